@@ -1,0 +1,1 @@
+"""The CP model and its solvers. Arrays only."""

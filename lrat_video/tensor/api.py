@@ -1,0 +1,204 @@
+"""The public solvers."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError, LratWarning
+from ..progress import Progress, silent
+from . import fast, paper
+from .checks import Init, check_count, check_init, check_number, prepare
+from .model import Fit, Run, Terms, energy, to_fit, unfold
+from .penalty import LEAST_GAMMA, PenaltyRule, paper_penalty
+from .quality import fewest_terms
+from .starts import random_start, spectral_start
+from .threads import SMALL_TENSOR, one_blas_thread
+
+DEFAULT_PSNR = 35.0
+
+
+def lrat(
+    tensor: Any,
+    max_rank: int = 400,
+    *,
+    penalty: float | str | None = None,
+    psnr: float | None = None,
+    peak: float = 255.0,
+    solver: str = "fast",
+    max_iter: int | None = None,
+    tol: float | None = None,
+    seed: int = 0,
+    init: Init | None = None,
+    s: float = paper.STEP_SCALE,
+) -> Fit:
+    """Minimise ``0.5 * ||A - B||^2 + penalty * ||weights||_1`` over CP tensors B.
+
+    Args:
+        tensor: Real array of order 3 or more. It is not changed.
+        max_rank: The upper bound R.
+        penalty: Lambda, or ``"auto"`` for the paper's rule, which runs modALS first.
+        psnr: In place of a penalty, the quality in dB to reach with the fewest terms. With
+            neither, it is 35. If R terms cannot reach it, the best fit comes with a warning.
+        peak: The largest value a sample could take, for ``psnr``.
+        solver: ``"fast"``, or ``"paper"`` for Algorithm 1.
+        max_iter: Most iterations in one run of the solver.
+        tol: Stop at this fall in the objective: relative for fast, absolute for paper.
+        seed: Seeds the start.
+        init: A ``(weights, factors)`` start, whose number of terms replaces ``max_rank``
+            (under ``psnr`` the fit may still grow to ``max_rank``).
+        s: The step scale of Algorithm 1, above 1.
+    """
+    problem = Problem(tensor, max_rank, solver, max_iter, tol, seed, init, s)
+    fit = problem.lrat(penalty, psnr, peak)
+    for note in problem.notes:
+        warnings.warn(note, LratWarning, stacklevel=2)
+    return fit
+
+
+def modals(
+    tensor: Any,
+    max_rank: int = 400,
+    *,
+    solver: str = "fast",
+    max_iter: int | None = None,
+    tol: float | None = None,
+    seed: int = 0,
+    init: Init | None = None,
+    s: float = paper.STEP_SCALE,
+) -> Fit:
+    """The least-squares CP fit with ``max_rank`` terms: ``lrat`` with no penalty."""
+    return Problem(tensor, max_rank, solver, max_iter, tol, seed, init, s).lrat(0.0)
+
+
+class Limits(NamedTuple):
+    max_iter: int
+    tol: float
+
+
+_LIMITS = {"fast": Limits(fast.MAX_ITER, fast.TOL), "paper": Limits(paper.MAX_ITER, paper.TOL)}
+_SEARCH_LIMITS = {"fast": Limits(48, 2e-4), "paper": Limits(250, paper.TOL)}
+"""For each of the many runs in a quality search. Those with a penalty get a third of the iterations."""
+
+
+class Problem:
+    """A checked tensor and a solver's settings. Every fit of it shares one start."""
+
+    def __init__(
+        self,
+        tensor: Any,
+        max_rank: int,
+        solver: str,
+        max_iter: int | None = None,
+        tol: float | None = None,
+        seed: int = 0,
+        init: Init | None = None,
+        s: float = paper.STEP_SCALE,
+        progress: Progress = silent,
+    ) -> None:
+        if solver not in _LIMITS:
+            raise InputError(f"solver is {solver!r}; pass 'fast' or 'paper'.")
+        check_count("max_rank", max_rank)
+        check_count("max_iter", 1 if max_iter is None else max_iter)
+        check_count("seed", seed, 0)
+        check_number("tol", 0 if tol is None else tol)
+        check_number("s", s, 1, strict=True)
+        self.data = prepare(tensor, rescale=solver == "fast")
+        self.is_8_bit = np.asarray(tensor).dtype == np.uint8
+        self.init = None if init is None else check_init(init, self.data)
+        self.max_rank, self.solver, self.seed, self.s = int(max_rank), solver, seed, s
+        self.max_iter, self.tol, self.progress = max_iter, tol, progress
+        self.notes: list[str] = []
+        self.rule: PenaltyRule | None = None
+        self._plain: Run | None = None
+
+    def lrat(self, penalty: float | str | None, psnr: float | None = None, peak: float = 255.0) -> Fit:
+        with one_blas_thread(self.data.tensor.size < SMALL_TENSOR):
+            return self._choose(penalty, psnr, peak)
+
+    def _choose(self, penalty: float | str | None, psnr: float | None, peak: float) -> Fit:
+        if penalty is None:
+            return self._at_quality(DEFAULT_PSNR if psnr is None else psnr, peak)
+        if psnr is not None:
+            raise InputError("Both a penalty and a PSNR were given; pass one of them.")
+        if not isinstance(penalty, str):
+            check_number("penalty", penalty)
+            return self._at_penalty(float(penalty))
+        if penalty != "auto":
+            raise InputError(f"penalty is {penalty!r}; pass a number or 'auto'.")
+        return self._at_penalty(self._auto_penalty())
+
+    def _at_penalty(self, penalty: float) -> Fit:
+        scaled = penalty / self.data.scale
+        return self._fit(self._solve(self._start(), scaled) if penalty else self._modals(), scaled)
+
+    def _at_quality(self, psnr: float, peak: float) -> Fit:
+        check_number("psnr", psnr, strict=True)
+        check_number("peak", peak, strict=True)
+        tensor = self.data.tensor
+        allowed = tensor.size * min(peak / self.data.scale * 10 ** (-psnr / 20), 1e100) ** 2
+        if 0 < energy(tensor) <= allowed and not self.is_8_bit:
+            self.notes.append(f"Zeros alone reach {psnr:g} dB at a peak of {peak:g}; pass peak or a penalty.")
+        run, penalty = fewest_terms(
+            tensor,
+            lambda start, penalty: self._solve(start, penalty, searching=True),
+            self._error,
+            min(allowed, energy(tensor)),
+            self.max_rank,
+            self.init,
+            np.random.default_rng(self.seed),
+            self.progress,
+        )
+        if not run.converged:
+            reached = psnr + 10 * np.log10(allowed / self._error(run.terms)) if allowed else 0
+            self.notes.append(
+                f"{self.max_rank} terms cannot reach {psnr:g} dB; this is the best fit found, at "
+                f"{reached:.2f} dB. Raise the maximum rank or ask for less."
+            )
+        return self._fit(run, penalty)
+
+    def _error(self, terms: Terms) -> float:
+        """The squared error; for 8-bit data, the worse of before and after rounding to 8 bits."""
+        error = terms.squared_error(self.data.tensor)
+        if not self.is_8_bit:
+            return error
+        scale, matrix = self.data.scale, unfold(self.data.tensor)
+        slabs = terms.astype(np.float64).slabs()
+        rounded = (np.rint(values * scale).clip(0, 255) / scale - matrix[rows] for rows, values in slabs)
+        return max(error, sum(map(energy, rounded)))
+
+    def _auto_penalty(self) -> float:
+        bound = self.max_rank if self.init is None else max(self.init.rank, 1)
+        penalty, sigma, gamma = paper_penalty(self.data.tensor, self._modals().terms, bound)
+        self.rule = PenaltyRule(penalty * self.data.scale, sigma * self.data.scale, gamma)
+        if gamma < LEAST_GAMMA:
+            self.notes.append(
+                f"modALS left two terms nearly parallel (gamma = {max(gamma, 0):.1g}), so the paper's rule "
+                f"used gamma = {LEAST_GAMMA:g}. Try another seed or a fixed penalty."
+            )
+        return self.rule.penalty
+
+    def _modals(self) -> Run:
+        if self._plain is None:
+            self._plain = self._solve(self._start(), 0.0)
+        return self._plain
+
+    def _start(self) -> Terms:
+        if self.init is not None:
+            return self.init
+        rng, tensor = np.random.default_rng(self.seed), self.data.tensor
+        if self.solver == "fast":
+            return spectral_start(np.asarray(tensor, np.float32), self.max_rank, rng)
+        return random_start(tensor.shape, self.max_rank if tensor.any() else 0, rng)
+
+    def _solve(self, start: Terms, penalty: float, searching: bool = False) -> Run:
+        limits = (_SEARCH_LIMITS if searching else _LIMITS)[self.solver]
+        max_iter = self.max_iter or limits.max_iter // (3 if searching and penalty else 1)
+        tol = limits.tol if self.tol is None else self.tol
+        progress = silent if searching else self.progress
+        if self.solver == "paper":
+            return paper.solve(self.data.tensor, start, penalty, max_iter, tol, progress, self.s)
+        return fast.solve(self.data.tensor, start, penalty, max_iter, tol, progress)
+
+    def _fit(self, run: Run, penalty: float) -> Fit:
+        return to_fit(run._replace(terms=self.data.restore_axes(run.terms)), penalty, self.data.scale)

@@ -1,0 +1,84 @@
+"""Turn a caller's tensor and start into what the solvers need, or say why not."""
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import InputError
+from .model import Terms
+
+Init = tuple[Any, Sequence[Any]]
+"""``(weights, factors)``; weights may be None for all ones."""
+
+
+class Prepared(NamedTuple):
+    """The caller's tensor divided by ``scale``, with its axes in the order ``axes``."""
+
+    tensor: np.ndarray
+    scale: float
+    axes: list[int]
+
+    def restore_axes(self, terms: Terms) -> Terms:
+        factors = terms.factors
+        return Terms.pack(terms.weights, [factors[mode] for mode in np.argsort(self.axes)])
+
+
+def prepare(tensor: Any, rescale: bool) -> Prepared:
+    """Check a tensor and lay it out for a solver.
+
+    With ``rescale`` the longest mode goes last, which makes products cheapest, and a power of two
+    brings the values near 1, which is exact. Algorithm 1 depends on both, so it gets neither.
+    """
+    try:
+        array = np.asarray(tensor)
+    except ValueError as error:
+        raise InputError("The tensor is ragged; pass an array with one length for each mode.") from error
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"The tensor has dtype {array.dtype}; pass real numbers.")
+    if array.ndim < 3 or not array.size:
+        raise InputError(f"The tensor has shape {array.shape}; pass 3 or more modes, none of them empty.")
+    low, high = float(array.min()), float(array.max())
+    if not (np.isfinite(low) and np.isfinite(high)):
+        where = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
+        name = "NaN" if np.isnan(array[where]) else "infinity"
+        raise InputError(f"The tensor holds {name} at index {where}; replace it, as numpy.nan_to_num does.")
+    axes, largest = list(range(array.ndim)), max(-low, high)
+    if not rescale:
+        if largest > 1e60:
+            raise InputError(f"Values as large as {largest:.3g} overflow Algorithm 1; scale the tensor down.")
+        return Prepared(np.require(array, np.float64, ["C", "W"]), 1.0, axes)
+    axes.append(axes.pop(max(reversed(axes), key=array.shape.__getitem__)))
+    scale = float(np.ldexp(1.0, np.frexp(largest)[1] - 1))
+    scaled = np.empty([array.shape[axis] for axis in axes], np.result_type(array.dtype, np.float32))
+    np.divide(array.transpose(axes), np.float64(scale), out=scaled)
+    return Prepared(scaled, scale, axes)
+
+
+def check_init(init: Init, prepared: Prepared) -> Terms:
+    """The caller's start, copied into the prepared tensor's scale and axis order."""
+    try:
+        weights, given = init
+        factors = [np.asarray(factor, np.float64) for factor in given]
+        rank = factors[0].shape[1]
+        weights = np.ones(rank) if weights is None else np.asarray(weights, np.float64)
+    except (TypeError, ValueError, IndexError) as error:
+        raise InputError("init is not a (weights, factors) pair; pass (fit.weights, fit.factors).") from error
+    wanted = [(prepared.tensor.shape[mode], rank) for mode in np.argsort(prepared.axes)]
+    if [factor.shape for factor in factors] != wanted or weights.shape != (rank,):
+        raise InputError(f"init does not fit the tensor; pass {rank} weights and factors shaped {wanted}.")
+    if not all(np.isfinite(part).all() for part in (weights, *factors)):
+        raise InputError("init holds NaN or infinity; pass finite numbers.")
+    return Terms.pack(weights / prepared.scale, [factors[axis] for axis in prepared.axes])
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}; pass a whole number, {least} or more.")
+
+
+def check_number(name: str, value: Any, least: float = 0, strict: bool = False) -> None:
+    if not isinstance(value, Real) or not least <= float(value) < np.inf or (strict and value == least):
+        bound = f"above {least:g}" if strict else f"{least:g} or more"
+        raise InputError(f"{name} is {value!r}; pass a finite number, {bound}.")

@@ -1,0 +1,143 @@
+"""The CP model: what users get (Fit) and what the kernels work on (Terms)."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+SLAB = 1 << 22
+"""Most elements in a temporary array, where the tensor itself is smaller than this."""
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A CP decomposition. ``(weights, factors)`` is what ``tensorly.cp_to_tensor`` takes.
+
+    Attributes:
+        weights: Shape ``(rank,)``, positive, largest first.
+        factors: One ``(length, rank)`` matrix for each mode, with unit columns.
+        penalty: The lambda of the objective.
+        objective: ``0.5 * ||A - B||^2 + penalty * ||weights||_1`` after each iteration.
+            After a quality search it is that of the last refit, which has no penalty.
+        converged: Whether the tolerance, or the quality asked for, was reached.
+    """
+
+    weights: np.ndarray
+    factors: list[np.ndarray]
+    penalty: float
+    objective: np.ndarray
+    converged: bool
+
+    @property
+    def rank(self) -> int:
+        """The number of terms."""
+        return len(self.weights)
+
+    def to_tensor(self) -> np.ndarray:
+        """The approximation, as a float64 array of the input's shape."""
+        return Terms.pack(self.weights, self.factors).to_tensor()
+
+
+class Terms(NamedTuple):
+    """Rank-one terms, one to a row, so that dropping a term is dropping a row.
+
+    ``vectors[r, edges[n]:edges[n + 1]]`` is the unit vector of term r in mode n.
+    """
+
+    weights: np.ndarray
+    vectors: np.ndarray
+    edges: np.ndarray
+
+    @classmethod
+    def pack(cls, weights: np.ndarray, factors: Sequence[np.ndarray]) -> "Terms":
+        """Copy ``(length, rank)`` factors, moving their column norms into the weights."""
+        weights = np.array(weights, np.float64)
+        rows = []
+        for factor in factors:
+            norms = np.linalg.norm(factor, axis=0)
+            weights *= norms
+            rows.append(np.where(norms > 0, factor / np.where(norms > 0, norms, 1), len(factor) ** -0.5).T)
+        edges = np.cumsum([0, *map(len, factors)])
+        return cls(weights, np.ascontiguousarray(np.hstack(rows), np.float64), edges)
+
+    @property
+    def rank(self) -> int:
+        return len(self.weights)
+
+    @property
+    def factors(self) -> list[np.ndarray]:
+        """Views shaped ``(length, rank)``."""
+        return [part.T for part in np.split(self.vectors, self.edges[1:-1], axis=1)]
+
+    def take(self, which: np.ndarray) -> "Terms":
+        return Terms(self.weights[which], self.vectors[which], self.edges)
+
+    def astype(self, dtype: np.dtype | type) -> "Terms":
+        """A copy whose vectors have this dtype. Weights are always float64."""
+        return Terms(self.weights.copy(), self.vectors.astype(dtype), self.edges)
+
+    def joined(self, other: "Terms") -> "Terms":
+        weights = np.concatenate([self.weights, other.weights])
+        return Terms(weights, np.vstack([self.vectors, other.vectors]), self.edges)
+
+    def cosines(self, modes: slice = slice(None)) -> np.ndarray:
+        """Inner products of the unit terms over some modes; over all of them, the paper's Q Q^T."""
+        return np.prod([factor.T @ factor for factor in self.factors[modes]], axis=0)
+
+    def slabs(self) -> Iterator[tuple[slice, np.ndarray]]:
+        """The tensor as a (everything else, last mode) matrix, a few rows at a time."""
+        *leading, last = self.factors
+        shape = [len(factor) for factor in leading]
+        count = int(np.prod(shape))
+        height = max(1, SLAB // 8 // max(self.rank, len(last)))
+        scaled = (last * self.weights).astype(last.dtype).T
+        for first in range(0, count, height):
+            rows = slice(first, min(first + height, count))
+            index = np.unravel_index(np.arange(rows.start, rows.stop), shape)
+            product = leading[0][index[0]]
+            for factor, where in zip(leading[1:], index[1:], strict=True):
+                product *= factor[where]
+            yield rows, product @ scaled
+
+    def to_tensor(self) -> np.ndarray:
+        tensor = np.empty(np.diff(self.edges), self.vectors.dtype)
+        for rows, values in self.slabs():
+            unfold(tensor)[rows] = values
+        return tensor
+
+    def squared_error(self, tensor: np.ndarray) -> float:
+        """``||A - B||^2`` from the residual itself, which loses no digits to cancellation."""
+        matrix = unfold(tensor)
+        return sum(energy(values - matrix[rows]) for rows, values in self.slabs())
+
+
+class Run(NamedTuple):
+    """What a solver returns."""
+
+    terms: Terms
+    objective: list[float]
+    converged: bool
+
+
+def unfold(tensor: np.ndarray) -> np.ndarray:
+    """A C-ordered tensor seen as a (everything else, last mode) matrix."""
+    return tensor.reshape(-1, tensor.shape[-1])
+
+
+def energy(array: np.ndarray) -> float:
+    """The sum of squares, added up in float64."""
+    flat = array.ravel()
+    return float(np.einsum("i,i", flat, flat, dtype=np.float64))
+
+
+def to_fit(run: Run, penalty: float, scale: float = 1.0) -> Fit:
+    """Drop zero terms, sort the rest, and undo a division of the tensor by ``scale``."""
+    order = np.argsort(-np.abs(run.terms.weights), kind="stable")
+    terms = run.terms.take(order[: np.count_nonzero(run.terms.weights)])
+    terms = Terms.pack(terms.weights, terms.astype(np.float64).factors)
+    factors = [np.ascontiguousarray(factor) for factor in terms.factors]
+    factors[0] *= np.sign(terms.weights)
+    with np.errstate(over="ignore"):
+        objective = np.array(run.objective) * scale * scale
+    return Fit(np.abs(terms.weights) * scale, factors, penalty * scale, objective, run.converged)

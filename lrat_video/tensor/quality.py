@@ -1,0 +1,55 @@
+"""Search for the fewest terms that reach a stated error.
+
+A fixed penalty leaves most terms alive and shrinks them all. Here a light penalty only keeps
+terms from growing large and cancelling. The fit grows until it is good enough, then loses its
+cheapest terms for as long as a refit without shrinkage stays good enough.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..progress import Progress
+from .model import Run, Terms
+from .resize import grown, pruned
+from .starts import spectral_start
+
+Solve = Callable[[Terms, float], Run]
+"""Runs a solver from a start, at a penalty."""
+
+
+def fewest_terms(
+    tensor: np.ndarray,
+    solve: Solve,
+    error_of: Callable[[Terms], float],
+    allowed: float,
+    max_rank: int,
+    start: Terms | None,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> tuple[Run, float]:
+    """Returns the fit and the penalty used on the way. ``converged`` tells if the error was met."""
+    penalty = 0.2 * float(np.sqrt(allowed / tensor.size))
+
+    def refit(terms: Terms) -> Run:
+        progress(f"LRAT: trying rank {terms.rank}", 0, None)
+        run = solve(solve(terms, penalty).terms, 0.0)
+        return run._replace(converged=error_of(run.terms) <= allowed)
+
+    asked = start.rank if start is not None and start.rank else 1
+    best = refit(start if start is not None and start.rank else spectral_start(tensor, 1, rng))
+    too_few = 0
+    while not best.converged and asked < max_rank:
+        too_few, asked = asked, min(2 * asked, max_rank)
+        best = refit(grown(tensor, best.terms, asked - best.terms.rank, rng))
+
+    # Steps down are short, so that each refit starts close to a good fit.
+    step = max(1, (best.terms.rank - too_few) // 4)
+    while best.converged and step and best.terms.rank > 1:
+        step = min(step, best.terms.rank - 1)
+        trial = refit(pruned(best.terms, step))
+        if trial.converged:
+            best = trial
+        else:
+            step //= 2
+    return best, penalty

@@ -1,0 +1,1 @@
+"""Frames in, videos and pictures out."""

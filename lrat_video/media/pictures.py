@@ -1,0 +1,76 @@
+"""Compose frames into labelled pictures, and write them through imageio."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import cv2
+import imageio.v3 as iio
+import numpy as np
+
+from ..clip import Region
+
+_GAP, _BAR, _INK, _PAPER = 8, 28, 255, 32
+_FONT = cv2.FONT_HERSHEY_SIMPLEX
+ERROR_GAIN = 4
+
+
+def enlarged(pixels: np.ndarray, scale: int) -> np.ndarray:
+    """Each pixel as a square, so that nothing is smoothed over."""
+    return pixels.repeat(scale, axis=0).repeat(scale, axis=1) if scale > 1 else pixels
+
+
+def scale_to_see(width: int, height: int, side: int) -> int:
+    """The whole factor that brings the longer side nearest below ``side``."""
+    return max(1, side // max(width, height))
+
+
+def as_rgb(pixels: np.ndarray) -> np.ndarray:
+    return pixels if pixels.ndim == 3 else cv2.cvtColor(pixels, cv2.COLOR_GRAY2RGB)
+
+
+def side_by_side(panels: Mapping[str, np.ndarray], scale: int = 1) -> np.ndarray:
+    """Panels of one size in a row, each under its label. Both sides of the result are even."""
+    pictures = [enlarged(panel, scale) for panel in panels.values()]
+    if any(picture.ndim == 3 for picture in pictures):
+        pictures = [as_rgb(picture) for picture in pictures]
+    height, width = pictures[0].shape[:2]
+    size = (_BAR + height + _GAP, _GAP + len(pictures) * (width + _GAP))
+    canvas = np.full((size[0] + size[0] % 2, size[1] + size[1] % 2, *pictures[0].shape[2:]), _PAPER, np.uint8)
+    font_scale = min(0.55, width / max(cv2.getTextSize(label, _FONT, 1, 1)[0][0] for label in panels))
+    for index, (label, picture) in enumerate(zip(panels, pictures, strict=True)):
+        left = _GAP + index * (width + _GAP)
+        canvas[_BAR : _BAR + height, left : left + width] = picture
+        cv2.putText(canvas, label, (left, _BAR - 9), _FONT, font_scale, (_INK,) * 3, 1, cv2.LINE_AA)
+    return canvas
+
+
+def against(original: np.ndarray, result: np.ndarray, scale: int = 1) -> np.ndarray:
+    """Original, result and their magnified difference."""
+    error = cv2.convertScaleAbs(cv2.absdiff(original, result), alpha=ERROR_GAIN)
+    return side_by_side({"Original": original, "Result": result, f"Error x{ERROR_GAIN}": error}, scale)
+
+
+def contact_sheet(frames: Sequence[np.ndarray], scale: int, columns: int = 5) -> np.ndarray:
+    """Grey frames in rows, with a thin line between them."""
+    cells = [np.pad(enlarged(frame, scale), 1, constant_values=_PAPER) for frame in frames]
+    cells += [np.full_like(cells[0], _PAPER)] * (-len(cells) % columns)
+    return np.block([cells[first : first + columns] for first in range(0, len(cells), columns)])
+
+
+def marked(frame: np.ndarray, region: Region) -> np.ndarray:
+    """The frame, enlarged if small, with the region outlined."""
+    scale = scale_to_see(frame.shape[1], frame.shape[0], 640)
+    picture = as_rgb(enlarged(frame, scale)).copy()
+    x, y, width, height = (value * scale for value in region)
+    return cv2.rectangle(picture, (x, y), (x + width - 1, y + height - 1), (255, 64, 32), 2)
+
+
+def png_bytes(pixels: np.ndarray) -> bytes:
+    return iio.imwrite("<bytes>", pixels, extension=".png")
+
+
+def write_gif(path: Path, frames: Sequence[np.ndarray], seconds: Sequence[float]) -> None:
+    """Browsers slow down delays under 20 ms, so none is shorter."""
+    delays = [min(600_000, max(20, 10 * round(100 * value))) for value in seconds]
+    options = {"duration": delays if len(delays) > 1 else delays[0], "loop": 0, "is_batch": True}
+    path.write_bytes(iio.imwrite("<bytes>", np.stack(frames), extension=".gif", plugin="pillow", **options))

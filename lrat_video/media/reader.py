@@ -1,0 +1,34 @@
+"""What every kind of input offers to ``Source``."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from fractions import Fraction
+from pathlib import Path
+
+from ..clip import Frame
+
+Note = Callable[[str], None]
+"""Takes something the user should know."""
+
+GUESSED_FPS = 25
+
+
+class Reader(ABC):
+    """Frames as the file has them: any size, 8-bit or deeper."""
+
+    files: list[Path]
+    gray: bool
+    tick = Fraction(1, GUESSED_FPS)
+    aspect = Fraction(1)
+    rate_is_guess = True
+    count_hint: int | None = None
+    """For progress bars only."""
+
+    @abstractmethod
+    def read(self, start: int, note: Note) -> Iterator[Frame]:
+        """The frames from number ``start`` on."""
+
+    def value_range(self) -> tuple[float, float]:
+        """The values to map to 0 and 255, for a clip that is not 8-bit: its least and greatest."""
+        ends = [(frame.pixels.min(), frame.pixels.max()) for frame in self.read(0, lambda text: None)]
+        return float(min(low for low, _ in ends)), float(max(high for _, high in ends))

@@ -1,0 +1,171 @@
+"""Any INPUT as a stream of 8-bit frames of one size."""
+
+import glob
+import logging
+import os
+import re
+from collections.abc import Iterator
+from fractions import Fraction
+from itertools import islice
+from numbers import Integral
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from ..clip import ClipFormat, Frame, Region, Selection
+from ..errors import InputError
+from .arrays import ArrayReader
+from .images import IMAGE_SUFFIXES, ImageReader, pictures_among
+from .reader import Reader
+
+log = logging.getLogger(__name__)
+
+
+def luma(pixels: np.ndarray) -> np.ndarray:
+    """OpenCV's grey of one frame."""
+    return pixels if pixels.ndim == 2 else cv2.cvtColor(pixels, cv2.COLOR_RGB2GRAY)
+
+
+def clip_name(given: str | os.PathLike[str]) -> str:
+    """A short name for an input, fit to name an output after."""
+    path = Path(os.path.abspath(given))
+    while not path.exists() and glob.has_magic(path.name):
+        path = path.parent
+    return (path.name if path.is_dir() else path.stem) or "clip"
+
+
+def open_reader(given: str | os.PathLike[str]) -> Reader:
+    text, path = os.fspath(given), Path(given)
+    if not path.exists():
+        if re.match(r"[A-Za-z][\w+.-]+:/", text):
+            raise InputError(f"{text} is a URL, and only local files are read; download it first.")
+        folder = glob.escape(str(path.parent)) if path.parent.is_dir() else str(path.parent)
+        if files := pictures_among(map(Path, glob.glob(os.path.join(folder, path.name)))):
+            return ImageReader(files)
+        problem = "matches no pictures" if glob.has_magic(text) else "does not exist"
+        raise InputError(f"{text} {problem}; check the path.")
+    if path.is_dir():
+        if files := pictures_among(path.iterdir()):
+            return ImageReader(files)
+        raise InputError(f"{path} holds no pictures; pass a video file or a folder of frames.")
+    if not path.is_file():
+        raise InputError(f"{path} is not a plain file; save the video to a file first.")
+    if not path.stat().st_size:
+        raise InputError(f"{path} is empty (0 bytes); check that it was copied whole.")
+    if path.suffix.lower() == ".npy":
+        return ArrayReader(path)
+    if path.suffix.lower() == ".lrat":
+        raise InputError(f"{path} is already compressed; use decompress, export or info on it.")
+    if path.suffix.lower() in IMAGE_SUFFIXES:
+        return ImageReader([path])
+    from .video import VideoReader
+
+    return VideoReader(path)
+
+
+class Source:
+    """The selected frames of an input, with times from 0. It can be read any number of times."""
+
+    def __init__(self, given: str | os.PathLike[str], selection: Selection, gray: bool = False) -> None:
+        _check(selection)
+        self.name, self.selection = os.fspath(given), selection
+        self.notes: list[str] = []
+        try:
+            self._reader = reader = open_reader(given)
+            first = next(reader.read(selection.start, lambda text: None), None)
+        except OSError as error:
+            raise self._unreadable(error) from error
+        if first is None:
+            count = sum(1 for _ in reader.read(0, lambda text: None))
+            raise InputError(
+                f"--start {selection.start} is past the end of {self.name}, which has {count} frames; "
+                f"use 0 to {count - 1}."
+            )
+        self.frame_size = first.pixels.shape[1], first.pixels.shape[0]
+        self.region = Region.checked(selection.roi, *self.frame_size)
+        self._range = None if first.pixels.dtype == np.uint8 else self._deep_range()
+        tick = 1 / Fraction(selection.fps).limit_denominator(100_000) if selection.fps else reader.tick
+        self.format = ClipFormat(*self.region[2:], gray or reader.gray, tick, reader.aspect, self._range)
+        if reader.rate_is_guess and not selection.fps:
+            self.note(
+                f"The frame rate of {self.name} is a guess ({float(1 / tick):g} a second); --fps sets it."
+            )
+
+    @property
+    def files(self) -> list[Path]:
+        return self._reader.files
+
+    @property
+    def input_bytes(self) -> int:
+        return sum(path.stat().st_size for path in self.files)
+
+    @property
+    def is_whole(self) -> bool:
+        """False if only part of the input may have been selected."""
+        return self.region[2:] == self.frame_size and self.selection[1:3] == (0, None)
+
+    @property
+    def count_hint(self) -> int | None:
+        """About how many frames there are, for progress bars only."""
+        hint, wanted = self._reader.count_hint, self.selection.frames
+        return wanted if hint is None else min(max(hint - self.selection.start, 1), wanted or hint)
+
+    def note(self, text: str) -> None:
+        """Tell the user, once."""
+        if text not in self.notes:
+            self.notes.append(text)
+            log.warning(text)
+
+    def __iter__(self) -> Iterator[Frame]:
+        origin = None
+        frames = islice(self._reader.read(self.selection.start, self.note), self.selection.frames)
+        try:
+            for index, (pixels, time, duration) in enumerate(frames):
+                origin = time if origin is None else origin
+                timing = (index, 1) if self.selection.fps else (time - origin, duration)
+                yield Frame(self._conform(pixels, index), *timing)
+        except OSError as error:
+            raise self._unreadable(error) from error
+
+    def _unreadable(self, error: OSError) -> InputError:
+        return InputError(
+            f"Cannot read {self.name}: {error.strerror or error}. Check the file and its permissions."
+        )
+
+    def _deep_range(self) -> tuple[float, float]:
+        low, high = self._reader.value_range()
+        low, high = (low, high) if high > low else (min(low, 0.0), max(high, 65535.0))
+        self.note(f"Samples are deeper than 8 bits; values {low:g} to {high:g} are mapped to 0 to 255.")
+        return low, high
+
+    def _conform(self, pixels: np.ndarray, index: int) -> np.ndarray:
+        if pixels.dtype != np.uint8:
+            low, high = self._range or (0, 65535)
+            pixels = (
+                np.rint((pixels.astype(np.float32) - low) * (255 / (high - low)))
+                .clip(0, 255)
+                .astype(np.uint8)
+            )
+        if pixels.shape[1::-1] != self.frame_size:
+            change = "The picture size changes to {}x{}".format(*pixels.shape[1::-1])
+            if not any(text.startswith(change) for text in self.notes):
+                at = self.selection.start + index
+                self.note(
+                    f"{change} at frame {at}; such frames are scaled to {self.frame_size[0]}x"
+                    f"{self.frame_size[1]}. --start {at} reads them at their own size."
+                )
+            pixels = cv2.resize(pixels, self.frame_size, interpolation=cv2.INTER_AREA)
+        pixels = np.ascontiguousarray(pixels[self.region.window])
+        if self.format.gray:
+            return luma(pixels)
+        return pixels if pixels.ndim == 3 else cv2.cvtColor(pixels, cv2.COLOR_GRAY2RGB)
+
+
+def _check(selection: Selection) -> None:
+    if not isinstance(selection.start, Integral) or selection.start < 0:
+        raise InputError(f"start is {selection.start!r}; pass a whole number, 0 or more.")
+    if selection.frames is not None and (not isinstance(selection.frames, Integral) or selection.frames < 1):
+        raise InputError(f"frames is {selection.frames!r}; pass a whole number, 1 or more.")
+    if selection.fps is not None and not 0.0001 <= selection.fps <= 1000:
+        raise InputError(f"fps is {selection.fps}; pass a rate from 0.0001 to 1000.")

@@ -1,0 +1,1 @@
+"""The command line: parse, call one job, show progress and errors."""

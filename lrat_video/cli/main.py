@@ -1,0 +1,54 @@
+"""The ``lrat-video`` command. Jobs are imported only once a command runs, to keep --help quick."""
+
+import os
+import signal
+import sys
+from typing import NoReturn
+
+import click
+
+from .. import __version__
+from . import research
+from .export import export
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="lrat-video")
+def cli() -> None:
+    """Compress fixed-camera video by low-rank tensor approximation.
+
+    \b
+      lrat-video compress gate.mp4 -o gate.lrat --psnr 38
+      lrat-video decompress gate.lrat -o restored.mp4
+      lrat-video compare gate.mp4
+    """
+
+
+for command in (research.compare, research.reproduce, export):
+    cli.add_command(command)
+
+
+def _mute_native_code() -> None:
+    """C libraries write to descriptor 2 directly. Python keeps the real stream under another."""
+    if sys.stderr is None or sys.stderr is not sys.__stderr__:
+        return
+    sys.stderr = os.fdopen(os.dup(2), "w", 1, encoding=sys.stderr.encoding, errors="backslashreplace")
+    with open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), 2)
+
+
+def main() -> NoReturn:
+    if "--debug" not in sys.argv:
+        _mute_native_code()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # Clean up as after Ctrl-C.
+    try:
+        sys.exit(cli.main(prog_name="lrat-video", standalone_mode=False))
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        sys.exit(2)
+    except click.UsageError as error:
+        name = error.ctx.command_path if error.ctx else "lrat-video"
+        click.echo(f"Error: {' '.join(error.format_message().split())} See '{name} --help'.", err=True)
+        sys.exit(2)
+    except click.Abort:
+        sys.exit(1)

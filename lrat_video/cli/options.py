@@ -1,0 +1,75 @@
+"""Option types, and the options that several commands share."""
+
+import functools
+import math
+import re
+from collections.abc import Callable
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import click
+
+Command = Callable[..., Any]
+PATH = click.Path(path_type=Path, readable=False)
+COUNT = click.IntRange(1)
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
+
+
+class Parsed(click.ParamType):
+    """A value read by a function that raises ValueError at what it cannot use."""
+
+    def __init__(self, name: str, parse: Callable[[str], Any], expected: str) -> None:
+        self.name, self.parse, self.expected = name, parse, expected
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        try:
+            return self.parse(str(value))
+        except (ValueError, ArithmeticError):
+            self.fail(f"{value!r} is not {self.expected}.", param, ctx)
+
+
+def _within(value: Any, low: float, high: float) -> Any:
+    if not low <= value <= high:
+        raise ValueError(value)
+    return value
+
+
+def _region(text: str) -> tuple[int, int, int, int]:
+    x, y, width, height = map(int, text.split(","))
+    return x, y, _within(width, 1, math.inf), _within(height, 1, math.inf)
+
+
+def parse_size(text: str) -> int:
+    """Bytes in text such as 2MB. k, M and G are powers of 1000; Ki, Mi and Gi of 1024."""
+    match = re.fullmatch(r"([0-9.]+) *((?:[kmg]i?)?)b?", text.strip().lower())
+    if not match:
+        raise ValueError(text)
+    return int(_within(Fraction(match[1]) * _UNITS[match[2]], 1, math.inf))
+
+
+REGION = Parsed("X,Y,W,H", _region, "four whole numbers X,Y,W,H with W and H above 0")
+RATE = Parsed("RATE", lambda text: _within(Fraction(text), 0.0001, 1000), "a rate such as 25 or 30000/1001")
+SIZE = Parsed("SIZE", parse_size, "a size such as 500kB or 2MB")
+DECIBELS = Parsed("DB", lambda text: _within(float(text), 1, 100), "a PSNR from 1 to 100")
+PENALTY = Parsed(
+    "auto|FLOAT",
+    lambda text: text if text == "auto" else _within(float(text), 0, 1e30),
+    "auto or a number from 0",
+)
+
+
+def selects_frames(command: Command) -> Command:
+    """Add the options for reading frames, passed on together as ``selection``."""
+
+    @click.option("--roi", type=REGION, help="Use only this region of each frame.")
+    @click.option("--start", type=click.IntRange(0), default=0, help="First frame to use, from 0.")
+    @click.option("--frames", type=COUNT, help="Most frames to use.")
+    @click.option("--fps", type=RATE, help="Frame rate to use in place of the input's own times.")
+    @functools.wraps(command)
+    def wrapper(roi: Any, start: int, frames: int | None, fps: Fraction | None, **options: Any) -> Any:
+        from ..clip import Selection
+
+        return command(selection=Selection(roi, start, frames, fps), **options)
+
+    return wrapper

@@ -1,0 +1,66 @@
+"""The commands for studying the method: compare and reproduce."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..report.tables import Result, compare_table, reproduce_tables
+from .options import COUNT, DECIBELS, PATH, PENALTY, selects_frames
+from .terminal import runs_job
+
+
+@click.command(short_help="Run LRAT and modALS on one grey region.")
+@click.argument("given", metavar="INPUT")
+@click.option(
+    "-o", "--output", type=PATH, metavar="DIR", help="Folder for results.  [default: outputs/<clip>]"
+)
+@click.option("--max-rank", type=click.IntRange(1, 4096), default=400, show_default=True, help="The bound R.")
+@click.option("--psnr", type=DECIBELS, help="Quality to reach with the fewest terms.  [default: 35]")
+@click.option("--penalty", type=PENALTY, help="A fixed lambda, or the paper's rule, in place of --psnr.")
+@click.option("--solver", type=click.Choice(["fast", "paper"]), default="fast", show_default=True)
+@click.option("--max-iter", type=COUNT, help="Most iterations in a run.  [default: 48 fast, 2000 paper]")
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Seeds the start.")
+@selects_frames
+@runs_job(lambda result: [compare_table(result), f"Report: {result['files'][-1]}"])
+def compare(given: str, output: Path | None, **options: Any) -> Result:
+    """Run the paper's video experiment on one grey region.
+
+    \b
+      lrat-video compare gate.mp4
+      lrat-video compare frames/ --roi 100,45,30,30 --solver paper --penalty auto
+
+    INPUT is a video, a folder or glob of images, or a .npy. The default is the busiest 30x30
+    region of the first 220 frames.
+    """
+    if options["psnr"] is not None and options["penalty"] is not None:
+        raise click.UsageError("Give --psnr or --penalty, not both.")
+    from ..jobs.compare import compare as job
+
+    return job(given, output, **options)
+
+
+@click.command(short_help="Rerun the paper's four experiments.")
+@click.argument(
+    "which", type=click.Choice(["rank-path", "rank-table", "convergence", "video", "all"]), default="all"
+)
+@click.option("-o", "--output", type=PATH, default="outputs/reproduce", metavar="DIR", show_default=True)
+@click.option("--lobby", metavar="PATH", help="The I2R Lobby folder.  [default: look in videos/]")
+@click.option("--fountain", metavar="PATH", help="The I2R Fountain folder.  [default: look in videos/]")
+@click.option("--stand-in", metavar="PATH", help="One more clip to run, labelled as a stand-in.")
+@click.option("--trials", type=COUNT, default=100, show_default=True, help="Tensors in each cell of Table 1.")
+@click.option("--max-iter", type=COUNT, help="Most iterations in a video run.  [default: 2000]")
+@click.option(
+    "--seed", type=click.IntRange(0), default=0, show_default=True, help="Seeds tensors and starts."
+)
+@runs_job(lambda result: [*reproduce_tables(result).values(), f"Report: {result['report']}"])
+def reproduce(which: str, output: Path, **options: Any) -> Result:
+    """Rerun the experiments of the paper's Section 6, and put its figures beside ours.
+
+    \b
+      lrat-video reproduce rank-table --trials 10
+      lrat-video reproduce video --lobby Lobby/ --fountain Fountain/
+    """
+    from ..jobs.reproduce import reproduce as job
+
+    return job(which, output, **options)

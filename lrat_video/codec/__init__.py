@@ -1,0 +1,1 @@
+"""The .lrat codec. Uses tensor/ and opens no video file."""

@@ -1,0 +1,129 @@
+"""Chosen frames as PNG files or one GIF."""
+
+from collections.abc import Iterator
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from ..clip import ClipFormat, Frame, Region, Selection
+from ..errors import InputError
+from ..files import check_target, staged
+from ..media import pictures
+from ..media.source import Source
+from ..progress import Progress, silent
+from ..report.tables import Result
+
+_MOST_PICTURE_BYTES, _MOST_GIF_BYTES = 1 << 29, 1 << 30
+
+
+class _Shown(NamedTuple):
+    """Frames to export, and the selection that finds them in the original."""
+
+    frames: Iterator[Frame]
+    format: ClipFormat
+    origin: Selection
+    files: list[Path]
+
+
+def export(
+    given: str,
+    output: Path,
+    selection: Selection,
+    *,
+    every: int = 1,
+    scale: int = 1,
+    against: str | None = None,
+    gif: bool = False,
+    method: str = "lrat",
+    force: bool = False,
+    progress: Progress = silent,
+) -> Result:
+    """``output`` is a folder, or the name of a GIF."""
+    shown = _open(given, selection, method)
+    if shown.format.frame_bytes * scale**2 > _MOST_PICTURE_BYTES:
+        raise InputError(f"--scale {scale} makes pictures too large to hold; lower it or pass --roi.")
+    frames, inputs = islice(shown.frames, 0, None, every), shown.files
+    if against is None:
+        frames = (frame._replace(pixels=pictures.enlarged(frame.pixels, scale)) for frame in frames)
+    else:
+        original = Source(against, shown.origin, shown.format.gray)
+        frames, inputs = _beside(original, frames, every, scale), inputs + original.files
+    names = []
+    if output.suffix.lower() == ".gif":
+        output, names = output.parent, [output.name]
+    elif gif:
+        names = ["frames.gif"]
+    with staged(output, names, force, inputs) as stage:
+        if names:
+            _write_gif(stage / names[0], frames, shown.format, selection, every, progress)
+        else:
+            for index, frame in enumerate(frames):
+                names.append(f"frame_{selection.start + index * every:06d}.png")
+                check_target(output / names[-1], force, inputs)
+                (stage / names[-1]).write_bytes(pictures.png_bytes(frame.pixels))
+                progress("Exporting", index + 1, None)
+    return {"files": [str(output / name) for name in names]}
+
+
+def _open(given: str, selection: Selection, method: str) -> _Shown:
+    path = Path(given)
+    if path.suffix.lower() != ".npz":
+        source = Source(given, selection)
+        return _Shown(iter(source), source.format, selection, source.files)
+    from ..codec.factors import load_factors
+
+    stored = load_factors(path)
+    region, span = _part(given, selection, stored.format, len(stored.timing))
+    frames = islice(stored.frames(method), span.start, span.stop)
+    cropped = (frame._replace(pixels=frame.pixels[region.window]) for frame in frames)
+    return _Shown(
+        cropped, stored.format, _in_original(region, span, *stored.region[:2], stored.start), [path]
+    )
+
+
+def _part(given: str, selection: Selection, clip: ClipFormat, count: int) -> tuple[Region, range]:
+    span = range(count)[selection.start :][: selection.frames]
+    if not span:
+        raise InputError(
+            f"--start {selection.start} is past the end of {given}, which has {count} frames; use 0 to {count - 1}."
+        )
+    return Region.checked(selection.roi, clip.width, clip.height), span
+
+
+def _in_original(region: Region, span: range, x: int, y: int, start: int) -> Selection:
+    return Selection(region._replace(x=region.x + x, y=region.y + y), start + span.start, len(span))
+
+
+def _beside(original: Source, frames: Iterator[Frame], every: int, scale: int) -> Iterator[Frame]:
+    originals = islice(original, 0, None, every)
+    for frame in frames:
+        source = next(originals, None)
+        if source is None or source.pixels.shape[:2] != frame.pixels.shape[:2]:
+            problem = "has too few frames" if source is None else "has frames of another size"
+            raise InputError(f"{original.name} {problem}; pass --against the clip this was made from.")
+        pair = [source.pixels, frame.pixels]
+        if source.pixels.ndim != frame.pixels.ndim:
+            pair = [pictures.as_rgb(pixels) for pixels in pair]
+        yield frame._replace(pixels=pictures.against(pair[0], pair[1], scale))
+
+
+def _write_gif(
+    path: Path,
+    frames: Iterator[Frame],
+    clip: ClipFormat,
+    selection: Selection,
+    every: int,
+    progress: Progress,
+) -> None:
+    kept: list[Frame] = []
+    for frame in frames:
+        kept.append(frame)
+        if len(kept) * frame.pixels.size > _MOST_GIF_BYTES:
+            raise InputError("That is too much for one GIF; pass --frames, --every or --roi.")
+        progress("Exporting", len(kept), None)
+    ends = [frame.time for frame in kept[1:]] + [kept[-1].time + kept[-1].duration * every]
+    seconds = [
+        float(every / selection.fps if selection.fps else (end - frame.time) * clip.tick)
+        for frame, end in zip(kept, ends, strict=True)
+    ]
+    pictures.write_gif(path, [frame.pixels for frame in kept], seconds)

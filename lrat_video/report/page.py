@@ -1,0 +1,44 @@
+"""Self-contained HTML pages. All text is escaped, and pictures and video are embedded."""
+
+import base64
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+import jinja2
+
+from .tables import Result, Table
+
+
+class Media(NamedTuple):
+    """PNG or MP4 bytes with a caption. A wide one takes a row to itself."""
+
+    caption: str
+    data: bytes
+    wide: bool = False
+
+    @property
+    def is_video(self) -> bool:
+        return self.data[4:8] == b"ftyp"
+
+    @property
+    def uri(self) -> str:
+        return f"data:{'video/mp4' if self.is_video else 'image/png'};base64,{base64.b64encode(self.data).decode()}"
+
+
+class Section(NamedTuple):
+    """Shown in the order of its fields."""
+
+    heading: str
+    paragraphs: tuple[str, ...] = ()
+    tables: tuple[Table, ...] = ()
+    media: tuple[Media, ...] = ()
+
+
+def write_report(folder: Path, title: str, sections: list[Section], result: Result) -> None:
+    """Write report.html and report.json."""
+    loader = jinja2.PackageLoader("lrat_video.report")
+    environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    page = environment.get_template("page.html").render(title=title, sections=sections, notes=result["notes"])
+    (folder / "report.html").write_text(page, "utf-8", errors="replace")
+    (folder / "report.json").write_text(json.dumps(result, indent=2, allow_nan=False) + "\n", "utf-8")

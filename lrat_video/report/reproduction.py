@@ -1,0 +1,59 @@
+"""The page that ``reproduce`` writes."""
+
+from pathlib import Path
+
+from . import plots
+from .page import Media, Section, write_report
+from .tables import METHODS, Result, compare_table, reproduce_tables
+
+CLIP_FILES = ("comparison.mp4", "frames.png", "factors.npz")
+"""What is kept of each clip's comparison, under the clip's key."""
+
+_INTRODUCTION = (
+    "Wang and Navasca, Low-rank Approximation of Tensors via Sparse Optimization, Section 6, rerun with "
+    "Algorithm 1. Random tensors have uniform factors, starts are normal, s = 1.1, and a run stops when the "
+    "objective changes by less than exp(-10). The paper's side gives the numbers and claims in its text; "
+    "its plots are not copied here."
+)
+
+
+def write_reproduction(folder: Path, result: Result) -> None:
+    """Write the plots and the page. ``folder`` already holds each clip's files."""
+
+    def plot(name: str, caption: str, data: bytes) -> Media:
+        (folder / name).write_bytes(data)
+        return Media(caption, data)
+
+    media: dict[str, tuple[Media, ...]] = {}
+    if path := result.get("rank_path"):
+        series = {"Estimated": path["ranks"], "True": [path["true_rank"]] * len(path["ranks"])}
+        picture = plots.lines(series, "lambda", "Rank", path["penalties"])
+        media["rank_path"] = (plot("rank-path.png", "Our version of the paper's Figure 1.", picture),)
+    if table := result.get("rank_table"):
+        cells = [cell for cell in table["cells"] if cell["side"] == 20]
+        columns = {"Paper": "paper", "Algorithm 1 here": "ours", "estimate_rank": "estimate_rank"}
+        series = {label: [cell[key]["mean"] for cell in cells] for label, key in columns.items()}
+        picture = plots.lines(series, "True rank", "Mean estimate", [cell["true_rank"] for cell in cells])
+        media["rank_table"] = (plot("rank-table.png", "The 20x20x20 column.", picture),)
+    if runs := result.get("convergence"):
+        series = {label: runs[name]["residual"] for name, label in METHODS.items()}
+        residual = plots.lines(series, "Iteration", "Squared residual", log_y=True, log_x=True)
+        objective = plots.lines(
+            {"LRAT": runs["lrat"]["objective"]}, "Iteration", "Objective", log_y=True, log_x=True
+        )
+        media["convergence"] = (
+            plot("residual.png", "Our version of Figure 2(a).", residual),
+            plot("objective.png", "Our version of Figure 2(b).", objective),
+        )
+    sections = [Section("Method", (_INTRODUCTION,))]
+    for key, table in reproduce_tables(result).items():
+        sections.append(Section(table.title, (), (table._replace(title=""),), media.get(key, ())))
+    for key, clip in result.get("video", {}).items():
+        pictures = tuple(
+            Media(f"{clip['label']}: {what}.", (folder / f"{key}-{name}").read_bytes(), wide=True)
+            for name, what in (("frames.png", "frames, as in Figure 3"), ("comparison.mp4", "the whole run"))
+        )
+        sections.append(
+            Section(clip["label"], tuple(clip["ours"]["notes"]), (compare_table(clip["ours"]),), pictures)
+        )
+    write_report(folder, "The paper's experiments, rerun", sections, result)

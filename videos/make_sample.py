@@ -1,0 +1,68 @@
+"""Generate videos/sample.mp4, a synthetic street corner. No camera was involved.
+
+python videos/make_sample.py videos/sample.mp4
+"""
+
+import sys
+from collections.abc import Iterator
+from fractions import Fraction
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from lrat_video.clip import ClipFormat, Frame
+from lrat_video.media.writer import write_video
+
+WIDTH, HEIGHT, FRAMES, FPS = 160, 120, 220, 25
+OVERSAMPLE = 4
+
+
+def background(rng: np.random.Generator) -> np.ndarray:
+    """A brick wall with a door and two windows, over paving."""
+    scene = np.full((HEIGHT * OVERSAMPLE, WIDTH * OVERSAMPLE, 3), (168, 160, 150), np.float32)
+    for row, y in enumerate(range(0, 300, 20)):
+        for x in range(-24 * (row % 2), 640, 48):
+            scene[y : y + 17, max(x, 0) : x + 45] = np.array((150, 92, 74)) * rng.uniform(0.85, 1.15)
+    scene[300:] = (132, 132, 128)
+    for x in range(-400, 1040, 80):
+        cv2.line(scene, (x, 300), (2 * x - 320, 480), (104, 104, 100), 2)
+    for y in (300, 325, 362, 415):
+        cv2.line(scene, (0, y), (640, y), (104, 104, 100), 2)
+    for x, y, w, h, colour in ((60, 80, 130, 110, (70, 96, 118)), (450, 80, 130, 110, (196, 184, 130))):
+        cv2.rectangle(scene, (x, y), (x + w, y + h), colour, -1)
+        cv2.rectangle(scene, (x, y), (x + w, y + h), (222, 222, 214), 7)
+        cv2.line(scene, (x + w // 2, y), (x + w // 2, y + h), (222, 222, 214), 5)
+    cv2.rectangle(scene, (272, 110), (368, 300), (46, 78, 64), -1)
+    cv2.circle(scene, (352, 215), 5, (210, 190, 110), -1)
+    for sigma, depth in ((2, 30), (14, 120)):
+        scene += depth * cv2.GaussianBlur(rng.standard_normal(scene.shape[:2]), (0, 0), sigma)[..., None]
+    picture = scene.clip(0, 255).astype(np.uint8)
+    return cv2.putText(picture, "SYNTHETIC", (12, 466), cv2.FONT_HERSHEY_SIMPLEX, 1.3, (250, 250, 250), 3)
+
+
+def draw_walker(scene: np.ndarray, t: int) -> None:
+    x, swing = 7 * (t - 60), int(24 * np.sin(t / 3))
+    cv2.ellipse(scene, (x, 384), (34, 7), 0, 0, 360, (92, 92, 90), -1)
+    for side in (1, -1):
+        cv2.line(scene, (x, 300), (x + side * swing, 378), (38, 40, 52), 15)
+    cv2.ellipse(scene, (x, 266), (21, 48), 0, 0, 360, (44, 72, 140), -1)
+    cv2.line(scene, (x, 240), (x - swing, 298), (34, 56, 112), 11)
+    cv2.circle(scene, (x + 2, 203), 15, (206, 164, 138), -1)
+    cv2.ellipse(scene, (x, 199), (16, 14), -25, 180, 360, (52, 38, 30), -1)
+
+
+def frames() -> Iterator[Frame]:
+    rng = np.random.default_rng(0)
+    still = background(rng)
+    for t in range(FRAMES):
+        scene = still.copy()
+        draw_walker(scene, t)
+        flicker = 1 + 0.015 * np.sin(t * 0.9) + 0.02 * np.sin(t / 31)
+        picture = cv2.resize(scene, (WIDTH, HEIGHT), interpolation=cv2.INTER_AREA) * flicker
+        picture += rng.normal(0, 1.5, (HEIGHT, WIDTH, 1))
+        yield Frame(np.rint(picture).clip(0, 255).astype(np.uint8), t, 1)
+
+
+if __name__ == "__main__":
+    write_video(Path(sys.argv[1]), frames(), ClipFormat(WIDTH, HEIGHT, False, Fraction(1, FPS)), crf=14)

@@ -14,11 +14,13 @@ from ..progress import Progress, silent
 from .lapack import cholesky_solve, upper_gram
 from .model import Run, Terms, energy, unfold
 from .products import dot, factor, hadamard, mttkrp, partial_product
+from .resize import pruned
 
 MAX_ITER = 500
 TOL = 1e-6
 _PUSH, _MOST_PUSH = 0.7, 0.95
 _FIRST_DAMPING = 1e-2
+_PARALLEL = 0.98
 _GRACE = 3
 """Iterations before terms may die, so that a poor start can turn toward the data."""
 
@@ -36,6 +38,23 @@ def solve(
     Work is in float32 while each fall stands clear of float32's rounding, then in float64.
     The tensor's values must be of a size whose squares float32 can hold.
     """
+    run = _descend(tensor, start, penalty, max_iter, tol, progress)
+    # The penalty is blind to a term split in two, so descent alone never joins the halves.
+    while penalty and (left := max_iter - len(run.objective)) > 0 and (twins := _count_twins(run.terms)):
+        merged = _descend(tensor, pruned(run.terms, twins), penalty, left, tol, silent)
+        if merged.objective[-1] > run.objective[-1]:
+            break
+        run = merged._replace(objective=[*run.objective, merged.objective[-1]])
+    return run
+
+
+def _count_twins(terms: Terms) -> int:
+    return int((np.abs(np.triu(terms.cosines(), 1)) > _PARALLEL).any(axis=0).sum())
+
+
+def _descend(
+    tensor: np.ndarray, start: Terms, penalty: float, max_iter: int, tol: float, progress: Progress
+) -> Run:
     matrix = np.asarray(unfold(tensor), np.float32)
     total = energy(matrix)
     terms = start.take(start.weights != 0)

@@ -1,14 +1,18 @@
 """Where the solvers start."""
 
+import functools
+
 import numpy as np
 
+from ..jit import fast_kernel
 from .model import Terms, unfold
+from .products import dot
 
 
 def random_start(shape: tuple[int, ...], rank: int, rng: np.random.Generator) -> Terms:
-    """Normal factors scaled to unit columns, and normal weights: the paper solver's start."""
+    """Normal factors scaled to unit columns, with weights of one: the paper solver's start."""
     unit = Terms.pack(np.ones(rank), [rng.standard_normal((length, rank)) for length in shape])
-    return unit._replace(weights=rng.standard_normal(rank))
+    return unit._replace(weights=np.ones(rank))
 
 
 def spectral_start(tensor: np.ndarray, rank: int, rng: np.random.Generator) -> Terms:
@@ -44,3 +48,52 @@ def _split(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     precise = stack.astype(np.float64)
     right = np.linalg.eigh(precise.mT @ precise).eigenvectors.mT.astype(stack.dtype)
     return right @ stack.mT, right
+
+
+def leading_planes(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """LRAT in two modes, where the answer is the SVD: about the ``count`` largest terms.
+
+    Returns weighted (count, rows) and unit (count, columns) vectors. Short of the full set they
+    come from a randomised sketch with a fixed seed.
+    """
+    count = min(count, *matrix.shape)
+    width = min(count + 2 + count // 4, *matrix.shape)
+    probe = _probe(1 << (len(matrix) - 1).bit_length())[:width, : len(matrix)]
+    return _sketched_svd(matrix, np.ascontiguousarray(probe), count)
+
+
+@functools.cache
+def _probe(size: int) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal((size, size), np.float32)
+
+
+@fast_kernel
+def _sketched_svd(matrix: np.ndarray, probe: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    left = probe
+    for _ in range(2):
+        left = _orthonormal(np.dot(np.dot(left, matrix), matrix.T))
+    right = np.dot(left, matrix)
+    vectors = np.linalg.eigh(np.dot(right, right.T).astype(np.float64))[1]
+    rotation = np.empty((count, len(right)), np.float32)
+    for r in range(count):
+        for c in range(len(right)):
+            rotation[r, c] = vectors[c, len(right) - 1 - r]
+    right = _orthonormal(np.dot(rotation, right))
+    return np.dot(right, matrix.T), right
+
+
+@fast_kernel
+def _orthonormal(rows: np.ndarray) -> np.ndarray:
+    """Gram-Schmidt in place. A row that adds nothing new becomes zero."""
+    for r in range(len(rows)):
+        row = rows[r]
+        before = dot(row, row)
+        for _ in range(2 if r else 0):
+            known = np.dot(np.dot(rows[:r], row), rows[:r])
+            for i in range(len(row)):
+                row[i] -= known[i]
+        after = dot(row, row)
+        scale = 1 / np.sqrt(after) if after > 1e-14 * before else 0.0
+        for i in range(len(row)):
+            row[i] *= scale
+    return rows

@@ -1,0 +1,54 @@
+"""What the benchmarks share: the clips, timing and result files."""
+
+import json
+import logging
+import os
+import platform
+import time
+from importlib.metadata import version
+from pathlib import Path
+
+import numpy as np
+
+from lrat_video.clip import Selection
+from lrat_video.media.source import Source
+
+ROOT = Path(__file__).resolve().parent.parent
+CLIPS = Path(os.environ.get("LRAT_TEST_DATA", ROOT.parent / "shared")) / "clips"
+RESULTS = ROOT / "outputs" / "benchmarks"
+BENCHMARK_CLIPS = {
+    "lobby": ("lobby", Selection()),
+    "lobby_lights": ("lobby_lights.mkv", Selection()),
+    "trees": ("trees.mkv", Selection()),
+    "escalator": ("escalator.avi", Selection()),
+    "highway": ("highway", Selection()),
+    "people": ("people.mp4", Selection(start=100, frames=220)),
+}
+
+logging.getLogger("lrat_video").setLevel(logging.ERROR)
+
+
+def load(name, gray=True):
+    """A benchmark clip as (T, H, W) grey or (T, H, W, 3) RGB."""
+    path, selection = BENCHMARK_CLIPS[name]
+    return np.stack([frame.pixels for frame in Source(CLIPS / path, selection, gray)])
+
+
+def timed(function, *args, **options):
+    """The function's result and its wall time in seconds."""
+    began = time.perf_counter()
+    return function(*args, **options), time.perf_counter() - began
+
+
+def print_table(header, rows):
+    """A Markdown table, ready for the docs."""
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")
+    print(flush=True)
+
+
+def save(name, results):
+    RESULTS.mkdir(parents=True, exist_ok=True)
+    machine = {"cores": os.cpu_count(), "processor": platform.machine(), "python": platform.python_version()}
+    machine |= {package: version(package) for package in ("numpy", "scipy", "numba", "av")}
+    (RESULTS / f"{name}.json").write_text(json.dumps({"machine": machine, "results": results}, indent=1))

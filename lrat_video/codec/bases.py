@@ -1,0 +1,163 @@
+"""The orthonormal bases in which vectors are quantised, and the order their coefficients go in.
+
+Every vector is a small picture: a time course or a CP line is one with a single row.
+"""
+
+import functools
+from typing import NamedTuple
+
+import numpy as np
+
+from ..jit import fast_kernel, kernel
+
+COURSE, LINE, PICTURE, SHARED = range(4)
+WHOLE = 512
+BASES = (
+    ((1, False), (4, False), (8, True), (32, True), (WHOLE, False)),
+    ((1, False), (4, False), (WHOLE, False)),
+    ((2, False), (4, False), (8, False), (WHOLE, False)),
+    ((4, False), (8, False), (8, True), (16, True)),
+)
+"""For each role, its bases as (segment length, lapped)."""
+MOST_BASES = max(map(len, BASES))
+
+NEIGHBOURS = 12
+_AROUND_IN_A_PICTURE = (
+    *((0, -1, 0, 0), (-1, 0, 0, 0), (0, 0, 0, -1), (0, 0, -1, 0)),
+    *((0, -2, 0, 0), (-2, 0, 0, 0), (-1, -1, 0, 0), (-1, 1, 0, 0)),
+    *((0, 0, -1, -1), (0, 0, -1, 1), (0, -1, 0, 1), (-1, 0, 1, 0)),
+)
+_AROUND_IN_A_ROW = (
+    *((0, -1, 0, 0), (0, -2, 0, 0), (0, 0, 0, -1), (0, 0, 0, -2)),
+    *((0, -3, 0, 0), (0, -4, 0, 0), (0, -5, 0, 0), (0, -1, 0, -1)),
+    *((0, 0, 0, -3), (0, 0, 0, -4), (0, 0, 0, -5), (0, -1, 0, 1)),
+)
+"""Steps in (vertical frequency, horizontal frequency, segment row, segment column). The first four are near."""
+
+
+class Family(NamedTuple):
+    """The bases of one role for one shape. The first axis of every array is the basis.
+
+    Attributes:
+        down, across: The transforms of the two axes; each row is a basis vector.
+        reach: Where each row of ``across`` starts and stops being non-zero.
+        order: The raster position of each coefficient, in coding order.
+        neighbours: Earlier coefficients near each one, in coding order; the count for none.
+        frequency: The sum of each coefficient's two frequencies.
+        share: One over the weight of the neighbours that exist, near ones counting double.
+    """
+
+    role: int
+    down: np.ndarray
+    across: np.ndarray
+    reach: np.ndarray
+    order: np.ndarray
+    neighbours: np.ndarray
+    frequency: np.ndarray
+    share: np.ndarray
+
+
+def _dct(n: int, kind: int = 2) -> np.ndarray:
+    k, i = np.ogrid[:n, :n]
+    if kind == 4:
+        return np.sqrt(2 / n) * np.cos(np.pi * (k + 0.5) * (i + 0.5) / n)
+    return np.sqrt((2 - (k == 0)) / n) * np.cos(np.pi * k * (i + 0.5) / n)
+
+
+def exact_transform(n: int, segment: int, lapped: bool) -> np.ndarray:
+    """A DCT of each segment; if lapped, after a rotation across each boundary that hides it."""
+    matrix = np.zeros((n, n))
+    for first in range(0, n, segment):
+        matrix[first : first + segment, first : first + segment] = _dct(min(segment, n - first))
+    for edge in range(segment, n if lapped else 0, segment):
+        if half := min(segment, n - edge) // 2:
+            one = np.eye(half)
+            flip = one[::-1]
+            fold = np.block([[one, flip], [flip, -one]])
+            turn = np.block([[one, 0 * one], [0 * one, flip @ _dct(half).T @ _dct(half, 4) @ flip]])
+            matrix[:, edge - half : edge + half] @= fold @ turn @ fold / 2
+    return matrix
+
+
+def transform(n: int, segment: int, lapped: bool) -> np.ndarray:
+    """Rounded to multiples of 2^-16, so that every machine has the same numbers."""
+    return (np.rint(exact_transform(n, segment, lapped) * 65536) / 65536).astype(np.float32)
+
+
+def _layout(height: int, width: int, segment: int) -> tuple[np.ndarray, ...]:
+    count = height * width
+    y, x = np.divmod(np.arange(count, dtype=np.int32), width)
+    order = np.lexsort((x, y, y % segment, y % segment + x % segment)).astype(np.int32)
+    place = np.argsort(order)
+    (i, u), (j, v) = np.divmod(y[order], segment), np.divmod(x[order], segment)
+    neighbours = np.empty((count, NEIGHBOURS), np.int32)
+    for slot, (du, dv, di, dj) in enumerate(_AROUND_IN_A_ROW if height == 1 else _AROUND_IN_A_PICTURE):
+        row, column = (i + di) * segment + u + du, (j + dj) * segment + v + dv
+        exists = (u + du >= 0) & (v + dv >= 0) & (v + dv < segment)
+        exists &= (row >= 0) & (row < height) & (column >= 0) & (column < width)
+        neighbours[:, slot] = np.where(exists, place[np.where(exists, row * width + column, 0)], count)
+    weight = (neighbours < count).sum(axis=1) + (neighbours[:, :4] < count).sum(axis=1)
+    return order, neighbours, (u + v).astype(np.int32), (65536 // np.maximum(weight, 1)).astype(np.int32)
+
+
+def _build(role: int, height: int, width: int) -> Family:
+    down, across = (np.stack([transform(n, *basis) for basis in BASES[role]]) for n in (height, width))
+    used = across != 0
+    reach = np.stack([used.argmax(axis=2), width - used[..., ::-1].argmax(axis=2)], axis=2)
+    layouts = [_layout(height, width, segment) for segment, _ in BASES[role]]
+    return Family(role, down, across, reach, *(np.stack(parts) for parts in zip(*layouts, strict=True)))
+
+
+_small, _large = functools.lru_cache(256)(_build), functools.lru_cache(12)(_build)
+
+
+def family(role: int, height: int, width: int) -> Family:
+    return (_large if max(height, width) > 64 else _small)(role, height, width)
+
+
+@fast_kernel
+def analyse(values: np.ndarray, bases: Family, basis: int, out: np.ndarray) -> None:
+    """Write the coefficients of a flat picture, in coding order."""
+    height, width = bases.down.shape[1], bases.across.shape[1]
+    order, across = bases.order[basis], bases.across[basis]
+    if height > 1:
+        raster = np.dot(bases.down[basis], np.dot(values.reshape(height, width), across.T)).ravel()
+        for i in range(len(order)):
+            out[i] = raster[np.uint32(order[i])]
+        return
+    for i in range(width):
+        k, total = order[i], np.float32(0)
+        for x in range(np.uint64(bases.reach[basis, k, 0]), np.uint64(bases.reach[basis, k, 1])):
+            total += across[k, x] * values[x]
+        out[i] = total
+
+
+@kernel
+def synthesise(levels: np.ndarray, bases: Family, basis: int, scale: float, out: np.ndarray) -> None:
+    """Write ``scale`` times the flat picture with these coefficients. The format fixes this arithmetic."""
+    height, width = bases.down.shape[1], bases.across.shape[1]
+    order, down, across = bases.order[basis], bases.down[basis], bases.across[basis]
+    rows, used = np.zeros((height, width), np.float32), np.zeros(height, np.bool_)
+    for i in range(len(order)):
+        if levels[i] != 0:
+            u, v = divmod(order[i], width)
+            used[u], value = True, np.float32(levels[i] * scale)
+            for x in range(np.uint64(bases.reach[basis, v, 0]), np.uint64(bases.reach[basis, v, 1])):
+                rows[u, x] += value * across[v, x]
+    for i in range(height * width):
+        out[i] = 0
+    for u in range(height):
+        for y in range(height if used[u] else 0):
+            if down[u, y] != 0:
+                weight, source, target = down[u, y], rows[u], out[y * width :]
+                for x in range(width):
+                    target[x] += weight * source[x]
+
+
+@kernel
+def synthesise_unit(levels: np.ndarray, bases: Family, basis: int, out: np.ndarray) -> None:
+    """As ``synthesise``, scaled to unit length."""
+    total = 0.0
+    for i in range(bases.order.shape[1]):
+        total += np.float64(levels[i]) * np.float64(levels[i])
+    synthesise(levels, bases, basis, 1 / np.sqrt(total) if total else 0.0, out)

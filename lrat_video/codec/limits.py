@@ -1,0 +1,20 @@
+"""Sizes fixed by the format. A decoder refuses anything beyond them before it allocates."""
+
+BLOCK = 256
+"""Luma side of the squares that are coded apart from each other."""
+CELL = 16
+"""Luma side of the squares that the motion layer takes or leaves."""
+LEAST_TILE = 8
+
+MAX_SIDE = 16384
+MAX_FRAMES = (1 << 31) - 1
+MAX_CHUNK_FRAMES = 512
+MAX_CHUNK_SAMPLES = 1 << 28
+"""Width x height x frames."""
+MAX_SECTION_BYTES = 1 << 30
+MAX_TILE_TERMS = 4096
+MAX_SHARED_TERMS = 32
+MAX_BLOCK_NUMBERS = 1 << 26
+"""The sum of (samples in the picture + frames) over the terms of one plane of a block."""
+MAX_TIME = 1 << 62
+MAX_DURATION = 1 << 48

@@ -1,0 +1,128 @@
+"""The motion layer: chosen cells of a chunk as an H.264 stream, made and read in memory."""
+
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from ..clip import Region
+from ..errors import DamagedFileError
+from . import wire
+from .colour import plane_boxes
+from .limits import CELL, MAX_SECTION_BYTES
+from .signal import MID
+from .workers import Workers
+
+_START_CODE, _SEI = b"\0\0\1", 6
+_HEAD = 7
+"""The first bytes of NAL units are much alike, so they are gathered and deflated."""
+_COMMON = "keyint=infinite:scenecut=0:qcomp=0.5:cpu-independent=1"
+
+
+class Motion(NamedTuple):
+    """``mask`` is true for each cell in the stream, which covers the box around those cells."""
+
+    mask: np.ndarray
+    units: list[bytes]
+
+    def pack(self) -> bytes:
+        heads = np.frombuffer(b"".join(unit[:_HEAD].ljust(_HEAD, b"\0") for unit in self.units), np.uint8)
+        side = np.packbits(self.mask).tobytes() + wire.numbers([len(self.units), *map(len, self.units)])
+        columns = heads.reshape(-1, _HEAD).T.tobytes()
+        return wire.deflated(side) + wire.deflated(columns) + b"".join(unit[_HEAD:] for unit in self.units)
+
+    @classmethod
+    def unpack(cls, data: bytes, width: int, height: int, frames: int) -> "Motion":
+        cursor, shape = wire.Cursor(data), (-(-height // CELL), -(-width // CELL))
+        cells, most = shape[0] * shape[1], frames + 2
+        side = cursor.inflated(cells + 10 * (most + 1))
+        mask = np.unpackbits(np.frombuffer(side.take(-(-cells // 8)), np.uint8), count=cells).reshape(shape) > 0
+        lengths = [side.number("NAL length", MAX_SECTION_BYTES, 1) for _ in range(side.number("NAL count", most, 1))]
+        columns = cursor.inflated(_HEAD * most).take(_HEAD * len(lengths))
+        if not mask.any():
+            raise DamagedFileError("a motion layer has no cells")
+        units = [columns[i :: len(lengths)][:n] + cursor.take(max(n - _HEAD, 0)) for i, n in enumerate(lengths)]
+        return cls(mask, units)
+
+
+def pixel_mask(mask: np.ndarray, width: int, height: int, cell: int = CELL) -> np.ndarray:
+    return mask.repeat(cell, axis=0).repeat(cell, axis=1)[:height, :width]
+
+
+def _parts(mask: np.ndarray, planes: list[np.ndarray]) -> list[tuple[Region, np.ndarray | None]]:
+    """In each plane: the box around the cells, and which of its samples are theirs if not all are."""
+    rows, columns = np.flatnonzero(mask.any(axis=1)).tolist(), np.flatnonzero(mask.any(axis=0)).tolist()
+    x, y, (_, height, width) = CELL * columns[0], CELL * rows[0], planes[0].shape
+    box = Region(x, y, min(CELL * (columns[-1] + 1), width) - x, min(CELL * (rows[-1] + 1), height) - y)
+    parts = []
+    for index, (own, plane) in enumerate(zip(plane_boxes(box, len(planes) == 1), planes, strict=True)):
+        inside = pixel_mask(mask, plane.shape[2], plane.shape[1], CELL >> (index > 0))[own.window]
+        parts.append((own, None if inside.all() else inside))
+    return parts
+
+
+def _even(length: int) -> int:
+    return length + length % 2
+
+
+def encode(planes: list[np.ndarray], mask: np.ndarray, crf: float, settings: str, workers: Workers) -> Motion:
+    """``settings`` is an x264 preset, then any of its parameters, joined by colons."""
+    import av
+
+    parts, (preset, *extra) = _parts(mask, planes), settings.split(":")
+    width, height = _even(parts[0][0].width), _even(parts[0][0].height)
+    encoder = av.CodecContext.create("libx264", "w")
+    assert isinstance(encoder, av.VideoCodecContext)
+    layout = "gray" if len(planes) == 1 else "yuv420p"
+    encoder.width, encoder.height, encoder.pix_fmt = width, height, layout
+    encoder.framerate, encoder.time_base = Fraction(25), Fraction(1, 25)
+    # x264's bytes depend on its thread count, so that follows the picture's size and not the machine.
+    encoder.thread_type, encoder.thread_count = "FRAME", 1 + min(3, width * height // 250_000)
+    if width * height > 1_000_000 and preset != "veryfast":
+        extra.append("ref=6:rc-lookahead=40")  # Bounds memory.
+    encoder.options = {"preset": preset, "tune": "psnr", "crf": f"{crf:.3f}", "x264-params": ":".join([_COMMON, *extra])}
+    packets = []
+    for t in range(len(planes[0])):
+        workers.check()
+        frame = av.VideoFrame(width, height, layout)
+        for plane, (box, inside), target in zip(planes, parts, frame.planes, strict=True):
+            source = plane[t][box.window]
+            canvas = np.frombuffer(target, np.uint8).reshape(target.height, -1)  # type: ignore[call-overload]
+            canvas[: box.height, : box.width] = source if inside is None else np.where(inside, source, MID)
+            canvas[: box.height, box.width :] = canvas[: box.height, box.width - 1, None]
+            canvas[box.height :] = canvas[box.height - 1]
+        frame.pts = t
+        packets += encoder.encode(frame)
+    stream = b"".join(map(bytes, packets + encoder.encode(None)))
+    units = [unit.rstrip(b"\0") for unit in stream.split(_START_CODE)[1:]]
+    return Motion(mask, [unit for unit in units if unit[0] & 31 != _SEI])
+
+
+def decode_into(motion: Motion, planes: list[np.ndarray], span: range, workers: Workers) -> None:
+    """Write the frames ``span`` over the layer's cells, and leave the rest of the planes alone."""
+    import av
+
+    parts = _parts(motion.mask, planes)
+    size = _even(parts[0][0].width), _even(parts[0][0].height)
+    layouts = ("yuv420p", "yuvj420p", "gray") if len(planes) == 1 else ("yuv420p", "yuvj420p")
+    decoder = av.CodecContext.create("h264", "r")
+    decoder.options = {"max_pixels": str((size[0] + 128) * (size[1] + 128)), "err_detect": "explode"}
+    decoder.thread_count = 1
+    t = 0
+    try:
+        stream = b"".join(_START_CODE + unit for unit in motion.units)
+        for packet in [*decoder.parse(stream), *decoder.parse(None), None]:
+            workers.check()
+            for frame in decoder.decode(packet):
+                if (frame.width, frame.height) != size or frame.format.name not in layouts or frame.is_corrupt:
+                    raise DamagedFileError("its motion layer holds a picture of the wrong kind")
+                for plane, (box, inside), source in zip(planes if t in span else [], parts, frame.planes, strict=False):
+                    values = np.frombuffer(source, np.uint8).reshape(source.height, -1)  # type: ignore[call-overload]
+                    where = True if inside is None else inside
+                    np.copyto(plane[t - span.start][box.window], values[: box.height, : box.width], where=where)
+                t += 1
+                if t == span.stop:
+                    return
+    except av.FFmpegError as error:
+        raise DamagedFileError("its motion layer does not decode") from error
+    raise DamagedFileError("its motion layer has too few frames")

@@ -1,0 +1,113 @@
+"""What the low-rank layer has to code: a plane less the motion layer under it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..clip import Region
+from ..jit import fast_kernel
+from .limits import CELL
+
+MID = 128
+"""The base wherever there is no motion layer."""
+
+
+class Signal(NamedTuple):
+    """``pixels - base`` for one block. Both are whole (T, H, W) planes; an empty base is all MID."""
+
+    pixels: np.ndarray
+    base: np.ndarray
+    block: Region
+
+    @property
+    def frames(self) -> int:
+        return len(self.pixels)
+
+    @property
+    def whole(self) -> Region:
+        return Region(0, 0, self.block.width, self.block.height)
+
+    def read(self, box: Region, step: float = 1.0, stride: int = 1) -> np.ndarray:
+        """A box of the block as (frames, samples), in steps."""
+        x, y = self.block.x + box.x, self.block.y + box.y
+        return _read(self.pixels, self.base, x, y, box.width, box.height, stride, 1 / step)
+
+    def project(self, courses: np.ndarray) -> np.ndarray:
+        """The (courses, height, width) inner products of each pixel with each course."""
+        return _project(self.pixels, self.base, *self.block, courses)
+
+    def base_copy(self) -> np.ndarray:
+        if len(self.base):
+            return self.base[:, *self.block.window].copy()
+        return np.full((self.frames, self.block.height, self.block.width), MID, np.uint8)
+
+    def errors(self, decoded: np.ndarray) -> tuple[np.ndarray, int]:
+        """Each frame's squared error and the largest error, for the block decoded alone."""
+        return _errors(self.pixels, self.block.x, self.block.y, decoded)
+
+
+NO_BASE = np.empty((0, 0, 0), np.uint8)
+
+
+@fast_kernel
+def _read(
+    pixels: np.ndarray, base: np.ndarray, x: int, y: int, width: int, height: int, stride: int, scale: float
+) -> np.ndarray:
+    rows, columns = -(-height // stride), -(-width // stride)
+    out = np.empty((len(pixels), rows * columns), np.float32)
+    flat, factor = np.full(width, MID, np.uint8), np.float32(scale)
+    for t in range(len(pixels)):
+        for row in range(rows):
+            source, target = pixels[t, y + row * stride, x:], out[t, row * columns :]
+            under = base[t, y + row * stride, x:] if len(base) else flat
+            if stride == 1:
+                for i in range(columns):
+                    target[i] = (np.float32(source[i]) - np.float32(under[i])) * factor
+            else:
+                for i in range(columns):
+                    target[i] = (np.float32(source[i * stride]) - np.float32(under[i * stride])) * factor
+    return out
+
+
+@fast_kernel
+def _project(pixels: np.ndarray, base: np.ndarray, x: int, y: int, width: int, height: int, courses: np.ndarray) -> np.ndarray:
+    out, flat = np.zeros((len(courses), height, width), np.float32), np.full(width, MID, np.uint8)
+    for t in range(len(pixels)):
+        for row in range(height):
+            source, under = pixels[t, y + row, x:], base[t, y + row, x:] if len(base) else flat
+            for k in range(len(courses)):
+                amount, target = courses[k, t], out[k, row]
+                for i in range(width):
+                    target[i] += amount * (np.float32(source[i]) - np.float32(under[i]))
+    return out
+
+
+@fast_kernel
+def cell_errors(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The (frames, rows, columns) squared differences of two planes, summed over each cell."""
+    frames, height, width = first.shape
+    out, line = np.zeros((frames, -(-height // CELL), -(-width // CELL)), np.int32), np.empty(width, np.int32)
+    for t in range(frames):
+        for row in range(out.shape[1]):
+            for i in range(width):
+                line[i] = 0
+            for y in range(row * CELL, min(row * CELL + CELL, height)):
+                a, b = first[t, y], second[t, y]
+                for i in range(width):
+                    line[i] += (np.int32(a[i]) - np.int32(b[i])) ** 2
+            for i in range(width):
+                out[t, row, i // CELL] += line[i]
+    return out
+
+
+@fast_kernel
+def _errors(pixels: np.ndarray, x: int, y: int, decoded: np.ndarray) -> tuple[np.ndarray, int]:
+    errors, largest = np.zeros(len(pixels), np.int64), np.int32(0)
+    for t in range(len(pixels)):
+        for row in range(decoded.shape[1]):
+            source, result, total = pixels[t, y + row, x:], decoded[t, row], np.int32(0)
+            for i in range(len(result)):
+                square = np.int32((np.int32(source[i]) - np.int32(result[i])) ** 2)
+                total, largest = np.int32(total + square), max(largest, square)
+            errors[t] += total
+    return errors, int(np.sqrt(largest) + 0.5)

@@ -1,0 +1,100 @@
+"""Train the entropy model's starting weights, on synthetic scenes only.
+
+    python tools/train_weights.py new-weights.npy
+
+lrat_video/codec/weights.npy is part of format version 1 and must never change: new weights need a
+new format version.
+"""
+
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+from scenes import scene
+
+from lrat_video.clip import Region
+from lrat_video.codec.arithmetic import Coder
+from lrat_video.codec.bases import BASES, MOST_BASES
+from lrat_video.codec.blocks import BlockStream
+from lrat_video.codec.vectors import CLASSES, END, HIDDEN, INPUTS, LADDER, OUTPUTS, SIGN
+from lrat_video.tensor.threads import one_blas_thread
+
+SCENES, MOST_ROWS, STEPS, BATCH = 40, 80_000, 12_000, 1024
+
+
+def trace(seed):
+    """The inputs and outcomes of every coefficient that one scene sends through the network."""
+    rng = np.random.default_rng([1, seed])
+    clip = scene(seed, int(rng.choice([40, 120, 200, 256, 256])), 96, 128)
+    box = Region(0, 0, 128, 96)
+    with one_blas_thread():
+        import lr
+
+        plane = lr.enc(clip, float(np.exp(rng.uniform(1.2, 3.3))))[0][0][0]
+    stream = BlockStream(Coder.writer(1 << 24), len(clip), trace_rows=1 << 21)
+    stream.plane(0, box, plane)
+    return rng.permutation(stream.model.trace[: stream.model.traced[0]])[:MOST_ROWS]
+
+
+def decisions(rows):
+    """For each row and output: how often it was asked, and how often the answer was 1."""
+    skipped, rung, flags = (rows[:, INPUTS + k, None] for k in (1, 2, 3))
+    rungs = np.arange(LADDER)
+    asked, ones = np.zeros((2, len(rows), OUTPUTS), np.float32)
+    asked[:, :LADDER], ones[:, :LADDER] = (
+        (rungs >= skipped) & (rungs <= rung),
+        (rungs >= skipped) & (rungs < rung),
+    )
+    asked[:, SIGN], ones[:, SIGN] = rung[:, 0] > 0, flags[:, 0] & 1
+    asked[:, END:] = np.minimum(rung, 3) == np.arange(1, 4)
+    ones[:, END:] = asked[:, END:] * (flags >> 1)
+    return asked, ones
+
+
+def train(rows):
+    """Adam on the code length. Returns the weights in the format's fixed point."""
+    rng = np.random.default_rng(0)
+    centre = rows[:, :INPUTS].mean(axis=0, dtype=np.float32) / 32
+    weights = [
+        rng.normal(0, 0.12, (INPUTS + CLASSES, HIDDEN)),
+        rng.normal(0, 0.05, (HIDDEN, (1 + len(BASES)) * OUTPUTS)),
+    ]
+    weights = [part.astype(np.float32) for part in weights]
+    moments = [np.zeros((2, *part.shape), np.float32) for part in weights]
+    for step in range(1, STEPS + 1):
+        batch = rows[rng.integers(len(rows), size=BATCH)]
+        inputs = np.hstack(
+            [batch[:, :INPUTS] / np.float32(32) - centre, np.eye(CLASSES, dtype=np.float32)[batch[:, INPUTS]]]
+        )
+        hidden = np.clip(inputs @ weights[0], 0, 16)
+        hidden[:, 0] = 1
+        role = np.arange(BATCH), 1 + batch[:, INPUTS] // MOST_BASES
+        logits = (hidden @ weights[1]).reshape(BATCH, -1, OUTPUTS)  # A part for all roles, then one for each.
+        asked, ones = decisions(batch)
+        slope = np.zeros_like(logits)
+        slope[:, 0] = slope[role] = (
+            asked / (1 + np.exp(-np.clip(logits[:, 0] + logits[role], -12, 12))) - ones
+        )
+        slope = slope.reshape(BATCH, -1) / BATCH
+        back = slope @ weights[1].T * (hidden > 0) * (hidden < 16)
+        back[:, 0] = 0
+        rate = 0.006 * min(step / 200, 1 - step / STEPS)
+        for part, gradient, (mean, square) in zip(
+            weights, (inputs.T @ back, hidden.T @ slope), moments, strict=True
+        ):
+            mean += 0.1 * (gradient - mean)
+            square += 0.005 * (gradient**2 - square)
+            part -= rate * (mean / (np.sqrt(square) + 1e-7) + 0.02 * part)
+    first, second = weights[0], weights[1].T.reshape(-1, OUTPUTS, HIDDEN)
+    first[INPUTS:] -= centre @ first[:INPUTS]
+    return np.rint(np.vstack([first * 1024, (second[0] + second[1:]).reshape(-1, HIDDEN) * 256])).astype(
+        "<i2"
+    )
+
+
+if __name__ == "__main__":
+    with ProcessPoolExecutor() as pool:
+        traced = np.vstack(list(pool.map(trace, range(SCENES))))
+    print(f"Training on {len(traced):,} coefficients")
+    with one_blas_thread():
+        np.save(sys.argv[1], train(traced))

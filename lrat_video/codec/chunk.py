@@ -50,6 +50,10 @@ class Quality(NamedTuple):
     worst_squared_error: int
     max_error: int
 
+    @classmethod
+    def of(cls, frame_errors: np.ndarray, max_error: int) -> "Quality":
+        return cls(int(frame_errors.sum()), int(frame_errors.argmax()), int(frame_errors.max()), max_error)
+
 
 class Chunk(NamedTuple):
     """Attributes:
@@ -99,7 +103,7 @@ class Chunk(NamedTuple):
     @classmethod
     def unpack(cls, data: bytes, clip: ClipFormat) -> "Chunk":
         cursor = wire.Cursor(data)
-        first, frames = cursor.number("first frame", limits.MAX_FRAMES), cursor.number("frame count", most_frames(clip), 1)
+        first, frames = cursor.number("first frame", limits.MAX_FRAMES), cursor.number("frame count", limits.most_frames(clip), 1)
         start, lengths = cursor.number("time", limits.MAX_TIME), cursor.inflated(20 * frames)
         gaps, durations = np.reshape([lengths.number("duration", limits.MAX_DURATION, 1) for _ in range(2 * frames)], (2, -1))
         timing = np.stack([start + np.cumsum(gaps) - gaps, durations], axis=1)
@@ -117,8 +121,3 @@ class Chunk(NamedTuple):
 
 def blocks_of(width: int, height: int) -> list[Region]:
     return squares(Region(0, 0, width, height), limits.BLOCK)
-
-
-def most_frames(clip: ClipFormat) -> int:
-    """The longest chunk that the format allows at this picture size."""
-    return min(limits.MAX_CHUNK_FRAMES, limits.MAX_CHUNK_SAMPLES // (clip.width * clip.height))

@@ -100,8 +100,7 @@ class LayerFitter:
             return *unit.signal.errors(decoded), stream
 
         errors, largest, streams = zip(*self.workers.map(measure, self.luma), strict=True)
-        each = np.sum(errors, axis=0)
-        quality = Quality(int(each.sum()), int(each.argmax()), int(each.max()), max(largest))
+        quality = Quality.of(np.sum(errors, axis=0), max(largest))
         return Layer(steps, pieces, quality, [] if tolerance is None else list(streams))
 
     def complete(self, layer: Layer) -> list[bytes]:

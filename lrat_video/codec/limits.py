@@ -1,5 +1,7 @@
 """Sizes fixed by the format. A decoder refuses anything beyond them before it allocates."""
 
+from ..clip import ClipFormat
+
 BLOCK = 256
 """Luma side of the squares that are coded apart from each other."""
 CELL = 16
@@ -18,3 +20,10 @@ MAX_BLOCK_NUMBERS = 1 << 26
 """The sum of (samples in the picture + frames) over the terms of one plane of a block."""
 MAX_TIME = 1 << 62
 MAX_DURATION = 1 << 48
+MAX_RATIO = (1 << 31) - 1
+"""Either part of the tick or of the pixel aspect."""
+
+
+def most_frames(clip: ClipFormat) -> int:
+    """The longest chunk that the format allows at this picture size."""
+    return min(MAX_CHUNK_FRAMES, MAX_CHUNK_SAMPLES // (clip.width * clip.height))

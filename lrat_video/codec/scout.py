@@ -35,6 +35,11 @@ def _sample(luma: np.ndarray) -> np.ndarray:
     return np.concatenate([luma[:, *box.window] for box in chosen], axis=2)
 
 
+def draft_size(luma: np.ndarray, x: float, workers: Workers) -> float:
+    sample = _sample(luma)
+    return LayerFitter([sample], DRAFT, workers).fit(2**x).estimated_bytes * luma.size / sample.size
+
+
 def scout(luma: np.ndarray, goal: Goal, workers: Workers) -> Estimate:
     sample = _sample(luma)
     fitter, tries = LayerFitter([sample], DRAFT, workers), []

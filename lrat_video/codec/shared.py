@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..clip import Region
 from ..tensor.starts import leading_planes
 from .bases import COURSE, SHARED, analyse, family
 from .limits import CELL
@@ -44,7 +45,7 @@ class SharedTerms:
         terms, total = [], 0.0
         for k in reversed(range(len(pictures))):
             pictures[k] = 0
-            basis, levels, saved, price = self._quantise(products[k] - gram[k] @ pictures)
+            basis, levels, saved, price = quantised_picture(products[k] - gram[k] @ pictures, self.signal.block)
             course_basis, course = self.coded[k]
             if course is not None:
                 price += MU * (np.log2(1 + np.abs(course)).sum() + 2 * np.count_nonzero(course))
@@ -53,18 +54,19 @@ class SharedTerms:
                 pictures[k], total = shared_picture(terms[-1], self.signal.block, 1.0), total + price
         return terms[::-1], total
 
-    def _quantise(self, picture: np.ndarray) -> tuple[int, np.ndarray, float, float]:
-        block = self.signal.block
-        bases, contexts, options = family(SHARED, block.height, block.width), np.empty(len(picture), np.uint8), []
-        for basis in range(len(bases.order)):
-            values = np.empty_like(picture)
-            analyse(picture, bases, basis, values)
-            grid, whole, count = mean_grid(block, basis)
-            analyse(values[:count].copy(), grid, whole, values[:count])
-            options.append((survey(values, bases, basis, contexts)[1], basis, values))
-        _, basis, values = min(options)
-        levels = np.zeros(len(picture), np.int32)
-        return basis, levels, *quantise_coefficients(values, bases, basis, levels)
+
+def quantised_picture(picture: np.ndarray, block: Region) -> tuple[int, np.ndarray, float, float]:
+    """A flat shared picture in its cheapest basis: that basis, the levels, the error saved and mu x bits."""
+    bases, contexts, options = family(SHARED, block.height, block.width), np.empty(len(picture), np.uint8), []
+    for basis in range(len(bases.order)):
+        values = np.empty_like(picture)
+        analyse(picture, bases, basis, values)
+        grid, whole, count = mean_grid(block, basis)
+        analyse(values[:count].copy(), grid, whole, values[:count])
+        options.append((survey(values, bases, basis, contexts)[1], basis, values))
+    _, basis, values = min(options)
+    levels = np.zeros(len(picture), np.int32)
+    return basis, levels, *quantise_coefficients(values, bases, basis, levels)
 
 
 def _common_courses(signal: Signal, step: float) -> list[np.ndarray]:

@@ -8,6 +8,7 @@ import numpy as np
 from . import motion
 from .effort import CRUDE_X264, DRAFT
 from .layer import LayerFitter
+from .limits import CELL
 from .rate import decibels
 from .scout import Estimate
 from .signal import MID, cell_errors
@@ -42,9 +43,18 @@ def probe(luma: np.ndarray, mask: np.ndarray, x: float, workers: Workers) -> Pro
     return Probe(8 * T["crude"] * len(layer.pack()), cell_errors(luma, decoded).sum(axis=0), changes)
 
 
+def _all_cells(luma: np.ndarray) -> np.ndarray:
+    return np.ones([-(-length // CELL) for length in luma.shape[1:]], bool)
+
+
+def motion_size(luma: np.ndarray, x: float, workers: Workers) -> float:
+    """About the bytes that the motion layer alone would take."""
+    return T["crude"] * len(motion.encode([luma], _all_cells(luma), crf_at(x), CRUDE_X264, workers).pack())
+
+
 def choose_cells(luma: np.ndarray, estimate: Estimate, workers: Workers) -> tuple[np.ndarray, float]:
     """The mask, which may be all false, and an x at which to start looking for the goal."""
-    x, everything = estimate.x, np.ones(cell_errors(luma[:1], luma[:1]).shape[1:], bool)
+    x, everything = estimate.x, _all_cells(luma)
     whole = probe(luma, everything, x, workers)
     surplus = decibels(whole.errors.sum(), luma.size) - estimate.psnr
     x_alone = x + surplus / 3.8

@@ -41,7 +41,6 @@ class Model(NamedTuple):
     quiet: np.ndarray
     trace: np.ndarray
     traced: np.ndarray
-    rate: int
 
     @classmethod
     def fresh(cls, trace_rows: int = 0) -> "Model":
@@ -54,7 +53,6 @@ class Model(NamedTuple):
             counters(CLASSES, 32, one=1024),
             trace,
             np.zeros(1, np.int64),
-            14,
         )
 
 
@@ -91,7 +89,6 @@ def _decide(
     weights: np.ndarray,
     output: int,
     hidden: np.ndarray,
-    rate: int,
     bit: int,
 ) -> int:
     total = np.int32(0)
@@ -101,7 +98,7 @@ def _decide(
     bit = code_bit(state, data, one, bit)
     error = np.int32(((bit << 16) - one) >> 4)
     for j in range(len(hidden)):
-        change = np.int32(np.int32(error * hidden[j] + (1 << (rate - 5))) >> (rate - 4))
+        change = np.int32(np.int32(error * hidden[j] + 512) >> 10)
         weights[output, j] = min(
             max(np.int32(weights[output, j] + change), np.int32(-(1 << 20))), np.int32(1 << 20)
         )
@@ -187,7 +184,7 @@ def code_vector(
             while rung < _RUNGS:
                 above = base + (1 << max(rung - _DIRECT, 0))
                 if not _decide(
-                    state, data, second, min(rung, LADDER - 1), hidden, model.rate, np.int64(index >= above)
+                    state, data, second, min(rung, LADDER - 1), hidden, np.int64(index >= above)
                 ):
                     break
                 rung, base = rung + 1, above
@@ -195,10 +192,10 @@ def code_vector(
             negative, ends = 0, 0
             if index:
                 negative = _decide(
-                    state, data, second, np.int64(SIGN), hidden, model.rate, np.int64(level < 0)
+                    state, data, second, np.int64(SIGN), hidden, np.int64(level < 0)
                 )
                 ends = _decide(
-                    state, data, second, END + min(index, 3) - 1, hidden, model.rate, np.int64(i == last)
+                    state, data, second, END + min(index, 3) - 1, hidden, np.int64(i == last)
                 )
             level = (2 * index - odd) * (1 - 2 * negative) if index else 0
             if model.traced[0] < len(model.trace):

@@ -1,0 +1,49 @@
+"""Share a file size among chunks so that all come out at about the same quality."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from . import split
+from .encoder import Footage, Settings
+from .scout import draft_size
+from .workers import Workers
+
+_X = 3.0, 6.0
+LEAST_SHARE = 0.95
+"""A file should take at least this much of the size asked."""
+
+
+class Demand(NamedTuple):
+    """A chunk's frames, and rough sizes of it at a fine and at a coarse step."""
+
+    frames: int
+    fine: float
+    coarse: float
+
+
+def demand(footage: Footage, settings: Settings, workers: Workers) -> Demand:
+    luma = footage.planes[0]
+    sizes = [draft_size(luma, x, workers) for x in _X]
+    if settings.motion:
+        sizes = [min(size, split.motion_size(luma, x, workers)) for size, x in zip(sizes, _X, strict=True)]
+    return Demand(len(luma), *sizes)
+
+
+def shares(demands: list[Demand], total: int) -> list[int]:
+    """Each chunk's size at the one step where they add up to ``total``."""
+    _, fine, coarse = np.log(np.array(demands).T + 60)
+    sizes = np.exp(fine + np.linspace(-0.7, 1.5, 111)[:, None] * np.minimum(coarse - fine, 0))
+    nearest = sizes[np.abs(np.log(sizes.sum(axis=1) / max(total, 1))).argmin()]
+    return scaled(nearest.tolist(), total)
+
+
+def scaled(sizes: list[float], total: int) -> list[int]:
+    return [max(1, int(size * total / sum(sizes))) for size in sizes]
+
+
+def reshared(budgets: list[int], sizes: list[int], total: int) -> dict[int, int]:
+    """New budgets for the chunks that met theirs. The rest could be made no smaller, or no better."""
+    free = [i for i, size in enumerate(sizes) if LEAST_SHARE * budgets[i] <= size <= budgets[i]]
+    left = total - sum(sizes) + sum(sizes[i] for i in free)
+    return dict(zip(free, scaled([budgets[i] for i in free], left), strict=True))

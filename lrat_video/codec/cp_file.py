@@ -1,0 +1,84 @@
+"""Store a CP fit of an H x W x T region as a .lrat file: its own terms, quantised, and no others."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ..tensor.model import Fit
+from . import limits
+from .blocks import write_block
+from .chunk import Chunk, Quality, blocks_of
+from .container import Writer
+from .effort import CHOOSE_BASES
+from .header import Header
+from .layer import stored_steps
+from .rate import Try, Window, decibels, search
+from .render import add_plane
+from .shared import quantised_picture
+from .signal import MID, NO_BASE, Signal
+from .sweeps import sweep
+from .terms import IS_CP, Plane, Shared, Tile, families
+
+LOSS = 0.3
+"""The most PSNR, in dB, that quantising may cost."""
+
+
+def write_fit(path: Path, fit: Fit, original: np.ndarray, header: Header, timing: np.ndarray) -> None:
+    """``original`` is the (T, H, W) region that was fitted."""
+    length = limits.most_frames(header.clip)
+    with path.open("w+b") as file:
+        writer = Writer(file, header)
+        for first in range(0, len(original), length):
+            span = slice(first, first + length)
+            writer.add(_chunk(fit, first, original[span], timing[span]))
+        writer.finish()
+
+
+def _chunk(fit: Fit, first: int, original: np.ndarray, timing: np.ndarray) -> Chunk:
+    frames, height, width = original.shape
+    blocks = [_Block(fit, first, Signal(original, NO_BASE, box)) for box in blocks_of(width, height)]
+    reached = min(decibels(sum(block.error for block in blocks), original.size), 70)
+
+    def attempt(x: float) -> Try[tuple[list[Plane], Quality]]:
+        models, errors, largest = zip(*(block.quantised(stored_steps(2**x)[0]) for block in blocks), strict=True)
+        quality = Quality.of(np.sum(errors, axis=0), max(largest))
+        return Try(x, decibels(quality.squared_error, original.size) - reached + LOSS, (list(models), quality))
+
+    x, _, (models, quality) = search(attempt, 7.8 - reached / 6, [Window(0, LOSS / 2)] * 8, slope=0.5)
+    streams = [write_block([model], [b.signal.block], frames) for model, b in zip(models, blocks, strict=True)]
+    return Chunk(first, timing, quality, stored_steps(2**x), b"", streams, 0, [])
+
+
+class _Block:
+    """The fit's terms cut down to one block, as a single tile."""
+
+    def __init__(self, fit: Fit, first: int, signal: Signal) -> None:
+        self.signal, box = signal, signal.block
+        most = limits.MAX_BLOCK_NUMBERS // (box.width * box.height + signal.frames) - 1
+        rows, columns, times = (part[:, :most].astype(np.float32) for part in fit.factors)
+        pictures = np.einsum("yr,xr->ryx", rows[box.window[0]], columns[box.window[1]], order="C")
+        pictures = pictures.reshape(-1, box.width * box.height)
+        norms = np.linalg.norm(pictures, axis=1, keepdims=True) + 1e-20
+        courses = (times[first : first + signal.frames] * fit.weights[:most]).T * norms
+        self.pictures, self.courses = pictures / norms, np.ascontiguousarray(courses, np.float32)
+        self.fitted = self.courses.T @ self.pictures
+        residual = np.rint(self.fitted).clip(0, 255) - MID - signal.read(signal.whole)
+        self.error = float(np.square(residual).sum(dtype=np.float64))
+
+    def quantised(self, step: float) -> tuple[Plane, np.ndarray, int]:
+        """The model, each frame's squared error, and the largest error."""
+        whole, frames = self.signal.whole, self.signal.frames
+        tile = Tile.blank(len(self.courses), whole, frames)
+        tile.kinds[:, IS_CP] = 1
+        if tile.rank:
+            vectors = self.pictures.copy(), self.courses / np.float32(step)
+            free, schedule = np.empty((0, frames), np.float32), np.array([CHOOSE_BASES])
+            prices = sweep(self.fitted / np.float32(step), free, *vectors, tile, families(whole, frames), schedule)[1]
+            tile = tile.take(prices > 0)
+        # The format adds its terms to mid-grey, so a flat background takes that away again.
+        flat = np.full(whole.width * whole.height, -MID * np.sqrt(frames) / step, np.float32)
+        basis, levels, _, _ = quantised_picture(flat, whole)
+        model = Plane([Shared(basis, levels)] if levels.any() else [], {whole: tile} if tile.rank else {})
+        decoded = self.signal.base_copy()
+        add_plane(model, whole, step, frames, range(frames), decoded)
+        return model, *self.signal.errors(decoded)

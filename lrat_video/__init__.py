@@ -8,7 +8,9 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .codec.opened import LratFile, open_lrat
     from .errors import DamagedFileError, InputError, LratError, LratWarning, OutputError
+    from .jobs.compress import compress
     from .tensor.api import lrat, modals
     from .tensor.model import Fit
     from .tensor.rank import estimate_rank
@@ -19,18 +21,24 @@ __all__ = [
     "Fit",
     "InputError",
     "LratError",
+    "LratFile",
     "LratWarning",
     "OutputError",
+    "compress",
     "estimate_rank",
     "lrat",
     "modals",
+    "open_lrat",
 ]
 
 _HOMES = {
     "Fit": "tensor.model",
+    "LratFile": "codec.opened",
+    "compress": "jobs.compress",
     "estimate_rank": "tensor.rank",
     "lrat": "tensor.api",
     "modals": "tensor.api",
+    "open_lrat": "codec.opened",
 }
 
 

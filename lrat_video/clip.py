@@ -71,3 +71,15 @@ class Selection(NamedTuple):
     start: int = 0
     frames: int | None = None
     fps: Fraction | float | None = None
+
+    def part_of(self, name: str, clip: ClipFormat, count: int) -> tuple[Region, range]:
+        """The region and the frames selected from a clip whose length is known."""
+        span = range(count)[self.start :][: self.frames]
+        if not span:
+            raise self.past_the_end(name, count)
+        return Region.checked(self.roi, clip.width, clip.height), span
+
+    def past_the_end(self, name: str, count: int) -> InputError:
+        return InputError(
+            f"--start {self.start} is past the end of {name}, which has {count} frames; use 0 to {count - 1}."
+        )

@@ -19,3 +19,16 @@ class OutputError(LratError, OSError):
 
 class LratWarning(UserWarning):
     """The work was done, with something the user should know."""
+
+
+def explain(error: BaseException) -> str:
+    """Any error as one line for a user."""
+    if isinstance(error, LratError):
+        text = str(error)
+    elif isinstance(error, KeyboardInterrupt):
+        text = "Interrupted; no unfinished result was kept under its name."
+    elif isinstance(error, MemoryError):
+        text = "Out of memory; try a smaller region, fewer frames or fewer jobs."
+    else:
+        text = f"Unexpected {type(error).__name__}: {error}. Run again with --debug and report the traceback."
+    return " ".join([text, *getattr(error, "__notes__", ())])

@@ -1,11 +1,14 @@
 """Outputs that appear whole or not at all, and never in place of an input."""
 
+import hashlib
 import os
 import shutil
+import sys
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from .errors import LratError, OutputError
 
@@ -31,9 +34,10 @@ def writing(path: Path) -> Iterator[None]:
         raise
     except OSError as error:
         cause = error.strerror or error
-        raise OutputError(
-            f"Cannot write {path}: {cause}. Free some space or choose another place."
-        ) from error
+        refusal = OutputError(f"Cannot write {path}: {cause}. Free some space or choose another place.")
+        for note in getattr(error, "__notes__", ()):
+            refusal.add_note(note)
+        raise refusal from error
 
 
 def publish(finished: Path, target: Path) -> None:
@@ -44,17 +48,28 @@ def publish(finished: Path, target: Path) -> None:
 
 
 @contextmanager
+def _folder(folder: Path) -> Iterator[None]:
+    """Make a folder, and remove it again if nothing was left in it."""
+    made = [path for path in (folder, *folder.parents) if not path.exists()]
+    folder.mkdir(parents=True, exist_ok=True)
+    try:
+        yield
+    finally:
+        for path in made:
+            with suppress(OSError):
+                path.rmdir()
+
+
+@contextmanager
 def staged(folder: Path, names: Iterable[str], force: bool, inputs: Iterable[Path] = ()) -> Iterator[Path]:
     """Yield a hidden folder to write in. Its files move to ``folder`` only if the block ends well.
 
     ``names`` are the files known ahead. They and the folder are checked on entry, before any work.
     """
     inputs = list(inputs)
-    with writing(folder):
+    with writing(folder), _folder(folder):
         for name in names:
             check_target(folder / name, force, inputs)
-        made = [path for path in (folder, *folder.parents) if not path.exists()]
-        folder.mkdir(parents=True, exist_ok=True)
         stage = Path(tempfile.mkdtemp(prefix=".lrat-", suffix=".part", dir=folder))
         try:
             yield stage
@@ -65,6 +80,48 @@ def staged(folder: Path, names: Iterable[str], force: bool, inputs: Iterable[Pat
                 publish(path, folder / path.name)
         finally:
             shutil.rmtree(stage, ignore_errors=True)
-            for path in made:
-                with suppress(OSError):  # Goes only if nothing was published.
-                    path.rmdir()
+
+
+class Part:
+    """The hidden file that becomes an output. ``is_worth_keeping`` is asked if the work stops early."""
+
+    def __init__(self, path: Path, file: BinaryIO) -> None:
+        self.path, self.file = path, file
+        self.is_worth_keeping: Callable[[], bool] = lambda: True
+
+
+@contextmanager
+def resumable(target: Path, force: bool, inputs: Iterable[Path] = ()) -> Iterator[Part]:
+    """Open the target's part file, with whatever an earlier run left there, and publish it at the end."""
+    name = os.fsencode(target.name)
+    path = target.with_name(f".{target.name if len(name) < 200 else hashlib.sha256(name).hexdigest()}.part")
+    with writing(target), _folder(target.parent):
+        flags = os.O_RDWR | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_BINARY", 0)
+        with open(os.open(path, flags, 0o666), "r+b") as file:
+            _lock(file, target)
+            part = Part(path, file)
+            try:
+                yield part
+                check_target(target, force, inputs)
+            except BaseException as error:
+                if part.is_worth_keeping() and file.tell():
+                    error.add_note("The chunks done so far are kept; --resume carries on from them.")
+                else:
+                    with suppress(OSError):
+                        file.close()
+                    path.unlink()
+                raise
+        publish(path, target)
+
+
+def _lock(file: BinaryIO, target: Path) -> None:
+    if sys.platform == "win32":
+        return
+    import fcntl
+
+    try:
+        fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise OutputError(f"Another run is writing {target}; wait for it, or choose another name.") from None
+    except OSError:  # Some network file systems have no locks.
+        return

@@ -8,7 +8,7 @@ from typing import NoReturn
 import click
 
 from .. import __version__
-from . import research
+from . import codec, research
 from .export import export
 
 
@@ -24,7 +24,7 @@ def cli() -> None:
     """
 
 
-for command in (research.compare, research.reproduce, export):
+for command in (codec.compress, codec.decompress, codec.info, research.compare, research.reproduce, export):
     cli.add_command(command)
 
 

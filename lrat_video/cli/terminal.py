@@ -11,7 +11,7 @@ from typing import Any
 
 import click
 
-from ..errors import LratError
+from ..errors import explain
 from ..progress import Progress, silent
 from ..report.tables import Result, Table
 from .options import Command
@@ -117,16 +117,6 @@ def _show(item: Table | str) -> None:
         _show(remark)
 
 
-def _explain(error: BaseException) -> str:
-    if isinstance(error, LratError):
-        return str(error)
-    if isinstance(error, KeyboardInterrupt):
-        return " ".join(["Interrupted; no unfinished result was kept under its name.", *error.args])
-    if isinstance(error, MemoryError):
-        return "Out of memory; try a smaller region, fewer frames or fewer jobs."
-    return f"Unexpected {type(error).__name__}: {error}. Run again with --debug and report the traceback."
-
-
 def runs_job(describe: Callable[[Result], list[Table | str]]) -> Callable[[Command], Command]:
     """Add the options common to all commands, and show the job's result with ``describe``.
 
@@ -146,9 +136,9 @@ def runs_job(describe: Callable[[Result], list[Table | str]]) -> Callable[[Comma
             except (Exception, KeyboardInterrupt) as error:
                 if debug or isinstance(error, click.UsageError):
                     raise
-                _say(f"Error: {_explain(error)}")
+                _say(f"Error: {explain(error)}")
                 if as_json:
-                    click.echo(json.dumps({"error": _explain(error)}))
+                    click.echo(json.dumps({"error": explain(error)}))
                 sys.exit(1)
             if as_json:
                 click.echo(json.dumps(result, allow_nan=False))

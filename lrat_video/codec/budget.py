@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import split
+from .effort import DRAFT
 from .encoder import Footage, Settings
 from .scout import draft_size
 from .workers import Workers
@@ -15,9 +16,8 @@ LEAST_SHARE = 0.95
 
 
 class Demand(NamedTuple):
-    """A chunk's frames, and rough sizes of it at a fine and at a coarse step."""
+    """Rough sizes of a chunk at a fine and at a coarse step."""
 
-    frames: int
     fine: float
     coarse: float
 
@@ -26,13 +26,14 @@ def demand(footage: Footage, settings: Settings, workers: Workers) -> Demand:
     luma = footage.planes[0]
     sizes = [draft_size(luma, x, workers) for x in _X]
     if settings.motion:
-        sizes = [min(size, split.motion_size(luma, x, workers)) for size, x in zip(sizes, _X, strict=True)]
-    return Demand(len(luma), *sizes)
+        probes = (split.Probe(luma, split.all_cells(luma), x, DRAFT, workers).plan.size for x in _X)
+        sizes = list(map(min, sizes, probes))
+    return Demand(*sizes)
 
 
 def shares(demands: list[Demand], total: int) -> list[int]:
     """Each chunk's size at the one step where they add up to ``total``."""
-    _, fine, coarse = np.log(np.array(demands).T + 60)
+    fine, coarse = np.log(np.array(demands).T + 60)
     sizes = np.exp(fine + np.linspace(-0.7, 1.5, 111)[:, None] * np.minimum(coarse - fine, 0))
     nearest = sizes[np.abs(np.log(sizes.sum(axis=1) / max(total, 1))).argmin()]
     return scaled(nearest.tolist(), total)

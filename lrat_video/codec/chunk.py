@@ -103,12 +103,19 @@ class Chunk(NamedTuple):
     @classmethod
     def unpack(cls, data: bytes, clip: ClipFormat) -> "Chunk":
         cursor = wire.Cursor(data)
-        first, frames = cursor.number("first frame", limits.MAX_FRAMES), cursor.number("frame count", limits.most_frames(clip), 1)
+        first, frames = (
+            cursor.number("first frame", limits.MAX_FRAMES),
+            cursor.number("frame count", limits.most_frames(clip), 1),
+        )
         start, lengths = cursor.number("time", limits.MAX_TIME), cursor.inflated(20 * frames)
-        gaps, durations = np.reshape([lengths.number("duration", limits.MAX_DURATION, 1) for _ in range(2 * frames)], (2, -1))
+        gaps, durations = np.reshape(
+            [lengths.number("duration", limits.MAX_DURATION, 1) for _ in range(2 * frames)], (2, -1)
+        )
         timing = np.stack([start + np.cumsum(gaps) - gaps, durations], axis=1)
         bounds = (1 << 62, frames - 1, 1 << 62, 255)
-        quality = Quality(*(cursor.number(name, most) for name, most in zip(Quality._fields, bounds, strict=True)))
+        quality = Quality(
+            *(cursor.number(name, most) for name, most in zip(Quality._fields, bounds, strict=True))
+        )
         tolerance = cursor.number("tolerance", 256) - 1
         steps = _STEPS.unpack(cursor.take(_STEPS.size))
         if not all(LEAST_STEP <= step <= MOST_STEP for step in steps):

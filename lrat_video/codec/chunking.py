@@ -23,7 +23,9 @@ def chunk_length(clip: ClipFormat, asked: int | None = None) -> int:
         )
     most = limits.most_frames(clip)
     if asked is not None and not 1 <= asked <= most:
-        raise InputError(f"A chunk of this clip holds 1 to {most} frames, not {asked}; change --chunk-frames.")
+        raise InputError(
+            f"A chunk of this clip holds 1 to {most} frames, not {asked}; change --chunk-frames."
+        )
     return asked or max(1, min(USUAL_FRAMES, _USUAL_SAMPLES // (clip.width * clip.height)))
 
 

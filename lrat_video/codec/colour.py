@@ -77,7 +77,11 @@ _RED_IN_GREEN, _BLUE_IN_GREEN = round(65536 * _RED / _GREEN), round(65536 * _BLU
 def _join(luma: np.ndarray, blue: np.ndarray, red: np.ndarray, x: int, y: int, out: np.ndarray) -> None:
     width = out.shape[1] // 3
     count = (x + width + 1) // 2 - x // 2
-    blend, cb_row, cr_row = np.empty(count + 2, np.int32), np.empty(2 * count, np.int32), np.empty(2 * count, np.int32)
+    blend, cb_row, cr_row = (
+        np.empty(count + 2, np.int32),
+        np.empty(2 * count, np.int32),
+        np.empty(2 * count, np.int32),
+    )
     cb, cr = cb_row[x & 1 :], cr_row[x & 1 :]
     for row in range(len(out)):
         _upsample(blue, y + row, x // 2, blend, cb_row)
@@ -89,7 +93,9 @@ def _join(luma: np.ndarray, blue: np.ndarray, red: np.ndarray, x: int, y: int, o
             outside = np.int32(outside | g)
         for i in range(width if outside >> 8 else 0):
             for sixteenths in range(16, -1, -1):
-                r, g, b = _rgb(np.int32(source[i]), np.int32(cb[i] * sixteenths >> 4), np.int32(cr[i] * sixteenths >> 4))
+                r, g, b = _rgb(
+                    np.int32(source[i]), np.int32(cb[i] * sixteenths >> 4), np.int32(cr[i] * sixteenths >> 4)
+                )
                 if 0 <= g <= 255:
                     target[3 * i], target[3 * i + 1], target[3 * i + 2] = r, g, b
                     break

@@ -23,18 +23,23 @@ class Writer:
     def __init__(self, file: BinaryIO, header: Header, resume: bool = False) -> None:
         self.file, self.header, self.totals = file, header, Totals()
         self.entries: list[Entry] = []
-        start = opening(header)
-        self.size = len(start)
+        self.size = len(opening(header))
         file.seek(0)
-        if resume and file.read(len(start)) == start:
-            with suppress(DamagedFileError):
-                while True:
-                    section = read_section(file, self.size, CHUNK)
-                    self._count(Chunk.unpack(section.payload, header.clip), section.end)
-            file.truncate(file.seek(self.size))
-        else:
-            file.truncate(file.seek(0))
-            file.write(start)
+        if not resume or file.read(self.size) != opening(header):
+            self.restart()
+            return
+        with suppress(DamagedFileError):
+            while True:
+                section = read_section(file, self.size, CHUNK)
+                self._count(Chunk.unpack(section.payload, header.clip), section.end)
+        file.truncate(file.seek(self.size))
+
+    def restart(self, resumable: bool = True) -> None:
+        """Drop all chunks. A file that is not ``resumable`` gets its header only when it is finished."""
+        start = opening(self.header)
+        self.totals, self.entries, self.size = Totals(), [], len(start)
+        self.file.truncate(self.file.seek(0))
+        self.file.write(start if resumable else bytes(len(start)))
 
     def _count(self, chunk: Chunk, end: int) -> None:
         if chunk.first != self.totals.frames:
@@ -42,13 +47,28 @@ class Writer:
         self.entries.append(Entry(self.size, chunk.first, chunk.frames, int(chunk.timing[0, 0])))
         self.totals, self.size = self.totals.joined(chunk.totals(self.header.clip)), end
 
+    def chunk(self, number: int) -> Chunk:
+        """Read back a chunk already written."""
+        payload = read_section(self.file, self.entries[number].offset, CHUNK).payload
+        self.file.seek(self.size)
+        return Chunk.unpack(payload, self.header.clip)
+
     def add(self, chunk: Chunk) -> None:
         written = self.file.write(framed(CHUNK, chunk.pack()))
         self.file.flush()
         self._count(chunk, self.size + written)
 
+    def _index(self) -> bytes:
+        return framed(INDEX, Index(self.header, self.totals, self.entries).pack())
+
+    @property
+    def final_size(self) -> int:
+        return self.size + len(self._index())
+
     def finish(self) -> None:
-        self.size += self.file.write(framed(INDEX, Index(self.header, self.totals, self.entries).pack()))
+        self.file.write(self._index())
+        self.file.seek(0)
+        self.file.write(opening(self.header))
         self.file.flush()
 
 
@@ -80,6 +100,11 @@ class Container:
             if self.faults and not salvage:
                 raise self.damage(self.faults[0])
 
+    @property
+    def length(self) -> int:
+        """The clip's frames, as far as they are known."""
+        return max(self.total or 0, self.entries[-1].span.stop if self.entries else 0)
+
     def damage(self, cause: str, span: range | None = None) -> DamagedFileError:
         where = f" in frames {span.start}-{span.stop - 1}" if span else ""
         return DamagedFileError(
@@ -94,11 +119,15 @@ class Container:
             with self.path.open("rb") as file:
                 yield file
         except NewerFormatError as error:
-            raise InputError(f"{self.path} has format version {error}; upgrade lrat-video to open it.") from None
+            raise InputError(
+                f"{self.path} has format version {error}; upgrade lrat-video to open it."
+            ) from None
         except LratError:
             raise
         except OSError as error:
-            raise InputError(f"Cannot read {self.path}: {error.strerror or error}. Check the path.") from error
+            raise InputError(
+                f"Cannot read {self.path}: {error.strerror or error}. Check the path."
+            ) from error
 
     def _read_index(self, file: BinaryIO) -> None:
         try:
@@ -163,5 +192,5 @@ class Container:
     def gaps(self, entries: list[Entry]) -> list[range]:
         """The frames that these entries lack, as far as the clip's length is known."""
         edges = [0, *(edge for entry in entries for edge in (entry.first, entry.span.stop))]
-        edges.append(self.total or (self.entries[-1].span.stop if self.entries else 0))
+        edges.append(self.length)
         return [range(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if b > a]

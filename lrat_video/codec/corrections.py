@@ -49,7 +49,10 @@ def _code(
 ) -> None:
     frames, height, width = decoded.shape
     # Two frames of corrections and of how far each prediction missed, with a border of zeros.
-    values, misses = np.zeros((2, height + 3, width + 3), np.int32), np.zeros((2, height + 3, width + 3), np.int32)
+    values, misses = (
+        np.zeros((2, height + 3, width + 3), np.int32),
+        np.zeros((2, height + 3, width + 3), np.int32),
+    )
     busy = np.zeros((2, height + 3), np.int64)
     weights, taps, quantum = np.zeros(_TAPS, np.int64), np.empty(_TAPS, np.int64), 2 * tolerance + 1
     for t in range(first + frames):
@@ -59,12 +62,25 @@ def _code(
                 return
             any_at_all = 0
             for x in range(2, width + 2):
-                error = 0 if state[READING] else np.int64(original[t, y - 2, x - 2]) - np.int64(decoded[t, y - 2, x - 2])
-                now[y, x] = np.sign(error) * ((abs(error) + tolerance) // quantum) if abs(error) > tolerance else 0
+                error = (
+                    0
+                    if state[READING]
+                    else np.int64(original[t, y - 2, x - 2]) - np.int64(decoded[t, y - 2, x - 2])
+                )
+                now[y, x] = (
+                    np.sign(error) * ((abs(error) + tolerance) // quantum) if abs(error) > tolerance else 0
+                )
                 miss[y, x], any_at_all = 0, any_at_all | (now[y, x] != 0)
-            busy[t & 1, y] = code_counted(state, data, rows, 2 * busy[t & 1, y - 1] + busy[~t & 1, y], any_at_all)
+            busy[t & 1, y] = code_counted(
+                state, data, rows, 2 * busy[t & 1, y - 1] + busy[~t & 1, y], any_at_all
+            )
             for x in range(2, width + 2 if busy[t & 1, y] else 0):
-                taps[0], taps[1], taps[2], taps[3] = now[y, x - 1], now[y - 1, x], now[y - 1, x - 1], now[y - 1, x + 1]
+                taps[0], taps[1], taps[2], taps[3] = (
+                    now[y, x - 1],
+                    now[y - 1, x],
+                    now[y - 1, x - 1],
+                    now[y - 1, x + 1],
+                )
                 taps[4], taps[5], taps[6] = now[y, x - 2], now[y - 2, x], then[y, x]
                 taps[7], taps[8], taps[9] = then[y, x - 1], then[y - 1, x], then[y - 1, x - 1]
                 total, power = 0, 16

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from ..tensor.model import Fit
+from ..tensor.threads import one_blas_thread
 from . import limits
 from .blocks import write_block
 from .chunk import Chunk, Quality, blocks_of
@@ -26,7 +27,7 @@ LOSS = 0.3
 def write_fit(path: Path, fit: Fit, original: np.ndarray, header: Header, timing: np.ndarray) -> None:
     """``original`` is the (T, H, W) region that was fitted."""
     length = limits.most_frames(header.clip)
-    with path.open("w+b") as file:
+    with path.open("w+b") as file, one_blas_thread():
         writer = Writer(file, header)
         for first in range(0, len(original), length):
             span = slice(first, first + length)
@@ -40,12 +41,18 @@ def _chunk(fit: Fit, first: int, original: np.ndarray, timing: np.ndarray) -> Ch
     reached = min(decibels(sum(block.error for block in blocks), original.size), 70)
 
     def attempt(x: float) -> Try[tuple[list[Plane], Quality]]:
-        models, errors, largest = zip(*(block.quantised(stored_steps(2**x)[0]) for block in blocks), strict=True)
+        models, errors, largest = zip(
+            *(block.quantised(stored_steps(2**x)[0]) for block in blocks), strict=True
+        )
         quality = Quality.of(np.sum(errors, axis=0), max(largest))
-        return Try(x, decibels(quality.squared_error, original.size) - reached + LOSS, (list(models), quality))
+        return Try(
+            x, decibels(quality.squared_error, original.size) - reached + LOSS, (list(models), quality)
+        )
 
     x, _, (models, quality) = search(attempt, 7.8 - reached / 6, [Window(0, LOSS / 2)] * 8, slope=0.5)
-    streams = [write_block([model], [b.signal.block], frames) for model, b in zip(models, blocks, strict=True)]
+    streams = [
+        write_block([model], [b.signal.block], frames) for model, b in zip(models, blocks, strict=True)
+    ]
     return Chunk(first, timing, quality, stored_steps(2**x), b"", streams, 0, [])
 
 
@@ -73,7 +80,9 @@ class _Block:
         if tile.rank:
             vectors = self.pictures.copy(), self.courses / np.float32(step)
             free, schedule = np.empty((0, frames), np.float32), np.array([CHOOSE_BASES])
-            prices = sweep(self.fitted / np.float32(step), free, *vectors, tile, families(whole, frames), schedule)[1]
+            prices = sweep(
+                self.fitted / np.float32(step), free, *vectors, tile, families(whole, frames), schedule
+            )[1]
             tile = tile.take(prices > 0)
         # The format adds its terms to mid-grey, so a flat background takes that away again.
         flat = np.full(whole.width * whole.height, -MID * np.sqrt(frames) / step, np.float32)

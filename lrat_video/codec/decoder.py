@@ -43,16 +43,24 @@ def decode_chunk(chunk: Chunk, clip: ClipFormat, part: Part, workers: Workers) -
 
     def decode_block(index: int) -> None:
         boxes = plane_boxes(blocks[index], clip.gray)
-        for number, (model, box) in enumerate(zip(read_block(chunk.blocks[index], boxes, chunk.frames), boxes, strict=True)):
+        for number, (model, box) in enumerate(
+            zip(read_block(chunk.blocks[index], boxes, chunk.frames), boxes, strict=True)
+        ):
             scale = 2 if number else 1
             tiles = {
                 place: tile
                 for place, tile in model.tiles.items()
-                if _overlap(Region(*(scale * v for v in (box.x + place.x, box.y + place.y, *place[2:]))), wanted)
+                if _overlap(
+                    Region(*(scale * v for v in (box.x + place.x, box.y + place.y, *place[2:]))), wanted
+                )
             }
-            add_plane(model._replace(tiles=tiles), box, chunk.steps[number > 0], chunk.frames, span, planes[number])
+            add_plane(
+                model._replace(tiles=tiles), box, chunk.steps[number > 0], chunk.frames, span, planes[number]
+            )
         if chunk.corrections:
-            apply_corrections(chunk.corrections[index], planes[0][:, *boxes[0].window], span.start, chunk.tolerance)
+            apply_corrections(
+                chunk.corrections[index], planes[0][:, *boxes[0].window], span.start, chunk.tolerance
+            )
 
     workers.map(decode_block, blocks)
     return planes

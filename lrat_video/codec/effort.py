@@ -5,47 +5,87 @@ from typing import NamedTuple
 KEEP_BASES, CHOOSE_BASES, CHOOSE_KINDS, START = range(4)
 """How much a quantising sweep may change: levels only, bases too, plane or CP too, free offsets too."""
 
+SQUARE = 32
+"""The side of the largest tile, and of the squares that are given to one layer or the other."""
 
-class Effort(NamedTuple):
-    """Attributes:
-    sides: Tile sides to choose among, largest first.
-    unmix: Passes of rotations among a tile's plane terms.
-    polish: Sweeps given to a tile once it is chosen.
-    cp_shares: For each try of LRAT's CP terms, the share of plane terms kept beside them.
-    thorough: Try CP terms on every tile, and compare tile sizes only after all that work.
-    probes: x264 settings for the runs that find its quality setting, crudest first.
-    x264: Its settings for the run that is kept.
+
+class X264(NamedTuple):
+    """A preset and parameters, and how its runs compare with a careful one at the same CRF.
+
+    ``size`` is its bytes for equal error, and ``gain`` its PSNR in dB, both against that run.
     """
 
-    sides: tuple[int, ...]
-    unmix: int
-    polish: tuple[int, ...]
-    cp_shares: tuple[float, ...]
-    thorough: bool
-    probes: tuple[str, ...]
-    x264: str
+    options: str
+    size: float
+    gain: float
 
 
-CRUDE_X264 = "veryfast:bframes=8:rc-lookahead=40"
-DRAFT = Effort((16,), 1, (), (), False, (), CRUDE_X264)
+_SUPERFAST = X264("superfast:bframes=8:mbtree=1:rc-lookahead=20", 1.55, -0.65)
+_VERYFAST = X264("veryfast:bframes=8:rc-lookahead=40", 1.36, -0.75)
+_MEDIUM = X264("medium:bframes=8:ref=2:rc-lookahead=50:trellis=2:me=dia", 1.14, 0.0)
+_SLOW = X264("slow:bframes=8:ref=16:subme=10:aq-mode=1:aq-strength=0.01", 1.0, 0.0)
+_VERYSLOW = X264("veryslow:b-adapt=1:aq-mode=1:aq-strength=0.01", 0.98, 0.05)
+
+
+class Effort(NamedTuple):
+    """The settings behind ``--effort``.
+
+    Attributes:
+        sides: Tile sides to choose among, largest first.
+        unmix: Passes of rotations among a tile's plane terms.
+        polish: Sweeps given to a tile after its draft.
+        cp_shares: For each try of LRAT's CP terms, the share of plane terms kept beside them.
+        tight_tries: Tries at landing just above the goal before a looser fit will do.
+        cuts: Each proposes a mask: the squares where low rank seems to cost this many times x264's.
+        hopeless: If a sample says low rank takes this many times x264's bytes, it is not drafted.
+        doubt: A plain plan whose estimate is within this share of the best is also encoded.
+        probe: The x264 run that prices a mask.
+        aim: The run that finds the CRF when x264 has every cell, if any.
+        x264: The run that is kept.
+    """
+
+    sides: tuple[int, ...] = (SQUARE,)
+    unmix: int = 1
+    polish: tuple[int, ...] = ()
+    cp_shares: tuple[float, ...] = ()
+    tight_tries: int = 0
+    cuts: tuple[float, ...] = (1.0,)
+    hopeless: float = 0.7
+    doubt: float = 0.0
+    probe: X264 = _SUPERFAST
+    aim: X264 | None = None
+    x264: X264 = _VERYFAST
+
+    @property
+    def thorough(self) -> bool:
+        """Tile sizes are compared, and only after each has had all the work it can get."""
+        return len(self.sides) > 1
+
+
+DRAFT = Effort()
+_NORMAL = Effort(
+    unmix=3,
+    polish=(CHOOSE_KINDS, CHOOSE_BASES, KEEP_BASES, CHOOSE_BASES),
+    cp_shares=(0.0,),
+    tight_tries=3,
+    hopeless=2.5,
+    doubt=0.06,
+    probe=_VERYFAST,
+    aim=_MEDIUM,
+    x264=_SLOW,
+)
 EFFORTS = {
-    "fast": DRAFT._replace(polish=(KEEP_BASES,)),
-    "normal": Effort(
-        (32, 16, 8),
-        4,
-        (CHOOSE_KINDS, CHOOSE_BASES, KEEP_BASES, CHOOSE_BASES),
-        (0.0,),
-        False,
-        ("medium:bframes=8:ref=2:rc-lookahead=50:trellis=2:me=dia",),
-        "slow:bframes=8:ref=16:subme=10:aq-mode=1:aq-strength=0.01",
-    ),
-    "best": Effort(
-        (32, 16, 8),
-        8,
-        (CHOOSE_KINDS, CHOOSE_BASES, CHOOSE_BASES) * 3,
-        (0.0, 0.5),
-        True,
-        ("medium:bframes=8:ref=2:rc-lookahead=50:trellis=2:me=dia",),
-        "veryslow:b-adapt=1:aq-mode=1:aq-strength=0.01",
+    "fast": Effort(polish=(KEEP_BASES,)),
+    "normal": _NORMAL,
+    "best": _NORMAL._replace(
+        sides=(SQUARE, 16, 8),
+        unmix=8,
+        polish=(CHOOSE_KINDS, CHOOSE_BASES, CHOOSE_BASES) * 3,
+        cp_shares=(0.0, 0.5),
+        tight_tries=6,
+        cuts=(0.7, 1.0, 1.5, 2.3),
+        hopeless=float("inf"),
+        doubt=0.25,
+        x264=_VERYSLOW,
     ),
 }

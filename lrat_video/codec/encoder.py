@@ -1,22 +1,24 @@
 """Encode one chunk to its goal. The bytes depend only on the chunk and the settings."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from . import motion, split
 from .chunk import Chunk
-from .effort import DRAFT, EFFORTS, Effort
+from .effort import DRAFT, EFFORTS, X264
 from .layer import Layer, LayerFitter
 from .rate import SLOPE, X_RANGE, Goal, Try, next_x, search
 from .scout import scout
 from .signal import MID
+from .split import Plan
 from .workers import Workers
 
-_CLOSE_CALL = 1.6
-"""Low rank alone is also encoded in full unless its estimate is this many times the size found."""
-_X264_SLOPE = 3.8
+_X264_SLOPE = 3.6
+_LUMA_SHARE = 0.8
+"""Of a colour chunk's bytes, as a first guess."""
 
 
 class Settings(NamedTuple):
@@ -34,8 +36,8 @@ class Footage(NamedTuple):
     timing: np.ndarray
 
 
-class _Draft(NamedTuple):
-    """A measured try. ``chunk`` is there if the goal needed its size, and can be made otherwise."""
+class _Measured(NamedTuple):
+    """A try. ``chunk`` is there if the goal needed its size, and can be made otherwise."""
 
     fitter: LayerFitter
     layer: Layer
@@ -56,120 +58,178 @@ class _Encoder:
         if settings.max_error is not None and self.goal.size:
             # Start from a quality at which few samples need correcting; the size comes later.
             self.goal = Goal(min(42.0, 20 * np.log10(1024 / (settings.max_error + 1))))
+        self.luma_goal = self.goal
+        if self.goal.size and len(footage.planes) > 1:
+            self.luma_goal = self.goal._replace(size=1 + int(_LUMA_SHARE * self.goal.size))
+        self.drafted: LayerFitter | None = None
 
     def run(self) -> Chunk:
-        luma_goal = self.goal
-        if self.goal.size and len(self.footage.planes) > 1:
-            luma_goal = self.goal._replace(size=1 + int(0.8 * self.goal.size))
-        estimate = scout(self.luma, luma_goal, self.workers)
-        options: list[tuple[Chunk, float, np.ndarray | None]] = []
-        if self.settings.motion:
-            mask, x = split.choose_cells(self.luma, estimate, self.workers)
-            if mask.any():
-                options.append((*self.ended(self.with_motion(mask, x)), mask))
-        if not options or not self.clearly_beats(options[0][0], estimate.size):
-            fitter = LayerFitter(self.footage.planes, self.effort, self.workers)
-            options.append((*self.ended(self.land(fitter, b"", estimate.x + 0.1)), None))
-        chunk, x, chosen = min(options, key=lambda option: self.merit(option[0]))
+        """Encode the best plan, any plain one that comes close, and more for as long as the goal is missed."""
+        best, *others = sorted(self.plans(), key=lambda plan: plan.cost)
+        options = [(*self.carried_out(best), best.mask)]
+        for plan in others:
+            close = plan.cost - best.cost < self.effort.doubt * best.size
+            missed = not any(self.goal.loose.holds(self.excess(option[0])) for option in options)
+            if (close or missed) and (plan.mask.all() or not plan.mask.any()):
+                options.append((*self.carried_out(plan), plan.mask))
+        chunk, x, mask = min(options, key=lambda option: self.merit(option[0]))
         if self.settings.max_error is not None:
-            return self.within(self.settings.max_error, chunk, x, chosen)
+            return self.within(self.settings.max_error, chunk, x, mask)
         if not self.goal.size and self.excess(chunk) < 0:  # Finer than any step reaches: go lossless.
-            return self.within(0, chunk, x, chosen)
+            return self.within(0, chunk, x, mask)
         return chunk
+
+    def plans(self) -> list[Plan]:
+        luma, effort = self.luma, self.effort
+        estimate = scout(luma, self.luma_goal, self.workers)
+        x = estimate.x
+        whole = (
+            split.Probe(luma, split.all_cells(luma), x, effort, self.workers)
+            if self.settings.motion
+            else None
+        )
+        if whole:
+            guess = Plan(~whole.plan.mask, x, estimate.error, split.T["draft"] * estimate.size)
+            if split.T.get("v"):
+                print("x", x, "guess", guess[2:], "whole", whole.plan[2:])
+            if (
+                estimate.is_sound
+                and guess.size > effort.hopeless * whole.plan.size * (whole.plan.error / guess.error) ** 0.9
+            ):
+                return [whole.plan, guess._replace(size=np.inf)]
+        fitter = LayerFitter(self.footage.planes, DRAFT if effort.thorough else effort, self.workers)
+        draft = fitter.fit(2**x, draft=True)
+        self.drafted = None if effort.thorough else fitter
+        plans = [split.low_rank_plan(luma, draft, x)]
+        if whole:
+            plans += [whole.plan, *split.mixed_plans(luma, draft, whole, effort, self.workers)]
+        if split.T.get("v"):
+            print(
+                [
+                    (round(p.mask.mean(), 2), int(p.size), round((p.cost - plans[0].cost) / plans[0].size, 2))
+                    for p in plans
+                ]
+            )
+        return plans
+
+    def carried_out(self, plan: Plan) -> tuple[Chunk, float]:
+        excess = self.luma_goal.excess(plan.error, self.luma.size, min(plan.size, self.luma.size))
+        x = next_x(
+            [Try(plan.x, excess, None)], self.goal.loose.middle, _X264_SLOPE if plan.mask.any() else SLOPE
+        )
+        if plan.mask.any():
+            return self.ended(self.with_motion(plan.mask, float(np.clip(x, *split.X_RANGE))))
+        return self.ended(self.land(self.fitter(), b"", x))
+
+    def fitter(self, bases: list[np.ndarray] | None = None, mask: np.ndarray | None = None) -> LayerFitter:
+        covered = None if self.effort.thorough else mask
+        fitter = LayerFitter(self.footage.planes, self.effort, self.workers, bases, covered)
+        if self.drafted and (mask is None or not mask.all()):
+            fitter.adopt(self.drafted)
+        return fitter
 
     def excess(self, chunk: Chunk) -> float:
         return self.goal.excess(chunk.quality.squared_error, self.luma.size, len(chunk.pack()))
 
     def merit(self, chunk: Chunk) -> tuple[bool, bool, int]:
         """Lower is better: meeting the goal, then being near it, then whatever the goal leaves free."""
-        excess, window = self.excess(chunk), self.goal.loose
+        excess, size = self.excess(chunk), len(chunk.pack())
+        far = not self.goal.loose.holds(excess)
         if self.goal.size:
-            return excess > 0, False, len(chunk.pack()) if excess > 0 else chunk.quality.squared_error
-        return excess < 0, not window.holds(excess) and len(chunk.pack()) > 1000, len(chunk.pack())
+            error = chunk.quality.squared_error
+            return excess > 0, far and error > 0, size if excess > 0 else error
+        return excess < 0, far and size > 300, size
 
-    def clearly_beats(self, chunk: Chunk, low_rank_size: float) -> bool:
-        if not self.goal.loose.holds(self.excess(chunk)) or self.goal.size:
-            return False
-        margin = 1.0 if self.settings.effort == "fast" else _CLOSE_CALL
-        return low_rank_size > margin * len(chunk.pack())
-
-    def finished(self, draft: _Draft) -> Chunk:
-        layer = draft.layer
-        return draft.chunk or Chunk(
+    def finished(self, measured: _Measured) -> Chunk:
+        layer = measured.layer
+        return measured.chunk or Chunk(
             self.footage.first,
             self.footage.timing,
             layer.quality,
             layer.steps,
-            draft.motion,
-            draft.fitter.complete(layer),
+            measured.motion,
+            measured.fitter.complete(layer),
             self.tolerance or 0,
             layer.corrections,
         )
 
-    def ended(self, best: Try[_Draft]) -> tuple[Chunk, float]:
+    def ended(self, best: Try[_Measured]) -> tuple[Chunk, float]:
         return self.finished(best.result), best.x
 
-    def attempt(self, fitter: LayerFitter, packed: bytes, x: float) -> Try[_Draft]:
-        draft = _Draft(fitter, fitter.fit(2**x, self.tolerance), packed, None)
+    def attempt(self, fitter: LayerFitter, packed: bytes, x: float) -> Try[_Measured]:
+        measured = _Measured(fitter, fitter.fit(2**x, self.tolerance), packed, None)
         if self.goal.size:
-            draft = draft._replace(chunk=self.finished(draft))
-        size = len(draft.chunk.pack()) if draft.chunk else 0
-        if split.T.get("v"): import time; print(f"  {time.process_time():.2f} x={x:.2f} motion={len(packed)} lr={draft.layer.estimated_bytes:.0f}", round(self.goal.excess(draft.layer.quality.squared_error, self.luma.size, size), 2))
-        return Try(x, self.goal.excess(draft.layer.quality.squared_error, self.luma.size, size), draft)
+            measured = measured._replace(chunk=self.finished(measured))
+        size = len(measured.chunk.pack()) if measured.chunk else 0
+        if split.T.get("v"):
+            import time
 
-    def land(self, fitter: LayerFitter, packed: bytes, x: float, bounds: tuple[float, float] = X_RANGE) -> Try[_Draft]:
+            print(
+                f"  {time.process_time():.2f} x={x:.2f} motion={len(packed)} lr={measured.layer.estimated_bytes:.0f}",
+                round(self.goal.excess(measured.layer.quality.squared_error, self.luma.size, size), 2),
+            )
+        return Try(x, self.goal.excess(measured.layer.quality.squared_error, self.luma.size, size), measured)
+
+    def land(
+        self,
+        fitter: LayerFitter,
+        packed: bytes,
+        x: float,
+        bounds: tuple[float, float] = X_RANGE,
+        slope: float = SLOPE,
+    ) -> Try[_Measured]:
         """Search the low-rank layer's step."""
-        tight = 0 if self.settings.effort == "fast" else 4
-        windows = [self.goal.tight] * tight + [self.goal.loose] * 14
-        return search(lambda x: self.attempt(fitter, packed, x), x, windows, bounds)
+        windows = [self.goal.tight] * self.effort.tight_tries + [self.goal.loose] * 16
+        return search(lambda x: self.attempt(fitter, packed, x), x, windows, bounds, slope)
 
-    def over_motion(self, planes: list[np.ndarray], mask: np.ndarray, x: float, effort: Effort) -> Try[_Draft]:
-        """Encode the motion layer, then fit the low-rank layer to what it decodes to."""
-        layer = motion.encode(planes, mask, split.crf_at(x), effort.x264, self.workers)
+    def motion_layer(
+        self, planes: list[np.ndarray], mask: np.ndarray, x: float, run: X264
+    ) -> tuple[bytes, list[np.ndarray]]:
+        """The packed layer, and the planes that it decodes to."""
+        layer = motion.encode(planes, mask, split.crf_at(x), run.options, self.workers)
         bases = [np.full_like(plane, MID) for plane in planes]
         motion.decode_into(layer, bases, range(len(self.luma)), self.workers)
-        fitter = LayerFitter(planes, effort, self.workers, bases, None if effort.thorough or split.T.get("tiles") else mask)
-        return self.attempt(fitter, layer.pack(), x)
+        return layer.pack(), bases
 
-    def with_motion(self, mask: np.ndarray, x: float) -> Try[_Draft]:
+    def over_motion(self, mask: np.ndarray, x: float) -> Try[_Measured]:
+        """Encode the motion layer, then fit the low-rank layer to what it decodes to."""
+        packed, bases = self.motion_layer(self.footage.planes, mask, x, self.effort.x264)
+        return self.attempt(self.fitter(bases, mask), packed, x)
+
+    def with_motion(self, mask: np.ndarray, x: float) -> Try[_Measured]:
         """x264 is slow, so cheap runs aim it, and the low-rank layer makes up for a small miss."""
-        planes, window, bounds = self.footage.planes, self.goal.loose, split.x_range()
-        for settings in () if self.goal.size else self.effort.probes:
-            for _ in range(3):
-                excess = self.over_motion(planes[:1], mask, x, DRAFT._replace(x264=settings)).excess
-                x = float(np.clip(next_x([Try(x, excess, None)], window.middle - 0.1, _X264_SLOPE), *bounds))
-                if abs(excess) < 1.2:
-                    break
+        window, aim = self.goal.loose, self.effort.aim
+        if aim and mask.all() and not self.goal.size:
+            bases = self.motion_layer([self.luma], mask, x, aim)[1]
+            excess = self.attempt(LayerFitter([self.luma], DRAFT, self.workers, bases, mask), b"", x).excess
+            x = float(np.clip(next_x([Try(x, excess, None)], window.middle, _X264_SLOPE), *split.X_RANGE))
+            del bases
         # How far the low-rank layer can be asked to move the result, which depends on its share.
-        reach, seen = 0.05 + 0.6 * (1 - mask.mean()), []
+        share, seen = 0.12 + 0.8 * (1 - mask.mean()), []
         while True:
-            latest = self.over_motion(planes, mask, x, self.effort)
+            latest = self.over_motion(mask, x)
             seen.append(Try(x, latest.excess, None))
-            following = float(np.clip(next_x(seen, window.middle, _X264_SLOPE), *bounds))
+            following = float(np.clip(next_x(seen, window.middle, _X264_SLOPE), *split.X_RANGE))
             last = len(seen) == 6 or abs(following - x) < 1e-3
             if window.holds(latest.excess):
                 return latest
-            if last or window.low - reach < latest.excess < window.high + reach:
-                fitter, packed = latest.result.fitter, latest.result.motion
-                start = next_x(seen[-1:], self.goal.tight.middle, SLOPE * min(1, reach + 0.1))
-                landed = self.land(fitter, packed, start, X_RANGE if last else (x - 1, x + 1.5))
+            if last or window.low - share < latest.excess < window.high + share:
+                fitter, packed, slope = latest.result.fitter, latest.result.motion, 0.6 * SLOPE * share
+                start = next_x(seen[-1:], self.goal.tight.middle, slope)
+                landed = self.land(fitter, packed, start, X_RANGE if last else (x - 1, x + 2), slope)
                 if last or window.holds(landed.excess):
                     return landed
                 del fitter, landed
             del latest  # Its decoded planes are as large as the chunk.
             x = following
 
-    def within(self, tolerance: int, plain: Chunk, x: float, mask: np.ndarray | None) -> Chunk:
+    def within(self, tolerance: int, plain: Chunk, x: float, mask: np.ndarray) -> Chunk:
         """Add corrections. A finer step leaves fewer to make, so go finer while the total shrinks."""
         if plain.quality.max_error <= tolerance and not self.settings.goal.size:
             return plain
         self.tolerance = tolerance
-        attempt: Callable[[float], Try[_Draft]]
-        if mask is None:
-            fitter = LayerFitter(self.footage.planes, self.effort, self.workers)
-            attempt = lambda x: self.attempt(fitter, b"", x)  # noqa: E731
-        else:
-            attempt = lambda x: self.over_motion(self.footage.planes, mask, x, self.effort)  # noqa: E731
+        attempt: Callable[[float], Try[_Measured]]
+        attempt = partial(self.over_motion, mask) if mask.any() else partial(self.attempt, self.fitter(), b"")
         found = [self.ended(attempt(x))]
         while len(found) < 8 and found[-1][1] > X_RANGE[0]:
             found.append(self.ended(attempt(found[-1][1] - 0.7)))
@@ -177,7 +237,7 @@ class _Encoder:
                 break
         chunk, x = min(found, key=lambda option: self.merit(option[0])[::2])
         self.goal = self.settings.goal
-        if self.goal.size and self.excess(chunk) < self.goal.loose.low:
+        if self.goal.size and self.excess(chunk) < self.goal.loose.low and chunk.quality.squared_error:
             filled = self.finished(search(attempt, x - 0.5, [self.goal.loose] * 10, (X_RANGE[0], x)).result)
             return filled if self.excess(filled) <= 0 else chunk
         return chunk

@@ -98,7 +98,9 @@ class Index(NamedTuple):
         for _ in range(cursor.number("chunk count", len(data) // 3, 1)):
             offset = cursor.number("chunk offset", limits.MAX_TIME, last.offset + 1)
             frames = cursor.number("frame count", limits.most_frames(header.clip), 1)
-            last = Entry(offset, last.span.stop, frames, cursor.number("time", limits.MAX_TIME, last.time + 1))
+            last = Entry(
+                offset, last.span.stop, frames, cursor.number("time", limits.MAX_TIME, last.time + 1)
+            )
             entries.append(last)
         if not totals.worst_frame < totals.frames == last.span.stop <= limits.MAX_FRAMES:
             raise DamagedFileError("its index does not add up")

@@ -36,12 +36,18 @@ class Motion(NamedTuple):
         cursor, shape = wire.Cursor(data), (-(-height // CELL), -(-width // CELL))
         cells, most = shape[0] * shape[1], frames + 2
         side = cursor.inflated(cells + 10 * (most + 1))
-        mask = np.unpackbits(np.frombuffer(side.take(-(-cells // 8)), np.uint8), count=cells).reshape(shape) > 0
-        lengths = [side.number("NAL length", MAX_SECTION_BYTES, 1) for _ in range(side.number("NAL count", most, 1))]
+        mask = (
+            np.unpackbits(np.frombuffer(side.take(-(-cells // 8)), np.uint8), count=cells).reshape(shape) > 0
+        )
+        lengths = [
+            side.number("NAL length", MAX_SECTION_BYTES, 1) for _ in range(side.number("NAL count", most, 1))
+        ]
         columns = cursor.inflated(_HEAD * most).take(_HEAD * len(lengths))
         if not mask.any():
             raise DamagedFileError("a motion layer has no cells")
-        units = [columns[i :: len(lengths)][:n] + cursor.take(max(n - _HEAD, 0)) for i, n in enumerate(lengths)]
+        units = [
+            columns[i :: len(lengths)][:n] + cursor.take(max(n - _HEAD, 0)) for i, n in enumerate(lengths)
+        ]
         return cls(mask, units)
 
 
@@ -80,7 +86,12 @@ def encode(planes: list[np.ndarray], mask: np.ndarray, crf: float, settings: str
     encoder.thread_type, encoder.thread_count = "FRAME", 1 + min(3, width * height // 250_000)
     if width * height > 1_000_000 and preset != "veryfast":
         extra.append("ref=6:rc-lookahead=40")  # Bounds memory.
-    encoder.options = {"preset": preset, "tune": "psnr", "crf": f"{crf:.3f}", "x264-params": ":".join([_COMMON, *extra])}
+    encoder.options = {
+        "preset": preset,
+        "tune": "psnr",
+        "crf": f"{crf:.3f}",
+        "x264-params": ":".join([_COMMON, *extra]),
+    }
     packets = []
     for t in range(len(planes[0])):
         workers.check()
@@ -114,12 +125,20 @@ def decode_into(motion: Motion, planes: list[np.ndarray], span: range, workers: 
         for packet in [*decoder.parse(stream), *decoder.parse(None), None]:
             workers.check()
             for frame in decoder.decode(packet):
-                if (frame.width, frame.height) != size or frame.format.name not in layouts or frame.is_corrupt:
+                if (
+                    (frame.width, frame.height) != size
+                    or frame.format.name not in layouts
+                    or frame.is_corrupt
+                ):
                     raise DamagedFileError("its motion layer holds a picture of the wrong kind")
-                for plane, (box, inside), source in zip(planes if t in span else [], parts, frame.planes, strict=False):
+                for plane, (box, inside), source in zip(
+                    planes if t in span else [], parts, frame.planes, strict=False
+                ):
                     values = np.frombuffer(source, np.uint8).reshape(source.height, -1)  # type: ignore[call-overload]
                     where = True if inside is None else inside
-                    np.copyto(plane[t - span.start][box.window], values[: box.height, : box.width], where=where)
+                    np.copyto(
+                        plane[t - span.start][box.window], values[: box.height, : box.width], where=where
+                    )
                 t += 1
                 if t == span.stop:
                     return

@@ -14,7 +14,7 @@ from ..clip import Region
 from ..errors import DamagedFileError
 from .container import Container
 from .header import Entry
-from .player import Player
+from .player import Player, play
 from .workers import Workers
 
 
@@ -97,10 +97,10 @@ class LratFile:
             return player.joined([plane[own] for plane in planes], region)
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        with Workers(self._jobs) as workers:
-            whole = Region(0, 0, self.width, self.height)
-            for frame in Player(self._container, workers).frames(range(self.frames), whole):
-                yield frame.pixels
+        for frame in play(
+            self._container, range(self.frames), Region(0, 0, self.width, self.height), self._jobs
+        ):
+            yield frame.pixels
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype)

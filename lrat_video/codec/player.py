@@ -79,6 +79,11 @@ class Player:
         return np.empty((frames, region.height, region.width, *(() if self.clip.gray else (3,))), np.uint8)
 
 
+def play(container: Container, wanted: range, region: Region, jobs: int | None = None) -> Iterator[Frame]:
+    with Workers(jobs) as workers:
+        yield from Player(container, workers).frames(wanted, region)
+
+
 def _within(wanted: range, span: range) -> range:
     skipped = max(0, -((wanted.start - span.start) // wanted.step))
     return range(wanted.start + skipped * wanted.step, min(wanted.stop, span.stop), wanted.step)

@@ -38,9 +38,7 @@ _PRICES = _prices()
 
 
 @fast_kernel
-def survey(
-    values: np.ndarray, bases: Family, basis: int, contexts: np.ndarray
-) -> tuple[int, float]:
+def survey(values: np.ndarray, bases: Family, basis: int, contexts: np.ndarray) -> tuple[int, float]:
     """Fill in contexts up to the last large coefficient. Returns their count and a quick cost."""
     count = len(values)
     while count and abs(values[count - 1]) < _LEAST:
@@ -61,9 +59,7 @@ def survey(
         cost = np.float64(_PRICES[context, 0, 0])
         if size >= _LEAST:
             sizes[i] = size
-            cost = min(
-                cost, 0.3 - np.float64(size) * size + _price(context, 0, max(1, int(size / 2 + 0.4)))
-            )
+            cost = min(cost, 0.3 - np.float64(size) * size + _price(context, 0, max(1, int(size / 2 + 0.4))))
         recent += (sizes[i] - recent) / 12
         total += cost
         best = min(best, total)
@@ -71,7 +67,7 @@ def survey(
 
 
 @fast_kernel
-def _price( context: int, odd: int, index: int) -> float:
+def _price(context: int, odd: int, index: int) -> float:
     if index < _INDICES:
         return _PRICES[context, odd, index]
     return _PRICES[context, odd, _INDICES - 1] + 0.6 * np.log2(index / _INDICES)
@@ -142,9 +138,7 @@ def quantise_coefficients(
 
 
 @fast_kernel
-def quantise(
-    values: np.ndarray, bases: Family, basis: int, levels: np.ndarray
-) -> tuple[int, float, float]:
+def quantise(values: np.ndarray, bases: Family, basis: int, levels: np.ndarray) -> tuple[int, float, float]:
     """Quantise a flat picture in ``basis``, or in the cheapest if that is negative.
 
     Returns the basis, the squared error saved and mu x bits.

@@ -44,7 +44,7 @@ class Goal(NamedTuple):
 
     @property
     def tight(self) -> Window:
-        return Window(-0.1, 0) if self.size else Window(0, 0.06)
+        return Window(-0.1, 0) if self.size else Window(0, 0.1)
 
     @property
     def loose(self) -> Window:
@@ -76,7 +76,9 @@ def next_x(tries: list[Try[T]], aim: float, slope: float = SLOPE) -> float:
         return float(fine.x + share * (coarse.x - fine.x))
     near, *others = sorted(tries, key=lambda t: t.x, reverse=fine is not None)
     if others and others[0].x != near.x:
-        slope = float(np.clip((others[0].excess - near.excess) / (near.x - others[0].x), slope / 2 ** len(tries), 8))
+        slope = float(
+            np.clip((others[0].excess - near.excess) / (near.x - others[0].x), slope / 2 ** len(tries), 8)
+        )
     return float(near.x + np.clip((near.excess - aim) / slope, -1.5 * len(tries), 1.5 * len(tries)))
 
 

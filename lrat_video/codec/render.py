@@ -7,9 +7,7 @@ from ..jit import kernel
 from .terms import Plane, families, shared_course, shared_picture, tile_vectors
 
 
-def add_plane(
-    plane: Plane, box: Region, step: float, frames: int, span: range, pixels: np.ndarray
-) -> None:
+def add_plane(plane: Plane, box: Region, step: float, frames: int, span: range, pixels: np.ndarray) -> None:
     """Add the frames ``span`` of the plane to ``pixels[:, box.window]``, rounding and clipping."""
     whole = Region(0, 0, box.width, box.height)
     places, pictures, courses = [], [], []

@@ -58,7 +58,12 @@ def _improve_pair(t1: np.ndarray, t2: np.ndarray, s1: np.ndarray, s2: np.ndarray
         # A picture is coded at the precision of its whole term, so it is scaled by the term's weight.
         u = np.sqrt(abs(c * c * first + 2 * c * n * cross + n * n * second))
         v = np.sqrt(abs(n * n * first - 2 * c * n * cross + c * c * second))
-        bits = _bits(t1, t2, c, n) + _bits(t1, t2, -n, c) + _bits(s1, s2, u * c, u * n) + _bits(s1, s2, -v * n, v * c)
+        bits = (
+            _bits(t1, t2, c, n)
+            + _bits(t1, t2, -n, c)
+            + _bits(s1, s2, u * c, u * n)
+            + _bits(s1, s2, -v * n, v * c)
+        )
         if bits < least:
             least, best = bits, index
     if best:

@@ -5,28 +5,32 @@ from typing import NamedTuple
 import numpy as np
 
 from ..clip import Region
-from .effort import DRAFT
+from .effort import DRAFT, SQUARE
 from .layer import LayerFitter
-from .rate import Goal, Try, decibels, next_x
+from .rate import Goal, Try, next_x
 from .terms import squares
 from .workers import Workers
 
-_SIDE, _LEAST_SQUARES, _ONE_IN = 32, 20, 24
+_FEW, _ENOUGH, _ONE_IN = 4, 12, 24
 
 
 class Estimate(NamedTuple):
-    """At step 2^x a draft of the luma has about this PSNR and size."""
+    """At step 2^x a draft of the luma has about this squared error and size.
+
+    Unless it ``is_sound``, the sample was too small for the size to be relied on.
+    """
 
     x: float
-    psnr: float
+    error: float
     size: float
+    is_sound: bool
 
 
 def _sample(luma: np.ndarray) -> np.ndarray:
     """Squares from the calmest to the busiest, evenly picked, set side by side."""
     frames, height, width = luma.shape
-    boxes = [box for box in squares(Region(0, 0, width, height), _SIDE) if box[2:] == (_SIDE, _SIDE)]
-    count = max(_LEAST_SQUARES, len(boxes) // _ONE_IN)
+    boxes = [box for box in squares(Region(0, 0, width, height), SQUARE) if box[2:] == (SQUARE, SQUARE)]
+    count = max(min(max(_FEW, len(boxes) // 4), _ENOUGH), len(boxes) // _ONE_IN)
     if len(boxes) <= count:
         return luma
     variance = luma[:: max(1, frames // 24), ::4, ::4].var(axis=0, dtype=np.float32)
@@ -37,19 +41,20 @@ def _sample(luma: np.ndarray) -> np.ndarray:
 
 def draft_size(luma: np.ndarray, x: float, workers: Workers) -> float:
     sample = _sample(luma)
-    return LayerFitter([sample], DRAFT, workers).fit(2**x).estimated_bytes * luma.size / sample.size
+    return (
+        LayerFitter([sample], DRAFT, workers).fit(2**x, draft=True).estimated_bytes * luma.size / sample.size
+    )
 
 
 def scout(luma: np.ndarray, goal: Goal, workers: Workers) -> Estimate:
     sample = _sample(luma)
-    fitter, tries = LayerFitter([sample], DRAFT, workers), []
-    x = 4.5 - (goal.psnr - 38) / 6
+    fitter, tries, scale = LayerFitter([sample], DRAFT, workers), [], luma.size / sample.size
+    x = 5.3 - (goal.psnr - 38) / 6
     for _ in range(6):
-        layer = fitter.fit(2**x)
-        error, size = layer.quality.squared_error, layer.estimated_bytes * luma.size / sample.size
-        tries.append(Try(x, goal.excess(error, sample.size, size), Estimate(x, decibels(error, sample.size), size)))
-        x = float(np.clip(next_x(tries, 0), -2, 10))
-        if abs(x - tries[-1].x) < 0.4:
+        layer = fitter.fit(2**x, draft=True)
+        error, size = scale * max(layer.quality.squared_error, 1), scale * layer.estimated_bytes
+        tries.append(Try(x, goal.excess(error, luma.size, size), None))
+        tried, x = x, float(np.clip(next_x(tries, 0), -2, 10))
+        if abs(x - tried) < 0.5:
             break
-    last = tries[-1].result
-    return Estimate(x, last.psnr + 3 * (last.x - x) if goal.size else goal.psnr, last.size * 2 ** (last.x - x))
+    return Estimate(x, error * 2 ** (x - tried), size * 2 ** (tried - x), sample.shape[2] >= _ENOUGH * SQUARE)

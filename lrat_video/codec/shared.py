@@ -1,5 +1,7 @@
 """The terms that a whole block shares: its background, and changes such as lighting and flicker."""
 
+import copy
+
 import numpy as np
 
 from ..clip import Region
@@ -19,10 +21,10 @@ _AGREEMENT = 0.85
 class SharedTerms:
     """A block's shared time courses. Their pictures are fitted last, to what the tiles leave."""
 
-    def __init__(self, signal: Signal, step: float) -> None:
+    def __init__(self, signal: Signal, step: float, search: bool = True) -> None:
         self.signal = signal
         self.coded: list[tuple[int, np.ndarray | None]] = [(0, None)]
-        for course in _common_courses(signal, step):
+        for course in _common_courses(signal, step) if search else ():
             levels = np.zeros(signal.frames, np.int32)
             basis = quantise(course, family(COURSE, 1, signal.frames), -1, levels)[0]
             if levels.any():
@@ -31,6 +33,13 @@ class SharedTerms:
         self.span = np.ascontiguousarray(np.linalg.qr(self.courses.T).Q.T)
         """Orthonormal rows; the first k span the first k courses."""
         self.products = signal.project(self.courses)
+
+    def on(self, signal: Signal) -> "SharedTerms":
+        """The same courses, for another signal of the same block."""
+        other = copy.copy(self)
+        if len(signal.base):
+            other.signal, other.products = signal, signal.project(self.courses)
+        return other
 
     def fit(self, leaves: list[Fitted], step: float) -> tuple[list[Shared], float]:
         """The terms worth their bits, and mu x those bits."""
@@ -45,7 +54,9 @@ class SharedTerms:
         terms, total = [], 0.0
         for k in reversed(range(len(pictures))):
             pictures[k] = 0
-            basis, levels, saved, price = quantised_picture(products[k] - gram[k] @ pictures, self.signal.block)
+            basis, levels, saved, price = quantised_picture(
+                products[k] - gram[k] @ pictures, self.signal.block
+            )
             course_basis, course = self.coded[k]
             if course is not None:
                 price += MU * (np.log2(1 + np.abs(course)).sum() + 2 * np.count_nonzero(course))

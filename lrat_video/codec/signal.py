@@ -70,7 +70,9 @@ def _read(
 
 
 @fast_kernel
-def _project(pixels: np.ndarray, base: np.ndarray, x: int, y: int, width: int, height: int, courses: np.ndarray) -> np.ndarray:
+def _project(
+    pixels: np.ndarray, base: np.ndarray, x: int, y: int, width: int, height: int, courses: np.ndarray
+) -> np.ndarray:
     out, flat = np.zeros((len(courses), height, width), np.float32), np.full(width, MID, np.uint8)
     for t in range(len(pixels)):
         for row in range(height):

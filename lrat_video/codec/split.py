@@ -1,4 +1,4 @@
-"""Choose the cells that go to the motion layer, by trial runs of both layers on the luma."""
+"""Plan which cells go to the motion layer, by trial runs of both layers on the luma."""
 
 from typing import NamedTuple
 
@@ -6,17 +6,14 @@ import cv2
 import numpy as np
 
 from . import motion
-from .effort import CRUDE_X264, DRAFT
-from .layer import LayerFitter
+from .effort import SQUARE, Effort
+from .layer import Layer
 from .limits import CELL
-from .rate import decibels
-from .scout import Estimate
 from .signal import MID, cell_errors
 from .workers import Workers
 
-T = dict(crf=5.0, slope=0.3, cuts=(0.7, 1.0, 1.5, 2.3), crude=0.75, draft=0.85)
-_HOPELESS = 2.0
-"""When low rank would take this many times x264's bytes, every cell goes to x264 with no more trials."""
+T = dict(crf=0.5, slope=0.3, draft=0.8)
+X_RANGE = (1 - T["crf"]) / 6, (51 - T["crf"]) / 6
 
 
 def crf_at(x: float) -> float:
@@ -24,66 +21,75 @@ def crf_at(x: float) -> float:
     return float(np.clip(T["crf"] + 6 * x, 1, 51))
 
 
-def x_range() -> tuple[float, float]:
-    return (1 - T["crf"]) / 6, (51 - T["crf"]) / 6
+class Plan(NamedTuple):
+    """A mask of cells, and the squared error and bytes expected of the finished luma at step 2^x."""
+
+    mask: np.ndarray
+    x: float
+    error: float
+    size: float
+
+    @property
+    def cost(self) -> float:
+        """In bytes, with the error at its price."""
+        return self.size + self.error / _worth(self.x)
 
 
-class Probe(NamedTuple):
-    """A crude x264 run. ``bits`` is what a careful run would take for the same errors."""
-
-    bits: float
-    errors: np.ndarray
-    changes: np.ndarray
+def _worth(x: float) -> float:
+    """The squared error that one byte is worth."""
+    return 8 * T["slope"] * 4**x
 
 
-def probe(luma: np.ndarray, mask: np.ndarray, x: float, workers: Workers) -> Probe:
-    layer, decoded = motion.encode([luma], mask, crf_at(x), CRUDE_X264, workers), np.full_like(luma, MID)
-    motion.decode_into(layer, [decoded], range(len(luma)), workers)
-    changes = np.log2(1 + cell_errors(decoded[1:], decoded[:-1]) / np.float32(4**x)).sum(axis=0)
-    return Probe(8 * T["crude"] * len(layer.pack()), cell_errors(luma, decoded).sum(axis=0), changes)
-
-
-def _all_cells(luma: np.ndarray) -> np.ndarray:
+def all_cells(luma: np.ndarray) -> np.ndarray:
     return np.ones([-(-length // CELL) for length in luma.shape[1:]], bool)
 
 
-def motion_size(luma: np.ndarray, x: float, workers: Workers) -> float:
-    """About the bytes that the motion layer alone would take."""
-    return T["crude"] * len(motion.encode([luma], _all_cells(luma), crf_at(x), CRUDE_X264, workers).pack())
+def _by_square(cells: np.ndarray) -> np.ndarray:
+    for axis in range(2):
+        cells = np.add.reduceat(cells, np.arange(0, cells.shape[axis], SQUARE // CELL), axis)
+    return cells
 
 
-def choose_cells(luma: np.ndarray, estimate: Estimate, workers: Workers) -> tuple[np.ndarray, float]:
-    """The mask, which may be all false, and an x at which to start looking for the goal."""
-    x, everything = estimate.x, _all_cells(luma)
-    whole = probe(luma, everything, x, workers)
-    surplus = decibels(whole.errors.sum(), luma.size) - estimate.psnr
-    x_alone = x + surplus / 3.8
-    if T["draft"] * estimate.size > _HOPELESS * whole.bits / 8 * 2 ** (x - x_alone):
-        return everything, x_alone
+class Probe:
+    """A crude x264 run on some cells, with its figures scaled to those of the run that would be kept."""
 
-    fitter = LayerFitter([luma], DRAFT, workers)
-    errors, bits = fitter.cell_costs(fitter.fit(2**x))
-    worth = T["slope"] * 4**x
-    costs = errors + worth * T["draft"] * bits
-    # x264 does not tell where its bits go. They are guessed from where its pictures change, but
-    # only to propose masks: each proposal is then encoded and measured.
-    activity = whole.changes + 2
-    guessed = worth * whole.bits * activity / activity.sum()
-    ratio = _smoothed(np.maximum(costs - whole.errors, 0)) / _smoothed(guessed)
+    def __init__(
+        self, luma: np.ndarray, mask: np.ndarray, x: float, effort: Effort, workers: Workers
+    ) -> None:
+        layer = motion.encode([luma], mask, crf_at(x), effort.probe.options, workers)
+        decoded = np.full_like(luma, MID)
+        motion.decode_into(layer, [decoded], range(len(luma)), workers)
+        gain = effort.x264.gain - effort.probe.gain
+        self.errors = cell_errors(luma, decoded).sum(axis=0) * mask * 10 ** (-gain / 10)
+        size = len(layer.pack()) * effort.x264.size / effort.probe.size * 2 ** (gain / 3)
+        self.plan = Plan(mask, x, self.errors.sum(), size)
+        self.changes = np.log2(1 + cell_errors(decoded[1:], decoded[:-1]) / np.float32(4**x)).sum(axis=0)
 
-    options = [(costs.sum(), errors.sum(), ~everything)]
-    options.append((whole.errors.sum() + worth * whole.bits, whole.errors.sum(), everything))
-    for cut in T["cuts"]:
-        mask = ratio > cut
-        if not any(np.array_equal(mask, tried) for *_, tried in options):
-            run = probe(luma, mask, x, workers)
-            inside = run.errors[mask].sum()
-            options.append((inside + worth * run.bits + costs[~mask].sum(), inside + errors[~mask].sum(), mask))
-    if T.get("v"): print([(round(o[2].mean(), 2), round((o[0] - options[0][0]) / worth / bits.sum(), 2)) for o in options])
-    _, error, mask = min(options, key=lambda option: option[0])
-    return mask, x + (decibels(error, luma.size) - estimate.psnr) / 3.8
+
+def low_rank_plan(luma: np.ndarray, draft: Layer, x: float) -> Plan:
+    return Plan(~all_cells(luma), x, draft.quality.squared_error, T["draft"] * draft.estimated_bytes)
+
+
+def mixed_plans(luma: np.ndarray, draft: Layer, whole: Probe, effort: Effort, workers: Workers) -> list[Plan]:
+    """x264 does not tell where its bytes go. They are guessed from where its pictures change, but only
+    to propose masks: each proposal is then encoded and measured.
+    """
+    x, (rows, columns) = whole.plan.x, whole.errors.shape
+    errors, sizes = draft.cell_errors, T["draft"] * draft.cell_bytes()
+    spare = _by_square(sizes + (errors - whole.errors) / _worth(x))
+    activity = _by_square(whole.changes + 2)
+    ratio = _smoothed(np.maximum(spare, 0)) / _smoothed(whole.plan.size * activity / activity.sum())
+    plans: list[Plan] = []
+    for cut in effort.cuts:
+        mask = motion.pixel_mask(ratio > cut, columns, rows, SQUARE // CELL)
+        if mask.any() and not mask.all() and not any(np.array_equal(mask, plan.mask) for plan in plans):
+            inside = Probe(luma, mask, x, effort, workers).plan
+            plans.append(Plan(mask, x, inside.error + errors[~mask].sum(), inside.size + sizes[~mask].sum()))
+    return plans
 
 
 def _smoothed(values: np.ndarray) -> np.ndarray:
-    """Things cross from cell to cell, and H.264 can follow them only inside its mask."""
-    return cv2.GaussianBlur(values.astype(np.float64), (3, 3), 0.7, borderType=cv2.BORDER_REPLICATE)
+    """Things cross from square to square, and H.264 can follow them only inside its mask."""
+    return cv2.GaussianBlur(
+        values.astype(np.float64), (3, 3), T.get("sigma", 0.5), borderType=cv2.BORDER_REPLICATE
+    )

@@ -66,9 +66,7 @@ def sparse_offset(course: np.ndarray, free: np.ndarray) -> np.ndarray:
 
 
 @fast_kernel
-def _try_lines(
-    target: np.ndarray, bases: Families, kind: np.ndarray, levels: np.ndarray
-) -> float:
+def _try_lines(target: np.ndarray, bases: Families, kind: np.ndarray, levels: np.ndarray) -> float:
     """Quantise a picture as a column times a row. Returns mu x bits."""
     height, width = bases.column.order.shape[1], bases.row.order.shape[1]
     picture = target.reshape(height, width)
@@ -110,9 +108,7 @@ def _quantise_picture(
         if is_cp:
             bits = _try_lines(target, bases, tried, trial)
         else:
-            tried[FIRST_BASIS], _, bits = quantise(
-                target, bases.picture, np.int64(tried[FIRST_BASIS]), trial
-            )
+            tried[FIRST_BASIS], _, bits = quantise(target, bases.picture, np.int64(tried[FIRST_BASIS]), trial)
         unit_picture(tried, trial, bases, unit)
         cost = bits - dot(target, unit) ** 2 / max(dot(unit, unit), 1e-20)
         if cost < least:
@@ -147,9 +143,7 @@ def _sweep_pictures(
     for r in range(len(units)):
         if weights[r] > 1e-3:
             target = _left_for(r, products, gram, pictures)
-            prices[r] = _quantise_picture(
-                target, bases, freedom, tile.kinds[r], tile.pictures[r], found[r]
-            )
+            prices[r] = _quantise_picture(target, bases, freedom, tile.kinds[r], tile.pictures[r], found[r])
             weight = dot(target, found[r])
             set_scaled(pictures[r], weight, found[r])
             set_scaled(courses[r], weight / weights[r], courses[r])

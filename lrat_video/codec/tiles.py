@@ -17,6 +17,8 @@ from .terms import Tile, families, quarters, tile_vectors
 
 _PENALTY, _ITERATIONS = 1.5, 20
 """LRAT's lambda, in steps. It keeps terms from growing large and cancelling, which would amplify noise."""
+_SPLIT_MARGIN = 0.04
+"""The entropy coder beats the estimate of bits by more on large tiles than on small ones."""
 
 
 class Fitted(NamedTuple):
@@ -117,7 +119,9 @@ class TileFitter:
         rest = self.data[active] - explained[:, active].T @ pictures
         tensor = np.ascontiguousarray(rest.T).reshape(self.box.height, self.box.width, -1)
         rank = min(2 * (len(courses) - keep) + 2, *sorted([self.data.shape[1], 2 * len(self.data)]))
-        terms = fast.solve(tensor, spectral_start(tensor, rank, np.random.default_rng(0)), _PENALTY, _ITERATIONS, 1e-3).terms
+        terms = fast.solve(
+            tensor, spectral_start(tensor, rank, np.random.default_rng(0)), _PENALTY, _ITERATIONS, 1e-3
+        ).terms
         terms = terms.take(np.argsort(-terms.weights))
         columns, rows, times = terms.factors
         found = np.zeros((terms.rank, len(self.data)), np.float32)
@@ -127,7 +131,7 @@ class TileFitter:
         return self.quantised(pictures, np.vstack([courses[:keep], found]), [CHOOSE_KINDS])
 
     def finished(self, planes: Fitted, effort: Effort) -> Fitted:
-        if not planes.tile.rank or not effort.polish:
+        if not planes.tile.rank:
             return planes
         shares = effort.cp_shares if planes.tile.rank > 1 else ()
         starts = [planes, *filter(None, (self.with_cp(planes, share, effort.thorough) for share in shares))]
@@ -146,21 +150,21 @@ class TileFitter:
         return fitted.cost + energy(left[self.chosen[1:] - 1]) - energy(left) + float(spent)
 
 
-def fit_square(signal: Signal, box: Region, step: float, shared: np.ndarray, effort: Effort) -> list[Fitted]:
+def fit_square(
+    signal: Signal, box: Region, step: float, shared: np.ndarray, effort: Effort, draft: bool
+) -> list[Fitted]:
     """The quadtree leaves of a square whose side is at most the largest of the effort's."""
 
-    def choose(box: Region, sides: tuple[int, ...]) -> tuple[float, list[tuple[TileFitter, Fitted]]]:
+    def choose(box: Region, sides: tuple[int, ...]) -> tuple[float, list[Fitted]]:
         fitter = TileFitter(signal, box, step, shared)
         fitted = fitter.planes(effort.unmix)
-        if effort.thorough:
-            fitted = fitter.finished(fitted, effort)
-        cost = fitter.total_cost(fitted) + 1
+        fitted = fitted if draft else fitter.finished(fitted, effort)
+        cost = fitter.total_cost(fitted) + 1 if effort.thorough else 0
         smaller = tuple(side for side in sides[1:] if side < max(box.width, box.height))
         if smaller and fitted.tile.rank:
             children = [choose(child, smaller) for child in quarters(box, 2 * smaller[0])]
-            if (split := sum(child[0] for child in children)) < cost:
+            if (split := sum(child[0] for child in children) + _SPLIT_MARGIN * fitted.price) < cost:
                 return split, [leaf for child in children for leaf in child[1]]
-        return cost, [(fitter, fitted)]
+        return cost, [fitted]
 
-    leaves = choose(box, effort.sides)[1]
-    return [fitted if effort.thorough else fitter.finished(fitted, effort) for fitter, fitted in leaves]
+    return choose(box, effort.sides)[1]

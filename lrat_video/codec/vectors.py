@@ -56,8 +56,6 @@ class Model(NamedTuple):
         )
 
 
-
-
 @functools.cache
 def _weights() -> np.ndarray:
     return np.load(WEIGHTS_FILE, allow_pickle=False)
@@ -183,20 +181,14 @@ def code_vector(
             skipped, base = rung, rung
             while rung < _RUNGS:
                 above = base + (1 << max(rung - _DIRECT, 0))
-                if not _decide(
-                    state, data, second, min(rung, LADDER - 1), hidden, np.int64(index >= above)
-                ):
+                if not _decide(state, data, second, min(rung, LADDER - 1), hidden, np.int64(index >= above)):
                     break
                 rung, base = rung + 1, above
             index = base + code_raw(state, data, max(rung - _DIRECT, 0), index - base)
             negative, ends = 0, 0
             if index:
-                negative = _decide(
-                    state, data, second, np.int64(SIGN), hidden, np.int64(level < 0)
-                )
-                ends = _decide(
-                    state, data, second, END + min(index, 3) - 1, hidden, np.int64(i == last)
-                )
+                negative = _decide(state, data, second, np.int64(SIGN), hidden, np.int64(level < 0))
+                ends = _decide(state, data, second, END + min(index, 3) - 1, hidden, np.int64(i == last))
             level = (2 * index - odd) * (1 - 2 * negative) if index else 0
             if model.traced[0] < len(model.trace):
                 row = model.trace[model.traced[0]]

@@ -8,7 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from ..clip import Frame, Region, Selection
+from ..codec.cp_file import write_fit
 from ..codec.factors import load_factors, save_factors, stored_bytes
+from ..codec.header import Header, Origin
+from ..codec.opened import open_lrat
 from ..errors import InputError
 from ..files import staged
 from ..media import pictures
@@ -23,7 +26,15 @@ from ..tensor.api import Problem
 from ..tensor.model import Fit
 
 FRAMES, SIDE, SHEET_FRAMES = 220, 30, 20
-FILES = ["comparison.mp4", "frames.png", "factors.npz", "report.json", "report.html"]
+FILES = [
+    "comparison.mp4",
+    "frames.png",
+    "factors.npz",
+    "lrat.lrat",
+    "modals.lrat",
+    "report.json",
+    "report.html",
+]
 _FAST_ITERATIONS = 48
 _MOST_SAMPLES = 1 << 28
 
@@ -84,12 +95,14 @@ def compare(
             "files": [str(folder / name) for name in FILES],
             "notes": source.notes,
         }
+        header = Header(source.format, Origin(*source.region[:2], selection.start, source.input_bytes))
         for name, fit in fits.items():
             result[name] = _measure(fit, original, decoded[name])
             result[name] |= {
                 "seconds": seconds[name],
                 "factor_bytes": stored_bytes(stage / "factors.npz", name),
             }
+            result[name] |= _stored(fit, stage / f"{name}.lrat", original, header, timing)
         if problem.rule:
             result["lrat"] |= problem.rule._asdict()
 
@@ -142,6 +155,17 @@ def _measure(fit: Fit, original: np.ndarray, decoded: np.ndarray) -> Result:
         "iterations": len(fit.objective),
         "converged": fit.converged,
         "frame_rmse": np.sqrt(errors / original[0].size).round(3).tolist(),
+    }
+
+
+def _stored(fit: Fit, path: Path, original: np.ndarray, header: Header, timing: np.ndarray) -> Result:
+    """The size of the fit as a real file, and the quality decoded from that file."""
+    write_fit(path, fit, original, header, timing)
+    decoded = open_lrat(path)[:]
+    return {
+        "bytes": path.stat().st_size,
+        "decoded_psnr": metrics.psnr(metrics.frame_errors(original, decoded).sum(), original.size),
+        "decoded_ssim": metrics.ssim(original, decoded),
     }
 
 

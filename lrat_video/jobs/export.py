@@ -9,7 +9,7 @@ from ..clip import ClipFormat, Frame, Region, Selection
 from ..errors import InputError
 from ..files import check_target, staged
 from ..media import pictures
-from ..media.source import Source
+from ..media.source import Source, is_lrat
 from ..progress import Progress, silent
 from ..report.tables import Result
 
@@ -67,13 +67,15 @@ def export(
 
 def _open(given: str, selection: Selection, method: str) -> _Shown:
     path = Path(given)
+    if is_lrat(path):
+        return _open_lrat(path, selection)
     if path.suffix.lower() != ".npz":
         source = Source(given, selection)
         return _Shown(iter(source), source.format, selection, source.files)
     from ..codec.factors import load_factors
 
     stored = load_factors(path)
-    region, span = _part(given, selection, stored.format, len(stored.timing))
+    region, span = selection.part_of(given, stored.format, len(stored.timing))
     frames = islice(stored.frames(method), span.start, span.stop)
     cropped = (frame._replace(pixels=frame.pixels[region.window]) for frame in frames)
     return _Shown(
@@ -81,13 +83,14 @@ def _open(given: str, selection: Selection, method: str) -> _Shown:
     )
 
 
-def _part(given: str, selection: Selection, clip: ClipFormat, count: int) -> tuple[Region, range]:
-    span = range(count)[selection.start :][: selection.frames]
-    if not span:
-        raise InputError(
-            f"--start {selection.start} is past the end of {given}, which has {count} frames; use 0 to {count - 1}."
-        )
-    return Region.checked(selection.roi, clip.width, clip.height), span
+def _open_lrat(path: Path, selection: Selection) -> _Shown:
+    from ..codec.container import Container
+    from ..codec.player import play
+
+    container = Container(path)
+    clip, origin, _ = container.header
+    region, span = selection.part_of(str(path), clip, container.totals.frames)
+    return _Shown(play(container, span, region), clip, _in_original(region, span, *origin[:3]), [path])
 
 
 def _in_original(region: Region, span: range, x: int, y: int, start: int) -> Selection:

@@ -1,6 +1,6 @@
-"""Frames in a .npy file."""
+"""Frames in a .npy file or an array."""
 
-import math
+import zlib
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
@@ -14,13 +14,16 @@ from .reader import Note, Reader
 class ArrayReader(Reader):
     def __init__(self, path: Path) -> None:
         self.files = [path]
+        self._check(str(path))
+
+    def _check(self, name: str) -> None:
         array = self._map()
         shaped = array.ndim == 3 or (array.ndim == 4 and array.shape[3] in (1, 3))
         if not shaped or not array.size:
-            raise InputError(f"{path} has shape {array.shape}; save frames as (T, H, W) or (T, H, W, 3) RGB.")
+            raise InputError(f"{name} has shape {array.shape}; give frames as (T, H, W) or (T, H, W, 3) RGB.")
         if array.dtype.kind != "u" or array.dtype.itemsize > 2:
             raise InputError(
-                f"{path} holds {array.dtype}; scale it to 0-255 and save it as uint8 (or use uint16)."
+                f"{name} holds {array.dtype}; scale it to 0-255 and make it uint8 (or use uint16)."
             )
         self.gray, self.count_hint = array.shape[3:] != (3,), len(array)
 
@@ -42,10 +45,36 @@ class ArrayReader(Reader):
             yield Frame(pixels.reshape(pixels.shape[:2]) if self.gray else pixels, index, 1)
 
 
-def write_array(path: Path, frames: Iterable[Frame], shape: tuple[int, ...]) -> None:
-    """Write a uint8 .npy of this shape, one frame at a time."""
+class MemoryReader(ArrayReader):
+    def __init__(self, array: np.ndarray) -> None:
+        self.files, self.array = [], array
+        self._check("The array")
+
+    def _map(self) -> np.ndarray:
+        return self.array
+
+    def size(self) -> int:
+        return self.array.nbytes
+
+    def checksum(self) -> int:
+        value = 0
+        for frame in self.array:
+            value = zlib.crc32(frame.tobytes(), value)
+        return value
+
+
+def write_array(path: Path, frames: Iterable[Frame]) -> None:
+    """Write a uint8 .npy one frame at a time. NumPy pads its header so that the count can be put in last."""
     with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(file, {"descr": "|u1", "fortran_order": False, "shape": shape})
-        written = sum(file.write(np.ascontiguousarray(frame.pixels).data) for frame in frames)
-    if written != math.prod(shape):
-        raise InputError("The input changed while it was being read; run the command again.")
+
+        def header(*shape: int) -> None:
+            np.lib.format.write_array_header_1_0(
+                file, {"descr": "|u1", "fortran_order": False, "shape": shape}
+            )
+
+        for count, frame in enumerate(frames, 1):
+            if count == 1:
+                header(0, *frame.pixels.shape)
+            file.write(np.ascontiguousarray(frame.pixels).data)
+        file.seek(0)
+        header(count, *frame.pixels.shape)

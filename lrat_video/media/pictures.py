@@ -24,6 +24,15 @@ def scale_to_see(width: int, height: int, side: int) -> int:
     return max(1, side // max(width, height))
 
 
+def fitted(pixels: np.ndarray, side: int) -> np.ndarray:
+    """Enlarged by a whole factor, or shrunk, until the longer side is at most ``side``."""
+    height, width = pixels.shape[:2]
+    if (ratio := side / max(width, height)) >= 1:
+        return enlarged(pixels, int(ratio))
+    size = max(1, round(width * ratio)), max(1, round(height * ratio))
+    return cv2.resize(pixels, size, interpolation=cv2.INTER_AREA)
+
+
 def as_rgb(pixels: np.ndarray) -> np.ndarray:
     return pixels if pixels.ndim == 3 else cv2.cvtColor(pixels, cv2.COLOR_GRAY2RGB)
 

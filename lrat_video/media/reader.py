@@ -1,5 +1,6 @@
 """What every kind of input offers to ``Source``."""
 
+import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from fractions import Fraction
@@ -27,6 +28,18 @@ class Reader(ABC):
     @abstractmethod
     def read(self, start: int, note: Note) -> Iterator[Frame]:
         """The frames from number ``start`` on."""
+
+    def size(self) -> int:
+        return sum(path.stat().st_size for path in self.files)
+
+    def checksum(self) -> int:
+        """The CRC-32 of the input's bytes."""
+        value = 0
+        for path in self.files:
+            with path.open("rb") as file:
+                while data := file.read(1 << 20):
+                    value = zlib.crc32(data, value)
+        return value
 
     def value_range(self) -> tuple[float, float]:
         """The values to map to 0 and 255, for a clip that is not 8-bit: its least and greatest."""

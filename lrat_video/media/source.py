@@ -15,7 +15,7 @@ import numpy as np
 
 from ..clip import ClipFormat, Frame, Region, Selection
 from ..errors import InputError
-from .arrays import ArrayReader
+from .arrays import ArrayReader, MemoryReader
 from .images import IMAGE_SUFFIXES, ImageReader, pictures_among
 from .reader import Reader
 
@@ -35,7 +35,19 @@ def clip_name(given: str | os.PathLike[str]) -> str:
     return (path.name if path.is_dir() else path.stem) or "clip"
 
 
-def open_reader(given: str | os.PathLike[str]) -> Reader:
+def is_lrat(path: Path) -> bool:
+    """By its name or, failing that, its first bytes."""
+    if path.suffix.lower() == ".lrat":
+        return not path.is_dir()
+    if not path.is_file() or not os.access(path, os.R_OK):
+        return False
+    with path.open("rb") as file:
+        return file.read(4) == b"LRAT"
+
+
+def open_reader(given: str | os.PathLike[str] | np.ndarray) -> Reader:
+    if isinstance(given, np.ndarray):
+        return MemoryReader(given)
     text, path = os.fspath(given), Path(given)
     if not path.exists():
         if re.match(r"[A-Za-z][\w+.-]+:/", text):
@@ -55,7 +67,7 @@ def open_reader(given: str | os.PathLike[str]) -> Reader:
         raise InputError(f"{path} is empty (0 bytes); check that it was copied whole.")
     if path.suffix.lower() == ".npy":
         return ArrayReader(path)
-    if path.suffix.lower() == ".lrat":
+    if is_lrat(path):
         raise InputError(f"{path} is already compressed; use decompress, export or info on it.")
     if path.suffix.lower() in IMAGE_SUFFIXES:
         return ImageReader([path])
@@ -67,9 +79,12 @@ def open_reader(given: str | os.PathLike[str]) -> Reader:
 class Source:
     """The selected frames of an input, with times from 0. It can be read any number of times."""
 
-    def __init__(self, given: str | os.PathLike[str], selection: Selection, gray: bool = False) -> None:
+    def __init__(
+        self, given: str | os.PathLike[str] | np.ndarray, selection: Selection, gray: bool = False
+    ) -> None:
         _check(selection)
-        self.name, self.selection = os.fspath(given), selection
+        self.name = "the array" if isinstance(given, np.ndarray) else os.fspath(given)
+        self.selection = selection
         self.notes: list[str] = []
         try:
             self._reader = reader = open_reader(given)
@@ -77,17 +92,13 @@ class Source:
         except OSError as error:
             raise self._unreadable(error) from error
         if first is None:
-            count = sum(1 for _ in reader.read(0, lambda text: None))
-            raise InputError(
-                f"--start {selection.start} is past the end of {self.name}, which has {count} frames; "
-                f"use 0 to {count - 1}."
-            )
+            raise selection.past_the_end(self.name, sum(1 for _ in reader.read(0, lambda text: None)))
         self.frame_size = first.pixels.shape[1], first.pixels.shape[0]
         self.region = Region.checked(selection.roi, *self.frame_size)
         self._range = None if first.pixels.dtype == np.uint8 else self._deep_range()
         tick = 1 / Fraction(selection.fps).limit_denominator(100_000) if selection.fps else reader.tick
         self.format = ClipFormat(*self.region[2:], gray or reader.gray, tick, reader.aspect, self._range)
-        if reader.rate_is_guess and not selection.fps:
+        if reader.rate_is_guess and reader.files and not selection.fps:
             self.note(
                 f"The frame rate of {self.name} is a guess ({float(1 / tick):g} a second); --fps sets it."
             )
@@ -98,12 +109,10 @@ class Source:
 
     @property
     def input_bytes(self) -> int:
-        return sum(path.stat().st_size for path in self.files)
+        return self._reader.size()
 
-    @property
-    def is_whole(self) -> bool:
-        """False if only part of the input may have been selected."""
-        return self.region[2:] == self.frame_size and self.selection[1:3] == (0, None)
+    def checksum(self) -> int:
+        return self._reader.checksum()
 
     @property
     def count_hint(self) -> int | None:

@@ -41,6 +41,9 @@ def compare_table(result: Result) -> Table:
         "Elements, (I+J+T) x rank": lambda m: f"{m['elements']:,}",
         "Bytes as float32": lambda m: f"{m['factor_bytes']:,}",
         "  against raw": lambda m: ratio_text(m["factor_bytes"], raw),
+        "Bytes as a .lrat file": lambda m: f"{m['bytes']:,}",
+        "  against raw ": lambda m: ratio_text(m["bytes"], raw),
+        "  PSNR decoded from it": lambda m: f"{m['decoded_psnr']:.2f} dB",
     }
     region = ",".join(map(str, result["roi"]))
     remarks = [
@@ -53,6 +56,8 @@ def compare_table(result: Result) -> Table:
             remarks.append(
                 f"As float32, {label}'s factors are larger than the raw pixels: they save nothing."
             )
+        if method["bytes"] > raw:
+            remarks.append(f"{label}'s .lrat file is larger than the raw pixels: it saves nothing.")
     rows = [[name, *map(cell, methods)] for name, cell in cells.items()]
     return Table(
         f"{result['name']}: {width}x{height}, {frames} frames", ["", *METHODS.values()], rows, remarks

@@ -1,0 +1,141 @@
+"""Compress many clips, or a tree of them, into a folder that mirrors it."""
+
+import logging
+import os
+import time
+from collections import Counter
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from itertools import count
+from pathlib import Path
+
+from ..codec.container import Container
+from ..errors import InputError, OutputError, explain
+from ..files import staged
+from ..media.source import clip_name, open_reader
+from ..media.tree import is_tree, walk
+from ..progress import Progress, silent
+from ..report.savings import write_tables
+from ..report.tables import Result
+from .compress import compress_clip, summary
+from .crews import Crew
+from .request import Request
+
+log = logging.getLogger(__name__)
+
+
+def is_archive(inputs: list[str], output: str) -> bool:
+    """One clip goes to the file named. Anything more, or a folder as the output, is an archive."""
+    if len(inputs) > 1 or os.path.isdir(output) or output.endswith(("/", os.sep)):
+        return True
+    return not output.lower().endswith(".lrat") and is_tree(Path(inputs[0]))
+
+
+def compress_archive(
+    inputs: list[str],
+    folder: Path,
+    request: Request,
+    crew: Crew,
+    *,
+    report: Path | None = None,
+    resume: bool = False,
+    force: bool = False,
+    progress: Progress = silent,
+) -> Result:
+    began, passed_over = time.perf_counter(), list[Path]()
+    if folder.suffix.lower() == ".lrat" and not folder.is_dir():
+        raise InputError(f"Several clips cannot go into the one file {folder}; give -o a folder.")
+    targets = _targets(inputs, [path.resolve() for path in (folder, report) if path], passed_over)
+    if passed_over:
+        more = f" and {len(passed_over) - 1} more" if passed_over[1:] else ""
+        log.warning("Not taken as video: %s%s. Name such a file to try it.", passed_over[0], more)
+
+    def one(numbered: tuple[int, tuple[str, Path]]) -> Result:
+        number, (given, name) = numbered
+        output, label = folder / name, f"{name} ({number} of {len(targets)})"
+        try:
+            if not force and _is_done(given, output, request):
+                return summary(given, output, request) | {"status": "skipped", "seconds": 0.0, "notes": []}
+            options = {"resume": resume, "force": force}
+            pages = report and report / name.with_suffix("")
+            result = compress_clip(
+                given,
+                output,
+                request,
+                crew,
+                report=pages,
+                progress=lambda _, *steps: progress(label, *steps),
+                **options,
+            )
+        except Exception as error:
+            log.error("%s", explain(error) if given in str(error) else f"{given}: {explain(error)}")
+            return {"input": given, "output": str(output), "status": "failed", "error": explain(error)}
+        return result | {"status": "done"}
+
+    with staged(folder, [], force=True) as stage:
+        work = enumerate(targets.items(), 1)
+        if crew.clips_at_once == 1:
+            files = list(map(one, work))
+        else:
+            pool = ThreadPoolExecutor(crew.clips_at_once)
+            try:
+                files = list(pool.map(one, work))
+            finally:
+                pool.shutdown(wait=False, cancel_futures=True)
+        good = [row for row in files if row["status"] != "failed"]
+        statuses = Counter(row["status"] for row in files)
+        result: Result = {"files": files} | {
+            status: statuses[status] for status in ("done", "skipped", "failed")
+        }
+        result |= {
+            key: sum(row[key] for row in good) for key in ("bytes", "input_bytes", "raw_bytes", "frames")
+        }
+        result |= {"passed_over": list(map(str, passed_over)), "seconds": time.perf_counter() - began}
+        stem = next(stem for stem in _table_names() if force or not any(folder.glob(f"{stem}.*")))
+        result["tables"] = [str(folder / f"{stem}{suffix}") for suffix in (".csv", ".json")]
+        write_tables(stage / stem, result)
+    return result
+
+
+def _table_names() -> Iterator[str]:
+    yield "savings"
+    yield from (f"savings-{number}" for number in count(2))
+
+
+def _targets(inputs: list[str], avoid: list[Path], passed_over: list[Path]) -> dict[str, Path]:
+    """Each clip, and its file's name under the output folder."""
+    places: dict[Path, str] = {}
+    for given in inputs:
+        for clip in map(str, walk(Path(given), avoid, passed_over)) if is_tree(Path(given)) else [given]:
+            places.setdefault(Path(os.path.abspath(clip)), clip)
+    if not places:
+        raise InputError(f"{inputs[0]} holds no clips outside the output folder; check the paths.")
+    given_paths = [Path(os.path.abspath(given)) for given in inputs]
+    one_tree = len(inputs) == 1 and is_tree(given_paths[0])
+    parents = [path.parent for path in given_paths if path.parent.is_dir()] or [Path.cwd()]
+    root = given_paths[0] if one_tree else Path(os.path.commonpath(parents))
+
+    def named(place: Path, stem: str) -> Path:
+        return (place.parent.relative_to(root) if root in place.parents else Path()) / f"{stem}.lrat"
+
+    plain = {place: named(place, clip_name(place)) for place in places}
+    uses = Counter(str(name).casefold() for name in plain.values())
+    return {
+        given: plain[place] if uses[str(plain[place]).casefold()] == 1 else named(place, place.name)
+        for place, given in places.items()
+    }
+
+
+def _is_done(given: str, output: Path, request: Request) -> bool:
+    """True if the output is whole, and was made from this input with these settings."""
+    if not output.exists():
+        return False
+    container = Container(output, salvage=True)
+    origin, reader = container.header.origin, open_reader(given)
+    if container.faults or container.gaps(container.entries):
+        raise OutputError(f"{output} exists but is damaged; add --force to write it again.")
+    if origin.settings_check != request.checksum:
+        raise OutputError(f"{output} exists, made with other settings; add --force to write it again.")
+    if (origin.input_bytes, origin.input_check) != (reader.size(), reader.checksum()):
+        raise OutputError(f"{output} exists, made from another input; add --force to write it again.")
+    return True

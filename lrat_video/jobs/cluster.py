@@ -1,0 +1,81 @@
+"""Send chunks to Dask workers. They need this package, but no access to the files."""
+
+import logging
+import threading
+import warnings
+from collections.abc import Iterable, Iterator
+from concurrent.futures import CancelledError
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+from uuid import uuid4
+
+from .. import __version__
+from ..codec.workers import Workers, in_order
+from ..errors import InputError, LratError
+from .crews import R, Task, Work
+
+_CONNECT_SECONDS, _MOST_IN_FLIGHT, _MOST_CLIPS = 10, 32, 8
+
+log = logging.getLogger(__name__)
+
+
+def _on_worker(work: Work[R], task: Task, version: str) -> R:
+    if version != __version__:
+        raise LratError(f"A worker has lrat-video {__version__}, not {version}; install the same on all.")
+    with Workers(1) as workers:
+        return work(*task, workers)
+
+
+class ClusterCrew:
+    """Each chunk is one task for one thread. The scheduler holds its frames, so a lost task runs again."""
+
+    def __init__(self, client: Any, in_flight: int) -> None:
+        self.client, self.in_flight = client, in_flight
+        self.clips_at_once = min(in_flight, _MOST_CLIPS)
+        self._slots = threading.Semaphore(in_flight)
+
+    def run(self, work: Work[R], tasks: Iterable[Task], samples: int) -> Iterator[R]:
+        from distributed import KilledWorker
+
+        def submit(task: Task) -> Any:
+            while not self._slots.acquire(timeout=0.5):
+                if self.client.status != "running":
+                    raise CancelledError
+            # As an attribute of a callable, the frames are safe from Dask's search for keys in arguments.
+            future = self.client.submit(
+                partial(_on_worker, work, task, __version__), key=f"lrat-{uuid4().hex}"
+            )
+            future.add_done_callback(lambda _: self._slots.release())
+            return future
+
+        try:
+            yield from in_order(submit, tasks, self.in_flight)
+        except KilledWorker as error:
+            raise LratError("Workers keep dying on one chunk; give each thread 2 GB of memory.") from error
+        except (CancelledError, ConnectionError) as error:
+            raise LratError("The Dask scheduler was lost; start it again and add --resume.") from error
+
+
+@contextmanager
+def connected(address: str, jobs: int | None) -> Iterator[ClusterCrew]:
+    """``jobs`` bounds the chunks in flight; by default it is one more than the workers have threads."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError('--scheduler needs Dask; install this package with its "cluster" extra.') from None
+    warnings.filterwarnings("ignore", "Sending large graph")
+    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    try:
+        client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, RuntimeError) as error:
+        raise InputError(
+            f"No Dask scheduler answers at {address}; check it, as in tcp://HOST:8786."
+        ) from error
+    with client:
+        if not client.nthreads():
+            log.warning(
+                "The scheduler has no workers yet; waiting for one. Start it with: dask worker %s", address
+            )
+            client.wait_for_workers(1)
+        yield ClusterCrew(client, jobs or min(sum(client.nthreads().values()) + 1, _MOST_IN_FLIGHT))

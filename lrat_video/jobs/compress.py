@@ -1,0 +1,107 @@
+"""Compress one clip to a .lrat file."""
+
+import logging
+import os
+import time
+from fractions import Fraction
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..clip import Selection
+from ..codec.container import Container, Writer
+from ..files import check_target, resumable
+from ..media.source import Source
+from ..progress import Progress, silent
+from ..report.facts import file_facts
+from ..report.tables import Result
+from .crews import Crew, hire
+from .passes import Passes
+from .request import Request, whole_number
+from .tile_report import reporting
+
+log = logging.getLogger(__name__)
+
+
+def compress(
+    source: str | os.PathLike[str] | np.ndarray,
+    output: str | os.PathLike[str],
+    *,
+    psnr: float | None = None,
+    size: int | None = None,
+    max_error: int | None = None,
+    gray: bool = False,
+    effort: str = "normal",
+    motion: str = "auto",
+    roi: tuple[int, int, int, int] | None = None,
+    start: int = 0,
+    frames: int | None = None,
+    fps: Fraction | float | None = None,
+    chunk_frames: int | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    resume: bool = False,
+    force: bool = False,
+) -> dict[str, Any]:
+    """Compress one clip. Returns what ``lrat-video compress --json`` prints.
+
+    Args:
+        source: A video, a folder or glob of images, a .npy, or an array of uint8 frames shaped
+            (T, H, W) or (T, H, W, 3) RGB.
+        output: The .lrat file to write. It appears whole or not at all.
+        psnr: The luma quality to reach, in dB. With neither this nor ``size``, it is 38.
+        size: The most bytes, in place of a quality.
+        max_error: No luma sample will be off by more.
+
+    The other arguments are the command's flags of the same names.
+    """
+    request = Request(
+        Selection(roi, start, frames, fps), psnr, size, max_error, gray, effort, motion, chunk_frames
+    )
+    request = request.checked()
+    with hire(whole_number("jobs", jobs, 1), scheduler) as crew:
+        return compress_clip(source, Path(output), request, crew, resume=resume, force=force)
+
+
+def compress_clip(
+    given: str | os.PathLike[str] | np.ndarray,
+    output: Path,
+    request: Request,
+    crew: Crew,
+    *,
+    report: Path | None = None,
+    resume: bool = False,
+    force: bool = False,
+    progress: Progress = silent,
+) -> Result:
+    began = time.perf_counter()
+    source = Source(given, request.selection, request.gray)
+    check_target(output, force, source.files)
+    passes = Passes(source, request, crew, progress)
+    with reporting(report, force, source.files) as write_report:
+        with resumable(output, force, source.files) as part:
+            writer = Writer(part.file, passes.header, resume)
+            kept = writer.totals.frames
+            part.is_worth_keeping = lambda: bool(writer.entries)
+            if resume and kept:
+                log.info("Resuming %s at frame %d.", output, kept)
+            elif resume:
+                log.info(
+                    "No unfinished run of %s has this input and these settings; starting afresh.", output
+                )
+            passes.write(writer, part)
+        result = summary(source.name, output, request) | {"notes": source.notes, "resumed_frames": kept}
+        result["seconds"] = time.perf_counter() - began
+        write_report(result, source, output, progress)
+    return result
+
+
+def summary(name: str, output: Path, request: Request) -> Result:
+    facts = file_facts(Container(output))
+    return facts | {
+        "input": name,
+        "output": str(output),
+        "whole_input": request.selection[:3] == (None, 0, None),
+        "larger_than_input": facts["bytes"] > facts["input_bytes"],
+    }

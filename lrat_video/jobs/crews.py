@@ -1,0 +1,43 @@
+"""Who encodes the chunks: this machine's cores, or Dask workers."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Protocol, TypeVar
+
+from ..codec.encoder import Footage, Settings
+from ..codec.workers import Workers, in_order
+
+R = TypeVar("R")
+Work = Callable[[Footage, Settings, Workers], R]
+Task = tuple[Footage, Settings]
+
+
+class Crew(Protocol):
+    clips_at_once: int
+
+    def run(self, work: Work[R], tasks: Iterable[Task], samples: int) -> Iterator[R]:
+        """The results in order, with few tasks of this many luma samples in flight."""
+
+
+class LocalCrew:
+    clips_at_once = 1
+
+    def __init__(self, jobs: int | None) -> None:
+        self.jobs = jobs
+
+    def run(self, work: Work[R], tasks: Iterable[Task], samples: int) -> Iterator[R]:
+        with Workers(self.jobs) as workers:
+            yield from in_order(
+                lambda task: workers.submit(work, *task, workers), tasks, workers.chunks_at_once(samples)
+            )
+
+
+@contextmanager
+def hire(jobs: int | None, scheduler: str | None) -> Iterator[Crew]:
+    if scheduler is None:
+        yield LocalCrew(jobs)
+        return
+    from .cluster import connected
+
+    with connected(scheduler, jobs) as crew:
+        yield crew

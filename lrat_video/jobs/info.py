@@ -1,0 +1,31 @@
+"""What a .lrat file holds, and whether it is whole."""
+
+from pathlib import Path
+
+from ..clip import Region
+from ..codec.container import Container
+from ..codec.workers import Workers
+from ..progress import Progress, silent
+from ..report.facts import file_facts
+from ..report.tables import Result
+
+
+def info(path: Path, *, verify: bool = False, progress: Progress = silent) -> Result:
+    """``verify`` checks every checksum and decodes every chunk."""
+    container = Container(path, salvage=verify)
+    result = {"file": str(path)} | file_facts(container)
+    if not verify:
+        return result
+    from ..codec.player import Player
+
+    with Workers() as workers:
+        player = Player(container, workers, salvage=True)
+        for _ in player.decoded(range(container.length), Region(0, 0, result["width"], result["height"])):
+            progress("Verifying", player.played[-1].span.stop, container.length)
+    damaged = [[gap.start, gap.stop - 1] for gap in container.gaps(player.played)]
+    return result | {
+        "damaged_frames": damaged,
+        "end_lost": container.total is None,
+        "faults": container.faults,
+        "failed": bool(damaged or container.faults),
+    }

@@ -1,0 +1,48 @@
+"""Find the clips in a tree of recordings."""
+
+import os
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+from .images import natural_order, pictures_among
+
+_CLIP_SUFFIXES = """
+    264 265 3gp asf av1 avi dav dv flv gif h264 h265 hevc ivf m2t m2ts m2v m4v mjpeg mjpg mkv mov mp4
+    mpeg mpg mts mxf npy nut obu ogv ts vob webm wmv y4m
+"""
+
+
+def _is_clip(path: Path) -> bool:
+    return path.suffix[1:].lower() in _CLIP_SUFFIXES.split()
+
+
+def is_tree(path: Path) -> bool:
+    """False for a file, and for a folder that is one clip of pictures and holds no other."""
+    return path.is_dir() and list(walk(path, [], [])) not in ([path], [])
+
+
+def walk(folder: Path, avoid: Collection[Path], passed_over: list[Path]) -> Iterator[Path]:
+    """Each video, .npy and folder of pictures. Other visible files are added to ``passed_over``.
+
+    Folders in ``avoid``, given resolved, are left out. So is a link back to a folder above.
+    """
+    try:
+        children = sorted(
+            (path for path in folder.iterdir() if not path.name.startswith(".")), key=natural_order
+        )
+    except OSError:
+        yield folder  # Reading it will fail, and say why.
+        return
+    files = [path for path in children if not os.path.isdir(path)]
+    clips = [path for path in files if _is_clip(path)]
+    frames, stems = pictures_among(files), {path.stem for path in clips}
+    if sum(path.stem not in stems for path in frames) > 1:  # A picture named after a video is its thumbnail.
+        clips.insert(0, folder)
+    else:
+        frames = []
+    yield from clips
+    taken = {*clips, *frames}
+    passed_over += [path for path in files if path not in taken and path.suffix.lower() != ".lrat"]
+    for child in children:
+        if os.path.isdir(child) and child.resolve() not in (*avoid, folder.resolve()):
+            yield from walk(child, [*avoid, folder.resolve()], passed_over)

@@ -1,0 +1,51 @@
+"""The page that ``compress --report`` writes."""
+
+from pathlib import Path
+
+import numpy as np
+
+from . import plots
+from .page import Media, Section, write_report
+from .savings import savings_table
+from .tables import Result
+
+
+def write_compression(
+    folder: Path,
+    result: Result,
+    shown: range,
+    qualities: list[float],
+    worst: bytes,
+    ranks: np.ndarray,
+    sizes: np.ndarray,
+    moving: np.ndarray,
+) -> None:
+    """``folder`` already holds comparison.mp4, of the frames ``shown``."""
+    video = (folder / "comparison.mp4").read_bytes()
+    pictures = (
+        Media(f"Frames {shown.start} to {shown[-1]}, encoded again for this page.", video, wide=True),
+        Media(f"The worst frame, number {result['worst_frame']}, exactly as it decodes.", worst, wide=True),
+    )
+    stripes = " Stripes mark what is in the motion layer at least half the time." * bool(moving.max() >= 0.5)
+    maps = [
+        Media(
+            f"Rank of each luma tile, averaged over time.{stripes}",
+            plots.heat_map(ranks, "Terms", moving >= 0.5),
+        ),
+        Media(
+            "Low-rank bytes of each luma tile, without the background that tiles share.",
+            plots.heat_map(sizes, "Bytes for each 16x16 pixels", moving >= 0.5),
+        ),
+        Media(
+            "Quality of each frame.",
+            plots.lines({"Luma": qualities}, "Frame", "PSNR (dB)", range(len(qualities))),
+        ),
+    ]
+    if moving.any():
+        maps.append(Media("Where x264 does the work.", plots.heat_map(moving, "Share of the time")))
+    sections = [
+        Section("Savings", tables=(savings_table(result),)),
+        Section("Original and result", media=pictures),
+        Section("Where the bytes go", media=tuple(maps)),
+    ]
+    write_report(folder, f"Compression of {Path(result['input']).name}", sections, result)

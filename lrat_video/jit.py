@@ -6,9 +6,13 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 
 F = TypeVar("F", bound=Callable[..., Any])
+
+# Casts for use inside kernels, where their results behave as plain numbers.
+int32, int64, uint64 = (cast(Callable[[Any], int], kind) for kind in (np.int32, np.int64, np.uint64))
 
 log = logging.getLogger(__name__)
 _uncached: list[str] = []

@@ -12,28 +12,31 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 from scenes import scene
 
-from lrat_video.clip import Region
 from lrat_video.codec.arithmetic import Coder
 from lrat_video.codec.bases import BASES, MOST_BASES
 from lrat_video.codec.blocks import BlockStream
+from lrat_video.codec.effort import EFFORTS
+from lrat_video.codec.layer import LayerFitter
 from lrat_video.codec.vectors import CLASSES, END, HIDDEN, INPUTS, LADDER, OUTPUTS, SIGN
+from lrat_video.codec.workers import Workers
 from lrat_video.tensor.threads import one_blas_thread
 
-SCENES, MOST_ROWS, STEPS, BATCH = 40, 80_000, 12_000, 1024
+SCENES, MOST_ROWS, STEPS, BATCH = 72, 40_000, 30_000, 1024
 
 
 def trace(seed):
     """The inputs and outcomes of every coefficient that one scene sends through the network."""
     rng = np.random.default_rng([1, seed])
-    clip = scene(seed, int(rng.choice([40, 120, 200, 256, 256])), 96, 128)
-    box = Region(0, 0, 128, 96)
-    with one_blas_thread():
-        import lr
-
-        plane = lr.enc(clip, float(np.exp(rng.uniform(1.2, 3.3))))[0][0][0]
-    stream = BlockStream(Coder.writer(1 << 24), len(clip), trace_rows=1 << 21)
-    stream.plane(0, box, plane)
-    return rng.permutation(stream.model.trace[: stream.model.traced[0]])[:MOST_ROWS]
+    clip = scene(seed, int(rng.choice([40, 120, 200, 256, 256])), int(rng.choice([96, 120, 128])), 128)
+    effort = EFFORTS["normal"]._replace(sides=(32, 16, 8) if seed % 8 == 0 else (32,))
+    rows = []
+    for x in rng.uniform(3, 5), rng.uniform(5, 7):
+        with Workers(1) as workers:
+            ((unit, piece),) = LayerFitter([clip], effort, workers).fit(2**x).pieces.items()
+        stream = BlockStream(Coder.writer(1 << 24), len(clip), trace_rows=1 << 21)
+        stream.plane(0, unit.signal.block, piece.model)
+        rows.append(rng.permutation(stream.model.trace[: stream.model.traced[0]])[:MOST_ROWS])
+    return np.vstack(rows)
 
 
 def decisions(rows):

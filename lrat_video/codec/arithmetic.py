@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..errors import DamagedFileError
-from ..jit import kernel
+from ..jit import int64, kernel
 
 LOW, HIGH, CODE, POSITION, READING = range(5)
 HALF = 32768
@@ -85,15 +85,15 @@ def code_raw(state: np.ndarray, data: np.ndarray, count: int, value: int) -> int
     """Code the low ``count`` bits of a number, highest first, each as likely 0 as 1."""
     result = 0
     for shift in range(count - 1, -1, -1):
-        result = result << 1 | code_bit(state, data, np.int64(HALF), value >> shift & 1)
+        result = result << 1 | code_bit(state, data, int64(HALF), value >> shift & 1)
     return result
 
 
 @kernel
 def code_choice(state: np.ndarray, data: np.ndarray, table: np.ndarray, choices: int, value: int) -> int:
     """Code a number below ``choices`` in unary, with an adaptive bit for each place."""
-    result = np.int64(0)
-    while result < choices - 1 and code_counted(state, data, table, result, np.int64(value > result)):
+    result = int64(0)
+    while result < choices - 1 and code_counted(state, data, table, result, int64(value > result)):
         result += 1
     return result
 
@@ -101,7 +101,7 @@ def code_choice(state: np.ndarray, data: np.ndarray, table: np.ndarray, choices:
 @kernel
 def code_number(state: np.ndarray, data: np.ndarray, table: np.ndarray, value: int) -> int:
     """Code a number below 2^len(table) - 1: the length of value + 1 as a choice, then its other bits."""
-    length = np.int64(0)
+    length = int64(0)
     while (value + 1) >> (length + 1):
         length += 1
     length = code_choice(state, data, table, len(table), length)

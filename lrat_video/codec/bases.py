@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import fast_kernel, kernel
+from ..jit import fast_kernel, kernel, uint64
 
 COURSE, LINE, PICTURE, SHARED = range(4)
 WHOLE = 512
@@ -127,7 +127,7 @@ def analyse(values: np.ndarray, bases: Family, basis: int, out: np.ndarray) -> N
         return
     for i in range(width):
         k, total = order[i], np.float32(0)
-        for x in range(np.uint64(bases.reach[basis, k, 0]), np.uint64(bases.reach[basis, k, 1])):
+        for x in range(uint64(bases.reach[basis, k, 0]), uint64(bases.reach[basis, k, 1])):
             total += across[k, x] * values[x]
         out[i] = total
 
@@ -142,7 +142,7 @@ def synthesise(levels: np.ndarray, bases: Family, basis: int, scale: float, out:
         if levels[i] != 0:
             u, v = divmod(order[i], width)
             used[u], value = True, np.float32(levels[i] * scale)
-            for x in range(np.uint64(bases.reach[basis, v, 0]), np.uint64(bases.reach[basis, v, 1])):
+            for x in range(uint64(bases.reach[basis, v, 0]), uint64(bases.reach[basis, v, 1])):
                 rows[u, x] += value * across[v, x]
     for i in range(height * width):
         out[i] = 0

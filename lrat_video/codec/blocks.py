@@ -7,7 +7,7 @@ import numpy as np
 
 from ..clip import Region
 from ..errors import DamagedFileError
-from ..jit import kernel
+from ..jit import int64, kernel
 from . import limits
 from .arithmetic import POSITION, Coder, code_choice, code_number, counters
 from .bases import COURSE, MOST_BASES, SHARED, Family, family
@@ -142,11 +142,11 @@ def _code_tile(
     tile: Tile,
 ) -> None:
     """Each choice about a term is coded given the same choice for the term before."""
-    before, hint = np.full(4, MOST_BASES, np.int64), np.int64(0)
+    before, hint = np.full(4, MOST_BASES, np.int64), int64(0)
     for r in range(len(tile.kinds)):
         kind = tile.kinds[r]
         kind[IS_CP] = before[3] = code_choice(
-            coder.state, coder.data, tables[3, before[3]], np.int64(2), np.int64(kind[IS_CP])
+            coder.state, coder.data, tables[3, before[3]], int64(2), int64(kind[IS_CP])
         )
         for part in range(4):
             if part < 3 and (part > 0) != (kind[IS_CP] == 1):
@@ -154,7 +154,7 @@ def _code_tile(
             own = (bases.picture, bases.column, bases.row, bases.course)[part]
             slot = (FIRST_BASIS, FIRST_BASIS, ROW_BASIS, COURSE_BASIS)[part]
             table = tables[own.role, before[own.role]]
-            basis = code_choice(coder.state, coder.data, table, len(own.order), np.int64(kind[slot]))
+            basis = code_choice(coder.state, coder.data, table, len(own.order), int64(kind[slot]))
             kind[slot] = before[own.role] = basis
             levels = (
                 tile.courses[r]

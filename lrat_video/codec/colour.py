@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from ..clip import Region
-from ..jit import kernel
+from ..jit import int32, kernel, uint64
 
 _RED, _GREEN, _BLUE = 9798, 19235, 3735
 """OpenCV's weights for grey, out of 32768."""
@@ -42,8 +42,10 @@ def join_frame(planes: list[np.ndarray], t: int, region: Region, out: np.ndarray
     """Write a region of frame t. Chroma must be decoded one sample beyond it."""
     if len(planes) == 1:
         out[:] = planes[0][t][region.window]
-    else:
-        _join(planes[0][t], planes[1][t], planes[2][t], region.x, region.y, out.reshape(len(out), -1))
+        return
+    channels = np.empty((3, region.height, region.width), np.uint8)
+    _join(planes[0][t], planes[1][t], planes[2][t], region.x, region.y, channels)
+    cv2.merge(list(channels), out)
 
 
 @kernel
@@ -53,21 +55,21 @@ def _upsample(chroma: np.ndarray, y: int, first: int, blend: np.ndarray, out: np
     count = len(blend) - 2
     left, right = max(first - 1, 0), min(first + count, len(near) - 1)
     blend[0], blend[count + 1] = 3 * near[left] + far[left], 3 * near[right] + far[right]
-    near, far = near[first:], far[first:]
+    near, far, middle, after = near[first:], far[first:], blend[1:], blend[2:]
     for i in range(count):
-        blend[i + 1] = 3 * near[i] + far[i]
+        middle[i] = 3 * near[i] + far[i]
     for i in range(count):
-        out[2 * i] = 3 * blend[i + 1] + blend[i] - 2048
-        out[2 * i + 1] = 3 * blend[i + 1] + blend[i + 2] - 2048
+        out[uint64(2 * i)] = 3 * middle[i] + blend[i] - 2048
+        out[uint64(2 * i + 1)] = 3 * middle[i] + after[i] - 2048
 
 
 @kernel
 def _rgb(luma: int, cb: int, cr: int) -> tuple[int, int, int]:
     """Green makes up for the rounding and clipping of red and blue, and may itself be out of range."""
-    red = min(max(np.int32(luma + (np.int32(cr * 5743 + 32768) >> 16)), np.int32(0)), np.int32(255))
-    blue = min(max(np.int32(luma + (np.int32(cb * 7258 + 32768) >> 16)), np.int32(0)), np.int32(255))
-    excess = np.int32((red - luma) * _RED_IN_GREEN + (blue - luma) * _BLUE_IN_GREEN + 32768)
-    return red, np.int32(luma - (excess >> 16)), blue
+    red = min(max(int32(luma + (int32(cr * 5743 + 32768) >> 16)), int32(0)), int32(255))
+    blue = min(max(int32(luma + (int32(cb * 7258 + 32768) >> 16)), int32(0)), int32(255))
+    excess = int32((red - luma) * _RED_IN_GREEN + (blue - luma) * _BLUE_IN_GREEN + 32768)
+    return red, int32(luma - (excess >> 16)), blue
 
 
 _RED_IN_GREEN, _BLUE_IN_GREEN = round(65536 * _RED / _GREEN), round(65536 * _BLUE / _GREEN)
@@ -75,27 +77,27 @@ _RED_IN_GREEN, _BLUE_IN_GREEN = round(65536 * _RED / _GREEN), round(65536 * _BLU
 
 @kernel
 def _join(luma: np.ndarray, blue: np.ndarray, red: np.ndarray, x: int, y: int, out: np.ndarray) -> None:
-    width = out.shape[1] // 3
+    _, height, width = out.shape
     count = (x + width + 1) // 2 - x // 2
-    blend, cb_row, cr_row = (
-        np.empty(count + 2, np.int32),
-        np.empty(2 * count, np.int32),
-        np.empty(2 * count, np.int32),
+    blend, chroma, greens = (
+        np.empty(count + 2, np.int16),
+        np.empty((2, 2 * count), np.int16),
+        np.empty(width, np.int16),
     )
-    cb, cr = cb_row[x & 1 :], cr_row[x & 1 :]
-    for row in range(len(out)):
-        _upsample(blue, y + row, x // 2, blend, cb_row)
-        _upsample(red, y + row, x // 2, blend, cr_row)
-        source, target, outside = luma[y + row, x:], out[row], np.int32(0)
+    cb, cr = chroma[0, x & 1 :], chroma[1, x & 1 :]
+    for row in range(height):
+        _upsample(blue, y + row, x // 2, blend, chroma[0])
+        _upsample(red, y + row, x // 2, blend, chroma[1])
+        source, r, g, b = luma[y + row, x:], out[0, row], out[1, row], out[2, row]
         for i in range(width):
-            r, g, b = _rgb(np.int32(source[i]), cb[i], cr[i])
-            target[3 * i], target[3 * i + 1], target[3 * i + 2] = r, g, b
-            outside = np.int32(outside | g)
+            r[i], greens[i], b[i] = _rgb(int32(source[i]), int32(cb[i]), int32(cr[i]))
+        outside = 0
+        for i in range(width):
+            g[i], outside = greens[i], outside | greens[i]
         for i in range(width if outside >> 8 else 0):
-            for sixteenths in range(16, -1, -1):
-                r, g, b = _rgb(
-                    np.int32(source[i]), np.int32(cb[i] * sixteenths >> 4), np.int32(cr[i] * sixteenths >> 4)
-                )
-                if 0 <= g <= 255:
-                    target[3 * i], target[3 * i + 1], target[3 * i + 2] = r, g, b
-                    break
+            sixteenths = 16
+            while greens[i] >> 8:
+                sixteenths -= 1
+                paler = int32(cb[i] * sixteenths >> 4), int32(cr[i] * sixteenths >> 4)
+                r[i], greens[i], b[i] = _rgb(int32(source[i]), *paler)
+                g[i] = greens[i]

@@ -6,7 +6,7 @@ neighbours in this frame and the last by a filter that learns as it goes.
 
 import numpy as np
 
-from ..jit import kernel
+from ..jit import int64, kernel
 from .arithmetic import POSITION, READING, Coder, code_choice, code_counted, code_number, counters
 
 _CONTEXTS, _UNARY, _TAPS = 24, 12, 10
@@ -65,7 +65,7 @@ def _code(
                 error = (
                     0
                     if state[READING]
-                    else np.int64(original[t, y - 2, x - 2]) - np.int64(decoded[t, y - 2, x - 2])
+                    else int64(original[t, y - 2, x - 2]) - int64(decoded[t, y - 2, x - 2])
                 )
                 now[y, x] = (
                     np.sign(error) * ((abs(error) + tolerance) // quantum) if abs(error) > tolerance else 0
@@ -91,10 +91,10 @@ def _code(
                 lean = min(max(((total - (guess << 16)) * 5 + 163840) >> 16, 0), 4)
                 around = 2 * (miss[y, x - 1] + miss[y - 1, x]) + miss[y - 1, x - 1] + miss[y - 1, x + 1]
                 around += miss[y, x - 2] + miss[y - 2, x] + missed[y, x] + missed[y + 1, x] + missed[y, x + 1]
-                context, rest = _CONTEXT[min(around, 1023)], np.int64(now[y, x] - guess)
-                if code_counted(state, data, zeros, 3 * context + abs(lean - 2), np.int64(rest != 0)):
-                    negative = code_counted(state, data, signs, lean, np.int64(rest < 0))
-                    size = 1 + code_choice(state, data, sizes[context], np.int64(_UNARY), abs(rest) - 1)
+                context, rest = _CONTEXT[min(around, 1023)], int64(now[y, x] - guess)
+                if code_counted(state, data, zeros, 3 * context + abs(lean - 2), int64(rest != 0)):
+                    negative = code_counted(state, data, signs, lean, int64(rest < 0))
+                    size = 1 + code_choice(state, data, sizes[context], int64(_UNARY), abs(rest) - 1)
                     if size == _UNARY:
                         size += code_number(state, data, escapes, max(abs(rest) - _UNARY, 0))
                     rest = -size if negative else size

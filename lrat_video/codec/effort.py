@@ -20,8 +20,7 @@ class X264(NamedTuple):
     gain: float
 
 
-_SUPERFAST = X264("superfast:bframes=8:mbtree=1:rc-lookahead=20", 1.55, -0.65)
-_VERYFAST = X264("veryfast:bframes=8:rc-lookahead=40", 1.36, -0.75)
+QUICK = X264("veryfast:bframes=5:b-adapt=0:rc-lookahead=30:me=dia:weightp=0", 1.37, -0.8)
 _MEDIUM = X264("medium:bframes=8:ref=2:rc-lookahead=50:trellis=2:me=dia", 1.14, 0.0)
 _SLOW = X264("slow:bframes=8:ref=16:subme=10:aq-mode=1:aq-strength=0.01", 1.0, 0.0)
 _VERYSLOW = X264("veryslow:b-adapt=1:aq-mode=1:aq-strength=0.01", 0.98, 0.05)
@@ -35,12 +34,13 @@ class Effort(NamedTuple):
         unmix: Passes of rotations among a tile's plane terms.
         polish: Sweeps given to a tile after its draft.
         cp_shares: For each try of LRAT's CP terms, the share of plane terms kept beside them.
+        iterations: Of LRAT, in each such try.
         tight_tries: Tries at landing just above the goal before a looser fit will do.
         cuts: Each proposes a mask: the squares where low rank seems to cost this many times x264's.
         hopeless: If a sample says low rank takes this many times x264's bytes, it is not drafted.
         doubt: A plain plan whose estimate is within this share of the best is also encoded.
-        probe: The x264 run that prices a mask.
-        aim: The run that finds the CRF when x264 has every cell, if any.
+        reach: A miss by x264 of up to this many dB is left to the low-rank layer to put right.
+        aim: The run that finds the CRF when x264 has every cell.
         x264: The run that is kept.
     """
 
@@ -48,29 +48,36 @@ class Effort(NamedTuple):
     unmix: int = 1
     polish: tuple[int, ...] = ()
     cp_shares: tuple[float, ...] = ()
+    iterations: int = 16
     tight_tries: int = 0
     cuts: tuple[float, ...] = (1.0,)
-    hopeless: float = 0.7
+    hopeless: float = 0.5
     doubt: float = 0.0
-    probe: X264 = _SUPERFAST
-    aim: X264 | None = None
-    x264: X264 = _VERYFAST
+    reach: float = 0.9
+    aim: X264 = QUICK
+    x264: X264 = QUICK
 
     @property
     def thorough(self) -> bool:
         """Tile sizes are compared, and only after each has had all the work it can get."""
         return len(self.sides) > 1
 
+    @property
+    def lighter(self) -> "Effort":
+        """For terms that matter less: chroma, and luma beside a motion layer."""
+        return self if self.thorough else self._replace(polish=self.polish[:2], cp_shares=())
+
 
 DRAFT = Effort()
 _NORMAL = Effort(
     unmix=3,
-    polish=(CHOOSE_KINDS, CHOOSE_BASES, KEEP_BASES, CHOOSE_BASES),
+    polish=(CHOOSE_BASES, KEEP_BASES) * 2,
     cp_shares=(0.0,),
     tight_tries=3,
+    cuts=(1.0, 0.6),
     hopeless=2.5,
     doubt=0.06,
-    probe=_VERYFAST,
+    reach=0.3,
     aim=_MEDIUM,
     x264=_SLOW,
 )
@@ -82,6 +89,7 @@ EFFORTS = {
         unmix=8,
         polish=(CHOOSE_KINDS, CHOOSE_BASES, CHOOSE_BASES) * 3,
         cp_shares=(0.0, 0.5),
+        iterations=30,
         tight_tries=6,
         cuts=(0.7, 1.0, 1.5, 2.3),
         hopeless=float("inf"),

@@ -12,11 +12,12 @@ from .effort import DRAFT, EFFORTS, X264
 from .layer import Layer, LayerFitter
 from .rate import SLOPE, X_RANGE, Goal, Try, next_x, search
 from .scout import scout
-from .signal import MID
 from .split import Plan
 from .workers import Workers
 
 _X264_SLOPE = 3.6
+_FINISHING_GAIN = 0.15, 0.55
+"""The dB by which a result tends to beat its plan, without and with a motion layer."""
 _LUMA_SHARE = 0.8
 """Of a colour chunk's bytes, as a first guess."""
 
@@ -82,38 +83,27 @@ class _Encoder:
     def plans(self) -> list[Plan]:
         luma, effort = self.luma, self.effort
         estimate = scout(luma, self.luma_goal, self.workers)
-        x = estimate.x
-        whole = (
-            split.Probe(luma, split.all_cells(luma), x, effort, self.workers)
-            if self.settings.motion
-            else None
-        )
-        if whole:
-            guess = Plan(~whole.plan.mask, x, estimate.error, split.T["draft"] * estimate.size)
-            if split.T.get("v"):
-                print("x", x, "guess", guess[2:], "whole", whole.plan[2:])
-            if (
-                estimate.is_sound
-                and guess.size > effort.hopeless * whole.plan.size * (whole.plan.error / guess.error) ** 0.9
-            ):
-                return [whole.plan, guess._replace(size=np.inf)]
+        x, whole = estimate.x, None
+        if self.settings.motion:
+            everything, sample = split.all_cells(luma), split.bands(luma) if effort.hopeless < 1 else luma
+            whole = split.Probe(sample, split.all_cells(sample), x, effort, self.workers)
+            error, size = (value * luma.size / sample.size for value in (whole.plan.error, whole.plan.size))
+            at_equal_error = size * (error / estimate.error) ** 0.9
+            if estimate.is_sound and split.FINISHED_SIZE * estimate.size > effort.hopeless * at_equal_error:
+                return [Plan(everything, x, error, size), Plan(~everything, x, estimate.error, np.inf)]
+            if sample is not luma:
+                whole = split.Probe(luma, everything, x, effort, self.workers)
         fitter = LayerFitter(self.footage.planes, DRAFT if effort.thorough else effort, self.workers)
         draft = fitter.fit(2**x, draft=True)
         self.drafted = None if effort.thorough else fitter
         plans = [split.low_rank_plan(luma, draft, x)]
         if whole:
             plans += [whole.plan, *split.mixed_plans(luma, draft, whole, effort, self.workers)]
-        if split.T.get("v"):
-            print(
-                [
-                    (round(p.mask.mean(), 2), int(p.size), round((p.cost - plans[0].cost) / plans[0].size, 2))
-                    for p in plans
-                ]
-            )
         return plans
 
     def carried_out(self, plan: Plan) -> tuple[Chunk, float]:
         excess = self.luma_goal.excess(plan.error, self.luma.size, min(plan.size, self.luma.size))
+        excess += 0 if self.goal.size else _FINISHING_GAIN[bool(plan.mask.any())]
         x = next_x(
             [Try(plan.x, excess, None)], self.goal.loose.middle, _X264_SLOPE if plan.mask.any() else SLOPE
         )
@@ -161,13 +151,6 @@ class _Encoder:
         if self.goal.size:
             measured = measured._replace(chunk=self.finished(measured))
         size = len(measured.chunk.pack()) if measured.chunk else 0
-        if split.T.get("v"):
-            import time
-
-            print(
-                f"  {time.process_time():.2f} x={x:.2f} motion={len(packed)} lr={measured.layer.estimated_bytes:.0f}",
-                round(self.goal.excess(measured.layer.quality.squared_error, self.luma.size, size), 2),
-            )
         return Try(x, self.goal.excess(measured.layer.quality.squared_error, self.luma.size, size), measured)
 
     def land(
@@ -187,7 +170,7 @@ class _Encoder:
     ) -> tuple[bytes, list[np.ndarray]]:
         """The packed layer, and the planes that it decodes to."""
         layer = motion.encode(planes, mask, split.crf_at(x), run.options, self.workers)
-        bases = [np.full_like(plane, MID) for plane in planes]
+        bases = [motion.canvas(plane, mask) for plane in planes]
         motion.decode_into(layer, bases, range(len(self.luma)), self.workers)
         return layer.pack(), bases
 
@@ -196,16 +179,26 @@ class _Encoder:
         packed, bases = self.motion_layer(self.footage.planes, mask, x, self.effort.x264)
         return self.attempt(self.fitter(bases, mask), packed, x)
 
+    def aimed(self, x: float) -> float:
+        """A better x for x264 on every cell, from cheap runs on part of the luma."""
+        sample = split.bands(self.luma)
+        mask = split.all_cells(sample)
+        for _ in range(3):
+            bases = self.motion_layer([sample], mask, x, self.effort.aim)[1]
+            layer = LayerFitter([sample], DRAFT, self.workers, bases, mask).fit(2**x)
+            excess = self.goal.excess(layer.quality.squared_error, sample.size, 0)
+            x = next_x([Try(x, excess, None)], self.goal.loose.middle, _X264_SLOPE)
+            x = float(np.clip(x, *split.X_RANGE))
+            if abs(excess) < 1:
+                break
+        return x
+
     def with_motion(self, mask: np.ndarray, x: float) -> Try[_Measured]:
         """x264 is slow, so cheap runs aim it, and the low-rank layer makes up for a small miss."""
-        window, aim = self.goal.loose, self.effort.aim
-        if aim and mask.all() and not self.goal.size:
-            bases = self.motion_layer([self.luma], mask, x, aim)[1]
-            excess = self.attempt(LayerFitter([self.luma], DRAFT, self.workers, bases, mask), b"", x).excess
-            x = float(np.clip(next_x([Try(x, excess, None)], window.middle, _X264_SLOPE), *split.X_RANGE))
-            del bases
+        window, x = self.goal.loose, self.aimed(x) if mask.all() and not self.goal.size else x
         # How far the low-rank layer can be asked to move the result, which depends on its share.
-        share, seen = 0.12 + 0.8 * (1 - mask.mean()), []
+        share, seen = 1 - mask.mean(), []
+        reach = self.effort.reach + share
         while True:
             latest = self.over_motion(mask, x)
             seen.append(Try(x, latest.excess, None))
@@ -213,8 +206,8 @@ class _Encoder:
             last = len(seen) == 6 or abs(following - x) < 1e-3
             if window.holds(latest.excess):
                 return latest
-            if last or window.low - share < latest.excess < window.high + share:
-                fitter, packed, slope = latest.result.fitter, latest.result.motion, 0.6 * SLOPE * share
+            if last or window.low - min(reach, 0.3 + share) < latest.excess < window.high + reach:
+                fitter, packed, slope = latest.result.fitter, latest.result.motion, 0.45 + 1.3 * share
                 start = next_x(seen[-1:], self.goal.tight.middle, slope)
                 landed = self.land(fitter, packed, start, X_RANGE if last else (x - 1, x + 2), slope)
                 if last or window.holds(landed.excess):

@@ -9,7 +9,7 @@ from .blocks import write_block
 from .chunk import LEAST_STEP, MOST_STEP, Quality, blocks_of
 from .colour import plane_boxes
 from .corrections import write_corrections
-from .effort import CHOOSE_BASES, SQUARE, Effort
+from .effort import KEEP_BASES, SQUARE, Effort
 from .limits import CELL
 from .quantiser import MU
 from .render import add_plane
@@ -144,6 +144,9 @@ class LayerFitter:
 
         return self.workers.map(write, self.blocks)
 
+    def _effort(self, unit: Unit) -> Effort:
+        return self.effort.lighter if unit.is_chroma or self.covered is not None else self.effort
+
     def _is_open(self, unit: Unit, box: Region) -> bool:
         return self.covered is None or not self.covered[unit.cells(box)].all()
 
@@ -157,8 +160,8 @@ class LayerFitter:
                 return leaf
             fitter = TileFitter(unit.signal, leaf.box, step, unit.shared.span, leaf.free)
             if unit.is_draft and not draft:
-                return fitter.finished(leaf, self.effort)
-            return fitter.polished(leaf, [CHOOSE_BASES])
+                return fitter.finished(leaf, self._effort(unit))
+            return fitter.polished(leaf, [KEEP_BASES])
 
         fitted = iter(self.workers.map(again, [(unit, leaf) for unit in units for leaf in unit.leaves]))
         kept = {
@@ -190,7 +193,9 @@ class LayerFitter:
 
         self.workers.map(begin, units)
         found = self.workers.map(
-            lambda task: fit_square(task[0].signal, task[1], step, task[0].shared.span, self.effort, draft),
+            lambda task: fit_square(
+                task[0].signal, task[1], step, task[0].shared.span, self._effort(task[0]), draft
+            ),
             tasks,
         )
         for (unit, _), leaves in zip(tasks, found, strict=True):

@@ -55,6 +55,11 @@ def pixel_mask(mask: np.ndarray, width: int, height: int, cell: int = CELL) -> n
     return mask.repeat(cell, axis=0).repeat(cell, axis=1)[:height, :width]
 
 
+def canvas(plane: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """Room to decode a layer into, with the base that the format gives to the other cells."""
+    return np.empty_like(plane) if mask.all() else np.full_like(plane, MID)
+
+
 def _parts(mask: np.ndarray, planes: list[np.ndarray]) -> list[tuple[Region, np.ndarray | None]]:
     """In each plane: the box around the cells, and which of its samples are theirs if not all are."""
     rows, columns = np.flatnonzero(mask.any(axis=1)).tolist(), np.flatnonzero(mask.any(axis=0)).tolist()
@@ -84,7 +89,7 @@ def encode(planes: list[np.ndarray], mask: np.ndarray, crf: float, settings: str
     encoder.framerate, encoder.time_base = Fraction(25), Fraction(1, 25)
     # x264's bytes depend on its thread count, so that follows the picture's size and not the machine.
     encoder.thread_type, encoder.thread_count = "FRAME", 1 + min(3, width * height // 250_000)
-    if width * height > 1_000_000 and preset != "veryfast":
+    if width * height > 1_000_000 and preset in ("slow", "veryslow"):
         extra.append("ref=6:rc-lookahead=40")  # Bounds memory.
     encoder.options = {
         "preset": preset,
@@ -98,10 +103,10 @@ def encode(planes: list[np.ndarray], mask: np.ndarray, crf: float, settings: str
         frame = av.VideoFrame(width, height, layout)
         for plane, (box, inside), target in zip(planes, parts, frame.planes, strict=True):
             source = plane[t][box.window]
-            canvas = np.frombuffer(target, np.uint8).reshape(target.height, -1)  # type: ignore[call-overload]
-            canvas[: box.height, : box.width] = source if inside is None else np.where(inside, source, MID)
-            canvas[: box.height, box.width :] = canvas[: box.height, box.width - 1, None]
-            canvas[box.height :] = canvas[box.height - 1]
+            rows = np.frombuffer(target, np.uint8).reshape(target.height, -1)  # type: ignore[call-overload]
+            rows[: box.height, : box.width] = source if inside is None else np.where(inside, source, MID)
+            rows[: box.height, box.width :] = rows[: box.height, box.width - 1, None]
+            rows[box.height :] = rows[box.height - 1]
         frame.pts = t
         packets += encoder.encode(frame)
     stream = b"".join(map(bytes, packets + encoder.encode(None)))

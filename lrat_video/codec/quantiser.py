@@ -7,7 +7,7 @@ A Viterbi search over that choice beats rounding each coefficient alone by about
 
 import numpy as np
 
-from ..jit import fast_kernel
+from ..jit import fast_kernel, int64
 from ..tensor.products import dot
 from .bases import NEIGHBOURS, Family, analyse
 
@@ -81,7 +81,7 @@ def _viterbi(values: np.ndarray, contexts: np.ndarray, levels: np.ndarray) -> fl
     paths, moved, branch = np.full(8, 1e300), np.empty(8), np.empty(4)
     paths[0], best, last, last_state, last_index = 0.0, 0.0, -1, 0, 0
     for i in range(count):
-        size, context = np.float64(abs(values[i])), np.int64(contexts[i])
+        size, context = np.float64(abs(values[i])), int64(contexts[i])
         for odd in range(2):
             lower = max(1, int((size + odd) / 2))
             for index in range(lower, lower + 2):
@@ -110,7 +110,7 @@ def _viterbi(values: np.ndarray, contexts: np.ndarray, levels: np.ndarray) -> fl
     state, index = last_state, last_index
     for i in range(last, -1, -1):
         if i < last:
-            way = np.int64(came[i, state])
+            way = int64(came[i, state])
             state, index = way >> 1, indices[i, way & 3]
         level = 2 * index - (state & 1) if index else 0
         levels[i] = level if values[i] >= 0 else -level

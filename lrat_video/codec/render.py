@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..clip import Region
-from ..jit import kernel
+from ..jit import int32, kernel
 from .terms import Plane, families, shared_course, shared_picture, tile_vectors
 
 
@@ -58,4 +58,4 @@ def _add(
             source, out = total[row * width :], pixels[t, top + row, left:]
             for i in range(width):
                 value = np.rint(source[i]) + np.float32(out[i])
-                out[i] = np.int32(min(max(value, np.float32(0)), np.float32(255)))
+                out[i] = int32(min(max(value, np.float32(0)), np.float32(255)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..clip import Region
-from ..jit import fast_kernel
+from ..jit import fast_kernel, int32
 from .limits import CELL
 
 MID = 128
@@ -96,7 +96,7 @@ def cell_errors(first: np.ndarray, second: np.ndarray) -> np.ndarray:
             for y in range(row * CELL, min(row * CELL + CELL, height)):
                 a, b = first[t, y], second[t, y]
                 for i in range(width):
-                    line[i] += (np.int32(a[i]) - np.int32(b[i])) ** 2
+                    line[i] += (int32(a[i]) - int32(b[i])) ** 2
             for i in range(width):
                 out[t, row, i // CELL] += line[i]
     return out
@@ -104,12 +104,12 @@ def cell_errors(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 @fast_kernel
 def _errors(pixels: np.ndarray, x: int, y: int, decoded: np.ndarray) -> tuple[np.ndarray, int]:
-    errors, largest = np.zeros(len(pixels), np.int64), np.int32(0)
+    errors, largest = np.zeros(len(pixels), np.int64), int32(0)
     for t in range(len(pixels)):
         for row in range(decoded.shape[1]):
-            source, result, total = pixels[t, y + row, x:], decoded[t, row], np.int32(0)
+            source, result, total = pixels[t, y + row, x:], decoded[t, row], int32(0)
             for i in range(len(result)):
-                square = np.int32((np.int32(source[i]) - np.int32(result[i])) ** 2)
-                total, largest = np.int32(total + square), max(largest, square)
+                square = int32((int32(source[i]) - int32(result[i])) ** 2)
+                total, largest = int32(total + square), max(largest, square)
             errors[t] += total
     return errors, int(np.sqrt(largest) + 0.5)

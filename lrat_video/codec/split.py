@@ -6,19 +6,23 @@ import cv2
 import numpy as np
 
 from . import motion
-from .effort import SQUARE, Effort
+from .effort import QUICK, SQUARE, Effort
 from .layer import Layer
 from .limits import CELL
-from .signal import MID, cell_errors
+from .signal import cell_errors
 from .workers import Workers
 
-T = dict(crf=0.5, slope=0.3, draft=0.8)
-X_RANGE = (1 - T["crf"]) / 6, (51 - T["crf"]) / 6
+FINISHED_SIZE = 0.8
+"""The real bytes of a finished low-rank layer, over the estimate for its draft."""
+_BIT_WORTH = 0.3
+"""The squared error, in steps, that the low-rank layer trades for one real bit."""
+_CRF_AT_STEP_ONE = 0.5
+X_RANGE = (1 - _CRF_AT_STEP_ONE) / 6, (51 - _CRF_AT_STEP_ONE) / 6
 
 
 def crf_at(x: float) -> float:
     """The x264 setting that trades bits for error as the low-rank layer does at step 2^x."""
-    return float(np.clip(T["crf"] + 6 * x, 1, 51))
+    return float(np.clip(_CRF_AT_STEP_ONE + 6 * x, 1, 51))
 
 
 class Plan(NamedTuple):
@@ -37,11 +41,20 @@ class Plan(NamedTuple):
 
 def _worth(x: float) -> float:
     """The squared error that one byte is worth."""
-    return 8 * T["slope"] * 4**x
+    return 8 * _BIT_WORTH * 4**x
 
 
 def all_cells(luma: np.ndarray) -> np.ndarray:
     return np.ones([-(-length // CELL) for length in luma.shape[1:]], bool)
+
+
+def bands(luma: np.ndarray) -> np.ndarray:
+    """Evenly spaced rows of cells, stacked: enough of a large picture to find x264's setting on."""
+    _, height, width = luma.shape
+    one_in = min(4, height * width // 75_000, height // (4 * CELL))
+    if one_in < 2:
+        return luma
+    return np.take(luma, np.flatnonzero(np.arange(height) // CELL % one_in == one_in // 2), axis=1)
 
 
 def _by_square(cells: np.ndarray) -> np.ndarray:
@@ -56,18 +69,19 @@ class Probe:
     def __init__(
         self, luma: np.ndarray, mask: np.ndarray, x: float, effort: Effort, workers: Workers
     ) -> None:
-        layer = motion.encode([luma], mask, crf_at(x), effort.probe.options, workers)
-        decoded = np.full_like(luma, MID)
+        layer = motion.encode([luma], mask, crf_at(x), QUICK.options, workers)
+        decoded = motion.canvas(luma, mask)
         motion.decode_into(layer, [decoded], range(len(luma)), workers)
-        gain = effort.x264.gain - effort.probe.gain
+        gain = effort.x264.gain - QUICK.gain
         self.errors = cell_errors(luma, decoded).sum(axis=0) * mask * 10 ** (-gain / 10)
-        size = len(layer.pack()) * effort.x264.size / effort.probe.size * 2 ** (gain / 3)
+        size = len(layer.pack()) * effort.x264.size / QUICK.size * 2 ** (gain / 3)
         self.plan = Plan(mask, x, self.errors.sum(), size)
-        self.changes = np.log2(1 + cell_errors(decoded[1:], decoded[:-1]) / np.float32(4**x)).sum(axis=0)
+        changes = cell_errors(decoded[1:], decoded[:-1]) if mask.all() else np.zeros((0, *mask.shape))
+        self.changes = np.log2(1 + changes / np.float32(4**x)).sum(axis=0)
 
 
 def low_rank_plan(luma: np.ndarray, draft: Layer, x: float) -> Plan:
-    return Plan(~all_cells(luma), x, draft.quality.squared_error, T["draft"] * draft.estimated_bytes)
+    return Plan(~all_cells(luma), x, draft.quality.squared_error, FINISHED_SIZE * draft.estimated_bytes)
 
 
 def mixed_plans(luma: np.ndarray, draft: Layer, whole: Probe, effort: Effort, workers: Workers) -> list[Plan]:
@@ -75,7 +89,7 @@ def mixed_plans(luma: np.ndarray, draft: Layer, whole: Probe, effort: Effort, wo
     to propose masks: each proposal is then encoded and measured.
     """
     x, (rows, columns) = whole.plan.x, whole.errors.shape
-    errors, sizes = draft.cell_errors, T["draft"] * draft.cell_bytes()
+    errors, sizes = draft.cell_errors, FINISHED_SIZE * draft.cell_bytes()
     spare = _by_square(sizes + (errors - whole.errors) / _worth(x))
     activity = _by_square(whole.changes + 2)
     ratio = _smoothed(np.maximum(spare, 0)) / _smoothed(whole.plan.size * activity / activity.sum())
@@ -90,6 +104,4 @@ def mixed_plans(luma: np.ndarray, draft: Layer, whole: Probe, effort: Effort, wo
 
 def _smoothed(values: np.ndarray) -> np.ndarray:
     """Things cross from square to square, and H.264 can follow them only inside its mask."""
-    return cv2.GaussianBlur(
-        values.astype(np.float64), (3, 3), T.get("sigma", 0.5), borderType=cv2.BORDER_REPLICATE
-    )
+    return cv2.GaussianBlur(values.astype(np.float64), (3, 3), 0.5, borderType=cv2.BORDER_REPLICATE)

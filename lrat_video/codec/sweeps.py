@@ -7,7 +7,7 @@ shared pictures will take back, so a course may gain any amount of them to becom
 
 import numpy as np
 
-from ..jit import fast_kernel
+from ..jit import fast_kernel, int64
 from ..tensor.products import dot
 from .bases import synthesise, synthesise_unit
 from .effort import CHOOSE_BASES, CHOOSE_KINDS, START
@@ -29,6 +29,20 @@ def set_scaled(target: np.ndarray, amount: float, source: np.ndarray) -> None:
     scale = np.float32(amount)
     for i in range(len(target)):
         target[i] = scale * source[i]
+
+
+@fast_kernel
+def take_out(data: np.ndarray, courses: np.ndarray, pictures: np.ndarray) -> float:
+    """Subtract terms from ``data`` in place, and return the sum of squares that is left."""
+    total = 0.0
+    for t in range(len(data)):
+        row, squares = data[t], np.float32(0)
+        for k in range(len(courses)):
+            add_scaled(row, -np.float64(courses[k, t]), pictures[k])
+        for i in range(len(row)):
+            squares += row[i] * row[i]
+        total += squares
+    return total
 
 
 @fast_kernel
@@ -79,10 +93,10 @@ def _try_lines(target: np.ndarray, bases: Families, kind: np.ndarray, levels: np
         set_scaled(row, 1 / np.sqrt(dot(row, row) + 1e-20), row)
         column = np.dot(picture, row)
         row = np.dot(column, picture)
-    kind[FIRST_BASIS], _, first = quantise(column, bases.column, np.int64(kind[FIRST_BASIS]), levels)
-    synthesise_unit(levels, bases.column, np.int64(kind[FIRST_BASIS]), column)
+    kind[FIRST_BASIS], _, first = quantise(column, bases.column, int64(kind[FIRST_BASIS]), levels)
+    synthesise_unit(levels, bases.column, int64(kind[FIRST_BASIS]), column)
     row = np.dot(column, picture)
-    kind[ROW_BASIS], _, second = quantise(row, bases.row, np.int64(kind[ROW_BASIS]), levels[height:])
+    kind[ROW_BASIS], _, second = quantise(row, bases.row, int64(kind[ROW_BASIS]), levels[height:])
     return first + second
 
 
@@ -108,7 +122,7 @@ def _quantise_picture(
         if is_cp:
             bits = _try_lines(target, bases, tried, trial)
         else:
-            tried[FIRST_BASIS], _, bits = quantise(target, bases.picture, np.int64(tried[FIRST_BASIS]), trial)
+            tried[FIRST_BASIS], _, bits = quantise(target, bases.picture, int64(tried[FIRST_BASIS]), trial)
         unit_picture(tried, trial, bases, unit)
         cost = bits - dot(target, unit) ** 2 / max(dot(unit, unit), 1e-20)
         if cost < least:
@@ -171,11 +185,11 @@ def _sweep_courses(
         target = wanted.copy()
         add_scaled(target, 1.0, courses[r])
         add_scaled(target, -1.0, visible[r])
-        basis = -1 if freedom >= CHOOSE_BASES else np.int64(tile.kinds[r, COURSE_BASIS])
+        basis = -1 if freedom >= CHOOSE_BASES else int64(tile.kinds[r, COURSE_BASIS])
         basis, saved, price = quantise(target, bases.course, basis, tile.courses[r])
         if freedom >= START and len(free):
             moved = sparse_offset(target, free)
-            other_basis, other_saved, other_price = quantise(moved, bases.course, np.int64(-1), other)
+            other_basis, other_saved, other_price = quantise(moved, bases.course, int64(-1), other)
             if dot(moved, moved) - other_saved + other_price < dot(target, target) - saved + price:
                 basis, price = other_basis, other_price
                 for t in range(len(other)):

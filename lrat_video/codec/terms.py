@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..clip import Region
-from ..jit import kernel
+from ..jit import int64, kernel
 from .bases import BASES, COURSE, LINE, PICTURE, SHARED, WHOLE, Family, family, synthesise, synthesise_unit
 
 IS_CP, FIRST_BASIS, ROW_BASIS, COURSE_BASIS = range(4)
@@ -91,12 +91,12 @@ def squares(box: Region, side: int) -> list[Region]:
 def unit_picture(kind: np.ndarray, levels: np.ndarray, bases: Families, out: np.ndarray) -> None:
     """Write one term's flat picture, of unit length."""
     if not kind[IS_CP]:
-        synthesise_unit(levels, bases.picture, np.int64(kind[FIRST_BASIS]), out)
+        synthesise_unit(levels, bases.picture, int64(kind[FIRST_BASIS]), out)
         return
     height, width = bases.column.order.shape[1], bases.row.order.shape[1]
     column, row = np.empty(height, np.float32), np.empty(width, np.float32)
-    synthesise_unit(levels, bases.column, np.int64(kind[FIRST_BASIS]), column)
-    synthesise_unit(levels[height:], bases.row, np.int64(kind[ROW_BASIS]), row)
+    synthesise_unit(levels, bases.column, int64(kind[FIRST_BASIS]), column)
+    synthesise_unit(levels[height:], bases.row, int64(kind[ROW_BASIS]), row)
     for y in range(height):
         target = out[y * width :]
         for x in range(width):
@@ -110,7 +110,7 @@ def tile_vectors(tile: Tile, bases: Families, step: float) -> tuple[np.ndarray, 
     courses = np.empty(tile.courses.shape, np.float32)
     for r in range(len(pictures)):
         unit_picture(tile.kinds[r], tile.pictures[r], bases, pictures[r])
-        synthesise(tile.courses[r], bases.course, np.int64(tile.kinds[r, COURSE_BASIS]), step, courses[r])
+        synthesise(tile.courses[r], bases.course, int64(tile.kinds[r, COURSE_BASIS]), step, courses[r])
     return pictures, courses
 
 

@@ -12,10 +12,10 @@ from ..tensor.starts import leading_planes, spectral_start
 from .effort import CHOOSE_KINDS, START, Effort
 from .rotation import unmix
 from .signal import Signal
-from .sweeps import sweep
+from .sweeps import sweep, take_out
 from .terms import Tile, families, quarters, tile_vectors
 
-_PENALTY, _ITERATIONS = 1.5, 20
+_PENALTY = 1.5
 """LRAT's lambda, in steps. It keeps terms from growing large and cancelling, which would amplify noise."""
 _SPLIT_MARGIN = 0.04
 """The entropy coder beats the estimate of bits by more on large tiles than on small ones."""
@@ -61,9 +61,7 @@ class TileFitter:
         self.box, self.step, self.shared, self.along = box, step, shared, shared @ data
         self.chosen = self._suitable(data) if free is None else free
         self.free = shared[self.chosen]
-        if len(self.free):
-            data -= np.dot(self.free.T, self.along[self.chosen])
-        self.data, self.energy = data, float(np.vdot(data, data))
+        self.data, self.energy = data, take_out(data, self.free, self.along[self.chosen])
         self.bases = families(box, len(data))
 
     def _suitable(self, data: np.ndarray) -> np.ndarray:
@@ -104,15 +102,15 @@ class TileFitter:
             unmix(pictures[:keep], courses[:keep], self.free, self.bases, passes)
         return self.quantised(pictures[:keep], courses[:keep], [START])
 
-    def with_cp(self, planes: Fitted, share: float, always: bool) -> Fitted | None:
+    def with_cp(self, planes: Fitted, share: float, effort: Effort) -> Fitted | None:
         """Keep the largest ``share`` of the plane terms, and let LRAT fit what they leave.
 
-        CP terms seldom win on what goes on all the time, so that is tried only if ``always``.
+        CP terms seldom win on what goes on all the time, so that is tried only in a thorough search.
         """
         pictures, courses = planes.vectors(self.step)
         keep = int(share * len(courses))
         active = np.flatnonzero(_energies(courses[keep:].T) > 1)
-        if not len(active) or (len(active) > 0.6 * len(self.data) and not always):
+        if not len(active) or (len(active) > 0.6 * len(self.data) and not effort.thorough):
             return None
         explained = courses - courses @ self.free.T @ self.free
         explained[keep:] -= courses[keep:]
@@ -120,7 +118,7 @@ class TileFitter:
         tensor = np.ascontiguousarray(rest.T).reshape(self.box.height, self.box.width, -1)
         rank = min(2 * (len(courses) - keep) + 2, *sorted([self.data.shape[1], 2 * len(self.data)]))
         terms = fast.solve(
-            tensor, spectral_start(tensor, rank, np.random.default_rng(0)), _PENALTY, _ITERATIONS, 1e-3
+            tensor, spectral_start(tensor, rank, np.random.default_rng(0)), _PENALTY, effort.iterations, 1e-3
         ).terms
         terms = terms.take(np.argsort(-terms.weights))
         columns, rows, times = terms.factors
@@ -128,17 +126,19 @@ class TileFitter:
         found[:, active] = (times * terms.weights).T
         outer = np.einsum("yr,xr->ryx", columns, rows).reshape(terms.rank, self.data.shape[1])
         pictures = np.ascontiguousarray(np.vstack([pictures[:keep], outer]), np.float32)
-        return self.quantised(pictures, np.vstack([courses[:keep], found]), [CHOOSE_KINDS])
+        return self.quantised(
+            pictures, np.vstack([courses[:keep], found]), [CHOOSE_KINDS] * (1 + effort.thorough)
+        )
 
     def finished(self, planes: Fitted, effort: Effort) -> Fitted:
         if not planes.tile.rank:
             return planes
         shares = effort.cp_shares if planes.tile.rank > 1 else ()
-        starts = [planes, *filter(None, (self.with_cp(planes, share, effort.thorough) for share in shares))]
-        if len(starts) == 1:
+        mixes = list(filter(None, (self.with_cp(planes, share, effort) for share in shares)))
+        if not mixes:
             return self.polished(planes, effort.polish)
-        best = _cheapest(self.polished(start, effort.polish[:2]) for start in starts)
-        return self.polished(best, effort.polish[2:])
+        best = _cheapest([self.polished(planes, effort.polish[:1]), *mixes])
+        return self.polished(best, effort.polish[1:])
 
     def total_cost(self, fitted: Fitted) -> float:
         """The cost, with a guess at what the shared pictures will spend here and save."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import kernel
+from ..jit import int32, int64, kernel, uint64
 from .arithmetic import READING, Coder, code_bit, code_counted, code_raw, counters
 from .bases import BASES, MOST_BASES, NEIGHBOURS, Family
 from .quantiser import NEXT_STATE
@@ -72,7 +72,7 @@ def _log(value: int) -> int:
     extra = 0
     while value >= 4096:
         value, extra = value >> 4, extra + 64
-    return _LOG[np.uint64(value)] + extra
+    return _LOG[uint64(value)] + extra
 
 
 @kernel
@@ -89,17 +89,15 @@ def _decide(
     hidden: np.ndarray,
     bit: int,
 ) -> int:
-    total = np.int32(0)
+    total = int32(0)
     for j in range(len(hidden)):
-        total = np.int32(total + np.int32(weights[output, j] >> 8) * hidden[j])
-    one = np.int64(_CHANCE[min(max(total >> 8, -768), 767) + 768])
+        total = int32(total + int32(weights[output, j] >> 8) * hidden[j])
+    one = int64(_CHANCE[min(max(total >> 8, -768), 767) + 768])
     bit = code_bit(state, data, one, bit)
-    error = np.int32(((bit << 16) - one) >> 4)
+    error = int32(((bit << 16) - one) >> 4)
     for j in range(len(hidden)):
-        change = np.int32(np.int32(error * hidden[j] + 512) >> 10)
-        weights[output, j] = min(
-            max(np.int32(weights[output, j] + change), np.int32(-(1 << 20))), np.int32(1 << 20)
-        )
+        change = int32(int32(error * hidden[j] + 512) >> 10)
+        weights[output, j] = min(max(int32(weights[output, j] + change), int32(-(1 << 20))), int32(1 << 20))
     return bit
 
 
@@ -130,7 +128,7 @@ def code_vector(
     inputs, hidden = np.zeros(INPUTS, np.int32), np.zeros(first.shape[1], np.int32)
     machine, run, spent, recent, steady, recent_before = 0, 0, 0, 0, 0, 0
     for i in range(count):
-        odd, level = machine & 1, np.int64(levels[i])
+        odd, level = machine & 1, int64(levels[i])
         index = (abs(level) + odd) >> 1
         near, far = 0, 0
         for slot in range(4):
@@ -140,17 +138,17 @@ def code_vector(
         rung = 0
         if run >= _QUIET_RUN and near + far == 0 and quick[i] < 4:
             place = min(_log(run) >> 4, 15) * 2 + odd
-            rung = 1 if code_counted(state, data, quiet, place, np.int64(index > 0)) else -1
+            rung = 1 if code_counted(state, data, quiet, place, int64(index > 0)) else -1
         if rung < 0:
             level, index = 0, 0
         else:
             for slot in range(NEIGHBOURS):
                 other = np.uint32(neighbours[i, slot])
-                inputs[slot] = _log(2 * abs(np.int64(known[other]))) if other < count else -16
+                inputs[slot] = _log(2 * abs(int64(known[other]))) if other < count else -16
             for slot in range(4):
-                inputs[12 + slot] = _signed_log(np.int64(known[np.uint32(neighbours[i, slot])]))
+                inputs[12 + slot] = _signed_log(int64(known[np.uint32(neighbours[i, slot])]))
             left = max(hint - spent, 0)
-            inputs[16] = _signed_log(np.int64(before[i]))
+            inputs[16] = _signed_log(int64(before[i]))
             inputs[17] = _log((2 * near + far) * share[i] >> 12)
             inputs[18], inputs[19] = _log(near), _log(far)
             inputs[20], inputs[21], inputs[22] = (
@@ -158,12 +156,12 @@ def code_vector(
                 _log(steady >> 4),
                 _log(recent_before >> 4),
             )
-            inputs[23], inputs[24] = _log(np.int64(quick[i])), _log(np.int64(slow[i]))
-            inputs[25] = _log(np.int64(quick[i + 1]) + quick[i + 2])
+            inputs[23], inputs[24] = _log(int64(quick[i])), _log(int64(slow[i]))
+            inputs[25] = _log(int64(quick[i + 1]) + quick[i + 2])
             inputs[26], inputs[27], inputs[28] = _log(hint) >> 1, _log(spent) >> 1, _log(left) >> 1
             inputs[29] = min(64 * spent // (hint + 1), 128)
             inputs[30] = _log(16 * left // (count - i)) >> 1
-            inputs[31], inputs[32] = _log(np.int64(frequency[i])), _log(i) >> 1
+            inputs[31], inputs[32] = _log(int64(frequency[i])), _log(i) >> 1
             inputs[33], inputs[34] = 64 * i // count, _log(count) >> 1
             inputs[35], inputs[36], inputs[37] = 32 * odd, _log(run), _log(number)
             for j in range(len(hidden)):
@@ -174,21 +172,21 @@ def code_vector(
                     for j in range(len(hidden)):
                         hidden[j] += value * first[k, j]
             for j in range(len(hidden)):
-                hidden[j] = min(max(np.int32(hidden[j] >> 9), np.int32(0)), np.int32(1023))
+                hidden[j] = min(max(int32(hidden[j] >> 9), int32(0)), int32(1023))
             hidden[0] = 64
 
             # Indices up to _DIRECT have a rung each; each rung above holds twice as many as the last.
             skipped, base = rung, rung
             while rung < _RUNGS:
                 above = base + (1 << max(rung - _DIRECT, 0))
-                if not _decide(state, data, second, min(rung, LADDER - 1), hidden, np.int64(index >= above)):
+                if not _decide(state, data, second, min(rung, LADDER - 1), hidden, int64(index >= above)):
                     break
                 rung, base = rung + 1, above
             index = base + code_raw(state, data, max(rung - _DIRECT, 0), index - base)
             negative, ends = 0, 0
             if index:
-                negative = _decide(state, data, second, np.int64(SIGN), hidden, np.int64(level < 0))
-                ends = _decide(state, data, second, END + min(index, 3) - 1, hidden, np.int64(i == last))
+                negative = _decide(state, data, second, int64(SIGN), hidden, int64(level < 0))
+                ends = _decide(state, data, second, END + min(index, 3) - 1, hidden, int64(i == last))
             level = (2 * index - odd) * (1 - 2 * negative) if index else 0
             if model.traced[0] < len(model.trace):
                 row = model.trace[model.traced[0]]
@@ -202,14 +200,14 @@ def code_vector(
                 )
                 model.traced[0] += 1
             levels[i], known[i] = level, min(max(level, -32767), 32767)
-            spent += np.int64(known[i]) ** 2
+            spent += int64(known[i]) ** 2
             if ends:
                 break
-        size = abs(np.int64(known[i]))
+        size = abs(int64(known[i]))
         machine, run = NEXT_STATE[machine, index & 1], 0 if index else run + 1
         recent += (256 * size - recent) >> 3
         steady += (256 * size - steady) >> 5
-        recent_before += (16 * np.int64(quick[i]) - recent_before) >> 3
+        recent_before += (16 * int64(quick[i]) - recent_before) >> 3
     for i in range(count):
         size = 16 * abs(known[i])
         quick[i] += (size - quick[i]) >> 1

@@ -5,6 +5,8 @@ BIN := .venv/bin
 
 demo: .venv/installed
 	$(BIN)/lrat-video compare videos/sample.mp4 --force
+	$(BIN)/lrat-video compress videos/sample.mp4 -o outputs/sample.lrat --report outputs/sample-report --force
+	$(BIN)/lrat-video decompress outputs/sample.lrat -o outputs/sample-restored.mp4 --force
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest

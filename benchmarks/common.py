@@ -14,7 +14,7 @@ from lrat_video.clip import Selection
 from lrat_video.media.source import Source
 
 ROOT = Path(__file__).resolve().parent.parent
-CLIPS = Path(os.environ.get("LRAT_TEST_DATA", ROOT.parent / "shared")) / "clips"
+CLIPS = Path(os.environ.get("LRAT_TEST_DATA", ROOT.parent / "shared")).resolve() / "clips"
 RESULTS = ROOT / "outputs" / "benchmarks"
 BENCHMARK_CLIPS = {
     "lobby": ("lobby", Selection()),

@@ -30,9 +30,10 @@ for command in (codec.compress, codec.decompress, codec.info, research.compare, 
 
 def _mute_native_code() -> None:
     """C libraries write to descriptor 2 directly. Python keeps the real stream under another."""
+    encoding = getattr(sys.stderr, "encoding", None)
     if sys.stderr is None or sys.stderr is not sys.__stderr__:
         return
-    sys.stderr = os.fdopen(os.dup(2), "w", 1, encoding=sys.stderr.encoding, errors="backslashreplace")
+    sys.stderr = os.fdopen(os.dup(2), "w", 1, encoding=encoding, errors="backslashreplace")
     with open(os.devnull, "w") as nowhere:
         os.dup2(nowhere.fileno(), 2)
 

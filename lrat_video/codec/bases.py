@@ -32,7 +32,7 @@ _AROUND_IN_A_ROW = (
     *((0, -3, 0, 0), (0, -4, 0, 0), (0, -5, 0, 0), (0, -1, 0, -1)),
     *((0, 0, 0, -3), (0, 0, 0, -4), (0, 0, 0, -5), (0, -1, 0, 1)),
 )
-"""Steps in (vertical frequency, horizontal frequency, segment row, segment column). The first four are near."""
+"""Steps in (vertical frequency, horizontal frequency, segment row, segment column); four near, then far."""
 
 
 class Family(NamedTuple):

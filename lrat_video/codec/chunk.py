@@ -9,6 +9,7 @@ from ..clip import ClipFormat, Region
 from ..errors import DamagedFileError
 from . import limits, wire
 from .motion import Motion, pixel_mask
+from .seams import Smoothing
 from .terms import squares
 
 LEAST_STEP, MOST_STEP = 2.0**-5, 2.0**13
@@ -56,18 +57,21 @@ class Quality(NamedTuple):
 
 
 class Chunk(NamedTuple):
-    """Attributes:
-    timing: (frames, 2) times and durations, in ticks.
-    steps: The quantiser steps of luma and chroma.
-    motion: The packed motion layer, or nothing.
-    blocks: The low-rank stream of each block, in raster order.
-    corrections: The correction stream of each block, or none at all.
+    """The payload of a CHNK section.
+
+    Attributes:
+        timing: (frames, 2) times and durations, in ticks.
+        steps: The quantiser steps of luma and chroma.
+        motion: The packed motion layer, or nothing.
+        blocks: The low-rank stream of each block, in raster order.
+        corrections: The correction stream of each block, or none at all.
     """
 
     first: int
     timing: np.ndarray
     quality: Quality
     steps: tuple[float, float]
+    smoothing: Smoothing
     motion: bytes
     blocks: list[bytes]
     tolerance: int
@@ -95,7 +99,7 @@ class Chunk(NamedTuple):
                 wire.numbers([self.first, self.frames, times[0]]),
                 wire.deflated(wire.numbers([*gaps, *durations])),
                 wire.numbers([*self.quality, self.tolerance + 1 if self.corrections else 0]),
-                _STEPS.pack(*self.steps),
+                _STEPS.pack(*self.steps) + bytes(self.smoothing),
                 *map(wire.blob, [self.motion, *self.blocks, *self.corrections]),
             ]
         )
@@ -120,10 +124,11 @@ class Chunk(NamedTuple):
         steps = _STEPS.unpack(cursor.take(_STEPS.size))
         if not all(LEAST_STEP <= step <= MOST_STEP for step in steps):
             raise DamagedFileError("its quantiser step is outside the limits")
+        smoothing = Smoothing(*cursor.take(2))
         motion, count = cursor.blob(), len(blocks_of(clip.width, clip.height))
         blocks = [cursor.blob() for _ in range(count)]
         corrections = [cursor.blob() for _ in range(count if tolerance >= 0 else 0)]
-        return cls(first, timing, quality, steps, motion, blocks, tolerance, corrections)
+        return cls(first, timing, quality, steps, smoothing, motion, blocks, tolerance, corrections)
 
 
 def blocks_of(width: int, height: int) -> list[Region]:

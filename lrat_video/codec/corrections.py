@@ -15,8 +15,9 @@ _CONTEXT = np.minimum(np.rint(2.5 * np.log2(1 + np.arange(1024))), _CONTEXTS - 1
 
 def write_corrections(original: np.ndarray, decoded: np.ndarray, tolerance: int) -> bytes:
     """Correct one block's decoded luma in place, and return the stream that does the same."""
-    coder = Coder.writer(4096 + 3 * decoded.size)
-    _run(coder, np.ascontiguousarray(original), decoded, 0, tolerance)
+    coder, block = Coder.writer(4096 + 3 * decoded.size), np.ascontiguousarray(decoded)
+    _run(coder, np.ascontiguousarray(original), block, 0, tolerance)
+    decoded[:] = block
     return coder.finish()
 
 

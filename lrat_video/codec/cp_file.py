@@ -15,6 +15,7 @@ from .header import Header
 from .layer import stored_steps
 from .rate import Try, Window, decibels, search
 from .render import add_plane
+from .seams import Smoothing
 from .shared import quantised_picture
 from .signal import MID, NO_BASE, Signal
 from .sweeps import sweep
@@ -41,8 +42,9 @@ def _chunk(fit: Fit, first: int, original: np.ndarray, timing: np.ndarray) -> Ch
     reached = min(decibels(sum(block.error for block in blocks), original.size), 70)
 
     def attempt(x: float) -> Try[tuple[list[Plane], Quality]]:
+        decoded = np.full_like(original, MID)
         models, errors, largest = zip(
-            *(block.quantised(stored_steps(2**x)[0]) for block in blocks), strict=True
+            *(block.quantised(stored_steps(2**x)[0], decoded) for block in blocks), strict=True
         )
         quality = Quality.of(np.sum(errors, axis=0), max(largest))
         return Try(
@@ -53,7 +55,7 @@ def _chunk(fit: Fit, first: int, original: np.ndarray, timing: np.ndarray) -> Ch
     streams = [
         write_block([model], [b.signal.block], frames) for model, b in zip(models, blocks, strict=True)
     ]
-    return Chunk(first, timing, quality, stored_steps(2**x), b"", streams, 0, [])
+    return Chunk(first, timing, quality, stored_steps(2**x), Smoothing(), b"", streams, 0, [])
 
 
 class _Block:
@@ -72,8 +74,8 @@ class _Block:
         residual = np.rint(self.fitted).clip(0, 255) - MID - signal.read(signal.whole)
         self.error = float(np.square(residual).sum(dtype=np.float64))
 
-    def quantised(self, step: float) -> tuple[Plane, np.ndarray, int]:
-        """The model, each frame's squared error, and the largest error."""
+    def quantised(self, step: float, decoded: np.ndarray) -> tuple[Plane, np.ndarray, int]:
+        """The model, which is also added to ``decoded``; each frame's squared error; the largest error."""
         whole, frames = self.signal.whole, self.signal.frames
         tile = Tile.blank(len(self.courses), whole, frames)
         tile.kinds[:, IS_CP] = 1
@@ -88,6 +90,5 @@ class _Block:
         flat = np.full(whole.width * whole.height, -MID * np.sqrt(frames) / step, np.float32)
         basis, levels, _, _ = quantised_picture(flat, whole)
         model = Plane([Shared(basis, levels)] if levels.any() else [], {whole: tile} if tile.rank else {})
-        decoded = self.signal.base_copy()
-        add_plane(model, whole, step, frames, range(frames), decoded)
+        add_plane(model, self.signal.block, step, frames, range(frames), decoded)
         return model, *self.signal.errors(decoded)

@@ -1,4 +1,4 @@
-"""Decode part of a chunk: the motion layer, the low-rank layer on top, then any corrections."""
+"""Decode part of a chunk: the motion layer, the low-rank layer on top, the seam filter, any corrections."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from .chunk import Chunk, blocks_of
 from .colour import blank_planes, plane_boxes
 from .corrections import apply_corrections
 from .render import add_plane
+from .seams import MARGIN, smooth
 from .signal import MID
 from .workers import Workers
 
@@ -29,7 +30,7 @@ def _overlap(a: Region, b: Region) -> bool:
 def decode_chunk(chunk: Chunk, clip: ClipFormat, part: Part, workers: Workers) -> list[np.ndarray]:
     """Whole-size planes of the part's frames. Only samples in or next to its region are valid."""
     span, (x, y, width, height) = part
-    margin = 0 if clip.gray else 2
+    margin = (0 if clip.gray else 2) + (MARGIN if chunk.smoothing.jump else 0)
     wanted = Region(max(x - margin, 0), max(y - margin, 0), 0, 0)
     wanted = wanted._replace(width=x + width + margin - wanted.x, height=y + height + margin - wanted.y)
     blocks = {i: box for i, box in enumerate(blocks_of(clip.width, clip.height)) if _overlap(box, wanted)}
@@ -57,10 +58,14 @@ def decode_chunk(chunk: Chunk, clip: ClipFormat, part: Part, workers: Workers) -
             add_plane(
                 model._replace(tiles=tiles), box, chunk.steps[number > 0], chunk.frames, span, planes[number]
             )
-        if chunk.corrections:
-            apply_corrections(
-                chunk.corrections[index], planes[0][:, *boxes[0].window], span.start, chunk.tolerance
-            )
+
+    def correct(index: int) -> None:
+        apply_corrections(
+            chunk.corrections[index], planes[0][:, *blocks[index].window], span.start, chunk.tolerance
+        )
 
     workers.map(decode_block, blocks)
+    for number, (plane, area) in enumerate(zip(planes, plane_boxes(wanted, clip.gray), strict=True)):
+        smooth(plane, number > 0, area, chunk.smoothing, workers)
+    workers.map(correct, blocks if chunk.corrections else ())
     return planes

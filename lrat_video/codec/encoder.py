@@ -65,7 +65,7 @@ class _Encoder:
         self.drafted: LayerFitter | None = None
 
     def run(self) -> Chunk:
-        """Encode the best plan, any plain one that comes close, and more for as long as the goal is missed."""
+        """Encode the best plan, any plain one that comes close, and more while the goal is missed."""
         best, *others = sorted(self.plans(), key=lambda plan: plan.cost)
         options = [(*self.carried_out(best), best.mask)]
         for plan in others:
@@ -137,6 +137,7 @@ class _Encoder:
             self.footage.timing,
             layer.quality,
             layer.steps,
+            layer.smoothing,
             measured.motion,
             measured.fitter.complete(layer),
             self.tolerance or 0,

@@ -94,7 +94,12 @@ def _parse(data: Any) -> Factors:
     region, timing = Region(*data["roi"].astype(int).tolist()), data["timing"].astype(np.int64)
     shape = [region.height, region.width, len(timing)]
     tick, aspect = Fraction(*data["tick"].tolist()), Fraction(*data["aspect"].tolist())
-    if timing.shape[1:] != (2,) or min(*shape, tick, aspect) <= 0 or shape[0] * shape[1] > _MOST_PIXELS:
+    if (
+        timing.shape[1:] != (2,)
+        or min(shape) <= 0
+        or min(tick, aspect) <= 0
+        or shape[0] * shape[1] > _MOST_PIXELS
+    ):
         raise ValueError("impossible sizes")
     methods = {}
     for method in ("lrat", "modals"):

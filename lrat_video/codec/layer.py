@@ -13,14 +13,16 @@ from .effort import KEEP_BASES, SQUARE, Effort
 from .limits import CELL
 from .quantiser import MU
 from .render import add_plane
+from .seams import Smoothing, smooth
 from .shared import SharedTerms
-from .signal import NO_BASE, Signal, cell_errors
+from .signal import MID, NO_BASE, Signal, cell_errors
 from .terms import Plane, squares
 from .tiles import Fitted, TileFitter, fit_square
 from .workers import Workers
 
 CHROMA_STEP = 0.8
 """Against luma's. A chroma sample covers four pixels, so its errors weigh more."""
+_SMOOTHING_LOSS = 1.01
 _REUSE = 0.85, 1.8
 """Within these ratios of the step they were found at, terms are only quantised again."""
 
@@ -54,7 +56,10 @@ class Piece(NamedTuple):
 
 
 class Layer(NamedTuple):
+    """Only a draft has ``cell_errors``."""
+
     steps: tuple[float, float]
+    smoothing: Smoothing
     pieces: dict[Unit, Piece]
     quality: Quality
     cell_errors: np.ndarray
@@ -85,7 +90,7 @@ class LayerFitter:
     ) -> None:
         self.effort, self.workers, self.covered = effort, workers, covered
         self.frames, height, width = planes[0].shape
-        self.cells = -(-height // CELL), -(-width // CELL)
+        self.smooths: bool | None = None
         self.blocks = [
             [
                 Unit(Signal(planes[index], bases[index] if bases else NO_BASE, box), index > 0)
@@ -116,22 +121,40 @@ class LayerFitter:
         A ``draft`` has plane terms only, each quantised once. A later fit goes on from it.
         """
         steps = stored_steps(step)
-        pieces, cells = self._pieces(self.luma, steps[0], draft), np.zeros(self.cells)
+        pieces = self._pieces(self.luma, steps[0], draft)
+        original, base, _ = self.luma[0].signal
+        decoded = base.copy() if len(base) else np.full_like(original, MID)
 
-        def measure(unit: Unit) -> tuple[np.ndarray, int, bytes]:
-            signal, stream = unit.signal, b""
-            decoded = signal.base_copy()
-            add_plane(pieces[unit].model, signal.whole, steps[0], self.frames, range(self.frames), decoded)
-            if tolerance is not None:
-                stream = write_corrections(signal.pixels[:, *signal.block.window], decoded, tolerance)
-            if draft:
-                original = signal.pixels[:, *signal.block.window].copy()
-                cells[unit.cells(signal.whole)] = cell_errors(original, decoded).sum(axis=0)
-            return *signal.errors(decoded), stream
+        def render(unit: Unit) -> None:
+            add_plane(
+                pieces[unit].model, unit.signal.block, steps[0], self.frames, range(self.frames), decoded
+            )
 
-        errors, largest, streams = zip(*self.workers.map(measure, self.luma), strict=True)
-        quality = Quality.of(np.sum(errors, axis=0), max(largest))
-        return Layer(steps, pieces, quality, cells, [] if tolerance is None else list(streams))
+        def measure() -> Quality:
+            errors, largest = zip(
+                *self.workers.map(lambda unit: unit.signal.errors(decoded), self.luma), strict=True
+            )
+            return Quality.of(np.sum(errors, axis=0), max(largest))
+
+        def correct(unit: Unit) -> bytes:
+            window = slice(None), *unit.signal.block.window
+            return write_corrections(original[window], decoded[window], tolerance or 0)
+
+        self.workers.map(render, self.luma)
+        if draft:
+            return Layer(
+                steps, Smoothing(), pieces, measure(), cell_errors(original, decoded).sum(axis=0), []
+            )
+        smoothing = Smoothing() if self.smooths is False else Smoothing.for_step(steps[0])
+        unfiltered = measure() if self.smooths is None else None
+        smooth(decoded, False, Region(0, 0, *original.shape[:0:-1]), smoothing, self.workers)
+        quality = measure()
+        if unfiltered:  # Real edges may lie on the grid, as in drawn or block-coded pictures.
+            self.smooths = quality.squared_error <= _SMOOTHING_LOSS * unfiltered.squared_error
+            if not self.smooths:
+                return self.fit(step, tolerance)
+        streams = [] if tolerance is None else self.workers.map(correct, self.luma)
+        return Layer(steps, smoothing, pieces, measure() if streams else quality, np.empty(0), streams)
 
     def complete(self, layer: Layer) -> list[bytes]:
         """Each block's stream."""

@@ -3,6 +3,7 @@
 from fractions import Fraction
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
 from ..clip import Region
@@ -76,6 +77,12 @@ def _even(length: int) -> int:
     return length + length % 2
 
 
+def _fill(frames: np.ndarray) -> np.ndarray:
+    """For the cells that are not the layer's. Flat grey there would ring into those that are."""
+    still = np.median(frames[:: -(-len(frames) // 9)], axis=0).astype(np.uint8)
+    return cv2.GaussianBlur(still, (0, 0), 3.5)
+
+
 def encode(planes: list[np.ndarray], mask: np.ndarray, crf: float, settings: str, workers: Workers) -> Motion:
     """``settings`` is an x264 preset, then any of its parameters, joined by colons."""
     import av
@@ -97,14 +104,20 @@ def encode(planes: list[np.ndarray], mask: np.ndarray, crf: float, settings: str
         "crf": f"{crf:.3f}",
         "x264-params": ":".join([_COMMON, *extra]),
     }
+    fills = [
+        None if inside is None else _fill(plane[:, *box.window])
+        for plane, (box, inside) in zip(planes, parts, strict=True)
+    ]
     packets = []
     for t in range(len(planes[0])):
         workers.check()
         frame = av.VideoFrame(width, height, layout)
-        for plane, (box, inside), target in zip(planes, parts, frame.planes, strict=True):
+        for plane, (box, inside), fill, target in zip(planes, parts, fills, frame.planes, strict=True):
             source = plane[t][box.window]
             rows = np.frombuffer(target, np.uint8).reshape(target.height, -1)  # type: ignore[call-overload]
-            rows[: box.height, : box.width] = source if inside is None else np.where(inside, source, MID)
+            rows[: box.height, : box.width] = source if fill is None else fill
+            if inside is not None:
+                np.copyto(rows[: box.height, : box.width], source, where=inside)
             rows[: box.height, box.width :] = rows[: box.height, box.width - 1, None]
             rows[box.height :] = rows[box.height - 1]
         frame.pts = t

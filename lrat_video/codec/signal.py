@@ -36,14 +36,9 @@ class Signal(NamedTuple):
         """The (courses, height, width) inner products of each pixel with each course."""
         return _project(self.pixels, self.base, *self.block, courses)
 
-    def base_copy(self) -> np.ndarray:
-        if len(self.base):
-            return self.base[:, *self.block.window].copy()
-        return np.full((self.frames, self.block.height, self.block.width), MID, np.uint8)
-
     def errors(self, decoded: np.ndarray) -> tuple[np.ndarray, int]:
-        """Each frame's squared error and the largest error, for the block decoded alone."""
-        return _errors(self.pixels, self.block.x, self.block.y, decoded)
+        """Each frame's squared error in this block of a whole decoded plane, and the largest error."""
+        return _errors(self.pixels, decoded, *self.block)
 
 
 NO_BASE = np.empty((0, 0, 0), np.uint8)
@@ -103,12 +98,14 @@ def cell_errors(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 @fast_kernel
-def _errors(pixels: np.ndarray, x: int, y: int, decoded: np.ndarray) -> tuple[np.ndarray, int]:
+def _errors(
+    pixels: np.ndarray, decoded: np.ndarray, x: int, y: int, width: int, height: int
+) -> tuple[np.ndarray, int]:
     errors, largest = np.zeros(len(pixels), np.int64), int32(0)
     for t in range(len(pixels)):
-        for row in range(decoded.shape[1]):
-            source, result, total = pixels[t, y + row, x:], decoded[t, row], int32(0)
-            for i in range(len(result)):
+        for row in range(y, y + height):
+            source, result, total = pixels[t, row, x:], decoded[t, row, x:], int32(0)
+            for i in range(width):
                 square = int32((int32(source[i]) - int32(result[i])) ** 2)
                 total, largest = int32(total + square), max(largest, square)
             errors[t] += total

@@ -41,7 +41,7 @@ def take_out(data: np.ndarray, courses: np.ndarray, pictures: np.ndarray) -> flo
             add_scaled(row, -np.float64(courses[k, t]), pictures[k])
         for i in range(len(row)):
             squares += row[i] * row[i]
-        total += squares
+        total += np.float64(squares)
     return total
 
 

@@ -68,8 +68,8 @@ class Families(NamedTuple):
 
 
 def families(box: Region, frames: int) -> Families:
-    lines = (family(LINE, 1, length) for length in (box.height, box.width))
-    return Families(family(PICTURE, box.height, box.width), *lines, family(COURSE, 1, frames))
+    column, row = family(LINE, 1, box.height), family(LINE, 1, box.width)
+    return Families(family(PICTURE, box.height, box.width), column, row, family(COURSE, 1, frames))
 
 
 def quarters(box: Region, side: int) -> list[Region]:

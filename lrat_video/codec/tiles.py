@@ -94,7 +94,7 @@ class TileFitter:
         while True:
             courses, pictures = leading_planes(self.data, count)
             energies = _energies(courses)
-            keep = min(np.sum(energies > sparse), 6 + 3 * np.sum(energies > dense) // 2)
+            keep = min(int(np.sum(energies > sparse)), 6 + 3 * int(np.sum(energies > dense)) // 2)
             if keep < count or count >= min(self.data.shape):
                 break
             count *= 3 if count < 30 else 2

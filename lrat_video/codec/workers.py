@@ -10,7 +10,8 @@ from typing import Any, Self, TypeVar
 
 from ..tensor.threads import one_blas_thread
 
-A, B = TypeVar("A"), TypeVar("B")
+A = TypeVar("A")
+B = TypeVar("B")
 
 _SAMPLES_AT_ONCE = 200_000_000
 

@@ -28,7 +28,9 @@ class LocalCrew:
     def run(self, work: Work[R], tasks: Iterable[Task], samples: int) -> Iterator[R]:
         with Workers(self.jobs) as workers:
             yield from in_order(
-                lambda task: workers.submit(work, *task, workers), tasks, workers.chunks_at_once(samples)
+                lambda task: workers.submit(work, task[0], task[1], workers),
+                tasks,
+                workers.chunks_at_once(samples),
             )
 
 

@@ -42,7 +42,8 @@ def export(
     shown = _open(given, selection, method)
     if shown.format.frame_bytes * scale**2 > _MOST_PICTURE_BYTES:
         raise InputError(f"--scale {scale} makes pictures too large to hold; lower it or pass --roi.")
-    frames, inputs = islice(shown.frames, 0, None, every), shown.files
+    frames: Iterator[Frame] = islice(shown.frames, 0, None, every)
+    inputs = shown.files
     if against is None:
         frames = (frame._replace(pixels=pictures.enlarged(frame.pixels, scale)) for frame in frames)
     else:

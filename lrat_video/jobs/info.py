@@ -13,7 +13,7 @@ from ..report.tables import Result
 def info(path: Path, *, verify: bool = False, progress: Progress = silent) -> Result:
     """``verify`` checks every checksum and decodes every chunk."""
     container = Container(path, salvage=verify)
-    result = {"file": str(path)} | file_facts(container)
+    result: Result = {"file": str(path)} | file_facts(container)
     if not verify:
         return result
     from ..codec.player import Player

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import cv2
 import imageio.v3 as iio
@@ -81,5 +82,9 @@ def png_bytes(pixels: np.ndarray) -> bytes:
 def write_gif(path: Path, frames: Sequence[np.ndarray], seconds: Sequence[float]) -> None:
     """Browsers slow down delays under 20 ms, so none is shorter."""
     delays = [min(600_000, max(20, 10 * round(100 * value))) for value in seconds]
-    options = {"duration": delays if len(delays) > 1 else delays[0], "loop": 0, "is_batch": True}
+    options: dict[str, Any] = {
+        "duration": delays if len(delays) > 1 else delays[0],
+        "loop": 0,
+        "is_batch": True,
+    }
     path.write_bytes(iio.imwrite("<bytes>", np.stack(frames), extension=".gif", plugin="pillow", **options))

@@ -37,7 +37,7 @@ class VideoReader(Reader):
             layout = stream.codec_context.format
             self.gray = layout is not None and layout.name.startswith(("gray", "mono"))
             self.rate = Fraction(stream.guessed_rate or stream.average_rate or GUESSED_FPS)
-            self.rate_is_guess = bool(container.format.flags & av.format.Flags.no_timestamps.value)
+            self.rate_is_guess = bool(av.format.Flags(container.format.flags) & av.format.Flags.no_timestamps)
             self.rate_is_guess |= container.format.name.endswith("_pipe")
             self.tick = 1 / self.rate if self.rate_is_guess else Fraction(stream.time_base or 1 / self.rate)
             self.aspect = self._stored_aspect = Fraction(stream.sample_aspect_ratio or 1)

@@ -43,7 +43,7 @@ def write_video(path: Path, frames: Iterable[Frame], clip: ClipFormat, crf: int 
         stream.codec_context.color_range = ColorRange.JPEG
         stream.codec_context.sample_aspect_ratio = clip.aspect
         converter = VideoReformatter()
-        durations = {}
+        durations: dict[int | None, int] = {}
 
         def mux(picture: av.VideoFrame | None) -> None:
             for packet in stream.encode(picture):

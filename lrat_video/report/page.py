@@ -23,7 +23,8 @@ class Media(NamedTuple):
 
     @property
     def uri(self) -> str:
-        return f"data:{'video/mp4' if self.is_video else 'image/png'};base64,{base64.b64encode(self.data).decode()}"
+        kind = "video/mp4" if self.is_video else "image/png"
+        return f"data:{kind};base64,{base64.b64encode(self.data).decode()}"
 
 
 class Section(NamedTuple):

@@ -8,7 +8,7 @@ leading mode, and one more serves the last. Terms go through in slabs when a who
 
 import numpy as np
 
-from ..jit import fast_kernel
+from ..jit import fast_kernel, int64
 from .model import SLAB
 
 
@@ -106,7 +106,7 @@ def mttkrp(
     step = _slab_rank(matrix)
     for first in range(0, len(vectors), step):
         slab = vectors[first : first + step]
-        left = _khatri_rao(slab, edges, np.int64(0), mode)
+        left = _khatri_rao(slab, edges, int64(0), mode)
         if mode == last:
             np.dot(left, matrix, out[first : first + step])
         else:

@@ -1,0 +1,123 @@
+"""Whole commands, once compiled: against x265, against picture size, and memory against length.
+
+    python benchmarks/speed.py [race] [scaling] [memory]
+
+Our times are those of a new process, start-up and reading included. x265's is of its encoder alone,
+on frames already in memory, at the CRF that gives about our PSNR. Peak memory needs Linux.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from itertools import islice
+from pathlib import Path
+
+import cv2
+import numpy as np
+import peers
+from common import CLIPS, print_table, save, timed
+
+from lrat_video.clip import Selection
+from lrat_video.media.source import Source
+
+PEOPLE = CLIPS / "people.mp4"
+X265_CRF = 32
+SIZES = (160, 128), (320, 240), (768, 432), (1280, 720), (1920, 1080)
+PEAK = "; print([line.split()[1] for line in open('/proc/self/status') if 'VmHWM' in line][0])"
+
+
+def python(script, *arguments):
+    """A script's output lines, its seconds, and its peak memory in MB."""
+    command = [sys.executable, "-c", script + PEAK, *map(str, arguments)]
+    output, seconds = timed(subprocess.check_output, command, text=True, stderr=subprocess.DEVNULL)
+    *lines, peak = output.splitlines()
+    return lines, seconds, int(peak) * 1024 / 1e6
+
+
+def command(*arguments):
+    script = (
+        "import contextlib, lrat_video.cli.main as m\nwith contextlib.suppress(SystemExit): m.main()\npass"
+    )
+    (line,), seconds, peak = python(script, *arguments, "--json", "--force")
+    return json.loads(line), seconds, peak
+
+
+def race():
+    frames = (frame.pixels for frame in Source(PEOPLE, Selection()))
+    prepared = list(peers.pictures("x265", frames))
+    packets, seconds = timed(peers.encode, "x265", prepared, X265_CRF)
+    Path("people.hevc").write_bytes(b"".join(packets))
+    decoded = peers.decode("x265", Path("people.hevc").read_bytes(), map(len, packets))
+    pairs = zip(prepared, decoded, strict=True)
+    error = np.mean([cv2.norm(a.to_ndarray()[:432], b[0], cv2.NORM_L2SQR) for a, b in pairs]) / (768 * 432)
+    runs = [("x265 slow", seconds, os.path.getsize("people.hevc"), 10 * np.log10(255**2 / error))]
+    del prepared, decoded, pairs
+    for effort in ("fast", "normal"):
+        result, seconds, _ = command("compress", PEOPLE, "-o", "a.lrat", "--effort", effort)
+        runs.append((f"compress --effort {effort}", seconds, result["bytes"], result["psnr"]))
+    runs.append(
+        ("open_lrat(...)[:], new process", python("import lrat_video; lrat_video.open_lrat('a.lrat')[:]")[1])
+    )
+    runs.append(("decompress to .npy", command("decompress", "a.lrat", "-o", "a.npy")[1]))
+    rows = [
+        [
+            name,
+            f"{seconds:.1f}",
+            f"{result['frames'] / seconds:.1f}",
+            *([f"{rest[0]:,}", f"{rest[1]:.2f}"] if rest else ["", ""]),
+        ]
+        for name, seconds, *rest in runs
+    ]
+    return ["Run", "Seconds", "Frames a second", "Bytes", "PSNR"], rows
+
+
+def resized(size, frames, times=1):
+    """Frames 100 on of people at another size, as a.npy, played ``times`` over."""
+    out = np.lib.format.open_memmap("a.npy", "w+", np.uint8, (frames * times, size[1], size[0], 3))
+    for t, frame in enumerate(islice(Source(PEOPLE, Selection(start=100)), frames)):
+        out[t::frames] = cv2.resize(
+            frame.pixels, size, interpolation=cv2.INTER_AREA if size[0] < 768 else cv2.INTER_CUBIC
+        )
+    out.flush()
+
+
+def scaling():
+    rows = []
+    for size in SIZES:
+        resized(size, 256)
+        _, seconds, peak = command("compress", "a.npy", "-o", "a.lrat")
+        megapixels = size[0] * size[1] * 256 / 1e6
+        figures = f"{megapixels:.0f}", f"{seconds:.1f}", f"{1000 * seconds / megapixels:.0f}", f"{peak:.0f}"
+        rows.append(["{}x{}".format(*size), *figures])
+    return ["Size", "Megapixels", "Seconds", "ns a pixel", "Peak MB"], rows
+
+
+def memory():
+    rows = []
+    for times in (4, 40):
+        resized(SIZES[0], 256, times)
+        _, seconds, peak = command("compress", "a.npy", "-o", "a.lrat")
+        back = command("decompress", "a.lrat", "-o", "b.npy")[2]
+        rows.append([f"{256 * times:,}", f"{seconds:.1f}", f"{peak:.0f}", f"{back:.0f}"])
+    return ["Frames of 160x128", "Seconds", "Peak MB, compress", "Peak MB, decompress"], rows
+
+
+def main():
+    parts = {part.__name__: part for part in (race, scaling, memory)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        command("compress", PEOPLE, "-o", "a.lrat", "--start", 150, "--frames", 30)  # Compiles, untimed.
+        command("decompress", "a.lrat", "-o", "a.npy")
+        for name in parser.parse_args().parts:
+            table = parts[name]()
+            print_table(*table)
+            save(f"speed-{name}", table)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,74 @@
+"""The command as a process."""
+
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import lrat_video
+from lrat_video.cli.options import parse_size
+from tests.footage import numbered, write
+
+
+def python(*arguments):
+    return subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, text=True)
+
+
+@pytest.mark.parametrize("command", [[], ["compress"]])
+def test_help_loads_nothing_heavy(command):
+    done = python("-X", "importtime", "-m", "lrat_video", *command, "--help")
+    loaded = {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    assert "lrat-video compress gate.mp4" in done.stdout
+    assert "click" in loaded
+    assert not loaded & {"numba", "cv2", "av", "matplotlib"}
+
+
+@pytest.mark.parametrize(
+    "arguments",
+    [
+        "compress a -o b --psnr 30 --size 1MB",
+        "compress a",
+        "compress a -o b --size lots",
+        "compare a --roi 1,2",
+    ],
+)
+def test_wrong_usage_is_one_line_and_status_2(arguments):
+    done = python("-m", "lrat_video", *arguments.split())
+    assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
+
+
+def test_ffmpeg_stays_off_the_terminal(tmp_path, three_chunks):
+    path = write(tmp_path / "a.mp4", numbered(), muxer={"movflags": "+faststart"}, g="1")
+    path.write_bytes(path.read_bytes()[:-700])
+    done = python("-m", "lrat_video", "compress", path, "-o", tmp_path / "a.lrat", "--json", "--quiet")
+    assert [f"Warning: {note}" for note in json.loads(done.stdout)["notes"]] == done.stderr.splitlines() != []
+
+
+def test_tables_say_plainly_when_the_result_is_larger(tmp_path, three_chunks):
+    np.save(tmp_path / "a.npy", np.random.default_rng(0).integers(0, 256, (2, 9, 9), np.uint8))
+    done = python("-m", "lrat_video", "compress", tmp_path / "a.npy", "-o", tmp_path / "a.lrat", "--psnr", 60)
+    assert "The result is LARGER than the input" in done.stdout
+
+
+def test_kernels_run_where_no_cache_can_be_written(tmp_path):
+    """Numba is given only a locator that finds no folder, as on a read-only install with no home."""
+    script = (
+        "import os; os.environ.pop('NUMBA_CACHE_DIR', None)\n"
+        "os.environ['NUMBA_CACHE_LOCATOR_CLASSES'] = 'UserProvidedCacheLocator'\n"
+        "import numpy as np, lrat_video.jobs.compress\n"
+        "from lrat_video import jit; from lrat_video.tensor.products import dot\n"
+        "print('dot' in jit._uncached, dot(np.ones(3), np.ones(3)))"
+    )
+    assert python("-c", script).stdout == "True 3.0\n"
+
+
+def test_sizes():
+    assert [parse_size(text) for text in ("900", "2MB", "1.5 kb", "1KiB")] == [900, 2_000_000, 1500, 1024]
+
+
+def test_the_public_names():
+    names = "DamagedFileError Fit InputError LratError LratFile LratWarning OutputError"
+    names += " compress estimate_rank lrat modals open_lrat"
+    assert [getattr(lrat_video, name).__name__ for name in lrat_video.__all__] == names.split()

@@ -1,0 +1,75 @@
+"""The codec's building blocks."""
+
+from fractions import Fraction
+
+import cv2
+import numpy as np
+import pytest
+
+from lrat_video.clip import ClipFormat, Frame, Region
+from lrat_video.codec.bases import BASES, COURSE, exact_transform, family
+from lrat_video.codec.blocks import read_block, write_block
+from lrat_video.codec.chunking import chunk_length, gather
+from lrat_video.codec.colour import join_frame
+from lrat_video.codec.quantiser import quantise
+from lrat_video.codec.terms import COURSE_BASIS, FIRST_BASIS, Plane, Tile, families
+
+
+@pytest.mark.parametrize("length", [1, 2, 9, 33, 220])
+def test_bases_are_orthonormal(length):
+    for basis in {basis for role in BASES for basis in role}:
+        matrix = exact_transform(length, *basis)
+        np.testing.assert_allclose(matrix @ matrix.T, np.eye(length), atol=1e-12)
+
+
+def test_no_basis_value_is_near_a_rounding_tie():
+    """So any cosine good to 1e-14 gives the same rounded bases."""
+    cases = [(n, 512, False) for n in range(1, 513)]
+    cases += [(n, segment, True) for segment in (8, 16, 32) for n in range(1, 4 * segment)]
+    assert min(np.abs(exact_transform(*case) * 65536 % 1 - 0.5).min() for case in cases) > 1e-8
+
+
+@pytest.mark.parametrize("scale", [3, 300, 3e5])
+def test_levels_of_any_size_survive_the_entropy_coder(scale):
+    rng, box = np.random.default_rng(0), Region(0, 0, 13, 7)
+    tile, bases = Tile.blank(5, box, 50), families(box, 50)
+    for kind, picture, course in zip(*tile, strict=True):
+        for slot, levels, own in (
+            (FIRST_BASIS, picture, bases.picture),
+            (COURSE_BASIS, course, bases.course),
+        ):
+            kind[slot] = quantise(scale * rng.standard_normal(len(levels), np.float32), own, -1, levels)[0]
+    (plane,) = read_block(write_block([Plane([], {box: tile})], [box], 50), [box], 50)
+    for written, found in zip(tile, plane.tiles[box], strict=True):
+        np.testing.assert_array_equal(written, found)
+
+
+def test_the_trellis_beats_plain_rounding():
+    """Either of its two quantisers alone has levels 2 apart, and so a mean squared error of 1/3."""
+    values, levels = 200 * np.random.default_rng(0).standard_normal(512, np.float32), np.zeros(512, np.int32)
+    quantise(values, family(COURSE, 1, 512), 0, levels)
+    assert np.mean((values - levels) ** 2) < 0.3
+
+
+def test_any_chroma_keeps_the_luma_exactly():
+    rng, out = np.random.default_rng(0), np.empty((301, 401, 3), np.uint8)
+    planes = [rng.integers(0, 256, (1, *shape), np.uint8) for shape in ((301, 401), (151, 201), (151, 201))]
+    join_frame(planes, 0, Region(0, 0, 401, 301), out)
+    np.testing.assert_array_equal(cv2.cvtColor(out, cv2.COLOR_RGB2GRAY), planes[0][0])
+
+
+@pytest.mark.parametrize(
+    ("count", "lengths"), [(1, [1]), (16, [16]), (18, [18]), (19, [16, 3]), (49, [16, 16, 17])]
+)
+def test_chunks_hold_every_frame_once(count, lengths):
+    frames = [Frame(np.full((2, 2), t, np.uint8), t, 1) for t in range(count)]
+    chunks = list(gather(frames, ClipFormat(2, 2, True, Fraction(1)), 16))
+    assert [len(chunk.timing) for chunk in chunks] == lengths
+    assert np.concatenate([chunk.planes[0][:, 0, 0] for chunk in chunks]).tolist() == list(range(count))
+
+
+def test_large_pictures_get_shorter_chunks():
+    assert [chunk_length(ClipFormat(*size, False, Fraction(1))) for size in ((768, 432), (1920, 1080))] == [
+        256,
+        65,
+    ]

@@ -1,0 +1,55 @@
+"""The decoder trusts no field."""
+
+import json
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
+import pytest
+
+from lrat_video import DamagedFileError, open_lrat
+from lrat_video.clip import Region
+from lrat_video.codec import limits, wire
+from lrat_video.codec.arithmetic import Coder
+from lrat_video.codec.blocks import BlockStream, read_block
+from lrat_video.codec.chunk import Chunk
+from lrat_video.codec.container import Container, opening
+from lrat_video.codec.header import Header
+
+TESTS = Path(__file__).parent.parent
+
+
+def test_fuzzing_with_bounds_checks():
+    files = sorted((TESTS / "data").glob("*.lrat"))
+    command = [sys.executable, TESTS.parent / "tools" / "fuzz.py", *files, "--trials", "400"]
+    counts = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, timeout=400).stdout)
+    assert min(counts["decoded"], counts["refused"]) > 20
+
+
+def test_a_huge_picture_is_refused(three_chunks, tmp_path):
+    header = Container(three_chunks).header
+    huge = header._replace(clip=replace(header.clip, width=limits.MAX_SIDE + 1))
+    with pytest.raises(DamagedFileError, match="width"):
+        Header.unpack(huge.pack())
+    (tmp_path / "a.lrat").write_bytes(opening(huge))
+    with pytest.raises(DamagedFileError):
+        open_lrat(tmp_path / "a.lrat")
+
+
+def test_a_chunk_with_too_many_samples_is_refused(three_chunks):
+    clip = replace(Container(three_chunks).header.clip, width=16384, height=16384)
+    with pytest.raises(DamagedFileError, match="frame count is 2"):
+        Chunk.unpack(wire.numbers([0, 2]), clip)
+
+
+def test_too_many_terms_are_refused():
+    stream = BlockStream(Coder.writer(99), 8)
+    stream._number("shared", limits.MAX_SHARED_TERMS + 1)
+    with pytest.raises(DamagedFileError, match="more terms"):
+        read_block(stream.coder.finish(), [Region(0, 0, 8, 8)], 8)
+
+
+def test_a_deflate_bomb_is_refused():
+    with pytest.raises(DamagedFileError, match="wrong length"):
+        wire.Cursor(wire.deflated(bytes(1 << 20))).inflated(100)

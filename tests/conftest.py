@@ -1,0 +1,52 @@
+"""Fixtures that many test files use."""
+
+import json
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from lrat_video import compress
+from lrat_video.cli.main import cli
+from tests.footage import scene
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+@pytest.fixture(scope="session")
+def shared():
+    folder = Path(os.environ.get("LRAT_TEST_DATA", ROOT.parent / "shared"))
+    if not (folder / "clips").is_dir():
+        pytest.skip("no real clips: set LRAT_TEST_DATA to the folder that holds clips/")
+    return folder
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    """Run a command in tmp_path with --json. Returns its object, with what it said under "stderr"."""
+    monkeypatch.chdir(tmp_path)
+
+    def invoke(*arguments, status=0):
+        result = CliRunner().invoke(cli, [*map(str, arguments), "--json"], catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return json.loads(result.stdout) | {"stderr": result.stderr}
+
+    return invoke
+
+
+@pytest.fixture
+def clip(tmp_path):
+    """24 colour frames, saved as clip.npy."""
+    frames = scene(24, 48, 64, colour=True)
+    np.save(tmp_path / "clip.npy", frames)
+    return frames
+
+
+@pytest.fixture(scope="session")
+def three_chunks(tmp_path_factory):
+    """A colour file of 30 frames in chunks of 10, wide enough for two blocks."""
+    path = tmp_path_factory.mktemp("lrat") / "three.lrat"
+    compress(scene(30, 37, 291, colour=True), path, psnr=36, chunk_frames=10)
+    return path

@@ -1,0 +1,68 @@
+"""Small generated clips and files."""
+
+from fractions import Fraction
+
+import av
+import cv2
+import numpy as np
+
+
+def scene(frames=24, height=48, width=64, colour=False, seed=0, traffic=False):
+    """Texture, flicker, noise and a passer-by. With ``traffic``, the top 32 rows scroll."""
+    rng = np.random.default_rng(seed)
+    noise = rng.standard_normal((height, width + 3 * frames, 1)) + 0.3 * rng.standard_normal((height, 1, 3))
+    texture = 128 + 150 * cv2.GaussianBlur(noise, (0, 0), 1.3)
+    clip = texture[:, :width] * (1 + 0.03 * np.sin(np.arange(frames) / 3))[:, None, None, None]
+    for t, frame in enumerate(clip):
+        frame[height // 2 : height // 2 + 9, t % width : t % width + 6] = (200, 40, 60)
+        if traffic:
+            frame[:32] = texture[:32, 3 * t : 3 * t + width]
+    clip = np.rint(clip + rng.standard_normal((*clip.shape[:3], 1))).clip(0, 255).astype(np.uint8)
+    return clip if colour else gray(clip)
+
+
+def gray(frames):
+    return frames if frames.ndim == 3 else np.stack([cv2.cvtColor(one, cv2.COLOR_RGB2GRAY) for one in frames])
+
+
+def psnr(original, result):
+    error = np.mean((gray(original).astype(float) - gray(result)) ** 2)
+    return 10 * np.log10(255**2 / error) if error else np.inf
+
+
+def numbered(count=20, height=48, width=64):
+    """Frame t has the mean grey level 20 + 7t, under a fixed pattern."""
+    pattern = 12 * np.sin(np.add.outer(np.arange(height), np.arange(width)) * np.pi / 4)
+    return np.rint(20 + 7 * np.arange(count)[:, None, None] + pattern).astype(np.uint8)
+
+
+def numbers_of(frames):
+    return [round((np.mean(frame) - 20) / 7) for frame in frames]
+
+
+def write(path, frames, codec="libx264", layout="yuv420p", times=None, prepare=None, muxer=None, **options):
+    """Write grey frames, 10 a second unless ``times`` gives milliseconds. ``prepare`` may edit the stream."""
+    with av.open(f"file:{path}", "w", options=muxer) as container:
+        stream = container.add_stream(codec, 10, options)
+        stream.height, stream.width, stream.pix_fmt = *frames[0].shape[:2], layout
+        tick = stream.codec_context.time_base = Fraction(1, 1000 if times else 10)
+        if prepare:
+            prepare(stream)
+        for index, pixels in enumerate(frames):
+            frame = av.VideoFrame.from_ndarray(pixels, "gray" if pixels.dtype == np.uint8 else "gray16le")
+            frame = frame.reformat(
+                format=layout, dst_color_range=0 if layout.startswith(("gray", "yuvj")) else 1
+            )
+            frame.pts, frame.time_base = times[index] if times else index, tick
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode(None))
+    return path
+
+
+def read(path):
+    """A video's grey frames, their times and its pixel aspect, as FFmpeg sees them."""
+    with av.open(f"file:{path}") as container:
+        frames = list(container.decode(video=0))
+        aspect = container.streams.video[0].sample_aspect_ratio or 1
+        pixels = np.stack([frame.to_ndarray(format="rgb24") for frame in frames])
+        return gray(pixels), [round(frame.time, 3) for frame in frames], aspect

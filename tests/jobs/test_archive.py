@@ -1,0 +1,77 @@
+"""Many clips at once."""
+
+import csv
+import json
+from pathlib import Path
+
+import cv2
+import numpy as np
+import pytest
+
+from lrat_video import open_lrat
+from tests.footage import numbered, numbers_of, write
+
+
+@pytest.fixture
+def tree(tmp_path):
+    for name in ("in/cam 1/day", "in/cam2/stills"):
+        (tmp_path / name).mkdir(parents=True)
+    write(tmp_path / "in/cam 1/day/a.mp4", numbered(5))
+    write(tmp_path / "in/cam2/a.mp4", numbered(6))
+    write(tmp_path / "in/cam2/a.MKV", numbered(7))
+    for t, frame in enumerate(numbered(3)):
+        cv2.imwrite(str(tmp_path / f"in/cam2/stills/{t}.png"), frame)
+    (tmp_path / "in/notes.txt").write_text("notes")
+    (tmp_path / "in/cam2/loop").symlink_to(tmp_path / "in")
+
+
+def lengths(folder):
+    return {
+        path.relative_to(folder).as_posix(): len(open_lrat(path)) for path in Path(folder).rglob("*.lrat")
+    }
+
+
+def test_a_tree_is_mirrored_past_a_bad_file_and_then_skipped(tree, run):
+    Path("in/bad.mp4").write_text("not video")
+    first = run("compress", "in", "-o", "out", status=1)
+    assert lengths("out") == {
+        "cam 1/day/a.lrat": 5,
+        "cam2/a.mp4.lrat": 6,
+        "cam2/a.MKV.lrat": 7,
+        "cam2/stills.lrat": 3,
+    }
+    assert (first["done"], first["failed"], first["passed_over"]) == (4, 1, ["in/notes.txt"])
+    assert first["bytes"] == sum(path.stat().st_size for path in Path("out").rglob("*.lrat"))
+    assert json.loads(Path("out/savings.json").read_text())["files"] == first["files"]
+    write("in/bad.mp4", numbered(2))
+    second = run("compress", "in", "-o", "out")
+    assert (second["done"], second["skipped"], second["tables"][0]) == (1, 4, "out/savings-2.csv")
+
+
+def test_only_the_same_work_counts_as_done(tree, run):
+    run("compress", "in/cam2", "in/cam 1", "-o", "in/out")
+    write("in/cam2/a.mp4", numbered(9)[3:])
+    Path("in/out/cam2/stills.lrat").write_bytes(Path("in/out/cam2/stills.lrat").read_bytes()[:-9])
+    errors = " ".join(
+        row.get("error", "") for row in run("compress", "in", "-o", "in/out", status=1)["files"]
+    )
+    assert "another input" in errors
+    assert "damaged" in errors
+    assert run("compress", "in", "-o", "in/out", "--psnr", 30, status=1)["skipped"] == 0
+    assert run("compress", "in", "-o", "in/out", "--force")["done"] == 4
+    assert numbers_of(open_lrat("in/out/cam2/a.mp4.lrat")) == list(range(3, 9))
+
+
+def test_names_stay_text_in_the_csv(clip, run):
+    np.save("=1+1.npy", clip[:2])
+    run("compress", "=1+1.npy", "@missing.mp4", "-o", "out", status=1)
+    with open("out/savings.csv", encoding="utf-8-sig", newline="") as file:
+        good, bad = csv.DictReader(file)
+    assert (good["input"], good["frames"], bad["error"][:3]) == ("'=1+1.npy", "2", "'@m")
+
+
+def test_many_clips_need_a_folder(tree, run):
+    assert (
+        "give -o a folder"
+        in run("compress", "in/cam2/a.mp4", "in/cam2/a.MKV", "-o", "a.lrat", status=1)["error"]
+    )

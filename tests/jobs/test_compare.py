@@ -1,0 +1,88 @@
+"""compare, export and reproduce."""
+
+import json
+from pathlib import Path
+
+import imageio.v3 as iio
+import numpy as np
+import pytest
+import tensorly
+
+from lrat_video import open_lrat
+from tests.footage import gray, psnr, read
+
+
+def test_compare_reports_what_its_files_hold(clip, run):
+    result = run("compare", "clip.npy", "--max-rank", 60, "--psnr", 33)
+    x, y, width, height = result["roi"]
+    region, folder = gray(clip)[:, y : y + height, x : x + width], Path("outputs/clip")
+    assert result["shape"] == [30, 30, 24]
+    assert y <= 24 < 33 <= y + height  # The passer-by's rows.
+    assert f"--roi {x},{y},30,30" in result["stderr"]
+    assert result["lrat"]["psnr"] >= 33
+    assert result["lrat"]["rank"] < result["modals"]["rank"] == 60
+    saved = np.load(folder / "factors.npz")
+    for name in ("lrat", "modals"):
+        method, factors = result[name], [saved[f"{name}_factor_{mode}"] for mode in range(3)]
+        fitted = np.rint(tensorly.cp_to_tensor((saved[f"{name}_weights"], factors))).clip(0, 255)
+        assert method["psnr"] == pytest.approx(psnr(region, fitted.transpose(2, 0, 1)), abs=0.01)
+        assert method["elements"] == 84 * method["rank"]
+        assert method["bytes"] == (folder / f"{name}.lrat").stat().st_size
+        assert method["decoded_psnr"] == pytest.approx(psnr(region, open_lrat(folder / f"{name}.lrat")[:]))
+        assert method["decoded_psnr"] >= method["psnr"] - 0.31
+    assert len(read(folder / "comparison.mp4")[0]) == 24
+    assert json.loads((folder / "report.json").read_text())["lrat"] == result["lrat"]
+    assert "already exists" in run("compare", "clip.npy", status=1)["error"]
+
+
+def test_a_black_clip_has_rank_zero(tmp_path, run):
+    np.save(tmp_path / "black.npy", np.zeros((3, 20, 20), np.uint8))
+    result = run("compare", "black.npy")
+    assert (result["lrat"]["rank"], result["lrat"]["psnr"], result["shape"]) == (0, 100, [20, 20, 3])
+    assert not open_lrat("outputs/black/lrat.lrat")[:].any()
+
+
+def test_too_few_terms_are_reported(clip, run):
+    assert "cannot reach" in run("compare", "clip.npy", "--max-rank", 2, "--psnr", 50)["stderr"]
+
+
+def test_the_papers_procedure(clip, run):
+    options = ["--solver", "paper", "--penalty", "auto", "--max-rank", 10, "--max-iter", 50]
+    result = run("compare", "clip.npy", *options)["lrat"]
+    assert result["penalty"] > 0
+    assert result["iterations"] == 50
+
+
+def test_lobby_needs_at_most_32_terms(shared, run):
+    result = run("compare", shared / "clips" / "lobby", "--roi", "100,45,30,30", "--psnr", 35.4)["lrat"]
+    assert result["rank"] <= 32
+    assert result["psnr"] >= 35.4
+
+
+def test_export_gives_exact_frames(clip, run):
+    run("compress", "clip.npy", "-o", "a.lrat", "--roi", "8,4,40,30", "--start", 2)
+    for given, frames in (("clip.npy", clip), ("a.lrat", open_lrat("a.lrat")[:])):
+        files = run("export", given, "-o", f"{given}-out", "--every", 10, "--start", 1, "--scale", 2)["files"]
+        assert [Path(name).name for name in files] == [f"frame_{n:06d}.png" for n in (1, 11, 21)]
+        np.testing.assert_array_equal(iio.imread(files[1])[::2, ::2], frames[11])
+    (name,) = run("export", "a.lrat", "-o", "both", "--start", 5, "--frames", 1, "--against", "clip.npy")[
+        "files"
+    ]
+    np.testing.assert_array_equal(iio.imread(name)[28:58, 8:48], clip[7, 4:34, 8:48])
+    assert len(iio.imread(run("export", "a.lrat", "-o", "a.gif", "--every", 2)["files"][0])) == 11
+
+
+def test_reproduce_never_passes_another_clip_off_as_the_papers(clip, run):
+    result = run("reproduce", "video", "--stand-in", "clip.npy", "--max-iter", 3)
+    (only,) = result["video"].values()
+    assert "stand-in" in only["label"].lower()
+    assert not only["paper"]
+    assert "Lobby" in result["stderr"]
+    assert "Fountain" in result["stderr"]
+
+
+def test_reproduce_puts_the_papers_table_beside_ours(run):
+    cell = run("reproduce", "rank-table", "--trials", 1)["rank_table"]["cells"][0]
+    assert cell["paper"]["mean"] == 2.28
+    assert cell["estimate_rank"]["mean"] == cell["true_rank"]
+    assert "2.28" in Path("outputs/reproduce/report.html").read_text()

@@ -1,0 +1,202 @@
+"""Footage as people have it, through compress and back."""
+
+import socket
+from fractions import Fraction
+
+import av
+import cv2
+import numpy as np
+import pytest
+
+from lrat_video import open_lrat
+from lrat_video.clip import Selection
+from lrat_video.media.source import Source
+from tests.footage import gray, numbered, numbers_of, read, write
+
+
+def frames_of(path, **selection):
+    source = Source(path, Selection(**selection), gray=True)
+    return np.stack([frame.pixels for frame in source]), " ".join(source.notes)
+
+
+@pytest.mark.parametrize(
+    ("name", "codec", "layout"),
+    [
+        ("a.mp4", "libx264", "yuv420p"),
+        ("a.ts", "libx264", "yuv420p"),
+        ("a.avi", "mpeg4", "yuv420p"),
+        ("a.avi", "mjpeg", "yuvj420p"),
+        ("a.mjpeg", "mjpeg", "yuvj420p"),
+        ("a.h264", "libx264", "yuv420p"),
+        ("a.mkv", "libx265", "yuv420p"),
+        ("a.mp4", "libsvtav1", "yuv420p"),
+        ("a.webm", "libvpx-vp9", "yuv420p"),
+        ("a.gif", "gif", "gray"),
+        ("100% [гараж] %d 門.mkv", "ffv1", "gray"),
+    ],
+)
+def test_containers_give_every_frame_and_an_exact_start(tmp_path, name, codec, layout):
+    path = write(
+        tmp_path / name, numbered(20, 64, 64), codec, layout, **{"qmax": "2"} if codec == "mpeg4" else {}
+    )
+    frames, notes = frames_of(path)
+    assert numbers_of(frames) == list(range(20))
+    assert ("guess" in notes) == name.endswith((".h264", ".mjpeg"))
+    assert "damaged" not in notes
+    assert "cut off" not in notes
+    np.testing.assert_array_equal(frames_of(path, start=13, frames=4)[0], frames[13:17])
+
+
+def test_grey_is_opencvs(tmp_path, clip):
+    with av.open(tmp_path / "a.mp4", "w") as container:
+        stream = container.add_stream("libx264", 10, width=64, height=48)
+        for frame in [*(av.VideoFrame.from_ndarray(pixels) for pixels in clip), None]:
+            container.mux(stream.encode(frame))
+    capture = cv2.VideoCapture(str(tmp_path / "a.mp4"))
+    for frame in frames_of(tmp_path / "a.mp4")[0]:
+        np.testing.assert_array_equal(frame, cv2.cvtColor(capture.read()[1], cv2.COLOR_BGR2GRAY))
+
+
+def test_a_failed_read_is_not_the_end(tmp_path):
+    path = write(tmp_path / "a.mp4", numbered(), g="1")
+    with av.open(path) as container:
+        place = [packet.pos for packet in container.demux(video=0)][10]
+    data = path.read_bytes()
+    path.write_bytes(data[:place] + b"\xff" * 16 + data[place + 16 :])
+    frames, notes = frames_of(path)
+    assert numbers_of(frames) == [*range(10), *range(11, 20)]
+    assert "damaged near frame 10" in notes
+
+
+def test_cut_off_mp4s(tmp_path, run):
+    data = write(tmp_path / "a.mp4", numbered(), muxer={"movflags": "+faststart"}, g="1").read_bytes()
+    (tmp_path / "a.mp4").write_bytes(data[: len(data) * 3 // 4])
+    frames, notes = frames_of(tmp_path / "a.mp4")
+    assert 5 < len(frames) < 20
+    assert "cut off" in notes
+    data = write(tmp_path / "b.mp4", numbered()).read_bytes()
+    (tmp_path / "b.mp4").write_bytes(data[: data.index(b"moov") - 4])
+    assert "no index" in run("compress", "b.mp4", "-o", "b.lrat", status=1)["error"]
+
+
+def test_sound_is_noted(tmp_path):
+    def add_sound(stream):
+        sound = stream.container.add_stream("pcm_s16le", 8000, layout="mono")
+        frame = av.AudioFrame.from_ndarray(np.zeros((1, 24000), np.int16), layout="mono")
+        frame.sample_rate, frame.pts = 8000, 0
+        stream.container.mux(sound.encode(frame))
+
+    frames, notes = frames_of(write(tmp_path / "a.mkv", numbered(), prepare=add_sound))
+    assert (len(frames), notes) == (20, "Sound is not kept.")
+
+
+@pytest.mark.parametrize("suffix", [".mp4", ".mkv"])
+def test_uneven_times_odd_sizes_and_pixel_shape_come_back(tmp_path, run, suffix):
+    times = [0, 100, 200, 700, 750, 2000]
+    aspect = lambda stream: setattr(stream.codec_context, "sample_aspect_ratio", Fraction(12, 11))  # noqa: E731
+    write(tmp_path / "a.mp4", numbered(6, 49, 65), layout="yuv444p", times=times, prepare=aspect, bf="0")
+    assert run("compress", "a.mp4", "-o", "a.lrat", "--psnr", 45, "--chunk-frames", 4)["notes"] == []
+    run("decompress", "a.lrat", "-o", f"b{suffix}")
+    frames, found, shape = read(tmp_path / f"b{suffix}")
+    assert (frames.shape, found, shape) == ((6, 49, 65), [t / 1000 for t in times], Fraction(12, 11))
+    assert numbers_of(frames) == list(range(6))
+    if suffix == ".mkv":
+        np.testing.assert_array_equal(frames, gray(open_lrat("a.lrat")[:]))
+
+
+def test_rotation_is_applied(tmp_path):
+    frames = numbered(3)
+    frames[:, :8, :8] = 250
+    path = write(tmp_path / "a.mp4", frames, prepare=lambda stream: stream.set_display_rotation(90))
+    found = frames_of(path)[0]
+    assert found.shape == (3, 64, 48)
+    assert found[0, -6:, :6].min() > 200
+
+
+def test_deep_grey_keeps_its_levels_and_stores_its_range(tmp_path, run):
+    frames = np.broadcast_to(np.arange(1000, 1064, dtype=np.uint16), (3, 48, 64)).copy()
+    write(tmp_path / "a.mkv", frames, "ffv1", "gray16le")
+    assert "1000 to 1063" in run("compress", "a.mkv", "-o", "a.lrat", "--max-error", 0)["stderr"]
+    assert run("info", "a.lrat")["value_range"] == [1000, 1063]
+    assert len(np.unique(open_lrat("a.lrat")[:])) == 64
+
+
+def test_interlacing_and_a_change_of_size_are_noted(tmp_path):
+    first = write(tmp_path / "a.ts", numbered(10), **{"x264-params": "interlaced=1"}).read_bytes()
+    second = write(tmp_path / "b.ts", numbered(20, 96, 128)[10:]).read_bytes()
+    (tmp_path / "c.ts").write_bytes(first + second)
+    frames, notes = frames_of(tmp_path / "c.ts")
+    assert (numbers_of(frames), frames.shape) == (list(range(20)), (20, 48, 64))
+    assert "128x96 at frame 10" in notes
+    assert "interlaced" in notes
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (path := tmp_path / "seq [1] 100%").mkdir()
+    for t, frame in enumerate(numbered(12)):
+        pixels = (
+            cv2.cvtColor(frame, cv2.COLOR_GRAY2BGRA)
+            if t == 4
+            else frame.astype(np.uint16) * 257
+            if t == 7
+            else frame
+        )
+        (path / f"f{t + 1}.{'PNG' if t % 2 else 'png'}").write_bytes(cv2.imencode(".png", pixels)[1])
+    for stray in ("Thumbs.db", "._f1.png", "notes.txt"):
+        (path / stray).write_text("stray")
+    return path
+
+
+def test_image_folders_and_globs(folder):
+    np.testing.assert_array_equal(frames_of(folder)[0], numbered(12))
+    assert numbers_of(frames_of(folder / "f1*")[0]) == [0, 9, 10, 11]
+
+
+@pytest.mark.parametrize(
+    "data", [b"broken", cv2.imencode(".png", np.zeros((5, 5), np.uint8))[1]], ids=["bad", "small"]
+)
+@pytest.mark.parametrize("name", ["f1.png", "f9.png"])
+def test_a_bad_picture_is_named(folder, run, name, data):
+    (folder / name).write_bytes(data)
+    assert name in run("compress", folder, "-o", "a.lrat", status=1)["error"]
+    assert [path.name for path in folder.parent.iterdir()] == [folder.name]
+
+
+@pytest.mark.parametrize("command", ["compress", "compare", "export"])
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["clip.npy", "--roi", "60,0,30,30"], "64x48"),
+        (["clip.npy", "--start", 24], "has 24 frames"),
+        (["empty.mp4"], "is empty"),
+        (["text.mp4"], "no video"),
+        (["missing.mp4"], "does not exist"),
+        (["flat.npy"], "shape (4, 4)"),
+        (["float.npy"], "float64"),
+        (["objects.npy"], "not a whole .npy"),
+    ],
+)
+def test_bad_input_gets_one_line(tmp_path, clip, run, command, arguments, message):
+    (tmp_path / "empty.mp4").touch()
+    (tmp_path / "text.mp4").write_text("Not a video.\n" * 50)
+    for name, array in {"flat": np.zeros((4, 4), "u1"), "float": clip / 1, "objects": np.array([{}])}.items():
+        np.save(tmp_path / name, array)
+    result = run(command, *arguments, "-o", "out", status=1)
+    assert message in result["error"]
+    assert result["stderr"].splitlines()[-1] == f"Error: {result['error']}"
+    assert not (tmp_path / "out").exists()
+
+
+def test_urls_and_playlists_open_no_connection(tmp_path, run):
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        url = f"http://127.0.0.1:{server.getsockname()[1]}/a.ts"
+        (tmp_path / "a.m3u8").write_text(
+            f"#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXTINF:1,\n{url}\n#EXT-X-ENDLIST\n"
+        )
+        (tmp_path / "a.mp4").write_text(f"ffconcat version 1.0\nfile {url}\n")
+        for given, message in ((url, "URL"), ("a.m3u8", "playlist"), ("a.mp4", "playlist")):
+            assert message in run("compress", given, "-o", "a.lrat", status=1)["error"]
+        server.setblocking(False)
+        with pytest.raises(BlockingIOError):
+            server.accept()

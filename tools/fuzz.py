@@ -1,0 +1,100 @@
+"""Fuzz the .lrat parser and entropy decoders, with checksums recomputed and bounds checking on.
+
+    python tools/fuzz.py FILE.lrat... [--trials 300] [--seed 0]
+
+Each trial must decode or raise DamagedFileError. Anything else ends the run with a traceback.
+"""
+
+import argparse
+import json
+import os
+import tempfile
+from collections import Counter
+from pathlib import Path
+
+# Numba's cache does not tell checked code from unchecked, so this run needs a cache of its own.
+_cache = tempfile.TemporaryDirectory()
+os.environ.update(NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=_cache.name, NUMBA_OPT="1")
+
+import numpy as np  # noqa: E402
+
+from lrat_video import InputError  # noqa: E402
+from lrat_video.clip import Region  # noqa: E402
+from lrat_video.codec import sections  # noqa: E402
+from lrat_video.codec.chunk import Chunk  # noqa: E402
+from lrat_video.codec.container import Container, Writer  # noqa: E402
+from lrat_video.codec.player import Player  # noqa: E402
+from lrat_video.codec.workers import Workers  # noqa: E402
+from lrat_video.report.facts import file_facts  # noqa: E402
+
+
+def mutated(data, rng):
+    data, kind = bytearray(data), rng.integers(5)
+    at = int(len(data) * rng.random() ** 2)
+    if kind == 0:
+        return bytes(data[:at])
+    if kind == 1:
+        return bytes(data[:at]) + rng.bytes(rng.integers(1, 400))
+    if kind == 2:
+        data[at : at + rng.integers(3)] = bytes([rng.choice([0, 255])]) * rng.integers(1, 200)
+    for _ in range(rng.integers(1, 4) if data and kind > 2 else 0):
+        data[int(len(data) * rng.random() ** 2)] ^= 1 << int(rng.integers(8))
+    return bytes(data)
+
+
+def harm_a_section(source, target, rng):
+    with source.open("rb") as file:
+        found = list(sections.scan(file))
+    chosen = found[rng.integers(len(found))]
+    payloads = [mutated(one.payload, rng) if one is chosen else one.payload for one in found]
+    framed = [sections.framed(one.tag, payload) for one, payload in zip(found, payloads, strict=True)]
+    target.write_bytes(sections.PREAMBLE + b"".join(framed))
+
+
+def harm_a_stream(source, target, rng):
+    """Keep all lengths and the index right, so that the decoders themselves meet the damage."""
+    container = Container(source)
+    chunk: Chunk = container.chunk(container.entries[0])
+    field = str(
+        rng.choice([name for name in ("blocks", "blocks", "corrections", "motion") if getattr(chunk, name)])
+    )
+    if field == "motion":
+        layer = chunk.motion_layer(container.header.clip)
+        units = [mutated(unit, rng) or unit if rng.random() < 0.2 else unit for unit in layer.units]
+        chunk = chunk._replace(motion=layer._replace(units=units).pack())
+    else:
+        chunk = chunk._replace(**{field: [mutated(stream, rng) for stream in getattr(chunk, field)]})
+    with target.open("w+b") as file:
+        writer = Writer(file, container.header)
+        writer.add(chunk)
+        writer.finish()
+
+
+def outcome(path, salvage, workers):
+    try:
+        container = Container(path, salvage)
+        json.dumps(file_facts(container), allow_nan=False)
+        region = Region(0, 0, container.header.clip.width, container.header.clip.height)
+        frames = sum(1 for _ in Player(container, workers, salvage).frames(range(container.length), region))
+    except InputError:
+        return "refused"
+    return "decoded" if frames else "refused"
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("files", nargs="+", type=Path)
+    parser.add_argument("--trials", type=int, default=300)
+    parser.add_argument("--seed", type=int, default=0)
+    options, counts = parser.parse_args(), Counter()
+    with tempfile.TemporaryDirectory() as folder, Workers(1) as workers:
+        for trial in range(options.trials):
+            rng, target = np.random.default_rng([options.seed, trial]), Path(folder, "a.lrat")
+            harm = harm_a_stream if rng.random() < 0.6 else harm_a_section
+            harm(options.files[trial % len(options.files)], target, rng)
+            counts[outcome(target, rng.random() < 0.3, workers)] += 1
+    print(json.dumps(counts))
+
+
+if __name__ == "__main__":
+    main()

@@ -24,7 +24,7 @@ from lrat_video.clip import Selection
 from lrat_video.media.source import Source
 
 PEOPLE = CLIPS / "people.mp4"
-X265_CRF = 32
+X265_CRF = 34
 SIZES = (160, 128), (320, 240), (768, 432), (1280, 720), (1920, 1080)
 PEAK = "; print([line.split()[1] for line in open('/proc/self/status') if 'VmHWM' in line][0])"
 

@@ -21,6 +21,7 @@ class X264(NamedTuple):
 
 
 QUICK = X264("veryfast:bframes=5:b-adapt=0:rc-lookahead=30:me=dia:weightp=0", 1.37, -0.8)
+_HASTY = X264(QUICK.options + ":subme=1", 1.45, -0.65)
 _MEDIUM = X264("medium:bframes=8:ref=2:rc-lookahead=50:trellis=2:me=dia", 1.14, 0.0)
 _SLOW = X264("slow:bframes=8:ref=16:subme=10:aq-mode=1:aq-strength=0.01", 1.0, 0.0)
 _VERYSLOW = X264("veryslow:b-adapt=1:aq-mode=1:aq-strength=0.01", 0.98, 0.05)
@@ -40,7 +41,8 @@ class Effort(NamedTuple):
         hopeless: If a sample says low rank takes this many times x264's bytes, it is not drafted.
         doubt: A plain plan whose estimate is within this share of the best is also encoded.
         reach: A miss by x264 of up to this many dB is left to the low-rank layer to put right.
-        aim: The run that finds the CRF when x264 has every cell.
+        probe: The run that measures what a mask would cost.
+        aim: The run that finds the CRF when x264 has every cell. Without one, the probe's is used.
         x264: The run that is kept.
     """
 
@@ -51,16 +53,22 @@ class Effort(NamedTuple):
     iterations: int = 16
     tight_tries: int = 0
     cuts: tuple[float, ...] = (1.0,)
-    hopeless: float = 0.5
+    hopeless: float = 0.3
     doubt: float = 0.0
     reach: float = 0.9
-    aim: X264 = QUICK
+    probe: X264 = QUICK
+    aim: X264 | None = None
     x264: X264 = QUICK
 
     @property
     def thorough(self) -> bool:
         """Tile sizes are compared, and only after each has had all the work it can get."""
         return len(self.sides) > 1
+
+    @property
+    def hasty(self) -> bool:
+        """Small gains are passed up: planning looks at part of the picture, and the first landing stands."""
+        return not self.tight_tries
 
     @property
     def lighter(self) -> "Effort":
@@ -82,7 +90,7 @@ _NORMAL = Effort(
     x264=_SLOW,
 )
 EFFORTS = {
-    "fast": Effort(polish=(KEEP_BASES,)),
+    "fast": Effort(polish=(KEEP_BASES,), probe=_HASTY, x264=_HASTY),
     "normal": _NORMAL,
     "best": _NORMAL._replace(
         sides=(SQUARE, 16, 8),

@@ -11,11 +11,13 @@ from .chunk import Chunk
 from .effort import DRAFT, EFFORTS, X264
 from .layer import Layer, LayerFitter
 from .rate import SLOPE, X_RANGE, Goal, Try, next_x, search
-from .scout import scout
+from .scout import Estimate, scout
 from .split import Plan
 from .workers import Workers
 
 _X264_SLOPE = 3.6
+_X264_FINER = 0.7
+"""About how much lower x must be for x264 to match the low-rank layer's error."""
 _FINISHING_GAIN = 0.15, 0.55
 """The dB by which a result tends to beat its plan, without and with a motion layer."""
 _LUMA_SHARE = 0.8
@@ -85,14 +87,19 @@ class _Encoder:
         estimate = scout(luma, self.luma_goal, self.workers)
         x, whole = estimate.x, None
         if self.settings.motion:
-            everything, sample = split.all_cells(luma), split.bands(luma) if effort.hopeless < 1 else luma
-            whole = split.Probe(sample, split.all_cells(sample), x, effort, self.workers)
-            error, size = (value * luma.size / sample.size for value in (whole.plan.error, whole.plan.size))
-            at_equal_error = size * (error / estimate.error) ** 0.9
-            if estimate.is_sound and split.FINISHED_SIZE * estimate.size > effort.hopeless * at_equal_error:
-                return [Plan(everything, x, error, size), Plan(~everything, x, estimate.error, np.inf)]
-            if sample is not luma:
-                whole = split.Probe(luma, everything, x, effort, self.workers)
+            everything = split.all_cells(luma)
+            if effort.hasty and estimate.is_sound:
+                sample = split.bands(luma)
+                guess = split.Probe(
+                    sample, split.all_cells(sample), x - _X264_FINER, effort, self.workers
+                ).plan
+                scale = luma.size / sample.size
+                guess = Plan(everything, guess.x, scale * guess.error, scale * guess.size)
+                if plans := self.if_hopeless(estimate, guess):
+                    return plans
+            whole = split.Probe(luma, everything, x, effort, self.workers)
+            if plans := self.if_hopeless(estimate, whole.plan):
+                return plans
         fitter = LayerFitter(self.footage.planes, DRAFT if effort.thorough else effort, self.workers)
         draft = fitter.fit(2**x, draft=True)
         self.drafted = None if effort.thorough else fitter
@@ -100,6 +107,13 @@ class _Encoder:
         if whole:
             plans += [whole.plan, *split.mixed_plans(luma, draft, whole, effort, self.workers)]
         return plans
+
+    def if_hopeless(self, estimate: Estimate, whole: Plan) -> list[Plan]:
+        """x264 on every cell, with low rank only to fall back on, if that is not worth a draft."""
+        at_equal_error = whole.size * (whole.error / estimate.error) ** 0.9
+        if estimate.is_sound and split.FINISHED_SIZE * estimate.size > self.effort.hopeless * at_equal_error:
+            return [whole, Plan(~whole.mask, estimate.x, estimate.error, np.inf)]
+        return []
 
     def carried_out(self, plan: Plan) -> tuple[Chunk, float]:
         excess = self.luma_goal.excess(plan.error, self.luma.size, min(plan.size, self.luma.size))
@@ -180,12 +194,12 @@ class _Encoder:
         packed, bases = self.motion_layer(self.footage.planes, mask, x, self.effort.x264)
         return self.attempt(self.fitter(bases, mask), packed, x)
 
-    def aimed(self, x: float) -> float:
+    def aimed(self, x: float, run: X264) -> float:
         """A better x for x264 on every cell, from cheap runs on part of the luma."""
         sample = split.bands(self.luma)
         mask = split.all_cells(sample)
         for _ in range(3):
-            bases = self.motion_layer([sample], mask, x, self.effort.aim)[1]
+            bases = self.motion_layer([sample], mask, x, run)[1]
             layer = LayerFitter([sample], DRAFT, self.workers, bases, mask).fit(2**x)
             excess = self.goal.excess(layer.quality.squared_error, sample.size, 0)
             x = next_x([Try(x, excess, None)], self.goal.loose.middle, _X264_SLOPE)
@@ -196,7 +210,9 @@ class _Encoder:
 
     def with_motion(self, mask: np.ndarray, x: float) -> Try[_Measured]:
         """x264 is slow, so cheap runs aim it, and the low-rank layer makes up for a small miss."""
-        window, x = self.goal.loose, self.aimed(x) if mask.all() and not self.goal.size else x
+        window = self.goal.loose
+        if self.effort.aim and mask.all() and not self.goal.size:
+            x = self.aimed(x, self.effort.aim)
         # How far the low-rank layer can be asked to move the result, which depends on its share.
         share, seen = 1 - mask.mean(), []
         reach = self.effort.reach + share

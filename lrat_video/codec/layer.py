@@ -90,7 +90,7 @@ class LayerFitter:
     ) -> None:
         self.effort, self.workers, self.covered = effort, workers, covered
         self.frames, height, width = planes[0].shape
-        self.smooths: bool | None = None
+        self.smooths = False if effort.hasty and covered is not None and covered.all() else None
         self.blocks = [
             [
                 Unit(Signal(planes[index], bases[index] if bases else NO_BASE, box), index > 0)
@@ -211,7 +211,7 @@ class LayerFitter:
         wanted = {unit for unit, _ in tasks}
 
         def begin(unit: Unit) -> None:
-            unit.shared = SharedTerms(unit.signal, step, unit in wanted or self.effort.tight_tries > 0)
+            unit.shared = SharedTerms(unit.signal, step, unit in wanted or not self.effort.hasty)
             unit.leaves, unit.found_at, unit.is_draft = [], step, draft
 
         self.workers.map(begin, units)

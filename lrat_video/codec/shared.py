@@ -33,10 +33,13 @@ class SharedTerms:
         self.span = np.ascontiguousarray(np.linalg.qr(self.courses.T).Q.T)
         """Orthonormal rows; the first k span the first k courses."""
         self.products = signal.project(self.courses)
+        self.bases = [-1] * len(self.coded)
+        """Each picture's basis is chosen at its first fit, and kept."""
 
     def on(self, signal: Signal) -> "SharedTerms":
         """The same courses, for another signal of the same block."""
         other = copy.copy(self)
+        other.bases = [-1] * len(self.coded)
         if len(signal.base):
             other.signal, other.products = signal, signal.project(self.courses)
         return other
@@ -55,8 +58,9 @@ class SharedTerms:
         for k in reversed(range(len(pictures))):
             pictures[k] = 0
             basis, levels, saved, price = quantised_picture(
-                products[k] - gram[k] @ pictures, self.signal.block
+                products[k] - gram[k] @ pictures, self.signal.block, self.bases[k]
             )
+            self.bases[k] = basis if saved > price else -1
             course_basis, course = self.coded[k]
             if course is not None:
                 price += MU * (np.log2(1 + np.abs(course)).sum() + 2 * np.count_nonzero(course))
@@ -66,15 +70,20 @@ class SharedTerms:
         return terms[::-1], total
 
 
-def quantised_picture(picture: np.ndarray, block: Region) -> tuple[int, np.ndarray, float, float]:
-    """A flat shared picture in its cheapest basis: that basis, the levels, the error saved and mu x bits."""
+def quantised_picture(
+    picture: np.ndarray, block: Region, given: int = -1
+) -> tuple[int, np.ndarray, float, float]:
+    """Quantise a flat shared picture in the ``given`` basis, or in the cheapest if that is negative.
+
+    Returns the basis, the levels, the error saved and mu x bits.
+    """
     bases, contexts, options = family(SHARED, block.height, block.width), np.empty(len(picture), np.uint8), []
-    for basis in range(len(bases.order)):
+    for basis in range(len(bases.order)) if given < 0 else [given]:
         values = np.empty_like(picture)
         analyse(picture, bases, basis, values)
         grid, whole, count = mean_grid(block, basis)
         analyse(values[:count].copy(), grid, whole, values[:count])
-        options.append((survey(values, bases, basis, contexts)[1], basis, values))
+        options.append((survey(values, bases, basis, contexts)[1] if given < 0 else 0, basis, values))
     _, basis, values = min(options)
     levels = np.zeros(len(picture), np.int32)
     return basis, levels, *quantise_coefficients(values, bases, basis, levels)

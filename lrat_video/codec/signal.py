@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..clip import Region
-from ..jit import fast_kernel, int32
+from ..jit import fast_kernel, int32, prefetch
 from .limits import CELL
 
 MID = 128
@@ -55,6 +55,10 @@ def _read(
         for row in range(rows):
             source, target = pixels[t, y + row * stride, x:], out[t, row * columns :]
             under = base[t, y + row * stride, x:] if len(base) else flat
+            ahead = ((t + 2) * pixels.shape[1] + y + row * stride) * pixels.shape[2] + x
+            for plane in (pixels, base if len(base) else pixels):
+                prefetch(plane, ahead)
+                prefetch(plane, ahead + width - 1)
             if stride == 1:
                 for i in range(columns):
                     target[i] = (np.float32(source[i]) - np.float32(under[i])) * factor

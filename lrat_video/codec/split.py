@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from . import motion
-from .effort import QUICK, SQUARE, Effort
+from .effort import SQUARE, Effort
 from .layer import Layer
 from .limits import CELL
 from .signal import cell_errors
@@ -69,12 +69,12 @@ class Probe:
     def __init__(
         self, luma: np.ndarray, mask: np.ndarray, x: float, effort: Effort, workers: Workers
     ) -> None:
-        layer = motion.encode([luma], mask, crf_at(x), QUICK.options, workers)
+        layer = motion.encode([luma], mask, crf_at(x), effort.probe.options, workers)
         decoded = motion.canvas(luma, mask)
         motion.decode_into(layer, [decoded], range(len(luma)), workers)
-        gain = effort.x264.gain - QUICK.gain
+        gain = effort.x264.gain - effort.probe.gain
         self.errors = cell_errors(luma, decoded).sum(axis=0) * mask * 10 ** (-gain / 10)
-        size = len(layer.pack()) * effort.x264.size / QUICK.size * 2 ** (gain / 3)
+        size = len(layer.pack()) * effort.x264.size / effort.probe.size * 2 ** (gain / 3)
         self.plan = Plan(mask, x, self.errors.sum(), size)
         changes = cell_errors(decoded[1:], decoded[:-1]) if mask.all() else np.zeros((0, *mask.shape))
         self.changes = np.log2(1 + changes / np.float32(4**x)).sum(axis=0)

@@ -8,7 +8,7 @@ import numpy as np
 from ..clip import Region
 from ..tensor import fast
 from ..tensor.model import energy
-from ..tensor.starts import leading_planes, spectral_start
+from ..tensor.starts import planes_from, sketch, spectral_start
 from .effort import CHOOSE_KINDS, START, Effort
 from .rotation import unmix
 from .signal import Signal
@@ -90,13 +90,21 @@ class TileFitter:
     def planes(self, passes: int) -> Fitted:
         """Plane terms. One below ``dense`` pays only if it is sparse, so few of those are tried."""
         sparse, dense = 10 + 0.05 * sum(self.data.shape), 0.25 * sum(self.data.shape)
-        count = 4
-        while True:
-            courses, pictures = leading_planes(self.data, count)
-            energies = _energies(courses)
-            keep = min(int(np.sum(energies > sparse)), 6 + 3 * int(np.sum(energies > dense)) // 2)
-            if keep < count or count >= min(self.data.shape):
+
+        def wanted(energies: np.ndarray) -> int:
+            return min(int(np.sum(energies > sparse)), 6 + 3 * int(np.sum(energies > dense)) // 2)
+
+        count, keep, courses, pictures = 4, 0, self.data.T[:0], self.data[:0]
+        while self.energy > sparse:
+            rough, energies = sketch(self.data, count)
+            is_all = count >= min(self.data.shape)
+            if energies[0] < sparse / 2:
                 break
+            if wanted(energies) < count or is_all:
+                courses, pictures = planes_from(self.data, rough, count)
+                keep = wanted(_energies(courses))
+                if keep < count or is_all:
+                    break
             count *= 3 if count < 30 else 2
         if keep > 1:
             unmix(pictures[:keep], courses[:keep], self.free, self.bases, passes)

@@ -56,30 +56,27 @@ def leading_planes(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarr
     Returns weighted (count, rows) and unit (count, columns) vectors. Short of the full set they
     come from a randomised sketch with a fixed seed.
     """
-    count = min(count, *matrix.shape)
+    return planes_from(matrix, sketch(matrix, count)[0], count)
+
+
+def sketch(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first half of ``leading_planes``: rough pictures, and lower bounds of the terms' energies."""
     width = min(count + 2 + count // 4, *matrix.shape)
     probe = _probe(1 << (len(matrix) - 1).bit_length())[:width, : len(matrix)]
-    return _sketched_svd(matrix, np.ascontiguousarray(probe), count)
+    rough = _orthonormal(probe @ matrix @ matrix.T) @ matrix
+    return rough, np.linalg.eigvalsh(rough @ rough.T)[::-1][:count]
+
+
+def planes_from(matrix: np.ndarray, rough: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    right = _orthonormal(rough @ matrix.T) @ matrix
+    vectors = np.linalg.eigh((right @ right.T).astype(np.float64)).eigenvectors
+    right = _orthonormal(vectors.T[::-1][:count].astype(np.float32) @ right)
+    return right @ matrix.T, right
 
 
 @functools.cache
 def _probe(size: int) -> np.ndarray:
     return np.random.default_rng(0).standard_normal((size, size), np.float32)
-
-
-@fast_kernel
-def _sketched_svd(matrix: np.ndarray, probe: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    left = probe
-    for _ in range(2):
-        left = _orthonormal(np.dot(np.dot(left, matrix), matrix.T))
-    right = np.dot(left, matrix)
-    vectors = np.linalg.eigh(np.dot(right, right.T).astype(np.float64))[1]
-    rotation = np.empty((count, len(right)), np.float32)
-    for r in range(count):
-        for c in range(len(right)):
-            rotation[r, c] = vectors[c, len(right) - 1 - r]
-    right = _orthonormal(np.dot(rotation, right))
-    return np.dot(right, matrix.T), right
 
 
 @fast_kernel

@@ -79,25 +79,39 @@ def exact_transform(n: int, segment: int, lapped: bool) -> np.ndarray:
     return matrix
 
 
+@functools.lru_cache(64)
 def transform(n: int, segment: int, lapped: bool) -> np.ndarray:
     """Rounded to multiples of 2^-16, so that every machine has the same numbers."""
     return (np.rint(exact_transform(n, segment, lapped) * 65536) / 65536).astype(np.float32)
 
 
 def _layout(height: int, width: int, segment: int) -> tuple[np.ndarray, ...]:
-    count = height * width
-    y, x = np.divmod(np.arange(count, dtype=np.int32), width)
-    order = np.lexsort((x, y, y % segment, y % segment + x % segment)).astype(np.int32)
-    place = np.argsort(order)
-    (i, u), (j, v) = np.divmod(y[order], segment), np.divmod(x[order], segment)
-    neighbours = np.empty((count, NEIGHBOURS), np.int32)
-    for slot, (du, dv, di, dj) in enumerate(_AROUND_IN_A_ROW if height == 1 else _AROUND_IN_A_PICTURE):
-        row, column = (i + di) * segment + u + du, (j + dj) * segment + v + dv
-        exists = (u + du >= 0) & (v + dv >= 0) & (v + dv < segment)
-        exists &= (row >= 0) & (row < height) & (column >= 0) & (column < width)
-        neighbours[:, slot] = np.where(exists, place[np.where(exists, row * width + column, 0)], count)
-    weight = (neighbours < count).sum(axis=1) + (neighbours[:, :4] < count).sum(axis=1)
-    return order, neighbours, (u + v).astype(np.int32), (65536 // np.maximum(weight, 1)).astype(np.int32)
+    u, v = np.arange(height)[:, None] % segment, np.arange(width) % segment
+    order = np.argsort((u + v) * segment + u, axis=None, kind="stable").astype(np.int32)
+    steps = np.array(_AROUND_IN_A_ROW if height == 1 else _AROUND_IN_A_PICTURE)
+    neighbours, share = _neighbours(order, steps, height, width, segment)
+    return order, neighbours, (u + v).ravel()[order].astype(np.int32), share
+
+
+@kernel
+def _neighbours(
+    order: np.ndarray, steps: np.ndarray, height: int, width: int, segment: int
+) -> tuple[np.ndarray, np.ndarray]:
+    place, share = np.empty_like(order), np.empty_like(order)
+    neighbours = np.empty((len(order), NEIGHBOURS), np.int32)
+    for i in range(len(order)):
+        place[order[i]] = i
+    for i in range(len(order)):
+        y, x = divmod(order[i], width)
+        u, v, weight = y % segment, x % segment, 0
+        for slot in range(NEIGHBOURS):
+            du, dv = steps[slot, 0], steps[slot, 1]
+            row, column = y + du + segment * steps[slot, 2], x + dv + segment * steps[slot, 3]
+            exists = u + du >= 0 and 0 <= v + dv < segment and 0 <= row < height and 0 <= column < width
+            neighbours[i, slot] = place[row * width + column] if exists else len(order)
+            weight += exists * (2 if slot < 4 else 1)
+        share[i] = 65536 // max(weight, 1)
+    return neighbours, share
 
 
 def _build(role: int, height: int, width: int) -> Family:

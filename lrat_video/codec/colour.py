@@ -35,7 +35,9 @@ def split_frame(pixels: np.ndarray, planes: list[np.ndarray], t: int) -> None:
     if (height | width) & 1:
         pixels = cv2.copyMakeBorder(pixels, 0, height & 1, 0, width & 1, cv2.BORDER_REPLICATE)
     small = cv2.resize(pixels, planes[1].shape[:0:-1], interpolation=cv2.INTER_AREA)
-    _, planes[2][t], planes[1][t] = cv2.split(cv2.cvtColor(small, cv2.COLOR_RGB2YCrCb))
+    cv2.split(
+        cv2.cvtColor(small, cv2.COLOR_RGB2YCrCb), [np.empty_like(planes[1][t]), planes[2][t], planes[1][t]]
+    )
 
 
 def join_frame(planes: list[np.ndarray], t: int, region: Region, out: np.ndarray) -> None:

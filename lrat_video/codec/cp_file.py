@@ -17,7 +17,7 @@ from .rate import Try, Window, decibels, search
 from .render import add_plane
 from .seams import Smoothing
 from .shared import quantised_picture
-from .signal import MID, NO_BASE, Signal
+from .signal import MID, NO_BASE, Signal, frame_errors
 from .sweeps import sweep
 from .terms import IS_CP, Plane, Shared, Tile, families
 
@@ -43,13 +43,9 @@ def _chunk(fit: Fit, first: int, original: np.ndarray, timing: np.ndarray) -> Ch
 
     def attempt(x: float) -> Try[tuple[list[Plane], Quality]]:
         decoded = np.full_like(original, MID)
-        models, errors, largest = zip(
-            *(block.quantised(stored_steps(2**x)[0], decoded) for block in blocks), strict=True
-        )
-        quality = Quality.of(np.sum(errors, axis=0), max(largest))
-        return Try(
-            x, decibels(quality.squared_error, original.size) - reached + LOSS, (list(models), quality)
-        )
+        models = [block.quantised(stored_steps(2**x)[0], decoded) for block in blocks]
+        quality = Quality.of(*frame_errors(original, decoded))
+        return Try(x, decibels(quality.squared_error, original.size) - reached + LOSS, (models, quality))
 
     x, _, (models, quality) = search(attempt, 7.8 - reached / 6, [Window(0, LOSS / 2)] * 8, slope=0.5)
     streams = [
@@ -74,8 +70,8 @@ class _Block:
         residual = np.rint(self.fitted).clip(0, 255) - MID - signal.read(signal.whole)
         self.error = float(np.square(residual).sum(dtype=np.float64))
 
-    def quantised(self, step: float, decoded: np.ndarray) -> tuple[Plane, np.ndarray, int]:
-        """The model, which is also added to ``decoded``; each frame's squared error; the largest error."""
+    def quantised(self, step: float, decoded: np.ndarray) -> Plane:
+        """The model, which is also added to ``decoded``."""
         whole, frames = self.signal.whole, self.signal.frames
         tile = Tile.blank(len(self.courses), whole, frames)
         tile.kinds[:, IS_CP] = 1
@@ -91,4 +87,4 @@ class _Block:
         basis, levels, _, _ = quantised_picture(flat, whole)
         model = Plane([Shared(basis, levels)] if levels.any() else [], {whole: tile} if tile.rank else {})
         add_plane(model, self.signal.block, step, frames, range(frames), decoded)
-        return model, *self.signal.errors(decoded)
+        return model

@@ -18,8 +18,8 @@ from .workers import Workers
 _X264_SLOPE = 3.6
 _X264_FINER = 0.7
 """About how much lower x must be for x264 to match the low-rank layer's error."""
-_FINISHING_GAIN = 0.15, 0.55
-"""The dB by which a result tends to beat its plan, without and with a motion layer."""
+_FINISHING_GAIN = 0.15, 0.55, 1.0
+"""The dB by which a result tends to beat its plan: with no motion layer, with one, and with a hasty one."""
 _LUMA_SHARE = 0.8
 """Of a colour chunk's bytes, as a first guess."""
 
@@ -117,7 +117,11 @@ class _Encoder:
 
     def carried_out(self, plan: Plan) -> tuple[Chunk, float]:
         excess = self.luma_goal.excess(plan.error, self.luma.size, min(plan.size, self.luma.size))
-        excess += 0 if self.goal.size else _FINISHING_GAIN[bool(plan.mask.any())]
+        excess += (
+            0
+            if self.goal.size
+            else _FINISHING_GAIN[bool(plan.mask.any()) + (self.effort.hasty and bool(plan.mask.all()))]
+        )
         x = next_x(
             [Try(plan.x, excess, None)], self.goal.loose.middle, _X264_SLOPE if plan.mask.any() else SLOPE
         )

@@ -15,7 +15,7 @@ from .quantiser import MU
 from .render import add_plane
 from .seams import Smoothing, smooth
 from .shared import SharedTerms
-from .signal import MID, NO_BASE, Signal, cell_errors
+from .signal import MID, NO_BASE, Signal, cell_errors, frame_errors
 from .terms import Plane, squares
 from .tiles import Fitted, TileFitter, fit_square
 from .workers import Workers
@@ -91,6 +91,7 @@ class LayerFitter:
         self.effort, self.workers, self.covered = effort, workers, covered
         self.frames, height, width = planes[0].shape
         self.smooths = False if effort.hasty and covered is not None and covered.all() else None
+        self._decoded = np.empty_like(planes[0], order="C")
         self.blocks = [
             [
                 Unit(Signal(planes[index], bases[index] if bases else NO_BASE, box), index > 0)
@@ -123,7 +124,8 @@ class LayerFitter:
         steps = stored_steps(step)
         pieces = self._pieces(self.luma, steps[0], draft)
         original, base, _ = self.luma[0].signal
-        decoded = base.copy() if len(base) else np.full_like(original, MID)
+        decoded = self._decoded
+        decoded[:] = base if len(base) else MID
 
         def render(unit: Unit) -> None:
             add_plane(
@@ -131,10 +133,7 @@ class LayerFitter:
             )
 
         def measure() -> Quality:
-            errors, largest = zip(
-                *self.workers.map(lambda unit: unit.signal.errors(decoded), self.luma), strict=True
-            )
-            return Quality.of(np.sum(errors, axis=0), max(largest))
+            return Quality.of(*frame_errors(original, decoded))
 
         def correct(unit: Unit) -> bytes:
             window = slice(None), *unit.signal.block.window

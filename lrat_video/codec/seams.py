@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..clip import Region
-from ..jit import int32, kernel, uint64
+from ..jit import int32, kernel, prefetch, uint64
 from .workers import Workers
 
 GRID, REACH = 32, 8
@@ -63,6 +63,8 @@ def _smooth(
         samples = plane[t].ravel()
         for y in range(top, bottom):
             count = 0
+            for x in range(left, right, 64):
+                prefetch(samples, (y + 8) * width + x)
             for x in columns:
                 size = _seam(samples, uint64(y * width + x - 4), uint64(1), jump, roughness)
                 sizes[uint64(count)], found[uint64(count)] = size, x
@@ -75,16 +77,11 @@ def _smooth(
             at, stride = uint64((y - 4) * width + left), uint64(width)
             for x in range(uint64(right - left)):
                 sizes[x] = _seam(samples, at + x, stride, jump, roughness)
-            for distance in range(reach):
-                before, after = (
-                    uint64((y - 1 - distance) * width + left),
-                    uint64((y + distance) * width + left),
-                )
-                share = np.float32((2 * (reach - distance) - 1) / (24 * reach))
+            for row in range(2 * reach):
+                taps = 2 * row + 1 if row < reach else 2 * row + 1 - 4 * reach
+                at, share = uint64((y - reach + row) * width + left), np.float32(taps / (24 * reach))
                 for x in range(uint64(right - left)):
-                    change = _nearest(np.float32(sizes[x]) * share)
-                    samples[before + x] = _clipped(samples[before + x], change)
-                    samples[after + x] = _clipped(samples[after + x], -change)
+                    samples[at + x] = _clipped(samples[at + x], _nearest(np.float32(sizes[x]) * share))
 
 
 @kernel

@@ -36,10 +36,6 @@ class Signal(NamedTuple):
         """The (courses, height, width) inner products of each pixel with each course."""
         return _project(self.pixels, self.base, *self.block, courses)
 
-    def errors(self, decoded: np.ndarray) -> tuple[np.ndarray, int]:
-        """Each frame's squared error in this block of a whole decoded plane, and the largest error."""
-        return _errors(self.pixels, decoded, *self.block)
-
 
 NO_BASE = np.empty((0, 0, 0), np.uint8)
 
@@ -76,6 +72,10 @@ def _project(
     for t in range(len(pixels)):
         for row in range(height):
             source, under = pixels[t, y + row, x:], base[t, y + row, x:] if len(base) else flat
+            ahead = (t * pixels.shape[1] + y + row + 8) * pixels.shape[2]
+            for i in range(ahead + x, ahead + x + width + 63, 64):
+                prefetch(pixels, i)
+                prefetch(base if len(base) else pixels, i)
             for k in range(len(courses)):
                 amount, target = courses[k, t], out[k, row]
                 for i in range(width):
@@ -102,15 +102,14 @@ def cell_errors(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 @fast_kernel
-def _errors(
-    pixels: np.ndarray, decoded: np.ndarray, x: int, y: int, width: int, height: int
-) -> tuple[np.ndarray, int]:
-    errors, largest = np.zeros(len(pixels), np.int64), int32(0)
-    for t in range(len(pixels)):
-        for row in range(y, y + height):
-            source, result, total = pixels[t, row, x:], decoded[t, row, x:], int32(0)
-            for i in range(width):
-                square = int32((int32(source[i]) - int32(result[i])) ** 2)
+def frame_errors(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, int]:
+    """Each frame's squared difference between two planes, and the largest difference."""
+    errors, largest = np.zeros(len(first), np.int64), int32(0)
+    for t in range(len(first)):
+        for row in range(first.shape[1]):
+            a, b, total = first[t, row], second[t, row], int32(0)
+            for i in range(len(a)):
+                square = int32((int32(a[i]) - int32(b[i])) ** 2)
                 total, largest = int32(total + square), max(largest, square)
             errors[t] += total
     return errors, int(np.sqrt(largest) + 0.5)

@@ -12,7 +12,9 @@ from lrat_video.codec.blocks import read_block, write_block
 from lrat_video.codec.chunking import chunk_length, gather
 from lrat_video.codec.colour import join_frame
 from lrat_video.codec.quantiser import quantise
+from lrat_video.codec.seams import Smoothing, smooth
 from lrat_video.codec.terms import COURSE_BASIS, FIRST_BASIS, Plane, Tile, families
+from lrat_video.codec.workers import Workers
 
 
 @pytest.mark.parametrize("length", [1, 2, 9, 33, 220])
@@ -73,3 +75,29 @@ def test_large_pictures_get_shorter_chunks():
         256,
         65,
     ]
+
+
+def smooth_line(s, grid, reach, jump, roughness):
+    """The seam filter as docs/format.md gives it."""
+    for e in range(grid, len(s) - reach + 1, grid):
+        size = 6 * (s[e] - s[e - 1]) - (s[e - 1] - s[e - 4]) - (s[e + 3] - s[e])
+        rough = np.abs(np.diff(s[[e - 4, e - 2, e - 1]])).sum() + np.abs(np.diff(s[[e, e + 1, e + 3]])).sum()
+        for i in range(reach if 6 < abs(size) <= 6 * jump and rough <= roughness else 0):
+            change = np.sign(size) * ((abs(size) * (2 * (reach - i) - 1) + 12 * reach - 1) // (24 * reach))
+            s[[e - 1 - i, e + i]] = np.clip(s[[e - 1 - i, e + i]] + [change, -change], 0, 255)
+
+
+@pytest.mark.parametrize(("is_chroma", "grid", "reach"), [(False, 32, 8), (True, 16, 4)])
+@pytest.mark.parametrize("limits", [Smoothing(40, 9), Smoothing(255, 255)])
+def test_the_seam_filter_follows_the_specification(is_chroma, grid, reach, limits):
+    rng = np.random.default_rng(0)
+    levels = rng.integers(0, limits.jump + 9, (3, 7, 7)).repeat(grid, 1).repeat(grid, 2)[:, :72, :103]
+    expected = (levels + rng.integers(-3, 3, levels.shape)).clip(0, 255)
+    before, plane = expected.copy(), expected.astype(np.uint8, order="C")
+    for frame in expected:
+        for line in (*frame, *frame.T):
+            smooth_line(line, grid, reach, *limits)
+    with Workers(1) as workers:
+        smooth(plane, is_chroma, Region(0, 0, 103, 72), limits, workers)
+    assert (expected != before).mean() > 0.1
+    np.testing.assert_array_equal(plane, expected)

@@ -1,0 +1,45 @@
+"""Files of every released format version open whole. Never regenerate the files in tests/data."""
+
+import hashlib
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from lrat_video import open_lrat
+from lrat_video.codec import factors, sections, vectors
+from tests.footage import psnr, scene
+
+DATA = Path(__file__).parent.parent / "data"
+EXPECTED = json.loads((DATA / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", EXPECTED)
+def test_a_lrat_file_decodes_to_the_same_samples(name):
+    clip = open_lrat(DATA / name)
+    assert {
+        "shape": list(clip.shape),
+        "sha256": hashlib.sha256(clip[:].tobytes()).hexdigest(),
+        "last_time": clip.times[-1],
+        "duration": clip.duration,
+    } == EXPECTED[name]
+
+
+@pytest.mark.parametrize(("method", "rank", "decibels"), [("lrat", 4, 28.04), ("modals", 6, 30.19)])
+def test_version_1_factors_open(method, rank, decibels):
+    stored = factors.load_factors(DATA / "v1-factors.npz")
+    frames = np.stack([frame.pixels for frame in stored.frames(method)])
+    assert stored.methods[method].rank == rank
+    assert psnr(scene(12, 16, 20), frames) == pytest.approx(decibels, abs=0.01)
+
+
+def test_every_version_has_a_file():
+    versions = {open_lrat(DATA / name).format_version for name in EXPECTED}
+    assert versions == set(range(1, sections.VERSION + 1))
+    assert len(list(DATA.glob("v*-factors.npz"))) == factors.VERSION
+
+
+def test_the_entropy_model_is_that_of_version_1():
+    digest = hashlib.sha256(vectors.WEIGHTS_FILE.read_bytes()).hexdigest()
+    assert digest == "e422baf18ec8a17d28e61064dc56eb2facd63cded05adb5091b47a9ff08bb72a"

@@ -2,6 +2,7 @@
 
 import functools
 import logging
+import time
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -12,6 +13,7 @@ from numba.core import cgutils, event
 from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
 
 # Casts for use inside kernels, where their results behave as plain numbers.
 int32, int64, uint64 = (cast(Callable[[Any], int], kind) for kind in (np.int32, np.int64, np.uint64))
@@ -51,6 +53,14 @@ def prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
         builder.call(hint, [address, *map(cgutils.int32_t, (0, 3, 1))])  # Read, keep, data.
 
     return numba.void(array, numba.int64), generate
+
+
+def timed(work: Callable[[], T]) -> tuple[T, float]:
+    """The result, and the seconds taken apart from those spent compiling or loading kernels."""
+    began, compiling = time.perf_counter(), list[float]()
+    with event.install_timer("numba:compiler_lock", compiling.append):
+        result = work()
+    return result, time.perf_counter() - began - sum(compiling)
 
 
 @functools.cache

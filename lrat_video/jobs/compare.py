@@ -1,8 +1,8 @@
 """The paper's video experiment: LRAT and modALS on one grey region."""
 
 import logging
-import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -14,13 +14,14 @@ from ..codec.header import Header, Origin
 from ..codec.opened import open_lrat
 from ..errors import InputError
 from ..files import staged
+from ..jit import timed
 from ..media import pictures
 from ..media.busiest import busiest_region
 from ..media.source import Source, clip_name
 from ..media.writer import write_video
 from ..progress import Progress, silent
 from ..report import metrics
-from ..report.comparison import write_comparison
+from ..report.comparison import fit_pictures, write_comparison
 from ..report.tables import METHODS, Result
 from ..tensor.api import Problem
 from ..tensor.model import Fit
@@ -96,20 +97,27 @@ def compare(
             "notes": source.notes,
         }
         header = Header(source.format, Origin(*source.region[:2], selection.start, source.input_bytes))
-        for name, fit in fits.items():
-            result[name] = _measure(fit, original, decoded[name])
-            result[name] |= {
-                "seconds": seconds[name],
-                "factor_bytes": stored_bytes(stage / "factors.npz", name),
+        panels = {f"{label}, rank {fits[name].rank}": decoded[name] for name, label in METHODS.items()}
+        with ThreadPoolExecutor(2) as pool:
+            written = pool.submit(_write_pictures, stage, {"Original": original} | panels, frames, source)
+            files = {
+                name: pool.submit(_stored, fit, stage / f"{name}.lrat", original, header, timing)
+                for name, fit in fits.items()
             }
-            result[name] |= _stored(fit, stage / f"{name}.lrat", original, header, timing)
+            for name, fit in fits.items():
+                result[name] = _measure(fit, original, decoded[name]) | {
+                    "seconds": seconds[name],
+                    "factor_bytes": stored_bytes(stage / "factors.npz", name),
+                }
+            details = fit_pictures(
+                result, fits, pictures.png_bytes(pictures.marked(next(iter(whole)).pixels, source.region))
+            )
+            for name, future in files.items():
+                result[name] |= future.result()
+            written.result()
         if problem.rule:
             result["lrat"] |= problem.rule._asdict()
-
-        panels = {f"{label}, rank {fits[name].rank}": decoded[name] for name, label in METHODS.items()}
-        _write_pictures(stage, {"Original": original} | panels, frames, source)
-        region_picture = pictures.png_bytes(pictures.marked(next(iter(whole)).pixels, source.region))
-        write_comparison(stage, result, fits, region_picture)
+        write_comparison(stage, result, details)
     return result
 
 
@@ -132,15 +140,9 @@ def _fit_both(
     problem: Problem, penalty: float | str | None, psnr: float | None
 ) -> tuple[dict[str, Fit], dict[str, float]]:
     """The fits and their times, compilation apart. The paper's rule needs modALS, so it pays for it."""
-    Problem(np.arange(8).reshape(2, 2, 2), 2, problem.solver, 9, 0).lrat(0.1)
-    began = time.perf_counter()
-    plain = problem.lrat(0.0)
-    middle = time.perf_counter()
-    sparse = problem.lrat(penalty, psnr)
-    seconds = {
-        "lrat": time.perf_counter() - (began if penalty == "auto" else middle),
-        "modals": middle - began,
-    }
+    plain, first = timed(lambda: problem.lrat(0.0))
+    sparse, second = timed(lambda: problem.lrat(penalty, psnr))
+    seconds = {"lrat": first + second if penalty == "auto" else second, "modals": first}
     return {"lrat": sparse, "modals": plain}, seconds
 
 

@@ -10,17 +10,12 @@ from .page import Media, Section, write_report
 from .tables import METHODS, Result, compare_table
 
 
-def write_comparison(folder: Path, result: Result, fits: dict[str, Fit], region_picture: bytes) -> None:
-    """``folder`` already holds comparison.mp4 and frames.png."""
+def fit_pictures(result: Result, fits: dict[str, Fit], region_picture: bytes) -> tuple[Media, ...]:
     errors = {label: result[name]["frame_rmse"] for name, label in METHODS.items()}
     weights = {label: fits[name].weights for name, label in METHODS.items()}
     objectives = {label: fits[name].objective for name, label in METHODS.items()}
     numbers = result["start"] + np.arange(result["shape"][2])
-    pictures = (
-        Media("Original, LRAT and modALS.", (folder / "comparison.mp4").read_bytes(), wide=True),
-        Media("Evenly spaced frames of each.", (folder / "frames.png").read_bytes(), wide=True),
-    )
-    details = (
+    return (
         Media("The region, marked on the first frame.", region_picture),
         Media("Error per frame.", plots.lines(errors, "Frame", "RMS error (grey levels)", numbers)),
         Media("Weights, largest first.", plots.lines(weights, "Term", "Weight", log_y=True)),
@@ -28,6 +23,14 @@ def write_comparison(folder: Path, result: Result, fits: dict[str, Fit], region_
             "Objective. After a quality search, LRAT's line is its last refit.",
             plots.lines(objectives, "Iteration", "Objective", log_y=True),
         ),
+    )
+
+
+def write_comparison(folder: Path, result: Result, details: tuple[Media, ...]) -> None:
+    """``folder`` already holds comparison.mp4 and frames.png."""
+    pictures = (
+        Media("Original, LRAT and modALS.", (folder / "comparison.mp4").read_bytes(), wide=True),
+        Media("Evenly spaced frames of each.", (folder / "frames.png").read_bytes(), wide=True),
     )
     sections = [
         Section("Storage and quality", tables=(compare_table(result),)),

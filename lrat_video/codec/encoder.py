@@ -20,6 +20,8 @@ _X264_FINER = 0.7
 """About how much lower x must be for x264 to match the low-rank layer's error."""
 _FINISHING_GAIN = 0.15, 0.55, 1.0
 """The dB by which a result tends to beat its plan: with no motion layer, with one, and with a hasty one."""
+_TRIVIAL_BYTES = 100
+"""For each block."""
 _LUMA_SHARE = 0.8
 """Of a colour chunk's bytes, as a first guess."""
 
@@ -76,11 +78,23 @@ class _Encoder:
             if (close or missed) and (plan.mask.all() or not plan.mask.any()):
                 options.append((*self.carried_out(plan), plan.mask))
         chunk, x, mask = min(options, key=lambda option: self.merit(option[0]))
+        if exact := self.if_trivial(chunk):
+            return exact
         if self.settings.max_error is not None:
             return self.within(self.settings.max_error, chunk, x, mask)
         if not self.goal.size and self.excess(chunk) < 0:  # Finer than any step reaches: go lossless.
             return self.within(0, chunk, x, mask)
         return chunk
+
+    def if_trivial(self, chunk: Chunk) -> Chunk | None:
+        """A blank or still picture is kept exactly if that takes only a few more bytes."""
+        size, allowance, luma = len(chunk.pack()), _TRIVIAL_BYTES * len(chunk.blocks), self.luma
+        if self.settings.goal.size or size > 3 * allowance:
+            return None
+        if not all(np.array_equal(frame, luma[0]) or not np.ptp(frame) for frame in luma):
+            return None
+        exact = self.finished(self.attempt(self.fitter(), b"", -1).result)
+        return None if exact.quality.max_error or len(exact.pack()) > size + allowance else exact
 
     def plans(self) -> list[Plan]:
         luma, effort = self.luma, self.effort

@@ -64,7 +64,7 @@ def compare(
         source = Source(given, wanted._replace(roi=wanted.roi or _busiest(given, wanted)), gray=True)
         frames = list(_bounded(source))
         if len(frames) < (wanted.frames or 0):
-            source.note(f"The clip has {len(frames)} frames to use, not {wanted.frames}.")
+            source.note(f"The clip has only {len(frames)} of the {wanted.frames} frames wanted.")
         original = np.stack([frame.pixels for frame in frames])
         timing = np.array([frame[1:] for frame in frames])
 

@@ -136,3 +136,11 @@ def test_grey_lobby_at_44_db_is_under_16_kb(shared, tmp_path):
     result = compress(shared / "clips" / "lobby", tmp_path / "a.lrat", psnr=44, gray=True)
     assert result["psnr"] >= 44
     assert result["bytes"] < 16_000
+
+
+@pytest.mark.parametrize("shape", [(1, 48, 64), (10, 48, 64, 3), (40, 270, 300, 3)])
+@pytest.mark.parametrize("level", [1, 32, 127, 254])
+def test_a_blank_picture_keeps_its_level(tmp_path, shape, level):
+    result = compress(np.full(shape, level, np.uint8), tmp_path / "a.lrat")
+    assert np.unique(open_lrat(tmp_path / "a.lrat")[::50]).tolist() == [level]
+    assert result["bytes"] < 500

@@ -8,6 +8,7 @@ from .tables import Result, Table, ratio_text, size_text
 
 _COLUMNS = ["input", "output", "status", "frames", "width", "height", "input_bytes", "raw_bytes", "bytes"]
 _COLUMNS += ["psnr", "worst_frame_psnr", "max_error", "motion_bytes", "seconds", "error"]
+_SMEAR_GAP, _SMEAR_ERROR = 3.0, 32
 
 
 def ranges_text(ranges: list[list[int]]) -> str:
@@ -52,6 +53,12 @@ def savings_table(result: Result) -> Table:
     if result["larger_than_input"]:
         table.remarks.append(
             "The result is LARGER than the input. Keep the input, or ask for a lower --psnr."
+        )
+    gap = result["psnr"] - result["worst_frame_psnr"]
+    if gap > _SMEAR_GAP and result["max_error"] > _SMEAR_ERROR:
+        table.remarks.append(
+            f"Frame {result['worst_frame']} is {gap:.1f} dB below the mean: a passer-by may be smeared. "
+            "Look at it with export --against; --max-error or a higher --psnr keeps more."
         )
     if not result["whole_input"]:
         table.remarks.append("Part of the input was selected, but it is compared with the whole input file.")

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from lrat_video.report import metrics
+from lrat_video.report.savings import savings_table
 from tests.footage import scene
 
 NAME = "<img src=x onerror=document.title='run'> &amp;"
@@ -71,3 +72,9 @@ def test_metrics_on_known_values():
     flat = np.full((2, 16, 16), 100, np.uint8)
     assert metrics.psnr(metrics.frame_errors(flat, flat + 1).sum(), flat.size) == pytest.approx(48.1308)
     assert metrics.ssim(flat, flat + 100) == pytest.approx((40000 + 6.5025) / (50000 + 6.5025))
+
+
+@pytest.mark.parametrize(("worst", "largest", "warned"), [(33, 120, True), (37, 120, False), (33, 16, False)])
+def test_a_poor_worst_frame_is_pointed_out(run, clip, worst, largest, warned):
+    result = run("compress", "clip.npy", "-o", "a.lrat") | {"worst_frame_psnr": worst, "max_error": largest}
+    assert any("smeared" in remark for remark in savings_table(result).remarks) == warned

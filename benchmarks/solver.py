@@ -4,6 +4,7 @@
 
 Our time is that of a whole public call (checks, start, iterations, result) with the fewest
 iterations that reach the peer's value. That value is recomputed here from the factors in float64.
+Two solvers at the same minimum differ by rounding, so one part in a million above counts as reached.
 """
 
 import argparse
@@ -23,7 +24,7 @@ from lrat_video import lrat, modals
 from lrat_video.tensor import api
 from lrat_video.tensor.experiments import random_tensor
 
-REPEATS = 3
+REPEATS, ROUNDING = 3, 1e-6
 
 
 def problems():
@@ -80,7 +81,9 @@ def gemm_rate():
 
 def iteration(tensor, rank):
     """Seconds for a float32 iteration, the flops of its two large GEMMs, and all its BLAS flops."""
-    short, long = (best_of(modals, tensor, rank, max_iter=count, tol=0) for count in (2, 6))
+    rng = np.random.default_rng(0)  # From a random start, no run gets close enough to need float64.
+    start = None, [rng.standard_normal((length, rank)) for length in tensor.shape]
+    short, long = (best_of(modals, tensor, init=start, max_iter=count, tol=0) for count in (2, 10))
     seconds = (long[1] - short[1]) / (len(long[0].objective) - len(short[0].objective))
     large, lengths = 4 * tensor.size * rank, sum(tensor.shape)
     return seconds, large, large + rank**3 + rank**2 * (3 * lengths + tensor.shape[2])
@@ -112,7 +115,9 @@ def main():
     with threadpool_limits(threads):
         for name, tensor, rank in problems():
             for peer, penalty, (weights, factors), seconds in peers(tensor, rank):
-                won = race(tensor, rank, penalty, objective(tensor, weights, factors, penalty))
+                won = race(
+                    tensor, rank, penalty, objective(tensor, weights, factors, penalty) * (1 + ROUNDING)
+                )
                 ours = (
                     [won[0], f"{won[1]:.3f} s", f"{seconds / won[1]:.1f}x"]
                     if won

@@ -12,6 +12,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from collections import defaultdict
 from itertools import islice
 from pathlib import Path
 
@@ -26,6 +27,10 @@ from lrat_video.media.source import Source
 PEOPLE = CLIPS / "people.mp4"
 X265_CRF = 34
 SIZES = (160, 128), (320, 240), (768, 432), (1280, 720), (1920, 1080)
+DECODE = (
+    "import time, lrat_video; clip = lrat_video.open_lrat('a.lrat'); clip[0, :8, :8];"
+    "began = time.perf_counter(); frames = clip[:]; print(time.perf_counter() - began)"
+)
 PEAK = "; print([line.split()[1] for line in open('/proc/self/status') if 'VmHWM' in line][0])"
 
 
@@ -46,30 +51,33 @@ def command(*arguments):
 
 
 def race():
-    frames = (frame.pixels for frame in Source(PEOPLE, Selection()))
-    prepared = list(peers.pictures("x265", frames))
-    packets, seconds = timed(peers.encode, "x265", prepared, X265_CRF)
+    """Each runner in turn, three times over; the median of each is reported."""
+    prepared = list(peers.pictures("x265", (frame.pixels for frame in Source(PEOPLE, Selection()))))
+    times, files = defaultdict(list), {}
+    for _ in range(3):
+        packets, seconds = timed(peers.encode, "x265", prepared, X265_CRF)
+        times["x265 slow"].append(seconds)
+        for effort in ("fast", "normal"):
+            result, seconds, _ = command("compress", PEOPLE, "-o", "a.lrat", "--effort", effort)
+            times[f"compress --effort {effort}"].append(seconds)
+            files[f"compress --effort {effort}"] = f"{result['bytes']:,}", f"{result['psnr']:.2f}"
+        (inside,), seconds, _ = python(DECODE)
+        times["open_lrat(...)[:], kernels loaded"].append(float(inside))
+        times["open_lrat(...)[:], new process"].append(seconds)
+        times["decompress to .npy"].append(command("decompress", "a.lrat", "-o", "a.npy")[1])
     Path("people.hevc").write_bytes(b"".join(packets))
     decoded = peers.decode("x265", Path("people.hevc").read_bytes(), map(len, packets))
     pairs = zip(prepared, decoded, strict=True)
     error = np.mean([cv2.norm(a.to_ndarray()[:432], b[0], cv2.NORM_L2SQR) for a, b in pairs]) / (768 * 432)
-    runs = [("x265 slow", seconds, os.path.getsize("people.hevc"), 10 * np.log10(255**2 / error))]
-    del prepared, decoded, pairs
-    for effort in ("fast", "normal"):
-        result, seconds, _ = command("compress", PEOPLE, "-o", "a.lrat", "--effort", effort)
-        runs.append((f"compress --effort {effort}", seconds, result["bytes"], result["psnr"]))
-    runs.append(
-        ("open_lrat(...)[:], new process", python("import lrat_video; lrat_video.open_lrat('a.lrat')[:]")[1])
-    )
-    runs.append(("decompress to .npy", command("decompress", "a.lrat", "-o", "a.npy")[1]))
+    files["x265 slow"] = f"{os.path.getsize('people.hevc'):,}", f"{10 * np.log10(255**2 / error):.2f}"
     rows = [
         [
             name,
-            f"{seconds:.1f}",
-            f"{result['frames'] / seconds:.1f}",
-            *([f"{rest[0]:,}", f"{rest[1]:.2f}"] if rest else ["", ""]),
+            f"{np.median(runs):.1f} ({min(runs):.1f} to {max(runs):.1f})",
+            f"{len(prepared) / np.median(runs):.0f}",
+            *files.get(name, ["", ""]),
         ]
-        for name, seconds, *rest in runs
+        for name, runs in times.items()
     ]
     return ["Run", "Seconds", "Frames a second", "Bytes", "PSNR"], rows
 

@@ -16,7 +16,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
 # Casts for use inside kernels, where their results behave as plain numbers.
-int32, int64, uint64 = (cast(Callable[[Any], int], kind) for kind in (np.int32, np.int64, np.uint64))
+int16, int32, int64, uint64 = (
+    cast(Callable[[Any], int], kind) for kind in (np.int16, np.int32, np.int64, np.uint64)
+)
 
 log = logging.getLogger(__name__)
 _uncached: list[str] = []

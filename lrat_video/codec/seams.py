@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..clip import Region
-from ..jit import int32, kernel, prefetch, uint64
+from ..jit import int16, int32, kernel, prefetch, uint64
 from .workers import Workers
 
 GRID, REACH = 32, 8
@@ -85,14 +85,14 @@ def _smooth(
 
 
 @kernel
-def _nearest(value: float) -> int:
+def _nearest(value: np.float32) -> int:
     """Round a multiple of 1/192, with halves toward zero."""
     return int32(value + np.copysign(np.float32(0.4975), value))
 
 
 @kernel
 def _clipped(sample: int, change: int) -> int:
-    return min(max(np.int16(sample + change), np.int16(0)), np.int16(255))
+    return min(max(int16(sample + change), int16(0)), int16(255))
 
 
 @kernel

@@ -12,7 +12,7 @@ from .checks import Init, check_count, check_init, check_number, prepare
 from .model import Fit, Run, Terms, energy, to_fit, unfold
 from .penalty import LEAST_GAMMA, PenaltyRule, paper_penalty
 from .quality import fewest_terms
-from .starts import random_start, spectral_start
+from .starts import algebraic_start, random_start, spectral_start
 from .threads import SMALL_TENSOR, one_blas_thread
 
 DEFAULT_PSNR = 35.0
@@ -188,7 +188,8 @@ class Problem:
             return self.init
         rng, tensor = np.random.default_rng(self.seed), self.data.tensor
         if self.solver == "fast":
-            return spectral_start(np.asarray(tensor, np.float32), self.max_rank, rng)
+            given = np.asarray(tensor, np.float32), self.max_rank, rng
+            return algebraic_start(*given) or spectral_start(*given)
         return random_start(tensor.shape, self.max_rank if tensor.any() else 0, rng)
 
     def _solve(self, start: Terms, penalty: float, searching: bool = False) -> Run:

@@ -15,6 +15,43 @@ def random_start(shape: tuple[int, ...], rank: int, rng: np.random.Generator) ->
     return unit._replace(weights=np.ones(rank))
 
 
+def algebraic_start(tensor: np.ndarray, rank: int, rng: np.random.Generator) -> Terms | None:
+    """The terms of a third-order tensor that has about this rank, or None if it seems not to.
+
+    Two slices of such a tensor are diagonalised by the same matrices (Jennrich's method). Descent
+    from any other start often spends two terms on one component and misses another.
+    """
+    if tensor.ndim != 3 or not 1 < rank <= min(max(tensor.shape[:2]), tensor.shape[2]) or 1 in tensor.shape:
+        return None
+    matrix = unfold(tensor)
+    basis = _row_space(matrix, rank, rng)
+    pictures = (basis.T @ matrix.T).reshape(rank, *tensor.shape[:2])
+    if tensor.shape[0] > tensor.shape[1]:
+        pictures = pictures.mT
+    stacked = pictures.transpose(1, 0, 2).reshape(pictures.shape[1], -1)
+    mixes = np.linalg.eigh(stacked @ stacked.T).eigenvectors[:, -2:]
+    second, first = (mixes.T @ stacked).astype(np.float64).reshape(2, rank, -1)
+    values, vectors = np.linalg.eig(np.linalg.lstsq(first.T, second.T)[0])
+    unmixing = np.where(values.imag < 0, vectors.imag, vectors.real).T  # A complex pair spans two terms.
+    pictures = np.tensordot(unmixing.astype(matrix.dtype), pictures, 1)
+    right = pictures[np.arange(rank), np.einsum("ryx,ryx->ry", pictures, pictures).argmax(axis=1), :, None]
+    for _ in range(3):
+        left = pictures @ right
+        left /= np.linalg.norm(left, axis=1, keepdims=True) + 1e-30
+        right = pictures.mT @ left
+    is_one_term = (right**2).sum(axis=(1, 2)) > 0.8 * np.einsum("ryx,ryx->r", pictures, pictures)
+    if is_one_term.mean() < 0.6 or np.linalg.cond(unmixing) > 1e3:
+        return None
+    leading = (left, right) if tensor.shape[0] <= tensor.shape[1] else (right, left)
+    return Terms.pack(np.ones(rank), [*(part[..., 0].T for part in leading), basis @ np.linalg.inv(unmixing)])
+
+
+def _row_space(matrix: np.ndarray, width: int, rng: np.random.Generator) -> np.ndarray:
+    """Orthonormal columns near the leading right singular vectors."""
+    probe = rng.standard_normal((matrix.shape[1], width)).astype(matrix.dtype)
+    return np.linalg.qr(matrix.T @ (matrix @ probe)).Q
+
+
 def spectral_start(tensor: np.ndarray, rank: int, rng: np.random.Generator) -> Terms:
     """The largest of a set of orthogonal terms, found by splitting off one mode at a time.
 
@@ -22,9 +59,7 @@ def spectral_start(tensor: np.ndarray, rank: int, rng: np.random.Generator) -> T
     terms make up the number where the tensor holds too few.
     """
     matrix = unfold(tensor)
-    width = min(rank, *matrix.shape, 16 + rank // 6)
-    sketch = matrix.T @ (matrix @ rng.standard_normal((matrix.shape[1], width)).astype(matrix.dtype))
-    basis = np.linalg.qr(sketch).Q
+    basis = _row_space(matrix, min(rank, *matrix.shape, 16 + rank // 6), rng)
     rest, inner = _split((matrix @ basis)[None])
     rest, parts = rest[0], [inner[0] @ basis.T]
     for length in tensor.shape[-2:0:-1]:

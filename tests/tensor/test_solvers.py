@@ -206,3 +206,12 @@ def test_estimate_rank_at_the_edges():
     assert estimate_rank(np.zeros((3, 4, 5))).rank == 0
     assert estimate_rank(np.ones((3, 4, 5))).rank == 1
     assert estimate_rank(np.random.default_rng(0).standard_normal((9, 9, 9))).rank == 0
+
+
+@pytest.mark.parametrize("shape", [(40, 40, 40), (50, 3, 20), (14, 30, 2)])
+@pytest.mark.parametrize("seed", range(4))
+def test_no_component_of_a_low_rank_tensor_is_missed(shape, seed):
+    rng = np.random.default_rng(seed)
+    clean = np.einsum("ir,jr,kr->ijk", *(rng.standard_normal((length, 12)) for length in shape))
+    noise = 1e-4 * rng.standard_normal(shape)
+    assert modals(clean + noise, 12, max_iter=30).objective[-1] < 0.5 * (noise**2).sum()

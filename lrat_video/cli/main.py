@@ -1,5 +1,7 @@
 """The ``lrat-video`` command. Jobs are imported only once a command runs, to keep --help quick."""
 
+import atexit
+import gc
 import os
 import signal
 import sys
@@ -41,6 +43,8 @@ def _mute_native_code() -> None:
 def main() -> NoReturn:
     if "--debug" not in sys.argv:
         _mute_native_code()
+    gc.set_threshold(50_000)  # Walking Numba's many objects for cycles costs a quarter of start-up and exit.
+    atexit.register(gc.freeze)
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # Clean up as after Ctrl-C.
     try:
         sys.exit(cli.main(prog_name="lrat-video", standalone_mode=False))

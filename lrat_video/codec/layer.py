@@ -90,7 +90,9 @@ class LayerFitter:
     ) -> None:
         self.effort, self.workers, self.covered = effort, workers, covered
         self.frames, height, width = planes[0].shape
-        self.smooths = False if effort.hasty and covered is not None and covered.all() else None
+        self.is_bare = effort.hasty and covered is not None and bool(covered.all())
+        """Over a hasty motion layer with every cell there is only a luma background, and no seam filter."""
+        self.smooths = False if self.is_bare else None
         self._decoded = np.empty_like(planes[0], order="C")
         self.blocks = [
             [
@@ -157,12 +159,11 @@ class LayerFitter:
 
     def complete(self, layer: Layer) -> list[bytes]:
         """Each block's stream."""
-        pieces = layer.pieces | self._pieces(self.chroma, layer.steps[1], False)
+        pieces = layer.pieces | self._pieces([] if self.is_bare else self.chroma, layer.steps[1], False)
 
         def write(units: list[Unit]) -> bytes:
-            return write_block(
-                [pieces[unit].model for unit in units], [unit.signal.block for unit in units], self.frames
-            )
+            planes = [pieces[unit].model if unit in pieces else Plane([], {}) for unit in units]
+            return write_block(planes, [unit.signal.block for unit in units], self.frames)
 
         return self.workers.map(write, self.blocks)
 

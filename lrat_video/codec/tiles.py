@@ -1,6 +1,7 @@
 """Choose the terms of one tile, and the tiles of one square, by squared error + mu x bits."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -162,17 +163,25 @@ def fit_square(
     signal: Signal, box: Region, step: float, shared: np.ndarray, effort: Effort, draft: bool
 ) -> list[Fitted]:
     """The quadtree leaves of a square whose side is at most the largest of the effort's."""
+    return _leaves(partial(TileFitter, signal, step=step, shared=shared), box, effort.sides, effort, draft)[1]
 
-    def choose(box: Region, sides: tuple[int, ...]) -> tuple[float, list[Fitted]]:
-        fitter = TileFitter(signal, box, step, shared)
-        fitted = fitter.planes(effort.unmix)
-        fitted = fitted if draft else fitter.finished(fitted, effort)
-        cost = fitter.total_cost(fitted) + 1 if effort.thorough else 0
-        smaller = tuple(side for side in sides[1:] if side < max(box.width, box.height))
-        if smaller and fitted.tile.rank:
-            children = [choose(child, smaller) for child in quarters(box, 2 * smaller[0])]
-            if (split := sum(child[0] for child in children) + _SPLIT_MARGIN * fitted.price) < cost:
-                return split, [leaf for child in children for leaf in child[1]]
-        return cost, [fitted]
 
-    return choose(box, effort.sides)[1]
+def _leaves(
+    fitter_for: Callable[[Region], TileFitter],
+    box: Region,
+    sides: tuple[int, ...],
+    effort: Effort,
+    draft: bool,
+) -> tuple[float, list[Fitted]]:
+    fitter = fitter_for(box)
+    fitted = fitter.planes(effort.unmix)
+    fitted = fitted if draft else fitter.finished(fitted, effort)
+    cost = fitter.total_cost(fitted) + 1 if effort.thorough else 0
+    smaller = tuple(side for side in sides[1:] if side < max(box.width, box.height))
+    if smaller and fitted.tile.rank:
+        children = [
+            _leaves(fitter_for, child, smaller, effort, draft) for child in quarters(box, 2 * smaller[0])
+        ]
+        if (split := sum(child[0] for child in children) + _SPLIT_MARGIN * fitted.price) < cost:
+            return split, [leaf for child in children for leaf in child[1]]
+    return cost, [fitted]

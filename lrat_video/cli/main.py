@@ -40,11 +40,17 @@ def _mute_native_code() -> None:
         os.dup2(nowhere.fileno(), 2)
 
 
+def _trim_overheads() -> None:
+    """Settings for the whole process, which the library leaves to its caller."""
+    gc.set_threshold(50_000)  # Searching Numba's objects for cycles took a quarter of start-up and exit.
+    atexit.register(gc.freeze)
+    os.environ.setdefault("OPENCV_FOR_THREADS_NUM", "1")  # Its threads would spin against the codec's.
+
+
 def main() -> NoReturn:
     if "--debug" not in sys.argv:
         _mute_native_code()
-    gc.set_threshold(50_000)  # Walking Numba's many objects for cycles costs a quarter of start-up and exit.
-    atexit.register(gc.freeze)
+    _trim_overheads()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # Clean up as after Ctrl-C.
     try:
         sys.exit(cli.main(prog_name="lrat-video", standalone_mode=False))

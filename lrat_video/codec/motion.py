@@ -1,7 +1,7 @@
 """The motion layer: chosen cells of a chunk as an H.264 stream, made and read in memory."""
 
 from fractions import Fraction
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
@@ -69,8 +69,20 @@ def _parts(mask: np.ndarray, planes: list[np.ndarray]) -> list[tuple[Region, np.
     parts = []
     for index, (own, plane) in enumerate(zip(plane_boxes(box, len(planes) == 1), planes, strict=True)):
         inside = pixel_mask(mask, plane.shape[2], plane.shape[1], CELL >> (index > 0))[own.window]
-        parts.append((own, None if inside.all() else inside))
+        parts.append((own, None if inside.all() else inside.astype(np.uint8)))
     return parts
+
+
+def _copy(source: np.ndarray, inside: np.ndarray | None, target: np.ndarray) -> None:
+    if inside is None:
+        target[:] = source
+    else:
+        cv2.copyTo(source, inside, target)  # Several times quicker than NumPy's masked copy.
+
+
+def _samples(plane: Any) -> np.ndarray:
+    """A view of one of a picture's planes, with any padding at the ends of its rows."""
+    return np.frombuffer(plane, np.uint8).reshape(plane.height, -1)
 
 
 def _even(length: int) -> int:
@@ -95,7 +107,7 @@ def encode(planes: list[np.ndarray], mask: np.ndarray, crf: float, settings: str
     encoder.width, encoder.height, encoder.pix_fmt = width, height, layout
     encoder.framerate, encoder.time_base = Fraction(25), Fraction(1, 25)
     # x264's bytes depend on its thread count, so that follows the picture's size and not the machine.
-    encoder.thread_type, encoder.thread_count = "FRAME", 1 + min(3, width * height // 250_000)
+    encoder.thread_type, encoder.thread_count = "FRAME", 1 + min(3, width * height // 400_000)
     if width * height > 1_000_000 and preset in ("slow", "veryslow"):
         extra.append("ref=6:rc-lookahead=40")  # Bounds memory.
     encoder.options = {
@@ -113,11 +125,10 @@ def encode(planes: list[np.ndarray], mask: np.ndarray, crf: float, settings: str
         workers.check()
         frame = av.VideoFrame(width, height, layout)
         for plane, (box, inside), fill, target in zip(planes, parts, fills, frame.planes, strict=True):
-            source = plane[t][box.window]
-            rows = np.frombuffer(target, np.uint8).reshape(target.height, -1)  # type: ignore[call-overload]
-            rows[: box.height, : box.width] = source if fill is None else fill
-            if inside is not None:
-                np.copyto(rows[: box.height, : box.width], source, where=inside)
+            rows = _samples(target)
+            if fill is not None:
+                rows[: box.height, : box.width] = fill
+            _copy(plane[t][box.window], inside, rows[: box.height, : box.width])
             rows[: box.height, box.width :] = rows[: box.height, box.width - 1, None]
             rows[box.height :] = rows[box.height - 1]
         frame.pts = t
@@ -152,10 +163,8 @@ def decode_into(motion: Motion, planes: list[np.ndarray], span: range, workers: 
                 for plane, (box, inside), source in zip(
                     planes if t in span else [], parts, frame.planes, strict=False
                 ):
-                    values = np.frombuffer(source, np.uint8).reshape(source.height, -1)  # type: ignore[call-overload]
-                    where = True if inside is None else inside
-                    np.copyto(
-                        plane[t - span.start][box.window], values[: box.height, : box.width], where=where
+                    _copy(
+                        _samples(source)[: box.height, : box.width], inside, plane[t - span.start][box.window]
                     )
                 t += 1
                 if t == span.stop:

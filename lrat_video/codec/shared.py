@@ -6,7 +6,7 @@ import numpy as np
 
 from ..clip import Region
 from ..tensor.starts import leading_planes
-from .bases import COURSE, SHARED, analyse, family
+from .bases import BASES, COURSE, SHARED, analyse, family
 from .limits import CELL
 from .quantiser import MU, quantise, quantise_coefficients, survey
 from .signal import Signal
@@ -14,6 +14,7 @@ from .terms import Shared, mean_grid, shared_course, shared_picture, squares
 from .tiles import Fitted
 
 _MOST_COURSES, _LEAST_CELLS = 12, 3
+_USUAL_BASIS = BASES[SHARED].index((16, True))
 _AGREEMENT = 0.85
 """A cell shares a course if its own best course has a squared cosine with it above this."""
 
@@ -33,8 +34,8 @@ class SharedTerms:
         self.span = np.ascontiguousarray(np.linalg.qr(self.courses.T).Q.T)
         """Orthonormal rows; the first k span the first k courses."""
         self.products = signal.project(self.courses)
-        self.bases = [-1] * len(self.coded)
-        """Each picture's basis is chosen at its first fit, and kept."""
+        self.bases = [-1 if search else _USUAL_BASIS] * len(self.coded)
+        """Each picture's basis. One that is negative is chosen at the next fit, and then kept."""
 
     def on(self, signal: Signal) -> "SharedTerms":
         """The same courses, for another signal of the same block."""

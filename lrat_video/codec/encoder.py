@@ -231,9 +231,10 @@ class _Encoder:
         window = self.goal.loose
         if self.effort.aim and mask.all() and not self.goal.size:
             x = self.aimed(x, self.effort.aim)
-        # How far the low-rank layer can be asked to move the result, which depends on its share.
+        # How much the low-rank layer's step moves the result depends on its share of the picture.
         share, seen = 1 - mask.mean(), []
-        reach = self.effort.reach + share
+        slope = 0.45 + 1.3 * share
+        least = window.low - min(self.effort.reach, 0.3) * slope
         while True:
             latest = self.over_motion(mask, x)
             seen.append(Try(x, latest.excess, None))
@@ -241,8 +242,10 @@ class _Encoder:
             last = len(seen) == 6 or abs(following - x) < 1e-3
             if window.holds(latest.excess):
                 return latest
-            if last or window.low - min(reach, 0.3 + share) < latest.excess < window.high + reach:
-                fitter, packed, slope = latest.result.fitter, latest.result.motion, 0.45 + 1.3 * share
+            if last or least < latest.excess < window.high + max(
+                self.effort.reach, self.effort.reach * slope
+            ):
+                fitter, packed = latest.result.fitter, latest.result.motion
                 start = next_x(seen[-1:], self.goal.tight.middle, slope)
                 landed = self.land(fitter, packed, start, X_RANGE if last else (x - 1, x + 2), slope)
                 if last or window.holds(landed.excess):

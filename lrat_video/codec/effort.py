@@ -10,7 +10,7 @@ SQUARE = 32
 
 
 class X264(NamedTuple):
-    """A preset and parameters, and how its runs compare with a careful one at the same CRF.
+    """A preset and parameters joined by colons, and how its runs compare with a careful one at the same CRF.
 
     ``size`` is its bytes for equal error, and ``gain`` its PSNR in dB, both against that run.
     """
@@ -18,6 +18,16 @@ class X264(NamedTuple):
     options: str
     size: float
     gain: float
+
+    def at(self, crf: float) -> list[str]:
+        """The preset, then its parameters.
+
+        A coarse stream gains from a fixed run of B-frames and from favouring what later frames reuse.
+        A fine one mostly codes noise, and does better with x264's own choices.
+        """
+        coarseness = min(max((crf - 22) / 8, 0), 1)
+        choosy = ["b-adapt=2"] if coarseness < 0.4 and "slow" in self.options else []
+        return [*self.options.split(":"), f"qcomp={0.6 - 0.1 * coarseness:.3f}", *choosy]
 
 
 QUICK = X264("veryfast:bframes=5:b-adapt=0:rc-lookahead=30:me=dia:weightp=0", 1.37, -0.8)

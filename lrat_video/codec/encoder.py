@@ -202,7 +202,7 @@ class _Encoder:
         self, planes: list[np.ndarray], mask: np.ndarray, x: float, run: X264
     ) -> tuple[bytes, list[np.ndarray]]:
         """The packed layer, and the planes that it decodes to."""
-        layer = motion.encode(planes, mask, split.crf_at(x), run.options, self.workers)
+        layer = motion.encode(planes, mask, split.crf_at(x), run, self.workers)
         bases = [motion.canvas(plane, mask) for plane in planes]
         motion.decode_into(layer, bases, range(len(self.luma)), self.workers)
         return layer.pack(), bases

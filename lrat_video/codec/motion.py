@@ -10,6 +10,7 @@ from ..clip import Region
 from ..errors import DamagedFileError
 from . import wire
 from .colour import plane_boxes
+from .effort import X264
 from .limits import CELL, MAX_SECTION_BYTES
 from .signal import MID
 from .workers import Workers
@@ -17,7 +18,7 @@ from .workers import Workers
 _START_CODE, _SEI = b"\0\0\1", 6
 _HEAD = 7
 """The first bytes of NAL units are much alike, so they are gathered and deflated."""
-_COMMON = "keyint=infinite:scenecut=0:qcomp=0.5:cpu-independent=1"
+_COMMON = "keyint=infinite:scenecut=0:cpu-independent=1"
 
 
 class Motion(NamedTuple):
@@ -95,11 +96,10 @@ def _fill(frames: np.ndarray) -> np.ndarray:
     return cv2.GaussianBlur(still, (0, 0), 3.5)
 
 
-def encode(planes: list[np.ndarray], mask: np.ndarray, crf: float, settings: str, workers: Workers) -> Motion:
-    """``settings`` is an x264 preset, then any of its parameters, joined by colons."""
+def encode(planes: list[np.ndarray], mask: np.ndarray, crf: float, run: X264, workers: Workers) -> Motion:
     import av
 
-    parts, (preset, *extra) = _parts(mask, planes), settings.split(":")
+    parts, (preset, *extra) = _parts(mask, planes), run.at(crf)
     width, height = _even(parts[0][0].width), _even(parts[0][0].height)
     encoder = av.CodecContext.create("libx264", "w")
     assert isinstance(encoder, av.VideoCodecContext)

@@ -69,7 +69,7 @@ class Probe:
     def __init__(
         self, luma: np.ndarray, mask: np.ndarray, x: float, effort: Effort, workers: Workers
     ) -> None:
-        layer = motion.encode([luma], mask, crf_at(x), effort.probe.options, workers)
+        layer = motion.encode([luma], mask, crf_at(x), effort.probe, workers)
         decoded = motion.canvas(luma, mask)
         motion.decode_into(layer, [decoded], range(len(luma)), workers)
         gain = effort.x264.gain - effort.probe.gain

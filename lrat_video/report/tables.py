@@ -97,7 +97,7 @@ def _rank_table(table: Result) -> Table:
     header = ["Side", "Rank", "Paper", "Ours", "estimate_rank", "Exact: ours", "Exact: estimate_rank"]
     remark = (
         f"Mean (standard deviation) over {table['trials']} tensors a cell; the paper used 100. "
-        f"gamma was near 0, and raised to its floor, for {guarded} tensors."
+        f"gamma was near 0, and raised to its floor, in {guarded} of them."
     )
     return Table("2. Accuracy of the estimated rank (Table 1)", header, rows, [remark])
 

@@ -125,7 +125,7 @@ class BlockStream:
         self._last_count = count
         self._allow(count, limits.MAX_TILE_TERMS, box)
         if count:
-            found[box] = tile = tile or Tile.blank(count, box, self.frames)
+            found[box] = tile = tile.widened() if tile else Tile.blank(count, box, self.frames)
             bases = families(box, self.frames)
             _code_tile(self.coder, self.model, self._kinds, bases, tuple(map(self._memory, bases)), tile)
             self.coder.check()

@@ -21,7 +21,7 @@ def add_plane(plane: Plane, box: Region, step: float, frames: int, span: range, 
             pictures.append(shared_picture(term, box, step))
             courses.append(shared_course(term.course, term.course_basis, frames)[None])
     for place, tile in plane.tiles.items():
-        unit, weighted = tile_vectors(tile, families(place, frames), step)
+        unit, weighted = tile_vectors(tile.widened(), families(place, frames), step)
         places.append((*place, tile.rank))
         pictures.append(unit.ravel())
         courses.append(weighted)

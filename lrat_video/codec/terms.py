@@ -41,6 +41,15 @@ class Tile(NamedTuple):
     def take(self, which: np.ndarray) -> "Tile":
         return Tile(*(part[which] for part in self))
 
+    def narrowed(self) -> "Tile":
+        """For keeping: at a fine step, int32 levels would take several times the memory of the frames."""
+        fitting = np.min_scalar_type(-1 - int(np.abs(self.pictures).max(initial=0)))
+        return self._replace(pictures=self.pictures.astype(fitting))
+
+    def widened(self) -> "Tile":
+        """For kernels."""
+        return self._replace(pictures=self.pictures.astype(np.int32, copy=False))
+
 
 class Shared(NamedTuple):
     """A term over the whole block. Its picture carries the weight; the background has no course."""

@@ -41,7 +41,9 @@ class Fitted(NamedTuple):
 
     def vectors(self, step: float) -> tuple[np.ndarray, np.ndarray]:
         """Unit pictures, and courses in units of ``step``."""
-        return tile_vectors(self.tile, families(self.box, self.tile.courses.shape[1]), self.step / step)
+        return tile_vectors(
+            self.tile.widened(), families(self.box, self.tile.courses.shape[1]), self.step / step
+        )
 
 
 def _cheapest(fits: Iterable[Fitted]) -> Fitted:
@@ -83,7 +85,9 @@ class TileFitter:
         tile.kinds[:] = kinds
         saved, prices = sweep(self.data, self.free, pictures, courses, tile, self.bases, np.array(schedule))
         order = np.argsort(-_energies(courses), kind="stable")[: np.count_nonzero(prices)]
-        return Fitted(self.box, self.step, self.chosen, tile.take(order), self.energy - saved, prices.sum())
+        return Fitted(
+            self.box, self.step, self.chosen, tile.take(order).narrowed(), self.energy - saved, prices.sum()
+        )
 
     def polished(self, fitted: Fitted, schedule: Sequence[int]) -> Fitted:
         return self.quantised(*fitted.vectors(self.step), schedule, fitted.tile.kinds)

@@ -146,12 +146,15 @@ def draw(results):
         )
         for codec in CODECS:
             axes.semilogx(
-                column(curves[codec], "bytes") / 1000, column(curves[codec], "psnr"), ".-", label=codec
+                column(curves[codec], "bytes") / 1000,
+                column(curves[codec], "psnr"),
+                ".--" if "off" in codec else ".-",
+                label=codec,
             )
         axes.xaxis.set_minor_formatter(lambda value, _: f"{value:g}" if f"{value:g}"[0] in "235" else "")
         axes.xaxis.set_major_formatter("{x:g}")
         axes.grid(alpha=0.3, which="both")
-    figure.axes[0].legend()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=len(CODECS))
     figure.savefig(RESULTS / "curves.png", dpi=80)
 
 

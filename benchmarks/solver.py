@@ -20,9 +20,11 @@ from common import load, print_table, save, timed
 from tensorly.decomposition import parafac
 from threadpoolctl import threadpool_limits
 
-from lrat_video import lrat, modals
-from lrat_video.tensor import api
+from lrat_video import lrat
+from lrat_video.tensor import api, fast
 from lrat_video.tensor.experiments import random_tensor
+from lrat_video.tensor.model import unfold
+from lrat_video.tensor.starts import random_start
 
 REPEATS, ROUNDING = 3, 1e-6
 
@@ -80,11 +82,15 @@ def gemm_rate():
 
 
 def iteration(tensor, rank):
-    """Seconds for a float32 iteration, the flops of its two large GEMMs, and all its BLAS flops."""
-    rng = np.random.default_rng(0)  # From a random start, no run gets close enough to need float64.
-    start = None, [rng.standard_normal((length, rank)) for length in tensor.shape]
-    short, long = (best_of(modals, tensor, init=start, max_iter=count, tol=0) for count in (2, 10))
-    seconds = (long[1] - short[1]) / (len(long[0].objective) - len(short[0].objective))
+    """Median seconds for a float32 iteration, the flops of its two large GEMMs, and all its BLAS flops."""
+    matrix = unfold(tensor).astype(np.float32)
+    state = fast._State(random_start(tensor.shape, rank, np.random.default_rng(0)).astype(np.float32))
+
+    def once():
+        assert np.isfinite(state.sweep(matrix, 0.0, 0.5, 1e-2, True))
+        state.accept()
+
+    seconds = np.median([timed(once)[1] for _ in range(50)])
     large, lengths = 4 * tensor.size * rank, sum(tensor.shape)
     return seconds, large, large + rank**3 + rank**2 * (3 * lengths + tensor.shape[2])
 

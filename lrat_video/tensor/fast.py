@@ -61,7 +61,7 @@ def _descend(
     state = _State(terms.astype(np.float32))
     objective: list[float] = []
     best, push, next_push, damping = np.inf, 0.0, _PUSH, _FIRST_DAMPING
-    stalls, grace = 0, min(_GRACE, max_iter - 1)
+    stalls, grace, rounding = 0, min(_GRACE, max_iter - 1), np.inf
     while len(objective) < max_iter and terms.rank and stalls < 2:
         eps = float(np.finfo(matrix.dtype).eps)
         prune = len(objective) >= grace
@@ -70,7 +70,7 @@ def _descend(
         fall, noise = best - value, eps * max(total, weights @ weights)
         if fall > (noise if weights.all() else -noise):
             stalls = stalls + 1 if fall < tol * value and prune else 0
-            terms, best = state.accept(), max(value, 0.0)
+            terms, best, rounding = state.accept(), max(value, 0.0), noise
             objective.append(best)
             push, next_push = next_push, min(_MOST_PUSH, 1.1 * next_push)
             damping /= 2
@@ -80,6 +80,7 @@ def _descend(
         # No clear fall. Go back, and try the next remedy.
         if push:
             push, next_push = 0.0, max(push / 1.5, 0.1)
+            grace = 0 if fall > -noise else grace
         elif not np.isfinite(value) and damping < 1:
             damping = 100 * max(damping, eps)
         elif not prune:
@@ -92,8 +93,9 @@ def _descend(
             stalls = 2
         state = _State(terms.astype(matrix.dtype))
 
-    # Values found from Gram matrices carry rounding; the last is measured from the residual.
-    history = np.maximum.accumulate([_objective(matrix, terms, penalty), *objective[-2::-1]])[::-1]
+    # Values found from Gram matrices carry rounding. Where it could show, the last comes from the residual.
+    last = best if rounding < 1e-10 * best else _objective(matrix, terms, penalty)
+    history = np.maximum.accumulate([last, *objective[-2::-1]])[::-1]
     return Run(terms, history.tolist(), stalls >= 2 or not terms.rank)
 
 

@@ -10,7 +10,7 @@ from llvmlite import binding
 from numba import types
 from numba.extending import get_cython_function_address
 
-from ..jit import fast_kernel
+from ..jit import fast_kernel, int64
 
 
 def _routine(library: str, name: str, arguments: int) -> types.ExternalFunction:
@@ -20,9 +20,12 @@ def _routine(library: str, name: str, arguments: int) -> types.ExternalFunction:
 
 
 _spotrf, _dpotrf = _routine("lapack", "spotrf", 5), _routine("lapack", "dpotrf", 5)
-_strsm, _dtrsm = _routine("blas", "strsm", 11), _routine("blas", "dtrsm", 11)
+_strtri, _dtrtri = _routine("lapack", "strtri", 6), _routine("lapack", "dtrtri", 6)
+_strmm, _dtrmm = _routine("blas", "strmm", 11), _routine("blas", "dtrmm", 11)
+_sgemm, _dgemm = _routine("blas", "sgemm", 13), _routine("blas", "dgemm", 13)
 _ssyrk, _dsyrk = _routine("blas", "ssyrk", 10), _routine("blas", "dsyrk", 10)
 _L, _N, _R, _T = (ord(flag) for flag in "LNRT")
+_BLOCK = 32
 
 
 @fast_kernel
@@ -43,24 +46,90 @@ def upper_gram(rows: np.ndarray, out: np.ndarray) -> None:
 
 @fast_kernel
 def cholesky_solve(system: np.ndarray, rhs: np.ndarray) -> bool:
-    """Overwrite ``rhs`` with ``inv(system) @ rhs``, reading and destroying the upper triangle.
+    """Overwrite ``rhs`` with ``inv(system) @ rhs``, reading only the upper triangle and destroying it all.
 
-    Returns False, with ``rhs`` untouched, if the system is not positive definite.
+    Returns False if the system is not positive definite. OpenBLAS solves triangular systems at a
+    third of the rate at which it multiplies, so this inverts only the small diagonal blocks of the
+    factor U, and the rest is products.
     """
-    flags = np.array([_R, _L, _T, _N], np.uint8)
-    sizes = np.array([rhs.shape[0], rhs.shape[1], 0], np.int32)
-    one = np.ones(1, rhs.dtype).ctypes
-    n, m, info = sizes.ctypes, sizes[1:].ctypes, sizes[2:].ctypes
-    right, lower, plain = flags.ctypes, flags[1:].ctypes, flags[3:].ctypes
-    if rhs.itemsize == 4:
-        _spotrf(lower, n, system.ctypes, n, info)
+    n, plain, turned = len(system), int64(_N), int64(_T)
+    for first in range(0, n, _BLOCK):
+        stop = min(first + _BLOCK, n)
+        above, block = system[:first, first:stop], system[first:stop, first:stop]
+        _subtract(above, turned, system[:first, first:], system[first:stop, first:])
+        if not _invert_factor(block):
+            return False
+        _multiply(block, turned, system[first:stop, stop:])
+        _subtract(above, turned, rhs[:first, 0:], rhs[first:stop, 0:])
+        _multiply(block, turned, rhs[first:stop, 0:])
+    for first in range((n - 1) // _BLOCK * _BLOCK, -1, -_BLOCK):
+        stop = min(first + _BLOCK, n)
+        _subtract(system[first:stop, stop:], plain, rhs[stop:, 0:], rhs[first:stop, 0:])
+        _multiply(system[first:stop, first:stop], plain, rhs[first:stop, 0:])
+    return True
+
+
+@fast_kernel
+def _row_step(view: np.ndarray) -> int:
+    return view.strides[0] // view.itemsize
+
+
+@fast_kernel
+def _invert_factor(block: np.ndarray) -> bool:
+    """Replace the upper triangle with the inverse of its Cholesky factor, if it has one."""
+    flags, sizes = np.array([_L, _N], np.uint8), np.array([len(block), _row_step(block), 0], np.int32)
+    lower, plain, n, step, info = (
+        flags.ctypes,
+        flags[1:].ctypes,
+        sizes.ctypes,
+        sizes[1:].ctypes,
+        sizes[2:].ctypes,
+    )
+    if block.itemsize == 4:
+        _spotrf(lower, n, block.ctypes, step, info)
     else:
-        _dpotrf(lower, n, system.ctypes, n, info)
+        _dpotrf(lower, n, block.ctypes, step, info)
     if sizes[2] != 0:
         return False
-    for flag in range(2, 4):
-        if rhs.itemsize == 4:
-            _strsm(right, lower, flags[flag:].ctypes, plain, m, n, one, system.ctypes, n, rhs.ctypes, m)
-        else:
-            _dtrsm(right, lower, flags[flag:].ctypes, plain, m, n, one, system.ctypes, n, rhs.ctypes, m)
+    if block.itemsize == 4:
+        _strtri(lower, plain, n, block.ctypes, step, info)
+    else:
+        _dtrtri(lower, plain, n, block.ctypes, step, info)
     return True
+
+
+@fast_kernel
+def _multiply(upper: np.ndarray, turn: int, b: np.ndarray) -> None:
+    """``b[:] = upper @ b``, or ``upper.T @ b`` if ``turn`` is T."""
+    if not b.size:
+        return
+    f = np.array([_R, _L, turn, _N], np.uint8)
+    s = np.array([b.shape[1], b.shape[0], _row_step(upper), _row_step(b)], np.int32)
+    options = (
+        f.ctypes,
+        f[1:].ctypes,
+        f[2:].ctypes,
+        f[3:].ctypes,
+        s.ctypes,
+        s[1:].ctypes,
+        np.ones(1, b.dtype).ctypes,
+    )
+    if b.itemsize == 4:
+        _strmm(*options, upper.ctypes, s[2:].ctypes, b.ctypes, s[3:].ctypes)
+    else:
+        _dtrmm(*options, upper.ctypes, s[2:].ctypes, b.ctypes, s[3:].ctypes)
+
+
+@fast_kernel
+def _subtract(a: np.ndarray, turn: int, b: np.ndarray, c: np.ndarray) -> None:
+    """``c -= a @ b``, or ``a.T @ b`` if ``turn`` is T."""
+    if not b.size:
+        return
+    f, x = np.array([_N, turn], np.uint8), np.array([-1, 1], c.dtype)
+    s = np.array([c.shape[1], c.shape[0], len(b), _row_step(b), _row_step(a), _row_step(c)], np.int32)
+    options = f.ctypes, f[1:].ctypes, s.ctypes, s[1:].ctypes, s[2:].ctypes, x.ctypes
+    arrays = b.ctypes, s[3:].ctypes, a.ctypes, s[4:].ctypes, x[1:].ctypes, c.ctypes, s[5:].ctypes
+    if c.itemsize == 4:
+        _sgemm(*(options + arrays))
+    else:
+        _dgemm(*(options + arrays))

@@ -8,6 +8,8 @@ import numpy as np
 
 SLAB = 1 << 22
 """Most elements in a temporary array, where the tensor itself is smaller than this."""
+_CACHED = 1 << 16
+"""Elements in a temporary array that should stay in the cache."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +92,7 @@ class Terms(NamedTuple):
         *leading, last = self.factors
         shape = [len(factor) for factor in leading]
         count = int(np.prod(shape))
-        height = max(1, SLAB // 8 // max(self.rank, len(last)))
+        height = max(1, _CACHED // max(self.rank, len(last)), min(self.rank, len(last)))
         scaled = (last * self.weights).astype(last.dtype).T
         for first in range(0, count, height):
             rows = slice(first, min(first + height, count))
@@ -128,7 +130,8 @@ def unfold(tensor: np.ndarray) -> np.ndarray:
 def energy(array: np.ndarray) -> float:
     """The sum of squares, added up in float64."""
     flat = array.ravel()
-    return float(np.einsum("i,i", flat, flat, dtype=np.float64))
+    parts = (np.asarray(flat[at : at + _CACHED], np.float64) for at in range(0, len(flat), _CACHED))
+    return float(sum(np.dot(part, part) for part in parts))
 
 
 def to_fit(run: Run, penalty: float, scale: float = 1.0) -> Fit:

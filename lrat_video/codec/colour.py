@@ -12,6 +12,7 @@ from ..jit import int32, kernel, uint64
 
 _RED, _GREEN, _BLUE = 9798, 19235, 3735
 """OpenCV's weights for grey, out of 32768."""
+_STRAYS = 1024
 
 
 def plane_boxes(box: Region, gray: bool) -> list[Region]:
@@ -81,25 +82,43 @@ _RED_IN_GREEN, _BLUE_IN_GREEN = round(65536 * _RED / _GREEN), round(65536 * _BLU
 def _join(luma: np.ndarray, blue: np.ndarray, red: np.ndarray, x: int, y: int, out: np.ndarray) -> None:
     _, height, width = out.shape
     count = (x + width + 1) // 2 - x // 2
-    blend, chroma, greens = (
-        np.empty(count + 2, np.int16),
-        np.empty((2, 2 * count), np.int16),
-        np.empty(width, np.int16),
-    )
+    blend, chroma = np.empty(count + 2, np.int16), np.empty((2, 2 * count), np.int16)
     cb, cr = chroma[0, x & 1 :], chroma[1, x & 1 :]
+    flags = np.zeros(-(-width // 8), np.uint64)
+    outside, strays, waiting = flags.view(np.uint8), np.empty((4, _STRAYS + width), np.int32), 0
     for row in range(height):
         _upsample(blue, y + row, x // 2, blend, chroma[0])
         _upsample(red, y + row, x // 2, blend, chroma[1])
         source, r, g, b = luma[y + row, x:], out[0, row], out[1, row], out[2, row]
         for i in range(width):
-            r[i], greens[i], b[i] = _rgb(int32(source[i]), int32(cb[i]), int32(cr[i]))
-        outside = 0
-        for i in range(width):
-            g[i], outside = greens[i], outside | greens[i]
-        for i in range(width if outside >> 8 else 0):
-            sixteenths = 16
-            while greens[i] >> 8:
-                sixteenths -= 1
-                paler = int32(cb[i] * sixteenths >> 4), int32(cr[i] * sixteenths >> 4)
-                r[i], greens[i], b[i] = _rgb(int32(source[i]), *paler)
-                g[i] = greens[i]
+            r[i], green, b[i] = _rgb(int32(source[i]), int32(cb[i]), int32(cr[i]))
+            g[i], outside[i] = green, green >> 8 != 0
+        for run in range(len(flags)):
+            if flags[run]:
+                for i in range(uint64(8 * run), uint64(min(8 * run + 8, width))):
+                    at = uint64(waiting)
+                    strays[0, at], strays[1, at], strays[2, at] = source[i], cb[i], cr[i]
+                    strays[3, at] = row * width + i
+                    waiting += outside[i]
+        if waiting >= _STRAYS or row == height - 1:
+            _pale(strays, waiting, out.reshape(3, -1))
+            waiting = 0
+
+
+@kernel
+def _pale(strays: np.ndarray, count: int, out: np.ndarray) -> None:
+    """Give pixels the most sixteenths of their chroma that leave green in range.
+
+    Black and white areas hold many such pixels, so they are gathered and done side by side.
+    """
+    luma, cb, cr, places = strays[0], strays[1], strays[2], strays[3]
+    best = np.empty(count, np.int32)
+    for sixteenths in range(16):
+        for i in range(count):
+            paler = int32(int32(cb[i] * sixteenths) >> 4), int32(int32(cr[i] * sixteenths) >> 4)
+            r, g, b = _rgb(luma[i], *paler)
+            kept, packed = best[i], int32(r | g << 8 | b << 16)
+            best[i] = kept if int32(g >> 8) else packed
+    for i in range(count):
+        for channel in range(3):
+            out[channel, uint64(places[i])] = best[i] >> 8 * channel

@@ -60,6 +60,21 @@ def test_any_chroma_keeps_the_luma_exactly():
     np.testing.assert_array_equal(cv2.cvtColor(out, cv2.COLOR_RGB2GRAY), planes[0][0])
 
 
+@pytest.mark.parametrize(("cb", "cr"), [(129, 130), (126, 125), (0, 0), (255, 255), (20, 240)])
+def test_colour_gives_up_no_more_saturation_than_it_must(cb, cr):
+    luma = np.resize(np.arange(256), (70, 250))
+    planes = [luma[None].astype(np.uint8), *(np.full((1, 35, 125), value, np.uint8) for value in (cb, cr))]
+    out, expected = np.empty((70, 250, 3), np.uint8), np.zeros((70, 250, 3))
+    join_frame(planes, 0, Region(0, 0, 250, 70), out)
+    for sixteenths in range(17):
+        red = np.clip(luma + ((cr - 128) * sixteenths * 5743 + 32768 >> 16), 0, 255)
+        blue = np.clip(luma + ((cb - 128) * sixteenths * 7258 + 32768 >> 16), 0, 255)
+        green = luma - ((red - luma) * 33383 + (blue - luma) * 12726 + 32768 >> 16)
+        fits = (green >= 0) & (green <= 255)
+        expected[fits] = np.dstack([red, green, blue])[fits]
+    np.testing.assert_array_equal(out, expected)
+
+
 @pytest.mark.parametrize(
     ("count", "lengths"), [(1, [1]), (16, [16]), (18, [18]), (19, [16, 3]), (49, [16, 16, 17])]
 )

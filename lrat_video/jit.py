@@ -35,7 +35,7 @@ def _compile(function: F, **options: Any) -> F:
 
 def kernel(function: F) -> F:
     """Compile with strict IEEE arithmetic: the same result on every machine."""
-    return _compile(function)
+    return _compile(function, fastmath=False)  # Left unset, it is inherited from the first caller.
 
 
 def fast_kernel(function: F) -> F:

@@ -9,7 +9,7 @@ import numpy as np
 from . import motion, split
 from .chunk import Chunk
 from .effort import DRAFT, EFFORTS, X264
-from .layer import Layer, LayerFitter
+from .layer import Layer, LayerFitter, Unit
 from .rate import SLOPE, X_RANGE, Goal, Try, next_x, search
 from .scout import Estimate, scout
 from .split import Plan
@@ -66,7 +66,7 @@ class _Encoder:
         self.luma_goal = self.goal
         if self.goal.size and len(footage.planes) > 1:
             self.luma_goal = self.goal._replace(size=1 + int(_LUMA_SHARE * self.goal.size))
-        self.drafted: LayerFitter | None = None
+        self.drafted: list[Unit] = []
 
     def run(self) -> Chunk:
         """Encode the best plan, any plain one that comes close, and more while the goal is missed."""
@@ -116,7 +116,8 @@ class _Encoder:
                 return plans
         fitter = LayerFitter(self.footage.planes, DRAFT if effort.thorough else effort, self.workers)
         draft = fitter.fit(2**x, draft=True)
-        self.drafted = None if effort.thorough else fitter
+        self.drafted = [] if effort.thorough else fitter.luma
+        del fitter  # It holds a decoded copy of the luma.
         plans = [split.low_rank_plan(luma, draft, x)]
         if whole:
             plans += [whole.plan, *split.mixed_plans(luma, draft, whole, effort, self.workers)]

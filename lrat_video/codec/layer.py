@@ -104,7 +104,7 @@ class LayerFitter:
         self.luma = [units[0] for units in self.blocks]
         self.chroma = [unit for units in self.blocks for unit in units[1:]]
 
-    def adopt(self, other: "LayerFitter") -> None:
+    def adopt(self, found: list[Unit]) -> None:
         """Start from the luma tiles that another fitter found for the squares not covered here."""
 
         def take(pair: tuple[Unit, Unit]) -> None:
@@ -116,7 +116,7 @@ class LayerFitter:
             )
             unit.leaves = [leaf for leaf in known.leaves if self._is_open(unit, leaf.box)]
 
-        self.workers.map(take, zip(self.luma, other.luma, strict=True))
+        self.workers.map(take, zip(self.luma, found, strict=True))
 
     def fit(self, step: float, tolerance: int | None = None, draft: bool = False) -> Layer:
         """Luma alone, which is all that its quality depends on; ``complete`` adds the chroma.

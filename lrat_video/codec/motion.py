@@ -13,7 +13,7 @@ from .colour import plane_boxes
 from .effort import X264
 from .limits import CELL, MAX_SECTION_BYTES
 from .signal import MID
-from .workers import Workers
+from .workers import Workers, release_memory
 
 _START_CODE, _SEI = b"\0\0\1", 6
 _HEAD = 7
@@ -108,8 +108,9 @@ def encode(planes: list[np.ndarray], mask: np.ndarray, crf: float, run: X264, wo
     encoder.framerate, encoder.time_base = Fraction(25), Fraction(1, 25)
     # x264's bytes depend on its thread count, so that follows the picture's size and not the machine.
     encoder.thread_type, encoder.thread_count = "FRAME", 1 + min(3, width * height // 400_000)
-    if width * height > 1_000_000 and preset in ("slow", "veryslow"):
-        extra.append("ref=6:rc-lookahead=40")  # Bounds memory.
+    if width * height > 1_000_000 and preset in ("slow", "veryslow"):  # Memory peaks in such a run.
+        extra.append("ref=6:rc-lookahead=40")
+        release_memory()
     encoder.options = {
         "preset": preset,
         "tune": "psnr",

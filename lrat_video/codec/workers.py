@@ -1,6 +1,8 @@
 """Threads for the codec. Kernels release the GIL, and results never depend on the thread count."""
 
+import ctypes
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -18,6 +20,12 @@ _SAMPLES_AT_ONCE = 200_000_000
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def release_memory() -> None:
+    """glibc keeps what each thread frees for that thread alone, which can add up to hundreds of MB."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 class Workers:

@@ -1,6 +1,6 @@
 """Whole commands, once compiled: against x265, against picture size, and memory against length.
 
-    python benchmarks/speed.py [race] [scaling] [memory]
+    python benchmarks/speed.py [race] [scaling] [noisy] [memory]
 
 Our times are those of a new process, start-up and reading included. x265's is of its encoder alone,
 on frames already in memory, at the CRF that gives about our PSNR. Peak memory needs Linux.
@@ -103,6 +103,19 @@ def scaling():
     return ["Size", "Megapixels", "Seconds", "ns a pixel", "Peak MB"], rows
 
 
+def noisy():
+    """A hard 1080p clip: 140 frames of highway, which is over one chunk, repeated across the picture."""
+    out = np.lib.format.open_memmap("a.npy", "w+", np.uint8, (140, 1080, 1920, 3))
+    for t, frame in enumerate(islice(Source(CLIPS / "highway", Selection()), len(out))):
+        out[t] = np.tile(frame.pixels, (5, 6, 1))[:1080]
+    out.flush()
+    rows = []
+    for psnr in (38, 46):
+        _, seconds, peak = command("compress", "a.npy", "-o", "a.lrat", "--psnr", psnr)
+        rows.append([str(psnr), f"{seconds:.0f}", f"{1e9 * seconds / out[..., 0].size:.0f}", f"{peak:.0f}"])
+    return ["--psnr", "Seconds", "ns a pixel", "Peak MB"], rows
+
+
 def memory():
     rows = []
     for times in (4, 40):
@@ -114,7 +127,7 @@ def memory():
 
 
 def main():
-    parts = {part.__name__: part for part in (race, scaling, memory)}
+    parts = {part.__name__: part for part in (race, scaling, noisy, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     with tempfile.TemporaryDirectory() as folder:

@@ -31,6 +31,8 @@ def prepare(tensor: Any, rescale: bool) -> Prepared:
     With ``rescale`` the longest mode goes last, which makes products cheapest, and a power of two
     brings the values near 1, which is exact. Algorithm 1 depends on both, so it gets neither.
     """
+    if isinstance(tensor, np.ma.MaskedArray) and np.ma.is_masked(tensor):
+        raise InputError("The tensor has masked values, and the solvers fit every value; fill them first.")
     try:
         array = np.asarray(tensor)
     except ValueError as error:

@@ -143,4 +143,4 @@ def to_fit(run: Run, penalty: float, scale: float = 1.0) -> Fit:
     factors[0] *= np.sign(terms.weights)
     with np.errstate(over="ignore"):
         objective = np.array(run.objective) * scale * scale
-    return Fit(np.abs(terms.weights) * scale, factors, penalty * scale, objective, run.converged)
+    return Fit(np.abs(terms.weights) * scale, factors, penalty * scale, objective, bool(run.converged))

@@ -140,6 +140,7 @@ def test_an_unreachable_psnr_gives_the_best_fit_and_says_so():
         (np.ones((2, 2, 2)), {"penalty": -1}, "penalty"),
         (np.ones((2, 2, 2)), {"penalty": "best"}, "auto"),
         (np.ones((2, 2, 2)), {"penalty": 1, "psnr": 30}, "one of them"),
+        (np.ma.masked_equal(np.arange(8).reshape(2, 2, 2), 3), {}, "masked"),
         (np.ones((2, 2, 2)), {"max_rank": 0}, "max_rank"),
         (np.ones((2, 2, 2)), {"solver": "als"}, "solver"),
         (np.ones((2, 2, 2)), {"s": 1}, "above 1"),
@@ -215,3 +216,7 @@ def test_no_component_of_a_low_rank_tensor_is_missed(shape, seed):
     clean = np.einsum("ir,jr,kr->ijk", *(rng.standard_normal((length, 12)) for length in shape))
     noise = 1e-4 * rng.standard_normal(shape)
     assert modals(clean + noise, 12, max_iter=30).objective[-1] < 0.5 * (noise**2).sum()
+
+
+def test_converged_is_a_plain_bool():
+    assert lrat(np.ones((2, 2, 2)), peak=np.float64(1)).converged is True

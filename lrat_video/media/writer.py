@@ -10,7 +10,7 @@ from av.video.reformatter import ColorRange, Colorspace, Interpolation, VideoRef
 from ..clip import ClipFormat, Frame
 from . import matroska
 
-_BT601 = 6
+_BT601, _BT709_PRIMARIES, _SRGB_TRANSFER = 6, 1, 13
 _CAREFUL = Interpolation.BICUBIC | Interpolation.ACCURATE_RND
 
 
@@ -27,7 +27,7 @@ def write_video(path: Path, frames: Iterable[Frame], clip: ClipFormat, crf: int 
     flags = matroska.MUXER_OPTIONS if lossless else {"movflags": "+faststart"}
     with av.open(f"file:{path}", "w", format="matroska" if lossless else "mp4", options=flags) as container:
         if lossless:
-            stream = container.add_stream("ffv1", rate)
+            stream = container.add_stream("ffv1", rate, {"slices": "1"} if width == 1 else {})
             stream.pix_fmt = "gray" if clip.gray else "bgr0"
             if clip.aspect != 1:
                 stream.metadata["title"] = matroska.PLACEHOLDER
@@ -37,6 +37,9 @@ def write_video(path: Path, frames: Iterable[Frame], clip: ClipFormat, crf: int 
             # 4:2:0 plays everywhere but cannot hold an odd row or column.
             stream.pix_fmt = "yuv444p" if (width | height) & 1 else "yuv420p"
             stream.codec_context.colorspace = _BT601
+            # Without these two, Chromium ignores the full range and stretches the contrast.
+            stream.codec_context.color_primaries = _BT709_PRIMARIES
+            stream.codec_context.color_trc = _SRGB_TRANSFER
         assert isinstance(stream, av.VideoStream)
         stream.width, stream.height = width, height
         stream.time_base = stream.codec_context.time_base = clip.tick

@@ -72,6 +72,11 @@ class Selection(NamedTuple):
     frames: int | None = None
     fps: Fraction | float | None = None
 
+    @property
+    def tick(self) -> Fraction | None:
+        """The seconds from one frame to the next at ``fps``."""
+        return 1 / Fraction(float(self.fps)).limit_denominator(100_000) if self.fps else None
+
     def part_of(self, name: str, clip: ClipFormat, count: int) -> tuple[Region, range]:
         """The region and the frames selected from a clip whose length is known."""
         span = range(count)[self.start :][: self.frames]

@@ -10,7 +10,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from .errors import LratError, OutputError
+from .errors import InputError, LratError, OutputError
+
+
+def as_path(name: str, given: object) -> Path:
+    if not isinstance(given, str | os.PathLike):
+        raise InputError(f"{name} is a {type(given).__name__}; pass a path.")
+    return Path(given)
 
 
 def check_target(path: Path, force: bool, inputs: Iterable[Path] = ()) -> None:

@@ -6,8 +6,8 @@ from typing import Any
 import click
 
 from ..report.savings import archive_table, info_table, savings_table
-from ..report.tables import Result, Table, size_text
-from .options import COUNT, DECIBELS, PATH, SIZE, selects_frames
+from ..report.tables import Result, Table, frames_text, size_text
+from .options import COUNT, DECIBELS, FOLDER, PATH, SIZE, selects_frames
 from .terminal import runs_job
 
 
@@ -35,7 +35,7 @@ def _describe_compress(result: Result) -> list[Table | str]:
 @click.option("--chunk-frames", type=COUNT, help="Frames in a chunk.  [default: 256, fewer for large frames]")
 @click.option("--jobs", type=COUNT, help="Threads, or with --scheduler chunks in flight.  [default: all]")
 @click.option("--scheduler", metavar="ADDRESS", help="Encode on the Dask cluster at this address.")
-@click.option("--report", type=PATH, metavar="DIR", help="Write an HTML page about the result here.")
+@click.option("--report", type=FOLDER, metavar="DIR", help="Write an HTML page about the result here.")
 @click.option("--resume", is_flag=True, help="Carry on from the last whole chunk of an unfinished run.")
 @selects_frames
 @runs_job(_describe_compress)
@@ -73,7 +73,9 @@ def compress(
 @click.option("--jobs", type=COUNT, help="Threads.  [default: all cores]")
 @selects_frames
 @runs_job(
-    lambda result: [f"Wrote {result['output']}: {result['frames']} frames, {size_text(result['bytes'])}."]
+    lambda result: [
+        f"Wrote {result['output']}: {frames_text(result['frames'])}, {size_text(result['bytes'])}."
+    ]
 )
 def decompress(path: Path, output: Path, **options: Any) -> Result:
     """Decode a .lrat file, or only some frames or a region of it.

@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from ..report.tables import Result, Table
-from .options import COUNT, PATH, selects_frames
+from .options import COUNT, FOLDER, selects_frames
 from .terminal import runs_job
 
 
@@ -17,7 +17,7 @@ def _describe(result: Result) -> list[Table | str]:
 
 @click.command(short_help="Write chosen frames as PNG files or a GIF.")
 @click.argument("given", metavar="INPUT")
-@click.option("-o", "--output", type=PATH, required=True, metavar="DIR", help="A folder, or a .gif file.")
+@click.option("-o", "--output", type=FOLDER, required=True, metavar="DIR", help="A folder, or a .gif file.")
 @click.option("--every", type=COUNT, default=1, show_default=True, help="Take one frame in N.")
 @click.option("--scale", type=COUNT, default=1, show_default=True, help="Enlarge N times.")
 @click.option("--against", metavar="ORIGINAL", help="Show original, result and error side by side.")

@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import json
 import os
 import signal
 import sys
@@ -59,7 +60,10 @@ def main() -> NoReturn:
         sys.exit(2)
     except click.UsageError as error:
         name = error.ctx.command_path if error.ctx else "lrat-video"
-        click.echo(f"Error: {' '.join(error.format_message().split())} See '{name} --help'.", err=True)
+        text = f"{' '.join(error.format_message().split())} See '{name} --help'."
+        click.echo(f"Error: {text}", err=True)
+        if "--json" in sys.argv:
+            click.echo(json.dumps({"error": text}))
         sys.exit(2)
     except click.Abort:
         sys.exit(1)

@@ -13,6 +13,7 @@ import click
 Command = Callable[..., Any]
 PATH = click.Path(path_type=Path, readable=False)
 COUNT = click.IntRange(1)
+_FILE_ENDINGS = {".avi", ".html", ".jpeg", ".jpg", ".json", ".lrat", ".mkv", ".mp4", ".npy", ".npz", ".png"}
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
 
 
@@ -40,6 +41,13 @@ def _region(text: str) -> tuple[int, int, int, int]:
     return x, y, _within(width, 1, math.inf), _within(height, 1, math.inf)
 
 
+def _folder(text: str) -> Path:
+    path = Path(text)
+    if path.suffix.lower() in _FILE_ENDINGS and not path.is_dir() and not text.endswith("/"):
+        raise ValueError(text)
+    return path
+
+
 def parse_size(text: str) -> int:
     """Bytes in text such as 2MB. k, M and G are powers of 1000; Ki, Mi and Gi of 1024."""
     match = re.fullmatch(r"([0-9.]+) *((?:[kmg]i?)?)b?", text.strip().lower())
@@ -48,6 +56,7 @@ def parse_size(text: str) -> int:
     return int(_within(Fraction(match[1]) * _UNITS[match[2]], 1, math.inf))
 
 
+FOLDER = Parsed("DIR", _folder, "a name for a folder, which is what this writes")
 REGION = Parsed("X,Y,W,H", _region, "four whole numbers X,Y,W,H with W and H above 0")
 RATE = Parsed("RATE", lambda text: _within(Fraction(text), 0.0001, 1000), "a rate such as 25 or 30000/1001")
 SIZE = Parsed("SIZE", parse_size, "a size such as 500kB or 2MB")

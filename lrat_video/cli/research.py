@@ -6,14 +6,14 @@ from typing import Any
 import click
 
 from ..report.tables import Result, compare_table, reproduce_tables
-from .options import COUNT, DECIBELS, PATH, PENALTY, selects_frames
+from .options import COUNT, DECIBELS, FOLDER, PENALTY, selects_frames
 from .terminal import runs_job
 
 
 @click.command(short_help="Run LRAT and modALS on one grey region.")
 @click.argument("given", metavar="INPUT")
 @click.option(
-    "-o", "--output", type=PATH, metavar="DIR", help="Folder for results.  [default: outputs/<clip>]"
+    "-o", "--output", type=FOLDER, metavar="DIR", help="Folder for results.  [default: outputs/<clip>]"
 )
 @click.option("--max-rank", type=click.IntRange(1, 4096), default=400, show_default=True, help="The bound R.")
 @click.option("--psnr", type=DECIBELS, help="Quality to reach with the fewest terms.  [default: 35]")
@@ -44,7 +44,7 @@ def compare(given: str, output: Path | None, **options: Any) -> Result:
 @click.argument(
     "which", type=click.Choice(["rank-path", "rank-table", "convergence", "video", "all"]), default="all"
 )
-@click.option("-o", "--output", type=PATH, default="outputs/reproduce", metavar="DIR", show_default=True)
+@click.option("-o", "--output", type=FOLDER, default="outputs/reproduce", metavar="DIR", show_default=True)
 @click.option("--lobby", metavar="PATH", help="The I2R Lobby folder.  [default: look in videos/]")
 @click.option("--fountain", metavar="PATH", help="The I2R Fountain folder.  [default: look in videos/]")
 @click.option("--stand-in", metavar="PATH", help="One more clip to run, labelled as a stand-in.")

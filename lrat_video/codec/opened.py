@@ -5,13 +5,13 @@ import operator
 import os
 from collections.abc import Iterator
 from fractions import Fraction
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
 from ..clip import Region
 from ..errors import DamagedFileError
+from ..files import as_path
 from .container import Container
 from .header import Entry
 from .player import Player, play
@@ -32,7 +32,7 @@ class LratFile:
     """
 
     def __init__(self, path: str | os.PathLike[str], jobs: int | None = None) -> None:
-        self._container, self._jobs = Container(Path(path).absolute()), jobs
+        self._container, self._jobs = Container(as_path("path", path).absolute()), jobs
         clip, totals = self._container.header.clip, self._container.totals
         self.frames: int = totals.frames
         self.width: int = clip.width
@@ -53,7 +53,7 @@ class LratFile:
         return np.concatenate([self._times(entry) for entry in self._container.entries])
 
     def frame_at(self, seconds: float) -> int:
-        """The number of the frame on show at this time."""
+        """The number of the frame on show at this time; outside the clip, its first or last."""
         entries, tick = self._container.entries, self._container.header.clip.tick
         entry = entries[max(bisect.bisect_right(entries, seconds, key=lambda e: float(e.time * tick)) - 1, 0)]
         return entry.first + max(int(np.searchsorted(self._times(entry), seconds, "right")) - 1, 0)
@@ -70,6 +70,9 @@ class LratFile:
 
     def __getitem__(self, key: Any) -> np.ndarray:
         keys = _one_for_each_axis(key, len(self.shape))
+        for axis, (length, item) in enumerate(zip(self.shape, keys, strict=True)):
+            if isinstance(item, int) and not -length <= item < length:
+                raise IndexError(f"Index {item} is outside axis {axis}, whose length is {length}.")
         picks = [range(length)[key] for length, key in zip(self.shape, keys, strict=True)]
         spans = [pick if isinstance(pick, range) else range(pick, pick + 1) for pick in picks]
         if all(spans):
@@ -126,7 +129,10 @@ def _one_for_each_axis(key: Any, axes: int) -> list[int | slice]:
     if len(before) + len(after) > axes:
         raise IndexError(f"Too many indices for {axes} axes.")
     keys = [*before, *[slice(None)] * (axes - len(before) - len(after)), *after]
-    return [item if isinstance(item, slice) else operator.index(item) for item in keys]
+    try:
+        return [item if isinstance(item, slice) else operator.index(item) for item in keys]
+    except TypeError:
+        raise TypeError("Index a .lrat file with whole numbers and slices, one for each axis.") from None
 
 
 def open_lrat(path: str | os.PathLike[str], *, jobs: int | None = None) -> LratFile:

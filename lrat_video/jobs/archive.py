@@ -12,8 +12,9 @@ from pathlib import Path
 from ..codec.container import Container
 from ..errors import InputError, OutputError, explain
 from ..files import staged
+from ..media.images import IMAGE_SUFFIXES, pictures_among
 from ..media.source import clip_name, open_reader
-from ..media.tree import is_tree, walk
+from ..media.tree import is_clip_name, is_tree, walk
 from ..progress import Progress, silent
 from ..report.savings import write_tables
 from ..report.tables import Result
@@ -44,7 +45,11 @@ def compress_archive(
 ) -> Result:
     began, passed_over = time.perf_counter(), list[Path]()
     if folder.suffix.lower() == ".lrat" and not folder.is_dir():
-        raise InputError(f"Several clips cannot go into the one file {folder}; give -o a folder.")
+        pictures = len(pictures_among(map(Path, inputs))) == len(inputs)
+        advice = "name their folder or quote the glob" if pictures else "give -o a folder"
+        raise InputError(f"Several inputs cannot go into the one file {folder}; {advice}.")
+    if (is_clip_name(folder) or folder.suffix.lower() in IMAGE_SUFFIXES) and not folder.is_dir():
+        raise OutputError(f"{folder} is a name for one file, and many clips need a folder; give -o a folder.")
     targets = _targets(inputs, [path.resolve() for path in (folder, report) if path], passed_over)
     if passed_over:
         more = f" and {len(passed_over) - 1} more" if passed_over[1:] else ""

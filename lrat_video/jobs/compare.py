@@ -17,6 +17,7 @@ from ..files import staged
 from ..jit import timed
 from ..media import pictures
 from ..media.busiest import busiest_region
+from ..media.images import check_apart
 from ..media.source import Source, clip_name
 from ..media.writer import write_video
 from ..progress import Progress, silent
@@ -59,6 +60,7 @@ def compare(
     folder = output or Path("outputs", clip_name(given))
     wanted = selection._replace(frames=selection.frames or FRAMES)
     whole = Source(given, wanted._replace(roi=None), gray=True)
+    check_apart(folder, whole.files)
     with staged(folder, FILES, force, whole.files) as stage:
         progress("Reading", 0, None)
         source = Source(given, wanted._replace(roi=wanted.roi or _busiest(given, wanted)), gray=True)

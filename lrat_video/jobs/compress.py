@@ -11,8 +11,11 @@ import numpy as np
 
 from ..clip import Selection
 from ..codec.container import Container, Writer
-from ..files import check_target, resumable
+from ..errors import OutputError
+from ..files import as_path, check_target, resumable
+from ..media.images import IMAGE_SUFFIXES
 from ..media.source import Source
+from ..media.tree import is_clip_name
 from ..progress import Progress, silent
 from ..report.facts import file_facts
 from ..report.tables import Result
@@ -56,12 +59,13 @@ def compress(
 
     The other arguments are the command's flags of the same names.
     """
+    output = as_path("output", output)
     request = Request(
         Selection(roi, start, frames, fps), psnr, size, max_error, gray, effort, motion, chunk_frames
     )
     request = request.checked()
     with hire(whole_number("jobs", jobs, 1), scheduler) as crew:
-        return compress_clip(source, Path(output), request, crew, resume=resume, force=force)
+        return compress_clip(source, output, request, crew, resume=resume, force=force)
 
 
 def compress_clip(
@@ -78,6 +82,8 @@ def compress_clip(
     began = time.perf_counter()
     source = Source(given, request.selection, request.gray)
     check_target(output, force, source.files)
+    if is_clip_name(output) or output.suffix.lower() in IMAGE_SUFFIXES:
+        raise OutputError(f"{output} would hold LRAT data under another format's name; end it in .lrat.")
     passes = Passes(source, request, crew, progress)
     with reporting(report, force, source.files) as write_report:
         with resumable(output, force, source.files) as part:
@@ -102,6 +108,6 @@ def summary(name: str, output: Path, request: Request) -> Result:
     return facts | {
         "input": name,
         "output": str(output),
-        "whole_input": request.selection[:3] == (None, 0, None),
+        "whole_input": request.selection.roi is None and request.selection[1:3] == (0, None),
         "larger_than_input": facts["bytes"] > facts["input_bytes"],
     }

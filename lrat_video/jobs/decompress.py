@@ -4,7 +4,6 @@ import logging
 import time
 from collections.abc import Iterator
 from dataclasses import replace
-from fractions import Fraction
 from itertools import chain
 from pathlib import Path
 
@@ -33,16 +32,15 @@ def decompress(
     progress: Progress = silent,
 ) -> Result:
     began, suffix = time.perf_counter(), output.suffix.lower()
+    container = Container(path, salvage)
     if suffix not in (".mp4", ".mkv", ".npy"):
         raise InputError(f"{output} has no known ending; use .mp4, .mkv (lossless) or .npy.")
-    container = Container(path, salvage)
     nothing = DamagedFileError(f"{path} has no intact chunk among the frames asked for; restore a backup.")
     if not container.entries:
         raise nothing
     clip = container.header.clip
     region, span = selection.part_of(str(path), clip, container.length)
-    if selection.fps:
-        clip = replace(clip, tick=1 / Fraction(selection.fps).limit_denominator(100_000))
+    clip = replace(clip, tick=selection.tick or clip.tick)
     written = 0
 
     def retimed(first: Frame, rest: Iterator[Frame]) -> Iterator[Frame]:

@@ -9,6 +9,7 @@ from ..clip import ClipFormat, Frame, Region, Selection
 from ..errors import InputError
 from ..files import check_target, staged
 from ..media import pictures
+from ..media.images import check_apart
 from ..media.source import Source, is_lrat
 from ..progress import Progress, silent
 from ..report.tables import Result
@@ -23,6 +24,8 @@ class _Shown(NamedTuple):
     format: ClipFormat
     origin: Selection
     files: list[Path]
+    input_bytes: int = 0
+    """The size of the original, if it is known."""
 
 
 def export(
@@ -48,12 +51,16 @@ def export(
         frames = (frame._replace(pixels=pictures.enlarged(frame.pixels, scale)) for frame in frames)
     else:
         original = Source(against, shown.origin, shown.format.gray)
+        if shown.input_bytes not in (0, original.input_bytes):
+            original.note(f"{against} differs in size from the input that {given} was made from.")
         frames, inputs = _beside(original, frames, every, scale), inputs + original.files
     names = []
     if output.suffix.lower() == ".gif":
         output, names = output.parent, [output.name]
     elif gif:
         names = ["frames.gif"]
+    else:
+        check_apart(output, inputs)
     with staged(output, names, force, inputs) as stage:
         if names:
             _write_gif(stage / names[0], frames, shown.format, selection, every, progress)
@@ -91,7 +98,13 @@ def _open_lrat(path: Path, selection: Selection) -> _Shown:
     container = Container(path)
     clip, origin, _ = container.header
     region, span = selection.part_of(str(path), clip, container.totals.frames)
-    return _Shown(play(container, span, region), clip, _in_original(region, span, *origin[:3]), [path])
+    return _Shown(
+        play(container, span, region),
+        clip,
+        _in_original(region, span, *origin[:3]),
+        [path],
+        origin.input_bytes,
+    )
 
 
 def _in_original(region: Region, span: range, x: int, y: int, start: int) -> Selection:

@@ -10,7 +10,8 @@ from typing import NamedTuple
 from ..clip import Selection
 from ..files import staged
 from ..media import i2r
-from ..media.source import Source, clip_name
+from ..media.images import check_apart
+from ..media.source import Source, clip_name, open_reader
 from ..progress import Progress, silent
 from ..report.reproduction import CLIP_FILES, write_reproduction
 from ..report.tables import Result
@@ -47,6 +48,8 @@ def reproduce(
         _clips({"fountain": fountain, "lobby": lobby}, stand_in, notes) if which in ("video", "all") else []
     )
     known = ["report.html", "report.json", *(f"{clip.key}-{name}" for clip in clips for name in CLIP_FILES)]
+    for clip in clips:
+        check_apart(output, open_reader(clip.path).files)
     with staged(output, known, force) as stage:
         if which in ("rank-path", "all"):
             result["rank_path"] = experiments.rank_path(seed, progress)

@@ -46,7 +46,7 @@ class Request(NamedTuple):
     @property
     def checksum(self) -> int:
         roi, start, frames, fps = self.selection
-        values = [*(roi or ()), start, frames, fps and float(fps), *self[1:]]
+        values = [*(() if roi is None else roi), start, frames, fps and float(fps), *self[1:]]
         return zlib.crc32(" ".join(map(str, values)).encode())
 
     def settings(self, size: int | None = None) -> Settings:

@@ -1,19 +1,22 @@
-"""A folder or glob of pictures, read by OpenCV."""
+"""A folder or glob of pictures, read by OpenCV, and stacks among them."""
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 
 import cv2
 import numpy as np
 
 from ..clip import Frame
-from ..errors import InputError
+from ..errors import InputError, OutputError
 from .reader import Note, Reader
+from .stacks import page_count, pages, unreadable
 
-JPEG_SUFFIXES = {".jpg", ".jpeg", ".jpe"}
-IMAGE_SUFFIXES = JPEG_SUFFIXES | {".bmp", ".png", ".tif", ".tiff", ".pgm", ".ppm", ".pnm", ".webp", ".jp2"}
+JPEG_SUFFIXES = {".jpg", ".jpeg", ".jpe", ".jfif"}
+IMAGE_SUFFIXES = JPEG_SUFFIXES | {".bmp", ".png", ".apng", ".tif", ".tiff", ".webp", ".jp2"}
+IMAGE_SUFFIXES |= {".pgm", ".ppm", ".pnm"}
 
 
 def natural_order(path: Path) -> tuple[list[str | int], str]:
@@ -28,6 +31,15 @@ def pictures_among(paths: Iterable[Path]) -> list[Path]:
     return sorted((path for path in named if not path.is_dir()), key=natural_order)
 
 
+def check_apart(folder: Path, inputs: Iterable[Path]) -> None:
+    """Refuse to write pictures where they would pass for frames of the input."""
+    homes = Counter(path.parent for path in inputs if path.suffix.lower() in IMAGE_SUFFIXES)
+    if any(count > 1 and home.resolve() == folder.resolve() for home, count in homes.items()):
+        raise OutputError(
+            f"Pictures written to {folder} would join the input's frames; choose another folder."
+        )
+
+
 def _decode(path: Path) -> np.ndarray:
     # Only the JPEG flags apply a camera's orientation tag; only the other keeps alpha to report.
     flags = cv2.IMREAD_ANYCOLOR if path.suffix.lower() in JPEG_SUFFIXES else cv2.IMREAD_UNCHANGED
@@ -36,34 +48,51 @@ def _decode(path: Path) -> np.ndarray:
     except (OSError, cv2.error):
         pixels = None
     if pixels is None or not np.isfinite(pixels).all():
-        raise InputError(f"{path} is not a readable picture; replace it or move it out of the folder.")
-    return pixels
+        raise unreadable(path)
+    if pixels.ndim == 2:
+        return pixels
+    return pixels[..., ::-1] if pixels.shape[2] == 3 else pixels[..., [2, 1, 0, 3]]
 
 
 class ImageReader(Reader):
-    def __init__(self, files: list[Path]) -> None:
-        self.files, self.count_hint = files, len(files)
-        self.gray = all(_decode(path).ndim == 2 for path in files)
+    """``left_out`` holds what lies beside the files and might be footage too."""
+
+    def __init__(self, files: list[Path], left_out: Sequence[Path] = ()) -> None:
+        self.files, self.left_out = files, left_out
+        self.counts = [page_count(path) for path in files]
+        self.count_hint = sum(self.counts)
+        self.gray = all(pixels.ndim == 2 for _, pixels in self._pictures(0))
+
+    def _pictures(self, start: int) -> Iterator[tuple[str, np.ndarray]]:
+        """Each frame's name and its grey, RGB or RGBA pixels."""
+        for path, count in zip(self.files, self.counts, strict=True):
+            if count > 1:
+                for number, pixels in enumerate(pages(path, range(start, count)), start + 1):
+                    yield f"Page {number} of {path}", pixels
+            elif not start:
+                yield str(path), _decode(path)
+            start = max(0, start - count)
 
     def read(self, start: int, note: Note) -> Iterator[Frame]:
+        if self.left_out:
+            first, more = self.left_out[0], f" and {len(self.left_out) - 1} more" if self.left_out[1:] else ""
+            note(f"This clip is only the pictures directly in {first.parent}, without {first.name}{more}.")
         # The size most of the first three have, so that an odd first picture is the one named.
-        sizes = Counter(_decode(path).shape[1::-1] for path in self.files[start : start + 3])
-        for index, path in enumerate(self.files[start:]):
-            pixels = _decode(path)
+        sizes = Counter(pixels.shape[1::-1] for _, pixels in islice(self._pictures(start), 3))
+        for index, (name, pixels) in enumerate(self._pictures(start)):
             size, usual = pixels.shape[1::-1], sizes.most_common(1)[0][0]
             if size != usual:
                 raise InputError(
-                    f"{path} is {size[0]}x{size[1]} but the other frames are {usual[0]}x{usual[1]}; "
+                    f"{name} is {size[0]}x{size[1]} but the other frames are {usual[0]}x{usual[1]}; "
                     "resize it or move it out of the folder."
                 )
-            if pixels.ndim == 3:
-                if pixels.shape[2] == 4:
-                    note("Transparency is not kept.")
-                pixels = np.ascontiguousarray(pixels[..., 2::-1])
-            yield Frame(pixels, index, 1)
+            if pixels.shape[2:] == (4,):
+                note("Transparency is not kept.")
+                pixels = pixels[..., :3]
+            yield Frame(np.ascontiguousarray(pixels), index, 1)
 
     def value_range(self) -> tuple[float, float]:
         """Beside 8-bit frames, 16-bit ones keep their whole scale so that brightness matches."""
-        if any(_decode(path).dtype == np.uint8 for path in self.files):
+        if any(pixels.dtype == np.uint8 for _, pixels in self._pictures(0)):
             return 0.0, 65535.0
         return super().value_range()

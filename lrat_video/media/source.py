@@ -5,9 +5,8 @@ import logging
 import os
 import re
 from collections.abc import Iterator
-from fractions import Fraction
 from itertools import islice
-from numbers import Integral
+from numbers import Integral, Real
 from pathlib import Path
 
 import cv2
@@ -18,6 +17,7 @@ from ..errors import InputError
 from .arrays import ArrayReader, MemoryReader
 from .images import IMAGE_SUFFIXES, ImageReader, pictures_among
 from .reader import Reader
+from .tree import other_footage, walk
 
 log = logging.getLogger(__name__)
 
@@ -55,11 +55,14 @@ def open_reader(given: str | os.PathLike[str] | np.ndarray) -> Reader:
         folder = glob.escape(str(path.parent)) if path.parent.is_dir() else str(path.parent)
         if files := pictures_among(map(Path, glob.glob(os.path.join(folder, path.name)))):
             return ImageReader(files)
-        problem = "matches no pictures" if glob.has_magic(text) else "does not exist"
-        raise InputError(f"{text} {problem}; check the path.")
+        if glob.has_magic(text):
+            raise InputError(f"{text} matches no pictures; check the path. A glob of videos takes no quotes.")
+        raise InputError(f"{text} does not exist; check the path.")
     if path.is_dir():
+        if next(walk(path, [], []), path) != path:
+            raise InputError(f"{path} holds clips, not frames; name one, or compress them all to a folder.")
         if files := pictures_among(path.iterdir()):
-            return ImageReader(files)
+            return ImageReader(files, other_footage(path))
         raise InputError(f"{path} holds no pictures; pass a video file or a folder of frames.")
     if not path.is_file():
         raise InputError(f"{path} is not a plain file; save the video to a file first.")
@@ -82,6 +85,8 @@ class Source:
     def __init__(
         self, given: str | os.PathLike[str] | np.ndarray, selection: Selection, gray: bool = False
     ) -> None:
+        if not isinstance(given, str | os.PathLike | np.ndarray):
+            raise InputError(f"The input is a {type(given).__name__}; pass one path, or one array of frames.")
         _check(selection)
         self.name = "the array" if isinstance(given, np.ndarray) else os.fspath(given)
         self.selection = selection
@@ -96,7 +101,7 @@ class Source:
         self.frame_size = first.pixels.shape[1], first.pixels.shape[0]
         self.region = Region.checked(selection.roi, *self.frame_size)
         self._range = None if first.pixels.dtype == np.uint8 else self._deep_range()
-        tick = 1 / Fraction(selection.fps).limit_denominator(100_000) if selection.fps else reader.tick
+        tick = selection.tick or reader.tick
         self.format = ClipFormat(*self.region[2:], gray or reader.gray, tick, reader.aspect, self._range)
         if reader.rate_is_guess and reader.files and not selection.fps:
             self.note(
@@ -176,5 +181,6 @@ def _check(selection: Selection) -> None:
         raise InputError(f"start is {selection.start!r}; pass a whole number, 0 or more.")
     if selection.frames is not None and (not isinstance(selection.frames, Integral) or selection.frames < 1):
         raise InputError(f"frames is {selection.frames!r}; pass a whole number, 1 or more.")
-    if selection.fps is not None and not 0.0001 <= selection.fps <= 1000:
-        raise InputError(f"fps is {selection.fps}; pass a rate from 0.0001 to 1000.")
+    fps: object = selection.fps
+    if fps is not None and not (isinstance(fps, Real) and 0.0001 <= float(fps) <= 1000):
+        raise InputError(f"fps is {fps!r}; pass a number or a Fraction from 0.0001 to 1000.")

@@ -10,10 +10,21 @@ _CLIP_SUFFIXES = """
     264 265 3gp asf av1 avi dav dv flv gif h264 h265 hevc ivf m2t m2ts m2v m4v mjpeg mjpg mkv mov mp4
     mpeg mpg mts mxf npy nut obu ogv ts vob webm wmv y4m
 """
+_UNREAD_PICTURES = {".avif", ".dcm", ".dng", ".exr", ".heic", ".heif", ".jxl", ".pbm", ".tga"}
 
 
-def _is_clip(path: Path) -> bool:
+def is_clip_name(path: Path) -> bool:
     return path.suffix[1:].lower() in _CLIP_SUFFIXES.split()
+
+
+def other_footage(folder: Path) -> list[Path]:
+    """Folders, videos and unknown kinds of picture, which a clip of this folder's pictures leaves out."""
+    return sorted(
+        path
+        for path in folder.iterdir()
+        if not path.name.startswith(".")
+        and (is_clip_name(path) or path.suffix.lower() in _UNREAD_PICTURES or os.path.isdir(path))
+    )
 
 
 def is_tree(path: Path) -> bool:
@@ -34,7 +45,7 @@ def walk(folder: Path, avoid: Collection[Path], passed_over: list[Path]) -> Iter
         yield folder  # Reading it will fail, and say why.
         return
     files = [path for path in children if not os.path.isdir(path)]
-    clips = [path for path in files if _is_clip(path)]
+    clips = [path for path in files if is_clip_name(path)]
     frames, stems = pictures_among(files), {path.stem for path in clips}
     if sum(path.stem not in stems for path in frames) > 1:  # A picture named after a video is its thumbnail.
         clips.insert(0, folder)

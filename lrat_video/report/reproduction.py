@@ -33,7 +33,9 @@ def write_reproduction(folder: Path, result: Result) -> None:
         cells = [cell for cell in table["cells"] if cell["side"] == 20]
         columns = {"Paper": "paper", "Algorithm 1 here": "ours", "estimate_rank": "estimate_rank"}
         series = {label: [cell[key]["mean"] for cell in cells] for label, key in columns.items()}
-        picture = plots.lines(series, "True rank", "Mean estimate", [cell["true_rank"] for cell in cells])
+        picture = plots.lines(
+            series, "True rank", "Mean estimate, 20x20x20", [cell["true_rank"] for cell in cells]
+        )
         media["rank_table"] = (plot("rank-table.png", "The 20x20x20 column.", picture),)
     if runs := result.get("convergence"):
         series = {label: runs[name]["residual"] for name, label in METHODS.items()}

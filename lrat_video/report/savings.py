@@ -4,10 +4,10 @@ import csv
 import json
 from pathlib import Path
 
-from .tables import Result, Table, ratio_text, size_text
+from .tables import Result, Table, frames_text, ratio_text, size_text
 
 _COLUMNS = ["input", "output", "status", "frames", "width", "height", "input_bytes", "raw_bytes", "bytes"]
-_COLUMNS += ["psnr", "worst_frame_psnr", "max_error", "motion_bytes", "seconds", "error"]
+_COLUMNS += ["psnr", "worst_frame_psnr", "max_error", "motion_bytes", "seconds", "error", "notes"]
 _SMEAR_GAP, _SMEAR_ERROR = 3.0, 32
 
 
@@ -44,7 +44,7 @@ def file_table(name: str, facts: Result) -> Table:
     if facts["value_range"]:
         rows.append(["Source values shown as 0 to 255", "{:g} to {:g}".format(*facts["value_range"])])
     title = f"{name}: {facts['width']}x{facts['height']} {'grey' if facts['gray'] else 'colour'}, "
-    return Table(f"{title}{facts['frames']} frames, {facts['duration']:.1f} s", [], rows, [])
+    return Table(f"{title}{frames_text(facts['frames'])}, {facts['duration']:.1f} s", [], rows, [])
 
 
 def savings_table(result: Result) -> Table:
@@ -58,7 +58,8 @@ def savings_table(result: Result) -> Table:
     if gap > _SMEAR_GAP and result["max_error"] > _SMEAR_ERROR:
         table.remarks.append(
             f"Frame {result['worst_frame']} is {gap:.1f} dB below the mean: a passer-by may be smeared. "
-            "Look at it with export --against; --max-error or a higher --psnr keeps more."
+            f"Look at it with export --start {result['worst_frame']} --frames 1 --against ORIGINAL; "
+            "--max-error or a higher --psnr keeps more."
         )
     if not result["whole_input"]:
         table.remarks.append("Part of the input was selected, but it is compared with the whole input file.")
@@ -91,7 +92,7 @@ def archive_table(result: Result) -> Table:
         if row["status"] == "failed"
         else [
             row["input"],
-            row["status"],
+            row["status"] + " *" * bool(row["notes"]),
             *sizes(row),
             f"{row['psnr']:.2f}",
             f"{row['worst_frame_psnr']:.2f}",
@@ -102,6 +103,10 @@ def archive_table(result: Result) -> Table:
     remarks = [f"Tables: {', '.join(result['tables'])}"]
     if larger := sum(row.get("larger_than_input", False) for row in result["files"]):
         remarks.insert(0, f"{larger} came out LARGER than the input; keep those inputs, or lower --psnr.")
+    if any(row.get("notes") for row in result["files"]):
+        remarks.insert(
+            0, "* With a warning, as for damage or sound; read its notes before deleting the input."
+        )
     title = "{done} compressed, {skipped} already done, {failed} failed".format(**result)
     return Table(title, header, [*rows, ["Total", "", *sizes(result), "", ""]], remarks)
 
@@ -120,4 +125,5 @@ def write_tables(stem: Path, result: Result) -> None:
         writer.writerow(_COLUMNS)
         for row in result["files"]:
             cells = row | ({"motion_bytes": row["layers"]["motion"]["bytes"]} if "layers" in row else {})
+            cells["notes"] = " ".join(row.get("notes", []))
             writer.writerow(_as_text(cells.get(column, "")) for column in _COLUMNS)

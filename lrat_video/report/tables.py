@@ -24,6 +24,10 @@ def size_text(count: float) -> str:
     return f"{count:.0f} B"
 
 
+def frames_text(count: int) -> str:
+    return "1 frame" if count == 1 else f"{count} frames"
+
+
 def ratio_text(size: int, reference: int) -> str:
     if size > reference:
         return f"{size / reference:.2f}x LARGER"
@@ -60,7 +64,7 @@ def compare_table(result: Result) -> Table:
             remarks.append(f"{label}'s .lrat file is larger than the raw pixels: it saves nothing.")
     rows = [[name, *map(cell, methods)] for name, cell in cells.items()]
     return Table(
-        f"{result['name']}: {width}x{height}, {frames} frames", ["", *METHODS.values()], rows, remarks
+        f"{result['name']}: {width}x{height}, {frames_text(frames)}", ["", *METHODS.values()], rows, remarks
     )
 
 

@@ -32,11 +32,15 @@ def test_help_loads_nothing_heavy(command):
         "compress a",
         "compress a -o b --size lots",
         "compare a --roi 1,2",
+        "export a -o b.png",
+        "compress a -o b --report c.html",
     ],
 )
 def test_wrong_usage_is_one_line_and_status_2(arguments):
     done = python("-m", "lrat_video", *arguments.split())
     assert (done.returncode, done.stdout, done.stderr.count("\n")) == (2, "", 1)
+    done = python("-m", "lrat_video", *arguments.split(), "--json")
+    assert (done.returncode, f"Error: {json.loads(done.stdout)['error']}\n") == (2, done.stderr)
 
 
 def test_ffmpeg_stays_off_the_terminal(tmp_path, three_chunks):
@@ -72,3 +76,11 @@ def test_the_public_names():
     names = "DamagedFileError Fit InputError LratError LratFile LratWarning OutputError"
     names += " compress estimate_rank lrat modals open_lrat"
     assert [getattr(lrat_video, name).__name__ for name in lrat_video.__all__] == names.split()
+
+
+def test_export_against_another_clip_warns(clip, run):
+    run("compress", "clip.npy", "-o", "a.lrat")
+    np.save("other.npy", clip[1:])
+    for name, warned in (("clip", False), ("other", True)):
+        said = run("export", "a.lrat", "-o", name, "--frames", 1, "--against", f"{name}.npy")["stderr"]
+        assert ("differs in size" in said) == warned

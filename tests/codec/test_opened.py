@@ -45,5 +45,7 @@ def test_facts_and_times(three_chunks):
         assert (len(video), video.shape, video.duration) == (30, (30, 37, 291, 3), 1.2)
         assert video.times.tolist() == [t / 25 for t in range(30)]
         assert [video.frame_at(seconds) for seconds in (-1, 0.39, 0.4, 0.5, 9)] == [0, 9, 10, 12, 29]
-        with pytest.raises(IndexError):
+        with pytest.raises(TypeError, match="numbers and slices"):
+            video[[1, 5]]
+        with pytest.raises(IndexError, match="length is 30"):
             video[30]

@@ -125,11 +125,24 @@ def test_only_what_travels_goes_to_the_motion_layer(there_and_back):
         {"size": "2MB"},
         {"max_error": -1},
         {"jobs": 0},
+        {"fps": "25"},
     ],
 )
 def test_bad_arguments_are_named(tmp_path, options):
     with pytest.raises(InputError, match=f"(?i){next(iter(options))}"):
         compress(scene(), tmp_path / "a.lrat", **options)
+
+
+def test_lists_are_not_paths(tmp_path):
+    for given, output in ((list(scene()), tmp_path / "a.lrat"), (scene(), ["a.lrat"])):
+        with pytest.raises(InputError, match="is a list"):
+            compress(given, output)
+
+
+def test_numpy_values_are_arguments_like_any_other(tmp_path):
+    compress(scene(), tmp_path / "a.lrat", roi=np.array([1, 2, 20, 10]), start=np.int64(1), fps=np.float32(5))
+    compress(scene(), tmp_path / "b.lrat", roi=(1, 2, 20, 10), start=1, fps=5)
+    assert (tmp_path / "a.lrat").read_bytes() == (tmp_path / "b.lrat").read_bytes()
 
 
 def test_grey_lobby_at_44_db_is_under_16_kb(shared, tmp_path):

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from lrat_video import open_lrat
+from lrat_video.report.savings import archive_table
 from tests.footage import numbered, numbers_of, write
 
 
@@ -75,3 +76,29 @@ def test_many_clips_need_a_folder(tree, run):
         "give -o a folder"
         in run("compress", "in/cam2/a.mp4", "in/cam2/a.MKV", "-o", "a.lrat", status=1)["error"]
     )
+
+
+def test_a_stray_picture_is_not_taken_for_the_tree(tree, run):
+    cv2.imwrite("in/plan.png", numbered(1)[0])
+    assert "holds clips" in run("compress", "in", "-o", "a.lrat", status=1)["error"]
+
+
+def test_an_unquoted_glob_gets_the_right_advice(tree, run):
+    assert (
+        "quote the glob" in run("compress", *Path("in").glob("*/*/*.png"), "-o", "a.lrat", status=1)["error"]
+    )
+
+
+@pytest.mark.parametrize("given", ["in", "in/cam2/a.MKV"])
+def test_no_output_takes_a_videos_name(tree, run, given):
+    before = Path("in/cam2/a.mp4").read_bytes()
+    for name in ("in/cam2/a.mp4", "new.mp4"):
+        run("compress", given, "-o", name, "--force", status=1)
+    assert (Path("in/cam2/a.mp4").read_bytes(), Path("new.mp4").exists()) == (before, False)
+
+
+def test_warnings_reach_the_tables(tree, run):
+    result = run("compress", "in/cam2/a.mp4", "in/cam2/stills", "-o", "out")
+    assert [row[1] for row in archive_table(result).rows] == ["done", "done *", ""]
+    with open("out/savings.csv", encoding="utf-8-sig", newline="") as file:
+        assert ["is a guess" in row["notes"] for row in csv.DictReader(file)] == [False, True]

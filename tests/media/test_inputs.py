@@ -2,11 +2,13 @@
 
 import socket
 from fractions import Fraction
+from pathlib import Path
 
 import av
 import cv2
 import numpy as np
 import pytest
+from PIL import Image
 
 from lrat_video import open_lrat
 from lrat_video.clip import Selection
@@ -104,6 +106,18 @@ def test_uneven_times_odd_sizes_and_pixel_shape_come_back(tmp_path, run, suffix)
         np.testing.assert_array_equal(frames, gray(open_lrat("a.lrat")[:]))
 
 
+def test_an_mp4_has_the_tags_that_a_browser_needs_for_full_range(run, three_chunks):
+    run("decompress", three_chunks, "-o", "a.mp4")
+    with av.open("a.mp4") as container:
+        tags = container.streams.video[0].codec_context
+        assert (tags.color_range, tags.color_primaries, tags.color_trc) == (2, 1, 13)
+
+
+def test_one_column_goes_to_a_lossless_video(run, three_chunks):
+    run("decompress", three_chunks, "-o", "a.mkv", "--roi", "10,10,1,20")
+    np.testing.assert_array_equal(frames_of("a.mkv")[0], gray(open_lrat(three_chunks)[:, 10:30, 10:11]))
+
+
 def test_rotation_is_applied(tmp_path):
     frames = numbered(3)
     frames[:, :8, :8] = 250
@@ -161,6 +175,49 @@ def test_a_bad_picture_is_named(folder, run, name, data):
     (folder / name).write_bytes(data)
     assert name in run("compress", folder, "-o", "a.lrat", status=1)["error"]
     assert [path.name for path in folder.parent.iterdir()] == [folder.name]
+
+
+def save_stack(path, frames):
+    first, *rest = map(Image.fromarray, frames)
+    first.save(path, save_all=True, append_images=rest, lossless=True)
+
+
+@pytest.mark.parametrize("suffix", [".tif", ".png", ".webp"])
+def test_every_page_of_a_stack_is_a_frame(tmp_path, clip, suffix):
+    (folder := tmp_path / "stacks").mkdir()
+    save_stack(folder / f"1{suffix}", clip[:10])
+    Image.fromarray(clip[10]).save(folder / "2.png")
+    save_stack(folder / f"3{suffix}", clip[11:])
+    np.testing.assert_array_equal(frames_of(folder / f"1{suffix}")[0], gray(clip[:10]))
+    for start in (0, 4, 10, 13):
+        read_back = [frame.pixels for frame in Source(folder, Selection(start=start))]
+        np.testing.assert_array_equal(read_back, clip[start:])
+
+
+def test_a_deep_stack_keeps_its_levels(tmp_path):
+    save_stack(tmp_path / "a.tif", np.uint16([1000, 1051, 1255]).repeat(64).reshape(3, 8, 8))
+    assert [frame[0, 0] for frame in frames_of(tmp_path / "a.tif")[0]] == [0, 51, 255]
+
+
+@pytest.mark.parametrize("name", ["a.tif", "a.png", "a.webp"])
+def test_a_cut_off_stack_is_an_error(clip, run, name):
+    save_stack(name, clip)
+    Path(name).write_bytes(Path(name).read_bytes()[: Path(name).stat().st_size // 2])
+    assert "not a readable picture" in run("compress", name, "-o", "a.lrat", status=1)["error"]
+
+
+def test_footage_beside_the_pictures_is_named(folder, run):
+    assert run("compress", folder, "-o", "a.lrat", "--fps", 5)["notes"][-1] == "Transparency is not kept."
+    (folder / "day 2").mkdir()
+    write(folder / "other.mp4", numbered(2))
+    assert "without day 2 and 1 more" in " ".join(run("compress", folder, "-o", "b.lrat")["notes"])
+
+
+@pytest.mark.parametrize("command", ["compare", "export"])
+def test_results_do_not_join_the_frames(folder, run, command):
+    before = set(folder.iterdir())
+    assert "join the input" in run(command, folder, "-o", folder, "--force", status=1)["error"]
+    assert set(folder.iterdir()) == before
 
 
 @pytest.mark.parametrize("command", ["compress", "compare", "export"])

@@ -1,5 +1,7 @@
 """Errors and warnings. Every message is one line: the cause, then what to try."""
 
+from collections.abc import Sequence
+
 
 class LratError(Exception):
     """Base of every error this package raises on purpose."""
@@ -19,6 +21,11 @@ class OutputError(LratError, OSError):
 
 class LratWarning(UserWarning):
     """The work was done, with something the user should know."""
+
+
+def first_and_more(items: Sequence[object]) -> str:
+    """Name the first of a list that may be too long for one line."""
+    return f"{items[0]} and {len(items) - 1} more" if len(items) > 1 else str(items[0])
 
 
 def explain(error: BaseException) -> str:

@@ -5,14 +5,15 @@ from typing import Any
 
 import click
 
+from ..errors import first_and_more
 from ..report.tables import Result, Table
 from .options import COUNT, FOLDER, selects_frames
 from .terminal import runs_job
 
 
 def _describe(result: Result) -> list[Table | str]:
-    first, *rest = result["files"]
-    return [f"Wrote {first}" + (f" and {len(rest)} more." if rest else "")]
+    files = result["files"]
+    return [f"Wrote {first_and_more(files)}" + ("." if files[1:] else "")]
 
 
 @click.command(short_help="Write chosen frames as PNG files or a GIF.")

@@ -10,11 +10,11 @@ from itertools import count
 from pathlib import Path
 
 from ..codec.container import Container
-from ..errors import InputError, OutputError, explain
+from ..errors import InputError, OutputError, explain, first_and_more
 from ..files import staged
-from ..media.images import IMAGE_SUFFIXES, pictures_among
+from ..media.images import pictures_among
 from ..media.source import clip_name, open_reader
-from ..media.tree import is_clip_name, is_tree, walk
+from ..media.tree import is_footage_name, is_tree, walk
 from ..progress import Progress, silent
 from ..report.savings import write_tables
 from ..report.tables import Result
@@ -48,12 +48,11 @@ def compress_archive(
         pictures = len(pictures_among(map(Path, inputs))) == len(inputs)
         advice = "name their folder or quote the glob" if pictures else "give -o a folder"
         raise InputError(f"Several inputs cannot go into the one file {folder}; {advice}.")
-    if (is_clip_name(folder) or folder.suffix.lower() in IMAGE_SUFFIXES) and not folder.is_dir():
+    if is_footage_name(folder) and not folder.is_dir():
         raise OutputError(f"{folder} is a name for one file, and many clips need a folder; give -o a folder.")
     targets = _targets(inputs, [path.resolve() for path in (folder, report) if path], passed_over)
     if passed_over:
-        more = f" and {len(passed_over) - 1} more" if passed_over[1:] else ""
-        log.warning("Not taken as video: %s%s. Name such a file to try it.", passed_over[0], more)
+        log.warning("Not taken as video: %s. Name such a file to try it.", first_and_more(passed_over))
 
     def one(numbered: tuple[int, tuple[str, Path]]) -> Result:
         number, (given, name) = numbered

@@ -13,9 +13,8 @@ from ..clip import Selection
 from ..codec.container import Container, Writer
 from ..errors import OutputError
 from ..files import as_path, check_target, resumable
-from ..media.images import IMAGE_SUFFIXES
 from ..media.source import Source
-from ..media.tree import is_clip_name
+from ..media.tree import is_footage_name
 from ..progress import Progress, silent
 from ..report.facts import file_facts
 from ..report.tables import Result
@@ -82,7 +81,7 @@ def compress_clip(
     began = time.perf_counter()
     source = Source(given, request.selection, request.gray)
     check_target(output, force, source.files)
-    if is_clip_name(output) or output.suffix.lower() in IMAGE_SUFFIXES:
+    if is_footage_name(output):
         raise OutputError(f"{output} would hold LRAT data under another format's name; end it in .lrat.")
     passes = Passes(source, request, crew, progress)
     with reporting(report, force, source.files) as write_report:
@@ -108,6 +107,6 @@ def summary(name: str, output: Path, request: Request) -> Result:
     return facts | {
         "input": name,
         "output": str(output),
-        "whole_input": request.selection.roi is None and request.selection[1:3] == (0, None),
+        "whole_input": request.selection[:3] == (None, 0, None),
         "larger_than_input": facts["bytes"] > facts["input_bytes"],
     }

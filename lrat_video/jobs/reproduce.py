@@ -11,7 +11,7 @@ from ..clip import Selection
 from ..files import staged
 from ..media import i2r
 from ..media.images import check_apart
-from ..media.source import Source, clip_name, open_reader
+from ..media.source import Source, clip_name
 from ..progress import Progress, silent
 from ..report.reproduction import CLIP_FILES, write_reproduction
 from ..report.tables import Result
@@ -27,6 +27,7 @@ class _Clip(NamedTuple):
     status: str
     sequence: i2r.Sequence | None
     selection: Selection
+    files: list[Path]
 
 
 def reproduce(
@@ -49,7 +50,7 @@ def reproduce(
     )
     known = ["report.html", "report.json", *(f"{clip.key}-{name}" for clip in clips for name in CLIP_FILES)]
     for clip in clips:
-        check_apart(output, open_reader(clip.path).files)
+        check_apart(output, clip.files)
     with staged(output, known, force) as stage:
         if which in ("rank-path", "all"):
             result["rank_path"] = experiments.rank_path(seed, progress)
@@ -68,8 +69,9 @@ def _clips(given: dict[str, str | None], stand_in: str | None, notes: list[str])
     clips = []
     for key, sequence in i2r.SEQUENCES.items():
         if path := given[key] or i2r.find(sequence, Path("videos")):
-            status, selection = i2r.identify(sequence, str(path))
-            clips.append(_Clip(key, str(path), status, sequence, selection))
+            source = Source(str(path), Selection(fps=25))
+            status, selection = i2r.identify(sequence, source)
+            clips.append(_Clip(key, str(path), status, sequence, selection, source.files))
         else:
             notes.append(
                 f"{sequence.title} was not found and is left out. It was published at {i2r.ADDRESS}; "
@@ -77,8 +79,8 @@ def _clips(given: dict[str, str | None], stand_in: str | None, notes: list[str])
             )
             log.warning(notes[-1])
     if stand_in:
-        Source(stand_in, Selection())  # Fail now, not after the other experiments.
-        clips.append(_Clip("stand-in", stand_in, "stand-in", None, Selection()))
+        source = Source(stand_in, Selection())  # Fail now, not after the other experiments.
+        clips.append(_Clip("stand-in", stand_in, "stand-in", None, Selection(), source.files))
     return clips
 
 

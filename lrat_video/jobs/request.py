@@ -5,6 +5,8 @@ import zlib
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..clip import Selection
 from ..codec.effort import EFFORTS
 from ..codec.encoder import Settings
@@ -36,7 +38,9 @@ class Request(NamedTuple):
         for name, choices in (("effort", list(EFFORTS)), ("motion", ["auto", "off"])):
             if getattr(self, name) not in choices:
                 raise InputError(f"{name} is {getattr(self, name)!r}; pass one of {', '.join(choices)}.")
+        roi: Any = self.selection.roi
         return self._replace(
+            selection=self.selection._replace(roi=roi.tolist() if isinstance(roi, np.ndarray) else roi),
             psnr=None if self.size else float(psnr),
             size=whole_number("size", self.size, 1),
             max_error=whole_number("max_error", self.max_error, 0, 255),
@@ -46,7 +50,7 @@ class Request(NamedTuple):
     @property
     def checksum(self) -> int:
         roi, start, frames, fps = self.selection
-        values = [*(() if roi is None else roi), start, frames, fps and float(fps), *self[1:]]
+        values = [*(roi or ()), start, frames, fps and float(fps), *self[1:]]
         return zlib.crc32(" ".join(map(str, values)).encode())
 
     def settings(self, size: int | None = None) -> Settings:

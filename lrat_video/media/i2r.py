@@ -38,12 +38,11 @@ def find(sequence: Sequence, folder: Path) -> Path | None:
     return None
 
 
-def identify(sequence: Sequence, given: str) -> tuple[str, Selection]:
+def identify(sequence: Sequence, source: Source) -> tuple[str, Selection]:
     """Whether a clip is the ``sequence``, a ``fragment`` of it or a ``stand-in``, and what to read.
 
     The test is the published file names and frame size, and 220 frames in a row.
     """
-    source = Source(given, Selection(fps=25))
     names = [
         re.fullmatch(rf"{sequence.prefix}([0-9]{{4}})\.bmp", path.name, re.IGNORECASE)
         for path in source.files

@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 
 from ..clip import Frame
-from ..errors import InputError, OutputError
+from ..errors import InputError, OutputError, first_and_more
 from .reader import Note, Reader
 from .stacks import page_count, pages, unreadable
 
@@ -75,8 +75,8 @@ class ImageReader(Reader):
 
     def read(self, start: int, note: Note) -> Iterator[Frame]:
         if self.left_out:
-            first, more = self.left_out[0], f" and {len(self.left_out) - 1} more" if self.left_out[1:] else ""
-            note(f"This clip is only the pictures directly in {first.parent}, without {first.name}{more}.")
+            names = first_and_more([path.name for path in self.left_out])
+            note(f"This clip is only the pictures directly in {self.left_out[0].parent}, without {names}.")
         # The size most of the first three have, so that an odd first picture is the one named.
         sizes = Counter(pixels.shape[1::-1] for _, pixels in islice(self._pictures(start), 3))
         for index, (name, pixels) in enumerate(self._pictures(start)):

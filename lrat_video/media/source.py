@@ -59,10 +59,11 @@ def open_reader(given: str | os.PathLike[str] | np.ndarray) -> Reader:
             raise InputError(f"{text} matches no pictures; check the path. A glob of videos takes no quotes.")
         raise InputError(f"{text} does not exist; check the path.")
     if path.is_dir():
-        if next(walk(path, [], []), path) != path:
+        others = other_footage(path)
+        if others and next(walk(path, [], []), path) != path:
             raise InputError(f"{path} holds clips, not frames; name one, or compress them all to a folder.")
         if files := pictures_among(path.iterdir()):
-            return ImageReader(files, other_footage(path))
+            return ImageReader(files, others)
         raise InputError(f"{path} holds no pictures; pass a video file or a folder of frames.")
     if not path.is_file():
         raise InputError(f"{path} is not a plain file; save the video to a file first.")

@@ -47,6 +47,15 @@ def page_count(path: Path) -> int:
             return 1
 
 
+def _plain(image: Image.Image) -> Image.Image:
+    """Grey of any depth as it is, and every other mode as 8-bit grey, RGB or RGBA."""
+    if image.mode == "L" or image.mode.startswith(("I", "F")):
+        return image
+    if image.has_transparency_data:
+        return image.convert("RGBA")
+    return image.convert("L" if image.mode == "1" else "RGB")
+
+
 def pages(path: Path, numbers: range) -> Iterator[np.ndarray]:
     """Grey, RGB or RGBA pixels."""
     with _reading(path):
@@ -55,10 +64,7 @@ def pages(path: Path, numbers: range) -> Iterator[np.ndarray]:
         for number in numbers:
             with _reading(path):
                 image.seek(number)
-                mode = "RGBA" if image.has_transparency_data else "L" if image.mode == "1" else "RGB"
-                pixels = np.array(
-                    image if image.mode.startswith(("I", "F")) or image.mode == "L" else image.convert(mode)
-                )
+                pixels = np.array(_plain(image))
             if not np.isfinite(pixels).all():
                 raise unreadable(path)
             yield pixels

@@ -4,7 +4,7 @@ import os
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from .images import natural_order, pictures_among
+from .images import IMAGE_SUFFIXES, natural_order, pictures_among
 
 _CLIP_SUFFIXES = """
     264 265 3gp asf av1 avi dav dv flv gif h264 h265 hevc ivf m2t m2ts m2v m4v mjpeg mjpg mkv mov mp4
@@ -13,8 +13,13 @@ _CLIP_SUFFIXES = """
 _UNREAD_PICTURES = {".avif", ".dcm", ".dng", ".exr", ".heic", ".heif", ".jxl", ".pbm", ".tga"}
 
 
-def is_clip_name(path: Path) -> bool:
+def _is_clip(path: Path) -> bool:
     return path.suffix[1:].lower() in _CLIP_SUFFIXES.split()
+
+
+def is_footage_name(path: Path) -> bool:
+    """By its ending, a video, an array or a picture."""
+    return _is_clip(path) or path.suffix.lower() in IMAGE_SUFFIXES
 
 
 def other_footage(folder: Path) -> list[Path]:
@@ -23,7 +28,7 @@ def other_footage(folder: Path) -> list[Path]:
         path
         for path in folder.iterdir()
         if not path.name.startswith(".")
-        and (is_clip_name(path) or path.suffix.lower() in _UNREAD_PICTURES or os.path.isdir(path))
+        and (_is_clip(path) or path.suffix.lower() in _UNREAD_PICTURES or os.path.isdir(path))
     )
 
 
@@ -45,7 +50,7 @@ def walk(folder: Path, avoid: Collection[Path], passed_over: list[Path]) -> Iter
         yield folder  # Reading it will fail, and say why.
         return
     files = [path for path in children if not os.path.isdir(path)]
-    clips = [path for path in files if is_clip_name(path)]
+    clips = [path for path in files if _is_clip(path)]
     frames, stems = pictures_among(files), {path.stem for path in clips}
     if sum(path.stem not in stems for path in frames) > 1:  # A picture named after a video is its thumbnail.
         clips.insert(0, folder)

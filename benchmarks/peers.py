@@ -87,7 +87,7 @@ def there_and_back(peer, frames, crf, path):
     if frames.ndim == 3:
         return np.stack([planes[0] for planes in decoded]), encoding, decoding
     from lrat_video.clip import Region
-    from lrat_video.codec.colour import join_frame
+    from lrat_video.codec.format.colour import join_frame
 
     out, planes = np.empty_like(frames), [np.stack(plane) for plane in zip(*decoded, strict=True)]
     for t, frame in enumerate(out):

@@ -12,7 +12,7 @@ import numpy as np
 from common import print_table, save
 
 from lrat_video import estimate_rank
-from lrat_video.tensor.experiments import TABLE_1, random_tensor
+from lrat_video.research.experiments import TABLE_1, random_tensor
 
 SETTINGS = {
     "Normal": ("standard_normal", 0),

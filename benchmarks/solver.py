@@ -21,8 +21,8 @@ from tensorly.decomposition import parafac
 from threadpoolctl import threadpool_limits
 
 from lrat_video import lrat
+from lrat_video.research.experiments import random_tensor
 from lrat_video.tensor import api, fast
-from lrat_video.tensor.experiments import random_tensor
 from lrat_video.tensor.model import unfold
 from lrat_video.tensor.starts import random_start
 

@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from .codec.opened import LratFile, open_lrat
+    from .codec.decode.lrat_file import LratFile, open_lrat
     from .errors import DamagedFileError, InputError, LratError, LratWarning, OutputError
     from .jobs.compress import compress
     from .tensor.api import lrat, modals
@@ -33,12 +33,12 @@ __all__ = [
 
 _HOMES = {
     "Fit": "tensor.model",
-    "LratFile": "codec.opened",
+    "LratFile": "codec.decode.lrat_file",
     "compress": "jobs.compress",
     "estimate_rank": "tensor.rank",
     "lrat": "tensor.api",
     "modals": "tensor.api",
-    "open_lrat": "codec.opened",
+    "open_lrat": "codec.decode.lrat_file",
 }
 
 

@@ -20,12 +20,13 @@ import numpy as np  # noqa: E402
 
 from lrat_video import InputError  # noqa: E402
 from lrat_video.clip import Region  # noqa: E402
-from lrat_video.codec import sections  # noqa: E402
-from lrat_video.codec.chunk import Chunk  # noqa: E402
-from lrat_video.codec.container import Container, Writer  # noqa: E402
-from lrat_video.codec.player import Player  # noqa: E402
-from lrat_video.codec.workers import Workers  # noqa: E402
+from lrat_video.codec.container import sections  # noqa: E402
+from lrat_video.codec.container.chunk import Chunk  # noqa: E402
+from lrat_video.codec.container.reader import Container  # noqa: E402
+from lrat_video.codec.container.writer import Writer  # noqa: E402
+from lrat_video.codec.decode.player import Player  # noqa: E402
 from lrat_video.report.facts import file_facts  # noqa: E402
+from lrat_video.workers import Workers  # noqa: E402
 
 
 def mutated(data, rng):

@@ -2,7 +2,7 @@
 
     python tools/train_weights.py new-weights.npy
 
-lrat_video/codec/weights.npy is part of format version 1 and must never change: new weights need a
+lrat_video/codec/format/weights.npy is part of format version 1 and must never change: new weights need a
 new format version.
 """
 
@@ -12,14 +12,14 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 from scenes import scene
 
-from lrat_video.codec.arithmetic import Coder
-from lrat_video.codec.bases import BASES, MOST_BASES
-from lrat_video.codec.blocks import BlockStream
-from lrat_video.codec.effort import EFFORTS
-from lrat_video.codec.layer import LayerFitter
-from lrat_video.codec.vectors import CLASSES, END, HIDDEN, INPUTS, LADDER, OUTPUTS, SIGN
-from lrat_video.codec.workers import Workers
+from lrat_video.codec.encode.effort import EFFORTS
+from lrat_video.codec.encode.layer import LayerFitter
+from lrat_video.codec.format.arithmetic import Coder
+from lrat_video.codec.format.bases import BASES, MOST_BASES
+from lrat_video.codec.format.blocks import BlockStream
+from lrat_video.codec.format.entropy import CLASSES, END, HIDDEN, INPUTS, LADDER, OUTPUTS, SIGN
 from lrat_video.tensor.threads import one_blas_thread
+from lrat_video.workers import Workers
 
 SCENES, MOST_ROWS, STEPS, BATCH = 72, 40_000, 30_000, 1024
 
@@ -34,7 +34,7 @@ def trace(seed):
         with Workers(1) as workers:
             ((unit, piece),) = LayerFitter([clip], effort, workers).fit(2**x).pieces.items()
         stream = BlockStream(Coder.writer(1 << 24), len(clip), trace_rows=1 << 21)
-        stream.plane(0, unit.signal.block, piece.model)
+        stream.plane(0, unit.residual.block, piece.model)
         rows.append(rng.permutation(stream.model.trace[: stream.model.traced[0]])[:MOST_ROWS])
     return np.vstack(rows)
 

@@ -56,14 +56,14 @@ def compress(
         raise click.UsageError("Give --psnr or --size, not both.")
     from ..jobs.archive import compress_archive, is_archive
     from ..jobs.compress import compress_clip
-    from ..jobs.crews import hire
+    from ..jobs.placement import executor_for
     from ..jobs.request import Request
 
     request = Request(*(options.pop(name) for name in Request._fields)).checked()
-    with hire(jobs, scheduler) as crew:
+    with executor_for(jobs, scheduler) as executor:
         if is_archive(list(inputs), output):
-            return compress_archive(list(inputs), Path(output), request, crew, **options)
-        return compress_clip(inputs[0], Path(output), request, crew, **options)
+            return compress_archive(list(inputs), Path(output), request, executor, **options)
+        return compress_clip(inputs[0], Path(output), request, executor, **options)
 
 
 @click.command(short_help="Decode a .lrat file to .mp4, .mkv or .npy.")

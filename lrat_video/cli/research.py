@@ -35,7 +35,7 @@ def compare(given: str, output: Path | None, **options: Any) -> Result:
     """
     if options["psnr"] is not None and options["penalty"] is not None:
         raise click.UsageError("Give --psnr or --penalty, not both.")
-    from ..jobs.compare import compare as job
+    from ..research.compare import compare as job
 
     return job(given, output, **options)
 
@@ -61,6 +61,6 @@ def reproduce(which: str, output: Path, **options: Any) -> Result:
       lrat-video reproduce rank-table --trials 10
       lrat-video reproduce video --lobby Lobby/ --fountain Fountain/
     """
-    from ..jobs.reproduce import reproduce as job
+    from ..research.reproduce import reproduce as job
 
     return job(which, output, **options)

@@ -1,1 +1,1 @@
-"""The .lrat codec. Uses tensor/ and opens no video file."""
+"""The .lrat codec. It opens no video file. Imports go from encode to decode, container and format."""

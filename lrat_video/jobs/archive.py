@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 from pathlib import Path
 
-from ..codec.container import Container
+from ..codec.container.reader import Container
 from ..errors import InputError, OutputError, explain, first_and_more
 from ..files import staged
 from ..media.images import pictures_among
@@ -19,7 +19,7 @@ from ..progress import Progress, silent
 from ..report.savings import write_tables
 from ..report.tables import Result
 from .compress import compress_clip, summary
-from .crews import Crew
+from .executors import Executor
 from .request import Request
 
 log = logging.getLogger(__name__)
@@ -36,7 +36,7 @@ def compress_archive(
     inputs: list[str],
     folder: Path,
     request: Request,
-    crew: Crew,
+    executor: Executor,
     *,
     report: Path | None = None,
     resume: bool = False,
@@ -66,7 +66,7 @@ def compress_archive(
                 given,
                 output,
                 request,
-                crew,
+                executor,
                 report=pages,
                 progress=lambda _, *steps: progress(label, *steps),
                 **options,
@@ -78,10 +78,10 @@ def compress_archive(
 
     with staged(folder, [], force=True) as stage:
         work = enumerate(targets.items(), 1)
-        if crew.clips_at_once == 1:
+        if executor.clips_at_once == 1:
             files = list(map(one, work))
         else:
-            pool = ThreadPoolExecutor(crew.clips_at_once)
+            pool = ThreadPoolExecutor(executor.clips_at_once)
             try:
                 files = list(pool.map(one, work))
             finally:

@@ -11,9 +11,10 @@ from typing import Any
 from uuid import uuid4
 
 from .. import __version__
-from ..codec.workers import Workers, in_order
 from ..errors import InputError, LratError
-from .crews import R, Task, Work
+from ..tensor.threads import one_blas_thread
+from ..workers import Workers, in_order
+from .executors import R, Task, Work
 
 _CONNECT_SECONDS, _MOST_IN_FLIGHT, _MOST_CLIPS = 10, 32, 8
 
@@ -23,11 +24,11 @@ log = logging.getLogger(__name__)
 def _on_worker(work: Work[R], task: Task, version: str) -> R:
     if version != __version__:
         raise LratError(f"A worker has lrat-video {__version__}, not {version}; install the same on all.")
-    with Workers(1) as workers:
+    with one_blas_thread(), Workers(1) as workers:
         return work(*task, workers)
 
 
-class ClusterCrew:
+class ClusterExecutor:
     """Each chunk is one task for one thread. The scheduler holds its frames, so a lost task runs again."""
 
     def __init__(self, client: Any, in_flight: int) -> None:
@@ -58,7 +59,7 @@ class ClusterCrew:
 
 
 @contextmanager
-def connected(address: str, jobs: int | None) -> Iterator[ClusterCrew]:
+def connected(address: str, jobs: int | None) -> Iterator[ClusterExecutor]:
     """``jobs`` bounds the chunks in flight; by default it is one more than the workers have threads."""
     try:
         from distributed import Client
@@ -78,4 +79,4 @@ def connected(address: str, jobs: int | None) -> Iterator[ClusterCrew]:
                 "The scheduler has no workers yet; waiting for one. Start it with: dask worker %s", address
             )
             client.wait_for_workers(1)
-        yield ClusterCrew(client, jobs or min(sum(client.nthreads().values()) + 1, _MOST_IN_FLIGHT))
+        yield ClusterExecutor(client, jobs or min(sum(client.nthreads().values()) + 1, _MOST_IN_FLIGHT))

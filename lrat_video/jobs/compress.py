@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from ..clip import Selection
-from ..codec.container import Container, Writer
+from ..codec.container.reader import Container
+from ..codec.container.writer import Writer
 from ..errors import OutputError
 from ..files import as_path, check_target, resumable
 from ..media.source import Source
@@ -18,8 +19,9 @@ from ..media.tree import is_footage_name
 from ..progress import Progress, silent
 from ..report.facts import file_facts
 from ..report.tables import Result
-from .crews import Crew, hire
+from .executors import Executor
 from .passes import Passes
+from .placement import executor_for
 from .request import Request, whole_number
 from .tile_report import reporting
 
@@ -63,15 +65,15 @@ def compress(
         Selection(roi, start, frames, fps), psnr, size, max_error, gray, effort, motion, chunk_frames
     )
     request = request.checked()
-    with hire(whole_number("jobs", jobs, 1), scheduler) as crew:
-        return compress_clip(source, output, request, crew, resume=resume, force=force)
+    with executor_for(whole_number("jobs", jobs, 1), scheduler) as executor:
+        return compress_clip(source, output, request, executor, resume=resume, force=force)
 
 
 def compress_clip(
     given: str | os.PathLike[str] | np.ndarray,
     output: Path,
     request: Request,
-    crew: Crew,
+    executor: Executor,
     *,
     report: Path | None = None,
     resume: bool = False,
@@ -83,7 +85,7 @@ def compress_clip(
     check_target(output, force, source.files)
     if is_footage_name(output):
         raise OutputError(f"{output} would hold LRAT data under another format's name; end it in .lrat.")
-    passes = Passes(source, request, crew, progress)
+    passes = Passes(source, request, executor, progress)
     with reporting(report, force, source.files) as write_report:
         with resumable(output, force, source.files) as part:
             writer = Writer(part.file, passes.header, resume)

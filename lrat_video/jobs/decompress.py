@@ -8,15 +8,15 @@ from itertools import chain
 from pathlib import Path
 
 from ..clip import Frame, Selection
-from ..codec.container import Container
-from ..codec.player import Player
-from ..codec.workers import Workers
+from ..codec.container.reader import Container
+from ..codec.decode.player import Player
 from ..errors import DamagedFileError, InputError
 from ..files import staged
 from ..media.arrays import write_array
 from ..progress import Progress, silent
 from ..report.savings import ranges_text
 from ..report.tables import Result
+from ..workers import Workers
 
 log = logging.getLogger(__name__)
 

@@ -80,7 +80,7 @@ def _open(given: str, selection: Selection, method: str) -> _Shown:
     if path.suffix.lower() != ".npz":
         source = Source(given, selection)
         return _Shown(iter(source), source.format, selection, source.files)
-    from ..codec.factors import load_factors
+    from ..research.factors import load_factors
 
     stored = load_factors(path)
     region, span = selection.part_of(given, stored.format, len(stored.timing))
@@ -92,8 +92,8 @@ def _open(given: str, selection: Selection, method: str) -> _Shown:
 
 
 def _open_lrat(path: Path, selection: Selection) -> _Shown:
-    from ..codec.container import Container
-    from ..codec.player import play
+    from ..codec.container.reader import Container
+    from ..codec.decode.player import play
 
     container = Container(path)
     clip, origin, _ = container.header

@@ -3,11 +3,11 @@
 from pathlib import Path
 
 from ..clip import Region
-from ..codec.container import Container
-from ..codec.workers import Workers
+from ..codec.container.reader import Container
 from ..progress import Progress, silent
 from ..report.facts import file_facts
 from ..report.tables import Result
+from ..workers import Workers
 
 
 def info(path: Path, *, verify: bool = False, progress: Progress = silent) -> Result:
@@ -16,7 +16,7 @@ def info(path: Path, *, verify: bool = False, progress: Progress = silent) -> Re
     result: Result = {"file": str(path)} | file_facts(container)
     if not verify:
         return result
-    from ..codec.player import Player
+    from ..codec.decode.player import Player
 
     with Workers() as workers:
         player = Player(container, workers, salvage=True)

@@ -6,25 +6,26 @@ from itertools import islice
 
 import numpy as np
 
-from ..codec import budget, sections
-from ..codec.chunk import Chunk, Totals
-from ..codec.chunking import chunk_length, gather
-from ..codec.container import Writer, opening
-from ..codec.encoder import Footage, encode_chunk
-from ..codec.header import Entry, Header, Index, Origin
+from ..codec.container import sections
+from ..codec.container.chunk import Chunk, Totals
+from ..codec.container.header import Entry, Header, Index, Origin
+from ..codec.container.writer import Writer, opening
+from ..codec.encode import budget
+from ..codec.encode.chunking import chunk_length, gather
+from ..codec.encode.encoder import Footage, encode_chunk
 from ..errors import InputError
 from ..files import Part
 from ..media.source import Source
 from ..progress import Progress
-from .crews import Crew
+from .executors import Executor
 from .request import Request
 
 _MOST_CORRECTIONS = 3
 
 
 class Passes:
-    def __init__(self, source: Source, request: Request, crew: Crew, progress: Progress) -> None:
-        self.source, self.request, self.crew, self.progress = source, request, crew, progress
+    def __init__(self, source: Source, request: Request, executor: Executor, progress: Progress) -> None:
+        self.source, self.request, self.executor, self.progress = source, request, executor, progress
         self.length = chunk_length(source.format, request.chunk_frames)
         self.samples = self.length * source.format.width * source.format.height
         checks = source.checksum(), request.checksum
@@ -46,7 +47,7 @@ class Passes:
 
     def _encoded(self, footage: Iterable[Footage], size_of: Callable[[int], int | None]) -> Iterator[Chunk]:
         tasks = map(lambda one: (one, self.request.settings(size_of(one.first // self.length))), footage)  # noqa: C417
-        for chunk in self.crew.run(encode_chunk, tasks, self.samples):
+        for chunk in self.executor.run(encode_chunk, tasks, self.samples):
             yield chunk
             self.progress("Compressing", chunk.first + chunk.frames, self.source.count_hint)
 
@@ -84,7 +85,7 @@ class Passes:
         if sum(1 for _ in islice(self.source, self.length + 1)) > self.length:
             tasks = map(lambda one: (one, self.request.settings()), self._footage())  # noqa: C417
             demands = []
-            for demand in self.crew.run(budget.demand, tasks, self.samples):
+            for demand in self.executor.run(budget.demand, tasks, self.samples):
                 demands.append(demand)
                 self.progress("Planning the size", len(demands) * self.length, self.source.count_hint)
         entries = [Entry(size, 0, self.length, 1 << 20)] * len(demands)

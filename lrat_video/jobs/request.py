@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..clip import Selection
-from ..codec.effort import EFFORTS
-from ..codec.encoder import Settings
-from ..codec.rate import Goal
+from ..codec.encode.effort import EFFORTS
+from ..codec.encode.encoder import Settings
+from ..codec.encode.rate import Goal
 from ..errors import InputError
 
 DEFAULT_PSNR = 38.0

@@ -5,9 +5,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ..clip import Frame, Region
-from ..codec.container import Container
-from ..codec.maps import tile_maps
-from ..codec.player import play
+from ..codec.container.reader import Container
+from ..codec.decode.maps import tile_maps
+from ..codec.decode.player import play
 from ..files import staged
 from ..media import pictures
 from ..media.source import Source, luma

@@ -6,7 +6,7 @@ from .metrics import psnr
 from .tables import Result
 
 if TYPE_CHECKING:
-    from ..codec.container import Container
+    from ..codec.container.reader import Container
 
 
 def file_facts(container: "Container") -> Result:

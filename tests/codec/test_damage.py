@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 from lrat_video import DamagedFileError, InputError, open_lrat
-from lrat_video.codec.container import Container, opening
-from lrat_video.codec.header import Index
-from lrat_video.codec.sections import INDEX, framed
+from lrat_video.codec.container.header import Index
+from lrat_video.codec.container.reader import Container
+from lrat_video.codec.container.sections import INDEX, framed
+from lrat_video.codec.container.writer import opening
 
 
 @pytest.fixture

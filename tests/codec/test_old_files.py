@@ -8,7 +8,9 @@ import numpy as np
 import pytest
 
 from lrat_video import open_lrat
-from lrat_video.codec import factors, sections, vectors
+from lrat_video.codec.container import sections
+from lrat_video.codec.format import entropy
+from lrat_video.research import factors
 from tests.footage import psnr, scene
 
 DATA = Path(__file__).parent.parent / "data"
@@ -41,5 +43,5 @@ def test_every_version_has_a_file():
 
 
 def test_the_entropy_model_is_that_of_version_1():
-    digest = hashlib.sha256(vectors.WEIGHTS_FILE.read_bytes()).hexdigest()
+    digest = hashlib.sha256(entropy.WEIGHTS_FILE.read_bytes()).hexdigest()
     assert digest == "e422baf18ec8a17d28e61064dc56eb2facd63cded05adb5091b47a9ff08bb72a"

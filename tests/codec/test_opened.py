@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lrat_video import compress, open_lrat
-from lrat_video.codec import decoder
+from lrat_video.codec.decode import decoder
 from tests.footage import scene
 
 S = np.s_

@@ -7,14 +7,14 @@ import numpy as np
 import pytest
 
 from lrat_video.clip import ClipFormat, Frame, Region
-from lrat_video.codec.bases import BASES, COURSE, exact_transform, family
-from lrat_video.codec.blocks import read_block, write_block
-from lrat_video.codec.chunking import chunk_length, gather
-from lrat_video.codec.colour import join_frame
-from lrat_video.codec.quantiser import quantise
-from lrat_video.codec.seams import Smoothing, smooth
-from lrat_video.codec.terms import COURSE_BASIS, FIRST_BASIS, Plane, Tile, families
-from lrat_video.codec.workers import Workers
+from lrat_video.codec.encode.chunking import chunk_length, gather
+from lrat_video.codec.encode.quantiser import quantise
+from lrat_video.codec.format.bases import BASES, COURSE, exact_transform, family
+from lrat_video.codec.format.blocks import read_block, write_block
+from lrat_video.codec.format.colour import join_frame
+from lrat_video.codec.format.seams import Smoothing, smooth
+from lrat_video.codec.format.terms import COURSE_BASIS, FIRST_BASIS, Plane, Tile, families
+from lrat_video.workers import Workers
 
 
 @pytest.mark.parametrize("length", [1, 2, 9, 33, 220])

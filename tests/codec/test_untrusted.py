@@ -10,12 +10,13 @@ import pytest
 
 from lrat_video import DamagedFileError, open_lrat
 from lrat_video.clip import Region
-from lrat_video.codec import limits, wire
-from lrat_video.codec.arithmetic import Coder
-from lrat_video.codec.blocks import BlockStream, read_block
-from lrat_video.codec.chunk import Chunk
-from lrat_video.codec.container import Container, opening
-from lrat_video.codec.header import Header
+from lrat_video.codec.container.chunk import Chunk
+from lrat_video.codec.container.header import Header
+from lrat_video.codec.container.reader import Container
+from lrat_video.codec.container.writer import opening
+from lrat_video.codec.format import limits, wire
+from lrat_video.codec.format.arithmetic import Coder
+from lrat_video.codec.format.blocks import BlockStream, read_block
 
 TESTS = Path(__file__).parent.parent
 

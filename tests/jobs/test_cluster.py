@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from lrat_video import compress
-from lrat_video.codec.container import Writer
+from lrat_video.codec.container.writer import Writer
 from lrat_video.jobs import passes
 from tests.footage import scene
 
@@ -68,7 +68,7 @@ def test_few_chunks_are_in_flight_and_a_killed_worker_changes_nothing(cluster, t
 
     monkeypatch.setattr(passes, "gather", counted)
     monkeypatch.setattr(Writer, "add", add_and_kill)
-    monkeypatch.setattr("lrat_video.jobs.crews.LocalCrew", None)
+    monkeypatch.setattr("lrat_video.jobs.placement.LocalExecutor", None)
     compress(frames, tmp_path / "there.lrat", chunk_frames=10, scheduler=address)
     assert (tmp_path / "there.lrat").read_bytes() == (tmp_path / "here.lrat").read_bytes()
     assert max(ahead) == 3

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 from lrat_video import OutputError, compress, open_lrat
-from lrat_video.codec.container import Writer
+from lrat_video.codec.container.writer import Writer
 from lrat_video.files import resumable
 from tests.footage import scene
 

@@ -10,7 +10,7 @@ from tensorly.decomposition import parafac
 from threadpoolctl import threadpool_info
 
 from lrat_video import InputError, LratWarning, estimate_rank, lrat, modals
-from lrat_video.tensor.experiments import random_tensor
+from lrat_video.research.experiments import random_tensor
 from lrat_video.tensor.products import mttkrp, partial_product
 from lrat_video.tensor.starts import random_start
 

@@ -1,0 +1,108 @@
+"""The two sections that describe a whole file: its header and its index."""
+
+import math
+import struct
+from fractions import Fraction
+from typing import NamedTuple
+
+from ...clip import ClipFormat
+from ...errors import DamagedFileError, InputError
+from ..format import limits, wire
+from . import sections
+from .chunk import Totals
+
+_RANGE, _CHECKS = struct.Struct("<dd"), struct.Struct("<II")
+_GRAY, _DEEP = 1, 2
+
+
+class Origin(NamedTuple):
+    """Where the frames came from. Nothing here is needed to decode them.
+
+    The two checksums let a later run tell whether it would write the same file.
+    """
+
+    x: int = 0
+    y: int = 0
+    start: int = 0
+    input_bytes: int = 0
+    input_check: int = 0
+    settings_check: int = 0
+
+
+class Header(NamedTuple):
+    clip: ClipFormat
+    origin: Origin
+    version: int = sections.VERSION
+
+    def pack(self) -> bytes:
+        clip = self.clip
+        flags = _GRAY * clip.gray + _DEEP * bool(clip.value_range)
+        ratios = [*clip.tick.as_integer_ratio(), *clip.aspect.as_integer_ratio()]
+        numbers = wire.numbers([self.version, flags, clip.width, clip.height, *ratios, *self.origin[:4]])
+        value_range = _RANGE.pack(*clip.value_range) if clip.value_range else b""
+        return numbers + _CHECKS.pack(*self.origin[4:]) + value_range
+
+    @classmethod
+    def unpack(cls, data: bytes) -> "Header":
+        cursor = wire.Cursor(data)
+        version = cursor.number("version", 65535, 1)
+        if version > sections.VERSION:
+            raise NewerFormatError(version)
+        flags = cursor.number("flags field", _GRAY + _DEEP)
+        width, height = (cursor.number(name, limits.MAX_SIDE, 1) for name in ("width", "height"))
+        tick, aspect = (
+            Fraction(cursor.number(name, limits.MAX_RATIO, 1), cursor.number(name, limits.MAX_RATIO, 1))
+            for name in ("tick", "pixel aspect")
+        )
+        place = [cursor.number("origin", limits.MAX_TIME) for _ in range(4)]
+        origin = Origin(*place, *_CHECKS.unpack(cursor.take(_CHECKS.size)))
+        value_range = _RANGE.unpack(cursor.take(_RANGE.size)) if flags & _DEEP else None
+        if value_range and not all(map(math.isfinite, value_range)):
+            raise DamagedFileError("its value range is not finite")
+        return cls(ClipFormat(width, height, bool(flags & _GRAY), tick, aspect, value_range), origin, version)
+
+
+class NewerFormatError(InputError):
+    """An intact file from a later release, which salvage must not guess at."""
+
+
+class Entry(NamedTuple):
+    """Where a chunk's section starts, and its first frame, frame count and first time."""
+
+    offset: int
+    first: int
+    frames: int
+    time: int
+
+    @property
+    def span(self) -> range:
+        return range(self.first, self.first + self.frames)
+
+
+class Index(NamedTuple):
+    header: Header
+    totals: Totals
+    entries: list[Entry]
+
+    def pack(self) -> bytes:
+        """Ends with the size of its whole section, by which it is found from the end of the file."""
+        rows = [value for entry in self.entries for value in (entry.offset, entry.frames, entry.time)]
+        body = wire.blob(self.header.pack()) + wire.numbers([*self.totals, len(self.entries), *rows])
+        return body + (len(body) + 4 + sections.OVERHEAD).to_bytes(4, "little")
+
+    @classmethod
+    def unpack(cls, data: bytes) -> "Index":
+        cursor = wire.Cursor(data)
+        header = Header.unpack(cursor.blob())
+        totals = Totals(*(cursor.number(name.replace("_", " "), (1 << 63) - 1) for name in Totals._fields))
+        entries, last = [], Entry(0, 0, 0, -1)
+        for _ in range(cursor.number("chunk count", len(data) // 3, 1)):
+            offset = cursor.number("chunk offset", limits.MAX_TIME, last.offset + 1)
+            frames = cursor.number("frame count", limits.most_frames(header.clip), 1)
+            last = Entry(
+                offset, last.span.stop, frames, cursor.number("time", limits.MAX_TIME, last.time + 1)
+            )
+            entries.append(last)
+        if not totals.worst_frame < totals.frames == last.span.stop <= limits.MAX_FRAMES:
+            raise DamagedFileError("its index does not add up")
+        return cls(header, totals, entries)

@@ -1,0 +1,136 @@
+"""Find the chunks of a .lrat file, whole or damaged."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+from ...errors import DamagedFileError, InputError, LratError
+from . import sections
+from .chunk import Chunk, Totals
+from .header import Entry, Header, Index, NewerFormatError
+from .sections import CHUNK, HEAD, INDEX, PREAMBLE, read_section
+
+
+class Container:
+    """A file's header and the places of its chunks.
+
+    With ``salvage``, damage is listed in ``faults`` and the chunks are found by scanning, so that
+    there may be gaps between ``entries``. ``total`` is then None if the clip's length is lost.
+    """
+
+    header: Header
+
+    def __init__(self, path: Path, salvage: bool = False) -> None:
+        self.path, self.totals = path, Totals()
+        self.entries: list[Entry] = []
+        self.faults: list[str] = []
+        self.total: int | None = None
+        with self._open() as file:
+            self.size = sections.size_of(file)
+            try:
+                self._read_index(file)
+            except DamagedFileError as error:
+                file.seek(0)
+                if not salvage and file.read(4) == sections.MAGIC:
+                    raise self.damage(str(error)) from error
+                self.faults.append(str(error))
+            if salvage or self.faults:
+                self._scan(file)
+            if self.faults and not salvage:
+                raise self.damage(self.faults[0])
+
+    @property
+    def length(self) -> int:
+        """The clip's frames, as far as they are known."""
+        return max(self.total or 0, self.entries[-1].span.stop if self.entries else 0)
+
+    def damage(self, cause: str, span: range | None = None) -> DamagedFileError:
+        where = f" in frames {span.start}-{span.stop - 1}" if span else ""
+        return DamagedFileError(
+            f"{self.path} is damaged{where}: {cause}. decompress --salvage recovers what is intact."
+        )
+
+    @contextmanager
+    def _open(self) -> Iterator[BinaryIO]:
+        try:
+            if self.path.exists() and not self.path.is_file():
+                raise InputError(f"{self.path} is not a plain file; pass a .lrat file.")
+            with self.path.open("rb") as file:
+                yield file
+        except NewerFormatError as error:
+            raise InputError(
+                f"{self.path} has format version {error}; upgrade lrat-video to open it."
+            ) from None
+        except LratError:
+            raise
+        except OSError as error:
+            raise InputError(
+                f"Cannot read {self.path}: {error.strerror or error}. Check the path."
+            ) from error
+
+    def _read_index(self, file: BinaryIO) -> None:
+        try:
+            header = Header.unpack(read_section(file, len(PREAMBLE), HEAD).payload)
+        except DamagedFileError as error:
+            file.seek(0)
+            magic, version = file.read(4), int.from_bytes(file.read(2), "little")
+            if magic == sections.MAGIC and version > sections.VERSION:
+                raise NewerFormatError(version) from None
+            raise DamagedFileError(f"its header is unreadable ({error})") from error
+        try:
+            file.seek(self.size - 8)
+            section = read_section(file, self.size - int.from_bytes(file.read(4), "little"), INDEX)
+            index = Index.unpack(section.payload)
+        except DamagedFileError as error:
+            raise DamagedFileError(f"it is cut off, or its index is unreadable ({error})") from error
+        file.seek(0)
+        if file.read(len(PREAMBLE)) != PREAMBLE:
+            raise DamagedFileError("its magic number or version is wrong")
+        if index.header != header or section.end != self.size:
+            raise DamagedFileError("its header and its index disagree")
+        self.header, self.totals, self.entries = index
+        self.total = index.totals.frames
+
+    def _scan(self, file: BinaryIO) -> None:
+        listed, header, offsets = self.entries, None, []
+        for section in sections.scan(file):
+            with suppress(DamagedFileError):
+                if section.tag == CHUNK:
+                    offsets.append(section.offset)
+                elif section.tag == HEAD:
+                    header = header or Header.unpack(section.payload)
+                elif section.tag == INDEX:
+                    index = Index.unpack(section.payload)
+                    header, self.total = header or index.header, index.totals.frames
+        if header is None:
+            file.seek(0)
+            if file.read(4) == sections.MAGIC:
+                raise DamagedFileError(f"{self.path} has lost both copies of its header; restore a backup.")
+            raise InputError(f"{self.path} is not a .lrat file; make one with lrat-video compress.")
+        self.header, self.entries, totals = header, [], Totals()
+        next_frame, next_time = 0, 0
+        for offset in offsets:
+            with suppress(DamagedFileError):
+                chunk = Chunk.unpack(read_section(file, offset).payload, header.clip)
+                entry = Entry(offset, chunk.first, chunk.frames, int(chunk.timing[0, 0]))
+                if entry.first >= next_frame and entry.time >= next_time:
+                    totals = totals.joined(chunk.totals(header.clip))
+                    self.entries.append(entry)
+                    next_frame, next_time = entry.span.stop, int(chunk.timing[-1, 0]) + 1
+        if listed and (self.totals != totals if listed == self.entries else set(self.entries) - set(listed)):
+            self.faults.append("its index does not match its chunks")
+        self.totals = totals
+
+    def chunk(self, entry: Entry) -> Chunk:
+        with self._open() as file:
+            chunk = Chunk.unpack(read_section(file, entry.offset, CHUNK).payload, self.header.clip)
+        if (chunk.first, chunk.frames, chunk.timing[0, 0]) != entry[1:]:
+            raise DamagedFileError("a chunk does not match the index")
+        return chunk
+
+    def gaps(self, entries: list[Entry]) -> list[range]:
+        """The frames that these entries lack, as far as the clip's length is known."""
+        edges = [0, *(edge for entry in entries for edge in (entry.first, entry.span.stop))]
+        edges.append(self.length)
+        return [range(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if b > a]

@@ -1,0 +1,84 @@
+"""The frame of a .lrat file: a magic number, a version, then typed and checksummed sections."""
+
+import os
+import re
+import struct
+import zlib
+from collections.abc import Iterator
+from typing import BinaryIO, NamedTuple
+
+from ...errors import DamagedFileError
+from ..format.limits import MAX_SECTION_BYTES
+
+MAGIC, VERSION = b"LRAT", 1
+PREAMBLE = MAGIC + VERSION.to_bytes(2, "little")
+HEAD, CHUNK, INDEX = b"HEAD", b"CHNK", b"INDX"
+OVERHEAD = 12
+
+_OPENING = struct.Struct("<4sI")
+_KNOWN = re.compile(b"|".join([HEAD, CHUNK, INDEX]))
+_WINDOW = 1 << 20
+
+
+class Section(NamedTuple):
+    tag: bytes
+    offset: int
+    payload: bytes
+
+    @property
+    def end(self) -> int:
+        return self.offset + OVERHEAD + len(self.payload)
+
+
+def framed(tag: bytes, payload: bytes) -> bytes:
+    body = _OPENING.pack(tag, len(payload)) + payload
+    return body + zlib.crc32(body).to_bytes(4, "little")
+
+
+def size_of(file: BinaryIO) -> int:
+    return file.seek(0, os.SEEK_END)
+
+
+def read_section(file: BinaryIO, offset: int, wanted: bytes | None = None) -> Section:
+    room = size_of(file) - offset - OVERHEAD
+    if offset < 0 or room < 0:
+        raise DamagedFileError("a section is missing")
+    file.seek(offset)
+    opening = file.read(_OPENING.size)
+    tag, length = _OPENING.unpack(opening)
+    if length > min(room, MAX_SECTION_BYTES) or tag != (wanted or tag):
+        raise DamagedFileError("a section has the wrong type or length")
+    payload = file.read(length)
+    if zlib.crc32(payload, zlib.crc32(opening)).to_bytes(4, "little") != file.read(4):
+        raise DamagedFileError("a checksum does not match")
+    return Section(tag, offset, payload)
+
+
+def scan(file: BinaryIO) -> Iterator[Section]:
+    """Every intact section. After damage it looks for the next known tag.
+
+    False starts may read the file only a few times over, so that no file takes quadratic time.
+    """
+    offset: int | None = len(PREAMBLE)
+    budget = 16 * size_of(file) + (1 << 26)
+    while offset is not None and budget > 0:
+        try:
+            section = read_section(file, offset)
+        except DamagedFileError:
+            budget -= max(file.tell() - offset, 1024)
+            offset = _next_tag(file, offset + 1)
+        else:
+            yield section
+            offset = section.end
+
+
+def _next_tag(file: BinaryIO, offset: int) -> int | None:
+    window = 256
+    while True:
+        file.seek(offset)
+        data = file.read(window)
+        if found := _KNOWN.search(data):
+            return offset + found.start()
+        if len(data) < window:
+            return None
+        offset, window = offset + window - 3, min(2 * window, _WINDOW)

@@ -1,0 +1,28 @@
+"""Where in the picture a file's terms and bytes are."""
+
+import numpy as np
+
+from ..container.reader import Container
+from ..format.arithmetic import Coder
+from ..format.blocks import BlockStream
+from ..format.limits import CELL
+from ..format.motion import pixel_mask
+from ..format.terms import blocks_of
+
+
+def tile_maps(container: Container) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each luma pixel: its tile's rank, averaged over time; the bytes that tiles like its own take
+    for each cell of area; and the share of the time that it is in the motion layer.
+    """
+    clip = container.header.clip
+    ranks, sizes, moving = np.zeros((3, clip.height, clip.width), np.float32)
+    for entry in container.entries:
+        chunk, share = container.chunk(entry), entry.frames / container.totals.frames
+        if layer := chunk.motion_layer(clip):
+            moving += share * pixel_mask(layer.mask, clip.width, clip.height)
+        for data, block in zip(chunk.blocks, blocks_of(clip.width, clip.height), strict=True):
+            stream = BlockStream(Coder.reader(data), chunk.frames)
+            for box, tile in stream.plane(0, block).tiles.items():
+                ranks[block.window][box.window] += share * tile.rank
+                sizes[block.window][box.window] += stream.sizes[box] * CELL**2 / (box.width * box.height)
+    return ranks, sizes, moving

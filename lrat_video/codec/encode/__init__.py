@@ -1,0 +1,1 @@
+"""Every search and choice. None of it is part of the format."""

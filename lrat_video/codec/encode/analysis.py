@@ -1,0 +1,23 @@
+"""The coefficients of a vector in one of the format's bases."""
+
+import numpy as np
+
+from ...jit import fast_kernel, uint64
+from ..format.bases import Family
+
+
+@fast_kernel
+def analyse(values: np.ndarray, bases: Family, basis: int, out: np.ndarray) -> None:
+    """Write the coefficients of a flat picture, in coding order."""
+    height, width = bases.down.shape[1], bases.across.shape[1]
+    order, across = bases.order[basis], bases.across[basis]
+    if height > 1:
+        raster = np.dot(bases.down[basis], np.dot(values.reshape(height, width), across.T)).ravel()
+        for i in range(len(order)):
+            out[i] = raster[np.uint32(order[i])]
+        return
+    for i in range(width):
+        k, total = order[i], np.float32(0)
+        for x in range(uint64(bases.reach[basis, k, 0]), uint64(bases.reach[basis, k, 1])):
+            total += across[k, x] * values[x]
+        out[i] = total

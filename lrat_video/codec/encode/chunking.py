@@ -1,0 +1,66 @@
+"""Gather a stream of frames into chunks."""
+
+from collections.abc import Iterable, Iterator
+from itertools import islice
+
+import cv2
+import numpy as np
+
+from ...clip import ClipFormat, Frame
+from ...errors import InputError
+from ..format import limits
+from ..format.colour import blank_planes
+from .encoder import Footage
+
+USUAL_FRAMES = 256
+_USUAL_SAMPLES = 135_000_000
+"""Large pictures get shorter chunks, which bounds memory."""
+
+
+def chunk_length(clip: ClipFormat, asked: int | None = None) -> int:
+    if max(clip.width, clip.height) > limits.MAX_SIDE:
+        raise InputError(
+            f"Frames of {clip.width}x{clip.height} exceed the format's {limits.MAX_SIDE} a side; pass --roi."
+        )
+    most = limits.most_frames(clip)
+    if asked is not None and not 1 <= asked <= most:
+        raise InputError(
+            f"A chunk of this clip holds 1 to {most} frames, not {asked}; change --chunk-frames."
+        )
+    return asked or max(1, min(USUAL_FRAMES, _USUAL_SAMPLES // (clip.width * clip.height)))
+
+
+def gather(frames: Iterable[Frame], clip: ClipFormat, length: int, first: int = 0) -> Iterator[Footage]:
+    """Chunks from frame ``first`` on. A few frames left at the end join the last chunk."""
+    frames, spare = islice(frames, first, None), min(length // 8, limits.most_frames(clip) - length)
+    carried: list[np.ndarray] = []
+    timing: list[tuple[int, int]] = []
+    while True:
+        planes = blank_planes(length + spare + 1, clip.width, clip.height, clip.gray)
+        for plane, start in zip(planes, carried, strict=False):
+            plane[: len(start)] = start
+        for frame in islice(frames, len(planes[0]) - len(timing)):
+            split_frame(frame.pixels, planes, len(timing))
+            timing.append((frame.time, min(frame.duration, limits.MAX_DURATION)))
+        count = length if len(timing) == len(planes[0]) else len(timing)
+        if not count:
+            return
+        carried = [plane[count : len(timing)].copy() for plane in planes]
+        yield Footage(first, [plane[:count] for plane in planes], np.array(timing[:count]))
+        first, timing = first + count, timing[count:]
+        del planes
+
+
+def split_frame(pixels: np.ndarray, planes: list[np.ndarray], t: int) -> None:
+    """Write a frame into the planes."""
+    if pixels.ndim == 2:
+        planes[0][t] = pixels
+        return
+    cv2.cvtColor(pixels, cv2.COLOR_RGB2GRAY, planes[0][t])
+    height, width = pixels.shape[:2]
+    if (height | width) & 1:
+        pixels = cv2.copyMakeBorder(pixels, 0, height & 1, 0, width & 1, cv2.BORDER_REPLICATE)
+    small = cv2.resize(pixels, planes[1].shape[:0:-1], interpolation=cv2.INTER_AREA)
+    cv2.split(
+        cv2.cvtColor(small, cv2.COLOR_RGB2YCrCb), [np.empty_like(planes[1][t]), planes[2][t], planes[1][t]]
+    )

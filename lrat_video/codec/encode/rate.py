@@ -1,0 +1,110 @@
+"""Rate control: find the step at which a chunk just meets its goal.
+
+Searches run on log_step = log2(step). What they steer is the excess: how much finer than the goal a try
+came out, in dB of error or of size. It falls as log_step rises.
+"""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from ..format.limits import LEAST_STEP, MOST_STEP
+
+T = TypeVar("T")
+
+LOG_STEP_RANGE = float(np.log2(LEAST_STEP)), float(np.log2(MOST_STEP))
+SLOPE = 3.0
+"""The usual fall of the excess, in dB, when the step doubles."""
+
+
+class Window(NamedTuple):
+    """The excess wanted. One end is 0, which must not be crossed; the other only wastes a little."""
+
+    low: float
+    high: float
+
+    def distance(self, excess: float) -> tuple[bool, float]:
+        """Sorts tries from best to worst: those on the allowed side first, then the nearest."""
+        return excess < 0 if self.low == 0 else excess > 0, abs(excess)
+
+    def holds(self, excess: float) -> bool:
+        return self.low <= excess <= self.high
+
+    @property
+    def middle(self) -> float:
+        return (self.low + self.high) / 2
+
+
+class Goal(NamedTuple):
+    """A least PSNR or, if ``size`` is given, a most bytes."""
+
+    psnr: float
+    size: int | None = None
+
+    @property
+    def tight(self) -> Window:
+        return Window(-0.1, 0) if self.size else Window(0, 0.1)
+
+    @property
+    def loose(self) -> Window:
+        return Window(-0.19, 0) if self.size else Window(0, 0.27)
+
+    def excess(self, squared_error: float, samples: int, size: float) -> float:
+        if self.size:
+            return float(10 * np.log10(max(size, 1) / self.size))
+        return decibels(squared_error, samples) - self.psnr if squared_error else max(100 - self.psnr, 0)
+
+
+def decibels(squared_error: float, samples: int) -> float:
+    return float(10 * np.log10(255**2 * samples / max(squared_error, 0.5)))
+
+
+class Try(NamedTuple, Generic[T]):
+    log_step: float
+    excess: float
+    result: T
+
+
+def next_log_step(tries: list[Try[T]], aim: float, slope: float = SLOPE) -> float:
+    """Interpolate between tries on both sides of the aim, or else go on from the nearest."""
+    fine = max((t for t in tries if t.excess > aim), key=lambda t: t.log_step, default=None)
+    coarse = min((t for t in tries if t.excess <= aim), key=lambda t: t.log_step, default=None)
+    if fine and coarse:
+        share = np.clip((fine.excess - aim) / (fine.excess - coarse.excess), 0.03, 0.97)
+        share = np.clip(share, 0.25, 0.75) if len(tries) > 3 else share
+        return float(fine.log_step + share * (coarse.log_step - fine.log_step))
+    near, *others = sorted(tries, key=lambda t: t.log_step, reverse=fine is not None)
+    if others and others[0].log_step != near.log_step:
+        slope = float(
+            np.clip(
+                (others[0].excess - near.excess) / (near.log_step - others[0].log_step),
+                slope / 2 ** len(tries),
+                8,
+            )
+        )
+    return float(near.log_step + np.clip((near.excess - aim) / slope, -1.5 * len(tries), 1.5 * len(tries)))
+
+
+def search(
+    attempt: Callable[[float], Try[T]],
+    log_step: float,
+    windows: list[Window],
+    bounds: tuple[float, float] = LOG_STEP_RANGE,
+    slope: float = SLOPE,
+) -> Try[T]:
+    """Make up to one try for each window, stopping once the best so far lies in it."""
+    seen: list[Try[None]] = []
+    best = None
+    for window in windows:
+        log_step = min(max(log_step, bounds[0]), bounds[1])
+        if best and any(abs(log_step - earlier.log_step) < 1e-3 for earlier in seen):
+            break
+        latest = attempt(log_step)
+        seen.append(Try(log_step, latest.excess, None))
+        best = min(best or latest, latest, key=lambda t: window.distance(t.excess))
+        if window.holds(best.excess):
+            break
+        log_step = next_log_step(seen, windows[min(len(seen), len(windows) - 1)].middle, slope)
+    assert best
+    return best

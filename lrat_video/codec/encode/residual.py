@@ -1,0 +1,80 @@
+"""What the low-rank layer has to code: a plane less the motion layer under it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...clip import Region
+from ...jit import fast_kernel, prefetch
+from ..format.limits import MID
+
+
+class Residual(NamedTuple):
+    """``pixels - base`` for one block. Both are whole (T, H, W) planes; an empty base is all MID."""
+
+    pixels: np.ndarray
+    base: np.ndarray
+    block: Region
+
+    @property
+    def frames(self) -> int:
+        return len(self.pixels)
+
+    @property
+    def whole(self) -> Region:
+        return Region(0, 0, self.block.width, self.block.height)
+
+    def read(self, box: Region, step: float = 1.0, stride: int = 1) -> np.ndarray:
+        """A box of the block as (frames, samples), in steps."""
+        x, y = self.block.x + box.x, self.block.y + box.y
+        return _read(self.pixels, self.base, x, y, box.width, box.height, stride, 1 / step)
+
+    def project(self, courses: np.ndarray) -> np.ndarray:
+        """The (courses, height, width) inner products of each pixel with each course."""
+        return _project(self.pixels, self.base, *self.block, courses)
+
+
+NO_BASE = np.empty((0, 0, 0), np.uint8)
+
+
+@fast_kernel
+def _read(
+    pixels: np.ndarray, base: np.ndarray, x: int, y: int, width: int, height: int, stride: int, scale: float
+) -> np.ndarray:
+    rows, columns = -(-height // stride), -(-width // stride)
+    out = np.empty((len(pixels), rows * columns), np.float32)
+    flat, factor = np.full(width, MID, np.uint8), np.float32(scale)
+    for t in range(len(pixels)):
+        for row in range(rows):
+            source, target = pixels[t, y + row * stride, x:], out[t, row * columns :]
+            under = base[t, y + row * stride, x:] if len(base) else flat
+            ahead = ((t + 2) * pixels.shape[1] + y + row * stride) * pixels.shape[2] + x
+            for plane in (pixels, base if len(base) else pixels):
+                prefetch(plane, ahead)
+                prefetch(plane, ahead + width - 1)
+            if stride == 1:
+                for i in range(columns):
+                    target[i] = (np.float32(source[i]) - np.float32(under[i])) * factor
+            else:
+                for i in range(columns):
+                    target[i] = (np.float32(source[i * stride]) - np.float32(under[i * stride])) * factor
+    return out
+
+
+@fast_kernel
+def _project(
+    pixels: np.ndarray, base: np.ndarray, x: int, y: int, width: int, height: int, courses: np.ndarray
+) -> np.ndarray:
+    out, flat = np.zeros((len(courses), height, width), np.float32), np.full(width, MID, np.uint8)
+    for t in range(len(pixels)):
+        for row in range(height):
+            source, under = pixels[t, y + row, x:], base[t, y + row, x:] if len(base) else flat
+            ahead = (t * pixels.shape[1] + y + row + 8) * pixels.shape[2]
+            for i in range(ahead + x, ahead + x + width + 63, 64):
+                prefetch(pixels, i)
+                prefetch(base if len(base) else pixels, i)
+            for k in range(len(courses)):
+                amount, target = courses[k, t], out[k, row]
+                for i in range(width):
+                    target[i] += amount * (np.float32(source[i]) - np.float32(under[i]))
+    return out

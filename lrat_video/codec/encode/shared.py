@@ -1,0 +1,124 @@
+"""The terms that a whole block shares: its background, and changes such as lighting and flicker."""
+
+import copy
+
+import numpy as np
+
+from ...clip import Region
+from ...tensor.starts import leading_planes
+from ..format.bases import BASES, COURSE, SHARED, family
+from ..format.limits import CELL
+from ..format.terms import Shared, mean_grid, shared_course, shared_picture, squares
+from .analysis import analyse
+from .quantiser import MU, quantise, quantise_coefficients, survey
+from .residual import Residual
+from .tiles import Fitted
+
+_MOST_COURSES, _LEAST_CELLS = 12, 3
+_USUAL_BASIS = BASES[SHARED].index((16, True))
+_AGREEMENT = 0.85
+"""A cell shares a course if its own best course has a squared cosine with it above this."""
+
+
+class SharedTerms:
+    """A block's shared time courses. Their pictures are fitted last, to what the tiles leave."""
+
+    def __init__(self, residual: Residual, step: float, search: bool = True) -> None:
+        self.residual = residual
+        self.coded: list[tuple[int, np.ndarray | None]] = [(0, None)]
+        for course in _common_courses(residual, step) if search else ():
+            levels = np.zeros(residual.frames, np.int32)
+            basis = quantise(course, family(COURSE, 1, residual.frames), -1, levels)[0]
+            if levels.any():
+                self.coded.append((basis, levels))
+        self.courses = np.array(
+            [shared_course(levels, basis, residual.frames) for basis, levels in self.coded]
+        )
+        self.span = np.ascontiguousarray(np.linalg.qr(self.courses.T).Q.T)
+        """Orthonormal rows; the first k span the first k courses."""
+        self.products = residual.project(self.courses)
+        self.bases = [-1 if search else _USUAL_BASIS] * len(self.coded)
+        """Each picture's basis. One that is negative is chosen at the next fit, and then kept."""
+
+    def on(self, residual: Residual) -> "SharedTerms":
+        """The same courses, for another residual of the same block."""
+        other = copy.copy(self)
+        other.bases = [-1] * len(self.coded)
+        if len(residual.base):
+            other.residual, other.products = residual, residual.project(self.courses)
+        return other
+
+    def fit(self, leaves: list[Fitted], step: float) -> tuple[list[Shared], float]:
+        """The terms worth their bits, and mu x those bits."""
+        products = self.products / np.float32(step)
+        for leaf in leaves:
+            pictures, courses = leaf.vectors(step)
+            shape = (-1, leaf.box.height, leaf.box.width)
+            products[:, *leaf.box.window] -= (self.courses @ courses.T @ pictures).reshape(shape)
+        products = products.reshape(len(products), -1)
+        gram = self.courses @ self.courses.T
+        pictures = np.linalg.pinv(gram, rcond=1e-3) @ products
+        terms, total = [], 0.0
+        for k in reversed(range(len(pictures))):
+            pictures[k] = 0
+            basis, levels, saved, price = quantised_picture(
+                products[k] - gram[k] @ pictures, self.residual.block, self.bases[k]
+            )
+            self.bases[k] = basis if saved > price else -1
+            course_basis, course = self.coded[k]
+            if course is not None:
+                price += MU * (np.log2(1 + np.abs(course)).sum() + 2 * np.count_nonzero(course))
+            if saved > price:
+                terms.append(Shared(basis, levels, course_basis, course))
+                pictures[k], total = shared_picture(terms[-1], self.residual.block, 1.0), total + price
+        return terms[::-1], total
+
+
+def quantised_picture(
+    picture: np.ndarray, block: Region, given: int = -1
+) -> tuple[int, np.ndarray, float, float]:
+    """Quantise a flat shared picture in the ``given`` basis, or in the cheapest if that is negative.
+
+    Returns the basis, the levels, the error saved and mu x bits.
+    """
+    bases, contexts, options = family(SHARED, block.height, block.width), np.empty(len(picture), np.uint8), []
+    for basis in range(len(bases.order)) if given < 0 else [given]:
+        values = np.empty_like(picture)
+        analyse(picture, bases, basis, values)
+        grid, whole, count = mean_grid(block, basis)
+        analyse(values[:count].copy(), grid, whole, values[:count])
+        options.append((survey(values, bases, basis, contexts)[1] if given < 0 else 0, basis, values))
+    _, basis, values = min(options)
+    levels = np.zeros(len(picture), np.int32)
+    return basis, levels, *quantise_coefficients(values, bases, basis, levels)
+
+
+def _common_courses(residual: Residual, step: float) -> list[np.ndarray]:
+    """Weighted time courses that several cells have in common, from a sample of the pixels."""
+    area = residual.block.width * residual.block.height
+    stride = 2 if area <= 1 << 15 else 4
+    cells = [residual.read(box, step, stride) for box in squares(residual.whole, CELL)]
+    starts = np.cumsum([0] + [cell.shape[1] for cell in cells])
+    data = np.hstack(cells)
+    data -= data.mean(axis=0)
+
+    def by_cell(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, starts[:-1], axis=-1)
+
+    found: list[np.ndarray] = []
+    while len(found) < min(_MOST_COURSES, residual.frames - 2):
+        # Each cell gets about one vote, so that one violent event cannot outvote a faint common change.
+        totals = by_cell(np.einsum("tp,tp->p", data, data))
+        votes = np.repeat(1 / np.sqrt(totals + 200 / stride**2), np.diff(starts)).astype(np.float32)
+        course = leading_planes(data * votes, 1)[0][0]
+        picture = course / (np.linalg.norm(course) + 1e-20) @ data
+        own, courses = by_cell(picture**2), by_cell(data * picture)
+        agree = (own > np.sqrt(_AGREEMENT * (courses**2).sum(axis=0))) & (own * stride**2 > 30)
+        if agree.sum() < _LEAST_CELLS:
+            break
+        course = courses[:, agree].sum(axis=1)
+        course /= np.linalg.norm(course)
+        picture = course @ data
+        found.append(course * np.float32(stride * np.sqrt(by_cell(picture**2)[agree].sum())))
+        data -= np.outer(course, picture)
+    return found

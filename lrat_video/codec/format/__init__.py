@@ -1,0 +1,1 @@
+"""What docs/format.md specifies below the container. A change here needs a new format version."""

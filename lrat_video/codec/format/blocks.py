@@ -1,0 +1,166 @@
+"""The syntax of one block's low-rank stream: its planes' shared terms, quadtrees and tiles."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from ...clip import Region
+from ...errors import DamagedFileError
+from ...jit import int64, kernel
+from . import limits
+from .arithmetic import POSITION, Coder, code_choice, code_number, counters
+from .bases import COURSE, MOST_BASES, SHARED, Family, family
+from .entropy import Model, code_vector, new_memory
+from .terms import (
+    COURSE_BASIS,
+    FIRST_BASIS,
+    IS_CP,
+    ROW_BASIS,
+    Families,
+    Plane,
+    Shared,
+    Tile,
+    families,
+    quarters,
+)
+
+
+def write_block(planes: list[Plane], boxes: list[Region], frames: int) -> bytes:
+    numbers = sum(part.size for plane in planes for tile in plane.tiles.values() for part in tile)
+    numbers += sum(len(term.picture) + frames for plane in planes for term in plane.shared)
+    stream = BlockStream(Coder.writer(4096 + 8 * numbers), frames)
+    for index, (plane, box) in enumerate(zip(planes, boxes, strict=True)):
+        stream.plane(index, box, plane)
+    return stream.coder.finish()
+
+
+def read_block(data: bytes, boxes: list[Region], frames: int) -> list[Plane]:
+    stream = BlockStream(Coder.reader(data), frames)
+    return [stream.plane(index, box) for index, box in enumerate(boxes)]
+
+
+class BlockStream:
+    """Writes the planes it is given, or reads those it is not.
+
+    ``sizes`` counts the bytes that each luma tile took; the key None is for everything else.
+    """
+
+    def __init__(self, coder: Coder, frames: int, trace_rows: int = 0) -> None:
+        self.coder, self.frames, self.model = coder, frames, Model.fresh(trace_rows)
+        self.sizes: Counter[Region] = Counter()
+        self._tables: dict[Any, np.ndarray] = {}
+        self._memories: dict[tuple[int, int, int], np.ndarray] = {}
+        self._kinds = counters(4, MOST_BASES + 1, MOST_BASES)
+        self._numbers, self._last_count = 0, 0
+
+    def plane(self, index: int, box: Region, given: Plane | None = None) -> Plane:
+        self._numbers = 0
+        count = self._number("shared", len(given.shared) if given else 0)
+        self._allow(count, limits.MAX_SHARED_TERMS, box)
+        plane = Plane([self._shared(box, given.shared[k] if given else None) for k in range(count)], {})
+        self._node(
+            Region(0, 0, box.width, box.height),
+            limits.BLOCK >> (index > 0),
+            given.tiles if given else {},
+            plane.tiles,
+        )
+        return plane
+
+    def _choice(self, context: Any, choices: int, value: int) -> int:
+        if context not in self._tables:
+            self._tables[context] = counters(choices)
+        return code_choice(*self.coder, self._tables[context], choices, int(value))
+
+    def _number(self, context: Any, value: int) -> int:
+        if context not in self._tables:
+            self._tables[context] = counters(13)
+        return code_number(*self.coder, self._tables[context], value)
+
+    def _memory(self, bases: Family) -> np.ndarray:
+        key = bases.role, bases.down.shape[1], bases.across.shape[1]
+        if key not in self._memories:
+            self._memories[key] = new_memory(bases)
+        return self._memories[key]
+
+    def _allow(self, count: int, most: int, box: Region) -> None:
+        self.coder.check()
+        self._numbers += count * (box.width * box.height + self.frames)
+        if count > most or self._numbers > limits.MAX_BLOCK_NUMBERS:
+            raise DamagedFileError("a block has more terms than the format allows")
+
+    def _vector(
+        self, bases: Family, basis: int, levels: np.ndarray | None, hint: int
+    ) -> tuple[int, np.ndarray, int]:
+        basis = self._choice(("basis", bases.role), len(bases.order), basis)
+        levels = np.zeros(bases.order.shape[1], np.int32) if levels is None else levels
+        hint = code_vector(self.coder, self.model, bases, basis, self._memory(bases), hint, 0, levels)
+        self.coder.check()
+        return basis, levels, hint
+
+    def _shared(self, box: Region, term: Shared | None) -> Shared:
+        picture_basis, picture, course_basis, course = term or (0, None, 0, None)
+        hint = 0
+        if self._choice("varies", 2, course is not None):
+            course_basis, course, hint = self._vector(family(COURSE, 1, self.frames), course_basis, course, 0)
+        picture_basis, picture, _ = self._vector(
+            family(SHARED, box.height, box.width), picture_basis, picture, hint
+        )
+        return Shared(picture_basis, picture, course_basis, course)
+
+    def _node(self, box: Region, side: int, given: dict[Region, Tile], found: dict[Region, Tile]) -> None:
+        inside = {
+            place: tile
+            for place, tile in given.items()
+            if box.x <= place.x < box.x + box.width and box.y <= place.y < box.y + box.height
+        }
+        while side > limits.LEAST_TILE and max(box.width, box.height) <= side // 2:
+            side //= 2
+        if side > limits.LEAST_TILE and self._choice(("split", side), 2, bool(inside) and box not in inside):
+            for child in quarters(box, side):
+                self._node(child, side // 2, inside, found)
+            return
+        began, tile = self.coder.state[POSITION], inside.get(box)
+        count = self._number(("terms", min(self._last_count.bit_length(), 4)), tile.rank if tile else 0)
+        self._last_count = count
+        self._allow(count, limits.MAX_TILE_TERMS, box)
+        if count:
+            found[box] = tile = tile.widened() if tile else Tile.blank(count, box, self.frames)
+            bases = families(box, self.frames)
+            _code_tile(self.coder, self.model, self._kinds, bases, tuple(map(self._memory, bases)), tile)
+            self.coder.check()
+            self.sizes[box] += int(self.coder.state[POSITION] - began)
+
+
+@kernel
+def _code_tile(
+    coder: Coder,
+    model: Model,
+    tables: np.ndarray,
+    bases: Families,
+    memories: tuple[np.ndarray, ...],
+    tile: Tile,
+) -> None:
+    """Each choice about a term is coded given the same choice for the term before."""
+    before, hint = np.full(4, MOST_BASES, np.int64), int64(0)
+    for r in range(len(tile.kinds)):
+        kind = tile.kinds[r]
+        kind[IS_CP] = before[3] = code_choice(
+            coder.state, coder.data, tables[3, before[3]], int64(2), int64(kind[IS_CP])
+        )
+        for part in range(4):
+            if part < 3 and (part > 0) != (kind[IS_CP] == 1):
+                continue
+            own = (bases.picture, bases.column, bases.row, bases.course)[part]
+            slot = (FIRST_BASIS, FIRST_BASIS, ROW_BASIS, COURSE_BASIS)[part]
+            table = tables[own.role, before[own.role]]
+            basis = code_choice(coder.state, coder.data, table, len(own.order), int64(kind[slot]))
+            kind[slot] = before[own.role] = basis
+            levels = (
+                tile.courses[r]
+                if part == 3
+                else tile.pictures[r, bases.column.order.shape[1] if part == 2 else 0 :]
+            )
+            hint = code_vector(coder, model, own, basis, memories[part], hint, r + 1, levels)
+        if coder.state[POSITION] > len(coder.data) + 3:
+            return

@@ -1,0 +1,1 @@
+"""The paper: its experiments, its sequences and its factors."""

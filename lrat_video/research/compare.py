@@ -1,0 +1,189 @@
+"""The paper's video experiment: LRAT and modALS on one grey region."""
+
+import logging
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+from ..clip import Frame, Region, Selection
+from ..codec.container.header import Header, Origin
+from ..codec.decode.lrat_file import open_lrat
+from ..errors import InputError
+from ..files import staged
+from ..jit import timed
+from ..media import pictures
+from ..media.images import check_apart
+from ..media.source import Source, clip_name
+from ..media.writer import write_video
+from ..progress import Progress, silent
+from ..report import metrics
+from ..report.comparison import fit_pictures, write_comparison
+from ..report.tables import METHODS, Result
+from ..tensor.api import Problem
+from ..tensor.model import Fit
+from .busiest import busiest_region
+from .cp_file import write_fit
+from .factors import load_factors, save_factors, stored_bytes
+
+FRAMES, SIDE, SHEET_FRAMES = 220, 30, 20
+FILES = [
+    "comparison.mp4",
+    "frames.png",
+    "factors.npz",
+    "lrat.lrat",
+    "modals.lrat",
+    "report.json",
+    "report.html",
+]
+_FAST_ITERATIONS = 48
+_MOST_SAMPLES = 1 << 28
+
+log = logging.getLogger(__name__)
+
+
+def compare(
+    given: str,
+    output: Path | None,
+    selection: Selection,
+    *,
+    max_rank: int = 400,
+    psnr: float | None = None,
+    penalty: float | str | None = None,
+    solver: str = "fast",
+    max_iter: int | None = None,
+    seed: int = 0,
+    force: bool = False,
+    progress: Progress = silent,
+) -> Result:
+    folder = output or Path("outputs", clip_name(given))
+    wanted = selection._replace(frames=selection.frames or FRAMES)
+    whole = Source(given, wanted._replace(roi=None), gray=True)
+    check_apart(folder, whole.files)
+    with staged(folder, FILES, force, whole.files) as stage:
+        progress("Reading", 0, None)
+        source = Source(given, wanted._replace(roi=wanted.roi or _busiest(given, wanted)), gray=True)
+        frames = list(_bounded(source))
+        if len(frames) < (wanted.frames or 0):
+            source.note(f"The clip has only {len(frames)} of the {wanted.frames} frames wanted.")
+        original = np.stack([frame.pixels for frame in frames])
+        timing = np.array([frame[1:] for frame in frames])
+
+        if max_iter is None and solver == "fast":
+            max_iter = _FAST_ITERATIONS
+        problem = Problem(
+            original.transpose(1, 2, 0), max_rank, solver, max_iter, seed=seed, progress=progress
+        )
+        fits, seconds = _fit_both(problem, penalty, psnr)
+        for note in problem.notes:
+            source.note(note)
+
+        progress("Writing", 0, None)
+        save_factors(stage / "factors.npz", fits, source.format, source.region, selection.start, timing)
+        stored = load_factors(stage / "factors.npz")
+        decoded = {name: np.stack([frame.pixels for frame in stored.frames(name)]) for name in METHODS}
+        result: Result = {
+            "name": clip_name(given),
+            "input": given,
+            "shape": [*original.shape[1:], len(original)],
+            "roi": list(source.region),
+            "roi_chosen": selection.roi is None,
+            "start": selection.start,
+            "solver": solver,
+            "max_rank": max_rank,
+            "seed": seed,
+            "raw_bytes": original.size,
+            "value_range": source.format.value_range,
+            "files": [str(folder / name) for name in FILES],
+            "notes": source.notes,
+        }
+        header = Header(source.format, Origin(*source.region[:2], selection.start, source.input_bytes))
+        panels = {f"{label}, rank {fits[name].rank}": decoded[name] for name, label in METHODS.items()}
+        with ThreadPoolExecutor(2) as pool:
+            written = pool.submit(_write_pictures, stage, {"Original": original} | panels, frames, source)
+            files = {
+                name: pool.submit(_stored, fit, stage / f"{name}.lrat", original, header, timing)
+                for name, fit in fits.items()
+            }
+            for name, fit in fits.items():
+                result[name] = _measure(fit, original, decoded[name]) | {
+                    "seconds": seconds[name],
+                    "factor_bytes": stored_bytes(stage / "factors.npz", name),
+                }
+            details = fit_pictures(
+                result, fits, pictures.png_bytes(pictures.marked(next(iter(whole)).pixels, source.region))
+            )
+            for name, future in files.items():
+                result[name] |= future.result()
+            written.result()
+        if problem.rule:
+            result["lrat"] |= problem.rule._asdict()
+        write_comparison(stage, result, details)
+    return result
+
+
+def _busiest(given: str, selection: Selection) -> Region:
+    region = busiest_region((frame.pixels for frame in Source(given, selection, gray=True)), SIDE)
+    log.info("Using the busiest region: --roi %s", region)
+    return region
+
+
+def _bounded(source: Source) -> Iterator[Frame]:
+    for count, frame in enumerate(source, 1):
+        if count * frame.pixels.size > _MOST_SAMPLES:
+            raise InputError(
+                "The region is too large to fit as one tensor; narrow --roi or --frames, or use compress."
+            )
+        yield frame
+
+
+def _fit_both(
+    problem: Problem, penalty: float | str | None, psnr: float | None
+) -> tuple[dict[str, Fit], dict[str, float]]:
+    """The fits and their times, compilation apart. The paper's rule needs modALS, so it pays for it."""
+    plain, first = timed(lambda: problem.lrat(0.0))
+    sparse, second = timed(lambda: problem.lrat(penalty, psnr))
+    seconds = {"lrat": first + second if penalty == "auto" else second, "modals": first}
+    return {"lrat": sparse, "modals": plain}, seconds
+
+
+def _measure(fit: Fit, original: np.ndarray, decoded: np.ndarray) -> Result:
+    errors = metrics.frame_errors(original, decoded)
+    return {
+        "rank": fit.rank,
+        "psnr": metrics.psnr(errors.sum(), original.size),
+        "ssim": metrics.ssim(original, decoded),
+        "elements": sum(original.shape) * fit.rank,
+        "penalty": fit.penalty,
+        "iterations": len(fit.objective),
+        "converged": fit.converged,
+        "frame_rmse": np.sqrt(errors / original[0].size).round(3).tolist(),
+    }
+
+
+def _stored(fit: Fit, path: Path, original: np.ndarray, header: Header, timing: np.ndarray) -> Result:
+    """The size of the fit as a real file, and the quality decoded from that file."""
+    write_fit(path, fit, original, header, timing)
+    decoded = open_lrat(path)[:]
+    return {
+        "bytes": path.stat().st_size,
+        "decoded_psnr": metrics.psnr(metrics.frame_errors(original, decoded).sum(), original.size),
+        "decoded_ssim": metrics.ssim(original, decoded),
+    }
+
+
+def _write_pictures(folder: Path, panels: dict[str, np.ndarray], frames: list[Frame], source: Source) -> None:
+    size = source.region[2:]
+    scale = pictures.scale_to_see(*size, 300)
+    rows = (
+        frame._replace(
+            pixels=pictures.side_by_side({label: stack[t] for label, stack in panels.items()}, scale)
+        )
+        for t, frame in enumerate(frames)
+    )
+    write_video(folder / "comparison.mp4", rows, source.format, crf=20)
+    chosen = np.unique(np.linspace(0, len(frames) - 1, SHEET_FRAMES).round().astype(int))
+    scale = pictures.scale_to_see(*size, 90)
+    sheets = {label: pictures.contact_sheet(list(stack[chosen]), scale) for label, stack in panels.items()}
+    (folder / "frames.png").write_bytes(pictures.png_bytes(pictures.side_by_side(sheets)))

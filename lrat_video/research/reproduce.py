@@ -1,0 +1,126 @@
+"""The four experiments of the paper's Section 6."""
+
+import logging
+import os
+import shutil
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+from typing import NamedTuple
+
+from ..clip import Selection
+from ..files import staged
+from ..media.images import check_apart
+from ..media.source import Source, clip_name
+from ..progress import Progress, silent
+from ..report.reproduction import CLIP_FILES, write_reproduction
+from ..report.tables import Result
+from . import experiments, i2r
+from .compare import compare
+
+log = logging.getLogger(__name__)
+
+
+class _Clip(NamedTuple):
+    key: str
+    path: str
+    status: str
+    sequence: i2r.Sequence | None
+    selection: Selection
+    files: list[Path]
+
+
+def reproduce(
+    which: str,
+    output: Path,
+    *,
+    lobby: str | None = None,
+    fountain: str | None = None,
+    stand_in: str | None = None,
+    trials: int = 100,
+    max_iter: int | None = None,
+    seed: int = 0,
+    force: bool = False,
+    progress: Progress = silent,
+) -> Result:
+    notes: list[str] = []
+    result: Result = {"seed": seed, "notes": notes}
+    clips = (
+        _clips({"fountain": fountain, "lobby": lobby}, stand_in, notes) if which in ("video", "all") else []
+    )
+    known = ["report.html", "report.json", *(f"{clip.key}-{name}" for clip in clips for name in CLIP_FILES)]
+    for clip in clips:
+        check_apart(output, clip.files)
+    with staged(output, known, force) as stage:
+        if which in ("rank-path", "all"):
+            result["rank_path"] = experiments.rank_path(seed, progress)
+        if which in ("rank-table", "all"):
+            result["rank_table"] = {"trials": trials, "cells": _table(trials, seed, progress)}
+        if which in ("convergence", "all"):
+            result["convergence"] = experiments.convergence(seed)
+        if which in ("video", "all"):
+            result["video"] = {clip.key: _video(clip, stage, max_iter, seed, progress) for clip in clips}
+        result["report"] = str(output / "report.html")
+        write_reproduction(stage, result)
+    return result
+
+
+def _clips(given: dict[str, str | None], stand_in: str | None, notes: list[str]) -> list[_Clip]:
+    clips = []
+    for key, sequence in i2r.SEQUENCES.items():
+        if path := given[key] or i2r.find(sequence, Path("videos")):
+            source = Source(str(path), Selection(fps=25))
+            status, selection = i2r.identify(sequence, source)
+            clips.append(_Clip(key, str(path), status, sequence, selection, source.files))
+        else:
+            notes.append(
+                f"{sequence.title} was not found and is left out. It was published at {i2r.ADDRESS}; "
+                f"unpack it to videos/{key} or pass --{key}."
+            )
+            log.warning(notes[-1])
+    if stand_in:
+        source = Source(stand_in, Selection())  # Fail now, not after the other experiments.
+        clips.append(_Clip("stand-in", stand_in, "stand-in", None, Selection(), source.files))
+    return clips
+
+
+def _table(trials: int, seed: int, progress: Progress) -> list[Result]:
+    cells, pool = [], ThreadPoolExecutor(os.cpu_count())
+    try:
+        for index, cell in enumerate(experiments.TABLE_1):
+            done = []
+            for future in [
+                pool.submit(experiments.table_trial, *cell, trial, seed) for trial in range(trials)
+            ]:
+                done.append(future.result())
+                progress("Table 1", index * trials + len(done), len(experiments.TABLE_1) * trials)
+            cells.append(experiments.table_cell(*cell, done))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    return cells
+
+
+def _video(clip: _Clip, stage: Path, max_iter: int | None, seed: int, progress: Progress) -> Result:
+    folder = stage / clip.key
+    ours = compare(
+        clip.path,
+        folder,
+        clip.selection,
+        penalty="auto",
+        solver="paper",
+        max_iter=max_iter,
+        seed=seed,
+        progress=progress,
+    )
+    for name in CLIP_FILES:
+        (folder / name).rename(stage / f"{clip.key}-{name}")
+    shutil.rmtree(folder)
+    del ours["files"]
+    label, paper = f"{clip_name(clip.path)} (a stand-in, not the paper's clip)", None
+    if clip.sequence and clip.status == "fragment":
+        label = (
+            f"{clip.sequence.title} (a fragment of {ours['shape'][2]} frames, not the paper's 220 in a row)"
+        )
+    elif clip.sequence and clip.status == "sequence":
+        label, rank = clip.sequence.title, clip.sequence.paper_rank
+        paper = {"rank": rank, "elements": (30 + 30 + i2r.FRAMES) * rank}
+    return {"label": label, "status": clip.status, "paper": paper, "ours": ours}

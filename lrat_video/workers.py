@@ -1,0 +1,67 @@
+"""Threads for the codec. Kernels release the GIL, and results never depend on the thread count."""
+
+import ctypes
+import os
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from typing import Any, Self, TypeVar
+
+A = TypeVar("A")
+B = TypeVar("B")
+
+_SAMPLES_AT_ONCE = 200_000_000
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def release_memory() -> None:
+    """glibc keeps what each thread frees for that thread alone, which can add up to hundreds of MB."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
+class Workers:
+    """A pool for small tasks, and a second for the chunks that hand them out."""
+
+    def __init__(self, jobs: int | None = None) -> None:
+        self.jobs = jobs or core_count()
+        self._tasks, self._chunks = ThreadPoolExecutor(self.jobs), ThreadPoolExecutor(self.jobs)
+        self._stopped = threading.Event()
+        self.submit = self._chunks.submit
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *details: object) -> None:
+        self._stopped.set()
+        self._tasks.shutdown(cancel_futures=True)
+        self._chunks.shutdown(cancel_futures=True)
+
+    def check(self) -> None:
+        """Long loops call this, so that an interrupted run ends soon."""
+        if self._stopped.is_set():
+            raise CancelledError
+
+    def map(self, function: Callable[[A], B], items: Iterable[A]) -> list[B]:
+        return list(self._tasks.map(function, items))
+
+    def chunks_at_once(self, samples: int) -> int:
+        """How many chunks of this many luma samples to work on together, within a fixed memory."""
+        return max(1, min(self.jobs, _SAMPLES_AT_ONCE // samples))
+
+
+def in_order(submit: Callable[[A], Any], items: Iterable[A], at_once: int) -> Iterator[Any]:
+    """The results of the futures that ``submit`` makes, in order, with few of them in flight."""
+    waiting: deque[Any] = deque()
+    for item in items:
+        if len(waiting) >= at_once:
+            yield waiting.popleft().result()
+        waiting.append(submit(item))
+        del item
+    while waiting:
+        yield waiting.popleft().result()

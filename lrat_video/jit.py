@@ -1,15 +1,18 @@
 """The one place that configures Numba."""
 
 import functools
+import hashlib
 import logging
 import time
 from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, event
+from numba.core import caching, cgutils, event
 from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -22,15 +25,62 @@ int16, int32, int64, uint64 = (
 
 log = logging.getLogger(__name__)
 _uncached: list[str] = []
+_CONSTANTS = "jit.py", "limits.py", "model.py", "effort.py"
+"""Files without kernels whose values are compiled into kernels. A test keeps the list whole."""
+
+
+@functools.cache
+def source_stamp() -> str:
+    """A hash of the files that hold kernels, and of those that kernels take constants from.
+
+    Numba's own stamp covers only a kernel's own file, though its machine code holds all that it calls.
+    """
+    sources = (path.read_bytes() for path in kernel_sources())
+    return hashlib.sha256(b"".join(sources)).hexdigest()
+
+
+def kernel_sources() -> list[Path]:
+    return [
+        path
+        for path in sorted(Path(__file__).parent.rglob("*.py"))
+        if path.name in _CONSTANTS or b"jit import" in path.read_bytes()
+    ]
+
+
+class _CacheFile(caching.IndexDataCacheFile):
+    """An entry that cannot be read, as after a power cut, is one that is missing."""
+
+    def _load_index(self) -> dict[Any, str]:
+        try:
+            return super()._load_index()
+        except Exception:
+            return {}
+
+    def _load_data(self, name: str) -> Any:
+        try:
+            return super()._load_data(name)
+        except Exception:
+            return None
+
+    def save(self, key: Any, data: Any) -> None:
+        """Numba numbers its files and lists one before writing it, which two processes can get wrong."""
+        name = f"{self._index_name[:-4]}.{hashlib.sha256(repr(key).encode()).hexdigest()[:12]}.nbc"
+        with suppress(OSError):
+            self._save_data(name, data)
+            self._save_index(self._load_index() | {key: name})
 
 
 def _compile(function: F, **options: Any) -> F:
-    options.update(nogil=True, error_model="numpy")
+    dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
     try:
-        return cast(F, numba.njit(cache=True, **options)(function))
+        cache = caching.FunctionCache(function)
     except RuntimeError:  # Numba found no folder it may write to.
         _uncached.append(function.__name__)
-        return cast(F, numba.njit(**options)(function))
+    else:
+        stamp = source_stamp(), cache._impl.locator.get_source_stamp()
+        cache._cache_file = _CacheFile(cache.cache_path, cache._impl.filename_base, stamp)
+        dispatcher._cache = cache
+    return cast(F, dispatcher)
 
 
 def kernel(function: F) -> F:

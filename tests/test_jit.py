@@ -1,7 +1,15 @@
 """How kernels are compiled."""
 
+import ast
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 
+from lrat_video import jit
 from lrat_video.jit import fast_kernel, kernel
 
 
@@ -18,3 +26,55 @@ def test_a_strict_kernel_stays_strict_when_a_fast_one_calls_it_first(tmp_path, m
 
     values = np.array([1e8, 1], np.float32)
     assert caller(values) == absorbed(values) == 0
+
+
+def copy_of_the_package(folder):
+    shutil.copytree(
+        Path(jit.__file__).parent, folder / "lrat_video", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for name, source in (
+        ("inner", "@kernel\ndef inner():\n    return 1\n"),
+        ("outer", "from .inner import inner\n@kernel\ndef outer():\n    return inner()\n"),
+    ):
+        (folder / "lrat_video" / f"{name}.py").write_text(f"from .jit import kernel\n{source}")
+    script = "from lrat_video.outer import outer; print(outer(), sum(outer.stats.cache_hits.values()))"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
+    return lambda: subprocess.check_output(
+        [sys.executable, "-B", "-c", script], cwd=folder, env=environment
+    ).split()
+
+
+def test_the_cache_sees_a_change_in_another_file_and_survives_empty_entries(tmp_path):
+    call, inner = copy_of_the_package(tmp_path), tmp_path / "lrat_video" / "inner.py"
+    assert [call(), call()] == [[b"1", b"0"], [b"1", b"1"]]
+    inner.write_text(inner.read_text().replace("1", "2"))
+    assert call() == [b"2", b"0"]
+    for ending in ("nbi", "nbc"):
+        for path in tmp_path.rglob(f"*.{ending}"):
+            path.write_bytes(b"")
+        assert call() == [b"2", b"0"]
+    assert call() == [b"2", b"1"]
+
+
+def test_every_value_in_a_kernel_comes_from_a_stamped_file():
+    stamped, missed = jit.kernel_sources(), []
+    for path in stamped:
+        tree = ast.parse(path.read_text())
+        kernels = [
+            node
+            for node in tree.body
+            if any("kernel" in ast.unparse(d) for d in getattr(node, "decorator_list", []))
+        ]
+        used = {
+            node.id
+            for one in kernels
+            for line in one.body
+            for node in ast.walk(line)
+            if isinstance(node, ast.Name)
+        }
+        for node in tree.body:
+            if isinstance(node, ast.ImportFrom) and node.level and used & {name.name for name in node.names}:
+                home = path.parents[node.level - 1].joinpath(*node.module.split(".")).with_suffix(".py")
+                missed += [] if home in stamped else [(path.name, home.name)]
+    assert len(stamped) > 10
+    assert missed == []

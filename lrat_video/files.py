@@ -1,5 +1,6 @@
 """Outputs that appear whole or not at all, and never in place of an input."""
 
+import errno
 import hashlib
 import os
 import shutil
@@ -11,6 +12,8 @@ from pathlib import Path
 from typing import BinaryIO
 
 from .errors import InputError, LratError, OutputError
+
+_UNSUPPORTED = {errno.EINVAL, errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP}
 
 
 def as_path(name: str, given: object) -> Path:
@@ -51,6 +54,22 @@ def publish(finished: Path, target: Path) -> None:
     with finished.open("r+b") as file:
         os.fsync(file.fileno())
     finished.replace(target)
+    _sync_folder(target.parent)
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a rename outlast a power cut. Windows and some network file systems cannot be asked to."""
+    try:
+        descriptor = os.open(folder, os.O_RDONLY)
+    except PermissionError:
+        return
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in _UNSUPPORTED:
+            raise
+    finally:
+        os.close(descriptor)
 
 
 @contextmanager
@@ -58,6 +77,8 @@ def _folder(folder: Path) -> Iterator[None]:
     """Make a folder, and remove it again if nothing was left in it."""
     made = [path for path in (folder, *folder.parents) if not path.exists()]
     folder.mkdir(parents=True, exist_ok=True)
+    for path in made:
+        _sync_folder(path.parent)
     try:
         yield
     finally:
@@ -98,36 +119,66 @@ class Part:
 
 @contextmanager
 def resumable(target: Path, force: bool, inputs: Iterable[Path] = ()) -> Iterator[Part]:
-    """Open the target's part file, with whatever an earlier run left there, and publish it at the end."""
+    """Open the target's part file, with whatever an earlier run left there, and publish it at the end.
+
+    The lock is held until the file has its final name. Windows cannot rename an open file, but there
+    the rename also fails if another run has opened it since.
+    """
     name = os.fsencode(target.name)
     path = target.with_name(f".{target.name if len(name) < 200 else hashlib.sha256(name).hexdigest()}.part")
-    with writing(target), _folder(target.parent):
-        flags = os.O_RDWR | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_BINARY", 0)
-        with open(os.open(path, flags, 0o666), "r+b") as file:
-            _lock(file, target)
-            part = Part(path, file)
-            try:
-                yield part
-                check_target(target, force, inputs)
-            except BaseException as error:
-                if part.is_worth_keeping() and file.tell():
-                    error.add_note("The chunks done so far are kept; --resume carries on from them.")
-                else:
-                    with suppress(OSError):
-                        file.close()
-                    path.unlink()
-                raise
-        publish(path, target)
+    with writing(target), _folder(target.parent), _locked(path, target) as file:
+        part = Part(path, file)
+        try:
+            yield part
+            check_target(target, force, inputs)
+            file.flush()
+            os.fsync(file.fileno())
+        except BaseException as error:
+            if part.is_worth_keeping() and file.tell():
+                error.add_note("The chunks done so far are kept; --resume carries on from them.")
+            else:
+                _close_on_windows(file)
+                path.unlink()
+            raise
+        _close_on_windows(file)
+        path.replace(target)
+        _sync_folder(target.parent)
 
 
-def _lock(file: BinaryIO, target: Path) -> None:
+def _close_on_windows(file: BinaryIO) -> None:
     if sys.platform == "win32":
-        return
-    import fcntl
+        with suppress(OSError):
+            file.close()
 
+
+@contextmanager
+def _locked(path: Path, target: Path) -> Iterator[BinaryIO]:
+    busy = OutputError(f"Another run is writing {target}; wait for it, or choose another name.")
+    flags = os.O_RDWR | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_BINARY", 0)
+    file = open(os.open(path, flags, 0o666), "r+b")  # noqa: SIM115
     try:
+        try:
+            _lock(file)
+        except (BlockingIOError, PermissionError):  # SMB and Windows refuse with EACCES.
+            raise busy from None
+        except OSError as error:
+            if error.errno not in _UNSUPPORTED:
+                raise
+        # The run that held the lock may have published this very file since it was opened.
+        if not path.exists() or not os.path.samestat(path.stat(), os.fstat(file.fileno())):
+            raise busy
+        yield file
+    finally:
+        with suppress(OSError):  # Whatever is to be kept has been flushed.
+            file.close()
+
+
+def _lock(file: BinaryIO) -> None:
+    if sys.platform == "win32":
+        import msvcrt
+
+        msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+    else:
+        import fcntl
+
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise OutputError(f"Another run is writing {target}; wait for it, or choose another name.") from None
-    except OSError:  # Some network file systems have no locks.
-        return

@@ -1,10 +1,13 @@
 """No fault leaves a half-written result, and --resume gives the same file."""
 
+import errno
 import os
 import signal
+import stat
 import subprocess
 import sys
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
@@ -111,3 +114,35 @@ def test_nothing_is_overwritten_unasked_and_inputs_never(clip, run):
 def test_two_runs_cannot_write_one_file(tmp_path):
     with resumable(tmp_path / "a.lrat", force=False), pytest.raises(OutputError, match="Another run"):
         compress(scene(), tmp_path / "a.lrat")
+
+
+@posix
+def test_the_lock_is_held_through_the_rename_and_the_folder_is_synced(tmp_path, monkeypatch):
+    steps, replace, fsync = [], Path.replace, os.fsync
+
+    def rename(path, target):
+        with pytest.raises(OutputError, match="Another run"), resumable(target, force=True):
+            pass
+        steps.append("rename")
+        replace(path, target)
+
+    monkeypatch.setattr(Path, "replace", rename)
+    monkeypatch.setattr(os, "fsync", lambda fd: steps.append(stat.S_ISDIR(os.fstat(fd).st_mode)) or fsync(fd))
+    with resumable(tmp_path / "a.lrat", force=False) as part:
+        part.file.write(b"whole")
+    assert (steps, (tmp_path / "a.lrat").read_bytes()) == ([False, "rename", True], b"whole")
+
+
+@posix
+@pytest.mark.parametrize("trouble", ["EACCES", "ENOLCK", "published"])
+def test_only_a_system_without_locks_goes_on_without_one(tmp_path, monkeypatch, trouble):
+    def flock(file, how):
+        if trouble != "published":
+            raise OSError(getattr(errno, trouble), trouble)
+        (tmp_path / ".a.lrat.part").rename(tmp_path / "other")
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    outcome = nullcontext() if trouble == "ENOLCK" else pytest.raises(OutputError, match="Another run")
+    with outcome, resumable(tmp_path / "a.lrat", force=False):
+        pass
+    assert (tmp_path / "a.lrat").exists() == (trouble == "ENOLCK")

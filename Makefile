@@ -9,7 +9,7 @@ demo: .venv/installed
 	$(BIN)/lrat-video decompress outputs/sample.lrat -o outputs/sample-restored.mp4 --force
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2 --dist loadfile
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

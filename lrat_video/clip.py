@@ -1,5 +1,6 @@
 """What a clip is, apart from any file: its frames and the facts that hold for all of them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
 from typing import Any, NamedTuple
@@ -8,13 +9,60 @@ import numpy as np
 
 from .errors import InputError
 
+RGB, BT709, UNSPECIFIED, BT601, YCGCO = 0, 1, 2, 6, 8
+LUMA_WEIGHTS = {
+    1: (2126, 722),
+    4: (3000, 1100),
+    5: (2990, 1140),
+    6: (2990, 1140),
+    7: (2120, 870),
+    9: (2627, 593),
+}
+"""For each colour matrix, the shares of red and blue in luma, out of 10,000."""
+MATRICES = {RGB, YCGCO, *LUMA_WEIGHTS}
+
+
+class Colour(NamedTuple):
+    """How planes are to be shown, in the code points of ITU-T H.273.
+
+    The matrix RGB marks planes that were made from RGB pictures, and those of a grey clip.
+    """
+
+    matrix: int = RGB
+    limited: bool = False
+    primaries: int = UNSPECIFIED
+    transfer: int = UNSPECIFIED
+
+    @property
+    def luma_table(self) -> np.ndarray:
+        """The luma, from 0 to 255, that each value of the first plane stands for."""
+        values = np.arange(256)
+        return ((510 * (values - 16) + 219) // 438 if self.limited else values).clip(0, 255).astype(np.uint8)
+
+    @property
+    def level(self) -> float:
+        """How many levels of luma one level of the first plane is."""
+        return 255 / 219 if self.limited else 1.0
+
 
 class Frame(NamedTuple):
-    """uint8 pixels, (H, W) grey or (H, W, 3) RGB. Time and duration count the clip's ticks."""
+    """A picture, with its time and duration in the clip's ticks.
 
-    pixels: np.ndarray
+    ``planes`` is one (H, W) grey or (H, W, 3) RGB array, or else Y with half-size Cb and Cr.
+    """
+
+    planes: Sequence[np.ndarray]
     time: int
     duration: int
+
+    @property
+    def pixels(self) -> np.ndarray:
+        """Of a frame that is grey or RGB."""
+        (pixels,) = self.planes
+        return pixels
+
+    def showing(self, pixels: np.ndarray) -> "Frame":
+        return self._replace(planes=[pixels])
 
 
 @dataclass(frozen=True)
@@ -27,6 +75,7 @@ class ClipFormat:
     tick: Fraction
     aspect: Fraction = Fraction(1)
     value_range: tuple[float, float] | None = None
+    colour: Colour = Colour()  # noqa: RUF009
 
     @property
     def frame_bytes(self) -> int:
@@ -59,6 +108,11 @@ class Region(NamedTuple):
     def window(self) -> tuple[slice, slice]:
         """Indexes the region in an array whose first axes are rows and columns."""
         return slice(self.y, self.y + self.height), slice(self.x, self.x + self.width)
+
+    @property
+    def half(self) -> "Region":
+        """Where a region with an even corner lies in a chroma plane."""
+        return Region(self.x // 2, self.y // 2, -(-self.width // 2), -(-self.height // 2))
 
     def __str__(self) -> str:
         return ",".join(map(str, self))

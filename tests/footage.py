@@ -5,6 +5,9 @@ from fractions import Fraction
 import av
 import cv2
 import numpy as np
+from av.video.reformatter import Interpolation
+
+ACCURATE = Interpolation.BILINEAR | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
 
 
 def scene(frames=24, height=48, width=64, colour=False, seed=0, traffic=False):
@@ -44,7 +47,8 @@ def write(path, frames, codec="libx264", layout="yuv420p", times=None, prepare=N
     """Write grey frames, 10 a second unless ``times`` gives milliseconds. ``prepare`` may edit the stream."""
     with av.open(f"file:{path}", "w", options=muxer) as container:
         stream = container.add_stream(codec, 10, options)
-        stream.height, stream.width, stream.pix_fmt = *frames[0].shape[:2], layout
+        context = stream.codec_context
+        context.height, context.width, context.pix_fmt = *frames[0].shape[:2], layout
         tick = stream.codec_context.time_base = Fraction(1, 1000 if times else 10)
         if prepare:
             prepare(stream)
@@ -64,5 +68,25 @@ def read(path):
     with av.open(f"file:{path}") as container:
         frames = list(container.decode(video=0))
         aspect = container.streams.video[0].sample_aspect_ratio or 1
-        pixels = np.stack([frame.to_ndarray(format="rgb24") for frame in frames])
+        pixels = np.stack([frame.to_ndarray(format="rgb24", interpolation=ACCURATE) for frame in frames])
         return gray(pixels), [round(frame.time, 3) for frame in frames], aspect
+
+
+def write_planes(path, planes, codec="ffv1", options=None, **tags):
+    """Write (T, H, W) planes as they are, 10 a second, with these colour tags."""
+    layout = "gray" if len(planes) == 1 else "yuv420p"
+    with av.open(f"file:{path}", "w") as container:
+        stream = container.add_stream(codec, 10, options)
+        context = stream.codec_context
+        context.height, context.width, context.pix_fmt = *planes[0].shape[1:], layout
+        for t, own in enumerate(zip(*planes, strict=True)):
+            stacked = np.concatenate([plane.ravel() for plane in own]).reshape(-1, context.width)
+            frame = av.VideoFrame.from_ndarray(stacked, layout)
+            frame.pts = t
+            for key, value in tags.items():
+                setattr(frame, key, value)
+                if not t:
+                    setattr(context, key, value)
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode(None))
+    return path

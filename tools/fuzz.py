@@ -25,7 +25,7 @@ from lrat_video.codec.container.chunk import Chunk  # noqa: E402
 from lrat_video.codec.container.reader import Container  # noqa: E402
 from lrat_video.codec.container.writer import Writer  # noqa: E402
 from lrat_video.codec.decode.player import Player  # noqa: E402
-from lrat_video.report.facts import file_facts  # noqa: E402
+from lrat_video.jobs.facts import file_facts  # noqa: E402
 from lrat_video.workers import Workers  # noqa: E402
 
 
@@ -49,7 +49,7 @@ def harm_a_section(source, target, rng):
     chosen = found[rng.integers(len(found))]
     payloads = [mutated(one.payload, rng) if one is chosen else one.payload for one in found]
     framed = [sections.framed(one.tag, payload) for one, payload in zip(found, payloads, strict=True)]
-    target.write_bytes(sections.PREAMBLE + b"".join(framed))
+    target.write_bytes(source.read_bytes()[: sections.PREAMBLE_SIZE] + b"".join(framed))
 
 
 def harm_a_stream(source, target, rng):

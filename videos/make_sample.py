@@ -61,7 +61,7 @@ def frames() -> Iterator[Frame]:
         flicker = 1 + 0.015 * np.sin(t * 0.9) + 0.02 * np.sin(t / 31)
         picture = cv2.resize(scene, (WIDTH, HEIGHT), interpolation=cv2.INTER_AREA) * flicker
         picture += rng.normal(0, 1.5, (HEIGHT, WIDTH, 1))
-        yield Frame(np.rint(picture).clip(0, 255).astype(np.uint8), t, 1)
+        yield Frame([np.rint(picture).clip(0, 255).astype(np.uint8)], t, 1)
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
 """Send chunks to Dask workers. They need this package, but no access to the files."""
 
+import importlib.util
 import logging
 import threading
 import warnings
@@ -58,6 +59,16 @@ class ClusterExecutor:
             raise LratError("The Dask scheduler was lost; start it again and add --resume.") from error
 
 
+def _check_scheduler(client: Any) -> None:
+    """The scheduler unpickles every task, so it needs this package as much as the workers do."""
+    try:
+        client.run_on_scheduler(importlib.util.find_spec, "lrat_video.jobs")
+    except ImportError:
+        raise LratError(
+            "The Dask scheduler has no lrat-video; install the same version there and on every worker."
+        ) from None
+
+
 @contextmanager
 def connected(address: str, jobs: int | None) -> Iterator[ClusterExecutor]:
     """``jobs`` bounds the chunks in flight; by default it is one more than the workers have threads."""
@@ -74,6 +85,7 @@ def connected(address: str, jobs: int | None) -> Iterator[ClusterExecutor]:
             f"No Dask scheduler answers at {address}; check it, as in tcp://HOST:8786."
         ) from error
     with client:
+        _check_scheduler(client)
         if not client.nthreads():
             log.warning(
                 "The scheduler has no workers yet; waiting for one. Start it with: dask worker %s", address

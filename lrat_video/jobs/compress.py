@@ -17,9 +17,9 @@ from ..files import as_path, check_target, resumable
 from ..media.source import Source
 from ..media.tree import is_footage_name
 from ..progress import Progress, silent
-from ..report.facts import file_facts
 from ..report.tables import Result
 from .executors import Executor
+from .facts import file_facts
 from .passes import Passes
 from .placement import executor_for
 from .request import Request, whole_number

@@ -7,7 +7,7 @@ from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 
-from ..clip import Frame, Selection
+from ..clip import RGB, Frame, Selection
 from ..codec.container.reader import Container
 from ..codec.decode.player import Player
 from ..errors import DamagedFileError, InputError
@@ -41,19 +41,21 @@ def decompress(
     clip = container.header.clip
     region, span = selection.part_of(str(path), clip, container.length)
     clip = replace(clip, tick=selection.tick or clip.tick)
+    # A video's planes go back as they are, unless the region's corner falls between chroma samples.
+    as_planes = suffix != ".npy" and clip.colour.matrix != RGB and not (region.x | region.y) & 1
     written = 0
 
     def retimed(first: Frame, rest: Iterator[Frame]) -> Iterator[Frame]:
         nonlocal written
         for frame in chain([first], rest):
             timing = (written, 1) if selection.fps else (frame.time - first.time, frame.duration)
-            yield Frame(frame.pixels, *timing)
+            yield Frame(frame.planes, *timing)
             written += 1
             progress("Decompressing", written, len(span))
 
     with staged(output.parent, [output.name], force, [path]) as stage, Workers(jobs) as workers:
         player = Player(container, workers, salvage)
-        frames = player.frames(span, region)
+        frames = player.frames(span, region, as_planes)
         if (first := next(frames, None)) is None:
             raise nothing
         if suffix == ".npy":

@@ -48,7 +48,7 @@ def export(
     frames: Iterator[Frame] = islice(shown.frames, 0, None, every)
     inputs = shown.files
     if against is None:
-        frames = (frame._replace(pixels=pictures.enlarged(frame.pixels, scale)) for frame in frames)
+        frames = (frame.showing(pictures.enlarged(frame.pixels, scale)) for frame in frames)
     else:
         original = Source(against, shown.origin, shown.format.gray)
         if shown.input_bytes not in (0, original.input_bytes):
@@ -79,16 +79,22 @@ def _open(given: str, selection: Selection, method: str) -> _Shown:
         return _open_lrat(path, selection)
     if path.suffix.lower() != ".npz":
         source = Source(given, selection)
-        return _Shown(iter(source), source.format, selection, source.files)
+        return _Shown(_shown(source), source.format, selection, source.files)
     from ..research.factors import load_factors
 
     stored = load_factors(path)
     region, span = selection.part_of(given, stored.format, len(stored.timing))
     frames = islice(stored.frames(method), span.start, span.stop)
-    cropped = (frame._replace(pixels=frame.pixels[region.window]) for frame in frames)
+    cropped = (frame.showing(frame.pixels[region.window]) for frame in frames)
     return _Shown(
         cropped, stored.format, _in_original(region, span, *stored.region[:2], stored.start), [path]
     )
+
+
+def _shown(source: Source) -> Iterator[Frame]:
+    from ..codec.format.colour import to_pixels
+
+    return (frame.showing(to_pixels(frame.planes, source.format.colour)) for frame in source)
 
 
 def _open_lrat(path: Path, selection: Selection) -> _Shown:
@@ -112,7 +118,7 @@ def _in_original(region: Region, span: range, x: int, y: int, start: int) -> Sel
 
 
 def _beside(original: Source, frames: Iterator[Frame], every: int, scale: int) -> Iterator[Frame]:
-    originals = islice(original, 0, None, every)
+    originals = islice(_shown(original), 0, None, every)
     for frame in frames:
         source = next(originals, None)
         if source is None or source.pixels.shape[:2] != frame.pixels.shape[:2]:
@@ -121,7 +127,7 @@ def _beside(original: Source, frames: Iterator[Frame], every: int, scale: int) -
         pair = [source.pixels, frame.pixels]
         if source.pixels.ndim != frame.pixels.ndim:
             pair = [pictures.as_rgb(pixels) for pixels in pair]
-        yield frame._replace(pixels=pictures.against(pair[0], pair[1], scale))
+        yield frame.showing(pictures.against(pair[0], pair[1], scale))
 
 
 def _write_gif(

@@ -1,15 +1,11 @@
 """What is known of a .lrat file without decoding it."""
 
-from typing import TYPE_CHECKING
-
-from .metrics import psnr
-from .tables import Result
-
-if TYPE_CHECKING:
-    from ..codec.container.reader import Container
+from ..codec.container.reader import Container
+from ..report.metrics import psnr
+from ..report.tables import Result
 
 
-def file_facts(container: "Container") -> Result:
+def file_facts(container: Container) -> Result:
     """The qualities are those that the encoder measured on the frames that it decoded."""
     (clip, origin, version), totals = container.header, container.totals
     area = clip.width * clip.height

@@ -5,9 +5,9 @@ from pathlib import Path
 from ..clip import Region
 from ..codec.container.reader import Container
 from ..progress import Progress, silent
-from ..report.facts import file_facts
 from ..report.tables import Result
 from ..workers import Workers
+from .facts import file_facts
 
 
 def info(path: Path, *, verify: bool = False, progress: Progress = silent) -> Result:

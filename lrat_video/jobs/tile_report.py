@@ -8,9 +8,11 @@ from ..clip import Frame, Region
 from ..codec.container.reader import Container
 from ..codec.decode.maps import tile_maps
 from ..codec.decode.player import play
+from ..codec.format.colour import to_pixels
 from ..files import staged
 from ..media import pictures
-from ..media.source import Source, luma
+from ..media.source import Source
+from ..planes import luma
 from ..progress import Progress
 from ..report import metrics
 from ..report.tables import Result
@@ -41,14 +43,23 @@ def _write(folder: Path, result: Result, source: Source, container: Container, p
     from ..report.compression import write_compression
 
     clip, count, worst = source.format, result["frames"], result["worst_frame"]
-    pairs = zip(source, play(container, range(count), Region(0, 0, clip.width, clip.height)), strict=True)
+    pairs = zip(
+        source,
+        play(container, range(count), Region(0, 0, clip.width, clip.height), as_planes=True),
+        strict=True,
+    )
     shown = range(count)[max(0, min(worst - _VIDEO_FRAMES // 2, count - _VIDEO_FRAMES)) :][:_VIDEO_FRAMES]
     qualities, stills = [], []
 
     def panels() -> Iterator[Frame]:
         origin = 0
         for number, (original, decoded) in enumerate(pairs):
-            error = metrics.frame_errors(luma(original.pixels)[None], luma(decoded.pixels)[None]).sum()
+            error = metrics.frame_errors(
+                *(luma(one.planes, clip.colour)[None] for one in (original, decoded))
+            ).sum()
+            original, decoded = (
+                one.showing(to_pixels(one.planes, clip.colour)) for one in (original, decoded)
+            )
             qualities.append(metrics.psnr(error, clip.width * clip.height))
             progress("Writing the report", number, count)
             if number == worst:
@@ -58,7 +69,7 @@ def _write(folder: Path, result: Result, source: Source, container: Container, p
                 origin = decoded.time if number == shown.start else origin
                 sides = (pictures.fitted(frame.pixels, _PANEL) for frame in (original, decoded))
                 yield Frame(
-                    pictures.against(next(sides), next(sides)), decoded.time - origin, decoded.duration
+                    [pictures.against(next(sides), next(sides))], decoded.time - origin, decoded.duration
                 )
 
     write_video(folder / FILES[0], panels(), clip, crf=20)

@@ -42,7 +42,7 @@ class ArrayReader(Reader):
             if index % run == 0:  # Pages count as this process's memory for as long as they are mapped.
                 array = self._map()
             pixels = np.array(array[index], f"u{array.itemsize}", order="C")
-            yield Frame(pixels.reshape(pixels.shape[:2]) if self.gray else pixels, index, 1)
+            yield Frame([pixels.reshape(pixels.shape[:2]) if self.gray else pixels], index, 1)
 
 
 class MemoryReader(ArrayReader):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import cv2
 import numpy as np
+import simplejpeg
 
 from ..clip import Frame
 from ..errors import InputError, OutputError, first_and_more
@@ -40,15 +41,33 @@ def check_apart(folder: Path, inputs: Iterable[Path]) -> None:
         )
 
 
-def _decode(path: Path) -> np.ndarray:
+def _jpeg_fault(data: bytes) -> str | None:
+    """What libjpeg warns of. OpenCV fills in what is missing, and does not tell its caller."""
+
+    def fault(strict: bool) -> str | None:
+        try:
+            simplejpeg.decode_jpeg(data, "GRAY", min_height=1, min_width=1, min_factor=8, strict=strict)
+        except ValueError as error:
+            return str(error)
+        return None
+
+    found = fault(True) if data.startswith(b"\xff\xd8") else None
+    padding = re.search(r"(\d+) extraneous bytes", found or "")  # Many cameras add a few.
+    return None if not found or fault(False) or (padding and int(padding[1]) < 16) else found
+
+
+def _decode(path: Path, note: Note | None) -> np.ndarray:
     # Only the JPEG flags apply a camera's orientation tag; only the other keeps alpha to report.
     flags = cv2.IMREAD_ANYCOLOR if path.suffix.lower() in JPEG_SUFFIXES else cv2.IMREAD_UNCHANGED
+    data = path.read_bytes()
     try:
-        pixels = cv2.imdecode(np.frombuffer(path.read_bytes(), np.uint8), flags)
-    except (OSError, cv2.error):
+        pixels = cv2.imdecode(np.frombuffer(data, np.uint8), flags)
+    except cv2.error:
         pixels = None
     if pixels is None or not np.isfinite(pixels).all():
         raise unreadable(path)
+    if note and (fault := _jpeg_fault(data)):
+        note(f"{path} is damaged ({fault}); part of that frame may be wrong.")
     if pixels.ndim == 2:
         return pixels
     return pixels[..., ::-1] if pixels.shape[2] == 3 else pixels[..., [2, 1, 0, 3]]
@@ -63,14 +82,14 @@ class ImageReader(Reader):
         self.count_hint = sum(self.counts)
         self.gray = all(pixels.ndim == 2 for _, pixels in self._pictures(0))
 
-    def _pictures(self, start: int) -> Iterator[tuple[str, np.ndarray]]:
+    def _pictures(self, start: int, note: Note | None = None) -> Iterator[tuple[str, np.ndarray]]:
         """Each frame's name and its grey, RGB or RGBA pixels."""
         for path, count in zip(self.files, self.counts, strict=True):
             if count > 1:
                 for number, pixels in enumerate(pages(path, range(start, count)), start + 1):
                     yield f"Page {number} of {path}", pixels
             elif not start:
-                yield str(path), _decode(path)
+                yield str(path), _decode(path, note)
             start = max(0, start - count)
 
     def read(self, start: int, note: Note) -> Iterator[Frame]:
@@ -79,7 +98,7 @@ class ImageReader(Reader):
             note(f"This clip is only the pictures directly in {self.left_out[0].parent}, without {names}.")
         # The size most of the first three have, so that an odd first picture is the one named.
         sizes = Counter(pixels.shape[1::-1] for _, pixels in islice(self._pictures(start), 3))
-        for index, (name, pixels) in enumerate(self._pictures(start)):
+        for index, (name, pixels) in enumerate(self._pictures(start, note)):
             size, usual = pixels.shape[1::-1], sizes.most_common(1)[0][0]
             if size != usual:
                 raise InputError(
@@ -89,7 +108,7 @@ class ImageReader(Reader):
             if pixels.shape[2:] == (4,):
                 note("Transparency is not kept.")
                 pixels = pixels[..., :3]
-            yield Frame(np.ascontiguousarray(pixels), index, 1)
+            yield Frame([np.ascontiguousarray(pixels)], index, 1)
 
     def value_range(self) -> tuple[float, float]:
         """Beside 8-bit frames, 16-bit ones keep their whole scale so that brightness matches."""

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from fractions import Fraction
 from pathlib import Path
 
-from ..clip import Frame
+from ..clip import Colour, Frame
 
 Note = Callable[[str], None]
 """Takes something the user should know."""
@@ -21,6 +21,7 @@ class Reader(ABC):
     gray: bool
     tick = Fraction(1, GUESSED_FPS)
     aspect = Fraction(1)
+    colour = Colour()
     rate_is_guess = True
     count_hint: int | None = None
     """For progress bars only."""

@@ -12,19 +12,15 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from ..clip import ClipFormat, Frame, Region, Selection
+from ..clip import RGB, ClipFormat, Frame, Region, Selection
 from ..errors import InputError
+from ..planes import Planes, cropped, luma, resized
 from .arrays import ArrayReader, MemoryReader
 from .images import IMAGE_SUFFIXES, ImageReader, pictures_among
 from .reader import Reader
 from .tree import other_footage, walk
 
 log = logging.getLogger(__name__)
-
-
-def luma(pixels: np.ndarray) -> np.ndarray:
-    """OpenCV's grey of one frame."""
-    return pixels if pixels.ndim == 2 else cv2.cvtColor(pixels, cv2.COLOR_RGB2GRAY)
 
 
 def clip_name(given: str | os.PathLike[str]) -> str:
@@ -99,11 +95,13 @@ class Source:
             raise self._unreadable(error) from error
         if first is None:
             raise selection.past_the_end(self.name, sum(1 for _ in reader.read(0, lambda text: None)))
-        self.frame_size = first.pixels.shape[1], first.pixels.shape[0]
+        self.frame_size = first.planes[0].shape[1], first.planes[0].shape[0]
         self.region = Region.checked(selection.roi, *self.frame_size)
-        self._range = None if first.pixels.dtype == np.uint8 else self._deep_range()
+        self._range = None if first.planes[0].dtype == np.uint8 else self._deep_range()
         tick = selection.tick or reader.tick
-        self.format = ClipFormat(*self.region[2:], gray or reader.gray, tick, reader.aspect, self._range)
+        gray = gray or reader.gray
+        colour = reader.colour._replace(matrix=RGB, limited=False) if gray else reader.colour
+        self.format = ClipFormat(*self.region[2:], gray, tick, reader.aspect, self._range, colour)
         if reader.rate_is_guess and reader.files and not selection.fps:
             self.note(
                 f"The frame rate of {self.name} is a guess ({float(1 / tick):g} a second); --fps sets it."
@@ -118,7 +116,10 @@ class Source:
         return self._reader.size()
 
     def checksum(self) -> int:
-        return self._reader.checksum()
+        try:
+            return self._reader.checksum()
+        except OSError as error:
+            raise self._unreadable(error) from error
 
     @property
     def count_hint(self) -> int | None:
@@ -136,16 +137,16 @@ class Source:
         origin = None
         frames = islice(self._reader.read(self.selection.start, self.note), self.selection.frames)
         try:
-            for index, (pixels, time, duration) in enumerate(frames):
+            for index, (planes, time, duration) in enumerate(frames):
                 origin = time if origin is None else origin
                 timing = (index, 1) if self.selection.fps else (time - origin, duration)
-                yield Frame(self._conform(pixels, index), *timing)
+                yield Frame(self._conform(planes, index), *timing)
         except OSError as error:
             raise self._unreadable(error) from error
 
     def _unreadable(self, error: OSError) -> InputError:
         return InputError(
-            f"Cannot read {self.name}: {error.strerror or error}. Check the file and its permissions."
+            f"Cannot read {self.name}: {error.strerror or error}. Check the file, its disk and its permissions."
         )
 
     def _deep_range(self) -> tuple[float, float]:
@@ -154,7 +155,8 @@ class Source:
         self.note(f"Samples are deeper than 8 bits; values {low:g} to {high:g} are mapped to 0 to 255.")
         return low, high
 
-    def _conform(self, pixels: np.ndarray, index: int) -> np.ndarray:
+    def _conform(self, planes: Planes, index: int) -> Planes:
+        pixels, chroma = planes[0], () if self.format.gray else planes[1:]
         if pixels.dtype != np.uint8:
             low, high = self._range or (0, 65535)
             pixels = (
@@ -162,6 +164,7 @@ class Source:
                 .clip(0, 255)
                 .astype(np.uint8)
             )
+        planes = [pixels, *chroma]
         if pixels.shape[1::-1] != self.frame_size:
             change = "The picture size changes to {}x{}".format(*pixels.shape[1::-1])
             if not any(text.startswith(change) for text in self.notes):
@@ -170,11 +173,11 @@ class Source:
                     f"{change} at frame {at}; such frames are scaled to {self.frame_size[0]}x"
                     f"{self.frame_size[1]}. --start {at} reads them at their own size."
                 )
-            pixels = cv2.resize(pixels, self.frame_size, interpolation=cv2.INTER_AREA)
-        pixels = np.ascontiguousarray(pixels[self.region.window])
+            planes = resized(planes, *self.frame_size)
+        planes = cropped(planes, self.region)
         if self.format.gray:
-            return luma(pixels)
-        return pixels if pixels.ndim == 3 else cv2.cvtColor(pixels, cv2.COLOR_GRAY2RGB)
+            return [np.ascontiguousarray(luma(planes, self._reader.colour))]
+        return planes if chroma or pixels.ndim == 3 else [cv2.cvtColor(planes[0], cv2.COLOR_GRAY2RGB)]
 
 
 def _check(selection: Selection) -> None:

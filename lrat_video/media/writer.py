@@ -1,17 +1,21 @@
-"""Write video through PyAV, keeping each frame's time, odd sizes and the pixel aspect."""
+"""Write video through PyAV, keeping each frame's time, odd sizes, the pixel aspect and the colour tags."""
 
 from collections.abc import Iterable
 from itertools import chain
 from pathlib import Path
 
 import av
-from av.video.reformatter import ColorRange, Colorspace, Interpolation, VideoReformatter
+import numpy as np
+from av.video.reformatter import ColorRange, Colorspace, VideoReformatter
 
-from ..clip import ClipFormat, Frame
+from ..clip import BT601, BT709, UNSPECIFIED, ClipFormat, Colour, Frame
+from ..planes import Planes
 from . import matroska
+from .samples import CAREFUL
 
-_BT601, _BT709_PRIMARIES, _SRGB_TRANSFER = 6, 1, 13
-_CAREFUL = Interpolation.BICUBIC | Interpolation.ACCURATE_RND
+_SRGB_TRANSFER = 13
+_LEAST_SLICED = 16
+"""FFV1 cuts a picture into slices, and fails on one too thin for that unless it is told not to."""
 
 
 def write_video(path: Path, frames: Iterable[Frame], clip: ClipFormat, crf: int = 12) -> None:
@@ -21,30 +25,32 @@ def write_video(path: Path, frames: Iterable[Frame], clip: ClipFormat, crf: int 
     """
     frames = iter(frames)
     first = next(frames)
-    height, width = first.pixels.shape[:2]
+    height, width = first.planes[0].shape[:2]
     rate = (1 / (first.duration * clip.tick)).limit_denominator(1001) or 1
     lossless = path.suffix.lower() == ".mkv"
     flags = matroska.MUXER_OPTIONS if lossless else {"movflags": "+faststart"}
     with av.open(f"file:{path}", "w", format="matroska" if lossless else "mp4", options=flags) as container:
         if lossless:
-            stream = container.add_stream("ffv1", rate, {"slices": "1"} if width == 1 else {})
-            stream.pix_fmt = "gray" if clip.gray else "bgr0"
+            stream = container.add_stream(
+                "ffv1", rate, {"level": "1"} if min(width, height) < _LEAST_SLICED else {}
+            )
+            layout = "yuv420p" if len(first.planes) == 3 else "gray" if clip.gray else "bgr0"
             if clip.aspect != 1:
                 stream.metadata["title"] = matroska.PLACEHOLDER
         else:
             # B-frames would leave an MP4 with uneven times the wrong length.
             stream = container.add_stream("libx264", rate, {"crf": str(crf), "preset": "veryfast", "bf": "0"})
             # 4:2:0 plays everywhere but cannot hold an odd row or column.
-            stream.pix_fmt = "yuv444p" if (width | height) & 1 else "yuv420p"
-            stream.codec_context.colorspace = _BT601
-            # Without these two, Chromium ignores the full range and stretches the contrast.
-            stream.codec_context.color_primaries = _BT709_PRIMARIES
-            stream.codec_context.color_trc = _SRGB_TRANSFER
+            layout = "yuv444p" if (width | height) & 1 else "yuv420p"
         assert isinstance(stream, av.VideoStream)
-        stream.width, stream.height = width, height
-        stream.time_base = stream.codec_context.time_base = clip.tick
-        stream.codec_context.color_range = ColorRange.JPEG
-        stream.codec_context.sample_aspect_ratio = clip.aspect
+        context = stream.codec_context
+        context.width, context.height, context.pix_fmt = width, height, layout
+        stream.time_base = context.time_base = clip.tick
+        context.sample_aspect_ratio = clip.aspect
+        _tag(
+            context,
+            clip.colour if len(first.planes) == 3 else clip.colour._replace(matrix=BT601, limited=False),
+        )
         converter = VideoReformatter()
         durations: dict[int | None, int] = {}
 
@@ -54,18 +60,40 @@ def write_video(path: Path, frames: Iterable[Frame], clip: ClipFormat, crf: int 
                 container.mux(packet)
 
         for frame in chain([first], frames):
-            picture = av.VideoFrame.from_ndarray(frame.pixels, "gray" if frame.pixels.ndim == 2 else "rgb24")
-            picture = converter.reformat(
-                picture,
-                format=stream.pix_fmt,
-                dst_colorspace=Colorspace.ITU601,
-                interpolation=_CAREFUL,
-                src_color_range=ColorRange.JPEG,
-                dst_color_range=ColorRange.JPEG,
-            )
+            picture = _picture(frame.planes, layout, converter)
             picture.pts, picture.time_base = frame.time, clip.tick
             durations[frame.time] = frame.duration
             mux(picture)
         mux(None)
     if lossless and clip.aspect != 1:
         matroska.set_display_shape(path, clip.aspect * width / height)
+
+
+def _tag(context: av.VideoCodecContext, colour: Colour) -> None:
+    context.color_range = ColorRange.MPEG if colour.limited else ColorRange.JPEG
+    context.color_primaries, context.color_trc = colour.primaries, colour.transfer
+    if context.pix_fmt not in ("gray", "bgr0"):
+        context.colorspace = colour.matrix
+    if context.name == "libx264":  # Unless all tags are set, Chromium ignores the range and the matrix.
+        context.color_primaries = BT709 if colour.primaries == UNSPECIFIED else colour.primaries
+        context.color_trc = _SRGB_TRANSFER if colour.transfer == UNSPECIFIED else colour.transfer
+
+
+def _picture(planes: Planes, layout: str, converter: VideoReformatter) -> av.VideoFrame:
+    if len(planes) == 1:
+        pixels = np.ascontiguousarray(planes[0])
+        return converter.reformat(
+            av.VideoFrame.from_ndarray(pixels, "gray" if pixels.ndim == 2 else "rgb24"),
+            format=layout,
+            dst_colorspace=Colorspace.ITU601,
+            interpolation=CAREFUL,
+            src_color_range=ColorRange.JPEG,
+            dst_color_range=ColorRange.JPEG,
+        )
+    picture = av.VideoFrame(planes[0].shape[1], planes[0].shape[0], layout)
+    for index, (target, samples) in enumerate(zip(picture.planes, planes, strict=True)):
+        if index and layout == "yuv444p":
+            samples = samples.repeat(2, 0).repeat(2, 1)
+        rows = np.frombuffer(target, np.uint8).reshape(target.height, -1)
+        rows[:, : target.width] = samples[: target.height, : target.width]
+    return picture

@@ -177,9 +177,7 @@ def _write_pictures(folder: Path, panels: dict[str, np.ndarray], frames: list[Fr
     size = source.region[2:]
     scale = pictures.scale_to_see(*size, 300)
     rows = (
-        frame._replace(
-            pixels=pictures.side_by_side({label: stack[t] for label, stack in panels.items()}, scale)
-        )
+        frame.showing(pictures.side_by_side({label: stack[t] for label, stack in panels.items()}, scale))
         for t, frame in enumerate(frames)
     )
     write_video(folder / "comparison.mp4", rows, source.format, crf=20)

@@ -1,4 +1,4 @@
-"""Store a CP fit of an H log_step W log_step T region as a .lrat file: its own terms, quantised, and no others."""
+"""Store a CP fit of an H x W x T region as a .lrat file: its own terms, quantised, and no others."""
 
 from pathlib import Path
 
@@ -16,10 +16,11 @@ from ..codec.encode.shared import quantised_picture
 from ..codec.encode.sweeps import sweep
 from ..codec.format import limits
 from ..codec.format.blocks import write_block
+from ..codec.format.grids import blocks_of
 from ..codec.format.limits import MID
 from ..codec.format.render import add_plane
 from ..codec.format.seams import Smoothing
-from ..codec.format.terms import IS_CP, Plane, Shared, Tile, blocks_of, families
+from ..codec.format.terms import IS_CP, Plane, Shared, Tile, families
 from ..tensor.model import Fit
 from ..tensor.threads import one_blas_thread
 

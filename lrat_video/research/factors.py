@@ -32,7 +32,7 @@ class Factors:
         terms = self.methods[method]
         x, y, z = terms.factors
         for course, (time, duration) in zip(z * terms.weights, self.timing.tolist(), strict=True):
-            yield Frame(np.rint((x * course) @ y.T).clip(0, 255).astype(np.uint8), time, duration)
+            yield Frame([np.rint((x * course) @ y.T).clip(0, 255).astype(np.uint8)], time, duration)
 
 
 def fit_arrays(method: str, fit: Fit) -> dict[str, Any]:

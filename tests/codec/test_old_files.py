@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lrat_video import open_lrat
+from lrat_video import LratError, open_lrat
 from lrat_video.codec.container import sections
 from lrat_video.codec.format import entropy
 from lrat_video.research import factors
@@ -45,3 +45,13 @@ def test_every_version_has_a_file():
 def test_the_entropy_model_is_that_of_version_1():
     digest = hashlib.sha256(entropy.WEIGHTS_FILE.read_bytes()).hexdigest()
     assert digest == "e422baf18ec8a17d28e61064dc56eb2facd63cded05adb5091b47a9ff08bb72a"
+
+
+def test_changed_weights_are_refused(tmp_path, monkeypatch):
+    data = bytearray(entropy.WEIGHTS_FILE.read_bytes())
+    data[5000] ^= 1
+    (tmp_path / "weights.npy").write_bytes(data)
+    monkeypatch.setattr(entropy, "WEIGHTS_FILE", tmp_path / "weights.npy")
+    entropy._weights.cache_clear()
+    with pytest.raises(LratError, match="install lrat-video again"):
+        open_lrat(DATA / "v1-cp.lrat")[:]

@@ -6,12 +6,12 @@ import cv2
 import numpy as np
 import pytest
 
-from lrat_video.clip import ClipFormat, Frame, Region
+from lrat_video.clip import ClipFormat, Colour, Frame, Region
 from lrat_video.codec.encode.chunking import chunk_length, gather
 from lrat_video.codec.encode.quantiser import quantise
 from lrat_video.codec.format.bases import BASES, COURSE, exact_transform, family
 from lrat_video.codec.format.blocks import read_block, write_block
-from lrat_video.codec.format.colour import join_frame
+from lrat_video.codec.format.colour import to_pixels
 from lrat_video.codec.format.seams import Smoothing, smooth
 from lrat_video.codec.format.terms import COURSE_BASIS, FIRST_BASIS, Plane, Tile, families
 from lrat_video.workers import Workers
@@ -54,9 +54,9 @@ def test_the_trellis_beats_plain_rounding():
 
 
 def test_any_chroma_keeps_the_luma_exactly():
-    rng, out = np.random.default_rng(0), np.empty((301, 401, 3), np.uint8)
+    rng = np.random.default_rng(0)
     planes = [rng.integers(0, 256, (1, *shape), np.uint8) for shape in ((301, 401), (151, 201), (151, 201))]
-    join_frame(planes, 0, Region(0, 0, 401, 301), out)
+    out = to_pixels([plane[0] for plane in planes], Colour())
     np.testing.assert_array_equal(cv2.cvtColor(out, cv2.COLOR_RGB2GRAY), planes[0][0])
 
 
@@ -64,8 +64,8 @@ def test_any_chroma_keeps_the_luma_exactly():
 def test_colour_gives_up_no_more_saturation_than_it_must(cb, cr):
     luma = np.resize(np.arange(256), (70, 250))
     planes = [luma[None].astype(np.uint8), *(np.full((1, 35, 125), value, np.uint8) for value in (cb, cr))]
-    out, expected = np.empty((70, 250, 3), np.uint8), np.zeros((70, 250, 3))
-    join_frame(planes, 0, Region(0, 0, 250, 70), out)
+    expected = np.zeros((70, 250, 3))
+    out = to_pixels([plane[0] for plane in planes], Colour())
     for sixteenths in range(17):
         red = np.clip(luma + ((cr - 128) * sixteenths * 5743 + 32768 >> 16), 0, 255)
         blue = np.clip(luma + ((cb - 128) * sixteenths * 7258 + 32768 >> 16), 0, 255)
@@ -79,7 +79,7 @@ def test_colour_gives_up_no_more_saturation_than_it_must(cb, cr):
     ("count", "lengths"), [(1, [1]), (16, [16]), (18, [18]), (19, [16, 3]), (49, [16, 16, 17])]
 )
 def test_chunks_hold_every_frame_once(count, lengths):
-    frames = [Frame(np.full((2, 2), t, np.uint8), t, 1) for t in range(count)]
+    frames = [Frame([np.full((2, 2), t, np.uint8)], t, 1) for t in range(count)]
     chunks = list(gather(frames, ClipFormat(2, 2, True, Fraction(1)), 16))
     assert [len(chunk.timing) for chunk in chunks] == lengths
     assert np.concatenate([chunk.planes[0][:, 0, 0] for chunk in chunks]).tolist() == list(range(count))

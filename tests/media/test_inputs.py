@@ -49,16 +49,6 @@ def test_containers_give_every_frame_and_an_exact_start(tmp_path, name, codec, l
     np.testing.assert_array_equal(frames_of(path, start=13, frames=4)[0], frames[13:17])
 
 
-def test_grey_is_opencvs(tmp_path, clip):
-    with av.open(tmp_path / "a.mp4", "w") as container:
-        stream = container.add_stream("libx264", 10, width=64, height=48)
-        for frame in [*(av.VideoFrame.from_ndarray(pixels) for pixels in clip), None]:
-            container.mux(stream.encode(frame))
-    capture = cv2.VideoCapture(str(tmp_path / "a.mp4"))
-    for frame in frames_of(tmp_path / "a.mp4")[0]:
-        np.testing.assert_array_equal(frame, cv2.cvtColor(capture.read()[1], cv2.COLOR_BGR2GRAY))
-
-
 def test_a_failed_read_is_not_the_end(tmp_path):
     path = write(tmp_path / "a.mp4", numbered(), g="1")
     with av.open(path) as container:
@@ -111,20 +101,6 @@ def test_an_mp4_has_the_tags_that_a_browser_needs_for_full_range(run, three_chun
     with av.open("a.mp4") as container:
         tags = container.streams.video[0].codec_context
         assert (tags.color_range, tags.color_primaries, tags.color_trc) == (2, 1, 13)
-
-
-def test_one_column_goes_to_a_lossless_video(run, three_chunks):
-    run("decompress", three_chunks, "-o", "a.mkv", "--roi", "10,10,1,20")
-    np.testing.assert_array_equal(frames_of("a.mkv")[0], gray(open_lrat(three_chunks)[:, 10:30, 10:11]))
-
-
-def test_rotation_is_applied(tmp_path):
-    frames = numbered(3)
-    frames[:, :8, :8] = 250
-    path = write(tmp_path / "a.mp4", frames, prepare=lambda stream: stream.set_display_rotation(90))
-    found = frames_of(path)[0]
-    assert found.shape == (3, 64, 48)
-    assert found[0, -6:, :6].min() > 200
 
 
 def test_deep_grey_keeps_its_levels_and_stores_its_range(tmp_path, run):

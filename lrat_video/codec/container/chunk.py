@@ -8,9 +8,9 @@ import numpy as np
 from ...clip import ClipFormat
 from ...errors import DamagedFileError
 from ..format import limits, wire
-from ..format.motion import Motion, pixel_mask
+from ..format.grids import blocks_of, pixel_mask
+from ..format.motion import Motion
 from ..format.seams import Smoothing
-from ..format.terms import blocks_of
 
 _STEPS = struct.Struct("<ee")
 

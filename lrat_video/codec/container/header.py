@@ -5,7 +5,7 @@ import struct
 from fractions import Fraction
 from typing import NamedTuple
 
-from ...clip import ClipFormat
+from ...clip import MATRICES, RGB, ClipFormat, Colour
 from ...errors import DamagedFileError, InputError
 from ..format import limits, wire
 from . import sections
@@ -40,7 +40,8 @@ class Header(NamedTuple):
         ratios = [*clip.tick.as_integer_ratio(), *clip.aspect.as_integer_ratio()]
         numbers = wire.numbers([self.version, flags, clip.width, clip.height, *ratios, *self.origin[:4]])
         value_range = _RANGE.pack(*clip.value_range) if clip.value_range else b""
-        return numbers + _CHECKS.pack(*self.origin[4:]) + value_range
+        later = bytes(clip.colour) if self.version > 1 else b""
+        return numbers + _CHECKS.pack(*self.origin[4:]) + value_range + later
 
     @classmethod
     def unpack(cls, data: bytes) -> "Header":
@@ -59,7 +60,12 @@ class Header(NamedTuple):
         value_range = _RANGE.unpack(cursor.take(_RANGE.size)) if flags & _DEEP else None
         if value_range and not all(map(math.isfinite, value_range)):
             raise DamagedFileError("its value range is not finite")
-        return cls(ClipFormat(width, height, bool(flags & _GRAY), tick, aspect, value_range), origin, version)
+        matrix, limited, primaries, transfer = cursor.take(4) if version > 1 else Colour()
+        if matrix not in MATRICES or limited > (matrix != RGB) or (flags & _GRAY and matrix != RGB):
+            raise DamagedFileError("its colour tags are impossible")
+        colour = Colour(matrix, bool(limited), primaries, transfer)
+        clip = ClipFormat(width, height, bool(flags & _GRAY), tick, aspect, value_range, colour)
+        return cls(clip, origin, version)
 
 
 class NewerFormatError(InputError):

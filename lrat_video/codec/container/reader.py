@@ -9,7 +9,7 @@ from ...errors import DamagedFileError, InputError, LratError
 from . import sections
 from .chunk import Chunk, Totals
 from .header import Entry, Header, Index, NewerFormatError
-from .sections import CHUNK, HEAD, INDEX, PREAMBLE, read_section
+from .sections import CHUNK, HEAD, INDEX, PREAMBLE_SIZE, read_section
 
 
 class Container:
@@ -71,7 +71,7 @@ class Container:
 
     def _read_index(self, file: BinaryIO) -> None:
         try:
-            header = Header.unpack(read_section(file, len(PREAMBLE), HEAD).payload)
+            header = Header.unpack(read_section(file, PREAMBLE_SIZE, HEAD).payload)
         except DamagedFileError as error:
             file.seek(0)
             magic, version = file.read(4), int.from_bytes(file.read(2), "little")
@@ -85,7 +85,7 @@ class Container:
         except DamagedFileError as error:
             raise DamagedFileError(f"it is cut off, or its index is unreadable ({error})") from error
         file.seek(0)
-        if file.read(len(PREAMBLE)) != PREAMBLE:
+        if file.read(PREAMBLE_SIZE) != sections.preamble(header.version):
             raise DamagedFileError("its magic number or version is wrong")
         if index.header != header or section.end != self.size:
             raise DamagedFileError("its header and its index disagree")

@@ -10,8 +10,8 @@ from typing import BinaryIO, NamedTuple
 from ...errors import DamagedFileError
 from ..format.limits import MAX_SECTION_BYTES
 
-MAGIC, VERSION = b"LRAT", 1
-PREAMBLE = MAGIC + VERSION.to_bytes(2, "little")
+MAGIC, VERSION = b"LRAT", 2
+PREAMBLE_SIZE = 6
 HEAD, CHUNK, INDEX = b"HEAD", b"CHNK", b"INDX"
 OVERHEAD = 12
 
@@ -28,6 +28,10 @@ class Section(NamedTuple):
     @property
     def end(self) -> int:
         return self.offset + OVERHEAD + len(self.payload)
+
+
+def preamble(version: int) -> bytes:
+    return MAGIC + version.to_bytes(2, "little")
 
 
 def framed(tag: bytes, payload: bytes) -> bytes:
@@ -59,7 +63,7 @@ def scan(file: BinaryIO) -> Iterator[Section]:
 
     False starts may read the file only a few times over, so that no file takes quadratic time.
     """
-    offset: int | None = len(PREAMBLE)
+    offset: int | None = PREAMBLE_SIZE
     budget = 16 * size_of(file) + (1 << 26)
     while offset is not None and budget > 0:
         try:

@@ -6,12 +6,12 @@ from typing import BinaryIO
 from ...errors import DamagedFileError
 from .chunk import Chunk, Totals
 from .header import Entry, Header, Index
-from .sections import CHUNK, HEAD, INDEX, PREAMBLE, framed, read_section
+from .sections import CHUNK, HEAD, INDEX, framed, preamble, read_section
 
 
 def opening(header: Header) -> bytes:
     """The bytes before the first chunk."""
-    return PREAMBLE + framed(HEAD, header.pack())
+    return preamble(header.version) + framed(HEAD, header.pack())
 
 
 class Writer:

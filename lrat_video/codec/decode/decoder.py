@@ -9,12 +9,11 @@ from ...workers import Workers
 from ..container.chunk import Chunk
 from ..format import motion
 from ..format.blocks import read_block
-from ..format.colour import blank_planes, plane_boxes
 from ..format.corrections import apply_corrections
+from ..format.grids import blank_planes, blocks_of, plane_boxes
 from ..format.limits import MID
 from ..format.render import add_plane
 from ..format.seams import MARGIN, smooth
-from ..format.terms import blocks_of
 
 
 class Part(NamedTuple):

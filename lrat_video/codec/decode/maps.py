@@ -5,9 +5,8 @@ import numpy as np
 from ..container.reader import Container
 from ..format.arithmetic import Coder
 from ..format.blocks import BlockStream
+from ..format.grids import blocks_of, pixel_mask
 from ..format.limits import CELL
-from ..format.motion import pixel_mask
-from ..format.terms import blocks_of
 
 
 def tile_maps(container: Container) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

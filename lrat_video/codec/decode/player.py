@@ -6,10 +6,11 @@ import numpy as np
 
 from ...clip import Frame, Region
 from ...errors import DamagedFileError
+from ...planes import cropped
 from ...workers import Workers, in_order
 from ..container.header import Entry
 from ..container.reader import Container
-from ..format.colour import join_frame
+from ..format.colour import to_pixels
 from .decoder import Part, decode_chunk
 
 _BATCH = 8
@@ -48,12 +49,15 @@ class Player:
                 yield planes, timing
             del planes
 
-    def frames(self, wanted: range, region: Region) -> Iterator[Frame]:
+    def frames(self, wanted: range, region: Region, as_planes: bool = False) -> Iterator[Frame]:
+        """Grey or RGB frames, or the planes as they are stored."""
         for planes, timing in self.decoded(wanted, region):
             for t, (time, duration) in enumerate(timing.tolist()):
-                pixels = self._blank(1, region)[0]
-                join_frame(planes, t, region, pixels)
-                yield Frame(pixels, time, duration)
+                own = [plane[t] for plane in planes]
+                if as_planes:
+                    yield Frame(cropped(own, region), time, duration)
+                else:
+                    yield Frame([to_pixels(own, self.clip.colour, region)], time, duration)
             del planes
 
     def array(self, wanted: range, region: Region) -> np.ndarray:
@@ -70,7 +74,7 @@ class Player:
 
         def batch(first: int) -> None:
             for t in range(first, min(first + _BATCH, len(out))):
-                join_frame(planes, t, region, out[t])
+                out[t] = to_pixels([plane[t] for plane in planes], self.clip.colour, region)
 
         self.workers.map(batch, range(0, len(out), _BATCH))
         return out
@@ -79,9 +83,11 @@ class Player:
         return np.empty((frames, region.height, region.width, *(() if self.clip.gray else (3,))), np.uint8)
 
 
-def play(container: Container, wanted: range, region: Region, jobs: int | None = None) -> Iterator[Frame]:
+def play(
+    container: Container, wanted: range, region: Region, jobs: int | None = None, as_planes: bool = False
+) -> Iterator[Frame]:
     with Workers(jobs) as workers:
-        yield from Player(container, workers).frames(wanted, region)
+        yield from Player(container, workers).frames(wanted, region, as_planes)
 
 
 def _within(wanted: range, span: range) -> range:

@@ -3,13 +3,13 @@
 from collections.abc import Iterable, Iterator
 from itertools import islice
 
-import cv2
 import numpy as np
 
 from ...clip import ClipFormat, Frame
 from ...errors import InputError
+from ...planes import separated
 from ..format import limits
-from ..format.colour import blank_planes
+from ..format.grids import blank_planes
 from .encoder import Footage
 
 USUAL_FRAMES = 256
@@ -40,7 +40,8 @@ def gather(frames: Iterable[Frame], clip: ClipFormat, length: int, first: int = 
         for plane, start in zip(planes, carried, strict=False):
             plane[: len(start)] = start
         for frame in islice(frames, len(planes[0]) - len(timing)):
-            split_frame(frame.pixels, planes, len(timing))
+            for plane, samples in zip(planes, separated(frame.planes), strict=True):
+                plane[len(timing)] = samples
             timing.append((frame.time, min(frame.duration, limits.MAX_DURATION)))
         count = length if len(timing) == len(planes[0]) else len(timing)
         if not count:
@@ -49,18 +50,3 @@ def gather(frames: Iterable[Frame], clip: ClipFormat, length: int, first: int = 
         yield Footage(first, [plane[:count] for plane in planes], np.array(timing[:count]))
         first, timing = first + count, timing[count:]
         del planes
-
-
-def split_frame(pixels: np.ndarray, planes: list[np.ndarray], t: int) -> None:
-    """Write a frame into the planes."""
-    if pixels.ndim == 2:
-        planes[0][t] = pixels
-        return
-    cv2.cvtColor(pixels, cv2.COLOR_RGB2GRAY, planes[0][t])
-    height, width = pixels.shape[:2]
-    if (height | width) & 1:
-        pixels = cv2.copyMakeBorder(pixels, 0, height & 1, 0, width & 1, cv2.BORDER_REPLICATE)
-    small = cv2.resize(pixels, planes[1].shape[:0:-1], interpolation=cv2.INTER_AREA)
-    cv2.split(
-        cv2.cvtColor(small, cv2.COLOR_RGB2YCrCb), [np.empty_like(planes[1][t]), planes[2][t], planes[1][t]]
-    )

@@ -8,12 +8,12 @@ from ...clip import Region
 from ...workers import Workers
 from ..container.chunk import Quality
 from ..format.blocks import write_block
-from ..format.colour import plane_boxes
 from ..format.corrections import write_corrections
+from ..format.grids import blocks_of, plane_boxes, squares
 from ..format.limits import CELL, LEAST_STEP, MID, MOST_STEP
 from ..format.render import add_plane
 from ..format.seams import Smoothing, smooth
-from ..format.terms import Plane, blocks_of, squares
+from ..format.terms import Plane
 from .effort import KEEP_BASES, SQUARE, Effort
 from .measure import cell_errors, frame_errors
 from .quantiser import MU

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...clip import Region
 from ...workers import Workers
-from ..format.terms import squares
+from ..format.grids import squares
 from .effort import DRAFT, SQUARE
 from .layer import LayerFitter
 from .rate import Goal, Try, next_log_step

@@ -7,8 +7,9 @@ import numpy as np
 from ...clip import Region
 from ...tensor.starts import leading_planes
 from ..format.bases import BASES, COURSE, SHARED, family
+from ..format.grids import squares
 from ..format.limits import CELL
-from ..format.terms import Shared, mean_grid, shared_course, shared_picture, squares
+from ..format.terms import Shared, mean_grid, shared_course, shared_picture
 from .analysis import analyse
 from .quantiser import MU, quantise, quantise_coefficients, survey
 from .residual import Residual

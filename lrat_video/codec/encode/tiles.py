@@ -10,7 +10,8 @@ from ...clip import Region
 from ...tensor import fast
 from ...tensor.model import energy
 from ...tensor.starts import planes_from, sketch, spectral_start
-from ..format.terms import Tile, families, quarters, tile_vectors
+from ..format.grids import quarters
+from ..format.terms import Tile, families, tile_vectors
 from .effort import CHOOSE_KINDS, START, Effort
 from .residual import Residual
 from .rotation import unmix

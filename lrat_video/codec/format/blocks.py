@@ -12,18 +12,8 @@ from . import limits
 from .arithmetic import POSITION, Coder, code_choice, code_number, counters
 from .bases import COURSE, MOST_BASES, SHARED, Family, family
 from .entropy import Model, code_vector, new_memory
-from .terms import (
-    COURSE_BASIS,
-    FIRST_BASIS,
-    IS_CP,
-    ROW_BASIS,
-    Families,
-    Plane,
-    Shared,
-    Tile,
-    families,
-    quarters,
-)
+from .grids import quarters
+from .terms import COURSE_BASIS, FIRST_BASIS, IS_CP, ROW_BASIS, Families, Plane, Shared, Tile, families
 
 
 def write_block(planes: list[Plane], boxes: list[Region], frames: int) -> bytes:

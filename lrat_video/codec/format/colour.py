@@ -1,39 +1,69 @@
 """RGB from luma and half-size chroma.
 
-Luma is OpenCV's grey. The way back keeps it exactly, giving up saturation where it must, so what
-is promised of luma holds for the grey of the RGB frames too.
+A video's planes go through its own matrix. Planes made from RGB have OpenCV's grey as their luma,
+and the way back keeps that exactly, giving up saturation where it must.
 """
+
+import functools
+from fractions import Fraction
 
 import cv2
 import numpy as np
 
-from ...clip import Region
+from ...clip import LUMA_WEIGHTS, RGB, YCGCO, Colour, Region
 from ...jit import int32, kernel, uint64
+from ...planes import Planes
 
 _RED, _GREEN, _BLUE = 9798, 19235, 3735
 """OpenCV's weights for grey, out of 32768."""
 _STRAYS = 1024
 
 
-def plane_boxes(box: Region, gray: bool) -> list[Region]:
-    """Where a box with an even corner lies in each plane."""
-    half = Region(box.x // 2, box.y // 2, -(-box.width // 2), -(-box.height // 2))
-    return [box] if gray else [box, half, half]
-
-
-def blank_planes(frames: int, width: int, height: int, gray: bool) -> list[np.ndarray]:
-    boxes = plane_boxes(Region(0, 0, width, height), gray)
-    return [np.empty((frames, box.height, box.width), np.uint8) for box in boxes]
-
-
-def join_frame(planes: list[np.ndarray], t: int, region: Region, out: np.ndarray) -> None:
-    """Write a region of frame t. Chroma must be decoded one sample beyond it."""
+def to_pixels(planes: Planes, colour: Colour, region: Region | None = None) -> np.ndarray:
+    """A frame, or a region of it, as grey or RGB. Chroma must be decoded one sample beyond the region."""
+    region = region or Region(0, 0, planes[0].shape[1], planes[0].shape[0])
     if len(planes) == 1:
-        out[:] = planes[0][t][region.window]
-        return
+        return planes[0][region.window].copy()
     channels = np.empty((3, region.height, region.width), np.uint8)
-    _join(planes[0][t], planes[1][t], planes[2][t], region.x, region.y, channels)
-    cv2.merge(list(channels), out)
+    luma, blue, red = (np.require(plane, requirements=["C", "W"]) for plane in planes)
+    if colour.matrix == RGB:
+        _join(luma, blue, red, region.x, region.y, channels)
+    else:
+        _multiply(luma, blue, red, region.x, region.y, _coefficients(colour), channels)
+    return cv2.merge(list(channels))
+
+
+@functools.cache
+def _coefficients(colour: Colour) -> np.ndarray:
+    """For red, green and blue: the weights of Y, 16 Cb and 16 Cr, and a constant, out of 65536."""
+    rows: list[tuple[Fraction | int, Fraction | int]] = [(-1, 1), (1, 0), (-1, -1)]
+    if colour.matrix != YCGCO:
+        r, b = (Fraction(share, 10_000) for share in LUMA_WEIGHTS[colour.matrix])
+        g = 1 - r - b
+        rows = [(0, 2 * (1 - r)), (-2 * b * (1 - b) / g, -2 * r * (1 - r) / g), (2 * (1 - b), 0)]
+    y = round(65536 * Fraction(255, 219 if colour.limited else 255))
+    scale, constant = 4096 * Fraction(255, 224 if colour.limited else 255), 32768 - 16 * y * colour.limited
+    return np.array([(y, round(scale * cb), round(scale * cr), constant) for cb, cr in rows], np.int32)
+
+
+@kernel
+def _multiply(
+    luma: np.ndarray, blue: np.ndarray, red: np.ndarray, x: int, y: int, weights: np.ndarray, out: np.ndarray
+) -> None:
+    _, height, width = out.shape
+    count = (x + width + 1) // 2 - x // 2
+    blend, chroma = np.empty(count + 2, np.int16), np.empty((2, 2 * count), np.int16)
+    cb, cr = chroma[0, x & 1 :], chroma[1, x & 1 :]
+    for row in range(height):
+        _upsample(blue, y + row, x // 2, blend, chroma[0])
+        _upsample(red, y + row, x // 2, blend, chroma[1])
+        source = luma[y + row, x:]
+        for channel in range(3):
+            a, b, c, d = weights[channel, 0], weights[channel, 1], weights[channel, 2], weights[channel, 3]
+            target = out[channel, row]
+            for i in range(width):
+                value = int32(a * int32(source[i]) + b * int32(cb[i]) + c * int32(cr[i]) + d)
+                target[i] = min(max(int32(value >> 16), int32(0)), int32(255))
 
 
 @kernel

@@ -10,7 +10,8 @@ from ...jit import int64, kernel
 from .arithmetic import POSITION, READING, Coder, code_choice, code_counted, code_number, counters
 
 _CONTEXTS, _UNARY, _TAPS = 24, 12, 10
-_CONTEXT = np.minimum(np.rint(2.5 * np.log2(1 + np.arange(1024))), _CONTEXTS - 1).astype(np.int64)
+_EDGES = 1, 1, 2, 2, 3, 4, 6, 7, 10, 13, 18, 24, 32, 42, 55, 73, 97, 127, 168, 222, 294, 388, 512
+_CONTEXT = np.searchsorted(_EDGES, np.arange(1024), "right")
 
 
 def write_corrections(original: np.ndarray, decoded: np.ndarray, tolerance: int) -> bytes:

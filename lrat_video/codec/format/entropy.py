@@ -5,11 +5,14 @@ decision about it. Its starting weights are part of the format; its output layer
 """
 
 import functools
+import hashlib
+import io
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
+from ...errors import LratError
 from ...jit import int32, int64, kernel, uint64
 from .arithmetic import READING, Coder, code_bit, code_counted, code_raw, counters
 from .bases import BASES, MOST_BASES, NEIGHBOURS, Family
@@ -21,6 +24,7 @@ LADDER, SIGN, END, OUTPUTS = 14, 14, 15, 18
 """Outputs 0-13 are the rungs of the magnitude; END to END + 2 end the vector, by the index just sent."""
 CLASSES = len(BASES) * MOST_BASES
 WEIGHTS_FILE = Path(__file__).with_name("weights.npy")
+WEIGHTS_SHA256 = "e422baf18ec8a17d28e61064dc56eb2facd63cded05adb5091b47a9ff08bb72a"
 _DIRECT, _RUNGS, _QUIET_RUN = 4, 31, 16
 _LOG = np.rint(16 * np.log2(1 + np.arange(4096))).astype(np.int32)
 _CHANCE = np.clip(np.rint(65536 / (1 + np.exp(-np.arange(-768, 768) / 64))), 4, 65532).astype(np.int32)
@@ -59,7 +63,10 @@ class Model(NamedTuple):
 
 @functools.cache
 def _weights() -> np.ndarray:
-    return np.load(WEIGHTS_FILE, allow_pickle=False)
+    data = WEIGHTS_FILE.read_bytes() if WEIGHTS_FILE.is_file() else b""
+    if hashlib.sha256(data).hexdigest() != WEIGHTS_SHA256:
+        raise LratError(f"{WEIGHTS_FILE} is missing or damaged; install lrat-video again.")
+    return np.load(io.BytesIO(data), allow_pickle=False)
 
 
 def new_memory(bases: Family) -> np.ndarray:

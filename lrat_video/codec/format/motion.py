@@ -9,7 +9,7 @@ from ...clip import Region
 from ...errors import DamagedFileError
 from ...workers import Workers
 from . import wire
-from .colour import plane_boxes
+from .grids import pixel_mask, plane_boxes
 from .limits import CELL, MAX_SECTION_BYTES
 
 START_CODE = b"\0\0\1"
@@ -47,10 +47,6 @@ class Motion(NamedTuple):
             columns[i :: len(lengths)][:n] + cursor.take(max(n - _HEAD, 0)) for i, n in enumerate(lengths)
         ]
         return cls(mask, units)
-
-
-def pixel_mask(mask: np.ndarray, width: int, height: int, cell: int = CELL) -> np.ndarray:
-    return mask.repeat(cell, axis=0).repeat(cell, axis=1)[:height, :width]
 
 
 def cell_parts(mask: np.ndarray, planes: list[np.ndarray]) -> list[tuple[Region, np.ndarray | None]]:

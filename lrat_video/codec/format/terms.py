@@ -12,7 +12,6 @@ import numpy as np
 from ...clip import Region
 from ...jit import int64, kernel
 from .bases import BASES, COURSE, LINE, PICTURE, SHARED, WHOLE, Family, family, synthesise, synthesise_unit
-from .limits import BLOCK
 
 IS_CP, FIRST_BASIS, ROW_BASIS, COURSE_BASIS = range(4)
 
@@ -82,21 +81,6 @@ def families(box: Region, frames: int) -> Families:
     return Families(family(PICTURE, box.height, box.width), column, row, family(COURSE, 1, frames))
 
 
-def quarters(box: Region, side: int) -> list[Region]:
-    """The children of a quadtree node of this nominal side that lie in ``box``, in raster order."""
-    return squares(box, side // 2)
-
-
-def squares(box: Region, side: int) -> list[Region]:
-    """``box`` cut into squares in raster order; those at the right and bottom may be smaller."""
-    right, bottom = box.x + box.width, box.y + box.height
-    return [
-        Region(x, y, min(side, right - x), min(side, bottom - y))
-        for y in range(box.y, bottom, side)
-        for x in range(box.x, right, side)
-    ]
-
-
 @kernel
 def unit_picture(kind: np.ndarray, levels: np.ndarray, bases: Families, out: np.ndarray) -> None:
     """Write one term's flat picture, of unit length."""
@@ -150,7 +134,3 @@ def shared_picture(term: Shared, box: Region, step: float) -> np.ndarray:
     picture = np.empty(len(values), np.float32)
     synthesise(values, family(SHARED, box.height, box.width), term.picture_basis, step, picture)
     return picture
-
-
-def blocks_of(width: int, height: int) -> list[Region]:
-    return squares(Region(0, 0, width, height), BLOCK)

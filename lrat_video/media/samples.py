@@ -1,0 +1,118 @@
+"""A decoded video frame as planes, with the tags that say how to show them."""
+
+import av
+import cv2
+import numpy as np
+from av.video.reformatter import ColorRange, Interpolation, VideoReformatter
+
+from ..clip import BT601, BT709, MATRICES, RGB, UNSPECIFIED, Colour
+from ..errors import InputError
+from ..planes import Planes, halved, luma, oriented
+
+CAREFUL = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
+"""swscale's quick paths round down, by an amount that depends on the processor."""
+HDR_TRANSFERS = {16: "PQ", 18: "HLG"}
+_OTHER_MATRICES = {10: "BT.2020 constant luminance", 11: "SMPTE 2085", 12: "chroma-derived", 14: "ICtCp"}
+
+
+def is_gray(layout: av.VideoFormat) -> bool:
+    return layout.name.startswith(("gray", "mono", "ya"))
+
+
+def _is_rgb(layout: av.VideoFormat) -> bool:
+    return layout.is_rgb or layout.has_palette or layout.is_bayer or layout.name.startswith("xyz")
+
+
+def colour_of(frame: av.VideoFrame, name: str) -> Colour:
+    """Missing tags are filled in as players do: HD is BT.709, and Y'CbCr has the limited range."""
+    tags = frame.color_primaries or UNSPECIFIED, frame.color_trc or UNSPECIFIED
+    if is_gray(frame.format) or _is_rgb(frame.format):
+        return Colour(RGB, False, *tags)
+    matrix = frame.colorspace
+    if matrix in (RGB, UNSPECIFIED, 3):
+        matrix = BT709 if frame.width >= 1280 or frame.height > 576 else BT601
+    if matrix not in MATRICES:
+        raise InputError(
+            f"{name} has the colour matrix {_OTHER_MATRICES.get(matrix, matrix)}, which cannot be read; "
+            "convert it to BT.709 first."
+        )
+    is_full = frame.color_range == ColorRange.JPEG or frame.format.name.startswith("yuvj")
+    return Colour(int(matrix), not is_full, *tags)
+
+
+def orientation_of(frame: av.VideoFrame) -> tuple[bool, bool, bool]:
+    """The arguments of ``oriented`` that the display matrix asks for, to the nearest quarter turn."""
+    matrix = frame.side_data.get("DISPLAYMATRIX")
+    if matrix is None:
+        return False, False, False
+    a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
+    return (True, c < 0, b < 0) if abs(b) > abs(a) else (False, a < 0, d < 0)
+
+
+class Unpacker:
+    """Gives every frame of a stream the kind, colour and orientation of its first."""
+
+    def __init__(self, first: av.VideoFrame, name: str) -> None:
+        self.name, self.gray = name, is_gray(first.format)
+        self.colour, self.orientation = colour_of(first, name), orientation_of(first)
+        self._converter = VideoReformatter()
+
+    def planes(self, frame: av.VideoFrame) -> Planes:
+        return oriented(self._stored(frame), *self.orientation)
+
+    def _stored(self, frame: av.VideoFrame) -> Planes:
+        own = colour_of(frame, self.name)
+        if is_gray(frame.format) and self.colour.matrix == RGB:
+            return [self._gray(frame)]
+        if self.colour.matrix == RGB:
+            pixels = self._converted(frame, "rgb24", own, self.colour).to_ndarray()
+            return [luma([pixels], self.colour) if self.gray else pixels]
+        layout = frame.format
+        is_plain = layout.name.startswith("yuv") and layout.is_planar and not layout.is_big_endian
+        if not is_plain or not _same_numbers(own, self.colour):
+            frame = self._converted(frame, "yuv444p", own, self.colour)
+        return self._planar(frame)
+
+    def _gray(self, frame: av.VideoFrame) -> np.ndarray:
+        if frame.format.components[0].bits > 8:
+            return self._converted(frame, "gray16le", Colour(), Colour()).to_ndarray()
+        is_limited = frame.color_range == ColorRange.MPEG and not frame.format.is_bit_stream
+        if frame.format.name != "gray":
+            frame = self._converted(frame, "gray", Colour(), Colour())
+        return luma([frame.to_ndarray()], Colour(limited=is_limited))
+
+    def _converted(self, frame: av.VideoFrame, layout: str, given: Colour, wanted: Colour) -> av.VideoFrame:
+        ranges = [ColorRange.MPEG if colour.limited else ColorRange.JPEG for colour in (given, wanted)]
+        matrices = [colour.matrix if colour.matrix not in (RGB, BT601) else 5 for colour in (given, wanted)]
+        return self._converter.reformat(
+            frame,
+            format=layout,
+            src_colorspace=matrices[0],
+            dst_colorspace=matrices[1],
+            src_color_range=ranges[0],
+            dst_color_range=ranges[1],
+            interpolation=CAREFUL,
+            threads=1,
+        )
+
+    def _planar(self, frame: av.VideoFrame) -> Planes:
+        """8-bit 4:2:0 is taken as it is. Deeper samples are rounded, and finer chroma is averaged."""
+        bits, half = frame.format.components[0].bits, (-(-frame.height // 2), -(-frame.width // 2))
+        planes = []
+        for index, plane in enumerate(frame.planes[:3]):
+            rows = np.frombuffer(plane, np.uint8 if bits == 8 else "<u2").reshape(plane.height, -1)
+            samples = rows[:, : plane.width]
+            if bits > 8:
+                scale = 256 / 2**bits if self.colour.limited or index else 255 / (2**bits - 1)
+                samples = cv2.convertScaleAbs(samples, alpha=scale)
+            if index and samples.shape == (frame.height, frame.width):
+                samples = halved(samples)
+            elif index and samples.shape != half:
+                samples = cv2.resize(samples, half[::-1], interpolation=cv2.INTER_AREA)
+            planes.append(samples)
+        return planes
+
+
+def _same_numbers(a: Colour, b: Colour) -> bool:
+    """BT.601 has two code points."""
+    return a.limited == b.limited and (a.matrix == b.matrix or {a.matrix, b.matrix} == {5, BT601})

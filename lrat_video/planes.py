@@ -1,0 +1,64 @@
+"""Reshape a frame's planes, and take its luma. Nothing here changes a colour's meaning."""
+
+from collections.abc import Callable, Sequence
+
+import cv2
+import numpy as np
+
+from .clip import Colour, Region
+
+Planes = Sequence[np.ndarray]
+
+
+def luma(planes: Planes, colour: Colour) -> np.ndarray:
+    """A video's own Y, brought to the range 0 to 255; of RGB, OpenCV's grey."""
+    if planes[0].ndim == 3:
+        return cv2.cvtColor(planes[0], cv2.COLOR_RGB2GRAY)
+    return cv2.LUT(planes[0], colour.luma_table) if colour.limited else planes[0]
+
+
+def halved(picture: np.ndarray) -> np.ndarray:
+    """The mean of each 2x2 square. An odd last row or column counts twice."""
+    height, width = picture.shape[:2]
+    if (height | width) & 1:
+        picture = cv2.copyMakeBorder(picture, 0, height & 1, 0, width & 1, cv2.BORDER_REPLICATE)
+    return cv2.resize(picture, (-(-width // 2), -(-height // 2)), interpolation=cv2.INTER_AREA)
+
+
+def separated(planes: Planes) -> Planes:
+    """RGB as full-range BT.601 planes, whose luma is OpenCV's grey. Other frames are as they were."""
+    if planes[0].ndim == 2:
+        return planes
+    _, red, blue = cv2.split(cv2.cvtColor(halved(planes[0]), cv2.COLOR_RGB2YCrCb))
+    return [cv2.cvtColor(planes[0], cv2.COLOR_RGB2GRAY), blue, red]
+
+
+def _through_full_size(planes: Planes, change: Callable[[np.ndarray], np.ndarray]) -> Planes:
+    """For a change that does not keep to the grid of chroma samples."""
+    height, width = planes[0].shape[:2]
+    full = (plane.repeat(2, 0).repeat(2, 1)[:height, :width] for plane in planes[1:])
+    return [change(planes[0]), *(halved(np.ascontiguousarray(change(plane))) for plane in full)]
+
+
+def cropped(planes: Planes, region: Region) -> Planes:
+    if (region.x | region.y) & 1:
+        return _through_full_size(planes, lambda plane: plane[region.window])
+    return [planes[0][region.window], *(plane[region.half.window] for plane in planes[1:])]
+
+
+def resized(planes: Planes, width: int, height: int) -> Planes:
+    sizes = (width, height), *[Region(0, 0, width, height).half[2:]] * 2
+    return [cv2.resize(p, size, interpolation=cv2.INTER_AREA) for p, size in zip(planes, sizes, strict=False)]
+
+
+def oriented(planes: Planes, transpose: bool, mirror: bool, flip: bool) -> Planes:
+    """Swap rows and columns, then left and right, then top and bottom."""
+
+    def turn(plane: np.ndarray) -> np.ndarray:
+        plane = plane.swapaxes(0, 1) if transpose else plane
+        return np.ascontiguousarray(plane[:: -1 if flip else 1, :: -1 if mirror else 1])
+
+    if not (transpose or mirror or flip):
+        return planes
+    is_odd = (planes[0].shape[0] | planes[0].shape[1]) & 1
+    return _through_full_size(planes, turn) if is_odd else [turn(plane) for plane in planes]

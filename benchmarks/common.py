@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from lrat_video.clip import Selection
+from lrat_video.codec.format.colour import to_pixels
 from lrat_video.media.source import Source
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -31,7 +32,8 @@ logging.getLogger("lrat_video").setLevel(logging.ERROR)
 def load(name, gray=True):
     """A benchmark clip as (T, H, W) grey or (T, H, W, 3) RGB."""
     path, selection = BENCHMARK_CLIPS[name]
-    return np.stack([frame.pixels for frame in Source(CLIPS / path, selection, gray)])
+    source = Source(CLIPS / path, selection, gray)
+    return np.stack([to_pixels(frame.planes, source.format.colour) for frame in source])
 
 
 def timed(function, *args, **options):
@@ -52,3 +54,7 @@ def save(name, results):
     machine = {"cores": os.cpu_count(), "processor": platform.machine(), "python": platform.python_version()}
     machine |= {package: version(package) for package in ("numpy", "scipy", "numba", "av")}
     (RESULTS / f"{name}.json").write_text(json.dumps({"machine": machine, "results": results}, indent=1))
+
+
+def decibels(mean_squared_error):
+    return float(10 * np.log10(255**2 / mean_squared_error))

@@ -5,14 +5,23 @@ import re
 from fractions import Fraction
 
 import av
-import cv2
 import numpy as np
 from common import timed
+
+from lrat_video.planes import separated
 
 os.environ["SVT_LOG"] = "0"
 
 PEERS = {
     "x264": ("libx264", "h264", {"preset": "veryslow", "tune": "psnr"}, "x264-params", "scenecut=0"),
+    "x264 slow": ("libx264", "h264", {"preset": "slow", "tune": "psnr"}, "x264-params", "scenecut=0"),
+    "x264 slow, flat": (
+        "libx264",
+        "h264",
+        {"preset": "slow", "tune": "psnr"},
+        "x264-params",
+        "scenecut=0:mbtree=0:qcomp=1:pbratio=1.0",
+    ),
     "x265": (
         "libx265",
         "hevc",
@@ -25,24 +34,16 @@ PEERS = {
 """Encoder, decoder, options, and the encoder's own parameters. SVT-AV1's tune 1 is PSNR."""
 
 
-def planes_of(frame, layout):
-    """Full-range planes with OpenCV's grey as the luma, as our codec gets them."""
-    if frame.ndim == 2:
-        return [frame] if layout == "gray" else [frame, *[np.full_like(frame[::2, ::2], 128)] * 2]
-    small = cv2.resize(frame, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
-    _, red, blue = cv2.split(cv2.cvtColor(small, cv2.COLOR_RGB2YCrCb))
-    return [cv2.cvtColor(frame, cv2.COLOR_RGB2GRAY), blue, red]
-
-
 def _view(plane):
     return np.frombuffer(plane, np.uint8).reshape(plane.height, -1)[:, : plane.width]
 
 
 def pictures(peer, frames):
-    for frame in frames:
-        layout = "gray" if frame.ndim == 2 and peer != "AV1" else "yuv420p"
-        picture = av.VideoFrame(frame.shape[1], frame.shape[0], layout)
-        for plane, values in zip(picture.planes, planes_of(frame, layout), strict=True):
+    """Each frame's planes as a picture. SVT-AV1 takes no grey, so it gets flat chroma."""
+    for planes in map(separated, frames):
+        layout = "gray" if len(planes) == 1 and peer != "AV1" else "yuv420p"
+        picture = av.VideoFrame(planes[0].shape[1], planes[0].shape[0], layout)
+        for plane, values in zip(picture.planes, [*planes, 128, 128], strict=False):
             _view(plane)[:] = values
         yield picture
 
@@ -66,7 +67,7 @@ def _without_sei(peer, data):
     if peer == "AV1":
         return data
     units = [unit.rstrip(b"\0") for unit in re.split(b"\0\0\1", data)[1:]]
-    kept = [unit for unit in units if (unit[0] & 31 != 6 if peer == "x264" else unit[0] >> 1 not in (39, 40))]
+    kept = [unit for unit in units if (unit[0] & 31 != 6 if "x264" in peer else unit[0] >> 1 not in (39, 40))]
     return b"".join(b"\0\0\1" + unit for unit in kept)
 
 
@@ -79,17 +80,9 @@ def decode(peer, data, lengths):
     return [[_view(plane) for plane in frame.planes] for frame in frames + decoder.decode(None)]
 
 
-def there_and_back(peer, frames, crf, path):
-    """The decoded frames, grey or RGB like those given, and the seconds each way."""
-    packets, encoding = timed(encode, peer, list(pictures(peer, frames)), crf)
+def there_and_back(peer, frames, crf, path, keyframes=256):
+    """Each frame's planes as decoded from the file at ``path``, and the seconds each way."""
+    packets, encoding = timed(encode, peer, list(pictures(peer, frames)), crf, keyframes)
     path.write_bytes(b"".join(packets))
     decoded, decoding = timed(decode, peer, path.read_bytes(), map(len, packets))
-    if frames.ndim == 3:
-        return np.stack([planes[0] for planes in decoded]), encoding, decoding
-    from lrat_video.clip import Region
-    from lrat_video.codec.format.colour import join_frame
-
-    out, planes = np.empty_like(frames), [np.stack(plane) for plane in zip(*decoded, strict=True)]
-    for t, frame in enumerate(out):
-        join_frame(planes, t, Region(0, 0, frame.shape[1], frame.shape[0]), frame)
-    return out, encoding, decoding
+    return [planes[: len(separated(frames[0]))] for planes in decoded], encoding, decoding

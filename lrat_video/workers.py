@@ -1,28 +1,22 @@
 """Threads for the codec. Kernels release the GIL, and results never depend on the thread count."""
 
-import ctypes
 import os
-import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from typing import Any, Self, TypeVar
 
+from .buffers import reusing
+
 A = TypeVar("A")
 B = TypeVar("B")
 
-_SAMPLES_AT_ONCE = 200_000_000
+_SAMPLES_AT_ONCE = 310_000_000
 
 
 def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def release_memory() -> None:
-    """glibc keeps what each thread frees for that thread alone, which can add up to hundreds of MB."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
 
 
 class Workers:
@@ -31,16 +25,18 @@ class Workers:
     def __init__(self, jobs: int | None = None) -> None:
         self.jobs = jobs or core_count()
         self._tasks, self._chunks = ThreadPoolExecutor(self.jobs), ThreadPoolExecutor(self.jobs)
-        self._stopped = threading.Event()
+        self._stopped, self._reusing = threading.Event(), reusing()
         self.submit = self._chunks.submit
 
     def __enter__(self) -> Self:
+        self._reusing.__enter__()
         return self
 
     def __exit__(self, *details: object) -> None:
         self._stopped.set()
         self._tasks.shutdown(cancel_futures=True)
         self._chunks.shutdown(cancel_futures=True)
+        self._reusing.__exit__(None, None, None)
 
     def check(self) -> None:
         """Long loops call this, so that an interrupted run ends soon."""

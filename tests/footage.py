@@ -24,6 +24,27 @@ def scene(frames=24, height=48, width=64, colour=False, seed=0, traffic=False):
     return clip if colour else gray(clip)
 
 
+def street(frames=48, height=96, width=128, walks=None, seed=0):
+    """A quiet colour scene that a figure in red crosses in the frames ``walks``, and the figure's pixels."""
+    rng, walks = np.random.default_rng(seed), walks or range(frames // 3, 2 * frames // 3)
+    still = (
+        120
+        + 260 * cv2.GaussianBlur(rng.standard_normal((height, width)), (0, 0), 2.5)[..., None]
+        + (8, 0, -8)
+    )
+    coat = (200, 40, 50) + 70 * cv2.GaussianBlur(rng.standard_normal((height // 3, 12)), (0, 0), 0.9)[
+        ..., None
+    ]
+    clip, where = np.repeat(still[None], frames, axis=0), np.zeros((frames, height, width), bool)
+    for t, x in zip(walks, np.linspace(0, width - 12, len(walks)).astype(int), strict=True):
+        window = t, slice(height // 2, height // 2 + len(coat)), slice(x, x + 12)
+        clip[window], where[window] = (
+            coat * (1 + 0.1 * np.sin(t + np.arange(len(coat)) / 3))[:, None, None],
+            True,
+        )
+    return np.rint(clip + rng.standard_normal((*clip.shape[:3], 1))).clip(0, 255).astype(np.uint8), where
+
+
 def gray(frames):
     return frames if frames.ndim == 3 else np.stack([cv2.cvtColor(one, cv2.COLOR_RGB2GRAY) for one in frames])
 

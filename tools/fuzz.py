@@ -25,6 +25,8 @@ from lrat_video.codec.container.chunk import Chunk  # noqa: E402
 from lrat_video.codec.container.reader import Container  # noqa: E402
 from lrat_video.codec.container.writer import Writer  # noqa: E402
 from lrat_video.codec.decode.player import Player  # noqa: E402
+from lrat_video.codec.format.motion import Motion  # noqa: E402
+from lrat_video.codec.format.patches import pack_patches, unpack_patches  # noqa: E402
 from lrat_video.jobs.facts import file_facts  # noqa: E402
 from lrat_video.workers import Workers  # noqa: E402
 
@@ -52,22 +54,34 @@ def harm_a_section(source, target, rng):
     target.write_bytes(source.read_bytes()[: sections.PREAMBLE_SIZE] + b"".join(framed))
 
 
+def harm_units(units, rng):
+    return [mutated(unit, rng) or unit if rng.random() < 0.2 else unit for unit in units]
+
+
 def harm_a_stream(source, target, rng):
     """Keep all lengths and the index right, so that the decoders themselves meet the damage."""
     container = Container(source)
-    chunk: Chunk = container.chunk(container.entries[0])
-    field = str(
-        rng.choice([name for name in ("blocks", "blocks", "corrections", "motion") if getattr(chunk, name)])
-    )
-    if field == "motion":
-        layer = chunk.motion_layer(container.header.clip)
-        units = [mutated(unit, rng) or unit if rng.random() < 0.2 else unit for unit in layer.units]
-        chunk = chunk._replace(motion=layer._replace(units=units).pack())
+    entry, clip = container.entries[0], container.header.clip
+    chunk: Chunk = container.chunk(entry)
+    background = container.background(chunk.background, entry).pack() if chunk.background else b""
+    names = "blocks", "blocks", "corrections", "motion", "motion", "mends", "background", "sound", "subtitles"
+    field = str(rng.choice([name for name in names if getattr(chunk, name)]))
+    given, shape = getattr(chunk, field), (clip.width, clip.height, chunk.frames)
+    if field == "background":
+        background = mutated(background, rng) or background
+        harmed = given._replace(length=len(background))
+    elif field == "motion" and chunk.version == 1:
+        layer = Motion.unpack(given, *shape)
+        harmed = layer._replace(units=harm_units(layer.units, rng)).pack()
+    elif field == "motion" and rng.random() < 0.5:
+        harmed = pack_patches(
+            [one._replace(units=harm_units(one.units, rng)) for one in unpack_patches(given, *shape)]
+        )
     else:
-        chunk = chunk._replace(**{field: [mutated(stream, rng) for stream in getattr(chunk, field)]})
+        harmed = mutated(given, rng) if isinstance(given, bytes) else [mutated(one, rng) for one in given]
     with target.open("w+b") as file:
         writer = Writer(file, container.header)
-        writer.add(chunk)
+        writer.add(chunk._replace(**{field: harmed}), background)
         writer.finish()
 
 

@@ -12,12 +12,15 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 from scenes import scene
 
+from lrat_video.clip import Region
 from lrat_video.codec.encode.effort import EFFORTS
-from lrat_video.codec.encode.layer import LayerFitter
+from lrat_video.codec.encode.low_rank import PlaneFitter
+from lrat_video.codec.encode.residual import flat_base
 from lrat_video.codec.format.arithmetic import Coder
 from lrat_video.codec.format.bases import BASES, MOST_BASES
 from lrat_video.codec.format.blocks import BlockStream
 from lrat_video.codec.format.entropy import CLASSES, END, HIDDEN, INPUTS, LADDER, OUTPUTS, SIGN
+from lrat_video.codec.format.grids import cell_shape
 from lrat_video.tensor.threads import one_blas_thread
 from lrat_video.workers import Workers
 
@@ -30,11 +33,12 @@ def trace(seed):
     clip = scene(seed, int(rng.choice([40, 120, 200, 256, 256])), int(rng.choice([96, 120, 128])), 128)
     effort = EFFORTS["normal"]._replace(sides=(32, 16, 8) if seed % 8 == 0 else (32,))
     rows = []
-    for x in rng.uniform(3, 5), rng.uniform(5, 7):
+    for log_step in rng.uniform(3, 5), rng.uniform(5, 7):
         with Workers(1) as workers:
-            ((unit, piece),) = LayerFitter([clip], effort, workers).fit(2**x).pieces.items()
+            busy = np.full(cell_shape(clip.shape[2], clip.shape[1]), np.inf)
+            (model,) = PlaneFitter(clip, flat_base(clip), busy, 0, effort, workers).fit(2**log_step).models
         stream = BlockStream(Coder.writer(1 << 24), len(clip), trace_rows=1 << 21)
-        stream.plane(0, unit.residual.block, piece.model)
+        stream.plane(0, Region(0, 0, clip.shape[2], clip.shape[1]), model)
         rows.append(rng.permutation(stream.model.trace[: stream.model.traced[0]])[:MOST_ROWS])
     return np.vstack(rows)
 

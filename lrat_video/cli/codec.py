@@ -7,7 +7,7 @@ import click
 
 from ..report.savings import archive_table, info_table, savings_table
 from ..report.tables import Result, Table, frames_text, size_text
-from .options import COUNT, DECIBELS, FOLDER, PATH, SIZE, selects_frames
+from .options import COUNT, DECIBELS, FLOOR, FOLDER, PATH, SIZE, selects_frames
 from .terminal import runs_job
 
 
@@ -22,6 +22,7 @@ def _describe_compress(result: Result) -> list[Table | str]:
 @click.option("-o", "--output", required=True, metavar="OUT", help="A .lrat file; for many clips, a folder.")
 @click.option("--psnr", type=DECIBELS, help="Luma quality that the clip will reach.  [default: 38]")
 @click.option("--size", type=SIZE, help="Most bytes for each clip, such as 2MB, in place of --psnr.")
+@click.option("--floor", type=FLOOR, help="No 16x16 cell of any frame is worse.  [default: 8 below --psnr]")
 @click.option("--max-error", type=click.IntRange(0, 255), metavar="N", help="No luma sample is off by more.")
 @click.option("--gray", is_flag=True, help="Keep luma only.")
 @click.option("--effort", type=click.Choice(["fast", "normal", "best"]), default="normal", show_default=True)
@@ -30,7 +31,7 @@ def _describe_compress(result: Result) -> list[Table | str]:
     type=click.Choice(["auto", "off"]),
     default="auto",
     show_default=True,
-    help="Let H.264 take the tiles that low rank serves badly.",
+    help="Let H.264 take what moves; off leaves everything to low rank.",
 )
 @click.option("--chunk-frames", type=COUNT, help="Frames in a chunk.  [default: 256, fewer for large frames]")
 @click.option("--jobs", type=COUNT, help="Threads, or with --scheduler chunks in flight.  [default: all]")

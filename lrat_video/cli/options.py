@@ -61,6 +61,11 @@ REGION = Parsed("X,Y,W,H", _region, "four whole numbers X,Y,W,H with W and H abo
 RATE = Parsed("RATE", lambda text: _within(Fraction(text), 0.0001, 1000), "a rate such as 25 or 30000/1001")
 SIZE = Parsed("SIZE", parse_size, "a size such as 500kB or 2MB")
 DECIBELS = Parsed("DB", lambda text: _within(float(text), 1, 100), "a PSNR from 1 to 100")
+FLOOR = Parsed(
+    "DB|off",
+    lambda text: text if text == "off" else _within(float(text), 1, 100),
+    "a PSNR from 1 to 100, or off",
+)
 PENALTY = Parsed(
     "auto|FLOAT",
     lambda text: text if text == "auto" else _within(float(text), 0, 1e30),

@@ -11,33 +11,45 @@ from functools import partial
 from typing import Any
 from uuid import uuid4
 
+import numpy as np
+
 from .. import __version__
+from ..codec.container.chunk import Chunk
+from ..codec.encode.encoder import encode_chunk
+from ..codec.encode.task import Task
 from ..errors import InputError, LratError
 from ..tensor.threads import one_blas_thread
 from ..workers import Workers, in_order
-from .executors import R, Task, Work
 
 _CONNECT_SECONDS, _MOST_IN_FLIGHT, _MOST_CLIPS = 10, 32, 8
 
 log = logging.getLogger(__name__)
 
 
-def _on_worker(work: Work[R], task: Task, version: str) -> R:
+def _writable(task: Task) -> Task:
+    """Arrays may arrive read-only, and the encoder lifts objects out of its frames in place."""
+    planes = [np.require(plane, requirements=["C", "W"]) for plane in task.planes]
+    return task._replace(footage=task.footage._replace(planes=planes))
+
+
+def _on_worker(task: Task, version: str) -> Chunk:
     if version != __version__:
         raise LratError(f"A worker has lrat-video {__version__}, not {version}; install the same on all.")
     with one_blas_thread(), Workers(1) as workers:
-        return work(*task, workers)
+        return encode_chunk(_writable(task), workers)
 
 
 class ClusterExecutor:
     """Each chunk is one task for one thread. The scheduler holds its frames, so a lost task runs again."""
+
+    jobs: int | None = None
 
     def __init__(self, client: Any, in_flight: int) -> None:
         self.client, self.in_flight = client, in_flight
         self.clips_at_once = min(in_flight, _MOST_CLIPS)
         self._slots = threading.Semaphore(in_flight)
 
-    def run(self, work: Work[R], tasks: Iterable[Task], samples: int) -> Iterator[R]:
+    def encode(self, tasks: Iterable[Task], samples: int) -> Iterator[Chunk]:
         from distributed import KilledWorker
 
         def submit(task: Task) -> Any:
@@ -45,9 +57,7 @@ class ClusterExecutor:
                 if self.client.status != "running":
                     raise CancelledError
             # As an attribute of a callable, the frames are safe from Dask's search for keys in arguments.
-            future = self.client.submit(
-                partial(_on_worker, work, task, __version__), key=f"lrat-{uuid4().hex}"
-            )
+            future = self.client.submit(partial(_on_worker, task, __version__), key=f"lrat-{uuid4().hex}")
             future.add_done_callback(lambda _: self._slots.release())
             return future
 

@@ -23,6 +23,7 @@ from .facts import file_facts
 from .passes import Passes
 from .placement import executor_for
 from .request import Request, whole_number
+from .sizing import write_to_size
 from .tile_report import reporting
 
 log = logging.getLogger(__name__)
@@ -34,6 +35,7 @@ def compress(
     *,
     psnr: float | None = None,
     size: int | None = None,
+    floor: float | str | None = None,
     max_error: int | None = None,
     gray: bool = False,
     effort: str = "normal",
@@ -56,13 +58,15 @@ def compress(
         output: The .lrat file to write. It appears whole or not at all.
         psnr: The luma quality to reach, in dB. With neither this nor ``size``, it is 38.
         size: The most bytes, in place of a quality.
+        floor: No 16x16 cell of any frame will be worse, in dB. By default it is 8 below ``psnr``;
+            ``"off"`` aims at the mean alone.
         max_error: No luma sample will be off by more.
 
     The other arguments are the command's flags of the same names.
     """
     output = as_path("output", output)
     request = Request(
-        Selection(roi, start, frames, fps), psnr, size, max_error, gray, effort, motion, chunk_frames
+        Selection(roi, start, frames, fps), psnr, size, max_error, gray, effort, motion, chunk_frames, floor
     )
     request = request.checked()
     with executor_for(whole_number("jobs", jobs, 1), scheduler) as executor:
@@ -97,7 +101,10 @@ def compress_clip(
                 log.info(
                     "No unfinished run of %s has this input and these settings; starting afresh.", output
                 )
-            passes.write(writer, part)
+            if request.size:
+                write_to_size(passes, writer, part, request, request.size)
+            else:
+                passes.write(writer, request.settings())
         result = summary(source.name, output, request) | {"notes": source.notes, "resumed_frames": kept}
         result["seconds"] = time.perf_counter() - began
         write_report(result, source, output, progress)

@@ -1,22 +1,21 @@
-"""Who encodes the chunks: this machine's cores, or Dask workers."""
+"""What runs the chunks of a clip, and the one that uses this machine's cores."""
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import Protocol, TypeVar
+from collections.abc import Iterable, Iterator
+from typing import Protocol
 
-from ..codec.encode.encoder import Footage, Settings
-from ..tensor.threads import one_blas_thread
+from ..codec.container.chunk import Chunk
+from ..codec.encode.encoder import encode_chunk
+from ..codec.encode.task import Task
 from ..workers import Workers, in_order
-
-R = TypeVar("R")
-Work = Callable[[Footage, Settings, Workers], R]
-Task = tuple[Footage, Settings]
 
 
 class Executor(Protocol):
     clips_at_once: int
+    jobs: int | None
+    """Threads for the work that stays on this machine."""
 
-    def run(self, work: Work[R], tasks: Iterable[Task], samples: int) -> Iterator[R]:
-        """The results in order, with few tasks of this many luma samples in flight."""
+    def encode(self, tasks: Iterable[Task], samples: int) -> Iterator[Chunk]:
+        """The chunks in order, with few tasks of this many luma samples in flight."""
 
 
 class LocalExecutor:
@@ -25,10 +24,7 @@ class LocalExecutor:
     def __init__(self, jobs: int | None) -> None:
         self.jobs = jobs
 
-    def run(self, work: Work[R], tasks: Iterable[Task], samples: int) -> Iterator[R]:
-        with one_blas_thread(), Workers(self.jobs) as workers:
-            yield from in_order(
-                lambda task: workers.submit(work, task[0], task[1], workers),
-                tasks,
-                workers.chunks_at_once(samples),
-            )
+    def encode(self, tasks: Iterable[Task], samples: int) -> Iterator[Chunk]:
+        with Workers(self.jobs) as workers:
+            at_once = workers.chunks_at_once(samples)
+            yield from in_order(lambda task: workers.submit(encode_chunk, task, workers), tasks, at_once)

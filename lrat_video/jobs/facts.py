@@ -1,37 +1,59 @@
 """What is known of a .lrat file without decoding it."""
 
 from ..codec.container.reader import Container
+from ..codec.container.totals import CELL_ERROR_UNIT
+from ..codec.format.grids import cell_shape
+from ..codec.format.limits import CELL
 from ..report.metrics import psnr
 from ..report.tables import Result
 
 
 def file_facts(container: Container) -> Result:
     """The qualities are those that the encoder measured on the frames that it decoded."""
-    (clip, origin, version), totals = container.header, container.totals
-    area = clip.width * clip.height
-    moving = totals.motion_samples / max(area * totals.frames, 1)
-    coded = totals.low_rank_bytes + totals.motion_bytes + totals.correction_bytes
+    (clip, origin, version), (frames, end, quality, shares) = container.header[:3], container.totals
+    area, columns = clip.width * clip.height, cell_shape(clip.width, clip.height)[1]
+    moving = shares.motion_samples / max(area * frames, 1)
+    backgrounds = sum(place.size for place in container.backgrounds)
+    layers: Result = {
+        "low_rank": {
+            "bytes": shares.low_rank_bytes + backgrounds,
+            "area": 1 - moving,
+            "background_bytes": backgrounds,
+        },
+        "motion": {"bytes": shares.motion_bytes, "area": moving},
+        "corrections": {
+            "bytes": shares.correction_bytes + shares.mend_bytes,
+            "mend_bytes": shares.mend_bytes,
+        },
+    }
+    layers["container"] = {"bytes": container.size - sum(layer["bytes"] for layer in layers.values())}
+    cell = {
+        "frame": quality.cell_frame,
+        "x": CELL * (quality.cell % columns),
+        "y": CELL * (quality.cell // columns),
+    }
     return {
         "format_version": version,
         "frames": container.length,
         "width": clip.width,
         "height": clip.height,
         "gray": clip.gray,
-        "duration": float(totals.end * clip.tick),
+        "duration": float(end * clip.tick),
         "pixel_aspect": list(clip.aspect.as_integer_ratio()),
         "value_range": clip.value_range and list(clip.value_range),
+        "colour": clip.colour._asdict(),
         "chunks": len(container.entries),
         "bytes": container.size,
         "input_bytes": origin.input_bytes,
         "raw_bytes": container.length * clip.frame_bytes,
-        "psnr": psnr(totals.squared_error, area * totals.frames),
-        "worst_frame": totals.worst_frame,
-        "worst_frame_psnr": psnr(totals.worst_squared_error, area),
-        "max_error": totals.max_error,
-        "layers": {
-            "low_rank": {"bytes": totals.low_rank_bytes, "area": 1 - moving},
-            "motion": {"bytes": totals.motion_bytes, "area": moving},
-            "corrections": {"bytes": totals.correction_bytes},
-            "container": {"bytes": container.size - coded},
-        },
+        "psnr": psnr(quality.squared_error, area * frames),
+        "worst_frame": quality.worst_frame,
+        "worst_frame_psnr": psnr(quality.worst_squared_error, area),
+        "max_error": quality.max_error,
+        "object_psnr": psnr(quality.object_squared_error, quality.object_samples)
+        if quality.object_samples
+        else None,
+        "worst_cell_psnr": psnr(quality.cell_error, CELL_ERROR_UNIT) if version > 1 else None,
+        "worst_cell": cell if version > 1 else None,
+        "layers": layers,
     }

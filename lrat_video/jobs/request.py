@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..clip import Selection
+from ..codec.encode.aims import FLOOR_GAP, Settings
 from ..codec.encode.effort import EFFORTS
-from ..codec.encode.encoder import Settings
-from ..codec.encode.rate import Goal
 from ..errors import InputError
 
 DEFAULT_PSNR = 38.0
+_SIZED_FLOOR_GAP, _SIZED_OBJECT_GAIN = 5.0, 1.5
 
 
 class Request(NamedTuple):
@@ -27,6 +27,7 @@ class Request(NamedTuple):
     effort: str = "normal"
     motion: str = "auto"
     chunk_frames: int | None = None
+    floor: float | str | None = None
 
     def checked(self) -> "Request":
         """The same request in one spelling, so that equal requests have equal checksums."""
@@ -38,10 +39,16 @@ class Request(NamedTuple):
         for name, choices in (("effort", list(EFFORTS)), ("motion", ["auto", "off"])):
             if getattr(self, name) not in choices:
                 raise InputError(f"{name} is {getattr(self, name)!r}; pass one of {', '.join(choices)}.")
+        floor: Any = self.floor
+        if floor is not None and floor != "off":
+            if not isinstance(floor, Real) or not 1 <= float(floor) <= 100:
+                raise InputError(f"floor is {floor!r}; pass a number from 1 to 100, or 'off'.")
+            floor = None if not self.size and floor == float(psnr) - FLOOR_GAP else float(floor)
         roi: Any = self.selection.roi
         return self._replace(
             selection=self.selection._replace(roi=roi.tolist() if isinstance(roi, np.ndarray) else roi),
             psnr=None if self.size else float(psnr),
+            floor=floor,
             size=whole_number("size", self.size, 1),
             max_error=whole_number("max_error", self.max_error, 0, 255),
             chunk_frames=whole_number("chunk_frames", self.chunk_frames, 1),
@@ -50,14 +57,20 @@ class Request(NamedTuple):
     @property
     def checksum(self) -> int:
         roi, start, frames, fps = self.selection
-        values = [*(roi or ()), start, frames, fps and float(fps), *self[1:]]
+        # Options since 0.1 count only when they are set, so that its files are still known to be done.
+        later = [f"{name}={getattr(self, name)}" for name in self._fields[8:] if getattr(self, name)]
+        values = [*(roi or ()), start, frames, fps and float(fps), *self[1:8], *later]
         return zlib.crc32(" ".join(map(str, values)).encode())
 
-    def settings(self, size: int | None = None) -> Settings:
-        """For a chunk, given its share of the size."""
-        return Settings(
-            Goal(self.psnr or DEFAULT_PSNR, size), self.effort, self.motion == "auto", self.max_error
-        )
+    def settings(self, psnr: float | None = None) -> Settings:
+        """``psnr`` is that of one pass in the search for a size. The floor gives way, and objects last."""
+        psnr, floor = psnr or self.psnr or DEFAULT_PSNR, None
+        if isinstance(self.floor, float):
+            floor = min(self.floor, psnr - _SIZED_FLOOR_GAP) if self.size else self.floor
+        elif self.floor is None:
+            floor = psnr - FLOOR_GAP
+        gain = _SIZED_OBJECT_GAIN if self.size and floor is not None else 0.0
+        return Settings(psnr, floor, self.effort, self.motion == "auto", self.max_error, gain)
 
 
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int | None:

@@ -4,11 +4,14 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import cv2
+
 from ..clip import Frame, Region
 from ..codec.container.reader import Container
 from ..codec.decode.maps import tile_maps
 from ..codec.decode.player import play
 from ..codec.format.colour import to_pixels
+from ..codec.format.limits import CELL
 from ..files import staged
 from ..media import pictures
 from ..media.source import Source
@@ -16,6 +19,7 @@ from ..planes import luma
 from ..progress import Progress
 from ..report import metrics
 from ..report.tables import Result
+from ..report.worst_object import WorstObject
 
 FILES = ["comparison.mp4", "report.json", "report.html"]
 _VIDEO_FRAMES, _PANEL = 250, 480
@@ -40,37 +44,42 @@ def reporting(
 
 def _write(folder: Path, result: Result, source: Source, container: Container, progress: Progress) -> None:
     from ..media.writer import write_video
-    from ..report.compression import write_compression
+    from ..report.compression import Closeup, write_compression
 
-    clip, count, worst = source.format, result["frames"], result["worst_frame"]
-    pairs = zip(
-        source,
-        play(container, range(count), Region(0, 0, clip.width, clip.height), as_planes=True),
-        strict=True,
-    )
-    shown = range(count)[max(0, min(worst - _VIDEO_FRAMES // 2, count - _VIDEO_FRAMES)) :][:_VIDEO_FRAMES]
-    qualities, stills = [], []
+    clip, count, cell = source.format, result["frames"], result["worst_cell"]
+    whole = Region(0, 0, clip.width, clip.height)
+    decoded = play(container, range(count), whole, as_planes=True)
+    shown = range(count)[max(0, min(cell["frame"] - _VIDEO_FRAMES // 2, count - _VIDEO_FRAMES)) :][
+        :_VIDEO_FRAMES
+    ]
+    qualities, closeups, worst = [], {}, WorstObject()
+
+    def closeup(caption: str, pair: tuple[Frame, Frame], box: Region) -> Closeup:
+        original, result = (to_pixels(frame.planes, clip.colour) for frame in pair)
+        return Closeup(caption, pictures.closeup(original, result, box))
 
     def panels() -> Iterator[Frame]:
         origin = 0
-        for number, (original, decoded) in enumerate(pairs):
-            error = metrics.frame_errors(
-                *(luma(one.planes, clip.colour)[None] for one in (original, decoded))
-            ).sum()
-            original, decoded = (
-                one.showing(to_pixels(one.planes, clip.colour)) for one in (original, decoded)
-            )
-            qualities.append(metrics.psnr(error, clip.width * clip.height))
+        for number, pair in enumerate(zip(source, decoded, strict=True)):
+            lumas = [luma(frame.planes, clip.colour) for frame in pair]
+            qualities.append(metrics.psnr(cv2.norm(lumas[0], lumas[1], cv2.NORM_L2SQR), lumas[0].size))
             progress("Writing the report", number, count)
-            if number == worst:
-                scale = pictures.scale_to_see(clip.width, clip.height, _PANEL)
-                stills.append(pictures.png_bytes(pictures.against(original.pixels, decoded.pixels, scale)))
-            if number in shown:
-                origin = decoded.time if number == shown.start else origin
-                sides = (pictures.fitted(frame.pixels, _PANEL) for frame in (original, decoded))
-                yield Frame(
-                    [pictures.against(next(sides), next(sides))], decoded.time - origin, decoded.duration
+            if found := worst.look(*lumas):
+                closeups[0] = closeup(
+                    f"The worst moving thing: frame {number}, {found.psnr:.1f} dB.", pair, found.box
                 )
+            if number == cell["frame"]:
+                text = f"The worst cell: frame {number}, {result['worst_cell_psnr']:.1f} dB."
+                closeups[1] = closeup(text, pair, Region(cell["x"], cell["y"], CELL, CELL))
+            if number == result["worst_frame"]:
+                closeups[2] = closeup(f"The worst frame, number {number}.", pair, whole)
+            if number in shown:
+                origin = pair[1].time if number == shown.start else origin
+                left, right = (
+                    pictures.fitted(to_pixels(frame.planes, clip.colour), _PANEL) for frame in pair
+                )
+                yield Frame([pictures.against(left, right)], pair[1].time - origin, pair[1].duration)
 
     write_video(folder / FILES[0], panels(), clip, crf=20)
-    write_compression(folder, result, shown, qualities, stills[0], *tile_maps(container))
+    stills = [closeups[key] for key in sorted(closeups)]
+    write_compression(folder, result, shown, qualities, stills, *tile_maps(container))

@@ -60,6 +60,14 @@ def against(original: np.ndarray, result: np.ndarray, scale: int = 1) -> np.ndar
     return side_by_side({"Original": original, "Result": result, f"Error x{ERROR_GAIN}": error}, scale)
 
 
+def closeup(original: np.ndarray, result: np.ndarray, box: Region, side: int = 480) -> bytes:
+    """A PNG of ``against`` for a box and what lies around it, enlarged."""
+    margin = max(16, max(box.width, box.height) // 4)
+    window = tuple(slice(max(part.start - margin, 0), part.stop + margin) for part in box.window)
+    original, result = original[window], result[window]
+    return png_bytes(against(original, result, scale_to_see(original.shape[1], original.shape[0], side)))
+
+
 def contact_sheet(frames: Sequence[np.ndarray], scale: int, columns: int = 5) -> np.ndarray:
     """Grey frames in rows, with a thin line between them."""
     cells = [np.pad(enlarged(frame, scale), 1, constant_values=_PAPER) for frame in frames]

@@ -146,7 +146,7 @@ class Source:
 
     def _unreadable(self, error: OSError) -> InputError:
         return InputError(
-            f"Cannot read {self.name}: {error.strerror or error}. Check the file, its disk and its permissions."
+            f"Cannot read {self.name}: {error.strerror or error}. Check its disk and its permissions."
         )
 
     def _deep_range(self) -> tuple[float, float]:
@@ -169,10 +169,8 @@ class Source:
             change = "The picture size changes to {}x{}".format(*pixels.shape[1::-1])
             if not any(text.startswith(change) for text in self.notes):
                 at = self.selection.start + index
-                self.note(
-                    f"{change} at frame {at}; such frames are scaled to {self.frame_size[0]}x"
-                    f"{self.frame_size[1]}. --start {at} reads them at their own size."
-                )
+                scaled = "such frames are scaled to {}x{}".format(*self.frame_size)
+                self.note(f"{change} at frame {at}; {scaled}. --start {at} reads them at their own size.")
             planes = resized(planes, *self.frame_size)
         planes = cropped(planes, self.region)
         if self.format.gray:

@@ -1,6 +1,7 @@
 """The page that ``compress --report`` writes."""
 
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,12 +11,17 @@ from .savings import savings_table
 from .tables import Result
 
 
+class Closeup(NamedTuple):
+    caption: str
+    png: bytes
+
+
 def write_compression(
     folder: Path,
     result: Result,
     shown: range,
     qualities: list[float],
-    worst: bytes,
+    closeups: list[Closeup],
     ranks: np.ndarray,
     sizes: np.ndarray,
     moving: np.ndarray,
@@ -24,9 +30,9 @@ def write_compression(
     video = (folder / "comparison.mp4").read_bytes()
     pictures = (
         Media(f"Frames {shown.start} to {shown[-1]}, encoded again for this page.", video, wide=True),
-        Media(f"The worst frame, number {result['worst_frame']}, exactly as it decodes.", worst, wide=True),
+        *(Media(f"{caption} Exactly as it decodes.", png, wide=True) for caption, png in closeups),
     )
-    stripes = " Stripes mark what is in the motion layer at least half the time." * bool(moving.max() >= 0.5)
+    stripes = " Stripes mark what is in the object layer at least half the time." * bool(moving.max() >= 0.5)
     maps = [
         Media(
             f"Rank of each luma tile, averaged over time.{stripes}",

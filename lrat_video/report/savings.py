@@ -8,11 +8,20 @@ from .tables import Result, Table, frames_text, ratio_text, size_text
 
 _COLUMNS = ["input", "output", "status", "frames", "width", "height", "input_bytes", "raw_bytes", "bytes"]
 _COLUMNS += ["psnr", "worst_frame_psnr", "max_error", "motion_bytes", "seconds", "error", "notes"]
-_SMEAR_GAP, _SMEAR_ERROR = 3.0, 32
+_COLUMNS += ["object_psnr", "worst_cell_psnr"]
+_SMEAR_GAP, _SMEAR_PSNR = 10.0, 27.0
 
 
 def ranges_text(ranges: list[list[int]]) -> str:
     return ", ".join(f"{first}-{last}" if last > first else f"{first}" for first, last in ranges)
+
+
+def _promise_rows(facts: Result) -> list[list[str]]:
+    if not facts["worst_cell"]:
+        return []
+    moving = "none" if facts["object_psnr"] is None else f"{facts['object_psnr']:.2f} dB"
+    place = "frame {frame}, at {x},{y}".format(**facts["worst_cell"])
+    return [["Moving things", moving], ["Floor reached", f"{facts['worst_cell_psnr']:.2f} dB ({place})"]]
 
 
 def file_table(name: str, facts: Result) -> Table:
@@ -33,12 +42,13 @@ def file_table(name: str, facts: Result) -> Table:
         ],
         ["PSNR", f"{facts['psnr']:.2f} dB" if facts["max_error"] else "luma is exact"],
         ["Worst frame", f"{facts['worst_frame_psnr']:.2f} dB (frame {facts['worst_frame']})"],
+        *_promise_rows(facts),
         ["Largest luma error", f"{facts['max_error']}"],
-        ["Low-rank layer (LRAT)", low_rank],
-        ["Motion layer (H.264)", motion],
+        ["Scene (low rank)", low_rank],
+        ["Objects (H.264)", motion],
     ]
     if layers["corrections"]["bytes"]:
-        rows.append(["Corrections", size_text(layers["corrections"]["bytes"])])
+        rows.append(["Mends and corrections", size_text(layers["corrections"]["bytes"])])
     if facts["pixel_aspect"] != [1, 1]:
         rows.append(["Pixel aspect", "{}:{}".format(*facts["pixel_aspect"])])
     if facts["value_range"]:
@@ -54,12 +64,10 @@ def savings_table(result: Result) -> Table:
         table.remarks.append(
             "The result is LARGER than the input. Keep the input, or ask for a lower --psnr."
         )
-    gap = result["psnr"] - result["worst_frame_psnr"]
-    if gap > _SMEAR_GAP and result["max_error"] > _SMEAR_ERROR:
+    if result["worst_cell_psnr"] < min(result["psnr"] - _SMEAR_GAP, _SMEAR_PSNR):
         table.remarks.append(
-            f"Frame {result['worst_frame']} is {gap:.1f} dB below the mean: a passer-by may be smeared. "
-            f"Look at it with export --start {result['worst_frame']} --frames 1 --against ORIGINAL; "
-            "--max-error or a higher --psnr keeps more."
+            "One cell is far below the mean: a passer-by may be smeared. Look at it with export "
+            f"--start {result['worst_cell']['frame']} --frames 1 --against ORIGINAL; --floor keeps more."
         )
     if not result["whole_input"]:
         table.remarks.append("Part of the input was selected, but it is compared with the whole input file.")
@@ -95,11 +103,11 @@ def archive_table(result: Result) -> Table:
             row["status"] + " *" * bool(row["notes"]),
             *sizes(row),
             f"{row['psnr']:.2f}",
-            f"{row['worst_frame_psnr']:.2f}",
+            f"{row['worst_cell_psnr']:.2f}" if row["worst_cell"] else "",
         ]
         for row in result["files"]
     ]
-    header = ["Clip", "Status", "Frames", "Input", "Output", "Saving", "PSNR", "Worst frame"]
+    header = ["Clip", "Status", "Frames", "Input", "Output", "Saving", "PSNR", "Floor"]
     remarks = [f"Tables: {', '.join(result['tables'])}"]
     if larger := sum(row.get("larger_than_input", False) for row in result["files"]):
         remarks.insert(0, f"{larger} came out LARGER than the input; keep those inputs, or lower --psnr.")

@@ -4,22 +4,24 @@ from pathlib import Path
 
 import numpy as np
 
-from ..codec.container.chunk import Chunk, Quality
+from ..clip import Colour
+from ..codec.container.chunk import Chunk, Smoothing
 from ..codec.container.header import Header
+from ..codec.container.totals import Quality
 from ..codec.container.writer import Writer
 from ..codec.encode.effort import CHOOSE_BASES
-from ..codec.encode.layer import stored_steps
-from ..codec.encode.measure import frame_errors
+from ..codec.encode.low_rank import stored_steps
+from ..codec.encode.measure import Errors
 from ..codec.encode.rate import Try, Window, decibels, search
-from ..codec.encode.residual import NO_BASE, Residual
+from ..codec.encode.residual import Residual, flat_base
 from ..codec.encode.shared import quantised_picture
 from ..codec.encode.sweeps import sweep
 from ..codec.format import limits
 from ..codec.format.blocks import write_block
+from ..codec.format.checksum import sample_hash
 from ..codec.format.grids import blocks_of
 from ..codec.format.limits import MID
 from ..codec.format.render import add_plane
-from ..codec.format.seams import Smoothing
 from ..codec.format.terms import IS_CP, Plane, Shared, Tile, families
 from ..tensor.model import Fit
 from ..tensor.threads import one_blas_thread
@@ -41,22 +43,21 @@ def write_fit(path: Path, fit: Fit, original: np.ndarray, header: Header, timing
 
 def _chunk(fit: Fit, first: int, original: np.ndarray, timing: np.ndarray) -> Chunk:
     frames, height, width = original.shape
-    blocks = [_Block(fit, first, Residual(original, NO_BASE, box)) for box in blocks_of(width, height)]
+    boxes, base = blocks_of(width, height), flat_base(original)
+    blocks = [_Block(fit, first, Residual(original, base, box)) for box in boxes]
     reached = min(decibels(sum(block.error for block in blocks), original.size), 70)
 
-    def attempt(log_step: float) -> Try[tuple[list[Plane], Quality]]:
-        decoded = np.full_like(original, MID)
+    def attempt(log_step: float) -> Try[tuple[list[Plane], Quality, int]]:
+        decoded, errors = np.full_like(original, MID), Errors.blank([original], Colour())
         models = [block.quantised(stored_steps(2**log_step)[0], decoded) for block in blocks]
-        quality = Quality.of(*frame_errors(original, decoded))
-        return Try(
-            log_step, decibels(quality.squared_error, original.size) - reached + LOSS, (models, quality)
-        )
+        errors.renew([original], [decoded])
+        excess = decibels(errors.total(), original.size) - reached + LOSS
+        return Try(log_step, excess, (models, errors.quality(), sample_hash([decoded])))
 
-    log_step, _, (models, quality) = search(attempt, 7.8 - reached / 6, [Window(0, LOSS / 2)] * 8, slope=0.5)
-    streams = [
-        write_block([model], [b.residual.block], frames) for model, b in zip(models, blocks, strict=True)
-    ]
-    return Chunk(first, timing, quality, stored_steps(2**log_step), Smoothing(), b"", streams, 0, [])
+    windows = [Window(0, LOSS / 2)] * 8
+    log_step, _, (models, quality, digest) = search(attempt, 7.8 - reached / 6, windows, slope=0.5)
+    streams = [write_block([model], [box], frames) for model, box in zip(models, boxes, strict=True)]
+    return Chunk(first, timing, quality, stored_steps(2**log_step), Smoothing(), b"", streams, 0, [], digest)
 
 
 class _Block:
@@ -90,6 +91,6 @@ class _Block:
         # The format adds its terms to mid-grey, so a flat background takes that away again.
         flat = np.full(whole.width * whole.height, -MID * np.sqrt(frames) / step, np.float32)
         basis, levels, _, _ = quantised_picture(flat, whole)
-        model = Plane([Shared(basis, levels)] if levels.any() else [], {whole: tile} if tile.rank else {})
+        model = Plane([Shared(basis, levels)] if levels.any() else [], {whole: tile} if tile.rank else {}, {})
         add_plane(model, self.residual.block, step, frames, range(frames), decoded)
         return model

@@ -66,9 +66,13 @@ def test_an_intact_file_verifies(three_chunks, run):
 
 def test_unknown_sections_are_passed_over(three_chunks, tmp_path, run):
     container, data = Container(three_chunks), three_chunks.read_bytes()
-    extra, at = framed(b"NOTE", b"CHNK from a later release"), container.entries[0].offset
+    extra, at = framed(b"NOTE", b"CHNK from a later release"), len(opening(container.header))
     moved = [entry._replace(offset=entry.offset + len(extra)) for entry in container.entries]
-    index = framed(INDEX, Index(container.header, container.totals, moved).pack())
+    places = [
+        one._replace(offset=one.offset + len(extra) * (one.offset >= at)) for one in container.backgrounds
+    ]
+    activity = container.activity_offset and container.activity_offset + len(extra)
+    index = framed(INDEX, Index(container.header, container.totals, moved, places, activity).pack())
     end = -int.from_bytes(data[-8:-4], "little")
     (tmp_path / "a.lrat").write_bytes(data[:at] + extra + data[at:end] + index)
     assert not run("info", "a.lrat", "--verify")["failed"]

@@ -37,7 +37,7 @@ def test_only_the_blocks_asked_for_are_decoded(three_chunks, monkeypatch):
     calls, real = [], decoder.read_block
     monkeypatch.setattr(decoder, "read_block", lambda *given: calls.append(given[1][0].x) or real(*given))
     open_lrat(three_chunks)[12:15, :, 280:]
-    assert calls == [256]
+    assert calls == [256, 256]  # The chunk's, and its background's.
 
 
 def test_facts_and_times(three_chunks):

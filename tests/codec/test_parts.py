@@ -7,12 +7,13 @@ import numpy as np
 import pytest
 
 from lrat_video.clip import ClipFormat, Colour, Frame, Region
+from lrat_video.codec.container.chunk import Smoothing
 from lrat_video.codec.encode.chunking import chunk_length, gather
 from lrat_video.codec.encode.quantiser import quantise
 from lrat_video.codec.format.bases import BASES, COURSE, exact_transform, family
 from lrat_video.codec.format.blocks import read_block, write_block
 from lrat_video.codec.format.colour import to_pixels
-from lrat_video.codec.format.seams import Smoothing, smooth
+from lrat_video.codec.format.seams import smooth
 from lrat_video.codec.format.terms import COURSE_BASIS, FIRST_BASIS, Plane, Tile, families
 from lrat_video.workers import Workers
 
@@ -41,7 +42,7 @@ def test_levels_of_any_size_survive_the_entropy_coder(scale):
             (COURSE_BASIS, course, bases.course),
         ):
             kind[slot] = quantise(scale * rng.standard_normal(len(levels), np.float32), own, -1, levels)[0]
-    (plane,) = read_block(write_block([Plane([], {box: tile})], [box], 50), [box], 50)
+    (plane,) = read_block(write_block([Plane([], {box: tile}, {})], [box], 50), [box], 50)
     for written, found in zip(tile, plane.tiles[box], strict=True):
         np.testing.assert_array_equal(written, found)
 

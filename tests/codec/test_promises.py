@@ -21,9 +21,9 @@ def there_and_back(tmp_path):
 @pytest.mark.parametrize(
     ("target", "colour", "traffic"), [(30, False, True), (38, True, True), (47, True, False)]
 )
-def test_psnr_is_reached_and_hardly_passed(there_and_back, effort, target, colour, traffic):
+def test_with_no_floor_psnr_is_reached_and_hardly_passed(there_and_back, effort, target, colour, traffic):
     frames = scene(40, 64, 80, colour, traffic=traffic)
-    result, decoded = there_and_back(frames, psnr=target, effort=effort, chunk_frames=24)
+    result, decoded = there_and_back(frames, psnr=target, floor="off", effort=effort, chunk_frames=24)
     assert decoded.shape == frames.shape
     assert target <= psnr(frames, decoded) <= target + 0.3
     assert result["psnr"] == pytest.approx(psnr(frames, decoded))
@@ -125,6 +125,7 @@ def test_only_what_travels_goes_to_the_motion_layer(there_and_back):
         {"size": "2MB"},
         {"max_error": -1},
         {"jobs": 0},
+        {"floor": "none"},
         {"fps": "25"},
     ],
 )
@@ -146,7 +147,7 @@ def test_numpy_values_are_arguments_like_any_other(tmp_path):
 
 
 def test_grey_lobby_at_44_db_is_under_16_kb(shared, tmp_path):
-    result = compress(shared / "clips" / "lobby", tmp_path / "a.lrat", psnr=44, gray=True)
+    result = compress(shared / "clips" / "lobby", tmp_path / "a.lrat", psnr=44, floor="off", gray=True)
     assert result["psnr"] >= 44
     assert result["bytes"] < 16_000
 

@@ -41,7 +41,7 @@ def test_a_huge_picture_is_refused(three_chunks, tmp_path):
 def test_a_chunk_with_too_many_samples_is_refused(three_chunks):
     clip = replace(Container(three_chunks).header.clip, width=16384, height=16384)
     with pytest.raises(DamagedFileError, match="frame count is 2"):
-        Chunk.unpack(wire.numbers([0, 2]), clip)
+        Chunk.unpack(wire.numbers([0, 2]), clip, 2)
 
 
 def test_too_many_terms_are_refused():

@@ -60,8 +60,8 @@ def test_few_chunks_are_in_flight_and_a_killed_worker_changes_nothing(cluster, t
             read.append(footage.first)
             yield footage
 
-    def add_and_kill(writer, chunk):
-        add(writer, chunk)
+    def add_and_kill(writer, *chunk):
+        add(writer, *chunk)
         ahead.append(len(read) - len(writer.entries))
         if len(writer.entries) == 3:
             workers[0].kill()

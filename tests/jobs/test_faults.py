@@ -25,12 +25,12 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals, limi
 def stop_after(monkeypatch, chunks):
     real, done = Writer.add, []
 
-    def add(writer, chunk):
+    def add(writer, *chunk):
         if len(done) == chunks:
             monkeypatch.setattr(Writer, "add", real)
             writer.file.write(b"CHNK torn")
             raise KeyboardInterrupt
-        done.append(real(writer, chunk))
+        done.append(real(writer, *chunk))
 
     monkeypatch.setattr(Writer, "add", add)
 

@@ -52,7 +52,7 @@ def browse(tmp_path):
     ("arguments", "pictures", "remark"),
     [
         (["compare", "-o", "page", "--max-rank", 100], 5, "larger than the raw pixels"),
-        (["compress", "-o", "a.lrat", "--report", "page"], 5, "Motion layer (H.264)"),
+        (["compress", "-o", "a.lrat", "--report", "page"], 7, "The worst moving thing"),
     ],
 )
 def test_pages_stand_alone_play_and_keep_names_as_text(run, browse, arguments, pictures, remark):
@@ -74,7 +74,7 @@ def test_metrics_on_known_values():
     assert metrics.ssim(flat, flat + 100) == pytest.approx((40000 + 6.5025) / (50000 + 6.5025))
 
 
-@pytest.mark.parametrize(("worst", "largest", "warned"), [(33, 120, True), (37, 120, False), (33, 16, False)])
-def test_a_poor_worst_frame_is_pointed_out(run, clip, worst, largest, warned):
-    result = run("compress", "clip.npy", "-o", "a.lrat") | {"worst_frame_psnr": worst, "max_error": largest}
+@pytest.mark.parametrize(("worst", "warned"), [(20, True), (30, False)])
+def test_a_poor_worst_cell_is_pointed_out(run, clip, worst, warned):
+    result = run("compress", "clip.npy", "-o", "a.lrat") | {"worst_cell_psnr": worst}
     assert any("smeared" in remark for remark in savings_table(result).remarks) == warned

@@ -9,7 +9,7 @@ from ...clip import MATRICES, RGB, ClipFormat, Colour
 from ...errors import DamagedFileError, InputError
 from ..format import limits, wire
 from . import sections
-from .chunk import Totals
+from .totals import Quality, Shares, Totals
 
 _RANGE, _CHECKS = struct.Struct("<dd"), struct.Struct("<II")
 _GRAY, _DEEP = 1, 2
@@ -85,30 +85,63 @@ class Entry(NamedTuple):
         return range(self.first, self.first + self.frames)
 
 
+class Place(NamedTuple):
+    """Where a copy of a background starts, and the bytes of its payload."""
+
+    number: int
+    offset: int
+    size: int
+
+
 class Index(NamedTuple):
+    """``activity`` is the offset of that section, or 0."""
+
     header: Header
     totals: Totals
     entries: list[Entry]
+    backgrounds: list[Place]
+    activity: int
 
     def pack(self) -> bytes:
         """Ends with the size of its whole section, by which it is found from the end of the file."""
-        rows = [value for entry in self.entries for value in (entry.offset, entry.frames, entry.time)]
-        body = wire.blob(self.header.pack()) + wire.numbers([*self.totals, len(self.entries), *rows])
+        frames, end, quality, shares = self.totals
+        values = [frames, end, *quality[:4], *shares[:4], len(self.entries)]
+        values += [value for entry in self.entries for value in (entry.offset, entry.frames, entry.time)]
+        if self.header.version > 1:
+            values += [*quality[4:], *shares[4:], self.activity, len(self.backgrounds)]
+            values += [value for place in self.backgrounds for value in place]
+        body = wire.blob(self.header.pack()) + wire.numbers(values)
         return body + (len(body) + 4 + sections.OVERHEAD).to_bytes(4, "little")
 
     @classmethod
     def unpack(cls, data: bytes) -> "Index":
         cursor = wire.Cursor(data)
-        header = Header.unpack(cursor.blob())
-        totals = Totals(*(cursor.number(name.replace("_", " "), (1 << 63) - 1) for name in Totals._fields))
-        entries, last = [], Entry(0, 0, 0, -1)
+
+        def numbers(count: int) -> list[int]:
+            return [cursor.number("total", limits.MAX_TIME) for _ in range(count)]
+
+        header, (length, end), quality, shares = (
+            Header.unpack(cursor.blob()),
+            numbers(2),
+            numbers(4),
+            numbers(4),
+        )
+        entries, last, most = [], Entry(0, 0, 0, -1), limits.most_frames(header.clip)
         for _ in range(cursor.number("chunk count", len(data) // 3, 1)):
             offset = cursor.number("chunk offset", limits.MAX_TIME, last.offset + 1)
-            frames = cursor.number("frame count", limits.most_frames(header.clip), 1)
-            last = Entry(
-                offset, last.span.stop, frames, cursor.number("time", limits.MAX_TIME, last.time + 1)
+            frames, time = (
+                cursor.number("frame count", most, 1),
+                cursor.number("time", limits.MAX_TIME, last.time + 1),
             )
+            last = Entry(offset, last.first + last.frames, frames, time)
             entries.append(last)
-        if not totals.worst_frame < totals.frames == last.span.stop <= limits.MAX_FRAMES:
+        activity, backgrounds = 0, []
+        if header.version > 1:
+            quality, shares, (activity,) = quality + numbers(5), shares + numbers(3), numbers(1)
+            backgrounds = [
+                Place(*numbers(3)) for _ in range(cursor.number("background count", len(data) // 3))
+            ]
+        totals = Totals(length, end, Quality(*quality), Shares(*shares))
+        if not totals.quality.worst_frame < length == last.span.stop <= limits.MAX_FRAMES:
             raise DamagedFileError("its index does not add up")
-        return cls(header, totals, entries)
+        return cls(header, totals, entries, backgrounds, activity)

@@ -7,9 +7,14 @@ from typing import BinaryIO
 
 from ...errors import DamagedFileError, InputError, LratError
 from . import sections
-from .chunk import Chunk, Totals
-from .header import Entry, Header, Index, NewerFormatError
-from .sections import CHUNK, HEAD, INDEX, PREAMBLE_SIZE, read_section
+from .background import Background, Reference
+from .chunk import Chunk
+from .header import Entry, Header, Index, NewerFormatError, Place
+from .sections import ACTIVITY, BACKGROUND, CHUNK, HEAD, INDEX, PREAMBLE_SIZE, read_section
+from .totals import Totals
+
+_MOST_GUESSES = 64
+"""Of the broken sections before a chunk, how many are tried as its background."""
 
 
 class Container:
@@ -24,7 +29,10 @@ class Container:
     def __init__(self, path: Path, salvage: bool = False) -> None:
         self.path, self.totals = path, Totals()
         self.entries: list[Entry] = []
+        self.backgrounds: list[Place] = []
         self.faults: list[str] = []
+        self._broken: list[int] = []
+        self.activity_offset, self.salvage = 0, salvage
         self.total: int | None = None
         with self._open() as file:
             self.size = sections.size_of(file)
@@ -89,15 +97,19 @@ class Container:
             raise DamagedFileError("its magic number or version is wrong")
         if index.header != header or section.end != self.size:
             raise DamagedFileError("its header and its index disagree")
-        self.header, self.totals, self.entries = index
+        self.header, self.totals, self.entries, self.backgrounds, self.activity_offset = index
         self.total = index.totals.frames
 
     def _scan(self, file: BinaryIO) -> None:
         listed, header, offsets = self.entries, None, []
-        for section in sections.scan(file):
+        places = []
+        for section in sections.scan(file, self._broken):
             with suppress(DamagedFileError):
                 if section.tag == CHUNK:
                     offsets.append(section.offset)
+                elif section.tag == BACKGROUND:
+                    number = int.from_bytes(section.payload[:4], "little")
+                    places.append(Place(number, section.offset, len(section.payload)))
                 elif section.tag == HEAD:
                     header = header or Header.unpack(section.payload)
                 elif section.tag == INDEX:
@@ -112,22 +124,48 @@ class Container:
         next_frame, next_time = 0, 0
         for offset in offsets:
             with suppress(DamagedFileError):
-                chunk = Chunk.unpack(read_section(file, offset).payload, header.clip)
+                chunk = Chunk.unpack(read_section(file, offset).payload, header.clip, header.version)
                 entry = Entry(offset, chunk.first, chunk.frames, int(chunk.timing[0, 0]))
                 if entry.first >= next_frame and entry.time >= next_time:
-                    totals = totals.joined(chunk.totals(header.clip))
+                    totals = totals.joined(chunk.totals, chunk.first)
                     self.entries.append(entry)
                     next_frame, next_time = entry.span.stop, int(chunk.timing[-1, 0]) + 1
         if listed and (self.totals != totals if listed == self.entries else set(self.entries) - set(listed)):
             self.faults.append("its index does not match its chunks")
-        self.totals = totals
+        if set(self.backgrounds) - set(places):
+            self.faults.append("a shared background is damaged")
+        if self.activity_offset in self._broken:
+            self.faults.append("its activity index is damaged")
+        self.totals, self.backgrounds = totals, sorted({*places, *self.backgrounds})
 
     def chunk(self, entry: Entry) -> Chunk:
         with self._open() as file:
-            chunk = Chunk.unpack(read_section(file, entry.offset, CHUNK).payload, self.header.clip)
+            chunk = Chunk.unpack(
+                read_section(file, entry.offset, CHUNK).payload, self.header.clip, self.header.version
+            )
         if (chunk.first, chunk.frames, chunk.timing[0, 0]) != entry[1:]:
             raise DamagedFileError("a chunk does not match the index")
         return chunk
+
+    def background(self, reference: Reference, entry: Entry) -> Background:
+        """Repaired if need be. Without salvage, damage to a copy is an error of the chunk right after it."""
+        places = [place.offset for place in self.backgrounds if place.number == reference.number]
+        size = reference.stored_bytes
+        with self._open() as file:
+            if not self.salvage and entry.offset - size - sections.OVERHEAD in places:
+                read_section(file, entry.offset - size - sections.OVERHEAD, BACKGROUND)
+            for offset in (*places, *[at for at in self._broken if at < entry.offset][-_MOST_GUESSES:]):
+                file.seek(min(offset + 8, self.size))
+                if packed := reference.recovered(file.read(min(size, self.size))):
+                    return Background.unpack(packed, self.header.clip)
+        raise DamagedFileError("its shared background is past repair")
+
+    def activity(self) -> bytes | None:
+        """The payload of the activity index, if the file has one."""
+        if not self.activity_offset:
+            return None
+        with self._open() as file:
+            return read_section(file, self.activity_offset, ACTIVITY).payload
 
     def gaps(self, entries: list[Entry]) -> list[range]:
         """The frames that these entries lack, as far as the clip's length is known."""

@@ -12,11 +12,11 @@ from ..format.limits import MAX_SECTION_BYTES
 
 MAGIC, VERSION = b"LRAT", 2
 PREAMBLE_SIZE = 6
-HEAD, CHUNK, INDEX = b"HEAD", b"CHNK", b"INDX"
+HEAD, BACKGROUND, CHUNK, ACTIVITY, INDEX = b"HEAD", b"BACK", b"CHNK", b"ACTV", b"INDX"
 OVERHEAD = 12
 
 _OPENING = struct.Struct("<4sI")
-_KNOWN = re.compile(b"|".join([HEAD, CHUNK, INDEX]))
+_KNOWN = re.compile(b"|".join([HEAD, BACKGROUND, CHUNK, ACTIVITY, INDEX]))
 _WINDOW = 1 << 20
 
 
@@ -58,8 +58,8 @@ def read_section(file: BinaryIO, offset: int, wanted: bytes | None = None) -> Se
     return Section(tag, offset, payload)
 
 
-def scan(file: BinaryIO) -> Iterator[Section]:
-    """Every intact section. After damage it looks for the next known tag.
+def scan(file: BinaryIO, broken: list[int] | None = None) -> Iterator[Section]:
+    """Every intact section. After damage, whose offset goes to ``broken``, it looks for the next known tag.
 
     False starts may read the file only a few times over, so that no file takes quadratic time.
     """
@@ -69,6 +69,8 @@ def scan(file: BinaryIO) -> Iterator[Section]:
         try:
             section = read_section(file, offset)
         except DamagedFileError:
+            if broken is not None and offset < size_of(file):
+                broken.append(offset)
             budget -= max(file.tell() - offset, 1024)
             offset = _next_tag(file, offset + 1)
         else:

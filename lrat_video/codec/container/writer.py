@@ -1,12 +1,18 @@
 """Write a .lrat file chunk by chunk."""
 
+from collections import Counter
 from contextlib import suppress
 from typing import BinaryIO
 
 from ...errors import DamagedFileError
-from .chunk import Chunk, Totals
-from .header import Entry, Header, Index
-from .sections import CHUNK, HEAD, INDEX, framed, preamble, read_section
+from .background import Reference
+from .chunk import Chunk
+from .header import Entry, Header, Index, Place
+from .sections import ACTIVITY, BACKGROUND, CHUNK, HEAD, INDEX, framed, preamble, read_section
+from .totals import Totals
+
+_SECOND_COPY = 8
+"""A background is written again for this chunk of those that use it, as more is then at stake."""
 
 
 def opening(header: Header) -> bytes:
@@ -20,50 +26,47 @@ class Writer:
     def __init__(self, file: BinaryIO, header: Header, resume: bool = False) -> None:
         self.file, self.header, self.totals = file, header, Totals()
         self.entries: list[Entry] = []
+        self.backgrounds: list[Place] = []
+        self.uses: Counter[Reference | None] = Counter()
         self.size = len(opening(header))
         file.seek(0)
-        if not resume or file.read(self.size) != opening(header):
-            self.restart()
-            return
-        with suppress(DamagedFileError):
-            while True:
-                section = read_section(file, self.size, CHUNK)
-                self._count(Chunk.unpack(section.payload, header.clip), section.end)
-        file.truncate(file.seek(self.size))
+        if resume and file.read(self.size) == opening(header):
+            with suppress(DamagedFileError):
+                self._adopt()
+            file.truncate(file.seek(self.size))
+        else:
+            file.truncate(file.seek(0))
+            file.write(opening(header))
 
-    def restart(self, resumable: bool = True) -> None:
-        """Drop all chunks. A file that is not ``resumable`` gets its header only when it is finished."""
-        start = opening(self.header)
-        self.totals, self.entries, self.size = Totals(), [], len(start)
-        self.file.truncate(self.file.seek(0))
-        self.file.write(start if resumable else bytes(len(start)))
+    def _adopt(self) -> None:
+        """Count the chunks in the file, each with any background before it."""
+        while True:
+            before = read_section(self.file, self.size)
+            section = read_section(self.file, before.end if before.tag == BACKGROUND else self.size, CHUNK)
+            chunk = Chunk.unpack(section.payload, self.header.clip, self.header.version)
+            self._count(chunk, section.offset, section.end)
 
-    def _count(self, chunk: Chunk, end: int) -> None:
+    def _count(self, chunk: Chunk, offset: int, end: int) -> None:
         if chunk.first != self.totals.frames:
             raise DamagedFileError("a chunk is out of place")
-        self.entries.append(Entry(self.size, chunk.first, chunk.frames, int(chunk.timing[0, 0])))
-        self.totals, self.size = self.totals.joined(chunk.totals(self.header.clip)), end
+        if chunk.background and offset > self.size:
+            self.backgrounds.append(Place(chunk.background.number, self.size, chunk.background.stored_bytes))
+        self.entries.append(Entry(offset, chunk.first, chunk.frames, int(chunk.timing[0, 0])))
+        self.totals, self.size = self.totals.joined(chunk.totals, chunk.first), end
+        self.uses[chunk.background] += 1
 
-    def chunk(self, number: int) -> Chunk:
-        """Read back a chunk already written."""
-        payload = read_section(self.file, self.entries[number].offset, CHUNK).payload
-        self.file.seek(self.size)
-        return Chunk.unpack(payload, self.header.clip)
-
-    def add(self, chunk: Chunk) -> None:
-        written = self.file.write(framed(CHUNK, chunk.pack()))
+    def add(self, chunk: Chunk, background: bytes = b"") -> None:
+        """``background`` is the packed one that the chunk refers to."""
+        offset = self.size
+        if chunk.background and self.uses[chunk.background] + 1 in (1, _SECOND_COPY):
+            offset += self.file.write(framed(BACKGROUND, chunk.background.protected(background)))
+        end = offset + self.file.write(framed(CHUNK, chunk.pack()))
         self.file.flush()
-        self._count(chunk, self.size + written)
+        self._count(chunk, offset, end)
 
-    def _index(self) -> bytes:
-        return framed(INDEX, Index(self.header, self.totals, self.entries).pack())
-
-    @property
-    def final_size(self) -> int:
-        return self.size + len(self._index())
-
-    def finish(self) -> None:
-        self.file.write(self._index())
-        self.file.seek(0)
-        self.file.write(opening(self.header))
+    def finish(self, activity: bytes = b"") -> int:
+        """Returns the file's size."""
+        index = Index(self.header, self.totals, self.entries, self.backgrounds, self.size if activity else 0)
+        self.file.write((framed(ACTIVITY, activity) if activity else b"") + framed(INDEX, index.pack()))
         self.file.flush()
+        return self.file.tell()

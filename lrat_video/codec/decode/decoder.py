@@ -1,19 +1,30 @@
-"""Decode part of a chunk: the motion layer, the low-rank layer on top, the seam filter, any corrections."""
+"""Decode part of a chunk: the base, the low-rank layer, the seam filter, objects, mends and corrections."""
 
+import threading
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from ...clip import ClipFormat, Region
+from ...errors import DamagedFileError
 from ...workers import Workers
+from ..container.background import Background
 from ..container.chunk import Chunk
-from ..format import motion
 from ..format.blocks import read_block
+from ..format.checksum import sample_hash
 from ..format.corrections import apply_corrections
-from ..format.grids import blank_planes, blocks_of, plane_boxes
+from ..format.grids import blank_planes, blocks_of, overlap, pixel_mask, plane_boxes
 from ..format.limits import MID
+from ..format.mends import apply_mends
+from ..format.motion import Motion
+from ..format.patches import Patch, unpack_patches
 from ..format.render import add_plane
 from ..format.seams import MARGIN, smooth
+from ..format.terms import Plane
+
+Still = list[np.ndarray]
+"""The planes of one picture."""
 
 
 class Part(NamedTuple):
@@ -23,49 +34,131 @@ class Part(NamedTuple):
     region: Region
 
 
-def _overlap(a: Region, b: Region) -> bool:
-    return a.x < b.x + b.width and b.x < a.x + a.width and a.y < b.y + b.height and b.y < a.y + a.height
+class LowRank(NamedTuple):
+    """A low-rank layer of this many frames: the planes of some blocks, and what they are added to."""
+
+    models: dict[Region, list[Plane]]
+    steps: tuple[float, float]
+    frames: int
+    base: Still | None
+
+    def fill(self, planes: list[np.ndarray], wanted: Region) -> None:
+        """Write the base in and around a region."""
+        whole = Region(0, 0, planes[0].shape[2], planes[0].shape[1])
+        blocks = [block for block in self.models if overlap(block, wanted)]
+        for block in [whole] if len(blocks) == len(blocks_of(*whole[2:])) else blocks:
+            for number, box in enumerate(plane_boxes(block, len(planes) == 1)):
+                planes[number][:, *box.window] = self.base[number][box.window] if self.base else MID
+
+    def add(self, block: Region, planes: list[np.ndarray], part: Part) -> None:
+        """Add one block's terms, if they touch the region."""
+        boxes = plane_boxes(block, len(planes) == 1) if overlap(block, part.region) else []
+        for number, (model, box) in enumerate(zip(self.models[block], boxes, strict=False)):
+            scale = 2 if number else 1
+            tiles = {
+                place: tile
+                for place, tile in model.tiles.items()
+                if overlap(
+                    Region(*(scale * v for v in (box.x + place.x, box.y + place.y, *place[2:]))), part.region
+                )
+            }
+            add_plane(
+                model._replace(tiles=tiles),
+                box,
+                self.steps[number > 0],
+                self.frames,
+                part.span,
+                planes[number],
+            )
+
+    def still(self, clip: ClipFormat, t: int, region: Region) -> Still:
+        """Whole-size planes of one frame, valid in the region."""
+        planes = blank_planes(1, clip.width, clip.height, clip.gray)
+        self.fill(planes, region)
+        for block in self.models:
+            self.add(block, planes, Part(range(t, t + 1), region))
+        return [plane[0] for plane in planes]
 
 
-def decode_chunk(chunk: Chunk, clip: ClipFormat, part: Part, workers: Workers) -> list[np.ndarray]:
+def _read_blocks(
+    streams: list[bytes], clip: ClipFormat, frames: int, version: int, regions: list[Region], workers: Workers
+) -> dict[Region, list[Plane]]:
+    pairs = zip(blocks_of(clip.width, clip.height), streams, strict=True)
+    wanted = {block: data for block, data in pairs if any(overlap(block, region) for region in regions)}
+    found = workers.map(
+        lambda block: read_block(wanted[block], plane_boxes(block, clip.gray), frames, version), wanted
+    )
+    return dict(zip(wanted, found, strict=True))
+
+
+class DecodedBackground:
+    """A shared background, whose blocks are decoded when they are first needed."""
+
+    def __init__(self, stored: Background, clip: ClipFormat) -> None:
+        self.stored, self._clip, self._lock = stored, clip, threading.Lock()
+        self._planes = blank_planes(1, clip.width, clip.height, clip.gray)
+        self._missing = set(blocks_of(clip.width, clip.height))
+
+    def covering(self, blocks: Iterable[Region], workers: Workers) -> Still:
+        with self._lock:
+            wanted, whole = (
+                list(self._missing.intersection(blocks)),
+                Region(0, 0, self._clip.width, self._clip.height),
+            )
+            layer = LowRank(
+                _read_blocks(self.stored.blocks, self._clip, 1, 2, wanted, workers),
+                self.stored.steps,
+                1,
+                None,
+            )
+            layer.fill(self._planes, whole)
+            workers.map(lambda block: layer.add(block, self._planes, Part(range(1), whole)), wanted)
+            self._missing.difference_update(wanted)
+        return [plane[0] for plane in self._planes]
+
+
+def decode_chunk(
+    chunk: Chunk, background: DecodedBackground | None, clip: ClipFormat, part: Part, workers: Workers
+) -> list[np.ndarray]:
     """Whole-size planes of the part's frames. Only samples in or next to its region are valid."""
     span, (x, y, width, height) = part
     margin = (0 if clip.gray else 2) + (MARGIN if chunk.smoothing.jump else 0)
     wanted = Region(max(x - margin, 0), max(y - margin, 0), 0, 0)
     wanted = wanted._replace(width=x + width + margin - wanted.x, height=y + height + margin - wanted.y)
-    blocks = {i: box for i, box in enumerate(blocks_of(clip.width, clip.height)) if _overlap(box, wanted)}
-    planes, layer = blank_planes(len(span), clip.width, clip.height, clip.gray), chunk.motion_layer(clip)
-    if layer is None or not layer.mask.all():
-        for block in blocks.values():
-            for plane, box in zip(planes, plane_boxes(block, clip.gray), strict=True):
-                plane[:, *box.window] = MID
-    if layer and motion.pixel_mask(layer.mask, clip.width, clip.height)[wanted.window].any():
-        motion.decode_into(layer, planes, span, workers)
-
-    def decode_block(index: int) -> None:
-        boxes = plane_boxes(blocks[index], clip.gray)
-        for number, (model, box) in enumerate(
-            zip(read_block(chunk.blocks[index], boxes, chunk.frames), boxes, strict=True)
-        ):
-            scale = 2 if number else 1
-            tiles = {
-                place: tile
-                for place, tile in model.tiles.items()
-                if _overlap(
-                    Region(*(scale * v for v in (box.x + place.x, box.y + place.y, *place[2:]))), wanted
-                )
-            }
-            add_plane(
-                model._replace(tiles=tiles), box, chunk.steps[number > 0], chunk.frames, span, planes[number]
-            )
-
-    def correct(index: int) -> None:
-        apply_corrections(
-            chunk.corrections[index], planes[0][:, *blocks[index].window], span.start, chunk.tolerance
+    patches = [
+        patch
+        for patch in unpack_patches(
+            chunk.motion if chunk.version > 1 else b"", clip.width, clip.height, chunk.frames
         )
+        if overlap(patch.region, wanted) and patch.marks[span.start : span.stop].any()
+    ]
+    regions = [wanted, *(patch.region for patch in patches)]
+    models = _read_blocks(chunk.blocks, clip, chunk.frames, chunk.version, regions, workers)
+    scene = LowRank(
+        models, chunk.steps, chunk.frames, background.covering(models, workers) if background else None
+    )
+    planes = blank_planes(len(span), clip.width, clip.height, clip.gray)
 
-    workers.map(decode_block, blocks)
+    def paste(patch: Patch) -> None:
+        patch.decode_into(planes, span, scene.still(clip, patch.first, patch.region))
+
+    def correct(pair: tuple[Region, bytes]) -> None:
+        if overlap(pair[0], wanted):
+            apply_corrections(pair[1], planes[0][:, *pair[0].window], span.start, chunk.tolerance)
+
+    scene.fill(planes, wanted)
+    if chunk.motion and chunk.version == 1:
+        motion = Motion.unpack(chunk.motion, clip.width, clip.height, chunk.frames)
+        if pixel_mask(motion.mask, clip.width, clip.height)[wanted.window].any():
+            motion.decode_into(planes, span)
+    workers.map(lambda block: scene.add(block, planes, Part(span, wanted)), models)
     for number, (plane, area) in enumerate(zip(planes, plane_boxes(wanted, clip.gray), strict=True)):
         smooth(plane, number > 0, area, chunk.smoothing, workers)
-    workers.map(correct, blocks if chunk.corrections else ())
+    workers.map(paste, patches)
+    if chunk.mends:
+        apply_mends(chunk.mends, planes, span, chunk.frames)
+    workers.map(correct, zip(blocks_of(clip.width, clip.height), chunk.corrections, strict=False))
+    is_whole = part == (range(chunk.frames), (0, 0, clip.width, clip.height))
+    if is_whole and chunk.sample_hash is not None and chunk.sample_hash != sample_hash(planes):
+        raise DamagedFileError("its frames do not decode to those that were stored")
     return planes

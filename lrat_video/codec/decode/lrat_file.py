@@ -4,6 +4,7 @@ import bisect
 import operator
 import os
 from collections.abc import Iterator
+from contextlib import contextmanager
 from fractions import Fraction
 from typing import Any, Self
 
@@ -15,6 +16,7 @@ from ...files import as_path
 from ...workers import Workers
 from ..container.header import Entry
 from ..container.reader import Container
+from .decoder import DecodedBackground
 from .player import Player, play
 
 
@@ -42,6 +44,7 @@ class LratFile:
         self.pixel_aspect: Fraction = clip.aspect
         self.format_version: int = self._container.header.version
         self._last: tuple[Entry, Region, list[np.ndarray] | None] | None = None
+        self._background: DecodedBackground | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -90,14 +93,21 @@ class LratFile:
         entries, last = self._container.entries, self._last
         entry = entries[bisect.bisect_right(entries, times[0], key=lambda e: e.first) - 1]
         self._last = entry, region, None
-        with Workers(self._jobs) as workers:
-            player = Player(self._container, workers)
+        with self._player() as player:
             if last is None or last[:2] != (entry, region) or times[-1] not in entry.span:
                 return player.array(times, region)
             planes = last[2] or next(player.decoded(entry.span, region))[0]
             self._last = entry, region, planes
             own = slice(times[0] - entry.first, times[-1] + 1 - entry.first, times.step)
             return player.joined([plane[own] for plane in planes], region)
+
+    @contextmanager
+    def _player(self) -> Iterator[Player]:
+        with Workers(self._jobs) as workers:
+            player = Player(self._container, workers)
+            player.background = self._background
+            yield player
+            self._background = player.background
 
     def __iter__(self) -> Iterator[np.ndarray]:
         for frame in play(
@@ -110,7 +120,11 @@ class LratFile:
 
     def close(self) -> None:
         """Free the decoded frames kept for stepping. No file is held open between reads."""
-        self._last = None
+        self._last = self._background = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy, as for another process, leaves the decoded frames behind."""
+        return self.__dict__ | {"_last": None, "_background": None}
 
     def __enter__(self) -> Self:
         return self

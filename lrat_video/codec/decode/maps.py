@@ -7,21 +7,23 @@ from ..format.arithmetic import Coder
 from ..format.blocks import BlockStream
 from ..format.grids import blocks_of, pixel_mask
 from ..format.limits import CELL
+from ..format.patches import unpack_patches
 
 
 def tile_maps(container: Container) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each luma pixel: its tile's rank, averaged over time; the bytes that tiles like its own take
-    for each cell of area; and the share of the time that it is in the motion layer.
+    for each cell of area; and the share of the time that it is in the object layer.
     """
     clip = container.header.clip
     ranks, sizes, moving = np.zeros((3, clip.height, clip.width), np.float32)
     for entry in container.entries:
         chunk, share = container.chunk(entry), entry.frames / container.totals.frames
-        if layer := chunk.motion_layer(clip):
-            moving += share * pixel_mask(layer.mask, clip.width, clip.height)
+        for patch in unpack_patches(chunk.motion, clip.width, clip.height, chunk.frames):
+            area = moving[patch.region.window]
+            area += share * pixel_mask(patch.marks.mean(axis=0), area.shape[1], area.shape[0])
         for data, block in zip(chunk.blocks, blocks_of(clip.width, clip.height), strict=True):
             stream = BlockStream(Coder.reader(data), chunk.frames)
-            for box, tile in stream.plane(0, block).tiles.items():
+            for box, tile in stream.plane(0, block).tiles.items() if data else ():
                 ranks[block.window][box.window] += share * tile.rank
                 sizes[block.window][box.window] += stream.sizes[box] * CELL**2 / (box.width * box.height)
     return ranks, sizes, moving

@@ -1,5 +1,6 @@
 """Frames from a container, in order, decoding a few chunks ahead."""
 
+import threading
 from collections.abc import Iterator
 
 import numpy as np
@@ -8,10 +9,11 @@ from ...clip import Frame, Region
 from ...errors import DamagedFileError
 from ...planes import cropped
 from ...workers import Workers, in_order
+from ..container.chunk import Chunk
 from ..container.header import Entry
 from ..container.reader import Container
 from ..format.colour import to_pixels
-from .decoder import Part, decode_chunk
+from .decoder import DecodedBackground, Part, decode_chunk
 
 _BATCH = 8
 
@@ -22,7 +24,19 @@ class Player:
     def __init__(self, container: Container, workers: Workers, salvage: bool = False) -> None:
         self.container, self.workers, self.salvage = container, workers, salvage
         self.clip = container.header.clip
+        self.background: DecodedBackground | None = None
+        """The last one used. A later player of the same file may take it over."""
+        self._lock = threading.Lock()
         self.played: list[Entry] = []
+
+    def _background(self, chunk: Chunk, entry: Entry) -> DecodedBackground | None:
+        if not chunk.background:
+            return None
+        stored = self.container.background(chunk.background, entry)
+        with self._lock:
+            if self.background is None or self.background.stored != stored:
+                self.background = DecodedBackground(stored, self.clip)
+            return self.background
 
     def decoded(self, wanted: range, region: Region) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
         """The planes and timing of the wanted frames of each chunk that has any. ``wanted`` rises."""
@@ -32,7 +46,9 @@ class Player:
             span = range(own.start - entry.first, own[-1] + 1 - entry.first)
             try:
                 chunk = self.container.chunk(entry)
-                planes = decode_chunk(chunk, self.clip, Part(span, region), self.workers)
+                planes = decode_chunk(
+                    chunk, self._background(chunk, entry), self.clip, Part(span, region), self.workers
+                )
             except DamagedFileError as error:
                 if self.salvage:
                     return entry, None, None

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,11 +11,19 @@ from ...errors import InputError
 from ...planes import separated
 from ..format import limits
 from ..format.grids import blank_planes
-from .encoder import Footage
 
 USUAL_FRAMES = 256
 _USUAL_SAMPLES = 135_000_000
 """Large pictures get shorter chunks, which bounds memory."""
+
+
+class Footage(NamedTuple):
+    """The frames of one chunk: (T, H, W) planes, and (T, 2) times and durations."""
+
+    first: int
+    planes: list[np.ndarray]
+    timing: np.ndarray
+    is_last: bool
 
 
 def chunk_length(clip: ClipFormat, asked: int | None = None) -> int:
@@ -30,9 +39,9 @@ def chunk_length(clip: ClipFormat, asked: int | None = None) -> int:
     return asked or max(1, min(USUAL_FRAMES, _USUAL_SAMPLES // (clip.width * clip.height)))
 
 
-def gather(frames: Iterable[Frame], clip: ClipFormat, length: int, first: int = 0) -> Iterator[Footage]:
-    """Chunks from frame ``first`` on. A few frames left at the end join the last chunk."""
-    frames, spare = islice(frames, first, None), min(length // 8, limits.most_frames(clip) - length)
+def gather(frames: Iterable[Frame], clip: ClipFormat, length: int) -> Iterator[Footage]:
+    """A few frames left at the end join the last chunk."""
+    frames, first, spare = iter(frames), 0, min(length // 8, limits.most_frames(clip) - length)
     carried: list[np.ndarray] = []
     timing: list[tuple[int, int]] = []
     while True:
@@ -47,6 +56,8 @@ def gather(frames: Iterable[Frame], clip: ClipFormat, length: int, first: int = 
         if not count:
             return
         carried = [plane[count : len(timing)].copy() for plane in planes]
-        yield Footage(first, [plane[:count] for plane in planes], np.array(timing[:count]))
+        yield Footage(
+            first, [plane[:count] for plane in planes], np.array(timing[:count]), count == len(timing)
+        )
         first, timing = first + count, timing[count:]
         del planes

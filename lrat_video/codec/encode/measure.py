@@ -1,38 +1,155 @@
-"""Squared differences between two planes."""
+"""The errors of decoded planes, cell by cell. Luma is measured as it is shown, from 0 to 255."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from ...jit import fast_kernel, int32
+from ...clip import Colour
+from ...jit import int32, kernel, uint64
+from ...scene.cells import Separation
+from ...scene.patch_energy import fixed_point, lit
+from ..container.totals import CELL_ERROR_UNIT, Quality
+from ..format.grids import cell_areas, cell_side
 from ..format.limits import CELL
+from .task import Task
+
+MOVING = 1.5
+"""A pixel moves if it is this many thresholds from the scene: about 20 levels at the defaults."""
 
 
-@fast_kernel
-def cell_errors(first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """The (frames, rows, columns) squared differences of two planes, summed over each cell."""
+def showing(colour: Colour, plane_number: int = 0) -> np.ndarray:
+    """A gain and an offset with which ``shown`` gives the colour's luma table. Chroma is left as it is."""
+    gain = round(65536 * colour.level) if not plane_number else 65536
+    return np.array([gain, 32768 - (16 * gain if gain > 65536 else 0)], np.int32)
+
+
+def chroma_weight(colour: Colour) -> float:
+    """Brings a squared error of chroma to the full range."""
+    return (255 / 224) ** 2 if colour.limited else 1.0
+
+
+class Errors(NamedTuple):
+    """For each plane, (T, rows, columns) sums of squared errors; and of luma, the largest in each cell."""
+
+    squares: list[np.ndarray]
+    largest: np.ndarray
+    areas: list[np.ndarray]
+    colour: Colour
+
+    @classmethod
+    def blank(cls, original: Sequence[np.ndarray], colour: Colour) -> "Errors":
+        areas = [cell_areas(plane, cell_side(number)) for number, plane in enumerate(original)]
+        largest, *squares = np.zeros((1 + len(original), len(original[0]), *areas[0].shape), np.int32)
+        return cls(squares, largest, areas, colour)
+
+    def renew(
+        self,
+        original: Sequence[np.ndarray],
+        decoded: Sequence[np.ndarray],
+        where: np.ndarray | None = None,
+        numbers: Iterable[int] | None = None,
+    ) -> None:
+        """Measure, in these planes or all, the rows of cells in which ``where`` is true, or all."""
+        rows = np.ones(self.largest.shape[:2], bool) if where is None else where.any(axis=2)
+        for number in range(len(original)) if numbers is None else numbers:
+            planes = original[number], decoded[number], self.squares[number]
+            largest = np.empty_like(self.largest) if number else self.largest
+            _cell_errors(*planes, largest, rows, showing(self.colour, number), cell_side(number))
+
+    def means(self, plane_number: int) -> np.ndarray:
+        weight = chroma_weight(self.colour) if plane_number else 1
+        return self.squares[plane_number] * (weight / self.areas[plane_number]).astype(np.float32)
+
+    def worst(self) -> np.ndarray:
+        """Each cell's mean square in its worst plane."""
+        return np.maximum.reduce([self.means(number) for number in range(len(self.squares))])
+
+    def total(self, where: np.ndarray | bool = True) -> int:
+        return int(self.squares[0].sum(dtype=np.int64, where=where))
+
+    def samples(self, where: np.ndarray) -> int:
+        return int((where.sum(axis=0) * self.areas[0]).sum())
+
+    def quality(self, objects: tuple[int, int] = (0, 0)) -> Quality:
+        frames, worst = self.squares[0].sum(axis=(1, 2), dtype=np.int64), self.worst()
+        at = int(worst.argmax())
+        error, (frame, cell) = int(np.ceil(CELL_ERROR_UNIT * worst.flat[at])), divmod(at, worst[0].size)
+        largest = round(float(np.sqrt(self.largest.max())))
+        return Quality(
+            int(frames.sum()), int(frames.argmax()), int(frames.max()), largest, error, frame, cell, *objects
+        )
+
+
+def object_errors(task: Task, separation: Separation, decoded: np.ndarray, threshold: float) -> np.ndarray:
+    """For each changed cell: frame, row, column, and the squared error and count of its moving pixels."""
+    places = np.argwhere(separation.changed)
+    found = np.ascontiguousarray(np.hstack([places, np.zeros((len(places), 2), np.int64)]))
+    light, scale = fixed_point(separation.lights[0]), showing(task.clip.colour)
+    _object_errors(
+        task.planes[0], decoded, separation.stills[0], light, scale, int(MOVING * threshold), found
+    )
+    return found
+
+
+@kernel
+def shown(sample: int, gain: int, offset: int) -> int:
+    return min(max(int32(int32(gain * int32(sample) + offset) >> 16), int32(0)), int32(255))
+
+
+@kernel
+def _cell_errors(
+    first: np.ndarray,
+    second: np.ndarray,
+    squares: np.ndarray,
+    largest: np.ndarray,
+    rows: np.ndarray,
+    scale: np.ndarray,
+    side: int,
+) -> None:
     frames, height, width = first.shape
-    out, line = np.zeros((frames, -(-height // CELL), -(-width // CELL)), np.int32), np.empty(width, np.int32)
+    gain, offset, columns = scale[0], scale[1], squares.shape[2]
+    line, peaks = np.zeros(columns * side, np.int32), np.zeros(columns * side, np.int32)
     for t in range(frames):
-        for row in range(out.shape[1]):
-            for i in range(width):
-                line[i] = 0
-            for y in range(row * CELL, min(row * CELL + CELL, height)):
+        for row in range(squares.shape[1]):
+            if not rows[t, row]:
+                continue
+            for x in range(width):
+                line[x], peaks[x] = 0, 0
+            for y in range(row * side, min(row * side + side, height)):
                 a, b = first[t, y], second[t, y]
-                for i in range(width):
-                    line[i] += (int32(a[i]) - int32(b[i])) ** 2
-            for i in range(width):
-                out[t, row, i // CELL] += line[i]
-    return out
+                for x in range(width):
+                    difference = int32(shown(a[x], gain, offset) - shown(b[x], gain, offset))
+                    square = int32(difference * difference)
+                    line[x] += square
+                    peaks[x] = max(peaks[x], square)
+            for column in range(columns):
+                total, peak = int32(0), int32(0)
+                for start in range(column * side, (column + 1) * side, 8):
+                    for x in range(8):
+                        total, peak = (
+                            int32(total + line[uint64(start + x)]),
+                            max(peak, peaks[uint64(start + x)]),
+                        )
+                squares[t, row, column], largest[t, row, column] = total, peak
 
 
-@fast_kernel
-def frame_errors(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, int]:
-    """Each frame's squared difference between two planes, and the largest difference."""
-    errors, largest = np.zeros(len(first), np.int64), int32(0)
-    for t in range(len(first)):
-        for row in range(first.shape[1]):
-            a, b, total = first[t, row], second[t, row], int32(0)
-            for i in range(len(a)):
-                square = int32((int32(a[i]) - int32(b[i])) ** 2)
-                total, largest = int32(total + square), max(largest, square)
-            errors[t] += total
-    return errors, int(np.sqrt(largest) + 0.5)
+@kernel
+def _object_errors(
+    original: np.ndarray,
+    decoded: np.ndarray,
+    still: np.ndarray,
+    light: np.ndarray,
+    scale: np.ndarray,
+    threshold: int,
+    found: np.ndarray,
+) -> None:
+    for i in range(len(found)):
+        t, top, left, total, count = found[i, 0], CELL * found[i, 1], CELL * found[i, 2], 0, 0
+        for y in range(top, min(top + CELL, len(still))):
+            a, b, scene = original[t, y, left:], decoded[t, y, left:], still[y, left:]
+            for x in range(min(CELL, len(a))):
+                moving = abs(int32(a[x]) - lit(scene[x], light[t, 0], light[t, 1])) > threshold
+                total += moving * (shown(a[x], scale[0], scale[1]) - shown(b[x], scale[0], scale[1])) ** 2
+                count += moving
+        found[i, 3], found[i, 4] = total, count

@@ -1,4 +1,4 @@
-"""Rate control: find the step at which a chunk just meets its goal.
+"""Rate control: find the step at which a goal is just met.
 
 Searches run on log_step = log2(step). What they steer is the excess: how much finer than the goal a try
 came out, in dB of error or of size. It falls as log_step rises.
@@ -14,7 +14,7 @@ from ..format.limits import LEAST_STEP, MOST_STEP
 T = TypeVar("T")
 
 LOG_STEP_RANGE = float(np.log2(LEAST_STEP)), float(np.log2(MOST_STEP))
-SLOPE = 3.0
+SLOPE = 2.2
 """The usual fall of the excess, in dB, when the step doubles."""
 
 
@@ -34,26 +34,6 @@ class Window(NamedTuple):
     @property
     def middle(self) -> float:
         return (self.low + self.high) / 2
-
-
-class Goal(NamedTuple):
-    """A least PSNR or, if ``size`` is given, a most bytes."""
-
-    psnr: float
-    size: int | None = None
-
-    @property
-    def tight(self) -> Window:
-        return Window(-0.1, 0) if self.size else Window(0, 0.1)
-
-    @property
-    def loose(self) -> Window:
-        return Window(-0.19, 0) if self.size else Window(0, 0.27)
-
-    def excess(self, squared_error: float, samples: int, size: float) -> float:
-        if self.size:
-            return float(10 * np.log10(max(size, 1) / self.size))
-        return decibels(squared_error, samples) - self.psnr if squared_error else max(100 - self.psnr, 0)
 
 
 def decibels(squared_error: float, samples: int) -> float:

@@ -1,4 +1,4 @@
-"""What the low-rank layer has to code: a plane less the motion layer under it."""
+"""What the low-rank layer has to code: a plane less the shared background under it."""
 
 from typing import NamedTuple
 
@@ -10,11 +10,12 @@ from ..format.limits import MID
 
 
 class Residual(NamedTuple):
-    """``pixels - base`` for one block. Both are whole (T, H, W) planes; an empty base is all MID."""
+    """``pixels - base`` for one block. ``pixels`` is a whole (T, H, W) plane, and ``base`` is (H, W)."""
 
     pixels: np.ndarray
     base: np.ndarray
     block: Region
+    has_background: bool = False
 
     @property
     def frames(self) -> int:
@@ -34,7 +35,9 @@ class Residual(NamedTuple):
         return _project(self.pixels, self.base, *self.block, courses)
 
 
-NO_BASE = np.empty((0, 0, 0), np.uint8)
+def flat_base(plane: np.ndarray) -> np.ndarray:
+    """The base of a chunk that has no shared background."""
+    return np.full(plane.shape[1:], MID, np.uint8)
 
 
 @fast_kernel
@@ -43,15 +46,14 @@ def _read(
 ) -> np.ndarray:
     rows, columns = -(-height // stride), -(-width // stride)
     out = np.empty((len(pixels), rows * columns), np.float32)
-    flat, factor = np.full(width, MID, np.uint8), np.float32(scale)
+    factor = np.float32(scale)
     for t in range(len(pixels)):
         for row in range(rows):
             source, target = pixels[t, y + row * stride, x:], out[t, row * columns :]
-            under = base[t, y + row * stride, x:] if len(base) else flat
+            under = base[y + row * stride, x:]
             ahead = ((t + 2) * pixels.shape[1] + y + row * stride) * pixels.shape[2] + x
-            for plane in (pixels, base if len(base) else pixels):
-                prefetch(plane, ahead)
-                prefetch(plane, ahead + width - 1)
+            prefetch(pixels, ahead)
+            prefetch(pixels, ahead + width - 1)
             if stride == 1:
                 for i in range(columns):
                     target[i] = (np.float32(source[i]) - np.float32(under[i])) * factor
@@ -65,14 +67,13 @@ def _read(
 def _project(
     pixels: np.ndarray, base: np.ndarray, x: int, y: int, width: int, height: int, courses: np.ndarray
 ) -> np.ndarray:
-    out, flat = np.zeros((len(courses), height, width), np.float32), np.full(width, MID, np.uint8)
+    out = np.zeros((len(courses), height, width), np.float32)
     for t in range(len(pixels)):
         for row in range(height):
-            source, under = pixels[t, y + row, x:], base[t, y + row, x:] if len(base) else flat
+            source, under = pixels[t, y + row, x:], base[y + row, x:]
             ahead = (t * pixels.shape[1] + y + row + 8) * pixels.shape[2]
             for i in range(ahead + x, ahead + x + width + 63, 64):
                 prefetch(pixels, i)
-                prefetch(base if len(base) else pixels, i)
             for k in range(len(courses)):
                 amount, target = courses[k, t], out[k, row]
                 for i in range(width):

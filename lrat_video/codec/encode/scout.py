@@ -1,4 +1,4 @@
-"""A quick look at what the low-rank layer alone would need, from a sample of the picture."""
+"""A quick look at what low-rank tiles would need, from a sample of the picture."""
 
 from typing import NamedTuple
 
@@ -7,61 +7,70 @@ import numpy as np
 from ...clip import Region
 from ...workers import Workers
 from ..format.grids import squares
-from .effort import DRAFT, SQUARE
-from .layer import LayerFitter
-from .rate import Goal, Try, next_log_step
+from ..format.limits import CELL
+from .effort import SQUARE
+from .quantiser import MU
+from .rate import Try, next_log_step
+from .residual import Residual
+from .tiles import TileFitter
 
-_FEW, _ENOUGH, _ONE_IN = 4, 12, 24
+_FEW, _ENOUGH = 6, 12
+_STILL_ERROR = 0.2
+"""The squared error, in steps, that a background leaves in each pixel of a typical picture."""
 
 
 class Estimate(NamedTuple):
-    """At step 2^log_step a draft of the luma has about this squared error and size.
-
-    Unless it ``is_sound``, the sample was too small for the size to be relied on.
-    """
+    """At step 2^log_step, tiles take about this many bytes."""
 
     log_step: float
-    error: float
     size: float
-    is_sound: bool
 
 
-def _sample(luma: np.ndarray) -> np.ndarray:
-    """Squares from the calmest to the busiest, evenly picked, set side by side."""
-    frames, height, width = luma.shape
-    boxes = [box for box in squares(Region(0, 0, width, height), SQUARE) if box[2:] == (SQUARE, SQUARE)]
-    count = max(min(max(_FEW, len(boxes) // 4), _ENOUGH), len(boxes) // _ONE_IN)
-    if len(boxes) <= count:
-        return luma
-    variance = luma[:: max(1, frames // 24), ::4, ::4].var(axis=0, dtype=np.float32)
-    boxes.sort(key=lambda box: variance[Region(*(value // 4 for value in box)).window].sum())
-    chosen = (boxes[(2 * i + 1) * len(boxes) // (2 * count)] for i in range(count))
-    return np.concatenate([luma[:, *box.window] for box in chosen], axis=2)
+def pick_squares(width: int, height: int, weights: np.ndarray, count: int) -> list[tuple[Region, float]]:
+    """Squares drawn by the weight of their cells, each with the number of squares that it stands for."""
+    boxes = squares(Region(0, 0, width, height), SQUARE)
+    for axis in range(2):
+        weights = np.add.reduceat(weights, np.arange(0, weights.shape[axis], SQUARE // CELL), axis)
+    order = np.argsort(weights, axis=None, kind="stable")
+    rising = weights.ravel()[order].astype(np.float64)
+    if not rising[-1]:
+        return []
+    drawn = np.searchsorted(rising.cumsum(), (np.arange(count) + 0.5) * rising.sum() / count)
+    return [
+        (boxes[order[i]], times * rising.sum() / count / rising[i])
+        for i, times in zip(*np.unique(drawn, return_counts=True), strict=True)
+    ]
 
 
-def draft_size(luma: np.ndarray, log_step: float, workers: Workers) -> float:
-    sample = _sample(luma)
-    return (
-        LayerFitter([sample], DRAFT, workers).fit(2**log_step, draft=True).estimated_bytes
-        * luma.size
-        / sample.size
+def draft(
+    luma: np.ndarray, picked: list[tuple[Region, float]], step: float, workers: Workers
+) -> tuple[float, float]:
+    """The squared error and the bytes of the tiles that a sample stands for, still pictures aside."""
+    residual = Residual(luma, luma[0], Region(0, 0, luma.shape[2], luma.shape[1]))
+    constant = np.full((1, len(luma)), len(luma) ** -0.5, np.float32)
+    fits = workers.map(lambda pick: TileFitter(residual, pick[0], step, constant).planes(1), picked)
+    error = sum(count * fit.error for fit, (_, count) in zip(fits, picked, strict=True))
+    return error * step**2, sum(count * fit.price for fit, (_, count) in zip(fits, picked, strict=True)) / (
+        8 * MU
     )
 
 
-def scout(luma: np.ndarray, goal: Goal, workers: Workers) -> Estimate:
-    sample = _sample(luma)
-    fitter, tries, scale = LayerFitter([sample], DRAFT, workers), [], luma.size / sample.size
-    log_step = 5.3 - (goal.psnr - 38) / 6
-    for _ in range(6):
-        layer = fitter.fit(2**log_step, draft=True)
-        error, size = scale * max(layer.quality.squared_error, 1), scale * layer.estimated_bytes
-        tries.append(Try(log_step, goal.excess(error, luma.size, size), None))
-        tried, log_step = log_step, float(np.clip(next_log_step(tries, 0), -2, 10))
-        if abs(log_step - tried) < 0.5:
+def scout(
+    luma: np.ndarray, energy: np.ndarray, allowed: float, coarsest: float, workers: Workers
+) -> Estimate:
+    """The coarsest step, up to 2^coarsest, that leaves about the squared error allowed."""
+    pixels, tries = luma[0].size, []
+    if not allowed or energy.sum() + _STILL_ERROR * pixels * 4**coarsest < allowed:
+        return Estimate(coarsest, 0.0)
+    count = int(np.clip(pixels // SQUARE**2 // 6, _FEW, _ENOUGH))
+    picked = pick_squares(luma.shape[2], luma.shape[1], np.sqrt(energy), count)
+    log_step = min(coarsest, 3.6 + 0.5 * float(np.log2(allowed / luma.size)))
+    for _ in range(5):
+        error, size = draft(luma, picked, 2**log_step, workers)
+        tries.append(
+            Try(log_step, 10 * float(np.log10(allowed / (error + _STILL_ERROR * pixels * 4**log_step))), None)
+        )
+        tried, log_step = log_step, float(np.clip(next_log_step(tries, 0), -2, coarsest))
+        if abs(log_step - tried) < 0.3:
             break
-    return Estimate(
-        log_step,
-        error * 2 ** (log_step - tried),
-        size * 2 ** (tried - log_step),
-        sample.shape[2] >= _ENOUGH * SQUARE,
-    )
+    return Estimate(log_step, size * 2 ** (tried - log_step))

@@ -1,7 +1,6 @@
 """The terms that a whole block shares: its background, and changes such as lighting and flicker."""
 
-import copy
-
+import cv2
 import numpy as np
 
 from ...clip import Region
@@ -16,7 +15,9 @@ from .residual import Residual
 from .tiles import Fitted
 
 _MOST_COURSES, _LEAST_CELLS = 12, 3
-_USUAL_BASIS = BASES[SHARED].index((16, True))
+USUAL_BASIS = BASES[SHARED].index((16, True))
+_DRIFT = 0.6
+"""In squared steps for each sample. A background that was just coded is off by about 0.2."""
 _AGREEMENT = 0.85
 """A cell shares a course if its own best course has a squared cosine with it above this."""
 
@@ -24,30 +25,22 @@ _AGREEMENT = 0.85
 class SharedTerms:
     """A block's shared time courses. Their pictures are fitted last, to what the tiles leave."""
 
-    def __init__(self, residual: Residual, step: float, search: bool = True) -> None:
+    def __init__(self, residual: Residual, step: float, search: bool, basis: int = -1) -> None:
         self.residual = residual
         self.coded: list[tuple[int, np.ndarray | None]] = [(0, None)]
         for course in _common_courses(residual, step) if search else ():
             levels = np.zeros(residual.frames, np.int32)
-            basis = quantise(course, family(COURSE, 1, residual.frames), -1, levels)[0]
+            chosen = quantise(course, family(COURSE, 1, residual.frames), -1, levels)[0]
             if levels.any():
-                self.coded.append((basis, levels))
+                self.coded.append((chosen, levels))
         self.courses = np.array(
             [shared_course(levels, basis, residual.frames) for basis, levels in self.coded]
         )
         self.span = np.ascontiguousarray(np.linalg.qr(self.courses.T).Q.T)
         """Orthonormal rows; the first k span the first k courses."""
         self.products = residual.project(self.courses)
-        self.bases = [-1 if search else _USUAL_BASIS] * len(self.coded)
+        self.bases = [basis] * len(self.coded)
         """Each picture's basis. One that is negative is chosen at the next fit, and then kept."""
-
-    def on(self, residual: Residual) -> "SharedTerms":
-        """The same courses, for another residual of the same block."""
-        other = copy.copy(self)
-        other.bases = [-1] * len(self.coded)
-        if len(residual.base):
-            other.residual, other.products = residual, residual.project(self.courses)
-        return other
 
     def fit(self, leaves: list[Fitted], step: float) -> tuple[list[Shared], float]:
         """The terms worth their bits, and mu x those bits."""
@@ -62,9 +55,12 @@ class SharedTerms:
         terms, total = [], 0.0
         for k in reversed(range(len(pictures))):
             pictures[k] = 0
-            basis, levels, saved, price = quantised_picture(
-                products[k] - gram[k] @ pictures, self.residual.block, self.bases[k]
-            )
+            target = products[k] - gram[k] @ pictures
+            if self.residual.has_background:
+                target = _without_drift(target, self.residual.block)
+            if target @ target < 1:
+                continue
+            basis, levels, saved, price = quantised_picture(target, self.residual.block, self.bases[k])
             self.bases[k] = basis if saved > price else -1
             course_basis, course = self.coded[k]
             if course is not None:
@@ -73,6 +69,15 @@ class SharedTerms:
                 terms.append(Shared(basis, levels, course_basis, course))
                 pictures[k], total = shared_picture(terms[-1], self.residual.block, 1.0), total + price
         return terms[::-1], total
+
+
+def _without_drift(picture: np.ndarray, block: Region) -> np.ndarray:
+    """Zero the cells in which a stored background is nearly as good as a new one would be."""
+    picture = picture.reshape(block.height, block.width)
+    wanted = cv2.blur(picture**2, (CELL, CELL)) > _DRIFT
+    return (
+        picture * cv2.blur(cv2.dilate(wanted.view(np.uint8), np.ones((7, 7))).astype(np.float32), (5, 5))
+    ).ravel()
 
 
 def quantised_picture(

@@ -165,12 +165,10 @@ class TileFitter:
 
 
 def fit_square(
-    residual: Residual, box: Region, step: float, shared: np.ndarray, effort: Effort, draft: bool
+    residual: Residual, box: Region, step: float, shared: np.ndarray, effort: Effort
 ) -> list[Fitted]:
     """The quadtree leaves of a square whose side is at most the largest of the effort's."""
-    return _leaves(partial(TileFitter, residual, step=step, shared=shared), box, effort.sides, effort, draft)[
-        1
-    ]
+    return _leaves(partial(TileFitter, residual, step=step, shared=shared), box, effort.sides, effort)[1]
 
 
 def _leaves(
@@ -178,17 +176,14 @@ def _leaves(
     box: Region,
     sides: tuple[int, ...],
     effort: Effort,
-    draft: bool,
 ) -> tuple[float, list[Fitted]]:
     fitter = fitter_for(box)
     fitted = fitter.planes(effort.unmix)
-    fitted = fitted if draft else fitter.finished(fitted, effort)
+    fitted = fitter.finished(fitted, effort) if effort.polish else fitted
     cost = fitter.total_cost(fitted) + 1 if effort.thorough else 0
     smaller = tuple(side for side in sides[1:] if side < max(box.width, box.height))
     if smaller and fitted.tile.rank:
-        children = [
-            _leaves(fitter_for, child, smaller, effort, draft) for child in quarters(box, 2 * smaller[0])
-        ]
+        children = [_leaves(fitter_for, child, smaller, effort) for child in quarters(box, 2 * smaller[0])]
         if (split := sum(child[0] for child in children) + _SPLIT_MARGIN * fitted.price) < cost:
             return split, [leaf for child in children for leaf in child[1]]
     return cost, [fitted]

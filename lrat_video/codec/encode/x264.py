@@ -1,68 +1,107 @@
-"""Encode the motion layer's cells with x264."""
+"""Code one patch of the object layer with x264."""
 
+from collections.abc import Iterable
 from fractions import Fraction
+from typing import NamedTuple
 
-import cv2
+import av
 import numpy as np
 
-from ...workers import Workers, release_memory
-from ..format.limits import MID
-from ..format.motion import START_CODE, Motion, cell_parts, copy_inside, even, samples_of
-from .effort import X264
+from ...clip import Region
+from ...workers import Workers
+from ..format.grids import cell_shape
+from ..format.h264 import START_CODE, samples_of
+from ..format.limits import CELL
+from ..format.patches import Patch
+from .canvas import patch_pictures
 
-_SEI = 6
-_COMMON = "keyint=infinite:scenecut=0:cpu-independent=1"
-
-
-def canvas(plane: np.ndarray, mask: np.ndarray) -> np.ndarray:
-    """Room to decode a layer into, with the base that the format gives to the other cells."""
-    return np.empty_like(plane) if mask.all() else np.full_like(plane, MID)
-
-
-def _fill(frames: np.ndarray) -> np.ndarray:
-    """For the cells that are not the layer's. Flat grey there would ring into those that are."""
-    still = np.median(frames[:: -(-len(frames) // 9)], axis=0).astype(np.uint8)
-    return cv2.GaussianBlur(still, (0, 0), 3.5)
+_IDR, _SEI, _HEADER_BYTES = 5, 6, 10
+_COMMON = "keyint=infinite:scenecut=0:cpu-independent=1:qcomp=0.88"
+"""At its usual qcomp, x264 starves what is brief to favour what stays."""
+_PRIMER_QP = 4
+"""The decoder has the first picture exactly, so x264's own copy must be close."""
 
 
-def encode(planes: list[np.ndarray], mask: np.ndarray, crf: float, run: X264, workers: Workers) -> Motion:
-    import av
-
-    parts, (preset, *extra) = cell_parts(mask, planes), run.at(crf)
-    width, height = even(parts[0][0].width), even(parts[0][0].height)
-    encoder = av.CodecContext.create("libx264", "w")
-    assert isinstance(encoder, av.VideoCodecContext)
-    layout = "gray" if len(planes) == 1 else "yuv420p"
-    encoder.width, encoder.height, encoder.pix_fmt = width, height, layout
-    encoder.framerate, encoder.time_base = Fraction(25), Fraction(1, 25)
-    # x264's bytes depend on its thread count, so that follows the picture's size and not the machine.
-    encoder.thread_type, encoder.thread_count = "FRAME", 1 + min(3, width * height // 400_000)
-    if width * height > 1_000_000 and preset in ("slow", "veryslow"):  # Memory peaks in such a run.
-        extra.append("ref=6:rc-lookahead=40")
-        release_memory()
-    encoder.options = {
-        "preset": preset,
-        "tune": "psnr",
-        "crf": f"{crf:.3f}",
-        "x264-params": ":".join([_COMMON, *extra]),
-    }
-    fills = [
-        None if inside is None else _fill(plane[:, *box.window])
-        for plane, (box, inside) in zip(planes, parts, strict=True)
-    ]
-    packets = []
-    for t in range(len(planes[0])):
+def code_patch(
+    pictures: Iterable[tuple[int, list[np.ndarray]]],
+    box: Region,
+    marks: np.ndarray,
+    qp: float,
+    options: str,
+    workers: Workers,
+) -> Patch:
+    """``pictures`` gives the scene to start from, and then each picture, with the numbers of their frames."""
+    fresh, packets = np.zeros(len(marks), bool), []
+    for number, (t, planes) in enumerate(pictures):
         workers.check()
-        frame = av.VideoFrame(width, height, layout)
-        for plane, (box, inside), fill, target in zip(planes, parts, fills, frame.planes, strict=True):
-            rows = samples_of(target)
-            if fill is not None:
-                rows[: box.height, : box.width] = fill
-            copy_inside(plane[t][box.window], inside, rows[: box.height, : box.width])
-            rows[: box.height, box.width :] = rows[: box.height, box.width - 1, None]
-            rows[box.height :] = rows[box.height - 1]
-        frame.pts = t
+        if not number:
+            encoder = _encoder(box, len(planes) == 1, qp, options)
+            frame = av.VideoFrame(encoder.width, encoder.height, encoder.pix_fmt or "")
+        for target, samples in zip(frame.planes, planes, strict=True):
+            samples_of(target)[:] = samples  # x264 copies a picture as it takes it.
+        frame.pts, fresh[t] = number, number > 0
         packets += encoder.encode(frame)
     stream = b"".join(map(bytes, packets + encoder.encode(None)))
     units = [unit.rstrip(b"\0") for unit in stream.split(START_CODE)[1:]]
-    return Motion(mask, [unit for unit in units if unit[0] & 31 != _SEI])
+    units = [unit for unit in units if unit[0] & 31 not in (_IDR, _SEI)]
+    return Patch(box, marks, fresh, _count_bits(units[0]), units)
+
+
+def _encoder(box: Region, gray: bool, qp: float, options: str) -> av.VideoCodecContext:
+    encoder = av.CodecContext.create("libx264", "w")
+    assert isinstance(encoder, av.VideoCodecContext)
+    encoder.width, encoder.height, encoder.pix_fmt = (
+        CELL * box.width,
+        CELL * box.height,
+        "gray" if gray else "yuv420p",
+    )
+    encoder.framerate, encoder.time_base = Fraction(25), Fraction(1, 25)
+    # x264's bytes depend on its thread count, so that follows the picture's size and not the machine.
+    encoder.thread_type, encoder.thread_count = "FRAME", 1 + min(2, box.width * box.height // 4000)
+    preset, *extra = options.split(":")
+    extra.append(f"zones=0,0,q={min(_PRIMER_QP, max(int(qp) - 6, 0))}")
+    encoder.options = {
+        "preset": preset,
+        "tune": "psnr",
+        "crf": f"{np.clip(qp, 1, 51):.3f}",
+        "x264-params": ":".join([_COMMON, *extra]),
+    }
+    return encoder
+
+
+def _count_bits(sps: bytes) -> tuple[int, int]:
+    """The lengths of frame_num and pic_order_cnt_lsb, from a sequence parameter set as x264 writes it."""
+    bits = iter(f"{int.from_bytes(sps[4:12]):064b}")
+
+    def golomb() -> int:
+        zeros = next(count for count, bit in enumerate(bits) if bit == "1")
+        return int("1" + "".join(next(bits) for _ in range(zeros)), 2) - 1
+
+    golomb()  # The set's id.
+    if sps[1] >= 100:  # High profiles: chroma format and two bit depths, then two flags.
+        _ = golomb(), golomb(), golomb(), next(bits), next(bits)
+    number_bits = golomb() + 4
+    return number_bits, golomb() + 4 if golomb() == 0 else 0
+
+
+class Trial(NamedTuple):
+    """The bytes, without headers, and each sample's squared error."""
+
+    size: int
+    errors: np.ndarray
+
+
+def trial(luma: np.ndarray, still: np.ndarray, qp: float, options: str, workers: Workers) -> Trial:
+    """Code a small piece of luma whole, starting from its still picture."""
+    luma, (rows, columns) = np.ascontiguousarray(luma), cell_shape(luma.shape[2], luma.shape[1])
+    box, marks, decoded = (
+        Region(0, 0, columns, rows),
+        np.ones((len(luma), rows, columns), bool),
+        np.empty_like(luma),
+    )
+    patch = code_patch(
+        patch_pictures([luma], [luma], [still], box, marks, qp, 0.0), box, marks, qp, options, workers
+    )
+    patch.decode_into([decoded], range(len(luma)), [still])
+    size = sum(max(len(unit) - _HEADER_BYTES, 0) for unit in patch.units)
+    return Trial(size, np.square(luma - decoded.astype(np.float32)))

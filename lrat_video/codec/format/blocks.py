@@ -17,6 +17,8 @@ from .terms import COURSE_BASIS, FIRST_BASIS, IS_CP, ROW_BASIS, Families, Plane,
 
 
 def write_block(planes: list[Plane], boxes: list[Region], frames: int) -> bytes:
+    if not any(plane.shared or plane.tiles for plane in planes):
+        return b""
     numbers = sum(part.size for plane in planes for tile in plane.tiles.values() for part in tile)
     numbers += sum(len(term.picture) + frames for plane in planes for term in plane.shared)
     stream = BlockStream(Coder.writer(4096 + 8 * numbers), frames)
@@ -25,8 +27,10 @@ def write_block(planes: list[Plane], boxes: list[Region], frames: int) -> bytes:
     return stream.coder.finish()
 
 
-def read_block(data: bytes, boxes: list[Region], frames: int) -> list[Plane]:
-    stream = BlockStream(Coder.reader(data), frames)
+def read_block(data: bytes, boxes: list[Region], frames: int, version: int = 2) -> list[Plane]:
+    if not data and version > 1:
+        return [Plane([], {}, {}) for _ in boxes]
+    stream = BlockStream(Coder.reader(data), frames, version)
     return [stream.plane(index, box) for index, box in enumerate(boxes)]
 
 
@@ -36,8 +40,9 @@ class BlockStream:
     ``sizes`` counts the bytes that each luma tile took; the key None is for everything else.
     """
 
-    def __init__(self, coder: Coder, frames: int, trace_rows: int = 0) -> None:
+    def __init__(self, coder: Coder, frames: int, version: int = 2, trace_rows: int = 0) -> None:
         self.coder, self.frames, self.model = coder, frames, Model.fresh(trace_rows)
+        self.version = version
         self.sizes: Counter[Region] = Counter()
         self._tables: dict[Any, np.ndarray] = {}
         self._memories: dict[tuple[int, int, int], np.ndarray] = {}
@@ -48,12 +53,12 @@ class BlockStream:
         self._numbers = 0
         count = self._number("shared", len(given.shared) if given else 0)
         self._allow(count, limits.MAX_SHARED_TERMS, box)
-        plane = Plane([self._shared(box, given.shared[k] if given else None) for k in range(count)], {})
+        plane = Plane([self._shared(box, given.shared[k] if given else None) for k in range(count)], {}, {})
         self._node(
             Region(0, 0, box.width, box.height),
             limits.BLOCK >> (index > 0),
-            given.tiles if given else {},
-            plane.tiles,
+            given or Plane([], {}, {}),
+            plane,
         )
         return plane
 
@@ -98,24 +103,28 @@ class BlockStream:
         )
         return Shared(picture_basis, picture, course_basis, course)
 
-    def _node(self, box: Region, side: int, given: dict[Region, Tile], found: dict[Region, Tile]) -> None:
+    def _node(self, box: Region, side: int, given: Plane, found: Plane) -> None:
         inside = {
             place: tile
-            for place, tile in given.items()
+            for place, tile in given.tiles.items()
             if box.x <= place.x < box.x + box.width and box.y <= place.y < box.y + box.height
         }
         while side > limits.LEAST_TILE and max(box.width, box.height) <= side // 2:
             side //= 2
         if side > limits.LEAST_TILE and self._choice(("split", side), 2, bool(inside) and box not in inside):
             for child in quarters(box, side):
-                self._node(child, side // 2, inside, found)
+                self._node(child, side // 2, given._replace(tiles=inside), found)
             return
         began, tile = self.coder.state[POSITION], inside.get(box)
         count = self._number(("terms", min(self._last_count.bit_length(), 4)), tile.rank if tile else 0)
         self._last_count = count
         self._allow(count, limits.MAX_TILE_TERMS, box)
         if count:
-            found[box] = tile = tile.widened() if tile else Tile.blank(count, box, self.frames)
+            if self.version > 1:
+                found.fineness[box] = self._choice(
+                    "fineness", limits.MAX_FINENESS + 1, given.fineness.get(box, 0)
+                )
+            found.tiles[box] = tile = tile.widened() if tile else Tile.blank(count, box, self.frames)
             bases = families(box, self.frames)
             _code_tile(self.coder, self.model, self._kinds, bases, tuple(map(self._memory, bases)), tile)
             self.coder.check()

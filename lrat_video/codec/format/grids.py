@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ... import buffers
 from ...clip import Region
 from .limits import BLOCK, CELL
 
@@ -13,7 +14,7 @@ def plane_boxes(box: Region, gray: bool) -> list[Region]:
 
 def blank_planes(frames: int, width: int, height: int, gray: bool) -> list[np.ndarray]:
     boxes = plane_boxes(Region(0, 0, width, height), gray)
-    return [np.empty((frames, box.height, box.width), np.uint8) for box in boxes]
+    return [buffers.empty(frames, box.height, box.width) for box in boxes]
 
 
 def quarters(box: Region, side: int) -> list[Region]:
@@ -37,3 +38,21 @@ def blocks_of(width: int, height: int) -> list[Region]:
 
 def pixel_mask(mask: np.ndarray, width: int, height: int, cell: int = CELL) -> np.ndarray:
     return mask.repeat(cell, axis=0).repeat(cell, axis=1)[:height, :width]
+
+
+def cell_shape(width: int, height: int) -> tuple[int, int]:
+    """The rows and columns of cells in a picture."""
+    return -(-height // CELL), -(-width // CELL)
+
+
+def cell_areas(plane: np.ndarray, side: int) -> np.ndarray:
+    """How many samples each cell of a plane has."""
+    return np.outer(*(np.diff(np.arange(0, length, side), append=length) for length in plane.shape[-2:]))
+
+
+def cell_side(plane_number: int) -> int:
+    return CELL // 2 if plane_number else CELL
+
+
+def overlap(a: Region, b: Region) -> bool:
+    return a.x < b.x + b.width and b.x < a.x + a.width and a.y < b.y + b.height and b.y < a.y + a.height

@@ -5,10 +5,10 @@ from ...clip import ClipFormat
 BLOCK = 256
 """Luma side of the squares that are coded apart from each other."""
 CELL = 16
-"""Luma side of the squares that the motion layer takes or leaves."""
+"""Luma side of the squares that the object layer takes or leaves."""
 LEAST_TILE = 8
 MID = 128
-"""The base wherever there is no motion layer."""
+"""The base wherever there is no other."""
 LEAST_STEP, MOST_STEP = 2.0**-5, 2.0**13
 
 MAX_SIDE = 16384
@@ -19,6 +19,8 @@ MAX_CHUNK_SAMPLES = 1 << 28
 MAX_SECTION_BYTES = 1 << 30
 MAX_TILE_TERMS = 4096
 MAX_SHARED_TERMS = 32
+MAX_PATCHES = 256
+MAX_FINENESS = 15
 MAX_BLOCK_NUMBERS = 1 << 26
 """The sum of (samples in the picture + frames) over the terms of one plane of a block."""
 MAX_TIME = 1 << 62

@@ -5,7 +5,7 @@ import numpy as np
 from ...clip import Region
 from ...jit import int32, kernel, prefetch, uint64
 from .limits import LEAST_TILE
-from .terms import Plane, families, shared_course, shared_picture, tile_vectors
+from .terms import Plane, families, shared_course, shared_picture, tile_step, tile_vectors
 
 _STRIP = LEAST_TILE
 _MOST = np.float32(256)
@@ -21,7 +21,9 @@ def add_plane(plane: Plane, box: Region, step: float, frames: int, span: range, 
             pictures.append(shared_picture(term, box, step))
             courses.append(shared_course(term.course, term.course_basis, frames)[None])
     for place, tile in plane.tiles.items():
-        unit, weighted = tile_vectors(tile.widened(), families(place, frames), step)
+        unit, weighted = tile_vectors(
+            tile.widened(), families(place, frames), tile_step(step, plane.fineness.get(place, 0))
+        )
         places.append((*place, tile.rank))
         pictures.append(unit.ravel())
         courses.append(weighted)

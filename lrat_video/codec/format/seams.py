@@ -4,7 +4,6 @@ It runs on the grid where tiles, blocks and the two layers meet.
 """
 
 import functools
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,21 +19,16 @@ _BATCH = 16
 _MOST_SIZE = 6 * 255
 
 
-class Smoothing(NamedTuple):
-    """The largest jump that is a seam, and the most roughness beside it. A jump of 0 is off."""
-
-    jump: int = 0
-    roughness: int = 0
-
-
-def smooth(plane: np.ndarray, is_chroma: bool, area: Region, limits: Smoothing, workers: Workers) -> None:
-    """Filter, in place, the seams that lie in this area of the plane."""
+def smooth(
+    plane: np.ndarray, is_chroma: bool, area: Region, limits: tuple[int, int], workers: Workers
+) -> None:
+    """Filter, in place, the seams that lie in this area of the plane. ``limits`` is jump and roughness."""
     changes = _changes(REACH >> is_chroma)
 
     def batch(first: int) -> None:
         _smooth(plane[first : first + _BATCH], np.array(area), GRID >> is_chroma, changes, *limits)
 
-    workers.map(batch, range(0, len(plane) if limits.jump else 0, _BATCH))
+    workers.map(batch, range(0, len(plane) if limits[0] else 0, _BATCH))
 
 
 @functools.cache

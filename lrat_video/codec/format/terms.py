@@ -61,10 +61,18 @@ class Shared(NamedTuple):
 
 
 class Plane(NamedTuple):
-    """``tiles`` maps each quadtree leaf that has terms, by its place in the block, to those terms."""
+    """``tiles`` maps each quadtree leaf that has terms, by its place in the block, to those terms.
+
+    ``fineness`` names the tiles whose step is finer than the plane's.
+    """
 
     shared: list[Shared]
     tiles: dict[Region, Tile]
+    fineness: dict[Region, int]
+
+
+def tile_step(step: float, fineness: int) -> float:
+    return step * (0.75 if fineness & 1 else 1.0) / (1 << (fineness >> 1))
 
 
 class Families(NamedTuple):

@@ -1,0 +1,48 @@
+"""Reuse the memory of large arrays. Fresh pages cost more than most of what is then done with them."""
+
+import threading
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+_LEAST, _MOST_IDLE = 1 << 22, 450_000_000
+_lock = threading.RLock()
+_idle: list[np.ndarray] = []
+_users = 0
+
+
+@contextmanager
+def reusing() -> Iterator[None]:
+    """Within the block, freed buffers are kept for ``empty``. Safe to nest and to enter from several threads."""
+    global _users
+    with _lock:
+        _users += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _users -= 1
+            if not _users:
+                _idle.clear()
+
+
+def empty(*shape: int) -> np.ndarray:
+    """An uninitialised uint8 array."""
+    size = int(np.prod(shape))
+    if size < _LEAST or not _users:
+        return np.empty(shape, np.uint8)
+    with _lock:
+        fitting = [i for i, buffer in enumerate(_idle) if size <= len(buffer) <= 2.5 * size]
+        buffer = _idle.pop(fitting[-1]) if fitting else np.empty(size + size // 7, np.uint8)
+    # Through a memoryview, every view of the result keeps this array alive, and not just the buffer.
+    array = np.frombuffer(buffer.data, np.uint8, size)
+    weakref.finalize(array, _give_back, buffer)
+    return array.reshape(shape)
+
+
+def _give_back(buffer: np.ndarray) -> None:
+    with _lock:
+        if _users and sum(map(len, _idle)) + len(buffer) <= _MOST_IDLE:
+            _idle.append(buffer)

@@ -1,0 +1,101 @@
+"""A background that several chunks share, stored so that damage to it can be repaired.
+
+Its bytes are cut into pieces, each with a checksum. Spare pieces follow, each the XOR of one column
+when all are laid out in rows, so any run of as many pieces as there are spares can be rebuilt.
+"""
+
+import struct
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+
+from ...clip import ClipFormat
+from ...errors import DamagedFileError
+from ..format import limits, wire
+from ..format.grids import blocks_of
+
+_MOST_PIECE, _SECTOR = 512, 4096
+"""There are spares enough for any run of bytes as long as a disk's sector."""
+_STEPS = struct.Struct("<ee")
+
+
+def pack_steps(steps: tuple[float, float]) -> bytes:
+    return _STEPS.pack(*steps)
+
+
+def read_steps(cursor: wire.Cursor) -> tuple[float, float]:
+    luma, chroma = _STEPS.unpack(cursor.take(_STEPS.size))
+    if not all(limits.LEAST_STEP <= step <= limits.MOST_STEP for step in (luma, chroma)):
+        raise DamagedFileError("its quantiser step is outside the limits")
+    return luma, chroma
+
+
+class Reference(NamedTuple):
+    """A background's number in the file, from 1, and the length of its packed form."""
+
+    number: int
+    length: int
+
+    @classmethod
+    def read(cls, cursor: wire.Cursor) -> "Reference | None":
+        number = cursor.number("background", limits.MAX_FRAMES)
+        return (
+            cls(number, cursor.number("background's length", limits.MAX_SECTION_BYTES // 2, 1))
+            if number
+            else None
+        )
+
+    @property
+    def layout(self) -> tuple[int, int, int]:
+        """The count of pieces without the spares, the count of spares, and the bytes in each."""
+        count = -(-self.length // _MOST_PIECE)
+        size = -(-self.length // count)
+        return count, min(count, _SECTOR // (size + 4) + 2), size
+
+    @property
+    def stored_bytes(self) -> int:
+        count, spares, size = self.layout
+        return 4 + (count + spares) * (size + 4)
+
+    def _check(self, index: int, piece: bytes) -> bytes:
+        return zlib.crc32(struct.pack("<II", self.number, index) + piece).to_bytes(4, "little")
+
+    def protected(self, packed: bytes) -> bytes:
+        """The payload of a BACK section."""
+        count, spares, size = self.layout
+        pieces = (
+            np.frombuffer(packed.ljust((count + spares) * size, b"\0"), np.uint8).reshape(-1, size).copy()
+        )
+        for index in range(count, count + spares):
+            pieces[index] = np.bitwise_xor.reduce(pieces[index % spares :: spares])
+        body = (bytes(piece) + self._check(index, bytes(piece)) for index, piece in enumerate(pieces))
+        return self.number.to_bytes(4, "little") + b"".join(body)
+
+    def recovered(self, payload: bytes) -> bytes | None:
+        """The packed background from a payload that may be damaged, or None if it is past repair."""
+        count, spares, size = self.layout
+        if len(payload) != self.stored_bytes:
+            return None
+        rows = np.frombuffer(payload, np.uint8, offset=4).reshape(-1, size + 4).copy()
+        bad = [i for i, row in enumerate(rows) if self._check(i, bytes(row[:size])) != bytes(row[size:])]
+        if len({index % spares for index in bad}) < len(bad):
+            return None
+        for index in bad:
+            rows[index] ^= np.bitwise_xor.reduce(rows[index % spares :: spares])
+        return rows[:count, :size].tobytes()[: self.length]
+
+
+class Background(NamedTuple):
+    """A low-rank layer of one frame."""
+
+    steps: tuple[float, float]
+    blocks: list[bytes]
+
+    def pack(self) -> bytes:
+        return pack_steps(self.steps) + b"".join(map(wire.blob, self.blocks))
+
+    @classmethod
+    def unpack(cls, data: bytes, clip: ClipFormat) -> "Background":
+        cursor = wire.Cursor(data)
+        return cls(read_steps(cursor), [cursor.blob() for _ in blocks_of(clip.width, clip.height)])

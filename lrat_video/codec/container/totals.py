@@ -1,0 +1,69 @@
+"""What a run of frames holds, and the quality that the encoder measured on them decoded."""
+
+from typing import NamedTuple
+
+CELL_ERROR_UNIT = 256
+"""A cell's mean squared error is stored times this, rounded up."""
+
+
+class Quality(NamedTuple):
+    """Errors are of luma, apart from the worst cell's, which may be of chroma. Format 1 has the first four.
+
+    In a chunk, frames count from its first. ``cell`` counts in raster order.
+    """
+
+    squared_error: int = 0
+    worst_frame: int = 0
+    worst_squared_error: int = 0
+    max_error: int = 0
+    cell_error: int = 0
+    cell_frame: int = 0
+    cell: int = 0
+    object_squared_error: int = 0
+    object_samples: int = 0
+
+    def joined(self, later: "Quality", offset: int) -> "Quality":
+        """``offset`` is added to the frames of ``later``."""
+        later = later._replace(worst_frame=later.worst_frame + offset, cell_frame=later.cell_frame + offset)
+        frame = later if later.worst_squared_error > self.worst_squared_error else self
+        cell = later if later.cell_error > self.cell_error else self
+        return Quality(
+            self.squared_error + later.squared_error,
+            frame.worst_frame,
+            frame.worst_squared_error,
+            max(self.max_error, later.max_error),
+            cell.cell_error,
+            cell.cell_frame,
+            cell.cell,
+            self.object_squared_error + later.object_squared_error,
+            self.object_samples + later.object_samples,
+        )
+
+
+class Shares(NamedTuple):
+    """The bytes of each layer, and the luma samples that H.264 holds. Format 1 has the first four."""
+
+    low_rank_bytes: int = 0
+    motion_bytes: int = 0
+    correction_bytes: int = 0
+    motion_samples: int = 0
+    mend_bytes: int = 0
+    sound_bytes: int = 0
+    subtitle_bytes: int = 0
+
+    def joined(self, later: "Shares") -> "Shares":
+        return Shares(*(a + b for a, b in zip(self, later, strict=True)))
+
+
+class Totals(NamedTuple):
+    """``end`` is the last frame's time plus its duration, in ticks."""
+
+    frames: int = 0
+    end: int = 0
+    quality: Quality = Quality()
+    shares: Shares = Shares()
+
+    def joined(self, later: "Totals", first: int) -> "Totals":
+        """With a chunk that starts at frame ``first``."""
+        quality = self.quality.joined(later.quality, first)
+        return Totals(self.frames + later.frames, later.end, quality, self.shares.joined(later.shares))

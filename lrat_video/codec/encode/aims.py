@@ -1,0 +1,93 @@
+"""What a user asks for, and the errors, steps and thresholds that follow from it for one chunk."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...clip import Colour
+from ...scene.still import contrast
+
+FLOOR_GAP, OBJECT_GAP = 8.0, 3.0
+"""How far below the PSNR the floor lies by default, and moving things may lie, in dB."""
+_OBJECT_MARGIN = 0.8
+"""Of that gap, the dB kept in hand, as others will not draw an object's outline just as we do."""
+_NEAR_FLOOR = 5.0
+"""Layers aim at least this many dB above the floor. Mending most cells would cost more."""
+_NEARLY_EXACT, _UNDER_CORRECTIONS = 56.0, 42.0
+"""Above the first PSNR luma is made exact by corrections, and the layers then start from the second."""
+_FULL_CONTRAST, _LEAST_SCALE = 110.0, 0.35
+"""A picture with less contrast is coded more finely in proportion, as if it had been brightened."""
+
+# At 38 dB and full contrast. They were set on the object clips, to give objects about 37 dB.
+_STILL_STEP = 8.5
+_OBJECT_STEP = 14.0
+_THRESHOLD = 15.0
+_FADING = 8.0
+_OBJECT_PSNR = 38.0
+_OBJECT_QP = 24.0
+
+
+class Settings(NamedTuple):
+    """``floor`` is None for the mean alone. ``object_gain`` is dB by which objects are put first."""
+
+    psnr: float
+    floor: float | None
+    effort: str = "normal"
+    motion: bool = True
+    max_error: int | None = None
+    object_gain: float = 0.0
+
+    @property
+    def tolerance(self) -> int | None:
+        """The largest luma error. Beyond some quality, exact luma costs less than nearly exact."""
+        return 0 if max(self.psnr, self.floor or 0) > _NEARLY_EXACT else self.max_error
+
+
+def mean_square(psnr: float) -> float:
+    return 255**2 / 10 ** (psnr / 10)
+
+
+class Aims(NamedTuple):
+    """Errors are mean squares of luma, from 0 to 255. Steps and the threshold are in the planes' levels.
+
+    Attributes:
+        mean, floor, objects: The most error of the chunk, of any cell, and of moving things.
+        still_step: The coarsest step for a picture that stays, however easily the mean is reached.
+        object_step: For moving things in the low-rank layer.
+        qp: The coarsest for moving things in the object layer.
+        threshold: The change from which something counts as moving.
+        fading: The difference from the scene below which x264 is spared a marked cell's noise.
+        object_aim: The error, in the planes' levels, that x264 aims for on moving pixels.
+    """
+
+    mean: float
+    floor: float
+    objects: float
+    still_step: float
+    object_step: float
+    qp: float
+    threshold: float
+    fading: float
+    object_aim: float
+
+    @classmethod
+    def of(cls, settings: Settings, still: np.ndarray, colour: Colour, finer: float = 0.0) -> "Aims":
+        """``finer`` is dB by which the layers aim above what is promised."""
+        psnr, floor, near = settings.psnr + finer, settings.floor, (settings.floor or -np.inf) + _NEAR_FLOOR
+        if max(settings.psnr, floor or 0) > _NEARLY_EXACT:
+            psnr, near = min(psnr, _UNDER_CORRECTIONS + finer, _NEARLY_EXACT), -np.inf
+        aim = max(psnr, near)
+        dimness = float(np.clip(colour.level * contrast(still) / _FULL_CONTRAST, _LEAST_SCALE, 1))
+        scale = 10 ** ((38 - aim) / 20) * dimness / colour.level
+        moving = scale * 10 ** (-settings.object_gain / 20)
+        return cls(
+            mean_square(max(psnr, near - _NEAR_FLOOR / 2)),
+            np.inf if floor is None else mean_square(floor),
+            np.inf if floor is None else mean_square(min(settings.psnr, psnr) - OBJECT_GAP + _OBJECT_MARGIN),
+            _STILL_STEP * scale,
+            _OBJECT_STEP * moving,
+            _OBJECT_QP + 6 * float(np.log2(moving)),
+            _THRESHOLD * min(scale, max(2.0, scale / 2)),
+            _FADING * moving,
+            mean_square(_OBJECT_PSNR) * moving**2,
+        )

@@ -1,0 +1,136 @@
+"""Fit the low-rank layer of one kind of plane, luma or chroma, at any step."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ...clip import Region
+from ...workers import Workers
+from ..format.grids import blocks_of, cell_side, squares
+from ..format.limits import LEAST_STEP, MAX_FINENESS, MOST_STEP
+from ..format.terms import Plane, tile_step
+from .effort import KEEP_BASES, SQUARE, Effort
+from .quantiser import MU
+from .residual import Residual
+from .shared import USUAL_BASIS, SharedTerms
+from .tiles import Fitted, TileFitter, fit_square
+
+CHROMA_STEP = 0.8
+"""Against luma's. A chroma sample covers four pixels, so its errors weigh more."""
+_REUSE = 0.85, 1.8
+"""Within these ratios of the step they were found at, terms are only quantised again."""
+_LEAST_ENERGY = 150
+"""In squared steps. A tile that varies less than this over a chunk has no term worth its bits."""
+
+
+def stored_steps(step: float) -> tuple[float, float]:
+    """The luma and chroma steps as the file will hold them."""
+    luma, chroma = np.clip([step, step * CHROMA_STEP], LEAST_STEP, MOST_STEP).astype(np.float16).tolist()
+    return luma, chroma
+
+
+class Layer(NamedTuple):
+    """One plane's terms for each block, and an estimate of the bytes of all, and of the tiles alone."""
+
+    models: list[Plane]
+    size: float
+    tile_size: float
+
+
+class _Square(NamedTuple):
+    block: int
+    box: Region
+
+
+class PlaneFitter:
+    """Fits ``pixels - base``, and keeps what it found, so that a fit at a step nearby is quick.
+
+    ``energy`` is how much each cell varies over the chunk. It spares the work on those at rest.
+    """
+
+    def __init__(
+        self,
+        pixels: np.ndarray,
+        base: np.ndarray,
+        energy: np.ndarray,
+        number: int,
+        effort: Effort,
+        workers: Workers,
+    ) -> None:
+        self.energy, self.side, self.effort, self.workers = energy, cell_side(number), effort, workers
+        scale = 2 if number else 1
+        blocks = blocks_of(scale * pixels.shape[2], scale * pixels.shape[1])
+        has_background = bool(np.ptp(base))
+        self.residuals = [
+            Residual(pixels, base, block.half if number else block, has_background) for block in blocks
+        ]
+        self.squares = [
+            _Square(i, box) for i, one in enumerate(self.residuals) for box in squares(one.whole, SQUARE)
+        ]
+        self.energies = np.array([energy[self._cells(square)].sum() for square in self.squares])
+        self.shared: list[SharedTerms] = []
+        self.shared_at = 0.0
+        self.found: dict[_Square, tuple[float, list[Fitted]]] = {}
+
+    def fit(self, step: float, most_steps: np.ndarray | None = None) -> Layer:
+        """``most_steps`` gives, for each cell, a step that its tile must not be coarser than."""
+        if not _REUSE[0] * self.shared_at <= step <= _REUSE[1] * self.shared_at:
+            self.shared, self.shared_at, self.found = self._shared_terms(step), step, {}
+        fineness = [
+            0 if most_steps is None else _fineness(step, most_steps[self._cells(s)]) for s in self.squares
+        ]
+        steps = np.array([tile_step(step, k) for k in fineness])
+        chosen = np.flatnonzero(self.energies > _LEAST_ENERGY * steps**2)
+        tiles: list[dict[Region, tuple[Fitted, int]]] = [{} for _ in self.residuals]
+        leaves = self.workers.map(lambda i: self._leaves(self.squares[i], float(steps[i])), chosen)
+        for i, own in zip(chosen, leaves, strict=True):
+            tiles[self.squares[i].block] |= {leaf.box: (leaf, fineness[i]) for leaf in own}
+
+        def finish(block: int) -> tuple[Plane, float]:
+            own = tiles[block]
+            shared, price = self.shared[block].fit([leaf for leaf, _ in own.values()], step)
+            return Plane(
+                shared, {box: own[box][0].tile for box in own}, {box: own[box][1] for box in own}
+            ), price
+
+        models, prices = zip(*self.workers.map(finish, range(len(tiles))), strict=True)
+        tile_price = sum(leaf.price for own in leaves for leaf in own)
+        return Layer(list(models), (sum(prices) + tile_price) / (8 * MU), tile_price / (8 * MU))
+
+    def _cells(self, square: _Square) -> tuple[slice, slice]:
+        block, box, side = self.residuals[square.block].block, square.box, self.side
+        x, y = block.x + box.x, block.y + box.y
+        return slice(y // side, -(-(y + box.height) // side)), slice(x // side, -(-(x + box.width) // side))
+
+    def _shared_terms(self, step: float) -> list[SharedTerms]:
+        varying = (
+            np.bincount([square.block for square in self.squares], self.energies) > _LEAST_ENERGY * step**2
+        )
+        basis = USUAL_BASIS if len(self.residuals) > 6 and not self.effort.thorough else -1
+        return self.workers.map(
+            lambda pair: SharedTerms(pair[0], step, pair[1], basis), zip(self.residuals, varying, strict=True)
+        )
+
+    def _leaves(self, square: _Square, step: float) -> list[Fitted]:
+        residual, span = self.residuals[square.block], self.shared[square.block].span
+        found_at, leaves = self.found.get(square, (0.0, []))
+        if not _REUSE[0] * found_at <= step <= _REUSE[1] * found_at:
+            leaves = fit_square(residual, square.box, step, span, self.effort)
+            self.found[square] = step, [leaf for leaf in leaves if leaf.tile.rank]
+        elif step != found_at:
+            leaves = [
+                TileFitter(residual, leaf.box, step, span, leaf.free).polished(leaf, [KEEP_BASES])
+                for leaf in leaves
+            ]
+        return [leaf for leaf in leaves if leaf.tile.rank]
+
+
+def _fineness(step: float, most_steps: np.ndarray) -> int:
+    most = max(1.15 * most_steps.min(), LEAST_STEP)
+    return next((k for k in range(MAX_FINENESS) if tile_step(step, k) <= most), MAX_FINENESS)
+
+
+def block_models(layers: Sequence[Layer]) -> list[list[Plane]]:
+    """For each block, its planes."""
+    return [list(planes) for planes in zip(*(layer.models for layer in layers), strict=True)]

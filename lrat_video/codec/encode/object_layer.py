@@ -1,0 +1,113 @@
+"""Code the marked cells with x264, at a QP that keeps the promises."""
+
+import cv2
+import numpy as np
+
+from ...clip import Region
+from ...scene.cells import Separation
+from ...workers import Workers
+from ..format.limits import CELL
+from ..format.patches import Patch
+from .aims import Aims
+from .boxes import patch_boxes
+from .canvas import patch_pictures
+from .effort import EFFORTS
+from .measure import MOVING, object_errors
+from .scene_layer import Scene
+from .task import Task
+from .x264 import code_patch, trial
+
+_DB_FOR_EACH_QP, _RUNS = 0.7, 4
+_MENDABLE = 0.25
+"""A shortfall of up to this many dB costs less to mend than to run x264 again."""
+_MOST_FAILING = 0.05
+"""Likewise for the share of marked cells that are under the floor."""
+_MOSTLY = 0.4
+"""With this share of a chunk marked, x264 is coding the scene and its noise, and not only objects."""
+
+_SAMPLE = 24, 8, 10
+"""The frames, rows and columns of the piece on which the QP is tried."""
+_LEAST_MOVING, _QP_RANGE = 3000, (-1.5, 2.0)
+"""With this many moving pixels in the piece, the QP follows their error, by at most this much either way."""
+
+
+def code_objects(
+    task: Task, separation: Separation, scene: Scene, marks: np.ndarray, aims: Aims, workers: Workers
+) -> list[Patch]:
+    """The patches. They are decoded into the scene's planes, and its errors are renewed."""
+    if not marks.any():
+        return []
+    errors = scene.errors
+    allowed = aims.mean * task.planes[0].size - errors.total(~marks)
+    allowed = max(allowed, 0.5 * aims.mean * errors.samples(marks))
+    qp = _first_qp(task, separation, marks, aims, allowed / errors.samples(marks), workers)
+    fading = aims.fading if marks.mean() < _MOSTLY else 0.0
+    for run in range(_RUNS):
+        if run:
+            scene.redraw(workers)
+        patches = patches_at(task, scene, marks, qp, fading / 2**run, workers)
+        moving = object_errors(task, separation, scene.decoded[0], aims.threshold)
+        moving = moving[marks[tuple(moving[:, :3].T)]]
+        ratios = [
+            errors.total(marks) / allowed,
+            moving[:, 3].sum() / max(moving[:, 4].sum(), 1) / aims.objects,
+            np.quantile(errors.worst()[marks], 1 - _MOST_FAILING) / max(aims.floor, aims.mean),
+        ]
+        shortfall = 10 * float(np.log10(max(*ratios, 1)))
+        if shortfall <= _MENDABLE or qp <= 1:
+            break
+        qp -= min(shortfall + 0.2, 6) / _DB_FOR_EACH_QP
+    return patches
+
+
+def patches_at(
+    task: Task, scene: Scene, marks: np.ndarray, qp: float, fading: float, workers: Workers
+) -> list[Patch]:
+    """One run of ``code_objects``."""
+
+    def code(box: Region) -> Patch:
+        own = np.ascontiguousarray(marks[:, *box.window])
+        start = scene.terms.still(
+            task.clip, int(own.any(axis=(1, 2)).argmax()), Region(*(CELL * v for v in box))
+        )
+        pictures = patch_pictures(task.planes, scene.decoded, start, box, own, qp, fading)
+        patch = code_patch(pictures, box, own, qp, EFFORTS[task.settings.effort].x264, workers)
+        patch.decode_into(scene.decoded, range(len(marks)), start)
+        return patch
+
+    patches = workers.map(code, patch_boxes(marks))
+    scene.errors.renew(task.planes, scene.decoded, marks)
+    return patches
+
+
+def _first_qp(
+    task: Task, separation: Separation, marks: np.ndarray, aims: Aims, allowed: float, workers: Workers
+) -> float:
+    """From a trial on the busiest piece: sharp and noisy things need a finer QP than smooth ones."""
+    counts = np.convolve(
+        marks.sum(axis=(1, 2)), np.ones(_SAMPLE[0]), "valid" if len(marks) >= _SAMPLE[0] else "same"
+    )
+    span = slice(first := int(counts.argmax()) * (len(marks) >= _SAMPLE[0]), first + _SAMPLE[0])
+    busy = np.log1p(separation.energies[0][span] * marks[span] / np.float32(CELL * aims.threshold) ** 2).sum(
+        axis=0
+    )
+    sums = cv2.boxFilter(busy, -1, _SAMPLE[:0:-1], anchor=(0, 0), borderType=cv2.BORDER_CONSTANT)
+    y, x = (CELL * int(at) for at in np.unravel_index(sums.argmax(), sums.shape))
+    window = slice(y, y + CELL * _SAMPLE[1]), slice(x, x + CELL * _SAMPLE[2])
+    piece, still = task.planes[0][span, *window], task.stills[0][window]
+
+    def errors_at(qp: float) -> np.ndarray:
+        return trial(piece, still, qp, EFFORTS[task.settings.effort].x264, workers).errors
+
+    qp, moving = aims.qp, np.abs(piece.astype(np.int16) - still) > MOVING * aims.threshold
+    if moving.sum() > _LEAST_MOVING:
+        gain = 10 * np.log10(aims.object_aim / (errors_at(qp)[moving].mean() + 1e-3))
+        qp += float(np.clip(gain / _DB_FOR_EACH_QP, *_QP_RANGE))
+    for _ in range(3 if marks.mean() >= _MOSTLY else 0):  # Here a second run would double the time.
+        shortfall = (
+            10 * float(np.log10(errors_at(qp).mean() * task.clip.colour.level**2 / allowed + 1e-9)) + 0.2
+        )
+        if shortfall < 0.1:
+            break
+        qp -= shortfall / _DB_FOR_EACH_QP
+    return qp

@@ -1,0 +1,120 @@
+"""Decide which cells of which frames go to the object layer, and how fine the scene's tiles must be."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...scene.cells import Separation, bridged, emptied, grown
+from ...workers import Workers
+from ..format.grids import cell_areas, cell_side
+from ..format.limits import MOST_STEP
+from .aims import Aims
+from .effort import EFFORTS
+from .measure import Errors
+from .scout import Estimate, draft, pick_squares, scout
+from .task import Task
+from .x264 import trial
+
+_FEW = 0.03
+"""With less of the picture restless than this, x264 takes that too: a few tiles do not repay their time."""
+_LARGE = 400_000
+"""Pixels from which the low-rank layer's time is bounded."""
+_TRIALS, _BIT_WORTH = 3, 0.3
+"""Restless squares on which both layers are tried; the squared error, in steps, that a bit is worth there."""
+_MARKED_ERROR = 1.15
+"""Room is left for marked cells to have this many times the mean error, which spares a second run of x264."""
+_FINISHED_SIZE = 0.8
+"""The real bytes of finished tiles, over the estimate for their draft."""
+
+
+class Plan(NamedTuple):
+    """Attributes:
+    marks: (T, rows, columns); the cells of the object layer.
+    most_steps: The coarsest step for each cell's tile.
+    energies: For each plane, how much each cell of the scene varies over time.
+    allowed: The squared error of the scene's luma.
+    estimate, coarsest: The scene's step and size as far as a sample tells, and the log2 of its coarsest step.
+    """
+
+    marks: np.ndarray
+    most_steps: np.ndarray
+    energies: list[np.ndarray]
+    allowed: float
+    estimate: Estimate
+    coarsest: float
+
+
+def plan_layers(task: Task, separation: Separation, aims: Aims, workers: Workers) -> Plan:
+    luma, restless, effort = task.planes[0], separation.restless, EFFORTS[task.settings.effort]
+    if not task.settings.motion:
+        return plan_for(
+            task, separation, np.zeros_like(separation.objects), separation.changed.any(axis=0), aims, workers
+        )
+    marks = separation.objects & ~restless
+    marks |= separation.objects & grown(marks)
+    marks[1:] |= marks[:-1]  # One frame more puts the scene back in x264's picture.
+    most_bytes = effort.most_bits * luma.size / 8 if luma[0].size > _LARGE else np.inf
+    if restless.mean() < _FEW or not _low_rank_suits(task, restless, aims, most_bytes, workers):
+        marks, restless = marks | restless, np.zeros_like(restless)
+    plan = plan_for(task, separation, marks, restless, aims, workers)
+    if plan.estimate.size <= most_bytes:
+        return plan
+    noisy = plan.energies[0] > 0.6 * aims.mean * len(luma) * cell_areas(luma, cell_side(0))
+    return plan_for(task, separation, marks | restless | noisy, np.zeros_like(restless), aims, workers)
+
+
+def plan_for(
+    task: Task, separation: Separation, marks: np.ndarray, fine: np.ndarray, aims: Aims, workers: Workers
+) -> Plan:
+    """The plan with these marks. The scene's ``fine`` cells hold moving things."""
+    luma, energies = task.planes[0], _scene_energies(separation, marks)
+    marked = float((marks.sum(axis=0) * cell_areas(luma, cell_side(0))).sum())
+    allowed = aims.mean * max(luma.size - _MARKED_ERROR * marked, 0.9 * (luma.size - marked))
+    coarsest = float(np.log2(min(aims.still_step * np.sqrt(len(luma)), MOST_STEP)))
+    with emptied([luma], separation, marks):
+        estimate = scout(luma, energies[0], allowed / task.clip.colour.level**2, coarsest, workers)
+    return Plan(marks, np.where(fine, aims.object_step, np.inf), energies, allowed, estimate, coarsest)
+
+
+def _scene_energies(separation: Separation, marks: np.ndarray) -> list[np.ndarray]:
+    found = []
+    for number, (still, light) in enumerate(zip(separation.stills, separation.lights, strict=True)):
+        side, change = cell_side(number), light - light.mean(axis=0)
+        level, ((a, b), (_, c)) = still[::side, ::side].astype(np.float32), change.T @ change
+        lighting = np.maximum(a * level**2 + 2 * b * level + c, 0) * cell_areas(still, side)
+        found.append(separation.energies[number].sum(axis=0, where=~marks) + lighting)
+    return found
+
+
+def _low_rank_suits(
+    task: Task, restless: np.ndarray, aims: Aims, most_bytes: float, workers: Workers
+) -> bool:
+    """Leaves and water cost less as low-rank terms, but what slides along costs less to x264."""
+    luma, step = task.planes[0], aims.object_step
+    picked = pick_squares(task.clip.width, task.clip.height, restless.astype(np.float32), _TRIALS)
+    error, size = draft(luma, picked, step, workers)
+    if size > most_bytes:
+        return False
+    options, worth = EFFORTS["normal"].x264, 8 * _BIT_WORTH * step**2
+    trials = workers.map(
+        lambda pick: trial(
+            luma[:, *pick[0].window], task.stills[0][pick[0].window], aims.qp, options, workers
+        ),
+        picked,
+    )
+    theirs = sum(
+        count * (own.size + float(own.errors.sum()) / worth)
+        for own, (_, count) in zip(trials, picked, strict=True)
+    )
+    return _FINISHED_SIZE * size + error / worth < theirs
+
+
+def with_failures(marks: np.ndarray, errors: Errors, floor: float) -> np.ndarray:
+    """Add the cells that the scene leaves under the floor for long, or beside a mark. The rest are mended."""
+    worst = errors.worst()
+    failing = (worst > floor) & ~marks
+    if not failing.any():
+        return marks
+    near = bridged(worst > 0.8 * floor, 2)
+    lasting = ~bridged(~near, 4)
+    return marks | ((lasting | grown(marks)) & near & grown(failing))

@@ -1,0 +1,40 @@
+"""What the encoder's terms decode to, and the streams that hold them."""
+
+import numpy as np
+
+from ...clip import Region
+from ...workers import Workers
+from ..container.chunk import Smoothing
+from ..format.blocks import write_block
+from ..format.grids import blocks_of, plane_boxes
+from ..format.render import add_plane
+from ..format.seams import smooth
+from ..format.terms import Plane
+
+
+def render(
+    models: list[Plane],
+    step: float,
+    smoothing: Smoothing,
+    base: np.ndarray,
+    number: int,
+    out: np.ndarray,
+    workers: Workers,
+) -> None:
+    """Write one plane as a decoder will. ``models`` has one for each block."""
+    frames, height, width = out.shape
+    scale = 2 if number else 1
+    boxes = [block.half if number else block for block in blocks_of(scale * width, scale * height)]
+    out[:] = base
+    workers.map(
+        lambda pair: add_plane(pair[0], pair[1], step, frames, range(frames), out),
+        zip(models, boxes, strict=True),
+    )
+    smooth(out, number > 0, Region(0, 0, width, height), smoothing, workers)
+
+
+def block_streams(models: list[list[Plane]], luma: np.ndarray, workers: Workers) -> list[bytes]:
+    """``models`` holds each block's planes."""
+    frames, height, width = luma.shape
+    boxes = [plane_boxes(block, len(models[0]) == 1) for block in blocks_of(width, height)]
+    return workers.map(lambda pair: write_block(pair[0], pair[1], frames), zip(models, boxes, strict=True))

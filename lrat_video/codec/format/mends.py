@@ -1,0 +1,135 @@
+"""Mends: a small picture added to one cell of one frame, where the other layers fall short."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ...errors import DamagedFileError
+from ...jit import int32, int64, kernel
+from .arithmetic import POSITION, Coder, code_choice, code_number, counters
+from .bases import PICTURE, Family, family, synthesise
+from .entropy import Model, code_vector, new_memory
+from .grids import cell_side
+
+STEPS = np.array([(4 + k % 4) * 2.0 ** (k // 4 - 7) for k in range(64)])
+"""From 2^-5, in four strides to each doubling."""
+PLACE, BASIS, STEP = range(3)
+
+
+class Mends(NamedTuple):
+    """Those of one plane, one to a row.
+
+    Attributes:
+        heads: Its rising place among the (frames, rows, columns) of cells, its basis and its step.
+        levels: Of a whole cell, even where the picture's edge cuts that short.
+    """
+
+    heads: np.ndarray
+    levels: np.ndarray
+
+    @classmethod
+    def blank(cls, count: int, side: int) -> "Mends":
+        return cls(np.zeros((count, 3), np.int64), np.zeros((count, side * side), np.int32))
+
+
+def mend_bases(side: int) -> Family:
+    return family(PICTURE, side, side)
+
+
+def pack_mends(planes: list[Mends]) -> bytes:
+    if not any(len(mends.heads) for mends in planes):
+        return b""
+    stream = _Stream(Coder.writer(64 + 8 * sum(mends.levels.size for mends in planes)))
+    for number, mends in enumerate(planes):
+        stream.count(len(mends.heads))
+        stream.code(mends, cell_side(number), 0)
+    return stream.coder.finish()
+
+
+def apply_mends(data: bytes, planes: list[np.ndarray], span: range, frames: int) -> None:
+    """Mend, in place, planes that hold the frames ``span`` of a chunk."""
+    stream = _Stream(Coder.reader(data))
+    for number, plane in enumerate(planes):
+        side = cell_side(number)
+        cells = -(-plane.shape[1] // side) * -(-plane.shape[2] // side)
+        for mends in stream.batches(side, frames * cells):
+            _add_all(mends.heads, mends.levels, mend_bases(side), span.start, plane)
+
+
+class _Stream:
+    _BATCH = 4096
+
+    def __init__(self, coder: Coder) -> None:
+        self.coder, self.model, self.tables = coder, Model.fresh(), counters(4, 32)
+        self.memories = {side: new_memory(mend_bases(side)) for side in map(cell_side, (0, 1))}
+        self.last = np.zeros(3, np.int64)
+
+    def count(self, value: int) -> int:
+        self.last[:] = -1, 0, 40
+        return code_number(*self.coder, self.tables[3], value)
+
+    def code(self, mends: Mends, side: int, places: int) -> None:
+        _code(self.coder, self.model, self.tables, mend_bases(side), self.memories[side], self.last, *mends)
+        self.coder.check()
+        if places and (
+            self.last[PLACE] >= places or not np.isin(mends.heads[:, STEP], range(len(STEPS))).all()
+        ):
+            raise DamagedFileError("a mend is outside the limits")
+
+    def batches(self, side: int, places: int) -> Iterator[Mends]:
+        count = self.count(0)
+        for done in range(0, count, self._BATCH):
+            mends = Mends.blank(min(count - done, self._BATCH), side)
+            self.code(mends, side, places)
+            yield mends
+
+
+@kernel
+def _code(
+    coder: Coder,
+    model: Model,
+    tables: np.ndarray,
+    bases: Family,
+    memory: np.ndarray,
+    last: np.ndarray,
+    heads: np.ndarray,
+    levels: np.ndarray,
+) -> None:
+    state, data = coder.state, coder.data
+    for i in range(len(heads)):
+        if state[POSITION] > len(data) + 3:
+            return
+        last[PLACE] += 1 + code_number(state, data, tables[0], max(heads[i, PLACE] - last[PLACE] - 1, 0))
+        last[BASIS] = code_choice(state, data, tables[1], len(bases.order), heads[i, BASIS])
+        change = heads[i, STEP] - last[STEP]
+        folded = code_number(state, data, tables[2], 2 * abs(change) - (change > 0))
+        last[STEP] += (folded + 1) // 2 if folded & 1 else -(folded // 2)
+        for k in range(3):
+            heads[i, k] = last[k]
+        code_vector(coder, model, bases, last[BASIS], memory, int64(0), int64(0), levels[i])
+
+
+@kernel
+def add_mend(picture: np.ndarray, side: int, cell: np.ndarray) -> None:
+    """Add a flat synthesised picture to the samples of a cell."""
+    for y in range(cell.shape[0]):
+        for x in range(cell.shape[1]):
+            change = int32(np.rint(min(max(picture[y * side + x], np.float32(-256)), np.float32(256))))
+            cell[y, x] = min(max(cell[y, x] + change, 0), 255)
+
+
+@kernel
+def _add_all(heads: np.ndarray, levels: np.ndarray, bases: Family, first: int, plane: np.ndarray) -> None:
+    side = bases.down.shape[1]
+    rows, columns, picture = (
+        -(-plane.shape[1] // side),
+        -(-plane.shape[2] // side),
+        np.empty(side * side, np.float32),
+    )
+    for i in range(len(heads)):
+        place = heads[i, PLACE]
+        t, y, x = place // (rows * columns) - first, place // columns % rows * side, place % columns * side
+        if 0 <= t < len(plane):
+            synthesise(levels[i], bases, heads[i, BASIS], STEPS[heads[i, STEP]], picture)
+            add_mend(picture, side, plane[t, y : y + side, x : x + side])

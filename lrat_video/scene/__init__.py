@@ -1,0 +1,1 @@
+"""Split frames into a low-rank scene and sparse objects. Arrays only."""

@@ -1,0 +1,58 @@
+"""The first terms of a scene: a still picture, and the light on it in each frame."""
+
+import cv2
+import numpy as np
+
+_SAMPLES, _POINTS = 15, 1500
+_NEAR = 10
+"""Samples within this of a pixel's median are noise around it, not something passing."""
+
+
+def median_picture(frames: list[np.ndarray]) -> np.ndarray:
+    """Each pixel's median, the lower one of an even count. Whole pictures are sorted, which vectorises."""
+    rows = [frame.copy() for frame in frames]
+    for last in range(len(rows) - 1, (len(rows) - 1) // 2 - 1, -1):
+        for i in range(last):
+            rows[i], rows[last] = cv2.min(rows[i], rows[last]), cv2.max(rows[i], rows[last])
+    return rows[(len(rows) - 1) // 2]
+
+
+def evenly(count: int, most: int) -> np.ndarray:
+    """Up to ``most`` places spread over ``count``."""
+    most = min(count, most)
+    return (2 * np.arange(most) + 1) * count // (2 * most)
+
+
+def still_picture(plane: np.ndarray) -> np.ndarray:
+    """What a (T, H, W) plane shows most of the time, with less noise than one frame has."""
+    median = median_picture([plane[t] for t in evenly(len(plane), _SAMPLES)])
+    low, high = np.maximum(median, _NEAR) - _NEAR, np.minimum(median, 255 - _NEAR) + _NEAR
+    total, chosen = np.zeros(median.shape, np.float32), evenly(len(plane), 2 * _SAMPLES)
+    for t in chosen:
+        cv2.accumulate(cv2.min(cv2.max(plane[t], low), high), total)
+    return cv2.convertScaleAbs(total, alpha=1 / len(chosen))
+
+
+def lighting(plane: np.ndarray, still: np.ndarray) -> np.ndarray:
+    """For each frame, the gain and offset that best turn the still into it, objects aside. Shape (T, 2)."""
+    stride = max(1, int(np.sqrt(still.size / _POINTS)))
+    given = still[stride // 2 :: stride, stride // 2 :: stride].ravel().astype(np.float32)
+    change = plane[:, stride // 2 :: stride, stride // 2 :: stride].reshape(len(plane), -1) - given
+    if len(given) < 64:
+        return np.tile(np.array([1, 0], np.float32), (len(plane), 1))
+    centred = given - given.mean()
+    slope, level = np.zeros((len(plane), 1), np.float32), np.median(change, axis=1, keepdims=True)
+    for _ in range(4):
+        misfit = np.abs(change - level - slope * centred)
+        weights = 1 / (1 + (misfit / (0.5 + misfit.mean(axis=1, keepdims=True))) ** 2) ** 2
+        weighted = weights * change
+        s0, s1, s2 = weights.sum(axis=1), weights @ centred, weights @ centred**2
+        s2, b0, b1 = s2 + 4 * s0, weighted.sum(axis=1), weighted @ centred  # A flat picture has no gain.
+        slope, level = (np.array([s0 * b1 - s1 * b0, s2 * b0 - s1 * b1]) / (s0 * s2 - s1 * s1))[..., None]
+    return np.hstack([1 + slope, level - slope * given.mean()]).clip((0, -1024), (8, 1024)).astype(np.float32)
+
+
+def contrast(still: np.ndarray) -> float:
+    """The span of a picture's levels, without its few darkest and brightest pixels."""
+    low, high = np.percentile(still[::4, ::4], [3, 97])
+    return float(high - low)

@@ -3,9 +3,10 @@
 import functools
 import hashlib
 import logging
+import sys
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -24,7 +25,10 @@ int16, int32, int64, uint64 = (
 )
 
 log = logging.getLogger(__name__)
+_FAST = {"reassoc", "contract", "nsz", "arcp"}
 _uncached: list[str] = []
+before_compiling: list[Callable[[], None]] = []
+"""Called once, when the first kernel is not found in a cache that can be written."""
 _CONSTANTS = "jit.py", "limits.py", "model.py", "effort.py"
 """Files without kernels whose values are compiled into kernels. A test keeps the list whole."""
 
@@ -70,16 +74,39 @@ class _CacheFile(caching.IndexDataCacheFile):
             self._save_index(self._load_index() | {key: name})
 
 
+class _Cache(caching.FunctionCache):
+    """A process that misses a kernel which another is compiling waits for that one, and loads it."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        stamp = source_stamp(), self._impl.locator.get_source_stamp()
+        self._cache_file = _CacheFile(self.cache_path, self._impl.filename_base, stamp)
+        self._turn = ExitStack()
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        found = super().load_overload(signature, context)
+        if found is None and sys.platform != "win32":
+            import fcntl
+
+            self._turn.close()
+            with suppress(OSError):
+                path = Path(self.cache_path, f"{self._impl.filename_base}.lock")
+                fcntl.flock(self._turn.enter_context(path.open("ab")), fcntl.LOCK_EX)
+            if (found := super().load_overload(signature, context)) is not None:
+                self._turn.close()
+        return found
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with self._turn:
+            super().save_overload(signature, compiled)
+
+
 def _compile(function: F, **options: Any) -> F:
-    dispatcher = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
     try:
-        cache = caching.FunctionCache(function)
+        dispatcher._cache = _Cache(function)
     except RuntimeError:  # Numba found no folder it may write to.
         _uncached.append(function.__name__)
-    else:
-        stamp = source_stamp(), cache._impl.locator.get_source_stamp()
-        cache._cache_file = _CacheFile(cache.cache_path, cache._impl.filename_base, stamp)
-        dispatcher._cache = cache
     return cast(F, dispatcher)
 
 
@@ -90,7 +117,16 @@ def kernel(function: F) -> F:
 
 def fast_kernel(function: F) -> F:
     """Compile with sums free to be reordered and fused. NaN and infinity keep their meaning."""
-    return _compile(function, fastmath={"reassoc", "contract", "nsz", "arcp"})
+    return _compile(function, fastmath=_FAST)
+
+
+def inner_kernel(function: F) -> F:
+    """A ``kernel`` that only other kernels call. Without an entry from Python it compiles sooner."""
+    return _compile(function, fastmath=False, no_cpython_wrapper=True)
+
+
+def fast_inner_kernel(function: F) -> F:
+    return _compile(function, fastmath=_FAST, no_cpython_wrapper=True)
 
 
 @intrinsic
@@ -120,7 +156,9 @@ def _announce() -> None:
     if _uncached:
         log.info("Compiling kernels. No cache folder is writable: set NUMBA_CACHE_DIR to do this only once.")
     else:
-        log.info("Compiling kernels for this machine. This happens once and can take a minute.")
+        log.info("Compiling kernels for this machine. This happens once and can take half a minute.")
+        for call in before_compiling:
+            call()
 
 
 class _CompileListener(event.Listener):

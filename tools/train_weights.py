@@ -36,7 +36,9 @@ def trace(seed):
     for log_step in rng.uniform(3, 5), rng.uniform(5, 7):
         with Workers(1) as workers:
             busy = np.full(cell_shape(clip.shape[2], clip.shape[1]), np.inf)
-            (model,) = PlaneFitter(clip, flat_base(clip), busy, 0, effort, workers).fit(2**log_step).models
+            (model,) = (
+                PlaneFitter(clip, clip[0], flat_base(clip), busy, 0, effort, workers).fit(2**log_step).models
+            )
         stream = BlockStream(Coder.writer(1 << 24), len(clip), trace_rows=1 << 21)
         stream.plane(0, Region(0, 0, clip.shape[2], clip.shape[1]), model)
         rows.append(rng.permutation(stream.model.trace[: stream.model.traced[0]])[:MOST_ROWS])

@@ -9,6 +9,7 @@ from ..report.savings import archive_table, info_table, savings_table
 from ..report.tables import Result, Table, frames_text, size_text
 from .options import COUNT, DECIBELS, FLOOR, FOLDER, PATH, SIZE, selects_frames
 from .terminal import runs_job
+from .warm import help_compile
 
 
 def _describe_compress(result: Result) -> list[Table | str]:
@@ -34,7 +35,7 @@ def _describe_compress(result: Result) -> list[Table | str]:
     help="Let H.264 take what moves; off leaves everything to low rank.",
 )
 @click.option("--chunk-frames", type=COUNT, help="Frames in a chunk.  [default: 256, fewer for large frames]")
-@click.option("--jobs", type=COUNT, help="Threads, or with --scheduler chunks in flight.  [default: all]")
+@click.option("--jobs", type=COUNT, help="Threads, or with --scheduler tasks in flight.  [default: all]")
 @click.option("--scheduler", metavar="ADDRESS", help="Encode on the Dask cluster at this address.")
 @click.option("--report", type=FOLDER, metavar="DIR", help="Write an HTML page about the result here.")
 @click.option("--resume", is_flag=True, help="Carry on from the last whole chunk of an unfinished run.")
@@ -60,6 +61,7 @@ def compress(
     from ..jobs.placement import executor_for
     from ..jobs.request import Request
 
+    help_compile("compress")
     request = Request(*(options.pop(name) for name in Request._fields)).checked()
     with executor_for(jobs, scheduler) as executor:
         if is_archive(list(inputs), output):
@@ -89,6 +91,7 @@ def decompress(path: Path, output: Path, **options: Any) -> Result:
     """
     from ..jobs.decompress import decompress as job
 
+    help_compile("decode")
     return job(path, output, **options)
 
 

@@ -1,6 +1,7 @@
 """The ``lrat-video`` command. Jobs are imported only once a command runs, to keep --help quick."""
 
 import atexit
+import ctypes
 import gc
 import json
 import os
@@ -13,6 +14,8 @@ import click
 from .. import __version__
 from . import codec, research
 from .export import export
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -46,6 +49,11 @@ def _trim_overheads() -> None:
     gc.set_threshold(50_000)  # Searching Numba's objects for cycles took a quarter of start-up and exit.
     atexit.register(gc.freeze)
     os.environ.setdefault("OPENCV_FOR_THREADS_NUM", "1")  # Its threads would spin against the codec's.
+    if sys.platform == "linux" and (tune := getattr(ctypes.CDLL(None), "mallopt", None)):
+        tune(
+            _M_MMAP_THRESHOLD, 1 << 24
+        )  # Clearing fresh pages for every temporary took an eighth of the time.
+        tune(_M_TRIM_THRESHOLD, 1 << 26)
 
 
 def main() -> NoReturn:

@@ -8,6 +8,7 @@ import click
 from ..report.tables import Result, compare_table, reproduce_tables
 from .options import COUNT, DECIBELS, FOLDER, PENALTY, selects_frames
 from .terminal import runs_job
+from .warm import help_compile
 
 
 @click.command(short_help="Run LRAT and modALS on one grey region.")
@@ -37,6 +38,7 @@ def compare(given: str, output: Path | None, **options: Any) -> Result:
         raise click.UsageError("Give --psnr or --penalty, not both.")
     from ..research.compare import compare as job
 
+    help_compile("compare")
     return job(given, output, **options)
 
 

@@ -9,17 +9,16 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 from pathlib import Path
 
-from ..codec.container.reader import Container
-from ..errors import InputError, OutputError, explain, first_and_more
+from ..errors import InputError, OutputError, first_and_more
 from ..files import staged
 from ..media.images import pictures_among
-from ..media.source import clip_name, open_reader
+from ..media.source import clip_name
 from ..media.tree import is_footage_name, is_tree, walk
 from ..progress import Progress, silent
 from ..report.savings import write_tables
 from ..report.tables import Result
-from .compress import compress_clip, summary
 from .executors import Executor
+from .recording import Recording, compress_recording
 from .request import Request
 
 log = logging.getLogger(__name__)
@@ -56,25 +55,17 @@ def compress_archive(
 
     def one(numbered: tuple[int, tuple[str, Path]]) -> Result:
         number, (given, name) = numbered
-        output, label = folder / name, f"{name} ({number} of {len(targets)})"
-        try:
-            if not force and _is_done(given, output, request):
-                return summary(given, output, request) | {"status": "skipped", "seconds": 0.0, "notes": []}
-            options = {"resume": resume, "force": force}
-            pages = report and report / name.with_suffix("")
-            result = compress_clip(
-                given,
-                output,
-                request,
-                executor,
-                report=pages,
-                progress=lambda _, *steps: progress(label, *steps),
-                **options,
-            )
-        except Exception as error:
-            log.error("%s", explain(error) if given in str(error) else f"{given}: {explain(error)}")
-            return {"input": given, "output": str(output), "status": "failed", "error": explain(error)}
-        return result | {"status": "done"}
+        label = f"{name} ({number} of {len(targets)})"
+        recording = Recording(
+            given, folder / name, request, report and report / name.with_suffix(""), resume, force
+        )
+        progress(label, 0, None)
+        row = executor.delegate(recording, stage) or compress_recording(
+            recording, executor, lambda _, *steps: progress(label, *steps)
+        )
+        if row["status"] == "failed":
+            log.error("%s", row["error"] if given in row["error"] else f"{given}: {row['error']}")
+        return row
 
     with staged(folder, [], force=True) as stage:
         work = enumerate(targets.items(), 1)
@@ -128,18 +119,3 @@ def _targets(inputs: list[str], avoid: list[Path], passed_over: list[Path]) -> d
         given: plain[place] if uses[str(plain[place]).casefold()] == 1 else named(place, place.name)
         for place, given in places.items()
     }
-
-
-def _is_done(given: str, output: Path, request: Request) -> bool:
-    """True if the output is whole, and was made from this input with these settings."""
-    if not output.exists():
-        return False
-    container = Container(output, salvage=True)
-    origin, reader = container.header.origin, open_reader(given)
-    if container.faults or container.gaps(container.entries):
-        raise OutputError(f"{output} exists but is damaged; add --force to write it again.")
-    if origin.settings_check != request.checksum:
-        raise OutputError(f"{output} exists, made with other settings; add --force to write it again.")
-    if (origin.input_bytes, origin.input_check) != (reader.size(), reader.checksum()):
-        raise OutputError(f"{output} exists, made from another input; add --force to write it again.")
-    return True

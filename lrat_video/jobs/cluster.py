@@ -1,13 +1,15 @@
-"""Send chunks to Dask workers. They need this package, but no access to the files."""
+"""Send work to Dask workers: whole recordings to those that see the files, and chunks to the rest."""
 
 import importlib.util
 import logging
+import os
 import threading
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
@@ -18,8 +20,11 @@ from ..codec.container.chunk import Chunk
 from ..codec.encode.encoder import encode_chunk
 from ..codec.encode.task import Task
 from ..errors import InputError, LratError
+from ..report.tables import Result
 from ..tensor.threads import one_blas_thread
 from ..workers import Workers, in_order
+from .executors import LocalExecutor
+from .recording import Recording, compress_recording, failed
 
 _CONNECT_SECONDS, _MOST_IN_FLIGHT, _MOST_CLIPS = 10, 32, 8
 
@@ -32,41 +37,86 @@ def _writable(task: Task) -> Task:
     return task._replace(footage=task.footage._replace(planes=planes))
 
 
-def _on_worker(task: Task, version: str) -> Chunk:
+def _check_version(version: str) -> None:
     if version != __version__:
         raise LratError(f"A worker has lrat-video {__version__}, not {version}; install the same on all.")
+
+
+def _encode_chunk(task: Task, version: str) -> Chunk:
+    _check_version(version)
     with one_blas_thread(), Workers(1) as workers:
         return encode_chunk(_writable(task), workers)
 
 
+def _sighting(recording: Recording, token: Path) -> tuple[bool, int, int] | None:
+    """Equal on two machines if they have the same input, and the same output folder, under these paths."""
+    try:
+        facts = os.stat(recording.given)
+    except OSError:
+        return None
+    return token.is_dir(), facts.st_size, int(facts.st_mtime)
+
+
+def _compress_recording(recording: Recording, token: Path, sighting: object, version: str) -> Result | None:
+    """It always resumes: the part file may be that of a worker that was lost."""
+    _check_version(version)
+    if _sighting(recording, token) != sighting:
+        return None
+    return compress_recording(recording._replace(resume=True), LocalExecutor(1))
+
+
 class ClusterExecutor:
-    """Each chunk is one task for one thread. The scheduler holds its frames, so a lost task runs again."""
+    """Each task is for one thread. The scheduler holds what it needs, so a lost task runs again."""
 
     jobs: int | None = None
 
-    def __init__(self, client: Any, in_flight: int) -> None:
-        self.client, self.in_flight = client, in_flight
-        self.clips_at_once = min(in_flight, _MOST_CLIPS)
-        self._slots = threading.Semaphore(in_flight)
+    def __init__(self, client: Any, in_flight: int | None) -> None:
+        threads = sum(client.nthreads().values()) + 1
+        self.client, self.in_flight = client, in_flight or min(threads, _MOST_IN_FLIGHT)
+        self.clips_at_once = in_flight or threads
+        self._slots, self._readers = threading.Semaphore(self.in_flight), threading.Semaphore(_MOST_CLIPS)
+
+    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        # As attributes of a callable, the arguments are safe from Dask's search for keys in them.
+        return self.client.submit(partial(function, *arguments, __version__), key=f"lrat-{uuid4().hex}")
+
+    def delegate(self, recording: Recording, token: Path) -> Result | None:
+        if (sighting := _sighting(recording, token)) is None:
+            return None
+        try:
+            with _explained():
+                row = self._submit(
+                    _compress_recording, recording.absolute(), token.absolute(), sighting
+                ).result()
+        except Exception as error:
+            return failed(recording, error)
+        for note in row.get("notes", []) if row else []:
+            log.warning(note)
+        return row and row | {"input": recording.given, "output": str(recording.output)}
 
     def encode(self, tasks: Iterable[Task], samples: int) -> Iterator[Chunk]:
-        from distributed import KilledWorker
-
         def submit(task: Task) -> Any:
             while not self._slots.acquire(timeout=0.5):
                 if self.client.status != "running":
                     raise CancelledError
-            # As an attribute of a callable, the frames are safe from Dask's search for keys in arguments.
-            future = self.client.submit(partial(_on_worker, task, __version__), key=f"lrat-{uuid4().hex}")
+            future = self._submit(_encode_chunk, task)
             future.add_done_callback(lambda _: self._slots.release())
             return future
 
-        try:
+        with self._readers, _explained():
             yield from in_order(submit, tasks, self.in_flight)
-        except KilledWorker as error:
-            raise LratError("Workers keep dying on one chunk; give each thread 2 GB of memory.") from error
-        except (CancelledError, ConnectionError) as error:
-            raise LratError("The Dask scheduler was lost; start it again and add --resume.") from error
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    from distributed import KilledWorker
+
+    try:
+        yield
+    except KilledWorker as error:
+        raise LratError("Workers keep dying on one task; give each thread 2 GB of memory.") from error
+    except (CancelledError, ConnectionError) as error:
+        raise LratError("The Dask scheduler was lost; start it again and add --resume.") from error
 
 
 def _check_scheduler(client: Any) -> None:
@@ -81,7 +131,7 @@ def _check_scheduler(client: Any) -> None:
 
 @contextmanager
 def connected(address: str, jobs: int | None) -> Iterator[ClusterExecutor]:
-    """``jobs`` bounds the chunks in flight; by default it is one more than the workers have threads."""
+    """``jobs`` bounds the tasks in flight; by default it is one more than the workers have threads."""
     try:
         from distributed import Client
     except ImportError:
@@ -101,4 +151,4 @@ def connected(address: str, jobs: int | None) -> Iterator[ClusterExecutor]:
                 "The scheduler has no workers yet; waiting for one. Start it with: dask worker %s", address
             )
             client.wait_for_workers(1)
-        yield ClusterExecutor(client, jobs or min(sum(client.nthreads().values()) + 1, _MOST_IN_FLIGHT))
+        yield ClusterExecutor(client, jobs)

@@ -16,6 +16,9 @@ from ..workers import Workers
 from .executors import Executor
 from .request import Request
 
+_WORKING_FRAMES = 8
+"""The memory that a chunk needs beside its own frames, counted in frames."""
+
 
 class Passes:
     def __init__(self, source: Source, request: Request, executor: Executor, progress: Progress) -> None:
@@ -41,9 +44,10 @@ class Passes:
                     yield Task(footage, stills, background, clip, settings)
                 del footage
 
+        samples = (self.length + _WORKING_FRAMES) * clip.width * clip.height
         self.progress(label, done, self.source.count_hint)
         with one_blas_thread(), Workers(self.executor.jobs) as workers:
-            for chunk in self.executor.encode(tasks(workers), self.length * clip.width * clip.height):
+            for chunk in self.executor.encode(tasks(workers), samples):
                 writer.add(chunk, waiting.popleft())
                 self.progress(label, chunk.first + chunk.frames, self.source.count_hint)
         return writer.finish()

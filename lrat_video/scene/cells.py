@@ -7,8 +7,8 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from .patch_energy import CELL, PATCH, fixed_point, measure_cells, swap_cells
-from .still import evenly, lighting
+from .patch_energy import PATCH, fixed_point, measure_cells, swap_cells
+from .still import CELL, evenly, lighting
 
 _OUTLIER = 5.0
 """An object's patch has this many times the energy that its cell has when calm."""

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..jit import int32, kernel, uint64
+from ..jit import inner_kernel, int32, kernel, uint64
 
-CELL, PATCH = 16, 4
+PATCH = 4
 
 
 def fixed_point(light: np.ndarray) -> np.ndarray:
@@ -12,7 +12,7 @@ def fixed_point(light: np.ndarray) -> np.ndarray:
     return np.rint(light * 1024 + (0, 512)).astype(np.int32)
 
 
-@kernel
+@inner_kernel
 def lit(sample: int, gain: int, offset: int) -> int:
     return min(max(int32(int32(gain * int32(sample) + offset) >> 10), int32(0)), int32(255))
 

@@ -3,6 +3,7 @@
 import cv2
 import numpy as np
 
+CELL = 16
 _SAMPLES, _POINTS = 15, 1500
 _NEAR = 10
 """Samples within this of a pixel's median are noise around it, not something passing."""
@@ -10,10 +11,12 @@ _NEAR = 10
 
 def median_picture(frames: list[np.ndarray]) -> np.ndarray:
     """Each pixel's median, the lower one of an even count. Whole pictures are sorted, which vectorises."""
-    rows = [frame.copy() for frame in frames]
+    rows, spare = [frame.copy() for frame in frames], np.empty_like(frames[0])
     for last in range(len(rows) - 1, (len(rows) - 1) // 2 - 1, -1):
         for i in range(last):
-            rows[i], rows[last] = cv2.min(rows[i], rows[last]), cv2.max(rows[i], rows[last])
+            cv2.min(rows[i], rows[last], spare)
+            cv2.max(rows[i], rows[last], rows[last])
+            rows[i], spare = spare, rows[i]
     return rows[(len(rows) - 1) // 2]
 
 
@@ -25,9 +28,10 @@ def evenly(count: int, most: int) -> np.ndarray:
 
 def still_picture(plane: np.ndarray) -> np.ndarray:
     """What a (T, H, W) plane shows most of the time, with less noise than one frame has."""
-    median = median_picture([plane[t] for t in evenly(len(plane), _SAMPLES)])
+    count = min(_SAMPLES, max(len(plane) // 8 | 1, 5))
+    median = median_picture([plane[t] for t in evenly(len(plane), count)])
     low, high = np.maximum(median, _NEAR) - _NEAR, np.minimum(median, 255 - _NEAR) + _NEAR
-    total, chosen = np.zeros(median.shape, np.float32), evenly(len(plane), 2 * _SAMPLES)
+    total, chosen = np.zeros(median.shape, np.float32), evenly(len(plane), 2 * count)
     for t in chosen:
         cv2.accumulate(cv2.min(cv2.max(plane[t], low), high), total)
     return cv2.convertScaleAbs(total, alpha=1 / len(chosen))
@@ -56,3 +60,28 @@ def contrast(still: np.ndarray) -> float:
     """The span of a picture's levels, without its few darkest and brightest pixels."""
     low, high = np.percentile(still[::4, ::4], [3, 97])
     return float(high - low)
+
+
+def steadied(
+    stills: list[np.ndarray], earlier: list[np.ndarray], luma: np.ndarray, near: float
+) -> list[np.ndarray]:
+    """Someone slow can fill most of a short run. Keep the earlier still where it shows now and then."""
+    size = tuple(-(-length // CELL) for length in luma.shape[:0:-1])
+
+    def distance(picture: np.ndarray) -> np.ndarray:
+        return cv2.resize(cv2.absdiff(picture, earlier[0]), size, interpolation=cv2.INTER_AREA)
+
+    own = distance(stills[0])
+    if own.max() <= near:
+        return stills
+    closest = np.minimum.reduce([distance(luma[t]) for t in (0, *evenly(len(luma), 6), -1)])
+    hidden = ((own > near) & (closest <= np.minimum(near, own // 2))).view(np.uint8)
+    # Around such cells the stills differ little, but that would show as an outline.
+    wider = cv2.dilate(hidden, np.ones((3, 3))) & (closest <= near)
+    kept = []
+    for number, (still, old) in enumerate(zip(stills, earlier, strict=True)):
+        side = CELL >> (number > 0)
+        kept.append(
+            np.where(wider.repeat(side, 0).repeat(side, 1)[: len(still), : still.shape[1]], old, still)
+        )
+    return kept

@@ -9,7 +9,7 @@ its update, and an iteration is kept only if the objective falls.
 
 import numpy as np
 
-from ..jit import fast_kernel
+from ..jit import fast_inner_kernel, fast_kernel
 from ..progress import Progress, silent
 from .lapack import cholesky_solve, upper_gram
 from .model import Run, Terms, energy, unfold
@@ -179,7 +179,7 @@ def _sweep(
     return value
 
 
-@fast_kernel
+@fast_inner_kernel
 def _push(
     vectors: np.ndarray, unpushed: np.ndarray, edges: np.ndarray, mode: int, push: float, gram: np.ndarray
 ) -> None:
@@ -194,7 +194,7 @@ def _push(
     upper_gram(factor(vectors, edges, mode), gram)
 
 
-@fast_kernel
+@fast_inner_kernel
 def _shrink(upper: np.ndarray, m: np.ndarray, w: np.ndarray, penalty: float) -> None:
     """Give each small row of ``w`` its exact group-lasso update, which may be zero."""
     others = np.empty(len(w), w.dtype)

@@ -10,7 +10,7 @@ from llvmlite import binding
 from numba import types
 from numba.extending import get_cython_function_address
 
-from ..jit import fast_kernel, int64
+from ..jit import fast_inner_kernel, fast_kernel, int64
 
 
 def _routine(library: str, name: str, arguments: int) -> types.ExternalFunction:
@@ -69,12 +69,12 @@ def cholesky_solve(system: np.ndarray, rhs: np.ndarray) -> bool:
     return True
 
 
-@fast_kernel
+@fast_inner_kernel
 def _row_step(view: np.ndarray) -> int:
     return view.strides[0] // view.itemsize
 
 
-@fast_kernel
+@fast_inner_kernel
 def _invert_factor(block: np.ndarray) -> bool:
     """Replace the upper triangle with the inverse of its Cholesky factor, if it has one."""
     flags, sizes = np.array([_L, _N], np.uint8), np.array([len(block), _row_step(block), 0], np.int32)
@@ -98,7 +98,7 @@ def _invert_factor(block: np.ndarray) -> bool:
     return True
 
 
-@fast_kernel
+@fast_inner_kernel
 def _multiply(upper: np.ndarray, turn: int, b: np.ndarray) -> None:
     """``b[:] = upper @ b``, or ``upper.T @ b`` if ``turn`` is T."""
     if not b.size:
@@ -120,7 +120,7 @@ def _multiply(upper: np.ndarray, turn: int, b: np.ndarray) -> None:
         _dtrmm(*options, upper.ctypes, s[2:].ctypes, b.ctypes, s[3:].ctypes)
 
 
-@fast_kernel
+@fast_inner_kernel
 def _subtract(a: np.ndarray, turn: int, b: np.ndarray, c: np.ndarray) -> None:
     """``c -= a @ b``, or ``a.T @ b`` if ``turn`` is T."""
     if not b.size:

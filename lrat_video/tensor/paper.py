@@ -9,7 +9,7 @@ columns. With lambda = 0 it is the paper's modALS. U and Q are never formed:
 
 import numpy as np
 
-from ..jit import fast_kernel
+from ..jit import fast_inner_kernel, fast_kernel
 from ..progress import Progress, silent
 from .model import Run, Terms, energy, unfold
 from .products import dot, factor, hadamard, mttkrp, partial_product
@@ -46,7 +46,7 @@ def solve(
     return Run(terms, objective, converged)
 
 
-@fast_kernel
+@fast_inner_kernel
 def _iterate(
     matrix: np.ndarray,
     total: float,

@@ -8,11 +8,11 @@ leading mode, and one more serves the last. Terms go through in slabs when a who
 
 import numpy as np
 
-from ..jit import fast_kernel, int64
+from ..jit import fast_inner_kernel, fast_kernel, int64
 from .model import SLAB
 
 
-@fast_kernel
+@fast_inner_kernel
 def factor(vectors: np.ndarray, edges: np.ndarray, mode: int) -> np.ndarray:
     """A contiguous (rank, length) copy of one factor."""
     out = np.empty((len(vectors), edges[mode + 1] - edges[mode]), vectors.dtype)
@@ -32,7 +32,7 @@ def dot(a: np.ndarray, b: np.ndarray) -> float:
     return total
 
 
-@fast_kernel
+@fast_inner_kernel
 def hadamard(grams: np.ndarray, skip: int) -> np.ndarray:
     """The elementwise product of every factor's Gram matrix but that of mode ``skip``."""
     out = np.ones(grams.shape[1:], grams.dtype)
@@ -45,7 +45,7 @@ def hadamard(grams: np.ndarray, skip: int) -> np.ndarray:
     return out
 
 
-@fast_kernel
+@fast_inner_kernel
 def _khatri_rao(vectors: np.ndarray, edges: np.ndarray, first: int, stop: int) -> np.ndarray:
     """Row r is the Kronecker product of term r's vectors in modes first to stop - 1."""
     out = np.ones((len(vectors), 1), vectors.dtype)
@@ -62,7 +62,7 @@ def _khatri_rao(vectors: np.ndarray, edges: np.ndarray, first: int, stop: int) -
     return out
 
 
-@fast_kernel
+@fast_inner_kernel
 def _contract(partial: np.ndarray, left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
     """out[r, i] += sum over a, b of left[r, a] * partial[r, (a, i, b)] * right[r, b]."""
     length, after = out.shape[1], right.shape[1]
@@ -82,7 +82,7 @@ def _contract(partial: np.ndarray, left: np.ndarray, right: np.ndarray, out: np.
                 target[i] += left[r, a] * total
 
 
-@fast_kernel
+@fast_inner_kernel
 def _slab_rank(matrix: np.ndarray) -> int:
     return max(matrix.shape[1], SLAB // matrix.shape[0])
 

@@ -119,10 +119,10 @@ def test_with_a_size_objects_come_first(tmp_path):
 
 @pytest.fixture(scope="module")
 def quiet(tmp_path_factory):
-    """Twelve chunks over one background of many pieces."""
+    """Fourteen chunks over one background of many pieces."""
     still = np.random.default_rng(0).integers(0, 256, (1, 112, 128), np.uint8)
     path = tmp_path_factory.mktemp("quiet") / "a.lrat"
-    compress(still.repeat(48, 0), path, chunk_frames=4)
+    compress(still.repeat(56, 0), path, chunk_frames=4)
     return path
 
 
@@ -140,7 +140,7 @@ def test_a_new_view_gets_a_new_background(tmp_path):
 
 @pytest.mark.parametrize(
     ("into", "length", "keep"),
-    [(0, 9, None), (700, 1, None), (0, 4096, 7), (3333, 4096, 7), (0, 99_999, None)],
+    [(0, 9, None), (700, 1, None), (0, 4096, 11), (3333, 4096, 11), (0, 99_999, None)],
 )
 def test_damage_to_a_background_costs_no_frame(quiet, run, tmp_path, into, length, keep):
     """``keep`` cuts the file after that many chunks, which loses the index and the second copy."""

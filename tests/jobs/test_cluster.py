@@ -1,8 +1,9 @@
-"""A real scheduler and two workers, started here on loopback."""
+"""A real scheduler and three workers, started here on loopback."""
 
 import json
 import subprocess
 import sys
+import threading
 import time
 from contextlib import ExitStack
 from pathlib import Path
@@ -32,21 +33,27 @@ def cluster(tmp_path_factory, three_chunks):  # The file is wanted only so that 
 
         start("scheduler", "--port", "0")
         workers = [
-            start("worker", "--nthreads", "1", "--no-nanny", "--local-directory", ".") for _ in range(2)
+            start("worker", "--nthreads", "1", "--no-nanny", "--local-directory", ".") for _ in range(3)
         ]
         with distributed.Client(scheduler_file=folder / "scheduler.json", timeout=90) as client:
-            client.wait_for_workers(2, timeout=90)
+            client.wait_for_workers(3, timeout=90)
             yield json.loads((folder / "scheduler.json").read_text())["address"], workers, client
 
 
-def test_an_archive_is_the_same_as_a_local_one(cluster, run):
+@pytest.mark.parametrize("shared_disk", [True, False])
+def test_an_archive_is_the_same_as_a_local_one(cluster, run, monkeypatch, shared_disk):
     for seed in range(3):
         np.save(f"{seed}.npy", scene(20, seed=seed))
     command = ["compress", "0.npy", "1.npy", "2.npy", "--chunk-frames", 8, "--size", "3kB", "-o"]
     run(*command, "here")
+    gather, read_here = passes.gather, []
+    monkeypatch.setattr(passes, "gather", lambda *given: read_here.append(1) or gather(*given))
+    if not shared_disk:  # The workers find other files under these names.
+        monkeypatch.setattr("lrat_video.jobs.cluster._sighting", lambda *_: (True, 0, 0))
     run(*command, "there", "--scheduler", cluster[0])
     for seed in range(3):
         assert Path(f"there/{seed}.lrat").read_bytes() == Path(f"here/{seed}.lrat").read_bytes()
+    assert bool(read_here) != shared_disk
 
 
 def test_few_chunks_are_in_flight_and_a_killed_worker_changes_nothing(cluster, tmp_path, monkeypatch):
@@ -71,8 +78,32 @@ def test_few_chunks_are_in_flight_and_a_killed_worker_changes_nothing(cluster, t
     monkeypatch.setattr("lrat_video.jobs.placement.LocalExecutor", None)
     compress(frames, tmp_path / "there.lrat", chunk_frames=10, scheduler=address)
     assert (tmp_path / "there.lrat").read_bytes() == (tmp_path / "here.lrat").read_bytes()
-    assert max(ahead) == 3
+    assert max(ahead) == 4
     deadline = time.monotonic() + 30
-    while len(client.nthreads()) > 1 and time.monotonic() < deadline:
+    while len(client.nthreads()) > 2 and time.monotonic() < deadline:
         time.sleep(0.1)
-    assert len(client.nthreads()) == 1
+    assert len(client.nthreads()) == 2
+
+
+def test_a_recording_whose_worker_is_killed_is_resumed_by_another(cluster, run):
+    address, workers, _ = cluster
+    for seed in range(2):
+        np.save(f"{seed}.npy", scene(400, 64, 96, seed=seed))
+    command = ["compress", "0.npy", "1.npy", "--chunk-frames", 8, "-o"]
+    run(*command, "here")
+
+    def kill():
+        deadline = time.monotonic() + 120
+        while (
+            sum(p.stat().st_size > 5000 for p in Path("there").glob(".?.lrat.part")) < 2
+            and time.monotonic() < deadline
+        ):
+            time.sleep(0.005)
+        workers[1].kill()
+
+    (killer := threading.Thread(target=kill)).start()
+    rows = run(*command, "there", "--scheduler", address)["files"]
+    killer.join()
+    assert sorted(row["resumed_frames"] > 0 for row in rows) == [False, True]
+    for seed in range(2):
+        assert Path(f"there/{seed}.lrat").read_bytes() == Path(f"here/{seed}.lrat").read_bytes()

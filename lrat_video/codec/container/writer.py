@@ -11,7 +11,7 @@ from .header import Entry, Header, Index, Place
 from .sections import ACTIVITY, BACKGROUND, CHUNK, HEAD, INDEX, framed, preamble, read_section
 from .totals import Totals
 
-_SECOND_COPY = 8
+_SECOND_COPY = 12
 """A background is written again for this chunk of those that use it, as more is then at stake."""
 
 

@@ -18,8 +18,8 @@ from ..format.grids import blank_planes, blocks_of, overlap, pixel_mask, plane_b
 from ..format.limits import MID
 from ..format.mends import apply_mends
 from ..format.motion import Motion
-from ..format.patches import Patch, unpack_patches
-from ..format.render import add_plane
+from ..format.patches import Patch, primer, unpack_patches
+from ..format.render import add_plane, folded
 from ..format.seams import MARGIN, smooth
 from ..format.terms import Plane
 
@@ -41,6 +41,22 @@ class LowRank(NamedTuple):
     steps: tuple[float, float]
     frames: int
     base: Still | None
+
+    def simplified(self, clip: ClipFormat, workers: Workers) -> "LowRank":
+        """The same layer, with the blocks that do not change made part of its base."""
+        boxes = plane_boxes(Region(0, 0, clip.width, clip.height), clip.gray)
+        base = [plane.copy() for plane in self.base or (np.full(box[:1:-1], MID, np.uint8) for box in boxes)]
+
+        def fold(block: Region) -> list[Plane]:
+            parts = zip(self.models[block], plane_boxes(block, clip.gray), base, strict=True)
+            return [
+                folded(model, box, self.steps[n > 0], self.frames, own)
+                for n, (model, box, own) in enumerate(parts)
+            ]
+
+        return self._replace(
+            models=dict(zip(self.models, workers.map(fold, self.models), strict=True)), base=base
+        )
 
     def fill(self, planes: list[np.ndarray], wanted: Region) -> None:
         """Write the base in and around a region."""
@@ -137,10 +153,13 @@ def decode_chunk(
     scene = LowRank(
         models, chunk.steps, chunk.frames, background.covering(models, workers) if background else None
     )
+    scene = scene.simplified(clip, workers) if chunk.version > 1 else scene
     planes = blank_planes(len(span), clip.width, clip.height, clip.gray)
 
     def paste(patch: Patch) -> None:
-        patch.decode_into(planes, span, scene.still(clip, patch.first, patch.region))
+        patch.decode_into(
+            planes, span, primer(scene.still(clip, patch.first, patch.region), patch.box, patch.marks)
+        )
 
     def correct(pair: tuple[Region, bytes]) -> None:
         if overlap(pair[0], wanted):

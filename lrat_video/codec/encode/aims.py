@@ -15,7 +15,7 @@ _NEAR_FLOOR = 5.0
 """Layers aim at least this many dB above the floor. Mending most cells would cost more."""
 _NEARLY_EXACT, _UNDER_CORRECTIONS = 56.0, 42.0
 """Above the first PSNR luma is made exact by corrections, and the layers then start from the second."""
-_FULL_CONTRAST, _LEAST_SCALE = 110.0, 0.35
+_FULL_CONTRAST, _LEAST_SCALE = 110.0, 0.45
 """A picture with less contrast is coded more finely in proportion, as if it had been brightened."""
 
 # At 38 dB and full contrast. They were set on the object clips, to give objects about 37 dB.

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from ...clip import Colour
-from ...scene.still import evenly, still_picture
+from ...scene.still import evenly, steadied, still_picture
 from ...workers import Workers
 from ..container.background import Background, Reference
 from ..container.chunk import Smoothing
@@ -40,6 +40,7 @@ class Backgrounds:
         self.settings, self.colour = settings, colour
         self.current: SharedBackground | None = None
         self.paid, self.count = 0.0, 0
+        self.stills: list[np.ndarray] = []
 
     def next(
         self, planes: list[np.ndarray], is_last: bool, workers: Workers
@@ -49,6 +50,9 @@ class Backgrounds:
         if self.settings.floor is None or (is_last and not self.current):
             return stills, None
         aims = Aims.of(self.settings, stills[0], self.colour)
+        if self.stills:
+            stills = steadied(stills, self.stills, planes[0], 0.3 * aims.threshold)
+        self.stills = stills
         if self.current:
             change, whole = (
                 _cost(stills[0], base, aims.still_step) for base in (self.current.planes[0], np.uint8(MID))
@@ -66,7 +70,7 @@ class Backgrounds:
 def _allowed_error(luma: np.ndarray, still: np.ndarray, mean: float) -> float:
     """What noise leaves of the mean square allowed. A coarser background would be refined by every chunk."""
     differences = luma[evenly(len(luma), 8), ::4, ::4] - still[::4, ::4].astype(np.float32)
-    return max(0.9 * mean - float(np.minimum(differences**2, 2 * mean).mean()), 0.2 * mean)
+    return max(0.75 * mean - float(np.minimum(differences**2, 2 * mean).mean()), 0.2 * mean)
 
 
 def _cost(still: np.ndarray, base: np.ndarray | np.uint8, step: float) -> float:
@@ -86,7 +90,9 @@ def _coded(
 
     def fit(index: int, step: float) -> Layer:
         base, at_rest = flat_base(decoded[index]), np.zeros_like(cell_areas(stills[index], cell_side(index)))
-        layer = PlaneFitter(stills[index][None], base, at_rest, index, DRAFT, workers).fit(step)
+        layer = PlaneFitter(stills[index][None], stills[index], base, at_rest, index, DRAFT, workers).fit(
+            step
+        )
         render(layer.models, step, Smoothing(), base, index, decoded[index], workers)
         return layer
 

@@ -1,46 +1,61 @@
-"""Gather marked cells into a few boxes, so that x264 sees only where and when there are objects."""
+"""Gather marks into a few patches, so that x264 sees only where and when there are objects."""
 
-import cv2
 import numpy as np
+from scipy import ndimage
 
 from ...clip import Region
-from ..format.grids import overlap
+from ...scene.cells import grown
 
-_MOST_GROUPS = 32
-_PATCH_COST, _PICTURE_COST = 4000, 150
-"""What a patch, and each picture of it, cost in bytes and time, counted in cells that are skipped."""
+_MOST_GROUPS = 200
+_PATCH_COST, _PICTURE_COST, _PRIMER_PICTURES = 4000, 150, 10
+"""What a patch and each of its pictures cost in bytes and time, counted in cells that are skipped, and
+how many pictures its first is worth."""
+_MOST_COVER = 3
+"""Patches together cover the picture at most this many times."""
 
 
-def patch_boxes(marks: np.ndarray) -> list[Region]:
-    """Boxes of cells that hold every mark and do not overlap."""
-    groups = [(box, marks[:, *box.window].any(axis=(1, 2))) for box in _groups(marks.any(axis=0))]
-    while len(groups) > 1:
-        pairs = [(i, j) for i in range(len(groups)) for j in range(i)]
-        gain, i, j = max((_gain(groups[i], groups[j]), i, j) for i, j in pairs)
-        if gain <= 0:
+def patch_boxes(marks: np.ndarray) -> list[tuple[Region, np.ndarray]]:
+    """Each patch's box of cells, and its own marks in that box. Largest first, to keep all cores busy."""
+    spread = grown(marks)
+    labels, count = ndimage.label(spread)
+    while count > _MOST_GROUPS:
+        labels, count = ndimage.label(spread := grown(spread))
+    labels *= marks
+    places = ndimage.find_objects(labels)
+    corners = np.array([(x.start, y.start, -x.stop, -y.stop) for _, y, x in places])
+    frames = np.zeros((count + 1, len(marks)), np.float32)
+    frames[labels[marks], np.nonzero(marks)[0]] = 1
+    patches = []
+    for members, (left, top, right, bottom) in _merged(corners, frames[1:], marks[0].size):
+        box = Region(left, top, -right - left, -bottom - top)
+        patches.append((box, np.isin(np.arange(count + 1), members)[labels[:, *box.window]]))
+    return sorted(patches, key=lambda patch: -patch[1].sum())
+
+
+def _areas(corners: np.ndarray) -> np.ndarray:
+    return (corners[..., 0] + corners[..., 2]) * (corners[..., 1] + corners[..., 3])
+
+
+def _merged(corners: np.ndarray, frames: np.ndarray, cells: int) -> list[tuple[list[int], list[int]]]:
+    """Join the pair of groups that saves most, for as long as one does.
+
+    ``corners`` holds left, top, and the negated right and bottom, so that a minimum is a union.
+    """
+    members = [[label + 1] for label in range(len(corners))]
+    while len(members) > 1:
+        counts = frames.sum(axis=1)
+        joined, together = np.minimum(corners[:, None], corners), counts[:, None] + counts - frames @ frames.T
+        costs = _PATCH_COST + (_PRIMER_PICTURES + together) * (_PICTURE_COST + _areas(joined))
+        gains = costs.diagonal()[:, None] + costs.diagonal() - costs
+        gains[np.tril_indices(len(gains))] = -np.inf
+        i, j = np.unravel_index(gains.argmax(), gains.shape)
+        if gains[i, j] <= 0 and _areas(corners).sum() <= _MOST_COVER * cells:
             break
-        (a, first), (b, second) = groups.pop(i), groups.pop(j)
-        groups.append((_around(a, b), first | second))
-    return sorted(box for box, _ in groups)
-
-
-def _groups(ever: np.ndarray) -> list[Region]:
-    spread: np.ndarray = ever.astype(np.uint8)
-    while True:
-        count, labels = cv2.connectedComponents(spread)
-        if count <= _MOST_GROUPS:
-            return [Region(*cv2.boundingRect((ever & (labels == k)).view(np.uint8))) for k in range(1, count)]
-        spread = cv2.dilate(spread, np.ones((3, 3), np.uint8))
-
-
-def _around(a: Region, b: Region) -> Region:
-    x, y = min(a.x, b.x), min(a.y, b.y)
-    return Region(x, y, max(a.x + a.width, b.x + b.width) - x, max(a.y + a.height, b.y + b.height) - y)
-
-
-def _cost(box: Region, frames: np.ndarray) -> int:
-    return _PATCH_COST + (8 + int(frames.sum())) * (_PICTURE_COST + box.width * box.height)
-
-
-def _gain(a: tuple[Region, np.ndarray], b: tuple[Region, np.ndarray]) -> float:
-    return np.inf if overlap(a[0], b[0]) else _cost(*a) + _cost(*b) - _cost(_around(a[0], b[0]), a[1] | b[1])
+        corners[i], frames[i], members[i] = (
+            joined[i, j],
+            np.maximum(frames[i], frames[j]),
+            members[i] + members[j],
+        )
+        corners, frames = np.delete(corners, j, 0), np.delete(frames, j, 0)
+        del members[j]
+    return list(zip(members, corners.tolist(), strict=True))

@@ -7,7 +7,6 @@ import numpy as np
 from ...clip import Region
 from ...jit import fast_kernel, int32, uint64
 from ..format.grids import cell_side
-from ..format.patches import cut_out
 
 _REACH = 3
 _FADE = 0.25
@@ -30,20 +29,17 @@ def patch_pictures(
     Around an object, where a frame is within ``threshold`` of its decoded scene, it is drawn toward that.
     x264 then has it already, and spends nothing on the noise. The arrays yielded are reused.
     """
-    canvas, frames = cut_out(start, box), np.flatnonzero(marks.any(axis=(1, 2))).tolist()
-    given, least = [part.copy() for part in canvas], _UNCHANGED * 2 ** ((qp - 4) / 6)
+    canvas, frames = [part.copy() for part in start], np.flatnonzero(marks.any(axis=(1, 2))).tolist()
+    change, least = 0, _UNCHANGED * 2 ** ((qp - 4) / 6)
     yield frames[0], canvas
     for t in frames:
-        change = 0
+        changes = []
         for number, (plane, scene) in enumerate(zip(planes, scenes, strict=True)):
             corner = cell_side(number) * box.x, cell_side(number) * box.y
-            change = max(
-                change,
-                _paint(plane[t], scene[t], *corner, marks[t], threshold, given[number], canvas[number]),
-            )
+            changes.append(_paint(plane[t], scene[t], *corner, marks[t], threshold, canvas[number]))
+        change += max(changes)
         if change > least or t == frames[0]:
-            for target, source in zip(given, canvas, strict=True):
-                target[:] = source
+            change = 0
             yield t, canvas
 
 
@@ -55,10 +51,9 @@ def _paint(
     top: int,
     marks: np.ndarray,
     threshold: float,
-    given: np.ndarray,
     canvas: np.ndarray,
 ) -> int:
-    """Write the marked cells. Returns their largest difference from ``given``. Reads only inside the box."""
+    """Write the marked cells. Returns the largest change. Reads only inside the box."""
     side, change = len(canvas) // len(marks), 0
     bottom, right = min(top + len(canvas), len(frame)) - 1, min(left + canvas.shape[1], frame.shape[1]) - 1
     wide, window = side + 2 * _REACH, 2 * _REACH + 1
@@ -85,7 +80,7 @@ def _paint(
                 if y < window - 1:
                     continue
                 middle, line = y - _REACH, row * side + y - 2 * _REACH
-                target, before = canvas[line, column * side :], given[line, column * side :]
+                target = canvas[line, column * side :]
                 for x in range(side):
                     total = np.float32(0)
                     for k in range(2 * _REACH + 1):
@@ -94,5 +89,5 @@ def _paint(
                     value = np.int32(
                         samples[middle, x + _REACH] - fade * differences[middle, x + _REACH] + 0.5
                     )
-                    target[x], change = value, max(change, abs(int32(value) - int32(before[x])))
+                    target[x], change = value, max(change, abs(int32(value) - int32(target[x])))
     return change

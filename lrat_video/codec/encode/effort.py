@@ -9,6 +9,9 @@ SQUARE = 32
 """The side of the largest tile."""
 
 
+_QUICK = "veryfast:bframes=3:rc-lookahead=10:weightp=0"
+
+
 class Effort(NamedTuple):
     """The settings behind ``--effort``.
 
@@ -21,6 +24,7 @@ class Effort(NamedTuple):
         slack: The dB by which the scene may pass its goal before a coarser step is tried.
         most_bits: Of tiles, for each sample of a large picture. Beyond that, x264 is far quicker.
         x264: A preset and parameters, joined by colons.
+        heavy_x264: The same, for when much of a large picture is marked.
     """
 
     sides: tuple[int, ...] = (SQUARE,)
@@ -29,8 +33,9 @@ class Effort(NamedTuple):
     cp_shares: tuple[float, ...] = ()
     iterations: int = 16
     slack: float = 0.5
-    most_bits: float = 0.03
-    x264: str = "veryfast:bframes=3:b-adapt=0:rc-lookahead=10:weightp=0"
+    most_bits: float = 0.004
+    x264: str = _QUICK
+    heavy_x264: str = _QUICK
 
     @property
     def thorough(self) -> bool:
@@ -49,8 +54,9 @@ _NORMAL = Effort(
     polish=(CHOOSE_BASES, KEEP_BASES) * 2,
     cp_shares=(0.0,),
     slack=0.15,
-    most_bits=0.06,
+    most_bits=0.012,
     x264="medium:bframes=4:b-adapt=2:ref=5:subme=8:direct=auto:rc-lookahead=30:trellis=2:weightp=0",
+    heavy_x264="medium:ref=2:subme=6:direct=auto:rc-lookahead=12:weightp=0",
 )
 EFFORTS = {
     "fast": DRAFT,
@@ -63,6 +69,7 @@ EFFORTS = {
         iterations=30,
         slack=0.1,
         most_bits=float("inf"),
-        x264="veryslow:bframes=8",
+        x264="veryslow",
+        heavy_x264="slower",
     ),
 }

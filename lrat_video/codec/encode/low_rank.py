@@ -22,6 +22,10 @@ _REUSE = 0.85, 1.8
 """Within these ratios of the step they were found at, terms are only quantised again."""
 _LEAST_ENERGY = 150
 """In squared steps. A tile that varies less than this over a chunk has no term worth its bits."""
+_LEAST_SHARED_ENERGY = 70
+"""Likewise, a block in which no tile varies this much is taken to be its still picture."""
+_FEW_BLOCKS = 6
+"""In a picture of more blocks, trying every basis for shared pictures takes too long for its gain."""
 
 
 def stored_steps(step: float) -> tuple[float, float]:
@@ -52,6 +56,7 @@ class PlaneFitter:
     def __init__(
         self,
         pixels: np.ndarray,
+        still: np.ndarray,
         base: np.ndarray,
         energy: np.ndarray,
         number: int,
@@ -59,7 +64,7 @@ class PlaneFitter:
         workers: Workers,
     ) -> None:
         self.energy, self.side, self.effort, self.workers = energy, cell_side(number), effort, workers
-        scale = 2 if number else 1
+        self.still, scale = still, 2 if number else 1
         blocks = blocks_of(scale * pixels.shape[2], scale * pixels.shape[1])
         has_background = bool(np.ptp(base))
         self.residuals = [
@@ -75,12 +80,13 @@ class PlaneFitter:
 
     def fit(self, step: float, most_steps: np.ndarray | None = None) -> Layer:
         """``most_steps`` gives, for each cell, a step that its tile must not be coarser than."""
-        if not _REUSE[0] * self.shared_at <= step <= _REUSE[1] * self.shared_at:
-            self.shared, self.shared_at, self.found = self._shared_terms(step), step, {}
         fineness = [
             0 if most_steps is None else _fineness(step, most_steps[self._cells(s)]) for s in self.squares
         ]
         steps = np.array([tile_step(step, k) for k in fineness])
+        if not _REUSE[0] * self.shared_at <= step <= _REUSE[1] * self.shared_at:
+            self.shared = self._shared_terms(step, self.energies > _LEAST_SHARED_ENERGY * steps**2)
+            self.shared_at, self.found = step, {}
         chosen = np.flatnonzero(self.energies > _LEAST_ENERGY * steps**2)
         tiles: list[dict[Region, tuple[Fitted, int]]] = [{} for _ in self.residuals]
         leaves = self.workers.map(lambda i: self._leaves(self.squares[i], float(steps[i])), chosen)
@@ -103,13 +109,12 @@ class PlaneFitter:
         x, y = block.x + box.x, block.y + box.y
         return slice(y // side, -(-(y + box.height) // side)), slice(x // side, -(-(x + box.width) // side))
 
-    def _shared_terms(self, step: float) -> list[SharedTerms]:
-        varying = (
-            np.bincount([square.block for square in self.squares], self.energies) > _LEAST_ENERGY * step**2
-        )
-        basis = USUAL_BASIS if len(self.residuals) > 6 and not self.effort.thorough else -1
+    def _shared_terms(self, step: float, busy: np.ndarray) -> list[SharedTerms]:
+        varying = {self.squares[i].block for i in np.flatnonzero(busy)}
+        basis = USUAL_BASIS if len(self.residuals) > _FEW_BLOCKS and not self.effort.thorough else -1
         return self.workers.map(
-            lambda pair: SharedTerms(pair[0], step, pair[1], basis), zip(self.residuals, varying, strict=True)
+            lambda i: SharedTerms(self.residuals[i], step, basis, None if i in varying else self.still),
+            range(len(self.residuals)),
         )
 
     def _leaves(self, square: _Square, step: float) -> list[Fitted]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...clip import Colour
-from ...jit import int32, kernel, uint64
+from ...jit import inner_kernel, int32, kernel, uint64
 from ...scene.cells import Separation
 from ...scene.patch_energy import fixed_point, lit
 from ..container.totals import CELL_ERROR_UNIT, Quality
@@ -92,7 +92,7 @@ def object_errors(task: Task, separation: Separation, decoded: np.ndarray, thres
     return found
 
 
-@kernel
+@inner_kernel
 def shown(sample: int, gain: int, offset: int) -> int:
     return min(max(int32(int32(gain * int32(sample) + offset) >> 16), int32(0)), int32(255))
 

@@ -7,7 +7,7 @@ from ...clip import Region
 from ...scene.cells import Separation
 from ...workers import Workers
 from ..format.limits import CELL
-from ..format.patches import Patch
+from ..format.patches import Patch, primer
 from .aims import Aims
 from .boxes import patch_boxes
 from .canvas import patch_pictures
@@ -15,7 +15,7 @@ from .effort import EFFORTS
 from .measure import MOVING, object_errors
 from .scene_layer import Scene
 from .task import Task
-from .x264 import code_patch, trial
+from .x264 import code_patch, room_for, trial
 
 _DB_FOR_EACH_QP, _RUNS = 0.7, 4
 _MENDABLE = 0.25
@@ -25,6 +25,9 @@ _MOST_FAILING = 0.05
 _MOSTLY = 0.4
 """With this share of a chunk marked, x264 is coding the scene and its noise, and not only objects."""
 
+_HEAVY, _FINE_QP, _MANY_CELLS = 300_000, 20, 3000
+"""With more marked samples than this in each frame, or below this QP in a picture of this many cells,
+x264 runs with its quicker settings."""
 _SAMPLE = 24, 8, 10
 """The frames, rows and columns of the piece on which the QP is tried."""
 _LEAST_MOVING, _QP_RANGE = 3000, (-1.5, 2.0)
@@ -65,17 +68,24 @@ def patches_at(
 ) -> list[Patch]:
     """One run of ``code_objects``."""
 
-    def code(box: Region) -> Patch:
-        own = np.ascontiguousarray(marks[:, *box.window])
-        start = scene.terms.still(
+    terms, effort = scene.terms.simplified(task.clip, workers), EFFORTS[task.settings.effort]
+    is_heavy = marks.sum() * CELL**2 > _HEAVY * len(marks) or (qp < _FINE_QP and marks[0].size > _MANY_CELLS)
+
+    def code(group: tuple[Region, np.ndarray]) -> tuple[Patch, list[np.ndarray]]:
+        box, own = group
+        scene_then = terms.still(
             task.clip, int(own.any(axis=(1, 2)).argmax()), Region(*(CELL * v for v in box))
         )
+        start = primer(scene_then, box, own)
         pictures = patch_pictures(task.planes, scene.decoded, start, box, own, qp, fading)
-        patch = code_patch(pictures, box, own, qp, EFFORTS[task.settings.effort].x264, workers)
-        patch.decode_into(scene.decoded, range(len(marks)), start)
-        return patch
+        with room_for(box):
+            return code_patch(
+                pictures, box, own, qp, effort.heavy_x264 if is_heavy else effort.x264, workers
+            ), start
 
-    patches = workers.map(code, patch_boxes(marks))
+    coded = workers.map(code, patch_boxes(marks) if marks.any() else [])
+    workers.map(lambda pair: pair[0].decode_into(scene.decoded, range(len(marks)), pair[1]), coded)
+    patches = [patch for patch, _ in coded]
     scene.errors.renew(task.planes, scene.decoded, marks)
     return patches
 

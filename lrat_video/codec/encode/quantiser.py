@@ -7,7 +7,7 @@ A Viterbi search over that choice beats rounding each coefficient alone by about
 
 import numpy as np
 
-from ...jit import fast_kernel, int64
+from ...jit import fast_inner_kernel, fast_kernel, int64
 from ...tensor.products import dot
 from ..format.bases import NEIGHBOURS, Family
 from ..format.entropy import NEXT_STATE
@@ -67,14 +67,14 @@ def survey(values: np.ndarray, bases: Family, basis: int, contexts: np.ndarray) 
     return count, best + dot(values, values)
 
 
-@fast_kernel
+@fast_inner_kernel
 def _price(context: int, odd: int, index: int) -> float:
     if index < _INDICES:
         return _PRICES[context, odd, index]
     return _PRICES[context, odd, _INDICES - 1] + 0.6 * np.log2(index / _INDICES)
 
 
-@fast_kernel
+@fast_inner_kernel
 def _viterbi(values: np.ndarray, contexts: np.ndarray, levels: np.ndarray) -> float:
     """Write the cheapest levels, ending anywhere. Returns their cost, less that of all zeros."""
     count = len(values)

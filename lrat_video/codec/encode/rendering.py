@@ -7,7 +7,7 @@ from ...workers import Workers
 from ..container.chunk import Smoothing
 from ..format.blocks import write_block
 from ..format.grids import blocks_of, plane_boxes
-from ..format.render import add_plane
+from ..format.render import add_plane, folded
 from ..format.seams import smooth
 from ..format.terms import Plane
 
@@ -25,6 +25,10 @@ def render(
     frames, height, width = out.shape
     scale = 2 if number else 1
     boxes = [block.half if number else block for block in blocks_of(scale * width, scale * height)]
+    base = base.copy()
+    models = workers.map(
+        lambda pair: folded(pair[0], pair[1], step, frames, base), zip(models, boxes, strict=True)
+    )
     out[:] = base
     workers.map(
         lambda pair: add_plane(pair[0], pair[1], step, frames, range(frames), out),

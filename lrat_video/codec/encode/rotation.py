@@ -6,7 +6,7 @@ is confined to fewer frames, frequencies or pixels.
 
 import numpy as np
 
-from ...jit import fast_kernel
+from ...jit import fast_inner_kernel, fast_kernel
 from ..format.bases import Family, synthesise
 from ..format.terms import Families
 from .analysis import analyse
@@ -17,7 +17,7 @@ _REACH = 16
 """Each term is tried against this many of the next smaller ones."""
 
 
-@fast_kernel
+@fast_inner_kernel
 def _dot(a: np.ndarray, b: np.ndarray) -> float:
     total = np.float32(0)
     for i in range(len(a)):
@@ -25,7 +25,7 @@ def _dot(a: np.ndarray, b: np.ndarray) -> float:
     return np.float64(total)
 
 
-@fast_kernel
+@fast_inner_kernel
 def _bits(a: np.ndarray, b: np.ndarray, first: float, second: float) -> float:
     """A stand-in for the bits of ``first * a + second * b``: the sum of log2(1 + value^2)."""
     total, p, q = np.int32(0), np.float32(first), np.float32(second)
@@ -36,7 +36,7 @@ def _bits(a: np.ndarray, b: np.ndarray, first: float, second: float) -> float:
     return total / 128
 
 
-@fast_kernel
+@fast_inner_kernel
 def _cheapest_basis(vectors: np.ndarray, bases: Family) -> tuple[float, int, np.ndarray]:
     """One basis for all the vectors: its bits, its number, and their coefficients in it."""
     best, trial, least, chosen = np.empty_like(vectors), np.empty_like(vectors), np.inf, 0
@@ -49,7 +49,7 @@ def _cheapest_basis(vectors: np.ndarray, bases: Family) -> tuple[float, int, np.
     return least, chosen, best
 
 
-@fast_kernel
+@fast_inner_kernel
 def _improve_pair(t1: np.ndarray, t2: np.ndarray, s1: np.ndarray, s2: np.ndarray) -> None:
     """Give two weighted courses and their orthonormal pictures the best of a few rotations."""
     first, cross, second = _dot(t1, t1), _dot(t1, t2), _dot(t2, t2)

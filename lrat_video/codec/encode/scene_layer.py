@@ -54,7 +54,7 @@ def code_scene(task: Task, separation: Separation, plan: Plan, workers: Workers)
             else effort.lighter
         )
         energy = plan.energies[number] * (_DILIGENCE if is_mean_only else 1)
-        return PlaneFitter(planes[number], bases[number], energy, number, own, workers)
+        return PlaneFitter(planes[number], task.stills[number], bases[number], energy, number, own, workers)
 
     def show(layer: Layer, step: float, smoothing: Smoothing) -> int:
         render(layer.models, step, smoothing, bases[0], 0, decoded[0], workers)

@@ -6,8 +6,7 @@ import numpy as np
 from ...clip import Region
 from ...tensor.starts import leading_planes
 from ..format.bases import BASES, COURSE, SHARED, family
-from ..format.grids import squares
-from ..format.limits import CELL
+from ..format.limits import BLOCK, CELL
 from ..format.terms import Shared, mean_grid, shared_course, shared_picture
 from .analysis import analyse
 from .quantiser import MU, quantise, quantise_coefficients, survey
@@ -25,10 +24,11 @@ _AGREEMENT = 0.85
 class SharedTerms:
     """A block's shared time courses. Their pictures are fitted last, to what the tiles leave."""
 
-    def __init__(self, residual: Residual, step: float, search: bool, basis: int = -1) -> None:
+    def __init__(self, residual: Residual, step: float, basis: int, still: np.ndarray | None) -> None:
+        """A block that is at rest is given as its ``still`` picture, and has only the constant course."""
         self.residual = residual
         self.coded: list[tuple[int, np.ndarray | None]] = [(0, None)]
-        for course in _common_courses(residual, step) if search else ():
+        for course in _common_courses(residual, step) if still is None else ():
             levels = np.zeros(residual.frames, np.int32)
             chosen = quantise(course, family(COURSE, 1, residual.frames), -1, levels)[0]
             if levels.any():
@@ -38,7 +38,13 @@ class SharedTerms:
         )
         self.span = np.ascontiguousarray(np.linalg.qr(self.courses.T).Q.T)
         """Orthonormal rows; the first k span the first k courses."""
-        self.products = residual.project(self.courses)
+        if still is None:
+            self.products = residual.project(self.courses)
+        else:
+            window = residual.block.window
+            self.products = (still[None, *window] - residual.base[window].astype(np.float32)) * np.float32(
+                residual.frames**0.5
+            )
         self.bases = [basis] * len(self.coded)
         """Each picture's basis. One that is negative is chosen at the next fit, and then kept."""
 
@@ -74,7 +80,9 @@ class SharedTerms:
 def _without_drift(picture: np.ndarray, block: Region) -> np.ndarray:
     """Zero the cells in which a stored background is nearly as good as a new one would be."""
     picture = picture.reshape(block.height, block.width)
-    wanted = cv2.blur(picture**2, (CELL, CELL)) > _DRIFT
+    wanted = cv2.sqrBoxFilter(picture, cv2.CV_32F, (CELL, CELL)) > _DRIFT
+    if not wanted.any():
+        return np.zeros(picture.size, np.float32)
     return (
         picture * cv2.blur(cv2.dilate(wanted.view(np.uint8), np.ones((7, 7))).astype(np.float32), (5, 5))
     ).ravel()
@@ -102,10 +110,11 @@ def quantised_picture(
 def _common_courses(residual: Residual, step: float) -> list[np.ndarray]:
     """Weighted time courses that several cells have in common, from a sample of the pixels."""
     area = residual.block.width * residual.block.height
-    stride = 2 if area <= 1 << 15 else 4
-    cells = [residual.read(box, step, stride) for box in squares(residual.whole, CELL)]
-    starts = np.cumsum([0] + [cell.shape[1] for cell in cells])
-    data = np.hstack(cells)
+    stride = 2 if area <= 1 << 15 else 4 if residual.base.size <= 1 << 19 else 8
+    rows, columns = (np.arange(0, length, stride) // CELL for length in residual.block[:1:-1])
+    cells = np.add.outer(rows * BLOCK, columns).ravel()
+    starts = np.cumsum([0, *np.unique(cells, return_counts=True)[1]])
+    data = residual.read(residual.whole, step, stride).take(np.argsort(cells, kind="stable"), axis=1)
     data -= data.mean(axis=0)
 
     def by_cell(values: np.ndarray) -> np.ndarray:

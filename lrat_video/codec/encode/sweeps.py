@@ -7,7 +7,7 @@ shared pictures will take back, so a course may gain any amount of them to becom
 
 import numpy as np
 
-from ...jit import fast_kernel, int64
+from ...jit import fast_inner_kernel, fast_kernel, int64
 from ...tensor.products import dot
 from ..format.bases import synthesise, synthesise_unit
 from ..format.terms import COURSE_BASIS, FIRST_BASIS, IS_CP, ROW_BASIS, Families, Tile, unit_picture
@@ -17,14 +17,14 @@ from .quantiser import MU, quantise
 _TERM_BITS = 4.0
 
 
-@fast_kernel
+@fast_inner_kernel
 def add_scaled(target: np.ndarray, amount: float, source: np.ndarray) -> None:
     scale = np.float32(amount)
     for i in range(len(target)):
         target[i] += scale * source[i]
 
 
-@fast_kernel
+@fast_inner_kernel
 def set_scaled(target: np.ndarray, amount: float, source: np.ndarray) -> None:
     scale = np.float32(amount)
     for i in range(len(target)):
@@ -45,7 +45,7 @@ def take_out(data: np.ndarray, courses: np.ndarray, pictures: np.ndarray) -> flo
     return total
 
 
-@fast_kernel
+@fast_inner_kernel
 def _without_free(courses: np.ndarray, free: np.ndarray) -> np.ndarray:
     out = courses.copy()
     for r in range(len(out)):
@@ -54,7 +54,7 @@ def _without_free(courses: np.ndarray, free: np.ndarray) -> np.ndarray:
     return out
 
 
-@fast_kernel
+@fast_inner_kernel
 def _left_for(r: int, products: np.ndarray, gram: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     """The least-squares vector for term r, with all the others held."""
     gram[r, r] = 0
@@ -64,7 +64,7 @@ def _left_for(r: int, products: np.ndarray, gram: np.ndarray, vectors: np.ndarra
     return target
 
 
-@fast_kernel
+@fast_inner_kernel
 def sparse_offset(course: np.ndarray, free: np.ndarray) -> np.ndarray:
     """The course plus the free amount that brings most of it near zero, by reweighted least squares."""
     out = course.copy()
@@ -79,7 +79,7 @@ def sparse_offset(course: np.ndarray, free: np.ndarray) -> np.ndarray:
     return out
 
 
-@fast_kernel
+@fast_inner_kernel
 def _try_lines(target: np.ndarray, bases: Families, kind: np.ndarray, levels: np.ndarray) -> float:
     """Quantise a picture as a column times a row. Returns mu x bits."""
     height, width = bases.column.order.shape[1], bases.row.order.shape[1]
@@ -100,7 +100,7 @@ def _try_lines(target: np.ndarray, bases: Families, kind: np.ndarray, levels: np
     return first + second
 
 
-@fast_kernel
+@fast_inner_kernel
 def _quantise_picture(
     target: np.ndarray,
     bases: Families,
@@ -135,7 +135,7 @@ def _quantise_picture(
     return price
 
 
-@fast_kernel
+@fast_inner_kernel
 def _sweep_pictures(
     data: np.ndarray,
     free: np.ndarray,
@@ -164,7 +164,7 @@ def _sweep_pictures(
     set_scaled(pictures.ravel(), 1.0, found.ravel())
 
 
-@fast_kernel
+@fast_inner_kernel
 def _sweep_courses(
     products: np.ndarray,
     free: np.ndarray,

@@ -1,25 +1,45 @@
 """Code one patch of the object layer with x264."""
 
-from collections.abc import Iterable
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from fractions import Fraction
 from typing import NamedTuple
 
 import av
 import numpy as np
 
+from ...buffers import release_memory
 from ...clip import Region
 from ...workers import Workers
 from ..format.grids import cell_shape
 from ..format.h264 import START_CODE, samples_of
 from ..format.limits import CELL
-from ..format.patches import Patch
+from ..format.patches import Patch, primer
 from .canvas import patch_pictures
 
 _IDR, _SEI, _HEADER_BYTES = 5, 6, 10
 _COMMON = "keyint=infinite:scenecut=0:cpu-independent=1:qcomp=0.88"
 """At its usual qcomp, x264 starves what is brief to favour what stays."""
-_PRIMER_QP = 4
-"""The decoder has the first picture exactly, so x264's own copy must be close."""
+_LARGE, _HUGE = 4000, 10_000
+"""In a box of more cells, x264 keeps fewer pictures, which bounds memory."""
+_PRIMER_FINER = 17
+"""The decoder has the first picture exactly, so x264 makes its own copy finer by this much QP."""
+
+
+_one_large = threading.Lock()
+
+
+@contextmanager
+def room_for(box: Region) -> Iterator[None]:
+    """Large runs take turns, as each needs hundreds of MB. They have threads of their own."""
+    if box.width * box.height <= _LARGE:
+        yield
+        return
+    with _one_large:
+        release_memory()
+        yield
+        release_memory()
 
 
 def code_patch(
@@ -38,7 +58,7 @@ def code_patch(
             encoder = _encoder(box, len(planes) == 1, qp, options)
             frame = av.VideoFrame(encoder.width, encoder.height, encoder.pix_fmt or "")
         for target, samples in zip(frame.planes, planes, strict=True):
-            samples_of(target)[:] = samples  # x264 copies a picture as it takes it.
+            samples_of(target)[:, : target.width] = samples  # x264 copies a picture as it takes it.
         frame.pts, fresh[t] = number, number > 0
         packets += encoder.encode(frame)
     stream = b"".join(map(bytes, packets + encoder.encode(None)))
@@ -57,9 +77,12 @@ def _encoder(box: Region, gray: bool, qp: float, options: str) -> av.VideoCodecC
     )
     encoder.framerate, encoder.time_base = Fraction(25), Fraction(1, 25)
     # x264's bytes depend on its thread count, so that follows the picture's size and not the machine.
-    encoder.thread_type, encoder.thread_count = "FRAME", 1 + min(2, box.width * box.height // 4000)
+    encoder.thread_type, encoder.thread_count = "FRAME", 1 + (box.width * box.height > _LARGE)
     preset, *extra = options.split(":")
-    extra.append(f"zones=0,0,q={min(_PRIMER_QP, max(int(qp) - 6, 0))}")
+    extra.append(f"zones=0,0,q={int(np.clip(qp - _PRIMER_FINER, 0, 12))},trellis=0,subme=2")
+    if box.width * box.height > _LARGE:
+        extra.append("ref=2:bframes=3:sync-lookahead=0")
+        extra.append("rc-lookahead=12" if box.width * box.height < _HUGE else "rc-lookahead=4:b-adapt=1")
     encoder.options = {
         "preset": preset,
         "tune": "psnr",
@@ -99,9 +122,10 @@ def trial(luma: np.ndarray, still: np.ndarray, qp: float, options: str, workers:
         np.ones((len(luma), rows, columns), bool),
         np.empty_like(luma),
     )
+    start = primer([still], box, marks)
     patch = code_patch(
-        patch_pictures([luma], [luma], [still], box, marks, qp, 0.0), box, marks, qp, options, workers
+        patch_pictures([luma], [luma], start, box, marks, qp, 0.0), box, marks, qp, options, workers
     )
-    patch.decode_into([decoded], range(len(luma)), [still])
+    patch.decode_into([decoded], range(len(luma)), start)
     size = sum(max(len(unit) - _HEADER_BYTES, 0) for unit in patch.units)
     return Trial(size, np.square(luma - decoded.astype(np.float32)))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import DamagedFileError
-from ...jit import int64, kernel
+from ...jit import inner_kernel, int64, kernel
 
 LOW, HIGH, CODE, POSITION, READING = range(5)
 HALF = 32768
@@ -39,7 +39,7 @@ class Coder(NamedTuple):
             raise DamagedFileError("a coded stream ends early")
 
 
-@kernel
+@inner_kernel
 def code_bit(state: np.ndarray, data: np.ndarray, one: int, bit: int) -> int:
     """Code a bit whose chance of being 1 is ``one`` / 65536."""
     low, high = state[LOW], state[HIGH]
@@ -67,7 +67,7 @@ def counters(*shape: int, one: int = HALF) -> np.ndarray:
     return np.full(shape, one << 16, np.int64)
 
 
-@kernel
+@inner_kernel
 def code_counted(state: np.ndarray, data: np.ndarray, table: np.ndarray, slot: int, bit: int) -> int:
     """Code a bit with the adaptive chance in ``table[slot]``."""
     chance, uses = table[slot] >> 10, table[slot] & 1023
@@ -80,7 +80,7 @@ def code_counted(state: np.ndarray, data: np.ndarray, table: np.ndarray, slot: i
 _RATE = 65536 // (np.arange(510) + 3)
 
 
-@kernel
+@inner_kernel
 def code_raw(state: np.ndarray, data: np.ndarray, count: int, value: int) -> int:
     """Code the low ``count`` bits of a number, highest first, each as likely 0 as 1."""
     result = 0

@@ -11,7 +11,7 @@ import cv2
 import numpy as np
 
 from ...clip import LUMA_WEIGHTS, RGB, YCGCO, Colour, Region
-from ...jit import int32, kernel, uint64
+from ...jit import inner_kernel, int32, kernel, uint64
 from ...planes import Planes
 
 _RED, _GREEN, _BLUE = 9798, 19235, 3735
@@ -66,7 +66,7 @@ def _multiply(
                 target[i] = min(max(int32(value >> 16), int32(0)), int32(255))
 
 
-@kernel
+@inner_kernel
 def _upsample(chroma: np.ndarray, y: int, first: int, blend: np.ndarray, out: np.ndarray) -> None:
     """Row y at full size, from chroma column ``first`` on, times 16 and centred on zero."""
     near, far = chroma[y >> 1], chroma[min(max((y >> 1) + 2 * (y & 1) - 1, 0), len(chroma) - 1)]
@@ -81,7 +81,7 @@ def _upsample(chroma: np.ndarray, y: int, first: int, blend: np.ndarray, out: np
         out[uint64(2 * i + 1)] = 3 * middle[i] + after[i] - 2048
 
 
-@kernel
+@inner_kernel
 def _rgb(luma: int, cb: int, cr: int) -> tuple[int, int, int]:
     """Green makes up for the rounding and clipping of red and blue, and may itself be out of range."""
     red = min(max(int32(luma + (int32(cr * 5743 + 32768) >> 16)), int32(0)), int32(255))
@@ -120,7 +120,7 @@ def _join(luma: np.ndarray, blue: np.ndarray, red: np.ndarray, x: int, y: int, o
             waiting = 0
 
 
-@kernel
+@inner_kernel
 def _pale(strays: np.ndarray, count: int, out: np.ndarray) -> None:
     """Give pixels the most sixteenths of their chroma that leave green in range.
 

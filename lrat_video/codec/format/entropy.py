@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import LratError
-from ...jit import int32, int64, kernel, uint64
+from ...jit import inner_kernel, int32, int64, kernel, uint64
 from .arithmetic import READING, Coder, code_bit, code_counted, code_raw, counters
 from .bases import BASES, MOST_BASES, NEIGHBOURS, Family
 
@@ -74,7 +74,7 @@ def new_memory(bases: Family) -> np.ndarray:
     return np.zeros((len(bases.order), 3, bases.order.shape[1] + 2), np.int32)
 
 
-@kernel
+@inner_kernel
 def _log(value: int) -> int:
     """About 16 log2(1 + value)."""
     extra = 0
@@ -83,12 +83,12 @@ def _log(value: int) -> int:
     return _LOG[uint64(value)] + extra
 
 
-@kernel
+@inner_kernel
 def _signed_log(value: int) -> int:
     return _log(2 * value) if value >= 0 else -_log(-2 * value)
 
 
-@kernel
+@inner_kernel
 def _decide(
     state: np.ndarray,
     data: np.ndarray,

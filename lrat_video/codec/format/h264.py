@@ -39,8 +39,8 @@ def unpack_units(data: bytes, side_bytes: int, frames: int) -> tuple[bytes, list
 
 
 def samples_of(plane: Any) -> np.ndarray:
-    """A view of one of a picture's planes, without the padding at the ends of its rows."""
-    return np.frombuffer(plane, np.uint8).reshape(plane.height, -1)[:, : plane.width]
+    """A view of one of a picture's planes, with any padding at the ends of its rows."""
+    return np.frombuffer(plane, np.uint8).reshape(plane.height, -1)
 
 
 def pictures(units: Iterable[bytes], width: int, height: int, gray: bool) -> Iterator[list[np.ndarray]]:
@@ -59,7 +59,10 @@ def pictures(units: Iterable[bytes], width: int, height: int, gray: bool) -> Ite
                     raise DamagedFileError("an H.264 stream holds a picture of the wrong kind")
                 if frame.is_corrupt:
                     raise DamagedFileError("an H.264 stream does not decode")
-                yield [samples_of(plane) for plane in frame.planes[: 1 if gray else 3]]
+                planes = [samples_of(plane) for plane in frame.planes[: 1 if gray else 3]]
+                for plane in planes:  # Whether FFmpeg still needs it varies, and would be compiled for.
+                    plane.flags.writeable = False
+                yield planes
     except av.FFmpegError as error:
         raise DamagedFileError("an H.264 stream does not decode") from error
     raise DamagedFileError("an H.264 stream has too few pictures")

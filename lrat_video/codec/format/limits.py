@@ -20,6 +20,8 @@ MAX_SECTION_BYTES = 1 << 30
 MAX_TILE_TERMS = 4096
 MAX_SHARED_TERMS = 32
 MAX_PATCHES = 256
+MAX_COVER = 4
+"""The cells in all patches of a chunk, over those in a picture."""
 MAX_FINENESS = 15
 MAX_BLOCK_NUMBERS = 1 << 26
 """The sum of (samples in the picture + frames) over the terms of one plane of a block."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...errors import DamagedFileError
-from ...jit import int32, int64, kernel
+from ...jit import inner_kernel, int32, int64, kernel
 from .arithmetic import POSITION, Coder, code_choice, code_number, counters
 from .bases import PICTURE, Family, family, synthesise
 from .entropy import Model, code_vector, new_memory
@@ -110,7 +110,7 @@ def _code(
         code_vector(coder, model, bases, last[BASIS], memory, int64(0), int64(0), levels[i])
 
 
-@kernel
+@inner_kernel
 def add_mend(picture: np.ndarray, side: int, cell: np.ndarray) -> None:
     """Add a flat synthesised picture to the samples of a cell."""
     for y in range(cell.shape[0]):

@@ -11,7 +11,7 @@ from ...errors import DamagedFileError
 from ...jit import int64, kernel
 from . import h264, limits, wire
 from .arithmetic import POSITION, Coder, code_counted, counters
-from .grids import cell_shape, cell_side, overlap
+from .grids import cell_shape, cell_side, pixel_mask
 
 _CONTEXTS = 1 << 9
 
@@ -43,9 +43,9 @@ class Patch(NamedTuple):
         """The frame whose scene the stream starts from."""
         return int(self.fresh.argmax())
 
-    def decode_into(self, planes: list[np.ndarray], span: range, scene: Sequence[np.ndarray]) -> None:
-        """Write the marked cells of the frames ``span``. ``scene`` is the whole planes of frame ``first``."""
-        units = h264.primer_units(cut_out(scene, self.box), *self.primer_bits)
+    def decode_into(self, planes: list[np.ndarray], span: range, start: Sequence[np.ndarray]) -> None:
+        """Write the marked cells of the frames ``span``. ``start`` is the patch's ``primer``."""
+        units = h264.primer_units(start, *self.primer_bits)
         stream = h264.pictures([*self.units[:2], *units, *self.units[2:]], *self.region[2:], len(planes) == 1)
         picture, shown = next(stream), self.marks.any(axis=(1, 2))
         for t in range(span.stop):
@@ -53,25 +53,33 @@ class Patch(NamedTuple):
                 picture = next(stream)
             for number, source in enumerate(picture if t in span and shown[t] else []):
                 side = cell_side(number)
-                target = planes[number][t - span.start, side * self.box.y :, side * self.box.x :]
-                copy_cells(source, target, self.marks[t], side)
+                corner = side * self.box.x, side * self.box.y
+                _paste(source, planes[number][t - span.start], self.marks[t], *corner, side)
 
 
-def cut_out(planes: Sequence[np.ndarray], box: Region) -> list[np.ndarray]:
-    """A box of cells from each plane of one frame. The picture's edge is repeated to fill it."""
-    parts = []
-    for number, plane in enumerate(planes):
+def primer(scene: Sequence[np.ndarray], box: Region, marks: np.ndarray) -> list[np.ndarray]:
+    """A patch's first picture: the scene in and beside the cells that are ever marked, and grey elsewhere."""
+    far, parts = cv2.dilate(marks.any(axis=0).view(np.uint8), np.ones((3, 3))) == 0, []
+    for number, plane in enumerate(scene):
         own = Region(*(cell_side(number) * value for value in box))
         part = plane[own.window]
         parts.append(np.pad(part, ((0, own.height - part.shape[0]), (0, own.width - part.shape[1])), "edge"))
+        parts[-1][pixel_mask(far, own.width, own.height, cell_side(number))] = limits.MID
     return parts
 
 
-def copy_cells(source: np.ndarray, target: np.ndarray, marks: np.ndarray, side: int) -> None:
-    """Copy the marked cells between two pictures with one top left corner, as far as both reach."""
-    height, width = min(len(source), len(target)), min(source.shape[1], target.shape[1])
-    inside = cv2.resize(marks.view(np.uint8), None, fx=side, fy=side, interpolation=cv2.INTER_NEAREST)
-    cv2.copyTo(source[:height, :width], inside[:height, :width], target[:height, :width])
+@kernel
+def _paste(source: np.ndarray, target: np.ndarray, marks: np.ndarray, left: int, top: int, side: int) -> None:
+    """Copy the marked cells of a patch's picture, as far as the target reaches."""
+    for row in range(marks.shape[0]):
+        for column in range(marks.shape[1]):
+            x = left + side * column
+            for y in range(
+                side * row, min(side * row + side, len(target) - top) if marks[row, column] else 0
+            ):
+                given, written = source[y, side * column :], target[top + y, x:]
+                for i in range(min(side, len(written))):
+                    written[i] = given[i]
 
 
 def pack_patches(patches: list[Patch]) -> bytes:
@@ -96,16 +104,23 @@ def unpack_patches(data: bytes, width: int, height: int, frames: int) -> list[Pa
     cursor, (rows, columns), tables = wire.Cursor(data), cell_shape(width, height), _tables()
     coder = Coder.reader(cursor.blob())
     patches: list[Patch] = []
+    taken = np.zeros((frames, rows, columns), bool)
     for _ in range(cursor.number("patch count", limits.MAX_PATCHES, 1)):
         x, y = cursor.number("patch corner", columns - 1), cursor.number("patch corner", rows - 1)
         across = cursor.number("patch width", columns - x, 1)
         box = Region(x, y, across, cursor.number("patch height", rows - y, 1))
-        if any(overlap(box, other.box) for other in patches):
-            raise DamagedFileError("two patches overlap")
+        if (
+            sum(one.width * one.height for one in (box, *(p.box for p in patches)))
+            > limits.MAX_COVER * rows * columns
+        ):
+            raise DamagedFileError("its patches are too large")
         bits = cursor.number("frame_num length", 16, 4), cursor.number("picture order length", 16)
         marks, fresh = np.zeros((frames, box.height, box.width), bool), np.zeros(frames, bool)
         _code_marks(*coder, *tables, marks, fresh)
         coder.check()
+        if (taken[:, *box.window] & marks).any():
+            raise DamagedFileError("two patches mark one cell")
+        taken[:, *box.window] |= marks
         patches.append(Patch(box, marks, fresh, bits, h264.unpack_units(cursor.blob(), 0, frames)[1]))
     return patches
 

@@ -32,6 +32,14 @@ def add_plane(plane: Plane, box: Region, step: float, frames: int, span: range, 
         _add(np.array(places), np.concatenate(pictures), amounts, np.array(box), pixels)
 
 
+def folded(plane: Plane, box: Region, step: float, frames: int, base: np.ndarray) -> Plane:
+    """If the plane is the same in every frame, add it to the (H, W) base, and return one with no terms."""
+    if plane.tiles or any(term.course is not None for term in plane.shared):
+        return plane
+    add_plane(plane, box, step, frames, range(1), base[None])
+    return Plane([], {}, {})
+
+
 @kernel
 def _add(
     places: np.ndarray, pictures: np.ndarray, amounts: np.ndarray, box: np.ndarray, pixels: np.ndarray

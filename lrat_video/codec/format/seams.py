@@ -8,7 +8,7 @@ import functools
 import numpy as np
 
 from ...clip import Region
-from ...jit import int16, int32, kernel, prefetch, uint64
+from ...jit import inner_kernel, int16, int32, kernel, prefetch, uint64
 from ...workers import Workers
 
 GRID, REACH = 32, 8
@@ -74,18 +74,18 @@ def _smooth(
                     samples[at + x] = _clipped(samples[at + x], _nearest(np.float32(sizes[x]) * share))
 
 
-@kernel
+@inner_kernel
 def _nearest(value: np.float32) -> int:
     """Round a multiple of 1/192, with halves toward zero."""
     return int32(value + np.copysign(np.float32(0.4975), value))
 
 
-@kernel
+@inner_kernel
 def _clipped(sample: int, change: int) -> int:
     return min(max(int16(sample + change), int16(0)), int16(255))
 
 
-@kernel
+@inner_kernel
 def _seam(samples: np.ndarray, at: int, stride: int, jump: int, roughness: int) -> int:
     """Six times the jump in the middle of the 8 samples from ``at``, less the slope around it; or 0."""
     p3, p1 = int32(samples[at]), int32(samples[at + uint64(2) * stride])

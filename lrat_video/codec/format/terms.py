@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...clip import Region
-from ...jit import int64, kernel
+from ...jit import inner_kernel, int64, kernel
 from .bases import BASES, COURSE, LINE, PICTURE, SHARED, WHOLE, Family, family, synthesise, synthesise_unit
 
 IS_CP, FIRST_BASIS, ROW_BASIS, COURSE_BASIS = range(4)
@@ -89,7 +89,7 @@ def families(box: Region, frames: int) -> Families:
     return Families(family(PICTURE, box.height, box.width), column, row, family(COURSE, 1, frames))
 
 
-@kernel
+@inner_kernel
 def unit_picture(kind: np.ndarray, levels: np.ndarray, bases: Families, out: np.ndarray) -> None:
     """Write one term's flat picture, of unit length."""
     if not kind[IS_CP]:

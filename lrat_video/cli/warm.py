@@ -1,0 +1,89 @@
+"""Compile on a second core. Numba compiles one kernel at a time, so a first run starts this as a helper.
+
+It calls, on tiny data, the kernels that its command needs last. They reach the command through the cache.
+"""
+
+import atexit
+import subprocess
+import sys
+from contextlib import suppress
+
+
+def help_compile(command: str) -> None:
+    """Have the helper started if this process turns out to need kernels that are not cached."""
+    from ..jit import before_compiling
+    from ..workers import core_count
+
+    def start() -> None:
+        with suppress(OSError):
+            quiet = subprocess.DEVNULL
+            helper = subprocess.Popen(
+                [sys.executable, "-P", "-m", __name__, command], stdin=quiet, stdout=quiet, stderr=quiet
+            )
+            atexit.register(helper.wait)
+            atexit.register(helper.kill)
+
+    before_compiling[:] = [start] if core_count() > 1 and sys.platform != "win32" else []
+
+
+def _warm(command: str) -> None:
+    import numpy as np
+
+    from ..clip import BT709, Colour, Region
+    from ..codec.format import blocks, colour, mends, patches, render, seams
+    from ..codec.format.terms import Plane, Tile
+    from ..workers import Workers
+
+    box, frames = Region(0, 0, 16, 16), np.random.default_rng(0).integers(0, 256, (4, 16, 16), np.uint8)
+    tile = Tile.blank(1, box, len(frames))
+    tile.pictures[:] = tile.courses[:] = 2
+    plane, workers = Plane([], {box: tile}, {}), Workers(1)
+
+    def fit_tiles() -> None:
+        from ..codec.encode.residual import Residual
+        from ..codec.encode.tiles import TileFitter
+
+        fitter = TileFitter(Residual(frames, frames[0], box), box, 1.0, np.full((1, 4), 0.5, np.float32))
+        fitter.quantised(np.full((1, 256), 1 / 16, np.float32), np.ones((1, 4), np.float32), [0])
+
+    def rotate() -> None:
+        from ..codec.encode.rotation import unmix
+        from ..codec.format.terms import families
+
+        pictures, courses = np.eye(2, 256, dtype=np.float32), np.eye(2, 4, dtype=np.float32)
+        unmix(pictures, courses, courses[:1], families(box, 4), 1)
+
+    def measure() -> None:
+        from ..codec.encode.measure import Errors
+
+        Errors.blank([frames], Colour()).renew([frames], [frames])
+
+    def draw() -> None:
+        render.add_plane(plane, box, 1.0, len(frames), range(len(frames)), frames)
+
+    def write() -> None:
+        blocks.write_block([plane], [box], len(frames))
+
+    def mend() -> None:
+        mends.apply_mends(
+            mends.pack_mends([mends.Mends(np.zeros((1, 3), np.int64), tile.pictures)]), [frames], range(4), 4
+        )
+
+    def show() -> None:
+        seams.smooth(frames, False, box, (1, 1), workers)
+        colour.to_pixels([frames[0], frames[1, :8, :8], frames[2, :8, :8]], Colour(BT709))
+
+    def mark() -> None:
+        patches.pack_patches([patches.Patch(box, frames > 0, frames[:, 0, 0] > 0, (4, 0), [b"0"])])
+
+    steps = {
+        "compress": (write, mark, draw, measure, mend, rotate, fit_tiles),
+        "compare": (fit_tiles, measure, draw, write),
+        "decode": (draw, show, mend),
+    }
+    for step in steps[command]:
+        step()
+
+
+if __name__ == "__main__":
+    _warm(sys.argv[1])

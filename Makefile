@@ -7,6 +7,8 @@ demo: .venv/installed
 	$(BIN)/lrat-video compare videos/sample.mp4 --force
 	$(BIN)/lrat-video compress videos/sample.mp4 -o outputs/sample.lrat --report outputs/sample-report --force
 	$(BIN)/lrat-video decompress outputs/sample.lrat -o outputs/sample-restored.mp4 --force
+	$(BIN)/lrat-video search outputs/sample.lrat
+	@echo "To watch and search it in the browser: $(BIN)/lrat-video view outputs/sample.lrat"
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile

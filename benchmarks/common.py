@@ -8,6 +8,7 @@ import time
 from importlib.metadata import version
 from pathlib import Path
 
+import av
 import numpy as np
 
 from lrat_video.clip import Selection
@@ -17,6 +18,7 @@ from lrat_video.media.source import Source
 ROOT = Path(__file__).resolve().parent.parent
 CLIPS = Path(os.environ.get("LRAT_TEST_DATA", ROOT.parent / "shared")).resolve() / "clips"
 RESULTS = ROOT / "outputs" / "benchmarks"
+LABELLED = "highway", "office", "canoe", "traffic", "caviar2"
 BENCHMARK_CLIPS = {
     "lobby": ("lobby", Selection()),
     "lobby_lights": ("lobby_lights.mkv", Selection()),
@@ -58,3 +60,16 @@ def save(name, results):
 
 def decibels(mean_squared_error):
     return float(10 * np.log10(255**2 / mean_squared_error))
+
+
+def looped(source, path, times):
+    """A video several times over, without encoding it again."""
+    with av.open(path, "w") as out:
+        stream, offset = None, 0
+        for _ in range(times):
+            with av.open(source) as given:
+                stream = stream or out.add_stream_from_template(given.streams.video[0])
+                for packet in (one for one in given.demux(video=0) if one.size):
+                    packet.pts, packet.dts, packet.stream = packet.pts + offset, packet.dts + offset, stream
+                    out.mux(packet)
+                offset += given.streams.video[0].duration

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from .codec.decode.lrat_file import LratFile, open_lrat
     from .errors import DamagedFileError, InputError, LratError, LratWarning, OutputError
     from .jobs.compress import compress
+    from .jobs.detect import detect
+    from .jobs.search import search
     from .tensor.api import lrat, modals
     from .tensor.model import Fit
     from .tensor.rank import estimate_rank
@@ -25,16 +27,20 @@ __all__ = [
     "LratWarning",
     "OutputError",
     "compress",
+    "detect",
     "estimate_rank",
     "lrat",
     "modals",
     "open_lrat",
+    "search",
 ]
 
 _HOMES = {
     "Fit": "tensor.model",
     "LratFile": "codec.decode.lrat_file",
     "compress": "jobs.compress",
+    "detect": "jobs.detect",
+    "search": "jobs.search",
     "estimate_rank": "tensor.rank",
     "lrat": "tensor.api",
     "modals": "tensor.api",

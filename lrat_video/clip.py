@@ -142,3 +142,26 @@ class Selection(NamedTuple):
         return InputError(
             f"--start {self.start} is past the end of {name}, which has {count} frames; use 0 to {count - 1}."
         )
+
+
+class Track(NamedTuple):
+    """A sound or subtitle track. Subtitles are UTF-8 text, whatever they were in the source.
+
+    ``template`` is, for sound, a NUT file with one stream that has the codec's parameters.
+    """
+
+    is_sound: bool
+    codec: str
+    tick: Fraction
+    template: bytes = b""
+    language: str = ""
+    title: str = ""
+
+
+class Packet(NamedTuple):
+    """A piece of a track, by its number. Time and duration count the track's ticks, from the first frame."""
+
+    track: int
+    time: int
+    duration: int
+    data: bytes

@@ -15,6 +15,10 @@ class DamagedFileError(InputError):
     """A .lrat file fails a checksum or holds a value the format forbids."""
 
 
+class ChangedInputError(InputError):
+    """An input changed while it was read."""
+
+
 class OutputError(LratError, OSError):
     """A result cannot be written."""
 

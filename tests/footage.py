@@ -7,6 +7,8 @@ import cv2
 import numpy as np
 from av.video.reformatter import Interpolation
 
+from lrat_video.codec.container.reader import Container
+
 ACCURATE = Interpolation.BILINEAR | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
 
 
@@ -111,3 +113,46 @@ def write_planes(path, planes, codec="ffv1", options=None, **tags):
             container.mux(stream.encode(frame))
         container.mux(stream.encode(None))
     return path
+
+
+def record(path, frames, sound="aac", rate=8000, subtitles=(), **tags):
+    """RGB frames at 10 a second, with a rising tone and a line each second."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with av.open(f"file:{path}", "w") as container:
+        container.metadata.update(tags)
+        video = container.add_stream("libx264", 10, {"crf": "12"})
+        video.codec_context.height, video.codec_context.width = frames.shape[1:3]
+        audio = sound and container.add_stream(sound, rate, layout="mono")
+        if subtitles:
+            text = container.add_stream("subrip")
+            text.time_base = text.codec_context.time_base = Fraction(1, 1000)
+            text.codec_context.subtitle_header = b"[Script Info]\n"
+        for t, pixels in enumerate(frames):
+            container.mux(video.encode(av.VideoFrame.from_ndarray(pixels, "rgb24")))
+            if audio:
+                seconds = (t + np.arange(rate // 10) * 10 / rate) / 10
+                tone = (9000 * np.sin(2 * np.pi * (200 + 100 * seconds) * seconds)).astype(np.int16)
+                samples = av.AudioFrame.from_ndarray(tone[None], "s16", "mono")
+                samples.sample_rate, samples.pts, samples.time_base = rate, t * rate // 10, Fraction(1, rate)
+                container.mux(audio.encode(samples))
+            if t % 10 == 0 and t // 10 < len(subtitles):
+                line = av.Packet(subtitles[t // 10].encode())
+                line.stream, line.time_base, line.pts, line.dts = text, Fraction(1, 1000), 100 * t, 100 * t
+                line.duration = 1000
+                container.mux(line)
+        container.mux([*video.encode(None), *(audio.encode(None) if audio else ())])
+    return path
+
+
+def packets(path, kind="audio"):
+    """The time and bytes of each packet of a file's sound or subtitles."""
+    with av.open(f"file:{path}") as container:
+        streams = getattr(container.streams, kind)
+        found = container.demux(streams[0]) if streams else ()
+        return [(round(float(one.pts * one.time_base), 2), bytes(one)) for one in found if one.size]
+
+
+def spoil_chunk(path, number):
+    data = bytearray(path.read_bytes())
+    data[Container(path).entries[number].offset + 40] ^= 0xFF
+    path.write_bytes(data)

@@ -3,6 +3,7 @@
 python videos/make_sample.py videos/sample.mp4
 """
 
+import datetime as dt
 import sys
 from collections.abc import Iterator
 from fractions import Fraction
@@ -12,9 +13,11 @@ import cv2
 import numpy as np
 
 from lrat_video.clip import ClipFormat, Frame
+from lrat_video.media.track_writer import Extras
 from lrat_video.media.writer import write_video
 
-WIDTH, HEIGHT, FRAMES, FPS = 160, 120, 220, 25
+WIDTH, HEIGHT, FRAMES, FPS = 160, 120, 750, 25
+RECORDED = dt.datetime(2024, 3, 5, 14, 7, tzinfo=dt.UTC)
 OVERSAMPLE = 4
 
 
@@ -41,15 +44,26 @@ def background(rng: np.random.Generator) -> np.ndarray:
     return cv2.putText(picture, "SYNTHETIC", (12, 466), cv2.FONT_HERSHEY_SIMPLEX, 1.3, (250, 250, 250), 3)
 
 
-def draw_walker(scene: np.ndarray, t: int) -> None:
-    x, swing = 7 * (t - 60), int(24 * np.sin(t / 3))
+def draw_walker(scene: np.ndarray, x: int, coat: tuple[int, int, int]) -> None:
+    swing = int(24 * np.sin(x / 21))
     cv2.ellipse(scene, (x, 384), (34, 7), 0, 0, 360, (92, 92, 90), -1)
     for side in (1, -1):
         cv2.line(scene, (x, 300), (x + side * swing, 378), (38, 40, 52), 15)
-    cv2.ellipse(scene, (x, 266), (21, 48), 0, 0, 360, (44, 72, 140), -1)
-    cv2.line(scene, (x, 240), (x - swing, 298), (34, 56, 112), 11)
+    cv2.ellipse(scene, (x, 266), (21, 48), 0, 0, 360, coat, -1)
+    cv2.line(scene, (x, 240), (x - swing, 298), [0.8 * value for value in coat], 11)
     cv2.circle(scene, (x + 2, 203), 15, (206, 164, 138), -1)
     cv2.ellipse(scene, (x, 199), (16, 14), -25, 180, 360, (52, 38, 30), -1)
+
+
+def draw_visitors(scene: np.ndarray, t: int) -> None:
+    """A passer-by, someone who waits at the door and turns back, a ball, and a bird across the windows."""
+    draw_walker(scene, 7 * (t - 60), (44, 72, 140))
+    draw_walker(scene, int(np.interp(t, (250, 320, 370, 440), (700, 330, 330, 700))), (60, 150, 90))
+    ball = 9 * (t - 510), 440 - int(abs(50 * np.sin(t / 5)))
+    cv2.circle(scene, ball, 22, (226, 196, 40), -1)
+    x, y, beat = 8 * (720 - t), 50 + int(14 * np.sin(t / 9)), int(20 * np.sin(t))
+    cv2.ellipse(scene, (x, y), (28, 11), 0, 0, 360, (236, 236, 240), -1)
+    cv2.line(scene, (x, y), (x + 12, y + beat), (210, 210, 220), 13)
 
 
 def frames() -> Iterator[Frame]:
@@ -57,7 +71,7 @@ def frames() -> Iterator[Frame]:
     still = background(rng)
     for t in range(FRAMES):
         scene = still.copy()
-        draw_walker(scene, t)
+        draw_visitors(scene, t)
         flicker = 1 + 0.015 * np.sin(t * 0.9) + 0.02 * np.sin(t / 31)
         picture = cv2.resize(scene, (WIDTH, HEIGHT), interpolation=cv2.INTER_AREA) * flicker
         picture += rng.normal(0, 1.5, (HEIGHT, WIDTH, 1))
@@ -65,4 +79,5 @@ def frames() -> Iterator[Frame]:
 
 
 if __name__ == "__main__":
-    write_video(Path(sys.argv[1]), frames(), ClipFormat(WIDTH, HEIGHT, False, Fraction(1, FPS)), crf=14)
+    clip = ClipFormat(WIDTH, HEIGHT, False, Fraction(1, FPS))
+    write_video(Path(sys.argv[1]), frames(), clip, 18, Extras(recorded=RECORDED.timestamp()), preset="slow")

@@ -7,7 +7,7 @@ import click
 
 from ..errors import first_and_more
 from ..report.tables import Result, Table
-from .options import COUNT, FOLDER, selects_frames
+from .options import COUNT, FOLDER, selects_a_period, selects_frames
 from .terminal import runs_job
 
 
@@ -24,6 +24,7 @@ def _describe(result: Result) -> list[Table | str]:
 @click.option("--against", metavar="ORIGINAL", help="Show original, result and error side by side.")
 @click.option("--gif", is_flag=True, help="Write DIR/frames.gif in place of PNG files.")
 @click.option("--method", type=click.Choice(["lrat", "modals"]), default="lrat", help="For a factors.npz.")
+@selects_a_period
 @selects_frames
 @runs_job(_describe)
 def export(given: str, output: Path, **options: Any) -> Result:

@@ -12,8 +12,9 @@ from typing import NoReturn
 import click
 
 from .. import __version__
-from . import codec, research
+from . import codec, finding, research
 from .export import export
+from .view import view
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
@@ -26,11 +27,23 @@ def cli() -> None:
     \b
       lrat-video compress gate.mp4 -o gate.lrat --psnr 38
       lrat-video decompress gate.lrat -o restored.mp4
+      lrat-video search gate.lrat --roi 40,20,64,64
+      lrat-video view gate.lrat
       lrat-video compare gate.mp4
     """
 
 
-for command in (codec.compress, codec.decompress, codec.info, research.compare, research.reproduce, export):
+for command in (
+    codec.compress,
+    codec.decompress,
+    codec.info,
+    finding.detect,
+    finding.search,
+    view,
+    research.compare,
+    research.reproduce,
+    export,
+):
     cli.add_command(command)
 
 
@@ -50,9 +63,8 @@ def _trim_overheads() -> None:
     atexit.register(gc.freeze)
     os.environ.setdefault("OPENCV_FOR_THREADS_NUM", "1")  # Its threads would spin against the codec's.
     if sys.platform == "linux" and (tune := getattr(ctypes.CDLL(None), "mallopt", None)):
-        tune(
-            _M_MMAP_THRESHOLD, 1 << 24
-        )  # Clearing fresh pages for every temporary took an eighth of the time.
+        # Clearing fresh pages for every temporary would take an eighth of the time.
+        tune(_M_MMAP_THRESHOLD, 1 << 24)
         tune(_M_TRIM_THRESHOLD, 1 << 26)
 
 

@@ -73,6 +73,42 @@ PENALTY = Parsed(
 )
 
 
+def _seconds(text: str) -> float:
+    from ..times import parse_duration
+
+    return parse_duration(text)
+
+
+def _bound(text: str) -> Any:
+    from ..times import parse_bound
+
+    return parse_bound(text)
+
+
+def _pair(text: str) -> tuple[float, float]:
+    low, high = map(float, text.split(","))
+    return low, _within(high, math.nextafter(low, math.inf), math.inf)
+
+
+DURATION = Parsed("DURATION", _seconds, "a duration such as 90s, 1h or 7d")
+TIME = Parsed("TIME", _bound, "a time such as 14:07, 2024-03-05, 2024-03-05T14:07:30 or 90s")
+PAIR = Parsed("LOW,HIGH", _pair, "two numbers, the lower first")
+
+
+def selects_a_period(command: Command) -> Command:
+    """Add --from and --to, passed on together as ``period``."""
+
+    @click.option("--from", "since", type=TIME, help="A time of day, a date, both, or seconds into the file.")
+    @click.option("--to", "until", type=TIME, help="The same. A date includes that day.")
+    @functools.wraps(command)
+    def wrapper(since: Any, until: Any, **options: Any) -> Any:
+        from ..times import Period
+
+        return command(period=Period(since, until), **options)
+
+    return wrapper
+
+
 def selects_frames(command: Command) -> Command:
     """Add the options for reading frames, passed on together as ``selection``."""
 

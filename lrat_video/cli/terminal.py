@@ -5,7 +5,7 @@ import json
 import logging
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -97,7 +97,14 @@ def _count(done: int, total: int | None) -> str:
     return f"{done}/{total}" if total else str(done or "")
 
 
-def _show(item: Table | str) -> None:
+def _show(item: Table | str | bytes) -> None:
+    if isinstance(item, bytes):
+        click.echo(item, nl=False)
+        return
+    if isinstance(item, Table) and not item.rows:
+        for text in (item.title, *item.remarks):
+            _show(text)
+        return
     if isinstance(item, str):
         click.echo(printable(item))
         return
@@ -117,34 +124,50 @@ def _show(item: Table | str) -> None:
         _show(remark)
 
 
-def runs_job(describe: Callable[[Result], list[Table | str]]) -> Callable[[Command], Command]:
+def common_options(command: Command) -> Command:
+    for option in (
+        click.option("--debug", is_flag=True, help="Show tracebacks and the libraries' own messages."),
+        click.option("--quiet", "-q", is_flag=True, help="Print only warnings and errors."),
+        click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."),
+        click.option("--force", is_flag=True, help="Overwrite existing results."),
+    ):
+        command = option(command)
+    return command
+
+
+@contextmanager
+def speaking(as_json: bool, quiet: bool, debug: bool) -> Iterator[None]:
+    """Show warnings, and end on an error with one line."""
+    try:
+        with _messages(quiet):
+            yield
+    except (Exception, KeyboardInterrupt) as error:
+        if debug or isinstance(error, click.UsageError):
+            raise
+        _say(f"Error: {explain(error)}")
+        if as_json:
+            click.echo(json.dumps({"error": explain(error)}))
+        sys.exit(1)
+
+
+def runs_job(describe: Callable[[Result], Sequence[Table | str | bytes]]) -> Callable[[Command], Command]:
     """Add the options common to all commands, and show the job's result with ``describe``.
 
     A result with a true ``failed`` is shown like any other, and the exit status is 1.
     """
 
     def decorate(command: Command) -> Command:
-        @click.option("--force", is_flag=True, help="Overwrite existing results.")
-        @click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else.")
-        @click.option("--quiet", "-q", is_flag=True, help="Print only warnings and errors.")
-        @click.option("--debug", is_flag=True, help="Show tracebacks and the libraries' own messages.")
+        @common_options
         @functools.wraps(command)
         def wrapper(as_json: bool, quiet: bool, debug: bool, **options: Any) -> None:
-            try:
-                with _messages(quiet), _progress(quiet) as progress:
-                    result = command(progress=progress, **options)
-            except (Exception, KeyboardInterrupt) as error:
-                if debug or isinstance(error, click.UsageError):
-                    raise
-                _say(f"Error: {explain(error)}")
-                if as_json:
-                    click.echo(json.dumps({"error": explain(error)}))
-                sys.exit(1)
+            with speaking(as_json, quiet, debug), _progress(quiet) as progress:
+                result = command(progress=progress, **options)
             if as_json:
                 click.echo(json.dumps(result, allow_nan=False))
-            elif not quiet:
+            else:  # Bytes are for another program, which --quiet does not silence.
                 for item in describe(result):
-                    _show(item)
+                    if not quiet or isinstance(item, bytes):
+                        _show(item)
             sys.exit(1 if result.get("failed") else 0)
 
         return wrapper

@@ -12,12 +12,13 @@ from pathlib import Path
 from ..errors import InputError, OutputError, first_and_more
 from ..files import staged
 from ..media.images import pictures_among
-from ..media.source import clip_name
+from ..media.inputs import clip_name
 from ..media.tree import is_footage_name, is_tree, walk
 from ..progress import Progress, silent
 from ..report.savings import write_tables
 from ..report.tables import Result
 from .executors import Executor
+from .joining import groups_to_join
 from .recording import Recording, compress_recording
 from .request import Request
 
@@ -37,6 +38,8 @@ def compress_archive(
     request: Request,
     executor: Executor,
     *,
+    join: float | None = None,
+    older_than: float | None = None,
     report: Path | None = None,
     resume: bool = False,
     force: bool = False,
@@ -52,44 +55,71 @@ def compress_archive(
     targets = _targets(inputs, [path.resolve() for path in (folder, report) if path], passed_over)
     if passed_over:
         log.warning("Not taken as video: %s. Name such a file to try it.", first_and_more(passed_over))
+    recent = [given for given in targets if is_recent(given, older_than)]
+    places = {
+        given: name.with_name(Path(os.path.abspath(given)).name).as_posix() for given, name in targets.items()
+    }
+    for given in recent:
+        del places[given]
+    groups = [[given] for given in places]
+    if join:
+        groups = groups_to_join(
+            places, {given: folder / targets[given] for given in places}, request, join, progress
+        )
 
-    def one(numbered: tuple[int, tuple[str, Path]]) -> Result:
-        number, (given, name) = numbered
-        label = f"{name} ({number} of {len(targets)})"
+    def one(numbered: tuple[int, list[str]]) -> Result:
+        number, group = numbered
+        name, label = targets[group[0]], f"{targets[group[0]]} ({number} of {len(groups)})"
+        pages = report and report / name.with_suffix("")
         recording = Recording(
-            given, folder / name, request, report and report / name.with_suffix(""), resume, force
+            group, [places[given] for given in group], folder / name, request, pages, resume, force
         )
         progress(label, 0, None)
         row = executor.delegate(recording, stage) or compress_recording(
             recording, executor, lambda _, *steps: progress(label, *steps)
         )
         if row["status"] == "failed":
-            log.error("%s", row["error"] if given in row["error"] else f"{given}: {row['error']}")
+            log.error("%s", row["error"] if group[0] in row["error"] else f"{group[0]}: {row['error']}")
         return row
 
     with staged(folder, [], force=True) as stage:
-        work = enumerate(targets.items(), 1)
         if executor.clips_at_once == 1:
-            files = list(map(one, work))
+            files = list(map(one, enumerate(groups, 1)))
         else:
             pool = ThreadPoolExecutor(executor.clips_at_once)
             try:
-                files = list(pool.map(one, work))
+                files = list(pool.map(one, enumerate(groups, 1)))
             finally:
                 pool.shutdown(wait=False, cancel_futures=True)
-        good = [row for row in files if row["status"] != "failed"]
-        statuses = Counter(row["status"] for row in files)
-        result: Result = {"files": files} | {
-            status: statuses[status] for status in ("done", "skipped", "failed")
-        }
-        result |= {
-            key: sum(row[key] for row in good) for key in ("bytes", "input_bytes", "raw_bytes", "frames")
-        }
-        result |= {"passed_over": list(map(str, passed_over)), "seconds": time.perf_counter() - began}
+        result = _totals(files) | {"passed_over": list(map(str, passed_over)), "too_recent": recent}
         stem = next(stem for stem in _table_names() if force or not any(folder.glob(f"{stem}.*")))
         result["tables"] = [str(folder / f"{stem}{suffix}") for suffix in (".csv", ".json")]
+        result["seconds"] = time.perf_counter() - began
         write_tables(stage / stem, result)
     return result
+
+
+def is_recent(given: str, seconds: float | None) -> bool:
+    """Whether a clip, or any picture of it, was written less than this long ago."""
+    if seconds is None or not os.path.exists(given):
+        return False
+    files = (
+        [path for path in Path(given).iterdir() if path.exists()] if os.path.isdir(given) else [Path(given)]
+    )
+    return any(time.time() - path.stat().st_mtime < seconds for path in files)
+
+
+def _totals(files: list[Result]) -> Result:
+    good, statuses = (
+        [row for row in files if row["status"] != "failed"],
+        Counter(row["status"] for row in files),
+    )
+    counts = {status: statuses[status] for status in ("done", "skipped", "failed")}
+    return (
+        {"files": files}
+        | counts
+        | {key: sum(row[key] for row in good) for key in ("bytes", "input_bytes", "raw_bytes", "frames")}
+    )
 
 
 def _table_names() -> Iterator[str]:

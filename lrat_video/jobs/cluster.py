@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 
 
 def _writable(task: Task) -> Task:
-    """Arrays may arrive read-only, and the encoder lifts objects out of its frames in place."""
+    """Arrays may arrive read-only, for which every kernel would be compiled again."""
     planes = [np.require(plane, requirements=["C", "W"]) for plane in task.planes]
     return task._replace(footage=task.footage._replace(planes=planes))
 
@@ -51,7 +51,7 @@ def _encode_chunk(task: Task, version: str) -> Chunk:
 def _sighting(recording: Recording, token: Path) -> tuple[bool, int, int] | None:
     """Equal on two machines if they have the same input, and the same output folder, under these paths."""
     try:
-        facts = os.stat(recording.given)
+        facts = os.stat(recording.inputs[0])
     except OSError:
         return None
     return token.is_dir(), facts.st_size, int(facts.st_mtime)
@@ -89,10 +89,10 @@ class ClusterExecutor:
                     _compress_recording, recording.absolute(), token.absolute(), sighting
                 ).result()
         except Exception as error:
-            return failed(recording, error)
-        for note in row.get("notes", []) if row else []:
+            return failed(recording.inputs[0], recording.output, error)
+        for note in row.get("notes", []) if row and row["status"] == "done" else []:
             log.warning(note)
-        return row and row | {"input": recording.given, "output": str(recording.output)}
+        return row and row | {"input": recording.inputs[0], "output": str(recording.output)}
 
     def encode(self, tasks: Iterable[Task], samples: int) -> Iterator[Chunk]:
         def submit(task: Task) -> Any:

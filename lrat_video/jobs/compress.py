@@ -2,7 +2,9 @@
 
 import logging
 import os
+import sys
 import time
+from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import Any
@@ -12,9 +14,9 @@ import numpy as np
 from ..clip import Selection
 from ..codec.container.reader import Container
 from ..codec.container.writer import Writer
-from ..errors import OutputError
+from ..errors import ChangedInputError, OutputError
 from ..files import as_path, check_target, resumable
-from ..media.source import Source
+from ..media.joined import Joined
 from ..media.tree import is_footage_name
 from ..progress import Progress, silent
 from ..report.tables import Result
@@ -44,6 +46,8 @@ def compress(
     start: int = 0,
     frames: int | None = None,
     fps: Fraction | float | None = None,
+    audio: bool = True,
+    value_range: tuple[float, float] | None = None,
     chunk_frames: int | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -61,40 +65,57 @@ def compress(
         floor: No 16x16 cell of any frame will be worse, in dB. By default it is 8 below ``psnr``;
             ``"off"`` aims at the mean alone.
         max_error: No luma sample will be off by more.
+        audio: False leaves the sound out.
+        value_range: The values that become 0 and 255, for samples that are not 8-bit.
 
     The other arguments are the command's flags of the same names.
     """
     output = as_path("output", output)
     request = Request(
-        Selection(roi, start, frames, fps), psnr, size, max_error, gray, effort, motion, chunk_frames, floor
+        Selection(roi, start, frames, fps),
+        psnr,
+        size,
+        max_error,
+        gray,
+        effort,
+        motion,
+        chunk_frames,
+        floor,
+        not audio,
+        value_range,
     )
     request = request.checked()
     with executor_for(whole_number("jobs", jobs, 1), scheduler) as executor:
-        return compress_clip(source, output, request, executor, resume=resume, force=force)
+        return compress_clip([source], output, request, executor, resume=resume, force=force)
 
 
 def compress_clip(
-    given: str | os.PathLike[str] | np.ndarray,
+    inputs: Sequence[str | os.PathLike[str] | np.ndarray],
     output: Path,
     request: Request,
     executor: Executor,
     *,
+    names: list[str] | None = None,
     report: Path | None = None,
     resume: bool = False,
     force: bool = False,
     progress: Progress = silent,
 ) -> Result:
+    """Several inputs are joined. ``names`` are their places in the tree that they came from."""
     began = time.perf_counter()
-    source = Source(given, request.selection, request.gray)
+    source = Joined([request.source(given) for given in inputs])
     check_target(output, force, source.files)
     if is_footage_name(output):
         raise OutputError(f"{output} would hold LRAT data under another format's name; end it in .lrat.")
-    passes = Passes(source, request, executor, progress)
+    names = names or [Path(os.path.abspath(part.name)).name for part in source.parts if part.files]
+    passes = Passes(source, names, request, executor, progress)
     with reporting(report, force, source.files) as write_report:
         with resumable(output, force, source.files) as part:
             writer = Writer(part.file, passes.header, resume)
             kept = writer.totals.frames
-            part.is_worth_keeping = lambda: bool(writer.entries)
+            part.is_worth_keeping = lambda: (
+                bool(writer.entries) and not isinstance(sys.exception(), ChangedInputError)
+            )
             if resume and kept:
                 log.info("Resuming %s at frame %d.", output, kept)
             elif resume:

@@ -1,4 +1,4 @@
-"""Decode a .lrat file to a video or an array."""
+"""Decode a .lrat file, or a tree of them, to videos or arrays."""
 
 import logging
 import time
@@ -6,25 +6,43 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
-from ..clip import RGB, Frame, Selection
+from ..clip import Frame, Selection
 from ..codec.container.reader import Container
 from ..codec.decode.player import Player
-from ..errors import DamagedFileError, InputError
+from ..errors import DamagedFileError, InputError, LratError, explain
 from ..files import staged
 from ..media.arrays import write_array
+from ..media.writer import write_video
 from ..progress import Progress, silent
 from ..report.savings import ranges_text
 from ..report.tables import Result
+from ..times import Period
+from ..trees import lrat_files
 from ..workers import Workers
+from .restoring import Piece, frames_of, span_of, write_frames
+
+ENDINGS = ".mp4", ".mkv", ".npy"
 
 log = logging.getLogger(__name__)
+
+
+def selected(container: Container, selection: Selection, period: Period) -> Selection:
+    """The selection, with a period turned into frames."""
+    if period == Period():
+        return selection
+    if selection.start:
+        raise InputError("Both a first frame and a time were given; pass --start, or --from and --to.")
+    span = span_of(container, period)[: selection.frames]
+    return selection._replace(start=span.start, frames=len(span))
 
 
 def decompress(
     path: Path,
     output: Path,
     selection: Selection,
+    period: Period = Period(),  # noqa: B008
     *,
     salvage: bool = False,
     jobs: int | None = None,
@@ -32,47 +50,44 @@ def decompress(
     progress: Progress = silent,
 ) -> Result:
     began, suffix = time.perf_counter(), output.suffix.lower()
-    container = Container(path, salvage)
-    if suffix not in (".mp4", ".mkv", ".npy"):
+    if suffix not in ENDINGS:
         raise InputError(f"{output} has no known ending; use .mp4, .mkv (lossless) or .npy.")
+    container = Container(path, salvage)
     nothing = DamagedFileError(f"{path} has no intact chunk among the frames asked for; restore a backup.")
     if not container.entries:
         raise nothing
-    clip = container.header.clip
-    region, span = selection.part_of(str(path), clip, container.length)
-    clip = replace(clip, tick=selection.tick or clip.tick)
-    # A video's planes go back as they are, unless the region's corner falls between chroma samples.
-    as_planes = suffix != ".npy" and clip.colour.matrix != RGB and not (region.x | region.y) & 1
-    written = 0
+    clip, written = container.header.clip, 0
+    region, span = selected(container, selection, period).part_of(str(path), clip, container.length)
 
-    def retimed(first: Frame, rest: Iterator[Frame]) -> Iterator[Frame]:
+    def counted(first: Frame, rest: Iterator[Frame]) -> Iterator[Frame]:
         nonlocal written
         for frame in chain([first], rest):
-            timing = (written, 1) if selection.fps else (frame.time - first.time, frame.duration)
-            yield Frame(frame.planes, *timing)
+            yield Frame(frame.planes, written, 1) if selection.fps else frame
             written += 1
             progress("Decompressing", written, len(span))
 
     with staged(output.parent, [output.name], force, [path]) as stage, Workers(jobs) as workers:
         player = Player(container, workers, salvage)
-        frames = player.frames(span, region, as_planes)
+        frames = player.frames(span, region) if suffix == ".npy" else frames_of(player, span, region)
         if (first := next(frames, None)) is None:
             raise nothing
         if suffix == ".npy":
-            write_array(stage / output.name, retimed(first, frames))
+            write_array(stage / output.name, counted(first, frames))
+        elif selection.tick:
+            write_video(stage / output.name, counted(first, frames), replace(clip, tick=selection.tick))
         else:
-            from ..media.writer import write_video
-
-            write_video(stage / output.name, retimed(first, frames), clip)
-
+            write_frames(stage / output.name, counted(first, frames), Piece(container, span))
+    shares = container.totals.shares
+    if (suffix == ".npy" or selection.fps) and (shares.sound_bytes or shares.subtitle_bytes):
+        log.warning("Sound and subtitles are left out of a .npy, and with --fps.")
     gaps = (
         range(max(gap.start, span.start), min(gap.stop, span.stop)) for gap in container.gaps(player.played)
     )
     lost = [[gap.start, gap.stop - 1] for gap in gaps if gap]
     if lost:
-        log.warning("Frames %s are damaged and were left out.", ranges_text(lost))
+        log.warning("Frames %s of %s are damaged and were left out.", ranges_text(lost), path)
     if container.total is None:
-        log.warning("The file's end is lost: any frames after %d are gone.", container.length - 1)
+        log.warning("The end of %s is lost: any frames after %d are gone.", path, container.length - 1)
     return {
         "output": str(output),
         "frames": written,
@@ -83,3 +98,31 @@ def decompress(
         "end_lost": container.total is None,
         "seconds": time.perf_counter() - began,
     }
+
+
+def decompress_tree(
+    tree: Path, folder: Path, ending: str, selection: Selection, period: Period, **options: Any
+) -> Result:
+    """Mirror a tree under a folder. Files outside the period are passed by. A failure stops no other."""
+    if folder.suffix.lower() in ENDINGS and not folder.is_dir():
+        raise InputError(f"{tree} is a tree, and {folder} a name for one file; give -o a folder.")
+    if not (paths := lrat_files(tree)):
+        raise InputError(f"{tree} holds no .lrat files; check the path.")
+    rows: list[Result] = []
+    for path in paths:
+        output = folder / path.relative_to(tree).with_suffix(ending)
+        try:
+            if period == Period() or _touches(Container(path, options.get("salvage", False)), period):
+                rows.append({"file": str(path)} | decompress(path, output, selection, period, **options))
+        except LratError as error:
+            log.error("%s", explain(error))
+            rows.append({"file": str(path), "output": str(output), "error": explain(error)})
+    if not rows:
+        raise InputError(f"Nothing in {tree} was recorded then; widen --from and --to.")
+    totals = {key: sum(row.get(key, 0) for row in rows) for key in ("frames", "bytes")}
+    return {"files": rows, "output": str(folder), "failed": sum("error" in row for row in rows)} | totals
+
+
+def _touches(container: Container, period: Period) -> bool:
+    recorded, duration = container.header.about.recorded, container.totals.end * container.header.clip.tick
+    return any(period.windows(recorded.seconds if recorded else None, float(duration)))

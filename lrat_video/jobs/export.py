@@ -3,16 +3,20 @@
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..clip import ClipFormat, Frame, Region, Selection
 from ..errors import InputError
 from ..files import check_target, staged
 from ..media import pictures
 from ..media.images import check_apart
-from ..media.source import Source, is_lrat
+from ..media.inputs import is_lrat
+from ..media.source import Source
 from ..progress import Progress, silent
 from ..report.tables import Result
+from ..times import Period
 
 _MOST_PICTURE_BYTES, _MOST_GIF_BYTES = 1 << 29, 1 << 30
 
@@ -32,6 +36,7 @@ def export(
     given: str,
     output: Path,
     selection: Selection,
+    period: Period = Period(),  # noqa: B008
     *,
     every: int = 1,
     scale: int = 1,
@@ -42,6 +47,7 @@ def export(
     progress: Progress = silent,
 ) -> Result:
     """``output`` is a folder, or the name of a GIF."""
+    selection = selection if period == Period() else _during(given, selection, period)
     shown = _open(given, selection, method)
     if shown.format.frame_bytes * scale**2 > _MOST_PICTURE_BYTES:
         raise InputError(f"--scale {scale} makes pictures too large to hold; lower it or pass --roi.")
@@ -50,7 +56,7 @@ def export(
     if against is None:
         frames = (frame.showing(pictures.enlarged(frame.pixels, scale)) for frame in frames)
     else:
-        original = Source(against, shown.origin, shown.format.gray)
+        original = Source(against, shown.origin, shown.format.gray, value_range=shown.format.value_range)
         if shown.input_bytes not in (0, original.input_bytes):
             original.note(f"{against} differs in size from the input that {given} was made from.")
         frames, inputs = _beside(original, frames, every, scale), inputs + original.files
@@ -71,6 +77,31 @@ def export(
                 (stage / names[-1]).write_bytes(pictures.png_bytes(frame.pixels))
                 progress("Exporting", index + 1, None)
     return {"files": [str(output / name) for name in names]}
+
+
+def _during(given: str, selection: Selection, period: Period) -> Selection:
+    if is_lrat(Path(given)):
+        from ..codec.container.reader import Container
+        from .decompress import selected
+
+        return selected(Container(Path(given)), selection, period)
+    if selection.start or Path(given).suffix.lower() == ".npz":
+        raise InputError("--from and --to do not go with --start or a factors.npz; use --start and --frames.")
+    source = Source(given, Selection(fps=selection.fps), gray=True)
+    timing = np.array([frame[1:] for frame in source]) * float(source.format.tick)
+    windows = period.windows_or_offsets(
+        source.recorded.seconds if source.recorded else None, timing[-1].sum()
+    )
+    chosen: Any = (
+        np.flatnonzero((timing.sum(axis=1) > windows[0][0] + 1e-9) & (timing[:, 0] < windows[-1][1] - 1e-9))
+        if windows
+        else []
+    )
+    if not len(chosen):
+        raise InputError(
+            f"{given} lasts {timing[-1].sum():.1f} s and has no frame then; widen --from and --to."
+        )
+    return selection._replace(start=int(chosen[0]), frames=len(chosen[: selection.frames]))
 
 
 def _open(given: str, selection: Selection, method: str) -> _Shown:
@@ -102,7 +133,7 @@ def _open_lrat(path: Path, selection: Selection) -> _Shown:
     from ..codec.decode.player import play
 
     container = Container(path)
-    clip, origin, _ = container.header
+    clip, origin = container.header[:2]
     region, span = selection.part_of(str(path), clip, container.totals.frames)
     return _Shown(
         play(container, span, region),

@@ -1,11 +1,18 @@
 """What is known of a .lrat file without decoding it."""
 
+from contextlib import suppress
+
+from ..clip import Track
 from ..codec.container.reader import Container
+from ..codec.container.sections import ACTIVITY, ORIGINS
 from ..codec.container.totals import CELL_ERROR_UNIT
+from ..codec.container.tracks import Origins, unpack_tags
 from ..codec.format.grids import cell_shape
 from ..codec.format.limits import CELL
+from ..errors import DamagedFileError
 from ..report.metrics import psnr
 from ..report.tables import Result
+from ..times import iso
 
 
 def file_facts(container: Container) -> Result:
@@ -26,7 +33,25 @@ def file_facts(container: Container) -> Result:
             "mend_bytes": shares.mend_bytes,
         },
     }
-    layers["container"] = {"bytes": container.size - sum(layer["bytes"] for layer in layers.values())}
+    layers |= {"sound": {"bytes": shares.sound_bytes}, "subtitles": {"bytes": shares.subtitle_bytes}}
+    rest, recorded = (
+        container.size - sum(layer["bytes"] for layer in layers.values()),
+        container.header.about.recorded,
+    )
+    title, tracks, activity, origins = "", list[Track](), b"", Origins([], [])
+    with suppress(DamagedFileError):  # They are not needed for the rest, and --verify names the damage.
+        title, tracks = unpack_tags(container.header.about.tags)
+        activity, origins = container.extra(ACTIVITY) or b"", Origins.unpack(container.extra(ORIGINS))
+    layers["container"] = {"bytes": rest, "activity_bytes": len(activity)}
+    segments = [
+        {
+            "name": one.name,
+            "recorded": one.recorded and iso(one.recorded),
+            "first_frame": one.first,
+            "frames": one.frames,
+        }
+        for one in origins.segments
+    ]
     cell = {
         "frame": quality.cell_frame,
         "x": CELL * (quality.cell % columns),
@@ -56,4 +81,10 @@ def file_facts(container: Container) -> Result:
         "worst_cell_psnr": psnr(quality.cell_error, CELL_ERROR_UNIT) if version > 1 else None,
         "worst_cell": cell if version > 1 else None,
         "layers": layers,
+        "recorded": recorded and iso(recorded.seconds),
+        "recorded_from": recorded and recorded.source,
+        "title": title or None,
+        "tracks": [{"kind": "sound" if one.is_sound else "subtitles", "codec": one.codec} for one in tracks],
+        "segments": segments,
+        "notes": origins.notes,
     }

@@ -3,14 +3,19 @@
 from collections import deque
 from collections.abc import Iterator
 
-from ..codec.container.header import Header, Origin
+from ..clip import Packet
+from ..codec.container.activity import pack_activity
+from ..codec.container.header import About, Header, Origin
+from ..codec.container.tracks import Origins, Segment, pack_packets, pack_tags
 from ..codec.container.writer import Writer
 from ..codec.encode.aims import Settings
 from ..codec.encode.backgrounds import Backgrounds
-from ..codec.encode.chunking import chunk_length, gather
+from ..codec.encode.chunking import Footage, chunk_length, gather
 from ..codec.encode.task import Task
-from ..media.source import Source
+from ..media.joined import Joined, joint_checksum
 from ..progress import Progress
+from ..scene.lookout import Lookout
+from ..scene.watcher import FOR_BOXES
 from ..tensor.threads import one_blas_thread
 from ..workers import Workers
 from .executors import Executor
@@ -21,33 +26,84 @@ _WORKING_FRAMES = 8
 
 
 class Passes:
-    def __init__(self, source: Source, request: Request, executor: Executor, progress: Progress) -> None:
-        self.source, self.executor, self.progress = source, executor, progress
+    """``names`` are what the file is to call its inputs, if it is to name them."""
+
+    def __init__(
+        self, source: Joined, names: list[str], request: Request, executor: Executor, progress: Progress
+    ) -> None:
+        self.source, self.names, self.executor, self.progress = source, names, executor, progress
         self.length = chunk_length(source.format, request.chunk_frames)
-        checks = source.checksum(), request.checksum
-        origin = Origin(*source.region[:2], request.selection.start, source.input_bytes, *checks)
-        self.header = Header(source.format, origin)
+        self._inputs = [(part.input_bytes, part.checksum()) for part in source.parts]
+        self._activity: bytes | None = None
+        sizes, checks = zip(*self._inputs, strict=True)
+        origin = Origin(
+            *source.region[:2],
+            request.selection.start,
+            sum(sizes),
+            joint_checksum(list(checks)),
+            request.checksum,
+        )
+        promised = (None, None) if request.size else request.settings()[:2]
+        about = About(source.recorded, promised[0], promised[1], pack_tags(source.title, source.tracks))
+        self.header = Header(source.format, origin, about=about)
 
     def write(self, writer: Writer, settings: Settings, label: str = "Compressing") -> int:
         """Add the chunks that the writer lacks, and the index. Returns the file's size.
 
         The chunks that it has are read and looked at all the same, as later backgrounds depend on them.
         """
-        clip, done, waiting = self.source.format, writer.totals.frames, deque[bytes]()
+        clip, done = self.source.format, writer.totals.frames
+        packets, waiting, lookout = (
+            list[Packet](),
+            deque[tuple[bytes, bytes, bytes]](),
+            Lookout(clip, FOR_BOXES),
+        )
 
         def tasks(workers: Workers) -> Iterator[Task]:
             backgrounds = Backgrounds(settings, clip.colour)
-            for footage in gather(self.source, clip, self.length):
+            for footage in gather(self.source.read(packets.append), clip, self.length):
                 stills, background = backgrounds.next(footage.planes, footage.is_last, workers)
+                sound, subtitles = self._packed(packets, footage)
                 if footage.first >= done:
-                    waiting.append(background.packed if background else b"")
+                    waiting.append((background.packed if background else b"", sound, subtitles))
                     yield Task(footage, stills, background, clip, settings)
+                for t, timing in enumerate(footage.timing.tolist() if self._activity is None else []):
+                    deque(lookout.add([plane[t] for plane in footage.planes], *timing), 0)
                 del footage
+            self._activity = self._activity or pack_activity(lookout.activity())
 
         samples = (self.length + _WORKING_FRAMES) * clip.width * clip.height
         self.progress(label, done, self.source.count_hint)
         with one_blas_thread(), Workers(self.executor.jobs) as workers:
             for chunk in self.executor.encode(tasks(workers), samples):
-                writer.add(chunk, waiting.popleft())
+                background, sound, subtitles = waiting.popleft()
+                writer.add(chunk._replace(sound=sound, subtitles=subtitles), background)
                 self.progress(label, chunk.first + chunk.frames, self.source.count_hint)
-        return writer.finish()
+        for part in self.source.parts:
+            part.check_unchanged()
+        return writer.finish(self._activity or b"", self._origins().pack())
+
+    def _packed(self, packets: list[Packet], footage: Footage) -> tuple[bytes, bytes]:
+        """Take from ``packets`` the sound and the subtitles that start before this chunk ends."""
+        tracks, end = self.source.tracks, int(footage.timing[-1].sum()) * self.source.format.tick
+        is_own = [footage.is_last or packet.time * tracks[packet.track].tick < end for packet in packets]
+        own = [packet for packet, taken in zip(packets, is_own, strict=True) if taken]
+        packets[:] = [packet for packet, taken in zip(packets, is_own, strict=True) if not taken]
+        sound, subtitles = (
+            pack_packets([one for one in own if tracks[one.track].is_sound == kind]) for kind in (True, False)
+        )
+        return sound, subtitles
+
+    def _origins(self) -> Origins:
+        segments, first, notes = [], 0, self.source.notes
+        for name, part, count, facts in zip(
+            self.names, self.source.parts, self.source.counts, self._inputs, strict=False
+        ):
+            segments.append(
+                Segment(name, part.recorded.seconds if part.recorded else None, first, count, *facts)
+            )
+            first += count
+            notes = [
+                note.replace(part.name, name) for note in notes
+            ]  # The bytes do not depend on where it is.
+        return Origins(segments, notes if self.names else [])

@@ -11,6 +11,7 @@ from ..clip import Selection
 from ..codec.encode.aims import FLOOR_GAP, Settings
 from ..codec.encode.effort import EFFORTS
 from ..errors import InputError
+from ..media.source import Source
 
 DEFAULT_PSNR = 38.0
 _SIZED_FLOOR_GAP, _SIZED_OBJECT_GAIN = 5.0, 1.5
@@ -28,6 +29,8 @@ class Request(NamedTuple):
     motion: str = "auto"
     chunk_frames: int | None = None
     floor: float | str | None = None
+    no_audio: bool = False
+    value_range: tuple[float, float] | None = None
 
     def checked(self) -> "Request":
         """The same request in one spelling, so that equal requests have equal checksums."""
@@ -49,6 +52,7 @@ class Request(NamedTuple):
             selection=self.selection._replace(roi=roi.tolist() if isinstance(roi, np.ndarray) else roi),
             psnr=None if self.size else float(psnr),
             floor=floor,
+            value_range=None if self.value_range is None else _range(self.value_range),
             size=whole_number("size", self.size, 1),
             max_error=whole_number("max_error", self.max_error, 0, 255),
             chunk_frames=whole_number("chunk_frames", self.chunk_frames, 1),
@@ -62,6 +66,9 @@ class Request(NamedTuple):
         values = [*(roi or ()), start, frames, fps and float(fps), *self[1:8], *later]
         return zlib.crc32(" ".join(map(str, values)).encode())
 
+    def source(self, given: Any) -> Source:
+        return Source(given, self.selection, self.gray, not self.no_audio, self.value_range)
+
     def settings(self, psnr: float | None = None) -> Settings:
         """``psnr`` is that of one pass in the search for a size. The floor gives way, and objects last."""
         psnr, floor = psnr or self.psnr or DEFAULT_PSNR, None
@@ -71,6 +78,16 @@ class Request(NamedTuple):
             floor = psnr - FLOOR_GAP
         gain = _SIZED_OBJECT_GAIN if self.size and floor is not None else 0.0
         return Settings(psnr, floor, self.effort, self.motion == "auto", self.max_error, gain)
+
+
+def _range(given: Any) -> tuple[float, float]:
+    try:
+        low, high = map(float, given)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not -math.inf < low < high < math.inf:
+        raise InputError(f"value_range is {given!r}; pass two numbers, the lower first.")
+    return low, high
 
 
 def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int | None:

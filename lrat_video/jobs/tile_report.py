@@ -14,7 +14,7 @@ from ..codec.format.colour import to_pixels
 from ..codec.format.limits import CELL
 from ..files import staged
 from ..media import pictures
-from ..media.source import Source
+from ..media.joined import Joined
 from ..planes import luma
 from ..progress import Progress
 from ..report import metrics
@@ -28,21 +28,21 @@ _VIDEO_FRAMES, _PANEL = 250, 480
 @contextmanager
 def reporting(
     folder: Path | None, force: bool, inputs: list[Path]
-) -> Iterator[Callable[[Result, Source, Path, Progress], None]]:
+) -> Iterator[Callable[[Result, Joined, Path, Progress], None]]:
     """Claim the folder before the long work, and yield the function that fills it."""
     if folder is None:
         yield lambda *arguments: None
         return
     with staged(folder, FILES, force, inputs) as stage:
 
-        def write(result: Result, source: Source, path: Path, progress: Progress) -> None:
+        def write(result: Result, source: Joined, path: Path, progress: Progress) -> None:
             result["report"] = str(folder / FILES[-1])
             _write(stage, result, source, Container(path), progress)
 
         yield write
 
 
-def _write(folder: Path, result: Result, source: Source, container: Container, progress: Progress) -> None:
+def _write(folder: Path, result: Result, source: Joined, container: Container, progress: Progress) -> None:
     from ..media.writer import write_video
     from ..report.compression import Closeup, write_compression
 

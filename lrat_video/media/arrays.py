@@ -1,14 +1,15 @@
 """Frames in a .npy file or an array."""
 
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
 from ..clip import Frame
 from ..errors import InputError
-from .reader import Note, Reader
+from .reader import Note, Reader, Sink
 
 
 class ArrayReader(Reader):
@@ -21,10 +22,8 @@ class ArrayReader(Reader):
         shaped = array.ndim == 3 or (array.ndim == 4 and array.shape[3] in (1, 3))
         if not shaped or not array.size:
             raise InputError(f"{name} has shape {array.shape}; give frames as (T, H, W) or (T, H, W, 3) RGB.")
-        if array.dtype.kind != "u" or array.dtype.itemsize > 2:
-            raise InputError(
-                f"{name} holds {array.dtype}; scale it to 0-255 and make it uint8 (or use uint16)."
-            )
+        if array.dtype.kind not in "uif":
+            raise InputError(f"{name} holds {array.dtype}; give frames as whole or floating-point numbers.")
         self.gray, self.count_hint = array.shape[3:] != (3,), len(array)
 
     def _map(self) -> np.ndarray:
@@ -35,13 +34,13 @@ class ArrayReader(Reader):
                 f"{self.files[0]} is not a whole .npy array of numbers; save uint8 frames with numpy.save."
             ) from error
 
-    def read(self, start: int, note: Note) -> Iterator[Frame]:
+    def read(self, start: int, note: Note, sink: Sink | None = None) -> Iterator[Frame]:
         array = self._map()
         run = max(1, (1 << 24) // array[0].nbytes)
         for index in range(start, len(array)):
             if index % run == 0:  # Pages count as this process's memory for as long as they are mapped.
                 array = self._map()
-            pixels = np.array(array[index], f"u{array.itemsize}", order="C")
+            pixels = np.array(array[index], array.dtype.newbyteorder("="), order="C")
             yield Frame([pixels.reshape(pixels.shape[:2]) if self.gray else pixels], index, 1)
 
 
@@ -63,18 +62,31 @@ class MemoryReader(ArrayReader):
         return value
 
 
-def write_array(path: Path, frames: Iterable[Frame]) -> None:
+@contextmanager
+def array_writer(path: Path) -> Iterator[Callable[[np.ndarray], None]]:
     """Write a uint8 .npy one frame at a time. NumPy pads its header so that the count can be put in last."""
+    count, shape = 0, tuple[int, ...]()
     with path.open("wb") as file:
 
-        def header(*shape: int) -> None:
+        def header() -> None:
             np.lib.format.write_array_header_1_0(
-                file, {"descr": "|u1", "fortran_order": False, "shape": shape}
+                file, {"descr": "|u1", "fortran_order": False, "shape": (count, *shape)}
             )
 
-        for count, frame in enumerate(frames, 1):
-            if count == 1:
-                header(0, *frame.pixels.shape)
-            file.write(np.ascontiguousarray(frame.pixels).data)
+        def write(pixels: np.ndarray) -> None:
+            nonlocal count, shape
+            if not count:
+                shape = pixels.shape
+                header()
+            file.write(np.ascontiguousarray(pixels).data)
+            count += 1
+
+        yield write
         file.seek(0)
-        header(count, *frame.pixels.shape)
+        header()
+
+
+def write_array(path: Path, frames: Iterable[Frame]) -> None:
+    with array_writer(path) as write:
+        for frame in frames:
+            write(frame.pixels)

@@ -104,7 +104,17 @@ def open_video(path: Path) -> Iterator[OpenVideo]:
             streams = moving_pictures(container)
             if not streams:
                 raise not_video(path)
-            yield OpenVideo(container, streams[0], file)
+            yield OpenVideo(
+                container, next((one for one in streams if not _is_a_cover(container, one)), streams[0]), file
+            )
+
+
+def _is_a_cover(container: InputContainer, stream: av.VideoStream) -> bool:
+    """One picture stored as a video stream of its own, before the real one."""
+    if stream.frames:
+        return stream.frames == 1
+    seconds, rate = declared_length(container, stream), float(fraction(stream.guessed_rate or 25))
+    return seconds * rate < 1.5 if seconds else stream.codec_context.name in ("mjpeg", "png", "bmp")
 
 
 def not_video(path: Path) -> InputError:
@@ -120,3 +130,18 @@ def moving_pictures(container: InputContainer) -> list[av.VideoStream]:
         and stream.codec_context.name not in _TEXT_CODECS
         and not stream.disposition & av.stream.Disposition.attached_pic
     ]
+
+
+def declared_length(container: InputContainer, stream: av.VideoStream) -> float:
+    """The video's length in seconds according to its header, or 0."""
+    tick = float(stream.time_base or 0)
+    if container.format.name == "avi":
+        return stream.frames * tick
+    if stream.duration:
+        return stream.duration * tick
+    try:
+        hours, minutes, seconds = map(float, stream.metadata["DURATION"].split(":"))
+        end = 3600 * hours + 60 * minutes + seconds
+    except (KeyError, ValueError):
+        end = (container.duration or 0) / av.time_base if len(container.streams) == 1 else 0
+    return max(0.0, end - (stream.start_time or 0) * tick)

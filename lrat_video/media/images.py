@@ -12,12 +12,17 @@ import simplejpeg
 
 from ..clip import Frame
 from ..errors import InputError, OutputError, first_and_more
-from .reader import Note, Reader
-from .stacks import page_count, pages, unreadable
+from .reader import Note, Reader, Remark, Sink
+from .stacks import Hyperstack, orientation_of, page_count, pages, unreadable, upright
 
 JPEG_SUFFIXES = {".jpg", ".jpeg", ".jpe", ".jfif"}
 IMAGE_SUFFIXES = JPEG_SUFFIXES | {".bmp", ".png", ".apng", ".tif", ".tiff", ".webp", ".jp2"}
 IMAGE_SUFFIXES |= {".pgm", ".ppm", ".pnm"}
+_EXTRA = re.compile(
+    r"(alarm|cover|folder|lastsnap|latest|objdetect|poster|preview|snapshot|thumb(nail)?)([-_][0-9]+x[0-9]+)?"
+    r"|.+[-_.](analyse|analyze|diag-[dr]|thumb|thumbnail)",
+    re.IGNORECASE,
+)
 
 
 def natural_order(path: Path) -> tuple[list[str | int], str]:
@@ -30,6 +35,19 @@ def pictures_among(paths: Iterable[Path]) -> list[Path]:
     """The pictures, in order, without hidden files and other strays."""
     named = (p for p in paths if p.suffix.lower() in IMAGE_SUFFIXES and not p.name.startswith("."))
     return sorted((path for path in named if not path.is_dir()), key=natural_order)
+
+
+def frames_among(paths: Iterable[Path]) -> tuple[list[Path], list[Path]]:
+    """A folder's pictures: its frames, and the snapshots, thumbnails and marked-up copies among them."""
+    pictures = pictures_among(paths)
+    frames = [path for path in pictures if not _EXTRA.fullmatch(path.stem) and path.exists()]
+    inside = {path.resolve() for path in frames if not path.is_symlink()}
+    frames = [path for path in frames if not (path.is_symlink() and path.resolve() in inside)]
+    if dangling := [
+        p for p in pictures if not p.exists() and not _EXTRA.fullmatch(p.stem) and re.search("[0-9]", p.stem)
+    ]:
+        raise InputError(f"{dangling[0]} is a link to nothing; replace it or move it out of the folder.")
+    return frames, sorted(set(pictures) - set(frames))
 
 
 def check_apart(folder: Path, inputs: Iterable[Path]) -> None:
@@ -64,8 +82,9 @@ def _decode(path: Path, note: Note | None) -> np.ndarray:
         pixels = cv2.imdecode(np.frombuffer(data, np.uint8), flags)
     except cv2.error:
         pixels = None
-    if pixels is None or not np.isfinite(pixels).all():
+    if pixels is None:
         raise unreadable(path)
+    pixels = upright(pixels, orientation_of(path))
     if note and (fault := _jpeg_fault(data)):
         note(f"{path} is damaged ({fault}); part of that frame may be wrong.")
     if pixels.ndim == 2:
@@ -78,24 +97,43 @@ class ImageReader(Reader):
 
     def __init__(self, files: list[Path], left_out: Sequence[Path] = ()) -> None:
         self.files, self.left_out = files, left_out
-        self.counts = [page_count(path) for path in files]
+        self.stacks = {path: stack for path in files if (stack := Hyperstack.of(path))}
+        self.counts = [
+            len(self.stacks[path].numbers) if path in self.stacks else page_count(path) for path in files
+        ]
         self.count_hint = sum(self.counts)
         self.gray = all(pixels.ndim == 2 for _, pixels in self._pictures(0))
 
     def _pictures(self, start: int, note: Note | None = None) -> Iterator[tuple[str, np.ndarray]]:
         """Each frame's name and its grey, RGB or RGBA pixels."""
         for path, count in zip(self.files, self.counts, strict=True):
-            if count > 1:
-                for number, pixels in enumerate(pages(path, range(start, count)), start + 1):
+            if count > 1 or path in self.stacks:
+                frames = (
+                    self.stacks[path].frames(start)
+                    if path in self.stacks
+                    else pages(path, range(start, count))
+                )
+                for number, pixels in enumerate(frames, start + 1):
                     yield f"Page {number} of {path}", pixels
             elif not start:
                 yield str(path), _decode(path, note)
             start = max(0, start - count)
 
-    def read(self, start: int, note: Note) -> Iterator[Frame]:
+    def read(self, start: int, note: Note, sink: Sink | None = None) -> Iterator[Frame]:
         if self.left_out:
             names = first_and_more([path.name for path in self.left_out])
-            note(f"This clip is only the pictures directly in {self.left_out[0].parent}, without {names}.")
+            note(
+                Remark(
+                    f"This clip is only the frames directly in {self.left_out[0].parent}, without {names}."
+                )
+            )
+        for path, stack in self.stacks.items():
+            if (channels := stack.numbers.shape[1]) > 1:
+                colours = "red and green" if channels == 2 else "red, green and blue"
+                rest = f"; the other {channels - 3} are not kept" if channels > 3 else ""
+                note(
+                    f"{path} has {channels} channels. The first become {colours}, colour at half size{rest}."
+                )
         # The size most of the first three have, so that an odd first picture is the one named.
         sizes = Counter(pixels.shape[1::-1] for _, pixels in islice(self._pictures(start), 3))
         for index, (name, pixels) in enumerate(self._pictures(start, note)):

@@ -1,18 +1,21 @@
-"""Put a pixel aspect into a Matroska file.
+"""Put into a Matroska file what PyAV cannot: a pixel aspect, and G.711 sound.
 
-FFmpeg's muxer reads the aspect from a stream field that PyAV cannot set. So the track is written
-with a placeholder name, and those bytes are then traded for display sizes. Nothing else moves.
+The track is written with a placeholder in its name, and those bytes are then traded for the missing
+fields. Nothing else moves.
 """
 
-from collections.abc import Iterator
+import struct
+from collections.abc import Callable, Iterator
 from fractions import Fraction
 from pathlib import Path
 
 PLACEHOLDER = "-" * 48
+G711 = {"pcm_alaw": 6, "pcm_mulaw": 7}
+"""Their WAVE format tags."""
 MUXER_OPTIONS = {"write_crc32": "0"}
 
 _SEGMENT, _TRACKS, _TRACK, _VIDEO = b"\x18\x53\x80\x67", b"\x16\x54\xae\x6b", b"\xae", b"\xe0"
-_NAME, _VOID = b"\x53\x6e", b"\xec"
+_NAME, _VOID, _CODEC, _CODEC_PRIVATE = b"\x53\x6e", b"\xec", b"\x86", b"\x63\xa2"
 _DISPLAY_WIDTH, _DISPLAY_HEIGHT, _DISPLAY_UNIT = b"\x54\xb0", b"\x54\xba", b"\x54\xb2"
 
 
@@ -31,22 +34,41 @@ def _element(name: bytes, body: bytes) -> bytes:
     return name + (0x4000 | len(body)).to_bytes(2) + body
 
 
-def set_display_shape(path: Path, shape: Fraction) -> None:
-    """``shape`` is the shown picture's width over its height."""
+def _edit_track(path: Path, number: int, wanted: bytes, edit: Callable[[bytes], bytes]) -> None:
+    """Put what ``edit`` makes of the body of one of a track's elements in that element's place."""
     with path.open("r+b") as file:
-        head = file.read(1 << 16)
+        head = file.read(1 << 20)
         start, stop = 0, len(head)
-        for wanted in (_SEGMENT, _TRACKS, _TRACK):
-            start, stop = next(found[2:] for found in _elements(head, start, stop) if found[0] == wanted)
+        for outer in (_SEGMENT, _TRACKS):
+            start, stop = next(found[2:] for found in _elements(head, start, stop) if found[0] == outer)
+        start, stop = [found[2:] for found in _elements(head, start, stop) if found[0] == _TRACK][number]
         track = b""
         for name, at, body, end in _elements(head, start, stop):
-            if name == _VIDEO:
-                kept = [head[a:b] for child, a, _, b in _elements(head, body, end) if child != _DISPLAY_UNIT]
-                kept.append(_element(_DISPLAY_WIDTH, shape.numerator.to_bytes(6)))
-                kept.append(_element(_DISPLAY_HEIGHT, shape.denominator.to_bytes(6)))
-                kept.append(_element(_DISPLAY_UNIT, b"\x03"))  # The sizes are a ratio.
-                track += _element(_VIDEO, b"".join(kept))
-            elif name != _NAME:
-                track += head[at:end]
+            if name == _NAME:
+                title = head[body : end - len(PLACEHOLDER)]
+                track += _element(_NAME, title) if title else b""
+            else:
+                track += edit(head[body:end]) if name == wanted else head[at:end]
         file.seek(start)
         file.write(track + _element(_VOID, bytes(stop - start - len(track) - 3)))
+
+
+def set_display_shape(path: Path, shape: Fraction) -> None:
+    """``shape`` is the shown picture's width over its height."""
+
+    def with_shape(video: bytes) -> bytes:
+        kept = [video[a:b] for child, a, _, b in _elements(video, 0, len(video)) if child != _DISPLAY_UNIT]
+        kept.append(_element(_DISPLAY_WIDTH, shape.numerator.to_bytes(6)))
+        kept.append(_element(_DISPLAY_HEIGHT, shape.denominator.to_bytes(6)))
+        kept.append(_element(_DISPLAY_UNIT, b"\x03"))  # The sizes are a ratio.
+        return _element(_VIDEO, b"".join(kept))
+
+    _edit_track(path, 0, _VIDEO, with_shape)
+
+
+def set_g711(path: Path, number: int, codec: str, channels: int, rate: int) -> None:
+    """For a track that was written as 8-bit PCM, whose packets are laid out alike."""
+    wave = struct.pack("<HHIIHHH", G711[codec], channels, rate, rate * channels, channels, 8, 0)
+    _edit_track(
+        path, number, _CODEC, lambda _: _element(_CODEC, b"A_MS/ACM") + _element(_CODEC_PRIVATE, wave)
+    )

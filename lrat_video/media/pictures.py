@@ -12,6 +12,7 @@ from ..clip import Region
 
 _GAP, _BAR, _INK, _PAPER = 8, 28, 255, 32
 _FONT = cv2.FONT_HERSHEY_SIMPLEX
+_MARK = 255, 64, 32
 ERROR_GAIN = 4
 
 
@@ -80,7 +81,29 @@ def marked(frame: np.ndarray, region: Region) -> np.ndarray:
     scale = scale_to_see(frame.shape[1], frame.shape[0], 640)
     picture = as_rgb(enlarged(frame, scale)).copy()
     x, y, width, height = (value * scale for value in region)
-    return cv2.rectangle(picture, (x, y), (x + width - 1, y + height - 1), (255, 64, 32), 2)
+    return cv2.rectangle(picture, (x, y), (x + width - 1, y + height - 1), _MARK, 2)
+
+
+def overlay(pixels: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The frame with its objects tinted and outlined. Both sides of the result are even."""
+    picture = as_rgb(pixels).copy()
+    outlines = cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
+    if outlines:
+        tinted = cv2.drawContours(picture.copy(), outlines, -1, _MARK, cv2.FILLED)
+        cv2.addWeighted(picture, 0.75, tinted, 0.25, 0, picture)
+        cv2.drawContours(picture, outlines, -1, _MARK, 1 + len(mask) // 600)
+    return cv2.copyMakeBorder(picture, 0, len(mask) & 1, 0, mask.shape[1] & 1, cv2.BORDER_REPLICATE)
+
+
+def thumbnail(pixels: np.ndarray, box: Region | None, side: int) -> bytes:
+    """A JPEG of a frame, with a box outlined."""
+    scale = side / max(pixels.shape[:2])
+    size = max(round(scale * pixels.shape[1]), 1), max(round(scale * pixels.shape[0]), 1)
+    picture = cv2.resize(as_rgb(pixels), size, interpolation=cv2.INTER_AREA)
+    if box:
+        x, y, width, height = (round(scale * value) for value in box)
+        cv2.rectangle(picture, (x - 3, y - 3), (x + width + 2, y + height + 2), _MARK, 2)
+    return cv2.imencode(".jpg", picture[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, 85])[1].tobytes()
 
 
 def png_bytes(pixels: np.ndarray) -> bytes:

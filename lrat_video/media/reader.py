@@ -2,16 +2,22 @@
 
 import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
 from pathlib import Path
 
-from ..clip import Colour, Frame
+from ..clip import Colour, Frame, Packet, Track
+from .depth import value_range
 
 Note = Callable[[str], None]
-"""Takes something the user should know."""
+"""Takes something the user should know: that part of the input is not kept, unless it is a Remark."""
+Sink = Callable[[Packet], None]
 
 GUESSED_FPS = 25
+
+
+class Remark(str):
+    """A note about an input of which nothing that matters is lost."""
 
 
 class Reader(ABC):
@@ -25,10 +31,13 @@ class Reader(ABC):
     rate_is_guess = True
     count_hint: int | None = None
     """For progress bars only."""
+    tracks: Sequence[Track] = ()
+    title = ""
+    tagged_time: float | None = None
 
     @abstractmethod
-    def read(self, start: int, note: Note) -> Iterator[Frame]:
-        """The frames from number ``start`` on."""
+    def read(self, start: int, note: Note, sink: Sink | None = None) -> Iterator[Frame]:
+        """The frames from number ``start`` on. Packets of ``tracks`` go to ``sink`` as they are met."""
 
     def size(self) -> int:
         return sum(path.stat().st_size for path in self.files)
@@ -43,6 +52,5 @@ class Reader(ABC):
         return value
 
     def value_range(self) -> tuple[float, float]:
-        """The values to map to 0 and 255, for a clip that is not 8-bit: its least and greatest."""
-        ends = [(frame.pixels.min(), frame.pixels.max()) for frame in self.read(0, lambda text: None)]
-        return float(min(low for low, _ in ends)), float(max(high for _, high in ends))
+        """The values to map to 0 and 255, for a clip that is not 8-bit."""
+        return value_range(frame.pixels for frame in self.read(0, lambda text: None))

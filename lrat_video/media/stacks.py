@@ -5,16 +5,20 @@ Pillow reads them, because OpenCV must decode all of an animation at once and en
 
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import NamedTuple
 
 import cv2
 import numpy as np
 from PIL import Image, UnidentifiedImageError
 
 from ..errors import InputError
+from ..planes import oriented
 
-_SUFFIXES = {".tif", ".tiff", ".png", ".apng", ".webp"}
+_TIFFS = {".tif", ".tiff"}
+_SUFFIXES = _TIFFS | {".png", ".apng", ".webp"}
+_ORIENTATION = 0x0112
 _FORMATS = "TIFF", "PNG", "WEBP"
 
 
@@ -32,6 +36,81 @@ def _reading(path: Path) -> Iterator[None]:
         raise
     except Exception as error:
         raise unreadable(path) from error
+
+
+def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
+    """By the EXIF code."""
+    return oriented(
+        [pixels], orientation in (5, 6, 7, 8), orientation in (2, 3, 6, 7), orientation in (3, 4, 7, 8)
+    )[0]
+
+
+def orientation_of(path: Path) -> int:
+    """Of a PNG or WebP. OpenCV applies a JPEG's and a TIFF's by itself."""
+    if path.suffix.lower() not in _SUFFIXES - _TIFFS:
+        return 1
+    with _reading(path), suppress(UnidentifiedImageError), Image.open(path, formats=_FORMATS) as image:
+        return image.getexif().get(_ORIENTATION, 1)
+    return 1
+
+
+class Hyperstack(NamedTuple):
+    """A TIFF whose own description says how its pictures are arranged, as ImageJ's and OME's do.
+
+    ``numbers`` holds, for each frame, the place of each of its channels among the file's pictures.
+    """
+
+    path: Path
+    numbers: np.ndarray
+
+    @classmethod
+    def of(cls, path: Path) -> "Hyperstack | None":
+        if path.suffix.lower() not in _TIFFS:
+            return None
+        import tifffile
+
+        with _reading(path), tifffile.TiffFile(path) as file:
+            if not (file.is_imagej or file.is_ome or file.is_shaped):
+                return None
+            series = file.series[0]
+            axes = series.axes[: series.axes.index("Y")]
+            numbers = np.arange(np.prod(series.shape[: len(axes)], dtype=int)).reshape(
+                series.shape[: len(axes)]
+            )
+            declared = (file.imagej_metadata or {}).get("images", numbers.size)
+            if declared > numbers.size and "S" not in series.axes:
+                raise unreadable(path)
+            if "C" in axes:
+                return cls(
+                    path,
+                    np.moveaxis(numbers, axes.index("C"), -1).reshape(-1, numbers.shape[axes.index("C")]),
+                )
+            return cls(path, numbers.reshape(-1, 1)) if series.is_truncated else None
+
+    def frames(self, start: int) -> Iterator[np.ndarray]:
+        """Grey, or the first three channels as red, green and blue."""
+        import tifffile
+
+        with _reading(self.path):
+            file = tifffile.TiffFile(self.path)
+        with file:
+            series = file.series[0]
+            shape, kind = series.keyframe.shape, series.dtype.newbyteorder(file.byteorder)
+            for numbers in self.numbers[start:, :3].tolist():
+                with _reading(self.path):
+                    if series.dataoffset is None:
+                        planes = [next(pages(self.path, range(n, n + 1))) for n in numbers]
+                    else:
+                        size = int(np.prod(shape))
+                        places = (series.dataoffset + n * size * kind.itemsize for n in numbers)
+                        planes = [
+                            np.fromfile(self.path, kind, size, offset=at).reshape(shape) for at in places
+                        ]
+                yield (
+                    planes[0]
+                    if len(planes) == 1
+                    else np.dstack([*planes, np.zeros_like(planes[0]) + planes[1].min()][:3])
+                )
 
 
 def page_count(path: Path) -> int:
@@ -65,6 +144,5 @@ def pages(path: Path, numbers: range) -> Iterator[np.ndarray]:
             with _reading(path):
                 image.seek(number)
                 pixels = np.array(_plain(image))
-            if not np.isfinite(pixels).all():
-                raise unreadable(path)
-            yield pixels
+                orientation = image.getexif().get(_ORIENTATION, 1) if image.format != "TIFF" else 1
+            yield upright(pixels, orientation)

@@ -4,17 +4,15 @@ import os
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from .images import IMAGE_SUFFIXES, natural_order, pictures_among
+from ..errors import InputError
+from ..trees import CLIP_SUFFIXES, is_housekeeping
+from .images import IMAGE_SUFFIXES, frames_among, natural_order, pictures_among
 
-_CLIP_SUFFIXES = """
-    264 265 3gp asf av1 avi dav dv flv gif h264 h265 hevc ivf m2t m2ts m2v m4v mjpeg mjpg mkv mov mp4
-    mpeg mpg mts mxf npy nut obu ogv ts vob webm wmv y4m
-"""
 _UNREAD_PICTURES = {".avif", ".dcm", ".dng", ".exr", ".heic", ".heif", ".jxl", ".pbm", ".tga"}
 
 
 def _is_clip(path: Path) -> bool:
-    return path.suffix[1:].lower() in _CLIP_SUFFIXES.split()
+    return path.suffix[1:].lower() in CLIP_SUFFIXES
 
 
 def is_footage_name(path: Path) -> bool:
@@ -28,6 +26,7 @@ def other_footage(folder: Path) -> list[Path]:
         path
         for path in folder.iterdir()
         if not path.name.startswith(".")
+        and not is_housekeeping(path)
         and (_is_clip(path) or path.suffix.lower() in _UNREAD_PICTURES or os.path.isdir(path))
     )
 
@@ -51,7 +50,11 @@ def walk(folder: Path, avoid: Collection[Path], passed_over: list[Path]) -> Iter
         return
     files = [path for path in children if not os.path.isdir(path)]
     clips = [path for path in files if _is_clip(path)]
-    frames, stems = pictures_among(files), {path.stem for path in clips}
+    try:
+        frames = frames_among(files)[0]
+    except InputError:  # Reading it will fail, and say why.
+        frames = pictures_among(files)
+    stems = {path.stem for path in clips} | {path.name for path in clips}
     if sum(path.stem not in stems for path in frames) > 1:  # A picture named after a video is its thumbnail.
         clips.insert(0, folder)
     else:
@@ -60,5 +63,7 @@ def walk(folder: Path, avoid: Collection[Path], passed_over: list[Path]) -> Iter
     taken = {*clips, *frames}
     passed_over += [path for path in files if path not in taken and path.suffix.lower() != ".lrat"]
     for child in children:
-        if os.path.isdir(child) and child.resolve() not in (*avoid, folder.resolve()):
+        if is_housekeeping(child):
+            passed_over.append(child)
+        elif os.path.isdir(child) and child.resolve() not in (*avoid, folder.resolve()):
             yield from walk(child, [*avoid, folder.resolve()], passed_over)

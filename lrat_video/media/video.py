@@ -5,12 +5,12 @@ from itertools import chain
 from pathlib import Path
 
 import av
-from av.container import InputContainer
 
 from ..clip import Frame
-from .demux import fraction, moving_pictures, not_video, open_video
-from .reader import GUESSED_FPS, Note, Reader
+from .demux import declared_length, fraction, not_video, open_video
+from .reader import GUESSED_FPS, Note, Reader, Remark, Sink
 from .samples import HDR_TRANSFERS, Unpacker
+from .tracks import PacketClock, kept_tracks, other_tags, tagged_time, tags_of
 
 
 class VideoReader(Reader):
@@ -24,30 +24,33 @@ class VideoReader(Reader):
             self.rate_is_guess |= container.format.name.endswith("_pipe")
             self.tick = 1 / self.rate if self.rate_is_guess else fraction(stream.time_base) or 1 / self.rate
             self._stored_aspect = fraction(stream.sample_aspect_ratio or 1)
-            self.length = _declared_length(container, stream)
+            self.length = declared_length(container, stream)
             self.count_hint = stream.frames or round(self.length * self.rate) or None
-            self.has_sound = bool(container.streams.audio)
-            self.other_videos = len(moving_pictures(container)) - 1
+            self._tracks, self._left_out = kept_tracks(container, stream)
+            self.tracks, self._other_tags = list(self._tracks.values()), other_tags(container)
+            self.title, self.tagged_time = tags_of(container).get("title", ""), tagged_time(container, stream)
 
-    def read(self, start: int, note: Note) -> Iterator[Frame]:
-        if self.has_sound:
-            note("Sound is not kept.")
-        if self.other_videos:
-            note("The file holds several video streams; only the first is read.")
+    def read(self, start: int, note: Note, sink: Sink | None = None) -> Iterator[Frame]:
+        if self._left_out:
+            note(f"Of {self.path}, these are not kept: {', '.join(self._left_out)}.")
+        if self._other_tags:
+            note(Remark(f"These tags are not kept: {', '.join(self._other_tags)}."))
         clock, damage = _Clock(max(1, round(1 / (self.rate * self.tick)))), _Damage(self.path, note)
-        unpacker = None
+        others, unpacker = PacketClock(self._tracks if sink else {}, sink or (lambda packet: None)), None
         try:
-            for frame in self._decoded(damage):
+            for frame in self._decoded(damage, others):
                 unpacker = unpacker or self._unpacker(frame, note)
                 time, duration = clock.stamp(None if self.rate_is_guess else frame)
+                others.flush((clock.offset or 0) * self.tick)
                 damage.frames, damage.seconds = damage.frames + 1, float((time + duration) * self.tick)
                 if frame.interlaced_frame:
-                    note("The video is interlaced; both fields are kept together, as they are.")
+                    note(Remark("The video is interlaced; both fields are kept together, as they are."))
                 if damage.frames > start:
                     yield Frame(unpacker.planes(frame), time, duration)
             if not damage.frames:
                 raise not_video(self.path)
-            if self.length - damage.seconds > 2.5 * float(clock.usual * self.tick):
+            others.flush((clock.offset or 0) * self.tick)
+            if self.length - damage.skipped - damage.seconds > 2.5 * float(clock.usual * self.tick):
                 note(
                     f"{self.path} seems cut off: it declares {self.length:.1f} s, and its {damage.frames} "
                     f"readable frames end at {damage.seconds:.1f} s."
@@ -68,34 +71,30 @@ class VideoReader(Reader):
             note(f"Colour of {first.format.components[0].bits} bits is rounded to 8.")
         return unpacker
 
-    def _decoded(self, damage: "_Damage") -> Iterator[av.VideoFrame]:
+    def _decoded(self, damage: "_Damage", others: PacketClock) -> Iterator[av.VideoFrame]:
         with open_video(self.path) as video:
-            for packet in chain(video.packets([video.stream], damage.found), [None]):
+            streams, opening = (
+                [video.stream, *(video.container.streams[index] for index in others.tracks)],
+                [],
+            )
+            for packet in chain(video.packets(streams, damage.found), [None]):
                 try:
+                    if packet and packet.stream and packet.stream.index in others.tracks:
+                        others.add(packet)
+                        continue
+                    if packet and not damage.frames and not packet.is_discard:
+                        opening.append(packet.pts)
                     with av.logging.Capture():
                         frames = video.stream.decode(packet)
                 except av.FFmpegError:
                     damage.found()
                     continue
+                if frames and not damage.frames:
+                    damage.began(opening, frames[0].pts, float(self.tick))
                 for frame in frames:
                     if frame.is_corrupt:
                         damage.found()
                     yield frame
-
-
-def _declared_length(container: InputContainer, stream: av.VideoStream) -> float:
-    """The video's length in seconds according to its header, or 0."""
-    tick = float(stream.time_base or 0)
-    if container.format.name == "avi":
-        return stream.frames * tick
-    if stream.duration:
-        return stream.duration * tick
-    try:
-        hours, minutes, seconds = map(float, stream.metadata["DURATION"].split(":"))
-        end = 3600 * hours + 60 * minutes + seconds
-    except (KeyError, ValueError):
-        end = (container.duration or 0) / av.time_base if len(container.streams) == 1 else 0
-    return max(0.0, end - (stream.start_time or 0) * tick)
 
 
 class _Damage:
@@ -105,8 +104,17 @@ class _Damage:
 
     def __init__(self, path: Path, note: Note) -> None:
         self.path, self.note = path, note
-        self.frames, self.seconds = 0, 0.0
+        self.frames, self.seconds, self.skipped = 0, 0.0, 0.0
         self.places, self.last = 0, -10
+
+    def began(self, times: list[int | None], first: int | None, tick: float) -> None:
+        """``times`` are those of the packets that went in before the first picture came out."""
+        if first is not None and (lost := [time for time in times if time is not None and time < first]):
+            self.skipped = (first - min(lost)) * tick
+            self.note(
+                f"The start of {self.path} is missing: its first {len(lost)} frames ({self.skipped:.1f} s) "
+                "need a keyframe that is not in the file, and cannot be decoded."
+            )
 
     def found(self) -> None:
         if self.frames > self.last + 3:
@@ -133,9 +141,11 @@ class _Clock:
 
     def stamp(self, frame: av.VideoFrame | None) -> tuple[int, int]:
         given = None if frame is None else frame.best_effort_timestamp
-        expected = self.time + self.duration
+        expected, before = self.time + self.duration, self.time
         if given is not None and (self.offset is None or given + self.offset <= self.time):
             self.offset = expected - given
         self.time = expected if given is None or self.offset is None else given + self.offset
-        self.duration = frame.duration if frame is not None and frame.duration > 0 else self.usual
+        # Some formats give every frame one tick, however far apart they are.
+        is_believable = frame is not None and frame.duration > (min(self.usual, self.time - before) > 4)
+        self.duration = frame.duration if frame is not None and is_believable else self.usual
         return self.time, self.duration

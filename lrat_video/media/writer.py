@@ -1,57 +1,70 @@
 """Write video through PyAV, keeping each frame's time, odd sizes, the pixel aspect and the colour tags."""
 
 from collections.abc import Iterable
-from itertools import chain
+from fractions import Fraction
+from itertools import chain, islice, pairwise
 from pathlib import Path
+from typing import BinaryIO
 
 import av
 import numpy as np
+from av.container import OutputContainer
 from av.video.reformatter import ColorRange, Colorspace, VideoReformatter
 
 from ..clip import BT601, BT709, UNSPECIFIED, ClipFormat, Colour, Frame
+from ..errors import DamagedFileError
 from ..planes import Planes
 from . import matroska
 from .samples import CAREFUL
+from .track_writer import Extras, TrackWriter
 
+FRAGMENTED = {"movflags": "frag_keyframe+empty_moov+default_base_moof"}
+"""An MP4 that a page can hand to the browser piece by piece."""
 _SRGB_TRANSFER = 13
 _LEAST_SLICED = 16
 """FFV1 cuts a picture into slices, and fails on one too thin for that unless it is told not to."""
 
 
-def write_video(path: Path, frames: Iterable[Frame], clip: ClipFormat, crf: int = 12) -> None:
-    """A ``.mkv`` is lossless FFV1; an ``.mp4`` is H.264 at this constant rate factor.
+_OPENING, _MOST_TICKS = 9, 2**31 - 2**24
+"""The frames from which the rate is judged; the longest gap that an MP4 can hold."""
+
+
+def write_video(
+    path: Path | BinaryIO,
+    frames: Iterable[Frame],
+    clip: ClipFormat,
+    crf: int = 12,
+    extras: Extras = Extras(),  # noqa: B008
+    longest_gap: int = 0,
+    preset: str = "veryfast",
+) -> list[str]:
+    """A ``.mkv`` is lossless FFV1; anything else is an MP4 of H.264 at this constant rate factor.
+    One written to an open file is fragmented.
 
     The picture's size is the first frame's; ``clip`` gives the tick, the aspect and the colour.
+    ``longest_gap`` is in ticks. Returns the sound codecs that had to be converted.
     """
     frames = iter(frames)
-    first = next(frames)
-    height, width = first.planes[0].shape[:2]
-    rate = (1 / (first.duration * clip.tick)).limit_denominator(1001) or 1
-    lossless = path.suffix.lower() == ".mkv"
-    flags = matroska.MUXER_OPTIONS if lossless else {"movflags": "+faststart"}
-    with av.open(f"file:{path}", "w", format="matroska" if lossless else "mp4", options=flags) as container:
-        if lossless:
-            stream = container.add_stream(
-                "ffv1", rate, {"level": "1"} if min(width, height) < _LEAST_SLICED else {}
-            )
-            layout = "yuv420p" if len(first.planes) == 3 else "gray" if clip.gray else "bgr0"
-            if clip.aspect != 1:
-                stream.metadata["title"] = matroska.PLACEHOLDER
-        else:
-            # B-frames would leave an MP4 with uneven times the wrong length.
-            stream = container.add_stream("libx264", rate, {"crf": str(crf), "preset": "veryfast", "bf": "0"})
-            # 4:2:0 plays everywhere but cannot hold an odd row or column.
-            layout = "yuv444p" if (width | height) & 1 else "yuv420p"
-        assert isinstance(stream, av.VideoStream)
-        context = stream.codec_context
-        context.width, context.height, context.pix_fmt = width, height, layout
-        stream.time_base = context.time_base = clip.tick
-        context.sample_aspect_ratio = clip.aspect
-        _tag(
-            context,
-            clip.colour if len(first.planes) == 3 else clip.colour._replace(matrix=BT601, limited=False),
+    opening = list(islice(frames, _OPENING))
+    if not opening:
+        raise DamagedFileError("None of the frames asked for is intact; restore a backup.")
+    height, width = opening[0].planes[0].shape[:2]
+    lossless = isinstance(path, Path) and path.suffix.lower() == ".mkv"
+    tick = Fraction(1, 1000) if lossless else _mp4_tick(clip.tick, longest_gap)
+    flags = {"video_track_timescale": str(tick.denominator), "movie_timescale": "1000"}
+    flags |= {"movflags": "+faststart"} if isinstance(path, Path) else FRAGMENTED
+    target = f"file:{path}" if isinstance(path, Path) else path
+    with av.open(
+        target,
+        "w",
+        format="matroska" if lossless else "mp4",
+        options=matroska.MUXER_OPTIONS if lossless else flags,
+    ) as container:
+        stream = _video_stream(
+            container, opening, clip, None if lossless else {"crf": str(crf), "preset": preset}
         )
-        converter = VideoReformatter()
+        stream.time_base = stream.codec_context.time_base = tick
+        others, converter, last = TrackWriter(container, extras, not lossless), VideoReformatter(), -1
         durations: dict[int | None, int] = {}
 
         def mux(picture: av.VideoFrame | None) -> None:
@@ -59,14 +72,62 @@ def write_video(path: Path, frames: Iterable[Frame], clip: ClipFormat, crf: int 
                 packet.duration = durations.pop(packet.pts)
                 container.mux(packet)
 
-        for frame in chain([first], frames):
-            picture = _picture(frame.planes, layout, converter)
-            picture.pts, picture.time_base = frame.time, clip.tick
-            durations[frame.time] = frame.duration
+        for frame in chain(opening, frames):
+            picture = _picture(frame.planes, stream.codec_context.pix_fmt or "", converter)
+            last = max(round(frame.time * clip.tick / tick), last + 1)  # Times rise in coarser ticks too.
+            picture.pts, picture.time_base = last, tick
+            durations[last] = min(max(round(frame.duration * clip.tick / tick), 1), _MOST_TICKS)
             mux(picture)
+            others.write_until(frame.time * clip.tick)
         mux(None)
-    if lossless and clip.aspect != 1:
-        matroska.set_display_shape(path, clip.aspect * width / height)
+        others.finish()
+    if isinstance(path, Path) and lossless:
+        if clip.aspect != 1:
+            matroska.set_display_shape(path, clip.aspect * width / height)
+        for track in others.g711:
+            matroska.set_g711(path, *track)
+    return others.converted
+
+
+def _mp4_tick(tick: Fraction, longest_gap: int) -> Fraction:
+    """The clip's own unit, unless a gap would then be too many ticks long."""
+    scale = tick.denominator * -(-10_000 // tick.denominator)
+    while longest_gap * tick * scale > _MOST_TICKS and scale > 1:
+        scale = max(scale // 10 if scale % 10 == 0 else 10 ** (len(str(scale)) - 1), 1)
+    return Fraction(1, scale)
+
+
+def _video_stream(
+    container: OutputContainer, opening: list[Frame], clip: ClipFormat, x264: dict[str, str] | None
+) -> av.VideoStream:
+    (height, width), has_chroma = opening[0].planes[0].shape[:2], len(opening[0].planes) == 3
+    gaps = sorted([b.time - a.time for a, b in pairwise(opening)] or [opening[0].duration])
+    rate = min(
+        max((1 / (gaps[2 * len(gaps) // 3] * clip.tick)).limit_denominator(1001), Fraction(1, 1000)),
+        Fraction(1000),
+    )
+    if x264 is None:
+        stream = container.add_stream(
+            "ffv1", rate, {"level": "1"} if min(width, height) < _LEAST_SLICED else {}
+        )
+        layout = "yuv420p" if has_chroma else "gray" if clip.gray else "bgr0"
+        if clip.aspect != 1:
+            stream.metadata["title"] = matroska.PLACEHOLDER
+    else:
+        # B-frames would leave an MP4 with uneven times the wrong length.
+        stream = container.add_stream("libx264", rate, x264 | {"bf": "0"})
+        # 4:2:0 plays everywhere but cannot hold an odd row or column.
+        layout = "yuv444p" if (width | height) & 1 else "yuv420p"
+    assert isinstance(stream, av.VideoStream)
+    context = stream.codec_context
+    context.width, context.height, context.pix_fmt, context.sample_aspect_ratio = (
+        width,
+        height,
+        layout,
+        clip.aspect,
+    )
+    _tag(context, clip.colour if has_chroma else clip.colour._replace(matrix=BT601, limited=False))
+    return stream
 
 
 def _tag(context: av.VideoCodecContext, colour: Colour) -> None:

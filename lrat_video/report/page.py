@@ -11,20 +11,21 @@ from .tables import Result, Table
 
 
 class Media(NamedTuple):
-    """PNG or MP4 bytes with a caption. A wide one takes a row to itself."""
+    """A picture or MP4 with a caption, or the ``name`` of an MP4 beside the page. A wide one takes a row."""
 
     caption: str
     data: bytes
     wide: bool = False
+    name: str | None = None
 
     @property
     def is_video(self) -> bool:
-        return self.data[4:8] == b"ftyp"
+        return self.name is not None or self.data[4:8] == b"ftyp"
 
     @property
     def uri(self) -> str:
-        kind = "video/mp4" if self.is_video else "image/png"
-        return f"data:{kind};base64,{base64.b64encode(self.data).decode()}"
+        kind = "video/mp4" if self.is_video else "image/png" if self.data[1:4] == b"PNG" else "image/jpeg"
+        return self.name or f"data:{kind};base64,{base64.b64encode(self.data).decode()}"
 
 
 class Section(NamedTuple):

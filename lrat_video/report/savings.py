@@ -1,14 +1,13 @@
 """The tables about .lrat files: one file's savings, its contents, and an archive's."""
 
-import csv
 import json
 from pathlib import Path
 
-from .tables import Result, Table, frames_text, ratio_text, size_text
+from .tables import Result, Table, duration_text, frames_text, ratio_text, size_text, write_csv
 
 _COLUMNS = ["input", "output", "status", "frames", "width", "height", "input_bytes", "raw_bytes", "bytes"]
 _COLUMNS += ["psnr", "worst_frame_psnr", "max_error", "motion_bytes", "seconds", "error", "notes"]
-_COLUMNS += ["object_psnr", "worst_cell_psnr"]
+_COLUMNS += ["object_psnr", "worst_cell_psnr", "sound_bytes", "recorded"]
 _SMEAR_GAP, _SMEAR_PSNR = 10.0, 27.0
 
 
@@ -49,12 +48,28 @@ def file_table(name: str, facts: Result) -> Table:
     ]
     if layers["corrections"]["bytes"]:
         rows.append(["Mends and corrections", size_text(layers["corrections"]["bytes"])])
+    for kind in ("sound", "subtitles"):
+        if layers[kind]["bytes"]:
+            codecs = ", ".join(track["codec"] for track in facts["tracks"] if track["kind"] == kind)
+            rows.append([kind.capitalize(), f"{size_text(layers[kind]['bytes'])} ({codecs})"])
+    if facts["recorded"]:
+        rows.append(["Recorded", f"{facts['recorded']} (from its {facts['recorded_from']})"])
+    if facts["title"]:
+        rows.append(["Title", facts["title"]])
+    if len(facts["segments"]) > 1:
+        rows.append(
+            ["Joined from", f"{len(facts['segments'])} segments, from {facts['segments'][0]['name']}"]
+        )
     if facts["pixel_aspect"] != [1, 1]:
         rows.append(["Pixel aspect", "{}:{}".format(*facts["pixel_aspect"])])
     if facts["value_range"]:
         rows.append(["Source values shown as 0 to 255", "{:g} to {:g}".format(*facts["value_range"])])
     title = f"{name}: {facts['width']}x{facts['height']} {'grey' if facts['gray'] else 'colour'}, "
     return Table(f"{title}{frames_text(facts['frames'])}, {facts['duration']:.1f} s", [], rows, [])
+
+
+def _is_mostly_sound(row: Result) -> bool:
+    return "layers" in row and 2 * row["layers"]["sound"]["bytes"] > row["bytes"]
 
 
 def savings_table(result: Result) -> Table:
@@ -69,6 +84,8 @@ def savings_table(result: Result) -> Table:
             "One cell is far below the mean: a passer-by may be smeared. Look at it with export "
             f"--start {result['worst_cell']['frame']} --frames 1 --against ORIGINAL; --floor keeps more."
         )
+    if _is_mostly_sound(result):
+        table.remarks.append("The sound takes more than the pictures; --no-audio leaves it out.")
     if not result["whole_input"]:
         table.remarks.append("Part of the input was selected, but it is compared with the whole input file.")
     return table
@@ -77,6 +94,7 @@ def savings_table(result: Result) -> Table:
 def info_table(result: Result) -> Table:
     table = file_table(result["file"], result)
     table.rows.extend([["Chunks", f"{result['chunks']}"], ["Format version", f"{result['format_version']}"]])
+    table.remarks.extend(f"Warning when it was made: {note}" for note in result["notes"])
     if "failed" not in result:
         return table
     table.remarks.extend(f"Damaged: {fault}." for fault in result["faults"])
@@ -84,9 +102,9 @@ def info_table(result: Result) -> Table:
         table.remarks.append(f"Damaged frames: {ranges_text(result['damaged_frames'])}.")
     if result["end_lost"]:
         table.remarks.append(f"Any frames from {result['frames']} on are lost.")
-    table.remarks.append(
-        "decompress --salvage recovers the rest." if result["failed"] else "Verified: no damage."
-    )
+    is_damaged = result["faults"] or result["damaged_frames"]
+    table.remarks.append("decompress --salvage recovers the rest." if is_damaged else "Verified: no damage.")
+    table.remarks.extend([*result.get("differences", []), *_kept(result)])
     return table
 
 
@@ -112,26 +130,67 @@ def archive_table(result: Result) -> Table:
     if larger := sum(row.get("larger_than_input", False) for row in result["files"]):
         remarks.insert(0, f"{larger} came out LARGER than the input; keep those inputs, or lower --psnr.")
     if any(row.get("notes") for row in result["files"]):
-        remarks.insert(
-            0, "* With a warning, as for damage or sound; read its notes before deleting the input."
-        )
+        remarks.insert(0, "* With a warning, as for damage; read its notes before deleting the input.")
+    if loud := sum(map(_is_mostly_sound, result["files"])):
+        remarks.insert(0, f"In {loud}, the sound takes more than the pictures; --no-audio leaves it out.")
+    if result["too_recent"]:
+        remarks.insert(0, f"{len(result['too_recent'])} too recent for --older-than, and left alone.")
     title = "{done} compressed, {skipped} already done, {failed} failed".format(**result)
     return Table(title, header, [*rows, ["Total", "", *sizes(result), "", ""]], remarks)
 
 
-def _as_text(value: object) -> object:
-    """A spreadsheet runs a cell that starts like a formula; a leading apostrophe keeps it text."""
-    risky = isinstance(value, str) and (value.lstrip().startswith(tuple("=+-@")) or value[:1].isspace())
-    return f"'{value}" if risky else value
-
-
 def write_tables(stem: Path, result: Result) -> None:
     """Write an archive's result as STEM.csv and STEM.json."""
+
+    def cells(row: Result) -> Result:
+        sizes = {
+            f"{name}_bytes": row["layers"][name]["bytes"] for name in ("motion", "sound") if "layers" in row
+        }
+        return row | sizes | {"notes": " ".join(row.get("notes", []))}
+
     stem.with_suffix(".json").write_text(json.dumps(result, indent=2, allow_nan=False) + "\n", "utf-8")
-    with stem.with_suffix(".csv").open("w", encoding="utf-8-sig", errors="replace", newline="") as file:
-        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
-        writer.writerow(_COLUMNS)
-        for row in result["files"]:
-            cells = row | ({"motion_bytes": row["layers"]["motion"]["bytes"]} if "layers" in row else {})
-            cells["notes"] = " ".join(row.get("notes", []))
-            writer.writerow(_as_text(cells.get(column, "")) for column in _COLUMNS)
+    write_csv(stem.with_suffix(".csv"), _COLUMNS, map(cells, result["files"]))
+
+
+def tree_table(result: Result) -> Table:
+    """For ``info`` on a tree."""
+    rows, remarks = [], []
+    for row in result["files"]:
+        if "error" in row:
+            rows.append([row["file"], *[""] * 5, "UNREADABLE"])
+            continue
+        state = (
+            "DAMAGED"
+            if row.get("faults") or row.get("damaged_frames")
+            else "whole"
+            if "faults" in row
+            else ""
+        )
+        state = "DIFFERS" if row.get("failed") and state == "whole" else state
+        floor = f"{row['worst_cell_psnr']:.1f}" if row["worst_cell"] else ""
+        when = (row["recorded"] or "")[:19].replace("T", " ")
+        rows.append(
+            [
+                row["file"],
+                when,
+                duration_text(row["duration"]),
+                size_text(row["bytes"]),
+                f"{row['psnr']:.1f}",
+                floor,
+                state,
+            ]
+        )
+        remarks += row.get("differences", [])
+    title = f"{len(rows)} files, {duration_text(result['duration'])}, {size_text(result['bytes'])}"
+    return Table(
+        title, ["File", "Recorded", "Lasts", "Size", "PSNR", "Floor", ""], rows, remarks + _kept(result)
+    )
+
+
+def _kept(result: Result) -> list[str]:
+    if "kept" not in result:
+        return []
+    return [
+        f"Originals that are wholly kept: {len(result['kept'])}."
+        + " --print0 lists them." * bool(result["kept"])
+    ]

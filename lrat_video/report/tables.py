@@ -1,5 +1,8 @@
 """Results as tables of text, shared by the terminal and the pages."""
 
+import csv
+from collections.abc import Iterable
+from pathlib import Path
 from typing import Any, NamedTuple
 
 Result = dict[str, Any]
@@ -22,6 +25,13 @@ def size_text(count: float) -> str:
         if count >= size:
             return f"{count / size:.1f} {unit}"
     return f"{count:.0f} B"
+
+
+def duration_text(seconds: float) -> str:
+    for unit, size in (("days", 86400), ("hours", 3600), ("minutes", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.1f} {unit}"
+    return f"{seconds:.1f} s"
 
 
 def frames_text(count: int) -> str:
@@ -139,3 +149,16 @@ def _video(clips: Result) -> Table:
         "its regions, so ours may differ. A fragment or a stand-in cannot be held against those ranks."
     )
     return Table("4. Surveillance video", header, rows, [remark])
+
+
+def _as_text(value: object) -> object:
+    """A spreadsheet runs a cell that starts like a formula; a leading apostrophe keeps it text."""
+    risky = isinstance(value, str) and (value.lstrip().startswith(tuple("=+-@")) or value[:1].isspace())
+    return f"'{value}" if risky else value
+
+
+def write_csv(path: Path, columns: list[str], rows: Iterable[Result]) -> None:
+    with path.open("w", encoding="utf-8-sig", errors="replace", newline="") as file:
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
+        writer.writerow(columns)
+        writer.writerows([_as_text(row.get(column, "")) for column in columns] for row in rows)

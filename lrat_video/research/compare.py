@@ -15,7 +15,8 @@ from ..files import staged
 from ..jit import timed
 from ..media import pictures
 from ..media.images import check_apart
-from ..media.source import Source, clip_name
+from ..media.inputs import clip_name
+from ..media.source import Source
 from ..media.writer import write_video
 from ..progress import Progress, silent
 from ..report import metrics

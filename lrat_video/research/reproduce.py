@@ -10,7 +10,8 @@ from typing import NamedTuple
 from ..clip import Selection
 from ..files import staged
 from ..media.images import check_apart
-from ..media.source import Source, clip_name
+from ..media.inputs import clip_name
+from ..media.source import Source
 from ..progress import Progress, silent
 from ..report.reproduction import CLIP_FILES, write_reproduction
 from ..report.tables import Result

@@ -31,6 +31,7 @@ def lrat(
     seed: int = 0,
     init: Init | None = None,
     s: float = paper.STEP_SCALE,
+    mask: Any = None,
 ) -> Fit:
     """Minimise ``0.5 * ||A - B||^2 + penalty * ||weights||_1`` over CP tensors B.
 
@@ -48,8 +49,9 @@ def lrat(
         init: A ``(weights, factors)`` start, whose number of terms replaces ``max_rank``
             (under ``psnr`` the fit may still grow to ``max_rank``).
         s: The step scale of Algorithm 1, above 1.
+        mask: True, or 1, for each entry to fit. The others may be NaN, and count in no error.
     """
-    problem = Problem(tensor, max_rank, solver, max_iter, tol, seed, init, s)
+    problem = Problem(tensor, max_rank, solver, max_iter, tol, seed, init, s, mask=mask)
     fit = problem.lrat(penalty, psnr, peak)
     for note in problem.notes:
         warnings.warn(note, LratWarning, stacklevel=2)
@@ -66,9 +68,10 @@ def modals(
     seed: int = 0,
     init: Init | None = None,
     s: float = paper.STEP_SCALE,
+    mask: Any = None,
 ) -> Fit:
     """The least-squares CP fit with ``max_rank`` terms: ``lrat`` with no penalty."""
-    return Problem(tensor, max_rank, solver, max_iter, tol, seed, init, s).lrat(0.0)
+    return Problem(tensor, max_rank, solver, max_iter, tol, seed, init, s, mask=mask).lrat(0.0)
 
 
 class Limits(NamedTuple):
@@ -95,6 +98,7 @@ class Problem:
         init: Init | None = None,
         s: float = paper.STEP_SCALE,
         progress: Progress = silent,
+        mask: Any = None,
     ) -> None:
         if solver not in _LIMITS:
             raise InputError(f"solver is {solver!r}; pass 'fast' or 'paper'.")
@@ -103,7 +107,7 @@ class Problem:
         check_count("seed", seed, 0)
         check_number("tol", 0 if tol is None else tol)
         check_number("s", s, 1, strict=True)
-        self.data = prepare(tensor, rescale=solver == "fast")
+        self.data = prepare(tensor, solver == "fast", mask)
         self.is_8_bit = np.asarray(tensor).dtype == np.uint8
         self.init = None if init is None else check_init(init, self.data)
         self.max_rank, self.solver, self.seed, self.s = int(max_rank), solver, seed, s
@@ -136,14 +140,15 @@ class Problem:
         check_number("psnr", psnr, strict=True)
         check_number("peak", peak, strict=True)
         tensor = self.data.tensor
-        allowed = tensor.size * min(peak / self.data.scale * 10 ** (-psnr / 20), 1e100) ** 2
-        if 0 < energy(tensor) <= allowed and not self.is_8_bit:
+        allowed = self.data.given * min(peak / self.data.scale * 10 ** (-psnr / 20), 1e100) ** 2
+        whole = energy(tensor) - (energy(tensor.take(self.data.gaps.places)) if self.data.gaps else 0)
+        if 0 < whole <= allowed and not self.is_8_bit:
             self.notes.append(f"Zeros alone reach {psnr:g} dB at a peak of {peak:g}; pass peak or a penalty.")
         run, penalty = fewest_terms(
             tensor,
             lambda start, penalty: self._solve(start, penalty, searching=True),
             self._error,
-            min(allowed, energy(tensor)),
+            min(allowed, max(whole, 0)),
             self.max_rank,
             self.init,
             np.random.default_rng(self.seed),
@@ -159,8 +164,10 @@ class Problem:
 
     def _error(self, terms: Terms) -> float:
         """The squared error; for 8-bit data, the worse of before and after rounding to 8 bits."""
+        if self.data.gaps:
+            self.data.gaps.fill(self.data.tensor, terms)
         error = terms.squared_error(self.data.tensor)
-        if not self.is_8_bit:
+        if self.data.gaps or not self.is_8_bit:
             return error
         scale, matrix = self.data.scale, unfold(self.data.tensor)
         slabs = terms.astype(np.float64).slabs()
@@ -169,7 +176,7 @@ class Problem:
 
     def _auto_penalty(self) -> float:
         bound = self.max_rank if self.init is None else max(self.init.rank, 1)
-        penalty, sigma, gamma = paper_penalty(self.data.tensor, self._modals().terms, bound)
+        penalty, sigma, gamma = paper_penalty(self.data.tensor, self._modals().terms, bound, self.data.given)
         self.rule = PenaltyRule(penalty * self.data.scale, sigma * self.data.scale, gamma)
         if gamma < LEAST_GAMMA:
             self.notes.append(
@@ -198,8 +205,10 @@ class Problem:
         tol = limits.tol if self.tol is None else self.tol
         progress = silent if searching else self.progress
         if self.solver == "paper":
-            return paper.solve(self.data.tensor, start, penalty, max_iter, tol, progress, self.s)
-        return fast.solve(self.data.tensor, start, penalty, max_iter, tol, progress)
+            return paper.solve(
+                self.data.tensor, start, penalty, max_iter, tol, progress, self.s, self.data.gaps
+            )
+        return fast.solve(self.data.tensor, start, penalty, max_iter, tol, progress, self.data.gaps)
 
     def _fit(self, run: Run, penalty: float) -> Fit:
         return to_fit(run._replace(terms=self.data.restore_axes(run.terms)), penalty, self.data.scale)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..errors import InputError
+from .gaps import Gaps
 from .model import Terms
 
 Init = tuple[Any, Sequence[Any]]
@@ -19,20 +20,26 @@ class Prepared(NamedTuple):
     tensor: np.ndarray
     scale: float
     axes: list[int]
+    gaps: Gaps | None = None
+
+    @property
+    def given(self) -> int:
+        """The entries given."""
+        return self.tensor.size - (len(self.gaps.places) if self.gaps else 0)
 
     def restore_axes(self, terms: Terms) -> Terms:
         factors = terms.factors
         return Terms.pack(terms.weights, [factors[mode] for mode in np.argsort(self.axes)])
 
 
-def prepare(tensor: Any, rescale: bool) -> Prepared:
+def prepare(tensor: Any, rescale: bool, mask: Any = None) -> Prepared:
     """Check a tensor and lay it out for a solver.
 
     With ``rescale`` the longest mode goes last, which makes products cheapest, and a power of two
     brings the values near 1, which is exact. Algorithm 1 depends on both, so it gets neither.
     """
-    if isinstance(tensor, np.ma.MaskedArray) and np.ma.is_masked(tensor):
-        raise InputError("The tensor has masked values, and the solvers fit every value; fill them first.")
+    if isinstance(tensor, np.ma.MaskedArray) and np.ma.is_masked(tensor) and mask is None:
+        raise InputError("The tensor has masked values; pass mask=~tensor.mask to leave them out.")
     try:
         array = np.asarray(tensor)
     except ValueError as error:
@@ -41,21 +48,47 @@ def prepare(tensor: Any, rescale: bool) -> Prepared:
         raise InputError(f"The tensor has dtype {array.dtype}; pass real numbers.")
     if array.ndim < 3 or not array.size:
         raise InputError(f"The tensor has shape {array.shape}; pass 3 or more modes, none of them empty.")
+    is_missing = None if mask is None else _missing(mask, array.shape)
+    if is_missing is not None:
+        array = np.where(is_missing, 0, array)
     low, high = float(array.min()), float(array.max())
     if not (np.isfinite(low) and np.isfinite(high)):
         where = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
         name = "NaN" if np.isnan(array[where]) else "infinity"
-        raise InputError(f"The tensor holds {name} at index {where}; replace it, as numpy.nan_to_num does.")
+        raise InputError(
+            f"The tensor holds {name} at index {where}; pass mask=numpy.isfinite(tensor) to leave it out."
+        )
     axes, largest = list(range(array.ndim)), max(-low, high)
     if not rescale:
         if largest > 1e60:
             raise InputError(f"Values as large as {largest:.3g} overflow Algorithm 1; scale the tensor down.")
-        return Prepared(np.require(array, np.float64, ["C", "W"]), 1.0, axes)
+        return _with_gaps(Prepared(np.require(array, np.float64, ["C", "W"]), 1.0, axes), is_missing)
     axes.append(axes.pop(max(reversed(axes), key=array.shape.__getitem__)))
     scale = float(np.ldexp(1.0, np.frexp(largest)[1] - 1))
     scaled = np.empty([array.shape[axis] for axis in axes], np.result_type(array.dtype, np.float32))
     np.divide(array.transpose(axes), np.float64(scale), out=scaled)
-    return Prepared(scaled, scale, axes)
+    return _with_gaps(Prepared(scaled, scale, axes), is_missing)
+
+
+def _missing(mask: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+    try:
+        given = np.broadcast_to(np.asarray(mask), shape)
+    except ValueError as error:
+        raise InputError(f"mask does not fit the tensor; pass one shaped {shape}.") from error
+    if given.dtype.kind not in "biuf" or not ((given == 0) | (given == 1)).all():
+        raise InputError("mask holds more than true and false; pass true, or 1, for each entry to fit.")
+    if not given.any():
+        raise InputError("mask leaves out every entry; pass true, or 1, for each entry to fit.")
+    return None if given.all() else given == 0
+
+
+def _with_gaps(prepared: Prepared, is_missing: np.ndarray | None) -> Prepared:
+    """The gaps, which hold zeros, get the mean of the rest."""
+    if is_missing is None:
+        return prepared
+    prepared = prepared._replace(gaps=(gaps := Gaps.where(is_missing.transpose(prepared.axes))))
+    prepared.tensor.reshape(-1)[gaps.places] = prepared.tensor.sum(dtype=np.float64) / prepared.given
+    return prepared
 
 
 def check_init(init: Init, prepared: Prepared) -> Terms:

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..jit import fast_inner_kernel, fast_kernel
 from ..progress import Progress, silent
+from .gaps import Gaps
 from .lapack import cholesky_solve, upper_gram
 from .model import Run, Terms, energy, unfold
 from .products import dot, factor, hadamard, mttkrp, partial_product
@@ -32,19 +33,22 @@ def solve(
     max_iter: int = MAX_ITER,
     tol: float = TOL,
     progress: Progress = silent,
+    gaps: Gaps | None = None,
 ) -> Run:
     """Iterate until the objective twice falls by less than ``tol`` times its value.
 
     Work is in float32 while each fall stands clear of float32's rounding, then in float64.
-    The tensor's values must be of a size whose squares float32 can hold.
+    The tensor's values must be of a size whose squares float32 can hold. Its ``gaps`` are written to.
     """
-    run = _descend(tensor, start, penalty, max_iter, tol, progress)
+    run = _descend(tensor, start, penalty, max_iter, tol, progress, gaps)
     # The penalty is blind to a term split in two, so descent alone never joins the halves.
     while penalty and (left := max_iter - len(run.objective)) > 0 and (twins := _count_twins(run.terms)):
-        merged = _descend(tensor, pruned(run.terms, twins), penalty, left, tol, silent)
+        merged = _descend(tensor, pruned(run.terms, twins), penalty, left, tol, silent, gaps)
         if merged.objective[-1] > run.objective[-1]:
             break
         run = merged._replace(objective=[*run.objective, merged.objective[-1]])
+    if gaps:
+        gaps.fill(tensor, run.terms)
     return run
 
 
@@ -53,7 +57,13 @@ def _count_twins(terms: Terms) -> int:
 
 
 def _descend(
-    tensor: np.ndarray, start: Terms, penalty: float, max_iter: int, tol: float, progress: Progress
+    tensor: np.ndarray,
+    start: Terms,
+    penalty: float,
+    max_iter: int,
+    tol: float,
+    progress: Progress,
+    gaps: Gaps | None,
 ) -> Run:
     matrix = np.asarray(unfold(tensor), np.float32)
     total = energy(matrix)
@@ -66,6 +76,9 @@ def _descend(
         eps = float(np.finfo(matrix.dtype).eps)
         prune = len(objective) >= grace
         value = 0.5 * total + state.sweep(matrix, penalty, push, max(damping, 8 * eps), prune)
+        if gaps and np.isfinite(value):
+            change, growth = gaps.fill(matrix, state.terms)
+            value, total = value - 0.5 * change, total + growth
         weights = state.terms.weights
         fall, noise = best - value, eps * max(total, weights @ weights)
         if fall > (noise if weights.all() else -noise):
@@ -88,18 +101,23 @@ def _descend(
         elif matrix.dtype == np.float32 and not noise < tol * best < np.inf:
             matrix = np.asarray(unfold(tensor), np.float64)
             terms = Terms.pack(terms.weights, terms.astype(np.float64).factors)
-            total, best = energy(matrix), _objective(matrix, terms, penalty)
+            best, total = _objective(matrix, terms, penalty, gaps), energy(matrix)
         else:
             stalls = 2
         state = _State(terms.astype(matrix.dtype))
+        if gaps:
+            gaps.fill(matrix, terms)
+            total = energy(matrix)
 
     # Values found from Gram matrices carry rounding. Where it could show, the last comes from the residual.
-    last = best if rounding < 1e-10 * best else _objective(matrix, terms, penalty)
+    last = best if rounding < 1e-10 * best else _objective(matrix, terms, penalty, gaps)
     history = np.maximum.accumulate([last, *objective[-2::-1]])[::-1]
     return Run(terms, history.tolist(), stalls >= 2 or not terms.rank)
 
 
-def _objective(matrix: np.ndarray, terms: Terms, penalty: float) -> float:
+def _objective(matrix: np.ndarray, terms: Terms, penalty: float, gaps: Gaps | None) -> float:
+    if gaps:
+        gaps.fill(matrix, terms)
     return 0.5 * terms.squared_error(matrix) + penalty * float(np.abs(terms.weights).sum())
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from ..jit import fast_inner_kernel, fast_kernel
 from ..progress import Progress, silent
+from .gaps import Gaps
 from .model import Run, Terms, energy, unfold
 from .products import dot, factor, hadamard, mttkrp, partial_product
 
@@ -27,19 +28,23 @@ def solve(
     tol: float = TOL,
     progress: Progress = silent,
     s: float = STEP_SCALE,
+    gaps: Gaps | None = None,
 ) -> Run:
     """Iterate until the objective changes by less than ``tol``, an absolute amount."""
     matrix = np.asarray(unfold(tensor), np.float64)
     terms = start.astype(np.float64)
     grams = np.array([part.T @ part for part in terms.factors])
     total = energy(matrix)
-    batch = 1 + 10**9 // (matrix.size * max(terms.rank, 1) + 10**6)
+    batch = 1 if gaps else 1 + 10**9 // (matrix.size * max(terms.rank, 1) + 10**6)
     objective: list[float] = []
     converged = False
     while len(objective) < max_iter and not converged:
         values = np.empty(1 + min(batch, max_iter - len(objective)))
         values[0] = objective[-1] if objective else np.inf
         done = _iterate_many(matrix, total, *terms, grams, float(penalty), float(s), float(tol), values)
+        if gaps:
+            change, growth = gaps.fill(matrix, terms)
+            values[1], total = values[1] - 0.5 * change, total + growth
         converged = bool(abs(values[done - 1] - values[done]) < tol)
         objective += values[1 : done + 1].tolist()
         progress("LRAT" if penalty else "modALS", len(objective), max_iter)

@@ -5,12 +5,14 @@ overestimates. Here a term counts only if losing it, after a refit, costs more e
 fitted to pure noise would have gained.
 """
 
+import warnings
 from typing import Any
 
 import numpy as np
 
+from ..errors import LratWarning
 from . import fast
-from .checks import check_count, prepare
+from .checks import Prepared, check_count, prepare
 from .model import Fit, Run, Terms, energy, to_fit
 from .resize import grown, pruned
 from .starts import random_start, spectral_start
@@ -19,22 +21,35 @@ from .threads import SMALL_TENSOR, one_blas_thread
 _EXACT = 1e-12
 """A squared error this small a share of the tensor's energy is rounding."""
 _RESTARTS = 3
+_SMALL, _EXACT_RESTARTS = 1000, 24
+"""The most entries for which an exact fit is sought, and from how many starts at each rank."""
+_PATTERN = 1.5
+"""How far a residual's strongest direction may exceed that of independent noise, in energy."""
 _MARGIN = 1.5
 """How far a term must outdo the best one that noise would typically give."""
 
 
-def estimate_rank(tensor: Any, max_rank: int = 20, seed: int = 0) -> Fit:
+def estimate_rank(tensor: Any, max_rank: int = 20, seed: int = 0, *, mask: Any = None) -> Fit:
     """Fit the fewest terms that leave only noise; the estimate is the result's ``rank``.
 
-    The noise is taken to be independent and of one unknown variance. The answer does not depend
-    on the tensor's scale. A rank equal to ``max_rank`` means "this many or more".
+    The noise is taken to be independent and of one unknown variance; where what is left over does
+    not look so, an LratWarning says that the answer is not to be trusted. The answer does not depend on the
+    tensor's scale. A rank equal to ``max_rank`` means "this many or more". ``mask`` is as for ``lrat``.
     """
     check_count("max_rank", max_rank)
     check_count("seed", seed, 0)
-    prepared = prepare(tensor, rescale=True)
+    prepared = prepare(tensor, True, mask)
     norm = float(np.sqrt(energy(prepared.tensor))) or 1.0
     with one_blas_thread(prepared.tensor.size < SMALL_TENSOR):
-        run = _Search(np.divide(prepared.tensor, norm, dtype=np.float64), seed).run(max_rank)
+        search = _Search(prepared._replace(tensor=np.divide(prepared.tensor, norm, dtype=np.float64)), seed)
+        run = (search.seems_free_of_noise() and search.exact(max_rank)) or search.run(max_rank)
+        if _error(run) > _EXACT and search.leaves_a_pattern(run):
+            warnings.warn(
+                f"What {run.terms.rank} terms leave over is not independent noise, so this rank is not to be "
+                "trusted. Raise max_rank, or compare ranks on entries held out with mask=.",
+                LratWarning,
+                stacklevel=2,
+            )
     return to_fit(run._replace(terms=prepared.restore_axes(run.terms)), 0.0, prepared.scale * norm)
 
 
@@ -42,11 +57,20 @@ def _error(run: Run) -> float:
     return 2 * run.objective[-1]
 
 
+def _spectra(tensor: np.ndarray) -> list[np.ndarray]:
+    """The singular values of each unfolding."""
+    unfoldings = (
+        np.moveaxis(tensor, mode, 0).reshape(length, -1) for mode, length in enumerate(tensor.shape)
+    )
+    return [np.linalg.svd(matrix, compute_uv=False) for matrix in unfoldings]
+
+
 class _Search:
     """Fits of one tensor, of unit norm, at different ranks."""
 
-    def __init__(self, tensor: np.ndarray, seed: int) -> None:
-        self.tensor = tensor
+    def __init__(self, data: Prepared, seed: int) -> None:
+        tensor = self.tensor = data.tensor
+        self.gaps, self.given = data.gaps, data.given
         self.rng = np.random.default_rng(seed)
         self.term_freedom = sum(tensor.shape) - tensor.ndim + 1
         self.noise_term = float(np.sqrt(tensor.shape).sum() ** 2)
@@ -64,25 +88,53 @@ class _Search:
             best = smaller
         return best
 
+    def seems_free_of_noise(self) -> bool:
+        """Noise makes no two singular values equal, and leaves few entries at zero."""
+        if self.gaps or self.tensor.size > _SMALL or not self.tensor.any():
+            return False
+        ties = (np.diff(values[values > 1e-6]) > -1e-7 for values in _spectra(self.tensor))
+        return any(tie.any() for tie in ties) or 2 * int(np.count_nonzero(self.tensor)) <= self.tensor.size
+
+    def exact(self, max_rank: int) -> Run | None:
+        """The fewest terms that leave nothing. A fading penalty keeps terms from growing without bound."""
+        least = max(int((values > 1e-6).sum()) for values in _spectra(self.tensor))
+        for rank in range(least, max_rank + 1):
+            for _ in range(_EXACT_RESTARTS):
+                terms = random_start(self.tensor.shape, rank, self.rng)
+                for penalty in (1e-2, 1e-3, 1e-4):
+                    terms = fast.solve(self.tensor, terms, penalty, 100, 1e-5).terms
+                if _error(run := fast.solve(self.tensor, terms, 0.0, 300, 1e-3)) <= _EXACT:
+                    return run
+        return None
+
+    def leaves_a_pattern(self, run: Run) -> bool:
+        """The largest singular value of an m x n matrix of unit noise is near sqrt(m) + sqrt(n)."""
+        if self.gaps:
+            self.gaps.fill(self.tensor, run.terms)
+        residual = self.tensor - run.terms.to_tensor()
+        variance = energy(residual) / max(self.given - run.terms.rank * self.term_freedom, 1)
+        edges = ((length**0.5 + (residual.size / length) ** 0.5) ** 2 for length in residual.shape)
+        pairs = zip(_spectra(residual), edges, strict=True)
+        return any(values[0] ** 2 > _PATTERN * variance * edge for values, edge in pairs)
+
     def floor(self) -> int:
         """A rank to start from: the sharpest drop in any unfolding's singular values."""
         ranks = [1]
-        for mode, length in enumerate(self.tensor.shape):
-            matrix = np.moveaxis(self.tensor, mode, 0).reshape(length, -1)
-            values = np.maximum(np.linalg.svd(matrix, compute_uv=False), _EXACT**0.5)
+        for spectrum in _spectra(self.tensor):
+            values = np.maximum(spectrum, _EXACT**0.5)
             ranks.append(1 + int(np.max(np.flatnonzero(values[:-1] > 2 * values[1:]), initial=0)))
         return max(ranks)
 
     def fit(self, start: Terms) -> Run:
         """A short run with a light penalty, which steers clear of cancelling terms, then a plain one."""
         penalty = 0.1 * np.sqrt(start.squared_error(self.tensor) / self.tensor.size)
-        eased = fast.solve(self.tensor, start, penalty, 15, 1e-3)
-        return fast.solve(self.tensor, eased.terms, 0.0, 1000, 1e-4)
+        eased = fast.solve(self.tensor, start, penalty, 15, 1e-3, gaps=self.gaps)
+        return fast.solve(self.tensor, eased.terms, 0.0, 1000, 1e-4, gaps=self.gaps)
 
     def is_needed(self, larger: Run, smaller: Run) -> bool:
         if _error(smaller) <= _EXACT:
             return False
-        freedom = self.tensor.size - larger.terms.rank * self.term_freedom
+        freedom = self.given - larger.terms.rank * self.term_freedom
         if freedom < self.term_freedom:  # Too little is left over to measure noise by.
             return _error(larger) <= _EXACT
         extra = max(larger.terms.rank - smaller.terms.rank, 1)

@@ -23,8 +23,12 @@ def harm(three_chunks, tmp_path):
 
 
 def test_every_byte_is_guarded(three_chunks, harm):
-    size = three_chunks.stat().st_size
+    size, container = three_chunks.stat().st_size, Container(three_chunks)
+    index = size - int.from_bytes(three_chunks.read_bytes()[-8:-4], "little")
     for place in [*range(90), *range(90, size, size // 40), *range(size - 110, size)]:
+        if min(filter(None, container.offsets.values())) <= place < index:  # No frame needs these sections.
+            assert Container(harm([place]), salvage=True).faults
+            continue
         with pytest.raises(DamagedFileError):
             open_lrat(harm([place]))[:]
 
@@ -71,8 +75,8 @@ def test_unknown_sections_are_passed_over(three_chunks, tmp_path, run):
     places = [
         one._replace(offset=one.offset + len(extra) * (one.offset >= at)) for one in container.backgrounds
     ]
-    activity = container.activity_offset and container.activity_offset + len(extra)
-    index = framed(INDEX, Index(container.header, container.totals, moved, places, activity).pack())
+    offsets = [offset and offset + len(extra) for offset in container.offsets.values()]
+    index = framed(INDEX, Index(container.header, container.totals, moved, places, *offsets).pack())
     end = -int.from_bytes(data[-8:-4], "little")
     (tmp_path / "a.lrat").write_bytes(data[:at] + extra + data[at:end] + index)
     assert not run("info", "a.lrat", "--verify")["failed"]

@@ -71,7 +71,7 @@ def test_cut_off_mp4s(tmp_path, run):
     assert "no index" in run("compress", "b.mp4", "-o", "b.lrat", status=1)["error"]
 
 
-def test_sound_is_noted(tmp_path):
+def test_sound_that_is_kept_needs_no_note(tmp_path):
     def add_sound(stream):
         sound = stream.container.add_stream("pcm_s16le", 8000, layout="mono")
         frame = av.AudioFrame.from_ndarray(np.zeros((1, 24000), np.int16), layout="mono")
@@ -79,7 +79,7 @@ def test_sound_is_noted(tmp_path):
         stream.container.mux(sound.encode(frame))
 
     frames, notes = frames_of(write(tmp_path / "a.mkv", numbered(), prepare=add_sound))
-    assert (len(frames), notes) == (20, "Sound is not kept.")
+    assert (len(frames), notes) == (20, "")
 
 
 @pytest.mark.parametrize("suffix", [".mp4", ".mkv"])
@@ -206,14 +206,18 @@ def test_results_do_not_join_the_frames(folder, run, command):
         (["text.mp4"], "no video"),
         (["missing.mp4"], "does not exist"),
         (["flat.npy"], "shape (4, 4)"),
-        (["float.npy"], "float64"),
+        (["complex.npy"], "complex128"),
         (["objects.npy"], "not a whole .npy"),
     ],
 )
 def test_bad_input_gets_one_line(tmp_path, clip, run, command, arguments, message):
     (tmp_path / "empty.mp4").touch()
     (tmp_path / "text.mp4").write_text("Not a video.\n" * 50)
-    for name, array in {"flat": np.zeros((4, 4), "u1"), "float": clip / 1, "objects": np.array([{}])}.items():
+    for name, array in {
+        "flat": np.zeros((4, 4), "u1"),
+        "complex": clip * 1j,
+        "objects": np.array([{}]),
+    }.items():
         np.save(tmp_path / name, array)
     result = run(command, *arguments, "-o", "out", status=1)
     assert message in result["error"]

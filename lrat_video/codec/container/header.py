@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ...clip import MATRICES, RGB, ClipFormat, Colour
 from ...errors import DamagedFileError, InputError
+from ...times import LATEST, SOURCES, Recorded
 from ..format import limits, wire
 from . import sections
 from .totals import Quality, Shares, Totals
@@ -29,10 +30,41 @@ class Origin(NamedTuple):
     settings_check: int = 0
 
 
+class About(NamedTuple):
+    """What format 2 adds to the header. ``tags`` is packed JSON, for the title and the other tracks.
+
+    ``psnr`` and ``floor`` are what was promised, if anything.
+    """
+
+    recorded: Recorded | None = None
+    psnr: float | None = None
+    floor: float | None = None
+    tags: bytes = b""
+
+    def pack(self) -> bytes:
+        when = (
+            [1 + SOURCES.index(self.recorded.source), round(1000 * self.recorded.seconds)]
+            if self.recorded
+            else [0]
+        )
+        promises = (max(math.floor(100 * (value or 0) + 1e-6), 0) for value in (self.psnr, self.floor))
+        return wire.numbers([*when, *promises]) + wire.blob(self.tags)
+
+    @classmethod
+    def read(cls, cursor: wire.Cursor) -> "About":
+        source = cursor.number("kind of date", len(SOURCES))
+        recorded = (
+            Recorded(cursor.number("date", 1000 * LATEST) / 1000, SOURCES[source - 1]) if source else None
+        )
+        psnr, floor = (cursor.number("promise", 10_000) / 100 or None for _ in range(2))
+        return cls(recorded, psnr, floor, cursor.blob())
+
+
 class Header(NamedTuple):
     clip: ClipFormat
     origin: Origin
     version: int = sections.VERSION
+    about: About = About()
 
     def pack(self) -> bytes:
         clip = self.clip
@@ -40,7 +72,7 @@ class Header(NamedTuple):
         ratios = [*clip.tick.as_integer_ratio(), *clip.aspect.as_integer_ratio()]
         numbers = wire.numbers([self.version, flags, clip.width, clip.height, *ratios, *self.origin[:4]])
         value_range = _RANGE.pack(*clip.value_range) if clip.value_range else b""
-        later = bytes(clip.colour) if self.version > 1 else b""
+        later = bytes(clip.colour) + self.about.pack() if self.version > 1 else b""
         return numbers + _CHECKS.pack(*self.origin[4:]) + value_range + later
 
     @classmethod
@@ -65,7 +97,7 @@ class Header(NamedTuple):
             raise DamagedFileError("its colour tags are impossible")
         colour = Colour(matrix, bool(limited), primaries, transfer)
         clip = ClipFormat(width, height, bool(flags & _GRAY), tick, aspect, value_range, colour)
-        return cls(clip, origin, version)
+        return cls(clip, origin, version, About.read(cursor) if version > 1 else About())
 
 
 class NewerFormatError(InputError):
@@ -94,13 +126,14 @@ class Place(NamedTuple):
 
 
 class Index(NamedTuple):
-    """``activity`` is the offset of that section, or 0."""
+    """``activity`` and ``origins`` are the offsets of those sections, or 0."""
 
     header: Header
     totals: Totals
     entries: list[Entry]
     backgrounds: list[Place]
     activity: int
+    origins: int
 
     def pack(self) -> bytes:
         """Ends with the size of its whole section, by which it is found from the end of the file."""
@@ -108,7 +141,7 @@ class Index(NamedTuple):
         values = [frames, end, *quality[:4], *shares[:4], len(self.entries)]
         values += [value for entry in self.entries for value in (entry.offset, entry.frames, entry.time)]
         if self.header.version > 1:
-            values += [*quality[4:], *shares[4:], self.activity, len(self.backgrounds)]
+            values += [*quality[4:], *shares[4:], self.activity, self.origins, len(self.backgrounds)]
             values += [value for place in self.backgrounds for value in place]
         body = wire.blob(self.header.pack()) + wire.numbers(values)
         return body + (len(body) + 4 + sections.OVERHEAD).to_bytes(4, "little")
@@ -135,13 +168,13 @@ class Index(NamedTuple):
             )
             last = Entry(offset, last.first + last.frames, frames, time)
             entries.append(last)
-        activity, backgrounds = 0, []
+        activity, origins, backgrounds = 0, 0, []
         if header.version > 1:
-            quality, shares, (activity,) = quality + numbers(5), shares + numbers(3), numbers(1)
+            quality, shares, (activity, origins) = quality + numbers(5), shares + numbers(3), numbers(2)
             backgrounds = [
                 Place(*numbers(3)) for _ in range(cursor.number("background count", len(data) // 3))
             ]
         totals = Totals(length, end, Quality(*quality), Shares(*shares))
         if not totals.quality.worst_frame < length == last.span.stop <= limits.MAX_FRAMES:
             raise DamagedFileError("its index does not add up")
-        return cls(header, totals, entries, backgrounds, activity)
+        return cls(header, totals, entries, backgrounds, activity, origins)

@@ -10,7 +10,7 @@ from . import sections
 from .background import Background, Reference
 from .chunk import Chunk
 from .header import Entry, Header, Index, NewerFormatError, Place
-from .sections import ACTIVITY, BACKGROUND, CHUNK, HEAD, INDEX, PREAMBLE_SIZE, read_section
+from .sections import ACTIVITY, BACKGROUND, CHUNK, HEAD, INDEX, ORIGINS, PREAMBLE_SIZE, read_section
 from .totals import Totals
 
 _MOST_GUESSES = 64
@@ -32,7 +32,8 @@ class Container:
         self.backgrounds: list[Place] = []
         self.faults: list[str] = []
         self._broken: list[int] = []
-        self.activity_offset, self.salvage = 0, salvage
+        self.offsets: dict[bytes, int] = {}
+        self.salvage = salvage
         self.total: int | None = None
         with self._open() as file:
             self.size = sections.size_of(file)
@@ -97,13 +98,15 @@ class Container:
             raise DamagedFileError("its magic number or version is wrong")
         if index.header != header or section.end != self.size:
             raise DamagedFileError("its header and its index disagree")
-        self.header, self.totals, self.entries, self.backgrounds, self.activity_offset = index
+        self.header, self.totals, self.entries, self.backgrounds = index[:4]
+        self.offsets = {ACTIVITY: index.activity, ORIGINS: index.origins}
         self.total = index.totals.frames
 
     def _scan(self, file: BinaryIO) -> None:
         listed, header, offsets = self.entries, None, []
-        places = []
+        places, intact = [], set()
         for section in sections.scan(file, self._broken):
+            intact.add(section.offset)
             with suppress(DamagedFileError):
                 if section.tag == CHUNK:
                     offsets.append(section.offset)
@@ -134,8 +137,9 @@ class Container:
             self.faults.append("its index does not match its chunks")
         if set(self.backgrounds) - set(places):
             self.faults.append("a shared background is damaged")
-        if self.activity_offset in self._broken:
-            self.faults.append("its activity index is damaged")
+        for tag, name in ((ACTIVITY, "activity index"), (ORIGINS, "record of its inputs")):
+            if self.offsets.get(tag) and self.offsets[tag] not in intact:
+                self.faults.append(f"its {name} is damaged")
         self.totals, self.backgrounds = totals, sorted({*places, *self.backgrounds})
 
     def chunk(self, entry: Entry) -> Chunk:
@@ -160,12 +164,12 @@ class Container:
                     return Background.unpack(packed, self.header.clip)
         raise DamagedFileError("its shared background is past repair")
 
-    def activity(self) -> bytes | None:
-        """The payload of the activity index, if the file has one."""
-        if not self.activity_offset:
+    def extra(self, tag: bytes) -> bytes | None:
+        """The payload of the ACTV or ORIG section, if the file has it."""
+        if not self.offsets.get(tag):
             return None
         with self._open() as file:
-            return read_section(file, self.activity_offset, ACTIVITY).payload
+            return read_section(file, self.offsets[tag], tag).payload
 
     def gaps(self, entries: list[Entry]) -> list[range]:
         """The frames that these entries lack, as far as the clip's length is known."""

@@ -8,7 +8,7 @@ from ...errors import DamagedFileError
 from .background import Reference
 from .chunk import Chunk
 from .header import Entry, Header, Index, Place
-from .sections import ACTIVITY, BACKGROUND, CHUNK, HEAD, INDEX, framed, preamble, read_section
+from .sections import ACTIVITY, BACKGROUND, CHUNK, HEAD, INDEX, ORIGINS, framed, preamble, read_section
 from .totals import Totals
 
 _SECOND_COPY = 12
@@ -64,9 +64,13 @@ class Writer:
         self.file.flush()
         self._count(chunk, offset, end)
 
-    def finish(self, activity: bytes = b"") -> int:
+    def finish(self, activity: bytes = b"", origins: bytes = b"") -> int:
         """Returns the file's size."""
-        index = Index(self.header, self.totals, self.entries, self.backgrounds, self.size if activity else 0)
-        self.file.write((framed(ACTIVITY, activity) if activity else b"") + framed(INDEX, index.pack()))
+        offsets = []
+        for tag, payload in ((ACTIVITY, activity), (ORIGINS, origins)):
+            offsets.append(self.size if payload else 0)
+            self.size += self.file.write(framed(tag, payload)) if payload else 0
+        index = Index(self.header, self.totals, self.entries, self.backgrounds, *offsets)
+        self.size += self.file.write(framed(INDEX, index.pack()))
         self.file.flush()
-        return self.file.tell()
+        return self.size

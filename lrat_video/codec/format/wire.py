@@ -2,6 +2,9 @@
 
 import zlib
 from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
 
 from ...errors import DamagedFileError
 
@@ -15,6 +18,15 @@ def numbers(values: Iterable[int]) -> bytes:
             value >>= 7
         out.append(value)
     return bytes(out)
+
+
+def folded(values: Any) -> Any:
+    """Signed numbers as unsigned: 0, -1, 1, -2 become 0, 1, 2, 3."""
+    return 2 * abs(values) - (values < 0)
+
+
+def unfolded(values: Any) -> Any:
+    return (values >> 1) ^ -(values & 1)
 
 
 def blob(data: bytes) -> bytes:
@@ -37,15 +49,26 @@ class Cursor:
         return self.data[self.at - count : self.at]
 
     def number(self, name: str, most: int, least: int = 0) -> int:
-        value = 0
-        for shift in range(0, 70, 7):
-            byte = self.take(1)[0]
-            value |= (byte & 127) << shift
-            if byte < 128:
-                break
+        value, shift, byte = 0, 0, 128
+        try:
+            while byte > 127 and shift < 70:
+                byte = self.data[self.at]
+                value, shift, self.at = value | (byte & 127) << shift, shift + 7, self.at + 1
+        except IndexError:
+            raise DamagedFileError("a section ends early") from None
         if byte > 127 or not least <= value <= most:
             raise DamagedFileError(f"its {name} is {value}, outside the limits {least} to {most}")
         return value
+
+    def rest(self) -> np.ndarray:
+        """All the numbers that are left, each below 2^63."""
+        data = np.frombuffer(self.take(len(self.data) - self.at), np.uint8)
+        ends = np.flatnonzero(data < 128) + 1
+        lengths = np.diff(ends, prepend=0)
+        if not len(ends) or ends[-1] != len(data) or lengths.max() > 9:
+            raise DamagedFileError("a list of numbers is broken")
+        shifts = 7 * (np.arange(len(data)) - np.repeat(ends - lengths, lengths))
+        return np.add.reduceat((data & 127).astype(np.int64) << shifts, ends - lengths)
 
     def blob(self) -> bytes:
         return self.take(self.number("length", len(self.data)))

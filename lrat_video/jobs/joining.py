@@ -1,0 +1,66 @@
+"""``--join``: gather each camera's consecutive recordings into groups, each of which becomes one file."""
+
+import os
+from collections import defaultdict
+from contextlib import suppress
+from pathlib import Path
+
+from ..codec.container.reader import Container
+from ..codec.container.sections import ORIGINS
+from ..codec.container.tracks import Origins
+from ..errors import LratError
+from ..media.images import natural_order
+from ..media.joined import can_join
+from ..media.source import Source
+from ..progress import Progress
+from ..times import camera_of
+from .request import Request
+
+
+def groups_to_join(
+    places: dict[str, str], outputs: dict[str, Path], request: Request, seconds: float, progress: Progress
+) -> list[list[str]]:
+    """``places`` and ``outputs`` give each input's name in the tree, and the file that it would start.
+
+    A file that exists keeps the inputs that it has, so a later run adds files and changes none.
+    """
+    by_place, groups = {place: given for given, place in places.items()}, []
+    for output in outputs.values():
+        with suppress(LratError):
+            held = Origins.unpack(Container(output).extra(ORIGINS)).segments if output.exists() else []
+            if held and all(segment.name in by_place for segment in held):
+                groups.append([by_place.pop(segment.name) for segment in held])
+    cameras: dict[str, list[Source]] = defaultdict(list)
+    for number, given in enumerate(by_place.values()):
+        progress("Finding the segments", number, len(by_place))
+        try:
+            cameras[camera_of(Path(os.path.abspath(given)))].append(request.source(given))
+        except LratError:  # It fails again in its own row, and the rest are joined without it.
+            groups.append([given])
+    for sources in cameras.values():
+        first = None
+        for source in _in_order(sources):
+            if (
+                first is None
+                or not can_join(first, source)
+                or not 0 <= _start(source) - _start(first) + _DISORDER < seconds + _DISORDER
+            ):
+                first = source
+                groups.append([])
+            groups[-1].append(source.name)
+    return sorted(groups, key=lambda group: natural_order(Path(group[0])))
+
+
+_DISORDER = 60.0
+"""Seconds by which copying may have put modification times out of the order of the names."""
+
+
+def _start(source: Source) -> float:
+    return source.recorded.seconds if source.recorded else 0.0
+
+
+def _in_order(sources: list[Source]) -> list[Source]:
+    """By their times if those are a recorder's, and else by their names."""
+    by_name = sorted(sources, key=lambda source: natural_order(Path(source.name)))
+    is_dated = all(source.recorded and source.recorded.source != "modification time" for source in sources)
+    return sorted(by_name, key=_start) if is_dated else by_name

@@ -1,0 +1,166 @@
+"""Write frames of .lrat files as a video, with the sound, subtitles and tags that go with them."""
+
+import bisect
+import logging
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from fractions import Fraction
+from itertools import chain
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ..clip import RGB, Frame, Packet, Region, Track
+from ..codec.container.reader import Container
+from ..codec.container.tracks import unpack_packets, unpack_tags
+from ..codec.decode.player import Player
+from ..errors import DamagedFileError, InputError
+from ..media.track_writer import Extras
+from ..media.writer import write_video
+from ..times import Period, iso
+from ..workers import Workers
+
+log = logging.getLogger(__name__)
+
+
+class Piece(NamedTuple):
+    """Some frames of one file."""
+
+    container: Container
+    span: range
+
+
+def frame_at(container: Container, seconds: float) -> int:
+    """The first frame that has not ended by this time; past the end, the clip's length."""
+    ticks, entries = seconds / float(container.header.clip.tick), container.entries
+    if ticks <= 0:
+        return 0
+    entry = entries[max(bisect.bisect_right(entries, ticks, key=lambda one: one.time) - 1, 0)]
+    with suppress(DamagedFileError):
+        times, durations = container.chunk(entry).timing.T
+        ends = np.minimum(times + durations, np.append(times[1:], np.inf))
+        return entry.first + int(np.searchsorted(ends, ticks * (1 + 1e-12), "right"))
+    return entry.first
+
+
+def span_between(container: Container, start: float, end: float) -> range:
+    """The frames on show between two times."""
+    first, last = frame_at(container, start), frame_at(container, end - 1e-6)
+    return range(first, min(last + 1, container.length))
+
+
+def span_of(container: Container, period: Period) -> range:
+    """For ``--from`` and ``--to``."""
+    about, duration = container.header.about, float(container.totals.end * container.header.clip.tick)
+    windows = period.windows_or_offsets(about.recorded.seconds if about.recorded else None, duration)
+    if not windows or not (span := span_between(container, windows[0][0], windows[-1][1])):
+        start = f"starts at {iso(about.recorded.seconds)}" if about.recorded else "has no date"
+        raise InputError(
+            f"{container.path} {start} and lasts {duration:.1f} s; choose --from and --to within that."
+        )
+    return span
+
+
+def packets_of(piece: Piece, tracks: list[Track], start: Fraction, end: Fraction | None) -> Iterator[Packet]:
+    """Those that sound or show between two times in seconds, with times from ``start``."""
+    container, span = piece
+    for number, entry in enumerate(container.entries if tracks else []):
+        around = (
+            container.entries[max(number - 1, 0)].first,
+            container.entries[min(number + 1, len(container.entries) - 1)].span.stop,
+        )
+        if around[1] <= span.start or span.stop <= around[0]:
+            continue
+        try:
+            chunk = container.chunk(entry)
+            packets = unpack_packets(chunk.sound, len(tracks)) + unpack_packets(chunk.subtitles, len(tracks))
+        except DamagedFileError as error:
+            if container.salvage or entry.span.stop <= span.start or span.stop <= entry.first:
+                continue
+            raise container.damage(str(error), entry.span) from error
+        for packet in sorted(packets, key=lambda one: one.time * tracks[one.track].tick):
+            track = tracks[packet.track]
+            time = packet.time - round(start / track.tick)
+            # Sound belongs to the piece in which it starts; a subtitle, to each in which it shows.
+            has_begun = not start or (time >= 0 if track.is_sound else time + packet.duration > 0)
+            if has_begun and (end is None or packet.time * track.tick < end):
+                shift = 0 if track.is_sound else max(-time, 0)
+                yield packet._replace(time=time + shift, duration=packet.duration - shift)
+
+
+def times_of(piece: Piece) -> tuple[int, int | None, int]:
+    """In ticks: when a piece starts; when it ends, unless the file does too; and the longest gap in it."""
+    container, span = piece
+    entries = [one for one in container.entries if one.first < span.stop and span.start < one.span.stop]
+    is_long, rows = container.totals.end * container.header.clip.tick > 3600, []
+    for entry in entries if is_long or container.salvage else {entries[0], entries[-1]}:
+        with suppress(DamagedFileError):
+            rows.append(
+                container.chunk(entry).timing[max(span.start - entry.first, 0) : span.stop - entry.first]
+            )
+    if not rows:
+        return entries[0].time, None, 0
+    timing = np.concatenate(sorted(rows, key=lambda one: one[0, 0]))
+    end = None if span.stop >= container.length else int(timing[-1].sum())
+    return int(timing[0, 0]), end, int(np.diff(timing[:, 0]).max(initial=timing[-1, 1]))
+
+
+def extras_of(piece: Piece, start: int, end: int | None) -> Extras:
+    """``start`` and ``end`` are in ticks."""
+    about, tick = piece.container.header.about, piece.container.header.clip.tick
+    title, tracks = unpack_tags(about.tags)
+    packets = packets_of(piece, tracks, start * tick, None if end is None else end * tick)
+    return Extras(
+        tracks, packets, title, about.recorded.seconds + float(start * tick) if about.recorded else None
+    )
+
+
+def frames_of(player: Player, span: range, region: Region) -> Iterator[Frame]:
+    """A video's planes go back as they are, unless the region's corner falls between chroma samples."""
+    return player.frames(span, region, player.clip.colour.matrix != RGB and not (region.x | region.y) & 1)
+
+
+def write_frames(path: Path, frames: Iterable[Frame], piece: Piece, crf: int = 12) -> None:
+    """``frames`` are those of the piece, with their own times."""
+    start, end, gap = times_of(piece)
+    moved = (frame._replace(time=frame.time - start) for frame in frames)
+    for codec in write_video(
+        path, moved, piece.container.header.clip, crf, extras_of(piece, start, end), gap
+    ):
+        log.info("The sound is converted from %s to AAC, which this kind of file needs.", codec)
+
+
+def write_pieces(path: Path, pieces: list[Piece], workers: Workers, crf: int) -> None:
+    """One MP4 of pieces that follow each other. Their files have pictures of one size."""
+    clip, offset = pieces[0].container.header.clip, Fraction(0)
+    first = extras_of(pieces[0], *times_of(pieces[0])[:2])
+    frames, packets = [], []
+    for piece in pieces:
+        (start, end, _), tick = times_of(piece), piece.container.header.clip.tick
+        extras, player = (
+            extras_of(piece, start, end),
+            Player(piece.container, workers, piece.container.salvage),
+        )
+        own = frames_of(player, piece.span, Region(0, 0, clip.width, clip.height))
+        frames.append(_moved_frames(own, start, tick / clip.tick, round(offset / clip.tick)))
+        packets.append(_moved_packets(extras, offset) if extras.tracks == first.tracks else iter(()))
+        offset += ((end or piece.container.totals.end) - start) * tick
+    write_video(
+        path,
+        chain(*frames),
+        clip,
+        crf,
+        first._replace(packets=chain(*packets)),
+        max(times_of(one)[2] for one in pieces),
+    )
+
+
+def _moved_frames(frames: Iterable[Frame], start: int, scale: Fraction, offset: int) -> Iterator[Frame]:
+    for planes, time, duration in frames:
+        yield Frame(planes, offset + round((time - start) * scale), max(round(duration * scale), 1))
+
+
+def _moved_packets(extras: Extras, seconds: Fraction) -> Iterator[Packet]:
+    for packet in extras.packets:
+        yield packet._replace(time=packet.time + round(seconds / extras.tracks[packet.track].tick))

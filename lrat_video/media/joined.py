@@ -1,0 +1,105 @@
+"""A camera's consecutive recordings as one clip."""
+
+import zlib
+from collections.abc import Iterator
+from fractions import Fraction
+from pathlib import Path
+
+from ..clip import Frame, Packet
+from .reader import Remark, Sink
+from .source import Source
+
+_OVERLAP = 2.0
+"""Seconds by which a segment may start before the last one ends, as names are only exact to a second."""
+_JITTER = 1.0
+"""For the same reason, a gap shorter than this is closed."""
+
+
+def can_join(first: Source, later: Source) -> bool:
+    """Whether one header describes both."""
+    same = (
+        first.format.width,
+        first.format.height,
+        first.format.gray,
+        first.format.aspect,
+        first.format.value_range,
+    )
+    other = (
+        later.format.width,
+        later.format.height,
+        later.format.gray,
+        later.format.aspect,
+        later.format.value_range,
+    )
+    return (same, first.format.colour, first.tracks) == (other, later.format.colour, later.tracks)
+
+
+class Joined:
+    """Reads as a Source does. A part starts at its own time, which keeps gaps, but not before the last ends.
+
+    After a reading, ``counts`` holds each part's frames.
+    """
+
+    def __init__(self, parts: list[Source]) -> None:
+        self.parts, first = parts, parts[0]
+        self.name, self.format, self.region, self.recorded = (
+            first.name,
+            first.format,
+            first.region,
+            first.recorded,
+        )
+        self.tracks, self.title = first.tracks, first.title
+        self.counts: list[int] = []
+
+    @property
+    def files(self) -> list[Path]:
+        return [path for part in self.parts for path in part.files]
+
+    @property
+    def notes(self) -> list[str]:
+        return list(dict.fromkeys(note for part in self.parts for note in part.notes))
+
+    @property
+    def count_hint(self) -> int | None:
+        return sum(part.count_hint or 0 for part in self.parts) or None
+
+    def note(self, text: str) -> None:
+        self.parts[0].note(text)
+
+    def __iter__(self) -> Iterator[Frame]:
+        return self.read()
+
+    def read(self, sink: Sink | None = None) -> Iterator[Frame]:
+        tick, end, self.counts = self.format.tick, 0, []
+        for part in self.parts:
+            start, scale = self._start(part, end * tick), part.format.tick / tick
+            self.counts.append(0)
+
+            def moved(packet: Packet, start: Fraction = start) -> None:
+                if sink:
+                    sink(packet._replace(time=packet.time + round(start / self.tracks[packet.track].tick)))
+
+            offset, last = round(start / tick), end - 1
+            for planes, time, duration in part.read(moved if sink else None):
+                last = max(offset + round(time * scale), last + 1)
+                duration = max(round(duration * scale), 1)
+                end, self.counts[-1] = last + duration, self.counts[-1] + 1
+                yield Frame(planes, last, duration)
+
+    def _start(self, part: Source, end: Fraction) -> Fraction:
+        if not part.recorded or not self.recorded:
+            return end
+        start = Fraction(round(1000 * (part.recorded.seconds - self.recorded.seconds)), 1000)
+        if end - start > _OVERLAP and part.recorded.source != "modification time":
+            part.note(
+                Remark(f"{part.name} starts {float(end - start):.0f} s too early; it follows the one before.")
+            )
+        return start if start - end >= _JITTER else end
+
+
+def joint_checksum(checksums: list[int]) -> int:
+    return (
+        checksums[0]
+        if len(checksums) == 1
+        else zlib.crc32(b"".join(one.to_bytes(4, "little") for one in checksums))
+    )

@@ -1,0 +1,40 @@
+"""Events as a table, a caption and a CSV file."""
+
+from pathlib import Path
+
+from .tables import Result, Table, duration_text, write_csv
+
+_BOX = ["x", "y", "width", "height"]
+_COLUMNS = ["file", "first_frame", "last_file", "last_frame", "start", "end", "time", *_BOX, "clip"]
+
+
+def _when(event: Result) -> str:
+    return event["time"][:19].replace("T", " ") if event["time"] else f"{event['start']:.1f} s"
+
+
+def event_caption(number: int, event: Result) -> str:
+    return f"{number}. {_when(event)}, for {event['end'] - event['start']:.1f} s, in {event['file']}"
+
+
+def events_table(result: Result) -> Table:
+    events = result["events"]
+    rows = [
+        [
+            event["file"]
+            + ("" if event["last_file"] == event["file"] else f" to {Path(event['last_file']).name}"),
+            _when(event),
+            f"{event['end'] - event['start']:.1f} s",
+            f"{event['first_frame']}-{event['last_frame']}",
+            ",".join(map(str, event["box"])),
+        ]
+        for event in events
+    ]
+    title = {0: "No events", 1: "1 event"}.get(len(events), f"{len(events)} events")
+    if "files" in result:
+        title += f" in {duration_text(result['duration'])} of footage"
+    remarks = [f"Not searched: {row['error']}" for row in result.get("damaged", [])]
+    return Table(title, ["File", "When", "Lasts", "Frames", "Box (X,Y,W,H)"] if rows else [], rows, remarks)
+
+
+def write_event_table(path: Path, events: list[Result]) -> None:
+    write_csv(path, _COLUMNS, (event | dict(zip(_BOX, event["box"], strict=True)) for event in events))

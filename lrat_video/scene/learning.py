@@ -1,0 +1,174 @@
+"""Carry the scene from one run of frames to the next, and keep whoever stands still out of it."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from .evidence import differences, weighed
+from .model import Model, eigen_pictures, surroundings
+from .still import evenly, median_picture
+
+PATIENCE = 150.0
+"""Seconds for which something that has stopped is still an object. Then it is part of the scene."""
+_SURE, _UPHEAVAL = 25, 0.55
+"""The evidence from which a pixel is left out of the model; the changed share at which all is learnt anew."""
+_SPOT_NOISE = np.array([6, 3, 3, 1.5, 1, 1], np.float32)[:, None, None] ** 2
+_SPOT_SHARE = 3.0
+"""A spot may vary this many times as much as its surroundings, and by the above on top."""
+_MOST_NOISE = np.array([60, 20, 20, 18, 5, 5], np.float32)[:, None, None] ** 2
+_GHOST = 1.5
+"""How much stronger its outline must be for a part of the scene to be taken for someone who has left."""
+_SQUARE = np.ones((7, 7), np.uint8)
+_DISC = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (7, 7))
+
+
+class Memory(NamedTuple):
+    """``hidden`` is, for each pixel, the seconds for which something has stood before it."""
+
+    model: Model
+    hidden: np.ndarray
+
+
+def median_frame(frames: Sequence[np.ndarray]) -> np.ndarray:
+    return median_picture([frame.reshape(-1, frame.shape[-1]) for frame in frames]).reshape(frames[0].shape)
+
+
+def learn(
+    samples: Sequence[np.ndarray], seconds: float, before: Memory | None, present: np.ndarray | None
+) -> Memory:
+    """The model for a run of this length, from samples of it in order.
+
+    After a cut, ``present`` is where objects were just before it. Only those can still be standing.
+    """
+    median, model = median_frame(samples[::2]), None
+    picture, hidden = median.astype(np.float32), np.zeros(median.shape[1:], np.float32)
+    if before:
+        remembered = next(Model(before.model.picture, before.model.noise).scenes([median]))
+        if (standing := _standing(samples[-1], median, remembered, before, present)) is not None:
+            hidden = np.where(standing, before.hidden + np.float32(seconds), hidden)
+            model = Model(np.where(standing, remembered, picture), before.model.noise)
+    model = model or Model(picture, _bounded(_calm_noise(samples, picture)))
+    return Memory(_refitted(_without_ghosts(model, samples), samples), hidden)
+
+
+def _bounded(noise: np.ndarray) -> np.ndarray:
+    """Leaves and water vary over wide areas, and little in the broad. More than that is someone lingering."""
+    around = np.array([surroundings(plane) for plane in noise])
+    return np.minimum(np.minimum(noise, (_SPOT_SHARE * around) ** 2 + _SPOT_NOISE), _MOST_NOISE)
+
+
+def _calm_noise(samples: Sequence[np.ndarray], picture: np.ndarray) -> np.ndarray:
+    """A first guess, from each pixel's median difference, which is free of objects."""
+    chosen = [samples[t] for t in evenly(len(samples), 7)]
+    scenes = Model(picture, np.zeros((6, *picture.shape[1:]), np.float32)).scenes(chosen)
+    squares = [_blurred(np.square(differences(*pair))) for pair in zip(chosen, scenes, strict=True)]
+    return _blurred(median_frame(squares))
+
+
+def _blurred(planes: np.ndarray) -> np.ndarray:
+    return np.array([cv2.blur(plane, (3, 3)) for plane in planes])
+
+
+def _outliers(found: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    fine, broad, _ = weighed(found, weights)
+    capped = cv2.convertScaleAbs(cv2.max(fine, broad), alpha=128 / _SURE)
+    return (cv2.blur(capped, (5, 5)) > 128).view(np.uint8)
+
+
+def _refitted(model: Model, samples: Sequence[np.ndarray]) -> Model:
+    """The picture, the terms and then the noise, from the pixels that are found free of objects."""
+    residuals, counts = (
+        np.empty((len(samples), *model.picture.shape), np.float32),
+        np.ones_like(model.picture[0]),
+    )
+    frees = []
+    for sample, scene, residual in zip(samples, model.scenes(samples), residuals, strict=True):
+        found = differences(sample, scene)
+        frees.append((1 - cv2.dilate(_outliers(found, model.weights), _SQUARE)).astype(np.float32))
+        np.multiply(found[:3], frees[-1], out=residual)
+        counts += frees[-1]
+    mean = residuals.sum(axis=0) / counts
+    for residual, free in zip(residuals, frees, strict=True):
+        residual -= mean * free
+    model = Model(model.picture + mean, model.noise, eigen_pictures(residuals))
+    total, counts = np.zeros_like(model.noise), np.zeros_like(counts)
+    for sample, scene in zip(samples, model.scenes(samples), strict=True):
+        found = differences(sample, scene)
+        usable = 1 - cv2.dilate(_outliers(found, model.weights), _SQUARE)
+        for plane, sums in zip(found, total, strict=True):
+            cv2.accumulateSquare(plane, sums, usable)
+        counts += usable
+    # The terms were fitted to these very samples, so other frames will leave more.
+    total *= len(samples) / max(len(samples) - 1 - 1.5 * len(model.terms), 1)
+    missing = np.maximum(len(samples) / 3 - counts, 0)
+    return Model(
+        model.picture, _bounded(_blurred((total + missing * model.noise) / (counts + missing))), model.terms
+    )
+
+
+def _standing(
+    last: np.ndarray, median: np.ndarray, remembered: np.ndarray, before: Memory, present: np.ndarray | None
+) -> np.ndarray | None:
+    """Where the run's usual picture is an object before the remembered scene; None if all has changed."""
+    weights = before.model.weights
+    differs = cv2.morphologyEx(_outliers(differences(median, remembered), weights), cv2.MORPH_CLOSE, _DISC)
+    if differs.mean() > (_UPHEAVAL if present is None else _UPHEAVAL / 2):
+        return None
+    if not differs.any():
+        return np.zeros(differs.shape, bool)
+    blobs = _Blobs(differs)
+    new, old = blobs.outlines(median, remembered)
+    returns = blobs.shares(_outliers(differences(last, remembered), weights)) < 0.3
+    stays = ((new > old) | (returns & (_GHOST * new > old))) & (blobs.shares(before.hidden) < PATIENCE)
+    return blobs.chosen(stays if present is None else stays & (blobs.shares(present) > 0.3))
+
+
+def _without_ghosts(model: Model, samples: Sequence[np.ndarray]) -> Model:
+    """Where people are more often than not, the median shows them. Take the scene from when they left."""
+    picture, outliers = model.picture.copy(), []
+    for before, sample, scene in zip(samples, samples[1:], model.scenes(samples[1:]), strict=False):
+        outliers.append(_outliers(differences(sample, scene), model.weights))
+        if len(outliers) < 2 or cv2.countNonZero(outliers[-1] & outliers[-2]) < 30:
+            continue
+        blobs = _Blobs(cv2.morphologyEx(outliers[-1], cv2.MORPH_CLOSE, _DISC))
+        at_rest = blobs.shares(cv2.absdiff(sample[0], before[0]) > 12 * model.dimness) < 0.1
+        if at_rest[1:].any():
+            new, old = blobs.outlines(sample, scene)
+            np.copyto(
+                picture, sample + model.picture - scene, where=blobs.chosen(at_rest & (old > _GHOST * new))
+            )
+    return Model(picture, model.noise)
+
+
+class _Blobs:
+    """The connected parts of a mask. Results have one value for each, after one for the rest."""
+
+    def __init__(self, mask: np.ndarray) -> None:
+        self.mask, (self.count, self.labels) = (
+            mask,
+            cv2.connectedComponents(cv2.dilate(mask, np.ones((3, 3)))),
+        )
+
+    def _totals(self, values: np.ndarray, where: np.ndarray) -> np.ndarray:
+        return np.bincount(self.labels[where], values[where], self.count)
+
+    def shares(self, values: np.ndarray) -> np.ndarray:
+        return self._totals(values, self.mask > 0) / (self._totals(self.mask, self.mask > 0) + 1e-9)
+
+    def outlines(self, new: np.ndarray, old: np.ndarray) -> list[np.ndarray]:
+        """Something that came has its outline in the new picture, and something that left in the old."""
+        rim, change = (
+            self.mask > cv2.erode(self.mask, _DISC, borderType=cv2.BORDER_REPLICATE),
+            _edges(new - old),
+        )
+        return [self._totals(change * np.minimum(_edges(picture), change), rim) for picture in (new, old)]
+
+    def chosen(self, which: np.ndarray) -> np.ndarray:
+        return cv2.dilate((which & (np.arange(self.count) > 0)).view(np.uint8).take(self.labels), _DISC) > 0
+
+
+def _edges(picture: np.ndarray) -> np.ndarray:
+    smooth = _blurred(picture.astype(np.float32))
+    return np.sqrt(sum(cv2.Sobel(plane, -1, 1, 0) ** 2 + cv2.Sobel(plane, -1, 0, 1) ** 2 for plane in smooth))

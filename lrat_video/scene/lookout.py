@@ -1,0 +1,35 @@
+"""From the frames of a clip to its activity."""
+
+from collections import deque
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..activity import Activity, Clock
+from ..clip import ClipFormat
+from .tracks import Tracker
+from .watcher import Care, Seen, Watcher, reduced, reduction
+
+
+class Lookout:
+    def __init__(self, clip: ClipFormat, care: Care) -> None:
+        self.tick, self.unit = float(clip.tick), reduction(clip.width, clip.height, care.pixels)
+        self._watcher, self._tracker, self._clock = Watcher(care), Tracker(), Clock()
+
+    def add(self, planes: Sequence[np.ndarray], time: int, duration: int) -> Iterator[Seen]:
+        """Gives the earlier frames whose masks are now known. It must be run to its end."""
+        self._clock.add(time, duration)
+        return self._tracked(self._watcher.add(reduced(planes, self.unit), duration * self.tick))
+
+    def rest(self) -> Iterator[Seen]:
+        """The frames that are left, once all have been added."""
+        return self._tracked(self._watcher.finish())
+
+    def _tracked(self, frames: Iterator[Seen]) -> Iterator[Seen]:
+        for seen in frames:
+            self._tracker.add(seen)
+            yield seen
+
+    def activity(self) -> Activity:
+        deque(self.rest(), 0)
+        return Activity.of(self.unit, self._tracker.finish(), self._clock.keys())

@@ -1,0 +1,89 @@
+"""A robust low-rank model of the scene over a run of small (3, H, W) Y'CbCr frames."""
+
+import functools
+from collections.abc import Iterator, Sequence
+
+import cv2
+import numpy as np
+
+from .still import contrast
+
+_POINTS, _BATCH = 1500, 8
+_LEAST_NOISE = np.array([4, 2.0, 2.0, 3, 1.3, 1.3], np.float32)[:, None, None]
+"""Of Y, Cb and Cr, and then of their broad means: what is allowed for even where nothing has varied."""
+_FULL_CONTRAST, _DIMMEST = 110, 0.35
+_QUIET = 2.0
+_RANK, _SPREAD = 5, 0.04
+"""The most eigen-pictures, and the least share of the picture that one must be spread over."""
+
+
+class Model:
+    """The scene in a frame is ``picture`` with a gain and an offset on each channel, plus some of each term.
+
+    Attributes:
+        terms: (count, 3 x H x W); the ways in which the scene varies as a whole, as with sun and cloud.
+        noise: (6, H, W); the mean squares of the ``differences`` that are left.
+        dimness: Below 1 for a picture of low contrast, in which smaller changes count.
+    """
+
+    def __init__(self, picture: np.ndarray, noise: np.ndarray, terms: np.ndarray | None = None) -> None:
+        self.picture, self.noise = picture, noise
+        self.terms = np.empty((0, picture.size), np.float32) if terms is None else terms
+        self.dimness = float(np.clip(contrast(picture[0]) / _FULL_CONTRAST, _DIMMEST, 1))
+        self.weights = 1 / (noise + (np.float32(self.dimness) * _LEAST_NOISE) ** 2)
+
+    @functools.cached_property
+    def quiet(self) -> np.ndarray:
+        """Where so little varies all around that even something thin is worth believing."""
+        return surroundings(self.noise[0]) < _QUIET * self.dimness
+
+    def scenes(self, frames: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
+        """For each frame, the scene that fits it best once outliers are set aside."""
+        means = self.picture.mean(axis=(1, 2))
+        amounts = self._amounts(frames, means)
+        gains = 1 + amounts[:, 3:6] / 32
+        gains, offsets = gains[..., None, None], (amounts[:, :3] - means * (gains - 1))[..., None, None]
+        for first in range(0, len(frames), _BATCH):
+            varied = amounts[first : first + _BATCH, 6:] @ self.terms if len(self.terms) else None
+            for t in range(first, min(first + _BATCH, len(frames))):
+                scene = self.picture * gains[t]
+                scene += offsets[t]
+                if varied is not None:
+                    scene += varied[t - first].reshape(scene.shape)
+                yield scene
+
+    def _amounts(self, frames: Sequence[np.ndarray], means: np.ndarray) -> np.ndarray:
+        """Reweighted least squares on a sample of the pixels: three offsets, three gains, then the terms."""
+        points = np.random.default_rng(0).integers(self.picture.size, size=min(self.picture.size, _POINTS))
+        given, usual = self.picture.ravel()[points], self.weights.ravel()[points]
+        channels = (points // self.picture[0].size == np.arange(3)[:, None]).astype(np.float32)
+        basis = np.vstack([channels, channels * (given - means[:, None]) / 32, self.terms[:, points]])
+        pairs = (basis[:, None] * basis).reshape(-1, len(points))
+        ridge = 1e-2 * np.eye(len(basis), dtype=np.float32)
+        misfit = change = np.array([frame.take(points) for frame in frames]) - given
+        for _ in range(4):
+            squares = misfit**2 * usual
+            weights = (
+                usual / (1 + squares / (2 + 4 * np.minimum(squares, 25).mean(axis=1, keepdims=True))) ** 2
+            )
+            systems = (weights @ pairs.T).reshape(len(frames), len(basis), -1) + ridge
+            amounts = np.linalg.solve(systems, ((weights * change) @ basis.T)[..., None])[..., 0]
+            misfit = change - amounts @ basis
+        return amounts
+
+
+def eigen_pictures(residuals: np.ndarray) -> np.ndarray:
+    """The leading terms of residuals whose objects are zeroed. One confined to a spot is an object too."""
+    flat = residuals.reshape(len(residuals), -1)
+    sample = np.ascontiguousarray(flat[:, ::7])
+    values, vectors = np.linalg.eigh((sample @ sample.T).astype(np.float64))
+    least = 3 * np.median(values) + 0.5 * sample.shape[1]
+    mixes = vectors.T[values > least][::-1][: min(_RANK, len(flat) // 4)].astype(np.float32)
+    squares = (mixes @ sample) ** 2
+    mixes /= np.sqrt(squares.mean(axis=1, keepdims=True))
+    return mixes[squares.mean(axis=1) ** 2 > _SPREAD * (squares**2).mean(axis=1)] @ flat
+
+
+def surroundings(noise: np.ndarray) -> np.ndarray:
+    """The mean deviation over a wide area, from a plane of mean squares."""
+    return cv2.blur(np.sqrt(np.abs(noise)), (41, 41))

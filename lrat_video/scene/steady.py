@@ -1,0 +1,46 @@
+"""Take a camera's shaking out of small (3, H, W) frames, and put it back into masks."""
+
+import cv2
+import numpy as np
+
+_LEAST_SHIFT, _MOST_SHARE = 0.4, 0.15
+"""In pixels, and as a share of the picture's height."""
+_CALM = 0.04
+"""A frame with no larger a share of strong differences from the reference is taken to be in place."""
+
+
+def shift_of(frame: np.ndarray, reference: np.ndarray) -> tuple[float, float] | None:
+    """How far a frame lies from the reference, if moving it back makes the two clearly more alike."""
+    if min(frame.shape[1:]) < 32 or _misfit(frame, reference, 4) < _CALM:
+        return None
+    pair = [one[0].astype(np.float32) for one in (reference, frame)]
+    window = cv2.createHanningWindow(pair[0].shape[::-1], cv2.CV_32F)
+    x, y = cv2.phaseCorrelate(pair[0], pair[1], window)[0]
+    if not _LEAST_SHIFT < np.hypot(x, y) < _MOST_SHARE * frame.shape[1]:
+        return None
+    return (
+        (x, y)
+        if _misfit(shifted(frame[0], -x, -y)[None], reference, 2) < 0.85 * _misfit(frame, reference, 2)
+        else None
+    )
+
+
+def _misfit(frame: np.ndarray, reference: np.ndarray, stride: int) -> float:
+    difference = frame[0, ::stride, ::stride].astype(np.int16) - reference[0, ::stride, ::stride]
+    return np.count_nonzero(np.abs(difference) > 12) / difference.size
+
+
+def shifted(picture: np.ndarray, x: float, y: float, behind: np.ndarray | None = None) -> np.ndarray:
+    """What comes in at the edges is from ``behind``, or else repeats the edge."""
+    matrix, size = np.array([[1, 0, x], [0, 1, y]]), picture.shape[1::-1]
+    if behind is None:
+        return cv2.warpAffine(picture, matrix, size, borderMode=cv2.BORDER_REPLICATE)
+    return cv2.warpAffine(picture, matrix, size, behind.copy(), borderMode=cv2.BORDER_TRANSPARENT)
+
+
+def in_place(frame: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, tuple[float, float] | None]:
+    """The frame moved onto the reference, and the shift that it had."""
+    if (shift := shift_of(frame, reference)) is None:
+        return frame, None
+    planes = zip(frame, reference, strict=True)
+    return np.array([shifted(plane, -shift[0], -shift[1], behind) for plane, behind in planes]), shift

@@ -1,0 +1,151 @@
+"""Masks for a stream of frames of any length, with a look ahead at its start."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from .cuts import first_cut
+from .learning import Memory, learn, median_frame
+from .masks import object_mask
+from .steady import in_place, shifted
+from .still import evenly
+
+_MOST_AHEAD, _NEAR_A_CUT = 2048, 4
+_STILL = 5
+"""A frame with no sample further than this from the last one looked at has that one's mask."""
+
+
+class Care(NamedTuple):
+    """How much work is spent.
+
+    Attributes:
+        pixels: Frames are reduced to about this many.
+        run, samples: The scene is learnt anew for this many frames at a time, from this many of them.
+        ahead: The bytes of small frames that are looked through before the first mask is made.
+    """
+
+    pixels: int
+    run: int
+    samples: int
+    ahead: int
+
+
+class Seen(NamedTuple):
+    """A small frame, its mask of 0 and 255, and how long it lasts. Equal frames may share their arrays."""
+
+    frame: np.ndarray
+    mask: np.ndarray
+    seconds: float
+    is_by_a_cut: bool
+
+
+FOR_MASKS = Care(250_000, 128, 24, 300_000_000)
+FOR_BOXES = Care(60_000, 256, 14, 50_000_000)
+
+
+def reduction(width: int, height: int, pixels: int) -> int:
+    """The least whole factor that brings a picture down to about this many pixels."""
+    return max(1, min(int(np.ceil(np.sqrt(width * height / pixels))), width, height))
+
+
+def reduced(planes: Sequence[np.ndarray], factor: int) -> np.ndarray:
+    """A frame's planes as one small (3, H, W) array. Up to ``factor - 1`` rows and columns are cut off."""
+    height, width = (length // factor for length in planes[0].shape)
+    small = np.full((3, height, width), 128, np.uint8)
+    for number, plane in enumerate(planes):
+        share = factor / 2 if number else factor
+        part = plane[: int(np.ceil(height * share)), : int(np.ceil(width * share))]
+        while share >= 4 and share % 2 == 0:  # Halving is several times quicker than any other ratio.
+            part, share = cv2.resize(part, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA), share / 2
+        cv2.resize(
+            part,
+            (width, height),
+            small[number],
+            interpolation=cv2.INTER_AREA if share == 2 else cv2.INTER_LINEAR,
+        )
+    return small
+
+
+class Watcher:
+    """Give it small frames in order, and it gives them back with their masks, some runs later.
+
+    It first learns the scene backward from the frames ahead, so that someone who is there from the
+    start is not taken for part of it.
+    """
+
+    def __init__(self, care: Care) -> None:
+        self.care = care
+        self.memory: Memory | None = None
+        self._before_cut: np.ndarray | None = None
+        self.frames: list[np.ndarray] = []
+        self.seconds: list[float] = []
+
+    def add(self, frame: np.ndarray, seconds: float) -> Iterator[Seen]:
+        """``seconds`` is how long the frame lasts."""
+        self.frames.append(frame)
+        self.seconds.append(seconds)
+        has_looked_ahead = self.memory or len(self.frames) >= min(
+            self.care.ahead // frame.nbytes, _MOST_AHEAD
+        )
+        while has_looked_ahead and len(self.frames) >= 1.25 * self.care.run:
+            yield from self._masks()
+
+    def finish(self) -> Iterator[Seen]:
+        while self.frames:
+            yield from self._masks()
+
+    def _run(self, first: int) -> tuple[slice, bool]:
+        """The frames from this one on that share a model, and whether a cut ends them."""
+        left = len(self.frames) - first
+        count = self.care.run if left >= 1.25 * self.care.run else left
+        cut = first_cut(self.frames[first:], count)
+        return slice(first, first + min(cut or count, count)), cut is not None and cut <= count
+
+    def _learn(self, span: slice, order: int, present: np.ndarray | None) -> Memory:
+        frames = self.frames[span]
+        samples = [frames[t] for t in (0, *evenly(len(frames), self.care.samples - 2), -1)][::order]
+        reference = _as_bytes(self.memory) if self.memory and present is None else median_frame(samples[::2])
+        steady = [in_place(one, reference)[0] for one in samples]
+        self.memory = learn(steady, sum(self.seconds[span]), self.memory, present)
+        return self.memory
+
+    def _look_ahead(self) -> None:
+        runs = [self._run(0)]
+        while not runs[-1][1] and runs[-1][0].stop < len(self.frames):
+            runs.append(self._run(runs[-1][0].stop))
+        for span, _ in runs[:0:-1]:
+            memory = self._learn(span, -1, None)
+            self.memory = memory._replace(hidden=np.zeros_like(memory.hidden))
+
+    def _masks(self) -> Iterator[Seen]:
+        if not self.memory:
+            self._look_ahead()
+        span, is_cut = self._run(0)
+        memory, count = self._learn(span, 1, self._before_cut), span.stop
+        frames, seconds = self.frames[:count], self.seconds[:count]
+        del self.frames[:count], self.seconds[:count]
+        after_cut, before_cut = _NEAR_A_CUT * (self._before_cut is not None), count - _NEAR_A_CUT * is_cut
+        fresh, reference = [0], _as_bytes(memory)
+        for t, frame in enumerate(frames):
+            if (
+                cv2.norm(frame.ravel(), frames[fresh[-1]].ravel(), cv2.NORM_INF)
+                > _STILL * memory.model.dimness
+            ):
+                fresh.append(t)
+        steady, shifts = zip(*(in_place(frames[t], reference) for t in fresh), strict=True)
+        repeats = np.diff(fresh, append=count)
+        scenes = memory.model.scenes(steady)
+        for t, frame, scene, shift, times in zip(fresh, steady, scenes, shifts, repeats, strict=True):
+            mask = object_mask(frame, scene, memory.model)
+            mask = cv2.threshold(shifted(mask, *shift), 127, 255, cv2.THRESH_BINARY)[1] if shift else mask
+            yield from (
+                Seen(frames[t], mask, seconds[k], k < after_cut or k >= before_cut)
+                for k in range(t, t + times)
+            )
+        self._before_cut = mask > 0 if is_cut else None
+
+
+def _as_bytes(memory: Memory) -> np.ndarray:
+    return memory.model.picture.clip(0, 255).astype(np.uint8)

@@ -1,0 +1,1 @@
+"""``view``: watch and search an archive in the browser."""

@@ -1,0 +1,136 @@
+"""The viewer's addresses. All are read-only, and none takes a path: files are known by their keys."""
+
+import json
+import math
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import flask
+from flask import Response, request
+from werkzeug.exceptions import HTTPException
+
+from ..clip import Region
+from ..errors import InputError, LratError, explain
+from ..media import pictures
+from ..workers import Workers
+from . import guard, sound, timeline
+from .library import Library, Recording, text
+from .projector import Projector
+
+_THUMBNAIL, _LONGEST_SEGMENT = 360, 10.0
+
+
+def _number(name: str) -> float:
+    value = request.args.get(name, math.nan, float)
+    if not abs(value) < 1e12:
+        raise InputError(f"{name} is missing or is not a number; load the page again.")
+    return value
+
+
+def _region(name: str) -> Region | None:
+    if not request.args.get(name):
+        return None
+    parts = [int(part) if part.isdecimal() else -1 for part in request.args[name][:99].split(",")]
+    return Region.checked(parts, 1 << 20, 1 << 20)
+
+
+def _seconds() -> float:
+    return min(max(_number("seconds"), 0.001), 2 * _LONGEST_SEGMENT)
+
+
+def create_app(library: Library, workers: Workers, host: str, token: str) -> flask.Flask:
+    app = flask.Flask(__name__)
+    playing, stills, saving = (Projector(workers) for _ in range(3))
+    recordings = {one.key: one for own in library.cameras.values() for one in own}
+
+    def recording() -> Recording:
+        if request.args.get("file") not in recordings:
+            raise InputError("There is no such recording; load the page again.")
+        return recordings[request.args["file"]]
+
+    def between(start: float, end: float) -> list[Recording]:
+        return library.between(request.args.get("camera", ""), start, end)
+
+    @app.before_request
+    def check() -> Any:
+        reason = guard.refusal(request, host, token)
+        return reason and Response(reason, 403, mimetype="text/plain")
+
+    @app.after_request
+    def protect(response: Response) -> Response:
+        response.headers.update(guard.HEADERS)
+        return response
+
+    @app.errorhandler(Exception)
+    def fail(error: Exception) -> Any:
+        if isinstance(error, HTTPException):
+            return error
+        return Response(
+            text(explain(error)), 400 if isinstance(error, LratError) else 500, mimetype="text/plain"
+        )
+
+    @app.get("/")
+    def page() -> str:
+        return flask.render_template("viewer.html", token=token)
+
+    @app.get("/cameras")
+    def cameras() -> Any:
+        rows = [
+            {
+                "name": name,
+                "sound": any(one.has_sound for one in own),
+                "recorded": timeline.merged(((one.start, one.end) for one in own), 60),
+            }
+            for name, own in library.cameras.items()
+        ]
+        return {"cameras": rows, "notes": [text(note) for note in library.notes], "sound_lead": sound.LEAD}
+
+    @app.get("/timeline")
+    def overview() -> Any:
+        start, end = _number("from"), _number("to")
+        return timeline.overview(between(start, end), start, end, _region("roi"))
+
+    @app.get("/video")
+    def video() -> Response:
+        """From the time ``at``, or from a ``file`` and a ``frame`` in it."""
+        if "file" in request.args:
+            own, first = between(-math.inf, math.inf), recording()
+            own = own[own.index(first) :] if first in own else []
+            segment = playing.segment(own, int(_number("frame")), _seconds())
+        else:
+            segment = playing.segment(between(_number("at"), math.inf), _number("at"), _seconds())
+        if segment is None:
+            return Response(status=204)
+        return Response(segment.data, headers={"Segment": json.dumps(segment.facts)}, mimetype="video/mp4")
+
+    @app.get("/sound")
+    def audio() -> Response:
+        start = min(max(_number("at") - recording().start, 0), recording().duration)
+        return Response(sound.sound_of(recording(), start, _seconds()), mimetype="audio/mp4")
+
+    @app.get("/thumbnail")
+    def thumbnail() -> Response:
+        pixels = stills.picture(recording(), int(_number("frame")))
+        return Response(pictures.thumbnail(pixels, _region("box"), _THUMBNAIL), mimetype="image/jpeg")
+
+    @app.get("/frame")
+    def frame() -> Response:
+        pixels = stills.picture(recording(), int(_number("frame")))
+        return Response(pictures.png_bytes(pixels), mimetype="image/png")
+
+    @app.get("/clip")
+    def clip() -> Response:
+        start, end = _number("from"), _number("to")
+        folder = tempfile.TemporaryDirectory(prefix="lrat-video-")
+        try:
+            saving.save(path := Path(folder.name, "clip.mp4"), between(start, end), start, end)
+        except BaseException:
+            folder.cleanup()
+            raise
+        response = flask.send_file(path, "video/mp4", conditional=False)
+        response.direct_passthrough = False  # Otherwise nothing is called on close.
+        response.call_on_close(folder.cleanup)
+        return response
+
+    return app

@@ -1,0 +1,137 @@
+"""Decode what is asked for, and no more: a few seconds of video, one picture, or a range to save."""
+
+import io
+import threading
+from dataclasses import replace
+from fractions import Fraction
+from pathlib import Path
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from ..clip import Frame, Region
+from ..codec.container.reader import Container
+from ..codec.decode.decoder import DecodedBackground
+from ..codec.decode.player import Player
+from ..errors import DamagedFileError, InputError
+from ..jobs.restoring import Piece, frame_at, frames_of, span_between, write_pieces
+from ..media.writer import write_video
+from ..planes import Planes
+from ..report.tables import Result
+from ..workers import Workers
+from .library import Recording, text
+from .timeline import GAP
+
+_CRF, _SAVED_CRF, _MOST_SAVED = 20, 18, 3600
+_MOST_SAMPLES, _TICK = 160_000_000, Fraction(1, 90_000)
+"""The luma samples in one segment, which bounds memory; the unit of a segment's times."""
+
+
+class Segment(NamedTuple):
+    """Fragmented MP4, and what the page must know of it."""
+
+    data: bytes
+    facts: Result
+
+
+class Projector:
+    """Does one thing at a time, and keeps nothing but the last background."""
+
+    def __init__(self, workers: Workers) -> None:
+        self.workers, self._lock = workers, threading.Lock()
+        self._last: tuple[Recording, DecodedBackground | None] | None = None
+
+    def _frames(
+        self, recording: Recording, container: Container, span: range, as_pixels: bool
+    ) -> list[Frame]:
+        """None, if their chunk is damaged."""
+        player = Player(container, self.workers, salvage=True)
+        region = Region(0, 0, player.clip.width, player.clip.height)
+        if self._last and self._last[0] is recording:
+            player.background = self._last[1]
+        frames = list(player.frames(span, region) if as_pixels else frames_of(player, span, region))
+        self._last = recording, player.background
+        return frames
+
+    def segment(self, recordings: list[Recording], first: int | float, seconds: float) -> Segment | None:
+        """The first pictures that decode from ``first`` on: a frame of the first recording, or a time."""
+        with self._lock:
+            for recording in recordings:
+                try:
+                    container = recording.open()
+                except (InputError, DamagedFileError):
+                    recording.lost, first = {(0, recording.duration)}, 0
+                    continue
+                frame = first if isinstance(first, int) else frame_at(container, first - recording.start)
+                for entry in (one for one in container.entries if frame < one.span.stop):
+                    span = _span(container, entry.span, max(frame, entry.first), seconds)
+                    if frames := self._frames(recording, container, span, False):
+                        return _encoded(recording, container, span, frames)
+                    recording.mark_lost(container, entry.span)
+                first = 0
+        return None
+
+    def picture(self, recording: Recording, frame: int) -> np.ndarray:
+        with self._lock:
+            if frames := self._frames(recording, recording.open(), range(frame, frame + 1), True):
+                return frames[0].planes[0]
+        raise InputError(f"Frame {frame} of {recording.path} is missing or damaged; choose another.")
+
+    def save(self, path: Path, recordings: list[Recording], start: float, end: float) -> None:
+        """An MP4 of what decodes between two times."""
+        if sum(min(one.end, end) - max(one.start, start) for one in recordings) > _MOST_SAVED:
+            raise InputError(
+                "That is more than an hour; save less, or use lrat-video decompress --from --to."
+            )
+        pieces = []
+        for one in recordings:
+            container = one.open()
+            span = span_between(container, start - one.start, end - one.start)
+            if any(
+                max(entry.first, span.start) < min(entry.span.stop, span.stop) for entry in container.entries
+            ):
+                pieces.append(Piece(container, span))
+        if not pieces:
+            raise InputError("Nothing was recorded in that range; mark another.")
+        if len({(one.container.header.clip.width, one.container.header.clip.height) for one in pieces}) > 1:
+            raise InputError("The picture changes size in that range; save each part by itself.")
+        with self._lock:
+            write_pieces(path, pieces, self.workers, _SAVED_CRF)
+
+
+def _span(container: Container, chunk: range, first: int, seconds: float) -> range:
+    """Within one chunk. A short rest of it is taken along."""
+    clip = container.header.clip
+    try:
+        entry = next(one for one in container.entries if one.first == chunk.start)
+        times = container.chunk(entry).timing[first - chunk.start :, 0] * float(clip.tick)
+    except DamagedFileError:
+        return range(first, first + 1)
+    count = len(times) if times[-1] - times[0] < 1.3 * seconds else int((times < times[0] + seconds).sum())
+    gaps = np.flatnonzero(np.diff(times) > GAP) + 1
+    return range(
+        first, first + max(min(count, *gaps[:1], _MOST_SAMPLES // (clip.width * clip.height), 300), 1)
+    )
+
+
+def _encoded(recording: Recording, container: Container, span: range, frames: list[Frame]) -> Segment:
+    clip, data = container.header.clip, io.BytesIO()
+    times = [round((frame.time - frames[0].time) * clip.tick / _TICK) for frame in frames]
+    times.append(times[-1] + max(round(min(frames[-1].duration * clip.tick, Fraction(GAP)) / _TICK), 1))
+    timed = (Frame(_even(one.planes), a, b - a) for one, a, b in zip(frames, times, times[1:], strict=False))
+    write_video(data, timed, replace(clip, tick=_TICK), _CRF, preset="ultrafast")
+    facts = {"file": recording.key, "name": text(recording.path.name), "first": span.start}
+    facts |= {"start": recording.start + float(frames[0].time * clip.tick), "size": [clip.width, clip.height]}
+    return Segment(data.getvalue(), facts | {"times": [round(float(time * _TICK), 5) for time in times]})
+
+
+def _even(planes: Planes) -> Planes:
+    """Browsers play 4:2:0, which has no odd row or column."""
+    height, width = planes[0].shape[:2]
+    if not (height | width) & 1:
+        return planes
+    padded = cv2.copyMakeBorder(
+        np.ascontiguousarray(planes[0]), 0, height & 1, 0, width & 1, cv2.BORDER_REPLICATE
+    )
+    return [padded, *planes[1:]]

@@ -1,0 +1,60 @@
+"""A stretch of a recording's sound as AAC, with silence where there is none, so that playing never waits."""
+
+import io
+from collections.abc import Iterator
+from contextlib import suppress
+from fractions import Fraction
+
+import av
+import numpy as np
+
+from ..codec.container.tracks import unpack_tags
+from ..errors import LratError
+from ..jobs.restoring import Piece, packets_of, span_between
+from ..media.track_writer import sound_decoder
+from ..media.writer import FRAGMENTED
+from .library import Recording
+
+_RATE, _PRIMING = 48_000, 1024
+LEAD = 0.25
+"""Seconds of sound before and after the stretch. The page cuts them off, and the codecs' run-in with them."""
+
+
+def sound_of(recording: Recording, start: float, seconds: float) -> bytes:
+    """``start`` is in seconds from the recording's."""
+    samples = np.zeros((1, round((seconds + 2 * LEAD) * _RATE)), np.float32)
+    with suppress(LratError):
+        for at, part in _decoded(recording, max(start - LEAD, 0), start + seconds + LEAD):
+            at += round(max(LEAD - start, 0) * _RATE)
+            room = samples[0, max(at, 0) : max(at + len(part), 0)]
+            room[:] = part[max(-at, 0) :][: len(room)]
+    data = io.BytesIO()
+    with av.open(data, "w", format="mp4", options=FRAGMENTED) as container:
+        stream = container.add_stream("aac", _RATE, {"aac_coder": "fast"}, layout="mono")
+        frame = av.AudioFrame.from_ndarray(samples[:, _PRIMING:], "fltp", "mono")
+        frame.sample_rate, frame.pts, frame.time_base = _RATE, _PRIMING, Fraction(1, _RATE)
+        container.mux([*stream.encode(frame), *stream.encode(None)])
+    return data.getvalue()
+
+
+def _decoded(recording: Recording, start: float, end: float) -> Iterator[tuple[int, np.ndarray]]:
+    """Runs of the first sound track's samples, each with its place from ``start``."""
+    container = recording.open()
+    tracks = unpack_tags(container.header.about.tags)[1]
+    number = next((number for number, track in enumerate(tracks) if track.is_sound), None)
+    if number is None:
+        return
+    decoder, resampler, at = sound_decoder(tracks[number]), av.AudioResampler("flt", "mono", _RATE), None
+    piece = Piece(container, span_between(container, start, end))
+    for packet in packets_of(piece, tracks, Fraction(start), Fraction(end)):
+        if packet.track != number:
+            continue
+        stamped = round(packet.time * tracks[number].tick * _RATE)
+        at = (
+            stamped if at is None or abs(at - stamped) > _RATE // 20 else at
+        )  # Stamps are coarser than samples.
+        with suppress(av.FFmpegError, ValueError):
+            for frame in decoder.decode(av.Packet(packet.data)):
+                for part in resampler.resample(frame):
+                    yield at, part.to_ndarray()[0]
+                    at += part.samples

@@ -1,0 +1,85 @@
+"""What the viewer answers, and whom."""
+
+import io
+import json
+import shutil
+import socket
+
+import av
+import numpy as np
+import pytest
+
+from lrat_video import open_lrat
+from lrat_video.viewer.app import create_app
+from lrat_video.viewer.library import Library
+from lrat_video.workers import Workers
+
+NOON = 1709640420
+
+
+@pytest.fixture
+def serve():
+    with Workers() as workers:
+
+        def serving(path):
+            client = create_app(Library(path), workers, "127.0.0.1", "secret").test_client()
+            return lambda url, headers=None, method="GET", **values: client.open(
+                url, method=method, headers=headers, query_string={"token": "secret"} | values
+            )
+
+        yield serving
+
+
+@pytest.mark.parametrize("url", ["/", "/cameras", "/static/page.js"])
+def test_only_the_page_with_the_token_is_answered(serve, archive, url):
+    ask = serve(archive)
+    assert ask(url, {"Origin": "http://localhost"}).status_code == 200
+    assert [ask(url, token=token).status_code for token in ("", "secre", "sécret")] == [403] * 3
+    for name, value in [("Host", "example.test"), ("Origin", "http://localhost:1"), ("Origin", "null")]:
+        assert ask(url, {name: value}).status_code == 403
+    assert ask(url, method="DELETE").status_code == 405
+
+
+def test_a_link_out_of_the_tree_is_never_served(serve, archive, tmp_path):
+    outside = archive / "a gate" / "1.lrat"
+    shutil.copy(outside, tmp_path / "own.lrat")
+    (tmp_path / "link.lrat").symlink_to(outside)
+    (tmp_path / "folder").symlink_to(outside.parent)
+    ask = serve(tmp_path)
+    found = ask("/cameras").json
+    assert [one["name"] for one in found["cameras"]] == ["own"] and "link.lrat is a link" in found["notes"][0]
+    key = json.loads(ask("/video", camera="own", at=0, seconds=1).headers["Segment"])["file"]
+    assert ask("/frame", file=key, frame=0).status_code == 200
+    (tmp_path / "link.lrat").replace(tmp_path / "own.lrat")
+    assert ask("/frame", file=key, frame=0).status_code == 400
+    assert ask("/video", camera="own", at=0, seconds=1).status_code == 204
+
+
+def test_the_timeline_has_gaps_damage_and_events(serve, archive):
+    ask, day = serve(archive), {"from": NOON - 99, "to": NOON + 99}
+    gate = ask("/timeline", camera="a gate", **day).json
+    assert np.array(gate["recorded"]) - NOON == pytest.approx(np.array([[0, 8], [20, 28]]), abs=0.2)
+    assert [one["start"] - NOON for one in gate["events"]] == pytest.approx([3, 23], abs=0.3)
+    assert ask("/timeline", camera="a gate", roi="0,0,30,20", **day).json["events"] == []
+    assert ask("/timeline", camera="b <i>yard&", **day).json["damaged"] == [[NOON + 2, NOON + 4]]
+    for bad in ({"roi": "1,2,x"}, {"from": "nan"}, {"camera": "../"}):
+        assert ask("/timeline", **{"camera": "a gate"} | day | bad).status_code == 400
+
+
+def test_a_saved_frame_is_exact_and_the_sound_is_in_step(serve, archive):
+    ask = serve(archive)
+    facts = json.loads(ask("/video", camera="a gate", at=NOON + 4.05, seconds=1).headers["Segment"])
+    assert (facts["first"], facts["start"]) == (40, NOON + 4)
+    with av.open(io.BytesIO(ask("/frame", file=facts["file"], frame=40).data)) as png:
+        pixels = next(png.decode()).to_ndarray(format="rgb24")
+    assert np.array_equal(pixels, open_lrat(archive / "a gate" / "1.lrat")[40])
+    with av.open(io.BytesIO(ask("/sound", file=facts["file"], at=NOON + 4, seconds=1).data)) as sound:
+        samples = np.concatenate([frame.to_ndarray()[0] for frame in sound.decode()])[12000:60000]
+    seconds = 4 + np.arange(48000) / 48000
+    assert np.corrcoef(samples, np.sin(2 * np.pi * (200 + 100 * seconds) * seconds))[0, 1] > 0.9
+
+
+def test_a_port_in_use_and_an_empty_folder_are_explained(run, archive, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        assert "--port" in run("view", archive, "--port", taken.getsockname()[1], status=1)["error"]
+    assert "no .lrat" in run("view", tmp_path, status=1)["error"]

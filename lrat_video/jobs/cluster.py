@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
 
 
 def _writable(task: Task) -> Task:
-    """Arrays may arrive read-only, for which every kernel would be compiled again."""
+    """Arrays may arrive read-only, and the encoder lifts objects out of its frames in place."""
     planes = [np.require(plane, requirements=["C", "W"]) for plane in task.planes]
     return task._replace(footage=task.footage._replace(planes=planes))
 

@@ -53,23 +53,23 @@ class Passes:
         The chunks that it has are read and looked at all the same, as later backgrounds depend on them.
         """
         clip, done = self.source.format, writer.totals.frames
-        packets, waiting, lookout = (
-            list[Packet](),
-            deque[tuple[bytes, bytes, bytes]](),
-            Lookout(clip, FOR_BOXES),
-        )
+        packets, waiting = list[Packet](), deque[tuple[bytes, bytes, bytes]]()
+        lookout = Lookout(clip, FOR_BOXES)
 
         def tasks(workers: Workers) -> Iterator[Task]:
             backgrounds = Backgrounds(settings, clip.colour)
             for footage in gather(self.source.read(packets.append), clip, self.length):
                 stills, background = backgrounds.next(footage.planes, footage.is_last, workers)
                 sound, subtitles = self._packed(packets, footage)
+                # The encoder works in the frames themselves, so the lookout's copies are made first.
+                timings = footage.timing.tolist() if self._activity is None else []
+                smalls = [lookout.small([plane[t] for plane in footage.planes]) for t in range(len(timings))]
                 if footage.first >= done:
                     waiting.append((background.packed if background else b"", sound, subtitles))
                     yield Task(footage, stills, background, clip, settings)
-                for t, timing in enumerate(footage.timing.tolist() if self._activity is None else []):
-                    deque(lookout.add([plane[t] for plane in footage.planes], *timing), 0)
                 del footage
+                for small, timing in zip(smalls, timings, strict=True):
+                    deque(lookout.add_small(small, *timing), 0)
             self._activity = self._activity or pack_activity(lookout.activity())
 
         samples = (self.length + _WORKING_FRAMES) * clip.width * clip.height
@@ -103,7 +103,6 @@ class Passes:
                 Segment(name, part.recorded.seconds if part.recorded else None, first, count, *facts)
             )
             first += count
-            notes = [
-                note.replace(part.name, name) for note in notes
-            ]  # The bytes do not depend on where it is.
+            # The bytes must not depend on where the input is.
+            notes = [note.replace(part.name, name) for note in notes]
         return Origins(segments, notes if self.names else [])

@@ -18,8 +18,14 @@ class Lookout:
 
     def add(self, planes: Sequence[np.ndarray], time: int, duration: int) -> Iterator[Seen]:
         """Gives the earlier frames whose masks are now known. It must be run to its end."""
+        return self.add_small(self.small(planes), time, duration)
+
+    def small(self, planes: Sequence[np.ndarray]) -> np.ndarray:
+        return reduced(planes, self.unit)
+
+    def add_small(self, frame: np.ndarray, time: int, duration: int) -> Iterator[Seen]:
         self._clock.add(time, duration)
-        return self._tracked(self._watcher.add(reduced(planes, self.unit), duration * self.tick))
+        return self._tracked(self._watcher.add(frame, duration * self.tick))
 
     def rest(self) -> Iterator[Seen]:
         """The frames that are left, once all have been added."""

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from lrat_video import InputError, compress, detect, search
-from tests.footage import read, record, spoil_chunk, street
+from lrat_video.jobs.search import activity_of
+from tests.footage import read, record, scene, spoil_chunk, street
 
 
 def spans(result):
@@ -95,3 +96,11 @@ def test_other_files_are_decoded_and_a_damaged_one_is_named(tree, run, tmp_path)
 def test_a_region_outside_the_picture_is_an_error(tree):
     with pytest.raises(InputError, match="128"):
         search(tree, roi=(500, 0, 5, 5))
+
+
+def test_the_index_is_of_the_frames_as_they_were_read(tmp_path):
+    frames = scene(400, 64, 96)
+    compress(frames, tmp_path / "a.lrat", chunk_frames=8)
+    np.save(tmp_path / "a.npy", frames)
+    stored, decoded = (activity_of(tmp_path / name, []).activity for name in ("a.lrat", "a.npy"))
+    assert len(stored.keys) and np.array_equal(stored.keys, decoded.keys)

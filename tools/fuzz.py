@@ -23,11 +23,14 @@ from lrat_video.clip import Region  # noqa: E402
 from lrat_video.codec.container import sections  # noqa: E402
 from lrat_video.codec.container.chunk import Chunk  # noqa: E402
 from lrat_video.codec.container.reader import Container  # noqa: E402
+from lrat_video.codec.container.tracks import unpack_tags  # noqa: E402
 from lrat_video.codec.container.writer import Writer  # noqa: E402
 from lrat_video.codec.decode.player import Player  # noqa: E402
 from lrat_video.codec.format.motion import Motion  # noqa: E402
 from lrat_video.codec.format.patches import pack_patches, unpack_patches  # noqa: E402
+from lrat_video.jobs.events import Searched, events_in  # noqa: E402
 from lrat_video.jobs.facts import file_facts  # noqa: E402
+from lrat_video.jobs.restoring import Piece, packets_of  # noqa: E402
 from lrat_video.workers import Workers  # noqa: E402
 
 
@@ -89,6 +92,9 @@ def outcome(path, salvage, workers):
     try:
         container = Container(path, salvage)
         json.dumps(file_facts(container), allow_nan=False)
+        events_in(filter(None, [Searched.indexed(container)]))
+        tracks = unpack_tags(container.header.about.tags)[1]
+        list(packets_of(Piece(container, range(container.length)), tracks, 0, None))
         region = Region(0, 0, container.header.clip.width, container.header.clip.height)
         frames = sum(1 for _ in Player(container, workers, salvage).frames(range(container.length), region))
     except InputError:

@@ -22,7 +22,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
 @click.version_option(__version__, prog_name="lrat-video")
 def cli() -> None:
-    """Compress fixed-camera video by low-rank tensor approximation.
+    """Compress, search and watch fixed-camera video, by low-rank tensor approximation.
 
     \b
       lrat-video compress gate.mp4 -o gate.lrat --psnr 38

@@ -73,7 +73,7 @@ def _decoded(recording: Recording) -> Searched:
 
 def _with_pictures(recording: Recording, found: Searched | None) -> list[tuple[float, float]]:
     """A joined file has gaps: where its clock runs far faster than usual between two frames."""
-    if found is None:
+    if found is None or len(found.activity.clock) < 3:
         return [(0, recording.duration)]
     frames, times = found.activity.clock.T * [[1], [float(found.clip.tick)]]
     paces = np.diff(times) / np.diff(frames)

@@ -2,16 +2,17 @@
 
 import hashlib
 import json
+from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
 import pytest
 
-from lrat_video import LratError, open_lrat
+from lrat_video import LratError, open_lrat, search
 from lrat_video.codec.container import sections
 from lrat_video.codec.format import entropy
 from lrat_video.research import factors
-from tests.footage import psnr, scene
+from tests.footage import packets, psnr, scene
 
 DATA = Path(__file__).parent.parent / "data"
 EXPECTED = json.loads((DATA / "expected.json").read_text())
@@ -55,3 +56,12 @@ def test_changed_weights_are_refused(tmp_path, monkeypatch):
     entropy._weights.cache_clear()
     with pytest.raises(LratError, match="install lrat-video again"):
         open_lrat(DATA / "v1-cp.lrat")[:]
+
+
+def test_version_2_keeps_its_sound_subtitles_date_and_events(run):
+    run("decompress", DATA / "v2-recording.lrat", "-o", "a.mkv")
+    assert sum(len(data) for _, data in packets("a.mkv")) == 6 * 2000
+    assert packets("a.mkv", "subtitles") == [(0, b"14:07:00"), (1, b"14:07:01")]
+    (event,) = search(DATA / "v2-recording.lrat")["events"]
+    assert (event["first_frame"], event["last_frame"]) == (20, 39)
+    assert datetime.fromisoformat(event["time"]) == datetime(2024, 3, 5, 14, 7, 2, tzinfo=UTC)

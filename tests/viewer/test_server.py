@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import shutil
 import socket
 
@@ -9,10 +10,11 @@ import av
 import numpy as np
 import pytest
 
-from lrat_video import open_lrat
+from lrat_video import compress, open_lrat
 from lrat_video.viewer.app import create_app
 from lrat_video.viewer.library import Library
 from lrat_video.workers import Workers
+from tests.footage import write
 
 NOON = 1709640420
 
@@ -83,3 +85,16 @@ def test_a_port_in_use_and_an_empty_folder_are_explained(run, archive, tmp_path)
     with socket.create_server(("127.0.0.1", 0)) as taken:
         assert "--port" in run("view", archive, "--port", taken.getsockname()[1], status=1)["error"]
     assert "no .lrat" in run("view", tmp_path, status=1)["error"]
+
+
+@pytest.mark.parametrize(
+    ("times", "spans"), [([0, 100, 200], [[0, 0.3]]), ([0, 100, 200, 9000], [[0, 0.3], [9, 9.1]])]
+)
+def test_a_recording_in_which_nothing_moves_has_its_gaps_too(serve, tmp_path, times, spans):
+    source = write(tmp_path / "a.mkv", np.full((len(times), 48, 64), 90, np.uint8), times=times)
+    os.utime(source, (NOON, NOON))
+    compress(source, tmp_path / "a.lrat")
+    found = serve(tmp_path)("/timeline", camera="a", **{"from": 0, "to": 2 * NOON}).json
+    assert found["events"] == [] and np.array(found["recorded"]) - NOON == pytest.approx(
+        np.array(spans), abs=0.01
+    )

@@ -15,8 +15,8 @@ def _changes(values: np.ndarray) -> np.ndarray:
 
 def pack_activity(activity: Activity) -> bytes:
     unit, lengths, keys, clock = activity
-    if not len(lengths):
-        return wire.numbers([unit, 0])
+    if not len(lengths) and len(clock) <= 2:  # No event needs a time, and there is no gap to show.
+        return wire.numbers([unit, 0, 0])
     columns = [lengths, *map(wire.folded, _changes(keys).T), *_changes(clock).T]
     return wire.numbers([unit, len(lengths), len(clock)]) + wire.deflated(
         wire.numbers(np.concatenate(columns))
@@ -29,17 +29,18 @@ def unpack_activity(data: bytes, frames: int) -> Activity:
         cursor.number("activity unit", limits.MAX_SIDE, 1),
         cursor.number("track count", _MOST_BYTES),
     )
-    if not tracks:
+    ticks = cursor.number("clock length", _MOST_BYTES, 2 if tracks else 0)
+    if not ticks:
         return Activity.of(unit, [], np.empty((0, 2), np.int64))
-    ticks, values = cursor.number("clock length", _MOST_BYTES, 2), cursor.inflated(_MOST_BYTES).rest()
+    values = cursor.inflated(_MOST_BYTES).rest()
     lengths = values[:tracks]
     count = int(lengths.clip(0, len(values)).sum())
-    if len(values) != tracks + 5 * count + 2 * ticks or lengths.min() < 1 or lengths.max() > count:
+    if len(values) != tracks + 5 * count + 2 * ticks or ((lengths < 1) | (lengths > count)).any():
         raise DamagedFileError("its activity index does not add up")
-    keys = wire.unfolded(values[tracks : tracks + 5 * count]).reshape(5, -1).cumsum(axis=1).T
+    keys = wire.unfolded(values[tracks : tracks + 5 * count]).reshape(5, count).cumsum(axis=1).T
     clock = values[tracks + 5 * count :].reshape(2, -1).cumsum(axis=1).T
     steps = np.delete(np.diff(keys[:, 0]), lengths.cumsum()[:-1] - 1)
-    is_inside = keys.min() >= 0 and keys[:, 0].max() < frames and keys[:, 1:].max() <= limits.MAX_SIDE
+    is_inside = ((keys >= 0) & (keys <= [frames - 1, *[limits.MAX_SIDE] * 4])).all()
     if not is_inside or (steps < 1).any() or clock.min() < 0 or (np.diff(clock, axis=0) < 1).any():
         raise DamagedFileError("its activity index is outside the limits")
     return Activity(unit, lengths, keys, clock)

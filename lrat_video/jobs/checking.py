@@ -22,8 +22,8 @@ from ..planes import Planes, luma, separated
 from ..report.metrics import psnr
 from .restoring import Piece, packets_of
 
-_OLD_FLOOR = 30.0
-"""Format 1 promised no floor. Its files are held to the default one."""
+_USUAL_FLOOR = 30.0
+"""A file that was promised no floor, as in format 1, is held to the default one."""
 _GONE = "is not there"
 
 
@@ -167,7 +167,7 @@ def _differences(
             count + 1,
         )
         has_packets &= check_packets()
-    floor = about.floor or (_OLD_FLOOR if container.header.version == 1 else 0)
+    floor = about.floor or _USUAL_FLOOR
     checks = {
         f"has {count} frames, not {segment.frames}": count == segment.frames,
         "has other frame times": is_in_step,

@@ -28,6 +28,7 @@ from ..report.tables import Result
 from ..scene.lookout import Lookout
 from ..scene.watcher import FOR_MASKS
 from ..tensor.threads import one_blas_thread
+from ..workers import Workers
 from .events import Searched, events_in
 from .footage import open_footage
 
@@ -70,8 +71,9 @@ def run_detect(
     progress: Progress = silent,
 ) -> Result:
     began, source = time.perf_counter(), open_footage(given, selection)
-    clip, lookout, count = source.format, Lookout(source.format, FOR_MASKS), 0
+    clip, count = source.format, 0
     with ExitStack() as stack:
+        lookout = Lookout(clip, FOR_MASKS, stack.enter_context(Workers()).map)
         stack.enter_context(one_blas_thread())
         folder = output and stack.enter_context(staged(output, FILES, force, source.files))
         keep = stack.enter_context(_mask_writer(masks, selection.start, force, source.files))

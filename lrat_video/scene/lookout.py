@@ -8,13 +8,13 @@ import numpy as np
 from ..activity import Activity, Clock
 from ..clip import ClipFormat
 from .tracks import Tracker
-from .watcher import Care, Seen, Watcher, reduced, reduction
+from .watcher import Care, Map, Seen, Watcher, reduced, reduction
 
 
 class Lookout:
-    def __init__(self, clip: ClipFormat, care: Care) -> None:
+    def __init__(self, clip: ClipFormat, care: Care, spread: Map = map) -> None:
         self.tick, self.unit = float(clip.tick), reduction(clip.width, clip.height, care.pixels)
-        self._watcher, self._tracker, self._clock = Watcher(care), Tracker(), Clock()
+        self._watcher, self._tracker, self._clock = Watcher(care, spread), Tracker(), Clock()
 
     def add(self, planes: Sequence[np.ndarray], time: int, duration: int) -> Iterator[Seen]:
         """Gives the earlier frames whose masks are now known. It must be run to its end."""

@@ -1,7 +1,8 @@
 """Masks for a stream of frames of any length, with a look ahead at its start."""
 
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import islice
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
@@ -9,10 +10,13 @@ import numpy as np
 from .cuts import first_cut
 from .learning import Memory, learn, median_frame
 from .masks import object_mask
+from .model import Model
 from .steady import in_place, shifted
 from .still import evenly
 
-_MOST_AHEAD, _NEAR_A_CUT = 2048, 4
+Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+"""``map``, or the like on several threads."""
+_MOST_AHEAD, _NEAR_A_CUT, _AT_ONCE = 2048, 4, 16
 _STILL = 5
 """A frame with no sample further than this from the last one looked at has that one's mask."""
 
@@ -75,8 +79,8 @@ class Watcher:
     start is not taken for part of it.
     """
 
-    def __init__(self, care: Care) -> None:
-        self.care = care
+    def __init__(self, care: Care, spread: Map = map) -> None:
+        self.care, self.spread = care, spread
         self.memory: Memory | None = None
         self._before_cut: np.ndarray | None = None
         self.frames: list[np.ndarray] = []
@@ -107,7 +111,7 @@ class Watcher:
         frames = self.frames[span]
         samples = [frames[t] for t in (0, *evenly(len(frames), self.care.samples - 2), -1)][::order]
         reference = _as_bytes(self.memory) if self.memory and present is None else median_frame(samples[::2])
-        steady = [in_place(one, reference)[0] for one in samples]
+        steady = list(self.spread(lambda one: in_place(one, reference)[0], samples))
         self.memory = learn(steady, sum(self.seconds[span]), self.memory, present)
         return self.memory
 
@@ -134,17 +138,26 @@ class Watcher:
                 > _STILL * memory.model.dimness
             ):
                 fresh.append(t)
-        steady, shifts = zip(*(in_place(frames[t], reference) for t in fresh), strict=True)
+        steady, shifts = zip(*self.spread(lambda t: in_place(frames[t], reference), fresh), strict=True)
         repeats = np.diff(fresh, append=count)
-        scenes = memory.model.scenes(steady)
-        for t, frame, scene, shift, times in zip(fresh, steady, scenes, shifts, repeats, strict=True):
-            mask = object_mask(frame, scene, memory.model)
-            mask = cv2.threshold(shifted(mask, *shift), 127, 255, cv2.THRESH_BINARY)[1] if shift else mask
+        masks = self._outlined(zip(steady, memory.model.scenes(steady), shifts, strict=True), memory.model)
+        for t, mask, times in zip(fresh, masks, repeats, strict=True):
             yield from (
                 Seen(frames[t], mask, seconds[k], k < after_cut or k >= before_cut)
                 for k in range(t, t + times)
             )
         self._before_cut = mask > 0 if is_cut else None
+
+    def _outlined(self, triples: Iterator[tuple], model: Model) -> Iterator[np.ndarray]:
+        """The mask for each steadied frame, its scene and its shift. Few scenes are held at once."""
+
+        def one(triple: tuple) -> np.ndarray:
+            frame, scene, shift = triple
+            mask = object_mask(frame, scene, model)
+            return cv2.threshold(shifted(mask, *shift), 127, 255, cv2.THRESH_BINARY)[1] if shift else mask
+
+        while batch := list(islice(triples, _AT_ONCE)):
+            yield from self.spread(one, batch)
 
 
 def _as_bytes(memory: Memory) -> np.ndarray:

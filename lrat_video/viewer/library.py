@@ -116,6 +116,6 @@ def _read(path: Path, root: Path) -> Recording:
     dated = about.recorded or time_in_path(path.absolute()) or (path.stat().st_mtime,)
     recording.start, recording.duration = dated[0], float(container.totals.end * clip.tick)
     recording.has_sound = any(track.is_sound for track in unpack_tags(about.tags)[1])
-    for gap in container.gaps(container.entries):
+    for gap in container.gaps(container.entries) if container.faults else ():
         recording.mark_lost(container, gap)
     return recording

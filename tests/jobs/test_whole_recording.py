@@ -126,8 +126,9 @@ def test_only_old_files_are_taken_and_only_those_wholly_kept_are_listed(run, tmp
     record(tmp_path / "in" / "changed.mp4", FRAMES[20:40])
     listed = CliRunner().invoke(cli, ["info", "out", "--verify", "--against", "in", "-0"])
     assert [Path(name).name for name in listed.stdout.split("\0")] == ["kept\n1.mp4", ""]
-    run("compress", "in/recent.mp4", "-o", "mute.lrat", "--no-audio")
-    assert run("info", "mute.lrat", "--verify", "--against", "in/recent.mp4", status=1)["kept"] == []
+    for loss in (["--no-audio"], ["--gray"], ["--frames", 10], ["--psnr", 22, "--floor", "off"]):
+        run("compress", "in/recent.mp4", "-o", "less.lrat", "--force", *loss)
+        assert run("info", "less.lrat", "--verify", "--against", "in/recent.mp4", status=1)["kept"] == []
 
 
 def test_a_file_that_grows_while_it_is_read_is_not_stored(run, tmp_path, monkeypatch):

@@ -5,6 +5,8 @@ import struct
 from fractions import Fraction
 from typing import NamedTuple
 
+import numpy as np
+
 from ...clip import MATRICES, RGB, ClipFormat, Colour
 from ...errors import DamagedFileError, InputError
 from ...times import LATEST, SOURCES, Recorded
@@ -159,15 +161,7 @@ class Index(NamedTuple):
             numbers(4),
             numbers(4),
         )
-        entries, last, most = [], Entry(0, 0, 0, -1), limits.most_frames(header.clip)
-        for _ in range(cursor.number("chunk count", len(data) // 3, 1)):
-            offset = cursor.number("chunk offset", limits.MAX_TIME, last.offset + 1)
-            frames, time = (
-                cursor.number("frame count", most, 1),
-                cursor.number("time", limits.MAX_TIME, last.time + 1),
-            )
-            last = Entry(offset, last.first + last.frames, frames, time)
-            entries.append(last)
+        entries = _entries(cursor.many(3 * cursor.number("chunk count", len(data) // 3, 1)), header.clip)
         activity, origins, backgrounds = 0, 0, []
         if header.version > 1:
             quality, shares, (activity, origins) = quality + numbers(5), shares + numbers(3), numbers(2)
@@ -175,6 +169,19 @@ class Index(NamedTuple):
                 Place(*numbers(3)) for _ in range(cursor.number("background count", len(data) // 3))
             ]
         totals = Totals(length, end, Quality(*quality), Shares(*shares))
-        if not totals.quality.worst_frame < length == last.span.stop <= limits.MAX_FRAMES:
+        if not totals.quality.worst_frame < length == entries[-1].span.stop <= limits.MAX_FRAMES:
             raise DamagedFileError("its index does not add up")
         return cls(header, totals, entries, backgrounds, activity, origins)
+
+
+def _entries(numbers: np.ndarray, clip: ClipFormat) -> list[Entry]:
+    offsets, frames, times = numbers.reshape(-1, 3).T
+    rises = offsets[0] > 0 and (np.diff(offsets) > 0).all() and (np.diff(times) > 0).all()
+    if (
+        not rises
+        or numbers.max() > limits.MAX_TIME
+        or frames.min() < 1
+        or frames.max() > limits.most_frames(clip)
+    ):
+        raise DamagedFileError("its list of chunks is outside the limits")
+    return list(map(Entry._make, np.stack([offsets, frames.cumsum() - frames, frames, times], 1).tolist()))

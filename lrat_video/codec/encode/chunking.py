@@ -13,7 +13,7 @@ from ..format import limits
 from ..format.grids import blank_planes
 
 USUAL_FRAMES = 256
-_USUAL_SAMPLES = 135_000_000
+_USUAL_SAMPLES = 120_000_000
 """Large pictures get shorter chunks, which bounds memory."""
 
 

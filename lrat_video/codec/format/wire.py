@@ -70,6 +70,13 @@ class Cursor:
         shifts = 7 * (np.arange(len(data)) - np.repeat(ends - lengths, lengths))
         return np.add.reduceat((data & 127).astype(np.int64) << shifts, ends - lengths)
 
+    def many(self, count: int) -> np.ndarray:
+        """The next numbers, each below 2^63. Far quicker than one at a time."""
+        ends = np.flatnonzero(np.frombuffer(self.data[self.at : self.at + 9 * count], np.uint8) < 128)
+        if len(ends) < count:
+            raise DamagedFileError("a list of numbers is broken")
+        return Cursor(self.take(int(ends[count - 1]) + 1)).rest()
+
     def blob(self) -> bytes:
         return self.take(self.number("length", len(self.data)))
 

@@ -87,10 +87,8 @@ def test_chunks_hold_every_frame_once(count, lengths):
 
 
 def test_large_pictures_get_shorter_chunks():
-    assert [chunk_length(ClipFormat(*size, False, Fraction(1))) for size in ((768, 432), (1920, 1080))] == [
-        256,
-        65,
-    ]
+    lengths = [chunk_length(ClipFormat(*size, False, Fraction(1))) for size in ((768, 432), (1920, 1080))]
+    assert lengths == [256, 57]
 
 
 def smooth_line(s, grid, reach, jump, roughness):

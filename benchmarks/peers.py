@@ -60,7 +60,10 @@ def encode(peer, prepared, crf, keyframes=256):
     for t, picture in enumerate(prepared):
         picture.pts = t
         packets += encoder.encode(picture)
-    return [_without_sei(peer, bytes(packet)) for packet in packets + encoder.encode(None)]
+    packets += encoder.encode(None)
+    if hasattr(os, "sched_getscheduler") and os.sched_getscheduler(0) == os.SCHED_FIFO:  # SVT-AV1's doing.
+        os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
+    return [_without_sei(peer, bytes(packet)) for packet in packets]
 
 
 def _without_sei(peer, data):

@@ -2,11 +2,13 @@
 
 import json
 import os
+import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 from click.testing import CliRunner
+from playwright.sync_api import sync_playwright
 
 from lrat_video import compress
 from lrat_video.cli.main import cli
@@ -21,6 +23,23 @@ def shared():
     if not (folder / "clips").is_dir():
         pytest.skip("no real clips: set LRAT_TEST_DATA to the folder that holds clips/")
     return folder
+
+
+@pytest.fixture(scope="module")
+def chromium():
+    browser = os.environ.get("LRAT_TEST_BROWSER") or shutil.which("chromium") or shutil.which("google-chrome")
+    if not browser:
+        pytest.skip("no Chromium: put it on PATH or set LRAT_TEST_BROWSER")
+    with sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=browser)
+
+
+@pytest.fixture(autouse=True)
+def ordinary_priority():
+    """As root, SVT-AV1 makes its caller a real-time process. A browser started from one can hang."""
+    yield
+    if hasattr(os, "sched_getscheduler") and os.sched_getscheduler(0) == os.SCHED_FIFO:
+        os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
 
 
 @pytest.fixture

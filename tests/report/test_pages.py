@@ -1,11 +1,6 @@
 """The pages, in headless Chromium."""
 
-import html
-import json
-import os
-import re
 import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -16,34 +11,22 @@ from lrat_video.report.savings import savings_table
 from tests.footage import scene
 
 NAME = "<img src=x onerror=document.title='run'> &amp;"
-FLAGS = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-FLAGS += " --disable-component-update --disable-sync --dump-dom"
-PROBE = """<script>addEventListener("load", () => {
-  const facts = {
-    title: document.title,
-    text: document.body.innerText,
-    pictures: [...document.images].map(image => image.naturalWidth),
-    videos: [...document.querySelectorAll("video")].map(video => [video.videoWidth, video.duration]),
-    outside: [...document.querySelectorAll("[src], [href]")].filter(e => !e.src?.startsWith("data:")).length,
-  };
-  document.body.innerHTML = "<pre></pre>";
-  document.body.firstChild.textContent = JSON.stringify(facts);
-})</script>"""
+PROBE = """({
+  title: document.title,
+  text: document.body.innerText,
+  pictures: [...document.images].map(image => image.naturalWidth),
+  videos: [...document.querySelectorAll("video")].map(video => [video.videoWidth, video.duration]),
+  outside: [...document.querySelectorAll("[src], [href]")].filter(e => !e.src?.startsWith("data:")).length,
+})"""
 
 
 @pytest.fixture
-def browse(tmp_path):
-    browser = os.environ.get("LRAT_TEST_BROWSER") or shutil.which("chromium") or shutil.which("google-chrome")
-    if not browser:
-        pytest.skip("no Chromium: put it on PATH or set LRAT_TEST_BROWSER")
-
-    def facts(page):
-        alone = tmp_path / "alone.html"
-        alone.write_text(Path(page).read_text("utf-8") + PROBE, "utf-8")
-        root = ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-        command = [browser, *FLAGS.split(), *root, f"--user-data-dir={tmp_path / 'profile'}", alone.as_uri()]
-        dom = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
-        return json.loads(html.unescape(re.search(r"<pre>(.*)</pre>", dom, re.DOTALL)[1]))
+def browse(tmp_path, chromium):
+    def facts(path):
+        """Of the page by itself, away from the files beside it."""
+        with chromium.new_page() as page:
+            page.goto(Path(shutil.copy(path, tmp_path / "alone.html")).as_uri())
+            return page.evaluate(PROBE)
 
     return facts
 

@@ -1,13 +1,11 @@
 """The page, in Chromium."""
 
 import json
-import os
-import shutil
 import subprocess
 import sys
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from tests.footage import packets, read
 
@@ -15,16 +13,11 @@ expect.set_options(timeout=60_000)
 
 
 @pytest.fixture(scope="module")
-def opened(archive):
-    if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("no chromium on the PATH")
+def opened(archive, chromium):
     command = [sys.executable, "-m", "lrat_video", "view", str(archive), "--json"]
-    with (
-        subprocess.Popen(command, stdout=subprocess.PIPE, cwd=os.getcwd()) as server,
-        sync_playwright() as driver,
-    ):
+    with subprocess.Popen(command, stdout=subprocess.PIPE) as server:
         try:
-            yield driver.chromium.launch(executable_path=browser), json.loads(server.stdout.readline())["url"]
+            yield chromium, json.loads(server.stdout.readline())["url"]
         finally:
             server.terminate()
 

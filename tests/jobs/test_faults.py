@@ -59,6 +59,7 @@ def test_resume_never_mixes_two_runs(clip, run, monkeypatch, change):
 @posix
 @pytest.mark.parametrize("name", ["SIGKILL", "SIGINT", "SIGTERM"])
 def test_a_stopped_process_can_be_resumed(tmp_path, run, name):
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job passes it on as ignored.
     np.save(tmp_path / "long.npy", scene(240))
     arguments = ["compress", "long.npy", "--chunk-frames", "8", "-o"]
     run(*arguments, "whole.lrat")

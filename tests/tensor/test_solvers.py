@@ -203,7 +203,8 @@ def test_estimate_rank_at_the_edges():
     assert [estimate_rank(noisy * scale).rank for scale in (1e-200, 1e-3, 1, 7e150)] == [4] * 4
     assert estimate_rank(low_rank((6, 6, 6), 8)).rank == 8
     assert estimate_rank(low_rank((4, 5, 6, 3), 5).astype(np.float32)).rank == 5
-    assert estimate_rank(noisy, max_rank=2).rank == 2
+    with pytest.warns(LratWarning, match="Raise max_rank"):
+        assert estimate_rank(noisy, max_rank=2).rank == 2
     assert estimate_rank(np.zeros((3, 4, 5))).rank == 0
     assert estimate_rank(np.ones((3, 4, 5))).rank == 1
     assert estimate_rank(np.random.default_rng(0).standard_normal((9, 9, 9))).rank == 0

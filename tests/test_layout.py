@@ -45,8 +45,9 @@ def test_decoding_loads_no_search_and_leaves_blas_alone():
     script = f"""
 import sys, lrat_video, threadpoolctl, scipy.linalg
 threadpoolctl.threadpool_limits(2)
+pools = threadpoolctl.ThreadpoolController()  # Not OpenCV's, which loads later and may have one thread.
 for frame in lrat_video.open_lrat({str(Path(__file__).parent / "data" / "v1-layers.lrat")!r}):
-    assert {{pool["num_threads"] for pool in threadpoolctl.threadpool_info()}} == {{2}}
+    assert {{pool["num_threads"] for pool in pools.info()}} == {{2}}
 print(*sys.modules)
 """
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()

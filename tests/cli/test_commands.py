@@ -57,10 +57,9 @@ def test_tables_say_plainly_when_the_result_is_larger(tmp_path, three_chunks):
 
 
 def test_kernels_run_where_no_cache_can_be_written(tmp_path):
-    """Numba is given only a locator that finds no folder, as on a read-only install with no home."""
+    """Numba is left no way to find a folder, as on a read-only install with no home."""
     script = (
-        "import os; os.environ.pop('NUMBA_CACHE_DIR', None)\n"
-        "os.environ['NUMBA_CACHE_LOCATOR_CLASSES'] = 'UserProvidedCacheLocator'\n"
+        "from numba.core import caching; caching.CacheImpl._locator_classes = []\n"
         "import numpy as np, lrat_video.jobs.compress\n"
         "from lrat_video import jit; from lrat_video.tensor.products import dot\n"
         "print('dot' in jit._uncached, dot(np.ones(3), np.ones(3)))"

@@ -66,9 +66,9 @@ def check_against(container: Container, decoded: Iterator[Frame], originals: Pat
     if (
         promised
         and mean.samples == frames * container.header.clip.width * container.header.clip.height
-        and psnr(*mean.totals) < promised
+        and (reached := psnr(mean.error, mean.samples)) < promised
     ):
-        return Check([], [*differences, f"The mean is {psnr(*mean.totals):.2f} dB, not {promised:g}."], True)
+        return Check([], [*differences, f"The mean is {reached:.2f} dB, not {promised:g}."], True)
     return Check(kept, differences, failed)
 
 
@@ -90,10 +90,6 @@ def _find(segment: Segment, originals: Path, place: Path) -> Path | None:
 class _Mean:
     def __init__(self) -> None:
         self.error, self.samples = 0.0, 0
-
-    @property
-    def totals(self) -> tuple[float, int]:
-        return self.error, self.samples
 
 
 class _Queues:

@@ -134,10 +134,11 @@ def write_frames(path: Path, frames: Iterable[Frame], piece: Piece, crf: int = 1
 def write_pieces(path: Path, pieces: list[Piece], workers: Workers, crf: int) -> None:
     """One MP4 of pieces that follow each other. Their files have pictures of one size."""
     clip, offset = pieces[0].container.header.clip, Fraction(0)
-    first = extras_of(pieces[0], *times_of(pieces[0])[:2])
+    times = [times_of(piece) for piece in pieces]
+    first = extras_of(pieces[0], *times[0][:2])
     frames, packets = [], []
-    for piece in pieces:
-        (start, end, _), tick = times_of(piece), piece.container.header.clip.tick
+    for piece, (start, end, _) in zip(pieces, times, strict=True):
+        tick = piece.container.header.clip.tick
         extras, player = (
             extras_of(piece, start, end),
             Player(piece.container, workers, piece.container.salvage),
@@ -152,7 +153,7 @@ def write_pieces(path: Path, pieces: list[Piece], workers: Workers, crf: int) ->
         clip,
         crf,
         first._replace(packets=chain(*packets)),
-        max(times_of(one)[2] for one in pieces),
+        max(gap for *_, gap in times),
     )
 
 

@@ -11,6 +11,7 @@ import cv2
 import numpy as np
 
 from ..clip import Frame, Region
+from ..codec.container.header import Entry
 from ..codec.container.reader import Container
 from ..codec.decode.decoder import DecodedBackground
 from ..codec.decode.player import Player
@@ -45,7 +46,7 @@ class Projector:
     def _frames(
         self, recording: Recording, container: Container, span: range, as_pixels: bool
     ) -> list[Frame]:
-        """None, if their chunk is damaged."""
+        """Empty, if their chunk is damaged."""
         player = Player(container, self.workers, salvage=True)
         region = Region(0, 0, player.clip.width, player.clip.height)
         if self._last and self._last[0] is recording:
@@ -65,7 +66,7 @@ class Projector:
                     continue
                 frame = first if isinstance(first, int) else frame_at(container, first - recording.start)
                 for entry in (one for one in container.entries if frame < one.span.stop):
-                    span = _span(container, entry.span, max(frame, entry.first), seconds)
+                    span = _span(container, entry, max(frame, entry.first), seconds)
                     if frames := self._frames(recording, container, span, False):
                         return _encoded(recording, container, span, frames)
                     recording.mark_lost(container, entry.span)
@@ -100,12 +101,11 @@ class Projector:
             write_pieces(path, pieces, self.workers, _SAVED_CRF)
 
 
-def _span(container: Container, chunk: range, first: int, seconds: float) -> range:
+def _span(container: Container, entry: Entry, first: int, seconds: float) -> range:
     """Within one chunk. A short rest of it is taken along."""
     clip = container.header.clip
     try:
-        entry = next(one for one in container.entries if one.first == chunk.start)
-        times = container.chunk(entry).timing[first - chunk.start :, 0] * float(clip.tick)
+        times = container.chunk(entry).timing[first - entry.first :, 0] * float(clip.tick)
     except DamagedFileError:
         return range(first, first + 1)
     count = len(times) if times[-1] - times[0] < 1.3 * seconds else int((times < times[0] + seconds).sum())

@@ -18,8 +18,9 @@ from ..progress import Progress, silent
 from ..report.savings import write_tables
 from ..report.tables import Result
 from .executors import Executor
+from .held import Held, free_name, held_in
 from .joining import groups_to_join
-from .recording import Recording, compress_recording
+from .recording import Recording, compress_recording, skipped
 from .request import Request
 
 log = logging.getLogger(__name__)
@@ -61,19 +62,20 @@ def compress_archive(
     }
     for given in recent:
         del places[given]
-    groups = [[given] for given in places]
-    if join:
-        groups = groups_to_join(
-            places, {given: folder / targets[given] for given in places}, request, join, progress
-        )
+    held, taken = held_in(folder, list(places)), set[Path]()
+    done = {given for one in held for given in one.inputs}
+    new = {given: place for given, place in places.items() if given not in done}
+    fresh = groups_to_join(new, request, join, progress) if join else [[given] for given in new]
+    groups = held + [Held(free_name(folder / targets[group[0]], taken), group, False) for group in fresh]
 
-    def one(numbered: tuple[int, list[str]]) -> Result:
-        number, group = numbered
-        name, label = targets[group[0]], f"{targets[group[0]]} ({number} of {len(groups)})"
-        pages = report and report / name.with_suffix("")
-        recording = Recording(
-            group, [places[given] for given in group], folder / name, request, pages, resume, force
-        )
+    def one(numbered: tuple[int, Held]) -> Result:
+        number, (output, group, is_only_copy) = numbered
+        name = output.relative_to(folder)
+        label, pages = f"{name} ({number} of {len(groups)})", report and report / name.with_suffix("")
+        if output not in taken and (is_only_copy or not force):
+            return skipped(group[0], output, request)
+        names = [places[given] for given in group]
+        recording = Recording(group, names, output, request, pages, resume, force)
         progress(label, 0, None)
         row = executor.delegate(recording, stage) or compress_recording(
             recording, executor, lambda _, *steps: progress(label, *steps)

@@ -2,12 +2,8 @@
 
 import os
 from collections import defaultdict
-from contextlib import suppress
 from pathlib import Path
 
-from ..codec.container.reader import Container
-from ..codec.container.sections import ORIGINS
-from ..codec.container.tracks import Origins
 from ..errors import LratError
 from ..media.images import natural_order
 from ..media.joined import can_join
@@ -18,21 +14,13 @@ from .request import Request
 
 
 def groups_to_join(
-    places: dict[str, str], outputs: dict[str, Path], request: Request, seconds: float, progress: Progress
+    places: dict[str, str], request: Request, seconds: float, progress: Progress
 ) -> list[list[str]]:
-    """``places`` and ``outputs`` give each input's name in the tree, and the file that it would start.
-
-    A file that exists keeps the inputs that it has, so a later run adds files and changes none.
-    """
-    by_place, groups = {place: given for given, place in places.items()}, []
-    for output in outputs.values():
-        with suppress(LratError):
-            held = Origins.unpack(Container(output).extra(ORIGINS)).segments if output.exists() else []
-            if held and all(segment.name in by_place for segment in held):
-                groups.append([by_place.pop(segment.name) for segment in held])
+    """``places`` gives each input's name in the tree."""
+    groups = []
     cameras: dict[str, list[Source]] = defaultdict(list)
-    for number, given in enumerate(by_place.values()):
-        progress("Finding the segments", number, len(by_place))
+    for number, given in enumerate(places):
+        progress("Finding the segments", number, len(places))
         try:
             cameras[camera_of(Path(os.path.abspath(given)))].append(request.source(given))
         except LratError:  # It fails again in its own row, and the rest are joined without it.

@@ -1,13 +1,10 @@
-"""One recording of an archive run: compress it unless it is done, and report it as a row."""
+"""One recording of an archive run: compress it, and report it as a row."""
 
 import os
 from pathlib import Path
 from typing import NamedTuple
 
-from ..codec.container.reader import Container
-from ..errors import OutputError, explain
-from ..media.inputs import open_reader
-from ..media.joined import joint_checksum
+from ..errors import explain
 from ..progress import Progress, silent
 from ..report.tables import Result
 from .compress import compress_clip, summary
@@ -39,9 +36,6 @@ class Recording(NamedTuple):
 def compress_recording(recording: Recording, executor: Executor, progress: Progress = silent) -> Result:
     inputs, names, output, request, report, resume, force = recording
     try:
-        if not force and _is_done(inputs, output, request):
-            row = summary(inputs[0], output, request) | {"status": "skipped", "seconds": 0.0}
-            return row | {"notes": row["notes"] if row["format_version"] != 1 else [_OLD]}
         result = compress_clip(
             inputs,
             output,
@@ -62,17 +56,6 @@ def failed(given: str, output: Path, error: Exception) -> Result:
     return {"input": given, "output": str(output), "status": "failed", "error": explain(error)}
 
 
-def _is_done(inputs: list[str], output: Path, request: Request) -> bool:
-    """True if the output is whole, and was made from these inputs with these settings."""
-    if not output.exists():
-        return False
-    container = Container(output, salvage=True)
-    origin, readers = container.header.origin, list(map(open_reader, inputs))
-    if container.faults or container.gaps(container.entries):
-        raise OutputError(f"{output} exists but is damaged; add --force to write it again.")
-    if origin.settings_check != request.checksum:
-        raise OutputError(f"{output} exists, made with other settings; add --force to write it again.")
-    found = sum(one.size() for one in readers), joint_checksum([one.checksum() for one in readers])
-    if (origin.input_bytes, origin.input_check) != found:
-        raise OutputError(f"{output} exists, made from another input; add --force to write it again.")
-    return True
+def skipped(given: str, output: Path, request: Request) -> Result:
+    row = summary(given, output, request) | {"status": "skipped", "seconds": 0.0}
+    return row | {"notes": row["notes"] if row["format_version"] != 1 else [_OLD]}

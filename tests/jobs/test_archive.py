@@ -49,18 +49,31 @@ def test_a_tree_is_mirrored_past_a_bad_file_and_then_skipped(tree, run):
     assert (second["done"], second["skipped"], second["tables"][0]) == (1, 4, "out/savings-2.csv")
 
 
-def test_only_the_same_work_counts_as_done(tree, run):
+def test_a_name_that_is_taken_gets_another(tree, run):
     run("compress", "in/cam2", "in/cam 1", "-o", "in/out")
     write("in/cam2/a.mp4", numbered(9)[3:])
-    Path("in/out/cam2/stills.lrat").write_bytes(Path("in/out/cam2/stills.lrat").read_bytes()[:-9])
-    errors = " ".join(
-        row.get("error", "") for row in run("compress", "in", "-o", "in/out", status=1)["files"]
-    )
-    assert "another input" in errors
-    assert "damaged" in errors
-    assert run("compress", "in", "-o", "in/out", "--psnr", 30, status=1)["skipped"] == 0
+    Path("in/out/cam2/stills.lrat").write_bytes(cut := Path("in/out/cam2/stills.lrat").read_bytes()[:-9])
+    assert run("compress", "in", "-o", "in/out")["done"] == 2
+    assert run("compress", "in", "-o", "in/out", "--psnr", 30)["skipped"] == 4
     assert run("compress", "in", "-o", "in/out", "--force")["done"] == 4
-    assert numbers_of(open_lrat("in/out/cam2/a.mp4.lrat")) == list(range(3, 9))
+    assert numbers_of(open_lrat("in/out/cam2/a.mp4.lrat")) == list(range(6))
+    assert numbers_of(open_lrat("in/out/cam2/a.mp4~2.lrat")) == list(range(3, 9))
+    assert Path("in/out/cam2/stills.lrat").read_bytes() == cut
+
+
+@pytest.mark.parametrize("flags", [[], ["--force"]])
+def test_a_joined_file_outlives_its_deleted_segments(run, flags):
+    Path("in").mkdir()
+    segments = [Path(f"in/20240305_1400{n:02d}.mp4") for n in range(4)]
+    for n in range(3):
+        write(segments[n], numbered(20)[5 * n : 5 * n + 5])
+    run("compress", "in", "-o", "out", "--join", "1h")
+    segments[1].unlink()
+    segments[2].unlink()
+    write(segments[3], numbered(20)[15:])
+    run("compress", "in", "-o", "out", "--join", "1h", *flags)
+    stored = [n for path in sorted(Path("out").glob("*.lrat")) for n in numbers_of(open_lrat(path))]
+    assert stored == list(range(20))
 
 
 def test_names_stay_text_in_the_csv(clip, run):

@@ -11,7 +11,7 @@ from pathlib import Path
 import av
 import numpy as np
 
-from lrat_video.clip import Selection
+from lrat_video.base.clip import Selection
 from lrat_video.codec.format.colour import to_pixels
 from lrat_video.media.source import Source
 

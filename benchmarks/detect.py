@@ -17,7 +17,7 @@ import cv2
 import numpy as np
 from common import CLIPS, LABELLED, print_table, save, timed
 
-from lrat_video.clip import Selection
+from lrat_video.base.clip import Selection
 from lrat_video.media.source import Source
 
 PEERS = {

@@ -13,7 +13,7 @@ from pathlib import Path
 from common import CLIPS, print_table, save
 from speed import command
 
-from lrat_video.clip import Selection
+from lrat_video.base.clip import Selection
 from lrat_video.media.source import Source
 from lrat_video.media.writer import write_video
 

@@ -4,9 +4,9 @@ import cv2
 import numpy as np
 from common import CLIPS, decibels
 
-from lrat_video.clip import Selection
+from lrat_video.base.clip import Selection
+from lrat_video.base.planes import luma
 from lrat_video.media.source import Source
-from lrat_video.planes import luma
 
 OBJECT_CLIPS = {
     "office": ("labelled/office.mkv", Selection(start=880)),

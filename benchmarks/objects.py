@@ -18,7 +18,7 @@ from judge import OBJECT_CLIPS, Judge, bytes_at
 from matplotlib.figure import Figure
 
 from lrat_video import compress
-from lrat_video.clip import Region, Selection
+from lrat_video.base.clip import Region, Selection
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.decode.player import play
 

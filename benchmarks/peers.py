@@ -8,7 +8,7 @@ import av
 import numpy as np
 from common import timed
 
-from lrat_video.planes import separated
+from lrat_video.base.planes import separated
 
 os.environ["SVT_LOG"] = "0"
 

@@ -18,14 +18,14 @@ import numpy as np
 from common import CLIPS, LABELLED, looped, print_table, save, timed
 
 from lrat_video import compress, search
-from lrat_video.activity import Activity
-from lrat_video.clip import Selection
+from lrat_video.base.activity import Activity
+from lrat_video.base.clip import Selection
+from lrat_video.base.times import Recorded
 from lrat_video.codec.container.activity import pack_activity, unpack_activity
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.container.sections import ACTIVITY
 from lrat_video.codec.container.writer import Writer
 from lrat_video.media.source import Source
-from lrat_video.times import Recorded
 
 LANE, LOOPS = CLIPS / "hd" / "lane.mp4", 4
 

@@ -18,7 +18,7 @@ from pathlib import Path
 import numpy as np
 from common import CLIPS, ROOT, looped, print_table, save, timed
 
-from lrat_video.clip import ClipFormat, Frame, Region, Selection
+from lrat_video.base.clip import ClipFormat, Frame, Region, Selection
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.decode.player import play
 from lrat_video.media.source import Source

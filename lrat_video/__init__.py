@@ -8,11 +8,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from .base.errors import DamagedFileError, InputError, LratError, LratWarning, OutputError
     from .codec.decode.lrat_file import LratFile, open_lrat
-    from .errors import DamagedFileError, InputError, LratError, LratWarning, OutputError
+    from .finding.detect import detect
+    from .finding.search import search
     from .jobs.compress import compress
-    from .jobs.detect import detect
-    from .jobs.search import search
     from .tensor.api import lrat, modals
     from .tensor.model import Fit
     from .tensor.rank import estimate_rank
@@ -39,8 +39,8 @@ _HOMES = {
     "Fit": "tensor.model",
     "LratFile": "codec.decode.lrat_file",
     "compress": "jobs.compress",
-    "detect": "jobs.detect",
-    "search": "jobs.search",
+    "detect": "finding.detect",
+    "search": "finding.search",
     "estimate_rank": "tensor.rank",
     "lrat": "tensor.api",
     "modals": "tensor.api",
@@ -51,7 +51,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_HOMES.get(name, 'errors')}", __name__), name)
+    return getattr(import_module(f".{_HOMES.get(name, 'base.errors')}", __name__), name)
 
 
 def __dir__() -> list[str]:

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lrat_video import jit
-from lrat_video.jit import fast_kernel, kernel
+from lrat_video.base import jit
+from lrat_video.base.jit import fast_kernel, kernel
 
 
 def test_a_strict_kernel_stays_strict_when_a_fast_one_calls_it_first(tmp_path, monkeypatch):
@@ -30,13 +30,13 @@ def test_a_strict_kernel_stays_strict_when_a_fast_one_calls_it_first(tmp_path, m
 
 def copy_of_the_package(folder):
     shutil.copytree(
-        Path(jit.__file__).parent, folder / "lrat_video", ignore=shutil.ignore_patterns("__pycache__")
+        Path(jit.__file__).parents[1], folder / "lrat_video", ignore=shutil.ignore_patterns("__pycache__")
     )
     for name, source in (
         ("inner", "@kernel\ndef inner():\n    return 1\n"),
         ("outer", "from .inner import inner\n@kernel\ndef outer():\n    return inner()\n"),
     ):
-        (folder / "lrat_video" / f"{name}.py").write_text(f"from .jit import kernel\n{source}")
+        (folder / "lrat_video" / f"{name}.py").write_text(f"from .base.jit import kernel\n{source}")
     script = "from lrat_video.outer import outer; print(outer(), sum(outer.stats.cache_hits.values()))"
     environment = os.environ | {"NUMBA_CACHE_DIR": str(folder / "cache")}
     return lambda: subprocess.check_output(

@@ -1,6 +1,7 @@
 """Imports point one way."""
 
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -8,7 +9,8 @@ from pathlib import Path
 import lrat_video
 
 ROOT = Path(lrat_video.__file__).parent
-ROOMS = ["", "tensor", "scene", "media codec report", "research", "jobs", "viewer", "cli"]
+ROOMS = ["", "base", "tensor recorders", "scene", "media codec report", "research", "jobs", "archive"]
+ROOMS += ["finding", "viewer", "cli"]
 CODEC_ROOMS = ["format", "container", "decode", "encode"]
 
 
@@ -39,6 +41,17 @@ def test_no_file_imports_from_above_or_beside_its_room():
             if not (its_level <= level if other == room else int(its_level) < int(level)):
                 wrong.append((path.name, ".".join(target)))
     assert wrong == []
+
+
+def test_no_file_lies_loose_and_no_imports_make_a_circle():
+    assert sorted(path.name for path in ROOT.glob("*.py")) == ["__init__.py", "__main__.py"]
+    modules = {path.relative_to(ROOT).with_suffix("").parts: path for path in ROOT.rglob("[!_]*.py")}
+    needs = {
+        name: {tuple(part) for target in imports(path) for part in (target, target[:-1])} & modules.keys()
+        for name, path in modules.items()
+    }
+    assert ("base", "errors") in needs["base", "files"]
+    graphlib.TopologicalSorter(needs).prepare()
 
 
 def test_decoding_loads_no_search_and_leaves_blas_alone():

@@ -19,7 +19,8 @@ os.environ.update(NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=_cache.name, NUMBA_OPT=
 import numpy as np  # noqa: E402
 
 from lrat_video import InputError  # noqa: E402
-from lrat_video.clip import Region  # noqa: E402
+from lrat_video.base.clip import Region  # noqa: E402
+from lrat_video.base.workers import Workers  # noqa: E402
 from lrat_video.codec.container import sections  # noqa: E402
 from lrat_video.codec.container.chunk import Chunk  # noqa: E402
 from lrat_video.codec.container.reader import Container  # noqa: E402
@@ -28,10 +29,9 @@ from lrat_video.codec.container.writer import Writer  # noqa: E402
 from lrat_video.codec.decode.player import Player  # noqa: E402
 from lrat_video.codec.format.motion import Motion  # noqa: E402
 from lrat_video.codec.format.patches import pack_patches, unpack_patches  # noqa: E402
-from lrat_video.jobs.events import Searched, events_in  # noqa: E402
+from lrat_video.finding.events import Searched, events_in  # noqa: E402
 from lrat_video.jobs.facts import file_facts  # noqa: E402
 from lrat_video.jobs.restoring import Piece, packets_of  # noqa: E402
-from lrat_video.workers import Workers  # noqa: E402
 
 
 def mutated(data, rng):

@@ -12,7 +12,8 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 from scenes import scene
 
-from lrat_video.clip import Region
+from lrat_video.base.clip import Region
+from lrat_video.base.workers import Workers
 from lrat_video.codec.encode.effort import EFFORTS
 from lrat_video.codec.encode.low_rank import PlaneFitter
 from lrat_video.codec.encode.residual import flat_base
@@ -22,7 +23,6 @@ from lrat_video.codec.format.blocks import BlockStream
 from lrat_video.codec.format.entropy import CLASSES, END, HIDDEN, INPUTS, LADDER, OUTPUTS, SIGN
 from lrat_video.codec.format.grids import cell_shape
 from lrat_video.tensor.threads import one_blas_thread
-from lrat_video.workers import Workers
 
 SCENES, MOST_ROWS, STEPS, BATCH = 72, 40_000, 30_000, 1024
 

@@ -12,7 +12,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from lrat_video.clip import ClipFormat, Frame
+from lrat_video.base.clip import ClipFormat, Frame
 from lrat_video.media.track_writer import Extras
 from lrat_video.media.writer import write_video
 

@@ -75,7 +75,7 @@ def compress(
     """
     if options["psnr"] is not None and options["size"] is not None:
         raise click.UsageError("Give --psnr or --size, not both.")
-    from ..jobs.archive import compress_archive, is_archive, is_recent
+    from ..archive.mirror import compress_archive, is_archive, is_recent
     from ..jobs.compress import compress_clip
     from ..jobs.placement import executor_for
     from ..jobs.request import Request
@@ -154,7 +154,7 @@ def info(path: Path, force: bool, print0: bool, verify: bool, against: Path | No
     """
     if print0 and not against:
         raise click.UsageError("--print0 needs --against.")
-    from ..jobs.info import info as job
+    from ..archive.info import info as job
 
     result = job(path, verify=verify or bool(against), against=against, **options)
     for row in result.get("files", [result]) if print0 else []:

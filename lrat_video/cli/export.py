@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from ..errors import first_and_more
+from ..base.errors import first_and_more
 from ..report.tables import Result, Table
 from .options import COUNT, FOLDER, selects_a_period, selects_frames
 from .terminal import runs_job

@@ -38,7 +38,7 @@ def detect(given: str, output: Path | None, **options: Any) -> Result:
 
     INPUT is a video, a .lrat, a folder or glob of images, or a .npy.
     """
-    from ..jobs.detect import run_detect
+    from ..finding.detect import run_detect
 
     return run_detect(given, output, **options)
 
@@ -68,6 +68,6 @@ def search(paths: tuple[Path, ...], **options: Any) -> Result:
 
     Files from version 0.1, and ordinary videos, are searched by decoding them.
     """
-    from ..jobs.search import run_search
+    from ..finding.search import run_search
 
     return run_search(list(paths), **options)

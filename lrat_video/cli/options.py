@@ -74,13 +74,13 @@ PENALTY = Parsed(
 
 
 def _seconds(text: str) -> float:
-    from ..times import parse_duration
+    from ..base.times import parse_duration
 
     return parse_duration(text)
 
 
 def _bound(text: str) -> Any:
-    from ..times import parse_bound
+    from ..base.times import parse_bound
 
     return parse_bound(text)
 
@@ -102,7 +102,7 @@ def selects_a_period(command: Command) -> Command:
     @click.option("--to", "until", type=TIME, help="The same. A date includes that day.")
     @functools.wraps(command)
     def wrapper(since: Any, until: Any, **options: Any) -> Any:
-        from ..times import Period
+        from ..base.times import Period
 
         return command(period=Period(since, until), **options)
 
@@ -118,7 +118,7 @@ def selects_frames(command: Command) -> Command:
     @click.option("--fps", type=RATE, help="Frame rate to use in place of the input's own times.")
     @functools.wraps(command)
     def wrapper(roi: Any, start: int, frames: int | None, fps: Fraction | None, **options: Any) -> Any:
-        from ..clip import Selection
+        from ..base.clip import Selection
 
         return command(selection=Selection(roi, start, frames, fps), **options)
 

@@ -11,8 +11,8 @@ from typing import Any
 
 import click
 
-from ..errors import explain
-from ..progress import Progress, silent
+from ..base.errors import explain
+from ..base.progress import Progress, silent
 from ..report.tables import Result, Table
 from .options import Command
 

@@ -11,8 +11,8 @@ from contextlib import suppress
 
 def help_compile(command: str) -> None:
     """Have the helper started if this process turns out to need kernels that are not cached."""
-    from ..jit import before_compiling
-    from ..workers import core_count
+    from ..base.jit import before_compiling
+    from ..base.workers import core_count
 
     def start() -> None:
         with suppress(OSError):
@@ -29,10 +29,10 @@ def help_compile(command: str) -> None:
 def _warm(command: str) -> None:
     import numpy as np
 
-    from ..clip import BT709, Colour, Region
+    from ..base.clip import BT709, Colour, Region
+    from ..base.workers import Workers
     from ..codec.format import blocks, colour, mends, patches, render, seams
     from ..codec.format.terms import Plane, Tile
-    from ..workers import Workers
 
     box, frames = Region(0, 0, 16, 16), np.random.default_rng(0).integers(0, 256, (4, 16, 16), np.uint8)
     tile = Tile.blank(1, box, len(frames))

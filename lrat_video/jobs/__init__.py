@@ -1,1 +1,1 @@
-"""One file for each thing a user can ask for."""
+"""One clip: compress, decompress, export and info."""

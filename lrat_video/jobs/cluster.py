@@ -1,32 +1,29 @@
-"""Send work to Dask workers: whole recordings to those that see the files, and chunks to the rest."""
+"""Send chunks, or any other work, to Dask workers."""
 
 import importlib.util
 import logging
-import os
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 from functools import partial
-from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 from uuid import uuid4
 
 import numpy as np
 
 from .. import __version__
+from ..base.errors import InputError, LratError
+from ..base.workers import Workers, in_order
 from ..codec.container.chunk import Chunk
 from ..codec.encode.encoder import encode_chunk
 from ..codec.encode.task import Task
-from ..errors import InputError, LratError
-from ..report.tables import Result
 from ..tensor.threads import one_blas_thread
-from ..workers import Workers, in_order
-from .executors import LocalExecutor
-from .recording import Recording, compress_recording, failed
 
 _CONNECT_SECONDS, _MOST_IN_FLIGHT, _MOST_CLIPS = 10, 32, 8
+
+T = TypeVar("T")
 
 log = logging.getLogger(__name__)
 
@@ -48,21 +45,9 @@ def _encode_chunk(task: Task, version: str) -> Chunk:
         return encode_chunk(_writable(task), workers)
 
 
-def _sighting(recording: Recording, token: Path) -> tuple[bool, int, int] | None:
-    """Equal on two machines if they have the same input, and the same output folder, under these paths."""
-    try:
-        facts = os.stat(recording.inputs[0])
-    except OSError:
-        return None
-    return token.is_dir(), facts.st_size, int(facts.st_mtime)
-
-
-def _compress_recording(recording: Recording, token: Path, sighting: object, version: str) -> Result | None:
-    """It always resumes: the part file may be that of a worker that was lost."""
+def _call(function: Callable[[], T], version: str) -> T:
     _check_version(version)
-    if _sighting(recording, token) != sighting:
-        return None
-    return compress_recording(recording._replace(resume=True), LocalExecutor(1))
+    return function()
 
 
 class ClusterExecutor:
@@ -80,19 +65,10 @@ class ClusterExecutor:
         # As attributes of a callable, the arguments are safe from Dask's search for keys in them.
         return self.client.submit(partial(function, *arguments, __version__), key=f"lrat-{uuid4().hex}")
 
-    def delegate(self, recording: Recording, token: Path) -> Result | None:
-        if (sighting := _sighting(recording, token)) is None:
-            return None
-        try:
-            with _explained():
-                row = self._submit(
-                    _compress_recording, recording.absolute(), token.absolute(), sighting
-                ).result()
-        except Exception as error:
-            return failed(recording.inputs[0], recording.output, error)
-        for note in row.get("notes", []) if row and row["status"] == "done" else []:
-            log.warning(note)
-        return row and row | {"input": recording.inputs[0], "output": str(recording.output)}
+    def call(self, function: Callable[[], T]) -> T:
+        """Have one worker run it."""
+        with _explained():
+            return self._submit(_call, function).result()
 
     def encode(self, tasks: Iterable[Task], samples: int) -> Iterator[Chunk]:
         def submit(task: Task) -> Any:

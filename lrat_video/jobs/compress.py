@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from ..clip import Selection
+from ..base.clip import Selection
+from ..base.errors import ChangedInputError, OutputError
+from ..base.files import as_path, check_target, resumable
+from ..base.progress import Progress, silent
 from ..codec.container.reader import Container
 from ..codec.container.writer import Writer
-from ..errors import ChangedInputError, OutputError
-from ..files import as_path, check_target, resumable
 from ..media.joined import Joined
 from ..media.tree import is_footage_name
-from ..progress import Progress, silent
 from ..report.tables import Result
 from .executors import Executor
 from .facts import file_facts

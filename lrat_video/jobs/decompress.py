@@ -8,19 +8,19 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from ..clip import Frame, Selection
+from ..base.clip import Frame, Selection
+from ..base.errors import DamagedFileError, InputError, LratError, explain
+from ..base.files import staged
+from ..base.progress import Progress, silent
+from ..base.times import Period
+from ..base.trees import lrat_files
+from ..base.workers import Workers
 from ..codec.container.reader import Container
 from ..codec.decode.player import Player
-from ..errors import DamagedFileError, InputError, LratError, explain
-from ..files import staged
 from ..media.arrays import write_array
 from ..media.writer import write_video
-from ..progress import Progress, silent
 from ..report.savings import ranges_text
 from ..report.tables import Result
-from ..times import Period
-from ..trees import lrat_files
-from ..workers import Workers
 from .restoring import Piece, frames_of, span_of, write_frames
 
 ENDINGS = ".mp4", ".mkv", ".npy"

@@ -1,14 +1,12 @@
 """What runs the chunks of a clip, and the one that uses this machine's cores."""
 
 from collections.abc import Iterable, Iterator
-from pathlib import Path
-from typing import Any, Protocol
+from typing import Protocol
 
+from ..base.workers import Workers, in_order
 from ..codec.container.chunk import Chunk
 from ..codec.encode.encoder import encode_chunk
 from ..codec.encode.task import Task
-from ..report.tables import Result
-from ..workers import Workers, in_order
 
 
 class Executor(Protocol):
@@ -19,18 +17,12 @@ class Executor(Protocol):
     def encode(self, tasks: Iterable[Task], samples: int) -> Iterator[Chunk]:
         """The chunks in order, with few tasks of this many luma samples in flight."""
 
-    def delegate(self, recording: Any, token: Path) -> Result | None:
-        """The row of a whole Recording done elsewhere, by a worker that sees it and the folder ``token``."""
-
 
 class LocalExecutor:
     clips_at_once = 1
 
     def __init__(self, jobs: int | None) -> None:
         self.jobs = jobs
-
-    def delegate(self, recording: Any, token: Path) -> Result | None:
-        return None
 
     def encode(self, tasks: Iterable[Task], samples: int) -> Iterator[Chunk]:
         with Workers(self.jobs) as workers:

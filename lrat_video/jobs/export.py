@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..clip import ClipFormat, Frame, Region, Selection
-from ..errors import InputError
-from ..files import check_target, staged
+from ..base.clip import ClipFormat, Frame, Region, Selection
+from ..base.errors import InputError
+from ..base.files import check_target, staged
+from ..base.progress import Progress, silent
+from ..base.times import Period
 from ..media import pictures
 from ..media.images import check_apart
 from ..media.inputs import is_lrat
 from ..media.source import Source
-from ..progress import Progress, silent
 from ..report.tables import Result
-from ..times import Period
 
 _MOST_PICTURE_BYTES, _MOST_GIF_BYTES = 1 << 29, 1 << 30
 

@@ -2,17 +2,17 @@
 
 from contextlib import suppress
 
-from ..clip import Track
+from ..base.clip import Track
+from ..base.errors import DamagedFileError
+from ..base.times import iso
 from ..codec.container.reader import Container
 from ..codec.container.sections import ACTIVITY, ORIGINS
 from ..codec.container.totals import CELL_ERROR_UNIT
 from ..codec.container.tracks import Origins, unpack_tags
 from ..codec.format.grids import cell_shape
 from ..codec.format.limits import CELL
-from ..errors import DamagedFileError
 from ..report.metrics import psnr
 from ..report.tables import Result
-from ..times import iso
 
 
 def file_facts(container: Container) -> Result:

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ..clip import Frame, Selection
+from ..base.clip import Frame, Selection
+from ..base.times import Recorded
 from ..codec.container.reader import Container
 from ..codec.decode.player import play
 from ..media.inputs import is_lrat
 from ..media.source import Source
-from ..times import Recorded
 
 
 class Decoded:

@@ -3,7 +3,9 @@
 from collections import deque
 from collections.abc import Iterator
 
-from ..clip import Packet
+from ..base.clip import Packet
+from ..base.progress import Progress
+from ..base.workers import Workers
 from ..codec.container.activity import pack_activity
 from ..codec.container.header import About, Header, Origin
 from ..codec.container.tracks import Origins, Segment, pack_packets, pack_tags
@@ -13,11 +15,9 @@ from ..codec.encode.backgrounds import Backgrounds
 from ..codec.encode.chunking import Footage, chunk_length, gather
 from ..codec.encode.task import Task
 from ..media.joined import Joined, joint_checksum
-from ..progress import Progress
 from ..scene.lookout import Lookout
 from ..scene.watcher import FOR_BOXES
 from ..tensor.threads import one_blas_thread
-from ..workers import Workers
 from .executors import Executor
 from .request import Request
 

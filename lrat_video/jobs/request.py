@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..clip import Selection
+from ..base.clip import Selection
+from ..base.errors import InputError
 from ..codec.encode.aims import FLOOR_GAP, Settings
 from ..codec.encode.effort import EFFORTS
-from ..errors import InputError
 from ..media.source import Source
 
 DEFAULT_PSNR = 38.0

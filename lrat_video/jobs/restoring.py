@@ -11,15 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..clip import RGB, Frame, Packet, Region, Track
+from ..base.clip import RGB, Frame, Packet, Region, Track
+from ..base.errors import DamagedFileError, InputError
+from ..base.times import Period, iso
+from ..base.workers import Workers
 from ..codec.container.reader import Container
 from ..codec.container.tracks import unpack_packets, unpack_tags
 from ..codec.decode.player import Player
-from ..errors import DamagedFileError, InputError
 from ..media.track_writer import Extras
 from ..media.writer import write_video
-from ..times import Period, iso
-from ..workers import Workers
 
 log = logging.getLogger(__name__)
 

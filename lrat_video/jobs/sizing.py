@@ -5,12 +5,12 @@ import shutil
 import tempfile
 from typing import IO
 
+from ..base.errors import InputError
+from ..base.files import Part
 from ..codec.container.sections import MAGIC
 from ..codec.container.totals import CELL_ERROR_UNIT
 from ..codec.container.writer import Writer
 from ..codec.encode.rate import Try, Window, next_log_step
-from ..errors import InputError
-from ..files import Part
 from ..report.metrics import psnr as decibels
 from .passes import Passes
 from .request import Request

@@ -6,17 +6,17 @@ from pathlib import Path
 
 import cv2
 
-from ..clip import Frame, Region
+from ..base.clip import Frame, Region
+from ..base.files import staged
+from ..base.planes import luma
+from ..base.progress import Progress
 from ..codec.container.reader import Container
 from ..codec.decode.maps import tile_maps
 from ..codec.decode.player import play
 from ..codec.format.colour import to_pixels
 from ..codec.format.limits import CELL
-from ..files import staged
 from ..media import pictures
 from ..media.joined import Joined
-from ..planes import luma
-from ..progress import Progress
 from ..report import metrics
 from ..report.tables import Result
 from ..report.worst_object import WorstObject

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ..clip import Frame
-from ..errors import InputError
+from ..base.clip import Frame
+from ..base.errors import InputError
 from .reader import Note, Reader, Sink
 
 

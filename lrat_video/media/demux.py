@@ -14,7 +14,7 @@ from typing import Any, BinaryIO, NamedTuple
 import av
 from av.container import InputContainer
 
-from ..errors import InputError
+from ..base.errors import InputError
 
 _TEXT_CODECS = {"ansi", "bintext", "xbin", "idf"}
 _PLAYLIST_MARKS = (b"#EXTM3U", b"ffconcat", b"v=0", b"[playlist]", b"<?xml", b"<MPD")

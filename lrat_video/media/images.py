@@ -10,8 +10,8 @@ import cv2
 import numpy as np
 import simplejpeg
 
-from ..clip import Frame
-from ..errors import InputError, OutputError, first_and_more
+from ..base.clip import Frame
+from ..base.errors import InputError, OutputError, first_and_more
 from .reader import Note, Reader, Remark, Sink
 from .stacks import Hyperstack, orientation_of, page_count, pages, unreadable, upright
 

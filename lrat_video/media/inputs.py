@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..errors import InputError
+from ..base.errors import InputError
 from .arrays import ArrayReader, MemoryReader
 from .images import IMAGE_SUFFIXES, ImageReader, frames_among
 from .reader import Reader

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from fractions import Fraction
 from pathlib import Path
 
-from ..clip import Frame, Packet
+from ..base.clip import Frame, Packet
 from .reader import Remark, Sink
 from .source import Source
 

@@ -8,7 +8,7 @@ import cv2
 import imageio.v3 as iio
 import numpy as np
 
-from ..clip import Region
+from ..base.clip import Region
 
 _GAP, _BAR, _INK, _PAPER = 8, 28, 255, 32
 _FONT = cv2.FONT_HERSHEY_SIMPLEX

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
 from pathlib import Path
 
-from ..clip import Colour, Frame, Packet, Track
+from ..base.clip import Colour, Frame, Packet, Track
 from .depth import value_range
 
 Note = Callable[[str], None]

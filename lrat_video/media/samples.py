@@ -5,9 +5,9 @@ import cv2
 import numpy as np
 from av.video.reformatter import ColorRange, Interpolation, VideoReformatter
 
-from ..clip import BT601, BT709, MATRICES, RGB, UNSPECIFIED, Colour
-from ..errors import InputError
-from ..planes import Planes, halved, luma, oriented
+from ..base.clip import BT601, BT709, MATRICES, RGB, UNSPECIFIED, Colour
+from ..base.errors import InputError
+from ..base.planes import Planes, halved, luma, oriented
 
 CAREFUL = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
 """swscale's quick paths round down, by an amount that depends on the processor."""

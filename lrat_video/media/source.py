@@ -10,10 +10,11 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from ..clip import RGB, ClipFormat, Frame, Packet, Region, Selection
-from ..errors import ChangedInputError, InputError
-from ..planes import Planes, cropped, luma, resized
-from ..times import LATEST, Recorded, time_in_path
+from ..base.clip import RGB, ClipFormat, Frame, Packet, Region, Selection
+from ..base.errors import ChangedInputError, InputError
+from ..base.planes import Planes, cropped, luma, resized
+from ..base.times import LATEST, Recorded
+from ..recorders.paths import time_in_path
 from .depth import as_bytes
 from .images import frames_among
 from .inputs import open_reader

@@ -13,8 +13,8 @@ import cv2
 import numpy as np
 from PIL import Image, UnidentifiedImageError
 
-from ..errors import InputError
-from ..planes import oriented
+from ..base.errors import InputError
+from ..base.planes import oriented
 
 _TIFFS = {".tif", ".tiff"}
 _SUFFIXES = _TIFFS | {".png", ".apng", ".webp"}

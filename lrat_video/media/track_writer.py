@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import av
 from av.container import OutputContainer
 
-from ..clip import Packet, Track
-from ..errors import DamagedFileError
+from ..base.clip import Packet, Track
+from ..base.errors import DamagedFileError
 from . import matroska
 
 _IN_MP4 = {"aac", "ac3", "alac", "eac3", "flac", "mp3", "opus"}

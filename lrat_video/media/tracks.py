@@ -11,8 +11,8 @@ from typing import Any
 import av
 from av.container import InputContainer
 
-from ..clip import Packet, Track
-from ..times import LATEST
+from ..base.clip import Packet, Track
+from ..base.times import LATEST
 from .demux import fraction
 
 SUBTITLE_TICK = Fraction(1, 1000)

@@ -4,8 +4,8 @@ import os
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from ..errors import InputError
-from ..trees import CLIP_SUFFIXES, is_housekeeping
+from ..base.errors import InputError
+from ..base.trees import CLIP_SUFFIXES, is_housekeeping
 from .images import IMAGE_SUFFIXES, frames_among, natural_order, pictures_among
 
 _UNREAD_PICTURES = {".avif", ".dcm", ".dng", ".exr", ".heic", ".heif", ".jxl", ".pbm", ".tga"}

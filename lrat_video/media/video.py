@@ -6,7 +6,7 @@ from pathlib import Path
 
 import av
 
-from ..clip import Frame
+from ..base.clip import Frame
 from .demux import declared_length, fraction, not_video, open_video
 from .reader import GUESSED_FPS, Note, Reader, Remark, Sink
 from .samples import HDR_TRANSFERS, Unpacker

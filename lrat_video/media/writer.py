@@ -11,9 +11,9 @@ import numpy as np
 from av.container import OutputContainer
 from av.video.reformatter import ColorRange, Colorspace, VideoReformatter
 
-from ..clip import BT601, BT709, UNSPECIFIED, ClipFormat, Colour, Frame
-from ..errors import DamagedFileError
-from ..planes import Planes
+from ..base.clip import BT601, BT709, UNSPECIFIED, ClipFormat, Colour, Frame
+from ..base.errors import DamagedFileError
+from ..base.planes import Planes
 from . import matroska
 from .samples import CAREFUL
 from .track_writer import Extras, TrackWriter

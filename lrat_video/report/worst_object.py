@@ -5,7 +5,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from ..clip import Region
+from ..base.clip import Region
 from .metrics import psnr
 
 _CHANGE, _LEAST_PIXELS, _SHARE = 20, 24, 1 / 4000

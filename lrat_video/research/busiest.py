@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import cv2
 import numpy as np
 
-from ..clip import Region
+from ..base.clip import Region
 
 
 def busiest_region(frames: Iterable[np.ndarray], side: int) -> Region:

@@ -7,18 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from ..clip import Frame, Region, Selection
+from ..base.clip import Frame, Region, Selection
+from ..base.errors import InputError
+from ..base.files import staged
+from ..base.jit import timed
+from ..base.progress import Progress, silent
 from ..codec.container.header import Header, Origin
 from ..codec.decode.lrat_file import open_lrat
-from ..errors import InputError
-from ..files import staged
-from ..jit import timed
 from ..media import pictures
 from ..media.images import check_apart
 from ..media.inputs import clip_name
 from ..media.source import Source
 from ..media.writer import write_video
-from ..progress import Progress, silent
 from ..report import metrics
 from ..report.comparison import fit_pictures, write_comparison
 from ..report.tables import METHODS, Result

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..clip import Colour
+from ..base.clip import Colour
 from ..codec.container.chunk import Chunk, Smoothing
 from ..codec.container.header import Header
 from ..codec.container.totals import Quality

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..progress import Progress
+from ..base.progress import Progress
 from ..tensor import paper
 from ..tensor.api import Problem
 from ..tensor.model import Terms

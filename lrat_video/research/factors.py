@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..clip import ClipFormat, Frame, Region
-from ..errors import InputError
+from ..base.clip import ClipFormat, Frame, Region
+from ..base.errors import InputError
 from ..tensor.model import Fit, Terms
 
 VERSION = 1

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from ..clip import Selection
+from ..base.clip import Selection
 from ..media.source import Source
 
 ADDRESS = "perception.i2r.a-star.edu.sg/bk_model/bk_index.html"

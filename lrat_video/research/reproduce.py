@@ -7,12 +7,12 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import NamedTuple
 
-from ..clip import Selection
-from ..files import staged
+from ..base.clip import Selection
+from ..base.files import staged
+from ..base.progress import Progress, silent
 from ..media.images import check_apart
 from ..media.inputs import clip_name
 from ..media.source import Source
-from ..progress import Progress, silent
 from ..report.reproduction import CLIP_FILES, write_reproduction
 from ..report.tables import Result
 from . import experiments, i2r

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..activity import Activity
-from ..clip import Region
+from ..base.activity import Activity
+from ..base.clip import Region
 
 PAUSE = 0.5
 """Stretches no more than this many seconds apart are one event."""

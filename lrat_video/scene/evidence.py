@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import fast_kernel, uint64
+from ..base.jit import fast_kernel, uint64
 
 _REACH = 3
 """Broad differences are means over this many pixels each way. Ripples cancel in them, and bodies do not."""

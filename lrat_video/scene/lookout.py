@@ -5,8 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ..activity import Activity, Clock
-from ..clip import ClipFormat
+from ..base.activity import Activity, Clock
+from ..base.clip import ClipFormat
 from .tracks import Tracker
 from .watcher import Care, Map, Seen, Watcher, reduced, reduction
 

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from ..clip import Region
+from ..base.clip import Region
 from .evidence import Evidence, differences, weighed
 from .model import Model
 

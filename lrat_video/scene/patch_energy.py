@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..jit import inner_kernel, int32, kernel, uint64
+from ..base.jit import inner_kernel, int32, kernel, uint64
 
 PATCH = 4
 

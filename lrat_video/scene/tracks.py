@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import cv2
 import numpy as np
 
-from ..activity import simplified
+from ..base.activity import simplified
 from .watcher import Seen
 
 Box = tuple[int, int, int, int]

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, LratWarning
-from ..progress import Progress, silent
+from ..base.errors import InputError, LratWarning
+from ..base.progress import Progress, silent
 from . import fast, paper
 from .checks import Init, check_count, check_init, check_number, prepare
 from .model import Fit, Run, Terms, energy, to_fit, unfold

@@ -9,8 +9,8 @@ its update, and an iteration is kept only if the objective falls.
 
 import numpy as np
 
-from ..jit import fast_inner_kernel, fast_kernel
-from ..progress import Progress, silent
+from ..base.jit import fast_inner_kernel, fast_kernel
+from ..base.progress import Progress, silent
 from .gaps import Gaps
 from .lapack import cholesky_solve, upper_gram
 from .model import Run, Terms, energy, unfold

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..jit import fast_kernel
+from ..base.jit import fast_kernel
 from .model import Terms
 
 

@@ -10,7 +10,7 @@ from llvmlite import binding
 from numba import types
 from numba.extending import get_cython_function_address
 
-from ..jit import fast_inner_kernel, fast_kernel, int64
+from ..base.jit import fast_inner_kernel, fast_kernel, int64
 
 
 def _routine(library: str, name: str, arguments: int) -> types.ExternalFunction:

@@ -9,8 +9,8 @@ columns. With lambda = 0 it is the paper's modALS. U and Q are never formed:
 
 import numpy as np
 
-from ..jit import fast_inner_kernel, fast_kernel
-from ..progress import Progress, silent
+from ..base.jit import fast_inner_kernel, fast_kernel
+from ..base.progress import Progress, silent
 from .gaps import Gaps
 from .model import Run, Terms, energy, unfold
 from .products import dot, factor, hadamard, mttkrp, partial_product

@@ -8,7 +8,7 @@ leading mode, and one more serves the last. Terms go through in slabs when a who
 
 import numpy as np
 
-from ..jit import fast_inner_kernel, fast_kernel, int64
+from ..base.jit import fast_inner_kernel, fast_kernel, int64
 from .model import SLAB
 
 

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..progress import Progress
+from ..base.progress import Progress
 from .model import Run, Terms
 from .resize import grown, pruned
 from .starts import spectral_start

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import LratWarning
+from ..base.errors import LratWarning
 from . import fast
 from .checks import Prepared, check_count, prepare
 from .model import Fit, Run, Terms, energy, to_fit

@@ -4,7 +4,7 @@ import functools
 
 import numpy as np
 
-from ..jit import fast_kernel
+from ..base.jit import fast_kernel
 from .model import Terms, unfold
 from .products import dot
 

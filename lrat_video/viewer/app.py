@@ -10,10 +10,10 @@ import flask
 from flask import Response, request
 from werkzeug.exceptions import HTTPException
 
-from ..clip import Region
-from ..errors import InputError, LratError, explain
+from ..base.clip import Region
+from ..base.errors import InputError, LratError, explain
+from ..base.workers import Workers
 from ..media import pictures
-from ..workers import Workers
 from . import guard, sound, timeline
 from .library import Library, Recording, text
 from .projector import Projector

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import xxhash
 
+from ..base.errors import DamagedFileError, InputError, LratError, explain
+from ..base.trees import lrat_files
 from ..codec.container.reader import Container
 from ..codec.container.tracks import unpack_tags
-from ..errors import DamagedFileError, InputError, LratError, explain
-from ..times import camera_of, time_in_path
-from ..trees import lrat_files
+from ..recorders.paths import camera_of, time_in_path
 
 _OVERLAP = 0.5
 """Recordings that share more than this part of the shorter are not of one camera."""

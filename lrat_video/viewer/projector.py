@@ -10,17 +10,17 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from ..clip import Frame, Region
+from ..base.clip import Frame, Region
+from ..base.errors import DamagedFileError, InputError
+from ..base.planes import Planes
+from ..base.workers import Workers
 from ..codec.container.header import Entry
 from ..codec.container.reader import Container
 from ..codec.decode.decoder import DecodedBackground
 from ..codec.decode.player import Player
-from ..errors import DamagedFileError, InputError
 from ..jobs.restoring import Piece, frame_at, frames_of, span_between, write_pieces
 from ..media.writer import write_video
-from ..planes import Planes
 from ..report.tables import Result
-from ..workers import Workers
 from .library import Recording, text
 from .timeline import GAP
 

@@ -8,8 +8,8 @@ from pathlib import Path
 
 from waitress.server import create_server
 
-from ..errors import InputError
-from ..workers import Workers
+from ..base.errors import InputError
+from ..base.workers import Workers
 from . import guard
 from .app import create_app
 from .library import Library

@@ -8,8 +8,8 @@ from fractions import Fraction
 import av
 import numpy as np
 
+from ..base.errors import LratError
 from ..codec.container.tracks import unpack_tags
-from ..errors import LratError
 from ..jobs.restoring import Piece, packets_of, span_between
 from ..media.track_writer import sound_decoder
 from ..media.writer import FRAGMENTED

@@ -5,10 +5,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..clip import Region
-from ..errors import DamagedFileError, LratError, explain
-from ..jobs.events import Searched, events_in
-from ..jobs.search import activity_of
+from ..base.clip import Region
+from ..base.errors import DamagedFileError, LratError, explain
+from ..finding.events import Searched, events_in
+from ..finding.search import activity_of
 from ..report.tables import Result
 from .library import Recording, text
 

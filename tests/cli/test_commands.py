@@ -61,7 +61,7 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     script = (
         "from numba.core import caching; caching.CacheImpl._locator_classes = []\n"
         "import numpy as np, lrat_video.jobs.compress\n"
-        "from lrat_video import jit; from lrat_video.tensor.products import dot\n"
+        "from lrat_video.base import jit; from lrat_video.tensor.products import dot\n"
         "print('dot' in jit._uncached, dot(np.ones(3), np.ones(3)))"
     )
     assert python("-c", script).stdout == "True 3.0\n"

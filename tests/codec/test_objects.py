@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 
 from lrat_video import DamagedFileError, compress, open_lrat
-from lrat_video.clip import Selection
+from lrat_video.base.clip import Selection
+from lrat_video.base.planes import separated
 from lrat_video.codec.container.background import Reference
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.container.writer import Writer
 from lrat_video.codec.decode.player import play
 from lrat_video.media.source import Source
-from lrat_video.planes import separated
 from tests.footage import gray, psnr, scene, street, write_planes
 
 

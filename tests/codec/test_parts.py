@@ -6,7 +6,8 @@ import cv2
 import numpy as np
 import pytest
 
-from lrat_video.clip import ClipFormat, Colour, Frame, Region
+from lrat_video.base.clip import ClipFormat, Colour, Frame, Region
+from lrat_video.base.workers import Workers
 from lrat_video.codec.container.chunk import Smoothing
 from lrat_video.codec.encode.chunking import chunk_length, gather
 from lrat_video.codec.encode.quantiser import quantise
@@ -15,7 +16,6 @@ from lrat_video.codec.format.blocks import read_block, write_block
 from lrat_video.codec.format.colour import to_pixels
 from lrat_video.codec.format.seams import smooth
 from lrat_video.codec.format.terms import COURSE_BASIS, FIRST_BASIS, Plane, Tile, families
-from lrat_video.workers import Workers
 
 
 @pytest.mark.parametrize("length", [1, 2, 9, 33, 220])

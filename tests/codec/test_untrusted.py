@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 
 from lrat_video import DamagedFileError, open_lrat
-from lrat_video.clip import Region
+from lrat_video.base.clip import Region
 from lrat_video.codec.container.chunk import Chunk
 from lrat_video.codec.container.header import Header
 from lrat_video.codec.container.reader import Container

@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 from lrat_video import OutputError, compress, open_lrat
+from lrat_video.base.files import resumable
 from lrat_video.codec.container.writer import Writer
-from lrat_video.files import resumable
 from tests.footage import scene
 
 COMMAND = [sys.executable, "-m", "lrat_video"]

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from lrat_video import InputError, compress, detect, search
-from lrat_video.jobs.search import activity_of
+from lrat_video.finding.search import activity_of
 from tests.footage import read, record, scene, spoil_chunk, street
 
 

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 from lrat_video import compress, open_lrat
+from lrat_video.base.workers import Workers
 from lrat_video.viewer.app import create_app
 from lrat_video.viewer.library import Library
-from lrat_video.workers import Workers
 from tests.footage import write
 
 NOON = 1709640420

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...activity import Activity
-from ...errors import DamagedFileError
+from ...base.activity import Activity
+from ...base.errors import DamagedFileError
 from ..format import limits, wire
 
 _MOST_BYTES = 1 << 28

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...clip import ClipFormat
-from ...errors import DamagedFileError
+from ...base.clip import ClipFormat
+from ...base.errors import DamagedFileError
 from ..format import limits, wire
 from ..format.grids import blocks_of
 

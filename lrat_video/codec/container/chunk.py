@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...clip import ClipFormat
+from ...base.clip import ClipFormat
 from ..format import limits, wire
 from ..format.grids import blocks_of, cell_shape, pixel_mask
 from .background import Reference, pack_steps, read_steps

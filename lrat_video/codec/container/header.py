@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...clip import MATRICES, RGB, ClipFormat, Colour
-from ...errors import DamagedFileError, InputError
-from ...times import LATEST, SOURCES, Recorded
+from ...base.clip import MATRICES, RGB, ClipFormat, Colour
+from ...base.errors import DamagedFileError, InputError
+from ...base.times import LATEST, SOURCES, Recorded
 from ..format import limits, wire
 from . import sections
 from .totals import Quality, Shares, Totals

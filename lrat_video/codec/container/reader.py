@@ -5,7 +5,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from ...errors import DamagedFileError, InputError, LratError
+from ...base.errors import DamagedFileError, InputError, LratError
 from . import sections
 from .background import Background, Reference
 from .chunk import Chunk

@@ -7,7 +7,7 @@ import zlib
 from collections.abc import Iterator
 from typing import BinaryIO, NamedTuple
 
-from ...errors import DamagedFileError
+from ...base.errors import DamagedFileError
 from ..format.limits import MAX_SECTION_BYTES
 
 MAGIC, VERSION = b"LRAT", 2

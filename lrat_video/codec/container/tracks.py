@@ -8,8 +8,8 @@ from contextlib import contextmanager
 from fractions import Fraction
 from typing import Any, NamedTuple
 
-from ...clip import Packet, Track
-from ...errors import DamagedFileError
+from ...base.clip import Packet, Track
+from ...base.errors import DamagedFileError
 from ..format import limits, wire
 
 _MOST_JSON = 1 << 26

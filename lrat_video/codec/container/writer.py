@@ -4,7 +4,7 @@ from collections import Counter
 from contextlib import suppress
 from typing import BinaryIO
 
-from ...errors import DamagedFileError
+from ...base.errors import DamagedFileError
 from .background import Reference
 from .chunk import Chunk
 from .header import Entry, Header, Index, Place

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...clip import ClipFormat, Region
-from ...errors import DamagedFileError
-from ...workers import Workers
+from ...base.clip import ClipFormat, Region
+from ...base.errors import DamagedFileError
+from ...base.workers import Workers
 from ..container.background import Background
 from ..container.chunk import Chunk
 from ..format.blocks import read_block

@@ -10,10 +10,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from ...clip import Region
-from ...errors import DamagedFileError
-from ...files import as_path
-from ...workers import Workers
+from ...base.clip import Region
+from ...base.errors import DamagedFileError
+from ...base.files import as_path
+from ...base.workers import Workers
 from ..container.header import Entry
 from ..container.reader import Container
 from .decoder import DecodedBackground

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ...clip import Frame, Region
-from ...errors import DamagedFileError
-from ...planes import cropped
-from ...workers import Workers, in_order
+from ...base.clip import Frame, Region
+from ...base.errors import DamagedFileError
+from ...base.planes import cropped
+from ...base.workers import Workers, in_order
 from ..container.chunk import Chunk
 from ..container.header import Entry
 from ..container.reader import Container

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...clip import Colour
+from ...base.clip import Colour
 from ...scene.still import contrast
 
 FLOOR_GAP, OBJECT_GAP = 8.0, 3.0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...jit import fast_kernel, uint64
+from ...base.jit import fast_kernel, uint64
 from ..format.bases import Family
 
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from ...clip import Colour
+from ...base.clip import Colour
+from ...base.workers import Workers
 from ...scene.still import evenly, steadied, still_picture
-from ...workers import Workers
 from ..container.background import Background, Reference
 from ..container.chunk import Smoothing
 from ..format.bases import transform

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from ...clip import Region
+from ...base.clip import Region
 from ...scene.cells import grown
 
 _MOST_GROUPS = 200

@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from ...clip import Region
-from ...jit import fast_kernel, int32, uint64
+from ...base.clip import Region
+from ...base.jit import fast_kernel, int32, uint64
 from ..format.grids import cell_side
 
 _REACH = 3

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...clip import ClipFormat, Frame
-from ...errors import InputError
-from ...planes import separated
+from ...base.clip import ClipFormat, Frame
+from ...base.errors import InputError
+from ...base.planes import separated
 from ..format import limits
 from ..format.grids import blank_planes
 

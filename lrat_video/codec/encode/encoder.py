@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ...base.workers import Workers
 from ...scene.cells import separate
-from ...workers import Workers
 from ..container.chunk import Chunk
 from .aims import Aims
 from .finishing import finish

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ...clip import Region
+from ...base.clip import Region
+from ...base.workers import Workers
 from ...scene.cells import Separation
-from ...workers import Workers
 from ..container.chunk import Chunk
 from ..format.checksum import sample_hash
 from ..format.corrections import write_corrections

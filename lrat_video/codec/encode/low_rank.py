@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...clip import Region
-from ...workers import Workers
+from ...base.clip import Region
+from ...base.workers import Workers
 from ..format.grids import blocks_of, cell_side, squares
 from ..format.limits import LEAST_STEP, MAX_FINENESS, MOST_STEP
 from ..format.terms import Plane, tile_step

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from ...base.workers import Workers
 from ...scene.cells import Separation, separate
-from ...workers import Workers
 from ..container.chunk import Chunk
 from ..format.limits import MOST_STEP
 from ..format.patches import Patch

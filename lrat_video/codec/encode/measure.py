@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...clip import Colour
-from ...jit import inner_kernel, int32, kernel, uint64
+from ...base.clip import Colour
+from ...base.jit import inner_kernel, int32, kernel, uint64
 from ...scene.cells import Separation
 from ...scene.patch_energy import fixed_point, lit
 from ..container.totals import CELL_ERROR_UNIT, Quality

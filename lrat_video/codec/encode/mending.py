@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...jit import fast_kernel, int64
-from ...workers import Workers
+from ...base.jit import fast_kernel, int64
+from ...base.workers import Workers
 from ..format.bases import Family, synthesise
 from ..format.grids import cell_side
 from ..format.mends import BASIS, PLACE, STEP, STEPS, Mends, add_mend, mend_bases

@@ -3,9 +3,9 @@
 import cv2
 import numpy as np
 
-from ...clip import Region
+from ...base.clip import Region
+from ...base.workers import Workers
 from ...scene.cells import Separation
-from ...workers import Workers
 from ..format.limits import CELL
 from ..format.patches import Patch, primer
 from .aims import Aims

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.workers import Workers
 from ...scene.cells import Separation, bridged, emptied, grown
-from ...workers import Workers
 from ..format.grids import cell_areas, cell_side
 from ..format.limits import MOST_STEP
 from .aims import Aims

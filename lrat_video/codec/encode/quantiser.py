@@ -7,7 +7,7 @@ A Viterbi search over that choice beats rounding each coefficient alone by about
 
 import numpy as np
 
-from ...jit import fast_inner_kernel, fast_kernel, int64
+from ...base.jit import fast_inner_kernel, fast_kernel, int64
 from ...tensor.products import dot
 from ..format.bases import NEIGHBOURS, Family
 from ..format.entropy import NEXT_STATE

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...clip import Region
-from ...workers import Workers
+from ...base.clip import Region
+from ...base.workers import Workers
 from ..container.chunk import Smoothing
 from ..format.blocks import write_block
 from ..format.grids import blocks_of, plane_boxes

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...clip import Region
-from ...jit import fast_kernel, prefetch
+from ...base.clip import Region
+from ...base.jit import fast_kernel, prefetch
 from ..format.limits import MID
 
 

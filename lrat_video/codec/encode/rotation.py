@@ -6,7 +6,7 @@ is confined to fewer frames, frequencies or pixels.
 
 import numpy as np
 
-from ...jit import fast_inner_kernel, fast_kernel
+from ...base.jit import fast_inner_kernel, fast_kernel
 from ..format.bases import Family, synthesise
 from ..format.terms import Families
 from .analysis import analyse

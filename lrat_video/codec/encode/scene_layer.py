@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.workers import Workers
 from ...scene.cells import Separation, emptied
-from ...workers import Workers
 from ..container.chunk import Smoothing
 from ..decode.decoder import LowRank
 from ..format.grids import blank_planes, blocks_of

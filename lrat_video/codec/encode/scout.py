@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...clip import Region
-from ...workers import Workers
+from ...base.clip import Region
+from ...base.workers import Workers
 from ..format.grids import squares
 from ..format.limits import CELL
 from .effort import SQUARE

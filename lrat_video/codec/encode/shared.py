@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from ...clip import Region
+from ...base.clip import Region
 from ...tensor.starts import leading_planes
 from ..format.bases import BASES, COURSE, SHARED, family
 from ..format.limits import BLOCK, CELL

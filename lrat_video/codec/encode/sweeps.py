@@ -7,7 +7,7 @@ shared pictures will take back, so a course may gain any amount of them to becom
 
 import numpy as np
 
-from ...jit import fast_inner_kernel, fast_kernel, int64
+from ...base.jit import fast_inner_kernel, fast_kernel, int64
 from ...tensor.products import dot
 from ..format.bases import synthesise, synthesise_unit
 from ..format.terms import COURSE_BASIS, FIRST_BASIS, IS_CP, ROW_BASIS, Families, Tile, unit_picture

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...clip import ClipFormat
+from ...base.clip import ClipFormat
 from .aims import Settings
 from .backgrounds import SharedBackground
 from .chunking import Footage

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...clip import Region
+from ...base.clip import Region
 from ...tensor import fast
 from ...tensor.model import energy
 from ...tensor.starts import planes_from, sketch, spectral_start

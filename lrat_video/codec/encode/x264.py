@@ -9,9 +9,9 @@ from typing import NamedTuple
 import av
 import numpy as np
 
-from ...buffers import release_memory
-from ...clip import Region
-from ...workers import Workers
+from ...base.buffers import release_memory
+from ...base.clip import Region
+from ...base.workers import Workers
 from ..format.grids import cell_shape
 from ..format.h264 import START_CODE, samples_of
 from ..format.limits import CELL

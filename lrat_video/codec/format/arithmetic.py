@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import DamagedFileError
-from ...jit import inner_kernel, int64, kernel
+from ...base.errors import DamagedFileError
+from ...base.jit import inner_kernel, int64, kernel
 
 LOW, HIGH, CODE, POSITION, READING = range(5)
 HALF = 32768

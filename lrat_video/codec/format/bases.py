@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...jit import kernel, uint64
+from ...base.jit import kernel, uint64
 
 COURSE, LINE, PICTURE, SHARED = range(4)
 WHOLE = 512

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ...clip import Region
-from ...errors import DamagedFileError
-from ...jit import int64, kernel
+from ...base.clip import Region
+from ...base.errors import DamagedFileError
+from ...base.jit import int64, kernel
 from . import limits
 from .arithmetic import POSITION, Coder, code_choice, code_number, counters
 from .bases import COURSE, MOST_BASES, SHARED, Family, family

@@ -10,9 +10,9 @@ from fractions import Fraction
 import cv2
 import numpy as np
 
-from ...clip import LUMA_WEIGHTS, RGB, YCGCO, Colour, Region
-from ...jit import inner_kernel, int32, kernel, uint64
-from ...planes import Planes
+from ...base.clip import LUMA_WEIGHTS, RGB, YCGCO, Colour, Region
+from ...base.jit import inner_kernel, int32, kernel, uint64
+from ...base.planes import Planes
 
 _RED, _GREEN, _BLUE = 9798, 19235, 3735
 """OpenCV's weights for grey, out of 32768."""

@@ -6,7 +6,7 @@ neighbours in this frame and the last by a filter that learns as it goes.
 
 import numpy as np
 
-from ...jit import int64, kernel
+from ...base.jit import int64, kernel
 from .arithmetic import POSITION, READING, Coder, code_choice, code_counted, code_number, counters
 
 _CONTEXTS, _UNARY, _TAPS = 24, 12, 10

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import LratError
-from ...jit import inner_kernel, int32, int64, kernel, uint64
+from ...base.errors import LratError
+from ...base.jit import inner_kernel, int32, int64, kernel, uint64
 from .arithmetic import READING, Coder, code_bit, code_counted, code_raw, counters
 from .bases import BASES, MOST_BASES, NEIGHBOURS, Family
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ... import buffers
-from ...clip import Region
+from ...base import buffers
+from ...base.clip import Region
 from .limits import BLOCK, CELL
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import DamagedFileError
+from ...base.errors import DamagedFileError
 from . import wire
 from .limits import CELL, MAX_SECTION_BYTES
 

@@ -1,6 +1,6 @@
 """Sizes fixed by the format. A decoder refuses anything beyond them before it allocates."""
 
-from ...clip import ClipFormat
+from ...base.clip import ClipFormat
 
 BLOCK = 256
 """Luma side of the squares that are coded apart from each other."""

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...errors import DamagedFileError
-from ...jit import inner_kernel, int32, int64, kernel
+from ...base.errors import DamagedFileError
+from ...base.jit import inner_kernel, int32, int64, kernel
 from .arithmetic import POSITION, Coder, code_choice, code_number, counters
 from .bases import PICTURE, Family, family, synthesise
 from .entropy import Model, code_vector, new_memory

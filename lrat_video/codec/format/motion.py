@@ -5,8 +5,8 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from ...clip import Region
-from ...errors import DamagedFileError
+from ...base.clip import Region
+from ...base.errors import DamagedFileError
 from . import h264
 from .grids import cell_shape, pixel_mask, plane_boxes
 from .limits import CELL

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from ...clip import Region
-from ...errors import DamagedFileError
-from ...jit import int64, kernel
+from ...base.clip import Region
+from ...base.errors import DamagedFileError
+from ...base.jit import int64, kernel
 from . import h264, limits, wire
 from .arithmetic import POSITION, Coder, code_counted, counters
 from .grids import cell_shape, cell_side, pixel_mask

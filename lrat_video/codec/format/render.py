@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ...clip import Region
-from ...jit import int32, kernel, prefetch, uint64
+from ...base.clip import Region
+from ...base.jit import int32, kernel, prefetch, uint64
 from .limits import LEAST_TILE
 from .terms import Plane, families, shared_course, shared_picture, tile_step, tile_vectors
 

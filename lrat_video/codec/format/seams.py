@@ -7,9 +7,9 @@ import functools
 
 import numpy as np
 
-from ...clip import Region
-from ...jit import inner_kernel, int16, int32, kernel, prefetch, uint64
-from ...workers import Workers
+from ...base.clip import Region
+from ...base.jit import inner_kernel, int16, int32, kernel, prefetch, uint64
+from ...base.workers import Workers
 
 GRID, REACH = 32, 8
 """In luma samples; chroma has half of each."""

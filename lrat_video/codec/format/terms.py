@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...clip import Region
-from ...jit import inner_kernel, int64, kernel
+from ...base.clip import Region
+from ...base.jit import inner_kernel, int64, kernel
 from .bases import BASES, COURSE, LINE, PICTURE, SHARED, WHOLE, Family, family, synthesise, synthesise_unit
 
 IS_CP, FIRST_BASIS, ROW_BASIS, COURSE_BASIS = range(4)

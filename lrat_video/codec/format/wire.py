@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import DamagedFileError
+from ...base.errors import DamagedFileError
 
 
 def numbers(values: Iterable[int]) -> bytes:

@@ -9,17 +9,17 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from ..clip import Region
+from ..base.clip import Region
+from ..base.errors import InputError
+from ..base.progress import Progress
 from ..codec.decode.lrat_file import open_lrat
 from ..codec.format.colour import to_pixels
-from ..errors import InputError
 from ..media import pictures
-from ..progress import Progress
+from ..recorders.paths import camera_of
 from ..report.events import event_caption, events_table
 from ..report.page import Media, Section, write_report
 from ..report.tables import Result
 from ..scene.events import visits
-from ..times import camera_of
 from .events import Event, Searched
 
 _MOST_PICTURES, _MOST_MAPS, _SIDE = 200, 12, 640

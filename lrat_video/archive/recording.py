@@ -4,12 +4,12 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-from ..errors import explain
-from ..progress import Progress, silent
+from ..base.errors import explain
+from ..base.progress import Progress, silent
+from ..jobs.compress import compress_clip, summary
+from ..jobs.executors import Executor
+from ..jobs.request import Request
 from ..report.tables import Result
-from .compress import compress_clip, summary
-from .executors import Executor
-from .request import Request
 
 _OLD = (
     "The file was made by version 0.1, which keeps no sound and may smear a passer-by; --force makes it anew."

@@ -4,13 +4,13 @@ import os
 from collections import defaultdict
 from pathlib import Path
 
-from ..errors import LratError
+from ..base.errors import LratError
+from ..base.progress import Progress
+from ..jobs.request import Request
 from ..media.images import natural_order
 from ..media.joined import can_join
 from ..media.source import Source
-from ..progress import Progress
-from ..times import camera_of
-from .request import Request
+from ..recorders.paths import camera_of
 
 
 def groups_to_join(

@@ -5,14 +5,14 @@ from collections import deque
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..clip import Frame, Region
+from ..base.clip import Frame, Region
+from ..base.errors import InputError, LratError, explain
+from ..base.progress import Progress, silent
+from ..base.trees import lrat_files
+from ..base.workers import Workers
 from ..codec.container.reader import Container
-from ..errors import InputError, LratError, explain
-from ..progress import Progress, silent
+from ..jobs.facts import file_facts
 from ..report.tables import Result
-from ..trees import lrat_files
-from ..workers import Workers
-from .facts import file_facts
 
 log = logging.getLogger(__name__)
 

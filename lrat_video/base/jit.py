@@ -46,7 +46,7 @@ def source_stamp() -> str:
 def kernel_sources() -> list[Path]:
     return [
         path
-        for path in sorted(Path(__file__).parent.rglob("*.py"))
+        for path in sorted(Path(__file__).parents[1].rglob("*.py"))
         if path.name in _CONSTANTS or b"jit import" in path.read_bytes()
     ]
 
@@ -165,7 +165,7 @@ class _CompileListener(event.Listener):
     """Numba raises this event only when its cache misses."""
 
     def on_start(self, started: Any) -> None:
-        if started.data["dispatcher"].py_func.__module__.startswith(__package__):
+        if started.data["dispatcher"].py_func.__module__.startswith(__name__.partition(".")[0]):
             _announce()
 
     def on_end(self, ended: Any) -> None:

@@ -4,8 +4,6 @@ import datetime as dt
 import math
 import re
 from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import PurePath
 from typing import NamedTuple
 
 from .errors import InputError
@@ -17,15 +15,6 @@ Bound = float | dt.time | dt.date | dt.datetime
 """Seconds from a clip's start, a time of day, a whole day, or a moment."""
 
 _UNITS = {"": 1, "s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 604800}
-_DATE = r"(?<![0-9])((?:19|20)[0-9]{2})[-_./]?(0[1-9]|1[0-2])[-_./]?(0[1-9]|[12][0-9]|3[01])"
-_TIME = r"([01][0-9]|2[0-3])[-_.:/h]?([0-5][0-9])(?:[-_.:/m]?([0-5][0-9]))?"
-_FRIGATE = re.compile(rf"{_DATE}/([01][0-9]|2[0-3])/[^/]+/([0-5][0-9])\.([0-5][0-9])$")
-_TOGETHER = re.compile(rf"{_DATE}(?:[-_ T./]|_-_| at )?{_TIME}(?:[-_.]?[0-9]{{3}})?(Z)?(?![0-9])")
-_APART = re.compile(
-    rf"{_DATE}/(?:.*/)?(?:[^/0-9]*)([01][0-9]|2[0-3])[-_.:]?([0-5][0-9])[-_.:]?([0-5][0-9])(?![0-9])[^/]*$"
-)
-_DAY = re.compile(rf"{_DATE}(?![0-9])")
-_EPOCH = re.compile(r"(?<![0-9])(1[2-9][0-9]{8})(?:[0-9]{3})?(?![0-9])[^/]*$")
 
 
 class Recorded(NamedTuple):
@@ -106,40 +95,3 @@ def _offset(bound: Bound | None, recorded: float | None, unbounded: float) -> fl
     if not isinstance(bound, dt.datetime):
         bound = dt.datetime.combine(bound + dt.timedelta(unbounded > 0), dt.time())
     return bound.timestamp() - recorded
-
-
-def _bare(path: PurePath) -> str:
-    return re.sub(r"(\.[A-Za-z][A-Za-z0-9]{1,4}|\.26[45])+$", "", path.as_posix())
-
-
-def time_in_path(path: PurePath) -> tuple[float, bool] | None:
-    """The moment that a recorder wrote into a path, and whether it has a time of day. Frigate's are UTC."""
-    text = _bare(path)
-    last = list(_TOGETHER.finditer(text))[-1:]
-    in_name = [match for match in last if "/" not in text[match.end() :]]
-    day = list(_DAY.finditer(text))[-1:]
-    for match in filter(None, [_FRIGATE.search(text), *in_name, _APART.search(text), *last]):
-        is_utc = match.re is _FRIGATE or match.groups()[-1] == "Z"
-        with suppress(ValueError):
-            year, month, date, hour, minute, second = (int(part or 0) for part in match.groups()[:6])
-            return dt.datetime(
-                year, month, date, hour, minute, second, tzinfo=dt.UTC if is_utc else None
-            ).timestamp(), True
-    if epoch := _EPOCH.search(text):
-        return float(epoch[1]), True
-    with suppress(ValueError, IndexError):
-        return dt.datetime(int(day[0][1]), int(day[0][2]), int(day[0][3])).timestamp(), False
-    return None
-
-
-def camera_of(path: PurePath) -> str:
-    """A path without its dates, hours and numbers: what the recordings of one camera have in common."""
-    *folders, name = _bare(path).split("/")
-    kept, is_dated = [], False
-    for folder in folders:
-        is_dated |= bool(_DAY.search(folder) or re.fullmatch(r"20[0-9]{2}(-[01][0-9])?", folder))
-        if not (is_dated and re.fullmatch(r"[-_.0-9]+", folder)):
-            kept.append(_DAY.sub("", _TOGETHER.sub("", folder)))
-    stamp = _TOGETHER.search(name) or _DAY.search(name) or _EPOCH.search(name)
-    kept.append(name[: stamp.start()] + re.sub(r"^[-_.0-9]*", "", name[stamp.end() :]) if stamp else "")
-    return "/".join(filter(None, (part.strip("-_. ") for part in kept)))

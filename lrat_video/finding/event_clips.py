@@ -4,18 +4,18 @@ import logging
 from collections.abc import Iterator
 from pathlib import Path
 
-from ..clip import Frame, Selection
+from ..base.clip import Frame, Selection
+from ..base.errors import InputError, explain
+from ..base.files import staged
+from ..base.progress import Progress
+from ..base.workers import Workers
 from ..codec.container.reader import Container
-from ..errors import InputError, explain
-from ..files import staged
+from ..jobs.footage import open_footage
+from ..jobs.restoring import Piece, span_between, write_pieces
 from ..media.inputs import is_lrat
 from ..media.track_writer import Extras
 from ..media.writer import write_video
-from ..progress import Progress
-from ..workers import Workers
 from .events import Event
-from .footage import open_footage
-from .restoring import Piece, span_between, write_pieces
 
 PADDING, _CRF = 2.0, 18
 """Seconds."""

@@ -4,15 +4,16 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..activity import Activity
-from ..clip import ClipFormat, Region
+from ..base.activity import Activity
+from ..base.clip import ClipFormat, Region
+from ..base.errors import DamagedFileError
+from ..base.times import Period, iso
 from ..codec.container.activity import unpack_activity
 from ..codec.container.reader import Container
 from ..codec.container.sections import ACTIVITY
-from ..errors import DamagedFileError
+from ..recorders.paths import camera_of
 from ..report.tables import Result
 from ..scene.events import PAUSE, Stretch, stretches
-from ..times import Period, camera_of, iso
 
 _SEAM = 1.5
 """Seconds by which one file's start may miss the end of the one before: names are exact to a second."""

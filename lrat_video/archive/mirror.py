@@ -9,19 +9,20 @@ from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 from pathlib import Path
 
-from ..errors import InputError, OutputError, first_and_more
-from ..files import staged
+from ..base.errors import InputError, OutputError, first_and_more
+from ..base.files import staged
+from ..base.progress import Progress, silent
+from ..jobs.executors import Executor
+from ..jobs.request import Request
 from ..media.images import pictures_among
 from ..media.inputs import clip_name
 from ..media.tree import is_footage_name, is_tree, walk
-from ..progress import Progress, silent
 from ..report.savings import write_tables
 from ..report.tables import Result
-from .executors import Executor
+from .delegating import delegate
 from .held import Held, free_name, held_in
 from .joining import groups_to_join
 from .recording import Recording, compress_recording, skipped
-from .request import Request
 
 log = logging.getLogger(__name__)
 
@@ -77,7 +78,7 @@ def compress_archive(
         names = [places[given] for given in group]
         recording = Recording(group, names, output, request, pages, resume, force)
         progress(label, 0, None)
-        row = executor.delegate(recording, stage) or compress_recording(
+        row = delegate(recording, stage, executor) or compress_recording(
             recording, executor, lambda _, *steps: progress(label, *steps)
         )
         if row["status"] == "failed":

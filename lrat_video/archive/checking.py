@@ -10,17 +10,17 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from ..clip import Colour, Frame, Packet, Selection, Track
+from ..base.clip import Colour, Frame, Packet, Selection, Track
+from ..base.errors import LratError, explain
+from ..base.planes import Planes, luma, separated
 from ..codec.container.reader import Container
 from ..codec.container.sections import ORIGINS
 from ..codec.container.tracks import Origins, Segment, unpack_tags
 from ..codec.format.grids import cell_areas, cell_side
-from ..errors import LratError, explain
+from ..jobs.restoring import Piece, packets_of
 from ..media.reader import Remark
 from ..media.source import Source
-from ..planes import Planes, luma, separated
 from ..report.metrics import psnr
-from .restoring import Piece, packets_of
 
 _USUAL_FLOOR = 30.0
 """A file that was promised no floor, as in format 1, is held to the default one."""

@@ -14,23 +14,23 @@ from typing import Any
 import cv2
 import numpy as np
 
-from ..clip import ClipFormat, Region, Selection
+from ..base.clip import ClipFormat, Region, Selection
+from ..base.errors import OutputError
+from ..base.files import as_path, check_target, staged
+from ..base.planes import separated
+from ..base.progress import Progress, silent
+from ..base.workers import Workers
 from ..codec.format.colour import to_pixels
-from ..errors import OutputError
-from ..files import as_path, check_target, staged
+from ..jobs.footage import open_footage
 from ..media import pictures
 from ..media.arrays import array_writer
 from ..media.images import check_apart
 from ..media.tree import is_footage_name
-from ..planes import separated
-from ..progress import Progress, silent
 from ..report.tables import Result
 from ..scene.lookout import Lookout
 from ..scene.watcher import FOR_MASKS
 from ..tensor.threads import one_blas_thread
-from ..workers import Workers
 from .events import Searched, events_in
-from .footage import open_footage
 
 FILES = ["overlay.mp4", "report.json", "report.html"]
 

@@ -7,12 +7,12 @@ from itertools import count
 from pathlib import Path
 from typing import NamedTuple
 
+from ..base.errors import LratError
+from ..base.trees import lrat_files
 from ..codec.container.reader import Container
 from ..codec.container.sections import ORIGINS
 from ..codec.container.tracks import Origins
-from ..errors import LratError
 from ..media.inputs import open_reader
-from ..trees import lrat_files
 
 
 class Held(NamedTuple):

@@ -10,15 +10,15 @@ from numbers import Real
 from pathlib import Path
 from typing import Any
 
-from ..clip import Region, Selection
+from ..base.clip import Region, Selection
+from ..base.errors import InputError, LratError, explain
+from ..base.files import as_path, staged
+from ..base.progress import Progress, silent
+from ..base.times import Period, parse_bound
+from ..base.trees import CLIP_SUFFIXES, files_under
 from ..codec.container.reader import Container
-from ..errors import InputError, LratError, explain
-from ..files import as_path, staged
-from ..progress import Progress, silent
 from ..report.events import write_event_table
 from ..report.tables import Result
-from ..times import Period, parse_bound
-from ..trees import CLIP_SUFFIXES, files_under
 from .events import Searched, events_in
 
 log = logging.getLogger(__name__)
@@ -158,11 +158,11 @@ def _files(paths: list[Path], outputs: list[Path | None]) -> list[Path]:
 def activity_of(path: Path, notes: list[str], progress: Progress = silent) -> Searched:
     if path.suffix.lower() == ".lrat" and (searched := Searched.indexed(Container(path))):
         return searched
-    from ..planes import separated
+    from ..base.planes import separated
+    from ..jobs.footage import open_footage
     from ..scene.lookout import Lookout
     from ..scene.watcher import FOR_BOXES
     from ..tensor.threads import one_blas_thread
-    from .footage import open_footage
 
     source = open_footage(path, Selection())
     notes.append(f"{path} has no activity index, so it is searched by decoding, which is slow.")

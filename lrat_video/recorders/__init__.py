@@ -1,0 +1,1 @@
+"""Which camera a file is from, and when."""

@@ -7,7 +7,10 @@ from pathlib import Path
 
 from ..jobs.cluster import ClusterExecutor
 from ..jobs.executors import Executor, LocalExecutor
-from ..report.tables import Result
+from ..report.results.files import (
+    Compressed,
+    NotCompressed,
+)
 from .recording import Recording, compress_recording, failed
 
 log = logging.getLogger(__name__)
@@ -22,14 +25,18 @@ def _sighting(recording: Recording, token: Path) -> tuple[bool, int, int] | None
     return token.is_dir(), facts.st_size, int(facts.st_mtime)
 
 
-def _compress_recording(recording: Recording, token: Path, sighting: object) -> Result | None:
+def _compress_recording(
+    recording: Recording, token: Path, sighting: object
+) -> Compressed | NotCompressed | None | None:
     """It always resumes: the part file may be that of a worker that was lost."""
     if _sighting(recording, token) != sighting:
         return None
     return compress_recording(recording._replace(resume=True), LocalExecutor(1))
 
 
-def delegate(recording: Recording, token: Path, executor: Executor) -> Result | None:
+def delegate(
+    recording: Recording, token: Path, executor: Executor
+) -> Compressed | NotCompressed | None | None:
     """The row of a recording done elsewhere, by a worker that sees it and the folder ``token``."""
     if not isinstance(executor, ClusterExecutor) or (sighting := _sighting(recording, token)) is None:
         return None
@@ -37,6 +44,9 @@ def delegate(recording: Recording, token: Path, executor: Executor) -> Result | 
         row = executor.call(partial(_compress_recording, recording.absolute(), token.absolute(), sighting))
     except Exception as error:
         return failed(recording.inputs[0], recording.output, error)
-    for note in row.get("notes", []) if row and row["status"] == "done" else []:
+    if row is None:
+        return None
+    for note in row["notes"] if "error" not in row else []:
         log.warning(note)
-    return row and row | {"input": recording.inputs[0], "output": str(recording.output)}
+    row["input"], row["output"] = recording.inputs[0], str(recording.output)
+    return row

@@ -12,14 +12,18 @@ from ..base.trees import lrat_files
 from ..base.workers import Workers
 from ..codec.container.reader import Container
 from ..jobs.facts import file_facts
-from ..report.tables import Result
+from ..report.results.files import (
+    Info,
+    NoInfo,
+    TreeInfo,
+)
 
 log = logging.getLogger(__name__)
 
 
 def info(
     path: Path, *, verify: bool = False, against: Path | None = None, progress: Progress = silent
-) -> Result:
+) -> Info | TreeInfo:
     """``verify`` checks every checksum and decodes every chunk. ``against`` is where the originals are."""
     if against and not against.exists():
         raise InputError(
@@ -29,27 +33,30 @@ def info(
         return _one(path, path.parent, verify, against, progress)
     if not (paths := lrat_files(path)):
         raise InputError(f"{path} holds no .lrat files; check the path.")
-    rows = []
+    rows: list[Info | NoInfo] = []
     for one in paths:
         try:
             rows.append(_one(one, path, verify, against, progress))
         except LratError as error:
             log.error("%s", explain(error))
             rows.append({"file": str(one), "error": explain(error), "failed": True})
-    totals = {
-        key: sum(row.get(key, 0) for row in rows)
-        for key in ("bytes", "input_bytes", "frames", "duration", "failed")
+    read = [row for row in rows if "error" not in row]
+    result: TreeInfo = {
+        "files": rows,
+        "bytes": sum(row["bytes"] for row in read),
+        "input_bytes": sum(row["input_bytes"] for row in read),
+        "frames": sum(row["frames"] for row in read),
+        "duration": sum(row["duration"] for row in read),
+        "failed": sum(row.get("failed", False) for row in rows),
     }
-    return (
-        {"files": rows}
-        | totals
-        | ({"kept": [name for row in rows for name in row.get("kept", [])]} if against else {})
-    )
+    if against:
+        result["kept"] = [name for row in read for name in row["kept"]]
+    return result
 
 
-def _one(path: Path, root: Path, verify: bool, against: Path | None, progress: Progress) -> Result:
+def _one(path: Path, root: Path, verify: bool, against: Path | None, progress: Progress) -> Info:
     container = Container(path, salvage=verify)
-    result: Result = {"file": str(path)} | file_facts(container)
+    result: Info = {"file": str(path), **file_facts(container)}
     if not verify:
         return result
     from ..codec.decode.player import Player

@@ -17,8 +17,12 @@ from ..jobs.request import Request
 from ..media.images import pictures_among
 from ..media.inputs import clip_name
 from ..media.tree import is_footage_name, is_tree, walk
+from ..report.results.files import (
+    Compressed,
+    CompressedTree,
+    NotCompressed,
+)
 from ..report.savings import write_tables
-from ..report.tables import Result
 from .delegating import delegate
 from .held import Held, free_name, held_in
 from .joining import groups_to_join
@@ -46,7 +50,7 @@ def compress_archive(
     resume: bool = False,
     force: bool = False,
     progress: Progress = silent,
-) -> Result:
+) -> CompressedTree:
     began, passed_over = time.perf_counter(), list[Path]()
     if folder.suffix.lower() == ".lrat" and not folder.is_dir():
         pictures = len(pictures_among(map(Path, inputs))) == len(inputs)
@@ -69,7 +73,7 @@ def compress_archive(
     fresh = groups_to_join(new, request, join, progress) if join else [[given] for given in new]
     groups = held + [Held(free_name(folder / targets[group[0]], taken), group, False) for group in fresh]
 
-    def one(numbered: tuple[int, Held]) -> Result:
+    def one(numbered: tuple[int, Held]) -> Compressed | NotCompressed:
         number, (output, group, is_only_copy) = numbered
         name = output.relative_to(folder)
         label, pages = f"{name} ({number} of {len(groups)})", report and report / name.with_suffix("")
@@ -81,7 +85,7 @@ def compress_archive(
         row = delegate(recording, stage, executor) or compress_recording(
             recording, executor, lambda _, *steps: progress(label, *steps)
         )
-        if row["status"] == "failed":
+        if "error" in row:
             log.error("%s", row["error"] if group[0] in row["error"] else f"{group[0]}: {row['error']}")
         return row
 
@@ -94,10 +98,22 @@ def compress_archive(
                 files = list(pool.map(one, enumerate(groups, 1)))
             finally:
                 pool.shutdown(wait=False, cancel_futures=True)
-        result = _totals(files) | {"passed_over": list(map(str, passed_over)), "too_recent": recent}
         stem = next(stem for stem in _table_names() if force or not any(folder.glob(f"{stem}.*")))
-        result["tables"] = [str(folder / f"{stem}{suffix}") for suffix in (".csv", ".json")]
-        result["seconds"] = time.perf_counter() - began
+        good = [row for row in files if "error" not in row]
+        result: CompressedTree = {
+            "files": files,
+            "done": sum(row["status"] == "done" for row in good),
+            "skipped": sum(row["status"] == "skipped" for row in good),
+            "failed": len(files) - len(good),
+            "bytes": sum(row["bytes"] for row in good),
+            "input_bytes": sum(row["input_bytes"] for row in good),
+            "raw_bytes": sum(row["raw_bytes"] for row in good),
+            "frames": sum(row["frames"] for row in good),
+            "passed_over": list(map(str, passed_over)),
+            "too_recent": recent,
+            "tables": [str(folder / f"{stem}{suffix}") for suffix in (".csv", ".json")],
+            "seconds": time.perf_counter() - began,
+        }
         write_tables(stage / stem, result)
     return result
 
@@ -110,19 +126,6 @@ def is_recent(given: str, seconds: float | None) -> bool:
         [path for path in Path(given).iterdir() if path.exists()] if os.path.isdir(given) else [Path(given)]
     )
     return any(time.time() - path.stat().st_mtime < seconds for path in files)
-
-
-def _totals(files: list[Result]) -> Result:
-    good, statuses = (
-        [row for row in files if row["status"] != "failed"],
-        Counter(row["status"] for row in files),
-    )
-    counts = {status: statuses[status] for status in ("done", "skipped", "failed")}
-    return (
-        {"files": files}
-        | counts
-        | {key: sum(row[key] for row in good) for key in ("bytes", "input_bytes", "raw_bytes", "frames")}
-    )
 
 
 def _table_names() -> Iterator[str]:

@@ -9,7 +9,10 @@ from ..base.progress import Progress, silent
 from ..jobs.compress import compress_clip, summary
 from ..jobs.executors import Executor
 from ..jobs.request import Request
-from ..report.tables import Result
+from ..report.results.files import (
+    Compressed,
+    NotCompressed,
+)
 
 _OLD = (
     "The file was made by version 0.1, which keeps no sound and may smear a passer-by; --force makes it anew."
@@ -33,7 +36,9 @@ class Recording(NamedTuple):
         return self._replace(inputs=inputs, output=self.output.absolute(), report=report)
 
 
-def compress_recording(recording: Recording, executor: Executor, progress: Progress = silent) -> Result:
+def compress_recording(
+    recording: Recording, executor: Executor, progress: Progress = silent
+) -> Compressed | NotCompressed:
     inputs, names, output, request, report, resume, force = recording
     try:
         result = compress_clip(
@@ -52,10 +57,10 @@ def compress_recording(recording: Recording, executor: Executor, progress: Progr
     return result | {"status": "done"}
 
 
-def failed(given: str, output: Path, error: Exception) -> Result:
+def failed(given: str, output: Path, error: Exception) -> NotCompressed:
     return {"input": given, "output": str(output), "status": "failed", "error": explain(error)}
 
 
-def skipped(given: str, output: Path, request: Request) -> Result:
-    row = summary(given, output, request) | {"status": "skipped", "seconds": 0.0}
+def skipped(given: str, output: Path, request: Request) -> Compressed:
+    row = summary(given, output, request) | {"status": "skipped"}
     return row | {"notes": row["notes"] if row["format_version"] != 1 else [_OLD]}

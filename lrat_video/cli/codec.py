@@ -7,8 +7,17 @@ from typing import Any
 
 import click
 
-from ..report.savings import archive_table, info_table, savings_table, tree_table
-from ..report.tables import Result, Table, frames_text, size_text
+from ..report.results.files import (
+    Compressed,
+    CompressedTree,
+    Decompressed,
+    DecompressedTree,
+    Info,
+    TooRecent,
+    TreeInfo,
+)
+from ..report.savings import archive_table, differences, info_table, savings_table, tree_table
+from ..report.tables import Table, frames_text, size_text
 from .options import (
     COUNT,
     DECIBELS,
@@ -25,7 +34,7 @@ from .terminal import runs_job
 from .warm import help_compile
 
 
-def _describe_compress(result: Result) -> list[Table | str]:
+def _describe_compress(result: Compressed | CompressedTree | TooRecent) -> list[Table | str]:
     if "files" in result:
         return [archive_table(result)]
     if "too_recent" in result:
@@ -62,7 +71,7 @@ def _describe_compress(result: Result) -> list[Table | str]:
 @runs_job(_describe_compress)
 def compress(
     inputs: tuple[str, ...], output: str, jobs: int | None, scheduler: str | None, **options: Any
-) -> Result:
+) -> Compressed | CompressedTree | TooRecent:
     """Compress clips to .lrat files, at a quality or a size that you state.
 
     \b
@@ -81,7 +90,7 @@ def compress(
     from ..jobs.request import Request
 
     help_compile("compress")
-    request = Request(*(options.pop(name) for name in Request._fields)).checked()
+    request = Request(**{name: options.pop(name) for name in Request._fields}).checked()
     with executor_for(jobs, scheduler) as executor:
         if is_archive(list(inputs), output) or (options["join"] and os.path.isdir(inputs[0])):
             return compress_archive(list(inputs), Path(output), request, executor, **options)
@@ -91,7 +100,7 @@ def compress(
         return compress_clip(inputs[:1], Path(output), request, executor, **options)
 
 
-def _describe_decompress(result: Result) -> list[Table | str]:
+def _describe_decompress(result: Decompressed | DecompressedTree) -> list[Table | str]:
     count = f"{len(result['files']) - result['failed']} files, " if "files" in result else ""
     return [
         f"Wrote {result['output']}: {count}{frames_text(result['frames'])}, {size_text(result['bytes'])}."
@@ -109,7 +118,7 @@ def _describe_decompress(result: Result) -> list[Table | str]:
 @selects_a_period
 @selects_frames
 @runs_job(_describe_decompress)
-def decompress(path: Path, output: Path, ending: str, **options: Any) -> Result:
+def decompress(path: Path, output: Path, ending: str, **options: Any) -> Decompressed | DecompressedTree:
     """Decode a .lrat file or a tree of them, or only some frames or a region.
 
     \b
@@ -127,7 +136,7 @@ def decompress(path: Path, output: Path, ending: str, **options: Any) -> Result:
     return job.decompress(path, output, **options)
 
 
-def _describe_info(result: Result) -> list[Table | str | bytes]:
+def _describe_info(result: Info | TreeInfo) -> list[Table | str | bytes]:
     if click.get_current_context().params["print0"]:
         return [
             os.fsencode(os.path.join(".", name) if name.startswith("-") else name) + b"\0"
@@ -144,7 +153,9 @@ def _describe_info(result: Result) -> list[Table | str | bytes]:
     "--print0", "-0", is_flag=True, help="Print only the originals that are wholly kept, for xargs -0."
 )
 @runs_job(_describe_info)
-def info(path: Path, force: bool, print0: bool, verify: bool, against: Path | None, **options: Any) -> Result:
+def info(
+    path: Path, force: bool, print0: bool, verify: bool, against: Path | None, **options: Any
+) -> Info | TreeInfo:
     """Show what a .lrat file or a tree of them holds, without decoding it.
 
     \b
@@ -157,7 +168,6 @@ def info(path: Path, force: bool, print0: bool, verify: bool, against: Path | No
     from ..archive.info import info as job
 
     result = job(path, verify=verify or bool(against), against=against, **options)
-    for row in result.get("files", [result]) if print0 else []:
-        for text in row.get("differences", []):
-            logging.getLogger(__name__).warning(text)
+    for text in differences(result) if print0 else []:
+        logging.getLogger(__name__).warning(text)
     return result

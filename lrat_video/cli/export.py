@@ -6,12 +6,15 @@ from typing import Any
 import click
 
 from ..base.errors import first_and_more
-from ..report.tables import Result, Table
+from ..report.results.files import (
+    Exported,
+)
+from ..report.tables import Table
 from .options import COUNT, FOLDER, selects_a_period, selects_frames
 from .terminal import runs_job
 
 
-def _describe(result: Result) -> list[Table | str]:
+def _describe(result: Exported) -> list[Table | str]:
     files = result["files"]
     return [f"Wrote {first_and_more(files)}" + ("." if files[1:] else "")]
 
@@ -27,7 +30,7 @@ def _describe(result: Result) -> list[Table | str]:
 @selects_a_period
 @selects_frames
 @runs_job(_describe)
-def export(given: str, output: Path, **options: Any) -> Result:
+def export(given: str, output: Path, **options: Any) -> Exported:
     """Write chosen frames as PNG files or a GIF.
 
     \b

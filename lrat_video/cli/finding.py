@@ -6,19 +6,21 @@ from typing import Any
 import click
 
 from ..report.events import events_table
-from ..report.tables import Result, Table
+from ..report.results.events import Detected, Found
+from ..report.tables import Table
 from .options import DURATION, FOLDER, PATH, REGION, selects_a_period, selects_frames
 from .terminal import runs_job
 
 _MOST_ROWS = 200
 
 
-def _describe(result: Result) -> list[Table | str]:
+def _describe(result: Found | Detected) -> list[Table | str]:
     table = events_table(result)
     if len(table.rows) > _MOST_ROWS:
         table.remarks.insert(0, f"The first {_MOST_ROWS} are shown; --csv and --json give all.")
         del table.rows[_MOST_ROWS:]
-    return [table, *(f"{key.capitalize()}: {result[key]}" for key in ("masks", "report") if result.get(key))]
+    written = {"Masks": result.get("masks"), "Report": result.get("report")}
+    return [table, *(f"{name}: {path}" for name, path in written.items() if path)]
 
 
 @click.command(short_help="Find what moves: masks, an overlay video and events.")
@@ -29,7 +31,7 @@ def _describe(result: Result) -> list[Table | str]:
 )
 @selects_frames
 @runs_job(_describe)
-def detect(given: str, output: Path | None, **options: Any) -> Result:
+def detect(given: str, output: Path | None, **options: Any) -> Detected:
     """Find the moving objects in each frame of one clip.
 
     \b
@@ -59,7 +61,7 @@ def detect(given: str, output: Path | None, **options: Any) -> Result:
 @click.option("--report", type=FOLDER, metavar="DIR", help="Write a page with a picture of each event.")
 @click.option("--clips", type=FOLDER, metavar="DIR", help="Write an MP4 of each event.")
 @runs_job(_describe)
-def search(paths: tuple[Path, ...], **options: Any) -> Result:
+def search(paths: tuple[Path, ...], **options: Any) -> Found:
     """Find when something was there, in .lrat files or trees of them.
 
     \b

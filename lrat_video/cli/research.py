@@ -5,7 +5,8 @@ from typing import Any
 
 import click
 
-from ..report.tables import Result, compare_table, reproduce_tables
+from ..report.research_tables import compare_table, reproduce_tables
+from ..report.results.research import Comparison, Reproduction
 from .options import COUNT, DECIBELS, FOLDER, PENALTY, selects_frames
 from .terminal import runs_job
 from .warm import help_compile
@@ -24,7 +25,7 @@ from .warm import help_compile
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Seeds the start.")
 @selects_frames
 @runs_job(lambda result: [compare_table(result), f"Report: {result['files'][-1]}"])
-def compare(given: str, output: Path | None, **options: Any) -> Result:
+def compare(given: str, output: Path | None, **options: Any) -> Comparison:
     """Run the paper's video experiment on one grey region.
 
     \b
@@ -56,7 +57,7 @@ def compare(given: str, output: Path | None, **options: Any) -> Result:
     "--seed", type=click.IntRange(0), default=0, show_default=True, help="Seeds tensors and starts."
 )
 @runs_job(lambda result: [*reproduce_tables(result).values(), f"Report: {result['report']}"])
-def reproduce(which: str, output: Path, **options: Any) -> Result:
+def reproduce(which: str, output: Path, **options: Any) -> Reproduction:
     """Rerun the experiments of the paper's Section 6, and put its figures beside ours.
 
     \b

@@ -13,7 +13,7 @@ import click
 
 from ..base.errors import explain
 from ..base.progress import Progress, silent
-from ..report.tables import Result, Table
+from ..report.tables import Table
 from .options import Command
 
 _PLAIN_INTERVAL = 10.0
@@ -150,7 +150,7 @@ def speaking(as_json: bool, quiet: bool, debug: bool) -> Iterator[None]:
         sys.exit(1)
 
 
-def runs_job(describe: Callable[[Result], Sequence[Table | str | bytes]]) -> Callable[[Command], Command]:
+def runs_job(describe: Callable[[Any], Sequence[Table | str | bytes]]) -> Callable[[Command], Command]:
     """Add the options common to all commands, and show the job's result with ``describe``.
 
     A result with a true ``failed`` is shown like any other, and the exit status is 1.

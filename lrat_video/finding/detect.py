@@ -9,7 +9,6 @@ from contextlib import ExitStack, contextmanager
 from fractions import Fraction
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import cv2
 import numpy as np
@@ -26,7 +25,7 @@ from ..media import pictures
 from ..media.arrays import array_writer
 from ..media.images import check_apart
 from ..media.tree import is_footage_name
-from ..report.tables import Result
+from ..report.results.events import Detected, EventRow
 from ..scene.lookout import Lookout
 from ..scene.watcher import FOR_MASKS
 from ..tensor.threads import one_blas_thread
@@ -45,7 +44,7 @@ def detect(
     frames: int | None = None,
     fps: Fraction | float | None = None,
     force: bool = False,
-) -> dict[str, Any]:
+) -> Detected:
     """Find what moves in one clip. Returns what ``lrat-video detect --json`` prints.
 
     Args:
@@ -69,7 +68,7 @@ def run_detect(
     masks: Path | None = None,
     force: bool = False,
     progress: Progress = silent,
-) -> Result:
+) -> Detected:
     began, source = time.perf_counter(), open_footage(given, selection)
     clip, count = source.format, 0
     with ExitStack() as stack:
@@ -103,10 +102,13 @@ def run_detect(
             deque(found(), 0)
         searched = Searched.of(source, lookout.activity())
         events = events_in([searched])
-        result: Result = {"input": source.name, "frames": count, "width": clip.width, "height": clip.height}
-        result |= {"events": [_in_the_input(one.as_json(), source.region, selection.start) for one in events]}
-        result |= {
-            "masks": masks and str(masks),
+        result: Detected = {
+            "input": source.name,
+            "frames": count,
+            "width": clip.width,
+            "height": clip.height,
+            "events": [_in_the_input(one.as_json(), source.region, selection.start) for one in events],
+            "masks": str(masks) if masks else None,
             "notes": source.notes,
             "seconds": time.perf_counter() - began,
         }
@@ -126,11 +128,16 @@ def run_detect(
     return result
 
 
-def _in_the_input(event: Result, region: Region, start: int) -> Result:
+def _in_the_input(event: EventRow, region: Region, start: int) -> EventRow:
     """With the input's own frame numbers and places, whatever part of it was selected."""
     x, y, width, height = event["box"]
-    moved = {key: event[key] + start for key in ("first_frame", "last_frame")}
-    return event | moved | {"box": [x + region.x, y + region.y, width, height]}
+    first, last = event["first_frame"] + start, event["last_frame"] + start
+    return {
+        **event,
+        "first_frame": first,
+        "last_frame": last,
+        "box": [x + region.x, y + region.y, width, height],
+    }
 
 
 def _full_size(mask: np.ndarray, unit: int, clip: ClipFormat) -> np.ndarray:

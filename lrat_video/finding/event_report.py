@@ -18,7 +18,7 @@ from ..media import pictures
 from ..recorders.paths import camera_of
 from ..report.events import event_caption, events_table
 from ..report.page import Media, Section, write_report
-from ..report.tables import Result
+from ..report.results.events import Detected, Found
 from ..scene.events import visits
 from .events import Event, Searched
 
@@ -28,7 +28,7 @@ _MOST_PICTURES, _MOST_MAPS, _SIDE = 200, 12, 640
 def write_events(
     folder: Path,
     title: str,
-    result: Result,
+    result: Found | Detected,
     events: list[Event],
     clips: list[Searched],
     progress: Progress,

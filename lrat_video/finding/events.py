@@ -12,7 +12,7 @@ from ..codec.container.activity import unpack_activity
 from ..codec.container.reader import Container
 from ..codec.container.sections import ACTIVITY
 from ..recorders.paths import camera_of
-from ..report.tables import Result
+from ..report.results.events import EventRow
 from ..scene.events import PAUSE, Stretch, stretches
 
 _SEAM = 1.5
@@ -85,7 +85,7 @@ class Event(NamedTuple):
     def best(self) -> Part:
         return max(self.parts, key=lambda part: part.stretch.best_box.width * part.stretch.best_box.height)
 
-    def as_json(self) -> Result:
+    def as_json(self) -> EventRow:
         first, last, boxes = self.parts[0], self.parts[-1], [part.stretch.box for part in self.parts]
         x, y = min(box.x for box in boxes), min(box.y for box in boxes)
         return {

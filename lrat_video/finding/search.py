@@ -18,7 +18,7 @@ from ..base.times import Period, parse_bound
 from ..base.trees import CLIP_SUFFIXES, files_under
 from ..codec.container.reader import Container
 from ..report.events import write_event_table
-from ..report.tables import Result
+from ..report.results.events import Found, NotSearched
 from .events import Searched, events_in
 
 log = logging.getLogger(__name__)
@@ -37,7 +37,7 @@ def search(
     report: Place | None = None,
     clips: Place | None = None,
     force: bool = False,
-) -> dict[str, Any]:
+) -> Found:
     """Find when something was there. Returns what ``lrat-video search --json`` prints.
 
     Args:
@@ -84,9 +84,9 @@ def run_search(
     clips: Path | None,
     force: bool,
     progress: Progress = silent,
-) -> Result:
+) -> Found:
     began, files = time.perf_counter(), _files(paths, [report, clips])
-    notes, damaged, searched = list[str](), list[Result](), list[Searched]()
+    notes, damaged, searched = list[str](), list[NotSearched](), list[Searched]()
     region = None if roi is None else Region.checked(roi, 1 << 20, 1 << 20)
     with ExitStack() as stack:
         table = csv and stack.enter_context(staged(csv.parent, [csv.name], force, files)) / csv.name
@@ -110,12 +110,14 @@ def run_search(
             notes.append(f"{undated} of the files have no date: no date finds them, and they start at 00:00.")
             log.warning(notes[-1])
         events = events_in(searched, region, min_size, min_duration, period)
-        result: Result = {"events": [event.as_json() for event in events], "files": len(searched)}
-        result |= {
+        result: Found = {
+            "events": [event.as_json() for event in events],
+            "files": len(searched),
             "duration": sum(one.duration for one in searched),
             "damaged": damaged,
             "failed": len(damaged),
             "notes": notes,
+            "seconds": 0.0,
         }
         if clips:
             from .event_clips import write_clips

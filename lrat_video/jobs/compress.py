@@ -7,7 +7,6 @@ import time
 from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,9 @@ from ..codec.container.reader import Container
 from ..codec.container.writer import Writer
 from ..media.joined import Joined
 from ..media.tree import is_footage_name
-from ..report.tables import Result
+from ..report.results.files import (
+    Compressed,
+)
 from .executors import Executor
 from .facts import file_facts
 from .passes import Passes
@@ -53,7 +54,7 @@ def compress(
     scheduler: str | None = None,
     resume: bool = False,
     force: bool = False,
-) -> dict[str, Any]:
+) -> Compressed:
     """Compress one clip. Returns what ``lrat-video compress --json`` prints.
 
     Args:
@@ -72,17 +73,17 @@ def compress(
     """
     output = as_path("output", output)
     request = Request(
-        Selection(roi, start, frames, fps),
-        psnr,
-        size,
-        max_error,
-        gray,
-        effort,
-        motion,
-        chunk_frames,
-        floor,
-        not audio,
-        value_range,
+        selection=Selection(roi, start, frames, fps),
+        psnr=psnr,
+        size=size,
+        max_error=max_error,
+        gray=gray,
+        effort=effort,
+        motion=motion,
+        chunk_frames=chunk_frames,
+        floor=floor,
+        no_audio=not audio,
+        value_range=value_range,
     )
     request = request.checked()
     with executor_for(whole_number("jobs", jobs, 1), scheduler) as executor:
@@ -100,7 +101,7 @@ def compress_clip(
     resume: bool = False,
     force: bool = False,
     progress: Progress = silent,
-) -> Result:
+) -> Compressed:
     """Several inputs are joined. ``names`` are their places in the tree that they came from."""
     began = time.perf_counter()
     source = Joined([request.source(given) for given in inputs])
@@ -132,11 +133,13 @@ def compress_clip(
     return result
 
 
-def summary(name: str, output: Path, request: Request) -> Result:
+def summary(name: str, output: Path, request: Request) -> Compressed:
     facts = file_facts(Container(output))
-    return facts | {
+    return {
+        **facts,
         "input": name,
         "output": str(output),
         "whole_input": request.selection[:3] == (None, 0, None),
         "larger_than_input": facts["bytes"] > facts["input_bytes"],
+        "seconds": 0.0,
     }

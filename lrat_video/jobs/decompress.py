@@ -19,8 +19,12 @@ from ..codec.container.reader import Container
 from ..codec.decode.player import Player
 from ..media.arrays import write_array
 from ..media.writer import write_video
+from ..report.results.files import (
+    Decompressed,
+    DecompressedTree,
+    NotDecompressed,
+)
 from ..report.savings import ranges_text
-from ..report.tables import Result
 from .restoring import Piece, frames_of, span_of, write_frames
 
 ENDINGS = ".mp4", ".mkv", ".npy"
@@ -48,7 +52,7 @@ def decompress(
     jobs: int | None = None,
     force: bool = False,
     progress: Progress = silent,
-) -> Result:
+) -> Decompressed:
     began, suffix = time.perf_counter(), output.suffix.lower()
     if suffix not in ENDINGS:
         raise InputError(f"{output} has no known ending; use .mp4, .mkv (lossless) or .npy.")
@@ -102,25 +106,31 @@ def decompress(
 
 def decompress_tree(
     tree: Path, folder: Path, ending: str, selection: Selection, period: Period, **options: Any
-) -> Result:
+) -> DecompressedTree:
     """Mirror a tree under a folder. Files outside the period are passed by. A failure stops no other."""
     if folder.suffix.lower() in ENDINGS and not folder.is_dir():
         raise InputError(f"{tree} is a tree, and {folder} a name for one file; give -o a folder.")
     if not (paths := lrat_files(tree)):
         raise InputError(f"{tree} holds no .lrat files; check the path.")
-    rows: list[Result] = []
+    rows: list[Decompressed | NotDecompressed] = []
     for path in paths:
         output = folder / path.relative_to(tree).with_suffix(ending)
         try:
             if period == Period() or _touches(Container(path, options.get("salvage", False)), period):
-                rows.append({"file": str(path)} | decompress(path, output, selection, period, **options))
+                rows.append({"file": str(path), **decompress(path, output, selection, period, **options)})
         except LratError as error:
             log.error("%s", explain(error))
             rows.append({"file": str(path), "output": str(output), "error": explain(error)})
     if not rows:
         raise InputError(f"Nothing in {tree} was recorded then; widen --from and --to.")
-    totals = {key: sum(row.get(key, 0) for row in rows) for key in ("frames", "bytes")}
-    return {"files": rows, "output": str(folder), "failed": sum("error" in row for row in rows)} | totals
+    done = [row for row in rows if "error" not in row]
+    return {
+        "files": rows,
+        "output": str(folder),
+        "failed": len(rows) - len(done),
+        "frames": sum(row["frames"] for row in done),
+        "bytes": sum(row["bytes"] for row in done),
+    }
 
 
 def _touches(container: Container, period: Period) -> bool:

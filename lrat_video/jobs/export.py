@@ -16,7 +16,9 @@ from ..media import pictures
 from ..media.images import check_apart
 from ..media.inputs import is_lrat
 from ..media.source import Source
-from ..report.tables import Result
+from ..report.results.files import (
+    Exported,
+)
 
 _MOST_PICTURE_BYTES, _MOST_GIF_BYTES = 1 << 29, 1 << 30
 
@@ -45,7 +47,7 @@ def export(
     method: str = "lrat",
     force: bool = False,
     progress: Progress = silent,
-) -> Result:
+) -> Exported:
     """``output`` is a folder, or the name of a GIF."""
     selection = selection if period == Period() else _during(given, selection, period)
     shown = _open(given, selection, method)

@@ -12,16 +12,21 @@ from ..codec.container.tracks import Origins, unpack_tags
 from ..codec.format.grids import cell_shape
 from ..codec.format.limits import CELL
 from ..report.metrics import psnr
-from ..report.tables import Result
+from ..report.results.files import (
+    Cell,
+    FileFacts,
+    Layer,
+    SegmentFacts,
+)
 
 
-def file_facts(container: Container) -> Result:
+def file_facts(container: Container) -> FileFacts:
     """The qualities are those that the encoder measured on the frames that it decoded."""
     (clip, origin, version), (frames, end, quality, shares) = container.header[:3], container.totals
     area, columns = clip.width * clip.height, cell_shape(clip.width, clip.height)[1]
     moving = shares.motion_samples / max(area * frames, 1)
     backgrounds = sum(place.size for place in container.backgrounds)
-    layers: Result = {
+    layers: dict[str, Layer] = {
         "low_rank": {
             "bytes": shares.low_rank_bytes + backgrounds,
             "area": 1 - moving,
@@ -43,16 +48,16 @@ def file_facts(container: Container) -> Result:
         title, tracks = unpack_tags(container.header.about.tags)
         activity, origins = container.extra(ACTIVITY) or b"", Origins.unpack(container.extra(ORIGINS))
     layers["container"] = {"bytes": rest, "activity_bytes": len(activity)}
-    segments = [
+    segments: list[SegmentFacts] = [
         {
             "name": one.name,
-            "recorded": one.recorded and iso(one.recorded),
+            "recorded": None if one.recorded is None else iso(one.recorded),
             "first_frame": one.first,
             "frames": one.frames,
         }
         for one in origins.segments
     ]
-    cell = {
+    cell: Cell = {
         "frame": quality.cell_frame,
         "x": CELL * (quality.cell % columns),
         "y": CELL * (quality.cell // columns),
@@ -65,7 +70,7 @@ def file_facts(container: Container) -> Result:
         "gray": clip.gray,
         "duration": float(end * clip.tick),
         "pixel_aspect": list(clip.aspect.as_integer_ratio()),
-        "value_range": clip.value_range and list(clip.value_range),
+        "value_range": list(clip.value_range) if clip.value_range else None,
         "colour": clip.colour._asdict(),
         "chunks": len(container.entries),
         "bytes": container.size,
@@ -81,8 +86,8 @@ def file_facts(container: Container) -> Result:
         "worst_cell_psnr": psnr(quality.cell_error, CELL_ERROR_UNIT) if version > 1 else None,
         "worst_cell": cell if version > 1 else None,
         "layers": layers,
-        "recorded": recorded and iso(recorded.seconds),
-        "recorded_from": recorded and recorded.source,
+        "recorded": iso(recorded.seconds) if recorded else None,
+        "recorded_from": recorded.source if recorded else None,
         "title": title or None,
         "tracks": [{"kind": "sound" if one.is_sound else "subtitles", "codec": one.codec} for one in tracks],
         "segments": segments,

@@ -60,10 +60,26 @@ class Request(NamedTuple):
 
     @property
     def checksum(self) -> int:
-        roi, start, frames, fps = self.selection
-        # Options since 0.1 count only when they are set, so that its files are still known to be done.
-        later = [f"{name}={getattr(self, name)}" for name in self._fields[8:] if getattr(self, name)]
-        values = [*(roi or ()), start, frames, fps and float(fps), *self[1:8], *later]
+        """Stored in each file, so the text that it is taken of must never change."""
+        chosen = self.selection
+        values: list[object] = [
+            *(chosen.roi or ()),
+            chosen.start,
+            chosen.frames,
+            chosen.fps and float(chosen.fps),
+        ]
+        values += [
+            self.psnr,
+            self.size,
+            self.max_error,
+            self.gray,
+            self.effort,
+            self.motion,
+            self.chunk_frames,
+        ]
+        # Options since 0.1 count only when they are set.
+        later = {"floor": self.floor, "no_audio": self.no_audio, "value_range": self.value_range}
+        values += [f"{name}={value}" for name, value in later.items() if value]
         return zlib.crc32(" ".join(map(str, values)).encode())
 
     def source(self, given: Any) -> Source:

@@ -18,7 +18,9 @@ from ..codec.format.limits import CELL
 from ..media import pictures
 from ..media.joined import Joined
 from ..report import metrics
-from ..report.tables import Result
+from ..report.results.files import (
+    Compressed,
+)
 from ..report.worst_object import WorstObject
 
 FILES = ["comparison.mp4", "report.json", "report.html"]
@@ -28,25 +30,28 @@ _VIDEO_FRAMES, _PANEL = 250, 480
 @contextmanager
 def reporting(
     folder: Path | None, force: bool, inputs: list[Path]
-) -> Iterator[Callable[[Result, Joined, Path, Progress], None]]:
+) -> Iterator[Callable[[Compressed, Joined, Path, Progress], None]]:
     """Claim the folder before the long work, and yield the function that fills it."""
     if folder is None:
         yield lambda *arguments: None
         return
     with staged(folder, FILES, force, inputs) as stage:
 
-        def write(result: Result, source: Joined, path: Path, progress: Progress) -> None:
+        def write(result: Compressed, source: Joined, path: Path, progress: Progress) -> None:
             result["report"] = str(folder / FILES[-1])
             _write(stage, result, source, Container(path), progress)
 
         yield write
 
 
-def _write(folder: Path, result: Result, source: Joined, container: Container, progress: Progress) -> None:
+def _write(
+    folder: Path, result: Compressed, source: Joined, container: Container, progress: Progress
+) -> None:
     from ..media.writer import write_video
     from ..report.compression import Closeup, write_compression
 
     clip, count, cell = source.format, result["frames"], result["worst_cell"]
+    assert cell  # Only format 1 has none.
     whole = Region(0, 0, clip.width, clip.height)
     decoded = play(container, range(count), whole, as_planes=True)
     shown = range(count)[max(0, min(cell["frame"] - _VIDEO_FRAMES // 2, count - _VIDEO_FRAMES)) :][

@@ -7,14 +7,17 @@ import numpy as np
 from ..tensor.model import Fit
 from . import plots
 from .page import Media, Section, write_report
-from .tables import METHODS, Result, compare_table
+from .research_tables import METHODS, compare_table
+from .results.research import Comparison, MeasuredFit
 
 
-def fit_pictures(result: Result, fits: dict[str, Fit], region_picture: bytes) -> tuple[Media, ...]:
-    errors = {label: result[name]["frame_rmse"] for name, label in METHODS.items()}
+def fit_pictures(
+    measured: dict[str, MeasuredFit], fits: dict[str, Fit], start: int, region_picture: bytes
+) -> tuple[Media, ...]:
+    errors = {label: measured[name]["frame_rmse"] for name, label in METHODS.items()}
     weights = {label: fits[name].weights for name, label in METHODS.items()}
     objectives = {label: fits[name].objective for name, label in METHODS.items()}
-    numbers = result["start"] + np.arange(result["shape"][2])
+    numbers = start + np.arange(len(errors["LRAT"]))
     return (
         Media("The region, marked on the first frame.", region_picture),
         Media("Error per frame.", plots.lines(errors, "Frame", "RMS error (grey levels)", numbers)),
@@ -26,7 +29,7 @@ def fit_pictures(result: Result, fits: dict[str, Fit], region_picture: bytes) ->
     )
 
 
-def write_comparison(folder: Path, result: Result, details: tuple[Media, ...]) -> None:
+def write_comparison(folder: Path, result: Comparison, details: tuple[Media, ...]) -> None:
     """``folder`` already holds comparison.mp4 and frames.png."""
     pictures = (
         Media("Original, LRAT and modALS.", (folder / "comparison.mp4").read_bytes(), wide=True),

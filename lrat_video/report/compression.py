@@ -7,8 +7,10 @@ import numpy as np
 
 from . import plots
 from .page import Media, Section, write_report
+from .results.files import (
+    Compressed,
+)
 from .savings import savings_table
-from .tables import Result
 
 
 class Closeup(NamedTuple):
@@ -18,7 +20,7 @@ class Closeup(NamedTuple):
 
 def write_compression(
     folder: Path,
-    result: Result,
+    result: Compressed,
     shown: range,
     qualities: list[float],
     closeups: list[Closeup],

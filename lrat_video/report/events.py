@@ -2,21 +2,22 @@
 
 from pathlib import Path
 
-from .tables import Result, Table, duration_text, write_csv
+from .results.events import Detected, EventRow, Found
+from .tables import Table, duration_text, write_csv
 
 _BOX = ["x", "y", "width", "height"]
 _COLUMNS = ["file", "first_frame", "last_file", "last_frame", "start", "end", "time", *_BOX, "clip"]
 
 
-def _when(event: Result) -> str:
+def _when(event: EventRow) -> str:
     return event["time"][:19].replace("T", " ") if event["time"] else f"{event['start']:.1f} s"
 
 
-def event_caption(number: int, event: Result) -> str:
+def event_caption(number: int, event: EventRow) -> str:
     return f"{number}. {_when(event)}, for {event['end'] - event['start']:.1f} s, in {event['file']}"
 
 
-def events_table(result: Result) -> Table:
+def events_table(result: Found | Detected) -> Table:
     events = result["events"]
     rows = [
         [
@@ -30,11 +31,12 @@ def events_table(result: Result) -> Table:
         for event in events
     ]
     title = {0: "No events", 1: "1 event"}.get(len(events), f"{len(events)} events")
+    remarks = []
     if "files" in result:
         title += f" in {duration_text(result['duration'])} of footage"
-    remarks = [f"Not searched: {row['error']}" for row in result.get("damaged", [])]
+        remarks = [f"Not searched: {row['error']}" for row in result["damaged"]]
     return Table(title, ["File", "When", "Lasts", "Frames", "Box (X,Y,W,H)"] if rows else [], rows, remarks)
 
 
-def write_event_table(path: Path, events: list[Result]) -> None:
-    write_csv(path, _COLUMNS, (event | dict(zip(_BOX, event["box"], strict=True)) for event in events))
+def write_event_table(path: Path, events: list[EventRow]) -> None:
+    write_csv(path, _COLUMNS, ({**event, **dict(zip(_BOX, event["box"], strict=True))} for event in events))

@@ -2,12 +2,13 @@
 
 import base64
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import NamedTuple
 
 import jinja2
 
-from .tables import Result, Table
+from .tables import Table
 
 
 class Media(NamedTuple):
@@ -37,7 +38,7 @@ class Section(NamedTuple):
     media: tuple[Media, ...] = ()
 
 
-def write_report(folder: Path, title: str, sections: list[Section], result: Result) -> None:
+def write_report(folder: Path, title: str, sections: list[Section], result: Mapping[str, object]) -> None:
     """Write report.html and report.json."""
     loader = jinja2.PackageLoader("lrat_video.report")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)

@@ -1,10 +1,12 @@
 """The page that ``reproduce`` writes."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 from . import plots
 from .page import Media, Section, write_report
-from .tables import METHODS, Result, compare_table, reproduce_tables
+from .research_tables import METHODS, compare_table, reproduce_tables
+from .results.research import Reproduction
 
 CLIP_FILES = ("comparison.mp4", "frames.png", "factors.npz")
 """What is kept of each clip's comparison, under the clip's key."""
@@ -17,7 +19,7 @@ _INTRODUCTION = (
 )
 
 
-def write_reproduction(folder: Path, result: Result) -> None:
+def write_reproduction(folder: Path, result: Reproduction) -> None:
     """Write the plots and the page. ``folder`` already holds each clip's files."""
 
     def plot(name: str, caption: str, data: bytes) -> Media:
@@ -25,14 +27,18 @@ def write_reproduction(folder: Path, result: Result) -> None:
         return Media(caption, data)
 
     media: dict[str, tuple[Media, ...]] = {}
+    series: dict[str, Sequence[float]]
     if path := result.get("rank_path"):
         series = {"Estimated": path["ranks"], "True": [path["true_rank"]] * len(path["ranks"])}
         picture = plots.lines(series, "lambda", "Rank", path["penalties"])
         media["rank_path"] = (plot("rank-path.png", "Our version of the paper's Figure 1.", picture),)
     if table := result.get("rank_table"):
         cells = [cell for cell in table["cells"] if cell["side"] == 20]
-        columns = {"Paper": "paper", "Algorithm 1 here": "ours", "estimate_rank": "estimate_rank"}
-        series = {label: [cell[key]["mean"] for cell in cells] for label, key in columns.items()}
+        series = {
+            "Paper": [cell["paper"]["mean"] for cell in cells],
+            "Algorithm 1 here": [cell["ours"]["mean"] for cell in cells],
+            "estimate_rank": [cell["estimate_rank"]["mean"] for cell in cells],
+        }
         picture = plots.lines(
             series, "True rank", "Mean estimate, 20x20x20", [cell["true_rank"] for cell in cells]
         )
@@ -48,8 +54,8 @@ def write_reproduction(folder: Path, result: Result) -> None:
             plot("objective.png", "Our version of Figure 2(b).", objective),
         )
     sections = [Section("Method", (_INTRODUCTION,))]
-    for key, table in reproduce_tables(result).items():
-        sections.append(Section(table.title, (), (table._replace(title=""),), media.get(key, ())))
+    for key, shown in reproduce_tables(result).items():
+        sections.append(Section(shown.title, (), (shown._replace(title=""),), media.get(key, ())))
     for key, clip in result.get("video", {}).items():
         pictures = tuple(
             Media(f"{clip['label']}: {what}.", (folder / f"{key}-{name}").read_bytes(), wide=True)

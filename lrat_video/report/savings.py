@@ -3,7 +3,15 @@
 import json
 from pathlib import Path
 
-from .tables import Result, Table, duration_text, frames_text, ratio_text, size_text, write_csv
+from .results.files import (
+    Compressed,
+    CompressedTree,
+    FileFacts,
+    Info,
+    NotCompressed,
+    TreeInfo,
+)
+from .tables import Table, duration_text, frames_text, ratio_text, size_text, write_csv
 
 _COLUMNS = ["input", "output", "status", "frames", "width", "height", "input_bytes", "raw_bytes", "bytes"]
 _COLUMNS += ["psnr", "worst_frame_psnr", "max_error", "motion_bytes", "seconds", "error", "notes"]
@@ -15,7 +23,7 @@ def ranges_text(ranges: list[list[int]]) -> str:
     return ", ".join(f"{first}-{last}" if last > first else f"{first}" for first, last in ranges)
 
 
-def _promise_rows(facts: Result) -> list[list[str]]:
+def _promise_rows(facts: FileFacts) -> list[list[str]]:
     if not facts["worst_cell"]:
         return []
     moving = "none" if facts["object_psnr"] is None else f"{facts['object_psnr']:.2f} dB"
@@ -23,7 +31,7 @@ def _promise_rows(facts: Result) -> list[list[str]]:
     return [["Moving things", moving], ["Floor reached", f"{facts['worst_cell_psnr']:.2f} dB ({place})"]]
 
 
-def file_table(name: str, facts: Result) -> Table:
+def file_table(name: str, facts: FileFacts) -> Table:
     size, layers = facts["bytes"], facts["layers"]
     low_rank, motion = (
         f"{size_text(layers[key]['bytes'])}, {layers[key]['area']:.0%} of the picture"
@@ -68,21 +76,22 @@ def file_table(name: str, facts: Result) -> Table:
     return Table(f"{title}{frames_text(facts['frames'])}, {facts['duration']:.1f} s", [], rows, [])
 
 
-def _is_mostly_sound(row: Result) -> bool:
-    return "layers" in row and 2 * row["layers"]["sound"]["bytes"] > row["bytes"]
+def _is_mostly_sound(row: FileFacts) -> bool:
+    return 2 * row["layers"]["sound"]["bytes"] > row["bytes"]
 
 
-def savings_table(result: Result) -> Table:
+def savings_table(result: Compressed) -> Table:
     table = file_table(result["output"], result)
     table.rows.append(["Time", f"{result['seconds']:.1f} s"])
     if result["larger_than_input"]:
         table.remarks.append(
             "The result is LARGER than the input. Keep the input, or ask for a lower --psnr."
         )
-    if result["worst_cell_psnr"] < min(result["psnr"] - _SMEAR_GAP, _SMEAR_PSNR):
+    cell, floor = result["worst_cell"], result["worst_cell_psnr"]
+    if cell and floor is not None and floor < min(result["psnr"] - _SMEAR_GAP, _SMEAR_PSNR):
         table.remarks.append(
             "One cell is far below the mean: a passer-by may be smeared. Look at it with export "
-            f"--start {result['worst_cell']['frame']} --frames 1 --against ORIGINAL; --floor keeps more."
+            f"--start {cell['frame']} --frames 1 --against ORIGINAL; --floor keeps more."
         )
     if _is_mostly_sound(result):
         table.remarks.append("The sound takes more than the pictures; --no-audio leaves it out.")
@@ -91,7 +100,7 @@ def savings_table(result: Result) -> Table:
     return table
 
 
-def info_table(result: Result) -> Table:
+def info_table(result: Info) -> Table:
     table = file_table(result["file"], result)
     table.rows.extend([["Chunks", f"{result['chunks']}"], ["Format version", f"{result['format_version']}"]])
     table.remarks.extend(f"Warning when it was made: {note}" for note in result["notes"])
@@ -108,14 +117,14 @@ def info_table(result: Result) -> Table:
     return table
 
 
-def archive_table(result: Result) -> Table:
-    def sizes(row: Result) -> list[str]:
+def archive_table(result: CompressedTree) -> Table:
+    def sizes(row: Compressed | CompressedTree) -> list[str]:
         ratio = ratio_text(row["bytes"], row["input_bytes"]) if row["bytes"] else ""
         return [f"{row['frames']}", size_text(row["input_bytes"]), size_text(row["bytes"]), ratio]
 
     rows = [
         [row["input"], "FAILED", *[""] * 6]
-        if row["status"] == "failed"
+        if "error" in row
         else [
             row["input"],
             row["status"] + " *" * bool(row["notes"]),
@@ -125,13 +134,14 @@ def archive_table(result: Result) -> Table:
         ]
         for row in result["files"]
     ]
+    good = [row for row in result["files"] if "error" not in row]
     header = ["Clip", "Status", "Frames", "Input", "Output", "Saving", "PSNR", "Floor"]
     remarks = [f"Tables: {', '.join(result['tables'])}"]
-    if larger := sum(row.get("larger_than_input", False) for row in result["files"]):
+    if larger := sum(row["larger_than_input"] for row in good):
         remarks.insert(0, f"{larger} came out LARGER than the input; keep those inputs, or lower --psnr.")
-    if any(row.get("notes") for row in result["files"]):
+    if any(row["notes"] for row in good):
         remarks.insert(0, "* With a warning, as for damage; read its notes before deleting the input.")
-    if loud := sum(map(_is_mostly_sound, result["files"])):
+    if loud := sum(map(_is_mostly_sound, good)):
         remarks.insert(0, f"In {loud}, the sound takes more than the pictures; --no-audio leaves it out.")
     if result["too_recent"]:
         remarks.insert(0, f"{len(result['too_recent'])} too recent for --older-than, and left alone.")
@@ -139,22 +149,22 @@ def archive_table(result: Result) -> Table:
     return Table(title, header, [*rows, ["Total", "", *sizes(result), "", ""]], remarks)
 
 
-def write_tables(stem: Path, result: Result) -> None:
+def write_tables(stem: Path, result: CompressedTree) -> None:
     """Write an archive's result as STEM.csv and STEM.json."""
 
-    def cells(row: Result) -> Result:
-        sizes = {
-            f"{name}_bytes": row["layers"][name]["bytes"] for name in ("motion", "sound") if "layers" in row
-        }
-        return row | sizes | {"notes": " ".join(row.get("notes", []))}
+    def cells(row: Compressed | NotCompressed) -> dict[str, object]:
+        if "error" in row:
+            return dict(row)
+        sizes = {f"{name}_bytes": row["layers"][name]["bytes"] for name in ("motion", "sound")}
+        return {**row, **sizes, "notes": " ".join(row["notes"])}
 
     stem.with_suffix(".json").write_text(json.dumps(result, indent=2, allow_nan=False) + "\n", "utf-8")
     write_csv(stem.with_suffix(".csv"), _COLUMNS, map(cells, result["files"]))
 
 
-def tree_table(result: Result) -> Table:
+def tree_table(result: TreeInfo) -> Table:
     """For ``info`` on a tree."""
-    rows, remarks = [], []
+    rows = []
     for row in result["files"]:
         if "error" in row:
             rows.append([row["file"], *[""] * 5, "UNREADABLE"])
@@ -180,14 +190,22 @@ def tree_table(result: Result) -> Table:
                 state,
             ]
         )
-        remarks += row.get("differences", [])
     title = f"{len(rows)} files, {duration_text(result['duration'])}, {size_text(result['bytes'])}"
     return Table(
-        title, ["File", "Recorded", "Lasts", "Size", "PSNR", "Floor", ""], rows, remarks + _kept(result)
+        title,
+        ["File", "Recorded", "Lasts", "Size", "PSNR", "Floor", ""],
+        rows,
+        differences(result) + _kept(result),
     )
 
 
-def _kept(result: Result) -> list[str]:
+def differences(result: Info | TreeInfo) -> list[str]:
+    if "files" not in result:
+        return result.get("differences", [])
+    return [text for row in result["files"] if "error" not in row for text in differences(row)]
+
+
+def _kept(result: Info | TreeInfo) -> list[str]:
     if "kept" not in result:
         return []
     return [

@@ -21,7 +21,8 @@ from ..media.source import Source
 from ..media.writer import write_video
 from ..report import metrics
 from ..report.comparison import fit_pictures, write_comparison
-from ..report.tables import METHODS, Result
+from ..report.research_tables import METHODS
+from ..report.results.research import Comparison, MeasuredFit, Method, StoredFit
 from ..tensor.api import Problem
 from ..tensor.model import Fit
 from .busiest import busiest_region
@@ -57,7 +58,7 @@ def compare(
     seed: int = 0,
     force: bool = False,
     progress: Progress = silent,
-) -> Result:
+) -> Comparison:
     folder = output or Path("outputs", clip_name(given))
     wanted = selection._replace(frames=selection.frames or FRAMES)
     whole = Source(given, wanted._replace(roi=None), gray=True)
@@ -84,7 +85,27 @@ def compare(
         save_factors(stage / "factors.npz", fits, source.format, source.region, selection.start, timing)
         stored = load_factors(stage / "factors.npz")
         decoded = {name: np.stack([frame.pixels for frame in stored.frames(name)]) for name in METHODS}
-        result: Result = {
+        header = Header(source.format, Origin(*source.region[:2], selection.start, source.input_bytes))
+        panels = {f"{label}, rank {fits[name].rank}": decoded[name] for name, label in METHODS.items()}
+        with ThreadPoolExecutor(2) as pool:
+            written = pool.submit(_write_pictures, stage, {"Original": original} | panels, frames, source)
+            files = {
+                name: pool.submit(_stored, fit, stage / f"{name}.lrat", original, header, timing)
+                for name, fit in fits.items()
+            }
+            measured = {
+                name: _measure(
+                    fit, original, decoded[name], seconds[name], stored_bytes(stage / "factors.npz", name)
+                )
+                for name, fit in fits.items()
+            }
+            marked = pictures.png_bytes(pictures.marked(next(iter(whole)).pixels, source.region))
+            details = fit_pictures(measured, fits, selection.start, marked)
+            methods: dict[str, Method] = {name: {**measured[name], **files[name].result()} for name in fits}
+            written.result()
+        if rule := problem.rule:
+            methods["lrat"].update({"penalty": rule.penalty, "sigma": rule.sigma, "gamma": rule.gamma})
+        result: Comparison = {
             "name": clip_name(given),
             "input": given,
             "shape": [*original.shape[1:], len(original)],
@@ -98,28 +119,9 @@ def compare(
             "value_range": source.format.value_range,
             "files": [str(folder / name) for name in FILES],
             "notes": source.notes,
+            "lrat": methods["lrat"],
+            "modals": methods["modals"],
         }
-        header = Header(source.format, Origin(*source.region[:2], selection.start, source.input_bytes))
-        panels = {f"{label}, rank {fits[name].rank}": decoded[name] for name, label in METHODS.items()}
-        with ThreadPoolExecutor(2) as pool:
-            written = pool.submit(_write_pictures, stage, {"Original": original} | panels, frames, source)
-            files = {
-                name: pool.submit(_stored, fit, stage / f"{name}.lrat", original, header, timing)
-                for name, fit in fits.items()
-            }
-            for name, fit in fits.items():
-                result[name] = _measure(fit, original, decoded[name]) | {
-                    "seconds": seconds[name],
-                    "factor_bytes": stored_bytes(stage / "factors.npz", name),
-                }
-            details = fit_pictures(
-                result, fits, pictures.png_bytes(pictures.marked(next(iter(whole)).pixels, source.region))
-            )
-            for name, future in files.items():
-                result[name] |= future.result()
-            written.result()
-        if problem.rule:
-            result["lrat"] |= problem.rule._asdict()
         write_comparison(stage, result, details)
     return result
 
@@ -149,7 +151,7 @@ def _fit_both(
     return {"lrat": sparse, "modals": plain}, seconds
 
 
-def _measure(fit: Fit, original: np.ndarray, decoded: np.ndarray) -> Result:
+def _measure(fit: Fit, original: np.ndarray, decoded: np.ndarray, seconds: float, size: int) -> MeasuredFit:
     errors = metrics.frame_errors(original, decoded)
     return {
         "rank": fit.rank,
@@ -160,10 +162,12 @@ def _measure(fit: Fit, original: np.ndarray, decoded: np.ndarray) -> Result:
         "iterations": len(fit.objective),
         "converged": fit.converged,
         "frame_rmse": np.sqrt(errors / original[0].size).round(3).tolist(),
+        "seconds": seconds,
+        "factor_bytes": size,
     }
 
 
-def _stored(fit: Fit, path: Path, original: np.ndarray, header: Header, timing: np.ndarray) -> Result:
+def _stored(fit: Fit, path: Path, original: np.ndarray, header: Header, timing: np.ndarray) -> StoredFit:
     """The size of the fit as a real file, and the quality decoded from that file."""
     write_fit(path, fit, original, header, timing)
     decoded = open_lrat(path)[:]

@@ -4,11 +4,11 @@ docs/paper.md lists the choices that the paper leaves open.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from ..base.progress import Progress
+from ..report.results.research import RankPath, Ranks, Run, TableCell
 from ..tensor import paper
 from ..tensor.api import Problem
 from ..tensor.model import Terms
@@ -42,7 +42,7 @@ def random_tensor(side: int, rank: int, draw: Callable[[tuple[int, int]], np.nda
     return Terms.pack(np.ones(rank), [draw((side, rank)) for _ in range(3)]).to_tensor()
 
 
-def rank_path(seed: int, progress: Progress) -> dict[str, Any]:
+def rank_path(seed: int, progress: Progress) -> RankPath:
     """Section 6.1: one 10x10x10 tensor of rank 5, R = 10, and lambda from 0 to 0.1."""
     problem = Problem(
         random_tensor(10, 5, np.random.default_rng([seed, 1]).random), 10, "paper", MAX_ITER, seed=seed
@@ -62,10 +62,11 @@ def table_trial(side: int, rank: int, trial: int, seed: int) -> tuple[int, int, 
     return problem.lrat("auto").rank, estimate_rank(tensor, side, seed).rank, bool(problem.notes)
 
 
-def table_cell(side: int, rank: int, trials: list[tuple[int, int, bool]]) -> dict[str, Any]:
+def table_cell(side: int, rank: int, trials: list[tuple[int, int, bool]]) -> TableCell:
     counted, estimated, guarded = np.array(trials).T
+    mean, deviation = TABLE_1[side, rank]
 
-    def summary(ranks: np.ndarray) -> dict[str, float]:
+    def summary(ranks: np.ndarray) -> Ranks:
         return {
             "mean": float(ranks.mean()),
             "std": float(ranks.std()),
@@ -75,17 +76,17 @@ def table_cell(side: int, rank: int, trials: list[tuple[int, int, bool]]) -> dic
     return {
         "side": side,
         "true_rank": rank,
-        "paper": dict(zip(("mean", "std"), TABLE_1[side, rank], strict=True)),
+        "paper": {"mean": mean, "std": deviation},
         "ours": summary(counted) | {"gamma_guarded": int(guarded.sum())},
         "estimate_rank": summary(estimated),
     }
 
 
-def convergence(seed: int) -> dict[str, Any]:
+def convergence(seed: int) -> dict[str, Run]:
     """Section 6.3: one 5x5x5 tensor of rank 3, R = 5. Residuals are ``||A - B||^2``."""
     tensor = random_tensor(5, 3, np.random.default_rng([seed, 3]).random)
     problem = Problem(tensor, 5, "paper", MAX_ITER, seed=seed)
-    result = {}
+    result: dict[str, Run] = {}
     for name, fit in {"modals": problem.lrat(0.0), "lrat": problem.lrat("auto")}.items():
         terms, residuals = random_start(tensor.shape, 5, np.random.default_rng(seed)), []
         for _ in fit.objective:  # The same run again, a step at a time, to see the residual.

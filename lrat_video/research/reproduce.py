@@ -14,7 +14,7 @@ from ..media.images import check_apart
 from ..media.inputs import clip_name
 from ..media.source import Source
 from ..report.reproduction import CLIP_FILES, write_reproduction
-from ..report.tables import Result
+from ..report.results.research import PaperFit, Reproduction, TableCell, VideoRun
 from . import experiments, i2r
 from .compare import compare
 
@@ -42,9 +42,9 @@ def reproduce(
     seed: int = 0,
     force: bool = False,
     progress: Progress = silent,
-) -> Result:
+) -> Reproduction:
     notes: list[str] = []
-    result: Result = {"seed": seed, "notes": notes}
+    result: Reproduction = {"seed": seed, "notes": notes}
     clips = (
         _clips({"fountain": fountain, "lobby": lobby}, stand_in, notes) if which in ("video", "all") else []
     )
@@ -84,7 +84,7 @@ def _clips(given: dict[str, str | None], stand_in: str | None, notes: list[str])
     return clips
 
 
-def _table(trials: int, seed: int, progress: Progress) -> list[Result]:
+def _table(trials: int, seed: int, progress: Progress) -> list[TableCell]:
     cells, pool = [], ThreadPoolExecutor(os.cpu_count())
     try:
         for index, cell in enumerate(experiments.TABLE_1):
@@ -100,7 +100,7 @@ def _table(trials: int, seed: int, progress: Progress) -> list[Result]:
     return cells
 
 
-def _video(clip: _Clip, stage: Path, max_iter: int | None, seed: int, progress: Progress) -> Result:
+def _video(clip: _Clip, stage: Path, max_iter: int | None, seed: int, progress: Progress) -> VideoRun:
     folder = stage / clip.key
     ours = compare(
         clip.path,
@@ -116,7 +116,8 @@ def _video(clip: _Clip, stage: Path, max_iter: int | None, seed: int, progress: 
         (folder / name).rename(stage / f"{clip.key}-{name}")
     shutil.rmtree(folder)
     del ours["files"]
-    label, paper = f"{clip_name(clip.path)} (a stand-in, not the paper's clip)", None
+    paper: PaperFit | None = None
+    label = f"{clip_name(clip.path)} (a stand-in, not the paper's clip)"
     if clip.sequence and clip.status == "fragment":
         label = (
             f"{clip.sequence.title} (a fragment of {ours['shape'][2]} frames, not the paper's 220 in a row)"

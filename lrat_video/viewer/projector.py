@@ -5,7 +5,7 @@ import threading
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 import cv2
 import numpy as np
@@ -20,7 +20,6 @@ from ..codec.decode.decoder import DecodedBackground
 from ..codec.decode.player import Player
 from ..jobs.restoring import Piece, frame_at, frames_of, span_between, write_pieces
 from ..media.writer import write_video
-from ..report.tables import Result
 from .library import Recording, text
 from .timeline import GAP
 
@@ -29,11 +28,20 @@ _MOST_SAMPLES, _TICK = 160_000_000, Fraction(1, 90_000)
 """The luma samples in one segment, which bounds memory; the unit of a segment's times."""
 
 
+class SegmentFacts(TypedDict):
+    file: str
+    name: str
+    first: int
+    start: float
+    size: list[int]
+    times: list[float]
+
+
 class Segment(NamedTuple):
     """Fragmented MP4, and what the page must know of it."""
 
     data: bytes
-    facts: Result
+    facts: SegmentFacts
 
 
 class Projector:
@@ -121,9 +129,15 @@ def _encoded(recording: Recording, container: Container, span: range, frames: li
     times.append(times[-1] + max(round(min(frames[-1].duration * clip.tick, Fraction(GAP)) / _TICK), 1))
     timed = (Frame(_even(one.planes), a, b - a) for one, a, b in zip(frames, times, times[1:], strict=False))
     write_video(data, timed, replace(clip, tick=_TICK), _CRF, preset="ultrafast")
-    facts = {"file": recording.key, "name": text(recording.path.name), "first": span.start}
-    facts |= {"start": recording.start + float(frames[0].time * clip.tick), "size": [clip.width, clip.height]}
-    return Segment(data.getvalue(), facts | {"times": [round(float(time * _TICK), 5) for time in times]})
+    facts: SegmentFacts = {
+        "file": recording.key,
+        "name": text(recording.path.name),
+        "first": span.start,
+        "start": recording.start + float(frames[0].time * clip.tick),
+        "size": [clip.width, clip.height],
+        "times": [round(float(time * _TICK), 5) for time in times],
+    }
+    return Segment(data.getvalue(), facts)
 
 
 def _even(planes: Planes) -> Planes:

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterable
+from typing import TypedDict
 
 import numpy as np
 
@@ -9,13 +10,31 @@ from ..base.clip import Region
 from ..base.errors import DamagedFileError, LratError, explain
 from ..finding.events import Searched, events_in
 from ..finding.search import activity_of
-from ..report.tables import Result
 from .library import Recording, text
 
 GAP = 2.0
 """Seconds without a new picture that show as a gap, and that playing passes over."""
 _CHECKED_BYTES, _MOST_EVENTS = 64 << 20, 20_000
 """Of more footage than this, damage is found only as it is played."""
+
+
+class Picture(TypedDict):
+    file: str
+    frame: int
+    box: str
+
+
+class ShownEvent(TypedDict):
+    start: float
+    end: float
+    picture: Picture
+
+
+class Overview(TypedDict):
+    recorded: list[list[float]]
+    damaged: list[list[float]]
+    events: list[ShownEvent]
+    notes: list[str]
 
 
 def merged(spans: Iterable[tuple[float, float]], apart: float = GAP) -> list[list[float]]:
@@ -28,7 +47,7 @@ def merged(spans: Iterable[tuple[float, float]], apart: float = GAP) -> list[lis
     return out
 
 
-def overview(recordings: list[Recording], start: float, end: float, region: Region | None) -> Result:
+def overview(recordings: list[Recording], start: float, end: float, region: Region | None) -> Overview:
     """A file with no activity index is decoded only to search a region."""
     searched, notes, spans, unindexed, budget = [], [], [], 0, _CHECKED_BYTES
     for recording in recordings:
@@ -53,12 +72,12 @@ def overview(recordings: list[Recording], start: float, end: float, region: Regi
     if unindexed:
         how = "they were searched by decoding" if region else "drag a region to search them by decoding"
         notes.append(f"{unindexed} of these files have no activity index; {how}.")
-    keys, events = {str(one.path): one.key for one in recordings}, []
+    keys, events = {str(one.path): one.key for one in recordings}, list[ShownEvent]()
     for event in events_in(searched, region):
         time, best = event.time or 0, event.best
         if time < end and start < time + event.end - event.start:
-            picture = {"file": keys[best.searched.name], "frame": best.stretch.best_frame}
-            picture["box"] = ",".join(map(str, best.stretch.best_box))
+            box = ",".join(map(str, best.stretch.best_box))
+            picture = Picture(file=keys[best.searched.name], frame=best.stretch.best_frame, box=box)
             events.append({"start": time, "end": time + event.end - event.start, "picture": picture})
     if len(events) > _MOST_EVENTS:
         notes.append(f"The first {_MOST_EVENTS} of {len(events)} events are shown; search a region.")

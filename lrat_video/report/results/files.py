@@ -1,0 +1,167 @@
+"""The results of compress, decompress, export and info. docs/commands.md explains the keys."""
+
+from typing import Literal, NotRequired, Required, TypedDict, final
+
+
+class Layer(TypedDict):
+    bytes: int
+    area: NotRequired[float]
+    background_bytes: NotRequired[int]
+    mend_bytes: NotRequired[int]
+    activity_bytes: NotRequired[int]
+
+
+class Cell(TypedDict):
+    frame: int
+    x: int
+    y: int
+
+
+class TrackFacts(TypedDict):
+    kind: str
+    codec: str
+
+
+class SegmentFacts(TypedDict):
+    name: str
+    recorded: str | None
+    first_frame: int
+    frames: int
+
+
+class FileFacts(TypedDict):
+    format_version: int
+    frames: int
+    width: int
+    height: int
+    gray: bool
+    duration: float
+    pixel_aspect: list[int]
+    value_range: list[float] | None
+    colour: dict[str, int]
+    chunks: int
+    bytes: int
+    input_bytes: int
+    raw_bytes: int
+    psnr: float
+    worst_frame: int
+    worst_frame_psnr: float
+    max_error: int
+    object_psnr: float | None
+    worst_cell_psnr: float | None
+    worst_cell: Cell | None
+    layers: dict[str, Layer]
+    recorded: str | None
+    recorded_from: str | None
+    title: str | None
+    tracks: list[TrackFacts]
+    segments: list[SegmentFacts]
+    notes: list[str]
+
+
+@final
+class Compressed(FileFacts):
+    """``status`` is that of one among many clips."""
+
+    input: str
+    output: str
+    whole_input: bool
+    larger_than_input: bool
+    seconds: float
+    resumed_frames: NotRequired[int]
+    report: NotRequired[str]
+    status: NotRequired[Literal["done", "skipped"]]
+
+
+@final
+class NotCompressed(TypedDict):
+    input: str
+    output: str
+    status: Literal["failed"]
+    error: str
+
+
+@final
+class TooRecent(TypedDict):
+    input: str
+    too_recent: list[str]
+
+
+@final
+class CompressedTree(TypedDict):
+    files: list[Compressed | NotCompressed]
+    done: int
+    skipped: int
+    failed: int
+    bytes: int
+    input_bytes: int
+    raw_bytes: int
+    frames: int
+    passed_over: list[str]
+    too_recent: list[str]
+    tables: list[str]
+    seconds: float
+
+
+@final
+class Decompressed(TypedDict):
+    file: NotRequired[str]
+    output: str
+    frames: int
+    width: int
+    height: int
+    bytes: int
+    lost_frames: list[list[int]]
+    end_lost: bool
+    seconds: float
+
+
+@final
+class NotDecompressed(TypedDict):
+    file: str
+    output: str
+    error: str
+
+
+@final
+class DecompressedTree(TypedDict):
+    files: list[Decompressed | NotDecompressed]
+    output: str
+    failed: int
+    frames: int
+    bytes: int
+
+
+class Exported(TypedDict):
+    files: list[str]
+
+
+@final
+class Info(FileFacts, total=False):
+    """Beside ``file``, what --verify adds, and then what --against adds."""
+
+    file: Required[str]
+    damaged_frames: list[list[int]]
+    end_lost: bool
+    faults: list[str]
+    failed: bool
+    kept: list[str]
+    differences: list[str]
+
+
+@final
+class NoInfo(TypedDict):
+    file: str
+    error: str
+    failed: bool
+
+
+@final
+class TreeInfo(TypedDict):
+    files: list[Info | NoInfo]
+    bytes: int
+    input_bytes: int
+    frames: int
+    duration: float
+    failed: int
+    kept: NotRequired[list[str]]

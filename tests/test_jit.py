@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from lrat_video.base import jit
 from lrat_video.base.jit import fast_kernel, kernel
@@ -78,3 +79,20 @@ def test_every_value_in_a_kernel_comes_from_a_stamped_file():
                 missed += [] if home in stamped else [(path.name, home.name)]
     assert len(stamped) > 10
     assert missed == []
+
+
+@pytest.mark.parametrize(
+    "rename",
+    [
+        "del caching.IndexDataCacheFile",
+        "del caching.IndexDataCacheFile._save_index",
+        "caching.Cache._impl = property(lambda self: self.gone, lambda self, value: None)",
+    ],
+)
+def test_kernels_run_without_a_cache_if_numba_renames_a_private_name(rename):
+    script = (
+        f"import numpy as np; from numba.core import caching; {rename}\n"
+        "from lrat_video.base import jit; from lrat_video.tensor.products import dot\n"
+        "print(dot(np.ones(3), np.ones(3)), jit._uncached['dot'])"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script]).startswith(b"3.0 They cannot be cached")

@@ -1,6 +1,10 @@
 """Errors and warnings. Every message is one line: the cause, then what to try."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+_NO_MEMORY = "Insufficient memory", "std::bad_alloc", "can't start new thread"
+"""How OpenCV, C++ and Python's threads say it."""
 
 
 class LratError(Exception):
@@ -27,6 +31,17 @@ class LratWarning(UserWarning):
     """The work was done, with something the user should know."""
 
 
+@contextmanager
+def naming(path: object) -> Iterator[None]:
+    """Whatever goes wrong in the block is an LratError that names this file, so that others can go on."""
+    try:
+        yield
+    except LratError:
+        raise
+    except Exception as error:
+        raise LratError(f"{path}: {explain(error)}") from error
+
+
 def first_and_more(items: Sequence[object]) -> str:
     """Name the first of a list that may be too long for one line."""
     return f"{items[0]} and {len(items) - 1} more" if len(items) > 1 else str(items[0])
@@ -38,7 +53,7 @@ def explain(error: BaseException) -> str:
         text = str(error)
     elif isinstance(error, KeyboardInterrupt):
         text = "Interrupted; no unfinished result was kept under its name."
-    elif isinstance(error, MemoryError):
+    elif isinstance(error, MemoryError) or any(sign in str(error) for sign in _NO_MEMORY):
         text = "Out of memory; try a smaller region, fewer frames or fewer jobs."
     else:
         text = f"Unexpected {type(error).__name__}: {error}. Run again with --debug and report the traceback."

@@ -3,17 +3,17 @@
 import functools
 import hashlib
 import logging
-import sys
 import time
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import suppress
+from importlib import import_module
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import caching, cgutils, event
+from numba.core import event
 from numba.extending import intrinsic
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -26,7 +26,8 @@ int16, int32, int64, uint64 = (
 
 log = logging.getLogger(__name__)
 _FAST = {"reassoc", "contract", "nsz", "arcp"}
-_uncached: list[str] = []
+_uncached: dict[str, str] = {}
+"""For each kernel that has no cache, why not."""
 before_compiling: list[Callable[[], None]] = []
 """Called once, when the first kernel is not found in a cache that can be written."""
 _CONSTANTS = "jit.py", "limits.py", "model.py", "effort.py"
@@ -51,63 +52,32 @@ def kernel_sources() -> list[Path]:
     ]
 
 
-class _CacheFile(caching.IndexDataCacheFile):
-    """An entry that cannot be read, as after a power cut, is one that is missing."""
-
-    def _load_index(self) -> dict[Any, str]:
-        try:
-            return super()._load_index()
-        except Exception:
-            return {}
-
-    def _load_data(self, name: str) -> Any:
-        try:
-            return super()._load_data(name)
-        except Exception:
-            return None
-
-    def save(self, key: Any, data: Any) -> None:
-        """Numba numbers its files and lists one before writing it, which two processes can get wrong."""
-        name = f"{self._index_name[:-4]}.{hashlib.sha256(repr(key).encode()).hexdigest()[:12]}.nbc"
-        with suppress(OSError):
-            self._save_data(name, data)
-            self._save_index(self._load_index() | {key: name})
-
-
-class _Cache(caching.FunctionCache):
-    """A process that misses a kernel which another is compiling waits for that one, and loads it."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        super().__init__(function)
-        stamp = source_stamp(), self._impl.locator.get_source_stamp()
-        self._cache_file = _CacheFile(self.cache_path, self._impl.filename_base, stamp)
-        self._turn = ExitStack()
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        found = super().load_overload(signature, context)
-        if found is None and sys.platform != "win32":
-            import fcntl
-
-            self._turn.close()
-            with suppress(OSError):
-                path = Path(self.cache_path, f"{self._impl.filename_base}.lock")
-                fcntl.flock(self._turn.enter_context(path.open("ab")), fcntl.LOCK_EX)
-            if (found := super().load_overload(signature, context)) is not None:
-                self._turn.close()
-        return found
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with self._turn:
-            super().save_overload(signature, compiled)
-
-
 def _compile(function: F, **options: Any) -> F:
-    dispatcher = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)(function)
+    options |= {"no_cfunc_wrapper": True}
+    known = {name: value for name, value in options.items() if name == "fastmath" or _takes_option(name)}
+    dispatcher = numba.njit(nogil=True, error_model="numpy", **known)(function)
     try:
-        dispatcher._cache = _Cache(function)
-    except RuntimeError:  # Numba found no folder it may write to.
-        _uncached.append(function.__name__)
+        from .kernel_cache import attach
+
+        attach(dispatcher, source_stamp())
+    except RuntimeError:
+        _uncached[function.__name__] = (
+            "No cache folder is writable: set NUMBA_CACHE_DIR to do this only once."
+        )
+    except Exception:
+        _uncached[function.__name__] = (
+            f"They cannot be cached with Numba {numba.__version__}; try another version."
+        )
     return cast(F, dispatcher)
+
+
+@functools.cache
+def _takes_option(name: str) -> bool:
+    """The options that save compiling time are not documented ones."""
+    try:
+        return hasattr(import_module("numba.core.cpu").CPUTargetOptions, name)
+    except (ImportError, AttributeError):
+        return False
 
 
 def kernel(function: F) -> F:
@@ -134,11 +104,13 @@ def prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
     """In a kernel, ask the cache for the byte at this offset in an array. Any offset is safe."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        start = context.make_array(array)(context, builder, arguments[0]).data
-        address = builder.gep(builder.bitcast(start, cgutils.voidptr_t), [arguments[1]])
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
-        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(hint, [address, *map(cgutils.int32_t, (0, 3, 1))])  # Read, keep, data.
+        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        with suppress(AttributeError):  # It is only a hint, and Numba does not promise these names.
+            start = context.make_array(array)(context, builder, arguments[0]).data
+            address = builder.gep(builder.bitcast(start, byte), [arguments[1]])
+            name, kind = "llvm.prefetch.p0", ir.FunctionType(ir.VoidType(), [byte, word, word, word])
+            hint = builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
+            builder.call(hint, [address, *map(word, (0, 3, 1))])  # Read, keep, data.
 
     return numba.void(array, numba.int64), generate
 
@@ -154,7 +126,7 @@ def timed(work: Callable[[], T]) -> tuple[T, float]:
 @functools.cache
 def _announce() -> None:
     if _uncached:
-        log.info("Compiling kernels. No cache folder is writable: set NUMBA_CACHE_DIR to do this only once.")
+        log.info("Compiling kernels. %s", next(iter(_uncached.values())))
     else:
         log.info("Compiling kernels for this machine. This happens once and can take half a minute.")
         for call in before_compiling:

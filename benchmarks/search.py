@@ -77,7 +77,7 @@ def an_hour(source, target, hour):
     container = Container(source)
     frames, end = container.totals[:2]
     times = round(3600 / float(end * container.header.clip.tick))
-    unit, lengths, keys, clock = unpack_activity(container.extra(ACTIVITY), frames)
+    unit, lengths, keys, clock = unpack_activity(container.payload(ACTIVITY), frames)
     about = container.header.about._replace(recorded=Recorded(1_700_000_000 + 3600 * hour, "tags"))
     chunks = [container.chunk(entry) for entry in container.entries]
     with target.open("w+b") as file:

@@ -1,11 +1,14 @@
 """Compress fixed-camera video by low-rank tensor approximation.
 
-The names in ``__all__`` are the whole public API. Each loads on first use, so
+The names in ``__all__`` are the whole public API. They load on first use, so
 importing the package loads neither Numba nor OpenCV.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
+
+# Not on first use: once the folder of this name is imported, it would stand in the function's place.
+from .archive.api import archive
 
 if TYPE_CHECKING:
     from .base.errors import DamagedFileError, InputError, LratError, LratWarning, OutputError
@@ -26,6 +29,7 @@ __all__ = [
     "LratFile",
     "LratWarning",
     "OutputError",
+    "archive",
     "compress",
     "detect",
     "estimate_rank",

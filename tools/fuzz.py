@@ -30,8 +30,8 @@ from lrat_video.codec.decode.player import Player  # noqa: E402
 from lrat_video.codec.format.motion import Motion  # noqa: E402
 from lrat_video.codec.format.patches import pack_patches, unpack_patches  # noqa: E402
 from lrat_video.finding.events import Searched, events_in  # noqa: E402
+from lrat_video.jobs.accompaniment import Piece, packets_of  # noqa: E402
 from lrat_video.jobs.facts import file_facts  # noqa: E402
-from lrat_video.jobs.restoring import Piece, packets_of  # noqa: E402
 
 
 def mutated(data, rng):
@@ -95,6 +95,8 @@ def outcome(path, salvage, workers):
         events_in(filter(None, [Searched.indexed(container)]))
         tracks = unpack_tags(container.header.about.tags)[1]
         list(packets_of(Piece(container, range(container.length)), tracks, 0, None))
+        for segment in container.origins.files:
+            container.extras(segment)
         region = Region(0, 0, container.header.clip.width, container.header.clip.height)
         frames = sum(1 for _ in Player(container, workers, salvage).frames(range(container.length), region))
     except InputError:

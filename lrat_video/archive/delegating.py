@@ -1,52 +1,90 @@
-"""Give a whole recording to a Dask worker, if it sees the same files."""
+"""Run whole tasks: on Dask workers that see the same files, and otherwise here."""
 
-import logging
 import os
+import tempfile
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
+from typing import Protocol, Self, TypeVar
 
+from ..base.errors import explain
+from ..base.progress import Progress, silent
 from ..jobs.cluster import ClusterExecutor
 from ..jobs.executors import Executor, LocalExecutor
-from ..report.results.files import (
-    Compressed,
-    NotCompressed,
-)
-from .recording import Recording, compress_recording, failed
 
-log = logging.getLogger(__name__)
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
 
 
-def _sighting(recording: Recording, token: Path) -> tuple[bool, int, int] | None:
-    """Equal on two machines if they have the same input, and the same output folder, under these paths."""
+class Task(Protocol[T_co]):
+    @property
+    def first_input(self) -> str: ...
+
+    def absolute(self) -> Self:
+        """The same task for another process, which has another working folder and may be a second try."""
+
+    def run(self, executor: Executor, progress: Progress) -> T_co: ...
+
+    def failed(self, error: str) -> T_co:
+        """What stands for the result if there is none, as when workers keep dying on it."""
+
+
+class Crew:
+    """``folder`` is where the tasks write, or read back."""
+
+    def __init__(self, executor: Executor, folder: Path) -> None:
+        self.executor, self.folder = executor, folder
+        self.has_workers = isinstance(executor, ClusterExecutor)
+
+    def run(self, tasks: Sequence[Task[T]], progress: Progress) -> Iterator[T]:
+        """Each task's result, in order."""
+        with ExitStack() as stack:
+            token = self._token(stack) if tasks else None
+
+            def one(number: int) -> T:
+                def counted(label: str, done: int, total: int | None) -> None:
+                    progress(f"{label} ({number + 1} of {len(tasks)})", done, total)
+
+                try:
+                    done = token and self._delegated(tasks[number], token, counted)
+                    return done or tasks[number].run(self.executor, counted)
+                except Exception as error:
+                    return tasks[number].failed(explain(error))
+
+            if self.executor.clips_at_once == 1:
+                yield from map(one, range(len(tasks)))
+            else:
+                pool = ThreadPoolExecutor(self.executor.clips_at_once)
+                stack.callback(pool.shutdown, wait=False, cancel_futures=True)
+                yield from pool.map(one, range(len(tasks)))
+
+    def _token(self, stack: ExitStack) -> Path | None:
+        """A file by which a worker can tell that it sees this very folder."""
+        with suppress(OSError):
+            if self.has_workers:
+                file = tempfile.NamedTemporaryFile(prefix=".lrat-", dir=self.folder)  # noqa: SIM115
+                return Path(stack.enter_context(file).name).absolute()
+        return None
+
+    def _delegated(self, task: Task[T], token: Path, progress: Progress) -> T | None:
+        if not isinstance(self.executor, ClusterExecutor) or not (
+            sighting := _sighting(task.first_input, token)
+        ):
+            return None
+        progress(os.path.basename(task.first_input), 0, None)
+        return self.executor.call(partial(_run_if_seen, task.absolute(), token, sighting))
+
+
+def _sighting(given: str, token: Path) -> tuple[bool, int, int] | None:
+    """Equal on two machines if they have the same input, and the same folder, under these paths."""
     try:
-        facts = os.stat(recording.inputs[0])
+        facts = os.stat(given)
     except OSError:
         return None
-    return token.is_dir(), facts.st_size, int(facts.st_mtime)
+    return token.exists(), facts.st_size, int(facts.st_mtime)
 
 
-def _compress_recording(
-    recording: Recording, token: Path, sighting: object
-) -> Compressed | NotCompressed | None | None:
-    """It always resumes: the part file may be that of a worker that was lost."""
-    if _sighting(recording, token) != sighting:
-        return None
-    return compress_recording(recording._replace(resume=True), LocalExecutor(1))
-
-
-def delegate(
-    recording: Recording, token: Path, executor: Executor
-) -> Compressed | NotCompressed | None | None:
-    """The row of a recording done elsewhere, by a worker that sees it and the folder ``token``."""
-    if not isinstance(executor, ClusterExecutor) or (sighting := _sighting(recording, token)) is None:
-        return None
-    try:
-        row = executor.call(partial(_compress_recording, recording.absolute(), token.absolute(), sighting))
-    except Exception as error:
-        return failed(recording.inputs[0], recording.output, error)
-    if row is None:
-        return None
-    for note in row["notes"] if "error" not in row else []:
-        log.warning(note)
-    row["input"], row["output"] = recording.inputs[0], str(recording.output)
-    return row
+def _run_if_seen(task: Task[T], token: Path, sighting: object) -> T | None:
+    return task.run(LocalExecutor(1), silent) if _sighting(task.first_input, token) == sighting else None

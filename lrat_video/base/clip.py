@@ -165,3 +165,19 @@ class Packet(NamedTuple):
     time: int
     duration: int
     data: bytes
+
+
+class Extra(NamedTuple):
+    """Bytes of an original that are neither its pictures nor its tracks, kept as they are.
+
+    ``offset`` is their place in the original, and ``time`` their seconds from its first frame, if known.
+    """
+
+    label: str
+    data: bytes
+    offset: int | None = None
+    time: float | None = None
+
+
+SEI, TOP_BOX, HIDDEN_FRAME = "sei", "box", "hidden-frame"
+"""The first words of the labels that mean something to the program."""

@@ -10,6 +10,8 @@ _NO_MEMORY = "Insufficient memory", "std::bad_alloc", "can't start new thread"
 class LratError(Exception):
     """Base of every error this package raises on purpose."""
 
+    _culprit: str | None = None
+
 
 class InputError(LratError, ValueError):
     """A file, an array or an argument cannot be used."""
@@ -40,6 +42,25 @@ def naming(path: object) -> Iterator[None]:
         raise
     except Exception as error:
         raise LratError(f"{path}: {explain(error)}") from error
+
+
+@contextmanager
+def blaming(name: str) -> Iterator[None]:
+    """``naming``, for one of several inputs that are read together. ``culprit_of`` then tells which."""
+    try:
+        with naming(name):
+            yield
+    except LratError as error:
+        error._culprit = name
+        raise
+
+
+def culprit_of(error: Exception) -> str | None:
+    return error._culprit if isinstance(error, LratError) else None
+
+
+def unreadable_input(name: object, error: OSError) -> InputError:
+    return InputError(f"Cannot read {name}: {error.strerror or error}. Check its disk and its permissions.")
 
 
 def first_and_more(items: Sequence[object]) -> str:

@@ -6,8 +6,9 @@ import os
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Container, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from itertools import count
 from pathlib import Path
 from typing import BinaryIO
 
@@ -53,8 +54,29 @@ def publish(finished: Path, target: Path) -> None:
     """Give a finished file its final name, once its bytes are on the disk."""
     with finished.open("r+b") as file:
         os.fsync(file.fileno())
-    finished.replace(target)
+    rename(finished, target)
+
+
+def rename(path: Path, target: Path) -> None:
+    path.replace(target)
     _sync_folder(target.parent)
+
+
+def numbered_names(wanted: Path) -> Iterator[Path]:
+    """``a.lrat``, ``a~2.lrat``, and so on."""
+    yield wanted
+    yield from (wanted.with_stem(f"{wanted.stem}~{number}") for number in count(2))
+
+
+def free_name(wanted: Path, taken: Container[Path] = ()) -> Path:
+    return next(name for name in numbered_names(wanted) if name not in taken and not os.path.lexists(name))
+
+
+def forget_cached(path: Path) -> None:
+    """Have the next reading come from the disk, where the system can be asked to."""
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError), path.open("rb") as file:
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def _sync_folder(folder: Path) -> None:
@@ -141,8 +163,23 @@ def resumable(target: Path, force: bool, inputs: Iterable[Path] = ()) -> Iterato
                 path.unlink()
             raise
         _close_on_windows(file)
-        path.replace(target)
-        _sync_folder(target.parent)
+        rename(path, target)
+
+
+@contextmanager
+def one_run_in(folder: Path) -> Iterator[None]:
+    """Make the folder, and keep any other run that asks for it out."""
+    path = folder / ".lock"
+    with ExitStack() as stack:
+        with writing(folder):
+            stack.enter_context(_folder(folder))
+            file = stack.enter_context(_locked(path, folder))
+        try:
+            yield
+        finally:
+            _close_on_windows(file)
+            with suppress(OSError):
+                path.unlink()
 
 
 def _close_on_windows(file: BinaryIO) -> None:

@@ -7,16 +7,16 @@ from pathlib import Path
 
 log = logging.getLogger(__name__)
 
-_VIDEOS = "264 265 3gp asf av1 avi dav dv flv gif h264 h265 hevc ivf m2t m2ts m2v m4v mjpeg mjpg mkv mov mp4"
-CLIP_SUFFIXES = frozenset(f"{_VIDEOS} mpeg mpg mts mxf npy nut obu ogv ts vob webm wmv y4m".split())
+_VIDEOS = "264 265 3gp asf av1 avi dav dv flv gif h264 h265 hevc ivf m2t m2ts m2v m4s m4v mjpeg mjpg mkv mov"
+CLIP_SUFFIXES = frozenset(f"{_VIDEOS} mp4 mpeg mpg mts mxf npy nut obu ogv ps ts vob webm wmv y4m".split())
 _HOUSEKEEPING = {"@eadir", "#recycle", "#snapshot", "@recycle", "@recently-snapshot", "@__thumb", "@tmp"}
 _HOUSEKEEPING |= {"@sharesnap", "$recycle.bin", "recycler", "system volume information"}
 _HOUSEKEEPING |= {"__macosx", "lost+found", "network trash folder"}
 """Thumbnails, snapshots and deleted files."""
 
 
-def is_housekeeping(path: Path) -> bool:
-    return path.name.lower() in _HOUSEKEEPING
+def is_housekeeping(name: str) -> bool:
+    return name.lower() in _HOUSEKEEPING
 
 
 def files_under(given: Path, wanted: Callable[[str], bool]) -> Iterator[Path]:
@@ -29,7 +29,7 @@ def files_under(given: Path, wanted: Callable[[str], bool]) -> Iterator[Path]:
         else ()
     ):
         folders[:] = sorted(
-            name for name in folders if not name.startswith(".") and name.lower() not in _HOUSEKEEPING
+            name for name in folders if not name.startswith(".") and not is_housekeeping(name)
         )
         yield from (
             Path(folder, name) for name in sorted(names) if not name.startswith(".") and wanted(name.lower())

@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-from ..base.errors import first_and_more
+from ..base.errors import first_and_more, naming
 from ..report.results.files import (
     Exported,
 )
@@ -41,4 +41,5 @@ def export(given: str, output: Path, **options: Any) -> Exported:
     """
     from ..jobs.export import export as job
 
-    return job(given, output, **options)
+    with naming(given):
+        return job(given, output, **options)

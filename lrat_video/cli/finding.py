@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from ..base.errors import naming
 from ..report.events import events_table
 from ..report.results.events import Detected, Found
 from ..report.tables import Table
@@ -42,7 +43,8 @@ def detect(given: str, output: Path | None, **options: Any) -> Detected:
     """
     from ..finding.detect import run_detect
 
-    return run_detect(given, output, **options)
+    with naming(given):
+        return run_detect(given, output, **options)
 
 
 @click.command(short_help="Find events in an archive, without decoding it.")

@@ -13,6 +13,7 @@ import click
 
 from .. import __version__
 from . import codec, finding, research
+from .archive import archive
 from .export import export
 from .view import view
 
@@ -25,6 +26,7 @@ def cli() -> None:
     """Compress, search and watch fixed-camera video, by low-rank tensor approximation.
 
     \b
+      lrat-video archive recordings/ archive/ --list kept.list
       lrat-video compress gate.mp4 -o gate.lrat --psnr 38
       lrat-video decompress gate.lrat -o restored.mp4
       lrat-video search gate.lrat --roi 40,20,64,64
@@ -34,6 +36,7 @@ def cli() -> None:
 
 
 for command in (
+    archive,
     codec.compress,
     codec.decompress,
     codec.info,

@@ -10,6 +10,8 @@ from typing import Any
 
 import click
 
+from ..base.losses import Loss
+
 Command = Callable[..., Any]
 PATH = click.Path(path_type=Path, readable=False)
 COUNT = click.IntRange(1)
@@ -123,3 +125,57 @@ def selects_frames(command: Command) -> Command:
         return command(selection=Selection(roi, start, frames, fps), **options)
 
     return wrapper
+
+
+def sets_quality_and_workers(command: Command) -> Command:
+    """Add the options that ``compress`` and ``archive`` share."""
+    options = [
+        click.option("--psnr", type=DECIBELS, help="Luma quality that the clip will reach.  [default: 38]"),
+        click.option("--size", type=SIZE, help="Most bytes for each clip, such as 2MB, in place of --psnr."),
+        click.option(
+            "--floor", type=FLOOR, help="No 16x16 cell of any frame is worse.  [default: 8 below --psnr]"
+        ),
+        click.option(
+            "--max-error", type=click.IntRange(0, 255), metavar="N", help="No luma sample is off by more."
+        ),
+        click.option("--gray", is_flag=True, help="Keep luma only."),
+        click.option("--no-audio", is_flag=True, help="Leave the sound out."),
+        click.option(
+            "--range", "value_range", type=PAIR, help="For deep samples: the values that become 0 and 255."
+        ),
+        click.option(
+            "--effort", type=click.Choice(["fast", "normal", "best"]), default="normal", show_default=True
+        ),
+        click.option(
+            "--motion",
+            type=click.Choice(["auto", "off"]),
+            default="auto",
+            show_default=True,
+            help="Let H.264 take what moves; off leaves everything to low rank.",
+        ),
+        click.option(
+            "--chunk-frames", type=COUNT, help="Frames in a chunk.  [default: 256, fewer for large frames]"
+        ),
+        click.option(
+            "--jobs", type=COUNT, help="Threads, or with --scheduler tasks in flight.  [default: all]"
+        ),
+        click.option("--scheduler", metavar="ADDRESS", help="Encode on the Dask cluster at this address."),
+    ]
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def _kinds(text: str) -> set[Loss]:
+    return {Loss(name.strip().lower()) for name in text.split(",")}
+
+
+def accepts_losses(command: Command) -> Command:
+    """Add --drop, passed on as the set ``drop``."""
+    return click.option(
+        "--drop",
+        type=Parsed("KIND", _kinds, f"one of {', '.join(Loss)}"),
+        multiple=True,
+        callback=lambda context, option, given: set().union(*given),
+        help=f"List an original even if this is not kept: {', '.join(Loss)}. May be repeated.",
+    )(command)

@@ -5,6 +5,7 @@ from typing import Any
 
 import click
 
+from ..base.errors import naming
 from ..report.research_tables import compare_table, reproduce_tables
 from ..report.results.research import Comparison, Reproduction
 from .options import COUNT, DECIBELS, FOLDER, PENALTY, selects_frames
@@ -40,7 +41,8 @@ def compare(given: str, output: Path | None, **options: Any) -> Comparison:
     from ..research.compare import compare as job
 
     help_compile("compare")
-    return job(given, output, **options)
+    with naming(given):
+        return job(given, output, **options)
 
 
 @click.command(short_help="Rerun the paper's four experiments.")

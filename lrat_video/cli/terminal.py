@@ -124,12 +124,12 @@ def _show(item: Table | str | bytes) -> None:
         _show(remark)
 
 
-def common_options(command: Command) -> Command:
+def common_options(command: Command, overwrites: bool = True) -> Command:
     for option in (
         click.option("--debug", is_flag=True, help="Show tracebacks and the libraries' own messages."),
         click.option("--quiet", "-q", is_flag=True, help="Print only warnings and errors."),
         click.option("--json", "as_json", is_flag=True, help="Print one JSON object and nothing else."),
-        click.option("--force", is_flag=True, help="Overwrite existing results."),
+        *([click.option("--force", is_flag=True, help="Overwrite existing results.")] if overwrites else []),
     ):
         command = option(command)
     return command
@@ -150,14 +150,15 @@ def speaking(as_json: bool, quiet: bool, debug: bool) -> Iterator[None]:
         sys.exit(1)
 
 
-def runs_job(describe: Callable[[Any], Sequence[Table | str | bytes]]) -> Callable[[Command], Command]:
+def runs_job(
+    describe: Callable[[Any], Sequence[Table | str | bytes]], overwrites: bool = True
+) -> Callable[[Command], Command]:
     """Add the options common to all commands, and show the job's result with ``describe``.
 
     A result with a true ``failed`` is shown like any other, and the exit status is 1.
     """
 
     def decorate(command: Command) -> Command:
-        @common_options
         @functools.wraps(command)
         def wrapper(as_json: bool, quiet: bool, debug: bool, **options: Any) -> None:
             with speaking(as_json, quiet, debug), _progress(quiet) as progress:
@@ -170,6 +171,6 @@ def runs_job(describe: Callable[[Any], Sequence[Table | str | bytes]]) -> Callab
                         _show(item)
             sys.exit(1 if result.get("failed") else 0)
 
-        return wrapper
+        return common_options(wrapper, overwrites)
 
     return decorate

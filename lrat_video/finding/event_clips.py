@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from ..base.clip import Frame, Selection
-from ..base.errors import InputError, explain
+from ..base.errors import LratError, explain, naming
 from ..base.files import staged
 from ..base.progress import Progress
 from ..base.workers import Workers
@@ -13,7 +13,7 @@ from ..codec.container.reader import Container
 from ..jobs.footage import open_footage
 from ..jobs.restoring import Piece, span_between, write_pieces
 from ..media.inputs import is_lrat
-from ..media.track_writer import Extras
+from ..media.track_writer import Accompaniment
 from ..media.writer import write_video
 from .events import Event
 
@@ -35,9 +35,10 @@ def write_clips(
         for name, event in zip(names, events, strict=True):
             progress("Writing clips", len(written), len(names))
             try:
-                _write(stage / name, event, workers)
+                with naming(event.parts[0].searched.name):
+                    _write(stage / name, event, workers)
                 written.append(str(folder / name))
-            except InputError as error:
+            except LratError as error:
                 log.error("%s", explain(error))
                 (stage / name).unlink(missing_ok=True)
                 written.append(None)
@@ -47,7 +48,9 @@ def write_clips(
 def _write(path: Path, event: Event, workers: Workers) -> None:
     if not all(is_lrat(Path(part.searched.name)) for part in event.parts):
         recorded = event.time and event.time - min(PADDING, event.start)
-        write_video(path, _frames(event), event.parts[0].searched.clip, _CRF, Extras(recorded=recorded))
+        write_video(
+            path, _frames(event), event.parts[0].searched.clip, _CRF, Accompaniment(recorded=recorded)
+        )
         return
     pieces = []
     for part in event.parts:

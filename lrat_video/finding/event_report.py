@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 
 from ..base.clip import Region
-from ..base.errors import InputError
+from ..base.errors import InputError, LratError, naming
 from ..base.progress import Progress
 from ..codec.decode.lrat_file import open_lrat
 from ..codec.format.colour import to_pixels
@@ -62,17 +62,16 @@ def write_events(
 
 def _pictures(searched: Searched, numbers: list[int]) -> Iterator[tuple[int, np.ndarray]]:
     """Those of these frames that can be decoded. The numbers rise."""
-    if not numbers:
-        return
-    if searched.source is None:
-        video = open_lrat(searched.name)
-        for number in numbers:
-            with suppress(InputError):
-                yield number, video[number]
-    else:
-        for number, frame in zip(range(numbers[-1] + 1), searched.source, strict=False):
-            if number in numbers:
-                yield number, to_pixels(frame.planes, searched.clip.colour)
+    with suppress(LratError), naming(searched.name):
+        if numbers and searched.source is None:
+            video = open_lrat(searched.name)
+            for number in numbers:
+                with suppress(InputError):
+                    yield number, video[number]
+        elif numbers:
+            for number, frame in zip(range(numbers[-1] + 1), searched.source, strict=False):
+                if number in numbers:
+                    yield number, to_pixels(frame.planes, searched.clip.colour)
 
 
 def _map(clips: list[Searched], region: Region | None) -> Iterator[Media]:

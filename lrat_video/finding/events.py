@@ -42,7 +42,7 @@ class Searched(NamedTuple):
         """From a file's activity index, if it has one."""
         (clip, *_, about), (frames, end, *_) = container.header, container.totals
         try:
-            data = container.extra(ACTIVITY)
+            data = container.payload(ACTIVITY)
             activity = unpack_activity(data, frames) if data else None
         except DamagedFileError as error:
             raise container.damage(str(error)) from error

@@ -11,12 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from ..base.clip import Region, Selection
-from ..base.errors import InputError, LratError, explain
+from ..base.errors import InputError, LratError, explain, naming
 from ..base.files import as_path, staged
 from ..base.progress import Progress, silent
 from ..base.times import Period, parse_bound
 from ..base.trees import CLIP_SUFFIXES, files_under
 from ..codec.container.reader import Container
+from ..media.layout.boxes import is_init
 from ..report.events import write_event_table
 from ..report.results.events import Found, NotSearched
 from .events import Searched, events_in
@@ -94,7 +95,8 @@ def run_search(
         for number, path in enumerate(files):
             progress("Searching", number, len(files))
             try:
-                searched.append(activity_of(path, notes, progress))
+                with naming(path):
+                    searched.append(activity_of(path, notes, progress))
             except LratError as error:
                 if files == paths[:1]:
                     raise
@@ -152,7 +154,9 @@ def _files(paths: list[Path], outputs: list[Path | None]) -> list[Path]:
         names = {str(path)[:-5] for path in own if path.name.lower().endswith(".lrat")}
         for path in own or [given]:
             is_copy = path.suffix.lower() != ".lrat" and names & {str(path), str(path.with_suffix(""))}
-            if path == given or not (is_copy or (avoid and os.path.abspath(path).startswith(avoid))):
+            if path == given or not (
+                is_copy or is_init(path) or (avoid and os.path.abspath(path).startswith(avoid))
+            ):
                 found.setdefault(os.path.abspath(path), path)
     return list(found.values())
 

@@ -11,12 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from ..base.clip import Selection
-from ..base.errors import ChangedInputError, OutputError
+from ..base.errors import ChangedInputError, OutputError, blaming
 from ..base.files import as_path, check_target, resumable
 from ..base.progress import Progress, silent
 from ..codec.container.reader import Container
 from ..codec.container.writer import Writer
+from ..media.inputs import Given
 from ..media.joined import Joined
+from ..media.source import Source
 from ..media.tree import is_footage_name
 from ..report.results.files import (
     Compressed,
@@ -25,6 +27,7 @@ from .executors import Executor
 from .facts import file_facts
 from .passes import Passes
 from .placement import executor_for
+from .replacing import can_be_made_again, move_aside
 from .request import Request, whole_number
 from .sizing import write_to_size
 from .tile_report import reporting
@@ -91,7 +94,7 @@ def compress(
 
 
 def compress_clip(
-    inputs: Sequence[str | os.PathLike[str] | np.ndarray],
+    inputs: Sequence[Given],
     output: Path,
     request: Request,
     executor: Executor,
@@ -104,7 +107,7 @@ def compress_clip(
 ) -> Compressed:
     """Several inputs are joined. ``names`` are their places in the tree that they came from."""
     began = time.perf_counter()
-    source = Joined([request.source(given) for given in inputs])
+    source = Joined([_opened(given, request) for given in inputs])
     check_target(output, force, source.files)
     if is_footage_name(output):
         raise OutputError(f"{output} would hold LRAT data under another format's name; end it in .lrat.")
@@ -112,6 +115,7 @@ def compress_clip(
     passes = Passes(source, names, request, executor, progress)
     with reporting(report, force, source.files) as write_report:
         with resumable(output, force, source.files) as part:
+            was_begun = part.path.stat().st_size > 0
             writer = Writer(part.file, passes.header, resume)
             kept = writer.totals.frames
             part.is_worth_keeping = lambda: (
@@ -119,18 +123,30 @@ def compress_clip(
             )
             if resume and kept:
                 log.info("Resuming %s at frame %d.", output, kept)
-            elif resume:
-                log.info(
-                    "No unfinished run of %s has this input and these settings; starting afresh.", output
-                )
+            elif resume and was_begun:
+                log.info("The unfinished run of %s had other inputs or settings; starting afresh.", output)
             if request.size:
                 write_to_size(passes, writer, part, request, request.size)
             else:
                 passes.write(writer, request.settings())
+            if force and output.exists() and not _is_remade(output, source):
+                move_aside(output)
         result = summary(source.name, output, request) | {"notes": source.notes, "resumed_frames": kept}
         result["seconds"] = time.perf_counter() - began
         write_report(result, source, output, progress)
     return result
+
+
+def _opened(given: Given, request: Request) -> Source:
+    with blaming(os.fspath(given) if isinstance(given, str | os.PathLike) else "the array"):
+        return request.source(given)
+
+
+def _is_remade(output: Path, source: Joined) -> bool:
+    """Whether what the old output holds is in these inputs, or in files beside them or beside it."""
+    contents = [part.content for part in source.parts]
+    folders = {output.parent, *(Path(os.path.abspath(part.name)).parent for part in source.parts)}
+    return can_be_made_again(output, contents, folders)
 
 
 def summary(name: str, output: Path, request: Request) -> Compressed:
@@ -139,7 +155,7 @@ def summary(name: str, output: Path, request: Request) -> Compressed:
         **facts,
         "input": name,
         "output": str(output),
-        "whole_input": request.selection[:3] == (None, 0, None),
+        "whole_input": not request.is_excerpt,
         "larger_than_input": facts["bytes"] > facts["input_bytes"],
         "seconds": 0.0,
     }

@@ -2,14 +2,14 @@
 
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
 
 from ..base.clip import Frame, Selection
-from ..base.errors import DamagedFileError, InputError, LratError, explain
+from ..base.errors import DamagedFileError, InputError, LratError, explain, naming
 from ..base.files import staged
 from ..base.progress import Progress, silent
 from ..base.times import Period
@@ -25,7 +25,10 @@ from ..report.results.files import (
     NotDecompressed,
 )
 from ..report.savings import ranges_text
-from .restoring import Piece, frames_of, span_of, write_frames
+from .accompaniment import Piece, segments_in
+from .restoring import frames_of, span_of, write_frames
+from .sidecar import sidecar_name, write_sidecar
+from .splitting import Splitter
 
 ENDINGS = ".mp4", ".mkv", ".npy"
 
@@ -70,7 +73,11 @@ def decompress(
             written += 1
             progress("Decompressing", written, len(span))
 
-    with staged(output.parent, [output.name], force, [path]) as stage, Workers(jobs) as workers:
+    segments = segments_in(container, span) if suffix != ".npy" else []
+    has_more = any(one.extras or (one.is_picture and not one.is_excerpt) for one in segments)
+    sidecar = output.with_name(sidecar_name(output)) if has_more else None
+    names = [one.name for one in (output, sidecar) if one]
+    with staged(output.parent, names, force, [path]) as stage, Workers(jobs) as workers:
         player = Player(container, workers, salvage)
         frames = player.frames(span, region) if suffix == ".npy" else frames_of(player, span, region)
         if (first := next(frames, None)) is None:
@@ -81,6 +88,8 @@ def decompress(
             write_video(stage / output.name, counted(first, frames), replace(clip, tick=selection.tick))
         else:
             write_frames(stage / output.name, counted(first, frames), Piece(container, span))
+        if sidecar:
+            write_sidecar(stage / sidecar.name, container, segments, salvage)
     shares = container.totals.shares
     if (suffix == ".npy" or selection.fps) and (shares.sound_bytes or shares.subtitle_bytes):
         log.warning("Sound and subtitles are left out of a .npy, and with --fps.")
@@ -100,6 +109,7 @@ def decompress(
         "bytes": output.stat().st_size,
         "lost_frames": lost,
         "end_lost": container.total is None,
+        "extras": str(sidecar) if sidecar else None,
         "seconds": time.perf_counter() - began,
     }
 
@@ -107,20 +117,44 @@ def decompress(
 def decompress_tree(
     tree: Path, folder: Path, ending: str, selection: Selection, period: Period, **options: Any
 ) -> DecompressedTree:
-    """Mirror a tree under a folder. Files outside the period are passed by. A failure stops no other."""
+    """Mirror a tree under a folder."""
+
+    def restore(path: Path) -> list[Decompressed]:
+        return [{"file": str(path), **decompress(path, output_of(path), selection, period, **options)}]
+
+    def output_of(path: Path) -> Path:
+        return folder / path.relative_to(tree).with_suffix(ending)
+
+    return _each(tree, folder, period, restore, output_of)
+
+
+def split_tree(tree: Path, folder: Path, ending: str, period: Period, **options: Any) -> DecompressedTree:
+    """Put the originals of a file, or of a tree, under a folder."""
+    splitter = Splitter(folder, ending, **options)
+    return _each(tree, folder, period, lambda path: splitter.split(path, period), lambda path: folder)
+
+
+def _each(
+    tree: Path,
+    folder: Path,
+    period: Period,
+    restore: Callable[[Path], Iterable[Decompressed]],
+    output_of: Callable[[Path], Path],
+) -> DecompressedTree:
+    """Files outside the period are passed by. A failure stops no other."""
     if folder.suffix.lower() in ENDINGS and not folder.is_dir():
-        raise InputError(f"{tree} is a tree, and {folder} a name for one file; give -o a folder.")
+        raise InputError(f"{tree} gives many files, and {folder} is a name for one; give -o a folder.")
     if not (paths := lrat_files(tree)):
         raise InputError(f"{tree} holds no .lrat files; check the path.")
     rows: list[Decompressed | NotDecompressed] = []
     for path in paths:
-        output = folder / path.relative_to(tree).with_suffix(ending)
         try:
-            if period == Period() or _touches(Container(path, options.get("salvage", False)), period):
-                rows.append({"file": str(path), **decompress(path, output, selection, period, **options)})
+            with naming(path):
+                if period == Period() or _touches(path, period):
+                    rows.extend(restore(path))
         except LratError as error:
             log.error("%s", explain(error))
-            rows.append({"file": str(path), "output": str(output), "error": explain(error)})
+            rows.append({"file": str(path), "output": str(output_of(path)), "error": explain(error)})
     if not rows:
         raise InputError(f"Nothing in {tree} was recorded then; widen --from and --to.")
     done = [row for row in rows if "error" not in row]
@@ -133,6 +167,10 @@ def decompress_tree(
     }
 
 
-def _touches(container: Container, period: Period) -> bool:
+def _touches(path: Path, period: Period) -> bool:
+    try:
+        container = Container(path)
+    except DamagedFileError:
+        container = Container(path, salvage=True)
     recorded, duration = container.header.about.recorded, container.totals.end * container.header.clip.tick
     return any(period.windows(recorded.seconds if recorded else None, float(duration)))

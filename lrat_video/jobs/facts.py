@@ -5,10 +5,11 @@ from contextlib import suppress
 from ..base.clip import Track
 from ..base.errors import DamagedFileError
 from ..base.times import iso
+from ..codec.container.origins import Origins, Segment
 from ..codec.container.reader import Container
-from ..codec.container.sections import ACTIVITY, ORIGINS
+from ..codec.container.sections import ACTIVITY
 from ..codec.container.totals import CELL_ERROR_UNIT
-from ..codec.container.tracks import Origins, unpack_tags
+from ..codec.container.tracks import unpack_tags
 from ..codec.format.grids import cell_shape
 from ..codec.format.limits import CELL
 from ..report.metrics import psnr
@@ -46,17 +47,8 @@ def file_facts(container: Container) -> FileFacts:
     title, tracks, activity, origins = "", list[Track](), b"", Origins([], [])
     with suppress(DamagedFileError):  # They are not needed for the rest, and --verify names the damage.
         title, tracks = unpack_tags(container.header.about.tags)
-        activity, origins = container.extra(ACTIVITY) or b"", Origins.unpack(container.extra(ORIGINS))
+        activity, origins = container.payload(ACTIVITY) or b"", container.origins
     layers["container"] = {"bytes": rest, "activity_bytes": len(activity)}
-    segments: list[SegmentFacts] = [
-        {
-            "name": one.name,
-            "recorded": None if one.recorded is None else iso(one.recorded),
-            "first_frame": one.first,
-            "frames": one.frames,
-        }
-        for one in origins.segments
-    ]
     cell: Cell = {
         "frame": quality.cell_frame,
         "x": CELL * (quality.cell % columns),
@@ -90,6 +82,16 @@ def file_facts(container: Container) -> FileFacts:
         "recorded_from": recorded.source if recorded else None,
         "title": title or None,
         "tracks": [{"kind": "sound" if one.is_sound else "subtitles", "codec": one.codec} for one in tracks],
-        "segments": segments,
+        "segments": list(map(_segment_facts, origins.segments)),
         "notes": origins.notes,
     }
+
+
+def _segment_facts(one: Segment) -> SegmentFacts:
+    facts: SegmentFacts = {
+        "name": one.name,
+        "recorded": iso(one.recorded.seconds) if one.recorded else None,
+        "first_frame": one.first,
+        "frames": one.frames,
+    }
+    return {**facts, "pictures": list(map(_segment_facts, one.pictures))} if one.pictures else facts

@@ -4,11 +4,12 @@ from collections import deque
 from collections.abc import Iterator
 
 from ..base.clip import Packet
+from ..base.errors import blaming
 from ..base.progress import Progress
 from ..base.workers import Workers
 from ..codec.container.activity import pack_activity
 from ..codec.container.header import About, Header, Origin
-from ..codec.container.tracks import Origins, Segment, pack_packets, pack_tags
+from ..codec.container.tracks import pack_packets, pack_tags
 from ..codec.container.writer import Writer
 from ..codec.encode.aims import Settings
 from ..codec.encode.backgrounds import Backgrounds
@@ -19,6 +20,7 @@ from ..scene.lookout import Lookout
 from ..scene.watcher import FOR_BOXES
 from ..tensor.threads import one_blas_thread
 from .executors import Executor
+from .provenance import write_origins
 from .request import Request
 
 _WORKING_FRAMES = 8
@@ -33,14 +35,17 @@ class Passes:
     ) -> None:
         self.source, self.names, self.executor, self.progress = source, names, executor, progress
         self.length = chunk_length(source.format, request.chunk_frames)
-        self._inputs = [(part.input_bytes, part.checksum()) for part in source.parts]
+        self.request = request
         self._activity: bytes | None = None
-        sizes, checks = zip(*self._inputs, strict=True)
+        contents = []
+        for part in source.parts:
+            with blaming(part.name):
+                contents.append(part.content)
         origin = Origin(
             *source.region[:2],
-            request.selection.start,
-            sum(sizes),
-            joint_checksum(list(checks)),
+            source.parts[0].selection.start,
+            sum(one.bytes for one in contents),
+            joint_checksum([one.check for one in contents]),
             request.checksum,
         )
         promised = (None, None) if request.size else request.settings()[:2]
@@ -79,30 +84,19 @@ class Passes:
                 background, sound, subtitles = waiting.popleft()
                 writer.add(chunk._replace(sound=sound, subtitles=subtitles), background)
                 self.progress(label, chunk.first + chunk.frames, self.source.count_hint)
-        for part in self.source.parts:
-            part.check_unchanged()
-        return writer.finish(self._activity or b"", self._origins().pack())
+        origins = write_origins(writer, self.source, self.names, self.request)
+        return writer.finish(self._activity or b"", origins.pack())
 
     def _packed(self, packets: list[Packet], footage: Footage) -> tuple[bytes, bytes]:
         """Take from ``packets`` the sound and the subtitles that start before this chunk ends."""
         tracks, end = self.source.tracks, int(footage.timing[-1].sum()) * self.source.format.tick
-        is_own = [footage.is_last or packet.time * tracks[packet.track].tick < end for packet in packets]
-        own = [packet for packet, taken in zip(packets, is_own, strict=True) if taken]
-        packets[:] = [packet for packet, taken in zip(packets, is_own, strict=True) if not taken]
+        own, later, waiting = list[Packet](), list[Packet](), set[int]()
+        for packet in packets:  # Each track keeps its order, in which the joins of segments show.
+            if not footage.is_last and packet.time * tracks[packet.track].tick >= end:
+                waiting.add(packet.track)
+            (later if packet.track in waiting else own).append(packet)
+        packets[:] = later
         sound, subtitles = (
             pack_packets([one for one in own if tracks[one.track].is_sound == kind]) for kind in (True, False)
         )
         return sound, subtitles
-
-    def _origins(self) -> Origins:
-        segments, first, notes = [], 0, self.source.notes
-        for name, part, count, facts in zip(
-            self.names, self.source.parts, self.source.counts, self._inputs, strict=False
-        ):
-            segments.append(
-                Segment(name, part.recorded.seconds if part.recorded else None, first, count, *facts)
-            )
-            first += count
-            # The bytes must not depend on where the input is.
-            notes = [note.replace(part.name, name) for note in notes]
-        return Origins(segments, notes if self.names else [])

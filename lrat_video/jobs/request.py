@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from fractions import Fraction
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -11,7 +12,9 @@ from ..base.clip import Selection
 from ..base.errors import InputError
 from ..codec.encode.aims import FLOOR_GAP, Settings
 from ..codec.encode.effort import EFFORTS
-from ..media.source import Source
+from ..media.inputs import Given
+from ..media.rest import Rest, RestSource
+from ..media.source import Reading, Source, check_rate
 
 DEFAULT_PSNR = 38.0
 _SIZED_FLOOR_GAP, _SIZED_OBJECT_GAIN = 5.0, 1.5
@@ -31,6 +34,11 @@ class Request(NamedTuple):
     floor: float | str | None = None
     no_audio: bool = False
     value_range: tuple[float, float] | None = None
+    hidden: bool = False
+    rate: Fraction | float | None = None
+    """For inputs that state none."""
+    stores_once: bool = False
+    """The file is to stand for every copy of its inputs. This changes no frame."""
 
     def checked(self) -> "Request":
         """The same request in one spelling, so that equal requests have equal checksums."""
@@ -47,6 +55,7 @@ class Request(NamedTuple):
             if not isinstance(floor, Real) or not 1 <= float(floor) <= 100:
                 raise InputError(f"floor is {floor!r}; pass a number from 1 to 100, or 'off'.")
             floor = None if not self.size and floor == float(psnr) - FLOOR_GAP else float(floor)
+        check_rate(self.rate)
         roi: Any = self.selection.roi
         return self._replace(
             selection=self.selection._replace(roi=roi.tolist() if isinstance(roi, np.ndarray) else roi),
@@ -78,12 +87,23 @@ class Request(NamedTuple):
             self.chunk_frames,
         ]
         # Options since 0.1 count only when they are set.
-        later = {"floor": self.floor, "no_audio": self.no_audio, "value_range": self.value_range}
+        later: dict[str, object] = {
+            "floor": self.floor,
+            "no_audio": self.no_audio,
+            "value_range": self.value_range,
+        }
+        later |= {"hidden": self.hidden, "rate": self.rate and float(self.rate)}
         values += [f"{name}={value}" for name, value in later.items() if value]
         return zlib.crc32(" ".join(map(str, values)).encode())
 
-    def source(self, given: Any) -> Source:
-        return Source(given, self.selection, self.gray, not self.no_audio, self.value_range)
+    @property
+    def is_excerpt(self) -> bool:
+        return bool(self.selection.roi or self.selection.start or self.selection.frames)
+
+    def source(self, given: Given, is_quiet: bool = False) -> Source:
+        how = self.selection, self.gray, not self.no_audio, self.value_range
+        reading = Reading(self.hidden, self.rate, is_quiet)
+        return RestSource(given, *how, reading) if isinstance(given, Rest) else Source(given, *how, reading)
 
     def settings(self, psnr: float | None = None) -> Settings:
         """``psnr`` is that of one pass in the search for a size. The floor gives way, and objects last."""

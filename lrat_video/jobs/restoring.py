@@ -7,28 +7,20 @@ from contextlib import suppress
 from fractions import Fraction
 from itertools import chain
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from ..base.clip import RGB, Frame, Packet, Region, Track
+from ..base.clip import RGB, Frame, Packet, Region
 from ..base.errors import DamagedFileError, InputError
 from ..base.times import Period, iso
 from ..base.workers import Workers
 from ..codec.container.reader import Container
-from ..codec.container.tracks import unpack_packets, unpack_tags
 from ..codec.decode.player import Player
-from ..media.track_writer import Extras
+from ..media.track_writer import Accompaniment
 from ..media.writer import write_video
+from .accompaniment import Piece, accompaniment_of
 
 log = logging.getLogger(__name__)
-
-
-class Piece(NamedTuple):
-    """Some frames of one file."""
-
-    container: Container
-    span: range
 
 
 def frame_at(container: Container, seconds: float) -> int:
@@ -62,33 +54,6 @@ def span_of(container: Container, period: Period) -> range:
     return span
 
 
-def packets_of(piece: Piece, tracks: list[Track], start: Fraction, end: Fraction | None) -> Iterator[Packet]:
-    """Those that sound or show between two times in seconds, with times from ``start``."""
-    container, span = piece
-    for number, entry in enumerate(container.entries if tracks else []):
-        around = (
-            container.entries[max(number - 1, 0)].first,
-            container.entries[min(number + 1, len(container.entries) - 1)].span.stop,
-        )
-        if around[1] <= span.start or span.stop <= around[0]:
-            continue
-        try:
-            chunk = container.chunk(entry)
-            packets = unpack_packets(chunk.sound, len(tracks)) + unpack_packets(chunk.subtitles, len(tracks))
-        except DamagedFileError as error:
-            if container.salvage or entry.span.stop <= span.start or span.stop <= entry.first:
-                continue
-            raise container.damage(str(error), entry.span) from error
-        for packet in sorted(packets, key=lambda one: one.time * tracks[one.track].tick):
-            track = tracks[packet.track]
-            time = packet.time - round(start / track.tick)
-            # Sound belongs to the piece in which it starts; a subtitle, to each in which it shows.
-            has_begun = not start or (time >= 0 if track.is_sound else time + packet.duration > 0)
-            if has_begun and (end is None or packet.time * track.tick < end):
-                shift = 0 if track.is_sound else max(-time, 0)
-                yield packet._replace(time=time + shift, duration=packet.duration - shift)
-
-
 def times_of(piece: Piece) -> tuple[int, int | None, int]:
     """In ticks: when a piece starts; when it ends, unless the file does too; and the longest gap in it."""
     container, span = piece
@@ -106,46 +71,40 @@ def times_of(piece: Piece) -> tuple[int, int | None, int]:
     return int(timing[0, 0]), end, int(np.diff(timing[:, 0]).max(initial=timing[-1, 1]))
 
 
-def extras_of(piece: Piece, start: int, end: int | None) -> Extras:
-    """``start`` and ``end`` are in ticks."""
-    about, tick = piece.container.header.about, piece.container.header.clip.tick
-    title, tracks = unpack_tags(about.tags)
-    packets = packets_of(piece, tracks, start * tick, None if end is None else end * tick)
-    return Extras(
-        tracks, packets, title, about.recorded.seconds + float(start * tick) if about.recorded else None
-    )
-
-
 def frames_of(player: Player, span: range, region: Region) -> Iterator[Frame]:
     """A video's planes go back as they are, unless the region's corner falls between chroma samples."""
     return player.frames(span, region, player.clip.colour.matrix != RGB and not (region.x | region.y) & 1)
 
 
-def write_frames(path: Path, frames: Iterable[Frame], piece: Piece, crf: int = 12) -> None:
-    """``frames`` are those of the piece, with their own times."""
+def write_frames(
+    path: Path, frames: Iterable[Frame], piece: Piece, crf: int = 12, recorded: float | None = None
+) -> None:
+    """``frames`` are those of the piece, with their own times. ``recorded`` overrules the file's date."""
     start, end, gap = times_of(piece)
     moved = (frame._replace(time=frame.time - start) for frame in frames)
-    for codec in write_video(
-        path, moved, piece.container.header.clip, crf, extras_of(piece, start, end), gap
-    ):
-        log.info("The sound is converted from %s to AAC, which this kind of file needs.", codec)
+    others = accompaniment_of(piece, start, end)
+    others = others._replace(recorded=recorded) if recorded else others
+    for codec in write_video(path, moved, piece.container.header.clip, crf, others, gap):
+        cause = "to keep it in step across joins" if others.spliced else "which this kind of file needs"
+        into = "FLAC" if path.suffix.lower() == ".mkv" else "AAC"
+        log.info("The %s sound is converted to %s, %s.", codec, into, cause)
 
 
 def write_pieces(path: Path, pieces: list[Piece], workers: Workers, crf: int) -> None:
     """One MP4 of pieces that follow each other. Their files have pictures of one size."""
     clip, offset = pieces[0].container.header.clip, Fraction(0)
     times = [times_of(piece) for piece in pieces]
-    first = extras_of(pieces[0], *times[0][:2])
+    first = accompaniment_of(pieces[0], *times[0][:2])
     frames, packets = [], []
     for piece, (start, end, _) in zip(pieces, times, strict=True):
         tick = piece.container.header.clip.tick
-        extras, player = (
-            extras_of(piece, start, end),
+        others, player = (
+            accompaniment_of(piece, start, end),
             Player(piece.container, workers, piece.container.salvage),
         )
         own = frames_of(player, piece.span, Region(0, 0, clip.width, clip.height))
         frames.append(_moved_frames(own, start, tick / clip.tick, round(offset / clip.tick)))
-        packets.append(_moved_packets(extras, offset) if extras.tracks == first.tracks else iter(()))
+        packets.append(_moved_packets(others, offset) if others.tracks == first.tracks else iter(()))
         offset += ((end or piece.container.totals.end) - start) * tick
     write_video(
         path,
@@ -162,6 +121,6 @@ def _moved_frames(frames: Iterable[Frame], start: int, scale: Fraction, offset: 
         yield Frame(planes, offset + round((time - start) * scale), max(round(duration * scale), 1))
 
 
-def _moved_packets(extras: Extras, seconds: Fraction) -> Iterator[Packet]:
-    for packet in extras.packets:
-        yield packet._replace(time=packet.time + round(seconds / extras.tracks[packet.track].tick))
+def _moved_packets(others: Accompaniment, seconds: Fraction) -> Iterator[Packet]:
+    for packet in others.packets:
+        yield packet._replace(time=packet.time + round(seconds / others.tracks[packet.track].tick))

@@ -1,6 +1,5 @@
 """Frames in a .npy file or an array."""
 
-import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from ..base.clip import Frame
+from ..base.content import Content, content_in
 from ..base.errors import InputError
 from .reader import Note, Reader, Sink
 
@@ -55,11 +55,8 @@ class MemoryReader(ArrayReader):
     def size(self) -> int:
         return self.array.nbytes
 
-    def checksum(self) -> int:
-        value = 0
-        for frame in self.array:
-            value = zlib.crc32(frame.tobytes(), value)
-        return value
+    def content(self) -> Content:
+        return content_in(frame.tobytes() for frame in self.array)
 
 
 @contextmanager

@@ -7,18 +7,24 @@ way to stop a playlist from opening connections.
 import logging
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from enum import Enum
 from fractions import Fraction
 from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import Any, NamedTuple
 
 import av
 from av.container import InputContainer
 
 from ..base.errors import InputError
+from .layout.file import FileBytes
+from .view import Alterations, View, alterations_for
 
 _TEXT_CODECS = {"ansi", "bintext", "xbin", "idf"}
 _PLAYLIST_MARKS = (b"#EXTM3U", b"ffconcat", b"v=0", b"[playlist]", b"<?xml", b"<MPD")
 _MOST_FAILED_READS = 50
+_REWINDABLE = {"mpegts", "mpeg"}
+_NO_HEADER = _REWINDABLE | {"dhav", "flv"}
+"""Formats in which a stream may first appear anywhere."""
 _LENIENT: dict[str, Any] = {"metadata_errors": "replace"} if av.__version__.startswith("18.") else {}
 """Tags need not be UTF-8. From version 19, PyAV allows for that by itself."""
 
@@ -34,29 +40,32 @@ def fraction(value: Any) -> Fraction:
     return Fraction(value.numerator, value.denominator) if value else Fraction(0)
 
 
-class _WatchedFile:
-    """FFmpeg takes a read that fails for damage, or for the end. This keeps the failure to raise it."""
+class Probe(Enum):
+    """How far FFmpeg looks for streams: the options that it is given."""
 
-    def __init__(self, file: BinaryIO) -> None:
-        self.file, self.name, self.seek, self.tell = file, file.name, file.seek, file.tell
-        self.failure: OSError | None = None
+    START = ()
+    ALL = ("probesize", 1 << 50), ("analyzeduration", 1 << 50), ("scan_all_pmts", 1), ("fflags", "+nobuffer")
+    """What it reads is not kept, so only a file that can be rewound is then of use."""
+    FAR = ("probesize", 1 << 28), ("analyzeduration", 1 << 50)
 
-    def read(self, size: int) -> bytes:
-        try:
-            return b"" if self.failure else self.file.read(size)
-        except OSError as error:
-            self.failure = error
-            return b""
 
-    def check(self) -> None:
-        if self.failure:
-            raise self.failure
+class Opening(NamedTuple):
+    """How a file is opened.
+
+    Attributes:
+        hidden: Also give the frames that an MP4's edit list hides.
+        alterations: Those of an earlier opening, which saves finding them again.
+    """
+
+    hidden: bool = False
+    probe: Probe = Probe.START
+    alterations: Alterations | None = None
 
 
 class OpenVideo(NamedTuple):
     container: InputContainer
     stream: av.VideoStream
-    file: _WatchedFile
+    file: View
 
     def packets(self, streams: Sequence[Any], damaged: Callable[[], None]) -> Iterator[av.Packet]:
         """Every packet that can be read, going on past damage."""
@@ -65,6 +74,8 @@ class OpenVideo(NamedTuple):
             try:
                 with av.logging.Capture() as complaints:
                     packet = next(packets, None)
+            except IndexError:  # PyAV can trip at the very end, over a stream that it did not know of.
+                packet = None
             except (av.FFmpegError, OSError):
                 self.file.check()
                 damaged()
@@ -81,16 +92,18 @@ class OpenVideo(NamedTuple):
 
 
 @contextmanager
-def open_video(path: Path) -> Iterator[OpenVideo]:
+def open_video(path: Path, opening: Opening = Opening()) -> Iterator[OpenVideo]:  # noqa: B008
     with path.open("rb") as plain:
         head = plain.read(64)
-        plain.seek(0)
         if head.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(_PLAYLIST_MARKS):
             raise InputError(f"{path} is a playlist or other text; pass the video files themselves.")
-        file: Any = _WatchedFile(plain)
+        file: Any = View(plain, opening.alterations or alterations_for(path, FileBytes(plain)))
+        # FFmpeg gets this one open file and no protocol with which to reach anything else.
+        options = {"protocol_whitelist": "none"}
+        options |= {"advanced_editlist": "0"} if opening.hidden else {}
+        options |= {name: str(value) for name, value in opening.probe.value}
         try:
-            # FFmpeg gets this one open file and no protocol with which to reach anything else.
-            container = av.open(file, "r", options={"protocol_whitelist": "none"}, **_LENIENT)
+            container = av.open(file, "r", options=options, **_LENIENT)
         except (av.FFmpegError, OSError) as error:
             file.check()
             if head[4:8] == b"ftyp":
@@ -101,15 +114,44 @@ def open_video(path: Path) -> Iterator[OpenVideo]:
             raise not_video(path) from error
         with container:
             file.check()
+            if opening.probe is Probe.ALL and container.format.name in _REWINDABLE:
+                container.seek(0, unsupported_byte_offset=True)
             streams = moving_pictures(container)
             if not streams:
                 raise not_video(path)
             yield OpenVideo(
-                container, next((one for one in streams if not _is_a_cover(container, one)), streams[0]), file
+                container, next((one for one in streams if not is_a_cover(container, one)), streams[0]), file
             )
 
 
-def _is_a_cover(container: InputContainer, stream: av.VideoStream) -> bool:
+def fullest_opening(path: Path, video: OpenVideo, hidden: bool) -> Opening:
+    """The opening that finds every stream of this file, and with ``hidden``, every frame."""
+
+    def streams(container: InputContainer) -> list[int]:
+        return [getattr(stream.codec_context, "sample_rate", 0) for stream in container.streams]
+
+    opening = Opening(hidden and hidden_frames(video) > 0, Probe.START, video.file.alterations)
+    if video.container.format.name not in _NO_HEADER:
+        return opening
+    with open_video(path, opening._replace(probe=Probe.ALL)) as thorough:
+        if streams(thorough.container) == streams(video.container):
+            return opening
+    return opening._replace(probe=Probe.ALL if video.container.format.name in _REWINDABLE else Probe.FAR)
+
+
+def hidden_frames(video: OpenVideo) -> int:
+    """How many of an MP4's frames its edit list keeps players from showing."""
+    if not _is_mp4(video.container):
+        return 0
+    entries = video.stream.index_entries
+    return sum(entry.is_discard for entry in entries) + max(video.stream.frames - len(entries), 0)
+
+
+def _is_mp4(container: InputContainer) -> bool:
+    return container.format.name.startswith("mov,")
+
+
+def is_a_cover(container: InputContainer, stream: av.VideoStream) -> bool:
     """One picture stored as a video stream of its own, before the real one."""
     if stream.frames:
         return stream.frames == 1
@@ -137,6 +179,8 @@ def declared_length(container: InputContainer, stream: av.VideoStream) -> float:
     tick = float(stream.time_base or 0)
     if container.format.name == "avi":
         return stream.frames * tick
+    if stream.duration and _is_mp4(container) and not stream.frames:  # Fragments give the time of their end.
+        return max(stream.duration - max(stream.start_time or 0, 0), 0) * tick
     if stream.duration:
         return stream.duration * tick
     try:

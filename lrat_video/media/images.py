@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
-from pathlib import Path
+from pathlib import Path, PurePath
 
 import cv2
 import numpy as np
@@ -12,7 +12,8 @@ import simplejpeg
 
 from ..base.clip import Frame
 from ..base.errors import InputError, OutputError, first_and_more
-from .reader import Note, Reader, Remark, Sink
+from ..base.losses import Loss
+from .reader import TRANSPARENCY, Note, Reader, Sink
 from .stacks import Hyperstack, orientation_of, page_count, pages, unreadable, upright
 
 JPEG_SUFFIXES = {".jpg", ".jpeg", ".jpe", ".jfif"}
@@ -25,7 +26,12 @@ _EXTRA = re.compile(
 )
 
 
-def natural_order(path: Path) -> tuple[list[str | int], str]:
+def is_by_product(stem: str) -> bool:
+    """Whether a picture's name is that of a recorder's thumbnail, latest snapshot or marked-up copy."""
+    return bool(_EXTRA.fullmatch(stem))
+
+
+def natural_order(path: PurePath) -> tuple[list[str | int], str]:
     """A sort key that puts f2 before f10."""
     parts = re.split(r"([0-9]+)", str(path.with_suffix("")).casefold())
     return [int(part) if i % 2 else part for i, part in enumerate(parts)], str(path)
@@ -40,11 +46,11 @@ def pictures_among(paths: Iterable[Path]) -> list[Path]:
 def frames_among(paths: Iterable[Path]) -> tuple[list[Path], list[Path]]:
     """A folder's pictures: its frames, and the snapshots, thumbnails and marked-up copies among them."""
     pictures = pictures_among(paths)
-    frames = [path for path in pictures if not _EXTRA.fullmatch(path.stem) and path.exists()]
+    frames = [path for path in pictures if not is_by_product(path.stem) and path.exists()]
     inside = {path.resolve() for path in frames if not path.is_symlink()}
     frames = [path for path in frames if not (path.is_symlink() and path.resolve() in inside)]
     if dangling := [
-        p for p in pictures if not p.exists() and not _EXTRA.fullmatch(p.stem) and re.search("[0-9]", p.stem)
+        p for p in pictures if not p.exists() and not is_by_product(p.stem) and re.search("[0-9]", p.stem)
     ]:
         raise InputError(f"{dangling[0]} is a link to nothing; replace it or move it out of the folder.")
     return frames, sorted(set(pictures) - set(frames))
@@ -86,7 +92,7 @@ def _decode(path: Path, note: Note | None) -> np.ndarray:
         raise unreadable(path)
     pixels = upright(pixels, orientation_of(path))
     if note and (fault := _jpeg_fault(data)):
-        note(f"{path} is damaged ({fault}); part of that frame may be wrong.")
+        note(f"{path} is damaged ({fault}); part of that frame may be wrong.", Loss.DAMAGE)
     if pixels.ndim == 2:
         return pixels
     return pixels[..., ::-1] if pixels.shape[2] == 3 else pixels[..., [2, 1, 0, 3]]
@@ -123,28 +129,30 @@ class ImageReader(Reader):
         if self.left_out:
             names = first_and_more([path.name for path in self.left_out])
             note(
-                Remark(
-                    f"This clip is only the frames directly in {self.left_out[0].parent}, without {names}."
-                )
+                f"This clip is only the frames directly in {self.left_out[0].parent}, without {names}.", None
             )
         for path, stack in self.stacks.items():
             if (channels := stack.numbers.shape[1]) > 1:
                 colours = "red and green" if channels == 2 else "red, green and blue"
                 rest = f"; the other {channels - 3} are not kept" if channels > 3 else ""
                 note(
-                    f"{path} has {channels} channels. The first become {colours}, colour at half size{rest}."
+                    f"{path} has {channels} channels. The first become {colours}, colour at half size{rest}.",
+                    Loss.COLOUR,
                 )
+        compared = 3 if sum(self.counts) > 1 else 0
         # The size most of the first three have, so that an odd first picture is the one named.
-        sizes = Counter(pixels.shape[1::-1] for _, pixels in islice(self._pictures(start), 3))
+        sizes = Counter(pixels.shape[1::-1] for _, pixels in islice(self._pictures(start), compared))
         for index, (name, pixels) in enumerate(self._pictures(start, note)):
-            size, usual = pixels.shape[1::-1], sizes.most_common(1)[0][0]
+            size = pixels.shape[1::-1]
+            usual = sizes.most_common(1)[0][0] if sizes else size
             if size != usual:
                 raise InputError(
                     f"{name} is {size[0]}x{size[1]} but the other frames are {usual[0]}x{usual[1]}; "
                     "resize it or move it out of the folder."
                 )
             if pixels.shape[2:] == (4,):
-                note("Transparency is not kept.")
+                opaque = np.iinfo(pixels.dtype).max if pixels.dtype.kind == "u" else 1
+                note(TRANSPARENCY, Loss.ALPHA if pixels[..., 3].min() < opaque else None)
                 pixels = pixels[..., :3]
             yield Frame([np.ascontiguousarray(pixels)], index, 1)
 

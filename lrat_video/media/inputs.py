@@ -4,6 +4,7 @@ import glob
 import os
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,19 @@ from .arrays import ArrayReader, MemoryReader
 from .images import IMAGE_SUFFIXES, ImageReader, frames_among
 from .reader import Reader
 from .tree import other_footage, walk
+
+
+class Pictures(NamedTuple):
+    """Some of a folder's pictures, as one clip."""
+
+    folder: str
+    files: list[Path]
+
+    def __fspath__(self) -> str:
+        return self.folder
+
+
+Given = str | os.PathLike[str] | np.ndarray
 
 
 def clip_name(given: str | os.PathLike[str]) -> str:
@@ -32,7 +46,10 @@ def is_lrat(path: Path) -> bool:
         return file.read(4) == b"LRAT"
 
 
-def open_reader(given: str | os.PathLike[str] | np.ndarray) -> Reader:
+def open_reader(given: Given, whole: bool = False, hidden: bool = False) -> Reader:
+    """``whole`` and ``hidden`` are VideoReader's."""
+    if isinstance(given, Pictures):
+        return ImageReader(given.files)
     if isinstance(given, np.ndarray):
         return MemoryReader(given)
     text, path = os.fspath(given), Path(given)
@@ -66,4 +83,4 @@ def open_reader(given: str | os.PathLike[str] | np.ndarray) -> Reader:
         return ImageReader([path])
     from .video import VideoReader
 
-    return VideoReader(path)
+    return VideoReader(path, whole, hidden)

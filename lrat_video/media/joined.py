@@ -2,11 +2,14 @@
 
 import zlib
 from collections.abc import Iterator
+from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
+from typing import NamedTuple
 
-from ..base.clip import Frame, Packet
-from .reader import Remark, Sink
+from ..base.clip import ClipFormat, Frame, Packet, Track
+from ..base.errors import blaming
+from .reader import Sink
 from .source import Source
 
 _OVERLAP = 2.0
@@ -15,23 +18,15 @@ _JITTER = 1.0
 """For the same reason, a gap shorter than this is closed."""
 
 
-def can_join(first: Source, later: Source) -> bool:
-    """Whether one header describes both."""
-    same = (
-        first.format.width,
-        first.format.height,
-        first.format.gray,
-        first.format.aspect,
-        first.format.value_range,
-    )
-    other = (
-        later.format.width,
-        later.format.height,
-        later.format.gray,
-        later.format.aspect,
-        later.format.value_range,
-    )
-    return (same, first.format.colour, first.tracks) == (other, later.format.colour, later.tracks)
+class Kind(NamedTuple):
+    """Recordings of one kind can be joined, as one header describes them all."""
+
+    clip: ClipFormat
+    tracks: tuple[Track, ...]
+
+
+def kind_of(source: Source) -> Kind:
+    return Kind(replace(source.format, tick=Fraction(1)), tuple(source.tracks))
 
 
 class Joined:
@@ -80,7 +75,7 @@ class Joined:
                     sink(packet._replace(time=packet.time + round(start / self.tracks[packet.track].tick)))
 
             offset, last = round(start / tick), end - 1
-            for planes, time, duration in part.read(moved if sink else None):
+            for planes, time, duration in _blamed(part, moved if sink else None):
                 last = max(offset + round(time * scale), last + 1)
                 duration = max(round(duration * scale), 1)
                 end, self.counts[-1] = last + duration, self.counts[-1] + 1
@@ -90,11 +85,16 @@ class Joined:
         if not part.recorded or not self.recorded:
             return end
         start = Fraction(round(1000 * (part.recorded.seconds - self.recorded.seconds)), 1000)
+        if part.is_one_picture:
+            return max(start, end)
         if end - start > _OVERLAP and part.recorded.source != "modification time":
-            part.note(
-                Remark(f"{part.name} starts {float(end - start):.0f} s too early; it follows the one before.")
-            )
+            part.note(f"{part.name} starts {float(end - start):.0f} s too early; it follows the one before.")
         return start if start - end >= _JITTER else end
+
+
+def _blamed(part: Source, sink: Sink | None) -> Iterator[Frame]:
+    with blaming(part.name):
+        yield from part.read(sink)
 
 
 def joint_checksum(checksums: list[int]) -> int:

@@ -1,23 +1,25 @@
 """What every kind of input offers to ``Source``."""
 
-import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
 from pathlib import Path
 
 from ..base.clip import Colour, Frame, Packet, Track
+from ..base.content import Content, content_of
+from ..base.losses import Loss
 from .depth import value_range
 
-Note = Callable[[str], None]
-"""Takes something the user should know: that part of the input is not kept, unless it is a Remark."""
+Note = Callable[[str, Loss | None], None]
+"""Takes something the user should know, and the kind of loss if it is one."""
 Sink = Callable[[Packet], None]
 
 GUESSED_FPS = 25
+TRANSPARENCY = "Transparency is not kept."
 
 
-class Remark(str):
-    """A note about an input of which nothing that matters is lost."""
+def ignore(text: str, loss: Loss | None) -> None:
+    """The Note that tells nobody."""
 
 
 class Reader(ABC):
@@ -42,15 +44,9 @@ class Reader(ABC):
     def size(self) -> int:
         return sum(path.stat().st_size for path in self.files)
 
-    def checksum(self) -> int:
-        """The CRC-32 of the input's bytes."""
-        value = 0
-        for path in self.files:
-            with path.open("rb") as file:
-                while data := file.read(1 << 20):
-                    value = zlib.crc32(data, value)
-        return value
+    def content(self) -> Content:
+        return content_of(*self.files)
 
     def value_range(self) -> tuple[float, float]:
         """The values to map to 0 and 255, for a clip that is not 8-bit."""
-        return value_range(frame.pixels for frame in self.read(0, lambda text: None))
+        return value_range(frame.pixels for frame in self.read(0, ignore))

@@ -1,5 +1,7 @@
 """A decoded video frame as planes, with the tags that say how to show them."""
 
+import functools
+
 import av
 import cv2
 import numpy as np
@@ -17,6 +19,18 @@ _OTHER_MATRICES = {10: "BT.2020 constant luminance", 11: "SMPTE 2085", 12: "chro
 
 def is_gray(layout: av.VideoFormat) -> bool:
     return layout.name.startswith(("gray", "mono", "ya"))
+
+
+def has_transparency(frame: av.VideoFrame) -> bool:
+    if not _may_be_transparent(frame.format.name):
+        return False
+    return bool(frame.to_ndarray(format="rgba")[..., 3].min() < 255)
+
+
+@functools.cache
+def _may_be_transparent(name: str) -> bool:
+    layout = av.VideoFormat(name)
+    return layout.has_palette or any(component.is_alpha for component in layout.components)
 
 
 def _is_rgb(layout: av.VideoFormat) -> bool:

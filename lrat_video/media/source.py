@@ -1,56 +1,95 @@
 """Any INPUT as a stream of 8-bit frames of one size."""
 
+import functools
 import logging
 import os
 from collections.abc import Iterator
+from contextlib import contextmanager
 from fractions import Fraction
 from numbers import Integral, Real
 from pathlib import Path
+from typing import NamedTuple
 
 import cv2
 import numpy as np
+import xxhash
 
-from ..base.clip import RGB, ClipFormat, Frame, Packet, Region, Selection
-from ..base.errors import ChangedInputError, InputError
+from ..base.clip import RGB, ClipFormat, Extra, Frame, Packet, Region, Selection
+from ..base.content import Content
+from ..base.errors import ChangedInputError, InputError, unreadable_input
+from ..base.losses import Loss, Shortfall
 from ..base.planes import Planes, cropped, luma, resized
-from ..base.times import LATEST, Recorded
-from ..recorders.paths import time_in_path
+from ..base.times import Recorded
+from ..recorders.paths import start_of
 from .depth import as_bytes
-from .images import frames_among
-from .inputs import open_reader
-from .reader import Remark, Sink
+from .images import ImageReader, frames_among
+from .inputs import Given, Pictures, open_reader
+from .reader import Sink, ignore
 
 log = logging.getLogger(__name__)
+
+
+class _State(NamedTuple):
+    path: Path
+    size: int
+    modified: int
+
+
+class Reading(NamedTuple):
+    """How an input is read when it is to be kept, or checked against what was kept.
+
+    Attributes:
+        hidden: Also take the frames that an edit list hides.
+        rate: For an input that states none.
+        is_quiet: Notes are gathered, but not logged.
+    """
+
+    hidden: bool = False
+    rate: Fraction | float | None = None
+    is_quiet: bool = False
 
 
 class Source:
     """The selected frames of an input, with times from 0. It can be read any number of times.
 
-    ``tracks`` are those that are kept. ``recorded`` is when the first selected frame was taken.
+    Attributes:
+        tracks: Those that are kept.
+        recorded: When the first selected frame was taken.
+        since: That frame's seconds from the input's first.
+        opening: A hash of that frame.
+        shortfalls: The notes that tell of a loss.
     """
+
+    _sound_margin = 0.0
+    """Seconds of sound that are kept before and after a selection."""
 
     def __init__(
         self,
-        given: str | os.PathLike[str] | np.ndarray,
+        given: Given,
         selection: Selection,
         gray: bool = False,
         audio: bool = True,
         value_range: tuple[float, float] | None = None,
+        reading: Reading | None = None,
     ) -> None:
         if not isinstance(given, str | os.PathLike | np.ndarray):
             raise InputError(f"The input is a {type(given).__name__}; pass one path, or one array of frames.")
         _check(selection)
         self.name = "the array" if isinstance(given, np.ndarray) else os.fspath(given)
-        self.selection = selection
         self.notes: list[str] = []
-        try:
-            self._reader = reader = open_reader(given)
+        self.shortfalls: list[Shortfall] = []
+        self.reading = reading or Reading()
+        self._decoded: int | None = None
+        self._is_all_of_a_folder = not isinstance(given, np.ndarray | Pictures) and os.path.isdir(given)
+        with self._reading():
+            self._reader = reader = open_reader(given, reading is not None, self.reading.hidden)
             self._state = self._look()
-            first = next(reader.read(selection.start, lambda text: None), None)
-        except OSError as error:
-            raise self._unreadable(error) from error
+            first = next(reader.read(selection.start, ignore), None)
         if first is None:
-            raise selection.past_the_end(self.name, sum(1 for _ in reader.read(0, lambda text: None)))
+            raise selection.past_the_end(self.name, sum(1 for _ in reader.read(0, ignore)))
+        if reader.rate_is_guess and not selection.fps:
+            selection = selection._replace(fps=self.reading.rate)
+        self.selection, self.opening = selection, xxhash.xxh3_64_hexdigest(first.planes[0].tobytes())
         self.frame_size = first.planes[0].shape[1], first.planes[0].shape[0]
         self.region = Region.checked(selection.roi, *self.frame_size)
         self._range = None if first.planes[0].dtype == np.uint8 else self._deep_range(value_range)
@@ -66,12 +105,11 @@ class Source:
             audio or not track.is_sound for track in reader.tracks
         )
         self.tracks, self.title = [reader.tracks[k] for k in self._kept], reader.title
-        self.recorded = self._recorded(selection.start * tick if selection.fps else self._origin)
-        if reader.rate_is_guess and reader.files and not selection.fps:
+        self.since = selection.start * tick if selection.fps else self._origin
+        self.recorded = self.recorded_at(0, self.since) if reader.files else None
+        if reader.rate_is_guess and reader.files and not selection.fps and not self.is_one_picture:
             self.note(
-                Remark(
-                    f"The frame rate of {self.name} is a guess ({float(1 / tick):g} a second); --fps sets it."
-                )
+                f"The frame rate of {self.name} is a guess ({float(1 / tick):g} a second); --fps sets it."
             )
 
     @property
@@ -82,11 +120,44 @@ class Source:
     def input_bytes(self) -> int:
         return self._reader.size()
 
-    def checksum(self) -> int:
-        try:
-            return self._reader.checksum()
-        except OSError as error:
-            raise self._unreadable(error) from error
+    @functools.cached_property
+    def content(self) -> Content:
+        with self._reading():
+            return self._reader.content()
+
+    @property
+    def frames_of_pictures(self) -> list[int]:
+        """How many frames each of ``files`` has, if they are pictures."""
+        return self._reader.counts if isinstance(self._reader, ImageReader) else []
+
+    @property
+    def is_folder(self) -> bool:
+        """Or a glob, or some of a folder's pictures."""
+        return bool(self.files) and self.files != [Path(self.name)]
+
+    @property
+    def is_one_picture(self) -> bool:
+        return self.frames_of_pictures == [1]
+
+    def modified(self, number: int) -> float:
+        return self._state[number].modified / 1e9
+
+    def extras(self, number: int = 0) -> list[Extra]:
+        """What one of ``files`` has beside its frames and tracks. What cannot be kept is noted."""
+        from .survey.files import survey
+
+        with self._reading():
+            findings = survey(self._reader, self.files[number], self._decoded)
+        explained = (Loss.DAMAGE, Loss.UNREAD) if self.is_damaged else ()
+        for text, kind in findings.shortfalls:
+            if kind not in explained:
+                self.note(text, kind)
+        return findings.extras
+
+    @property
+    def is_damaged(self) -> bool:
+        """As far as it has been read."""
+        return any(one.kind is Loss.DAMAGE for one in self.shortfalls)
 
     @property
     def count_hint(self) -> int | None:
@@ -94,11 +165,14 @@ class Source:
         hint, wanted = self._reader.count_hint, self.selection.frames
         return wanted if hint is None else min(max(hint - self.selection.start, 1), wanted or hint)
 
-    def note(self, text: str) -> None:
+    def note(self, text: str, loss: Loss | None = None) -> None:
         """Tell the user, once."""
+        if loss and Shortfall(text, loss) not in self.shortfalls:
+            self.shortfalls.append(Shortfall(text, loss))
         if text not in self.notes:
             self.notes.append(text)
-            log.warning(text)
+            if not self.reading.is_quiet:
+                log.warning(text)
 
     def __iter__(self) -> Iterator[Frame]:
         return self.read()
@@ -107,16 +181,16 @@ class Source:
         """The frames. The packets of ``tracks`` that go with them go to ``sink``, at about their times."""
         selection, tick, end = self.selection, self._reader.tick, float("inf")
         if sink and self._drops_tracks:
-            self.note("With --fps, sound and subtitles would be out of step, and are not kept.")
-        held: list[Packet] = []
+            self.note("With --fps, sound and subtitles would be out of step, and are not kept.", Loss.SOUND)
+        held, index = list[Packet](), -1
         frames, origin = (
             self._reader.read(selection.start, self.note, held.append if sink and self.tracks else None),
             round(self._origin / tick),
         )
-        try:
+        with self._reading():
             for index, (planes, time, duration) in enumerate(frames):
                 if index == selection.frames:
-                    end = float((time - origin) * tick)
+                    end = float((time - origin) * tick) + self._sound_margin
                     # The last of the sound may lie a little further on in the file.
                     for later in frames if sink and self.tracks else ():
                         if (later.time - origin) * tick >= end + 1:
@@ -125,9 +199,9 @@ class Source:
                 held[:] = self._passed_on(held, sink, float((time - origin) * tick))
                 timing = (index, 1) if selection.fps else (time - origin, duration)
                 yield Frame(self._conform(planes, index), *timing)
+            else:
+                self._decoded = selection.start + index + 1
             self._passed_on(held, sink, end)
-        except OSError as error:
-            raise self._unreadable(error) from error
 
     def _passed_on(self, packets: list[Packet], sink: Sink | None, end: float) -> list[Packet]:
         """Give the sink those that start before ``end`` and reach the first frame. Returns the later ones."""
@@ -140,7 +214,7 @@ class Source:
             elif (
                 sink
                 and packet.track in self._kept
-                and (not self.selection.start or time + packet.duration > 0)
+                and (not self.selection.start or (time + packet.duration) * tick > -self._sound_margin)
             ):
                 sink(packet._replace(track=self._kept.index(packet.track), time=time))
         return later
@@ -156,46 +230,38 @@ class Source:
                 f"{self.name} changed while it was read; try again when it is finished, or add --older-than."
             )
 
-    def _look(self) -> list[tuple[Path, int, int]]:
-        files = (
-            frames_among(Path(self.name).iterdir())[0]
-            if os.path.isdir(self.name) and self.files
-            else self.files
-        )
+    def _look(self) -> list[_State]:
+        files = frames_among(Path(self.name).iterdir())[0] if self._is_all_of_a_folder else self.files
         return [
-            (path, facts.st_size, facts.st_mtime_ns)
+            _State(path, facts.st_size, facts.st_mtime_ns)
             for path, facts in zip(files, map(os.stat, files), strict=True)
         ]
 
-    def _recorded(self, skipped: Fraction) -> Recorded | None:
-        if not self.files:
-            return None
-        seconds, source, modified = self._reader.tagged_time, "tags", self._state[0][2] / 1e9
-        if seconds is None:
-            found = time_in_path(Path(os.path.abspath(self.files[0])))
-            # A date alone says less than a modification time on that very day.
-            is_better = found and (found[1] or not 0 <= modified - found[0] < 86400)
-            seconds, source = (found[0], "path") if found and is_better else (modified, "modification time")
-        return Recorded(round(seconds + skipped, 3), source) if 0 <= seconds + skipped < LATEST else None
+    def recorded_at(self, number: int, later: Fraction = Fraction(0)) -> Recorded | None:
+        """When one of ``files`` starts, and so many seconds."""
+        return start_of(self.files[number], self._reader.tagged_time, self.modified(number), later)
 
-    def _unreadable(self, error: OSError) -> InputError:
-        return InputError(
-            f"Cannot read {self.name}: {error.strerror or error}. Check its disk and its permissions."
-        )
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise unreadable_input(self.name, error) from error
 
     def _deep_range(self, given: tuple[float, float] | None) -> tuple[float, float]:
         low, high = given or self._reader.value_range()
         low, high = (low, high) if high > low else (min(low, 0.0), max(high, 65535.0))
         self.note(
             f"Samples are deeper than 8 bits; values {low:g} to {high:g} are mapped to 0 to 255, and any "
-            "stray ones beyond are clipped. compress --range sets this."
+            "stray ones beyond are clipped. compress --range sets this.",
+            Loss.DEPTH,
         )
         return low, high
 
     def _conform(self, planes: Planes, index: int) -> Planes:
         pixels, chroma = planes[0], () if self.format.gray else planes[1:]
         if pixels.dtype.kind == "f" and np.isnan(pixels).any():
-            self.note(f"{self.name} holds NaN, which is stored as black.")
+            self.note(f"{self.name} holds NaN, which is stored as black.", Loss.DEPTH)
         if pixels.dtype != np.uint8:
             pixels = as_bytes(pixels, *self._range or (0, 65535))
         planes = [pixels, *chroma]
@@ -206,7 +272,10 @@ class Source:
                     self.selection.start + index,
                     "such frames are scaled to {}x{}".format(*self.frame_size),
                 )
-                self.note(f"{change} at frame {at}; {scaled}. --start {at} reads them at their own size.")
+                self.note(
+                    f"{change} at frame {at}; {scaled}. --start {at} reads them at their own size.",
+                    Loss.DETAIL,
+                )
             planes = resized(planes, *self.frame_size)
         planes = cropped(planes, self.region)
         if self.format.gray:
@@ -219,6 +288,9 @@ def _check(selection: Selection) -> None:
         raise InputError(f"start is {selection.start!r}; pass a whole number, 0 or more.")
     if selection.frames is not None and (not isinstance(selection.frames, Integral) or selection.frames < 1):
         raise InputError(f"frames is {selection.frames!r}; pass a whole number, 1 or more.")
-    fps: object = selection.fps
+    check_rate(selection.fps)
+
+
+def check_rate(fps: object) -> None:
     if fps is not None and not (isinstance(fps, Real) and 0.0001 <= float(fps) <= 1000):
         raise InputError(f"fps is {fps!r}; pass a number or a Fraction from 0.0001 to 1000.")

@@ -1,78 +1,68 @@
 """Write sound, subtitles and tags beside the pictures of an MP4 or a Matroska file."""
 
 import datetime as dt
-import io
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Collection, Iterable, Sequence
+from contextlib import suppress
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 import av
+import numpy as np
 from av.container import OutputContainer
 
-from ..base.clip import Packet, Track
-from ..base.errors import DamagedFileError
+from ..base.clip import Extra, Packet, Track
 from . import matroska
+from .sound import Decoder, pattern_of
+from .splicing import Samples, Splicer
 
 _IN_MP4 = {"aac", "ac3", "alac", "eac3", "flac", "mp3", "opus"}
+_LAYOUTS = {1: "mono", 2: "stereo", 3: "3.0", 4: "4.0", 5: "5.0", 6: "5.1", 8: "7.1"}
 _AAC_RATES = 8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000
 
 
-class Extras(NamedTuple):
-    """``packets`` are roughly in time order."""
+class Accompaniment(NamedTuple):
+    """What goes with the pictures. Times are from the first of them.
+
+    Attributes:
+        packets: Roughly in time order, and each track's in its own.
+        starts: In seconds, where joined segments start.
+        spliced: The tracks that must be decoded and cut at those joins.
+        extras: Of these, an MP4 takes back SEI records and top-level boxes.
+    """
 
     tracks: Sequence[Track] = ()
     packets: Iterable[Packet] = ()
     title: str = ""
     recorded: float | None = None
-
-
-@contextmanager
-def _pattern(track: Track) -> Iterator[Any]:
-    """The stream that describes a sound track."""
-    try:
-        with av.logging.Capture(), av.open(io.BytesIO(track.template), "r", format="nut") as template:
-            yield template.streams.audio[0]
-    except (av.FFmpegError, IndexError, AttributeError) as error:
-        raise DamagedFileError("The description of a sound track is unreadable; restore a backup.") from error
-
-
-def sound_decoder(track: Track) -> Any:
-    with _pattern(track) as stream:
-        given = stream.codec_context
-        decoder: Any = av.CodecContext.create(given.name, "r")
-        decoder.sample_rate, decoder.layout, decoder.extradata = (
-            given.sample_rate,
-            given.layout,
-            given.extradata,
-        )
-    return decoder
+    starts: Sequence[Fraction] = ()
+    spliced: Collection[int] = ()
+    extras: Iterable[Extra] = ()
 
 
 class TrackWriter:
-    """``converted`` names the codecs that the container could not take."""
+    """``converted`` names the codecs whose packets could not be copied."""
 
-    def __init__(self, container: OutputContainer, extras: Extras, is_mp4: bool) -> None:
-        self.container, self.tracks, self.is_mp4 = container, extras.tracks, is_mp4
-        self.packets = iter(extras.packets)
+    def __init__(self, container: OutputContainer, given: Accompaniment, is_mp4: bool) -> None:
+        self.container, self.tracks, self.is_mp4 = container, given.tracks, is_mp4
+        self.packets, self.starts, self.spliced = iter(given.packets), given.starts, given.spliced
         self.next = next(self.packets, None)
-        self.decoders: dict[int, Any] = {}
+        self.splicers: dict[int, Splicer] = {}
         self.converted: list[str] = []
         self.g711: list[tuple[int, str, int, int]] = []
         """The arguments of ``matroska.set_g711``, to be applied once the file is closed."""
-        self.streams = [self._stream(number, track) for number, track in enumerate(extras.tracks)]
+        self.streams = [self._stream(number, track) for number, track in enumerate(given.tracks)]
         self.last = [-(1 << 62)] * len(self.streams)
-        for stream, track in zip(self.streams, extras.tracks, strict=True):
+        for stream, track in zip(self.streams, given.tracks, strict=True):
             stream.metadata.update(
                 {key: getattr(track, key) for key in ("language", "title") if getattr(track, key)}
             )
         for index, *_ in self.g711:
             tags = container.streams[index].metadata
             tags["title"] = tags.get("title", "")[:1000] + matroska.PLACEHOLDER
-        if extras.title:
-            container.metadata["title"] = extras.title
-        if extras.recorded is not None:
-            moment = dt.datetime.fromtimestamp(extras.recorded, dt.UTC)
+        if given.title:
+            container.metadata["title"] = given.title
+        if given.recorded is not None:
+            moment = dt.datetime.fromtimestamp(given.recorded, dt.UTC)
             container.metadata["creation_time"] = moment.strftime("%Y-%m-%dT%H:%M:%S.%fZ")
 
     def _stream(self, number: int, track: Track) -> Any:
@@ -81,22 +71,24 @@ class TrackWriter:
             stream.time_base = stream.codec_context.time_base = track.tick
             stream.codec_context.subtitle_header = b"[Script Info]\nScriptType: v4.00+\n"
             return stream
-        if track.codec in _IN_MP4 or not self.is_mp4:
-            with _pattern(track) as given, suppress(ValueError):
+        is_copied = number not in self.spliced
+        if is_copied and (track.codec in _IN_MP4 or not self.is_mp4):
+            with pattern_of(track) as given, suppress(ValueError):
                 stream = self.container.add_stream_from_template(given)
                 stream.metadata.clear()
                 return stream
-        decoder = sound_decoder(track)
-        if track.codec in matroska.G711 and not self.is_mp4:
-            stream = self.container.add_stream("pcm_u8", decoder.sample_rate, layout=decoder.layout.name)
-            self.g711.append((stream.index, track.codec, decoder.layout.nb_channels, decoder.sample_rate))
+        decoder = Decoder(track)
+        rate, channels = decoder.rate, decoder.layout.nb_channels
+        if is_copied and track.codec in matroska.G711 and not self.is_mp4:
+            stream = self.container.add_stream("pcm_u8", rate, layout=decoder.layout.name)
+            self.g711.append((stream.index, track.codec, channels, rate))
             return stream
-        self.decoders[number] = decoder
         self.converted.append(track.codec)
-        rate = next((rate for rate in _AAC_RATES if rate >= decoder.sample_rate), _AAC_RATES[-1])
-        return self.container.add_stream(
-            "aac", rate, layout="mono" if decoder.layout.nb_channels == 1 else "stereo"
-        )
+        if self.is_mp4:
+            rate = next((one for one in _AAC_RATES if one >= rate), _AAC_RATES[-1])
+        layout = _LAYOUTS.get(channels, "stereo")
+        self.splicers[number] = Splicer(track, self.starts, rate, layout)
+        return self.container.add_stream("aac" if self.is_mp4 else "flac", rate, layout=layout)
 
     def write_until(self, seconds: Fraction | float) -> None:
         while self.next and self.next.time * self.tracks[self.next.track].tick <= seconds:
@@ -105,22 +97,35 @@ class TrackWriter:
 
     def finish(self) -> None:
         self.write_until(float("inf"))
-        for number in self.decoders:
+        for number, splicer in self.splicers.items():
+            self._encode(number, splicer.rest())
             self.container.mux(self.streams[number].encode(None))
 
     def _write(self, given: Packet) -> None:
         number, time, duration, data = given
         track, stream = self.tracks[number], self.streams[number]
+        if number in self.splicers:
+            self._encode(number, self.splicers[number].add(given))
+            return
         if not track.is_sound and self.is_mp4:
             data = min(len(data), 65535).to_bytes(2) + data[:65535]
         packet, self.last[number] = av.Packet(data), max(time, self.last[number] + 1)
         packet.pts = packet.dts = self.last[number]
         packet.duration, packet.time_base, packet.is_keyframe = duration, track.tick, True
-        if number not in self.decoders:
-            packet.stream = stream
-            self.container.mux(packet)
-            return
-        with suppress(av.InvalidDataError):  # A packet that was damaged in the source is silence.
-            for frame in self.decoders[number].decode(packet):
-                frame.pts, frame.time_base = packet.pts, track.tick
+        packet.stream = stream
+        self.container.mux(packet)
+
+    def _encode(self, number: int, runs: Iterable[Samples]) -> None:
+        stream, splicer = self.streams[number], self.splicers[number]
+        for at, values in runs:
+            early = max(-at, 0)
+            if early < values.shape[1]:
+                frame = av.AudioFrame.from_ndarray(
+                    np.ascontiguousarray(values[:, early:]), "fltp", splicer.layout
+                )
+                frame.sample_rate, frame.pts, frame.time_base = (
+                    splicer.rate,
+                    at + early,
+                    Fraction(1, splicer.rate),
+                )
                 self.container.mux(stream.encode(frame))

@@ -1,7 +1,6 @@
 """The sound, subtitles and tags of a video file."""
 
 import datetime as dt
-import io
 import re
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,15 +12,19 @@ from av.container import InputContainer
 
 from ..base.clip import Packet, Track
 from ..base.times import LATEST
-from .demux import fraction
+from .demux import fraction, is_a_cover, moving_pictures
+from .sound import template_of
 
 SUBTITLE_TICK = Fraction(1, 1000)
+BETWEEN_PICTURES = -1
+"""The number given to sound that FFmpeg does not see as a stream."""
 _TEXT_SUBTITLES = {"ass", "ssa", "mov_text", "subrip", "srt", "text", "webvtt"}
 _EARLIEST = 631_152_000
 """1990. A recorder whose clock was never set writes 1904 or 1970."""
 _TECHNICAL = re.compile(
     r"(major_brand|minor_version|compatible_brands|encoder|encoded_by|software|creation_time|date\w*|title|"
-    r"duration|.*creationdate|can\w+|has\w+|metadatacreator)$"
+    r"duration|.*creationdate|can\w+|has\w+|metadatacreator|handler_name|vendor_id|language|rotate|"
+    r"variant_bitrate|filename|mimetype|alpha_mode|(bps|number_of_\w+|_statistics_\w+|duration)(-\w+)?)$"
 )
 """Tags that are kept, or that describe only the file they are in."""
 
@@ -46,42 +49,37 @@ def tagged_time(container: InputContainer, video: av.VideoStream) -> float | Non
     return None
 
 
-def other_tags(container: InputContainer) -> list[str]:
-    return [key for key, value in tags_of(container).items() if value and not _TECHNICAL.match(key)]
+def other_tags(tags: dict[str, str]) -> dict[str, str]:
+    """Of a file's or a stream's tags, those that say something more than what is kept anyway."""
+    return {key: value for key, value in tags.items() if value and not _TECHNICAL.match(key.lower())}
 
 
-def kept_tracks(container: InputContainer, video: av.VideoStream) -> tuple[dict[int, Track], list[str]]:
-    """The tracks that can be kept, by their streams' numbers, and a name for each thing that cannot."""
-    tracks, left_out = {}, ["its chapters"] if container.chapters() else []
+def kept_tracks(container: InputContainer) -> dict[int, Track]:
+    """The tracks that can be kept, by their streams' numbers."""
+    tracks = {}
     for stream in container.streams:
         context: Any = getattr(stream, "codec_context", None)
-        codec = context.codec.canonical_name if context else "of an unknown kind"
+        codec = codec_of(stream)
         tags = {
             key.lower(): value.encode(errors="replace").decode() for key, value in stream.metadata.items()
         }
         labels = tags.get("language", "").replace("und", ""), tags.get("title", "")
-        if stream.type == "audio" and (template := _template(stream)):
+        if stream.type == "audio" and (template := template_of(stream)):
             tracks[stream.index] = Track(True, codec, Fraction(1, context.sample_rate), template, *labels)
         elif stream.type == "subtitle" and codec in _TEXT_SUBTITLES:
             tracks[stream.index] = Track(False, "text", SUBTITLE_TICK, b"", *labels)
-        elif stream.index != video.index:
-            kind = {"audio": "sound"}.get(stream.type, stream.type)
-            left_out.append(f"{kind} stream {stream.index} ({codec})")
-    return tracks, left_out
+    return tracks
 
 
-def _template(stream: Any) -> bytes | None:
-    """PyAV makes a stream for packets only after the pattern of another, so a tiny file stands in."""
-    buffer = io.BytesIO()
-    try:
-        with av.open(buffer, "w", format="nut", options={"fflags": "+bitexact"}) as container:
-            packet, copy = av.Packet(b"\0"), container.add_stream_from_template(stream)
-            copy.metadata.clear()
-            packet.stream, packet.pts, packet.dts, packet.time_base = copy, 0, 0, Fraction(1, 1000)
-            container.mux(packet)
-    except (av.FFmpegError, ValueError):
-        return None
-    return buffer.getvalue() if stream.codec_context.sample_rate else None
+def other_videos(container: InputContainer, video: av.VideoStream) -> dict[int, str]:
+    """The codecs of the other streams that have more than a cover picture, by the streams' numbers."""
+    others = (one for one in moving_pictures(container) if one.index != video.index)
+    return {one.index: codec_of(one) for one in others if not is_a_cover(container, one)}
+
+
+def codec_of(stream: Any) -> str:
+    context = getattr(stream, "codec_context", None)
+    return context.codec.canonical_name if context else "unknown"
 
 
 class PacketClock:
@@ -98,6 +96,13 @@ class PacketClock:
         if data:
             time = None if packet.pts is None else packet.pts * tick
             self.waiting.append((index, time, max(packet.duration or 0, 0) * tick, data))
+
+    def add_a_law(self, data: bytes) -> None:
+        """Sound from between the pictures of a raw stream. It has no times, and runs on from the last."""
+        if data:
+            self.waiting.append(
+                (BETWEEN_PICTURES, None, len(data) * self.tracks[BETWEEN_PICTURES].tick, data)
+            )
 
     def flush(self, offset: Fraction) -> None:
         """``offset`` is the seconds that the pictures' clock is ahead of the file's."""

@@ -7,12 +7,18 @@ from pathlib import Path
 from ..base.errors import InputError
 from ..base.trees import CLIP_SUFFIXES, is_housekeeping
 from .images import IMAGE_SUFFIXES, frames_among, natural_order, pictures_among
+from .layout.boxes import is_init
 
 _UNREAD_PICTURES = {".avif", ".dcm", ".dng", ".exr", ".heic", ".heif", ".jxl", ".pbm", ".tga"}
 
 
 def _is_clip(path: Path) -> bool:
     return path.suffix[1:].lower() in CLIP_SUFFIXES
+
+
+def is_sidecar(path: Path) -> bool:
+    """Whether it is named after a video, as ``a.mp4.thumb`` is."""
+    return _is_clip(Path(path.stem))
 
 
 def is_footage_name(path: Path) -> bool:
@@ -26,7 +32,7 @@ def other_footage(folder: Path) -> list[Path]:
         path
         for path in folder.iterdir()
         if not path.name.startswith(".")
-        and not is_housekeeping(path)
+        and not is_housekeeping(path.name)
         and (_is_clip(path) or path.suffix.lower() in _UNREAD_PICTURES or os.path.isdir(path))
     )
 
@@ -49,7 +55,7 @@ def walk(folder: Path, avoid: Collection[Path], passed_over: list[Path]) -> Iter
         yield folder  # Reading it will fail, and say why.
         return
     files = [path for path in children if not os.path.isdir(path)]
-    clips = [path for path in files if _is_clip(path)]
+    clips = [path for path in files if _is_clip(path) and not is_init(path)]
     try:
         frames = frames_among(files)[0]
     except InputError:  # Reading it will fail, and say why.
@@ -61,9 +67,11 @@ def walk(folder: Path, avoid: Collection[Path], passed_over: list[Path]) -> Iter
         frames = []
     yield from clips
     taken = {*clips, *frames}
-    passed_over += [path for path in files if path not in taken and path.suffix.lower() != ".lrat"]
+    passed_over += [
+        path for path in files if path not in taken and not _is_clip(path) and path.suffix.lower() != ".lrat"
+    ]
     for child in children:
-        if is_housekeeping(child):
+        if is_housekeeping(child.name):
             passed_over.append(child)
         elif os.path.isdir(child) and child.resolve() not in (*avoid, folder.resolve()):
             yield from walk(child, [*avoid, folder.resolve()], passed_over)

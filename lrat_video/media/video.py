@@ -1,5 +1,7 @@
 """The frames of a video file, with rising times and notes on any damage."""
 
+import functools
+from collections import deque
 from collections.abc import Iterator
 from itertools import chain
 from pathlib import Path
@@ -7,44 +9,87 @@ from pathlib import Path
 import av
 
 from ..base.clip import Frame
-from .demux import declared_length, fraction, not_video, open_video
-from .reader import GUESSED_FPS, Note, Reader, Remark, Sink
-from .samples import HDR_TRANSFERS, Unpacker
-from .tracks import PacketClock, kept_tracks, other_tags, tagged_time, tags_of
+from ..base.losses import Loss
+from .damage import Damage
+from .demux import (
+    Opening,
+    OpenVideo,
+    Probe,
+    declared_length,
+    fraction,
+    fullest_opening,
+    hidden_frames,
+    not_video,
+    open_video,
+)
+from .layout import sofia
+from .reader import GUESSED_FPS, TRANSPARENCY, Note, Reader, Sink, ignore
+from .samples import HDR_TRANSFERS, Unpacker, has_transparency, is_gray
+from .sound import a_law_track
+from .tracks import BETWEEN_PICTURES, PacketClock, kept_tracks, other_videos, tagged_time, tags_of
+
+FEW_HIDDEN = 2
+"""A muxer's rounding can hide this many frames. Their packets are kept, as extras."""
+_ONE_LAYOUT = {"ffv1", "rawvideo"}
+"""Codecs that cannot turn from grey to colour."""
 
 
 class VideoReader(Reader):
-    """``gray``, ``colour`` and ``aspect`` are known once a frame has been read."""
+    """``gray``, ``colour`` and ``aspect`` are known once a frame has been read.
 
-    def __init__(self, path: Path) -> None:
-        self.files, self.path = [path], path
-        with open_video(path) as (container, stream, _):
-            self.rate = fraction(stream.guessed_rate or stream.average_rate or GUESSED_FPS)
-            self.rate_is_guess = bool(av.format.Flags(container.format.flags) & av.format.Flags.no_timestamps)
-            self.rate_is_guess |= container.format.name.endswith("_pipe")
-            self.tick = 1 / self.rate if self.rate_is_guess else fraction(stream.time_base) or 1 / self.rate
-            self._stored_aspect = fraction(stream.sample_aspect_ratio or 1)
-            self.length = declared_length(container, stream)
-            self.count_hint = stream.frames or round(self.length * self.rate) or None
-            self._tracks, self._left_out = kept_tracks(container, stream)
-            self.tracks, self._other_tags = list(self._tracks.values()), other_tags(container)
-            self.title, self.tagged_time = tags_of(container).get("title", ""), tagged_time(container, stream)
+    With ``whole``, it looks through the file for sound and colour that start late. With ``hidden`` too,
+    it gives the frames that an edit list hides.
+    """
+
+    is_interlaced = False
+
+    def __init__(self, path: Path, whole: bool = False, hidden: bool = False) -> None:
+        self.files, self.path, self._whole = [path], path, whole
+        with open_video(path) as video:
+            self.opening = fullest_opening(path, video, hidden) if whole else Opening()
+            self._describe(video)
+        if self.opening.hidden or self.opening.probe is not Probe.START:
+            with open_video(path, self.opening) as video:
+                self._describe(video)
+
+    def _describe(self, video: OpenVideo) -> None:
+        container, stream, view = video
+        self.rate = fraction(stream.guessed_rate or stream.average_rate or GUESSED_FPS)
+        self._has_times = not av.format.Flags(container.format.flags) & av.format.Flags.no_timestamps
+        self._has_times &= not container.format.name.endswith("_pipe")
+        self._holes, self._records = view.alterations.holes, view.alterations.records
+        stated = next((record.rate for record in self._records if record.rate), 0)
+        self.rate, self.rate_is_guess = fraction(stated) or self.rate, not (self._has_times or stated)
+        self.tick = fraction(stream.time_base if self._has_times else None) or 1 / self.rate
+        self._stored_aspect = fraction(stream.sample_aspect_ratio or 1)
+        self.length = declared_length(container, stream)
+        self.count_hint = stream.frames or round(self.length * self.rate) or None
+        self._hidden, self._codec = hidden_frames(video), stream.codec_context.name
+        self._has_alpha_apart = {key.lower(): value for key, value in stream.metadata.items()}.get(
+            "alpha_mode"
+        ) == "1"
+        self.streams, self.other_videos = kept_tracks(container), other_videos(container, stream)
+        if any(record.is_a_law for record in self._records):
+            self.streams[BETWEEN_PICTURES] = a_law_track(sofia.SOUND_RATE)
+        self.tracks = list(self.streams.values())
+        self.title, self.tagged_time = tags_of(container).get("title", ""), tagged_time(container, stream)
 
     def read(self, start: int, note: Note, sink: Sink | None = None) -> Iterator[Frame]:
-        if self._left_out:
-            note(f"Of {self.path}, these are not kept: {', '.join(self._left_out)}.")
-        if self._other_tags:
-            note(Remark(f"These tags are not kept: {', '.join(self._other_tags)}."))
-        clock, damage = _Clock(max(1, round(1 / (self.rate * self.tick)))), _Damage(self.path, note)
-        others, unpacker = PacketClock(self._tracks if sink else {}, sink or (lambda packet: None)), None
+        self._note_what_is_left_out(note)
+        clock, damage = _Clock(max(1, round(1 / (self.rate * self.tick)))), Damage(self.path, note)
+        others, unpacker = PacketClock(self.streams if sink else {}, sink or (lambda packet: None)), None
+        is_opaque = not self._has_alpha_apart
         try:
             for frame in self._decoded(damage, others):
                 unpacker = unpacker or self._unpacker(frame, note)
-                time, duration = clock.stamp(None if self.rate_is_guess else frame)
+                time, duration = clock.stamp(frame if self._has_times else None)
                 others.flush((clock.offset or 0) * self.tick)
                 damage.frames, damage.seconds = damage.frames + 1, float((time + duration) * self.tick)
                 if frame.interlaced_frame:
-                    note(Remark("The video is interlaced; both fields are kept together, as they are."))
+                    self.is_interlaced = True
+                    note("The video is interlaced; both fields are kept together, as they are.", None)
+                if not (is_opaque := is_opaque and not has_transparency(frame)):
+                    note(TRANSPARENCY, Loss.ALPHA)
                 if damage.frames > start:
                     yield Frame(unpacker.planes(frame), time, duration)
             if not damage.frames:
@@ -53,31 +98,61 @@ class VideoReader(Reader):
             if self.length - damage.skipped - damage.seconds > 2.5 * float(clock.usual * self.tick):
                 note(
                     f"{self.path} seems cut off: it declares {self.length:.1f} s, and its {damage.frames} "
-                    f"readable frames end at {damage.seconds:.1f} s."
+                    f"readable frames end at {damage.seconds:.1f} s.",
+                    Loss.DAMAGE,
                 )
         finally:
             damage.summarise()
 
+    def _note_what_is_left_out(self, note: Note) -> None:
+        for number, codec in self.other_videos.items():
+            note(f"Of {self.path}, video stream {number} ({codec}) is not kept.", Loss.VIDEO)
+        if self._hidden:
+            frames = "1 frame" if self._hidden == 1 else f"{self._hidden} frames"
+            note(
+                f"The edit list of {self.path} hides {frames}, which players leave out; archive does not.",
+                Loss.HIDDEN if self._hidden > FEW_HIDDEN else None,
+            )
+        if self._holes:
+            first = self._holes[0]
+            note(
+                f"{self.path} is damaged from byte {first.start:,} to {first.stop:,}; frames are missing.",
+                Loss.DAMAGE,
+            )
+
+    @functools.cached_property
+    def _late_colour(self) -> av.VideoFrame | None:
+        """The first frame in colour of a video that starts grey."""
+        if not self._whole or self._codec in _ONE_LAYOUT:
+            return None
+        frames = self._decoded(Damage(self.path, ignore), PacketClock({}, lambda packet: None))
+        return next((frame for frame in frames if not is_gray(frame.format)), None)
+
     def _unpacker(self, first: av.VideoFrame, note: Note) -> Unpacker:
+        if is_gray(first.format):
+            first = self._late_colour or first
         unpacker = Unpacker(first, str(self.path))
         self.gray, self.colour = unpacker.gray, unpacker.colour
         self.aspect = 1 / self._stored_aspect if unpacker.orientation[0] else self._stored_aspect
         if kind := HDR_TRANSFERS.get(self.colour.transfer):
             note(
                 f"The video is HDR ({kind}). It is cut to 8 bits with no tone mapping, so smooth areas may "
-                "band, and it looks washed out wherever its tags are ignored."
+                "band, and it looks washed out wherever its tags are ignored.",
+                Loss.DEPTH,
             )
         elif not self.gray and first.format.components[0].bits > 8:
-            note(f"Colour of {first.format.components[0].bits} bits is rounded to 8.")
+            note(f"Colour of {first.format.components[0].bits} bits is rounded to 8.", Loss.DEPTH)
         return unpacker
 
-    def _decoded(self, damage: "_Damage", others: PacketClock) -> Iterator[av.VideoFrame]:
-        with open_video(self.path) as video:
-            streams, opening = (
-                [video.stream, *(video.container.streams[index] for index in others.tracks)],
-                [],
-            )
+    def _decoded(self, damage: Damage, others: PacketClock) -> Iterator[av.VideoFrame]:
+        with open_video(self.path, self.opening) as video:
+            streams = [video.stream, *(one for one in video.container.streams if one.index in others.tracks)]
+            opening, wants_sound = [], BETWEEN_PICTURES in others.tracks
+            sound = deque(record for record in self._records if wants_sound and record.is_a_law)
             for packet in chain(video.packets(streams, damage.found), [None]):
+                while sound and (packet is None or sound[0].start < (packet.pos or 0)):
+                    record = sound.popleft()
+                    others.add_a_law(video.file.file.at(record.body, record.stop - record.body))
                 try:
                     if packet and packet.stream and packet.stream.index in others.tracks:
                         others.add(packet)
@@ -95,40 +170,6 @@ class VideoReader(Reader):
                     if frame.is_corrupt:
                         damage.found()
                     yield frame
-
-
-class _Damage:
-    """Says where the first few faults are, and how many more there were."""
-
-    SHOWN = 3
-
-    def __init__(self, path: Path, note: Note) -> None:
-        self.path, self.note = path, note
-        self.frames, self.seconds, self.skipped = 0, 0.0, 0.0
-        self.places, self.last = 0, -10
-
-    def began(self, times: list[int | None], first: int | None, tick: float) -> None:
-        """``times`` are those of the packets that went in before the first picture came out."""
-        if first is not None and (lost := [time for time in times if time is not None and time < first]):
-            self.skipped = (first - min(lost)) * tick
-            self.note(
-                f"The start of {self.path} is missing: its first {len(lost)} frames ({self.skipped:.1f} s) "
-                "need a keyframe that is not in the file, and cannot be decoded."
-            )
-
-    def found(self) -> None:
-        if self.frames > self.last + 3:
-            self.places += 1
-            if self.places <= self.SHOWN:
-                self.note(
-                    f"{self.path} is damaged near frame {self.frames} ({self.seconds:.1f} s); "
-                    "frames there may be missing or marred."
-                )
-        self.last = self.frames
-
-    def summarise(self) -> None:
-        if self.places > self.SHOWN:
-            self.note(f"{self.path} is damaged in {self.places} places, the last near frame {self.last}.")
 
 
 class _Clock:

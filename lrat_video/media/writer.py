@@ -15,8 +15,9 @@ from ..base.clip import BT601, BT709, UNSPECIFIED, ClipFormat, Colour, Frame
 from ..base.errors import DamagedFileError
 from ..base.planes import Planes
 from . import matroska
+from .reinserting import Reinserter
 from .samples import CAREFUL
-from .track_writer import Extras, TrackWriter
+from .track_writer import Accompaniment, TrackWriter
 
 FRAGMENTED = {"movflags": "frag_keyframe+empty_moov+default_base_moof"}
 """An MP4 that a page can hand to the browser piece by piece."""
@@ -34,7 +35,7 @@ def write_video(
     frames: Iterable[Frame],
     clip: ClipFormat,
     crf: int = 12,
-    extras: Extras = Extras(),  # noqa: B008
+    others: Accompaniment = Accompaniment(),  # noqa: B008
     longest_gap: int = 0,
     preset: str = "veryfast",
 ) -> list[str]:
@@ -64,13 +65,14 @@ def write_video(
             container, opening, clip, None if lossless else {"crf": str(crf), "preset": preset}
         )
         stream.time_base = stream.codec_context.time_base = tick
-        others, converter, last = TrackWriter(container, extras, not lossless), VideoReformatter(), -1
+        tracks, converter, last = TrackWriter(container, others, not lossless), VideoReformatter(), -1
+        records = Reinserter(() if lossless else others.extras)
         durations: dict[int | None, int] = {}
 
         def mux(picture: av.VideoFrame | None) -> None:
             for packet in stream.encode(picture):
                 packet.duration = durations.pop(packet.pts)
-                container.mux(packet)
+                container.mux(records.added_to(packet))
 
         for frame in chain(opening, frames):
             picture = _picture(frame.planes, stream.codec_context.pix_fmt or "", converter)
@@ -78,15 +80,17 @@ def write_video(
             picture.pts, picture.time_base = last, tick
             durations[last] = min(max(round(frame.duration * clip.tick / tick), 1), _MOST_TICKS)
             mux(picture)
-            others.write_until(frame.time * clip.tick)
+            tracks.write_until(frame.time * clip.tick)
         mux(None)
-        others.finish()
+        tracks.finish()
     if isinstance(path, Path) and lossless:
         if clip.aspect != 1:
             matroska.set_display_shape(path, clip.aspect * width / height)
-        for track in others.g711:
+        for track in tracks.g711:
             matroska.set_g711(path, *track)
-    return others.converted
+    elif isinstance(path, Path):
+        records.append_boxes(path)
+    return tracks.converted
 
 
 def _mp4_tick(tick: Fraction, longest_gap: int) -> Fraction:

@@ -1,9 +1,13 @@
 """The time and the camera that a recorder wrote into a path."""
 
 import datetime as dt
+import os
 import re
 from contextlib import suppress
+from fractions import Fraction
 from pathlib import PurePath
+
+from ..base.times import LATEST, Recorded
 
 _DATE = r"(?<![0-9])((?:19|20)[0-9]{2})[-_./]?(0[1-9]|1[0-2])[-_./]?(0[1-9]|[12][0-9]|3[01])"
 _TIME = r"([01][0-9]|2[0-3])[-_.:/h]?([0-5][0-9])(?:[-_.:/m]?([0-5][0-9]))?"
@@ -38,6 +42,19 @@ def time_in_path(path: PurePath) -> tuple[float, bool] | None:
     with suppress(ValueError, IndexError):
         return dt.datetime(int(day[0][1]), int(day[0][2]), int(day[0][3])).timestamp(), False
     return None
+
+
+def start_of(
+    path: PurePath, tagged: float | None, modified: float, later: Fraction = Fraction(0)
+) -> Recorded | None:
+    """A file's start plus ``later`` seconds: by its tags, else its path, else its modification time."""
+    seconds, source = tagged, "tags"
+    if seconds is None:
+        found = time_in_path(PurePath(os.path.abspath(path)))
+        # A date alone says less than a modification time on that very day.
+        is_better = found and (found[1] or not 0 <= modified - found[0] < 86400)
+        seconds, source = (found[0], "path") if found and is_better else (modified, "modification time")
+    return Recorded(round(seconds + later, 3), source) if 0 <= seconds + later < LATEST else None
 
 
 def camera_of(path: PurePath) -> str:

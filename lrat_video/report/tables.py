@@ -29,6 +29,10 @@ def duration_text(seconds: float) -> str:
     return f"{seconds:.1f} s"
 
 
+def count_text(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def frames_text(count: int) -> str:
     return "1 frame" if count == 1 else f"{count} frames"
 

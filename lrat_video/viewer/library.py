@@ -9,7 +9,7 @@ from pathlib import Path
 
 import xxhash
 
-from ..base.errors import DamagedFileError, InputError, LratError, explain
+from ..base.errors import DamagedFileError, InputError, LratError, explain, naming
 from ..base.trees import lrat_files
 from ..codec.container.reader import Container
 from ..codec.container.tracks import unpack_tags
@@ -76,7 +76,9 @@ class Library:
         groups: dict[str, list[Recording]] = defaultdict(list)
         for path in lrat_files(given):
             try:
-                groups[camera_of(path.relative_to(given)) if path != given else ""].append(_read(path, root))
+                with naming(path):
+                    recording = _read(path, root)
+                groups[camera_of(path.relative_to(given)) if path != given else ""].append(recording)
             except LratError as error:
                 if path == given:
                     raise

@@ -10,8 +10,9 @@ import numpy as np
 
 from ..base.errors import LratError
 from ..codec.container.tracks import unpack_tags
-from ..jobs.restoring import Piece, packets_of, span_between
-from ..media.track_writer import sound_decoder
+from ..jobs.accompaniment import Piece, packets_of, segment_starts
+from ..jobs.restoring import span_between
+from ..media.splicing import Samples, Splicer
 from ..media.writer import FRAGMENTED
 from .library import Recording
 
@@ -24,7 +25,7 @@ def sound_of(recording: Recording, start: float, seconds: float) -> bytes:
     """``start`` is in seconds from the recording's."""
     samples = np.zeros((1, round((seconds + 2 * LEAD) * _RATE)), np.float32)
     with suppress(LratError):
-        for at, part in _decoded(recording, max(start - LEAD, 0), start + seconds + LEAD):
+        for at, (part,) in _decoded(recording, max(start - LEAD, 0), start + seconds + LEAD):
             at += round(max(LEAD - start, 0) * _RATE)
             room = samples[0, max(at, 0) : max(at + len(part), 0)]
             room[:] = part[max(-at, 0) :][: len(room)]
@@ -37,24 +38,17 @@ def sound_of(recording: Recording, start: float, seconds: float) -> bytes:
     return data.getvalue()
 
 
-def _decoded(recording: Recording, start: float, end: float) -> Iterator[tuple[int, np.ndarray]]:
+def _decoded(recording: Recording, start: float, end: float) -> Iterator[Samples]:
     """Runs of the first sound track's samples, each with its place from ``start``."""
     container = recording.open()
     tracks = unpack_tags(container.header.about.tags)[1]
     number = next((number for number, track in enumerate(tracks) if track.is_sound), None)
     if number is None:
         return
-    decoder, resampler, at = sound_decoder(tracks[number]), av.AudioResampler("flt", "mono", _RATE), None
     piece = Piece(container, span_between(container, start, end))
+    starts = [time - Fraction(start) for time in segment_starts(piece).values()]
+    splicer = Splicer(tracks[number], starts, _RATE, "mono")
     for packet in packets_of(piece, tracks, Fraction(start), Fraction(end)):
-        if packet.track != number:
-            continue
-        stamped = round(packet.time * tracks[number].tick * _RATE)
-        at = (
-            stamped if at is None or abs(at - stamped) > _RATE // 20 else at
-        )  # Stamps are coarser than samples.
-        with suppress(av.FFmpegError, ValueError):
-            for frame in decoder.decode(av.Packet(packet.data)):
-                for part in resampler.resample(frame):
-                    yield at, part.to_ndarray()[0]
-                    at += part.samples
+        if packet.track == number:
+            yield from splicer.add(packet)
+    yield from splicer.rest()

@@ -7,7 +7,7 @@ from typing import TypedDict
 import numpy as np
 
 from ..base.clip import Region
-from ..base.errors import DamagedFileError, LratError, explain
+from ..base.errors import DamagedFileError, LratError, explain, naming
 from ..finding.events import Searched, events_in
 from ..finding.search import activity_of
 from .library import Recording, text
@@ -63,7 +63,8 @@ def overview(recordings: list[Recording], start: float, end: float, region: Regi
             found = Searched.indexed(container)
             unindexed += found is None
             if found is None and region:
-                found = _decoded(recording)
+                with naming(recording.path):
+                    found = _decoded(recording)
         except LratError as error:
             notes.append(text(explain(error)))
         if found:

@@ -84,8 +84,8 @@ def test_unknown_sections_are_passed_over(three_chunks, tmp_path, run):
 
 
 def test_newer_and_foreign_files_are_told_from_damage(three_chunks, tmp_path):
-    newer = opening(Container(three_chunks).header._replace(version=3))
-    for data, message in ((newer, "version 3; upgrade"), (b"", "not a .lrat"), (b"text" * 99, "not a .lrat")):
+    newer = opening(Container(three_chunks).header._replace(version=4))
+    for data, message in ((newer, "version 4; upgrade"), (b"", "not a .lrat"), (b"text" * 99, "not a .lrat")):
         (tmp_path / "a.lrat").write_bytes(data)
         with pytest.raises(InputError, match=message):
             open_lrat(tmp_path / "a.lrat")

@@ -54,7 +54,7 @@ def test_a_name_that_is_taken_gets_another(tree, run):
     write("in/cam2/a.mp4", numbered(9)[3:])
     Path("in/out/cam2/stills.lrat").write_bytes(cut := Path("in/out/cam2/stills.lrat").read_bytes()[:-9])
     assert run("compress", "in", "-o", "in/out")["done"] == 2
-    assert run("compress", "in", "-o", "in/out", "--psnr", 30)["skipped"] == 4
+    assert run("compress", "in", "-o", "in/out", "--psnr", 30, status=1)["failed"] == 4
     assert run("compress", "in", "-o", "in/out", "--force")["done"] == 4
     assert numbers_of(open_lrat("in/out/cam2/a.mp4.lrat")) == list(range(6))
     assert numbers_of(open_lrat("in/out/cam2/a.mp4~2.lrat")) == list(range(3, 9))

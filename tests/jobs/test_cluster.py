@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 
 from lrat_video import compress
+from lrat_video.archive import delegating
 from lrat_video.codec.container.writer import Writer
 from lrat_video.jobs import passes
 from tests.footage import scene
@@ -49,7 +50,7 @@ def test_an_archive_is_the_same_as_a_local_one(cluster, run, monkeypatch, shared
     gather, read_here = passes.gather, []
     monkeypatch.setattr(passes, "gather", lambda *given: read_here.append(1) or gather(*given))
     if not shared_disk:  # The workers find other files under these names.
-        monkeypatch.setattr("lrat_video.archive.delegating._sighting", lambda *_: (True, 0, 0))
+        monkeypatch.setattr(delegating, "_sighting", lambda *_: (True, 0, 0))
     run(*command, "there", "--scheduler", cluster[0])
     for seed in range(3):
         assert Path(f"there/{seed}.lrat").read_bytes() == Path(f"here/{seed}.lrat").read_bytes()

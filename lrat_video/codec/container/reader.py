@@ -1,16 +1,21 @@
 """Find the chunks of a .lrat file, whole or damaged."""
 
+import functools
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+from ...base.clip import Extra
 from ...base.errors import DamagedFileError, InputError, LratError
+from ...base.times import SOURCES
 from . import sections
 from .background import Background, Reference
 from .chunk import Chunk
+from .extras import unpack_extras
 from .header import Entry, Header, Index, NewerFormatError, Place
-from .sections import ACTIVITY, BACKGROUND, CHUNK, HEAD, INDEX, ORIGINS, PREAMBLE_SIZE, read_section
+from .origins import Origins, Segment
+from .sections import ACTIVITY, BACKGROUND, CHUNK, EXTRAS, HEAD, INDEX, ORIGINS, PREAMBLE_SIZE, read_section
 from .totals import Totals
 
 _MOST_GUESSES = 64
@@ -140,6 +145,9 @@ class Container:
         for tag, name in ((ACTIVITY, "activity index"), (ORIGINS, "record of its inputs")):
             if self.offsets.get(tag) and self.offsets[tag] not in intact:
                 self.faults.append(f"its {name} is damaged")
+        with suppress(DamagedFileError):
+            if any(one.extras and one.extras not in intact for one in self.origins.files):
+                self.faults.append("the extras of an input are damaged")
         self.totals, self.backgrounds = totals, sorted({*places, *self.backgrounds})
 
     def chunk(self, entry: Entry) -> Chunk:
@@ -164,12 +172,31 @@ class Container:
                     return Background.unpack(packed, self.header.clip)
         raise DamagedFileError("its shared background is past repair")
 
-    def extra(self, tag: bytes) -> bytes | None:
+    def payload(self, tag: bytes) -> bytes | None:
         """The payload of the ACTV or ORIG section, if the file has it."""
         if not self.offsets.get(tag):
             return None
         with self._open() as file:
             return read_section(file, self.offsets[tag], tag).payload
+
+    @functools.cached_property
+    def origins(self) -> Origins:
+        recorded = self.header.about.recorded
+        origins = Origins.unpack(self.payload(ORIGINS), recorded.source if recorded else SOURCES[0])
+        if any(not one.frames or one.span.stop > self.length for one in origins.segments):
+            raise DamagedFileError("its record of its inputs does not add up")
+        return origins
+
+    def extras(self, segment: Segment) -> list[Extra]:
+        if not segment.extras:
+            return []
+        with self._open() as file:
+            return unpack_extras(read_section(file, segment.extras, EXTRAS).payload)
+
+    @property
+    def is_damaged(self) -> bool:
+        """With ``salvage``, by the checksum of every section."""
+        return bool(self.faults or self.gaps(self.entries))
 
     def gaps(self, entries: list[Entry]) -> list[range]:
         """The frames that these entries lack, as far as the clip's length is known."""

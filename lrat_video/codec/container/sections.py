@@ -10,13 +10,14 @@ from typing import BinaryIO, NamedTuple
 from ...base.errors import DamagedFileError
 from ..format.limits import MAX_SECTION_BYTES
 
-MAGIC, VERSION = b"LRAT", 2
+MAGIC, VERSION = b"LRAT", 3
 PREAMBLE_SIZE = 6
 HEAD, BACKGROUND, CHUNK, ACTIVITY, ORIGINS, INDEX = b"HEAD", b"BACK", b"CHNK", b"ACTV", b"ORIG", b"INDX"
+EXTRAS = b"XTRA"
 OVERHEAD = 12
 
 _OPENING = struct.Struct("<4sI")
-_KNOWN = re.compile(b"|".join([HEAD, BACKGROUND, CHUNK, ACTIVITY, ORIGINS, INDEX]))
+_KNOWN = re.compile(b"|".join([HEAD, BACKGROUND, CHUNK, EXTRAS, ACTIVITY, ORIGINS, INDEX]))
 _WINDOW = 1 << 20
 
 

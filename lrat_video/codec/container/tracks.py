@@ -1,77 +1,13 @@
-"""What a file keeps beside its pictures: tags, the packets of other tracks, and a record of its inputs."""
+"""What a file keeps beside its pictures: tags, and the packets of other tracks."""
 
 import base64
-import json
-import zlib
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any, NamedTuple
 
 from ...base.clip import Packet, Track
 from ...base.errors import DamagedFileError
 from ..format import limits, wire
-
-_MOST_JSON = 1 << 26
-
-
-class Segment(NamedTuple):
-    """One input: its name under the tree that was compressed, when it starts, its frames, size and CRC-32."""
-
-    name: str
-    recorded: float | None
-    first: int
-    frames: int
-    bytes: int
-    check: int
-
-
-class Origins(NamedTuple):
-    """The payload of the ORIG section."""
-
-    segments: list[Segment]
-    notes: list[str]
-
-    def pack(self) -> bytes:
-        return _packed({"segments": self.segments, "notes": self.notes}) if any(self) else b""
-
-    @classmethod
-    def unpack(cls, data: bytes | None) -> "Origins":
-        with _parsing():
-            found = _unpacked(data)
-            segments = [
-                Segment(
-                    str(name), None if when is None else min(max(float(when), 0), 1e11), *map(int, numbers)
-                )
-                for name, when, *numbers in found.get("segments", [])
-            ]
-            return cls(segments, list(map(str, found.get("notes", []))))
-
-
-def _packed(value: Any) -> bytes:
-    return wire.deflated(json.dumps(value, separators=(",", ":")).encode())
-
-
-def _unpacked(data: bytes | None) -> Any:
-    return json.loads(wire.Cursor(data).inflated(_MOST_JSON).data) if data else {}
-
-
-@contextmanager
-def _parsing() -> Iterator[None]:
-    try:
-        yield
-    except DamagedFileError:
-        raise
-    except (
-        ValueError,
-        TypeError,
-        KeyError,
-        AttributeError,
-        ArithmeticError,
-        RecursionError,
-        zlib.error,
-    ) as error:
-        raise DamagedFileError("its tags are unreadable") from error
+from .deflated_json import packed, parsing, unpacked
 
 
 def pack_tags(title: str, tracks: Sequence[Track]) -> bytes:
@@ -80,12 +16,12 @@ def pack_tags(title: str, tracks: Sequence[Track]) -> bytes:
         | {"tick": one.tick.as_integer_ratio(), "template": base64.b64encode(one.template).decode()}
         for one in tracks
     ]
-    return _packed({"title": title, "tracks": rows}) if title or tracks else b""
+    return packed({"title": title, "tracks": rows}) if title or tracks else b""
 
 
 def unpack_tags(data: bytes) -> tuple[str, list[Track]]:
-    with _parsing():
-        found, tracks = _unpacked(data), []
+    with parsing():
+        found, tracks = unpacked(data), []
         for row in found.get("tracks", []):
             if not all(0 < part <= limits.MAX_RATIO for part in row["tick"]):
                 raise ValueError(row["tick"])

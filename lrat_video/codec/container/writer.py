@@ -1,14 +1,28 @@
 """Write a .lrat file chunk by chunk."""
 
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import BinaryIO
 
+from ...base.clip import Extra
 from ...base.errors import DamagedFileError
 from .background import Reference
 from .chunk import Chunk
+from .extras import pack_extras
 from .header import Entry, Header, Index, Place
-from .sections import ACTIVITY, BACKGROUND, CHUNK, HEAD, INDEX, ORIGINS, framed, preamble, read_section
+from .sections import (
+    ACTIVITY,
+    BACKGROUND,
+    CHUNK,
+    EXTRAS,
+    HEAD,
+    INDEX,
+    ORIGINS,
+    framed,
+    preamble,
+    read_section,
+)
 from .totals import Totals
 
 _SECOND_COPY = 12
@@ -63,6 +77,14 @@ class Writer:
         end = offset + self.file.write(framed(CHUNK, chunk.pack()))
         self.file.flush()
         self._count(chunk, offset, end)
+
+    def add_extras(self, extras: Sequence[Extra]) -> int:
+        """After the last chunk. Returns their section's offset, or 0 if there are none."""
+        if not extras:
+            return 0
+        offset = self.size
+        self.size += self.file.write(framed(EXTRAS, pack_extras(extras)))
+        return offset
 
     def finish(self, activity: bytes = b"", origins: bytes = b"") -> int:
         """Returns the file's size."""

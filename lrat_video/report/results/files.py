@@ -27,6 +27,7 @@ class SegmentFacts(TypedDict):
     recorded: str | None
     first_frame: int
     frames: int
+    pictures: NotRequired[list["SegmentFacts"]]
 
 
 class FileFacts(TypedDict):
@@ -113,6 +114,7 @@ class Decompressed(TypedDict):
     bytes: int
     lost_frames: list[list[int]]
     end_lost: bool
+    extras: str | None
     seconds: float
 
 

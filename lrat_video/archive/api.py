@@ -1,0 +1,108 @@
+"""``archive``, for Python. It loads nothing heavy until it is called."""
+
+import os
+from collections.abc import Iterable
+from contextlib import suppress
+from fractions import Fraction
+from numbers import Real
+
+from ..base.errors import InputError
+from ..base.losses import Loss
+from ..base.progress import Progress, silent
+from ..report.results.night import Archived
+
+SCENES = ["full"]
+
+
+def archive(
+    recordings: str | os.PathLike[str],
+    archive: str | os.PathLike[str],
+    *,
+    older_than: float | str = "10m",
+    join: float | str = "1h",
+    scene: str = "full",
+    drop: str | Iterable[str] = (),
+    list: str | os.PathLike[str] | None = None,
+    dry_run: bool = False,
+    psnr: float | None = None,
+    size: int | None = None,
+    floor: float | str | None = None,
+    max_error: int | None = None,
+    gray: bool = False,
+    effort: str = "normal",
+    motion: str = "auto",
+    fps: Fraction | float | None = None,
+    audio: bool = True,
+    value_range: tuple[float, float] | None = None,
+    chunk_frames: int | None = None,
+    jobs: int | None = None,
+    scheduler: str | None = None,
+    progress: Progress = silent,
+) -> Archived:
+    """Store a recorder's new files, and read them back. Returns what ``lrat-video archive --json`` prints.
+
+    Its ``kept`` has the originals that are safe to delete. Nothing is deleted here. A recording that fails
+    raises nothing: it has its row in ``recordings``, and counts in ``failed``.
+
+    Args:
+        recordings, archive: Two folders.
+        older_than, join: Seconds, or text such as "7d". 0 turns either off.
+        drop: The kinds of loss that do not keep an original from being listed.
+        list: A file for the paths of ``kept``, each ended by a NUL.
+        fps: The frame rate of recordings that state none.
+        progress: Called with a label, the steps done, and their total or None.
+
+    The other arguments are those of ``compress``.
+    """
+    from ..base.files import as_path
+    from ..jobs.request import Request, whole_number
+    from .night import Orders
+    from .running import run_archive
+
+    if scene not in SCENES:
+        raise InputError(f"scene is {scene!r}; pass {' or '.join(SCENES)}.")
+    request = Request(
+        psnr=psnr,
+        size=size,
+        max_error=max_error,
+        gray=gray,
+        effort=effort,
+        motion=motion,
+        chunk_frames=chunk_frames,
+        floor=floor,
+        no_audio=not audio,
+        value_range=value_range,
+        hidden=True,
+        stores_once=True,
+        rate=fps,
+    )
+    orders = Orders(
+        recordings=as_path("recordings", recordings),
+        request=request.checked(),
+        older_than=_seconds("older_than", older_than),
+        join=_seconds("join", join),
+        dropped=kinds_in(drop),
+        is_dry=dry_run,
+    )
+    listing = None if list is None else as_path("list", list)
+    return run_archive(
+        orders, as_path("archive", archive), listing, whole_number("jobs", jobs, 1), scheduler, progress
+    )
+
+
+def _seconds(name: str, given: object) -> float:
+    from ..base.times import parse_duration
+
+    with suppress(ValueError):
+        if isinstance(given, str) or (isinstance(given, Real) and float(given) >= 0):
+            return parse_duration(given) if isinstance(given, str) else float(given)
+    raise InputError(f"{name} is {given!r}; pass seconds, or a duration such as '10m'.")
+
+
+def kinds_in(given: str | Iterable[str]) -> set[Loss]:
+    """Each text may name several, with commas."""
+    try:
+        texts = [given] if isinstance(given, str) else given
+        return {Loss(name.strip().lower()) for text in texts for name in text.split(",")}
+    except (ValueError, TypeError, AttributeError):
+        raise InputError(f"drop is {given!r}; pass any of {', '.join(Loss)}.") from None

@@ -1,0 +1,219 @@
+"""What an archive holds. This alone answers the question "is this recording stored?"."""
+
+import logging
+import os
+import sqlite3
+from collections.abc import Iterable
+from pathlib import Path, PurePosixPath
+from typing import Any, NamedTuple
+
+from ..base.content import Content
+from ..base.errors import DamagedFileError, LratError, explain, naming
+from ..base.progress import Progress, silent
+from ..base.times import Recorded
+from ..codec.container.origins import Segment
+from ..codec.container.reader import Container
+from ..jobs.replacing import holdings_of
+from ..recorders.paths import camera_of
+from .database import Database
+from .originals import is_lrat
+from .scanning import Entry, entry_at, folders_under
+
+_BATCH = 500
+_FIELDS = (
+    "name, camera, start, start_from, first, frames, bytes, crc, digest, modified, opening, extras, since, "
+    "is_excerpt, is_picture, is_damaged, shows_hidden, covers_copies"
+)
+_HOLDINGS = f"""
+    SELECT files.name, stamp, settings, recordings.{_FIELDS}
+    FROM recordings JOIN files ON file = id WHERE damage IS NULL AND
+"""
+
+log = logging.getLogger(__name__)
+
+
+class Holding(NamedTuple):
+    """A segment of a .lrat file that is whole, as far as is known. ``settings`` is their checksum."""
+
+    file: str
+    stamp: str
+    settings: int
+    camera: str
+    segment: Segment
+
+
+class _Read(NamedTuple):
+    entry: Entry
+    settings: int
+    segments: list[Segment]
+    damage: str | None = None
+
+
+class Catalogue:
+    def __init__(self, root: Path, database: Database) -> None:
+        self.root, self.database, self._prefix = (
+            root,
+            database,
+            "" if root == Path() else os.path.join(root, ""),
+        )
+
+    def refresh(self, progress: Progress = silent) -> None:
+        """Take in the files that were added, changed or removed since it last looked."""
+        known = dict(self.database.connection.execute("SELECT name, stamp FROM files"))
+        changed = []
+        for files, error in folders_under(str(self.root)) if self.root.is_dir() else ():
+            if error:
+                log.warning("%s", error.error)
+            for entry in (one for one in files if is_lrat(one.name)):
+                if known.pop(os.fsencode(entry.name), None) != str(entry.stamp):
+                    changed.append(entry)
+        if gone := [(name,) for name in known]:
+            self.database.change(lambda base: base.executemany("DELETE FROM files WHERE name = ?", gone))
+        for first in range(0, len(changed), _BATCH):
+            progress("Reading the archive", first, len(changed))
+            self._take_in(changed[first : first + _BATCH])
+
+    def add(self, path: Path) -> None:
+        self._take_in([entry_at(str(path), path.relative_to(self.root).as_posix())])
+
+    def _take_in(self, entries: list[Entry]) -> None:
+        found = list(filter(None, map(_read, entries)))
+
+        def replace(base: sqlite3.Connection) -> None:
+            base.executemany(
+                "DELETE FROM files WHERE name = ?", [(os.fsencode(one.name),) for one in entries]
+            )
+            for one in found:
+                row = (
+                    os.fsencode(one.entry.name),
+                    str(one.entry.stamp),
+                    one.settings,
+                    one.damage and _blob(one.damage),
+                )
+                file = base.execute("INSERT INTO files VALUES (NULL, ?, ?, ?, ?)", row).lastrowid
+                rows = [(file, *_row(segment)) for segment in one.segments]
+                base.executemany(f"INSERT INTO recordings (file, {_FIELDS}) VALUES (?{', ?' * 18})", rows)
+
+        self.database.change(replace)
+
+    def mark_damaged(self, file: str, damage: str) -> None:
+        row = _blob(damage), self._name_of(file)
+        self.database.change(lambda base: base.execute("UPDATE files SET damage = ? WHERE name = ?", row))
+
+    def is_whole(self, file: str) -> bool:
+        """As far as is known."""
+        query = "SELECT 1 FROM files WHERE name = ? AND damage IS NULL"
+        return bool(self.database.connection.execute(query, (self._name_of(file),)).fetchall())
+
+    def _name_of(self, file: str) -> bytes:
+        return os.fsencode(file.removeprefix(self._prefix))
+
+    def damage(self) -> list[str]:
+        """A sentence for each damaged file."""
+        rows = self.database.connection.execute(
+            "SELECT damage FROM files WHERE damage IS NOT NULL ORDER BY name"
+        )
+        return [_text(text) for (text,) in rows]
+
+    def with_content(self, content: Content) -> list[Holding]:
+        found = self._holdings("bytes = ? AND crc = ?", content.bytes, content.check)
+        return [one for one in found if one.segment.content.is_same(content)]
+
+    def with_size(self, size: int) -> list[Holding]:
+        return self._holdings("bytes = ?", size)
+
+    def with_name(self, name: str) -> list[Holding]:
+        return self._holdings("recordings.name = ?", _blob(name))
+
+    def with_stem(self, stem: str) -> list[Holding]:
+        """Those whose names are this, a dot, and more."""
+        return self._holdings(
+            "recordings.name > ? AND recordings.name < ?", _blob(f"{stem}."), _blob(f"{stem}/")
+        )
+
+    def with_opening(self, opening: str) -> list[Holding]:
+        return self._holdings("opening = ?", opening)
+
+    def in_file(self, file: str) -> list[Holding]:
+        return self._holdings("files.name = ? ORDER BY first", self._name_of(file))
+
+    def _holdings(self, condition: str, *values: object) -> list[Holding]:
+        return list(map(self._holding, self.database.connection.execute(_HOLDINGS + condition, values)))
+
+    def _holding(self, row: Iterable[Any]) -> Holding:
+        file, stamp, settings, name, camera, start, start_from, first, frames, size, crc, digest, *more = row
+        modified, opening, extras, since, is_excerpt, is_picture, is_damaged, shows_hidden, covers_copies = (
+            more
+        )
+        segment = Segment(
+            name=_text(name),
+            recorded=None if start is None else Recorded(start, start_from),
+            first=first,
+            frames=frames,
+            content=Content(size, crc, digest),
+            modified=modified,
+            opening=opening,
+            extras=extras,
+            since=since,
+            is_excerpt=bool(is_excerpt),
+            is_picture=bool(is_picture),
+            is_damaged=bool(is_damaged),
+            shows_hidden=bool(shows_hidden),
+            covers_copies=bool(covers_copies),
+        )
+        return Holding(self._prefix + os.fsdecode(file), stamp, settings, _text(camera), segment)
+
+
+def _blob(text: str) -> bytes:
+    return text.encode(errors="surrogatepass")
+
+
+def _text(blob: bytes) -> str:
+    return blob.decode(errors="surrogatepass")
+
+
+def _row(one: Segment) -> list[object]:
+    """In the order of ``_FIELDS``."""
+    start, start_from = one.recorded or (None, None)
+    row = [
+        _blob(one.name),
+        _blob(camera_of(PurePosixPath(one.name))),
+        start,
+        start_from,
+        one.first,
+        one.frames,
+    ]
+    row += [one.content.bytes, one.content.check, one.content.digest, one.modified, one.opening, one.extras]
+    return [
+        *row,
+        one.since,
+        one.is_excerpt,
+        one.is_picture,
+        one.is_damaged,
+        one.shows_hidden,
+        one.covers_copies,
+    ]
+
+
+def _read(entry: Entry) -> _Read | None:
+    """None for a file that may open another time."""
+    try:
+        with naming(entry.path):
+            container = Container(Path(entry.path))
+            origin, segments = container.header.origin, _segments(container)
+    except DamagedFileError as error:
+        return _Read(entry, 0, [], explain(error))
+    except LratError as error:
+        log.warning("%s Until then it counts as holding nothing.", explain(error))
+        return None
+    if container.header.version < 3:
+        is_excerpt, is_joined = bool(origin.x or origin.y or origin.start), len(segments) > 1
+        segments = [one._replace(is_excerpt=is_excerpt, covers_copies=is_joined) for one in segments]
+    return _Read(entry, origin.settings_check, [one for own in segments for one in (own, *own.pictures)])
+
+
+def _segments(container: Container) -> list[Segment]:
+    try:
+        return holdings_of(container)
+    except DamagedFileError as error:
+        raise container.damage(str(error)) from error

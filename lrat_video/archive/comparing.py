@@ -1,0 +1,171 @@
+"""Compare an original with one stored segment: frames, times, sound, subtitles and extras. Facts only."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import chain, count
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from ..base.clip import HIDDEN_FRAME, Colour, Frame, Packet, Selection, Track
+from ..base.losses import Loss, Shortfall
+from ..base.planes import Planes, luma, separated
+from ..codec.format.grids import cell_areas, cell_side
+from ..media.sound import Decoder
+from ..media.source import Reading, Source
+from ..media.survey.findings import UNREAD
+from ..report.metrics import psnr
+from .catalogue import Holding
+from .identity import is_start_of
+from .originals import Original
+from .replay import Replay, mark_of
+
+USUAL_FLOOR = 30.0
+"""A file that was promised no floor, as in format 1, is held to the default one."""
+
+
+@dataclass
+class Match:
+    """Frames, packets and extras are known by their numbers in the original.
+
+    Attributes:
+        is_own: The segment was made of this very content, and not of a copy.
+        is_comparable: It has whole pictures of the same size.
+        good, poor: The frames that it has at its floor, and those that it has under it.
+        has_more: It has frames after the original's last.
+        is_from_damage: It was made of a file that was damaged, or cut short.
+        of_original: What reading the original showed cannot be kept.
+        of_segment: What this segment lacks in all its frames.
+        packets, extras: Those that it lacks, each with what is then to be said.
+    """
+
+    holding: Holding
+    is_own: bool
+    is_comparable: bool = False
+    frames: int = 0
+    good: set[int] = field(default_factory=set)
+    poor: set[int] = field(default_factory=set)
+    worst: float = math.inf
+    floor: float = USUAL_FLOOR
+    has_more: bool = False
+    is_from_damage: bool = False
+    of_original: list[Shortfall] = field(default_factory=list)
+    of_segment: list[Shortfall] = field(default_factory=list)
+    packets: dict[int, Shortfall] = field(default_factory=dict)
+    extras: dict[int, Shortfall] = field(default_factory=dict)
+
+
+def compare(original: Original, holding: Holding, replay: Replay) -> Match:
+    segment, header = holding.segment, replay.container.header
+    match = Match(holding, segment.content.is_same(original.content), floor=header.about.floor or USUAL_FLOOR)
+    if segment.is_excerpt:
+        return match
+    reading = Reading(segment.shows_hidden, 1 / header.clip.tick if header.clip.tick >= 0.001 else None, True)
+    source = Source(original.entry.path, Selection(), value_range=header.clip.value_range, reading=reading)
+    if source.frame_size != (header.clip.width, header.clip.height):
+        return match
+    match.is_comparable = True
+    match.is_from_damage = segment.is_damaged or (not match.is_own and is_start_of(segment.content, original))
+    stored = replay.cursor.frames(segment.span)
+    first = next(stored)
+    zero = float(first.time * header.clip.tick) - (segment.since or 0)
+    numbers = count()
+
+    def look_for(packet: Packet) -> None:
+        track, number = source.tracks[packet.track], next(numbers)
+        if not replay.has_packet(mark_of(packet), zero + float(packet.time * track.tick)):
+            kind = Loss.SOUND if track.is_sound else Loss.SUBTITLES
+            match.packets[number] = Shortfall(f"The archive lacks some or all of its {kind}.", kind)
+
+    _compare_frames(match, source, source.read(look_for), chain([first], stored), zero, replay)
+    _compare_extras(match, source, replay)
+    if header.clip.gray and not source.format.gray:
+        match.of_segment.append(Shortfall("It has colour, and is stored in grey.", Loss.COLOUR))
+    if segment.is_picture and not segment.name:
+        match.of_segment.append(Shortfall("It is stored as a frame, without its name and time.", Loss.NAMES))
+    for codec in _unplayable(source, replay):
+        match.of_segment.append(Shortfall(f"Its {codec} sound cannot be played back.", Loss.SOUND))
+    match.of_original = [one._replace(text=_without_path(one.text, source)) for one in source.shortfalls]
+    return match
+
+
+def _without_path(text: str, source: Source) -> str:
+    """It holds for every copy of the original."""
+    text = text.replace(source.name, "the file").replace(str(Path(source.name)), "the file")
+    return text[0].upper() + text[1:]
+
+
+def _compare_frames(
+    match: Match,
+    source: Source,
+    frames: Iterator[Frame],
+    stored: Iterator[Frame],
+    zero: float,
+    replay: Replay,
+) -> None:
+    """A whole segment of its own is paired frame by frame, and any other by the frames' times."""
+    clip, segment = replay.container.header.clip, match.holding.segment
+    is_whole, tick, total, is_in_step = match.is_own and segment.since is None, float(clip.tick), 0.0, True
+    waiting = next(stored, None)
+    for number, frame in enumerate(frames):
+        match.frames, due = number + 1, zero + float(frame.time * source.format.tick)
+        while waiting and not is_whole and waiting.time * tick < due - 0.51 * tick:
+            waiting = next(stored, None)
+        if waiting and (is_whole or waiting.time * tick <= due + 0.51 * tick):
+            error, worst = _errors(separated(frame.planes), waiting.planes, source.format.colour, clip.colour)
+            (match.good if psnr(worst, 1) >= match.floor else match.poor).add(number)
+            match.worst, total = min(match.worst, psnr(worst, 1)), total + error
+            is_in_step &= source.rate_is_guess or abs(waiting.time * tick - due) <= 1.01 * tick
+            waiting = next(stored, None)
+    match.has_more = waiting is not None
+    if is_whole and not match.has_more:
+        replay.squared_errors[segment.span] = total
+    if not is_in_step:
+        match.of_segment.append(Shortfall("Its frames are stored with other times.", Loss.TIMES))
+
+
+def _compare_extras(match: Match, source: Source, replay: Replay) -> None:
+    stored = Counter(extra.data for extra in replay.container.extras(match.holding.segment))
+    for number, extra in enumerate(source.extras()):
+        stored[extra.data] -= 1
+        if stored[extra.data] < 0:
+            kind = {HIDDEN_FRAME: Loss.HIDDEN, UNREAD: Loss.UNREAD}.get(extra.label, Loss.METADATA)
+            match.extras[number] = Shortfall(f"It has data ({extra.label}) that the archive lacks.", kind)
+
+
+def _unplayable(source: Source, replay: Replay) -> list[str]:
+    """Format 2 describes some codecs too scantly, so those must also decode as the original's do."""
+    found = list(replay.unplayable)
+    for stored, packets in zip(replay.tracks, replay.first_packets, strict=True):
+        alike = [
+            one
+            for one in source.tracks
+            if one.is_sound and (one.codec, one.tick) == (stored.codec, stored.tick)
+        ]
+        if (
+            alike
+            and stored not in alike
+            and _samples(stored, packets) not in [_samples(one, packets) for one in alike]
+        ):
+            found.append(stored.codec)
+    return found
+
+
+def _samples(track: Track, packets: list[Packet]) -> bytes:
+    decoder = Decoder(track)
+    return b"".join(frame.to_ndarray().tobytes() for packet in packets for frame in decoder.decode(packet))
+
+
+def _errors(original: Planes, result: Planes, theirs: Colour, ours: Colour) -> tuple[float, float]:
+    """The squared error of luma, and the mean square of the worst cell in any plane that both have."""
+    pairs = [(luma(original, theirs), luma(result, ours)), *zip(original[1:], result[1:], strict=False)]
+    total, worst = 0.0, 0.0
+    for number, (a, b) in enumerate(pairs):
+        side, sums = cell_side(number), cv2.integral2(cv2.absdiff(a, b), sqdepth=cv2.CV_64F)[1]
+        corners = sums[np.ix_(*(np.append(np.arange(0, length, side), length) for length in a.shape))]
+        cells = np.diff(np.diff(corners, axis=0), axis=1)
+        total, worst = total + (0 if number else cells.sum()), max(worst, (cells / cell_areas(a, side)).max())
+    return total, worst

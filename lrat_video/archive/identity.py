@@ -1,0 +1,167 @@
+"""When a stored segment is an original, and when it may be a cut or damaged copy of one."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import PurePosixPath
+from typing import NamedTuple
+
+from ..base.content import Content, content_in
+from ..base.times import Recorded
+from ..codec.container.origins import NO_CONTENT, Segment
+from ..media.images import is_by_product, natural_order
+from ..media.layout.file import FileBytes
+from ..recorders.paths import camera_of, start_of
+from .catalogue import Catalogue, Holding
+from .originals import Original, content_together, is_picture, stem_of
+from .scanning import Entry
+
+_SAME_TIME = 2.0
+"""Seconds. FAT keeps times no more exactly."""
+_THUMBNAIL_TIME = 3600.0
+
+
+class Likeness(NamedTuple):
+    """What the copies of a recording share, even if they are cut or damaged."""
+
+    name: str
+    start: Recorded | None
+    opening: str
+
+    @property
+    def keys(self) -> list[tuple[str, str]]:
+        """Those that ``may_be`` one another have one of these in common."""
+        stated = _stated(self.start)
+        marks = [os.path.basename(self.name), *([] if stated is None else [f"/{stated:.2f}"])]
+        return [(self.opening, mark) for mark in marks]
+
+    def may_be(self, other: "Likeness") -> bool:
+        """A real camera never gives the same first frame twice, but a blank one does."""
+        ours, theirs = _stated(self.start), _stated(other.start)
+        has_the_name = os.path.basename(self.name) == os.path.basename(other.name)
+        if self.opening != other.opening or ours is None or theirs is None:
+            return self.opening == other.opening and has_the_name
+        has_the_camera = camera_of(PurePosixPath(self.name)) == camera_of(PurePosixPath(other.name))
+        return abs(ours - theirs) < 0.01 and (has_the_name or has_the_camera)
+
+
+def _stated(start: Recorded | None) -> float | None:
+    return start.seconds if start and start.source != "modification time" else None
+
+
+def likeness_of(segment: Segment) -> Likeness:
+    start = segment.recorded and segment.recorded._replace(
+        seconds=segment.recorded.seconds - (segment.since or 0)
+    )
+    return Likeness(segment.name, start, segment.opening)
+
+
+def key_of(original: Original) -> object:
+    """Equal for files that are one recording. A picture's name and time are part of what it is."""
+    if not original.is_picture:
+        return original.content.digest
+    return original.content.digest, os.path.basename(original.entry.name), _taken(original.entry)
+
+
+def _taken(entry: Entry) -> float | None:
+    start = start_of(PurePosixPath(entry.path), None, entry.seconds)
+    return start.seconds if start else None
+
+
+def _is_this_picture(segment: Segment, entry: Entry) -> bool:
+    if os.path.basename(segment.name) != os.path.basename(entry.name):
+        return not segment.name
+    if segment.modified is not None and abs(segment.modified - entry.seconds) <= _SAME_TIME:
+        return True
+    return (segment.recorded.seconds if segment.recorded else None) == _taken(entry)
+
+
+class Identity:
+    """``originals`` are all that will be asked about."""
+
+    def __init__(self, catalogue: Catalogue, originals: Iterable[Original]) -> None:
+        self.catalogue = catalogue
+        self._folders: dict[str, list[Original]] = defaultdict(list)
+        for original in originals:
+            if original.is_picture and not is_by_product(stem_of(os.path.basename(original.entry.name))):
+                self._folders[os.path.dirname(original.entry.path)].append(original)
+        self._in_folder_clips: dict[str, list[Holding]] = defaultdict(list)
+
+    def own(self, original: Original) -> list[Holding]:
+        """The segments that were made of this very content."""
+        found = self.catalogue.with_content(original.content)
+        if not original.is_picture:
+            return found
+        found = [one for one in found if _is_this_picture(one.segment, original.entry)]
+        return found or self._in_a_folder_clip(original)
+
+    def copies(self, original: Original, likeness: Likeness) -> list[Holding]:
+        """The segments of other contents that may have some of its frames. Only comparing them tells."""
+        if original.is_picture:
+            return []
+        alike = [
+            one
+            for one in self.catalogue.with_opening(likeness.opening)
+            if likeness.may_be(likeness_of(one.segment))
+        ]
+        older = [one for one in self.catalogue.with_name(original.entry.name) if not one.segment.opening]
+        alike += [one for one in older if is_start_of(one.segment.content, original)]
+        return [
+            one
+            for one in alike
+            if not one.segment.content.is_same(original.content) and not one.segment.is_excerpt
+        ]
+
+    def _in_a_folder_clip(self, picture: Original) -> list[Holding]:
+        """A folder may be known only by all its pictures together. More may have come since."""
+        pictures, size = self._folders.pop(os.path.dirname(picture.entry.path), []), 0
+        pictures.sort(key=lambda one: natural_order(PurePosixPath(one.entry.name)))
+        for count, last in enumerate(pictures, 1):
+            size += last.content.bytes
+            for holding in self.catalogue.with_size(size):
+                if not holding.segment.is_picture and _is_clip_of(holding.segment, pictures[:count]):
+                    for one, frames in zip(
+                        pictures, self._frames_in(holding, pictures[:count]), strict=False
+                    ):
+                        self._in_folder_clips[one.entry.path].append(holding._replace(segment=frames))
+        found = self._in_folder_clips.get(picture.entry.path, [])
+        return [one for one in found if self.catalogue.is_whole(one.file)]
+
+    def _frames_in(self, clip: Holding, pictures: list[Original]) -> list[Segment]:
+        """A segment for each picture. One whose name and time are not kept has no name."""
+        span, inside = clip.segment.span, (one.segment for one in self.catalogue.in_file(clip.file))
+        stored = [one for one in inside if one.is_picture and one.first in span]
+        if not stored:  # Formats 1 and 2.
+            stored = [Segment("", None, first, 1, NO_CONTENT, is_picture=True) for first in span]
+        return [
+            segment._replace(content=one.content, name=segment.name * _is_this_picture(segment, one.entry))
+            for segment, one in zip(stored, pictures, strict=False)
+            if len(stored) == len(pictures)
+        ]
+
+
+def _is_clip_of(segment: Segment, pictures: list[Original]) -> bool:
+    with suppress(OSError):
+        is_a_folder = not segment.is_excerpt and not is_picture(segment.name)
+        return is_a_folder and segment.content.is_same(content_together(pictures))
+    return False
+
+
+def is_start_of(content: Content, original: Original) -> bool:
+    """Whether the original is this content and more, as when a recorder went on writing it."""
+    with suppress(OSError), open(original.entry.path, "rb") as file:
+        blocks = (data for _, data in FileBytes(file).windows(0, content.bytes))
+        return content.bytes < original.content.bytes and content_in(blocks).is_same(content)
+    return False
+
+
+def is_thumbnail_of_a_stored_video(entry: Entry, catalogue: Catalogue) -> bool:
+    """It outlives its video when that is deleted."""
+    stem = stem_of(entry.name)
+    videos = [*catalogue.with_stem(stem), *catalogue.with_name(stem)] if is_picture(entry.name) else []
+    return any(
+        not is_picture(one.segment.name)
+        and (one.segment.modified is None or abs(one.segment.modified - entry.seconds) < _THUMBNAIL_TIME)
+        for one in videos
+    )

@@ -1,0 +1,108 @@
+"""Verdicts on originals: from memory where nothing has changed, and else by reading back."""
+
+import os
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import xxhash
+
+from .. import __version__
+from ..base.losses import Shortfall
+from ..base.progress import Progress
+from .catalogue import Catalogue, Holding
+from .delegating import Crew
+from .identity import Identity, Likeness, likeness_of
+from .memory import Memory
+from .originals import Original
+from .proving import Claim, Proofs, Proving
+from .rules import Held, Verdict, not_held
+
+
+class Question(NamedTuple):
+    """Copies are looked for only if the ``likeness`` is known, which takes opening the original."""
+
+    original: Original
+    likeness: Likeness | None = None
+
+
+class Answer(NamedTuple):
+    holdings: list[Holding]
+    verdict: Verdict
+
+
+class Judge:
+    """Without ``reads_back``, a segment that was made of an original is taken to hold it, unproved."""
+
+    def __init__(
+        self,
+        catalogue: Catalogue,
+        identity: Identity,
+        crew: Crew,
+        progress: Progress,
+        reads_back: bool = True,
+    ) -> None:
+        self.catalogue, self.identity, self.crew, self.progress = catalogue, identity, crew, progress
+        self.reads_back, self.memory = reads_back, Memory(catalogue.database)
+        self._tonight: dict[tuple[str, str], Verdict] = {}
+
+    def answer(self, questions: list[Question]) -> list[Answer]:
+        """A file that turns out damaged holds nothing, so the questions are then asked again."""
+        while True:
+            claims = [Claim(one.original, self._holdings(one)) for one in questions]
+            verdicts = list(map(self._known, claims))
+            if self._prove([claim for claim, known in zip(claims, verdicts, strict=True) if not known]):
+                return [
+                    Answer(claim.holdings, known or self._tonight[_key(claim)])
+                    for claim, known in zip(claims, verdicts, strict=True)
+                ]
+
+    def _holdings(self, question: Question) -> list[Holding]:
+        own = self.identity.own(question.original)
+        if any(one.segment.since is None and not one.segment.is_excerpt for one in own):
+            return own
+        rests = (likeness_of(one.segment) for one in own if one.segment.since is not None)
+        likeness = next(rests, question.likeness)
+        return own + (self.identity.copies(question.original, likeness) if likeness else [])
+
+    def _known(self, claim: Claim) -> Verdict | None:
+        if not claim.holdings:
+            return not_held()
+        digest, basis = key = _key(claim)
+        if (shortfalls := self.memory.proof(digest, basis)) is not None:
+            return Verdict(Held.WHOLE, shortfalls)
+        if not self.reads_back and any(_is_own_and_no_excerpt(one, claim.original) for one in claim.holdings):
+            return Verdict(Held.WHOLE, [Shortfall("It has not been read back.", None)])
+        return self._tonight.get(key)
+
+    def _prove(self, claims: list[Claim]) -> bool:
+        """Returns whether all the files were whole."""
+        by_file: dict[str, list[Claim]] = defaultdict(list)
+        for claim in sorted(claims, key=lambda one: one.holdings[0].segment.first):
+            by_file[claim.holdings[0].file].append(claim)
+        tasks, are_whole = [Proving(by_file[file]) for file in sorted(by_file)], True
+        results: Iterator[Proofs] = self.crew.run(tasks, self.progress)
+        for task, proofs in zip(tasks, results, strict=True):
+            files = {one.file for claim in task.claims for one in claim.holdings}
+            for file in files:
+                if damage := proofs.damage.get(file) or proofs.damage.get(os.path.abspath(file)):
+                    self.catalogue.mark_damaged(file, damage)
+                    are_whole = False
+            found = dict(zip(map(_key, task.claims), proofs.verdicts, strict=True))
+            self._tonight |= found
+            self.memory.keep_proofs(
+                {key: one.shortfalls for key, one in found.items() if one.held is Held.WHOLE}
+            )
+        return are_whole
+
+
+def _is_own_and_no_excerpt(holding: Holding, original: Original) -> bool:
+    return holding.segment.content.is_same(original.content) and not holding.segment.is_excerpt
+
+
+def _key(claim: Claim) -> tuple[str, str]:
+    """The original's digest, and a hash of all else that a verdict rests on."""
+    parts = sorted(f"{os.path.basename(one.file)} {one.stamp} {one.segment.first}" for one in claim.holdings)
+    return claim.original.content.digest, xxhash.xxh3_128_hexdigest(
+        os.fsencode("/".join([__version__, *parts]))
+    )

@@ -1,0 +1,170 @@
+"""What ``compress`` does with each of many clips: skip it, write its file again, or store it.
+
+A plain mirror gives every input a file under its own name. With ``--join`` it is a nightly job, and as with
+``archive``, a recording is stored once, whatever its name.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from ..base.errors import LratError, explain, naming
+from ..base.progress import Progress
+from ..jobs.compress import summary
+from ..jobs.replacing import can_be_made_again
+from ..jobs.request import Request
+from ..report.results.files import Compressed, NotCompressed
+from .catalogue import Catalogue
+from .delegating import Crew
+from .identity import Identity, key_of
+from .judging import Judge, Question
+from .mirror_inputs import Input, Whereabouts
+from .planning import Candidate, Names, groups_of, opened, without_lesser_copies
+from .rules import Held
+from .storing import Clip, Storing, log_failure, store_all
+
+_OLD = (
+    "The file was made by version 0.1, which keeps no sound and may smear a passer-by; --force makes it anew."
+)
+
+
+class Wishes(NamedTuple):
+    request: Request
+    join: float | None
+    report: Path | None
+    resume: bool
+    force: bool
+
+
+class Mirroring:
+    def __init__(self, wishes: Wishes, catalogue: Catalogue, crew: Crew, progress: Progress) -> None:
+        self.wishes, self.catalogue, self.crew, self.progress = wishes, catalogue, crew, progress
+        self.names, self.rows = Names(catalogue.root), list[Compressed | NotCompressed]()
+        self._reported: set[str] = set()
+
+    def run(self, clips: list[Clip]) -> list[Compressed | NotCompressed]:
+        self.catalogue.refresh(self.progress)
+        inputs = list(self._read(clips))
+        identity = Identity(self.catalogue, (original for one in inputs for original in one.originals))
+        whereabouts = Whereabouts(self.catalogue, identity, self.wishes.request)
+        held, fresh = defaultdict[str, dict[int, Input]](dict), list[Input]()
+        for holding, part in (found for one in inputs for found in whereabouts.of(one)):
+            if holding:
+                held[holding.file].setdefault(holding.segment.first, part)
+            else:
+                fresh.append(part)
+        self._store([task for file, own in held.items() for task in self._remake_or_skip(file, own)])
+        if self.wishes.join:
+            self._store_joined(
+                fresh, Judge(self.catalogue, identity, self.crew, self.progress, reads_back=False)
+            )
+        else:
+            self._store([self._task([one.clip], self._name_for([one])) for one in fresh])
+        order = {clip.path: number for number, clip in enumerate(clips)}
+        return sorted(self.rows, key=lambda row: order.get(row["input"], len(order)))
+
+    def _read(self, clips: list[Clip]) -> Iterator[Input]:
+        for number, clip in enumerate(clips):
+            self.progress("Reading the inputs", number, len(clips))
+            if (target := self.catalogue.root / clip.target).is_file() and not self.catalogue.is_whole(
+                str(target)
+            ):
+                self.catalogue.add(target)  # A hidden name is not found by looking.
+            try:
+                with naming(clip.path):
+                    given = Input.read(clip)
+            except LratError as error:
+                self._fail(clip, explain(error))
+            else:
+                yield from given.to_be_joined(self.catalogue) if self.wishes.join else [given]
+
+    def _remake_or_skip(self, file: str, by_first_frame: dict[int, Input]) -> list[Storing]:
+        """A file is written again only from all that it was made of, and in the same order."""
+        inputs, holdings = (
+            [by_first_frame[first] for first in sorted(by_first_frame)],
+            self.catalogue.in_file(file),
+        )
+        has_other_settings = not self.wishes.join and holdings[0].settings != self.wishes.request.checksum
+        is_all_here = (
+            (self.wishes.force or has_other_settings)
+            and all(one.segment.since is None for one in holdings)
+            and can_be_made_again(Path(file), [one.content for one in inputs])
+        )
+        if is_all_here and self.wishes.force:
+            return [self._task([one.clip for one in inputs], Path(file))]
+        if is_all_here:
+            self._fail(
+                inputs[0].clip, f"{file} exists, made with other settings; add --force to write it again."
+            )
+        else:
+            self._skip(inputs[0].clip, file)
+        return []
+
+    def _store_joined(self, inputs: list[Input], judge: Judge) -> None:
+        once = {tuple(map(key_of, one.originals)): one for one in reversed(inputs)}
+        waiting = {one.clip.path: one for one in reversed(once.values())}
+        while waiting:
+            candidates = [found for one in waiting.values() for found in self._candidate(one, judge)]
+            chosen, tasks = without_lesser_copies(candidates), []
+            for clips in groups_of(chosen, self.wishes.join):
+                tasks.append(self._task(clips, self._name_for([waiting[clip.path] for clip in clips])))
+            self._store(tasks)
+            later = {one.clip.path for one in candidates} - {one.clip.path for one in chosen}
+            waiting = {path: one for path, one in waiting.items() if path in later}
+
+    def _candidate(self, given: Input, judge: Judge) -> list[Candidate]:
+        """None if it fails, or is a cut or damaged copy of what is stored."""
+        try:
+            candidate = opened(given.clip, self.wishes.request)
+        except LratError as error:
+            self._fail(given.clip, explain(error))
+            return []
+        original = given.originals[0]
+        if self.wishes.request.is_excerpt or given.is_folder or judge.identity.own(original):
+            return [candidate]
+        (answer,) = judge.answer([Question(original, candidate.likeness)])
+        if answer.verdict.held is Held.WHOLE:
+            self._skip(given.clip, answer.holdings[0].file)
+            return []
+        return [candidate.as_far_as_it_is_missing(answer.verdict)]
+
+    def _name_for(self, group: list[Input]) -> Path:
+        wanted = self.catalogue.root / group[0].clip.target
+        is_spare = (
+            self.wishes.force
+            and wanted.is_file()
+            and can_be_made_again(wanted, [one.content for one in group])
+        )
+        return wanted if is_spare else self.names.take(group[0].clip.target)
+
+    def _task(self, clips: list[Clip], output: Path) -> Storing:
+        report = self.wishes.report
+        pages = report and report / output.relative_to(self.catalogue.root).with_suffix("")
+        return Storing(clips, output, self.wishes.request, self.wishes.resume, pages, self.wishes.force)
+
+    def _store(self, tasks: list[Storing]) -> None:
+        for task, stored in zip(
+            tasks, store_all(tasks, self.crew, self.catalogue, self.progress), strict=True
+        ):
+            if stored.file:
+                self.rows.append({**stored.file, "status": "done"})
+                self._reported.add(str(task.output))
+            for number, error in stored.errors.items():
+                self.rows.append(_failure(task.clips[number], task.output, error))
+
+    def _skip(self, clip: Clip, file: str) -> None:
+        """A file has one row, however many inputs it holds."""
+        if file not in self._reported:
+            self._reported.add(file)
+            row = summary(clip.path, Path(file), self.wishes.request)
+            notes = row["notes"] if row["format_version"] != 1 else [_OLD]
+            self.rows.append({**row, "status": "skipped", "notes": notes})
+
+    def _fail(self, clip: Clip, error: str) -> None:
+        log_failure(clip.path, error)
+        self.rows.append(_failure(clip, self.catalogue.root / clip.target, error))
+
+
+def _failure(clip: Clip, output: Path, error: str) -> NotCompressed:
+    return {"input": clip.path, "output": str(output), "status": "failed", "error": error}

@@ -1,0 +1,100 @@
+"""A .lrat file, read back from its disk to be compared with originals."""
+
+import bisect
+import functools
+import io
+from collections import defaultdict
+from collections.abc import Iterator
+from fractions import Fraction
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+import av
+import xxhash
+
+from ..base.clip import Packet, Track
+from ..base.errors import LratError
+from ..base.files import forget_cached
+from ..base.workers import Workers
+from ..codec.container.reader import Container
+from ..codec.container.tracks import unpack_tags
+from ..codec.decode.cursor import FrameCursor
+from ..codec.decode.player import Player
+from ..jobs.accompaniment import Piece, stored_packets
+from ..media.track_writer import Accompaniment, TrackWriter
+
+_TRIAL_PACKETS = 50
+
+
+class Replay:
+    """Opening checks every checksum of the file, and raises DamagedFileError if one fails."""
+
+    def __init__(self, path: Path, workers: Workers) -> None:
+        forget_cached(path)
+        self.container = container = Container(path, salvage=True)
+        if container.is_damaged:
+            raise container.damage(container.faults[0] if container.faults else "a chunk fails its checksum")
+        container.salvage = False
+        self.cursor = FrameCursor(Player(container, workers))
+        self.tracks = unpack_tags(container.header.about.tags)[1]
+        self.squared_errors: dict[range, float] = {}
+        """Of the luma of each run of frames that was compared with its original."""
+
+    def _packets(self) -> Iterator[Packet]:
+        return stored_packets(Piece(self.container, range(self.container.length)), self.tracks)
+
+    @functools.cached_property
+    def _times(self) -> dict[int, list[float]]:
+        times = defaultdict(list)
+        for packet in self._packets():
+            times[mark_of(packet)].append(float(packet.time * self.tracks[packet.track].tick))
+        return {mark: sorted(own) for mark, own in times.items()}
+
+    def has_packet(self, mark: int, seconds: float) -> bool:
+        times, slack = self._times.get(mark, []), float(self.container.header.clip.tick) + 0.002
+        return bisect.bisect_left(times, seconds - slack) < bisect.bisect_right(times, seconds + slack)
+
+    @functools.cached_property
+    def first_packets(self) -> list[list[Packet]]:
+        """Of each track."""
+        numbers = range(len(self.tracks))
+        return [
+            list(islice((one for one in self._packets() if one.track == k), _TRIAL_PACKETS)) for k in numbers
+        ]
+
+    @functools.cached_property
+    def unplayable(self) -> list[str]:
+        """The codecs of the sound tracks whose first packets do not come back from an MP4 and an MKV."""
+        return [
+            track.codec
+            for track, packets in zip(self.tracks, self.first_packets, strict=True)
+            if track.is_sound
+            and packets
+            and not all(_restores(track, packets, kind) for kind in ("mp4", "matroska"))
+        ]
+
+
+def mark_of(packet: Packet) -> int:
+    return xxhash.xxh3_64_intdigest(packet.data)
+
+
+def _restores(track: Track, packets: list[Packet], kind: str) -> bool:
+    """It is written as ``decompress`` writes it. At least half must play, as an encoder may trim its ends."""
+    file, moved = io.BytesIO(), [one._replace(track=0, time=one.time - packets[0].time) for one in packets]
+    try:
+        with av.logging.Capture():
+            with av.open(file, "w", format=kind) as container:
+                TrackWriter(container, Accompaniment([track], moved), kind == "mp4").finish()
+            with av.open(io.BytesIO(file.getvalue()), "r") as restored:
+                seconds = sum(map(_seconds_in, restored.demux()))
+    except (av.FFmpegError, ValueError, LratError):
+        return False
+    return seconds > sum(one.duration for one in packets[1:]) * track.tick / 2
+
+
+def _seconds_in(packet: Any) -> Fraction:
+    try:
+        return sum((Fraction(frame.samples, frame.sample_rate) for frame in packet.decode()), Fraction(0))
+    except av.FFmpegError:
+        return Fraction(0)

@@ -1,0 +1,53 @@
+"""The nightly command."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ..archive.api import SCENES
+from ..archive.api import archive as job
+from ..report.night import cameras_table, night_lines, plan_lines
+from ..report.results.night import Archived
+from ..report.tables import Table
+from .options import DURATION, PATH, RATE, accepts_losses, sets_quality_and_workers
+from .terminal import runs_job
+from .warm import help_compile
+
+
+def _describe(result: Archived) -> list[Table | str]:
+    return [cameras_table(result), *(plan_lines(result) if result["dry_run"] else night_lines(result))]
+
+
+@click.command(short_help="Store a recorder's new files, and list those that are safe to delete.")
+@click.argument("recordings", type=PATH)
+@click.argument("folder", metavar="ARCHIVE", type=PATH)
+@click.option("--list", type=PATH, metavar="FILE", help="Write what is safe to delete here, for xargs -0.")
+@click.option("--dry-run", is_flag=True, help="Show the plan, and write nothing.")
+@click.option(
+    "--older-than", type=DURATION, default="10m", show_default=True, help="Leave newer files alone."
+)
+@click.option("--join", type=DURATION, default="1h", show_default=True, help="Of a camera, in one file.")
+@accepts_losses
+@click.option(
+    "--scene", type=click.Choice(SCENES), default="full", show_default=True, help="How finely it is kept."
+)
+@click.option("--fps", type=RATE, help="The frame rate of recordings that state none.")
+@sets_quality_and_workers
+@click.option("--resume", is_flag=True, hidden=True, expose_value=False)  # It always does.
+@runs_job(_describe, overwrites=False)
+def archive(recordings: Path, folder: Path, no_audio: bool, **options: Any) -> Archived:
+    """Store a recorder's new files, read them back, and list the originals that are safe to delete.
+
+    \b
+      lrat-video archive recordings/ archive/ --dry-run
+      lrat-video archive recordings/ archive/ --list kept.list
+      xargs -0 -r rm -- < kept.list
+
+    Run it as often as you like: each recording is stored once, a stopped run carries on, and no file is
+    ever replaced. It deletes nothing itself.
+    """
+    if options["psnr"] is not None and options["size"] is not None:
+        raise click.UsageError("Give --psnr or --size, not both.")
+    help_compile("compress")
+    return job(recordings, folder, audio=not no_audio, **options)

@@ -1,0 +1,181 @@
+"""The ORIG section: which originals a file holds. An archive's catalogue is rebuilt from these."""
+
+import re
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+from ...base.content import Content
+from ...base.times import LATEST, SOURCES, Recorded
+from .deflated_json import packed, parsing, unpacked
+
+NO_CONTENT = Content(0, 0)
+_LAST_NUMBER = re.compile(r"[0-9]{1,18}(?=[^0-9]*$)")
+
+
+class Segment(NamedTuple):
+    """One original, and the run of frames that it gave. Format 2 has the first five fields.
+
+    Attributes:
+        name: Its path under the tree that it came from.
+        recorded: When its first stored frame was taken.
+        modified: Its modification time, in seconds since 1970.
+        opening: A hash of its first frame, which a cut or grown copy of it shares.
+        extras: The offset of its XTRA section, or 0.
+        pictures: If it is a folder, a segment for each file in it. Their contents may be left empty.
+        since: For the rest of an original whose other frames are stored elsewhere, the seconds from its
+            first frame to the first stored here.
+        is_excerpt: Only a region or some frames were asked for.
+        is_picture: It is a picture file.
+        shows_hidden: The frames that its edit list hides are stored too.
+        covers_copies: It was stored once for all files of its content, whatever their names.
+    """
+
+    name: str
+    recorded: Recorded | None
+    first: int
+    frames: int
+    content: Content
+    modified: float | None = None
+    opening: str = ""
+    extras: int = 0
+    pictures: "tuple[Segment, ...]" = ()
+    since: float | None = None
+    is_excerpt: bool = False
+    is_picture: bool = False
+    is_damaged: bool = False
+    shows_hidden: bool = False
+    covers_copies: bool = False
+
+    @property
+    def span(self) -> range:
+        return range(self.first, self.first + self.frames)
+
+    @property
+    def files(self) -> "tuple[Segment, ...]":
+        return self.pictures or (self,)
+
+
+class Origins(NamedTuple):
+    segments: list[Segment]
+    notes: list[str]
+
+    @property
+    def files(self) -> list[Segment]:
+        return [file for segment in self.segments for file in segment.files]
+
+    def pack(self) -> bytes:
+        return packed({"segments": list(map(_row, self.segments)), "notes": self.notes}) if any(self) else b""
+
+    @classmethod
+    def unpack(cls, data: bytes | None, usual_source: str = SOURCES[0]) -> "Origins":
+        """Format 2 gives the source of a date only in its header, which is ``usual_source``."""
+        with parsing():
+            found = unpacked(data)
+            segments = [_segment(row, usual_source) for row in found.get("segments", [])]
+            return cls(segments, list(map(str, found.get("notes", []))))
+
+
+def _row(one: Segment) -> list[object]:
+    more = {
+        "sha256": one.content.digest,
+        "recorded_from": one.recorded and one.recorded.source,
+        "modified": one.modified,
+        "opening": one.opening,
+        "extras": one.extras,
+        "pictures": one.pictures and _columns(one),
+        "excerpt": one.is_excerpt,
+        "picture": one.is_picture,
+        "damaged": one.is_damaged,
+        "hidden": one.shows_hidden,
+        "copies": one.covers_copies,
+    }
+    given = {key: value for key, value in more.items() if value}
+    given |= {} if one.since is None else {"since": one.since}
+    when = one.recorded and one.recorded.seconds
+    return [one.name, when, one.first, one.frames, one.content.bytes, one.content.check, given]
+
+
+def _segment(row: Any, usual_source: str) -> Segment:
+    name, when, first, frames, size, check = row[:6]
+    more = row[6] if row[6:] else {}
+    source = SOURCES[SOURCES.index(more.get("recorded_from", usual_source))]
+    segment = Segment(
+        name=str(name),
+        recorded=None if when is None else Recorded(_seconds(when), source),
+        first=_count(first),
+        frames=_count(frames),
+        content=Content(_count(size), _count(check), str(more.get("sha256", ""))),
+        modified=_seconds(more["modified"]) if "modified" in more else None,
+        opening=str(more.get("opening", "")),
+        extras=_count(more.get("extras", 0)),
+        since=_seconds(more["since"]) if "since" in more else None,
+        is_excerpt=bool(more.get("excerpt")),
+        is_picture=bool(more.get("picture")),
+        is_damaged=bool(more.get("damaged")),
+        shows_hidden=bool(more.get("hidden")),
+        covers_copies=bool(more.get("copies")),
+    )
+    return segment._replace(pictures=_pictures(segment, more["pictures"])) if "pictures" in more else segment
+
+
+def _columns(folder: Segment) -> dict[str, object]:
+    """Numbered frames that were copied together take a few bytes in all. A column of zeros is left out."""
+    pictures, origin = folder.pictures, round(1000 * (folder.modified or 0))
+    names = [one.name.removeprefix(f"{folder.name}/") for one in pictures]
+    modified = [round(1000 * (one.modified or 0)) for one in pictures]
+    recorded = [one.recorded or Recorded(0, SOURCES[-1]) for one in pictures]
+    columns = {
+        "more_frames": [one.frames - 1 for one in pictures],
+        "modified": [later - earlier for earlier, later in pairwise([origin, *modified])],
+        "earlier": [time - round(1000 * one.seconds) for time, one in zip(modified, recorded, strict=True)],
+        "from_path": [int(one.source == "path") for one in recorded],
+        "extras": [one.extras for one in pictures],
+        "bytes": [one.content.bytes for one in pictures],
+        "checks": [one.content.check for one in pictures],
+    }
+    short = ["" if name == _next_name(before) else name for before, name in pairwise(["", *names])]
+    return {"names": short, **{key: column for key, column in columns.items() if any(column)}}
+
+
+def _pictures(folder: Segment, columns: Any) -> tuple[Segment, ...]:
+    def column(key: str) -> list[int]:
+        return list(map(int, columns.get(key, [0] * len(columns["names"]))))
+
+    names = accumulate(map(str, columns["names"]), lambda before, name: name or _next_name(before))
+    times = list(accumulate(column("modified"), initial=round(1000 * (folder.modified or 0))))[1:]
+    keys = "more_frames", "earlier", "from_path", "extras", "bytes", "checks"
+    pictures, first = [], folder.first
+    for name, time, more, earlier, from_path, extras, size, check in zip(
+        names, times, *map(column, keys), strict=True
+    ):
+        recorded = Recorded(_seconds((time - earlier) / 1000), "path" if from_path else SOURCES[-1])
+        picture = Segment(
+            name=f"{folder.name}/{name}",
+            recorded=recorded if recorded.seconds else None,
+            first=first,
+            frames=_count(more) + 1,
+            content=Content(_count(size), _count(check)),
+            modified=_seconds(time / 1000),
+            extras=_count(extras),
+            is_picture=True,
+            covers_copies=folder.covers_copies,
+        )
+        pictures.append(picture)
+        first = picture.span.stop
+    if first != folder.span.stop:
+        raise ValueError(first)
+    return tuple(pictures)
+
+
+def _next_name(name: str) -> str:
+    return _LAST_NUMBER.sub(lambda number: str(int(number[0]) + 1).zfill(len(number[0])), name, 1)
+
+
+def _seconds(value: Any) -> float:
+    return min(LATEST, max(0.0, float(value)))
+
+
+def _count(value: Any) -> int:
+    if not 0 <= int(value) < 1 << 62:
+        raise ValueError(value)
+    return int(value)

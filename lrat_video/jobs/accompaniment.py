@@ -1,0 +1,129 @@
+"""The sound, subtitles, tags and extras that go with some frames of a .lrat file."""
+
+import bisect
+import heapq
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from fractions import Fraction
+from typing import NamedTuple
+
+from ..base.clip import Extra, Packet, Track
+from ..base.errors import DamagedFileError
+from ..codec.container.header import Entry
+from ..codec.container.origins import Segment
+from ..codec.container.reader import Container
+from ..codec.container.tracks import unpack_packets, unpack_tags
+from ..media.splicing import Joins, falling_behind
+from ..media.track_writer import Accompaniment
+
+_SLACK = 0.001
+"""Seconds by which the time of an extra is rounded."""
+
+
+class Piece(NamedTuple):
+    """Some frames of one file."""
+
+    container: Container
+    span: range
+
+
+def _near(piece: Piece) -> list[Entry]:
+    """The chunks of a piece, and one more on each side."""
+    entries = piece.container.entries
+    first = bisect.bisect_right(entries, piece.span.start, key=lambda one: one.span.stop)
+    last = bisect.bisect_left(entries, piece.span.stop, key=lambda one: one.first)
+    return entries[max(first - 1, 0) : last + 1]
+
+
+def segments_in(container: Container, span: range) -> list[Segment]:
+    """One for each original file."""
+    with suppress(DamagedFileError):  # Pictures and sound can do without, and --verify names the damage.
+        return [
+            one for one in container.origins.files if one.first < span.stop and span.start < one.span.stop
+        ]
+    return []
+
+
+def segment_starts(piece: Piece) -> dict[int, Fraction]:
+    """For each segment that starts in or near a piece: its first frame's number, and its time in seconds."""
+    container, starts = piece.container, dict[int, Fraction]()
+    entries = _near(piece)
+    segments = segments_in(container, range(entries[0].first, entries[-1].span.stop)) if entries else []
+    all_firsts = sorted(one.first for one in segments)
+    for entry in entries:
+        firsts = all_firsts[
+            bisect.bisect_left(all_firsts, entry.first) : bisect.bisect_left(all_firsts, entry.span.stop)
+        ]
+        with suppress(DamagedFileError):
+            times = container.chunk(entry).timing[:, 0].tolist() if firsts else []
+            starts |= {first: times[first - entry.first] * container.header.clip.tick for first in firsts}
+    return starts
+
+
+def stored_packets(piece: Piece, tracks: list[Track]) -> Iterator[Packet]:
+    """Those in and near a piece: roughly in time order, and each track's in its own."""
+    container, span = piece
+    for entry in _near(piece) if tracks else []:
+        try:
+            chunk = container.chunk(entry)
+            packets = unpack_packets(chunk.sound, len(tracks)) + unpack_packets(chunk.subtitles, len(tracks))
+        except DamagedFileError as error:
+            if container.salvage or entry.span.stop <= span.start or span.stop <= entry.first:
+                continue
+            raise container.damage(str(error), entry.span) from error
+        by_track = ([one for one in packets if one.track == number] for number in range(len(tracks)))
+        yield from heapq.merge(*by_track, key=lambda one: one.time * tracks[one.track].tick)
+
+
+def _joins_of(piece: Piece, tracks: list[Track]) -> list[Fraction]:
+    has_sound = any(track.is_sound for track in tracks)
+    return [time for first, time in segment_starts(piece).items() if first] if has_sound else []
+
+
+def packets_of(piece: Piece, tracks: list[Track], start: Fraction, end: Fraction | None) -> Iterator[Packet]:
+    """Those that sound or show between two times in seconds, with times from ``start``."""
+    starts = _joins_of(piece, tracks)
+    joins = [Joins(track, starts) for track in tracks]
+    for packet in stored_packets(piece, tracks):
+        track, own = tracks[packet.track], joins[packet.track]
+        zero, due = round(start / track.tick), packet.time
+        if track.is_sound:  # It belongs to the piece in which it starts, or which it primes.
+            own.meets(packet)
+            due = due if own.start is None else max(due, own.start)
+        has_begun = not start or (due >= zero if track.is_sound else due + packet.duration > zero)
+        if has_begun and (end is None or due < round(end / track.tick)):
+            shift = 0 if track.is_sound else max(zero - packet.time, 0)
+            yield packet._replace(time=packet.time - zero + shift, duration=packet.duration - shift)
+
+
+def extras_of(piece: Piece, start: Fraction, end: Fraction | None) -> Iterator[Extra]:
+    """Those of the piece's segments, in time order. Times are counted from ``start``."""
+    segments = [one for one in segments_in(piece.container, piece.span) if one.extras]
+    span = range(segments[0].first, segments[-1].span.stop) if segments else range(0)
+    starts = segment_starts(Piece(piece.container, span)) if segments else {}
+    for segment in segments:
+        with suppress(DamagedFileError):
+            origin = float(starts.get(segment.first, 0) - start) - (segment.since or 0)
+            for extra in sorted(piece.container.extras(segment), key=lambda one: one.time or 0):
+                if extra.time is None:
+                    yield extra
+                elif -_SLACK <= origin + extra.time < (math.inf if end is None else end - start - _SLACK):
+                    yield extra._replace(time=origin + extra.time)
+
+
+def accompaniment_of(piece: Piece, start: int, end: int | None) -> Accompaniment:
+    """``start`` and ``end`` are in ticks."""
+    about, tick = piece.container.header.about, piece.container.header.clip.tick
+    title, tracks = unpack_tags(about.tags)
+    between = start * tick, None if end is None else end * tick
+    starts = [time - start * tick for time in _joins_of(piece, tracks)]
+    return Accompaniment(
+        tracks=tracks,
+        packets=packets_of(piece, tracks, *between),
+        title=title,
+        recorded=about.recorded.seconds + float(start * tick) if about.recorded else None,
+        starts=starts,
+        spliced=falling_behind(packets_of(piece, tracks, *between), tracks, starts) if starts else (),
+        extras=extras_of(piece, *between),
+    )

@@ -1,0 +1,31 @@
+"""What a .lrat file holds, and whether it is whole."""
+
+from pathlib import Path
+
+from ..base.clip import Region
+from ..base.progress import Progress, silent
+from ..base.workers import Workers
+from ..codec.container.reader import Container
+from ..report.results.files import Info
+from .facts import file_facts
+
+
+def file_info(path: Path, verify: bool, progress: Progress = silent) -> Info:
+    container = Container(path, salvage=verify)
+    result: Info = {"file": str(path), **file_facts(container)}
+    if not verify:
+        return result
+    from ..codec.decode.player import Player
+
+    with Workers() as workers:
+        player = Player(container, workers, salvage=True)
+        for _ in player.decoded(range(container.length), Region(0, 0, result["width"], result["height"])):
+            progress(f"Verifying {path.name}", player.played[-1].span.stop, container.length)
+    damaged = [[gap.start, gap.stop - 1] for gap in container.gaps(player.played)]
+    return {
+        **result,
+        "damaged_frames": damaged,
+        "end_lost": container.total is None,
+        "faults": container.faults,
+        "failed": bool(damaged or container.faults),
+    }

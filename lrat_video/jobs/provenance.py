@@ -1,0 +1,66 @@
+"""What a file says of its originals: their names, times and contents, and their extras."""
+
+from collections.abc import Iterator
+
+from ..base.content import content_of
+from ..base.errors import blaming
+from ..codec.container.origins import NO_CONTENT, Origins, Segment
+from ..codec.container.writer import Writer
+from ..media.joined import Joined
+from ..media.rest import RestSource
+from ..media.source import Source
+from .request import Request
+
+
+def write_origins(writer: Writer, source: Joined, names: list[str], request: Request) -> Origins:
+    """Once the source has been read. Writes the extras, and returns the rest."""
+    segments, notes = list[Segment](), list[str]()
+    for name, part, count in zip(names, source.parts, source.counts, strict=False):
+        segment = Segment(
+            name=name,
+            recorded=part.recorded,
+            first=segments[-1].span.stop if segments else 0,
+            frames=count,
+            content=part.content,
+            modified=round(part.modified(0), 3),
+            opening="" if part.frames_of_pictures else part.opening,
+            since=float(part.since) if isinstance(part, RestSource) else None,
+            is_excerpt=request.is_excerpt,
+            is_picture=bool(part.frames_of_pictures) and not part.is_folder,
+            shows_hidden=request.hidden,
+            covers_copies=request.stores_once,
+        )
+        if part.is_folder and not request.is_excerpt:
+            segment = segment._replace(pictures=tuple(_pictures(writer, part, segment)))
+        elif not request.is_excerpt:
+            segment = segment._replace(extras=_write_extras(writer, part, 0))
+        segments.append(segment._replace(is_damaged=part.is_damaged))
+        with blaming(part.name):
+            part.check_unchanged()
+        # The bytes must not depend on where the input is.
+        notes += [note.replace(part.name, name) for note in part.notes]
+    return Origins(segments, list(dict.fromkeys(notes)))
+
+
+def _pictures(writer: Writer, part: Source, folder: Segment) -> Iterator[Segment]:
+    """A checksum for each is worth its bytes only where pictures come and go one by one."""
+    first = folder.first
+    for number, (path, frames) in enumerate(zip(part.files, part.frames_of_pictures, strict=True)):
+        with blaming(part.name):
+            content = content_of(path) if folder.covers_copies else NO_CONTENT
+        yield Segment(
+            name=f"{folder.name}/{path.name}",
+            recorded=part.recorded_at(number),
+            first=first,
+            frames=frames,
+            content=content,
+            modified=part.modified(number),
+            extras=_write_extras(writer, part, number),
+        )
+        first += frames
+
+
+def _write_extras(writer: Writer, part: Source, number: int) -> int:
+    with blaming(part.name):
+        extras = part.extras(number)
+    return writer.add_extras(extras)

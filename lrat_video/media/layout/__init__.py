@@ -1,0 +1,1 @@
+"""How containers lay out their bytes, for what FFmpeg does not tell."""

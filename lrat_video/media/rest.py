@@ -1,0 +1,43 @@
+"""The frames of a recording that an archive lacks, where it has a cut or damaged copy of it."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ..base.clip import Frame, Selection
+from .reader import Sink
+from .source import Reading, Source
+
+
+class Rest(NamedTuple):
+    """``numbers`` rise. ``opening`` is that of the whole recording."""
+
+    path: str
+    numbers: list[int]
+    opening: str
+
+    def __fspath__(self) -> str:
+        return self.path
+
+
+class RestSource(Source):
+    """The copy's sound need not end where its pictures do, so some more of it is kept."""
+
+    _sound_margin = 2.0
+
+    def __init__(
+        self,
+        rest: Rest,
+        selection: Selection,
+        gray: bool,
+        audio: bool,
+        value_range: tuple[float, float] | None,
+        reading: Reading,
+    ) -> None:
+        first, last = rest.numbers[0], rest.numbers[-1]
+        selection = selection._replace(start=first, frames=last + 1 - first)
+        super().__init__(rest.path, selection, gray, audio, value_range, reading)
+        self.opening, self._wanted = rest.opening, set(rest.numbers)
+
+    def read(self, sink: Sink | None = None) -> Iterator[Frame]:
+        numbered = enumerate(super().read(sink), self.selection.start)
+        return (frame for number, frame in numbered if number in self._wanted)

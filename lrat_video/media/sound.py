@@ -1,0 +1,97 @@
+"""Describe a sound track so that it can be decoded later, and decode it."""
+
+import io
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from fractions import Fraction
+from typing import Any
+
+import av
+
+from ..base.clip import Packet, Track
+from ..base.errors import DamagedFileError
+
+_IN_BLOCKS = "adpcm_", "wma", "gsm", "atrac", "truespeech"
+"""Codecs that need a block size or a bit rate to be decoded. WAV has a place for those, and NUT has not."""
+
+
+def template_of(stream: Any) -> bytes | None:
+    """PyAV makes a stream for packets only after the pattern of another, so a tiny file stands in."""
+    context = stream.codec_context
+    if not context or not context.sample_rate:
+        return None
+    for kind in ("wav", "nut") if context.codec.canonical_name.startswith(_IN_BLOCKS) else ("nut",):
+        buffer = io.BytesIO()
+        with suppress(av.FFmpegError, ValueError), av.logging.Capture():
+            with av.open(buffer, "w", format=kind, options={"fflags": "+bitexact"}) as container:
+                packet, copy = av.Packet(b"\0"), container.add_stream_from_template(stream)
+                copy.metadata.clear()
+                packet.stream, packet.pts, packet.dts, packet.time_base = copy, 0, 0, Fraction(1, 1000)
+                container.mux(packet)
+            return buffer.getvalue()
+    return None
+
+
+def a_law_track(rate: int) -> Track:
+    with av.open(io.BytesIO(), "w", format="nut") as container:
+        stream = container.add_stream("pcm_alaw", rate, layout="mono")
+        container.start_encoding()
+        return Track(True, "pcm_alaw", Fraction(1, rate), template_of(stream) or b"")
+
+
+@contextmanager
+def pattern_of(track: Track) -> Iterator[Any]:
+    """The stream that describes a sound track."""
+    kind = "wav" if track.template.startswith(b"RIFF") else "nut"
+    try:
+        with av.logging.Capture():
+            template = av.open(io.BytesIO(track.template), "r", format=kind)
+        stream = template.streams.audio[0]
+        stream.codec_context.name  # noqa: B018
+    except (av.FFmpegError, IndexError, AttributeError) as error:
+        raise DamagedFileError("The description of a sound track is unreadable; restore a backup.") from error
+    with template:
+        yield stream
+
+
+class Decoder:
+    """A packet that does not decode, as after damage in the source, gives nothing."""
+
+    def __init__(self, track: Track) -> None:
+        self.track = track
+        self._context: Any = None
+        with pattern_of(track) as stream:
+            given = stream.codec_context
+            self.rate, self.layout = given.sample_rate, given.layout
+            self._name, self._extradata = given.name, given.extradata
+
+    def restart(self) -> None:
+        self._context = None
+
+    def decode(self, packet: Packet) -> list[av.AudioFrame]:
+        try:
+            self._context = self._context or self._opened(packet)
+            with av.logging.Capture():
+                return self._context.decode(av.Packet(packet.data))
+        except (av.FFmpegError, ValueError):
+            return []
+
+    def _opened(self, first: Packet) -> Any:
+        context: Any = av.CodecContext.create(self._name, "r")
+        context.sample_rate, context.layout, context.extradata = self.rate, self.layout, self._extradata
+        if self.track.codec.startswith(_IN_BLOCKS):
+            context.bit_rate, block, bits = self._blocks(first)
+            context.options = {"block_align": str(block), "bits_per_coded_sample": str(bits)}
+        context.open()
+        return context
+
+    def _blocks(self, first: Packet) -> tuple[int, int, int]:
+        """The bit rate, a block's bytes and a sample's bits. In format 2, a packet must tell them."""
+        if self.track.template.startswith(b"RIFF"):
+            at = self.track.template.find(b"fmt ") + 16
+            byte_rate, block, bits = struct.unpack("<IHH", self.track.template[at : at + 8])
+            return 8 * byte_rate, block, bits
+        bits_a_sample = 8 * len(first.data) / max(first.duration, 1)
+        bits = round(bits_a_sample / self.layout.nb_channels) if "g726" in self.track.codec else 4
+        return round(bits_a_sample * self.rate), len(first.data), bits

@@ -1,0 +1,70 @@
+"""What a survey finds."""
+
+from typing import NamedTuple
+
+from ...base.clip import Extra
+from ...base.losses import Loss, Shortfall
+from ..layout.file import FileBytes
+
+MOST_BYTES = 1 << 26
+"""Of one original's extras."""
+UNREAD = "unread"
+_LEAST_UNREAD, _UNREAD_SHARE = 256, 0.01
+"""Unknown bytes beyond both of these may well be footage. A maker's header or trailer is far less."""
+_PADDING = b"\x00\xff"
+
+
+class Demuxed(NamedTuple):
+    """Each packet's place and size, and the container's ids of the streams that are kept."""
+
+    places: list[tuple[int, int]]
+    ids: set[int]
+
+
+class Findings:
+    """``extras`` are to be kept as they are. ``shortfalls`` hold even so."""
+
+    def __init__(self, name: str, file: FileBytes) -> None:
+        self.name, self.file = name, file
+        self.extras: list[Extra] = []
+        self.shortfalls: list[Shortfall] = []
+        self._bytes = self._unread = 0
+
+    def lose(self, text: str, kind: Loss) -> None:
+        if Shortfall(text, kind) not in self.shortfalls:
+            self.shortfalls.append(Shortfall(text, kind))
+
+    def _has_room(self, size: int) -> bool:
+        if self._bytes + size > MOST_BYTES:
+            self.lose(
+                f"{self.name} has over {MOST_BYTES >> 20} MiB of other data; the rest is not kept.",
+                Loss.METADATA,
+            )
+        return self._bytes + size <= MOST_BYTES
+
+    def keep(self, extra: Extra) -> None:
+        self._unread += len(extra.data) if extra.label == UNREAD else 0
+        if self._has_room(len(extra.data)):
+            self.extras.append(extra)
+            self._bytes += len(extra.data)
+
+    def keep_whole(self, label: str, start: int, stop: int) -> None:
+        if self._has_room(stop - start):
+            self.keep(Extra(label, self.file.at(start, stop - start), start))
+
+    def is_padding(self, start: int, stop: int) -> bool:
+        return not any(data.strip(_PADDING) for _, data in self.file.windows(start, stop))
+
+    def keep_unknown(self, start: int, stop: int, label: str = UNREAD) -> None:
+        """Bytes that nothing explains, without the padding around them."""
+        for offset, data in self.file.windows(start, stop):
+            if rest := data.lstrip(_PADDING):
+                self.keep(Extra(label, rest.rstrip(_PADDING), offset + len(data) - len(rest)))
+
+    def finish(self) -> None:
+        if self._unread > max(_LEAST_UNREAD, _UNREAD_SHARE * self.file.size):
+            self.lose(
+                f"{self.name} has {self._unread:,} bytes that may be pictures or sound, but cannot be read; "
+                "they are kept only as they are.",
+                Loss.UNREAD,
+            )

@@ -1,0 +1,56 @@
+"""What an MP4 has beside its samples and their tables."""
+
+import re
+
+from ...base.clip import TOP_BOX
+from ...base.losses import Loss
+from ..layout.boxes import Box, box_at, boxes
+from .findings import UNREAD, Demuxed, Findings
+
+_PARENTS = set(b"moov trak mdia minf stbl edts mvex moof traf udta meta ilst".split())
+_STRUCTURE = set(
+    b"ftyp styp sidx ssix mfra pdin wide mvhd iods tkhd tref tapt elst mdhd hdlr elng vmhd smhd nmhd sthd "
+    b"gmhd hmhd dinf stsd stts ctts cslg stss stps stsc stsz stz2 stco co64 sdtp sgpd sbgp subs padb mehd "
+    b"trex trep mfhd tfhd tfdt trun name \xa9too \xa9swr \xa9nam".split()
+)
+"""Boxes that only describe the file, or whose content is kept anyway."""
+_SPARE = b"free", b"skip"
+_MEDIA = re.compile(b"moof|mdat")
+_MOST_DEPTH = 8
+
+
+def account(findings: Findings, demuxed: Demuxed) -> None:
+    file, places = findings.file, sorted(demuxed.places, reverse=True)
+    for box in boxes(file, 0, file.size):
+        if box.kind == b"mdat":
+            _between_samples(findings, box, places)
+        else:
+            _account(findings, box, "")
+        is_lost = not box.kind and box.stop == file.size and file.find(_MEDIA, box.start) < file.size
+        if is_lost or (box.stop > file.size and box.kind != b"mdat"):
+            findings.lose(f"{findings.name} is damaged or cut off from byte {box.start:,}.", Loss.DAMAGE)
+
+
+def _account(findings: Findings, box: Box, parents: str) -> None:
+    file, stop = findings.file, min(box.stop, findings.file.size)
+    name = parents + box.kind.decode("latin-1").strip()
+    if box.kind in _PARENTS and parents.count("/") < _MOST_DEPTH:
+        has_version = box.kind == b"meta" and file.at(box.body + 4, 4) != b"hdlr"  # QuickTime's has none.
+        for child in boxes(file, box.body + 4 * has_version, stop):
+            _account(findings, child, f"{name}/")
+    elif not box.kind:
+        findings.keep_unknown(box.start, stop, f"inside {name}" if parents else UNREAD)
+    elif box.kind not in _STRUCTURE and not (box.kind in _SPARE and findings.is_padding(box.body, stop)):
+        findings.keep_whole(f"{'inside' if parents else TOP_BOX} {name}", box.start, stop)
+
+
+def _between_samples(findings: Findings, mdat: Box, places: list[tuple[int, int]]) -> None:
+    """``places`` fall, and those in this box are taken off the end. Dashcams put GPS boxes in the gaps."""
+    at, end = mdat.body, min(mdat.stop, findings.file.size)
+    while at < end:
+        start, size = places.pop() if places and places[-1][0] < end else (end, 0)
+        while at < start and (box := box_at(findings.file, at, start)) and box.kind in _SPARE:
+            _account(findings, box, "")
+            at = box.stop
+        findings.keep_unknown(at, start)
+        at = max(at, start + size)

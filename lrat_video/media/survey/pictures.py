@@ -1,0 +1,81 @@
+"""What a picture file has beside its pixels: EXIF, comments, text, and anything after its end."""
+
+import json
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from ...base.clip import Extra
+
+_JPEG_MARKER = re.compile(rb"\xff[^\x00\xd0-\xd8\xff]")
+_JPEG_OWN = b"JFIF\0", b"AVI1", b"Adobe", b"Lavc", b"CS=ITU601"
+_COMMENT, _END_OF_IMAGE = 0xFE, 0xD9
+_PNG_OWN = b"IHDR PLTE IDAT IEND tRNS acTL fcTL fdAT sBIT pHYs bKGD gAMA cHRM sRGB cICP".split()
+_WEBP_OWN = b"VP8 ", b"VP8L", b"VP8X", b"ALPH", b"ANIM", b"ANMF"
+_TIFF_OWN = {*range(254, 260), 262, 266, 273, 274, *range(277, 285), 296, 305, 317, 320, *range(322, 326)}
+_TIFF_OWN |= {338, 339, 347, *range(529, 533)}
+"""The tags that lay out the pixels, and the software's name."""
+
+
+def in_picture(path: Path) -> Iterator[Extra]:
+    with path.open("rb") as file:
+        head = file.read(12)
+    if head.startswith(b"\xff\xd8"):
+        yield from in_jpeg(path.read_bytes())
+    elif head.startswith(b"\x89PNG"):
+        yield from _in_png(path.read_bytes())
+    elif head[8:] == b"WEBP":
+        yield from _in_webp(path.read_bytes())
+    elif head[:2] in (b"II", b"MM"):
+        yield from _in_tiff(path)
+
+
+def in_jpeg(data: bytes) -> Iterator[Extra]:
+    at = 0
+    while marker := _JPEG_MARKER.search(data, at):
+        code, start = data[marker.end() - 1], marker.start()
+        if code == _END_OF_IMAGE:
+            yield from _trailer(data, marker.end())
+            return
+        at = marker.end() + int.from_bytes(data[marker.end() : marker.end() + 2])
+        body = data[start + 4 : at]
+        if (code >> 4 == 0xE or code == _COMMENT) and body.strip(b"\0") and not body.startswith(_JPEG_OWN):
+            yield Extra("jpeg-comment" if code == _COMMENT else f"jpeg-app{code % 16}", data[start:at], start)
+
+
+def _in_png(data: bytes) -> Iterator[Extra]:
+    at, kind = 8, b""
+    while at < len(data) and kind != b"IEND":
+        kind, stop = data[at + 4 : at + 8], at + 12 + int.from_bytes(data[at : at + 4])
+        if kind not in _PNG_OWN:
+            yield Extra(f"chunk {kind.decode('latin-1')}", data[at:stop], at)
+        at = stop
+    yield from _trailer(data, at)
+
+
+def _in_webp(data: bytes) -> Iterator[Extra]:
+    at = 12
+    while at < len(data):
+        kind, size = data[at : at + 4], int.from_bytes(data[at + 4 : at + 8], "little")
+        if kind not in _WEBP_OWN:
+            yield Extra(f"chunk {kind.decode('latin-1').strip()}", data[at : at + 8 + size], at)
+        at += 8 + size + size % 2
+
+
+def _in_tiff(path: Path) -> Iterator[Extra]:
+    import tifffile
+
+    with tifffile.TiffFile(path) as file:
+        for number, page in enumerate(file.pages):
+            tags = {tag.name: tag.value for tag in page.tags if tag.code not in _TIFF_OWN}
+            if tags:
+                yield Extra("tags", json.dumps({"page": number} | tags, default=_plain).encode() + b"\n")
+
+
+def _plain(value: object) -> object:
+    return value.hex() if isinstance(value, bytes) else getattr(value, "tolist", value.__str__)()
+
+
+def _trailer(data: bytes, at: int) -> Iterator[Extra]:
+    if data[at:].strip(b"\x00\xff"):
+        yield Extra("trailer", data[at:], at)

@@ -1,0 +1,53 @@
+"""For a container whose layout is not known here: keep all that is not found in its packets."""
+
+import numpy as np
+
+from ...base.losses import Loss
+from .findings import Findings
+
+_PROBES, _REACH = (16, 4, 1), 1 << 16
+_LEAST_BYTES, _SHARE = 1 << 14, 0.1
+"""A container takes less than one of these for itself."""
+
+
+class Remainder:
+    """Takes the packets as they come. One that is split, as in ASF, is followed piece by piece."""
+
+    def __init__(self, findings: Findings) -> None:
+        self.findings, self._found, self._at = findings, list[tuple[int, int]](), 0
+
+    def add(self, data: bytes, position: int | None) -> None:
+        file, at = self.findings.file, self._at if position is None or position < 0 else position
+        while data:
+            window = file.at(at, len(data) + _REACH)
+            start = window.find(data, 0, len(data) + 64)
+            for probe in _PROBES:
+                start = start if start >= 0 else window.find(data[:probe], 0, _REACH if probe > 4 else 256)
+            if start < 0:
+                return
+            length = _common(window[start : start + len(data)], data)
+            self._found.append((at + start, at + start + length))
+            self._at = at = at + start + length
+            data = data[length:]
+
+    def finish(self) -> None:
+        findings, at, before = self.findings, 0, len(self.findings.extras)
+        for start, stop in [*sorted(self._found), (findings.file.size, findings.file.size)]:
+            findings.keep_unknown(at, start, "container")
+            at = max(at, stop)
+        size = sum(len(extra.data.replace(b"\0", b"")) for extra in findings.extras[before:])
+        if size > max(_LEAST_BYTES, _SHARE * findings.file.size):
+            findings.lose(
+                f"{findings.name} has {size:,} bytes that are not found in its pictures or sound; "
+                "they are kept only as they are.",
+                Loss.UNREAD,
+            )
+
+
+def _common(a: bytes, b: bytes) -> int:
+    """How many bytes two strings start with alike."""
+    if a == b:
+        return len(a)
+    count = min(len(a), len(b))
+    differs = np.frombuffer(a, np.uint8, count) != np.frombuffer(b, np.uint8, count)
+    return int(np.append(differs, True).argmax())

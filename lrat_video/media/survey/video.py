@@ -1,0 +1,148 @@
+"""Survey a video file: its packets as FFmpeg gives them, and then its container."""
+
+import json
+from typing import Any
+
+from ...base.clip import HIDDEN_FRAME, Extra
+from ...base.losses import Loss
+from ..demux import OpenVideo, fraction, hidden_frames, open_video
+from ..layout import sofia
+from ..tracks import codec_of, other_tags
+from ..video import FEW_HIDDEN, VideoReader
+from . import chunked, matroska, mp4, mpeg
+from .findings import Demuxed, Findings
+from .remainder import Remainder
+from .units import Units
+
+_MULTIPLEXES = {"mpegts": mpeg.account_transport, "mpeg": mpeg.account_program}
+"""These keep their other streams themselves, as FFmpeg finds only some."""
+_CHUNKED = {"matroska": matroska.account, "avi": chunked.account_avi, "dhav": chunked.account_dahua}
+_RAW = {"h264", "hevc"}
+_SLACK = 256
+"""Bytes that a demuxer's parser may drop."""
+
+
+def survey_video(reader: VideoReader, findings: Findings, decoded: int | None) -> None:
+    """``decoded`` is how many frames came of the whole file, if that is known."""
+    with open_video(reader.path, reader.opening) as video:
+        kind = video.container.format.name.split(",")[0]
+        packets = _Packets(reader, video, findings, kind)
+        for packet in video.packets(list(video.container.streams), lambda: None):
+            packets.add(packet)
+        packets.finish(decoded)
+        _keep_tags(video, findings)
+        is_trimmed = kind == "mov" and any(
+            len(one.index_entries) < one.frames for one in video.container.streams
+        )
+    if is_trimmed:
+        packets.add_those_trimmed()
+    demuxed, due = Demuxed(packets.places, packets.ids), 0
+    if kind == "mov":
+        mp4.account(findings, demuxed)
+    elif kind in _MULTIPLEXES:
+        due = _MULTIPLEXES[kind](findings, demuxed) - packets.kept_bytes
+    elif kind in _CHUNKED:
+        due = _CHUNKED[kind](findings) - sum(size for _, size in packets.places)
+    _keep_sofia_records(findings, packets.records)
+    if due > _SLACK:
+        findings.lose(
+            f"{findings.name} has {due:,} bytes of pictures or sound that cannot be read.", Loss.UNREAD
+        )
+
+
+class _Packets:
+    def __init__(self, reader: VideoReader, video: OpenVideo, findings: Findings, kind: str) -> None:
+        self.reader, self.findings, self.kind, self.main = reader, findings, kind, video.stream.index
+        self.kept = {self.main, *reader.streams}
+        self.ids = {stream.id for stream in video.container.streams if stream.index in self.kept}
+        self.shift, self.records = len(video.file.alterations.prefix), video.file.alterations.records
+        self.units = Units(codec_of(video.stream), video.stream.codec_context.extradata)
+        self.keeps_hidden = hidden_frames(video) <= FEW_HIDDEN
+        is_known = kind in {"mov", *_MULTIPLEXES, *_CHUNKED, *_RAW}
+        self.remainder = None if is_known else Remainder(findings)
+        self.places: list[tuple[int, int]] = []
+        self.kept_bytes, self.count, self.origin = 0, 0, float("inf")
+
+    def add(self, packet: Any) -> None:
+        stream, data = packet.stream, bytes(packet)
+        position = None if packet.pos is None else packet.pos - self.shift
+        seconds = None if packet.pts is None else float(packet.pts * fraction(packet.time_base))
+        self.places.append((position or 0, len(data)))
+        self.kept_bytes += len(data) if stream.index in self.kept else 0
+        if self.remainder:
+            self.remainder.add(data, position)
+        if stream.index not in self.kept:
+            self._add_other(
+                stream, Extra(f"stream {stream.index} {codec_of(stream)}", data, position, seconds)
+            )
+        elif stream.index == self.main and packet.is_discard:
+            self._add_hidden(data, position)
+        elif stream.index == self.main:
+            seconds = float(self.count / self.reader.rate) if self.kind in _RAW else seconds
+            self.count, self.origin = (
+                self.count + 1,
+                min(self.origin, self.origin if seconds is None else seconds),
+            )
+            for extra in self.units.extras(data):
+                self.findings.keep(extra._replace(offset=None, time=seconds))
+
+    def _add_other(self, stream: Any, extra: Extra) -> None:
+        is_private = self.kind == "mpeg" and stream.id < 0x100  # FFmpeg guesses at what these are.
+        if stream.type == "audio" and not is_private:
+            text = f"Sound stream {stream.index} of {self.findings.name} is of a kind that cannot be played."
+            self.findings.lose(text, Loss.SOUND)
+        if self.kind not in _MULTIPLEXES and stream.index not in self.reader.other_videos:
+            self.findings.keep(extra)
+
+    def _add_hidden(self, data: bytes, position: int | None) -> None:
+        if self.keeps_hidden:
+            self.findings.keep(Extra(HIDDEN_FRAME, data, position))
+
+    def add_those_trimmed(self) -> None:
+        """An MP4's demuxer leaves out packets that lie well outside the edit list."""
+        seen = set(self.places)
+        with open_video(self.reader.path, self.reader.opening._replace(hidden=True)) as video:
+            for packet in video.packets(list(video.container.streams), lambda: None):
+                if (place := ((packet.pos or 0) - self.shift, packet.size)) in seen:
+                    continue
+                self.places.append(place)
+                if packet.stream_index == self.main:
+                    self._add_hidden(bytes(packet), place[0])
+                elif any(bytes(packet)):
+                    self.findings.keep(Extra(f"trimmed {packet.stream_index}", bytes(packet), place[0]))
+
+    def finish(self, decoded: int | None) -> None:
+        extras, origin = self.findings.extras, self.origin if self.origin < float("inf") else 0
+        extras[:] = [
+            one if one.time is None else one._replace(time=round(one.time - origin, 4)) for one in extras
+        ]
+        if self.remainder:
+            self.remainder.finish()
+        if decoded is not None and decoded < self.units.pictures and not self.reader.is_interlaced:
+            text = (
+                f"Only {decoded} of the {self.units.pictures} frames of {self.findings.name} can be decoded."
+            )
+            self.findings.lose(text, Loss.DAMAGE)
+
+
+def _keep_tags(video: OpenVideo, findings: Findings) -> None:
+    tags: dict[str, object] = {
+        f"stream {one.index}": other_tags(one.metadata) for one in video.container.streams
+    }
+    tags["file"] = other_tags(video.container.metadata)
+    tags["chapters"] = [
+        {"start": float(one["start"] * fraction(one["time_base"])), **one["metadata"]}
+        for one in video.container.chapters()
+    ]
+    if found := {name: value for name, value in tags.items() if value}:
+        findings.keep(Extra("tags", json.dumps(found).encode() + b"\n"))
+
+
+def _keep_sofia_records(findings: Findings, records: list[sofia.Record]) -> None:
+    for record in records:
+        if record.kind == sofia.KEYFRAME:  # It has the camera's clock.
+            findings.keep_whole("record fc", record.start, record.body)
+        elif record.kind != sofia.FRAME and not record.is_a_law:
+            findings.keep_whole(f"record {record.kind:x}", record.start, record.stop)
+        if record.kind == sofia.SOUND and not record.is_a_law:
+            findings.lose(f"{findings.name} has sound of a kind that cannot be played.", Loss.SOUND)

@@ -131,8 +131,14 @@ class Catalogue:
             "recordings.name > ? AND recordings.name < ?", _blob(f"{stem}."), _blob(f"{stem}/")
         )
 
-    def with_opening(self, opening: str) -> list[Holding]:
-        return self._holdings("opening = ?", opening)
+    def with_opening(self, opening: str, start: float, most: int) -> list[Holding]:
+        """The nearest in time: at most so many on each side."""
+        before = self._holdings(
+            "opening = ? AND start <= ? ORDER BY start DESC LIMIT ?", opening, start, most
+        )
+        return before + self._holdings(
+            "opening = ? AND start > ? ORDER BY start LIMIT ?", opening, start, most
+        )
 
     def in_file(self, file: str) -> list[Holding]:
         return self._holdings("files.name = ? ORDER BY first", self._name_of(file))

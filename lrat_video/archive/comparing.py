@@ -19,7 +19,7 @@ from ..media.source import Reading, Source
 from ..media.survey.findings import UNREAD
 from ..report.metrics import psnr
 from .catalogue import Holding
-from .identity import is_start_of
+from .copies import Kinship, kinship_of
 from .originals import Original
 from .replay import Replay, mark_of
 
@@ -33,10 +33,10 @@ class Match:
 
     Attributes:
         is_own: The segment was made of this very content, and not of a copy.
+        kinship: If not, what it shares with this one beside its first frame.
         is_comparable: It has whole pictures of the same size.
         good, poor: The frames that it has at its floor, and those that it has under it.
         has_more: It has frames after the original's last.
-        is_from_damage: It was made of a file that was damaged, or cut short.
         of_original: What reading the original showed cannot be kept.
         of_segment: What this segment lacks in all its frames.
         packets, extras: Those that it lacks, each with what is then to be said.
@@ -44,6 +44,7 @@ class Match:
 
     holding: Holding
     is_own: bool
+    kinship: Kinship = field(default_factory=Kinship)
     is_comparable: bool = False
     frames: int = 0
     good: set[int] = field(default_factory=set)
@@ -51,7 +52,6 @@ class Match:
     worst: float = math.inf
     floor: float = USUAL_FLOOR
     has_more: bool = False
-    is_from_damage: bool = False
     of_original: list[Shortfall] = field(default_factory=list)
     of_segment: list[Shortfall] = field(default_factory=list)
     packets: dict[int, Shortfall] = field(default_factory=dict)
@@ -68,7 +68,8 @@ def compare(original: Original, holding: Holding, replay: Replay) -> Match:
     if source.frame_size != (header.clip.width, header.clip.height):
         return match
     match.is_comparable = True
-    match.is_from_damage = segment.is_damaged or (not match.is_own and is_start_of(segment.content, original))
+    if not match.is_own:
+        match.kinship = kinship_of(replay.segment_at(segment.first), original, source.recorded)
     stored = replay.cursor.frames(segment.span)
     first = next(stored)
     zero = float(first.time * header.clip.tick) - (segment.since or 0)

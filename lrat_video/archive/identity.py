@@ -1,60 +1,22 @@
-"""When a stored segment is an original, and when it may be a cut or damaged copy of one."""
+"""Which stored segments were made of an original, or may have been made of a copy of it."""
 
 import os
 from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import PurePosixPath
-from typing import NamedTuple
 
-from ..base.content import Content, content_in
-from ..base.times import Recorded
 from ..codec.container.origins import NO_CONTENT, Segment
 from ..media.images import is_by_product, natural_order
-from ..media.layout.file import FileBytes
-from ..recorders.paths import camera_of, start_of
+from ..recorders.paths import start_of
 from .catalogue import Catalogue, Holding
+from .copies import MOST_COPIES, Likeness, is_start_of, likeness_of
 from .originals import Original, content_together, is_picture, stem_of
 from .scanning import Entry
 
 _SAME_TIME = 2.0
 """Seconds. FAT keeps times no more exactly."""
 _THUMBNAIL_TIME = 3600.0
-
-
-class Likeness(NamedTuple):
-    """What the copies of a recording share, even if they are cut or damaged."""
-
-    name: str
-    start: Recorded | None
-    opening: str
-
-    @property
-    def keys(self) -> list[tuple[str, str]]:
-        """Those that ``may_be`` one another have one of these in common."""
-        stated = _stated(self.start)
-        marks = [os.path.basename(self.name), *([] if stated is None else [f"/{stated:.2f}"])]
-        return [(self.opening, mark) for mark in marks]
-
-    def may_be(self, other: "Likeness") -> bool:
-        """A real camera never gives the same first frame twice, but a blank one does."""
-        ours, theirs = _stated(self.start), _stated(other.start)
-        has_the_name = os.path.basename(self.name) == os.path.basename(other.name)
-        if self.opening != other.opening or ours is None or theirs is None:
-            return self.opening == other.opening and has_the_name
-        has_the_camera = camera_of(PurePosixPath(self.name)) == camera_of(PurePosixPath(other.name))
-        return abs(ours - theirs) < 0.01 and (has_the_name or has_the_camera)
-
-
-def _stated(start: Recorded | None) -> float | None:
-    return start.seconds if start and start.source != "modification time" else None
-
-
-def likeness_of(segment: Segment) -> Likeness:
-    start = segment.recorded and segment.recorded._replace(
-        seconds=segment.recorded.seconds - (segment.since or 0)
-    )
-    return Likeness(segment.name, start, segment.opening)
 
 
 def key_of(original: Original) -> object:
@@ -100,12 +62,12 @@ class Identity:
         """The segments of other contents that may have some of its frames. Only comparing them tells."""
         if original.is_picture:
             return []
-        alike = [
-            one
-            for one in self.catalogue.with_opening(likeness.opening)
-            if likeness.may_be(likeness_of(one.segment))
+        start = likeness.start.seconds if likeness.start else 0
+        near = self.catalogue.with_opening(likeness.opening, start, MOST_COPIES) if likeness.opening else []
+        alike = [one for one in near if likeness.may_be(likeness_of(one.segment))]
+        older = [
+            one for one in self.catalogue.with_name(original.entry.name) if not one.segment.content.digest
         ]
-        older = [one for one in self.catalogue.with_name(original.entry.name) if not one.segment.opening]
         alike += [one for one in older if is_start_of(one.segment.content, original)]
         return [
             one
@@ -145,14 +107,6 @@ def _is_clip_of(segment: Segment, pictures: list[Original]) -> bool:
     with suppress(OSError):
         is_a_folder = not segment.is_excerpt and not is_picture(segment.name)
         return is_a_folder and segment.content.is_same(content_together(pictures))
-    return False
-
-
-def is_start_of(content: Content, original: Original) -> bool:
-    """Whether the original is this content and more, as when a recorder went on writing it."""
-    with suppress(OSError), open(original.entry.path, "rb") as file:
-        blocks = (data for _, data in FileBytes(file).windows(0, content.bytes))
-        return content.bytes < original.content.bytes and content_in(blocks).is_same(content)
     return False
 
 

@@ -11,8 +11,9 @@ from .. import __version__
 from ..base.losses import Shortfall
 from ..base.progress import Progress
 from .catalogue import Catalogue, Holding
+from .copies import Likeness, likeness_of
 from .delegating import Crew
-from .identity import Identity, Likeness, likeness_of
+from .identity import Identity
 from .memory import Memory
 from .originals import Original
 from .proving import Claim, Proofs, Proving

@@ -19,8 +19,9 @@ from ..recorders.paths import camera_of, start_of
 from ..report.results.files import Compressed
 from ..report.results.night import Archived, RecordingRow, Status
 from .catalogue import Catalogue, Holding
+from .copies import likeness_of
 from .delegating import Crew
-from .identity import Identity, is_thumbnail_of_a_stored_video, key_of, likeness_of
+from .identity import Identity, is_thumbnail_of_a_stored_video, key_of
 from .judging import Judge, Question
 from .memory import Memory
 from .originals import Original, recordings_under

@@ -3,6 +3,7 @@
 import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
+from itertools import combinations
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
@@ -14,7 +15,7 @@ from ..media.images import natural_order
 from ..media.joined import Kind, kind_of
 from ..media.rest import Rest
 from ..recorders.paths import camera_of
-from .identity import Likeness
+from .copies import MOST_COPIES, Likeness
 from .rules import Held, Verdict
 from .storing import Clip
 
@@ -61,14 +62,12 @@ def target_for(name: str) -> Path:
 
 def without_lesser_copies(candidates: list[Candidate]) -> list[Candidate]:
     """Of those that may be copies of one recording, the largest. The others wait to be compared with it."""
-    chosen: dict[tuple[str, str], list[Candidate]] = defaultdict(list)
+    families, lesser = defaultdict[str, list[Candidate]](list), set[str]()
     for one in sorted(candidates, key=lambda one: -one.bytes):
-        rivals = [other for key in one.likeness.keys for other in chosen[key]]
-        if one.is_picture or not any(one.likeness.may_be(other.likeness) for other in rivals):
-            for key in one.likeness.keys:
-                chosen[key].append(one)
-    paths = {one.clip.path for own in chosen.values() for one in own}
-    return [one for one in candidates if one.clip.path in paths]
+        families[one.likeness.opening].append(one)
+    for family in (own for opening, own in families.items() if opening and len(own) <= MOST_COPIES):
+        lesser |= {b.clip.path for a, b in combinations(family, 2) if a.likeness.may_be(b.likeness)}
+    return [one for one in candidates if one.clip.path not in lesser]
 
 
 def groups_of(candidates: Iterable[Candidate], seconds: float | None) -> list[list[Clip]]:

@@ -4,7 +4,7 @@ import bisect
 import functools
 import io
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from itertools import islice
 from pathlib import Path
@@ -17,11 +17,14 @@ from ..base.clip import Packet, Track
 from ..base.errors import LratError
 from ..base.files import forget_cached
 from ..base.workers import Workers
+from ..codec.container.origins import Segment
 from ..codec.container.reader import Container
 from ..codec.container.tracks import unpack_tags
 from ..codec.decode.cursor import FrameCursor
 from ..codec.decode.player import Player
 from ..jobs.accompaniment import Piece, stored_packets
+from ..jobs.replacing import holdings_of
+from ..media.sound import Decoder
 from ..media.track_writer import Accompaniment, TrackWriter
 
 _TRIAL_PACKETS = 50
@@ -40,6 +43,10 @@ class Replay:
         self.tracks = unpack_tags(container.header.about.tags)[1]
         self.squared_errors: dict[range, float] = {}
         """Of the luma of each run of frames that was compared with its original."""
+
+    def segment_at(self, first: int) -> Segment:
+        """With all that the file says of it, which is more than the catalogue keeps."""
+        return next(one for one in holdings_of(self.container) if one.first == first)
 
     def _packets(self) -> Iterator[Packet]:
         return stored_packets(Piece(self.container, range(self.container.length)), self.tracks)
@@ -83,6 +90,8 @@ def _restores(track: Track, packets: list[Packet], kind: str) -> bool:
     """It is written as ``decompress`` writes it. At least half must play, as an encoder may trim its ends."""
     file, moved = io.BytesIO(), [one._replace(track=0, time=one.time - packets[0].time) for one in packets]
     try:
+        decoder = Decoder(track)
+        decoded = _seconds_of(frame for packet in packets for frame in decoder.decode(packet))
         with av.logging.Capture():
             with av.open(file, "w", format=kind) as container:
                 TrackWriter(container, Accompaniment([track], moved), kind == "mp4").finish()
@@ -90,11 +99,15 @@ def _restores(track: Track, packets: list[Packet], kind: str) -> bool:
                 seconds = sum(map(_seconds_in, restored.demux()))
     except (av.FFmpegError, ValueError, LratError):
         return False
-    return seconds > sum(one.duration for one in packets[1:]) * track.tick / 2
+    return min(seconds, decoded) > sum(one.duration for one in packets[1:]) * track.tick / 2
 
 
 def _seconds_in(packet: Any) -> Fraction:
     try:
-        return sum((Fraction(frame.samples, frame.sample_rate) for frame in packet.decode()), Fraction(0))
+        return _seconds_of(packet.decode())
     except av.FFmpegError:
         return Fraction(0)
+
+
+def _seconds_of(frames: Iterable[av.AudioFrame]) -> Fraction:
+    return sum((Fraction(frame.samples, frame.sample_rate) for frame in frames), Fraction(0))

@@ -57,15 +57,18 @@ def verdict_on(matches: list[Match], name: str) -> Verdict:
     matches = [one for one in matches if one.is_comparable]
     if not matches:
         return not_held("Only a part of it is stored.")
-    if _only_shares_a_checksum(matches, name) or _only_starts_alike(matches):
+    matches = [one for one in matches if _is_the_recording(one, name)]
+    if not matches:
         return not_held()
     if missing := _missing_frames(matches):
         text = f"The archive lacks {len(missing)} of its {matches[0].frames} frames."
         return Verdict(Held.PART, [Shortfall(text, None)], missing)
-    shortfalls = [*_being_a_lesser_copy(matches), *matches[0].of_original, *_frames_under_the_floor(matches)]
-    shortfalls += [one for match in matches for one in match.of_segment]
+    shortfalls = [*_frames_under_the_floor(matches), *(one for match in matches for one in match.of_segment)]
     shortfalls += _lacked_by_all([one.packets for one in matches])
     shortfalls += _lacked_by_all([one.extras for one in matches])
+    if shortfalls and _is_the_fuller_copy(matches):
+        return not_held()
+    shortfalls = [*matches[0].of_original, *shortfalls]
     return Verdict(Held.WHOLE, list(dict.fromkeys(shortfalls)))
 
 
@@ -74,40 +77,37 @@ def _is_damaged(match: Match) -> bool:
     return any(one.kind is Loss.DAMAGE for one in match.of_original)
 
 
-def _only_shares_a_checksum(matches: list[Match], name: str) -> bool:
+def _is_the_recording(match: Match, name: str) -> bool:
+    """In doubt it is not, and the original is stored whole."""
+    if match.is_own:
+        return not _only_shares_a_checksum(match, name)
+    kinship = match.kinship
+    if _is_damaged(match) or match.holding.segment.is_damaged:
+        return kinship.has_grown or kinship.is_cut or kinship.has_its_time or not kinship.growth
+    differs = any(number < match.frames - _MARRED_END for number in match.poor)
+    return kinship.has_grown or (kinship.is_cut and not differs)
+
+
+def _only_shares_a_checksum(match: Match, name: str) -> bool:
     """Formats 1 and 2 know an original by 32 bits, which among many files of one size can be another's."""
-    return all(
-        one.is_own
-        and not one.holding.segment.content.digest
-        and os.path.basename(one.holding.segment.name) not in ("", os.path.basename(name))
-        and bool(one.poor or one.has_more or len(one.good) < one.frames)
-        for one in matches
-    )
-
-
-def _only_starts_alike(matches: list[Match]) -> bool:
-    """With no damage on either side, a copy has the same frames, and either more of them or fewer."""
-    if any(one.is_own or one.is_from_damage or _is_damaged(one) for one in matches):
-        return False
-    is_shorter = any(one.has_more for one in matches)
-    differs = any(number < one.frames - _MARRED_END * is_shorter for one in matches for number in one.poor)
-    return differs or not (is_shorter or _missing_frames(matches))
+    segment = match.holding.segment
+    has_another_name = os.path.basename(segment.name) not in ("", os.path.basename(name))
+    has_other_frames = match.has_more or len(match.good) < match.frames
+    return not segment.content.digest and has_another_name and has_other_frames
 
 
 def _missing_frames(matches: list[Match]) -> tuple[int, ...]:
     """A copy's frame that differs does not count, unless it is the original's that is marred."""
     present = set[int]()
     for one in matches:
-        is_the_worse_copy = _is_damaged(one) or (one.has_more and not one.is_from_damage)
+        is_the_worse_copy = _is_damaged(one) or one.kinship.is_cut
         present |= one.good | (one.poor if one.is_own or is_the_worse_copy else set())
     return tuple(number for number in range(matches[0].frames) if number not in present)
 
 
-def _being_a_lesser_copy(matches: list[Match]) -> list[Shortfall]:
-    if any(one.is_own for one in matches):
-        return []
-    text = f"It is a cut or damaged copy of {matches[0].holding.segment.name}, which is stored."
-    return [Shortfall(text, Loss.DAMAGE)]
+def _is_the_fuller_copy(matches: list[Match]) -> bool:
+    """Whether it is whole, and has more than the copies of it that are stored."""
+    return all(not one.is_own and not _is_damaged(one) and one.kinship.growth >= 0 for one in matches)
 
 
 def _frames_under_the_floor(matches: list[Match]) -> list[Shortfall]:

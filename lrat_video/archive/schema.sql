@@ -37,7 +37,7 @@ CREATE TABLE recordings (
 );
 CREATE INDEX recordings_by_file ON recordings (file);
 CREATE INDEX recordings_by_size ON recordings (bytes, crc);
-CREATE INDEX recordings_by_opening ON recordings (opening);
+CREATE INDEX recordings_by_opening ON recordings (opening, start);
 CREATE INDEX recordings_by_name ON recordings (name);
 CREATE INDEX recordings_by_time ON recordings (camera, start);
 

@@ -14,6 +14,7 @@ from ..codec.container.header import Entry
 from ..codec.container.origins import Segment
 from ..codec.container.reader import Container
 from ..codec.container.tracks import unpack_packets, unpack_tags
+from ..media.sound import Pace
 from ..media.splicing import Joins, falling_behind
 from ..media.track_writer import Accompaniment
 
@@ -63,7 +64,7 @@ def segment_starts(piece: Piece) -> dict[int, Fraction]:
 
 def stored_packets(piece: Piece, tracks: list[Track]) -> Iterator[Packet]:
     """Those in and near a piece: roughly in time order, and each track's in its own."""
-    container, span = piece
+    (container, span), pace = piece, Pace(tracks)
     for entry in _near(piece) if tracks else []:
         try:
             chunk = container.chunk(entry)
@@ -72,7 +73,9 @@ def stored_packets(piece: Piece, tracks: list[Track]) -> Iterator[Packet]:
             if container.salvage or entry.span.stop <= span.start or span.stop <= entry.first:
                 continue
             raise container.damage(str(error), entry.span) from error
-        by_track = ([one for one in packets if one.track == number] for number in range(len(tracks)))
+        by_track = (
+            [pace.mended(one) for one in packets if one.track == number] for number in range(len(tracks))
+        )
         yield from heapq.merge(*by_track, key=lambda one: one.time * tracks[one.track].tick)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ..base.content import content_of
+from ..base.content import content_of, first_checks
 from ..base.errors import blaming
 from ..codec.container.origins import NO_CONTENT, Origins, Segment
 from ..codec.container.writer import Writer
@@ -23,7 +23,7 @@ def write_origins(writer: Writer, source: Joined, names: list[str], request: Req
             frames=count,
             content=part.content,
             modified=round(part.modified(0), 3),
-            opening="" if part.frames_of_pictures else part.opening,
+            opening=part.opening,
             since=float(part.since) if isinstance(part, RestSource) else None,
             is_excerpt=request.is_excerpt,
             is_picture=bool(part.frames_of_pictures) and not part.is_folder,
@@ -34,8 +34,9 @@ def write_origins(writer: Writer, source: Joined, names: list[str], request: Req
             segment = segment._replace(pictures=tuple(_pictures(writer, part, segment)))
         elif not request.is_excerpt:
             segment = segment._replace(extras=_write_extras(writer, part, 0))
-        segments.append(segment._replace(is_damaged=part.is_damaged))
         with blaming(part.name):
+            checks = first_checks(part.files[0]) if request.stores_once and part.opening else ()
+            segments.append(segment._replace(is_damaged=part.is_damaged, first_checks=checks))
             part.check_unchanged()
         # The bytes must not depend on where the input is.
         notes += [note.replace(part.name, name) for note in part.notes]

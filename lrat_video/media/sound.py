@@ -2,7 +2,7 @@
 
 import io
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from fractions import Fraction
 from typing import Any
@@ -21,7 +21,7 @@ def template_of(stream: Any) -> bytes | None:
     context = stream.codec_context
     if not context or not context.sample_rate:
         return None
-    for kind in ("wav", "nut") if context.codec.canonical_name.startswith(_IN_BLOCKS) else ("nut",):
+    for kind in [*(["wav"] if context.codec.canonical_name.startswith(_IN_BLOCKS) else []), "nut", "mov"]:
         buffer = io.BytesIO()
         with suppress(av.FFmpegError, ValueError), av.logging.Capture():
             with av.open(buffer, "w", format=kind, options={"fflags": "+bitexact"}) as container:
@@ -43,7 +43,7 @@ def a_law_track(rate: int) -> Track:
 @contextmanager
 def pattern_of(track: Track) -> Iterator[Any]:
     """The stream that describes a sound track."""
-    kind = "wav" if track.template.startswith(b"RIFF") else "nut"
+    kind = "wav" if track.template[:4] == b"RIFF" else "mov" if track.template[4:8] == b"ftyp" else "nut"
     try:
         with av.logging.Capture():
             template = av.open(io.BytesIO(track.template), "r", format=kind)
@@ -95,3 +95,30 @@ class Decoder:
         bits_a_sample = 8 * len(first.data) / max(first.duration, 1)
         bits = round(bits_a_sample / self.layout.nb_channels) if "g726" in self.track.codec else 4
         return round(bits_a_sample * self.rate), len(first.data), bits
+
+
+class Pace:
+    """Mends the times of G.726 from an AVI, where FFmpeg may count each byte as a whole packet.
+
+    Files of format 2 hold such times as FFmpeg gave them.
+    """
+
+    def __init__(self, tracks: Sequence[Track]) -> None:
+        self._concerned = {number for number, track in enumerate(tracks) if "g726" in track.codec}
+        self._given: dict[int, Packet] = {}
+        self._errors: dict[int, int] = {}
+
+    def mended(self, packet: Packet) -> Packet:
+        if packet.track not in self._concerned:
+            return packet
+        last, self._given[packet.track] = self._given.get(packet.track), packet
+        if (
+            last
+            and last.duration
+            and len(last.data) > 1
+            and packet.time - last.time == last.duration * len(last.data)
+        ):
+            self._errors[packet.track] += packet.time - last.time - last.duration
+        else:
+            self._errors[packet.track] = 0
+        return packet._replace(time=packet.time - self._errors[packet.track])

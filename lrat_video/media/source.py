@@ -56,7 +56,7 @@ class Source:
         tracks: Those that are kept.
         recorded: When the first selected frame was taken.
         since: That frame's seconds from the input's first.
-        opening: A hash of that frame.
+        opening: A hash of that frame, unless it is blank or a picture file.
         shortfalls: The notes that tell of a loss.
     """
 
@@ -89,7 +89,9 @@ class Source:
             raise selection.past_the_end(self.name, sum(1 for _ in reader.read(0, ignore)))
         if reader.rate_is_guess and not selection.fps:
             selection = selection._replace(fps=self.reading.rate)
-        self.selection, self.opening = selection, xxhash.xxh3_64_hexdigest(first.planes[0].tobytes())
+        self.selection = selection
+        is_telling = not self.frames_of_pictures and first.planes[0].min() != first.planes[0].max()
+        self.opening = xxhash.xxh3_64_hexdigest(first.planes[0].tobytes()) if is_telling else ""
         self.frame_size = first.planes[0].shape[1], first.planes[0].shape[0]
         self.region = Region.checked(selection.roi, *self.frame_size)
         self._range = None if first.planes[0].dtype == np.uint8 else self._deep_range(value_range)

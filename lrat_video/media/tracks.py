@@ -13,11 +13,13 @@ from av.container import InputContainer
 from ..base.clip import Packet, Track
 from ..base.times import LATEST
 from .demux import fraction, is_a_cover, moving_pictures
-from .sound import template_of
+from .sound import Pace, template_of
 
 SUBTITLE_TICK = Fraction(1, 1000)
 BETWEEN_PICTURES = -1
 """The number given to sound that FFmpeg does not see as a stream."""
+_BEHIND, _DECODER_DELAY = 3, 16
+"""Seconds, and frames."""
 _TEXT_SUBTITLES = {"ass", "ssa", "mov_text", "subrip", "srt", "text", "webvtt"}
 _EARLIEST = 631_152_000
 """1990. A recorder whose clock was never set writes 1904 or 1970."""
@@ -88,6 +90,8 @@ class PacketClock:
     def __init__(self, tracks: dict[int, Track], sink: Callable[[Packet], None]) -> None:
         self.tracks, self.sink, self.numbers = tracks, sink, {index: k for k, index in enumerate(tracks)}
         self.waiting: list[tuple[int, Fraction | None, Fraction, bytes]] = []
+        self.pace = Pace(list(tracks.values()))
+        self._waited = 0
         self.last: dict[int, Packet] = {}
 
     def add(self, packet: Any) -> None:
@@ -104,8 +108,17 @@ class PacketClock:
                 (BETWEEN_PICTURES, None, len(data) * self.tracks[BETWEEN_PICTURES].tick, data)
             )
 
-    def flush(self, offset: Fraction) -> None:
-        """``offset`` is the seconds that the pictures' clock is ahead of the file's."""
+    def flush(self, offset: Fraction, now: Fraction | None = None) -> None:
+        """``offset`` is the seconds that the pictures' clock is ahead of the file's, and ``now`` its time.
+
+        Where the file's clock jumps back, sound shows it first, and must wait for the pictures to.
+        """
+        is_behind = now is not None and any(
+            at is not None and at + offset < now - _BEHIND for _, at, *_ in self.waiting
+        )
+        self._waited = self._waited + 1 if is_behind else 0
+        if 0 < self._waited <= _DECODER_DELAY:
+            return
         for index, seconds, duration, data in self.waiting:
             track, last = self.tracks[index], self.last.get(index)
             time = None if seconds is None else round((seconds + offset) / track.tick)
@@ -114,7 +127,7 @@ class PacketClock:
             self.last[index] = Packet(
                 self.numbers[index], time, min(round(duration / track.tick), 2**31 - 1), data
             )
-            self.sink(self.last[index])
+            self.sink(self.pace.mended(self.last[index]))
         self.waiting.clear()
 
 

@@ -83,7 +83,7 @@ class VideoReader(Reader):
             for frame in self._decoded(damage, others):
                 unpacker = unpacker or self._unpacker(frame, note)
                 time, duration = clock.stamp(frame if self._has_times else None)
-                others.flush((clock.offset or 0) * self.tick)
+                others.flush((clock.offset or 0) * self.tick, time * self.tick)
                 damage.frames, damage.seconds = damage.frames + 1, float((time + duration) * self.tick)
                 if frame.interlaced_frame:
                     self.is_interlaced = True

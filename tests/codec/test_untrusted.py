@@ -13,7 +13,7 @@ from lrat_video.base.clip import Region
 from lrat_video.codec.container.chunk import Chunk
 from lrat_video.codec.container.header import Header
 from lrat_video.codec.container.reader import Container
-from lrat_video.codec.container.writer import opening
+from lrat_video.codec.container.writer import Writer
 from lrat_video.codec.format import limits, wire
 from lrat_video.codec.format.arithmetic import Coder
 from lrat_video.codec.format.blocks import BlockStream, read_block
@@ -33,9 +33,15 @@ def test_a_huge_picture_is_refused(three_chunks, tmp_path):
     huge = header._replace(clip=replace(header.clip, width=limits.MAX_SIDE + 1))
     with pytest.raises(DamagedFileError, match="width"):
         Header.unpack(huge.pack())
-    (tmp_path / "a.lrat").write_bytes(opening(huge))
-    with pytest.raises(DamagedFileError):
-        open_lrat(tmp_path / "a.lrat")
+    chunk = (container := Container(three_chunks)).chunk(container.entries[0])
+    for name, own in (("usual", header), ("huge", huge)):
+        with (tmp_path / f"{name}.lrat").open("w+b") as file:
+            writer = Writer(file, own)
+            writer.add(chunk)
+            writer.finish()
+    assert open_lrat(tmp_path / "usual.lrat").width == header.clip.width
+    with pytest.raises(DamagedFileError, match="width is 16385"):
+        open_lrat(tmp_path / "huge.lrat")
 
 
 def test_a_chunk_with_too_many_samples_is_refused(three_chunks):

@@ -12,10 +12,11 @@ import numpy as np
 import pytest
 
 from lrat_video import compress
-from lrat_video.archive import delegating
+from lrat_video.archive import delegating, proving
 from lrat_video.codec.container.writer import Writer
 from lrat_video.jobs import passes
 from tests.footage import scene
+from tests.recordings import rewrite, segment, stored_codes
 
 distributed = pytest.importorskip("distributed")
 
@@ -55,6 +56,20 @@ def test_an_archive_is_the_same_as_a_local_one(cluster, run, monkeypatch, shared
     for seed in range(3):
         assert Path(f"there/{seed}.lrat").read_bytes() == Path(f"here/{seed}.lrat").read_bytes()
     assert bool(read_here) != shared_disk
+
+
+@pytest.mark.parametrize("shared_disk", [True, False])
+def test_a_night_is_stored_and_read_back_on_the_workers(cluster, run, monkeypatch, shared_disk):
+    paths = [str(segment(f"rec/cam{n % 2}/20240305_14000{n}.mp4", range(8 * n, 8 * n + 8))) for n in range(4)]
+    rewrite("rec/cam0/20240305_140005.mp4", b"no video")
+    compare, compared_here = proving.compare, []
+    monkeypatch.setattr(proving, "compare", lambda *given: compared_here.append(1) or compare(*given))
+    if not shared_disk:
+        monkeypatch.setattr(delegating, "_sighting", lambda *_: (True, 0, 0))
+    result = run("archive", "rec", "arc", "--scheduler", cluster[0], status=1)
+    assert (result["kept"], stored_codes("arc")) == (sorted(paths), list(range(32)))
+    assert result["files"] == ["arc/cam0/20240305_140000.lrat", "arc/cam1/20240305_140001.lrat"]
+    assert bool(compared_here) != shared_disk
 
 
 def test_few_chunks_are_in_flight_and_a_killed_worker_changes_nothing(cluster, tmp_path, monkeypatch):

@@ -20,6 +20,7 @@ class Segment(NamedTuple):
         recorded: When its first stored frame was taken.
         modified: Its modification time, in seconds since 1970.
         opening: A hash of its first frame, which a cut or grown copy of it shares.
+        first_checks: Of its first bytes, by which a cut copy of it is known.
         extras: The offset of its XTRA section, or 0.
         pictures: If it is a folder, a segment for each file in it. Their contents may be left empty.
         since: For the rest of an original whose other frames are stored elsewhere, the seconds from its
@@ -37,6 +38,7 @@ class Segment(NamedTuple):
     content: Content
     modified: float | None = None
     opening: str = ""
+    first_checks: tuple[int, ...] = ()
     extras: int = 0
     pictures: "tuple[Segment, ...]" = ()
     since: float | None = None
@@ -81,6 +83,7 @@ def _row(one: Segment) -> list[object]:
         "recorded_from": one.recorded and one.recorded.source,
         "modified": one.modified,
         "opening": one.opening,
+        "first_checks": one.first_checks,
         "extras": one.extras,
         "pictures": one.pictures and _columns(one),
         "excerpt": one.is_excerpt,
@@ -107,6 +110,7 @@ def _segment(row: Any, usual_source: str) -> Segment:
         content=Content(_count(size), _count(check), str(more.get("sha256", ""))),
         modified=_seconds(more["modified"]) if "modified" in more else None,
         opening=str(more.get("opening", "")),
+        first_checks=tuple(map(_count, more.get("first_checks", ()))),
         extras=_count(more.get("extras", 0)),
         since=_seconds(more["since"]) if "since" in more else None,
         is_excerpt=bool(more.get("excerpt")),

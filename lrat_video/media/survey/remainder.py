@@ -14,10 +14,10 @@ class Remainder:
     """Takes the packets as they come. One that is split, as in ASF, is followed piece by piece."""
 
     def __init__(self, findings: Findings) -> None:
-        self.findings, self._found, self._at = findings, list[tuple[int, int]](), 0
+        self.findings, self._found, self._ends = findings, list[tuple[int, int]](), dict[int, int]()
 
-    def add(self, data: bytes, position: int | None) -> None:
-        file, at = self.findings.file, self._at if position is None or position < 0 else position
+    def add(self, stream: int, data: bytes, position: int | None) -> None:
+        file, at = self.findings.file, max(position or 0, self._ends.get(stream, 0))
         while data:
             window = file.at(at, len(data) + _REACH)
             start = window.find(data, 0, len(data) + 64)
@@ -27,7 +27,7 @@ class Remainder:
                 return
             length = _common(window[start : start + len(data)], data)
             self._found.append((at + start, at + start + length))
-            self._at = at = at + start + length
+            self._ends[stream] = at = at + start + length
             data = data[length:]
 
     def finish(self) -> None:

@@ -70,7 +70,7 @@ class _Packets:
         self.places.append((position or 0, len(data)))
         self.kept_bytes += len(data) if stream.index in self.kept else 0
         if self.remainder:
-            self.remainder.add(data, position)
+            self.remainder.add(stream.index, data, position)
         if stream.index not in self.kept:
             self._add_other(
                 stream, Extra(f"stream {stream.index} {codec_of(stream)}", data, position, seconds)

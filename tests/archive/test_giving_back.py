@@ -1,0 +1,338 @@
+"""An original is listed only if all of it comes back."""
+
+import json
+import re
+import struct
+import subprocess
+import sys
+import zipfile
+from fractions import Fraction
+from pathlib import Path
+
+import av
+import cv2
+import numpy as np
+import pytest
+from PIL import Image, PngImagePlugin
+
+from lrat_video import open_lrat
+from lrat_video.media import sound
+from tests.footage import packets, read, write
+from tests.recordings import (
+    FRAGMENTED,
+    aged,
+    beeping,
+    beeps_in,
+    box,
+    coded,
+    codes_in,
+    remux,
+    rewrite,
+    segment,
+    stored_codes,
+)
+
+GPS = b"$GPRMC,140000,A,5231.0,N,01324.0,E"
+
+
+@pytest.fixture
+def only(run):
+    """Archive the one recording in rec/. Returns why it is not listed, or None."""
+
+    def archive(*flags):
+        (row,) = run("archive", "rec", "arc", *flags)["recordings"]
+        return row["reason"]
+
+    return archive
+
+
+def given_back(run):
+    """All that the ZIP beside the restored video holds."""
+    (row,) = run("decompress", "arc", "-o", "back", "--force")["files"]
+    with zipfile.ZipFile(row["extras"]) as sidecar:
+        (original,) = json.loads(sidecar.read("index.json"))
+        for name, records in original["files"].items():
+            assert sum(one["bytes"] for one in records) == len(sidecar.read(name))
+        return b"".join(map(sidecar.read, original["files"]))
+
+
+ORDINARY = [
+    "mp4 aac",
+    "mov pcm_mulaw",
+    "mkv libopus",
+    "ts aac",
+    "m2ts ac3",
+    "mpg mp2",
+    "avi pcm_alaw",
+    "flv aac",
+]
+ORDINARY += ["nut flac", "asf mp2"]
+
+
+@pytest.mark.parametrize("kind", ORDINARY)
+def test_an_ordinary_file_is_listed_with_no_flag(run, only, kind):
+    ending, codec = kind.split()
+    beeping(f"rec/a.{ending}", range(20), codec, 48000)
+    assert only() is None
+    (row,) = run("decompress", "arc", "-o", "back", "--format", "mkv")["files"]
+    assert beeps_in(row["output"]) == pytest.approx([1], abs=0.11)
+    assert (row["extras"] is None) == (ending not in ("flv", "nut", "asf"))
+
+
+BLOCKS = [
+    ("avi", "g726", 16000),
+    ("avi", "g726", 32000),
+    ("avi", "adpcm_ima_wav", 0),
+    ("mov", "adpcm_ima_qt", 0),
+]
+BLOCKS += [("avi", "adpcm_ms", 0), ("asf", "wmav2", 24000), ("asf", "wmav1", 32000)]
+
+
+@pytest.mark.parametrize("as_format_2", [False, True])
+@pytest.mark.parametrize(("ending", "codec", "bit_rate"), BLOCKS)
+def test_sound_in_blocks_comes_back(run, only, monkeypatch, ending, codec, bit_rate, as_format_2):
+    given = beeping(f"rec/a.{ending}", range(20), codec, **({"bit_rate": bit_rate} if bit_rate else {}))
+    with monkeypatch.context() as patch:
+        if as_format_2:
+            patch.setattr(sound, "_IN_BLOCKS", ())
+            patch.setattr(sound.Pace, "mended", lambda _, packet: packet)
+        run("compress", given, "-o", "arc/a.lrat")
+    assert only() is None
+    for name in ("a.mkv", "a.mp4"):
+        run("decompress", "arc/a.lrat", "-o", name)
+        assert beeps_in(name) == pytest.approx(beeps_in(given), abs=0.07)
+
+
+def test_a_tone_after_long_silence_is_converted(run):
+    run("compress", beeping("a.mov", range(160), "pcm_s16le", 16000, 13), "-o", "a.lrat")
+    command = [sys.executable, "-m", "lrat_video", "decompress", "a.lrat", "-o", "a.mp4"]
+    subprocess.run(command, check=True, timeout=100)
+    assert beeps_in("a.mp4") == pytest.approx([13], abs=0.01)
+
+
+def test_sound_that_does_not_come_back_stops_the_listing(only, monkeypatch):
+    beeping("rec/a.avi", range(20), "g726")
+    monkeypatch.setattr(sound.Decoder, "decode", lambda *_: [])
+    assert "--drop sound" in only()
+
+
+@pytest.mark.parametrize("ending", ["mkv", "mp4"])
+@pytest.mark.parametrize("rate", [8000, 44100])
+def test_joined_sound_stays_in_step(run, ending, rate):
+    for number in range(8):
+        beeping(f"rec/20240305_1400{2 * number:02d}.mp4", range(20 * number, 20 * number + 20), rate=rate)
+    assert len(run("archive", "rec", "arc", "--chunk-frames", 20)["kept"]) == 8
+    (row,) = run("decompress", "arc", "-o", "back", "--format", ending)["files"]
+    assert beeps_in(row["output"]) == pytest.approx(range(1, 16, 2), abs=0.01)
+
+
+def test_split_gives_each_segment_its_own_packets(run):
+    names = [f"gate/20240305_1400{2 * number:02d}.mp4" for number in range(3)]
+    for number, name in enumerate(names):
+        beeping(f"rec/{name}", range(20 * number, 20 * number + 20), beep=0.3 * number)
+    run("archive", "rec", "arc", "--chunk-frames", 7)
+    run("decompress", "arc", "-o", "back", "--split")
+    for number, name in enumerate(names):
+        assert packets(f"back/{name}") == packets(f"rec/{name}")
+        assert codes_in(read(f"back/{name}")[0]) == list(range(20 * number, 20 * number + 20))
+
+
+@pytest.mark.parametrize("kind", ["ts aac", "mpg mp2", "flv aac"])
+def test_sound_that_starts_late_is_found(run, only, kind):
+    ending, codec = kind.split()
+    beeping(f"rec/a.{ending}", range(160), codec, 16000, 13, 12, {"max_interleave_delta": "100000"})
+    assert only() is None
+    (row,) = run("decompress", "arc", "-o", "back", "--format", "mkv")["files"]
+    assert beeps_in(row["output"]) == pytest.approx([13], abs=0.07)
+
+
+def test_sound_that_a_stream_gains_halfway_is_found(run, only):
+    silent, sounding = segment("a.ts", range(200), g="10"), beeping("b.ts", range(200, 220))
+    rewrite("rec/a.ts", silent.read_bytes() + sounding.read_bytes())
+    assert only("--drop", "damage") is None  # The counters of its packets jump.
+    (row,) = run("decompress", "arc", "-o", "back", "--format", "mkv")["files"]
+    assert beeps_in(row["output"]) == pytest.approx([21], abs=0.15)
+    assert run("export", "rec/a.ts", "-o", "last", "--start", 219)["files"] == ["last/frame_000219.png"]
+
+
+def raw_frames():
+    with av.open(segment("a.h264", range(20), g="10", preset="fast")) as container:
+        return [(bytes(one), one.is_keyframe) for one in container.demux() if one.size]
+
+
+def test_a_xiongmai_stream_keeps_its_sound_and_its_rate(run, only):
+    data, tone = b"", bytes(range(2, 162))
+    for frame, is_key in raw_frames():
+        head = b"\0\0\1\xfc\x02\x0a\x08\x08date" if is_key else b"\0\0\1\xfd"
+        data += head + struct.pack("<I", len(frame)) + frame + 5 * (b"\0\0\1\xfa\x0e\x02\xa0\0" + tone)
+    rewrite("rec/a.h264", data)
+    assert only() is None
+    run("decompress", "arc/a.lrat", "-o", "a.mkv")
+    assert packets("a.mkv") == [(round(0.02 * number, 2), tone) for number in range(100)]
+    assert open_lrat("arc/a.lrat").duration == 2
+
+
+@pytest.mark.parametrize("head", [b"\0\0\1\xf0", b"HXAF\xa0\0\0\0\0\0\0\0"])
+def test_unknown_bytes_between_pictures_are_kept_but_stop_the_listing(run, only, head):
+    rewrite("rec/a.h264", b"".join(frame + head + bytes(range(4, 164)) for frame, _ in raw_frames()))
+    assert "--drop unread" in only()
+    assert only("--drop", "unread") is None
+    assert given_back(run).count(bytes(range(4, 164))) == 20
+
+
+@pytest.mark.parametrize(("codec", "head"), [("libx264", b"\x06"), ("libx265", b"\x4e\x01")])
+@pytest.mark.parametrize("ending", ["mp4", "ts"])
+def test_sei_records_come_back_with_their_frames(run, only, codec, head, ending):
+    def with_record(number, data):
+        unit = head + b"\x05\x18" + b"0123456789abcdef" + b"speed %02d" % number + b"\x80"
+        return len(unit).to_bytes(4) + unit + data
+
+    options = {"x265-params": "log-level=none:bframes=0"} if codec == "libx265" else {"bf": "2"}
+    remux(write("a.mp4", coded(range(20)), codec, **options), f"rec/a.{ending}", with_record)
+    assert only() is None
+    assert given_back(run).count(b"speed") == 20
+    run("decompress", "arc/a.lrat", "-o", "part.mp4", "--start", 5, "--frames", 10)
+    given, back = (
+        [re.findall(b"speed ..", data) for _, data in sorted(packets(path, "video"))]
+        for path in (f"rec/a.{ending}", "part.mp4")
+    )
+    assert back == given[5:15]
+
+
+def in_moov(data, child):
+    at = data.rindex(b"moov") - 4
+    return data[:at] + box(b"moov", data[at + 8 :] + child)
+
+
+def in_mdat(data, extra):
+    start, stop = data.index(b"mdat") - 4, data.rindex(b"moov") - 4
+    return data[:start] + box(b"mdat", data[start + 8 : stop] + extra) + data[stop:]
+
+
+STOWAWAYS = {
+    "a box.mp4": lambda data: data + box(b"free", GPS),
+    "a uuid.mp4": lambda data: data + box(b"uuid", bytes(16) + GPS),
+    "in moov.mp4": lambda data: in_moov(data, box(b"udta", box(b"gps ", GPS))),
+    "in mdat.mp4": lambda data: in_mdat(data, box(b"free", 40 * GPS)),
+    "loose in mdat.mp4": lambda data: in_mdat(data, GPS),
+    "a trailer.mp4": lambda data: data + GPS,
+    "in a void.mkv": lambda data: data + b"\xec" + (0x4000 + 64 + len(GPS)).to_bytes(2) + bytes(64) + GPS,
+    "a chunk.avi": lambda data: data + b"gps0" + struct.pack("<I", len(GPS)) + GPS,
+    "a pid.ts": lambda data: data + b"\x47\x43\x00\x10" + GPS.ljust(184, b"\xff"),
+    "private.mpg": lambda data: data + b"\0\0\1\xbf" + len(GPS).to_bytes(2) + GPS,
+}
+
+
+@pytest.mark.parametrize("name", STOWAWAYS)
+def test_what_a_container_carries_comes_back(run, only, name):
+    rewrite(f"rec/{name}", STOWAWAYS[name](segment(name, range(10)).read_bytes()))
+    assert only() is None
+    assert GPS in given_back(run)
+    assert (GPS in next(Path("back").glob("*.mp4")).read_bytes()) == (
+        name in ("a box.mp4", "a uuid.mp4", "in mdat.mp4")
+    )
+
+
+@pytest.mark.parametrize("kind", ["track", "attachment", "tag"])
+def test_other_streams_and_tags_come_back(run, only, kind):
+    def add(container):
+        if kind == "attachment":
+            container.add_attachment("log.txt", "text/plain", GPS)
+        elif kind == "tag":
+            container.metadata["location"] = GPS.decode()
+        else:
+            packet = av.Packet(GPS)
+            packet.stream, packet.time_base = container.add_data_stream("bin_data"), Fraction(1, 10)
+            packet.pts = packet.dts = 0
+            return [packet]
+        return []
+
+    remux(segment("a.mp4", range(10)), "rec/a.ts" if kind == "track" else "rec/a.mkv", extra=add)
+    assert only() is None
+    assert GPS in given_back(run)
+
+
+@pytest.mark.parametrize("ending", ["jpg", "png", "tif", "webp"])
+def test_what_a_picture_carries_comes_back(run, only, ending):
+    exif, text = Image.Exif(), PngImagePlugin.PngInfo()
+    exif[270] = GPS.decode()
+    text.add_text("Comment", GPS.decode())
+    Path("rec").mkdir()
+    Image.fromarray(coded([5])[0]).save(path := f"rec/20240305_140000.{ending}", exif=exif, pnginfo=text)
+    aged(path)
+    assert only() is None
+    assert GPS in given_back(run)
+
+
+def test_fragments_after_a_hole_are_read(only):
+    data = segment("a.mp4", range(8), FRAGMENTED).read_bytes()
+    _, start, stop, _ = (found.start() - 4 for found in re.finditer(b"moof", data))
+    rewrite("rec/a.mp4", data[:start] + bytes(stop - start) + data[stop:])
+    assert "--drop damage" in only()
+    assert stored_codes("arc") == [0, 1, 4, 5, 6, 7]
+    assert open_lrat("arc/a.lrat").times[2] == pytest.approx(0.4)
+
+
+def test_samples_that_no_table_lists_stop_the_listing(only):
+    rewrite(
+        "rec/a.mp4",
+        in_mdat(segment("a.mp4", range(8)).read_bytes(), segment("b.h264", range(8)).read_bytes()),
+    )
+    assert "--drop unread" in only()
+
+
+def test_segments_are_read_with_their_init(run):
+    data = segment("a.mp4", range(8), FRAGMENTED).read_bytes()
+    first, _, third, _ = (found.start() - 4 for found in re.finditer(b"moof", data))
+    rewrite("rec/1.m4s", data[first:third])
+    rewrite("rec/2.m4s", data[third : data.index(b"mfra") - 4])
+    assert "init.mp4" in run("archive", "rec", "arc", status=1)["recordings"][0]["reason"]
+    rewrite("rec/init.mp4", data[:first])
+    assert run("archive", "rec", "arc")["kept"] == ["rec/1.m4s", "rec/2.m4s"]
+    assert stored_codes("arc") == list(range(8))
+
+
+@pytest.mark.parametrize("hidden", [1, 15])
+def test_frames_that_an_edit_list_hides(run, only, hidden):
+    remux(segment("a.mp4", range(20), g="10"), "rec/a.mp4", shift=Fraction(-hidden, 10))
+    shown = run("compress", "rec/a.mp4", "-o", "a.lrat")
+    assert (shown["frames"], f"hides {hidden} frame" in shown["notes"][0]) == (20 - hidden, True)
+    assert run("info", "a.lrat", "--against", "rec", status=int(hidden > 1))["kept"] == ["rec/a.mp4"] * (
+        hidden == 1
+    )
+    assert run("info", "a.lrat", "--against", "rec", "--drop", "hidden")["kept"] == ["rec/a.mp4"]
+    assert (only(), stored_codes("arc")) == (None, list(range(20)))
+
+
+def test_colour_that_starts_late_is_kept(only):
+    gray = coded([1])[0]
+    pictures = [gray] * 3 + [np.dstack([gray // 4, gray // 4, gray])] * 3
+    rewrite("rec/a.mjpeg", b"".join(cv2.imencode(".jpg", one)[1].tobytes() for one in pictures))
+    assert only() is None
+    assert np.abs(open_lrat("arc/a.lrat")[0, 8, 8].astype(int) - 200).max() < 6
+    assert np.abs(open_lrat("arc/a.lrat")[5, 8, 8].astype(int) - (200, 50, 50)).max() < 10
+
+
+@pytest.mark.parametrize("alpha", [255, 128])
+def test_transparency_stops_the_listing(only, alpha):
+    Path("rec").mkdir()
+    with av.open("rec/a.mkv", "w") as container:
+        stream = container.add_stream("ffv1", 10, width=64, height=64, pix_fmt="bgra")
+        for number, gray in enumerate(coded(range(3))):
+            pixels = np.dstack([gray] * 3 + [np.full_like(gray, alpha if number == 2 else 255)])
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(pixels, "rgba")))
+    aged("rec/a.mkv")
+    assert "--drop alpha" in only() if alpha < 255 else only() is None
+    assert only("--drop", "alpha") is None
+
+
+@pytest.mark.parametrize(
+    ("flags", "kind"),
+    [(["--no-audio"], "sound"), (["--gray"], "colour"), (["--psnr", 12, "--floor", "off"], "detail")],
+)
+def test_what_the_settings_leave_out_must_be_dropped_by_name(run, only, flags, kind):
+    beeping("rec/a.mp4", range(20))
+    assert f"add --drop {kind}." in only(*flags)
+    assert f"add --drop {kind}." in only("--drop", "alpha")
+    assert only("--drop", f"alpha,{kind}") is None
+    assert len(list(Path("arc").glob("*.lrat"))) == 1

@@ -52,7 +52,8 @@ def python(script, *arguments, **environment):
 
 
 def command(*arguments, **environment):
-    (line,), seconds, peak = python(COMMAND, *arguments, "--json", "--force", **environment)
+    force = [] if arguments[0] == "archive" else ["--force"]
+    (line,), seconds, peak = python(COMMAND, *arguments, "--json", *force, **environment)
     if "error" in (result := json.loads(line)):
         sys.exit(result["error"])
     return result, seconds, peak

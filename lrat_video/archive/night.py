@@ -218,6 +218,7 @@ class Night:
             "files": [*(file["output"] for file in self.written), *map(str, self.planned)],
             "input_bytes": sum(row["input_bytes"] for row in rows if row["status"] in ("done", "planned")),
             "bytes": sum(file["bytes"] for file in self.written),
+            "larger": [file["output"] for file in self.written if file["larger_than_input"]],
             "passed_over": [entry.path for entry in self.passed_over],
             "damaged": damage,
             "list": None,

@@ -98,13 +98,13 @@ class Decoder:
 
 
 class Pace:
-    """Mends the times of G.726 from an AVI, where FFmpeg may count each byte as a whole packet.
+    """Mends the times of G.726 or G.722 from an AVI, where FFmpeg may count each byte as a whole packet.
 
     Files of format 2 hold such times as FFmpeg gave them.
     """
 
     def __init__(self, tracks: Sequence[Track]) -> None:
-        self._concerned = {number for number, track in enumerate(tracks) if "g726" in track.codec}
+        self._concerned = {number for number, track in enumerate(tracks) if track.is_sound}
         self._given: dict[int, Packet] = {}
         self._errors: dict[int, int] = {}
 

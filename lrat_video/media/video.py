@@ -106,7 +106,7 @@ class VideoReader(Reader):
 
     def _note_what_is_left_out(self, note: Note) -> None:
         for number, codec in self.other_videos.items():
-            note(f"Of {self.path}, video stream {number} ({codec}) is not kept.", Loss.VIDEO)
+            note(f"Video stream {number} ({codec}) of {self.path} is not kept.", Loss.VIDEO)
         if self._hidden:
             frames = "1 frame" if self._hidden == 1 else f"{self._hidden} frames"
             note(

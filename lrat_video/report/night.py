@@ -46,6 +46,9 @@ def plan_lines(result: Archived) -> list[str]:
 
 def night_lines(result: Archived) -> list[str]:
     lines = [*_others(result), _stored(result)]
+    if result["larger"]:
+        larger = first_and_more(result["larger"])
+        lines.append(f"LARGER than the originals: {larger}. For such cameras, ask for a lower --psnr.")
     safe = (
         f"Safe to delete: {count_text(len(result['kept']), 'original')}, {size_text(result['kept_bytes'])}."
     )
@@ -60,7 +63,7 @@ def _stored(result: Archived) -> str:
     text = f"Stored {count_text(result['done'], 'recording')} in {count_text(len(result['files']), 'file')}: "
     text += f"{size_text(before)} became {size_text(after)}"
     if after > before:
-        return f"{text}, which is LARGER. Keep the originals, or ask for a lower --psnr."
+        return f"{text}, which saves nothing."
     return f"{text} ({after / before:.0%}), which saves {size_text(before - after)}."
 
 
@@ -68,9 +71,13 @@ def _others(result: Archived) -> list[str]:
     """Why each other original is not listed."""
     quiet = ("too_recent", "planned", "skipped") if result["dry_run"] else ("too_recent",)
     rows = [row for row in result["recordings"] if row["reason"] and row["status"] not in quiet]
-    lines = [f"Not listed: {row['input']}: {row['reason']}" for row in rows]
+    lines = [f"Not listed: {_with_its_name(row['input'], row['reason'] or '')}" for row in rows]
     if recent := [row["input"] for row in result["recordings"] if row["status"] == "too_recent"]:
         lines.append(f"Too recent for --older-than, and left alone: {first_and_more(recent)}.")
     if result["passed_over"]:
         lines.append(f"Not recordings, and left alone: {first_and_more(result['passed_over'])}.")
     return lines
+
+
+def _with_its_name(name: str, reason: str) -> str:
+    return reason if reason.startswith(name) else f"{name}: {reason}"

@@ -66,7 +66,7 @@ ORDINARY = [
     "avi pcm_alaw",
     "flv aac",
 ]
-ORDINARY += ["nut flac", "asf mp2"]
+ORDINARY += ["nut flac", "asf mp2", "ts libopus"]
 
 
 @pytest.mark.parametrize("kind", ORDINARY)
@@ -85,13 +85,19 @@ BLOCKS = [
     ("avi", "adpcm_ima_wav", 0),
     ("mov", "adpcm_ima_qt", 0),
 ]
-BLOCKS += [("avi", "adpcm_ms", 0), ("asf", "wmav2", 24000), ("asf", "wmav1", 32000)]
+BLOCKS += [("avi", "adpcm_ms", 0), ("avi", "g722", 0), ("asf", "wmav2", 24000), ("asf", "wmav1", 32000)]
 
 
 @pytest.mark.parametrize("as_format_2", [False, True])
 @pytest.mark.parametrize(("ending", "codec", "bit_rate"), BLOCKS)
 def test_sound_in_blocks_comes_back(run, only, monkeypatch, ending, codec, bit_rate, as_format_2):
-    given = beeping(f"rec/a.{ending}", range(20), codec, **({"bit_rate": bit_rate} if bit_rate else {}))
+    given = beeping(
+        f"rec/a.{ending}",
+        range(20),
+        codec,
+        16000 if codec == "g722" else 8000,
+        **({"bit_rate": bit_rate} if bit_rate else {}),
+    )
     with monkeypatch.context() as patch:
         if as_format_2:
             patch.setattr(sound, "_IN_BLOCKS", ())

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import zipfile
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -65,3 +66,14 @@ def test_version_2_keeps_its_sound_subtitles_date_and_events(run):
     (event,) = search(DATA / "v2-recording.lrat")["events"]
     assert (event["first_frame"], event["last_frame"]) == (20, 39)
     assert datetime.fromisoformat(event["time"]) == datetime(2024, 3, 5, 14, 7, 2, tzinfo=UTC)
+
+
+def test_version_3_keeps_its_originals_and_their_extras(run):
+    (first, second) = run("decompress", DATA / "v3-originals.lrat", "-o", "back", "--split")["files"]
+    assert (first["output"], second["output"]) == (
+        "back/gate/20240305_140000.mp4",
+        "back/gate/20240305_140002.mp4",
+    )
+    assert (first["extras"], len(packets(first["output"]))) == (None, 17)
+    with zipfile.ZipFile(second["extras"]) as sidecar:
+        assert sidecar.read("0001-20240305_140002.mp4/box-free.bin")[8:] == b"$GPRMC"

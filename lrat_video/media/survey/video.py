@@ -18,6 +18,8 @@ _MULTIPLEXES = {"mpegts": mpeg.account_transport, "mpeg": mpeg.account_program}
 """These keep their other streams themselves, as FFmpeg finds only some."""
 _CHUNKED = {"matroska": matroska.account, "avi": chunked.account_avi, "dhav": chunked.account_dahua}
 _RAW = {"h264", "hevc"}
+_OPUS_HEADER = 7
+"""In a transport stream, at most these bytes and its length precede each Opus packet."""
 _SLACK = 256
 """Bytes that a demuxer's parser may drop."""
 
@@ -68,7 +70,8 @@ class _Packets:
         position = None if packet.pos is None else packet.pos - self.shift
         seconds = None if packet.pts is None else float(packet.pts * fraction(packet.time_base))
         self.places.append((position or 0, len(data)))
-        self.kept_bytes += len(data) if stream.index in self.kept else 0
+        if stream.index in self.kept:
+            self.kept_bytes += len(data) + (_OPUS_HEADER + len(data) // 255) * (codec_of(stream) == "opus")
         if self.remainder:
             self.remainder.add(stream.index, data, position)
         if stream.index not in self.kept:

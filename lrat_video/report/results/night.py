@@ -24,6 +24,7 @@ class Archived(TypedDict):
     skipped: int
     failed: int
     files: list[str]
+    larger: list[str]
     input_bytes: int
     bytes: int
     passed_over: list[str]

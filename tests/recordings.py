@@ -78,8 +78,10 @@ def remux(source, target, edit=lambda number, data: data, shift=0, extra=None):
     return aged(target)
 
 
-def beeping(path, codes, codec="aac", rate=8000, beep=1.0, sound_from=0.0, muxer=None, **settings):
-    """Ten frames a second, and silence but for a tone of 0.2 s at ``beep``."""
+def beeping(
+    path, codes, codec="aac", rate=8000, beep=1.0, sound_from=0.0, muxer=None, shown=None, **settings
+):
+    """Ten frames a second, and silence but for a tone of 0.2 s at ``beep``. ``shown`` picks the frames."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
     with av.open(f"file:{path}", "w", options=muxer) as container:
@@ -91,7 +93,9 @@ def beeping(path, codes, codec="aac", rate=8000, beep=1.0, sound_from=0.0, muxer
         for name, value in settings.items():
             setattr(audio.codec_context, name, value)
         for number, pixels in enumerate(coded(codes)):
-            container.mux(video.encode(av.VideoFrame.from_ndarray(np.dstack([pixels] * 3), "rgb24")))
+            picture = av.VideoFrame.from_ndarray(np.dstack([pixels] * 3), "rgb24")
+            picture.pts, picture.time_base = number, Fraction(1, 10)
+            container.mux(video.encode(picture) if shown is None or number in shown else [])
             seconds = (number * rate // 10 + np.arange(rate // 10)) / rate
             tone = 12000 * np.sin(2000 * np.pi * seconds) * ((beep <= seconds) & (seconds < beep + 0.2))
             frame = av.AudioFrame.from_ndarray(tone.astype(np.int16)[None], "s16", "mono")

@@ -2,7 +2,7 @@
 
 import os
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -14,7 +14,7 @@ from .catalogue import Catalogue, Holding
 from .database import Database
 from .delegating import Crew
 from .identity import Identity
-from .judging import Judge, Question
+from .judging import Answer, Judge, Question
 from .memory import read_original
 from .originals import Original, is_lrat, is_picture, stem_of
 from .rules import may_be_deleted, reason_to_keep
@@ -23,10 +23,11 @@ from .scanning import Entry, entry_at, folders_under
 
 @dataclass
 class Check:
-    """Of one file: the originals that are wholly kept, and why others are not."""
+    """Of one file: the originals that are wholly kept, why others are not, and those not found."""
 
     kept: list[str] = field(default_factory=list)
     differences: list[str] = field(default_factory=list)
+    absent: list[str] = field(default_factory=list)
 
 
 def check_against(
@@ -45,23 +46,57 @@ def check_against(
         found = [one for one in found if not originals.is_dir() or _is_vouched_for(one, identity.own(one))]
         judge = Judge(catalogue, identity, Crew(LocalExecutor(None), root), progress)
         answers = dict(zip(found, judge.answer(list(map(Question, found))), strict=True))
-        for original, (holdings, verdict) in answers.items():
-            path, files_named = original.entry.path, [one for one in holdings if _has_its_name(one, original)]
-            for holding in (files_named or holdings)[:1]:
-                if may_be_deleted(verdict, dropped):
-                    checks[Path(holding.file)].kept.append(path)
-                else:
-                    text = f"{path} is not wholly kept. {reason_to_keep(verdict, dropped)}"
-                    checks[Path(holding.file)].differences.append(text)
+        for original, answer in answers.items():
+            _add_answer(checks, original, answer, dropped)
         known = {original.entry for original, answer in answers.items() if answer.holdings}
-        is_a_pair = not given.is_dir() and not originals.is_dir()
-        for entry in (one for one in entries if one not in known):
-            for holding in (catalogue.in_file(str(given)) if is_a_pair else catalogue.with_name(entry.name))[
-                :1
-            ]:
-                text = f"{entry.path} is not the file that was compressed, or has changed since."
-                checks[Path(holding.file)].differences.append(text)
+        strangers = _by_base_name(one for one in entries if one not in known)
+        met = {(one.file, one.segment.first) for answer in answers.values() for one in answer.holdings}
+        for holding in (one for file in files for one in catalogue.in_file(str(file))):
+            if (holding.file, holding.segment.first) not in met:
+                is_a_pair = not given.is_dir() and not originals.is_dir()
+                _add_absence(
+                    checks[Path(holding.file)], holding, _in_its_place(holding, strangers, is_a_pair)
+                )
     return checks
+
+
+def _add_answer(
+    checks: dict[Path, Check], original: Original, answer: Answer, dropped: Collection[Loss]
+) -> None:
+    named = [one for one in answer.holdings if _has_its_name(one, original)]
+    for holding in (named or answer.holdings)[:1]:
+        check, path = checks[Path(holding.file)], original.entry.path
+        if may_be_deleted(answer.verdict, dropped):
+            check.kept.append(path)
+        else:
+            check.differences.append(f"{path} is not wholly kept. {reason_to_keep(answer.verdict, dropped)}")
+
+
+def _by_base_name(entries: Iterable[Entry]) -> dict[str, list[Entry]]:
+    found = defaultdict(list)
+    for entry in entries:
+        found[os.path.basename(entry.name)].append(entry)
+    return found
+
+
+def _in_its_place(holding: Holding, strangers: dict[str, list[Entry]], is_a_pair: bool) -> Entry | None:
+    """Another file under the original's name. The folder given may lie deeper than its tree's top."""
+    if is_a_pair:
+        return next((one for own in strangers.values() for one in own), None)
+    name = holding.segment.name
+    return next(
+        (one for one in strangers.get(os.path.basename(name), []) if f"/{name}".endswith(f"/{one.name}")),
+        None,
+    )
+
+
+def _add_absence(check: Check, holding: Holding, stranger: Entry | None) -> None:
+    if stranger is None:
+        check.absent.append(holding.segment.name)
+    elif (
+        text := f"{stranger.path} is not the file that was compressed, or has changed since."
+    ) not in check.differences:
+        check.differences.append(text)
 
 
 def _has_its_name(holding: Holding, original: Original) -> bool:

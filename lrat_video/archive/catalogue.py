@@ -1,33 +1,28 @@
-"""What an archive holds. This alone answers the question "is this recording stored?"."""
+"""What an archive holds: every command finds a stored recording here."""
 
 import logging
 import os
 import sqlite3
-from collections.abc import Iterable
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..base.content import Content
 from ..base.errors import DamagedFileError, LratError, explain, naming
 from ..base.progress import Progress, silent
-from ..base.times import Recorded
 from ..codec.container.origins import Segment
 from ..codec.container.reader import Container
 from ..jobs.replacing import holdings_of
-from ..recorders.paths import camera_of
 from .database import Database
 from .originals import is_lrat
+from .rows import Row, blob_of, text_of
 from .scanning import Entry, entry_at, folders_under
 
 _BATCH = 500
-_FIELDS = (
-    "name, camera, start, start_from, first, frames, bytes, crc, digest, modified, opening, extras, since, "
-    "is_excerpt, is_picture, is_damaged, shows_hidden, covers_copies"
-)
 _HOLDINGS = f"""
-    SELECT files.name, stamp, settings, recordings.{_FIELDS}
+    SELECT files.name, stamp, settings, recordings.{", ".join(Row._fields)}
     FROM recordings JOIN files ON file = id WHERE damage IS NULL AND
 """
+_ADD = f"INSERT INTO recordings (file, {', '.join(Row._fields)}) VALUES (?{', ?' * len(Row._fields)})"
 
 log = logging.getLogger(__name__)
 
@@ -88,16 +83,16 @@ class Catalogue:
                     os.fsencode(one.entry.name),
                     str(one.entry.stamp),
                     one.settings,
-                    one.damage and _blob(one.damage),
+                    one.damage and blob_of(one.damage),
                 )
                 file = base.execute("INSERT INTO files VALUES (NULL, ?, ?, ?, ?)", row).lastrowid
-                rows = [(file, *_row(segment)) for segment in one.segments]
-                base.executemany(f"INSERT INTO recordings (file, {_FIELDS}) VALUES (?{', ?' * 18})", rows)
+                rows = [(file, *Row.of(segment)) for segment in one.segments]
+                base.executemany(_ADD, rows)
 
         self.database.change(replace)
 
     def mark_damaged(self, file: str, damage: str) -> None:
-        row = _blob(damage), self._name_of(file)
+        row = blob_of(damage), self._name_of(file)
         self.database.change(lambda base: base.execute("UPDATE files SET damage = ? WHERE name = ?", row))
 
     def is_whole(self, file: str) -> bool:
@@ -113,7 +108,7 @@ class Catalogue:
         rows = self.database.connection.execute(
             "SELECT damage FROM files WHERE damage IS NOT NULL ORDER BY name"
         )
-        return [_text(text) for (text,) in rows]
+        return [text_of(text) for (text,) in rows]
 
     def with_content(self, content: Content) -> list[Holding]:
         found = self._holdings("bytes = ? AND crc = ?", content.bytes, content.check)
@@ -123,22 +118,20 @@ class Catalogue:
         return self._holdings("bytes = ?", size)
 
     def with_name(self, name: str) -> list[Holding]:
-        return self._holdings("recordings.name = ?", _blob(name))
+        return self._holdings("recordings.name = ?", blob_of(name))
 
     def with_stem(self, stem: str) -> list[Holding]:
         """Those whose names are this, a dot, and more."""
         return self._holdings(
-            "recordings.name > ? AND recordings.name < ?", _blob(f"{stem}."), _blob(f"{stem}/")
+            "recordings.name > ? AND recordings.name < ?", blob_of(f"{stem}."), blob_of(f"{stem}/")
         )
 
     def with_opening(self, opening: str, start: float, most: int) -> list[Holding]:
-        """The nearest in time: at most so many on each side."""
-        before = self._holdings(
-            "opening = ? AND start <= ? ORDER BY start DESC LIMIT ?", opening, start, most
-        )
-        return before + self._holdings(
-            "opening = ? AND start > ? ORDER BY start LIMIT ?", opening, start, most
-        )
+        """At most so many on each side in time, and the rests of any recording that starts so."""
+        whole = "opening = ? AND since IS NULL AND start"
+        before = self._holdings(f"{whole} <= ? ORDER BY start DESC LIMIT ?", opening, start, most)
+        after = self._holdings(f"{whole} > ? ORDER BY start LIMIT ?", opening, start, most)
+        return before + after + self._holdings("opening = ? AND since IS NOT NULL", opening)
 
     def in_file(self, file: str) -> list[Holding]:
         return self._holdings("files.name = ? ORDER BY first", self._name_of(file))
@@ -146,59 +139,9 @@ class Catalogue:
     def _holdings(self, condition: str, *values: object) -> list[Holding]:
         return list(map(self._holding, self.database.connection.execute(_HOLDINGS + condition, values)))
 
-    def _holding(self, row: Iterable[Any]) -> Holding:
-        file, stamp, settings, name, camera, start, start_from, first, frames, size, crc, digest, *more = row
-        modified, opening, extras, since, is_excerpt, is_picture, is_damaged, shows_hidden, covers_copies = (
-            more
-        )
-        segment = Segment(
-            name=_text(name),
-            recorded=None if start is None else Recorded(start, start_from),
-            first=first,
-            frames=frames,
-            content=Content(size, crc, digest),
-            modified=modified,
-            opening=opening,
-            extras=extras,
-            since=since,
-            is_excerpt=bool(is_excerpt),
-            is_picture=bool(is_picture),
-            is_damaged=bool(is_damaged),
-            shows_hidden=bool(shows_hidden),
-            covers_copies=bool(covers_copies),
-        )
-        return Holding(self._prefix + os.fsdecode(file), stamp, settings, _text(camera), segment)
-
-
-def _blob(text: str) -> bytes:
-    return text.encode(errors="surrogatepass")
-
-
-def _text(blob: bytes) -> str:
-    return blob.decode(errors="surrogatepass")
-
-
-def _row(one: Segment) -> list[object]:
-    """In the order of ``_FIELDS``."""
-    start, start_from = one.recorded or (None, None)
-    row = [
-        _blob(one.name),
-        _blob(camera_of(PurePosixPath(one.name))),
-        start,
-        start_from,
-        one.first,
-        one.frames,
-    ]
-    row += [one.content.bytes, one.content.check, one.content.digest, one.modified, one.opening, one.extras]
-    return [
-        *row,
-        one.since,
-        one.is_excerpt,
-        one.is_picture,
-        one.is_damaged,
-        one.shows_hidden,
-        one.covers_copies,
-    ]
+    def _holding(self, columns: tuple[Any, ...]) -> Holding:
+        (file, stamp, settings), row = columns[:3], Row._make(columns[3:])
+        return Holding(self._prefix + os.fsdecode(file), stamp, settings, text_of(row.camera), row.segment())
 
 
 def _read(entry: Entry) -> _Read | None:

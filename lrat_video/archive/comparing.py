@@ -21,7 +21,7 @@ from ..report.metrics import psnr
 from .catalogue import Holding
 from .copies import Kinship, kinship_of
 from .originals import Original
-from .replay import Replay, mark_of
+from .replay import Replay
 
 USUAL_FLOOR = 30.0
 """A file that was promised no floor, as in format 1, is held to the default one."""
@@ -57,6 +57,10 @@ class Match:
     packets: dict[int, Shortfall] = field(default_factory=dict)
     extras: dict[int, Shortfall] = field(default_factory=dict)
 
+    @property
+    def original_is_damaged(self) -> bool:
+        return any(one.kind is Loss.DAMAGE for one in self.of_original)
+
 
 def compare(original: Original, holding: Holding, replay: Replay) -> Match:
     segment, header = holding.segment, replay.container.header
@@ -77,7 +81,7 @@ def compare(original: Original, holding: Holding, replay: Replay) -> Match:
 
     def look_for(packet: Packet) -> None:
         track, number = source.tracks[packet.track], next(numbers)
-        if not replay.has_packet(mark_of(packet), zero + float(packet.time * track.tick)):
+        if not replay.has_packet(segment, packet, zero + float(packet.time * track.tick)):
             kind = Loss.SOUND if track.is_sound else Loss.SUBTITLES
             match.packets[number] = Shortfall(f"The archive lacks some or all of its {kind}.", kind)
 

@@ -8,7 +8,7 @@ from pathlib import PurePosixPath
 
 from ..codec.container.origins import NO_CONTENT, Segment
 from ..media.images import is_by_product, natural_order
-from ..recorders.paths import start_of
+from ..recorders.paths import start_of, time_in_path
 from .catalogue import Catalogue, Holding
 from .copies import MOST_COPIES, Likeness, is_start_of, likeness_of
 from .originals import Original, content_together, is_picture, stem_of
@@ -32,8 +32,12 @@ def _taken(entry: Entry) -> float | None:
 
 
 def _is_this_picture(segment: Segment, entry: Entry) -> bool:
+    """Whether it has this name and time. Times in paths are both read now, as the zone may have changed."""
     if os.path.basename(segment.name) != os.path.basename(entry.name):
         return not segment.name
+    ours, theirs = (time_in_path(PurePosixPath(name)) for name in (entry.name, segment.name))
+    if ours and theirs and (ours[1] or ours != theirs):
+        return ours == theirs
     if segment.modified is not None and abs(segment.modified - entry.seconds) <= _SAME_TIME:
         return True
     return (segment.recorded.seconds if segment.recorded else None) == _taken(entry)
@@ -65,10 +69,15 @@ class Identity:
         start = likeness.start.seconds if likeness.start else 0
         near = self.catalogue.with_opening(likeness.opening, start, MOST_COPIES) if likeness.opening else []
         alike = [one for one in near if likeness.may_be(likeness_of(one.segment))]
-        older = [
-            one for one in self.catalogue.with_name(original.entry.name) if not one.segment.content.digest
-        ]
-        alike += [one for one in older if is_start_of(one.segment.content, original)]
+        for namesake in self.catalogue.with_name(
+            original.entry.name
+        ):  # Blank at its start, or from format 2.
+            stored = namesake.segment
+            may_be_cut = original.content.bytes < stored.content.bytes and likeness.starts_with(
+                likeness_of(stored)
+            )
+            if not stored.opening and (may_be_cut or is_start_of(stored.content, original)):
+                alike.append(namesake)
         return [
             one
             for one in alike
@@ -97,7 +106,9 @@ class Identity:
         if not stored:  # Formats 1 and 2.
             stored = [Segment("", None, first, 1, NO_CONTENT, is_picture=True) for first in span]
         return [
-            segment._replace(content=one.content, name=segment.name * _is_this_picture(segment, one.entry))
+            segment._replace(
+                content=one.content, name=segment.name if _is_this_picture(segment, one.entry) else ""
+            )
             for segment, one in zip(stored, pictures, strict=False)
             if len(stored) == len(pictures)
         ]

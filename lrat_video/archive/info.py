@@ -66,4 +66,11 @@ def _add_checks(
     checks = check_against(path, whole, against, dropped, progress)
     for row in rows:
         check = Check([], ["The file is damaged."]) if row["failed"] else checks[Path(row["file"])]
-        row.update({"kept": check.kept, "differences": check.differences, "failed": bool(check.differences)})
+        row.update(
+            {
+                "kept": check.kept,
+                "differences": check.differences,
+                "absent": check.absent,
+                "failed": bool(check.differences),
+            }
+        )

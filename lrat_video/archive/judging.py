@@ -45,6 +45,8 @@ class Judge:
     ) -> None:
         self.catalogue, self.identity, self.crew, self.progress = catalogue, identity, crew, progress
         self.reads_back, self.memory = reads_back, Memory(catalogue.database)
+        self.damaged: set[str] = set()
+        """The files that turned out so. Earlier answers that rest on them are void."""
         self._tonight: dict[tuple[str, str], Verdict] = {}
 
     def answer(self, questions: list[Question]) -> list[Answer]:
@@ -59,12 +61,13 @@ class Judge:
                 ]
 
     def _holdings(self, question: Question) -> list[Holding]:
-        own = self.identity.own(question.original)
+        own = [one for one in self.identity.own(question.original) if one.file not in self.damaged]
         if any(one.segment.since is None and not one.segment.is_excerpt for one in own):
             return own
         rests = (likeness_of(one.segment) for one in own if one.segment.since is not None)
         likeness = next(rests, question.likeness)
-        return own + (self.identity.copies(question.original, likeness) if likeness else [])
+        copies = self.identity.copies(question.original, likeness) if likeness else []
+        return own + [one for one in copies if one.file not in self.damaged]
 
     def _known(self, claim: Claim) -> Verdict | None:
         if not claim.holdings:
@@ -72,7 +75,7 @@ class Judge:
         digest, basis = key = _key(claim)
         if (shortfalls := self.memory.proof(digest, basis)) is not None:
             return Verdict(Held.WHOLE, shortfalls)
-        if not self.reads_back and any(_is_own_and_no_excerpt(one, claim.original) for one in claim.holdings):
+        if not self.reads_back and any(_is_all_of(one, claim.original) for one in claim.holdings):
             return Verdict(Held.WHOLE, [Shortfall("It has not been read back.", None)])
         return self._tonight.get(key)
 
@@ -88,6 +91,7 @@ class Judge:
             for file in files:
                 if damage := proofs.damage.get(file) or proofs.damage.get(os.path.abspath(file)):
                     self.catalogue.mark_damaged(file, damage)
+                    self.damaged.add(file)
                     are_whole = False
             found = dict(zip(map(_key, task.claims), proofs.verdicts, strict=True))
             self._tonight |= found
@@ -97,8 +101,9 @@ class Judge:
         return are_whole
 
 
-def _is_own_and_no_excerpt(holding: Holding, original: Original) -> bool:
-    return holding.segment.content.is_same(original.content) and not holding.segment.is_excerpt
+def _is_all_of(holding: Holding, original: Original) -> bool:
+    segment = holding.segment
+    return segment.content.is_same(original.content) and not segment.is_excerpt and segment.since is None
 
 
 def _key(claim: Claim) -> tuple[str, str]:

@@ -68,8 +68,8 @@ class Input(NamedTuple):
 class Whereabouts:
     """A mirror wants each input whole, under its own name. With ``stores_once``, any holding will do."""
 
-    def __init__(self, catalogue: Catalogue, identity: Identity, request: Request) -> None:
-        self.catalogue, self.identity, self.request = catalogue, identity, request
+    def __init__(self, catalogue: Catalogue, identity: Identity, request: Request, remakes: bool) -> None:
+        self.catalogue, self.identity, self.request, self.remakes = catalogue, identity, request, remakes
         self._is_intact: dict[str, bool] = {}
 
     def of(self, given: Input) -> list[tuple[Holding | None, Input]]:
@@ -79,11 +79,21 @@ class Whereabouts:
         holdings: dict[str | None, Holding | None] = {}
         parts: dict[str | None, list[Original]] = defaultdict(list)
         for original in given.originals:
-            own = (one for one in self.identity.own(original) if not one.segment.is_excerpt)
+            own = (one for one in self.identity.own(original) if self._is_surely_all(one, given))
             holding = next(filter(self._is_whole, own), None)
             holdings.setdefault(holding.file if holding else None, holding)
             parts[holding.file if holding else None].append(original)
         return [(holdings[file], given.only(originals)) for file, originals in parts.items()]
+
+    def _is_surely_all(self, holding: Holding, given: Input) -> bool:
+        """Formats 1 and 2 do not say if only some frames were asked for. Other holdings must be compared."""
+        segment = holding.segment
+        is_known = (
+            bool(segment.content.digest) or segment.covers_copies or holding.settings == self.request.checksum
+        )
+        return (
+            not segment.is_excerpt and segment.since is None and (is_known or given.is_folder or self.remakes)
+        )
 
     def _as_a_whole(self, given: Input) -> Holding | None:
         target, found = (

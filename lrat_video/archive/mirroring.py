@@ -47,7 +47,7 @@ class Mirroring:
         self.catalogue.refresh(self.progress)
         inputs = list(self._read(clips))
         identity = Identity(self.catalogue, (original for one in inputs for original in one.originals))
-        whereabouts = Whereabouts(self.catalogue, identity, self.wishes.request)
+        whereabouts = Whereabouts(self.catalogue, identity, self.wishes.request, self.wishes.force)
         held, fresh = defaultdict[str, dict[int, Input]](dict), list[Input]()
         for holding, part in (found for one in inputs for found in whereabouts.of(one)):
             if holding:
@@ -56,11 +56,9 @@ class Mirroring:
                 fresh.append(part)
         self._store([task for file, own in held.items() for task in self._remake_or_skip(file, own)])
         if self.wishes.join:
-            self._store_joined(
-                fresh, Judge(self.catalogue, identity, self.crew, self.progress, reads_back=False)
-            )
+            self._store_joined(fresh, Judge(self.catalogue, identity, self.crew, self.progress))
         else:
-            self._store([self._task([one.clip], self._name_for([one])) for one in fresh])
+            self._store([self._task([one.clip], self._name_for(one)) for one in fresh])
         order = {clip.path: number for number, clip in enumerate(clips)}
         return sorted(self.rows, key=lambda row: order.get(row["input"], len(order)))
 
@@ -108,7 +106,7 @@ class Mirroring:
             candidates = [found for one in waiting.values() for found in self._candidate(one, judge)]
             chosen, tasks = without_lesser_copies(candidates), []
             for clips in groups_of(chosen, self.wishes.join):
-                tasks.append(self._task(clips, self._name_for([waiting[clip.path] for clip in clips])))
+                tasks.append(self._task(clips, self.names.take(clips[0].target)))
             self._store(tasks)
             later = {one.clip.path for one in candidates} - {one.clip.path for one in chosen}
             waiting = {path: one for path, one in waiting.items() if path in later}
@@ -121,7 +119,7 @@ class Mirroring:
             self._fail(given.clip, explain(error))
             return []
         original = given.originals[0]
-        if self.wishes.request.is_excerpt or given.is_folder or judge.identity.own(original):
+        if self.wishes.request.is_excerpt or given.is_folder:
             return [candidate]
         (answer,) = judge.answer([Question(original, candidate.likeness)])
         if answer.verdict.held is Held.WHOLE:
@@ -129,14 +127,11 @@ class Mirroring:
             return []
         return [candidate.as_far_as_it_is_missing(answer.verdict)]
 
-    def _name_for(self, group: list[Input]) -> Path:
-        wanted = self.catalogue.root / group[0].clip.target
-        is_spare = (
-            self.wishes.force
-            and wanted.is_file()
-            and can_be_made_again(wanted, [one.content for one in group])
-        )
-        return wanted if is_spare else self.names.take(group[0].clip.target)
+    def _name_for(self, given: Input) -> Path:
+        """``--force`` may write over what is no archive, or is a damaged one of this very input."""
+        wanted = self.catalogue.root / given.clip.target
+        is_spare = self.wishes.force and wanted.is_file() and can_be_made_again(wanted, [given.content])
+        return wanted if is_spare else self.names.take(given.clip.target)
 
     def _task(self, clips: list[Clip], output: Path) -> Storing:
         report = self.wishes.report

@@ -79,6 +79,7 @@ class Night:
             self._open(wanting)
             _ask(judge, [one for one in wanting if one.candidate])
             _ask(judge, self._store([one for one in wanting if one.is_wanting]))
+            _ask_again_after_damage(judge, recordings)
         self._account(recordings)
         return self._result([self.rows[entry.path] for entry in entries], time.perf_counter() - began)
 
@@ -231,6 +232,11 @@ def _ask(judge: Judge, recordings: list[Recording]) -> None:
     questions = [Question(one.copies[0], one.candidate and one.candidate.likeness) for one in recordings]
     for recording, answer in zip(recordings, judge.answer(questions), strict=True):
         recording.holdings, recording.verdict = answer.holdings, answer.verdict
+
+
+def _ask_again_after_damage(judge: Judge, recordings: list[Recording]) -> None:
+    while void := [one for one in recordings if any(own.file in judge.damaged for own in one.holdings)]:
+        _ask(judge, void)
 
 
 def _start_of(entry: Entry, recording: Recording | None) -> Recorded | None:

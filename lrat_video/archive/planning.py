@@ -8,7 +8,7 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from ..base.errors import naming
-from ..base.files import free_name
+from ..base.files import free_name, shortened
 from ..base.times import Recorded
 from ..jobs.request import Request
 from ..media.images import natural_order
@@ -54,10 +54,7 @@ def opened(clip: Clip, request: Request) -> Candidate:
 def target_for(name: str) -> Path:
     """The archive mirrors the tree."""
     path = PurePosixPath(name)
-    stem = path.stem
-    while len(os.fsencode(stem)) > _MOST_NAME_BYTES:
-        stem = stem[:-1]
-    return Path(path.parent, f"{stem}.lrat")
+    return Path(path.parent, f"{shortened(path.stem, _MOST_NAME_BYTES)}.lrat")
 
 
 def without_lesser_copies(candidates: list[Candidate]) -> list[Candidate]:

@@ -22,12 +22,12 @@ from ..codec.container.reader import Container
 from ..codec.container.tracks import unpack_tags
 from ..codec.decode.cursor import FrameCursor
 from ..codec.decode.player import Player
-from ..jobs.accompaniment import Piece, stored_packets
+from ..jobs.accompaniment import Piece, packets_by_segment, stored_packets
 from ..jobs.replacing import holdings_of
 from ..media.sound import Decoder
 from ..media.track_writer import Accompaniment, TrackWriter
 
-_TRIAL_PACKETS = 50
+_TRIAL_PACKETS, _FRAME = 50, 0.1
 
 
 class Replay:
@@ -41,6 +41,7 @@ class Replay:
         container.salvage = False
         self.cursor = FrameCursor(Player(container, workers))
         self.tracks = unpack_tags(container.header.about.tags)[1]
+        self._knows_whose = container.header.version > 2
         self.squared_errors: dict[range, float] = {}
         """Of the luma of each run of frames that was compared with its original."""
 
@@ -52,14 +53,20 @@ class Replay:
         return stored_packets(Piece(self.container, range(self.container.length)), self.tracks)
 
     @functools.cached_property
-    def _times(self) -> dict[int, list[float]]:
-        times = defaultdict(list)
-        for packet in self._packets():
-            times[mark_of(packet)].append(float(packet.time * self.tracks[packet.track].tick))
-        return {mark: sorted(own) for mark, own in times.items()}
+    def _times(self) -> dict[tuple[int | None, int], list[float]]:
+        """When each packet is due, by its segment's first frame, as ``decompress --split`` finds them."""
+        times, firsts = defaultdict(list), (one.first for one in self.container.origins.segments)
+        own = zip(firsts, packets_by_segment(self.container, self.tracks), strict=True)
+        for first, packets in own if self._knows_whose else [(None, self._packets())]:
+            for packet in packets or ():
+                times[first, _mark_of(packet)].append(float(packet.time * self.tracks[packet.track].tick))
+        return {key: sorted(found) for key, found in times.items()}
 
-    def has_packet(self, mark: int, seconds: float) -> bool:
-        times, slack = self._times.get(mark, []), float(self.container.header.clip.tick) + 0.002
+    def has_packet(self, segment: Segment, packet: Packet, seconds: float) -> bool:
+        """Format 2 placed the sound of an AVI up to two frames early."""
+        times = self._times.get((segment.first if self._knows_whose else None, _mark_of(packet)), [])
+        tick = float(self.container.header.clip.tick)
+        slack = tick + 0.002 if self._knows_whose else 2 * max(tick, _FRAME) + 0.002
         return bisect.bisect_left(times, seconds - slack) < bisect.bisect_right(times, seconds + slack)
 
     @functools.cached_property
@@ -82,7 +89,7 @@ class Replay:
         ]
 
 
-def mark_of(packet: Packet) -> int:
+def _mark_of(packet: Packet) -> int:
     return xxhash.xxh3_64_intdigest(packet.data)
 
 

@@ -41,23 +41,21 @@ def reason_to_keep(verdict: Verdict, dropped: Collection[Loss]) -> str:
     standing = [one for one in verdict.shortfalls if one.kind not in dropped]
     text = " ".join(dict.fromkeys(one.text for one in standing))
     kinds = dict.fromkeys(one.kind for one in standing)
-    return (
-        text
-        if None in kinds
-        else f"{text} To accept that, add {' '.join(f'--drop {kind}' for kind in kinds)}."
-    )
+    flags = " ".join(f"--drop {kind}" for kind in kinds)
+    return text if None in kinds else f"{text} To accept that, add {flags}."
 
 
 def best_of(verdicts: Iterable[Verdict]) -> Verdict:
-    return min(verdicts, key=lambda one: (one.held.value, len(one.shortfalls)))
+    return max(
+        verdicts, key=lambda one: (one.held is Held.WHOLE, one.held is Held.PART, -len(one.shortfalls))
+    )
 
 
-def verdict_on(matches: list[Match], name: str) -> Verdict:
+def verdict_on(compared: list[Match], name: str) -> Verdict:
     """What these segments together hold of the original that has this name."""
-    matches = [one for one in matches if one.is_comparable]
-    if not matches:
+    if not any(one.is_comparable for one in compared):
         return not_held("Only a part of it is stored.")
-    matches = [one for one in matches if _is_the_recording(one, name)]
+    matches = [one for one in compared if one.is_comparable and _is_the_recording(one, name)]
     if not matches:
         return not_held()
     if missing := _missing_frames(matches):
@@ -72,20 +70,23 @@ def verdict_on(matches: list[Match], name: str) -> Verdict:
     return Verdict(Held.WHOLE, list(dict.fromkeys(shortfalls)))
 
 
-def _is_damaged(match: Match) -> bool:
-    """Whether the original is."""
-    return any(one.kind is Loss.DAMAGE for one in match.of_original)
-
-
 def _is_the_recording(match: Match, name: str) -> bool:
     """In doubt it is not, and the original is stored whole."""
     if match.is_own:
         return not _only_shares_a_checksum(match, name)
-    kinship = match.kinship
-    if _is_damaged(match) or match.holding.segment.is_damaged:
-        return kinship.has_grown or kinship.is_cut or kinship.has_its_time or not kinship.growth
+    return match.kinship.has_grown or _is_cut_short(match) or _differs_by_damage(match)
+
+
+def _is_cut_short(match: Match) -> bool:
     differs = any(number < match.frames - _MARRED_END for number in match.poor)
-    return kinship.has_grown or (kinship.is_cut and not differs)
+    return match.kinship.is_cut and not differs
+
+
+def _differs_by_damage(match: Match) -> bool:
+    """One of the two is damaged, something beside a first frame ties them, and most frames agree."""
+    kinship, stored_was_damaged = match.kinship, match.holding.segment.is_damaged
+    is_tied = kinship.is_cut or kinship.has_its_time or kinship.growth == 0
+    return (match.original_is_damaged or stored_was_damaged) and is_tied and len(match.good) > len(match.poor)
 
 
 def _only_shares_a_checksum(match: Match, name: str) -> bool:
@@ -100,14 +101,14 @@ def _missing_frames(matches: list[Match]) -> tuple[int, ...]:
     """A copy's frame that differs does not count, unless it is the original's that is marred."""
     present = set[int]()
     for one in matches:
-        is_the_worse_copy = _is_damaged(one) or one.kinship.is_cut
+        is_the_worse_copy = one.original_is_damaged or one.kinship.is_cut
         present |= one.good | (one.poor if one.is_own or is_the_worse_copy else set())
     return tuple(number for number in range(matches[0].frames) if number not in present)
 
 
 def _is_the_fuller_copy(matches: list[Match]) -> bool:
     """Whether it is whole, and has more than the copies of it that are stored."""
-    return all(not one.is_own and not _is_damaged(one) and one.kinship.growth >= 0 for one in matches)
+    return all(not one.is_own and not one.original_is_damaged and one.kinship.growth >= 0 for one in matches)
 
 
 def _frames_under_the_floor(matches: list[Match]) -> list[Shortfall]:

@@ -39,7 +39,7 @@ CREATE INDEX recordings_by_file ON recordings (file);
 CREATE INDEX recordings_by_size ON recordings (bytes, crc);
 CREATE INDEX recordings_by_opening ON recordings (opening, start);
 CREATE INDEX recordings_by_name ON recordings (name);
-CREATE INDEX recordings_by_time ON recordings (camera, start);
+CREATE INDEX rests_by_opening ON recordings (opening) WHERE since IS NOT NULL;
 
 -- The content of each original that is still on its disk, so that it is read only once.
 CREATE TABLE originals (

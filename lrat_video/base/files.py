@@ -62,6 +62,12 @@ def rename(path: Path, target: Path) -> None:
     _sync_folder(target.parent)
 
 
+def shortened(name: str, most_bytes: int) -> str:
+    while len(os.fsencode(name)) > most_bytes:
+        name = name[:-1]
+    return name
+
+
 def numbered_names(wanted: Path) -> Iterator[Path]:
     """``a.lrat``, ``a~2.lrat``, and so on."""
     yield wanted

@@ -3,6 +3,7 @@
 import bisect
 import heapq
 import math
+from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from fractions import Fraction
@@ -79,6 +80,27 @@ def stored_packets(piece: Piece, tracks: list[Track]) -> Iterator[Packet]:
         yield from heapq.merge(*by_track, key=lambda one: one.time * tracks[one.track].tick)
 
 
+def packets_by_segment(container: Container, tracks: list[Track]) -> Iterator[list[Packet] | None]:
+    """For each of the file's segments, its own packets in time order. Format 2 does not tell them apart."""
+    stored, waiting = (
+        stored_packets(Piece(container, range(container.length)), tracks),
+        [deque[Packet]() for _ in tracks],
+    )
+    for segment in container.origins.segments:
+        if len(segment.packets) != len(tracks):
+            yield None
+            continue
+        while any(len(queue) < count for queue, count in zip(waiting, segment.packets, strict=True)):
+            if (packet := next(stored, None)) is None:
+                raise container.damage("it has fewer packets than its segments had")
+            waiting[packet.track].append(packet)
+        own = [
+            [queue.popleft() for _ in range(count)]
+            for queue, count in zip(waiting, segment.packets, strict=True)
+        ]
+        yield list(heapq.merge(*own, key=lambda one: one.time * tracks[one.track].tick))
+
+
 def _joins_of(piece: Piece, tracks: list[Track]) -> list[Fraction]:
     has_sound = any(track.is_sound for track in tracks)
     return [time for first, time in segment_starts(piece).items() if first] if has_sound else []
@@ -113,6 +135,17 @@ def extras_of(piece: Piece, start: Fraction, end: Fraction | None) -> Iterator[E
                     yield extra
                 elif -_SLACK <= origin + extra.time < (math.inf if end is None else end - start - _SLACK):
                     yield extra._replace(time=origin + extra.time)
+
+
+def as_it_was(
+    others: Accompaniment, segment: Segment, packets: list[Packet] | None, start: Fraction
+) -> Accompaniment:
+    """For one whole segment, which starts at this time in its file: its own date, and all its own packets."""
+    others = others._replace(recorded=segment.recorded.seconds if segment.recorded else None)
+    if packets is None:
+        return others
+    moved = (one._replace(time=one.time - round(start / others.tracks[one.track].tick)) for one in packets)
+    return others._replace(packets=moved, starts=(), spliced=())
 
 
 def accompaniment_of(piece: Piece, start: int, end: int | None) -> Accompaniment:

@@ -27,7 +27,7 @@ from .executors import Executor
 from .facts import file_facts
 from .passes import Passes
 from .placement import executor_for
-from .replacing import can_be_made_again, move_aside
+from .replacing import can_be_made_again, is_of_an_array, move_aside
 from .request import Request, whole_number
 from .sizing import write_to_size
 from .tile_report import reporting
@@ -144,6 +144,8 @@ def _opened(given: Given, request: Request) -> Source:
 
 def _is_remade(output: Path, source: Joined) -> bool:
     """Whether what the old output holds is in these inputs, or in files beside them or beside it."""
+    if not source.files and is_of_an_array(output):  # The caller holds the arrays, and chose this name.
+        return True
     contents = [part.content for part in source.parts]
     folders = {output.parent, *(Path(os.path.abspath(part.name)).parent for part in source.parts)}
     return can_be_made_again(output, contents, folders)

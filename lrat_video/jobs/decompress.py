@@ -138,7 +138,7 @@ def _each(
     tree: Path,
     folder: Path,
     period: Period,
-    restore: Callable[[Path], Iterable[Decompressed]],
+    restore: Callable[[Path], Iterable[Decompressed | NotDecompressed]],
     output_of: Callable[[Path], Path],
 ) -> DecompressedTree:
     """Files outside the period are passed by. A failure stops no other."""

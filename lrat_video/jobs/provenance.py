@@ -15,7 +15,9 @@ from .request import Request
 def write_origins(writer: Writer, source: Joined, names: list[str], request: Request) -> Origins:
     """Once the source has been read. Writes the extras, and returns the rest."""
     segments, notes = list[Segment](), list[str]()
-    for name, part, count in zip(names, source.parts, source.counts, strict=False):
+    for name, part, count, packets in zip(
+        names, source.parts, source.counts, source.packet_counts, strict=False
+    ):
         segment = Segment(
             name=name,
             recorded=part.recorded,
@@ -24,6 +26,7 @@ def write_origins(writer: Writer, source: Joined, names: list[str], request: Req
             content=part.content,
             modified=round(part.modified(0), 3),
             opening=part.opening,
+            packets=tuple(packets),
             since=float(part.since) if isinstance(part, RestSource) else None,
             is_excerpt=request.is_excerpt,
             is_picture=bool(part.frames_of_pictures) and not part.is_folder,

@@ -2,6 +2,7 @@
 
 import logging
 import os
+from collections import defaultdict
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
@@ -19,29 +20,38 @@ log = logging.getLogger(__name__)
 
 def holdings_of(container: Container) -> list[Segment]:
     """Its originals, if it was not made of an array. Format 1 knows only a size and a checksum."""
-    if container.header.version > 1:
-        return container.origins.segments
+    return container.origins.segments if container.header.version > 1 else [_unnamed(container)]
+
+
+def _unnamed(container: Container) -> Segment:
     origin = container.header.origin
-    return [Segment("", None, 0, container.length, Content(origin.input_bytes, origin.input_check))]
+    return Segment("", None, 0, container.length, Content(origin.input_bytes, origin.input_check))
 
 
-def can_be_made_again(path: Path, inputs: Collection[Content], folders: Iterable[Path] = ()) -> bool:
-    """Whether every original of this file is among these inputs, or is in one of these folders by name."""
+def can_be_made_again(path: Path, inputs: Iterable[Content], folders: Collection[Path] = ()) -> bool:
+    """Whether each original of this file is one of these inputs, or is in one of these folders by name."""
     try:
         container = Container(path, salvage=True)
-        origin = container.header.origin
-        is_named = not container.faults or container.origins.segments
-        whole = [Segment("", None, 0, 0, Content(origin.input_bytes, origin.input_check))]
-        segments = holdings_of(container) if is_named else whole
+        segments = container.origins.segments or [_unnamed(container)]
     except LratError:
         return not _may_be_lrat(path)
-    digests, checks = {one.digest for one in inputs}, {(one.bytes, one.check) for one in inputs}
+    unused: dict[int, list[Content]] = defaultdict(list)
+    for content in inputs:
+        unused[content.check].append(content)
+    for segment in segments:
+        alike = unused[segment.content.check]
+        if same := next((one for one in alike if one.is_same(segment.content)), None):
+            alike.remove(same)
+        elif not any(_is_in(folder, segment) for folder in folders):
+            return False
+    return True
 
-    def is_an_input(content: Content) -> bool:
-        return content.digest in digests if content.digest else (content.bytes, content.check) in checks
 
-    folders = list(folders)
-    return all(is_an_input(one.content) or any(_is_in(folder, one) for folder in folders) for one in segments)
+def is_of_an_array(path: Path) -> bool:
+    with suppress(LratError):
+        container = Container(path)
+        return container.header.version > 1 and not container.origins.segments
+    return False
 
 
 def _may_be_lrat(path: Path) -> bool:
@@ -53,7 +63,7 @@ def _may_be_lrat(path: Path) -> bool:
 def _is_in(folder: Path, segment: Segment) -> bool:
     path = folder / segment.name
     with suppress(OSError, LratError, ValueError):
-        files = frames_among(path.iterdir())[0] if path.is_dir() else [path] * path.is_file()
+        files = frames_among(path.iterdir())[0] if path.is_dir() else [path] if path.is_file() else []
         is_as_large = sum(map(os.path.getsize, files)) == segment.content.bytes
         return bool(segment.name) and is_as_large and content_of(*files).is_same(segment.content)
     return False

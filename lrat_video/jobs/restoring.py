@@ -77,17 +77,22 @@ def frames_of(player: Player, span: range, region: Region) -> Iterator[Frame]:
 
 
 def write_frames(
-    path: Path, frames: Iterable[Frame], piece: Piece, crf: int = 12, recorded: float | None = None
+    path: Path, frames: Iterable[Frame], piece: Piece, others: Accompaniment | None = None
 ) -> None:
-    """``frames`` are those of the piece, with their own times. ``recorded`` overrules the file's date."""
+    """``frames`` are those of the piece, with their own times. ``others`` overrules what goes with them."""
     start, end, gap = times_of(piece)
     moved = (frame._replace(time=frame.time - start) for frame in frames)
-    others = accompaniment_of(piece, start, end)
-    others = others._replace(recorded=recorded) if recorded else others
-    for codec in write_video(path, moved, piece.container.header.clip, crf, others, gap):
-        cause = "to keep it in step across joins" if others.spliced else "which this kind of file needs"
-        into = "FLAC" if path.suffix.lower() == ".mkv" else "AAC"
-        log.info("The %s sound is converted to %s, %s.", codec, into, cause)
+    others, into = (
+        others or accompaniment_of(piece, start, end),
+        "FLAC" if path.suffix.lower() == ".mkv" else "AAC",
+    )
+    for codec in write_video(path, moved, piece.container.header.clip, others=others, longest_gap=gap):
+        if others.spliced:
+            log.info(
+                "The sound is converted to %s, and cut where segments overlap; --split copies it whole.", into
+            )
+        else:
+            log.info("The %s sound is converted to %s, which this kind of file needs.", codec, into)
 
 
 def write_pieces(path: Path, pieces: list[Piece], workers: Workers, crf: int) -> None:

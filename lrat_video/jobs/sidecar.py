@@ -11,6 +11,7 @@ from typing import TypedDict
 
 from ..base.clip import Extra
 from ..base.errors import DamagedFileError
+from ..base.files import shortened
 from ..base.times import iso
 from ..codec.container.origins import Segment
 from ..codec.container.reader import Container
@@ -36,7 +37,7 @@ class _Original(TypedDict):
 
 
 def sidecar_name(output: Path) -> str:
-    return f"{output.name}.extras.zip"
+    return f"{shortened(output.name, 244)}.extras.zip"
 
 
 def write_sidecar(

@@ -1,29 +1,35 @@
 """``decompress --split``: give each original back as a file of its own, with its name and time."""
 
+import logging
 import os
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path, PurePath, PurePosixPath
 
 import cv2
 
-from ..base.clip import RGB, Frame
-from ..base.errors import InputError
-from ..base.files import numbered_names, staged
+from ..base.clip import RGB, Frame, Packet
+from ..base.content import content_of
+from ..base.errors import DamagedFileError, InputError, LratError, explain, naming
+from ..base.files import numbered_names, shortened, staged
 from ..base.progress import Progress, silent
 from ..base.times import Period
 from ..base.workers import Workers
 from ..codec.container.origins import Segment
 from ..codec.container.reader import Container
+from ..codec.container.tracks import unpack_tags
 from ..codec.decode.cursor import FrameCursor
 from ..codec.decode.player import Player
 from ..media.images import IMAGE_SUFFIXES, JPEG_SUFFIXES
 from ..media.pictures import as_rgb
-from ..report.results.files import Decompressed
-from .accompaniment import Piece, segments_in
-from .restoring import span_of, write_frames
+from ..report.results.files import Decompressed, NotDecompressed
+from .accompaniment import Piece, accompaniment_of, as_it_was, packets_by_segment
+from .restoring import span_of, times_of, write_frames
 from .sidecar import sidecar_name, write_sidecar
 
+log = logging.getLogger(__name__)
+_MOST_STEM_BYTES = 230
 _PICTURE_OPTIONS = {".webp": [cv2.IMWRITE_WEBP_QUALITY, 101], ".jpg": [cv2.IMWRITE_JPEG_QUALITY, 97]}
 """Beyond 100, WebP is lossless."""
 
@@ -37,27 +43,60 @@ class Splitter:
         self.folder, self.ending, self.jobs, self.force, self.progress = folder, ending, jobs, force, progress
         self._taken: set[Path] = set()
 
-    def split(self, path: Path, period: Period) -> Iterator[Decompressed]:
+    def split(self, path: Path, period: Period) -> Iterator[Decompressed | NotDecompressed]:
         container = Container(path)
         if not container.origins.segments:
             raise InputError(f"{path} does not name its originals; decompress it without --split.")
         span = range(container.length) if period == Period() else span_of(container, period)
+        all_packets = packets_by_segment(container, unpack_tags(container.header.about.tags)[1])
         with Workers(self.jobs) as workers:
             cursor = FrameCursor(Player(container, workers), container.header.clip.colour.matrix != RGB)
-            for segment in segments_in(container, span):
-                self.progress(f"Decompressing {path.name}", segment.first, container.length)
-                yield self._write(container, segment, cursor.frames(segment.span))
+            for whole in container.origins.segments:
+                try:
+                    packets = next(all_packets, None)
+                except DamagedFileError:  # From here on they are found by their times.
+                    packets = None
+                for segment in (
+                    one for one in whole.files if one.first < span.stop and span.start < one.span.stop
+                ):
+                    self.progress(f"Decompressing {path.name}", segment.first, container.length)
+                    yield self._try(container, segment, cursor.frames(segment.span), packets)
 
-    def _write(self, container: Container, segment: Segment, frames: Iterator[Frame]) -> Decompressed:
-        began, output, clip = time.perf_counter(), self._name(segment), container.header.clip
+    def _try(
+        self, container: Container, segment: Segment, frames: Iterator[Frame], packets: list[Packet] | None
+    ) -> Decompressed | NotDecompressed:
+        output = self._name(segment)
+        if segment.since is not None:
+            log.warning(
+                "%s has only the frames that an earlier, cut or damaged copy of %s lacks.",
+                output,
+                segment.name,
+            )
+        try:
+            with naming(container.path):
+                return self._write(output, container, segment, frames, packets)
+        except LratError as error:
+            log.error("%s", explain(error))
+            return {"file": str(container.path), "output": str(output), "error": explain(error)}
+
+    def _write(
+        self,
+        output: Path,
+        container: Container,
+        segment: Segment,
+        frames: Iterator[Frame],
+        packets: list[Packet] | None,
+    ) -> Decompressed:
+        began, clip, piece = time.perf_counter(), container.header.clip, Piece(container, segment.span)
         sidecar = output.with_name(sidecar_name(output)) if segment.extras else None
         names = [path.name for path in (output, sidecar) if path]
         with staged(output.parent, names, self.force, [container.path]) as stage:
             if output.suffix.lower() in IMAGE_SUFFIXES:
                 (stage / output.name).write_bytes(_encoded(next(frames), output.suffix.lower()))
             else:
-                recorded = segment.recorded.seconds if segment.recorded else None
-                write_frames(stage / output.name, frames, Piece(container, segment.span), recorded=recorded)
+                start, end, _ = times_of(piece)
+                others = as_it_was(accompaniment_of(piece, start, end), segment, packets, start * clip.tick)
+                write_frames(stage / output.name, frames, piece, others)
             if sidecar:
                 write_sidecar(stage / sidecar.name, container, [segment])
             if segment.modified is not None:
@@ -81,10 +120,22 @@ class Splitter:
         own = Path(*(part for part in parts if part != ".." and not PurePath(part).anchor))
         own = own if own.name else Path("unnamed")
         is_picture = segment.is_picture and segment.frames == 1 and own.suffix.lower() in IMAGE_SUFFIXES
-        wanted = self.folder / (own if is_picture else own.with_suffix(self.ending))
-        name = next(one for one in numbered_names(wanted) if one not in self._taken)
+        stem = shortened(own.stem, _MOST_STEM_BYTES) + ("" if segment.since is None else ".rest")
+        names = numbered_names(
+            self.folder / own.with_name(stem + (own.suffix if is_picture else self.ending))
+        )
+        name = next(one for one in names if one not in self._taken and not self._is_a_recording(one, segment))
         self._taken.add(name)
         return name
+
+    def _is_a_recording(self, path: Path, segment: Segment) -> bool:
+        """``--force`` is for what was restored before, and not for what a camera wrote under that name."""
+        with suppress(OSError):
+            is_as_old = segment.modified is not None and abs(path.stat().st_mtime - segment.modified) < 2
+            return (
+                self.force and path.is_file() and (not is_as_old or content_of(path).is_same(segment.content))
+            )
+        return False
 
 
 def _encoded(frame: Frame, suffix: str) -> bytes:

@@ -21,7 +21,7 @@ from .view import Alterations, View, alterations_for
 
 _TEXT_CODECS = {"ansi", "bintext", "xbin", "idf"}
 _PLAYLIST_MARKS = (b"#EXTM3U", b"ffconcat", b"v=0", b"[playlist]", b"<?xml", b"<MPD")
-_MOST_FAILED_READS = 50
+_MOST_FAILED_READS, _PRIMING_PACKETS = 50, 4
 _REWINDABLE = {"mpegts", "mpeg"}
 _NO_HEADER = _REWINDABLE | {"dhav", "flv"}
 """Formats in which a stream may first appear anywhere."""
@@ -117,6 +117,8 @@ def open_video(path: Path, opening: Opening = Opening()) -> Iterator[OpenVideo]:
             if opening.probe is Probe.ALL and container.format.name in _REWINDABLE:
                 container.seek(0, unsupported_byte_offset=True)
             streams = moving_pictures(container)
+            if not streams and container.streams.audio:
+                raise InputError(f"{path} has sound but no video; move it away, or join it to its video.")
             if not streams:
                 raise not_video(path)
             yield OpenVideo(
@@ -130,13 +132,27 @@ def fullest_opening(path: Path, video: OpenVideo, hidden: bool) -> Opening:
     def streams(container: InputContainer) -> list[int]:
         return [getattr(stream.codec_context, "sample_rate", 0) for stream in container.streams]
 
-    opening = Opening(hidden and hidden_frames(video) > 0, Probe.START, video.file.alterations)
+    opening = Opening(
+        hidden and (hidden_frames(video) > 0 or _has_trimmed_sound(video.container)),
+        Probe.START,
+        video.file.alterations,
+    )
     if video.container.format.name not in _NO_HEADER:
         return opening
     with open_video(path, opening._replace(probe=Probe.ALL)) as thorough:
         if streams(thorough.container) == streams(video.container):
             return opening
     return opening._replace(probe=Probe.ALL if video.container.format.name in _REWINDABLE else Probe.FAR)
+
+
+def _has_trimmed_sound(container: InputContainer) -> bool:
+    """Whether an edit list leaves out more than priming and padding. PCM counts samples, and cannot tell."""
+    streams = [
+        one for one in container.streams.audio if one.codec_context and "pcm" not in one.codec_context.name
+    ]
+    return _is_mp4(container) and any(
+        one.frames > len(one.index_entries) + _PRIMING_PACKETS for one in streams
+    )
 
 
 def hidden_frames(video: OpenVideo) -> int:

@@ -107,7 +107,7 @@ class ImageReader(Reader):
         self.counts = [
             len(self.stacks[path].numbers) if path in self.stacks else page_count(path) for path in files
         ]
-        self.count_hint = sum(self.counts)
+        self.count_hint, self.frames_in = sum(self.counts), dict(zip(files, self.counts, strict=True))
         self.gray = all(pixels.ndim == 2 for _, pixels in self._pictures(0))
 
     def _pictures(self, start: int, note: Note | None = None) -> Iterator[tuple[str, np.ndarray]]:

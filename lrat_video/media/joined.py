@@ -1,5 +1,6 @@
 """A camera's consecutive recordings as one clip."""
 
+import math
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
@@ -16,6 +17,7 @@ _OVERLAP = 2.0
 """Seconds by which a segment may start before the last one ends, as names are only exact to a second."""
 _JITTER = 1.0
 """For the same reason, a gap shorter than this is closed."""
+_LEAST_TICK = Fraction(1, 1_000_000)
 
 
 class Kind(NamedTuple):
@@ -32,19 +34,16 @@ def kind_of(source: Source) -> Kind:
 class Joined:
     """Reads as a Source does. A part starts at its own time, which keeps gaps, but not before the last ends.
 
-    After a reading, ``counts`` holds each part's frames.
+    After a reading, ``counts`` holds each part's frames, and ``packet_counts`` its packets of each track.
     """
 
     def __init__(self, parts: list[Source]) -> None:
         self.parts, first = parts, parts[0]
-        self.name, self.format, self.region, self.recorded = (
-            first.name,
-            first.format,
-            first.region,
-            first.recorded,
-        )
+        self.name, self.region, self.recorded = first.name, first.region, first.recorded
+        self.format = replace(first.format, tick=_common_tick([part.format.tick for part in parts]))
         self.tracks, self.title = first.tracks, first.title
         self.counts: list[int] = []
+        self.packet_counts: list[list[int]] = []
 
     @property
     def files(self) -> list[Path]:
@@ -65,12 +64,14 @@ class Joined:
         return self.read()
 
     def read(self, sink: Sink | None = None) -> Iterator[Frame]:
-        tick, end, self.counts = self.format.tick, 0, []
+        tick, end, self.counts, self.packet_counts = self.format.tick, 0, [], []
         for part in self.parts:
             start, scale = self._start(part, end * tick), part.format.tick / tick
             self.counts.append(0)
+            self.packet_counts.append([0] * len(self.tracks))
 
             def moved(packet: Packet, start: Fraction = start) -> None:
+                self.packet_counts[-1][packet.track] += 1
                 if sink:
                     sink(packet._replace(time=packet.time + round(start / self.tracks[packet.track].tick)))
 
@@ -90,6 +91,14 @@ class Joined:
         if end - start > _OVERLAP and part.recorded.source != "modification time":
             part.note(f"{part.name} starts {float(end - start):.0f} s too early; it follows the one before.")
         return start if start - end >= _JITTER else end
+
+
+def _common_tick(ticks: list[Fraction]) -> Fraction:
+    """One in which the times of all are whole, or if that would be very short, the shortest of them."""
+    common = Fraction(
+        math.gcd(*(one.numerator for one in ticks)), math.lcm(*(one.denominator for one in ticks))
+    )
+    return common if common >= _LEAST_TICK else min(ticks)
 
 
 def _blamed(part: Source, sink: Sink | None) -> Iterator[Frame]:

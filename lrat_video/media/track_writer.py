@@ -121,7 +121,7 @@ class TrackWriter:
     def _encode(self, number: int, runs: Iterable[Samples]) -> None:
         stream, splicer = self.streams[number], self.splicers[number]
         for at, values in runs:
-            early = max(-at, 0)
+            early = max(-at, 0) if number in self.spliced else 0  # The first segment has its priming too.
             if early < values.shape[1]:
                 frame = av.AudioFrame.from_ndarray(
                     np.ascontiguousarray(values[:, early:]), "fltp", splicer.layout

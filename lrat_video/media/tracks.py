@@ -18,15 +18,16 @@ from .sound import Pace, template_of
 SUBTITLE_TICK = Fraction(1, 1000)
 BETWEEN_PICTURES = -1
 """The number given to sound that FFmpeg does not see as a stream."""
-_BEHIND, _DECODER_DELAY = 3, 16
-"""Seconds, and frames."""
+_PAUSE, _BEHIND, _DECODER_DELAY = 1, 3, 16
+"""Seconds, seconds, and frames."""
 _TEXT_SUBTITLES = {"ass", "ssa", "mov_text", "subrip", "srt", "text", "webvtt"}
 _EARLIEST = 631_152_000
 """1990. A recorder whose clock was never set writes 1904 or 1970."""
 _TECHNICAL = re.compile(
-    r"(major_brand|minor_version|compatible_brands|encoder|encoded_by|software|creation_time|date\w*|title|"
-    r"duration|.*creationdate|can\w+|has\w+|metadatacreator|handler_name|vendor_id|language|rotate|"
-    r"variant_bitrate|filename|mimetype|alpha_mode|(bps|number_of_\w+|_statistics_\w+|duration)(-\w+)?)$"
+    r"(major_brand|minor_version|compatible_brands|encoder|encoded_by|software|creation_time|title|"
+    r"canseek\w+|has(video|audio|metadata|keyframes|cuepoints)|metadatacreator|handler_name|vendor_id|"
+    r"language|rotate|variant_bitrate|filename|mimetype|alpha_mode|"
+    r"(bps|number_of_frames|number_of_bytes|_statistics_\w+|duration)(-\w+)?)$"
 )
 """Tags that are kept, or that describe only the file they are in."""
 
@@ -91,7 +92,7 @@ class PacketClock:
         self.tracks, self.sink, self.numbers = tracks, sink, {index: k for k, index in enumerate(tracks)}
         self.waiting: list[tuple[int, Fraction | None, Fraction, bytes]] = []
         self.pace = Pace(list(tracks.values()))
-        self._waited = 0
+        self._waited, self._a_law_end = 0, Fraction(0)
         self.last: dict[int, Packet] = {}
 
     def add(self, packet: Any) -> None:
@@ -101,12 +102,12 @@ class PacketClock:
             time = None if packet.pts is None else packet.pts * tick
             self.waiting.append((index, time, max(packet.duration or 0, 0) * tick, data))
 
-    def add_a_law(self, data: bytes) -> None:
-        """Sound from between the pictures of a raw stream. It has no times, and runs on from the last."""
+    def add_a_law(self, data: bytes, about: Fraction) -> None:
+        """Sound from between a raw stream's pictures. It runs on from the last, unless that is long past."""
+        start = about if about - self._a_law_end > _PAUSE else self._a_law_end
+        self._a_law_end = start + len(data) * self.tracks[BETWEEN_PICTURES].tick
         if data:
-            self.waiting.append(
-                (BETWEEN_PICTURES, None, len(data) * self.tracks[BETWEEN_PICTURES].tick, data)
-            )
+            self.waiting.append((BETWEEN_PICTURES, start, self._a_law_end - start, data))
 
     def flush(self, offset: Fraction, now: Fraction | None = None) -> None:
         """``offset`` is the seconds that the pictures' clock is ahead of the file's, and ``now`` its time.
@@ -132,5 +133,8 @@ class PacketClock:
 
 
 def _text(packet: Any) -> bytes:
-    with av.logging.Capture():
-        return b"\n".join(filter(None, (one.dialogue or one.text for one in packet.decode())))
+    try:
+        with av.logging.Capture():
+            return b"\n".join(filter(None, (one.dialogue or one.text for one in packet.decode())))
+    except av.InvalidDataError:  # It is not UTF-8, and Latin-1 keeps every byte.
+        return bytes(packet)[2 if codec_of(packet.stream) == "mov_text" else 0 :].decode("latin-1").encode()

@@ -10,6 +10,7 @@ import av
 
 from ..base.clip import Frame
 from ..base.losses import Loss
+from .clock import Clock
 from .damage import Damage
 from .demux import (
     Opening,
@@ -30,6 +31,7 @@ from .tracks import BETWEEN_PICTURES, PacketClock, kept_tracks, other_videos, ta
 
 FEW_HIDDEN = 2
 """A muxer's rounding can hide this many frames. Their packets are kept, as extras."""
+_MOST_REORDERED = 4
 _ONE_LAYOUT = {"ffv1", "rawvideo"}
 """Codecs that cannot turn from grey to colour."""
 
@@ -42,6 +44,7 @@ class VideoReader(Reader):
     """
 
     is_interlaced = False
+    _first_dts: int | None = None
 
     def __init__(self, path: Path, whole: bool = False, hidden: bool = False) -> None:
         self.files, self.path, self._whole = [path], path, whole
@@ -57,12 +60,13 @@ class VideoReader(Reader):
         self.rate = fraction(stream.guessed_rate or stream.average_rate or GUESSED_FPS)
         self._has_times = not av.format.Flags(container.format.flags) & av.format.Flags.no_timestamps
         self._has_times &= not container.format.name.endswith("_pipe")
+        self._guesses_times = container.format.name in ("avi", "asf")
         self._holes, self._records = view.alterations.holes, view.alterations.records
         stated = next((record.rate for record in self._records if record.rate), 0)
         self.rate, self.rate_is_guess = fraction(stated) or self.rate, not (self._has_times or stated)
         self.tick = fraction(stream.time_base if self._has_times else None) or 1 / self.rate
         self._stored_aspect = fraction(stream.sample_aspect_ratio or 1)
-        self.length = declared_length(container, stream)
+        self.length, self._stated_start = declared_length(container, stream), stream.start_time or 0
         self.count_hint = stream.frames or round(self.length * self.rate) or None
         self._hidden, self._codec = hidden_frames(video), stream.codec_context.name
         self._has_alpha_apart = {key.lower(): value for key, value in stream.metadata.items()}.get(
@@ -76,15 +80,20 @@ class VideoReader(Reader):
 
     def read(self, start: int, note: Note, sink: Sink | None = None) -> Iterator[Frame]:
         self._note_what_is_left_out(note)
-        clock, damage = _Clock(max(1, round(1 / (self.rate * self.tick)))), Damage(self.path, note)
+        clock, damage = Clock(max(1, round(1 / (self.rate * self.tick)))), Damage(self.path, note)
         others, unpacker = PacketClock(self.streams if sink else {}, sink or (lambda packet: None)), None
-        is_opaque = not self._has_alpha_apart
+        is_opaque, lead, late, layout = not self._has_alpha_apart, 0, 0.0, ""
         try:
             for frame in self._decoded(damage, others):
                 unpacker = unpacker or self._unpacker(frame, note)
                 time, duration = clock.stamp(frame if self._has_times else None)
-                others.flush((clock.offset or 0) * self.tick, time * self.tick)
+                if not damage.frames:  # The header may not know how late the pictures start.
+                    late = float((-(clock.offset or 0) - self._stated_start) * self.tick)
+                    lead = 0 if damage.skipped else self._lead(clock)
+                others.flush(((clock.offset or 0) + lead) * self.tick, time * self.tick)
                 damage.frames, damage.seconds = damage.frames + 1, float((time + duration) * self.tick)
+                if layout != (layout := frame.format.name):
+                    self._note_depth(frame, note)
                 if frame.interlaced_frame:
                     self.is_interlaced = True
                     note("The video is interlaced; both fields are kept together, as they are.", None)
@@ -94,8 +103,10 @@ class VideoReader(Reader):
                     yield Frame(unpacker.planes(frame), time, duration)
             if not damage.frames:
                 raise not_video(self.path)
-            others.flush((clock.offset or 0) * self.tick)
-            if self.length - damage.skipped - damage.seconds > 2.5 * float(clock.usual * self.tick):
+            others.flush(((clock.offset or 0) + lead) * self.tick)
+            if self.length - max(damage.skipped, late) - damage.seconds > 2.5 * float(
+                clock.usual * self.tick
+            ):
                 note(
                     f"{self.path} seems cut off: it declares {self.length:.1f} s, and its {damage.frames} "
                     f"readable frames end at {damage.seconds:.1f} s.",
@@ -104,13 +115,20 @@ class VideoReader(Reader):
         finally:
             damage.summarise()
 
+    def _lead(self, clock: Clock) -> int:
+        """AVI and ASF store no time at which to show a frame. FFmpeg's guess is late by these ticks."""
+        if not self._guesses_times or clock.offset is None or self._first_dts is None:
+            return 0
+        late = -clock.offset - self._first_dts
+        return late if 0 < late <= _MOST_REORDERED * clock.usual else 0
+
     def _note_what_is_left_out(self, note: Note) -> None:
         for number, codec in self.other_videos.items():
             note(f"Video stream {number} ({codec}) of {self.path} is not kept.", Loss.VIDEO)
         if self._hidden:
             frames = "1 frame" if self._hidden == 1 else f"{self._hidden} frames"
             note(
-                f"The edit list of {self.path} hides {frames}, which players leave out; archive does not.",
+                f"The edit list of {self.path} hides {frames}, which are left out of the compressed file.",
                 Loss.HIDDEN if self._hidden > FEW_HIDDEN else None,
             )
         if self._holes:
@@ -140,23 +158,32 @@ class VideoReader(Reader):
                 "band, and it looks washed out wherever its tags are ignored.",
                 Loss.DEPTH,
             )
-        elif not self.gray and first.format.components[0].bits > 8:
-            note(f"Colour of {first.format.components[0].bits} bits is rounded to 8.", Loss.DEPTH)
         return unpacker
+
+    def _note_depth(self, frame: av.VideoFrame, note: Note) -> None:
+        bits = frame.format.components[0].bits
+        if bits > 8 and not self.gray and self.colour.transfer not in HDR_TRANSFERS:
+            note(f"Colour of {bits} bits is rounded to 8.", Loss.DEPTH)
 
     def _decoded(self, damage: Damage, others: PacketClock) -> Iterator[av.VideoFrame]:
         with open_video(self.path, self.opening) as video:
             streams = [video.stream, *(one for one in video.container.streams if one.index in others.tracks)]
-            opening, wants_sound = [], BETWEEN_PICTURES in others.tracks
+            opening, count, wants_sound = [], 0, BETWEEN_PICTURES in others.tracks
             sound = deque(record for record in self._records if wants_sound and record.is_a_law)
             for packet in chain(video.packets(streams, damage.found), [None]):
                 while sound and (packet is None or sound[0].start < (packet.pos or 0)):
                     record = sound.popleft()
-                    others.add_a_law(video.file.file.at(record.body, record.stop - record.body))
+                    others.add_a_law(
+                        video.file.file.at(record.body, record.stop - record.body),
+                        max(count - 1, 0) * self.tick,
+                    )
                 try:
                     if packet and packet.stream and packet.stream.index in others.tracks:
                         others.add(packet)
                         continue
+                    if packet and not count:
+                        self._first_dts = packet.dts
+                    count += 1
                     if packet and not damage.frames and not packet.is_discard:
                         opening.append(packet.pts)
                     with av.logging.Capture():
@@ -170,23 +197,3 @@ class VideoReader(Reader):
                     if frame.is_corrupt:
                         damage.found()
                     yield frame
-
-
-class _Clock:
-    """Rising times from 0, whether the file's own are missing, repeat or jump back."""
-
-    def __init__(self, usual: int) -> None:
-        self.usual = usual
-        self.offset: int | None = None
-        self.time, self.duration = -usual, usual
-
-    def stamp(self, frame: av.VideoFrame | None) -> tuple[int, int]:
-        given = None if frame is None else frame.best_effort_timestamp
-        expected, before = self.time + self.duration, self.time
-        if given is not None and (self.offset is None or given + self.offset <= self.time):
-            self.offset = expected - given
-        self.time = expected if given is None or self.offset is None else given + self.offset
-        # Some formats give every frame one tick, however far apart they are.
-        is_believable = frame is not None and frame.duration > (min(self.usual, self.time - before) > 4)
-        self.duration = frame.duration if frame is not None and is_believable else self.usual
-        return self.time, self.duration

@@ -21,6 +21,8 @@ from .track_writer import Accompaniment, TrackWriter
 
 FRAGMENTED = {"movflags": "frag_keyframe+empty_moov+default_base_moof"}
 """An MP4 that a page can hand to the browser piece by piece."""
+_PRIMING = 0.3
+"""The most seconds of sound that an encoder puts before the start."""
 _SRGB_TRANSFER = 13
 _LEAST_SLICED = 16
 """FFV1 cuts a picture into slices, and fails on one too thin for that unless it is told not to."""
@@ -54,6 +56,13 @@ def write_video(
     tick = Fraction(1, 1000) if lossless else _mp4_tick(clip.tick, longest_gap)
     flags = {"video_track_timescale": str(tick.denominator), "movie_timescale": "1000"}
     flags |= {"movflags": "+faststart"} if isinstance(path, Path) else FRAGMENTED
+    packets = iter(others.packets)
+    first = list(islice(packets, 1))
+    others = others._replace(packets=chain(first, packets))
+    if first and first[0].time * others.tracks[first[0].track].tick < -_PRIMING and not others.spliced:
+        flags["avoid_negative_ts"] = (
+            "make_zero"  # Otherwise an edit list hides what sounds before the pictures.
+        )
     target = f"file:{path}" if isinstance(path, Path) else path
     with av.open(
         target,

@@ -75,7 +75,7 @@ def test_an_ordinary_file_is_listed_with_no_flag(run, only, kind):
     beeping(f"rec/a.{ending}", range(20), codec, 48000)
     assert only() is None
     (row,) = run("decompress", "arc", "-o", "back", "--format", "mkv")["files"]
-    assert beeps_in(row["output"]) == pytest.approx([1], abs=0.11)
+    assert beeps_in(row["output"]) == pytest.approx([1], abs=0.05)
     assert (row["extras"] is None) == (ending not in ("flv", "nut", "asf"))
 
 
@@ -106,7 +106,7 @@ def test_sound_in_blocks_comes_back(run, only, monkeypatch, ending, codec, bit_r
     assert only() is None
     for name in ("a.mkv", "a.mp4"):
         run("decompress", "arc/a.lrat", "-o", name)
-        assert beeps_in(name) == pytest.approx(beeps_in(given), abs=0.07)
+        assert beeps_in(name) == pytest.approx([1], abs=0.07)
 
 
 def test_a_tone_after_long_silence_is_converted(run):
@@ -176,6 +176,11 @@ def test_a_xiongmai_stream_keeps_its_sound_and_its_rate(run, only):
     run("decompress", "arc/a.lrat", "-o", "a.mkv")
     assert packets("a.mkv") == [(round(0.02 * number, 2), tone) for number in range(100)]
     assert open_lrat("arc/a.lrat").duration == 2
+
+
+def test_bytes_that_nothing_marks_off_from_a_slice_stop_the_listing(only):
+    rewrite("rec/a.h264", b"".join(frame + bytes(range(4, 164)) for frame, _ in raw_frames()))
+    assert "--drop unread" in only()
 
 
 @pytest.mark.parametrize("head", [b"\0\0\1\xf0", b"HXAF\xa0\0\0\0\0\0\0\0"])
@@ -342,3 +347,67 @@ def test_what_the_settings_leave_out_must_be_dropped_by_name(run, only, flags, k
     assert f"add --drop {kind}." in only("--drop", "alpha")
     assert only("--drop", f"alpha,{kind}") is None
     assert len(list(Path("arc").glob("*.lrat"))) == 1
+
+
+@pytest.mark.parametrize("ending", ["mp4", "mkv"])
+@pytest.mark.parametrize(("shown", "beep"), [(range(20), 2.6), (range(10, 30), 0.2)])
+def test_sound_beyond_a_segments_pictures_comes_back(run, ending, shown, beep):
+    for number in range(3):
+        beeping(
+            f"rec/20240305_1400{2 * number:02d}.mkv",
+            range(30 * number, 30 * number + 30),
+            "pcm_s16le",
+            beep=beep,
+            shown=shown,
+        )
+    assert len(run("archive", "rec", "arc")["kept"]) == 3
+    rows = run("decompress", "arc", "-o", "back", "--split", "--format", ending)["files"]
+    assert [beeps_in(row["output"]) for row in rows] == [
+        pytest.approx([beep - shown.start / 10], abs=0.02)
+    ] * 3
+
+
+def test_sound_that_changes_its_rate_stops_the_listing(only):
+    parts = (
+        beeping("a.ts", range(20 * n, 20 * n + 20), rate=rate).read_bytes()
+        for n, rate in enumerate((8000, 44100))
+    )
+    rewrite("rec/a.ts", b"".join(parts))
+    assert "--drop sound" in only("--drop", "damage")
+
+
+@pytest.mark.parametrize(("stream", "count", "kind"), [(b"\xc0", 1, "sound"), (b"\xbd", 60, "unread")])
+def test_sound_of_an_unknown_kind_stops_the_listing(only, stream, count, kind):
+    packet = (b"\x47\x43\x00\x10\0\0\1" + stream + b"\0\xb2\x80\0\0").ljust(188, b"\xd5")
+    rewrite("rec/a.ts", segment("a.ts", range(10)).read_bytes() + count * packet)
+    assert f"--drop {kind}" in only()
+
+
+@pytest.mark.parametrize("ending", ["jpg", "png", "tif", "bmp", "jp2"])
+def test_what_follows_a_picture_comes_back(run, only, ending):
+    rewrite(f"rec/20240305_140000.{ending}", cv2.imencode(f".{ending}", coded([5])[0])[1].tobytes() + GPS)
+    assert only() is None
+    assert given_back(run).endswith(GPS)
+
+
+def test_an_animations_times_must_be_dropped_by_name(only):
+    first, *others = map(Image.fromarray, coded(range(3)))
+    Path("rec").mkdir()
+    first.save("rec/20240305_140000.png", save_all=True, append_images=others, duration=[1000, 5000, 100])
+    aged("rec/20240305_140000.png")
+    assert "--drop times" in only()
+
+
+def test_depth_that_starts_late_is_noticed(only):
+    parts = (
+        write(Path("a.h264"), coded(range(4)), layout=layout).read_bytes()
+        for layout in ("yuv420p", "yuv420p10le")
+    )
+    rewrite("rec/a.h264", b"".join(parts))
+    assert "--drop depth" in only()
+
+
+def test_a_zeroed_last_fragment_is_damage(only):
+    data = segment("a.mp4", range(8), FRAGMENTED).read_bytes()
+    rewrite("rec/a.mp4", data[: data.rindex(b"moof") - 4].ljust(len(data), b"\0"))
+    assert "--drop damage" in only()

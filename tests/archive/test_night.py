@@ -4,6 +4,7 @@ import datetime as dt
 import errno
 import json
 import os
+import re
 import shutil
 import sqlite3
 import subprocess
@@ -12,21 +13,23 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
+import av
 import cv2
 import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from lrat_video import InputError, OutputError, archive, open_lrat
+from lrat_video import InputError, OutputError, archive, compress, open_lrat
 from lrat_video.archive import comparing, memory
 from lrat_video.archive.database import NAME
+from lrat_video.archive.scanning import Stamp
 from lrat_video.base.files import one_run_in
 from lrat_video.cli.main import cli
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.container.totals import Quality
 from lrat_video.codec.container.writer import Writer
 from lrat_video.media.source import Source
-from tests.footage import spoil_chunk
+from tests.footage import spoil_chunk, write
 from tests.recordings import (
     FRAGMENTED,
     LONG_AGO,
@@ -327,3 +330,88 @@ def test_a_file_that_claims_a_huge_picture_is_named_and_stops_no_other(tmp_path,
     assert "Error: a.lrat: Out of memory" in done.stderr
     assert (done.returncode, json.loads(done.stdout)["failed"]) == (1, 1)
     assert "b.lrat" in done.stdout
+
+
+def test_damage_found_later_in_the_night_voids_earlier_proofs(run, monkeypatch):
+    """The disk rots without a change to the file's times."""
+    monkeypatch.setattr(Stamp, "of", lambda facts: Stamp(facts.st_size, 0, 0))
+    whole = segment("rec/a.ts", range(40), g="10").read_bytes()
+    (file,) = run("archive", "rec", "arc", "--older-than", 0)["files"]
+    spoil_chunk(Path(file), 0)
+    rewrite("rec/again/a.ts", whole[: len(whole) // 376 * 188])
+    result = run("archive", "rec", "arc", "--older-than", 0)
+    os.remove(file)
+    assert "rec/a.ts" in result["kept"]
+    assert stored_codes("arc") == list(range(40))
+
+
+def test_a_damaged_recording_that_only_starts_alike_is_stored(run):
+    for first in (10, 30):
+        data = segment("a.mp4", [7, *range(first, first + 15)], FRAGMENTED).read_bytes()
+        rewrite(
+            f"rec/{first}.mp4",
+            (data if first == 10 else data[: data.rindex(b"moof") + 20]).ljust(9000, b"\1"),
+        )
+        run("archive", "rec", "arc")
+    assert stored_codes("arc").count(7) == 2
+
+
+@pytest.mark.parametrize("starts_blank", [False, True])
+def test_a_file_that_keeps_growing_gives_each_frame_once(run, starts_blank):
+    frames = coded(range(20))
+    frames[0] *= not starts_blank
+    data = write(Path("a.mp4"), frames, muxer=FRAGMENTED, g="2", bf="0", sc_threshold="0").read_bytes()
+    for found in [*re.finditer(b"moof|mfra", data)][1:]:
+        rewrite("rec/a.mp4", data[: found.start() - 4])
+        assert run("archive", "rec", "arc")["kept"] == ["rec/a.mp4"]
+    assert stored_codes("arc") == list(range(starts_blank, 20))
+    assert "a.rest.mp4 has only the frames" in run("decompress", "arc", "-o", "back", "--split")["stderr"]
+    os.remove("arc/a.lrat")
+    run("compress", "rec", "-o", "arc", "--join", "1h")
+    assert sum(len(open_lrat(path)) for path in Path("arc").glob("*.lrat")) >= 20
+    assert run("info", "arc", "--against", "rec")["kept"] == ["rec/a.mp4"]
+
+
+def test_force_keeps_a_file_of_an_array_and_a_deleted_twin_picture(run):
+    compress(coded([1]), "arc/a.lrat")
+    segment("rec/a.mp4", [2])
+    for second in (1, 2):
+        rewrite(f"rec/door/20240305_14000{second}.png", cv2.imencode(".png", coded([3])[0])[1].tobytes())
+    run("compress", "rec", "-o", "arc", "--join", "1h", "--force")
+    os.remove("rec/door/20240305_140002.png")
+    run("compress", "rec", "-o", "arc", "--join", "1h", "--force")
+    run("compress", "rec/a.mp4", "-o", "arc/a.lrat", "--force")
+    assert stored_codes("arc") == [1, 2, 2, 3, 3]
+
+
+def test_split_spares_a_newer_recording_and_goes_on_past_a_name_in_use(gate, run):
+    run("archive", "rec", "arc")
+    newer = segment(GATE[0], range(50, 60), modified=LONG_AGO + 86400).read_bytes()
+    os.remove(GATE[1])
+    assert [
+        "error" in row for row in run("decompress", "arc", "-o", "rec", "--split", status=1)["files"]
+    ] == [True, False, True]
+    original = Path(GATE[2]).read_bytes()
+    rows = run("decompress", "arc", "-o", "rec", "--split", "--force")["files"]
+    assert ["~2" in row["output"] for row in rows] == [True, False, True]
+    assert (Path(GATE[0]).read_bytes(), Path(GATE[2]).read_bytes()) == (newer, original)
+
+
+def test_segments_of_different_rates_keep_their_times(run):
+    for second, rate in ((0, 5), (1, 25)):
+        Path("rec").mkdir(exist_ok=True)
+        with av.open(f"rec/20240305_14000{second}.avi", "w") as container:
+            stream = container.add_stream("ffv1", rate, width=64, height=64)
+            for frame in coded(range(10 * second, 10 * second + 5)):
+                container.mux(stream.encode(av.VideoFrame.from_ndarray(frame, "gray")))
+    result = run("archive", "rec", "arc", "--older-than", 0)
+    assert (len(result["kept"]), open_lrat(*result["files"]).times[-2:].tolist()) == (2, [1.12, 1.16])
+
+
+def test_against_tells_a_changed_original_from_one_that_is_gone(gate, run):
+    run("archive", "rec", "arc")
+    segment(GATE[0], range(50, 60))
+    os.remove(GATE[1])
+    (row,) = run("info", "arc", "--against", "rec/gate", status=1)["files"]
+    assert (row["kept"], row["absent"]) == (GATE[2:], [GATE[1].removeprefix("rec/")])
+    assert row["differences"] == [f"{GATE[0]} is not the file that was compressed, or has changed since."]

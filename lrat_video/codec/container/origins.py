@@ -21,6 +21,7 @@ class Segment(NamedTuple):
         modified: Its modification time, in seconds since 1970.
         opening: A hash of its first frame, which a cut or grown copy of it shares.
         first_checks: Of its first bytes, by which a cut copy of it is known.
+        packets: How many of each track's packets are its own. They follow those of the segment before.
         extras: The offset of its XTRA section, or 0.
         pictures: If it is a folder, a segment for each file in it. Their contents may be left empty.
         since: For the rest of an original whose other frames are stored elsewhere, the seconds from its
@@ -39,6 +40,7 @@ class Segment(NamedTuple):
     modified: float | None = None
     opening: str = ""
     first_checks: tuple[int, ...] = ()
+    packets: tuple[int, ...] = ()
     extras: int = 0
     pictures: "tuple[Segment, ...]" = ()
     since: float | None = None
@@ -84,6 +86,7 @@ def _row(one: Segment) -> list[object]:
         "modified": one.modified,
         "opening": one.opening,
         "first_checks": one.first_checks,
+        "packets": one.packets,
         "extras": one.extras,
         "pictures": one.pictures and _columns(one),
         "excerpt": one.is_excerpt,
@@ -110,6 +113,7 @@ def _segment(row: Any, usual_source: str) -> Segment:
         content=Content(_count(size), _count(check), str(more.get("sha256", ""))),
         modified=_seconds(more["modified"]) if "modified" in more else None,
         opening=str(more.get("opening", "")),
+        packets=tuple(map(_count, more.get("packets", ()))),
         first_checks=tuple(map(_count, more.get("first_checks", ()))),
         extras=_count(more.get("extras", 0)),
         since=_seconds(more["since"]) if "since" in more else None,

@@ -1,5 +1,6 @@
 """What a survey finds."""
 
+import re
 from typing import NamedTuple
 
 from ...base.clip import Extra
@@ -11,6 +12,9 @@ MOST_BYTES = 1 << 26
 UNREAD = "unread"
 _LEAST_UNREAD, _UNREAD_SHARE = 256, 0.01
 """Unknown bytes beyond both of these may well be footage. A maker's header or trailer is far less."""
+_LEAST_STREAM, _STREAM_SHARE = 1 << 13, 0.1
+"""Likewise for a stream of an unknown kind, and telemetry."""
+_OF_A_MULTIPLEX = re.compile(r"pid [0-9]+|stream [0-9a-f]{2}")
 _PADDING = b"\x00\xff"
 
 
@@ -33,6 +37,11 @@ class Findings:
     def lose(self, text: str, kind: Loss) -> None:
         if Shortfall(text, kind) not in self.shortfalls:
             self.shortfalls.append(Shortfall(text, kind))
+
+    def lose_sound(self) -> None:
+        self.lose(
+            f"{self.name} has sound of a kind that is kept only as it is, and will not play.", Loss.SOUND
+        )
 
     def _has_room(self, size: int) -> bool:
         if self._bytes + size > MOST_BYTES:
@@ -62,6 +71,9 @@ class Findings:
                 self.keep(Extra(label, rest.rstrip(_PADDING), offset + len(data) - len(rest)))
 
     def finish(self) -> None:
+        streams = sum(len(one.data) for one in self.extras if _OF_A_MULTIPLEX.fullmatch(one.label))
+        if streams > max(_LEAST_STREAM, _STREAM_SHARE * self.file.size) and not self.shortfalls:
+            self._unread += streams
         if self._unread > max(_LEAST_UNREAD, _UNREAD_SHARE * self.file.size):
             self.lose(
                 f"{self.name} has {self._unread:,} bytes that may be pictures or sound, but cannot be read; "

@@ -16,17 +16,24 @@ _STRUCTURE = set(
 """Boxes that only describe the file, or whose content is kept anyway."""
 _SPARE = b"free", b"skip"
 _MEDIA = re.compile(b"moof|mdat")
-_MOST_DEPTH = 8
+_MOST_DEPTH, _FRAGMENT_HEAD = 8, 64
 
 
 def account(findings: Findings, demuxed: Demuxed) -> None:
-    file, places = findings.file, sorted(demuxed.places, reverse=True)
+    file, places, is_fragmented = findings.file, sorted(demuxed.places, reverse=True), False
     for box in boxes(file, 0, file.size):
         if box.kind == b"mdat":
             _between_samples(findings, box, places)
         else:
             _account(findings, box, "")
-        is_lost = not box.kind and box.stop == file.size and file.find(_MEDIA, box.start) < file.size
+        is_fragmented |= box.kind == b"moof"
+        is_tail = not box.kind and box.stop == file.size
+        is_zeroed = (
+            is_tail
+            and is_fragmented
+            and not any(file.at(box.start, _FRAGMENT_HEAD).ljust(_FRAGMENT_HEAD, b"?"))
+        )
+        is_lost = is_zeroed or (is_tail and file.find(_MEDIA, box.start) < file.size)
         if is_lost or (box.stop > file.size and box.kind != b"mdat"):
             findings.lose(f"{findings.name} is damaged or cut off from byte {box.start:,}.", Loss.DAMAGE)
 

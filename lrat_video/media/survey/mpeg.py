@@ -12,6 +12,7 @@ _STRIDES = 188, 192, 204
 """With nothing, a time before each packet, or parity after it."""
 _TABLES, _NULL, _PROGRAM_MAP = (0x00, 0x01, 0x11), 0x1FFF, 2
 
+_SOUND = re.compile(rb"\x00\x00\x01[\xc0-\xdf]")
 _CODE = re.compile(rb"\x00\x00\x01[\xb9-\xff]")
 _END, _PACK, _SYSTEM, _MAP, _PRIVATE, _PADDING = 0xB9, 0xBA, 0xBB, 0xBC, 0xBD, 0xBE
 _MPEG1_HEADER = re.compile(rb"\xff*(?:[\x40-\x7f].)?(?:[\x20-\x2f].{4}|[\x30-\x3f].{9}|.)?", re.DOTALL)
@@ -55,6 +56,8 @@ class _Streams:
             openings = [rows[row, heads[row] :].tobytes().ljust(9, b"\0") for row in starts]
             if any(one[1 + one[0] :].startswith(bytes([_PROGRAM_MAP])) for one in openings[:1]):
                 self.tables.add(number)
+            if number not in self.kept and any(_SOUND.match(one) for one in openings):
+                self.findings.lose_sound()
             if number in self.tables:
                 continue
             # What comes before a stream's first start is the tail of a packet in an earlier file.
@@ -91,5 +94,7 @@ def account_program(findings: Findings, demuxed: Demuxed) -> int:
                 findings.keep_whole("stream-map", at, stop)
         elif code not in (_SYSTEM, _PADDING) and not (code == _PRIVATE and has_private_track):
             findings.keep_whole(f"stream {code:x}", at, stop)
+            if _SOUND.match(head):
+                findings.lose_sound()
         at = stop
     return media

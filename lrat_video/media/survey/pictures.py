@@ -1,17 +1,25 @@
 """What a picture file has beside its pixels: EXIF, comments, text, and anything after its end."""
 
 import json
+import operator
 import re
 from collections.abc import Iterator
 from pathlib import Path
 
 from ...base.clip import Extra
+from ..layout.boxes import boxes
+from ..layout.file import FileBytes
+from .findings import MOST_BYTES
 
 _JPEG_MARKER = re.compile(rb"\xff[^\x00\xd0-\xd8\xff]")
 _JPEG_OWN = b"JFIF\0", b"AVI1", b"Adobe", b"Lavc", b"CS=ITU601"
 _COMMENT, _END_OF_IMAGE = 0xFE, 0xD9
 _PNG_OWN = b"IHDR PLTE IDAT IEND tRNS acTL fcTL fdAT sBIT pHYs bKGD gAMA cHRM sRGB cICP".split()
+_PNM_HEADER = re.compile(rb"P[1-6](?:(?:\s|#.*\n)+[0-9]+){2,3}")
+_JP2_OWN = b"jP  ", b"ftyp", b"jp2h"
 _WEBP_OWN = b"VP8 ", b"VP8L", b"VP8X", b"ALPH", b"ANIM", b"ANMF"
+_TIFF_ENTRY = 16
+"""The bytes of a tag, and of the pointer that follows the last."""
 _TIFF_OWN = {*range(254, 260), 262, 266, 273, 274, *range(277, 285), 296, 305, 317, 320, *range(322, 326)}
 _TIFF_OWN |= {338, 339, 347, *range(529, 533)}
 """The tags that lay out the pixels, and the software's name."""
@@ -28,6 +36,13 @@ def in_picture(path: Path) -> Iterator[Extra]:
         yield from _in_webp(path.read_bytes())
     elif head[:2] in (b"II", b"MM"):
         yield from _in_tiff(path)
+    elif head.startswith(b"BM"):
+        yield from _trailer(path.read_bytes(), int.from_bytes(head[2:6], "little") or path.stat().st_size)
+    elif head.startswith(b"P"):
+        header = _PNM_HEADER.match(path.read_bytes())
+        yield from (Extra("comment", one) for one in re.findall(rb"#.*\n", header[0] if header else b""))
+    elif head[4:8] == b"jP  ":
+        yield from _in_jpeg_2000(path)
 
 
 def in_jpeg(data: bytes) -> Iterator[Extra]:
@@ -65,11 +80,39 @@ def _in_webp(data: bytes) -> Iterator[Extra]:
 def _in_tiff(path: Path) -> Iterator[Extra]:
     import tifffile
 
+    ends = [0]
     with tifffile.TiffFile(path) as file:
         for number, page in enumerate(file.pages):
-            tags = {tag.name: tag.value for tag in page.tags if tag.code not in _TIFF_OWN}
-            if tags:
+            ends += map(operator.add, page.dataoffsets, page.databytecounts)
+            ends += (max(tag.offset + _TIFF_ENTRY, tag.valueoffset + tag.valuebytecount) for tag in page.tags)
+            if tags := {tag.name: tag.value for tag in page.tags if tag.code not in _TIFF_OWN}:
                 yield Extra("tags", json.dumps({"page": number} | tags, default=_plain).encode() + b"\n")
+        is_one_run = bool(file.series) and file.series[0].is_truncated  # Its frames go on after its one page.
+    with path.open("rb") as plain:
+        tail = b"" if is_one_run else FileBytes(plain).at(max(ends), MOST_BYTES + 1)
+    yield from (one._replace(offset=max(ends)) for one in _trailer(tail, 0))
+
+
+def _in_jpeg_2000(path: Path) -> Iterator[Extra]:
+    with path.open("rb") as plain:
+        file = FileBytes(plain)
+        for box in boxes(file, 0, file.size):
+            data = file.at(box.start, box.stop - box.start)
+            if data[4:8] == b"jp2c":
+                yield from _in_code_stream(data[8:])
+            elif box.kind not in _JP2_OWN:
+                yield Extra(f"chunk {box.kind.decode('latin-1').strip()}", data, box.start)
+
+
+def _in_code_stream(data: bytes) -> Iterator[Extra]:
+    """The comments of its main header, and anything after its end."""
+    at = 2
+    while data[at : at + 1] == b"\xff" and data[at + 1 : at + 2] != b"\x90":
+        stop = at + 2 + int.from_bytes(data[at + 2 : at + 4])
+        if data[at + 1 : at + 2] == b"\x64" and not data.startswith(b"Created by OpenJPEG", at + 6):
+            yield Extra("comment", data[at + 6 : stop])
+        at = stop
+    yield from _trailer(data, data.rfind(b"\xff\xd9") + 2 if b"\xff\xd9" in data else len(data))
 
 
 def _plain(value: object) -> object:

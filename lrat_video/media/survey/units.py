@@ -15,6 +15,7 @@ _ENCODER = re.compile(rb"x264 - core|x265 \(build|Lavc|XviD|DivX")
 _FOR_DECODING = {0, 1, 3, 6, 129, 132}
 """SEI types: buffering, picture timing, filler, recovery point, active parameter sets, picture hash."""
 _UNREGISTERED, _UUID = 5, 16
+_H264_FILLER, _HEVC_FILLER = 12, 38
 
 
 class Units:
@@ -75,9 +76,11 @@ def _role(unit: bytes, codec: str) -> str:
     """Units of other layers or views are unread, as no decoder here shows them."""
     if codec == "h264":
         kind = unit[0] & 0x9F
+        if kind == _H264_FILLER and unit[1:].strip(b"\xff\x80"):
+            return UNREAD
         return "slice" if 1 <= kind <= 5 else SEI if kind == 6 else "header" if 7 <= kind <= 14 else UNREAD
     kind, layer = unit[0] >> 1, int.from_bytes(unit[:2]) >> 3 & 0x3F
-    if layer or kind > 40:
+    if layer or kind > 40 or (kind == _HEVC_FILLER and unit[2:].strip(b"\xff\x80")):
         return UNREAD
     return "slice" if kind < 32 else SEI if kind >= 39 else "header"
 

@@ -1,6 +1,7 @@
 """Survey a video file: its packets as FFmpeg gives them, and then its container."""
 
 import json
+from collections import Counter
 from typing import Any
 
 from ...base.clip import HIDDEN_FRAME, Extra
@@ -9,15 +10,17 @@ from ..demux import OpenVideo, fraction, hidden_frames, open_video
 from ..layout import sofia
 from ..tracks import codec_of, other_tags
 from ..video import FEW_HIDDEN, VideoReader
-from . import chunked, matroska, mp4, mpeg
+from . import chunked, matroska, mp4, mpeg, tails
 from .findings import Demuxed, Findings
 from .remainder import Remainder
+from .sounds import Sounds
 from .units import Units
 
 _MULTIPLEXES = {"mpegts": mpeg.account_transport, "mpeg": mpeg.account_program}
 """These keep their other streams themselves, as FFmpeg finds only some."""
 _CHUNKED = {"matroska": matroska.account, "avi": chunked.account_avi, "dhav": chunked.account_dahua}
 _RAW = {"h264", "hevc"}
+_TRIMMED_SECONDS = 1
 _OPUS_HEADER = 7
 """In a transport stream, at most these bytes and its length precede each Opus packet."""
 _SLACK = 256
@@ -62,6 +65,8 @@ class _Packets:
         self.keeps_hidden = hidden_frames(video) <= FEW_HIDDEN
         is_known = kind in {"mov", *_MULTIPLEXES, *_CHUNKED, *_RAW}
         self.remainder = None if is_known else Remainder(findings)
+        self.sounds, self.others, self.opening = Sounds(findings), Counter[int](), list[bytes]()
+        self.private = {one.index for one in video.container.streams if kind == "mpeg" and one.id < 0x100}
         self.places: list[tuple[int, int]] = []
         self.kept_bytes, self.count, self.origin = 0, 0, float("inf")
 
@@ -74,6 +79,14 @@ class _Packets:
             self.kept_bytes += len(data) + (_OPUS_HEADER + len(data) // 255) * (codec_of(stream) == "opus")
         if self.remainder:
             self.remainder.add(stream.index, data, position)
+        if stream.type == "audio":
+            self.sounds.add(packet)
+        if self.kind in _RAW and len(self.opening) < tails.PACKETS:
+            self.opening.append(data)
+        if codec_of(stream) == "mov_text" and data[2 + int.from_bytes(data[:2]) :].strip(
+            b"\0"
+        ):  # After its text.
+            self.findings.keep(Extra(f"stream {stream.index} mov_text", data, position, seconds))
         if stream.index not in self.kept:
             self._add_other(
                 stream, Extra(f"stream {stream.index} {codec_of(stream)}", data, position, seconds)
@@ -90,10 +103,14 @@ class _Packets:
                 self.findings.keep(extra._replace(offset=None, time=seconds))
 
     def _add_other(self, stream: Any, extra: Extra) -> None:
-        is_private = self.kind == "mpeg" and stream.id < 0x100  # FFmpeg guesses at what these are.
-        if stream.type == "audio" and not is_private:
-            text = f"Sound stream {stream.index} of {self.findings.name} is of a kind that cannot be played."
-            self.findings.lose(text, Loss.SOUND)
+        self.others[stream.index] += 1
+        if (
+            stream.type == "video"
+            and self.others[stream.index] == 2
+            and stream.index not in self.reader.other_videos
+        ):
+            text = f"Video stream {stream.index} of {self.findings.name} is not kept as pictures."
+            self.findings.lose(text, Loss.VIDEO)
         if self.kind not in _MULTIPLEXES and stream.index not in self.reader.other_videos:
             self.findings.keep(extra)
 
@@ -103,7 +120,7 @@ class _Packets:
 
     def add_those_trimmed(self) -> None:
         """An MP4's demuxer leaves out packets that lie well outside the edit list."""
-        seen = set(self.places)
+        seen, seconds = set(self.places), 0.0
         with open_video(self.reader.path, self.reader.opening._replace(hidden=True)) as video:
             for packet in video.packets(list(video.container.streams), lambda: None):
                 if (place := ((packet.pos or 0) - self.shift, packet.size)) in seen:
@@ -113,6 +130,12 @@ class _Packets:
                     self._add_hidden(bytes(packet), place[0])
                 elif any(bytes(packet)):
                     self.findings.keep(Extra(f"trimmed {packet.stream_index}", bytes(packet), place[0]))
+                    is_sound = video.container.streams[packet.stream_index].type == "audio"
+                    seconds += float((packet.duration or 0) * fraction(packet.time_base)) * is_sound
+        if seconds > _TRIMMED_SECONDS:
+            self.findings.lose(
+                f"The edit list of {self.findings.name} hides {seconds:.0f} s of sound.", Loss.HIDDEN
+            )
 
     def finish(self, decoded: int | None) -> None:
         extras, origin = self.findings.extras, self.origin if self.origin < float("inf") else 0
@@ -121,6 +144,12 @@ class _Packets:
         ]
         if self.remainder:
             self.remainder.finish()
+        self.sounds.finish(self.kept, self.private)
+        if self.opening and tails.has_a_tail(self.kind, self.opening):
+            text = (
+                f"{self.findings.name} has bytes between its pictures that cannot be told from them, or kept."
+            )
+            self.findings.lose(text, Loss.UNREAD)
         if decoded is not None and decoded < self.units.pictures and not self.reader.is_interlaced:
             text = (
                 f"Only {decoded} of the {self.units.pictures} frames of {self.findings.name} can be decoded."
@@ -132,6 +161,9 @@ def _keep_tags(video: OpenVideo, findings: Findings) -> None:
     tags: dict[str, object] = {
         f"stream {one.index}": other_tags(one.metadata) for one in video.container.streams
     }
+    tags["title of the video"] = {key.lower(): text for key, text in video.stream.metadata.items()}.get(
+        "title"
+    )
     tags["file"] = other_tags(video.container.metadata)
     tags["chapters"] = [
         {"start": float(one["start"] * fraction(one["time_base"])), **one["metadata"]}
@@ -148,4 +180,4 @@ def _keep_sofia_records(findings: Findings, records: list[sofia.Record]) -> None
         elif record.kind != sofia.FRAME and not record.is_a_law:
             findings.keep_whole(f"record {record.kind:x}", record.start, record.stop)
         if record.kind == sofia.SOUND and not record.is_a_law:
-            findings.lose(f"{findings.name} has sound of a kind that cannot be played.", Loss.SOUND)
+            findings.lose_sound()

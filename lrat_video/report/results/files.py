@@ -149,6 +149,7 @@ class Info(FileFacts, total=False):
     failed: bool
     kept: list[str]
     differences: list[str]
+    absent: list[str]
 
 
 @final

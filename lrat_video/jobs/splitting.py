@@ -1,16 +1,15 @@
 """``decompress --split``: give each original back as a file of its own, with its name and time."""
 
+import filecmp
 import logging
 import os
 import time
 from collections.abc import Iterator
-from contextlib import suppress
 from pathlib import Path, PurePath, PurePosixPath
 
 import cv2
 
 from ..base.clip import RGB, Frame, Packet
-from ..base.content import content_of
 from ..base.errors import DamagedFileError, InputError, LratError, explain, naming
 from ..base.files import numbered_names, shortened, staged
 from ..base.progress import Progress, silent
@@ -88,15 +87,18 @@ class Splitter:
         packets: list[Packet] | None,
     ) -> Decompressed:
         began, clip, piece = time.perf_counter(), container.header.clip, Piece(container, segment.span)
-        sidecar = output.with_name(sidecar_name(output)) if segment.extras else None
-        names = [path.name for path in (output, sidecar) if path]
-        with staged(output.parent, names, self.force, [container.path]) as stage:
+        with staged(
+            output.parent, [] if self.force else [output.name], self.force, [container.path]
+        ) as stage:
             if output.suffix.lower() in IMAGE_SUFFIXES:
                 (stage / output.name).write_bytes(_encoded(next(frames), output.suffix.lower()))
             else:
                 start, end, _ = times_of(piece)
                 others = as_it_was(accompaniment_of(piece, start, end), segment, packets, start * clip.tick)
                 write_frames(stage / output.name, frames, piece, others)
+            finished, output = stage / output.name, self._beside_any_other(output, stage / output.name)
+            finished.rename(stage / output.name)
+            sidecar = output.with_name(sidecar_name(output)) if segment.extras else None
             if sidecar:
                 write_sidecar(stage / sidecar.name, container, [segment])
             if segment.modified is not None:
@@ -124,18 +126,18 @@ class Splitter:
         names = numbered_names(
             self.folder / own.with_name(stem + (own.suffix if is_picture else self.ending))
         )
-        name = next(one for one in names if one not in self._taken and not self._is_a_recording(one, segment))
+        name = next(one for one in names if one not in self._taken)
         self._taken.add(name)
         return name
 
-    def _is_a_recording(self, path: Path, segment: Segment) -> bool:
-        """``--force`` is for what was restored before, and not for what a camera wrote under that name."""
-        with suppress(OSError):
-            is_as_old = segment.modified is not None and abs(path.stat().st_mtime - segment.modified) < 2
-            return (
-                self.force and path.is_file() and (not is_as_old or content_of(path).is_same(segment.content))
-            )
-        return False
+    def _beside_any_other(self, wanted: Path, finished: Path) -> Path:
+        """``--force`` replaces only the same bytes: a camera may have used this name again."""
+        for name in numbered_names(wanted):
+            is_same = name.is_file() and filecmp.cmp(name, finished, shallow=False)
+            if (name == wanted or name not in self._taken) and (is_same or not os.path.lexists(name)):
+                break
+        self._taken.add(name)
+        return name
 
 
 def _encoded(frame: Frame, suffix: str) -> bytes:

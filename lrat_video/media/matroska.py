@@ -12,7 +12,7 @@ from pathlib import Path
 PLACEHOLDER = "-" * 48
 G711 = {"pcm_alaw": 6, "pcm_mulaw": 7}
 """Their WAVE format tags."""
-MUXER_OPTIONS = {"write_crc32": "0"}
+MUXER_OPTIONS = {"write_crc32": "0", "fflags": "+bitexact"}
 
 _SEGMENT, _TRACKS, _TRACK, _VIDEO = b"\x18\x53\x80\x67", b"\x16\x54\xae\x6b", b"\xae", b"\xe0"
 _NAME, _VOID, _CODEC, _CODEC_PRIVATE = b"\x53\x6e", b"\xec", b"\x86", b"\x63\xa2"

@@ -17,8 +17,8 @@ from .splicing import Samples, Splicer
 
 _IN_MP4 = {"aac", "ac3", "alac", "eac3", "flac", "mp3", "opus"}
 _LAYOUTS = {1: "mono", 2: "stereo", 3: "3.0", 4: "4.0", 5: "5.0", 6: "5.1", 8: "7.1"}
-_AAC = {"aac_coder": "twoloop"}
-"""The default of FFmpeg 9.1 can loop for ever on a tone that follows silence."""
+AAC_OPTIONS = {"aac_coder": "fast"}
+"""In FFmpeg 9.1, the other two coders can loop for ever on a tone between silences."""
 _AAC_RATES = 8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000
 
 
@@ -90,7 +90,7 @@ class TrackWriter:
             rate = next((one for one in _AAC_RATES if one >= rate), _AAC_RATES[-1])
         layout = _LAYOUTS.get(channels, "stereo")
         self.splicers[number] = Splicer(track, self.starts, rate, layout)
-        codec, options = ("aac", _AAC) if self.is_mp4 else ("flac", {})
+        codec, options = ("aac", AAC_OPTIONS) if self.is_mp4 else ("flac", {})
         return self.container.add_stream(codec, rate, options, layout=layout)
 
     def write_until(self, seconds: Fraction | float) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from av.container import OutputContainer
 from av.video.reformatter import ColorRange, Colorspace, VideoReformatter
 
-from ..base.clip import BT601, BT709, UNSPECIFIED, ClipFormat, Colour, Frame
+from ..base.clip import BT601, BT709, UNSPECIFIED, ClipFormat, Colour, Frame, Packet, Track
 from ..base.errors import DamagedFileError
 from ..base.planes import Planes
 from . import matroska
@@ -21,8 +21,8 @@ from .track_writer import Accompaniment, TrackWriter
 
 FRAGMENTED = {"movflags": "frag_keyframe+empty_moov+default_base_moof"}
 """An MP4 that a page can hand to the browser piece by piece."""
-_PRIMING = 0.3
-"""The most seconds of sound that an encoder puts before the start."""
+_PRIMING_SAMPLES, _PRIMING_SECONDS = 1200, 0.05
+"""What an encoder puts before the start is within one of these."""
 _SRGB_TRANSFER = 13
 _LEAST_SLICED = 16
 """FFV1 cuts a picture into slices, and fails on one too thin for that unless it is told not to."""
@@ -59,10 +59,8 @@ def write_video(
     packets = iter(others.packets)
     first = list(islice(packets, 1))
     others = others._replace(packets=chain(first, packets))
-    if first and first[0].time * others.tracks[first[0].track].tick < -_PRIMING and not others.spliced:
-        flags["avoid_negative_ts"] = (
-            "make_zero"  # Otherwise an edit list hides what sounds before the pictures.
-        )
+    if first and _is_more_than_priming(first[0], others.tracks[first[0].track]) and not others.spliced:
+        flags["avoid_negative_ts"] = "make_zero"  # Otherwise an edit list hides it.
     target = f"file:{path}" if isinstance(path, Path) else path
     with av.open(
         target,
@@ -100,6 +98,12 @@ def write_video(
     elif isinstance(path, Path):
         records.append_boxes(path)
     return tracks.converted
+
+
+def _is_more_than_priming(first: Packet, track: Track) -> bool:
+    """Whether real sound comes before the pictures."""
+    samples = 0 if "pcm" in track.codec else _PRIMING_SAMPLES
+    return -first.time > max(samples, _PRIMING_SECONDS / track.tick)
 
 
 def _mp4_tick(tick: Fraction, longest_gap: int) -> Fraction:

@@ -13,6 +13,7 @@ from ..codec.container.tracks import unpack_tags
 from ..jobs.accompaniment import Piece, packets_of, segment_starts
 from ..jobs.restoring import span_between
 from ..media.splicing import Samples, Splicer
+from ..media.track_writer import AAC_OPTIONS
 from ..media.writer import FRAGMENTED
 from .library import Recording
 
@@ -31,7 +32,7 @@ def sound_of(recording: Recording, start: float, seconds: float) -> bytes:
             room[:] = part[max(-at, 0) :][: len(room)]
     data = io.BytesIO()
     with av.open(data, "w", format="mp4", options=FRAGMENTED) as container:
-        stream = container.add_stream("aac", _RATE, {"aac_coder": "fast"}, layout="mono")
+        stream = container.add_stream("aac", _RATE, AAC_OPTIONS, layout="mono")
         frame = av.AudioFrame.from_ndarray(samples[:, _PRIMING:], "fltp", "mono")
         frame.sample_rate, frame.pts, frame.time_base = _RATE, _PRIMING, Fraction(1, _RATE)
         container.mux([*stream.encode(frame), *stream.encode(None)])

@@ -350,7 +350,7 @@ def test_what_the_settings_leave_out_must_be_dropped_by_name(run, only, flags, k
 
 
 @pytest.mark.parametrize("ending", ["mp4", "mkv"])
-@pytest.mark.parametrize(("shown", "beep"), [(range(20), 2.6), (range(10, 30), 0.2)])
+@pytest.mark.parametrize(("shown", "beep"), [(range(20), 2.6), (range(10, 30), 0.2), (range(2, 22), 0.02)])
 def test_sound_beyond_a_segments_pictures_comes_back(run, ending, shown, beep):
     for number in range(3):
         beeping(

@@ -415,3 +415,10 @@ def test_against_tells_a_changed_original_from_one_that_is_gone(gate, run):
     (row,) = run("info", "arc", "--against", "rec/gate", status=1)["files"]
     assert (row["kept"], row["absent"]) == (GATE[2:], [GATE[1].removeprefix("rec/")])
     assert row["differences"] == [f"{GATE[0]} is not the file that was compressed, or has changed since."]
+
+
+@pytest.mark.parametrize("ending", ["mp4", "mkv"])
+def test_splitting_again_adds_no_files(run, ending):
+    for _ in range(2):
+        run("decompress", DATA / "v2-recording.lrat", "-o", "back", "--split", "--force", "--format", ending)
+    assert len(contents("back")) == 1

@@ -1,33 +1,28 @@
 """A night's work: find the recordings, store those that are new, read them back, and list the safe ones."""
 
-import functools
 import logging
 import os
 import time
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass, field
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import NamedTuple
 
 from ..base.errors import LratError, explain
 from ..base.losses import Loss
 from ..base.progress import Progress
-from ..base.times import Recorded, iso
 from ..jobs.request import Request
-from ..recorders.paths import camera_of, start_of
 from ..report.results.files import Compressed
-from ..report.results.night import Archived, RecordingRow, Status
-from .catalogue import Catalogue, Holding
-from .copies import likeness_of
+from ..report.results.night import Archived, RecordingRow
+from .account import Account, Recording
+from .catalogue import Catalogue
 from .delegating import Crew
 from .identity import Identity, is_thumbnail_of_a_stored_video, key_of
 from .judging import Judge, Question
 from .memory import Memory
 from .originals import Original, recordings_under
-from .planning import Candidate, Names, groups_of, opened, target_for, without_lesser_copies
-from .rules import Held, Verdict, may_be_deleted, not_held, reason_to_keep
-from .scanning import Entry, entry_at
+from .planning import Names, groups_of, opened, target_for, without_lesser_copies
+from .scanning import Entry
 from .storing import Clip, Storing, log_failure, store_all
 
 log = logging.getLogger(__name__)
@@ -44,28 +39,13 @@ class Orders(NamedTuple):
     is_dry: bool
 
 
-@dataclass(eq=False)
-class Recording:
-    """The files of one content, and what tonight has made of it. ``output`` is set once it is tried."""
-
-    copies: list[Original]
-    holdings: list[Holding] = field(default_factory=list)
-    verdict: Verdict = field(default_factory=not_held)
-    candidate: Candidate | None = None
-    output: Path | None = None
-    error: str | None = None
-
-    @property
-    def is_wanting(self) -> bool:
-        return self.verdict.held in (Held.NOT, Held.PART) and not self.output and not self.error
-
-
 class Night:
     def __init__(self, orders: Orders, catalogue: Catalogue, crew: Crew, progress: Progress) -> None:
         self.orders, self.catalogue, self.crew, self.progress = orders, catalogue, crew, progress
         self.names, self.written = Names(catalogue.root), list[Compressed]()
         self.planned, self.passed_over = list[Path](), list[Entry]()
-        self.rows: dict[str, RecordingRow] = {}
+        top = os.path.basename(os.path.abspath(orders.recordings))
+        self.account = Account(top, orders.dropped, orders.is_dry)
 
     def run(self) -> Archived:
         began = time.perf_counter()
@@ -80,17 +60,18 @@ class Night:
             _ask(judge, [one for one in wanting if one.candidate])
             _ask(judge, self._store([one for one in wanting if one.is_wanting]))
             _ask_again_after_damage(judge, recordings)
-        self._account(recordings)
-        return self._result([self.rows[entry.path] for entry in entries], time.perf_counter() - began)
+        self.account.settle(recordings)
+        return self._result([self.account.rows[entry.path] for entry in entries], time.perf_counter() - began)
 
     def _find(self) -> list[Entry]:
         self.progress("Finding the recordings", 0, None)
         found, self.passed_over = recordings_under(self.orders.recordings, self.catalogue.root)
         entries: list[Entry] = []
         for entry in found:
-            (self.passed_over if is_thumbnail_of_a_stored_video(entry, self.catalogue) else entries).append(
-                entry
-            )
+            if is_thumbnail_of_a_stored_video(entry, self.catalogue):
+                self.passed_over.append(entry)
+            else:
+                entries.append(entry)
         return entries
 
     def _identify(self, entries: list[Entry]) -> list[Recording]:
@@ -98,10 +79,10 @@ class Night:
         now, ripe = time.time(), []
         for entry in entries:
             if not entry.error and self.orders.older_than and now - entry.seconds < self.orders.older_than:
-                self._add_row(entry, "too_recent", "It is too recent for --older-than.")
+                self.account.leave_out(entry, "too_recent", "It is too recent for --older-than.")
             elif not entry.error and not entry.stamp.size:
                 log.warning("%s is empty (0 bytes).", entry.path)
-                self._add_row(entry, "empty", "It is empty (0 bytes).")
+                self.account.leave_out(entry, "empty", "It is empty (0 bytes).")
             else:
                 ripe.append(entry)
         recordings: dict[object, Recording] = {}
@@ -110,7 +91,7 @@ class Night:
                 recordings.setdefault(key_of(found), Recording([])).copies.append(found)
             else:
                 log_failure(found.path, found.error or "")
-                self._add_row(found, "failed", found.error)
+                self.account.leave_out(found, "failed", found.error or "It cannot be read.")
         return list(recordings.values())
 
     def _open(self, recordings: list[Recording]) -> None:
@@ -148,65 +129,9 @@ class Night:
                 by_path[task.clips[number].path].error = error
         return [one for one in recordings if one.output and not one.error]
 
-    def _account(self, recordings: list[Recording]) -> None:
-        """The night may have been long, so every file that a verdict rests on is looked at once more."""
-        files = {one.file: one.stamp for recording in recordings for one in recording.holdings}
-        changed = {file for file, stamp in files.items() if str(entry_at(file, "").stamp) != stamp}
-        for recording in recordings:
-            status, reason = self._outcome(recording)
-            if not reason and any(one.file in changed for one in recording.holdings):
-                reason = "Its file in the archive changed during this run."
-            if status == "failed" and not recording.error:
-                log_failure(recording.copies[0].entry.path, reason or "")
-            for entry in (copy.entry for copy in recording.copies):
-                has_changed = not reason and entry_at(entry.path, entry.name) != entry
-                self._add_row(
-                    entry, status, "It changed during this run." if has_changed else reason, recording
-                )
-                status = "skipped" if status == "done" else status
-
-    def _outcome(self, recording: Recording) -> tuple[Status, str | None]:
-        """Its status, and why it is not listed."""
-        verdict, dropped = recording.verdict, self.orders.dropped
-        if recording.error:
-            return "failed", recording.error
-        if self.orders.is_dry:
-            return "planned" if recording.output else "skipped", "A dry run lists nothing."
-        if verdict.held is Held.UNKNOWN:
-            return "failed", reason_to_keep(verdict, dropped)
-        if verdict.held is not Held.WHOLE:
-            return "failed", f"It did not read back from {recording.output}; check the archive's disk."
-        reason = None if may_be_deleted(verdict, dropped) else reason_to_keep(verdict, dropped)
-        return "done" if recording.output else "skipped", reason
-
-    def _add_row(
-        self, entry: Entry, status: Status, reason: str | None, recording: Recording | None = None
-    ) -> None:
-        holding = recording.holdings[0] if recording and recording.holdings else None
-        is_its_own = holding and holding.segment.name == entry.name
-        camera = holding.camera if holding and is_its_own else camera_of(PurePosixPath(entry.name))
-        start = _start_of(entry, recording)
-        output = recording.output if recording and recording.output and not recording.error else None
-        self.rows[entry.path] = {
-            "input": entry.path,
-            "input_bytes": entry.stamp.size,
-            "camera": camera or self._usual_camera,
-            "start": iso(start.seconds) if start else None,
-            "start_from": start.source if start else None,
-            "status": status,
-            "output": str(output) if output else holding.file if holding else None,
-            "reason": reason,
-        }
-
-    @functools.cached_property
-    def _usual_camera(self) -> str:
-        return os.path.basename(os.path.abspath(self.orders.recordings))
-
     def _result(self, rows: list[RecordingRow], seconds: float) -> Archived:
-        kept, statuses = (
-            [row for row in rows if row["reason"] is None],
-            Counter(row["status"] for row in rows),
-        )
+        kept = [row for row in rows if row["reason"] is None]
+        statuses = Counter(row["status"] for row in rows)
         for text in (damage := self.catalogue.damage()):
             log.warning("%s", text)
         return {
@@ -237,12 +162,3 @@ def _ask(judge: Judge, recordings: list[Recording]) -> None:
 def _ask_again_after_damage(judge: Judge, recordings: list[Recording]) -> None:
     while void := [one for one in recordings if any(own.file in judge.damaged for own in one.holdings)]:
         _ask(judge, void)
-
-
-def _start_of(entry: Entry, recording: Recording | None) -> Recorded | None:
-    """Only a file that has been opened, tonight or before, has shown its tags."""
-    if recording and recording.candidate:
-        return recording.candidate.start
-    if recording and recording.holdings and recording.holdings[0].segment.recorded:
-        return likeness_of(recording.holdings[0].segment).start
-    return None if entry.error else start_of(PurePosixPath(entry.path), None, entry.seconds)

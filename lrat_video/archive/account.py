@@ -1,0 +1,105 @@
+"""What a night says of each original, and so what is listed as safe to delete."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from pathlib import Path, PurePosixPath
+
+from ..base.losses import Loss
+from ..base.times import Recorded, iso
+from ..recorders.paths import camera_of, start_of
+from ..report.results.night import RecordingRow, Status
+from .catalogue import Holding
+from .copies import likeness_of
+from .originals import Original
+from .planning import Candidate
+from .rules import Held, Verdict, may_be_deleted, not_held, reason_to_keep
+from .scanning import Entry, entry_at
+from .storing import log_failure
+
+
+@dataclass(eq=False)
+class Recording:
+    """The files of one content, and what tonight has made of it. ``output`` is set once it is tried."""
+
+    copies: list[Original]
+    holdings: list[Holding] = field(default_factory=list)
+    verdict: Verdict = field(default_factory=not_held)
+    candidate: Candidate | None = None
+    output: Path | None = None
+    error: str | None = None
+
+    @property
+    def is_wanting(self) -> bool:
+        return self.verdict.held in (Held.NOT, Held.PART) and not self.output and not self.error
+
+
+class Account:
+    """An original is listed if its row has no ``reason``. ``usual_camera`` names one that no path names."""
+
+    def __init__(self, usual_camera: str, dropped: Collection[Loss], is_dry: bool) -> None:
+        self.usual_camera, self.dropped, self.is_dry = usual_camera, dropped, is_dry
+        self.rows: dict[str, RecordingRow] = {}
+
+    def leave_out(self, entry: Entry, status: Status, reason: str) -> None:
+        """For a file that is not even read."""
+        self._add_row(entry, status, reason, Recording([]))
+
+    def settle(self, recordings: list[Recording]) -> None:
+        """The night may have been long, so every file that a verdict rests on is looked at once more."""
+        files = {one.file: one.stamp for recording in recordings for one in recording.holdings}
+        changed = {file for file, stamp in files.items() if str(entry_at(file, "").stamp) != stamp}
+        for recording in recordings:
+            status, reason = self._status(recording), self._reason(recording, changed)
+            if status == "failed" and not recording.error:
+                log_failure(recording.copies[0].entry.path, reason or "")
+            for entry, _ in recording.copies:
+                has_changed = not reason and entry_at(entry.path, entry.name) != entry
+                self._add_row(
+                    entry, status, "It changed during this run." if has_changed else reason, recording
+                )
+                status = "skipped" if status in ("done", "planned") else status
+
+    def _status(self, recording: Recording) -> Status:
+        if recording.error or (recording.verdict.held is not Held.WHOLE and not self.is_dry):
+            return "failed"
+        if recording.output:
+            return "planned" if self.is_dry else "done"
+        return "skipped"
+
+    def _reason(self, recording: Recording, changed_files: set[str]) -> str | None:
+        if recording.error:
+            return recording.error
+        if self.is_dry:
+            return "A dry run lists nothing."
+        if recording.verdict.held in (Held.NOT, Held.PART):
+            return f"It did not read back from {recording.output}; check the archive's disk."
+        if not may_be_deleted(recording.verdict, self.dropped):
+            return reason_to_keep(recording.verdict, self.dropped)
+        if any(one.file in changed_files for one in recording.holdings):
+            return "Its file in the archive changed during this run."
+        return None
+
+    def _add_row(self, entry: Entry, status: Status, reason: str | None, recording: Recording) -> None:
+        holding, start = next(iter(recording.holdings), None), _start_of(entry, recording)
+        is_its_own = holding and holding.segment.name == entry.name
+        camera = holding.camera if holding and is_its_own else camera_of(PurePosixPath(entry.name))
+        written = None if recording.error else recording.output
+        self.rows[entry.path] = {
+            "input": entry.path,
+            "input_bytes": entry.stamp.size,
+            "camera": camera or self.usual_camera,
+            "start": iso(start.seconds) if start else None,
+            "start_from": start.source if start else None,
+            "status": status,
+            "output": str(written) if written else holding.file if holding else None,
+            "reason": reason,
+        }
+
+
+def _start_of(entry: Entry, recording: Recording) -> Recorded | None:
+    """Only a file that has been opened, tonight or before, has shown its tags."""
+    if recording.candidate:
+        return recording.candidate.start
+    if recording.holdings and recording.holdings[0].segment.recorded:
+        return likeness_of(recording.holdings[0].segment).start
+    return None if entry.error else start_of(PurePosixPath(entry.path), None, entry.seconds)

@@ -2,13 +2,13 @@
 
 import logging
 import sqlite3
-from collections.abc import Callable
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
 from importlib.resources import files
 from pathlib import Path
 
 NAME = "catalogue.sqlite"
-_VERSION = 1
+_VERSION, _CACHE_KIB = 1, 1 << 16
 
 log = logging.getLogger(__name__)
 
@@ -24,6 +24,7 @@ class Database:
             self._warn(error)
             self.connection = _opened(None)
         self.connection.execute("PRAGMA foreign_keys = ON")
+        self.connection.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
 
     def change(self, work: Callable[[sqlite3.Connection], object]) -> None:
         """In one transaction. A full disk is when a list of what to delete is needed most, so it goes on."""
@@ -38,6 +39,13 @@ class Database:
             copy.execute("PRAGMA foreign_keys = ON")
             with copy:
                 work(copy)
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """For many look-ups. Each would otherwise lock the file anew, which is slow, above all on a NAS."""
+        with self.connection:
+            self.connection.execute("BEGIN")
+            yield
 
     def _warn(self, error: Exception) -> None:
         if self._path:

@@ -52,8 +52,9 @@ class Judge:
     def answer(self, questions: list[Question]) -> list[Answer]:
         """A file that turns out damaged holds nothing, so the questions are then asked again."""
         while True:
-            claims = [Claim(one.original, self._holdings(one)) for one in questions]
-            verdicts = list(map(self._known, claims))
+            with self.catalogue.database.reading():
+                claims = [Claim(one.original, self._holdings(one)) for one in questions]
+                verdicts = list(map(self._known, claims))
             if self._prove([claim for claim, known in zip(claims, verdicts, strict=True) if not known]):
                 return [
                     Answer(claim.holdings, known or self._tonight[_key(claim)])

@@ -67,11 +67,12 @@ class Night:
         self.progress("Finding the recordings", 0, None)
         found, self.passed_over = recordings_under(self.orders.recordings, self.catalogue.root)
         entries: list[Entry] = []
-        for entry in found:
-            if is_thumbnail_of_a_stored_video(entry, self.catalogue):
-                self.passed_over.append(entry)
-            else:
-                entries.append(entry)
+        with self.catalogue.database.reading():
+            for entry in found:
+                if is_thumbnail_of_a_stored_video(entry, self.catalogue):
+                    self.passed_over.append(entry)
+                else:
+                    entries.append(entry)
         return entries
 
     def _identify(self, entries: list[Entry]) -> list[Recording]:

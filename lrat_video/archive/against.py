@@ -51,9 +51,9 @@ def check_against(
         known = {original.entry for original, answer in answers.items() if answer.holdings}
         strangers = _by_base_name(one for one in entries if one not in known)
         met = {(one.file, one.segment.first) for answer in answers.values() for one in answer.holdings}
+        is_a_pair = not given.is_dir() and not originals.is_dir()
         for holding in (one for file in files for one in catalogue.in_file(str(file))):
             if (holding.file, holding.segment.first) not in met:
-                is_a_pair = not given.is_dir() and not originals.is_dir()
                 _add_absence(
                     checks[Path(holding.file)], holding, _in_its_place(holding, strangers, is_a_pair)
                 )

@@ -7,7 +7,7 @@ from fractions import Fraction
 from numbers import Real
 
 from ..base.errors import InputError
-from ..base.losses import Loss
+from ..base.losses import Loss, losses_in
 from ..base.progress import Progress, silent
 from ..report.results.night import Archived
 
@@ -103,6 +103,6 @@ def kinds_in(given: str | Iterable[str]) -> set[Loss]:
     """Each text may name several, with commas."""
     try:
         texts = [given] if isinstance(given, str) else given
-        return {Loss(name.strip().lower()) for text in texts for name in text.split(",")}
+        return {kind for text in texts for kind in losses_in(text)}
     except (ValueError, TypeError, AttributeError):
         raise InputError(f"drop is {given!r}; pass any of {', '.join(Loss)}.") from None

@@ -7,7 +7,7 @@ from pathlib import Path
 from ..base.errors import InputError, LratError, explain, naming
 from ..base.losses import Loss
 from ..base.progress import Progress, silent
-from ..base.trees import lrat_files
+from ..base.trees import some_lrat_files
 from ..jobs.info import file_info
 from ..report.results.files import Info, NoInfo, TreeInfo
 
@@ -27,8 +27,7 @@ def info(
         raise InputError(
             f"{against} does not exist; pass --against the originals, or the folder that holds them."
         )
-    if not (paths := lrat_files(path)):
-        raise InputError(f"{path} holds no .lrat files; check the path.")
+    paths = some_lrat_files(path)
     rows: list[Info | NoInfo] = []
     for one in paths:
         try:

@@ -63,7 +63,7 @@ class Judge:
 
     def _holdings(self, question: Question) -> list[Holding]:
         own = [one for one in self.identity.own(question.original) if one.file not in self.damaged]
-        if any(one.segment.since is None and not one.segment.is_excerpt for one in own):
+        if any(one.segment.is_entire for one in own):
             return own
         rests = (likeness_of(one.segment) for one in own if one.segment.since is not None)
         likeness = next(rests, question.likeness)
@@ -104,7 +104,7 @@ class Judge:
 
 def _is_all_of(holding: Holding, original: Original) -> bool:
     segment = holding.segment
-    return segment.content.is_same(original.content) and not segment.is_excerpt and segment.since is None
+    return segment.content.is_same(original.content) and segment.is_entire
 
 
 def _key(claim: Claim) -> tuple[str, str]:

@@ -91,9 +91,7 @@ class Whereabouts:
         is_known = (
             bool(segment.content.digest) or segment.covers_copies or holding.settings == self.request.checksum
         )
-        return (
-            not segment.is_excerpt and segment.since is None and (is_known or given.is_folder or self.remakes)
-        )
+        return segment.is_entire and (is_known or given.is_folder or self.remakes)
 
     def _as_a_whole(self, given: Input) -> Holding | None:
         target, found = (

@@ -179,5 +179,11 @@ class Extra(NamedTuple):
     time: float | None = None
 
 
+MOST_EXTRA_BYTES = 1 << 26
+"""Of one original's extras. No more is kept, as no more is read back."""
 SEI, TOP_BOX, HIDDEN_FRAME = "sei", "box", "hidden-frame"
 """The first words of the labels that mean something to the program."""
+
+
+def overlap(first: range, second: range) -> bool:
+    return first.start < second.stop and second.start < first.stop

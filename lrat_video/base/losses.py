@@ -22,6 +22,11 @@ class Loss(StrEnum):
     VIDEO = "video"
 
 
+def losses_in(text: str) -> set[Loss]:
+    """Names with commas between them. An unknown one is a ValueError."""
+    return {Loss(name.strip().lower()) for name in text.split(",")}
+
+
 class Shortfall(NamedTuple):
     """Something of an original that cannot be given back, as a sentence. Nothing waives one with no kind."""
 

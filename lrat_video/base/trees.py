@@ -5,6 +5,8 @@ import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from .errors import InputError
+
 log = logging.getLogger(__name__)
 
 _VIDEOS = "264 265 3gp asf av1 avi dav dv flv gif h264 h265 hevc ivf m2t m2ts m2v m4s m4v mjpeg mjpg mkv mov"
@@ -38,3 +40,10 @@ def files_under(given: Path, wanted: Callable[[str], bool]) -> Iterator[Path]:
 
 def lrat_files(given: Path) -> list[Path]:
     return list(files_under(given, lambda name: name.endswith(".lrat")))
+
+
+def some_lrat_files(given: Path) -> list[Path]:
+    """At least one."""
+    if not (paths := lrat_files(given)):
+        raise InputError(f"{given} holds no .lrat files; check the path.")
+    return paths

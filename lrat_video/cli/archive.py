@@ -10,7 +10,7 @@ from ..archive.api import archive as job
 from ..report.night import cameras_table, night_lines, plan_lines
 from ..report.results.night import Archived
 from ..report.tables import Table
-from .options import DURATION, PATH, RATE, accepts_losses, sets_quality_and_workers
+from .options import DURATION, PATH, RATE, accepts_losses, refuse_psnr_with_size, sets_quality_and_workers
 from .terminal import runs_job
 from .warm import help_compile
 
@@ -47,7 +47,6 @@ def archive(recordings: Path, folder: Path, no_audio: bool, **options: Any) -> A
     Run it as often as you like: each recording is stored once, a stopped run carries on, and no file is
     ever replaced. It deletes nothing itself.
     """
-    if options["psnr"] is not None and options["size"] is not None:
-        raise click.UsageError("Give --psnr or --size, not both.")
+    refuse_psnr_with_size(options)
     help_compile("compress")
     return job(recordings, folder, audio=not no_audio, **options)

@@ -28,6 +28,7 @@ from .options import (
     FOLDER,
     PATH,
     accepts_losses,
+    refuse_psnr_with_size,
     selects_a_period,
     selects_frames,
     sets_quality_and_workers,
@@ -67,8 +68,7 @@ def compress(
     INPUT is a video, a folder or glob of images, a .npy, or a tree of those. Many clips are mirrored
     under OUT, and those already done are skipped. For a recorder's folder, use archive.
     """
-    if options["psnr"] is not None and options["size"] is not None:
-        raise click.UsageError("Give --psnr or --size, not both.")
+    refuse_psnr_with_size(options)
     from ..archive.mirror import compress_archive
     from ..archive.targets import is_archive, is_recent
     from ..jobs.compress import compress_clip

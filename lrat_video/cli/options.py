@@ -10,7 +10,7 @@ from typing import Any
 
 import click
 
-from ..base.losses import Loss
+from ..base.losses import Loss, losses_in
 
 Command = Callable[..., Any]
 PATH = click.Path(path_type=Path, readable=False)
@@ -166,15 +166,16 @@ def sets_quality_and_workers(command: Command) -> Command:
     return command
 
 
-def _kinds(text: str) -> set[Loss]:
-    return {Loss(name.strip().lower()) for name in text.split(",")}
+def refuse_psnr_with_size(options: dict[str, Any]) -> None:
+    if options["psnr"] is not None and options["size"] is not None:
+        raise click.UsageError("Give --psnr or --size, not both.")
 
 
 def accepts_losses(command: Command) -> Command:
     """Add --drop, passed on as the set ``drop``."""
     return click.option(
         "--drop",
-        type=Parsed("KIND", _kinds, f"one of {', '.join(Loss)}"),
+        type=Parsed("KIND", losses_in, f"one of {', '.join(Loss)}"),
         multiple=True,
         callback=lambda context, option, given: set().union(*given),
         help=f"List an original even if this is not kept: {', '.join(Loss)}. May be repeated.",

@@ -9,7 +9,7 @@ from contextlib import suppress
 from fractions import Fraction
 from typing import NamedTuple
 
-from ..base.clip import Extra, Packet, Track
+from ..base.clip import Extra, Packet, Track, overlap
 from ..base.errors import DamagedFileError
 from ..codec.container.header import Entry
 from ..codec.container.origins import Segment
@@ -41,9 +41,7 @@ def _near(piece: Piece) -> list[Entry]:
 def segments_in(container: Container, span: range) -> list[Segment]:
     """One for each original file."""
     with suppress(DamagedFileError):  # Pictures and sound can do without, and --verify names the damage.
-        return [
-            one for one in container.origins.files if one.first < span.stop and span.start < one.span.stop
-        ]
+        return [one for one in container.origins.files if overlap(one.span, span)]
     return []
 
 
@@ -71,7 +69,7 @@ def stored_packets(piece: Piece, tracks: list[Track]) -> Iterator[Packet]:
             chunk = container.chunk(entry)
             packets = unpack_packets(chunk.sound, len(tracks)) + unpack_packets(chunk.subtitles, len(tracks))
         except DamagedFileError as error:
-            if container.salvage or entry.span.stop <= span.start or span.stop <= entry.first:
+            if container.salvage or not overlap(entry.span, span):
                 continue
             raise container.damage(str(error), entry.span) from error
         by_track = (

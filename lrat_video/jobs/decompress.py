@@ -13,7 +13,7 @@ from ..base.errors import DamagedFileError, InputError, LratError, explain, nami
 from ..base.files import staged
 from ..base.progress import Progress, silent
 from ..base.times import Period
-from ..base.trees import lrat_files
+from ..base.trees import some_lrat_files
 from ..base.workers import Workers
 from ..codec.container.reader import Container
 from ..codec.decode.player import Player
@@ -144,8 +144,7 @@ def _each(
     """Files outside the period are passed by. A failure stops no other."""
     if folder.suffix.lower() in ENDINGS and not folder.is_dir():
         raise InputError(f"{tree} gives many files, and {folder} is a name for one; give -o a folder.")
-    if not (paths := lrat_files(tree)):
-        raise InputError(f"{tree} holds no .lrat files; check the path.")
+    paths = some_lrat_files(tree)
     rows: list[Decompressed | NotDecompressed] = []
     for path in paths:
         try:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..base.clip import RGB, Frame, Packet, Region
+from ..base.clip import RGB, Frame, Packet, Region, overlap
 from ..base.errors import DamagedFileError, InputError
 from ..base.times import Period, iso
 from ..base.workers import Workers
@@ -57,7 +57,7 @@ def span_of(container: Container, period: Period) -> range:
 def times_of(piece: Piece) -> tuple[int, int | None, int]:
     """In ticks: when a piece starts; when it ends, unless the file does too; and the longest gap in it."""
     container, span = piece
-    entries = [one for one in container.entries if one.first < span.stop and span.start < one.span.stop]
+    entries = [one for one in container.entries if overlap(one.span, span)]
     is_long, rows = container.totals.end * container.header.clip.tick > 3600, []
     for entry in entries if is_long or container.salvage else {entries[0], entries[-1]}:
         with suppress(DamagedFileError):

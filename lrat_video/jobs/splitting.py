@@ -9,7 +9,7 @@ from pathlib import Path, PurePath, PurePosixPath
 
 import cv2
 
-from ..base.clip import RGB, Frame, Packet
+from ..base.clip import RGB, Frame, Packet, overlap
 from ..base.errors import DamagedFileError, InputError, LratError, explain, naming
 from ..base.files import numbered_names, shortened, staged
 from ..base.progress import Progress, silent
@@ -55,9 +55,7 @@ class Splitter:
                     packets = next(all_packets, None)
                 except DamagedFileError:  # From here on they are found by their times.
                     packets = None
-                for segment in (
-                    one for one in whole.files if one.first < span.stop and span.start < one.span.stop
-                ):
+                for segment in (one for one in whole.files if overlap(one.span, span)):
                     self.progress(f"Decompressing {path.name}", segment.first, container.length)
                     yield self._try(container, segment, cursor.frames(segment.span), packets)
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import av
 from av.container import InputContainer
+from av.stream import Stream
 
 from ..base.clip import Packet, Track
 from ..base.times import LATEST
@@ -32,13 +33,17 @@ _TECHNICAL = re.compile(
 """Tags that are kept, or that describe only the file they are in."""
 
 
-def tags_of(container: InputContainer) -> dict[str, str]:
-    return {key.lower(): value.encode(errors="replace").decode() for key, value in container.metadata.items()}
+def lower_keys(tags: dict[str, str]) -> dict[str, str]:
+    return {key.lower(): value for key, value in tags.items()}
+
+
+def tags_of(owner: InputContainer | Stream) -> dict[str, str]:
+    return {key: value.encode(errors="replace").decode() for key, value in lower_keys(owner.metadata).items()}
 
 
 def tagged_time(container: InputContainer, video: av.VideoStream) -> float | None:
     """When the recording starts, in seconds since 1970, if its tags say."""
-    tags = {key.lower(): value for key, value in video.metadata.items()} | tags_of(container)
+    tags = lower_keys(video.metadata) | tags_of(container)
     if container.format.name == "dhav" and video.start_time:  # Its frames carry the camera's local time.
         moment = dt.datetime(1970, 1, 1) + dt.timedelta(
             seconds=float(video.start_time * fraction(video.time_base))
@@ -63,9 +68,7 @@ def kept_tracks(container: InputContainer) -> dict[int, Track]:
     for stream in container.streams:
         context: Any = getattr(stream, "codec_context", None)
         codec = codec_of(stream)
-        tags = {
-            key.lower(): value.encode(errors="replace").decode() for key, value in stream.metadata.items()
-        }
+        tags = tags_of(stream)
         labels = tags.get("language", "").replace("und", ""), tags.get("title", "")
         if stream.type == "audio" and (template := template_of(stream)):
             tracks[stream.index] = Track(True, codec, Fraction(1, context.sample_rate), template, *labels)

@@ -27,7 +27,7 @@ from .layout import sofia
 from .reader import GUESSED_FPS, TRANSPARENCY, Note, Reader, Sink, ignore
 from .samples import HDR_TRANSFERS, Unpacker, has_transparency, is_gray
 from .sound import a_law_track
-from .tracks import BETWEEN_PICTURES, PacketClock, kept_tracks, other_videos, tagged_time, tags_of
+from .tracks import BETWEEN_PICTURES, PacketClock, kept_tracks, lower_keys, other_videos, tagged_time, tags_of
 
 FEW_HIDDEN = 2
 """A muxer's rounding can hide this many frames. Their packets are kept, as extras."""
@@ -69,9 +69,7 @@ class VideoReader(Reader):
         self.length, self._stated_start = declared_length(container, stream), stream.start_time or 0
         self.count_hint = stream.frames or round(self.length * self.rate) or None
         self._hidden, self._codec = hidden_frames(video), stream.codec_context.name
-        self._has_alpha_apart = {key.lower(): value for key, value in stream.metadata.items()}.get(
-            "alpha_mode"
-        ) == "1"
+        self._has_alpha_apart = lower_keys(stream.metadata).get("alpha_mode") == "1"
         self.streams, self.other_videos = kept_tracks(container), other_videos(container, stream)
         if any(record.is_a_law for record in self._records):
             self.streams[BETWEEN_PICTURES] = a_law_track(sofia.SOUND_RATE)

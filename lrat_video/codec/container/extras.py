@@ -3,12 +3,10 @@
 import math
 from collections.abc import Sequence
 
-from ...base.clip import Extra
+from ...base.clip import MOST_EXTRA_BYTES, Extra
 from ...base.errors import DamagedFileError
 from ..format import wire
 from .deflated_json import packed, parsing, unpacked
-
-_MOST_BYTES = 1 << 26
 
 
 def pack_extras(extras: Sequence[Extra]) -> bytes:
@@ -24,7 +22,7 @@ def pack_extras(extras: Sequence[Extra]) -> bytes:
 def unpack_extras(payload: bytes) -> list[Extra]:
     cursor, extras = wire.Cursor(payload), []
     with parsing():
-        columns, data = unpacked(cursor.blob()), cursor.inflated(_MOST_BYTES)
+        columns, data = unpacked(cursor.blob()), cursor.inflated(MOST_EXTRA_BYTES)
         rows = zip(columns["labels"], columns["sizes"], columns["offsets"], columns["times"], strict=True)
         for label, size, offset, time in rows:
             if size < 0 or not math.isfinite(time or 0):

@@ -55,6 +55,11 @@ class Segment(NamedTuple):
         return range(self.first, self.first + self.frames)
 
     @property
+    def is_entire(self) -> bool:
+        """It is neither an excerpt of its original nor the rest of one."""
+        return not self.is_excerpt and self.since is None
+
+    @property
     def files(self) -> "tuple[Segment, ...]":
         return self.pictures or (self,)
 

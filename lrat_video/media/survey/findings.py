@@ -3,12 +3,10 @@
 import re
 from typing import NamedTuple
 
-from ...base.clip import Extra
+from ...base.clip import MOST_EXTRA_BYTES, Extra
 from ...base.losses import Loss, Shortfall
 from ..layout.file import FileBytes
 
-MOST_BYTES = 1 << 26
-"""Of one original's extras."""
 UNREAD = "unread"
 _LEAST_UNREAD, _UNREAD_SHARE = 256, 0.01
 """Unknown bytes beyond both of these may well be footage. A maker's header or trailer is far less."""
@@ -44,12 +42,12 @@ class Findings:
         )
 
     def _has_room(self, size: int) -> bool:
-        if self._bytes + size > MOST_BYTES:
+        if self._bytes + size > MOST_EXTRA_BYTES:
             self.lose(
-                f"{self.name} has over {MOST_BYTES >> 20} MiB of other data; the rest is not kept.",
+                f"{self.name} has over {MOST_EXTRA_BYTES >> 20} MiB of other data; the rest is not kept.",
                 Loss.METADATA,
             )
-        return self._bytes + size <= MOST_BYTES
+        return self._bytes + size <= MOST_EXTRA_BYTES
 
     def keep(self, extra: Extra) -> None:
         self._unread += len(extra.data) if extra.label == UNREAD else 0

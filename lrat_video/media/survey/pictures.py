@@ -6,10 +6,9 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from ...base.clip import Extra
+from ...base.clip import MOST_EXTRA_BYTES, Extra
 from ..layout.boxes import boxes
 from ..layout.file import FileBytes
-from .findings import MOST_BYTES
 
 _JPEG_MARKER = re.compile(rb"\xff[^\x00\xd0-\xd8\xff]")
 _JPEG_OWN = b"JFIF\0", b"AVI1", b"Adobe", b"Lavc", b"CS=ITU601"
@@ -89,7 +88,7 @@ def _in_tiff(path: Path) -> Iterator[Extra]:
                 yield Extra("tags", json.dumps({"page": number} | tags, default=_plain).encode() + b"\n")
         is_one_run = bool(file.series) and file.series[0].is_truncated  # Its frames go on after its one page.
     with path.open("rb") as plain:
-        tail = b"" if is_one_run else FileBytes(plain).at(max(ends), MOST_BYTES + 1)
+        tail = b"" if is_one_run else FileBytes(plain).at(max(ends), MOST_EXTRA_BYTES + 1)
     yield from (one._replace(offset=max(ends)) for one in _trailer(tail, 0))
 
 

@@ -8,7 +8,7 @@ from ...base.clip import HIDDEN_FRAME, Extra
 from ...base.losses import Loss
 from ..demux import OpenVideo, fraction, hidden_frames, open_video
 from ..layout import sofia
-from ..tracks import codec_of, other_tags
+from ..tracks import codec_of, lower_keys, other_tags
 from ..video import FEW_HIDDEN, VideoReader
 from . import chunked, matroska, mp4, mpeg, tails
 from .findings import Demuxed, Findings
@@ -161,9 +161,7 @@ def _keep_tags(video: OpenVideo, findings: Findings) -> None:
     tags: dict[str, object] = {
         f"stream {one.index}": other_tags(one.metadata) for one in video.container.streams
     }
-    tags["title of the video"] = {key.lower(): text for key, text in video.stream.metadata.items()}.get(
-        "title"
-    )
+    tags["title of the video"] = lower_keys(video.stream.metadata).get("title")
     tags["file"] = other_tags(video.container.metadata)
     tags["chapters"] = [
         {"start": float(one["start"] * fraction(one["time_base"])), **one["metadata"]}

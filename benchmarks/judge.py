@@ -16,6 +16,13 @@ OBJECT_CLIPS = {
     "car_park": ("hd/car_park.mp4", Selection(frames=512)),
     "motorway": ("hd/motorway.mp4", Selection(frames=512)),
 }
+FURTHER_CLIPS = {
+    "hall": ("labelled/hall.mkv", Selection()),
+    "lab": ("labelled/lab.mkv", Selection()),
+    "yard": ("cameras/yard.mp4", Selection()),
+    "bend_day": ("cameras/bend_day.mp4", Selection()),
+    "bend_dusk": ("cameras/bend_dusk.mp4", Selection()),
+}
 
 
 class Judge:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .camera import Coded
 from .errors import InputError
 
 RGB, BT709, UNSPECIFIED, BT601, YCGCO = 0, 1, 2, 6, 8
@@ -49,11 +50,13 @@ class Frame(NamedTuple):
     """A picture, with its time and duration in the clip's ticks.
 
     ``planes`` is one (H, W) grey or (H, W, 3) RGB array, or else Y with half-size Cb and Cr.
+    ``coded`` is set only while they are just what a video's intact packets decode to.
     """
 
     planes: Sequence[np.ndarray]
     time: int
     duration: int
+    coded: Coded | None = None
 
     @property
     def pixels(self) -> np.ndarray:
@@ -62,7 +65,7 @@ class Frame(NamedTuple):
         return pixels
 
     def showing(self, pixels: np.ndarray) -> "Frame":
-        return self._replace(planes=[pixels])
+        return Frame([pixels], self.time, self.duration)
 
 
 @dataclass(frozen=True)

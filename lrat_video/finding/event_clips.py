@@ -10,6 +10,7 @@ from ..base.files import staged
 from ..base.progress import Progress
 from ..base.workers import Workers
 from ..codec.container.reader import Container
+from ..jobs.copying import lengthened
 from ..jobs.footage import open_footage
 from ..jobs.restoring import Piece, span_between, write_pieces
 from ..media.inputs import is_lrat
@@ -56,7 +57,7 @@ def _write(path: Path, event: Event, workers: Workers) -> None:
     for part in event.parts:
         container = Container(Path(part.searched.name))
         pieces.append(Piece(container, span_between(container, part.start - PADDING, part.end + PADDING)))
-    write_pieces(path, pieces, workers, _CRF)
+    write_pieces(path, [*pieces[:-1], lengthened(pieces[-1])], workers, _CRF, may_hide=True)
 
 
 def _frames(event: Event) -> Iterator[Frame]:

@@ -26,7 +26,7 @@ from ..report.results.files import (
 )
 from ..report.savings import ranges_text
 from .accompaniment import Piece, segments_in
-from .restoring import frames_of, span_of, write_frames
+from .restoring import copy_for, frames_of, span_of, write_frames
 from .sidecar import sidecar_name, write_sidecar
 from .splitting import Splitter
 
@@ -77,12 +77,17 @@ def decompress(
     has_more = any(one.extras or (one.is_picture and not one.is_excerpt) for one in segments)
     sidecar = output.with_name(sidecar_name(output)) if has_more else None
     names = [one.name for one in (output, sidecar) if one]
+    is_whole_picture = suffix != ".npy" and not selection.fps and region[2:] == (clip.width, clip.height)
+    copy = copy_for(output, Piece(container, span)) if is_whole_picture else None
     with staged(output.parent, names, force, [path]) as stage, Workers(jobs) as workers:
         player = Player(container, workers, salvage)
         frames = player.frames(span, region) if suffix == ".npy" else frames_of(player, span, region)
-        if (first := next(frames, None)) is None:
+        if copy:
+            write_frames(stage / output.name, copy, Piece(container, span))
+            written = len(span)
+        elif (first := next(frames, None)) is None:
             raise nothing
-        if suffix == ".npy":
+        elif suffix == ".npy":
             write_array(stage / output.name, counted(first, frames))
         elif selection.tick:
             write_video(stage / output.name, counted(first, frames), replace(clip, tick=selection.tick))
@@ -93,9 +98,8 @@ def decompress(
     shares = container.totals.shares
     if (suffix == ".npy" or selection.fps) and (shares.sound_bytes or shares.subtitle_bytes):
         log.warning("Sound and subtitles are left out of a .npy, and with --fps.")
-    gaps = (
-        range(max(gap.start, span.start), min(gap.stop, span.stop)) for gap in container.gaps(player.played)
-    )
+    played = container.entries if copy else player.played
+    gaps = (range(max(gap.start, span.start), min(gap.stop, span.stop)) for gap in container.gaps(played))
     lost = [[gap.start, gap.stop - 1] for gap in gaps if gap]
     if lost:
         log.warning("Frames %s of %s are damaged and were left out.", ranges_text(lost), path)
@@ -109,6 +113,7 @@ def decompress(
         "bytes": output.stat().st_size,
         "lost_frames": lost,
         "end_lost": container.total is None,
+        "copied": bool(copy),
         "extras": str(sidecar) if sidecar else None,
         "seconds": time.perf_counter() - began,
     }

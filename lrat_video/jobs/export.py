@@ -90,7 +90,7 @@ def _during(given: str, selection: Selection, period: Period) -> Selection:
     if selection.start or Path(given).suffix.lower() == ".npz":
         raise InputError("--from and --to do not go with --start or a factors.npz; use --start and --frames.")
     source = Source(given, Selection(fps=selection.fps), gray=True)
-    timing = np.array([frame[1:] for frame in source]) * float(source.format.tick)
+    timing = np.array([(frame.time, frame.duration) for frame in source]) * float(source.format.tick)
     windows = period.windows_or_offsets(
         source.recorded.seconds if source.recorded else None, timing[-1].sum()
     )

@@ -26,11 +26,12 @@ def file_facts(container: Container) -> FileFacts:
     (clip, origin, version), (frames, end, quality, shares) = container.header[:3], container.totals
     area, columns = clip.width * clip.height, cell_shape(clip.width, clip.height)[1]
     moving = shares.motion_samples / max(area * frames, 1)
+    exact = shares.camera_frames / max(frames, 1)
     backgrounds = sum(place.size for place in container.backgrounds)
     layers: dict[str, Layer] = {
         "low_rank": {
             "bytes": shares.low_rank_bytes + backgrounds,
-            "area": 1 - moving,
+            "area": max(1 - moving - exact, 0.0),
             "background_bytes": backgrounds,
         },
         "motion": {"bytes": shares.motion_bytes, "area": moving},
@@ -39,6 +40,7 @@ def file_facts(container: Container) -> FileFacts:
             "mend_bytes": shares.mend_bytes,
         },
     }
+    layers["camera"] = {"bytes": shares.camera_bytes, "area": exact}
     layers |= {"sound": {"bytes": shares.sound_bytes}, "subtitles": {"bytes": shares.subtitle_bytes}}
     rest, recorded = (
         container.size - sum(layer["bytes"] for layer in layers.values()),
@@ -64,6 +66,7 @@ def file_facts(container: Container) -> FileFacts:
         "pixel_aspect": list(clip.aspect.as_integer_ratio()),
         "value_range": list(clip.value_range) if clip.value_range else None,
         "colour": clip.colour._asdict(),
+        "scene": "coarse" if container.header.about.is_coarse else "full",
         "chunks": len(container.entries),
         "bytes": container.size,
         "input_bytes": origin.input_bytes,

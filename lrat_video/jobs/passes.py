@@ -1,30 +1,47 @@
 """One pass over a clip: read it, choose its backgrounds, have its chunks encoded, and write them."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
-from ..base.clip import Packet
+from ..base.clip import Packet, overlap
 from ..base.errors import blaming
 from ..base.progress import Progress
 from ..base.workers import Workers
 from ..codec.container.activity import pack_activity
+from ..codec.container.background import Packed
+from ..codec.container.chunk import Kind
 from ..codec.container.header import About, Header, Origin
 from ..codec.container.tracks import pack_packets, pack_tags
 from ..codec.container.writer import Writer
 from ..codec.encode.aims import Settings
 from ..codec.encode.backgrounds import Backgrounds
+from ..codec.encode.choosing import Candidate, Chooser
 from ..codec.encode.chunking import Footage, chunk_length, gather
+from ..codec.encode.offers import Offer, Offers
 from ..codec.encode.task import Task
+from ..codec.format.checksum import sample_hash
 from ..media.joined import Joined, joint_checksum
 from ..scene.lookout import Lookout
 from ..scene.watcher import FOR_BOXES
 from ..tensor.threads import one_blas_thread
+from .exact_events import watch
 from .executors import Executor
 from .provenance import write_origins
 from .request import Request
 
 _WORKING_FRAMES = 8
 """The memory that a chunk needs beside its own frames, counted in frames."""
+
+
+class _Beside(NamedTuple):
+    """What stays here while a chunk is encoded."""
+
+    lineage: Sequence[Packed]
+    sound: bytes
+    subtitles: bytes
+    offer: Offer | None
+    original_hash: int
 
 
 class Passes:
@@ -37,6 +54,7 @@ class Passes:
         self.length = chunk_length(source.format, request.chunk_frames)
         self.request = request
         self._activity: bytes | None = None
+        self._exact: list[range] = []
         contents = []
         for part in source.parts:
             with blaming(part.name):
@@ -48,44 +66,69 @@ class Passes:
             joint_checksum([one.check for one in contents]),
             request.checksum,
         )
-        promised = (None, None) if request.size else request.settings()[:2]
-        about = About(source.recorded, promised[0], promised[1], pack_tags(source.title, source.tracks))
+        psnr, floor = (None, None) if request.size else request.settings()[:2]
+        tags = pack_tags(source.title, source.tracks)
+        about = About(source.recorded, psnr, floor, tags, request.scene == "coarse", request.exact_events)
         self.header = Header(source.format, origin, about=about)
 
     def write(self, writer: Writer, settings: Settings, label: str = "Compressing") -> int:
-        """Add the chunks that the writer lacks, and the index. Returns the file's size.
-
-        The chunks that it has are read and looked at all the same, as later backgrounds depend on them.
-        """
-        clip, done = self.source.format, writer.totals.frames
-        packets, waiting = list[Packet](), deque[tuple[bytes, bytes, bytes]]()
-        lookout = Lookout(clip, FOR_BOXES)
-
-        def tasks(workers: Workers) -> Iterator[Task]:
-            backgrounds = Backgrounds(settings, clip.colour)
-            for footage in gather(self.source.read(packets.append), clip, self.length):
-                stills, background = backgrounds.next(footage.planes, footage.is_last, workers)
-                sound, subtitles = self._packed(packets, footage)
-                # The encoder works in the frames themselves, so the lookout's copies are made first.
-                timings = footage.timing.tolist() if self._activity is None else []
-                smalls = [lookout.small([plane[t] for plane in footage.planes]) for t in range(len(timings))]
-                if footage.first >= done:
-                    waiting.append((background.packed if background else b"", sound, subtitles))
-                    yield Task(footage, stills, background, clip, settings)
-                del footage
-                for small, timing in zip(smalls, timings, strict=True):
-                    deque(lookout.add_small(small, *timing), 0)
-            self._activity = self._activity or pack_activity(lookout.activity())
-
+        """Add the chunks that the writer lacks, and the index. Returns the file's size."""
+        clip, waiting = self.source.format, deque[_Beside]()
         samples = (self.length + _WORKING_FRAMES) * clip.width * clip.height
-        self.progress(label, done, self.source.count_hint)
         with one_blas_thread(), Workers(self.executor.jobs) as workers:
-            for chunk in self.executor.encode(tasks(workers), samples):
-                background, sound, subtitles = waiting.popleft()
-                writer.add(chunk._replace(sound=sound, subtitles=subtitles), background)
-                self.progress(label, chunk.first + chunk.frames, self.source.count_hint)
+            if self.request.exact_events and self._activity is None:
+                activity, self._exact = watch(self.source, self.progress)
+                self._activity = pack_activity(activity)
+            self.progress(label, writer.totals.frames, self.source.count_hint)
+            chooser = Chooser(writer, workers.jobs)
+            tasks = self._tasks(settings, writer.totals.frames, waiting, workers)
+            for chunk in self.executor.encode(tasks, samples):
+                beside, span = waiting.popleft(), range(chunk.first, chunk.first + chunk.frames)
+                chunk = chunk._replace(sound=beside.sound, subtitles=beside.subtitles)
+                is_event = self._is_event(span)
+                chooser.add(Candidate(chunk, beside.lineage, beside.offer, beside.original_hash, is_event))
+                self.progress(label, span.stop, self.source.count_hint)
+            chooser.finish()
+        self._note_inexact_events(writer)
         origins = write_origins(writer, self.source, self.names, self.request)
         return writer.finish(self._activity or b"", origins.pack())
+
+    def _tasks(
+        self, settings: Settings, done: int, waiting: deque[_Beside], workers: Workers
+    ) -> Iterator[Task]:
+        """The first ``done`` frames are read and looked at all the same, as later chunks depend on them."""
+        clip, packets = self.source.format, list[Packet]()
+        lookout, backgrounds, offers = Lookout(clip, FOR_BOXES), Backgrounds(settings, clip), Offers()
+        is_elastic = settings.motion and not self.request.chunk_frames
+        cuts = [edge for span in self._exact for edge in (span.start, span.stop)]
+        for footage in gather(self.source.read(packets.append), clip, self.length, is_elastic, cuts):
+            offer = offers.next(footage.coded) if settings.motion else None
+            task = backgrounds.task_for(footage._replace(coded=()), workers)
+            sound, subtitles = self._packed(packets, footage)
+            # The encoder works in the frames themselves, so they are hashed and copied first.
+            timings = footage.timing.tolist() if self._activity is None else []
+            smalls = [lookout.small([plane[t] for plane in footage.planes]) for t in range(len(timings))]
+            if footage.first >= done:
+                lineage = task.background.lineage if task.background else ()
+                waiting.append(
+                    _Beside(lineage, sound, subtitles, offer, sample_hash(footage.planes) if offer else 0)
+                )
+                yield task
+            del footage, task
+            for small, timing in zip(smalls, timings, strict=True):
+                deque(lookout.add_small(small, *timing), 0)
+        self._activity = self._activity or pack_activity(lookout.activity())
+
+    def _is_event(self, span: range) -> bool:
+        return any(overlap(span, one) for one in self._exact)
+
+    def _note_inexact_events(self, writer: Writer) -> None:
+        chunks = zip(writer.entries, writer.kinds, strict=True)
+        if inexact := [one for one, kind in chunks if kind is not Kind.CAMERA and self._is_event(one.span)]:
+            self.source.note(
+                f"{sum(one.frames for one in inexact)} frames of events, from frame {inexact[0].first}, "
+                "are not exact: --exact-events needs intact H.264 or HEVC in 8-bit 4:2:0, from a keyframe on."
+            )
 
     def _packed(self, packets: list[Packet], footage: Footage) -> tuple[bytes, bytes]:
         """Take from ``packets`` the sound and the subtitles that start before this chunk ends."""

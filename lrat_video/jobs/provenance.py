@@ -36,7 +36,7 @@ def write_origins(writer: Writer, source: Joined, names: list[str], request: Req
         if part.is_folder and not request.is_excerpt:
             segment = segment._replace(pictures=tuple(_pictures(writer, part, segment)))
         elif not request.is_excerpt:
-            segment = segment._replace(extras=_write_extras(writer, part, 0))
+            segment = segment._replace(extras=_write_extras(writer, part, 0, segment.span))
         with blaming(part.name):
             checks = first_checks(part.files[0]) if request.stores_once and part.opening else ()
             segments.append(segment._replace(is_damaged=part.is_damaged, first_checks=checks))
@@ -59,12 +59,12 @@ def _pictures(writer: Writer, part: Source, folder: Segment) -> Iterator[Segment
             frames=frames,
             content=content,
             modified=part.modified(number),
-            extras=_write_extras(writer, part, number),
+            extras=_write_extras(writer, part, number, range(0)),
         )
         first += frames
 
 
-def _write_extras(writer: Writer, part: Source, number: int) -> int:
+def _write_extras(writer: Writer, part: Source, number: int, span: range) -> int:
     with blaming(part.name):
         extras = part.extras(number)
-    return writer.add_extras(extras)
+    return writer.add_extras(extras, span)

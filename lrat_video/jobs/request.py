@@ -32,6 +32,8 @@ class Request(NamedTuple):
     motion: str = "auto"
     chunk_frames: int | None = None
     floor: float | str | None = None
+    scene: str = "full"
+    exact_events: bool = False
     no_audio: bool = False
     value_range: tuple[float, float] | None = None
     hidden: bool = False
@@ -93,6 +95,7 @@ class Request(NamedTuple):
             "value_range": self.value_range,
         }
         later |= {"hidden": self.hidden, "rate": self.rate and float(self.rate)}
+        later |= {"coarse": self.scene == "coarse", "exact_events": self.exact_events}
         values += [f"{name}={value}" for name, value in later.items() if value]
         return zlib.crc32(" ".join(map(str, values)).encode())
 

@@ -16,9 +16,11 @@ from ..base.times import Period, iso
 from ..base.workers import Workers
 from ..codec.container.reader import Container
 from ..codec.decode.player import Player
+from ..media.copying import Copy
 from ..media.track_writer import Accompaniment
-from ..media.writer import write_video
+from ..media.writer import write_copy, write_video
 from .accompaniment import Piece, accompaniment_of
+from .copying import copy_of, joined
 
 log = logging.getLogger(__name__)
 
@@ -76,17 +78,27 @@ def frames_of(player: Player, span: range, region: Region) -> Iterator[Frame]:
     return player.frames(span, region, player.clip.colour.matrix != RGB and not (region.x | region.y) & 1)
 
 
+def copy_for(path: Path, piece: Piece) -> Copy | None:
+    """The camera's own packets, if this kind of file can show just the piece with them."""
+    copy = copy_of(piece)
+    return copy if copy and (path.suffix.lower() != ".mkv" or copy.fits_matroska) else None
+
+
 def write_frames(
-    path: Path, frames: Iterable[Frame], piece: Piece, others: Accompaniment | None = None
+    path: Path, frames: Iterable[Frame] | Copy, piece: Piece, others: Accompaniment | None = None
 ) -> None:
     """``frames`` are those of the piece, with their own times. ``others`` overrules what goes with them."""
-    start, end, gap = times_of(piece)
-    moved = (frame._replace(time=frame.time - start) for frame in frames)
+    (start, end, gap), clip = times_of(piece), piece.container.header.clip
     others, into = (
         others or accompaniment_of(piece, start, end),
         "FLAC" if path.suffix.lower() == ".mkv" else "AAC",
     )
-    for codec in write_video(path, moved, piece.container.header.clip, others=others, longest_gap=gap):
+    if isinstance(frames, Copy):
+        converted = write_copy(path, frames, clip, others, gap)
+    else:
+        moved = (frame._replace(time=frame.time - start) for frame in frames)
+        converted = write_video(path, moved, clip, others=others, longest_gap=gap)
+    for codec in converted:
         if others.spliced:
             log.info(
                 "The sound is converted to %s, and cut where segments overlap; --split copies it whole.", into
@@ -95,11 +107,14 @@ def write_frames(
             log.info("The %s sound is converted to %s, which this kind of file needs.", codec, into)
 
 
-def write_pieces(path: Path, pieces: list[Piece], workers: Workers, crf: int) -> None:
-    """One MP4 of pieces that follow each other. Their files have pictures of one size."""
-    clip, offset = pieces[0].container.header.clip, Fraction(0)
+def write_pieces(path: Path, pieces: list[Piece], workers: Workers, crf: int, may_hide: bool = False) -> None:
+    """One MP4 of pieces that follow each other. Their files have pictures of one size.
+
+    With ``may_hide``, the camera's packets are copied even if the first frame is no keyframe.
+    """
+    clip, offsets = pieces[0].container.header.clip, [Fraction(0)]
     times = [times_of(piece) for piece in pieces]
-    first = accompaniment_of(pieces[0], *times[0][:2])
+    first, longest_gap = accompaniment_of(pieces[0], *times[0][:2]), max(gap for *_, gap in times)
     frames, packets = [], []
     for piece, (start, end, _) in zip(pieces, times, strict=True):
         tick = piece.container.header.clip.tick
@@ -108,21 +123,18 @@ def write_pieces(path: Path, pieces: list[Piece], workers: Workers, crf: int) ->
             Player(piece.container, workers, piece.container.salvage),
         )
         own = frames_of(player, piece.span, Region(0, 0, clip.width, clip.height))
-        frames.append(_moved_frames(own, start, tick / clip.tick, round(offset / clip.tick)))
-        packets.append(_moved_packets(others, offset) if others.tracks == first.tracks else iter(()))
-        offset += ((end or piece.container.totals.end) - start) * tick
-    write_video(
-        path,
-        chain(*frames),
-        clip,
-        crf,
-        first._replace(packets=chain(*packets)),
-        max(gap for *_, gap in times),
-    )
+        frames.append(_moved_frames(own, start, tick / clip.tick, round(offsets[-1] / clip.tick)))
+        packets.append(_moved_packets(others, offsets[-1]) if others.tracks == first.tracks else iter(()))
+        offsets.append(offsets[-1] + ((end or piece.container.totals.end) - start) * tick)
+    others = first._replace(packets=chain(*packets))
+    if copy := joined([copy_of(piece, may_hide) for piece in pieces], offsets[:-1]):
+        write_copy(path, copy, clip, others, longest_gap)
+    else:
+        write_video(path, chain(*frames), clip, crf, others, longest_gap)
 
 
 def _moved_frames(frames: Iterable[Frame], start: int, scale: Fraction, offset: int) -> Iterator[Frame]:
-    for planes, time, duration in frames:
+    for planes, time, duration, _ in frames:
         yield Frame(planes, offset + round((time - start) * scale), max(round(duration * scale), 1))
 
 

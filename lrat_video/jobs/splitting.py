@@ -24,7 +24,7 @@ from ..media.images import IMAGE_SUFFIXES, JPEG_SUFFIXES
 from ..media.pictures import as_rgb
 from ..report.results.files import Decompressed, NotDecompressed
 from .accompaniment import Piece, accompaniment_of, as_it_was, packets_by_segment
-from .restoring import span_of, times_of, write_frames
+from .restoring import copy_for, span_of, times_of, write_frames
 from .sidecar import sidecar_name, write_sidecar
 
 log = logging.getLogger(__name__)
@@ -85,6 +85,7 @@ class Splitter:
         packets: list[Packet] | None,
     ) -> Decompressed:
         began, clip, piece = time.perf_counter(), container.header.clip, Piece(container, segment.span)
+        copy = copy_for(output, piece)
         with staged(
             output.parent, [] if self.force else [output.name], self.force, [container.path]
         ) as stage:
@@ -93,7 +94,7 @@ class Splitter:
             else:
                 start, end, _ = times_of(piece)
                 others = as_it_was(accompaniment_of(piece, start, end), segment, packets, start * clip.tick)
-                write_frames(stage / output.name, frames, piece, others)
+                write_frames(stage / output.name, copy or frames, piece, others)
             finished, output = stage / output.name, self._beside_any_other(output, stage / output.name)
             finished.rename(stage / output.name)
             sidecar = output.with_name(sidecar_name(output)) if segment.extras else None
@@ -110,6 +111,7 @@ class Splitter:
             "bytes": output.stat().st_size,
             "lost_frames": [],
             "end_lost": False,
+            "copied": bool(copy),
             "extras": str(sidecar) if sidecar else None,
             "seconds": time.perf_counter() - began,
         }

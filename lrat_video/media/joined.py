@@ -76,11 +76,11 @@ class Joined:
                     sink(packet._replace(time=packet.time + round(start / self.tracks[packet.track].tick)))
 
             offset, last = round(start / tick), end - 1
-            for planes, time, duration in _blamed(part, moved if sink else None):
+            for planes, time, duration, coded in _blamed(part, moved if sink else None):
                 last = max(offset + round(time * scale), last + 1)
                 duration = max(round(duration * scale), 1)
                 end, self.counts[-1] = last + duration, self.counts[-1] + 1
-                yield Frame(planes, last, duration)
+                yield Frame(planes, last, duration, coded)
 
     def _start(self, part: Source, end: Fraction) -> Fraction:
         if not part.recorded or not self.recorded:

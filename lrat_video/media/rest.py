@@ -40,4 +40,4 @@ class RestSource(Source):
 
     def read(self, sink: Sink | None = None) -> Iterator[Frame]:
         numbered = enumerate(super().read(sink), self.selection.start)
-        return (frame for number, frame in numbered if number in self._wanted)
+        return (frame._replace(coded=None) for number, frame in numbered if number in self._wanted)

@@ -74,6 +74,12 @@ class Unpacker:
     def planes(self, frame: av.VideoFrame) -> Planes:
         return oriented(self._stored(frame), *self.orientation)
 
+    def keeps_samples(self, frame: av.VideoFrame) -> bool:
+        """Whether its planes, if they have 8 bits, are only turned."""
+        if is_gray(frame.format):
+            return self.gray and frame.color_range != ColorRange.MPEG
+        return self.colour.matrix != RGB and _same_numbers(colour_of(frame, self.name), self.colour)
+
     def _stored(self, frame: av.VideoFrame) -> Planes:
         own = colour_of(frame, self.name)
         if is_gray(frame.format) and self.colour.matrix == RGB:

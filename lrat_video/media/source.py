@@ -190,7 +190,7 @@ class Source:
             round(self._origin / tick),
         )
         with self._reading():
-            for index, (planes, time, duration) in enumerate(frames):
+            for index, (planes, time, duration, coded) in enumerate(frames):
                 if index == selection.frames:
                     end = float((time - origin) * tick) + self._sound_margin
                     # The last of the sound may lie a little further on in the file.
@@ -200,7 +200,10 @@ class Source:
                     break
                 held[:] = self._passed_on(held, sink, float((time - origin) * tick))
                 timing = (index, 1) if selection.fps else (time - origin, duration)
-                yield Frame(self._conform(planes, index), *timing)
+                shown = self._conform(planes, index)
+                is_as_decoded = len(shown) == len(planes) and shown[0].shape == planes[0].shape
+                is_as_decoded &= self.region[2:] == self.frame_size
+                yield Frame(shown, *timing, coded if is_as_decoded else None)
             else:
                 self._decoded = selection.start + index + 1
             self._passed_on(held, sink, end)

@@ -27,6 +27,7 @@ from .layout import sofia
 from .reader import GUESSED_FPS, TRANSPARENCY, Note, Reader, Sink, ignore
 from .samples import HDR_TRANSFERS, Unpacker, has_transparency, is_gray
 from .sound import a_law_track
+from .tap import Tap
 from .tracks import BETWEEN_PICTURES, PacketClock, kept_tracks, lower_keys, other_videos, tagged_time, tags_of
 
 FEW_HIDDEN = 2
@@ -81,8 +82,9 @@ class VideoReader(Reader):
         clock, damage = Clock(max(1, round(1 / (self.rate * self.tick)))), Damage(self.path, note)
         others, unpacker = PacketClock(self.streams if sink else {}, sink or (lambda packet: None)), None
         is_opaque, lead, late, layout = not self._has_alpha_apart, 0, 0.0, ""
+        tap = Tap()
         try:
-            for frame in self._decoded(damage, others):
+            for frame in self._decoded(damage, others, tap):
                 unpacker = unpacker or self._unpacker(frame, note)
                 time, duration = clock.stamp(frame if self._has_times else None)
                 if not damage.frames:  # The header may not know how late the pictures start.
@@ -97,8 +99,9 @@ class VideoReader(Reader):
                     note("The video is interlaced; both fields are kept together, as they are.", None)
                 if not (is_opaque := is_opaque and not has_transparency(frame)):
                     note(TRANSPARENCY, Loss.ALPHA)
+                coded = tap.coded(frame, damage.frames > start and unpacker.keeps_samples(frame))
                 if damage.frames > start:
-                    yield Frame(unpacker.planes(frame), time, duration)
+                    yield Frame(unpacker.planes(frame), time, duration, coded)
             if not damage.frames:
                 raise not_video(self.path)
             others.flush(((clock.offset or 0) + lead) * self.tick)
@@ -141,7 +144,7 @@ class VideoReader(Reader):
         """The first frame in colour of a video that starts grey."""
         if not self._whole or self._codec in _ONE_LAYOUT:
             return None
-        frames = self._decoded(Damage(self.path, ignore), PacketClock({}, lambda packet: None))
+        frames = self._decoded(Damage(self.path, ignore), PacketClock({}, lambda packet: None), Tap())
         return next((frame for frame in frames if not is_gray(frame.format)), None)
 
     def _unpacker(self, first: av.VideoFrame, note: Note) -> Unpacker:
@@ -163,12 +166,17 @@ class VideoReader(Reader):
         if bits > 8 and not self.gray and self.colour.transfer not in HDR_TRANSFERS:
             note(f"Colour of {bits} bits is rounded to 8.", Loss.DEPTH)
 
-    def _decoded(self, damage: Damage, others: PacketClock) -> Iterator[av.VideoFrame]:
+    def _decoded(self, damage: Damage, others: PacketClock, tap: Tap) -> Iterator[av.VideoFrame]:
+        def unreadable() -> None:
+            damage.found()
+            tap.spoil(is_next=True)
+
         with open_video(self.path, self.opening) as video:
+            tap.attach(video.stream.codec_context)
             streams = [video.stream, *(one for one in video.container.streams if one.index in others.tracks)]
             opening, count, wants_sound = [], 0, BETWEEN_PICTURES in others.tracks
             sound = deque(record for record in self._records if wants_sound and record.is_a_law)
-            for packet in chain(video.packets(streams, damage.found), [None]):
+            for packet in chain(video.packets(streams, unreadable), [None]):
                 while sound and (packet is None or sound[0].start < (packet.pos or 0)):
                     record = sound.popleft()
                     others.add_a_law(
@@ -184,11 +192,16 @@ class VideoReader(Reader):
                     count += 1
                     if packet and not damage.frames and not packet.is_discard:
                         opening.append(packet.pts)
-                    with av.logging.Capture():
+                    if packet:
+                        tap.feed(packet)
+                    with av.logging.Capture() as complaints:
                         frames = video.stream.decode(packet)
                 except av.FFmpegError:
                     damage.found()
+                    tap.spoil()
                     continue
+                if any("SEI" not in text for *_, text in complaints):
+                    tap.spoil()
                 if frames and not damage.frames:
                     damage.began(opening, frames[0].pts, float(self.tick))
                 for frame in frames:

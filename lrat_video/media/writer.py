@@ -1,6 +1,7 @@
 """Write video through PyAV, keeping each frame's time, odd sizes, the pixel aspect and the colour tags."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from fractions import Fraction
 from itertools import chain, islice, pairwise
 from pathlib import Path
@@ -15,6 +16,7 @@ from ..base.clip import BT601, BT709, UNSPECIFIED, ClipFormat, Colour, Frame, Pa
 from ..base.errors import DamagedFileError
 from ..base.planes import Planes
 from . import matroska
+from .copying import Copier, Copy
 from .reinserting import Reinserter
 from .samples import CAREFUL
 from .track_writer import Accompaniment, TrackWriter
@@ -52,52 +54,101 @@ def write_video(
     if not opening:
         raise DamagedFileError("None of the frames asked for is intact; restore a backup.")
     height, width = opening[0].planes[0].shape[:2]
-    lossless = isinstance(path, Path) and path.suffix.lower() == ".mkv"
-    tick = Fraction(1, 1000) if lossless else _mp4_tick(clip.tick, longest_gap)
+    x264 = None if _is_matroska(path) else {"crf": str(crf), "preset": preset}
+    tick, records = _tick(path, clip, longest_gap), Reinserter(others.extras if x264 else ())
+
+    def add_stream(container: OutputContainer) -> Iterator[av.Packet]:
+        stream = _video_stream(container, opening, clip, x264)
+        stream.time_base = stream.codec_context.time_base = tick
+        return map(records.added_to, _encoded(stream, chain(opening, frames), clip.tick / tick))
+
+    return _write(path, add_stream, replace(clip, width=width, height=height), tick, others, records)
+
+
+def write_copy(
+    path: Path, copy: Copy, clip: ClipFormat, others: Accompaniment, longest_gap: int
+) -> list[str]:
+    """As ``write_video``, but of the camera's own packets. They have their SEI records already."""
+    tick = _tick(path, clip, longest_gap)
+
+    def add_stream(container: OutputContainer) -> Iterator[av.Packet]:
+        copier = Copier(container, copy)
+        context = copier.stream.codec_context
+        copier.stream.time_base = tick
+        context.sample_aspect_ratio = 1 / clip.aspect if copy.coding.orientation[0] else clip.aspect
+        if not clip.gray:
+            _tag(context, clip.colour)
+        if _is_matroska(path) and clip.aspect != 1:
+            copier.stream.metadata["title"] = matroska.PLACEHOLDER
+        return copier.packets(tick)
+
+    return _write(path, add_stream, clip, tick, others, Reinserter(others.extras), copy.hides)
+
+
+def _is_matroska(path: Path | BinaryIO) -> bool:
+    return isinstance(path, Path) and path.suffix.lower() == ".mkv"
+
+
+def _tick(path: Path | BinaryIO, clip: ClipFormat, longest_gap: int) -> Fraction:
+    return Fraction(1, 1000) if _is_matroska(path) else _mp4_tick(clip.tick, longest_gap)
+
+
+def _write(
+    path: Path | BinaryIO,
+    add_stream: Callable[[OutputContainer], Iterator[av.Packet]],
+    clip: ClipFormat,
+    tick: Fraction,
+    others: Accompaniment,
+    records: Reinserter,
+    hides_frames: bool = False,
+) -> list[str]:
+    """``add_stream`` adds the video stream, and returns its packets."""
     flags = {"video_track_timescale": str(tick.denominator), "movie_timescale": "1000"}
     flags |= {"movflags": "+faststart"} if isinstance(path, Path) else FRAGMENTED
     packets = iter(others.packets)
     first = list(islice(packets, 1))
     others = others._replace(packets=chain(first, packets))
-    if first and _is_more_than_priming(first[0], others.tracks[first[0].track]) and not others.spliced:
+    starts_with_sound = first and _is_more_than_priming(first[0], others.tracks[first[0].track])
+    if starts_with_sound and not others.spliced and not hides_frames:
         flags["avoid_negative_ts"] = "make_zero"  # Otherwise an edit list hides it.
-    target = f"file:{path}" if isinstance(path, Path) else path
+    kind, options = ("matroska", matroska.MUXER_OPTIONS) if _is_matroska(path) else ("mp4", flags)
     with av.open(
-        target,
-        "w",
-        format="matroska" if lossless else "mp4",
-        options=matroska.MUXER_OPTIONS if lossless else flags,
+        f"file:{path}" if isinstance(path, Path) else path, "w", format=kind, options=options
     ) as container:
-        stream = _video_stream(
-            container, opening, clip, None if lossless else {"crf": str(crf), "preset": preset}
-        )
-        stream.time_base = stream.codec_context.time_base = tick
-        tracks, converter, last = TrackWriter(container, others, not lossless), VideoReformatter(), -1
-        records = Reinserter(() if lossless else others.extras)
-        durations: dict[int | None, int] = {}
-
-        def mux(picture: av.VideoFrame | None) -> None:
-            for packet in stream.encode(picture):
-                packet.duration = durations.pop(packet.pts)
-                container.mux(records.added_to(packet))
-
-        for frame in chain(opening, frames):
-            picture = _picture(frame.planes, stream.codec_context.pix_fmt or "", converter)
-            last = max(round(frame.time * clip.tick / tick), last + 1)  # Times rise in coarser ticks too.
-            picture.pts, picture.time_base = last, tick
-            durations[last] = min(max(round(frame.duration * clip.tick / tick), 1), _MOST_TICKS)
-            mux(picture)
-            tracks.write_until(frame.time * clip.tick)
-        mux(None)
+        pictures = add_stream(container)
+        tracks = TrackWriter(container, others, kind == "mp4")
+        for packet in pictures:
+            seconds = (packet.dts or 0) * tick
+            container.mux(packet)
+            tracks.write_until(seconds)
         tracks.finish()
-    if isinstance(path, Path) and lossless:
+    if isinstance(path, Path) and kind == "matroska":
         if clip.aspect != 1:
-            matroska.set_display_shape(path, clip.aspect * width / height)
+            matroska.set_display_shape(path, clip.aspect * clip.width / clip.height)
         for track in tracks.g711:
             matroska.set_g711(path, *track)
     elif isinstance(path, Path):
         records.append_boxes(path)
     return tracks.converted
+
+
+def _encoded(stream: av.VideoStream, frames: Iterable[Frame], scale: Fraction) -> Iterator[av.Packet]:
+    """``scale`` is the stream's ticks in one of the frames'."""
+    context, converter, last = stream.codec_context, VideoReformatter(), -1
+    durations: dict[int | None, int] = {}
+
+    def packets(picture: av.VideoFrame | None) -> Iterator[av.Packet]:
+        for packet in stream.encode(picture):
+            packet.duration = durations.pop(packet.pts)
+            yield packet
+
+    for frame in frames:
+        picture = _picture(frame.planes, context.pix_fmt or "", converter)
+        last = max(round(frame.time * scale), last + 1)  # Times rise in coarser ticks too.
+        picture.pts, picture.time_base = last, context.time_base
+        durations[last] = min(max(round(frame.duration * scale), 1), _MOST_TICKS)
+        yield from packets(picture)
+    yield from packets(None)
 
 
 def _is_more_than_priming(first: Packet, track: Track) -> bool:

@@ -70,7 +70,7 @@ def compare(
         if len(frames) < (wanted.frames or 0):
             source.note(f"The clip has only {len(frames)} of the {wanted.frames} frames wanted.")
         original = np.stack([frame.pixels for frame in frames])
-        timing = np.array([frame[1:] for frame in frames])
+        timing = np.array([(frame.time, frame.duration) for frame in frames])
 
         if max_iter is None and solver == "fast":
             max_iter = _FAST_ITERATIONS

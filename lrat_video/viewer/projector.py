@@ -16,8 +16,7 @@ from ..base.planes import Planes
 from ..base.workers import Workers
 from ..codec.container.header import Entry
 from ..codec.container.reader import Container
-from ..codec.decode.decoder import DecodedBackground
-from ..codec.decode.player import Player
+from ..codec.decode.player import Memory, Player
 from ..jobs.restoring import Piece, frame_at, frames_of, span_between, write_pieces
 from ..media.writer import write_video
 from .library import Recording, text
@@ -45,23 +44,21 @@ class Segment(NamedTuple):
 
 
 class Projector:
-    """Does one thing at a time, and keeps nothing but the last background."""
+    """Does one thing at a time, and keeps nothing but its place in the last file."""
 
     def __init__(self, workers: Workers) -> None:
         self.workers, self._lock = workers, threading.Lock()
-        self._last: tuple[Recording, DecodedBackground | None] | None = None
+        self._last: tuple[Recording, Memory] | None = None
 
     def _frames(
         self, recording: Recording, container: Container, span: range, as_pixels: bool
     ) -> list[Frame]:
         """Empty, if their chunk is damaged."""
-        player = Player(container, self.workers, salvage=True)
+        if not self._last or self._last[0] is not recording:
+            self._last = recording, Memory()
+        player = Player(container, self.workers, True, self._last[1])
         region = Region(0, 0, player.clip.width, player.clip.height)
-        if self._last and self._last[0] is recording:
-            player.background = self._last[1]
-        frames = list(player.frames(span, region) if as_pixels else frames_of(player, span, region))
-        self._last = recording, player.background
-        return frames
+        return list(player.frames(span, region) if as_pixels else frames_of(player, span, region))
 
     def segment(self, recordings: list[Recording], first: int | float, seconds: float) -> Segment | None:
         """The first pictures that decode from ``first`` on: a frame of the first recording, or a time."""

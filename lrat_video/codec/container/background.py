@@ -87,15 +87,26 @@ class Reference(NamedTuple):
 
 
 class Background(NamedTuple):
-    """A low-rank layer of one frame."""
+    """A low-rank layer of one frame. It is added to its ``parent``, if it has one."""
 
     steps: tuple[float, float]
     blocks: list[bytes]
+    parent: Reference | None = None
 
     def pack(self) -> bytes:
-        return pack_steps(self.steps) + b"".join(map(wire.blob, self.blocks))
+        return (
+            pack_steps(self.steps) + b"".join(map(wire.blob, self.blocks)) + wire.numbers(self.parent or ())
+        )
 
     @classmethod
     def unpack(cls, data: bytes, clip: ClipFormat) -> "Background":
         cursor = wire.Cursor(data)
-        return cls(read_steps(cursor), [cursor.blob() for _ in blocks_of(clip.width, clip.height)])
+        steps, blocks = read_steps(cursor), [cursor.blob() for _ in blocks_of(clip.width, clip.height)]
+        return cls(steps, blocks, Reference.read(cursor) if cursor.at < len(data) else None)
+
+
+class Packed(NamedTuple):
+    """A background that is ready to be written."""
+
+    reference: Reference
+    data: bytes

@@ -1,14 +1,23 @@
-"""One chunk of frames as it is stored. It needs no other chunk, and at most one shared background."""
+"""One chunk of frames as it is stored."""
 
+from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
 from ...base.clip import ClipFormat
 from ..format import limits, wire
-from ..format.grids import blocks_of, cell_shape, pixel_mask
+from ..format.grids import blocks_of, cell_shape, pixel_mask, quarter_size
 from .background import Reference, pack_steps, read_steps
 from .totals import Quality, Shares, Totals
+
+
+class Kind(Enum):
+    """The values are stored in the field that otherwise has a full chunk's tolerance."""
+
+    FULL = 0
+    COARSE = 257
+    CAMERA = 258
 
 
 class Smoothing(NamedTuple):
@@ -29,6 +38,7 @@ class Chunk(NamedTuple):
         corrections: The correction stream of each block, or none at all.
         motion_samples: How many luma samples ``motion`` holds.
         sound, subtitles: The packed packets of the other tracks.
+        camera: The packed runs of the camera's own packets. A chunk of that kind has no other layer.
     """
 
     first: int
@@ -46,6 +56,13 @@ class Chunk(NamedTuple):
     mends: bytes = b""
     sound: bytes = b""
     subtitles: bytes = b""
+    kind: Kind = Kind.FULL
+    camera: bytes = b""
+
+    @classmethod
+    def of_camera(cls, first: int, timing: np.ndarray, runs: bytes, sample_hash: int) -> "Chunk":
+        empty = cls(first, timing, Quality(), (1.0, 1.0), Smoothing(), b"", [], -1, [], sample_hash)
+        return empty._replace(kind=Kind.CAMERA, camera=runs)
 
     @property
     def frames(self) -> int:
@@ -59,6 +76,8 @@ class Chunk(NamedTuple):
     def totals(self) -> Totals:
         sizes = sum(map(len, self.blocks)), len(self.motion), sum(map(len, self.corrections))
         shares = Shares(*sizes, self.motion_samples, len(self.mends), len(self.sound), len(self.subtitles))
+        if self.kind is Kind.CAMERA:
+            shares = shares._replace(camera_bytes=len(self.camera), camera_frames=self.frames)
         return Totals(self.frames, int(self.timing[-1].sum()), self.quality, shares)
 
     def pack(self) -> bytes:
@@ -67,10 +86,13 @@ class Chunk(NamedTuple):
         parts = [
             wire.numbers([self.first, self.frames, times[0]]),
             wire.deflated(wire.numbers([*gaps, *durations])),
-            wire.numbers([*self.quality[:4], self.tolerance + 1 if self.corrections else 0]),
-            pack_steps(self.steps) + bytes(self.smoothing),
-            *map(wire.blob, [self.motion, *self.blocks, *self.corrections]),
+            wire.numbers([*self.quality[:4], self.tolerance + 1 if self.corrections else self.kind.value]),
         ]
+        if self.kind is Kind.CAMERA:
+            parts.append((self.sample_hash or 0).to_bytes(4, "little"))
+            return b"".join([*parts, *map(wire.blob, [self.camera, self.sound, self.subtitles])])
+        parts.append(pack_steps(self.steps) + bytes(self.smoothing))
+        parts += map(wire.blob, [self.motion, *self.blocks, *self.corrections])
         if self.sample_hash is not None:
             parts.append(self.sample_hash.to_bytes(4, "little"))
             parts.append(wire.numbers([*self.quality[4:], self.motion_samples, *(self.background or [0])]))
@@ -88,9 +110,15 @@ class Chunk(NamedTuple):
         )
         timing = np.stack([start + np.cumsum(gaps) - gaps, durations], axis=1)
         measures = [cursor.number("quality", most) for most in (1 << 62, frames - 1, 1 << 62, 255)]
-        tolerance = cursor.number("tolerance", 256) - 1
+        code = cursor.number("tolerance", Kind.CAMERA.value if version > 2 else 256)
+        kind, tolerance = (Kind(code), -1) if code > 256 else (Kind.FULL, code - 1)
+        if kind is Kind.CAMERA:
+            sample_hash = int.from_bytes(cursor.take(4), "little")
+            chunk = cls.of_camera(first, timing, cursor.blob(), sample_hash)
+            return chunk._replace(sound=cursor.blob(), subtitles=cursor.blob())
         steps, smoothing = read_steps(cursor), Smoothing(*cursor.take(2))
-        motion, count = cursor.blob(), len(blocks_of(clip.width, clip.height))
+        scene = quarter_size(clip) if kind is Kind.COARSE else clip
+        motion, count = cursor.blob(), len(blocks_of(scene.width, scene.height))
         blocks = [cursor.blob() for _ in range(count)]
         corrections = [cursor.blob() for _ in range(count if tolerance >= 0 else 0)]
         chunk = cls(
@@ -112,6 +140,7 @@ class Chunk(NamedTuple):
             mends=cursor.blob(),
             sound=cursor.blob(),
             subtitles=cursor.blob(),
+            kind=kind,
         )
 
 

@@ -15,7 +15,7 @@ from . import sections
 from .totals import Quality, Shares, Totals
 
 _RANGE, _CHECKS = struct.Struct("<dd"), struct.Struct("<II")
-_GRAY, _DEEP = 1, 2
+_GRAY, _DEEP, _COARSE, _EXACT_EVENTS = 1, 2, 4, 8
 
 
 class Origin(NamedTuple):
@@ -35,13 +35,15 @@ class Origin(NamedTuple):
 class About(NamedTuple):
     """What format 2 adds to the header. ``tags`` is packed JSON, for the title and the other tracks.
 
-    ``psnr`` and ``floor`` are what was promised, if anything.
+    ``psnr`` and ``floor`` are what was promised, if anything. Format 3 adds the two promises after ``tags``.
     """
 
     recorded: Recorded | None = None
     psnr: float | None = None
     floor: float | None = None
     tags: bytes = b""
+    is_coarse: bool = False
+    has_exact_events: bool = False
 
     def pack(self) -> bytes:
         when = (
@@ -71,6 +73,7 @@ class Header(NamedTuple):
     def pack(self) -> bytes:
         clip = self.clip
         flags = _GRAY * clip.gray + _DEEP * bool(clip.value_range)
+        flags += _COARSE * self.about.is_coarse + _EXACT_EVENTS * self.about.has_exact_events
         ratios = [*clip.tick.as_integer_ratio(), *clip.aspect.as_integer_ratio()]
         numbers = wire.numbers([self.version, flags, clip.width, clip.height, *ratios, *self.origin[:4]])
         value_range = _RANGE.pack(*clip.value_range) if clip.value_range else b""
@@ -83,7 +86,7 @@ class Header(NamedTuple):
         version = cursor.number("version", 65535, 1)
         if version > sections.VERSION:
             raise NewerFormatError(version)
-        flags = cursor.number("flags field", _GRAY + _DEEP)
+        flags = cursor.number("flags field", _GRAY + _DEEP + (_COARSE + _EXACT_EVENTS) * (version > 2))
         width, height = (cursor.number(name, limits.MAX_SIDE, 1) for name in ("width", "height"))
         tick, aspect = (
             Fraction(cursor.number(name, limits.MAX_RATIO, 1), cursor.number(name, limits.MAX_RATIO, 1))
@@ -99,7 +102,9 @@ class Header(NamedTuple):
             raise DamagedFileError("its colour tags are impossible")
         colour = Colour(matrix, bool(limited), primaries, transfer)
         clip = ClipFormat(width, height, bool(flags & _GRAY), tick, aspect, value_range, colour)
-        return cls(clip, origin, version, About.read(cursor) if version > 1 else About())
+        about = About.read(cursor) if version > 1 else About()
+        about = about._replace(is_coarse=bool(flags & _COARSE), has_exact_events=bool(flags & _EXACT_EVENTS))
+        return cls(clip, origin, version, about)
 
 
 class NewerFormatError(InputError):
@@ -143,8 +148,9 @@ class Index(NamedTuple):
         values = [frames, end, *quality[:4], *shares[:4], len(self.entries)]
         values += [value for entry in self.entries for value in (entry.offset, entry.frames, entry.time)]
         if self.header.version > 1:
-            values += [*quality[4:], *shares[4:], self.activity, self.origins, len(self.backgrounds)]
+            values += [*quality[4:], *shares[4:7], self.activity, self.origins, len(self.backgrounds)]
             values += [value for place in self.backgrounds for value in place]
+            values += shares[7:] if shares.camera_frames else []
         body = wire.blob(self.header.pack()) + wire.numbers(values)
         return body + (len(body) + 4 + sections.OVERHEAD).to_bytes(4, "little")
 
@@ -168,6 +174,7 @@ class Index(NamedTuple):
             backgrounds = [
                 Place(*numbers(3)) for _ in range(cursor.number("background count", len(data) // 3))
             ]
+            shares += numbers(2) if header.version > 2 and cursor.at < len(data) - 4 else []
         totals = Totals(length, end, Quality(*quality), Shares(*shares))
         if not totals.quality.worst_frame < length == entries[-1].span.stop <= limits.MAX_FRAMES:
             raise DamagedFileError("its index does not add up")

@@ -1,5 +1,6 @@
 """Find the chunks of a .lrat file, whole or damaged."""
 
+import bisect
 import functools
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -9,9 +10,11 @@ from typing import BinaryIO
 from ...base.clip import Extra
 from ...base.errors import DamagedFileError, InputError, LratError
 from ...base.times import SOURCES
+from ..format.camera import units_of, unpack_runs
+from ..format.limits import MAX_LINEAGE
 from . import sections
 from .background import Background, Reference
-from .chunk import Chunk
+from .chunk import Chunk, Kind
 from .extras import unpack_extras
 from .header import Entry, Header, Index, NewerFormatError, Place
 from .origins import Origins, Segment
@@ -159,6 +162,15 @@ class Container:
             raise DamagedFileError("a chunk does not match the index")
         return chunk
 
+    def lineage(self, reference: Reference, entry: Entry) -> list[Background]:
+        """A chunk's background, after those that it is a change from."""
+        found = [self.background(reference, entry)]
+        while found[0].parent:
+            if len(found) == MAX_LINEAGE:
+                raise DamagedFileError("its background rests on too many others")
+            found.insert(0, self.background(found[0].parent, entry))
+        return found
+
     def background(self, reference: Reference, entry: Entry) -> Background:
         """Repaired if need be. Without salvage, damage to a copy is an error of the chunk right after it."""
         places = [place.offset for place in self.backgrounds if place.number == reference.number]
@@ -191,7 +203,15 @@ class Container:
         if not segment.extras:
             return []
         with self._open() as file:
-            return unpack_extras(read_section(file, segment.extras, EXTRAS).payload)
+            return unpack_extras(read_section(file, segment.extras, EXTRAS).payload, self._camera_units)
+
+    def _camera_units(self, first: int) -> list[bytes]:
+        """Of the chunk that starts at this frame."""
+        at = bisect.bisect_left(self.entries, first, key=lambda one: one.first)
+        chunk = self.chunk(self.entries[at]) if at < len(self.entries) else None
+        if not chunk or chunk.first != first or chunk.kind is not Kind.CAMERA:
+            raise DamagedFileError("the chunk that holds its extras is lost")
+        return units_of(unpack_runs(chunk.camera, chunk.frames))
 
     @property
     def is_damaged(self) -> bool:

@@ -50,6 +50,8 @@ class Shares(NamedTuple):
     mend_bytes: int = 0
     sound_bytes: int = 0
     subtitle_bytes: int = 0
+    camera_bytes: int = 0
+    camera_frames: int = 0
 
     def joined(self, later: "Shares") -> "Shares":
         return Shares(*(a + b for a, b in zip(self, later, strict=True)))

@@ -1,15 +1,14 @@
 """Write a .lrat file chunk by chunk."""
 
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
-from ...base.clip import Extra
+from ...base.clip import Extra, overlap
 from ...base.errors import DamagedFileError
-from .background import Reference
-from .chunk import Chunk
-from .extras import pack_extras
+from .background import Packed
+from .chunk import Chunk, Kind
+from .extras import loans_for, pack_extras
 from .header import Entry, Header, Index, Place
 from .sections import (
     ACTIVITY,
@@ -25,8 +24,28 @@ from .sections import (
 )
 from .totals import Totals
 
-_SECOND_COPY = 12
-"""A background is written again for this chunk of those that use it, as more is then at stake."""
+_SECOND_COPY = 11
+"""A background is written again this many chunks later, if it still serves, as more is then at stake."""
+
+
+class Stock(NamedTuple):
+    """A file's count of chunks so far, and for each background, the chunks that a copy precedes."""
+
+    chunks: int
+    copies: Mapping[int, tuple[int, ...]]
+
+    def due(self, lineage: Sequence[Packed]) -> list[Packed]:
+        """Those that are to be written before the next chunk."""
+
+        def is_due(copies: tuple[int, ...]) -> bool:
+            return not copies or (len(copies) == 1 and self.chunks - copies[0] >= _SECOND_COPY)
+
+        return [one for one in lineage if is_due(self.copies.get(one.reference.number, ()))]
+
+    def after(self, numbers: Iterable[int]) -> "Stock":
+        """With one more chunk, and these backgrounds before it."""
+        more = {number: (*self.copies.get(number, ()), self.chunks) for number in numbers}
+        return Stock(self.chunks + 1, {**self.copies, **more} if more else self.copies)
 
 
 def opening(header: Header) -> bytes:
@@ -41,7 +60,8 @@ class Writer:
         self.file, self.header, self.totals = file, header, Totals()
         self.entries: list[Entry] = []
         self.backgrounds: list[Place] = []
-        self.uses: Counter[Reference | None] = Counter()
+        self.stock = Stock(0, {})
+        self.kinds: list[Kind] = []
         self.size = len(opening(header))
         file.seek(0)
         if resume and file.read(self.size) == opening(header):
@@ -53,37 +73,51 @@ class Writer:
             file.write(opening(header))
 
     def _adopt(self) -> None:
-        """Count the chunks in the file, each with any background before it."""
+        """Count the chunks in the file, each with any backgrounds before it."""
         while True:
-            before = read_section(self.file, self.size)
-            section = read_section(self.file, before.end if before.tag == BACKGROUND else self.size, CHUNK)
-            chunk = Chunk.unpack(section.payload, self.header.clip, self.header.version)
-            self._count(chunk, section.offset, section.end)
+            section, places = read_section(self.file, self.size), []
+            while section.tag == BACKGROUND:
+                number = int.from_bytes(section.payload[:4], "little")
+                places.append(Place(number, section.offset, len(section.payload)))
+                section = read_section(self.file, section.end)
+            self._count(self._chunk_at(section.offset), places, section.offset, section.end)
 
-    def _count(self, chunk: Chunk, offset: int, end: int) -> None:
+    def _chunk_at(self, offset: int) -> Chunk:
+        return Chunk.unpack(
+            read_section(self.file, offset, CHUNK).payload, self.header.clip, self.header.version
+        )
+
+    def _count(self, chunk: Chunk, places: list[Place], offset: int, end: int) -> None:
         if chunk.first != self.totals.frames:
             raise DamagedFileError("a chunk is out of place")
-        if chunk.background and offset > self.size:
-            self.backgrounds.append(Place(chunk.background.number, self.size, chunk.background.stored_bytes))
+        self.backgrounds += places
         self.entries.append(Entry(offset, chunk.first, chunk.frames, int(chunk.timing[0, 0])))
+        self.kinds.append(chunk.kind)
         self.totals, self.size = self.totals.joined(chunk.totals, chunk.first), end
-        self.uses[chunk.background] += 1
+        self.stock = self.stock.after(place.number for place in places)
 
-    def add(self, chunk: Chunk, background: bytes = b"") -> None:
-        """``background`` is the packed one that the chunk refers to."""
-        offset = self.size
-        if chunk.background and self.uses[chunk.background] + 1 in (1, _SECOND_COPY):
-            offset += self.file.write(framed(BACKGROUND, chunk.background.protected(background)))
+    def add(self, chunk: Chunk, lineage: Sequence[Packed] = ()) -> None:
+        """``lineage`` has the chunk's background, after those that it is a change from."""
+        offset, places = self.size, []
+        for reference, data in self.stock.due(lineage):
+            places.append(Place(reference.number, offset, reference.stored_bytes))
+            offset += self.file.write(framed(BACKGROUND, reference.protected(data)))
         end = offset + self.file.write(framed(CHUNK, chunk.pack()))
         self.file.flush()
-        self._count(chunk, offset, end)
+        self._count(chunk, places, offset, end)
 
-    def add_extras(self, extras: Sequence[Extra]) -> int:
-        """After the last chunk. Returns their section's offset, or 0 if there are none."""
+    def add_extras(self, extras: Sequence[Extra], span: range) -> int:
+        """After the last chunk, those of some frames. Returns their offset, or 0 if there are none."""
         if not extras:
             return 0
-        offset = self.size
-        self.size += self.file.write(framed(EXTRAS, pack_extras(extras)))
+        lenders = (
+            self._chunk_at(entry.offset)
+            for entry, kind in zip(self.entries, self.kinds, strict=True)
+            if kind is Kind.CAMERA and overlap(entry.span, span)
+        )
+        payload = pack_extras(extras, loans_for(extras, lenders))
+        offset = self.file.seek(self.size)
+        self.size += self.file.write(framed(EXTRAS, payload))
         return offset
 
     def finish(self, activity: bytes = b"", origins: bytes = b"") -> int:

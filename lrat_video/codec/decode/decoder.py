@@ -1,5 +1,6 @@
 """Decode part of a chunk: the base, the low-rank layer, the seam filter, objects, mends and corrections."""
 
+import functools
 import threading
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -108,28 +109,37 @@ def _read_blocks(
 
 
 class DecodedBackground:
-    """A shared background, whose blocks are decoded when they are first needed."""
+    """A shared background, whose blocks are decoded when they are first needed.
 
-    def __init__(self, stored: Background, clip: ClipFormat) -> None:
-        self.stored, self._clip, self._lock = stored, clip, threading.Lock()
+    ``lineage`` ends with it. If ``earlier`` is one that it is a change from, that work is not done again.
+    """
+
+    def __init__(
+        self, lineage: list[Background], clip: ClipFormat, earlier: "DecodedBackground | None" = None
+    ) -> None:
+        self.lineage, self._clip, self._lock = lineage, clip, threading.Lock()
         self._planes = blank_planes(1, clip.width, clip.height, clip.gray)
-        self._missing = set(blocks_of(clip.width, clip.height))
+        self._depths = dict.fromkeys(blocks_of(clip.width, clip.height), 0)
+        """How many of the lineage each block has had."""
+        if earlier and earlier.lineage == lineage[: len(earlier.lineage)]:
+            with earlier._lock:
+                self._planes = [plane.copy() for plane in earlier._planes]
+                self._depths = earlier._depths.copy()
 
     def covering(self, blocks: Iterable[Region], workers: Workers) -> Still:
+        wanted, whole = list(blocks), Region(0, 0, self._clip.width, self._clip.height)
         with self._lock:
-            wanted, whole = (
-                list(self._missing.intersection(blocks)),
-                Region(0, 0, self._clip.width, self._clip.height),
-            )
-            layer = LowRank(
-                _read_blocks(self.stored.blocks, self._clip, 1, 2, wanted, workers),
-                self.stored.steps,
-                1,
-                None,
-            )
-            layer.fill(self._planes, whole)
-            workers.map(lambda block: layer.add(block, self._planes, Part(range(1), whole)), wanted)
-            self._missing.difference_update(wanted)
+            for depth, stored in enumerate(self.lineage):
+                due = [block for block in wanted if self._depths[block] == depth]
+                layer = LowRank(
+                    _read_blocks(stored.blocks, self._clip, 1, 2, due, workers), stored.steps, 1, None
+                )
+                if not depth:
+                    layer.fill(self._planes, whole)
+                workers.map(
+                    functools.partial(layer.add, planes=self._planes, part=Part(range(1), whole)), due
+                )
+                self._depths |= dict.fromkeys(due, depth + 1)
         return [plane[0] for plane in self._planes]
 
 
@@ -177,7 +187,11 @@ def decode_chunk(
     if chunk.mends:
         apply_mends(chunk.mends, planes, span, chunk.frames)
     workers.map(correct, zip(blocks_of(clip.width, clip.height), chunk.corrections, strict=False))
-    is_whole = part == (range(chunk.frames), (0, 0, clip.width, clip.height))
-    if is_whole and chunk.sample_hash is not None and chunk.sample_hash != sample_hash(planes):
-        raise DamagedFileError("its frames do not decode to those that were stored")
+    if part == (range(chunk.frames), (0, 0, clip.width, clip.height)):
+        check_hash(chunk, planes)
     return planes
+
+
+def check_hash(chunk: Chunk, planes: list[np.ndarray]) -> None:
+    if chunk.sample_hash is not None and chunk.sample_hash != sample_hash(planes):
+        raise DamagedFileError("its frames do not decode to those that were stored")

@@ -16,8 +16,7 @@ from ...base.files import as_path
 from ...base.workers import Workers
 from ..container.header import Entry
 from ..container.reader import Container
-from .decoder import DecodedBackground
-from .player import Player, play
+from .player import Memory, Player, play
 
 
 class LratFile:
@@ -44,7 +43,7 @@ class LratFile:
         self.pixel_aspect: Fraction = clip.aspect
         self.format_version: int = self._container.header.version
         self._last: tuple[Entry, Region, list[np.ndarray] | None] | None = None
-        self._background: DecodedBackground | None = None
+        self._memory = Memory()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -104,10 +103,7 @@ class LratFile:
     @contextmanager
     def _player(self) -> Iterator[Player]:
         with Workers(self._jobs) as workers:
-            player = Player(self._container, workers)
-            player.background = self._background
-            yield player
-            self._background = player.background
+            yield Player(self._container, workers, memory=self._memory)
 
     def __iter__(self) -> Iterator[np.ndarray]:
         for frame in play(
@@ -120,11 +116,11 @@ class LratFile:
 
     def close(self) -> None:
         """Free the decoded frames kept for stepping. No file is held open between reads."""
-        self._last = self._background = None
+        self._last, self._memory = None, Memory()
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy, as for another process, leaves the decoded frames behind."""
-        return self.__dict__ | {"_last": None, "_background": None}
+        return self.__dict__ | {"_last": None, "_memory": Memory()}
 
     def __enter__(self) -> Self:
         return self

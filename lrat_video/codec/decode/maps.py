@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..container.chunk import Kind
 from ..container.reader import Container
 from ..format.arithmetic import Coder
 from ..format.blocks import BlockStream
@@ -18,6 +19,8 @@ def tile_maps(container: Container) -> tuple[np.ndarray, np.ndarray, np.ndarray]
     ranks, sizes, moving = np.zeros((3, clip.height, clip.width), np.float32)
     for entry in container.entries:
         chunk, share = container.chunk(entry), entry.frames / container.totals.frames
+        if chunk.kind is Kind.CAMERA:
+            continue
         for patch in unpack_patches(chunk.motion, clip.width, clip.height, chunk.frames):
             area = moving[patch.region.window]
             area += share * pixel_mask(patch.marks.mean(axis=0), area.shape[1], area.shape[0])

@@ -2,6 +2,8 @@
 
 import threading
 from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,61 +11,97 @@ from ...base.clip import Frame, Region
 from ...base.errors import DamagedFileError
 from ...base.planes import cropped
 from ...base.workers import Workers, in_order
-from ..container.chunk import Chunk
+from ..container.chunk import Chunk, Kind
 from ..container.header import Entry
 from ..container.reader import Container
+from ..format.camera import unpack_runs
 from ..format.colour import to_pixels
-from .decoder import DecodedBackground, Part, decode_chunk
+from .camera import CameraDecoder, StoredNeighbours
+from .decoder import DecodedBackground, Part, check_hash, decode_chunk
 
 _BATCH = 8
+_taking = threading.Lock()
+
+
+@dataclass
+class Memory:
+    """What one player of a file has decoded, and a later one may take over."""
+
+    background: DecodedBackground | None = None
+    camera: CameraDecoder | None = None
 
 
 class Player:
     """With ``salvage``, a chunk that does not decode is left out of ``played`` and passed over."""
 
-    def __init__(self, container: Container, workers: Workers, salvage: bool = False) -> None:
+    def __init__(
+        self, container: Container, workers: Workers, salvage: bool = False, memory: Memory | None = None
+    ) -> None:
         self.container, self.workers, self.salvage = container, workers, salvage
-        self.clip = container.header.clip
-        self.background: DecodedBackground | None = None
-        """The last one used. A later player of the same file may take it over."""
+        self.clip, self.memory = container.header.clip, memory or Memory()
         self._lock = threading.Lock()
         self.played: list[Entry] = []
 
     def _background(self, chunk: Chunk, entry: Entry) -> DecodedBackground | None:
         if not chunk.background:
             return None
-        stored = self.container.background(chunk.background, entry)
+        lineage = self.container.lineage(chunk.background, entry)
         with self._lock:
-            if self.background is None or self.background.stored != stored:
-                self.background = DecodedBackground(stored, self.clip)
-            return self.background
+            found = self.memory.background
+            if found is None or found.lineage != lineage:
+                found = self.memory.background = DecodedBackground(lineage, self.clip, found)
+            return found
+
+    def _from_camera(self, chunk: Chunk, entry: Entry, span: range) -> list[np.ndarray]:
+        """The decoder is taken out of the memory meanwhile, as another thread may share that."""
+        with _taking:
+            decoder, self.memory.camera = self.memory.camera, None
+        decoder = decoder or CameraDecoder(self.clip, self.workers.jobs)
+        runs, around = unpack_runs(chunk.camera, chunk.frames), StoredNeighbours(self.container, entry)
+        planes = decoder.decode(entry.first, runs, span, around)
+        self.memory.camera = decoder
+        if len(span) == chunk.frames:
+            check_hash(chunk, planes)
+        return planes
 
     def decoded(self, wanted: range, region: Region) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
         """The planes and timing of the wanted frames of each chunk that has any. ``wanted`` rises."""
 
-        def decode(entry: Entry) -> tuple[Entry, list[np.ndarray] | None, np.ndarray | None]:
+        def span_of(entry: Entry) -> range:
             own = _within(wanted, entry.span)
-            span = range(own.start - entry.first, own[-1] + 1 - entry.first)
-            try:
+            return range(own.start - entry.first, own[-1] + 1 - entry.first)
+
+        def decode(entry: Entry) -> tuple[Entry, Chunk | None, list[np.ndarray] | None]:
+            """The camera's packets are left, to be decoded in their order."""
+            with self._guarding(entry):
                 chunk = self.container.chunk(entry)
-                planes = decode_chunk(
-                    chunk, self._background(chunk, entry), self.clip, Part(span, region), self.workers
-                )
-            except DamagedFileError as error:
-                if self.salvage:
-                    return entry, None, None
-                raise self.container.damage(str(error), entry.span) from error
-            timing = chunk.timing[span.start : span.stop : own.step]
-            return entry, [plane[:: own.step] for plane in planes], timing
+                if chunk.kind is Kind.CAMERA:
+                    return entry, chunk, None
+                part, background = Part(span_of(entry), region), self._background(chunk, entry)
+                return entry, chunk, decode_chunk(chunk, background, self.clip, part, self.workers)
+            return entry, None, None
 
         entries = [entry for entry in self.container.entries if _within(wanted, entry.span)]
         samples = self.clip.width * self.clip.height * max((entry.frames for entry in entries), default=1)
         at_once = self.workers.chunks_at_once(samples)
-        for entry, planes, timing in in_order(lambda e: self.workers.submit(decode, e), entries, at_once):
-            if planes is not None:
+        for entry, chunk, planes in in_order(lambda e: self.workers.submit(decode, e), entries, at_once):
+            span = span_of(entry)
+            if chunk and chunk.kind is Kind.CAMERA:
+                with self._guarding(entry):
+                    planes = self._from_camera(chunk, entry, span)
+            if chunk and planes:
                 self.played.append(entry)
-                yield planes, timing
+                timing = chunk.timing[span.start : span.stop : wanted.step]
+                yield [plane[:: wanted.step] for plane in planes], timing
             del planes
+
+    @contextmanager
+    def _guarding(self, entry: Entry) -> Iterator[None]:
+        try:
+            yield
+        except DamagedFileError as error:
+            if not self.salvage:
+                raise self.container.damage(str(error), entry.span) from error
 
     def frames(self, wanted: range, region: Region, as_planes: bool = False) -> Iterator[Frame]:
         """Grey or RGB frames, or the planes as they are stored."""

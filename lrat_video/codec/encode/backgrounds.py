@@ -1,23 +1,23 @@
 """Choose, chunk by chunk, a stored background for each to start from."""
 
-from typing import NamedTuple
-
 import cv2
 import numpy as np
 
-from ...base.clip import Colour
+from ...base.clip import ClipFormat
 from ...base.workers import Workers
 from ...scene.still import evenly, steadied, still_picture
-from ..container.background import Background, Reference
+from ..container.background import Background, Packed, Reference
 from ..container.chunk import Smoothing
 from ..format.bases import transform
 from ..format.grids import cell_areas, cell_side
 from ..format.limits import MID
 from .aims import Aims, Settings
+from .chunking import Footage
 from .effort import DRAFT
 from .low_rank import Layer, PlaneFitter, block_models, stored_steps
 from .rendering import block_streams, render
 from .residual import flat_base
+from .task import SharedBackground, Task
 
 _RENEWAL = 1.2
 """A background is replaced once chunks have paid this many times its cost for having moved away from it."""
@@ -27,22 +27,19 @@ _USELESS = 0.7
 """It is not used by a chunk whose difference from it costs this share of a new one."""
 
 
-class SharedBackground(NamedTuple):
-    reference: Reference
-    packed: bytes
-    planes: list[np.ndarray]
-
-
 class Backgrounds:
     """Sees each chunk of a clip in turn. It is the only part of the encoder that remembers the one before."""
 
-    def __init__(self, settings: Settings, colour: Colour) -> None:
-        self.settings, self.colour = settings, colour
+    def __init__(self, settings: Settings, clip: ClipFormat) -> None:
+        self.settings, self.clip, self.colour = settings, clip, clip.colour
         self.current: SharedBackground | None = None
         self.paid, self.count = 0.0, 0
         self.stills: list[np.ndarray] = []
 
-    def next(
+    def task_for(self, footage: Footage, workers: Workers) -> Task:
+        return Task(footage, *self._next(footage.planes, footage.is_last, workers), self.clip, self.settings)
+
+    def _next(
         self, planes: list[np.ndarray], is_last: bool, workers: Workers
     ) -> tuple[list[np.ndarray], SharedBackground | None]:
         """The chunk's still picture and its background. A last chunk has none to share a new one with."""
@@ -105,4 +102,4 @@ def _coded(
         step *= 0.96 * (allowed / error) ** 0.7
     layers = [luma, *(fit(index, steps[1]) for index in range(1, len(stills)))]
     packed = Background(steps, block_streams(block_models(layers), decoded[0], workers)).pack()
-    return SharedBackground(Reference(number, len(packed)), packed, [plane[0] for plane in decoded])
+    return SharedBackground([Packed(Reference(number, len(packed)), packed)], [plane[0] for plane in decoded])

@@ -5,10 +5,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.clip import ClipFormat
+from ..container.background import Packed, Reference
 from .aims import Settings
-from .backgrounds import SharedBackground
 from .chunking import Footage
 from .residual import flat_base
+
+
+class SharedBackground(NamedTuple):
+    """``lineage`` ends with it, after any that it is a change from."""
+
+    lineage: list[Packed]
+    planes: list[np.ndarray]
+
+    @property
+    def reference(self) -> Reference:
+        return self.lineage[-1].reference
 
 
 class Task(NamedTuple):

@@ -1,9 +1,11 @@
 """How a picture divides into planes, blocks and cells."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ...base import buffers
-from ...base.clip import Region
+from ...base.clip import ClipFormat, Region
 from .limits import BLOCK, CELL
 
 
@@ -15,6 +17,11 @@ def plane_boxes(box: Region, gray: bool) -> list[Region]:
 def blank_planes(frames: int, width: int, height: int, gray: bool) -> list[np.ndarray]:
     boxes = plane_boxes(Region(0, 0, width, height), gray)
     return [buffers.empty(frames, box.height, box.width) for box in boxes]
+
+
+def quarter_size(clip: ClipFormat) -> ClipFormat:
+    """The picture of a coarse chunk's low-rank layer."""
+    return replace(clip, width=-(-clip.width // 4), height=-(-clip.height // 4))
 
 
 def quarters(box: Region, side: int) -> list[Region]:

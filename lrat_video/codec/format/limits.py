@@ -23,6 +23,8 @@ MAX_PATCHES = 256
 MAX_COVER = 4
 """The cells in all patches of a chunk, over those in a picture."""
 MAX_FINENESS = 15
+MAX_LINEAGE = 32
+"""A background, its parent, and so on."""
 MAX_BLOCK_NUMBERS = 1 << 26
 """The sum of (samples in the picture + frames) over the terms of one plane of a block."""
 MAX_TIME = 1 << 62

@@ -40,6 +40,7 @@ class FileFacts(TypedDict):
     pixel_aspect: list[int]
     value_range: list[float] | None
     colour: dict[str, int]
+    scene: str
     chunks: int
     bytes: int
     input_bytes: int
@@ -114,6 +115,7 @@ class Decompressed(TypedDict):
     bytes: int
     lost_frames: list[list[int]]
     end_lost: bool
+    copied: bool
     extras: str | None
     seconds: float
 

@@ -1,0 +1,55 @@
+"""A camera's own H.264 or HEVC packets: what a reader finds, a .lrat file stores and a writer copies."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+CODECS = "h264", "hevc"
+Units = tuple[bytes, ...]
+"""NAL units without start codes or lengths: those of one packet, or parameter sets."""
+
+
+class Coding(NamedTuple):
+    """What a decoder needs before a keyframe.
+
+    Attributes:
+        sets: The parameter sets then in force, unless the keyframe carries them all.
+        orientation: The arguments of ``planes.oriented`` for its pictures.
+    """
+
+    codec: str
+    sets: Units
+    orientation: tuple[bool, bool, bool]
+
+
+class Start(NamedTuple):
+    """``lead`` are the packets, from the keyframe on, that earlier frames needed too, as in an open GOP."""
+
+    coding: Coding
+    lead: list[Units]
+
+
+class Coded(NamedTuple):
+    """The packets that one frame is decoded from.
+
+    Attributes:
+        start: Set where decoding can start afresh. The frames up to the next such one are a GOP.
+        packets: In decoding order, those up to its own that no earlier frame needed.
+        position: Of its own packet, among those of its GOP.
+    """
+
+    start: Start | None
+    packets: list[Units]
+    position: int
+
+
+def with_start_codes(units: Iterable[bytes]) -> bytes:
+    return b"".join(b"\0\0\0\1" + unit for unit in units)
+
+
+def with_lengths(units: Iterable[bytes]) -> bytes:
+    """As an MP4 holds them."""
+    return b"".join(len(unit).to_bytes(4) + unit for unit in units)
+
+
+def size_of(packets: Iterable[Units]) -> int:
+    return sum(len(unit) for packet in packets for unit in packet)

@@ -1,0 +1,60 @@
+"""What it takes to store a chunk as the camera's own packets."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from ...base.camera import Coded, Coding, Units, size_of
+from ..format.camera import Run
+
+_MOST_LEAD = 1 << 25
+"""This many bytes into a GOP, its packets are no longer held for a chunk that would start with them."""
+
+
+class Offer(NamedTuple):
+    """``runs`` follow a chunk of the camera's packets. ``lead`` is what they need of it, if at hand."""
+
+    runs: list[Run]
+    lead: list[Units] | None
+
+    def alone(self) -> list[Run] | None:
+        """The runs for a chunk that follows no such one."""
+        if self.lead is None:
+            return None
+        first = self.runs[0]
+        return [first._replace(continues=False, back=0, packets=self.lead + first.packets), *self.runs[1:]]
+
+
+class Offers:
+    """Sees each chunk of a clip in turn."""
+
+    def __init__(self) -> None:
+        self._coding: Coding | None = None
+        self._packets: list[Units] | None = None
+        self._count = self._bytes = 0
+        """Of the packets that the GOP has had."""
+
+    def next(self, frames: Sequence[Coded | None]) -> Offer | None:
+        """None, unless every frame has its packets."""
+        runs, lead, is_whole = list[Run](), None, True
+        for coded in frames:
+            if coded and coded.start:
+                self._coding, self._packets, self._count, self._bytes = coded.start.coding, [], 0, 0
+                self._add(coded.start.lead)
+            if not coded or not self._coding:
+                self._coding, is_whole = None, False
+                continue
+            if not runs and self._packets is not None:
+                lead = self._packets.copy()
+            if coded.start or not runs:
+                runs.append(Run(self._coding, not coded.start, self._count, [], []))
+            runs[-1].packets.extend(coded.packets)
+            runs[-1].positions.append(coded.position)
+            self._add(coded.packets)
+        return Offer(runs, lead) if is_whole else None
+
+    def _add(self, packets: list[Units]) -> None:
+        self._count, self._bytes = self._count + len(packets), self._bytes + size_of(packets)
+        if self._packets is None or self._bytes > _MOST_LEAD:
+            self._packets = None
+        else:
+            self._packets += packets

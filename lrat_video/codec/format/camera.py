@@ -1,0 +1,113 @@
+"""The camera's own packets in a chunk: how they are packed, and how they decode."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+from ...base.camera import CODECS, Coding, Units, with_start_codes
+from ...base.clip import ClipFormat
+from ...base.errors import DamagedFileError
+from ...base.planes import Planes, oriented
+from . import wire
+from .h264 import samples_of
+from .limits import MAX_FRAMES
+
+_CONTINUES = 8
+_MOST_TABLE = 1 << 24
+
+
+class Run(NamedTuple):
+    """The frames that a chunk has of one GOP.
+
+    Attributes:
+        continues: The run before is of the same GOP, so its decoder can carry on.
+        back: How many of the packets stored just before its own are decoded first.
+        positions: For each frame, that of its packet. The first that is decoded has 0.
+    """
+
+    coding: Coding
+    continues: bool
+    back: int
+    packets: list[Units]
+    positions: list[int]
+
+
+def pack_runs(runs: list[Run]) -> bytes:
+    table = [wire.numbers([len(runs)])]
+    for (codec, sets, orientation), continues, back, packets, positions in runs:
+        flags = sum(bit << k for k, bit in enumerate(orientation)) + _CONTINUES * continues
+        table.append(
+            wire.numbers([CODECS.index(codec), flags, back, len(sets), len(packets), len(positions)])
+        )
+        table += map(wire.blob, sets)
+        steps = (now - before - 1 for before, now in zip([back - 1, *positions], positions, strict=False))
+        table.append(wire.numbers([*map(wire.folded, steps), *map(len, packets)]))
+    units = units_of(runs)
+    return wire.deflated(b"".join(table) + wire.numbers(map(len, units))) + b"".join(units)
+
+
+def unpack_runs(data: bytes, frames: int) -> list[Run]:
+    cursor = wire.Cursor(data)
+    table, runs, counts = cursor.inflated(_MOST_TABLE), [], []
+    for _ in range(table.number("count of runs", frames, 1)):
+        codec, flags = CODECS[table.number("codec", len(CODECS) - 1)], table.number("run's flags", 15)
+        back, sets, packets, own = (
+            table.number("run's length", most) for most in (MAX_FRAMES, 1024, len(data), frames)
+        )
+        orientation = bool(flags & 1), bool(flags & 2), bool(flags & 4)
+        coding, positions = Coding(codec, tuple(table.blob() for _ in range(sets)), orientation), [back - 1]
+        for _ in range(own):
+            positions.append(positions[-1] + 1 + wire.unfolded(table.number("position", MAX_FRAMES)))
+        if not own or not 0 <= min(positions[1:]) <= max(positions[1:]) < back + packets:
+            raise DamagedFileError("a frame has none of the camera's packets")
+        runs.append(Run(coding, bool(flags & _CONTINUES), back, [], positions[1:]))
+        counts.append([table.number("count of NAL units", len(data)) for _ in range(packets)])
+    if sum(len(run.positions) for run in runs) != frames:
+        raise DamagedFileError("the camera's packets do not add up")
+    for run, own_counts in zip(runs, counts, strict=True):
+        for count in own_counts:
+            run.packets.append(
+                tuple(cursor.take(table.number("NAL length", len(data), 1)) for _ in range(count))
+            )
+    return runs
+
+
+def packets_of(runs: Iterable[Run]) -> list[Units]:
+    return [packet for run in runs for packet in run.packets]
+
+
+def units_of(runs: Iterable[Run]) -> list[bytes]:
+    return [unit for packet in packets_of(runs) for unit in packet]
+
+
+def pictures(
+    coding: Coding, packets: Iterable[Units], clip: ClipFormat, threads: int
+) -> Iterator[tuple[int | None, Planes]]:
+    """In display order, the position and the planes of each picture that has the clip's shape.
+
+    A packet that does not decode is passed over: those that lead an open GOP lack their references.
+    """
+    import av
+
+    decoder = av.CodecContext.create(coding.codec, "r")
+    assert isinstance(decoder, av.VideoCodecContext)
+    decoder.options = {"max_pixels": str((clip.width + 128) * (clip.height + 128))}
+    decoder.thread_count = threads
+    size = (clip.height, clip.width) if coding.orientation[0] else (clip.width, clip.height)
+    layouts = ("gray",) if clip.gray else ("yuv420p", "yuvj420p")
+
+    def decoded(packet: av.Packet | None) -> Iterator[tuple[int | None, Planes]]:
+        frames = []
+        with suppress(av.FFmpegError):
+            frames = decoder.decode(packet)
+        for frame in frames:
+            if (frame.width, frame.height) == size and frame.format.name in layouts:
+                planes = [samples_of(plane)[:, : plane.width] for plane in frame.planes]
+                yield frame.pts, oriented(planes, *coding.orientation)
+
+    for position, units in enumerate(packets):
+        if data := with_start_codes(units if position else coding.sets + units):
+            packet = av.Packet(data)
+            packet.pts = position
+            yield from decoded(packet)
+    yield from decoded(None)

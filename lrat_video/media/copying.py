@@ -1,0 +1,95 @@
+"""Put a camera's own packets into a video file as they are."""
+
+import io
+from collections.abc import Iterator
+from fractions import Fraction
+from itertools import chain
+from typing import NamedTuple
+
+import av
+from av.container import OutputContainer
+
+from ..base.camera import Coding, Units, with_start_codes
+from ..base.errors import DamagedFileError
+from .nal import Role, role_of
+
+_ONE = 1 << 16
+
+
+class Slot(NamedTuple):
+    """A packet's time in seconds. Before 0 it is hidden. ``key`` is set where decoding can start."""
+
+    time: Fraction
+    duration: Fraction
+    key: Coding | None
+
+
+class Copy(NamedTuple):
+    """In decoding order, from a keyframe on. The packets can be read once."""
+
+    slots: list[Slot]
+    packets: Iterator[Units]
+
+    @property
+    def coding(self) -> Coding:
+        assert self.slots[0].key
+        return self.slots[0].key
+
+    @property
+    def hides(self) -> bool:
+        return any(slot.time < 0 for slot in self.slots)
+
+    @property
+    def frames(self) -> int:
+        return sum(slot.time >= 0 for slot in self.slots)
+
+    @property
+    def fits_matroska(self) -> bool:
+        """That has no edit list, and few players turn its pictures."""
+        return not self.hides and not any(self.coding.orientation)
+
+
+class Copier:
+    """Adds the stream to the container, with the first keyframe's parameter sets in its header."""
+
+    def __init__(self, container: OutputContainer, copy: Copy) -> None:
+        self._copy, first = copy, next(copy.packets)
+        self._packets, (codec, sets, orientation) = chain([first], copy.packets), copy.coding
+        try:
+            with av.open(io.BytesIO(with_start_codes(sets + first)), "r", format=codec) as raw:
+                self.stream = container.add_stream_from_template(raw.streams.video[0], opaque=True)
+        except av.FFmpegError as error:
+            raise DamagedFileError("The camera's packets do not decode; restore a backup.") from error
+        if any(orientation):
+            self.stream.set_display_matrix(_matrix(*orientation))
+
+    def packets(self, tick: Fraction) -> Iterator[av.Packet]:
+        """Once the parameter sets have changed, each keyframe carries its own."""
+        slots, (codec, sets, _), has_changed = self._copy.slots, self._copy.coding, False
+        shown, decoded = _times(slots, tick)
+        for slot, pts, dts, units in zip(slots, shown, decoded, self._packets, strict=True):
+            if slot.key and (has_changed := has_changed or slot.key.sets != sets):
+                marks = int(bool(units) and role_of(units[0], codec) is Role.MARK)
+                units = units[:marks] + slot.key.sets + units[marks:]
+            packet = av.Packet(with_start_codes(units))
+            packet.stream, packet.time_base, packet.is_keyframe = self.stream, tick, bool(slot.key)
+            packet.pts, packet.dts, packet.duration = pts, dts, max(round(slot.duration / tick), 1)
+            yield packet
+
+
+def _times(slots: list[Slot], tick: Fraction) -> tuple[list[int], list[int]]:
+    """When each packet is shown, and when it is decoded. No two share a tick."""
+    order, rising = sorted(range(len(slots)), key=lambda k: slots[k].time), list[int]()
+    shown = [0] * len(slots)
+    for k in order:
+        shown[k] = max([round(slots[k].time / tick), *(last + 1 for last in rising[-1:])])
+        rising.append(shown[k])
+    delay = max(a - b for a, b in zip(rising, shown, strict=True))
+    return shown, [time - delay for time in rising]
+
+
+def _matrix(transpose: bool, mirror: bool, flip: bool) -> list[int]:
+    """The display matrix that ``samples.orientation_of`` reads so."""
+    across, down = -_ONE if mirror else _ONE, -_ONE if flip else _ONE
+    a, b, c, d = (0, down, across, 0) if transpose else (across, 0, 0, down)
+    return [a, b, 0, c, d, 0, 0, 0, 1 << 30]

@@ -1,0 +1,115 @@
+"""The NAL units of H.264 and HEVC: how packets and headers divide into them, and what each is."""
+
+import re
+from collections.abc import Iterator
+from enum import Enum, auto
+
+_START = b"\x00\x00\x01"
+_END = re.compile(rb"\x00\x00[\x00\x02]")
+"""No NAL unit has these inside it."""
+_LENGTH_FIELD = {"h264": 4, "hevc": 21}
+"""Where an MP4's decoder configuration says how long a unit's length is."""
+
+
+class Role(Enum):
+    SLICE = auto()
+    SEI = auto()
+    SET = auto()
+    """A parameter set."""
+    MARK = auto()
+    """A delimiter, or the like."""
+    FILLER = auto()
+    UNREAD = auto()
+    """Units of other layers or views are so too, as no decoder here shows them."""
+
+
+_H264_ROLES = dict.fromkeys(range(1, 6), Role.SLICE) | dict.fromkeys((9, 10, 11, 13, 14), Role.MARK)
+_H264_ROLES |= {6: Role.SEI, 7: Role.SET, 8: Role.SET, 12: Role.FILLER}
+_HEVC_ROLES = dict.fromkeys(range(32), Role.SLICE) | dict.fromkeys((32, 33, 34), Role.SET)
+_HEVC_ROLES |= dict.fromkeys((35, 36, 37), Role.MARK) | {38: Role.FILLER, 39: Role.SEI, 40: Role.SEI}
+
+
+def role_of(unit: bytes, codec: str) -> Role:
+    if not unit:
+        return Role.FILLER
+    if codec == "h264":
+        role, payload = _H264_ROLES.get(unit[0] & 0x9F), unit[1:]
+    else:
+        layer = int.from_bytes(unit[:2]) >> 3 & 0x3F
+        role, payload = None if layer else _HEVC_ROLES.get(unit[0] >> 1), unit[2:]
+    return Role.UNREAD if role is None or (role is Role.FILLER and payload.strip(b"\xff\x80")) else role
+
+
+def length_bytes_of(codec: str, extradata: bytes) -> int:
+    """Before each unit of a stream's packets; 0 if they have start codes."""
+    at = _LENGTH_FIELD.get(codec, len(extradata))
+    if len(extradata) <= at or extradata.startswith((_START, b"\0" + _START)):
+        return 0
+    return 1 + extradata[at] % 4
+
+
+def split(data: bytes, length_bytes: int) -> list[tuple[bytes, bytes]]:
+    """Each unit of a packet, and the bytes after it that are none. A unit may be empty."""
+    return _by_lengths(data, length_bytes) or _by_start_codes(data)
+
+
+def _by_lengths(data: bytes, length_bytes: int) -> list[tuple[bytes, bytes]]:
+    """Nothing if the packet is not of this form."""
+    at, units = 0, []
+    while length_bytes and at + length_bytes < len(data):
+        stop = at + length_bytes + int.from_bytes(data[at : at + length_bytes])
+        if stop > len(data):
+            break
+        units.append((data[at + length_bytes : stop], b""))
+        at = stop
+    is_by_lengths = length_bytes and (at == len(data) or not data.startswith(b"\0" + _START))
+    return [*units, (b"", data[at:])] if is_by_lengths else []
+
+
+def _by_start_codes(data: bytes) -> list[tuple[bytes, bytes]]:
+    before, *pieces = data.split(_START)
+    ends = [found.start() if (found := _END.search(piece)) else len(piece) for piece in pieces]
+    return [
+        (b"", before),
+        *((piece[:end].rstrip(b"\0"), piece[end:]) for piece, end in zip(pieces, ends, strict=True)),
+    ]
+
+
+def units_of_header(codec: str, extradata: bytes) -> Iterator[bytes]:
+    """Those in a stream's extradata, whether it has start codes or is an MP4's configuration."""
+    if not length_bytes_of(codec, extradata):
+        yield from (unit for unit, _ in _by_start_codes(extradata))
+        return
+    at, lists = (5, 2) if codec == "h264" else (23, int.from_bytes(extradata[22:23]))
+    for number in range(lists):
+        if codec == "h264":
+            count, at = int.from_bytes(extradata[at : at + 1]) & (0xFF if number else 0x1F), at + 1
+        else:
+            count, at = int.from_bytes(extradata[at + 1 : at + 3]), at + 3
+        for _ in range(min(count, len(extradata) - at)):
+            start = at + 2
+            at = start + int.from_bytes(extradata[at:start])
+            yield extradata[start:at]
+
+
+def name_of_set(unit: bytes, codec: str) -> tuple[int, int]:
+    """A parameter set's type and id. It takes the place of an earlier one of the same name."""
+    head = unit[:160].replace(b"\0\0\3", b"\0\0").ljust(160, b"\0")
+    bits = f"{int.from_bytes(head):01280b}"
+    if codec == "h264":
+        kind = unit[0] & 31
+        return kind, _golomb(bits[32 if kind == 7 else 8 :])
+    kind = unit[0] >> 1
+    if kind == 32:
+        return kind, int(bits[16:20], 2)
+    if kind == 34:
+        return kind, _golomb(bits[16:])
+    layers, flags = int(bits[20:23], 2), bits[120:136]  # The id follows a profile and level for each.
+    sizes = (88 * int(flags[2 * k]) + 8 * int(flags[2 * k + 1]) for k in range(layers))
+    return kind, _golomb(bits[120 + 16 * bool(layers) + sum(sizes) :])
+
+
+def _golomb(bits: str) -> int:
+    """No id is above 255, so whatever is counts as 256."""
+    zeros = bits.find("1")
+    return min(int(bits[: 2 * zeros + 1], 2) - 1, 256) if zeros >= 0 else 256

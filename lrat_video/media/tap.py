@@ -1,0 +1,100 @@
+"""Follow a video's packets through its decoder, so that each frame knows those that it came from."""
+
+from typing import NamedTuple
+
+import av
+from av.video.frame import PictureType
+
+from ..base.camera import CODECS, Coded, Coding, Start, Units
+from .nal import Role, length_bytes_of, name_of_set, role_of, split, units_of_header
+from .samples import orientation_of
+
+_LAYOUTS = "yuv420p", "yuvj420p", "gray"
+_MOST_REORDERED, _MOST_UNSHOWN = 64, 4096
+"""Packets by which a frame may be late, and packets in a row that may give none."""
+
+
+class _Fed(NamedTuple):
+    """``sets`` are those that a decoder needs to start here."""
+
+    units: Units
+    sets: Units
+    is_key: bool
+
+
+class Tap:
+    """Frames that rest on a damaged packet get none: another FFmpeg would hide the damage differently."""
+
+    def __init__(self) -> None:
+        self._codec, self._length_bytes = "", 0
+        self._sets: dict[tuple[int, int], bytes] = {}
+        self._fed: dict[int, _Fed] = {}
+        self._damaged: set[int] = set()
+        self._count = self._handed = 0
+        self._gop: int | None = None
+        """The number of the packet that the frames are now decoded from."""
+
+    def attach(self, context: av.VideoCodecContext) -> None:
+        if context.name in CODECS:
+            self._codec, context.copy_opaque = context.name, True
+            self._take_header(context.extradata or b"")
+
+    def _take_header(self, extradata: bytes) -> None:
+        self._length_bytes = length_bytes_of(self._codec, extradata)
+        self._take_sets(tuple(units_of_header(self._codec, extradata)))
+
+    def _take_sets(self, units: Units) -> int:
+        """Returns how many there were."""
+        found = {name_of_set(one, self._codec): one for one in units if role_of(one, self._codec) is Role.SET}
+        self._sets |= found
+        return len(found)
+
+    def feed(self, packet: av.Packet) -> None:
+        """Just before the decoder gets it."""
+        if not self._codec:
+            return
+        if packet.has_sidedata("new_extradata"):
+            self._take_header(bytes(packet.get_sidedata("new_extradata")))
+        every = (unit for unit, _ in split(bytes(packet), self._length_bytes))
+        units = tuple(one for one in every if role_of(one, self._codec) not in (Role.FILLER, Role.UNREAD))
+        has_all_sets = self._take_sets(units) == len(self._sets)
+        sets = () if has_all_sets else tuple(self._sets[name] for name in sorted(self._sets))
+        self._fed[self._count], packet.opaque = _Fed(units, sets, packet.is_keyframe), self._count
+        self._fed.pop(self._count - _MOST_UNSHOWN, None)
+        self._count += 1
+
+    def spoil(self, is_next: bool = False) -> None:
+        """The packet that was fed last is damaged, or the next may be."""
+        self._damaged.add(self._count - 1 + is_next)
+
+    def coded(self, frame: av.VideoFrame, is_shown: bool) -> Coded | None:
+        """For each frame in turn. After one that has none, or is not shown, none has any until a keyframe."""
+        number = frame.opaque
+        if not isinstance(number, int):
+            self._gop = None
+            return None
+        key = self._key_of(frame, number)
+        gop = self._gop if key is None else key
+        lead = range(0) if key is None else range(key, self._handed)
+        needed = range(max(self._handed, gop or 0), number + 1)
+        is_intact = all(at in self._fed and at not in self._damaged for at in (*lead, *needed))
+        is_plain = is_shown and not frame.is_corrupt and frame.format.name in _LAYOUTS
+        found, self._gop = None, None
+        if gop is not None and gop <= number and is_intact and is_plain:
+            start = None if key is None else self._start(frame, key, lead)
+            found, self._gop = Coded(start, [self._fed[at].units for at in needed], number - gop), gop
+        for at in range(self._handed, number + 1):
+            self._fed.pop(at - _MOST_REORDERED, None)
+        self._handed = max(self._handed, number + 1)
+        return found
+
+    def _key_of(self, frame: av.VideoFrame, number: int) -> int | None:
+        """If a GOP starts with this frame, its first packet. An edit list may hide a file's first frames."""
+        if frame.key_frame and frame.pict_type == PictureType.I:
+            return number
+        keys = () if self._handed else (at for at, one in self._fed.items() if one.is_key and at <= number)
+        return min(keys, default=None)
+
+    def _start(self, frame: av.VideoFrame, key: int, lead: range) -> Start:
+        coding = Coding(self._codec, self._fed[key].sets, orientation_of(frame))
+        return Start(coding, [self._fed[at].units for at in lead])

@@ -3,8 +3,8 @@
     python benchmarks/objects.py [CASE ...]
 
 Quality is the lower of two PSNRs, the objects' and the rest's (judge.py). Each peer walks its CRF until it
-has points on both sides of ours, and its size at our quality is interpolated in log bytes. The peer to beat
-is the smaller of the two x264s. x265 and AV1, which take far longer, are measured only around our default.
+has points on both sides of ours, and its size at our quality is interpolated in log bytes. Each has a usual
+and a flat setting, and the smaller counts. x265 and AV1 take far longer, so meet only our default.
 """
 
 import argparse
@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import peers
 from common import RESULTS, print_table, save
-from judge import OBJECT_CLIPS, Judge, bytes_at
+from judge import FURTHER_CLIPS, OBJECT_CLIPS, Judge, bytes_at
 from matplotlib.figure import Figure
 
 from lrat_video import compress
@@ -23,9 +23,13 @@ from lrat_video.codec.container.reader import Container
 from lrat_video.codec.decode.player import play
 
 DEFAULT, X264S, ONE_KEYFRAME = 38, ("x264 slow", "x264 slow, flat"), 100_000
-WALKS = {X264S[0]: (25, 4), X264S[1]: (29, 4), "x265": (27, 5), "AV1": (34, 12)}
+X265S, AV1S = ("x265", "x265, flat"), ("AV1", "AV1, flat")
+GROUPS = {"object clips": OBJECT_CLIPS, "further clips": FURTHER_CLIPS}
+CURVES = OBJECT_CLIPS | FURTHER_CLIPS
+WALKS = {X264S[0]: (25, 4), X264S[1]: (29, 4), "x265": (23, 5), "AV1": (28, 12)}
+WALKS |= {"x265, flat": (28, 4), "AV1, flat": (26, 8)}
 """Each peer's first CRF, and its stride."""
-CASES = {name: (*clip, True) for name, clip in OBJECT_CLIPS.items()}
+CASES = {name: (*clip, True) for name, clip in CURVES.items()}
 CASES |= {f"{name} in colour": (*OBJECT_CLIPS[name], False) for name in ("office", "car_park")}
 CASES |= {f"all of {name}": (f"hd/{name}.mp4", Selection(), True) for name in ("lane", "infrared")}
 
@@ -46,7 +50,7 @@ def walk(judge, peer, qualities, path, keyframes=256):
         return judge.measure(decoded) | {"bytes": path.stat().st_size, "crf": crf}
 
     first, stride = WALKS[peer]
-    curve, last = [point(first)], 63 if peer == "AV1" else 51
+    curve, last = [point(first)], 63 if peer in AV1S else 51
     while curve[-1]["quality"] > min(qualities) and curve[-1]["crf"] < last:
         curve.append(point(min(curve[-1]["crf"] + stride, last)))
     while curve[0]["quality"] < max(qualities) and curve[0]["crf"] > 1:
@@ -56,11 +60,11 @@ def walk(judge, peer, qualities, path, keyframes=256):
 
 def measure(case, path):
     judge = Judge(*CASES[case])
-    own = [ours(judge, psnr, path) for psnr in ((DEFAULT, 34, 41) if case in OBJECT_CLIPS else (DEFAULT,))]
+    own = [ours(judge, psnr, path) for psnr in ((DEFAULT, 34, 41) if case in CURVES else (DEFAULT,))]
     qualities = [point["quality"] for point in own]
     curves = {"ours": own} | {peer: walk(judge, peer, qualities, path) for peer in X264S}
-    if case in OBJECT_CLIPS:
-        curves |= {peer: walk(judge, peer, qualities[:1], path) for peer in ("x265", "AV1")}
+    if case in CURVES:
+        curves |= {peer: walk(judge, peer, qualities[:1], path) for peer in X265S + AV1S}
     if case.startswith("all of"):
         curves |= {
             f"{peer}, one keyframe": walk(judge, peer, qualities, path, ONE_KEYFRAME) for peer in X264S
@@ -76,7 +80,7 @@ def saving(curves, names, point=0):
 
 
 def report(results):
-    columns = {"x264": (X264S,), "x265": (["x265"],), "AV1": (["AV1"],), "x264, at 34": (X264S, 1)}
+    columns = {"x264": (X264S,), "x265": (X265S,), "AV1": (AV1S,), "x264, at 34": (X264S, 1)}
     columns |= {
         "x264, at 41": (X264S, 2),
         "x264, one keyframe": ([f"{peer}, one keyframe" for peer in X264S],),
@@ -92,8 +96,11 @@ def report(results):
         decibels = (f"{own[key]:.1f}" for key in ("objects", "rest", "worst_cell"))
         rows.append([case, f"{own['bytes']:,}", *decibels, *cells(savings[case])])
         shares.append([case, *(f"{layer['bytes'] / own['bytes']:.0%}" for layer in own["layers"].values())])
-    if six := [savings[case] for case in results if case in OBJECT_CLIPS]:
-        rows.append([f"mean of {len(six)} object clips", *[""] * 4, *cells(np.mean(six, axis=0))])
+    for name, group in GROUPS.items():
+        if own_savings := [savings[case] for case in results if case in group]:
+            rows.append(
+                [f"mean of {len(own_savings)} {name}", *[""] * 4, *cells(np.mean(own_savings, axis=0))]
+            )
     print_table(["Clip", "Bytes", "Objects, dB", "Rest, dB", "Worst cell, dB", *columns], rows)
     print_table(["Clip", *own["layers"]], shares)
 
@@ -111,7 +118,7 @@ def draw(results):
         axes.xaxis.set_major_formatter("{x:g}")
         axes.grid(alpha=0.3, which="both")
     if figure.axes:
-        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+        figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=7)
         figure.savefig(RESULTS / "objects.png", dpi=80)
 
 

@@ -31,6 +31,11 @@ PEERS = {
     ),
     "AV1": ("libsvtav1", "libdav1d", {"preset": "4"}, "svtav1-params", "tune=1:scd=0"),
 }
+PEERS["x265, flat"] = (*PEERS["x265"][:4], PEERS["x265"][4] + ":cutree=0:qcomp=1:pbratio=1.0")
+PEERS["AV1, flat"] = (
+    *PEERS["AV1"][:4],
+    PEERS["AV1"][4] + ":aq-mode=0:use-fixed-qindex-offsets=1:enable-tf=0",
+)
 """Encoder, decoder, options, and the encoder's own parameters. SVT-AV1's tune 1 is PSNR."""
 
 
@@ -41,7 +46,7 @@ def _view(plane):
 def pictures(peer, frames):
     """Each frame's planes as a picture. SVT-AV1 takes no grey, so it gets flat chroma."""
     for planes in map(separated, frames):
-        layout = "gray" if len(planes) == 1 and peer != "AV1" else "yuv420p"
+        layout = "gray" if len(planes) == 1 and "AV1" not in peer else "yuv420p"
         picture = av.VideoFrame(planes[0].shape[1], planes[0].shape[0], layout)
         for plane, values in zip(picture.planes, [*planes, 128, 128], strict=False):
             _view(plane)[:] = values
@@ -67,7 +72,7 @@ def encode(peer, prepared, crf, keyframes=256):
 
 
 def _without_sei(peer, data):
-    if peer == "AV1":
+    if "AV1" in peer:
         return data
     units = [unit.rstrip(b"\0") for unit in re.split(b"\0\0\1", data)[1:]]
     kept = [unit for unit in units if (unit[0] & 31 != 6 if "x264" in peer else unit[0] >> 1 not in (39, 40))]

@@ -15,6 +15,8 @@ _OUTLIER = 5.0
 _CALM_QUANTILE = 0.2
 _FAINT = 0.45
 """Beside a sure mark, this share of the threshold's energy is enough."""
+_STRONG = 16.0
+"""Times the energy from which a cell is marked."""
 _WHOLE_CELL = 0.2
 """A change that fills a cell counts at this share of the energy that one patch needs."""
 _GAP = 4
@@ -35,6 +37,7 @@ class Separation(NamedTuple):
         objects: Where something stands out from the lit still, and from how its cell usually varies.
         restless: Cells that are seldom at rest, such as leaves, water or all of a shaking picture.
         changed: Where anything differs from the lit still by the threshold, restless or not.
+        strong: Where it differs by far more.
         energies: For each plane, the squared difference from the lit still in each cell.
     """
 
@@ -43,6 +46,7 @@ class Separation(NamedTuple):
     objects: np.ndarray
     restless: np.ndarray
     changed: np.ndarray
+    strong: np.ndarray
     energies: list[np.ndarray]
 
 
@@ -69,7 +73,7 @@ def separate(planes: Sequence[np.ndarray], stills: Sequence[np.ndarray], thresho
     objects = sure | (grown(sure) & (strength > np.maximum(_FAINT * limit, 0.6 * _OUTLIER * calm)))
     objects = bridged(objects, _GAP)
     restless = wavers & ((changed & ~objects).mean(axis=0) > _RESTLESS)
-    return Separation(stills, lights, objects, restless, changed, energies)
+    return Separation(stills, lights, objects, restless, changed, strength > _STRONG * limit, energies)
 
 
 def _wavering(luma: np.ndarray, still: np.ndarray, light: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -100,6 +104,11 @@ def grown(marks: np.ndarray) -> np.ndarray:
         after[1:] |= before[:-1]
         after[:-1] |= before[1:]
     return marks
+
+
+def crowded(marks: np.ndarray, side: int, share: float) -> np.ndarray:
+    """The cells around which more than this share of a square is marked."""
+    return np.array([cv2.blur(one.astype(np.float32), (side, side)) > share for one in marks])
 
 
 def bridged(marks: np.ndarray, gap: int) -> np.ndarray:

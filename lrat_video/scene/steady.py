@@ -3,8 +3,12 @@
 import cv2
 import numpy as np
 
+from .still import evenly
+
 _LEAST_SHIFT, _MOST_SHARE = 0.4, 0.15
 """In pixels, and as a share of the picture's height."""
+_QUARTER, _LOOKS, _SHAKEN = 192, 12, 0.3
+"""The longest side of a part that is compared; the pairs of frames; the share of them that must move."""
 _CALM = 0.04
 """A frame with no larger a share of strong differences from the reference is taken to be in place."""
 
@@ -44,3 +48,19 @@ def in_place(frame: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, tupl
         return frame, None
     planes = zip(frame, reference, strict=True)
     return np.array([shifted(plane, -shift[0], -shift[1], behind) for plane, behind in planes]), shift
+
+
+def is_shaking(luma: np.ndarray) -> bool:
+    """Whether these (T, H, W) frames often move as a whole: alike in three of their four quarters."""
+    height, width = (min(length // 2, _QUARTER) for length in luma.shape[1:])
+    if min(height, width) < 32 or len(luma) < 3:
+        return False
+    window, shaken = cv2.createHanningWindow((width, height), cv2.CV_32F), []
+    corners = [(y, x) for y in (0, luma.shape[1] - height) for x in (0, luma.shape[2] - width)]
+    for t in evenly(len(luma) - 2, _LOOKS):
+        pairs = (luma[[t, t + 2], y : y + height, x : x + width].astype(np.float32) for y, x in corners)
+        shifts = np.array([cv2.phaseCorrelate(before, after, window)[0] for before, after in pairs])
+        common = np.median(shifts, axis=0)
+        agree = np.hypot(*(shifts - common).T) < np.hypot(*common) / 2
+        shaken.append(np.hypot(*common) > _LEAST_SHIFT and agree.sum() >= 3)
+    return bool(np.mean(shaken) >= _SHAKEN)

@@ -58,6 +58,7 @@ class Aims(NamedTuple):
         threshold: The change from which something counts as moving.
         fading: The difference from the scene below which x264 is spared a marked cell's noise.
         object_aim: The error, in the planes' levels, that x264 aims for on moving pixels.
+        dimness: Below 1, the factor on all steps of a picture that has little contrast.
     """
 
     mean: float
@@ -69,6 +70,12 @@ class Aims(NamedTuple):
     threshold: float
     fading: float
     object_aim: float
+    dimness: float
+
+    def beside_noise(self, scene_error: float) -> "Aims":
+        """Objects in a dim or hazy picture need be no finer than its noise leaves the scene."""
+        coarser = float(np.clip(scene_error / self.mean, self.dimness**2, 1)) / self.dimness**2
+        return self._replace(qp=self.qp + 3 * float(np.log2(coarser)), object_aim=self.object_aim * coarser)
 
     @classmethod
     def of(cls, settings: Settings, still: np.ndarray, colour: Colour, finer: float = 0.0) -> "Aims":
@@ -90,4 +97,5 @@ class Aims(NamedTuple):
             _THRESHOLD * min(scale, max(2.0, scale / 2)),
             _FADING * moving,
             mean_square(_OBJECT_PSNR) * moving**2,
+            dimness,
         )

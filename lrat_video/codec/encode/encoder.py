@@ -8,13 +8,16 @@ from ..container.chunk import Chunk
 from .aims import Aims
 from .finishing import finish
 from .mean_only import encode_for_the_mean
+from .measure import object_errors
 from .object_layer import code_objects
-from .plan import plan_layers, with_failures
+from .plan import Plan, plan_layers, revised, with_failures
 from .scene_layer import code_scene
 from .task import Task
 
 _FINER, _MOST_TRIES = 4.0, 6
 """With a largest error, the layers are tried finer by this many dB at a time."""
+_MOST_MENDS, _MOST_PLANS = 0.08, 3
+"""A chunk is planned again if mends take more than this share of it."""
 
 
 def encode_chunk(task: Task, workers: Workers) -> Chunk:
@@ -39,8 +42,16 @@ def encode_chunk(task: Task, workers: Workers) -> Chunk:
 def _encode(task: Task, finer: float, workers: Workers) -> Chunk:
     aims = Aims.of(task.settings, task.stills[0], task.clip.colour, finer)
     separation = separate(task.planes, task.stills, aims.threshold)
-    plan = plan_layers(task, separation, aims, workers)
-    scene = code_scene(task, separation, plan, workers)
-    marks = with_failures(plan.marks, scene.errors, aims.floor) if task.settings.motion else plan.marks
-    patches = code_objects(task, separation, scene, marks, aims, workers)
-    return finish(task, separation, scene, patches, workers)
+    plan: Plan | None = plan_layers(task, separation, aims, workers)
+    chunks: list[Chunk] = []
+    while plan:
+        scene = code_scene(task, separation, plan, workers)
+        marks = with_failures(plan.marks, scene.errors, aims.floor) if task.settings.motion else plan.marks
+        patches = code_objects(task, separation, scene, marks, aims, workers)
+        moving = object_errors(task, separation, scene.decoded[0], aims.threshold)
+        chunks.append(chunk := finish(task, separation, scene, patches, workers))
+        del scene
+        if len(chunk.mends) <= _MOST_MENDS * len(chunk.pack()) or len(chunks) == _MOST_PLANS:
+            break
+        plan = revised(task, separation, plan._replace(marks=marks), moving, chunk.steps[0], aims, workers)
+    return min(chunks, key=lambda one: len(one.pack()))

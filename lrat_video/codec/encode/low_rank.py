@@ -24,6 +24,8 @@ _LEAST_ENERGY = 150
 """In squared steps. A tile that varies less than this over a chunk has no term worth its bits."""
 _LEAST_SHARED_ENERGY = 70
 """Likewise, a block in which no tile varies this much is taken to be its still picture."""
+_APART = 4
+"""The fineness, a quarter of the step, from which a tile takes no shared course but the constant one."""
 _FEW_BLOCKS = 6
 """In a picture of more blocks, trying every basis for shared pictures takes too long for its gain."""
 
@@ -89,7 +91,9 @@ class PlaneFitter:
             self.shared_at, self.found = step, {}
         chosen = np.flatnonzero(self.energies > _LEAST_ENERGY * steps**2)
         tiles: list[dict[Region, tuple[Fitted, int]]] = [{} for _ in self.residuals]
-        leaves = self.workers.map(lambda i: self._leaves(self.squares[i], float(steps[i])), chosen)
+        leaves = self.workers.map(
+            lambda i: self._leaves(self.squares[i], float(steps[i]), fineness[i] >= _APART), chosen
+        )
         for i, own in zip(chosen, leaves, strict=True):
             tiles[self.squares[i].block] |= {leaf.box: (leaf, fineness[i]) for leaf in own}
 
@@ -117,15 +121,21 @@ class PlaneFitter:
             range(len(self.residuals)),
         )
 
-    def _leaves(self, square: _Square, step: float) -> list[Fitted]:
-        residual, span = self.residuals[square.block], self.shared[square.block].span
+    def _leaves(self, square: _Square, step: float, is_fine: bool) -> list[Fitted]:
+        """A tile that is much finer than the shared pictures cannot leave its changes to them."""
+        residual, span = (
+            self.residuals[square.block],
+            self.shared[square.block].span[: 1 if is_fine else None],
+        )
         found_at, leaves = self.found.get(square, (0.0, []))
         if not _REUSE[0] * found_at <= step <= _REUSE[1] * found_at:
             leaves = fit_square(residual, square.box, step, span, self.effort)
             self.found[square] = step, [leaf for leaf in leaves if leaf.tile.rank]
         elif step != found_at:
             leaves = [
-                TileFitter(residual, leaf.box, step, span, leaf.free).polished(leaf, [KEEP_BASES])
+                TileFitter(residual, leaf.box, step, span, leaf.free[leaf.free < len(span)]).polished(
+                    leaf, [KEEP_BASES]
+                )
                 for leaf in leaves
             ]
         return [leaf for leaf in leaves if leaf.tile.rank]

@@ -30,8 +30,9 @@ _HEAVY, _FINE_QP, _MANY_CELLS = 300_000, 20, 3000
 x264 runs with its quicker settings."""
 _SAMPLE = 24, 8, 10
 """The frames, rows and columns of the piece on which the QP is tried."""
-_LEAST_MOVING, _QP_RANGE = 3000, (-1.5, 2.0)
-"""With this many moving pixels in the piece, the QP follows their error, by at most this much either way."""
+_LEAST_MOVING, _QP_CHANGES = 3000, ((-1.5, 2.0, 8.0), (-1.5, 2.0, 6.0))
+"""With this many moving pixels in the piece, the QP follows their error: the change that it calls for, and
+the one made. A piece that is very smooth says less of the others."""
 
 
 def code_objects(
@@ -41,6 +42,9 @@ def code_objects(
     if not marks.any():
         return []
     errors = scene.errors
+    aims = aims.beside_noise(
+        errors.total(~marks) / unmarked if (unmarked := errors.samples(~marks)) else aims.mean
+    )
     allowed = aims.mean * task.planes[0].size - errors.total(~marks)
     allowed = max(allowed, 0.5 * aims.mean * errors.samples(marks))
     qp = _first_qp(task, separation, marks, aims, allowed / errors.samples(marks), workers)
@@ -112,7 +116,7 @@ def _first_qp(
     qp, moving = aims.qp, np.abs(piece.astype(np.int16) - still) > MOVING * aims.threshold
     if moving.sum() > _LEAST_MOVING:
         gain = 10 * np.log10(aims.object_aim / (errors_at(qp)[moving].mean() + 1e-3))
-        qp += float(np.clip(gain / _DB_FOR_EACH_QP, *_QP_RANGE))
+        qp += float(np.interp(gain / _DB_FOR_EACH_QP, *_QP_CHANGES))
     for _ in range(3 if marks.mean() >= _MOSTLY else 0):  # Here a second run would double the time.
         shortfall = (
             10 * float(np.log10(errors_at(qp).mean() * task.clip.colour.level**2 / allowed + 1e-9)) + 0.2

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.workers import Workers
-from ...scene.cells import Separation, bridged, emptied, grown
+from ...scene.cells import Separation, bridged, crowded, emptied, grown
+from ...scene.steady import is_shaking
 from ..format.grids import cell_areas, cell_side
 from ..format.limits import MOST_STEP
 from .aims import Aims
@@ -17,12 +18,21 @@ from .x264 import trial
 
 _FEW = 0.03
 """With less of the picture restless than this, x264 takes that too: a few tiles do not repay their time."""
+_BUSY, _LIGHT = 0.25, (9, 0.2)
+"""With more of a chunk marked, faint marks are taken for light, such as headlights', and left to the scene,
+if they fill this share of a square of this side. A faint thing by itself keeps its marks."""
+_LIT_STEP = 0.7
+"""The scene is then coded more finely by this factor, which costs little beside so many objects."""
+_NEARLY_ALL = 0.6
+"""With more marked than this, x264 does better with whole pictures."""
 _LARGE = 400_000
 """Pixels from which the low-rank layer's time is bounded."""
 _TRIALS, _BIT_WORTH = 3, 0.3
 """Restless squares on which both layers are tried; the squared error, in steps, that a bit is worth there."""
 _MARKED_ERROR = 1.15
 """Room is left for marked cells to have this many times the mean error, which spares a second run of x264."""
+_WORTH_A_TILE, _STEP_FOR_ERROR = 200, 0.75
+"""A tile is made finer if a cell's excess is so many pixels' allowance, and by this power of the error."""
 _FINISHED_SIZE = 0.8
 """The real bytes of finished tiles, over the estimate for their draft."""
 
@@ -52,6 +62,11 @@ def plan_layers(task: Task, separation: Separation, aims: Aims, workers: Workers
         )
     marks = separation.objects & ~restless
     marks |= separation.objects & grown(marks)
+    if marks.mean() > _NEARLY_ALL or (restless.mean() > _FEW and is_shaking(luma)):
+        return plan_for(task, separation, np.ones_like(marks), np.zeros_like(restless), aims, workers)
+    if marks.mean() > _BUSY:
+        marks &= grown(separation.strong) | ~crowded(marks, *_LIGHT)
+        aims = aims._replace(still_step=_LIT_STEP * aims.still_step)
     marks[1:] |= marks[:-1]  # One frame more puts the scene back in x264's picture.
     most_bytes = effort.most_bits * luma.size / 8 if luma[0].size > _LARGE else np.inf
     if restless.mean() < _FEW or not _low_rank_suits(task, restless, aims, most_bytes, workers):
@@ -118,3 +133,32 @@ def with_failures(marks: np.ndarray, errors: Errors, floor: float) -> np.ndarray
     near = bridged(worst > 0.8 * floor, 2)
     lasting = ~bridged(~near, 4)
     return marks | ((lasting | grown(marks)) & near & grown(failing))
+
+
+def revised(
+    task: Task,
+    separation: Separation,
+    plan: Plan,
+    moving: np.ndarray,
+    step: float,
+    aims: Aims,
+    workers: Workers,
+) -> Plan | None:
+    """A better plan, if this one left the scene's moving pixels, such as sharp leaves, to be mended.
+
+    ``moving`` is from ``object_errors``, and ``step`` is the scene's.
+    """
+    own, (errors, counts) = moving[~plan.marks[tuple(moving[:, :3].T)]], np.zeros((2, *plan.most_steps.shape))
+    np.add.at(errors, (own[:, 1], own[:, 2]), own[:, 3])
+    np.add.at(counts, (own[:, 1], own[:, 2]), own[:, 4])
+    excess = moving[:, 3].sum() - aims.objects * moving[:, 4].sum()
+    worst, fine = errors > aims.objects * (counts + _WORTH_A_TILE), np.isfinite(plan.most_steps)
+    if excess <= 0 or not worst.any():
+        return None
+    if task.settings.motion and fine.mean() < _BUSY:  # Few enough for x264, which does better on such.
+        marks = plan.marks | fine | (worst & separation.changed)
+        return plan_for(task, separation, marks, np.zeros_like(fine), aims, workers)
+    finer = np.minimum(plan.most_steps, step) * max(0.95 - excess / errors.sum(), 0.4) ** _STEP_FOR_ERROR
+    finer = np.minimum(finer, np.where(fine, np.inf, aims.object_step))
+    estimate = plan.estimate._replace(log_step=float(np.log2(step)))
+    return plan._replace(most_steps=np.where(worst, finer, plan.most_steps), estimate=estimate)

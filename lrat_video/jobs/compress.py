@@ -46,6 +46,8 @@ def compress(
     gray: bool = False,
     effort: str = "normal",
     motion: str = "auto",
+    scene: str = "full",
+    exact_events: bool = False,
     roi: tuple[int, int, int, int] | None = None,
     start: int = 0,
     frames: int | None = None,
@@ -69,6 +71,9 @@ def compress(
         floor: No 16x16 cell of any frame will be worse, in dB. By default it is 8 below ``psnr``;
             ``"off"`` aims at the mean alone.
         max_error: No luma sample will be off by more.
+        scene: ``"coarse"`` keeps objects and clocks at full size, but not noise or the fine motion of
+            leaves. The floor is then on the means of 4x4 pixels, 11 below ``psnr``, and no mean is promised.
+        exact_events: Keep the camera's own packets from 2 s before each event to 2 s after.
         audio: False leaves the sound out.
         value_range: The values that become 0 and 255, for samples that are not 8-bit.
 
@@ -83,6 +88,8 @@ def compress(
         gray=gray,
         effort=effort,
         motion=motion,
+        scene=scene,
+        exact_events=exact_events,
         chunk_frames=chunk_frames,
         floor=floor,
         no_audio=not audio,

@@ -18,6 +18,7 @@ from ..codec.encode.aims import Settings
 from ..codec.encode.backgrounds import Backgrounds
 from ..codec.encode.choosing import Candidate, Chooser
 from ..codec.encode.chunking import Footage, chunk_length, gather
+from ..codec.encode.coarse.watching import CoarseScenes
 from ..codec.encode.offers import Offer, Offers
 from ..codec.encode.task import Task
 from ..codec.format.checksum import sample_hash
@@ -98,12 +99,13 @@ class Passes:
     ) -> Iterator[Task]:
         """The first ``done`` frames are read and looked at all the same, as later chunks depend on them."""
         clip, packets = self.source.format, list[Packet]()
-        lookout, backgrounds, offers = Lookout(clip, FOR_BOXES), Backgrounds(settings, clip), Offers()
+        lookout, offers = Lookout(clip, FOR_BOXES), Offers()
+        scenes = CoarseScenes(settings, clip) if settings.is_coarse else Backgrounds(settings, clip)
         is_elastic = settings.motion and not self.request.chunk_frames
         cuts = [edge for span in self._exact for edge in (span.start, span.stop)]
         for footage in gather(self.source.read(packets.append), clip, self.length, is_elastic, cuts):
             offer = offers.next(footage.coded) if settings.motion else None
-            task = backgrounds.task_for(footage._replace(coded=()), workers)
+            task = scenes.task_for(footage, workers)._replace(footage=footage._replace(coded=()))
             sound, subtitles = self._packed(packets, footage)
             # The encoder works in the frames themselves, so they are hashed and copied first.
             timings = footage.timing.tolist() if self._activity is None else []

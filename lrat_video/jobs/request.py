@@ -10,13 +10,13 @@ import numpy as np
 
 from ..base.clip import Selection
 from ..base.errors import InputError
-from ..codec.encode.aims import FLOOR_GAP, Settings
+from ..codec.encode.aims import COARSE_FLOOR_GAP, FLOOR_GAP, NEARLY_EXACT, Settings
 from ..codec.encode.effort import EFFORTS
 from ..media.inputs import Given
 from ..media.rest import Rest, RestSource
 from ..media.source import Reading, Source, check_rate
 
-DEFAULT_PSNR = 38.0
+DEFAULT_PSNR, SCENES = 38.0, ["full", "coarse"]
 _SIZED_FLOOR_GAP, _SIZED_OBJECT_GAIN = 5.0, 1.5
 
 
@@ -49,15 +49,21 @@ class Request(NamedTuple):
         psnr = DEFAULT_PSNR if self.psnr is None else self.psnr
         if not isinstance(psnr, Real) or not 1 <= float(psnr) <= 100:
             raise InputError(f"psnr is {psnr!r}; pass a number from 1 to 100.")
-        for name, choices in (("effort", list(EFFORTS)), ("motion", ["auto", "off"])):
+        for name, choices in (("effort", list(EFFORTS)), ("motion", ["auto", "off"]), ("scene", SCENES)):
             if getattr(self, name) not in choices:
                 raise InputError(f"{name} is {getattr(self, name)!r}; pass one of {', '.join(choices)}.")
         floor: Any = self.floor
         if floor is not None and floor != "off":
             if not isinstance(floor, Real) or not 1 <= float(floor) <= 100:
                 raise InputError(f"floor is {floor!r}; pass a number from 1 to 100, or 'off'.")
-            floor = None if not self.size and floor == float(psnr) - FLOOR_GAP else float(floor)
+            floor = None if not self.size and floor == float(psnr) - self._floor_gap else float(floor)
         check_rate(self.rate)
+        if self.scene == "coarse" and (flag := self.against_coarse):
+            raise InputError(f"A coarse scene cannot keep to {flag}; leave that out, or pass --scene full.")
+        if self.exact_events and (flag := self._against_packets):
+            raise InputError(
+                f"--exact-events keeps the camera's own packets, which {flag} rules out; pass one."
+            )
         roi: Any = self.selection.roi
         return self._replace(
             selection=self.selection._replace(roi=roi.tolist() if isinstance(roi, np.ndarray) else roi),
@@ -68,6 +74,31 @@ class Request(NamedTuple):
             max_error=whole_number("max_error", self.max_error, 0, 255),
             chunk_frames=whole_number("chunk_frames", self.chunk_frames, 1),
         )
+
+    @property
+    def against_coarse(self) -> str | None:
+        """A flag that asks for what only a full scene gives, if there is one."""
+        qualities = [float(one) for one in (self.psnr, self.floor) if isinstance(one, int | float)]
+        flags = {
+            "--max-error": self.max_error is not None,
+            "--motion off": self.motion == "off",
+            "--floor off": self.floor == "off",
+            f"a quality above {NEARLY_EXACT:g} dB": max(qualities, default=0) > NEARLY_EXACT,
+        }
+        return next((flag for flag, is_given in flags.items() if is_given), None)
+
+    @property
+    def _against_packets(self) -> str | None:
+        flags = {
+            "--motion off": self.motion == "off",
+            "--gray": self.gray,
+            "--roi": self.selection.roi is not None,
+        }
+        return next((flag for flag, is_given in flags.items() if is_given), None)
+
+    @property
+    def _floor_gap(self) -> float:
+        return COARSE_FLOOR_GAP if self.scene == "coarse" else FLOOR_GAP
 
     @property
     def checksum(self) -> int:
@@ -114,9 +145,11 @@ class Request(NamedTuple):
         if isinstance(self.floor, float):
             floor = min(self.floor, psnr - _SIZED_FLOOR_GAP) if self.size else self.floor
         elif self.floor is None:
-            floor = psnr - FLOOR_GAP
+            floor = psnr - self._floor_gap
         gain = _SIZED_OBJECT_GAIN if self.size and floor is not None else 0.0
-        return Settings(psnr, floor, self.effort, self.motion == "auto", self.max_error, gain)
+        return Settings(
+            psnr, floor, self.effort, self.motion == "auto", self.max_error, gain, self.scene == "coarse"
+        )
 
 
 def _range(given: Any) -> tuple[float, float]:

@@ -18,6 +18,7 @@ from ..format.grids import blocks_of
 _MOST_PIECE, _SECTOR = 512, 4096
 """There are spares enough for any run of bytes as long as a disk's sector."""
 _STEPS = struct.Struct("<ee")
+_NO_STEPS = bytes(_STEPS.size)
 
 
 def pack_steps(steps: tuple[float, float]) -> bytes:
@@ -87,19 +88,31 @@ class Reference(NamedTuple):
 
 
 class Background(NamedTuple):
-    """A low-rank layer of one frame. It is added to its ``parent``, if it has one."""
+    """A low-rank layer of one frame. It is added to its ``parent``, if it has one.
+
+    Or it is a ``keyframe`` of the camera's, as the packed run of one frame.
+    """
 
     steps: tuple[float, float]
     blocks: list[bytes]
     parent: Reference | None = None
+    keyframe: bytes = b""
+
+    @classmethod
+    def of_keyframe(cls, run: bytes) -> "Background":
+        return cls((0.0, 0.0), [], None, run)
 
     def pack(self) -> bytes:
+        if self.keyframe:
+            return _NO_STEPS + self.keyframe
         return (
             pack_steps(self.steps) + b"".join(map(wire.blob, self.blocks)) + wire.numbers(self.parent or ())
         )
 
     @classmethod
     def unpack(cls, data: bytes, clip: ClipFormat) -> "Background":
+        if data.startswith(_NO_STEPS) and data != _NO_STEPS:
+            return cls.of_keyframe(data.removeprefix(_NO_STEPS))
         cursor = wire.Cursor(data)
         steps, blocks = read_steps(cursor), [cursor.blob() for _ in blocks_of(clip.width, clip.height)]
         return cls(steps, blocks, Reference.read(cursor) if cursor.at < len(data) else None)

@@ -9,8 +9,7 @@ from ...base.camera import with_lengths
 from ...base.clip import HIDDEN_FRAME, MOST_EXTRA_BYTES, Extra
 from ...base.errors import DamagedFileError
 from ..format import wire
-from ..format.camera import packets_of, unpack_runs
-from .chunk import Chunk
+from ..format.camera import Run, packets_of
 from .deflated_json import packed, parsing, unpacked
 
 
@@ -25,16 +24,16 @@ class Loan(NamedTuple):
     units: int
 
 
-def loans_for(extras: Sequence[Extra], chunks: Iterable[Chunk]) -> dict[bytes, Loan]:
-    """The records that these chunks of the camera's packets hold already."""
+def loans_for(extras: Sequence[Extra], lenders: Iterable[tuple[int, list[Run]]]) -> dict[bytes, Loan]:
+    """The records that some chunks hold already. Each is given as its first frame and its packets."""
     wanted, loans = {one.data for one in extras}, {}
     has_frames = any(one.label == HIDDEN_FRAME for one in extras)
-    for chunk in chunks:
+    for first, runs in lenders:
         at = 0
-        for packet in packets_of(unpack_runs(chunk.camera, chunk.frames)):
+        for packet in packets_of(runs):
             if packet and has_frames and with_lengths(packet) in wanted:
-                loans[with_lengths(packet)] = Loan(chunk.first, at, len(packet))
-            loans |= {unit: Loan(chunk.first, at + k, 0) for k, unit in enumerate(packet) if unit in wanted}
+                loans[with_lengths(packet)] = Loan(first, at, len(packet))
+            loans |= {unit: Loan(first, at + k, 0) for k, unit in enumerate(packet) if unit in wanted}
             at += len(packet)
     return loans
 

@@ -14,7 +14,7 @@ from ..format.camera import units_of, unpack_runs
 from ..format.limits import MAX_LINEAGE
 from . import sections
 from .background import Background, Reference
-from .chunk import Chunk, Kind
+from .chunk import Chunk
 from .extras import unpack_extras
 from .header import Entry, Header, Index, NewerFormatError, Place
 from .origins import Origins, Segment
@@ -206,11 +206,13 @@ class Container:
             return unpack_extras(read_section(file, segment.extras, EXTRAS).payload, self._camera_units)
 
     def _camera_units(self, first: int) -> list[bytes]:
-        """Of the chunk that starts at this frame."""
+        """Of the chunk that starts at this frame, or else of the keyframe that its still comes from."""
         at = bisect.bisect_left(self.entries, first, key=lambda one: one.first)
-        chunk = self.chunk(self.entries[at]) if at < len(self.entries) else None
-        if not chunk or chunk.first != first or chunk.kind is not Kind.CAMERA:
+        if at == len(self.entries) or self.entries[at].first != first:
             raise DamagedFileError("the chunk that holds its extras is lost")
+        chunk = self.chunk(self.entries[at])
+        if chunk.background:
+            return units_of(unpack_runs(self.lineage(chunk.background, self.entries[at])[0].keyframe, 1))
         return units_of(unpack_runs(chunk.camera, chunk.frames))
 
     @property

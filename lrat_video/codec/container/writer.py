@@ -6,7 +6,8 @@ from typing import BinaryIO, NamedTuple
 
 from ...base.clip import Extra, overlap
 from ...base.errors import DamagedFileError
-from .background import Packed
+from ..format.camera import Run, unpack_runs
+from .background import Background, Packed
 from .chunk import Chunk, Kind
 from .extras import loans_for, pack_extras
 from .header import Entry, Header, Index, Place
@@ -111,14 +112,36 @@ class Writer:
         if not extras:
             return 0
         lenders = (
-            self._chunk_at(entry.offset)
-            for entry, kind in zip(self.entries, self.kinds, strict=True)
-            if kind is Kind.CAMERA and overlap(entry.span, span)
+            (entry.first, self._runs_of(number))
+            for number, entry in enumerate(self.entries)
+            if self.kinds[number] is not Kind.FULL and overlap(entry.span, span)
         )
         payload = pack_extras(extras, loans_for(extras, lenders))
         offset = self.file.seek(self.size)
         self.size += self.file.write(framed(EXTRAS, payload))
         return offset
+
+    def _runs_of(self, number: int) -> list[Run]:
+        """The camera's packets in a chunk, or in a keyframe that was written as its still."""
+        chunk, start = (
+            self._chunk_at(self.entries[number].offset),
+            self.entries[number - 1].offset if number else 0,
+        )
+        if chunk.kind is Kind.CAMERA:
+            return unpack_runs(chunk.camera, chunk.frames)
+        places = {
+            one.number: one.offset
+            for one in self.backgrounds
+            if start < one.offset < self.entries[number].offset
+        }
+        reference = chunk.background
+        while reference and reference.number in places:
+            packed = reference.recovered(read_section(self.file, places[reference.number]).payload)
+            background = Background.unpack(packed or b"", self.header.clip)
+            if background.keyframe:
+                return unpack_runs(background.keyframe, 1)
+            reference = background.parent
+        return []
 
     def finish(self, activity: bytes = b"", origins: bytes = b"") -> int:
         """Returns the file's size."""

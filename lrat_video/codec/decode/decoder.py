@@ -1,156 +1,31 @@
 """Decode part of a chunk: the base, the low-rank layer, the seam filter, objects, mends and corrections."""
 
-import functools
-import threading
-from collections.abc import Iterable
-from typing import NamedTuple
-
 import numpy as np
 
 from ...base.clip import ClipFormat, Region
 from ...base.errors import DamagedFileError
 from ...base.workers import Workers
-from ..container.background import Background
-from ..container.chunk import Chunk
-from ..format.blocks import read_block
+from ..container.chunk import Chunk, Kind
 from ..format.checksum import sample_hash
 from ..format.corrections import apply_corrections
-from ..format.grids import blank_planes, blocks_of, overlap, pixel_mask, plane_boxes
-from ..format.limits import MID
+from ..format.enlarging import quartered
+from ..format.grids import blank_planes, blocks_of, overlap, pixel_mask, quarter_size, widened
 from ..format.mends import apply_mends
 from ..format.motion import Motion
 from ..format.patches import Patch, primer, unpack_patches
-from ..format.render import add_plane, folded
-from ..format.seams import MARGIN, smooth
-from ..format.terms import Plane
-
-Still = list[np.ndarray]
-"""The planes of one picture."""
-
-
-class Part(NamedTuple):
-    """Some frames of a chunk, counted from its first, and a region of them."""
-
-    span: range
-    region: Region
-
-
-class LowRank(NamedTuple):
-    """A low-rank layer of this many frames: the planes of some blocks, and what they are added to."""
-
-    models: dict[Region, list[Plane]]
-    steps: tuple[float, float]
-    frames: int
-    base: Still | None
-
-    def simplified(self, clip: ClipFormat, workers: Workers) -> "LowRank":
-        """The same layer, with the blocks that do not change made part of its base."""
-        boxes = plane_boxes(Region(0, 0, clip.width, clip.height), clip.gray)
-        base = [plane.copy() for plane in self.base or (np.full(box[:1:-1], MID, np.uint8) for box in boxes)]
-
-        def fold(block: Region) -> list[Plane]:
-            parts = zip(self.models[block], plane_boxes(block, clip.gray), base, strict=True)
-            return [
-                folded(model, box, self.steps[n > 0], self.frames, own)
-                for n, (model, box, own) in enumerate(parts)
-            ]
-
-        return self._replace(
-            models=dict(zip(self.models, workers.map(fold, self.models), strict=True)), base=base
-        )
-
-    def fill(self, planes: list[np.ndarray], wanted: Region) -> None:
-        """Write the base in and around a region."""
-        whole = Region(0, 0, planes[0].shape[2], planes[0].shape[1])
-        blocks = [block for block in self.models if overlap(block, wanted)]
-        for block in [whole] if len(blocks) == len(blocks_of(*whole[2:])) else blocks:
-            for number, box in enumerate(plane_boxes(block, len(planes) == 1)):
-                planes[number][:, *box.window] = self.base[number][box.window] if self.base else MID
-
-    def add(self, block: Region, planes: list[np.ndarray], part: Part) -> None:
-        """Add one block's terms, if they touch the region."""
-        boxes = plane_boxes(block, len(planes) == 1) if overlap(block, part.region) else []
-        for number, (model, box) in enumerate(zip(self.models[block], boxes, strict=False)):
-            scale = 2 if number else 1
-            tiles = {
-                place: tile
-                for place, tile in model.tiles.items()
-                if overlap(
-                    Region(*(scale * v for v in (box.x + place.x, box.y + place.y, *place[2:]))), part.region
-                )
-            }
-            add_plane(
-                model._replace(tiles=tiles),
-                box,
-                self.steps[number > 0],
-                self.frames,
-                part.span,
-                planes[number],
-            )
-
-    def still(self, clip: ClipFormat, t: int, region: Region) -> Still:
-        """Whole-size planes of one frame, valid in the region."""
-        planes = blank_planes(1, clip.width, clip.height, clip.gray)
-        self.fill(planes, region)
-        for block in self.models:
-            self.add(block, planes, Part(range(t, t + 1), region))
-        return [plane[0] for plane in planes]
-
-
-def _read_blocks(
-    streams: list[bytes], clip: ClipFormat, frames: int, version: int, regions: list[Region], workers: Workers
-) -> dict[Region, list[Plane]]:
-    pairs = zip(blocks_of(clip.width, clip.height), streams, strict=True)
-    wanted = {block: data for block, data in pairs if any(overlap(block, region) for region in regions)}
-    found = workers.map(
-        lambda block: read_block(wanted[block], plane_boxes(block, clip.gray), frames, version), wanted
-    )
-    return dict(zip(wanted, found, strict=True))
-
-
-class DecodedBackground:
-    """A shared background, whose blocks are decoded when they are first needed.
-
-    ``lineage`` ends with it. If ``earlier`` is one that it is a change from, that work is not done again.
-    """
-
-    def __init__(
-        self, lineage: list[Background], clip: ClipFormat, earlier: "DecodedBackground | None" = None
-    ) -> None:
-        self.lineage, self._clip, self._lock = lineage, clip, threading.Lock()
-        self._planes = blank_planes(1, clip.width, clip.height, clip.gray)
-        self._depths = dict.fromkeys(blocks_of(clip.width, clip.height), 0)
-        """How many of the lineage each block has had."""
-        if earlier and earlier.lineage == lineage[: len(earlier.lineage)]:
-            with earlier._lock:
-                self._planes = [plane.copy() for plane in earlier._planes]
-                self._depths = earlier._depths.copy()
-
-    def covering(self, blocks: Iterable[Region], workers: Workers) -> Still:
-        wanted, whole = list(blocks), Region(0, 0, self._clip.width, self._clip.height)
-        with self._lock:
-            for depth, stored in enumerate(self.lineage):
-                due = [block for block in wanted if self._depths[block] == depth]
-                layer = LowRank(
-                    _read_blocks(stored.blocks, self._clip, 1, 2, due, workers), stored.steps, 1, None
-                )
-                if not depth:
-                    layer.fill(self._planes, whole)
-                workers.map(
-                    functools.partial(layer.add, planes=self._planes, part=Part(range(1), whole)), due
-                )
-                self._depths |= dict.fromkeys(due, depth + 1)
-        return [plane[0] for plane in self._planes]
+from ..format.seams import MARGIN
+from .coarse import CoarseScene, small_region
+from .low_rank import DecodedBackground, LowRank, Part, read_blocks
 
 
 def decode_chunk(
     chunk: Chunk, background: DecodedBackground | None, clip: ClipFormat, part: Part, workers: Workers
 ) -> list[np.ndarray]:
     """Whole-size planes of the part's frames. Only samples in or next to its region are valid."""
-    span, (x, y, width, height) = part
-    margin = (0 if clip.gray else 2) + (MARGIN if chunk.smoothing.jump else 0)
-    wanted = Region(max(x - margin, 0), max(y - margin, 0), 0, 0)
-    wanted = wanted._replace(width=x + width + margin - wanted.x, height=y + height + margin - wanted.y)
+    span, wanted = (
+        part.span,
+        widened(part.region, (0 if clip.gray else 2) + (MARGIN if chunk.smoothing.jump else 0)),
+    )
     patches = [
         patch
         for patch in unpack_patches(
@@ -158,12 +33,7 @@ def decode_chunk(
         )
         if overlap(patch.region, wanted) and patch.marks[span.start : span.stop].any()
     ]
-    regions = [wanted, *(patch.region for patch in patches)]
-    models = _read_blocks(chunk.blocks, clip, chunk.frames, chunk.version, regions, workers)
-    scene = LowRank(
-        models, chunk.steps, chunk.frames, background.covering(models, workers) if background else None
-    )
-    scene = scene.simplified(clip, workers) if chunk.version > 1 else scene
+    scene = _scene(chunk, background, clip, [wanted, *(patch.region for patch in patches)], workers)
     planes = blank_planes(len(span), clip.width, clip.height, clip.gray)
 
     def paste(patch: Patch) -> None:
@@ -175,14 +45,14 @@ def decode_chunk(
         if overlap(pair[0], wanted):
             apply_corrections(pair[1], planes[0][:, *pair[0].window], span.start, chunk.tolerance)
 
-    scene.fill(planes, wanted)
-    if chunk.motion and chunk.version == 1:
+    if chunk.motion and chunk.version == 1 and isinstance(scene, LowRank):
+        scene.fill(planes, wanted)
         motion = Motion.unpack(chunk.motion, clip.width, clip.height, chunk.frames)
         if pixel_mask(motion.mask, clip.width, clip.height)[wanted.window].any():
             motion.decode_into(planes, span)
-    workers.map(lambda block: scene.add(block, planes, Part(span, wanted)), models)
-    for number, (plane, area) in enumerate(zip(planes, plane_boxes(wanted, clip.gray), strict=True)):
-        smooth(plane, number > 0, area, chunk.smoothing, workers)
+        scene.add_all(planes, Part(span, wanted), chunk.smoothing, workers)
+    else:
+        scene.draw(planes, Part(span, wanted), chunk.smoothing, workers)
     workers.map(paste, patches)
     if chunk.mends:
         apply_mends(chunk.mends, planes, span, chunk.frames)
@@ -190,6 +60,35 @@ def decode_chunk(
     if part == (range(chunk.frames), (0, 0, clip.width, clip.height)):
         check_hash(chunk, planes)
     return planes
+
+
+def _scene(
+    chunk: Chunk,
+    background: DecodedBackground | None,
+    clip: ClipFormat,
+    regions: list[Region],
+    workers: Workers,
+) -> LowRank | CoarseScene:
+    """With all that these regions need."""
+    if chunk.kind is not Kind.COARSE:
+        models = read_blocks(chunk.blocks, clip, chunk.frames, chunk.version, regions, workers)
+        scene = LowRank(
+            models, chunk.steps, chunk.frames, background.covering(models, workers) if background else None
+        )
+        return scene.simplified(clip, workers) if chunk.version > 1 else scene
+    if not background:
+        raise DamagedFileError("a coarse chunk has no still")
+    size, smalls = quarter_size(clip), list(map(small_region, regions))
+    areas = [Region(*(4 * value for value in small)) for small in smalls]
+    blocks = [one for one in blocks_of(clip.width, clip.height) if any(overlap(one, area) for area in areas)]
+    stills = background.covering(blocks, workers)
+    bases, models = (
+        list(map(quartered, stills)),
+        read_blocks(chunk.blocks, size, chunk.frames, 2, smalls, workers),
+    )
+    return CoarseScene(
+        LowRank(models, chunk.steps, chunk.frames, bases).simplified(size, workers), stills, bases, clip
+    )
 
 
 def check_hash(chunk: Chunk, planes: list[np.ndarray]) -> None:

@@ -17,7 +17,8 @@ from ..container.reader import Container
 from ..format.camera import unpack_runs
 from ..format.colour import to_pixels
 from .camera import CameraDecoder, StoredNeighbours
-from .decoder import DecodedBackground, Part, check_hash, decode_chunk
+from .decoder import check_hash, decode_chunk
+from .low_rank import DecodedBackground, Part
 
 _BATCH = 8
 _taking = threading.Lock()

@@ -9,11 +9,13 @@ from ...scene.still import contrast
 
 FLOOR_GAP, OBJECT_GAP = 8.0, 3.0
 """How far below the PSNR the floor lies by default, and moving things may lie, in dB."""
+COARSE_FLOOR_GAP = 11.0
+"""Likewise for the floor of a coarse scene, which is on the means of 4x4 pixels."""
 _OBJECT_MARGIN = 0.8
 """Of that gap, the dB kept in hand, as others will not draw an object's outline just as we do."""
 _NEAR_FLOOR = 5.0
 """Layers aim at least this many dB above the floor. Mending most cells would cost more."""
-_NEARLY_EXACT, _UNDER_CORRECTIONS = 56.0, 42.0
+NEARLY_EXACT, _UNDER_CORRECTIONS = 56.0, 42.0
 """Above the first PSNR luma is made exact by corrections, and the layers then start from the second."""
 _FULL_CONTRAST, _LEAST_SCALE = 110.0, 0.45
 """A picture with less contrast is coded more finely in proportion, as if it had been brightened."""
@@ -25,6 +27,8 @@ _THRESHOLD = 15.0
 _FADING = 8.0
 _OBJECT_PSNR = 38.0
 _OBJECT_QP = 24.0
+_NOISE_STEPS = 3.0
+"""A still at a step of this many times the noise leaves an error that the noise hides."""
 
 
 class Settings(NamedTuple):
@@ -36,11 +40,12 @@ class Settings(NamedTuple):
     motion: bool = True
     max_error: int | None = None
     object_gain: float = 0.0
+    is_coarse: bool = False
 
     @property
     def tolerance(self) -> int | None:
         """The largest luma error. Beyond some quality, exact luma costs less than nearly exact."""
-        return 0 if max(self.psnr, self.floor or 0) > _NEARLY_EXACT else self.max_error
+        return 0 if max(self.psnr, self.floor or 0) > NEARLY_EXACT else self.max_error
 
 
 def mean_square(psnr: float) -> float:
@@ -72,6 +77,18 @@ class Aims(NamedTuple):
     object_aim: float
     dimness: float
 
+    def above_noise(self, noise: float) -> "Aims":
+        """A dim picture is coded no more finely than its rms noise warrants. For a coarse scene."""
+        coarser = float(np.clip(_NOISE_STEPS * noise / self.still_step, 1, 1 / self.dimness))
+        return self._replace(
+            still_step=self.still_step * coarser,
+            qp=self.qp + 6 * float(np.log2(coarser)),
+            threshold=self.threshold * coarser,
+            fading=self.fading * coarser,
+            object_aim=self.object_aim * coarser**2,
+            dimness=self.dimness * coarser,
+        )
+
     def beside_noise(self, scene_error: float) -> "Aims":
         """Objects in a dim or hazy picture need be no finer than its noise leaves the scene."""
         coarser = float(np.clip(scene_error / self.mean, self.dimness**2, 1)) / self.dimness**2
@@ -81,8 +98,8 @@ class Aims(NamedTuple):
     def of(cls, settings: Settings, still: np.ndarray, colour: Colour, finer: float = 0.0) -> "Aims":
         """``finer`` is dB by which the layers aim above what is promised."""
         psnr, floor, near = settings.psnr + finer, settings.floor, (settings.floor or -np.inf) + _NEAR_FLOOR
-        if max(settings.psnr, floor or 0) > _NEARLY_EXACT:
-            psnr, near = min(psnr, _UNDER_CORRECTIONS + finer, _NEARLY_EXACT), -np.inf
+        if max(settings.psnr, floor or 0) > NEARLY_EXACT:
+            psnr, near = min(psnr, _UNDER_CORRECTIONS + finer, NEARLY_EXACT), -np.inf
         aim = max(psnr, near)
         dimness = float(np.clip(colour.level * contrast(still) / _FULL_CONTRAST, _LEAST_SCALE, 1))
         scale = 10 ** ((38 - aim) / 20) * dimness / colour.level

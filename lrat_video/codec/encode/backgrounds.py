@@ -52,7 +52,8 @@ class Backgrounds:
         self.stills = stills
         if self.current:
             change, whole = (
-                _cost(stills[0], base, aims.still_step) for base in (self.current.planes[0], np.uint8(MID))
+                bits_between(stills[0], base, aims.still_step)
+                for base in (self.current.planes[0], np.uint8(MID))
             )
             share = change / (1 + whole)
             self.paid += max(share - _DRIFT, 0)
@@ -60,7 +61,7 @@ class Backgrounds:
                 return stills, self.current if share < 1 else None
         self.paid, self.count = 0.0, self.count + 1
         allowed = _allowed_error(planes[0], stills[0], aims.mean / self.colour.level**2)
-        self.current = _coded(stills, aims.still_step, allowed, self.count, workers)
+        self.current = coded_background(stills, aims.still_step, self.count, workers, allowed=allowed)
         return stills, self.current
 
 
@@ -70,7 +71,7 @@ def _allowed_error(luma: np.ndarray, still: np.ndarray, mean: float) -> float:
     return max(0.75 * mean - float(np.minimum(differences**2, 2 * mean).mean()), 0.2 * mean)
 
 
-def _cost(still: np.ndarray, base: np.ndarray | np.uint8, step: float) -> float:
+def bits_between(still: np.ndarray, base: np.ndarray | np.uint8, step: float) -> float:
     """About how many bits the difference of two pictures takes."""
     height, width = (length + -length % 16 for length in still.shape)
     difference = np.zeros((height, width), np.float32)
@@ -80,16 +81,22 @@ def _cost(still: np.ndarray, base: np.ndarray | np.uint8, step: float) -> float:
     return float((4 + np.log2(sizes[sizes > 1.5])).sum())
 
 
-def _coded(
-    stills: list[np.ndarray], step: float, allowed: float, number: int, workers: Workers
+def coded_background(
+    stills: list[np.ndarray],
+    step: float,
+    number: int,
+    workers: Workers,
+    parent: SharedBackground | None = None,
+    allowed: float = np.inf,
 ) -> SharedBackground:
+    """As a change from ``parent``, if there is one. The step falls until luma has the mean square allowed."""
     decoded = [np.empty((1, *still.shape), np.uint8) for still in stills]
 
     def fit(index: int, step: float) -> Layer:
-        base, at_rest = flat_base(decoded[index]), np.zeros_like(cell_areas(stills[index], cell_side(index)))
-        layer = PlaneFitter(stills[index][None], stills[index], base, at_rest, index, DRAFT, workers).fit(
-            step
-        )
+        base = parent.planes[index] if parent else flat_base(decoded[index])
+        at_rest = np.zeros_like(cell_areas(stills[index], cell_side(index)))
+        fitter = PlaneFitter(stills[index][None], stills[index], base, at_rest, index, DRAFT, workers, False)
+        layer = fitter.fit(step)
         render(layer.models, step, Smoothing(), base, index, decoded[index], workers)
         return layer
 
@@ -101,5 +108,7 @@ def _coded(
             break
         step *= 0.96 * (allowed / error) ** 0.7
     layers = [luma, *(fit(index, steps[1]) for index in range(1, len(stills)))]
-    packed = Background(steps, block_streams(block_models(layers), decoded[0], workers)).pack()
-    return SharedBackground([Packed(Reference(number, len(packed)), packed)], [plane[0] for plane in decoded])
+    blocks = block_streams(block_models(layers), decoded[0], workers)
+    packed = Background(steps, blocks, parent.reference if parent else None).pack()
+    lineage = [*(parent.lineage if parent else ()), Packed(Reference(number, len(packed)), packed)]
+    return SharedBackground(lineage, [plane[0] for plane in decoded])

@@ -6,6 +6,7 @@ from ...base.workers import Workers
 from ...scene.cells import separate
 from ..container.chunk import Chunk
 from .aims import Aims
+from .coarse.encoder import encode_coarsely
 from .finishing import finish
 from .mean_only import encode_for_the_mean
 from .measure import object_errors
@@ -22,6 +23,8 @@ _MOST_MENDS, _MOST_PLANS = 0.08, 3
 
 def encode_chunk(task: Task, workers: Workers) -> Chunk:
     """Finer layers leave fewer samples to correct, so they are made finer while the total shrinks."""
+    if task.quarter:
+        return encode_coarsely(task, task.quarter, workers)
     encode = encode_for_the_mean if task.settings.floor is None else _encode
     tolerance = task.settings.tolerance
     # Start from a quality at which not every sample needs correcting.

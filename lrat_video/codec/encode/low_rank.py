@@ -53,6 +53,7 @@ class PlaneFitter:
     """Fits ``pixels - base``, and keeps what it found, so that a fit at a step nearby is quick.
 
     ``energy`` is how much each cell varies over the chunk. It spares the work on those at rest.
+    With ``may_drift``, a base that is nearly right is left as it is.
     """
 
     def __init__(
@@ -64,11 +65,12 @@ class PlaneFitter:
         number: int,
         effort: Effort,
         workers: Workers,
+        may_drift: bool = True,
     ) -> None:
         self.energy, self.side, self.effort, self.workers = energy, cell_side(number), effort, workers
         self.still, scale = still, 2 if number else 1
         blocks = blocks_of(scale * pixels.shape[2], scale * pixels.shape[1])
-        has_background = bool(np.ptp(base))
+        has_background = may_drift and bool(np.ptp(base))
         self.residuals = [
             Residual(pixels, base, block.half if number else block, has_background) for block in blocks
         ]

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ...base.clip import Colour
 from ...base.jit import fast_kernel, int64
 from ...base.workers import Workers
 from ..format.bases import Family, synthesise
@@ -33,18 +34,36 @@ def mend(
         allowed, touched = np.broadcast_to(allowed, failing.shape)[failing], touched | failing
         mends = Mends.blank(len(allowed), cell_side(number))
         mends.heads[:, PLACE] = np.flatnonzero(failing)
-        fixed = (
-            original[number],
-            decoded[number],
-            mend_bases(cell_side(number)),
-            showing(errors.colour, number),
-        )
-        parts = (slice(first, first + _BATCH) for first in range(0, len(allowed), _BATCH))
-        batches = [(*fixed, allowed[part], mends.heads[part], mends.levels[part]) for part in parts]
-        workers.map(lambda arguments: _mend(*arguments), batches)
+        scale = showing(errors.colour, number)
+        _mend_all(original[number], decoded[number], cell_side(number), scale, allowed, mends, workers)
         found.append(mends)
     errors.renew(original, decoded, touched)
     return found
+
+
+def mend_cells(wanted: np.ndarray, cells: np.ndarray, allowed: np.ndarray, workers: Workers) -> Mends:
+    """Mend, in place, (count, side, side) cells until each has the squared error allowed."""
+    mends = Mends.blank(len(cells), cells.shape[1])
+    mends.heads[:, PLACE] = np.arange(len(cells))
+    _mend_all(wanted, cells, cells.shape[1], showing(Colour()), allowed.astype(np.float64), mends, workers)
+    return mends
+
+
+def _mend_all(
+    original: np.ndarray,
+    decoded: np.ndarray,
+    side: int,
+    scale: np.ndarray,
+    allowed: np.ndarray,
+    mends: Mends,
+    workers: Workers,
+) -> None:
+    def batch(part: slice) -> None:
+        _mend(
+            original, decoded, mend_bases(side), scale, allowed[part], mends.heads[part], mends.levels[part]
+        )
+
+    workers.map(batch, (slice(first, first + _BATCH) for first in range(0, len(allowed), _BATCH)))
 
 
 def mend_limits(errors: Errors, moving: np.ndarray, aims: Aims) -> list[np.ndarray]:

@@ -1,19 +1,22 @@
 """Code the marked cells with x264, at a QP that keeps the promises."""
 
+from typing import Protocol
+
 import cv2
 import numpy as np
 
-from ...base.clip import Region
+from ...base.clip import ClipFormat, Region
 from ...base.workers import Workers
 from ...scene.cells import Separation
+from ..decode.coarse import CoarseScene
+from ..decode.low_rank import LowRank
 from ..format.limits import CELL
 from ..format.patches import Patch, primer
 from .aims import Aims
 from .boxes import patch_boxes
 from .canvas import patch_pictures
 from .effort import EFFORTS
-from .measure import MOVING, object_errors
-from .scene_layer import Scene
+from .measure import MOVING, Errors, object_errors
 from .task import Task
 from .x264 import code_patch, room_for, trial
 
@@ -35,18 +38,36 @@ _LEAST_MOVING, _QP_CHANGES = 3000, ((-1.5, 2.0, 8.0), (-1.5, 2.0, 6.0))
 the one made. A piece that is very smooth says less of the others."""
 
 
+class Backdrop(Protocol):
+    """A coded scene of either kind, the planes that it decodes to, and their errors."""
+
+    @property
+    def decoded(self) -> list[np.ndarray]: ...
+
+    @property
+    def errors(self) -> Errors: ...
+
+    def redraw(self, workers: Workers) -> None:
+        """Put the scene back where objects were decoded over it."""
+
+    def drawer(self, clip: ClipFormat, workers: Workers) -> LowRank | CoarseScene:
+        """What a decoder takes a patch's first picture from."""
+
+
 def code_objects(
-    task: Task, separation: Separation, scene: Scene, marks: np.ndarray, aims: Aims, workers: Workers
+    task: Task, separation: Separation, scene: Backdrop, marks: np.ndarray, aims: Aims, workers: Workers
 ) -> list[Patch]:
     """The patches. They are decoded into the scene's planes, and its errors are renewed."""
     if not marks.any():
         return []
     errors = scene.errors
-    aims = aims.beside_noise(
-        errors.total(~marks) / unmarked if (unmarked := errors.samples(~marks)) else aims.mean
-    )
-    allowed = aims.mean * task.planes[0].size - errors.total(~marks)
-    allowed = max(allowed, 0.5 * aims.mean * errors.samples(marks))
+    if task.quarter:  # No mean is promised, so marked cells are held to what objects are.
+        allowed = aims.objects * errors.samples(marks)
+    else:
+        unmarked = errors.samples(~marks)
+        aims = aims.beside_noise(errors.total(~marks) / unmarked if unmarked else aims.mean)
+        allowed = aims.mean * task.planes[0].size - errors.total(~marks)
+        allowed = max(allowed, 0.5 * aims.mean * errors.samples(marks))
     qp = _first_qp(task, separation, marks, aims, allowed / errors.samples(marks), workers)
     fading = aims.fading if marks.mean() < _MOSTLY else 0.0
     for run in range(_RUNS):
@@ -68,11 +89,11 @@ def code_objects(
 
 
 def patches_at(
-    task: Task, scene: Scene, marks: np.ndarray, qp: float, fading: float, workers: Workers
+    task: Task, scene: Backdrop, marks: np.ndarray, qp: float, fading: float, workers: Workers
 ) -> list[Patch]:
     """One run of ``code_objects``."""
 
-    terms, effort = scene.terms.simplified(task.clip, workers), EFFORTS[task.settings.effort]
+    terms, effort = scene.drawer(task.clip, workers), EFFORTS[task.settings.effort]
     is_heavy = marks.sum() * CELL**2 > _HEAVY * len(marks) or (qp < _FINE_QP and marks[0].size > _MANY_CELLS)
 
     def code(group: tuple[Region, np.ndarray]) -> tuple[Patch, list[np.ndarray]]:

@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...base.clip import ClipFormat
 from ...base.workers import Workers
 from ...scene.cells import Separation, emptied
 from ..container.chunk import Smoothing
-from ..decode.decoder import LowRank
+from ..decode.low_rank import LowRank
 from ..format.grids import blank_planes, blocks_of
 from .effort import EFFORTS
 from .low_rank import Layer, PlaneFitter, block_models, stored_steps
@@ -33,6 +34,9 @@ class Scene(NamedTuple):
     smoothing: Smoothing
     decoded: list[np.ndarray]
     errors: Errors
+
+    def drawer(self, clip: ClipFormat, workers: Workers) -> LowRank:
+        return self.terms.simplified(clip, workers)
 
     def redraw(self, workers: Workers) -> None:
         """Put the scene back where objects were decoded over it."""
@@ -89,7 +93,7 @@ def _search_step(
         nonlocal shown, smooths
         step = stored_steps(2**log_step)[0]
         shown = fitter.fit(step, plan.most_steps)
-        smoothing = Smoothing() if smooths is False else _smoothing(shown, step, pixels)
+        smoothing = Smoothing() if smooths is False else smoothing_for(shown, step, pixels)
         unfiltered = show(shown, step, Smoothing()) if smoothing.jump and smooths is None else None
         error = show(shown, step, smoothing)
         if unfiltered is not None and not (smooths := error <= _SMOOTHING_LOSS * unfiltered):
@@ -106,7 +110,7 @@ def _search_step(
     return log_step, layer, smoothing
 
 
-def _smoothing(layer: Layer, step: float, pixels: int) -> Smoothing:
+def smoothing_for(layer: Layer, step: float, pixels: int) -> Smoothing:
     area = sum(box.width * box.height for model in layer.models for box in model.tiles)
     if area < _SEAMS_SHOW * pixels:
         return Smoothing()

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.clip import ClipFormat
+from ...scene.unusual import Unusual
 from ..container.background import Packed, Reference
 from .aims import Settings
 from .chunking import Footage
@@ -22,6 +23,20 @@ class SharedBackground(NamedTuple):
         return self.lineage[-1].reference
 
 
+class Quarter(NamedTuple):
+    """What was found of a chunk whose scene is to be coarse.
+
+    Attributes:
+        smalls, lights: For each plane, the frames at quarter size, and their gains and offsets on the still.
+        noise: The rms of a typical part of the picture.
+    """
+
+    smalls: list[np.ndarray]
+    lights: list[np.ndarray]
+    unusual: Unusual
+    noise: float
+
+
 class Task(NamedTuple):
     """``stills`` is each plane's still picture."""
 
@@ -30,6 +45,7 @@ class Task(NamedTuple):
     background: SharedBackground | None
     clip: ClipFormat
     settings: Settings
+    quarter: Quarter | None = None
 
     @property
     def planes(self) -> list[np.ndarray]:

@@ -4,6 +4,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
+import numpy as np
+
 from ...base.camera import CODECS, Coding, Units, with_start_codes
 from ...base.clip import ClipFormat
 from ...base.errors import DamagedFileError
@@ -111,3 +113,12 @@ def pictures(
             packet.pts = position
             yield from decoded(packet)
     yield from decoded(None)
+
+
+def keyframe_of(data: bytes, clip: ClipFormat) -> list[np.ndarray]:
+    """The planes of a packed run of one frame."""
+    (run,) = unpack_runs(data, 1)
+    for position, planes in pictures(run.coding, run.packets, clip, 1):
+        if position == run.positions[0]:
+            return [plane.copy() for plane in planes]
+    raise DamagedFileError("the camera's keyframe does not decode")

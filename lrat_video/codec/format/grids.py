@@ -63,3 +63,9 @@ def cell_side(plane_number: int) -> int:
 
 def overlap(a: Region, b: Region) -> bool:
     return a.x < b.x + b.width and b.x < a.x + a.width and a.y < b.y + b.height and b.y < a.y + a.height
+
+
+def widened(region: Region, margin: int) -> Region:
+    """It stops at the picture's top and left, but may reach past its other edges."""
+    x, y = max(region.x - margin, 0), max(region.y - margin, 0)
+    return Region(x, y, region.x + region.width + margin - x, region.y + region.height + margin - y)

@@ -1,0 +1,59 @@
+"""Draw the scene of a coarse chunk."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ...base.clip import ClipFormat, Region
+from ...base.workers import Workers
+from ..container.chunk import Smoothing
+from ..format.enlarging import REACH, enlarge
+from ..format.grids import blank_planes, plane_boxes, quarter_size, widened
+from ..format.seams import MARGIN
+from .low_rank import LowRank, Part, Still
+
+_BATCH = 8
+
+
+class CoarseScene(NamedTuple):
+    """``small`` is at quarter size, over ``bases``, which are the ``stills`` quartered."""
+
+    small: LowRank
+    stills: Still
+    bases: Still
+    clip: ClipFormat
+
+    def draw(self, planes: list[np.ndarray], part: Part, smoothing: Smoothing, workers: Workers) -> None:
+        size = quarter_size(self.clip)
+        smalls = blank_planes(len(part.span), size.width, size.height, size.gray)
+        self.small.draw(smalls, Part(part.span, small_region(part.region)), smoothing, workers)
+        self.enlarge(smalls, part.region, planes, workers)
+
+    def enlarge(
+        self, smalls: list[np.ndarray], region: Region, planes: list[np.ndarray], workers: Workers
+    ) -> None:
+        def batch(first: int) -> None:
+            own = slice(first, first + _BATCH)
+            self._enlarge([small[own] for small in smalls], [plane[own] for plane in planes], region)
+
+        workers.map(batch, range(0, len(planes[0]), _BATCH))
+
+    def _enlarge(self, smalls: list[np.ndarray], planes: list[np.ndarray], region: Region) -> None:
+        areas = plane_boxes(widened(region, 1), self.clip.gray)
+        for small, base, still, area, plane in zip(
+            smalls, self.bases, self.stills, areas, planes, strict=True
+        ):
+            enlarge(small, base, still, area, plane)
+
+    def still(self, clip: ClipFormat, t: int, region: Region) -> Still:
+        """Whole-size planes of one frame without the seam filter, valid in the region."""
+        smalls = self.small.still(quarter_size(clip), t, small_region(region))
+        planes = blank_planes(1, clip.width, clip.height, clip.gray)
+        self._enlarge([small[None] for small in smalls], planes, region)
+        return [plane[0] for plane in planes]
+
+
+def small_region(region: Region) -> Region:
+    """All of the quarter-size picture that a region depends on, in chroma and through the seam filter."""
+    quarter = Region(region.x // 4, region.y // 4, region.width // 4 + 2, region.height // 4 + 2)
+    return widened(quarter, REACH + MARGIN)

@@ -1,0 +1,112 @@
+"""Code the scene's change at quarter size, as low-rank terms over the stored still."""
+
+from ....scene.patches import by_patch
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from ....base.clip import ClipFormat, Region
+from ....base.jit import kernel
+from ....base.workers import Workers
+from ...container.chunk import Smoothing
+from ...decode.coarse import CoarseScene
+from ...decode.low_rank import LowRank
+from ...format.enlarging import quartered
+from ...format.grids import blank_planes, blocks_of, cell_side, quarter_size
+from ..aims import Aims
+from ..effort import EFFORTS
+from ..low_rank import PlaneFitter, block_models, stored_steps
+from ..measure import Errors
+from ..rendering import render
+from ..scene_layer import smoothing_for
+from ..task import Quarter, Task
+
+_STEP, _NOISE_STEP = 3.5, 14.0
+"""The step, in the still's; or if that is more, in the rms of the noise, which then gets no term."""
+
+
+class Drawn(NamedTuple):
+    """A coded scene, what it decodes to at both sizes, and the errors at full size."""
+
+    scene: CoarseScene
+    smoothing: Smoothing
+    smalls: list[np.ndarray]
+    decoded: list[np.ndarray]
+    errors: Errors
+
+    def drawer(self, clip: ClipFormat, workers: Workers) -> CoarseScene:
+        return self.scene._replace(small=self.scene.small.simplified(quarter_size(clip), workers))
+
+    def redraw(self, workers: Workers) -> None:
+        clip = self.scene.clip
+        self.scene.enlarge(self.smalls, Region(0, 0, clip.width, clip.height), self.decoded, workers)
+
+
+def code_scene(task: Task, quarter: Quarter, aims: Aims, workers: Workers) -> Drawn:
+    """At one step, with no search: the floor is kept afterwards, by mends."""
+    clip, size, frames = task.clip, quarter_size(task.clip), len(task.planes[0])
+    steps = stored_steps(
+        max(_STEP * aims.still_step, min(_NOISE_STEP * quarter.noise, 1.5 * _STEP * aims.still_step))
+    )
+    bases, effort = list(map(quartered, task.bases)), EFFORTS[task.settings.effort].lighter
+    layers = []
+    for number, (given, base) in enumerate(zip(quarter.smalls, bases, strict=True)):
+        small = _without_objects(given, quartered(task.stills[number]), quarter.unusual.marks, cell_side(number) // 4)
+        mean, energy = _mean_and_energy(small, cell_side(number))
+        layers.append(PlaneFitter(small, mean, base, energy, number, effort, workers).fit(steps[number > 0]))
+    smoothing, smalls = (
+        smoothing_for(layers[0], steps[0], 1),
+        blank_planes(frames, size.width, size.height, size.gray),
+    )
+    for number, layer in enumerate(layers):
+        render(layer.models, steps[number > 0], smoothing, bases[number], number, smalls[number], workers)
+    models = dict(zip(blocks_of(size.width, size.height), block_models(layers), strict=True))
+    scene = CoarseScene(LowRank(models, steps, frames, bases), task.bases, bases, clip)
+    decoded = blank_planes(frames, clip.width, clip.height, clip.gray)
+    drawn = Drawn(scene, smoothing, smalls, decoded, Errors.blank(task.planes, clip.colour))
+    drawn.redraw(workers)
+    drawn.errors.renew(task.planes, decoded)
+    return drawn
+
+
+def _without_objects(given: np.ndarray, still: np.ndarray, marks: np.ndarray, side: int) -> np.ndarray:
+    """One plane. The rim of a mark may change as much as the scene beside it does, or enlarging would ring."""
+    small = given.copy()
+    _bridge(small, still, marks, side)
+    for t in np.flatnonzero(marks.any(axis=(1, 2))):
+        beside = cv2.dilate(cv2.absdiff(given[t], still) * ~by_patch(marks[t], still.shape, side), np.ones((5, 5)))
+        small[t] = cv2.min(cv2.max(given[t], cv2.subtract(small[t], beside)), cv2.add(small[t], beside))
+    return small
+
+
+def _mean_and_energy(small: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
+    """The mean picture, and how much each square of this side varies over time."""
+    total, squares = np.zeros((2, *small.shape[1:]), np.float64)
+    for frame in small:
+        cv2.accumulate(frame, total)
+        cv2.accumulateSquare(frame, squares)
+    energy = squares - total * total / len(small)
+    for axis in range(2):
+        energy = np.add.reduceat(energy, np.arange(0, energy.shape[axis], side), axis)
+    return (total / len(small)).astype(np.float32), energy
+
+
+@kernel
+def _bridge(small: np.ndarray, still: np.ndarray, marks: np.ndarray, side: int) -> None:
+    """Draw each marked cell between what it was before and after, which is what costs the scene least."""
+    frames = len(marks)
+    for row in range(marks.shape[1]):
+        for column in range(marks.shape[2]):
+            before = -1
+            for after in range(frames + 1):
+                if after < frames and marks[after, row, column]:
+                    continue
+                for t in range(before + 1, after):
+                    share = 1.0 if before < 0 else 0.0 if after == frames else (t - before) / (after - before)
+                    for y in range(side * row, min(side * row + side, small.shape[1])):
+                        for x in range(side * column, min(side * column + side, small.shape[2])):
+                            a = small[before, y, x] if before >= 0 else still[y, x]
+                            b = small[after, y, x] if after < frames else still[y, x]
+                            small[t, y, x] = int((1 - share) * a + share * b + 0.5)
+                before = after

@@ -1,0 +1,213 @@
+"""Keep the stored still sharp: renew the cells where the scene has changed and come to rest."""
+
+from contextlib import suppress
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from ....base.camera import size_of
+from ....base.clip import ClipFormat
+from ....base.errors import DamagedFileError
+from ....base.workers import Workers
+from ....scene.patches import by_patch, cell_means, spread
+from ....scene.reduction import reduce
+from ....scene.unusual import Limits
+from ...container.background import Background, Packed, Reference
+from ...format.camera import Run, keyframe_of, pack_runs
+from ...format.enlarging import quartered
+from ...format.grids import cell_side
+from ..backgrounds import bits_between, coded_background
+from ..chunking import Footage
+from ..task import SharedBackground
+
+_STALE = 2.0
+"""Cells are renewed at once if they would be marked at this many times their limits: a thing has come or gone."""
+_WORTH_A_CHANGE = 60
+"""Fewer stale cells, such as a clock's, are left to be marked, until chunks have paid for this many."""
+_FINER, _FEW = 0.62, 0.1
+"""Such things are coded at this share of the step, as objects are, if they fill under this share of the picture."""
+_FADED, _FADED_SECONDS, _MUCH_FADED = 0.4, 20.0, 0.02
+"""A cell has faded once it has been at this share of its limit for so long. They are renewed together, when
+this share of the picture has."""
+_AFRESH, _MOST_CHANGES = 0.3, 24
+"""A whole new still is stored if more than this share of it is due, or after so many changes to one."""
+_LEAST_LIGHT, _SETTLED, _LIGHT_BITS = 3.0, 3.0, 30_000
+"""Light is a broad difference of this rms. The still takes it on if it costs this many times more than the
+change since the last chunk, and this many bits."""
+_AS_GOOD = 0.9
+"""A keyframe has leaves wherever the wind put them. Cells that are off by more steps are taken from the still."""
+_NO_LIGHT = np.array([[1, 0]], np.float32)
+Still = list[np.ndarray]
+
+
+class Review(NamedTuple):
+    """How a chunk's own still stands to the stored one. Arrays are of cells.
+
+    Attributes:
+        stills: What the frames are compared with: their own still, but the stored one where that is covered.
+        is_covered: Something differs from the stored still there, and has not come to rest.
+        is_due: To be renewed.
+        has_things: Those that are due are few, and stale.
+    """
+
+    stills: Still
+    is_covered: np.ndarray
+    is_due: np.ndarray
+    has_things: bool = False
+
+    @property
+    def is_another_scene(self) -> bool:
+        return bool(self.is_due.mean() > _AFRESH)
+
+
+class Stills:
+    """Sees each chunk of a clip in turn: ``review``, and then ``store``."""
+
+    def __init__(self, clip: ClipFormat) -> None:
+        self.clip = clip
+        self._stored: SharedBackground | None = None
+        self._meant: Still = []
+        """The stored still, without the error of its coding."""
+        self._owed = 0
+        self._last: np.ndarray | None = None
+        self._faded: np.ndarray | float = 0.0
+
+    def review(
+        self, footage: Footage, stills: Still, lights: list[np.ndarray], limits: Limits, workers: Workers
+    ) -> Review:
+        """``stills`` are those of the footage, and ``lights`` its gains and offsets on them."""
+        if not self._stored:
+            everything = np.ones(cell_means(limits.patch).shape, bool)
+            return Review(stills, ~everything, everything)
+        strengths, stale, _ = _differences(stills, self._meant, limits, workers)
+        seconds = float((footage.timing[-1].sum() - footage.timing[0, 0]) * self.clip.tick)
+        self._faded = np.where(strengths > _FADED, self._faded + min(seconds, _FADED_SECONDS / 2), 0)
+        is_faded = self._faded >= _FADED_SECONDS
+        is_covered = (
+            stale & _stirring(footage.planes, stills, lights, limits, workers) if stale.any() else stale
+        )
+        is_due = stale & ~is_covered
+        self._owed += int(is_due.sum())
+        if self._owed < _WORTH_A_CHANGE:
+            is_covered, is_due = stale, np.zeros_like(stale)
+        has_things = 0 < is_due.mean() < _FEW
+        if is_faded.mean() > _MUCH_FADED and not (has_things and is_faded.mean() < _FEW):
+            is_due, has_things = (stale | is_faded) & ~is_covered, False
+        if is_due.mean() > _AFRESH:
+            return Review(stills, np.zeros_like(stale), is_due)
+        return Review(_set_into(stills, self._meant, is_covered, ~stale), is_covered, is_due, has_things)
+
+    def store(
+        self, review: Review, footage: Footage, limits: Limits, step: float, workers: Workers
+    ) -> SharedBackground:
+        stored, number = self._stored, self._stored.reference.number + 1 if self._stored else 1
+        is_to_change = review.is_due.any() or self._has_other_light(review.stills[0], step)
+        if not stored or review.is_another_scene or (is_to_change and len(stored.lineage) > _MOST_CHANGES):
+            options = [(coded_background(review.stills, step, number, workers), review.stills)]
+            if keyframe := _from_a_keyframe(footage, self.clip, number, _size(options[0][0])):
+                _, stale, energies = _differences(review.stills, keyframe.planes, limits, workers)
+                due = stale | (energies > (_AS_GOOD * step) ** 2)
+                options.append(_changed(keyframe, keyframe.planes, review.stills, due, step, workers))
+            (stored, self._meant), self._faded = min(options, key=lambda pair: _size(pair[0])), 0.0
+        elif is_to_change:
+            step *= _FINER if review.has_things else 1
+            stored, self._meant = _changed(stored, self._meant, review.stills, review.is_due, step, workers)
+            self._faded = np.where(review.is_due, 0, self._faded)
+        self._last = review.stills[0]
+        self._stored, self._owed = stored, 0 if review.is_due.any() else self._owed
+        return stored
+
+    def _has_other_light(self, still: np.ndarray, step: float) -> bool:
+        """Whether the scene has settled in a light that each chunk would pay much for."""
+        if self._last is None:
+            return False
+        small = quartered(still)
+        to_stored, to_last = (
+            bits_between(small, quartered(one), step / 2) for one in (self._meant[0], self._last)
+        )
+        return to_stored > max(_SETTLED * to_last, _LIGHT_BITS)
+
+
+def _size(background: SharedBackground) -> int:
+    return sum(one.reference.stored_bytes for one in background.lineage)
+
+
+def _differences(
+    stills: Still, other: Still, limits: Limits, workers: Workers
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each cell: how many times its limit its difference is, whether it is stale, and its energy."""
+    change = reduce([still[None] for still in stills], other, [_NO_LIGHT] * len(stills), workers, False)
+    strengths, energies = limits.measure(change, 0)
+    return strengths, limits.marks(strengths[None] / _STALE, energies[None])[0], energies
+
+
+def _stirring(
+    planes: list[np.ndarray], stills: Still, lights: list[np.ndarray], limits: Limits, workers: Workers
+) -> np.ndarray:
+    """The cells that differ from the still in most of the last frames."""
+    times = sorted({len(planes[0]) - 1 - k * len(planes[0]) // 8 for k in range(3)})
+    last = reduce(
+        [plane[times] for plane in planes], stills, [light[times] for light in lights], workers, False
+    )
+    return np.median([limits.measure(last, t)[0] for t in range(len(times))], axis=0) > 1
+
+
+def _from_a_keyframe(
+    footage: Footage, clip: ClipFormat, number: int, most_bytes: int
+) -> SharedBackground | None:
+    """The camera's own may be smaller than our still, and is exact. The smallest is tried."""
+    keys = [
+        (one.start.coding, (one.start.lead + one.packets)[:1]) for one in footage.coded if one and one.start
+    ]
+    if not keys:
+        return None
+    coding, packets = min(keys, key=lambda key: size_of(key[1]))
+    run = pack_runs([Run(coding, False, 0, packets, [0])])
+    packed = Background.of_keyframe(run).pack()
+    with suppress(DamagedFileError):  # As if it is one field of two.
+        if len(packed) < most_bytes:
+            return SharedBackground([Packed(Reference(number, len(packed)), packed)], keyframe_of(run, clip))
+    return None
+
+
+def _changed(
+    stored: SharedBackground, meant: Still, stills: Still, due: np.ndarray, step: float, workers: Workers
+) -> tuple[SharedBackground, Still]:
+    """The stored still with these cells renewed and the others in the new light, and what it is meant to be."""
+    wanted, now_meant = [], []
+    for number, (old, coded, new) in enumerate(zip(meant, stored.planes, stills, strict=True)):
+        light = _light_between(old, new)
+        wanted.append(_where(due, new, cv2.add(coded, light, dtype=cv2.CV_8U), number))
+        now_meant.append(_where(due, new, cv2.add(old, light, dtype=cv2.CV_8U), number))
+    return coded_background(wanted, step, stored.reference.number + 1, workers, stored), now_meant
+
+
+def _light_between(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """The broad difference, where it is more than noise. Each chunk's scene would otherwise pay for it."""
+    broad = cell_means(new.astype(np.float32) - old)
+    broad *= cv2.blur((cv2.blur(broad * broad, (5, 5)) > _LEAST_LIGHT**2).astype(np.float32), (5, 5))
+    return cv2.resize(broad, None, fx=4, fy=4, interpolation=cv2.INTER_CUBIC)[: len(old), : old.shape[1]]
+
+
+def _where(cells: np.ndarray, inside: np.ndarray, outside: np.ndarray, number: int) -> np.ndarray:
+    return np.where(by_patch(cells, inside.shape, cell_side(number)), inside, outside)
+
+
+def _set_into(picture: Still, other: Still, cells: np.ndarray, alike: np.ndarray) -> Still:
+    """The picture, with these cells from the other.
+
+    Their light is changed as it differs in the cells around that are ``alike``, so that no step shows.
+    """
+    if not cells.any():
+        return picture
+    weights, found = cv2.GaussianBlur(alike.astype(np.float32), (0, 0), 2) + 0.01, []
+    for number, (own, given) in enumerate(zip(picture, other, strict=True)):
+        difference = cv2.resize(
+            own.astype(np.float32) - given, alike.shape[::-1], interpolation=cv2.INTER_AREA
+        )
+        light = spread(
+            cv2.GaussianBlur(difference * alike, (0, 0), 2) / weights, own.shape, cell_side(number)
+        )
+        found.append(_where(cells, np.rint(given + light).clip(0, 255).astype(np.uint8), own, number))
+    return found

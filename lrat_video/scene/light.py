@@ -1,0 +1,57 @@
+"""Light that changes over a part of the scene: a lamp, headlights or a cloud's shadow."""
+
+import cv2
+import numpy as np
+
+from .patches import cell_means, spread
+from .still import CELL
+
+_CELLS = 5
+"""What most cells of a square of this side have in common is light."""
+_OTHER_LIGHT, _LEAST_AREA, _SAME_EDGES = 5.0**2, 0.03, 0.5
+"""Cells are relit if they have light of this energy, as this share of the picture has, and their edges and
+those around still correlate this well with the scene's. What hides the scene has edges of its own."""
+_JUMP, _NEAR = 8.0, 3
+"""Light swings if the median cell changes by this many levels in one frame, and for this many frames around."""
+_BLACK, _GAINS = 16, (0.1, 8.0)
+
+
+def local_light(means: np.ndarray) -> np.ndarray:
+    """For each cell, from the mean difference in each patch."""
+    return cv2.medianBlur(cell_means(means), _CELLS)
+
+
+def relit_cells(light: np.ndarray, small: np.ndarray, still: np.ndarray) -> np.ndarray | None:
+    """From each cell's energy of light, and a frame and its still at quarter size. None if there are few."""
+    is_lit = light > _OTHER_LIGHT
+    if is_lit.mean() < _LEAST_AREA:
+        return None
+    a, b = _edges(small.astype(np.float32)), _edges(still)
+    both, own, its = (cv2.blur(cell_means(one), (3, 3)) for one in (a * b, a * a, b * b))
+    cells = (cv2.dilate(is_lit.view(np.uint8), np.ones((3, 3))) > 0) & (
+        both > _SAME_EDGES * np.sqrt(own * its)
+    )
+    return cells if cells.mean() >= _LEAST_AREA else None
+
+
+def swinging(small: np.ndarray) -> np.ndarray:
+    """For each frame, whether most of the picture jumps in brightness just before or after, with its edges kept."""
+    cells = np.array([cell_means(one[::2, ::2].astype(np.float32)) for one in small])
+    jumps = np.median(np.abs(np.diff(cells, axis=0)), axis=(1, 2)) > _JUMP
+    for t in np.flatnonzero(jumps):
+        a, b = (_edges(one.astype(np.float32)) for one in small[t : t + 2])
+        jumps[t] = (a * b).sum() > _SAME_EDGES * np.sqrt((a * a).sum() * (b * b).sum())
+    return np.convolve(np.append(False, jumps), np.ones(2 * _NEAR + 1))[_NEAR:-_NEAR] > 0
+
+
+def _edges(small: np.ndarray) -> np.ndarray:
+    """Flattened, so that a few strong ones do not decide."""
+    detail = small - cv2.blur(small, (5, 5))
+    return np.sign(detail) * np.sqrt(np.abs(detail))
+
+
+def relit(still: np.ndarray, small_still: np.ndarray, small: np.ndarray) -> np.ndarray:
+    """One plane of the still, times the smooth gain that brings it to a frame."""
+    gains = local_light((small + np.float32(_BLACK)) / (small_still + _BLACK)).clip(*_GAINS)
+    lit = (still + np.float32(_BLACK)) * spread(gains, still.shape, CELL) - _BLACK
+    return cv2.convertScaleAbs(np.maximum(lit, 0))

@@ -22,6 +22,7 @@ from lrat_video import InputError  # noqa: E402
 from lrat_video.base.clip import Region  # noqa: E402
 from lrat_video.base.workers import Workers  # noqa: E402
 from lrat_video.codec.container import sections  # noqa: E402
+from lrat_video.codec.container.background import Packed  # noqa: E402
 from lrat_video.codec.container.chunk import Chunk  # noqa: E402
 from lrat_video.codec.container.reader import Container  # noqa: E402
 from lrat_video.codec.container.tracks import unpack_tags  # noqa: E402
@@ -31,6 +32,7 @@ from lrat_video.codec.format.motion import Motion  # noqa: E402
 from lrat_video.codec.format.patches import pack_patches, unpack_patches  # noqa: E402
 from lrat_video.finding.events import Searched, events_in  # noqa: E402
 from lrat_video.jobs.accompaniment import Piece, packets_of  # noqa: E402
+from lrat_video.jobs.copying import copy_of  # noqa: E402
 from lrat_video.jobs.facts import file_facts  # noqa: E402
 
 
@@ -66,13 +68,16 @@ def harm_a_stream(source, target, rng):
     container = Container(source)
     entry, clip = container.entries[0], container.header.clip
     chunk: Chunk = container.chunk(entry)
-    background = container.background(chunk.background, entry).pack() if chunk.background else b""
+    stored = container.lineage(chunk.background, entry) if chunk.background else []
+    references = [*(one.parent for one in stored[1:]), chunk.background]
+    lineage = [Packed(reference, one.pack()) for reference, one in zip(references, stored, strict=False)]
     names = "blocks", "blocks", "corrections", "motion", "motion", "mends", "background", "sound", "subtitles"
-    field = str(rng.choice([name for name in names if getattr(chunk, name)]))
+    field = str(rng.choice([name for name in (*names, "camera") if getattr(chunk, name)]))
     given, shape = getattr(chunk, field), (clip.width, clip.height, chunk.frames)
     if field == "background":
-        background = mutated(background, rng) or background
-        harmed = given._replace(length=len(background))
+        data = mutated(lineage[-1].data, rng) or lineage[-1].data
+        harmed = given._replace(length=len(data))
+        lineage[-1] = Packed(harmed, data)
     elif field == "motion" and chunk.version == 1:
         layer = Motion.unpack(given, *shape)
         harmed = layer._replace(units=harm_units(layer.units, rng)).pack()
@@ -84,7 +89,7 @@ def harm_a_stream(source, target, rng):
         harmed = mutated(given, rng) if isinstance(given, bytes) else [mutated(one, rng) for one in given]
     with target.open("w+b") as file:
         writer = Writer(file, container.header)
-        writer.add(chunk._replace(**{field: harmed}), background)
+        writer.add(chunk._replace(**{field: harmed}), lineage)
         writer.finish()
 
 
@@ -97,6 +102,8 @@ def outcome(path, salvage, workers):
         list(packets_of(Piece(container, range(container.length)), tracks, 0, None))
         for segment in container.origins.files:
             container.extras(segment)
+        if copy := copy_of(Piece(container, range(container.length)), may_hide=True):
+            list(copy.packets)
         region = Region(0, 0, container.header.clip.width, container.header.clip.height)
         frames = sum(1 for _ in Player(container, workers, salvage).frames(range(container.length), region))
     except InputError:

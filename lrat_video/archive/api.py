@@ -11,8 +11,6 @@ from ..base.losses import Loss, losses_in
 from ..base.progress import Progress, silent
 from ..report.results.night import Archived
 
-SCENES = ["full"]
-
 
 def archive(
     recordings: str | os.PathLike[str],
@@ -20,7 +18,8 @@ def archive(
     *,
     older_than: float | str = "10m",
     join: float | str = "1h",
-    scene: str = "full",
+    scene: str | None = None,
+    exact_events: bool = False,
     drop: str | Iterable[str] = (),
     list: str | os.PathLike[str] | None = None,
     dry_run: bool = False,
@@ -47,6 +46,7 @@ def archive(
     Args:
         recordings, archive: Two folders.
         older_than, join: Seconds, or text such as "7d". 0 turns either off.
+        scene: By default ``"coarse"``, unless another argument asks for what only ``"full"`` gives.
         drop: The kinds of loss that do not keep an original from being listed.
         list: A file for the paths of ``kept``, each ended by a NUL.
         fps: The frame rate of recordings that state none.
@@ -59,8 +59,6 @@ def archive(
     from .night import Orders
     from .running import run_archive
 
-    if scene not in SCENES:
-        raise InputError(f"scene is {scene!r}; pass {' or '.join(SCENES)}.")
     request = Request(
         psnr=psnr,
         size=size,
@@ -72,13 +70,15 @@ def archive(
         floor=floor,
         no_audio=not audio,
         value_range=value_range,
+        exact_events=exact_events,
         hidden=True,
         stores_once=True,
         rate=fps,
     )
+    usual = "full" if request.against_coarse else "coarse"
     orders = Orders(
         recordings=as_path("recordings", recordings),
-        request=request.checked(),
+        request=request._replace(scene=usual if scene is None else scene).checked(),
         older_than=_seconds("older_than", older_than),
         join=_seconds("join", join),
         dropped=kinds_in(drop),

@@ -7,23 +7,20 @@ from dataclasses import dataclass, field
 from itertools import chain, count
 from pathlib import Path
 
-import cv2
-import numpy as np
-
-from ..base.clip import HIDDEN_FRAME, Colour, Frame, Packet, Selection, Track
+from ..base.clip import HIDDEN_FRAME, Frame, Packet, Selection, Track
 from ..base.losses import Loss, Shortfall
-from ..base.planes import Planes, luma, separated
-from ..codec.format.grids import cell_areas, cell_side
+from ..base.planes import separated
 from ..media.sound import Decoder
 from ..media.source import Reading, Source
 from ..media.survey.findings import UNREAD
 from ..report.metrics import psnr
 from .catalogue import Holding
 from .copies import Kinship, kinship_of
+from .measuring import errors_of
 from .originals import Original
 from .replay import Replay
 
-USUAL_FLOOR = 30.0
+USUAL_FLOOR, USUAL_COARSE_FLOOR = 30.0, 27.0
 """A file that was promised no floor, as in format 1, is held to the default one."""
 
 
@@ -64,7 +61,8 @@ class Match:
 
 def compare(original: Original, holding: Holding, replay: Replay) -> Match:
     segment, header = holding.segment, replay.container.header
-    match = Match(holding, segment.content.is_same(original.content), floor=header.about.floor or USUAL_FLOOR)
+    floor = header.about.floor or (USUAL_COARSE_FLOOR if header.about.is_coarse else USUAL_FLOOR)
+    match = Match(holding, segment.content.is_same(original.content), floor=floor)
     if segment.is_excerpt:
         return match
     reading = Reading(segment.shows_hidden, 1 / header.clip.tick if header.clip.tick >= 0.001 else None, True)
@@ -87,6 +85,8 @@ def compare(original: Original, holding: Holding, replay: Replay) -> Match:
 
     _compare_frames(match, source, source.read(look_for), chain([first], stored), zero, replay)
     _compare_extras(match, source, replay)
+    if poor := replay.poor_objects(segment.span):
+        match.of_segment.append(Shortfall(poor, Loss.DETAIL))
     if header.clip.gray and not source.format.gray:
         match.of_segment.append(Shortfall("It has colour, and is stored in grey.", Loss.COLOUR))
     if segment.is_picture and not segment.name:
@@ -114,13 +114,16 @@ def _compare_frames(
     """A whole segment of its own is paired frame by frame, and any other by the frames' times."""
     clip, segment = replay.container.header.clip, match.holding.segment
     is_whole, tick, total, is_in_step = match.is_own and segment.since is None, float(clip.tick), 0.0, True
-    waiting = next(stored, None)
+    waiting, are_events_exact = next(stored, None), True
     for number, frame in enumerate(frames):
         match.frames, due = number + 1, zero + float(frame.time * source.format.tick)
         while waiting and not is_whole and waiting.time * tick < due - 0.51 * tick:
             waiting = next(stored, None)
         if waiting and (is_whole or waiting.time * tick <= due + 0.51 * tick):
-            error, worst = _errors(separated(frame.planes), waiting.planes, source.format.colour, clip.colour)
+            error, worst = errors_of(
+                separated(frame.planes), waiting.planes, source.format.colour, replay.container.header
+            )
+            are_events_exact &= not error or not replay.must_be_exact(waiting.time)
             (match.good if psnr(worst, 1) >= match.floor else match.poor).add(number)
             match.worst, total = min(match.worst, psnr(worst, 1)), total + error
             is_in_step &= source.rate_is_guess or abs(waiting.time * tick - due) <= 1.01 * tick
@@ -128,6 +131,10 @@ def _compare_frames(
     match.has_more = waiting is not None
     if is_whole and not match.has_more:
         replay.squared_errors[segment.span] = total
+    if not are_events_exact:
+        match.of_segment.append(
+            Shortfall("Its events are not the camera's own packets, as --exact-events asks.", Loss.DETAIL)
+        )
     if not is_in_step:
         match.of_segment.append(Shortfall("Its frames are stored with other times.", Loss.TIMES))
 
@@ -162,15 +169,3 @@ def _unplayable(source: Source, replay: Replay) -> list[str]:
 def _samples(track: Track, packets: list[Packet]) -> bytes:
     decoder = Decoder(track)
     return b"".join(frame.to_ndarray().tobytes() for packet in packets for frame in decoder.decode(packet))
-
-
-def _errors(original: Planes, result: Planes, theirs: Colour, ours: Colour) -> tuple[float, float]:
-    """The squared error of luma, and the mean square of the worst cell in any plane that both have."""
-    pairs = [(luma(original, theirs), luma(result, ours)), *zip(original[1:], result[1:], strict=False)]
-    total, worst = 0.0, 0.0
-    for number, (a, b) in enumerate(pairs):
-        side, sums = cell_side(number), cv2.integral2(cv2.absdiff(a, b), sqdepth=cv2.CV_64F)[1]
-        corners = sums[np.ix_(*(np.append(np.arange(0, length, side), length) for length in a.shape))]
-        cells = np.diff(np.diff(corners, axis=0), axis=1)
-        total, worst = total + (0 if number else cells.sum()), max(worst, (cells / cell_areas(a, side)).max())
-    return total, worst

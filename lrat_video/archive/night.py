@@ -14,6 +14,7 @@ from ..base.progress import Progress
 from ..jobs.request import Request
 from ..report.results.files import Compressed
 from ..report.results.night import Archived, RecordingRow
+from ..report.savings import has_grown
 from .account import Account, Recording
 from .catalogue import Catalogue
 from .delegating import Crew
@@ -145,7 +146,8 @@ class Night:
             "files": [*(file["output"] for file in self.written), *map(str, self.planned)],
             "input_bytes": sum(row["input_bytes"] for row in rows if row["status"] in ("done", "planned")),
             "bytes": sum(file["bytes"] for file in self.written),
-            "larger": [file["output"] for file in self.written if file["larger_than_input"]],
+            "larger": [file["output"] for file in self.written if has_grown(file)],
+            "scene": self.orders.request.scene,
             "passed_over": [entry.path for entry in self.passed_over],
             "damaged": damage,
             "list": None,

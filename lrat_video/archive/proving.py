@@ -109,11 +109,14 @@ class _Prover:
             raise
 
     def shortfall_of_the_mean(self, file: str) -> list[Shortfall]:
-        """The mean is promised for a whole file, so it can be checked only if all its originals are here."""
+        """The mean is promised for a whole file, so it can be checked only if all its originals are here.
+
+        A coarse scene promises none.
+        """
         if (replay := self.replays.get(file)) is None:
             return []
         header, frames = replay.container.header, sum(map(len, replay.squared_errors))
-        if not header.about.psnr or frames != replay.container.length:
+        if not header.about.psnr or header.about.is_coarse or frames != replay.container.length:
             return []
         mean = psnr(sum(replay.squared_errors.values()), frames * header.clip.width * header.clip.height)
         text = f"Its file has a mean of {mean:.2f} dB, not {header.about.psnr:g}."

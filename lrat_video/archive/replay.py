@@ -3,6 +3,7 @@
 import bisect
 import functools
 import io
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
@@ -13,19 +14,24 @@ from typing import Any
 import av
 import xxhash
 
-from ..base.clip import Packet, Track
+from ..base.clip import Packet, Track, overlap
 from ..base.errors import LratError
 from ..base.files import forget_cached
 from ..base.workers import Workers
+from ..codec.container.activity import unpack_activity
 from ..codec.container.origins import Segment
 from ..codec.container.reader import Container
+from ..codec.container.sections import ACTIVITY
 from ..codec.container.tracks import unpack_tags
 from ..codec.decode.cursor import FrameCursor
 from ..codec.decode.player import Player
+from ..codec.encode.aims import OBJECT_GAP
 from ..jobs.accompaniment import Piece, packets_by_segment, stored_packets
+from ..jobs.exact_events import event_windows
 from ..jobs.replacing import holdings_of
 from ..media.sound import Decoder
 from ..media.track_writer import Accompaniment, TrackWriter
+from ..report.metrics import psnr
 
 _TRIAL_PACKETS, _FRAME = 50, 0.1
 
@@ -48,6 +54,32 @@ class Replay:
     def segment_at(self, first: int) -> Segment:
         """With all that the file says of it, which is more than the catalogue keeps."""
         return next(one for one in holdings_of(self.container) if one.first == first)
+
+    def poor_objects(self, span: range) -> str | None:
+        """What is to be said if a coarse scene's objects fall short in these frames.
+
+        The encoder's measure stands, as its frames and the original are both known by their hashes.
+        """
+        about = self.container.header.about
+        for entry in (one for one in self.container.entries if about.is_coarse and overlap(one.span, span)):
+            quality = self.container.chunk(entry).quality
+            reached = (
+                psnr(quality.object_squared_error, quality.object_samples) if quality.object_samples else None
+            )
+            if reached and about.psnr and reached < about.psnr - OBJECT_GAP:
+                return f"Its objects are kept at {reached:.1f} dB, not {about.psnr - OBJECT_GAP:g}."
+        return None
+
+    @functools.cached_property
+    def _exact_windows(self) -> list[tuple[float, float]]:
+        header = self.container.header
+        data = self.container.payload(ACTIVITY) if header.about.has_exact_events else None
+        return event_windows(unpack_activity(data, self.container.length), header.clip) if data else []
+
+    def must_be_exact(self, time: int) -> bool:
+        """Whether the file promises the camera's own packets for the frame at these ticks."""
+        windows = self._exact_windows
+        return any(time <= end for _, end in windows[: bisect.bisect_right(windows, (time, math.inf))][-1:])
 
     def _packets(self) -> Iterator[Packet]:
         return stored_packets(Piece(self.container, range(self.container.length)), self.tracks)

@@ -5,12 +5,19 @@ from typing import Any
 
 import click
 
-from ..archive.api import SCENES
 from ..archive.api import archive as job
 from ..report.night import cameras_table, night_lines, plan_lines
 from ..report.results.night import Archived
 from ..report.tables import Table
-from .options import DURATION, PATH, RATE, accepts_losses, refuse_psnr_with_size, sets_quality_and_workers
+from .options import (
+    DURATION,
+    PATH,
+    RATE,
+    accepts_losses,
+    refuse_psnr_with_size,
+    sets_quality_and_workers,
+    sets_the_scene,
+)
 from .terminal import runs_job
 from .warm import help_compile
 
@@ -29,9 +36,7 @@ def _describe(result: Archived) -> list[Table | str]:
 )
 @click.option("--join", type=DURATION, default="1h", show_default=True, help="Of a camera, in one file.")
 @accepts_losses
-@click.option(
-    "--scene", type=click.Choice(SCENES), default="full", show_default=True, help="How finely it is kept."
-)
+@sets_the_scene(None, "coarse")
 @click.option("--fps", type=RATE, help="The frame rate of recordings that state none.")
 @sets_quality_and_workers
 @click.option("--resume", is_flag=True, hidden=True, expose_value=False)  # It always does.

@@ -20,7 +20,14 @@ from ..report.results.files import (
     TooRecent,
     TreeInfo,
 )
-from ..report.savings import archive_table, differences, info_table, savings_table, tree_table
+from ..report.savings import (
+    archive_table,
+    differences,
+    info_table,
+    savings_table,
+    tree_table,
+    what_is_not_kept,
+)
 from ..report.tables import Table, count_text, frames_text, size_text
 from .options import (
     COUNT,
@@ -32,6 +39,7 @@ from .options import (
     selects_a_period,
     selects_frames,
     sets_quality_and_workers,
+    sets_the_scene,
 )
 from .terminal import runs_job
 from .warm import help_compile
@@ -48,6 +56,7 @@ def _describe_compress(result: Compressed | CompressedTree | TooRecent) -> list[
 @click.command(short_help="Compress clips to .lrat files.")
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
 @click.option("-o", "--output", required=True, metavar="OUT", help="A .lrat file; for many clips, a folder.")
+@sets_the_scene("full", "full")
 @sets_quality_and_workers
 @click.option("--join", type=DURATION, help="Make one file of up to this much of a camera's segments.")
 @click.option("--older-than", type=DURATION, help="Leave alone whatever was written more recently.")
@@ -63,6 +72,7 @@ def compress(
     \b
       lrat-video compress gate.mp4 -o gate.lrat --psnr 38 --report gate-report
       lrat-video compress gate.mp4 -o gate.lrat --size 2MB
+      lrat-video compress gate.mp4 -o gate.lrat --scene coarse --exact-events
       lrat-video compress clips/ -o compressed/
 
     INPUT is a video, a folder or glob of images, a .npy, or a tree of those. Many clips are mirrored
@@ -125,6 +135,7 @@ def decompress(
       lrat-video decompress archive/ -o recordings-again/ --split
 
     An .mkv (FFV1) or a .npy holds the decoded pixels exactly. An .mp4 is encoded again, for viewing.
+    Frames that are stored as the camera's own packets are copied into either, where the range allows.
     """
     from ..jobs import decompress as job
 
@@ -174,6 +185,6 @@ def info(
     from ..archive.info import info as job
 
     result = job(path, verify=verify or bool(against), against=against, dropped=drop, **options)
-    for text in differences(result) if print0 else []:
+    for text in [*differences(result), *what_is_not_kept(result)] if print0 else []:
         logging.getLogger(__name__).warning(text)
     return result

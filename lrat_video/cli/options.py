@@ -133,7 +133,9 @@ def sets_quality_and_workers(command: Command) -> Command:
         click.option("--psnr", type=DECIBELS, help="Luma quality that the clip will reach.  [default: 38]"),
         click.option("--size", type=SIZE, help="Most bytes for each clip, such as 2MB, in place of --psnr."),
         click.option(
-            "--floor", type=FLOOR, help="No 16x16 cell of any frame is worse.  [default: 8 below --psnr]"
+            "--floor",
+            type=FLOOR,
+            help="No 16x16 cell of any frame is worse.  [default: 8 below --psnr; coarse, 11]",
         ),
         click.option(
             "--max-error", type=click.IntRange(0, 255), metavar="N", help="No luma sample is off by more."
@@ -154,6 +156,9 @@ def sets_quality_and_workers(command: Command) -> Command:
             help="Let H.264 take what moves; off leaves everything to low rank.",
         ),
         click.option(
+            "--exact-events", is_flag=True, help="Keep the camera's own packets from 2 s around each event."
+        ),
+        click.option(
             "--chunk-frames", type=COUNT, help="Frames in a chunk.  [default: 256, fewer for large frames]"
         ),
         click.option(
@@ -164,6 +169,15 @@ def sets_quality_and_workers(command: Command) -> Command:
     for option in reversed(options):
         command = option(command)
     return command
+
+
+def sets_the_scene(default: str | None, shown: str) -> Callable[[Command], Command]:
+    return click.option(
+        "--scene",
+        type=click.Choice(["full", "coarse"]),
+        default=default,
+        help=f"coarse keeps objects and clocks, but not noise or fluttering leaves.  [default: {shown}]",
+    )
 
 
 def refuse_psnr_with_size(options: dict[str, Any]) -> None:

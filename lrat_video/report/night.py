@@ -4,6 +4,7 @@ from collections import defaultdict
 
 from ..base.errors import first_and_more
 from .results.night import Archived, RecordingRow
+from .savings import NOT_KEPT
 from .tables import Table, count_text, size_text
 
 
@@ -49,6 +50,9 @@ def night_lines(result: Archived) -> list[str]:
     if result["larger"]:
         larger = first_and_more(result["larger"])
         lines.append(f"LARGER than the originals: {larger}. For such cameras, ask for a lower --psnr.")
+    lines += [f"{NOT_KEPT} --scene full keeps those too."] * (
+        result["scene"] == "coarse" and bool(result["kept"])
+    )
     safe = (
         f"Safe to delete: {count_text(len(result['kept']), 'original')}, {size_text(result['kept_bytes'])}."
     )

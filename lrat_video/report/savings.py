@@ -15,7 +15,11 @@ from .tables import Table, duration_text, frames_text, ratio_text, size_text, wr
 
 _COLUMNS = ["input", "output", "status", "frames", "width", "height", "input_bytes", "raw_bytes", "bytes"]
 _COLUMNS += ["psnr", "worst_frame_psnr", "max_error", "motion_bytes", "seconds", "error", "notes"]
-_COLUMNS += ["object_psnr", "worst_cell_psnr", "sound_bytes", "recorded"]
+_COLUMNS += ["object_psnr", "worst_cell_psnr", "sound_bytes", "recorded", "scene", "camera_bytes"]
+NOT_KEPT = (
+    "A coarse scene keeps objects, clocks and a sharp still, "
+    "but not noise or the fine motion of leaves and water."
+)
 _SMEAR_GAP, _SMEAR_PSNR = 10.0, 27.0
 
 
@@ -23,12 +27,18 @@ def ranges_text(ranges: list[list[int]]) -> str:
     return ", ".join(f"{first}-{last}" if last > first else f"{first}" for first, last in ranges)
 
 
+def is_coarse(facts: FileFacts) -> bool:
+    """Whether any of its frames are."""
+    return facts["scene"] == "coarse" and facts["layers"]["camera"]["area"] < 1
+
+
 def _promise_rows(facts: FileFacts) -> list[list[str]]:
-    if not facts["worst_cell"]:
+    if not facts["worst_cell"] or facts["layers"]["camera"]["area"] == 1:
         return []
     moving = "none" if facts["object_psnr"] is None else f"{facts['object_psnr']:.2f} dB"
     place = "frame {frame}, at {x},{y}".format(**facts["worst_cell"])
-    return [["Moving things", moving], ["Floor reached", f"{facts['worst_cell_psnr']:.2f} dB ({place})"]]
+    floor = "Floor reached, in 4x4 means" if facts["scene"] == "coarse" else "Floor reached"
+    return [["Moving things", moving], [floor, f"{facts['worst_cell_psnr']:.2f} dB ({place})"]]
 
 
 def file_table(name: str, facts: FileFacts) -> Table:
@@ -51,9 +61,13 @@ def file_table(name: str, facts: FileFacts) -> Table:
         ["Worst frame", f"{facts['worst_frame_psnr']:.2f} dB (frame {facts['worst_frame']})"],
         *_promise_rows(facts),
         ["Largest luma error", f"{facts['max_error']}"],
-        ["Scene (low rank)", low_rank],
+        ["Scene (coarse, low rank)" if facts["scene"] == "coarse" else "Scene (low rank)", low_rank],
         ["Objects (H.264)", motion],
     ]
+    if (camera := layers["camera"])["bytes"]:
+        rows.append(
+            ["The camera's own packets", f"{size_text(camera['bytes'])}, {camera['area']:.0%} of the frames"]
+        )
     if layers["corrections"]["bytes"]:
         rows.append(["Mends and corrections", size_text(layers["corrections"]["bytes"])])
     for kind in ("sound", "subtitles"):
@@ -73,7 +87,17 @@ def file_table(name: str, facts: FileFacts) -> Table:
     if facts["value_range"]:
         rows.append(["Source values shown as 0 to 255", "{:g} to {:g}".format(*facts["value_range"])])
     title = f"{name}: {facts['width']}x{facts['height']} {'grey' if facts['gray'] else 'colour'}, "
-    return Table(f"{title}{frames_text(facts['frames'])}, {facts['duration']:.1f} s", [], rows, [])
+    return Table(
+        f"{title}{frames_text(facts['frames'])}, {facts['duration']:.1f} s",
+        [],
+        rows,
+        [NOT_KEPT] * is_coarse(facts),
+    )
+
+
+def has_grown(row: Compressed) -> bool:
+    """By more than the header and index that the camera's own packets are given."""
+    return row["larger_than_input"] and row["layers"]["camera"]["area"] < 1
 
 
 def _is_mostly_sound(row: FileFacts) -> bool:
@@ -83,12 +107,22 @@ def _is_mostly_sound(row: FileFacts) -> bool:
 def savings_table(result: Compressed) -> Table:
     table = file_table(result["output"], result)
     table.rows.append(["Time", f"{result['seconds']:.1f} s"])
-    if result["larger_than_input"]:
+    if result["layers"]["camera"]["area"] == 1:
+        advice = " --scene coarse may make it smaller." if result["scene"] == "full" else ""
+        table.remarks.append(
+            f"The camera's own packets were smaller than our coding, and are kept exactly.{advice}"
+        )
+    elif result["larger_than_input"]:
         table.remarks.append(
             "The result is LARGER than the input. Keep the input, or ask for a lower --psnr."
         )
     cell, floor = result["worst_cell"], result["worst_cell_psnr"]
-    if cell and floor is not None and floor < min(result["psnr"] - _SMEAR_GAP, _SMEAR_PSNR):
+    if (
+        cell
+        and floor is not None
+        and result["scene"] == "full"
+        and floor < min(result["psnr"] - _SMEAR_GAP, _SMEAR_PSNR)
+    ):
         table.remarks.append(
             "One cell is far below the mean: a passer-by may be smeared. Look at it with export "
             f"--start {cell['frame']} --frames 1 --against ORIGINAL; --floor keeps more."
@@ -137,7 +171,8 @@ def archive_table(result: CompressedTree) -> Table:
     good = [row for row in result["files"] if "error" not in row]
     header = ["Clip", "Status", "Frames", "Input", "Output", "Saving", "PSNR", "Floor"]
     remarks = [f"Tables: {', '.join(result['tables'])}"]
-    if larger := sum(row["larger_than_input"] for row in good):
+    remarks[:0] = [NOT_KEPT] * any(map(is_coarse, good))
+    if larger := sum(map(has_grown, good)):
         remarks.insert(0, f"{larger} came out LARGER than the input; keep those inputs, or lower --psnr.")
     if any(row["notes"] for row in good):
         remarks.insert(0, "* With a warning, as for damage; read its notes before deleting the input.")
@@ -155,7 +190,7 @@ def write_tables(stem: Path, result: CompressedTree) -> None:
     def cells(row: Compressed | NotCompressed) -> dict[str, object]:
         if "error" in row:
             return dict(row)
-        sizes = {f"{name}_bytes": row["layers"][name]["bytes"] for name in ("motion", "sound")}
+        sizes = {f"{name}_bytes": row["layers"][name]["bytes"] for name in ("motion", "sound", "camera")}
         return {**row, **sizes, "notes": " ".join(row["notes"])}
 
     stem.with_suffix(".json").write_text(json.dumps(result, indent=2, allow_nan=False) + "\n", "utf-8")
@@ -195,7 +230,7 @@ def tree_table(result: TreeInfo) -> Table:
         title,
         ["File", "Recorded", "Lasts", "Size", "PSNR", "Floor", ""],
         rows,
-        differences(result) + _kept(result),
+        differences(result) + what_is_not_kept(result) + _kept(result),
     )
 
 
@@ -203,6 +238,11 @@ def differences(result: Info | TreeInfo) -> list[str]:
     if "files" not in result:
         return result.get("differences", [])
     return [text for row in result["files"] if "error" not in row for text in differences(row)]
+
+
+def what_is_not_kept(result: Info | TreeInfo) -> list[str]:
+    rows = [row for row in result["files"] if "error" not in row] if "files" in result else [result]
+    return [NOT_KEPT] * any(map(is_coarse, rows))
 
 
 def _kept(result: Info | TreeInfo) -> list[str]:

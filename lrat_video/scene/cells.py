@@ -7,6 +7,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from .marks import bridged, grown
 from .patch_energy import PATCH, fixed_point, measure_cells, swap_cells
 from .still import CELL, evenly, lighting
 
@@ -94,27 +95,6 @@ def _wavering(luma: np.ndarray, still: np.ndarray, light: np.ndarray, cells: np.
     found = np.zeros(cells.shape, bool)
     found[rows, columns] = jitter > np.where(broad > _BROAD * energy, _SHAKING, _QUICK) * energy
     return found
-
-
-def grown(marks: np.ndarray) -> np.ndarray:
-    """With the cells and frames beside each mark."""
-    for axis in range(marks.ndim):
-        before, marks = np.moveaxis(marks, axis, 0), marks.copy()
-        after = np.moveaxis(marks, axis, 0)
-        after[1:] |= before[:-1]
-        after[:-1] |= before[1:]
-    return marks
-
-
-def crowded(marks: np.ndarray, side: int, share: float) -> np.ndarray:
-    """The cells around which more than this share of a square is marked."""
-    return np.array([cv2.blur(one.astype(np.float32), (side, side)) > share for one in marks])
-
-
-def bridged(marks: np.ndarray, gap: int) -> np.ndarray:
-    """With gaps of up to this many frames filled. ``gap`` is even."""
-    rows, line = marks.reshape(len(marks), -1).view(np.uint8), np.ones((gap + 1, 1), np.uint8)
-    return cv2.morphologyEx(rows, cv2.MORPH_CLOSE, line).view(bool).reshape(marks.shape)
 
 
 @contextmanager

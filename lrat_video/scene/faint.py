@@ -3,14 +3,14 @@
 import cv2
 import numpy as np
 
-from .cells import bridged, crowded, grown
+from .marks import bridged, crowded, grown, widened, without_specks
 from .patches import by_patch, cell_means, cell_peaks
-from .unusual import Unusual, widened, without_specks
+from .unusual import Unusual
 
 _CALM = 1.5
 """They are looked for where a mean's limit is under this many of a square's least."""
 _WEAK, _GAP, _MOST_SPECK = 0.4, 8, 40.0
-"""Of the limit: enough beside one; the frames that one may go unseen; and the most that a speck adds up to."""
+"""Of the limit: enough beside one; frames that one may go unseen; and the most that a speck adds up to."""
 _FRAMES, _EVERYWHERE = 7, 0.02
 """The mean is over this many frames. In each, no more than this share of the cells count."""
 _DAPPLED = 11, 0.3

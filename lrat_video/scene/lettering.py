@@ -2,21 +2,29 @@
 
 import cv2
 import numpy as np
+from scipy import ndimage
 
-from .patches import by_patch, cell_peaks
+from .patches import by_patch, cell_means, cell_peaks
 from .still import CELL, evenly
 
 _RESTLESS = 8.0**2
 """Where less is usual, a digit's change is unusual anyway."""
 _STEP, _ALONE, _TICK_SLACK = 45.0**2, 10.0, 0.1
-"""A digit changes by this energy, this many times more than in the frames around, and this near each second."""
+"""A digit changes by this energy, this many times that of the frames around, and this near each second."""
 _TICKING = 0.55
 """A digit that ticks is seen to do so in this share of the seconds."""
 _LINE, _EDGE = (1, 25), 0.1
 """So many cells around a digit that ticks, and in this share of the picture at its top or bottom, one step is
 taken for another digit's."""
-_SAMPLES, _INK, _IN_BETWEEN = 23, 60, 0.13
-"""Lettering's pixels span this many levels, and are in the middle half for under this share of the time."""
+_APART, _SURROUNDINGS, _LEAST_APART = 6.0, (5, 15), 18.0**2
+"""There a digit may also change in every frame. It then has this many times the usual energy of so many cells
+around it, and at least this energy."""
+_TALLEST = 0.07
+"""Of the picture's height."""
+_SAMPLES, _INK, _SAME_INK = 23, 60, 14
+"""A pixel of lettering spans this many levels, and comes this near to its cell's brightest or darkest."""
+_GAP, _IN_THE_GAP, _LEAST_PIXELS = 0.3, 0.06, 4
+"""Such pixels are ink or not: in this share of their span next to ink for under this share of time."""
 
 
 def lettering(usual: np.ndarray, luma: np.ndarray, jumps: np.ndarray, seconds: np.ndarray) -> np.ndarray:
@@ -24,11 +32,22 @@ def lettering(usual: np.ndarray, luma: np.ndarray, jumps: np.ndarray, seconds: n
     restless = cell_peaks(usual) > _RESTLESS
     if not restless.any():
         return restless
-    steps = _steps(jumps, restless)
-    ticking = _ticks(steps, seconds)
-    beside = steps.any(axis=0) & (cv2.dilate(ticking.view(np.uint8), np.ones(_LINE)) > 0)
-    beside[(edge := max(round(_EDGE * len(beside)), 3)) : -edge] = False
-    return ticking | beside | _is_two_toned(luma, restless)
+    steps, (is_inked, flickers), energy = _steps(jumps, restless), _inked(luma, restless), cell_means(usual)
+    is_at_an_edge = np.ones(restless.shape, bool)
+    is_at_an_edge[(edge := max(round(_EDGE * len(restless)), 3)) : -edge] = False
+    digits = _ticks(steps, seconds) | flickers | (_stands_alone(energy) & is_at_an_edge)
+    on_their_line = steps.any(axis=0) & (cv2.dilate(digits.view(np.uint8), np.ones(_LINE)) > 0)
+    rim = (cv2.dilate(digits.view(np.uint8), np.ones((3, 3))) > 0) & restless
+    return digits | (is_at_an_edge & (is_inked | on_their_line | rim))
+
+
+def _stands_alone(energy: np.ndarray) -> np.ndarray:
+    """The cells of spots that are far more restless than all around, and no larger than a few digits."""
+    around = ndimage.median_filter(energy, _SURROUNDINGS)
+    spots, _ = ndimage.label(energy > np.maximum(_APART / 2 * around, _LEAST_APART / 4), np.ones((3, 3)))
+    tallest = max(round(_TALLEST * len(energy)), 2)
+    is_small = [False, *(rows.stop - rows.start <= tallest for rows, _ in ndimage.find_objects(spots))]
+    return np.array(is_small)[spots] & (energy > np.maximum(_APART * around, _LEAST_APART))
 
 
 def _steps(jumps: np.ndarray, cells: np.ndarray) -> np.ndarray:
@@ -54,21 +73,22 @@ def _ticks(steps: np.ndarray, seconds: np.ndarray) -> np.ndarray:
     return found
 
 
-def _is_two_toned(luma: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Which of these cells have pixels that flip between two levels. That finds a clock at any frame rate."""
+def _inked(luma: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which of these cells have pixels that turn to ink or from it at once; and which do so often."""
     rows, columns = np.nonzero(cells)
     ys = np.minimum(CELL * rows[:, None] + np.arange(CELL), luma.shape[1] - 1)[:, :, None]
     xs = np.minimum(CELL * columns[:, None] + np.arange(CELL), luma.shape[2] - 1)[:, None, :]
     places = (ys * luma.shape[2] + xs).reshape(len(rows), -1)
-    samples = np.array([luma[t].take(places) for t in evenly(len(luma), _SAMPLES)], np.int16)
-    low, high = samples.min(axis=0), samples.max(axis=0)
-    spans, offsets = high - low, 2 * samples - low - high
-    is_wide = spans > np.maximum(_INK, 0.7 * spans.max(axis=1, keepdims=True))
-    counted = is_wide & (np.diff(offsets > 0, axis=0).sum(axis=0) >= len(samples) / 5)
-    between, counts = (
-        (2 * np.abs(offsets) < spans).mean(axis=0).sum(axis=1, where=counted),
-        counted.sum(axis=1),
-    )
-    found = np.zeros(cells.shape, bool)
-    found[rows, columns] = (counts >= 4) & (between < _IN_BETWEEN * counts)
-    return found
+    samples = np.array([luma[t].take(places) for t in (0, *evenly(len(luma), _SAMPLES), -1)], np.int16)
+    spans, (ever, often) = np.ptp(samples, axis=0), np.zeros((2, *cells.shape), bool)
+    for values in (samples, -samples):
+        depths = values.max(axis=(0, 2), keepdims=True) - values
+        is_ink = depths <= _SAME_INK
+        in_gap = (~is_ink & (depths < _SAME_INK + _GAP * spans)).mean(axis=0)
+        wide, flips = (spans > _INK) & (is_ink.sum(axis=0) > 2), np.diff(is_ink, axis=0).sum(axis=0)
+        for found, counted in ((ever, wide), (often, wide & (flips >= len(samples) / 5))):
+            counts = counted.sum(axis=1)
+            found[rows, columns] |= (counts >= _LEAST_PIXELS) & (
+                in_gap.sum(axis=1, where=counted) < _IN_THE_GAP * counts
+            )
+    return ever, often

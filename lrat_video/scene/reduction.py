@@ -1,6 +1,5 @@
 """One pass over a run of frames, after which the scene is judged at quarter size, patch by 4x4 patch."""
 
-from .light import swinging
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 
 from ..base.jit import int32, kernel, uint64
 from ..base.workers import Workers
-from .light import local_light, relit, relit_cells
+from .light import local_light, relit, relit_cells, swinging
 from .patch_energy import PATCH, fixed_point, lit
 from .patches import by_patch, cell_means, spread
 
@@ -53,10 +52,12 @@ def reduce(
     lights: Sequence[np.ndarray],
     workers: Workers,
     may_relight: bool = True,
+    earlier: Sequence[np.ndarray] = (),
 ) -> Reduced:
     """``lights`` has each plane's gains and offsets.
 
     With ``may_relight``, cells that are the same scene in another light are compared with the still so lit.
+    ``earlier`` has the quarter-size luma of the last few frames before these.
     """
     shapes = [(len(plane), -(-plane.shape[1] // PATCH), -(-plane.shape[2] // PATCH)) for plane in planes]
     frames, rows, columns = shapes[0]
@@ -101,7 +102,7 @@ def reduce(
             )
 
     workers.map(batch, range(0, frames, _BATCH))
-    for t in np.flatnonzero(swinging(found.smalls[0])) if may_relight else ():
+    for t in np.flatnonzero(swinging([*earlier, *found.smalls[0]])[len(earlier) :]) if may_relight else ():
         found.energies[t] //= _SWING
         found.lights[t] = 0
     return found

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
+from scipy import ndimage
 
 from .patches import by_patch, cell_means
 from .reduction import Reduced
@@ -14,11 +15,16 @@ _SAMPLES, _FEWEST = 23, 6
 _CALM, _LIKE_CALM = 0.25, 6.0
 """The usual energy is the mean of those within so many times this quantile, so traffic is not usual."""
 _MOST = 42.0**2
+_MOST_BLOB = 20.0**2
+"""Leaves and water cancel in the mean of some pixels. What always leaves this much there is dense traffic."""
 _SLOW, _LEAST_SLOW, _BEHIND_SLOW = 36.0, 6.0**2, 1.5**2
 """With this many times the energy of its changes from frame to frame, and at least the second energy, a cell
 holds something slow: leaves reach about 20 times. If nothing else is known, the third is then usual."""
-_PULSES, _IN_PULSES = 3, 0.7
-"""But if so few frames make this share of those changes, they are a camera's keyframes."""
+_ALONE, _FURTHER = 6.0, 3.5
+"""A third of that is enough in a cell with this many times the energy around it, if it differs this many
+times more over half the run than over an eighth."""
+_PULSE = 3.0
+"""Frames in which a typical cell changes this many times more than usual are a camera's keyframes."""
 _GROWTH, _SLOW_GROWTH, _DECAY = 2.5, 1.1, 0.9
 """The most by which the usual energy follows that of each new run."""
 _IN_THE_MEAN = 0.06
@@ -42,7 +48,7 @@ def unrest(reduced: Reduced, before: Usual | None, is_covered: np.ndarray) -> Us
     if len(reduced.energies) < _FEWEST:
         return before
     now = Usual(_when_calm(reduced.energies), _when_calm(reduced.blobs))
-    is_slow = _is_slow(now.energies, reduced.jumps)
+    is_slow = _is_slow(now.energies, reduced) | (cell_means(now.blobs) > _MOST_BLOB)
     if before is None:
         return Usual(*(np.minimum(one, _each(is_slow, _BEHIND_SLOW, _MOST, one)) for one in now))
     growth = _each(is_slow | is_covered, _SLOW_GROWTH, _GROWTH, now.energies)
@@ -60,21 +66,29 @@ def _each(cells: np.ndarray, inside: float, outside: float, patches: np.ndarray)
     return by_patch(np.where(cells, inside, outside).astype(np.float32), patches.shape)
 
 
-def _is_slow(usual: np.ndarray, jumps: np.ndarray) -> np.ndarray:
+def _is_slow(usual: np.ndarray, reduced: Reduced) -> np.ndarray:
     """The cells that creep one way, where leaves would go to and fro. One by itself does not count."""
-    energy, changes = (
-        cell_means(usual),
-        np.sort([cell_means(one.astype(np.float32)) for one in jumps], axis=0),
-    )
-    total = changes.sum(axis=0)
-    is_gradual = changes[-_PULSES:].sum(axis=0) < _IN_PULSES * total
-    found = is_gradual & (energy > np.maximum(_SLOW * total / len(jumps), _LEAST_SLOW))
+    energy = cell_means(usual)
+    changes = np.array([cell_means(one.astype(np.float32)) for one in reduced.jumps])
+    typical, total = np.quantile(changes, 0.75, axis=(1, 2)), changes.sum(axis=0)
+    is_gradual = changes[typical > _PULSE * (np.median(typical) + 0.1)].sum(axis=0) < total / 2
+    slowness = is_gradual * (energy > _LEAST_SLOW) * energy * len(changes) / (total + 1)
+    is_alone = energy > _ALONE * ndimage.median_filter(energy, 7)
+    near, far = (_apart(reduced.smalls[0], len(changes) // part) for part in (8, 2))
+    found = (slowness > _SLOW) | ((slowness > _SLOW / 3) & is_alone & (far > _FURTHER * near))
     beside = cv2.boxFilter(found.view(np.uint8), -1, (3, 3), normalize=False, borderType=cv2.BORDER_CONSTANT)
-    return (beside > 1) & (energy > _SLOW / 2 * total / len(jumps))
+    return (beside > 1) & (found | (slowness > _SLOW / 2) | is_alone)
+
+
+def _apart(small: np.ndarray, lag: int) -> np.ndarray:
+    """Each cell's mean square difference between frames this far apart."""
+    lag = max(lag, 1)
+    times = evenly(len(small) - lag, 12)
+    return cell_means(np.square(small[times + lag] - small[times].astype(np.float32)).mean(axis=0))
 
 
 def artefacts(still: np.ndarray, noise: float) -> Usual:
-    """What a camera's own coding may give each patch at any time, by its texture and a typical patch's rms."""
+    """What a camera's own coding may give each patch at any time, by its texture and the noise's rms."""
     samples = still.astype(np.float32)
     texture = cell_means(samples * samples) - np.square(cell_means(samples))
     energies = np.clip(_MASKING * cv2.blur(texture, (3, 3)), noise**2, max(_MOST_MASKED, noise**2))

@@ -319,7 +319,7 @@ def test_colour_that_starts_late_is_kept(only):
     gray = coded([1])[0]
     pictures = [gray] * 3 + [np.dstack([gray // 4, gray // 4, gray])] * 3
     rewrite("rec/a.mjpeg", b"".join(cv2.imencode(".jpg", one)[1].tobytes() for one in pictures))
-    assert only() is None
+    assert only("--scene", "full") is None
     assert np.abs(open_lrat("arc/a.lrat")[0, 8, 8].astype(int) - 200).max() < 6
     assert np.abs(open_lrat("arc/a.lrat")[5, 8, 8].astype(int) - (200, 50, 50)).max() < 10
 

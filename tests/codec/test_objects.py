@@ -7,7 +7,7 @@ import pytest
 from lrat_video import DamagedFileError, compress, open_lrat
 from lrat_video.base.clip import Selection
 from lrat_video.base.planes import separated
-from lrat_video.codec.container.background import Reference
+from lrat_video.codec.container.background import Packed, Reference
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.container.writer import Writer
 from lrat_video.codec.decode.player import play
@@ -172,7 +172,10 @@ def test_verify_sees_a_wrong_decode(three_chunks, tmp_path, run):
         for entry in container.entries:
             chunk = container.chunk(entry)
             steps = (2 * chunk.steps[0], chunk.steps[1]) if entry.first == 10 else chunk.steps
-            writer.add(chunk._replace(steps=steps), container.background(chunk.background, entry).pack())
+            writer.add(
+                chunk._replace(steps=steps),
+                [Packed(chunk.background, container.background(chunk.background, entry).pack())],
+            )
         writer.finish()
     assert run("info", "a.lrat", "--verify", status=1)["damaged_frames"] == [[10, 19]]
     with pytest.raises(DamagedFileError, match="do not decode to"):

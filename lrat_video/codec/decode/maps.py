@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from ...base.clip import Region
 from ..container.chunk import Kind
 from ..container.reader import Container
 from ..format.arithmetic import Coder
 from ..format.blocks import BlockStream
-from ..format.grids import blocks_of, pixel_mask
+from ..format.grids import blocks_of, pixel_mask, quarter_size
 from ..format.limits import CELL
 from ..format.patches import unpack_patches
 
@@ -24,9 +25,13 @@ def tile_maps(container: Container) -> tuple[np.ndarray, np.ndarray, np.ndarray]
         for patch in unpack_patches(chunk.motion, clip.width, clip.height, chunk.frames):
             area = moving[patch.region.window]
             area += share * pixel_mask(patch.marks.mean(axis=0), area.shape[1], area.shape[0])
-        for data, block in zip(chunk.blocks, blocks_of(clip.width, clip.height), strict=True):
+        scale, scene = (4, quarter_size(clip)) if chunk.kind is Kind.COARSE else (1, clip)
+        for data, block in zip(chunk.blocks, blocks_of(scene.width, scene.height), strict=True):
             stream = BlockStream(Coder.reader(data), chunk.frames)
             for box, tile in stream.plane(0, block).tiles.items() if data else ():
-                ranks[block.window][box.window] += share * tile.rank
-                sizes[block.window][box.window] += stream.sizes[box] * CELL**2 / (box.width * box.height)
+                shown = Region(
+                    *(scale * v for v in (block.x + box.x, block.y + box.y, box.width, box.height))
+                )
+                ranks[shown.window] += share * tile.rank
+                sizes[shown.window] += stream.sizes[box] * CELL**2 / (shown.width * shown.height)
     return ranks, sizes, moving

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from ...base.clip import Region
-from ...scene.cells import grown
+from ...scene.marks import grown
 
 _MOST_GROUPS = 200
 _PATCH_COST, _PICTURE_COST, _PRIMER_PICTURES = 4000, 150, 10

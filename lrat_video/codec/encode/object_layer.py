@@ -61,8 +61,8 @@ def code_objects(
     if not marks.any():
         return []
     errors = scene.errors
-    if task.quarter:  # No mean is promised, so marked cells are held to what objects are.
-        allowed = aims.objects * errors.samples(marks)
+    if task.quarter:  # No mean is promised, and marked cells have their part of the scene's noise.
+        allowed = aims.mean * errors.samples(marks)
     else:
         unmarked = errors.samples(~marks)
         aims = aims.beside_noise(errors.total(~marks) / unmarked if unmarked else aims.mean)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.workers import Workers
-from ...scene.cells import Separation, bridged, crowded, emptied, grown
+from ...scene.cells import Separation, emptied
+from ...scene.marks import bridged, crowded, grown
 from ...scene.steady import is_shaking
 from ..format.grids import cell_areas, cell_side
 from ..format.limits import MOST_STEP

@@ -25,6 +25,7 @@ class Archived(TypedDict):
     failed: int
     files: list[str]
     larger: list[str]
+    scene: str
     input_bytes: int
     bytes: int
     passed_over: list[str]

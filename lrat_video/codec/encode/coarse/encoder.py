@@ -3,8 +3,9 @@
 import numpy as np
 
 from ....base.workers import Workers
-from ....scene.cells import Separation, bridged
+from ....scene.cells import Separation
 from ....scene.faint import missed
+from ....scene.marks import bridged
 from ...container.chunk import Chunk, Kind
 from ...container.totals import CELL_ERROR_UNIT
 from ...format.checksum import sample_hash
@@ -23,6 +24,8 @@ _COARSER_QP = 1.5
 """Than over a full scene, whose mean the objects must help to keep."""
 _MARKED_GAP = 9.5
 """No marked cell is further below the PSNR, in dB."""
+_WITH_NOISE = 1.3
+"""Marked cells may have this many times the objects' error, as the noise around those is not kept."""
 _FAR_UNDER = 9.0
 """A cell with this many times the floor's error is no scene, whatever is usual for it."""
 
@@ -34,10 +37,10 @@ def encode_coarsely(task: Task, quarter: Quarter, workers: Workers) -> Chunk:
     aims = aims._replace(
         qp=aims.qp + _COARSER_QP,
         object_aim=aims.object_aim * 2 ** (_COARSER_QP / 4.3),
-        mean=aims.objects,
+        mean=_WITH_NOISE * aims.objects,
         floor=min(most, mean_square(task.settings.psnr - _MARKED_GAP)),
     )
-    drawn = code_scene(task, quarter, aims, workers)
+    drawn = code_scene(task, quarter, aims, most / task.clip.colour.level**2, workers)
     broad = _broad_errors(task, drawn, workers)
     marks = _with_what_the_scene_missed(quarter, drawn, np.maximum.reduce(broad), most, aims)
     energies = [quarter.unusual.energies * drawn.errors.areas[0]]

@@ -1,6 +1,5 @@
 """Code the scene's change at quarter size, as low-rank terms over the stored still."""
 
-from ....scene.patches import by_patch
 from typing import NamedTuple
 
 import cv2
@@ -9,6 +8,7 @@ import numpy as np
 from ....base.clip import ClipFormat, Region
 from ....base.jit import kernel
 from ....base.workers import Workers
+from ....scene.patches import by_patch, cell_means
 from ...container.chunk import Smoothing
 from ...decode.coarse import CoarseScene
 from ...decode.low_rank import LowRank
@@ -16,7 +16,7 @@ from ...format.enlarging import quartered
 from ...format.grids import blank_planes, blocks_of, cell_side, quarter_size
 from ..aims import Aims
 from ..effort import EFFORTS
-from ..low_rank import PlaneFitter, block_models, stored_steps
+from ..low_rank import Layer, PlaneFitter, block_models, stored_steps
 from ..measure import Errors
 from ..rendering import render
 from ..scene_layer import smoothing_for
@@ -24,6 +24,8 @@ from ..task import Quarter, Task
 
 _STEP, _NOISE_STEP = 3.5, 14.0
 """The step, in the still's; or if that is more, in the rms of the noise, which then gets no term."""
+_REFITS, _MANY_MENDS, _FINER = 2, 0.08, 0.66
+"""Up to so often, a tile with this share of some cells under the floor gets this share of its step."""
 
 
 class Drawn(NamedTuple):
@@ -43,8 +45,8 @@ class Drawn(NamedTuple):
         self.scene.enlarge(self.smalls, Region(0, 0, clip.width, clip.height), self.decoded, workers)
 
 
-def code_scene(task: Task, quarter: Quarter, aims: Aims, workers: Workers) -> Drawn:
-    """At one step, with no search: the floor is kept afterwards, by mends."""
+def code_scene(task: Task, quarter: Quarter, aims: Aims, most: float, workers: Workers) -> Drawn:
+    """At a fixed step. ``most`` is the floor's error, in the luma's levels; mends keep that afterwards."""
     clip, size, frames = task.clip, quarter_size(task.clip), len(task.planes[0])
     steps = stored_steps(
         max(_STEP * aims.still_step, min(_NOISE_STEP * quarter.noise, 1.5 * _STEP * aims.still_step))
@@ -52,9 +54,14 @@ def code_scene(task: Task, quarter: Quarter, aims: Aims, workers: Workers) -> Dr
     bases, effort = list(map(quartered, task.bases)), EFFORTS[task.settings.effort].lighter
     layers = []
     for number, (given, base) in enumerate(zip(quarter.smalls, bases, strict=True)):
-        small = _without_objects(given, quartered(task.stills[number]), quarter.unusual.marks, cell_side(number) // 4)
+        small = _without_objects(
+            given, quartered(task.stills[number]), quarter.unusual.marks, cell_side(number) // 4
+        )
         mean, energy = _mean_and_energy(small, cell_side(number))
-        layers.append(PlaneFitter(small, mean, base, energy, number, effort, workers).fit(steps[number > 0]))
+        fitter = PlaneFitter(small, mean, base, energy, number, effort, workers)
+        layers.append(
+            fitter.fit(steps[1]) if number else _fit_luma(fitter, small, base, steps[0], most, workers)
+        )
     smoothing, smalls = (
         smoothing_for(layers[0], steps[0], 1),
         blank_planes(frames, size.width, size.height, size.gray),
@@ -70,12 +77,35 @@ def code_scene(task: Task, quarter: Quarter, aims: Aims, workers: Workers) -> Dr
     return drawn
 
 
+def _fit_luma(
+    fitter: PlaneFitter, small: np.ndarray, base: np.ndarray, step: float, most: float, workers: Workers
+) -> Layer:
+    """Tiles are made finer where the floor would take many mends, which cost as much and flicker."""
+    most_steps, decoded = np.full(fitter.energy.shape, np.inf), np.empty_like(small)
+    layer = fitter.fit(step)
+    for _ in range(_REFITS):
+        render(layer.models, step, Smoothing(), base, 0, decoded, workers)
+        pairs = zip(small, decoded, strict=True)
+        failing = np.mean(
+            [cell_means(np.square(a - b.astype(np.float32))) > most for a, b in pairs],
+            axis=0,
+            dtype=np.float32,
+        )
+        if not (is_poor := cell_means(failing) > _MANY_MENDS).any():
+            break
+        most_steps[is_poor] = _FINER * np.minimum(most_steps[is_poor], step)
+        layer = fitter.fit(step, most_steps)
+    return layer
+
+
 def _without_objects(given: np.ndarray, still: np.ndarray, marks: np.ndarray, side: int) -> np.ndarray:
-    """One plane. The rim of a mark may change as much as the scene beside it does, or enlarging would ring."""
+    """One plane. A mark's rim may change as much as the scene beside it, or enlarging would ring."""
     small = given.copy()
     _bridge(small, still, marks, side)
     for t in np.flatnonzero(marks.any(axis=(1, 2))):
-        beside = cv2.dilate(cv2.absdiff(given[t], still) * ~by_patch(marks[t], still.shape, side), np.ones((5, 5)))
+        beside = cv2.dilate(
+            cv2.absdiff(given[t], still) * ~by_patch(marks[t], still.shape, side), np.ones((5, 5))
+        )
         small[t] = cv2.min(cv2.max(given[t], cv2.subtract(small[t], beside)), cv2.add(small[t], beside))
     return small
 

@@ -10,9 +10,11 @@ from ....base.camera import size_of
 from ....base.clip import ClipFormat
 from ....base.errors import DamagedFileError
 from ....base.workers import Workers
+from ....scene.bounds import Limits
+from ....scene.marks import crowded, widened
 from ....scene.patches import by_patch, cell_means, spread
 from ....scene.reduction import reduce
-from ....scene.unusual import Limits
+from ....scene.still import evenly
 from ...container.background import Background, Packed, Reference
 from ...format.camera import Run, keyframe_of, pack_runs
 from ...format.enlarging import quartered
@@ -22,11 +24,11 @@ from ..chunking import Footage
 from ..task import SharedBackground
 
 _STALE = 2.0
-"""Cells are renewed at once if they would be marked at this many times their limits: a thing has come or gone."""
+"""A cell is stale if it would be marked even at this many times its limit: a thing has come or gone."""
 _WORTH_A_CHANGE = 60
 """Fewer stale cells, such as a clock's, are left to be marked, until chunks have paid for this many."""
 _FINER, _FEW = 0.62, 0.1
-"""Such things are coded at this share of the step, as objects are, if they fill under this share of the picture."""
+"""Things get this share of the step, to be as sharp as objects, if they fill under this share of all."""
 _FADED, _FADED_SECONDS, _MUCH_FADED = 0.4, 20.0, 0.02
 """A cell has faded once it has been at this share of its limit for so long. They are renewed together, when
 this share of the picture has."""
@@ -36,7 +38,10 @@ _LEAST_LIGHT, _SETTLED, _LIGHT_BITS = 3.0, 3.0, 30_000
 """Light is a broad difference of this rms. The still takes it on if it costs this many times more than the
 change since the last chunk, and this many bits."""
 _AS_GOOD = 0.9
-"""A keyframe has leaves wherever the wind put them. Cells that are off by more steps are taken from the still."""
+"""A keyframe has leaves wherever the wind put them. Its cells that are off by more steps are coded anew."""
+_A_THING = 3, 0.6
+"""Stale cells are a thing, and no stray twig, if they fill this share of a square of this side."""
+_LOOKS = 7
 _NO_LIGHT = np.array([[1, 0]], np.float32)
 Still = list[np.ndarray]
 
@@ -45,15 +50,17 @@ class Review(NamedTuple):
     """How a chunk's own still stands to the stored one. Arrays are of cells.
 
     Attributes:
-        stills: What the frames are compared with: their own still, but the stored one where that is covered.
+        stills: What the frames are compared with: their own still, or the stored one where covered.
         is_covered: Something differs from the stored still there, and has not come to rest.
         is_due: To be renewed.
+        is_afloat: Stale among waves or leaves, whose unrest would hide that of a thing which creeps there.
         has_things: Those that are due are few, and stale.
     """
 
     stills: Still
     is_covered: np.ndarray
     is_due: np.ndarray
+    is_afloat: np.ndarray
     has_things: bool = False
 
     @property
@@ -79,7 +86,7 @@ class Stills:
         """``stills`` are those of the footage, and ``lights`` its gains and offsets on them."""
         if not self._stored:
             everything = np.ones(cell_means(limits.patch).shape, bool)
-            return Review(stills, ~everything, everything)
+            return Review(stills, ~everything, everything, ~everything)
         strengths, stale, _ = _differences(stills, self._meant, limits, workers)
         seconds = float((footage.timing[-1].sum() - footage.timing[0, 0]) * self.clip.tick)
         self._faded = np.where(strengths > _FADED, self._faded + min(seconds, _FADED_SECONDS / 2), 0)
@@ -95,8 +102,10 @@ class Stills:
         if is_faded.mean() > _MUCH_FADED and not (has_things and is_faded.mean() < _FEW):
             is_due, has_things = (stale | is_faded) & ~is_covered, False
         if is_due.mean() > _AFRESH:
-            return Review(stills, np.zeros_like(stale), is_due)
-        return Review(_set_into(stills, self._meant, is_covered, ~stale), is_covered, is_due, has_things)
+            return Review(stills, np.zeros_like(stale), is_due, np.zeros_like(stale))
+        seen = _set_into(stills, self._meant, is_covered, ~stale)
+        is_afloat = stale & widened(crowded((stale & np.isfinite(limits.broad))[None], *_A_THING))[0]
+        return Review(seen, is_covered, is_due, is_afloat, has_things)
 
     def store(
         self, review: Review, footage: Footage, limits: Limits, step: float, workers: Workers
@@ -145,12 +154,12 @@ def _differences(
 def _stirring(
     planes: list[np.ndarray], stills: Still, lights: list[np.ndarray], limits: Limits, workers: Workers
 ) -> np.ndarray:
-    """The cells that differ from the still in most of the last frames."""
-    times = sorted({len(planes[0]) - 1 - k * len(planes[0]) // 8 for k in range(3)})
-    last = reduce(
+    """The cells that differ from the still in most frames."""
+    times = evenly(len(planes[0]), _LOOKS)
+    some = reduce(
         [plane[times] for plane in planes], stills, [light[times] for light in lights], workers, False
     )
-    return np.median([limits.measure(last, t)[0] for t in range(len(times))], axis=0) > 1
+    return np.median([limits.measure(some, t)[0] for t in range(len(times))], axis=0) > 1
 
 
 def _from_a_keyframe(
@@ -174,7 +183,7 @@ def _from_a_keyframe(
 def _changed(
     stored: SharedBackground, meant: Still, stills: Still, due: np.ndarray, step: float, workers: Workers
 ) -> tuple[SharedBackground, Still]:
-    """The stored still with these cells renewed and the others in the new light, and what it is meant to be."""
+    """The stored still, with these cells renewed and the rest in the new light; and what is meant."""
     wanted, now_meant = [], []
     for number, (old, coded, new) in enumerate(zip(meant, stored.planes, stills, strict=True)):
         light = _light_between(old, new)

@@ -4,18 +4,24 @@ import numpy as np
 
 from ....base.clip import ClipFormat
 from ....base.workers import Workers
+from ....scene.bounds import Limits
 from ....scene.lettering import lettering
+from ....scene.light import NEAR
 from ....scene.patches import by_patch
 from ....scene.reduction import reduce
 from ....scene.still import evenly, lighting, still_picture
 from ....scene.unrest import Usual, artefacts, unrest
-from ....scene.unusual import Limits, unusual
+from ....scene.unusual import unusual
 from ...format.grids import cell_shape
 from ..aims import Aims, Settings
 from ..chunking import Footage
 from ..task import Quarter, Task
 from .stills import Stills
 
+_STIRRING = 7.0**2
+"""A cell with more usual energy is known for leaves, water or dappled light."""
+_MOST_NOISE, _ALIKE = 5.0, 6.0
+"""Any more must be learnt as usual, patch by patch. It has at most so many times calm parts' energy."""
 _NOISE_CHANGE = 1.2
 """The most by which the noise is taken to change from one chunk to the next."""
 
@@ -27,45 +33,53 @@ class CoarseScenes:
         self.settings, self.clip = settings, clip
         self._stills = Stills(clip)
         self._usual: Usual | None = None
+        self._earlier: list[np.ndarray] = []
         self._noise: float | None = None
-        self._lettered = np.zeros(cell_shape(clip.width, clip.height), bool)
+        self._lettered = self._afloat = np.zeros(cell_shape(clip.width, clip.height), bool)
 
     def task_for(self, footage: Footage, workers: Workers) -> Task:
         planes, seconds = footage.planes, footage.timing[:, 0] * float(self.clip.tick)
         stills = workers.map(still_picture, planes)
-        noise, lights = _noise(planes[0], stills[0]), list(map(lighting, planes, stills))
+        noise, lights = self._next_noise(planes[0], stills[0]), list(map(lighting, planes, stills))
+        aims = Aims.of(self.settings, stills[0], self.clip.colour).above_noise(noise)
+        anyway = artefacts(stills[0], noise)
+        known = self._limits(anyway, aims, self._lettered)
+        review = self._stills.review(footage, stills, lights, known, workers)
+        reduced = reduce(planes, review.stills, lights, workers, earlier=self._earlier)
+        self._earlier = list(reduced.smalls[0][-NEAR - 1 :].copy())
+        afloat, self._afloat = review.is_afloat | self._afloat, review.is_afloat
+        self._usual = unrest(
+            reduced, None if review.is_another_scene else self._usual, review.is_covered | afloat
+        )
+        self._lettered = lettering((self._usual or anyway).energies, planes[0], reduced.jumps, seconds)
+        for_the_still = self._limits(anyway, aims, self._lettered)
+        background = self._stills.store(review, footage, for_the_still, aims.still_step, workers)
+        limits, was_windy = self._limits(anyway, aims, np.zeros_like(self._lettered)), known.usual > _STIRRING
+        found = unusual(
+            reduced, limits, self._lettered | afloat, was_windy & (not review.is_another_scene), workers
+        )
+        quarter = Quarter(reduced.smalls, lights, found, noise)
+        return Task(footage, review.stills, background, self.clip, self.settings, quarter)
+
+    def _next_noise(self, luma: np.ndarray, still: np.ndarray) -> float:
+        noise = _noise(luma, still)
         if self._noise is not None:  # A change of light is no noise.
             noise = float(np.clip(noise, self._noise / _NOISE_CHANGE, _NOISE_CHANGE * self._noise + 1))
         self._noise = noise
-        aims = Aims.of(self.settings, stills[0], self.clip.colour).above_noise(noise)
-        anyway = artefacts(stills[0], noise)
-        review = self._stills.review(
-            footage, stills, lights, self._limits(anyway, aims, self._lettered), workers
-        )
-        reduced = reduce(planes, review.stills, lights, workers)
-        self._usual = unrest(reduced, None if review.is_another_scene else self._usual, review.is_covered)
-        lettered = lettering((self._usual or anyway).energies, planes[0], reduced.jumps, seconds)
-        self._lettered = lettered
-        limits = self._limits(anyway, aims, np.zeros_like(lettered))
-        background = self._stills.store(
-            review, footage, self._limits(anyway, aims, lettered), aims.still_step, workers
-        )
-        quarter = Quarter(reduced.smalls, lights, unusual(reduced, limits, lettered, workers), noise)
-        return Task(footage, review.stills, background, self.clip, self.settings, quarter)
+        return noise
 
     def _limits(self, anyway: Usual, aims: Aims, lettered: np.ndarray) -> Limits:
-        """``anyway`` is what each patch may have, whatever has been seen of it."""
-        is_scene, pairs = (
-            ~by_patch(lettered, anyway.energies.shape),
-            zip(self._usual or anyway, anyway, strict=True),
-        )
-        return Limits.of(
-            Usual(*(np.maximum(seen * is_scene, least) for seen, least in pairs)), aims.threshold
-        )
+        """``anyway`` is what each patch may have, whatever has been seen of it. A clock's have no more."""
+        is_scene = ~by_patch(lettered, anyway.energies.shape)
+        pairs = zip(self._usual or anyway, anyway, strict=True)
+        usual = Usual(*(np.maximum(seen * is_scene, least) for seen, least in pairs))
+        return Limits.of(usual, aims.threshold)
 
 
 def _noise(luma: np.ndarray, still: np.ndarray) -> float:
     """The rms difference from the still that a typical part of the picture has."""
     differences = luma[evenly(len(luma), 8), ::7, ::7] - still[::7, ::7].astype(np.float32)
     differences -= np.median(differences, axis=(1, 2), keepdims=True)
-    return float(np.sqrt(np.median(np.square(differences).mean(axis=0))))
+    squares = np.square(differences)
+    calm = np.quantile(squares.mean(axis=0), 0.25)  # Traffic may cover most of the picture now and then.
+    return min(float(np.sqrt(min(np.median(squares.mean(axis=0)), _ALIKE * (calm + 1)))), _MOST_NOISE)

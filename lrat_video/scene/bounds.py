@@ -1,0 +1,100 @@
+"""The energies that are unusual for a scene, and the marks that follow from them."""
+
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from .marks import crowded, grown, widened, without_specks
+from .patches import cell_means, cell_peaks, spread
+from .reduction import Reduced
+from .unrest import Usual
+
+# These were set on drive, dark_noise, yard, window, canoe and hall, and on things planted in the first two.
+_PATCH_TIMES, _SQUARE_TIMES, _BLOB_TIMES = 30.0, 7.0, 10.0
+"""Unusual is this many times the usual energy: in one patch, in a square of 3x3 patches, or in its mean."""
+_SQUARE_LEAST, _BLOB_LEAST = 0.22, 0.12
+"""However calm they usually are, those two need these shares of the energy that one patch needs."""
+_MOST_SQUARE = 110.0**2
+_GUSTS, WINDY = 2.6, 10.0**2
+"""Where about this much is usual, wind is the cause, and its gusts reach this many times further."""
+_AROUND, _WANDERING, _DAPPLED = 7, 2.0, 0.1
+"""Dappled light wanders, so each of a square of so many cells is allowed this many times the usual blob of
+all. That holds fully once it is this share of a square's least energy."""
+_ALIKE = 3.0
+"""A slow, faint thing would make itself usual, so a blob is held to this many times those around it."""
+_RIPPLING, _BROAD_TIMES, _BROAD_LEAST = 0.1, 22.0, 16.0
+"""Leaves and waves move, but keep their brightness: their blobs have under this share of their energy. There
+a cell's blobs are unusual at this many times the usual, and this many times a square's least energy."""
+WEAK, _SOLID = 0.3, 3.0
+"""Of the limit: enough beside a mark; and what a gust seldom reaches."""
+_SOLID_SHARE, _DENSE = 0.15, (3, 0.6)
+"""Marks that hang together are a solid thing if this share of them are solid. So are those that fill this
+share of a square of this side, as a gust's are scattered."""
+_DIFFERS, _STANDS_OUT, _FILLING = 0.4, 2.5, 2
+"""A cell differs at all from this share of a square's least energy. A solid thing spreads by this many cells
+over those that have so many times their usual energy."""
+_MOST_SPECK = 40.0
+"""Summed over its cells and frames, a speck has at most this many times a square's least energy."""
+
+
+class Limits(NamedTuple):
+    """For each patch, the energy that is unusual in it alone, in the square around it, and in its mean.
+
+    Attributes:
+        broad: For each cell, a limit on its blobs where leaves or waves hide all else; elsewhere none.
+        usual: For each cell, its usual energy.
+        least: A square's limit where nothing ever stirs.
+    """
+
+    patch: np.ndarray
+    square: np.ndarray
+    blob: np.ndarray
+    broad: np.ndarray
+    usual: np.ndarray
+    least: float
+
+    @classmethod
+    def of(cls, usual: Usual, threshold: float) -> "Limits":
+        """``threshold`` is the rms difference over a patch from which a change can count."""
+        least = _SQUARE_LEAST * threshold**2
+        around = spread(cv2.blur(cell_means(usual.blobs), (_AROUND, _AROUND)), usual.blobs.shape)
+        squares, blobs = (cv2.dilate(one, np.ones((3, 3))) for one in usual)
+        squares = np.maximum(squares, _WANDERING * around)
+        dapples = _WANDERING * around * np.minimum(around / (_DAPPLED * least), 1)
+        blobs = np.maximum(np.minimum(blobs, _ALIKE * around), dapples)
+        gusts = 1 + (_GUSTS - 1) * np.clip(squares / WINDY - 0.25, 0, 1)
+        cells, nearby = cell_means(usual.energies), cv2.blur(cell_means(usual.blobs), (3, 3))
+        is_rippling = (cells > least) & (nearby < _RIPPLING * cv2.blur(cells, (3, 3)))
+        return cls(
+            np.maximum(_PATCH_TIMES * usual.energies, threshold**2),
+            np.clip(_SQUARE_TIMES * gusts * squares, least, max(_MOST_SQUARE, least)),
+            np.maximum(_BLOB_TIMES * gusts * blobs, _BLOB_LEAST * threshold**2),
+            np.where(is_rippling, np.maximum(_BROAD_TIMES * nearby, _BROAD_LEAST * least), np.inf),
+            cells,
+            least,
+        )
+
+    def measure(self, reduced: Reduced, t: int) -> tuple[np.ndarray, np.ndarray]:
+        """For each cell of a frame: its strength, as how many times its limit it has; and its energy."""
+        energy = reduced.energies[t].astype(np.float32)
+        ratios = np.maximum(energy / self.patch, cv2.blur(energy, (3, 3)) / self.square)
+        broad = np.square(
+            np.sqrt(cell_means(reduced.blobs[t].astype(np.float32))) + np.sqrt(reduced.lights[t])
+        )
+        return np.maximum(cell_peaks(ratios), broad / self.broad), cell_means(energy)
+
+    def differs(self, energies: np.ndarray) -> np.ndarray:
+        return energies > _DIFFERS * self.least
+
+    def marks(self, strengths: np.ndarray, energies: np.ndarray) -> np.ndarray:
+        """From those of (T, rows, columns) cells. A thing is taken whole, with its fainter parts."""
+        sure, groups = without_specks(strengths > 1, energies, _MOST_SPECK * self.least)
+        votes = np.bincount(groups[sure], (strengths[sure] > _SOLID) - _SOLID_SHARE, groups.max() + 1)
+        solid, differs = sure & ((votes >= 0)[groups] | crowded(sure, *_DENSE)), self.differs(energies)
+        stands_out = differs & (energies > _STANDS_OUT * self.usual)
+        marks = sure | (grown(sure) & (strengths > WEAK) & stands_out) | (widened(solid) & differs)
+        for _ in range(_FILLING):
+            solid |= widened(solid) & stands_out
+        # Among leaves or waves, a thing's edge need not stand out.
+        return marks | solid | (widened(solid) & (self.usual > WINDY))

@@ -1,0 +1,44 @@
+"""Grow, join and weed (T, rows, columns) marks of cells."""
+
+import cv2
+import numpy as np
+from scipy import ndimage
+
+_SPECKS, _SPECK_QUANTILE = 2.0, 0.98
+"""With more groups of marks than this for each frame, specks are usual, as sparkling noise or snow. They
+reach twice this quantile of the groups' energies."""
+
+
+def grown(marks: np.ndarray) -> np.ndarray:
+    """With the cells and frames beside each mark."""
+    for axis in range(marks.ndim):
+        before, marks = np.moveaxis(marks, axis, 0), marks.copy()
+        after = np.moveaxis(marks, axis, 0)
+        after[1:] |= before[:-1]
+        after[:-1] |= before[1:]
+    return marks
+
+
+def widened(marks: np.ndarray) -> np.ndarray:
+    """With the eight cells around each mark, in the same frame."""
+    return np.array([cv2.dilate(one.view(np.uint8), np.ones((3, 3))) for one in marks], bool)
+
+
+def without_specks(marks: np.ndarray, energies: np.ndarray, most: float) -> tuple[np.ndarray, np.ndarray]:
+    """The marks that are left, and a number for each group. No speck adds up to more than ``most``."""
+    groups, count = ndimage.label(bridged(marks, 2), np.ones((3, 3, 3)))
+    if count <= _SPECKS * max(len(marks), 16):
+        return marks, groups
+    masses = np.bincount(groups[marks], energies[marks], count + 1)
+    return marks & (masses > min(2 * np.quantile(masses, _SPECK_QUANTILE), most))[groups], groups
+
+
+def crowded(marks: np.ndarray, side: int, share: float) -> np.ndarray:
+    """The cells around which more than this share of a square is marked."""
+    return np.array([cv2.blur(one.astype(np.float32), (side, side)) > share for one in marks])
+
+
+def bridged(marks: np.ndarray, gap: int) -> np.ndarray:
+    """With gaps of up to this many frames filled. ``gap`` is even."""
+    rows, line = marks.reshape(len(marks), -1).view(np.uint8), np.ones((gap + 1, 1), np.uint8)
+    return cv2.morphologyEx(rows, cv2.MORPH_CLOSE, line).view(bool).reshape(marks.shape)

@@ -1,0 +1,263 @@
+"""Intact H.264 or HEVC never grows, and its own packets come back as they were."""
+
+import shutil
+from fractions import Fraction
+from pathlib import Path
+
+import av
+import numpy as np
+import pytest
+
+from lrat_video import DamagedFileError, InputError, compress, open_lrat, search
+from lrat_video.codec.container.reader import Container
+from lrat_video.codec.container.writer import Writer
+from lrat_video.codec.encode import choosing
+from lrat_video.media.nal import name_of_set, units_of_header
+from tests.cameras import film, garden, kinds, luma_of, put, texture, video_packets
+from tests.footage import spoil_chunk
+from tests.recordings import aged, remux
+
+STREAMS = {
+    "plain.mp4": ("libx264", "keyint=12:bframes=0"),
+    "b-frames.mkv": ("libx264", "keyint=12:bframes=3:b-adapt=0"),
+    "open-gop.ts": ("libx264", "keyint=14:bframes=3:b-adapt=0:open-gop=1"),
+    "one-keyframe.h264": ("libx264", "keyint=infinite:bframes=3:b-adapt=0"),
+    "intra-refresh.mp4": ("libx264", "keyint=12:bframes=0:intra-refresh=1"),
+    "open-gop.mp4": ("libx265", "keyint=14:bframes=3:b-adapt=0:open-gop=1"),
+    "raw.hevc": ("libx265", "keyint=12:bframes=0"),
+}
+
+
+def rolling(count, seed=0, height=64, width=96):
+    """All of the picture moves, so that a camera's packets are far smaller than our coding."""
+    wide = texture(height, width + 2 * count, 128, 40, seed).clip(0, 255).astype(np.uint8)
+    return np.array([wide[:, 2 * t : 2 * t + width] for t in range(count)])
+
+
+def is_no_larger(result):
+    return result["bytes"] <= 1.01 * result["input_bytes"] + 2000
+
+
+@pytest.mark.parametrize("chunk_frames", [None, 5])
+@pytest.mark.parametrize("name", STREAMS)
+def test_a_squeezed_stream_is_kept_exactly_and_comes_back_as_its_packets(run, name, chunk_frames):
+    film(name, rolling(50), STREAMS[name][0], parameters=STREAMS[name][1], crf=36)
+    result, original = compress(name, "a.lrat", chunk_frames=chunk_frames, effort="fast"), luma_of(name)
+    assert is_no_larger(result)
+    assert (
+        result["layers"]["camera"]["area"],
+        result["layers"]["low_rank"]["bytes"],
+        result["max_error"],
+    ) == (1, 0, 0)
+    np.testing.assert_array_equal(luma_of(Path("a.lrat")), original)
+    whole, clip = open_lrat("a.lrat")[:], open_lrat("a.lrat")
+    for t in (49, 13, 14, 15, 28, 3):
+        np.testing.assert_array_equal(clip[t, 9:30, 41:70], whole[t, 9:30, 41:70])
+    np.testing.assert_array_equal(clip[2::9], whole[2::9])
+    for output in ("b.mp4", "b.mkv"):
+        assert run("decompress", "a.lrat", "-o", output)["copied"]
+        np.testing.assert_array_equal(luma_of(output), original)
+    if name.endswith(".mp4"):
+        assert video_packets("b.mp4") == video_packets(name)
+
+
+@pytest.mark.parametrize("name", ["b-frames.mkv", "open-gop.ts", "open-gop.mp4", "one-keyframe.h264"])
+def test_each_stretch_takes_whichever_is_smaller(run, name):
+    quiet = garden(42, 64, 96, noise=0)[:1] + np.random.default_rng(0).normal(0, 2, (42, 64, 96))
+    frames = np.concatenate([quiet, rolling(42), quiet]).clip(0, 255).astype(np.uint8)
+    zones = ":zones=0,41,q=8/42,83,q=38/84,125,q=8"
+    film(name, frames, STREAMS[name][0], parameters=STREAMS[name][1] + zones)
+    result = compress(name, "a.lrat", chunk_frames=10, psnr=36, effort="fast")
+    assert result["bytes"] < 0.8 * result["input_bytes"]
+    found = kinds(Path("a.lrat"))
+    assert (found[:3], found[-3:], "c" in found) == ("ooo", "ooo", name != "one-keyframe.h264")
+    errors = np.abs(luma_of(Path("a.lrat")).astype(int) - luma_of(name)).max(axis=(1, 2))
+    assert [error == 0 for error in errors[:120:10]] == [kind == "c" for kind in found[:12]]
+    assert not run("decompress", "a.lrat", "-o", "a.mp4")["copied"]
+
+
+def test_a_range_is_copied_only_from_a_keyframe_to_where_no_later_frame_is_needed(run):
+    film("a.mp4", rolling(50), parameters=STREAMS["b-frames.mkv"][1], crf=36)
+    compress("a.mp4", "a.lrat", chunk_frames=7, effort="fast")
+    original = luma_of("a.mp4")
+    for start, count, is_copied in ((12, 24, True), (12, 5, True), (12, 3, False), (13, 23, False)):
+        result = run("decompress", "a.lrat", "-o", "b.mkv", "--start", start, "--frames", count, "--force")
+        assert result["copied"] == is_copied
+        np.testing.assert_array_equal(luma_of("b.mkv"), original[start : start + count])
+    assert not run("decompress", "a.lrat", "-o", "c.mp4", "--roi", "0,0,32,32")["copied"]
+
+
+@pytest.mark.parametrize("codec", ["libx264", "libx265"])
+def test_parameter_sets_that_change(run, codec):
+    Path("rec").mkdir()
+    for number, parameters in enumerate(
+        ["keyint=8:bframes=0:ref=1", "keyint=8:bframes=2:ref=3:cabac=0:ctu=16"]
+    ):
+        own = ":".join(
+            one for one in parameters.split(":") if not one.startswith("ctu" if "4" in codec else "cabac")
+        )
+        aged(
+            film(
+                f"rec/2024-03-05_14-07-0{2 * number}.mp4", rolling(20, number), codec, parameters=own, crf=36
+            )
+        )
+    original = np.concatenate([luma_of(path) for path in sorted(Path("rec").iterdir())])
+    (stored,) = run("archive", "rec", "arc", "--psnr", 46)["files"]
+    assert kinds(Path(stored)) == "c"
+    assert run("decompress", stored, "-o", "a.mp4")["copied"]
+    np.testing.assert_array_equal(luma_of("a.mp4"), original)
+    again = compress("a.mp4", "a.lrat", chunk_frames=6, effort="fast")  # Now they change within one file.
+    assert again["layers"]["camera"]["area"] == 1
+    np.testing.assert_array_equal(luma_of(Path("a.lrat")), original)
+    assert all(row["copied"] for row in run("decompress", "arc", "-o", "out", "--split")["files"])
+    for path in Path("rec").iterdir():
+        assert video_packets(Path("out", path.name)) == video_packets(path)
+
+
+@pytest.mark.parametrize(("codec", "names"), [("libx264", [7, 8]), ("libx265", [32, 33, 34])])
+def test_parameter_sets_are_known_by_their_ids(tmp_path, codec, names):
+    film(
+        tmp_path / "a.mp4",
+        rolling(2),
+        codec,
+        parameters="sps-id=5" if codec == "libx264" else "temporal-layers=2",
+    )
+    with av.open(tmp_path / "a.mp4") as container:
+        context = container.streams.video[0].codec_context
+        units = list(units_of_header(context.name, context.extradata))[: len(names)]
+        assert [name_of_set(one, context.name) for one in units] == [(k, 5 * (k < 32)) for k in names]
+
+
+def test_hidden_frames_and_records_are_not_stored_twice(run):
+    rng = np.random.default_rng(0)
+    records = [b"\x06\x05\xf0" + bytes(rng.integers(1, 256, 240, np.uint8)) + b"\x80" for _ in range(30)]
+    film("a.mp4", rolling(30, height=128, width=192), parameters="keyint=30:bframes=0", crf=30)
+    remux(
+        "a.mp4",
+        "rec/b.mp4",
+        lambda k, data: len(records[k]).to_bytes(4) + records[k] + data,
+        Fraction(-1, 10),
+    )
+    result = compress("rec/b.mp4", "b.lrat", effort="fast")
+    assert result["frames"] == 29 and result["bytes"] < result["input_bytes"] + 500
+    container = Container(Path("b.lrat"))
+    assert [one.data for one in container.extras(container.origins.segments[0])] == [
+        video_packets("rec/b.mp4")[0],
+        *records[1:],
+    ]
+    assert run("info", "b.lrat", "--against", "rec")["kept"] == ["rec/b.mp4"]
+    assert run("decompress", "b.lrat", "-o", "c.mp4")["copied"]
+    assert video_packets("c.mp4") == video_packets("rec/b.mp4")
+    np.testing.assert_array_equal(luma_of("c.mp4"), luma_of("rec/b.mp4"))
+
+
+@pytest.mark.parametrize("turn", [(90, False), (180, False), (270, True)])
+def test_a_turned_picture_with_wide_pixels(run, turn):
+    def prepare(stream):
+        stream.set_display_rotation(turn[0], hflip=turn[1])
+        stream.codec_context.sample_aspect_ratio = Fraction(4, 3)
+
+    film("a.mp4", rolling(12), crf=36, prepare=prepare)
+    first, pixels = compress("a.mp4", "a.lrat"), open_lrat("a.lrat")[:]
+    assert (kinds(Path("a.lrat")), run("decompress", "a.lrat", "-o", "b.mp4")["copied"]) == ("c", True)
+    assert compress("b.mp4", "b.lrat")["pixel_aspect"] == first["pixel_aspect"] != [1, 1]
+    np.testing.assert_array_equal(open_lrat("b.lrat")[:], pixels)
+
+
+@pytest.mark.parametrize("options", [{"motion": "off"}, {"gray": True}, {"roi": (0, 0, 64, 48)}])
+def test_what_was_asked_to_be_left_out_is_not_kept_in_packets(tmp_path, options):
+    film(tmp_path / "a.mp4", rolling(12), crf=36)
+    assert not compress(tmp_path / "a.mp4", tmp_path / "a.lrat", effort="fast", **options)["layers"][
+        "camera"
+    ]["bytes"]
+    with pytest.raises(InputError, match="rules out"):
+        compress(tmp_path / "a.mp4", tmp_path / "b.lrat", exact_events=True, **options)
+
+
+def test_a_damaged_gop_is_coded_by_us(tmp_path):
+    film(tmp_path / "a.mp4", rolling(36), parameters="keyint=12:bframes=0", crf=30)
+    remux(
+        tmp_path / "a.mp4",
+        tmp_path / "b.mp4",
+        lambda k, data: data[:9] + bytes(len(data) - 9) if k == 15 else data,
+    )
+    compress(tmp_path / "b.mp4", tmp_path / "b.lrat", chunk_frames=6, effort="fast")
+    assert kinds(tmp_path / "b.lrat") == "ccoocc"
+
+
+def test_packets_that_do_not_give_the_frames_are_not_stored(tmp_path, monkeypatch):
+    real = choosing.CameraDecoder.decode
+    monkeypatch.setattr(choosing.CameraDecoder, "decode", lambda *given: [one + 1 for one in real(*given)])
+    compress(film(tmp_path / "a.mp4", rolling(12), crf=36), tmp_path / "a.lrat", effort="fast")
+    assert kinds(tmp_path / "a.lrat") == "o"
+
+
+def test_damage_costs_its_chunk_and_the_rest_of_its_gop(run):
+    film("a.mp4", rolling(48), parameters="keyint=24:bframes=2", crf=36)
+    compress("a.mp4", "a.lrat", chunk_frames=8, effort="fast")
+    whole = open_lrat("a.lrat")[:]
+    spoil_chunk(Path("a.lrat"), 1)
+    with pytest.raises(DamagedFileError, match="frames 16-23"):
+        open_lrat("a.lrat")[20]
+    run("decompress", "a.lrat", "-o", "a.mkv", status=1)
+    assert run("decompress", "a.lrat", "-o", "a.npy", "--salvage")["lost_frames"] == [[8, 23]]
+    np.testing.assert_array_equal(np.load("a.npy"), whole[np.r_[:8, 24:48]])
+    assert run("info", "a.lrat", "--verify", status=1)["damaged_frames"] == [[8, 23]]
+
+
+@pytest.mark.parametrize("scene", ["full", "coarse"])
+def test_a_resumed_run_gives_the_same_bytes(tmp_path, monkeypatch, scene):
+    frames = np.concatenate([garden(30, 64, 96), rolling(30), garden(30, 64, 96, seed=3)])
+    given = film(tmp_path / "a.mp4", frames, parameters="keyint=15:zones=0,29,q=8/30,59,q=38/60,89,q=8")
+    options, real = (
+        {"chunk_frames": 10, "scene": scene, "psnr": 34 if scene == "full" else 42, "effort": "fast"},
+        Writer.add,
+    )
+    compress(given, tmp_path / "whole.lrat", **options)
+    assert "oc" in kinds(tmp_path / "whole.lrat")
+    for stop in (2, 4, 7):
+
+        def add(writer, *arguments, stop=stop):
+            if len(writer.entries) == stop:
+                raise KeyboardInterrupt
+            real(writer, *arguments)
+
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(Writer, "add", add)
+            compress(given, tmp_path / f"{stop}.lrat", **options)
+        assert (
+            compress(given, tmp_path / f"{stop}.lrat", resume=True, **options)["resumed_frames"] == 10 * stop
+        )
+        assert (tmp_path / f"{stop}.lrat").read_bytes() == (tmp_path / "whole.lrat").read_bytes()
+
+
+@pytest.fixture(scope="module")
+def passer_by(tmp_path_factory):
+    frames = garden(200)
+    figure = texture(50, 24, 200, 25, 5).clip(0, 255).astype(np.uint8)
+    put(frames, np.zeros(frames.shape, bool), figure, {t: (6 * (t - 90), 70) for t in range(90, 110)})
+    return film(tmp_path_factory.mktemp("event") / "a.mp4", frames, parameters="keyint=16:bframes=2", crf=18)
+
+
+def test_exact_events_are_the_cameras_packets_and_so_are_their_clips(run, passer_by):
+    Path("rec").mkdir()
+    aged(shutil.copy(passer_by, "rec/a.mp4"))
+    night = run("archive", "rec", "arc", "--exact-events")
+    assert night["kept"] == ["rec/a.mp4"] and night["bytes"] < 0.7 * night["input_bytes"]
+    (event,), original = search("arc")["events"], luma_of(passer_by)
+    is_exact = (luma_of(Path(night["files"][0])) == original).all(axis=(1, 2))
+    assert is_exact[event["first_frame"] - 20 : event["last_frame"] + 22].all() and is_exact.sum() < 90
+    run("search", "arc", "--clips", "clips")
+    clip = luma_of(next(Path("clips").iterdir()))
+    assert len(clip) >= 58
+    np.testing.assert_array_equal(clip, original[event["first_frame"] - 20 :][: len(clip)])
+
+
+def test_events_that_cannot_be_exact_keep_their_original_from_the_list(run, passer_by):
+    Path("rec").mkdir()
+    np.save("rec/a.npy", luma_of(passer_by)[60:140])
+    aged("rec/a.npy")
+    night = run("archive", "rec", "arc", "--exact-events", "--fps", 10)
+    assert night["kept"] == [] and "--exact-events" in night["recordings"][0]["reason"]
+    assert "are not exact" in night["stderr"]
+    assert run("archive", "rec", "arc", "--drop", "detail")["kept"] == ["rec/a.npy"]

@@ -1,0 +1,218 @@
+"""What ``--scene coarse`` promises, measured here by code that shares nothing with the encoder."""
+
+import json
+from fractions import Fraction
+from pathlib import Path
+
+import cv2
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from lrat_video import InputError, compress, open_lrat
+from lrat_video.base.clip import Region
+from lrat_video.cli.main import cli
+from lrat_video.codec.container.reader import Container
+from lrat_video.codec.encode.coarse import encoder
+from lrat_video.codec.format.enlarging import enlarge, quartered
+from tests.cameras import CLOCK, film, garden, luma_of, put, texture, video_packets
+from tests.footage import scene
+from tests.recordings import aged, coded, remux
+
+
+def decibels(errors):
+    return 10 * np.log10(255**2 / (np.mean(np.square(errors, dtype=float)) + 1e-9))
+
+
+def means(values, side):
+    for axis in (1, 2):
+        starts = np.arange(0, values.shape[axis], side)
+        counts = np.diff(starts, append=values.shape[axis])
+        values = np.add.reduceat(values, starts, axis) / (counts[:, None] if axis == 1 else counts)
+    return values
+
+
+def floor_of(original, decoded):
+    return 10 * np.log10(255**2 / (means(means(original.astype(float) - decoded, 4) ** 2, 4).max() + 1e-9))
+
+
+def thing(height, width, level, seed, text=""):
+    picture = texture(height, width, level, 15, seed).clip(0, 255).astype(np.uint8)
+    return cv2.putText(picture, text, (1, height // 2), cv2.FONT_HERSHEY_SIMPLEX, 0.4, 250)
+
+
+@pytest.fixture(scope="module")
+def planted(tmp_path_factory):
+    """The camera's frames, ours, each thing's pixels, and the result."""
+    frames, folder = garden(240, 208, 352), tmp_path_factory.mktemp("planted")
+    things = {
+        "figure": (thing(56, 32, 60, 1, "K47"), {t: (150 + 3 * (t - 30), 140) for t in range(30, 86)}),
+        "two frames": (thing(14, 14, 190, 2), {150: (200, 50), 151: (220, 54)}),
+        "very slow": (thing(24, 24, 170, 3), {t: (20 + t // 12, 100) for t in range(240)}),
+        "parcel": (thing(28, 40, 180, 4, "No 15"), dict.fromkeys(range(70, 240), (100, 160))),
+        "car": (thing(36, 70, 50, 5, "AB 123"), {t: (90 + 6 * max(t - 125, 0), 50) for t in range(140)}),
+    }
+    masks = {name: np.zeros(frames.shape, bool) for name in (*things, "faint")}
+    for name, (picture, corners) in things.items():
+        put(frames, masks[name], picture, corners)
+    masks["faint"][170:200, 120:132, 150:162] = True
+    frames[masks["faint"]] += 14
+    given = film(folder / "a.mp4", frames, parameters="keyint=30:bframes=0", crf=18)
+    result = compress(given, folder / "a.lrat", scene="coarse", chunk_frames=60)
+    return luma_of(given).astype(int), luma_of(folder / "a.lrat"), masks, result
+
+
+def test_it_is_a_fraction_of_the_cameras_bytes_and_keeps_its_floor(planted):
+    original, decoded, _, result = planted
+    assert result["bytes"] < 0.3 * result["input_bytes"] and not result["layers"]["camera"]["bytes"]
+    assert (result["scene"], floor_of(original, decoded) >= 27) == ("coarse", True)
+    assert result["worst_cell_psnr"] == pytest.approx(floor_of(original, decoded), abs=0.02)
+    assert result["psnr"] == pytest.approx(decibels(original - decoded), abs=0.01)
+
+
+@pytest.mark.parametrize("name", ["figure", "two frames", "very slow", "parcel", "car"])
+def test_each_thing_comes_back_sharp(planted, name):
+    original, decoded, masks, _ = planted
+    assert decibels((original - decoded)[masks[name]]) >= 35
+
+
+def test_a_faint_patch_shows_and_a_car_leaves_no_ghost(planted):
+    original, decoded, masks, _ = planted
+    assert (original - decoded)[masks["faint"]].mean() < 14 / 2
+    assert decibels((original - decoded)[160:].mean(axis=0)[masks["car"][0]]) >= 35
+
+
+@pytest.mark.parametrize("rate", [1, 10])
+def test_a_clock_over_leaves_reads_right_in_every_frame(tmp_path, rate):
+    frames = garden(120, rate=rate)
+    compress(frames, tmp_path / "a.lrat", scene="coarse", fps=rate, chunk_frames=40)
+    ink, shown = frames[:, *CLOCK] == 255, open_lrat(tmp_path / "a.lrat")[:][:, *CLOCK].astype(int)
+    changes = ink.any(axis=0) & ~ink.all(axis=0)
+    assert np.abs(shown - frames[:, *CLOCK])[:, changes].max() < 50
+
+
+def test_the_still_is_renewed_by_changes_which_survive_damage(planted, run):
+    path = Path(planted[-1]["output"])
+    container = Container(path)
+    last = container.entries[-1]
+    assert len(container.lineage(container.chunk(last).background, last)) > 1
+    data, whole = bytearray(path.read_bytes()), open_lrat(path)[:]
+    for place in container.backgrounds:
+        data[place.offset + 20] ^= 0xFF
+    Path("b.lrat").write_bytes(data)
+    assert run("decompress", "b.lrat", "-o", "b.npy", "--salvage")["lost_frames"] == []
+    np.testing.assert_array_equal(np.load("b.npy"), whole)
+
+
+def test_a_cameras_keyframe_serves_as_the_still_and_as_its_hidden_frame(run):
+    rng = np.random.default_rng(0)
+    frames = np.repeat(luma_of(film("still.mp4", garden(1), parameters="qp=38")), 40, axis=0).astype(float)
+    frames[1:] += rng.normal(0, 2, (39, 144, 256))
+    film("a.mp4", frames.clip(0, 255).astype(np.uint8), parameters="bframes=0:zones=0,0,q=38/1,39,q=12")
+    remux("a.mp4", "rec/b.mp4", shift=Fraction(-1, 10))
+    result = compress("rec/b.mp4", "b.lrat", scene="coarse")
+    container, keyframe = Container(Path("b.lrat")), video_packets("rec/b.mp4")[0]
+    first = container.entries[0]
+    assert container.lineage(container.chunk(first).background, first)[0].keyframe
+    assert result["layers"]["container"]["bytes"] < len(keyframe) / 2
+    assert container.extras(container.origins.segments[0])[0].data == keyframe
+    assert run("info", "b.lrat", "--against", "rec")["kept"] == ["rec/b.mp4"]
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (3, 70), (37, 291), (50, 17), (17, 1050)])
+@pytest.mark.parametrize("frames", [1, 4, 25])
+def test_any_size_keeps_the_floor_and_parts_match_the_whole(tmp_path, shape, frames):
+    given = scene(frames, *shape, colour=True, traffic=shape[0] > 32)
+    result = compress(given, tmp_path / "a.lrat", scene="coarse", chunk_frames=10, effort="fast")
+    gray = np.array([cv2.cvtColor(one, cv2.COLOR_RGB2GRAY) for one in given])
+    assert min(floor_of(gray, luma_of(tmp_path / "a.lrat")), result["worst_cell_psnr"]) >= 27
+    whole, x = open_lrat(tmp_path / "a.lrat")[:], max(shape[1] - 29, 0)
+    for key in (np.s_[-1, :, x:], np.s_[frames // 2 :, shape[0] // 2 :, x // 2 : x // 2 + 5]):
+        np.testing.assert_array_equal(open_lrat(tmp_path / "a.lrat")[key], whole[key])
+
+
+def test_water_keeps_the_floor_and_a_slow_boat_on_it_is_sharp(tmp_path):
+    frames = (
+        np.array([texture(160, 256, 120, 22, seed, 1.0) for seed in range(120)]).clip(0, 255).astype(np.uint8)
+    )
+    where = np.zeros(frames.shape, bool)
+    put(frames, where, thing(40, 90, 60, 1, "Boat 7"), {t: (t - 40, 60) for t in range(40, 120)})
+    compress(frames, tmp_path / "a.lrat", scene="coarse", chunk_frames=40)
+    decoded = open_lrat(tmp_path / "a.lrat")[:]
+    assert floor_of(frames, decoded) >= 27
+    assert (
+        decibels((frames.astype(int) - decoded)[where])
+        >= 35
+        > decibels(frames[:40].astype(int) - decoded[:40]) + 8
+    )
+
+
+@pytest.mark.parametrize("count", [3, 30])
+def test_frames_that_have_nothing_in_common_are_all_object(tmp_path, count):
+    frames = coded(range(0, 97 * count, 97))
+    compress(frames, tmp_path / "a.lrat", scene="coarse")
+    assert decibels(frames.astype(int) - open_lrat(tmp_path / "a.lrat")[:]) >= 35
+
+
+def test_someone_under_a_lamp_that_has_just_come_on_is_sharp(tmp_path):
+    frames = garden(80).astype(np.float32)
+    frames[50:] *= np.linspace(1.1, 1.7, 256)
+    frames = frames.clip(0, 255).astype(np.uint8)
+    where = np.zeros(frames.shape, bool)
+    put(frames, where, thing(56, 28, 60, 1, "K4"), {t: (3 * (t - 45), 60) for t in range(45, 80)})
+    compress(frames, tmp_path / "a.lrat", scene="coarse")
+    decoded = open_lrat(tmp_path / "a.lrat")[:]
+    assert decibels((frames.astype(int) - decoded)[where]) >= 35 and floor_of(frames, decoded) >= 27
+
+
+def test_enlarging_keeps_the_mean_of_each_square():
+    small = np.random.default_rng(0).integers(100, 156, (2, 9, 11), np.uint8)
+    still, out = np.full((36, 44), 128, np.uint8), np.empty((2, 36, 44), np.uint8)
+    enlarge(small, quartered(still), still, Region(0, 0, 44, 36), out)
+    assert np.abs(means(out.astype(float), 4) - small).max() < 0.5
+
+
+@pytest.mark.parametrize("options", [{"max_error": 5}, {"motion": "off"}, {"floor": "off"}, {"psnr": 60}])
+def test_flags_that_need_a_full_scene(run, options):
+    with pytest.raises(InputError, match="--scene full"):
+        compress(scene(), "a.lrat", scene="coarse", **options)
+    Path("rec").mkdir()
+    np.save("rec/a.npy", scene())
+    ((name, value),) = options.items()
+    night = run(
+        "archive", "rec", "arc", "--older-than", 0, f"--{name.replace('_', '-')}", value, "--drop", "detail"
+    )
+    assert (night["scene"], night["kept"]) == ("full", ["rec/a.npy"])
+
+
+@pytest.fixture
+def recorder(run):
+    Path("rec").mkdir()
+    aged(film("rec/a.mp4", garden(40), crf=16))
+
+
+def test_an_archive_is_coarse_and_says_what_that_leaves_out(run, recorder):
+    commands = "archive rec arc", "info arc", "info arc/a.lrat", "info arc --against rec --print0"
+    for command in commands:
+        assert "not noise or the fine motion" in " ".join(
+            CliRunner().invoke(cli, command.split()).output.split()
+        )
+    assert run("info", "arc/a.lrat", "--against", "rec")["kept"] == ["rec/a.mp4"]
+    assert run("compress", "rec/a.mp4", "-o", "b.lrat")["scene"] == "full"
+    run("compress", "rec/a.mp4", "-o", "c.lrat", "--scene", "coarse", "--report", "report")
+    assert json.loads(Path("report/report.json").read_text())["scene"] == "coarse"
+
+
+def test_a_coarse_file_under_its_floor_is_not_listed(run, recorder, monkeypatch):
+    monkeypatch.setattr(encoder, "most_error", lambda floor, colour: 1e4)
+    night = run("archive", "rec", "arc", "--floor", 40, "--psnr", 30)
+    assert night["kept"] == [] and "under the floor of 40" in night["recordings"][0]["reason"]
+
+
+def test_nor_is_one_whose_objects_are_poor(run, recorder, monkeypatch):
+    real = encoder.Aims.above_noise
+    monkeypatch.setattr(
+        encoder.Aims, "above_noise", lambda *given: real(*given)._replace(objects=400, qp=45, object_aim=400)
+    )
+    night = run("archive", "rec", "arc")
+    assert night["kept"] == [] and "objects are kept at" in night["recordings"][0]["reason"]

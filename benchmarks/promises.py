@@ -35,40 +35,59 @@ def stored_planes(path):
 
 
 def _means(values, side):
+    if not (values.shape[0] % side or values.shape[1] % side):
+        return cv2.resize(values, None, fx=1 / side, fy=1 / side, interpolation=cv2.INTER_AREA)
     rows, columns = (np.arange(0, length, side) for length in values.shape)
     areas = np.outer(np.diff(rows, append=values.shape[0]), np.diff(columns, append=values.shape[1]))
     return np.add.reduceat(np.add.reduceat(values, rows), columns, 1) / areas.astype(np.float32)
 
 
-def measure(original, decoded, is_limited, objects=None):
-    """PSNRs: of the worst cell's sixteen means in any plane, of all luma, and of the objects' pixels.
-
-    ``objects`` gives each frame's mask.
-    """
-    worst = total = inside = count = samples = 0
+def floor_and_mean(original, decoded, is_limited):
+    """PSNRs: of the worst cell's sixteen means in any plane, and of all luma."""
+    worst = total = samples = 0
     scales = (255 / 219, 255 / 224, 255 / 224) if is_limited else (1, 1, 1)
-    for t, (given, result) in enumerate(zip(original, decoded, strict=True)):
+    for given, result in zip(original, decoded, strict=True):
         errors = [
             (a.astype(np.float32) - b) * np.float32(k) for a, b, k in zip(given, result, scales, strict=True)
         ]
         for error, side in zip(errors, (4, 2, 2), strict=True):
             worst = max(worst, float(_means(np.square(_means(error, side)), 4).max()))
-        squares = np.square(errors[0])
-        total, samples = total + float(squares.sum()), samples + squares.size
-        if objects:
-            mask = objects(t, given[0])
-            inside, count = inside + float(squares[mask].sum()), count + int(mask.sum())
-    found = {"floor": decibels(worst + 1e-6), "psnr": decibels(total / samples + 1e-6)}
-    return found | {"objects": decibels(inside / count + 1e-6) if count else None}
+        total, samples = total + float(np.square(errors[0]).sum()), samples + errors[0].size
+    return decibels(worst + 1e-6), decibels(total / samples + 1e-6)
 
 
-def far_from(median, window):
-    """Objects as the pixels in a window that are far from the clip's median, and not just specks."""
+def far_from_the_median(path, window, is_lettering=False):
+    """Objects as the pixels in a window that are 30 levels from the clip's median, and not just specks."""
+    lumas = [planes[0][window].copy() for planes in planes_of(path)]
+    median, masks = np.median(lumas[:: max(len(lumas) // 50, 1)], axis=0).astype(np.uint8), []
+    for luma in lumas:
+        far = np.uint8(cv2.absdiff(luma, median) > 30)
+        masks.append(
+            cv2.dilate(far if is_lettering else cv2.morphologyEx(far, cv2.MORPH_OPEN, _SQUARE), _SQUARE) > 0
+        )
+    return [(window, mask) for mask in masks]
 
-    def objects(t, luma):
-        mask = np.zeros(luma.shape, bool)
-        far = np.uint8(cv2.absdiff(luma[window], median[window]) > 30)
-        mask[window] = cv2.dilate(cv2.morphologyEx(far, cv2.MORPH_OPEN, _SQUARE), _SQUARE)
-        return mask
 
-    return objects
+def object_psnr(original, decoded, is_limited, objects):
+    """``objects`` has each frame's window, and its mask in that."""
+    total = count = 0
+    for given, result, (window, mask) in zip(original, decoded, objects, strict=True):
+        errors = given[0][window][mask].astype(float) - result[0][window][mask]
+        total, count = total + errors @ errors, count + len(errors)
+    return decibels(total * (255 / 219 if is_limited else 1) ** 2 / count + 1e-6)
+
+
+def x264(original, path, crf, rate=25):
+    """A transcode with the preset medium, tuned for PSNR. Returns its bytes."""
+    with av.open(path, "w") as out:
+        stream = out.add_stream("libx264", rate, {"preset": "medium", "tune": "psnr", "crf": f"{crf:.2f}"})
+        context = stream.codec_context
+        for t, planes in enumerate(planes_of(original)):
+            if not t:
+                (context.height, context.width), context.thread_type = planes[0].shape, "AUTO"
+            stacked = np.concatenate([plane.ravel() for plane in planes]).reshape(-1, context.width)
+            frame = av.VideoFrame.from_ndarray(stacked, "yuv420p")
+            frame.pts = t
+            out.mux(stream.encode(frame))
+        out.mux(stream.encode(None))
+    return path.stat().st_size

@@ -39,6 +39,8 @@ class Account:
     def __init__(self, usual_camera: str, dropped: Collection[Loss], is_dry: bool) -> None:
         self.usual_camera, self.dropped, self.is_dry = usual_camera, dropped, is_dry
         self.rows: dict[str, RecordingRow] = {}
+        self.lists_coarse = False
+        """An original that is listed is held in a file with a coarse scene."""
 
     def leave_out(self, entry: Entry, status: Status, reason: str) -> None:
         """For a file that is not even read."""
@@ -50,6 +52,7 @@ class Account:
         changed = {file for file, stamp in files.items() if str(entry_at(file, "").stamp) != stamp}
         for recording in recordings:
             status, reason = self._status(recording), self._reason(recording, changed)
+            self.lists_coarse |= not reason and any(one.is_coarse for one in recording.holdings)
             if status == "failed" and not recording.error:
                 log_failure(recording.copies[0].entry.path, reason or "")
             for entry, _ in recording.copies:

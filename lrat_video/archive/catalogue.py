@@ -19,7 +19,7 @@ from .scanning import Entry, entry_at, folders_under
 
 _BATCH = 500
 _HOLDINGS = f"""
-    SELECT files.name, stamp, settings, recordings.{", ".join(Row._fields)}
+    SELECT files.name, stamp, settings, is_coarse, recordings.{", ".join(Row._fields)}
     FROM recordings JOIN files ON file = id WHERE damage IS NULL AND
 """
 _ADD = f"INSERT INTO recordings (file, {', '.join(Row._fields)}) VALUES (?{', ?' * len(Row._fields)})"
@@ -33,6 +33,7 @@ class Holding(NamedTuple):
     file: str
     stamp: str
     settings: int
+    is_coarse: bool
     camera: str
     segment: Segment
 
@@ -41,6 +42,7 @@ class _Read(NamedTuple):
     entry: Entry
     settings: int
     segments: list[Segment]
+    is_coarse: bool = False
     damage: str | None = None
 
 
@@ -83,9 +85,10 @@ class Catalogue:
                     os.fsencode(one.entry.name),
                     str(one.entry.stamp),
                     one.settings,
+                    one.is_coarse,
                     one.damage and blob_of(one.damage),
                 )
-                file = base.execute("INSERT INTO files VALUES (NULL, ?, ?, ?, ?)", row).lastrowid
+                file = base.execute("INSERT INTO files VALUES (NULL, ?, ?, ?, ?, ?)", row).lastrowid
                 rows = [(file, *Row.of(segment)) for segment in one.segments]
                 base.executemany(_ADD, rows)
 
@@ -140,8 +143,15 @@ class Catalogue:
         return list(map(self._holding, self.database.connection.execute(_HOLDINGS + condition, values)))
 
     def _holding(self, columns: tuple[Any, ...]) -> Holding:
-        (file, stamp, settings), row = columns[:3], Row._make(columns[3:])
-        return Holding(self._prefix + os.fsdecode(file), stamp, settings, text_of(row.camera), row.segment())
+        (file, stamp, settings, is_coarse), row = columns[:4], Row._make(columns[4:])
+        return Holding(
+            self._prefix + os.fsdecode(file),
+            stamp,
+            settings,
+            bool(is_coarse),
+            text_of(row.camera),
+            row.segment(),
+        )
 
 
 def _read(entry: Entry) -> _Read | None:
@@ -151,14 +161,15 @@ def _read(entry: Entry) -> _Read | None:
             container = Container(Path(entry.path))
             origin, segments = container.header.origin, _segments(container)
     except DamagedFileError as error:
-        return _Read(entry, 0, [], explain(error))
+        return _Read(entry, 0, [], damage=explain(error))
     except LratError as error:
         log.warning("%s Until then it counts as holding nothing.", explain(error))
         return None
     if container.header.version < 3:
         is_excerpt, is_joined = bool(origin.x or origin.y or origin.start), len(segments) > 1
         segments = [one._replace(is_excerpt=is_excerpt, covers_copies=is_joined) for one in segments]
-    return _Read(entry, origin.settings_check, [one for own in segments for one in (own, *own.pictures)])
+    every = [one for own in segments for one in (own, *own.pictures)]
+    return _Read(entry, origin.settings_check, every, container.header.about.is_coarse)
 
 
 def _segments(container: Container) -> list[Segment]:

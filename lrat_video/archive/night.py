@@ -147,7 +147,7 @@ class Night:
             "input_bytes": sum(row["input_bytes"] for row in rows if row["status"] in ("done", "planned")),
             "bytes": sum(file["bytes"] for file in self.written),
             "larger": [file["output"] for file in self.written if has_grown(file)],
-            "scene": self.orders.request.scene,
+            "scene": "coarse" if self.account.lists_coarse else self.orders.request.scene,
             "passed_over": [entry.path for entry in self.passed_over],
             "damaged": damage,
             "list": None,

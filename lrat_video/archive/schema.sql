@@ -2,7 +2,7 @@
 -- A change here needs a new user_version; a catalogue of any other version is thrown away.
 -- Paths and names are blobs, as a file's name need not be UTF-8.
 
-PRAGMA user_version = 1;
+PRAGMA user_version = 2;
 
 -- The .lrat files.
 CREATE TABLE files (
@@ -10,6 +10,7 @@ CREATE TABLE files (
     name BLOB NOT NULL UNIQUE,    -- Under the archive.
     stamp TEXT NOT NULL,          -- Its size and times when it was read. With any others, it is read again.
     settings INTEGER NOT NULL,    -- The checksum of the settings that it was made with.
+    is_coarse INTEGER NOT NULL,   -- Its scene is.
     damage BLOB                   -- Why it counts as holding nothing, or null.
 );
 

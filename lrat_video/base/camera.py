@@ -4,6 +4,10 @@ from collections.abc import Iterable
 from typing import NamedTuple
 
 CODECS = "h264", "hevc"
+_COLOURED = {f"yuv{kind}p{depth}" for kind in (420, 422, 444) for depth in ("", "10le", "12le")}
+_COLOURED |= {"yuvj420p", "yuvj422p", "yuvj444p"}
+MOST_LEAD = 1 << 25
+"""This many bytes into a GOP, its packets are no longer held for a chunk that would start with them."""
 Units = tuple[bytes, ...]
 """NAL units without start codes or lengths: those of one packet, or parameter sets."""
 
@@ -40,6 +44,11 @@ class Coded(NamedTuple):
     start: Start | None
     packets: list[Units]
     position: int
+
+
+def is_storable(layout: str, height: int) -> bool:
+    """Whether the format says just how such pictures become planes. ``layout`` is FFmpeg's name."""
+    return layout == "gray" or (layout in _COLOURED and not ("422" in layout and height % 2))
 
 
 def with_start_codes(units: Iterable[bytes]) -> bytes:

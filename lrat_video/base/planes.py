@@ -1,11 +1,15 @@
 """Reshape a frame's planes, and take its luma. Nothing here changes a colour's meaning."""
 
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 import cv2
 import numpy as np
 
 from .clip import Colour, Region
+
+if TYPE_CHECKING:
+    import av
 
 Planes = Sequence[np.ndarray]
 
@@ -23,6 +27,24 @@ def halved(picture: np.ndarray) -> np.ndarray:
     if (height | width) & 1:
         picture = cv2.copyMakeBorder(picture, 0, height & 1, 0, width & 1, cv2.BORDER_REPLICATE)
     return cv2.resize(picture, (-(-width // 2), -(-height // 2)), interpolation=cv2.INTER_AREA)
+
+
+def planar(frame: "av.VideoFrame", is_limited: bool) -> Planes:
+    """8-bit 4:2:0 is taken as it is. Deeper samples are rounded, and finer chroma is averaged."""
+    bits, shape = frame.format.components[0].bits, (frame.height, frame.width)
+    half, found = (-(-frame.height // 2), -(-frame.width // 2)), []
+    for number, plane in enumerate(frame.planes[:3]):
+        rows = np.frombuffer(plane, np.uint8 if bits == 8 else "<u2").reshape(plane.height, -1)
+        samples = rows[:, : plane.width]
+        if bits > 8:
+            scale = 256 / 2**bits if is_limited or number else 255 / (2**bits - 1)
+            samples = cv2.convertScaleAbs(samples, alpha=scale)
+        if number and samples.shape == shape:
+            samples = halved(samples)
+        elif number and samples.shape != half:
+            samples = cv2.resize(samples, half[::-1], interpolation=cv2.INTER_AREA)
+        found.append(samples)
+    return found
 
 
 def separated(planes: Planes) -> Planes:

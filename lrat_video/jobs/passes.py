@@ -129,7 +129,7 @@ class Passes:
         if inexact := [one for one, kind in chunks if kind is not Kind.CAMERA and self._is_event(one.span)]:
             self.source.note(
                 f"{sum(one.frames for one in inexact)} frames of events, from frame {inexact[0].first}, "
-                "are not exact: --exact-events needs intact H.264 or HEVC in 8-bit 4:2:0, from a keyframe on."
+                "are not exact: --exact-events needs intact H.264 or HEVC, from a keyframe on."
             )
 
     def _packed(self, packets: list[Packet], footage: Footage) -> tuple[bytes, bytes]:

@@ -3,13 +3,12 @@
 import functools
 
 import av
-import cv2
 import numpy as np
 from av.video.reformatter import ColorRange, Interpolation, VideoReformatter
 
 from ..base.clip import BT601, BT709, MATRICES, RGB, UNSPECIFIED, Colour
 from ..base.errors import InputError
-from ..base.planes import Planes, halved, luma, oriented
+from ..base.planes import Planes, luma, oriented, planar
 
 CAREFUL = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
 """swscale's quick paths round down, by an amount that depends on the processor."""
@@ -75,7 +74,7 @@ class Unpacker:
         return oriented(self._stored(frame), *self.orientation)
 
     def keeps_samples(self, frame: av.VideoFrame) -> bool:
-        """Whether its planes, if they have 8 bits, are only turned."""
+        """Whether its planes are only brought to 8-bit 4:2:0, and turned."""
         if is_gray(frame.format):
             return self.gray and frame.color_range != ColorRange.MPEG
         return self.colour.matrix != RGB and _same_numbers(colour_of(frame, self.name), self.colour)
@@ -91,7 +90,7 @@ class Unpacker:
         is_plain = layout.name.startswith("yuv") and layout.is_planar and not layout.is_big_endian
         if not is_plain or not _same_numbers(own, self.colour):
             frame = self._converted(frame, "yuv444p", own, self.colour)
-        return self._planar(frame)
+        return planar(frame, self.colour.limited)
 
     def _gray(self, frame: av.VideoFrame) -> np.ndarray:
         if frame.format.components[0].bits > 8:
@@ -114,23 +113,6 @@ class Unpacker:
             interpolation=CAREFUL,
             threads=1,
         )
-
-    def _planar(self, frame: av.VideoFrame) -> Planes:
-        """8-bit 4:2:0 is taken as it is. Deeper samples are rounded, and finer chroma is averaged."""
-        bits, half = frame.format.components[0].bits, (-(-frame.height // 2), -(-frame.width // 2))
-        planes = []
-        for index, plane in enumerate(frame.planes[:3]):
-            rows = np.frombuffer(plane, np.uint8 if bits == 8 else "<u2").reshape(plane.height, -1)
-            samples = rows[:, : plane.width]
-            if bits > 8:
-                scale = 256 / 2**bits if self.colour.limited or index else 255 / (2**bits - 1)
-                samples = cv2.convertScaleAbs(samples, alpha=scale)
-            if index and samples.shape == (frame.height, frame.width):
-                samples = halved(samples)
-            elif index and samples.shape != half:
-                samples = cv2.resize(samples, half[::-1], interpolation=cv2.INTER_AREA)
-            planes.append(samples)
-        return planes
 
 
 def _same_numbers(a: Colour, b: Colour) -> bool:

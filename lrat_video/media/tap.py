@@ -5,13 +5,14 @@ from typing import NamedTuple
 import av
 from av.video.frame import PictureType
 
-from ..base.camera import CODECS, Coded, Coding, Start, Units
+from ..base.camera import CODECS, MOST_LEAD, Coded, Coding, Start, Units, is_storable, size_of
 from .nal import Role, length_bytes_of, name_of_set, role_of, split, units_of_header
 from .samples import orientation_of
 
-_LAYOUTS = "yuv420p", "yuvj420p", "gray"
 _MOST_REORDERED, _MOST_UNSHOWN = 64, 4096
 """Packets by which a frame may be late, and packets in a row that may give none."""
+_CUT_AT_AN_OPEN_GOP = "mmco: unref short failure"
+"""What FFmpeg says when told to forget a picture from before the stream's start."""
 
 
 class _Fed(NamedTuple):
@@ -30,7 +31,8 @@ class Tap:
         self._sets: dict[tuple[int, int], bytes] = {}
         self._fed: dict[int, _Fed] = {}
         self._damaged: set[int] = set()
-        self._count = self._handed = 0
+        self._count = self._handed = self._keys = self._skipped_bytes = 0
+        self._skipped: Start | None = None
         self._gop: int | None = None
         """The number of the packet that the frames are now decoded from."""
 
@@ -61,14 +63,36 @@ class Tap:
         sets = () if has_all_sets else tuple(self._sets[name] for name in sorted(self._sets))
         self._fed[self._count], packet.opaque = _Fed(units, sets, packet.is_keyframe), self._count
         self._fed.pop(self._count - _MOST_UNSHOWN, None)
-        self._count += 1
+        self._count, self._keys = self._count + 1, self._keys + packet.is_keyframe
+
+    def hear(self, complaints: list[str]) -> None:
+        """What the decoder logged about the packet that was fed last."""
+        harmless = ("SEI", _CUT_AT_AN_OPEN_GOP) if self._keys == 1 else ("SEI",)
+        if not all(any(words in text for words in harmless) for text in complaints):
+            self.spoil()
 
     def spoil(self, is_next: bool = False) -> None:
         """The packet that was fed last is damaged, or the next may be."""
         self._damaged.add(self._count - 1 + is_next)
 
-    def coded(self, frame: av.VideoFrame, is_shown: bool) -> Coded | None:
-        """For each frame in turn. After one that has none, or is not shown, none has any until a keyframe."""
+    def coded(self, frame: av.VideoFrame, is_kept: bool, is_shown: bool) -> Coded | None:
+        """For each frame in turn. The first that is shown starts a GOP, led by the packets that it needs.
+
+        ``is_kept`` says that its samples are not converted.
+        """
+        found, skipped, self._skipped = self._own(frame, is_kept), self._skipped, None
+        if not found or not (start := found.start or skipped):
+            return found if is_shown else None
+        if is_shown:
+            return found._replace(start=start)
+        self._skipped_bytes = size_of(found.packets) + (0 if found.start else self._skipped_bytes)
+        if self._skipped_bytes < MOST_LEAD:
+            start.lead.extend(found.packets)
+            self._skipped = start
+        return None
+
+    def _own(self, frame: av.VideoFrame, is_kept: bool) -> Coded | None:
+        """After a frame that has none, none has any until a keyframe."""
         number = frame.opaque
         if not isinstance(number, int):
             self._gop = None
@@ -78,7 +102,7 @@ class Tap:
         lead = range(0) if key is None else range(key, self._handed)
         needed = range(max(self._handed, gop or 0), number + 1)
         is_intact = all(at in self._fed and at not in self._damaged for at in (*lead, *needed))
-        is_plain = is_shown and not frame.is_corrupt and frame.format.name in _LAYOUTS
+        is_plain = is_kept and not frame.is_corrupt and is_storable(frame.format.name, frame.height)
         found, self._gop = None, None
         if gop is not None and gop <= number and is_intact and is_plain:
             start = None if key is None else self._start(frame, key, lead)

@@ -99,7 +99,7 @@ class VideoReader(Reader):
                     note("The video is interlaced; both fields are kept together, as they are.", None)
                 if not (is_opaque := is_opaque and not has_transparency(frame)):
                     note(TRANSPARENCY, Loss.ALPHA)
-                coded = tap.coded(frame, damage.frames > start and unpacker.keeps_samples(frame))
+                coded = tap.coded(frame, unpacker.keeps_samples(frame), damage.frames > start)
                 if damage.frames > start:
                     yield Frame(unpacker.planes(frame), time, duration, coded)
             if not damage.frames:
@@ -200,8 +200,7 @@ class VideoReader(Reader):
                     damage.found()
                     tap.spoil()
                     continue
-                if any("SEI" not in text for *_, text in complaints):
-                    tap.spoil()
+                tap.hear([text for *_, text in complaints])
                 if frames and not damage.frames:
                     damage.began(opening, frames[0].pts, float(self.tick))
                 for frame in frames:

@@ -50,7 +50,7 @@ def night_lines(result: Archived) -> list[str]:
     if result["larger"]:
         larger = first_and_more(result["larger"])
         lines.append(f"LARGER than the originals: {larger}. For such cameras, ask for a lower --psnr.")
-    lines += [f"{NOT_KEPT} --scene full keeps those too."] * (
+    lines += [f"{NOT_KEPT} For those, use --scene full and a new archive."] * (
         result["scene"] == "coarse" and bool(result["kept"])
     )
     safe = (

@@ -1,7 +1,5 @@
 """Light that changes over a part of the scene: a lamp, headlights or a cloud's shadow."""
 
-from collections.abc import Sequence
-
 import cv2
 import numpy as np
 
@@ -13,8 +11,6 @@ _CELLS = 5
 _OTHER_LIGHT, _LEAST_AREA, _SAME_EDGES = 5.0**2, 0.03, 0.5
 """Cells are relit if they have light of this energy, as this share of the picture has, and their edges and
 those around still correlate this well with the scene's. What hides the scene has edges of its own."""
-_JUMP, NEAR = 8.0, 4
-"""Light swings if the median cell jumps by this many levels, and for this many frames around that."""
 _BLACK, _GAINS = 16, (0.1, 8.0)
 
 
@@ -34,16 +30,6 @@ def relit_cells(light: np.ndarray, small: np.ndarray, still: np.ndarray) -> np.n
         both > _SAME_EDGES * np.sqrt(own * its)
     )
     return cells if cells.mean() >= _LEAST_AREA else None
-
-
-def swinging(small: Sequence[np.ndarray]) -> np.ndarray:
-    """For each frame, whether most of the picture jumps in brightness near it, with its edges kept."""
-    cells = np.array([cell_means(one[::2, ::2].astype(np.float32)) for one in small])
-    jumps = np.median(np.abs(np.diff(cells, axis=0)), axis=(1, 2)) > _JUMP
-    for t in np.flatnonzero(jumps).tolist():
-        a, b = (_edges(one.astype(np.float32)) for one in small[t : t + 2])
-        jumps[t] = (a * b).sum() > _SAME_EDGES * np.sqrt((a * a).sum() * (b * b).sum())
-    return np.convolve(np.append(False, jumps), np.ones(2 * NEAR + 1))[NEAR:-NEAR] > 0
 
 
 def _edges(small: np.ndarray) -> np.ndarray:

@@ -8,15 +8,13 @@ import numpy as np
 
 from ..base.jit import int32, kernel, uint64
 from ..base.workers import Workers
-from .light import local_light, relit, relit_cells, swinging
+from .light import local_light, relit, relit_cells
 from .patch_energy import PATCH, fixed_point, lit
 from .patches import by_patch, cell_means, spread
 
 _BATCH = 8
 _GLINTS = 4.0
 """Another light brings its own shadows and glints, so energy counts this many times less there."""
-_SWING = 12
-"""Likewise in the few frames in which the light of the whole picture swings, as at a switch to infrared."""
 _AS_IT_IS = fixed_point(np.array([1.0, 0.0]))
 
 
@@ -52,12 +50,10 @@ def reduce(
     lights: Sequence[np.ndarray],
     workers: Workers,
     may_relight: bool = True,
-    earlier: Sequence[np.ndarray] = (),
 ) -> Reduced:
     """``lights`` has each plane's gains and offsets.
 
     With ``may_relight``, cells that are the same scene in another light are compared with the still so lit.
-    ``earlier`` has the quarter-size luma of the last few frames before these.
     """
     shapes = [(len(plane), -(-plane.shape[1] // PATCH), -(-plane.shape[2] // PATCH)) for plane in planes]
     frames, rows, columns = shapes[0]
@@ -102,9 +98,6 @@ def reduce(
             )
 
     workers.map(batch, range(0, frames, _BATCH))
-    for t in np.flatnonzero(swinging([*earlier, *found.smalls[0]])[len(earlier) :]) if may_relight else ():
-        found.energies[t] //= _SWING
-        found.lights[t] = 0
     return found
 
 

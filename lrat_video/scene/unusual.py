@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
+import cv2
 import numpy as np
 
 from ..base.workers import Workers
 from .bounds import WEAK, Limits
 from .marks import bridged, widened
-from .patches import cell_means
+from .patches import cell_means, cell_peaks
 from .reduction import Reduced
 
 _TYPICAL, _MOST_PULSE = 0.1, 4.0
@@ -17,6 +18,8 @@ _OCCUPIED = 0.3
 """Someone lingers in a cell that is marked for this share of the time. What seems usual there is theirs."""
 _LIT = 8.0
 """Light of this many times a square's least energy is unusual, however restless the scene."""
+_LINE, _BESIDE = (1, 9), 0.25
+"""So many cells around a watched one may hold a clock's slower digits. There this share of a limit counts."""
 _GAP, _FILLING = 4, 2
 """Marks this many frames apart are joined. They spread by this many cells over a flat thing's middle."""
 
@@ -45,11 +48,12 @@ def unusual(
     reduced: Reduced, limits: Limits, watched: np.ndarray, windy: np.ndarray, workers: Workers
 ) -> Unusual:
     """``watched`` cells are marked whenever they differ at all. ``windy`` ones were restless before."""
-    strengths, energies = np.empty((2, *reduced.lights.shape), np.float32)
+    strengths, energies, peaks = np.empty((3, *reduced.lights.shape), np.float32)
 
     def measure(times: np.ndarray) -> None:
         for t in times:
             strengths[t], energies[t] = limits.measure(reduced, t)
+            peaks[t] = cell_peaks(reduced.energies[t])
             if (calm := np.quantile(strengths[t], 0.25)) < 1:
                 strengths[t] /= np.clip(calm / _TYPICAL, 1, _MOST_PULSE)
 
@@ -57,6 +61,9 @@ def unusual(
     marks = limits.marks(strengths, energies)
     occupied = (marks.mean(axis=0) > _OCCUPIED) & ~windy
     marks |= (watched | occupied) & limits.differs(energies)
+    marks |= watched & (peaks > limits.least)  # A thin, pale stroke.
+    beside = cv2.dilate(watched.view(np.uint8), np.ones(_LINE)) > 0
+    marks |= beside & (peaks > _BESIDE * cell_peaks(limits.patch))
     lit = reduced.lights > np.minimum(cell_means(limits.square), _LIT * limits.least)
     for _ in range(_FILLING):
         marks |= lit & widened(marks)

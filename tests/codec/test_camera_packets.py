@@ -87,6 +87,37 @@ def test_a_range_is_copied_only_from_a_keyframe_to_where_no_later_frame_is_neede
     assert not run("decompress", "a.lrat", "-o", "c.mp4", "--roi", "0,0,32,32")["copied"]
 
 
+@pytest.mark.parametrize("name", ["b-frames.mkv", "open-gop.ts", "open-gop.mp4"])
+@pytest.mark.parametrize("start", [3, 17])
+def test_a_start_inside_a_gop_keeps_the_packets_that_lead_to_it(run, name, start):
+    film(name, rolling(50), STREAMS[name][0], parameters=STREAMS[name][1], crf=36)
+    result = compress(name, "a.lrat", start=start, effort="fast")
+    assert is_no_larger(result) and result["layers"]["camera"]["area"] == 1
+    assert run("decompress", "a.lrat", "-o", "b.mp4")["copied"]
+    np.testing.assert_array_equal(luma_of("b.mp4"), luma_of(name)[start:])
+
+
+def test_a_segment_that_was_cut_at_an_open_gop_is_intact(run):
+    film("a.h264", rolling(70), parameters="keyint=20:bframes=3:b-adapt=0:open-gop=1:ref=3", crf=36)
+    packets = video_packets("a.h264")
+    second = next(k for k, packet in enumerate(packets) if k and b"\0\0\1\x67" in packet)
+    Path("b.h264").write_bytes(b"".join(packets[second:]))
+    assert compress("b.h264", "b.lrat", effort="fast")["layers"]["camera"]["area"] == 1
+
+
+@pytest.mark.parametrize("layout", ["yuv420p10le", "yuv422p", "yuv422p10le", "yuv444p"])
+def test_deeper_samples_and_finer_chroma(run, layout):
+    with av.open("a.mp4", "w") as container:
+        stream = container.add_stream("libx264", 10, {"crf": "36"}, width=96, height=64, pix_fmt=layout)
+        for pixels in np.stack([rolling(40, seed) for seed in range(3)], axis=-1):
+            container.mux(stream.encode(av.VideoFrame.from_ndarray(pixels, "rgb24")))
+        container.mux(stream.encode(None))
+    result = compress("a.mp4", "a.lrat", effort="fast")
+    assert is_no_larger(result) and (result["layers"]["camera"]["area"], result["max_error"]) == (1, 0)
+    assert run("decompress", "a.lrat", "-o", "b.mp4")["copied"]
+    assert video_packets("b.mp4") == video_packets("a.mp4")
+
+
 @pytest.mark.parametrize("codec", ["libx264", "libx265"])
 def test_parameter_sets_that_change(run, codec):
     Path("rec").mkdir()

@@ -91,6 +91,57 @@ def test_a_clock_over_leaves_reads_right_in_every_frame(tmp_path, rate):
     assert np.abs(shown - frames[:, *CLOCK])[:, changes].max() < 50
 
 
+def calm(count, level=100, spread=12):
+    noise = np.random.default_rng(0).normal(0, 2, (count, 208, 288))
+    return (texture(208, 288, level, spread, 0) + noise).clip(0, 255).astype(np.uint8)
+
+
+@pytest.mark.parametrize(("level", "rate", "top"), [(100, 1, 100), (100, 2, 100), (215, 1, 5), (215, 15, 5)])
+def test_so_does_one_that_is_pale_or_in_the_middle_or_changes_in_each_frame(tmp_path, level, rate, top):
+    frames, inks = calm(90, level, 3), np.zeros((90, 208, 288), np.uint8)
+    for t, ink in enumerate(inks):
+        minutes, seconds = divmod(37 + t // rate, 60)
+        cv2.putText(ink, f"12:{minutes:02}:{seconds:02}", (60, top + 11), cv2.FONT_HERSHEY_SIMPLEX, 0.4, 255)
+    frames[inks > 127] = 255
+    compress(frames, tmp_path / "a.lrat", scene="coarse", fps=rate)
+    is_ink, shown = inks > 127, open_lrat(tmp_path / "a.lrat")[:] > (level + 255) / 2
+    assert (shown != is_ink).sum(axis=(1, 2)).max() <= 2
+
+
+@pytest.mark.parametrize("kind", ["sways", "another each frame"])
+def test_someone_who_is_in_one_place_from_the_start_is_not_taken_for_leaves(tmp_path, kind):
+    frames = calm(90)
+    where = np.zeros(frames.shape, bool)
+    for t in range(90):
+        picture = thing(36, 24, 150, 3, "D3") if kind == "sways" else thing(36, 24, 90 + t % 7 * 9, t, str(t))
+        put(frames, where, picture, {t: (100 + round(2 * np.sin(0.3 * t)) * (kind == "sways"), 100)})
+    compress(frames, tmp_path / "a.lrat", scene="coarse", chunk_frames=45)
+    assert decibels((frames.astype(int) - open_lrat(tmp_path / "a.lrat")[:])[where]) >= 35
+
+
+def test_a_dim_car_is_sharp_while_the_light_jumps_and_the_light_has_no_blotches(tmp_path):
+    frames, ramp = calm(40).astype(np.float32), np.linspace(0, 1, 288)
+    for t, frame in enumerate(frames):
+        frame += 14 * (t % 3) + 25 * np.exp(-np.square(ramp - t / 40) / 0.05)
+    frames, where = frames.clip(0, 255).astype(np.uint8), np.zeros(frames.shape, bool)
+    put(frames, where, thing(40, 50, 95, 1), {t: (30 * (t - 10), 80) for t in range(10, 17)})
+    compress(frames, tmp_path / "a.lrat", scene="coarse", fps=2)
+    errors = frames.astype(float) - open_lrat(tmp_path / "a.lrat")[:]
+    assert decibels(errors[where]) >= 35 and decibels(means(errors, 16)) >= 48
+
+
+def test_the_floor_holds_once_a_player_has_clipped_black_and_white(tmp_path):
+    frames = np.array([texture(96, 128, 215, 45, seed, 1.2) for seed in range(30)]).clip(16, 235)
+
+    def limited(stream):
+        stream.codec_context.color_range = 1
+
+    given = film(tmp_path / "a.mkv", frames.astype(np.uint8), prepare=limited, crf=4)
+    compress(given, tmp_path / "a.lrat", scene="coarse")
+    pair = [(luma_of(one).clip(16, 235) - 16.0) * 255 / 219 for one in (given, tmp_path / "a.lrat")]
+    assert 27 <= floor_of(*pair) < 30
+
+
 def test_the_still_is_renewed_by_changes_which_survive_damage(planted, run):
     path = Path(planted[-1]["output"])
     container = Container(path)
@@ -192,7 +243,13 @@ def recorder(run):
 
 
 def test_an_archive_is_coarse_and_says_what_that_leaves_out(run, recorder):
-    commands = "archive rec arc", "info arc", "info arc/a.lrat", "info arc --against rec --print0"
+    commands = (
+        "archive rec arc",
+        "archive rec arc --scene full",
+        "info arc",
+        "info arc/a.lrat",
+        "info arc --against rec --print0",
+    )
     for command in commands:
         assert "not noise or the fine motion" in " ".join(
             CliRunner().invoke(cli, command.split()).output.split()

@@ -3,11 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from ...base.camera import Coded, Coding, Units, size_of
+from ...base.camera import MOST_LEAD, Coded, Coding, Units, size_of
 from ..format.camera import Run
-
-_MOST_LEAD = 1 << 25
-"""This many bytes into a GOP, its packets are no longer held for a chunk that would start with them."""
 
 
 class Offer(NamedTuple):
@@ -54,7 +51,7 @@ class Offers:
 
     def _add(self, packets: list[Units]) -> None:
         self._count, self._bytes = self._count + len(packets), self._bytes + size_of(packets)
-        if self._packets is None or self._bytes > _MOST_LEAD:
+        if self._packets is None or self._bytes > MOST_LEAD:
             self._packets = None
         else:
             self._packets += packets

@@ -6,12 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.camera import CODECS, Coding, Units, with_start_codes
+from ...base.camera import CODECS, Coding, Units, is_storable, with_start_codes
 from ...base.clip import ClipFormat
 from ...base.errors import DamagedFileError
-from ...base.planes import Planes, oriented
+from ...base.planes import Planes, oriented, planar
 from . import wire
-from .h264 import samples_of
 from .limits import MAX_FRAMES
 
 _CONTINUES = 8
@@ -96,16 +95,15 @@ def pictures(
     decoder.options = {"max_pixels": str((clip.width + 128) * (clip.height + 128))}
     decoder.thread_count = threads
     size = (clip.height, clip.width) if coding.orientation[0] else (clip.width, clip.height)
-    layouts = ("gray",) if clip.gray else ("yuv420p", "yuvj420p")
 
     def decoded(packet: av.Packet | None) -> Iterator[tuple[int | None, Planes]]:
         frames = []
         with suppress(av.FFmpegError):
             frames = decoder.decode(packet)
         for frame in frames:
-            if (frame.width, frame.height) == size and frame.format.name in layouts:
-                planes = [samples_of(plane)[:, : plane.width] for plane in frame.planes]
-                yield frame.pts, oriented(planes, *coding.orientation)
+            fits = (frame.width, frame.height) == size and (frame.format.name == "gray") == clip.gray
+            if fits and is_storable(frame.format.name, frame.height):
+                yield frame.pts, oriented(planar(frame, clip.colour.limited), *coding.orientation)
 
     for position, units in enumerate(packets):
         if data := with_start_codes(units if position else coding.sets + units):

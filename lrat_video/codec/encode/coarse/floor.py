@@ -17,6 +17,7 @@ _BATCH = 16
 _ROUNDING = 0.5
 """Levels kept in hand where a player rounds the samples as it brings them to the full range."""
 _TRIES = 3
+_BLACK, _WHITE = 16, 235
 
 
 def mean_errors(
@@ -26,8 +27,21 @@ def mean_errors(
     side = cell_side(number)
     found = np.empty((len(original), *(-(-length // side) for length in original.shape[1:])), np.float32)
     parts = (slice(first, first + _BATCH) for first in range(0, len(found), _BATCH))
-    workers.map(lambda part: _mean_errors(original[part], decoded[part], side, found[part]), parts)
+    is_clipped = colour.limited and not number
+    workers.map(
+        lambda part: _worse_errors(original[part], decoded[part], side, is_clipped, found[part]), parts
+    )
     return found * np.float32(_weight(number, colour))
+
+
+def _worse_errors(
+    original: np.ndarray, decoded: np.ndarray, side: int, is_clipped: bool, found: np.ndarray
+) -> None:
+    """A player clips limited luma to black and white, so a mean must not rest on samples beyond those."""
+    _mean_errors(original, decoded, side, 0, 255, found)
+    if is_clipped:
+        _mean_errors(original, decoded, side, _BLACK, _WHITE, shown := np.empty_like(found))
+        np.maximum(found, shown, out=found)
 
 
 def _weight(number: int, colour: Colour) -> float:
@@ -62,7 +76,7 @@ def mend_means(
             limits = np.where((shapes[left] % (side // 4)).any(axis=1), limits / 16, limits)
         mends = mend_cells(target, cells, limits, workers)
         found.heads[left], found.levels[left], result[left] = mends.heads, mends.levels, cells
-        errors = [_error_of(wanted[k], result[k], shapes[k]) for k in left]
+        errors = [_error_of(wanted[k], result[k], shapes[k], colour.limited and not number) for k in left]
         if not len(left := left[np.array(errors) > allowed]):
             break
     for (t, row, column), cell, (height, width) in zip(places, result, shapes, strict=True):
@@ -80,11 +94,10 @@ def _cells(plane: np.ndarray, places: np.ndarray, side: int) -> np.ndarray:
     return cells
 
 
-def _error_of(wanted: np.ndarray, result: np.ndarray, shape: Sequence[int]) -> float:
+def _error_of(wanted: np.ndarray, result: np.ndarray, shape: Sequence[int], is_clipped: bool) -> float:
     found, (height, width) = np.empty((1, 1, 1), np.float32), shape
-    _mean_errors(
-        wanted[None, :height, :width].copy(), result[None, :height, :width].copy(), len(wanted), found
-    )
+    given, decoded = (cell[None, :height, :width].copy() for cell in (wanted, result))
+    _worse_errors(given, decoded, len(wanted), is_clipped, found)
     return float(found.item())
 
 
@@ -100,9 +113,12 @@ def _smoothly_toward(given: np.ndarray, wanted: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _mean_errors(original: np.ndarray, decoded: np.ndarray, side: int, found: np.ndarray) -> None:
+def _mean_errors(
+    original: np.ndarray, decoded: np.ndarray, side: int, low: int, high: int, found: np.ndarray
+) -> None:
     """Patches at the picture's edge may be smaller. They count fully or by their area, whichever is worse."""
     frames, height, width = original.shape
+    least, most = np.uint8(low), np.uint8(high)
     patch, columns = side // 4, found.shape[2]
     line, means = np.zeros(columns * side, np.int32), np.empty(4 * columns, np.float32)
     widths = np.minimum(np.maximum(width - patch * np.arange(4 * columns), 0), patch).astype(np.float32)
@@ -117,7 +133,7 @@ def _mean_errors(original: np.ndarray, decoded: np.ndarray, side: int, found: np
                 for y in range(first, first + tall):
                     a, b = original[t, y], decoded[t, y]
                     for x in range(uint64(width)):
-                        line[x] += int32(a[x]) - int32(b[x])
+                        line[x] += int32(min(max(a[x], least), most)) - int32(min(max(b[x], least), most))
                 for i in range(uint64(len(means))):
                     at, second = uint64(patch) * i, uint64(patch // 2)
                     total = line[at] + line[at + second]

@@ -9,6 +9,7 @@ from ....base.clip import ClipFormat, Region
 from ....base.jit import kernel
 from ....base.workers import Workers
 from ....scene.patches import by_patch, cell_means
+from ....scene.still import evenly
 from ...container.chunk import Smoothing
 from ...decode.coarse import CoarseScene
 from ...decode.low_rank import LowRank
@@ -24,6 +25,10 @@ from ..task import Quarter, Task
 
 _STEP, _NOISE_STEP = 3.5, 14.0
 """The step, in the still's; or if that is more, in the rms of the noise, which then gets no term."""
+_LIGHT_STEP, _MOSTLY_LIGHT = 1.2, (0.3, 0.6)
+"""It falls to this as the share of the change that is broad rises between these."""
+_SAMPLES, _UNSEEN = 48, 0.25
+"""The frames that are looked at; and in the still's steps, a change too slight to count."""
 _REFITS, _MANY_MENDS, _FINER = 2, 0.08, 0.66
 """Up to so often, a tile with this share of some cells under the floor gets this share of its step."""
 
@@ -48,15 +53,14 @@ class Drawn(NamedTuple):
 def code_scene(task: Task, quarter: Quarter, aims: Aims, most: float, workers: Workers) -> Drawn:
     """At a fixed step. ``most`` is the floor's error, in the luma's levels; mends keep that afterwards."""
     clip, size, frames = task.clip, quarter_size(task.clip), len(task.planes[0])
-    steps = stored_steps(
-        max(_STEP * aims.still_step, min(_NOISE_STEP * quarter.noise, 1.5 * _STEP * aims.still_step))
-    )
+    emptied = [
+        _without_objects(given, quartered(still), quarter.unusual.marks, cell_side(number) // 4)
+        for number, (given, still) in enumerate(zip(quarter.smalls, task.stills, strict=True))
+    ]
+    steps = stored_steps(_step_for(emptied[0], aims.still_step, quarter.noise))
     bases, effort = list(map(quartered, task.bases)), EFFORTS[task.settings.effort].lighter
     layers = []
-    for number, (given, base) in enumerate(zip(quarter.smalls, bases, strict=True)):
-        small = _without_objects(
-            given, quartered(task.stills[number]), quarter.unusual.marks, cell_side(number) // 4
-        )
+    for number, (small, base) in enumerate(zip(emptied, bases, strict=True)):
         mean, energy = _mean_and_energy(small, cell_side(number))
         fitter = PlaneFitter(small, mean, base, energy, number, effort, workers)
         layers.append(
@@ -75,6 +79,16 @@ def code_scene(task: Task, quarter: Quarter, aims: Aims, most: float, workers: W
     drawn.redraw(workers)
     drawn.errors.renew(task.planes, decoded)
     return drawn
+
+
+def _step_for(small: np.ndarray, still_step: float, noise: float) -> float:
+    """Leaves and noise hide a coarse step. Where the change is mostly light, that would show as blotches."""
+    samples = small[evenly(len(small), _SAMPLES)].astype(np.float32)
+    changes = samples - samples.mean(axis=0)
+    broad = float(np.mean([np.square(cv2.blur(cell_means(one), (3, 3))).mean() for one in changes]))
+    light = broad / (float(np.square(changes).mean()) + (_UNSEEN * still_step) ** 2)
+    step = still_step * float(np.interp(light, _MOSTLY_LIGHT, (_STEP, _LIGHT_STEP)))
+    return max(step, min(_NOISE_STEP * noise, 1.5 * step))
 
 
 def _fit_luma(

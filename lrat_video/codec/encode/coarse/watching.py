@@ -6,9 +6,9 @@ from ....base.clip import ClipFormat
 from ....base.workers import Workers
 from ....scene.bounds import Limits
 from ....scene.lettering import lettering
-from ....scene.light import NEAR
 from ....scene.patches import by_patch
 from ....scene.reduction import reduce
+from ....scene.spots import spots
 from ....scene.still import evenly, lighting, still_picture
 from ....scene.unrest import Usual, artefacts, unrest
 from ....scene.unusual import unusual
@@ -33,9 +33,8 @@ class CoarseScenes:
         self.settings, self.clip = settings, clip
         self._stills = Stills(clip)
         self._usual: Usual | None = None
-        self._earlier: list[np.ndarray] = []
         self._noise: float | None = None
-        self._lettered = self._afloat = np.zeros(cell_shape(clip.width, clip.height), bool)
+        self._watched = self._afloat = np.zeros(cell_shape(clip.width, clip.height), bool)
 
     def task_for(self, footage: Footage, workers: Workers) -> Task:
         planes, seconds = footage.planes, footage.timing[:, 0] * float(self.clip.tick)
@@ -43,20 +42,20 @@ class CoarseScenes:
         noise, lights = self._next_noise(planes[0], stills[0]), list(map(lighting, planes, stills))
         aims = Aims.of(self.settings, stills[0], self.clip.colour).above_noise(noise)
         anyway = artefacts(stills[0], noise)
-        known = self._limits(anyway, aims, self._lettered)
+        known = self._limits(anyway, aims, self._watched)
         review = self._stills.review(footage, stills, lights, known, workers)
-        reduced = reduce(planes, review.stills, lights, workers, earlier=self._earlier)
-        self._earlier = list(reduced.smalls[0][-NEAR - 1 :].copy())
+        reduced = reduce(planes, review.stills, lights, workers)
         afloat, self._afloat = review.is_afloat | self._afloat, review.is_afloat
         self._usual = unrest(
             reduced, None if review.is_another_scene else self._usual, review.is_covered | afloat
         )
-        self._lettered = lettering((self._usual or anyway).energies, planes[0], reduced.jumps, seconds)
-        for_the_still = self._limits(anyway, aims, self._lettered)
+        usual = (self._usual or anyway).energies
+        self._watched = lettering(usual, planes[0], reduced.jumps, seconds) | spots(usual, anyway.energies)
+        for_the_still = self._limits(anyway, aims, self._watched)
         background = self._stills.store(review, footage, for_the_still, aims.still_step, workers)
-        limits, was_windy = self._limits(anyway, aims, np.zeros_like(self._lettered)), known.usual > _STIRRING
+        limits, was_windy = self._limits(anyway, aims, np.zeros_like(self._watched)), known.usual > _STIRRING
         found = unusual(
-            reduced, limits, self._lettered | afloat, was_windy & (not review.is_another_scene), workers
+            reduced, limits, self._watched | afloat, was_windy & (not review.is_another_scene), workers
         )
         quarter = Quarter(reduced.smalls, lights, found, noise)
         return Task(footage, review.stills, background, self.clip, self.settings, quarter)
@@ -68,9 +67,9 @@ class CoarseScenes:
         self._noise = noise
         return noise
 
-    def _limits(self, anyway: Usual, aims: Aims, lettered: np.ndarray) -> Limits:
-        """``anyway`` is what each patch may have, whatever has been seen of it. A clock's have no more."""
-        is_scene = ~by_patch(lettered, anyway.energies.shape)
+    def _limits(self, anyway: Usual, aims: Aims, watched: np.ndarray) -> Limits:
+        """Each patch may have ``anyway``, whatever has been seen of it. ``watched`` cells have no more."""
+        is_scene = ~by_patch(watched, anyway.energies.shape)
         pairs = zip(self._usual or anyway, anyway, strict=True)
         usual = Usual(*(np.maximum(seen * is_scene, least) for seen, least in pairs))
         return Limits.of(usual, aims.threshold)

@@ -7,6 +7,7 @@ camera's stream with the things in it. For what lies still, it is of the mean ov
 is not kept. The faint patch is judged by how much of its contrast is left.
 """
 
+import itertools
 import tempfile
 from fractions import Fraction
 from pathlib import Path
@@ -22,17 +23,19 @@ from lrat_video import compress
 
 
 class Ground(NamedTuple):
-    """``contrast`` scales the things, for dim footage."""
+    """``contrast`` scales the things, for dim footage. For the first ``waiting`` frames they stand still."""
 
     clip: str
     frames: int
     rate: int
     keyframes: int
     contrast: float
+    waiting: int = 0
 
 
 GROUNDS = {
     "drive": Ground("cameras/drive.mkv", 460, 15, 46, 1.0),
+    "drive, third repeat": Ground("cameras/drive.mkv", 460, 15, 46, 1.0, 1408),
     "dark_noise": Ground("cameras/dark_noise.h265", 194, 25, 30, 0.3),
 }
 FAINT, _RESTING = 12, 30
@@ -101,9 +104,10 @@ def plant(ground, path):
             "libx264", ground.rate, {"preset": "veryfast", "bf": "0", "g": str(ground.keyframes)}
         )
         context = stream.codec_context
-        for t, planes in zip(range(ground.frames), planes_of(source), strict=False):
-            luma, own = draw(planes[0], t, ground.frames, ground.contrast)
-            masks.append(own)
+        frames = (planes for _ in itertools.count() for planes in planes_of(source))
+        for t, planes in zip(range(ground.waiting + ground.frames), frames, strict=False):
+            luma, own = draw(planes[0], max(t - ground.waiting, 0), ground.frames, ground.contrast)
+            masks.append(own if t >= ground.waiting else {})
             if not t:
                 context.height, context.width = luma.shape
                 context.bit_rate, context.color_range = int(8 * ground.rate * np.mean(sizes)), 2
@@ -127,7 +131,10 @@ def _contrast(luma, window, mask):
 def judge(original, stored, masks):
     """For each thing: its figure over all frames, and in its worst frame."""
     errors, resting, contrasts = {}, {}, []
-    places = {"parcel, at rest": masks[-1]["parcel"], "where the car stood": masks[0]["parked car"]}
+    places = {
+        "parcel, at rest": masks[-1]["parcel"],
+        "where the car stood": next(filter(None, masks))["parked car"],
+    }
     for t, (given, result, own) in enumerate(
         zip(planes_of(original), stored_planes(stored), masks, strict=True)
     ):

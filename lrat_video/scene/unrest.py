@@ -25,8 +25,10 @@ _ALONE, _FURTHER = 6.0, 3.5
 times more over half the run than over an eighth."""
 _PULSE = 3.0
 """Frames in which a typical cell changes this many times more than usual are a camera's keyframes."""
-_GROWTH, _SLOW_GROWTH, _DECAY = 2.5, 1.1, 0.9
-"""The most by which the usual energy follows that of each new run."""
+_GROWTH, _SLOW_GROWTH = 2.5, 1.1
+"""The most by which the usual energy rises with each new run."""
+_HALF_LIFE = 240.0
+"""It falls by at most half in this many seconds, so that the next gust is expected."""
 _IN_THE_MEAN = 0.06
 """Of such artefacts' energy, the share that a mean over 3x3 patches has."""
 _MASKING, _MOST_MASKED = 0.3**2, 6.0**2
@@ -40,8 +42,8 @@ class Usual(NamedTuple):
     blobs: np.ndarray
 
 
-def unrest(reduced: Reduced, before: Usual | None, is_covered: np.ndarray) -> Usual | None:
-    """What is usual after this run, given what was before, if anything is known.
+def unrest(reduced: Reduced, before: Usual | None, is_covered: np.ndarray, seconds: float) -> Usual | None:
+    """What is usual after this run of so many seconds, given what was before, if anything is known.
 
     ``is_covered`` are the cells where something has been in front of the scene for most of the run.
     """
@@ -52,8 +54,8 @@ def unrest(reduced: Reduced, before: Usual | None, is_covered: np.ndarray) -> Us
     if before is None:
         return Usual(*(np.minimum(one, _each(is_slow, _BEHIND_SLOW, _MOST, one)) for one in now))
     growth = _each(is_slow | is_covered, _SLOW_GROWTH, _GROWTH, now.energies)
-    pairs = zip(now, before, strict=True)
-    return Usual(*(np.clip(np.minimum(new, _MOST), _DECAY * old, growth * (old + 2)) for new, old in pairs))
+    pairs, decay = zip(now, before, strict=True), 0.5 ** (seconds / _HALF_LIFE)
+    return Usual(*(np.clip(np.minimum(new, _MOST), decay * old, growth * (old + 2)) for new, old in pairs))
 
 
 def _when_calm(frames: np.ndarray) -> np.ndarray:

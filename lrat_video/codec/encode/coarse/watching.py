@@ -47,7 +47,10 @@ class CoarseScenes:
         reduced = reduce(planes, review.stills, lights, workers)
         afloat, self._afloat = review.is_afloat | self._afloat, review.is_afloat
         self._usual = unrest(
-            reduced, None if review.is_another_scene else self._usual, review.is_covered | afloat
+            reduced,
+            None if review.is_another_scene else self._usual,
+            review.is_covered | afloat,
+            float(np.ptp(seconds)),
         )
         usual = (self._usual or anyway).energies
         self._watched = lettering(usual, planes[0], reduced.jumps, seconds) | spots(usual, anyway.energies)

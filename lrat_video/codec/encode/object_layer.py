@@ -21,7 +21,7 @@ from .task import Task
 from .x264 import code_patch, room_for, trial
 
 _DB_FOR_EACH_QP, _RUNS = 0.7, 4
-_MENDABLE = 0.25
+MENDABLE = 0.25
 """A shortfall of up to this many dB costs less to mend than to run x264 again."""
 _MOST_FAILING = 0.05
 """Likewise for the share of marked cells that are under the floor."""
@@ -82,7 +82,7 @@ def code_objects(
             np.quantile(errors.worst()[marks], 1 - _MOST_FAILING) / max(aims.floor, aims.mean),
         ]
         shortfall = 10 * float(np.log10(max(*ratios, 1)))
-        if shortfall <= _MENDABLE or qp <= 1:
+        if shortfall <= MENDABLE or qp <= 1:
             break
         qp -= min(shortfall + 0.2, 6) / _DB_FOR_EACH_QP
     return patches

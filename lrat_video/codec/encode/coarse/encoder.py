@@ -14,7 +14,7 @@ from ...format.patches import Patch, pack_patches
 from ..aims import Aims, mean_square
 from ..measure import object_errors
 from ..mending import mend, mend_limits
-from ..object_layer import code_objects
+from ..object_layer import MENDABLE, code_objects
 from ..rendering import block_streams
 from ..task import Quarter, Task
 from .floor import mean_errors, mend_means, most_error
@@ -78,8 +78,10 @@ def _with_what_the_scene_missed(
 def _mend_objects(
     task: Task, separation: Separation, drawn: Drawn, aims: Aims, workers: Workers
 ) -> list[Mends]:
+    """What x264 was let off is within the aim's margin, and is not mended."""
     moving = object_errors(task, separation, drawn.decoded[0], aims.threshold)
-    limits = mend_limits(drawn.errors, moving, aims._replace(mean=np.inf))
+    objects = aims.objects * 10 ** (MENDABLE / 10)
+    limits = mend_limits(drawn.errors, moving, aims._replace(mean=np.inf, objects=objects))
     limits = [np.where(separation.objects, limit, np.inf) for limit in limits]
     return mend(task.planes, drawn.decoded, drawn.errors, limits, workers)
 

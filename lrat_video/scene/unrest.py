@@ -25,10 +25,11 @@ _ALONE, _FURTHER = 6.0, 3.5
 times more over half the run than over an eighth."""
 _PULSE = 3.0
 """Frames in which a typical cell changes this many times more than usual are a camera's keyframes."""
-_GROWTH, _SLOW_GROWTH = 2.5, 1.1
-"""The most by which the usual energy rises with each new run."""
-_HALF_LIFE = 240.0
-"""It falls by at most half in this many seconds, so that the next gust is expected."""
+_GROWTH, _SLOW_GROWTH, _LEAST_STEP = 2.5, 1.1, 2.0
+"""With each new run, the usual energy rises by at most these factors, once this is added."""
+_HALF_LIFE, _LULL = 240.0, 4.0
+"""It falls by at most half in this many seconds, so that the next gust is expected. But no more than so many
+times what a place does now counts as usual: what stirred there may be gone."""
 _IN_THE_MEAN = 0.06
 """Of such artefacts' energy, the share that a mean over 3x3 patches has."""
 _MASKING, _MOST_MASKED = 0.3**2, 6.0**2
@@ -42,8 +43,20 @@ class Usual(NamedTuple):
     blobs: np.ndarray
 
 
-def unrest(reduced: Reduced, before: Usual | None, is_covered: np.ndarray, seconds: float) -> Usual | None:
-    """What is usual after this run of so many seconds, given what was before, if anything is known.
+class Unrest(NamedTuple):
+    """Attributes:
+    usual: What counts as usual now.
+    remembered: What has been usual in the last minutes, and counts again once the place stirs.
+    is_held: The cells where something is in front of the scene, so that little is learnt.
+    """
+
+    usual: Usual
+    remembered: Usual
+    is_held: np.ndarray
+
+
+def unrest(reduced: Reduced, before: Unrest | None, is_covered: np.ndarray, seconds: float) -> Unrest | None:
+    """After this run of so many seconds, given what was before, if anything is known.
 
     ``is_covered`` are the cells where something has been in front of the scene for most of the run.
     """
@@ -52,10 +65,17 @@ def unrest(reduced: Reduced, before: Usual | None, is_covered: np.ndarray, secon
     now = Usual(_when_calm(reduced.energies), _when_calm(reduced.blobs))
     is_slow = _is_slow(now.energies, reduced) | (cell_means(now.blobs) > _MOST_BLOB)
     if before is None:
-        return Usual(*(np.minimum(one, _each(is_slow, _BEHIND_SLOW, _MOST, one)) for one in now))
-    growth = _each(is_slow | is_covered, _SLOW_GROWTH, _GROWTH, now.energies)
-    pairs, decay = zip(now, before, strict=True), 0.5 ** (seconds / _HALF_LIFE)
-    return Usual(*(np.clip(np.minimum(new, _MOST), decay * old, growth * (old + 2)) for new, old in pairs))
+        first = Usual(*(np.minimum(one, _each(is_slow, _BEHIND_SLOW, _MOST, one)) for one in now))
+        return Unrest(first, first, is_covered)
+    is_still_there = cell_means(now.energies) > _GROWTH * (cell_means(before.usual.energies) + _LEAST_STEP)
+    is_held = is_covered | (before.is_held & is_still_there)
+    is_hidden, decay = by_patch(is_slow | is_held, now.energies.shape), 0.5 ** (seconds / _HALF_LIFE)
+    usual, remembered = [], []
+    for new, old, longer in zip(now, before.usual, before.remembered, strict=True):
+        most = np.where(is_hidden, _SLOW_GROWTH * (old + _LEAST_STEP), _GROWTH * (longer + _LEAST_STEP))
+        remembered.append(np.maximum(np.minimum(np.minimum(new, _MOST), most), decay * longer))
+        usual.append(np.minimum(remembered[-1], np.minimum(_LULL * cv2.dilate(new, np.ones((3, 3))), most)))
+    return Unrest(Usual(*usual), Usual(*remembered), is_held)
 
 
 def _when_calm(frames: np.ndarray) -> np.ndarray:

@@ -111,6 +111,9 @@ class Stills:
         self, review: Review, footage: Footage, limits: Limits, step: float, workers: Workers
     ) -> SharedBackground:
         stored, number = self._stored, self._stored.reference.number + 1 if self._stored else 1
+        if stored and not review.is_another_scene:  # The limits may have fallen since the review.
+            stale = _differences(review.stills, self._meant, limits, workers)[1] & ~review.is_covered
+            review = review._replace(is_due=review.is_due | stale)
         is_to_change = review.is_due.any() or self._has_other_light(review.stills[0], step)
         if not stored or review.is_another_scene or (is_to_change and len(stored.lineage) > _MOST_CHANGES):
             options = [(coded_background(review.stills, step, number, workers), review.stills)]

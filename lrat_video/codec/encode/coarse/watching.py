@@ -10,7 +10,7 @@ from ....scene.patches import by_patch
 from ....scene.reduction import reduce
 from ....scene.spots import spots
 from ....scene.still import evenly, lighting, still_picture
-from ....scene.unrest import Usual, artefacts, unrest
+from ....scene.unrest import Unrest, Usual, artefacts, unrest
 from ....scene.unusual import unusual
 from ...format.grids import cell_shape
 from ..aims import Aims, Settings
@@ -32,7 +32,7 @@ class CoarseScenes:
     def __init__(self, settings: Settings, clip: ClipFormat) -> None:
         self.settings, self.clip = settings, clip
         self._stills = Stills(clip)
-        self._usual: Usual | None = None
+        self._unrest: Unrest | None = None
         self._noise: float | None = None
         self._watched = self._afloat = np.zeros(cell_shape(clip.width, clip.height), bool)
 
@@ -46,13 +46,8 @@ class CoarseScenes:
         review = self._stills.review(footage, stills, lights, known, workers)
         reduced = reduce(planes, review.stills, lights, workers)
         afloat, self._afloat = review.is_afloat | self._afloat, review.is_afloat
-        self._usual = unrest(
-            reduced,
-            None if review.is_another_scene else self._usual,
-            review.is_covered | afloat,
-            float(np.ptp(seconds)),
-        )
-        usual = (self._usual or anyway).energies
+        self._unrest = unrest(reduced, self._unrest, review.is_covered | afloat, float(np.ptp(seconds)))
+        usual = (self._unrest.usual if self._unrest else anyway).energies
         self._watched = lettering(usual, planes[0], reduced.jumps, seconds) | spots(usual, anyway.energies)
         for_the_still = self._limits(anyway, aims, self._watched)
         background = self._stills.store(review, footage, for_the_still, aims.still_step, workers)
@@ -73,7 +68,7 @@ class CoarseScenes:
     def _limits(self, anyway: Usual, aims: Aims, watched: np.ndarray) -> Limits:
         """Each patch may have ``anyway``, whatever has been seen of it. ``watched`` cells have no more."""
         is_scene = ~by_patch(watched, anyway.energies.shape)
-        pairs = zip(self._usual or anyway, anyway, strict=True)
+        pairs = zip(self._unrest.usual if self._unrest else anyway, anyway, strict=True)
         usual = Usual(*(np.maximum(seen * is_scene, least) for seen, least in pairs))
         return Limits.of(usual, aims.threshold)
 

@@ -55,20 +55,27 @@ class Unrest(NamedTuple):
     is_held: np.ndarray
 
 
-def unrest(reduced: Reduced, before: Unrest | None, is_covered: np.ndarray, seconds: float) -> Unrest | None:
+def unrest(
+    reduced: Reduced, before: Unrest | None, is_covered: np.ndarray, seconds: float, is_new: bool
+) -> Unrest | None:
     """After this run of so many seconds, given what was before, if anything is known.
 
     ``is_covered`` are the cells where something has been in front of the scene for most of the run.
+    If the scene ``is_new``, as in another light, all but those are learnt afresh.
     """
     if len(reduced.energies) < _FEWEST:
         return before
     now = Usual(_when_calm(reduced.energies), _when_calm(reduced.blobs))
     is_slow = _is_slow(now.energies, reduced) | (cell_means(now.blobs) > _MOST_BLOB)
+    first = Usual(*(np.minimum(one, _each(is_slow, _BEHIND_SLOW, _MOST, one)) for one in now))
     if before is None:
-        first = Usual(*(np.minimum(one, _each(is_slow, _BEHIND_SLOW, _MOST, one)) for one in now))
         return Unrest(first, first, is_covered)
     is_still_there = cell_means(now.energies) > _GROWTH * (cell_means(before.usual.energies) + _LEAST_STEP)
     is_held = is_covered | (before.is_held & is_still_there)
+    if is_new:
+        kept = by_patch(is_held, now.energies.shape)
+        first = Usual(*(np.where(kept, old, new) for old, new in zip(before.usual, first, strict=True)))
+        return Unrest(first, first, is_held)
     is_hidden, decay = by_patch(is_slow | is_held, now.energies.shape), 0.5 ** (seconds / _HALF_LIFE)
     usual, remembered = [], []
     for new, old, longer in zip(now, before.usual, before.remembered, strict=True):

@@ -26,6 +26,9 @@ _MARKED_GAP = 9.5
 """No marked cell is further below the PSNR, in dB."""
 _WITH_NOISE = 1.3
 """Marked cells may have this many times the objects' error, as the noise around those is not kept."""
+_POOR = 3.0
+"""Whatever it was taken for, a cell is marked if its error exceeds the objects' by this many times that of
+its noise or leaves."""
 _FAR_UNDER = 9.0
 """A cell with this many times the floor's error is no scene, whatever is usual for it."""
 
@@ -71,6 +74,7 @@ def _with_what_the_scene_missed(
     found = quarter.unusual
     is_poor = drawn.errors.means(0) > aims.objects + found.tolerated
     marks = found.marks | (found.lit & is_poor) | (broad > _FAR_UNDER * most)
+    marks |= drawn.errors.means(0) > aims.objects + _POOR * found.tolerated
     marks |= missed(quarter.smalls[0], drawn.smalls[0], found)
     return bridged(marks, 4)
 

@@ -159,9 +159,7 @@ def _stirring(
 ) -> np.ndarray:
     """The cells that differ from the still in most frames."""
     times = evenly(len(planes[0]), _LOOKS)
-    some = reduce(
-        [plane[times] for plane in planes], stills, [light[times] for light in lights], workers, False
-    )
+    some = reduce([plane[times] for plane in planes], stills, [light[times] for light in lights], workers)
     return np.median([limits.measure(some, t)[0] for t in range(len(times))], axis=0) > 1
 
 

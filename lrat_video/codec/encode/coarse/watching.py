@@ -46,7 +46,9 @@ class CoarseScenes:
         review = self._stills.review(footage, stills, lights, known, workers)
         reduced = reduce(planes, review.stills, lights, workers)
         afloat, self._afloat = review.is_afloat | self._afloat, review.is_afloat
-        self._unrest = unrest(reduced, self._unrest, review.is_covered | afloat, float(np.ptp(seconds)))
+        self._unrest = unrest(
+            reduced, self._unrest, review.is_covered | afloat, float(np.ptp(seconds)), review.is_another_scene
+        )
         usual = (self._unrest.usual if self._unrest else anyway).energies
         self._watched = lettering(usual, planes[0], reduced.jumps, seconds) | spots(usual, anyway.energies)
         for_the_still = self._limits(anyway, aims, self._watched)

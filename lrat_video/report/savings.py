@@ -18,7 +18,7 @@ _COLUMNS += ["psnr", "worst_frame_psnr", "max_error", "motion_bytes", "seconds",
 _COLUMNS += ["object_psnr", "worst_cell_psnr", "sound_bytes", "recorded", "scene", "camera_bytes"]
 NOT_KEPT = (
     "A coarse scene keeps objects, clocks and a sharp still, "
-    "but not noise or the fine motion of leaves and water."
+    "but not noise or the fine motion of leaves, water, or anything large that stirs in one place throughout."
 )
 _SMEAR_GAP, _SMEAR_PSNR = 10.0, 27.0
 

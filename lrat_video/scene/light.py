@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from .patches import cell_means, spread
+from .patches import cell_means, cell_peaks, spread
 from .still import CELL
 
 _CELLS = 5
@@ -11,6 +11,9 @@ _CELLS = 5
 _OTHER_LIGHT, _LEAST_AREA, _SAME_EDGES = 5.0**2, 0.03, 0.5
 """Cells are relit if they have light of this energy, as this share of the picture has, and their edges and
 those around still correlate this well with the scene's. What hides the scene has edges of its own."""
+_AROUND, _FEW_GLINTS, _MOST_GLINTS = 5, 5.0**2, 16.0
+"""Another light brings its own shadows and glints. Energy counts less by as many times as the patches in a
+square of so many cells exceed this energy, up to this factor."""
 _BLACK, _GAINS = 16, (0.1, 8.0)
 
 
@@ -30,6 +33,12 @@ def relit_cells(light: np.ndarray, small: np.ndarray, still: np.ndarray) -> np.n
         both > _SAME_EDGES * np.sqrt(own * its)
     )
     return cells if cells.mean() >= _LEAST_AREA else None
+
+
+def glints(energy: np.ndarray, relit: np.ndarray) -> np.ndarray:
+    """For each cell, from each patch's energy against the relit still. A thing stands out of them."""
+    around = cv2.medianBlur(cell_peaks(energy) * relit, _AROUND) * relit
+    return (around / _FEW_GLINTS).clip(1, _MOST_GLINTS)
 
 
 def _edges(small: np.ndarray) -> np.ndarray:

@@ -8,13 +8,11 @@ import numpy as np
 
 from ..base.jit import int32, kernel, uint64
 from ..base.workers import Workers
-from .light import local_light, relit, relit_cells
+from .light import glints, local_light, relit, relit_cells
 from .patch_energy import PATCH, fixed_point, lit
 from .patches import by_patch, cell_means, spread
 
 _BATCH = 8
-_GLINTS = 4.0
-"""Another light brings its own shadows and glints, so energy counts this many times less there."""
 _AS_IT_IS = fixed_point(np.array([1.0, 0.0]))
 
 
@@ -27,6 +25,7 @@ class Reduced(NamedTuple):
         blobs: Of that difference's mean over 3x3 patches, in which noise cancels and a faint thing does not.
         lights: The square of that local light, for each cell.
         jumps: Of the difference from the frame before.
+        glints: For each cell, the factor by which ``energies`` were lowered, as it is in another light.
     """
 
     smalls: list[np.ndarray]
@@ -34,6 +33,7 @@ class Reduced(NamedTuple):
     blobs: np.ndarray
     lights: np.ndarray
     jumps: np.ndarray
+    glints: np.ndarray
 
 
 class _Differences(NamedTuple):
@@ -63,6 +63,7 @@ def reduce(
         np.empty(shapes[0], np.uint16),
         np.empty((frames, -(-rows // 4), -(-columns // 4)), np.float32),
         np.empty(shapes[0], np.uint16),
+        np.ones((frames, -(-rows // 4), -(-columns // 4)), np.float32),
     )
     gains = list(map(fixed_point, lights))
 
@@ -87,10 +88,9 @@ def reduce(
             if cells is not None:
                 scenes = list(map(relit, stills, small_stills, [small[t] for small in found.smalls]))
                 least = np.minimum(energy, measure(t, scenes, [_AS_IT_IS] * len(planes)).energy)
-                energy, light = (
-                    np.where(by_patch(cells, energy.shape), least / _GLINTS, energy),
-                    light * ~cells,
-                )
+                found.glints[t] = glints(least, cells)
+                energy = np.where(by_patch(cells, energy.shape), least, energy)
+                energy, light = energy / by_patch(found.glints[t], energy.shape), light * ~cells
             found.energies[t], found.blobs[t], found.lights[t] = (
                 energy.clip(0, 65535),
                 blobs.clip(0, 65535),

@@ -31,12 +31,14 @@ class Unusual(NamedTuple):
         marks: What must be kept at full size.
         lit: What would be unusual, were it not taken for light. It may be a large, flat thing.
         energies: The mean square of each cell's difference from the lit still.
+        glints: As in ``Reduced``.
     """
 
     marks: np.ndarray
     lit: np.ndarray
     energies: np.ndarray
     limits: Limits
+    glints: np.ndarray
 
     @property
     def tolerated(self) -> np.ndarray:
@@ -67,4 +69,4 @@ def unusual(
     lit = reduced.lights > np.minimum(cell_means(limits.square), _LIT * limits.least)
     for _ in range(_FILLING):
         marks |= lit & widened(marks)
-    return Unusual(bridged(marks, _GAP), lit, energies + reduced.lights, limits)
+    return Unusual(bridged(marks, _GAP), lit, energies + reduced.lights, limits, reduced.glints)

@@ -119,6 +119,31 @@ def test_someone_who_is_in_one_place_from_the_start_is_not_taken_for_leaves(tmp_
     assert decibels((frames.astype(int) - open_lrat(tmp_path / "a.lrat")[:])[where]) >= 35
 
 
+def sitter(frames, where, times):
+    """Someone large, who sways by a pixel or two."""
+    corners = {t: (60 + round(1.5 * np.sin(t / 2)), 40 + round(np.sin(t / 3))) for t in times}
+    put(frames, where, texture(130, 150, 110, 25, 7).clip(0, 255).astype(np.uint8), corners)
+
+
+def test_a_place_that_stirred_at_first_is_watched_once_it_is_calm(tmp_path):
+    frames = calm(120, spread=3)
+    where = np.zeros(frames.shape, bool)
+    sitter(frames, where.copy(), range(40))
+    put(frames, where, thing(30, 14, 75, 1), {t: (2 * t - 10, 90) for t in range(45, 100)})
+    compress(frames, tmp_path / "a.lrat", scene="coarse", chunk_frames=40)
+    errors = frames.astype(int) - open_lrat(tmp_path / "a.lrat")[:]
+    assert decibels(errors[where]) >= 35 and decibels(errors[40:, 40:170, 60:210]) >= 35
+
+
+def test_someone_who_came_and_sat_stays_sharp_through_a_change_of_light(tmp_path):
+    frames = calm(200, spread=25)
+    where = np.zeros(frames.shape, bool)
+    sitter(frames, where, range(40, 200))
+    frames[:120] //= 3
+    compress(frames, tmp_path / "a.lrat", scene="coarse", chunk_frames=40)
+    assert decibels((frames.astype(int) - open_lrat(tmp_path / "a.lrat")[:])[120:][where[120:]]) >= 35
+
+
 def test_a_dim_car_is_sharp_while_the_light_jumps_and_the_light_has_no_blotches(tmp_path):
     frames, ramp = calm(40).astype(np.float32), np.linspace(0, 1, 288)
     for t, frame in enumerate(frames):

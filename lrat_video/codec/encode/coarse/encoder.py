@@ -74,7 +74,7 @@ def _with_what_the_scene_missed(
     found = quarter.unusual
     is_poor = drawn.errors.means(0) > aims.objects + found.tolerated
     marks = found.marks | (found.lit & is_poor) | (broad > _FAR_UNDER * most)
-    marks |= drawn.errors.means(0) > aims.objects + _POOR * found.tolerated
+    marks |= drawn.errors.means(0) > found.glints * (aims.objects + _POOR * found.tolerated)
     marks |= missed(quarter.smalls[0], drawn.smalls[0], found)
     return bridged(marks, 4)
 

@@ -22,7 +22,7 @@ from lrat_video.media.source import Source
 
 ALL = np.s_[:, :]
 CASES = {
-    "drive": ("cameras/drive.mkv", "clock", np.s_[:24, :260]),
+    "drive": ("cameras/drive.mkv", "clock", np.s_[:24, 130:260]),
     "window": ("cameras/window.h264", "traffic, clock", ALL),
     "cabinet": ("cameras/cabinet.ps", None, None),
     "dark_noise": ("cameras/dark_noise.h265", None, None),

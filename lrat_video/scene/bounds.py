@@ -87,9 +87,13 @@ class Limits(NamedTuple):
     def differs(self, energies: np.ndarray) -> np.ndarray:
         return energies > _DIFFERS * self.least
 
+    def without_specks(self, marks: np.ndarray, energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The marks that are left, and a number for each group."""
+        return without_specks(marks, energies, _MOST_SPECK * self.least)
+
     def marks(self, strengths: np.ndarray, energies: np.ndarray) -> np.ndarray:
         """From those of (T, rows, columns) cells. A thing is taken whole, with its fainter parts."""
-        sure, groups = without_specks(strengths > 1, energies, _MOST_SPECK * self.least)
+        sure, groups = self.without_specks(strengths > 1, energies)
         votes = np.bincount(groups[sure], (strengths[sure] > _SOLID) - _SOLID_SHARE, groups.max() + 1)
         solid, differs = sure & ((votes >= 0)[groups] | crowded(sure, *_DENSE)), self.differs(energies)
         stands_out = differs & (energies > _STANDS_OUT * self.usual)

@@ -30,6 +30,8 @@ _GROWTH, _SLOW_GROWTH, _LEAST_STEP = 2.5, 1.1, 2.0
 _HALF_LIFE, _LULL = 240.0, 4.0
 """It falls by at most half in this many seconds, so that the next gust is expected. But no more than so many
 times what a place does now counts as usual: what stirred there may be gone."""
+_PATCHY, _MOST_PATCHY = 7, 3.0**2
+"""A camera renews its noise block by block, so a place is so many patches wide, for up to this energy."""
 _IN_THE_MEAN = 0.06
 """Of such artefacts' energy, the share that a mean over 3x3 patches has."""
 _MASKING, _MOST_MASKED = 0.3**2, 6.0**2
@@ -81,8 +83,13 @@ def unrest(
     for new, old, longer in zip(now, before.usual, before.remembered, strict=True):
         most = np.where(is_hidden, _SLOW_GROWTH * (old + _LEAST_STEP), _GROWTH * (longer + _LEAST_STEP))
         remembered.append(np.maximum(np.minimum(np.minimum(new, _MOST), most), decay * longer))
-        usual.append(np.minimum(remembered[-1], np.minimum(_LULL * cv2.dilate(new, np.ones((3, 3))), most)))
+        usual.append(np.minimum(remembered[-1], np.minimum(_LULL * _nearby(new), most)))
     return Unrest(Usual(*usual), Usual(*remembered), is_held)
+
+
+def _nearby(energies: np.ndarray) -> np.ndarray:
+    near, far = (cv2.dilate(energies, np.ones((side, side))) for side in (3, _PATCHY))
+    return np.maximum(near, np.minimum(far, _MOST_PATCHY))
 
 
 def _when_calm(frames: np.ndarray) -> np.ndarray:

@@ -71,10 +71,11 @@ def _with_what_the_scene_missed(
     quarter: Quarter, drawn: Drawn, broad: np.ndarray, most: float, aims: Aims
 ) -> np.ndarray:
     """``broad`` is each cell's error in its means. What was taken for light must be as good as objects."""
-    found = quarter.unusual
-    is_poor = drawn.errors.means(0) > aims.objects + found.tolerated
+    found, errors = quarter.unusual, drawn.errors.means(0)
+    is_poor = errors > aims.objects + found.tolerated
     marks = found.marks | (found.lit & is_poor) | (broad > _FAR_UNDER * most)
-    marks |= drawn.errors.means(0) > found.glints * (aims.objects + _POOR * found.tolerated)
+    is_far_off = ~marks & (errors > found.glints * (aims.objects + _POOR * found.tolerated))
+    marks |= found.limits.without_specks(is_far_off, errors)[0]
     marks |= missed(quarter.smalls[0], drawn.smalls[0], found)
     return bridged(marks, 4)
 

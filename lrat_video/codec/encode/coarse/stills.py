@@ -41,6 +41,8 @@ _AS_GOOD = 0.9
 """A keyframe has leaves wherever the wind put them. Its cells that are off by more steps are coded anew."""
 _A_THING = 3, 0.6
 """Stale cells are a thing, and no stray twig, if they fill this share of a square of this side."""
+_CALMER = 2.0
+"""A cell is looked at again if its usual energy has fallen by this factor."""
 _LOOKS = 7
 _NO_LIGHT = np.array([[1, 0]], np.float32)
 Still = list[np.ndarray]
@@ -69,7 +71,7 @@ class Review(NamedTuple):
 
 
 class Stills:
-    """Sees each chunk of a clip in turn: ``review``, and then ``store``."""
+    """Sees each chunk of a clip in turn: ``review``, ``review_again``, and then ``store``."""
 
     def __init__(self, clip: ClipFormat) -> None:
         self.clip = clip
@@ -107,13 +109,18 @@ class Stills:
         is_afloat = stale & widened(crowded((stale & np.isfinite(limits.broad))[None], *_A_THING))[0]
         return Review(seen, is_covered, is_due, is_afloat, has_things)
 
+    def review_again(self, review: Review, before: Limits, now: Limits, workers: Workers) -> Review:
+        """Where the limits have fallen, what stirred is gone, and may have left its ghost in the still."""
+        is_calmer = widened((before.usual > _CALMER * now.usual)[None])[0] & ~review.is_covered
+        if not self._stored or review.is_another_scene or not is_calmer.any():
+            return review
+        stale = _differences(review.stills, self._meant, now, workers)[1]
+        return review._replace(is_due=review.is_due | (stale & is_calmer))
+
     def store(
         self, review: Review, footage: Footage, limits: Limits, step: float, workers: Workers
     ) -> SharedBackground:
         stored, number = self._stored, self._stored.reference.number + 1 if self._stored else 1
-        if stored and not review.is_another_scene:  # The limits may have fallen since the review.
-            stale = _differences(review.stills, self._meant, limits, workers)[1] & ~review.is_covered
-            review = review._replace(is_due=review.is_due | stale)
         is_to_change = review.is_due.any() or self._has_other_light(review.stills[0], step)
         if not stored or review.is_another_scene or (is_to_change and len(stored.lineage) > _MOST_CHANGES):
             options = [(coded_background(review.stills, step, number, workers), review.stills)]

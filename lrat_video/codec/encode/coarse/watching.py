@@ -52,6 +52,7 @@ class CoarseScenes:
         usual = (self._unrest.usual if self._unrest else anyway).energies
         self._watched = lettering(usual, planes[0], reduced.jumps, seconds) | spots(usual, anyway.energies)
         for_the_still = self._limits(anyway, aims, self._watched)
+        review = self._stills.review_again(review, known, for_the_still, workers)
         background = self._stills.store(review, footage, for_the_still, aims.still_step, workers)
         limits, was_windy = self._limits(anyway, aims, np.zeros_like(self._watched)), known.usual > _STIRRING
         found = unusual(

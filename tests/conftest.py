@@ -3,6 +3,7 @@
 import json
 import os
 import shutil
+import time
 from pathlib import Path
 
 import numpy as np
@@ -69,3 +70,11 @@ def three_chunks(tmp_path_factory):
     path = tmp_path_factory.mktemp("lrat") / "three.lrat"
     compress(scene(30, 37, 291, colour=True), path, psnr=36, chunk_frames=10)
     return path
+
+
+@pytest.fixture
+def set_zone():
+    """Gives this process another local time, until the test ends."""
+    with pytest.MonkeyPatch.context() as patch:
+        yield lambda name: (patch.setenv("TZ", name), time.tzset())
+    time.tzset()

@@ -5,12 +5,13 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Protocol, Self, TypeVar
 
 from ..base.errors import explain
 from ..base.progress import Progress, silent
+from ..base.zones import Zone
 from ..jobs.cluster import ClusterExecutor
 from ..jobs.executors import Executor, LocalExecutor
 
@@ -37,6 +38,10 @@ class Crew:
     def __init__(self, executor: Executor, folder: Path) -> None:
         self.executor, self.folder = executor, folder
         self.has_workers = isinstance(executor, ClusterExecutor)
+
+    @cached_property
+    def _zone(self) -> Zone:
+        return Zone.here()
 
     def run(self, tasks: Sequence[Task[T]], progress: Progress) -> Iterator[T]:
         """Each task's result, in order."""
@@ -74,7 +79,7 @@ class Crew:
         ):
             return None
         progress(os.path.basename(task.first_input), 0, None)
-        return self.executor.call(partial(_run_if_seen, task.absolute(), token, sighting))
+        return self.executor.call(partial(_run_if_seen, task.absolute(), token, sighting, self._zone))
 
 
 def _sighting(given: str, token: Path) -> tuple[bool, int, int] | None:
@@ -86,5 +91,6 @@ def _sighting(given: str, token: Path) -> tuple[bool, int, int] | None:
     return token.exists(), facts.st_size, int(facts.st_mtime)
 
 
-def _run_if_seen(task: Task[T], token: Path, sighting: object) -> T | None:
-    return task.run(LocalExecutor(1), silent) if _sighting(task.first_input, token) == sighting else None
+def _run_if_seen(task: Task[T], token: Path, sighting: object, zone: Zone) -> T | None:
+    with zone.in_force():
+        return task.run(LocalExecutor(1), silent) if _sighting(task.first_input, token) == sighting else None

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from .errors import InputError
+from .zones import moment_at
 
 SOURCES = "tags", "path", "modification time"
 LATEST = 32_503_680_000
@@ -25,7 +26,7 @@ class Recorded(NamedTuple):
 
 
 def iso(seconds: float) -> str:
-    moment = dt.datetime.fromtimestamp(round(min(max(seconds, 86400), LATEST), 3)).astimezone()
+    moment = moment_at(round(min(max(seconds, 86400), LATEST), 3))
     return moment.isoformat(timespec="milliseconds" if moment.microsecond else "seconds").replace(
         "+00:00", "Z"
     )

@@ -13,6 +13,7 @@ from av.stream import Stream
 
 from ..base.clip import Packet, Track
 from ..base.times import LATEST
+from ..base.zones import seconds_of
 from .demux import fraction, is_a_cover, moving_pictures
 from .sound import Pace, template_of
 
@@ -51,7 +52,7 @@ def tagged_time(container: InputContainer, video: av.VideoStream) -> float | Non
         tags["creation_time"] = moment.isoformat()
     for key in ("com.apple.quicktime.creationdate", "creation_time", "date_recorded", "date"):
         with suppress(ValueError, OverflowError, OSError):
-            seconds = dt.datetime.fromisoformat(text := tags.get(key, "").strip()).timestamp()
+            seconds = seconds_of(dt.datetime.fromisoformat(text := tags.get(key, "").strip()))
             if len(text) > 10 and _EARLIEST < seconds < LATEST:
                 return seconds
     return None

@@ -8,6 +8,7 @@ from fractions import Fraction
 from pathlib import PurePath
 
 from ..base.times import LATEST, Recorded
+from ..base.zones import seconds_of
 
 _DATE = r"(?<![0-9])((?:19|20)[0-9]{2})[-_./]?(0[1-9]|1[0-2])[-_./]?(0[1-9]|[12][0-9]|3[01])"
 _TIME = r"([01][0-9]|2[0-3])[-_.:/h]?([0-5][0-9])(?:[-_.:/m]?([0-5][0-9]))?"
@@ -34,13 +35,12 @@ def time_in_path(path: PurePath) -> tuple[float, bool] | None:
         is_utc = match.re is _FRIGATE or match.groups()[-1] == "Z"
         with suppress(ValueError):
             year, month, date, hour, minute, second = (int(part or 0) for part in match.groups()[:6])
-            return dt.datetime(
-                year, month, date, hour, minute, second, tzinfo=dt.UTC if is_utc else None
-            ).timestamp(), True
+            moment = dt.datetime(year, month, date, hour, minute, second, tzinfo=dt.UTC if is_utc else None)
+            return seconds_of(moment), True
     if epoch := _EPOCH.search(text):
         return float(epoch[1]), True
     with suppress(ValueError, IndexError):
-        return dt.datetime(int(day[0][1]), int(day[0][2]), int(day[0][3])).timestamp(), False
+        return seconds_of(dt.datetime(int(day[0][1]), int(day[0][2]), int(day[0][3]))), False
     return None
 
 

@@ -72,6 +72,15 @@ def test_a_night_is_stored_and_read_back_on_the_workers(cluster, run, monkeypatc
     assert bool(compared_here) != shared_disk
 
 
+def test_workers_read_times_in_the_zone_of_the_client(cluster, run, set_zone):
+    paths = [str(segment(f"rec/cam/20240305_14070{n}.mp4", range(8 * n, 8 * n + 8))) for n in (0, 3)]
+    set_zone("<-0437>4:37")  # The workers, which have started, have another.
+    result = run("archive", "rec", "arc", "--scheduler", cluster[0])
+    assert result["kept"] == paths
+    assert [one["start"] for one in result["recordings"]] == [f"2024-03-05T14:07:0{n}-04:37" for n in (0, 3)]
+    assert run("info", result["files"][0])["recorded"] == "2024-03-05T14:07:00-04:37"
+
+
 def test_few_chunks_are_in_flight_and_a_killed_worker_changes_nothing(cluster, tmp_path, monkeypatch):
     address, workers, client = cluster
     frames = scene(160, 64, 96, colour=True, traffic=True)

@@ -62,14 +62,20 @@ def decibels(mean_squared_error):
     return float(10 * np.log10(255**2 / mean_squared_error))
 
 
-def looped(source, path, times):
-    """A video several times over, without encoding it again."""
+def looped(source, path, times, is_cut=False):
+    """A video several times over, without encoding it again. If it ``is_cut``, less its last packet."""
     with av.open(path, "w") as out:
         stream, offset = None, 0
         for _ in range(times):
             with av.open(source) as given:
-                stream = stream or out.add_stream_from_template(given.streams.video[0])
-                for packet in (one for one in given.demux(video=0) if one.size):
+                own = given.streams.video[0]
+                stream = stream or out.add_stream_from_template(own)
+                packets = [one for one in given.demux(own) if one.size][: -1 if is_cut else None]
+                for number, packet in enumerate(packets):
+                    if packet.pts is None:  # A raw stream, which here has no B-frames.
+                        packet.pts = packet.dts = number * packets[0].duration
+                span = own.duration or len(packets) * packets[0].duration
+                for packet in packets:
                     packet.pts, packet.dts, packet.stream = packet.pts + offset, packet.dts + offset, stream
                     out.mux(packet)
-                offset += given.streams.video[0].duration
+                offset += span

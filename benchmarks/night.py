@@ -1,24 +1,21 @@
-"""What ``archive`` costs: a night with nothing new among many segments, and a night of real footage.
+"""What ``archive`` costs: a night with nothing new among many segments.
 
-    python benchmarks/night.py [many] [footage]
+    python benchmarks/night.py
 
-The many segments are generated, of two tiny frames each, as only their number matters once they are stored.
+The segments are generated, of two tiny frames each, as only their number matters once they are stored.
 Storing them first takes up to half an hour. With LRAT_NIGHT_FOLDER set, they are kept there for another run.
 """
 
 import os
 import shutil
-import sys
 import tempfile
 from pathlib import Path
 
 import av
 import numpy as np
-from common import CLIPS
 from speed import command
 
 SEGMENTS, CAMERAS = int(os.environ.get("LRAT_NIGHT_SEGMENTS", 100_000)), 8
-FOOTAGE = "cameras/drive.mkv", "cameras/yard.mp4", "hd/car_park.mp4", "hd/infrared.mp4"
 ANY_AGE = "--older-than", "0"
 
 
@@ -67,19 +64,7 @@ def many():
         night("Originals deleted and the catalogue lost")
 
 
-def footage():
-    for name in FOOTAGE:
-        (folder := Path(Path(name).stem)).mkdir()
-        given = shutil.copy(CLIPS / name, folder)
-        alone = command("compress", given, "-o", f"{folder}.lrat")[1]
-        result, seconds, _ = command("archive", folder, f"{folder}-archive", *ANY_AGE)
-        ratio, listed = seconds / alone, len(result["kept"])
-        print(f"{name}: compress {alone:.1f} s, archive {seconds:.1f} s ({ratio:.2f}x); listed {listed}")
-
-
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
-        for part in (many, footage):
-            if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
-                part()
+        many()

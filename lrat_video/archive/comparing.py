@@ -3,6 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass, field
 from itertools import chain, count
 from pathlib import Path
@@ -10,6 +11,7 @@ from pathlib import Path
 from ..base.clip import HIDDEN_FRAME, Frame, Packet, Selection, Track
 from ..base.losses import Loss, Shortfall
 from ..base.planes import separated
+from ..media.reading_ahead import read_ahead
 from ..media.sound import Decoder
 from ..media.source import Reading, Source
 from ..media.survey.findings import UNREAD
@@ -83,7 +85,8 @@ def compare(original: Original, holding: Holding, replay: Replay) -> Match:
             kind = Loss.SOUND if track.is_sound else Loss.SUBTITLES
             match.packets[number] = Shortfall(f"The archive lacks some or all of its {kind}.", kind)
 
-    _compare_frames(match, source, source.read(look_for), chain([first], stored), zero, replay)
+    with closing(read_ahead(source, look_for)) as frames:
+        _compare_frames(match, source, frames, chain([first], stored), zero, replay)
     _compare_extras(match, source, replay)
     if poor := replay.poor_objects(segment.span):
         match.of_segment.append(Shortfall(poor, Loss.DETAIL))

@@ -20,9 +20,10 @@ F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
 # Casts for use inside kernels, where their results behave as plain numbers.
-int16, int32, int64, uint64 = (
-    cast(Callable[[Any], int], kind) for kind in (np.int16, np.int32, np.int64, np.uint64)
+int16, int32, int64, uint16, uint64 = (
+    cast(Callable[[Any], int], kind) for kind in (np.int16, np.int32, np.int64, np.uint16, np.uint64)
 )
+float32 = cast(Callable[[Any], float], np.float32)
 
 log = logging.getLogger(__name__)
 _FAST = {"reassoc", "contract", "nsz", "arcp"}

@@ -3,8 +3,10 @@
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import CancelledError, ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import closing
+from itertools import islice
 from typing import Any, Self, TypeVar
 
 from .buffers import reusing
@@ -13,6 +15,7 @@ A = TypeVar("A")
 B = TypeVar("B")
 
 _SAMPLES_AT_ONCE = 310_000_000
+_BATCHES = 8
 
 
 def core_count() -> int:
@@ -61,3 +64,21 @@ def in_order(submit: Callable[[A], Any], items: Iterable[A], at_once: int) -> It
         del item
     while waiting:
         yield waiting.popleft().result()
+
+
+def ahead(items: Generator[A, None, None], count: int) -> Generator[A, None, None]:
+    """The items, made by another thread up to about ``count`` before they are asked for."""
+    size = max(count // _BATCHES, 1)
+    with closing(items), ThreadPoolExecutor(1) as thread:
+
+        def take() -> Future[list[A]]:
+            return thread.submit(lambda: list(islice(items, size)))
+
+        waiting = deque(take() for _ in range(max(count // size, 1)))
+        try:
+            while batch := waiting.popleft().result():
+                waiting.append(take())
+                while batch:
+                    yield batch.pop(0)
+        finally:
+            thread.shutdown(cancel_futures=True)

@@ -2,9 +2,12 @@
 
 from collections import deque
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from typing import NamedTuple
 
-from ..base.clip import Packet, overlap
+import numpy as np
+
+from ..base.clip import Frame, Packet, overlap
 from ..base.errors import blaming
 from ..base.progress import Progress
 from ..base.workers import Workers
@@ -23,6 +26,7 @@ from ..codec.encode.offers import Offer, Offers
 from ..codec.encode.task import Task
 from ..codec.format.checksum import sample_hash
 from ..media.joined import Joined, joint_checksum
+from ..media.reading_ahead import read_ahead
 from ..scene.lookout import Lookout
 from ..scene.watcher import FOR_BOXES
 from ..tensor.threads import one_blas_thread
@@ -33,6 +37,8 @@ from .request import Request
 
 _WORKING_FRAMES = 8
 """The memory that a chunk needs beside its own frames, counted in frames."""
+_CORES_FOR_TWO = 4
+"""Reading and one coarse chunk keep fewer cores busy. A second large one would gain 5%, for 300 MB."""
 
 
 class _Beside(NamedTuple):
@@ -76,13 +82,17 @@ class Passes:
         """Add the chunks that the writer lacks, and the index. Returns the file's size."""
         clip, waiting = self.source.format, deque[_Beside]()
         samples = (self.length + _WORKING_FRAMES) * clip.width * clip.height
-        with one_blas_thread(), Workers(self.executor.jobs) as workers:
+        packets = list[Packet]()
+        frames = read_ahead(self.source, packets.append)
+        with one_blas_thread(), Workers(self.executor.jobs) as workers, closing(frames):
             if self.request.exact_events and self._activity is None:
                 activity, self._exact = watch(self.source, self.progress)
                 self._activity = pack_activity(activity)
             self.progress(label, writer.totals.frames, self.source.count_hint)
+            if settings.is_coarse and workers.jobs < _CORES_FOR_TWO:
+                samples *= 2
             chooser = Chooser(writer, workers.jobs)
-            tasks = self._tasks(settings, writer.totals.frames, waiting, workers)
+            tasks = self._tasks(frames, packets, settings, writer.totals.frames, waiting, workers)
             for chunk in self.executor.encode(tasks, samples):
                 beside, span = waiting.popleft(), range(chunk.first, chunk.first + chunk.frames)
                 chunk = chunk._replace(sound=beside.sound, subtitles=beside.subtitles)
@@ -95,21 +105,29 @@ class Passes:
         return writer.finish(self._activity or b"", origins.pack())
 
     def _tasks(
-        self, settings: Settings, done: int, waiting: deque[_Beside], workers: Workers
+        self,
+        frames: Iterator[Frame],
+        packets: list[Packet],
+        settings: Settings,
+        done: int,
+        waiting: deque[_Beside],
+        workers: Workers,
     ) -> Iterator[Task]:
         """The first ``done`` frames are read and looked at all the same, as later chunks depend on them."""
-        clip, packets = self.source.format, list[Packet]()
+        clip = self.source.format
         lookout, offers = Lookout(clip, FOR_BOXES), Offers()
         scenes = CoarseScenes(settings, clip) if settings.is_coarse else Backgrounds(settings, clip)
         is_elastic = settings.motion and not self.request.chunk_frames
         cuts = [edge for span in self._exact for edge in (span.start, span.stop)]
-        for footage in gather(self.source.read(packets.append), clip, self.length, is_elastic, cuts):
+        for footage in gather(frames, clip, self.length, is_elastic, cuts):
             offer = offers.next(footage.coded) if settings.motion else None
-            task = scenes.task_for(footage, workers)._replace(footage=footage._replace(coded=()))
+            span = range(footage.first, footage.first + len(footage.timing))
+            task = scenes.task_for(footage, workers)._replace(
+                footage=footage._replace(coded=()), rival=offer and offer.as_rival(self._is_event(span))
+            )
             sound, subtitles = self._packed(packets, footage)
             # The encoder works in the frames themselves, so they are hashed and copied first.
-            timings = footage.timing.tolist() if self._activity is None else []
-            smalls = [lookout.small([plane[t] for plane in footage.planes]) for t in range(len(timings))]
+            smalls, timings = [] if self._activity else _smalls_of(task, lookout), footage.timing.tolist()
             if footage.first >= done:
                 lineage = task.background.lineage if task.background else ()
                 waiting.append(
@@ -117,7 +135,7 @@ class Passes:
                 )
                 yield task
             del footage, task
-            for small, timing in zip(smalls, timings, strict=True):
+            for small, timing in zip(smalls, timings, strict=False):
                 deque(lookout.add_small(small, *timing), 0)
         self._activity = self._activity or pack_activity(lookout.activity())
 
@@ -145,3 +163,10 @@ class Passes:
             pack_packets([one for one in own if tracks[one.track].is_sound == kind]) for kind in (True, False)
         )
         return sound, subtitles
+
+
+def _smalls_of(task: Task, lookout: Lookout) -> list[np.ndarray]:
+    if task.quarter:
+        seconds = task.footage.timing[:, 1] * float(task.clip.tick)
+        return lookout.dozing(task.planes, task.quarter.smalls[0], task.quarter.unusual.stirs, seconds)
+    return [lookout.small([plane[t] for plane in task.planes]) for t in range(len(task.planes[0]))]

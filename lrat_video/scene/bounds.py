@@ -5,8 +5,9 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from ..base.jit import float32, kernel
 from .marks import crowded, grown, widened, without_specks
-from .patches import cell_means, cell_peaks, spread
+from .patches import blur, cell_means, fold, larger, spread
 from .reduction import Reduced
 from .unrest import Usual
 
@@ -38,6 +39,15 @@ _MOST_SPECK = 40.0
 """Summed over its cells and frames, a speck has at most this many times a square's least energy."""
 
 
+class Measured(NamedTuple):
+    """For each cell of some frames: how many times its limit it has, its mean and peak energy, its blobs."""
+
+    strengths: np.ndarray
+    energies: np.ndarray
+    peaks: np.ndarray
+    blobs: np.ndarray
+
+
 class Limits(NamedTuple):
     """For each patch, the energy that is unusual in it alone, in the square around it, and in its mean.
 
@@ -67,22 +77,20 @@ class Limits(NamedTuple):
         cells, nearby = cell_means(usual.energies), cv2.blur(cell_means(usual.blobs), (3, 3))
         is_rippling = (cells > least) & (nearby < _RIPPLING * cv2.blur(cells, (3, 3)))
         return cls(
-            np.maximum(_PATCH_TIMES * usual.energies, threshold**2),
-            np.clip(_SQUARE_TIMES * gusts * squares, least, max(_MOST_SQUARE, least)),
-            np.maximum(_BLOB_TIMES * gusts * blobs, _BLOB_LEAST * threshold**2),
+            np.maximum(_PATCH_TIMES * usual.energies, threshold**2, dtype=np.float32),
+            np.clip(_SQUARE_TIMES * gusts * squares, least, max(_MOST_SQUARE, least), dtype=np.float32),
+            np.maximum(_BLOB_TIMES * gusts * blobs, _BLOB_LEAST * threshold**2, dtype=np.float32),
             np.where(is_rippling, np.maximum(_BROAD_TIMES * nearby, _BROAD_LEAST * least), np.inf),
             cells,
             least,
         )
 
-    def measure(self, reduced: Reduced, t: int) -> tuple[np.ndarray, np.ndarray]:
-        """For each cell of a frame: its strength, as how many times its limit it has; and its energy."""
-        energy = reduced.energies[t].astype(np.float32)
-        ratios = np.maximum(energy / self.patch, cv2.blur(energy, (3, 3)) / self.square)
-        broad = np.square(
-            np.sqrt(cell_means(reduced.blobs[t].astype(np.float32))) + np.sqrt(reduced.lights[t])
-        )
-        return np.maximum(cell_peaks(ratios), broad / self.broad), cell_means(energy)
+    def measure(self, reduced: Reduced, times: slice = slice(None)) -> Measured:
+        found = Measured(*np.empty((4, *reduced.lights[times].shape), np.float32))
+        _measure(reduced.energies[times], reduced.blobs[times], self.patch, self.square, *found)
+        broad = np.square(np.sqrt(found.blobs) + np.sqrt(reduced.lights[times]))
+        np.maximum(found.strengths, broad / self.broad, out=found.strengths)
+        return found
 
     def differs(self, energies: np.ndarray) -> np.ndarray:
         return energies > _DIFFERS * self.least
@@ -102,3 +110,27 @@ class Limits(NamedTuple):
             solid |= widened(solid) & stands_out
         # Among leaves or waves, a thing's edge need not stand out.
         return marks | solid | (widened(solid) & (self.usual > WINDY))
+
+
+@kernel
+def _measure(
+    energies: np.ndarray,
+    blobs: np.ndarray,
+    patch: np.ndarray,
+    square: np.ndarray,
+    strengths: np.ndarray,
+    means: np.ndarray,
+    peaks: np.ndarray,
+    broad: np.ndarray,
+) -> None:
+    ratios = np.empty(patch.shape, np.float32)
+    for t in range(len(energies)):
+        own = energies[t]
+        blur(own, ratios)
+        for y in range(len(own)):
+            for x in range(own.shape[1]):
+                ratios[y, x] = larger(float32(own[y, x]) / patch[y, x], ratios[y, x] / square[y, x])
+        fold(ratios, True, strengths[t])
+        fold(own, False, means[t])
+        fold(own, True, peaks[t])
+        fold(blobs[t], False, broad[t])

@@ -9,6 +9,7 @@ import numpy as np
 
 from .marks import bridged, grown
 from .patch_energy import PATCH, fixed_point, measure_cells, swap_cells
+from .patches import places_of
 from .still import CELL, evenly, lighting
 
 _OUTLIER = 5.0
@@ -100,7 +101,7 @@ def _wavering(luma: np.ndarray, still: np.ndarray, light: np.ndarray, cells: np.
 @contextmanager
 def emptied(planes: Sequence[np.ndarray], separation: Separation, marks: np.ndarray) -> Iterator[None]:
     """Within the block, the marked cells of the planes show the lit still. A copy would be as large again."""
-    places, kept = np.argwhere(marks).copy(), []
+    places, kept = places_of(marks), []
     for number, (still, light) in enumerate(
         zip(separation.stills[: len(planes)], separation.lights, strict=False)
     ):

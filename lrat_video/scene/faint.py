@@ -1,10 +1,10 @@
 """Find small, faint things that a coded scene lacks. They show only in a mean over some pixels and frames."""
 
-import cv2
 import numpy as np
 
+from ..base.jit import float32, inner_kernel, int16, kernel
 from .marks import bridged, crowded, grown, widened, without_specks
-from .patches import by_patch, cell_means, cell_peaks
+from .patches import blur, cell_means, fold, mirrored, quantiles
 from .unusual import Unusual
 
 _CALM = 1.5
@@ -20,18 +20,45 @@ _DAPPLED = 11, 0.3
 def missed(small: np.ndarray, decoded: np.ndarray, found: Unusual) -> np.ndarray:
     """The (T, rows, columns) cells, from the quarter-size luma and what it decodes to."""
     limits = found.limits
-    errors = cv2.blur(_unmarked_errors(small, decoded, found.marks).reshape(len(small), -1), (1, _FRAMES))
-    blobs = (np.square(cv2.blur(one.astype(np.float32), (3, 3))) for one in errors.reshape(small.shape))
-    strengths = np.array([cell_peaks(blob / limits.blob) for blob in blobs])
+    strengths = np.empty(found.marks.shape, np.float32)
+    _strengths(small, decoded, found.marks, limits.blob, strengths)
     strengths *= cell_means(limits.blob) < _CALM * limits.least
-    strengths /= np.maximum(np.quantile(strengths, 1 - _EVERYWHERE, axis=(1, 2), keepdims=True), 1)
+    strengths /= quantiles(strengths, 1 - _EVERYWHERE, 1)
     faint, beside = without_specks(strengths > 1, strengths, _MOST_SPECK)[0], widened(found.marks)
     faint &= beside | ~crowded((faint & ~beside).any(axis=0, keepdims=True), *_DAPPLED)
     return bridged(faint | (grown(faint) & (strengths > _WEAK)), _GAP)
 
 
-def _unmarked_errors(small: np.ndarray, decoded: np.ndarray, marks: np.ndarray) -> np.ndarray:
-    errors = np.subtract(small, decoded, dtype=np.int16)
-    for t in np.flatnonzero(marks.any(axis=(1, 2))):
-        errors[t][by_patch(marks[t], small.shape[1:])] = 0
-    return errors
+@kernel
+def _strengths(
+    small: np.ndarray, decoded: np.ndarray, marks: np.ndarray, limits: np.ndarray, found: np.ndarray
+) -> None:
+    """How many times its limit each cell's worst mean error has. Marked cells have no error."""
+    sums, (height, width), reach = np.zeros(limits.shape, np.int16), limits.shape, _FRAMES // 2
+    means, blobs = np.empty(limits.shape, np.float32), np.empty(limits.shape, np.float32)
+    for t in range(-2 * reach, len(small)):
+        coming, going = mirrored(t + reach, len(small)), mirrored(t - reach - 1, len(small))
+        _add_errors(small[coming], decoded[coming], marks[coming], sums)
+        if t > 0:
+            _add_errors(decoded[going], small[going], marks[going], sums)
+        if t < 0:
+            continue
+        for y in range(height):
+            for x in range(width):
+                means[y, x] = np.rint(float32(sums[y, x]) * float32(1 / _FRAMES))
+        blur(means, blobs)
+        for y in range(height):
+            for x in range(width):
+                blobs[y, x] *= blobs[y, x] / limits[y, x]
+        fold(blobs, True, found[t])
+
+
+@inner_kernel
+def _add_errors(first: np.ndarray, second: np.ndarray, marks: np.ndarray, sums: np.ndarray) -> None:
+    counts = np.empty(4 * marks.shape[1], np.int16)
+    for y in range(len(sums)):
+        for column in range(marks.shape[1] if y % 4 == 0 else 0):
+            for k in range(4):
+                counts[4 * column + k] = not marks[y // 4, column]
+        for x in range(sums.shape[1]):
+            sums[y, x] += int16(int16(first[y, x]) - int16(second[y, x])) * counts[x]

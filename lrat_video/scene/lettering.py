@@ -4,7 +4,8 @@ import cv2
 import numpy as np
 from scipy import ndimage
 
-from .patches import by_patch, cell_means, cell_peaks
+from ..base.jit import inner_kernel, int16, kernel, uint64
+from .patches import by_patch, cell_means, cell_peaks, places_of
 from .still import CELL, evenly
 
 _RESTLESS = 8.0**2
@@ -75,20 +76,54 @@ def _ticks(steps: np.ndarray, seconds: np.ndarray) -> np.ndarray:
 
 def _inked(luma: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which of these cells have pixels that turn to ink or from it at once; and which do so often."""
-    rows, columns = np.nonzero(cells)
-    ys = np.minimum(CELL * rows[:, None] + np.arange(CELL), luma.shape[1] - 1)[:, :, None]
-    xs = np.minimum(CELL * columns[:, None] + np.arange(CELL), luma.shape[2] - 1)[:, None, :]
-    places = (ys * luma.shape[2] + xs).reshape(len(rows), -1)
-    samples = np.array([luma[t].take(places) for t in (0, *evenly(len(luma), _SAMPLES), -1)], np.int16)
-    spans, (ever, often) = np.ptp(samples, axis=0), np.zeros((2, *cells.shape), bool)
-    for values in (samples, -samples):
-        depths = values.max(axis=(0, 2), keepdims=True) - values
-        is_ink = depths <= _SAME_INK
-        in_gap = (~is_ink & (depths < _SAME_INK + _GAP * spans)).mean(axis=0)
-        wide, flips = (spans > _INK) & (is_ink.sum(axis=0) > 2), np.diff(is_ink, axis=0).sum(axis=0)
-        for found, counted in ((ever, wide), (often, wide & (flips >= len(samples) / 5))):
-            counts = counted.sum(axis=1)
-            found[rows, columns] |= (counts >= _LEAST_PIXELS) & (
-                in_gap.sum(axis=1, where=counted) < _IN_THE_GAP * counts
-            )
+    ever, often = np.zeros((2, *cells.shape), bool)
+    times = np.array([0, *evenly(len(luma), _SAMPLES), len(luma) - 1])
+    _find_ink(luma, times, places_of(cells), ever, often)
     return ever, often
+
+
+@kernel
+def _find_ink(
+    luma: np.ndarray, times: np.ndarray, places: np.ndarray, ever: np.ndarray, often: np.ndarray
+) -> None:
+    samples, (_, height, width) = np.empty((len(times), CELL * CELL), np.int16), luma.shape
+    for row, column in places:
+        left = CELL * column
+        for k in range(len(times)):
+            for y in range(CELL):
+                given = luma[times[k], min(CELL * row + y, height - 1)]
+                for x in range(CELL):
+                    samples[k, uint64(CELL * y + x)] = given[uint64(min(left + x, width - 1))]
+        for sign in (1, -1):
+            is_inked, flickers = _ink_in(samples, sign)
+            ever[row, column] |= is_inked
+            often[row, column] |= flickers
+
+
+@inner_kernel
+def _ink_in(samples: np.ndarray, sign: int) -> tuple[bool, bool]:
+    """Of one cell's (frames, pixels), for bright ink or with a ``sign`` of -1, dark."""
+    frames, pixels = samples.shape
+    lows, highs = np.full(pixels, 255, np.int16), np.full(pixels, -255, np.int16)
+    for k in range(frames):
+        for i in range(pixels):
+            value = int16(sign * samples[k, i])
+            lows[i], highs[i] = min(lows[i], value), max(highs[i], value)
+    ink, counts, gaps = highs.max() - _SAME_INK, np.zeros(2), np.zeros(2)
+    for i in range(pixels):
+        span = highs[i] - lows[i]
+        if span <= _INK or highs[i] < ink:
+            continue
+        inked = flips = in_gap = 0
+        for k in range(frames):
+            value = sign * samples[k, i]
+            inked += value >= ink
+            in_gap += ink - _GAP * span < value < ink
+            flips += (value >= ink) != (sign * samples[max(k - 1, 0), i] >= ink)
+        for kind in range((inked > 2) * (1 + (flips >= frames / 5))):
+            counts[kind] += 1
+            gaps[kind] += in_gap / frames
+    return (
+        counts[0] >= _LEAST_PIXELS and gaps[0] < _IN_THE_GAP * counts[0],
+        counts[1] >= _LEAST_PIXELS and gaps[1] < _IN_THE_GAP * counts[1],
+    )

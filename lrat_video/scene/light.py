@@ -3,6 +3,7 @@
 import cv2
 import numpy as np
 
+from ..base.jit import float32, int32, kernel
 from .patches import cell_means, cell_peaks, spread
 from .still import CELL
 
@@ -18,14 +19,14 @@ _BLACK, _GAINS = 16, (0.1, 8.0)
 
 
 def local_light(means: np.ndarray) -> np.ndarray:
-    """For each cell, from the mean difference in each patch."""
-    return cv2.medianBlur(cell_means(means), _CELLS)
+    """For each cell, from the mean difference in each."""
+    return cv2.medianBlur(means, _CELLS)
 
 
 def relit_cells(light: np.ndarray, small: np.ndarray, still: np.ndarray) -> np.ndarray | None:
     """From each cell's energy of light, and a frame and its still at quarter size. None if there are few."""
     is_lit = light > _OTHER_LIGHT
-    if is_lit.mean() < _LEAST_AREA:
+    if np.count_nonzero(is_lit) < _LEAST_AREA * is_lit.size:
         return None
     a, b = _edges(small.astype(np.float32)), _edges(still)
     both, own, its = (cv2.blur(cell_means(one), (3, 3)) for one in (a * b, a * a, b * b))
@@ -44,11 +45,21 @@ def glints(energy: np.ndarray, relit: np.ndarray) -> np.ndarray:
 def _edges(small: np.ndarray) -> np.ndarray:
     """Flattened, so that a few strong ones do not decide."""
     detail = small - cv2.blur(small, (5, 5))
-    return np.sign(detail) * np.sqrt(np.abs(detail))
+    return np.copysign(np.sqrt(np.abs(detail)), detail)
 
 
 def relit(still: np.ndarray, small_still: np.ndarray, small: np.ndarray) -> np.ndarray:
-    """One plane of the still, times the smooth gain that brings it to a frame."""
-    gains = local_light((small + np.float32(_BLACK)) / (small_still + _BLACK)).clip(*_GAINS)
-    lit = (still + np.float32(_BLACK)) * spread(gains, still.shape, CELL) - _BLACK
-    return cv2.convertScaleAbs(np.maximum(lit, 0))
+    """One plane of the still, at either size, times the smooth gain that brings it to a frame."""
+    gains = local_light(cell_means((small + np.float32(_BLACK)) / (small_still + _BLACK))).clip(*_GAINS)
+    lit = np.empty_like(still)
+    _lit_by(still, spread(gains, None, 4 if still.shape == small.shape else CELL), lit)
+    return lit
+
+
+@kernel
+def _lit_by(still: np.ndarray, gains: np.ndarray, out: np.ndarray) -> None:
+    black = float32(_BLACK)
+    for y in range(len(still)):
+        for x in range(still.shape[1]):
+            value = int32((float32(still[y, x]) + black) * gains[y, x] - black + float32(0.5))
+            out[y, x] = min(max(value, int32(0)), int32(255))

@@ -10,6 +10,9 @@ from ..base.clip import ClipFormat
 from .tracks import Tracker
 from .watcher import Care, Map, Seen, Watcher, reduced, reduction
 
+_NAP = 0.3
+"""Seconds. What is too faint to be marked is still followed, as a track waits twice as long."""
+
 
 class Lookout:
     def __init__(self, clip: ClipFormat, care: Care, spread: Map = map) -> None:
@@ -22,6 +25,21 @@ class Lookout:
 
     def small(self, planes: Sequence[np.ndarray]) -> np.ndarray:
         return reduced(planes, self.unit)
+
+    def dozing(
+        self, planes: Sequence[np.ndarray], quarters: np.ndarray, stirs: np.ndarray, seconds: np.ndarray
+    ) -> list[np.ndarray]:
+        """The small frames of a run. While nothing ``stirs``, one stands for a few, which costs no mask.
+
+        ``quarters`` is its luma at quarter size, and ``seconds`` how long each frame lasts.
+        """
+        smalls, slept = list[np.ndarray](), np.inf
+        for t, (is_astir, duration) in enumerate(zip(stirs.tolist(), seconds.tolist(), strict=True)):
+            if is_astir or slept >= _NAP:
+                small, slept = reduced([plane[t] for plane in planes], self.unit, quarters[t]), 0.0
+            smalls.append(small)
+            slept += duration
+        return smalls
 
     def add_small(self, frame: np.ndarray, time: int, duration: int) -> Iterator[Seen]:
         self._clock.add(time, duration)

@@ -9,9 +9,9 @@ _SPECKS, _SPECK_QUANTILE = 2.0, 0.98
 reach twice this quantile of the groups' energies."""
 
 
-def grown(marks: np.ndarray) -> np.ndarray:
+def grown(marks: np.ndarray, axes: tuple[int, ...] = (0, 1, 2)) -> np.ndarray:
     """With the cells and frames beside each mark."""
-    for axis in range(marks.ndim):
+    for axis in axes:
         before, marks = np.moveaxis(marks, axis, 0), marks.copy()
         after = np.moveaxis(marks, axis, 0)
         after[1:] |= before[:-1]
@@ -21,21 +21,33 @@ def grown(marks: np.ndarray) -> np.ndarray:
 
 def widened(marks: np.ndarray) -> np.ndarray:
     """With the eight cells around each mark, in the same frame."""
-    return np.array([cv2.dilate(one.view(np.uint8), np.ones((3, 3))) for one in marks], bool)
+    return grown(marks, (1, 2))
 
 
 def without_specks(marks: np.ndarray, energies: np.ndarray, most: float) -> tuple[np.ndarray, np.ndarray]:
     """The marks that are left, and a number for each group. No speck adds up to more than ``most``."""
-    groups, count = ndimage.label(bridged(marks, 2), np.ones((3, 3, 3)))
+    groups, count = _groups(bridged(marks, 2))
     if count <= _SPECKS * max(len(marks), 16):
         return marks, groups
     masses = np.bincount(groups[marks], energies[marks], count + 1)
     return marks & (masses > min(2 * np.quantile(masses, _SPECK_QUANTILE), most))[groups], groups
 
 
+def _groups(marks: np.ndarray) -> tuple[np.ndarray, int]:
+    """A number for each set of marks that touch, and how many there are. Empty rows are mostly left out."""
+    groups, rows = np.zeros(marks.shape, np.int32), grown(marks.any(axis=0).any(axis=1), (0,))
+    if not rows.any():
+        return groups, 0
+    groups[:, rows], count = ndimage.label(marks[:, rows], np.ones((3, 3, 3)))
+    return groups, count
+
+
 def crowded(marks: np.ndarray, side: int, share: float) -> np.ndarray:
     """The cells around which more than this share of a square is marked."""
-    return np.array([cv2.blur(one.astype(np.float32), (side, side)) > share for one in marks])
+    found = np.zeros_like(marks)
+    for t in np.flatnonzero(marks.any(axis=(1, 2))):
+        found[t] = cv2.boxFilter(marks[t].view(np.uint8), -1, (side, side), normalize=False) > share * side**2
+    return found
 
 
 def bridged(marks: np.ndarray, gap: int) -> np.ndarray:

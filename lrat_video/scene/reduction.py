@@ -3,17 +3,16 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import cv2
 import numpy as np
 
-from ..base.jit import int32, kernel, uint64
 from ..base.workers import Workers
 from .light import glints, local_light, relit, relit_cells
-from .patch_energy import PATCH, fixed_point, lit
-from .patches import by_patch, cell_means, spread
+from .patch_energy import PATCH, fixed_point
+from .patch_sums import add_colour, sum_luma, sum_samples, without_light
+from .patches import by_patch, spread
 
 _BATCH = 8
-_AS_IT_IS = fixed_point(np.array([1.0, 0.0]))
+_AS_IT_IS = np.array([1, 0], np.float32)
 
 
 class Reduced(NamedTuple):
@@ -34,14 +33,6 @@ class Reduced(NamedTuple):
     lights: np.ndarray
     jumps: np.ndarray
     glints: np.ndarray
-
-
-class _Differences(NamedTuple):
-    """One frame of ``Reduced``'s ``energies``, ``blobs`` and ``lights``."""
-
-    energy: np.ndarray
-    blobs: np.ndarray
-    light: np.ndarray
 
 
 def reduce(
@@ -65,75 +56,76 @@ def reduce(
         np.empty(shapes[0], np.uint16),
         np.ones((frames, -(-rows // 4), -(-columns // 4)), np.float32),
     )
-    gains = list(map(fixed_point, lights))
-
-    small_stills = [cell_means(still.astype(np.float32)) for still in stills]
-
-    def measure(t: int, scenes: Sequence[np.ndarray], own_gains: Sequence[np.ndarray]) -> _Differences:
-        sums = [np.empty((3, *shape[1:]), np.float32) for shape in shapes]
-        for plane, scene, gain, small, own in zip(planes, scenes, own_gains, found.smalls, sums, strict=True):
-            _reduce(plane[t], plane[max(t - 1, 0)], scene, gain[0], gain[1], small[t], own)
-        means, squares, found.jumps[t] = sums[0]
-        light = spread(cells := local_light(means), means.shape)
-        energy = squares + light * (light - 2 * means)
-        if len(sums) > 1:
-            colour = np.square(sums[1][0]) + np.square(sums[2][0])
-            energy += cv2.resize(colour, None, fx=2, fy=2, interpolation=cv2.INTER_NEAREST)[:rows, :columns]
-        return _Differences(energy, np.square(cv2.blur(means - light, (3, 3))), cells * cells)
+    scene = _Scene(stills[0], list(map(_patch_means, stills)))
 
     def batch(first: int) -> None:
+        reducer = _Reducer(planes, found)
         for t in range(first, min(first + _BATCH, frames)):
-            energy, blobs, light = measure(t, stills, [gain[t] for gain in gains])
-            cells = relit_cells(light, found.smalls[0][t], small_stills[0]) if may_relight else None
-            if cells is not None:
-                scenes = list(map(relit, stills, small_stills, [small[t] for small in found.smalls]))
-                least = np.minimum(energy, measure(t, scenes, [_AS_IT_IS] * len(planes)).energy)
-                found.glints[t] = glints(least, cells)
-                energy = np.where(by_patch(cells, energy.shape), least, energy)
-                energy, light = energy / by_patch(found.glints[t], energy.shape), light * ~cells
-            found.energies[t], found.blobs[t], found.lights[t] = (
-                energy.clip(0, 65535),
-                blobs.clip(0, 65535),
-                light,
-            )
+            reducer.add(t, scene, [light[t] for light in lights])
+            if may_relight:
+                reducer.relight(t, scene)
 
     workers.map(batch, range(0, frames, _BATCH))
     return found
 
 
-@kernel
-def _reduce(
-    frame: np.ndarray,
-    before: np.ndarray,
-    still: np.ndarray,
-    gain: int,
-    offset: int,
-    small: np.ndarray,
-    sums: np.ndarray,
-) -> None:
-    """``sums`` gets the mean difference from the lit still, its mean square, and that from ``before``."""
-    height, width = frame.shape
-    lines = np.empty((4, PATCH * small.shape[1]), np.int32)
-    samples, differences, squares, jumps = lines[0], lines[1], lines[2], lines[3]
-    for row in range(len(small)):
-        lines[:] = 0
-        for k in range(PATCH):
-            y = min(PATCH * row + k, height - 1)
-            now, then, scene = frame[y], before[y], still[y]
-            for x in range(uint64(width)):
-                difference, jump = int32(now[x] - lit(scene[x], gain, offset)), int32(int32(now[x]) - then[x])
-                samples[x] += now[x]
-                differences[x] += difference
-                squares[x] += difference * difference
-                jumps[x] += jump * jump
-        for k in range(4):
-            line = lines[k]
-            for x in range(width, len(line)):
-                line[x] = line[width - 1]
-            for i in range(uint64(small.shape[1])):
-                at = uint64(PATCH) * i
-                total = int32(line[at] + line[at + uint64(1)] + line[at + uint64(2)] + line[at + uint64(3)])
-                if k:
-                    sums[k - 1, row, i] = np.float32(total) * np.float32(1 / PATCH**2)
-                else:
-                    small[row, i] = (total + 8) >> 4
+def _patch_means(plane: np.ndarray) -> np.ndarray:
+    means = np.empty([-(-length // PATCH) for length in plane.shape], np.float32)
+    sum_samples(np.ascontiguousarray(plane), np.empty(means.shape, np.uint8), means)
+    return means
+
+
+class _Scene(NamedTuple):
+    """A still's luma, and the means of each of its planes' patches."""
+
+    luma: np.ndarray
+    smalls: list[np.ndarray]
+
+
+class _Reducer:
+    """Fills in ``found``, frame by frame, in working arrays that stay in the cache."""
+
+    def __init__(self, planes: Sequence[np.ndarray], found: Reduced) -> None:
+        self.planes, self.found, (rows, columns) = planes, found, found.energies.shape[1:]
+        self._sums = np.empty((3, rows, columns), np.float32)
+        self._cells = np.empty_like(found.lights[0])
+        self._colour, *self._chroma = np.empty((len(planes), -(-rows // 2), -(-columns // 2)), np.float32)
+
+    def add(self, t: int, scene: _Scene, lights: Sequence[np.ndarray]) -> None:
+        found = self.found
+        for plane, small, means in zip(self.planes[1:], found.smalls[1:], self._chroma, strict=True):
+            sum_samples(plane[t], small[t], means)
+        found.lights[t] = np.square(self._compare(t, scene, lights, found.energies[t], found.blobs[t]))
+        found.jumps[t] = self._sums[2]
+
+    def relight(self, t: int, scene: _Scene) -> None:
+        """After ``add``."""
+        found, smalls = self.found, [small[t] for small in self.found.smalls]
+        if (cells := relit_cells(found.lights[t], smalls[0], scene.smalls[0])) is None:
+            return
+        chroma = [
+            relit(still, still, small) for still, small in zip(scene.smalls[1:], smalls[1:], strict=True)
+        ]
+        scene = _Scene(relit(scene.luma, scene.smalls[0], smalls[0]), [smalls[0], *chroma])
+        energy, (least, blobs) = found.energies[t], np.empty((2, *smalls[0].shape), np.uint16)
+        self._compare(t, scene, [_AS_IT_IS] * len(smalls), least, blobs)
+        np.minimum(least, energy, out=least)
+        found.glints[t] = glints(least, cells)
+        np.copyto(energy, least, where=by_patch(cells, energy.shape))
+        energy[:] = energy / by_patch(found.glints[t], energy.shape)
+        found.lights[t] *= ~cells
+
+    def _compare(
+        self, t: int, scene: _Scene, lights: Sequence[np.ndarray], energies: np.ndarray, blobs: np.ndarray
+    ) -> np.ndarray:
+        """Returns the local light in each cell."""
+        luma, small = self.planes[0], self.found.smalls[0][t]
+        sum_luma(
+            luma[t], luma[max(t - 1, 0)], scene.luma, fixed_point(lights[0]), small, self._sums, self._cells
+        )
+        self._colour[:] = 0
+        for means, still, light in zip(self._chroma, scene.smalls[1:], lights[1:], strict=True):
+            add_colour(means, still, light[0], light[1], self._colour)
+        cells = local_light(self._cells)
+        without_light(self._sums, spread(cells), self._colour, energies, blobs)
+        return cells

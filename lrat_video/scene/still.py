@@ -3,6 +3,8 @@
 import cv2
 import numpy as np
 
+from ..base.jit import int16, kernel
+
 CELL = 16
 _SAMPLES, _POINTS = 15, 1500
 _NEAR = 10
@@ -29,12 +31,48 @@ def evenly(count: int, most: int) -> np.ndarray:
 def still_picture(plane: np.ndarray) -> np.ndarray:
     """What a (T, H, W) plane shows most of the time, with less noise than one frame has."""
     count = min(_SAMPLES, max(len(plane) // 8 | 1, 5))
-    median = median_picture([plane[t] for t in evenly(len(plane), count)])
-    low, high = np.maximum(median, _NEAR) - _NEAR, np.minimum(median, 255 - _NEAR) + _NEAR
-    total, chosen = np.zeros(median.shape, np.float32), evenly(len(plane), 2 * count)
-    for t in chosen:
-        cv2.accumulate(cv2.min(cv2.max(plane[t], low), high), total)
-    return cv2.convertScaleAbs(total, alpha=1 / len(chosen))
+    chosen, totals = evenly(len(plane), 2 * count), np.empty(plane.shape[1:], np.uint16)
+    _sum_near(
+        plane, chosen, ranked(plane, (min(count, len(plane)) - 1) // 2, evenly(len(plane), count)), totals
+    )
+    return cv2.convertScaleAbs(totals, alpha=1 / len(chosen))
+
+
+def ranked(frames: np.ndarray, rank: int, times: np.ndarray | None = None) -> np.ndarray:
+    """Each pixel's value that has ``rank`` smaller ones, among these frames or all."""
+    found = np.empty_like(frames[0])
+    _select(frames, np.arange(len(frames)) if times is None else times, rank, found)
+    return found
+
+
+@kernel
+def _select(frames: np.ndarray, times: np.ndarray, rank: int, found: np.ndarray) -> None:
+    """Whole rows are sorted, which vectorises."""
+    rows, width = np.empty((len(times), found.shape[1]), found.dtype), found.shape[1]
+    for y in range(len(found)):
+        for k in range(len(times)):
+            given = frames[times[k], y]
+            for x in range(width):
+                rows[k, x] = given[x]
+        for first in range(rank + 1):
+            for k in range(first + 1, len(times)):
+                for x in range(width):
+                    a, b = rows[first, x], rows[k, x]
+                    rows[first, x], rows[k, x] = min(a, b), max(a, b)
+        for x in range(width):
+            found[y, x] = rows[rank, x]
+
+
+@kernel
+def _sum_near(plane: np.ndarray, times: np.ndarray, median: np.ndarray, totals: np.ndarray) -> None:
+    for y in range(len(median)):
+        for x in range(median.shape[1]):
+            totals[y, x] = 0
+        for t in times:
+            given = plane[t, y]
+            for x in range(median.shape[1]):
+                low, high = int16(int16(median[y, x]) - _NEAR), int16(int16(median[y, x]) + _NEAR)
+                totals[y, x] += min(max(int16(given[x]), low), high)
 
 
 def lighting(plane: np.ndarray, still: np.ndarray) -> np.ndarray:

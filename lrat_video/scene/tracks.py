@@ -1,5 +1,6 @@
 """Follow the blobs of masks from frame to frame, and keep the tracks of things that pass."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import cv2
@@ -53,9 +54,8 @@ class Tracker:
             self._boxes = _blobs(seen.mask)
         pairs = sorted(
             (
-                (_closeness(track.box, box), i, j)
-                for i, track in enumerate(self._live)
-                for j, box in enumerate(self._boxes)
+                (_closeness(self._live[i].box, self._boxes[j]), i, j)
+                for i, j in _near([track.box for track in self._live], self._boxes)
             ),
             reverse=True,
         )
@@ -119,6 +119,18 @@ def _blobs(mask: np.ndarray) -> list[Box]:
     outlines = cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0] if mask.any() else ()
     boxes = sorted(map(cv2.boundingRect, outlines), key=lambda box: -box[2] * box[3])[:_MOST_BLOBS]
     return [(x, y, x + width, y + height) for x, y, width, height in boxes]
+
+
+def _near(tracked: list[Box], boxes: list[Box]) -> Iterator[tuple[int, int]]:
+    """The pairs that may have any closeness."""
+    for i, (left, top, right, bottom) in enumerate(tracked):
+        reach = 2 + min(right - left, bottom - top) // 2
+        left, top, right, bottom = left - reach, top - reach, right + reach, bottom + reach
+        yield from (
+            (i, j)
+            for j, (a, b, c, d) in enumerate(boxes)
+            if a < right and c > left and b < bottom and d > top
+        )
 
 
 def _closeness(a: Box, b: Box) -> float:

@@ -6,9 +6,10 @@ import cv2
 import numpy as np
 from scipy import ndimage
 
-from .patches import by_patch, cell_means
+from ..base.jit import float32, kernel
+from .patches import by_patch, cell_means, cell_squares, quantiles
 from .reduction import Reduced
-from .still import evenly
+from .still import evenly, ranked
 
 _SAMPLES, _FEWEST = 23, 6
 """The frames that are looked at. With fewer than the second, nothing is learnt."""
@@ -93,9 +94,23 @@ def _nearby(energies: np.ndarray) -> np.ndarray:
 
 
 def _when_calm(frames: np.ndarray) -> np.ndarray:
-    samples = np.sort([cv2.blur(frames[t], (3, 3)) for t in evenly(len(frames), _SAMPLES)], axis=0)
-    is_like = samples <= _LIKE_CALM * (samples[int(_CALM * len(samples))] + np.float32(1))
-    return samples.sum(axis=0, where=is_like, dtype=np.float32) / is_like.sum(axis=0, dtype=np.float32)
+    samples = np.array([cv2.blur(frames[t], (3, 3)) for t in evenly(len(frames), _SAMPLES)])
+    calm, found = ranked(samples, int(_CALM * len(samples))), np.empty(frames.shape[1:], np.float32)
+    _mean_up_to(samples, _LIKE_CALM * (calm + np.float32(1)), found)
+    return found
+
+
+@kernel
+def _mean_up_to(samples: np.ndarray, most: np.ndarray, found: np.ndarray) -> None:
+    for y in range(len(most)):
+        totals, counts = np.zeros(most.shape[1], np.float32), np.zeros(most.shape[1], np.float32)
+        for t in range(len(samples)):
+            for x in range(len(totals)):
+                is_like = float32(float32(samples[t, y, x]) <= most[y, x])
+                totals[x] += is_like * float32(samples[t, y, x])
+                counts[x] += is_like
+        for x in range(len(totals)):
+            found[y, x] = totals[x] / counts[x]
 
 
 def _each(cells: np.ndarray, inside: float, outside: float, patches: np.ndarray) -> np.ndarray:
@@ -105,10 +120,12 @@ def _each(cells: np.ndarray, inside: float, outside: float, patches: np.ndarray)
 def _is_slow(usual: np.ndarray, reduced: Reduced) -> np.ndarray:
     """The cells that creep one way, where leaves would go to and fro. One by itself does not count."""
     energy = cell_means(usual)
-    changes = np.array([cell_means(one.astype(np.float32)) for one in reduced.jumps])
-    typical, total = np.quantile(changes, 0.75, axis=(1, 2)), changes.sum(axis=0)
+    changes = cell_means(reduced.jumps)
+    typical, total = quantiles(changes, 0.75, 0).ravel(), changes.sum(axis=0)
     is_gradual = changes[typical > _PULSE * (np.median(typical) + 0.1)].sum(axis=0) < total / 2
     slowness = is_gradual * (energy > _LEAST_SLOW) * energy * len(changes) / (total + 1)
+    if not (slowness > _SLOW / 3).any():
+        return np.zeros(energy.shape, bool)
     is_alone = energy > _ALONE * ndimage.median_filter(energy, 7)
     near, far = (_apart(reduced.smalls[0], len(changes) // part) for part in (8, 2))
     found = (slowness > _SLOW) | ((slowness > _SLOW / 3) & is_alone & (far > _FURTHER * near))
@@ -120,12 +137,11 @@ def _apart(small: np.ndarray, lag: int) -> np.ndarray:
     """Each cell's mean square difference between frames this far apart."""
     lag = max(lag, 1)
     times = evenly(len(small) - lag, 12)
-    return cell_means(np.square(small[times + lag] - small[times].astype(np.float32)).mean(axis=0))
+    return cell_squares(small[times + lag], small[times]).mean(axis=0)
 
 
 def artefacts(still: np.ndarray, noise: float) -> Usual:
     """What a camera's own coding may give each patch at any time, by its texture and the noise's rms."""
-    samples = still.astype(np.float32)
-    texture = cell_means(samples * samples) - np.square(cell_means(samples))
+    texture = cell_means(cv2.multiply(still, still, dtype=cv2.CV_16U)) - np.square(cell_means(still))
     energies = np.clip(_MASKING * cv2.blur(texture, (3, 3)), noise**2, max(_MOST_MASKED, noise**2))
     return Usual(energies, _IN_THE_MEAN * energies)

@@ -6,9 +6,9 @@ import cv2
 import numpy as np
 
 from ..base.workers import Workers
-from .bounds import WEAK, Limits
-from .marks import bridged, widened
-from .patches import cell_means, cell_peaks
+from .bounds import WEAK, Limits, Measured
+from .marks import bridged, grown, widened
+from .patches import cell_means, cell_peaks, quantiles
 from .reduction import Reduced
 
 _TYPICAL, _MOST_PULSE = 0.1, 4.0
@@ -22,6 +22,9 @@ _LINE, _BESIDE = (1, 9), 0.25
 """So many cells around a watched one may hold a clock's slower digits. There this share of a limit counts."""
 _GAP, _FILLING = 4, 2
 """Marks this many frames apart are joined. They spread by this many cells over a flat thing's middle."""
+_STIRRING = 0.2
+"""Of a square's least energy: the change in one patch from which a mark stirs."""
+_BATCH = 32
 
 
 class Unusual(NamedTuple):
@@ -32,6 +35,7 @@ class Unusual(NamedTuple):
         lit: What would be unusual, were it not taken for light. It may be a large, flat thing.
         energies: The mean square of each cell's difference from the lit still.
         glints: As in ``Reduced``.
+        stirs: For each frame, whether a cell that is or was marked has changed since the one before.
     """
 
     marks: np.ndarray
@@ -39,6 +43,7 @@ class Unusual(NamedTuple):
     energies: np.ndarray
     limits: Limits
     glints: np.ndarray
+    stirs: np.ndarray
 
     @property
     def tolerated(self) -> np.ndarray:
@@ -50,16 +55,15 @@ def unusual(
     reduced: Reduced, limits: Limits, watched: np.ndarray, windy: np.ndarray, workers: Workers
 ) -> Unusual:
     """``watched`` cells are marked whenever they differ at all. ``windy`` ones were restless before."""
-    strengths, energies, peaks = np.empty((3, *reduced.lights.shape), np.float32)
 
-    def measure(times: np.ndarray) -> None:
-        for t in times:
-            strengths[t], energies[t] = limits.measure(reduced, t)
-            peaks[t] = cell_peaks(reduced.energies[t])
-            if (calm := np.quantile(strengths[t], 0.25)) < 1:
-                strengths[t] /= np.clip(calm / _TYPICAL, 1, _MOST_PULSE)
+    def measure(first: int) -> Measured:
+        found = limits.measure(reduced, slice(first, first + _BATCH))
+        calm = quantiles(found.strengths, 0.25, _TYPICAL)
+        found.strengths[:] /= np.where(calm < 1, np.minimum(calm / _TYPICAL, _MOST_PULSE), 1)
+        return found
 
-    workers.map(measure, np.array_split(np.arange(len(strengths)), 8))
+    parts = workers.map(measure, range(0, len(reduced.lights), _BATCH))
+    strengths, energies, peaks, _ = map(np.concatenate, zip(*parts, strict=True))
     marks = limits.marks(strengths, energies)
     occupied = (marks.mean(axis=0) > _OCCUPIED) & ~windy
     marks |= (watched | occupied) & limits.differs(energies)
@@ -69,4 +73,6 @@ def unusual(
     lit = reduced.lights > np.minimum(cell_means(limits.square), _LIT * limits.least)
     for _ in range(_FILLING):
         marks |= lit & widened(marks)
-    return Unusual(bridged(marks, _GAP), lit, energies + reduced.lights, limits, reduced.glints)
+    marks = bridged(marks, _GAP)
+    stirs = (grown(marks, (0,)) & (cell_peaks(reduced.jumps) > _STIRRING * limits.least)).any(axis=(1, 2))
+    return Unusual(marks, lit, energies + reduced.lights, limits, reduced.glints, stirs)

@@ -1,5 +1,6 @@
 """Masks for a stream of frames of any length, with a look ahead at its start."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
@@ -54,13 +55,19 @@ def reduction(width: int, height: int, pixels: int) -> int:
     return max(1, min(int(np.ceil(np.sqrt(width * height / pixels))), width, height))
 
 
-def reduced(planes: Sequence[np.ndarray], factor: int) -> np.ndarray:
-    """A frame's planes as one small (3, H, W) array. Up to ``factor - 1`` rows and columns are cut off."""
+def reduced(planes: Sequence[np.ndarray], factor: int, quarter: np.ndarray | None = None) -> np.ndarray:
+    """A frame's planes as one small (3, H, W) array. Up to ``factor - 1`` rows and columns are cut off.
+
+    ``quarter`` is its luma at quarter size, if that is at hand.
+    """
     height, width = (length // factor for length in planes[0].shape)
     small = np.full((3, height, width), 128, np.uint8)
     for number, plane in enumerate(planes):
         share = factor / 2 if number else factor
-        part = plane[: int(np.ceil(height * share)), : int(np.ceil(width * share))]
+        given, share = (
+            (quarter, share / 4) if quarter is not None and not number and share >= 4 else (plane, share)
+        )
+        part = given[: math.ceil(height * share), : math.ceil(width * share)]
         while share >= 4 and share % 2 == 0:  # Halving is several times quicker than any other ratio.
             part, share = cv2.resize(part, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA), share / 2
         cv2.resize(
@@ -132,11 +139,9 @@ class Watcher:
         del self.frames[:count], self.seconds[:count]
         after_cut, before_cut = _NEAR_A_CUT * (self._before_cut is not None), count - _NEAR_A_CUT * is_cut
         fresh, reference = [0], _as_bytes(memory)
-        for t, frame in enumerate(frames):
-            if (
-                cv2.norm(frame.ravel(), frames[fresh[-1]].ravel(), cv2.NORM_INF)
-                > _STILL * memory.model.dimness
-            ):
+        for t in (t for t in range(1, count) if frames[t] is not frames[t - 1]):
+            change = cv2.norm(frames[t].ravel(), frames[fresh[-1]].ravel(), cv2.NORM_INF)
+            if change > _STILL * memory.model.dimness:
                 fresh.append(t)
         steady, shifts = zip(*self.spread(lambda t: in_place(frames[t], reference), fresh), strict=True)
         repeats = np.diff(fresh, append=count)

@@ -11,7 +11,7 @@ import pytest
 from lrat_video import DamagedFileError, InputError, compress, open_lrat, search
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.container.writer import Writer
-from lrat_video.codec.encode import choosing
+from lrat_video.codec.encode import choosing, rivalry
 from lrat_video.media.nal import name_of_set, units_of_header
 from tests.cameras import film, garden, kinds, luma_of, put, texture, video_packets
 from tests.footage import spoil_chunk
@@ -216,10 +216,11 @@ def test_a_damaged_gop_is_coded_by_us(tmp_path):
     assert kinds(tmp_path / "b.lrat") == "ccoocc"
 
 
-def test_packets_that_do_not_give_the_frames_are_not_stored(tmp_path, monkeypatch):
+@pytest.mark.parametrize("frames", [12, 120])  # In the longer one, our coding is first given up.
+def test_packets_that_do_not_give_the_frames_are_not_stored(tmp_path, monkeypatch, frames):
     real = choosing.CameraDecoder.decode
     monkeypatch.setattr(choosing.CameraDecoder, "decode", lambda *given: [one + 1 for one in real(*given)])
-    compress(film(tmp_path / "a.mp4", rolling(12), crf=36), tmp_path / "a.lrat", effort="fast")
+    compress(film(tmp_path / "a.mp4", rolling(frames), crf=36), tmp_path / "a.lrat", effort="fast")
     assert kinds(tmp_path / "a.lrat") == "o"
 
 
@@ -292,3 +293,11 @@ def test_events_that_cannot_be_exact_keep_their_original_from_the_list(run, pass
     assert night["kept"] == [] and "--exact-events" in night["recordings"][0]["reason"]
     assert "are not exact" in night["stderr"]
     assert run("archive", "rec", "arc", "--drop", "detail")["kept"] == ["rec/a.npy"]
+
+
+def test_coding_is_given_up_once_the_camera_is_far_ahead(tmp_path, monkeypatch):
+    given, real, checks = film(tmp_path / "a.mp4", rolling(250), crf=38), rivalry.Budget.check, []
+    monkeypatch.setattr(rivalry.Budget, "check", lambda *given: checks.append(len(given[2])) or real(*given))
+    assert is_no_larger(compress(given, tmp_path / "a.lrat"))
+    assert kinds(tmp_path / "a.lrat") == "c" and max(checks) < 100
+    np.testing.assert_array_equal(luma_of(tmp_path / "a.lrat"), luma_of(given))

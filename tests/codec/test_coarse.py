@@ -202,6 +202,9 @@ def test_any_size_keeps_the_floor_and_parts_match_the_whole(tmp_path, shape, fra
     result = compress(given, tmp_path / "a.lrat", scene="coarse", chunk_frames=10, effort="fast")
     gray = np.array([cv2.cvtColor(one, cv2.COLOR_RGB2GRAY) for one in given])
     assert min(floor_of(gray, luma_of(tmp_path / "a.lrat")), result["worst_cell_psnr"]) >= 27
+    assert result["psnr"] is None or result["psnr"] == pytest.approx(
+        decibels(gray.astype(int) - luma_of(tmp_path / "a.lrat")), abs=0.01
+    )
     whole, x = open_lrat(tmp_path / "a.lrat")[:], max(shape[1] - 29, 0)
     for key in (np.s_[-1, :, x:], np.s_[frames // 2 :, shape[0] // 2 :, x // 2 : x // 2 + 5]):
         np.testing.assert_array_equal(open_lrat(tmp_path / "a.lrat")[key], whole[key])

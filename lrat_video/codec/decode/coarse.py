@@ -27,14 +27,10 @@ class CoarseScene(NamedTuple):
         size = quarter_size(self.clip)
         smalls = blank_planes(len(part.span), size.width, size.height, size.gray)
         self.small.draw(smalls, Part(part.span, small_region(part.region)), smoothing, workers)
-        self.enlarge(smalls, part.region, planes, workers)
 
-    def enlarge(
-        self, smalls: list[np.ndarray], region: Region, planes: list[np.ndarray], workers: Workers
-    ) -> None:
         def batch(first: int) -> None:
             own = slice(first, first + _BATCH)
-            self._enlarge([small[own] for small in smalls], [plane[own] for plane in planes], region)
+            self._enlarge([small[own] for small in smalls], [plane[own] for plane in planes], part.region)
 
         workers.map(batch, range(0, len(planes[0]), _BATCH))
 

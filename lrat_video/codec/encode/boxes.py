@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from ...base.clip import Region
 from ...scene.marks import grown
+from ...scene.patches import places_of
 
 _MOST_GROUPS = 200
 _PATCH_COST, _PICTURE_COST, _PRIMER_PICTURES = 4000, 150, 10
@@ -24,11 +25,12 @@ def patch_boxes(marks: np.ndarray) -> list[tuple[Region, np.ndarray]]:
     places = ndimage.find_objects(labels)
     corners = np.array([(x.start, y.start, -x.stop, -y.stop) for _, y, x in places])
     frames = np.zeros((count + 1, len(marks)), np.float32)
-    frames[labels[marks], np.nonzero(marks)[0]] = 1
+    marked = places_of(marks).T
+    frames[labels[*marked], marked[0]] = 1
     patches = []
     for members, (left, top, right, bottom) in _merged(corners, frames[1:], marks[0].size):
         box = Region(left, top, -right - left, -bottom - top)
-        patches.append((box, np.isin(np.arange(count + 1), members)[labels[:, *box.window]]))
+        patches.append((box, np.isin(np.arange(count + 1), members).take(labels[:, *box.window])))
     return sorted(patches, key=lambda patch: -patch[1].sum())
 
 

@@ -1,6 +1,6 @@
 """The pictures that x264 is given for a patch."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -17,7 +17,7 @@ _UNCHANGED = 0.3
 
 def patch_pictures(
     planes: Sequence[np.ndarray],
-    scenes: Sequence[np.ndarray],
+    scene_at: Callable[[int], Sequence[np.ndarray]],
     start: Sequence[np.ndarray],
     box: Region,
     marks: np.ndarray,
@@ -34,9 +34,9 @@ def patch_pictures(
     yield frames[0], canvas
     for t in frames:
         changes = []
-        for number, (plane, scene) in enumerate(zip(planes, scenes, strict=True)):
+        for number, (plane, scene) in enumerate(zip(planes, scene_at(t), strict=True)):
             corner = cell_side(number) * box.x, cell_side(number) * box.y
-            changes.append(_paint(plane[t], scene[t], *corner, marks[t], threshold, canvas[number]))
+            changes.append(_paint(plane[t], scene, *corner, marks[t], threshold, canvas[number]))
         change += max(changes)
         if change > least or t == frames[0]:
             change = 0

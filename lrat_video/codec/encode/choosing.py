@@ -27,7 +27,7 @@ _MOST_WAITING = 32
 
 class Candidate(NamedTuple):
     """Attributes:
-    ours: With its sound and subtitles.
+    ours: With its sound and subtitles. If the encoder gave up, it is the camera's, and is known to decode.
     lineage: The backgrounds that it needs.
     original_hash: Of the frames as the camera's packets must give them.
     must_be_exact: The offer is to be taken, whatever it costs.
@@ -85,7 +85,8 @@ class Chooser:
     def add(self, candidate: Candidate) -> None:
         self._waiting.append(candidate)
         theirs = list(filter(None, (way.with_camera(candidate) for way in self._ways)))
-        ours = [] if theirs and candidate.must_be_exact else [way.with_ours(candidate) for way in self._ways]
+        is_settled = candidate.must_be_exact or candidate.ours.kind is Kind.CAMERA
+        ours = [] if theirs and is_settled else [way.with_ours(candidate) for way in self._ways]
         self._ways = [min(ways, key=lambda way: way.size) for ways in (theirs, ours) if ways]
         if len(self._waiting) > _MOST_WAITING:
             self._take_the_cheapest()
@@ -109,7 +110,7 @@ class Chooser:
         candidate, is_camera = self._waiting.popleft(), self._ways[0].choices[0]
         self._ways = [way._replace(choices=way.choices[1:]) for way in self._ways]
         runs = candidate.runs(self._follows_camera) if is_camera else None
-        if runs and self._decodes(candidate, runs):
+        if runs and (candidate.ours.kind is Kind.CAMERA or self._decodes(candidate, runs)):
             self.writer.add(candidate.of_camera(runs))
         else:
             self.writer.add(candidate.ours, candidate.lineage)

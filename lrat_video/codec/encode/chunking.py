@@ -1,6 +1,6 @@
 """Gather a stream of frames into chunks."""
 
-import bisect
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
@@ -50,39 +50,41 @@ def chunk_length(clip: ClipFormat, asked: int | None = None) -> int:
 def gather(
     frames: Iterable[Frame], clip: ClipFormat, length: int, is_elastic: bool = False, cuts: Sequence[int] = ()
 ) -> Iterator[Footage]:
-    """A few frames left at the end join the last chunk. A chunk starts at each of ``cuts``, which rise.
+    """A few frames left at the end join the last chunk. A chunk starts at each of ``cuts``.
 
     If ``is_elastic``, a chunk is made a little shorter or longer to end before a keyframe of the camera's.
     """
     frames, first, spare = iter(frames), 0, min(length // 8, limits.most_frames(clip) - length)
-    carried: list[np.ndarray] = []
-    timing: list[tuple[int, int]] = []
-    coded: list[Coded | None] = []
-    while True:
-        planes = blank_planes(length + spare + 1, clip.width, clip.height, clip.gray)
-        for plane, start in zip(planes, carried, strict=False):
-            plane[: len(start)] = start
-        for frame in islice(frames, len(planes[0]) - len(timing)):
+    waiting, ends = deque[Frame](), set(cuts)
+
+    def has(count: int) -> bool:
+        waiting.extend(islice(frames, max(count - len(waiting), 0)))
+        return len(waiting) >= count
+
+    def ends_before(t: int) -> bool:
+        """Frame ``t`` is the first that waits. A keyframe nearest to the usual length is best."""
+        if first + t in ends:
+            return True
+        is_key = is_elastic and t > _SHORTEST * length and _is_key(waiting[0])
+        if not (is_key or t == length) or not has(length + spare + 1 - t):
+            return False
+        later = [at for at, one in enumerate(waiting, t) if is_elastic and _is_key(one)]
+        return min(later, key=lambda at: abs(at - length), default=length) == t
+
+    while has(1):
+        planes = blank_planes(length + spare, clip.width, clip.height, clip.gray)
+        timing, coded = list[tuple[int, int]](), list[Coded | None]()
+        while has(1) and not (timing and ends_before(len(timing))):
+            frame = waiting.popleft()
             for plane, samples in zip(planes, separated(frame.planes), strict=True):
                 plane[len(timing)] = samples
             timing.append((frame.time, min(frame.duration, limits.MAX_DURATION)))
             coded.append(frame.coded)
-        if not timing:
-            return
-        count = len(timing)
-        if count == len(planes[0]):
-            count = _before_a_keyframe(coded, length) if is_elastic else length
-        count = min([count, *(cut - first for cut in cuts[bisect.bisect_right(cuts, first) :][:1])])
-        carried, own = (
-            [plane[count : len(timing)].copy() for plane in planes],
-            [plane[:count] for plane in planes],
-        )
-        del planes
-        yield Footage(first, own, np.array(timing[:count]), count == len(timing), coded[:count])
-        first, timing, coded = first + count, timing[count:], coded[count:]
-        del own
+        planes = [plane[: len(timing)] for plane in planes]
+        yield Footage(first, planes, np.array(timing), not waiting, coded)
+        first += len(timing)
+        del planes, plane
 
 
-def _before_a_keyframe(coded: list[Coded | None], length: int) -> int:
-    keys = [t for t, one in enumerate(coded) if one and one.start and t > _SHORTEST * length]
-    return min(keys, key=lambda t: abs(t - length), default=length)
+def _is_key(frame: Frame) -> bool:
+    return bool(frame.coded and frame.coded.start)

@@ -1,5 +1,7 @@
 """Encode one chunk, stage by stage. The bytes depend only on the task."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from ...base.workers import Workers
@@ -12,6 +14,7 @@ from .mean_only import encode_for_the_mean
 from .measure import object_errors
 from .object_layer import code_objects
 from .plan import Plan, plan_layers, revised, with_failures
+from .rivalry import OutdoneError, proved
 from .scene_layer import code_scene
 from .task import Task
 
@@ -22,6 +25,16 @@ _MOST_MENDS, _MOST_PLANS = 0.08, 3
 
 
 def encode_chunk(task: Task, workers: Workers) -> Chunk:
+    """Our coding, or the camera's packets if they are asked for or ours is soon seen to be far larger."""
+    if not task.rival:
+        return _ours(task, workers)
+    if not task.rival.is_asked:
+        with suppress(OutdoneError):
+            return _ours(task, workers)
+    return proved(task, task.rival) or _ours(task._replace(rival=None), workers)
+
+
+def _ours(task: Task, workers: Workers) -> Chunk:
     """Finer layers leave fewer samples to correct, so they are made finer while the total shrinks."""
     if task.quarter:
         return encode_coarsely(task, task.quarter, workers)

@@ -1,6 +1,7 @@
 """The errors of decoded planes, cell by cell. Luma is measured as it is shown, from 0 to 255."""
 
 from collections.abc import Iterable, Sequence
+from types import EllipsisType
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,7 @@ from ...base.clip import Colour
 from ...base.jit import inner_kernel, int32, kernel, uint64
 from ...scene.cells import Separation
 from ...scene.patch_energy import fixed_point, lit
+from ...scene.patches import places_of
 from ..container.totals import CELL_ERROR_UNIT, Quality
 from ..format.grids import cell_areas, cell_side
 from ..format.limits import CELL
@@ -57,13 +59,14 @@ class Errors(NamedTuple):
             largest = np.empty_like(self.largest) if number else self.largest
             _cell_errors(*planes, largest, rows, showing(self.colour, number), cell_side(number))
 
-    def means(self, plane_number: int) -> np.ndarray:
-        weight = chroma_weight(self.colour) if plane_number else 1
-        return self.squares[plane_number] * (weight / self.areas[plane_number]).astype(np.float32)
+    def means(self, plane_number: int, where: np.ndarray | EllipsisType = ...) -> np.ndarray:
+        weight, squares = chroma_weight(self.colour) if plane_number else 1, self.squares[plane_number]
+        shares = (weight / self.areas[plane_number]).astype(np.float32)
+        return squares[where] * np.broadcast_to(shares, squares.shape)[where]
 
-    def worst(self) -> np.ndarray:
+    def worst(self, where: np.ndarray | EllipsisType = ...) -> np.ndarray:
         """Each cell's mean square in its worst plane."""
-        return np.maximum.reduce([self.means(number) for number in range(len(self.squares))])
+        return np.maximum.reduce([self.means(number, where) for number in range(len(self.squares))])
 
     def total(self, where: np.ndarray | bool = True) -> int:
         return int(self.squares[0].sum(dtype=np.int64, where=where))
@@ -83,7 +86,7 @@ class Errors(NamedTuple):
 
 def object_errors(task: Task, separation: Separation, decoded: np.ndarray, threshold: float) -> np.ndarray:
     """For each changed cell: frame, row, column, and the squared error and count of its moving pixels."""
-    places = np.argwhere(separation.changed)
+    places = places_of(separation.changed)
     found = np.ascontiguousarray(np.hstack([places, np.zeros((len(places), 2), np.int64)]))
     light, scale = fixed_point(separation.lights[0]), showing(task.clip.colour)
     _object_errors(

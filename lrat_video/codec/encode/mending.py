@@ -27,11 +27,8 @@ def mend(
     """``limits`` is from ``mend_limits``. The mends are added to ``decoded``, and ``errors`` is renewed."""
     found, touched = [], np.zeros(errors.largest.shape, bool)
     for number, limit in enumerate(limits):
-        weight = chroma_weight(errors.colour) if number else 1
-        # The stored error of the worst cell is rounded up, and must not pass the limit either.
-        allowed = np.maximum(limit - 0.005, 0) * (errors.areas[number] / weight)
-        failing = errors.squares[number] > allowed
-        allowed, touched = np.broadcast_to(allowed, failing.shape)[failing], touched | failing
+        failing, allowed = over_the_limit(errors, number, limit)
+        touched |= failing
         mends = Mends.blank(len(allowed), cell_side(number))
         mends.heads[:, PLACE] = np.flatnonzero(failing)
         scale = showing(errors.colour, number)
@@ -41,11 +38,26 @@ def mend(
     return found
 
 
-def mend_cells(wanted: np.ndarray, cells: np.ndarray, allowed: np.ndarray, workers: Workers) -> Mends:
-    """Mend, in place, (count, side, side) cells until each has the squared error allowed."""
-    mends = Mends.blank(len(cells), cells.shape[1])
+def over_the_limit(errors: Errors, number: int, limit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which cells of a plane have more than this mean square, and the squared error allowed to each."""
+    weight = chroma_weight(errors.colour) if number else 1
+    # The stored error of the worst cell is rounded up, and must not pass the limit either.
+    allowed = np.maximum(limit - 0.005, 0) * (errors.areas[number] / weight)
+    failing = errors.squares[number] > allowed
+    return failing, np.broadcast_to(allowed, failing.shape)[failing]
+
+
+def mend_cells(
+    wanted: np.ndarray,
+    cells: np.ndarray,
+    allowed: np.ndarray,
+    workers: Workers,
+    scale: np.ndarray | None = None,
+) -> Mends:
+    """Mend, in place, (count, side, side) cells until each has the squared error allowed, as ``showing``."""
+    mends, scale = Mends.blank(len(cells), cells.shape[1]), showing(Colour()) if scale is None else scale
     mends.heads[:, PLACE] = np.arange(len(cells))
-    _mend_all(wanted, cells, cells.shape[1], showing(Colour()), allowed.astype(np.float64), mends, workers)
+    _mend_all(wanted, cells, cells.shape[1], scale, allowed.astype(np.float64), mends, workers)
     return mends
 
 

@@ -1,5 +1,6 @@
 """Code the marked cells with x264, at a QP that keeps the promises."""
 
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import cv2
@@ -16,7 +17,7 @@ from .aims import Aims
 from .boxes import patch_boxes
 from .canvas import patch_pictures
 from .effort import EFFORTS
-from .measure import MOVING, Errors, object_errors
+from .measure import MOVING, Errors
 from .task import Task
 from .x264 import code_patch, room_for, trial
 
@@ -31,6 +32,9 @@ _MOSTLY = 0.4
 _HEAVY, _FINE_QP, _MANY_CELLS = 300_000, 20, 3000
 """With more marked samples than this in each frame, or below this QP in a picture of this many cells,
 x264 runs with its quicker settings."""
+_WIDE = 400
+"""Over a coarse scene, x264 is most of the work, so a box of more cells gets those too, and a second thread.
+That saves a third of its time for 2 to 5% of its bytes, on window, sheds and motorway."""
 _SAMPLE = 24, 8, 10
 """The frames, rows and columns of the piece on which the QP is tried."""
 _LEAST_MOVING, _QP_CHANGES = 3000, ((-1.5, 2.0, 8.0), (-1.5, 2.0, 6.0))
@@ -39,13 +43,23 @@ the one made. A piece that is very smooth says less of the others."""
 
 
 class Backdrop(Protocol):
-    """A coded scene of either kind, the planes that it decodes to, and their errors."""
-
-    @property
-    def decoded(self) -> list[np.ndarray]: ...
+    """A coded scene of either kind, over which objects are laid, and the errors of the result."""
 
     @property
     def errors(self) -> Errors: ...
+
+    def behind(self, box: Region, marks: np.ndarray) -> Callable[[int], Sequence[np.ndarray]]:
+        """Gives a frame's planes of the scene, which are valid in and beside these marks of a box."""
+
+    def lay(
+        self, task: Task, coded: list[tuple[Patch, list[np.ndarray]]], marks: np.ndarray, workers: Workers
+    ) -> None:
+        """Decode patches, each from its primer."""
+
+    def object_errors(
+        self, task: Task, separation: Separation, threshold: float, workers: Workers
+    ) -> np.ndarray:
+        """As ``measure.object_errors`` gives them. After this, ``errors`` has those of what was laid."""
 
     def redraw(self, workers: Workers) -> None:
         """Put the scene back where objects were decoded over it."""
@@ -74,12 +88,12 @@ def code_objects(
         if run:
             scene.redraw(workers)
         patches = patches_at(task, scene, marks, qp, fading / 2**run, workers)
-        moving = object_errors(task, separation, scene.decoded[0], aims.threshold)
+        moving = scene.object_errors(task, separation, aims.threshold, workers)
         moving = moving[marks[tuple(moving[:, :3].T)]]
         ratios = [
             errors.total(marks) / allowed,
             moving[:, 3].sum() / max(moving[:, 4].sum(), 1) / aims.objects,
-            np.quantile(errors.worst()[marks], 1 - _MOST_FAILING) / max(aims.floor, aims.mean),
+            np.quantile(errors.worst(marks), 1 - _MOST_FAILING) / max(aims.floor, aims.mean),
         ]
         shortfall = 10 * float(np.log10(max(*ratios, 1)))
         if shortfall <= MENDABLE or qp <= 1:
@@ -102,17 +116,15 @@ def patches_at(
             task.clip, int(own.any(axis=(1, 2)).argmax()), Region(*(CELL * v for v in box))
         )
         start = primer(scene_then, box, own)
-        pictures = patch_pictures(task.planes, scene.decoded, start, box, own, qp, fading)
+        pictures = patch_pictures(task.planes, scene.behind(box, own), start, box, own, qp, fading)
+        is_wide = task.quarter is not None and box.width * box.height > _WIDE
+        options = effort.heavy_x264 if is_heavy or is_wide else effort.x264
         with room_for(box):
-            return code_patch(
-                pictures, box, own, qp, effort.heavy_x264 if is_heavy else effort.x264, workers
-            ), start
+            return code_patch(pictures, box, own, qp, options, workers, task.rival, is_wide), start
 
     coded = workers.map(code, patch_boxes(marks) if marks.any() else [])
-    workers.map(lambda pair: pair[0].decode_into(scene.decoded, range(len(marks)), pair[1]), coded)
-    patches = [patch for patch, _ in coded]
-    scene.errors.renew(task.planes, scene.decoded, marks)
-    return patches
+    scene.lay(task, coded, marks, workers)
+    return [patch for patch, _ in coded]
 
 
 def _first_qp(

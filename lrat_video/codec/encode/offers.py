@@ -4,7 +4,24 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from ...base.camera import MOST_LEAD, Coded, Coding, Units, size_of
-from ..format.camera import Run
+from ..format.camera import Run, packets_of
+
+_MOST_LEAD = 2
+"""A rival is proved by decoding, so it has at most this many packets ahead of it for each of its own."""
+
+
+class Rival(NamedTuple):
+    """The camera's packets for a chunk, as its encoder is told of them.
+
+    Attributes:
+        runs: They need no other chunk.
+        size: Their bytes after another chunk of the camera's.
+        is_asked: They are to be taken, whatever they cost.
+    """
+
+    runs: list[Run]
+    size: int
+    is_asked: bool
 
 
 class Offer(NamedTuple):
@@ -19,6 +36,12 @@ class Offer(NamedTuple):
             return None
         first = self.runs[0]
         return [first._replace(continues=False, back=0, packets=self.lead + first.packets), *self.runs[1:]]
+
+    def as_rival(self, is_asked: bool) -> Rival | None:
+        runs, packets = self.alone(), packets_of(self.runs)
+        if not runs or len(self.lead or ()) > _MOST_LEAD * len(packets):
+            return None
+        return Rival(runs, size_of(packets), is_asked)
 
 
 class Offers:

@@ -9,6 +9,7 @@ from ...scene.unusual import Unusual
 from ..container.background import Packed, Reference
 from .aims import Settings
 from .chunking import Footage
+from .offers import Rival
 from .residual import flat_base
 
 
@@ -46,6 +47,7 @@ class Task(NamedTuple):
     clip: ClipFormat
     settings: Settings
     quarter: Quarter | None = None
+    rival: Rival | None = None
 
     @property
     def planes(self) -> list[np.ndarray]:

@@ -17,6 +17,8 @@ from ..format.h264 import START_CODE, samples_of
 from ..format.limits import CELL
 from ..format.patches import Patch, primer
 from .canvas import patch_pictures
+from .offers import Rival
+from .rivalry import Budget
 
 _IDR, _SEI, _HEADER_BYTES = 5, 6, 10
 _COMMON = "keyint=infinite:scenecut=0:cpu-independent=1:qcomp=0.88"
@@ -49,25 +51,33 @@ def code_patch(
     qp: float,
     options: str,
     workers: Workers,
+    rival: Rival | None = None,
+    is_shared: bool = False,
 ) -> Patch:
-    """``pictures`` gives the scene to start from, and then each picture, with the numbers of their frames."""
-    fresh, packets = np.zeros(len(marks), bool), []
+    """``pictures`` gives the scene to start from, and then each picture, with the numbers of their frames.
+
+    If it ``is_shared``, two threads code it, as they do any large box.
+    """
+    fresh, budget = np.zeros(len(marks), bool), Budget(rival, marks)
+    packets, times = list[av.Packet](), list[int]()
     for number, (t, planes) in enumerate(pictures):
         workers.check()
         if not number:
-            encoder = _encoder(box, len(planes) == 1, qp, options)
+            encoder = _encoder(box, len(planes) == 1, qp, options, is_shared)
             frame = av.VideoFrame(encoder.width, encoder.height, encoder.pix_fmt or "")
         for target, samples in zip(frame.planes, planes, strict=True):
             samples_of(target)[:, : target.width] = samples  # x264 copies a picture as it takes it.
         frame.pts, fresh[t] = number, number > 0
         packets += encoder.encode(frame)
+        times.append(t)
+        budget.check([one.size for one in packets], times)
     stream = b"".join(map(bytes, packets + encoder.encode(None)))
     units = [unit.rstrip(b"\0") for unit in stream.split(START_CODE)[1:]]
     units = [unit for unit in units if unit[0] & 31 not in (_IDR, _SEI)]
     return Patch(box, marks, fresh, _count_bits(units[0]), units)
 
 
-def _encoder(box: Region, gray: bool, qp: float, options: str) -> av.VideoCodecContext:
+def _encoder(box: Region, gray: bool, qp: float, options: str, is_shared: bool) -> av.VideoCodecContext:
     encoder = av.CodecContext.create("libx264", "w")
     assert isinstance(encoder, av.VideoCodecContext)
     encoder.width, encoder.height, encoder.pix_fmt = (
@@ -77,7 +87,7 @@ def _encoder(box: Region, gray: bool, qp: float, options: str) -> av.VideoCodecC
     )
     encoder.framerate, encoder.time_base = Fraction(25), Fraction(1, 25)
     # x264's bytes depend on its thread count, so that follows the picture's size and not the machine.
-    encoder.thread_type, encoder.thread_count = "FRAME", 1 + (box.width * box.height > _LARGE)
+    encoder.thread_type, encoder.thread_count = "FRAME", 1 + (is_shared or box.width * box.height > _LARGE)
     preset, *extra = options.split(":")
     extra.append(f"zones=0,0,q={int(np.clip(qp - _PRIMER_FINER, 0, 12))},trellis=0,subme=2")
     if box.width * box.height > _LARGE:
@@ -124,7 +134,12 @@ def trial(luma: np.ndarray, still: np.ndarray, qp: float, options: str, workers:
     )
     start = primer([still], box, marks)
     patch = code_patch(
-        patch_pictures([luma], [luma], start, box, marks, qp, 0.0), box, marks, qp, options, workers
+        patch_pictures([luma], lambda t: [luma[t]], start, box, marks, qp, 0.0),
+        box,
+        marks,
+        qp,
+        options,
+        workers,
     )
     patch.decode_into([decoded], range(len(luma)), start)
     size = sum(max(len(unit) - _HEADER_BYTES, 0) for unit in patch.units)

@@ -1,6 +1,6 @@
 """The object layer: boxes of cells, each an H.264 stream that starts from the scene."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import cv2
@@ -43,15 +43,21 @@ class Patch(NamedTuple):
         """The frame whose scene the stream starts from."""
         return int(self.fresh.argmax())
 
-    def decode_into(self, planes: list[np.ndarray], span: range, start: Sequence[np.ndarray]) -> None:
-        """Write the marked cells of the frames ``span``. ``start`` is the patch's ``primer``."""
+    def pictures(self, span: range, start: Sequence[np.ndarray]) -> Iterator[tuple[int, list[np.ndarray]]]:
+        """The box in each frame of ``span`` that has marks. ``start`` is the patch's ``primer``."""
         units = h264.primer_units(start, *self.primer_bits)
-        stream = h264.pictures([*self.units[:2], *units, *self.units[2:]], *self.region[2:], len(planes) == 1)
+        stream = h264.pictures([*self.units[:2], *units, *self.units[2:]], *self.region[2:], len(start) == 1)
         picture, shown = next(stream), self.marks.any(axis=(1, 2))
         for t in range(span.stop):
             if self.fresh[t]:
                 picture = next(stream)
-            for number, source in enumerate(picture if t in span and shown[t] else []):
+            if t in span and shown[t]:
+                yield t, picture
+
+    def decode_into(self, planes: list[np.ndarray], span: range, start: Sequence[np.ndarray]) -> None:
+        """Write the marked cells of the frames ``span``."""
+        for t, picture in self.pictures(span, start):
+            for number, source in enumerate(picture):
                 side = cell_side(number)
                 corner = side * self.box.x, side * self.box.y
                 _paste(source, planes[number][t - span.start], self.marks[t], *corner, side)

@@ -8,17 +8,19 @@ from ....scene.faint import missed
 from ....scene.marks import bridged
 from ...container.chunk import Chunk, Kind
 from ...container.totals import CELL_ERROR_UNIT
-from ...format.checksum import sample_hash
+from ...format.grids import cell_side
 from ...format.mends import PLACE, Mends, pack_mends
 from ...format.patches import Patch, pack_patches
 from ..aims import Aims, mean_square
-from ..measure import object_errors
-from ..mending import mend, mend_limits
+from ..measure import showing
+from ..mending import mend_cells, mend_limits, over_the_limit
 from ..object_layer import MENDABLE, code_objects
 from ..rendering import block_streams
 from ..task import Quarter, Task
-from .floor import mean_errors, mend_means, most_error
-from .scene import Drawn, code_scene
+from .drawing import Drawing
+from .floor import mend_means, most_error
+from .overlay import Overlay
+from .scene import code_scene
 
 _COARSER_QP = 1.5
 """Than over a full scene, whose mean the objects must help to keep."""
@@ -44,31 +46,23 @@ def encode_coarsely(task: Task, quarter: Quarter, workers: Workers) -> Chunk:
         floor=min(most, mean_square(task.settings.psnr - _MARKED_GAP)),
     )
     drawn = code_scene(task, quarter, aims, most / task.clip.colour.level**2, workers)
-    broad = _broad_errors(task, drawn, workers)
-    marks = _with_what_the_scene_missed(quarter, drawn, np.maximum.reduce(broad), most, aims)
+    marks = _with_what_the_scene_missed(quarter, drawn, drawn.broad.max(axis=0), most, aims)
     energies = [quarter.unusual.energies * drawn.errors.areas[0]]
     separation = Separation(
         task.stills, quarter.lights, marks, np.zeros_like(marks[0]), marks, marks, energies
     )
     patches = code_objects(task, separation, drawn, marks, aims, workers)
-    mends = _mend_objects(task, separation, drawn, aims, workers)
-    for number, errors in enumerate(broad):
-        failing = (errors > most) & ~marks
-        more = mend_means(
-            task.planes[number], drawn.decoded[number], failing, number, task.clip.colour, most, workers
+    mends, moving = _mend_objects(task, separation, drawn, aims, workers)
+    for number, (plane, errors) in enumerate(zip(task.planes, drawn.broad, strict=True)):
+        drawn.mended.append(failing := drawn.scene_in(number, (errors > most) & ~marks))
+        mends[number] = _merged(
+            mends[number], mend_means(plane, failing, number, task.clip.colour, most, workers)
         )
-        mends[number] = _merged(mends[number], more)
-        drawn.errors.renew(task.planes, drawn.decoded, failing, [number])
-    return _packed(task, separation, drawn, patches, mends, aims, workers)
-
-
-def _broad_errors(task: Task, drawn: Drawn, workers: Workers) -> list[np.ndarray]:
-    pairs = enumerate(zip(task.planes, drawn.decoded, strict=True))
-    return [mean_errors(*pair, number, task.clip.colour, workers) for number, pair in pairs]
+    return _packed(task, separation, drawn, patches, mends, moving, workers)
 
 
 def _with_what_the_scene_missed(
-    quarter: Quarter, drawn: Drawn, broad: np.ndarray, most: float, aims: Aims
+    quarter: Quarter, drawn: Drawing, broad: np.ndarray, most: float, aims: Aims
 ) -> np.ndarray:
     """``broad`` is each cell's error in its means. What was taken for light must be as good as objects."""
     found, errors = quarter.unusual, drawn.errors.means(0)
@@ -81,14 +75,22 @@ def _with_what_the_scene_missed(
 
 
 def _mend_objects(
-    task: Task, separation: Separation, drawn: Drawn, aims: Aims, workers: Workers
-) -> list[Mends]:
-    """What x264 was let off is within the aim's margin, and is not mended."""
-    moving = object_errors(task, separation, drawn.decoded[0], aims.threshold)
+    task: Task, separation: Separation, drawn: Drawing, aims: Aims, workers: Workers
+) -> tuple[list[Mends], np.ndarray]:
+    """The mends, and then the objects' errors. What x264 was let off is in the aim's margin, and stays."""
+    moving = drawn.object_errors(task, separation, aims.threshold, workers)
+    found = [Mends.blank(0, cell_side(number)) for number in range(len(task.planes))]
     objects = aims.objects * 10 ** (MENDABLE / 10)
     limits = mend_limits(drawn.errors, moving, aims._replace(mean=np.inf, objects=objects))
-    limits = [np.where(separation.objects, limit, np.inf) for limit in limits]
-    return mend(task.planes, drawn.decoded, drawn.errors, limits, workers)
+    for number, (overlay, limit) in enumerate(zip(drawn.objects, limits, strict=False)):
+        failing, allowed = over_the_limit(drawn.errors, number, np.where(overlay.where, limit, np.inf))
+        wanted, slots = Overlay.of(task.planes[number], failing, cell_side(number)), overlay.slots[failing]
+        cells = np.where(wanted.inside(task.planes[number].shape[1:]), overlay.cells[slots], wanted.cells)
+        found[number] = mend_cells(wanted.cells, cells, allowed, workers, showing(task.clip.colour, number))
+        found[number].heads[:, PLACE], overlay.cells[slots] = np.flatnonzero(failing), cells
+    if len(found[0].heads):
+        moving = drawn.object_errors(task, separation, aims.threshold, workers)
+    return found, moving
 
 
 def _merged(first: Mends, second: Mends) -> Mends:
@@ -100,15 +102,15 @@ def _merged(first: Mends, second: Mends) -> Mends:
 def _packed(
     task: Task,
     separation: Separation,
-    drawn: Drawn,
+    drawn: Drawing,
     patches: list[Patch],
     mends: list[Mends],
-    aims: Aims,
+    moving: np.ndarray,
     workers: Workers,
 ) -> Chunk:
     """Its worst cell is that of the means."""
-    moving = object_errors(task, separation, drawn.decoded[0], aims.threshold)
-    worst, small = np.maximum.reduce(_broad_errors(task, drawn, workers)), drawn.scene.small
+    frames_hash = drawn.finish()
+    worst, small = drawn.broad.max(axis=0), drawn.scene.small
     frame, cell = divmod(int(worst.argmax()), worst[0].size)
     quality = drawn.errors.quality((int(moving[:, 3].sum()), int(moving[:, 4].sum())))
     return Chunk(
@@ -123,7 +125,7 @@ def _packed(
         blocks=block_streams(list(small.models.values()), drawn.smalls[0], workers),
         tolerance=0,
         corrections=[],
-        sample_hash=sample_hash(drawn.decoded),
+        sample_hash=frames_hash,
         motion_samples=drawn.errors.samples(separation.objects),
         background=task.background.reference if task.background else None,
         mends=pack_mends(mends),

@@ -1,14 +1,11 @@
 """Code the scene's change at quarter size, as low-rank terms over the stored still."""
 
-from typing import NamedTuple
-
 import cv2
 import numpy as np
 
-from ....base.clip import ClipFormat, Region
-from ....base.jit import kernel
+from ....base.jit import int32, kernel
 from ....base.workers import Workers
-from ....scene.patches import by_patch, cell_means
+from ....scene.patches import cell_means, cell_squares
 from ....scene.still import evenly
 from ...container.chunk import Smoothing
 from ...decode.coarse import CoarseScene
@@ -18,10 +15,10 @@ from ...format.grids import blank_planes, blocks_of, cell_side, quarter_size
 from ..aims import Aims
 from ..effort import EFFORTS
 from ..low_rank import Layer, PlaneFitter, block_models, stored_steps
-from ..measure import Errors
 from ..rendering import render
 from ..scene_layer import smoothing_for
 from ..task import Quarter, Task
+from .drawing import Drawing
 
 _STEP, _NOISE_STEP = 3.5, 14.0
 """The step, in the still's; or if that is more, in the rms of the noise, which then gets no term."""
@@ -31,26 +28,10 @@ _SAMPLES, _UNSEEN = 48, 0.25
 """The frames that are looked at; and in the still's steps, a change too slight to count."""
 _REFITS, _MANY_MENDS, _FINER = 2, 0.08, 0.66
 """Up to so often, a tile with this share of some cells under the floor gets this share of its step."""
+_RIM = 2
 
 
-class Drawn(NamedTuple):
-    """A coded scene, what it decodes to at both sizes, and the errors at full size."""
-
-    scene: CoarseScene
-    smoothing: Smoothing
-    smalls: list[np.ndarray]
-    decoded: list[np.ndarray]
-    errors: Errors
-
-    def drawer(self, clip: ClipFormat, workers: Workers) -> CoarseScene:
-        return self.scene._replace(small=self.scene.small.simplified(quarter_size(clip), workers))
-
-    def redraw(self, workers: Workers) -> None:
-        clip = self.scene.clip
-        self.scene.enlarge(self.smalls, Region(0, 0, clip.width, clip.height), self.decoded, workers)
-
-
-def code_scene(task: Task, quarter: Quarter, aims: Aims, most: float, workers: Workers) -> Drawn:
+def code_scene(task: Task, quarter: Quarter, aims: Aims, most: float, workers: Workers) -> Drawing:
     """At a fixed step. ``most`` is the floor's error, in the luma's levels; mends keep that afterwards."""
     clip, size, frames = task.clip, quarter_size(task.clip), len(task.planes[0])
     emptied = [
@@ -74,19 +55,15 @@ def code_scene(task: Task, quarter: Quarter, aims: Aims, most: float, workers: W
         render(layer.models, steps[number > 0], smoothing, bases[number], number, smalls[number], workers)
     models = dict(zip(blocks_of(size.width, size.height), block_models(layers), strict=True))
     scene = CoarseScene(LowRank(models, steps, frames, bases), task.bases, bases, clip)
-    decoded = blank_planes(frames, clip.width, clip.height, clip.gray)
-    drawn = Drawn(scene, smoothing, smalls, decoded, Errors.blank(task.planes, clip.colour))
-    drawn.redraw(workers)
-    drawn.errors.renew(task.planes, decoded)
-    return drawn
+    return Drawing(task, scene, smoothing, smalls, workers)
 
 
 def _step_for(small: np.ndarray, still_step: float, noise: float) -> float:
     """Leaves and noise hide a coarse step. Where the change is mostly light, that would show as blotches."""
-    samples = small[evenly(len(small), _SAMPLES)].astype(np.float32)
-    changes = samples - samples.mean(axis=0)
-    broad = float(np.mean([np.square(cv2.blur(cell_means(one), (3, 3))).mean() for one in changes]))
-    light = broad / (float(np.square(changes).mean()) + (_UNSEEN * still_step) ** 2)
+    samples = small[evenly(len(small), _SAMPLES)]
+    means, energy = cell_means(samples), _mean_and_energy(samples, 4)[1].sum() / samples.size
+    broad = float(np.mean([np.square(cv2.blur(one, (3, 3))).mean() for one in means - means.mean(axis=0)]))
+    light = broad / (float(energy) + (_UNSEEN * still_step) ** 2)
     step = still_step * float(np.interp(light, _MOSTLY_LIGHT, (_STEP, _LIGHT_STEP)))
     return max(step, min(_NOISE_STEP * noise, 1.5 * step))
 
@@ -99,12 +76,7 @@ def _fit_luma(
     layer = fitter.fit(step)
     for _ in range(_REFITS):
         render(layer.models, step, Smoothing(), base, 0, decoded, workers)
-        pairs = zip(small, decoded, strict=True)
-        failing = np.mean(
-            [cell_means(np.square(a - b.astype(np.float32))) > most for a, b in pairs],
-            axis=0,
-            dtype=np.float32,
-        )
+        failing = (cell_squares(small, decoded) > most).mean(axis=0, dtype=np.float32)
         if not (is_poor := cell_means(failing) > _MANY_MENDS).any():
             break
         most_steps[is_poor] = _FINER * np.minimum(most_steps[is_poor], step)
@@ -116,21 +88,15 @@ def _without_objects(given: np.ndarray, still: np.ndarray, marks: np.ndarray, si
     """One plane. A mark's rim may change as much as the scene beside it, or enlarging would ring."""
     small = given.copy()
     _bridge(small, still, marks, side)
-    for t in np.flatnonzero(marks.any(axis=(1, 2))):
-        beside = cv2.dilate(
-            cv2.absdiff(given[t], still) * ~by_patch(marks[t], still.shape, side), np.ones((5, 5))
-        )
-        small[t] = cv2.min(cv2.max(given[t], cv2.subtract(small[t], beside)), cv2.add(small[t], beside))
+    _follow_the_rim(small, given, still, marks, side)
     return small
 
 
 def _mean_and_energy(small: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
     """The mean picture, and how much each square of this side varies over time."""
-    total, squares = np.zeros((2, *small.shape[1:]), np.float64)
-    for frame in small:
-        cv2.accumulate(frame, total)
-        cv2.accumulateSquare(frame, squares)
-    energy = squares - total * total / len(small)
+    total, squares = np.zeros((2, *small.shape[1:]), np.int32)
+    _add_up(small, total, squares)
+    energy = squares - np.square(total, dtype=np.float64) / len(small)
     for axis in range(2):
         energy = np.add.reduceat(energy, np.arange(0, energy.shape[axis], side), axis)
     return (total / len(small)).astype(np.float32), energy
@@ -154,3 +120,41 @@ def _bridge(small: np.ndarray, still: np.ndarray, marks: np.ndarray, side: int) 
                             b = small[after, y, x] if after < frames else still[y, x]
                             small[t, y, x] = int((1 - share) * a + share * b + 0.5)
                 before = after
+
+
+@kernel
+def _follow_the_rim(
+    small: np.ndarray, given: np.ndarray, still: np.ndarray, marks: np.ndarray, side: int
+) -> None:
+    """Move marked samples toward their own values, as far as an unmarked one nearby is from the still."""
+    (height, width), (frames, rows, columns) = still.shape, marks.shape
+    beside, shift = np.empty((side, side), np.int32), int(np.log2(side))
+    for t in range(frames):
+        for row in range(rows):
+            for column in range(columns):
+                if not marks[t, row, column]:
+                    continue
+                top, left = side * row, side * column
+                bottom, right = min(top + side, height), min(left + side, width)
+                beside[:] = 0
+                for v in range(max(top - _RIM, 0), min(bottom + _RIM, height)):
+                    for u in range(max(left - _RIM, 0), min(right + _RIM, width)):
+                        if marks[t, v >> shift, u >> shift]:
+                            continue
+                        change = abs(int32(given[t, v, u]) - int32(still[v, u]))
+                        for y in range(max(v - _RIM, top), min(v + _RIM + 1, bottom)):
+                            for x in range(max(u - _RIM, left), min(u + _RIM + 1, right)):
+                                beside[y - top, x - left] = max(beside[y - top, x - left], change)
+                for y in range(top, bottom):
+                    for x in range(left, right):
+                        reach, drawn = beside[y - top, x - left], int32(small[t, y, x])
+                        small[t, y, x] = min(max(int32(given[t, y, x]), drawn - reach), drawn + reach)
+
+
+@kernel
+def _add_up(small: np.ndarray, total: np.ndarray, squares: np.ndarray) -> None:
+    for y in range(len(total)):
+        for t in range(len(small)):
+            for x in range(total.shape[1]):
+                total[y, x] += small[t, y, x]
+                squares[y, x] += int32(small[t, y, x]) * int32(small[t, y, x])

@@ -157,8 +157,8 @@ def _differences(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each cell: how many times its limit its difference is, whether it is stale, and its energy."""
     change = reduce([still[None] for still in stills], other, [_NO_LIGHT] * len(stills), workers, False)
-    strengths, energies = limits.measure(change, 0)
-    return strengths, limits.marks(strengths[None] / _STALE, energies[None])[0], energies
+    strengths, energies, *_ = limits.measure(change)
+    return strengths[0], limits.marks(strengths / _STALE, energies)[0], energies[0]
 
 
 def _stirring(
@@ -167,7 +167,7 @@ def _stirring(
     """The cells that differ from the still in most frames."""
     times = evenly(len(planes[0]), _LOOKS)
     some = reduce([plane[times] for plane in planes], stills, [light[times] for light in lights], workers)
-    return np.median([limits.measure(some, t)[0] for t in range(len(times))], axis=0) > 1
+    return np.median(limits.measure(some).strengths, axis=0) > 1
 
 
 def _from_a_keyframe(

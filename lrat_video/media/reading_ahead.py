@@ -1,0 +1,37 @@
+"""Decode on another thread, a little ahead of whoever takes the frames."""
+
+from collections.abc import Generator, Iterator
+from contextlib import closing
+from itertools import chain
+from typing import Protocol
+
+from ..base.clip import ClipFormat, Frame, Packet
+from ..base.workers import ahead
+from .reader import Sink
+
+_SAMPLES, _MOST_FRAMES = 20_000_000, 64
+"""Of luma. That is about what is decoded while a chunk is looked through."""
+
+
+class Readable(Protocol):
+    format: ClipFormat
+
+    def read(self, sink: Sink | None = None) -> Iterator[Frame]: ...
+
+
+def read_ahead(source: Readable, sink: Sink) -> Generator[Frame, None, None]:
+    """As ``source.read``. The sink is called on this thread, before the same frames, whatever the timing."""
+
+    def with_their_packets() -> Generator[tuple[list[Packet], Frame | None], None, None]:
+        packets = list[Packet]()
+        for frame in chain(source.read(packets.append), [None]):
+            yield packets.copy(), frame
+            packets.clear()
+
+    count = min(_SAMPLES // (source.format.width * source.format.height), _MOST_FRAMES)
+    with closing(ahead(with_their_packets(), count)) as items:
+        for packets, frame in items:
+            for packet in packets:
+                sink(packet)
+            if frame:
+                yield frame

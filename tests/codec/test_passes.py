@@ -1,0 +1,106 @@
+"""The quick passes over full-size frames give what plain arithmetic does, at any size."""
+
+import threading
+from types import SimpleNamespace
+
+import cv2
+import numpy as np
+import pytest
+
+from lrat_video.archive.measuring import errors_of
+from lrat_video.base.clip import BT709, Colour
+from lrat_video.base.workers import Workers, ahead
+from lrat_video.codec.encode.coarse.comparing import Comparison
+from lrat_video.codec.encode.measure import Errors
+from lrat_video.codec.format.enlarging import quartered
+from lrat_video.scene.patches import cell_means, cell_peaks
+from lrat_video.scene.reduction import reduce
+from lrat_video.scene.still import ranked
+
+SHAPES = [(1, 1), (3, 70), (37, 91), (48, 64), (50, 17)]
+
+
+def planes(shape, seed, frames=3):
+    rng, half = np.random.default_rng(seed), tuple(-(-length // 2) for length in shape)
+    return [rng.integers(0, 256, (frames, *own), np.uint8) for own in (shape, half, half)]
+
+
+def by_squares(values, side, join=np.mean):
+    rows, columns = (range(0, length, side) for length in values.shape)
+    return np.array([[join(values[y : y + side, x : x + side]) for x in columns] for y in rows])
+
+
+def padded(values):
+    return np.pad(values, [(0, -length % 4) for length in values.shape], "edge")
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_reducing(shape):
+    given, stills = planes(shape, 0), [plane[0] for plane in planes(shape, 1)]
+    found = reduce(given, stills, [np.tile(np.float32([1, 0]), (3, 1))] * 3, Workers(1), False)
+    for small, plane in zip(found.smalls, given, strict=True):
+        np.testing.assert_array_equal(small[2], quartered(plane[2]))
+    jumps = by_squares(padded((given[0][2] - given[0][1].astype(float)) ** 2), 4)
+    np.testing.assert_array_equal(found.jumps[2], jumps.astype(int))
+    np.testing.assert_allclose(cell_means(jumps), by_squares(padded(jumps), 4), 1e-5)
+    np.testing.assert_array_equal(cell_peaks(found.jumps)[2], by_squares(found.jumps[2], 4, np.max))
+    means = by_squares(padded(given[0][2] - stills[0].astype(float)), 4)
+    light = cv2.medianBlur(by_squares(padded(means), 4).astype(np.float32), 5)
+    means -= cv2.resize(light, None, fx=4, fy=4)[: len(means), : means.shape[1]]
+    np.testing.assert_allclose(found.blobs[2], cv2.blur(means, (3, 3)) ** 2, atol=1.1)
+    np.testing.assert_array_equal(ranked(given[0], 1), np.median(given[0], axis=0))
+
+
+@pytest.mark.parametrize("limited", [False, True])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_encoders_errors(shape, limited):
+    colour, original, decoded = Colour(BT709, limited), planes(shape, 0), planes(shape, 1)
+    errors, wanted = Errors.blank(original, colour), Errors.blank(original, colour)
+    wanted.renew(original, decoded)
+    for number, (a, b) in enumerate(zip(original, decoded, strict=True)):
+        broad, patch = np.empty(errors.largest.shape, np.float32), 2 if number else 4
+        for t in range(3):
+            Comparison(a, number, errors, broad).renew(t, b[t], np.ones(broad.shape[1], bool))
+        np.testing.assert_array_equal(errors.squares[number], wanted.squares[number])
+        areas, options = by_squares(a[2], patch, np.size), []
+        for span in [(0, 255), (16, 235)] if limited and not number else [(0, 255)]:
+            squares = by_squares(a[2].clip(*span) - b[2].clip(*span).astype(float), patch) ** 2
+            options += [by_squares(squares, 4), by_squares(squares * areas, 4) / by_squares(areas, 4)]
+        level = 255 / (224 if number else 219) if limited else 1
+        np.testing.assert_allclose(broad[2], level**2 * np.max(options, axis=0), 1e-4)
+    np.testing.assert_array_equal(errors.largest, wanted.largest)
+
+
+@pytest.mark.parametrize("is_coarse", [False, True])
+@pytest.mark.parametrize("shape", SHAPES)
+def test_the_archives_errors(shape, is_coarse):
+    theirs, ours = Colour(BT709, True), Colour(BT709, False)
+    header = SimpleNamespace(clip=SimpleNamespace(colour=ours), about=SimpleNamespace(is_coarse=is_coarse))
+    original, result = ([plane[0] for plane in planes(shape, seed)] for seed in (0, 1))
+    pairs = zip([theirs.luma_table[original[0]], *original[1:]], result, strict=True)
+    errors, worst = [a.astype(float) - b for a, b in pairs], 0
+    for error, side in zip(errors, (16, 8, 8), strict=True):
+        patch = side // 4 if is_coarse else 1
+        worst = max(worst, by_squares(by_squares(error, patch) ** 2, side // patch).max())
+    assert errors_of(original, result, theirs, header) == pytest.approx((np.sum(errors[0] ** 2), worst), 1e-5)
+
+
+@pytest.mark.parametrize("count", [0, 1, 20])
+def test_reading_ahead_keeps_the_order_passes_errors_on_and_stops(count):
+    made, threads = [], threading.active_count()
+
+    def numbers(last):
+        try:
+            yield from (made.append(number) or number for number in range(last))
+            raise ValueError("the end")
+        finally:
+            made.append("closed")
+
+    with pytest.raises(ValueError, match="the end"):
+        for wanted, number in enumerate(ahead(numbers(50), count)):
+            assert number == wanted
+    made.clear()
+    items = ahead(numbers(1000), count)
+    assert next(items) == 0
+    items.close()
+    assert made[-1] == "closed" and len(made) <= count + 5 and threading.active_count() <= threads

@@ -71,14 +71,21 @@ def ahead(items: Generator[A, None, None], count: int) -> Generator[A, None, Non
     size = max(count // _BATCHES, 1)
     with closing(items), ThreadPoolExecutor(1) as thread:
 
-        def take() -> Future[list[A]]:
-            return thread.submit(lambda: list(islice(items, size)))
+        def take() -> tuple[deque[A], Future[None]]:
+            batch = deque[A]()
+            return batch, thread.submit(batch.extend, islice(items, size))
 
         waiting = deque(take() for _ in range(max(count // size, 1)))
         try:
-            while batch := waiting.popleft().result():
+            while True:
+                batch, taking = waiting.popleft()
+                error = taking.exception()
+                if not batch and not error:
+                    return
                 waiting.append(take())
                 while batch:
-                    yield batch.pop(0)
+                    yield batch.popleft()
+                if error:
+                    raise error
         finally:
             thread.shutdown(cancel_futures=True)

@@ -38,7 +38,7 @@ from .request import Request
 _WORKING_FRAMES = 8
 """The memory that a chunk needs beside its own frames, counted in frames."""
 _CORES_FOR_TWO = 4
-"""Reading and one coarse chunk keep fewer cores busy. A second large one would gain 5%, for 300 MB."""
+"""With fewer cores, a second large coarse chunk in flight would save 5% of the time, for 300 MB."""
 
 
 class _Beside(NamedTuple):
@@ -90,7 +90,7 @@ class Passes:
                 self._activity = pack_activity(activity)
             self.progress(label, writer.totals.frames, self.source.count_hint)
             if settings.is_coarse and workers.jobs < _CORES_FOR_TWO:
-                samples *= 2
+                samples *= 2  # The executor then works on half as many large chunks at once.
             chooser = Chooser(writer, workers.jobs)
             tasks = self._tasks(frames, packets, settings, writer.totals.frames, waiting, workers)
             for chunk in self.executor.encode(tasks, samples):

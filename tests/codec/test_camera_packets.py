@@ -301,3 +301,14 @@ def test_coding_is_given_up_once_the_camera_is_far_ahead(tmp_path, monkeypatch):
     assert is_no_larger(compress(given, tmp_path / "a.lrat"))
     assert kinds(tmp_path / "a.lrat") == "c" and max(checks) < 100
     np.testing.assert_array_equal(luma_of(tmp_path / "a.lrat"), luma_of(given))
+
+
+def test_it_is_not_given_up_for_packets_that_need_a_dear_keyframe(tmp_path):
+    """The camera spends much on noise, and then little on what moves, all in one group of pictures."""
+    noise = np.random.default_rng(0).normal(0, 4, (60, 64, 96))
+    frames = (texture(64, 96, 128, 20, 1) + noise).clip(0, 255).astype(np.uint8)
+    moving = texture(64, 400, 128, 60, 2, 6).clip(0, 255).astype(np.uint8)
+    frames = [*frames, *(moving[:, 5 * t : 5 * t + 96] for t in range(60))]
+    given = film(tmp_path / "a.mp4", frames, parameters="keyint=999:bframes=0:zones=60,119,q=48", crf=8)
+    result = compress(given, tmp_path / "a.lrat", scene="coarse", chunk_frames=60)
+    assert kinds(tmp_path / "a.lrat") == "oo" and result["bytes"] < result["input_bytes"] / 3

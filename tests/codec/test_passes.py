@@ -1,21 +1,26 @@
 """The quick passes over full-size frames give what plain arithmetic does, at any size."""
 
 import threading
+from collections import deque
 from types import SimpleNamespace
 
 import cv2
 import numpy as np
 import pytest
 
+from lrat_video import compress, search
 from lrat_video.archive.measuring import errors_of
-from lrat_video.base.clip import BT709, Colour
+from lrat_video.base.clip import BT709, Colour, Selection
 from lrat_video.base.workers import Workers, ahead
 from lrat_video.codec.encode.coarse.comparing import Comparison
 from lrat_video.codec.encode.measure import Errors
 from lrat_video.codec.format.enlarging import quartered
+from lrat_video.media.reading_ahead import read_ahead
+from lrat_video.media.source import Source
 from lrat_video.scene.patches import cell_means, cell_peaks
 from lrat_video.scene.reduction import reduce
 from lrat_video.scene.still import ranked
+from tests.cameras import texture
 
 SHAPES = [(1, 1), (3, 70), (37, 91), (48, 64), (50, 17)]
 
@@ -96,11 +101,31 @@ def test_reading_ahead_keeps_the_order_passes_errors_on_and_stops(count):
         finally:
             made.append("closed")
 
+    taken = []
     with pytest.raises(ValueError, match="the end"):
-        for wanted, number in enumerate(ahead(numbers(50), count)):
-            assert number == wanted
+        taken.extend(ahead(numbers(51), count))
+    assert taken == list(range(51))
     made.clear()
     items = ahead(numbers(1000), count)
     assert next(items) == 0
     items.close()
     assert made[-1] == "closed" and len(made) <= count + 5 and threading.active_count() <= threads
+
+
+def test_a_damaged_frame_is_the_same_however_many_are_held(shared):
+    source = Source(shared / "clips/cameras/cabinet.ps", Selection())
+    found = [deque(read_ahead(source, lambda packet: None), held)[-1].planes[0] for held in (1, 10, 80)]
+    assert all(np.array_equal(found[0], one) for one in found[1:])
+
+
+def test_the_dozing_index_wakes_for_every_frame_of_something_brief(tmp_path):
+    frames = texture(240, 320, 120, 10, 0, 2.5) + np.random.default_rng(1).normal(0, 2, (160, 240, 320))
+    for t in range(60, 72):
+        frames[t, 100:116, 10 * (t - 59) :][:, :16] += 30
+    frames, spans = frames.clip(0, 255).astype(np.uint8), []
+    for scene in ("full", "coarse"):
+        compress(frames, tmp_path / f"{scene}.lrat", scene=scene, effort="fast")
+        spans.append(
+            [(one["first_frame"], one["last_frame"]) for one in search(tmp_path / f"{scene}.lrat")["events"]]
+        )
+    assert spans[0] == spans[1] == [(60, 71)]

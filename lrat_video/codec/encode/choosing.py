@@ -1,4 +1,4 @@
-"""Store each chunk as we coded it or as the camera did, whichever makes the file smaller.
+"""Store each chunk as we coded it or as the camera did, whichever is found to make the file smaller.
 
 The choices hang together: our chunks share backgrounds, and the camera's share keyframes. So the cheapest
 way that ends in each kind is kept, and a chunk is written once both agree on it. One way is always

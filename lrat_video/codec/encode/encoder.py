@@ -28,6 +28,8 @@ def encode_chunk(task: Task, workers: Workers) -> Chunk:
     """Our coding, or the camera's packets if they are asked for or ours is soon seen to be far larger."""
     if not task.rival:
         return _ours(task, workers)
+    if not task.rival.is_asked and task.settings.floor is None:  # That search also tries what is too fine.
+        return _ours(task._replace(rival=None), workers)
     if not task.rival.is_asked:
         with suppress(OutdoneError):
             return _ours(task, workers)
@@ -46,7 +48,7 @@ def _ours(task: Task, workers: Workers) -> Chunk:
         if tolerance is None
         else max(min(42, 20 * np.log10(1024 / (tolerance + 1))) - task.settings.psnr, 0)
     )
-    best = encode(task, finer, workers)
+    best, task = encode(task, finer, workers), task._replace(rival=None)
     for count in range(1, _MOST_TRIES if best.corrections else 0):
         chunk = encode(task, finer + count * _FINER, workers)
         if len(chunk.pack()) > 0.99 * len(best.pack()):
@@ -66,6 +68,7 @@ def _encode(task: Task, finer: float, workers: Workers) -> Chunk:
         patches = code_objects(task, separation, scene, marks, aims, workers)
         moving = object_errors(task, separation, scene.decoded[0], aims.threshold)
         chunks.append(chunk := finish(task, separation, scene, patches, workers))
+        task = task._replace(rival=None)  # A finished chunk is left to the chooser.
         del scene
         if len(chunk.mends) <= _MOST_MENDS * len(chunk.pack()) or len(chunks) == _MOST_PLANS:
             break

@@ -62,7 +62,7 @@ class Backdrop(Protocol):
         """As ``measure.object_errors`` gives them. After this, ``errors`` has those of what was laid."""
 
     def redraw(self, workers: Workers) -> None:
-        """Put the scene back where objects were decoded over it."""
+        """Take away what was laid over the scene."""
 
     def drawer(self, clip: ClipFormat, workers: Workers) -> LowRank | CoarseScene:
         """What a decoder takes a patch's first picture from."""
@@ -71,7 +71,7 @@ class Backdrop(Protocol):
 def code_objects(
     task: Task, separation: Separation, scene: Backdrop, marks: np.ndarray, aims: Aims, workers: Workers
 ) -> list[Patch]:
-    """The patches. They are decoded into the scene's planes, and its errors are renewed."""
+    """The patches. They are laid over the scene, and its errors are renewed."""
     if not marks.any():
         return []
     errors = scene.errors

@@ -6,22 +6,24 @@ from typing import NamedTuple
 from ...base.camera import MOST_LEAD, Coded, Coding, Units, size_of
 from ..format.camera import Run, packets_of
 
-_MOST_LEAD = 2
-"""A rival is proved by decoding, so it has at most this many packets ahead of it for each of its own."""
+_LONGEST_LEAD = 2
+"""A rival is proved by decoding, so its lead has at most this many times as many packets as its chunk."""
 
 
 class Rival(NamedTuple):
     """The camera's packets for a chunk, as its encoder is told of them.
 
     Attributes:
-        runs: They need no other chunk.
-        size: Their bytes after another chunk of the camera's.
+        runs: They need no other chunk, so to take them can cost no more than their ``size``.
         is_asked: They are to be taken, whatever they cost.
     """
 
     runs: list[Run]
-    size: int
     is_asked: bool
+
+    @property
+    def size(self) -> int:
+        return size_of(packets_of(self.runs))
 
 
 class Offer(NamedTuple):
@@ -39,9 +41,9 @@ class Offer(NamedTuple):
 
     def as_rival(self, is_asked: bool) -> Rival | None:
         runs, packets = self.alone(), packets_of(self.runs)
-        if not runs or len(self.lead or ()) > _MOST_LEAD * len(packets):
+        if not runs or len(self.lead or ()) > _LONGEST_LEAD * len(packets):
             return None
-        return Rival(runs, size_of(packets), is_asked)
+        return Rival(runs, is_asked)
 
 
 class Offers:

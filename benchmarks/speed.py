@@ -8,6 +8,7 @@ Every time is that of a new process, start-up and reading included. Peak memory 
 import argparse
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -121,13 +122,16 @@ def first_run():
     rows = []
     for arguments in (
         ("compress", SAMPLE, "-o", "a.lrat", "--frames", 220),
+        ("archive", SAMPLE.parent, "night", "--older-than", 0),
         ("compare", SAMPLE, "-o", "compared", "--frames", 220),
         ("decompress", "a.lrat", "-o", "a.mp4"),
         ("info", "a.lrat"),
         ("search", "a.lrat"),
     ):
         with tempfile.TemporaryDirectory() as cache:
-            first, later = (command(*arguments, NUMBA_CACHE_DIR=cache)[1] for _ in range(2))
+            first = command(*arguments, NUMBA_CACHE_DIR=cache)[1]
+            shutil.rmtree("night", ignore_errors=True)
+            later = command(*arguments, NUMBA_CACHE_DIR=cache)[1]
         rows.append([arguments[0], f"{first:.1f}", f"{later:.1f}"])
     return ["Command", "First run, s", "Later, s"], rows
 

@@ -53,5 +53,5 @@ def archive(recordings: Path, folder: Path, no_audio: bool, **options: Any) -> A
     ever replaced. It deletes nothing itself.
     """
     refuse_psnr_with_size(options)
-    help_compile("compress")
+    help_compile("archive")
     return job(recordings, folder, audio=not no_audio, **options)

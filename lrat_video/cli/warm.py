@@ -7,6 +7,7 @@ import atexit
 import subprocess
 import sys
 from contextlib import suppress
+from fractions import Fraction
 
 
 def help_compile(command: str) -> None:
@@ -29,7 +30,7 @@ def help_compile(command: str) -> None:
 def _warm(command: str) -> None:
     import numpy as np
 
-    from ..base.clip import BT709, Colour, Region
+    from ..base.clip import BT709, ClipFormat, Colour, Region
     from ..base.workers import Workers
     from ..codec.format import blocks, colour, mends, patches, render, seams
     from ..codec.format.terms import Plane, Tile
@@ -76,7 +77,31 @@ def _warm(command: str) -> None:
     def mark() -> None:
         patches.pack_patches([patches.Patch(box, frames > 0, frames[:, 0, 0] > 0, (4, 0), [b"0"])])
 
+    def check() -> None:
+        from ..archive.measuring import errors_of
+        from ..codec.container.header import About, Header, Origin
+
+        clip, planes = ClipFormat(16, 16, False, Fraction(1)), [frames[0], frames[1, :8, :8]]
+        errors_of(
+            planes, planes, Colour(), Header(clip, Origin(0, 0, 0, 0, 0, 0), about=About(is_coarse=True))
+        )
+
+    def draw_coarsely() -> None:
+        from ..codec.encode.coarse.comparing import Comparison
+        from ..codec.encode.coarse.overlay import Overlay
+        from ..codec.encode.measure import Errors
+        from ..codec.format.enlarging import enlarge
+
+        errors, scale = Errors.blank([frames, frames[:, :8, :8]], Colour()), np.ones(2, np.int32)
+        overlay, broad = Overlay.of(frames, errors.largest == 0, 16), errors.largest.astype(np.float32)
+        overlay.swap(0, frames[0])
+        overlay.errors(frames, frames[0], np.ones((4, 2), np.int32), scale, 1)
+        for number, plane in enumerate([frames, frames[:, :8, :8].copy()]):
+            Comparison(plane, number, errors, broad).renew(0, plane[0], np.ones(1, bool))
+        enlarge(frames[:, :4, :4].copy(), frames[0, :4, :4].copy(), frames[0].copy(), box, frames.copy())
+
     steps = {
+        "archive": (write, mark, check, draw_coarsely, draw, mend, rotate, fit_tiles),
         "compress": (write, mark, draw, measure, mend, rotate, fit_tiles),
         "compare": (fit_tiles, measure, draw, write),
         "decode": (draw, show, mend),

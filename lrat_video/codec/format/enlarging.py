@@ -26,7 +26,9 @@ def enlarge(small: np.ndarray, base: np.ndarray, still: np.ndarray, area: Region
     """Write an area of each frame of one plane. ``base`` is the still, quartered."""
     right, bottom = min(area.x + area.width, out.shape[2]), min(area.y + area.height, out.shape[1])
     if right > area.x and bottom > area.y:
-        _enlarge(small, base, still, np.array([area.x // 4, area.y // 4, right, bottom]), out)
+        count = 1 if len(small) > 1 and (small[1:] == small[0]).all() else len(small)
+        _enlarge(small[:count], base, still, np.array([area.x // 4, area.y // 4, right, bottom]), out)
+        out[count:, *area.window] = out[0, *area.window]
 
 
 @kernel

@@ -74,7 +74,7 @@ def looped(source, path, times, is_cut=False):
                 for number, packet in enumerate(packets):
                     if packet.pts is None:  # A raw stream, which here has no B-frames.
                         packet.pts = packet.dts = number * packets[0].duration
-                span = own.duration or len(packets) * packets[0].duration
+                span = max(own.duration or 0, packets[-1].dts - packets[0].dts + packets[0].duration)
                 for packet in packets:
                     packet.pts, packet.dts, packet.stream = packet.pts + offset, packet.dts + offset, stream
                     out.mux(packet)

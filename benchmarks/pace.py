@@ -20,18 +20,18 @@ from common import CLIPS, looped, print_table, save
 from speed import TRANSCODE, command, python
 
 CASES = {
-    "drive": ("cameras/drive.mkv", 5),
-    "window": ("cameras/window.h264", 17),
-    "cabinet": ("cameras/cabinet.ps", 42),
-    "dark_noise": ("cameras/dark_noise.h265", 16),
-    "sheds": ("hd/sheds.mp4", 7),
-    "lane": ("hd/lane.mp4", 3),
-    "motorway": ("hd/motorway.mp4", 3),
-    "car_park": ("hd/car_park.mp4", 4),
-    "london": ("cameras/london.mp4", 19),
-    "infrared": ("hd/infrared.mp4", 2),
+    "drive": ("cameras/drive.mkv", 3),
+    "window": ("cameras/window.h264", 9),
+    "cabinet": ("cameras/cabinet.ps", 21),
+    "dark_noise": ("cameras/dark_noise.h265", 8),
+    "sheds": ("hd/sheds.mp4", 4),
+    "lane": ("hd/lane.mp4", 2),
+    "motorway": ("hd/motorway.mp4", 2),
+    "car_park": ("hd/car_park.mp4", 3),
+    "london": ("cameras/london.mp4", 12),
+    "infrared": ("hd/infrared.mp4", 1),
 }
-"""Each clip, and how often it is repeated: the quiet ones to two minutes or more."""
+"""Each clip, and how often it is repeated: the quiet ones to a minute or more."""
 CUT, SEGMENT = ("window", "cabinet"), 10
 DECODE = """
 import av, sys
@@ -96,11 +96,14 @@ def row_of(name):
         f"{archiving / seconds:.2f}",
     )
     share = f"{result['bytes'] / result['input_bytes']:.1%}"
-    return [name, f"{result['frames']:,}", *times, *cells, f"{its_peak:.0f}", share]
+    print(
+        *(row := [name, f"{result['frames']:,}", *times, *cells, f"{its_peak:.0f}", share]), file=sys.stderr
+    )
+    return row
 
 
 def length():
-    runs = (coarsely(repeated("sheds", times)) for times in (2, 20))
+    runs = (coarsely(repeated("sheds", times)) for times in (1, 10))
     rows = [[f"{result['frames']:,}", f"{seconds:.1f}", f"{peak:.0f}"] for result, seconds, peak in runs]
     return ["Frames of sheds", "Seconds", "Peak MB"], rows
 

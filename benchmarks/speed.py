@@ -1,6 +1,6 @@
 """Whole commands, in colour at the defaults, against a transcode with x264 medium at CRF 28 on all cores.
 
-    python benchmarks/speed.py [race] [decoding] [noisy] [length] [first_run]
+    python benchmarks/speed.py [race] [decoding] [noisy] [first_run]
 
 Every time is that of a new process, start-up and reading included. Peak memory needs Linux.
 """
@@ -17,7 +17,7 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
-from common import CLIPS, ROOT, looped, print_table, save, timed
+from common import CLIPS, ROOT, print_table, save, timed
 
 from lrat_video.base.clip import ClipFormat, Frame, Region, Selection
 from lrat_video.codec.container.reader import Container
@@ -109,15 +109,6 @@ def noisy():
     return RACE, [against_x264(Path("noisy.mp4"))]
 
 
-def length():
-    rows = []
-    for times in (1, 10):
-        looped(HD / "sheds.mp4", "long.mp4", times)
-        result, seconds, peak = command("compress", "long.mp4", "-o", "long.lrat")
-        rows.append([f"{result['frames']:,}", f"{seconds:.1f}", f"{peak:.0f}"])
-    return ["Frames of sheds", "Seconds", "Peak MB"], rows
-
-
 def first_run():
     rows = []
     for arguments in (
@@ -137,7 +128,7 @@ def first_run():
 
 
 def main():
-    parts = {part.__name__: part for part in (race, decoding, noisy, length, first_run)}
+    parts = {part.__name__: part for part in (race, decoding, noisy, first_run)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     with tempfile.TemporaryDirectory() as folder:

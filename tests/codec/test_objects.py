@@ -11,6 +11,7 @@ from lrat_video.codec.container.background import Packed, Reference
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.container.writer import Writer
 from lrat_video.codec.decode.player import play
+from lrat_video.codec.encode import encoder, plan
 from lrat_video.media.source import Source
 from tests.footage import gray, psnr, scene, street, write_planes
 
@@ -180,3 +181,12 @@ def test_verify_sees_a_wrong_decode(three_chunks, tmp_path, run):
     assert run("info", "a.lrat", "--verify", status=1)["damaged_frames"] == [[10, 19]]
     with pytest.raises(DamagedFileError, match="do not decode to"):
         open_lrat("a.lrat")[:]
+
+
+def test_a_large_picture_that_is_all_but_wholly_marked_has_no_search_for_its_scene(tmp_path, monkeypatch):
+    frames = np.random.default_rng(0).normal(128, 5, (12, 128, 160)).astype(np.uint8)
+    frames[:, :16, :16], real, plans = 128, encoder.code_scene, []
+    monkeypatch.setattr(plan, "_LARGE", 0)
+    monkeypatch.setattr(encoder, "code_scene", lambda *given: plans.append(given[2]) or real(*given))
+    compress(frames, tmp_path / "a.lrat")
+    assert plans[0].marks.all() and plans[0].estimate.log_step == plans[0].coarsest

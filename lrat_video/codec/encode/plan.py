@@ -26,6 +26,8 @@ _LIT_STEP = 0.7
 """The scene is then coded more finely by this factor, which costs little beside so many objects."""
 _NEARLY_ALL = 0.6
 """With more marked than this, x264 does better with whole pictures."""
+_ALL_BUT_A_FEW = 0.95
+"""Any cells left would be allowed so little error in all that the search would try the finest steps."""
 _LARGE = 400_000
 """Pixels from which the low-rank layer's time is bounded."""
 _TRIALS, _BIT_WORTH = 3, 0.3
@@ -76,7 +78,9 @@ def plan_layers(task: Task, separation: Separation, aims: Aims, workers: Workers
     if plan.estimate.size <= most_bytes:
         return plan
     noisy = plan.energies[0] > 0.6 * aims.mean * len(luma) * cell_areas(luma, cell_side(0))
-    return plan_for(task, separation, marks | restless | noisy, np.zeros_like(restless), aims, workers)
+    marks = marks | restless | noisy
+    marks |= marks.mean() > _ALL_BUT_A_FEW
+    return plan_for(task, separation, marks, np.zeros_like(restless), aims, workers)
 
 
 def plan_for(

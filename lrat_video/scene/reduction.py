@@ -9,7 +9,7 @@ from ..base.workers import Workers
 from .light import glints, local_light, relit, relit_cells
 from .patch_energy import PATCH, fixed_point
 from .patch_sums import add_colour, sum_luma, sum_samples, without_light
-from .patches import by_patch, spread
+from .patches import by_patch, cell_means, spread
 
 _BATCH = 8
 _AS_IT_IS = np.array([1, 0], np.float32)
@@ -56,7 +56,7 @@ def reduce(
         np.empty(shapes[0], np.uint16),
         np.ones((frames, -(-rows // 4), -(-columns // 4)), np.float32),
     )
-    scene = _Scene(stills[0], list(map(_patch_means, stills)))
+    scene = _Scene(stills[0], list(map(cell_means, stills)))
 
     def batch(first: int) -> None:
         reducer = _Reducer(planes, found)
@@ -67,12 +67,6 @@ def reduce(
 
     workers.map(batch, range(0, frames, _BATCH))
     return found
-
-
-def _patch_means(plane: np.ndarray) -> np.ndarray:
-    means = np.empty([-(-length // PATCH) for length in plane.shape], np.float32)
-    sum_samples(np.ascontiguousarray(plane), np.empty(means.shape, np.uint8), means)
-    return means
 
 
 class _Scene(NamedTuple):

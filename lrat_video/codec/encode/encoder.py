@@ -1,5 +1,6 @@
 """Encode one chunk, stage by stage. The bytes depend only on the task."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 import numpy as np
@@ -26,13 +27,10 @@ _MOST_MENDS, _MOST_PLANS = 0.08, 3
 
 def encode_chunk(task: Task, workers: Workers) -> Chunk:
     """Our coding, or the camera's packets if they are asked for or ours is soon seen to be far larger."""
-    if not task.rival:
-        return _ours(task, workers)
-    if not task.rival.is_asked and task.settings.floor is None:  # That search also tries what is too fine.
-        return _ours(task._replace(rival=None), workers)
-    if not task.rival.is_asked:
+    if not (task.rival and task.rival.is_asked):
         with suppress(OutdoneError):
             return _ours(task, workers)
+    assert task.rival
     return proved(task, task.rival) or _ours(task._replace(rival=None), workers)
 
 
@@ -40,7 +38,9 @@ def _ours(task: Task, workers: Workers) -> Chunk:
     """Finer layers leave fewer samples to correct, so they are made finer while the total shrinks."""
     if task.quarter:
         return encode_coarsely(task, task.quarter, workers)
-    encode = encode_for_the_mean if task.settings.floor is None else _encode
+    encode: Callable[[Task, float, Workers], Chunk] = _encode
+    if task.settings.floor is None:  # That search also tries what is too fine, so no rival may end it.
+        encode, task = encode_for_the_mean, task._replace(rival=None)
     tolerance = task.settings.tolerance
     # Start from a quality at which not every sample needs correcting.
     finer = (

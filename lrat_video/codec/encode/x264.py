@@ -59,7 +59,7 @@ def code_patch(
     If it ``is_shared``, two threads code it, as they do any large box.
     """
     fresh, budget = np.zeros(len(marks), bool), Budget(rival, marks)
-    packets, times = list[av.Packet](), list[int]()
+    packets, sizes, times = list[av.Packet](), list[int](), list[int]()
     for number, (t, planes) in enumerate(pictures):
         workers.check()
         if not number:
@@ -70,7 +70,8 @@ def code_patch(
         frame.pts, fresh[t] = number, number > 0
         packets += encoder.encode(frame)
         times.append(t)
-        budget.check([one.size for one in packets], times)
+        sizes += [one.size for one in packets[len(sizes) :]]
+        budget.check(sizes, times)
     stream = b"".join(map(bytes, packets + encoder.encode(None)))
     units = [unit.rstrip(b"\0") for unit in stream.split(START_CODE)[1:]]
     units = [unit for unit in units if unit[0] & 31 not in (_IDR, _SEI)]

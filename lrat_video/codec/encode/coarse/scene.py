@@ -29,6 +29,7 @@ _SAMPLES, _UNSEEN = 48, 0.25
 _REFITS, _MANY_MENDS, _FINER = 2, 0.08, 0.66
 """Up to so often, a tile with this share of some cells under the floor gets this share of its step."""
 _RIM = 2
+"""In small samples: how far enlarging reaches, and so what counts as beside a mark."""
 
 
 def code_scene(task: Task, quarter: Quarter, aims: Aims, most: float, workers: Workers) -> Drawing:

@@ -46,6 +46,7 @@ def put(frames, masks, thing, corners):
 
 def film(path, frames, codec="libx264", rate=10, parameters="", crf=30, prepare=None, muxer=None):
     """``parameters`` are the encoder's own. Raw streams are chosen by the path's ending."""
+    assert codec != "libx265" or len(frames) > 2, "x265 leaves the decoding times of fewer frames unset"
     key, quiet = (
         ("x264-params", "scenecut=0")
         if codec == "libx264"

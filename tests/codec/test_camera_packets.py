@@ -149,7 +149,7 @@ def test_parameter_sets_that_change(run, codec):
 def test_parameter_sets_are_known_by_their_ids(tmp_path, codec, names):
     film(
         tmp_path / "a.mp4",
-        rolling(2),
+        rolling(8),
         codec,
         parameters="sps-id=5" if codec == "libx264" else "temporal-layers=2",
     )

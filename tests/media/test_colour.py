@@ -95,7 +95,8 @@ def test_a_matrix_that_cannot_be_shown_is_named(tmp_path, run):
 
 
 @pytest.mark.parametrize(
-    ("codec", "options"), [("ffv1", {}), ("libx264", {"qp": "0"}), ("libx265", {"x265-params": "lossless=1"})]
+    ("codec", "options"),
+    [("ffv1", {}), ("libx264", {"qp": "0"}), ("libx265", {"x265-params": "lossless=1:bframes=0"})],
 )
 @pytest.mark.parametrize("color_range", [1, 2])
 def test_limited_grey_is_expanded_in_every_codec(tmp_path, codec, options, color_range):

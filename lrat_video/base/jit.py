@@ -20,8 +20,9 @@ F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
 # Casts for use inside kernels, where their results behave as plain numbers.
-int16, int32, int64, uint16, uint64 = (
-    cast(Callable[[Any], int], kind) for kind in (np.int16, np.int32, np.int64, np.uint16, np.uint64)
+int16, int32, int64, uint8, uint16, uint64 = (
+    cast(Callable[[Any], int], kind)
+    for kind in (np.int16, np.int32, np.int64, np.uint8, np.uint16, np.uint64)
 )
 float32 = cast(Callable[[Any], float], np.float32)
 
@@ -94,6 +95,11 @@ def fast_kernel(function: F) -> F:
 def inner_kernel(function: F) -> F:
     """A ``kernel`` that only other kernels call. Without an entry from Python it compiles sooner."""
     return _compile(function, fastmath=False, no_cpython_wrapper=True)
+
+
+def inlined_kernel(function: F) -> F:
+    """An ``inner_kernel`` on lanes, which must stay in registers."""
+    return _compile(function, fastmath=False, no_cpython_wrapper=True, forceinline=True)
 
 
 def fast_inner_kernel(function: F) -> F:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from ..base.jit import float32, inner_kernel, int32, kernel, prefetch, uint64
-from .patch_energy import PATCH, lit
+from ..base.jit import float32, inlined_kernel, inner_kernel, int16, int32, kernel, uint8, uint16, uint64
+from ..base.lanes import LANES, Lanes, below, cast, fetch, put, squared, sums, take
+from .patch_energy import PATCH
 from .patches import blur, fold
 
 _MOST = np.float32(65535)
@@ -16,68 +17,54 @@ def sum_luma(
     still: np.ndarray,
     light: np.ndarray,
     small: np.ndarray,
-    sums: np.ndarray,
+    found: tuple[np.ndarray, np.ndarray, np.ndarray],
     cells: np.ndarray,
 ) -> None:
-    """``sums`` gets each patch's mean difference from the lit still, its square, and that from ``before``.
+    """``found`` gets each patch's mean difference from the lit still, its square, and that from ``before``.
 
     ``cells`` gets the first of those for each cell.
     """
-    height, width = frame.shape
-    lines, gain, offset = np.empty((4, PATCH * small.shape[1]), np.int32), light[0], light[1]
+    gain, offset, (differences, squares, jumps) = light[0], light[1], found
     for row in range(len(small)):
-        fetch_rows(frame, PATCH * (row + 1), PATCH)
-        for x in range(uint64(width)):
-            samples = differences = squares = jumps = int32(0)
-            for k in range(PATCH):
-                y = uint64(min(PATCH * row + k, height - 1))
-                now = int32(frame[y, x])
-                difference, jump = int32(now - lit(still[y, x], gain, offset)), int32(now - before[y, x])
-                samples, differences = int32(samples + now), int32(differences + difference)
-                squares, jumps = int32(squares + difference * difference), int32(jumps + jump * jump)
-            lines[0, x], lines[1, x], lines[2, x], lines[3, x] = differences, squares, jumps, samples
-        for k in range(3):
-            _means(lines[k], width, sums[k, row])
-        _rounded_means(lines[3], width, small[row])
-    fold(sums[0], False, cells)
+        for x in range(0, frame.shape[1], LANES):
+            fetch(frame, PATCH * (row + 1), PATCH, x)
+            total = difference = below(0)
+            square = jump = squared(total)
+            for y in range(PATCH):
+                now = cast(take(frame, PATCH * row + y, x), int16)
+                scene = (cast(take(still, PATCH * row + y, x), int32) * gain + offset) >> 10
+                error = now - min(max(cast(scene, int16), 0), 255)
+                total, difference, square = total + now, difference + error, square + squared(error)
+                jump += squared(now - cast(take(before, PATCH * row + y, x), int16))
+            put(differences, row, x // PATCH, _means(sums(cast(difference, int32), PATCH)))
+            put(squares, row, x // PATCH, _means(sums(square, 2)))
+            put(jumps, row, x // PATCH, cast(sums(jump, 2) >> 4, uint16))
+            put(small, row, x // PATCH, _rounded_means(sums(cast(total, int32), PATCH)))
+    fold(differences, False, cells)
 
 
 @kernel
 def sum_samples(frame: np.ndarray, small: np.ndarray, means: np.ndarray) -> None:
     """Each patch's mean, rounded and as it is."""
-    height, width = frame.shape
-    line = np.empty(PATCH * small.shape[1], np.int32)
     for row in range(len(small)):
-        fetch_rows(frame, PATCH * (row + 2), PATCH)
-        for x in range(uint64(width)):
-            samples = int32(0)
-            for k in range(PATCH):
-                samples = int32(samples + frame[uint64(min(PATCH * row + k, height - 1)), x])
-            line[x] = samples
-        _means(line, width, means[row])
-        _rounded_means(line, width, small[row])
+        for x in range(0, frame.shape[1], LANES):
+            fetch(frame, PATCH * (row + 2), PATCH, x)
+            columns = below(0)
+            for y in range(PATCH):
+                columns += cast(take(frame, PATCH * row + y, x), int16)
+            total = sums(cast(columns, int32), PATCH)
+            put(means, row, x // PATCH, _means(total))
+            put(small, row, x // PATCH, _rounded_means(total))
 
 
-@inner_kernel
-def _means(line: np.ndarray, width: int, out: np.ndarray) -> None:
-    for x in range(width, len(line)):
-        line[x] = line[width - 1]
-    for i in range(uint64(len(out))):
-        out[i] = float32(_across(line, i)) * float32(1 / PATCH**2)
+@inlined_kernel
+def _means(totals: Lanes) -> Lanes:
+    return cast(totals, float32) * (1 / PATCH**2)
 
 
-@inner_kernel
-def _rounded_means(line: np.ndarray, width: int, out: np.ndarray) -> None:
-    for x in range(width, len(line)):
-        line[x] = line[width - 1]
-    for i in range(uint64(len(out))):
-        out[i] = int32(_across(line, i) + 8) >> 4
-
-
-@inner_kernel
-def _across(line: np.ndarray, patch: int) -> int:
-    at = uint64(PATCH) * patch
-    return int32(line[at] + line[at + uint64(1)] + line[at + uint64(2)] + line[at + uint64(3)])
+@inlined_kernel
+def _rounded_means(totals: Lanes) -> Lanes:
+    return cast((totals + 8) >> 4, uint8)
 
 
 @kernel
@@ -91,10 +78,15 @@ def add_colour(means: np.ndarray, still: np.ndarray, gain: float, offset: float,
 
 @kernel
 def without_light(
-    sums: np.ndarray, light: np.ndarray, colour: np.ndarray, energies: np.ndarray, blobs: np.ndarray
+    means: np.ndarray,
+    squares: np.ndarray,
+    light: np.ndarray,
+    colour: np.ndarray,
+    energies: np.ndarray,
+    blobs: np.ndarray,
 ) -> None:
     """One frame of ``Reduced``'s arrays, from ``sum_luma``'s, which this spoils, and each patch's light."""
-    means, squares, (height, width) = sums[0], sums[1], energies.shape
+    height, width = energies.shape
     wide = np.empty(2 * colour.shape[1], np.float32)
     for y in range(height):
         for i in range(uint64(colour.shape[1] if y % 2 == 0 else 0)):
@@ -113,10 +105,3 @@ def without_light(
 @inner_kernel
 def _whole(energy: float) -> int:
     return max(int32(energy if energy < _MOST else _MOST), int32(0))
-
-
-@inner_kernel
-def fetch_rows(frame: np.ndarray, first: int, count: int) -> None:
-    """A processor that is reading several rows side by side does not foresee the next ones by itself."""
-    for at in range(first * frame.shape[1], (first + count) * frame.shape[1], 64):
-        prefetch(frame, at)

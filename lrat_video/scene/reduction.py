@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.lanes import padded
 from ..base.workers import Workers
 from .light import glints, local_light, relit, relit_cells
 from .patch_energy import PATCH, fixed_point
@@ -81,16 +82,15 @@ class _Reducer:
 
     def __init__(self, planes: Sequence[np.ndarray], found: Reduced) -> None:
         self.planes, self.found, (rows, columns) = planes, found, found.energies.shape[1:]
-        self._sums = np.empty((3, rows, columns), np.float32)
+        self._means, self._squares = np.empty((2, rows, columns), np.float32)
         self._cells = np.empty_like(found.lights[0])
         self._colour, *self._chroma = np.empty((len(planes), -(-rows // 2), -(-columns // 2)), np.float32)
 
     def add(self, t: int, scene: _Scene, lights: Sequence[np.ndarray]) -> None:
         found = self.found
         for plane, small, means in zip(self.planes[1:], found.smalls[1:], self._chroma, strict=True):
-            sum_samples(plane[t], small[t], means)
+            sum_samples(padded(plane[t]), small[t], means)
         found.lights[t] = np.square(self._compare(t, scene, lights, found.energies[t], found.blobs[t]))
-        found.jumps[t] = self._sums[2]
 
     def relight(self, t: int, scene: _Scene) -> None:
         """After ``add``."""
@@ -114,12 +114,12 @@ class _Reducer:
     ) -> np.ndarray:
         """Returns the local light in each cell."""
         luma, small = self.planes[0], self.found.smalls[0][t]
-        sum_luma(
-            luma[t], luma[max(t - 1, 0)], scene.luma, fixed_point(lights[0]), small, self._sums, self._cells
-        )
+        sums = self._means, self._squares, self.found.jumps[t]
+        now, before, still = map(padded, (luma[t], luma[max(t - 1, 0)], scene.luma))
+        sum_luma(now, before, still, fixed_point(lights[0]), small, sums, self._cells)
         self._colour[:] = 0
         for means, still, light in zip(self._chroma, scene.smalls[1:], lights[1:], strict=True):
             add_colour(means, still, light[0], light[1], self._colour)
         cells = local_light(self._cells)
-        without_light(self._sums, spread(cells), self._colour, energies, blobs)
+        without_light(self._means, self._squares, spread(cells), self._colour, energies, blobs)
         return cells

@@ -14,7 +14,7 @@ from lrat_video.base.clip import Region
 from lrat_video.cli.main import cli
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.encode.coarse import encoder
-from lrat_video.codec.format.enlarging import enlarge, quartered
+from lrat_video.codec.format.enlarging import TAPS, enlarge, quartered
 from tests.cameras import CLOCK, film, garden, luma_of, put, texture, video_packets
 from tests.footage import scene
 from tests.recordings import aged, coded, remux
@@ -242,6 +242,20 @@ def test_someone_under_a_lamp_that_has_just_come_on_is_sharp(tmp_path):
     compress(frames, tmp_path / "a.lrat", scene="coarse")
     decoded = open_lrat(tmp_path / "a.lrat")[:]
     assert decibels((frames.astype(int) - decoded)[where]) >= 35 and floor_of(frames, decoded) >= 27
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (37, 91), (50, 17), (20, 300)])
+def test_enlarging_is_as_the_format_says(shape):
+    rng, (height, width) = np.random.default_rng(0), shape
+    still = rng.integers(0, 256, shape, np.uint8)
+    small, base = (255 * rng.integers(0, 2, (2, *quartered(still).shape))).astype(np.uint8)
+    change, ys, xs = np.pad(small.astype(int) - base, 2, "edge"), np.arange(height), np.arange(width)
+    wide = (8 + sum(TAPS[xs % 4, k] * change[:, xs // 4 + k] for k in range(5))) >> 4
+    change = (10 + sum(TAPS[ys % 4, k, None] * wide[ys // 4 + k] >> 8 for k in range(5))) >> 4
+    for area in (Region(0, 0, width, height), Region(width // 3, height // 2, width, height // 3 + 1)):
+        out = np.zeros((1, *shape), np.uint8)
+        enlarge(small[None], base, still, area, out)
+        np.testing.assert_array_equal(out[0][area.window], (still + change).clip(0, 255)[area.window])
 
 
 def test_enlarging_keeps_the_mean_of_each_square():

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ...base.clip import Region
-from ...base.jit import inner_kernel, int32, kernel, uint64
+from ...base.jit import inlined_kernel, inner_kernel, int16, int32, kernel, uint8, uint64
+from ...base.lanes import LANES, Lanes, cast, put, scaled, take, take_some, woven
 
 TAPS = np.array(
     [[-19, 93, 224, -52, 10], [-1, 4, 288, -45, 10], [10, -45, 288, 4, -1], [10, -52, 224, 93, -19]], np.int32
@@ -23,7 +24,9 @@ def quartered(plane: np.ndarray) -> np.ndarray:
 
 
 def enlarge(small: np.ndarray, base: np.ndarray, still: np.ndarray, area: Region, out: np.ndarray) -> None:
-    """Write an area of each frame of one plane. ``base`` is the still, quartered."""
+    """Write an area of each frame of one plane, and up to 31 samples to its right.
+
+    ``base`` is the still, quartered."""
     right, bottom = min(area.x + area.width, out.shape[2]), min(area.y + area.height, out.shape[1])
     if right > area.x and bottom > area.y:
         count = 1 if len(small) > 1 and (small[1:] == small[0]).all() else len(small)
@@ -38,62 +41,74 @@ def _enlarge(
     """``edges`` has the left and top in small samples, and the right and bottom in full-size ones."""
     left, top, right, bottom = edges[0], edges[1], edges[2], edges[3]
     columns, rows = (right + 3) // 4 - left, (bottom + 3) // 4 - top
-    change, wide = np.empty(columns + 4, np.int32), np.empty((8, 4 * columns), np.int32)
-    spare, start = np.empty((4, 4 * columns), np.uint8), uint64(4 * left)
+    columns += -columns % LANES
+    change, wide = np.empty((1, columns + 4), np.int16), np.empty((8, 4 * columns), np.int16)
     for t in range(len(small)):
+        picture = out[t]
         for row in range(rows + 4):
-            y = min(max(top + row - 2, 0), len(base) - 1)
-            _widen(small[t, y], base[y], left, change, wide[row & 7])
-            if row < 4:
-                continue
-            first = 4 * (top + row - 4)
-            a, b, c = uint64((row - 4) & 7), uint64((row - 3) & 7), uint64((row - 2) & 7)
-            d, e = uint64((row - 1) & 7), uint64(row & 7)
-            for i in range(uint64(right - 4 * left)):
-                totals = _four(wide[a, i], wide[b, i], wide[c, i], wide[d, i], wide[e, i])
-                for k in range(4):
-                    under = still[uint64(min(first + k, bottom - 1)), start + i]
-                    value = int32(int32(int32(totals[k] + 2048) >> 12) + int32(under))
-                    spare[k, i] = min(max(value, int32(0)), int32(255))
-            for k in range(min(4, bottom - first)):
-                target = out[t, first + k]
-                for i in range(uint64(right - 4 * left)):
-                    target[start + i] = spare[k, i]
+            y, first = min(max(top + row - 2, 0), len(base) - 1), 4 * (top + row - 4)
+            _widen(small[t, y], base[y], left, change, wide, row & 7)
+            for x in range(0, right - 4 * left if row >= 4 else 0, LANES):
+                a, b, c = (
+                    take(wide, (row - 4) & 7, x),
+                    take(wide, (row - 3) & 7, x),
+                    take(wide, (row - 2) & 7, x),
+                )
+                d, e = take(wide, (row - 1) & 7, x), take(wide, row & 7, x)
+                for phase in range(4):
+                    if first + phase < bottom:
+                        under = cast(take_some(still, first + phase, 4 * left + x), int16)
+                        value = min(max(under + _down(a, b, c, d, e, phase), 0), 255)
+                        put(picture, first + phase, 4 * left + x, cast(value, uint8))
+
+
+@inlined_kernel
+def _down(a: Lanes, b: Lanes, c: Lanes, d: Lanes, e: Lanes, phase: int) -> Lanes:
+    """The change in one row, from the five nearest that were enlarged across."""
+    total = scaled(a, 64 * TAPS[phase, 0]) + scaled(b, 64 * TAPS[phase, 1]) + scaled(c, 64 * TAPS[phase, 2])
+    return (total + scaled(d, 64 * TAPS[phase, 3]) + scaled(e, 64 * TAPS[phase, 4]) + 10) >> 4
 
 
 @inner_kernel
-def _widen(now: np.ndarray, then: np.ndarray, left: int, change: np.ndarray, line: np.ndarray) -> None:
-    """One row's change from ``left`` on, enlarged across, in sixteenths."""
-    start, stop = max(2 - left, 0), min(len(change), len(now) + 2 - left)
+def _widen(
+    now: np.ndarray, then: np.ndarray, left: int, change: np.ndarray, wide: np.ndarray, row: int
+) -> None:
+    """One row's change from ``left`` on, enlarged across: four times its sixteenths."""
+    start, stop = max(2 - left, 0), min(change.size, len(now) + 2 - left)
     for i in range(uint64(stop - start)):
         x = uint64(left + start - 2) + i
-        change[uint64(start) + i] = int32(now[x]) - int32(then[x])
+        change[0, uint64(start) + i] = int16(now[x]) - int16(then[x])
     for k in range(start):
-        change[k] = change[start]
-    for k in range(stop, len(change)):
-        change[k] = change[stop - 1]
-    for k in range(len(change) - 4):
-        totals = _four(change[k], change[k + 1], change[k + 2], change[k + 3], change[k + 4])
-        for phase in range(4):
-            line[uint64(4 * k + phase)] = int32(totals[phase] + 8) >> 4
+        change[0, k] = change[0, start]
+    for k in range(stop, change.size):
+        change[0, k] = change[0, stop - 1]
+    for k in range(0, change.size - 4, LANES):
+        a, b, c = take(change, 0, k), take(change, 0, k + 1), take(change, 0, k + 2)
+        p, q, r, s = _four(a, b, c, take(change, 0, k + 3), take(change, 0, k + 4))
+        put(
+            wide,
+            row,
+            4 * k,
+            woven(woven(_sixteenths(p), _sixteenths(r)), woven(_sixteenths(q), _sixteenths(s))),
+        )
 
 
-@inner_kernel
-def _four(a: int, b: int, c: int, d: int, e: int) -> tuple[int, int, int, int]:
+@inlined_kernel
+def _sixteenths(totals: Lanes) -> Lanes:
+    return cast((totals + 8) >> 4, int16) * 4
+
+
+@inlined_kernel
+def _four(a: Lanes, b: Lanes, c: Lanes, d: Lanes, e: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """The taps on five samples. Their rows mirror each other, which halves the products."""
     first, last = _mirrored_pair(a, b, c, d, e, 0)
     second, third = _mirrored_pair(a, b, c, d, e, 1)
     return first, second, third, last
 
 
-@inner_kernel
-def _mirrored_pair(a: int, b: int, c: int, d: int, e: int, k: int) -> tuple[int, int]:
-    outer, inner = (
-        int32((TAPS[k, 0] + TAPS[k, 4]) * int32(a + e)),
-        int32((TAPS[k, 1] + TAPS[k, 3]) * int32(b + d)),
-    )
-    even = int32(int32(outer + inner) + int32(2 * TAPS[k, 2] * c))
-    odd = int32(
-        int32((TAPS[k, 0] - TAPS[k, 4]) * int32(a - e)) + int32((TAPS[k, 1] - TAPS[k, 3]) * int32(b - d))
-    )
-    return int32(int32(even + odd) >> 1), int32(int32(even - odd) >> 1)
+@inlined_kernel
+def _mirrored_pair(a: Lanes, b: Lanes, c: Lanes, d: Lanes, e: Lanes, k: int) -> tuple[Lanes, Lanes]:
+    outer, inner, middle = TAPS[k, 0] + TAPS[k, 4], TAPS[k, 1] + TAPS[k, 3], 2 * TAPS[k, 2]
+    even = cast(a + e, int32) * outer + cast(b + d, int32) * inner + cast(c, int32) * middle
+    odd = cast(a - e, int32) * (TAPS[k, 0] - TAPS[k, 4]) + cast(b - d, int32) * (TAPS[k, 1] - TAPS[k, 3])
+    return (even + odd) >> 1, (even - odd) >> 1

@@ -1,15 +1,18 @@
 """Compare a full-size picture with its original in one pass: its errors, and those of its patches' means."""
 
+import cv2
 import numpy as np
 
 from ....base.clip import Colour
-from ....base.jit import float32, inner_kernel, int16, int32, kernel, uint16, uint64
-from ....scene.patch_sums import fetch_rows
+from ....base.jit import float32, inlined_kernel, int16, int32, kernel
+from ....base.lanes import LANES, Lanes, below, cast, fetch, padded, peaks, put, scaled, squared, sums, take
 from ..measure import Errors, chroma_weight
 
 BLACK, WHITE = 16, 235
 """A player clips limited luma to these, so a mean must hold both with and without what lies beyond."""
-_LEVELS = WHITE - BLACK
+_LIMITED, _FULL = (BLACK, WHITE, BLACK - 3, 10776), (0, 255, 0, 0)
+"""The ends of a range; and a ``z`` and ``k`` for which ``v + ((v - z) * k >> 16)`` is the luma table of a
+sample ``v`` in it, plus the low end."""
 _PATCH_ROWS = (0, 1, 2, 3), (0, 1)
 """Of luma and of chroma. A kernel is compiled for each length, which it then knows."""
 
@@ -28,112 +31,72 @@ class Comparison:
         self._largest = np.empty_like(errors.largest) if number else errors.largest
         self._patch, self._weight = _PATCH_ROWS[number > 0], broad_weight(number, colour)
         is_limited = colour.limited and not number
-        self._span = np.array((BLACK, WHITE, 255 - _LEVELS) if is_limited else (0, 255, 0), np.int16)
+        self._span = _LIMITED if is_limited else _FULL
 
     def renew(self, t: int, decoded: np.ndarray, rows: np.ndarray) -> None:
         """``rows`` is true for the rows of cells that are to be measured."""
         found = self._squares[t], self._largest[t], self._broad[t]
-        _compare(self._original[t], decoded, rows, self._patch, self._span, self._weight, *found)
+        pictures = (
+            padded(self._original[t], cv2.BORDER_CONSTANT),
+            padded(decoded, cv2.BORDER_CONSTANT),
+        )
+        _compare(*pictures, decoded.shape, rows, self._patch, self._span, self._weight, *found)
 
 
 @kernel
 def _compare(
     original: np.ndarray,
     decoded: np.ndarray,
+    shape: tuple[int, ...],
     rows: np.ndarray,
     patch: tuple[int, ...],
-    span: np.ndarray,
+    span: tuple[int, int, int, int],
     weight: float,
     squares: np.ndarray,
     largest: np.ndarray,
     broad: np.ndarray,
 ) -> None:
     """Patches at the picture's edge may be smaller. They count fully or by their area, whichever is worse."""
-    (height, width), size, columns = original.shape, len(patch), squares.shape[1]
-    lines, widths = np.zeros((4, 4 * size * columns), np.int32), np.empty(4 * columns, np.float32)
-    sums, totals = np.empty((4, 4 * columns), np.float32), np.empty((2, 4 * columns), np.int32)
-    for i in range(len(widths)):
-        widths[i] = min(max(width - size * i, 0), size)
+    (height, width), size = shape, len(patch)
     for row in range(len(squares)):
-        if not rows[row]:
-            continue
-        top, bottom = 4 * size * row, min(4 * size * (row + 1), height)
-        for i in range(len(widths)):
-            sums[0, i] = sums[1, i] = sums[2, i] = sums[3, i] = totals[0, i] = totals[1, i] = 0
-        for first in range(top, bottom, size):
-            fetch_rows(original, first + size, size)
-            _down(original, decoded, first, patch, span, lines)
-            _across(lines, patch, widths, float32(min(size, bottom - first)), sums, totals)
-        for column in range(columns):
-            wide, i = min(4 * size, width - 4 * size * column), 4 * column
-            shares = 1 / (-(-wide // size) * -(-(bottom - top) // size)), 1 / (wide * (bottom - top))
-            worst = 0.0
-            for k in range(4):
-                worst = max(
-                    worst, (sums[k, i] + sums[k, i + 1] + sums[k, i + 2] + sums[k, i + 3]) * shares[k & 1]
-                )
-            broad[row, column] = worst * weight
-            squares[row, column] = totals[0, i] + totals[0, i + 1] + totals[0, i + 2] + totals[0, i + 3]
-            largest[row, column] = max(totals[1, i], totals[1, i + 1], totals[1, i + 2], totals[1, i + 3])
+        top = 4 * size * row
+        for x in range(0, width if rows[row] else 0, LANES):
+            fetch(original, top + 4 * size, 4 * size, x)
+            widths, least = cast(sums(below(width - x), patch), float32), below(0)
+            most, total, areas = least, squared(least), widths * 0
+            count = plain = plain_by_area = clipped = clipped_by_area = areas
+            for first in range(top, min(top + 4 * size, height), size):
+                errors = shown_errors = below(0)
+                for k in range(len(patch)):
+                    a, b = take(original, first + k, x), take(decoded, first + k, x)
+                    error = cast(a, int16) - cast(b, int16)
+                    errors += error
+                    if len(patch) == 4:
+                        theirs, ours = _in_span(a, span), _in_span(b, span)
+                        shown_errors += theirs - ours
+                        error = theirs - ours + scaled(theirs, span[3]) - scaled(ours, span[3])
+                    total, least, most = total + squared(error), min(least, error), max(most, error)
+                area = widths * min(size, height - first)
+                areas, count = areas + area, count + min(area, 1)
+                square = _mean_square(errors, patch, area)
+                plain, plain_by_area = plain + square, plain_by_area + square * area
+                if len(patch) == 4:
+                    square = _mean_square(shown_errors, patch, area)
+                    clipped, clipped_by_area = clipped + square, clipped_by_area + square * area
+            evenly = max(sums(plain, 4), sums(clipped, 4)) / sums(count, 4)
+            by_area = max(sums(plain_by_area, 4), sums(clipped_by_area, 4)) / sums(areas, 4)
+            column, peak = x // (4 * size), cast(peaks(peaks(max(most, least * -1), 4), patch), int32)
+            put(broad, row, column, max(evenly, by_area) * weight)
+            put(squares, row, column, sums(sums(total, 2), patch))
+            put(largest, row, column, peak * peak)
 
 
-@inner_kernel
-def _down(
-    original: np.ndarray,
-    decoded: np.ndarray,
-    first: int,
-    patch: tuple[int, ...],
-    span: np.ndarray,
-    lines: np.ndarray,
-) -> None:
-    """For each column of a row of patches: its error, that once clipped, its squares, and the largest."""
-    (height, width), low, high, stretch = original.shape, span[0], span[1], span[2]
-    for x in range(uint64(width)):
-        plain, clipped, total, peak = int16(0), int16(0), int32(0), uint16(0)
-        for k in range(len(patch)):
-            y = uint64(min(first + k, height - 1))
-            a, b = int16(original[y, x]), int16(decoded[y, x])
-            b = b if first + k < height else a
-            error = int16(a - b)
-            plain = int16(plain + error)
-            if len(patch) == 4:
-                a, b = int16(min(max(a, low), high) - low), int16(min(max(b, low), high) - low)
-                clipped = int16(clipped + int16(a - b))
-                error = int16(_stretched(a, stretch) - _stretched(b, stretch))
-            square = uint16(error * error)
-            total, peak = int32(total + square), max(peak, square)
-        lines[0, x], lines[1, x], lines[2, x], lines[3, x] = plain, clipped, total, peak
+@inlined_kernel
+def _in_span(samples: Lanes, span: tuple[int, int, int, int]) -> Lanes:
+    return cast(min(max(samples, span[0]), span[1]) - span[2], int16)
 
 
-@inner_kernel
-def _stretched(level: int, stretch: int) -> int:
-    """``Colour.luma_table`` of a level above black, in 16 bits, of which a processor takes twice as many."""
-    return int16(level + uint16(uint16(uint16(level * stretch) + _LEVELS // 2) // uint16(_LEVELS)))
-
-
-@inner_kernel
-def _across(
-    lines: np.ndarray,
-    patch: tuple[int, ...],
-    widths: np.ndarray,
-    tall: float,
-    sums: np.ndarray,
-    totals: np.ndarray,
-) -> None:
-    """Add a row of patches to its cells' ``sums`` of squared means, and ``totals`` of errors."""
-    size = uint64(len(patch))
-    for kind in range(len(patch) // 2):
-        for i in range(uint64(len(widths))):
-            total = int32(0)
-            for k in range(len(patch)):
-                total = int32(total + lines[kind, size * i + uint64(k)])
-            area = widths[i] * tall
-            mean = float32(total) / (area if area > 0 else float32(1))
-            sums[2 * kind, i] += mean * mean
-            sums[2 * kind + 1, i] += mean * mean * area
-    for i in range(uint64(len(widths))):
-        total, peak = totals[0, i], totals[1, i]
-        for k in range(len(patch)):
-            at = size * i + uint64(k)
-            total, peak = int32(total + lines[2, at]), max(peak, lines[3, at])
-        totals[0, i], totals[1, i] = total, peak
+@inlined_kernel
+def _mean_square(errors: Lanes, patch: tuple[int, ...], area: Lanes) -> Lanes:
+    mean = cast(sums(cast(errors, int32), patch), float32) / max(area, 1)
+    return mean * mean

@@ -17,7 +17,7 @@ from .archive import archive
 from .export import export
 from .view import view
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
@@ -69,6 +69,8 @@ def _trim_overheads() -> None:
         # Clearing fresh pages for every temporary would take an eighth of the time.
         tune(_M_MMAP_THRESHOLD, 1 << 24)
         tune(_M_TRIM_THRESHOLD, 1 << 26)
+        # What a thread frees serves only its own arena, and one for each holds 130 MB more.
+        tune(_M_ARENA_MAX, max(1, (os.cpu_count() or 1) // 4))
 
 
 def main() -> NoReturn:

@@ -44,16 +44,16 @@ def survey(values: np.ndarray, bases: Family, basis: int, contexts: np.ndarray) 
     count = len(values)
     while count and abs(values[count - 1]) < _LEAST:
         count -= 1
-    sizes = np.zeros(len(values) + 1, np.float32)
+    sizes = np.zeros(len(values), np.float32)
     neighbours, share = bases.neighbours[basis], bases.share[basis]
     recent, total, best = 2.0, 0.0, 0.0
     for i in range(count):
         around = np.float32(0)
         for slot in range(4):
-            around += sizes[np.uint32(neighbours[i, slot])]
+            around += sizes[neighbours[i, slot]]
         around *= np.float32(2)
         for slot in range(4, NEIGHBOURS):
-            around += sizes[np.uint32(neighbours[i, slot])]
+            around += sizes[neighbours[i, slot]]
         mean = 0.7 * around * share[i] / 65536 + 0.3 * recent
         context = min(int(24 * np.sqrt(mean)), _CONTEXTS - 1)
         contexts[i], size = context, abs(values[i])

@@ -42,7 +42,7 @@ class Family(NamedTuple):
         down, across: The transforms of the two axes; each row is a basis vector.
         reach: Where each row of ``across`` starts and stops being non-zero.
         order: The raster position of each coefficient, in coding order.
-        neighbours: Earlier coefficients near each one, in coding order; the count for none.
+        neighbours: Earlier coefficients near each one, in coding order; itself for none.
         frequency: The sum of each coefficient's two frequencies.
         share: One over the weight of the neighbours that exist, near ones counting double.
     """
@@ -90,7 +90,7 @@ def _layout(height: int, width: int, segment: int) -> tuple[np.ndarray, ...]:
     order = np.argsort((u + v) * segment + u, axis=None, kind="stable").astype(np.int32)
     steps = np.array(_AROUND_IN_A_ROW if height == 1 else _AROUND_IN_A_PICTURE)
     neighbours, share = _neighbours(order, steps, height, width, segment)
-    return order, neighbours, (u + v).ravel()[order].astype(np.int32), share
+    return order, neighbours, (u + v).ravel()[order].astype(np.uint16), share
 
 
 @kernel
@@ -98,7 +98,7 @@ def _neighbours(
     order: np.ndarray, steps: np.ndarray, height: int, width: int, segment: int
 ) -> tuple[np.ndarray, np.ndarray]:
     place, share = np.empty_like(order), np.empty_like(order)
-    neighbours = np.empty((len(order), NEIGHBOURS), np.int32)
+    neighbours = np.empty((len(order), NEIGHBOURS), np.uint16)
     for i in range(len(order)):
         place[order[i]] = i
     for i in range(len(order)):
@@ -108,7 +108,7 @@ def _neighbours(
             du, dv = steps[slot, 0], steps[slot, 1]
             row, column = y + du + segment * steps[slot, 2], x + dv + segment * steps[slot, 3]
             exists = u + du >= 0 and 0 <= v + dv < segment and 0 <= row < height and 0 <= column < width
-            neighbours[i, slot] = place[row * width + column] if exists else len(order)
+            neighbours[i, slot] = place[row * width + column] if exists else i
             weight += exists * (2 if slot < 4 else 1)
         share[i] = 65536 // max(weight, 1)
     return neighbours, share

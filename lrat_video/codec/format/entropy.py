@@ -132,7 +132,7 @@ def code_vector(
     last = count - 1
     while not state[READING] and last and levels[last] == 0:
         last -= 1
-    known = np.zeros(count + 1, np.int32)
+    known = np.zeros(count, np.int32)
     inputs, hidden = np.zeros(INPUTS, np.int32), np.zeros(first.shape[1], np.int32)
     machine, run, spent, recent, steady, recent_before = 0, 0, 0, 0, 0, 0
     for i in range(count):
@@ -140,9 +140,9 @@ def code_vector(
         index = (abs(level) + odd) >> 1
         near, far = 0, 0
         for slot in range(4):
-            near += abs(known[np.uint32(neighbours[i, slot])])
+            near += abs(known[neighbours[i, slot]])
         for slot in range(4, NEIGHBOURS):
-            far += abs(known[np.uint32(neighbours[i, slot])])
+            far += abs(known[neighbours[i, slot]])
         rung = 0
         if run >= _QUIET_RUN and near + far == 0 and quick[i] < 4:
             place = min(_log(run) >> 4, 15) * 2 + odd
@@ -151,10 +151,10 @@ def code_vector(
             level, index = 0, 0
         else:
             for slot in range(NEIGHBOURS):
-                other = np.uint32(neighbours[i, slot])
-                inputs[slot] = _log(2 * abs(int64(known[other]))) if other < count else -16
+                other = neighbours[i, slot]
+                inputs[slot] = _log(2 * abs(int64(known[other]))) if other < i else -16
             for slot in range(4):
-                inputs[12 + slot] = _signed_log(int64(known[np.uint32(neighbours[i, slot])]))
+                inputs[12 + slot] = _signed_log(int64(known[neighbours[i, slot]]))
             left = max(hint - spent, 0)
             inputs[16] = _signed_log(int64(before[i]))
             inputs[17] = _log((2 * near + far) * share[i] >> 12)

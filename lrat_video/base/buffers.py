@@ -53,6 +53,8 @@ def _give_back(buffer: np.ndarray) -> None:
 
 
 def release_memory() -> None:
-    """glibc keeps what each thread frees for that thread alone, which can add up to hundreds of MB."""
+    """Give back idle buffers, and what glibc keeps of all that was freed, which can be hundreds of MB."""
+    with _lock:
+        _idle.clear()
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

@@ -175,10 +175,10 @@ def _is_picture(array: Any) -> bool:
     return isinstance(array, types.Array) and array.ndim == 2 and array.layout == "C"
 
 
-def padded(picture: np.ndarray, border: int = cv2.BORDER_REPLICATE) -> np.ndarray:
-    """Filled out to whole lanes and a multiple of four rows, by default with its last row and column."""
+def padded(picture: np.ndarray) -> np.ndarray:
+    """Filled out to whole lanes and a multiple of four rows with its last row and column."""
     down, right = -len(picture) % 4, -picture.shape[1] % LANES
-    return cv2.copyMakeBorder(picture, 0, down, 0, right, border) if down or right else picture
+    return cv2.copyMakeBorder(picture, 0, down, 0, right, cv2.BORDER_REPLICATE) if down or right else picture
 
 
 @intrinsic

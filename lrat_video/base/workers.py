@@ -54,14 +54,21 @@ class Workers:
         return max(1, min(self.jobs, _SAMPLES_AT_ONCE // samples))
 
 
-def in_order(submit: Callable[[A], Any], items: Iterable[A], at_once: int) -> Iterator[Any]:
-    """The results of the futures that ``submit`` makes, in order, with few of them in flight."""
+def in_order(
+    submit: Callable[[A], Any], items: Iterable[A], at_once: int, is_eager: bool = True
+) -> Iterator[Any]:
+    """The results of the futures that ``submit`` makes, in order, with few of them in flight.
+
+    If it ``is_eager``, one more item is made meanwhile. Otherwise the one being made counts as in flight.
+    """
     waiting: deque[Any] = deque()
     for item in items:
         if len(waiting) >= at_once:
             yield waiting.popleft().result()
         waiting.append(submit(item))
         del item
+        if not is_eager and len(waiting) >= at_once:
+            yield waiting.popleft().result()
     while waiting:
         yield waiting.popleft().result()
 

@@ -87,18 +87,18 @@ def _warm(command: str) -> None:
         )
 
     def draw_coarsely() -> None:
-        from ..codec.encode.coarse.comparing import Comparison
-        from ..codec.encode.coarse.overlay import Overlay
-        from ..codec.encode.measure import Errors
-        from ..codec.format.enlarging import enlarge
+        from ..codec.container.chunk import Smoothing
+        from ..codec.decode.coarse import CoarseScene
+        from ..codec.decode.low_rank import LowRank
+        from ..codec.encode.coarse.cell_errors import CellMeter
+        from ..codec.encode.coarse.drawing import Drawing
 
-        errors, scale = Errors.blank([frames, frames[:, :8, :8]], Colour()), np.ones(2, np.int32)
-        overlay, broad = Overlay.of(frames, errors.largest == 0, 16), errors.largest.astype(np.float32)
-        overlay.swap(0, frames[0])
-        overlay.errors(frames, frames[0], np.ones((4, 2), np.int32), scale, 1)
-        for number, plane in enumerate([frames, frames[:, :8, :8].copy()]):
-            Comparison(plane, number, errors, broad).renew(0, plane[0], np.ones(1, bool))
-        enlarge(frames[:, :4, :4].copy(), frames[0, :4, :4].copy(), frames[0].copy(), box, frames.copy())
+        planes, places = [frames, frames[:, :8, :8].copy()], np.zeros((1, 3), np.int64)
+        smalls, clip = [plane[:, ::4, ::4].copy() for plane in planes], ClipFormat(16, 16, False, Fraction(1))
+        stills, bases = ([plane[0] for plane in own] for own in (planes, smalls))
+        scene = CoarseScene(LowRank({}, (1, 1), 4, bases), stills, bases, clip)
+        cells = Drawing(planes, scene, Smoothing(), smalls, workers).cells(0, places, workers, frames)
+        CellMeter(stills[0], np.ones((4, 2)), 0, Colour(), 1).errors(cells, cells, places)
 
     steps = {
         "archive": (write, mark, check, draw_coarsely, draw, mend, rotate, fit_tiles),

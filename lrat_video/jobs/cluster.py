@@ -70,7 +70,7 @@ class ClusterExecutor:
         with _explained():
             return self._submit(_call, function).result()
 
-    def encode(self, tasks: Iterable[Task], samples: int) -> Iterator[Chunk]:
+    def encode(self, tasks: Iterable[Task], samples: int, is_coarse: bool) -> Iterator[Chunk]:
         def submit(task: Task) -> Any:
             while not self._slots.acquire(timeout=0.5):
                 if self.client.status != "running":

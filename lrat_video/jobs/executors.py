@@ -14,7 +14,7 @@ class Executor(Protocol):
     jobs: int | None
     """Threads for the work that stays on this machine."""
 
-    def encode(self, tasks: Iterable[Task], samples: int) -> Iterator[Chunk]:
+    def encode(self, tasks: Iterable[Task], samples: int, is_coarse: bool) -> Iterator[Chunk]:
         """The chunks in order, with few tasks of this many luma samples in flight."""
 
 
@@ -24,7 +24,10 @@ class LocalExecutor:
     def __init__(self, jobs: int | None) -> None:
         self.jobs = jobs
 
-    def encode(self, tasks: Iterable[Task], samples: int) -> Iterator[Chunk]:
+    def encode(self, tasks: Iterable[Task], samples: int, is_coarse: bool) -> Iterator[Chunk]:
         with Workers(self.jobs) as workers:
-            at_once = workers.chunks_at_once(samples)
-            yield from in_order(lambda task: workers.submit(encode_chunk, task, workers), tasks, at_once)
+            at_once = max(workers.chunks_at_once(samples), 1 + is_coarse)
+            # A full scene takes far longer to code than to read, so the next one is read meanwhile.
+            yield from in_order(
+                lambda task: workers.submit(encode_chunk, task, workers), tasks, at_once, not is_coarse
+            )

@@ -37,8 +37,6 @@ from .request import Request
 
 _WORKING_FRAMES = 8
 """The memory that a chunk needs beside its own frames, counted in frames."""
-_CORES_FOR_TWO = 4
-"""With fewer cores, a second large coarse chunk in flight would save 5% of the time, for 300 MB."""
 
 
 class _Beside(NamedTuple):
@@ -89,11 +87,9 @@ class Passes:
                 activity, self._exact = watch(self.source, self.progress)
                 self._activity = pack_activity(activity)
             self.progress(label, writer.totals.frames, self.source.count_hint)
-            if settings.is_coarse and workers.jobs < _CORES_FOR_TWO:
-                samples *= 2  # The executor then works on half as many large chunks at once.
             chooser = Chooser(writer, workers.jobs)
             tasks = self._tasks(frames, packets, settings, writer.totals.frames, waiting, workers)
-            for chunk in self.executor.encode(tasks, samples):
+            for chunk in self.executor.encode(tasks, samples, settings.is_coarse):
                 beside, span = waiting.popleft(), range(chunk.first, chunk.first + chunk.frames)
                 chunk = chunk._replace(sound=beside.sound, subtitles=beside.subtitles)
                 is_event = self._is_event(span)
@@ -122,17 +118,15 @@ class Passes:
         for footage in gather(frames, clip, self.length, is_elastic, cuts):
             offer = offers.next(footage.coded) if settings.motion else None
             span = range(footage.first, footage.first + len(footage.timing))
-            task = scenes.task_for(footage, workers)._replace(
-                footage=footage._replace(coded=()), rival=offer and offer.as_rival(self._is_event(span))
-            )
-            sound, subtitles = self._packed(packets, footage)
             # The encoder works in the frames themselves, so they are hashed and copied first.
+            original_hash = sample_hash(footage.planes) if offer else 0
+            rival = offer and offer.as_rival(self._is_event(span), original_hash)
+            task = scenes.task_for(footage, workers)._replace(footage=footage._replace(coded=()), rival=rival)
+            sound, subtitles = self._packed(packets, footage)
             smalls, timings = [] if self._activity else _smalls_of(task, lookout), footage.timing.tolist()
             if footage.first >= done:
                 lineage = task.background.lineage if task.background else ()
-                waiting.append(
-                    _Beside(lineage, sound, subtitles, offer, sample_hash(footage.planes) if offer else 0)
-                )
+                waiting.append(_Beside(lineage, sound, subtitles, offer, original_hash))
                 yield task
             del footage, task
             for small, timing in zip(smalls, timings, strict=False):

@@ -12,8 +12,10 @@ from lrat_video import compress, search
 from lrat_video.archive.measuring import errors_of
 from lrat_video.base.clip import BT709, Colour, Selection
 from lrat_video.base.workers import Workers, ahead
-from lrat_video.codec.encode.coarse.comparing import Comparison
+from lrat_video.codec.encode.coarse.cell_errors import CellMeter, broad_errors
+from lrat_video.codec.encode.coarse.comparing import compare, scale_of
 from lrat_video.codec.encode.measure import Errors
+from lrat_video.codec.format.cells import cells_of, inside
 from lrat_video.codec.format.enlarging import quartered
 from lrat_video.media.reading_ahead import read_ahead
 from lrat_video.media.source import Source
@@ -65,7 +67,8 @@ def test_the_encoders_errors(shape, limited):
     for number, (a, b) in enumerate(zip(original, decoded, strict=True)):
         broad, patch = np.empty(errors.largest.shape, np.float32), 2 if number else 4
         for t in range(3):
-            Comparison(a, number, errors, broad).renew(t, b[t], np.ones(broad.shape[1], bool))
+            largest = np.empty_like(errors.largest[t]) if number else errors.largest[t]
+            compare(a[t], b[t], *scale_of(number, colour), errors.squares[number][t], largest, broad[t])
         np.testing.assert_array_equal(errors.squares[number], wanted.squares[number])
         areas, options = by_squares(a[2], patch, np.size), []
         for span in [(0, 255), (16, 235)] if limited and not number else [(0, 255)]:
@@ -73,6 +76,14 @@ def test_the_encoders_errors(shape, limited):
             options += [by_squares(squares, 4), by_squares(squares * areas, 4) / by_squares(areas, 4)]
         level = 255 / (224 if number else 219) if limited else 1
         np.testing.assert_allclose(broad[2], level**2 * np.max(options, axis=0), 1e-4)
+        places = np.argwhere(np.ones(broad.shape))
+        packed = [cells_of(plane, places, 4 * patch) for plane in (a, b)]
+        found = CellMeter(a[0], np.tile([1, 0], (3, 1)), number, colour, 9).errors(*packed, places)
+        np.testing.assert_array_equal(found.squares, wanted.squares[number].ravel())
+        assert found.moving_samples.sum() == (np.abs(a - a[0].astype(int)) > 9).sum()
+        assert number or np.array_equal(found.largest, wanted.largest.ravel())
+        shown = inside(places, a.shape[1:], 4 * patch)
+        np.testing.assert_allclose(broad_errors(*packed, shown, number, colour), broad.ravel(), 1e-4)
     np.testing.assert_array_equal(errors.largest, wanted.largest)
 
 

@@ -23,7 +23,10 @@ class CoarseScene(NamedTuple):
     bases: Still
     clip: ClipFormat
 
-    def draw(self, planes: list[np.ndarray], part: Part, smoothing: Smoothing, workers: Workers) -> None:
+    def draw(
+        self, planes: list[np.ndarray], part: Part, smoothing: Smoothing, workers: Workers
+    ) -> list[np.ndarray]:
+        """Returns the part's frames at quarter size."""
         size = quarter_size(self.clip)
         smalls = blank_planes(len(part.span), size.width, size.height, size.gray)
         self.small.draw(smalls, Part(part.span, small_region(part.region)), smoothing, workers)
@@ -33,6 +36,7 @@ class CoarseScene(NamedTuple):
             self._enlarge([small[own] for small in smalls], [plane[own] for plane in planes], part.region)
 
         workers.map(batch, range(0, len(planes[0]), _BATCH))
+        return smalls
 
     def _enlarge(self, smalls: list[np.ndarray], planes: list[np.ndarray], region: Region) -> None:
         areas = plane_boxes(widened(region, 1), self.clip.gray)

@@ -6,10 +6,20 @@ from ...base.clip import ClipFormat, Region
 from ...base.errors import DamagedFileError
 from ...base.workers import Workers
 from ..container.chunk import Chunk, Kind
-from ..format.checksum import sample_hash
+from ..format.cells import cells_of
+from ..format.checksum import CoarseHash, sample_hash
 from ..format.corrections import apply_corrections
 from ..format.enlarging import quartered
-from ..format.grids import blank_planes, blocks_of, overlap, pixel_mask, quarter_size, widened
+from ..format.grids import (
+    blank_planes,
+    blocks_of,
+    cell_shape,
+    cell_side,
+    overlap,
+    pixel_mask,
+    quarter_size,
+    widened,
+)
 from ..format.mends import apply_mends
 from ..format.motion import Motion
 from ..format.patches import Patch, primer, unpack_patches
@@ -35,6 +45,7 @@ def decode_chunk(
     ]
     scene = _scene(chunk, background, clip, [wanted, *(patch.region for patch in patches)], workers)
     planes = blank_planes(len(span), clip.width, clip.height, clip.gray)
+    is_whole, digest = part == (range(chunk.frames), (0, 0, clip.width, clip.height)), None
 
     def paste(patch: Patch) -> None:
         patch.decode_into(
@@ -51,15 +62,32 @@ def decode_chunk(
         if pixel_mask(motion.mask, clip.width, clip.height)[wanted.window].any():
             motion.decode_into(planes, span)
         scene.add_all(planes, Part(span, wanted), chunk.smoothing, workers)
-    else:
+    elif isinstance(scene, LowRank):
         scene.draw(planes, Part(span, wanted), chunk.smoothing, workers)
+    else:
+        smalls = scene.draw(planes, Part(span, wanted), chunk.smoothing, workers)
+        digest = CoarseHash(smalls, [plane[-1] for plane in planes]) if is_whole else None
     workers.map(paste, patches)
-    if chunk.mends:
-        apply_mends(chunk.mends, planes, span, chunk.frames)
+    mended = apply_mends(chunk.mends, planes, span, chunk.frames) if chunk.mends else [[]] * len(planes)
     workers.map(correct, zip(blocks_of(clip.width, clip.height), chunk.corrections, strict=False))
-    if part == (range(chunk.frames), (0, 0, clip.width, clip.height)):
-        check_hash(chunk, planes)
+    if is_whole:
+        check_hash(chunk, _with_cells(digest, planes, patches, mended) if digest else sample_hash(planes))
     return planes
+
+
+def _with_cells(
+    digest: CoarseHash, planes: list[np.ndarray], patches: list[Patch], mended: list[list[int]]
+) -> int:
+    frames, height, width = planes[0].shape
+    marks = np.zeros((frames, *cell_shape(width, height)), bool)
+    for patch in patches:
+        marks[:, *patch.box.window] |= patch.marks
+    for number, plane in enumerate(planes):
+        laid = marks.copy()
+        laid.flat[mended[number]] = True
+        places = np.column_stack(np.unravel_index(np.flatnonzero(laid), laid.shape))
+        digest.add(cells_of(plane, places, cell_side(number)), places, plane.shape[1:])
+    return digest.value
 
 
 def _scene(
@@ -91,6 +119,6 @@ def _scene(
     )
 
 
-def check_hash(chunk: Chunk, planes: list[np.ndarray]) -> None:
-    if chunk.sample_hash is not None and chunk.sample_hash != sample_hash(planes):
+def check_hash(chunk: Chunk, found: int) -> None:
+    if chunk.sample_hash not in (None, found):
         raise DamagedFileError("its frames do not decode to those that were stored")

@@ -15,6 +15,7 @@ from ..container.chunk import Chunk, Kind
 from ..container.header import Entry
 from ..container.reader import Container
 from ..format.camera import unpack_runs
+from ..format.checksum import sample_hash
 from ..format.colour import to_pixels
 from .camera import CameraDecoder, StoredNeighbours
 from .decoder import check_hash, decode_chunk
@@ -62,7 +63,7 @@ class Player:
         planes = decoder.decode(entry.first, runs, span, around)
         self.memory.camera = decoder
         if len(span) == chunk.frames:
-            check_hash(chunk, planes)
+            check_hash(chunk, sample_hash(planes))
         return planes
 
     def decoded(self, wanted: range, region: Region) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:

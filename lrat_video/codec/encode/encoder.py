@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -9,11 +10,11 @@ from ...base.workers import Workers
 from ...scene.cells import separate
 from ..container.chunk import Chunk
 from .aims import Aims
-from .coarse.encoder import encode_coarsely
+from .coarse.encoder import begin_coarsely
 from .finishing import finish
 from .mean_only import encode_for_the_mean
 from .measure import object_errors
-from .object_layer import code_objects
+from .object_layer import code_objects, goal_for
 from .plan import Plan, plan_layers, revised, with_failures
 from .rivalry import OutdoneError, proved
 from .scene_layer import code_scene
@@ -26,18 +27,23 @@ _MOST_MENDS, _MOST_PLANS = 0.08, 3
 
 
 def encode_chunk(task: Task, workers: Workers) -> Chunk:
-    """Our coding, or the camera's packets if they are asked for or ours is soon seen to be far larger."""
-    if not (task.rival and task.rival.is_asked):
-        with suppress(OutdoneError):
-            return _ours(task, workers)
+    """Our coding, or the camera's packets if they are asked for or ours is soon seen to be far larger.
+
+    The task's frames may be changed, or let go of.
+    """
+    if task.rival and task.rival.is_asked:
+        if chunk := proved(task, task.rival):
+            return chunk
+        task = task._replace(rival=None)
+    ours = begin_coarsely(task, task.quarter, workers).finish if task.quarter else _with_a_full_scene
+    with suppress(OutdoneError):
+        return ours(task, workers)
     assert task.rival
-    return proved(task, task.rival) or _ours(task._replace(rival=None), workers)
+    return proved(task, task.rival) or ours(task._replace(rival=None), workers)
 
 
-def _ours(task: Task, workers: Workers) -> Chunk:
+def _with_a_full_scene(task: Task, workers: Workers) -> Chunk:
     """Finer layers leave fewer samples to correct, so they are made finer while the total shrinks."""
-    if task.quarter:
-        return encode_coarsely(task, task.quarter, workers)
     encode: Callable[[Task, float, Workers], Chunk] = _encode
     if task.settings.floor is None:  # That search also tries what is too fine, so no rival may end it.
         encode, task = encode_for_the_mean, task._replace(rival=None)
@@ -65,11 +71,13 @@ def _encode(task: Task, finer: float, workers: Workers) -> Chunk:
     while plan:
         scene = code_scene(task, separation, plan, workers)
         marks = with_failures(plan.marks, scene.errors, aims.floor) if task.settings.motion else plan.marks
-        patches = code_objects(task, separation, scene, marks, aims, workers)
+        goal = goal_for(task, separation.energies[0], scene.errors, marks, aims, workers)
+        measure = partial(scene.reached, task, separation, marks, aims.threshold)
+        patches = code_objects(task, scene, marks, goal, measure, workers)
         moving = object_errors(task, separation, scene.decoded[0], aims.threshold)
         chunks.append(chunk := finish(task, separation, scene, patches, workers))
         task = task._replace(rival=None)  # A finished chunk is left to the chooser.
-        del scene
+        del scene, measure
         if len(chunk.mends) <= _MOST_MENDS * len(chunk.pack()) or len(chunks) == _MOST_PLANS:
             break
         plan = revised(task, separation, plan._replace(marks=marks), moving, chunk.steps[0], aims, workers)

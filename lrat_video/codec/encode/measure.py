@@ -74,8 +74,12 @@ class Errors(NamedTuple):
     def samples(self, where: np.ndarray) -> int:
         return int((where.sum(axis=0) * self.areas[0]).sum())
 
-    def quality(self, objects: tuple[int, int] = (0, 0)) -> Quality:
-        frames, worst = self.squares[0].sum(axis=(1, 2), dtype=np.int64), self.worst()
+    def quality(self, objects: tuple[int, int] = (0, 0), worst: np.ndarray | None = None) -> Quality:
+        """``worst`` is each cell's error, where the floor is not of its samples."""
+        frames, worst = (
+            self.squares[0].sum(axis=(1, 2), dtype=np.int64),
+            self.worst() if worst is None else worst,
+        )
         at = int(worst.argmax())
         error, (frame, cell) = int(np.ceil(CELL_ERROR_UNIT * worst.flat[at])), divmod(at, worst[0].size)
         largest = round(float(np.sqrt(self.largest.max())))

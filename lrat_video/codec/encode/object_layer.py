@@ -1,21 +1,20 @@
 """Code the marked cells with x264, at a QP that keeps the promises."""
 
-from collections.abc import Callable, Sequence
-from typing import Protocol
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
 
 import cv2
 import numpy as np
 
 from ...base.clip import ClipFormat, Region
 from ...base.workers import Workers
-from ...scene.cells import Separation
 from ..decode.coarse import CoarseScene
 from ..decode.low_rank import LowRank
 from ..format.limits import CELL
 from ..format.patches import Patch, primer
 from .aims import Aims
 from .boxes import patch_boxes
-from .canvas import patch_pictures
+from .canvas import Painter, patch_pictures
 from .effort import EFFORTS
 from .measure import MOVING, Errors
 from .task import Task
@@ -42,24 +41,38 @@ _LEAST_MOVING, _QP_CHANGES = 3000, ((-1.5, 2.0, 8.0), (-1.5, 2.0, 6.0))
 the one made. A piece that is very smooth says less of the others."""
 
 
+class Goal(NamedTuple):
+    """For a chunk's objects: the squared error ``allowed`` to all marked cells, and where x264 starts."""
+
+    aims: Aims
+    allowed: float
+    qp: float
+    fading: float
+
+
+class Reached(NamedTuple):
+    """Of the marked cells: their squared error, the mean square of what moves, and each one's worst."""
+
+    total: int
+    moving: float
+    cells: np.ndarray
+
+    @classmethod
+    def of(cls, errors: Errors, marks: np.ndarray, moving: np.ndarray) -> "Reached":
+        """``moving`` is as ``measure.object_errors`` gives it."""
+        moving = moving[marks[tuple(moving[:, :3].T)]]
+        return cls(errors.total(marks), moving[:, 3].sum() / max(moving[:, 4].sum(), 1), errors.worst(marks))
+
+
 class Backdrop(Protocol):
-    """A coded scene of either kind, over which objects are laid, and the errors of the result."""
+    """A coded scene of either kind, over which objects are laid."""
 
-    @property
-    def errors(self) -> Errors: ...
-
-    def behind(self, box: Region, marks: np.ndarray) -> Callable[[int], Sequence[np.ndarray]]:
-        """Gives a frame's planes of the scene, which are valid in and beside these marks of a box."""
+    def painter(self, task: Task, box: Region, marks: np.ndarray, fading: float) -> Painter: ...
 
     def lay(
         self, task: Task, coded: list[tuple[Patch, list[np.ndarray]]], marks: np.ndarray, workers: Workers
     ) -> None:
-        """Decode patches, each from its primer."""
-
-    def object_errors(
-        self, task: Task, separation: Separation, threshold: float, workers: Workers
-    ) -> np.ndarray:
-        """As ``measure.object_errors`` gives them. After this, ``errors`` has those of what was laid."""
+        """Decode patches, each from its primer, and measure them."""
 
     def redraw(self, workers: Workers) -> None:
         """Take away what was laid over the scene."""
@@ -68,13 +81,12 @@ class Backdrop(Protocol):
         """What a decoder takes a patch's first picture from."""
 
 
-def code_objects(
-    task: Task, separation: Separation, scene: Backdrop, marks: np.ndarray, aims: Aims, workers: Workers
-) -> list[Patch]:
-    """The patches. They are laid over the scene, and its errors are renewed."""
+def goal_for(
+    task: Task, energies: np.ndarray, errors: Errors, marks: np.ndarray, aims: Aims, workers: Workers
+) -> Goal:
+    """``energies`` are the squared differences of luma's cells from the still, and ``errors`` the scene's."""
     if not marks.any():
-        return []
-    errors = scene.errors
+        return Goal(aims, 0, aims.qp, 0)
     if task.quarter:  # No mean is promised, and marked cells have their part of the scene's noise.
         allowed = aims.mean * errors.samples(marks)
     else:
@@ -82,18 +94,30 @@ def code_objects(
         aims = aims.beside_noise(errors.total(~marks) / unmarked if unmarked else aims.mean)
         allowed = aims.mean * task.planes[0].size - errors.total(~marks)
         allowed = max(allowed, 0.5 * aims.mean * errors.samples(marks))
-    qp = _first_qp(task, separation, marks, aims, allowed / errors.samples(marks), workers)
-    fading = aims.fading if marks.mean() < _MOSTLY else 0.0
+    qp = _first_qp(task, energies, marks, aims, allowed / errors.samples(marks), workers)
+    return Goal(aims, allowed, qp, aims.fading if marks.mean() < _MOSTLY else 0.0)
+
+
+def code_objects(
+    task: Task,
+    scene: Backdrop,
+    marks: np.ndarray,
+    goal: Goal,
+    measure: Callable[[], Reached],
+    workers: Workers,
+) -> list[Patch]:
+    """The patches. They are laid over the scene."""
+    if not marks.any():
+        return []
+    aims, qp = goal.aims, goal.qp
     for run in range(_RUNS):
         if run:
             scene.redraw(workers)
-        patches = patches_at(task, scene, marks, qp, fading / 2**run, workers)
-        moving = scene.object_errors(task, separation, aims.threshold, workers)
-        moving = moving[marks[tuple(moving[:, :3].T)]]
+        patches, reached = patches_at(task, scene, marks, qp, goal.fading / 2**run, workers), measure()
         ratios = [
-            errors.total(marks) / allowed,
-            moving[:, 3].sum() / max(moving[:, 4].sum(), 1) / aims.objects,
-            np.quantile(errors.worst(marks), 1 - _MOST_FAILING) / max(aims.floor, aims.mean),
+            reached.total / goal.allowed,
+            reached.moving / aims.objects,
+            np.quantile(reached.cells, 1 - _MOST_FAILING) / max(aims.floor, aims.mean),
         ]
         shortfall = 10 * float(np.log10(max(*ratios, 1)))
         if shortfall <= MENDABLE or qp <= 1:
@@ -116,7 +140,7 @@ def patches_at(
             task.clip, int(own.any(axis=(1, 2)).argmax()), Region(*(CELL * v for v in box))
         )
         start = primer(scene_then, box, own)
-        pictures = patch_pictures(task.planes, scene.behind(box, own), start, box, own, qp, fading)
+        pictures = patch_pictures(scene.painter(task, box, own, fading), start, own, qp)
         is_wide = task.quarter is not None and box.width * box.height > _WIDE
         options = effort.heavy_x264 if is_heavy or is_wide else effort.x264
         with room_for(box):
@@ -128,16 +152,14 @@ def patches_at(
 
 
 def _first_qp(
-    task: Task, separation: Separation, marks: np.ndarray, aims: Aims, allowed: float, workers: Workers
+    task: Task, energies: np.ndarray, marks: np.ndarray, aims: Aims, allowed: float, workers: Workers
 ) -> float:
     """From a trial on the busiest piece: sharp and noisy things need a finer QP than smooth ones."""
     counts = np.convolve(
         marks.sum(axis=(1, 2)), np.ones(_SAMPLE[0]), "valid" if len(marks) >= _SAMPLE[0] else "same"
     )
     span = slice(first := int(counts.argmax()) * (len(marks) >= _SAMPLE[0]), first + _SAMPLE[0])
-    busy = np.log1p(separation.energies[0][span] * marks[span] / np.float32(CELL * aims.threshold) ** 2).sum(
-        axis=0
-    )
+    busy = np.log1p(energies[span] * marks[span] / np.float32(CELL * aims.threshold) ** 2).sum(axis=0)
     sums = cv2.boxFilter(busy, -1, _SAMPLE[:0:-1], anchor=(0, 0), borderType=cv2.BORDER_CONSTANT)
     y, x = (CELL * int(at) for at in np.unravel_index(sums.argmax(), sums.shape))
     window = slice(y, y + CELL * _SAMPLE[1]), slice(x, x + CELL * _SAMPLE[2])

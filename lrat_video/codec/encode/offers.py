@@ -16,10 +16,12 @@ class Rival(NamedTuple):
     Attributes:
         runs: They need no other chunk, so to take them can cost no more than their ``size``.
         is_asked: They are to be taken, whatever they cost.
+        sample_hash: Of the frames that they must give.
     """
 
     runs: list[Run]
     is_asked: bool
+    sample_hash: int
 
     @property
     def size(self) -> int:
@@ -39,11 +41,11 @@ class Offer(NamedTuple):
         first = self.runs[0]
         return [first._replace(continues=False, back=0, packets=self.lead + first.packets), *self.runs[1:]]
 
-    def as_rival(self, is_asked: bool) -> Rival | None:
+    def as_rival(self, is_asked: bool, sample_hash: int) -> Rival | None:
         runs, packets = self.alone(), packets_of(self.runs)
         if not runs or len(self.lead or ()) > _LONGEST_LEAD * len(packets):
             return None
-        return Rival(runs, is_asked)
+        return Rival(runs, is_asked, sample_hash)
 
 
 class Offers:

@@ -42,7 +42,7 @@ class Budget:
 
 def proved(task: Task, rival: Rival) -> Chunk | None:
     """The camera's chunk, if a fresh decoder gives the very frames from it."""
-    footage, wanted = task.footage, sample_hash(task.planes)
+    footage, wanted = task.footage, rival.sample_hash
     with suppress(DamagedFileError):
         planes = CameraDecoder(task.clip, 1).decode(0, rival.runs, range(len(footage.timing)), _Alone())
         if sample_hash(planes) == wanted:

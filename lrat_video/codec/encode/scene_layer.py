@@ -1,6 +1,6 @@
 """Code the scene: the frames without their objects, as low-rank terms over a background."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +12,11 @@ from ..container.chunk import Smoothing
 from ..decode.low_rank import LowRank
 from ..format.grids import blank_planes, blocks_of
 from ..format.patches import Patch
+from .canvas import Painter, painter
 from .effort import EFFORTS
 from .low_rank import Layer, PlaneFitter, block_models, stored_steps
 from .measure import Errors, object_errors
+from .object_layer import Reached
 from .plan import Plan
 from .rate import Try, Window, search
 from .rendering import render
@@ -39,8 +41,8 @@ class Scene(NamedTuple):
     def drawer(self, clip: ClipFormat, workers: Workers) -> LowRank:
         return self.terms.simplified(clip, workers)
 
-    def behind(self, box: Region, marks: np.ndarray) -> Callable[[int], Sequence[np.ndarray]]:
-        return lambda t: [plane[t] for plane in self.decoded]
+    def painter(self, task: Task, box: Region, marks: np.ndarray, fading: float) -> Painter:
+        return painter(task.planes, self.decoded, box, marks, fading)
 
     def lay(
         self, task: Task, coded: list[tuple[Patch, list[np.ndarray]]], marks: np.ndarray, workers: Workers
@@ -48,10 +50,8 @@ class Scene(NamedTuple):
         workers.map(lambda pair: pair[0].decode_into(self.decoded, range(len(marks)), pair[1]), coded)
         self.errors.renew(task.planes, self.decoded, marks)
 
-    def object_errors(
-        self, task: Task, separation: Separation, threshold: float, workers: Workers
-    ) -> np.ndarray:
-        return object_errors(task, separation, self.decoded[0], threshold)
+    def reached(self, task: Task, separation: Separation, marks: np.ndarray, threshold: float) -> Reached:
+        return Reached.of(self.errors, marks, object_errors(task, separation, self.decoded[0], threshold))
 
     def redraw(self, workers: Workers) -> None:
         """Put the scene back where objects were decoded over it."""

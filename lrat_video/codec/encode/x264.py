@@ -16,7 +16,7 @@ from ..format.grids import cell_shape
 from ..format.h264 import START_CODE, samples_of
 from ..format.limits import CELL
 from ..format.patches import Patch, primer
-from .canvas import patch_pictures
+from .canvas import painter, patch_pictures
 from .offers import Rival
 from .rivalry import Budget
 
@@ -65,8 +65,9 @@ def code_patch(
         if not number:
             encoder = _encoder(box, len(planes) == 1, qp, options, is_shared)
             frame = av.VideoFrame(encoder.width, encoder.height, encoder.pix_fmt or "")
-        for target, samples in zip(frame.planes, planes, strict=True):
-            samples_of(target)[:, : target.width] = samples  # x264 copies a picture as it takes it.
+            targets = [samples_of(plane)[:, : plane.width] for plane in frame.planes]
+        for target, samples in zip(targets, planes, strict=True):
+            target[:] = samples  # x264 copies a picture as it takes it.
         frame.pts, fresh[t] = number, number > 0
         packets += encoder.encode(frame)
         times.append(t)
@@ -135,7 +136,7 @@ def trial(luma: np.ndarray, still: np.ndarray, qp: float, options: str, workers:
     )
     start = primer([still], box, marks)
     patch = code_patch(
-        patch_pictures([luma], lambda t: [luma[t]], start, box, marks, qp, 0.0),
+        patch_pictures(painter([luma], [luma], box, marks, 0.0), start, marks, qp),
         box,
         marks,
         qp,

@@ -5,9 +5,30 @@ from collections.abc import Iterable
 import numpy as np
 import xxhash
 
+from .cells import cut_short, inside
+
 
 def sample_hash(planes: Iterable[np.ndarray]) -> int:
     digest = xxhash.xxh3_64()
     for plane in planes:
         digest.update(np.ascontiguousarray(plane).data)
     return digest.intdigest() & 0xFFFFFFFF
+
+
+class CoarseHash:
+    """Of all that a coarse chunk's frames are made from, so that its encoder need not draw them twice."""
+
+    def __init__(self, smalls: Iterable[np.ndarray], last_scene: Iterable[np.ndarray]) -> None:
+        self._digest = xxhash.xxh3_64()
+        for plane in (*smalls, *last_scene):
+            self._digest.update(np.ascontiguousarray(plane).data)
+
+    def add(self, cells: np.ndarray, places: np.ndarray, shape: tuple[int, ...]) -> None:
+        """A plane's marked and mended cells. Their samples beyond a picture of this shape are zeroed."""
+        cut = cut_short(places, shape, cells.shape[1])
+        cells[cut] *= inside(places[cut], shape, cells.shape[1])
+        self._digest.update(cells.ravel().data)
+
+    @property
+    def value(self) -> int:
+        return self._digest.intdigest() & 0xFFFFFFFF

@@ -30,12 +30,15 @@ def enlarge(small: np.ndarray, base: np.ndarray, still: np.ndarray, area: Region
     right, bottom = min(area.x + area.width, out.shape[2]), min(area.y + area.height, out.shape[1])
     if right > area.x and bottom > area.y:
         count = 1 if len(small) > 1 and (small[1:] == small[0]).all() else len(small)
-        _enlarge(small[:count], base, still, np.array([area.x // 4, area.y // 4, right, bottom]), out)
+        for t in range(count):
+            enlarge_picture(
+                small[t], base, still, np.array([area.x // 4, area.y // 4, right, bottom]), out[t]
+            )
         out[count:, *area.window] = out[0, *area.window]
 
 
 @kernel
-def _enlarge(
+def enlarge_picture(
     small: np.ndarray, base: np.ndarray, still: np.ndarray, edges: np.ndarray, out: np.ndarray
 ) -> None:
     """``edges`` has the left and top in small samples, and the right and bottom in full-size ones."""
@@ -43,23 +46,21 @@ def _enlarge(
     columns, rows = (right + 3) // 4 - left, (bottom + 3) // 4 - top
     columns += -columns % LANES
     change, wide = np.empty((1, columns + 4), np.int16), np.empty((8, 4 * columns), np.int16)
-    for t in range(len(small)):
-        picture = out[t]
-        for row in range(rows + 4):
-            y, first = min(max(top + row - 2, 0), len(base) - 1), 4 * (top + row - 4)
-            _widen(small[t, y], base[y], left, change, wide, row & 7)
-            for x in range(0, right - 4 * left if row >= 4 else 0, LANES):
-                a, b, c = (
-                    take(wide, (row - 4) & 7, x),
-                    take(wide, (row - 3) & 7, x),
-                    take(wide, (row - 2) & 7, x),
-                )
-                d, e = take(wide, (row - 1) & 7, x), take(wide, row & 7, x)
-                for phase in range(4):
-                    if first + phase < bottom:
-                        under = cast(take_some(still, first + phase, 4 * left + x), int16)
-                        value = min(max(under + _down(a, b, c, d, e, phase), 0), 255)
-                        put(picture, first + phase, 4 * left + x, cast(value, uint8))
+    for row in range(rows + 4):
+        y, first = min(max(top + row - 2, 0), len(base) - 1), 4 * (top + row - 4)
+        _widen(small[y], base[y], left, change, wide, row & 7)
+        for x in range(0, right - 4 * left if row >= 4 else 0, LANES):
+            a, b, c = (
+                take(wide, (row - 4) & 7, x),
+                take(wide, (row - 3) & 7, x),
+                take(wide, (row - 2) & 7, x),
+            )
+            d, e = take(wide, (row - 1) & 7, x), take(wide, row & 7, x)
+            for phase in range(4):
+                if first + phase < bottom:
+                    under = cast(take_some(still, first + phase, 4 * left + x), int16)
+                    value = min(max(under + _down(a, b, c, d, e, phase), 0), 255)
+                    put(out, first + phase, 4 * left + x, cast(value, uint8))
 
 
 @inlined_kernel

@@ -47,14 +47,16 @@ def pack_mends(planes: list[Mends]) -> bytes:
     return stream.coder.finish()
 
 
-def apply_mends(data: bytes, planes: list[np.ndarray], span: range, frames: int) -> None:
-    """Mend, in place, planes that hold the frames ``span`` of a chunk."""
-    stream = _Stream(Coder.reader(data))
+def apply_mends(data: bytes, planes: list[np.ndarray], span: range, frames: int) -> list[list[int]]:
+    """Mend, in place, planes that hold the frames ``span`` of a chunk. Returns each one's mended places."""
+    stream, places = _Stream(Coder.reader(data)), [list[int]() for _ in planes]
     for number, plane in enumerate(planes):
         side = cell_side(number)
         cells = -(-plane.shape[1] // side) * -(-plane.shape[2] // side)
         for mends in stream.batches(side, frames * cells):
             _add_all(mends.heads, mends.levels, mend_bases(side), span.start, plane)
+            places[number] += mends.heads[:, PLACE].tolist()
+    return places
 
 
 class _Stream:

@@ -1,12 +1,11 @@
 """Compare a full-size picture with its original in one pass: its errors, and those of its patches' means."""
 
-import cv2
 import numpy as np
 
 from ....base.clip import Colour
 from ....base.jit import float32, inlined_kernel, int16, int32, kernel
-from ....base.lanes import LANES, Lanes, below, cast, fetch, padded, peaks, put, scaled, squared, sums, take
-from ..measure import Errors, chroma_weight
+from ....base.lanes import LANES, Lanes, below, cast, fetch, peaks, put, scaled, squared, sums, take_some
+from ..measure import chroma_weight
 
 BLACK, WHITE = 16, 235
 """A player clips limited luma to these, so a mean must hold both with and without what lies beyond."""
@@ -22,33 +21,16 @@ def broad_weight(number: int, colour: Colour) -> float:
     return chroma_weight(colour) if number else colour.level**2
 
 
-class Comparison:
-    """Of one plane. ``broad`` gets each cell's mean square of its patches' mean errors, in the full range."""
-
-    def __init__(self, original: np.ndarray, number: int, errors: Errors, broad: np.ndarray) -> None:
-        colour = errors.colour
-        self._original, self._squares, self._broad = original, errors.squares[number], broad
-        self._largest = np.empty_like(errors.largest) if number else errors.largest
-        self._patch, self._weight = _PATCH_ROWS[number > 0], broad_weight(number, colour)
-        is_limited = colour.limited and not number
-        self._span = _LIMITED if is_limited else _FULL
-
-    def renew(self, t: int, decoded: np.ndarray, rows: np.ndarray) -> None:
-        """``rows`` is true for the rows of cells that are to be measured."""
-        found = self._squares[t], self._largest[t], self._broad[t]
-        pictures = (
-            padded(self._original[t], cv2.BORDER_CONSTANT),
-            padded(decoded, cv2.BORDER_CONSTANT),
-        )
-        _compare(*pictures, decoded.shape, rows, self._patch, self._span, self._weight, *found)
+def scale_of(number: int, colour: Colour) -> tuple[tuple[int, ...], tuple[int, int, int, int], float]:
+    """The ``patch``, ``span`` and ``weight`` with which a plane is compared."""
+    span = _LIMITED if colour.limited and not number else _FULL
+    return _PATCH_ROWS[number > 0], span, broad_weight(number, colour)
 
 
 @kernel
-def _compare(
+def compare(
     original: np.ndarray,
     decoded: np.ndarray,
-    shape: tuple[int, ...],
-    rows: np.ndarray,
     patch: tuple[int, ...],
     span: tuple[int, int, int, int],
     weight: float,
@@ -56,11 +38,14 @@ def _compare(
     largest: np.ndarray,
     broad: np.ndarray,
 ) -> None:
-    """Patches at the picture's edge may be smaller. They count fully or by their area, whichever is worse."""
-    (height, width), size = shape, len(patch)
+    """``broad`` gets each cell's mean square of its patches' mean errors, in the full range.
+
+    Patches at the picture's edge may be smaller. They count fully or by their area, whichever is worse.
+    """
+    (height, width), size = original.shape, len(patch)
     for row in range(len(squares)):
         top = 4 * size * row
-        for x in range(0, width if rows[row] else 0, LANES):
+        for x in range(0, width, LANES):
             fetch(original, top + 4 * size, 4 * size, x)
             widths, least = cast(sums(below(width - x), patch), float32), below(0)
             most, total, areas = least, squared(least), widths * 0
@@ -68,7 +53,9 @@ def _compare(
             for first in range(top, min(top + 4 * size, height), size):
                 errors = shown_errors = below(0)
                 for k in range(len(patch)):
-                    a, b = take(original, first + k, x), take(decoded, first + k, x)
+                    if first + k == height:
+                        break
+                    a, b = take_some(original, first + k, x), take_some(decoded, first + k, x)
                     error = cast(a, int16) - cast(b, int16)
                     errors += error
                     if len(patch) == 4:

@@ -56,7 +56,7 @@ def code_scene(task: Task, quarter: Quarter, aims: Aims, most: float, workers: W
         render(layer.models, steps[number > 0], smoothing, bases[number], number, smalls[number], workers)
     models = dict(zip(blocks_of(size.width, size.height), block_models(layers), strict=True))
     scene = CoarseScene(LowRank(models, steps, frames, bases), task.bases, bases, clip)
-    return Drawing(task, scene, smoothing, smalls, workers)
+    return Drawing(task.planes, scene, smoothing, smalls, workers)
 
 
 def _step_for(small: np.ndarray, still_step: float, noise: float) -> float:

@@ -1,0 +1,150 @@
+"""The marked cells of a coarse chunk, packed. They are all that coding its objects needs of its frames."""
+
+import numpy as np
+
+from ....base.clip import ClipFormat, Region
+from ....base.jit import inner_kernel, int16, int32, int64, kernel, uint64
+from ....base.workers import Workers
+from ....scene.patches import places_of
+from ...decode.coarse import CoarseScene
+from ...format.cells import cells_of, take_cell
+from ...format.grids import cell_side, quarter_size
+from ...format.patches import Patch
+from ..canvas import Painter
+from ..measure import MOVING, Errors
+from ..object_layer import Reached
+from ..task import Task
+from .cell_errors import CellMeter
+from .drawing import Drawing
+
+_WHOLE = 64
+
+
+class Marked:
+    """A ``Backdrop``. Lists have an array for each plane.
+
+    Attributes:
+        wanted, decoded: The original's cells, and those that were laid.
+        errors: Of those, as of one frame with one row of cells.
+        moving: As ``measure.object_errors`` gives them, for that frame.
+    """
+
+    def __init__(
+        self, task: Task, drawn: Drawing, marks: np.ndarray, threshold: float, fading: float, workers: Workers
+    ) -> None:
+        assert task.quarter
+        self.places, self._scene, self._fading = places_of(marks), drawn.scene, fading
+        self._slots = np.empty(marks.shape, np.int32)
+        self._slots[marks] = np.arange(len(self.places))
+        numbers = range(len(task.planes))
+        self.wanted = workers.map(lambda n: cells_of(task.planes[n], self.places, cell_side(n)), numbers)
+        self._faded = [
+            drawn.cells(n, self.places, workers, task.planes[n], fading) if fading else self.wanted[n]
+            for n in numbers
+        ]
+        self.decoded = list(map(np.empty_like, self.wanted))
+        self._meters = [
+            CellMeter(task.stills[n], task.quarter.lights[n], n, task.clip.colour, int(MOVING * threshold))
+            for n in numbers
+        ]
+        areas = [area[*self.places.T[1:]][None] for area in drawn.errors.areas]
+        largest, *squares = np.zeros((1 + len(areas), 1, 1, len(self.places)), np.int32)
+        self.errors = Errors(squares, largest, areas, task.clip.colour)
+        self.moving = np.zeros((len(self.places), 5), np.int64)
+        self.moving[:, 2] = np.arange(len(self.places))
+
+    def drawer(self, clip: ClipFormat, workers: Workers) -> CoarseScene:
+        return self._scene._replace(small=self._scene.small.simplified(quarter_size(clip), workers))
+
+    def painter(self, task: Task, box: Region, marks: np.ndarray, fading: float) -> Painter:
+        """With less ``fading`` than at first, cells are that much nearer the original."""
+        slots, share = self._in_box(box), round(_WHOLE * fading / self._fading) if fading else 0
+        wanted, faded = tuple(self.wanted), tuple(self._faded)
+        return lambda t, canvas: _spread(wanted, faded, share, marks[t], slots[t], tuple(canvas))
+
+    def lay(
+        self, task: Task, coded: list[tuple[Patch, list[np.ndarray]]], marks: np.ndarray, workers: Workers
+    ) -> None:
+        def decode(pair: tuple[Patch, list[np.ndarray]]) -> None:
+            patch, start = pair
+            slots, cells = self._in_box(patch.box), tuple(self.decoded)
+            for t, picture in patch.pictures(range(len(marks)), start):
+                _collect(tuple(picture), patch.marks[t], slots[t], cells)
+
+        workers.map(decode, coded)
+        workers.map(self.measure, range(len(self.wanted)))
+
+    def measure(self, number: int, which: np.ndarray | slice = slice(None)) -> None:
+        """Renew the errors of these cells of a plane."""
+        found = self._meters[number].errors(
+            self.wanted[number][which], self.decoded[number][which], self.places[which]
+        )
+        self.errors.squares[number][0, 0, which] = found.squares
+        if not number:
+            self.errors.largest[0, 0, which] = found.largest
+            self.moving[which, 3], self.moving[which, 4] = found.moving_squares, found.moving_samples
+
+    def reached(self) -> Reached:
+        return Reached.of(self.errors, np.ones(self.errors.largest.shape, bool), self.moving)
+
+    def redraw(self, workers: Workers) -> None:
+        """Nothing was drawn over."""
+
+    def _in_box(self, box: Region) -> np.ndarray:
+        return np.ascontiguousarray(self._slots[:, *box.window])
+
+
+@kernel
+def _spread(
+    wanted: tuple[np.ndarray, ...],
+    faded: tuple[np.ndarray, ...],
+    share: int,
+    marks: np.ndarray,
+    slots: np.ndarray,
+    canvas: tuple[np.ndarray, ...],
+) -> int:
+    """Write a frame's marked cells into a patch's planes. Returns the largest change."""
+    change = 0
+    for number in range(len(canvas)):
+        given, other, plane, side = wanted[number], faded[number], canvas[number], wanted[number].shape[1]
+        cell, old = np.empty((1, side, side), np.uint8), np.empty((1, side, side), np.uint8)
+        for row in range(len(marks)):
+            for column in range(marks.shape[1]):
+                if marks[row, column]:
+                    take_cell(plane, side * row, side * column, old, 0)
+                    change = max(change, _blend(given, other, slots[row, column], share, old, cell))
+                    for y in range(side):
+                        for half in range(0, side, 8):
+                            for x in range(8):
+                                at = uint64(half + x)
+                                plane[uint64(side * row + y), uint64(side * column) + at] = cell[0, y, at]
+    return change
+
+
+@inner_kernel
+def _blend(
+    first: np.ndarray, second: np.ndarray, slot: int, share: int, old: np.ndarray, cell: np.ndarray
+) -> int:
+    a, b, before, after, change = (
+        first[slot].ravel(),
+        second[slot].ravel(),
+        old.ravel(),
+        cell.ravel(),
+        int16(0),
+    )
+    for k in range(len(a)):
+        value = int16(a[k] + (int16(int16(int16(b[k]) - int16(a[k])) * int16(share) + _WHOLE // 2) >> 6))
+        after[k], change = value, max(change, int16(abs(int16(value - before[k]))))
+    return int32(change)
+
+
+@kernel
+def _collect(
+    picture: tuple[np.ndarray, ...], marks: np.ndarray, slots: np.ndarray, cells: tuple[np.ndarray, ...]
+) -> None:
+    for number in range(len(picture)):
+        plane, own, side = picture[number], cells[number], cells[number].shape[1]
+        for row in range(len(marks)):
+            for column in range(marks.shape[1]):
+                if marks[row, column]:
+                    take_cell(plane, side * row, side * column, own, int64(slots[row, column]))

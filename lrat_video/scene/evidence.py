@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.clip import Region
 from ..base.jit import fast_kernel, uint64
 
 _REACH = 3
@@ -30,6 +31,63 @@ def weighed(found: np.ndarray, weights: np.ndarray) -> Evidence:
     out = np.empty((3, *found.shape[1:]), np.float32)
     _weigh(found.reshape(6, -1), weights.reshape(6, -1), out[0].ravel(), out[1].ravel(), out[2].ravel())
     return Evidence(*out)
+
+
+def broad_evidence(frame: np.ndarray, scene: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """``weighed(differences(frame, scene), weights).broad``, in one pass that keeps little."""
+    out = np.zeros(frame.shape[1:], np.float32)
+    _broad(frame, scene, weights, out)
+    return out
+
+
+def evidence_in(
+    box: Region, frame: np.ndarray, scene: np.ndarray, weights: np.ndarray, broad: np.ndarray
+) -> Evidence:
+    """All of it for a part of the picture, given the ``broad_evidence``."""
+    own = broad[box.window]
+    fine, colour = np.empty((2, *own.shape), np.float32)
+    _fine(frame, scene, weights, int(box.y), int(box.x), fine, colour)
+    return Evidence(fine, own, colour)
+
+
+@fast_kernel
+def _broad(frame: np.ndarray, scene: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
+    _, height, width = frame.shape
+    sums, share = np.empty(width + 2 * _REACH, np.float32), np.float32(1 / (2 * _REACH + 1) ** 2)
+    rows = np.empty((2 * _REACH + 1, width), np.float32)
+    for channel in range(3):
+        sums[:], rows[:] = 0, 0
+        for y in range(height + _REACH):
+            at, turn, is_inside = uint64(min(y, height - 1)), uint64(y % len(rows)), np.float32(y < height)
+            for x in range(uint64(width)):
+                difference = is_inside * (np.float32(frame[channel, at, x]) - scene[channel, at, x])
+                sums[x + uint64(_REACH)] += difference - rows[turn, x]
+                rows[turn, x] = difference
+            for x in range(uint64(width if y >= _REACH else 0)):
+                total, row = np.float32(0), uint64(y - _REACH)
+                for k in range(2 * _REACH + 1):
+                    total += sums[x + uint64(k)]
+                out[row, x] += (total * share) * (total * share) * weights[3 + channel, row, x]
+
+
+@fast_kernel
+def _fine(
+    frame: np.ndarray,
+    scene: np.ndarray,
+    weights: np.ndarray,
+    top: int,
+    left: int,
+    fine: np.ndarray,
+    colour: np.ndarray,
+) -> None:
+    colour[:] = 0
+    for y in range(len(fine)):
+        for channel in range(2, -1, -1):
+            target, row = colour[y] if channel else fine[y], uint64(top + y)
+            for i in range(uint64(fine.shape[1])):
+                x = uint64(left) + i
+                difference = np.float32(frame[channel, row, x]) - scene[channel, row, x]
+                target[i] = colour[y, i] + difference * difference * weights[channel, row, x]
 
 
 @fast_kernel

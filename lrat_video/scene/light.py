@@ -23,11 +23,14 @@ def local_light(means: np.ndarray) -> np.ndarray:
     return cv2.medianBlur(means, _CELLS)
 
 
+def may_be_relit(lights: np.ndarray) -> np.ndarray:
+    """For each frame, from its cells' energies of light."""
+    return np.count_nonzero(lights > _OTHER_LIGHT, axis=(1, 2)) >= _LEAST_AREA * lights[0].size
+
+
 def relit_cells(light: np.ndarray, small: np.ndarray, still: np.ndarray) -> np.ndarray | None:
     """From each cell's energy of light, and a frame and its still at quarter size. None if there are few."""
     is_lit = light > _OTHER_LIGHT
-    if np.count_nonzero(is_lit) < _LEAST_AREA * is_lit.size:
-        return None
     a, b = _edges(small.astype(np.float32)), _edges(still)
     both, own, its = (cv2.blur(cell_means(one), (3, 3)) for one in (a * b, a * a, b * b))
     cells = (cv2.dilate(is_lit.view(np.uint8), np.ones((3, 3))) > 0) & (

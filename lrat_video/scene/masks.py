@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 from ..base.clip import Region
-from .evidence import Evidence, differences, weighed
+from .evidence import Evidence, broad_evidence, evidence_in
 from .model import Model
 
 _FINE, _BROAD = 9, 16
@@ -24,11 +24,10 @@ _UPHEAVAL, _EVERYWHERE = 0.3, 0.8
 
 def object_mask(frame: np.ndarray, scene: np.ndarray, model: Model) -> np.ndarray:
     """uint8, 0 or 255. Only the parts of the picture with some evidence are looked at closely."""
-    evidence, mask = weighed(differences(frame, scene), model.weights), np.zeros(frame.shape[1:], np.uint8)
-    hints = (evidence.broad > _BROAD).view(np.uint8)
-    for box in _parts(hints):
-        own = Evidence(*(part[box.window] for part in evidence))
-        if own.broad.max() > 1.5 * _BROAD:
+    broad, mask = broad_evidence(frame, scene, model.weights), np.zeros(frame.shape[1:], np.uint8)
+    for box in _parts((broad > _BROAD).view(np.uint8)):
+        if broad[box.window].max() > 1.5 * _BROAD:
+            own = evidence_in(box, frame, scene, model.weights, broad)
             mask[box.window] |= _outlined(
                 own, frame[0][box.window], scene[0][box.window], model.quiet[box.window]
             )

@@ -6,9 +6,10 @@ from collections.abc import Iterator, Sequence
 import cv2
 import numpy as np
 
+from ..base.jit import fast_kernel
 from .still import contrast
 
-_POINTS, _BATCH = 1500, 8
+_POINTS, _STRETCH = 1500, 2048
 _LEAST_NOISE = np.array([4, 2.0, 2.0, 3, 1.3, 1.3], np.float32)[:, None, None]
 """Of Y, Cb and Cr, and then of their broad means: what is allowed for even where nothing has varied."""
 _FULL_CONTRAST, _DIMMEST = 110, 0.35
@@ -42,15 +43,11 @@ class Model:
         means = self.picture.mean(axis=(1, 2))
         amounts = self._amounts(frames, means)
         gains = 1 + amounts[:, 3:6] / 32
-        gains, offsets = gains[..., None, None], (amounts[:, :3] - means * (gains - 1))[..., None, None]
-        for first in range(0, len(frames), _BATCH):
-            varied = amounts[first : first + _BATCH, 6:] @ self.terms if len(self.terms) else None
-            for t in range(first, min(first + _BATCH, len(frames))):
-                scene = self.picture * gains[t]
-                scene += offsets[t]
-                if varied is not None:
-                    scene += varied[t - first].reshape(scene.shape)
-                yield scene
+        offsets = amounts[:, :3] - means * (gains - 1)
+        for own in np.hstack([gains, offsets, amounts[:, 6:]]).astype(np.float32):
+            scene = np.empty(self.picture.shape, np.float32)
+            _draw(self.picture.reshape(3, -1), self.terms, own, scene.reshape(3, -1))
+            yield scene
 
     def _amounts(self, frames: Sequence[np.ndarray], means: np.ndarray) -> np.ndarray:
         """Reweighted least squares on a sample of the pixels: three offsets, three gains, then the terms."""
@@ -70,6 +67,21 @@ class Model:
             amounts = np.linalg.solve(systems, ((weights * change) @ basis.T)[..., None])[..., 0]
             misfit = change - amounts @ basis
         return amounts
+
+
+@fast_kernel
+def _draw(picture: np.ndarray, terms: np.ndarray, amounts: np.ndarray, out: np.ndarray) -> None:
+    """``amounts`` has three gains, three offsets, and one for each term."""
+    size = picture.shape[1]
+    for channel in range(3):
+        for first in range(0, size, _STRETCH):
+            target, given = out[channel, first : first + _STRETCH], picture[channel, first:]
+            for i in range(len(target)):
+                target[i] = given[i] * amounts[channel] + amounts[3 + channel]
+            for k in range(len(terms)):
+                term = terms[k, channel * size + first :]
+                for i in range(len(target)):
+                    target[i] += amounts[6 + k] * term[i]
 
 
 def eigen_pictures(residuals: np.ndarray) -> np.ndarray:

@@ -44,17 +44,29 @@ def sum_luma(
 
 
 @kernel
-def sum_samples(frame: np.ndarray, small: np.ndarray, means: np.ndarray) -> None:
-    """Each patch's mean, rounded and as it is."""
-    for row in range(len(small)):
-        for x in range(0, frame.shape[1], LANES):
-            fetch(frame, PATCH * (row + 2), PATCH, x)
-            columns = below(0)
-            for y in range(PATCH):
-                columns += cast(take(frame, PATCH * row + y, x), int16)
-            total = sums(cast(columns, int32), PATCH)
-            put(means, row, x // PATCH, _means(total))
-            put(small, row, x // PATCH, _rounded_means(total))
+def sum_chroma(
+    frames: tuple[np.ndarray, ...],
+    stills: tuple[np.ndarray, ...],
+    lights: np.ndarray,
+    smalls: tuple[np.ndarray, ...],
+    energy: np.ndarray,
+) -> None:
+    """``energy`` gets the squares of the patches' differences from the lit ``stills``, of quarter size."""
+    means, energy[:] = np.empty_like(energy), 0
+    for number in range(2):
+        frame, still, gain, offset = frames[number], stills[number], lights[number, 0], lights[number, 1]
+        for row in range(len(energy)):
+            for x in range(0, frame.shape[1], LANES):
+                fetch(frame, PATCH * (row + 2), PATCH, x)
+                columns = below(0)
+                for y in range(PATCH):
+                    columns += cast(take(frame, PATCH * row + y, x), int16)
+                total = sums(cast(columns, int32), PATCH)
+                put(means, row, x // PATCH, _means(total))
+                put(smalls[number], row, x // PATCH, _rounded_means(total))
+            for x in range(means.shape[1]):
+                difference = means[row, x] - (gain * still[row, x] + offset)
+                energy[row, x] += difference * difference
 
 
 @inlined_kernel
@@ -65,15 +77,6 @@ def _means(totals: Lanes) -> Lanes:
 @inlined_kernel
 def _rounded_means(totals: Lanes) -> Lanes:
     return cast((totals + 8) >> 4, uint8)
-
-
-@kernel
-def add_colour(means: np.ndarray, still: np.ndarray, gain: float, offset: float, energy: np.ndarray) -> None:
-    """Add the square of one chroma plane's difference from its lit still, at quarter size."""
-    for y in range(len(means)):
-        for x in range(means.shape[1]):
-            difference = means[y, x] - (gain * still[y, x] + offset)
-            energy[y, x] += difference * difference
 
 
 @kernel

@@ -7,13 +7,13 @@ import numpy as np
 
 from ..base.lanes import padded
 from ..base.workers import Workers
-from .light import glints, local_light, relit, relit_cells
+from .light import glints, local_light, may_be_relit, relit, relit_cells
 from .patch_energy import PATCH, fixed_point
-from .patch_sums import add_colour, sum_luma, sum_samples, without_light
+from .patch_sums import sum_chroma, sum_luma, without_light
 from .patches import by_patch, cell_means, spread
 
-_BATCH = 8
-_AS_IT_IS = np.array([1, 0], np.float32)
+_BATCH = 16
+_AS_IT_IS = fixed_point(np.array([1, 0])), np.array([[1, 0]] * 2, np.float32)
 
 
 class Reduced(NamedTuple):
@@ -59,12 +59,16 @@ def reduce(
     )
     scene = _Scene(stills[0], list(map(cell_means, stills)))
 
+    luma_light, chroma_lights = fixed_point(lights[0]), np.stack(lights, axis=1)[:, 1:].copy()
+
     def batch(first: int) -> None:
-        reducer = _Reducer(planes, found)
-        for t in range(first, min(first + _BATCH, frames)):
-            reducer.add(t, scene, [light[t] for light in lights])
-            if may_relight:
-                reducer.relight(t, scene)
+        reducer, times = _Reducer(planes, found), range(first, min(first + _BATCH, frames))
+        for t in times:
+            light = luma_light[t], chroma_lights[t]
+            found.lights[t] = reducer.compare(t, scene, light, found.energies[t], found.blobs[t])
+        np.square(own := found.lights[first : times.stop], out=own)
+        for t in np.flatnonzero(may_be_relit(own) & may_relight).tolist():
+            reducer.relight(first + t, scene)
 
     workers.map(batch, range(0, frames, _BATCH))
     return found
@@ -84,16 +88,10 @@ class _Reducer:
         self.planes, self.found, (rows, columns) = planes, found, found.energies.shape[1:]
         self._means, self._squares = np.empty((2, rows, columns), np.float32)
         self._cells = np.empty_like(found.lights[0])
-        self._colour, *self._chroma = np.empty((len(planes), -(-rows // 2), -(-columns // 2)), np.float32)
-
-    def add(self, t: int, scene: _Scene, lights: Sequence[np.ndarray]) -> None:
-        found = self.found
-        for plane, small, means in zip(self.planes[1:], found.smalls[1:], self._chroma, strict=True):
-            sum_samples(padded(plane[t]), small[t], means)
-        found.lights[t] = np.square(self._compare(t, scene, lights, found.energies[t], found.blobs[t]))
+        self._colour = np.zeros((-(-rows // 2), -(-columns // 2)), np.float32)
 
     def relight(self, t: int, scene: _Scene) -> None:
-        """After ``add``."""
+        """After ``compare``."""
         found, smalls = self.found, [small[t] for small in self.found.smalls]
         if (cells := relit_cells(found.lights[t], smalls[0], scene.smalls[0])) is None:
             return
@@ -102,24 +100,23 @@ class _Reducer:
         ]
         scene = _Scene(relit(scene.luma, scene.smalls[0], smalls[0]), [smalls[0], *chroma])
         energy, (least, blobs) = found.energies[t], np.empty((2, *smalls[0].shape), np.uint16)
-        self._compare(t, scene, [_AS_IT_IS] * len(smalls), least, blobs)
+        self.compare(t, scene, _AS_IT_IS, least, blobs)
         np.minimum(least, energy, out=least)
         found.glints[t] = glints(least, cells)
         np.copyto(energy, least, where=by_patch(cells, energy.shape))
         energy[:] = energy / by_patch(found.glints[t], energy.shape)
         found.lights[t] *= ~cells
 
-    def _compare(
-        self, t: int, scene: _Scene, lights: Sequence[np.ndarray], energies: np.ndarray, blobs: np.ndarray
+    def compare(
+        self, t: int, scene: _Scene, light: tuple[np.ndarray, ...], energies: np.ndarray, blobs: np.ndarray
     ) -> np.ndarray:
-        """Returns the local light in each cell."""
-        luma, small = self.planes[0], self.found.smalls[0][t]
-        sums = self._means, self._squares, self.found.jumps[t]
-        now, before, still = map(padded, (luma[t], luma[max(t - 1, 0)], scene.luma))
-        sum_luma(now, before, still, fixed_point(lights[0]), small, sums, self._cells)
-        self._colour[:] = 0
-        for means, still, light in zip(self._chroma, scene.smalls[1:], lights[1:], strict=True):
-            add_colour(means, still, light[0], light[1], self._colour)
+        """Returns the local light in each cell. ``light`` is luma's in fixed point, and then chroma's."""
+        (luma, *chroma), (small, *smalls) = self.planes, (own[t] for own in self.found.smalls)
+        sums, before = (self._means, self._squares, self.found.jumps[t]), padded(luma[max(t - 1, 0)])
+        sum_luma(padded(luma[t]), before, padded(scene.luma), light[0], small, sums, self._cells)
+        if chroma:
+            frames = tuple(padded(plane[t]) for plane in chroma)
+            sum_chroma(frames, tuple(scene.smalls[1:]), light[1], tuple(smalls), self._colour)
         cells = local_light(self._cells)
         without_light(self._means, self._squares, spread(cells), self._colour, energies, blobs)
         return cells

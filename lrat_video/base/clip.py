@@ -64,6 +64,13 @@ class Frame(NamedTuple):
         (pixels,) = self.planes
         return pixels
 
+    def copied(self) -> "Frame":
+        """Whoever keeps a frame while the next is read must keep this.
+
+        A damaged frame shows what FFmpeg's buffer last held, so those must go back to it in a fixed order.
+        """
+        return self._replace(planes=[plane.copy() for plane in self.planes])
+
     def showing(self, pixels: np.ndarray) -> "Frame":
         return Frame([pixels], self.time, self.duration)
 

@@ -5,7 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, contextmanager
 from itertools import islice
 from typing import Any, Self, TypeVar
 
@@ -49,26 +49,20 @@ class Workers:
     def map(self, function: Callable[[A], B], items: Iterable[A]) -> list[B]:
         return list(self._tasks.map(function, items))
 
-    def chunks_at_once(self, samples: int) -> int:
-        """How many chunks of this many luma samples to work on together, within a fixed memory."""
-        return max(1, min(self.jobs, _SAMPLES_AT_ONCE // samples))
+
+def chunks_at_once(samples: int, jobs: int | None) -> int:
+    """How many chunks of this many luma samples to work on together, within a fixed memory."""
+    return max(1, min(jobs or core_count(), _SAMPLES_AT_ONCE // samples))
 
 
-def in_order(
-    submit: Callable[[A], Any], items: Iterable[A], at_once: int, is_eager: bool = True
-) -> Iterator[Any]:
-    """The results of the futures that ``submit`` makes, in order, with few of them in flight.
-
-    If it ``is_eager``, one more item is made meanwhile. Otherwise the one being made counts as in flight.
-    """
+def in_order(submit: Callable[[A], Any], items: Iterable[A], at_once: int) -> Iterator[Any]:
+    """The results of the futures that ``submit`` makes, in order, with few of them in flight."""
     waiting: deque[Any] = deque()
     for item in items:
         if len(waiting) >= at_once:
             yield waiting.popleft().result()
         waiting.append(submit(item))
         del item
-        if not is_eager and len(waiting) >= at_once:
-            yield waiting.popleft().result()
     while waiting:
         yield waiting.popleft().result()
 
@@ -96,3 +90,26 @@ def ahead(items: Generator[A, None, None], count: int) -> Generator[A, None, Non
                     raise error
         finally:
             thread.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def rationed(items: Generator[A, None, None], most: int) -> Iterator[tuple[Iterator[A], Callable[[], None]]]:
+    """The items, made ``ahead``, and what to call, from any thread, as each is done with.
+
+    No more than ``most`` exist at once, with the one that is being made.
+    """
+    places, is_over = threading.Semaphore(most), threading.Event()
+
+    def in_turn() -> Generator[A, None, None]:
+        with closing(items):
+            while places.acquire() and not is_over.is_set():
+                if not (made := list(islice(items, 1))):
+                    return
+                yield made.pop()
+
+    with closing(ahead(in_turn(), 1)) as found:
+        try:
+            yield found, places.release
+        finally:
+            is_over.set()
+            places.release()

@@ -70,13 +70,17 @@ class ClusterExecutor:
         with _explained():
             return self._submit(_call, function).result()
 
-    def encode(self, tasks: Iterable[Task], samples: int, is_coarse: bool) -> Iterator[Chunk]:
+    def most_held(self, samples: int, is_coarse: bool) -> int:
+        return self.in_flight + 1
+
+    def encode(self, tasks: Iterable[Task], samples: int, done: Callable[[], None]) -> Iterator[Chunk]:
         def submit(task: Task) -> Any:
             while not self._slots.acquire(timeout=0.5):
                 if self.client.status != "running":
                     raise CancelledError
             future = self._submit(_encode_chunk, task)
             future.add_done_callback(lambda _: self._slots.release())
+            future.add_done_callback(lambda _: done())
             return future
 
         with self._readers, _explained():

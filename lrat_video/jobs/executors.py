@@ -1,9 +1,10 @@
 """What runs the chunks of a clip, and the one that uses this machine's cores."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
 from typing import Protocol
 
-from ..base.workers import Workers, in_order
+from ..base.workers import Workers, chunks_at_once, in_order
 from ..codec.container.chunk import Chunk
 from ..codec.encode.encoder import encode_chunk
 from ..codec.encode.task import Task
@@ -14,8 +15,11 @@ class Executor(Protocol):
     jobs: int | None
     """Threads for the work that stays on this machine."""
 
-    def encode(self, tasks: Iterable[Task], samples: int, is_coarse: bool) -> Iterator[Chunk]:
-        """The chunks in order, with few tasks of this many luma samples in flight."""
+    def most_held(self, samples: int, is_coarse: bool) -> int:
+        """How many chunks of this many luma samples may be in memory, with the one that is being read."""
+
+    def encode(self, tasks: Iterable[Task], samples: int, done: Callable[[], None]) -> Iterator[Chunk]:
+        """The chunks in order, with few tasks in flight. ``done`` is called as soon as any one ends."""
 
 
 class LocalExecutor:
@@ -24,10 +28,16 @@ class LocalExecutor:
     def __init__(self, jobs: int | None) -> None:
         self.jobs = jobs
 
-    def encode(self, tasks: Iterable[Task], samples: int, is_coarse: bool) -> Iterator[Chunk]:
+    def most_held(self, samples: int, is_coarse: bool) -> int:
+        """A coarse chunk takes about as long to read as to code, so that keeps one of the threads busy."""
+        at_once = chunks_at_once(samples, self.jobs)
+        return max(at_once, 2) if is_coarse else at_once + 1
+
+    def encode(self, tasks: Iterable[Task], samples: int, done: Callable[[], None]) -> Iterator[Chunk]:
+        def submit(task: Task) -> Future[Chunk]:
+            future = workers.submit(encode_chunk, task, workers)
+            future.add_done_callback(lambda _: done())
+            return future
+
         with Workers(self.jobs) as workers:
-            at_once = max(workers.chunks_at_once(samples), 1 + is_coarse)
-            # A full scene takes far longer to code than to read, so the next one is read meanwhile.
-            yield from in_order(
-                lambda task: workers.submit(encode_chunk, task, workers), tasks, at_once, not is_coarse
-            )
+            yield from in_order(submit, tasks, chunks_at_once(samples, self.jobs))

@@ -1,16 +1,15 @@
 """One pass over a clip: read it, choose its backgrounds, have its chunks encoded, and write them."""
 
 from collections import deque
-from collections.abc import Iterator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from ..base.clip import Frame, Packet, overlap
+from ..base.clip import Packet, overlap
 from ..base.errors import blaming
 from ..base.progress import Progress
-from ..base.workers import Workers
+from ..base.workers import Workers, rationed
 from ..codec.container.activity import pack_activity
 from ..codec.container.background import Packed
 from ..codec.container.chunk import Kind
@@ -26,7 +25,6 @@ from ..codec.encode.offers import Offer, Offers
 from ..codec.encode.task import Task
 from ..codec.format.checksum import sample_hash
 from ..media.joined import Joined, joint_checksum
-from ..media.reading_ahead import read_ahead
 from ..scene.lookout import Lookout
 from ..scene.watcher import FOR_BOXES
 from ..tensor.threads import one_blas_thread
@@ -47,6 +45,13 @@ class _Beside(NamedTuple):
     subtitles: bytes
     offer: Offer | None
     original_hash: int
+
+
+class _Read(NamedTuple):
+    """A chunk as it was read."""
+
+    footage: Footage
+    beside: _Beside
 
 
 class Passes:
@@ -80,16 +85,15 @@ class Passes:
         """Add the chunks that the writer lacks, and the index. Returns the file's size."""
         clip, waiting = self.source.format, deque[_Beside]()
         samples = (self.length + _WORKING_FRAMES) * clip.width * clip.height
-        packets = list[Packet]()
-        frames = read_ahead(self.source, packets.append)
-        with one_blas_thread(), Workers(self.executor.jobs) as workers, closing(frames):
+        reading = rationed(self._read(settings), self.executor.most_held(samples, settings.is_coarse))
+        with one_blas_thread(), Workers(self.executor.jobs) as workers, reading as (chunks, done):
             if self.request.exact_events and self._activity is None:
                 activity, self._exact = watch(self.source, self.progress)
                 self._activity = pack_activity(activity)
             self.progress(label, writer.totals.frames, self.source.count_hint)
             chooser = Chooser(writer, workers.jobs)
-            tasks = self._tasks(frames, packets, settings, writer.totals.frames, waiting, workers)
-            for chunk in self.executor.encode(tasks, samples, settings.is_coarse):
+            tasks = self._tasks(chunks, done, settings, writer.totals.frames, waiting, workers)
+            for chunk in self.executor.encode(tasks, samples, done):
                 beside, span = waiting.popleft(), range(chunk.first, chunk.first + chunk.frames)
                 chunk = chunk._replace(sound=beside.sound, subtitles=beside.subtitles)
                 is_event = self._is_event(span)
@@ -100,34 +104,42 @@ class Passes:
         origins = write_origins(writer, self.source, self.names, self.request)
         return writer.finish(self._activity or b"", origins.pack())
 
+    def _read(self, settings: Settings) -> Generator[_Read, None, None]:
+        """This runs on a thread of its own. The encoder works in the frames, so they are hashed first."""
+        packets, offers = list[Packet](), Offers()
+        is_elastic = settings.motion and not self.request.chunk_frames
+        cuts = [edge for span in self._exact for edge in (span.start, span.stop)]
+        for footage in gather(
+            self.source.read(packets.append), self.source.format, self.length, is_elastic, cuts
+        ):
+            offer = offers.next(footage.coded) if settings.motion else None
+            original_hash = sample_hash(footage.planes) if offer else 0
+            yield _Read(footage, _Beside((), *self._packed(packets, footage), offer, original_hash))
+            del footage
+
     def _tasks(
         self,
-        frames: Iterator[Frame],
-        packets: list[Packet],
+        chunks: Iterator[_Read],
+        done: Callable[[], None],
         settings: Settings,
-        done: int,
+        written: int,
         waiting: deque[_Beside],
         workers: Workers,
     ) -> Iterator[Task]:
-        """The first ``done`` frames are read and looked at all the same, as later chunks depend on them."""
+        """The first ``written`` frames are looked at all the same, as later chunks depend on them."""
         clip = self.source.format
-        lookout, offers = Lookout(clip, FOR_BOXES), Offers()
+        lookout = Lookout(clip, FOR_BOXES)
         scenes = CoarseScenes(settings, clip) if settings.is_coarse else Backgrounds(settings, clip)
-        is_elastic = settings.motion and not self.request.chunk_frames
-        cuts = [edge for span in self._exact for edge in (span.start, span.stop)]
-        for footage in gather(frames, clip, self.length, is_elastic, cuts):
-            offer = offers.next(footage.coded) if settings.motion else None
-            span = range(footage.first, footage.first + len(footage.timing))
-            # The encoder works in the frames themselves, so they are hashed and copied first.
-            original_hash = sample_hash(footage.planes) if offer else 0
-            rival = offer and offer.as_rival(self._is_event(span), original_hash)
+        for footage, beside in chunks:
+            is_event = self._is_event(range(footage.first, footage.first + len(footage.timing)))
+            rival = beside.offer and beside.offer.as_rival(is_event, beside.original_hash)
             task = scenes.task_for(footage, workers)._replace(footage=footage._replace(coded=()), rival=rival)
-            sound, subtitles = self._packed(packets, footage)
             smalls, timings = [] if self._activity else _smalls_of(task, lookout), footage.timing.tolist()
-            if footage.first >= done:
-                lineage = task.background.lineage if task.background else ()
-                waiting.append(_Beside(lineage, sound, subtitles, offer, original_hash))
+            if footage.first >= written:
+                waiting.append(beside._replace(lineage=task.background.lineage if task.background else ()))
                 yield task
+            else:
+                done()
             del footage, task
             for small, timing in zip(smalls, timings, strict=False):
                 deque(lookout.add_small(small, *timing), 0)

@@ -25,7 +25,7 @@ def read_ahead(source: Readable, sink: Sink) -> Generator[Frame, None, None]:
     def with_their_packets() -> Generator[tuple[list[Packet], Frame | None], None, None]:
         packets = list[Packet]()
         for frame in chain(source.read(packets.append), [None]):
-            yield packets.copy(), frame and _copied(frame)
+            yield packets.copy(), frame and frame.copied()
             packets.clear()
 
     count = min(_SAMPLES // (source.format.width * source.format.height), _MOST_FRAMES)
@@ -35,8 +35,3 @@ def read_ahead(source: Readable, sink: Sink) -> Generator[Frame, None, None]:
                 sink(packet)
             if frame:
                 yield frame
-
-
-def _copied(frame: Frame) -> Frame:
-    """A damaged frame shows what FFmpeg's buffer last held, so those must go back to it in a fixed order."""
-    return frame._replace(planes=[plane.copy() for plane in frame.planes])

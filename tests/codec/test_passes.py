@@ -11,7 +11,8 @@ import pytest
 from lrat_video import compress, search
 from lrat_video.archive.measuring import errors_of
 from lrat_video.base.clip import BT709, Colour, Selection
-from lrat_video.base.workers import Workers, ahead
+from lrat_video.base.workers import Workers, ahead, rationed
+from lrat_video.codec.encode.chunking import gather
 from lrat_video.codec.encode.coarse.cell_errors import CellMeter, broad_errors
 from lrat_video.codec.encode.coarse.comparing import compare, scale_of
 from lrat_video.codec.encode.measure import Errors
@@ -126,7 +127,19 @@ def test_reading_ahead_keeps_the_order_passes_errors_on_and_stops(count):
 def test_a_damaged_frame_is_the_same_however_many_are_held(shared):
     source = Source(shared / "clips/cameras/cabinet.ps", Selection())
     found = [deque(read_ahead(source, lambda packet: None), held)[-1].planes[0] for held in (1, 10, 80)]
+    for length in (9, 36, 57, 70):
+        found.append(deque(gather(source, source.format, length, True), 1)[0].planes[0][-1])
     assert all(np.array_equal(found[0], one) for one in found[1:])
+
+
+def test_rationed_items_wait_for_a_place_and_stop():
+    made, threads = [], threading.active_count()
+    with rationed((made.append(number) or number for number in range(9)), 2) as (items, done):
+        for number, item in zip(range(5), items, strict=False):
+            assert item == number and len(made) <= max(number + 1, 2)
+            if number:
+                done()
+    assert len(made) <= 6 and threading.active_count() == threads
 
 
 def test_the_dozing_index_wakes_for_every_frame_of_something_brief(tmp_path):

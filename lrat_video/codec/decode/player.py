@@ -10,7 +10,7 @@ import numpy as np
 from ...base.clip import Frame, Region
 from ...base.errors import DamagedFileError
 from ...base.planes import cropped
-from ...base.workers import Workers, in_order
+from ...base.workers import Workers, chunks_at_once, in_order
 from ..container.chunk import Chunk, Kind
 from ..container.header import Entry
 from ..container.reader import Container
@@ -85,7 +85,7 @@ class Player:
 
         entries = [entry for entry in self.container.entries if _within(wanted, entry.span)]
         samples = self.clip.width * self.clip.height * max((entry.frames for entry in entries), default=1)
-        at_once = self.workers.chunks_at_once(samples)
+        at_once = chunks_at_once(samples, self.workers.jobs)
         for entry, chunk, planes in in_order(lambda e: self.workers.submit(decode, e), entries, at_once):
             span = span_of(entry)
             if chunk and chunk.kind is Kind.CAMERA:

@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -58,8 +57,14 @@ def gather(
     waiting, ends = deque[Frame](), set(cuts)
 
     def has(count: int) -> bool:
-        waiting.extend(islice(frames, max(count - len(waiting), 0)))
-        return len(waiting) >= count
+        """Only the last frame that waits may still be the decoder's own."""
+        while len(waiting) < count:
+            if waiting:
+                waiting.append(waiting.pop().copied())
+            if not (frame := next(frames, None)):
+                return False
+            waiting.append(frame)
+        return True
 
     def ends_before(t: int) -> bool:
         """Frame ``t`` is the first that waits. A keyframe nearest to the usual length is best."""
@@ -71,19 +76,26 @@ def gather(
         later = [at for at, one in enumerate(waiting, t) if is_elastic and _is_key(one)]
         return min(later, key=lambda at: abs(at - length), default=length) == t
 
-    while has(1):
+    def chunk() -> Footage:
         planes = blank_planes(length + spare, clip.width, clip.height, clip.gray)
         timing, coded = list[tuple[int, int]](), list[Coded | None]()
         while has(1) and not (timing and ends_before(len(timing))):
-            frame = waiting.popleft()
-            for plane, samples in zip(planes, separated(frame.planes), strict=True):
-                plane[len(timing)] = samples
-            timing.append((frame.time, min(frame.duration, limits.MAX_DURATION)))
-            coded.append(frame.coded)
-        planes = [plane[: len(timing)] for plane in planes]
-        yield Footage(first, planes, np.array(timing), not waiting, coded)
-        first += len(timing)
-        del planes, plane
+            _store(waiting[0], planes, len(timing))
+            timing.append((waiting[0].time, min(waiting[0].duration, limits.MAX_DURATION)))
+            coded.append(waiting.popleft().coded)
+        return Footage(
+            first, [plane[: len(timing)] for plane in planes], np.array(timing), not waiting, coded
+        )
+
+    while has(1):
+        yield (footage := chunk())
+        first += len(footage.timing)
+        del footage
+
+
+def _store(frame: Frame, planes: list[np.ndarray], t: int) -> None:
+    for plane, samples in zip(planes, separated(frame.planes), strict=True):
+        plane[t] = samples
 
 
 def _is_key(frame: Frame) -> bool:

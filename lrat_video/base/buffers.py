@@ -52,9 +52,12 @@ def _give_back(buffer: np.ndarray) -> None:
             _idle.append(buffer)
 
 
-def release_memory() -> None:
-    """Give back idle buffers, and what glibc keeps of all that was freed, which can be hundreds of MB."""
+def release_idle() -> None:
     with _lock:
         _idle.clear()
+
+
+def release_memory() -> None:
+    """glibc keeps what each thread frees for that thread alone, which can add up to hundreds of MB."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

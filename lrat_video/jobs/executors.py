@@ -1,13 +1,21 @@
 """What runs the chunks of a clip, and the one that uses this machine's cores."""
 
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
+from contextlib import ExitStack
 from typing import Protocol
 
-from ..base.workers import Workers, chunks_at_once, in_order
+from ..base.buffers import release_idle
+from ..base.workers import Workers, chunks_at_once, core_count, in_order
 from ..codec.container.chunk import Chunk
 from ..codec.encode.encoder import encode_chunk
 from ..codec.encode.task import Task
+
+_LARGE, _MANY_CORES = 100_000_000, 4
+"""The luma samples of a chunk whose memory is worth saving, on a machine with fewer cores than this."""
+_MANY_CELLS, _FEW_CELLS = 500, 150
+"""Marked in any frame of a chunk. Saving starts and ends this far apart, as fresh memory is slow."""
 
 
 class Executor(Protocol):
@@ -19,7 +27,7 @@ class Executor(Protocol):
         """How many chunks of this many luma samples may be in memory, with the one that is being read."""
 
     def encode(self, tasks: Iterable[Task], samples: int, done: Callable[[], None]) -> Iterator[Chunk]:
-        """The chunks in order, with few tasks in flight. ``done`` is called as soon as any one ends."""
+        """The chunks in order, with few tasks in flight. Each calls ``done`` once its frames are free."""
 
 
 class LocalExecutor:
@@ -34,10 +42,39 @@ class LocalExecutor:
         return max(at_once, 2) if is_coarse else at_once + 1
 
     def encode(self, tasks: Iterable[Task], samples: int, done: Callable[[], None]) -> Iterator[Chunk]:
+        frames = _Frames(done, samples > _LARGE and (self.jobs or core_count()) < _MANY_CORES)
+
         def submit(task: Task) -> Future[Chunk]:
-            future = workers.submit(encode_chunk, task, workers)
-            future.add_done_callback(lambda _: done())
-            return future
+            return workers.submit(frames.encode, task, workers)
 
         with Workers(self.jobs) as workers:
             yield from in_order(submit, tasks, chunks_at_once(samples, self.jobs))
+
+
+class _Frames:
+    """Calls ``done`` as each chunk lets go of its frames, which a coarse one does before x264 runs.
+
+    If it ``is_tight``, one call is held back while x264 has much to do, which leaves it a chunk's memory.
+    """
+
+    def __init__(self, done: Callable[[], None], is_tight: bool) -> None:
+        self._done, self._is_tight, self._is_held, self._lock = done, is_tight, False, threading.Lock()
+
+    def encode(self, task: Task, workers: Workers) -> Chunk:
+        with ExitStack() as at_the_end:
+            at_the_end.callback(self._done)
+
+            def without_frames(cells: int) -> None:
+                at_the_end.pop_all()
+                self._let_go(cells)
+
+            return encode_chunk(task, workers, without_frames)
+
+    def _let_go(self, cells: int) -> None:
+        with self._lock:
+            was_held = self._is_held
+            self._is_held = is_held = self._is_tight and cells > (_FEW_CELLS if was_held else _MANY_CELLS)
+        if is_held and not was_held:
+            release_idle()
+        for _ in range(1 + was_held - is_held):
+            self._done()

@@ -26,16 +26,20 @@ _MOST_MENDS, _MOST_PLANS = 0.08, 3
 """A chunk is planned again if mends take more than this share of it."""
 
 
-def encode_chunk(task: Task, workers: Workers) -> Chunk:
+def encode_chunk(task: Task, workers: Workers, without_frames: Callable[[int], None] | None = None) -> Chunk:
     """Our coding, or the camera's packets if they are asked for or ours is soon seen to be far larger.
 
-    The task's frames may be changed, or let go of.
+    The task's frames may be changed, or let go of. Then ``without_frames`` is told how many cells are
+    ever marked, which is what x264's memory follows.
     """
     if task.rival and task.rival.is_asked:
         if chunk := proved(task, task.rival):
             return chunk
         task = task._replace(rival=None)
-    ours = begin_coarsely(task, task.quarter, workers).finish if task.quarter else _with_a_full_scene
+    draft = begin_coarsely(task, task.quarter, workers) if task.quarter else None
+    if draft and without_frames:
+        without_frames(int(draft.marks.any(axis=0).sum()))
+    ours = draft.finish if draft else _with_a_full_scene
     with suppress(OutdoneError):
         return ours(task, workers)
     assert task.rival

@@ -32,7 +32,7 @@ _HEAVY, _FINE_QP, _MANY_CELLS = 300_000, 20, 3000
 """With more marked samples than this in each frame, or below this QP in a picture of this many cells,
 x264 runs with its quicker settings."""
 _WIDE = 400
-"""Over a coarse scene, x264 is most of the work, so a box of more cells gets those too, and a second thread.
+"""Over a coarse scene, x264 is most of the work, so a box of more cells gets those too, and is frugal.
 That saves a third of its time for 2 to 5% of its bytes, on window, sheds and motorway."""
 _SAMPLE = 24, 8, 10
 """The frames, rows and columns of the piece on which the QP is tried."""
@@ -144,7 +144,9 @@ def patches_at(
         is_wide = task.quarter is not None and box.width * box.height > _WIDE
         options = effort.heavy_x264 if is_heavy or is_wide else effort.x264
         with room_for(box):
-            return code_patch(pictures, box, own, qp, options, workers, task.rival, is_wide), start
+            return code_patch(
+                pictures, box, own, qp, options, workers, task.rival, is_wide and not effort.thorough
+            ), start
 
     coded = workers.map(code, patch_boxes(marks) if marks.any() else [])
     scene.lay(task, coded, marks, workers)

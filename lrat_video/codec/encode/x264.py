@@ -52,18 +52,18 @@ def code_patch(
     options: str,
     workers: Workers,
     rival: Rival | None = None,
-    is_shared: bool = False,
+    is_frugal: bool = False,
 ) -> Patch:
     """``pictures`` gives the scene to start from, and then each picture, with the numbers of their frames.
 
-    If it ``is_shared``, two threads code it, as they do any large box.
+    If it ``is_frugal``, x264 looks less far for motion, and holds fewer pictures.
     """
     fresh, budget = np.zeros(len(marks), bool), Budget(rival, marks)
     packets, sizes, times = list[av.Packet](), list[int](), list[int]()
     for number, (t, planes) in enumerate(pictures):
         workers.check()
         if not number:
-            encoder = _encoder(box, len(planes) == 1, qp, options, is_shared)
+            encoder = _encoder(box, len(planes) == 1, qp, options, is_frugal)
             frame = av.VideoFrame(encoder.width, encoder.height, encoder.pix_fmt or "")
             targets = [samples_of(plane)[:, : plane.width] for plane in frame.planes]
         for target, samples in zip(targets, planes, strict=True):
@@ -79,7 +79,7 @@ def code_patch(
     return Patch(box, marks, fresh, _count_bits(units[0]), units)
 
 
-def _encoder(box: Region, gray: bool, qp: float, options: str, is_shared: bool) -> av.VideoCodecContext:
+def _encoder(box: Region, gray: bool, qp: float, options: str, is_frugal: bool) -> av.VideoCodecContext:
     encoder = av.CodecContext.create("libx264", "w")
     assert isinstance(encoder, av.VideoCodecContext)
     encoder.width, encoder.height, encoder.pix_fmt = (
@@ -89,12 +89,15 @@ def _encoder(box: Region, gray: bool, qp: float, options: str, is_shared: bool) 
     )
     encoder.framerate, encoder.time_base = Fraction(25), Fraction(1, 25)
     # x264's bytes depend on its thread count, so that follows the picture's size and not the machine.
-    encoder.thread_type, encoder.thread_count = "FRAME", 1 + (is_shared or box.width * box.height > _LARGE)
+    encoder.thread_type, encoder.thread_count = "FRAME", 1 + (box.width * box.height > _LARGE)
     preset, *extra = options.split(":")
     extra.append(f"zones=0,0,q={int(np.clip(qp - _PRIMER_FINER, 0, 12))},trellis=0,subme=2")
     if box.width * box.height > _LARGE:
         extra.append("ref=2:bframes=3:sync-lookahead=0")
-        extra.append("rc-lookahead=12" if box.width * box.height < _HUGE else "rc-lookahead=4:b-adapt=1")
+        is_huge = is_frugal or box.width * box.height >= _HUGE
+        extra.append("rc-lookahead=4:b-adapt=1" if is_huge else "rc-lookahead=12")
+    if is_frugal:
+        extra.append("ref=1:me=dia:chroma-me=0")
     encoder.options = {
         "preset": preset,
         "tune": "psnr",

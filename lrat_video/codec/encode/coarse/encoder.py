@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....base.buffers import release_memory
 from ....base.workers import Workers
 from ....scene.faint import missed
 from ....scene.marks import bridged
@@ -37,8 +36,6 @@ _POOR = 3.0
 its noise or leaves."""
 _FAR_UNDER = 9.0
 """A cell with this many times the floor's error is no scene, whatever is usual for it."""
-_MANY_MARKS = 0.02
-"""With this share of the cells marked, x264 needs the memory that the frames had."""
 
 
 class Laid(NamedTuple):
@@ -105,8 +102,6 @@ def begin_coarsely(task: Task, quarter: Quarter, workers: Workers) -> Draft:
     mended = [_mend_scene(task, quarter, drawn, n, marks, most, workers) for n in range(len(task.planes))]
     marked = Marked(task, drawn, marks, aims.threshold, goal.fading, workers)
     task.planes.clear()
-    if len(marked.places) > _MANY_MARKS * marks.size:
-        release_memory()
     return Draft(drawn, marks, marked, goal, mended)
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ....base.buffers import release_memory
 from ....base.clip import ClipFormat, Region
 from ....base.jit import inner_kernel, int16, int32, int64, kernel, uint64
 from ....base.workers import Workers
@@ -18,6 +19,8 @@ from .cell_errors import CellMeter
 from .drawing import Drawing
 
 _WHOLE = 64
+_MANY = 60_000
+"""So many cells get memory of their own, so what x264 has just freed is given back first."""
 
 
 class Marked:
@@ -42,7 +45,7 @@ class Marked:
             drawn.cells(n, self.places, workers, task.planes[n], fading) if fading else self.wanted[n]
             for n in numbers
         ]
-        self.decoded = list(map(np.empty_like, self.wanted))
+        self.decoded = [cells[:0] for cells in self.wanted]
         self._meters = [
             CellMeter(task.stills[n], task.quarter.lights[n], n, task.clip.colour, int(MOVING * threshold))
             for n in numbers
@@ -71,6 +74,9 @@ class Marked:
             for t, picture in patch.pictures(range(len(marks)), start):
                 _collect(tuple(picture), patch.marks[t], slots[t], cells)
 
+        if len(self.places) > _MANY:
+            release_memory()
+        self.decoded = list(map(np.empty_like, self.wanted))
         workers.map(decode, coded)
         workers.map(self.measure, range(len(self.wanted)))
 
@@ -88,7 +94,7 @@ class Marked:
         return Reached.of(self.errors, np.ones(self.errors.largest.shape, bool), self.moving)
 
     def redraw(self, workers: Workers) -> None:
-        """Nothing was drawn over."""
+        self.decoded = [cells[:0] for cells in self.wanted]
 
     def _in_box(self, box: Region) -> np.ndarray:
         return np.ascontiguousarray(self._slots[:, *box.window])

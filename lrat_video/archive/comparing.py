@@ -75,7 +75,7 @@ def compare(original: Original, holding: Holding, replay: Replay) -> Match:
     if not match.is_own:
         match.kinship = kinship_of(replay.segment_at(segment.first), original, source.recorded)
     stored = replay.cursor.frames(segment.span)
-    first = next(stored)
+    first = next(stored).copied()
     zero = float(first.time * header.clip.tick) - (segment.since or 0)
     numbers = count()
 

@@ -1,13 +1,17 @@
 """Read files back, and compare them with the originals that they are said to hold."""
 
 import os
+from collections import ChainMap
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from itertools import chain, count
 from pathlib import Path
 from typing import NamedTuple, Self
 
 from ..base.errors import ChangedInputError, DamagedFileError, LratError, explain, naming
 from ..base.losses import Loss, Shortfall
 from ..base.progress import Progress
-from ..base.workers import Workers
+from ..base.workers import Workers, core_count
 from ..jobs.executors import Executor
 from ..report.metrics import psnr
 from .catalogue import Holding
@@ -50,17 +54,25 @@ class Proving(NamedTuple):
         return self._replace(claims=list(map(moved, self.claims)))
 
     def run(self, executor: Executor, progress: Progress) -> Proofs:
-        with Workers(executor.jobs) as workers:
-            prover, verdicts = _Prover(workers), list[Verdict]()
-            for claim in self.claims:
-                progress(
-                    f"Reading back {os.path.basename(claim.holdings[0].file)}",
-                    len(verdicts),
-                    len(self.claims),
-                )
+        """An original is decoded on one thread, so the two halves of the claims are proved side by side."""
+        jobs, file = executor.jobs or core_count(), self.claims[0].holdings[0].file
+        middle = -(-len(self.claims) // min(jobs, 2))
+        halves, begun = list(filter(None, (self.claims[:middle], self.claims[middle:]))), count()
+
+        def prove(prover: _Prover, claims: list[Claim]) -> list[Verdict]:
+            verdicts = []
+            for claim in claims:
+                prover.workers.check()
+                progress(f"Reading back {os.path.basename(file)}", next(begun), len(self.claims))
                 verdicts.append(prover.verdict(claim))
-            mean = prover.shortfall_of_the_mean(self.claims[0].holdings[0].file)
-        return Proofs([one._replace(shortfalls=one.shortfalls + mean) for one in verdicts], prover.damage)
+            return verdicts
+
+        with ThreadPoolExecutor(2) as pool, ExitStack() as stack:
+            provers = [_Prover(stack.enter_context(Workers(jobs // len(halves)))) for _ in halves]
+            verdicts = list(chain.from_iterable(pool.map(prove, provers, halves)))
+        mean = _shortfall_of_the_mean([one.replays[file] for one in provers if file in one.replays])
+        damage = dict(ChainMap(*(one.damage for one in provers)))
+        return Proofs([one._replace(shortfalls=one.shortfalls + mean) for one in verdicts], damage)
 
     def failed(self, error: str) -> Proofs:
         return Proofs([_unknown(error)] * len(self.claims), {})
@@ -108,16 +120,18 @@ class _Prover:
             )
             raise
 
-    def shortfall_of_the_mean(self, file: str) -> list[Shortfall]:
-        """The mean is promised for a whole file, so it can be checked only if all its originals are here.
 
-        A coarse scene promises none.
-        """
-        if (replay := self.replays.get(file)) is None:
-            return []
-        header, frames = replay.container.header, sum(map(len, replay.squared_errors))
-        if not header.about.psnr or header.about.is_coarse or frames != replay.container.length:
-            return []
-        mean = psnr(sum(replay.squared_errors.values()), frames * header.clip.width * header.clip.height)
-        text = f"Its file has a mean of {mean:.2f} dB, not {header.about.psnr:g}."
-        return [Shortfall(text, Loss.DETAIL)] if mean < header.about.psnr else []
+def _shortfall_of_the_mean(replays: list[Replay]) -> list[Shortfall]:
+    """The mean is promised for a whole file, so it can be checked only if all its originals are here.
+
+    A coarse scene promises none.
+    """
+    if not replays:
+        return []
+    errors, container = ChainMap(*(one.squared_errors for one in replays)), replays[0].container
+    header, frames = container.header, sum(map(len, errors))
+    if not header.about.psnr or header.about.is_coarse or frames != container.length:
+        return []
+    mean = psnr(sum(errors.values()), frames * header.clip.width * header.clip.height)
+    text = f"Its file has a mean of {mean:.2f} dB, not {header.about.psnr:g}."
+    return [Shortfall(text, Loss.DETAIL)] if mean < header.about.psnr else []

@@ -174,5 +174,5 @@ class Passes:
 def _smalls_of(task: Task, lookout: Lookout) -> list[np.ndarray]:
     if task.quarter:
         seconds = task.footage.timing[:, 1] * float(task.clip.tick)
-        return lookout.dozing(task.planes, task.quarter.smalls[0], task.quarter.unusual.stirs, seconds)
+        return lookout.dozing(task.planes, task.quarter.smalls, task.quarter.unusual.stirs, seconds)
     return [lookout.small([plane[t] for plane in task.planes]) for t in range(len(task.planes[0]))]

@@ -27,16 +27,23 @@ class Lookout:
         return reduced(planes, self.unit)
 
     def dozing(
-        self, planes: Sequence[np.ndarray], quarters: np.ndarray, stirs: np.ndarray, seconds: np.ndarray
+        self,
+        planes: Sequence[np.ndarray],
+        quarters: Sequence[np.ndarray],
+        stirs: np.ndarray,
+        seconds: np.ndarray,
     ) -> list[np.ndarray]:
         """The small frames of a run. While nothing ``stirs``, one stands for a few, which costs no mask.
 
-        ``quarters`` is its luma at quarter size, and ``seconds`` how long each frame lasts.
+        ``quarters`` are its planes at quarter size, and ``seconds`` how long each frame lasts.
         """
         smalls, slept = list[np.ndarray](), np.inf
         for t, (is_astir, duration) in enumerate(zip(stirs.tolist(), seconds.tolist(), strict=True)):
             if is_astir or slept >= _NAP:
-                small, slept = reduced([plane[t] for plane in planes], self.unit, quarters[t]), 0.0
+                small, slept = (
+                    reduced([plane[t] for plane in planes], self.unit, [plane[t] for plane in quarters]),
+                    0.0,
+                )
             smalls.append(small)
             slept += duration
         return smalls

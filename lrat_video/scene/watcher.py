@@ -55,17 +55,17 @@ def reduction(width: int, height: int, pixels: int) -> int:
     return max(1, min(int(np.ceil(np.sqrt(width * height / pixels))), width, height))
 
 
-def reduced(planes: Sequence[np.ndarray], factor: int, quarter: np.ndarray | None = None) -> np.ndarray:
+def reduced(planes: Sequence[np.ndarray], factor: int, quarters: Sequence[np.ndarray] = ()) -> np.ndarray:
     """A frame's planes as one small (3, H, W) array. Up to ``factor - 1`` rows and columns are cut off.
 
-    ``quarter`` is its luma at quarter size, if that is at hand.
+    ``quarters`` is the frame at quarter size, if that is at hand.
     """
     height, width = (length // factor for length in planes[0].shape)
     small = np.full((3, height, width), 128, np.uint8)
     for number, plane in enumerate(planes):
         share = factor / 2 if number else factor
         given, share = (
-            (quarter, share / 4) if quarter is not None and not number and share >= 4 else (plane, share)
+            (quarters[number], share / 4) if quarters and share >= 3 + (not number) else (plane, share)
         )
         part = given[: math.ceil(height * share), : math.ceil(width * share)]
         while share >= 4 and share % 2 == 0:  # Halving is several times quicker than any other ratio.

@@ -14,6 +14,8 @@ class FrameCursor:
         self.player, self._as_planes = player, as_planes
         self._frames: Iterator[Frame] | None = None
         self._at = 0
+        self._ends = {entry.span.stop for entry in player.container.entries}
+        """A chunk's last frame is copied, so that whoever still has it does not keep the whole chunk."""
 
     def frames(self, span: range) -> Iterator[Frame]:
         container, clip = self.player.container, self.player.clip
@@ -28,4 +30,5 @@ class FrameCursor:
             frame = next(frames)
             self._frames, self._at = frames, self._at + 1
             if self._at > span.start:
-                yield frame
+                yield frame.copied() if self._at in self._ends else frame
+            del frame

@@ -114,7 +114,7 @@ class Player:
                     yield Frame(cropped(own, region), time, duration)
                 else:
                     yield Frame([to_pixels(own, self.clip.colour, region)], time, duration)
-            del planes
+            del planes, own
 
     def array(self, wanted: range, region: Region) -> np.ndarray:
         """uint8, (T, H, W) or (T, H, W, 3) RGB."""

@@ -13,6 +13,7 @@ import os
 import shutil
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 import av
@@ -20,18 +21,18 @@ from common import CLIPS, looped, print_table, save
 from speed import TRANSCODE, command, python
 
 CASES = {
-    "drive": ("cameras/drive.mkv", 3),
-    "window": ("cameras/window.h264", 9),
-    "cabinet": ("cameras/cabinet.ps", 21),
-    "dark_noise": ("cameras/dark_noise.h265", 8),
-    "sheds": ("hd/sheds.mp4", 4),
-    "lane": ("hd/lane.mp4", 2),
+    "drive": ("cameras/drive.mkv", 5),
+    "window": ("cameras/window.h264", 17),
+    "cabinet": ("cameras/cabinet.ps", 42),
+    "dark_noise": ("cameras/dark_noise.h265", 16),
+    "sheds": ("hd/sheds.mp4", 7),
+    "lane": ("hd/lane.mp4", 3),
     "motorway": ("hd/motorway.mp4", 2),
     "car_park": ("hd/car_park.mp4", 3),
     "london": ("cameras/london.mp4", 12),
     "infrared": ("hd/infrared.mp4", 1),
 }
-"""Each clip, and how often it is repeated: the quiet ones to a minute or more."""
+"""Each clip, and how often it is repeated: the quiet ones to two minutes or more."""
 CUT, SEGMENT = ("window", "cabinet"), 10
 DECODE = """
 import av, sys
@@ -40,7 +41,7 @@ with av.open(sys.argv[1]) as given:
     for frame in given.decode(video=0): pass
 """
 HEADER = ["Clip", "Frames", "Decoding, s", "x264, s", "compress, s", "Of x264's time", "Of decoding's"]
-HEADER += ["Peak MB", "archive, of compress", "Its peak MB", "Of the camera's bytes"]
+HEADER += ["Peak MB", "archive, of compress", "Its peak MB", "Of the camera's bytes", "Stolen"]
 
 
 def repeated(name, times=None):
@@ -77,7 +78,13 @@ def coarsely(path):
     return command("compress", path, "-o", path.with_suffix(".lrat"), "--scene", "coarse")
 
 
+def stolen():
+    """The seconds for each core so far in which a virtual machine's host ran something else."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK") / os.cpu_count()
+
+
 def row_of(name):
+    began, before = time.perf_counter(), stolen()
     path, folder = repeated(name), Path(name)
     decoding, theirs = (python(script, path)[1] for script in (DECODE, TRANSCODE))
     result, seconds, peak = coarsely(path)
@@ -96,14 +103,14 @@ def row_of(name):
         f"{archiving / seconds:.2f}",
     )
     share = f"{result['bytes'] / result['input_bytes']:.1%}"
-    print(
-        *(row := [name, f"{result['frames']:,}", *times, *cells, f"{its_peak:.0f}", share]), file=sys.stderr
-    )
+    lost = f"{(stolen() - before) / (time.perf_counter() - began):.0%}"
+    row = [name, f"{result['frames']:,}", *times, *cells, f"{its_peak:.0f}", share, lost]
+    print(*row, file=sys.stderr)
     return row
 
 
 def length():
-    runs = (coarsely(repeated("sheds", times)) for times in (1, 10))
+    runs = (coarsely(repeated("sheds", times)) for times in (2, 20))
     rows = [[f"{result['frames']:,}", f"{seconds:.1f}", f"{peak:.0f}"] for result, seconds, peak in runs]
     return ["Frames of sheds", "Seconds", "Peak MB"], rows
 

@@ -5,6 +5,7 @@ import datetime as dt
 import pytest
 
 from lrat_video.base.times import iso
+from lrat_video.base.workers import Workers
 from lrat_video.base.zones import Zone, seconds_of
 
 NEW_YORK, BERLIN = "EST5EDT,M3.2.0,M11.1.0", "CET-1CEST,M3.5.0,M10.5.0/3"
@@ -20,4 +21,6 @@ def test_across_both_changes_of_the_clocks(set_zone, name):
     set_zone("UTC0")
     with zone.in_force():
         assert [(seconds_of(one), iso(seconds_of(one))) for one in walls] == wanted
+        with Workers(2) as workers:
+            assert workers.map(seconds_of, walls) == [seconds for seconds, _ in wanted]
     assert iso(seconds_of(walls[0])) == "2024-03-10T00:00:00Z"

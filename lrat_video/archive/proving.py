@@ -2,7 +2,6 @@
 
 import os
 from collections import ChainMap
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from itertools import chain, count
 from pathlib import Path
@@ -11,7 +10,7 @@ from typing import NamedTuple, Self
 from ..base.errors import ChangedInputError, DamagedFileError, LratError, explain, naming
 from ..base.losses import Loss, Shortfall
 from ..base.progress import Progress
-from ..base.workers import Workers, core_count
+from ..base.workers import Workers, core_count, thread_pool
 from ..jobs.executors import Executor
 from ..report.metrics import psnr
 from .catalogue import Holding
@@ -56,8 +55,8 @@ class Proving(NamedTuple):
     def run(self, executor: Executor, progress: Progress) -> Proofs:
         """An original is decoded on one thread, so the two halves of the claims are proved side by side."""
         jobs, file = executor.jobs or core_count(), self.claims[0].holdings[0].file
-        middle = -(-len(self.claims) // min(jobs, 2))
-        halves, begun = list(filter(None, (self.claims[:middle], self.claims[middle:]))), count()
+        halves = _halves(self.claims) if jobs > 1 else [self.claims]
+        begun = count()
 
         def prove(prover: _Prover, claims: list[Claim]) -> list[Verdict]:
             verdicts = []
@@ -67,7 +66,7 @@ class Proving(NamedTuple):
                 verdicts.append(prover.verdict(claim))
             return verdicts
 
-        with ThreadPoolExecutor(2) as pool, ExitStack() as stack:
+        with thread_pool(len(halves)) as pool, ExitStack() as stack:
             provers = [_Prover(stack.enter_context(Workers(jobs // len(halves)))) for _ in halves]
             verdicts = list(chain.from_iterable(pool.map(prove, provers, halves)))
         mean = _shortfall_of_the_mean([one.replays[file] for one in provers if file in one.replays])
@@ -76,6 +75,11 @@ class Proving(NamedTuple):
 
     def failed(self, error: str) -> Proofs:
         return Proofs([_unknown(error)] * len(self.claims), {})
+
+
+def _halves(claims: list[Claim]) -> list[list[Claim]]:
+    middle = len(claims) // 2
+    return [claims[:middle], claims[middle:]] if middle else [claims]
 
 
 def _unknown(error: str) -> Verdict:

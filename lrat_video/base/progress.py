@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 Progress = Callable[[str, int, int | None], None]
-"""Called with a label, the steps done and the total (None when unknown)."""
+"""Called with a label, the steps done and the total (None when unknown). Any thread may call it."""
 
 
 def silent(label: str, done: int, total: int | None) -> None:

@@ -32,7 +32,7 @@ class Zone(NamedTuple):
 
     @contextmanager
     def in_force(self) -> Iterator[None]:
-        """For this thread."""
+        """For this thread, and any ``thread_pool`` that it makes."""
         token = _in_force.set(self)
         try:
             yield

@@ -70,7 +70,7 @@ def _trim_overheads() -> None:
         tune(_M_MMAP_THRESHOLD, 1 << 24)
         tune(_M_TRIM_THRESHOLD, 1 << 26)
         # What a thread frees serves only its own arena, and one for each holds 130 MB more.
-        tune(_M_ARENA_MAX, max(1, (os.cpu_count() or 1) // 4))
+        tune(_M_ARENA_MAX, max(1, len(os.sched_getaffinity(0)) // 4))
 
 
 def main() -> NoReturn:

@@ -97,7 +97,7 @@ def _warm(command: str) -> None:
         smalls, clip = [plane[:, ::4, ::4].copy() for plane in planes], ClipFormat(16, 16, False, Fraction(1))
         stills, bases = ([plane[0] for plane in own] for own in (planes, smalls))
         scene = CoarseScene(LowRank({}, (1, 1), 4, bases), stills, bases, clip)
-        cells = Drawing(planes, scene, Smoothing(), smalls, workers).cells(0, places, workers, frames)
+        cells = Drawing(planes, scene, Smoothing(), smalls, workers).cells(0, places, workers)
         CellMeter(stills[0], np.ones((4, 2)), 0, Colour(), 1).errors(cells, cells, places)
 
     steps = {

@@ -71,7 +71,8 @@ class ClusterExecutor:
             return self._submit(_call, function).result()
 
     def most_held(self, samples: int, is_coarse: bool) -> int:
-        return self.in_flight + 1
+        """Beside those that were handed to Dask, which ``in_flight`` bounds for all clips together."""
+        return 1
 
     def encode(self, tasks: Iterable[Task], samples: int, done: Callable[[], None]) -> Iterator[Chunk]:
         def submit(task: Task) -> Any:
@@ -80,7 +81,7 @@ class ClusterExecutor:
                     raise CancelledError
             future = self._submit(_encode_chunk, task)
             future.add_done_callback(lambda _: self._slots.release())
-            future.add_done_callback(lambda _: done())
+            done()
             return future
 
         with self._readers, _explained():

@@ -42,16 +42,16 @@ class LocalExecutor:
         return max(at_once, 2) if is_coarse else at_once + 1
 
     def encode(self, tasks: Iterable[Task], samples: int, done: Callable[[], None]) -> Iterator[Chunk]:
-        frames = _Frames(done, samples > _LARGE and (self.jobs or core_count()) < _MANY_CORES)
+        places = _Places(done, samples > _LARGE and (self.jobs or core_count()) < _MANY_CORES)
 
         def submit(task: Task) -> Future[Chunk]:
-            return workers.submit(frames.encode, task, workers)
+            return workers.submit(places.encode, task, workers)
 
         with Workers(self.jobs) as workers:
             yield from in_order(submit, tasks, chunks_at_once(samples, self.jobs))
 
 
-class _Frames:
+class _Places:
     """Calls ``done`` as each chunk lets go of its frames, which a coarse one does before x264 runs.
 
     If it ``is_tight``, one call is held back while x264 has much to do, which leaves it a chunk's memory.
@@ -75,6 +75,8 @@ class _Frames:
             was_held = self._is_held
             self._is_held = is_held = self._is_tight and cells > (_FEW_CELLS if was_held else _MANY_CELLS)
         if is_held and not was_held:
-            release_idle()
-        for _ in range(1 + was_held - is_held):
+            release_idle()  # This chunk's call is the one that is held back.
+            return
+        self._done()
+        if was_held and not is_held:
             self._done()

@@ -9,12 +9,15 @@ import numpy as np
 import pytest
 from click.testing import CliRunner
 
-from lrat_video import InputError, compress, open_lrat
+from lrat_video import InputError, LratError, compress, open_lrat
 from lrat_video.base.clip import Region
 from lrat_video.cli.main import cli
 from lrat_video.codec.container.reader import Container
+from lrat_video.codec.decode.coarse import CoarseScene
+from lrat_video.codec.decode.low_rank import LowRank
 from lrat_video.codec.encode.coarse import encoder
 from lrat_video.codec.format.enlarging import TAPS, enlarge, quartered
+from lrat_video.codec.format.patches import Patch
 from tests.cameras import CLOCK, film, garden, luma_of, put, texture, video_packets
 from tests.footage import scene
 from tests.recordings import aged, coded, remux
@@ -210,6 +213,23 @@ def test_any_size_keeps_the_floor_and_parts_match_the_whole(tmp_path, shape, fra
         np.testing.assert_array_equal(open_lrat(tmp_path / "a.lrat")[key], whole[key])
 
 
+@pytest.mark.parametrize("shape", [(53, 53), (49, 69), (37, 85)])
+def test_an_object_in_a_corner_of_one_pixel_keeps_the_floor(tmp_path, shape):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        frames = rng.normal(120, 1, (20, *shape))
+        for t in range(4, 16):
+            frames[t, 8:40, 2 * t : 2 * t + 24], frames[t, -5:, -5:] = (
+                rng.integers(60, 200),
+                rng.integers(20, 230),
+            )
+            frames[t, -1, -1] += rng.normal(0, 25)
+        frames = frames.clip(0, 255).astype(np.uint8)
+        result = compress(frames, tmp_path / f"{seed}.lrat", scene="coarse", floor=34)
+        reached = floor_of(frames, open_lrat(tmp_path / f"{seed}.lrat")[:])
+        assert 34 <= result["worst_cell_psnr"] <= reached + 0.01
+
+
 def test_water_keeps_the_floor_and_a_slow_boat_on_it_is_sharp(tmp_path):
     frames = (
         np.array([texture(160, 256, 120, 22, seed, 1.0) for seed in range(120)]).clip(0, 255).astype(np.uint8)
@@ -256,6 +276,20 @@ def test_enlarging_is_as_the_format_says(shape):
         out = np.zeros((1, *shape), np.uint8)
         enlarge(small[None], base, still, area, out)
         np.testing.assert_array_equal(out[0][area.window], (still + change).clip(0, 255)[area.window])
+
+
+def test_the_hash_covers_the_scene_the_enlarging_and_the_objects(monkeypatch):
+    path = Path(__file__).parent.parent / "data" / "v3-coarse.lrat"
+    for owner, name in ((LowRank, "draw"), (CoarseScene, "_enlarge"), (Patch, "decode_into")):
+        original = getattr(owner, name)
+
+        def wrongly(self, *arguments, original=original, name=name):
+            original(self, *arguments)
+            arguments[name == "_enlarge"][0][-1] ^= 1
+
+        with monkeypatch.context() as patch, pytest.raises(LratError, match="do not decode to those"):
+            patch.setattr(owner, name, wrongly)
+            open_lrat(path)[:]
 
 
 def test_enlarging_keeps_the_mean_of_each_square():

@@ -2,6 +2,8 @@
 
 import threading
 from collections import deque
+from contextlib import suppress
+from functools import partial
 from types import SimpleNamespace
 
 import cv2
@@ -10,7 +12,7 @@ import pytest
 
 from lrat_video import compress, search
 from lrat_video.archive.measuring import errors_of
-from lrat_video.base.clip import BT709, Colour, Selection
+from lrat_video.base.clip import BT709, Colour, Region, Selection
 from lrat_video.base.workers import Workers, ahead, rationed
 from lrat_video.codec.encode.chunking import gather
 from lrat_video.codec.encode.coarse.cell_errors import CellMeter, broad_errors
@@ -18,8 +20,10 @@ from lrat_video.codec.encode.coarse.comparing import compare, scale_of
 from lrat_video.codec.encode.measure import Errors
 from lrat_video.codec.format.cells import cells_of, inside
 from lrat_video.codec.format.enlarging import quartered
+from lrat_video.jobs import executors
 from lrat_video.media.reading_ahead import read_ahead
 from lrat_video.media.source import Source
+from lrat_video.scene.evidence import broad_evidence, differences, evidence_in, weighed
 from lrat_video.scene.patches import cell_means, cell_peaks
 from lrat_video.scene.reduction import reduce
 from lrat_video.scene.still import ranked
@@ -153,3 +157,30 @@ def test_the_dozing_index_wakes_for_every_frame_of_something_brief(tmp_path):
             [(one["first_frame"], one["last_frame"]) for one in search(tmp_path / f"{scene}.lrat")["events"]]
         )
     assert spans[0] == spans[1] == [(60, 71)]
+
+
+def test_a_place_is_held_back_only_while_x264_has_much_to_do(monkeypatch):
+    def encode(cells, workers, without_frames):
+        if cells is None:
+            raise ValueError
+        without_frames(cells)
+
+    monkeypatch.setattr(executors, "encode_chunk", encode)
+    for is_tight, wanted in ((True, [1, 1, 2, 3, 4, 6, 7]), (False, [1, 2, 3, 4, 5, 6, 7])):
+        calls, counts = [], []
+        places = executors._Places(partial(calls.append, None), is_tight)
+        for cells in (300, 900, 900, None, 300, 10, 300):
+            with suppress(ValueError):
+                places.encode(cells, None)
+            counts.append(len(calls))
+        assert counts == wanted
+
+
+@pytest.mark.parametrize("shape", SHAPES)
+def test_evidence_in_one_pass(shape):
+    rng = np.random.default_rng(0)
+    frame, weights = rng.integers(0, 256, (3, *shape), np.uint8), rng.random((6, *shape), np.float32)
+    scene, box = 255 * rng.random(frame.shape, np.float32), Region(shape[1] // 3, shape[0] // 2, 99, 9)
+    found = evidence_in(box, frame, scene, weights, broad_evidence(frame, scene, weights))
+    for own, wanted in zip(found, weighed(differences(frame, scene), weights), strict=True):
+        np.testing.assert_allclose(own, wanted[box.window], 1e-3, 1e-2)

@@ -15,6 +15,8 @@ from .measure import Errors, chroma_weight, showing, shown
 from .quantiser import quantise
 
 _BATCH = 512
+ROUNDED_UP = 0.005
+"""The stored error of the worst cell is rounded up by less than this, and must not pass a limit either."""
 
 
 def mend(
@@ -41,8 +43,7 @@ def mend(
 def over_the_limit(errors: Errors, number: int, limit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which cells of a plane have more than this mean square, and the squared error allowed to each."""
     weight = chroma_weight(errors.colour) if number else 1
-    # The stored error of the worst cell is rounded up, and must not pass the limit either.
-    allowed = np.maximum(limit - 0.005, 0) * (errors.areas[number] / weight)
+    allowed = np.maximum(limit - ROUNDED_UP, 0) * (errors.areas[number] / weight)
     failing = errors.squares[number] > allowed
     return failing, np.broadcast_to(allowed, failing.shape)[failing]
 
@@ -88,7 +89,7 @@ def mend_limits(errors: Errors, moving: np.ndarray, aims: Aims) -> list[np.ndarr
         luma[places] = np.minimum(
             aims.floor, np.where(own > level, means[places] * level / (own + 1e-9), np.inf)
         )
-    if (excess := errors.total() - aims.mean * areas.sum()) > 0:
+    if aims.mean < np.inf and (excess := errors.total() - aims.mean * areas.sum()) > 0:
         luma = np.minimum(luma, _level(means.ravel(), areas.ravel(), excess))
     return [luma, *[np.array(aims.floor)] * (len(errors.squares) - 1)]
 

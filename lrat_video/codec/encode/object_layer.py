@@ -74,7 +74,7 @@ class Backdrop(Protocol):
     ) -> None:
         """Decode patches, each from its primer, and measure them."""
 
-    def redraw(self, workers: Workers) -> None:
+    def clear(self, workers: Workers) -> None:
         """Take away what was laid over the scene."""
 
     def drawer(self, clip: ClipFormat, workers: Workers) -> LowRank | CoarseScene:
@@ -112,7 +112,7 @@ def code_objects(
     aims, qp = goal.aims, goal.qp
     for run in range(_RUNS):
         if run:
-            scene.redraw(workers)
+            scene.clear(workers)
         patches, reached = patches_at(task, scene, marks, qp, goal.fading / 2**run, workers), measure()
         ratios = [
             reached.total / goal.allowed,

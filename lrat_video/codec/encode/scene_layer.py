@@ -53,7 +53,7 @@ class Scene(NamedTuple):
     def reached(self, task: Task, separation: Separation, marks: np.ndarray, threshold: float) -> Reached:
         return Reached.of(self.errors, marks, object_errors(task, separation, self.decoded[0], threshold))
 
-    def redraw(self, workers: Workers) -> None:
+    def clear(self, workers: Workers) -> None:
         """Put the scene back where objects were decoded over it."""
         for number, (base, plane) in enumerate(zip(self.terms.base or (), self.decoded, strict=True)):
             models = [planes[number] for planes in self.terms.models.values()]

@@ -94,8 +94,8 @@ def _encoder(box: Region, gray: bool, qp: float, options: str, is_frugal: bool) 
     extra.append(f"zones=0,0,q={int(np.clip(qp - _PRIMER_FINER, 0, 12))},trellis=0,subme=2")
     if box.width * box.height > _LARGE:
         extra.append("ref=2:bframes=3:sync-lookahead=0")
-        is_huge = is_frugal or box.width * box.height >= _HUGE
-        extra.append("rc-lookahead=4:b-adapt=1" if is_huge else "rc-lookahead=12")
+        holds_few = is_frugal or box.width * box.height >= _HUGE
+        extra.append("rc-lookahead=4:b-adapt=1" if holds_few else "rc-lookahead=12")
     if is_frugal:
         extra.append("ref=1:me=dia:chroma-me=0")
     encoder.options = {

@@ -50,16 +50,20 @@ class Drawing:
 
         workers.map(measure, range(0, len(smalls[0]), _BATCH))
 
-    def cells(
-        self, number: int, places: np.ndarray, workers: Workers, over: np.ndarray, threshold: float = -1.0
+    def cells(self, number: int, places: np.ndarray, workers: Workers) -> np.ndarray:
+        """These cells of one plane of the scene."""
+        return self.faded(number, places, np.empty((0, 0, 0), np.uint8), 0, workers)
+
+    def faded(
+        self, number: int, places: np.ndarray, plane: np.ndarray, threshold: float, workers: Workers
     ) -> np.ndarray:
-        """These cells of one plane of the scene. With a ``threshold``, ``over`` as x264 gets them."""
+        """These cells of a ``plane``, as ``paint_cell`` gives them. With no frames, the scene's."""
         cells = np.empty((len(places), *[cell_side(number)] * 2), np.uint8)
         layers = self.smalls[number], self.scene.bases[number], self.scene.stills[number]
 
         def batch(first: int) -> None:
             own = slice(first, first + _CELLS_AT_ONCE)
-            _draw_cells(over, *layers, places[own], float(threshold), cells[own])
+            _draw_cells(plane, *layers, places[own], float(threshold), cells[own])
 
         workers.map(batch, range(0, len(cells), _CELLS_AT_ONCE))
         return cells
@@ -131,7 +135,7 @@ def _draw_cells(
             edges[0], edges[1] = max(left // 4 - 1, 0), max(top // 4 - 1, 0)
             edges[2], edges[3] = min(side * (places[stop - 1, 2] + 1) + 4, width), min(top + side + 4, height)
             enlarge_picture(small[t], base, still, edges, picture)
-        if threshold < 0:
+        if not len(plane):
             take_cell(picture, top, left, cells, i)
         else:
             paint_cell(plane[t], picture, (top, left), (0, 0, height, width), threshold, room, cells[i])

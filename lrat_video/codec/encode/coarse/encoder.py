@@ -7,21 +7,16 @@ import numpy as np
 from ....base.workers import Workers
 from ....scene.faint import missed
 from ....scene.marks import bridged
-from ....scene.patches import places_of
 from ...container.chunk import Chunk, Kind
-from ...format.cells import cells_of, inside
-from ...format.grids import cell_side
-from ...format.mends import PLACE, Mends, pack_mends
+from ...format.mends import pack_mends
 from ...format.patches import pack_patches
 from ..aims import Aims, mean_square
-from ..measure import showing
-from ..mending import mend_cells, mend_limits, over_the_limit
-from ..object_layer import MENDABLE, Goal, code_objects, goal_for
+from ..object_layer import Goal, code_objects, goal_for
 from ..rendering import block_streams
 from ..task import Quarter, Task
-from .cell_errors import CellMeter, broad_errors
 from .drawing import Drawing
-from .floor import mend_means, most_error
+from .finishing import Laid, mend_objects, mend_scene, merged, take_errors
+from .floor import most_error
 from .marked import Marked
 from .scene import code_scene
 
@@ -38,30 +33,26 @@ _FAR_UNDER = 9.0
 """A cell with this many times the floor's error is no scene, whatever is usual for it."""
 
 
-class Laid(NamedTuple):
-    """Cells of one plane that replace the scene's, and the mends that they have had."""
-
-    places: np.ndarray
-    cells: np.ndarray
-    mends: Mends
-
-
 class Draft(NamedTuple):
-    """A chunk that lacks only its objects. ``mended`` has each plane's cells that the floor needed."""
+    """A chunk that lacks only its objects.
+
+    ``most`` is the floor's error, and ``mended`` has each plane's unmarked cells that were mended to it.
+    """
 
     drawn: Drawing
     marks: np.ndarray
     marked: Marked
     goal: Goal
+    most: float
     mended: list[Laid]
 
     def finish(self, task: Task, workers: Workers) -> Chunk:
         """Its worst cell is that of the means."""
         drawn, marked, small = self.drawn, self.marked, self.drawn.scene.small
         patches = code_objects(task, marked, self.marks, self.goal, marked.reached, workers)
-        objects = _mend_objects(task, marked, self.marks.shape, self.goal.aims, workers)
-        laid, digest = list(map(_merged, objects, self.mended)), drawn.begin_hash()
-        worst = _take_errors(task, drawn, marked)
+        objects = mend_objects(task, marked, self.marks.shape, self.goal.aims, self.most, workers)
+        laid, digest = list(map(merged, objects, self.mended)), drawn.begin_hash()
+        worst = take_errors(task, drawn, marked)
         for own, still in zip(laid, task.stills, strict=True):
             digest.add(own.cells, own.places, still.shape)
         return Chunk(
@@ -99,10 +90,10 @@ def begin_coarsely(task: Task, quarter: Quarter, workers: Workers) -> Draft:
     marks = _with_what_the_scene_missed(quarter, drawn, drawn.broad.max(axis=0), most, aims)
     energies = quarter.unusual.energies * drawn.errors.areas[0]
     goal = goal_for(task, energies, drawn.errors, marks, aims, workers)
-    mended = [_mend_scene(task, quarter, drawn, n, marks, most, workers) for n in range(len(task.planes))]
+    mended = [mend_scene(task, quarter, drawn, n, marks, most, workers) for n in range(len(task.planes))]
     marked = Marked(task, drawn, marks, aims.threshold, goal.fading, workers)
     task.planes.clear()
-    return Draft(drawn, marks, marked, goal, mended)
+    return Draft(drawn, marks, marked, goal, most, mended)
 
 
 def _with_what_the_scene_missed(
@@ -116,74 +107,3 @@ def _with_what_the_scene_missed(
     marks |= found.limits.without_specks(is_far_off, errors)[0]
     marks |= missed(quarter.smalls[0], drawn.smalls[0], found)
     return bridged(marks, 4)
-
-
-def _mend_scene(
-    task: Task,
-    quarter: Quarter,
-    drawn: Drawing,
-    number: int,
-    marks: np.ndarray,
-    most: float,
-    workers: Workers,
-) -> Laid:
-    """The unmarked cells of a plane that are under the floor. Their errors are renewed."""
-    plane, side, colour = task.planes[number], cell_side(number), task.clip.colour
-    failing = (drawn.broad[number] > most) & ~marks
-    places = places_of(failing)
-    wanted, cells = cells_of(plane, places, side), drawn.cells(number, places, workers, plane)
-    shown = inside(places, plane.shape[1:], side)
-    mends = mend_means(wanted, cells, shown, number, colour, most, workers)
-    mends.heads[:, PLACE] = np.flatnonzero(failing)
-    drawn.broad[number][*places.T] = broad_errors(wanted, cells, shown, number, colour)
-    if not number:
-        found = CellMeter(task.stills[0], quarter.lights[0], 0, colour, 0).errors(wanted, cells, places)
-        drawn.errors.squares[0][*places.T], drawn.errors.largest[*places.T] = found.squares, found.largest
-    return Laid(places, cells, mends)
-
-
-def _mend_objects(
-    task: Task, marked: Marked, shape: tuple[int, ...], aims: Aims, workers: Workers
-) -> list[Laid]:
-    """Their errors are renewed. What x264 was let off is in the aim's margin, and stays."""
-    objects, found = aims.objects * 10 ** (MENDABLE / 10), []
-    limits = mend_limits(marked.errors, marked.moving, aims._replace(mean=np.inf, objects=objects))
-    for number, (decoded, limit) in enumerate(zip(marked.decoded, limits, strict=True)):
-        failing, allowed = over_the_limit(marked.errors, number, limit)
-        which = np.flatnonzero(failing)
-        places, wanted = marked.places[which], marked.wanted[number][which]
-        cells = np.where(inside(places, task.stills[number].shape, cell_side(number)), decoded[which], wanted)
-        mends = mend_cells(wanted, cells, allowed, workers, showing(task.clip.colour, number))
-        mends.heads[:, PLACE], decoded[which] = np.ravel_multi_index(tuple(places.T), shape), cells
-        marked.measure(number, which)
-        found.append(Laid(marked.places, decoded, mends))
-    return found
-
-
-def _merged(first: Laid, second: Laid) -> Laid:
-    if not len(second.places):
-        return first
-    places, cells = (np.concatenate(pair) for pair in zip(first[:2], second[:2], strict=True))
-    heads, levels = (np.concatenate(pair) for pair in zip(first.mends, second.mends, strict=True))
-    by_cell, by_mend = np.lexsort(places.T[::-1]), np.argsort(heads[:, PLACE])
-    return Laid(places[by_cell], cells[by_cell], Mends(heads[by_mend], levels[by_mend]))
-
-
-def _take_errors(task: Task, drawn: Drawing, marked: Marked) -> np.ndarray:
-    """Put the marked cells' errors of luma among the scene's. Returns each cell's error in its means.
-
-    That is no more than its mean square, so it is found only for marked cells that may be the worst.
-    """
-    at, worst = tuple(marked.places.T), drawn.broad.max(axis=0)
-    drawn.errors.squares[0][at], drawn.errors.largest[at] = (
-        marked.errors.squares[0][0, 0],
-        marked.errors.largest[0, 0],
-    )
-    worst[at] = 0
-    for number, (wanted, cells) in enumerate(zip(marked.wanted, marked.decoded, strict=True)):
-        which = np.flatnonzero(marked.errors.means(number) > worst.max())
-        places = marked.places[which]
-        shown = inside(places, task.stills[number].shape, cell_side(number))
-        own = broad_errors(wanted[which], cells[which], shown, number, task.clip.colour)
-        worst[*places.T] = np.maximum(worst[*places.T], own)
-    return worst

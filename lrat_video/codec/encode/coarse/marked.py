@@ -42,7 +42,7 @@ class Marked:
         numbers = range(len(task.planes))
         self.wanted = workers.map(lambda n: cells_of(task.planes[n], self.places, cell_side(n)), numbers)
         self._faded = [
-            drawn.cells(n, self.places, workers, task.planes[n], fading) if fading else self.wanted[n]
+            drawn.faded(n, self.places, task.planes[n], fading, workers) if fading else self.wanted[n]
             for n in numbers
         ]
         self.decoded = [cells[:0] for cells in self.wanted]
@@ -93,7 +93,7 @@ class Marked:
     def reached(self) -> Reached:
         return Reached.of(self.errors, np.ones(self.errors.largest.shape, bool), self.moving)
 
-    def redraw(self, workers: Workers) -> None:
+    def clear(self, workers: Workers) -> None:
         self.decoded = [cells[:0] for cells in self.wanted]
 
     def _in_box(self, box: Region) -> np.ndarray:

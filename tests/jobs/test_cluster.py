@@ -103,7 +103,7 @@ def test_few_chunks_are_in_flight_and_a_killed_worker_changes_nothing(cluster, t
     monkeypatch.setattr("lrat_video.jobs.placement.LocalExecutor", None)
     compress(frames, tmp_path / "there.lrat", chunk_frames=10, scheduler=address)
     assert (tmp_path / "there.lrat").read_bytes() == (tmp_path / "here.lrat").read_bytes()
-    assert 4 <= max(ahead) <= 5
+    assert max(ahead) == 4
     deadline = time.monotonic() + 30
     while len(client.nthreads()) > 2 and time.monotonic() < deadline:
         time.sleep(0.1)

@@ -60,9 +60,9 @@ def seconds_by_stage(path):
         nonlocal last
         while frame and frame.f_code.co_qualname not in OWNERS:
             frame = frame.f_back
-        found[OWNERS[frame.f_code.co_qualname] if frame else "The rest"] += -last + (
-            last := time.perf_counter()
-        )
+        now = time.perf_counter()
+        found[OWNERS[frame.f_code.co_qualname] if frame else "The rest"] += now - last
+        last = now
 
     signal.signal(signal.SIGALRM, look)
     signal.setitimer(signal.ITIMER_REAL, 0.002, 0.002)

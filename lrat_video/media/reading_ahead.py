@@ -10,7 +10,7 @@ from ..base.workers import ahead
 from .reader import Sink
 
 _SAMPLES, _MOST_FRAMES = 20_000_000, 64
-"""Of luma. That is about what is decoded while a chunk is looked through."""
+"""The most luma samples and frames that wait, which bounds memory."""
 
 
 class Readable(Protocol):

@@ -5,6 +5,7 @@ import numpy as np
 from ...base.clip import ClipFormat, Region
 from ...base.errors import DamagedFileError
 from ...base.workers import Workers
+from ...scene.patches import places_of
 from ..container.chunk import Chunk, Kind
 from ..format.cells import cells_of
 from ..format.checksum import CoarseHash, sample_hash
@@ -85,7 +86,7 @@ def _with_cells(
     for number, plane in enumerate(planes):
         laid = marks.copy()
         laid.flat[mended[number]] = True
-        places = np.column_stack(np.unravel_index(np.flatnonzero(laid), laid.shape))
+        places = places_of(laid)
         digest.add(cells_of(plane, places, cell_side(number)), places, plane.shape[1:])
     return digest.value
 

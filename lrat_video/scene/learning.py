@@ -8,7 +8,7 @@ import numpy as np
 
 from .evidence import differences, weighed
 from .model import Model, eigen_pictures, surroundings
-from .still import evenly, median_picture
+from .still import evenly, ranked
 
 PATIENCE = 150.0
 """Seconds for which something that has stopped is still an object. Then it is part of the scene."""
@@ -32,7 +32,9 @@ class Memory(NamedTuple):
 
 
 def median_frame(frames: Sequence[np.ndarray]) -> np.ndarray:
-    return median_picture([frame.reshape(-1, frame.shape[-1]) for frame in frames]).reshape(frames[0].shape)
+    """The lower one of an even count."""
+    rows = np.reshape(frames, (len(frames), -1, frames[0].shape[-1]))
+    return ranked(rows, (len(frames) - 1) // 2).reshape(frames[0].shape)
 
 
 def learn(

@@ -9,13 +9,19 @@ _LEAST_SHIFT, _MOST_SHARE = 0.4, 0.15
 """In pixels, and as a share of the picture's height."""
 _QUARTER, _LOOKS, _SHAKEN = 192, 12, 0.3
 """The longest side of a part that is compared; the pairs of frames; the share of them that must move."""
+_STRONG, _CLEARLY = 12, 0.85
+"""A difference of more levels is strong. One fit is clearly better with this share of another's."""
 _CALM = 0.04
 """A frame with no larger a share of strong differences from the reference is taken to be in place."""
 
 
 def shift_of(frame: np.ndarray, reference: np.ndarray) -> tuple[float, float] | None:
     """How far a frame lies from the reference, if moving it back makes the two clearly more alike."""
-    if min(frame.shape[1:]) < 32 or _misfit(frame, reference, 4) < _CALM:
+    if (
+        min(frame.shape[1:]) < 32
+        or _misfit(frame, reference, 4) < _CALM
+        or _is_aligned(frame[0], reference[0])
+    ):
         return None
     pair = [one[0].astype(np.float32) for one in (reference, frame)]
     window = cv2.createHanningWindow(pair[0].shape[::-1], cv2.CV_32F)
@@ -24,14 +30,26 @@ def shift_of(frame: np.ndarray, reference: np.ndarray) -> tuple[float, float] | 
         return None
     return (
         (x, y)
-        if _misfit(shifted(frame[0], -x, -y)[None], reference, 2) < 0.85 * _misfit(frame, reference, 2)
+        if _misfit(shifted(frame[0], -x, -y)[None], reference, 2) < _CLEARLY * _misfit(frame, reference, 2)
         else None
     )
 
 
+def _is_aligned(luma: np.ndarray, reference: np.ndarray) -> bool:
+    """Whether a step of one pixel in any direction fits clearly worse. That is far quicker than a search."""
+    (height, width), inner = luma.shape, reference[1:-1, 1:-1]
+
+    def misfit(x: int, y: int) -> int:
+        moved = luma[1 + y : height - 1 + y, 1 + x : width - 1 + x]
+        return int(np.count_nonzero(cv2.absdiff(moved, inner) > _STRONG))
+
+    least = misfit(0, 0) / _CLEARLY
+    return all(misfit(x, y) > least for x, y in ((1, 0), (0, 1), (-1, 0), (0, -1)))
+
+
 def _misfit(frame: np.ndarray, reference: np.ndarray, stride: int) -> float:
     difference = frame[0, ::stride, ::stride].astype(np.int16) - reference[0, ::stride, ::stride]
-    return np.count_nonzero(np.abs(difference) > 12) / difference.size
+    return np.count_nonzero(np.abs(difference) > _STRONG) / difference.size
 
 
 def shifted(picture: np.ndarray, x: float, y: float, behind: np.ndarray | None = None) -> np.ndarray:

@@ -11,17 +11,6 @@ _NEAR = 10
 """Samples within this of a pixel's median are noise around it, not something passing."""
 
 
-def median_picture(frames: list[np.ndarray]) -> np.ndarray:
-    """Each pixel's median, the lower one of an even count. Whole pictures are sorted, which vectorises."""
-    rows, spare = [frame.copy() for frame in frames], np.empty_like(frames[0])
-    for last in range(len(rows) - 1, (len(rows) - 1) // 2 - 1, -1):
-        for i in range(last):
-            cv2.min(rows[i], rows[last], spare)
-            cv2.max(rows[i], rows[last], rows[last])
-            rows[i], spare = spare, rows[i]
-    return rows[(len(rows) - 1) // 2]
-
-
 def evenly(count: int, most: int) -> np.ndarray:
     """Up to ``most`` places spread over ``count``."""
     most = min(count, most)

@@ -30,7 +30,13 @@ STAGES = {
     "Fitting and coding the scene": ["code_scene", "mend_scene", "Draft.finish"],
     "Drawing and measuring it": ["Drawing.__init__"],
     "x264 on objects": ["code_patch"],
-    "Packing, decoding and mending objects": ["Marked.__init__", "code_objects", "goal_for", "mend_objects"],
+    "Packing, decoding and mending objects": [
+        "Marked.__init__",
+        "code_objects",
+        "sharpened",
+        "goal_for",
+        "mend_objects",
+    ],
     "The index": ["_smalls_of", "Lookout._tracked", "Lookout.activity"],
     "The rest": ["compress"],
 }

@@ -122,6 +122,18 @@ def test_someone_who_is_in_one_place_from_the_start_is_not_taken_for_leaves(tmp_
     assert decibels((frames.astype(int) - open_lrat(tmp_path / "a.lrat")[:])[where]) >= 35
 
 
+@pytest.mark.parametrize(("top", "least"), [(180, 35), (104, 33)], ids=["apart", "beside it"])
+def test_something_large_and_smooth_does_not_hide_a_small_sharp_thing(tmp_path, top, least):
+    frames = calm(60, spread=3)
+    large, small = np.zeros((2, *frames.shape), bool)
+    smooth = texture(96, 150, 190, 12, 3, 8).clip(0, 255).astype(np.uint8)
+    put(frames, large, smooth, {t: (3 * t - 30, 0) for t in range(10, 55)})
+    for t in range(25, 33):
+        put(frames, small, thing(20, 24, 150, t, str(t)), {t: (70 + t, top)})
+    compress(frames, tmp_path / "a.lrat", scene="coarse")
+    assert decibels((frames.astype(int) - open_lrat(tmp_path / "a.lrat")[:])[small]) >= least
+
+
 def sitter(frames, where, times):
     """Someone large, who sways by a pixel or two."""
     corners = {t: (60 + round(1.5 * np.sin(t / 2)), 40 + round(np.sin(t / 3))) for t in times}

@@ -77,7 +77,7 @@ def _encode(task: Task, finer: float, workers: Workers) -> Chunk:
         marks = with_failures(plan.marks, scene.errors, aims.floor) if task.settings.motion else plan.marks
         goal = goal_for(task, separation.energies[0], scene.errors, marks, aims, workers)
         measure = partial(scene.reached, task, separation, marks, aims.threshold)
-        patches = code_objects(task, scene, marks, goal, measure, workers)
+        patches = code_objects(task, scene, marks, goal, measure, workers).patches
         moving = object_errors(task, separation, scene.decoded[0], aims.threshold)
         chunks.append(chunk := finish(task, separation, scene, patches, workers))
         task = task._replace(rival=None)  # A finished chunk is left to the chooser.

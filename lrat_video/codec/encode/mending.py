@@ -84,14 +84,19 @@ def mend_limits(errors: Errors, moving: np.ndarray, aims: Aims) -> list[np.ndarr
     means, areas = errors.means(0), np.broadcast_to(errors.areas[0], errors.largest.shape)
     luma = np.full(means.shape, aims.floor)
     if moving[:, 3].sum() > aims.objects * max(moving[:, 4].sum(), 1):
-        places, own = tuple(moving[:, :3].T), moving[:, 3] / np.maximum(moving[:, 4], 1)
-        level = _level(own, moving[:, 4], moving[:, 3].sum() - aims.objects * moving[:, 4].sum())
-        luma[places] = np.minimum(
-            aims.floor, np.where(own > level, means[places] * level / (own + 1e-9), np.inf)
-        )
+        places = tuple(moving[:, :3].T)
+        luma[places] = np.minimum(aims.floor, moving_limits(means[places], moving, aims.objects))
     if aims.mean < np.inf and (excess := errors.total() - aims.mean * areas.sum()) > 0:
         luma = np.minimum(luma, _level(means.ravel(), areas.ravel(), excess))
     return [luma, *[np.array(aims.floor)] * (len(errors.squares) - 1)]
+
+
+def moving_limits(means: np.ndarray, moving: np.ndarray, allowed: float) -> np.ndarray:
+    """To what cells with these mean squares must be cut, for their moving pixels to have that ``allowed``."""
+    errors, counts = moving[:, 3:].T
+    own = errors / np.maximum(counts, 1)
+    level = _level(own, counts, errors.sum() - allowed * counts.sum())
+    return np.where(own > level, means * level / (own + 1e-9), np.inf)
 
 
 def _level(means: np.ndarray, weights: np.ndarray, excess: float) -> float:

@@ -18,9 +18,9 @@ from .canvas import Painter, patch_pictures
 from .effort import EFFORTS
 from .measure import MOVING, Errors
 from .task import Task
-from .x264 import code_patch, room_for, trial
+from .x264 import Tuning, code_patch, room_for, trial
 
-_DB_FOR_EACH_QP, _RUNS = 0.7, 4
+_DB_FOR_EACH_QP, RUNS = 0.7, 4
 MENDABLE = 0.25
 """A shortfall of up to this many dB costs less to mend than to run x264 again."""
 _MOST_FAILING = 0.05
@@ -31,9 +31,9 @@ _MOSTLY = 0.4
 _HEAVY, _FINE_QP, _MANY_CELLS = 300_000, 20, 3000
 """With more marked samples than this in each frame, or below this QP in a picture of this many cells,
 x264 runs with its quicker settings."""
-_WIDE = 400
-"""Over a coarse scene, x264 is most of the work, so a box of more cells gets those too, and is frugal.
-That saves a third of its time for 2 to 5% of its bytes, on window, sheds and motorway."""
+_WIDE, _MOST_OF_IT = 400, 0.8
+"""Over a coarse scene, x264 is most of the work, so a box of more cells, or more of the picture, gets those
+too, and is frugal. That saves a third of its time for 2 to 5% of its bytes, on window, sheds and motorway."""
 _SAMPLE = 24, 8, 10
 """The frames, rows and columns of the piece on which the QP is tried."""
 _LEAST_MOVING, _QP_CHANGES = 3000, ((-1.5, 2.0, 8.0), (-1.5, 2.0, 6.0))
@@ -48,6 +48,18 @@ class Goal(NamedTuple):
     allowed: float
     qp: float
     fading: float
+
+
+class Run(NamedTuple):
+    """Patches, and how x264 was run for them."""
+
+    patches: list[Patch]
+    qp: float
+    fading: float
+
+    def finer(self, shortfall: float) -> "Run":
+        """The run to try next, after one that was this many dB short."""
+        return Run(self.patches, self.qp - min(shortfall + 0.2, 6) / _DB_FOR_EACH_QP, self.fading / 2)
 
 
 class Reached(NamedTuple):
@@ -105,33 +117,37 @@ def code_objects(
     goal: Goal,
     measure: Callable[[], Reached],
     workers: Workers,
-) -> list[Patch]:
-    """The patches. They are laid over the scene."""
-    if not marks.any():
-        return []
-    aims, qp = goal.aims, goal.qp
-    for run in range(_RUNS):
-        if run:
+) -> Run:
+    """The last run. Its patches are laid over the scene."""
+    aims, run = goal.aims, Run([], goal.qp, goal.fading)
+    for count in range(RUNS if marks.any() else 0):
+        if count:
             scene.clear(workers)
-        patches, reached = patches_at(task, scene, marks, qp, goal.fading / 2**run, workers), measure()
+        run = run._replace(patches=patches_at(task, scene, marks, run.qp, run.fading, workers))
+        reached = measure()
         ratios = [
             reached.total / goal.allowed,
             reached.moving / aims.objects,
             np.quantile(reached.cells, 1 - _MOST_FAILING) / max(aims.floor, aims.mean),
         ]
         shortfall = 10 * float(np.log10(max(*ratios, 1)))
-        if shortfall <= MENDABLE or qp <= 1:
+        if shortfall <= MENDABLE or run.qp <= 1 or count == RUNS - 1:
             break
-        qp -= min(shortfall + 0.2, 6) / _DB_FOR_EACH_QP
-    return patches
+        run = run.finer(shortfall)
+    return run
 
 
 def patches_at(
-    task: Task, scene: Backdrop, marks: np.ndarray, qp: float, fading: float, workers: Workers
+    task: Task,
+    scene: Backdrop,
+    marks: np.ndarray,
+    qp: float,
+    fading: float,
+    workers: Workers,
+    only: list[Patch] | None = None,
 ) -> list[Patch]:
-    """One run of ``code_objects``."""
-
-    terms, effort = scene.drawer(task.clip, workers), EFFORTS[task.settings.effort]
+    """Code and lay the patches that the marks make, or ``only`` these of them."""
+    terms = scene.drawer(task.clip, workers)
     is_heavy = marks.sum() * CELL**2 > _HEAVY * len(marks) or (qp < _FINE_QP and marks[0].size > _MANY_CELLS)
 
     def code(group: tuple[Region, np.ndarray]) -> tuple[Patch, list[np.ndarray]]:
@@ -141,16 +157,22 @@ def patches_at(
         )
         start = primer(scene_then, box, own)
         pictures = patch_pictures(scene.painter(task, box, own, fading), start, own, qp)
-        is_wide = task.quarter is not None and box.width * box.height > _WIDE
-        options = effort.heavy_x264 if is_heavy or is_wide else effort.x264
+        tuning = _tuning(task, box.width * box.height, marks[0].size, is_heavy)
         with room_for(box):
-            return code_patch(
-                pictures, box, own, qp, options, workers, task.rival, is_wide and not effort.thorough
-            ), start
+            return code_patch(pictures, box, own, qp, tuning, workers, task.rival), start
 
-    coded = workers.map(code, patch_boxes(marks) if marks.any() else [])
+    groups = [(one.box, one.marks) for one in only] if only else patch_boxes(marks) if marks.any() else []
+    coded = workers.map(code, groups)
     scene.lay(task, coded, marks, workers)
     return [patch for patch, _ in coded]
+
+
+def _tuning(task: Task, cells: int, picture_cells: int, is_heavy: bool = False) -> Tuning:
+    """For a box of this many ``cells``."""
+    effort = EFFORTS[task.settings.effort]
+    if task.quarter and cells > min(_WIDE, _MOST_OF_IT * picture_cells):
+        return Tuning(effort.heavy_x264, is_frugal=not effort.thorough)
+    return Tuning(effort.heavy_x264 if is_heavy else effort.x264)
 
 
 def _first_qp(
@@ -167,14 +189,17 @@ def _first_qp(
     window = slice(y, y + CELL * _SAMPLE[1]), slice(x, x + CELL * _SAMPLE[2])
     piece, still = task.planes[0][span, *window], task.stills[0][window]
 
+    is_mostly_marked = marks.mean() >= _MOSTLY
+    tuning = _tuning(task, marks[0].size if is_mostly_marked else 0, marks[0].size)
+
     def errors_at(qp: float) -> np.ndarray:
-        return trial(piece, still, qp, EFFORTS[task.settings.effort].x264, workers).errors
+        return trial(piece, still, qp, tuning, workers).errors
 
     qp, moving = aims.qp, np.abs(piece.astype(np.int16) - still) > MOVING * aims.threshold
     if moving.sum() > _LEAST_MOVING:
         gain = 10 * np.log10(aims.object_aim / (errors_at(qp)[moving].mean() + 1e-3))
         qp += float(np.interp(gain / _DB_FOR_EACH_QP, *_QP_CHANGES))
-    for _ in range(3 if marks.mean() >= _MOSTLY else 0):  # Here a second run would double the time.
+    for _ in range(3 if is_mostly_marked else 0):  # Here a second run would double the time.
         shortfall = (
             10 * float(np.log10(errors_at(qp).mean() * task.clip.colour.level**2 / allowed + 1e-9)) + 0.2
         )

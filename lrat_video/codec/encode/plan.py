@@ -15,7 +15,7 @@ from .effort import EFFORTS
 from .measure import Errors
 from .scout import Estimate, draft, pick_squares, scout
 from .task import Task
-from .x264 import trial
+from .x264 import Tuning, trial
 
 _FEW = 0.03
 """With less of the picture restless than this, x264 takes that too: a few tiles do not repay their time."""
@@ -115,10 +115,10 @@ def _low_rank_suits(
     error, size = draft(luma, picked, step, workers)
     if size > most_bytes:
         return False
-    options, worth = EFFORTS["normal"].x264, 8 * _BIT_WORTH * step**2
+    tuning, worth = Tuning(EFFORTS["normal"].x264), 8 * _BIT_WORTH * step**2
     trials = workers.map(
         lambda pick: trial(
-            luma[:, *pick[0].window], task.stills[0][pick[0].window], aims.qp, options, workers
+            luma[:, *pick[0].window], task.stills[0][pick[0].window], aims.qp, tuning, workers
         ),
         picked,
     )

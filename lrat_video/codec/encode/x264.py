@@ -29,6 +29,13 @@ _PRIMER_FINER = 17
 """The decoder has the first picture exactly, so x264 makes its own copy finer by this much QP."""
 
 
+class Tuning(NamedTuple):
+    """``options`` are an effort's. If it ``is_frugal``, x264 looks less far, and holds fewer pictures."""
+
+    options: str
+    is_frugal: bool = False
+
+
 _one_large = threading.Lock()
 
 
@@ -49,21 +56,17 @@ def code_patch(
     box: Region,
     marks: np.ndarray,
     qp: float,
-    options: str,
+    tuning: Tuning,
     workers: Workers,
     rival: Rival | None = None,
-    is_frugal: bool = False,
 ) -> Patch:
-    """``pictures`` gives the scene to start from, and then each picture, with the numbers of their frames.
-
-    If it ``is_frugal``, x264 looks less far for motion, and holds fewer pictures.
-    """
+    """``pictures`` gives the scene to start from, and then each picture, with the numbers of their frames."""
     fresh, budget = np.zeros(len(marks), bool), Budget(rival, marks)
     packets, sizes, times = list[av.Packet](), list[int](), list[int]()
     for number, (t, planes) in enumerate(pictures):
         workers.check()
         if not number:
-            encoder = _encoder(box, len(planes) == 1, qp, options, is_frugal)
+            encoder = _encoder(box, len(planes) == 1, qp, tuning)
             frame = av.VideoFrame(encoder.width, encoder.height, encoder.pix_fmt or "")
             targets = [samples_of(plane)[:, : plane.width] for plane in frame.planes]
         for target, samples in zip(targets, planes, strict=True):
@@ -79,7 +82,7 @@ def code_patch(
     return Patch(box, marks, fresh, _count_bits(units[0]), units)
 
 
-def _encoder(box: Region, gray: bool, qp: float, options: str, is_frugal: bool) -> av.VideoCodecContext:
+def _encoder(box: Region, gray: bool, qp: float, tuning: Tuning) -> av.VideoCodecContext:
     encoder = av.CodecContext.create("libx264", "w")
     assert isinstance(encoder, av.VideoCodecContext)
     encoder.width, encoder.height, encoder.pix_fmt = (
@@ -90,13 +93,13 @@ def _encoder(box: Region, gray: bool, qp: float, options: str, is_frugal: bool) 
     encoder.framerate, encoder.time_base = Fraction(25), Fraction(1, 25)
     # x264's bytes depend on its thread count, so that follows the picture's size and not the machine.
     encoder.thread_type, encoder.thread_count = "FRAME", 1 + (box.width * box.height > _LARGE)
-    preset, *extra = options.split(":")
+    preset, *extra = tuning.options.split(":")
     extra.append(f"zones=0,0,q={int(np.clip(qp - _PRIMER_FINER, 0, 12))},trellis=0,subme=2")
     if box.width * box.height > _LARGE:
         extra.append("ref=2:bframes=3:sync-lookahead=0")
-        holds_few = is_frugal or box.width * box.height >= _HUGE
+        holds_few = tuning.is_frugal or box.width * box.height >= _HUGE
         extra.append("rc-lookahead=4:b-adapt=1" if holds_few else "rc-lookahead=12")
-    if is_frugal:
+    if tuning.is_frugal:
         extra.append("ref=1:me=dia:chroma-me=0")
     encoder.options = {
         "preset": preset,
@@ -129,7 +132,7 @@ class Trial(NamedTuple):
     errors: np.ndarray
 
 
-def trial(luma: np.ndarray, still: np.ndarray, qp: float, options: str, workers: Workers) -> Trial:
+def trial(luma: np.ndarray, still: np.ndarray, qp: float, tuning: Tuning, workers: Workers) -> Trial:
     """Code a small piece of luma whole, starting from its still picture."""
     luma, (rows, columns) = np.ascontiguousarray(luma), cell_shape(luma.shape[2], luma.shape[1])
     box, marks, decoded = (
@@ -143,7 +146,7 @@ def trial(luma: np.ndarray, still: np.ndarray, qp: float, options: str, workers:
         box,
         marks,
         qp,
-        options,
+        tuning,
         workers,
     )
     patch.decode_into([decoded], range(len(luma)), start)

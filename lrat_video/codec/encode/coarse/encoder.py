@@ -19,9 +19,12 @@ from .finishing import Laid, mend_objects, mend_scene, merged, take_errors
 from .floor import most_error
 from .marked import Marked
 from .scene import code_scene
+from .sharpening import sharpened
 
 _COARSER_QP = 1.5
 """Than over a full scene, whose mean the objects must help to keep."""
+_LESS_FADING = 0.85
+"""Likewise. Planted in drive, a faint patch keeps 5% more of its contrast, for 0.5% of the bytes."""
 _MARKED_GAP = 9.5
 """No marked cell is further below the PSNR, in dB."""
 _WITH_NOISE = 1.3
@@ -49,7 +52,8 @@ class Draft(NamedTuple):
     def finish(self, task: Task, workers: Workers) -> Chunk:
         """Its worst cell is that of the means."""
         drawn, marked, small = self.drawn, self.marked, self.drawn.scene.small
-        patches = code_objects(task, marked, self.marks, self.goal, marked.reached, workers)
+        run = code_objects(task, marked, self.marks, self.goal, marked.reached, workers)
+        patches = sharpened(task, marked, self.marks, run, self.goal.aims, workers)
         objects = mend_objects(task, marked, self.marks.shape, self.goal.aims, self.most, workers)
         laid, digest = list(map(merged, objects, self.mended)), drawn.begin_hash()
         worst = take_errors(task, drawn, marked)
@@ -83,6 +87,7 @@ def begin_coarsely(task: Task, quarter: Quarter, workers: Workers) -> Draft:
     aims = aims._replace(
         qp=aims.qp + _COARSER_QP,
         object_aim=aims.object_aim * 2 ** (_COARSER_QP / 4.3),
+        fading=_LESS_FADING * aims.fading,
         mean=_WITH_NOISE * aims.objects,
         floor=min(most, mean_square(task.settings.psnr - _MARKED_GAP)),
     )

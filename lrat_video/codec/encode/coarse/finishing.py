@@ -18,6 +18,7 @@ from .cell_errors import CellMeter, broad_errors, patch_sums
 from .drawing import Drawing
 from .floor import mend_means
 from .marked import Marked
+from .sharpening import local_limits
 
 
 class Laid(NamedTuple):
@@ -58,6 +59,7 @@ def mend_objects(
     """Their errors are renewed. What x264 was let off is in the aim's margin, and stays."""
     objects, found = aims.objects * 10 ** (MENDABLE / 10), []
     limits = mend_limits(marked.errors, marked.moving, aims._replace(mean=np.inf, objects=objects))
+    limits[0] = np.minimum(limits[0], local_limits(marked, aims))
     for number, (decoded, limit) in enumerate(zip(marked.decoded, limits, strict=True)):
         limit = _stricter_at_edges(task, marked, number, limit, most)
         failing, allowed = over_the_limit(marked.errors, number, limit)

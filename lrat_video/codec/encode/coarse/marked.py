@@ -37,6 +37,7 @@ class Marked:
     ) -> None:
         assert task.quarter
         self.places, self._scene, self._fading = places_of(marks), drawn.scene, fading
+        self._drawer: CoarseScene | None = None
         self._slots = np.empty(marks.shape, np.int32)
         self._slots[marks] = np.arange(len(self.places))
         numbers = range(len(task.planes))
@@ -57,7 +58,10 @@ class Marked:
         self.moving[:, 2] = np.arange(len(self.places))
 
     def drawer(self, clip: ClipFormat, workers: Workers) -> CoarseScene:
-        return self._scene._replace(small=self._scene.small.simplified(quarter_size(clip), workers))
+        self._drawer = self._drawer or self._scene._replace(
+            small=self._scene.small.simplified(quarter_size(clip), workers)
+        )
+        return self._drawer
 
     def painter(self, task: Task, box: Region, marks: np.ndarray, fading: float) -> Painter:
         """With less ``fading`` than at first, cells are that much nearer the original."""
@@ -74,11 +78,15 @@ class Marked:
             for t, picture in patch.pictures(range(len(marks)), start):
                 _collect(tuple(picture), patch.marks[t], slots[t], cells)
 
-        if len(self.places) > _MANY:
-            release_memory()
-        self.decoded = list(map(np.empty_like, self.wanted))
+        which: np.ndarray | slice = slice(None)
+        if len(self.decoded[0]):  # Some are laid again.
+            which = np.concatenate([self._slots_of(patch) for patch, _ in coded])
+        else:
+            if len(self.places) > _MANY:
+                release_memory()
+            self.decoded = list(map(np.empty_like, self.wanted))
         workers.map(decode, coded)
-        workers.map(self.measure, range(len(self.wanted)))
+        workers.map(lambda number: self.measure(number, which), range(len(self.wanted)))
 
     def measure(self, number: int, which: np.ndarray | slice = slice(None)) -> None:
         """Renew the errors of these cells of a plane."""
@@ -93,8 +101,16 @@ class Marked:
     def reached(self) -> Reached:
         return Reached.of(self.errors, np.ones(self.errors.largest.shape, bool), self.moving)
 
+    def moving_in(self, patch: Patch) -> tuple[int, int]:
+        """The squared error and the count of its moving pixels."""
+        error, count = self.moving[self._slots_of(patch), 3:].sum(axis=0).tolist()
+        return error, count
+
     def clear(self, workers: Workers) -> None:
         self.decoded = [cells[:0] for cells in self.wanted]
+
+    def _slots_of(self, patch: Patch) -> np.ndarray:
+        return self._slots[:, *patch.box.window][patch.marks]
 
     def _in_box(self, box: Region) -> np.ndarray:
         return np.ascontiguousarray(self._slots[:, *box.window])

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from ....base.jit import int32, kernel
+from ....base.jit import inner_kernel, int32, kernel
 from ....base.workers import Workers
 from ....scene.patches import cell_means, cell_squares
 from ....scene.still import evenly
@@ -133,7 +133,7 @@ def _follow_the_rim(
     for t in range(frames):
         for row in range(rows):
             for column in range(columns):
-                if not marks[t, row, column]:
+                if not marks[t, row, column] or _is_surrounded(marks[t], row, column):
                     continue
                 top, left = side * row, side * column
                 bottom, right = min(top + side, height), min(left + side, width)
@@ -150,6 +150,15 @@ def _follow_the_rim(
                     for x in range(left, right):
                         reach, drawn = beside[y - top, x - left], int32(small[t, y, x])
                         small[t, y, x] = min(max(int32(given[t, y, x]), drawn - reach), drawn + reach)
+
+
+@inner_kernel
+def _is_surrounded(marks: np.ndarray, row: int, column: int) -> bool:
+    found = True
+    for y in range(max(row - 1, 0), min(row + 2, len(marks))):
+        for x in range(max(column - 1, 0), min(column + 2, marks.shape[1])):
+            found &= marks[y, x]
+    return found
 
 
 @kernel

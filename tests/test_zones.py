@@ -1,12 +1,11 @@
-"""A zone that is carried to another machine reads times as the one that it came from."""
+"""A zone's table reads times as the system does, and a period follows the camera's clocks."""
 
 import datetime as dt
 
 import pytest
 
-from lrat_video.base.times import iso
-from lrat_video.base.workers import Workers
-from lrat_video.base.zones import Zone, seconds_of
+from lrat_video.base.times import Period
+from lrat_video.base.zones import local_zone, zone_named
 
 NEW_YORK, BERLIN = "EST5EDT,M3.2.0,M11.1.0", "CET-1CEST,M3.5.0,M10.5.0/3"
 LORD_HOWE = "<+1030>-10:30<+11>-11,M10.1.0,M4.1.0"
@@ -17,10 +16,30 @@ def test_across_both_changes_of_the_clocks(set_zone, name):
     days = [(3, 10), (3, 31), (4, 7), (7, 1), (10, 6), (10, 27), (11, 3)]
     walls = [dt.datetime(2024, *day) + dt.timedelta(minutes=15 * k) for day in days for k in range(20)]
     set_zone(name)
-    zone, wanted = Zone.here(), [(one.timestamp(), iso(one.timestamp())) for one in walls]
-    set_zone("UTC0")
-    with zone.in_force():
-        assert [(seconds_of(one), iso(seconds_of(one))) for one in walls] == wanted
-        with Workers(2) as workers:
-            assert workers.map(seconds_of, walls) == [seconds for seconds, _ in wanted]
-    assert iso(seconds_of(walls[0])) == "2024-03-10T00:00:00Z"
+    zone = local_zone()
+    for wall in walls:
+        first, second = wall.timestamp(), wall.replace(fold=1).timestamp()
+        assert zone.readings(wall) == ([first, second] if second > first else [first])
+        assert zone.moment_at(first).isoformat() == dt.datetime.fromtimestamp(first).astimezone().isoformat()
+
+
+def hours(period, start, duration):
+    windows = period.windows(
+        dt.datetime.fromisoformat(start).timestamp(), 3600 * duration, zone_named("Europe/Berlin")
+    )
+    return [(a / 3600, b / 3600) for a, b in windows]
+
+
+def test_a_time_of_day_in_the_repeated_hour_is_found_twice():
+    period = Period(dt.time(2, 15), dt.time(2, 30))
+    assert hours(period, "2024-10-27T00:00+02:00", 6) == [(2.25, 2.5), (3.25, 3.5)]
+    assert hours(period, "2024-03-31T00:00+01:00", 6) == []
+
+
+def test_a_day_has_its_own_length():
+    for day, start, length in (
+        ("2024-10-27", "2024-10-26T23:00+02:00", 25),
+        ("2024-03-31", "2024-03-30T23:00+01:00", 23),
+    ):
+        found = hours(Period(*[dt.date.fromisoformat(day)] * 2), start, 30)
+        assert (found[0][0], found[-1][1]) == (1, 1 + length)

@@ -2,14 +2,16 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 
 from ..base.losses import Loss
-from ..base.times import Recorded, iso
-from ..recorders.paths import camera_of, start_of
+from ..base.times import iso
+from ..base.zones import fixed_zone, local_zone
+from ..recorders.records import Placing
 from ..report.results.night import RecordingRow, Status
 from .catalogue import Holding
 from .copies import likeness_of
+from .locating import Locator
 from .originals import Original
 from .planning import Candidate
 from .rules import Held, Verdict, may_be_deleted, not_held, reason_to_keep
@@ -34,11 +36,12 @@ class Recording:
 
 
 class Account:
-    """An original is listed if its row has no ``reason``. ``usual_camera`` names one that no path names."""
+    """An original is listed if its row has no ``reason``."""
 
-    def __init__(self, usual_camera: str, dropped: Collection[Loss], is_dry: bool) -> None:
-        self.usual_camera, self.dropped, self.is_dry = usual_camera, dropped, is_dry
+    def __init__(self, locator: Locator, dropped: Collection[Loss], is_dry: bool) -> None:
+        self.locator, self.dropped, self.is_dry = locator, dropped, is_dry
         self.rows: dict[str, RecordingRow] = {}
+        self._unplaced: list[Entry] = []
         self.lists_coarse = False
         """An original that is listed is held in a file with a coarse scene."""
 
@@ -61,6 +64,8 @@ class Account:
                     entry, status, "It changed during this run." if has_changed else reason, recording
                 )
                 status = "skipped" if status in ("done", "planned") else status
+        for entry, placing in zip(self._unplaced, self.locator.unopened(self._unplaced), strict=True):
+            self._show(entry, placing._replace(start=None) if entry.error else placing)
 
     def _status(self, recording: Recording) -> Status:
         if recording.error or (recording.verdict.held is not Held.WHOLE and not self.is_dry):
@@ -83,26 +88,33 @@ class Account:
         return None
 
     def _add_row(self, entry: Entry, status: Status, reason: str | None, recording: Recording) -> None:
-        holding, start = next(iter(recording.holdings), None), _start_of(entry, recording)
-        is_its_own = holding and holding.segment.name == entry.name
-        camera = holding.camera if holding and is_its_own else camera_of(PurePosixPath(entry.name))
+        holding = next(iter(recording.holdings), None)
         written = None if recording.error else recording.output
         self.rows[entry.path] = {
             "input": entry.path,
             "input_bytes": entry.stamp.size,
-            "camera": camera or self.usual_camera,
-            "start": iso(start.seconds) if start else None,
-            "start_from": start.source if start else None,
+            "camera": "",
+            "start": None,
+            "start_from": None,
             "status": status,
             "output": str(written) if written else holding.file if holding else None,
             "reason": reason,
         }
+        if recording.candidate:
+            self._show(entry, recording.candidate.placing)
+        elif holding and holding.segment.recorded:
+            self._show(entry, self._as_stored(holding))
+        else:
+            self._unplaced.append(entry)
 
+    def _show(self, entry: Entry, placing: Placing) -> None:
+        row = self.rows[entry.path]
+        row["camera"] = placing.camera
+        if placing.start:
+            row["start"], row["start_from"] = iso(placing.start.seconds, placing.zone), placing.start.source
 
-def _start_of(entry: Entry, recording: Recording) -> Recorded | None:
-    """Only a file that has been opened, tonight or before, has shown its tags."""
-    if recording.candidate:
-        return recording.candidate.start
-    if recording.holdings and recording.holdings[0].segment.recorded:
-        return likeness_of(recording.holdings[0].segment).start
-    return None if entry.error else start_of(PurePosixPath(entry.path), None, entry.seconds)
+    def _as_stored(self, holding: Holding) -> Placing:
+        zone = (
+            self.locator.rules.zone or local_zone() if holding.offset is None else fixed_zone(holding.offset)
+        )
+        return Placing(holding.camera or self.locator.usual_camera, likeness_of(holding.segment).start, zone)

@@ -18,6 +18,8 @@ def archive(
     *,
     older_than: float | str = "10m",
     join: float | str = "1h",
+    names: str | None = None,
+    zone: str | None = None,
     scene: str | None = None,
     exact_events: bool = False,
     drop: str | Iterable[str] = (),
@@ -46,6 +48,8 @@ def archive(
     Args:
         recordings, archive: Two folders.
         older_than, join: Seconds, or text such as "7d". 0 turns either off.
+        names: How the paths give the camera and the time, such as ``"{camera}/%Y-%m-%d/%H-%M-%S"``.
+        zone: The cameras' zone, such as ``"Europe/Berlin"`` or ``"+01:00"``.
         scene: By default ``"coarse"``, unless another argument asks for what only ``"full"`` gives.
         drop: The kinds of loss that do not keep an original from being listed.
         list: A file for the paths of ``kept``, each ended by a NUL.
@@ -74,6 +78,8 @@ def archive(
         hidden=True,
         stores_once=True,
         rate=fps,
+        names=names,
+        zone=zone,
     )
     usual = "full" if request.against_coarse else "coarse"
     orders = Orders(

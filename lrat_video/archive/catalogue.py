@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 from ..base.content import Content
 from ..base.errors import DamagedFileError, LratError, explain, naming
 from ..base.progress import Progress, silent
+from ..codec.container.header import About
 from ..codec.container.origins import Segment
 from ..codec.container.reader import Container
 from ..jobs.replacing import holdings_of
+from ..recorders.placing import Earlier
 from .database import Database
 from .originals import is_lrat
 from .rows import Row, blob_of, text_of
@@ -28,13 +30,17 @@ log = logging.getLogger(__name__)
 
 
 class Holding(NamedTuple):
-    """A segment of a .lrat file that is whole, as far as is known. ``settings`` is their checksum."""
+    """A segment of a .lrat file that is whole, as far as is known. ``settings`` is their checksum.
+
+    ``offset`` is that of the camera's clocks at its start, if the file tells.
+    """
 
     file: str
     stamp: str
     settings: int
     is_coarse: bool
     camera: str
+    offset: int | None
     segment: Segment
 
 
@@ -42,7 +48,7 @@ class _Read(NamedTuple):
     entry: Entry
     settings: int
     segments: list[Segment]
-    is_coarse: bool = False
+    about: About = About()
     damage: str | None = None
 
 
@@ -85,11 +91,11 @@ class Catalogue:
                     os.fsencode(one.entry.name),
                     str(one.entry.stamp),
                     one.settings,
-                    one.is_coarse,
+                    one.about.is_coarse,
                     one.damage and blob_of(one.damage),
                 )
                 file = base.execute("INSERT INTO files VALUES (NULL, ?, ?, ?, ?, ?)", row).lastrowid
-                rows = [(file, *Row.of(segment)) for segment in one.segments]
+                rows = [(file, *Row.of(segment, one.about)) for segment in one.segments]
                 base.executemany(_ADD, rows)
 
         self.database.change(replace)
@@ -136,6 +142,13 @@ class Catalogue:
         after = self._holdings(f"{whole} > ? ORDER BY start LIMIT ?", opening, start, most)
         return before + after + self._holdings("opening = ? AND since IS NOT NULL", opening)
 
+    def latest(self, most: int) -> list[Earlier]:
+        query = (
+            "SELECT name, start, is_picture FROM recordings WHERE start NOT NULL ORDER BY rowid DESC LIMIT ?"
+        )
+        rows = self.database.connection.execute(query, (most,))
+        return [Earlier(text_of(name), start, bool(is_picture)) for name, start, is_picture in rows]
+
     def in_file(self, file: str) -> list[Holding]:
         return self._holdings("files.name = ? ORDER BY first", self._name_of(file))
 
@@ -150,6 +163,7 @@ class Catalogue:
             settings,
             bool(is_coarse),
             text_of(row.camera),
+            row.utc_offset,
             row.segment(),
         )
 
@@ -169,7 +183,7 @@ def _read(entry: Entry) -> _Read | None:
         is_excerpt, is_joined = bool(origin.x or origin.y or origin.start), len(segments) > 1
         segments = [one._replace(is_excerpt=is_excerpt, covers_copies=is_joined) for one in segments]
     every = [one for own in segments for one in (own, *own.pictures)]
-    return _Read(entry, origin.settings_check, every, container.header.about.is_coarse)
+    return _Read(entry, origin.settings_check, every, container.header.about)
 
 
 def _segments(container: Container) -> list[Segment]:

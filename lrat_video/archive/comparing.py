@@ -15,6 +15,7 @@ from ..media.reading_ahead import read_ahead
 from ..media.sound import Decoder
 from ..media.source import Reading, Source
 from ..media.survey.findings import UNREAD
+from ..recorders.placing import Rules
 from ..report.metrics import psnr
 from .catalogue import Holding
 from .copies import Kinship, kinship_of
@@ -68,6 +69,7 @@ def compare(original: Original, holding: Holding, replay: Replay) -> Match:
     if segment.is_excerpt:
         return match
     reading = Reading(segment.shows_hidden, 1 / header.clip.tick if header.clip.tick >= 0.001 else None, True)
+    reading = reading._replace(rules=Rules(local=header.about.zone))
     source = Source(original.entry.path, Selection(), value_range=header.clip.value_range, reading=reading)
     if source.frame_size != (header.clip.width, header.clip.height):
         return match

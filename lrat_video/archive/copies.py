@@ -2,14 +2,14 @@
 
 import os
 from contextlib import suppress
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import NamedTuple
 
 from ..base.content import Content, content_in, first_checks
 from ..base.times import Recorded
 from ..codec.container.origins import Segment
 from ..media.layout.file import FileBytes
-from ..recorders.paths import camera_of
+from ..recorders.names import camera_of
 from .originals import Original
 
 MOST_COPIES = 4
@@ -29,7 +29,7 @@ class Likeness(NamedTuple):
         if ours is None or theirs is None or abs(ours - theirs) > 0.01:
             return False
         has_the_name = os.path.basename(self.name) == os.path.basename(other.name)
-        return has_the_name or camera_of(PurePosixPath(self.name)) == camera_of(PurePosixPath(other.name))
+        return has_the_name or camera_of(self.name) == camera_of(other.name)
 
     def may_be(self, other: "Likeness") -> bool:
         is_unstated = _stated(self.start) is None or _stated(other.start) is None

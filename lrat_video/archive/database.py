@@ -8,7 +8,7 @@ from importlib.resources import files
 from pathlib import Path
 
 NAME = "catalogue.sqlite"
-_VERSION, _CACHE_KIB = 2, 1 << 16
+_VERSION, _CACHE_KIB = 3, 1 << 16
 
 log = logging.getLogger(__name__)
 

@@ -5,13 +5,12 @@ import tempfile
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
-from functools import cached_property, partial
+from functools import partial
 from pathlib import Path
 from typing import Protocol, Self, TypeVar
 
 from ..base.errors import explain
 from ..base.progress import Progress, silent
-from ..base.zones import Zone
 from ..jobs.cluster import ClusterExecutor
 from ..jobs.executors import Executor, LocalExecutor
 
@@ -38,10 +37,6 @@ class Crew:
     def __init__(self, executor: Executor, folder: Path) -> None:
         self.executor, self.folder = executor, folder
         self.has_workers = isinstance(executor, ClusterExecutor)
-
-    @cached_property
-    def _zone(self) -> Zone:
-        return Zone.here()
 
     def run(self, tasks: Sequence[Task[T]], progress: Progress) -> Iterator[T]:
         """Each task's result, in order."""
@@ -79,7 +74,7 @@ class Crew:
         ):
             return None
         progress(os.path.basename(task.first_input), 0, None)
-        return self.executor.call(partial(_run_if_seen, task.absolute(), token, sighting, self._zone))
+        return self.executor.call(partial(_run_if_seen, task.absolute(), token, sighting))
 
 
 def _sighting(given: str, token: Path) -> tuple[bool, int, int] | None:
@@ -91,6 +86,5 @@ def _sighting(given: str, token: Path) -> tuple[bool, int, int] | None:
     return token.exists(), facts.st_size, int(facts.st_mtime)
 
 
-def _run_if_seen(task: Task[T], token: Path, sighting: object, zone: Zone) -> T | None:
-    with zone.in_force():
-        return task.run(LocalExecutor(1), silent) if _sighting(task.first_input, token) == sighting else None
+def _run_if_seen(task: Task[T], token: Path, sighting: object) -> T | None:
+    return task.run(LocalExecutor(1), silent) if _sighting(task.first_input, token) == sighting else None

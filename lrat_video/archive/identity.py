@@ -8,7 +8,7 @@ from pathlib import PurePosixPath
 
 from ..codec.container.origins import NO_CONTENT, Segment
 from ..media.images import is_by_product, natural_order
-from ..recorders.paths import start_of, time_in_path
+from ..recorders.names import stamp_of
 from .catalogue import Catalogue, Holding
 from .copies import MOST_COPIES, Likeness, is_start_of, likeness_of
 from .originals import Original, content_together, is_picture, stem_of
@@ -26,21 +26,24 @@ def key_of(original: Original) -> object:
     return original.content.digest, os.path.basename(original.entry.name), _taken(original.entry)
 
 
-def _taken(entry: Entry) -> float | None:
-    start = start_of(PurePosixPath(entry.path), None, entry.seconds)
-    return start.seconds if start else None
+def _taken(entry: Entry) -> object:
+    stamp = stamp_of(entry.name)
+    return tuple(stamp.walls.values()) if stamp and stamp.has_time_of_day else entry.seconds
 
 
 def _is_this_picture(segment: Segment, entry: Entry) -> bool:
-    """Whether it has this name and time. Times in paths are both read now, as the zone may have changed."""
+    """Whether it has this name and time. Paths are compared as they are written, whatever tonight's zone."""
     if os.path.basename(segment.name) != os.path.basename(entry.name):
         return not segment.name
-    ours, theirs = (time_in_path(PurePosixPath(name)) for name in (entry.name, segment.name))
-    if ours and theirs and (ours[1] or ours != theirs):
+    ours, theirs = stamp_of(entry.name), stamp_of(segment.name)
+    if ours and theirs and (ours.has_time_of_day or ours != theirs):
         return ours == theirs
     if segment.modified is not None and abs(segment.modified - entry.seconds) <= _SAME_TIME:
         return True
-    return (segment.recorded.seconds if segment.recorded else None) == _taken(entry)
+    if not (start := segment.recorded):
+        return False
+    is_of_that_day = ours and start.source == "path"
+    return bool(is_of_that_day) or start.source == "tags" or start.seconds == round(entry.seconds, 3)
 
 
 class Identity:

@@ -32,7 +32,7 @@ def info(
     for one in paths:
         try:
             with naming(one):
-                rows.append(file_info(one, verify, progress))
+                rows.append(file_info(one, verify, path, progress))
         except LratError as error:
             if not path.is_dir():
                 raise

@@ -11,18 +11,23 @@ from pathlib import Path
 from ..base.errors import InputError, OutputError, first_and_more
 from ..base.files import staged
 from ..base.progress import Progress, silent
+from ..base.trees import folders_above
 from ..jobs.executors import Executor
 from ..jobs.request import Request
 from ..media.images import pictures_among
 from ..media.tree import is_footage_name, is_sidecar
+from ..recorders.records import Doubt
 from ..report.results.files import CompressedTree
 from ..report.savings import write_tables
 from .catalogue import Catalogue
 from .database import Database
 from .delegating import Crew
+from .locating import Locator
 from .mirroring import Mirroring, Wishes
 from .storing import Clip
 from .targets import is_recent, targets_of
+
+_OF_JOINING = Doubt.COPIED, Doubt.OVERLAP
 
 log = logging.getLogger(__name__)
 
@@ -50,14 +55,15 @@ def compress_archive(
     if strays := [path for path in passed_over if not is_sidecar(path)]:
         log.warning("Not taken as video: %s. Name such a file to try it.", first_and_more(strays))
     recent = [given for given in targets if is_recent(given, older_than)]
-    ripe = targets.keys() - set(recent)
-    clips = [
-        Clip(given, target.with_name(os.path.basename(os.path.abspath(given))).as_posix(), target)
-        for given, target in targets.items()
-        if given in ripe
-    ]
+    ripe, named = targets.keys() - set(recent), set(inputs)
+    clips = [_clip(given, target, given in named) for given, target in targets.items() if given in ripe]
+    top = (
+        os.path.basename(os.path.abspath(inputs[0])) if len(inputs) == 1 and inputs[0] not in targets else ""
+    )
     with staged(folder, [], force=True) as stage, closing(Database(None)) as database:
-        files = Mirroring(wishes, Catalogue(folder, database), Crew(executor, folder), progress).run(clips)
+        catalogue = Catalogue(folder, database)
+        locator = Locator(request.rules, catalogue, top, () if join else _OF_JOINING)
+        files = Mirroring(wishes, catalogue, locator, Crew(executor, folder), progress).run(clips)
         stem = next(stem for stem in _table_names() if force or not any(folder.glob(f"{stem}.*")))
         good = [row for row in files if "error" not in row]
         result: CompressedTree = {
@@ -76,6 +82,12 @@ def compress_archive(
         }
         write_tables(stage / stem, result)
     return result
+
+
+def _clip(given: str, target: Path, is_named: bool) -> Clip:
+    """One that ``is_named`` was not found in a folder, so all of its path may tell its time."""
+    name = target.with_name(os.path.basename(os.path.abspath(given))).as_posix()
+    return Clip(given, name, target, folders_above(given, name) if is_named else "")
 
 
 def _check_folder(inputs: list[str], folder: Path) -> None:

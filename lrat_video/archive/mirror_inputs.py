@@ -61,7 +61,8 @@ class Input(NamedTuple):
         if not all(has_time_in_its_name(one.entry.name) for one in stills):
             return [self.only(stills)]
         return [
-            Input(Clip(one.entry.path, one.entry.name, target_for(one.entry.name)), [one]) for one in stills
+            Input(Clip(one.entry.path, one.entry.name, target_for(one.entry.name), self.clip.above), [one])
+            for one in stills
         ]
 
 

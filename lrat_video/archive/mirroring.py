@@ -4,6 +4,8 @@ A plain mirror gives every input a file under its own name. With ``--join`` it i
 ``archive``, a recording is stored once, whatever its name.
 """
 
+import logging
+import math
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -19,14 +21,17 @@ from .catalogue import Catalogue
 from .delegating import Crew
 from .identity import Identity, key_of
 from .judging import Judge, Question
+from .locating import Locator
 from .mirror_inputs import Input, Whereabouts
-from .planning import Candidate, Names, groups_of, opened, without_lesser_copies
+from .planning import Candidate, Names, Opened, groups_of, opened, without_lesser_copies
 from .rules import Held
 from .storing import Clip, Storing, log_failure, store_all
 
 _OLD = (
     "The file was made by version 0.1, which keeps no sound and may smear a passer-by; --force makes it anew."
 )
+
+log = logging.getLogger(__name__)
 
 
 class Wishes(NamedTuple):
@@ -38,7 +43,10 @@ class Wishes(NamedTuple):
 
 
 class Mirroring:
-    def __init__(self, wishes: Wishes, catalogue: Catalogue, crew: Crew, progress: Progress) -> None:
+    def __init__(
+        self, wishes: Wishes, catalogue: Catalogue, locator: Locator, crew: Crew, progress: Progress
+    ) -> None:
+        self.locator = locator
         self.wishes, self.catalogue, self.crew, self.progress = wishes, catalogue, crew, progress
         self.names, self.rows = Names(catalogue.root), list[Compressed | NotCompressed]()
         self._reported: set[str] = set()
@@ -46,6 +54,7 @@ class Mirroring:
     def run(self, clips: list[Clip]) -> list[Compressed | NotCompressed]:
         self.catalogue.refresh(self.progress)
         inputs = list(self._read(clips))
+        self.locator.check_pattern([one.clip.above + one.originals[0].entry.name for one in inputs])
         identity = Identity(self.catalogue, (original for one in inputs for original in one.originals))
         whereabouts = Whereabouts(self.catalogue, identity, self.wishes.request, self.wishes.force)
         held, fresh = defaultdict[str, dict[int, Input]](dict), list[Input]()
@@ -58,7 +67,7 @@ class Mirroring:
         if self.wishes.join:
             self._store_joined(fresh, Judge(self.catalogue, identity, self.crew, self.progress))
         else:
-            self._store([self._task([one.clip], self._name_for(one)) for one in fresh])
+            self._store([self._task([found.clip], self._name_for(one)) for one, found in self._open(fresh)])
         order = {clip.path: number for number, clip in enumerate(clips)}
         return sorted(self.rows, key=lambda row: order.get(row["input"], len(order)))
 
@@ -90,7 +99,7 @@ class Mirroring:
             and can_be_made_again(Path(file), [one.content for one in inputs])
         )
         if is_all_here and self.wishes.force:
-            return [self._task([one.clip for one in inputs], Path(file))]
+            return self._remake(file, inputs)
         if is_all_here:
             self._fail(
                 inputs[0].clip, f"{file} exists, made with other settings; add --force to write it again."
@@ -99,25 +108,41 @@ class Mirroring:
             self._skip(inputs[0].clip, file)
         return []
 
+    def _remake(self, file: str, inputs: list[Input]) -> list[Storing]:
+        """What an older version joined may not belong together. Such a file is left as it is."""
+        groups = groups_of((found for _, found in self._open(inputs)), math.inf, takes_series=True)
+        if [len(group) for group in groups] == [len(inputs)]:
+            return [self._task(groups[0], Path(file))]
+        if len(groups) > 1:
+            log.warning("%s is left as it is, as its inputs would not be joined now; use a new folder.", file)
+            self._skip(inputs[0].clip, file)
+        return []
+
+    def _open(self, inputs: list[Input]) -> list[tuple[Input, Candidate]]:
+        """Without those that fail."""
+        good, found = list[Input](), list[Opened]()
+        for given in inputs:
+            try:
+                found.append(opened(given.clip, self.wishes.request))
+                good.append(given)
+            except LratError as error:
+                self._fail(given.clip, explain(error))
+        return list(zip(good, self.locator.candidates(found), strict=True))
+
     def _store_joined(self, inputs: list[Input], judge: Judge) -> None:
         once = {tuple(map(key_of, one.originals)): one for one in reversed(inputs)}
-        waiting = {one.clip.path: one for one in reversed(once.values())}
+        waiting = self._open(list(reversed(once.values())))
         while waiting:
-            candidates = [found for one in waiting.values() for found in self._candidate(one, judge)]
+            candidates = [found for pair in waiting for found in self._missing(*pair, judge)]
             chosen, tasks = without_lesser_copies(candidates), []
-            for clips in groups_of(chosen, self.wishes.join):
+            for clips in groups_of(chosen, self.wishes.join, takes_series=True):
                 tasks.append(self._task(clips, self.names.take(clips[0].target)))
             self._store(tasks)
             later = {one.clip.path for one in candidates} - {one.clip.path for one in chosen}
-            waiting = {path: one for path, one in waiting.items() if path in later}
+            waiting = [(one, found) for one, found in waiting if one.clip.path in later]
 
-    def _candidate(self, given: Input, judge: Judge) -> list[Candidate]:
-        """None if it fails, or is a cut or damaged copy of what is stored."""
-        try:
-            candidate = opened(given.clip, self.wishes.request)
-        except LratError as error:
-            self._fail(given.clip, explain(error))
-            return []
+    def _missing(self, given: Input, candidate: Candidate, judge: Judge) -> list[Candidate]:
+        """None if it is a cut or damaged copy of what is stored."""
         original = given.originals[0]
         if self.wishes.request.is_excerpt or given.is_folder:
             return [candidate]

@@ -20,9 +20,10 @@ from .catalogue import Catalogue
 from .delegating import Crew
 from .identity import Identity, is_thumbnail_of_a_stored_video, key_of
 from .judging import Judge, Question
+from .locating import Locator
 from .memory import Memory
 from .originals import Original, recordings_under
-from .planning import Names, groups_of, opened, target_for, without_lesser_copies
+from .planning import Names, Opened, groups_of, opened, target_for, without_lesser_copies
 from .scanning import Entry
 from .storing import Clip, Storing, log_failure, store_all
 
@@ -46,12 +47,14 @@ class Night:
         self.names, self.written = Names(catalogue.root), list[Compressed]()
         self.planned, self.passed_over = list[Path](), list[Entry]()
         top = os.path.basename(os.path.abspath(orders.recordings))
-        self.account = Account(top, orders.dropped, orders.is_dry)
+        self.locator = Locator(orders.request.rules, catalogue, top)
+        self.account = Account(self.locator, orders.dropped, orders.is_dry)
 
     def run(self) -> Archived:
         began = time.perf_counter()
         self.catalogue.refresh(self.progress)
         entries = self._find()
+        self.locator.check_pattern([entry.name for entry in entries if not entry.error])
         recordings = self._identify(entries)
         identity = Identity(self.catalogue, (one for recording in recordings for one in recording.copies))
         judge = Judge(self.catalogue, identity, self.crew, self.progress, reads_back=not self.orders.is_dry)
@@ -97,15 +100,19 @@ class Night:
         return list(recordings.values())
 
     def _open(self, recordings: list[Recording]) -> None:
-        for number, recording in enumerate(recordings):
+        found: dict[Recording, Opened] = {}
+        for number, recording in enumerate(one for one in recordings if not one.candidate):
             self.progress("Opening new recordings", number, len(recordings))
             entry = recording.copies[0].entry
             try:
-                clip = Clip(entry.path, entry.name, target_for(entry.name))
-                recording.candidate = recording.candidate or opened(clip, self.orders.request)
+                found[recording] = opened(
+                    Clip(entry.path, entry.name, target_for(entry.name)), self.orders.request
+                )
             except LratError as error:
                 recording.error = explain(error)
                 log_failure(entry.path, recording.error)
+        for recording, candidate in zip(found, self.locator.candidates(list(found.values())), strict=True):
+            recording.candidate = candidate
 
     def _store(self, recordings: list[Recording]) -> list[Recording]:
         """Returns those that were written."""
@@ -150,6 +157,7 @@ class Night:
             "scene": "coarse" if self.account.lists_coarse else self.orders.request.scene,
             "passed_over": [entry.path for entry in self.passed_over],
             "damaged": damage,
+            "notes": self.locator.notes,
             "list": None,
             "dry_run": self.orders.is_dry,
             "seconds": seconds,

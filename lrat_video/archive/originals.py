@@ -8,7 +8,7 @@ from ..base.content import Content, content_of
 from ..base.trees import CLIP_SUFFIXES
 from ..media.images import IMAGE_SUFFIXES, is_by_product
 from ..media.layout.boxes import is_init
-from ..recorders.paths import time_in_path
+from ..recorders.names import stamp_of
 from .scanning import Entry, folders_under
 
 
@@ -49,8 +49,10 @@ def is_lrat(name: str) -> bool:
 
 
 def has_time_in_its_name(name: str) -> bool:
-    found = time_in_path(path := PurePosixPath(name))
-    return bool(found and found[1] and found != time_in_path(path.with_name("a.jpg")))
+    found = stamp_of(name)
+    return bool(
+        found and found.has_time_of_day and found != stamp_of(str(PurePosixPath(name).with_name("a.jpg")))
+    )
 
 
 def recordings_under(root: Path, archive: Path) -> Tree:

@@ -1,6 +1,5 @@
 """Which new recordings go into one file, and under what name."""
 
-import os
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from itertools import combinations
@@ -9,12 +8,11 @@ from typing import NamedTuple
 
 from ..base.errors import naming
 from ..base.files import free_name, shortened
-from ..base.times import Recorded
 from ..jobs.request import Request
 from ..media.images import natural_order
-from ..media.joined import Kind, kind_of
+from ..media.joined import Kind, kind_of, start_after
 from ..media.rest import Rest
-from ..recorders.paths import camera_of
+from ..recorders.records import Placing, Sighting, is_jitter
 from .copies import MOST_COPIES, Likeness
 from .rules import Held, Verdict
 from .storing import Clip
@@ -24,18 +22,36 @@ _DISORDER = 60.0
 _MOST_JOINED, _MOST_NAME_BYTES = 50_000, 200
 
 
+class Opened(NamedTuple):
+    """A clip that has been opened, and is not yet stored. ``length`` is in seconds."""
+
+    clip: Clip
+    kind: Kind
+    sighting: Sighting
+    length: float
+    is_picture: bool
+    bytes: int
+
+    def at(self, placing: Placing) -> "Candidate":
+        likeness = Likeness(self.clip.name, placing.start, self.sighting.opening)
+        clip = self.clip._replace(placing=placing)
+        return Candidate(clip, self.kind, likeness, placing, self.length, self.is_picture, self.bytes)
+
+
 class Candidate(NamedTuple):
-    """A clip that has been opened, and is not yet stored."""
+    """The same, once its camera and time are known."""
 
     clip: Clip
     kind: Kind
     likeness: Likeness
+    placing: Placing
+    length: float
     is_picture: bool
     bytes: int
 
     @property
-    def start(self) -> Recorded | None:
-        return self.likeness.start
+    def start(self) -> float:
+        return self.placing.start.seconds if self.placing.start else 0.0
 
     def as_far_as_it_is_missing(self, verdict: Verdict) -> "Candidate":
         if verdict.held is not Held.PART:
@@ -44,11 +60,13 @@ class Candidate(NamedTuple):
         return self._replace(clip=self.clip._replace(given=rest))
 
 
-def opened(clip: Clip, request: Request) -> Candidate:
+def opened(clip: Clip, request: Request) -> Opened:
     with naming(clip.path):
         source = request.source(clip.given, is_quiet=True)
-        likeness = Likeness(clip.name, source.recorded, source.opening)
-        return Candidate(clip, kind_of(source), likeness, source.is_one_picture, source.input_bytes)
+        sighting = source.sighting(clip.name, above=clip.above)
+        return Opened(
+            clip, kind_of(source), sighting, source.length, source.is_one_picture, source.input_bytes
+        )
 
 
 def target_for(name: str) -> Path:
@@ -67,12 +85,19 @@ def without_lesser_copies(candidates: list[Candidate]) -> list[Candidate]:
     return [one for one in candidates if one.clip.path not in lesser]
 
 
-def groups_of(candidates: Iterable[Candidate], seconds: float | None) -> list[list[Clip]]:
-    """Each camera's consecutive recordings, for up to this long. Its pictures are apart from its videos."""
+def groups_of(
+    candidates: Iterable[Candidate], seconds: float | None, takes_series: bool = False
+) -> list[list[Clip]]:
+    """Each camera's consecutive recordings, for up to this long. Its pictures are apart from its videos.
+
+    With ``takes_series``, numbered files whose times were lost are joined in their order.
+    """
     groups, cameras = list[list[Clip]](), defaultdict[tuple[str, bool], list[Candidate]](list)
     for one in candidates:
-        if seconds and not isinstance(one.clip.given, Rest):
-            cameras[camera_of(PurePosixPath(os.path.abspath(one.clip.path))), one.is_picture].append(one)
+        is_placed = one.placing.is_sure and not one.placing.is_titled
+        may_join = is_placed or one.is_picture or (takes_series and one.placing.is_only_in_order)
+        if seconds and may_join and not isinstance(one.clip.given, Rest):
+            cameras[one.placing.camera, one.is_picture].append(one)
         else:
             groups.append([one.clip])
     for own in cameras.values():
@@ -81,25 +106,38 @@ def groups_of(candidates: Iterable[Candidate], seconds: float | None) -> list[li
 
 
 def _runs(candidates: list[Candidate], seconds: float) -> Iterator[list[Clip]]:
-    first, run = candidates[0], list[Clip]()
-    for one in candidates:
-        is_near = -_DISORDER <= _seconds(one) - _seconds(first) < seconds
-        if not is_near or one.kind != first.kind or len(run) == _MOST_JOINED:
-            yield run
-            first, run = one, []
-        run.append(one.clip)
-    yield run
+    run, end = candidates[:1], candidates[0].start + candidates[0].length
+    for one in candidates[1:]:
+        if _belongs(one, run[0], seconds) and _follows(one, run[-1], end) and len(run) < _MOST_JOINED:
+            end = start_after(one.start, end) + one.length
+        else:
+            yield [own.clip for own in run]
+            run, end = [], one.start + one.length
+        run.append(one)
+    yield [own.clip for own in run]
 
 
-def _seconds(candidate: Candidate) -> float:
-    return candidate.start.seconds if candidate.start else 0.0
+def _belongs(one: Candidate, first: Candidate, seconds: float) -> bool:
+    """One header must describe both."""
+    is_near = -_DISORDER <= one.start - first.start < seconds
+    return is_near and one.kind == first.kind and one.placing.zone == first.placing.zone
+
+
+def _follows(one: Candidate, last: Candidate, end: float) -> bool:
+    """No recording is moved to make it fit. A picture has no length, and keeps its own time."""
+    is_a_series = one.placing.is_only_in_order and last.placing.is_only_in_order
+    return one.is_picture or is_a_series or is_jitter(end - one.start, min(one.length, last.length))
 
 
 def _in_order(candidates: list[Candidate]) -> list[Candidate]:
-    """By their times if those are a recorder's, and else by their names."""
+    """By their times, unless those may only tell when they were copied."""
+
+    def may_be_a_copys(one: Candidate) -> bool:
+        is_stated = one.placing.start and one.placing.start.source != "modification time"
+        return not one.placing.is_sure or (one.is_picture and not is_stated)
+
     by_name = sorted(candidates, key=lambda one: natural_order(PurePosixPath(one.clip.name)))
-    is_dated = all(one.start and one.start.source != "modification time" for one in candidates)
-    return sorted(by_name, key=_seconds) if is_dated else by_name
+    return by_name if any(map(may_be_a_copys, candidates)) else sorted(by_name, key=lambda one: one.start)
 
 
 class Names:

@@ -2,6 +2,7 @@
 
 import os
 from collections import ChainMap
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from itertools import chain, count
 from pathlib import Path
@@ -10,7 +11,7 @@ from typing import NamedTuple, Self
 from ..base.errors import ChangedInputError, DamagedFileError, LratError, explain, naming
 from ..base.losses import Loss, Shortfall
 from ..base.progress import Progress
-from ..base.workers import Workers, core_count, thread_pool
+from ..base.workers import Workers, core_count
 from ..jobs.executors import Executor
 from ..report.metrics import psnr
 from .catalogue import Holding
@@ -66,7 +67,7 @@ class Proving(NamedTuple):
                 verdicts.append(prover.verdict(claim))
             return verdicts
 
-        with thread_pool(len(halves)) as pool, ExitStack() as stack:
+        with ThreadPoolExecutor(len(halves)) as pool, ExitStack() as stack:
             provers = [_Prover(stack.enter_context(Workers(jobs // len(halves)))) for _ in halves]
             verdicts = list(chain.from_iterable(pool.map(prove, provers, halves)))
         mean = _shortfall_of_the_mean([one.replays[file] for one in provers if file in one.replays])

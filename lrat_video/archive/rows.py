@@ -1,12 +1,12 @@
 """A segment as a row of the catalogue's table of recordings. schema.sql explains the columns."""
 
-from pathlib import PurePosixPath
 from typing import NamedTuple
 
 from ..base.content import Content
 from ..base.times import Recorded
+from ..codec.container.header import About
 from ..codec.container.origins import Segment
-from ..recorders.paths import camera_of
+from ..recorders.names import camera_of
 
 
 def blob_of(text: str) -> bytes:
@@ -22,6 +22,7 @@ class Row(NamedTuple):
     camera: bytes
     start: float | None
     start_from: str | None
+    utc_offset: int | None
     first: int
     frames: int
     bytes: int
@@ -38,12 +39,14 @@ class Row(NamedTuple):
     covers_copies: int
 
     @classmethod
-    def of(cls, segment: Segment) -> "Row":
+    def of(cls, segment: Segment, about: About) -> "Row":
+        start = segment.recorded
         return cls(
             name=blob_of(segment.name),
-            camera=blob_of(camera_of(PurePosixPath(segment.name))),
-            start=segment.recorded.seconds if segment.recorded else None,
-            start_from=segment.recorded.source if segment.recorded else None,
+            camera=blob_of(about.camera or camera_of(segment.name)),
+            start=start.seconds if start else None,
+            start_from=start.source if start else None,
+            utc_offset=about.zone.offset_at(start.seconds) if about.zone and start else None,
             first=segment.first,
             frames=segment.frames,
             bytes=segment.content.bytes,

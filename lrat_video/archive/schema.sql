@@ -2,7 +2,7 @@
 -- A change here needs a new user_version; a catalogue of any other version is thrown away.
 -- Paths and names are blobs, as a file's name need not be UTF-8.
 
-PRAGMA user_version = 2;
+PRAGMA user_version = 3;
 
 -- The .lrat files.
 CREATE TABLE files (
@@ -18,9 +18,10 @@ CREATE TABLE files (
 CREATE TABLE recordings (
     file INTEGER NOT NULL REFERENCES files ON DELETE CASCADE,
     name BLOB NOT NULL,           -- Under the tree that it came from.
-    camera BLOB NOT NULL,         -- Empty for a tree of one camera that has no name.
+    camera BLOB NOT NULL,         -- As its file stores it, or else from its name. That may give none.
     start REAL,                   -- In seconds since 1970.
     start_from TEXT,              -- What told that.
+    utc_offset INTEGER,           -- The seconds by which the camera's clocks were ahead then, if known.
     first INTEGER NOT NULL,       -- Its first frame in the file.
     frames INTEGER NOT NULL,
     bytes INTEGER NOT NULL,       -- Of the original.

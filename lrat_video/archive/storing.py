@@ -13,6 +13,7 @@ from ..jobs.executors import Executor
 from ..jobs.request import Request
 from ..media.inputs import Pictures
 from ..media.rest import Rest
+from ..recorders.records import Doubt, Placing
 from ..report.results.files import Compressed
 from .catalogue import Catalogue
 from .delegating import Crew
@@ -21,11 +22,16 @@ log = logging.getLogger(__name__)
 
 
 class Clip(NamedTuple):
-    """What to read, its place in its tree, and the name under the archive of a file that starts with it."""
+    """What to read, its place in its tree, and the name under the archive of a file that starts with it.
+
+    ``above`` is as in ``Sighting``. ``placing`` is known before it is stored.
+    """
 
     given: str | Pictures | Rest
     name: str
     target: Path
+    above: str = ""
+    placing: Placing | None = None
 
     @property
     def path(self) -> str:
@@ -87,6 +93,7 @@ class Storing(NamedTuple):
             self.request,
             executor,
             names=[clip.name for clip in clips],
+            placings=[clip.placing for clip in clips if clip.placing],
             report=self.report,
             resume=self.resume,
             force=self.force,
@@ -100,7 +107,7 @@ def store_all(tasks: list[Storing], crew: Crew, catalogue: Catalogue, progress: 
     for task, stored in zip(tasks, results, strict=True):
         if stored.file:
             first = next(clip for number, clip in enumerate(task.clips) if number not in stored.errors)
-            for note in stored.file["notes"] if crew.has_workers else []:
+            for note in (one for one in stored.file["notes"] if crew.has_workers and one not in tuple(Doubt)):
                 log.warning("%s", note)  # A worker's log is its own.
             stored.file["input"], stored.file["output"] = first.path, str(task.output)
             catalogue.add(task.output)

@@ -1,4 +1,4 @@
-"""Times as users and recorders write them. Those without a zone are this machine's local time."""
+"""Times as users and recorders write them. Those without a zone are the camera's local time."""
 
 import datetime as dt
 import math
@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from .errors import InputError
-from .zones import moment_at
+from .zones import DAY, Zone, as_if_utc
 
 SOURCES = "tags", "path", "modification time"
 LATEST = 32_503_680_000
@@ -25,8 +25,8 @@ class Recorded(NamedTuple):
     source: str
 
 
-def iso(seconds: float) -> str:
-    moment = moment_at(round(min(max(seconds, 86400), LATEST), 3))
+def iso(seconds: float, zone: Zone) -> str:
+    moment = zone.moment_at(round(min(max(seconds, 0), LATEST), 3))
     return moment.isoformat(timespec="milliseconds" if moment.microsecond else "seconds").replace(
         "+00:00", "Z"
     )
@@ -62,31 +62,41 @@ class Period(NamedTuple):
     since: Bound | None = None
     until: Bound | None = None
 
-    def windows(self, recorded: float | None, duration: float) -> Iterator[tuple[float, float]]:
+    def windows(self, recorded: float | None, duration: float, zone: Zone) -> Iterator[tuple[float, float]]:
         """Its parts that touch a clip, in seconds from its start. With no date, a clip starts at 00:00."""
-        low, high = _offset(self.since, recorded, -math.inf), _offset(self.until, recorded, math.inf)
-        since, until = (bound if isinstance(bound, dt.time) else None for bound in self)
-        daily = [(low, high)]
-        if since is not None or until is not None:
-            origin = dt.datetime(2000, 1, 1).timestamp() if recorded is None else recorded
-            first, since = dt.date.fromtimestamp(origin), since or dt.time()
-            days = (first + dt.timedelta(n) for n in range(-1, int(min(duration, 4e8) // 86400) + 2))
-            overnight = dt.timedelta(until is None or until < since)
-            pairs = (
-                (dt.datetime.combine(day, since), dt.datetime.combine(day + overnight, until or dt.time()))
-                for day in days
+        origin = recorded or 0
+        parts = [(0, duration, 0)] if recorded is None else list(zone.stretches(origin, origin + duration))
+        for number, (first, last, offset) in enumerate(parts):
+            low = max(
+                _offset(self.since, recorded, offset, -math.inf), first - origin if number else -math.inf
             )
-            daily = [(a.timestamp() - origin, b.timestamp() - origin) for a, b in pairs]
-        for a, b in daily:
-            if max(a, low, 0) <= min(b, high) and max(a, low) < duration and min(b, high) >= 0:
-                yield max(a, low), min(b, high)
+            high = _offset(self.until, recorded, offset, math.inf)
+            high = min(high, last - origin) if number + 1 < len(parts) else high
+            for a, b in self._daily((origin + offset) % DAY, duration):
+                if max(a, low, 0) <= min(b, high) and max(a, low) < duration:
+                    yield max(a, low), min(b, high)
 
-    def windows_or_offsets(self, recorded: float | None, duration: float) -> list[tuple[float, float]]:
+    def windows_or_offsets(
+        self, recorded: float | None, duration: float, zone: Zone
+    ) -> list[tuple[float, float]]:
         """For one clip. A time of day that it does not have, such as 0:01:30, is counted from its start."""
-        return list(self.windows(recorded, duration)) or list(self.windows(None, duration))
+        return list(self.windows(recorded, duration, zone)) or list(self.windows(None, duration, zone))
+
+    def _daily(self, since_midnight: float, duration: float) -> list[tuple[float, float]]:
+        """What its times of day select, of a clip that starts so long after midnight."""
+        since, until = (_of_the_day(bound) if isinstance(bound, dt.time) else None for bound in self)
+        if since is None and until is None:
+            return [(-math.inf, math.inf)]
+        start, end = since or 0, DAY if until is None else until + DAY * (until < (since or 0))
+        midnights = (DAY * day - since_midnight for day in range(-1, int(min(duration, 4e8) // DAY) + 2))
+        return [(midnight + start, midnight + end) for midnight in midnights]
 
 
-def _offset(bound: Bound | None, recorded: float | None, unbounded: float) -> float:
+def _of_the_day(time: dt.time) -> float:
+    return as_if_utc(dt.datetime.combine(dt.date(1970, 1, 1), time))
+
+
+def _offset(bound: Bound | None, recorded: float | None, east: int, unbounded: float) -> float:
     if bound is None or isinstance(bound, dt.time):
         return unbounded
     if not isinstance(bound, dt.date):
@@ -94,5 +104,5 @@ def _offset(bound: Bound | None, recorded: float | None, unbounded: float) -> fl
     if recorded is None:
         return -unbounded
     if not isinstance(bound, dt.datetime):
-        bound = dt.datetime.combine(bound + dt.timedelta(unbounded > 0), dt.time())
-    return bound.timestamp() - recorded
+        return as_if_utc(dt.datetime.combine(bound, dt.time())) + DAY * (unbounded > 0) - east - recorded
+    return (bound.timestamp() if bound.tzinfo else as_if_utc(bound) - east) - recorded

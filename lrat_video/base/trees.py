@@ -47,3 +47,8 @@ def some_lrat_files(given: Path) -> list[Path]:
     if not (paths := lrat_files(given)):
         raise InputError(f"{given} holds no .lrat files; check the path.")
     return paths
+
+
+def folders_above(path: str | os.PathLike[str], name: str) -> str:
+    """What its absolute path has before this ``name``, with slashes."""
+    return Path(os.path.abspath(path)).as_posix().removesuffix(name)

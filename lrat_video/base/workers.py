@@ -6,7 +6,6 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager
-from contextvars import copy_context
 from itertools import islice
 from typing import Any, Self, TypeVar
 
@@ -23,18 +22,12 @@ def core_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def thread_pool(count: int) -> ThreadPoolExecutor:
-    """Its threads have this one's context variables, such as the zone in force."""
-    values = list(copy_context().items())
-    return ThreadPoolExecutor(count, initializer=lambda: [variable.set(value) for variable, value in values])
-
-
 class Workers:
     """A pool for small tasks, and a second for the chunks that hand them out."""
 
     def __init__(self, jobs: int | None = None) -> None:
         self.jobs = jobs or core_count()
-        self._tasks, self._chunks = thread_pool(self.jobs), thread_pool(self.jobs)
+        self._tasks, self._chunks = ThreadPoolExecutor(self.jobs), ThreadPoolExecutor(self.jobs)
         self._stopped, self._reusing = threading.Event(), reusing()
         self.submit = self._chunks.submit
 
@@ -77,7 +70,7 @@ def in_order(submit: Callable[[A], Any], items: Iterable[A], at_once: int) -> It
 def ahead(items: Generator[A, None, None], count: int) -> Generator[A, None, None]:
     """The items, made by another thread up to about ``count`` before they are asked for."""
     size = max(count // _BATCHES, 1)
-    with closing(items), thread_pool(1) as thread:
+    with closing(items), ThreadPoolExecutor(1) as thread:
 
         def take() -> tuple[deque[A], Future[None]]:
             batch = deque[A]()

@@ -1,64 +1,117 @@
-"""The zone in which times without one are read. A task that runs on another machine takes its own along."""
+"""A camera's zone as a table, which a file can hold and any machine can read."""
 
 import bisect
 import datetime as dt
+import functools
+import os
+import re
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from itertools import pairwise
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
-_PROBES = range(86400, 4_102_444_800, 5 * 86400)
+from .errors import InputError
+
+DAY = 86400
+_PROBES = range(DAY, 4_102_444_800, 5 * DAY)
 """From 1970 to 2100. Clocks that change and change back between two of these are not noticed."""
+_EPOCH = dt.datetime(1970, 1, 1)
 
 
 class Zone(NamedTuple):
     """``offsets`` are seconds east of UTC: before the first of ``changes``, and after each."""
 
-    changes: list[int]
-    offsets: list[int]
+    changes: tuple[int, ...]
+    offsets: tuple[int, ...]
+    name: str = ""
 
-    @classmethod
-    def here(cls) -> Self:
-        """As this machine keeps time. Its zone need not have a name, nor one that another machine knows."""
-        changes, offsets = [], [_offset(_PROBES[0])]
-        for before, after in pairwise(_PROBES):
-            if _offset(after) != offsets[-1]:
-                span = range(before, after + 1)
-                changes.append(span[bisect.bisect(span, False, key=lambda at: _offset(at) != offsets[-1])])
-                offsets.append(_offset(after))
-        return cls(changes, offsets)
+    def offset_at(self, seconds: float) -> int:
+        return self.offsets[bisect.bisect(self.changes, seconds)]
 
-    @contextmanager
-    def in_force(self) -> Iterator[None]:
-        """For this thread, and any ``thread_pool`` that it makes."""
-        token = _in_force.set(self)
-        try:
-            yield
-        finally:
-            _in_force.reset(token)
+    def moment_at(self, seconds: float) -> dt.datetime:
+        offset = dt.timedelta(seconds=self.offset_at(seconds))
+        return (_EPOCH + dt.timedelta(seconds=seconds) + offset).replace(tzinfo=dt.timezone(offset))
 
+    def label_at(self, seconds: float) -> str:
+        return self.name or self.moment_at(seconds).tzname() or ""
 
-_in_force: ContextVar[Zone | None] = ContextVar("zone", default=None)
+    def readings(self, wall: dt.datetime) -> list[float]:
+        """When its clocks show this: twice in autumn. What they skip is read as before they changed."""
+        if wall.tzinfo:
+            return [wall.timestamp()]
+        shown = as_if_utc(wall)
+        offsets = dict.fromkeys(self.offset_at(shown + days * DAY) for days in (-1, 1))
+        found = [shown - offset for offset in offsets]
+        return [
+            one for one, offset in zip(found, offsets, strict=True) if self.offset_at(one) == offset
+        ] or found[:1]
 
+    def between(self, first: float, last: float) -> "Zone":
+        """Only as much of the table as these times need."""
+        low, high = bisect.bisect(self.changes, first), bisect.bisect(self.changes, last)
+        return Zone(self.changes[low:high], self.offsets[low : high + 1], self.name)
 
-def _offset(seconds: int) -> int:
-    return time.localtime(seconds).tm_gmtoff
-
-
-def seconds_of(moment: dt.datetime) -> float:
-    """Since 1970. A time that the clocks skip or repeat is read as before they changed."""
-    if moment.tzinfo or not (zone := _in_force.get()):
-        return moment.timestamp()
-    wall = moment.replace(tzinfo=dt.UTC).timestamp()
-    ends = [at + max(pair) for at, pair in zip(zone.changes, pairwise(zone.offsets), strict=True)]
-    return wall - zone.offsets[bisect.bisect(ends, wall)]
+    def stretches(self, first: float, last: float) -> Iterator[tuple[float, float, int]]:
+        """The start, end and offset of each part of these times in which the clocks do not change."""
+        own = self.between(first, last)
+        for (start, end), offset in zip(pairwise([first, *own.changes, last]), own.offsets, strict=True):
+            yield start, end, offset
 
 
-def moment_at(seconds: float) -> dt.datetime:
-    moment = dt.datetime.fromtimestamp(seconds, dt.UTC)
-    if not (zone := _in_force.get()):
-        return moment.astimezone()
-    offset = zone.offsets[bisect.bisect(zone.changes, seconds)]
-    return moment.astimezone(dt.timezone(dt.timedelta(seconds=offset)))
+def as_if_utc(wall: dt.datetime) -> float:
+    return wall.replace(tzinfo=dt.UTC).timestamp()
+
+
+def fixed_zone(offset: int) -> Zone:
+    return Zone((), (offset,))
+
+
+def offset_in(text: str) -> int | None:
+    """Seconds east of UTC, from such as Z, +01:00, -0500 or GMT+1."""
+    found = re.fullmatch(r"(?:Z|UTC|GMT)? ?(?:([+-])(0?[0-9]|1[0-4])(?:[-:_.]?([0-5][0-9]))?)?", text.upper())
+    if not found or not text.strip():
+        return None
+    return (3600 * int(found[2] or 0) + 60 * int(found[3] or 0)) * (-1 if found[1] == "-" else 1)
+
+
+def local_zone() -> Zone:
+    """As this machine keeps time. Its zone need not have a name."""
+    return _local_zone(os.environ.get("TZ"), time.tzname, time.timezone)
+
+
+@functools.cache
+def _local_zone(setting: str | None, *_: object) -> Zone:
+    name = (setting or os.path.realpath("/etc/localtime")).removeprefix(":").rpartition("zoneinfo/")[2]
+    is_a_name = re.fullmatch(r"UTC|[A-Z][A-Za-z]+(/[A-Za-z][\w+-]*)+", name)
+    return _probed(lambda seconds: time.localtime(seconds).tm_gmtoff, name if is_a_name else "")
+
+
+def zone_named(given: object) -> Zone:
+    """For ``--zone``."""
+    import zoneinfo
+
+    if isinstance(given, str):
+        if (offset := offset_in(given)) is not None:
+            return fixed_zone(offset)._replace(name="" if offset else "UTC")
+        with suppress(KeyError, ValueError, OSError):
+            return _of_rules(zoneinfo.ZoneInfo(given), given)
+    raise InputError(f"{given!r} is not a zone; write such as Europe/Berlin, UTC or +01:00.")
+
+
+@functools.cache
+def _of_rules(rules: dt.tzinfo, name: str) -> Zone:
+    def offset(seconds: int) -> int:
+        return int((dt.datetime.fromtimestamp(seconds, rules).utcoffset() or dt.timedelta()).total_seconds())
+
+    return _probed(offset, name)
+
+
+def _probed(offset: Callable[[int], int], name: str) -> Zone:
+    changes, offsets = [], [offset(_PROBES[0])]
+    for before, after in pairwise(_PROBES):
+        if offset(after) != offsets[-1]:
+            span = range(before, after + 1)
+            changes.append(span[bisect.bisect(span, False, key=lambda at: offset(at) != offsets[-1])])
+            offsets.append(offset(after))
+    return Zone(tuple(changes), tuple(offsets), name)

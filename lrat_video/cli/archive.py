@@ -14,6 +14,7 @@ from .options import (
     PATH,
     RATE,
     accepts_losses,
+    names_the_camera,
     refuse_psnr_with_size,
     sets_quality_and_workers,
     sets_the_scene,
@@ -30,11 +31,12 @@ def _describe(result: Archived) -> list[Table | str]:
 @click.argument("recordings", type=PATH)
 @click.argument("folder", metavar="ARCHIVE", type=PATH)
 @click.option("--list", type=PATH, metavar="FILE", help="Write what is safe to delete here, for xargs -0.")
-@click.option("--dry-run", is_flag=True, help="Show the plan, and write nothing.")
+@click.option("--dry-run", is_flag=True, help="Show the cameras, their times and the plan; write nothing.")
 @click.option(
     "--older-than", type=DURATION, default="10m", show_default=True, help="Leave newer files alone."
 )
 @click.option("--join", type=DURATION, default="1h", show_default=True, help="Of a camera, in one file.")
+@names_the_camera
 @accepts_losses
 @sets_the_scene(None, "coarse")
 @click.option("--fps", type=RATE, help="The frame rate of recordings that state none.")

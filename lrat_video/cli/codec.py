@@ -35,6 +35,7 @@ from .options import (
     FOLDER,
     PATH,
     accepts_losses,
+    names_the_camera,
     refuse_psnr_with_size,
     selects_a_period,
     selects_frames,
@@ -59,6 +60,7 @@ def _describe_compress(result: Compressed | CompressedTree | TooRecent) -> list[
 @sets_the_scene("full", "full")
 @sets_quality_and_workers
 @click.option("--join", type=DURATION, help="Make one file of up to this much of a camera's segments.")
+@names_the_camera
 @click.option("--older-than", type=DURATION, help="Leave alone whatever was written more recently.")
 @click.option("--report", type=FOLDER, metavar="DIR", help="Write an HTML page about the result here.")
 @click.option("--resume", is_flag=True, help="Carry on from the last whole chunk of an unfinished run.")

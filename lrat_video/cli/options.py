@@ -180,6 +180,21 @@ def sets_the_scene(default: str | None, shown: str) -> Callable[[Command], Comma
     )
 
 
+def names_the_camera(command: Command) -> Command:
+    """Add --names and --zone."""
+    names = click.option(
+        "--names",
+        metavar="PATTERN",
+        help="How paths give the camera and the time, such as {camera}/%Y-%m-%d/%H-%M-%S. * is anything.",
+    )
+    zone = click.option(
+        "--zone",
+        metavar="ZONE",
+        help="The cameras', such as Europe/Berlin or +01:00.  [default: this machine's]",
+    )
+    return names(zone(command))
+
+
 def refuse_psnr_with_size(options: dict[str, Any]) -> None:
     if options["psnr"] is not None and options["size"] is not None:
         raise click.UsageError("Give --psnr or --size, not both.")

@@ -24,6 +24,7 @@ from ..jobs.footage import open_footage
 from ..media import pictures
 from ..media.arrays import array_writer
 from ..media.images import check_apart
+from ..media.inputs import clip_name
 from ..media.tree import is_footage_name
 from ..report.results.events import Detected, EventRow
 from ..scene.lookout import Lookout
@@ -101,6 +102,9 @@ def run_detect(
         else:
             deque(found(), 0)
         searched = Searched.of(source, lookout.activity())
+        searched = searched._replace(
+            camera=searched.camera or (clip_name(source.name) if source.files else "")
+        )
         events = events_in([searched])
         result: Detected = {
             "input": source.name,

@@ -15,7 +15,6 @@ from ..base.progress import Progress
 from ..codec.decode.lrat_file import open_lrat
 from ..codec.format.colour import to_pixels
 from ..media import pictures
-from ..recorders.paths import camera_of
 from ..report.events import event_caption, events_table
 from ..report.page import Media, Section, write_report
 from ..report.results.events import Detected, Found
@@ -38,7 +37,7 @@ def write_events(
     """``video`` names a file beside the page."""
     cameras: dict[tuple[str, Region, int], list[Searched]] = defaultdict(list)
     for one in clips:
-        cameras[camera_of(Path(one.name)), one.frame, one.activity.unit].append(one)
+        cameras[one.camera, one.frame, one.activity.unit].append(one)
     maps = [one for own in list(cameras.values())[:_MOST_MAPS] for one in _map(own, region)]
     wanted, stills = defaultdict[int, dict[int, int]](dict), {}
     for number, event in enumerate(events[:_MOST_PICTURES]):
@@ -83,11 +82,7 @@ def _map(clips: list[Searched], region: Region | None) -> Iterator[Media]:
         ]
         share = 0.7 * np.minimum(4 * heat, 1)[..., None]
         blended = (pictures.as_rgb(pixels) * (1 - share) + colours * share).astype(np.uint8)
-        name = (
-            clips[0].name
-            if len(clips) == 1
-            else f"{camera_of(Path(clips[0].name)) or 'All'}, {len(clips)} files"
-        )
+        name = clips[0].name if len(clips) == 1 else f"{clips[0].camera}, {len(clips)} files"
         caption = f"{name}. The brighter the colour, the longer objects were there."
         yield Media(
             caption + " The region is outlined." * bool(region), pictures.thumbnail(blended, region, _SIDE)

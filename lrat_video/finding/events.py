@@ -8,10 +8,11 @@ from ..base.activity import Activity
 from ..base.clip import ClipFormat, Region
 from ..base.errors import DamagedFileError
 from ..base.times import Period, iso
+from ..base.zones import Zone
 from ..codec.container.activity import unpack_activity
 from ..codec.container.reader import Container
 from ..codec.container.sections import ACTIVITY
-from ..recorders.paths import camera_of
+from ..recorders.names import camera_at
 from ..report.results.events import EventRow
 from ..scene.events import PAUSE, Stretch, stretches
 
@@ -20,13 +21,18 @@ _SEAM = 1.5
 
 
 class Searched(NamedTuple):
-    """A clip and its activity. ``source`` is what its frames are read from again, if that is not its name."""
+    """A clip and its activity. ``source`` is what its frames are read from again, if that is not its name.
+
+    ``camera`` is empty if only its path can tell.
+    """
 
     name: str
     clip: ClipFormat
     recorded: float | None
     duration: float
     activity: Activity
+    camera: str
+    zone: Zone
     source: Any = None
 
     @classmethod
@@ -35,7 +41,16 @@ class Searched(NamedTuple):
             source.recorded and source.recorded.seconds,
             activity.clock[-1, 1] * source.format.tick,
         )
-        return cls(source.name, source.format, recorded, float(duration), activity, source)
+        return cls(
+            source.name,
+            source.format,
+            recorded,
+            float(duration),
+            activity,
+            source.placing.camera,
+            source.placing.zone,
+            source,
+        )
 
     @classmethod
     def indexed(cls, container: Container) -> "Searched | None":
@@ -47,7 +62,13 @@ class Searched(NamedTuple):
         except DamagedFileError as error:
             raise container.damage(str(error)) from error
         recorded = about.recorded.seconds if about.recorded else None
-        return activity and cls(str(container.path), clip, recorded, end * float(clip.tick), activity)
+        return activity and cls(
+            str(container.path), clip, recorded, end * float(clip.tick), activity, about.camera, about.clocks
+        )
+
+    def found_in(self, given: Path) -> "Searched":
+        """``given`` is the folder that it is under, or its own path."""
+        return self if self.camera else self._replace(camera=camera_at(Path(self.name), given))
 
     @property
     def frame(self) -> Region:
@@ -95,7 +116,8 @@ class Event(NamedTuple):
             "last_frame": last.stretch.last_frame,
             "start": round(self.start, 3),
             "end": round(self.end, 3),
-            "time": None if self.time is None else iso(self.time),
+            "time": None if self.time is None else iso(self.time, first.searched.zone),
+            "camera": first.searched.camera,
             "box": [
                 x,
                 y,
@@ -124,7 +146,7 @@ def events_in(
             and one.recorded is not None
             and (own[0].start <= PAUSE or one.duration - own[-1].end <= PAUSE)
         ):
-            waiting, last = open_ended.setdefault((camera_of(Path(one.name)), one.frame), []), own[-1]
+            waiting, last = open_ended.setdefault((one.camera, one.frame), []), own[-1]
             if earlier := next(
                 (event for event in waiting if _follows(event.parts[-1], own[0].parts[0])), None
             ):
@@ -148,4 +170,5 @@ def _follows(before: Part, after: Part) -> bool:
 def _is_during(event: Event, period: Period) -> bool:
     if period == Period():
         return True
-    return any(high > event.start for _, high in period.windows(event.parts[0].searched.recorded, event.end))
+    first = event.parts[0].searched
+    return any(high > event.start for _, high in period.windows(first.recorded, event.end, first.zone))

@@ -86,7 +86,8 @@ def run_search(
     force: bool,
     progress: Progress = silent,
 ) -> Found:
-    began, files = time.perf_counter(), _files(paths, [report, clips])
+    began, homes = time.perf_counter(), _files(paths, [report, clips])
+    files = list(homes)
     notes, damaged, searched = list[str](), list[NotSearched](), list[Searched]()
     region = None if roi is None else Region.checked(roi, 1 << 20, 1 << 20)
     with ExitStack() as stack:
@@ -96,7 +97,7 @@ def run_search(
             progress("Searching", number, len(files))
             try:
                 with naming(path):
-                    searched.append(activity_of(path, notes, progress))
+                    searched.append(activity_of(path, notes, progress, homes[path]).found_in(homes[path]))
             except LratError as error:
                 if files == paths[:1]:
                     raise
@@ -139,9 +140,9 @@ def run_search(
     return result
 
 
-def _files(paths: list[Path], outputs: list[Path | None]) -> list[Path]:
-    """The .lrat files of each tree, and those of its videos that have no .lrat file beside them."""
-    found: dict[str, Path] = {}
+def _files(paths: list[Path], outputs: list[Path | None]) -> dict[Path, Path]:
+    """The .lrat files of each tree, and its videos that have none beside them, each with the path given."""
+    found: dict[str, tuple[Path, Path]] = {}
     avoid = tuple(os.path.join(os.path.abspath(path), "") for path in outputs if path)
     for given in paths:
         if not given.exists():
@@ -157,20 +158,26 @@ def _files(paths: list[Path], outputs: list[Path | None]) -> list[Path]:
             if path == given or not (
                 is_copy or is_init(path) or (avoid and os.path.abspath(path).startswith(avoid))
             ):
-                found.setdefault(os.path.abspath(path), path)
-    return list(found.values())
+                found.setdefault(os.path.abspath(path), (path, given))
+    return dict(found.values())
 
 
-def activity_of(path: Path, notes: list[str], progress: Progress = silent) -> Searched:
+def activity_of(
+    path: Path, notes: list[str], progress: Progress = silent, tree: Path | None = None
+) -> Searched:
     if path.suffix.lower() == ".lrat" and (searched := Searched.indexed(Container(path))):
         return searched
     from ..base.planes import separated
     from ..jobs.footage import open_footage
+    from ..media.source import Source
+    from ..recorders.placing import Rules, place
     from ..scene.lookout import Lookout
     from ..scene.watcher import FOR_BOXES
     from ..tensor.threads import one_blas_thread
 
     source = open_footage(path, Selection())
+    if isinstance(source, Source) and tree and tree != path:
+        (source.placing,) = place([source.sighting(path.relative_to(tree).as_posix())], Rules())
     notes.append(f"{path} has no activity index, so it is searched by decoding, which is slow.")
     log.warning(notes[-1])
     lookout = Lookout(source.format, FOR_BOXES)

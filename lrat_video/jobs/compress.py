@@ -20,6 +20,7 @@ from ..media.inputs import Given
 from ..media.joined import Joined
 from ..media.source import Source
 from ..media.tree import is_footage_name
+from ..recorders.records import Placing
 from ..report.results.files import (
     Compressed,
 )
@@ -54,6 +55,8 @@ def compress(
     fps: Fraction | float | None = None,
     audio: bool = True,
     value_range: tuple[float, float] | None = None,
+    names: str | None = None,
+    zone: str | None = None,
     chunk_frames: int | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
@@ -94,6 +97,8 @@ def compress(
         floor=floor,
         no_audio=not audio,
         value_range=value_range,
+        names=names,
+        zone=zone,
     )
     request = request.checked()
     with executor_for(whole_number("jobs", jobs, 1), scheduler) as executor:
@@ -107,14 +112,17 @@ def compress_clip(
     executor: Executor,
     *,
     names: list[str] | None = None,
+    placings: list[Placing] | None = None,
     report: Path | None = None,
     resume: bool = False,
     force: bool = False,
     progress: Progress = silent,
 ) -> Compressed:
-    """Several inputs are joined. ``names`` are their places in the tree that they came from."""
+    """Several inputs are joined. ``names`` and ``placings`` are from the tree that they are in."""
     began = time.perf_counter()
-    source = Joined([_opened(given, request) for given in inputs])
+    source = Joined(
+        [_opened(given, request, placings[k] if placings else None) for k, given in enumerate(inputs)]
+    )
     check_target(output, force, source.files)
     if is_footage_name(output):
         raise OutputError(f"{output} would hold LRAT data under another format's name; end it in .lrat.")
@@ -144,9 +152,16 @@ def compress_clip(
     return result
 
 
-def _opened(given: Given, request: Request) -> Source:
+def _opened(given: Given, request: Request, placing: Placing | None) -> Source:
+    """Whoever made a ``placing`` has told of its doubts, so they are only stored."""
     with blaming(os.fspath(given) if isinstance(given, str | os.PathLike) else "the array"):
-        return request.source(given)
+        source = request.source(given)
+        if placing:
+            source.placing = placing
+            source.notes += map(str, placing.doubts)
+        for doubt in () if placing else source.placing.doubts:
+            source.note(f"{source.name}: {doubt}")
+        return source
 
 
 def _is_remade(output: Path, source: Joined) -> bool:

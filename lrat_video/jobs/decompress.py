@@ -177,4 +177,6 @@ def _touches(path: Path, period: Period) -> bool:
     except DamagedFileError:
         container = Container(path, salvage=True)
     recorded, duration = container.header.about.recorded, container.totals.end * container.header.clip.tick
-    return any(period.windows(recorded.seconds if recorded else None, float(duration)))
+    return any(
+        period.windows(recorded.seconds if recorded else None, float(duration), container.header.about.clocks)
+    )

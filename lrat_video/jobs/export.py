@@ -92,7 +92,7 @@ def _during(given: str, selection: Selection, period: Period) -> Selection:
     source = Source(given, Selection(fps=selection.fps), gray=True)
     timing = np.array([(frame.time, frame.duration) for frame in source]) * float(source.format.tick)
     windows = period.windows_or_offsets(
-        source.recorded.seconds if source.recorded else None, timing[-1].sum()
+        source.recorded.seconds if source.recorded else None, timing[-1].sum(), source.placing.zone
     )
     chosen: Any = (
         np.flatnonzero((timing.sum(axis=1) > windows[0][0] + 1e-9) & (timing[:, 0] < windows[-1][1] - 1e-9))

@@ -1,10 +1,12 @@
 """What is known of a .lrat file without decoding it."""
 
 from contextlib import suppress
+from pathlib import Path
 
 from ..base.clip import Track
 from ..base.errors import DamagedFileError
 from ..base.times import iso
+from ..base.zones import Zone
 from ..codec.container.origins import Origins, Segment
 from ..codec.container.reader import Container
 from ..codec.container.sections import ACTIVITY
@@ -12,6 +14,7 @@ from ..codec.container.totals import CELL_ERROR_UNIT
 from ..codec.container.tracks import unpack_tags
 from ..codec.format.grids import cell_shape
 from ..codec.format.limits import CELL
+from ..recorders.names import camera_at
 from ..report.metrics import psnr
 from ..report.results.files import (
     Cell,
@@ -21,8 +24,11 @@ from ..report.results.files import (
 )
 
 
-def file_facts(container: Container) -> FileFacts:
-    """The qualities are those that the encoder measured on the frames that it decoded."""
+def file_facts(container: Container, tree: Path | None = None) -> FileFacts:
+    """The qualities are those that the encoder measured on the frames that it decoded.
+
+    ``tree`` is the folder in which the file was found, if any.
+    """
     (clip, origin, version), (frames, end, quality, shares) = container.header[:3], container.totals
     area, columns = clip.width * clip.height, cell_shape(clip.width, clip.height)[1]
     moving = shares.motion_samples / max(area * frames, 1)
@@ -46,6 +52,7 @@ def file_facts(container: Container) -> FileFacts:
         container.size - sum(layer["bytes"] for layer in layers.values()),
         container.header.about.recorded,
     )
+    about = container.header.about
     title, tracks, activity, origins = "", list[Track](), b"", Origins([], [])
     with suppress(DamagedFileError):  # They are not needed for the rest, and --verify names the damage.
         title, tracks = unpack_tags(container.header.about.tags)
@@ -81,20 +88,24 @@ def file_facts(container: Container) -> FileFacts:
         "worst_cell_psnr": psnr(quality.cell_error, CELL_ERROR_UNIT) if version > 1 else None,
         "worst_cell": cell if version > 1 else None,
         "layers": layers,
-        "recorded": iso(recorded.seconds) if recorded else None,
+        "recorded": iso(recorded.seconds, about.clocks) if recorded else None,
         "recorded_from": recorded.source if recorded else None,
+        "camera": about.camera or camera_at(container.path, tree or container.path),
+        "zone": about.zone.label_at(recorded.seconds) if about.zone and recorded else None,
         "title": title or None,
         "tracks": [{"kind": "sound" if one.is_sound else "subtitles", "codec": one.codec} for one in tracks],
-        "segments": list(map(_segment_facts, origins.segments)),
+        "segments": [_segment_facts(one, about.clocks) for one in origins.segments],
         "notes": origins.notes,
     }
 
 
-def _segment_facts(one: Segment) -> SegmentFacts:
+def _segment_facts(one: Segment, zone: Zone) -> SegmentFacts:
     facts: SegmentFacts = {
         "name": one.name,
-        "recorded": iso(one.recorded.seconds) if one.recorded else None,
+        "recorded": iso(one.recorded.seconds, zone) if one.recorded else None,
         "first_frame": one.first,
         "frames": one.frames,
     }
-    return {**facts, "pictures": list(map(_segment_facts, one.pictures))} if one.pictures else facts
+    return (
+        {**facts, "pictures": [_segment_facts(own, zone) for own in one.pictures]} if one.pictures else facts
+    )

@@ -13,6 +13,7 @@ from ..codec.container.reader import Container
 from ..codec.decode.player import play
 from ..media.inputs import is_lrat
 from ..media.source import Source
+from ..recorders.records import Placing
 
 
 class Decoded:
@@ -31,6 +32,8 @@ class Decoded:
         self.recorded = recorded and Recorded(
             recorded.seconds + float(self._origin * clip.tick), recorded.source
         )
+        about = self._container.header.about
+        self.placing = Placing(about.camera, recorded, about.clocks)
 
     def __iter__(self) -> Iterator[Frame]:
         for index, frame in enumerate(play(self._container, self._span, self.region, as_planes=True)):

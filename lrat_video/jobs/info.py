@@ -10,9 +10,9 @@ from ..report.results.files import Info
 from .facts import file_facts
 
 
-def file_info(path: Path, verify: bool, progress: Progress = silent) -> Info:
+def file_info(path: Path, verify: bool, tree: Path | None = None, progress: Progress = silent) -> Info:
     container = Container(path, salvage=verify)
-    result: Info = {"file": str(path), **file_facts(container)}
+    result: Info = {"file": str(path), **file_facts(container, tree)}
     if not verify:
         return result
     from ..codec.decode.player import Player

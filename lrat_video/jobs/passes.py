@@ -10,6 +10,7 @@ from ..base.clip import Packet, overlap
 from ..base.errors import blaming
 from ..base.progress import Progress
 from ..base.workers import Workers, rationed
+from ..base.zones import DAY, Zone
 from ..codec.container.activity import pack_activity
 from ..codec.container.background import Packed
 from ..codec.container.chunk import Kind
@@ -35,6 +36,8 @@ from .request import Request
 
 _WORKING_FRAMES = 8
 """The memory that a chunk needs beside its own frames, counted in frames."""
+_LONGEST_PART = 400 * DAY
+"""The changes of the clocks are stored for so long after it starts, as for a year's time lapse."""
 
 
 class _Beside(NamedTuple):
@@ -79,6 +82,8 @@ class Passes:
         psnr, floor = (None, None) if request.size else request.settings()[:2]
         tags = pack_tags(source.title, source.tracks)
         about = About(source.recorded, psnr, floor, tags, request.scene == "coarse", request.exact_events)
+        if source.recorded:
+            about = about._replace(camera=source.placing.camera, zone=_zone_during(source))
         self.header = Header(source.format, origin, about=about)
 
     def write(self, writer: Writer, settings: Settings, label: str = "Compressing") -> int:
@@ -169,6 +174,12 @@ class Passes:
             pack_packets([one for one in own if tracks[one.track].is_sound == kind]) for kind in (True, False)
         )
         return sound, subtitles
+
+
+def _zone_during(source: Joined) -> Zone:
+    """The header is written first, when only the starts of the parts are known."""
+    starts = [part.recorded.seconds for part in source.parts if part.recorded]
+    return source.placing.zone.between(min(starts) - 2 * DAY, max(starts) + _LONGEST_PART)
 
 
 def _smalls_of(task: Task, lookout: Lookout) -> list[np.ndarray]:

@@ -9,6 +9,7 @@ from ..codec.container.writer import Writer
 from ..media.joined import Joined
 from ..media.rest import RestSource
 from ..media.source import Source
+from ..recorders.placing import place_alone
 from .request import Request
 
 
@@ -48,13 +49,13 @@ def write_origins(writer: Writer, source: Joined, names: list[str], request: Req
 
 def _pictures(writer: Writer, part: Source, folder: Segment) -> Iterator[Segment]:
     """A checksum for each is worth its bytes only where pictures come and go one by one."""
-    first = folder.first
+    first, rules = folder.first, part.reading.rules._replace(local=part.placing.zone)
     for number, (path, frames) in enumerate(zip(part.files, part.frames_of_pictures, strict=True)):
         with blaming(part.name):
             content = content_of(path) if folder.covers_copies else NO_CONTENT
         yield Segment(
             name=f"{folder.name}/{path.name}",
-            recorded=part.recorded_at(number),
+            recorded=place_alone(part.sighting(folder.name, number), rules).start,
             first=first,
             frames=frames,
             content=content,

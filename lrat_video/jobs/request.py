@@ -15,6 +15,7 @@ from ..codec.encode.effort import EFFORTS
 from ..media.inputs import Given
 from ..media.rest import Rest, RestSource
 from ..media.source import Reading, Source, check_rate
+from ..recorders.placing import Rules
 
 DEFAULT_PSNR, SCENES = 38.0, ["full", "coarse"]
 _SIZED_FLOOR_GAP, _SIZED_OBJECT_GAIN = 5.0, 1.5
@@ -39,6 +40,8 @@ class Request(NamedTuple):
     hidden: bool = False
     rate: Fraction | float | None = None
     """For inputs that state none."""
+    names: str | None = None
+    zone: str | None = None
     stores_once: bool = False
     """The file is to stand for every copy of its inputs. This changes no frame."""
 
@@ -58,6 +61,7 @@ class Request(NamedTuple):
                 raise InputError(f"floor is {floor!r}; pass a number from 1 to 100, or 'off'.")
             floor = None if not self.size and floor == float(psnr) - self._floor_gap else float(floor)
         check_rate(self.rate)
+        Rules.of(self.names, self.zone)
         if self.scene == "coarse" and (flag := self.against_coarse):
             raise InputError(f"A coarse scene cannot keep to {flag}; leave that out, or pass --scene full.")
         if self.exact_events and (flag := self._against_packets):
@@ -127,16 +131,21 @@ class Request(NamedTuple):
         }
         later |= {"hidden": self.hidden, "rate": self.rate and float(self.rate)}
         later |= {"coarse": self.scene == "coarse", "exact_events": self.exact_events}
+        later |= {"names": self.names, "zone": self.zone}
         values += [f"{name}={value}" for name, value in later.items() if value]
-        return zlib.crc32(" ".join(map(str, values)).encode())
+        return zlib.crc32(" ".join(map(str, values)).encode(errors="backslashreplace"))
 
     @property
     def is_excerpt(self) -> bool:
         return bool(self.selection.roi or self.selection.start or self.selection.frames)
 
+    @property
+    def rules(self) -> Rules:
+        return Rules.of(self.names, self.zone)
+
     def source(self, given: Given, is_quiet: bool = False) -> Source:
         how = self.selection, self.gray, not self.no_audio, self.value_range
-        reading = Reading(self.hidden, self.rate, is_quiet)
+        reading = Reading(self.hidden, self.rate, is_quiet, self.rules)
         return RestSource(given, *how, reading) if isinstance(given, Rest) else Source(given, *how, reading)
 
     def settings(self, psnr: float | None = None) -> Settings:

@@ -47,9 +47,11 @@ def span_between(container: Container, start: float, end: float) -> range:
 def span_of(container: Container, period: Period) -> range:
     """For ``--from`` and ``--to``."""
     about, duration = container.header.about, float(container.totals.end * container.header.clip.tick)
-    windows = period.windows_or_offsets(about.recorded.seconds if about.recorded else None, duration)
+    windows = period.windows_or_offsets(
+        about.recorded.seconds if about.recorded else None, duration, about.clocks
+    )
     if not windows or not (span := span_between(container, windows[0][0], windows[-1][1])):
-        start = f"starts at {iso(about.recorded.seconds)}" if about.recorded else "has no date"
+        start = f"starts at {iso(about.recorded.seconds, about.clocks)}" if about.recorded else "has no date"
         raise InputError(
             f"{container.path} {start} and lasts {duration:.1f} s; choose --from and --to within that."
         )

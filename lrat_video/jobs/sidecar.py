@@ -44,7 +44,7 @@ def write_sidecar(
     path: Path, container: Container, segments: Iterable[Segment], salvage: bool = False
 ) -> None:
     """With ``salvage``, extras that are damaged are left out."""
-    index: list[_Original] = []
+    index, zone = list[_Original](), container.header.about.clocks
     with zipfile.ZipFile(path, "w") as sidecar:
         for number, segment in enumerate(segments, 1):
             files: dict[str, list[Extra]] = defaultdict(list)
@@ -58,8 +58,8 @@ def write_sidecar(
             index.append(
                 {
                     "name": segment.name,
-                    "recorded": iso(segment.recorded.seconds) if segment.recorded else None,
-                    "modified": None if segment.modified is None else iso(segment.modified),
+                    "recorded": iso(segment.recorded.seconds, zone) if segment.recorded else None,
+                    "modified": None if segment.modified is None else iso(segment.modified, zone),
                     "first_frame": segment.first,
                     "frames": segment.frames,
                     "files": {name: list(map(_record, extras)) for name, extras in files.items()},

@@ -1,6 +1,11 @@
 """The times of a video's frames."""
 
+from collections.abc import Sequence
+
 import av
+
+_REORDERED = 16
+"""The most frames by which H.264 and HEVC decode out of order."""
 
 
 class Clock:
@@ -21,3 +26,18 @@ class Clock:
         is_believable = frame is not None and frame.duration > (min(self.usual, self.time - before) > 4)
         self.duration = frame.duration if frame is not None and is_believable else self.usual
         return self.time, self.duration
+
+
+def ticks_spanned(packets: Sequence[tuple[int | None, int]], usual: int) -> int:
+    """About where a ``Clock`` ends, from each packet's time and duration in the order of decoding."""
+    total, first, last = 0, None, 0
+    for time, _ in packets:
+        if time is None:
+            last += usual
+        elif first is None or time < last - _REORDERED * usual:  # The file's clock starts, or jumps back.
+            total += 0 if first is None else last - first + usual
+            first = last = time
+        else:
+            first, last = min(first, time), max(last, time)
+    final = packets[-1][1] if packets and packets[-1][1] > 1 else usual
+    return total + last - first + final if first is not None else last

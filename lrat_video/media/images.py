@@ -1,5 +1,6 @@
 """A folder or glob of pictures, read by OpenCV, and stacks among them."""
 
+import datetime as dt
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,6 +14,7 @@ import simplejpeg
 from ..base.clip import Frame
 from ..base.errors import InputError, OutputError, first_and_more
 from ..base.losses import Loss
+from .exif import taken_at
 from .reader import TRANSPARENCY, Note, Reader, Sink
 from .stacks import Hyperstack, orientation_of, page_count, pages, unreadable, upright
 
@@ -155,6 +157,9 @@ class ImageReader(Reader):
                 note(TRANSPARENCY, Loss.ALPHA if pixels[..., 3].min() < opaque else None)
                 pixels = pixels[..., :3]
             yield Frame([np.ascontiguousarray(pixels)], index, 1)
+
+    def tagged_time(self, number: int) -> dt.datetime | None:
+        return taken_at(self.files[number])
 
     def value_range(self) -> tuple[float, float]:
         """Beside 8-bit frames, 16-bit ones keep their whole scale so that brightness matches."""

@@ -6,18 +6,21 @@ from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 from ..base.clip import ClipFormat, Frame, Packet, Track
-from ..base.errors import blaming
+from ..base.errors import InputError, blaming
+from ..recorders.records import JITTER
 from .reader import Sink
 from .source import Source
 
-_OVERLAP = 2.0
-"""Seconds by which a segment may start before the last one ends, as names are only exact to a second."""
-_JITTER = 1.0
-"""For the same reason, a gap shorter than this is closed."""
+_LEAST_GAP = 1.0
+"""A shorter gap is closed, as names are only exact to a second."""
+_MOST_MOVED = JITTER + 0.5
+"""Joins are planned from packets, by which a recording's length is known only about."""
 _LEAST_TICK = Fraction(1, 1_000_000)
+
+Seconds = TypeVar("Seconds", float, Fraction)
 
 
 class Kind(NamedTuple):
@@ -32,7 +35,7 @@ def kind_of(source: Source) -> Kind:
 
 
 class Joined:
-    """Reads as a Source does. A part starts at its own time, which keeps gaps, but not before the last ends.
+    """Reads as a Source does. A part starts at its own time, give or take a recorder's jitter.
 
     After a reading, ``counts`` holds each part's frames, and ``packet_counts`` its packets of each track.
     """
@@ -41,7 +44,7 @@ class Joined:
         self.parts, first = parts, parts[0]
         self.name, self.region, self.recorded = first.name, first.region, first.recorded
         self.format = replace(first.format, tick=_common_tick([part.format.tick for part in parts]))
-        self.tracks, self.title = first.tracks, first.title
+        self.tracks, self.title, self.placing = first.tracks, first.title, first.placing
         self.counts: list[int] = []
         self.packet_counts: list[list[int]] = []
 
@@ -88,9 +91,17 @@ class Joined:
         start = Fraction(round(1000 * (part.recorded.seconds - self.recorded.seconds)), 1000)
         if part.is_one_picture:
             return max(start, end)
-        if end - start > _OVERLAP and part.recorded.source != "modification time":
-            part.note(f"{part.name} starts {float(end - start):.0f} s too early; it follows the one before.")
-        return start if start - end >= _JITTER else end
+        if end - start > _MOST_MOVED and not part.placing.is_only_in_order:
+            with blaming(part.name):
+                raise InputError(
+                    f"{part.name} overlaps the recording before it; run again to store it apart."
+                )
+        return start_after(start, end)
+
+
+def start_after(start: Seconds, end: Seconds) -> Seconds:
+    """Where a part with this ``start`` is put, after one with this ``end``."""
+    return start if start - end >= _LEAST_GAP else end
 
 
 def _common_tick(ticks: list[Fraction]) -> Fraction:

@@ -1,9 +1,11 @@
 """What every kind of input offers to ``Source``."""
 
+import datetime as dt
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from fractions import Fraction
 from pathlib import Path
+from typing import NamedTuple
 
 from ..base.clip import Colour, Frame, Packet, Track
 from ..base.content import Content, content_of
@@ -22,6 +24,11 @@ def ignore(text: str, loss: Loss | None) -> None:
     """The Note that tells nobody."""
 
 
+class Extent(NamedTuple):
+    frames: int
+    seconds: float
+
+
 class Reader(ABC):
     """Frames as the file has them: any size, 8-bit or deeper."""
 
@@ -32,14 +39,21 @@ class Reader(ABC):
     colour = Colour()
     rate_is_guess = True
     count_hint: int | None = None
-    """For progress bars only."""
+    """Of a video it may be wrong, and is for progress bars only."""
     tracks: Sequence[Track] = ()
     title = ""
-    tagged_time: float | None = None
 
     @abstractmethod
     def read(self, start: int, note: Note, sink: Sink | None = None) -> Iterator[Frame]:
         """The frames from number ``start`` on. Packets of ``tracks`` go to ``sink`` as they are met."""
+
+    def extent(self) -> Extent:
+        """Without decoding."""
+        return Extent(self.count_hint or 0, float((self.count_hint or 0) * self.tick))
+
+    def tagged_time(self, number: int) -> dt.datetime | None:
+        """When one of ``files`` says that it starts."""
+        return None
 
     def size(self) -> int:
         return sum(path.stat().st_size for path in self.files)

@@ -19,12 +19,15 @@ from ..base.content import Content
 from ..base.errors import ChangedInputError, InputError, unreadable_input
 from ..base.losses import Loss, Shortfall
 from ..base.planes import Planes, cropped, luma, resized
-from ..base.times import Recorded
-from ..recorders.paths import start_of
+from ..base.times import LATEST, Recorded
+from ..base.trees import folders_above
+from ..base.zones import local_zone
+from ..recorders.placing import Rules, place_alone
+from ..recorders.records import Placing, Sighting
 from .depth import as_bytes
 from .images import ImageReader, frames_among
 from .inputs import Given, Pictures, open_reader
-from .reader import Sink, ignore
+from .reader import Extent, Sink, ignore
 
 log = logging.getLogger(__name__)
 
@@ -42,11 +45,13 @@ class Reading(NamedTuple):
         hidden: Also take the frames that an edit list hides.
         rate: For an input that states none.
         is_quiet: Notes are gathered, but not logged.
+        rules: For its camera and time.
     """
 
     hidden: bool = False
     rate: Fraction | float | None = None
     is_quiet: bool = False
+    rules: Rules = Rules()
 
 
 class Source:
@@ -54,8 +59,7 @@ class Source:
 
     Attributes:
         tracks: Those that are kept.
-        recorded: When the first selected frame was taken.
-        since: That frame's seconds from the input's first.
+        since: The first selected frame's seconds from the input's first.
         opening: A hash of that frame, unless it is blank or a picture file.
         shortfalls: The notes that tell of a loss.
     """
@@ -108,7 +112,6 @@ class Source:
         )
         self.tracks, self.title = [reader.tracks[k] for k in self._kept], reader.title
         self.since = selection.start * tick if selection.fps else self._origin
-        self.recorded = self.recorded_at(0, self.since) if reader.files else None
         if reader.rate_is_guess and reader.files and not selection.fps and not self.is_one_picture:
             self.note(
                 f"The frame rate of {self.name} is a guess ({float(1 / tick):g} a second); --fps sets it."
@@ -242,9 +245,45 @@ class Source:
             for path, facts in zip(files, map(os.stat, files), strict=True)
         ]
 
-    def recorded_at(self, number: int, later: Fraction = Fraction(0)) -> Recorded | None:
-        """When one of ``files`` starts, and so many seconds."""
-        return start_of(self.files[number], self._reader.tagged_time, self.modified(number), later)
+    @functools.cached_property
+    def placing(self) -> Placing:
+        """As a file that was named by itself. Whoever has seen its tree sets this."""
+        if not self.files:
+            return Placing("", None, self.reading.rules.zone or local_zone())
+        path = Path(os.path.abspath(self.files[0].parent if self.is_folder else self.files[0]))
+        return place_alone(self.sighting(path.name, above=folders_above(path, path.name)), self.reading.rules)
+
+    @property
+    def recorded(self) -> Recorded | None:
+        """When the first selected frame was taken."""
+        start = self.placing.start
+        is_in_range = start and start.seconds + self.since < LATEST
+        return start._replace(seconds=round(start.seconds + self.since, 3)) if start and is_in_range else None
+
+    @property
+    def length(self) -> float:
+        """The seconds that all of the input would last as it is read, from its packets."""
+        fps = self.selection.fps
+        return float(self._extent.frames / fps) if fps else self._extent.seconds
+
+    @functools.cached_property
+    def _extent(self) -> Extent:
+        with self._reading():
+            return self._reader.extent()
+
+    def sighting(self, name: str, number: int = 0, above: str = "") -> Sighting:
+        """Of one of ``files``. ``name`` is the input's, under its tree."""
+        is_picture = bool(self.frames_of_pictures)
+        return Sighting(
+            name=f"{name}/{self.files[number].name}" if self.is_folder else name,
+            modified=self.modified(number),
+            tagged=self._reader.tagged_time(number),
+            duration=0 if is_picture else self.length if self.rate_is_guess else self._extent.seconds,
+            is_rate_a_guess=self.rate_is_guess and not self.selection.fps,
+            is_picture=is_picture,
+            opening=self.opening,
+            above=above,
+        )
 
     @contextmanager
     def _reading(self) -> Iterator[None]:

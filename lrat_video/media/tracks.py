@@ -13,7 +13,7 @@ from av.stream import Stream
 
 from ..base.clip import Packet, Track
 from ..base.times import LATEST
-from ..base.zones import seconds_of
+from ..base.zones import as_if_utc
 from .demux import fraction, is_a_cover, moving_pictures
 from .sound import Pace, template_of
 
@@ -42,8 +42,8 @@ def tags_of(owner: InputContainer | Stream) -> dict[str, str]:
     return {key: value.encode(errors="replace").decode() for key, value in lower_keys(owner.metadata).items()}
 
 
-def tagged_time(container: InputContainer, video: av.VideoStream) -> float | None:
-    """When the recording starts, in seconds since 1970, if its tags say."""
+def tagged_time(container: InputContainer, video: av.VideoStream) -> dt.datetime | None:
+    """When the recording starts, if its tags say. They may not give a zone."""
     tags = lower_keys(video.metadata) | tags_of(container)
     if container.format.name == "dhav" and video.start_time:  # Its frames carry the camera's local time.
         moment = dt.datetime(1970, 1, 1) + dt.timedelta(
@@ -52,9 +52,9 @@ def tagged_time(container: InputContainer, video: av.VideoStream) -> float | Non
         tags["creation_time"] = moment.isoformat()
     for key in ("com.apple.quicktime.creationdate", "creation_time", "date_recorded", "date"):
         with suppress(ValueError, OverflowError, OSError):
-            seconds = seconds_of(dt.datetime.fromisoformat(text := tags.get(key, "").strip()))
-            if len(text) > 10 and _EARLIEST < seconds < LATEST:
-                return seconds
+            moment = dt.datetime.fromisoformat(text := tags.get(key, "").strip())
+            if len(text) > 10 and _EARLIEST < as_if_utc(moment) < LATEST:
+                return moment
     return None
 
 

@@ -1,5 +1,6 @@
 """The frames of a video file, with rising times and notes on any damage."""
 
+import datetime as dt
 import functools
 from collections import deque
 from collections.abc import Iterator
@@ -10,7 +11,7 @@ import av
 
 from ..base.clip import Frame
 from ..base.losses import Loss
-from .clock import Clock
+from .clock import Clock, ticks_spanned
 from .damage import Damage
 from .demux import (
     Opening,
@@ -24,7 +25,7 @@ from .demux import (
     open_video,
 )
 from .layout import sofia
-from .reader import GUESSED_FPS, TRANSPARENCY, Note, Reader, Sink, ignore
+from .reader import GUESSED_FPS, TRANSPARENCY, Extent, Note, Reader, Sink, ignore
 from .samples import HDR_TRANSFERS, Unpacker, has_transparency, is_gray
 from .sound import a_law_track
 from .tap import Tap
@@ -75,7 +76,7 @@ class VideoReader(Reader):
         if any(record.is_a_law for record in self._records):
             self.streams[BETWEEN_PICTURES] = a_law_track(sofia.SOUND_RATE)
         self.tracks = list(self.streams.values())
-        self.title, self.tagged_time = tags_of(container).get("title", ""), tagged_time(container, stream)
+        self.title, self._tagged = tags_of(container).get("title", ""), tagged_time(container, stream)
 
     def read(self, start: int, note: Note, sink: Sink | None = None) -> Iterator[Frame]:
         self._note_what_is_left_out(note)
@@ -115,6 +116,22 @@ class VideoReader(Reader):
                 )
         finally:
             damage.summarise()
+
+    def extent(self) -> Extent:
+        """By its packets, as a header may be missing or speak of more than is left."""
+        with open_video(self.path, self.opening) as video:
+            packets = video.packets([video.stream], lambda: None)
+            times = [
+                (one.pts if one.pts is not None else one.dts, one.duration or 0)
+                for one in packets
+                if not one.is_discard
+            ]
+        usual = max(1, round(1 / (self.rate * self.tick)))
+        ticks = ticks_spanned(times, usual) if self._has_times else len(times) * usual
+        return Extent(len(times), float(ticks * self.tick))
+
+    def tagged_time(self, number: int) -> dt.datetime | None:
+        return self._tagged
 
     def _lead(self, clock: Clock) -> int:
         """AVI and ASF store no time at which to show a frame. FFmpeg's guess is late by these ticks."""

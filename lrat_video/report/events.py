@@ -6,7 +6,7 @@ from .results.events import Detected, EventRow, Found
 from .tables import Table, duration_text, write_csv
 
 _BOX = ["x", "y", "width", "height"]
-_COLUMNS = ["file", "first_frame", "last_file", "last_frame", "start", "end", "time", *_BOX, "clip"]
+_COLUMNS = ["file", "first_frame", "last_file", "last_frame", "start", "end", "time", *_BOX, "clip", "camera"]
 
 
 def _when(event: EventRow) -> str:
@@ -23,6 +23,7 @@ def events_table(result: Found | Detected) -> Table:
         [
             event["file"]
             + ("" if event["last_file"] == event["file"] else f" to {Path(event['last_file']).name}"),
+            event["camera"],
             _when(event),
             f"{event['end'] - event['start']:.1f} s",
             f"{event['first_frame']}-{event['last_frame']}",
@@ -35,7 +36,9 @@ def events_table(result: Found | Detected) -> Table:
     if "files" in result:
         title += f" in {duration_text(result['duration'])} of footage"
         remarks = [f"Not searched: {row['error']}" for row in result["damaged"]]
-    return Table(title, ["File", "When", "Lasts", "Frames", "Box (X,Y,W,H)"] if rows else [], rows, remarks)
+    return Table(
+        title, ["File", "Camera", "When", "Lasts", "Frames", "Box (X,Y,W,H)"] if rows else [], rows, remarks
+    )
 
 
 def write_event_table(path: Path, events: list[EventRow]) -> None:

@@ -1,5 +1,6 @@
 """What ``archive`` prints at the end."""
 
+import datetime as dt
 from collections import defaultdict
 
 from ..base.errors import first_and_more
@@ -9,11 +10,12 @@ from .tables import Table, count_text, size_text
 
 
 def _camera_row(camera: str, rows: list[RecordingRow], is_dry: bool) -> list[str]:
-    starts = sorted(row["start"][:19].replace("T", " ") for row in rows if row["start"]) or [""]
+    starts = sorted(dt.datetime.fromisoformat(row["start"]) for row in rows if row["start"])
+    first, last = (starts[k].isoformat(" ", "seconds") if starts else "" for k in (0, -1))
     sources = ", ".join(sorted({row["start_from"] for row in rows if row["start_from"]}))
     new = sum(row["status"] in ("done", "planned") for row in rows)
     listed = [] if is_dry else [f"{sum(row['reason'] is None for row in rows):,}"]
-    return [camera, f"{len(rows):,}", starts[0], starts[-1], sources, f"{new:,}", *listed]
+    return [camera, f"{len(rows):,}", first, last, sources, f"{new:,}", *listed]
 
 
 def cameras_table(result: Archived) -> Table:

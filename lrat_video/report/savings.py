@@ -15,7 +15,7 @@ from .tables import Table, duration_text, frames_text, ratio_text, size_text, wr
 
 _COLUMNS = ["input", "output", "status", "frames", "width", "height", "input_bytes", "raw_bytes", "bytes"]
 _COLUMNS += ["psnr", "worst_frame_psnr", "max_error", "motion_bytes", "seconds", "error", "notes"]
-_COLUMNS += ["object_psnr", "worst_cell_psnr", "sound_bytes", "recorded", "scene", "camera_bytes"]
+_COLUMNS += ["object_psnr", "worst_cell_psnr", "sound_bytes", "recorded", "scene", "camera_bytes", "camera"]
 NOT_KEPT = (
     "A coarse scene keeps objects, clocks and a sharp still, "
     "but not noise or the fine motion of leaves, water, or anything large that stirs in one place throughout."
@@ -75,6 +75,7 @@ def file_table(name: str, facts: FileFacts) -> Table:
             codecs = ", ".join(track["codec"] for track in facts["tracks"] if track["kind"] == kind)
             rows.append([kind.capitalize(), f"{size_text(layers[kind]['bytes'])} ({codecs})"])
     if facts["recorded"]:
+        rows.append(["Camera", facts["camera"] + (f", in {facts['zone']}" if facts["zone"] else "")])
         rows.append(["Recorded", f"{facts['recorded']} (from its {facts['recorded_from']})"])
     if facts["title"]:
         rows.append(["Title", facts["title"]])
@@ -202,7 +203,7 @@ def tree_table(result: TreeInfo) -> Table:
     rows = []
     for row in result["files"]:
         if "error" in row:
-            rows.append([row["file"], *[""] * 5, "UNREADABLE"])
+            rows.append([row["file"], *[""] * 6, "UNREADABLE"])
             continue
         state = (
             "DAMAGED"
@@ -217,6 +218,7 @@ def tree_table(result: TreeInfo) -> Table:
         rows.append(
             [
                 row["file"],
+                row["camera"],
                 when,
                 duration_text(row["duration"]),
                 size_text(row["bytes"]),
@@ -228,7 +230,7 @@ def tree_table(result: TreeInfo) -> Table:
     title = f"{len(rows)} files, {duration_text(result['duration'])}, {size_text(result['bytes'])}"
     return Table(
         title,
-        ["File", "Recorded", "Lasts", "Size", "PSNR", "Floor", ""],
+        ["File", "Camera", "Recorded", "Lasts", "Size", "PSNR", "Floor", ""],
         rows,
         differences(result) + what_is_not_kept(result) + _kept(result),
     )

@@ -15,7 +15,7 @@ from ..base.errors import InputError, LratError, explain
 from ..base.workers import Workers
 from ..media import pictures
 from . import guard, sound, timeline
-from .library import Library, Recording, text
+from .library import Library, Recording, offsets_of, text
 from .projector import Projector
 
 _THUMBNAIL, _LONGEST_SEGMENT = 360, 10.0
@@ -80,6 +80,7 @@ def create_app(library: Library, workers: Workers, host: str, token: str) -> fla
             {
                 "name": name,
                 "sound": any(one.has_sound for one in own),
+                "offsets": offsets_of(own),
                 "recorded": timeline.merged(((one.start, one.end) for one in own), 60),
             }
             for name, own in library.cameras.items()

@@ -1,6 +1,7 @@
 """The recordings under a path, by camera and time. Only headers and indexes are read."""
 
 import logging
+import math
 import os
 from collections import defaultdict
 from dataclasses import dataclass, field
@@ -10,10 +11,13 @@ from pathlib import Path
 import xxhash
 
 from ..base.errors import DamagedFileError, InputError, LratError, explain, naming
-from ..base.trees import lrat_files
+from ..base.trees import folders_above, lrat_files
+from ..base.zones import DAY, Zone, local_zone
 from ..codec.container.reader import Container
 from ..codec.container.tracks import unpack_tags
-from ..recorders.paths import camera_of, time_in_path
+from ..recorders.names import camera_at
+from ..recorders.placing import Rules, place_alone
+from ..recorders.records import Sighting
 
 _OVERLAP = 0.5
 """Recordings that share more than this part of the shorter are not of one camera."""
@@ -30,6 +34,8 @@ class Recording:
     start: float = 0
     duration: float = 0
     has_sound: bool = False
+    camera: str = ""
+    zone: Zone = field(default_factory=local_zone)
     lost: set[tuple[float, float]] = field(default_factory=set)
 
     @property
@@ -78,7 +84,7 @@ class Library:
             try:
                 with naming(path):
                     recording = _read(path, root)
-                groups[camera_of(path.relative_to(given)) if path != given else ""].append(recording)
+                groups[recording.camera or camera_at(path, given)].append(recording)
             except LratError as error:
                 if path == given:
                     raise
@@ -91,15 +97,25 @@ class Library:
             own.sort(key=lambda one: one.start)
             clashing = {one for pair in pairwise(own) if _clash(*pair) for one in pair}
             for one in own:
-                is_alone = one in clashing or (len(own) == 1 and not name)
                 own_name = str(one.path.relative_to(given if given.is_dir() else given.parent))[:-5]
-                cameras[text(own_name if is_alone else name or root.name)].append(one)
+                cameras[text(own_name if one in clashing else name)].append(one)
         self.cameras = {name: sorted(cameras[name], key=lambda one: one.start) for name in sorted(cameras)}
 
     def between(self, camera: str, start: float, end: float) -> list[Recording]:
         if camera not in self.cameras:
             raise InputError("There is no such camera; load the page again.")
         return [one for one in self.cameras[camera] if one.start < end and start < one.end]
+
+
+def offsets_of(recordings: list[Recording]) -> list[tuple[float, int]]:
+    """Since when a camera's clocks are how many seconds east of UTC. A file tells of the days around it."""
+    found, reached = list[tuple[float, int]](), -math.inf
+    for one, later in zip(recordings, [*recordings[1:], None], strict=True):
+        first = min(max(one.start - DAY, reached), one.start)
+        reached = max(min(one.end + DAY, later.start if later else math.inf), first)
+        for since, _, offset in one.zone.stretches(first, reached):
+            found += [] if found and found[-1][1] == offset else [(since, offset)]
+    return found
 
 
 def text(name: str) -> str:
@@ -115,8 +131,15 @@ def _read(path: Path, root: Path) -> Recording:
     recording = Recording(path, root)
     container = recording.open()
     clip, about = container.header.clip, container.header.about
-    dated = about.recorded or time_in_path(path.absolute()) or (path.stat().st_mtime,)
-    recording.start, recording.duration = dated[0], float(container.totals.end * clip.tick)
+    recording.camera, recording.zone = about.camera, about.clocks
+    recording.duration = float(container.totals.end * clip.tick)
+    seen = (
+        None
+        if about.recorded
+        else Sighting(path.name, path.stat().st_mtime, above=folders_above(path, path.name))
+    )
+    dated = place_alone(seen, Rules()).start if seen else about.recorded
+    recording.start = dated.seconds if dated else 0
     recording.has_sound = any(track.is_sound for track in unpack_tags(about.tags)[1])
     for gap in container.gaps(container.entries) if container.faults else ():
         recording.mark_lost(container, gap)

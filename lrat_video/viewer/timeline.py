@@ -68,7 +68,7 @@ def overview(recordings: list[Recording], start: float, end: float, region: Regi
         except LratError as error:
             notes.append(text(explain(error)))
         if found:
-            searched.append(found._replace(recorded=recording.start))
+            searched.append(found._replace(recorded=recording.start, camera=""))
         spans += [(recording.start + a, recording.start + b) for a, b in _with_pictures(recording, found)]
     if unindexed:
         how = "they were searched by decoding" if region else "drag a region to search them by decoding"

@@ -1,6 +1,7 @@
 """The recorders' trees among the shared inputs, over two nights."""
 
 import os
+import re
 import shutil
 import tarfile
 from pathlib import Path
@@ -28,6 +29,29 @@ CASES = {
     "duplicate-segments": (120, 0),
 }
 """The frames that the archive ends with, and the recordings that are never listed."""
+
+
+AT_TWO, BERLIN = ["14:00:00", "14:00:04"], "Europe/Berlin"
+CAMERAS = {
+    "name-then-time": {"Hall": AT_TWO, "Yard": AT_TWO},
+    "dahua-channels": {"SERIAL01/001": AT_TWO, "SERIAL01/002": AT_TWO},
+    "motion-event-numbers": {"porch": [*AT_TWO, "14:00:08"]},
+    "xiaomi-epoch": {"a1b2c3": [*AT_TWO, "14:00:08"]},
+    "start-and-end": {"00": ["23:59:30"]},
+    "zoneminder-ids": {"1": ["14:00:00", "19:30:00", "23:00:00"]},
+    "unifi-download": {"Door ab12": ["14:00:00", "22:30:00"]},
+    "frigate-old-local": {"front": AT_TWO},
+    "local-time-tag": {"F": ["2024-07-05T14:00:00+02:00"]},
+    "repeated-hour": {
+        "gate": [f"2024-10-27T0{one}:00" for one in ("2:10:00+02", "2:20:00+01", "2:50:00+02", "3:05:00+01")]
+    },
+    "clock-1970": {"Camera1": ["1970-01-01T01:01:00+01:00", "1970-01-01T01:02:00+01:00", "14:00:00"]},
+    "aqara-days": {"lumi3.aa01": AT_TWO, "lumi3.aa02": AT_TWO},
+    "viofo-front-rear": {"F": AT_TWO, "R": AT_TWO},
+    "tapo-epochs": {"porch": AT_TWO},
+    "tesla-zero-bytes": {"front": [*AT_TWO, "14:00:08"], "back": [*AT_TWO, "14:00:08"]},
+}
+"""Each camera's starts, by the names' order. Unless stated they are on 5 March 2024, in Berlin."""
 
 
 def unpack(shared, case):
@@ -71,3 +95,14 @@ def test_an_archive_of_version_2_counts(shared, run):
     next(Path("rec/cam1").iterdir()).rename("rec/cam1/renamed.mp4")
     result = run("archive", "rec", "arc")
     assert (result["files"], len(result["kept"])) == ([], 4)
+
+
+@pytest.mark.parametrize("case", CAMERAS)
+def test_cameras_and_times(shared, run, set_zone, case):
+    set_zone(BERLIN)
+    unpack(shared, case)
+    result, found = run("archive", "rec", "arc", "--dry-run"), {}
+    for row in result["recordings"]:
+        found.setdefault(row["camera"], []).append(re.sub(r"2024-03-05T(.*)\+01:00", r"\1", row["start"]))
+    assert found == CAMERAS[case]
+    assert ["clock looks unset" in note for note in result["notes"]] == [True] * (case == "clock-1970")

@@ -13,7 +13,6 @@ from click.testing import CliRunner
 from lrat_video import open_lrat
 from lrat_video.cli.main import cli
 from lrat_video.media.source import Source
-from lrat_video.recorders.paths import camera_of, time_in_path
 from tests.footage import numbered, packets, read, record, spoil_chunk, street, write
 
 FRAMES = street(60)[0]
@@ -77,20 +76,6 @@ def test_the_date_title_and_subtitles_come_back(run, tmp_path, ending):
         assert container.metadata["creation_time"].startswith("2024-03-05T14:07:00")
     back = [one for one in packets(f"out.{ending}", "subtitles") if any(one[1])]
     assert [(at, data[2 * (ending == "mp4") :].decode()) for at, data in back] == list(enumerate(lines))
-
-
-@pytest.mark.parametrize(
-    ("path", "camera"),
-    [
-        ("gate/20240305_140710.mp4", "gate"),
-        ("ch01_20240305140710.dav", "ch01"),
-        ("gate/2024-03-05/14.07.10-14.08.00[M].dav", "gate"),
-        ("gate/2024-03-05T14-07-10.mkv", "gate"),
-    ],
-)
-def test_recorders_paths_give_the_time_and_the_camera(path, camera):
-    assert time_in_path(PurePath(path)) == (dt.datetime(2024, 3, 5, 14, 7, 10).timestamp(), True)
-    assert camera_of(PurePath(path)) == camera
 
 
 def test_segments_are_joined_with_their_gaps_until_the_size_changes(run, tmp_path):

@@ -17,9 +17,9 @@ def archive(tmp_path_factory):
         ("a gate/2", 20, "aac"),
         ("b <i>yard&/1", 0, None),
     ):
-        frames, moment = street(80, walks=range(30, 50))[0], f"2024-03-05T12:07:{second:02d}Z"
+        frames, moment = street(80, walks=range(30, 50))[0], f"2024-03-05T17:07:{second:02d}Z"
         source = record(folder / f"{name}.mov", frames, sound, creation_time=moment)
-        compress(source, folder / "archive" / f"{name}.lrat", chunk_frames=20)
+        compress(source, folder / "archive" / f"{name}.lrat", chunk_frames=20, zone="America/New_York")
     spoil_chunk(folder / "archive" / "b <i>yard&" / "1.lrat", 1)
     shutil.copy(Path(__file__).parent.parent / "data" / "v1-layers.lrat", folder / "archive" / "c old.lrat")
     return folder / "archive"

@@ -25,7 +25,7 @@ def opened(archive, chromium):
 @pytest.fixture
 def page(opened):
     browser, url = opened
-    page, faults, asked = browser.new_page(timezone_id="UTC"), [], []
+    page, faults, asked = browser.new_page(timezone_id="Asia/Tokyo"), [], []
     page.on("pageerror", lambda error: faults.append(error))
     page.on("request", lambda request: asked.append(request.url))
     page.goto(url)

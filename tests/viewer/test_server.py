@@ -2,7 +2,6 @@
 
 import io
 import json
-import os
 import shutil
 import socket
 
@@ -16,7 +15,7 @@ from lrat_video.viewer.app import create_app
 from lrat_video.viewer.library import Library
 from tests.footage import write
 
-NOON = 1709640420
+NOON = 1709658420
 
 
 @pytest.fixture
@@ -92,8 +91,7 @@ def test_a_port_in_use_and_an_empty_folder_are_explained(run, archive, tmp_path)
 )
 def test_a_recording_in_which_nothing_moves_has_its_gaps_too(serve, tmp_path, times, spans):
     source = write(tmp_path / "a.mkv", np.full((len(times), 48, 64), 90, np.uint8), times=times)
-    os.utime(source, (NOON, NOON))
-    compress(source, tmp_path / "a.lrat")
+    compress(source.rename(tmp_path / f"{NOON}.mkv"), tmp_path / "a.lrat")
     found = serve(tmp_path)("/timeline", camera="a", **{"from": 0, "to": 2 * NOON}).json
     assert found["events"] == [] and np.array(found["recorded"]) - NOON == pytest.approx(
         np.array(spans), abs=0.01

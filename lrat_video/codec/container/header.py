@@ -10,12 +10,14 @@ import numpy as np
 from ...base.clip import MATRICES, RGB, ClipFormat, Colour
 from ...base.errors import DamagedFileError, InputError
 from ...base.times import LATEST, SOURCES, Recorded
+from ...base.zones import DAY, Zone, local_zone
 from ..format import limits, wire
 from . import sections
 from .totals import Quality, Shares, Totals
 
 _RANGE, _CHECKS = struct.Struct("<dd"), struct.Struct("<II")
 _GRAY, _DEEP, _COARSE, _EXACT_EVENTS = 1, 2, 4, 8
+_MOST_CHANGES = 1000
 
 
 class Origin(NamedTuple):
@@ -35,7 +37,8 @@ class Origin(NamedTuple):
 class About(NamedTuple):
     """What format 2 adds to the header. ``tags`` is packed JSON, for the title and the other tracks.
 
-    ``psnr`` and ``floor`` are what was promised, if anything. Format 3 adds the two promises after ``tags``.
+    ``psnr`` and ``floor`` are what was promised, if anything. Format 3 adds the fields after ``tags``.
+    ``camera`` is empty if nothing named it, and ``zone`` is None with no date, or in an older format.
     """
 
     recorded: Recorded | None = None
@@ -44,6 +47,13 @@ class About(NamedTuple):
     tags: bytes = b""
     is_coarse: bool = False
     has_exact_events: bool = False
+    camera: str = ""
+    zone: Zone | None = None
+
+    @property
+    def clocks(self) -> Zone:
+        """The zone in which its times are shown."""
+        return self.zone or local_zone()
 
     def pack(self) -> bytes:
         when = (
@@ -78,6 +88,7 @@ class Header(NamedTuple):
         numbers = wire.numbers([self.version, flags, clip.width, clip.height, *ratios, *self.origin[:4]])
         value_range = _RANGE.pack(*clip.value_range) if clip.value_range else b""
         later = bytes(clip.colour) + self.about.pack() if self.version > 1 else b""
+        later += _pack_site(self.about.camera, self.about.zone) if self.about.zone else b""
         return numbers + _CHECKS.pack(*self.origin[4:]) + value_range + later
 
     @classmethod
@@ -104,7 +115,27 @@ class Header(NamedTuple):
         clip = ClipFormat(width, height, bool(flags & _GRAY), tick, aspect, value_range, colour)
         about = About.read(cursor) if version > 1 else About()
         about = about._replace(is_coarse=bool(flags & _COARSE), has_exact_events=bool(flags & _EXACT_EVENTS))
+        if version > 2 and cursor.at < len(data):
+            about = about._replace(camera=_text(cursor), zone=_read_zone(cursor))
         return cls(clip, origin, version, about)
+
+
+def _pack_site(camera: str, zone: Zone) -> bytes:
+    texts = b"".join(wire.blob(one.encode(errors="backslashreplace")) for one in (camera, zone.name))
+    return texts + wire.numbers([len(zone.changes), *zone.changes, *map(wire.folded, zone.offsets)])
+
+
+def _text(cursor: wire.Cursor) -> str:
+    return cursor.blob().decode(errors="replace")
+
+
+def _read_zone(cursor: wire.Cursor) -> Zone:
+    name, count = _text(cursor), cursor.number("count of changes of the clocks", _MOST_CHANGES)
+    changes = tuple(cursor.number("change of the clocks", LATEST) for _ in range(count))
+    offsets = tuple(wire.unfolded(cursor.number("offset of the zone", 2 * DAY - 2)) for _ in range(count + 1))
+    if list(changes) != sorted(set(changes)):
+        raise DamagedFileError("its zone's changes are out of order")
+    return Zone(changes, offsets, name)
 
 
 class NewerFormatError(InputError):

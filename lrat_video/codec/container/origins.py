@@ -141,7 +141,7 @@ def _columns(folder: Segment) -> dict[str, object]:
         "more_frames": [one.frames - 1 for one in pictures],
         "modified": [later - earlier for earlier, later in pairwise([origin, *modified])],
         "earlier": [time - round(1000 * one.seconds) for time, one in zip(modified, recorded, strict=True)],
-        "from_path": [int(one.source == "path") for one in recorded],
+        "from_path": [SOURCES[::-1].index(one.source) for one in recorded],
         "extras": [one.extras for one in pictures],
         "bytes": [one.content.bytes for one in pictures],
         "checks": [one.content.check for one in pictures],
@@ -161,7 +161,7 @@ def _pictures(folder: Segment, columns: Any) -> tuple[Segment, ...]:
     for name, time, more, earlier, from_path, extras, size, check in zip(
         names, times, *map(column, keys), strict=True
     ):
-        recorded = Recorded(_seconds((time - earlier) / 1000), "path" if from_path else SOURCES[-1])
+        recorded = Recorded(_seconds((time - earlier) / 1000), SOURCES[::-1][min(_count(from_path), 2)])
         picture = Segment(
             name=f"{folder.name}/{name}",
             recorded=recorded if recorded.seconds else None,

@@ -11,6 +11,7 @@ class EventRow(TypedDict):
     start: float
     end: float
     time: str | None
+    camera: str
     box: list[int]
     clip: NotRequired[str | None]
 

@@ -55,6 +55,8 @@ class FileFacts(TypedDict):
     layers: dict[str, Layer]
     recorded: str | None
     recorded_from: str | None
+    camera: str
+    zone: str | None
     title: str | None
     tracks: list[TrackFacts]
     segments: list[SegmentFacts]

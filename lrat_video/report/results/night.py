@@ -30,6 +30,7 @@ class Archived(TypedDict):
     bytes: int
     passed_over: list[str]
     damaged: list[str]
+    notes: list[str]
     list: str | None
     dry_run: bool
     seconds: float

@@ -1,4 +1,4 @@
-// Asking the server, and writing times. Times are seconds since 1970, shown in the browser's zone.
+// Asking the server, and writing times. Times are seconds since 1970, shown in the camera's zone.
 "use strict";
 
 const $ = (id) => document.getElementById(id);
@@ -22,15 +22,16 @@ function complain(error) {
   say(error instanceof TypeError ? "The server does not answer. Is lrat-video view still running?" : error.message, 10);
 }
 
-function local(time) {
-  const moment = new Date(Math.round(1000 * time));
-  return new Date(moment - 60000 * moment.getTimezoneOffset()).toISOString();
-}
+// Since when the clocks of the camera on show are how many seconds east of UTC.
+let offsets = [[0, 0]];
+const DAY = 86400;
+const wallOf = (time) => time + (offsets.findLast(([since]) => since <= time) ?? offsets[0])[1];
+const local = (time) => new Date(Math.round(1000 * wallOf(time))).toISOString();
 const dayOf = (time) => local(time).slice(0, 10);
 const clockOf = (time) => local(time).slice(11, 19);
 const lengthOf = (seconds) => (seconds < 90 ? `${seconds.toFixed(seconds < 10 ? 1 : 0)} s` : `${Math.round(seconds / 60)} min`);
 
 function midnight(time, daysOn = 0) {
-  const moment = new Date(1000 * time);
-  return new Date(moment.getFullYear(), moment.getMonth(), moment.getDate() + daysOn) / 1000;
+  const wall = DAY * (Math.floor(wallOf(time) / DAY) + daysOn);
+  return Math.min(...offsets.map(([, offset]) => wall - offset).filter((at) => wallOf(at) >= wall));
 }

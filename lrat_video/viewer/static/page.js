@@ -26,9 +26,10 @@ function passEvent(by) {
 
 function chooseCamera() {
   camera = library.cameras[$("camera").selectedIndex];
+  offsets = camera.offsets;
   const days = new Set();
   for (const [start, end] of camera.recorded) for (let at = midnight(start); at < end; at = midnight(at, 1)) days.add(at);
-  const name = (at) => `${new Date(1000 * at).toLocaleDateString("en", { weekday: "short" })} ${dayOf(at)}`;
+  const name = (at) => `${new Date(local(at)).toLocaleDateString("en", { weekday: "short", timeZone: "UTC" })} ${dayOf(at)}`;
   $("day").replaceChildren(...[...days].reverse().map((at) => new Option(name(at), at, false, at === day)));
   setRegion();
   chooseDay();

@@ -1,0 +1,73 @@
+"""Give new recordings their cameras and times, and tell of any doubts."""
+
+import datetime as dt
+import logging
+from collections import defaultdict
+from collections.abc import Collection, Sequence
+
+from ..base.errors import InputError, first_and_more
+from ..recorders.names import match_of
+from ..recorders.placing import Rules, place
+from ..recorders.records import Doubt, Placing, Sighting
+from .catalogue import Catalogue
+from .originals import is_picture
+from .planning import Candidate, Opened
+from .scanning import Entry
+
+_EARLIER = 2000
+"""So many stored recordings are looked at too, so that a camera keeps its name on a night with few files."""
+
+log = logging.getLogger(__name__)
+
+
+class Locator:
+    """``usual_camera`` names one that no path names. Doubts that ``do_not_matter`` are dropped."""
+
+    def __init__(
+        self, rules: Rules, catalogue: Catalogue, usual_camera: str, do_not_matter: Collection[Doubt] = ()
+    ) -> None:
+        self.rules, self.catalogue, self.usual_camera = rules, catalogue, usual_camera
+        self._do_not_matter, self.notes = do_not_matter, list[str]()
+
+    def check_pattern(self, names: Sequence[str]) -> None:
+        """A slip in ``--names`` must not end in a night's worth of guesses."""
+        if not (pattern := self.rules.names) or not names:
+            return
+        known = [*names, *(one.name for one in self.catalogue.latest(_EARLIER))]
+        if not any(match_of(pattern, name, dt.date.today()) for name in known):
+            raise InputError(f"No path matches --names {pattern.text}; write it to fit such as {names[0]}.")
+
+    def candidates(self, opened: list[Opened]) -> list[Candidate]:
+        found = [
+            one.at(own)
+            for one, own in zip(opened, self._place([one.sighting for one in opened]), strict=True)
+        ]
+        doubted = defaultdict(list)
+        for one in found:
+            for doubt in one.placing.doubts:
+                doubted[doubt].append(one.clip.path)
+        for doubt, paths in doubted.items():
+            self.notes.append(f"{first_and_more(paths)}: {doubt}")
+            log.warning("%s", self.notes[-1])
+        return found
+
+    def unopened(self, entries: list[Entry]) -> list[Placing]:
+        """As far as their paths and modification times tell."""
+        return self._place(
+            [Sighting(one.name, one.seconds, is_picture=is_picture(one.name)) for one in entries]
+        )
+
+    def _place(self, sightings: list[Sighting]) -> list[Placing]:
+        if not sightings:
+            return []
+        names = {one.name for one in sightings}
+        earlier = [one for one in self.catalogue.latest(_EARLIER) if one.name not in names]
+        return [
+            one._replace(
+                camera=(self.usual_camera + one.camera).strip()
+                if one.camera[:1] in ("", " ")
+                else one.camera,
+                doubts=tuple(doubt for doubt in one.doubts if doubt not in self._do_not_matter),
+            )
+            for one in place(sightings, self.rules, earlier)
+        ]

@@ -1,0 +1,237 @@
+"""Take one path apart: its time, what names its camera, and the numbers that only a tree can explain."""
+
+import datetime as dt
+import os
+import re
+from collections.abc import Collection, Iterator
+from enum import Enum, auto
+from pathlib import PurePath
+from typing import NamedTuple
+
+from ..base.trees import CLIP_SUFFIXES
+from ..base.zones import DAY
+from .layouts import known_patterns
+from .patterns import Match, Pattern
+from .records import Stamp
+from .stamps import TIME, blanked, stamp_in
+
+_GONE = "\1"
+"""What stands for a character that is neither of a time nor of the camera."""
+_KINDS = (
+    "alarm|animal|capture|clip|continuous|detection|event|evt|image|img|manual|mdalarm|motion|movie|normal|parking"
+    "|person|photo|pic|picture|rec|record|recording|schedule|segment|snap|snapshot|timer|timing|vehicle|vid|video"
+)
+_SERIES = "chunk|dsc|dscf|file|frame|mov|out|output|part|pict|seg"
+_COMMON_WORD = re.compile(rf"(?:{_KINDS}|{_SERIES})s?|at|to", re.IGNORECASE)
+_COMMON_FOLDER = re.compile(
+    rf"(?i:(?:{_KINDS})s?|dcim|dav|jpg|media|mp4record|ro|teslacam|(?:recent|saved|sentry|event_)clips|[a-z]+_rec)"
+    r"|[1-9][0-9]{2}[A-Z_][A-Z0-9_]{4}"
+)
+"""What says what kind of file it is, and not whose. The last is a folder of a camera's memory card."""
+_TRIGGER = re.compile(r"\[[A-Z]\](?:\[[^]/]*\])*")
+_LABEL = re.compile(r"(?<![a-z])(?:cam|camera|ch|chan|channel|ipc|monitor)[-_ ]?$", re.IGNORECASE)
+_TOKEN = re.compile(
+    r"(?P<address>(?:[0-9]{1,3}\.){3}[0-9]{1,3})|(?P<uuid>[0-9a-fA-F]{8}(?:-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12})|[^\W_]+"
+)
+_CODE = re.compile(
+    r"(?!0[0-9]{2,}[A-F]$)(?=.*[0-9])(?=.*[A-Za-z])(?:[0-9A-Fa-f]{4,}|(?=.{6})\w*[0-9][A-Za-z]+[0-9]\w*)"
+)
+"""Such as a hash or a serial number."""
+
+
+class Guess(Enum):
+    """What a number is taken for, until a tree shows otherwise."""
+
+    CAMERA = auto()
+    COUNTER = auto()
+    EVENT = auto()
+    """A counter that may stay the same for several files."""
+
+
+class Slot(NamedTuple):
+    start: int
+    end: int
+    guess: Guess
+
+
+class Name(NamedTuple):
+    """Attributes:
+    text: The path, in which all that cannot be of the camera is blanked.
+    aside: The common words that were blanked, such as "clips".
+    is_titled: It has neither a time nor a number.
+    is_ruled: It matches ``--names``.
+    """
+
+    stamp: Stamp | None
+    text: str
+    slots: tuple[Slot, ...] = ()
+    aside: str = ""
+    is_titled: bool = False
+    is_ruled: bool = False
+
+    @property
+    def shape(self) -> str:
+        """Equal for names that differ only in their times and slots."""
+        text = self.text
+        for slot in self.slots:
+            text = blanked(text, slot.start, slot.end, "\2")
+        return str(len(self.slots)) + re.sub("\2+", "\2", _tidied(text, is_shape=True))
+
+    @property
+    def has_a_time(self) -> bool:
+        return TIME in self.text
+
+    def value(self, number: int) -> str:
+        return self.text[self.slots[number].start : self.slots[number].end]
+
+    def follows_a_time(self, number: int) -> bool:
+        return TIME in self.text[: self.slots[number].start]
+
+    def camera(self, serial: Collection[int], with_title: bool = False) -> str:
+        """Without the slots that are ``serial``. A title counts only if no folder names the camera."""
+        text = self.text
+        for number in serial:
+            text = blanked(text, self.slots[number].start, self.slots[number].end, _GONE)
+        folders = _tidied(text.rpartition("/")[0])
+        return folders if self.is_titled and folders and not with_title else _tidied(text)
+
+
+def _tidied(text: str, is_shape: bool = False) -> str:
+    parts: list[str] = []
+    for part in text.split("/"):
+        part = re.sub(rf"[(\[][{TIME}{_GONE}]+[)\]]", _GONE, part)
+        part = re.sub(rf"[-_.,@ ]*[{TIME}{_GONE}][-_.,@ {TIME}{_GONE}]*", " ", part).strip()
+        if part and (is_shape or not parts or part != parts[-1]):
+            parts.append(part)
+    return "/".join(parts)
+
+
+def _bare(path: str) -> str:
+    """Without its ending, or those of a .lrat file and of its original."""
+    stem, ending = os.path.splitext(path)
+    if ending.lower() != ".lrat":
+        return stem if re.fullmatch(r"\.([A-Za-z][A-Za-z0-9]{1,4}|26[45]|3gp)", ending) else path
+    stem = re.sub("~[0-9]+$", "", stem)
+    return os.path.splitext(stem)[0] if stem.rpartition(".")[2].lower() in CLIP_SUFFIXES else stem
+
+
+def match_of(pattern: Pattern, path: str, written: dt.date | None = None) -> Match | None:
+    return pattern.match(_bare(path), written) or pattern.match(path, written)
+
+
+def read_name(
+    name: str,
+    above: str = "",
+    ruling: Pattern | None = None,
+    written: dt.date | None = None,
+    takes_weak: bool = True,
+) -> Name:
+    """The folders ``above`` count only where a pattern takes them in, or for a time that the name lacks."""
+    path = above + _bare(name)
+    if ruling and (match := match_of(ruling, above + name, written)):
+        stamp = match.stamp or read_name(name, above, None, written, takes_weak).stamp
+        return _of_a_match(path, len(above), match)._replace(stamp=stamp, slots=(), is_ruled=True)
+    for pattern in known_patterns():
+        if match := pattern.match(path, written):
+            return _of_a_match(path, len(above), match)
+    found = stamp_in(path[len(above) :], takes_weak)
+    if above and not (found.stamp and found.stamp.has_time_of_day):
+        found = stamp_in(path, takes_weak)
+        found = found._replace(rest=found.rest[len(above) :])
+    text, aside = _without_common_folders(_TRIGGER.sub(lambda one: _GONE * len(one[0]), found.rest))
+    slots, stamp, name_start = tuple(_slots(text)), found.stamp, text.rfind("/") + 1
+    counts = any(slot.start >= name_start and slot.guess is Guess.COUNTER for slot in slots)
+    if stamp and found.is_of_a_folder and counts:  # The time is that of the folder's first file.
+        stamp = stamp._replace(precision=DAY)
+    is_titled = TIME not in text and not any(
+        slot.start >= name_start or slot.guess is Guess.COUNTER for slot in slots
+    )
+    text, words = (text, []) if is_titled else _without_common_words(text, slots)
+    return Name(stamp, text, slots, " ".join([*aside, *words]), is_titled)
+
+
+def _of_a_match(path: str, hidden: int, match: Match) -> Name:
+    """The first ``hidden`` characters name no camera."""
+    folders = blanked(path[: match.start], 0, min(hidden, match.start), _GONE)
+    folders, aside = _without_common_folders(stamp_in(folders).rest)
+    text = folders + blanked(path, 0, len(path))[match.start :]
+    for start, end in match.cameras + match.numbers:
+        text = text[:start] + path[start:end] + text[end:]
+    return Name(match.stamp, text, tuple(Slot(*span, Guess.EVENT) for span in match.numbers), " ".join(aside))
+
+
+def _without_common_folders(text: str) -> tuple[str, list[str]]:
+    *folders, name = text.split("/")
+    common = [one for one in folders if _COMMON_FOLDER.fullmatch(one)]
+    return "/".join([*(_GONE * len(one) if one in common else one for one in folders), name]), common
+
+
+def _without_common_words(text: str, slots: tuple[Slot, ...]) -> tuple[str, list[str]]:
+    """Of the name's. Before its time they may be part of a camera's, as in "Event hall"."""
+    start = text.rfind("/") + 1
+    words = [
+        word
+        for word in re.compile(r"[^\W\d_]+").finditer(text, start)
+        if not any(slot.start <= word.start() < slot.end for slot in slots)
+    ]
+    has_own = any(
+        not _COMMON_WORD.fullmatch(word[0]) for word in words if TIME not in text[start : word.start()]
+    )
+    common = [
+        word
+        for word in words
+        if _COMMON_WORD.fullmatch(word[0])
+        and not (
+            has_own
+            and TIME not in text[start : word.start()]
+            and " " in text[max(word.start() - 1, 0) : word.end() + 1]
+        )
+    ]
+    for word in common:
+        text = blanked(text, *word.span(), _GONE)
+    return text, [word[0] for word in common]
+
+
+def _slots(text: str) -> Iterator[Slot]:
+    name_start = text.rfind("/") + 1
+    for token in _TOKEN.finditer(text):
+        is_in_name, is_dated = token.start() >= name_start, TIME in text[: token.start()]
+        if token["address"] or not (
+            is_in_name or is_dated or token["uuid"] or re.fullmatch("[0-9]{4,}", token[0])
+        ):
+            continue
+        if token["uuid"] or _CODE.fullmatch(token[0]):
+            yield Slot(*token.span(), Guess.CAMERA)
+            continue
+        for digits in re.compile("[0-9]+").finditer(text, *token.span()):
+            before = text[: digits.start()]
+            if not _LABEL.search(before):
+                yield Slot(
+                    *digits.span(), _guess(digits[0], before, is_in_name, TIME in text[digits.end() :])
+                )
+
+
+def _guess(digits: str, before: str, is_in_name: bool, precedes_a_time: bool) -> Guess:
+    word = re.search(r"([A-Za-z]*)[-_]?$", before)
+    if is_in_name and word and _COMMON_WORD.fullmatch(word[1]) and not precedes_a_time:
+        return Guess.COUNTER
+    if not is_in_name and precedes_a_time:
+        return Guess.CAMERA
+    return Guess.COUNTER if len(digits) >= (3 if is_in_name and not precedes_a_time else 4) else Guess.CAMERA
+
+
+def camera_of(name: str) -> str:
+    """From one path alone. It is empty if nothing names one."""
+    found = read_name(name)
+    found = found._replace(is_titled=not found.has_a_time)
+    return found.camera([k for k, slot in enumerate(found.slots) if slot.guess is not Guess.CAMERA])
+
+
+def camera_at(path: PurePath, given: PurePath) -> str:
+    """For a file that stores none, and was found in the ``given`` folder or is that path itself."""
+    folder = given.parent if path == given else given
+    return camera_of(path.relative_to(folder).as_posix()) or os.path.basename(os.path.abspath(folder))
+
+
+def stamp_of(name: str) -> Stamp | None:
+    return read_name(name, takes_weak=False).stamp

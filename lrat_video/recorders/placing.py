@@ -1,0 +1,205 @@
+"""The camera and the start of each recording, from all of a tree together."""
+
+import datetime as dt
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import NamedTuple, Self
+
+from ..base.times import LATEST
+from ..base.zones import Zone, fixed_zone, local_zone, zone_named
+from .inference import Timed, clash, serial_slots
+from .names import Name, read_name
+from .patterns import Pattern
+from .records import Doubt, Placing, Sighting
+from .weighing import Finding, weigh
+
+
+class Rules(NamedTuple):
+    """``--names`` and ``--zone``. ``local`` stands for this machine's zone in work done for another."""
+
+    names: Pattern | None = None
+    zone: Zone | None = None
+    local: Zone | None = None
+
+    @classmethod
+    def of(cls, names: object, zone: object) -> Self:
+        return cls(
+            None if names is None else Pattern.checked(names), None if zone is None else zone_named(zone)
+        )
+
+
+class Earlier(NamedTuple):
+    """A recording that is stored already. Its name shows what the numbers in new ones mean."""
+
+    name: str
+    start: float
+    is_picture: bool
+
+
+class _Custom(NamedTuple):
+    """How the paths of one form are dated, as far as is known: the date's order, and if weak digits count."""
+
+    order: str | None = None
+    has_times: bool | None = None
+
+
+@dataclass(eq=False)
+class _Case:
+    """``form`` is its shape if all that may be a time is one. If it ``is_open``, others may settle that."""
+
+    seen: Sighting
+    name: Name
+    found: Finding
+    zone: Zone
+    form: str
+    is_open: bool
+    doubts: list[Doubt]
+    camera: str = ""
+    serial: list[int] = field(default_factory=list)
+
+    @property
+    def placing(self) -> Placing:
+        found, offset = self.found, self.found.offset
+        zone = self.zone if offset in (None, self.zone.offset_at(found.seconds)) else fixed_zone(offset or 0)
+        doubts = tuple(filter(None, [found.doubt, *self.doubts]))
+        return Placing(self.camera, found.start, zone, doubts, self.name.is_titled, bool(self.serial))
+
+    @property
+    def timed(self) -> Timed:
+        seen, is_by_modification = self.seen, self.found.source == "modification time"
+        # At a guessed rate, only recordings that start about together surely overlap.
+        duration = seen.duration * self.placing.is_sure / (4 if seen.is_rate_a_guess else 1)
+        likeness = seen.opening and seen.opening + seen.name.rpartition("/")[2]
+        return Timed(self.name, self.found.seconds, duration, is_by_modification, seen.is_picture, likeness)
+
+
+def place(sightings: Sequence[Sighting], rules: Rules, earlier: Iterable[Earlier] = ()) -> list[Placing]:
+    cases = _cases(sightings, rules)
+    known = [Timed(read_name(one.name), one.start, is_picture=one.is_picture) for one in earlier]
+    serial = serial_slots([*known, *(one.timed for one in cases)])
+    for one in cases:
+        one.serial = serial[one.name.shape]
+        one.camera = one.name.camera(one.serial)
+    for own in _by_camera(cases):
+        _settle_the_repeated_hour(own)
+        _drop_stray_doubts(own)
+        _keep_apart(own)
+    return [one.placing for one in cases]
+
+
+def place_alone(seen: Sighting, rules: Rules) -> Placing:
+    """A file that was named by itself. Only a recorder's name for it, or a pattern, tells its camera."""
+    (placing,), name = place([seen], rules), _case(seen, rules).name
+    return placing if name.is_ruled or name.has_a_time else placing._replace(camera="")
+
+
+def _case(seen: Sighting, rules: Rules, custom: _Custom = _Custom()) -> _Case:  # noqa: B008
+    zone = rules.zone or rules.local or local_zone()
+    written = zone.moment_at(min(max(seen.modified, 0), LATEST)).date()
+    name = read_name(seen.name, seen.above, rules.names, written, custom.has_times is not False)
+    stamp, form = name.stamp, name.shape
+    if stamp and custom.order in stamp.walls:
+        stamp = stamp._replace(walls={custom.order: stamp.walls[custom.order]})
+    if stamp and custom.has_times and len(stamp.walls) == 1:
+        stamp = stamp._replace(is_weak=False)
+    found = weigh(seen, stamp, zone, name.is_ruled or bool(rules.zone))
+    is_open = bool(stamp and stamp.is_weak)
+    if is_open and (found.doubt is Doubt.WEAK or not found.uses_the_stamp):
+        name = read_name(seen.name, seen.above, rules.names, written, takes_weak=False)
+    if rules.zone and found.seconds >= abs(zone.offset_at(0)):
+        found = found._replace(offset=None, doubt=None if found.doubt is Doubt.ZONE else found.doubt)
+    doubts = [Doubt.UNMATCHED] if rules.names and not name.is_ruled else []
+    return _Case(seen, name, found, zone, form, is_open or found.doubt is Doubt.ORDER, doubts)
+
+
+def _custom_of(cases: list[_Case]) -> _Custom:
+    """One file of the 13th, or one whose modification time fits, tells how all its like are dated."""
+    orders = {one.found.order for one in cases if one.found.order}
+    votes = [1 if one.found.uses_the_stamp else -1 for one in cases if one.found.doubt is not Doubt.WEAK]
+    return _Custom(orders.pop() if len(orders) == 1 else None, sum(votes) > 0 if votes else None)
+
+
+def _cases(sightings: Sequence[Sighting], rules: Rules) -> list[_Case]:
+    """A path that can be read in several ways is read again, as most of its form are."""
+    cases, forms = [_case(seen, rules) for seen in sightings], defaultdict(list)
+    for one in cases:
+        forms[one.form].append(one)
+    customs = {form: _custom_of(own) for form, own in forms.items()}
+    return [_case(one.seen, rules, customs[one.form]) if one.is_open else one for one in cases]
+
+
+def _by_camera(cases: list[_Case]) -> Iterable[list[_Case]]:
+    cameras = defaultdict(list)
+    for one in sorted(cases, key=lambda one: (one.found.seconds, one.seen.name)):
+        cameras[one.camera].append(one)
+    return cameras.values()
+
+
+def _settle_the_repeated_hour(cases: list[_Case]) -> None:
+    """Where a counter goes on while the time goes back, the clocks changed."""
+    nights = defaultdict[dt.date, list[_Case]](list)
+    for one in (one for one in cases if one.found.doubt is Doubt.REPEATED_HOUR and one.serial):
+        nights[one.zone.moment_at(one.found.seconds).date()].append(one)
+    for own in nights.values():
+        own.sort(key=lambda one: [one.name.value(slot).zfill(20) for slot in one.serial])
+        falls = [k for k, (a, b) in enumerate(pairwise(own), 1) if b.found.seconds <= a.found.seconds]
+        for number, one in enumerate(own if len(falls) == 1 else []):
+            readings = one.zone.readings(one.zone.moment_at(one.found.seconds).replace(tzinfo=None))
+            one.found = one.found._replace(seconds=readings[-1 if number >= falls[0] else 0], doubt=None)
+
+
+def _drop_stray_doubts(cases: list[_Case]) -> None:
+    """A few files that were copied just an hour after they were written say nothing of a zone."""
+    doubted = [one for one in cases if one.found.doubt is Doubt.ZONE]
+    for one in doubted if 4 * len(doubted) < len(cases) else ():
+        one.found = one.found._replace(doubt=None)
+
+
+def _keep_apart(cases: list[_Case]) -> None:
+    """Of those that seem one camera's, none may overlap."""
+    _doubt_copied_times([one for one in cases if not one.name.is_titled])
+    if len(_lanes(cases)) == 1:
+        return
+    for one in (one for one in cases if one.name.is_titled):
+        one.camera = one.name.camera(one.serial, with_title=True)
+    for own in _by_camera(cases):
+        if len(_lanes(own)) > 1 and not any(one.name.is_ruled for one in own):
+            _part_by_common_words(own)
+    for own in _by_camera(cases):
+        for number, lane in enumerate(_lanes(own)[1:], 2):
+            for one in (one for one in lane if not one.name.is_ruled):
+                one.camera = f"{one.camera} ({number})"
+                one.doubts.append(Doubt.OVERLAP)
+
+
+def _lanes(cases: list[_Case]) -> list[list[_Case]]:
+    """As few as it takes for none to overlap in one. Each goes on where the last of a lane ends nearest."""
+    lanes, lasts = list[list[_Case]](), list[Timed]()
+    for one, timed in sorted(((one, one.timed) for one in cases), key=lambda pair: pair[1].start):
+        free = [k for k, last in enumerate(lasts) if not clash(last, timed)]
+        if not free:
+            lanes.append([one])
+            lasts.append(timed)
+            continue
+        follows = [k for k in free if timed.duration and abs(lasts[k].end - timed.start) < 1]
+        number = (follows or free)[0]
+        lanes[number].append(one)
+        lasts[number] = max(lasts[number], timed, key=lambda own: own.end)
+    return lanes
+
+
+def _doubt_copied_times(cases: list[_Case]) -> None:
+    own = [one for one in cases if one.found.source == "modification time"]
+    for one in {one for pair in pairwise(own) if clash(pair[0].timed, pair[1].timed) for one in pair}:
+        one.doubts.append(Doubt.COPIED)
+
+
+def _part_by_common_words(cases: list[_Case]) -> None:
+    """A recorder may keep clips of events beside its unbroken recording. The longest keeps the plain name."""
+    lengths = Counter[str]()
+    for one in cases:
+        lengths[one.name.aside] += round(one.seen.duration)
+    for one in (one for one in cases if one.name.aside != lengths.most_common(1)[0][0]):
+        one.camera = f"{one.camera} ({one.name.aside or 'other'})"

@@ -1,0 +1,126 @@
+"""What is seen of a recording, and what is concluded."""
+
+import datetime as dt
+from enum import StrEnum
+from typing import NamedTuple
+
+from ..base.times import Recorded
+from ..base.zones import Zone
+
+JITTER = 1.5
+"""Seconds by which a recording may seem to start before the last one ends. Names are exact to a second."""
+_MOST_OF_IT = 0.6
+
+
+class Sighting(NamedTuple):
+    """A recording. One that has not been opened has only the first two fields.
+
+    Attributes:
+        name: Its path below the folder that was given.
+        tagged: The time in its tags or EXIF. It may lack a zone.
+        duration: In seconds; 0 for a picture.
+        opening: A hash of its first frame, which its cut copies share.
+        above: If it was named by itself and not found in a folder: the rest of its absolute path.
+    """
+
+    name: str
+    modified: float
+    tagged: dt.datetime | None = None
+    duration: float = 0.0
+    is_rate_a_guess: bool = False
+    is_picture: bool = False
+    opening: str = ""
+    above: str = ""
+
+
+class Stamp(NamedTuple):
+    """The time in a path.
+
+    Attributes:
+        walls: What it may say, likeliest first, by the order of year, month and day, such as "dmy".
+            One in UTC says nothing of the camera's zone, and one with another offset does.
+        precision: The start is within so many seconds after it.
+        is_weak: The digits may be no time at all.
+        is_zone_a_guess: The walls may be local times after all.
+    """
+
+    walls: dict[str, dt.datetime]
+    precision: int = 1
+    is_weak: bool = False
+    is_zone_a_guess: bool = False
+    is_end: bool = False
+
+    @property
+    def has_time_of_day(self) -> bool:
+        return self.precision <= 60
+
+
+class Doubt(StrEnum):
+    """Each follows the names of the recordings that it is about."""
+
+    UNSET = "The camera's clock looks unset; its times are kept as they are."
+    ZONE = (
+        "The name is whole or half hours from the tags or the modification time. It is taken for this "
+        "machine's local time; if the camera's is another, pass --zone."
+    )
+    TAGS = (
+        "The name and the tags give different times, and the name is believed; --names and --zone settle it."
+    )
+    EARLY = (
+        "The modification time is before the time in the name, and the name is believed; check the camera's "
+        "clock, or pass --zone or --names."
+    )
+    REPEATED_HOUR = (
+        "The time is in the hour that the clocks repeat, and nothing tells which. It is taken for the first, "
+        "and not joined; if you know, pass --zone with the offset."
+    )
+    ORDER = "The date can be read in several orders, and the likeliest is taken; --names settles it."
+    WEAK = "Digits in the path are taken for the time, but nothing confirms that; --names settles it."
+    NO_TIME = (
+        "The path has no exact time, and the modification time does not fit it. Copy the originals with "
+        "their times, or if the path does have one, pass --names."
+    )
+    COPIED = (
+        "The only times are modification times, and those overlap, as after copying. Copy the originals with "
+        "their times, or if the path has the time or the camera, pass --names."
+    )
+    OVERLAP = (
+        "It overlaps another recording, and nothing in their paths tells them apart, so it is taken for "
+        "another camera's; --names settles it."
+    )
+    UNMATCHED = "The path does not match --names, so its camera and time are inferred; check the pattern."
+
+
+_UNSURE = Doubt.REPEATED_HOUR, Doubt.WEAK, Doubt.NO_TIME, Doubt.COPIED
+
+
+class Placing(NamedTuple):
+    """Whose a recording is, and when it starts.
+
+    Attributes:
+        camera: Empty if nothing names it.
+        is_titled: Its name has neither a time nor a number, so it may be anything.
+        is_numbered: Its name has a counter.
+    """
+
+    camera: str
+    start: Recorded | None
+    zone: Zone
+    doubts: tuple[Doubt, ...] = ()
+    is_titled: bool = False
+    is_numbered: bool = False
+
+    @property
+    def is_sure(self) -> bool:
+        """Whether its time is good enough to lay it beside others."""
+        return self.start is not None and not any(doubt in _UNSURE for doubt in self.doubts)
+
+    @property
+    def is_only_in_order(self) -> bool:
+        """It is one of a numbered series whose times were lost."""
+        return self.is_numbered and Doubt.COPIED in self.doubts
+
+
+def is_jitter(overlap: float, shorter: float) -> bool:
+    """Whether one recording may follow another that it overlaps by so many seconds."""
+    return overlap <= min(JITTER, _MOST_OF_IT * shorter)

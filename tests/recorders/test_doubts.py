@@ -1,0 +1,230 @@
+"""Sources that disagree, the hours at which clocks change, overlaps, and the flags that settle them."""
+
+import datetime as dt
+import random
+from itertools import combinations
+
+import pytest
+
+from lrat_video import InputError
+from lrat_video.base.times import iso
+from lrat_video.recorders.placing import Earlier, Rules, place
+from lrat_video.recorders.records import Doubt, Sighting
+
+COPIED = "2025-06-01T09:13:27Z"
+
+
+@pytest.fixture(autouse=True)
+def in_berlin(set_zone):
+    set_zone("Europe/Berlin")
+
+
+def seen(name, end=COPIED, tag=None, duration=60):
+    return Sighting(
+        name, dt.datetime.fromisoformat(end).timestamp(), tag and dt.datetime.fromisoformat(tag), duration
+    )
+
+
+def placed(sightings, names=None, zone=None, earlier=()):
+    found = place(sightings, Rules.of(names, zone), earlier)
+    return [(one.camera, iso(one.start.seconds, one.zone), one.start.source, *one.doubts) for one in found]
+
+
+def cameras(*arguments, **options):
+    return [camera for camera, *_ in placed(*arguments, **options)]
+
+
+NAME, START, MODIFIED = "20240705_140000.mp4", "2024-07-05T14:00:00+02:00", "modification time"
+
+
+@pytest.mark.parametrize(
+    ("name", "end", "tag", "wanted"),
+    [
+        (NAME, COPIED, "2024-07-05T12:00:01Z", ("2024-07-05T14:00:01+02:00", "tags")),
+        (NAME, "2024-07-05T12:01Z", "2024-07-05T14:00Z", (START, "path")),
+        (NAME, COPIED, "2024-07-05T14:00Z", (START, "path", Doubt.ZONE)),
+        (NAME, COPIED, "2024-07-05T12:01Z", (START, "path")),
+        (NAME, COPIED, "2024-08-09T10:11Z", (START, "path", Doubt.TAGS)),
+        (NAME, "2024-07-05T18:01Z", "2024-07-05T18:00Z", ("2024-07-05T14:00:00-04:00", "tags")),
+        (NAME, "2024-07-05T18:01Z", None, (START, "path", Doubt.ZONE)),
+        (NAME, "2024-07-01T18:07Z", None, (START, "path", Doubt.EARLY)),
+        (NAME, "2024-07-01T18:07Z", "2024-07-01T18:06Z", ("2024-07-01T20:06:00+02:00", "tags")),
+        (NAME, "2024-08-09T10:11Z", "2024-08-09T10:11Z", (START, "path", Doubt.TAGS)),
+        ("a.mp4", "2024-07-05T12:01Z", None, (START, MODIFIED)),
+        ("a.mp4", "2024-07-05T12:01Z", "2024-07-05T14:00Z", (START, "tags")),
+        ("a.mp4", COPIED, "2024-07-05T12:00Z", (START, "tags")),
+        ("a.mp4", COPIED, "2024-07-05T14:00", (START, "tags")),
+        ("a.mp4", COPIED, "2024-07-05T14:00+09:00", ("2024-07-05T14:00:00+09:00", "tags")),
+        ("2024-07-05/a.mp4", COPIED, None, ("2024-07-05T00:00:00+02:00", "path", Doubt.NO_TIME)),
+        ("2024-07-05/1400.mp4", "2024-07-05T12:01Z", None, (START, "path")),
+        ("2024-07-05/1400.mp4", COPIED, None, (START, "path", Doubt.WEAK)),
+        ("2024-07-05_13-00-00/0061.mp4", "2024-07-05T12:01Z", None, (START, MODIFIED)),
+        ("2024-07-05 12.00.00 AM.mp4", COPIED, None, ("2024-07-05T00:00:00+02:00", "path")),
+        ("2024-07-05 12.00.00 PM.mp4", COPIED, None, ("2024-07-05T12:00:00+02:00", "path")),
+        ("2024-07-05T14-00-00-0500.mp4", COPIED, None, ("2024-07-05T14:00:00-05:00", "path")),
+        ("20240705_140000-0500.mp4", "2024-07-05T12:01Z", None, (START, "path")),
+        ("2024-07-05/14/gate/00.00.mp4", "2024-07-05T12:01Z", None, (START, "path")),
+        ("05-07-2024_14-00-00.mp4", COPIED, None, (START, "path", Doubt.ORDER)),
+        ("07-05-2024_14-00-00.mp4", "2024-07-05T12:01Z", None, (START, "path")),
+        ("2024070514/00M00S_1720155600.mp4", COPIED, None, ("2024-07-05T14:00:00+09:00", "path")),
+        ("1234567890_20240705140000.mp4", COPIED, None, (START, "path")),
+        ("00_20240305235930_20240306000030.mp4", COPIED, None, ("2024-03-05T23:59:30+01:00", "path")),
+        ("1970-01-01/01-01-00.mp4", COPIED, None, ("1970-01-01T01:01:00+01:00", "path", Doubt.UNSET)),
+        ("1970-01-01/00-01-00.mp4", COPIED, None, ("1970-01-01T00:01:00Z", "path", Doubt.UNSET)),
+    ],
+)
+def test_the_name_the_tag_and_the_modification_time(name, end, tag, wanted):
+    assert placed([seen(name, end, tag)])[0][1:] == wanted
+
+
+def test_one_file_settles_the_order_of_day_and_month_for_all():
+    found = placed([seen(f"07-{day:02}-2024_14-00-00.mp4") for day in (5, 13)])
+    assert [one[1:] for one in found] == [(f"2024-07-{day:02}T14:00:00+02:00", "path") for day in (5, 13)]
+
+
+@pytest.mark.parametrize(
+    ("zone", "times"),
+    [
+        (
+            "Europe/Berlin",
+            ["2024-10-27T02:50:00+02:00", "2024-10-27T02:20:00+01:00", "2024-10-27T02:50:00+01:00"],
+        ),
+        ("Europe/Berlin", ["2024-03-31T01:59:00+01:00", "2024-03-31T03:00:00+02:00"]),
+        (
+            "America/New_York",
+            ["2024-11-03T01:50:00-04:00", "2024-11-03T01:20:00-05:00", "2024-11-03T02:05:00-05:00"],
+        ),
+        ("America/New_York", ["2024-03-10T01:59:00-05:00", "2024-03-10T03:00:00-04:00"]),
+        ("Australia/Lord_Howe", ["2024-04-07T01:50:00+11:00", "2024-04-07T01:40:00+10:30"]),
+    ],
+)
+def test_both_changes_of_the_clocks(set_zone, zone, times):
+    moments, wanted = list(map(dt.datetime.fromisoformat, times)), [("", one, "path") for one in times]
+    written = [Sighting(f"{one:%Y%m%d_%H%M%S}.mp4", one.timestamp() + 60, None, 60) for one in moments]
+    counted = [seen(f"{one:%Y%m%d_%H%M%S}_{k:04}.mp4") for k, one in enumerate(moments)]
+    assert placed(written, zone=zone) == placed(counted, zone=zone) == wanted
+    set_zone(zone)
+    assert placed(written) == placed(counted) == wanted
+
+
+def test_a_repeated_hour_that_nothing_settles_is_said():
+    (found,) = place([seen("20241027_023000.mp4")], Rules())
+    assert (found.doubts, found.is_sure) == ((Doubt.REPEATED_HOUR,), False)
+
+
+def test_channels_that_look_like_motions_events_are_cameras():
+    assert cameras([seen(f"0{k}-20240705140000.mkv") for k in (1, 2, 3)]) == ["01", "02", "03"]
+    assert cameras([seen(f"0{1 + k % 2}-202407051{k}0000.mkv") for k in range(4)]) == ["01", "02"] * 2
+
+
+def test_two_numbers_that_never_overlap_are_still_two_cameras():
+    assert cameras([seen("1_20240705_140000.mp4"), seen("2_20240705_150000.mp4")]) == ["1", "2"]
+    assert cameras([seen("20240705_140000_101.mp4"), seen("20240705_150000_201.mp4")]) == ["101", "201"]
+
+
+def test_stored_names_explain_a_night_with_one_file():
+    earlier = [
+        Earlier(f"gate/{k}_2024070{k}_140000.mp4", 1_719_835_200 + 86400 * k, False) for k in (1, 2, 3)
+    ]
+    assert cameras([seen("gate/4_20240705_140000.mp4")], earlier=earlier) == ["gate"]
+
+
+def test_what_overlaps_and_cannot_be_told_apart_is_another_cameras():
+    found = placed([seen(f"gate/20240705_14{time}.mp4") for time in ("0000", "0030", "0100", "0130")])
+    assert [(camera, *doubts) for camera, _, _, *doubts in found] == [
+        ("gate",),
+        ("gate (2)", Doubt.OVERLAP),
+    ] * 2
+
+
+def test_clips_of_events_stand_beside_the_unbroken_recording():
+    names = [
+        "segments/gate/20240705_140000.mp4",
+        "segments/gate/20240705_140100.mp4",
+        "clips/gate/20240705_140030.mp4",
+    ]
+    assert cameras(list(map(seen, names))) == ["gate", "gate", "gate (clips)"]
+
+
+def test_copied_times_make_no_cameras_of_a_series_but_do_of_titles():
+    series = place([seen(f"oak/DSCF000{k}.MP4") for k in range(3)], Rules())
+    assert {(one.camera, one.doubts, one.is_sure) for one in series} == {("oak", (Doubt.COPIED,), False)}
+    assert cameras([seen("car/front.mp4"), seen("car/back.mp4")]) == ["car/front", "car/back"]
+
+
+def test_no_camera_has_overlaps_whatever_the_names():
+    rng = random.Random(0)
+    for _ in range(200):
+        parts = [
+            "{t:%Y%m%d_%H%M%S}",
+            *rng.sample(["{a}", "{b:03}", "{n:04}", "cam{a}", "clips", "{b:x}f{n}e"], 2),
+        ]
+        rng.shuffle(parts)
+        template, files = parts[0] + "".join(rng.choice("/_-") + part for part in parts[1:]), {}
+        for n in range(rng.randint(2, 9)):
+            t = dt.datetime(2024, 7, 5, 14) + dt.timedelta(seconds=20 * rng.randrange(12))
+            files[template.format(t=t, n=n, a=rng.randint(1, 2), b=rng.randint(1, 3)) + ".mp4"] = (
+                t.timestamp()
+            )
+        found = place([Sighting(name, start + 60, None, 60) for name, start in files.items()], Rules())
+        assert [one.start.seconds for one in found] == list(files.values()), template
+        for a, b in combinations(found, 2):
+            assert a.camera != b.camera or abs(a.start.seconds - b.start.seconds) >= 60, template
+
+
+@pytest.mark.parametrize(
+    ("pattern", "name", "camera"),
+    [
+        ("{camera}/%Y-%m-%d/%H-%M-%S", "gate/2024-07-05/14-00-00.mp4", "gate"),
+        ("%S%M%H_%d%m%y_{camera}.mp4", "000014_050724_7.mp4", "7"),
+        ("{camera}/%Y/%j/*_%I%M%p", "north/gate/2024/187/x_0200PM.avi", "north/gate"),
+        ("{camera}/**/%b %d %Y %H.%M", "gate/a/b/July 5 2024 14.00.mkv", "gate"),
+        ("*-{camera}-*", "a-gate-20240705_140000.mp4", "gate"),
+        ("{camera}/%Y%m%d%H%M%S{utc}", "gate/20240705120000.mp4", "gate"),
+        ("{camera}/%Y%m%d%H%M%S{end}", "gate/20240705140100.mp4", "gate"),
+        ("%s_{camera}_*", "1720180800000_gate_1.mp4", "gate"),
+    ],
+)
+def test_a_pattern_overrules_the_tags(pattern, name, camera):
+    assert placed([seen(name, "2024-08-09T10:12Z", "2024-08-09T10:11Z")], pattern) == [
+        (camera, START, "path")
+    ]
+
+
+def test_a_pattern_with_no_date_takes_it_from_the_modification_time():
+    found = placed([seen("gate_235930.mp4", "2024-07-05T22:00:30Z")], "{camera}_%H%M%S")
+    assert found == [("gate", "2024-07-05T23:59:30+02:00", "path")]
+
+
+def test_a_zone_overrules_the_tags_and_leaves_utc_alone():
+    sightings = [seen(NAME, "2024-07-05T12:01Z", "2024-07-05T12:00Z"), seen("2024-07-05/18/gate/00.00.mp4")]
+    assert {one[1:] for one in placed(sightings, zone="America/New_York")} == {
+        ("2024-07-05T14:00:00-04:00", "path")
+    }
+
+
+@pytest.mark.parametrize(
+    "pattern", ["", "abc", "{camra}/%H", "%Q", "{camera}%", "%Y%m%d%I%M", "{camera", "*a" * 9 + "%H", 3]
+)
+def test_a_bad_pattern(pattern):
+    with pytest.raises(InputError, match="The pattern"):
+        Rules.of(pattern, None)
+
+
+@pytest.mark.parametrize(
+    "zone", ["", "Mars/Olympus", "Europe", "../x", "/etc/passwd", "+25:00", "zone.tab", 1]
+)
+def test_a_bad_zone(zone):
+    with pytest.raises(InputError, match="not a zone"):
+        Rules.of(None, zone)
+
+
+def test_any_name_is_placed():
+    rng, pieces = (
+        random.Random(0),
+        [*"/_-.:+ []\1\2٣²Z", "2024", "1970", "02", "31", "23", "59", "0", "PM", "Mar", "1709643600"],
+    )
+    names = ["".join(rng.choices(pieces, k=rng.randint(1, 14))) + "x.mp4" for _ in range(3000)]
+    times = [rng.choice([-5.0, 0.0, 1.7e9, 1e12]) for _ in names]
+    found = place([Sighting(name, time, None, 4) for name, time in zip(names, times, strict=True)], Rules())
+    assert len(found) == len(names) and not any("\0" in one.camera for one in found)

@@ -2,7 +2,8 @@
 
     python benchmarks/speed.py [race] [decoding] [noisy] [first_run]
 
-Every time is that of a new process, start-up and reading included. Peak memory needs Linux.
+Every time is that of a new process, start-up and reading included. In a race the three commands take
+turns, and each has the best of its rounds, as a shared machine's speed drifts. Peak memory needs Linux.
 """
 
 import argparse
@@ -60,10 +61,16 @@ def command(*arguments, **environment):
     return result, seconds, peak
 
 
+ROUNDS = 2
+
+
 def against_x264(path):
-    theirs = python(TRANSCODE, path)[1]
-    fast, quick, _ = command("compress", path, "-o", "fast.lrat", "--effort", "fast")
-    result, seconds, peak = command("compress", path, "-o", f"{path.stem}.lrat")
+    theirs = quick = seconds = float("inf")
+    for _ in range(ROUNDS):
+        theirs = min(theirs, python(TRANSCODE, path)[1])
+        fast, its_seconds, _ = command("compress", path, "-o", "fast.lrat", "--effort", "fast")
+        result, our_seconds, peak = command("compress", path, "-o", f"{path.stem}.lrat")
+        quick, seconds = min(quick, its_seconds), min(seconds, our_seconds)
     return [
         path.stem,
         f"{theirs:.1f}",

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..base.losses import Loss
 from ..base.times import iso
-from ..base.zones import fixed_zone, local_zone
+from ..base.zones import fixed_zone
 from ..recorders.records import Placing
 from ..report.results.night import RecordingRow, Status
 from .catalogue import Holding
@@ -114,7 +114,5 @@ class Account:
             row["start"], row["start_from"] = iso(placing.start.seconds, placing.zone), placing.start.source
 
     def _as_stored(self, holding: Holding) -> Placing:
-        zone = (
-            self.locator.rules.zone or local_zone() if holding.offset is None else fixed_zone(holding.offset)
-        )
+        zone = self.locator.rules.in_force if holding.offset is None else fixed_zone(holding.offset)
         return Placing(holding.camera or self.locator.usual_camera, likeness_of(holding.segment).start, zone)

@@ -63,11 +63,6 @@ class Locator:
         names = {one.name for one in sightings}
         earlier = [one for one in self.catalogue.latest(_EARLIER) if one.name not in names]
         return [
-            one._replace(
-                camera=(self.usual_camera + one.camera).strip()
-                if one.camera[:1] in ("", " ")
-                else one.camera,
-                doubts=tuple(doubt for doubt in one.doubts if doubt not in self._do_not_matter),
-            )
-            for one in place(sightings, self.rules, earlier)
+            one._replace(doubts=tuple(doubt for doubt in one.doubts if doubt not in self._do_not_matter))
+            for one in place(sightings, self.rules, earlier, self.usual_camera)
         ]

@@ -90,14 +90,15 @@ def groups_of(
 ) -> list[list[Clip]]:
     """Each camera's consecutive recordings, for up to this long. Its pictures are apart from its videos.
 
+    So are files whose paths differ in a common word, in case that names a camera after all.
     With ``takes_series``, numbered files whose times were lost are joined in their order.
     """
-    groups, cameras = list[list[Clip]](), defaultdict[tuple[str, bool], list[Candidate]](list)
+    groups, cameras = list[list[Clip]](), defaultdict[tuple[str, str, bool], list[Candidate]](list)
     for one in candidates:
         is_placed = one.placing.is_sure and not one.placing.is_titled
         may_join = is_placed or one.is_picture or (takes_series and one.placing.is_only_in_order)
         if seconds and may_join and not isinstance(one.clip.given, Rest):
-            cameras[one.placing.camera, one.is_picture].append(one)
+            cameras[one.placing.camera, one.placing.aside, one.is_picture].append(one)
         else:
             groups.append([one.clip])
     for own in cameras.values():

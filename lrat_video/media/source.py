@@ -21,7 +21,6 @@ from ..base.losses import Loss, Shortfall
 from ..base.planes import Planes, cropped, luma, resized
 from ..base.times import LATEST, Recorded
 from ..base.trees import folders_above
-from ..base.zones import local_zone
 from ..recorders.placing import Rules, place_alone
 from ..recorders.records import Placing, Sighting
 from .depth import as_bytes
@@ -249,7 +248,7 @@ class Source:
     def placing(self) -> Placing:
         """As a file that was named by itself. Whoever has seen its tree sets this."""
         if not self.files:
-            return Placing("", None, self.reading.rules.zone or local_zone())
+            return Placing("", None, self.reading.rules.in_force)
         path = Path(os.path.abspath(self.files[0].parent if self.is_folder else self.files[0]))
         return place_alone(self.sighting(path.name, above=folders_above(path, path.name)), self.reading.rules)
 

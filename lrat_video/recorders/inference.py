@@ -1,17 +1,20 @@
 """Which numbers in a tree's names count its files, and which tell its cameras apart."""
 
+import re
 from collections import defaultdict
 from collections.abc import Iterable
 from itertools import groupby, pairwise
 from typing import NamedTuple
 
-from ..base.zones import DAY
+from ..base.zones import DAY, Zone
 from .names import Guess, Name
-from .records import is_jitter
+from .records import JITTER, is_jitter
 
 _RUN_ON = 5.0, 0.1
 """Some recorders repeat the end of a segment in the next: up to so many seconds, and this share of it."""
-_MOST_CHANNELS, _NEARLY_ALL = 32, 0.8
+_NEARLY_ALL = 0.8
+_MOST_CHANNELS = 32
+"""A number that looks like a counter, and has more values than this, is one even if they return."""
 _OFTEN_OVERLAP, _OFTEN_RETURN = 1 / 3, 1 / 5
 """Shares of a camera's files."""
 _FEWEST, _FEWEST_UNLIKELY, _NEXT = 3, 12, 9
@@ -46,32 +49,43 @@ def clash(first: Timed, second: Timed) -> bool:
     return not (is_a_copy or is_jitter(overlap, shorter) or overlap <= min(_RUN_ON[0], _RUN_ON[1] * shorter))
 
 
-def serial_slots(recordings: Iterable[Timed]) -> dict[str, list[int]]:
+def serial_slots(recordings: Iterable[Timed], zone: Zone) -> dict[str, list[int]]:
     """For each shape of name, the slots that are no part of the camera."""
     shapes = defaultdict(list)
     for one in sorted(recordings, key=lambda one: (one.start, one.name.text)):
         shapes[one.name.shape].append(one)
-    return {shape: _serial_in(own) for shape, own in shapes.items()}
+    return {shape: _serial_in(own, zone) for shape, own in shapes.items()}
 
 
-def _serial_in(recordings: list[Timed]) -> list[int]:
+def _serial_in(recordings: list[Timed], zone: Zone) -> list[int]:
     """The likeliest cameras' slots are judged first, and the others within each such camera."""
 
     def guess(slot: int) -> Guess:
         return max((one.name.slots[slot].guess for one in recordings), key=lambda one: one.value)
 
     def order(slot: int) -> tuple[bool, int]:
-        return guess(slot) is not Guess.CAMERA, len({one.name.value(slot) for one in recordings})
+        return guess(slot).counts, len({one.name.value(slot) for one in recordings})
 
     cameras, serial = [recordings], []
     for slot in sorted(range(len(recordings[0].name.slots)), key=order):
         taken_for = guess(slot)
         votes = sum(len(own) * (1 if _is_serial(own, slot, taken_for) else -1) for own in cameras if own[1:])
-        if votes > 0 or (not votes and taken_for is not Guess.CAMERA):
+        if votes > 0 or (not votes and taken_for.counts) or _is_the_hour(recordings, slot, zone):
             serial.append(slot)
         else:
             cameras = [part for own in cameras for part in _parted(own, slot)]
     return serial
+
+
+def _is_the_hour(recordings: list[Timed], slot: int, zone: Zone) -> bool:
+    """Of every one's start, here or in UTC, and written after its date."""
+    return recordings[0].name.follows_a_time(slot) and any(
+        all(
+            one.name.value(slot) == f"{(one.start + offset(one.start)) % DAY // 3600:02.0f}"
+            for one in recordings
+        )
+        for offset in (zone.offset_at, lambda _: 0)
+    )
 
 
 def _parted(recordings: list[Timed], slot: int) -> Iterable[list[Timed]]:
@@ -85,46 +99,75 @@ def _is_serial(recordings: list[Timed], slot: int, guess: Guess) -> bool:
     """In doubt it is not, so that two cameras are never taken for one."""
     values = [one.name.value(slot) for one in recordings]
     days = [
-        [value for value, _ in groupby(one.name.value(slot) for one in own)]
-        for _, own in groupby(recordings, lambda one: one.start // DAY)
+        [one.name.value(slot) for one in own] for _, own in groupby(recordings, lambda one: one.start // DAY)
     ]
-    distinct = len(set(values))
-    if _tells_overlaps_apart(recordings, slot, guess):
+    distinct, is_a_series = len(set(values)), guess is not Guess.LABEL and _is_unbroken(values)
+    # A counter's files overlap by their modification times whenever they were copied.
+    if _tells_overlaps_apart(recordings, slot, trusts_modification=not (guess.counts or is_a_series)):
         return False
-    if _takes_turns(days) and distinct <= _MOST_CHANNELS:
-        return False
-    if guess is Guess.EVENT or (guess is Guess.COUNTER and recordings[0].is_picture):
+    if guess.counts and distinct > _MOST_CHANNELS:
         return True
-    if distinct > _MOST_CHANNELS or _rises(values) or any(map(_rises, days)):
+    if _takes_turns(days) or (distinct <= _MOST_CHANNELS and _are_streams(values)):
+        return False
+    if guess.counts and recordings[0].is_picture:
+        return True
+    if guess is Guess.EVENT:
+        return 2 * distinct > len(values)
+    fewest = _FEWEST_UNLIKELY if guess is Guess.LABEL else _FEWEST
+    if all(map(_rises, days)) and max(map(len, days)) >= fewest:
         return True
     if distinct < _NEARLY_ALL * len(values):
         return False
     if guess is Guess.COUNTER:
         return distinct >= _FEWEST or _is_next(values[0], values[-1])
-    is_likely = len(values[0]) >= 4 and recordings[0].name.follows_a_time(slot)
-    return distinct >= (_FEWEST if is_likely else _FEWEST_UNLIKELY)
+    if not values[0].isdecimal() and all(
+        a.duration and abs(b.start - a.end) <= JITTER for a, b in pairwise(recordings)
+    ):
+        return True  # Two cameras would not take over from each other.
+    is_by_copying = is_a_series and recordings[0].is_by_modification
+    is_likely = (
+        is_by_copying or _rises(values) or (len(values[0]) >= 4 and recordings[0].name.follows_a_time(slot))
+    )
+    return distinct >= (fewest if is_likely else _FEWEST_UNLIKELY)
 
 
-def _tells_overlaps_apart(recordings: list[Timed], slot: int, guess: Guess) -> bool:
-    """A counter's files overlap by their modification times whenever they were copied."""
+def _tells_overlaps_apart(recordings: list[Timed], slot: int, trusts_modification: bool) -> bool:
     count = sum(
         a.name.value(slot) != b.name.value(slot)
         and clash(a, b)
-        and (guess is Guess.CAMERA or not a.is_by_modification)
+        and (trusts_modification or not a.is_by_modification)
         for a, b in pairwise(recordings)
     )
     return count >= _OFTEN_OVERLAP * (len(recordings) - 1)
 
 
 def _takes_turns(days: list[list[str]]) -> bool:
-    """``days`` have their values in order, without immediate repeats. A counter may start anew each day."""
-    returns = sum(len(day) - len(set(day)) for day in days)
-    return returns >= _OFTEN_RETURN * sum(map(len, days))
+    """Whether values often return after others. A counter may start anew each day."""
+    runs = [[value for value, _ in groupby(day)] for day in days]
+    return sum(len(day) - len(set(day)) for day in runs) >= _OFTEN_RETURN * sum(map(len, runs))
+
+
+def _are_streams(values: list[str]) -> bool:
+    """Recorders number the first streams of their channels 101, 201 and so on."""
+    return (
+        len(set(values)) > 1
+        and all(re.fullmatch("[1-9][0-9]?0[12]", one) for one in values)
+        and len({one[-2:] for one in values}) == 1
+    )
 
 
 def _rises(values: list[str]) -> bool:
-    numbers = [int(one) for one in values if one.isdecimal()]
-    return len(numbers) == len(values) and len(set(numbers)) >= _FEWEST and numbers == sorted(numbers)
+    return all(map(str.isdecimal, values)) and all(int(a) < int(b) for a, b in pairwise(values))
+
+
+def _is_unbroken(values: list[str]) -> bool:
+    """Whether they are several numbers in a row, each once, in any order."""
+    numbers = sorted(int(one) for one in values if one.isdecimal())
+    return (
+        len(values) >= _FEWEST
+        and bool(numbers)
+        and numbers == list(range(numbers[0], numbers[0] + len(values)))
+    )
 
 
 def _is_next(first: str, second: str) -> bool:

@@ -15,7 +15,7 @@ LAYOUTS = {
     "Frigate": [
         "%Y-%m-%d/%H/{camera}/%M.%S{utc}",
         "%Y-%m/%d/%H/{camera}/%M.%S",  # Before 0.12.
-        "%H/{camera}/%M.%S{utc}",  # One day's folder.
+        "<^>%H/{camera}/%M.%S{utc}",  # One day's folder.
         r"{camera}_%Y%m%d_%H%M%S-<\d{8}_\d{6}_[a-z0-9]{6}>",
         r"{camera}-%s.<\d+-[a-z0-9]{6}(?:-clean)?>",
     ],
@@ -24,7 +24,8 @@ LAYOUTS = {
         f"%y/%m/%d/%H/%M/%S/{_ZONEMINDER_FRAME}{{onward}}",
         rf"%Y-%m-%d/<\d+>/{_ZONEMINDER_VIDEO}",
         rf"%Y-%m-%d/<\d+>/{_ZONEMINDER_FRAME}",
-        rf"<\d+>/{_ZONEMINDER_VIDEO}",
+        r"<(\d+)/\1-video(?:\.\w+)?>",
+        _ZONEMINDER_VIDEO,
         rf"<\d+>/{_ZONEMINDER_FRAME}",
     ],
     "Motion": [
@@ -41,14 +42,16 @@ LAYOUTS = {
     "unifi-protect-backup": [r"<\d{4}-\d\d-\d\d>/%Y-%m-%dT%H-%M-%S< (?:motion|ring|smart)[^/]*>{end}"],
     "Synology": [r"{camera}-<\d{8}-\d{6}>-%s-<\d>"],
     "Axis": [r"<\d{8}/\d\d/\d{8}_\d{6}_\w{4}_>{camera}/<\d{8}_\d\d>/%Y%m%d_%H%M%S_<\w{4}>"],
-    "Wyze": ["%Y%m%d/%H/%M"],
+    "Wyze": ["record/%Y%m%d/%H/%M"],
     "Tapo": ["%Y%m%d_%H%M%S_tp{number}"],
     "Yi": [r"%YY%mM%dD%HH/<(?:E\d)?>%MM%SS<\d*>{utc}"],
     "Blink": [r"<\d\d-\d\d>/%y-%m-%d/%H-%M-%S_{camera}_<\d+>{utc}", "{camera}-%Y-%m-%dt%H-%M-%S-00-00{utc}"],
-    "Viofo": ["%Y_%m%d_%H%M%S_{number}<[PE]?><camera:[FRIT]>"],
+    "Viofo": ["<(?:Parking/|RO/)?>%Y_%m%d_%H%M%S_{number}<[PE]?><camera:[FRIT]>"],
     "BlackVue": ["%Y%m%d_%H%M%S_<[NEPM]><camera:[FRI]>"],
     "Nextbase": ["%y%m%d_%H%M%S_{number}_<camera:[FR][HL]?>"],
-    "70mai": ["<NO|EV|PA|LA>%Y%m%d-%H%M%S-{number}<camera:[FBR]?>"],
+    "70mai": [
+        "<(?:(?:Normal|Event|Parking|Lapse)/)?(?:Front/|Back/)?(?:NO|EV|PA|LA)>%Y%m%d-%H%M%S-{number}<camera:[FBR]?>"
+    ],
 }
 
 

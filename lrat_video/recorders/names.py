@@ -14,22 +14,10 @@ from .layouts import known_patterns
 from .patterns import Match, Pattern
 from .records import Stamp
 from .stamps import TIME, blanked, stamp_in
+from .words import CARD_FOLDER, COMMON_FOLDER, COMMON_WORD, LABEL, TRIGGER
 
 _GONE = "\1"
 """What stands for a character that is neither of a time nor of the camera."""
-_KINDS = (
-    "alarm|animal|capture|clip|continuous|detection|event|evt|image|img|manual|mdalarm|motion|movie|normal|parking"
-    "|person|photo|pic|picture|rec|record|recording|schedule|segment|snap|snapshot|timer|timing|vehicle|vid|video"
-)
-_SERIES = "chunk|dsc|dscf|file|frame|mov|out|output|part|pict|seg"
-_COMMON_WORD = re.compile(rf"(?:{_KINDS}|{_SERIES})s?|at|to", re.IGNORECASE)
-_COMMON_FOLDER = re.compile(
-    rf"(?i:(?:{_KINDS})s?|dcim|dav|jpg|media|mp4record|ro|teslacam|(?:recent|saved|sentry|event_)clips|[a-z]+_rec)"
-    r"|[1-9][0-9]{2}[A-Z_][A-Z0-9_]{4}"
-)
-"""What says what kind of file it is, and not whose. The last is a folder of a camera's memory card."""
-_TRIGGER = re.compile(r"\[[A-Z]\](?:\[[^]/]*\])*")
-_LABEL = re.compile(r"(?<![a-z])(?:cam|camera|ch|chan|channel|ipc|monitor)[-_ ]?$", re.IGNORECASE)
 _TOKEN = re.compile(
     r"(?P<address>(?:[0-9]{1,3}\.){3}[0-9]{1,3})|(?P<uuid>[0-9a-fA-F]{8}(?:-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12})|[^\W_]+"
 )
@@ -42,10 +30,16 @@ _CODE = re.compile(
 class Guess(Enum):
     """What a number is taken for, until a tree shows otherwise."""
 
+    LABEL = auto()
+    """Surely a camera: it has a folder of its own, or belongs to a word."""
     CAMERA = auto()
     COUNTER = auto()
     EVENT = auto()
     """A counter that may stay the same for several files."""
+
+    @property
+    def counts(self) -> bool:
+        return self in (Guess.COUNTER, Guess.EVENT)
 
 
 class Slot(NamedTuple):
@@ -80,6 +74,11 @@ class Name(NamedTuple):
     @property
     def has_a_time(self) -> bool:
         return TIME in self.text
+
+    @property
+    def counters(self) -> list[int]:
+        """The slots that look serial."""
+        return [number for number, slot in enumerate(self.slots) if slot.guess.counts]
 
     def value(self, number: int) -> str:
         return self.text[self.slots[number].start : self.slots[number].end]
@@ -130,7 +129,7 @@ def read_name(
     path = above + _bare(name)
     if ruling and (match := match_of(ruling, above + name, written)):
         stamp = match.stamp or read_name(name, above, None, written, takes_weak).stamp
-        return _of_a_match(path, len(above), match)._replace(stamp=stamp, slots=(), is_ruled=True)
+        return _of_a_match(path, len(above), match._replace(stamp=stamp, numbers=[]))._replace(is_ruled=True)
     for pattern in known_patterns():
         if match := pattern.match(path, written):
             return _of_a_match(path, len(above), match)
@@ -138,14 +137,12 @@ def read_name(
     if above and not (found.stamp and found.stamp.has_time_of_day):
         found = stamp_in(path, takes_weak)
         found = found._replace(rest=found.rest[len(above) :])
-    text, aside = _without_common_folders(_TRIGGER.sub(lambda one: _GONE * len(one[0]), found.rest))
+    text, aside = _without_common_folders(TRIGGER.sub(lambda one: _GONE * len(one[0]), found.rest))
     slots, stamp, name_start = tuple(_slots(text)), found.stamp, text.rfind("/") + 1
     counts = any(slot.start >= name_start and slot.guess is Guess.COUNTER for slot in slots)
     if stamp and found.is_of_a_folder and counts:  # The time is that of the folder's first file.
         stamp = stamp._replace(precision=DAY)
-    is_titled = TIME not in text and not any(
-        slot.start >= name_start or slot.guess is Guess.COUNTER for slot in slots
-    )
+    is_titled = TIME not in text and not any(slot.start >= name_start or slot.guess.counts for slot in slots)
     text, words = (text, []) if is_titled else _without_common_words(text, slots)
     return Name(stamp, text, slots, " ".join([*aside, *words]), is_titled)
 
@@ -162,7 +159,7 @@ def _of_a_match(path: str, hidden: int, match: Match) -> Name:
 
 def _without_common_folders(text: str) -> tuple[str, list[str]]:
     *folders, name = text.split("/")
-    common = [one for one in folders if _COMMON_FOLDER.fullmatch(one)]
+    common = [one for one in folders if COMMON_FOLDER.fullmatch(one) or one in CARD_FOLDER.findall(text)]
     return "/".join([*(_GONE * len(one) if one in common else one for one in folders), name]), common
 
 
@@ -175,12 +172,12 @@ def _without_common_words(text: str, slots: tuple[Slot, ...]) -> tuple[str, list
         if not any(slot.start <= word.start() < slot.end for slot in slots)
     ]
     has_own = any(
-        not _COMMON_WORD.fullmatch(word[0]) for word in words if TIME not in text[start : word.start()]
+        not COMMON_WORD.fullmatch(word[0]) for word in words if TIME not in text[start : word.start()]
     )
     common = [
         word
         for word in words
-        if _COMMON_WORD.fullmatch(word[0])
+        if COMMON_WORD.fullmatch(word[0])
         and not (
             has_own
             and TIME not in text[start : word.start()]
@@ -204,27 +201,28 @@ def _slots(text: str) -> Iterator[Slot]:
             yield Slot(*token.span(), Guess.CAMERA)
             continue
         for digits in re.compile("[0-9]+").finditer(text, *token.span()):
-            before = text[: digits.start()]
-            if not _LABEL.search(before):
-                yield Slot(
-                    *digits.span(), _guess(digits[0], before, is_in_name, TIME in text[digits.end() :])
-                )
+            guess = _guess(digits[0], text[: digits.start()], is_in_name, TIME in text[digits.end() :])
+            yield Slot(*digits.span(), guess)
 
 
 def _guess(digits: str, before: str, is_in_name: bool, precedes_a_time: bool) -> Guess:
     word = re.search(r"([A-Za-z]*)[-_]?$", before)
-    if is_in_name and word and _COMMON_WORD.fullmatch(word[1]) and not precedes_a_time:
-        return Guess.COUNTER
+    if is_in_name and word and COMMON_WORD.fullmatch(word[1]):
+        return Guess.CAMERA if precedes_a_time else Guess.COUNTER
+    if len(digits) < 4 and (LABEL.search(before) or not is_in_name):
+        return Guess.LABEL
+    if not is_in_name and TIME not in before:
+        return Guess.LABEL if precedes_a_time else Guess.CAMERA
     if not is_in_name and precedes_a_time:
         return Guess.CAMERA
-    return Guess.COUNTER if len(digits) >= (3 if is_in_name and not precedes_a_time else 4) else Guess.CAMERA
+    return Guess.COUNTER if len(digits) >= (4 if precedes_a_time else 3) else Guess.CAMERA
 
 
 def camera_of(name: str) -> str:
     """From one path alone. It is empty if nothing names one."""
     found = read_name(name)
     found = found._replace(is_titled=not found.has_a_time)
-    return found.camera([k for k, slot in enumerate(found.slots) if slot.guess is not Guess.CAMERA])
+    return found.camera(found.counters)
 
 
 def camera_at(path: PurePath, given: PurePath) -> str:

@@ -29,7 +29,7 @@ _DIRECTIVES = {
 }
 _SAME = {"%B": "%b", "%A": "%a", "%F": "%Y-%m-%d", "%T": "%H:%M:%S"}
 _FIELDS = {"{camera}": "[^/]+?", "{number}": "[0-9]+"}
-_FLAGS = "{utc}", "{end}", "{onward}"
+_FLAGS = "{utc}", "{end}", "{local}", "{onward}"
 _TOKEN = r"%-?.?|\{[^{}]*\}|\*\*/|\*+|."
 _MOST_OPEN = 6
 """With more fields of any length in one part of a path, a match could take very long to fail."""
@@ -62,13 +62,17 @@ class Pattern:
     def checked(cls, given: object) -> "Pattern":
         """For ``--names``."""
         example = "write such as {camera}/%Y-%m-%d/%H-%M-%S"
-        if not isinstance(given, str) or not (pattern := cls(given))._kinds:
+        if not isinstance(given, str) or not ((pattern := cls(given))._kinds or pattern.has_local_tags):
             raise InputError(f"The pattern {given!r} has neither a camera nor a time; {example}.")
         if "I" in pattern._kinds and "p" not in pattern._kinds:
             raise InputError(f"The pattern {given!r} has %I but no %p for AM or PM; add that, or use %H.")
         if any(len(re.findall(r"\*+|\{camera\}", part)) > _MOST_OPEN for part in given.split("/")):
             raise InputError(f"The pattern {given!r} has too many * in one name; use {_MOST_OPEN} at most.")
         return pattern
+
+    @property
+    def has_local_tags(self) -> bool:
+        return "{local}" in self._flags
 
     def _translated(self, token: str) -> str:
         if token in _FLAGS:
@@ -88,13 +92,13 @@ class Pattern:
 
     def _group(self, kind: str, regex: str) -> str:
         self._kinds.append(kind)
-        return f"({regex})"
+        return f"(?P<g{len(self._kinds)}>{regex})"
 
     def match(self, path: str, written: dt.date | None = None) -> Match | None:
         """``written`` is the day of the file's modification time, for what the pattern lacks of a date."""
         if not (found := self._regex.search(path)):
             return None
-        groups = list(enumerate(self._kinds, 1))
+        groups = [(found.re.groupindex[f"g{k}"], kind) for k, kind in enumerate(self._kinds, 1)]
         # The deepest of each kind counts, and in that part of the path the first.
         order = sorted(groups, key=lambda group: (path.count("/", 0, found.start(group[0])), -group[0]))
         cameras, numbers = (

@@ -1,19 +1,20 @@
 """The camera and the start of each recording, from all of a tree together."""
 
 import datetime as dt
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import NamedTuple, Self
 
 from ..base.times import LATEST
-from ..base.zones import Zone, fixed_zone, local_zone, zone_named
+from ..base.zones import DAY, Zone, fixed_zone, local_zone, zone_named
 from .inference import Timed, clash, serial_slots
 from .names import Name, read_name
 from .patterns import Pattern
-from .records import Doubt, Placing, Sighting
+from .records import JITTER, Doubt, Placing, Sighting
 from .weighing import Finding, weigh
+from .words import OF_AN_EVENT
 
 
 class Rules(NamedTuple):
@@ -22,6 +23,10 @@ class Rules(NamedTuple):
     names: Pattern | None = None
     zone: Zone | None = None
     local: Zone | None = None
+
+    @property
+    def in_force(self) -> Zone:
+        return self.zone or self.local or local_zone()
 
     @classmethod
     def of(cls, names: object, zone: object) -> Self:
@@ -64,7 +69,9 @@ class _Case:
         found, offset = self.found, self.found.offset
         zone = self.zone if offset in (None, self.zone.offset_at(found.seconds)) else fixed_zone(offset or 0)
         doubts = tuple(filter(None, [found.doubt, *self.doubts]))
-        return Placing(self.camera, found.start, zone, doubts, self.name.is_titled, bool(self.serial))
+        return Placing(
+            self.camera, found.start, zone, doubts, self.name.is_titled, bool(self.serial), self.name.aside
+        )
 
     @property
     def timed(self) -> Timed:
@@ -75,13 +82,16 @@ class _Case:
         return Timed(self.name, self.found.seconds, duration, is_by_modification, seen.is_picture, likeness)
 
 
-def place(sightings: Sequence[Sighting], rules: Rules, earlier: Iterable[Earlier] = ()) -> list[Placing]:
+def place(
+    sightings: Sequence[Sighting], rules: Rules, earlier: Iterable[Earlier] = (), usual_camera: str = ""
+) -> list[Placing]:
+    """``usual_camera`` names one that no path names."""
     cases = _cases(sightings, rules)
     known = [Timed(read_name(one.name), one.start, is_picture=one.is_picture) for one in earlier]
-    serial = serial_slots([*known, *(one.timed for one in cases)])
+    serial = serial_slots([*known, *(one.timed for one in cases)], rules.in_force)
     for one in cases:
         one.serial = serial[one.name.shape]
-        one.camera = one.name.camera(one.serial)
+        one.camera = one.name.camera(one.serial) or usual_camera
     for own in _by_camera(cases):
         _settle_the_repeated_hour(own)
         _drop_stray_doubts(own)
@@ -91,15 +101,18 @@ def place(sightings: Sequence[Sighting], rules: Rules, earlier: Iterable[Earlier
 
 def place_alone(seen: Sighting, rules: Rules) -> Placing:
     """A file that was named by itself. Only a recorder's name for it, or a pattern, tells its camera."""
-    (placing,), name = place([seen], rules), _case(seen, rules).name
-    return placing if name.is_ruled or name.has_a_time else placing._replace(camera="")
+    case = _case(seen, rules)
+    case.camera = case.name.camera(case.name.counters) if case.name.is_ruled or case.name.has_a_time else ""
+    return case.placing
 
 
 def _case(seen: Sighting, rules: Rules, custom: _Custom = _Custom()) -> _Case:  # noqa: B008
-    zone = rules.zone or rules.local or local_zone()
+    zone = rules.in_force
     written = zone.moment_at(min(max(seen.modified, 0), LATEST)).date()
     name = read_name(seen.name, seen.above, rules.names, written, custom.has_times is not False)
     stamp, form = name.stamp, name.shape
+    if seen.tagged and rules.names and rules.names.has_local_tags and name.is_ruled:
+        seen = seen._replace(tagged=seen.tagged.replace(tzinfo=None))
     if stamp and custom.order in stamp.walls:
         stamp = stamp._replace(walls={custom.order: stamp.walls[custom.order]})
     if stamp and custom.has_times and len(stamp.walls) == 1:
@@ -118,7 +131,18 @@ def _custom_of(cases: list[_Case]) -> _Custom:
     """One file of the 13th, or one whose modification time fits, tells how all its like are dated."""
     orders = {one.found.order for one in cases if one.found.order}
     votes = [1 if one.found.uses_the_stamp else -1 for one in cases if one.found.doubt is not Doubt.WEAK]
-    return _Custom(orders.pop() if len(orders) == 1 else None, sum(votes) > 0 if votes else None)
+    return _Custom(
+        orders.pop() if len(orders) == 1 else None, sum(votes) > 0 if votes else _run_on(cases) or None
+    )
+
+
+def _run_on(cases: list[_Case]) -> bool:
+    """Digits by which most files start just as another ends are their times. Low ones may yet count."""
+    if all((one.found.seconds + one.zone.offset_at(one.found.seconds)) % DAY < 3 * 3600 for one in cases):
+        return False
+    starts = {round(one.found.seconds / JITTER) for one in cases}
+    ends = [round((one.found.seconds + one.seen.duration) / JITTER) for one in cases if one.seen.duration > 5]
+    return 2 * sum(bool(starts & {end - 1, end, end + 1}) for end in ends) >= len(cases) > 1
 
 
 def _cases(sightings: Sequence[Sighting], rules: Rules) -> list[_Case]:
@@ -166,11 +190,11 @@ def _keep_apart(cases: list[_Case]) -> None:
         one.camera = one.name.camera(one.serial, with_title=True)
     for own in _by_camera(cases):
         if len(_lanes(own)) > 1 and not any(one.name.is_ruled for one in own):
-            _part_by_common_words(own)
+            _set_events_apart(own)
     for own in _by_camera(cases):
         for number, lane in enumerate(_lanes(own)[1:], 2):
             for one in (one for one in lane if not one.name.is_ruled):
-                one.camera = f"{one.camera} ({number})"
+                one.camera = f"{one.camera} ({number})".strip()
                 one.doubts.append(Doubt.OVERLAP)
 
 
@@ -196,10 +220,8 @@ def _doubt_copied_times(cases: list[_Case]) -> None:
         one.doubts.append(Doubt.COPIED)
 
 
-def _part_by_common_words(cases: list[_Case]) -> None:
-    """A recorder may keep clips of events beside its unbroken recording. The longest keeps the plain name."""
-    lengths = Counter[str]()
-    for one in cases:
-        lengths[one.name.aside] += round(one.seen.duration)
-    for one in (one for one in cases if one.name.aside != lengths.most_common(1)[0][0]):
-        one.camera = f"{one.camera} ({one.name.aside or 'other'})"
+def _set_events_apart(cases: list[_Case]) -> None:
+    """A recorder may keep clips of events beside its unbroken recording."""
+    if len({one.name.aside for one in cases}) > 1:
+        for one in (one for one in cases if OF_AN_EVENT.search(one.name.aside)):
+            one.camera = f"{one.camera} ({one.name.aside})".strip()

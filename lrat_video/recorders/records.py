@@ -85,7 +85,7 @@ class Doubt(StrEnum):
         "their times, or if the path has the time or the camera, pass --names."
     )
     OVERLAP = (
-        "It overlaps another recording, and nothing in their paths tells them apart, so it is taken for "
+        "It overlaps another recording, and their paths do not seem to name two cameras, so it is taken for "
         "another camera's; --names settles it."
     )
     UNMATCHED = "The path does not match --names, so its camera and time are inferred; check the pattern."
@@ -101,6 +101,7 @@ class Placing(NamedTuple):
         camera: Empty if nothing names it.
         is_titled: Its name has neither a time nor a number, so it may be anything.
         is_numbered: Its name has a counter.
+        aside: The words of its path that were taken for no part of the camera, such as "clips".
     """
 
     camera: str
@@ -109,6 +110,7 @@ class Placing(NamedTuple):
     doubts: tuple[Doubt, ...] = ()
     is_titled: bool = False
     is_numbered: bool = False
+    aside: str = ""
 
     @property
     def is_sure(self) -> bool:

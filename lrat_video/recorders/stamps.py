@@ -49,9 +49,15 @@ _SHORT_DATE = _form(
     rf"(?=[-_ T/]?{_H}[-_.:]?{_SIXTY}[-_.:]?{_SIXTY}{_END})",
     "ymd dmy mdy",
 )
+_GLUED_DATE = _Form(re.compile(rf"(?P<a>{_Y})(?P<b>{_M})(?P<c>{_D})(?={_H}{_SIXTY}{_SIXTY}{_END})"), ("ymd",))
+_ABBREVIATIONS = {"CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "BST": 1, "JST": 9, "AEST": 10, "AEDT": 11}
+_ABBREVIATIONS |= {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
+"""Hours east of UTC. Some also stand for other zones, so they are only a guess."""
+_HALF_BEFORE = re.compile(r"(?<![A-Za-z])(AM|PM|上午|下午)[-_ ]?$")
 _HALF = r"(?:[-_ \u202f]?(?P<half>[AaPp])\.?[Mm]\.?(?![A-Za-z]))?"
 _OFFSET = (
     r"(?P<zone>Z(?![A-Za-z])|[-_ ]?(?:UTC|GMT)(?:[+-][0-9]{1,2}(?:[:.]?[0-9]{2})?)?"
+    rf"|[-_ ]?(?:{'|'.join(_ABBREVIATIONS)})(?![A-Za-z])"
     r"|[_ ]?\+[01][0-9](?:[-:_.]?[0-9]{2})?|[_ ]?-(?:0[1-9]|1[0-2]):?[03]0(?![.:]?[0-9]))?"
 )
 _CLOCK = re.compile(
@@ -67,8 +73,7 @@ _SPREAD = re.compile(
 """Right after a date: the hour, and in it or in a deeper part the minute, and perhaps the second."""
 _MINUTE = re.compile(rf"(?<![0-9A-Za-z])(?P<H>{_H})[-_.:h]?(?P<M>{_SIXTY}){_END}{_HALF}(?=[^/]*$)")
 _EPOCH = re.compile(rf"(?<![0-9A-Za-z])1[2-9][0-9]{{8}}(?:\.[0-9]+|[0-9]{{3}}|[0-9]{{6}})?{_END}")
-_PERIOD = re.compile(rf"(?<![^/]){_Y}(?:[-_/]?{_M})?(?=/)|(?<={TIME})[-_ T]?(?:{_H}H?|[AP]M)(?=/)")
-"""A folder of a year or a month, or what makes one of a day that of an hour or of half a day."""
+_WEEKDAYS = "mon(day)?", "tue(sday)?", "wed(nesday)?", "thu(rsday)?", "fri(day)?", "sat(urday)?", "sun(day)?"
 
 
 class Found(NamedTuple):
@@ -93,22 +98,61 @@ def blanked(text: str, start: int, end: int, filler: str = TIME) -> str:
 def stamp_in(path: str, takes_weak: bool = True) -> Found:
     """The deepest date counts, and of a start and an end, the first."""
     dates, rest = _dates(path, _DATES)
-    is_short = not dates and takes_weak
-    if is_short:
-        dates, rest = _dates(path, [_SHORT_DATE])
+    is_weak = not dates and takes_weak
+    if is_weak:
+        dates, rest = _dates(path, [_SHORT_DATE, _GLUED_DATE])
     epoch = max(_EPOCH.finditer(rest), key=lambda one: rest.count("/", 0, one.start()), default=None)
-    rest = _EPOCH.sub(lambda one: TIME * len(one[0]), rest)
     stamp, end = None, 0
     if dates:
-        date = max(dates, key=lambda one: path.count("/", 0, one.end))
+        date = _deepest(dates, path)
+        for other in (one for one in dates if _is_a_serial_number(one, date, path)):
+            rest = rest[: other.start] + path[other.start : other.end] + rest[other.end :]
         stamp, rest, end = _with_its_clock(date, rest, takes_weak)
-        stamp = stamp._replace(is_weak=stamp.is_weak or is_short)
-    if epoch:
-        stamp, end = _with_epoch(stamp, epoch_of(epoch[0])), max(end, epoch.end())
-    for other in _CLOCK.finditer(rest):
-        if other["s"] or TIME in rest[other.start() - 2 : other.start()]:
-            rest = blanked(rest, *other.span()) if takes_weak or other["s"] else rest
-    return Found(stamp, _PERIOD.sub(lambda one: blanked(one[0], 0, len(one[0])), rest), "/" in rest[end:])
+        stamp = stamp._replace(is_weak=stamp.is_weak or is_weak)
+    if epoch and (by_epoch := _with_epoch(stamp, epoch_of(epoch[0]))):
+        stamp, end, part = by_epoch, max(end, epoch.end()), rest.rfind("/", 0, epoch.start()) + 1
+        rest = rest[:part] + _EPOCH.sub(lambda one: TIME * len(one[0]), rest[part:])
+    rest = _without_other_clocks(rest, stamp, takes_weak)
+    for wall in stamp.walls.values() if stamp else ():
+        rest = _without_echoes(rest, wall)
+    return Found(stamp, rest, "/" in rest[end:])
+
+
+def _deepest(dates: list[_Date], path: str) -> _Date:
+    """A folder's date may settle the order of its day and month."""
+    date = max(dates, key=lambda one: path.count("/", 0, one.end))
+    plain = {day for one in dates if len(one.days) == 1 for day in one.days.values()}
+    return date._replace(days={order: day for order, day in date.days.items() if day in plain} or date.days)
+
+
+def _is_a_serial_number(other: _Date, date: _Date, path: str) -> bool:
+    """Bare digits that would be a date years from the recording's."""
+    is_far = all(abs(a.year - b.year) > 1 for a in other.days.values() for b in date.days.values())
+    return is_far and path[other.start : other.end].isdigit()
+
+
+def _without_other_clocks(path: str, stamp: Stamp | None, takes_weak: bool) -> str:
+    """An end, a folder of an event, or a name that has no date. Others may be an address, and stay."""
+    for clock in _CLOCK.finditer(path):
+        before, after = path[: clock.start()], path[clock.end() :]
+        is_an_end = re.search(f"{TIME}[-_ ~T,]*(to)?[-_ ]*$", before) and (takes_weak or clock["s"])
+        is_a_folder = TIME in before and before[-1] == after[:1] == "/"
+        if is_an_end or (clock["s"] and (is_a_folder or (not stamp and "/" not in after))):
+            path = blanked(path, *clock.span())
+    return path
+
+
+def _without_echoes(path: str, wall: dt.datetime) -> str:
+    """What says a part of this time again. It must agree, as 2001 or "Sun" may be a camera."""
+    month = f"{MONTHS[wall.month - 1]}(uary|ruary|ch|il|e|y|ust|tember|ober|ember)?"
+    weekday = _WEEKDAYS[wall.weekday()]
+    echoes = [
+        rf"(?<![^/])({wall:%Y}([-_/ ]?({wall:%m}|{month}))?|{month}|{weekday})(?=/)",
+        rf"(?<={TIME})[-_ T]?({_H}H?|[AP]M)(?=/)",
+        rf"(?<={TIME})[-_, ]+{weekday}(?![a-z])|(?<![a-z]){weekday}(?=[-_, ]+{TIME})",
+        rf"(?<![0-9]){wall:%y}-?{wall:%m}-?{wall:%d}{_END}",
+    ]
+    return re.sub("|".join(echoes), lambda one: blanked(one[0], 0, len(one[0])), path, flags=re.IGNORECASE)
 
 
 def epoch_of(digits: str) -> dt.datetime:
@@ -125,11 +169,12 @@ def month_of(text: str) -> int:
 
 
 def hour_of(digits: str, half: str | None) -> int:
-    return int(digits) % 12 + 12 * (half[0] in "Pp") if half and int(digits) <= 12 else int(digits)
+    return int(digits) % 12 + 12 * (half[0] in "Pp下") if half and int(digits) <= 12 else int(digits)
 
 
 def zone_of(text: str | None) -> dt.tzinfo | None:
-    offset = offset_in(re.sub("^([_ ]|-(?=[A-Z]))", "", text or ""))
+    text = re.sub("^([_ ]|-(?=[A-Z]))", "", text or "")
+    offset = 3600 * _ABBREVIATIONS[text] if text in _ABBREVIATIONS else offset_in(text)
     return None if offset is None else dt.timezone(dt.timedelta(seconds=offset))
 
 
@@ -153,9 +198,9 @@ def _with_its_clock(date: _Date, path: str, takes_weak: bool) -> tuple[Stamp, st
     for clock, is_weak in _clocks(date, path):
         if is_weak and not takes_weak:
             continue
-        parts = clock.groupdict()
+        parts, before = clock.groupdict(), _HALF_BEFORE.search(path, 0, clock.start())
         time = dt.time(
-            hour_of(parts["H"], parts["half"]),
+            hour_of(parts["H"], parts["half"] or (before and before[1])),
             int(parts["M"]),
             int(parts.get("S") or 0),
             int((parts.get("f") or "").lstrip(".,").ljust(6, "0")),
@@ -164,12 +209,10 @@ def _with_its_clock(date: _Date, path: str, takes_weak: bool) -> tuple[Stamp, st
         walls = {
             order: dt.datetime.combine(day, time) for order, day in _likeliest_first(date, clock).items()
         }
-        may_be_a_counter = bool(re.fullmatch("-[0-9]{4}", parts.get("zone") or ""))
-        return (
-            Stamp(walls, 1 if parts.get("S") else 60, is_weak, may_be_a_counter),
-            _without(clock, date),
-            clock.end(),
-        )
+        is_zone_a_guess = bool(re.fullmatch("-[0-9]{4}|.*[DSE]T", parts.get("zone") or ""))
+        rest = _without(clock, date)
+        stamp = Stamp(walls, 1 if parts.get("S") else 60, is_weak, is_zone_a_guess)
+        return stamp, blanked(rest, *before.span()) if before else rest, clock.end()
     walls = {order: dt.datetime.combine(day, dt.time()) for order, day in date.days.items()}
     return Stamp(walls, DAY), path, date.end
 
@@ -189,18 +232,20 @@ def _clocks(date: _Date, path: str) -> list[tuple[re.Match[str], bool]]:
     """What may be this date's time of day, likeliest first, and whether each is weak."""
 
     def is_weak(clock: re.Match[str]) -> bool:
-        """Bare digits away from the date may be a counter."""
-        is_bare = clock[0].isdigit() and not re.fullmatch("[-_ T.]*", path[date.end : clock.start()])
-        return is_bare and (clock["H"] == "00" or bool(clock["f"]))
+        """Bare digits may be a counter, unless they are written as one with the date."""
+        gap = path[date.end : clock.start()]
+        is_low = clock["H"] == "00" and gap not in ("", "T")
+        return clock[0].isdigit() and (is_low or bool(clock["f"] and not re.fullmatch("[-_ T.]*", gap)))
 
     whole = sorted(
         _CLOCK.finditer(path, path.rfind("/", 0, date.end) + 1),
-        key=lambda one: (-path.count("/", 0, one.start()), one.start() < date.end),
+        key=lambda one: -path.count("/", 0, one.start()),
     )
+    whole = [one for one in whole if one.start() >= date.end] or whole
     found = [(one, is_weak(one)) for one in whole]
     if spread := _SPREAD.match(path, date.end):
-        has_marks = not spread["between"] and not spread[0].lstrip("/").isdigit()
-        found.append((spread, "/" in spread["gap"] and not has_marks))
+        has_marks = not spread["between"] and re.search("[0-9][-.:HhMm]|[AaPp][Mm]", spread[0])
+        found.append((spread, not has_marks and spread["gap"] not in ("", "T")))
     found += [(one, True) for one in _MINUTE.finditer(path)]
     return sorted(found, key=lambda pair: pair[1])
 
@@ -214,7 +259,7 @@ def _likeliest_first(date: _Date, clock: re.Match[str]) -> dict[str, dt.date]:
     }
 
 
-def _with_epoch(stamp: Stamp | None, epoch: dt.datetime) -> Stamp:
+def _with_epoch(stamp: Stamp | None, epoch: dt.datetime) -> Stamp | None:
     """Beside a local time, an epoch gives the camera's offset. One that does not fit is some other number."""
     if not stamp:
         return Stamp({"": epoch})
@@ -224,7 +269,7 @@ def _with_epoch(stamp: Stamp | None, epoch: dt.datetime) -> Stamp:
             return Stamp({"": epoch.astimezone(dt.timezone(dt.timedelta(seconds=offset)))})
         if abs(ahead) < 2 * DAY and (stamp.is_weak or not stamp.has_time_of_day):
             return Stamp({"": epoch})
-    return Stamp({"": epoch}) if stamp.is_weak else stamp
+    return None
 
 
 def offset_near(seconds: float, slack: float) -> int | None:

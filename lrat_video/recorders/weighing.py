@@ -67,7 +67,15 @@ def _by_name(seen: Sighting, stamp: Stamp, zone: Zone, is_ruled: bool) -> Findin
             if -_SAME <= tag - option.seconds < stamp.precision + _SAME:
                 return option.taken() if is_ruled else option.taken()._replace(seconds=tag, source="tags")
         if fitting := [one for one in own if _fits(seen, one.seconds, stamp.precision + _SOON)]:
-            return min(fitting, key=lambda one: abs(_lateness(seen, one.seconds))).taken()
+            best = min(fitting, key=lambda one: abs(_lateness(seen, one.seconds)))
+            is_short = (
+                seen.duration + _SAME < stamp.precision
+            )  # It may have started at any second of its minute.
+            if is_short and not is_ruled and _SAME < _lateness(seen, best.seconds) < stamp.precision:
+                return best.taken()._replace(
+                    seconds=seen.modified - seen.duration, source="modification time"
+                )
+            return best.taken()
     option, doubt = _likeliest(seen, options)
     if is_ruled:
         return option.taken(doubt)
@@ -92,7 +100,7 @@ def _likeliest(seen: Sighting, options: list[_Option]) -> tuple[_Option, Doubt |
     """Of readings that nothing confirms. No recording starts after its file was written."""
     possible = [one for one in options if one.seconds < seen.modified + _SOON] or options
     uploaded = [one for one in possible if 0 <= _lateness(seen, one.seconds) < _LATE]
-    first, *others = uploaded or possible
+    first, *others = sorted(uploaded or possible, key=lambda one: -one.wall.year)
     if any(one.wall != first.wall for one in others):
         return first, Doubt.ORDER
     return first, Doubt.REPEATED_HOUR if any(one.seconds != first.seconds for one in others) else None

@@ -3,14 +3,14 @@
 from pathlib import Path
 
 from .results.events import Detected, EventRow, Found
-from .tables import Table, duration_text, write_csv
+from .tables import Table, duration_text, moment_text, write_csv
 
 _BOX = ["x", "y", "width", "height"]
 _COLUMNS = ["file", "first_frame", "last_file", "last_frame", "start", "end", "time", *_BOX, "clip", "camera"]
 
 
 def _when(event: EventRow) -> str:
-    return event["time"][:19].replace("T", " ") if event["time"] else f"{event['start']:.1f} s"
+    return moment_text(event["time"]) or f"{event['start']:.1f} s"
 
 
 def event_caption(number: int, event: EventRow) -> str:

@@ -11,7 +11,7 @@ from .results.files import (
     NotCompressed,
     TreeInfo,
 )
-from .tables import Table, duration_text, frames_text, ratio_text, size_text, write_csv
+from .tables import Table, duration_text, frames_text, moment_text, ratio_text, size_text, write_csv
 
 _COLUMNS = ["input", "output", "status", "frames", "width", "height", "input_bytes", "raw_bytes", "bytes"]
 _COLUMNS += ["psnr", "worst_frame_psnr", "max_error", "motion_bytes", "seconds", "error", "notes"]
@@ -214,7 +214,7 @@ def tree_table(result: TreeInfo) -> Table:
         )
         state = "DIFFERS" if row.get("failed") and state == "whole" else state
         floor = f"{row['worst_cell_psnr']:.1f}" if row["worst_cell"] else ""
-        when = (row["recorded"] or "")[:19].replace("T", " ")
+        when = moment_text(row["recorded"])
         rows.append(
             [
                 row["file"],

@@ -1,6 +1,7 @@
 """Results as tables of text, shared by the terminal and the pages."""
 
 import csv
+import datetime as dt
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import NamedTuple
@@ -54,3 +55,8 @@ def write_csv(path: Path, columns: list[str], rows: Iterable[Mapping[str, object
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
         writer.writerow(columns)
         writer.writerows([_as_text(row.get(column, "")) for column in columns] for row in rows)
+
+
+def moment_text(iso: str | None) -> str:
+    """With its offset, without which the hour that clocks repeat would be unclear."""
+    return dt.datetime.fromisoformat(iso).isoformat(" ", "seconds") if iso else ""

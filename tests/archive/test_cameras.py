@@ -112,9 +112,10 @@ def test_a_recording_that_is_longer_than_its_packets_said_moves_no_other(run, mo
     assert len(run("archive", "rec", "arc")["kept"]) == 2
 
 
-def test_a_numbered_series_whose_times_were_lost_is_joined_only_by_compress(run):
+@pytest.mark.parametrize("name", ["part{}", "gate-{}", "gate/0{}"])
+def test_a_numbered_series_whose_times_were_lost_is_joined_only_by_compress(run, name):
     for number in range(3):
-        second(f"rec/part{number}.mp4", 100 * number)
+        second(f"rec/{name.format(number)}.mp4", 100 * number)
     night = run("archive", "rec", "arc")
     assert len(night["files"]) == 3 and "--names" in night["notes"][0]
     assert [one["frames"] for one in run("compress", "rec", "-o", "out", "--join", "1h")["files"]] == [30]

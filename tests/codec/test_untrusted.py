@@ -10,6 +10,7 @@ import pytest
 
 from lrat_video import DamagedFileError, open_lrat
 from lrat_video.base.clip import Region
+from lrat_video.base.zones import Zone
 from lrat_video.codec.container.chunk import Chunk
 from lrat_video.codec.container.header import Header
 from lrat_video.codec.container.reader import Container
@@ -42,6 +43,17 @@ def test_a_huge_picture_is_refused(three_chunks, tmp_path):
     assert open_lrat(tmp_path / "usual.lrat").width == header.clip.width
     with pytest.raises(DamagedFileError, match="width is 16385"):
         open_lrat(tmp_path / "huge.lrat")
+
+
+@pytest.mark.parametrize("zone", [Zone((9, 5), (0, 3600, 0)), Zone((), (86400,)), Zone((1 << 40,), (0, 0))])
+def test_an_impossible_zone_is_refused(three_chunks, zone):
+    header = Container(three_chunks).header
+    sound = header._replace(
+        about=header.about._replace(camera="Tür", zone=Zone((5, 9), (-3600, 0, 1), "A/B"))
+    )
+    assert Header.unpack(sound.pack()) == sound
+    with pytest.raises(DamagedFileError, match=r"zone|clocks"):
+        Header.unpack(header._replace(about=header.about._replace(zone=zone)).pack())
 
 
 def test_a_chunk_with_too_many_samples_is_refused(three_chunks):

@@ -64,6 +64,9 @@ NAME, START, MODIFIED = "20240705_140000.mp4", "2024-07-05T14:00:00+02:00", "mod
         ("2024-07-05T14-00-00-0500.mp4", COPIED, None, ("2024-07-05T14:00:00-05:00", "path")),
         ("20240705_140000-0500.mp4", "2024-07-05T12:01Z", None, (START, "path")),
         ("2024-07-05/14/gate/00.00.mp4", "2024-07-05T12:01Z", None, (START, "path")),
+        ("20241027_023000_CET.mp4", COPIED, None, ("2024-10-27T02:30:00+01:00", "path")),
+        ("2024-05-07/05-07-2024_14-00-00.mp4", COPIED, None, ("2024-05-07T14:00:00+02:00", "path")),
+        ("130724_140000.mp4", COPIED, None, ("2024-07-13T14:00:00+02:00", "path", Doubt.WEAK)),
         ("05-07-2024_14-00-00.mp4", COPIED, None, (START, "path", Doubt.ORDER)),
         ("07-05-2024_14-00-00.mp4", "2024-07-05T12:01Z", None, (START, "path")),
         ("2024070514/00M00S_1720155600.mp4", COPIED, None, ("2024-07-05T14:00:00+09:00", "path")),
@@ -119,7 +122,40 @@ def test_channels_that_look_like_motions_events_are_cameras():
 
 def test_two_numbers_that_never_overlap_are_still_two_cameras():
     assert cameras([seen("1_20240705_140000.mp4"), seen("2_20240705_150000.mp4")]) == ["1", "2"]
+    assert cameras([seen(f"20240705_1{k}0000_{k}01.mp4") for k in (1, 2, 3)]) == ["101", "201", "301"]
     assert cameras([seen("20240705_140000_101.mp4"), seen("20240705_150000_201.mp4")]) == ["101", "201"]
+
+
+@pytest.mark.parametrize("name", ["Room {k}_20240705_{time}", "20240705/{k}/{time}", "{k}_20240705_{time}"])
+def test_numbered_cameras_whose_clips_come_in_order(name):
+    names = [name.format(k=k, time=f"14{k}{minute}00") for k in (1, 2, 3) for minute in (0, 2)]
+    assert len(set(cameras([seen(f"{one}.mp4") for one in names]))) == 3
+
+
+def test_two_hashes_are_one_cameras_only_if_one_file_follows_the_other():
+    names = "a/20240705_140000_64f39a24.mp4", "a/20240705_14{}00_5b6c5f2a.mp4"
+    assert [len(set(cameras([seen(one.format(at)) for one in names]))) for at in ("01", "09")] == [1, 2]
+
+
+def test_forty_cameras_that_take_turns():
+    starts = (dt.datetime(2024, 7, 5) + dt.timedelta(minutes=k) for k in range(200))
+    assert len(set(cameras([seen(f"{k % 40}_{t:%Y%m%d_%H%M%S}.mp4") for k, t in enumerate(starts)]))) == 40
+
+
+def test_a_channel_has_its_name_before_a_second_one_records():
+    assert cameras([seen(f"1-202407051{k}0000.mp4") for k in (4, 5)]) == ["1", "1"]
+
+
+def test_short_clips_of_one_minute_have_their_own_seconds():
+    clips = [seen(f"gate/20240705_1400_00{k}.mp4", f"2024-07-05T12:00:{2 * k}5Z", duration=5) for k in (1, 2)]
+    assert [one[:2] for one in placed(clips)] == [("gate", f"2024-07-05T14:00:{k}0+02:00") for k in (2, 4)]
+
+
+def test_a_pattern_says_that_tags_are_local():
+    found = placed(
+        [seen("oak/DSCF0001.MP4", tag="2024-07-05T14:00Z")], "{camera}/*{local}", "America/New_York"
+    )
+    assert found == [("oak", "2024-07-05T14:00:00-04:00", "tags")]
 
 
 def test_stored_names_explain_a_night_with_one_file():
@@ -182,6 +218,7 @@ def test_no_camera_has_overlaps_whatever_the_names():
         ("*-{camera}-*", "a-gate-20240705_140000.mp4", "gate"),
         ("{camera}/%Y%m%d%H%M%S{utc}", "gate/20240705120000.mp4", "gate"),
         ("{camera}/%Y%m%d%H%M%S{end}", "gate/20240705140100.mp4", "gate"),
+        ("{camera}_{number}_%Y%m%d_%H%M%S", "gate_7_20240705_140000.mp4", "gate"),
         ("%s_{camera}_*", "1720180800000_gate_1.mp4", "gate"),
     ],
 )

@@ -3,7 +3,7 @@
     python benchmarks/night.py
 
 The segments are generated, of two tiny frames each, as only their number matters once they are stored.
-Storing them first takes up to half an hour. With LRAT_NIGHT_FOLDER set, they are kept there for another run.
+Storing them first can take an hour. With LRAT_NIGHT_FOLDER set, they are kept there for another run.
 """
 
 import os

@@ -33,6 +33,7 @@ class Timed(NamedTuple):
     is_by_modification: bool = False
     is_picture: bool = False
     likeness: str = ""
+    is_sure: bool = True
 
     @property
     def end(self) -> float:
@@ -79,7 +80,8 @@ def _serial_in(recordings: list[Timed], zone: Zone) -> list[int]:
 
 def _is_the_hour(recordings: list[Timed], slot: int, zone: Zone) -> bool:
     """Of every one's start, here or in UTC, and written after its date."""
-    return recordings[0].name.follows_a_time(slot) and any(
+    may_be = recordings[0].name.may_be_the_hour(slot) and all(one.is_sure for one in recordings)
+    return may_be and any(
         all(
             one.name.value(slot) == f"{(one.start + offset(one.start)) % DAY // 3600:02.0f}"
             for one in recordings
@@ -112,7 +114,7 @@ def _is_serial(recordings: list[Timed], slot: int, guess: Guess) -> bool:
     if guess.counts and recordings[0].is_picture:
         return True
     if guess is Guess.EVENT:
-        return 2 * distinct > len(values)
+        return 2 * distinct > len(values) or (distinct > 1 and _are_whole_events(recordings, slot))
     fewest = _FEWEST_UNLIKELY if guess is Guess.LABEL else _FEWEST
     if all(map(_rises, days)) and max(map(len, days)) >= fewest:
         return True
@@ -145,6 +147,12 @@ def _takes_turns(days: list[list[str]]) -> bool:
     """Whether values often return after others. A counter may start anew each day."""
     runs = [[value for value, _ in groupby(day)] for day in days]
     return sum(len(day) - len(set(day)) for day in runs) >= _OFTEN_RETURN * sum(map(len, runs))
+
+
+def _are_whole_events(recordings: list[Timed], slot: int) -> bool:
+    """Whether the files of each value follow on one another, as the pieces of a long event do."""
+    alike = ((a, b) for a, b in pairwise(recordings) if a.name.value(slot) == b.name.value(slot))
+    return all(not a.duration or abs(b.start - a.end) <= _RUN_ON[0] for a, b in alike)
 
 
 def _are_streams(values: list[str]) -> bool:

@@ -10,6 +10,7 @@ from .patterns import Pattern
 
 _DAHUA_DAY = r"%Y-%m-%d/<(?:video_|pic_)?><camera:\d+>"
 _ZONEMINDER_VIDEO, _ZONEMINDER_FRAME = r"<\d+-video(?:\.\w+)?>", r"<\d+-capture>"
+_MAI_MODE, _MAI_NAME = "<(?:Normal/|Event/|Parking/|Lapse/)?>", "<NO|EV|PA|LA>%Y%m%d-%H%M%S-{number}"
 
 LAYOUTS = {
     "Frigate": [
@@ -50,7 +51,8 @@ LAYOUTS = {
     "BlackVue": ["%Y%m%d_%H%M%S_<[NEPM]><camera:[FRI]>"],
     "Nextbase": ["%y%m%d_%H%M%S_{number}_<camera:[FR][HL]?>"],
     "70mai": [
-        "<(?:(?:Normal|Event|Parking|Lapse)/)?(?:Front/|Back/)?(?:NO|EV|PA|LA)>%Y%m%d-%H%M%S-{number}<camera:[FBR]?>"
+        f"{_MAI_MODE}<(?:Front/|Back/)?>{_MAI_NAME}<camera:[FBR]>",
+        f"{_MAI_MODE}<camera:(?:Front/|Back/)?>{_MAI_NAME}",
     ],
 }
 

@@ -86,6 +86,11 @@ class Name(NamedTuple):
     def follows_a_time(self, number: int) -> bool:
         return TIME in self.text[: self.slots[number].start]
 
+    def may_be_the_hour(self, number: int) -> bool:
+        """It stands by itself after a date, and belongs to no word."""
+        before = self.text[: self.slots[number].start]
+        return TIME in before and before.rstrip("-_ T")[-1] in f"{TIME}/"
+
     def camera(self, serial: Collection[int], with_title: bool = False) -> str:
         """Without the slots that are ``serial``. A title counts only if no folder names the camera."""
         text = self.text

@@ -76,10 +76,13 @@ class _Case:
     @property
     def timed(self) -> Timed:
         seen, is_by_modification = self.seen, self.found.source == "modification time"
+        is_sure = self.placing.is_sure
         # At a guessed rate, only recordings that start about together surely overlap.
-        duration = seen.duration * self.placing.is_sure / (4 if seen.is_rate_a_guess else 1)
+        duration = seen.duration * is_sure / (4 if seen.is_rate_a_guess else 1)
         likeness = seen.opening and seen.opening + seen.name.rpartition("/")[2]
-        return Timed(self.name, self.found.seconds, duration, is_by_modification, seen.is_picture, likeness)
+        return Timed(
+            self.name, self.found.seconds, duration, is_by_modification, seen.is_picture, likeness, is_sure
+        )
 
 
 def place(

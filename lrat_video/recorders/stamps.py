@@ -73,6 +73,7 @@ _SPREAD = re.compile(
 """Right after a date: the hour, and in it or in a deeper part the minute, and perhaps the second."""
 _MINUTE = re.compile(rf"(?<![0-9A-Za-z])(?P<H>{_H})[-_.:h]?(?P<M>{_SIXTY}){_END}{_HALF}(?=[^/]*$)")
 _EPOCH = re.compile(rf"(?<![0-9A-Za-z])1[2-9][0-9]{{8}}(?:\.[0-9]+|[0-9]{{3}}|[0-9]{{6}})?{_END}")
+_MONTH_FOLDER = re.compile(rf"(?<![^/]){_Y}[-_/]{_M}(?=/)")
 _WEEKDAYS = "mon(day)?", "tue(sday)?", "wed(nesday)?", "thu(rsday)?", "fri(day)?", "sat(urday)?", "sun(day)?"
 
 
@@ -113,8 +114,10 @@ def stamp_in(path: str, takes_weak: bool = True) -> Found:
         stamp, end, part = by_epoch, max(end, epoch.end()), rest.rfind("/", 0, epoch.start()) + 1
         rest = rest[:part] + _EPOCH.sub(lambda one: TIME * len(one[0]), rest[part:])
     rest = _without_other_clocks(rest, stamp, takes_weak)
+    rest = _MONTH_FOLDER.sub(lambda one: blanked(one[0], 0, len(one[0])), rest)
     for wall in stamp.walls.values() if stamp else ():
-        rest = _without_echoes(rest, wall)
+        for days in (0, -1, 1) if wall.tzinfo is dt.UTC else (0,):  # The folders may have the local date.
+            rest = _without_echoes(rest, wall + dt.timedelta(days))
     return Found(stamp, rest, "/" in rest[end:])
 
 
@@ -147,6 +150,7 @@ def _without_echoes(path: str, wall: dt.datetime) -> str:
     month = f"{MONTHS[wall.month - 1]}(uary|ruary|ch|il|e|y|ust|tember|ober|ember)?"
     weekday = _WEEKDAYS[wall.weekday()]
     echoes = [
+        rf"(?<![^/])({wall:%H}[-_.:]?{wall:%M}[-_.:]?{wall:%S}|{int(as_if_utc(wall))}([0-9]{{3}})?)(?=/)",
         rf"(?<![^/])({wall:%Y}([-_/ ]?({wall:%m}|{month}))?|{month}|{weekday})(?=/)",
         rf"(?<={TIME})[-_ T]?({_H}H?|[AP]M)(?=/)",
         rf"(?<={TIME})[-_, ]+{weekday}(?![a-z])|(?<![a-z]){weekday}(?=[-_, ]+{TIME})",

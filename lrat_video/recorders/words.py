@@ -13,7 +13,7 @@ COMMON_WORD = re.compile(rf"(?:{_EVENTS}|{_STORES}|{_IN_NAMES}|{_SERIES})s?|at|t
 COMMON_FOLDER = re.compile(
     rf"(?:{_EVENTS}|{_STORES})s?|dcim|dav|jpg|media|mp4record|teslacam|(?:record|images)[0-9]{{3}}"
     r"|(?:recent|saved|sentry|event_)clips|(?:cont|evt|manual|motion|parking|sos)_rec"
-    r"|[1-9][0-9]{2}(?:media|recnx|_btcf|ek113|gopro|_\w{4})",
+    r"|[1-9][0-9]{2}(?:media|recnx|_btcf|ek113|gopro)",
     re.IGNORECASE,
 )
 CARD_FOLDER = re.compile(r"(?<=DCIM/)[1-9][0-9]{2}[A-Z0-9_]{5}(?=/)")

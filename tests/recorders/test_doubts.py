@@ -137,6 +137,24 @@ def test_two_hashes_are_one_cameras_only_if_one_file_follows_the_other():
     assert [len(set(cameras([seen(one.format(at)) for one in names]))) for at in ("01", "09")] == [1, 2]
 
 
+def test_a_channel_that_equals_the_hour_is_still_one():
+    assert cameras([seen(f"20240705_0{k}1000_ch0{k}.mp4") for k in (8, 9)]) == ["ch08", "ch09"]
+
+
+def test_digits_that_are_only_guessed_to_be_the_hour_still_name_a_camera():
+    names = [f"20240705/0{k}/0{n}.mp4" for k in (1, 2) for n in (1, 2, 3)]
+    assert cameras(list(map(seen, names))) == ["01"] * 3 + ["02"] * 3
+
+
+def test_an_event_of_motion_may_have_several_files():
+    names = [f"gate/0{k}-202407051{k}0{minute}00.mp4" for k in (1, 2) for minute in (0, 1)]
+    assert set(cameras(list(map(seen, names)))) == {"gate"}
+
+
+def test_a_folder_of_the_local_month_goes_with_an_epoch():
+    assert cameras([seen("gate/202406/1719784740.mp4"), seen("gate/202407/1719784800.mp4")]) == ["gate"] * 2
+
+
 def test_forty_cameras_that_take_turns():
     starts = (dt.datetime(2024, 7, 5) + dt.timedelta(minutes=k) for k in range(200))
     assert len(set(cameras([seen(f"{k % 40}_{t:%Y%m%d_%H%M%S}.mp4") for k, t in enumerate(starts)]))) == 40

@@ -68,6 +68,7 @@ KNOWN = {
     "Nextbase": ("{t:%y%m%d_%H%M%S}_{n:03}_{c}.MP4", "FH", "RH"),
     "Thinkware": ("cont_rec/REC_{t:%Y_%m_%d_%H_%M_%S}_{c}.MP4", "F", "R"),
     "70mai": ("Normal/NO{t:%Y%m%d-%H%M%S}-{n:06}{c}.MP4", "F", "B"),
+    "70mai without letters": ("Normal/{c}/NO{t:%Y%m%d-%H%M%S}-{n:06}.MP4", "Front", "Back"),
     "Tesla": ("SentryClips/{e:%Y-%m-%d_%H-%M-%S}/{t:%Y-%m-%d_%H-%M-%S}-{c}.mp4", "front", "left_repeater"),
 }
 UNKNOWN = [
@@ -97,6 +98,9 @@ UNKNOWN = [
     ("{c}{t:%Y%m%d%H%M%S}.mp4", "ch01", "ch02"),
     ("{c}/{t:%Y/%m/%d/%H}/{s}.mp4", "gate", "yard"),
     ("{c}/{t:%Y%m%d_%H%M%S}.mp4", "20190412", "20190413"),
+    ("{c}/{t:%Y%m%d_%H%M%S}.mp4", "101_door", "102_hall"),
+    ("{c}/{t:%H-%M-%S/%Y%m%d_%H%M%S}.mp4", "gate", "yard"),
+    ("{c}/{t:%Y-%m}/{s}/{s}.mp4", "gate", "yard"),
     ("{s}000_{c}.mp4", "ch1", "ch2"),
     ("{t:%Y%m%d%H%M%S}_{c}_person.mp4", "ACCC8EE207AE", "ACCC8EE207AF"),
 ]
@@ -112,6 +116,7 @@ UNDATED = {
     "A date, a channel and a counter": ("{t:%Y%m%d}/{c}/{n:02}.mp4", "01", "02"),
     "A word and a counter": ("{c}_{n:04}.mp4", "cam", "yard"),
     "Sites with numbers": ("{c}/DCIM/100MEDIA/IMG_{n:04}.MP4", "2201", "2202"),
+    "A folder for each month": ("{c}/{t:%Y-%m}/VID_{n:04}.mp4", "gate", "yard"),
     "Counters that look like times": ("{c}/{t:%Y-%m-%d}/{N:04}.mp4", "a", "b"),
 }
 

@@ -135,7 +135,7 @@ def test_pictures_have_the_time_of_their_exif(run, set_zone):
     Path("rec/100RECNX").mkdir(parents=True)
     for number, pixels in enumerate(coded([1, 2])):
         exif = Image.Exif()
-        exif.get_ifd(ExifTags.IFD.Exif)[ExifTags.Base.DateTimeOriginal] = f"2024:03:05 14:0{number}:00"
+        exif[ExifTags.IFD.Exif] = {ExifTags.Base.DateTimeOriginal: f"2024:03:05 14:0{number}:00"}
         Image.fromarray(pixels).save(path := f"rec/100RECNX/IMG_000{number}.JPG", exif=exif)
         aged(path, LATER)
     wanted = [f"2024-03-05T14:0{number}:00-05:00" for number in range(2)]

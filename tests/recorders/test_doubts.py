@@ -8,6 +8,7 @@ import pytest
 
 from lrat_video import InputError
 from lrat_video.base.times import iso
+from lrat_video.recorders.names import camera_of
 from lrat_video.recorders.placing import Earlier, Rules, place
 from lrat_video.recorders.records import Doubt, Sighting
 
@@ -78,6 +79,20 @@ NAME, START, MODIFIED = "20240705_140000.mp4", "2024-07-05T14:00:00+02:00", "mod
 )
 def test_the_name_the_tag_and_the_modification_time(name, end, tag, wanted):
     assert placed([seen(name, end, tag)])[0][1:] == wanted
+
+
+@pytest.mark.parametrize(
+    ("path", "camera"),
+    [
+        ("gate/20240305_140710.mp4", "gate"),
+        ("ch01_20240305140710.dav", "ch01"),
+        ("gate/2024-03-05/14.07.10-14.08.00[M].dav", "gate"),
+        ("gate/2024-03-05T14-07-10.mkv", "gate"),
+    ],
+)
+def test_recorders_paths_give_the_time_and_the_camera(path, camera):
+    assert placed([seen(path)]) == [(camera, "2024-03-05T14:07:10+01:00", "path")]
+    assert camera_of(path) == camera
 
 
 def test_one_file_settles_the_order_of_day_and_month_for_all():

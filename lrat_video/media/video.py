@@ -80,7 +80,7 @@ class VideoReader(Reader):
 
     def read(self, start: int, note: Note, sink: Sink | None = None) -> Iterator[Frame]:
         self._note_what_is_left_out(note)
-        clock, damage = Clock(max(1, round(1 / (self.rate * self.tick)))), Damage(self.path, note)
+        clock, damage = Clock(self._usual_ticks), Damage(self.path, note)
         others, unpacker = PacketClock(self.streams if sink else {}, sink or (lambda packet: None)), None
         is_opaque, lead, late, layout = not self._has_alpha_apart, 0, 0.0, ""
         tap = Tap()
@@ -117,6 +117,10 @@ class VideoReader(Reader):
         finally:
             damage.summarise()
 
+    @property
+    def _usual_ticks(self) -> int:
+        return max(1, round(1 / (self.rate * self.tick)))
+
     def extent(self) -> Extent:
         """By its packets, as a header may be missing or speak of more than is left."""
         with open_video(self.path, self.opening) as video:
@@ -126,7 +130,7 @@ class VideoReader(Reader):
                 for one in packets
                 if not one.is_discard
             ]
-        usual = max(1, round(1 / (self.rate * self.tick)))
+        usual = self._usual_ticks
         ticks = ticks_spanned(times, usual) if self._has_times else len(times) * usual
         return Extent(len(times), float(ticks * self.tick))
 

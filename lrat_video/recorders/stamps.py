@@ -11,7 +11,8 @@ from .records import Stamp
 TIME = "\0"
 """What stands for each character of a date or a time, once it has been read."""
 MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-MONTH = rf"(?i:(?:{'|'.join(MONTHS)})(?:uary|ruary|ch|il|e|y|ust|tember|ober|ember)?)"
+_REST_OF_A_MONTH = "(?:uary|ruary|ch|il|e|y|ust|tember|ober|ember)?"
+MONTH = rf"(?i:(?:{'|'.join(MONTHS)}){_REST_OF_A_MONTH})"
 
 _Y, _M, _D = "(?:19[7-9]|20[0-9])[0-9]", "(?:0[1-9]|1[0-2])", "(?:0[1-9]|[12][0-9]|3[01])"
 _H, _SIXTY, _N, _END = "(?:[01][0-9]|2[0-3])", "[0-5][0-9]", "[0-9]{1,2}", "(?![0-9])"
@@ -74,6 +75,7 @@ _SPREAD = re.compile(
 _MINUTE = re.compile(rf"(?<![0-9A-Za-z])(?P<H>{_H})[-_.:h]?(?P<M>{_SIXTY}){_END}{_HALF}(?=[^/]*$)")
 _EPOCH = re.compile(rf"(?<![0-9A-Za-z])1[2-9][0-9]{{8}}(?:\.[0-9]+|[0-9]{{3}}|[0-9]{{6}})?{_END}")
 _MONTH_FOLDER = re.compile(rf"(?<![^/]){_Y}[-_/]{_M}(?=/)")
+_CLOCK_FOLDER = re.compile(r"(?<![^/])(?:([0-9]{2})[-_.:]?([0-9]{2})[-_.:]?([0-9]{2})|[0-9]+)(?=/)")
 _WEEKDAYS = "mon(day)?", "tue(sday)?", "wed(nesday)?", "thu(rsday)?", "fri(day)?", "sat(urday)?", "sun(day)?"
 
 
@@ -112,9 +114,9 @@ def stamp_in(path: str, takes_weak: bool = True) -> Found:
         stamp = stamp._replace(is_weak=stamp.is_weak or is_weak)
     if epoch and (by_epoch := _with_epoch(stamp, epoch_of(epoch[0]))):
         stamp, end, part = by_epoch, max(end, epoch.end()), rest.rfind("/", 0, epoch.start()) + 1
-        rest = rest[:part] + _EPOCH.sub(lambda one: TIME * len(one[0]), rest[part:])
+        rest = rest[:part] + _EPOCH.sub(_blank, rest[part:])
     rest = _without_other_clocks(rest, stamp, takes_weak)
-    rest = _MONTH_FOLDER.sub(lambda one: blanked(one[0], 0, len(one[0])), rest)
+    rest = _MONTH_FOLDER.sub(_blank, rest)
     for wall in stamp.walls.values() if stamp else ():
         for days in (0, -1, 1) if wall.tzinfo is dt.UTC else (0,):  # The folders may have the local date.
             rest = _without_echoes(rest, wall + dt.timedelta(days))
@@ -147,16 +149,27 @@ def _without_other_clocks(path: str, stamp: Stamp | None, takes_weak: bool) -> s
 
 def _without_echoes(path: str, wall: dt.datetime) -> str:
     """What says a part of this time again. It must agree, as 2001 or "Sun" may be a camera."""
-    month = f"{MONTHS[wall.month - 1]}(uary|ruary|ch|il|e|y|ust|tember|ober|ember)?"
+    month = MONTHS[wall.month - 1] + _REST_OF_A_MONTH
     weekday = _WEEKDAYS[wall.weekday()]
     echoes = [
-        rf"(?<![^/])({wall:%H}[-_.:]?{wall:%M}[-_.:]?{wall:%S}|{int(as_if_utc(wall))}([0-9]{{3}})?)(?=/)",
         rf"(?<![^/])({wall:%Y}([-_/ ]?({wall:%m}|{month}))?|{month}|{weekday})(?=/)",
         rf"(?<={TIME})[-_ T]?({_H}H?|[AP]M)(?=/)",
         rf"(?<={TIME})[-_, ]+{weekday}(?![a-z])|(?<![a-z]){weekday}(?=[-_, ]+{TIME})",
         rf"(?<![0-9]){wall:%y}-?{wall:%m}-?{wall:%d}{_END}",
     ]
-    return re.sub("|".join(echoes), lambda one: blanked(one[0], 0, len(one[0])), path, flags=re.IGNORECASE)
+    # Only the date goes into the expression, or one would be compiled for every file.
+    path = re.sub("|".join(echoes), _blank, path, flags=re.IGNORECASE)
+    clock, epoch = (f"{wall:%H}", f"{wall:%M}", f"{wall:%S}"), str(int(as_if_utc(wall)))
+
+    def unless_another(folder: re.Match[str]) -> str:
+        is_this = folder.groups() == clock or (folder[0].isdecimal() and epoch in (folder[0], folder[0][:-3]))
+        return _blank(folder) if is_this else folder[0]
+
+    return _CLOCK_FOLDER.sub(unless_another, path)
+
+
+def _blank(match: re.Match[str]) -> str:
+    return blanked(match[0], 0, len(match[0]))
 
 
 def epoch_of(digits: str) -> dt.datetime:

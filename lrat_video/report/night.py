@@ -6,12 +6,12 @@ from collections import defaultdict
 from ..base.errors import first_and_more
 from .results.night import Archived, RecordingRow
 from .savings import NOT_KEPT
-from .tables import Table, count_text, size_text
+from .tables import Table, count_text, moment_text, size_text
 
 
 def _camera_row(camera: str, rows: list[RecordingRow], is_dry: bool) -> list[str]:
-    starts = sorted(dt.datetime.fromisoformat(row["start"]) for row in rows if row["start"])
-    first, last = (starts[k].isoformat(" ", "seconds") if starts else "" for k in (0, -1))
+    starts = sorted((row["start"] for row in rows if row["start"]), key=dt.datetime.fromisoformat) or [""]
+    first, last = moment_text(starts[0]), moment_text(starts[-1])
     sources = ", ".join(sorted({row["start_from"] for row in rows if row["start_from"]}))
     new = sum(row["status"] in ("done", "planned") for row in rows)
     listed = [] if is_dry else [f"{sum(row['reason'] is None for row in rows):,}"]

@@ -101,7 +101,12 @@ def test_a_matrix_that_cannot_be_shown_is_named(tmp_path, run):
 @pytest.mark.parametrize("color_range", [1, 2])
 def test_limited_grey_is_expanded_in_every_codec(tmp_path, codec, options, color_range):
     luma = random_planes(2, 64, 64)[0]
-    path = write_planes(tmp_path / "a.mkv", [luma], codec, options, color_range=color_range)
+    for _ in range(3):  # Now and then, x265's lossless file has a few wrong samples.
+        path = write_planes(tmp_path / "a.mkv", [luma], codec, options, color_range=color_range)
+        with av.open(path) as container:
+            planes = [frame.planes[0] for frame in container.decode(video=0)]
+        if np.array_equal([np.frombuffer(one, np.uint8).reshape(64, -1)[:, :64] for one in planes], luma):
+            break
     found = [frame.pixels for frame in Source(path, Selection(), gray=True)]
     np.testing.assert_array_equal(found, expanded(luma) if color_range == 1 else luma)
 

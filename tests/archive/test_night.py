@@ -149,7 +149,8 @@ def test_an_original_that_changes_after_its_proof_is_not_listed(gate, run, monke
         real(match, source, replay)
 
     monkeypatch.setattr(comparing, "_compare_extras", and_change)
-    assert run("archive", "rec", "arc")["kept"] == GATE[1:]
+    # With more jobs, the first might still be in its proof.
+    assert run("archive", "rec", "arc", "--jobs", "1")["kept"] == GATE[1:]
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 """Which stored segments were made of an original, or may have been made of a copy of it."""
 
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import PurePosixPath
@@ -26,6 +26,14 @@ def key_of(original: Original) -> object:
     return original.content.digest, os.path.basename(original.entry.name), _taken(original.entry)
 
 
+def recordings_among(originals: list[Original]) -> list[list[Original]]:
+    """The files of each. Reading a time from a name is slow, and is needed only between equal contents."""
+    counts, recordings = Counter(one.content.digest for one in originals), defaultdict(list)
+    for one in originals:
+        recordings[key_of(one) if counts[one.content.digest] > 1 else one.content.digest].append(one)
+    return list(recordings.values())
+
+
 def _taken(entry: Entry) -> object:
     stamp = stamp_of(entry.name)
     return tuple(stamp.walls.values()) if stamp and stamp.has_time_of_day else entry.seconds
@@ -35,10 +43,13 @@ def _is_this_picture(segment: Segment, entry: Entry) -> bool:
     """Whether it has this name and time. Paths are compared as they are written, whatever tonight's zone."""
     if os.path.basename(segment.name) != os.path.basename(entry.name):
         return not segment.name
+    is_as_old = segment.modified is not None and abs(segment.modified - entry.seconds) <= _SAME_TIME
+    if is_as_old and segment.name == entry.name:
+        return True
     ours, theirs = stamp_of(entry.name), stamp_of(segment.name)
     if ours and theirs and (ours.has_time_of_day or ours != theirs):
         return ours == theirs
-    if segment.modified is not None and abs(segment.modified - entry.seconds) <= _SAME_TIME:
+    if is_as_old:
         return True
     if not (start := segment.recorded):
         return False

@@ -38,10 +38,7 @@ class Locator:
             raise InputError(f"No path matches --names {pattern.text}; write it to fit such as {names[0]}.")
 
     def candidates(self, opened: list[Opened]) -> list[Candidate]:
-        found = [
-            one.at(own)
-            for one, own in zip(opened, self._place([one.sighting for one in opened]), strict=True)
-        ]
+        found = list(map(Candidate, opened, self._place([one.sighting for one in opened])))
         doubted = defaultdict(list)
         for one in found:
             for doubt in one.placing.doubts:

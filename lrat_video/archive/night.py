@@ -18,7 +18,7 @@ from ..report.savings import has_grown
 from .account import Account, Recording
 from .catalogue import Catalogue
 from .delegating import Crew
-from .identity import Identity, is_thumbnail_of_a_stored_video, key_of
+from .identity import Identity, is_thumbnail_of_a_stored_video, recordings_among
 from .judging import Judge, Question
 from .locating import Locator
 from .memory import Memory
@@ -90,14 +90,14 @@ class Night:
                 self.account.leave_out(entry, "empty", "It is empty (0 bytes).")
             else:
                 ripe.append(entry)
-        recordings: dict[object, Recording] = {}
+        originals = []
         for found in Memory(self.catalogue.database).identify(self.orders.recordings, ripe, self.progress):
             if isinstance(found, Original):
-                recordings.setdefault(key_of(found), Recording([])).copies.append(found)
+                originals.append(found)
             else:
                 log_failure(found.path, found.error or "")
                 self.account.leave_out(found, "failed", found.error or "It cannot be read.")
-        return list(recordings.values())
+        return [Recording(copies) for copies in recordings_among(originals)]
 
     def _open(self, recordings: list[Recording]) -> None:
         found: dict[Recording, Opened] = {}

@@ -32,22 +32,20 @@ class Opened(NamedTuple):
     is_picture: bool
     bytes: int
 
-    def at(self, placing: Placing) -> "Candidate":
-        likeness = Likeness(self.clip.name, placing.start, self.sighting.opening)
-        clip = self.clip._replace(placing=placing)
-        return Candidate(clip, self.kind, likeness, placing, self.length, self.is_picture, self.bytes)
-
 
 class Candidate(NamedTuple):
-    """The same, once its camera and time are known."""
+    """One whose camera and time are known."""
 
-    clip: Clip
-    kind: Kind
-    likeness: Likeness
+    opened: Opened
     placing: Placing
-    length: float
-    is_picture: bool
-    bytes: int
+
+    @property
+    def clip(self) -> Clip:
+        return self.opened.clip._replace(placing=self.placing)
+
+    @property
+    def likeness(self) -> Likeness:
+        return Likeness(self.opened.clip.name, self.placing.start, self.opened.sighting.opening)
 
     @property
     def start(self) -> float:
@@ -57,7 +55,7 @@ class Candidate(NamedTuple):
         if verdict.held is not Held.PART:
             return self
         rest = Rest(self.clip.path, list(verdict.missing), self.likeness.opening)
-        return self._replace(clip=self.clip._replace(given=rest))
+        return self._replace(opened=self.opened._replace(clip=self.clip._replace(given=rest)))
 
 
 def opened(clip: Clip, request: Request) -> Opened:
@@ -78,7 +76,7 @@ def target_for(name: str) -> Path:
 def without_lesser_copies(candidates: list[Candidate]) -> list[Candidate]:
     """Of those that may be copies of one recording, the largest. The others wait to be compared with it."""
     families, lesser = defaultdict[str, list[Candidate]](list), set[str]()
-    for one in sorted(candidates, key=lambda one: -one.bytes):
+    for one in sorted(candidates, key=lambda one: -one.opened.bytes):
         families[one.likeness.opening].append(one)
     for family in (own for opening, own in families.items() if opening and len(own) <= MOST_COPIES):
         lesser |= {b.clip.path for a, b in combinations(family, 2) if a.likeness.may_be(b.likeness)}
@@ -96,9 +94,9 @@ def groups_of(
     groups, cameras = list[list[Clip]](), defaultdict[tuple[str, str, bool], list[Candidate]](list)
     for one in candidates:
         is_placed = one.placing.is_sure and not one.placing.is_titled
-        may_join = is_placed or one.is_picture or (takes_series and one.placing.is_only_in_order)
+        may_join = is_placed or one.opened.is_picture or (takes_series and one.placing.is_only_in_order)
         if seconds and may_join and not isinstance(one.clip.given, Rest):
-            cameras[one.placing.camera, one.placing.aside, one.is_picture].append(one)
+            cameras[one.placing.camera, one.placing.aside, one.opened.is_picture].append(one)
         else:
             groups.append([one.clip])
     for own in cameras.values():
@@ -107,13 +105,13 @@ def groups_of(
 
 
 def _runs(candidates: list[Candidate], seconds: float) -> Iterator[list[Clip]]:
-    run, end = candidates[:1], candidates[0].start + candidates[0].length
+    run, end = candidates[:1], candidates[0].start + candidates[0].opened.length
     for one in candidates[1:]:
         if _belongs(one, run[0], seconds) and _follows(one, run[-1], end) and len(run) < _MOST_JOINED:
-            end = start_after(one.start, end) + one.length
+            end = start_after(one.start, end) + one.opened.length
         else:
             yield [own.clip for own in run]
-            run, end = [], one.start + one.length
+            run, end = [], one.start + one.opened.length
         run.append(one)
     yield [own.clip for own in run]
 
@@ -121,13 +119,17 @@ def _runs(candidates: list[Candidate], seconds: float) -> Iterator[list[Clip]]:
 def _belongs(one: Candidate, first: Candidate, seconds: float) -> bool:
     """One header must describe both."""
     is_near = -_DISORDER <= one.start - first.start < seconds
-    return is_near and one.kind == first.kind and one.placing.zone == first.placing.zone
+    return is_near and one.opened.kind == first.opened.kind and one.placing.zone == first.placing.zone
 
 
 def _follows(one: Candidate, last: Candidate, end: float) -> bool:
     """No recording is moved to make it fit. A picture has no length, and keeps its own time."""
     is_a_series = one.placing.is_only_in_order and last.placing.is_only_in_order
-    return one.is_picture or is_a_series or is_jitter(end - one.start, min(one.length, last.length))
+    return (
+        one.opened.is_picture
+        or is_a_series
+        or is_jitter(end - one.start, min(one.opened.length, last.opened.length))
+    )
 
 
 def _in_order(candidates: list[Candidate]) -> list[Candidate]:
@@ -135,7 +137,7 @@ def _in_order(candidates: list[Candidate]) -> list[Candidate]:
 
     def may_be_a_copys(one: Candidate) -> bool:
         is_stated = one.placing.start and one.placing.start.source != "modification time"
-        return not one.placing.is_sure or (one.is_picture and not is_stated)
+        return not one.placing.is_sure or (one.opened.is_picture and not is_stated)
 
     by_name = sorted(candidates, key=lambda one: natural_order(PurePosixPath(one.clip.name)))
     return by_name if any(map(may_be_a_copys, candidates)) else sorted(by_name, key=lambda one: one.start)

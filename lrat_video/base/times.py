@@ -10,6 +10,8 @@ from .errors import InputError
 from .zones import DAY, Zone, as_if_utc
 
 SOURCES = "tags", "path", "modification time"
+EARLIEST_YEAR = 1990
+"""A recorder whose clock was never set writes 1904, 1970 or 1980."""
 LATEST = 32_503_680_000
 """The year 3000, in seconds since 1970."""
 Bound = float | dt.time | dt.date | dt.datetime

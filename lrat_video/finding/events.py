@@ -13,11 +13,9 @@ from ..codec.container.activity import unpack_activity
 from ..codec.container.reader import Container
 from ..codec.container.sections import ACTIVITY
 from ..recorders.names import camera_at
+from ..recorders.records import JITTER
 from ..report.results.events import EventRow
 from ..scene.events import PAUSE, Stretch, stretches
-
-_SEAM = 1.5
-"""Seconds by which one file's start may miss the end of the one before: names are exact to a second."""
 
 
 class Searched(NamedTuple):
@@ -164,7 +162,7 @@ def events_in(
 def _follows(before: Part, after: Part) -> bool:
     gap = (after.searched.recorded or 0) - (before.searched.recorded or 0) - before.searched.duration
     is_later = (after.searched.recorded or 0) > (before.searched.recorded or 0)
-    return is_later and abs(gap) <= _SEAM and before.searched.duration - before.end + after.start <= PAUSE
+    return is_later and abs(gap) <= JITTER and before.searched.duration - before.end + after.start <= PAUSE
 
 
 def _is_during(event: Event, period: Period) -> bool:

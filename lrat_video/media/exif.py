@@ -7,8 +7,9 @@ from pathlib import Path
 
 from PIL import ExifTags, Image
 
+from ..base.times import EARLIEST_YEAR
+
 _FORMATS = "JPEG", "TIFF", "PNG", "WEBP"
-_EARLIEST_YEAR = 1990
 
 
 def taken_at(path: Path) -> dt.datetime | None:
@@ -28,5 +29,5 @@ def taken_at(path: Path) -> dt.datetime | None:
         moment = dt.datetime.fromisoformat(
             text.replace(":", "-", 2) + f".{fraction}" * fraction.isdecimal() + offset
         )
-        return moment if moment.year >= _EARLIEST_YEAR and len(text) > 10 else None
+        return moment if moment.year >= EARLIEST_YEAR and len(text) > 10 else None
     return None

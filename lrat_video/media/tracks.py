@@ -12,7 +12,7 @@ from av.container import InputContainer
 from av.stream import Stream
 
 from ..base.clip import Packet, Track
-from ..base.times import LATEST
+from ..base.times import EARLIEST_YEAR, LATEST
 from ..base.zones import as_if_utc
 from .demux import fraction, is_a_cover, moving_pictures
 from .sound import Pace, template_of
@@ -23,8 +23,6 @@ BETWEEN_PICTURES = -1
 _PAUSE, _BEHIND, _DECODER_DELAY = 1, 3, 16
 """Seconds, seconds, and frames."""
 _TEXT_SUBTITLES = {"ass", "ssa", "mov_text", "subrip", "srt", "text", "webvtt"}
-_EARLIEST = 631_152_000
-"""1990. A recorder whose clock was never set writes 1904 or 1970."""
 _TECHNICAL = re.compile(
     r"(major_brand|minor_version|compatible_brands|encoder|encoded_by|software|creation_time|title|"
     r"canseek\w+|has(video|audio|metadata|keyframes|cuepoints)|metadatacreator|handler_name|vendor_id|"
@@ -53,7 +51,7 @@ def tagged_time(container: InputContainer, video: av.VideoStream) -> dt.datetime
     for key in ("com.apple.quicktime.creationdate", "creation_time", "date_recorded", "date"):
         with suppress(ValueError, OverflowError, OSError):
             moment = dt.datetime.fromisoformat(text := tags.get(key, "").strip())
-            if len(text) > 10 and _EARLIEST < as_if_utc(moment) < LATEST:
+            if len(text) > 10 and moment.year >= EARLIEST_YEAR and as_if_utc(moment) < LATEST:
                 return moment
     return None
 

@@ -118,19 +118,27 @@ def _is_serial(recordings: list[Timed], slot: int, guess: Guess) -> bool:
     fewest = _FEWEST_UNLIKELY if guess is Guess.LABEL else _FEWEST
     if all(map(_rises, days)) and max(map(len, days)) >= fewest:
         return True
-    if distinct < _NEARLY_ALL * len(values):
-        return False
+    return distinct >= _NEARLY_ALL * len(values) and _is_new_often_enough(recordings, slot, guess)
+
+
+def _is_new_often_enough(recordings: list[Timed], slot: int, guess: Guess) -> bool:
+    """For a slot that differs in nearly every file: the less it looks like a counter, the more it takes."""
+    values, first = [one.name.value(slot) for one in recordings], recordings[0]
     if guess is Guess.COUNTER:
-        return distinct >= _FEWEST or _is_next(values[0], values[-1])
-    if not values[0].isdecimal() and all(
-        a.duration and abs(b.start - a.end) <= JITTER for a, b in pairwise(recordings)
-    ):
-        return True  # Two cameras would not take over from each other.
-    is_by_copying = is_a_series and recordings[0].is_by_modification
-    is_likely = (
-        is_by_copying or _rises(values) or (len(values[0]) >= 4 and recordings[0].name.follows_a_time(slot))
+        return len(set(values)) >= _FEWEST or _is_next(values[0], values[-1])
+    if not values[0].isdecimal() and _run_on(recordings):
+        return True
+    is_likely = guess is not Guess.LABEL and (
+        (_is_unbroken(values) and first.is_by_modification)
+        or _rises(values)
+        or (len(values[0]) >= 4 and first.name.follows_a_time(slot))
     )
-    return distinct >= (fewest if is_likely else _FEWEST_UNLIKELY)
+    return len(set(values)) >= (_FEWEST if is_likely else _FEWEST_UNLIKELY)
+
+
+def _run_on(recordings: list[Timed]) -> bool:
+    """Whether each starts as the last ends. Two cameras would not take over from each other."""
+    return all(a.duration and abs(b.start - a.end) <= JITTER for a, b in pairwise(recordings))
 
 
 def _tells_overlaps_apart(recordings: list[Timed], slot: int, trusts_modification: bool) -> bool:

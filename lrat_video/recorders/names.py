@@ -1,6 +1,7 @@
 """Take one path apart: its time, what names its camera, and the numbers that only a tree can explain."""
 
 import datetime as dt
+import functools
 import os
 import re
 from collections.abc import Collection, Iterator
@@ -10,10 +11,11 @@ from typing import NamedTuple
 
 from ..base.trees import CLIP_SUFFIXES
 from ..base.zones import DAY
+from .blanking import TIME, blanked
 from .layouts import known_patterns
 from .patterns import Match, Pattern
 from .records import Stamp
-from .stamps import TIME, blanked, stamp_in
+from .stamps import stamp_in
 from .words import CARD_FOLDER, COMMON_FOLDER, COMMON_WORD, LABEL, TRIGGER
 
 _GONE = "\1"
@@ -123,6 +125,7 @@ def match_of(pattern: Pattern, path: str, written: dt.date | None = None) -> Mat
     return pattern.match(_bare(path), written) or pattern.match(path, written)
 
 
+@functools.lru_cache(4096)  # The names last stored are read each time that new ones are placed.
 def read_name(
     name: str,
     above: str = "",

@@ -7,22 +7,22 @@ from typing import NamedTuple
 
 from ..base.errors import InputError
 from ..base.zones import DAY
+from .fields import DD, HH, MM, MONTH, SIXTY, YYYY, epoch_of, hour_of, month_of, year_of, zone_of
 from .records import Stamp
-from .stamps import MONTH, epoch_of, hour_of, month_of, year_of, zone_of
 
 _DIRECTIVES = {
-    "Y": "(?:19[7-9]|20[0-9])[0-9]",
+    "Y": YYYY,
     "y": "[0-9]{2}",
-    "m": "0[1-9]|1[0-2]",
+    "m": MM,
     "b": MONTH,
-    "d": "0[1-9]|[12][0-9]|3[01]",
+    "d": DD,
     "j": "[0-3][0-9]{2}",
     "a": r"[^\W\d_]+",
-    "H": "[01][0-9]|2[0-3]",
-    "I": "0[1-9]|1[0-2]",
+    "H": HH,
+    "I": MM,
     "p": "[AaPp][Mm]",
-    "M": "[0-5][0-9]",
-    "S": "[0-5][0-9]",
+    "M": SIXTY,
+    "S": SIXTY,
     "f": "[0-9]{1,6}",
     "z": "Z|[+-][0-9]{1,2}(?:[-:_.]?[0-9]{2})?",
     "s": r"[0-9]{10}(?:[0-9]{6}|[0-9]{3})?",

@@ -5,18 +5,28 @@ import re
 from contextlib import suppress
 from typing import NamedTuple
 
-from ..base.zones import DAY, as_if_utc, offset_in
+from ..base.zones import DAY, as_if_utc
+from .blanking import TIME, blank, blanked, without_echoes
+from .fields import (
+    ABBREVIATIONS,
+    DD,
+    END,
+    HH,
+    MM,
+    MONTH,
+    SIXTY,
+    YYYY,
+    epoch_of,
+    hour_of,
+    month_of,
+    offset_near,
+    year_of,
+    zone_of,
+)
 from .records import Stamp
 
-TIME = "\0"
-"""What stands for each character of a date or a time, once it has been read."""
-MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
-_REST_OF_A_MONTH = "(?:uary|ruary|ch|il|e|y|ust|tember|ober|ember)?"
-MONTH = rf"(?i:(?:{'|'.join(MONTHS)}){_REST_OF_A_MONTH})"
-
-_Y, _M, _D = "(?:19[7-9]|20[0-9])[0-9]", "(?:0[1-9]|1[0-2])", "(?:0[1-9]|[12][0-9]|3[01])"
-_H, _SIXTY, _N, _END = "(?:[01][0-9]|2[0-3])", "[0-5][0-9]", "[0-9]{1,2}", "(?![0-9])"
-_THEN_A_TIME = rf"(?=[-_ T,/]+{_N}[-_.:]?{_SIXTY}[-_.:]?{_SIXTY}(?![-_.:]?[0-9]))"
+_N = "[0-9]{1,2}"
+_THEN_A_TIME = rf"(?=[-_ T,/]+{_N}[-_.:]?{SIXTY}[-_.:]?{SIXTY}(?![-_.:]?[0-9]))"
 
 
 class _Form(NamedTuple):
@@ -30,53 +40,47 @@ def _form(regex: str, orders: str) -> _Form:
     return _Form(re.compile(f"(?<![0-9]){regex}"), tuple(orders.split()))
 
 
-_YEAR_LAST = rf"(?P<a>{_N})(?P<s>[-_.])(?P<b>{_N})(?P=s)(?P<c>{_Y}){_END}"
+_YEAR_LAST = rf"(?P<a>{_N})(?P<s>[-_.])(?P<b>{_N})(?P=s)(?P<c>{YYYY}){END}"
 _DATES = [
     _form(_YEAR_LAST + _THEN_A_TIME, "dmy mdy"),
-    _form(rf"(?P<a>{_Y})(?P<s>[-_. ]?)(?P<b>{_M})(?P=s)(?P<c>{_D})(?={_END}|{_H})", "ymd"),
-    _form(rf"(?P<a>{_Y})[-_./]?(?P<b>{_M})/?(?P<c>{_D}){_END}", "ymd"),
-    _form(rf"(?P<a>{_Y})[-_./Y年](?P<b>{_N})[-_./M月](?P<c>{_N})(?:[D日]|{_END})", "ymd"),
+    _form(rf"(?P<a>{YYYY})(?P<s>[-_. ]?)(?P<b>{MM})(?P=s)(?P<c>{DD})(?={END}|{HH})", "ymd"),
+    _form(rf"(?P<a>{YYYY})[-_./]?(?P<b>{MM})/?(?P<c>{DD}){END}", "ymd"),
+    _form(rf"(?P<a>{YYYY})[-_./Y年](?P<b>{_N})[-_./M月](?P<c>{_N})(?:[D日]|{END})", "ymd"),
     _form(_YEAR_LAST, "dmy mdy"),
-    _form(rf"(?P<a>{_N})[-_. ]?(?P<b>{MONTH})[-_., ]*(?P<c>{_Y}){_END}", "dmy"),
-    _form(rf"(?P<a>{_Y})[-_./ ]?(?P<b>{MONTH})[-_./ ]?(?P<c>{_N}){_END}", "ymd"),
-    _form(rf"(?P<a>{MONTH})[-_. ]?(?P<b>{_N})[-_., ]+(?P<c>{_Y}){_END}", "mdy"),
+    _form(rf"(?P<a>{_N})[-_. ]?(?P<b>{MONTH})[-_., ]*(?P<c>{YYYY}){END}", "dmy"),
+    _form(rf"(?P<a>{YYYY})[-_./ ]?(?P<b>{MONTH})[-_./ ]?(?P<c>{_N}){END}", "ymd"),
+    _form(rf"(?P<a>{MONTH})[-_. ]?(?P<b>{_N})[-_., ]+(?P<c>{YYYY}){END}", "mdy"),
     _form(
-        rf"(?P<a>{_D})(?P<b>{_D})(?P<c>20[0-9]{{2}})(?={_H}{_SIXTY}{_SIXTY}{_END}|[-_ T/][0-9]{{2}})",
+        rf"(?P<a>{DD})(?P<b>{DD})(?P<c>20[0-9]{{2}})(?={HH}{SIXTY}{SIXTY}{END}|[-_ T/][0-9]{{2}})",
         "dmy mdy",
     ),
 ]
 _SHORT_DATE = _form(
-    rf"(?P<a>[0-9]{{2}})(?P<s>[-_.]?)(?P<b>{_D})(?P=s)(?P<c>[0-9]{{2}})"
-    rf"(?=[-_ T/]?{_H}[-_.:]?{_SIXTY}[-_.:]?{_SIXTY}{_END})",
+    rf"(?P<a>[0-9]{{2}})(?P<s>[-_.]?)(?P<b>{DD})(?P=s)(?P<c>[0-9]{{2}})"
+    rf"(?=[-_ T/]?{HH}[-_.:]?{SIXTY}[-_.:]?{SIXTY}{END})",
     "ymd dmy mdy",
 )
-_GLUED_DATE = _Form(re.compile(rf"(?P<a>{_Y})(?P<b>{_M})(?P<c>{_D})(?={_H}{_SIXTY}{_SIXTY}{_END})"), ("ymd",))
-_ABBREVIATIONS = {"CET": 1, "CEST": 2, "EET": 2, "EEST": 3, "BST": 1, "JST": 9, "AEST": 10, "AEDT": 11}
-_ABBREVIATIONS |= {"EST": -5, "EDT": -4, "CST": -6, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
-"""Hours east of UTC. Some also stand for other zones, so they are only a guess."""
+_GLUED_DATE = _Form(re.compile(rf"(?P<a>{YYYY})(?P<b>{MM})(?P<c>{DD})(?={HH}{SIXTY}{SIXTY}{END})"), ("ymd",))
 _HALF_BEFORE = re.compile(r"(?<![A-Za-z])(AM|PM|上午|下午)[-_ ]?$")
 _HALF = r"(?:[-_ \u202f]?(?P<half>[AaPp])\.?[Mm]\.?(?![A-Za-z]))?"
 _OFFSET = (
     r"(?P<zone>Z(?![A-Za-z])|[-_ ]?(?:UTC|GMT)(?:[+-][0-9]{1,2}(?:[:.]?[0-9]{2})?)?"
-    rf"|[-_ ]?(?:{'|'.join(_ABBREVIATIONS)})(?![A-Za-z])"
+    rf"|[-_ ]?(?:{'|'.join(ABBREVIATIONS)})(?![A-Za-z])"
     r"|[_ ]?\+[01][0-9](?:[-:_.]?[0-9]{2})?|[_ ]?-(?:0[1-9]|1[0-2]):?[03]0(?![.:]?[0-9]))?"
 )
 _CLOCK = re.compile(
-    rf"(?<![0-9])(?<![0-9]\.)(?P<H>{_H}|[0-9](?=[^0-9]))(?:(?P<s>[-_.: ])|[hH时])?"
-    rf"(?P<M>{_SIXTY})(?(s)(?P=s)|[mM分]?)"
-    rf"(?P<S>{_SIXTY})(?:(?P<f>[.,][0-9]{{3,6}}|[0-9]{{2,6}})|[sS秒])?{_END}{_HALF}{_OFFSET}"
+    rf"(?<![0-9])(?<![0-9]\.)(?P<H>{HH}|[0-9](?=[^0-9]))(?:(?P<s>[-_.: ])|[hH时])?"
+    rf"(?P<M>{SIXTY})(?(s)(?P=s)|[mM分]?)"
+    rf"(?P<S>{SIXTY})(?:(?P<f>[.,][0-9]{{3,6}}|[0-9]{{2,6}})|[sS秒])?{END}{_HALF}{_OFFSET}"
 )
 _SPREAD = re.compile(
-    rf"(?P<gap>[-_ T./]*)(?P<H>{_H}|[0-9](?=[.:]))[Hh]?"
-    rf"(?:(?P<between>/(?:[^/]*/)*?[^/0-9]*)|[-_.:])?(?P<M>{_SIXTY})[Mm]?"
-    rf"(?:[-_./:]?(?P<S>{_SIXTY}))?(?:[Ss]|{_END}){_HALF}{_OFFSET}"
+    rf"(?P<gap>[-_ T./]*)(?P<H>{HH}|[0-9](?=[.:]))[Hh]?"
+    rf"(?:(?P<between>/(?:[^/]*/)*?[^/0-9]*)|[-_.:])?(?P<M>{SIXTY})[Mm]?"
+    rf"(?:[-_./:]?(?P<S>{SIXTY}))?(?:[Ss]|{END}){_HALF}{_OFFSET}"
 )
 """Right after a date: the hour, and in it or in a deeper part the minute, and perhaps the second."""
-_MINUTE = re.compile(rf"(?<![0-9A-Za-z])(?P<H>{_H})[-_.:h]?(?P<M>{_SIXTY}){_END}{_HALF}(?=[^/]*$)")
-_EPOCH = re.compile(rf"(?<![0-9A-Za-z])1[2-9][0-9]{{8}}(?:\.[0-9]+|[0-9]{{3}}|[0-9]{{6}})?{_END}")
-_MONTH_FOLDER = re.compile(rf"(?<![^/]){_Y}[-_/]{_M}(?=/)")
-_CLOCK_FOLDER = re.compile(r"(?<![^/])(?:([0-9]{2})[-_.:]?([0-9]{2})[-_.:]?([0-9]{2})|[0-9]+)(?=/)")
-_WEEKDAYS = "mon(day)?", "tue(sday)?", "wed(nesday)?", "thu(rsday)?", "fri(day)?", "sat(urday)?", "sun(day)?"
+_MINUTE = re.compile(rf"(?<![0-9A-Za-z])(?P<H>{HH})[-_.:h]?(?P<M>{SIXTY}){END}{_HALF}(?=[^/]*$)")
+_EPOCH = re.compile(rf"(?<![0-9A-Za-z])1[2-9][0-9]{{8}}(?:\.[0-9]+|[0-9]{{3}}|[0-9]{{6}})?{END}")
 
 
 class Found(NamedTuple):
@@ -91,11 +95,6 @@ class _Date(NamedTuple):
     start: int
     end: int
     days: dict[str, dt.date]
-
-
-def blanked(text: str, start: int, end: int, filler: str = TIME) -> str:
-    """As long as before, and with the same folders."""
-    return text[:start] + "/".join(filler * len(part) for part in text[start:end].split("/")) + text[end:]
 
 
 def stamp_in(path: str, takes_weak: bool = True) -> Found:
@@ -114,26 +113,10 @@ def stamp_in(path: str, takes_weak: bool = True) -> Found:
         stamp = stamp._replace(is_weak=stamp.is_weak or is_weak)
     if epoch and (by_epoch := _with_epoch(stamp, epoch_of(epoch[0]))):
         stamp, end, part = by_epoch, max(end, epoch.end()), rest.rfind("/", 0, epoch.start()) + 1
-        rest = rest[:part] + _EPOCH.sub(_blank, rest[part:])
+        rest = rest[:part] + _EPOCH.sub(blank, rest[part:])
     rest = _without_other_clocks(rest, stamp, takes_weak)
-    rest = _MONTH_FOLDER.sub(_blank, rest)
-    for wall in stamp.walls.values() if stamp else ():
-        for days in (0, -1, 1) if wall.tzinfo is dt.UTC else (0,):  # The folders may have the local date.
-            rest = _without_echoes(rest, wall + dt.timedelta(days))
+    rest = without_echoes(rest, stamp)
     return Found(stamp, rest, "/" in rest[end:])
-
-
-def _deepest(dates: list[_Date], path: str) -> _Date:
-    """A folder's date may settle the order of its day and month."""
-    date = max(dates, key=lambda one: path.count("/", 0, one.end))
-    plain = {day for one in dates if len(one.days) == 1 for day in one.days.values()}
-    return date._replace(days={order: day for order, day in date.days.items() if day in plain} or date.days)
-
-
-def _is_a_serial_number(other: _Date, date: _Date, path: str) -> bool:
-    """Bare digits that would be a date years from the recording's."""
-    is_far = all(abs(a.year - b.year) > 1 for a in other.days.values() for b in date.days.values())
-    return is_far and path[other.start : other.end].isdigit()
 
 
 def _without_other_clocks(path: str, stamp: Stamp | None, takes_weak: bool) -> str:
@@ -147,52 +130,17 @@ def _without_other_clocks(path: str, stamp: Stamp | None, takes_weak: bool) -> s
     return path
 
 
-def _without_echoes(path: str, wall: dt.datetime) -> str:
-    """What says a part of this time again. It must agree, as 2001 or "Sun" may be a camera."""
-    month = MONTHS[wall.month - 1] + _REST_OF_A_MONTH
-    weekday = _WEEKDAYS[wall.weekday()]
-    echoes = [
-        rf"(?<![^/])({wall:%Y}([-_/ ]?({wall:%m}|{month}))?|{month}|{weekday})(?=/)",
-        rf"(?<={TIME})[-_ T]?({_H}H?|[AP]M)(?=/)",
-        rf"(?<={TIME})[-_, ]+{weekday}(?![a-z])|(?<![a-z]){weekday}(?=[-_, ]+{TIME})",
-        rf"(?<![0-9]){wall:%y}-?{wall:%m}-?{wall:%d}{_END}",
-    ]
-    # Only the date goes into the expression, or one would be compiled for every file.
-    path = re.sub("|".join(echoes), _blank, path, flags=re.IGNORECASE)
-    clock, epoch = (f"{wall:%H}", f"{wall:%M}", f"{wall:%S}"), str(int(as_if_utc(wall)))
-
-    def unless_another(folder: re.Match[str]) -> str:
-        is_this = folder.groups() == clock or (folder[0].isdecimal() and epoch in (folder[0], folder[0][:-3]))
-        return _blank(folder) if is_this else folder[0]
-
-    return _CLOCK_FOLDER.sub(unless_another, path)
+def _deepest(dates: list[_Date], path: str) -> _Date:
+    """A folder's date may settle the order of its day and month."""
+    date = max(dates, key=lambda one: path.count("/", 0, one.end))
+    plain = {day for one in dates if len(one.days) == 1 for day in one.days.values()}
+    return date._replace(days={order: day for order, day in date.days.items() if day in plain} or date.days)
 
 
-def _blank(match: re.Match[str]) -> str:
-    return blanked(match[0], 0, len(match[0]))
-
-
-def epoch_of(digits: str) -> dt.datetime:
-    seconds = float(digits if "." in digits else f"{digits[:10]}.{digits[10:]}")
-    return dt.datetime.fromtimestamp(seconds, dt.UTC)
-
-
-def year_of(digits: str) -> int:
-    return int(digits) + (0 if len(digits) == 4 else 1900 if digits[0] in "789" else 2000)
-
-
-def month_of(text: str) -> int:
-    return int(text) if text.isdigit() else MONTHS.index(text[:3].lower()) + 1
-
-
-def hour_of(digits: str, half: str | None) -> int:
-    return int(digits) % 12 + 12 * (half[0] in "Pp下") if half and int(digits) <= 12 else int(digits)
-
-
-def zone_of(text: str | None) -> dt.tzinfo | None:
-    text = re.sub("^([_ ]|-(?=[A-Z]))", "", text or "")
-    offset = 3600 * _ABBREVIATIONS[text] if text in _ABBREVIATIONS else offset_in(text)
-    return None if offset is None else dt.timezone(dt.timedelta(seconds=offset))
+def _is_a_serial_number(other: _Date, date: _Date, path: str) -> bool:
+    """Bare digits that would be a date years from the recording's."""
+    is_far = all(abs(a.year - b.year) > 1 for a in other.days.values() for b in date.days.values())
+    return is_far and path[other.start : other.end].isdigit()
 
 
 def _dates(path: str, forms: list[_Form]) -> tuple[list[_Date], str]:
@@ -287,10 +235,3 @@ def _with_epoch(stamp: Stamp | None, epoch: dt.datetime) -> Stamp | None:
         if abs(ahead) < 2 * DAY and (stamp.is_weak or not stamp.has_time_of_day):
             return Stamp({"": epoch})
     return None
-
-
-def offset_near(seconds: float, slack: float) -> int | None:
-    """The offset that a zone can have, if one is this near."""
-    offset = 900 * round(seconds / 900)
-    is_usual = offset % 1800 == 0 or abs(offset) in (20700, 31500, 45900)
-    return offset if is_usual and abs(offset) <= 14 * 3600 and abs(seconds - offset) <= slack else None

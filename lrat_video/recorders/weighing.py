@@ -3,16 +3,15 @@
 import datetime as dt
 from typing import NamedTuple
 
-from ..base.times import LATEST, Recorded
+from ..base.times import EARLIEST_YEAR, LATEST, Recorded
 from ..base.zones import DAY, Zone, as_if_utc
+from .fields import offset_near
 from .records import Doubt, Sighting, Stamp
-from .stamps import offset_near
 
 _SAME, _SOON, _LATE = 2.5, 90.0, 1500.0
 """Seconds within which two clocks say the same, a file is usually written after its end, and an upload."""
 _GUESSED_RATE = 6
 """A recording whose rate is a guess may last this many times as long as it seems to."""
-_EARLIEST = dt.datetime(1990, 1, 1)
 
 
 class Finding(NamedTuple):
@@ -53,8 +52,8 @@ def weigh(seen: Sighting, stamp: Stamp | None, zone: Zone, is_ruled: bool = Fals
         found = _by_name(seen, stamp, zone, is_ruled and not stamp.is_weak)
     else:
         found = _within(seen, stamp, zone) if stamp else _without_name(seen, zone)
-    wall = zone.moment_at(min(max(found.seconds, 0), LATEST)).replace(tzinfo=None)
-    is_unset = found.source == "path" and (wall < _EARLIEST or (wall.year, wall.month) == (2000, 1))
+    wall = zone.moment_at(min(max(found.seconds, 0), LATEST))
+    is_unset = found.source == "path" and (wall.year < EARLIEST_YEAR or (wall.year, wall.month) == (2000, 1))
     return found._replace(doubt=Doubt.UNSET) if is_unset and not found.doubt else found
 
 
@@ -68,9 +67,8 @@ def _by_name(seen: Sighting, stamp: Stamp, zone: Zone, is_ruled: bool) -> Findin
                 return option.taken() if is_ruled else option.taken()._replace(seconds=tag, source="tags")
         if fitting := [one for one in own if _fits(seen, one.seconds, stamp.precision + _SOON)]:
             best = min(fitting, key=lambda one: abs(_lateness(seen, one.seconds)))
-            is_short = (
-                seen.duration + _SAME < stamp.precision
-            )  # It may have started at any second of its minute.
+            # It may have started at any second of its minute.
+            is_short = seen.duration + _SAME < stamp.precision
             if is_short and not is_ruled and _SAME < _lateness(seen, best.seconds) < stamp.precision:
                 return best.taken()._replace(
                     seconds=seen.modified - seen.duration, source="modification time"

@@ -1,6 +1,7 @@
 """Which stored segments were made of an original, or may have been made of a copy of it."""
 
 import os
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
@@ -36,7 +37,19 @@ def recordings_among(originals: list[Original]) -> list[list[Original]]:
 
 def _taken(entry: Entry) -> object:
     stamp = stamp_of(entry.name)
-    return tuple(stamp.walls.values()) if stamp and stamp.has_time_of_day else entry.seconds
+    if stamp and stamp.precision == 1:
+        return tuple(stamp.walls.values())
+    return entry.seconds, *_numbers_in(entry.name)
+
+
+def _numbers_in(name: str) -> list[str]:
+    """Any of them may be a part of a time, by the rest of the tree or by ``--names``."""
+    return re.findall("[0-9]+", name)
+
+
+def _has_the_same_numbers(ours: str, theirs: str) -> bool:
+    """One path may start at a higher folder."""
+    return all(a == b for a, b in zip(_numbers_in(ours)[::-1], _numbers_in(theirs)[::-1], strict=False))
 
 
 def _is_this_picture(segment: Segment, entry: Entry) -> bool:
@@ -47,14 +60,16 @@ def _is_this_picture(segment: Segment, entry: Entry) -> bool:
     if is_as_old and segment.name == entry.name:
         return True
     ours, theirs = stamp_of(entry.name), stamp_of(segment.name)
-    if ours and theirs and (ours.has_time_of_day or ours != theirs):
+    if ours and theirs and (ours.precision == 1 or ours != theirs):
         return ours == theirs
-    if is_as_old:
+    if not _has_the_same_numbers(entry.name, segment.name):
+        return False
+    if is_as_old or (ours and theirs and ours.has_time_of_day):
         return True
     if not (start := segment.recorded):
         return False
-    is_of_that_day = ours and start.source == "path"
-    return bool(is_of_that_day) or start.source == "tags" or start.seconds == round(entry.seconds, 3)
+    is_by_this_path = ours and theirs and start.source == "path"
+    return bool(is_by_this_path) or start.source == "tags" or start.seconds == round(entry.seconds, 3)
 
 
 class Identity:

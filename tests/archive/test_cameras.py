@@ -3,6 +3,7 @@
 import datetime as dt
 import os
 import shutil
+from itertools import product
 from pathlib import Path
 
 import pytest
@@ -153,3 +154,21 @@ def test_the_length_from_packets_is_that_of_the_frames(tmp_path, ending):
     )
     last = list(source)[-1]
     assert source.length == pytest.approx(float((last.time + last.duration) * source.format.tick), abs=0.11)
+
+
+@pytest.mark.parametrize(
+    "name", ["2024-07-25/{hour}/{minute}.png", "20240725/{hour}/{minute}00.png", "{hour}/a{minute}.png"]
+)
+@pytest.mark.parametrize("is_copied", [False, True])
+@pytest.mark.parametrize("nights", [[(14, 15)], [(14,), (15,)]])
+def test_equal_pictures_of_two_hours_are_both_stored(run, name, is_copied, nights):
+    for hours in nights:
+        for hour, minute in product(hours, (10, 20)):
+            path = Path("rec/gate", name.format(hour=hour, minute=minute))
+            path.parent.mkdir(parents=True, exist_ok=True)
+            Image.new("L", (32, 32), 16).save(path)
+            aged(path, LATER if is_copied else dt.datetime(2024, 7, 25, hour, minute).timestamp())
+        assert run("archive", "rec", "arc")["done"] == 2 * len(hours)
+    Path("rec").rename("gone")
+    shutil.copytree("gone", "rec/moved")
+    assert run("archive", "rec", "arc")["skipped"] == 4

@@ -4,12 +4,11 @@ import datetime as dt
 import re
 
 from ..base.zones import as_if_utc
-from .fields import END, HH, MM, MONTHS, REST_OF_A_MONTH, YYYY
+from .fields import END, HH, MONTHS, REST_OF_A_MONTH
 from .records import Stamp
 
 TIME = "\0"
 """What stands for each character of a date or a time, once it has been read."""
-_MONTH_FOLDER = re.compile(rf"(?<![^/]){YYYY}[-_/]{MM}(?=/)")
 _CLOCK_FOLDER = re.compile(r"(?<![^/])(?:([0-9]{2})[-_.:]?([0-9]{2})[-_.:]?([0-9]{2})|[0-9]+)(?=/)")
 _WEEKDAYS = "mon(day)?", "tue(sday)?", "wed(nesday)?", "thu(rsday)?", "fri(day)?", "sat(urday)?", "sun(day)?"
 
@@ -21,7 +20,6 @@ def blanked(text: str, start: int, end: int, filler: str = TIME) -> str:
 
 def without_echoes(path: str, stamp: Stamp | None) -> str:
     """Without the folders and words that say a part of its time again."""
-    path = _MONTH_FOLDER.sub(blank, path)
     for wall in stamp.walls.values() if stamp else ():
         for days in (0, -1, 1) if wall.tzinfo is dt.UTC else (0,):  # The folders may have the local date.
             path = _without_echoes_of(path, wall + dt.timedelta(days))

@@ -80,12 +80,9 @@ def _serial_in(recordings: list[Timed], zone: Zone) -> list[int]:
 
 def _is_the_hour(recordings: list[Timed], slot: int, zone: Zone) -> bool:
     """Of every one's start, here or in UTC, and written after its date."""
-    may_be = recordings[0].name.may_be_the_hour(slot) and all(one.is_sure for one in recordings)
-    return may_be and any(
-        all(
-            one.name.value(slot) == f"{(one.start + offset(one.start)) % DAY // 3600:02.0f}"
-            for one in recordings
-        )
+    sure = [one for one in recordings if one.is_sure]
+    return bool(sure and sure[0].name.may_be_the_hour(slot)) and any(
+        all(one.name.value(slot) == f"{(one.start + offset(one.start)) % DAY // 3600:02.0f}" for one in sure)
         for offset in (zone.offset_at, lambda _: 0)
     )
 
@@ -160,7 +157,10 @@ def _takes_turns(days: list[list[str]]) -> bool:
 def _are_whole_events(recordings: list[Timed], slot: int) -> bool:
     """Whether the files of each value follow on one another, as the pieces of a long event do."""
     alike = ((a, b) for a, b in pairwise(recordings) if a.name.value(slot) == b.name.value(slot))
-    return all(not a.duration or abs(b.start - a.end) <= _RUN_ON[0] for a, b in alike)
+    longest = max(one.duration for one in recordings)  # It stands for the lengths that are not known.
+    return all(
+        (abs(b.start - a.end) if a.duration else b.start - a.start - longest) <= _RUN_ON[0] for a, b in alike
+    )
 
 
 def _are_streams(values: list[str]) -> bool:

@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 from ..base.trees import CLIP_SUFFIXES
 from ..base.zones import DAY
-from .blanking import TIME, blanked
+from .blanking import TIME, blanked, without_echoes
+from .fields import MM
 from .layouts import known_patterns
 from .patterns import Match, Pattern
 from .records import Stamp
@@ -23,6 +24,7 @@ _GONE = "\1"
 _TOKEN = re.compile(
     r"(?P<address>(?:[0-9]{1,3}\.){3}[0-9]{1,3})|(?P<uuid>[0-9a-fA-F]{8}(?:-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12})|[^\W_]+"
 )
+_MONTH_FOLDER = re.compile(rf"(?<![^/])20[1-9][0-9][-_/]{MM}(?=/)")
 _CODE = re.compile(
     r"(?!0[0-9]{2,}[A-F]$)(?=.*[0-9])(?=.*[A-Za-z])(?:[0-9A-Fa-f]{4,}|(?=.{6})\w*[0-9][A-Za-z]+[0-9]\w*)"
 )
@@ -145,7 +147,9 @@ def read_name(
     if above and not (found.stamp and found.stamp.has_time_of_day):
         found = stamp_in(path, takes_weak)
         found = found._replace(rest=found.rest[len(above) :])
-    text, aside = _without_common_folders(TRIGGER.sub(lambda one: _GONE * len(one[0]), found.rest))
+    text, aside = _without_common_folders(
+        TRIGGER.sub(lambda one: _GONE * len(one[0]), found.rest), found.stamp
+    )
     slots, stamp, name_start = tuple(_slots(text)), found.stamp, text.rfind("/") + 1
     counts = any(slot.start >= name_start and slot.guess is Guess.COUNTER for slot in slots)
     if stamp and found.is_of_a_folder and counts:  # The time is that of the folder's first file.
@@ -158,17 +162,24 @@ def read_name(
 def _of_a_match(path: str, hidden: int, match: Match) -> Name:
     """The first ``hidden`` characters name no camera."""
     folders = blanked(path[: match.start], 0, min(hidden, match.start), _GONE)
-    folders, aside = _without_common_folders(stamp_in(folders).rest)
+    folders, aside = _without_common_folders(without_echoes(stamp_in(folders).rest, match.stamp), match.stamp)
     text = folders + blanked(path, 0, len(path))[match.start :]
     for start, end in match.cameras + match.numbers:
         text = text[:start] + path[start:end] + text[end:]
     return Name(match.stamp, text, tuple(Slot(*span, Guess.EVENT) for span in match.numbers), " ".join(aside))
 
 
-def _without_common_folders(text: str) -> tuple[str, list[str]]:
+def _without_common_folders(text: str, stamp: Stamp | None) -> tuple[str, list[str]]:
+    """A month's is one too, if the path has no date to check it by."""
+    months = [] if stamp else list(_MONTH_FOLDER.finditer(text))
+    for month in months:
+        text = blanked(text, *month.span(), _GONE)
     *folders, name = text.split("/")
     common = [one for one in folders if COMMON_FOLDER.fullmatch(one) or one in CARD_FOLDER.findall(text)]
-    return "/".join([*(_GONE * len(one) if one in common else one for one in folders), name]), common
+    return "/".join([*(_GONE * len(one) if one in common else one for one in folders), name]), [
+        *common,
+        *(one[0] for one in months),
+    ]
 
 
 def _without_common_words(text: str, slots: tuple[Slot, ...]) -> tuple[str, list[str]]:

@@ -298,3 +298,37 @@ def test_any_name_is_placed():
     times = [rng.choice([-5.0, 0.0, 1.7e9, 1e12]) for _ in names]
     found = place([Sighting(name, time, None, 4) for name, time in zip(names, times, strict=True)], Rules())
     assert len(found) == len(names) and not any("\0" in one.camera for one in found)
+
+
+def on_time(name, start):
+    """A minute from this time of 25 July 2024. Its name may hold that, as in ``strftime``."""
+    moment = dt.datetime.fromisoformat(f"2024-07-25T{start}")
+    return seen(moment.strftime(name), (moment + dt.timedelta(minutes=1)).isoformat())
+
+
+@pytest.mark.parametrize(
+    ("name", "wanted"),
+    [
+        ("2024/0{camera}/%Y%m%d_%H%M%S.mp4", "0{}"),
+        ("2001_0{camera}/%Y%m%d_%H%M%S.mp4", "2001_0{}"),
+        ("2024-07/220{camera}/IMG_00{camera}{number}.MP4", "220{}"),
+        ("2024-07/cam010{camera}/DCIM/100MEDIA/IMG_000{number}.MP4", "cam010{}"),
+        ("gate/2024/07/%Y%m%d_%H%M%S.mp4", "gate"),
+    ],
+)
+def test_a_folder_is_a_month_only_if_the_date_allows_it(name, wanted):
+    files = [(camera, number) for camera in (1, 2) for number in (1, 2, 3)]
+    sightings = [on_time(name.format(camera=c, number=n), f"1{c}:{n}0") for c, n in files]
+    assert cameras(sightings) == [wanted.format(camera) for camera, _ in files]
+
+
+def test_stored_clips_of_a_channel_are_not_taken_for_one_event():
+    night = [on_time(f"0{c}-%Y%m%d%H%M%S.mp4", f"1{c}:{n}0") for c in (1, 2) for n in (1, 2, 3)]
+    earlier = [Earlier(one.name, one.modified - 60, False) for one in night]
+    later = [on_time("02-%Y%m%d%H%M%S.mp4", "20:00"), on_time("01-%Y%m%d%H%M%S.mp4", "20:10")]
+    assert cameras(later, earlier=earlier) == ["02", "01"]
+
+
+def test_one_unsure_time_makes_no_cameras_of_the_hours():
+    names = [f"2024-10-27/gate/0{hour}/0{hour}{n}000/video.mp4" for hour in range(5) for n in (1, 2)]
+    assert set(cameras([seen(name) for name in names])) == {"gate"}

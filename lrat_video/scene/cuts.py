@@ -9,6 +9,8 @@ _SIZE, _SIDE, _STRIDE = (16, 12), 15, 4
 """Frames are compared at this size, by the medians of this many on each side, at every so many."""
 _CHANGE, _SHARE = 8, 0.45
 """A cut changes this share of the picture by this many levels."""
+_EXPOSURES = np.geomspace(1 / 1.4, 1.4, 21)[:, None]
+"""Such a gain is no cut. A camera applies one whenever something large and dark passes."""
 
 
 def first_cut(frames: Sequence[np.ndarray], count: int) -> int | None:
@@ -24,7 +26,7 @@ def first_cut(frames: Sequence[np.ndarray], count: int) -> int | None:
             np.median(thumbs[max(t - _SIDE, 0) : t], axis=0),
             np.median(thumbs[t : t + _SIDE], axis=0),
         )
-        if (np.abs(after - before) > _CHANGE).mean() > _SHARE:
+        if (np.abs(after - _EXPOSURES * before) > _CHANGE).mean(axis=1).min() > _SHARE:
             near = thumbs[(first := max(t - _SIDE, 0)) : t + _SIDE]
             return first + 1 + int(np.abs(np.diff(near, axis=0)).mean(axis=1).argmax())
     return None

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from .calm import Calm, calm_of, median_frame, median_where
 from .evidence import differences, weighed
 from .model import Model, eigen_pictures, surroundings
-from .still import evenly, ranked
 
 PATIENCE = 150.0
 """Seconds for which something that has stopped is still an object. Then it is part of the scene."""
@@ -18,6 +18,8 @@ _SPOT_NOISE = np.array([6, 3, 3, 1.5, 1, 1], np.float32)[:, None, None] ** 2
 _SPOT_SHARE = 3.0
 """A spot may vary this many times as much as its surroundings, and by the above on top."""
 _MOST_NOISE = np.array([60, 20, 20, 18, 5, 5], np.float32)[:, None, None] ** 2
+_STEPS, _TO_DEVIATION = 4, 1.48
+"""Steps to a level in which differences are ranked; a normal deviation over its median size."""
 _GHOST = 1.5
 """How much stronger its outline must be for a part of the scene to be taken for someone who has left."""
 _SQUARE = np.ones((7, 7), np.uint8)
@@ -31,12 +33,6 @@ class Memory(NamedTuple):
     hidden: np.ndarray
 
 
-def median_frame(frames: Sequence[np.ndarray]) -> np.ndarray:
-    """The lower one of an even count."""
-    rows = np.reshape(frames, (len(frames), -1, frames[0].shape[-1]))
-    return ranked(rows, (len(frames) - 1) // 2).reshape(frames[0].shape)
-
-
 def learn(
     samples: Sequence[np.ndarray], seconds: float, before: Memory | None, present: np.ndarray | None
 ) -> Memory:
@@ -44,15 +40,28 @@ def learn(
 
     After a cut, ``present`` is where objects were just before it. Only those can still be standing.
     """
-    median, model = median_frame(samples[::2]), None
-    picture, hidden = median.astype(np.float32), np.zeros(median.shape[1:], np.float32)
+    calm, model = _calm(samples), None
+    picture, hidden = calm.picture.astype(np.float32), np.zeros(samples[0].shape[1:], np.float32)
     if before:
-        remembered = next(Model(before.model.picture, before.model.noise).scenes([median]))
-        if (standing := _standing(samples[-1], median, remembered, before, present)) is not None:
+        remembered = next(Model(before.model.picture, before.model.noise).scenes([calm.picture]))
+        if (standing := _standing(samples[-1], calm.picture, remembered, before, present)) is not None:
             hidden = np.where(standing, before.hidden + np.float32(seconds), hidden)
             model = Model(np.where(standing, remembered, picture), before.model.noise)
-    model = model or Model(picture, _bounded(_calm_noise(samples, picture)))
+    model = model or Model(picture, _bounded(_calm_noise(samples, picture, calm.at_rest)))
     return Memory(_refitted(_without_ghosts(model, samples), samples), hidden)
+
+
+def _calm(samples: Sequence[np.ndarray]) -> Calm:
+    usual = median_frame(samples[::3]).astype(np.float32)
+    scenes = Model(usual, np.zeros((6, *usual.shape[1:]), np.float32)).scenes(samples)
+    return calm_of([_relit(sample, scene, usual) for sample, scene in zip(samples, scenes, strict=True)])
+
+
+def _relit(sample: np.ndarray, scene: np.ndarray, usual: np.ndarray) -> np.ndarray:
+    """In the usual light, and not in its own scene's."""
+    return cv2.add(sample.ravel(), cv2.subtract(usual.ravel(), scene.ravel()), dtype=cv2.CV_8U).reshape(
+        sample.shape
+    )
 
 
 def _bounded(noise: np.ndarray) -> np.ndarray:
@@ -61,12 +70,15 @@ def _bounded(noise: np.ndarray) -> np.ndarray:
     return np.minimum(np.minimum(noise, (_SPOT_SHARE * around) ** 2 + _SPOT_NOISE), _MOST_NOISE)
 
 
-def _calm_noise(samples: Sequence[np.ndarray], picture: np.ndarray) -> np.ndarray:
-    """A first guess, from each pixel's median difference, which is free of objects."""
-    chosen = [samples[t] for t in evenly(len(samples), 7)]
-    scenes = Model(picture, np.zeros((6, *picture.shape[1:]), np.float32)).scenes(chosen)
-    squares = [_blurred(np.square(differences(*pair))) for pair in zip(chosen, scenes, strict=True)]
-    return _blurred(median_frame(squares))
+def _calm_noise(samples: Sequence[np.ndarray], picture: np.ndarray, at_rest: np.ndarray) -> np.ndarray:
+    """A first guess, from each pixel's median difference while it is at rest, which is free of objects."""
+    scenes = Model(picture, np.zeros((6, *picture.shape[1:]), np.float32)).scenes(samples)
+    sizes = [
+        cv2.convertScaleAbs(differences(*pair).reshape(6, -1), alpha=_STEPS)
+        for pair in zip(samples, scenes, strict=True)
+    ]
+    usual = median_where([one.reshape(6, *picture.shape[1:]) for one in sizes], at_rest) / np.float32(_STEPS)
+    return _blurred(np.square(usual * np.float32(_TO_DEVIATION)))
 
 
 def _blurred(planes: np.ndarray) -> np.ndarray:

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import cv2
 import numpy as np
 
+from .calm import median_frame
 from .cuts import first_cut
-from .learning import Memory, learn, median_frame
+from .learning import Memory, learn
 from .masks import object_mask
 from .model import Model
 from .steady import in_place, shifted
@@ -18,6 +19,8 @@ from .still import evenly
 Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 """``map``, or the like on several threads."""
 _MOST_AHEAD, _NEAR_A_CUT, _AT_ONCE = 2048, 4, 16
+_SHORT_RUN = 16
+"""A scene that is learnt from fewer frames is not remembered, as it has whatever passed in them."""
 _STILL = 5
 """A frame with no sample further than this from the last one looked at has that one's mask."""
 
@@ -82,8 +85,8 @@ def reduced(planes: Sequence[np.ndarray], factor: int, quarters: Sequence[np.nda
 class Watcher:
     """Give it small frames in order, and it gives them back with their masks, some runs later.
 
-    It first learns the scene backward from the frames ahead, so that someone who is there from the
-    start is not taken for part of it.
+    It first learns the scene from all the frames ahead, so that someone who is there from the start
+    is not taken for part of it.
     """
 
     def __init__(self, care: Care, spread: Map = map) -> None:
@@ -114,27 +117,28 @@ class Watcher:
         cut = first_cut(self.frames[first:], count)
         return slice(first, first + min(cut or count, count)), cut is not None and cut <= count
 
-    def _learn(self, span: slice, order: int, present: np.ndarray | None) -> Memory:
-        frames = self.frames[span]
-        samples = [frames[t] for t in (0, *evenly(len(frames), self.care.samples - 2), -1)][::order]
-        reference = _as_bytes(self.memory) if self.memory and present is None else median_frame(samples[::2])
-        steady = list(self.spread(lambda one: in_place(one, reference)[0], samples))
-        self.memory = learn(steady, sum(self.seconds[span]), self.memory, present)
-        return self.memory
+    def _samples(self, count: int, most: int) -> list[np.ndarray]:
+        """Of so many frames, steadied."""
+        samples = [self.frames[t] for t in (0, *evenly(count, most - 2), count - 1)]
+        known = self.memory if self._before_cut is None else None
+        reference = _as_bytes(known) if known else median_frame(samples[::2])
+        return list(self.spread(lambda one: in_place(one, reference)[0], samples))
 
     def _look_ahead(self) -> None:
-        runs = [self._run(0)]
-        while not runs[-1][1] and runs[-1][0].stop < len(self.frames):
-            runs.append(self._run(runs[-1][0].stop))
-        for span, _ in runs[:0:-1]:
-            memory = self._learn(span, -1, None)
-            self.memory = memory._replace(hidden=np.zeros_like(memory.hidden))
+        span, is_cut = self._run(0)
+        while not is_cut and span.stop < len(self.frames):
+            span, is_cut = self._run(span.stop)
+        if span.start:
+            self.memory = learn(self._samples(span.stop, 2 * self.care.samples), 0, None, None)
 
     def _masks(self) -> Iterator[Seen]:
         if not self.memory:
             self._look_ahead()
         span, is_cut = self._run(0)
-        memory, count = self._learn(span, 1, self._before_cut), span.stop
+        count = span.stop
+        samples = self._samples(count, self.care.samples)
+        memory = learn(samples, sum(self.seconds[span]), self.memory, self._before_cut)
+        self.memory = self.memory if self.memory and count < _SHORT_RUN else memory
         frames, seconds = self.frames[:count], self.seconds[:count]
         del self.frames[:count], self.seconds[:count]
         after_cut, before_cut = _NEAR_A_CUT * (self._before_cut is not None), count - _NEAR_A_CUT * is_cut

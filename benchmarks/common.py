@@ -18,7 +18,7 @@ from lrat_video.media.source import Source
 ROOT = Path(__file__).resolve().parent.parent
 CLIPS = Path(os.environ.get("LRAT_TEST_DATA", ROOT.parent / "shared")).resolve() / "clips"
 RESULTS = ROOT / "outputs" / "benchmarks"
-LABELLED = "highway", "office", "canoe", "traffic", "caviar2"
+LABELLED = "highway", "office", "canoe", "traffic", "caviar2", "hall", "lab"
 BENCHMARK_CLIPS = {
     "lobby": ("lobby", Selection()),
     "lobby_lights": ("lobby_lights.mkv", Selection()),

@@ -1,33 +1,29 @@
 """search: how well it finds the frames in which an object is in a region, and how quickly.
 
-    python benchmarks/search.py [accuracy] [speed] [--dvr-scan PATH]
+    python benchmarks/search.py [accuracy] [against_scanning] [speed] [--dvr-scan PATH]
 
 Regions are the whole picture and the cells of a 2x2, a 3x3 and a 5x5 grid. A frame has an object in a
 region if the truth labels 20 or more of its pixels there; frames with fewer but some, or with most of
 the region unscored, are left out. DVR-Scan is run from an environment of its own.
+archives.py describes the long archives.
 """
 
 import argparse
+import json
 import os
 import subprocess
 import sys
 import tempfile
-from pathlib import Path
 
 import numpy as np
+from archives import BUSY, CAMERAS, LANE, RARE, hourly_archive
 from common import CLIPS, LABELLED, looped, print_table, save, timed
 
 from lrat_video import compress, search
-from lrat_video.base.activity import Activity
 from lrat_video.base.clip import Selection
-from lrat_video.base.times import Recorded
-from lrat_video.codec.container.activity import pack_activity, unpack_activity
-from lrat_video.codec.container.reader import Container
-from lrat_video.codec.container.sections import ACTIVITY
-from lrat_video.codec.container.writer import Writer
 from lrat_video.media.source import Source
 
-LANE, LOOPS = CLIPS / "hd" / "lane.mp4", 4
+LOOPS = 4
 
 
 def scores(path, truth):
@@ -72,60 +68,48 @@ def accuracy(options):
     ], rows
 
 
-def an_hour(source, target, hour):
-    """A real file's chunks and tracks, repeated for an hour. Search reads no chunk, so theirs are emptied."""
-    container = Container(source)
-    frames, end = container.totals[:2]
-    times = round(3600 / float(end * container.header.clip.tick))
-    unit, lengths, keys, clock = unpack_activity(container.payload(ACTIVITY), frames)
-    about = container.header.about._replace(recorded=Recorded(1_700_000_000 + 3600 * hour, "tags"))
-    chunks = [container.chunk(entry) for entry in container.entries]
-    with target.open("w+b") as file:
-        writer = Writer(file, container.header._replace(about=about))
-        for k, chunk in ((k, chunk) for k in range(times) for chunk in chunks):
-            moved = {"first": chunk.first + k * frames, "timing": chunk.timing + np.array([k * end, 0])}
-            writer.add(chunk._replace(**moved, motion=b"", background=None, sound=b""))
-        keys = np.vstack([keys + np.array([k * frames, 0, 0, 0, 0]) for k in range(times)])
-        writer.finish(pack_activity(Activity(unit, np.tile(lengths, times), keys, clock[[0, -1]] * times)))
+def command(path, *flags):
+    """The best of three times, and the count of rows."""
+    arguments = [sys.executable, "-m", "lrat_video", "search", path, *flags, "--json"]
+    output, seconds = min(
+        (timed(subprocess.check_output, arguments) for _ in range(3)), key=lambda pair: pair[1]
+    )
+    return seconds, len(json.loads(output)["events"])
 
 
-def command(path):
-    arguments = [sys.executable, "-m", "lrat_video", "search", path, "--roi", "900,40,300,300", "--json"]
-    return min(timed(subprocess.check_output, arguments)[1] for _ in range(3))
+def against_scanning(options):
+    looped(LANE, "long.mp4", LOOPS)
+    result = compress("long.mp4", "long.lrat")
+    ours, _ = command("long.lrat", "--roi", BUSY)
+    row = [f"lane {LOOPS} times over, {result['duration']:.0f} s", f"{ours:.2f}", ""]
+    if options.dvr_scan:
+        corners = "900", "40", "1200", "40", "1200", "340", "900", "340"
+        scan = [options.dvr_scan, "-i", "long.mp4", "--scan-only", "-q", "-a", *corners]
+        theirs = timed(subprocess.check_output, scan)[1]
+        row[2] = f"{theirs:.0f} ({theirs / ours:.0f} times as long)"
+    return ["Footage", "search, seconds", "DVR-Scan, seconds"], [row]
 
 
 def speed(options):
-    looped(LANE, "long.mp4", LOOPS)
-    result = compress("long.mp4", "long.lrat")
-    ours = command("long.lrat")
-    rows = [[f"lane {LOOPS} times over, {result['duration']:.0f} s", f"{ours:.2f}", ""]]
-    if options.dvr_scan:
-        scan = [
-            options.dvr_scan,
-            "-i",
-            "long.mp4",
-            "--scan-only",
-            "-q",
-            "-a",
-            *["900", "40", "1200", "40", "1200", "340", "900", "340"],
-        ]
-        theirs = timed(subprocess.check_output, scan)[1]
-        rows[0][2] = f"{theirs:.0f} ({theirs / ours:.0f} times as long)"
-    Path("hours").mkdir()
-    for first, hours, label in ((0, 24, "A day"), (24, 168, "A week"), (168, 720, "A month")):
-        for hour in range(first, hours):
-            an_hour(Path("long.lrat"), Path("hours", f"{hour}.lrat"), hour)
-        rows.append([f"{label}, a file for each hour", f"{command('hours'):.2f}", ""])
-    compress(LANE, "short.lrat", start=750, frames=250, audio=False)
-    for number in range(8640):
-        (folder := Path("segments", str(number // 360))).mkdir(parents=True, exist_ok=True)
-        os.link("short.lrat", folder / f"{number}.lrat")
-    rows.append(["A day, a file for each 10 s", f"{command('segments'):.2f}", ""])
-    return ["Footage", "search, seconds", "DVR-Scan, seconds"], rows
+    rows = []
+    for label, days in (("A day", 1), ("A month", 30), ("A year", 365)):
+        archive, row = hourly_archive(days), [label, f"{days * 24 * CAMERAS:,}"]
+        for flags in (
+            ("--roi", RARE),
+            ("--roi", BUSY, "--camera", "cam0"),
+            ("--roi", BUSY, "--camera", "cam0", "--objects"),
+        ):
+            seconds, count = command(archive, *flags)
+            row.append(f"{seconds:.2f} ({count:,})")
+        (catalogue := archive / "catalogue.sqlite").rename(hidden := archive / "hidden")
+        rows.append([*row, "{:.2f} ({:,})".format(*command(archive, "--roi", RARE)) if days < 365 else ""])
+        hidden.rename(catalogue)
+    header = ["Footage", "Files", "A quiet region, all cameras", "A busy region, one camera", "Its objects"]
+    return [*header, "The quiet one, with no catalogue"], rows
 
 
 def main():
-    parts = {part.__name__: part for part in (accuracy, speed)}
+    parts = {part.__name__: part for part in (accuracy, against_scanning, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--dvr-scan", type=os.path.abspath)

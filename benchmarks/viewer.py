@@ -3,6 +3,8 @@
     python benchmarks/viewer.py
 
 A click's time runs until the video element has a picture. Pace is the footage played in 8 s, over 8 s.
+A search is of all days of one camera, and is timed until the page lists what it found. archives.py describes
+the long archives.
 """
 
 import json
@@ -13,11 +15,10 @@ import sys
 import tempfile
 import time
 from contextlib import contextmanager
-from pathlib import Path
 
+from archives import BUSY, RARE, hourly_archive
 from common import CLIPS, print_table, save
 from playwright.sync_api import sync_playwright
-from search import an_hour
 
 from lrat_video import compress
 
@@ -30,12 +31,12 @@ def seconds_until(page, condition, began):
 
 @contextmanager
 def viewing(page, path):
-    """Gives the seconds from the command's start until the timeline has its events."""
+    """Gives the seconds from the command's start until the timeline has its objects."""
     command, began = [sys.executable, "-m", "lrat_video", "view", path, "--json"], time.perf_counter()
     with subprocess.Popen(command, stdout=subprocess.PIPE) as server:
         try:
             page.goto(json.loads(server.stdout.readline())["url"])
-            yield seconds_until(page, "/event/.test($('count').textContent)", began)
+            yield seconds_until(page, "/object/.test($('count').textContent)", began)
         finally:
             server.terminate()
 
@@ -58,18 +59,34 @@ def watch(page, name):
         ]
 
 
+def searched(page, label, days):
+    with viewing(page, hourly_archive(days)) as opening:
+        seconds_until(page, "video.readyState >= 2", 0)
+        row = [label, f"{opening:.1f}"]
+        for region in (RARE, BUSY):
+            began = time.perf_counter()
+            page.evaluate(f"roi = '{region}'; search()")
+            row.append(f"{time.perf_counter() - began:.2f}: {page.inner_text('#count')}")
+        return row
+
+
 def main():
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as driver:
         os.chdir(folder)
         page = driver.chromium.launch(executable_path=shutil.which("chromium")).new_page()
-        rows = [watch(page, name) for name in ("lane", "motorway", "sheds")]
-        Path("month").mkdir()
-        for hour in range(720):
-            an_hour(Path("lane.lrat"), Path("month", f"{hour}.lrat"), hour)
-        with viewing(page, "month") as opening:
-            rows.append(["A month of lane, a file for each hour", f"{opening:.1f}", "", ""])
-    print_table(["Archive", "Opens in, s", "Longest of five clicks, s", "Pace"], rows)
-    save("viewer", rows)
+        tables = {
+            "clips": (
+                ["Archive", "Opens in, s", "Longest of five clicks, s", "Pace"],
+                [watch(page, name) for name in ("lane", "motorway", "sheds")],
+            ),
+            "archives": (
+                ["Eight cameras", "Opens in, s", "A quiet region, s", "A busy region, s"],
+                [searched(page, *one) for one in (("A month", 30), ("A year", 365))],
+            ),
+        }
+    for table in tables.values():
+        print_table(*table)
+    save("viewer", tables)
 
 
 if __name__ == "__main__":

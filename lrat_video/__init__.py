@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .codec.decode.lrat_file import LratFile, open_lrat
     from .finding.detect import detect
     from .finding.search import search
+    from .finding.synopsis.api import synopsis
     from .jobs.compress import compress
     from .tensor.api import lrat, modals
     from .tensor.model import Fit
@@ -37,6 +38,7 @@ __all__ = [
     "modals",
     "open_lrat",
     "search",
+    "synopsis",
 ]
 
 _HOMES = {
@@ -45,6 +47,7 @@ _HOMES = {
     "compress": "jobs.compress",
     "detect": "finding.detect",
     "search": "finding.search",
+    "synopsis": "finding.synopsis.api",
     "estimate_rank": "tensor.rank",
     "lrat": "tensor.api",
     "modals": "tensor.api",

@@ -156,3 +156,42 @@ def spoil_chunk(path, number):
     data = bytearray(path.read_bytes())
     data[Container(path).entries[number].offset + 40] ^= 0xFF
     path.write_bytes(data)
+
+
+def lanes(walks, frames, height=144, width=256, seed=0):
+    """Figures in coats of their own. A walk is a first frame, a count, one of three lanes, and 1 or -1."""
+    rng, (tall, wide) = np.random.default_rng(seed), (height // 4, width // 20)
+    still = 120 + 200 * cv2.GaussianBlur(rng.standard_normal((height, width, 1)), (0, 0), 2.5)[..., None]
+    clip = np.repeat(
+        np.broadcast_to(still, (height, width, 3)).clip(0, 255).astype(np.uint8)[None], frames, 0
+    )
+    for number, (first, count, lane, way) in enumerate(walks):
+        top, stripes = height // 20 + lane * (height * 3 // 10), 20 * np.sin(np.arange(tall))[:, None, None]
+        for t, x in enumerate(np.linspace(0, width - wide, count).astype(int)[::way], first):
+            clip[t, top : top + tall, x : x + wide] = coat_of(number) + stripes
+    for frame in clip:
+        frame[:] = cv2.add(frame, rng.integers(0, 3, frame.shape, np.uint8))
+    return clip
+
+
+def coat_of(number):
+    return cv2.cvtColor(np.uint8([[[15 * number % 180, 215, 200]]]), cv2.COLOR_HSV2RGB)[0, 0]
+
+
+TWELVE = [
+    (20, 50, 0, 1),
+    (20, 50, 1, -1),
+    (25, 50, 2, 1),
+    (100, 50, 1, 1),
+    (100, 50, 1, -1),
+    (120, 60, 0, -1),
+]
+TWELVE += [
+    (200, 70, 2, 1),
+    (225, 30, 2, 1),
+    (210, 50, 0, 1),
+    (300, 50, 0, 1),
+    (315, 50, 0, 1),
+    (310, 40, 0, -1),
+]
+"""Some at once in three lanes, two that meet, one that overtakes, and one that meets two."""

@@ -18,6 +18,7 @@ from .database import Database
 from .originals import is_lrat
 from .rows import Row, blob_of, text_of
 from .scanning import Entry, entry_at, folders_under
+from .summaries import summary_row
 
 _BATCH = 500
 _HOLDINGS = f"""
@@ -49,6 +50,7 @@ class _Read(NamedTuple):
     settings: int
     segments: list[Segment]
     about: About = About()
+    summary: tuple[Any, ...] | None = None
     damage: str | None = None
 
 
@@ -97,6 +99,10 @@ class Catalogue:
                 file = base.execute("INSERT INTO files VALUES (NULL, ?, ?, ?, ?, ?)", row).lastrowid
                 rows = [(file, *Row.of(segment, one.about)) for segment in one.segments]
                 base.executemany(_ADD, rows)
+                if one.summary:
+                    base.execute(
+                        "INSERT INTO summaries VALUES (?, ?, ?, ?, ?, ?, ?, ?)", (file, *one.summary)
+                    )
 
         self.database.change(replace)
 
@@ -183,7 +189,7 @@ def _read(entry: Entry) -> _Read | None:
         is_excerpt, is_joined = bool(origin.x or origin.y or origin.start), len(segments) > 1
         segments = [one._replace(is_excerpt=is_excerpt, covers_copies=is_joined) for one in segments]
     every = [one for own in segments for one in (own, *own.pictures)]
-    return _Read(entry, origin.settings_check, every, container.header.about)
+    return _Read(entry, origin.settings_check, every, container.header.about, summary_row(container))
 
 
 def _segments(container: Container) -> list[Segment]:

@@ -8,7 +8,7 @@ from importlib.resources import files
 from pathlib import Path
 
 NAME = "catalogue.sqlite"
-_VERSION, _CACHE_KIB = 3, 1 << 16
+VERSION, _CACHE_KIB = 4, 1 << 16
 
 log = logging.getLogger(__name__)
 
@@ -73,10 +73,14 @@ def _opened(path: Path | None) -> sqlite3.Connection:
     return connection
 
 
+def read_only(path: Path) -> sqlite3.Connection:
+    return sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)
+
+
 def _copy_of(path: Path) -> sqlite3.Connection:
     with (
         suppress(sqlite3.Error),
-        closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)) as stored,
+        closing(read_only(path)) as stored,
     ):
         if _is_sound(stored):
             stored.backup(copy := sqlite3.connect(""))
@@ -86,10 +90,10 @@ def _copy_of(path: Path) -> sqlite3.Connection:
 
 def _is_sound(connection: sqlite3.Connection) -> bool:
     with suppress(sqlite3.DatabaseError, UnicodeError):
-        for table in ("files", "recordings", "originals", "proofs"):
+        for table in ("files", "summaries", "recordings", "originals", "proofs"):
             connection.execute(f"SELECT 1 FROM {table} LIMIT 1").fetchall()
         answers = [
             connection.execute(f"PRAGMA {ask}").fetchone()[0] for ask in ("user_version", "quick_check")
         ]
-        return answers == [_VERSION, "ok"]
+        return answers == [VERSION, "ok"]
     return False

@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 from ..base.errors import explain, unreadable_input
-from ..base.trees import is_housekeeping
+from ..base.trees import is_folder, is_housekeeping
 
 
 class Stamp(NamedTuple):
@@ -19,6 +19,14 @@ class Stamp(NamedTuple):
     @classmethod
     def of(cls, facts: os.stat_result) -> "Stamp":
         return cls(facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns)
+
+    @classmethod
+    def at(cls, entry: os.DirEntry[str]) -> "Stamp":
+        """That of no file, if it cannot be read."""
+        try:
+            return cls.of(entry.stat())
+        except OSError:
+            return cls(0, 0, 0)
 
     def __str__(self) -> str:
         return f"{self.size} {self.modified} {self.changed}"
@@ -71,7 +79,7 @@ def folders_under(root: str, avoid: Collection[str] = ()) -> Iterator[Folder]:
             continue
         files, inner = [], []
         for child in children:
-            if not _is_folder(child):
+            if not is_folder(child):
                 files.append(entry_at(child.path, prefix + child.name))
             elif not is_housekeeping(child.name):
                 place = os.path.realpath(child.path) if child.is_symlink() else os.path.join(real, child.name)
@@ -79,10 +87,3 @@ def folders_under(root: str, avoid: Collection[str] = ()) -> Iterator[Folder]:
                 seen.add(place)
         waiting += reversed(inner)
         yield Folder(files)
-
-
-def _is_folder(child: os.DirEntry[str]) -> bool:
-    try:
-        return child.is_dir()
-    except OSError:
-        return False

@@ -2,7 +2,7 @@
 -- A change here needs a new user_version; a catalogue of any other version is thrown away.
 -- Paths and names are blobs, as a file's name need not be UTF-8.
 
-PRAGMA user_version = 3;
+PRAGMA user_version = 4;
 
 -- The .lrat files.
 CREATE TABLE files (
@@ -12,6 +12,18 @@ CREATE TABLE files (
     settings INTEGER NOT NULL,    -- The checksum of the settings that it was made with.
     is_coarse INTEGER NOT NULL,   -- Its scene is.
     damage BLOB                   -- Why it counts as holding nothing, or null.
+);
+
+-- What search and the viewer need of each, so that they open only those in which to look.
+CREATE TABLE summaries (
+    file INTEGER PRIMARY KEY REFERENCES files ON DELETE CASCADE,
+    header BLOB NOT NULL,         -- Its HEAD without the origin, the date and the tags.
+    start REAL,                   -- In seconds since 1970.
+    duration REAL NOT NULL,
+    frames INTEGER NOT NULL,
+    has_sound INTEGER NOT NULL,
+    activity INTEGER NOT NULL,    -- The offset of its ACTV section, or 0.
+    visited BLOB NOT NULL         -- A bit for each of 32 by 32 places, set if an object was there.
 );
 
 -- The originals that they hold: a row for each segment of an ORIG section, and each picture in one.

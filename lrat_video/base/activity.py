@@ -1,8 +1,23 @@
 """Where and when objects were in a clip: what ``scene`` finds, a .lrat file stores and ``search`` reads."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+
+SIDE = 8
+"""A shape has a bit for each of so many by so many cells of its box, row by row from the lowest bit."""
+FULL = np.uint64(2**64 - 1)
+
+
+class Trail(NamedTuple):
+    """One track's part of an ``Activity``."""
+
+    keys: np.ndarray
+    shapes: np.ndarray
+
+    def boxes_at(self, frames: np.ndarray) -> np.ndarray:
+        return np.stack([np.interp(frames, self.keys[:, 0], side) for side in self.keys.T[1:]], axis=-1)
 
 
 class Activity(NamedTuple):
@@ -12,19 +27,36 @@ class Activity(NamedTuple):
         unit: The pixels in one unit of a box.
         lengths: How many keys each track has. Tracks are in the order of their first frames.
         keys: (all keys, 5); the frame, then the box's left, top, right and bottom.
+        shapes: For each key, the uint64 of the cells that are filled at some time before the next.
         clock: (count, 2); frames and their times in ticks. The last is the end of the clip.
+        owners: For each track, the first one that is of the same object. None if that is not stored.
     """
 
     unit: int
     lengths: np.ndarray
     keys: np.ndarray
+    shapes: np.ndarray
     clock: np.ndarray
+    owners: np.ndarray | None = None
 
     @classmethod
-    def of(cls, unit: int, tracks: list[np.ndarray], clock: np.ndarray) -> "Activity":
-        tracks = sorted(tracks, key=lambda track: track[0].tolist())
-        keys = np.concatenate([np.empty((0, 5), np.int64), *tracks])
-        return cls(unit, np.array([len(track) for track in tracks], np.int64), keys, clock)
+    def of(cls, unit: int, trails: list[Trail], clock: np.ndarray) -> "Activity":
+        trails = sorted(trails, key=lambda one: one.keys[0].tolist())
+        keys = np.concatenate([np.empty((0, 5), np.int64), *(one.keys for one in trails)])
+        shapes = np.concatenate([np.empty(0, np.uint64), *(one.shapes for one in trails)])
+        return cls(unit, np.array([len(one.keys) for one in trails], np.int64), keys, shapes, clock)
+
+    def trails(self) -> list[Trail]:
+        bounds = pairwise([0, *self.lengths.cumsum().tolist()])
+        return [Trail(self.keys[first:stop], self.shapes[first:stop]) for first, stop in bounds]
+
+    def ticks_at(self, frames: np.ndarray) -> np.ndarray:
+        return np.interp(frames, *self.clock.T)
+
+    def ticks_after(self, frames: np.ndarray) -> np.ndarray:
+        """When these frames end. None lasts over a gap."""
+        earlier, now, later = (self.ticks_at(frames + k) for k in (-1, 0, 1))
+        return now + np.where(frames > 0, np.minimum(later - now, 1.5 * (now - earlier)), later - now)
 
 
 def simplified(rows: np.ndarray, tolerances: np.ndarray) -> np.ndarray:

@@ -21,21 +21,36 @@ def is_housekeeping(name: str) -> bool:
     return name.lower() in _HOUSEKEEPING
 
 
+def entries_under(
+    folder: Path, wanted: Callable[[str], bool], under: str = ""
+) -> Iterator[tuple[str, os.DirEntry[str]]]:
+    """The wanted files of a tree, each with its path in it. Links to folders are not followed."""
+    try:
+        with os.scandir(folder) as listing:
+            children = sorted((one for one in listing if one.name[0] != "."), key=lambda one: one.name)
+    except OSError:
+        log.warning("Cannot list %s.", folder)
+        return
+    inner = []
+    for child in children:
+        if not is_folder(child):
+            yield from [(under + child.name, child)] if wanted(child.name.lower()) else ()
+        elif not child.is_symlink() and not is_housekeeping(child.name):
+            inner.append(child.name)
+    for name in inner:
+        yield from entries_under(folder / name, wanted, f"{under}{name}/")
+
+
+def is_folder(child: os.DirEntry[str]) -> bool:
+    try:
+        return child.is_dir()
+    except OSError:
+        return False
+
+
 def files_under(given: Path, wanted: Callable[[str], bool]) -> Iterator[Path]:
-    """A file itself, or those in a tree whose names are wanted. Links to folders are not followed."""
-    if not given.is_dir():
-        yield given
-    for folder, folders, names in (
-        os.walk(given, onerror=lambda error: log.warning("Cannot list %s.", error.filename))
-        if given.is_dir()
-        else ()
-    ):
-        folders[:] = sorted(
-            name for name in folders if not name.startswith(".") and not is_housekeeping(name)
-        )
-        yield from (
-            Path(folder, name) for name in sorted(names) if not name.startswith(".") and wanted(name.lower())
-        )
+    """A file itself, or those in a tree whose names are wanted."""
+    yield from (given / name for name, _ in entries_under(given, wanted)) if given.is_dir() else [given]
 
 
 def lrat_files(given: Path) -> list[Path]:

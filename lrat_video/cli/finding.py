@@ -1,15 +1,16 @@
-"""The commands that find what happened: detect and search."""
+"""The commands that find what happened: detect, search and synopsis."""
 
+import functools
 from pathlib import Path
 from typing import Any
 
 import click
 
 from ..base.errors import naming
-from ..report.events import events_table
-from ..report.results.events import Detected, Found
+from ..report.events import events_table, synopsis_text
+from ..report.results.events import Detected, Found, Synopsis
 from ..report.tables import Table
-from .options import DURATION, FOLDER, PATH, REGION, selects_a_period, selects_frames
+from .options import DURATION, FOLDER, PATH, REGION, Command, selects_a_period, selects_frames
 from .terminal import runs_job
 
 _MOST_ROWS = 200
@@ -47,31 +48,70 @@ def detect(given: str, output: Path | None, **options: Any) -> Detected:
         return run_detect(given, output, **options)
 
 
-@click.command(short_help="Find events in an archive, without decoding it.")
+def _filters(command: Command) -> Command:
+    """Add the options that say what to look for, passed on together as ``filters``."""
+
+    @click.option("--roi", type=REGION, help="Only when an object is in this region.")
+    @click.option("--ignore", type=REGION, multiple=True, help="Not in this region. May be repeated.")
+    @click.option("--camera", metavar="NAME", help="Only this camera.")
+    @selects_a_period
+    @click.option(
+        "--min-size",
+        type=click.FloatRange(0),
+        default=0,
+        metavar="PIXELS",
+        help="Only objects this wide or high.",
+    )
+    @click.option("--min-duration", type=DURATION, default="0", help="Only what lasts this long.")
+    @functools.wraps(command)
+    def wrapper(**options: Any) -> Any:
+        names = "roi", "ignore", "camera", "period", "min_size", "min_duration"
+        filters = {name: options.pop(name) for name in names}
+        return command(filters=filters, **options)
+
+    return wrapper
+
+
+@click.command(short_help="Find events or objects in an archive, without decoding it.")
 @click.argument("paths", metavar="PATH...", type=PATH, nargs=-1, required=True)
-@click.option("--roi", type=REGION, help="Only when an object is in this region.")
-@selects_a_period
-@click.option(
-    "--min-size",
-    type=click.FloatRange(0),
-    default=0,
-    metavar="PIXELS",
-    help="Only objects this wide or high.",
-)
-@click.option("--min-duration", type=DURATION, default="0", help="Only events this long.")
-@click.option("--csv", type=PATH, metavar="FILE", help="Write the events as a table.")
-@click.option("--report", type=FOLDER, metavar="DIR", help="Write a page with a picture of each event.")
-@click.option("--clips", type=FOLDER, metavar="DIR", help="Write an MP4 of each event.")
+@_filters
+@click.option("--objects", is_flag=True, help="Give a row for each thing that passed, with its path.")
+@click.option("--csv", type=PATH, metavar="FILE", help="Write the rows as a table.")
+@click.option("--report", type=FOLDER, metavar="DIR", help="Write a page with a picture of each.")
+@click.option("--clips", type=FOLDER, metavar="DIR", help="Write an MP4 of each.")
 @runs_job(_describe)
-def search(paths: tuple[Path, ...], **options: Any) -> Found:
+def search(paths: tuple[Path, ...], filters: dict[str, Any], **options: Any) -> Found:
     """Find when something was there, in .lrat files or trees of them.
 
     \b
       lrat-video search archive/ --roi 40,20,64,64 --from 22:00 --to 06:00
       lrat-video search archive/ --from 2024-03-05 --min-duration 2s --clips found/
+      lrat-video search archive/ --objects --camera gate --ignore 0,0,1280,200 --report found/
 
     Files from version 0.1, and ordinary videos, are searched by decoding them.
     """
+    from ..finding.query import Query
     from ..finding.search import run_search
 
-    return run_search(list(paths), **options)
+    return run_search(list(paths), Query.checked(**filters), **options)
+
+
+@click.command(short_help="Make one short video of all that passed in a long time.")
+@click.argument("paths", metavar="PATH...", type=PATH, nargs=-1, required=True)
+@click.option("-o", "--output", type=PATH, required=True, metavar="OUT.mp4", help="The video to write.")
+@_filters
+@click.option("--length", type=DURATION, help="Last no longer than this, even if objects then overlap.")
+@runs_job(synopsis_text)
+def synopsis(paths: tuple[Path, ...], filters: dict[str, Any], **options: Any) -> Synopsis:
+    """Show the objects of different times moving through the scene together, each with its time of day.
+
+    \b
+      lrat-video synopsis archive/ --camera gate --from 2024-03-05 --to 2024-03-05 -o day.mp4
+      lrat-video synopsis archive/ --from 22:00 --to 06:00 --length 1m -o nights.mp4
+
+    It shows what search --objects finds. The video is a composite, and no evidence of who met whom.
+    """
+    from ..finding.query import Query
+    from ..finding.synopsis.api import run_synopsis
+
+    return run_synopsis(list(paths), Query.checked(**filters), **options)

@@ -30,6 +30,7 @@ def cli() -> None:
       lrat-video compress gate.mp4 -o gate.lrat --psnr 38
       lrat-video decompress gate.lrat -o restored.mp4
       lrat-video search gate.lrat --roi 40,20,64,64
+      lrat-video synopsis archive/ --camera gate -o day.mp4
       lrat-video view gate.lrat
       lrat-video compare gate.mp4
     """
@@ -42,6 +43,7 @@ for command in (
     codec.info,
     finding.detect,
     finding.search,
+    finding.synopsis,
     view,
     research.compare,
     research.reproduce,

@@ -30,7 +30,9 @@ from ..report.results.events import Detected, EventRow
 from ..scene.lookout import Lookout
 from ..scene.watcher import FOR_MASKS
 from ..tensor.threads import one_blas_thread
-from .events import Searched, events_in
+from .finder import events_in
+from .query import Query
+from .searched import Searched
 
 FILES = ["overlay.mp4", "report.json", "report.html"]
 
@@ -101,11 +103,9 @@ def run_detect(
             write_video(folder / FILES[0], shown, clip, crf=23)
         else:
             deque(found(), 0)
-        searched = Searched.of(source, lookout.activity())
-        searched = searched._replace(
-            camera=searched.camera or (clip_name(source.name) if source.files else "")
-        )
-        events = events_in([searched])
+        camera = source.placing.camera or (clip_name(source.name) if source.files else "")
+        searched = Searched.decoded(source, lookout.activity(), camera)
+        events = events_in([searched], Query())
         result: Detected = {
             "input": source.name,
             "frames": count,

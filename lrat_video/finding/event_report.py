@@ -1,6 +1,5 @@
 """The page of ``detect`` and ``search``: a picture of each event, and a map of where things move."""
 
-import functools
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import suppress
@@ -17,11 +16,13 @@ from ..codec.format.colour import to_pixels
 from ..media import pictures
 from ..report.events import event_caption, events_table
 from ..report.page import Media, Section, write_report
-from ..report.results.events import Detected, Found
-from ..scene.events import visits
-from .events import Event, Searched
+from ..report.results.events import Detected, EventRow, Found
+from ..scene.visits import visits
+from .events import Event
+from .searched import Searched
 
-_MOST_PICTURES, _MOST_MAPS, _SIDE = 200, 12, 640
+_MOST_PICTURES, _MOST_MAPS, _SIDE, _CROP_SIDE = 200, 12, 640, 240
+_MAP_SIDE = 320
 
 
 def write_events(
@@ -35,18 +36,17 @@ def write_events(
     region: Region | None = None,
 ) -> None:
     """``video`` names a file beside the page."""
-    cameras: dict[tuple[str, Region, int], list[Searched]] = defaultdict(list)
+    cameras: dict[tuple[str, Region], list[Searched]] = defaultdict(list)
     for one in clips:
-        cameras[one.camera, one.frame, one.activity.unit].append(one)
+        cameras[one.camera, one.frame].append(one)
     maps = [one for own in list(cameras.values())[:_MOST_MAPS] for one in _map(own, region)]
-    wanted, stills = defaultdict[int, dict[int, int]](dict), {}
+    wanted, stills = defaultdict[str, dict[int, list[int]]](dict), {}
     for number, event in enumerate(events[:_MOST_PICTURES]):
-        wanted[id(event.best.searched)][event.best.stretch.best_frame] = number
+        wanted[event.best.searched.name].setdefault(event.best.stretch.best_frame, []).append(number)
     for one in clips:
-        for at, pixels in _pictures(one, sorted(wanted[id(one)])):
-            number = wanted[id(one)][at]
-            picture = pictures.thumbnail(pixels, events[number].best.stretch.best_box, _SIDE)
-            stills[number] = Media(event_caption(number + 1, result["events"][number]), picture)
+        for at, pixels in _pictures(one, sorted(wanted[one.name])):
+            for number in wanted[one.name][at]:
+                stills[number] = _still(number, result["events"][number], events[number], pixels)
             progress("Drawing the events", len(stills), min(len(events), _MOST_PICTURES))
     more = (f"The first {_MOST_PICTURES} are shown. Narrow the search to see others.",) * (
         len(events) > _MOST_PICTURES
@@ -54,9 +54,23 @@ def write_events(
     sections = [Section("Overlay", media=(Media("Objects, outlined.", b"", True, video),))] if video else []
     sections += [
         Section("Where things move", media=tuple(maps)),
-        Section("Events", more, (events_table(result),), tuple(stills[number] for number in sorted(stills))),
+        Section(
+            "Objects" if result.get("by_objects") else "Events",
+            more,
+            (events_table(result),),
+            tuple(stills[number] for number in sorted(stills)),
+        ),
     ]
     write_report(folder, title, sections, result)
+
+
+def _still(number: int, row: EventRow, event: Event, pixels: np.ndarray) -> Media:
+    box, path = event.best.stretch.best_box, [point[1:] for point in row.get("path", ())]
+    still = Media(event_caption(number + 1, row), pictures.thumbnail(pixels, box, _SIDE, path))
+    if not path:
+        return still
+    window = pictures.around(box, pixels.shape[1], pixels.shape[0]).window
+    return still._replace(crop=Media("Its best frame, close up", pictures.crop(pixels[window], _CROP_SIDE)))
 
 
 def _pictures(searched: Searched, numbers: list[int]) -> Iterator[tuple[int, np.ndarray]]:
@@ -74,7 +88,10 @@ def _pictures(searched: Searched, numbers: list[int]) -> Iterator[tuple[int, np.
 
 
 def _map(clips: list[Searched], region: Region | None) -> Iterator[Media]:
-    counts = functools.reduce(np.add, (visits(one.activity, one.frame) for one in clips))
+    counts = np.zeros((_MAP_SIDE, _MAP_SIDE))
+    for one in (one for one in clips if one.may_have_objects(None)):
+        with suppress(LratError):
+            counts += cv2.resize(visits(one.activity(), one.frame), counts.shape)
     for _, pixels in _pictures(clips[0], [0]):
         heat = cv2.resize(np.sqrt(counts / max(counts.max(), 1)).astype(np.float32), pixels.shape[1::-1])
         colours = cv2.applyColorMap(cv2.convertScaleAbs(heat, alpha=200, beta=55), cv2.COLORMAP_INFERNO)[

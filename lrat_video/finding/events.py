@@ -1,89 +1,47 @@
-"""Events over many files: the stretches of each, joined where one file follows another."""
+"""An event, or an object, which may run through several files."""
 
-from collections.abc import Iterable
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from ..base.activity import Activity
-from ..base.clip import ClipFormat, Region
-from ..base.errors import DamagedFileError
-from ..base.times import Period, iso
-from ..base.zones import Zone
-from ..codec.container.activity import unpack_activity
-from ..codec.container.reader import Container
-from ..codec.container.sections import ACTIVITY
-from ..recorders.names import camera_at
-from ..recorders.records import JITTER
+import numpy as np
+
+from ..base.times import iso
 from ..report.results.events import EventRow
-from ..scene.events import PAUSE, Stretch, stretches
+from ..scene.events import Stretch
+from ..scene.objects import Tracked
+from .searched import Searched
 
-
-class Searched(NamedTuple):
-    """A clip and its activity. ``source`` is what its frames are read from again, if that is not its name.
-
-    ``camera`` is empty if only its path can tell.
-    """
-
-    name: str
-    clip: ClipFormat
-    recorded: float | None
-    duration: float
-    activity: Activity
-    camera: str
-    zone: Zone
-    source: Any = None
-
-    @classmethod
-    def of(cls, source: Any, activity: Activity) -> "Searched":
-        recorded, duration = (
-            source.recorded and source.recorded.seconds,
-            activity.clock[-1, 1] * source.format.tick,
-        )
-        return cls(
-            source.name,
-            source.format,
-            recorded,
-            float(duration),
-            activity,
-            source.placing.camera,
-            source.placing.zone,
-            source,
-        )
-
-    @classmethod
-    def indexed(cls, container: Container) -> "Searched | None":
-        """From a file's activity index, if it has one."""
-        (clip, *_, about), (frames, end, *_) = container.header, container.totals
-        try:
-            data = container.payload(ACTIVITY)
-            activity = unpack_activity(data, frames) if data else None
-        except DamagedFileError as error:
-            raise container.damage(str(error)) from error
-        recorded = about.recorded.seconds if about.recorded else None
-        return activity and cls(
-            str(container.path), clip, recorded, end * float(clip.tick), activity, about.camera, about.clocks
-        )
-
-    def found_in(self, given: Path) -> "Searched":
-        """``given`` is the folder that it is under, or its own path."""
-        return self if self.camera else self._replace(camera=camera_at(Path(self.name), given))
-
-    @property
-    def frame(self) -> Region:
-        return Region(0, 0, self.clip.width, self.clip.height)
+_PATH_STEP, _MOST_POINTS = 0.5, 64
+"""A path has a point about this often, in seconds, up to so many in each file."""
 
 
 class Part(NamedTuple):
-    """What one file has of an event. Times are seconds from the file's start."""
+    """What one file has of an event. Times are seconds from the file's start. An object is ``tracked``."""
 
     searched: Searched
     stretch: Stretch
     start: float
     end: float
+    tracked: Tracked | None = None
+
+    def boxes_at(self, frames: np.ndarray) -> np.ndarray:
+        assert self.tracked
+        return self.tracked.boxes_at(frames)
+
+    def seconds_at(self, frames: np.ndarray) -> np.ndarray:
+        assert self.tracked
+        return self.tracked.activity.ticks_at(frames) * float(self.searched.clip.tick)
 
 
 class Event(NamedTuple):
     parts: list[Part]
+
+    @property
+    def first(self) -> Searched:
+        return self.parts[0].searched
+
+    def offset_of(self, part: Part) -> float:
+        """The seconds from the start of its first file to that of this part's."""
+        return (part.searched.recorded or 0) - (self.first.recorded or 0)
 
     @property
     def start(self) -> float:
@@ -92,22 +50,32 @@ class Event(NamedTuple):
     @property
     def end(self) -> float:
         """In seconds from the start of its first file."""
-        first, last = self.parts[0], self.parts[-1]
-        return (last.searched.recorded or 0) - (first.searched.recorded or 0) + last.end
+        return self.offset_of(self.parts[-1]) + self.parts[-1].end
 
     @property
     def time(self) -> float | None:
-        recorded = self.parts[0].searched.recorded
-        return None if recorded is None else recorded + self.start
+        return None if self.first.recorded is None else self.first.recorded + self.start
 
     @property
     def best(self) -> Part:
         return max(self.parts, key=lambda part: part.stretch.best_box.width * part.stretch.best_box.height)
 
+    def path(self) -> list[list[float]]:
+        """Of an object: the seconds since it came, and the x and y of its middle then."""
+        points = []
+        for part in self.parts:
+            first, last = part.stretch.first_frame, part.stretch.last_frame
+            count = min(2 + int((part.end - part.start) / _PATH_STEP), last + 1 - first, _MOST_POINTS)
+            frames = first + np.arange(count) * (last - first) // max(count - 1, 1)
+            seconds = part.seconds_at(frames) + (self.offset_of(part) - self.start)
+            for at, (a, b, c, d) in zip(seconds.tolist(), part.boxes_at(frames).tolist(), strict=True):
+                points.append([round(at, 3), round((a + c) / 2), round((b + d) / 2)])
+        return points
+
     def as_json(self) -> EventRow:
         first, last, boxes = self.parts[0], self.parts[-1], [part.stretch.box for part in self.parts]
         x, y = min(box.x for box in boxes), min(box.y for box in boxes)
-        return {
+        row: EventRow = {
             "file": first.searched.name,
             "first_frame": first.stretch.first_frame,
             "last_file": last.searched.name,
@@ -123,50 +91,12 @@ class Event(NamedTuple):
                 max(box.y + box.height for box in boxes) - y,
             ],
         }
-
-
-def events_in(
-    clips: Iterable[Searched],
-    region: Region | None = None,
-    least_size: float = 0,
-    least_duration: float = 0,
-    period: Period = Period(),  # noqa: B008
-) -> list[Event]:
-    """In the order of their times; those with no date come first, by file."""
-    events: list[Event] = []
-    open_ended: dict[tuple[str, Region], list[Event]] = {}
-    for one in sorted(clips, key=lambda one: one.recorded or 0):
-        tick, own = float(one.clip.tick), []
-        for stretch in stretches(one.activity, one.frame, region, least_size, tick):
-            own.append(Event([Part(one, stretch, stretch.start * tick, stretch.end * tick)]))
-        if (
-            own
-            and one.recorded is not None
-            and (own[0].start <= PAUSE or one.duration - own[-1].end <= PAUSE)
-        ):
-            waiting, last = open_ended.setdefault((one.camera, one.frame), []), own[-1]
-            if earlier := next(
-                (event for event in waiting if _follows(event.parts[-1], own[0].parts[0])), None
-            ):
-                earlier.parts.extend(own.pop(0).parts)
-                waiting.remove(earlier)
-                last = own[-1] if own else earlier
-            waiting[:] = [*waiting[-8:], last]
-        events += own
-    events = [
-        one for one in events if one.end - one.start >= least_duration - 1e-6 and _is_during(one, period)
-    ]
-    return sorted(events, key=lambda event: event.time or 0)
-
-
-def _follows(before: Part, after: Part) -> bool:
-    gap = (after.searched.recorded or 0) - (before.searched.recorded or 0) - before.searched.duration
-    is_later = (after.searched.recorded or 0) > (before.searched.recorded or 0)
-    return is_later and abs(gap) <= JITTER and before.searched.duration - before.end + after.start <= PAUSE
-
-
-def _is_during(event: Event, period: Period) -> bool:
-    if period == Period():
-        return True
-    first = event.parts[0].searched
-    return any(high > event.start for _, high in period.windows(first.recorded, event.end, first.zone))
+        if first.tracked:
+            best = self.best
+            row["path"] = self.path()
+            row["best"] = {
+                "file": best.searched.name,
+                "frame": best.stretch.best_frame,
+                "box": list(best.stretch.best_box),
+            }
+        return row

@@ -13,6 +13,7 @@ from ..base.progress import Progress
 from ..media.joined import Joined
 from ..scene.events import stretches
 from ..scene.lookout import Lookout
+from ..scene.pieces import EVERYTHING
 from ..scene.watcher import FOR_BOXES
 
 MARGIN = 2.0
@@ -33,7 +34,7 @@ class Watched(NamedTuple):
 def event_windows(activity: Activity, clip: ClipFormat) -> list[tuple[float, float]]:
     """In ticks: each event that ``search`` would find, with its margins."""
     margin, whole = float(MARGIN / clip.tick), Region(0, 0, clip.width, clip.height)
-    found = stretches(activity, whole, None, 0, float(clip.tick))
+    found = stretches(activity, whole, EVERYTHING, float(clip.tick))
     return [(one.start - margin, one.end + margin) for one in found]
 
 

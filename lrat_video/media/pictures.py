@@ -12,7 +12,7 @@ from ..base.clip import Region
 
 _GAP, _BAR, _INK, _PAPER = 8, 28, 255, 32
 _FONT = cv2.FONT_HERSHEY_SIMPLEX
-_MARK = 255, 64, 32
+_MARK, _PATH, _LEAST_CROP = (255, 64, 32), (255, 210, 60), 48
 ERROR_GAIN = 4
 
 
@@ -95,15 +95,40 @@ def overlay(pixels: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return cv2.copyMakeBorder(picture, 0, len(mask) & 1, 0, mask.shape[1] & 1, cv2.BORDER_REPLICATE)
 
 
-def thumbnail(pixels: np.ndarray, box: Region | None, side: int) -> bytes:
-    """A JPEG of a frame, with a box outlined."""
+def thumbnail(
+    pixels: np.ndarray, box: Region | None, side: int, path: Sequence[Sequence[float]] = ()
+) -> bytes:
+    """A JPEG of a frame, with a box outlined, and a path of points that ends in a dot."""
     scale = side / max(pixels.shape[:2])
     size = max(round(scale * pixels.shape[1]), 1), max(round(scale * pixels.shape[0]), 1)
     picture = cv2.resize(as_rgb(pixels), size, interpolation=cv2.INTER_AREA)
     if box:
         x, y, width, height = (round(scale * value) for value in box)
         cv2.rectangle(picture, (x - 3, y - 3), (x + width + 2, y + height + 2), _MARK, 2)
-    return cv2.imencode(".jpg", picture[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, 85])[1].tobytes()
+    if path:
+        points = np.rint(np.multiply(path, scale)).astype(np.int32)
+        cv2.polylines(picture, [points], False, _PATH, 2, cv2.LINE_AA)
+        cv2.circle(picture, points[-1].tolist(), 5, _PATH, cv2.FILLED, cv2.LINE_AA)
+    return _jpeg(picture, 85)
+
+
+def around(box: Region, width: int, height: int) -> Region:
+    """For a crop: a square with a box and a margin, as far as the picture reaches."""
+    side = max(round(1.3 * max(box.width, box.height)), _LEAST_CROP)
+    across, down = min(side, width), min(side, height)
+    x = min(max(box.x - (across - box.width) // 2, 0), width - across)
+    y = min(max(box.y - (down - box.height) // 2, 0), height - down)
+    return Region(x, y, across, down)
+
+
+def crop(pixels: np.ndarray, side: int) -> bytes:
+    """A JPEG that loses little. A small one is enlarged to this side, and a large one keeps its pixels."""
+    scale = max(side / max(pixels.shape[:2]), 1)
+    return _jpeg(cv2.resize(as_rgb(pixels), None, fx=scale, fy=scale, interpolation=cv2.INTER_CUBIC), 92)
+
+
+def _jpeg(picture: np.ndarray, quality: int) -> bytes:
+    return cv2.imencode(".jpg", picture[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, quality])[1].tobytes()
 
 
 def png_bytes(pixels: np.ndarray) -> bytes:

@@ -12,12 +12,16 @@ from .tables import Table
 
 
 class Media(NamedTuple):
-    """A picture or MP4 with a caption, or the ``name`` of an MP4 beside the page. A wide one takes a row."""
+    """A picture or MP4 with a caption, or the ``name`` of an MP4 beside the page. A wide one takes a row.
+
+    ``crop`` is a part of the picture, to stand beside it.
+    """
 
     caption: str
     data: bytes
     wide: bool = False
     name: str | None = None
+    crop: "Media | None" = None
 
     @property
     def is_video(self) -> bool:

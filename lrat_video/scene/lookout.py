@@ -7,6 +7,7 @@ import numpy as np
 
 from ..base.activity import Activity, Clock
 from ..base.clip import ClipFormat
+from .grouping import owners_of
 from .tracks import Tracker
 from .watcher import Care, Map, Seen, Watcher, reduced, reduction
 
@@ -17,6 +18,7 @@ _NAP = 0.3
 class Lookout:
     def __init__(self, clip: ClipFormat, care: Care, spread: Map = map) -> None:
         self.tick, self.unit = float(clip.tick), reduction(clip.width, clip.height, care.pixels)
+        self._size = clip.width, clip.height
         self._watcher, self._tracker, self._clock = Watcher(care, spread), Tracker(), Clock()
 
     def add(self, planes: Sequence[np.ndarray], time: int, duration: int) -> Iterator[Seen]:
@@ -63,4 +65,5 @@ class Lookout:
 
     def activity(self) -> Activity:
         deque(self.rest(), 0)
-        return Activity.of(self.unit, self._tracker.finish(), self._clock.keys())
+        found = Activity.of(self.unit, self._tracker.finish(), self._clock.keys())
+        return found._replace(owners=owners_of(found, *self._size, self.tick))

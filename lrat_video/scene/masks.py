@@ -12,8 +12,8 @@ _FINE, _BROAD = 9, 16
 _BESIDE, _MOST_BESIDE = 0.04, 500
 """Beside strong evidence, this share of it is needed on top. That trims blur and glow from an outline."""
 _OWN_SHARE = 0.75
-_LIKELY, _SURE, _LEAST_SURE = 0.52, 0.8, 4
-"""An object is a patch of likely pixels, of which more than this many are sure."""
+_SURE, _LEAST_SURE = 0.8, 4
+"""An object is a patch of pixels whose scores are over ``likely``, of which more than this many are sure."""
 _SHADOW, _SHADOW_DISCOUNT = (0.45, 0.97), 0.6
 """A shadow dims the scene evenly to between these shares, and leaves its colour."""
 _UNEVEN, _COLOURED = 0.004, 6
@@ -22,14 +22,14 @@ _UPHEAVAL, _EVERYWHERE = 0.3, 0.8
 """A change over this share of the picture, which reaches this share of an 8x8 grid, is of light or mode."""
 
 
-def object_mask(frame: np.ndarray, scene: np.ndarray, model: Model) -> np.ndarray:
+def object_mask(frame: np.ndarray, scene: np.ndarray, model: Model, likely: float) -> np.ndarray:
     """uint8, 0 or 255. Only the parts of the picture with some evidence are looked at closely."""
     broad, mask = broad_evidence(frame, scene, model.weights), np.zeros(frame.shape[1:], np.uint8)
     for box in _parts((broad > _BROAD).view(np.uint8)):
         if broad[box.window].max() > 1.5 * _BROAD:
             own = evidence_in(box, frame, scene, model.weights, broad)
             mask[box.window] |= _outlined(
-                own, frame[0][box.window], scene[0][box.window], model.quiet[box.window]
+                own, frame[0][box.window], scene[0][box.window], model.quiet[box.window], likely
             )
     if cv2.countNonZero(mask) > _UPHEAVAL * mask.size:
         touched = cv2.resize(mask, (8, 8), interpolation=cv2.INTER_AREA) > 25
@@ -48,7 +48,9 @@ def _parts(hints: np.ndarray) -> list[Region]:
     return boxes
 
 
-def _outlined(evidence: Evidence, luma: np.ndarray, scene: np.ndarray, quiet: np.ndarray) -> np.ndarray:
+def _outlined(
+    evidence: Evidence, luma: np.ndarray, scene: np.ndarray, quiet: np.ndarray, likely: float
+) -> np.ndarray:
     fine, broad, colour = evidence
     beside = np.float32(_BESIDE) * np.minimum(cv2.dilate(broad, np.ones((9, 9))), _MOST_BESIDE)
     score = _OWN_SHARE * fine / (fine + _FINE + beside) + (1 - _OWN_SHARE) * broad / (
@@ -61,7 +63,7 @@ def _outlined(evidence: Evidence, luma: np.ndarray, scene: np.ndarray, quiet: np
         even & (mean > _SHADOW[0]) & (mean < _SHADOW[1]) & (colour < _COLOURED)
     )
     smooth = cv2.GaussianBlur(score, (7, 7), 1.3)
-    count, labels = cv2.connectedComponents((smooth > _LIKELY).view(np.uint8))
+    count, labels = cv2.connectedComponents((smooth > likely).view(np.uint8))
     seeded = np.bincount(labels[np.where(quiet, score, smooth) > _SURE], minlength=count) > _LEAST_SURE
     seeded[0] = False
     mask = cv2.morphologyEx(np.asarray((seeded * np.uint8(255)).take(labels)), cv2.MORPH_CLOSE, _CLOSING)

@@ -1,22 +1,24 @@
 """Follow the blobs of masks from frame to frame, and keep the tracks of things that pass."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import cv2
 import numpy as np
 
-from ..base.activity import simplified
+from ..base.activity import SIDE, Trail
+from .boxes import Box, area, closeness, shared
+from .following import Mover, advance, claims
+from .shapes import shape_of, trail_of
 from .watcher import Seen
 
-Box = tuple[int, int, int, int]
-"""Left, top, right and bottom."""
-
-_LOST = 0.6
-"""Seconds for which a track waits for its object to show again."""
+_LOST, _GAP = 0.6, 10.0
+"""Seconds for which a track waits for its object to show again, and that it lasts between two frames."""
 _LONGEST, _MOST_BLOBS = 2048, 48
-_SLACK = 0.1
-"""A stored box may be off by this share of its size, or by one unit."""
+"""Frames of a track that are held before they are made into keys; blobs in a frame."""
+_FILLED = 0.52
+"""A cell of a shape counts if it has this share of the mask that the fullest has."""
+_FAST, _PARTLY, _INWARD = 2, 0.6, 6
+"""Units a frame; and the share that shows of a thing at the edge, against the most in so many frames."""
 _TEXT_HEIGHT, _TEXT_BAND, _STEPWISE = 0.12, 0.11, 0.12
 """Lettering is under this share of the picture's height. It is within this share of the top or bottom,
 or its usual change from frame to frame is under this share of its largest."""
@@ -27,92 +29,100 @@ _BLINKS, _RECENT = 3, 40
 
 
 @dataclass(eq=False)
-class _Track:
-    rows: list[tuple[int, ...]]
+class _Track(Mover):
+    """``rows`` has a frame and a box for each frame since the ``earlier`` parts."""
+
+    rows: list[tuple[int, ...]] = field(default_factory=list)
+    shapes: list[int] = field(default_factory=list)
     changes: list[float] = field(default_factory=list)
+    earlier: list[Trail] = field(default_factory=list)
     seconds: float = 0.0
-    unseen: float = 0.0
-    has_travelled: bool = False
     meets_a_cut: bool = False
 
-    @property
-    def box(self) -> Box:
-        _, left, top, right, bottom = self.rows[-1]
-        return left, top, right, bottom
+    def set_aside(self) -> None:
+        """All but the last frame, which bounds the memory of something that stays."""
+        self.earlier.append(trail_of(self.rows[:-1], self.shapes[:-1]))
+        self.seconds /= len(self.rows)
+        del self.rows[:-1], self.shapes[:-1]
+
+    def trail(self) -> Trail:
+        keys, shapes = zip(*self.earlier, trail_of(self.rows, self.shapes), strict=True)
+        return Trail(np.concatenate(keys), np.concatenate(shapes))
 
 
 class Tracker:
     def __init__(self) -> None:
         self.count, self._live = 0, list[_Track]()
-        self._passing, self._in_place = list[np.ndarray](), list[np.ndarray]()
+        self._passing, self._in_place = list[Trail](), list[Trail]()
         self._last: Seen | None = None
-        self._boxes: list[Box] = []
+        self._blobs: list[Box] = []
 
     def add(self, seen: Seen) -> None:
         last = self._last or seen
         if self._last is None or seen.mask is not last.mask:
-            self._boxes = _blobs(seen.mask)
-        pairs = sorted(
-            (
-                (_closeness(self._live[i].box, self._boxes[j]), i, j)
-                for i, j in _near([track.box for track in self._live], self._boxes)
-            ),
-            reverse=True,
-        )
-        owners: dict[int, _Track] = {}
-        taken, travellers = set[int](), set[int]()
-        for closeness, i, j in pairs:
-            if closeness > 0 and self._live[i].has_travelled:
-                travellers.add(j)
-            if closeness > 0 and i not in taken and j not in owners:
-                owners[j] = self._live[i]
-                taken.add(i)
+            self._blobs = _blobs(seen.mask)
         for track in self._live:
-            track.unseen += seen.seconds
-        for j, box in enumerate(self._boxes):
-            if j not in owners:
-                self._live.append(owners.setdefault(j, _Track([])))
-            self._extend(owners[j], box, seen, last, j in travellers)
-        self._end(
-            [track for track in self._live if track.unseen > _LOST or len(track.rows) >= _LONGEST], seen
+            track.unseen += last.seconds
+        self._end([track for track in self._live if _is_gone(track, seen.mask, last.seconds)], seen)
+        claimed, travellers = (
+            claims(self._live, self._blobs),
+            [one for one in self._live if one.has_travelled],
         )
+        for number, blob in enumerate(self._blobs):
+            if number not in claimed:
+                claimed[number] = [_Track(blob)]
+                self._live += claimed[number]
+            for track, box in zip(claimed[number], advance(claimed[number], blob), strict=True):
+                self._extend(track, box, seen, last, travellers)
         self.count, self._last = self.count + 1, seen
 
-    def finish(self) -> list[np.ndarray]:
-        """Each track's keys, as ``Activity`` has them."""
+    def finish(self) -> list[Trail]:
         if self._last:
             self._end(list(self._live), self._last)
-        boxes = np.array([_whole(track) for track in self._in_place]).reshape(-1, 4)
-        for i, track in enumerate(self._in_place):
+        boxes = np.array([_whole(trail.keys) for trail in self._in_place]).reshape(-1, 4)
+        for i, trail in enumerate(self._in_place):
             others = boxes[max(i - _RECENT, 0) : i + _RECENT + 1]
             sizes = np.tile(boxes[i, 2:] - boxes[i, :2], 2)
             if (np.abs(others - boxes[i]) <= 1 + 0.2 * sizes).all(axis=1).sum() < _BLINKS:
-                self._passing.append(track)
+                self._passing.append(trail)
         return self._passing
 
-    def _extend(self, track: _Track, box: Box, seen: Seen, last: Seen, is_by_a_traveller: bool) -> None:
-        window = 0, slice(box[1], box[3]), slice(box[0], box[2])
+    def _extend(
+        self, track: _Track, box: list[int], seen: Seen, last: Seen, travellers: list[_Track]
+    ) -> None:
+        window = slice(box[1], box[3]), slice(box[0], box[2])
+        cells = cv2.resize(seen.mask[window], (SIDE, SIDE), interpolation=cv2.INTER_AREA)
         track.rows.append((self.count, *box))
-        track.changes.append(cv2.norm(seen.frame[window], last.frame[window], cv2.NORM_INF))
-        track.seconds, track.unseen = track.seconds + seen.seconds, 0.0
+        track.shapes.append(shape_of(cells >= _FILLED * cells.max()))
+        track.seconds += seen.seconds
         track.meets_a_cut |= seen.is_by_a_cut
-        is_text_sized = box[3] - box[1] <= _TEXT_HEIGHT * len(seen.mask)
-        track.has_travelled |= _has_moved(track.rows[0][1:], box) or (is_by_a_traveller and not is_text_sized)
+        if not track.has_travelled:
+            track.changes.append(cv2.norm(seen.frame[0][window], last.frame[0][window], cv2.NORM_INF))
+            is_text_sized = box[3] - box[1] <= _TEXT_HEIGHT * len(seen.mask)
+            is_by_a_traveller = not is_text_sized and any(closeness(one.box, box) for one in travellers)
+            track.has_travelled = is_by_a_traveller or _has_moved(track.rows[0][1:], box)
+        if len(track.rows) >= _LONGEST:
+            track.set_aside()
+            del track.changes[:-_LONGEST]
+
+    def _add_the_ends(self, track: _Track, mask: np.ndarray) -> None:
+        if len(track.rows) < 2:
+            return
+        if not track.earlier and (row := _sliver(track.rows[:_INWARD], mask)) and row[0] >= 0:
+            track.rows.insert(0, row)
+            track.shapes.insert(0, track.shapes[0])
+        if (row := _sliver(track.rows[: -_INWARD - 1 : -1], mask)) and row[0] < self.count:
+            track.rows.append(row)
+            track.shapes.append(track.shapes[-1])
 
     def _end(self, tracks: list[_Track], seen: Seen) -> None:
         for track in tracks:
-            rows = np.array(track.rows)
-            sizes = np.tile(rows[:, 3:] - rows[:, 1:3], 2)
-            keys = simplified(rows, np.hstack([rows[:, :1], np.maximum(_SLACK * sizes, 1)]))
             if track.has_travelled:
-                self._passing.append(keys)
+                self._add_the_ends(track, seen.mask)
+                self._passing.append(track.trail())
             elif not (track.meets_a_cut or _is_lettering(track, seen.mask) or _is_speck(track, seen.mask)):
-                self._in_place.append(keys)
+                self._in_place.append(track.trail())
             self._live.remove(track)
-            if len(track.rows) >= _LONGEST and not track.unseen:
-                self._live.append(
-                    _Track(track.rows[-1:], track.changes[-1:], has_travelled=track.has_travelled)
-                )
 
 
 def _blobs(mask: np.ndarray) -> list[Box]:
@@ -121,26 +131,32 @@ def _blobs(mask: np.ndarray) -> list[Box]:
     return [(x, y, x + width, y + height) for x, y, width, height in boxes]
 
 
-def _near(tracked: list[Box], boxes: list[Box]) -> Iterator[tuple[int, int]]:
-    """The pairs that may have any closeness."""
-    for i, (left, top, right, bottom) in enumerate(tracked):
-        reach = 2 + min(right - left, bottom - top) // 2
-        left, top, right, bottom = left - reach, top - reach, right + reach, bottom + reach
-        yield from (
-            (i, j)
-            for j, (a, b, c, d) in enumerate(boxes)
-            if a < right and c > left and b < bottom and d > top
-        )
+def _is_gone(track: _Track, mask: np.ndarray, step: float) -> bool:
+    """``step`` is the seconds since the last frame. What comes in where another has just left is not that."""
+    missed, box = track.unseen - step, track.expected
+    has_left = missed > 1e-6 and shared(box, (0, 0, *mask.shape[::-1])) < 0.5 * area(box)
+    return missed > _LOST or step > _GAP or has_left
 
 
-def _closeness(a: Box, b: Box) -> float:
-    """How much two boxes overlap, from 0 to 1, once each has grown a little."""
-    reach = 2 + min(a[2] - a[0], a[3] - a[1], b[2] - b[0], b[3] - b[1]) // 2
-    width, height = (max(min(a[k + 2], b[k + 2]) - max(a[k], b[k]) + reach, 0) for k in (0, 1))
-    return width * height / max((box[2] - box[0] + reach) * (box[3] - box[1] + reach) for box in (a, b))
+def _sliver(rows: list[tuple[int, ...]], mask: np.ndarray) -> tuple[int, ...] | None:
+    """The row beyond the first of these, if something fast is half over the picture's edge in that.
+
+    Masks miss such a bit.
+    """
+    (outer, inner, *_), edges = rows, (0, 0, *mask.shape[::-1])
+    if area(outer[1:]) > _PARTLY * max(area(row[1:]) for row in rows):
+        return None
+    steps = [b - a for a, b in zip(inner, outer, strict=True)]
+    is_crossing = any(
+        inner[1 + k] == outer[1 + k] == edges[k] and steps[1 + (k + 2) % 4] * (1 if k > 1 else -1) >= _FAST
+        for k in range(4)
+    )
+    left, top, right, bottom = (min(max(outer[k] + steps[k], 0), edges[2 + (k - 1) % 2]) for k in range(1, 5))
+    is_in_sight = abs(steps[0]) == 1 and left < right and top < bottom
+    return (outer[0] + steps[0], left, top, right, bottom) if is_crossing and is_in_sight else None
 
 
-def _has_moved(first: tuple[int, ...], box: Box) -> bool:
+def _has_moved(first: Box, box: Box) -> bool:
     """Both sides have gone one way. Changing digits seem to slide along their line, so that takes more."""
     height = max(first[3] - first[1], box[3] - box[1])
     moves = [(box[k] - first[k], box[k + 2] - first[k + 2]) for k in (0, 1)]
@@ -163,4 +179,6 @@ def _is_lettering(track: _Track, mask: np.ndarray) -> bool:
 
 def _is_speck(track: _Track, mask: np.ndarray) -> bool:
     left, top, right, bottom = _whole(np.array(track.rows))
-    return track.seconds < _BRIEF and (right - left) * (bottom - top) < _SPECK * mask.size
+    return (
+        not track.earlier and track.seconds < _BRIEF and (right - left) * (bottom - top) < _SPECK * mask.size
+    )

@@ -32,12 +32,14 @@ class Care(NamedTuple):
         pixels: Frames are reduced to about this many.
         run, samples: The scene is learnt anew for this many frames at a time, from this many of them.
         ahead: The bytes of small frames that are looked through before the first mask is made.
+        likely: The score from which a pixel is part of an object. An index errs on the wide side.
     """
 
     pixels: int
     run: int
     samples: int
     ahead: int
+    likely: float
 
 
 class Seen(NamedTuple):
@@ -49,8 +51,8 @@ class Seen(NamedTuple):
     is_by_a_cut: bool
 
 
-FOR_MASKS = Care(250_000, 128, 24, 300_000_000)
-FOR_BOXES = Care(60_000, 256, 14, 50_000_000)
+FOR_MASKS = Care(250_000, 128, 24, 300_000_000, 0.52)
+FOR_BOXES = Care(60_000, 256, 14, 50_000_000, 0.3)
 
 
 def reduction(width: int, height: int, pixels: int) -> int:
@@ -162,7 +164,7 @@ class Watcher:
 
         def one(triple: tuple) -> np.ndarray:
             frame, scene, shift = triple
-            mask = object_mask(frame, scene, model)
+            mask = object_mask(frame, scene, model, self.care.likely)
             return cv2.threshold(shifted(mask, *shift), 127, 255, cv2.THRESH_BINARY)[1] if shift else mask
 
         while batch := list(islice(triples, _AT_ONCE)):

@@ -1,4 +1,4 @@
-"""The viewer's addresses. All are read-only, and none takes a path: files are known by their keys."""
+"""The viewer's addresses. None changes the archive, and none takes a path: files are known by their keys."""
 
 import json
 import math
@@ -14,11 +14,13 @@ from ..base.clip import Region
 from ..base.errors import InputError, LratError, explain
 from ..base.workers import Workers
 from ..media import pictures
-from . import guard, sound, timeline
-from .library import Library, Recording, offsets_of, text
+from . import guard, searching, sound, timeline
+from .library import Library, offsets_of, text
 from .projector import Projector
+from .recording import Recording
+from .synopses import Order, Synopses
 
-_THUMBNAIL, _LONGEST_SEGMENT = 360, 10.0
+_THUMBNAIL, _LONGEST_SEGMENT = 320, 10.0
 
 
 def _number(name: str) -> float:
@@ -42,15 +44,20 @@ def _seconds() -> float:
 def create_app(library: Library, workers: Workers, host: str, token: str) -> flask.Flask:
     app = flask.Flask(__name__)
     playing, stills, saving = (Projector(workers) for _ in range(3))
-    recordings = {one.key: one for own in library.cameras.values() for one in own}
+    synopses = app.extensions["synopses"] = Synopses(workers)
 
     def recording() -> Recording:
-        if request.args.get("file") not in recordings:
+        if not (found := library.by_key.get(request.args.get("file", ""))):
             raise InputError("There is no such recording; load the page again.")
-        return recordings[request.args["file"]]
+        return found
 
     def between(start: float, end: float) -> list[Recording]:
         return library.between(request.args.get("camera", ""), start, end)
+
+    def order() -> Order:
+        start, end = _number("from"), _number("to")
+        length = max(_number("length"), 1) if request.args.get("length") else None
+        return Order(request.args.get("camera", ""), between(start, end), start, end, _region("roi"), length)
 
     @app.before_request
     def check() -> Any:
@@ -76,31 +83,55 @@ def create_app(library: Library, workers: Workers, host: str, token: str) -> fla
 
     @app.get("/cameras")
     def cameras() -> Any:
+        """Nothing, if the ``edition`` that the page has still holds."""
+        library.refresh()
+        if request.args.get("edition") == str(edition := library.edition):
+            return Response(status=204)
         rows = [
             {
                 "name": name,
-                "sound": any(one.has_sound for one in own),
+                "sound": any(one.summary.has_sound for one in own),
                 "offsets": offsets_of(own),
                 "recorded": timeline.merged(((one.start, one.end) for one in own), 60),
             }
             for name, own in library.cameras.items()
         ]
-        return {"cameras": rows, "notes": [text(note) for note in library.notes], "sound_lead": sound.LEAD}
+        notes = [text(note) for note in library.notes]
+        return {"cameras": rows, "notes": notes, "sound_lead": sound.LEAD, "edition": edition}
 
     @app.get("/timeline")
     def overview() -> Any:
         start, end = _number("from"), _number("to")
         return timeline.overview(between(start, end), start, end, _region("roi"))
 
+    @app.get("/search")
+    def search() -> Any:
+        before = _number("before") if request.args.get("before") else math.inf
+        return searching.newest(between(-math.inf, math.inf), _region("roi"), before)
+
+    @app.get("/synopsis")
+    def synopsis() -> Any:
+        return synopses.state_of(order())
+
+    @app.get("/synopsis/stop")
+    def stop_synopsis() -> Response:
+        synopses.stop()
+        return Response(status=204)
+
+    @app.get("/synopsis/video")
+    def synopsis_video() -> Response:
+        return flask.send_file(synopses.path_of(order()), "video/mp4")
+
     @app.get("/video")
     def video() -> Response:
-        """From the time ``at``, or from a ``file`` and a ``frame`` in it."""
+        """From the time ``at``, or from a ``file`` and a ``frame`` in it. ``whole`` asks for a plain MP4."""
+        first: int | float
         if "file" in request.args:
-            own, first = between(-math.inf, math.inf), recording()
-            own = own[own.index(first) :] if first in own else []
-            segment = playing.segment(own, int(_number("frame")), _seconds())
+            own, given = between(-math.inf, math.inf), recording()
+            own, first = own[own.index(given) :] if given in own else [], int(_number("frame"))
         else:
-            segment = playing.segment(between(_number("at"), math.inf), _number("at"), _seconds())
+            own, first = between(_number("at"), math.inf), _number("at")
+        segment = playing.segment(own, first, _seconds(), "whole" in request.args)
         if segment is None:
             return Response(status=204)
         return Response(segment.data, headers={"Segment": json.dumps(segment.facts)}, mimetype="video/mp4")
@@ -112,8 +143,10 @@ def create_app(library: Library, workers: Workers, host: str, token: str) -> fla
 
     @app.get("/thumbnail")
     def thumbnail() -> Response:
-        pixels = stills.picture(recording(), int(_number("frame")))
-        return Response(pictures.thumbnail(pixels, _region("box"), _THUMBNAIL), mimetype="image/jpeg")
+        clip, box = recording().summary.header.clip, _region("box")
+        window = box and pictures.around(box, clip.width, clip.height)
+        pixels = stills.picture(recording(), int(_number("frame")), window)
+        return Response(pictures.crop(pixels, _THUMBNAIL), mimetype="image/jpeg")
 
     @app.get("/frame")
     def frame() -> Response:

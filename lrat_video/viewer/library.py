@@ -1,110 +1,110 @@
-"""The recordings under a path, by camera and time. Only headers and indexes are read."""
+"""The recordings under a path, by camera and time. What no catalogue tells is read from their indexes."""
 
+import functools
 import logging
 import math
 import os
+import threading
+import time
 from collections import defaultdict
-from dataclasses import dataclass, field
+from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
 
-import xxhash
-
-from ..base.errors import DamagedFileError, InputError, LratError, explain, naming
-from ..base.trees import folders_above, lrat_files
-from ..base.zones import DAY, Zone, local_zone
-from ..codec.container.reader import Container
-from ..codec.container.tracks import unpack_tags
+from ..archive.scanning import Stamp, entry_at
+from ..archive.summaries import Summaries, Summary
+from ..base.errors import InputError, LratError, explain, naming
+from ..base.trees import entries_under
+from ..base.zones import DAY
 from ..recorders.names import camera_at
-from ..recorders.placing import Rules, place_alone
-from ..recorders.records import Sighting
+from .recording import Recording, read_recording
 
 _OVERLAP = 0.5
 """Recordings that share more than this part of the shorter are not of one camera."""
+_QUICK, _REST, _LONGEST_REST = 0.05, 20, 60
+"""If looking through the tree takes over so many seconds, it waits so many times that, up to a minute."""
 
 log = logging.getLogger(__name__)
 
 
-@dataclass(eq=False)
-class Recording:
-    """``start`` is in seconds since 1970. ``lost`` holds the stretches found damaged, in seconds from it."""
-
-    path: Path
-    root: Path
-    start: float = 0
-    duration: float = 0
-    has_sound: bool = False
-    camera: str = ""
-    zone: Zone = field(default_factory=local_zone)
-    lost: set[tuple[float, float]] = field(default_factory=set)
-
-    @property
-    def key(self) -> str:
-        return xxhash.xxh3_64_hexdigest(os.fsencode(self.path))
-
-    @property
-    def end(self) -> float:
-        return self.start + self.duration
-
-    def open(self) -> Container:
-        """Its container, which passes over damage."""
-        if not Path(os.path.realpath(self.path)).is_relative_to(self.root):
-            raise InputError(f"{self.path} is a link to a file outside {self.root}; view that by itself.")
-        try:
-            container = Container(self.path)
-        except DamagedFileError:
-            container = Container(self.path, salvage=True)
-        if not container.entries:
-            raise DamagedFileError(f"{self.path} has no intact chunk; restore a backup.")
-        container.salvage = True
-        return container
-
-    def mark_lost(self, container: Container, frames: range) -> None:
-        """Frames of whole chunks. Where their times are lost too, the clip's mean rate places them."""
-        tick, entries = float(container.header.clip.tick), container.entries
-        pace = container.totals.end / entries[-1].span.stop
-
-        def seconds(frame: int) -> float:
-            near = next((one for one in reversed(entries) if one.first <= frame), None)
-            return tick * (near.time + (frame - near.first) * pace if near else 0)
-
-        self.lost = self.lost | {(seconds(frames.start), seconds(frames.stop))}
-        self.duration = max(self.duration, seconds(frames.stop) if frames.stop > entries[-1].span.stop else 0)
-
-
 class Library:
-    """``cameras`` has each camera's recordings in the order of their times."""
+    """``cameras`` has each camera's recordings in the order of their times. ``edition`` counts changes."""
 
     def __init__(self, given: Path) -> None:
         if not given.exists():
             raise InputError(f"{given} does not exist; check the path.")
-        root, self.notes = Path(os.path.realpath(given)), list[str]()
-        groups: dict[str, list[Recording]] = defaultdict(list)
-        for path in lrat_files(given):
-            try:
-                with naming(path):
-                    recording = _read(path, root)
-                groups[recording.camera or camera_at(path, given)].append(recording)
-            except LratError as error:
-                if path == given:
-                    raise
-                self.notes.append(explain(error))
-                log.warning("%s", self.notes[-1])
-        if not groups:
+        self._given, self._root, self._lock = given, Path(os.path.realpath(given)), threading.Lock()
+        self._known: dict[str, tuple[Stamp, Recording | str]] = {}
+        self.cameras: dict[str, list[Recording]] = {}
+        self.by_key: dict[str, Recording] = {}
+        self.notes, self.edition, self._due = list[str](), 0, 0.0
+        self.refresh()
+        if not self.cameras and not given.is_dir():
+            raise InputError(self.notes[0])
+        if not self.cameras:
             raise InputError(f"{given} holds no .lrat file that opens; make some with lrat-video compress.")
-        cameras: dict[str, list[Recording]] = defaultdict(list)
+
+    def refresh(self) -> None:
+        """Take in what was added, changed or removed. A large tree is looked through less often."""
+        with self._lock:
+            if (began := time.monotonic()) < self._due:
+                return
+            known, summaries = {}, functools.cache(lambda: Summaries(self._given))
+            for name, stamp, is_link in self._listed():
+                known[name] = self._known.get(name, (Stamp(-1, 0, 0), ""))
+                if known[name][0] != stamp:
+                    known[name] = stamp, self._read(name, None if is_link else summaries().get(name, stamp))
+            if known != self._known:
+                self._known = known
+                self._arrange()
+            took = time.monotonic() - began
+            self._due = began + min(_REST * took, _LONGEST_REST) * (took > _QUICK)
+
+    def _listed(self) -> Iterator[tuple[str, Stamp, bool]]:
+        if self._given.is_dir():
+            for name, entry in entries_under(self._given, lambda name: name.endswith(".lrat")):
+                yield name, Stamp.at(entry), entry.is_symlink()
+        else:
+            yield "", entry_at(str(self._given), "").stamp, True
+
+    def _read(self, name: str, summary: Summary | None) -> Recording | str:
+        """Or why it cannot be."""
+        path = os.path.join(self._given, name) if name else str(self._given)
+        if summary and summary.start is not None:
+            return Recording(path, self._root, summary, summary.start, summary.duration)
+        try:
+            with naming(path):
+                return read_recording(path, self._root)
+        except LratError as error:
+            if name:
+                log.warning("%s", explain(error))
+            return explain(error)
+
+    def _arrange(self) -> None:
+        groups, cameras = defaultdict[str, list[Recording]](list), defaultdict[str, list[Recording]](list)
+        found = [one for _, one in self._known.values()]
+        recordings = sorted((one for one in found if isinstance(one, Recording)), key=lambda one: one.start)
+        for one in recordings:
+            groups[one.summary.header.about.camera or camera_at(one.path, self._given)].append(one)
+        home = self._given if self._given.is_dir() else self._given.parent
         for name, own in groups.items():
-            own.sort(key=lambda one: one.start)
             clashing = {one for pair in pairwise(own) if _clash(*pair) for one in pair}
-            for one in own:
-                own_name = str(one.path.relative_to(given if given.is_dir() else given.parent))[:-5]
-                cameras[text(own_name if one in clashing else name)].append(one)
-        self.cameras = {name: sorted(cameras[name], key=lambda one: one.start) for name in sorted(cameras)}
+            cameras[text(name)] += [one for one in own if one not in clashing]
+            for one in clashing:
+                cameras[text(str(one.path.relative_to(home))[:-5])].append(one)
+        self.by_key, self.notes = (
+            {one.key: one for one in recordings},
+            [one for one in found if isinstance(one, str)],
+        )
+        self.cameras = {
+            name: sorted(own, key=lambda one: one.start) for name, own in sorted(cameras.items()) if own
+        }
+        self.edition += 1
 
     def between(self, camera: str, start: float, end: float) -> list[Recording]:
-        if camera not in self.cameras:
+        if camera not in (cameras := self.cameras):
             raise InputError("There is no such camera; load the page again.")
-        return [one for one in self.cameras[camera] if one.start < end and start < one.end]
+        return [one for one in cameras[camera] if one.start < end and start < one.end]
 
 
 def offsets_of(recordings: list[Recording]) -> list[tuple[float, int]]:
@@ -125,22 +125,3 @@ def text(name: str) -> str:
 
 def _clash(earlier: Recording, later: Recording) -> bool:
     return earlier.end - later.start > _OVERLAP * min(earlier.duration, later.duration)
-
-
-def _read(path: Path, root: Path) -> Recording:
-    recording = Recording(path, root)
-    container = recording.open()
-    clip, about = container.header.clip, container.header.about
-    recording.camera, recording.zone = about.camera, about.clocks
-    recording.duration = float(container.totals.end * clip.tick)
-    seen = (
-        None
-        if about.recorded
-        else Sighting(path.name, path.stat().st_mtime, above=folders_above(path, path.name))
-    )
-    dated = place_alone(seen, Rules()).start if seen else about.recorded
-    recording.start = dated.seconds if dated else 0
-    recording.has_sound = any(track.is_sound for track in unpack_tags(about.tags)[1])
-    for gap in container.gaps(container.entries) if container.faults else ():
-        recording.mark_lost(container, gap)
-    return recording

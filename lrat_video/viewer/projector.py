@@ -1,7 +1,9 @@
 """Decode what is asked for, and no more: a few seconds of video, one picture, or a range to save."""
 
 import io
+import tempfile
 import threading
+from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
 from pathlib import Path
@@ -10,19 +12,22 @@ from typing import NamedTuple, TypedDict
 import cv2
 import numpy as np
 
-from ..base.clip import Frame, Region
+from ..base.clip import ClipFormat, Frame, Region
 from ..base.errors import DamagedFileError, InputError
 from ..base.planes import Planes
 from ..base.workers import Workers
 from ..codec.container.header import Entry
 from ..codec.container.reader import Container
 from ..codec.decode.player import Memory, Player
+from ..jobs.accompaniment import accompaniment_of
 from ..jobs.restoring import Piece, frame_at, frames_of, span_between, write_pieces
+from ..media.track_writer import Accompaniment
 from ..media.writer import write_video
-from .library import Recording, text
+from .library import text
+from .recording import Recording
 from .timeline import GAP
 
-_CRF, _SAVED_CRF, _MOST_SAVED = 20, 18, 3600
+_CRF, _PRESET, _SAVED_CRF, _MOST_SAVED = 20, "ultrafast", 18, 3600
 _MOST_SAMPLES, _TICK = 160_000_000, Fraction(1, 90_000)
 """The luma samples in one segment, which bounds memory; the unit of a segment's times."""
 
@@ -37,7 +42,7 @@ class SegmentFacts(TypedDict):
 
 
 class Segment(NamedTuple):
-    """Fragmented MP4, and what the page must know of it."""
+    """An MP4, fragmented or whole with its sound, and what the page must know of it."""
 
     data: bytes
     facts: SegmentFacts
@@ -51,16 +56,23 @@ class Projector:
         self._last: tuple[Recording, Memory] | None = None
 
     def _frames(
-        self, recording: Recording, container: Container, span: range, as_pixels: bool
+        self,
+        recording: Recording,
+        container: Container,
+        span: range,
+        as_pixels: bool,
+        region: Region | None = None,
     ) -> list[Frame]:
         """Empty, if their chunk is damaged."""
         if not self._last or self._last[0] is not recording:
             self._last = recording, Memory()
         player = Player(container, self.workers, True, self._last[1])
-        region = Region(0, 0, player.clip.width, player.clip.height)
+        region = region or Region(0, 0, player.clip.width, player.clip.height)
         return list(player.frames(span, region) if as_pixels else frames_of(player, span, region))
 
-    def segment(self, recordings: list[Recording], first: int | float, seconds: float) -> Segment | None:
+    def segment(
+        self, recordings: list[Recording], first: int | float, seconds: float, is_whole: bool
+    ) -> Segment | None:
         """The first pictures that decode from ``first`` on: a frame of the first recording, or a time."""
         with self._lock:
             for recording in recordings:
@@ -73,14 +85,14 @@ class Projector:
                 for entry in (one for one in container.entries if frame < one.span.stop):
                     span = _span(container, entry, max(frame, entry.first), seconds)
                     if frames := self._frames(recording, container, span, False):
-                        return _encoded(recording, container, span, frames)
+                        return _encoded(recording, Piece(container, span), frames, is_whole)
                     recording.mark_lost(container, entry.span)
                 first = 0
         return None
 
-    def picture(self, recording: Recording, frame: int) -> np.ndarray:
+    def picture(self, recording: Recording, frame: int, region: Region | None = None) -> np.ndarray:
         with self._lock:
-            if frames := self._frames(recording, recording.open(), range(frame, frame + 1), True):
+            if frames := self._frames(recording, recording.open(), range(frame, frame + 1), True, region):
                 return frames[0].planes[0]
         raise InputError(f"Frame {frame} of {recording.path} is missing or damaged; choose another.")
 
@@ -120,21 +132,32 @@ def _span(container: Container, entry: Entry, first: int, seconds: float) -> ran
     )
 
 
-def _encoded(recording: Recording, container: Container, span: range, frames: list[Frame]) -> Segment:
-    clip, data = container.header.clip, io.BytesIO()
+def _encoded(recording: Recording, piece: Piece, frames: list[Frame], is_whole: bool) -> Segment:
+    clip = piece.container.header.clip
     times = [round((frame.time - frames[0].time) * clip.tick / _TICK) for frame in frames]
     times.append(times[-1] + max(round(min(frames[-1].duration * clip.tick, Fraction(GAP)) / _TICK), 1))
     timed = (Frame(_even(one.planes), a, b - a) for one, a, b in zip(frames, times, times[1:], strict=False))
-    write_video(data, timed, replace(clip, tick=_TICK), _CRF, preset="ultrafast")
+    if is_whole:
+        others = accompaniment_of(piece, frames[0].time, frames[-1].time + frames[-1].duration)
+        data = _plain_mp4(timed, replace(clip, tick=_TICK), others._replace(extras=()))
+    else:
+        write_video(file := io.BytesIO(), timed, replace(clip, tick=_TICK), _CRF, preset=_PRESET)
+        data = file.getvalue()
     facts: SegmentFacts = {
         "file": recording.key,
         "name": text(recording.path.name),
-        "first": span.start,
+        "first": piece.span.start,
         "start": recording.start + float(frames[0].time * clip.tick),
         "size": [clip.width, clip.height],
         "times": [round(float(time * _TICK), 5) for time in times],
     }
-    return Segment(data.getvalue(), facts)
+    return Segment(data, facts)
+
+
+def _plain_mp4(frames: Iterator[Frame], clip: ClipFormat, others: Accompaniment) -> bytes:
+    with tempfile.TemporaryDirectory(prefix="lrat-video-") as folder:
+        write_video(path := Path(folder, "piece.mp4"), frames, clip, _CRF, others, preset=_PRESET)
+        return path.read_bytes()
 
 
 def _even(planes: Planes) -> Planes:

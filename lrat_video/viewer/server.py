@@ -4,6 +4,7 @@ import logging
 import secrets
 import socket
 from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
 
 from waitress.server import create_server
@@ -36,4 +37,5 @@ def serve(path: Path, host: str, port: int, announce: Callable[[str], None]) -> 
         app = create_app(library, workers, host, token)
         server = create_server(app, sockets=[listener], threads=8, max_request_body_size=1024)
         announce(f"http://{name}:{listener.getsockname()[1]}/?token={token}")
-        server.run()
+        with closing(app.extensions["synopses"]):
+            server.run()

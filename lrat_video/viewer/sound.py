@@ -15,7 +15,7 @@ from ..jobs.restoring import span_between
 from ..media.splicing import Samples, Splicer
 from ..media.track_writer import AAC_OPTIONS
 from ..media.writer import FRAGMENTED
-from .library import Recording
+from .recording import Recording
 
 _RATE, _PRIMING = 48_000, 1024
 LEAD = 0.25

@@ -1,39 +1,30 @@
-"""What the page draws of some recordings: when they have pictures, damage and events."""
+"""What the page draws of some recordings: when they have pictures, damage and objects."""
 
-import functools
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import TypedDict
 
 import numpy as np
 
+from ..base.activity import Activity
 from ..base.clip import Region
-from ..base.errors import DamagedFileError, LratError, explain, naming
-from ..finding.events import Searched, events_in
-from ..finding.search import activity_of
-from .library import Recording, text
+from ..base.errors import DamagedFileError, LratError, explain
+from ..finding.searched import Searched
+from .library import text
+from .recording import Recording
+from .searching import ShownObject, objects_between, searchable, shown
 
 GAP = 2.0
 """Seconds without a new picture that show as a gap, and that playing passes over."""
-_CHECKED_BYTES, _MOST_EVENTS = 64 << 20, 20_000
+_CHECKED_BYTES, _CHECKED_CHUNKS = 64 << 20, 500
 """Of more footage than this, damage is found only as it is played."""
-
-
-class Picture(TypedDict):
-    file: str
-    frame: int
-    box: str
-
-
-class ShownEvent(TypedDict):
-    start: float
-    end: float
-    picture: Picture
+_MOST_OBJECTS = 20_000
 
 
 class Overview(TypedDict):
     recorded: list[list[float]]
     damaged: list[list[float]]
-    events: list[ShownEvent]
+    events: list[ShownObject]
     notes: list[str]
 
 
@@ -49,53 +40,58 @@ def merged(spans: Iterable[tuple[float, float]], apart: float = GAP) -> list[lis
 
 def overview(recordings: list[Recording], start: float, end: float, region: Region | None) -> Overview:
     """A file with no activity index is decoded only to search a region."""
-    searched, notes, spans, unindexed, budget = [], [], [], 0, _CHECKED_BYTES
-    for recording in recordings:
-        found = None
-        try:
-            container = recording.open()
-            budget -= container.size
-            for entry in container.entries if budget > 0 else ():
-                try:
-                    container.chunk(entry)
-                except DamagedFileError:
-                    recording.mark_lost(container, entry.span)
-            found = Searched.indexed(container)
-            unindexed += found is None
-            if found is None and region:
-                with naming(recording.path):
-                    found = _decoded(recording)
-        except LratError as error:
-            notes.append(text(explain(error)))
-        if found:
-            searched.append(found._replace(recorded=recording.start, camera=""))
-        spans += [(recording.start + a, recording.start + b) for a, b in _with_pictures(recording, found)]
-    if unindexed:
+    notes = list[str]()
+    _check_some(recordings, notes)
+    clips = {one.name: _read(one) for one in searchable(recordings, bool(region), notes)}
+    if unindexed := sum(not one.summary.activity for one in recordings):
         how = "they were searched by decoding" if region else "drag a region to search them by decoding"
         notes.append(f"{unindexed} of these files have no activity index; {how}.")
-    keys, events = {str(one.path): one.key for one in recordings}, list[ShownEvent]()
-    for event in events_in(searched, region):
-        time, best = event.time or 0, event.best
-        if time < end and start < time + event.end - event.start:
-            box = ",".join(map(str, best.stretch.best_box))
-            picture = Picture(file=keys[best.searched.name], frame=best.stretch.best_frame, box=box)
-            events.append({"start": time, "end": time + event.end - event.start, "picture": picture})
-    if len(events) > _MOST_EVENTS:
-        notes.append(f"The first {_MOST_EVENTS} of {len(events)} events are shown; search a region.")
-    lost = merged(((one.start + a, one.start + b) for one in recordings for a, b in one.lost), 0)
-    return {"recorded": merged(spans), "damaged": lost, "events": events[:_MOST_EVENTS], "notes": notes}
+    events = objects_between(list(clips.values()), start, end, region, notes)
+    if len(events) > _MOST_OBJECTS:
+        notes.append(f"The first {_MOST_OBJECTS} of {len(events)} objects are shown; search a region.")
+    spans = [
+        (one.start + a, one.start + b)
+        for one in recordings
+        for a, b in _with_pictures(one, clips.get(one.name))
+    ]
+    return {
+        "recorded": merged(spans),
+        "damaged": merged(((one.start + a, one.start + b) for one in recordings for a, b in one.lost), 0),
+        "events": list(map(shown, events[:_MOST_OBJECTS])),
+        "notes": notes,
+    }
 
 
-@functools.lru_cache(64)
-def _decoded(recording: Recording) -> Searched:
-    return activity_of(recording.path, [])._replace(name=str(recording.path), source=None)
+def _check_some(recordings: list[Recording], notes: list[str]) -> None:
+    size = chunks = 0
+    for recording in recordings:
+        try:
+            container = recording.open()
+        except LratError as error:
+            notes.append(text(explain(error)))
+            continue
+        size, chunks = size + container.size, chunks + len(container.entries)
+        if size > _CHECKED_BYTES or chunks > _CHECKED_CHUNKS:
+            return
+        for entry in container.entries:
+            try:
+                container.chunk(entry)
+            except DamagedFileError:
+                recording.mark_lost(container, entry.span)
+
+
+def _read(clip: Searched) -> Searched:
+    """With its activity at hand. If that fails, the search will say so."""
+    with suppress(LratError):
+        return clip._replace(tracks=clip.activity())
+    return clip
 
 
 def _with_pictures(recording: Recording, found: Searched | None) -> list[tuple[float, float]]:
     """A joined file has gaps: where its clock runs far faster than usual between two frames."""
-    if found is None or len(found.activity.clock) < 3:
+    if found is None or not isinstance(found.tracks, Activity) or len(found.tracks.clock) < 3:
         return [(0, recording.duration)]
-    frames, times = found.activity.clock.T * [[1], [float(found.clip.tick)]]
+    frames, times = found.tracks.clock.T * [[1], [float(found.clip.tick)]]
     paces = np.diff(times) / np.diff(frames)
     usual = paces[np.diff(frames).argmax()]
     gaps = np.flatnonzero(paces > max(GAP, 3 * usual))

@@ -23,11 +23,12 @@ def opened(archive, chromium):
 
 
 @pytest.fixture
-def page(opened):
+def page(opened, request):
     browser, url = opened
     page, faults, asked = browser.new_page(timezone_id="Asia/Tokyo"), [], []
     page.on("pageerror", lambda error: faults.append(error))
     page.on("request", lambda request: asked.append(request.url))
+    page.add_init_script(getattr(request, "param", ""))
     page.goto(url)
     expect(page.locator("#clock")).to_have_text("2024-03-05 12:07:00.00")
     yield page
@@ -71,18 +72,18 @@ def test_a_region_is_searched_and_an_event_saved(page, tmp_path):
 
     until(page, "video.videoWidth > 0")
     drag((0.1, 0.05), (0.9, 0.2))
-    expect(page.locator("#count")).to_have_text("0 events in the region")
+    expect(page.locator("#count")).to_have_text("0 objects in the region")
     drag((0.6, 0.5), (0.9, 0.9))
-    expect(page.locator("#count")).to_have_text("2 events in the region")
+    expect(page.locator("#count")).to_have_text("2 objects in the region")
     until(page, "[...document.images].every((image) => image.naturalWidth > 0)")
     page.locator("#events button").last.click()
     page.keyboard.press("Space")
-    expect(page.locator("#clock")).to_contain_text("12:07:23")
+    expect(page.locator("#clock")).to_contain_text("12:07:22")
     with page.expect_download() as saved:
         page.click("#save-clip")
     saved.value.save_as(tmp_path / "saved.mp4")
     frames = read(tmp_path / "saved.mp4")[0]
-    assert frames.shape[1:] == (96, 128) and 25 <= len(frames) <= 40 and packets(tmp_path / "saved.mp4")
+    assert frames.shape[1:] == (96, 128) and 38 <= len(frames) <= 42 and packets(tmp_path / "saved.mp4")
     with page.expect_download() as saved:
         page.click("#save-frame")
     assert saved.value.suggested_filename.startswith("a gate 2024-03-05 12.07.2")
@@ -101,3 +102,43 @@ def test_damage_is_passed_over_and_old_files_play_in_a_narrow_window(page):
     until(page, "video.ended")
     expect(page.locator("#notes")).to_contain_text("no activity index")
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_a_click_in_the_synopsis_goes_to_the_real_moment(page):
+    page.keyboard.press("s")
+    until(page, "synopsis.video.readyState >= 2")
+    page.keyboard.press("Space")
+    page.evaluate("synopsis.video.currentTime = synopsis.places[1][0][0] + 0.5")
+    box = page.locator("#screen").bounding_box()
+    page.mouse.click(box["x"] + 0.29 * box["width"], box["y"] + 0.66 * box["height"])
+    expect(page.locator("#name")).to_contain_text("2.lrat")
+    expect(page.locator("#composite")).to_be_hidden()
+
+
+@pytest.mark.parametrize("page", ["delete window.MediaSource"], indirect=True)
+def test_it_plays_on_with_sound_where_there_is_no_media_source(page):
+    page.select_option("#speed", "4")
+    page.click("#play")
+    until(page, "video.webkitAudioDecodedByteCount > 0")
+    expect(page.locator("#name")).to_have_text("2.lrat, frame 79")
+
+
+SMALL_BUFFER = """
+const append = SourceBuffer.prototype.appendBuffer;
+window.refused = 0;
+SourceBuffer.prototype.appendBuffer = function (data) {
+  const held = this.buffered.length ? this.buffered.end(this.buffered.length - 1) - this.buffered.start(0) : 0;
+  if (held + player.segments.at(-1)?.times.at(-1) > LIMIT) throw (refused++, new DOMException("", "QuotaExceededError"));
+  append.call(this, data);
+};
+"""
+
+
+@pytest.mark.parametrize(
+    "page", [SMALL_BUFFER.replace("LIMIT", one) for one in ("4.5", "1.9")], indirect=True, ids="ab"
+)
+def test_it_plays_on_when_the_buffer_is_full(page):
+    page.select_option("#speed", "4")
+    page.click("#play")
+    expect(page.locator("#name")).to_have_text("2.lrat, frame 79")
+    assert page.evaluate("refused") > 0

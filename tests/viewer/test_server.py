@@ -4,13 +4,17 @@ import io
 import json
 import shutil
 import socket
+import time
+from contextlib import ExitStack
 
 import av
 import numpy as np
 import pytest
+from PIL import Image
 
 from lrat_video import compress, open_lrat
 from lrat_video.base.workers import Workers
+from lrat_video.viewer import searching
 from lrat_video.viewer.app import create_app
 from lrat_video.viewer.library import Library
 from tests.footage import write
@@ -20,10 +24,12 @@ NOON = 1709658420
 
 @pytest.fixture
 def serve():
-    with Workers() as workers:
+    with Workers() as workers, ExitStack() as stack:
 
         def serving(path):
-            client = create_app(Library(path), workers, "127.0.0.1", "secret").test_client()
+            app = create_app(Library(path), workers, "127.0.0.1", "secret")
+            stack.callback(app.extensions["synopses"].close)
+            client = app.test_client()
             return lambda url, headers=None, method="GET", **values: client.open(
                 url, method=method, headers=headers, query_string={"token": "secret"} | values
             )
@@ -96,3 +102,43 @@ def test_a_recording_in_which_nothing_moves_has_its_gaps_too(serve, tmp_path, ti
     assert found["events"] == [] and np.array(found["recorded"]) - NOON == pytest.approx(
         np.array(spans), abs=0.01
     )
+
+
+def test_files_that_come_and_go_show_without_a_restart(serve, archive, tmp_path):
+    shutil.copy(archive / "a gate" / "1.lrat", tmp_path)
+    ask = serve(tmp_path)
+    edition = ask("/cameras").json["edition"]
+    assert ask("/cameras", edition=edition).status_code == 204
+    shutil.copy(archive / "a gate" / "2.lrat", tmp_path)
+    (tmp_path / "1.lrat").unlink()
+    (camera,) = eventually(lambda: ask("/cameras", edition=edition).get_json(silent=True))["cameras"]
+    assert camera["recorded"] == [[NOON + 20, NOON + 28]]
+    assert ask("/video", camera=camera["name"], at=0, seconds=1).status_code == 200
+
+
+def eventually(answer):
+    for _ in range(600):
+        if found := answer():
+            return found
+        time.sleep(0.1)
+    pytest.fail("There was no answer.")
+
+
+def test_all_days_are_searched_from_the_newest_a_page_at_a_time(serve, archive, monkeypatch):
+    monkeypatch.setattr(searching, "PAGE", 1)
+    ask, query = serve(archive), {"camera": "a gate", "roi": "60,50,9,9"}
+    newer = ask("/search", **query).json
+    older = ask("/search", **query, before=newer["before"]).json
+    assert [one["start"] - NOON for one in newer["events"] + older["events"]] == [23, 3]
+    assert older["before"] is None
+    crop = ask("/thumbnail", **newer["events"][0]["picture"]).data
+    red, green, _ = np.asarray(Image.open(io.BytesIO(crop)))[150:170, 150:170].mean(axis=(0, 1))
+    assert red > 2 * green
+
+
+def test_a_synopsis_is_made_and_served_in_ranges(serve, archive):
+    ask, day = serve(archive), {"camera": "a gate", "from": NOON - 99, "to": NOON + 99}
+    assert ask("/synopsis/video", **day).status_code == 400
+    places = eventually(lambda: ask("/synopsis", **day).json.get("places"))
+    assert [rows[0][1] - NOON for rows in places] == [3, 23]
+    assert ask("/synopsis/video", {"Range": "bytes=4-7"}, **day).data == b"ftyp"

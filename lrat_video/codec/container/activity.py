@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...base.activity import Activity
+from ...base.activity import FULL, Activity
 from ...base.errors import DamagedFileError
 from ..format import limits, wire
 
@@ -14,13 +14,14 @@ def _changes(values: np.ndarray) -> np.ndarray:
 
 
 def pack_activity(activity: Activity) -> bytes:
-    unit, lengths, keys, clock = activity
+    unit, lengths, keys, shapes, clock, owners = activity
     if not len(lengths) and len(clock) <= 2:  # No event needs a time, and there is no gap to show.
         return wire.numbers([unit, 0, 0])
     columns = [lengths, *map(wire.folded, _changes(keys).T), *_changes(clock).T]
-    return wire.numbers([unit, len(lengths), len(clock)]) + wire.deflated(
-        wire.numbers(np.concatenate(columns))
-    )
+    fields = [wire.numbers(np.concatenate(columns))]
+    if owners is not None and len(lengths):
+        fields.append(wire.numbers(np.arange(len(owners)) - owners) + shapes.astype("<u8").tobytes())
+    return wire.numbers([unit, len(lengths), len(clock)]) + b"".join(map(wire.deflated, fields))
 
 
 def unpack_activity(data: bytes, frames: int) -> Activity:
@@ -43,4 +44,10 @@ def unpack_activity(data: bytes, frames: int) -> Activity:
     is_inside = ((keys >= 0) & (keys <= [frames - 1, *[limits.MAX_SIDE] * 4])).all()
     if not is_inside or (steps < 1).any() or clock.min() < 0 or (np.diff(clock, axis=0) < 1).any():
         raise DamagedFileError("its activity index is outside the limits")
-    return Activity(unit, lengths, keys, clock)
+    if cursor.at == len(data) or not tracks:
+        return Activity(unit, lengths, keys, np.full(count, FULL), clock)
+    cursor = cursor.inflated(_MOST_BYTES)
+    owners = np.arange(tracks) - cursor.many(tracks)
+    if owners.min() < 0 or (owners[owners] != owners).any():
+        raise DamagedFileError("its activity index has a track of no object")
+    return Activity(unit, lengths, keys, np.frombuffer(cursor.take(8 * count), "<u8"), clock, owners)

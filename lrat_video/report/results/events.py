@@ -1,6 +1,12 @@
-"""The results of detect and search. docs/search.md explains the keys."""
+"""The results of detect, search and synopsis. docs/search.md explains the keys."""
 
 from typing import NotRequired, TypedDict, final
+
+
+class BestFrame(TypedDict):
+    file: str
+    frame: int
+    box: list[int]
 
 
 class EventRow(TypedDict):
@@ -13,6 +19,8 @@ class EventRow(TypedDict):
     time: str | None
     camera: str
     box: list[int]
+    path: NotRequired[list[list[float]]]
+    best: NotRequired[BestFrame]
     clip: NotRequired[str | None]
 
 
@@ -30,6 +38,7 @@ class Events(TypedDict):
 
 @final
 class Found(Events):
+    by_objects: bool
     files: int
     duration: float
     damaged: list[NotSearched]
@@ -43,3 +52,20 @@ class Detected(Events):
     width: int
     height: int
     masks: str | None
+
+
+class ShownRow(EventRow):
+    shown_at: float
+
+
+class Synopsis(TypedDict):
+    output: str | None
+    duration: float
+    objects: list[ShownRow]
+    overlap: float
+    files: int
+    footage: float
+    damaged: list[NotSearched]
+    failed: int
+    notes: list[str]
+    seconds: float

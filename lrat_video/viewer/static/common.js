@@ -4,8 +4,11 @@
 const $ = (id) => document.getElementById(id);
 const TOKEN = new URLSearchParams(location.search).get("token");
 
+const pause = (seconds) => new Promise((done) => setTimeout(done, 1000 * seconds));
+const addressOf = (path, values) => `${path}?${new URLSearchParams({ ...values, token: TOKEN })}`;
+
 async function ask(path, values = {}, signal = undefined) {
-  const response = await fetch(`${path}?${new URLSearchParams({ ...values, token: TOKEN })}`, { signal });
+  const response = await fetch(addressOf(path, values), { signal });
   if (!response.ok) throw new Error(await response.text());
   return response;
 }
@@ -29,6 +32,7 @@ const wallOf = (time) => time + (offsets.findLast(([since]) => since <= time) ??
 const local = (time) => new Date(Math.round(1000 * wallOf(time))).toISOString();
 const dayOf = (time) => local(time).slice(0, 10);
 const clockOf = (time) => local(time).slice(11, 19);
+const countOf = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
 const lengthOf = (seconds) => (seconds < 90 ? `${seconds.toFixed(seconds < 10 ? 1 : 0)} s` : `${Math.round(seconds / 60)} min`);
 
 function midnight(time, daysOn = 0) {

@@ -1,7 +1,8 @@
-// The events as pictures. Only those in view are fetched, one at a time, so that playing comes first.
+// The objects as pictures. Only those in view are fetched, one at a time, so that playing comes first.
 "use strict";
 
 const PAGE = 60;
+const idOf = ({ picture }) => `${picture.file} ${picture.frame} ${picture.box}`;
 
 class EventList {
   constructor(holder, onPick) {
@@ -15,18 +16,26 @@ class EventList {
     });
   }
 
-  show(events) {
-    this.events = events;
+  show(events, withDays = false) {
+    Object.assign(this, { events, withDays });
     this.watcher.disconnect();
     this.inView.clear();
     this.holder.replaceChildren();
     this.extend();
   }
 
+  // An object that runs through several files may be in two answers.
+  add(events) {
+    const known = new Set(this.events.map(idOf));
+    this.events = [...this.events, ...events.filter((one) => !known.has(idOf(one)))];
+    this.extend();
+  }
+
   extend() {
     for (const event of this.events.slice(this.holder.children.length, this.holder.children.length + PAGE)) {
       const card = Object.assign(document.createElement("button"), { event, onclick: () => this.onPick(event) });
-      card.append(Object.assign(new Image(), { alt: "" }), `${clockOf(event.start)} · ${lengthOf(event.end - event.start)}`);
+      const day = this.withDays ? `${dayOf(event.start)}\n` : "";
+      card.append(Object.assign(new Image(), { alt: "" }), `${day}${clockOf(event.start)} · ${lengthOf(event.end - event.start)}`);
       this.holder.append(card);
       this.watcher.observe(card);
     }

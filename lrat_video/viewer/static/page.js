@@ -1,36 +1,43 @@
-// Ties the controls to the player, the timeline and the events.
+// Ties the controls to the player, the timeline, the objects and the synopsis.
 "use strict";
 
-const BEFORE_EVENT = 1, UNMARKED_SECONDS = 10;
+const BEFORE_EVENT = 1, UNMARKED_SECONDS = 10, POLL_SECONDS = 5;
 const video = $("video"), timeline = new Timeline($("timeline"), (at) => playFrom(at));
-const list = new EventList($("events"), playEvent);
-let library, player, camera, day, roi = "", shown, picked, loading = new AbortController();
+const list = new EventList($("events"), playEvent), synopsis = new Synopsis($("composite"));
+let library, player, camera, day, roi = "", shown, picked, before, loading = new AbortController();
+const onShow = () => (synopsis.places ? synopsis.video : video);
+const isAllDays = () => Boolean(roi) && $("all-days").checked && $("day").length > 1;
 
 function playFrom(at, shouldPlay = true) {
   picked = undefined;
+  leaveSynopsis();
   player.start(camera, { at }, shouldPlay);
 }
 
 function playEvent(event) {
-  if (!event) return say("There is no further event on this day.", 3);
+  if (!event) return say("There is no further object.", 3);
   playFrom(event.start - BEFORE_EVENT);
   picked = event;
 }
 
 function passEvent(by) {
-  const { events } = timeline.data, time = player.now?.time ?? timeline.now;
-  const at = picked && !(time >= picked.end) ? events.findIndex((one) => one.start === picked.start) : -1;
+  const events = list.withDays ? [...list.events].reverse() : list.events, time = player.now?.time ?? timeline.now;
+  const at = picked && !(time >= picked.end) ? events.findIndex((one) => idOf(one) === idOf(picked)) : -1;
   if (at >= 0) playEvent(events[at + by]);
   else playEvent(by > 0 ? events.find((one) => one.start > time) : events.findLast((one) => one.start < time));
 }
 
-function chooseCamera() {
+function listDays() {
   camera = library.cameras[$("camera").selectedIndex];
   offsets = camera.offsets;
   const days = new Set();
   for (const [start, end] of camera.recorded) for (let at = midnight(start); at < end; at = midnight(at, 1)) days.add(at);
   const name = (at) => `${new Date(local(at)).toLocaleDateString("en", { weekday: "short", timeZone: "UTC" })} ${dayOf(at)}`;
   $("day").replaceChildren(...[...days].reverse().map((at) => new Option(name(at), at, false, at === day)));
+}
+
+function chooseCamera() {
+  listDays();
   setRegion();
   chooseDay();
 }
@@ -46,7 +53,7 @@ function chooseDay(isPlayingOn = false) {
     timeline.marks = [];
     playFrom(first, false);
   }
-  search();
+  search(!isPlayingOn || !isAllDays());
 }
 
 async function search(isNew = true) {
@@ -58,18 +65,69 @@ async function search(isNew = true) {
     const data = await (await ask("timeline", { camera: camera.name, from, to, roi }, loading.signal)).json();
     timeline.data = data;
     timeline.draw();
-    if (isNew || list.events.length !== data.events.length) list.show(data.events);
-    $("count").textContent = `${data.events.length} event${data.events.length === 1 ? "" : "s"}${roi ? " in the region" : ""}`;
-    const notes = [...data.notes, ...library.notes.slice(0, 20)];
-    $("notes").replaceChildren(...notes.map((textContent) => Object.assign(document.createElement("li"), { textContent })));
+    if (!isAllDays()) {
+      if (isNew || list.events.length !== data.events.length) list.show(data.events);
+      describe(undefined, data.notes);
+    } else if (isNew || !list.withDays) {
+      const found = await (await ask("search", { camera: camera.name, roi }, loading.signal)).json();
+      list.show(found.events, true);
+      describe(found.before, found.notes);
+    }
   } catch (error) {
     complain(error);
   }
 }
 
+async function searchOn() {
+  $("older").hidden = true;
+  const found = await (await ask("search", { camera: camera.name, roi, before }, loading.signal)).json();
+  list.add(found.events);
+  describe(found.before, found.notes);
+}
+
+// `since` is how far back a search of all days has come, if it may go on.
+function describe(since, notes) {
+  before = since;
+  $("older").hidden = !since;
+  const where = (roi ? " in the region" : "") + (since ? ` since ${dayOf(since)}` : list.withDays ? ", on all days" : "");
+  $("count").textContent = countOf(list.events.length, "object") + where;
+  showNotes(notes);
+}
+
+function showNotes(notes) {
+  const all = [...new Set([...notes, ...library.notes])].slice(0, 20);
+  $("notes").replaceChildren(...all.map((textContent) => Object.assign(document.createElement("li"), { textContent })));
+}
+
+async function playSynopsis() {
+  leaveSynopsis();
+  video.pause();
+  $("synopsis").textContent = "Leave the synopsis";
+  try {
+    const [from, to] = timeline.bounds;
+    const { count, overlap, notes } = await synopsis.start({ camera: camera.name, from, to, roi, length: $("length").value });
+    if (!count) leaveSynopsis();
+    else video.pause();
+    document.body.classList.toggle("in-synopsis", count > 0);
+    showNotes(notes);
+    const covered = overlap < 0.05 ? "" : ` ${Math.round(100 * overlap)}% of them is covered by others.`;
+    say(count ? `${countOf(count, "object")}. Click one to see its real moment.${covered}` : "Nothing passed on this day.", 5);
+  } catch (error) {
+    if (error.name !== "AbortError") leaveSynopsis();
+    complain(error);
+  }
+}
+
+function leaveSynopsis() {
+  if (synopsis.isOn) say("");
+  synopsis.stop();
+  document.body.classList.remove("in-synopsis");
+  $("synopsis").textContent = "Synopsis of the day";
+}
+
 // `box` is left, top, right and bottom, as shares of the picture.
 function setRegion(box) {
-  $("region").hidden = $("clear").hidden = !box;
+  $("region").hidden = $("region-choices").hidden = !box;
   roi = "";
   if (!box) return;
   const [left, top, right, bottom] = box, [width, height] = shown.segment.size, share = (value) => `${100 * value}%`;
@@ -91,9 +149,15 @@ $("screen").onpointerdown = (down) => {
   };
   screen.onpointerup = () => {
     screen.onpointermove = screen.onpointerup = null;
-    if (isDrag) search();
+    const time = synopsis.timeAt(...place(down));
+    if (isDrag) (leaveSynopsis(), search());
+    else if (time) playFrom(time - BEFORE_EVENT);
     else $("play").click();
   };
+};
+
+$("composite").onmousemove = ({ offsetX, offsetY, target }) => {
+  target.style.cursor = synopsis.timeAt(offsetX / target.clientWidth, offsetY / target.clientHeight) ? "pointer" : "";
 };
 
 async function save(button, path, values, time, ending) {
@@ -126,13 +190,27 @@ function mark(which) {
 
 function changeSpeed(by) {
   $("speed").selectedIndex = Math.min(Math.max($("speed").selectedIndex + by, 0), $("speed").length - 1);
-  video.playbackRate = video.defaultPlaybackRate = Number($("speed").value);
+  for (const one of [video, synopsis.video]) one.playbackRate = one.defaultPlaybackRate = Number($("speed").value);
+}
+
+function playOrPause() {
+  if (onShow() === video && video.ended) chooseDay();
+  else if (onShow().paused) onShow().play().catch(() => {});
+  else onShow().pause();
+}
+
+function step(by) {
+  if (synopsis.places) synopsis.video.currentTime += by;
+  else player.step(by);
 }
 
 const ACTIONS = {
-  play: () => (video.ended ? chooseDay() : video.paused ? video.play().catch(() => {}) : video.pause()),
-  back: () => player.step(-1),
-  forward: () => player.step(1),
+  play: playOrPause,
+  back: () => step(-1),
+  forward: () => step(1),
+  synopsis: () => (synopsis.isOn ? leaveSynopsis() : playSynopsis()),
+  older: () => searchOn().catch(complain),
+  "all-days": () => search(),
   "last-event": () => passEvent(-1),
   "next-event": () => passEvent(1),
   mute: () => ($("mute").textContent = (video.muted = !video.muted) ? "Unmute" : "Mute"),
@@ -142,20 +220,28 @@ const ACTIONS = {
   "zoom-out": () => timeline.zoom(3),
   earlier: () => timeline.pan(-0.5),
   later: () => timeline.pan(0.5),
-  clear: () => (setRegion(), search()),
+  clear: () => (setRegion(), leaveSynopsis(), search()),
   "save-frame": () => shown && save($("save-frame"), "frame", { file: shown.segment.file, frame: shown.frame }, shown.time, "png"),
   "save-clip": () => {
+    if (synopsis.places) return Object.assign(document.createElement("a"), { href: synopsis.video.src, download: `${camera.name} ${dayOf(day)} synopsis.mp4` }).click();
     if (!shown) return;
     const [from, to] = rangeToSave();
     save($("save-clip"), "clip", { camera: camera.name, from, to }, from, "mp4");
   },
 };
+const CHOICES = {
+  camera: chooseCamera,
+  day: () => chooseDay(),
+  speed: () => changeSpeed(0),
+  length: () => synopsis.isOn && playSynopsis(),
+  position: () => {},
+};
 const KEYS = { " ": "play", arrowleft: "back", ",": "back", arrowright: "forward", ".": "forward" };
-Object.assign(KEYS, { p: "last-event", n: "next-event", m: "mute", i: "mark-in", o: "mark-out" });
+Object.assign(KEYS, { p: "last-event", n: "next-event", m: "mute", i: "mark-in", o: "mark-out", s: "synopsis" });
 
 function onKey(event) {
   if (event.ctrlKey || event.metaKey || event.altKey || event.target.matches("select")) return;
-  if (event.key === " " && event.target.matches("button")) return;
+  if (event.key === " " && event.target.matches("button, input")) return;
   const speed = { ArrowUp: 1, ArrowDown: -1 }[event.key], action = ACTIONS[KEYS[event.key.toLowerCase()]];
   if (speed) changeSpeed(speed);
   else action?.();
@@ -164,8 +250,9 @@ function onKey(event) {
 
 function refresh() {
   requestAnimationFrame(refresh);
-  const { now } = player, label = video.paused ? "Play" : "Pause";
+  const { now } = player, label = onShow().paused ? "Play" : "Pause";
   if ($("play").textContent !== label) $("play").textContent = label;
+  if (synopsis.places && !$("position").matches(":active")) $("position").value = synopsis.video.currentTime / synopsis.video.duration || 0;
   if (!now || (now.segment === shown?.segment && now.index === shown.index)) return;
   const from = now.segment.jumpedFrom;
   if (from && now.segment !== shown?.segment) {
@@ -183,21 +270,42 @@ function refresh() {
   list.mark(now.time);
 }
 
+// Files that are added or removed show without disturbing what plays.
+async function watchLibrary() {
+  for (;;) {
+    await pause(POLL_SECONDS);
+    const response = document.hidden ? undefined : await ask("cameras", { edition: library.edition }).catch(() => {});
+    const fresh = response?.status === 200 && (await response.json());
+    if (!fresh?.cameras?.length) continue;
+    const [name, [from, to], end] = [camera.name, timeline.bounds, camera.recorded.at(-1)[1]];
+    library = fresh;
+    $("camera").replaceChildren(...library.cameras.map((one) => new Option(one.name, one.name, false, one.name === name)));
+    listDays();
+    if (camera.name !== name) chooseCamera();
+    else if (Number($("day").value) !== day) chooseDay();
+    else {
+      if (timeline.to >= end && end > from) timeline.show(timeline.from, Math.max(timeline.to, Math.min(camera.recorded.at(-1)[1], to)));
+      search(false);
+    }
+  }
+}
+
 async function openLibrary() {
   library = await (await ask("cameras")).json();
-  player = new Player(video, library.sound_lead, () => search(false));
+  player = new (window.MediaSource ? Player : PiecePlayer)(video, library.sound_lead, () => search(false));
   $("camera").replaceChildren(...library.cameras.map((one) => new Option(one.name)));
   for (const [id, action] of Object.entries(ACTIONS)) $(id).onclick = action;
-  for (const [id, action] of Object.entries({ camera: chooseCamera, day: () => chooseDay(), speed: () => changeSpeed(0) })) {
-    $(id).onchange = () => (action(), $(id).blur());
-  }
+  for (const [id, action] of Object.entries(CHOICES)) $(id).onchange = () => (action(), $(id).blur());
+  $("position").oninput = () => (synopsis.video.currentTime = $("position").value * synopsis.video.duration || 0);
   // After a click of the mouse, the space bar still pauses.
-  document.addEventListener("click", (event) => event.detail && event.target.closest("button")?.blur());
+  document.addEventListener("click", (event) => event.detail && event.target.closest("button, input")?.blur());
   document.addEventListener("keydown", onKey);
   video.onresize = () => video.videoWidth && $("screen").style.setProperty("--shape", video.videoWidth / video.videoHeight);
   video.onerror = () => say("This browser cannot play the video. It needs H.264 and AAC.");
+  synopsis.video.onerror = () => (leaveSynopsis(), say("The synopsis does not play. Ask for it again.", 10));
   chooseCamera();
   refresh();
+  watchLibrary();
 }
 
 openLibrary().catch(complain);

@@ -2,19 +2,20 @@
 // The element's time runs on without gaps; `segments` maps it to frames and times of day.
 "use strict";
 
-const AHEAD = 4, BEHIND = 20, FIRST_SECONDS = 1, SECONDS = 4, NUDGE = 0.001;
+const AHEAD = 4, BEHIND = 20, FIRST_SECONDS = 1, SECONDS = 4, PIECE_SECONDS = 10, NUDGE = 0.001, DRY = 0.1;
 const once = (target, name) => new Promise((done) => target.addEventListener(name, done, { once: true }));
+const endOf = (segment) => segment.start + segment.times.at(-1);
+const placeAfter = (segment) => ({ file: segment.file, frame: segment.first + segment.times.length - 1 });
 
 class Player {
   constructor(video, soundLead, onJump) {
-    Object.assign(this, { video, soundLead, onJump, segments: [], run: new AbortController() });
+    Object.assign(this, { video, soundLead, onJump, segments: [], longest: Infinity, run: new AbortController() });
   }
 
   // `place` is { at } or { file, frame }.
   start(camera, place, shouldPlay) {
-    this.run.abort();
-    this.run = new AbortController();
-    Object.assign(this, { camera, segments: [] });
+    this.stop();
+    this.camera = camera;
     const source = new MediaSource(), { signal } = this.run;
     URL.revokeObjectURL(this.video.src);
     this.video.src = URL.createObjectURL(source);
@@ -23,12 +24,18 @@ class Player {
     once(source, "sourceopen").then(() => this.feed(source, place, signal)).catch((error) => signal.aborted || complain(error));
   }
 
+  stop() {
+    this.run.abort();
+    Object.assign(this, { run: new AbortController(), segments: [] });
+    this.video.onended = null;
+  }
+
   async feed(source, place, signal) {
     const { video, camera, segments } = this;
     const pictures = source.addSourceBuffer('video/mp4; codecs="avc1.640033"');
     const sound = camera.sound && source.addSourceBuffer('audio/mp4; codecs="mp4a.40.2"');
     for (let end = 0, count = 0; !signal.aborted; count++) {
-      const seconds = Math.min(FIRST_SECONDS * 2 ** count, SECONDS * Math.max(video.playbackRate, 1));
+      const seconds = Math.min(FIRST_SECONDS * 2 ** count, SECONDS * Math.max(video.playbackRate, 1), this.longest);
       const response = await ask("video", { camera: camera.name, seconds, ...place }, signal);
       if (response.status === 204) {
         if (count) source.endOfStream();
@@ -41,18 +48,18 @@ class Player {
         const heard = await ask("sound", { file: segment.file, at: segment.start, seconds: length }, signal);
         sound.appendWindowEnd = end + length;
         sound.appendWindowStart = end;
-        await this.append(sound, await heard.arrayBuffer(), end - this.soundLead);
+        await this.append(sound, await heard.arrayBuffer(), end - this.soundLead, end, signal);
       }
       segments.push(segment);
-      await this.append(pictures, data, end);
-      if (!count) say("");
-      const asked = count ? segments.at(-2).start + segments.at(-2).times.at(-1) : place.at;
-      if (segment.start - asked > 0.25) {
-        segment.jumpedFrom = asked;
-        this.onJump();
+      if (!(await this.append(pictures, data, end, end, signal))) {
+        if (segment.times.length <= 2) throw new Error("This browser has no room for even one picture.");
+        this.longest = length / 3;
+        return this.start(camera, { file: segment.file, frame: segment.first }, !video.paused);
       }
+      if (!count) say("");
+      this.noteJump(segment, count ? endOf(segments.at(-2)) : place.at);
       end += length;
-      place = { file: segment.file, frame: segment.first + segment.times.length - 1 };
+      place = placeAfter(segment);
       while (segments.length > 2 && segments[1].offset < video.currentTime - BEHIND) {
         segments.shift();
         for (const buffer of source.sourceBuffers) {
@@ -61,15 +68,41 @@ class Player {
         }
       }
       while (!signal.aborted && end - video.currentTime > (video.paused ? 0.5 : AHEAD * video.playbackRate)) {
-        await new Promise((done) => setTimeout(done, 50));
+        await pause(0.05);
       }
     }
   }
 
-  async append(buffer, data, offset) {
-    buffer.timestampOffset = offset;
-    buffer.appendBuffer(data);
-    await once(buffer, "updateend");
+  // A full buffer makes room as playing goes on. False if there is none even when all before `end` has played.
+  async append(buffer, data, offset, end, signal) {
+    for (;;) {
+      signal.throwIfAborted();
+      try {
+        buffer.timestampOffset = offset;
+        buffer.appendBuffer(data);
+        return await once(buffer, "updateend");
+      } catch (error) {
+        if (error.name !== "QuotaExceededError") throw error;
+      }
+      if (await this.dropWatched(buffer)) continue;
+      if (end - this.video.currentTime < DRY || !this.video.paused && this.video.readyState < 3) return false;
+      await pause(0.1);
+    }
+  }
+
+  // Only whole segments can go, as each has one keyframe.
+  async dropWatched(buffer) {
+    const until = this.now?.segment.offset;
+    if (!buffer.buffered.length || !(buffer.buffered.start(0) < until - DRY)) return false;
+    this.segments.splice(0, this.segments.indexOf(this.now.segment));
+    buffer.remove(0, until - NUDGE);
+    return once(buffer, "updateend");
+  }
+
+  noteJump(segment, asked) {
+    if (!(segment.start - asked > 0.25)) return;
+    segment.jumpedFrom = asked;
+    this.onJump();
   }
 
   // The frame on show, or undefined while there is none.
@@ -90,5 +123,39 @@ class Player {
     if (wanted !== undefined) video.currentTime = wanted + NUDGE;
     else if (by > 0 || now.frame) this.start(this.camera, { file: now.segment.file, frame: now.frame + by }, false);
     else this.start(this.camera, { at: now.time - 0.01 }, false);
+  }
+}
+
+// For a browser without MediaSource, as on an iPhone: plain MP4 files, each fetched while the last one plays.
+class PiecePlayer extends Player {
+  start(camera, place, shouldPlay) {
+    this.stop();
+    this.camera = camera;
+    const { signal } = this.run;
+    this.video.pause();
+    say("Decoding…");
+    this.play(place, shouldPlay, signal).catch((error) => signal.aborted || complain(error));
+  }
+
+  async play(place, shouldPlay, signal) {
+    const { video } = this;
+    let piece = await this.fetch(place, SECONDS, signal), asked = place.at;
+    say(piece ? "" : "Nothing that plays was recorded after this.");
+    while (piece && !signal.aborted) {
+      const { segment, blob } = piece, ended = new Promise((done) => (video.onended = done));
+      URL.revokeObjectURL(video.src);
+      video.src = URL.createObjectURL(blob);
+      this.segments = [segment];
+      this.noteJump(segment, asked);
+      if (shouldPlay) video.play().catch(() => {});
+      [piece] = await Promise.all([this.fetch(placeAfter(segment), PIECE_SECONDS, signal), ended]);
+      [asked, shouldPlay] = [endOf(segment), true];
+    }
+  }
+
+  async fetch(place, seconds, signal) {
+    const response = await ask("video", { camera: this.camera.name, seconds, whole: 1, ...place }, signal);
+    if (response.status === 204) return undefined;
+    return { segment: { ...JSON.parse(response.headers.get("Segment")), offset: 0 }, blob: await response.blob() };
   }
 }

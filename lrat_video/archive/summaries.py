@@ -1,0 +1,104 @@
+"""What search and the viewer need of a .lrat file: from the file, or far sooner from a catalogue."""
+
+import functools
+import os
+import sqlite3
+from contextlib import closing, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ..base.activity import Activity
+from ..base.clip import Region
+from ..base.errors import DamagedFileError, LratError, unreadable_input
+from ..codec.container.activity import unpack_activity
+from ..codec.container.header import Header, Origin
+from ..codec.container.reader import Container
+from ..codec.container.sections import ACTIVITY, read_section
+from ..codec.container.tracks import unpack_tags
+from ..scene.visits import GRID, places_visited
+from .database import NAME, VERSION, read_only
+from .scanning import Stamp
+
+_UNDER = """
+    SELECT substr(name, :skip), stamp, header, start, duration, frames, has_sound, activity, visited
+    FROM files JOIN summaries ON file = id
+    WHERE substr(name, 1, :skip - 1) = :folder AND (typeof(start), typeof(duration)) IN (
+        VALUES ('real', 'real'), ('null', 'real'))
+"""
+
+
+class Summary(NamedTuple):
+    """schema.sql explains the fields. ``visited`` is None if that was not worked out."""
+
+    header: Header
+    start: float | None
+    duration: float
+    frames: int
+    has_sound: bool
+    activity: int
+    visited: int | None = None
+
+    @classmethod
+    def of(cls, container: Container) -> "Summary":
+        header, about = container.header, container.header.about
+        return cls(
+            header._replace(origin=Origin(), about=about._replace(recorded=None, tags=b"")),
+            about.recorded.seconds if about.recorded else None,
+            float(container.totals.end * header.clip.tick),
+            container.length,
+            any(track.is_sound for track in unpack_tags(about.tags)[1]),
+            container.offsets.get(ACTIVITY, 0),
+        )
+
+    def read_activity(self, path: str) -> Activity:
+        try:
+            with open(path, "rb") as file:
+                return unpack_activity(read_section(file, self.activity, ACTIVITY).payload, self.frames)
+        except DamagedFileError as error:
+            raise DamagedFileError(
+                f"{path} is damaged: {error}. decompress --salvage recovers what is intact."
+            ) from error
+        except OSError as error:
+            raise unreadable_input(path, error) from error
+
+
+def summary_row(container: Container) -> tuple[Any, ...] | None:
+    """For the catalogue. A file with a damaged index has none, so that a search meets the damage."""
+    try:
+        summary, clip = Summary.of(container), container.header.clip
+        activity = summary.read_activity(str(container.path)) if summary.activity else None
+    except LratError:
+        return None
+    visited = places_visited(activity, Region(0, 0, clip.width, clip.height)) if activity else 0
+    return summary.header.pack(), *summary[1:-1], visited.to_bytes(GRID * GRID // 8, "little").rstrip(b"\0")
+
+
+class Summaries:
+    """Those that the nearest catalogue has for the files under a folder. It is only read."""
+
+    def __init__(self, folder: Path) -> None:
+        self._rows: dict[bytes, tuple[Any, ...]] = {}
+        folder = Path(os.path.abspath(folder))
+        home = next((one for one in (folder, *folder.parents) if os.path.isfile(one / NAME)), None)
+        if home is None or not folder.is_dir():
+            return
+        prefix = b"" if home == folder else os.fsencode(f"{folder.relative_to(home).as_posix()}/")
+        with suppress(sqlite3.Error, UnicodeError), closing(read_only(home / NAME)) as stored:
+            if stored.execute("PRAGMA user_version").fetchone()[0] == VERSION:
+                rows = stored.execute(_UNDER, {"skip": len(prefix) + 1, "folder": prefix})
+                self._rows = {row[0]: row for row in rows}
+
+    def get(self, name: str, stamp: Stamp) -> Summary | None:
+        """``name`` is under the folder. None if it is not there, or has changed since."""
+        row = self._rows.get(os.fsencode(name))
+        if row is None or row[1] != str(stamp):
+            return None
+        _, _, header, start, duration, frames, has_sound, activity, visited = row
+        try:
+            places = int.from_bytes(visited, "little")
+            return Summary(_unpacked(header), start, duration, frames, bool(has_sound), activity, places)
+        except (LratError, TypeError):
+            return None
+
+
+_unpacked = functools.lru_cache(1024)(Header.unpack)

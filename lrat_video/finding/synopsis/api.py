@@ -1,0 +1,98 @@
+"""The command and the function."""
+
+import time
+from collections import Counter
+from collections.abc import Iterable
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from ...base.errors import InputError, OutputError
+from ...base.files import as_path, staged
+from ...base.progress import Progress, silent
+from ...base.times import parse_duration
+from ...base.workers import Workers
+from ...report.results.events import ShownRow, Synopsis
+from ..finder import events_in
+from ..gathering import Gathered, listed_under
+from ..query import Box, Place, Query, paths_of, period_of
+from .making import Made, make
+
+_SHORTEST = 1.0
+
+
+def synopsis(
+    paths: Place | Iterable[Place],
+    output: Place,
+    *,
+    roi: Box | None = None,
+    ignore: Iterable[Box] = (),
+    camera: str | None = None,
+    since: Any = None,
+    until: Any = None,
+    min_size: float = 0,
+    min_duration: float = 0,
+    length: float | str | None = None,
+    force: bool = False,
+) -> Synopsis:
+    """Make one short video of all that passed. Returns what ``lrat-video synopsis --json`` prints.
+
+    Args:
+        output: The MP4. It is not written if there are no objects.
+        length: The most that it may last, as seconds or text such as "2m", even if objects then overlap.
+
+    The other arguments are those of ``search``.
+    """
+    query = Query.checked(roi, ignore, camera, period_of(since, until), min_size, min_duration)
+    return run_synopsis(paths_of(paths), query, as_path("output", output), length, force)
+
+
+def run_synopsis(
+    paths: list[Path], query: Query, output: Path, length: Any, force: bool, progress: Progress = silent
+) -> Synopsis:
+    began, seconds = time.perf_counter(), _seconds(length)
+    if output.suffix.lower() != ".mp4":
+        raise OutputError(
+            f"A synopsis cannot be written as {output.name or output}; give a name that ends in .mp4."
+        )
+    listed = listed_under(paths, [output])
+    inputs = [Path(one.name) for one in listed] + paths if output.exists() else []
+    with staged(output.parent, [output.name], force, inputs) as stage, Workers() as workers:
+        gathered = Gathered(listed, query, progress)
+        objects = events_in(gathered.clips, query._replace(by_objects=True), gathered.fail, progress)
+        searched = gathered.whole()
+        made = make(stage / output.name, objects, seconds, workers, gathered.report, progress)
+    if not objects:
+        gathered.notes.append("No objects were found, so no video was written.")
+    if cut := sum(count > 1 for count in Counter(turn.actor for turn in made.turns).values()):
+        gathered.note(f"{cut} of the objects stayed longer than --length allows, and are shown in parts.")
+    return {
+        "output": str(output) if made.turns else None,
+        "duration": round(made.duration, 3),
+        "objects": _rows(made),
+        "overlap": round(made.overlap, 4),
+        "files": len(searched),
+        "footage": sum(one.duration for one in searched),
+        "damaged": gathered.damaged,
+        "failed": len({row["file"] for row in gathered.damaged}),
+        "notes": gathered.notes,
+        "seconds": time.perf_counter() - began,
+    }
+
+
+def _seconds(length: Any) -> float | None:
+    try:
+        seconds = parse_duration(length) if isinstance(length, str) else length
+    except ValueError:
+        seconds = 0
+    if not (seconds is None or (isinstance(seconds, Real) and _SHORTEST <= float(seconds) < 1e9)):
+        raise InputError(f"The length is {length!r}; give a second or more, such as 45s or 2m.")
+    return None if seconds is None else float(seconds)
+
+
+def _rows(made: Made) -> list[ShownRow]:
+    return [
+        {**turn.actor.event.as_json(), "shown_at": round(float(turn.at / made.rate), 3)}
+        for turn in made.turns
+        if turn.span.start == 0
+    ]

@@ -1,0 +1,114 @@
+"""The scene without its objects, as it was while each passed."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from ...base.clip import ClipFormat, Region
+from ...codec.format.colour import to_pixels
+from ...media.pictures import as_rgb
+from ...scene.calm import median_frame, median_where
+from ...scene.still import evenly
+from .outlines import Outline, with_margin
+from .reading import Batch
+from .spool import Cutout, Spool
+
+_SAMPLES, _CELL, _SEAM = 7, 8, np.ones((3, 3), np.uint8)
+_BRIGHTER, _GREY, _COLOURED = 1.5, 2, 6
+"""Light is unlike if it is so many times as bright, or if channels differ by so little and so much."""
+
+
+class Light(NamedTuple):
+    level: float
+    colour: float
+
+    def is_like(self, other: "Light") -> bool:
+        (dim, bright), (pale, vivid) = map(sorted, zip(self, other, strict=True))
+        return bright + 10 < _BRIGHTER * (dim + 10) and not (pale < _GREY and vivid > _COLOURED)
+
+
+@dataclass(eq=False)
+class Backdrop:
+    """``place`` is in the spool."""
+
+    place: int
+    light: Light
+
+
+class Scene:
+    """Of one camera, batch by batch. ``unseen`` marks the cells that objects have hidden all along."""
+
+    def __init__(self, clip: ClipFormat, spool: Spool) -> None:
+        self._frame, self._spool = Region(0, 0, clip.width, clip.height), spool
+        self.picture = np.zeros((clip.height, clip.width, 3), np.uint8)
+        self.unseen = np.ones((-(-clip.height // _CELL), -(-clip.width // _CELL)), bool)
+        self._first_seen, self._with_holes = self.picture.copy(), list[tuple[Backdrop, np.ndarray]]()
+
+    def learn(self, batch: Batch, outlines: dict[int, list[Outline]], clip: ClipFormat) -> None:
+        """The median of frames with no object, or else each place's over the frames in which it is clear.
+
+        A place that never is stays as it was.
+        """
+        empty = [t for t, frame in enumerate(batch.span) if not outlines[frame]]
+        among = empty or range(len(batch.span))
+        chosen = sorted({among[0], *(among[k] for k in evenly(len(among), _SAMPLES - 2)), among[-1]})
+        clear = np.array([self._clear(outlines[batch.span[t]]) for t in chosen])
+        is_new = clear.any(axis=0) | self.unseen
+        counts, planes = clear | ~clear.any(axis=0), []
+        for samples in zip(*(batch.frames[t] for t in chosen), strict=True):
+            if counts.all():
+                planes.append(median_frame(samples))
+            else:
+                planes.append(median_where(samples, np.array([_enlarged(one, samples[0]) for one in counts])))
+        picture = as_rgb(to_pixels(planes, clip.colour))
+        self.picture = _mixed(is_new, picture, _lit_like(self.picture, picture, is_new & ~self.unseen))
+        self._first_seen = _mixed(self.unseen, picture, self._first_seen)
+        self.unseen = self.unseen & ~clear.any(axis=0)
+
+    def _clear(self, outlines: list[Outline]) -> np.ndarray:
+        cells = np.ones_like(self.unseen)
+        for x, y, width, height in (with_margin(one.box, self._frame) for one in outlines):
+            cells[y // _CELL : -(-(y + height) // _CELL), x // _CELL : -(-(x + width) // _CELL)] = False
+        return cells
+
+    def is_unseen(self, window: Region, size: tuple[int, int]) -> np.ndarray:
+        """For a window that is brought to this width and height."""
+        rows = (window.y + np.arange(size[1]) * window.height // size[1]) // _CELL
+        return self.unseen[np.ix_(rows, (window.x + np.arange(size[0]) * window.width // size[0]) // _CELL)]
+
+    def keep(self) -> Backdrop:
+        few = self.picture[::_CELL, ::_CELL]
+        backdrop = Backdrop(self._put(self.picture), Light(few.mean(), np.ptp(few, axis=2).mean()))
+        self._with_holes += [(backdrop, self.unseen)] if self.unseen.any() else []
+        return backdrop
+
+    def finish(self) -> None:
+        """Whoever was there from the start is taken out of the first backdrops."""
+        for backdrop, unseen in self._with_holes:
+            backdrop.place = self._put(
+                _mixed(unseen, self._first_seen, self._spool.get(backdrop.place).pixels)
+            )
+
+    def _put(self, picture: np.ndarray) -> int:
+        return self._spool.put(Cutout(picture, np.full((1, 1), 255, np.uint8)).packed())
+
+
+def _enlarged(cells: np.ndarray, picture: np.ndarray) -> np.ndarray:
+    return cv2.resize(cells.view(np.uint8), picture.shape[1::-1], interpolation=cv2.INTER_NEAREST).view(bool)
+
+
+def _lit_like(picture: np.ndarray, other: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """By what the two have in these cells."""
+    if cells.all() or not cells.any():
+        return picture
+    own, its = (one[::_CELL, ::_CELL][cells].mean(axis=0) + 1 for one in (picture, other))
+    return cv2.transform(picture, np.diag(its / own))
+
+
+def _mixed(cells: np.ndarray, there: np.ndarray, elsewhere: np.ndarray) -> np.ndarray:
+    if cells.all() or not cells.any():
+        return there if cells.any() else elsewhere
+    share = cv2.resize(cv2.blur(cv2.erode(cells.astype(np.float32), _SEAM), (3, 3)), there.shape[1::-1])
+    return cv2.blendLinear(there, elsewhere, share, 1 - share)

@@ -1,0 +1,144 @@
+"""The second pass: the frames of the synopsis."""
+
+import functools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import cv2
+import numpy as np
+
+from . import lettering
+from .cutting import NOTHING
+from .groups import Group, Turn, length_of
+from .mattes import shares_of
+from .spool import Cutout, Spool
+
+_FADE = 2
+"""Seconds in which one backdrop turns into the next."""
+_LOATH = 0.35
+"""A label changes sides only to hide this much less, as a share of its area."""
+
+
+class _OnShow(NamedTuple):
+    group: int
+    turn: Turn
+    label: str
+    cutout: Cutout
+
+
+class Painter:
+    """``pixels`` counts those of objects so far, and ``covered`` those that hide another group's."""
+
+    def __init__(self, spool: Spool, size: tuple[int, int]) -> None:
+        self._spool, self._size, self.pixels, self.covered = spool, size, 0, 0
+        self._sides: dict[Turn, int] = {}
+        self._backdrop = functools.lru_cache(3)(lambda place: spool.get(place).pixels)
+
+    def frames(self, act: list[Group]) -> Iterator[np.ndarray]:
+        """RGB."""
+        waiting = sorted(
+            ((n, one) for n, group in enumerate(act) for one in group), key=lambda pair: pair[1].at
+        )
+        turns, playing = [one for _, one in waiting], list[tuple[int, Turn]]()
+        fade, with_dates = (
+            max(round(_FADE * turns[0].actor.timing.rate), 1),
+            len({_day(one) for one in turns}) > 1,
+        )
+        typical = _typical(turns, fade)
+        waiting.reverse()
+        for frame in range(length_of(turns)):
+            while waiting and waiting[-1][1].at <= frame:
+                playing.append(waiting.pop())
+            playing = [(group, turn) for group, turn in playing if turn.stop > frame]
+            earlier, later = typical[frame // fade : frame // fade + 2]
+            share = frame % fade / fade
+            picture = cv2.addWeighted(self._scene(earlier), 1 - share, self._scene(later), share, 0)
+            on_show = [
+                _OnShow(group, turn, _time_of(turn, own, with_dates), self._spool.get(turn.actor.places[own]))
+                for group, turn in playing
+                if turn.actor.places[own := turn.span[frame - turn.at]] != NOTHING
+            ]
+            self._draw(picture, sorted(on_show, key=lambda one: one.cutout.y + len(one.cutout.pixels)))
+            yield _with_banner(_fitted(picture, self._size), earlier if share < 0.5 else later)
+
+    def _scene(self, turn: Turn) -> np.ndarray:
+        assert turn.actor.backdrop
+        return self._backdrop(turn.actor.backdrop.place)
+
+    def _draw(self, picture: np.ndarray, on_show: list[_OnShow]) -> None:
+        """The nearest come last. A rim is drawn only over the scene."""
+        owners = np.zeros(picture.shape[:2], np.int32)
+        for one in on_show:
+            pixels, matte, x, y, _ = one.cutout
+            window = slice(y, y + pixels.shape[0]), slice(x, x + pixels.shape[1])
+            close, wide = shares_of(matte, pixels.shape[1::-1])
+            share = np.where(owners[window] > 0, close, wide)
+            picture[window] = cv2.blendLinear(pixels, picture[window], share, 1 - share)
+            under = owners[window][is_solid := close > 0.5]
+            self.pixels += len(under)
+            self.covered += int(np.count_nonzero((under > 0) & (under != one.group + 1)))
+            owners[window][is_solid] = one.group + 1
+        self._sides = {one.turn: self._label(picture, owners, one) for one in reversed(on_show)}
+
+    def _label(self, picture: np.ndarray, taken: np.ndarray, one: _OnShow) -> int:
+        """On the side that hides least. Returns that, as a label is loath to leave its side."""
+        mask = lettering.letters(one.label, lettering.size_for(picture))
+        places = lettering.places_by(mask, one.cutout.box, picture)
+        hidden = [np.count_nonzero(taken[place.window]) / mask.size for place in places]
+        hidden[self._sides.get(one.turn, 0)] -= _LOATH
+        side = hidden.index(min(hidden))
+        lettering.write(picture, mask, places[side], lettering.WHITE)
+        taken[places[side].window] = 1
+        return side
+
+
+def _typical(turns: list[Turn], fade: int) -> list[Turn]:
+    """For each start of a fade, the turn that is in the middle of those on show, by its real time."""
+    on_show = [list[Turn]() for _ in range(length_of(turns) // fade + 2)]
+    for turn in turns:
+        for own in on_show[turn.at // fade : -(-turn.stop // fade) + 1]:
+            own.append(turn)
+    typical = list[Turn]()
+    for own in on_show:
+        own.sort(key=lambda one: one.actor.event.time or one.actor.event.start)
+        typical.append(own[len(own) // 2] if own else typical[-1] if typical else turns[0])
+    return typical
+
+
+def _day(turn: Turn) -> str:
+    event = turn.actor.event
+    return "" if event.time is None else f"{event.first.zone.moment_at(event.time):%Y-%m-%d}"
+
+
+def _time_of(turn: Turn, frame: int, with_date: bool) -> str:
+    """The time of day of one of its frames; with no date, the time into its file."""
+    event, seconds = turn.actor.event, turn.actor.timing.seconds(frame) + 1e-4
+    if event.time is None:
+        return "{}:{:02d}".format(*divmod(int(event.start + seconds), 60))
+    return event.first.zone.moment_at(event.time + seconds).strftime("%m-%d " * with_date + "%H:%M:%S")
+
+
+def _fitted(picture: np.ndarray, size: tuple[int, int]) -> np.ndarray:
+    """With bars, if it is another camera's and of another shape. An odd last row or column is repeated."""
+    scale = min(size[0] / picture.shape[1], size[1] / picture.shape[0])
+    if max(size[0] - picture.shape[1], size[1] - picture.shape[0]) <= 1 and scale >= 1:
+        bottom, right = size[1] - picture.shape[0], size[0] - picture.shape[1]
+        return cv2.copyMakeBorder(picture, 0, bottom, 0, right, cv2.BORDER_REPLICATE)
+    width, height = (max(int(length * scale), 1) for length in picture.shape[1::-1])
+    picture = cv2.resize(
+        picture, (width, height), interpolation=cv2.INTER_AREA if scale < 1 else cv2.INTER_CUBIC
+    )
+    x, y = (size[0] - width) // 2, (size[1] - height) // 2
+    return cv2.copyMakeBorder(picture, y, size[1] - height - y, x, size[0] - width - x, cv2.BORDER_CONSTANT)
+
+
+def _with_banner(picture: np.ndarray, turn: Turn) -> np.ndarray:
+    camera, size = turn.actor.event.first.camera, lettering.size_for(picture)
+    words = [one for one in ("COMPOSITE of different times", camera, _day(turn)) if one]
+    texts = [" \N{MIDDLE DOT} ".join(words[:count]) for count in (3, 2, 1)]
+    text = next(
+        (one for one in texts if lettering.letters(one, size).shape[1] <= picture.shape[1]), "COMPOSITE"
+    )
+    mask = lettering.letters(text, size)
+    lettering.write(picture, mask, lettering.place_of(mask, 0, len(picture), picture), lettering.YELLOW)
+    return picture

@@ -1,0 +1,103 @@
+"""When each group is shown."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from itertools import accumulate, count
+
+from .groups import Group, cut_to, length_of, moved
+
+_OF_A_GROUP, _OF_AN_OBJECT = 0.05, 0.12
+"""The share of its cells that a group may have in common with those before it; and one object, with all."""
+_LOOK_BACK = 20
+"""A group may start so many seconds before an earlier one. More packs tighter, and is less in order."""
+_TRIES = 40
+"""With a given length, the starts that are tried for each group."""
+
+
+class _Member:
+    """The cells of one turn at each step from ``first``, and how many of them are in common with others'."""
+
+    def __init__(self, cells: list[int], first: int) -> None:
+        self.cells, self.first, self.covered = cells, first, 0
+        self.size = sum(one.bit_count() for one in cells)
+
+
+class _Stage:
+    def __init__(self) -> None:
+        self._taken = defaultdict[int, int](int)
+        self._present = defaultdict[int, list[tuple[_Member, int]]](list)
+
+    def clashes(self, members: list[_Member], start: int) -> Iterator[tuple[_Member, _Member, int]]:
+        """Pairs, and the cells that they would have in common at one step."""
+        for member in members:
+            for step, cells in enumerate(member.cells, start + member.first):
+                if cells & self._taken.get(step, 0):
+                    for other, its in self._present[step]:
+                        yield member, other, (cells & its).bit_count()
+
+    def has_room(self, members: list[_Member], start: int, allowance: float) -> bool:
+        covered = Counter[_Member]()
+        for member, other, cells in self.clashes(members, start):
+            allowance -= cells
+            covered.update({member: cells, other: cells})
+            if allowance < 0 or any(
+                one.covered + covered[one] > _OF_AN_OBJECT * one.size for one in (member, other)
+            ):
+                return False
+        return True
+
+    def cost(self, members: list[_Member], start: int) -> int:
+        return sum(
+            (cells & self._taken.get(step, 0)).bit_count()
+            for member in members
+            for step, cells in enumerate(member.cells, start + member.first)
+        )
+
+    def add(self, members: list[_Member], start: int, counts: bool = True) -> None:
+        for member, other, cells in list(self.clashes(members, start)) if counts else ():
+            member.covered += cells
+            other.covered += cells
+        for member in members:
+            for step, cells in enumerate(member.cells, start + member.first):
+                self._taken[step] |= cells
+                self._present[step].append((member, cells))
+
+
+def _members(group: Group, stride: int) -> list[_Member]:
+    return [
+        _Member(
+            one.actor.cells[one.span.start // stride : -(-one.span.stop // stride)], round(one.at / stride)
+        )
+        for one in group
+    ]
+
+
+def packed(groups: list[Group]) -> list[Group]:
+    """Each at the first time at which it hardly overlaps those before."""
+    timing, stage, latest, placed = groups[0][0].actor.timing, _Stage(), 0, []
+    for group in groups:
+        members = _members(group, timing.stride)
+        allowance = _OF_A_GROUP * sum(one.size for one in members)
+        starts = count(max(latest - int(_LOOK_BACK * timing.rate / timing.stride), 0))
+        start = next(one for one in starts if stage.has_room(members, one, allowance))
+        stage.add(members, start)
+        latest = max(latest, start)
+        placed.append(moved(group, start * timing.stride))
+    return placed
+
+
+def squeezed(groups: list[Group], frames: int) -> list[Group]:
+    """Within so many frames: each where it overlaps least, about where its place in the order puts it."""
+    timing, stage, placed = groups[0][0].actor.timing, _Stage(), []
+    groups, reach = [part for group in groups for part in cut_to(group, frames)], _LOOK_BACK * timing.rate / 2
+    members = [_members(group, timing.stride) for group in groups]
+    before = list(accumulate((sum(one.size for one in own) + 1 for own in members), initial=0))
+    for group, own, earlier in zip(groups, members, before, strict=False):
+        room = frames - length_of(group)
+        due = room * earlier / max(before[-2], 1)
+        first, last = (int(at) // timing.stride for at in (max(due - reach, 0), min(due + reach, room)))
+        starts = range(first, last + 1, 1 + (last - first) // _TRIES)
+        start = min((stage.cost(own, one), one) for one in starts)[1]
+        stage.add(own, start, counts=False)
+        placed.append(moved(group, start * timing.stride))
+    return placed

@@ -1,0 +1,123 @@
+"""Which tracks are of one object: its fragments, and itself again after something hid it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.activity import Activity, Trail
+from .boxes import Box, area, moved, shared
+
+_SAMPLES, _MOSTLY = 12, 0.75
+"""A fragment is beside its object at this share of so many times in its life."""
+_SMALL, _BRIEF = 0.3, 0.5
+"""It also has less than this share of the object's area, or of its time."""
+_FLASH = 0.6
+"""What lasts fewer seconds, such as a shadow on a wall, may be further off."""
+_HIDDEN, _EARLY, _ALIKE = 2.5, 0.5, 5
+"""An object may show again so many seconds after it went, or before, and so many times as large or small."""
+
+
+class _Life(NamedTuple):
+    """``boxes`` are at even ``frames``. Times are seconds."""
+
+    trail: Trail
+    frames: np.ndarray
+    boxes: list[Box]
+    start: float
+    end: float
+    size: float
+
+    @property
+    def seconds(self) -> float:
+        return self.end - self.start
+
+
+def owners_of(activity: Activity, width: int, height: int, tick: float) -> np.ndarray:
+    """For ``Activity.owners``. The picture's size is in pixels."""
+    lives = [_life(activity, trail, tick) for trail in activity.trails()]
+    inner = 1, 1, width // activity.unit - 1, height // activity.unit - 1
+    pairs = _contemporaries(lives)
+    parents = {}
+    for fit, part, whole in sorted((_as_fragment(lives[a], lives[b], inner), a, b) for a, b in _both(pairs)):
+        if fit:
+            parents[part] = whole
+    free = [(a, b) for a, b in pairs if a not in parents and b not in parents]
+    followed = set[int]()
+    for fit, a, b in sorted(((_as_sequel(lives[a], lives[b], inner), a, b) for a, b in free), reverse=True):
+        if fit and a not in followed and b not in parents:
+            parents[b] = a
+            followed.add(a)
+    return _first_of_each_tree(parents, len(lives))
+
+
+def _life(activity: Activity, trail: Trail, tick: float) -> _Life:
+    frames = np.linspace(trail.keys[0, 0], trail.keys[-1, 0], _SAMPLES)
+    boxes = trail.boxes_at(frames).tolist()
+    start, end = activity.ticks_at(frames[[0, -1]] + [0, 1]) * tick
+    return _Life(trail, frames, boxes, start, end, sorted(map(area, boxes))[_SAMPLES // 2])
+
+
+def _contemporaries(lives: list[_Life]) -> list[tuple[int, int]]:
+    pairs, recent = list[tuple[int, int]](), list[int]()
+    for number, life in enumerate(lives):
+        recent = [one for one in recent if lives[one].end + _HIDDEN >= life.start]
+        pairs += [(one, number) for one in recent]
+        recent.append(number)
+    return pairs
+
+
+def _both(pairs: list[tuple[int, int]]) -> list[tuple[int, int]]:
+    return pairs + [(b, a) for a, b in pairs]
+
+
+def _as_fragment(part: _Life, whole: _Life, inner: Box) -> float:
+    """How well it fits as a part of the other, or 0."""
+    together = min(part.end, whole.end + _EARLY) - max(part.start, whole.start - _EARLY)
+    if part.size * part.seconds >= whole.size * whole.seconds or together < _MOSTLY * part.seconds:
+        return 0
+    pairs = list(zip(part.boxes, whole.trail.boxes_at(part.frames).tolist(), strict=True))
+    leeway = 1.5 if part.seconds < _FLASH else 0.3
+    fits = [shared(own, other, 2 + leeway * area(other) ** 0.5) / max(area(own), 1) for own, other in pairs]
+    is_small = sum(area(own) for own, _ in pairs) < _SMALL * sum(area(other) for _, other in pairs)
+    passes_through = _is_at_the_edge(part.boxes[0], inner) and _is_at_the_edge(part.boxes[-1], inner)
+    is_brief = part.seconds < _BRIEF * whole.seconds and (part.seconds < _FLASH or not passes_through)
+    return sum(fits) if np.count_nonzero(fits) >= _MOSTLY * _SAMPLES and (is_small or is_brief) else 0
+
+
+def _as_sequel(earlier: _Life, later: _Life, inner: Box) -> float:
+    """How well the later starts where the earlier would be by then, or 0."""
+    pause, last, first = later.start - earlier.end, earlier.boxes[-1], later.boxes[0]
+    sizes = sorted((area(earlier.boxes[-3]), area(later.boxes[2])))
+    if pause < -_EARLY or later.end <= earlier.end or sizes[1] > _ALIKE * sizes[0]:
+        return 0
+    x, y = _speed(earlier)
+    if _is_at_the_edge(last, inner) and _is_at_the_edge(first, inner) and _has_left(earlier, inner):
+        return 0
+    hidden = [moved(last, share * x * max(pause, 0), share * y * max(pause, 0)) for share in (0, 0.5, 1)]
+    reach = 2 + 0.7 * sizes[0] ** 0.5
+    return max(shared(box, first, reach) for box in hidden) / shared(first, first, reach)
+
+
+def _speed(life: _Life) -> tuple[float, float]:
+    """In units a second, over the last third of its life."""
+    a, b = life.boxes[2 * _SAMPLES // 3 - 1], life.boxes[-1]
+    x, y = ((b[k] + b[k + 2] - a[k] - a[k + 2]) / 2 / (life.seconds / 3) for k in (0, 1))
+    return x, y
+
+
+def _has_left(life: _Life, inner: Box) -> bool:
+    """It came to the edge from further in."""
+    return not all(_is_at_the_edge(box, inner) and shared(box, life.boxes[-1]) for box in life.boxes)
+
+
+def _is_at_the_edge(box: Box, inner: Box) -> bool:
+    return box[0] <= inner[0] or box[1] <= inner[1] or box[2] >= inner[2] or box[3] >= inner[3]
+
+
+def _first_of_each_tree(parents: dict[int, int], count: int) -> np.ndarray:
+    roots = np.array([parents.get(number, number) for number in range(count)], np.int64)
+    while (roots[roots] != roots).any():
+        roots = roots[roots]
+    firsts = np.arange(count)
+    np.minimum.at(firsts, roots, np.arange(count))
+    return firsts[roots]

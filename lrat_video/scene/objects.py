@@ -1,0 +1,93 @@
+"""The objects of one file, each with its tracks."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from ..base.activity import Activity, Trail
+from ..base.clip import Region
+from .events import PAUSE, Stretch, summed_up
+from .grouping import owners_of
+from .pieces import Pieces, Wanted, pieces_of
+
+_CROWDED = 0.3
+"""An object shows best in its longest track. While it touches another, its size counts this much."""
+
+
+class Tracked(NamedTuple):
+    """One object. ``tracks`` has each one's place among the activity's keys."""
+
+    activity: Activity
+    tracks: list[slice]
+    is_wanted: bool
+
+    def trails(self) -> list[Trail]:
+        return [Trail(self.activity.keys[own], self.activity.shapes[own]) for own in self.tracks]
+
+    def numbers(self) -> set[int]:
+        """Of its tracks."""
+        stops = self.activity.lengths.cumsum()
+        return set(np.searchsorted(stops, [own.stop for own in self.tracks]).tolist())
+
+    def boxes_at(self, frames: np.ndarray) -> np.ndarray:
+        """Around all of it, as corners in pixels. While it is hidden, those of the track nearest in time."""
+        trails = self.trails()
+        if len(trails) == 1:
+            return trails[0].boxes_at(frames) * self.activity.unit
+        boxes = np.array([one.boxes_at(frames) for one in trails]) * self.activity.unit
+        away = np.array([np.abs(frames - frames.clip(*one.keys[[0, -1], 0])) for one in trails])
+        boxes[away > away.min(axis=0)] = np.inf, np.inf, -np.inf, -np.inf
+        return np.hstack([boxes[..., :2].min(axis=0), boxes[..., 2:].max(axis=0)])
+
+
+def objects(activity: Activity, frame: Region, wanted: Wanted, tick: float) -> list[tuple[Stretch, Tracked]]:
+    """Those that are wanted at some time, whole; and those at the file's ends, which may be in the next."""
+    if not len(activity.lengths):
+        return []
+    owners = owners_of(activity, *frame[2:], tick) if activity.owners is None else activity.owners
+    stops = activity.lengths.cumsum()
+    starts = stops - activity.lengths
+    is_wanted = np.zeros(len(owners), bool)
+    is_wanted[owners[pieces_of(activity, wanted).tracks]] = True
+    before = activity.ticks_at(activity.keys[starts, 0])
+    after = activity.clock[-1, 1] - activity.ticks_at(activity.keys[stops - 1, 0] + 1)
+    is_chosen = is_wanted.copy()
+    is_chosen[owners[np.minimum(before, after) * tick <= PAUSE]] = True
+    if not is_chosen.any():
+        return []
+    tracks = defaultdict[int, list[slice]](list)
+    for owner, start, stop in np.column_stack([owners, starts, stops])[is_chosen[owners]].tolist():
+        tracks[owner].append(slice(start, stop))
+    of_keys = np.repeat(owners, activity.lengths)
+    order = np.flatnonzero(is_chosen[of_keys])
+    order = order[np.argsort(of_keys[order], kind="stable")]
+    keys = activity.keys[order] * np.array([1.0, *[activity.unit] * 4])
+    pieces = Pieces(keys, keys, activity.shapes[order], of_keys[order])
+    breaks = np.flatnonzero(np.diff(pieces.tracks, prepend=-1))
+    lives = np.repeat(activity.keys[stops - 1, 0] + 1 - activity.keys[starts, 0], activity.lengths)
+    weights = lives * np.where(_crowded(activity, of_keys), _CROWDED, 1)
+    found = summed_up(activity, frame, pieces, breaks, weights[order])
+    return [
+        (stretch, Tracked(activity, own, bool(is_wanted[owner])))
+        for stretch, (owner, own) in zip(found, tracks.items(), strict=True)
+    ]
+
+
+def _crowded(activity: Activity, owners: np.ndarray) -> np.ndarray:
+    """Whether each key's box touches another object's. ``owners`` has each key's."""
+    keys, order = activity.keys, np.argsort(activity.keys[:, 0], kind="stable")
+    stops, is_crowded = activity.lengths.cumsum(), np.zeros(len(keys), bool)
+    starts = stops - activity.lengths
+    lows, highs = (np.searchsorted(keys[order, 0], at) for at in (keys[starts, 0], keys[stops - 1, 0] + 1))
+    for start, stop, low, high in np.column_stack([starts, stops, lows, highs])[
+        highs - lows > activity.lengths
+    ]:
+        meanwhile = order[low:high]
+        own, boxes = (
+            keys[meanwhile],
+            Trail(keys[start:stop], activity.shapes[start:stop]).boxes_at(keys[meanwhile, 0]),
+        )
+        touches = ((own[:, 1:3] <= boxes[:, 2:]) & (boxes[:, :2] <= own[:, 3:])).all(axis=1)
+        is_crowded[meanwhile] |= touches & (owners[meanwhile] != owners[start])
+    return is_crowded

@@ -1,9 +1,9 @@
 """Long archives for search.py and viewer.py: a file for each hour of eight cameras, with a catalogue.
 
-Each file has the length, the chunks' list and the header of an hour of ``lane``. In its index, lane's figures pass
-every six minutes, through the BUSY region. Once a week they pass mirrored, through the RARE one. Only the last day's
-first camera has pictures; the other chunks are holes in sparse files, which no search reads.
-With LRAT_HOURS_FOLDER set, the archives are kept there for another run.
+Each file has the length, the list of chunks and the header of an hour of ``lane``. In its index, lane's
+figures pass every six minutes, through the BUSY region. Once a week they also pass mirrored, through the RARE
+one. Only the first camera's last day has pictures; other chunks are holes in sparse files, which no search
+reads. With LRAT_HOURS_FOLDER set, the archives are kept there for another run.
 """
 
 import os

@@ -2,11 +2,11 @@
 
     python benchmarks/synopsis.py
 
-The hour is generated at 720p and 25 frames a second over the first frame of ``drive``. Its 60 figures each cross in
-5 s, in a coat of its own hue, either way, at seeded heights or all at one. To spare the encoder, only the 10 s around
-each figure are recorded, and ``archive`` joins them into one file with gaps. A synopsis decodes nothing else anyway.
-What is covered is measured apart from the program's own figure: the coats' pixels in the synopsis, against as many
-as were drawn. That counts those under labels too.
+The hour is generated at 720p and 25 frames a second, over the first frame of ``drive`` in grey. Its 60
+figures each cross in 5 s, in a coat of their own hue, either way, at seeded heights or all at one. Only the
+10 s around each are recorded, and ``archive`` joins them; a synopsis decodes no other chunks anyway.
+What is covered is also measured apart from the program's own figure: the coats' pixels in the synopsis,
+against as many as were drawn. That counts those under labels too.
 """
 
 import os

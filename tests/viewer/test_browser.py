@@ -127,8 +127,10 @@ SMALL_BUFFER = """
 const append = SourceBuffer.prototype.appendBuffer;
 window.refused = 0;
 SourceBuffer.prototype.appendBuffer = function (data) {
-  const held = this.buffered.length ? this.buffered.end(this.buffered.length - 1) - this.buffered.start(0) : 0;
-  if (held + player.segments.at(-1)?.times.at(-1) > LIMIT) throw (refused++, new DOMException("", "QuotaExceededError"));
+  const { buffered } = this, last = buffered.length - 1;
+  const held = last < 0 ? 0 : buffered.end(last) - buffered.start(0);
+  const isFull = held + player.segments.at(-1)?.times.at(-1) > LIMIT;
+  if (isFull) throw (refused++, new DOMException("", "QuotaExceededError"));
   append.call(this, data);
 };
 """

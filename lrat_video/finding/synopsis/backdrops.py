@@ -9,7 +9,7 @@ import numpy as np
 from ...base.clip import ClipFormat, Region
 from ...codec.format.colour import to_pixels
 from ...media.pictures import as_rgb
-from ...scene.calm import median_frame, median_where
+from ...scene.calm import median_where
 from ...scene.still import evenly
 from .outlines import Outline, with_margin
 from .reading import Batch
@@ -47,24 +47,20 @@ class Scene:
         self._first_seen, self._with_holes = self.picture.copy(), list[tuple[Backdrop, np.ndarray]]()
 
     def learn(self, batch: Batch, outlines: dict[int, list[Outline]], clip: ClipFormat) -> None:
-        """The median of frames with no object, or else each place's over the frames in which it is clear.
-
-        A place that never is stays as it was.
-        """
+        """Each place's median over the frames in which it is clear. One that never is stays as it was."""
         empty = [t for t, frame in enumerate(batch.span) if not outlines[frame]]
-        among = empty or range(len(batch.span))
-        chosen = sorted({among[0], *(among[k] for k in evenly(len(among), _SAMPLES - 2)), among[-1]})
+        chosen = [*empty[:1], *evenly(len(batch.span), _SAMPLES).tolist(), *empty[-1:]]
         clear = np.array([self._clear(outlines[batch.span[t]]) for t in chosen])
-        is_new = clear.any(axis=0) | self.unseen
-        counts, planes = clear | ~clear.any(axis=0), []
-        for samples in zip(*(batch.frames[t] for t in chosen), strict=True):
-            if counts.all():
-                planes.append(median_frame(samples))
-            else:
-                planes.append(median_where(samples, np.array([_enlarged(one, samples[0]) for one in counts])))
+        is_new, counts = clear.any(axis=0) | self.unseen, clear | ~clear.any(axis=0)
+        lumas, *chromas = zip(*(batch.frames[t] for t in chosen), strict=True)
+        lumas = tuple(_lit_like(one, lumas[0], own & clear[0]) for one, own in zip(lumas, clear, strict=True))
+        planes = [
+            median_where(samples, np.array([_enlarged(one, samples[0]) for one in counts]))
+            for samples in (lumas, *chromas)
+        ]
         picture = as_rgb(to_pixels(planes, clip.colour))
         self.picture = _mixed(is_new, picture, _lit_like(self.picture, picture, is_new & ~self.unseen))
-        self._first_seen = _mixed(self.unseen, picture, self._first_seen)
+        self._first_seen = _mixed(~self.unseen, self._first_seen, picture)
         self.unseen = self.unseen & ~clear.any(axis=0)
 
     def _clear(self, outlines: list[Outline]) -> np.ndarray:
@@ -88,7 +84,7 @@ class Scene:
         """Whoever was there from the start is taken out of the first backdrops."""
         for backdrop, unseen in self._with_holes:
             backdrop.place = self._put(
-                _mixed(unseen, self._first_seen, self._spool.get(backdrop.place).pixels)
+                _mixed(~unseen, self._spool.get(backdrop.place).pixels, self._first_seen)
             )
 
     def _put(self, picture: np.ndarray) -> int:
@@ -101,13 +97,14 @@ def _enlarged(cells: np.ndarray, picture: np.ndarray) -> np.ndarray:
 
 def _lit_like(picture: np.ndarray, other: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """By what the two have in these cells."""
-    if cells.all() or not cells.any():
+    if not cells.any():
         return picture
     own, its = (one[::_CELL, ::_CELL][cells].mean(axis=0) + 1 for one in (picture, other))
-    return cv2.transform(picture, np.diag(its / own))
+    return cv2.transform(picture, np.diagflat(its / own))
 
 
 def _mixed(cells: np.ndarray, there: np.ndarray, elsewhere: np.ndarray) -> np.ndarray:
+    """The seam lies inside the cells."""
     if cells.all() or not cells.any():
         return there if cells.any() else elsewhere
     share = cv2.resize(cv2.blur(cv2.erode(cells.astype(np.float32), _SEAM), (3, 3)), there.shape[1::-1])

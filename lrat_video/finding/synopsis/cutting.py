@@ -84,6 +84,7 @@ class _Job(NamedTuple):
     """One frame of one object. ``shown`` counts the synopsis's frames since it came."""
 
     actor: Actor
+    frame: int
     shown: int
     planes: Planes
     box: list[float]
@@ -120,8 +121,10 @@ def cut_out(
         lost: Callable[[LratError], None] = functools.partial(on_error, searched.name)
         for batch in batches(searched, spans, margin, workers, lost):
             outlines = outlines_in(pieces, batch.span)
-            scene.learn(batch, outlines, searched.clip)
             jobs = [job for actor, part in own for job in _jobs(actor, part, batch, outlines)]
+            for job in (job for job in jobs if not job.own):  # The index has lost sight of it for a while.
+                outlines[job.frame].append(Outline(-1, job.box, 0))
+            scene.learn(batch, outlines, searched.clip)
             newcomers = {job.actor for job in jobs if not job.actor.backdrop}
             backdrop = scene.keep() if newcomers else None
             for actor in newcomers:
@@ -153,7 +156,7 @@ def _jobs(actor: Actor, part: Part, batch: Batch, outlines: dict[int, list[Outli
         if not jobs or shown > jobs[-1].shown:
             own = [one for one in outlines[frame] if one.track in tracks]
             others = [one for one in outlines[frame] if one.track not in tracks]
-            jobs.append(_Job(actor, shown, batch.frames[frame - batch.span.start], box, own, others))
+            jobs.append(_Job(actor, frame, shown, batch.frames[frame - batch.span.start], box, own, others))
     return jobs
 
 

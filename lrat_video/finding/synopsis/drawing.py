@@ -7,6 +7,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from ...base.clip import Region
 from . import lettering
 from .cutting import NOTHING
 from .groups import Group, Turn, length_of
@@ -87,9 +88,24 @@ class Painter:
         hidden = [np.count_nonzero(taken[place.window]) / mask.size for place in places]
         hidden[self._sides.get(one.turn, 0)] -= _LOATH
         side = hidden.index(min(hidden))
+        _point(picture, places[side], one.cutout)
         lettering.write(picture, mask, places[side], lettering.WHITE)
         taken[places[side].window] = 1
         return side
+
+
+def _point(picture: np.ndarray, label: Region, cutout: Cutout) -> None:
+    """A line from a label to the nearest of its object."""
+    solid = np.argwhere(cutout.matte > 127)[:, ::-1] + 0.5
+    if len(solid):
+        points = solid * np.divide(cutout.pixels.shape[1::-1], cutout.matte.shape[::-1]) + (
+            cutout.x,
+            cutout.y,
+        )
+        low, high = np.array(label[:2]), np.add(label[:2], label[2:])
+        end = points[np.square(points - (low + high) / 2).sum(axis=1).argmin()]
+        ends = (np.rint(one).astype(int).tolist() for one in (end.clip(low, high - 1), end))
+        cv2.line(picture, next(ends), next(ends), lettering.WHITE, 1 + len(picture) // 1000, cv2.LINE_AA)
 
 
 def _typical(turns: list[Turn], fade: int) -> list[Turn]:

@@ -19,6 +19,7 @@ from ..codec.container.reader import Container
 from ..media.layout.boxes import is_init
 from ..recorders.names import camera_at
 from ..report.results.events import NotSearched
+from .composites import is_composite
 from .query import Query
 from .searched import Searched
 
@@ -34,7 +35,7 @@ class Listed(NamedTuple):
 
 
 def listed_under(paths: list[Path], outputs: list[Path | None]) -> list[Listed]:
-    """The .lrat files of each tree, and its videos that have none beside them."""
+    """The .lrat files of each tree, and its videos that have none beside them, but for synopses."""
     found: dict[str, Listed] = {}
     avoid = tuple(os.path.join(os.path.abspath(path), "") for path in outputs if path)
     for given in paths:
@@ -59,7 +60,9 @@ def _in_tree(given: Path, avoid: tuple[str, ...]) -> Iterator[tuple[str, Listed]
             continue
         if _is_lrat(name):
             yield home + name, Listed(prefix + name, given, summaries.get(name, Stamp.at(entry)))
-        elif not (stored & {name, name.rpartition(".")[0]} or is_init(given / name)):
+        elif not (
+            stored & {name, name.rpartition(".")[0]} or is_init(given / name) or is_composite(given / name)
+        ):
             yield home + name, Listed(prefix + name, given)
 
 

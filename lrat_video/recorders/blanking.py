@@ -10,6 +10,7 @@ from .records import Stamp
 TIME = "\0"
 """What stands for each character of a date or a time, once it has been read."""
 _CLOCK_FOLDER = re.compile(r"(?<![^/])(?:([0-9]{2})[-_.:]?([0-9]{2})[-_.:]?([0-9]{2})|[0-9]+)(?=/)")
+_LONGEST_CLIP = dt.timedelta(hours=1)
 _WEEKDAYS = "mon(day)?", "tue(sday)?", "wed(nesday)?", "thu(rsday)?", "fri(day)?", "sat(urday)?", "sun(day)?"
 
 
@@ -23,6 +24,8 @@ def without_echoes(path: str, stamp: Stamp | None) -> str:
     for wall in stamp.walls.values() if stamp else ():
         for days in (0, -1, 1) if wall.tzinfo is dt.UTC else (0,):  # The folders may have the local date.
             path = _without_echoes_of(path, wall + dt.timedelta(days))
+        if (closed := wall + _LONGEST_CLIP).month != wall.month:  # It may be filed by when it ended.
+            path = re.sub(rf"(?<![^/]){closed:%Y}[-_/]{closed:%m}(?=/)", blank, path)
     return path
 
 

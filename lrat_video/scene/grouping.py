@@ -9,8 +9,8 @@ from .boxes import Box, area, moved, shared
 
 _SAMPLES, _MOSTLY = 12, 0.75
 """A fragment is beside its object at this share of so many times in its life."""
-_SMALL, _BRIEF = 0.3, 0.5
-"""It also has less than this share of the object's area, or of its time."""
+_BRIEF = 4.0
+"""It also splits from the object, or joins it, or lasts fewer seconds than this and half as long."""
 _FLASH = 0.6
 """What lasts fewer seconds, such as a shadow on a wall, may be further off."""
 _HIDDEN, _EARLY, _ALIKE = 2.5, 0.5, 5
@@ -76,12 +76,31 @@ def _as_fragment(part: _Life, whole: _Life, inner: Box) -> float:
     if part.size * part.seconds >= whole.size * whole.seconds or together < _MOSTLY * part.seconds:
         return 0
     pairs = list(zip(part.boxes, whole.trail.boxes_at(part.frames).tolist(), strict=True))
-    leeway = 1.5 if part.seconds < _FLASH else 0.3
-    fits = [shared(own, other, 2 + leeway * area(other) ** 0.5) / max(area(own), 1) for own, other in pairs]
-    is_small = sum(area(own) for own, _ in pairs) < _SMALL * sum(area(other) for _, other in pairs)
+    across, down = (1.5, 1.5) if part.seconds < _FLASH else (0.3, 0.7)  # A head may part from its legs.
+    fits = [shared(own, _grown(other, across, down), 2) / max(area(own), 1) for own, other in pairs]
     passes_through = _is_at_the_edge(part.boxes[0], inner) and _is_at_the_edge(part.boxes[-1], inner)
-    is_brief = part.seconds < _BRIEF * whole.seconds and (part.seconds < _FLASH or not passes_through)
-    return sum(fits) if np.count_nonzero(fits) >= _MOSTLY * _SAMPLES and (is_small or is_brief) else 0
+    is_brief = part.seconds < min(_BRIEF, whole.seconds / 2) and (part.seconds < _FLASH or not passes_through)
+    is_beside = np.count_nonzero(fits) >= _MOSTLY * _SAMPLES
+    return sum(fits) if is_beside and (is_brief or _splits_or_joins(part, whole, inner)) else 0
+
+
+def _grown(box: Box, across: float, down: float) -> Box:
+    """On each side, by these shares of its size."""
+    x, y = across * area(box) ** 0.5, down * area(box) ** 0.5
+    return box[0] - x, box[1] - y, box[2] + x, box[3] + y
+
+
+def _splits_or_joins(part: _Life, whole: _Life, inner: Box) -> bool:
+    """Just before it came, or just after it went, the other's box had the place where it would have been."""
+    for frame, step in ((part.frames[0], -1), (part.frames[-1], 1)):
+        own, inward = part.trail.boxes_at(np.array([frame, frame - step]))
+        if whole.frames[0] <= frame + step <= whole.frames[-1] and not _is_at_the_edge(own, inner):
+            (box,) = whole.trail.boxes_at(np.array([frame + step]))
+            if shared(moved(own, *(own[:2] + own[2:] - inward[:2] - inward[2:]) / 2), box, 2) > 0.4 * area(
+                own
+            ):
+                return True
+    return False
 
 
 def _as_sequel(earlier: _Life, later: _Life, inner: Box) -> float:
@@ -91,9 +110,9 @@ def _as_sequel(earlier: _Life, later: _Life, inner: Box) -> float:
     if pause < -_EARLY or later.end <= earlier.end or sizes[1] > _ALIKE * sizes[0]:
         return 0
     x, y = _speed(earlier)
-    if _is_at_the_edge(last, inner) and _is_at_the_edge(first, inner) and _has_left(earlier, inner):
-        return 0
     hidden = [moved(last, share * x * max(pause, 0), share * y * max(pause, 0)) for share in (0, 0.5, 1)]
+    if _is_at_the_edge(first, inner) and _is_at_the_edge(hidden[-1], inner) and _has_left(earlier, inner):
+        return 0
     reach = 2 + 0.7 * sizes[0] ** 0.5
     return max(shared(box, first, reach) for box in hidden) / shared(first, first, reach)
 

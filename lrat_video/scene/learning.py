@@ -143,16 +143,15 @@ def _without_ghosts(model: Model, samples: Sequence[np.ndarray]) -> Model:
     """Where people are more often than not, the median shows them. Take the scene from when they left."""
     picture, outliers = model.picture.copy(), []
     for before, sample, scene in zip(samples, samples[1:], model.scenes(samples[1:]), strict=False):
-        outliers.append(_outliers(differences(sample, scene), model.weights))
+        light = scene - model.picture
+        outliers.append(_outliers(differences(sample, scene := picture + light), model.weights))
         if len(outliers) < 2 or cv2.countNonZero(outliers[-1] & outliers[-2]) < 30:
             continue
         blobs = _Blobs(cv2.morphologyEx(outliers[-1], cv2.MORPH_CLOSE, _DISC))
         at_rest = blobs.shares(cv2.absdiff(sample[0], before[0]) > 12 * model.dimness) < 0.1
         if at_rest[1:].any():
             new, old = blobs.outlines(sample, scene)
-            np.copyto(
-                picture, sample + model.picture - scene, where=blobs.chosen(at_rest & (old > _GHOST * new))
-            )
+            np.copyto(picture, sample - light, where=blobs.chosen(at_rest & (old > _GHOST * new)))
     return Model(picture, model.noise)
 
 

@@ -54,11 +54,6 @@ def create_app(library: Library, workers: Workers, host: str, token: str) -> fla
     def between(start: float, end: float) -> list[Recording]:
         return library.between(request.args.get("camera", ""), start, end)
 
-    def order() -> Order:
-        start, end = _number("from"), _number("to")
-        length = max(_number("length"), 1) if request.args.get("length") else None
-        return Order(request.args.get("camera", ""), between(start, end), start, end, _region("roi"), length)
-
     @app.before_request
     def check() -> Any:
         reason = guard.refusal(request, host, token)
@@ -109,18 +104,27 @@ def create_app(library: Library, workers: Workers, host: str, token: str) -> fla
         before = _number("before") if request.args.get("before") else math.inf
         return searching.newest(between(-math.inf, math.inf), _region("roi"), before)
 
-    @app.get("/synopsis")
-    def synopsis() -> Any:
-        return synopses.state_of(order())
+    @app.get("/synopsis/start")
+    def start_synopsis() -> Any:
+        start, end, camera = _number("from"), _number("to"), request.args.get("camera", "")
+        length = max(_number("length"), 1) if request.args.get("length") else None
+        return {"job": synopses.start(Order(camera, between(start, end), start, end, _region("roi"), length))}
+
+    @app.get("/synopsis/state")
+    def synopsis_state() -> Any:
+        return synopses.job(int(_number("job"))).state
 
     @app.get("/synopsis/stop")
     def stop_synopsis() -> Response:
-        synopses.stop()
+        synopses.give_up(int(_number("job")))
         return Response(status=204)
 
     @app.get("/synopsis/video")
     def synopsis_video() -> Response:
-        return flask.send_file(synopses.path_of(order()), "video/mp4")
+        job = synopses.job(int(_number("job")))
+        if not job.state.get("places"):
+            raise InputError("That synopsis has no video; ask for it again.")
+        return flask.send_file(job.path, "video/mp4")
 
     @app.get("/video")
     def video() -> Response:

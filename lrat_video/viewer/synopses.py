@@ -1,8 +1,9 @@
-"""The synopsis that the page last asked for. It is made on a thread of its own, in a temporary folder."""
+"""The synopses that pages last asked for. Each is made on a thread of its own, in a temporary folder."""
 
 import tempfile
 import threading
 from concurrent.futures import CancelledError
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, TypedDict
 
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 
 _STEP = 0.25
 """The page is told where an object is about this often, in seconds."""
+_MOST_JOBS = 3
 
 
 class Order(NamedTuple):
@@ -60,8 +62,8 @@ class _Job:
         try:
             objects = objects_between(searchable(recordings, True, notes, camera), start, end, region, notes)
             made = make(self.path, objects, length, self._workers, noting(notes), self._tell)
-            places, count = list(map(_places, made.turns)), len({turn.actor for turn in made.turns})
-            self.state = State(places=places, count=count, overlap=made.overlap, notes=notes)
+            places, actors = list(map(_places, made.turns)), len({turn.actor for turn in made.turns})
+            self.state = State(places=places, count=actors, overlap=made.overlap, notes=notes)
         except Exception as error:
             self.state = State(error=text(explain(error)))
 
@@ -80,8 +82,8 @@ def _places(turn: "Turn") -> list[list[float]]:
     event, timing, rows = turn.actor.event, turn.actor.timing, []
     shown, lasts = timing.seconds(turn.span.start), timing.seconds(len(turn.span))
     for part in event.parts:
-        count = 2 + int((part.end - part.start) * timing.pace / _STEP)
-        frames = np.linspace(part.stretch.first_frame, part.stretch.last_frame, count)
+        steps = 2 + int((part.end - part.start) * timing.pace / _STEP)
+        frames = np.linspace(part.stretch.first_frame, part.stretch.last_frame, steps)
         since = part.seconds_at(frames) + (event.offset_of(part) - event.start)
         boxes = part.boxes_at(frames) / np.tile(part.searched.frame[2:], 2)
         at = float(turn.at / timing.rate) + (since - shown) * timing.pace
@@ -94,37 +96,35 @@ def _places(turn: "Turn") -> list[list[float]]:
 
 
 class Synopses:
+    """A job is known by its number. The oldest makes way for a new one."""
+
     def __init__(self, workers: Workers) -> None:
-        self._workers, self._lock = workers, threading.Lock()
-        self._job: _Job | None = None
+        self._workers, self._lock, self._numbers = workers, threading.Lock(), count(1)
+        self._jobs: dict[int, _Job] = {}
 
-    def state_of(self, order: Order) -> State:
-        """Starts it, unless it is the last one. An error is told once, and then it may be tried again."""
+    def start(self, order: Order) -> int:
+        """Unless the same has been made, of the same files."""
         with self._lock:
-            if not self._job or self._job.order != order:
-                self._end()
-                self._job = _Job(order, self._workers)
-            if "error" in (state := self._job.state):
-                self._end()
-            return state
+            for number, job in self._jobs.items():
+                if job.order == order and "places" in job.state:
+                    return number
+            if len(self._jobs) >= _MOST_JOBS:
+                self._jobs.pop(min(self._jobs)).end()
+            self._jobs[number := next(self._numbers)] = _Job(order, self._workers)
+            return number
 
-    def path_of(self, order: Order) -> Path:
-        job = self._job
-        if not job or job.order[:1] + job.order[2:] != order[:1] + order[2:] or not job.state.get("places"):
-            raise InputError("That synopsis is not there any more; ask for it again.")
-        return job.path
+    def job(self, number: int) -> _Job:
+        if not (job := self._jobs.get(number)):
+            raise InputError("That synopsis has made way for others; ask for it again.")
+        return job
 
-    def stop(self) -> None:
-        """One that is being made is given up."""
+    def give_up(self, number: int) -> None:
+        """One that is finished is kept."""
         with self._lock:
-            if self._job and "progress" in self._job.state:
-                self._end()
+            if number in self._jobs and "places" not in self._jobs[number].state:
+                self._jobs.pop(number).end()
 
     def close(self) -> None:
         with self._lock:
-            self._end()
-
-    def _end(self) -> None:
-        if self._job:
-            self._job.end()
-        self._job = None
+            while self._jobs:
+                self._jobs.popitem()[1].end()

@@ -5,6 +5,7 @@ import shutil
 import sqlite3
 from contextlib import closing
 
+import cv2
 import numpy as np
 import pytest
 
@@ -87,12 +88,36 @@ def test_someone_behind_a_post_is_one_object_and_the_next_is_another(tmp_path):
     assert [(row["first_frame"], row["last_frame"]) for row in rows] == [(20, 99), (103, 142)]
 
 
+def test_a_child_beside_an_adult_is_an_object_of_its_own(tmp_path):
+    frames = lanes([], 90)
+    for t, x in enumerate(range(-20, 256, 5), 20):
+        frames[t, 20:80, max(x, 0) : x + 24], frames[t, 96:116, max(x + 6, 0) : max(x + 16, 0)] = (
+            coat_of(0),
+            coat_of(8),
+        )
+    compress(frames, tmp_path / "a.lrat", fps=10)
+    rows = search(tmp_path, objects=True)["events"]
+    assert sorted(row["path"][5][2] for row in rows) == pytest.approx([50, 106], abs=3)
+
+
 def test_whoever_lingers_at_the_start_is_found_and_leaves_no_ghost(tmp_path):
     frames, where = street(60, walks=range(30))
     order = np.r_[[14, 15, 16, 15] * 35, 16:30, list(range(30, 60)) * 3]
     detect(frames[order], masks=tmp_path / "masks.npy", fps=25)
     masks = np.load(tmp_path / "masks.npy") > 0
     assert (masks & where[order])[:140].sum() > 0.9 * where[order][:140].sum() and not masks[156:].any()
+
+
+def test_a_van_that_stands_for_most_of_a_file_leaves_no_ghost(tmp_path):
+    frames = lanes([], 264, 180, 320)
+    for t in range(24, 240):
+        x, sway = int(np.interp(t, [24, 42, 222, 240], [-60, 160, 160, 380])), int(36 * np.sin(t * 7 / 6))
+        cv2.rectangle(frames[t], (x - 60, 53), (x + 60, 81), (220, 40, 40), cv2.FILLED)
+        for foot in (x - sway, x + sway):
+            cv2.line(frames[t], (x, 81), (foot, 105), (30, 30, 60), 30)
+    np.save(tmp_path / "a.npy", frames)
+    (event,) = search(tmp_path / "a.npy", roi=(150, 60, 20, 20))["events"]
+    assert (event["first_frame"], event["last_frame"]) == pytest.approx((36, 228), abs=2)
 
 
 def test_an_index_of_format_2_has_full_boxes_and_its_objects_are_worked_out(twelve):

@@ -5,7 +5,7 @@ import cv2
 import numpy as np
 import pytest
 
-from lrat_video import InputError, OutputError, compress, synopsis
+from lrat_video import InputError, OutputError, compress, search, synopsis
 from lrat_video.codec.container.reader import Container
 from tests.footage import coat_of, lanes, record, spoil_chunk
 
@@ -111,7 +111,7 @@ def test_an_ordinary_video_is_decoded(tmp_path):
     result = synopsis(tmp_path, tmp_path / "out.mp4")
     assert len(result["objects"]) == 2 and result["duration"] < 6
     assert wearing(frames_of(tmp_path / "out.mp4"), 1).sum() > 0.88 * COAT * 40
-    assert synopsis(tmp_path, tmp_path / "out.mp4", force=True)["files"] == 1
+    assert synopsis(tmp_path, tmp_path / "out.mp4", force=True)["files"] == search(tmp_path)["files"] == 1
 
 
 def test_with_no_objects_it_says_so_and_writes_nothing(minute, run, tmp_path):
@@ -126,6 +126,7 @@ def test_bad_requests_change_nothing(minute, tmp_path):
     for paths, output, force in (
         (minute, taken, False),
         (taken, taken, True),
+        (tmp_path, taken, True),
         (minute, tmp_path / "a.avi", False),
     ):
         with pytest.raises(OutputError):

@@ -332,3 +332,8 @@ def test_stored_clips_of_a_channel_are_not_taken_for_one_event():
 def test_one_unsure_time_makes_no_cameras_of_the_hours():
     names = [f"2024-10-27/gate/0{hour}/0{hour}{n}000/video.mp4" for hour in range(5) for n in (1, 2)]
     assert set(cameras([seen(name) for name in names])) == {"gate"}
+
+
+def test_a_clip_may_be_filed_under_the_month_in_which_it_ended():
+    names = "2024-03/2024-03-31_23-58-30", "2024-04/2024-03-31_23-59-30", "2024-04/2024-04-01_00-00-30"
+    assert set(cameras([seen(f"gate/{name}.mp4") for name in names])) == {"gate"}

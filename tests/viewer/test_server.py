@@ -136,9 +136,15 @@ def test_all_days_are_searched_from_the_newest_a_page_at_a_time(serve, archive, 
     assert red > 2 * green
 
 
-def test_a_synopsis_is_made_and_served_in_ranges(serve, archive):
+def test_two_pages_each_get_their_synopsis_and_it_is_served_in_ranges(serve, archive):
     ask, day = serve(archive), {"camera": "a gate", "from": NOON - 99, "to": NOON + 99}
-    assert ask("/synopsis/video", **day).status_code == 400
-    places = eventually(lambda: ask("/synopsis", **day).json.get("places"))
+    whole, empty = (ask("/synopsis/start", **day, roi=roi).json for roi in ("", "0,0,9,9"))
+    assert (
+        eventually(lambda: "places" in (state := ask("/synopsis/state", **empty).json) and state)["count"]
+        == 0
+    )
+    places = eventually(lambda: ask("/synopsis/state", **whole).json.get("places"))
     assert [rows[0][1] - NOON for rows in places] == [3, 23]
-    assert ask("/synopsis/video", {"Range": "bytes=4-7"}, **day).data == b"ftyp"
+    assert ask("/synopsis/start", **day).json == whole
+    assert ask("/synopsis/video", {"Range": "bytes=4-7"}, **whole).data == b"ftyp"
+    assert [ask("/synopsis/video", **job).status_code for job in (empty, {"job": 99})] == [400, 400]

@@ -13,6 +13,7 @@ from ...base.progress import Progress, silent
 from ...base.times import parse_duration
 from ...base.workers import Workers
 from ...report.results.events import ShownRow, Synopsis
+from ..composites import is_composite
 from ..finder import events_in
 from ..gathering import Gathered, listed_under
 from ..query import Box, Place, Query, paths_of, period_of
@@ -55,8 +56,11 @@ def run_synopsis(
         raise OutputError(
             f"A synopsis cannot be written as {output.name or output}; give a name that ends in .mp4."
         )
-    listed = listed_under(paths, [output])
-    inputs = [Path(one.name) for one in listed] + paths if output.exists() else []
+    listed = listed_under(paths, [])
+    is_in_a_tree = any(output.resolve().is_relative_to(path.resolve()) for path in paths)
+    if is_in_a_tree and output.is_file() and not is_composite(output):
+        raise OutputError(f"{output} is among the footage; choose another output name.")
+    inputs = [Path(one.name) for one in listed] if output.exists() else []
     with staged(output.parent, [output.name], force, inputs) as stage, Workers() as workers:
         gathered = Gathered(listed, query, progress)
         objects = events_in(gathered.clips, query._replace(by_objects=True), gathered.fail, progress)
@@ -65,7 +69,9 @@ def run_synopsis(
     if not objects:
         gathered.notes.append("No objects were found, so no video was written.")
     if cut := sum(count > 1 for count in Counter(turn.actor for turn in made.turns).values()):
-        gathered.note(f"{cut} of the objects stayed longer than --length allows, and are shown in parts.")
+        is_shared = len({one.first.camera for one in objects}) > 1
+        share = "their camera's share of --length" if is_shared else "--length"
+        gathered.note(f"{cut} of the objects outlast {share}, and are shown in parts.")
     return {
         "output": str(output) if made.turns else None,
         "duration": round(made.duration, 3),

@@ -12,9 +12,12 @@ from typing import NamedTuple
 import cv2
 
 from ...base.clip import BT601, ClipFormat, Colour, Frame, Region
+from ...base.errors import InputError
 from ...base.progress import Progress
 from ...base.workers import Workers, ahead
+from ...media.track_writer import Accompaniment
 from ...media.writer import write_video
+from ..composites import TITLE
 from ..events import Event
 from ..finder import OnError
 from .cutting import Actor, Timing, cut_out, rate_of
@@ -48,6 +51,11 @@ def make(
 ) -> Made:
     """Write the MP4, if any object can be decoded. The spool is a nameless file in the same folder."""
     cameras = _actors_by_camera(objects)
+    most = int(length * cameras[0][0].timing.rate + 1e-6) if length and cameras else None
+    if most is not None and most < len(cameras):
+        raise InputError(
+            f"{len(cameras)} cameras do not fit in {length:g} s; give more, or choose a --camera."
+        )
     with tempfile.TemporaryFile(dir=path.parent) as file:
         spool, done = Spool(file), 0
         total = sum(
@@ -64,12 +72,14 @@ def make(
         if not groups:
             return Made([])
         rate = cameras[0][0].timing.rate
-        acts = _laid_out(groups, None if length is None else int(length * rate + 1e-6))
+        acts = _laid_out(groups, most)
         clip = _format(acts, rate)
         painter = Painter(spool, (clip.width, clip.height))
         with closing(ahead(_frames(painter, acts), _AHEAD)) as frames:
             count = sum(map(_frames_in, acts))
-            write_video(path, (_told(one, count, progress) for one in frames), clip, _CRF)
+            write_video(
+                path, (_told(one, count, progress) for one in frames), clip, _CRF, Accompaniment(title=TITLE)
+            )
     return Made(_one_after_another(acts), rate, painter.covered / max(painter.pixels, 1))
 
 

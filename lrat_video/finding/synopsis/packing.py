@@ -2,16 +2,16 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
-from itertools import accumulate, count
+from itertools import accumulate
 
 from .groups import Group, cut_to, length_of, moved
 
 _OF_A_GROUP, _OF_AN_OBJECT = 0.05, 0.12
 """The share of its cells that a group may have in common with those before it; and one object, with all."""
-_LOOK_BACK = 20
-"""A group may start so many seconds before an earlier one. More packs tighter, and is less in order."""
-_TRIES = 40
-"""With a given length, the starts that are tried for each group."""
+_WAITING = 24
+"""A group may go before so many earlier ones. More packs tighter, and is less in order."""
+_REACH, _TRIES = 10, 40
+"""With a given length: the seconds from its place in the order within which a group has so many tries."""
 
 
 class _Member:
@@ -35,8 +35,8 @@ class _Stage:
                     for other, its in self._present[step]:
                         yield member, other, (cells & its).bit_count()
 
-    def has_room(self, members: list[_Member], start: int, allowance: float) -> bool:
-        covered = Counter[_Member]()
+    def has_room(self, members: list[_Member], start: int) -> bool:
+        covered, allowance = Counter[_Member](), _OF_A_GROUP * sum(one.size for one in members)
         for member, other, cells in self.clashes(members, start):
             allowance -= cells
             covered.update({member: cells, other: cells})
@@ -52,6 +52,10 @@ class _Stage:
             for member in members
             for step, cells in enumerate(member.cells, start + member.first)
         )
+
+    def forget(self, step: int) -> None:
+        self._taken.pop(step, None)
+        self._present.pop(step, None)
 
     def add(self, members: list[_Member], start: int, counts: bool = True) -> None:
         for member, other, cells in list(self.clashes(members, start)) if counts else ():
@@ -73,23 +77,26 @@ def _members(group: Group, stride: int) -> list[_Member]:
 
 
 def packed(groups: list[Group]) -> list[Group]:
-    """Each at the first time at which it hardly overlaps those before."""
-    timing, stage, latest, placed = groups[0][0].actor.timing, _Stage(), 0, []
-    for group in groups:
-        members = _members(group, timing.stride)
-        allowance = _OF_A_GROUP * sum(one.size for one in members)
-        starts = count(max(latest - int(_LOOK_BACK * timing.rate / timing.stride), 0))
-        start = next(one for one in starts if stage.has_room(members, one, allowance))
-        stage.add(members, start)
-        latest = max(latest, start)
-        placed.append(moved(group, start * timing.stride))
-    return placed
+    """At each step, those of the next in line start that would hardly overlap any that have."""
+    stride, stage, starts = groups[0][0].actor.timing.stride, _Stage(), dict[int, int]()
+    members, first, step = [_members(group, stride) for group in groups], 0, 0
+    while first < len(groups):
+        waiting = [number for number in range(first, len(groups))[: 2 * _WAITING] if number not in starts]
+        for number in waiting[:_WAITING]:
+            if stage.has_room(members[number], step):
+                stage.add(members[number], step)
+                starts[number] = step
+        while first in starts:
+            first += 1
+        stage.forget(step)
+        step += 1
+    return [moved(group, starts[number] * stride) for number, group in enumerate(groups)]
 
 
 def squeezed(groups: list[Group], frames: int) -> list[Group]:
     """Within so many frames: each where it overlaps least, about where its place in the order puts it."""
     timing, stage, placed = groups[0][0].actor.timing, _Stage(), []
-    groups, reach = [part for group in groups for part in cut_to(group, frames)], _LOOK_BACK * timing.rate / 2
+    groups, reach = [part for group in groups for part in cut_to(group, frames)], _REACH * timing.rate
     members = [_members(group, timing.stride) for group in groups]
     before = list(accumulate((sum(one.size for one in own) + 1 for own in members), initial=0))
     for group, own, earlier in zip(groups, members, before, strict=False):

@@ -25,9 +25,13 @@ class EventList {
   }
 
   // An object that runs through several files may be in two answers.
-  add(events) {
+  unknown(events) {
     const known = new Set(this.events.map(idOf));
-    this.events = [...this.events, ...events.filter((one) => !known.has(idOf(one)))];
+    return events.filter((one) => !known.has(idOf(one)));
+  }
+
+  append(events) {
+    this.events = [...this.events, ...this.unknown(events)];
     this.extend();
   }
 

@@ -56,7 +56,8 @@ function chooseDay(isPlayingOn = false) {
   search(!isPlayingOn || !isAllDays());
 }
 
-async function search(isNew = true) {
+// Unless it `isNew`, the list is left as it is if it can be. `hasNewFiles` has all days searched again.
+async function search(isNew = true, hasNewFiles = false) {
   loading.abort();
   loading = new AbortController();
   if (isNew) $("count").textContent = "Searching…";
@@ -66,10 +67,11 @@ async function search(isNew = true) {
     timeline.data = data;
     timeline.draw();
     if (!isAllDays()) {
-      if (isNew || list.events.length !== data.events.length) list.show(data.events);
+      if (isNew || list.withDays || list.events.length !== data.events.length) list.show(data.events);
       describe(undefined, data.notes);
-    } else if (isNew || !list.withDays) {
+    } else if (isNew || hasNewFiles || !list.withDays) {
       const found = await (await ask("search", { camera: camera.name, roi }, loading.signal)).json();
+      if (!isNew && list.withDays && !list.unknown(found.events).length) return;
       list.show(found.events, true);
       describe(found.before, found.notes);
     }
@@ -81,7 +83,7 @@ async function search(isNew = true) {
 async function searchOn() {
   $("older").hidden = true;
   const found = await (await ask("search", { camera: camera.name, roi, before }, loading.signal)).json();
-  list.add(found.events);
+  list.append(found.events);
   describe(found.before, found.notes);
 }
 
@@ -285,7 +287,7 @@ async function watchLibrary() {
     else if (Number($("day").value) !== day) chooseDay();
     else {
       if (timeline.to >= end && end > from) timeline.show(timeline.from, Math.max(timeline.to, Math.min(camera.recorded.at(-1)[1], to)));
-      search(false);
+      search(false, true);
     }
   }
 }

@@ -15,13 +15,17 @@ class Synopsis {
   // Resolves to the server's last answer, once the video plays or there turns out to be none.
   async start(order) {
     const { signal } = (this.run = new AbortController());
+    const job = await (await ask("synopsis/start", order)).json();
+    const giveUp = () => fetch(addressOf("synopsis/stop", job), { keepalive: true }).catch(() => {});
+    if (signal.aborted) giveUp();
+    signal.onabort = window.onpagehide = giveUp;
     for (;;) {
-      const state = await (await ask("synopsis", order, signal)).json();
+      const state = await (await ask("synopsis/state", job, signal)).json();
       if (state.error) throw new Error(state.error);
       say(state.progress ?? "");
       if (state.places) {
         this.places = state.places;
-        if (state.count) Object.assign(this.video, { src: addressOf("synopsis/video", order), hidden: false }).play().catch(() => {});
+        if (state.count) Object.assign(this.video, { src: addressOf("synopsis/video", job), hidden: false }).play().catch(() => {});
         return state;
       }
       await pause(0.3);
@@ -31,7 +35,6 @@ class Synopsis {
   stop() {
     if (!this.run) return;
     this.run.abort();
-    if (!this.places) ask("synopsis/stop").catch(() => {});
     Object.assign(this, { run: undefined, places: undefined });
     this.video.removeAttribute("src");
     this.video.load();

@@ -19,6 +19,7 @@ os.environ.update(NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=_cache.name, NUMBA_OPT=
 import numpy as np  # noqa: E402
 
 from lrat_video import InputError  # noqa: E402
+from lrat_video.archive.summaries import Summary, summary_row  # noqa: E402
 from lrat_video.base.clip import Region  # noqa: E402
 from lrat_video.base.workers import Workers  # noqa: E402
 from lrat_video.codec.container import sections  # noqa: E402
@@ -30,7 +31,9 @@ from lrat_video.codec.container.writer import Writer  # noqa: E402
 from lrat_video.codec.decode.player import Player  # noqa: E402
 from lrat_video.codec.format.motion import Motion  # noqa: E402
 from lrat_video.codec.format.patches import pack_patches, unpack_patches  # noqa: E402
-from lrat_video.finding.events import Searched, events_in  # noqa: E402
+from lrat_video.finding.finder import events_in  # noqa: E402
+from lrat_video.finding.query import Query  # noqa: E402
+from lrat_video.finding.searched import Searched  # noqa: E402
 from lrat_video.jobs.accompaniment import Piece, packets_of  # noqa: E402
 from lrat_video.jobs.copying import copy_of  # noqa: E402
 from lrat_video.jobs.facts import file_facts  # noqa: E402
@@ -97,7 +100,9 @@ def outcome(path, salvage, workers):
     try:
         container = Container(path, salvage)
         json.dumps(file_facts(container), allow_nan=False)
-        events_in(filter(None, [Searched.indexed(container)]))
+        if (summary := Summary.of(container)).activity and summary_row(container):
+            for by_objects in (False, True):
+                events_in([Searched.stored(str(path), summary, "")], Query(by_objects=by_objects))
         tracks = unpack_tags(container.header.about.tags)[1]
         list(packets_of(Piece(container, range(container.length)), tracks, 0, None))
         for segment in container.origins.files:

@@ -59,9 +59,9 @@ def _calm(samples: Sequence[np.ndarray]) -> Calm:
 
 def _relit(sample: np.ndarray, scene: np.ndarray, usual: np.ndarray) -> np.ndarray:
     """In the usual light, and not in its own scene's."""
-    return cv2.add(sample.ravel(), cv2.subtract(usual.ravel(), scene.ravel()), dtype=cv2.CV_8U).reshape(
-        sample.shape
-    )
+    if sample.size <= 4:  # OpenCV would take so few values for one colour.
+        return sample
+    return cv2.add(sample.ravel(), (usual - scene).ravel(), dtype=cv2.CV_8U).reshape(sample.shape)
 
 
 def _bounded(noise: np.ndarray) -> np.ndarray:

@@ -73,7 +73,7 @@ def test_sizes():
 
 def test_the_public_names():
     names = "DamagedFileError Fit InputError LratError LratFile LratWarning OutputError"
-    names += " archive compress detect estimate_rank lrat modals open_lrat search"
+    names += " archive compress detect estimate_rank lrat modals open_lrat search synopsis"
     assert [getattr(lrat_video, name).__name__ for name in lrat_video.__all__] == names.split()
 
 

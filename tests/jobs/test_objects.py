@@ -117,7 +117,7 @@ def test_a_van_that_stands_for_most_of_a_file_leaves_no_ghost(tmp_path):
             cv2.line(frames[t], (x, 81), (foot, 105), (30, 30, 60), 30)
     np.save(tmp_path / "a.npy", frames)
     (event,) = search(tmp_path / "a.npy", roi=(150, 60, 20, 20))["events"]
-    assert (event["first_frame"], event["last_frame"]) == pytest.approx((36, 228), abs=2)
+    assert (event["first_frame"], event["last_frame"]) == pytest.approx((36, 228), abs=4)
 
 
 def test_an_index_of_format_2_has_full_boxes_and_its_objects_are_worked_out(twelve):

@@ -58,8 +58,8 @@ def test_each_is_shown_whole_at_its_own_speed_and_companions_stay_together(minut
 
 
 def test_a_length_packs_tighter_and_says_what_that_costs(minute, tmp_path):
-    loose, tight, cut = (synopsis(minute, tmp_path / f"{one}.mp4", length=one) for one in (60, "4.4s", 2))
-    assert loose["duration"] > 4.4 >= tight["duration"] and cut["duration"] <= 2
+    loose, tight, cut = (synopsis(minute, tmp_path / f"{one}.mp4", length=one) for one in (60, "4.3s", 2))
+    assert loose["duration"] > 4.3 >= tight["duration"] and cut["duration"] <= 2
     assert len(loose["objects"]) == len(tight["objects"]) == len(cut["objects"])
     assert tight["notes"] == [] and "in parts" in cut["notes"][0]
     assert cut["overlap"] > 0.01 and cut["overlap"] > loose["overlap"]

@@ -1,5 +1,6 @@
 """What the benchmarks share: the clips, timing and result files."""
 
+import compileall
 import json
 import logging
 import os
@@ -29,6 +30,7 @@ BENCHMARK_CLIPS = {
 }
 
 logging.getLogger("lrat_video").setLevel(logging.ERROR)
+compileall.compile_dir(ROOT / "lrat_video", quiet=1)  # As pip does, but for an editable install.
 
 
 def load(name, gray=True):

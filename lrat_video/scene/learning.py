@@ -142,7 +142,8 @@ def _standing(
 def _without_ghosts(model: Model, samples: Sequence[np.ndarray]) -> Model:
     """Where people are more often than not, the median shows them. Take the scene from when they left."""
     picture, outliers = model.picture.copy(), []
-    for before, sample, scene in zip(samples, samples[1:], model.scenes(samples[1:]), strict=False):
+    scenes = model.scenes(samples[1:], may_fade=False)
+    for before, sample, scene in zip(samples, samples[1:], scenes, strict=False):
         light = scene - model.picture
         outliers.append(_outliers(differences(sample, scene := picture + light), model.weights))
         if len(outliers) < 2 or cv2.countNonZero(outliers[-1] & outliers[-2]) < 30:

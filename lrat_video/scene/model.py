@@ -38,10 +38,13 @@ class Model:
         """Where so little varies all around that even something thin is worth believing."""
         return surroundings(self.noise[0]) < _QUIET * self.dimness
 
-    def scenes(self, frames: Sequence[np.ndarray]) -> Iterator[np.ndarray]:
-        """For each frame, the scene that fits it best once outliers are set aside."""
+    def scenes(self, frames: Sequence[np.ndarray], may_fade: bool = True) -> Iterator[np.ndarray]:
+        """For each frame, the scene that fits it best once outliers are set aside.
+
+        Colours that may fade could explain away a red van which was learnt as part of a grey yard.
+        """
         means = self.picture.mean(axis=(1, 2))
-        amounts = self._amounts(frames, means)
+        amounts = self._amounts(frames, means, may_fade)
         gains = 1 + amounts[:, 3:6] / 32
         offsets = amounts[:, :3] - means * (gains - 1)
         for own in np.hstack([gains, offsets, amounts[:, 6:]]).astype(np.float32):
@@ -49,12 +52,13 @@ class Model:
             _draw(self.picture.reshape(3, -1), self.terms, own, scene.reshape(3, -1))
             yield scene
 
-    def _amounts(self, frames: Sequence[np.ndarray], means: np.ndarray) -> np.ndarray:
+    def _amounts(self, frames: Sequence[np.ndarray], means: np.ndarray, may_fade: bool) -> np.ndarray:
         """Reweighted least squares on a sample of the pixels: three offsets, three gains, then the terms."""
         points = np.random.default_rng(0).integers(self.picture.size, size=min(self.picture.size, _POINTS))
         given, usual = self.picture.ravel()[points], self.weights.ravel()[points]
         channels = (points // self.picture[0].size == np.arange(3)[:, None]).astype(np.float32)
         basis = np.vstack([channels, channels * (given - means[:, None]) / 32, self.terms[:, points]])
+        basis[4:6] *= may_fade
         pairs = (basis[:, None] * basis).reshape(-1, len(points))
         ridge = 1e-2 * np.eye(len(basis), dtype=np.float32)
         misfit = change = np.array([frame.take(points) for frame in frames]) - given

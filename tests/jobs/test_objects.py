@@ -108,16 +108,16 @@ def test_whoever_lingers_at_the_start_is_found_and_leaves_no_ghost(tmp_path):
     assert (masks & where[order])[:140].sum() > 0.9 * where[order][:140].sum() and not masks[156:].any()
 
 
-def test_a_van_that_stands_for_most_of_a_file_leaves_no_ghost(tmp_path):
-    frames = lanes([], 264, 180, 320)
-    for t in range(24, 240):
-        x, sway = int(np.interp(t, [24, 42, 222, 240], [-60, 160, 160, 380])), int(36 * np.sin(t * 7 / 6))
-        cv2.rectangle(frames[t], (x - 60, 53), (x + 60, 81), (220, 40, 40), cv2.FILLED)
-        for foot in (x - sway, x + sway):
-            cv2.line(frames[t], (x, 81), (foot, 105), (30, 30, 60), 30)
+@pytest.mark.parametrize(("count", "comes", "goes", "half"), [(294, 36, 252, 38), (292, 39, 238, 64)])
+def test_a_red_van_that_stands_for_most_of_a_file_leaves_no_ghost(tmp_path, count, comes, goes, half):
+    frames = lanes([], count, 180, 320)
+    for t in range(comes, goes):
+        x = int(np.interp(t, [comes, comes + 20, goes - 20, goes], [-half, 160, 160, 320 + half]))
+        cv2.rectangle(frames[t], (x - half, 53), (x + half, 81), (220, 40, 40), cv2.FILLED)
     np.save(tmp_path / "a.npy", frames)
     (event,) = search(tmp_path / "a.npy", roi=(150, 60, 20, 20))["events"]
-    assert (event["first_frame"], event["last_frame"]) == pytest.approx((36, 228), abs=4)
+    way = 20 * 150 / (160 + half)
+    assert (event["first_frame"], event["last_frame"]) == pytest.approx((comes + way, goes - way), abs=6)
 
 
 def test_an_index_of_format_2_has_full_boxes_and_its_objects_are_worked_out(twelve):

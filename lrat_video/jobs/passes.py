@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..base.activity import FULL, Activity
 from ..base.clip import Packet, overlap
 from ..base.errors import blaming
 from ..base.progress import Progress
@@ -36,6 +37,8 @@ from .request import Request
 
 _WORKING_FRAMES = 8
 """The memory that a chunk needs beside its own frames, counted in frames."""
+_MOST_GROWTH = 1.009
+"""Of the input's bytes, before the list of chunks is added."""
 _LONGEST_PART = 400 * DAY
 """The changes of the clocks are stored for so long after it starts, as for a year's time lapse."""
 
@@ -66,16 +69,17 @@ class Passes:
         self.source, self.names, self.executor, self.progress = source, names, executor, progress
         self.length = chunk_length(source.format, request.chunk_frames)
         self.request = request
-        self._activity: bytes | None = None
+        self._activity: Activity | None = None
         self._exact: list[range] = []
         contents = []
         for part in source.parts:
             with blaming(part.name):
                 contents.append(part.content)
+        self._input_bytes = sum(one.bytes for one in contents)
         origin = Origin(
             *source.region[:2],
             source.parts[0].selection.start,
-            sum(one.bytes for one in contents),
+            self._input_bytes,
             joint_checksum([one.check for one in contents]),
             request.checksum,
         )
@@ -93,8 +97,7 @@ class Passes:
         reading = rationed(self._read(settings), self.executor.most_held(samples, settings.is_coarse))
         with one_blas_thread(), Workers(self.executor.jobs) as workers, reading as (chunks, done):
             if self.request.exact_events and self._activity is None:
-                activity, self._exact = watch(self.source, self.progress)
-                self._activity = pack_activity(activity)
+                self._activity, self._exact = watch(self.source, self.progress)
             self.progress(label, writer.totals.frames, self.source.count_hint)
             chooser = Chooser(writer, workers.jobs)
             tasks = self._tasks(chunks, done, settings, writer.totals.frames, waiting, workers)
@@ -107,7 +110,7 @@ class Passes:
             chooser.finish()
         self._note_inexact_events(writer)
         origins = write_origins(writer, self.source, self.names, self.request)
-        return writer.finish(self._activity or b"", origins.pack())
+        return writer.finish(self._index_for(writer), origins.pack())
 
     def _read(self, settings: Settings) -> Generator[_Read, None, None]:
         """This runs on a thread of its own. The encoder works in the frames, so they are hashed first."""
@@ -148,7 +151,15 @@ class Passes:
             del footage, task
             for small, timing in zip(smalls, timings, strict=False):
                 deque(lookout.add_small(small, *timing), 0)
-        self._activity = self._activity or pack_activity(lookout.activity())
+        self._activity = self._activity or lookout.activity()
+
+    def _index_for(self, writer: Writer) -> bytes:
+        """With boxes for outlines, if those would make the camera's packets grow by more than is promised."""
+        assert self._activity
+        packed, room = pack_activity(self._activity), _MOST_GROWTH * self._input_bytes + 1000 - writer.size
+        if len(packed) <= room or Kind.CAMERA not in writer.kinds:
+            return packed
+        return pack_activity(self._activity._replace(shapes=np.full_like(self._activity.shapes, FULL)))
 
     def _is_event(self, span: range) -> bool:
         return any(overlap(span, one) for one in self._exact)

@@ -14,7 +14,7 @@ from lrat_video.codec.container.writer import Writer
 from lrat_video.codec.encode import choosing, rivalry
 from lrat_video.media.nal import name_of_set, units_of_header
 from tests.cameras import film, garden, kinds, luma_of, put, texture, video_packets
-from tests.footage import spoil_chunk
+from tests.footage import lanes, spoil_chunk
 from tests.recordings import aged, remux
 
 STREAMS = {
@@ -59,6 +59,13 @@ def test_a_squeezed_stream_is_kept_exactly_and_comes_back_as_its_packets(run, na
         np.testing.assert_array_equal(luma_of(output), original)
     if name.endswith(".mp4"):
         assert video_packets("b.mp4") == video_packets(name)
+
+
+def test_a_busy_stream_does_not_grow_by_its_index(run):
+    walks = [(9 * k, 20 + k % 7, k % 3, 1 if k % 2 else -1) for k in range(45)]
+    film("a.h264", lanes(walks, 435, 96, 160)[..., 0], "libx264", parameters="keyint=250", crf=40)
+    result = compress("a.h264", "a.lrat", scene="coarse")
+    assert is_no_larger(result) and len(search("a.lrat", objects=True)["events"]) > 35
 
 
 @pytest.mark.parametrize("name", ["b-frames.mkv", "open-gop.ts", "open-gop.mp4", "one-keyframe.h264"])

@@ -14,6 +14,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from itertools import zip_longest
 
 import numpy as np
 from archives import BUSY, CAMERAS, LANE, RARE, hourly_archive
@@ -91,21 +92,19 @@ def against_scanning(options):
 
 
 def speed(options):
-    rows = []
-    for label, days in (("A day", 1), ("A month", 30), ("A year", 365)):
-        archive, row = hourly_archive(days), [label, f"{days * 24 * CAMERAS:,}"]
-        for flags in (
-            ("--roi", RARE),
-            ("--roi", BUSY, "--camera", "cam0"),
-            ("--roi", BUSY, "--camera", "cam0", "--objects"),
-        ):
-            seconds, count = command(archive, *flags)
-            row.append(f"{seconds:.2f} ({count:,})")
-        (catalogue := archive / "catalogue.sqlite").rename(hidden := archive / "hidden")
-        rows.append([*row, "{:.2f} ({:,})".format(*command(archive, "--roi", RARE)) if days < 365 else ""])
-        hidden.rename(catalogue)
-    header = ["Footage", "Files", "A quiet region, all cameras", "A busy region, one camera", "Its objects"]
-    return [*header, "The quiet one, with no catalogue"], rows
+    columns = []
+    for days in (1, 30, 365):
+        archive, one = hourly_archive(days), ("--roi", BUSY, "--camera", "cam0")
+        runs = [command(archive, *flags) for flags in (("--roi", RARE), one, (*one, "--objects"))]
+        if days < 365:
+            runs.append(command(archive, "--roi", BUSY))
+            (catalogue := archive / "catalogue.sqlite").rename(hidden := archive / "hidden")
+            runs.append(command(archive, "--roi", RARE))
+            hidden.rename(catalogue)
+        columns.append([f"{days * 24 * CAMERAS:,}", *(f"{seconds:.2f} ({rows:,})" for seconds, rows in runs)])
+    labels = ["Files", "A quiet region, all cameras", "A busy region, one camera", "Its objects"]
+    labels += ["A busy region, all cameras", "The quiet one, with no catalogue"]
+    return ["Seconds (rows)", "A day", "A month", "A year"], list(zip_longest(labels, *columns, fillvalue=""))
 
 
 def main():

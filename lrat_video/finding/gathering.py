@@ -16,10 +16,10 @@ from ..base.progress import Progress, silent
 from ..base.times import Period
 from ..base.trees import CLIP_SUFFIXES, entries_under
 from ..codec.container.reader import Container
+from ..media.composites import is_composite
 from ..media.layout.boxes import is_init
 from ..recorders.names import camera_at
 from ..report.results.events import NotSearched
-from .composites import is_composite
 from .query import Query
 from .searched import Searched
 
@@ -42,6 +42,8 @@ def listed_under(paths: list[Path], outputs: list[Path | None]) -> list[Listed]:
         if not given.exists():
             raise InputError(f"{given} does not exist; check the path.")
         own = list(_in_tree(given, avoid)) if given.is_dir() else []
+        if not own and given.is_dir() and any(map(is_composite, given.glob("*"))):
+            raise InputError(f"{given} holds a synopsis but no footage; give the archive itself.")
         for place, listed in own or [(os.path.abspath(given), Listed(str(given), given))]:
             found.setdefault(place, listed)
     return list(found.values())

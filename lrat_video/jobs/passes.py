@@ -26,6 +26,7 @@ from ..codec.encode.coarse.watching import CoarseScenes
 from ..codec.encode.offers import Offer, Offers
 from ..codec.encode.task import Task
 from ..codec.format.checksum import sample_hash
+from ..media.composites import TITLE
 from ..media.joined import Joined, joint_checksum
 from ..scene.lookout import Lookout
 from ..scene.watcher import FOR_BOXES
@@ -156,6 +157,8 @@ class Passes:
     def _index_for(self, writer: Writer) -> bytes:
         """With boxes for outlines, if those would make the camera's packets grow by more than is promised."""
         assert self._activity
+        if all(one.title == TITLE for one in self.source.parts):  # Nobody in a synopsis was there then.
+            return pack_activity(Activity.of(self._activity.unit, [], self._activity.clock))
         packed, room = pack_activity(self._activity), _MOST_GROWTH * self._input_bytes + 1000 - writer.size
         if len(packed) <= room or Kind.CAMERA not in writer.kinds:
             return packed

@@ -52,12 +52,13 @@ class Mover:
 M = TypeVar("M", bound=Mover)
 
 
-def claims(movers: list[M], blobs: list[Box]) -> dict[int, list[M]]:
-    """For each blob that has any, the things that are in it."""
+def claims(movers: list[M], blobs: list[Box], picture: Box) -> dict[int, list[M]]:
+    """For each blob that has any, the things that are in it. What leaves does not come in next to that."""
     expected, pairs = [one.expected for one in movers], []
     for i, (mover, box) in enumerate(zip(movers, expected, strict=True)):
         leeway = 0.5 if mover.alone else max(0.5, _LEAP * min(mover.unseen, 0.5))
-        reach = 2 + leeway * min(box[2] - box[0], box[3] - box[1])
+        is_leaving = mover.alone >= _STEADY and shared(box, picture) < 0.95 * area(box)
+        reach = 0 if is_leaving else 2 + leeway * min(box[2] - box[0], box[3] - box[1])
         left, top, right, bottom = box[0] - reach, box[1] - reach, box[2] + reach, box[3] + reach
         near = (
             j for j, (a, b, c, d) in enumerate(blobs) if a < right and c > left and b < bottom and d > top

@@ -64,10 +64,8 @@ class Tracker:
         for track in self._live:
             track.unseen += last.seconds
         self._end([track for track in self._live if _is_gone(track, seen.mask, last.seconds)], seen)
-        claimed, travellers = (
-            claims(self._live, self._blobs),
-            [one for one in self._live if one.has_travelled],
-        )
+        claimed = claims(self._live, self._blobs, (0, 0, *seen.mask.shape[::-1]))
+        travellers = [one for one in self._live if one.has_travelled]
         for number, blob in enumerate(self._blobs):
             if number not in claimed:
                 claimed[number] = [_Track(blob)]

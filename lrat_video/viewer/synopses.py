@@ -96,7 +96,7 @@ def _places(turn: "Turn") -> list[list[float]]:
 
 
 class Synopses:
-    """A job is known by its number. The oldest makes way for a new one."""
+    """A job is known by its number. The one asked for longest ago makes way for a new one."""
 
     def __init__(self, workers: Workers) -> None:
         self._workers, self._lock, self._numbers = workers, threading.Lock(), count(1)
@@ -107,9 +107,10 @@ class Synopses:
         with self._lock:
             for number, job in self._jobs.items():
                 if job.order == order and "places" in job.state:
+                    self._jobs[number] = self._jobs.pop(number)
                     return number
             if len(self._jobs) >= _MOST_JOBS:
-                self._jobs.pop(min(self._jobs)).end()
+                self._jobs.pop(next(iter(self._jobs))).end()
             self._jobs[number := next(self._numbers)] = _Job(order, self._workers)
             return number
 

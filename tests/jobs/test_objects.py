@@ -176,3 +176,9 @@ def test_the_catalogue_spares_opening_files_and_changes_no_result(night, tmp_pat
     assert found(copy) == expected
     monkeypatch.setattr(gathering, "Container", None)
     assert found(night) == expected and found(night / "gate") == of_the_gate
+
+
+def test_who_leaves_is_not_who_comes_in_the_next_lane_a_frame_later(tmp_path):
+    np.save(tmp_path / "a.npy", lanes([(20 + 40 * k, 40, k % 2, (1, -1)[k % 2]) for k in range(4)], 220))
+    found = search(tmp_path / "a.npy", objects=True)["events"]
+    assert [row["first_frame"] for row in found] == [20, 60, 100, 140]

@@ -135,3 +135,12 @@ def test_bad_requests_change_nothing(minute, tmp_path):
         with pytest.raises(InputError):
             synopsis(minute, tmp_path / "b.mp4", length=length)
     assert list(tmp_path.iterdir()) == [taken] and taken.read_bytes() == before
+
+
+def test_an_archived_synopsis_has_no_objects_and_a_folder_with_one_alone_is_refused(minute, tmp_path):
+    synopsis(minute, tmp_path / "only" / "short.mp4")
+    with pytest.raises(InputError, match="a synopsis but no footage"):
+        search(tmp_path / "only")
+    compress(tmp_path / "only" / "short.mp4", tmp_path / "short.lrat", scene="coarse")
+    assert search(tmp_path / "only" / "short.mp4")["events"]
+    assert not search(tmp_path / "short.lrat")["events"]

@@ -148,3 +148,6 @@ def test_two_pages_each_get_their_synopsis_and_it_is_served_in_ranges(serve, arc
     assert ask("/synopsis/start", **day).json == whole
     assert ask("/synopsis/video", {"Range": "bytes=4-7"}, **whole).data == b"ftyp"
     assert [ask("/synopsis/video", **job).status_code for job in (empty, {"job": 99})] == [400, 400]
+    for length in (20, 30):
+        ask("/synopsis/start", **day, length=length)
+    assert ask("/synopsis/video", **whole).status_code == 200

@@ -12,8 +12,8 @@ from ...base.files import as_path, staged
 from ...base.progress import Progress, silent
 from ...base.times import parse_duration
 from ...base.workers import Workers
+from ...media.composites import is_composite
 from ...report.results.events import ShownRow, Synopsis
-from ..composites import is_composite
 from ..finder import events_in
 from ..gathering import Gathered, listed_under
 from ..query import Box, Place, Query, paths_of, period_of

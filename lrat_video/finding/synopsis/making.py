@@ -15,9 +15,9 @@ from ...base.clip import BT601, ClipFormat, Colour, Frame, Region
 from ...base.errors import InputError
 from ...base.progress import Progress
 from ...base.workers import Workers, ahead
+from ...media.composites import TITLE
 from ...media.track_writer import Accompaniment
 from ...media.writer import write_video
-from ..composites import TITLE
 from ..events import Event
 from ..finder import OnError
 from .cutting import Actor, Timing, cut_out, rate_of

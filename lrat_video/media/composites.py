@@ -10,7 +10,7 @@ TITLE = "Composite of different times, by lrat-video synopsis"
 
 def is_composite(path: Path) -> bool:
     if path.suffix.lower() == ".mp4" and path.is_file():
-        from ..media.demux import open_video
+        from .demux import open_video
 
         with suppress(LratError), naming(path), open_video(path) as video:
             return video.container.metadata.get("title") == TITLE

@@ -18,7 +18,7 @@ from .tiles import Fitted, TileFitter, fit_square
 
 CHROMA_STEP = 0.8
 """Against luma's. A chroma sample covers four pixels, so its errors weigh more."""
-_REUSE = 0.85, 1.8
+_REUSE = 0.8, 1.8
 """Within these ratios of the step they were found at, terms are only quantised again."""
 _LEAST_ENERGY = 150
 """In squared steps. A tile that varies less than this over a chunk has no term worth its bits."""

@@ -2,7 +2,7 @@
 // The element's time runs on without gaps; `segments` maps it to frames and times of day.
 "use strict";
 
-const AHEAD = 4, BEHIND = 20, FIRST_SECONDS = 1, SECONDS = 4, PIECE_SECONDS = 10, NUDGE = 0.001, DRY = 0.1;
+const AHEAD = 4, BEHIND = 20, FIRST_SECONDS = 1, SECONDS = 4, PIECE_SECONDS = 10, NUDGE = 0.001, DRY = 0.1, STALLED = 0.5;
 const once = (target, name) => new Promise((done) => target.addEventListener(name, done, { once: true }));
 const endOf = (segment) => segment.start + segment.times.at(-1);
 const placeAfter = (segment) => ({ file: segment.file, frame: segment.first + segment.times.length - 1 });
@@ -44,18 +44,15 @@ class Player {
       }
       const segment = { ...JSON.parse(response.headers.get("Segment")), offset: end };
       const length = segment.times.at(-1), data = await response.arrayBuffer();
+      let fits = true;
       if (sound) {
         const heard = await ask("sound", { file: segment.file, at: segment.start, seconds: length }, signal);
         sound.appendWindowEnd = end + length;
         sound.appendWindowStart = end;
-        await this.append(sound, await heard.arrayBuffer(), end - this.soundLead, end, signal);
+        fits = await this.append(sound, await heard.arrayBuffer(), end - this.soundLead, end, signal);
       }
       segments.push(segment);
-      if (!(await this.append(pictures, data, end, end, signal))) {
-        if (segment.times.length <= 2) throw new Error("This browser has no room for even one picture.");
-        this.longest = length / 3;
-        return this.start(camera, { file: segment.file, frame: segment.first }, !video.paused);
-      }
+      if (!(fits && await this.append(pictures, data, end, end, signal))) return this.startAfresh(segment, !count);
       if (!count) say("");
       this.noteJump(segment, count ? endOf(segments.at(-2)) : place.at);
       end += length;
@@ -73,9 +70,18 @@ class Player {
     }
   }
 
-  // A full buffer makes room as playing goes on. False if there is none even when all before `end` has played.
+  // With empty buffers, from the next frame. Segments get very short only if they do not fit even alone.
+  startAfresh(segment, wasAlone) {
+    const { now } = this, isBehind = now && now.segment !== segment;
+    if (wasAlone && segment.times.length <= 2) throw new Error("This browser has no room for even one picture.");
+    this.longest = Math.min(this.longest, Math.max(segment.times.at(-1) / 3, wasAlone ? 0 : FIRST_SECONDS / 2));
+    const place = isBehind ? { file: now.segment.file, frame: now.frame + 1 } : { file: segment.file, frame: segment.first };
+    this.start(this.camera, place, !this.video.paused);
+  }
+
+  // A full buffer makes room as playing goes on. False if there is none even when it can play no further.
   async append(buffer, data, offset, end, signal) {
-    for (;;) {
+    for (let stood = 0; ; ) {
       signal.throwIfAborted();
       try {
         buffer.timestampOffset = offset;
@@ -85,8 +91,10 @@ class Player {
         if (error.name !== "QuotaExceededError") throw error;
       }
       if (await this.dropWatched(buffer)) continue;
-      if (end - this.video.currentTime < DRY || !this.video.paused && this.video.readyState < 3) return false;
+      const before = this.video.currentTime;
+      if (end - before < DRY || stood >= STALLED) return false;
       await pause(0.1);
+      stood = this.video.paused || this.video.currentTime !== before ? 0 : stood + 0.1;
     }
   }
 

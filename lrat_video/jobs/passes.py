@@ -76,11 +76,10 @@ class Passes:
         for part in source.parts:
             with blaming(part.name):
                 contents.append(part.content)
-        self._input_bytes = sum(one.bytes for one in contents)
         origin = Origin(
             *source.region[:2],
             source.parts[0].selection.start,
-            self._input_bytes,
+            sum(one.bytes for one in contents),
             joint_checksum([one.check for one in contents]),
             request.checksum,
         )
@@ -159,7 +158,8 @@ class Passes:
         assert self._activity
         if all(one.title == TITLE for one in self.source.parts):  # Nobody in a synopsis was there then.
             return pack_activity(Activity.of(self._activity.unit, [], self._activity.clock))
-        packed, room = pack_activity(self._activity), _MOST_GROWTH * self._input_bytes + 1000 - writer.size
+        packed = pack_activity(self._activity)
+        room = _MOST_GROWTH * self.header.origin.input_bytes + 1000 - writer.size
         if len(packed) <= room or Kind.CAMERA not in writer.kinds:
             return packed
         return pack_activity(self._activity._replace(shapes=np.full_like(self._activity.shapes, FULL)))

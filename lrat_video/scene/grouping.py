@@ -96,9 +96,8 @@ def _splits_or_joins(part: _Life, whole: _Life, inner: Box) -> bool:
         own, inward = part.trail.boxes_at(np.array([frame, frame - step]))
         if whole.frames[0] <= frame + step <= whole.frames[-1] and not _is_at_the_edge(own, inner):
             (box,) = whole.trail.boxes_at(np.array([frame + step]))
-            if shared(moved(own, *(own[:2] + own[2:] - inward[:2] - inward[2:]) / 2), box, 2) > 0.4 * area(
-                own
-            ):
+            beyond = moved(own, *(own[:2] + own[2:] - inward[:2] - inward[2:]) / 2)
+            if shared(beyond, box, 2) > 0.4 * area(own):
                 return True
     return False
 

@@ -110,7 +110,7 @@ class Passes:
             chooser.finish()
         self._note_inexact_events(writer)
         origins = write_origins(writer, self.source, self.names, self.request)
-        return writer.finish(self._index_for(writer), origins.pack())
+        return writer.finish(self._index_of(self._searchable(), writer), origins.pack())
 
     def _read(self, settings: Settings) -> Generator[_Read, None, None]:
         """This runs on a thread of its own. The encoder works in the frames, so they are hashed first."""
@@ -153,16 +153,19 @@ class Passes:
                 deque(lookout.add_small(small, *timing), 0)
         self._activity = self._activity or lookout.activity()
 
-    def _index_for(self, writer: Writer) -> bytes:
-        """With boxes for outlines, if those would make the camera's packets grow by more than is promised."""
+    def _searchable(self) -> Activity:
+        """Nobody in a synopsis was there at its time, so it has no tracks."""
         assert self._activity
-        if all(one.title == TITLE for one in self.source.parts):  # Nobody in a synopsis was there then.
-            return pack_activity(Activity.of(self._activity.unit, [], self._activity.clock))
-        packed = pack_activity(self._activity)
+        is_synopsis = all(one.title == TITLE for one in self.source.parts)
+        return Activity.of(self._activity.unit, [], self._activity.clock) if is_synopsis else self._activity
+
+    def _index_of(self, activity: Activity, writer: Writer) -> bytes:
+        """With boxes for outlines, if those would make the camera's packets grow by more than is promised."""
+        packed = pack_activity(activity)
         room = _MOST_GROWTH * self.header.origin.input_bytes + 1000 - writer.size
         if len(packed) <= room or Kind.CAMERA not in writer.kinds:
             return packed
-        return pack_activity(self._activity._replace(shapes=np.full_like(self._activity.shapes, FULL)))
+        return pack_activity(activity._replace(shapes=np.full_like(activity.shapes, FULL)))
 
     def _is_event(self, span: range) -> bool:
         return any(overlap(span, one) for one in self._exact)

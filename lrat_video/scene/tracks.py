@@ -64,7 +64,7 @@ class Tracker:
         for track in self._live:
             track.unseen += last.seconds
         self._end([track for track in self._live if _is_gone(track, seen.mask, last.seconds)], seen)
-        claimed = claims(self._live, self._blobs, (0, 0, *seen.mask.shape[::-1]))
+        claimed = claims(self._live, self._blobs, _edges(seen.mask))
         travellers = [one for one in self._live if one.has_travelled]
         for number, blob in enumerate(self._blobs):
             if number not in claimed:
@@ -123,6 +123,10 @@ class Tracker:
             self._live.remove(track)
 
 
+def _edges(mask: np.ndarray) -> tuple[int, int, int, int]:
+    return 0, 0, mask.shape[1], mask.shape[0]
+
+
 def _blobs(mask: np.ndarray) -> list[Box]:
     outlines = cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0] if mask.any() else ()
     boxes = sorted(map(cv2.boundingRect, outlines), key=lambda box: -box[2] * box[3])[:_MOST_BLOBS]
@@ -132,7 +136,7 @@ def _blobs(mask: np.ndarray) -> list[Box]:
 def _is_gone(track: _Track, mask: np.ndarray, step: float) -> bool:
     """``step`` is the seconds since the last frame. What comes in where another has just left is not that."""
     missed, box = track.unseen - step, track.expected
-    has_left = missed > 1e-6 and shared(box, (0, 0, *mask.shape[::-1])) < 0.5 * area(box)
+    has_left = missed > 1e-6 and shared(box, _edges(mask)) < 0.5 * area(box)
     return missed > _LOST or step > _GAP or has_left
 
 
@@ -141,7 +145,7 @@ def _sliver(rows: list[tuple[int, ...]], mask: np.ndarray) -> tuple[int, ...] | 
 
     Masks miss such a bit.
     """
-    (outer, inner, *_), edges = rows, (0, 0, *mask.shape[::-1])
+    (outer, inner, *_), edges = rows, _edges(mask)
     if area(outer[1:]) > _PARTLY * max(area(row[1:]) for row in rows):
         return None
     steps = [b - a for a, b in zip(inner, outer, strict=True)]

@@ -79,7 +79,7 @@ class Painter:
             self.pixels += len(under)
             self.covered += int(np.count_nonzero((under > 0) & (under != one.group + 1)))
             owners[window][is_solid] = one.group + 1
-        owners[-len(lettering.letters("", lettering.size_for(picture))) :] = 1  # The banner's line.
+        owners[-lettering.line_height(lettering.size_for(picture)) :] = 1  # The banner's line.
         self._sides = {one.turn: self._label(picture, owners, one) for one in reversed(on_show)}
 
     def _label(self, picture: np.ndarray, taken: np.ndarray, one: _OnShow) -> int:

@@ -18,6 +18,10 @@ def size_for(picture: np.ndarray) -> int:
     return max(round((picture.shape[0] * picture.shape[1]) ** 0.5 / 48), 9)
 
 
+def line_height(size: int) -> int:
+    return size + size // 4 + 1
+
+
 @functools.cache
 def _font(size: int) -> ImageFont.FreeTypeFont:
     return ImageFont.truetype(
@@ -29,7 +33,7 @@ def _font(size: int) -> ImageFont.FreeTypeFont:
 def letters(text: str, size: int) -> np.ndarray:
     """A mask, with a margin."""
     text, pad = "".join(one if one.isprintable() else "?" for one in text), size // 4
-    image = Image.new("L", (round(_font(size).getlength(text)) + 2 * pad, size + pad + 1))
+    image = Image.new("L", (round(_font(size).getlength(text)) + 2 * pad, line_height(size)))
     ImageDraw.Draw(image).text((pad, 0), text, 255, _font(size))
     return np.asarray(image)
 

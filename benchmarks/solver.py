@@ -22,9 +22,10 @@ from threadpoolctl import threadpool_limits
 
 from lrat_video import lrat
 from lrat_video.research.experiments import random_tensor
-from lrat_video.tensor import api, fast
+from lrat_video.tensor import api
 from lrat_video.tensor.model import unfold
 from lrat_video.tensor.starts import random_start
+from lrat_video.tensor.sweep import State
 
 REPEATS, ROUNDING = 3, 1e-6
 
@@ -84,7 +85,7 @@ def gemm_rate():
 def iteration(tensor, rank):
     """Median seconds for a float32 iteration, the flops of its two large GEMMs, and all its BLAS flops."""
     matrix = unfold(tensor).astype(np.float32)
-    state = fast._State(random_start(tensor.shape, rank, np.random.default_rng(0)).astype(np.float32))
+    state = State(random_start(tensor.shape, rank, np.random.default_rng(0)).astype(np.float32))
 
     def once():
         assert np.isfinite(state.sweep(matrix, 0.0, 0.5, 1e-2, True))

@@ -1,17 +1,19 @@
 """The public solvers."""
 
+import functools
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from ..base.errors import InputError, LratWarning
 from ..base.progress import Progress, silent
-from . import fast, paper
+from . import fast, large, paper
 from .checks import Init, check_count, check_init, check_number, prepare
-from .model import Fit, Run, Terms, energy, to_fit, unfold
+from .model import Fit, Limits, Run, Terms, energy, to_fit, unfold
 from .penalty import LEAST_GAMMA, PenaltyRule, paper_penalty
-from .quality import fewest_terms
+from .quality import fewest_terms, light_penalty
+from .sliced import Sliced, energy_of
 from .starts import algebraic_start, random_start, spectral_start
 from .threads import SMALL_TENSOR, one_blas_thread
 
@@ -74,11 +76,6 @@ def modals(
     return Problem(tensor, max_rank, solver, max_iter, tol, seed, init, s, mask=mask).lrat(0.0)
 
 
-class Limits(NamedTuple):
-    max_iter: int
-    tol: float
-
-
 _LIMITS = {"fast": Limits(fast.MAX_ITER, fast.TOL), "paper": Limits(paper.MAX_ITER, paper.TOL)}
 _SEARCH_LIMITS = {"fast": Limits(48, 2e-4), "paper": Limits(250, paper.TOL)}
 """For each of the many runs in a quality search. Those with a penalty get a third of the iterations."""
@@ -107,7 +104,7 @@ class Problem:
         check_count("seed", seed, 0)
         check_number("tol", 0 if tol is None else tol)
         check_number("s", s, 1, strict=True)
-        self.data = prepare(tensor, solver == "fast", mask)
+        self.data = prepare(tensor, solver == "fast", mask, max_rank)
         self.is_8_bit = np.asarray(tensor).dtype == np.uint8
         self.init = None if init is None else check_init(init, self.data)
         self.max_rank, self.solver, self.seed, self.s = int(max_rank), solver, seed, s
@@ -117,7 +114,8 @@ class Problem:
         self._plain: Run | None = None
 
     def lrat(self, penalty: float | str | None, psnr: float | None = None, peak: float = 255.0) -> Fit:
-        with one_blas_thread(self.data.tensor.size < SMALL_TENSOR):
+        tensor = self.data.tensor
+        with one_blas_thread(isinstance(tensor, Sliced) or tensor.size < SMALL_TENSOR):
             return self._choose(penalty, psnr, peak)
 
     def _choose(self, penalty: float | str | None, psnr: float | None, peak: float) -> Fit:
@@ -134,26 +132,17 @@ class Problem:
 
     def _at_penalty(self, penalty: float) -> Fit:
         scaled = penalty / self.data.scale
-        return self._fit(self._solve(self._start(), scaled) if penalty else self._modals(), scaled)
+        return self._fit(self._run(scaled) if penalty else self._modals(), scaled)
 
     def _at_quality(self, psnr: float, peak: float) -> Fit:
         check_number("psnr", psnr, strict=True)
         check_number("peak", peak, strict=True)
-        tensor = self.data.tensor
+        tensor, gaps = self.data.tensor, self.data.gaps
         allowed = self.data.given * min(peak / self.data.scale * 10 ** (-psnr / 20), 1e100) ** 2
-        whole = energy(tensor) - (energy(tensor.take(self.data.gaps.places)) if self.data.gaps else 0)
+        whole = energy_of(tensor) - (energy(self.data.array.take(gaps.places)) if gaps else 0)
         if 0 < whole <= allowed and not self.is_8_bit:
             self.notes.append(f"Zeros alone reach {psnr:g} dB at a peak of {peak:g}; pass peak or a penalty.")
-        run, penalty = fewest_terms(
-            tensor,
-            lambda start, penalty: self._solve(start, penalty, searching=True),
-            self._error,
-            min(allowed, max(whole, 0)),
-            self.max_rank,
-            self.init,
-            np.random.default_rng(self.seed),
-            self.progress,
-        )
+        run, penalty = self._search(min(allowed, max(whole, 0)))
         if not run.converged:
             reached = psnr + 10 * np.log10(allowed / self._error(run.terms)) if allowed else 0
             self.notes.append(
@@ -162,8 +151,19 @@ class Problem:
             )
         return self._fit(run, penalty)
 
+    def _search(self, allowed: float) -> tuple[Run, float]:
+        """The fit, and the penalty used on the way."""
+        tensor, penalty = self.data.tensor, light_penalty(allowed, self.data.tensor.size)
+        rng = np.random.default_rng(self.seed)
+        goal = self._error, allowed, penalty, self.max_rank, self.init, rng, self.progress
+        if isinstance(tensor, Sliced):
+            return large.fewest_terms_by_core(tensor, self._limits(searching=True), *goal), penalty
+        return fewest_terms(tensor, functools.partial(self._solve, searching=True), *goal), penalty
+
     def _error(self, terms: Terms) -> float:
         """The squared error; for 8-bit data, the worse of before and after rounding to 8 bits."""
+        if isinstance(self.data.tensor, Sliced):
+            return self.data.tensor.squared_error(terms, self.is_8_bit)
         if self.data.gaps:
             self.data.gaps.fill(self.data.tensor, terms)
         error = terms.squared_error(self.data.tensor)
@@ -187,28 +187,34 @@ class Problem:
 
     def _modals(self) -> Run:
         if self._plain is None:
-            self._plain = self._solve(self._start(), 0.0)
+            self._plain = self._run(0.0)
         return self._plain
 
-    def _start(self) -> Terms:
-        if self.init is not None:
-            return self.init
+    def _run(self, penalty: float) -> Run:
         rng, tensor = np.random.default_rng(self.seed), self.data.tensor
+        if self.init is not None:
+            return self._solve(self.init, penalty)
+        if isinstance(tensor, Sliced):
+            return large.solve(tensor, self.max_rank, penalty, self._limits(), rng, self.progress)
+        return self._solve(self._start(tensor, rng), penalty)
+
+    def _start(self, tensor: np.ndarray, rng: np.random.Generator) -> Terms:
         if self.solver == "fast":
             given = np.asarray(tensor, np.float32), self.max_rank, rng
             return algebraic_start(*given) or spectral_start(*given)
         return random_start(tensor.shape, self.max_rank if tensor.any() else 0, rng)
 
+    def _limits(self, searching: bool = False, penalty: float = 0) -> Limits:
+        usual = large.LIMITS if isinstance(self.data.tensor, Sliced) else _LIMITS[self.solver]
+        max_iter, tol = _SEARCH_LIMITS[self.solver] if searching else usual
+        max_iter //= 3 if searching and penalty else 1
+        return Limits(self.max_iter or max_iter, tol if self.tol is None else self.tol)
+
     def _solve(self, start: Terms, penalty: float, searching: bool = False) -> Run:
-        limits = (_SEARCH_LIMITS if searching else _LIMITS)[self.solver]
-        max_iter = self.max_iter or limits.max_iter // (3 if searching and penalty else 1)
-        tol = limits.tol if self.tol is None else self.tol
-        progress = silent if searching else self.progress
+        given = start, penalty, *self._limits(searching, penalty), silent if searching else self.progress
         if self.solver == "paper":
-            return paper.solve(
-                self.data.tensor, start, penalty, max_iter, tol, progress, self.s, self.data.gaps
-            )
-        return fast.solve(self.data.tensor, start, penalty, max_iter, tol, progress, self.data.gaps)
+            return paper.solve(self.data.array, *given, self.s, self.data.gaps)
+        return fast.solve(self.data.tensor, *given, self.data.gaps)
 
     def _fit(self, run: Run, penalty: float) -> Fit:
         return to_fit(run._replace(terms=self.data.restore_axes(run.terms)), penalty, self.data.scale)

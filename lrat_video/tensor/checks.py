@@ -9,15 +9,20 @@ import numpy as np
 from ..base.errors import InputError
 from .gaps import Gaps
 from .model import Terms
+from .sliced import Sliced, Tensor
+from .threads import blas_threads
 
 Init = tuple[Any, Sequence[Any]]
 """``(weights, factors)``; weights may be None for all ones."""
+LARGE = 1 << 20
+"""A tensor with this many entries is sliced, and not copied."""
+_LONG = 64
 
 
 class Prepared(NamedTuple):
     """The caller's tensor divided by ``scale``, with its axes in the order ``axes``."""
 
-    tensor: np.ndarray
+    tensor: Tensor
     scale: float
     axes: list[int]
     gaps: Gaps | None = None
@@ -27,16 +32,23 @@ class Prepared(NamedTuple):
         """The entries given."""
         return self.tensor.size - (len(self.gaps.places) if self.gaps else 0)
 
+    @property
+    def array(self) -> np.ndarray:
+        """Of a tensor that is not sliced."""
+        assert isinstance(self.tensor, np.ndarray)
+        return self.tensor
+
     def restore_axes(self, terms: Terms) -> Terms:
         factors = terms.factors
         return Terms.pack(terms.weights, [factors[mode] for mode in np.argsort(self.axes)])
 
 
-def prepare(tensor: Any, rescale: bool, mask: Any = None) -> Prepared:
+def prepare(tensor: Any, rescale: bool, mask: Any = None, sliced_for: int = 0) -> Prepared:
     """Check a tensor and lay it out for a solver.
 
     With ``rescale`` the longest mode goes last, which makes products cheapest, and a power of two
     brings the values near 1, which is exact. Algorithm 1 depends on both, so it gets neither.
+    A large tensor with no gaps is left where it is, if it can be sliced for ``sliced_for`` terms.
     """
     if isinstance(tensor, np.ma.MaskedArray) and np.ma.is_masked(tensor) and mask is None:
         raise InputError("The tensor has masked values; pass mask=~tensor.mask to leave them out.")
@@ -63,11 +75,26 @@ def prepare(tensor: Any, rescale: bool, mask: Any = None) -> Prepared:
         if largest > 1e60:
             raise InputError(f"Values as large as {largest:.3g} overflow Algorithm 1; scale the tensor down.")
         return _with_gaps(Prepared(np.require(array, np.float64, ["C", "W"]), 1.0, axes), is_missing)
-    axes.append(axes.pop(max(reversed(axes), key=array.shape.__getitem__)))
     scale = float(np.ldexp(1.0, np.frexp(largest)[1] - 1))
+    if sliced_for and is_missing is None and (sliced := _sliced(array, scale, sliced_for)):
+        return sliced
+    axes.append(axes.pop(max(reversed(axes), key=array.shape.__getitem__)))
     scaled = np.empty([array.shape[axis] for axis in axes], np.result_type(array.dtype, np.float32))
     np.divide(array.transpose(axes), np.float64(scale), out=scaled)
     return _with_gaps(Prepared(scaled, scale, axes), is_missing)
+
+
+def _sliced(array: np.ndarray, scale: float, rank: int) -> Prepared | None:
+    """The modes keep their order in memory, unless the first or the last is too short for quick products."""
+    axes = sorted(range(array.ndim), key=lambda axis: -abs(array.strides[axis]))
+    length = array.shape.__getitem__
+    last = axes.pop(-1 if length(axes[-1]) >= _LONG else axes.index(max(axes, key=length)))
+    first = axes.pop(0 if length(axes[0]) >= _LONG else axes.index(max(axes, key=length)))
+    slice_is_too_large = length(first) * length(last) < 16 * rank  # Its product would rival the tensor.
+    if array.size < LARGE or slice_is_too_large:
+        return None
+    axes, scale = [first, *axes, last], 1.0 if 1e-6 < scale < 1e6 else scale
+    return Prepared(Sliced(array.transpose(axes), scale, blas_threads()), scale, axes)
 
 
 def _missing(mask: Any, shape: tuple[int, ...]) -> np.ndarray | None:
@@ -87,7 +114,7 @@ def _with_gaps(prepared: Prepared, is_missing: np.ndarray | None) -> Prepared:
     if is_missing is None:
         return prepared
     prepared = prepared._replace(gaps=(gaps := Gaps.where(is_missing.transpose(prepared.axes))))
-    prepared.tensor.reshape(-1)[gaps.places] = prepared.tensor.sum(dtype=np.float64) / prepared.given
+    prepared.array.reshape(-1)[gaps.places] = prepared.array.sum(dtype=np.float64) / prepared.given
     return prepared
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from ..base.jit import fast_kernel
 from .model import Terms
+from .sliced import Tensor
 
 
 class Gaps(NamedTuple):
@@ -25,8 +26,9 @@ class Gaps(NamedTuple):
             np.flatnonzero(is_missing), np.ascontiguousarray(np.argwhere(is_missing) + edges, np.int32)
         )
 
-    def fill(self, tensor: np.ndarray, terms: Terms) -> tuple[float, float]:
+    def fill(self, tensor: Tensor, terms: Terms) -> tuple[float, float]:
         """Returns the squared size of the change, and by how much the tensor's energy grew."""
+        assert isinstance(tensor, np.ndarray)
         return _fill(tensor.reshape(-1), self.places, self.columns, terms.weights, terms.vectors)
 
 

@@ -1,7 +1,10 @@
 """The CP model: what users get (Fit) and what the kernels work on (Terms)."""
 
+import functools
+import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -70,7 +73,7 @@ class Terms(NamedTuple):
     @property
     def factors(self) -> list[np.ndarray]:
         """Views shaped ``(length, rank)``."""
-        return [part.T for part in np.split(self.vectors, self.edges[1:-1], axis=1)]
+        return [self.vectors[:, first:stop].T for first, stop in pairwise(self.edges.tolist())]
 
     def take(self, which: np.ndarray) -> "Terms":
         return Terms(self.weights[which], self.vectors[which], self.edges)
@@ -85,7 +88,7 @@ class Terms(NamedTuple):
 
     def cosines(self, modes: slice = slice(None)) -> np.ndarray:
         """Inner products of the unit terms over some modes; over all of them, the paper's Q Q^T."""
-        return np.prod([factor.T @ factor for factor in self.factors[modes]], axis=0)
+        return functools.reduce(operator.imul, (factor.T @ factor for factor in self.factors[modes]))
 
     def slabs(self) -> Iterator[tuple[slice, np.ndarray]]:
         """The tensor as a (everything else, last mode) matrix, a few rows at a time."""
@@ -120,6 +123,13 @@ class Run(NamedTuple):
     terms: Terms
     objective: list[float]
     converged: bool
+
+
+class Limits(NamedTuple):
+    """When a solver stops."""
+
+    max_iter: int
+    tol: float
 
 
 def unfold(tensor: np.ndarray) -> np.ndarray:

@@ -18,18 +18,22 @@ Solve = Callable[[Terms, float], Run]
 """Runs a solver from a start, at a penalty."""
 
 
+def light_penalty(allowed: float, size: int) -> float:
+    return 0.2 * float(np.sqrt(allowed / size))
+
+
 def fewest_terms(
     tensor: np.ndarray,
     solve: Solve,
     error_of: Callable[[Terms], float],
     allowed: float,
+    penalty: float,
     max_rank: int,
     start: Terms | None,
     rng: np.random.Generator,
     progress: Progress,
-) -> tuple[Run, float]:
-    """Returns the fit and the penalty used on the way. ``converged`` tells if the error was met."""
-    penalty = 0.2 * float(np.sqrt(allowed / tensor.size))
+) -> Run:
+    """``converged`` tells if the error was met."""
 
     def refit(terms: Terms) -> Run:
         progress(f"LRAT: trying rank {terms.rank}", 0, None)
@@ -52,4 +56,4 @@ def fewest_terms(
             best = trial
         else:
             step //= 2
-    return best, penalty
+    return best

@@ -39,9 +39,9 @@ def estimate_rank(tensor: Any, max_rank: int = 20, seed: int = 0, *, mask: Any =
     check_count("max_rank", max_rank)
     check_count("seed", seed, 0)
     prepared = prepare(tensor, True, mask)
-    norm = float(np.sqrt(energy(prepared.tensor))) or 1.0
+    norm = float(np.sqrt(energy(prepared.array))) or 1.0
     with one_blas_thread(prepared.tensor.size < SMALL_TENSOR):
-        search = _Search(prepared._replace(tensor=np.divide(prepared.tensor, norm, dtype=np.float64)), seed)
+        search = _Search(prepared._replace(tensor=np.divide(prepared.array, norm, dtype=np.float64)), seed)
         run = (search.seems_free_of_noise() and search.exact(max_rank)) or search.run(max_rank)
         if _error(run) > _EXACT and search.leaves_a_pattern(run):
             warnings.warn(
@@ -69,7 +69,7 @@ class _Search:
     """Fits of one tensor, of unit norm, at different ranks."""
 
     def __init__(self, data: Prepared, seed: int) -> None:
-        tensor = self.tensor = data.tensor
+        tensor = self.tensor = data.array
         self.gaps, self.given = data.gaps, data.given
         self.rng = np.random.default_rng(seed)
         self.term_freedom = sum(tensor.shape) - tensor.ndim + 1

@@ -68,10 +68,27 @@ def spectral_start(tensor: np.ndarray, rank: int, rng: np.random.Generator) -> T
         parent, child = np.divmod(best, rest.shape[1])
         rest, parts = rest[parent, child], [vectors[parent, child], *(part[parent] for part in parts)]
     terms = Terms.pack(np.ones(len(rest)), [part.T for part in (rest, *parts)])
-    terms = terms.take(terms.weights > 1e-7 * terms.weights.max())
+    return _made_up(terms.take(terms.weights > 1e-7 * terms.weights.max()), rank, rng)
+
+
+def core_start(core: np.ndarray, rank: int, rng: np.random.Generator) -> Terms:
+    """Some terms of its first slices, which for video are the scene, and random ones.
+
+    Orthogonal terms alone lie near a saddle, which takes some ten sweeps to leave. The shares were chosen on
+    highway, lobby and trees.
+    """
+    head = np.ascontiguousarray(np.moveaxis(core[: 4 + rank // 16], 0, -1))
+    found = spectral_start(head, max(3 * rank // 5, 1), rng)
+    *others, first = found.factors
+    terms = Terms.pack(found.weights, [np.pad(first, ((0, len(core) - len(first)), (0, 0))), *others])
+    return _made_up(terms, rank, rng)
+
+
+def _made_up(terms: Terms, rank: int, rng: np.random.Generator) -> Terms:
+    """With small random terms up to this rank, unless there is nothing to fit."""
     if terms.rank in (0, rank):
         return terms
-    extra = random_start(tensor.shape, rank - terms.rank, rng)
+    extra = random_start(tuple(np.diff(terms.edges)), rank - terms.rank, rng)
     return terms.joined(extra._replace(weights=np.full(extra.rank, terms.weights.min() / 10)))
 
 

@@ -21,6 +21,11 @@ _holders = 0
 _controller = functools.cache(ThreadpoolController)
 
 
+def blas_threads() -> int:
+    """As many as the caller lets BLAS have."""
+    return min((pool["num_threads"] for pool in _controller().select(user_api="blas").info()), default=1)
+
+
 @contextmanager
 def one_blas_thread(wanted: bool = True) -> Iterator[None]:
     """Safe to nest and to enter from several threads; the last to leave restores the count."""

@@ -1,0 +1,172 @@
+"""A large tensor, read where it lies.
+
+A few slices at a time are turned into floats, in the cache, so the tensor is never copied. Threads share
+the slices, each with one BLAS thread. How they are shared depends on the shapes alone, and so do the results.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numpy as np
+
+from .model import Terms, energy
+from .products import dot
+
+T = TypeVar("T")
+
+_BLOCK = 1 << 17
+"""Entries that are converted at a time."""
+_SHARE, _MOST_SHARES = 1 << 23, 16
+"""A thread is worth starting for about this many multiplications."""
+_KEPT, _LEAST_KEPT = 1, 1 << 25
+"""The product that most modes share is kept up to the size of so many float32 tensors, or so many bytes.
+The rest of it is found twice."""
+
+
+class Sliced:
+    """``array / scale`` as ``dtype``. Its middle modes count as one in the products."""
+
+    def __init__(self, array: np.ndarray, scale: float, threads: int, dtype: Any = np.float32) -> None:
+        self.array, self.scale, self.threads, self.dtype = array, scale, threads, np.dtype(dtype)
+        self.shape, self.size = array.shape, array.size
+        self._middle = math.prod(array.shape[1:-1])
+        self._room = np.empty(0, dtype)
+
+    def astype(self, dtype: Any) -> "Sliced":
+        return self if self.dtype == dtype else Sliced(self.array, self.scale, self.threads, dtype)
+
+    def floats(self, part: np.ndarray) -> np.ndarray:
+        """Of a part of the array. It may be that part itself."""
+        if self.scale == 1:
+            return np.ascontiguousarray(part, self.dtype)
+        return np.divide(part, np.float64(self.scale), out=np.empty(part.shape, self.dtype))
+
+    def block(self, rows: slice) -> np.ndarray:
+        """Some slices as a (everything else, last mode) matrix."""
+        return self.floats(self.array[rows]).reshape(-1, self.shape[-1])
+
+    def spread(self, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+        if min(self.threads, len(items)) < 2:
+            return list(map(work, items))
+        with ThreadPoolExecutor(self.threads) as pool:
+            return list(pool.map(work, items))
+
+    def summed(self, work: Callable[[slice], Any], effort: int) -> Any:
+        """The sum of the work on each block. ``effort`` is about its multiplications for each entry."""
+        shares = min(1 << (self.size * effort // _SHARE // 2).bit_length(), _MOST_SHARES, self.shape[0])
+        edges = [self.shape[0] * number // shares for number in range(shares + 1)]
+        step = max(_BLOCK * self.shape[0] // self.size, 1)
+
+        def share(number: int) -> Any:
+            first, stop = edges[number : number + 2]
+            return sum(work(slice(at, min(at + step, stop))) for at in range(first, stop, step))
+
+        return sum(self.spread(share, range(shares)))
+
+    @functools.cached_property
+    def energy(self) -> float:
+        def of(rows: slice) -> float:
+            flat = np.require(self.block(rows), requirements="W").reshape(-1)
+            return dot(flat, flat)
+
+        return float(self.summed(of, 8))
+
+    def sum(self, dtype: Any) -> float:
+        return float(self.summed(lambda rows: self.block(rows).sum(dtype=dtype), 8))
+
+    def squared_error(self, terms: Terms, is_8_bit: bool = False) -> float:
+        """From the residual itself. For 8-bit data, the worse of before and after rounding to 8 bits."""
+        first, *middle, last = terms.astype(self.dtype).factors
+        joint, scaled = _khatri_rao(middle), (last * terms.weights).astype(self.dtype).T
+
+        def errors(rows: slice) -> np.ndarray:
+            block, values = self.block(rows), _khatri_rao([first[rows], joint]) @ scaled
+            rounded = energy(np.rint(values).clip(0, 255) - block) if is_8_bit else 0.0
+            return np.array([energy(values - block), rounded])
+
+        return float(self.summed(errors, terms.rank + 16).max())
+
+    def products(self, terms: Terms) -> Iterator[np.ndarray]:
+        """The MTTKRP of each mode in turn, (rank, length), from the terms as they stand when it is asked for.
+
+        The last is in float64, as the objective is found from it.
+        """
+        first, *middle, last = terms.factors
+        rank, joint, last = terms.rank, _khatri_rao(middle), np.ascontiguousarray(last)
+        kept, leading = self._room_for(rank), np.empty((len(first), rank), self.dtype)
+
+        def partial(rows: slice, is_new: bool) -> np.ndarray:
+            if rows.stop > len(kept):
+                return (self.block(rows) @ last).reshape(-1, self._middle, rank)
+            if is_new:
+                np.matmul(self.block(rows), last, out=kept[rows].reshape(-1, rank))
+            return kept[rows]
+
+        def lead(rows: slice) -> int:
+            np.einsum("ijr,jr->ir", partial(rows, True), joint, out=leading[rows])
+            return 0
+
+        self.summed(lead, rank)
+        yield leading.T
+        first = np.ascontiguousarray(first)
+        effort = rank if len(kept) < len(first) else 1 + 16 * rank // len(last)
+        shared = self.summed(lambda rows: np.einsum("ijr,ir->jr", partial(rows, False), first[rows]), effort)
+        for mode in range(len(middle)):
+            yield _contracted(shared.reshape(*self.shape[1:-1], rank), middle, mode).T
+        joint = _khatri_rao(middle)
+        yield self.summed(
+            lambda rows: (_khatri_rao([first[rows], joint]).T @ self.block(rows)).astype(np.float64), rank
+        )
+
+    def projected(self, bases: Sequence[np.ndarray]) -> np.ndarray:
+        """The tensor in these (length, width) bases, one for each mode."""
+        first, *middle, last = bases
+        slices = np.empty((len(first), *(basis.shape[1] for basis in bases[1:])), self.dtype)
+
+        def project(rows: slice) -> int:
+            part, before = self.block(rows) @ last, rows.stop - rows.start
+            for basis in middle:
+                part = basis.T @ part.reshape(before, len(basis), -1)
+                before *= basis.shape[1]
+            slices[rows] = part.reshape(-1, *slices.shape[1:])
+            return 0
+
+        self.summed(project, last.shape[1])
+        return np.tensordot(first, slices, (0, 0))
+
+    def _room_for(self, rank: int) -> np.ndarray:
+        each = self._middle * rank
+        count = min(max(_KEPT * 4 * self.size, _LEAST_KEPT) // (each * self.dtype.itemsize), self.shape[0])
+        if len(self._room) < count * each:
+            self._room = np.empty(count * each, self.dtype)
+        return self._room[: count * each].reshape(count, self._middle, rank)
+
+
+Tensor = np.ndarray | Sliced
+
+
+def energy_of(tensor: Tensor) -> float:
+    return tensor.energy if isinstance(tensor, Sliced) else energy(tensor)
+
+
+def squared_error(tensor: Tensor, terms: Terms) -> float:
+    return tensor.squared_error(terms) if isinstance(tensor, Sliced) else terms.squared_error(tensor)
+
+
+def _contracted(product: np.ndarray, factors: Sequence[np.ndarray], kept: int) -> np.ndarray:
+    """``product`` has a mode for each factor, and last the terms. All modes but one are summed over."""
+    product = np.moveaxis(product, kept, 0)
+    for factor in reversed([*factors[:kept], *factors[kept + 1 :]]):
+        product = np.einsum("...ir,ir->...r", product, factor)
+    return product
+
+
+def _khatri_rao(factors: Sequence[np.ndarray]) -> np.ndarray:
+    """Of (length, rank) factors."""
+    product = np.ascontiguousarray(factors[0])
+    for factor in factors[1:]:
+        product = (product[:, None] * factor).reshape(len(product) * len(factor), -1)
+    return product

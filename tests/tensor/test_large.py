@@ -1,0 +1,175 @@
+"""Tensors that are sliced, and fitted by way of a core."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+import tensorly
+from tensorly.decomposition import parafac
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from lrat_video import LratWarning, lrat, modals
+from lrat_video.tensor import checks, sliced
+from lrat_video.tensor.core import Core
+from lrat_video.tensor.model import Terms
+from lrat_video.tensor.sliced import Sliced
+from lrat_video.tensor.starts import random_start
+
+
+@pytest.fixture
+def small_is_large(monkeypatch):
+    monkeypatch.setattr(checks, "LARGE", 0)
+    monkeypatch.setattr(sliced, "_BLOCK", 500)
+    monkeypatch.setattr(sliced, "_SHARE", 20_000)
+
+
+def low_rank(shape, rank, noise=0.0):
+    rng = np.random.default_rng(0)
+    clean = tensorly.cp_to_tensor((None, [rng.standard_normal((length, rank)) for length in shape]))
+    return clean + noise * rng.standard_normal(shape)
+
+
+def video(height=96, width=128, frames=100):
+    """A smooth scene that a square crosses, with noise."""
+    rng = np.random.default_rng(0)
+    scene = rng.standard_normal((height, width)).cumsum(0).cumsum(1)
+    stack = np.tile(128 + 40 * (scene - scene.mean()) / scene.std(), (frames, 1, 1))
+    for t, frame in enumerate(stack):
+        frame[t * height // (2 * frames) :, t * width // frames :][:16, :16] = 250
+    return (stack + 2 * rng.standard_normal(stack.shape)).clip(0, 255).astype(np.uint8)
+
+
+def error(tensor, fit):
+    return ((tensor - fit.to_tensor()) ** 2).sum()
+
+
+def psnr(tensor, fit):
+    return 10 * np.log10(255**2 / ((tensor - np.rint(fit.to_tensor()).clip(0, 255)) ** 2).mean())
+
+
+@pytest.mark.parametrize("shape", [(21, 9, 12), (11, 4, 3, 7), (9, 2, 3, 4, 5), (5, 1, 6)])
+@pytest.mark.parametrize("room", [0, 9000, 1 << 20])
+def test_products_errors_and_cores_match_tensorly(small_is_large, monkeypatch, shape, room):
+    monkeypatch.setattr(sliced, "_KEPT", 0)
+    monkeypatch.setattr(sliced, "_LEAST_KEPT", room)
+    rng = np.random.default_rng(0)
+    array, terms = rng.standard_normal(shape), random_start(shape, 13, rng)
+    tensor = Sliced(4 * array, 4, 2, np.float64)
+    for mode, product in enumerate(tensor.products(terms)):
+        expected = tensorly.tenalg.unfolding_dot_khatri_rao(array, (None, terms.factors), mode)
+        np.testing.assert_allclose(product.T, expected, atol=1e-10)
+        terms.factors[mode][:] = rng.standard_normal((shape[mode], 13))  # As a sweep does.
+    assert mode == len(shape) - 1
+    assert tensor.squared_error(terms) == pytest.approx(terms.squared_error(array))
+    assert (tensor.energy, tensor.sum(np.float64)) == pytest.approx(((array**2).sum(), array.sum()))
+    bases = [rng.standard_normal((length, 2 + mode % 2)) for mode, length in enumerate(shape)]
+    expected = tensorly.tenalg.multi_mode_dot(array, bases, transpose=True)
+    np.testing.assert_allclose(tensor.projected(bases), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [(30, 20, 25), (700, 6, 9)])
+def test_a_fit_of_the_core_misses_only_what_the_core_leaves_out(shape):
+    rng, array = np.random.default_rng(0), low_rank(shape, 30)
+    core = Core.of(Sliced(array, 1, 1), 3, 300, rng)
+    assert 300 <= core.tensor.size < array.size / 4
+    terms = random_start(core.tensor.shape, 3, rng)._replace(weights=np.full(3, 100.0))
+    lost = (array**2).sum() - core.tensor.energy
+    lifted = core.lifted(terms)
+    assert lifted.squared_error(array) == pytest.approx(core.tensor.squared_error(terms) + lost, rel=1e-5)
+    np.testing.assert_allclose(core.reduced(lifted).vectors, terms.vectors, atol=1e-5)
+
+
+def test_video_reaches_tensorlys_error_in_fewer_iterations():
+    tensor = video()
+    assert tensor.size >= checks.LARGE
+    peer = parafac(tensor.astype(np.float32), 30, n_iter_max=30, init="random", tol=0, random_state=0)
+    fit = modals(tensor, 30, max_iter=24)
+    assert error(tensor, fit) < ((tensor - tensorly.cp_to_tensor(peer)) ** 2).sum()
+    assert len(fit.objective) == 24 and (np.diff(fit.objective) <= 0).all()
+    assert fit.objective[-1] == pytest.approx(0.5 * error(tensor, fit), rel=3e-4)
+
+
+def test_the_defaults_stop_when_little_is_left_to_gain():
+    tensor = video()
+    fit = modals(tensor, 12)
+    more = modals(tensor, init=(fit.weights, fit.factors), max_iter=30, tol=0)
+    assert fit.converged and len(fit.objective) < 250
+    assert error(tensor, more) <= error(tensor, fit) < 1.01 * error(tensor, more)
+
+
+def test_results_do_not_depend_on_threads_and_their_count_is_restored():
+    tensor, before = video(), threadpool_info()
+    fits = [modals(tensor, 20, max_iter=5)]
+    assert threadpool_info() == before
+    for threads in (1, 3):
+        with threadpool_limits(threads):
+            fits.append(modals(tensor, 20, max_iter=5))
+        np.testing.assert_array_equal(fits[0].weights, fits[-1].weights)
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.float64])
+@pytest.mark.parametrize("options", [{"penalty": 0}, {"penalty": "auto"}, {"psnr": 25}])
+@pytest.mark.filterwarnings("ignore::lrat_video.LratWarning")
+def test_the_tensor_is_never_copied(dtype, options):
+    tensor = video(180, 240, 200).astype(dtype).transpose(1, 2, 0)
+    lrat(video(), 2, max_iter=2, tol=0, **options)
+    tracemalloc.start()
+    with threadpool_limits(2):
+        lrat(tensor, 16, max_iter=3, tol=0, **options)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.7 * 4 * tensor.size
+
+
+@pytest.mark.parametrize("shape", [(40, 40, 40), (70, 9, 30), (12, 14, 15, 16), (300, 6, 7)])
+def test_tensors_of_low_rank_are_fitted_past_float32(small_is_large, shape):
+    tensor = low_rank(shape, 6)
+    fit = modals(tensor, 6)
+    assert error(tensor, fit) < 1e-12 * (tensor**2).sum()
+    assert fit.converged and len(fit.objective) < 100
+
+
+def test_a_penalty_drops_terms_as_it_does_without_a_core(small_is_large, monkeypatch):
+    tensor = low_rank((30, 32, 34), 4, noise=0.05)
+    fit = lrat(tensor, 20, penalty=5.0)
+    monkeypatch.setattr(checks, "LARGE", tensor.size + 1)
+    assert fit.rank == 4
+    assert fit.objective[-1] == pytest.approx(lrat(tensor, 20, penalty=5.0).objective[-1], rel=1e-3)
+
+
+def test_a_psnr_is_reached_with_no_more_terms_than_without_a_core(monkeypatch):
+    tensor = video()
+    fit = lrat(tensor, 60, psnr=30)
+    assert fit.converged and psnr(tensor, fit) >= 30
+    again = lrat(tensor, 60, psnr=30, init=(fit.weights, fit.factors))
+    assert again.rank <= fit.rank and psnr(tensor, again) >= 30
+    with pytest.warns(LratWarning, match="3 terms cannot reach 60 dB"):
+        assert not lrat(tensor, 3, psnr=60).converged
+    monkeypatch.setattr(checks, "LARGE", tensor.size + 1)
+    assert fit.rank <= lrat(tensor, 60, psnr=30).rank
+
+
+@pytest.mark.parametrize("options", [{"penalty": 0}, {"penalty": 0.5}, {"penalty": "auto"}, {"psnr": 40}])
+@pytest.mark.parametrize("max_iter", [1, 2, None])
+@pytest.mark.filterwarnings("ignore::lrat_video.LratWarning")
+def test_zero_and_constant_tensors(small_is_large, options, max_iter):
+    zero = lrat(np.zeros((14, 15, 16), int), 5, max_iter=max_iter, **options)
+    assert zero.rank == 0 and zero.converged and zero.objective[-1] == 0
+    flat = lrat(np.full((14, 15, 16), 90, np.int16), 5, max_iter=max_iter, **options)
+    assert len(flat.objective) <= (max_iter or 500)
+    np.testing.assert_allclose(flat.to_tensor(), 90, atol=1)
+
+
+@pytest.mark.parametrize("dtype", [bool, np.int8, np.uint64, np.float16, np.float32, ">f4", np.longdouble])
+def test_real_dtypes_and_read_only_views(small_is_large, dtype):
+    tensor = np.broadcast_to(np.array([1, 0, 1] * 5, dtype), (14, 13, 15))[::-1]
+    np.testing.assert_allclose(modals(tensor, 2).to_tensor(), tensor.astype(float), atol=0.02)
+
+
+@pytest.mark.parametrize("scale", [1e-60, 2e-6, 9e5, 1e60])
+def test_any_scale_and_order_of_axes(small_is_large, scale):
+    tensor = low_rank((16, 70, 18), 2).transpose(2, 0, 1)
+    fit = modals(tensor * scale, 2)
+    np.testing.assert_allclose(fit.to_tensor() / scale, tensor, atol=1e-4)
+    start = Terms.pack(fit.weights, fit.factors)
+    assert modals(tensor * scale, init=(start.weights, start.factors), max_iter=1).rank == 2

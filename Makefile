@@ -1,14 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
+DEMO := outputs/demo
 
 .PHONY: demo test lint install
 
-demo: .venv/installed
-	$(BIN)/lrat-video compare videos/sample.mp4 --force
-	$(BIN)/lrat-video compress videos/sample.mp4 -o outputs/sample.lrat --report outputs/sample-report --force
-	$(BIN)/lrat-video decompress outputs/sample.lrat -o outputs/sample-restored.mp4 --force
-	$(BIN)/lrat-video search outputs/sample.lrat
-	@echo "To watch and search it in the browser: $(BIN)/lrat-video view outputs/sample.lrat"
+demo: .venv/installed | $(DEMO)/recordings
+	$(BIN)/lrat-video compare videos/sample.mp4 -o $(DEMO)/compare --force
+	$(BIN)/lrat-video archive $(DEMO)/recordings $(DEMO)/archive
+	$(BIN)/lrat-video search $(DEMO)/archive --objects
+	$(BIN)/lrat-video synopsis $(DEMO)/archive -o $(DEMO)/synopsis.mp4 --force
+	@echo "To watch and search the archive in the browser: $(BIN)/lrat-video view $(DEMO)/archive"
+
+$(DEMO)/recordings: | .venv/installed
+	$(BIN)/python videos/make_recorder.py $@
 
 test: .venv/installed-dev
 	$(BIN)/python -m pytest -n 2 --dist loadfile

@@ -46,6 +46,12 @@ def timed(function, *args, **options):
     return function(*args, **options), time.perf_counter() - began
 
 
+def gemm_rate():
+    """Flops a second in a float32 matrix product, the best of three."""
+    square = np.ones((2000, 2000), np.float32)
+    return 2 * 2000**3 / min(timed(np.matmul, square, square)[1] for _ in range(3))
+
+
 def print_table(header, rows):
     """A Markdown table, ready for the docs."""
     for row in (header, ["---"] * len(header), *rows):

@@ -16,7 +16,7 @@ import tempfile
 import numpy as np
 import pyttb
 import tensorly
-from common import load, print_table, save, timed
+from common import gemm_rate, load, print_table, save, timed
 from tensorly.decomposition import parafac
 from threadpoolctl import threadpool_limits
 
@@ -75,11 +75,6 @@ def peers(tensor, rank):
 
     found, seconds = best_of(cp_als, pyttb.tensor(tensor))
     yield "pyttb cp_als", 0.0, (found.weights, found.factor_matrices), seconds
-
-
-def gemm_rate():
-    square = np.ones((2000, 2000), np.float32)
-    return 2 * 2000**3 / best_of(np.matmul, square, square)[1]
 
 
 def iteration(tensor, rank):

@@ -70,7 +70,7 @@ def _stored(result: Archived) -> str:
     text += f"{size_text(before)} became {size_text(after)}"
     if after > before:
         return f"{text}, which saves nothing."
-    return f"{text} ({after / before:.0%}), which saves {size_text(before - after)}."
+    return f"{text} ({after / before:.1%}), which saves {size_text(before - after)}."
 
 
 def _others(result: Archived) -> list[str]:

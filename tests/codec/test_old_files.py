@@ -14,6 +14,7 @@ from lrat_video.codec.container import sections
 from lrat_video.codec.format import entropy
 from lrat_video.research import factors
 from tests.footage import packets, psnr, scene
+from tests.recordings import beeps_in
 
 DATA = Path(__file__).parent.parent / "data"
 EXPECTED = json.loads((DATA / "expected.json").read_text())
@@ -77,3 +78,25 @@ def test_version_3_keeps_its_originals_and_their_extras(run):
     assert (first["extras"], len(packets(first["output"]))) == (None, 17)
     with zipfile.ZipFile(second["extras"]) as sidecar:
         assert sidecar.read("0001-20240305_140002.mp4/box-free.bin")[8:] == b"$GPRMC"
+
+
+def test_version_3_keeps_its_camera_zone_and_objects():
+    rows = search(DATA / "v3-stills.lrat", objects=True)["events"]
+    assert [(row["camera"], row["first_frame"], row["last_frame"], row["time"][11:]) for row in rows] == [
+        ("Tür", 10, 49, "01:59:55+01:00"),
+        ("Tür", 14, 53, "01:59:55.400+01:00"),
+        ("Tür", 70, 99, "03:00:01+02:00"),
+        ("Tür", 100, 159, "03:00:04+02:00"),
+    ]
+
+
+def test_version_3_keeps_lent_records_sound_and_pictures(run):
+    for name in ("events", "wav", "pictures"):
+        run("decompress", DATA / f"v3-{name}.lrat", "-o", name, "--split")
+    with zipfile.ZipFile("events/2024-03-05_14-07-00.mp4.extras.zip") as sidecar:
+        sizes = [one.file_size for one in sidecar.infolist() if one.filename != "index.json"]
+    assert sum(sizes) == 9 * 24
+    assert beeps_in("wav/2024-03-05_14-07-00.mp4") == pytest.approx([0.5], abs=0.02)
+    assert {path.name: path.stat().st_mtime for path in Path("pictures/trail").iterdir()} == {
+        f"20240305_1407{second:02}.jpg": 1_709_647_620 + second for second in (0, 1, 2, 7)
+    }

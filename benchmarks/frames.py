@@ -1,0 +1,153 @@
+"""The fast solver on whole frames, against TensorLy and pyttb. Every side has all the cores.
+
+    python benchmarks/frames.py [races] [defaults] [memory]
+
+Each peer does 30 iterations of ALS from a random start, on floats that are made before its clock starts.
+Our time is that of a whole call of ``modals`` on the bytes, with the fewest iterations that reach the peer's
+error. Both errors are found here from the factors, in float64. Each time is the best of two.
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+
+import numpy as np
+import pyttb
+import tensorly
+from common import CLIPS, gemm_rate, print_table, save, timed
+from tensorly.decomposition import parafac
+
+from lrat_video import modals
+from lrat_video.base.clip import Selection
+from lrat_video.media.source import Source
+
+FRAMES, ITERATIONS, RANKS = 220, 30, (50, 100, 200, 400)
+TENSORS = {
+    "highway": ("highway", RANKS),
+    "lobby": ("lobby", RANKS),
+    "trees": ("trees.mkv", (50, 400)),
+    "escalator": ("escalator.avi", (50, 400)),
+    "canoe": ("labelled/canoe.mkv", (50, 400)),
+    "office": ("labelled/office.mkv", (100,)),
+    "yard": ("cameras/yard.mp4", (100,)),
+}
+"""The solver's constants were chosen on the first three."""
+
+
+def tensor_of(path):
+    """Grey, (H, W, T)."""
+    return np.stack([one.pixels for one in Source(CLIPS / path, Selection(frames=FRAMES), True)], axis=-1)
+
+
+def error(tensor, weights, factors):
+    rows, columns, times = (np.asarray(factor, float) for factor in factors)
+    pairs = zip(tensor, rows * np.asarray(weights, float), strict=True)
+    return float(sum(((own - (columns * row) @ times.T) ** 2).sum() for own, row in pairs))
+
+
+def best_of_two(function, *args, **options):
+    return min((timed(function, *args, **options) for _ in range(2)), key=lambda pair: pair[1])
+
+
+def cp_als(data, rank):
+    np.random.seed(0)
+    found = pyttb.cp_als(data, rank, maxiters=ITERATIONS, stoptol=0, printitn=0)[0]
+    return found.weights, found.factor_matrices
+
+
+def sooner(tensor, rank, found, theirs):
+    """Our iterations and seconds to the error of a peer's fit, and the ratio of the times."""
+    goal = error(tensor, *found)
+    for count in [*range(2, 30, 2), *range(30, 200, 10)]:
+        fit = modals(tensor, rank, max_iter=count)
+        if error(tensor, fit.weights, fit.factors) <= goal:
+            ours = best_of_two(modals, tensor, rank, max_iter=count)[1]
+            return [f"{theirs:.2f}", f"{ours:.3f} ({count})", f"{theirs / ours:.1f}x"]
+    return [f"{theirs:.2f}", "not reached", ""]
+
+
+def gemm_share(tensor, rank):
+    """Of an iteration on the tensor itself: the flops of its two large GEMMs, against the GEMM rate."""
+    start = modals(tensor, rank, max_iter=2)
+    options = {"init": (start.weights, start.factors), "tol": 0}
+    short, long = (best_of_two(modals, tensor, rank, max_iter=count, **options)[1] for count in (1, 4))
+    return 4 * tensor.size * rank / ((long - short) / 3) / gemm_rate()
+
+
+def races():
+    rows = []
+    for name, (path, ranks) in TENSORS.items():
+        tensor = tensor_of(path)
+        singles, doubles = tensor.astype(np.float32), pyttb.tensor(tensor.astype(float))
+        for rank in ranks:
+            options = {"n_iter_max": ITERATIONS, "init": "random", "tol": 0, "random_state": 0}
+            row = [f"{name}, {'x'.join(map(str, tensor.shape))}", rank]
+            row += sooner(tensor, rank, *best_of_two(parafac, singles, rank, **options))
+            row += sooner(tensor, rank, *best_of_two(cp_als, doubles, rank))
+            rows.append([*row, f"{gemm_share(tensor, rank):.0%}"])
+            print(*rows[-1], file=sys.stderr)
+    ours = ["Ours, s (iterations)", "Sooner by"]
+    return ["Tensor", "Rank", "TensorLy, s", *ours, "pyttb, s", *ours, "GEMM share"], rows
+
+
+def defaults():
+    """Each at its defaults, and the whole command ``compare``."""
+    pines = np.asarray(tensorly.datasets.load_indian_pines().tensor)
+    found, theirs = best_of_two(parafac, pines, 20, random_state=0)
+    fit, ours = best_of_two(modals, pines, 20)
+    relative = [(error(pines, *one) / (pines**2).sum()) ** 0.5 for one in (found, (fit.weights, fit.factors))]
+    rows = [
+        ["Indian Pines, rank 20: TensorLy's `parafac`", f"{theirs:.2f}", f"relative error {relative[0]:.5f}"],
+        ["The same with `modals`", f"{ours:.2f}", f"relative error {relative[1]:.5f}"],
+    ]
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "lrat_video", "compare", CLIPS / "lobby", "--roi", "0,0,160,128"]
+        command += ["-o", folder, "--force", "--json"]
+        output, seconds = best_of_two(subprocess.check_output, command, stderr=subprocess.DEVNULL)
+    fits = json.loads(output)
+    reached = [f"{fits[name]['psnr']:.2f} dB at rank {fits[name]['rank']}" for name in ("lrat", "modals")]
+    rows.append(
+        ["`compare lobby --roi 0,0,160,128`", f"{seconds:.1f}", "LRAT {}, modALS {}".format(*reached)]
+    )
+    return ["At the defaults", "Seconds", "Result"], rows
+
+
+_MEMORY = """
+import sys, time, numpy as np, lrat_video
+tensor = np.load(sys.argv[1])
+began = time.perf_counter()
+lrat_video.{call}
+print(time.perf_counter() - began, open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+"""
+
+
+def memory():
+    """The peak of a whole process, with its libraries and the tensor's own bytes."""
+    rows, tensor = [], tensor_of("hd/car_park.mp4")
+    with tempfile.NamedTemporaryFile(suffix=".npy") as file:
+        np.save(file.name, tensor)
+        for call in ("modals(tensor, 100)", "lrat(tensor, 100, penalty=1000)", "lrat(tensor, 100, psnr=24)"):
+            output = subprocess.check_output([sys.executable, "-c", _MEMORY.format(call=call), file.name])
+            seconds, kibibytes = map(float, output.split())
+            peak = 1024 * kibibytes
+            rows.append(
+                [f"`{call}`", f"{seconds:.1f}", f"{peak / 1e6:.0f}", f"{peak / (4 * tensor.size):.2f}"]
+            )
+    return [f"car_park, {'x'.join(map(str, tensor.shape))}", "Seconds", "Peak MB", "Of a float32 copy"], rows
+
+
+def main():
+    parts = {part.__name__: part for part in (races, defaults, memory)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    modals(tensor_of("lobby"), 5, tol=0, max_iter=200)  # Compiles.
+    for name in parser.parse_args().parts:
+        table = parts[name]()
+        print_table(*table)
+        save(f"frames-{name}", table)
+
+
+if __name__ == "__main__":
+    main()

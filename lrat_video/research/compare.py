@@ -87,7 +87,7 @@ def compare(
         decoded = {name: np.stack([frame.pixels for frame in stored.frames(name)]) for name in METHODS}
         header = Header(source.format, Origin(*source.region[:2], selection.start, source.input_bytes))
         panels = {f"{label}, rank {fits[name].rank}": decoded[name] for name, label in METHODS.items()}
-        with ThreadPoolExecutor(2) as pool:
+        with ThreadPoolExecutor(3) as pool:
             written = pool.submit(_write_pictures, stage, {"Original": original} | panels, frames, source)
             files = {
                 name: pool.submit(_stored, fit, stage / f"{name}.lrat", original, header, timing)

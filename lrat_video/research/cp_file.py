@@ -1,5 +1,6 @@
 """Store a CP fit of an H x W x T region as a .lrat file: its own terms, quantised, and no others."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -55,9 +56,16 @@ def _chunk(fit: Fit, first: int, original: np.ndarray, timing: np.ndarray) -> Ch
         return Try(log_step, excess, (models, errors.quality(), sample_hash([decoded])))
 
     windows = [Window(0, LOSS / 2)] * 8
-    log_step, _, (models, quality, digest) = search(attempt, 7.8 - reached / 6, windows, slope=0.5)
+    log_step, _, (models, quality, digest) = search(attempt, _first_guess(fit, reached), windows, slope=0.5)
     streams = [write_block([model], [box], frames) for model, box in zip(models, boxes, strict=True)]
     return Chunk(first, timing, quality, stored_steps(2**log_step), Smoothing(), b"", streams, 0, [], digest)
+
+
+def _first_guess(fit: Fit, psnr: float) -> float:
+    """Of log2 of the step. Each stored number adds an error in proportion to the step's square."""
+    lengths = [len(factor) for factor in fit.factors]
+    samples_a_number = math.prod(lengths) / (max(fit.rank, 1) * sum(lengths))
+    return 0.5 * math.log2(0.5 * 255**2 * 10 ** (-psnr / 10) * samples_a_number)
 
 
 class _Block:

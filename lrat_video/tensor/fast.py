@@ -22,9 +22,9 @@ _PUSH, _MOST_PUSH = 0.7, 0.95
 _PARALLEL = 0.98
 _GRACE = 3
 """Iterations before terms may die, so that a poor start can turn toward the data."""
-_SLICED_ROUNDING = 0.25, 3e-4
-"""A sliced tensor's sums are added in float64, which leaves this share of float32's rounding. Its last
-objective may be off by the second share, as finding it from the residual would cost half an iteration."""
+_SHOWS, _SHOWS_IF_SLICED = 1e-10, 3e-4
+"""Where rounding may be this share of the last objective, that is found again from the residual. For a sliced
+tensor, doing so costs half an iteration."""
 
 
 def solve(
@@ -68,12 +68,12 @@ def _descend(
 ) -> Run:
     matrix = _unfolded(tensor, np.float32)
     total = energy_of(matrix)
-    blur, shows = _SLICED_ROUNDING if isinstance(tensor, Sliced) else (1, 1e-10)
     terms = start.take(start.weights != 0)
     state = State(terms.astype(np.float32))
     objective: list[float] = []
     best, push, next_push, damping = np.inf, 0.0, _PUSH, FIRST_DAMPING
-    stalls, grace, rounding = 0, min(_GRACE, max_iter - 1), np.inf
+    stalls, rounding = 0, np.inf
+    grace = 0 if isinstance(tensor, Sliced) and not penalty else min(_GRACE, max_iter - 1)
     while len(objective) < max_iter and terms.rank and stalls < 2:
         eps = float(np.finfo(matrix.dtype).eps)
         prune = len(objective) >= grace
@@ -82,7 +82,7 @@ def _descend(
             change, growth = gaps.fill(matrix, state.terms)
             value, total = value - 0.5 * change, total + growth
         weights = state.terms.weights
-        fall, noise = best - max(value, 0.0), eps * blur * max(total, weights @ weights)
+        fall, noise = best - max(value, 0.0), eps * _reach(matrix, total, weights @ weights)
         if fall > (noise if weights.all() else -noise):
             stalls = stalls + 1 if fall < tol * value and prune else 0
             terms, best, rounding = state.accept(), max(value, 0.0), noise
@@ -112,9 +112,19 @@ def _descend(
             total = energy_of(matrix)
 
     # Values found from Gram matrices carry rounding. Where it could show, the last comes from the residual.
+    shows = _SHOWS_IF_SLICED if isinstance(tensor, Sliced) else _SHOWS
     last = best if rounding < shows * best else _objective(matrix, terms, penalty, gaps)
     history = np.maximum.accumulate([last, *objective[-2::-1]])[::-1]
     return Run(terms, history.tolist(), stalls >= 2 or not terms.rank)
+
+
+def _reach(matrix: Tensor, total: float, of_terms: float) -> float:
+    """What the objective's rounding is in proportion to, given the energies of the tensor and of the terms.
+
+    A sliced tensor's objective is summed in float64, which leaves only the rounding of its products.
+    """
+    larger = max(total, of_terms)
+    return 0.25 * float(np.sqrt(total * larger)) if isinstance(matrix, Sliced) else larger
 
 
 def _unfolded(tensor: Tensor, dtype: type) -> Tensor:

@@ -24,6 +24,8 @@ _CORE_TOL = 2e-5
 penalty they go on as for a small tensor, since the last surplus terms gain little by dying."""
 _MAY_LOSE = 0.2
 """The share of an allowed error that a core may leave out."""
+_STAYS_LOST, _ROUNDING = 0.5, 1e-5
+"""Finishing is taken to leave at least this share of that, where it is clear of the core's rounding."""
 _FINISH_TOL = 2e-3
 
 
@@ -32,7 +34,8 @@ def solve(
 ) -> Run:
     """The iterations on the core count too."""
     max_iter, tol = limits
-    core = Core.of(tensor, rank, rank * min(max(_FOR_AN_ITERATION * max_iter, _FEWEST), _MOST), rng)
+    entries = rank * min(max(_FOR_AN_ITERATION * max_iter, _FEWEST), _MOST)
+    core = Core.of(tensor, rank, min(entries, max(rank * _FEWEST, tensor.size // 3)), rng)
     lost = 0.5 * max(tensor.energy - core.tensor.energy, 0)
     share = max_iter - max(max_iter // _ON_THE_TENSOR, 1)
     core_tol = max(tol * fast.TOL / LIMITS.tol, fast.TOL) if penalty else max(tol / 10, _CORE_TOL)
@@ -72,6 +75,7 @@ def fewest_terms_by_core(
 ) -> Run:
     """As ``fewest_terms``. A trial that may pass is finished and judged on the tensor itself."""
     core = Core.of(tensor, max_rank, max_rank * _MOST, rng, _MAY_LOSE * allowed)
+    stays_lost = _STAYS_LOST * max((1 - _ROUNDING) * tensor.energy - core.tensor.energy, 0)
 
     def solve_on_core(terms: Terms, penalty: float) -> Run:
         if penalty:
@@ -82,7 +86,7 @@ def fewest_terms_by_core(
         return fast.solve(tensor, core.lifted(terms), 0.0, limits.max_iter, _FINISH_TOL)
 
     def error(terms: Terms) -> float:
-        least = core.tensor.squared_error(terms)
+        least = core.tensor.squared_error(terms) + stays_lost
         return least if least > allowed else error_of(finished(terms).terms)
 
     start = None if start is None else core.reduced(start)

@@ -1,13 +1,15 @@
 """Least squares with Nesterov's momentum, for cores.
 
 Each sweep starts from where the last two point to, in all factors at once. On video, that gains about twice
-as much in a sweep as pushing each factor does. It gives no exact zeros, and works only in float32.
+as much in a sweep as pushing each factor does. A light penalty keeps terms from growing and cancelling,
+which float32 could not follow.
 """
 
 import numpy as np
 
 from ..base.progress import Progress, silent
 from .model import Run, Terms
+from .quality import light_penalty
 from .sliced import Sliced
 from .sweep import FIRST_DAMPING, State
 
@@ -24,22 +26,30 @@ def descend(
 ) -> Run:
     """Until a sweep gains less than ``tol`` of the objective and of what is ``lost`` outside the core."""
     terms, before, objective = start.astype(np.float32), None, list[float]()
+    rounding = 0.25 * float(np.finfo(np.float32).eps) * tensor.energy
     while len(objective) < max_iter and terms.rank:
         state = State(terms.astype(np.float32) if before is None else _carried_on(before, terms))
-        damping = max(FIRST_DAMPING * 0.5 ** len(objective), _LEAST_DAMPING)
-        stretch = 1.0 if before is None else _STRETCH
-        value = max(0.5 * tensor.energy + state.sweep(tensor, 0.0, 0.0, damping, False, stretch), 0.0)
-        if value < (objective[-1] if objective else np.inf) and state.terms.weights.all():
+        value = _swept(state, tensor, objective, before is not None)
+        best = objective[-1] if objective else np.inf
+        if value < best + rounding and state.terms.weights.all():
             terms, before = state.terms, terms if objective else None
-            objective.append(value)
+            objective.append(min(value, best))
             progress("modALS", len(objective), max_iter)
-            if len(objective) > _WINDOW and objective[-1 - _WINDOW] - value < _WINDOW * tol * (value + lost):
+            if len(objective) > _WINDOW and objective[-1 - _WINDOW] - value <= _WINDOW * tol * (value + lost):
                 break
         elif before is None:
             break
         else:
             before = None
     return Run(terms, objective, len(objective) < max_iter)
+
+
+def _swept(state: State, tensor: Sliced, earlier: list[float], is_moving: bool) -> float:
+    """Half the squared error after one more sweep."""
+    damping = max(FIRST_DAMPING * 0.5 ** len(earlier), _LEAST_DAMPING)
+    penalty = light_penalty(2 * earlier[-1], tensor.size) if earlier else 0.0
+    value = state.sweep(tensor, penalty, 0.0, damping, False, _STRETCH if is_moving else 1.0)
+    return max(0.5 * tensor.energy + value - penalty * float(state.terms.weights.sum()), 0.0)
 
 
 def _carried_on(before: Terms, terms: Terms) -> Terms:

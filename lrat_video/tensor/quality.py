@@ -18,8 +18,8 @@ Solve = Callable[[Terms, float], Run]
 """Runs a solver from a start, at a penalty."""
 
 
-def light_penalty(allowed: float, size: int) -> float:
-    return 0.2 * float(np.sqrt(allowed / size))
+def light_penalty(squared_error: float, size: int) -> float:
+    return 0.2 * float(np.sqrt(squared_error / size))
 
 
 def fewest_terms(

@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 _BLOCK = 1 << 17
 """Entries that are converted at a time."""
-_SHARE, _MOST_SHARES = 1 << 23, 16
+_SHARE, _MOST_SHARES = 1 << 25, 16
 """A thread is worth starting for about this many multiplications."""
 _KEPT, _LEAST_KEPT = 1, 1 << 25
 """The product that most modes share is kept up to the size of so many float32 tensors, or so many bytes.
@@ -36,7 +36,10 @@ class Sliced:
         self._room = np.empty(0, dtype)
 
     def astype(self, dtype: Any) -> "Sliced":
-        return self if self.dtype == dtype else Sliced(self.array, self.scale, self.threads, dtype)
+        if self.dtype == dtype:
+            return self
+        self._room = np.empty(0, self.dtype)
+        return Sliced(self.array, self.scale, self.threads, dtype)
 
     def floats(self, part: np.ndarray) -> np.ndarray:
         """Of a part of the array. It may be that part itself."""
@@ -68,11 +71,7 @@ class Sliced:
 
     @functools.cached_property
     def energy(self) -> float:
-        def of(rows: slice) -> float:
-            flat = np.require(self.block(rows), requirements="W").reshape(-1)
-            return dot(flat, flat)
-
-        return float(self.summed(of, 8))
+        return float(self.summed(lambda rows: _energy(self.block(rows)), 8))
 
     def sum(self, dtype: Any) -> float:
         return float(self.summed(lambda rows: self.block(rows).sum(dtype=dtype), 8))
@@ -122,19 +121,20 @@ class Sliced:
         )
 
     def projected(self, bases: Sequence[np.ndarray]) -> np.ndarray:
-        """The tensor in these (length, width) bases, one for each mode."""
+        """The tensor in a (length, width) basis for each mode. Its ``energy`` is found on the way."""
         first, *middle, last = bases
         slices = np.empty((len(first), *(basis.shape[1] for basis in bases[1:])), self.dtype)
 
-        def project(rows: slice) -> int:
-            part, before = self.block(rows) @ last, rows.stop - rows.start
+        def project(rows: slice) -> float:
+            block = self.block(rows)
+            part, before = block @ last, rows.stop - rows.start
             for basis in middle:
                 part = basis.T @ part.reshape(before, len(basis), -1)
                 before *= basis.shape[1]
             slices[rows] = part.reshape(-1, *slices.shape[1:])
-            return 0
+            return _energy(block)
 
-        self.summed(project, last.shape[1])
+        self.energy = float(self.summed(project, last.shape[1]))
         return np.tensordot(first, slices, (0, 0))
 
     def _room_for(self, rank: int) -> np.ndarray:
@@ -154,6 +154,11 @@ def energy_of(tensor: Tensor) -> float:
 
 def squared_error(tensor: Tensor, terms: Terms) -> float:
     return tensor.squared_error(terms) if isinstance(tensor, Sliced) else terms.squared_error(tensor)
+
+
+def _energy(block: np.ndarray) -> float:
+    flat = np.require(block, requirements="W").reshape(-1)  # A read-only array would be compiled for anew.
+    return dot(flat, flat)
 
 
 def _contracted(product: np.ndarray, factors: Sequence[np.ndarray], kept: int) -> np.ndarray:

@@ -77,9 +77,8 @@ def core_start(core: np.ndarray, rank: int, rng: np.random.Generator) -> Terms:
     Orthogonal terms alone lie near a saddle, which takes some ten sweeps to leave. The shares were chosen on
     highway, lobby and trees.
     """
-    head = np.ascontiguousarray(np.moveaxis(core[: 4 + rank // 16], 0, -1))
-    found = spectral_start(head, max(3 * rank // 5, 1), rng)
-    *others, first = found.factors
+    found = spectral_start(np.ascontiguousarray(core[: 4 + rank // 16].T), max(3 * rank // 5, 1), rng)
+    first, *others = found.factors[::-1]
     terms = Terms.pack(found.weights, [np.pad(first, ((0, len(core) - len(first)), (0, 0))), *others])
     return _made_up(terms, rank, rng)
 

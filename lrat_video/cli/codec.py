@@ -100,6 +100,8 @@ def compress(
 
 
 def _describe_decompress(result: Decompressed | DecompressedTree) -> list[Table | str]:
+    if "files" in result and len(result["files"]) == result["failed"]:
+        return ["Nothing was written."]
     count = f"{count_text(len(result['files']) - result['failed'], 'file')}, " if "files" in result else ""
     rows: Sequence[Decompressed | NotDecompressed] = result["files"] if "files" in result else [result]  # noqa: SIM401
     sidecars = [row["extras"] for row in rows if "error" not in row and row["extras"]]

@@ -110,9 +110,7 @@ def savings_table(result: Compressed) -> Table:
     table.rows.append(["Time", f"{result['seconds']:.1f} s"])
     if result["layers"]["camera"]["area"] == 1:
         advice = " --scene coarse may make it smaller." if result["scene"] == "full" else ""
-        table.remarks.append(
-            f"The camera's own packets were smaller than our coding, and are kept exactly.{advice}"
-        )
+        table.remarks.append(f"All frames are the camera's own packets, and so are exact.{advice}")
     elif result["larger_than_input"]:
         table.remarks.append(
             "The result is LARGER than the input. Keep the input, or ask for a lower --psnr."

@@ -83,3 +83,8 @@ def test_export_against_another_clip_warns(clip, run):
     for name, warned in (("clip", False), ("other", True)):
         said = run("export", "a.lrat", "-o", name, "--frames", 1, "--against", f"{name}.npy")["stderr"]
         assert ("differs in size" in said) == warned
+
+
+def test_a_tree_of_which_nothing_decodes_is_not_said_to_be_written(tmp_path):
+    done = python("-m", "lrat_video", "decompress", tmp_path / "gone", "-o", tmp_path / "out", "--split")
+    assert (done.returncode, done.stdout) == (1, "Nothing was written.\n")

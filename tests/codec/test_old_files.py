@@ -91,7 +91,7 @@ def test_version_3_keeps_its_camera_zone_and_objects():
 
 
 def test_version_3_keeps_lent_records_sound_and_pictures(run):
-    for name in ("events", "wav", "pictures"):
+    for name in ("events", "wav", "pictures", "folder", "rest"):
         run("decompress", DATA / f"v3-{name}.lrat", "-o", name, "--split")
     with zipfile.ZipFile("events/2024-03-05_14-07-00.mp4.extras.zip") as sidecar:
         sizes = [one.file_size for one in sidecar.infolist() if one.filename != "index.json"]
@@ -100,3 +100,10 @@ def test_version_3_keeps_lent_records_sound_and_pictures(run):
     assert {path.name: path.stat().st_mtime for path in Path("pictures/trail").iterdir()} == {
         f"20240305_1407{second:02}.jpg": 1_709_647_620 + second for second in (0, 1, 2, 7)
     }
+    assert {path.name for path in Path("folder").rglob("*.jpg")} == {
+        "f08.jpg",
+        "f09.jpg",
+        "f10.jpg",
+        "g1.jpg",
+    }
+    assert [path.name for path in Path("rest").iterdir()] == ["2024-03-05_14-07-00.rest.mp4"]

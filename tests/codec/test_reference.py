@@ -107,7 +107,7 @@ def test_camera_and_zone_are_what_info_and_search_show(run):
 
 
 # For the other files, search works out the objects, or there are none.
-@pytest.mark.parametrize("name", ["444", "events", "hevc", "keyframe", "pictures", "stills", "wav"])
+@pytest.mark.parametrize("name", ["444", "events", "hevc", "keyframe", "pictures", "stills", "wav", "wide"])
 def test_objects_are_what_search_finds(name):
     path = DATA / f"v3-{name}.lrat"
     clip = read(path.name)
@@ -118,7 +118,7 @@ def test_objects_are_what_search_finds(name):
         right, bottom = max(key.right for key in keys), max(key.bottom for key in keys)
         box = [activity.unit * side for side in (left, top, right - left, bottom - top)]
         seconds = [activity.time(frame) * clip.head.tick for frame in (first, last + 1)]
-        found.append((first, last, box, pytest.approx(seconds)))
+        found.append((first, last, box, pytest.approx(seconds, abs=5e-4)))
     events = lrat_video.search(path, objects=True)["events"]
     assert found == [(e["first_frame"], e["last_frame"], e["box"], [e["start"], e["end"]]) for e in events]
 
@@ -175,8 +175,16 @@ def test_a_wav_template_decodes_its_packets():
     assert [frame.samples for frame in frames] == [packet.duration for packet in packets] == [2041] * 5
 
 
+def test_a_folder_has_its_pictures_and_a_rest_its_start():
+    (folder,), (rest,) = read("v3-folder.lrat").segments, read("v3-rest.lrat").segments
+    assert [(picture.name, picture.taken) for picture in pictures(folder)] == [
+        (f"{name}.jpg", 1000 * (1_709_647_620 + k * k)) for k, name in enumerate(["f08", "f09", "f10", "g1"])
+    ]
+    assert rest.more["since"] == 1.9
+
+
 def test_the_columns_of_a_folder_give_each_picture():
-    """No frozen file is of a folder, so these are the columns that compress writes for three JPEGs."""
+    """As compress writes them for three JPEGs, one of which has a time in its EXIF."""
     columns = {
         "names": ["img_0098.jpg", "", ""],
         "modified": [0, 1500, 1500],

@@ -14,7 +14,7 @@ from ..base.clip import Region, Selection
 from ..base.errors import InputError, LratError, explain, first_and_more, naming
 from ..base.progress import Progress, silent
 from ..base.times import Period
-from ..base.trees import CLIP_SUFFIXES, entries_under
+from ..base.trees import CLIP_SUFFIXES, entries_under, files_under
 from ..codec.container.reader import Container
 from ..media.composites import is_composite
 from ..media.layout.boxes import is_init
@@ -42,11 +42,18 @@ def listed_under(paths: list[Path], outputs: list[Path | None]) -> list[Listed]:
         if not given.exists():
             raise InputError(f"{given} does not exist; check the path.")
         own = list(_in_tree(given, avoid)) if given.is_dir() else []
-        if not own and given.is_dir() and any(map(is_composite, given.glob("*"))):
+        if not own and given.is_dir() and _has_only_synopses(given):
             raise InputError(f"{given} holds a synopsis but no footage; give the archive itself.")
         for place, listed in own or [(os.path.abspath(given), Listed(str(given), given))]:
             found.setdefault(place, listed)
     return list(found.values())
+
+
+def _has_only_synopses(folder: Path) -> bool:
+    """Of a folder with no other video. One with pictures is itself a clip."""
+    from ..media.images import pictures_among
+
+    return any(map(is_composite, files_under(folder, bool))) and not pictures_among(folder.glob("*"))
 
 
 def _in_tree(given: Path, avoid: tuple[str, ...]) -> Iterator[tuple[str, Listed]]:

@@ -9,7 +9,7 @@ TITLE = "Composite of different times, by lrat-video synopsis"
 
 
 def is_composite(path: Path) -> bool:
-    if path.suffix.lower() == ".mp4" and path.is_file():
+    if path.suffix.lower() in (".mp4", ".mkv") and path.is_file():
         from .demux import open_video
 
         with suppress(LratError), naming(path), open_video(path) as video:

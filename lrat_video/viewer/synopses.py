@@ -115,7 +115,9 @@ class Synopses:
             return number
 
     def job(self, number: int) -> _Job:
-        if not (job := self._jobs.get(number)):
+        with self._lock:
+            job = self._jobs.get(number)
+        if not job:
             raise InputError("That synopsis has made way for others; ask for it again.")
         return job
 

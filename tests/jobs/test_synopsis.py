@@ -144,3 +144,14 @@ def test_an_archived_synopsis_has_no_objects_and_a_folder_with_one_alone_is_refu
     compress(tmp_path / "only" / "short.mp4", tmp_path / "short.lrat", scene="coarse")
     assert search(tmp_path / "only" / "short.mp4")["events"]
     assert not search(tmp_path / "short.lrat")["events"]
+
+
+def test_a_synopsis_is_known_in_a_subfolder_and_as_an_mkv_and_does_not_hide_pictures(minute, run):
+    synopsis(minute, "tree/below/short.mp4")
+    run("compress", "tree/below/short.mp4", "-o", "short.lrat", "--scene", "coarse")
+    run("decompress", "short.lrat", "-o", "tree/short.mkv")
+    with pytest.raises(InputError, match="a synopsis but no footage"):
+        search("tree")
+    for number, frame in enumerate(lanes([(10, 30, 1, 1)], 50)):
+        cv2.imwrite(f"tree/{number}.png", frame)
+    assert len(search("tree")["events"]) == 1

@@ -144,3 +144,37 @@ def test_it_plays_on_when_the_buffer_is_full(page):
     page.click("#play")
     expect(page.locator("#name")).to_have_text("2.lrat, frame 79")
     assert page.evaluate("refused") > 0
+    expect(page.locator("#message")).not_to_contain_text("server")
+
+
+def evict(page, start, end):
+    """As a browser may by itself."""
+    until(page, "buffers.every((one) => !one.updating)")
+    page.evaluate(f"buffers.at(-2).remove({start}, {end})")
+    until(page, f"!player.holds({start} + 0.6)")
+
+
+KNOWN_BUFFERS = """
+const add = MediaSource.prototype.addSourceBuffer;
+window.buffers = [];
+MediaSource.prototype.addSourceBuffer = function (kind) {
+  buffers.push(add.call(this, kind));
+  return buffers.at(-1);
+};
+"""
+
+
+@pytest.mark.parametrize("page", [KNOWN_BUFFERS], indirect=True, ids="a")
+def test_it_steps_and_plays_over_what_the_browser_has_dropped(page):
+    page.click("#play")
+    until(page, "player.segments.length > 2 && video.currentTime > 1")
+    page.keyboard.press("Space")
+    page.evaluate("video.currentTime = player.segments[1].offset + 0.001")
+    frame = page.evaluate("player.now.frame")
+    evict(page, 0, "player.segments[1].offset - 0.001")
+    page.keyboard.press("ArrowLeft")
+    until(page, f"player.now?.frame === {frame - 1} && !video.seeking && video.readyState >= 2")
+    page.keyboard.press("Space")
+    until(page, "player.segments.length > 2")
+    evict(page, "player.segments[2].offset", "player.segments[2].offset + 2")
+    expect(page.locator("#name")).to_contain_text("2.lrat")

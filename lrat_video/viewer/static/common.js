@@ -8,7 +8,9 @@ const pause = (seconds) => new Promise((done) => setTimeout(done, 1000 * seconds
 const addressOf = (path, values) => `${path}?${new URLSearchParams({ ...values, token: TOKEN })}`;
 
 async function ask(path, values = {}, signal = undefined) {
-  const response = await fetch(addressOf(path, values), { signal });
+  const response = await fetch(addressOf(path, values), { signal }).catch((error) => {
+    throw error instanceof TypeError ? new Error("The server does not answer. Is lrat-video view still running?") : error;
+  });
   if (!response.ok) throw new Error(await response.text());
   return response;
 }
@@ -21,8 +23,7 @@ function say(text, seconds = 0) {
 }
 
 function complain(error) {
-  if (error.name === "AbortError") return;
-  say(error instanceof TypeError ? "The server does not answer. Is lrat-video view still running?" : error.message, 10);
+  if (error.name !== "AbortError") say(error.message, 10);
 }
 
 // Since when the clocks of the camera on show are how many seconds east of UTC.

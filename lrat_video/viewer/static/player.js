@@ -15,6 +15,7 @@ class Player {
   // `place` is { at } or { file, frame }.
   start(camera, place, shouldPlay) {
     this.stop();
+    if (camera.name !== this.camera?.name) this.longest = Infinity;
     this.camera = camera;
     const source = new MediaSource(), { signal } = this.run;
     URL.revokeObjectURL(this.video.src);
@@ -22,6 +23,7 @@ class Player {
     if (shouldPlay) this.video.play().catch(() => {});
     say("Decoding…");
     once(source, "sourceopen").then(() => this.feed(source, place, signal)).catch((error) => signal.aborted || complain(error));
+    this.watchForHoles(signal);
   }
 
   stop() {
@@ -34,7 +36,7 @@ class Player {
     const { video, camera, segments } = this;
     const pictures = source.addSourceBuffer('video/mp4; codecs="avc1.640033"');
     const sound = camera.sound && source.addSourceBuffer('audio/mp4; codecs="mp4a.40.2"');
-    for (let end = 0, count = 0; !signal.aborted; count++) {
+    for (let end = 0, count = 0, asked = place.at; !signal.aborted; count++) {
       const seconds = Math.min(FIRST_SECONDS * 2 ** count, SECONDS * Math.max(video.playbackRate, 1), this.longest);
       const response = await ask("video", { camera: camera.name, seconds, ...place }, signal);
       if (response.status === 204) {
@@ -54,7 +56,8 @@ class Player {
       segments.push(segment);
       if (!(fits && await this.append(pictures, data, end, end, signal))) return this.startAfresh(segment, !count);
       if (!count) say("");
-      this.noteJump(segment, count ? endOf(segments.at(-2)) : place.at);
+      this.noteJump(segment, asked);
+      asked = endOf(segment);
       end += length;
       place = placeAfter(segment);
       while (segments.length > 2 && segments[1].offset < video.currentTime - BEHIND) {
@@ -70,12 +73,28 @@ class Player {
     }
   }
 
-  // With empty buffers, from the next frame. Segments get very short only if they do not fit even alone.
+  // A browser that is short of room may drop what it was given, and say nothing.
+  holds(time) {
+    const { buffered } = this.video;
+    return Array.from({ length: buffered.length }, (_, k) => buffered.start(k) <= time && time < buffered.end(k)).includes(true);
+  }
+
+  // Playing does not cross a hole, so it starts again there.
+  async watchForHoles(signal) {
+    for (let stood = 0; !signal.aborted; await pause(0.1)) {
+      const { video, now } = this, isStalled = now && !video.paused && video.readyState < video.HAVE_FUTURE_DATA;
+      const lacksTheRest = now?.segment !== this.segments.at(-1) && !this.holds(video.currentTime + 2 * DRY);
+      stood = isStalled && (video.buffered.length > 1 || lacksTheRest) ? stood + 0.1 : 0;
+      if (stood > 2 * STALLED) this.start(this.camera, { file: now.segment.file, frame: now.frame }, true);
+    }
+  }
+
+  // With empty buffers, from the frame that is due. Segments get very short only if they do not fit even alone.
   startAfresh(segment, wasAlone) {
     const { now } = this, isBehind = now && now.segment !== segment;
     if (wasAlone && segment.times.length <= 2) throw new Error("This browser has no room for even one picture.");
     this.longest = Math.min(this.longest, Math.max(segment.times.at(-1) / 3, wasAlone ? 0 : FIRST_SECONDS / 2));
-    const place = isBehind ? { file: now.segment.file, frame: now.frame + 1 } : { file: segment.file, frame: segment.first };
+    const place = isBehind ? { file: now.segment.file, frame: now.frame + (this.video.paused ? 0 : 1) } : { file: segment.file, frame: segment.first };
     this.start(this.camera, place, !this.video.paused);
   }
 
@@ -128,7 +147,7 @@ class Player {
     video.pause();
     const frames = this.segments.flatMap((one) => one.times.slice(0, -1).map((time) => one.offset + time));
     const wanted = frames[frames.indexOf(now.segment.offset + now.segment.times[now.index]) + by];
-    if (wanted !== undefined) video.currentTime = wanted + NUDGE;
+    if (wanted !== undefined && this.holds(wanted + NUDGE)) video.currentTime = wanted + NUDGE;
     else if (by > 0 || now.frame) this.start(this.camera, { file: now.segment.file, frame: now.frame + by }, false);
     else this.start(this.camera, { at: now.time - 0.01 }, false);
   }
@@ -159,6 +178,10 @@ class PiecePlayer extends Player {
       [piece] = await Promise.all([this.fetch(placeAfter(segment), PIECE_SECONDS, signal), ended]);
       [asked, shouldPlay] = [endOf(segment), true];
     }
+  }
+
+  holds() {
+    return true;
   }
 
   async fetch(place, seconds, signal) {

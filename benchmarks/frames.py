@@ -3,8 +3,10 @@
     python benchmarks/frames.py [races] [defaults] [memory]
 
 Each peer does 30 iterations of ALS from a random start, on floats that are made before its clock starts.
-Our time is that of a whole call of ``modals`` on the bytes, with the fewest iterations that reach the peer's
-error. Both errors are found here from the factors, in float64. Each time is the best of two.
+TensorLy also runs with its line search, which is not its default. Our time is that of a whole call of
+``modals`` on the bytes, with the fewest iterations that reach the peer's error. That count is known only with
+hindsight, so our defaults are timed too. All errors are found here from the factors, in float64. A time under
+3 s is the best of two.
 """
 
 import argparse
@@ -48,7 +50,8 @@ def error(tensor, weights, factors):
 
 
 def best_of_two(function, *args, **options):
-    return min((timed(function, *args, **options) for _ in range(2)), key=lambda pair: pair[1])
+    first = timed(function, *args, **options)
+    return first if first[1] > 3 else min(first, timed(function, *args, **options), key=lambda pair: pair[1])
 
 
 def cp_als(data, rank):
@@ -57,15 +60,14 @@ def cp_als(data, rank):
     return found.weights, found.factor_matrices
 
 
-def sooner(tensor, rank, found, theirs):
-    """Our iterations and seconds to the error of a peer's fit, and the ratio of the times."""
-    goal = error(tensor, *found)
-    for count in [*range(2, 30, 2), *range(30, 200, 10)]:
+def sooner(tensor, rank, goal, theirs):
+    """The peer's seconds over ours, to reach its error."""
+    for count in [*range(4, 30, 2), *range(30, 200, 10)]:
         fit = modals(tensor, rank, max_iter=count)
         if error(tensor, fit.weights, fit.factors) <= goal:
             ours = best_of_two(modals, tensor, rank, max_iter=count)[1]
-            return [f"{theirs:.2f}", f"{ours:.3f} ({count})", f"{theirs / ours:.1f}x"]
-    return [f"{theirs:.2f}", "not reached", ""]
+            return f"{theirs:.2f} / {ours:.3f} = **{theirs / ours:.0f}**"
+    return f"{theirs:.2f}; not reached"
 
 
 def gemm_share(tensor, rank):
@@ -83,13 +85,16 @@ def races():
         singles, doubles = tensor.astype(np.float32), pyttb.tensor(tensor.astype(float))
         for rank in ranks:
             options = {"n_iter_max": ITERATIONS, "init": "random", "tol": 0, "random_state": 0}
+            runs = [best_of_two(parafac, singles, rank, **options, linesearch=flag) for flag in (False, True)]
+            runs.append(best_of_two(cp_als, doubles, rank))
+            goals = [(error(tensor, *found), seconds) for found, seconds in runs]
+            fit, seconds = timed(modals, tensor, rank)
+            gain = 10 * np.log10(min(goals)[0] / error(tensor, fit.weights, fit.factors))
             row = [f"{name}, {'x'.join(map(str, tensor.shape))}", rank]
-            row += sooner(tensor, rank, *best_of_two(parafac, singles, rank, **options))
-            row += sooner(tensor, rank, *best_of_two(cp_als, doubles, rank))
-            rows.append([*row, f"{gemm_share(tensor, rank):.0%}"])
+            row += [sooner(tensor, rank, *goal) for goal in goals]
+            rows.append([*row, f"{seconds:.1f} s, {gain:+.2f} dB", f"{gemm_share(tensor, rank):.0%}"])
             print(*rows[-1], file=sys.stderr)
-    ours = ["Ours, s (iterations)", "Sooner by"]
-    return ["Tensor", "Rank", "TensorLy, s", *ours, "pyttb, s", *ours, "GEMM share"], rows
+    return ["Tensor", "Rank", "TensorLy", "With line search", "pyttb", "Our defaults", "GEMM share"], rows
 
 
 def defaults():
@@ -114,6 +119,7 @@ def defaults():
     return ["At the defaults", "Seconds", "Result"], rows
 
 
+_CALLS = "modals(tensor, 100)", "modals(tensor, 400, max_iter=20)", "lrat(tensor, 100, psnr=24)"
 _MEMORY = """
 import sys, time, numpy as np, lrat_video
 tensor = np.load(sys.argv[1])
@@ -128,7 +134,7 @@ def memory():
     rows, tensor = [], tensor_of("hd/car_park.mp4")
     with tempfile.NamedTemporaryFile(suffix=".npy") as file:
         np.save(file.name, tensor)
-        for call in ("modals(tensor, 100)", "lrat(tensor, 100, penalty=1000)", "lrat(tensor, 100, psnr=24)"):
+        for call in _CALLS:
             output = subprocess.check_output([sys.executable, "-c", _MEMORY.format(call=call), file.name])
             seconds, kibibytes = map(float, output.split())
             peak = 1024 * kibibytes

@@ -137,6 +137,7 @@ class Problem:
     def _at_quality(self, psnr: float, peak: float) -> Fit:
         check_number("psnr", psnr, strict=True)
         check_number("peak", peak, strict=True)
+        psnr, peak = float(psnr), float(peak)
         tensor, gaps = self.data.tensor, self.data.gaps
         allowed = self.data.given * min(peak / self.data.scale * 10 ** (-psnr / 20), 1e100) ** 2
         whole = energy_of(tensor) - (energy(self.data.array.take(gaps.places)) if gaps else 0)
@@ -153,6 +154,8 @@ class Problem:
 
     def _search(self, allowed: float) -> tuple[Run, float]:
         """The fit, and the penalty used on the way."""
+        if isinstance(self.data.tensor, Sliced) and allowed < large.FINEST * self.data.tensor.energy:
+            self.data = self.data._replace(tensor=self.data.tensor.copied())
         tensor, penalty = self.data.tensor, light_penalty(allowed, self.data.tensor.size)
         rng = np.random.default_rng(self.seed)
         goal = self._error, allowed, penalty, self.max_rank, self.init, rng, self.progress

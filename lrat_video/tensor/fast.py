@@ -19,12 +19,14 @@ from .sweep import FIRST_DAMPING, State
 MAX_ITER = 500
 TOL = 1e-6
 _PUSH, _MOST_PUSH = 0.7, 0.95
-_PARALLEL = 0.98
+_PARALLEL, _TIE = 0.98, 1e-7
+"""Twins are joined unless that raises the objective by more than this share."""
 _GRACE = 3
 """Iterations before terms may die, so that a poor start can turn toward the data."""
-_SHOWS, _SHOWS_IF_SLICED = 1e-10, 3e-4
+_SHOWS, _SHOWS_IF_SLICED = 1e-10, 1.5e-5
 """Where rounding may be this share of the last objective, that is found again from the residual. For a sliced
-tensor, doing so costs half an iteration."""
+tensor, doing so costs half an iteration. In flat areas its rounding adds up to some 25 times the usual.
+With a penalty it must be exact all the same, to tell whether joining twins has helped."""
 
 
 def solve(
@@ -45,9 +47,9 @@ def solve(
     # The penalty is blind to a term split in two, so descent alone never joins the halves.
     while penalty and (left := max_iter - len(run.objective)) > 0 and (twins := _count_twins(run.terms)):
         merged = _descend(tensor, pruned(run.terms, twins), penalty, left, tol, silent, gaps)
-        if merged.objective[-1] > run.objective[-1]:
+        if (last := merged.objective[-1]) > (1 + _TIE) * run.objective[-1]:
             break
-        run = merged._replace(objective=[*run.objective, merged.objective[-1]])
+        run = merged._replace(objective=[*(max(one, last) for one in run.objective), last])
     if gaps:
         gaps.fill(tensor, run.terms)
     return run
@@ -112,7 +114,7 @@ def _descend(
             total = energy_of(matrix)
 
     # Values found from Gram matrices carry rounding. Where it could show, the last comes from the residual.
-    shows = _SHOWS_IF_SLICED if isinstance(tensor, Sliced) else _SHOWS
+    shows = _SHOWS_IF_SLICED if isinstance(tensor, Sliced) and not penalty else _SHOWS
     last = best if rounding < shows * best else _objective(matrix, terms, penalty, gaps)
     history = np.maximum.accumulate([last, *objective[-2::-1]])[::-1]
     return Run(terms, history.tolist(), stalls >= 2 or not terms.rank)

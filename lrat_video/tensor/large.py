@@ -9,8 +9,9 @@ from . import fast, momentum
 from .core import Core
 from .model import Limits, Run, Terms
 from .quality import fewest_terms
+from .resize import grown, pruned
 from .sliced import Sliced
-from .starts import algebraic_start, core_start, spectral_start
+from .starts import algebraic_start, core_start, random_start, spectral_start
 
 LIMITS = Limits(fast.MAX_ITER, 2e-4)
 """An iteration must gain a thousandth of a decibel."""
@@ -20,46 +21,79 @@ allowed. Chosen on highway, lobby and trees."""
 _ON_THE_TENSOR = 16
 """At least one iteration in so many is left for the tensor itself."""
 _CORE_TOL = 2e-5
-"""Sweeps of a core are cheap, so they go on to a tenth of the tolerance, but no further than this. With a
-penalty they go on as for a small tensor, since the last surplus terms gain little by dying."""
+_RESTARTS, _NOISY = 3, 4
+"""A fit of a core of low rank has missed something while it leaves this many times the core's noise."""
 _MAY_LOSE = 0.2
 """The share of an allowed error that a core may leave out."""
-_STAYS_LOST, _ROUNDING = 0.5, 1e-5
-"""Finishing is taken to leave at least this share of that, where it is clear of the core's rounding."""
+_ROUNDING = 1e-6
+"""A core's fit may leave this share of its energy for want of precision."""
+FINEST = 1e-9
+"""An error under this share of the tensor's energy cannot be searched for on a core, which is float32."""
 _FINISH_TOL = 2e-3
 
 
 def solve(
     tensor: Sliced, rank: int, penalty: float, limits: Limits, rng: np.random.Generator, progress: Progress
 ) -> Run:
-    """The iterations on the core count too."""
-    max_iter, tol = limits
-    entries = rank * min(max(_FOR_AN_ITERATION * max_iter, _FEWEST), _MOST)
-    core = Core.of(tensor, rank, min(entries, max(rank * _FEWEST, tensor.size // 3)), rng)
-    lost = 0.5 * max(tensor.energy - core.tensor.energy, 0)
-    share = max_iter - max(max_iter // _ON_THE_TENSOR, 1)
-    core_tol = max(tol * fast.TOL / LIMITS.tol, fast.TOL) if penalty else max(tol / 10, _CORE_TOL)
-    rough = _fit_core(core, rank, penalty, Limits(share, core_tol), lost, rng, progress)
-    earlier = rough.objective[:share]
-    run = fast.solve(tensor, core.lifted(rough.terms), penalty, max_iter - len(earlier), tol, progress)
-    return run._replace(objective=[max(one + lost, run.objective[0]) for one in earlier] + run.objective)
+    """The iterations on the core count too. Their objectives are estimates, but never under the next."""
+    rough = _by_core(tensor, rank, penalty, limits, rng, progress)
+    left = limits.max_iter - len(rough.objective)
+    run = fast.solve(tensor, rough.terms, penalty, left, limits.tol, progress)
+    return run._replace(objective=[max(one, run.objective[0]) for one in rough.objective] + run.objective)
 
 
-def _fit_core(
-    core: Core,
-    rank: int,
-    penalty: float,
-    limits: Limits,
-    lost: float,
-    rng: np.random.Generator,
-    progress: Progress,
+def _by_core(
+    tensor: Sliced, rank: int, penalty: float, limits: Limits, rng: np.random.Generator, progress: Progress
+) -> Run:
+    core = Core.of(tensor, rank, _entries(tensor.size, rank, limits.max_iter), rng)
+    limits = _on_the_core(limits, penalty)
+    if penalty or core.has_low_rank:
+        run = _from_leading_terms(core, rank, penalty, limits, rng, progress)
+    else:
+        start = core_start(core.tensor.array, rank, rng)
+        run = momentum.descend(core.tensor, start, *limits, progress, 0.5 * core.lost)
+    objective = [one + 0.5 * core.lost for one in run.objective[: limits.max_iter]]
+    return Run(core.lifted(run.terms), objective, run.converged)
+
+
+def _entries(size: int, rank: int, max_iter: int) -> int:
+    """A core of over a third of the tensor would save little."""
+    for_a_term = min(_FOR_AN_ITERATION * max_iter, _MOST, size // (3 * rank))
+    return rank * max(for_a_term, _FEWEST)
+
+
+def _on_the_core(limits: Limits, penalty: float) -> Limits:
+    """Its sweeps are cheap, so it goes further. The last surplus terms gain very little by dying."""
+    max_iter = limits.max_iter - max(limits.max_iter // _ON_THE_TENSOR, 1)
+    least = fast.TOL if penalty else _CORE_TOL
+    return Limits(max_iter, least * max(limits.tol / LIMITS.tol, 1))
+
+
+def _from_leading_terms(
+    core: Core, rank: int, penalty: float, limits: Limits, rng: np.random.Generator, progress: Progress
 ) -> Run:
     """Random terms suit video. But a penalty kills them, and they may miss a part of a tensor of low rank."""
     array = core.tensor.array
-    if not (penalty or core.has_low_rank):
-        return momentum.descend(core.tensor, core_start(array, rank, rng), *limits, progress, lost)
     start = algebraic_start(array, rank, rng) if core.has_low_rank else None
-    return fast.solve(core.tensor, start or spectral_start(array, rank, rng), penalty, *limits, progress)
+    best = fast.solve(core.tensor, start or spectral_start(array, rank, rng), penalty, *limits, progress)
+    return best if penalty or not best.converged else _with_what_was_missed(core, best, limits, rng)
+
+
+def _with_what_was_missed(core: Core, best: Run, limits: Limits, rng: np.random.Generator) -> Run:
+    """Move the term that is needed least to what is left over. Where that gains nothing, start anew."""
+    array, rank, failures = core.tensor.array, best.terms.rank, 0
+    explicable = _NOISY * core.noise + _ROUNDING * core.tensor.energy
+    while rank > 1 and failures <= _RESTARTS and 2 * best.objective[-1] > explicable:
+        if failures:
+            start = random_start(array.shape, rank, rng)
+        else:
+            start = grown(array, pruned(best.terms, 1), 1, rng)
+        trial = fast.solve(core.tensor, start, 0.0, *limits)
+        if trial.objective[-1] < 0.99 * best.objective[-1]:
+            best, failures = trial, 0
+        else:
+            failures += 1
+    return best
 
 
 def fewest_terms_by_core(
@@ -73,9 +107,8 @@ def fewest_terms_by_core(
     rng: np.random.Generator,
     progress: Progress,
 ) -> Run:
-    """As ``fewest_terms``. A trial that may pass is finished and judged on the tensor itself."""
+    """As ``fewest_terms``. A trial that passes on the core is finished and judged on the tensor itself."""
     core = Core.of(tensor, max_rank, max_rank * _MOST, rng, _MAY_LOSE * allowed)
-    stays_lost = _STAYS_LOST * max((1 - _ROUNDING) * tensor.energy - core.tensor.energy, 0)
 
     def solve_on_core(terms: Terms, penalty: float) -> Run:
         if penalty:
@@ -86,11 +119,10 @@ def fewest_terms_by_core(
         return fast.solve(tensor, core.lifted(terms), 0.0, limits.max_iter, _FINISH_TOL)
 
     def error(terms: Terms) -> float:
-        least = core.tensor.squared_error(terms) + stays_lost
+        least = core.tensor.squared_error(terms) - _ROUNDING * core.tensor.energy
         return least if least > allowed else error_of(finished(terms).terms)
 
-    start = None if start is None else core.reduced(start)
-    run = fewest_terms(
-        core.tensor.array, solve_on_core, error, allowed, penalty, max_rank, start, rng, progress
-    )
-    return finished(run.terms)._replace(converged=run.converged)
+    array, start = core.tensor.array, None if start is None else core.reduced(start)
+    found = fewest_terms(array, solve_on_core, error, allowed, penalty, max_rank, start, rng, progress)
+    run = finished(found.terms)
+    return run._replace(converged=found.converged or error_of(run.terms) <= allowed)

@@ -8,6 +8,7 @@ import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -32,42 +33,44 @@ class Sliced:
     def __init__(self, array: np.ndarray, scale: float, threads: int, dtype: Any = np.float32) -> None:
         self.array, self.scale, self.threads, self.dtype = array, scale, threads, np.dtype(dtype)
         self.shape, self.size = array.shape, array.size
-        self._middle = math.prod(array.shape[1:-1])
+        self.middle = math.prod(array.shape[1:-1])
         self._room = np.empty(0, dtype)
 
     def astype(self, dtype: Any) -> "Sliced":
+        """This one gives up the room for its products, so that the two never hold it at once."""
         if self.dtype == dtype:
             return self
         self._room = np.empty(0, self.dtype)
         return Sliced(self.array, self.scale, self.threads, dtype)
 
-    def floats(self, part: np.ndarray) -> np.ndarray:
-        """Of a part of the array. It may be that part itself."""
-        if self.scale == 1:
-            return np.ascontiguousarray(part, self.dtype)
-        return np.divide(part, np.float64(self.scale), out=np.empty(part.shape, self.dtype))
+    def copied(self) -> np.ndarray:
+        """All of it, in as many bits as the array has, and at least float32."""
+        out = np.empty(self.shape, np.result_type(self.array.dtype, np.float32))
+        return np.divide(self.array, np.float64(self.scale), out=out)
+
+    def blocks(self, first: int, stop: int, stride: int = 1) -> Iterator[slice]:
+        step = stride * max(_BLOCK * self.shape[0] // self.size, 1)
+        return (slice(at, min(at + step, stop), stride) for at in range(first, stop, step))
 
     def block(self, rows: slice) -> np.ndarray:
-        """Some slices as a (everything else, last mode) matrix."""
-        return self.floats(self.array[rows]).reshape(-1, self.shape[-1])
+        """Some slices as a (everything else, last mode) matrix. It may be a part of the array itself."""
+        part = self.array[rows]
+        if self.scale != 1:
+            part = np.divide(part, np.float64(self.scale), out=np.empty(part.shape, self.dtype))
+        return np.ascontiguousarray(part, self.dtype).reshape(-1, self.shape[-1])
 
-    def spread(self, work: Callable[[Any], T], items: Sequence[Any]) -> list[T]:
+    def spread(self, work: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
         if min(self.threads, len(items)) < 2:
-            return list(map(work, items))
+            yield from map(work, items)
+            return
         with ThreadPoolExecutor(self.threads) as pool:
-            return list(pool.map(work, items))
+            yield from pool.map(work, items)
 
     def summed(self, work: Callable[[slice], Any], effort: int) -> Any:
         """The sum of the work on each block. ``effort`` is about its multiplications for each entry."""
         shares = min(1 << (self.size * effort // _SHARE // 2).bit_length(), _MOST_SHARES, self.shape[0])
         edges = [self.shape[0] * number // shares for number in range(shares + 1)]
-        step = max(_BLOCK * self.shape[0] // self.size, 1)
-
-        def share(number: int) -> Any:
-            first, stop = edges[number : number + 2]
-            return sum(work(slice(at, min(at + step, stop))) for at in range(first, stop, step))
-
-        return sum(self.spread(share, range(shares)))
+        return sum(self.spread(lambda ends: sum(map(work, self.blocks(*ends))), list(pairwise(edges))))
 
     @functools.cached_property
     def energy(self) -> float:
@@ -83,14 +86,16 @@ class Sliced:
 
         def errors(rows: slice) -> np.ndarray:
             block, values = self.block(rows), _khatri_rao([first[rows], joint]) @ scaled
-            rounded = energy(np.rint(values).clip(0, 255) - block) if is_8_bit else 0.0
-            return np.array([energy(values - block), rounded])
+            rounded = _energy(np.rint(values).clip(0, 255) - block) if is_8_bit else 0.0
+            values -= block
+            return np.array([_energy(values), rounded])
 
         return float(self.summed(errors, terms.rank + 16).max())
 
     def products(self, terms: Terms) -> Iterator[np.ndarray]:
-        """The MTTKRP of each mode in turn, (rank, length), from the terms as they stand when it is asked for.
+        """The MTTKRP of each mode in turn, (rank, length), from the terms as they then stand.
 
+        So a sweep updates each factor in place, and then asks for the next.
         The last is in float64, as the objective is found from it.
         """
         first, *middle, last = terms.factors
@@ -99,7 +104,7 @@ class Sliced:
 
         def partial(rows: slice, is_new: bool) -> np.ndarray:
             if rows.stop > len(kept):
-                return (self.block(rows) @ last).reshape(-1, self._middle, rank)
+                return (self.block(rows) @ last).reshape(-1, self.middle, rank)
             if is_new:
                 np.matmul(self.block(rows), last, out=kept[rows].reshape(-1, rank))
             return kept[rows]
@@ -138,11 +143,11 @@ class Sliced:
         return np.tensordot(first, slices, (0, 0))
 
     def _room_for(self, rank: int) -> np.ndarray:
-        each = self._middle * rank
+        each = self.middle * rank
         count = min(max(_KEPT * 4 * self.size, _LEAST_KEPT) // (each * self.dtype.itemsize), self.shape[0])
         if len(self._room) < count * each:
             self._room = np.empty(count * each, self.dtype)
-        return self._room[: count * each].reshape(count, self._middle, rank)
+        return self._room[: count * each].reshape(count, self.middle, rank)
 
 
 Tensor = np.ndarray | Sliced

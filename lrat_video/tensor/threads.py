@@ -7,7 +7,8 @@ fight over the cores and are slower than one thread; one thread also makes resul
 import functools
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
+from typing import Any
 
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks)
 from threadpoolctl import ThreadpoolController
@@ -16,14 +17,19 @@ SMALL_TENSOR = 4_000_000
 """Solvers use one thread below this many elements."""
 
 _lock = threading.Lock()
-_limit = ExitStack()
+_before: list[int] = []
 _holders = 0
-_controller = functools.cache(ThreadpoolController)
+
+
+@functools.cache
+def _pools() -> list[Any]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
 def blas_threads() -> int:
     """As many as the caller lets BLAS have."""
-    return min((pool["num_threads"] for pool in _controller().select(user_api="blas").info()), default=1)
+    with _lock:
+        return min(_before if _holders else _counts(), default=1)
 
 
 @contextmanager
@@ -32,12 +38,26 @@ def one_blas_thread(wanted: bool = True) -> Iterator[None]:
     global _holders
     with _lock:
         if wanted and not _holders:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            _before[:] = _counts()
+            _set([1] * len(_before))
         _holders += wanted
     try:
         yield
     finally:
         with _lock:
             _holders -= wanted
-            if not _holders:
-                _limit.close()
+            if wanted and not _holders:
+                _set(_before)
+
+
+def _counts() -> list[int]:
+    return [pool.num_threads or 1 for pool in _pools()]
+
+
+def _set(counts: list[int]) -> None:
+    """From 3.8 on, threadpoolctl heeds only the first thread to set OpenBLAS's count, until it is cleared."""
+    for pool, count in zip(_pools(), counts, strict=True):
+        clear = getattr(pool, "clear_controlling_thread", lambda force: None)
+        clear(force=True)
+        pool.set_num_threads(count)
+        clear(force=True)

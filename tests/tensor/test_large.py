@@ -1,6 +1,8 @@
 """Tensors that are sliced, and fitted by way of a core."""
 
+import threading
 import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -14,6 +16,7 @@ from lrat_video.tensor.core import Core
 from lrat_video.tensor.model import Terms
 from lrat_video.tensor.sliced import Sliced
 from lrat_video.tensor.starts import random_start
+from lrat_video.tensor.threads import one_blas_thread
 
 
 @pytest.fixture
@@ -86,7 +89,7 @@ def test_video_reaches_tensorlys_error_in_fewer_iterations():
     fit = modals(tensor, 30, max_iter=24)
     assert error(tensor, fit) < ((tensor - tensorly.cp_to_tensor(peer)) ** 2).sum()
     assert len(fit.objective) == 24 and (np.diff(fit.objective) <= 0).all()
-    assert fit.objective[-1] == pytest.approx(0.5 * error(tensor, fit), rel=3e-4)
+    assert fit.objective[-1] == pytest.approx(0.5 * error(tensor, fit), rel=1e-4)
 
 
 def test_the_defaults_stop_when_little_is_left_to_gain():
@@ -173,3 +176,50 @@ def test_any_scale_and_order_of_axes(small_is_large, scale):
     np.testing.assert_allclose(fit.to_tensor() / scale, tensor, atol=1e-4)
     start = Terms.pack(fit.weights, fit.factors)
     assert modals(tensor * scale, init=(start.weights, start.factors), max_iter=1).rank == 2
+
+
+def flashes(ground):
+    """Six, each of four pixels and in one frame."""
+    tensor = np.full((128, 128, 80), ground, np.uint8)
+    for k in range(6):
+        tensor[10 + 15 * k : 12 + 15 * k, 20 + 12 * k : 22 + 12 * k, 30 + k] = 255
+    return tensor
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("ground", [0, 50])
+def test_something_small_and_brief_gets_its_term(ground, seed):
+    tensor, rank = flashes(ground), 6 + bool(ground)
+    assert np.abs(modals(tensor, rank, seed=seed).to_tensor() - tensor).max() < 1
+    fit = lrat(tensor, 20, psnr=70, seed=seed)
+    assert fit.converged and fit.rank == rank
+    fit = lrat(tensor, 10, penalty=10.0, seed=seed)
+    assert fit.rank == rank
+    assert fit.objective[-1] == pytest.approx(0.5 * error(tensor, fit) + 10 * fit.weights.sum(), rel=1e-5)
+
+
+def test_a_psnr_beyond_float32_is_reached(small_is_large):
+    fit = lrat(low_rank((30, 32, 34), 3), 6, psnr=150, peak=1)
+    assert (fit.rank, fit.converged) == (3, True)
+
+
+def test_the_thread_count_is_restored_by_another_thread_than_set_it():
+    before, (entered, left) = threadpool_info(), (threading.Event(), threading.Event())
+
+    def stay():
+        with one_blas_thread():
+            entered.set()
+            left.wait()
+
+    with ThreadPoolExecutor(1) as pool:
+        with one_blas_thread():
+            pool.submit(stay)
+            entered.wait()
+        left.set()
+    assert threadpool_info() == before
+
+
+def test_a_thin_tensor_keeps_as_many_directions_as_it_has_terms():
+    tensor = np.random.default_rng(0).standard_normal((700, 800, 2), np.float32)
+    core = Core.of(Sliced(tensor.transpose(0, 2, 1), 1, 1), 300, 300 * 1800, np.random.default_rng(0))
+    assert min(core.tensor.shape[1:]) > 400

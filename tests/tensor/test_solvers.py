@@ -115,8 +115,9 @@ def test_fast_is_safe_outside_float32s_range(scale):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.filterwarnings("error")
 def test_psnr_is_reached_with_few_terms(solver):
-    fit = lrat(pixels(), 40, psnr=40, solver=solver)
+    fit = lrat(pixels(), 40, psnr=np.float32(40), solver=solver)
     assert fit.converged and psnr(pixels(), fit) >= 40
     assert fit.rank <= (7 if solver == "fast" else 40)
     assert psnr(pixels(), modals(pixels(), 5)) < 40

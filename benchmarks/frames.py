@@ -85,7 +85,8 @@ def races():
         singles, doubles = tensor.astype(np.float32), pyttb.tensor(tensor.astype(float))
         for rank in ranks:
             options = {"n_iter_max": ITERATIONS, "init": "random", "tol": 0, "random_state": 0}
-            runs = [best_of_two(parafac, singles, rank, **options, linesearch=flag) for flag in (False, True)]
+            searching = options | {"linesearch": True, "tol": 1e-30}  # With 0 it finds no errors.
+            runs = [best_of_two(parafac, singles, rank, **one) for one in (options, searching)]
             runs.append(best_of_two(cp_als, doubles, rank))
             goals = [(error(tensor, *found), seconds) for found, seconds in runs]
             fit, seconds = timed(modals, tensor, rank)

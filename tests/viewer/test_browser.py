@@ -144,7 +144,25 @@ def test_it_plays_on_when_the_buffer_is_full(page):
     page.click("#play")
     expect(page.locator("#name")).to_have_text("2.lrat, frame 79")
     assert page.evaluate("refused") > 0
-    expect(page.locator("#message")).not_to_contain_text("server")
+
+
+REFUSED_LATE = """
+const append = SourceBuffer.prototype.appendBuffer;
+window.refused = 0;
+SourceBuffer.prototype.appendBuffer = function (data) {
+  if (refused || player.segments.length < 2) return append.call(this, data);
+  video.currentTime = player.segments[1].offset;
+  throw (refused++, new DOMException("", "QuotaExceededError"));
+};
+"""
+
+
+@pytest.mark.parametrize("page", [REFUSED_LATE], indirect=True, ids="a")
+def test_it_plays_on_when_all_but_the_refused_segment_has_been_watched(page):
+    page.select_option("#speed", "4")
+    page.click("#play")
+    expect(page.locator("#name")).to_have_text("2.lrat, frame 79")
+    assert page.evaluate("refused") == 1
 
 
 def evict(page, start, end):

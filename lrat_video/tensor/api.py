@@ -146,8 +146,9 @@ class Problem:
         run, penalty = self._search(min(allowed, max(whole, 0)))
         if not run.converged:
             reached = psnr + 10 * np.log10(allowed / self._error(run.terms)) if allowed else 0
+            terms = "1 term" if self.max_rank == 1 else f"{self.max_rank} terms"
             self.notes.append(
-                f"{self.max_rank} terms cannot reach {psnr:g} dB; this is the best fit found, at "
+                f"{terms} cannot reach {psnr:g} dB; this is the best fit found, at "
                 f"{reached:.2f} dB. Raise the maximum rank or ask for less."
             )
         return self._fit(run, penalty)

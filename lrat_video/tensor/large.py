@@ -124,5 +124,7 @@ def fewest_terms_by_core(
 
     array, start = core.tensor.array, None if start is None else core.reduced(start)
     found = fewest_terms(array, solve_on_core, error, allowed, penalty, max_rank, start, rng, progress)
+    if not found.converged and core.has_low_rank and found.objective:
+        found = _with_what_was_missed(core, found, limits, rng)._replace(converged=False)
     run = finished(found.terms)
     return run._replace(converged=found.converged or error_of(run.terms) <= allowed)

@@ -223,3 +223,10 @@ def test_a_thin_tensor_keeps_as_many_directions_as_it_has_terms():
     tensor = np.random.default_rng(0).standard_normal((700, 800, 2), np.float32)
     core = Core.of(Sliced(tensor.transpose(0, 2, 1), 1, 1), 300, 300 * 1800, np.random.default_rng(0))
     assert min(core.tensor.shape[1:]) > 400
+
+
+@pytest.mark.parametrize("seed", [25, 30])
+def test_a_psnr_is_reached_with_no_term_to_spare(seed):
+    rng = np.random.default_rng(seed)
+    tensor = tensorly.cp_to_tensor((None, [rng.standard_normal((length, 8)) for length in (33, 34, 32, 31)]))
+    assert lrat(tensor, 8, psnr=70).converged

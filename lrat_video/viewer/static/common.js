@@ -7,10 +7,14 @@ const TOKEN = new URLSearchParams(location.search).get("token");
 const pause = (seconds) => new Promise((done) => setTimeout(done, 1000 * seconds));
 const addressOf = (path, values) => `${path}?${new URLSearchParams({ ...values, token: TOKEN })}`;
 
-async function ask(path, values = {}, signal = undefined) {
-  const response = await fetch(addressOf(path, values), { signal }).catch((error) => {
+// For a request, or the reading of its answer.
+const fromServer = (promise) =>
+  promise.catch((error) => {
     throw error instanceof TypeError ? new Error("The server does not answer. Is lrat-video view still running?") : error;
   });
+
+async function ask(path, values = {}, signal = undefined) {
+  const response = await fromServer(fetch(addressOf(path, values), { signal }));
   if (!response.ok) throw new Error(await response.text());
   return response;
 }

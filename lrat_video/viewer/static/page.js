@@ -167,7 +167,7 @@ async function save(button, path, values, time, ending) {
   say("Saving…");
   try {
     const name = `${camera.name.replaceAll("/", " ")} ${dayOf(time)} ${clockOf(time).replaceAll(":", ".")}.${ending}`;
-    const href = URL.createObjectURL(await (await ask(path, values)).blob());
+    const href = URL.createObjectURL(await fromServer((await ask(path, values)).blob()));
     Object.assign(document.createElement("a"), { href, download: name }).click();
     setTimeout(() => URL.revokeObjectURL(href), 60000);
     const isCut = timeline.data.damaged.some(([start, end]) => start < values.to && values.from < end);

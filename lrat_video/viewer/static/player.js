@@ -45,13 +45,13 @@ class Player {
         return;
       }
       const segment = { ...JSON.parse(response.headers.get("Segment")), offset: end };
-      const length = segment.times.at(-1), data = await response.arrayBuffer();
+      const length = segment.times.at(-1), data = await fromServer(response.arrayBuffer());
       let fits = true;
       if (sound) {
         const heard = await ask("sound", { file: segment.file, at: segment.start, seconds: length }, signal);
         sound.appendWindowEnd = end + length;
         sound.appendWindowStart = end;
-        fits = await this.append(sound, await heard.arrayBuffer(), end - this.soundLead, end, signal);
+        fits = await this.append(sound, await fromServer(heard.arrayBuffer()), end - this.soundLead, end, signal);
       }
       segments.push(segment);
       if (!(fits && await this.append(pictures, data, end, end, signal))) return this.startAfresh(segment, !count);
@@ -79,13 +79,15 @@ class Player {
     return Array.from({ length: buffered.length }, (_, k) => buffered.start(k) <= time && time < buffered.end(k)).includes(true);
   }
 
-  // Playing does not cross a hole, so it starts again there.
+  // Playing does not cross a hole, so it starts again there, with shorter segments.
   async watchForHoles(signal) {
     for (let stood = 0; !signal.aborted; await pause(0.1)) {
       const { video, now } = this, isStalled = now && !video.paused && video.readyState < video.HAVE_FUTURE_DATA;
       const lacksTheRest = now?.segment !== this.segments.at(-1) && !this.holds(video.currentTime + 2 * DRY);
       stood = isStalled && (video.buffered.length > 1 || lacksTheRest) ? stood + 0.1 : 0;
-      if (stood > 2 * STALLED) this.start(this.camera, { file: now.segment.file, frame: now.frame }, true);
+      if (stood <= 2 * STALLED) continue;
+      this.longest = Math.min(this.longest, Math.max(now.segment.times.at(-1) / 3, FIRST_SECONDS / 2));
+      this.start(this.camera, { file: now.segment.file, frame: now.frame }, true);
     }
   }
 
@@ -187,6 +189,6 @@ class PiecePlayer extends Player {
   async fetch(place, seconds, signal) {
     const response = await ask("video", { camera: this.camera.name, seconds, whole: 1, ...place }, signal);
     if (response.status === 204) return undefined;
-    return { segment: { ...JSON.parse(response.headers.get("Segment")), offset: 0 }, blob: await response.blob() };
+    return { segment: { ...JSON.parse(response.headers.get("Segment")), offset: 0 }, blob: await fromServer(response.blob()) };
   }
 }

@@ -3,6 +3,7 @@
 import hashlib
 import math
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from .bases import BASES, Vector, coding_order, neighbours
 from .entropy import Decoder, clamp
 from .fields import require
 
-WEIGHTS = Path(__file__).parents[2] / "lrat_video/codec/format/weights.npy"
+WEIGHTS = Path(find_spec("lrat_video").origin).parent / "codec/format/weights.npy"
 WEIGHTS_SHA256 = "e422baf18ec8a17d28e61064dc56eb2facd63cded05adb5091b47a9ff08bb72a"
 NEXT = [[0, 2], [7, 5], [1, 3], [6, 4], [2, 0], [5, 7], [3, 1], [4, 6]]
 

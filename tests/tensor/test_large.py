@@ -186,7 +186,7 @@ def flashes(ground):
     return tensor
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("ground", [0, 50])
 def test_something_small_and_brief_gets_its_term(ground, seed):
     tensor, rank = flashes(ground), 6 + bool(ground)

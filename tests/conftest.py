@@ -1,5 +1,6 @@
 """Fixtures that many test files use."""
 
+import compileall
 import json
 import os
 import shutil
@@ -11,11 +12,19 @@ import pytest
 from click.testing import CliRunner
 from playwright.sync_api import sync_playwright
 
+import lrat_video
 from lrat_video import compress
-from lrat_video.cli.main import cli
+from lrat_video.cli.main import _trim_overheads, cli
 from tests.footage import scene
 
 ROOT = Path(__file__).resolve().parent.parent
+
+
+def pytest_configure():
+    """Spare the many processes of a run some work. Those started from this one inherit its environment."""
+    _trim_overheads()
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")  # Idle threads would spin on another test's core.
+    compileall.compile_dir(Path(lrat_video.__file__).parent, quiet=1)
 
 
 @pytest.fixture(scope="session")

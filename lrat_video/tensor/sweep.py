@@ -88,8 +88,10 @@ def _begin(
     last = len(grams) - 1
     if push:
         _push(vectors, unpushed, edges, last, push, grams[last])
-    else:
-        unpushed[:, edges[last] :] = vectors[:, edges[last] :]
+        return
+    for r in range(len(vectors)):  # Assigning a slice would take three seconds more to compile.
+        for i in range(edges[last], vectors.shape[1]):
+            unpushed[r, i] = vectors[r, i]
 
 
 @fast_kernel

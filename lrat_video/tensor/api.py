@@ -1,5 +1,6 @@
 """The public solvers."""
 
+import copy
 import functools
 import warnings
 from typing import Any
@@ -10,9 +11,9 @@ from ..base.errors import InputError, LratWarning
 from ..base.progress import Progress, silent
 from . import fast, large, paper
 from .checks import Init, check_count, check_init, check_number, prepare
-from .model import Fit, Limits, Run, Terms, energy, to_fit, unfold
+from .model import Fit, Limits, Run, Terms, energy, to_fit
 from .penalty import LEAST_GAMMA, PenaltyRule, paper_penalty
-from .quality import fewest_terms, light_penalty
+from .quality import Goal, fewest_terms, light_penalty
 from .sliced import Sliced, energy_of
 from .starts import algebraic_start, random_start, spectral_start
 from .threads import SMALL_TENSOR, one_blas_thread
@@ -141,42 +142,34 @@ class Problem:
         tensor, gaps = self.data.tensor, self.data.gaps
         allowed = self.data.given * min(peak / self.data.scale * 10 ** (-psnr / 20), 1e100) ** 2
         whole = energy_of(tensor) - (energy(self.data.array.take(gaps.places)) if gaps else 0)
+        if isinstance(tensor, Sliced) and allowed < large.FINEST * whole:
+            return self._unsliced()._at_quality(psnr, peak)
         if 0 < whole <= allowed and not self.is_8_bit:
             self.notes.append(f"Zeros alone reach {psnr:g} dB at a peak of {peak:g}; pass peak or a penalty.")
-        run, penalty = self._search(min(allowed, max(whole, 0)))
+        error_of = functools.partial(self.data.error_of, is_8_bit=self.is_8_bit)
+        sought = min(allowed, max(whole, 0))
+        goal = Goal(error_of, sought, light_penalty(sought, tensor.size), self.max_rank)
+        run = self._search(goal)
         if not run.converged:
-            reached = psnr + 10 * np.log10(allowed / self._error(run.terms)) if allowed else 0
+            reached = psnr + 10 * np.log10(allowed / error_of(run.terms)) if allowed else 0
             terms = "1 term" if self.max_rank == 1 else f"{self.max_rank} terms"
             self.notes.append(
                 f"{terms} cannot reach {psnr:g} dB; this is the best fit found, at "
                 f"{reached:.2f} dB. Raise the maximum rank or ask for less."
             )
-        return self._fit(run, penalty)
+        return self._fit(run, goal.penalty)
 
-    def _search(self, allowed: float) -> tuple[Run, float]:
-        """The fit, and the penalty used on the way."""
-        if isinstance(self.data.tensor, Sliced) and allowed < large.FINEST * self.data.tensor.energy:
-            self.data = self.data._replace(tensor=self.data.tensor.copied())
-        tensor, penalty = self.data.tensor, light_penalty(allowed, self.data.tensor.size)
-        rng = np.random.default_rng(self.seed)
-        goal = self._error, allowed, penalty, self.max_rank, self.init, rng, self.progress
+    def _unsliced(self) -> "Problem":
+        """The same on a copy of the tensor. Its notes come here."""
+        twin = copy.copy(self)
+        twin.data = self.data.unsliced()
+        return twin
+
+    def _search(self, goal: Goal) -> Run:
+        tensor, rest = self.data.tensor, (self.init, np.random.default_rng(self.seed), self.progress)
         if isinstance(tensor, Sliced):
-            return large.fewest_terms_by_core(tensor, self._limits(searching=True), *goal), penalty
-        return fewest_terms(tensor, functools.partial(self._solve, searching=True), *goal), penalty
-
-    def _error(self, terms: Terms) -> float:
-        """The squared error; for 8-bit data, the worse of before and after rounding to 8 bits."""
-        if isinstance(self.data.tensor, Sliced):
-            return self.data.tensor.squared_error(terms, self.is_8_bit)
-        if self.data.gaps:
-            self.data.gaps.fill(self.data.tensor, terms)
-        error = terms.squared_error(self.data.tensor)
-        if self.data.gaps or not self.is_8_bit:
-            return error
-        scale, matrix = self.data.scale, unfold(self.data.tensor)
-        slabs = terms.astype(np.float64).slabs()
-        rounded = (np.rint(values * scale).clip(0, 255) / scale - matrix[rows] for rows, values in slabs)
-        return max(error, sum(map(energy, rounded)))
+            return large.fewest_terms_by_core(tensor, functools.partial(self._limits, True), goal, *rest)
+        return fewest_terms(tensor, functools.partial(self._solve, searching=True), goal, *rest)
 
     def _auto_penalty(self) -> float:
         bound = self.max_rank if self.init is None else max(self.init.rank, 1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..base.errors import InputError
 from .gaps import Gaps
-from .model import Terms
+from .model import Terms, energy, unfold
 from .sliced import Sliced, Tensor
 from .threads import blas_threads
 
@@ -37,6 +37,25 @@ class Prepared(NamedTuple):
         """Of a tensor that is not sliced."""
         assert isinstance(self.tensor, np.ndarray)
         return self.tensor
+
+    def unsliced(self) -> "Prepared":
+        """Of a tensor that is."""
+        assert isinstance(self.tensor, Sliced)
+        return self._replace(tensor=_divided(self.tensor.array, self.scale))
+
+    def error_of(self, terms: Terms, is_8_bit: bool) -> float:
+        """The squared error; for 8-bit data, the worse of before and after rounding to 8 bits."""
+        if isinstance(self.tensor, Sliced):
+            return self.tensor.squared_error(terms, is_8_bit)
+        if self.gaps:
+            self.gaps.fill(self.tensor, terms)
+        error = terms.squared_error(self.tensor)
+        if self.gaps or not is_8_bit:
+            return error
+        scale, matrix = self.scale, unfold(self.tensor)
+        slabs = terms.astype(np.float64).slabs()
+        rounded = (np.rint(values * scale).clip(0, 255) / scale - matrix[rows] for rows, values in slabs)
+        return max(error, sum(map(energy, rounded)))
 
     def restore_axes(self, terms: Terms) -> Terms:
         factors = terms.factors
@@ -79,9 +98,13 @@ def prepare(tensor: Any, rescale: bool, mask: Any = None, sliced_for: int = 0) -
     if sliced_for and is_missing is None and (sliced := _sliced(array, scale, sliced_for)):
         return sliced
     axes.append(axes.pop(max(reversed(axes), key=array.shape.__getitem__)))
-    scaled = np.empty([array.shape[axis] for axis in axes], np.result_type(array.dtype, np.float32))
-    np.divide(array.transpose(axes), np.float64(scale), out=scaled)
-    return _with_gaps(Prepared(scaled, scale, axes), is_missing)
+    return _with_gaps(Prepared(_divided(array.transpose(axes), scale), scale, axes), is_missing)
+
+
+def _divided(array: np.ndarray, scale: float) -> np.ndarray:
+    """A copy in C order, in as many bits as the array has, and at least float32."""
+    out = np.empty(array.shape, np.result_type(array.dtype, np.float32))
+    return np.divide(array, np.float64(scale), out=out)
 
 
 def _sliced(array: np.ndarray, scale: float, rank: int) -> Prepared | None:

@@ -11,9 +11,9 @@ import numpy as np
 
 from ..base.progress import Progress, silent
 from .gaps import Gaps
-from .model import Run, Terms, unfold
+from .model import Run, Terms
 from .resize import pruned
-from .sliced import Sliced, Tensor, energy_of, squared_error
+from .sliced import Sliced, Tensor, as_matrix, energy_of, rounding_of, squared_error
 from .sweep import FIRST_DAMPING, State
 
 MAX_ITER = 500
@@ -23,7 +23,7 @@ _PARALLEL, _TIE = 0.98, 1e-7
 """Twins are joined unless that raises the objective by more than this share."""
 _GRACE = 3
 """Iterations before terms may die, so that a poor start can turn toward the data."""
-_SHOWS, _SHOWS_IF_SLICED = 1e-10, 1.5e-5
+_SHOWS, SHOWS_IF_SLICED = 1e-10, 1.5e-5
 """Where rounding may be this share of the last objective, that is found again from the residual. For a sliced
 tensor, doing so costs half an iteration. In flat areas its rounding adds up to some 25 times the usual.
 With a penalty it must be exact all the same, to tell whether joining twins has helped."""
@@ -68,14 +68,15 @@ def _descend(
     progress: Progress,
     gaps: Gaps | None,
 ) -> Run:
-    matrix = _unfolded(tensor, np.float32)
+    matrix = as_matrix(tensor, np.float32)
     total = energy_of(matrix)
     terms = start.take(start.weights != 0)
     state = State(terms.astype(np.float32))
     objective: list[float] = []
     best, push, next_push, damping = np.inf, 0.0, _PUSH, FIRST_DAMPING
     stalls, rounding = 0, np.inf
-    grace = 0 if isinstance(tensor, Sliced) and not penalty else min(_GRACE, max_iter - 1)
+    is_sparing = isinstance(tensor, Sliced) and not penalty
+    grace, shows = (0, SHOWS_IF_SLICED) if is_sparing else (min(_GRACE, max_iter - 1), _SHOWS)
     while len(objective) < max_iter and terms.rank and stalls < 2:
         eps = float(np.finfo(matrix.dtype).eps)
         prune = len(objective) >= grace
@@ -84,7 +85,7 @@ def _descend(
             change, growth = gaps.fill(matrix, state.terms)
             value, total = value - 0.5 * change, total + growth
         weights = state.terms.weights
-        fall, noise = best - max(value, 0.0), eps * _reach(matrix, total, weights @ weights)
+        fall, noise = best - max(value, 0.0), rounding_of(matrix, total, weights @ weights)
         if fall > (noise if weights.all() else -noise):
             stalls = stalls + 1 if fall < tol * value and prune else 0
             terms, best, rounding = state.accept(), max(value, 0.0), noise
@@ -103,7 +104,7 @@ def _descend(
         elif not prune:
             grace = 0
         elif matrix.dtype == np.float32 and not noise < tol * best < np.inf:
-            matrix = _unfolded(tensor, np.float64)
+            matrix = as_matrix(tensor, np.float64)
             terms = Terms.pack(terms.weights, terms.astype(np.float64).factors)
             best, total = _objective(matrix, terms, penalty, gaps), energy_of(matrix)
         else:
@@ -114,23 +115,9 @@ def _descend(
             total = energy_of(matrix)
 
     # Values found from Gram matrices carry rounding. Where it could show, the last comes from the residual.
-    shows = _SHOWS_IF_SLICED if isinstance(tensor, Sliced) and not penalty else _SHOWS
     last = best if rounding < shows * best else _objective(matrix, terms, penalty, gaps)
     history = np.maximum.accumulate([last, *objective[-2::-1]])[::-1]
     return Run(terms, history.tolist(), stalls >= 2 or not terms.rank)
-
-
-def _reach(matrix: Tensor, total: float, of_terms: float) -> float:
-    """What the objective's rounding is in proportion to, given the energies of the tensor and of the terms.
-
-    A sliced tensor's objective is summed in float64, which leaves only the rounding of its products.
-    """
-    larger = max(total, of_terms)
-    return 0.25 * float(np.sqrt(total * larger)) if isinstance(matrix, Sliced) else larger
-
-
-def _unfolded(tensor: Tensor, dtype: type) -> Tensor:
-    return tensor.astype(dtype) if isinstance(tensor, Sliced) else np.asarray(unfold(tensor), dtype)
 
 
 def _objective(matrix: Tensor, terms: Terms, penalty: float, gaps: Gaps | None) -> float:

@@ -8,7 +8,7 @@ from ..base.progress import Progress
 from . import fast, momentum
 from .core import Core
 from .model import Limits, Run, Terms
-from .quality import fewest_terms
+from .quality import Goal, fewest_terms
 from .resize import grown, pruned
 from .sliced import Sliced
 from .starts import algebraic_start, core_start, random_start, spectral_start
@@ -98,33 +98,42 @@ def _with_what_was_missed(core: Core, best: Run, limits: Limits, rng: np.random.
 
 def fewest_terms_by_core(
     tensor: Sliced,
-    limits: Limits,
-    error_of: Callable[[Terms], float],
-    allowed: float,
-    penalty: float,
-    max_rank: int,
+    limits_at: Callable[[float], Limits],
+    goal: Goal,
     start: Terms | None,
     rng: np.random.Generator,
     progress: Progress,
 ) -> Run:
-    """As ``fewest_terms``. A trial that passes on the core is finished and judged on the tensor itself."""
-    core = Core.of(tensor, max_rank, max_rank * _MOST, rng, _MAY_LOSE * allowed)
+    """As ``fewest_terms``, with limits that depend on a run's penalty.
+
+    A trial that passes on the core is finished and judged on the tensor itself.
+    """
+    core = Core.of(tensor, goal.max_rank, goal.max_rank * _MOST, rng, _MAY_LOSE * goal.allowed)
+    limits, passed = limits_at(0), list[Run]()
 
     def solve_on_core(terms: Terms, penalty: float) -> Run:
         if penalty:
-            return fast.solve(core.tensor, terms, penalty, max(limits.max_iter // 3, 1), limits.tol)
-        return momentum.descend(core.tensor, terms, limits.max_iter, limits.tol)
+            return fast.solve(core.tensor, terms, penalty, *limits_at(penalty))
+        return momentum.descend(core.tensor, terms, *limits)
 
     def finished(terms: Terms) -> Run:
         return fast.solve(tensor, core.lifted(terms), 0.0, limits.max_iter, _FINISH_TOL)
 
-    def error(terms: Terms) -> float:
+    def error_of(terms: Terms) -> float:
         least = core.tensor.squared_error(terms) - _ROUNDING * core.tensor.energy
-        return least if least > allowed else error_of(finished(terms).terms)
+        if least > goal.allowed:
+            return least
+        if (error := goal.error_of((run := finished(terms)).terms)) <= goal.allowed:
+            passed[:] = [run]
+        return error
 
-    array, start = core.tensor.array, None if start is None else core.reduced(start)
-    found = fewest_terms(array, solve_on_core, error, allowed, penalty, max_rank, start, rng, progress)
-    if not found.converged and core.has_low_rank and found.objective:
-        found = _with_what_was_missed(core, found, limits, rng)._replace(converged=False)
+    start = None if start is None else core.reduced(start)
+    found = fewest_terms(
+        core.tensor.array, solve_on_core, goal._replace(error_of=error_of), start, rng, progress
+    )
+    if passed:  # The search ends on the last trial that passed.
+        return passed[0]._replace(converged=True)
+    if core.has_low_rank and found.objective:
+        found = _with_what_was_missed(core, found, limits, rng)
     run = finished(found.terms)
-    return run._replace(converged=found.converged or error_of(run.terms) <= allowed)
+    return run._replace(converged=goal.error_of(run.terms) <= goal.allowed)

@@ -10,7 +10,7 @@ import numpy as np
 from ..base.progress import Progress, silent
 from .model import Run, Terms
 from .quality import light_penalty
-from .sliced import Sliced
+from .sliced import Sliced, rounding_of
 from .sweep import FIRST_DAMPING, State
 
 _MOMENTUM, _STRETCH = 0.85, 1.2
@@ -26,7 +26,7 @@ def descend(
 ) -> Run:
     """Until a sweep gains less than ``tol`` of the objective and of what is ``lost`` outside the core."""
     terms, before, objective = start.astype(np.float32), None, list[float]()
-    rounding = 0.25 * float(np.finfo(np.float32).eps) * tensor.energy
+    rounding = rounding_of(tensor, tensor.energy)
     while len(objective) < max_iter and terms.rank:
         state = State(terms.astype(np.float32) if before is None else _carried_on(before, terms))
         value = _swept(state, tensor, objective, before is not None)

@@ -6,6 +6,7 @@ cheapest terms for as long as a refit without shrinkage stays good enough.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,15 @@ Solve = Callable[[Terms, float], Run]
 """Runs a solver from a start, at a penalty."""
 
 
+class Goal(NamedTuple):
+    """At most ``max_rank`` terms whose ``error_of`` is ``allowed``, sought under a light ``penalty``."""
+
+    error_of: Callable[[Terms], float]
+    allowed: float
+    penalty: float
+    max_rank: int
+
+
 def light_penalty(squared_error: float, size: int) -> float:
     return 0.2 * float(np.sqrt(squared_error / size))
 
@@ -25,10 +35,7 @@ def light_penalty(squared_error: float, size: int) -> float:
 def fewest_terms(
     tensor: np.ndarray,
     solve: Solve,
-    error_of: Callable[[Terms], float],
-    allowed: float,
-    penalty: float,
-    max_rank: int,
+    goal: Goal,
     start: Terms | None,
     rng: np.random.Generator,
     progress: Progress,
@@ -37,14 +44,14 @@ def fewest_terms(
 
     def refit(terms: Terms) -> Run:
         progress(f"LRAT: trying rank {terms.rank}", 0, None)
-        run = solve(solve(terms, penalty).terms, 0.0)
-        return run._replace(converged=error_of(run.terms) <= allowed)
+        run = solve(solve(terms, goal.penalty).terms, 0.0)
+        return run._replace(converged=goal.error_of(run.terms) <= goal.allowed)
 
     asked = start.rank if start is not None and start.rank else 1
     best = refit(start if start is not None and start.rank else spectral_start(tensor, 1, rng))
     too_few = 0
-    while not best.converged and asked < max_rank:
-        too_few, asked = asked, min(2 * asked, max_rank)
+    while not best.converged and asked < goal.max_rank:
+        too_few, asked = asked, min(2 * asked, goal.max_rank)
         best = refit(grown(tensor, best.terms, asked - best.terms.rank, rng))
 
     # Steps down are short, so that each refit starts close to a good fit.

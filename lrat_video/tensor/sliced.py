@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from .model import Terms, energy
+from .model import Terms, energy, unfold
 from .products import dot
 
 T = TypeVar("T")
@@ -42,11 +42,6 @@ class Sliced:
             return self
         self._room = np.empty(0, self.dtype)
         return Sliced(self.array, self.scale, self.threads, dtype)
-
-    def copied(self) -> np.ndarray:
-        """All of it, in as many bits as the array has, and at least float32."""
-        out = np.empty(self.shape, np.result_type(self.array.dtype, np.float32))
-        return np.divide(self.array, np.float64(self.scale), out=out)
 
     def blocks(self, first: int, stop: int, stride: int = 1) -> Iterator[slice]:
         step = stride * max(_BLOCK * self.shape[0] // self.size, 1)
@@ -159,6 +154,21 @@ def energy_of(tensor: Tensor) -> float:
 
 def squared_error(tensor: Tensor, terms: Terms) -> float:
     return tensor.squared_error(terms) if isinstance(tensor, Sliced) else terms.squared_error(tensor)
+
+
+def as_matrix(tensor: Tensor, dtype: type) -> Tensor:
+    """What a sweep in this precision takes."""
+    return tensor.astype(dtype) if isinstance(tensor, Sliced) else np.asarray(unfold(tensor), dtype)
+
+
+def rounding_of(matrix: Tensor, total: float, of_terms: float = 0) -> float:
+    """About how far off a sweep's objective is, given the energies of the tensor and of the terms.
+
+    A sliced tensor's objective is summed in float64, which leaves only the rounding of its products.
+    """
+    larger = max(total, of_terms)
+    reach = 0.25 * float(np.sqrt(total * larger)) if isinstance(matrix, Sliced) else larger
+    return float(np.finfo(matrix.dtype).eps) * reach
 
 
 def _energy(block: np.ndarray) -> float:

@@ -17,6 +17,7 @@ from lrat_video.tensor.model import Terms
 from lrat_video.tensor.sliced import Sliced
 from lrat_video.tensor.starts import random_start
 from lrat_video.tensor.threads import one_blas_thread
+from tests.tensors import low_rank, psnr
 
 
 @pytest.fixture
@@ -24,12 +25,6 @@ def small_is_large(monkeypatch):
     monkeypatch.setattr(checks, "LARGE", 0)
     monkeypatch.setattr(sliced, "_BLOCK", 500)
     monkeypatch.setattr(sliced, "_SHARE", 20_000)
-
-
-def low_rank(shape, rank, noise=0.0):
-    rng = np.random.default_rng(0)
-    clean = tensorly.cp_to_tensor((None, [rng.standard_normal((length, rank)) for length in shape]))
-    return clean + noise * rng.standard_normal(shape)
 
 
 def video(height=96, width=128, frames=100):
@@ -44,10 +39,6 @@ def video(height=96, width=128, frames=100):
 
 def error(tensor, fit):
     return ((tensor - fit.to_tensor()) ** 2).sum()
-
-
-def psnr(tensor, fit):
-    return 10 * np.log10(255**2 / ((tensor - np.rint(fit.to_tensor()).clip(0, 255)) ** 2).mean())
 
 
 @pytest.mark.parametrize("shape", [(21, 9, 12), (11, 4, 3, 7), (9, 2, 3, 4, 5), (5, 1, 6)])

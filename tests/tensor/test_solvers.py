@@ -13,22 +13,13 @@ from lrat_video import InputError, LratWarning, estimate_rank, lrat, modals
 from lrat_video.research.experiments import random_tensor
 from lrat_video.tensor.products import mttkrp, partial_product
 from lrat_video.tensor.starts import random_start
+from tests.tensors import low_rank, psnr
 
 SOLVERS = ["fast", "paper"]
 
 
-def low_rank(shape, rank, seed=0, noise=0.0):
-    rng = np.random.default_rng(seed)
-    clean = tensorly.cp_to_tensor((None, [rng.standard_normal((length, rank)) for length in shape]))
-    return clean + noise * rng.standard_normal(shape)
-
-
 def objective(tensor, fit):
     return 0.5 * ((tensor - fit.to_tensor()) ** 2).sum() + fit.penalty * fit.weights.sum()
-
-
-def psnr(tensor, fit):
-    return 10 * np.log10(255**2 / ((tensor - np.rint(fit.to_tensor()).clip(0, 255)) ** 2).mean())
 
 
 def pixels(seed=0):

@@ -19,38 +19,52 @@ _DROP = 4
 """An eigenvalue this many times the next may mark the tensor's own rank."""
 
 
-class Core(NamedTuple):
-    """Its modes are the tensor's ``modes``, shortest first, with one of ``bases`` for each.
+class Bases(NamedTuple):
+    """Orthonormal ``columns`` for each mode of a tensor.
 
-    If the tensor ``has_low_rank`` by the look of its spectra, the core holds all but its noise.
-    ``lost`` is the energy that it leaves out. If that is noise, the core has ``noise`` of the same.
+    If the tensor ``has_low_rank`` by the look of its spectra, they hold all but its noise.
     """
 
-    tensor: Sliced
-    bases: list[np.ndarray]
-    modes: list[int]
+    columns: list[np.ndarray]
     has_low_rank: bool
-    lost: float
-    noise: float
 
     @classmethod
     def of(
         cls, tensor: Sliced, rank: int, entries: int, rng: np.random.Generator, may_lose: float = 0
-    ) -> "Core":
-        """With about so many entries, or fewer if they leave out no more energy than ``may_lose``."""
+    ) -> "Bases":
+        """For a core of about so many entries, or fewer if they leave out no more than ``may_lose``."""
         found = directions_of(tensor, rank, rng)
         spectra = [one.energies for one in found]
         widths = _widths(spectra, max(entries, _LEAST_SHARE * tensor.size), may_lose)
         ranks = [_own_rank(spectrum, rank) for spectrum in spectra]
         if has_low_rank := sum(2 * own > rank for own in ranks) > 1:
             widths = list(map(max, widths, ranks))
-        bases = [np.ascontiguousarray(one.basis[:, :width]) for one, width in zip(found, widths, strict=True)]
-        modes = np.argsort(widths, kind="stable").tolist()
-        array = tensor.projected(bases)
-        core = Sliced(np.ascontiguousarray(array.transpose(modes)), 1, tensor.threads)
-        lost = max(tensor.energy - core.energy, 0)
-        noise = lost * core.size / max(tensor.size - core.size, 1)
-        return cls(core, [bases[mode] for mode in modes], modes, has_low_rank, lost, noise)
+        pairs = zip(found, widths, strict=True)
+        return cls([np.ascontiguousarray(one.basis[:, :width]) for one, width in pairs], has_low_rank)
+
+
+class Core(NamedTuple):
+    """Its modes are the tensor's ``modes``, shortest first, with one of ``bases`` for each.
+
+    ``lost`` is the energy that it leaves out.
+    """
+
+    tensor: Sliced
+    bases: list[np.ndarray]
+    modes: list[int]
+    lost: float
+
+    @classmethod
+    def of(cls, tensor: Sliced, bases: list[np.ndarray]) -> "Core":
+        modes = np.argsort([basis.shape[1] for basis in bases], kind="stable").tolist()
+        core = Sliced(np.ascontiguousarray(tensor.projected(bases).transpose(modes)), 1, tensor.threads)
+        return cls(core, [bases[mode] for mode in modes], modes, max(tensor.energy - core.energy, 0))
+
+    @property
+    def noise(self) -> float:
+        """If what it leaves out is noise, the energy that it holds of the same."""
+        outside = math.prod(map(len, self.bases)) - self.tensor.size
+        return self.lost * self.tensor.size / max(outside, 1)
 
     def lifted(self, terms: Terms) -> Terms:
         """The core's terms as the tensor's."""

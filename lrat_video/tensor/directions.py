@@ -28,9 +28,9 @@ class Directions(NamedTuple):
 def directions_of(tensor: Sliced, rank: int, rng: np.random.Generator) -> list[Directions]:
     sketches = _sketches(tensor, rng)
     seeds, most = rng.spawn(len(sketches)), max(_ENOUGH, 2 * rank)
-    return list(
-        tensor.spread(lambda mode: _leading(sketches[mode], mode, most, seeds[mode]), range(len(seeds)))
-    )
+    modes = sorted(range(len(seeds)), key=lambda mode: -tensor.shape[mode])  # The slowest starts first.
+    found = tensor.spread(lambda mode: (mode, _leading(sketches[mode], mode, most, seeds[mode])), modes)
+    return [one for _, one in sorted(found)]
 
 
 def _sketches(tensor: Sliced, rng: np.random.Generator) -> list[np.ndarray]:

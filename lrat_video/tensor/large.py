@@ -6,11 +6,12 @@ import numpy as np
 
 from ..base.progress import Progress
 from . import fast, momentum
-from .core import Core
+from .core import Bases, Core
 from .model import Limits, Run, Terms
 from .quality import Goal, fewest_terms
 from .resize import grown, pruned
-from .sliced import Sliced
+from .sliced import Sliced, rounding_of
+from .slim import Slim
 from .starts import algebraic_start, core_start, random_start, spectral_start
 
 LIMITS = Limits(fast.MAX_ITER, 2e-4)
@@ -19,7 +20,8 @@ _FOR_AN_ITERATION, _FEWEST, _MOST = 140, 1800, 10_000
 """A core's entries for each term. A larger core is slower and fits better, so it grows with the iterations
 allowed. Chosen on highway, lobby and trees."""
 _ON_THE_TENSOR = 16
-"""At least one iteration in so many is left for the tensor itself."""
+"""At least one iteration in so many is left for the tensor itself. Where that would be a single one, it is
+much of the cost, and the slim tensor may stand in."""
 _CORE_TOL = 2e-5
 _RESTARTS, _NOISY = 3, 4
 """A fit of a core of low rank has missed something while it leaves this many times the core's noise."""
@@ -36,22 +38,50 @@ def solve(
     tensor: Sliced, rank: int, penalty: float, limits: Limits, rng: np.random.Generator, progress: Progress
 ) -> Run:
     """The iterations on the core count too. Their objectives are estimates, but never under the next."""
-    rough = _by_core(tensor, rank, penalty, limits, rng, progress)
+    bases = Bases.of(tensor, rank, _entries(tensor.size, rank, limits.max_iter), rng)
+    is_brief = limits.max_iter < 2 * _ON_THE_TENSOR and not penalty and not bases.has_low_rank
+    if is_brief and Slim.is_worth_it(bases.columns):
+        rough = _by_slim(Slim.of(tensor, bases.columns), rank, limits, rng, progress)
+    else:
+        rough = _by_core(tensor, bases, rank, penalty, limits, rng, progress)
+    return _finished(tensor, rough, penalty, limits, progress)
+
+
+def _by_slim(slim: Slim, rank: int, limits: Limits, rng: np.random.Generator, progress: Progress) -> Run:
+    rough = _by_core(slim.tensor, Bases(slim.core_bases, False), rank, 0.0, limits, rng, progress)
+    run = _finished(slim.tensor, rough, 0.0, limits, progress)
+    return Run(slim.lifted(run.terms), [one + 0.5 * slim.lost for one in run.objective], False)
+
+
+def _finished(tensor: Sliced, rough: Run, penalty: float, limits: Limits, progress: Progress) -> Run:
+    """With the iterations that are left. If none is, the last objective may still have to be found again."""
     left = limits.max_iter - len(rough.objective)
+    if not left and rounding_of(tensor, tensor.energy) < fast.SHOWS_IF_SLICED * rough.objective[-1]:
+        return rough
     run = fast.solve(tensor, rough.terms, penalty, left, limits.tol, progress)
-    return run._replace(objective=[max(one, run.objective[0]) for one in rough.objective] + run.objective)
+    earlier = [max(one, run.objective[0]) for one in rough.objective[: limits.max_iter - 1]]
+    return run._replace(objective=earlier + run.objective)
 
 
 def _by_core(
-    tensor: Sliced, rank: int, penalty: float, limits: Limits, rng: np.random.Generator, progress: Progress
+    tensor: Sliced,
+    bases: Bases,
+    rank: int,
+    penalty: float,
+    limits: Limits,
+    rng: np.random.Generator,
+    progress: Progress,
 ) -> Run:
-    core = Core.of(tensor, rank, _entries(tensor.size, rank, limits.max_iter), rng)
-    limits = _on_the_core(limits, penalty)
-    if penalty or core.has_low_rank:
-        run = _from_leading_terms(core, rank, penalty, limits, rng, progress)
+    core = Core.of(tensor, bases.columns)
+    array, limits = core.tensor.array, _on_the_core(limits, penalty)
+    if penalty or bases.has_low_rank:
+        # Random terms suit video. But a penalty kills them, and they may miss a part of a tensor of low rank.
+        start = algebraic_start(array, rank, rng) if bases.has_low_rank else None
+        run = fast.solve(core.tensor, start or spectral_start(array, rank, rng), penalty, *limits, progress)
+        if run.converged and not penalty:
+            run = _with_what_was_missed(core, run, limits, rng)
     else:
-        start = core_start(core.tensor.array, rank, rng)
-        run = momentum.descend(core.tensor, start, *limits, progress, 0.5 * core.lost)
+        run = momentum.descend(core.tensor, core_start(array, rank, rng), *limits, progress, 0.5 * core.lost)
     objective = [one + 0.5 * core.lost for one in run.objective[: limits.max_iter]]
     return Run(core.lifted(run.terms), objective, run.converged)
 
@@ -67,16 +97,6 @@ def _on_the_core(limits: Limits, penalty: float) -> Limits:
     max_iter = limits.max_iter - max(limits.max_iter // _ON_THE_TENSOR, 1)
     least = fast.TOL if penalty else _CORE_TOL
     return Limits(max_iter, least * max(limits.tol / LIMITS.tol, 1))
-
-
-def _from_leading_terms(
-    core: Core, rank: int, penalty: float, limits: Limits, rng: np.random.Generator, progress: Progress
-) -> Run:
-    """Random terms suit video. But a penalty kills them, and they may miss a part of a tensor of low rank."""
-    array = core.tensor.array
-    start = algebraic_start(array, rank, rng) if core.has_low_rank else None
-    best = fast.solve(core.tensor, start or spectral_start(array, rank, rng), penalty, *limits, progress)
-    return best if penalty or not best.converged else _with_what_was_missed(core, best, limits, rng)
 
 
 def _with_what_was_missed(core: Core, best: Run, limits: Limits, rng: np.random.Generator) -> Run:
@@ -108,7 +128,8 @@ def fewest_terms_by_core(
 
     A trial that passes on the core is finished and judged on the tensor itself.
     """
-    core = Core.of(tensor, goal.max_rank, goal.max_rank * _MOST, rng, _MAY_LOSE * goal.allowed)
+    bases = Bases.of(tensor, goal.max_rank, goal.max_rank * _MOST, rng, _MAY_LOSE * goal.allowed)
+    core = Core.of(tensor, bases.columns)
     limits, passed = limits_at(0), list[Run]()
 
     def solve_on_core(terms: Terms, penalty: float) -> Run:
@@ -133,7 +154,7 @@ def fewest_terms_by_core(
     )
     if passed:  # The search ends on the last trial that passed.
         return passed[0]._replace(converged=True)
-    if core.has_low_rank and found.objective:
+    if bases.has_low_rank and found.objective:
         found = _with_what_was_missed(core, found, limits, rng)
     run = finished(found.terms)
     return run._replace(converged=goal.error_of(run.terms) <= goal.allowed)

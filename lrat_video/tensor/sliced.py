@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
@@ -47,12 +47,12 @@ class Sliced:
         step = stride * max(_BLOCK * self.shape[0] // self.size, 1)
         return (slice(at, min(at + step, stop), stride) for at in range(first, stop, step))
 
-    def block(self, rows: slice) -> np.ndarray:
+    def block(self, rows: slice, order: Literal["C", "K"] = "C") -> np.ndarray:
         """Some slices as a (everything else, last mode) matrix. It may be a part of the array itself."""
         part = self.array[rows]
         if self.scale != 1:
-            part = np.divide(part, np.float64(self.scale), out=np.empty(part.shape, self.dtype))
-        return np.ascontiguousarray(part, self.dtype).reshape(-1, self.shape[-1])
+            part = np.divide(part, np.float64(self.scale), out=np.empty_like(part, self.dtype, order))
+        return np.asarray(part, self.dtype, order).reshape(-1, self.shape[-1])
 
     def spread(self, work: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
         if min(self.threads, len(items)) < 2:
@@ -137,6 +137,19 @@ class Sliced:
         self.energy = float(self.summed(project, last.shape[1]))
         return np.tensordot(first, slices, (0, 0))
 
+    def projected_along(self, mode: int, basis: np.ndarray) -> np.ndarray:
+        """As ``projected``, for one mode alone, which becomes the first."""
+        turned = Sliced(np.moveaxis(self.array, mode, -1), self.scale, self.threads, self.dtype)
+        out = np.empty((basis.shape[1], turned.shape[0] * turned.middle), self.dtype)
+
+        def project(rows: slice) -> float:
+            block = turned.block(rows, "K")
+            np.matmul(basis.T, block.T, out=out[:, rows.start * turned.middle : rows.stop * turned.middle])
+            return _energy(block)
+
+        self.energy = float(turned.summed(project, len(out) + 16))
+        return out.reshape(-1, *turned.shape[:-1])
+
     def _room_for(self, rank: int) -> np.ndarray:
         each = self.middle * rank
         count = min(max(_KEPT * 4 * self.size, _LEAST_KEPT) // (each * self.dtype.itemsize), self.shape[0])
@@ -172,7 +185,7 @@ def rounding_of(matrix: Tensor, total: float, of_terms: float = 0) -> float:
 
 
 def _energy(block: np.ndarray) -> float:
-    flat = np.require(block, requirements="W").reshape(-1)  # A read-only array would be compiled for anew.
+    flat = np.require(block, requirements="W").ravel("K")  # A read-only array would be compiled for anew.
     return dot(flat, flat)
 
 

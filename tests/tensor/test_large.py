@@ -11,8 +11,8 @@ from tensorly.decomposition import parafac
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from lrat_video import LratWarning, lrat, modals
-from lrat_video.tensor import checks, sliced
-from lrat_video.tensor.core import Core
+from lrat_video.tensor import checks, sliced, slim
+from lrat_video.tensor.core import Bases, Core
 from lrat_video.tensor.model import Terms
 from lrat_video.tensor.sliced import Sliced
 from lrat_video.tensor.starts import random_start
@@ -59,12 +59,17 @@ def test_products_errors_and_cores_match_tensorly(small_is_large, monkeypatch, s
     bases = [rng.standard_normal((length, 2 + mode % 2)) for mode, length in enumerate(shape)]
     expected = tensorly.tenalg.multi_mode_dot(array, bases, transpose=True)
     np.testing.assert_allclose(tensor.projected(bases), expected, atol=1e-10)
+    for mode, basis in enumerate(bases):
+        expected = np.tensordot(basis, array, (0, mode))
+        np.testing.assert_allclose(tensor.projected_along(mode, basis), expected, atol=1e-10)
+        assert tensor.energy == pytest.approx((array**2).sum())
 
 
 @pytest.mark.parametrize("shape", [(30, 20, 25), (700, 6, 9)])
 def test_a_fit_of_the_core_misses_only_what_the_core_leaves_out(shape):
     rng, array = np.random.default_rng(0), low_rank(shape, 30)
-    core = Core.of(Sliced(array, 1, 1), 3, 300, rng)
+    tensor = Sliced(array, 1, 1)
+    core = Core.of(tensor, Bases.of(tensor, 3, 300, rng).columns)
     assert 300 <= core.tensor.size < array.size / 4
     terms = random_start(core.tensor.shape, 3, rng)._replace(weights=np.full(3, 100.0))
     lost = (array**2).sum() - core.tensor.energy
@@ -81,6 +86,21 @@ def test_video_reaches_tensorlys_error_in_fewer_iterations():
     assert error(tensor, fit) < ((tensor - tensorly.cp_to_tensor(peer)) ** 2).sum()
     assert len(fit.objective) == 24 and (np.diff(fit.objective) <= 0).all()
     assert fit.objective[-1] == pytest.approx(0.5 * error(tensor, fit), rel=1e-4)
+
+
+@pytest.mark.parametrize("axes", [(0, 1, 2), (1, 0, 2), (2, 1, 0), (1, 2, 3, 0)])
+@pytest.mark.parametrize("max_iter", [1, 9])
+def test_a_brief_run_ends_as_well_on_the_slim_tensor(monkeypatch, axes, max_iter):
+    rng = np.random.default_rng(0)
+    pictures = rng.standard_normal((4, 90, 70, 3)).cumsum(1).cumsum(2)[..., slice(3) if len(axes) > 3 else 0]
+    tensor = np.tensordot(rng.standard_normal((200, 4)), pictures, 1)
+    tensor = np.ascontiguousarray((tensor + 3 * rng.standard_normal(tensor.shape)).transpose(axes))
+    fit = modals(tensor, 20, max_iter=max_iter)
+    assert len(fit.objective) == max_iter and (np.diff(fit.objective) <= 0).all() and not fit.converged
+    assert fit.objective[-1] == pytest.approx(0.5 * error(tensor, fit), rel=1e-4)
+    monkeypatch.setattr(slim, "_MOST_SHARE", 0)
+    whole = modals(tensor, 20, max_iter=max_iter)
+    assert 1e-6 < abs(error(tensor, fit) / error(tensor, whole) - 1) < (0.02 if max_iter > 1 else 0.3)
 
 
 def test_the_defaults_stop_when_little_is_left_to_gain():
@@ -212,8 +232,8 @@ def test_the_thread_count_is_restored_by_another_thread_than_set_it():
 
 def test_a_thin_tensor_keeps_as_many_directions_as_it_has_terms():
     tensor = np.random.default_rng(0).standard_normal((700, 800, 2), np.float32)
-    core = Core.of(Sliced(tensor.transpose(0, 2, 1), 1, 1), 300, 300 * 1800, np.random.default_rng(0))
-    assert min(core.tensor.shape[1:]) > 400
+    bases = Bases.of(Sliced(tensor.transpose(0, 2, 1), 1, 1), 300, 300 * 1800, np.random.default_rng(0))
+    assert min(basis.shape[1] for basis in bases.columns[::2]) > 400
 
 
 @pytest.mark.parametrize("seed", [25, 30])

@@ -1,5 +1,6 @@
 """What the benchmarks share: the clips, timing and result files."""
 
+import argparse
 import compileall
 import json
 import logging
@@ -46,10 +47,15 @@ def timed(function, *args, **options):
     return function(*args, **options), time.perf_counter() - began
 
 
+def best_of(repeats, function, *args, **options):
+    """As ``timed``, for the quickest of several calls."""
+    return min((timed(function, *args, **options) for _ in range(repeats)), key=lambda pair: pair[1])
+
+
 def gemm_rate():
     """Flops a second in a float32 matrix product, the best of three."""
     square = np.ones((2000, 2000), np.float32)
-    return 2 * 2000**3 / min(timed(np.matmul, square, square)[1] for _ in range(3))
+    return 2 * 2000**3 / best_of(3, np.matmul, square, square)[1]
 
 
 def print_table(header, rows):
@@ -57,6 +63,25 @@ def print_table(header, rows):
     for row in (header, ["---"] * len(header), *rows):
         print("| " + " | ".join(map(str, row)) + " |")
     print(flush=True)
+
+
+def parser_of(description, *parts):
+    """For a script whose arguments name some of these functions, each of which makes a table."""
+    known = {part.__name__: part for part in parts}
+
+    def named(name):
+        if name not in known:
+            raise argparse.ArgumentTypeError(f"{name!r} is not one of {', '.join(known)}")
+        return known[name]
+
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", type=named, default=parts)
+    return parser
+
+
+def report(name, table):
+    print_table(*table)
+    save(name, table)
 
 
 def save(name, results):

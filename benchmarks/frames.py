@@ -9,7 +9,6 @@ hindsight, so our defaults are timed too. All errors are found here from the fac
 3 s is the best of two.
 """
 
-import argparse
 import json
 import subprocess
 import sys
@@ -18,7 +17,7 @@ import tempfile
 import numpy as np
 import pyttb
 import tensorly
-from common import CLIPS, gemm_rate, print_table, save, timed
+from common import CLIPS, gemm_rate, parser_of, report, timed
 from tensorly.decomposition import parafac
 
 from lrat_video import modals
@@ -146,14 +145,10 @@ def memory():
 
 
 def main():
-    parts = {part.__name__: part for part in (races, defaults, memory)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
+    parts = parser_of(__doc__, races, defaults, memory).parse_args().parts
     modals(tensor_of("lobby"), 5, tol=0, max_iter=200)  # Compiles.
-    for name in parser.parse_args().parts:
-        table = parts[name]()
-        print_table(*table)
-        save(f"frames-{name}", table)
+    for part in parts:
+        report(f"frames-{part.__name__}", part())
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ fewest iterations that reach the peer's error on the entries given. Each time is
 
 import numpy as np
 import tensorly
-from common import print_table, save, timed
+from common import best_of, print_table, save
 from tensorly import datasets
 from tensorly.decomposition import parafac
 from threadpoolctl import threadpool_limits
@@ -24,19 +24,15 @@ def problems():
     yield "kinetic", np.nan_to_num(kinetic.tensor), ~np.asarray(kinetic.missing_values_position, bool)
 
 
-def best_of(function, *args, **options):
-    return min((timed(function, *args, **options) for _ in range(REPEATS)), key=lambda pair: pair[1])
-
-
 def race(tensor, mask, rank):
     def error(fitted):
         return np.linalg.norm((tensor - fitted)[mask]) / np.linalg.norm(tensor[mask])
 
-    found, theirs = best_of(parafac, tensor, rank, mask=mask, random_state=0)
+    found, theirs = best_of(REPEATS, parafac, tensor, rank, mask=mask, random_state=0)
     goal = error(tensorly.cp_to_tensor(found))
     history = modals(tensor, rank, mask=mask, tol=0).objective
     short_of = int((np.sqrt(2 * history) / np.linalg.norm(tensor[mask]) > goal * (1 + ROUNDING)).sum())
-    fit, ours = best_of(modals, tensor, rank, mask=mask, tol=0, max_iter=short_of + 1)
+    fit, ours = best_of(REPEATS, modals, tensor, rank, mask=mask, tol=0, max_iter=short_of + 1)
     reached = error(fit.to_tensor())
     sooner = f"{theirs / ours:.1f}x" if reached <= goal * (1 + ROUNDING) else "not reached"
     return [f"{goal:.4f}", f"{1000 * theirs:.0f} ms", f"{reached:.4f}", f"{1000 * ours:.1f} ms", sooner]

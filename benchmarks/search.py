@@ -8,7 +8,6 @@ the region unscored, are left out. DVR-Scan is run from an environment of its ow
 archives.py describes the long archives.
 """
 
-import argparse
 import json
 import os
 import subprocess
@@ -18,7 +17,7 @@ from itertools import zip_longest
 
 import numpy as np
 from archives import BUSY, CAMERAS, LANE, RARE, hourly_archive
-from common import CLIPS, LABELLED, looped, print_table, save, timed
+from common import CLIPS, LABELLED, looped, parser_of, report, timed
 
 from lrat_video import compress, search
 from lrat_video.base.clip import Selection
@@ -108,17 +107,13 @@ def speed(options):
 
 
 def main():
-    parts = {part.__name__: part for part in (accuracy, against_scanning, speed)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser = parser_of(__doc__, accuracy, against_scanning, speed)
     parser.add_argument("--dvr-scan", type=os.path.abspath)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        for name in options.parts:
-            table = parts[name](options)
-            print_table(*table)
-            save(f"search-{name}", table)
+        for part in options.parts:
+            report(f"search-{part.__name__}", part(options))
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ import tempfile
 import numpy as np
 import pyttb
 import tensorly
-from common import gemm_rate, load, print_table, save, timed
+from common import best_of, gemm_rate, load, print_table, save, timed
 from tensorly.decomposition import parafac
 from threadpoolctl import threadpool_limits
 
@@ -45,15 +45,11 @@ def objective(tensor, weights, factors, penalty=0.0):
     return float(0.5 * ((tensor - fitted) ** 2).sum() + penalty * np.abs(weights).sum())
 
 
-def best_of(function, *args, **options):
-    return min((timed(function, *args, **options) for _ in range(REPEATS)), key=lambda pair: pair[1])
-
-
 def race(tensor, rank, penalty, goal):
     """Iterations and seconds for fast to reach ``goal``, or None if 200 iterations do not."""
     history = lrat(tensor, rank, penalty=penalty, max_iter=200, tol=0).objective
     for count in range(max(1, int((history > goal).sum()) - 2), len(history) + 1):
-        fit, seconds = best_of(lrat, tensor, rank, penalty=penalty, max_iter=count, tol=0)
+        fit, seconds = best_of(REPEATS, lrat, tensor, rank, penalty=penalty, max_iter=count, tol=0)
         if objective(tensor, fit.weights, fit.factors, penalty) <= goal:
             return count, seconds
     return None
@@ -66,14 +62,14 @@ def peers(tensor, rank):
     yield f"paper, 2000 iterations, lambda {penalty:.4g}", penalty, (fit.weights, fit.factors), seconds
     for dtype in ("float64", "float32"):
         options = {"n_iter_max": 50, "init": "random", "tol": 0, "random_state": 0}
-        found, seconds = best_of(parafac, tensor.astype(dtype), rank, **options)
+        found, seconds = best_of(REPEATS, parafac, tensor.astype(dtype), rank, **options)
         yield f"TensorLy parafac, {dtype}", 0.0, found, seconds
 
     def cp_als(data):
         np.random.seed(0)
         return pyttb.cp_als(data, rank, maxiters=50, stoptol=0, printitn=0)[0]
 
-    found, seconds = best_of(cp_als, pyttb.tensor(tensor))
+    found, seconds = best_of(REPEATS, cp_als, pyttb.tensor(tensor))
     yield "pyttb cp_als", 0.0, (found.weights, found.factor_matrices), seconds
 
 

@@ -6,7 +6,6 @@ Every time is that of a new process, start-up and reading included. In a race th
 turns, and each has the best of its rounds, as a shared machine's speed drifts. Peak memory needs Linux.
 """
 
-import argparse
 import json
 import os
 import shutil
@@ -18,7 +17,7 @@ from itertools import islice
 from pathlib import Path
 
 import numpy as np
-from common import CLIPS, ROOT, print_table, save, timed
+from common import CLIPS, ROOT, parser_of, report, timed
 
 from lrat_video.base.clip import ClipFormat, Frame, Region, Selection
 from lrat_video.codec.container.reader import Container
@@ -135,18 +134,14 @@ def first_run():
 
 
 def main():
-    parts = {part.__name__: part for part in (race, decoding, noisy, first_run)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
+    parts = parser_of(__doc__, race, decoding, noisy, first_run).parse_args().parts
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         command(
             "compress", HD / "lane.mp4", "-o", "a.lrat", "--start", 700, "--frames", 30
         )  # Compiles, untimed.
-        for name in parser.parse_args().parts:
-            table = parts[name]()
-            print_table(*table)
-            save(f"speed-{name}", table)
+        for part in parts:
+            report(f"speed-{part.__name__}", part())
 
 
 if __name__ == "__main__":

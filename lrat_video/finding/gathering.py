@@ -53,7 +53,7 @@ def _has_only_synopses(folder: Path) -> bool:
     """Of a folder with no other video. One with pictures is itself a clip."""
     from ..media.images import pictures_among
 
-    return any(map(is_composite, files_under(folder, bool))) and not pictures_among(folder.glob("*"))
+    return not pictures_among(folder.glob("*")) and any(map(is_composite, files_under(folder, bool)))
 
 
 def _in_tree(given: Path, avoid: tuple[str, ...]) -> Iterator[tuple[str, Listed]]:

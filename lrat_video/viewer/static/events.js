@@ -57,7 +57,7 @@ class EventList {
       this.inView.delete(card);
       if (image.src) continue;
       try {
-        image.src = URL.createObjectURL(await fromServer((await ask("thumbnail", card.event.picture)).blob()));
+        image.src = URL.createObjectURL(await (await ask("thumbnail", card.event.picture)).blob());
         image.onload = () => URL.revokeObjectURL(image.src);
       } catch {
         image.alt = "No picture";

@@ -86,16 +86,21 @@ class Player {
       const lacksTheRest = now?.segment !== this.segments.at(-1) && !this.holds(video.currentTime + 2 * DRY);
       stood = isStalled && (video.buffered.length > 1 || lacksTheRest) ? stood + 0.1 : 0;
       if (stood <= 2 * STALLED) continue;
-      this.longest = Math.min(this.longest, Math.max(now.segment.times.at(-1) / 3, FIRST_SECONDS / 2));
+      this.shorten(now.segment, FIRST_SECONDS / 2);
       this.start(this.camera, { file: now.segment.file, frame: now.frame }, true);
     }
+  }
+
+  // Ask from now on for a third of a segment that was too long, but for no fewer seconds than `least`.
+  shorten(segment, least) {
+    this.longest = Math.min(this.longest, Math.max(segment.times.at(-1) / 3, least));
   }
 
   // With empty buffers, from the frame that is due. Segments get very short only if they do not fit even alone.
   startAfresh(segment, wasAlone) {
     const { now } = this, isBehind = now && now.segment !== segment;
     if (wasAlone && segment.times.length <= 2) throw new Error("This browser has no room for even one picture.");
-    this.longest = Math.min(this.longest, Math.max(segment.times.at(-1) / 3, wasAlone ? 0 : FIRST_SECONDS / 2));
+    this.shorten(segment, wasAlone ? 0 : FIRST_SECONDS / 2);
     const place = isBehind ? { file: now.segment.file, frame: now.frame + (this.video.paused ? 0 : 1) } : { file: segment.file, frame: segment.first };
     this.start(this.camera, place, !this.video.paused);
   }

@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 DEMO := outputs/demo
 
-.PHONY: demo test lint install
+.PHONY: demo test test-slow lint install
 
 demo: .venv/installed | $(DEMO)/recordings
 	$(BIN)/lrat-video compare videos/sample.mp4 -o $(DEMO)/compare --force
@@ -15,7 +15,10 @@ $(DEMO)/recordings: | .venv/installed
 	$(BIN)/python videos/make_recorder.py $@
 
 test: .venv/installed-dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m "not slow"
+
+test-slow: .venv/installed-dev
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -45,6 +45,7 @@ def copy_of_the_package(folder):
     ).split()
 
 
+@pytest.mark.slow
 def test_the_cache_sees_a_change_in_another_file_and_survives_empty_entries(tmp_path):
     call, inner = copy_of_the_package(tmp_path), tmp_path / "lrat_video" / "inner.py"
     assert [call(), call()] == [[b"1", b"0"], [b"1", b"1"]]

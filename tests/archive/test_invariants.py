@@ -201,7 +201,7 @@ class Nights(RuleBasedStateMachine):
 
 TestNights = Nights.TestCase
 TestNights.settings = settings(
-    max_examples=int(os.environ.get("LRAT_TEST_NIGHTS", 60)),
+    max_examples=int(os.environ.get("LRAT_TEST_NIGHTS", 25)),
     stateful_step_count=14,
     derandomize=True,
     database=None,

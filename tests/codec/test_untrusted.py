@@ -22,6 +22,7 @@ from lrat_video.codec.format.blocks import BlockStream, read_block
 TESTS = Path(__file__).parent.parent
 
 
+@pytest.mark.slow
 def test_fuzzing_with_bounds_checks():
     files = sorted((TESTS / "data").glob("*.lrat"))
     command = [sys.executable, TESTS.parent / "tools" / "fuzz.py", *files, "--trials", "400"]

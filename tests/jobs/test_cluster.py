@@ -19,6 +19,7 @@ from tests.footage import scene
 from tests.recordings import rewrite, segment, stored_codes
 
 distributed = pytest.importorskip("distributed")
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")

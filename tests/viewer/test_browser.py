@@ -139,6 +139,7 @@ SourceBuffer.prototype.appendBuffer = function (data) {
 @pytest.mark.parametrize(
     "page", [SMALL_BUFFER.replace("LIMIT", one) for one in ("4.5", "1.9")], indirect=True, ids="ab"
 )
+@pytest.mark.slow
 def test_it_plays_on_when_the_buffer_is_full(page):
     page.select_option("#speed", "4")
     page.click("#play")
@@ -158,6 +159,7 @@ SourceBuffer.prototype.appendBuffer = function (data) {
 
 
 @pytest.mark.parametrize("page", [REFUSED_LATE], indirect=True, ids="a")
+@pytest.mark.slow
 def test_it_plays_on_when_all_but_the_refused_segment_has_been_watched(page):
     page.select_option("#speed", "4")
     page.click("#play")
@@ -183,6 +185,7 @@ MediaSource.prototype.addSourceBuffer = function (kind) {
 
 
 @pytest.mark.parametrize("page", [KNOWN_BUFFERS], indirect=True, ids="a")
+@pytest.mark.slow
 def test_it_steps_and_plays_over_what_the_browser_has_dropped(page):
     page.click("#play")
     until(page, "player.segments.length > 2 && video.currentTime > 1")

@@ -39,7 +39,7 @@ class Prepared(NamedTuple):
         return self.tensor
 
     def unsliced(self) -> "Prepared":
-        """Of a tensor that is."""
+        """With a copy in place of its sliced tensor."""
         assert isinstance(self.tensor, Sliced)
         return self._replace(tensor=_divided(self.tensor.array, self.scale))
 

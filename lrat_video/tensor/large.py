@@ -41,42 +41,49 @@ def solve(
     bases = Bases.of(tensor, rank, _entries(tensor.size, rank, limits.max_iter), rng)
     is_brief = limits.max_iter < 2 * _ON_THE_TENSOR and not penalty and not bases.has_low_rank
     if is_brief and Slim.is_worth_it(bases.columns):
-        rough = _by_slim(Slim.of(tensor, bases.columns), rank, limits, rng, progress)
+        rough = _by_slim(tensor, bases, rank, limits, rng, progress)
     else:
-        rough = _by_core(tensor, bases, rank, penalty, limits, rng, progress)
-    return _finished(tensor, rough, penalty, limits, progress)
-
-
-def _by_slim(slim: Slim, rank: int, limits: Limits, rng: np.random.Generator, progress: Progress) -> Run:
-    rough = _by_core(slim.tensor, Bases(slim.core_bases, False), rank, 0.0, limits, rng, progress)
-    run = _finished(slim.tensor, rough, 0.0, limits, progress)
-    return Run(slim.lifted(run.terms), [one + 0.5 * slim.lost for one in run.objective], False)
-
-
-def _finished(tensor: Sliced, rough: Run, penalty: float, limits: Limits, progress: Progress) -> Run:
-    """With the iterations that are left. If none is, the last objective may still have to be found again."""
-    left = limits.max_iter - len(rough.objective)
-    if not left and rounding_of(tensor, tensor.energy) < fast.SHOWS_IF_SLICED * rough.objective[-1]:
+        core = Core.of(tensor, bases.columns)
+        rough = _by_core(core, bases.has_low_rank, rank, penalty, limits, rng, progress)
+        del core  # Its memory is wanted for the tensor's products.
+    if not (left := limits.max_iter - len(rough.objective)):
         return rough
-    run = fast.solve(tensor, rough.terms, penalty, left, limits.tol, progress)
-    earlier = [max(one, run.objective[0]) for one in rough.objective[: limits.max_iter - 1]]
-    return run._replace(objective=earlier + run.objective)
+    return _joined(rough, fast.solve(tensor, rough.terms, penalty, left, limits.tol, progress))
+
+
+def _joined(rough: Run, run: Run) -> Run:
+    return run._replace(objective=[max(one, run.objective[0]) for one in rough.objective] + run.objective)
+
+
+def _by_slim(
+    tensor: Sliced, bases: Bases, rank: int, limits: Limits, rng: np.random.Generator, progress: Progress
+) -> Run:
+    """The last iteration is on the slim tensor, unless the core leaves more than that one."""
+    slim = Slim.of(tensor, bases.columns)
+    core = Core.of(slim.tensor, slim.core_bases)
+    rough = _by_core(core._replace(lost=core.lost + slim.lost), False, rank, 0.0, limits, rng, progress)
+    if len(rough.objective) + 1 < limits.max_iter:
+        return rough._replace(terms=slim.lifted(rough.terms))
+    run = fast.solve(slim.tensor, rough.terms, 0.0, 1, limits.tol, progress)
+    terms, last = slim.lifted(run.terms), run.objective[-1] + 0.5 * slim.lost
+    if rounding_of(tensor, tensor.energy) >= fast.SHOWS_IF_SLICED * last:
+        last = 0.5 * tensor.squared_error(terms)
+    return _joined(rough, Run(terms, [last], run.converged))
 
 
 def _by_core(
-    tensor: Sliced,
-    bases: Bases,
+    core: Core,
+    has_low_rank: bool,
     rank: int,
     penalty: float,
     limits: Limits,
     rng: np.random.Generator,
     progress: Progress,
 ) -> Run:
-    core = Core.of(tensor, bases.columns)
     array, limits = core.tensor.array, _on_the_core(limits, penalty)
-    if penalty or bases.has_low_rank:
+    if penalty or has_low_rank:
         # Random terms suit video. But a penalty kills them, and they may miss a part of a tensor of low rank.
-        start = algebraic_start(array, rank, rng) if bases.has_low_rank else None
+        start = algebraic_start(array, rank, rng) if has_low_rank else None
         run = fast.solve(core.tensor, start or spectral_start(array, rank, rng), penalty, *limits, progress)
         if run.converged and not penalty:
             run = _with_what_was_missed(core, run, limits, rng)
@@ -130,7 +137,8 @@ def fewest_terms_by_core(
     """
     bases = Bases.of(tensor, goal.max_rank, goal.max_rank * _MOST, rng, _MAY_LOSE * goal.allowed)
     core = Core.of(tensor, bases.columns)
-    limits, passed = limits_at(0), list[Run]()
+    limits = limits_at(0)
+    last_passed: Run | None = None
 
     def solve_on_core(terms: Terms, penalty: float) -> Run:
         if penalty:
@@ -141,19 +149,21 @@ def fewest_terms_by_core(
         return fast.solve(tensor, core.lifted(terms), 0.0, limits.max_iter, _FINISH_TOL)
 
     def error_of(terms: Terms) -> float:
+        """Keeps the finished trial if it passes, as the search ends on the last that does."""
+        nonlocal last_passed
         least = core.tensor.squared_error(terms) - _ROUNDING * core.tensor.energy
         if least > goal.allowed:
             return least
         if (error := goal.error_of((run := finished(terms)).terms)) <= goal.allowed:
-            passed[:] = [run]
+            last_passed = run
         return error
 
     start = None if start is None else core.reduced(start)
     found = fewest_terms(
         core.tensor.array, solve_on_core, goal._replace(error_of=error_of), start, rng, progress
     )
-    if passed:  # The search ends on the last trial that passed.
-        return passed[0]._replace(converged=True)
+    if last_passed:
+        return last_passed._replace(converged=True)
     if bases.has_low_rank and found.objective:
         found = _with_what_was_missed(core, found, limits, rng)
     run = finished(found.terms)

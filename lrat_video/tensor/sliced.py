@@ -139,7 +139,10 @@ class Sliced:
 
     def projected_along(self, mode: int, basis: np.ndarray) -> np.ndarray:
         """As ``projected``, for one mode alone, which becomes the first."""
-        turned = Sliced(np.moveaxis(self.array, mode, -1), self.scale, self.threads, self.dtype)
+        array = np.moveaxis(self.array, mode, -1)
+        others = array.shape[:-1]
+        cut = next(at for at, length in enumerate(others) if 4 * length >= max(others))  # Into thin blocks.
+        turned = Sliced(np.moveaxis(array, cut, 0), self.scale, self.threads, self.dtype)
         out = np.empty((basis.shape[1], turned.shape[0] * turned.middle), self.dtype)
 
         def project(rows: slice) -> float:
@@ -148,7 +151,7 @@ class Sliced:
             return _energy(block)
 
         self.energy = float(turned.summed(project, len(out) + 16))
-        return out.reshape(-1, *turned.shape[:-1])
+        return np.moveaxis(out.reshape(-1, *turned.shape[:-1]), 1, 1 + cut)
 
     def _room_for(self, rank: int) -> np.ndarray:
         each = self.middle * rank

@@ -88,19 +88,47 @@ def test_video_reaches_tensorlys_error_in_fewer_iterations():
     assert fit.objective[-1] == pytest.approx(0.5 * error(tensor, fit), rel=1e-4)
 
 
+def few_pictures(*channels):
+    """200 mixes of four, with noise."""
+    rng = np.random.default_rng(0)
+    pictures = rng.standard_normal((4, 90, 70, *channels)).cumsum(1).cumsum(2)
+    tensor = np.tensordot(rng.standard_normal((200, 4)), pictures, 1)
+    return tensor + 3 * rng.standard_normal(tensor.shape)
+
+
 @pytest.mark.parametrize("axes", [(0, 1, 2), (1, 0, 2), (2, 1, 0), (1, 2, 3, 0)])
 @pytest.mark.parametrize("max_iter", [1, 9])
 def test_a_brief_run_ends_as_well_on_the_slim_tensor(monkeypatch, axes, max_iter):
-    rng = np.random.default_rng(0)
-    pictures = rng.standard_normal((4, 90, 70, 3)).cumsum(1).cumsum(2)[..., slice(3) if len(axes) > 3 else 0]
-    tensor = np.tensordot(rng.standard_normal((200, 4)), pictures, 1)
-    tensor = np.ascontiguousarray((tensor + 3 * rng.standard_normal(tensor.shape)).transpose(axes))
+    tensor = np.ascontiguousarray((few_pictures(3) if len(axes) > 3 else few_pictures()).transpose(axes))
     fit = modals(tensor, 20, max_iter=max_iter)
     assert len(fit.objective) == max_iter and (np.diff(fit.objective) <= 0).all() and not fit.converged
     assert fit.objective[-1] == pytest.approx(0.5 * error(tensor, fit), rel=1e-4)
     monkeypatch.setattr(slim, "_MOST_SHARE", 0)
     whole = modals(tensor, 20, max_iter=max_iter)
     assert 1e-6 < abs(error(tensor, fit) / error(tensor, whole) - 1) < (0.02 if max_iter > 1 else 0.3)
+
+
+@pytest.mark.parametrize("offset", [1e3, 1e4])
+def test_a_brief_run_has_the_right_objective_where_rounding_would_show(offset):
+    tensor = few_pictures() + offset
+    fit = modals(tensor, 20, max_iter=8)
+    assert fit.objective[-1] == pytest.approx(0.5 * error(tensor, fit), rel=1e-4)
+
+
+def test_a_brief_run_can_converge():
+    fit = modals(few_pictures(), 1, max_iter=31)
+    assert fit.converged and len(fit.objective) < 31
+
+
+@pytest.mark.parametrize("channels", [1, 2])
+def test_a_short_mode_after_time_causes_no_copy(channels):
+    tensor, basis = np.ones((200, channels, 180, 240), np.float32), np.ones((200, 10), np.float32)
+    Sliced(tensor, 2, 2).projected_along(0, basis)  # Compiles.
+    tracemalloc.start()
+    Sliced(tensor, 2, 2).projected_along(0, basis)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.2 * tensor.nbytes
 
 
 def test_the_defaults_stop_when_little_is_left_to_gain():

@@ -110,7 +110,8 @@ def defaults():
     with tempfile.TemporaryDirectory() as folder:
         command = [sys.executable, "-m", "lrat_video", "compare", CLIPS / "lobby", "--roi", "0,0,160,128"]
         command += ["-o", folder, "--force", "--json"]
-        output, seconds = best_of_two(subprocess.check_output, command, stderr=subprocess.DEVNULL)
+        subprocess.check_output(command, stderr=subprocess.DEVNULL)  # Compiles.
+        output, seconds = timed(subprocess.check_output, command, stderr=subprocess.DEVNULL)
     fits = json.loads(output)
     reached = [f"{fits[name]['psnr']:.2f} dB at rank {fits[name]['rank']}" for name in ("lrat", "modals")]
     rows.append(

@@ -168,7 +168,7 @@ class Problem:
     def _search(self, goal: Goal) -> Run:
         tensor, rest = self.data.tensor, (self.init, np.random.default_rng(self.seed), self.progress)
         if isinstance(tensor, Sliced):
-            return large.fewest_terms_by_core(tensor, functools.partial(self._limits, True), goal, *rest)
+            return large.fewest_terms_by_core(tensor, self._limits(searching=True), goal, *rest)
         return fewest_terms(tensor, functools.partial(self._solve, searching=True), goal, *rest)
 
     def _auto_penalty(self) -> float:

@@ -1,7 +1,5 @@
 """Large tensors: most of the work is done on a core, and a few iterations on the tensor finish it."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..base.progress import Progress
@@ -125,24 +123,24 @@ def _with_what_was_missed(core: Core, best: Run, limits: Limits, rng: np.random.
 
 def fewest_terms_by_core(
     tensor: Sliced,
-    limits_at: Callable[[float], Limits],
+    limits: Limits,
     goal: Goal,
     start: Terms | None,
     rng: np.random.Generator,
     progress: Progress,
 ) -> Run:
-    """As ``fewest_terms``, with limits that depend on a run's penalty.
+    """As ``fewest_terms``. A trial that passes on the core is finished and judged on the tensor itself.
 
-    A trial that passes on the core is finished and judged on the tensor itself.
+    A run with a penalty gets a third of any ``max_iter``: all of it saves up to 3% of the terms, in up to
+    half as long again.
     """
     bases = Bases.of(tensor, goal.max_rank, goal.max_rank * _MOST, rng, _MAY_LOSE * goal.allowed)
     core = Core.of(tensor, bases.columns)
-    limits = limits_at(0)
     last_passed: Run | None = None
 
     def solve_on_core(terms: Terms, penalty: float) -> Run:
         if penalty:
-            return fast.solve(core.tensor, terms, penalty, *limits_at(penalty))
+            return fast.solve(core.tensor, terms, penalty, max(limits.max_iter // 3, 1), limits.tol)
         return momentum.descend(core.tensor, terms, *limits)
 
     def finished(terms: Terms) -> Run:

@@ -15,7 +15,7 @@ from collections import Counter
 from concurrent.futures import Future
 
 import cv2
-from common import print_table, save
+from common import report
 from pace import repeated
 
 from lrat_video import compress
@@ -91,8 +91,7 @@ def main():
             shares = [f"{found[stage] / found.total():.0%}" for stage in STAGES]
             columns.append([*shares, f"{1000 * found.total() / frames:.1f}"])
     table = ["Stage", *names], list(zip([*STAGES, "Milliseconds a frame"], *columns, strict=True))
-    print_table(*table)
-    save("stages", table)
+    report("stages", table)
 
 
 if __name__ == "__main__":

@@ -58,8 +58,7 @@ class Prepared(NamedTuple):
         return max(error, sum(map(energy, rounded)))
 
     def restore_axes(self, terms: Terms) -> Terms:
-        factors = terms.factors
-        return Terms.pack(terms.weights, [factors[mode] for mode in np.argsort(self.axes)])
+        return Terms.from_modes(terms.weights, terms.factors, self.axes)
 
 
 def prepare(tensor: Any, rescale: bool, mask: Any = None, sliced_for: int = 0) -> Prepared:

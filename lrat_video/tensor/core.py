@@ -69,7 +69,7 @@ class Core(NamedTuple):
     def lifted(self, terms: Terms) -> Terms:
         """The core's terms as the tensor's."""
         factors = [basis @ factor for basis, factor in zip(self.bases, terms.factors, strict=True)]
-        return Terms.pack(terms.weights, [factors[at] for at in np.argsort(self.modes)])
+        return Terms.from_modes(terms.weights, factors, self.modes)
 
     def reduced(self, terms: Terms) -> Terms:
         """What the core holds of the tensor's terms."""

@@ -29,8 +29,9 @@ def directions_of(tensor: Sliced, rank: int, rng: np.random.Generator) -> list[D
     sketches = _sketches(tensor, rng)
     seeds, most = rng.spawn(len(sketches)), max(_ENOUGH, 2 * rank)
     modes = sorted(range(len(seeds)), key=lambda mode: -tensor.shape[mode])  # The slowest starts first.
-    found = tensor.spread(lambda mode: (mode, _leading(sketches[mode], mode, most, seeds[mode])), modes)
-    return [one for _, one in sorted(found)]
+    leading = tensor.spread(lambda mode: _leading(sketches[mode], mode, most, seeds[mode]), modes)
+    found = dict(zip(modes, leading, strict=True))
+    return [found[mode] for mode in range(len(modes))]
 
 
 def _sketches(tensor: Sliced, rng: np.random.Generator) -> list[np.ndarray]:

@@ -66,6 +66,11 @@ class Terms(NamedTuple):
         edges = np.cumsum([0, *map(len, factors)])
         return cls(weights, np.ascontiguousarray(np.hstack(rows), np.float64), edges)
 
+    @classmethod
+    def from_modes(cls, weights: np.ndarray, factors: Sequence[np.ndarray], modes: Sequence[int]) -> "Terms":
+        """As ``pack``, for factors that are in the order ``modes``."""
+        return cls.pack(weights, [factors[at] for at in np.argsort(modes)])
+
     @property
     def rank(self) -> int:
         return len(self.weights)

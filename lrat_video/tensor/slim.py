@@ -47,7 +47,7 @@ class Slim(NamedTuple):
     def lifted(self, terms: Terms) -> Terms:
         """Its terms as the tensor's."""
         factors = [self.basis @ terms.factors[0], *terms.factors[1:]]
-        return Terms.pack(terms.weights, [factors[at] for at in np.argsort(self.modes)])
+        return Terms.from_modes(terms.weights, factors, self.modes)
 
 
 def _narrowest(bases: list[np.ndarray]) -> int:

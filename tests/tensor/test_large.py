@@ -266,6 +266,5 @@ def test_a_thin_tensor_keeps_as_many_directions_as_it_has_terms():
 
 @pytest.mark.parametrize("seed", [25, 30])
 def test_a_psnr_is_reached_with_no_term_to_spare(seed):
-    rng = np.random.default_rng(seed)
-    tensor = tensorly.cp_to_tensor((None, [rng.standard_normal((length, 8)) for length in (33, 34, 32, 31)]))
+    tensor = low_rank((33, 34, 32, 31), 8, seed)
     assert lrat(tensor, 8, psnr=70).converged

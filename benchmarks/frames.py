@@ -34,7 +34,7 @@ TENSORS = {
     "office": ("labelled/office.mkv", (100,)),
     "yard": ("cameras/yard.mp4", (100,)),
 }
-"""The solver's constants were chosen on the first three."""
+"""The solver's constants were chosen on the first three, and on people.mp4."""
 
 
 def tensor_of(path):

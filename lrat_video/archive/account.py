@@ -6,6 +6,7 @@ from pathlib import Path
 
 from ..base.losses import Loss
 from ..base.times import iso
+from ..base.trees import Entry, entry_at
 from ..base.zones import fixed_zone
 from ..recorders.records import Placing
 from ..report.results.night import RecordingRow, Status
@@ -15,7 +16,6 @@ from .locating import Locator
 from .originals import Original
 from .planning import Candidate
 from .rules import Held, Verdict, may_be_deleted, not_held, reason_to_keep
-from .scanning import Entry, entry_at
 from .storing import log_failure
 
 

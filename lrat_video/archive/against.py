@@ -1,5 +1,6 @@
 """``info --against``: which of the originals in a place these files hold, so that they can be deleted."""
 
+import logging
 import os
 from collections import defaultdict
 from collections.abc import Collection, Iterable
@@ -9,6 +10,7 @@ from pathlib import Path
 
 from ..base.losses import Loss
 from ..base.progress import Progress
+from ..base.trees import Entry, entry_at, has_lrat_suffix, walk_tree
 from ..jobs.executors import LocalExecutor
 from .catalogue import Catalogue, Holding
 from .database import Database
@@ -16,9 +18,10 @@ from .delegating import Crew
 from .identity import Identity
 from .judging import Answer, Judge, Question
 from .memory import read_original
-from .originals import Original, is_lrat, is_picture, stem_of
+from .originals import Original, is_picture, outside_links_note, stem_of
 from .rules import may_be_deleted, reason_to_keep
-from .scanning import Entry, entry_at, folders_under
+
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -31,7 +34,12 @@ class Check:
 
 
 def check_against(
-    given: Path, files: list[Path], originals: Path, dropped: Collection[Loss], progress: Progress
+    given: Path,
+    files: list[Path],
+    originals: Path,
+    dropped: Collection[Loss],
+    follow_links: bool,
+    progress: Progress,
 ) -> dict[Path, Check]:
     """``files`` are those of ``given``. Nothing is taken from the archive's catalogue, or written to it."""
     root, checks = given if given.is_dir() else given.parent, defaultdict[Path, Check](Check)
@@ -39,7 +47,7 @@ def check_against(
         catalogue = Catalogue(root, database)
         for file in files:
             catalogue.add(file)
-        entries = _entries(originals, given)
+        entries = _entries(originals, given, follow_links)
         read = [read_original(one) for one in entries if is_picture(one.name) or _may_be_held(one, catalogue)]
         found = [one for one in read if isinstance(one, Original)]
         identity = Identity(catalogue, found)
@@ -115,13 +123,16 @@ def _may_be_held(entry: Entry, catalogue: Catalogue) -> bool:
     return bool(catalogue.with_size(entry.stamp.size))
 
 
-def _entries(originals: Path, archive: Path) -> list[Entry]:
+def _entries(originals: Path, archive: Path, follow_links: bool) -> list[Entry]:
+    """Return the files that may be originals: this one, or all in this tree."""
     if not originals.is_dir():
         return [entry_at(str(originals), originals.name)]
-    folders = folders_under(str(originals), [os.path.realpath(archive)])
+    folders = list(walk_tree(originals, follow_links=follow_links, avoid=[archive]))
+    if links := [link for folder in folders for link in folder.outside_links]:
+        log.warning("%s", outside_links_note(links))
     return [
-        one._replace(path=one.path.removeprefix("./"))
+        entry._replace(path=entry.path.removeprefix("./"))
         for folder in folders
-        for one in folder.files
-        if not is_lrat(one.name)
+        for entry in folder.files
+        if not has_lrat_suffix(entry.name)
     ]

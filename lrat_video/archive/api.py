@@ -7,9 +7,11 @@ from fractions import Fraction
 from numbers import Real
 
 from ..base.errors import InputError
+from ..base.files import as_path
 from ..base.losses import Loss, losses_in
 from ..base.progress import Progress, silent
 from ..report.results.night import Archived
+from .listing import empty_old_list
 
 
 def archive(
@@ -25,6 +27,7 @@ def archive(
     drop: str | Iterable[str] = (),
     list: str | os.PathLike[str] | None = None,
     dry_run: bool = False,
+    follow_links: bool = False,
     psnr: float | None = None,
     size: int | None = None,
     floor: float | str | None = None,
@@ -53,12 +56,16 @@ def archive(
         scene: By default ``"coarse"``, unless another argument asks for what only ``"full"`` gives.
         drop: The kinds of loss that do not keep an original from being listed.
         list: A file for the paths of ``kept``, each ended by a NUL.
+        follow_links: Also take the files behind links that lead out of ``recordings``.
         fps: The frame rate of recordings that state none.
         progress: Called with a label, the steps done, and their total or None.
 
     The other arguments are those of ``compress``.
     """
-    from ..base.files import as_path
+    listing = None if list is None else as_path("list", list)
+    if listing and not dry_run:
+        empty_old_list(listing)
+
     from ..jobs.request import Request, whole_number
     from .night import Orders
     from .running import run_archive
@@ -89,8 +96,8 @@ def archive(
         join=_seconds("join", join),
         dropped=kinds_in(drop),
         is_dry=dry_run,
+        follow_links=follow_links,
     )
-    listing = None if list is None else as_path("list", list)
     return run_archive(
         orders, as_path("archive", archive), listing, whole_number("jobs", jobs, 1), scheduler, progress
     )

@@ -9,15 +9,14 @@ from typing import Any, NamedTuple
 from ..base.content import Content
 from ..base.errors import DamagedFileError, LratError, explain, naming
 from ..base.progress import Progress, silent
+from ..base.trees import Entry, entry_at, files_in, has_lrat_suffix
 from ..codec.container.header import About
 from ..codec.container.origins import Segment
 from ..codec.container.reader import Container
 from ..jobs.replacing import holdings_of
 from ..recorders.placing import Earlier
 from .database import Database
-from .originals import is_lrat
 from .rows import Row, blob_of, text_of
-from .scanning import Entry, entry_at, folders_under
 from .summaries import summary_row
 
 _BATCH = 500
@@ -66,12 +65,9 @@ class Catalogue:
         """Take in the files that were added, changed or removed since it last looked."""
         known = dict(self.database.connection.execute("SELECT name, stamp FROM files"))
         changed = []
-        for files, error in folders_under(str(self.root)) if self.root.is_dir() else ():
-            if error:
-                log.warning("%s", error.error)
-            for entry in (one for one in files if is_lrat(one.name)):
-                if known.pop(os.fsencode(entry.name), None) != str(entry.stamp):
-                    changed.append(entry)
+        for entry in files_in(self.root, has_lrat_suffix) if self.root.is_dir() else ():
+            if known.pop(os.fsencode(entry.name), None) != str(entry.stamp):
+                changed.append(entry)
         if gone := [(name,) for name in known]:
             self.database.change(lambda base: base.executemany("DELETE FROM files WHERE name = ?", gone))
         for first in range(0, len(changed), _BATCH):

@@ -1,70 +1,120 @@
-"""The catalogue's SQLite file. A broken one is made anew, and one that cannot be written is done without."""
+"""The catalogue's SQLite file.
+
+The catalogue is only a cache. A corrupt one is made anew. One that is locked, or cannot be written, is
+left as it is, and the run uses a temporary one.
+"""
 
 import logging
+import os
 import sqlite3
 from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from importlib.resources import files
-from pathlib import Path
+from pathlib import Path, PurePath
+from urllib.parse import quote
 
 NAME = "catalogue.sqlite"
-VERSION, _CACHE_KIB = 4, 1 << 16
+# The user_version of schema.sql.
+VERSION = 5
+# Seconds to wait for another process to unlock the catalogue.
+LOCK_TIMEOUT = 5.0
+_CACHE_KIB = 1 << 16
+_TABLES = "files", "summaries", "recordings", "originals", "proofs"
+# SQLite's primary result codes for a file that is corrupt, is no database, or lacks a table.
+_BROKEN_FILE_CODES = sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR
 
 log = logging.getLogger(__name__)
 
 
 class Database:
-    """With no ``path``, it is a temporary one. With ``is_copy``, it is a temporary copy of that path's."""
+    """A connection to the catalogue at ``path``, or with no path to a temporary one.
+
+    With ``is_copy``, it is a temporary copy of the catalogue at ``path``, which is only read.
+    """
 
     def __init__(self, path: Path | None, is_copy: bool = False) -> None:
-        self._path = None if is_copy else path
+        self._path = path
         try:
             self.connection = _copy_of(path) if path and is_copy else _opened(path)
         except (sqlite3.Error, OSError) as error:
-            self._warn(error)
+            self._go_on_without_file(error)
             self.connection = _opened(None)
         self.connection.execute("PRAGMA foreign_keys = ON")
         self.connection.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
 
     def change(self, work: Callable[[sqlite3.Connection], object]) -> None:
-        """In one transaction. A full disk is when a list of what to delete is needed most, so it goes on."""
+        """Do some work in one transaction. If the file cannot be written, go on with a copy in memory.
+
+        A full disk is when a list of what to delete is needed most.
+        """
         try:
             with self.connection:
                 work(self.connection)
         except sqlite3.OperationalError as error:
-            self._warn(error)
-            with closing(self.connection) as before:
-                before.backup(copy := sqlite3.connect(":memory:"))
-            self.connection = copy
-            copy.execute("PRAGMA foreign_keys = ON")
-            with copy:
-                work(copy)
+            self._go_on_without_file(error)
+            with closing(self.connection) as stored:
+                self.connection = _copied(stored, ":memory:")
+            self.connection.execute("PRAGMA foreign_keys = ON")
+            with self.connection:
+                work(self.connection)
 
     @contextmanager
     def reading(self) -> Iterator[None]:
-        """For many look-ups. Each would otherwise lock the file anew, which is slow, above all on a NAS."""
+        """Hold one read lock for many look-ups. Locking for each is slow, above all on a NAS."""
+        if self.connection.in_transaction:
+            yield
+            return
         with self.connection:
             self.connection.execute("BEGIN")
             yield
 
-    def _warn(self, error: Exception) -> None:
+    def _go_on_without_file(self, error: Exception) -> None:
         if self._path:
-            log.warning("Cannot write %s: %s. Going on without it.", self._path, error)
+            log.warning("Cannot use %s: %s. Going on without it.", self._path, error)
         self._path = None
 
     def close(self) -> None:
         self.connection.close()
 
 
+def archive_containing(folder: Path) -> Path | None:
+    """Return the nearest folder with a catalogue: this one, or one above it."""
+    folder = Path(os.path.abspath(folder))
+    return next((home for home in (folder, *folder.parents) if os.path.isfile(home / NAME)), None)
+
+
+def uri_of(path: PurePath) -> str:
+    """Return SQLite's URI for an absolute path.
+
+    SQLite refuses a host in a URI, so the server of a UNC path stays in the path: file:////server/share.
+    """
+    slashed = path.as_posix()
+    rooted = slashed if slashed.startswith("/") else f"/{slashed}"
+    return "file://" + quote(os.fsencode(rooted), safe="/:")
+
+
+def connect_existing(path: Path, may_write: bool = False) -> sqlite3.Connection:
+    """Open a catalogue without ever creating or replacing it."""
+    mode = "rw" if may_write else "ro"
+    return sqlite3.connect(f"{uri_of(path.absolute())}?mode={mode}", uri=True, timeout=LOCK_TIMEOUT)
+
+
+def is_broken_file(error: Exception) -> bool:
+    """Whether this error is about what the file holds, and not about a lock, a permission or the disk."""
+    code = getattr(error, "sqlite_errorcode", None)
+    return code is None or code & 0xFF in _BROKEN_FILE_CODES
+
+
 def _opened(path: Path | None) -> sqlite3.Connection:
+    """Open the catalogue, and make it anew if it is missing, corrupt or of another version."""
     if path and path.exists():
-        connection = sqlite3.connect(path)
-        if _is_sound(connection):
-            return connection
-        connection.close()
+        with closing(sqlite3.connect(path, timeout=LOCK_TIMEOUT)) as stored:
+            is_sound = _is_sound(stored)
+        if is_sound:
+            return sqlite3.connect(path, timeout=LOCK_TIMEOUT)
     for ending in ("", "-journal") if path else ():
         Path(f"{path}{ending}").unlink(missing_ok=True)
-    connection = sqlite3.connect(path or "")
+    connection = sqlite3.connect(path or "", timeout=LOCK_TIMEOUT)
     try:
         connection.executescript(f"BEGIN; {files(__package__).joinpath('schema.sql').read_text()} COMMIT;")
     except sqlite3.Error:
@@ -73,27 +123,32 @@ def _opened(path: Path | None) -> sqlite3.Connection:
     return connection
 
 
-def read_only(path: Path) -> sqlite3.Connection:
-    return sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)
-
-
 def _copy_of(path: Path) -> sqlite3.Connection:
-    with (
-        suppress(sqlite3.Error),
-        closing(read_only(path)) as stored,
-    ):
-        if _is_sound(stored):
-            stored.backup(copy := sqlite3.connect(""))
-            return copy
+    """Return a temporary copy of the catalogue, which is empty if that is missing or corrupt."""
+    if path.exists():
+        with closing(connect_existing(path)) as stored:
+            if _is_sound(stored):
+                return _copied(stored, "")
     return _opened(None)
 
 
+def _copied(stored: sqlite3.Connection, target: str) -> sqlite3.Connection:
+    """Copy a database. The read lock is taken first, because a backup would wait for it for ever."""
+    stored.execute("BEGIN")
+    stored.execute("SELECT 1 FROM files LIMIT 1").fetchall()
+    copy = sqlite3.connect(target)
+    stored.backup(copy)
+    return copy
+
+
 def _is_sound(connection: sqlite3.Connection) -> bool:
-    with suppress(sqlite3.DatabaseError, UnicodeError):
-        for table in ("files", "summaries", "recordings", "originals", "proofs"):
+    """Whether the catalogue is intact and of this version. Raises if that cannot be told, as when locked."""
+    try:
+        for table in _TABLES:
             connection.execute(f"SELECT 1 FROM {table} LIMIT 1").fetchall()
-        answers = [
-            connection.execute(f"PRAGMA {ask}").fetchone()[0] for ask in ("user_version", "quick_check")
-        ]
-        return answers == [VERSION, "ok"]
-    return False
+        (version,) = connection.execute("PRAGMA user_version").fetchone()
+        return version == VERSION and connection.execute("PRAGMA quick_check").fetchone() == ("ok",)
+    except (sqlite3.DatabaseError, UnicodeError) as error:
+        if is_broken_file(error):
+            return False
+        raise

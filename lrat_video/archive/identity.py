@@ -7,13 +7,13 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import PurePosixPath
 
+from ..base.trees import Entry
 from ..codec.container.origins import NO_CONTENT, Segment
 from ..media.images import is_by_product, natural_order
 from ..recorders.names import stamp_of
 from .catalogue import Catalogue, Holding
 from .copies import MOST_COPIES, Likeness, is_start_of, likeness_of
 from .originals import Original, content_together, is_picture, stem_of
-from .scanning import Entry
 
 _SAME_TIME = 2.0
 """Seconds. FAT keeps times no more exactly."""

@@ -20,6 +20,7 @@ def info(
     verify: bool = False,
     against: Path | None = None,
     dropped: Collection[Loss] = (),
+    follow_links: bool = False,
     progress: Progress = silent,
 ) -> Info | TreeInfo:
     """``verify`` checks every checksum and decodes every chunk. ``against`` is where the originals are."""
@@ -40,7 +41,7 @@ def info(
             rows.append({"file": str(one), "error": explain(error), "failed": True})
     read = [row for row in rows if "error" not in row]
     if against:
-        _add_checks(path, read, against, dropped, progress)
+        _add_checks(path, read, against, dropped, follow_links, progress)
     if not path.is_dir():
         return read[0]
     result: TreeInfo = {
@@ -57,12 +58,17 @@ def info(
 
 
 def _add_checks(
-    path: Path, rows: list[Info], against: Path, dropped: Collection[Loss], progress: Progress
+    path: Path,
+    rows: list[Info],
+    against: Path,
+    dropped: Collection[Loss],
+    follow_links: bool,
+    progress: Progress,
 ) -> None:
     from .against import Check, check_against
 
     whole = [Path(row["file"]) for row in rows if not row["failed"]]
-    checks = check_against(path, whole, against, dropped, progress)
+    checks = check_against(path, whole, against, dropped, follow_links, progress)
     for row in rows:
         check = Check([], ["The file is damaged."]) if row["failed"] else checks[Path(row["file"])]
         row.update(

@@ -6,13 +6,13 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 
 from ..base.errors import InputError, first_and_more
+from ..base.trees import Entry
 from ..recorders.names import match_of
 from ..recorders.placing import Rules, place
 from ..recorders.records import Doubt, Placing, Sighting
 from .catalogue import Catalogue
 from .originals import is_picture
 from .planning import Candidate, Opened
-from .scanning import Entry
 
 _EARLIER = 2000
 """So many stored recordings are looked at too, so that a camera keeps its name on a night with few files."""
@@ -44,9 +44,13 @@ class Locator:
             for doubt in one.placing.doubts:
                 doubted[doubt].append(one.clip.path)
         for doubt, paths in doubted.items():
-            self.notes.append(f"{first_and_more(paths)}: {doubt}")
-            log.warning("%s", self.notes[-1])
+            self.note(f"{first_and_more(paths)}: {doubt}")
         return found
+
+    def note(self, text: str) -> None:
+        """Warn the user, and keep the text for the result."""
+        self.notes.append(text)
+        log.warning("%s", text)
 
     def unopened(self, entries: list[Entry]) -> list[Placing]:
         """As far as their paths and modification times tell."""

@@ -10,9 +10,9 @@ from ..base.content import Content, content_of
 from ..base.errors import explain, unreadable_input
 from ..base.losses import Loss, Shortfall
 from ..base.progress import Progress, silent
+from ..base.trees import Entry, entry_at
 from .database import Database
 from .originals import Original
-from .scanning import Entry, entry_at
 
 _BATCH = 1000
 

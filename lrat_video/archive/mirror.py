@@ -4,12 +4,12 @@ import logging
 import os
 import time
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import AbstractContextManager, closing, nullcontext
 from itertools import count
 from pathlib import Path
 
 from ..base.errors import InputError, OutputError, first_and_more
-from ..base.files import staged
+from ..base.files import one_run_in, staged
 from ..base.progress import Progress, silent
 from ..base.trees import folders_above
 from ..jobs.executors import Executor
@@ -20,7 +20,7 @@ from ..recorders.records import Doubt
 from ..report.results.files import CompressedTree
 from ..report.savings import write_tables
 from .catalogue import Catalogue
-from .database import Database
+from .database import Database, archive_containing
 from .delegating import Crew
 from .locating import Locator
 from .mirroring import Mirroring, Wishes
@@ -60,7 +60,11 @@ def compress_archive(
     top = (
         os.path.basename(os.path.abspath(inputs[0])) if len(inputs) == 1 and inputs[0] not in targets else ""
     )
-    with staged(folder, [], force=True) as stage, closing(Database(None)) as database:
+    with (
+        _lock_for(folder, wishes),
+        staged(folder, [], force=True) as stage,
+        closing(Database(None)) as database,
+    ):
         catalogue = Catalogue(folder, database)
         locator = Locator(request.rules, catalogue, top, () if join else _OF_JOINING)
         files = Mirroring(wishes, catalogue, locator, Crew(executor, folder), progress).run(clips)
@@ -82,6 +86,17 @@ def compress_archive(
         }
         write_tables(stage / stem, result)
     return result
+
+
+def _lock_for(folder: Path, wishes: Wishes) -> AbstractContextManager[None]:
+    """Keep other runs out of an archive that this run adds to by --join, or may change by --force.
+
+    Plain mirrors take no lock, so that several can fill one folder side by side.
+    """
+    archive = archive_containing(folder)
+    if wishes.join or (archive and wishes.force):
+        return one_run_in(archive or folder)
+    return nullcontext()
 
 
 def _clip(given: str, target: Path, is_named: bool) -> Clip:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ..base.content import Content
 from ..base.errors import InputError, LratError, unreadable_input
+from ..base.trees import entry_at
 from ..codec.container.reader import Container
 from ..jobs.request import Request
 from ..media.inputs import Pictures, open_reader
@@ -15,7 +16,6 @@ from .identity import Identity, is_thumbnail_of_a_stored_video
 from .memory import read_original
 from .originals import Original, content_together, has_time_in_its_name
 from .planning import target_for
-from .scanning import entry_at
 from .storing import Clip
 
 

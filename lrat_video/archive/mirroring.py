@@ -48,7 +48,8 @@ class Mirroring:
     ) -> None:
         self.locator = locator
         self.wishes, self.catalogue, self.crew, self.progress = wishes, catalogue, crew, progress
-        self.names, self.rows = Names(catalogue.root), list[Compressed | NotCompressed]()
+        self.names = Names(catalogue.root, is_portable=False)
+        self.rows: list[Compressed | NotCompressed] = []
         self._reported: set[str] = set()
 
     def run(self, clips: list[Clip]) -> list[Compressed | NotCompressed]:
@@ -154,7 +155,7 @@ class Mirroring:
 
     def _name_for(self, given: Input) -> Path:
         """``--force`` may write over what is no archive, or is a damaged one of this very input."""
-        wanted = self.catalogue.root / given.clip.target
+        wanted = self.names.wanted(given.clip.target)
         is_spare = self.wishes.force and wanted.is_file() and can_be_made_again(wanted, [given.content])
         return wanted if is_spare else self.names.take(given.clip.target)
 

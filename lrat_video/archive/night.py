@@ -11,6 +11,7 @@ from typing import NamedTuple
 from ..base.errors import LratError, explain
 from ..base.losses import Loss
 from ..base.progress import Progress
+from ..base.trees import Entry
 from ..jobs.request import Request
 from ..report.results.files import Compressed
 from ..report.results.night import Archived, RecordingRow
@@ -22,9 +23,8 @@ from .identity import Identity, is_thumbnail_of_a_stored_video, recordings_among
 from .judging import Judge, Question
 from .locating import Locator
 from .memory import Memory
-from .originals import Original, recordings_under
+from .originals import Original, outside_links_note, recordings_under
 from .planning import Names, Opened, groups_of, opened, target_for, without_lesser_copies
-from .scanning import Entry
 from .storing import Clip, Storing, log_failure, store_all
 
 log = logging.getLogger(__name__)
@@ -39,13 +39,16 @@ class Orders(NamedTuple):
     join: float
     dropped: Collection[Loss]
     is_dry: bool
+    follow_links: bool
 
 
 class Night:
     def __init__(self, orders: Orders, catalogue: Catalogue, crew: Crew, progress: Progress) -> None:
         self.orders, self.catalogue, self.crew, self.progress = orders, catalogue, crew, progress
-        self.names, self.written = Names(catalogue.root), list[Compressed]()
-        self.planned, self.passed_over = list[Path](), list[Entry]()
+        self.names = Names(catalogue.root, is_portable=True)
+        self.written: list[Compressed] = []
+        self.planned: list[Path] = []
+        self.passed_over: list[str] = []
         top = os.path.basename(os.path.abspath(orders.recordings))
         self.locator = Locator(orders.request.rules, catalogue, top)
         self.account = Account(self.locator, orders.dropped, orders.is_dry)
@@ -69,12 +72,15 @@ class Night:
 
     def _find(self) -> list[Entry]:
         self.progress("Finding the recordings", 0, None)
-        found, self.passed_over = recordings_under(self.orders.recordings, self.catalogue.root)
+        tree = recordings_under(self.orders.recordings, self.catalogue.root, self.orders.follow_links)
+        self.passed_over = [*(entry.path for entry in tree.passed_over), *tree.outside_links]
+        if tree.outside_links:
+            self.locator.note(outside_links_note(tree.outside_links))
         entries: list[Entry] = []
         with self.catalogue.database.reading():
-            for entry in found:
+            for entry in tree.recordings:
                 if is_thumbnail_of_a_stored_video(entry, self.catalogue):
-                    self.passed_over.append(entry)
+                    self.passed_over.append(entry.path)
                 else:
                     entries.append(entry)
         return entries
@@ -155,7 +161,7 @@ class Night:
             "bytes": sum(file["bytes"] for file in self.written),
             "larger": [file["output"] for file in self.written if has_grown(file)],
             "scene": "coarse" if self.account.lists_coarse else self.orders.request.scene,
-            "passed_over": [entry.path for entry in self.passed_over],
+            "passed_over": self.passed_over,
             "damaged": damage,
             "notes": self.locator.notes,
             "list": None,

@@ -5,11 +5,11 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from ..base.content import Content, content_of
-from ..base.trees import CLIP_SUFFIXES
+from ..base.errors import first_and_more
+from ..base.trees import CLIP_SUFFIXES, Entry, has_lrat_suffix, walk_tree
 from ..media.images import IMAGE_SUFFIXES, is_by_product
 from ..media.layout.boxes import is_init
 from ..recorders.names import stamp_of
-from .scanning import Entry, folders_under
 
 
 class Original(NamedTuple):
@@ -24,8 +24,11 @@ class Original(NamedTuple):
 
 
 class Tree(NamedTuple):
+    """What a recorder's tree holds: its recordings, its other files, and links that were not followed."""
+
     recordings: list[Entry]
     passed_over: list[Entry]
+    outside_links: list[str]
 
 
 def content_together(originals: list[Original]) -> Content:
@@ -44,10 +47,6 @@ def is_picture(name: str) -> bool:
     return _suffix(name) in IMAGE_SUFFIXES
 
 
-def is_lrat(name: str) -> bool:
-    return _suffix(name) == ".lrat"
-
-
 def has_time_in_its_name(name: str) -> bool:
     found = stamp_of(name)
     return bool(
@@ -55,15 +54,29 @@ def has_time_in_its_name(name: str) -> bool:
     )
 
 
-def recordings_under(root: Path, archive: Path) -> Tree:
-    """Videos, and pictures that are footage. A folder that cannot be listed is a recording that fails."""
-    tree = Tree([], [])
-    for files, error in folders_under(str(root), [os.path.realpath(archive)]):
-        videos = [one for one in files if _suffix(one.name)[1:] in CLIP_SUFFIXES]
-        taken = {*(one for one in videos if not _is_init(one)), *_stills_among(files, videos)}
-        tree.recordings.extend([error] if error else (one for one in files if one in taken))
-        tree.passed_over.extend(one for one in files if one not in taken and not is_lrat(one.name))
+def recordings_under(root: Path, archive: Path, follow_links: bool) -> Tree:
+    """Find the videos, and the pictures that are footage. A folder that cannot be listed counts as one."""
+    tree = Tree([], [], [])
+    for folder in walk_tree(root, follow_links=follow_links, avoid=[archive]):
+        if folder.error:
+            tree.recordings.append(folder.error)
+        videos = [entry for entry in folder.files if _suffix(entry.name)[1:] in CLIP_SUFFIXES]
+        footage = {*(video for video in videos if not _is_init(video)), *_stills_among(folder.files, videos)}
+        for entry in folder.files:
+            if entry in footage:
+                tree.recordings.append(entry)
+            elif not has_lrat_suffix(entry.name):
+                tree.passed_over.append(entry)
+        tree.outside_links.extend(folder.outside_links)
     return tree
+
+
+def outside_links_note(links: list[str]) -> str:
+    """Return the sentence that names the links which were not followed."""
+    return (
+        f"{first_and_more(links)}: The link leads out of the recordings' folder, so it is passed over. "
+        "With --follow-links, the files behind it are taken too, and may be listed."
+    )
 
 
 def _is_init(entry: Entry) -> bool:

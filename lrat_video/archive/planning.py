@@ -7,7 +7,7 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from ..base.errors import naming
-from ..base.files import free_name, shortened
+from ..base.files import free_name, path_under, portable, shortened
 from ..jobs.request import Request
 from ..media.images import natural_order
 from ..media.joined import Kind, kind_of, start_after
@@ -144,11 +144,23 @@ def _in_order(candidates: list[Candidate]) -> list[Candidate]:
 
 
 class Names:
-    """Gives out the names of new files. None is ever that of a file that exists."""
+    """Gives out the names of new files. None is ever that of a file that exists.
 
-    def __init__(self, folder: Path) -> None:
-        self.folder, self._taken = folder, set[Path]()
+    With ``is_portable`` the names suit any disk, so that an archive can be copied to one later.
+    Otherwise they are changed only if this disk needs it.
+    """
+
+    def __init__(self, folder: Path, is_portable: bool) -> None:
+        self.folder = folder
+        self._is_portable = is_portable
+        self._taken: set[str] = set()
+
+    def wanted(self, target: Path) -> Path:
+        """Return the path for a name under the folder, whether or not it is free."""
+        return self.folder / portable(target) if self._is_portable else path_under(self.folder, target)
 
     def take(self, target: Path) -> Path:
-        self._taken.add(name := free_name(self.folder / target, self._taken))
-        return name
+        """Reserve a free path. Two that differ only in letter case would be one file on many disks."""
+        path = free_name(self.wanted(target), lambda name: str(name).casefold() in self._taken)
+        self._taken.add(str(path).casefold())
+        return path

@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 from ..base.errors import ChangedInputError, DamagedFileError, LratError, explain, naming
 from ..base.losses import Loss, Shortfall
 from ..base.progress import Progress
+from ..base.trees import entry_at
 from ..base.workers import Workers, core_count
 from ..jobs.executors import Executor
 from ..report.metrics import psnr
@@ -19,7 +20,6 @@ from .comparing import Match, compare
 from .originals import Original
 from .replay import Replay
 from .rules import Held, Verdict, best_of, verdict_on
-from .scanning import entry_at
 
 
 class Claim(NamedTuple):

@@ -1,24 +1,29 @@
 """What search and the viewer need of a .lrat file: from the file, or far sooner from a catalogue."""
 
 import functools
+import logging
 import os
 import sqlite3
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..base.activity import Activity
 from ..base.clip import Region
 from ..base.errors import DamagedFileError, LratError, unreadable_input
+from ..base.trees import Stamp
 from ..codec.container.activity import unpack_activity
 from ..codec.container.header import Header, Origin
 from ..codec.container.reader import Container
 from ..codec.container.sections import ACTIVITY, read_section
 from ..codec.container.tracks import unpack_tags
 from ..scene.visits import GRID, places_visited
-from .database import NAME, VERSION, read_only
-from .scanning import Stamp
+from .database import NAME, VERSION, archive_containing, connect_existing
 
+log = logging.getLogger(__name__)
+
+# The catalogues whose tables of files and summaries are as in schema.sql. Release 0.3 wrote version 4.
+_READABLE_VERSIONS = 4, VERSION
 _UNDER = """
     SELECT substr(name, :skip), stamp, header, start, duration, frames, has_sound, activity, visited
     FROM files JOIN summaries ON file = id
@@ -79,14 +84,19 @@ class Summaries:
     def __init__(self, folder: Path) -> None:
         self._rows: dict[bytes, tuple[Any, ...]] = {}
         folder = Path(os.path.abspath(folder))
-        home = next((one for one in (folder, *folder.parents) if os.path.isfile(one / NAME)), None)
+        home = archive_containing(folder)
         if home is None or not folder.is_dir():
             return
         prefix = b"" if home == folder else os.fsencode(f"{folder.relative_to(home).as_posix()}/")
-        with suppress(sqlite3.Error, UnicodeError), closing(read_only(home / NAME)) as stored:
-            if stored.execute("PRAGMA user_version").fetchone()[0] == VERSION:
-                rows = stored.execute(_UNDER, {"skip": len(prefix) + 1, "folder": prefix})
-                self._rows = {row[0]: row for row in rows}
+        try:
+            with closing(connect_existing(home / NAME)) as stored:
+                if stored.execute("PRAGMA user_version").fetchone()[0] in _READABLE_VERSIONS:
+                    rows = stored.execute(_UNDER, {"skip": len(prefix) + 1, "folder": prefix})
+                    self._rows = {row[0]: row for row in rows}
+        except (sqlite3.Error, UnicodeError) as error:
+            log.warning(
+                "Cannot read %s: %s. Each file is opened instead, which is slower.", home / NAME, error
+            )
 
     def get(self, name: str, stamp: Stamp) -> Summary | None:
         """``name`` is under the folder. None if it is not there, or has changed since."""

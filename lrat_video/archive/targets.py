@@ -7,7 +7,7 @@ from pathlib import Path
 
 from ..base.errors import InputError
 from ..media.inputs import clip_name
-from ..media.tree import is_tree, walk
+from ..media.tree import clips_under, is_tree
 
 
 def is_archive(inputs: list[str], output: str) -> bool:
@@ -34,7 +34,7 @@ def targets_of(
     places: dict[Path, str] = {}
     for given in inputs:
         is_walked = is_tree(Path(given)) or (may_be_emptied and os.path.isdir(given))
-        for clip in map(str, walk(Path(given), avoid, passed_over)) if is_walked else [given]:
+        for clip in map(str, clips_under(Path(given), avoid, passed_over)) if is_walked else [given]:
             places.setdefault(Path(os.path.abspath(clip)), clip)
     if not places and not may_be_emptied:
         raise InputError(f"{inputs[0]} holds no clips outside the output folder; check the paths.")

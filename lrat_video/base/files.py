@@ -2,19 +2,26 @@
 
 import errno
 import hashlib
+import logging
 import os
+import re
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import count
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import BinaryIO
 
 from .errors import InputError, LratError, OutputError
 
 _UNSUPPORTED = {errno.EINVAL, errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP}
+# FAT, exFAT, SMB and Windows refuse these characters, a last dot or space, and the names of devices.
+_UNPORTABLE = re.compile(r'[\x00-\x1f"*:<>?\\|]|[. ]$')
+_DEVICE_NAME = re.compile(r"(?:con|prn|aux|nul|com[0-9]|lpt[0-9])(?=\.|$)", re.IGNORECASE)
+
+log = logging.getLogger(__name__)
 
 
 def as_path(name: str, given: object) -> Path:
@@ -53,8 +60,27 @@ def writing(path: Path) -> Iterator[None]:
 def publish(finished: Path, target: Path) -> None:
     """Give a finished file its final name, once its bytes are on the disk."""
     with finished.open("r+b") as file:
-        os.fsync(file.fileno())
+        sync(file.fileno())
     rename(finished, target)
+
+
+def sync(descriptor: int) -> None:
+    """Wait until what was written to an open file or folder is on the disk.
+
+    On macOS, fsync only hands the data to the drive, which may keep it in its cache. F_FULLFSYNC empties
+    that cache, but not every file system offers it.
+    """
+    if sys.platform != "win32":
+        import fcntl
+
+        if full_sync := getattr(fcntl, "F_FULLFSYNC", None):
+            try:
+                fcntl.fcntl(descriptor, full_sync)
+                return
+            except OSError as error:
+                if error.errno not in {*_UNSUPPORTED, errno.ENOTTY}:
+                    raise
+    os.fsync(descriptor)
 
 
 def rename(path: Path, target: Path) -> None:
@@ -68,14 +94,39 @@ def shortened(name: str, most_bytes: int) -> str:
     return name
 
 
+def portable(name: PurePath) -> Path:
+    """Return a relative path that FAT, exFAT, SMB and Windows all accept, with "-" for what they refuse."""
+    parts = (_UNPORTABLE.sub("-", part) for part in name.parts)
+    return Path(*(f"-{part}" if _DEVICE_NAME.match(part) else part for part in parts))
+
+
+def path_under(folder: Path, name: PurePath) -> Path:
+    """Return ``folder / name``, with the name made portable only if the disk there needs that."""
+    wanted = folder / name
+    if portable(name) == name:
+        return wanted
+    existing = next(parent for parent in wanted.parents if os.path.isdir(parent))
+    return wanted if _accepts_any_name(existing) else folder / portable(name)
+
+
+def _accepts_any_name(folder: Path) -> bool:
+    """Find out by making a file whose name has a colon and a question mark."""
+    try:
+        with tempfile.NamedTemporaryFile(prefix=".lrat-:?", dir=folder):
+            return True
+    except OSError:
+        return False
+
+
 def numbered_names(wanted: Path) -> Iterator[Path]:
     """``a.lrat``, ``a~2.lrat``, and so on."""
     yield wanted
     yield from (wanted.with_stem(f"{wanted.stem}~{number}") for number in count(2))
 
 
-def free_name(wanted: Path, taken: Container[Path] = ()) -> Path:
-    return next(name for name in numbered_names(wanted) if name not in taken and not os.path.lexists(name))
+def free_name(wanted: Path, is_taken: Callable[[Path], bool] = lambda name: False) -> Path:
+    """Return the first of the numbered names that no file has, and that is not otherwise taken."""
+    return next(name for name in numbered_names(wanted) if not is_taken(name) and not os.path.lexists(name))
 
 
 def forget_cached(path: Path) -> None:
@@ -92,7 +143,7 @@ def _sync_folder(folder: Path) -> None:
     except PermissionError:
         return
     try:
-        os.fsync(descriptor)
+        sync(descriptor)
     except OSError as error:
         if error.errno not in _UNSUPPORTED:
             raise
@@ -160,7 +211,7 @@ def resumable(target: Path, force: bool, inputs: Iterable[Path] = ()) -> Iterato
             yield part
             check_target(target, force, inputs)
             file.flush()
-            os.fsync(file.fileno())
+            sync(file.fileno())
         except BaseException as error:
             if part.is_worth_keeping() and file.tell():
                 error.add_note("The chunks done so far are kept; --resume carries on from them.")
@@ -207,6 +258,10 @@ def _locked(path: Path, target: Path) -> Iterator[BinaryIO]:
         except OSError as error:
             if error.errno not in _UNSUPPORTED:
                 raise
+            log.warning(
+                "This disk does not support locks (%s), so nothing keeps runs apart; start one at a time.",
+                error.strerror,
+            )
         # The run that held the lock may have published this very file since it was opened.
         if not path.exists() or not os.path.samestat(path.stat(), os.fstat(file.fileno())):
             raise busy

@@ -1,11 +1,18 @@
-"""Files in a tree, without what a NAS or a desktop adds to it. Loads nothing heavy."""
+"""The one directory walker, which every command uses to find its files.
+
+A recorder's tree may have a million files, so paths are plain text here. Nothing heavy is imported.
+"""
 
 import logging
 import os
-from collections.abc import Callable, Iterator
+import stat
+import sys
+from collections import deque
+from collections.abc import Callable, Collection, Iterator
 from pathlib import Path
+from typing import NamedTuple
 
-from .errors import InputError
+from .errors import InputError, explain, unreadable_input
 
 log = logging.getLogger(__name__)
 
@@ -14,52 +21,187 @@ CLIP_SUFFIXES = frozenset(f"{_VIDEOS} mp4 mpeg mpg mts mxf npy nut obu ogv ps ts
 _HOUSEKEEPING = {"@eadir", "#recycle", "#snapshot", "@recycle", "@recently-snapshot", "@__thumb", "@tmp"}
 _HOUSEKEEPING |= {"@sharesnap", "$recycle.bin", "recycler", "system volume information"}
 _HOUSEKEEPING |= {"__macosx", "lost+found", "network trash folder"}
-"""Thumbnails, snapshots and deleted files."""
+"""Folders in which a NAS or a desktop keeps thumbnails, snapshots and deleted files."""
+# The finest step of any time on FAT and exFAT, in nanoseconds.
+_FAT_TIME_STEP = 10_000_000
 
 
-def is_housekeeping(name: str) -> bool:
-    return name.lower() in _HOUSEKEEPING
+class Stamp(NamedTuple):
+    """A file's size, modification time and change time (ctime). The times are in nanoseconds."""
+
+    size: int
+    modified: int
+    changed: int
+
+    @classmethod
+    def of(cls, facts: os.stat_result) -> "Stamp":
+        return cls(facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns)
+
+    @property
+    def shows_every_write(self) -> bool:
+        """Whether an equal stamp proves that the file was not written in between.
+
+        That takes a real change time, which no program can set back. In its place, Windows gives the
+        creation time, and FAT and exFAT give the creation or the modification time, in coarse steps.
+        """
+        is_coarse = self.changed % _FAT_TIME_STEP == 0
+        return sys.platform != "win32" and not is_coarse and self.changed >= self.modified
+
+    def __str__(self) -> str:
+        return f"{self.size} {self.modified} {self.changed}"
 
 
-def entries_under(
-    folder: Path, wanted: Callable[[str], bool], under: str = ""
-) -> Iterator[tuple[str, os.DirEntry[str]]]:
-    """The wanted files of a tree, each with its path in it. Links to folders are not followed."""
+class Entry(NamedTuple):
+    """A file in a tree. ``name`` is its path under that tree.
+
+    An entry that cannot be read has an ``error``, and may be a folder.
+    """
+
+    path: str
+    name: str
+    stamp: Stamp
+    error: str | None = None
+
+    @property
+    def seconds(self) -> float:
+        """Its modification time, in seconds since 1970."""
+        return self.stamp.modified / 1e9
+
+
+class Folder(NamedTuple):
+    """What the walker found directly in one folder.
+
+    Attributes:
+        files: The visible files, sorted by name.
+        housekeeping: The paths of subfolders that a NAS or a desktop keeps for itself.
+        outside_links: The paths of links that lead out of the tree, and were not followed.
+        error: Set if the folder could not be listed.
+    """
+
+    path: str
+    files: list[Entry]
+    housekeeping: list[str]
+    outside_links: list[str]
+    error: Entry | None = None
+
+
+class _Unvisited(NamedTuple):
+    """A folder that is still to be listed. ``prefix`` goes before the names of its files."""
+
+    path: str
+    prefix: str
+    real_path: str
+
+
+def entry_at(path: str, name: str) -> Entry:
+    """Look one file up. If that fails, the entry has an error."""
     try:
-        with os.scandir(folder) as listing:
-            children = sorted((one for one in listing if one.name[0] != "."), key=lambda one: one.name)
-    except OSError:
-        log.warning("Cannot list %s.", folder)
-        return
-    inner = []
-    for child in children:
-        if not is_folder(child):
-            yield from [(under + child.name, child)] if wanted(child.name.lower()) else ()
-        elif not child.is_symlink() and not is_housekeeping(child.name):
-            inner.append(child.name)
-    for name in inner:
-        yield from entries_under(folder / name, wanted, f"{under}{name}/")
+        facts = os.stat(path)
+    except OSError as error:
+        return _unreadable(path, name, error)
+    refusal = None if stat.S_ISREG(facts.st_mode) else f"{path} is not a plain file; save the video to one."
+    return Entry(path, name, Stamp.of(facts), refusal)
 
 
-def is_folder(child: os.DirEntry[str]) -> bool:
+def _unreadable(path: str, name: str, error: OSError) -> Entry:
+    return Entry(path, name, Stamp(0, 0, 0), explain(unreadable_input(path, error)))
+
+
+def walk_tree(
+    root: str | Path, *, follow_links: bool, avoid: Collection[str | Path] = ()
+) -> Iterator[Folder]:
+    """Yield each folder of a tree once, without hidden files and without the folders in ``avoid``.
+
+    A link that leads out of the tree is followed only with ``follow_links``. Linked folders come last,
+    so a folder that can be reached in two ways is found under its real name.
+    """
+    real_root = os.path.realpath(root)
+    avoided = [os.path.realpath(path) for path in avoid]
+    visited = set(avoided) - {real_root}
+    # The tree may itself lie inside a folder that is avoided.
+    avoided = [folder for folder in avoided if not _is_within(real_root, folder)]
+
+    unvisited = deque([_Unvisited(os.fspath(root), "", real_root)])
+    while unvisited:
+        path, prefix, real_path = unvisited.popleft()
+        if real_path in visited:
+            continue
+        visited.add(real_path)
+        try:
+            children = _visible_children(path)
+        except OSError as error:
+            yield Folder(path, [], [], [], _unreadable(path, prefix, error))
+            continue
+
+        folder = Folder(path, [], [], [])
+        subfolders = []
+        for child in children:
+            name = prefix + child.name
+            target = os.path.realpath(child.path) if child.is_symlink() else None
+            is_folder = _is_folder(child)
+            if target and any(_is_within(target, other) for other in avoided):
+                continue
+            if is_folder and is_housekeeping(child.name):
+                folder.housekeeping.append(child.path)
+            elif target and not follow_links and not _is_within(target, real_root):
+                folder.outside_links.append(child.path)
+            elif not is_folder:
+                folder.files.append(entry_at(child.path, name))
+            elif target:
+                unvisited.append(_Unvisited(child.path, f"{name}/", target))
+            else:
+                subfolders.append(_Unvisited(child.path, f"{name}/", os.path.join(real_path, child.name)))
+        unvisited.extendleft(reversed(subfolders))
+        yield folder
+
+
+def _visible_children(path: str) -> list[os.DirEntry[str]]:
+    with os.scandir(path) as listing:
+        children = [child for child in listing if not child.name.startswith(".")]
+    return sorted(children, key=lambda child: child.name)
+
+
+def _is_within(path: str, folder: str) -> bool:
+    return path == folder or path.startswith(os.path.join(folder, ""))
+
+
+def _is_folder(child: os.DirEntry[str]) -> bool:
     try:
         return child.is_dir()
     except OSError:
         return False
 
 
-def files_under(given: Path, wanted: Callable[[str], bool]) -> Iterator[Path]:
-    """A file itself, or those in a tree whose names are wanted."""
-    yield from (given / name for name, _ in entries_under(given, wanted)) if given.is_dir() else [given]
+def is_housekeeping(name: str) -> bool:
+    """Whether a folder of this name is one that a NAS or a desktop keeps for itself."""
+    return name.lower() in _HOUSEKEEPING
 
 
-def lrat_files(given: Path) -> list[Path]:
-    return list(files_under(given, lambda name: name.endswith(".lrat")))
+def has_lrat_suffix(name: str) -> bool:
+    return name[-5:].lower() == ".lrat"
+
+
+def files_in(root: Path, wanted: Callable[[str], bool]) -> Iterator[Entry]:
+    """Yield the files of a tree whose names are wanted, and warn of each part that cannot be seen.
+
+    Links are followed, because an archive may keep a camera's folder on another disk.
+    """
+    for folder in walk_tree(root, follow_links=True):
+        if folder.error:
+            log.warning("%s", folder.error.error)
+        for entry in folder.files:
+            if wanted(entry.name):
+                yield entry
+            elif entry.error and os.path.islink(entry.path) and not os.path.exists(entry.path):
+                log.warning("%s is a link to nothing; check that its disk is mounted.", entry.path)
 
 
 def some_lrat_files(given: Path) -> list[Path]:
-    """At least one."""
-    if not (paths := lrat_files(given)):
+    """Return the .lrat files of a tree, which must have one. A path that is no folder is returned alone."""
+    if not given.is_dir():
+        return [given]
+    paths = [given / entry.name for entry in files_in(given, has_lrat_suffix)]
+    if not paths:
         raise InputError(f"{given} holds no .lrat files; check the path.")
     return paths
 

@@ -1,11 +1,15 @@
 """The nightly command."""
 
+from contextlib import suppress
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import click
 
 from ..archive.api import archive as job
+from ..archive.listing import empty_old_list
+from ..base.errors import OutputError
 from ..report.night import cameras_table, night_lines, plan_lines
 from ..report.results.night import Archived
 from ..report.tables import Table
@@ -14,6 +18,7 @@ from .options import (
     PATH,
     RATE,
     accepts_losses,
+    follows_links,
     names_the_camera,
     refuse_psnr_with_size,
     sets_quality_and_workers,
@@ -38,6 +43,7 @@ def _describe(result: Archived) -> list[Table | str]:
 @click.option("--join", type=DURATION, default="1h", show_default=True, help="Of a camera, in one file.")
 @names_the_camera
 @accepts_losses
+@follows_links
 @sets_the_scene(None, "coarse")
 @click.option("--fps", type=RATE, help="The frame rate of recordings that state none.")
 @sets_quality_and_workers
@@ -57,3 +63,14 @@ def archive(recordings: Path, folder: Path, no_audio: bool, **options: Any) -> A
     refuse_psnr_with_size(options)
     help_compile("archive")
     return job(recordings, folder, audio=not no_audio, **options)
+
+
+def empty_list_named_in(arguments: list[str]) -> None:
+    """Empty the old list of an ``archive`` command line, before any mistake in it can end the run."""
+    if "archive" not in arguments or {"--dry-run", "--help", "-h"} & set(arguments):
+        return
+    for word, following in pairwise([*arguments, ""]):
+        flag, equals, value = word.partition("=")
+        if flag == "--list":
+            with suppress(OutputError):  # The run itself reports that, if it gets so far.
+                empty_old_list(Path(value if equals else following))

@@ -35,6 +35,7 @@ from .options import (
     FOLDER,
     PATH,
     accepts_losses,
+    follows_links,
     names_the_camera,
     refuse_psnr_with_size,
     selects_a_period,
@@ -173,6 +174,7 @@ def _describe_info(result: Info | TreeInfo) -> list[Table | str | bytes]:
     "--print0", "-0", is_flag=True, help="Print only the originals that are wholly kept, for xargs -0."
 )
 @accepts_losses
+@follows_links
 @runs_job(_describe_info)
 def info(
     path: Path, force: bool, print0: bool, verify: bool, against: Path | None, drop: set[Loss], **options: Any

@@ -13,14 +13,22 @@ import click
 
 from .. import __version__
 from . import codec, finding, research
-from .archive import archive
+from .archive import archive, empty_list_named_in
 from .export import export
 from .view import view
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+class _Commands(click.Group):
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        empty_list_named_in(args)
+        return super().parse_args(ctx, args)
+
+
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
 @click.version_option(__version__, prog_name="lrat-video")
 def cli() -> None:
     """Compress, search and watch fixed-camera video, by low-rank tensor approximation.

@@ -209,3 +209,10 @@ def accepts_losses(command: Command) -> Command:
         callback=lambda context, option, given: set().union(*given),
         help=f"List an original even if this is not kept: {', '.join(Loss)}. May be repeated.",
     )(command)
+
+
+def follows_links(command: Command) -> Command:
+    """Add --follow-links, for the commands that list originals."""
+    return click.option(
+        "--follow-links", is_flag=True, help="Also take originals behind links that lead out of their folder."
+    )(command)

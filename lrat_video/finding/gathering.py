@@ -7,14 +7,13 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..archive.scanning import Stamp
 from ..archive.summaries import Summaries, Summary
 from ..base.activity import Activity
 from ..base.clip import Region, Selection
 from ..base.errors import InputError, LratError, explain, first_and_more, naming
 from ..base.progress import Progress, silent
 from ..base.times import Period
-from ..base.trees import CLIP_SUFFIXES, entries_under, files_under
+from ..base.trees import CLIP_SUFFIXES, files_in, has_lrat_suffix
 from ..codec.container.reader import Container
 from ..media.composites import is_composite
 from ..media.layout.boxes import is_init
@@ -53,30 +52,33 @@ def _has_only_synopses(folder: Path) -> bool:
     """Of a folder with no other video. One with pictures is itself a clip."""
     from ..media.images import pictures_among
 
-    return not pictures_among(folder.glob("*")) and any(map(is_composite, files_under(folder, bool)))
+    if pictures_among(folder.glob("*")):
+        return False
+    return any(is_composite(Path(entry.path)) for entry in files_in(folder, _may_be_footage))
 
 
 def _in_tree(given: Path, avoid: tuple[str, ...]) -> Iterator[tuple[str, Listed]]:
     """Each with its absolute path."""
-    own = dict(entries_under(given, lambda name: _is_lrat(name) or name.rpartition(".")[2] in CLIP_SUFFIXES))
-    stored, summaries = {name[:-5] for name in own if _is_lrat(name)}, Summaries(given)
+    entries = {entry.name: entry for entry in files_in(given, _may_be_footage)}
+    stored = {name[:-5] for name in entries if has_lrat_suffix(name)}
+    summaries = Summaries(given)
     home, prefix = (
         os.path.join(os.path.abspath(given), ""),
         "" if given == Path() else os.path.join(given, ""),
     )
-    for name, entry in own.items():
+    for name, entry in entries.items():
         if f"{home}{name}{os.sep}".startswith(avoid):
             continue
-        if _is_lrat(name):
-            yield home + name, Listed(prefix + name, given, summaries.get(name, Stamp.at(entry)))
+        if has_lrat_suffix(name):
+            yield home + name, Listed(prefix + name, given, summaries.get(name, entry.stamp))
         elif not (
             stored & {name, name.rpartition(".")[0]} or is_init(given / name) or is_composite(given / name)
         ):
             yield home + name, Listed(prefix + name, given)
 
 
-def _is_lrat(name: str) -> bool:
-    return name[-5:].lower() == ".lrat"
+def _may_be_footage(name: str) -> bool:
+    return has_lrat_suffix(name) or name.rpartition(".")[2].lower() in CLIP_SUFFIXES
 
 
 class Gathered:
@@ -114,7 +116,7 @@ class Gathered:
 
     def _add(self, file: Listed) -> None:
         name, given, summary = file
-        if summary is None and _is_lrat(name):
+        if summary is None and has_lrat_suffix(name):
             with naming(name):
                 summary = Summary.of(Container(Path(name)))
         if summary and summary.activity:

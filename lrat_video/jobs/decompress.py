@@ -10,7 +10,7 @@ from typing import Any
 
 from ..base.clip import Frame, Selection
 from ..base.errors import DamagedFileError, InputError, LratError, explain, naming
-from ..base.files import staged
+from ..base.files import path_under, staged
 from ..base.progress import Progress, silent
 from ..base.times import Period
 from ..base.trees import some_lrat_files
@@ -128,7 +128,7 @@ def decompress_tree(
         return [{"file": str(path), **decompress(path, output_of(path), selection, period, **options)}]
 
     def output_of(path: Path) -> Path:
-        return folder / path.relative_to(tree).with_suffix(ending)
+        return path_under(folder, path.relative_to(tree).with_suffix(ending))
 
     return _each(tree, folder, period, restore, output_of)
 

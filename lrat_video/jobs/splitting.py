@@ -11,7 +11,7 @@ import cv2
 
 from ..base.clip import RGB, Frame, Packet, overlap
 from ..base.errors import DamagedFileError, InputError, LratError, explain, naming
-from ..base.files import numbered_names, shortened, staged
+from ..base.files import numbered_names, path_under, shortened, staged
 from ..base.progress import Progress, silent
 from ..base.times import Period
 from ..base.workers import Workers
@@ -124,7 +124,7 @@ class Splitter:
         is_picture = segment.is_picture and segment.frames == 1 and own.suffix.lower() in IMAGE_SUFFIXES
         stem = shortened(own.stem, _MOST_STEM_BYTES) + ("" if segment.since is None else ".rest")
         names = numbered_names(
-            self.folder / own.with_name(stem + (own.suffix if is_picture else self.ending))
+            path_under(self.folder, own.with_name(stem + (own.suffix if is_picture else self.ending)))
         )
         name = next(one for one in names if one not in self._taken)
         self._taken.add(name)

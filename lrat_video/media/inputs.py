@@ -12,7 +12,7 @@ from ..base.errors import InputError
 from .arrays import ArrayReader, MemoryReader
 from .images import IMAGE_SUFFIXES, ImageReader, frames_among
 from .reader import Reader
-from .tree import other_footage, walk
+from .tree import clips_under, other_footage
 
 
 class Pictures(NamedTuple):
@@ -65,7 +65,7 @@ def open_reader(given: Given, whole: bool = False, hidden: bool = False) -> Read
         raise InputError(f"{text} does not exist; check the path.")
     if path.is_dir():
         others = other_footage(path)
-        if others and next(walk(path, [], []), path) != path:
+        if others and next(clips_under(path, [], []), path) != path:
             raise InputError(f"{path} holds clips, not frames; name one, or compress them all to a folder.")
         files, extras = frames_among(path.iterdir())
         if files:

@@ -2,10 +2,11 @@
 
 import os
 from collections.abc import Collection, Iterator
+from itertools import islice
 from pathlib import Path
 
 from ..base.errors import InputError
-from ..base.trees import CLIP_SUFFIXES, is_housekeeping
+from ..base.trees import CLIP_SUFFIXES, has_lrat_suffix, is_housekeeping, walk_tree
 from .images import IMAGE_SUFFIXES, frames_among, natural_order, pictures_among
 from .layout.boxes import is_init
 
@@ -39,39 +40,38 @@ def other_footage(folder: Path) -> list[Path]:
 
 def is_tree(path: Path) -> bool:
     """False for a file, and for a folder that is one clip of pictures and holds no other."""
-    return path.is_dir() and list(walk(path, [], [])) not in ([path], [])
+    return path.is_dir() and list(islice(clips_under(path, [], []), 2)) not in ([path], [])
 
 
-def walk(folder: Path, avoid: Collection[Path], passed_over: list[Path]) -> Iterator[Path]:
-    """Each video, .npy and folder of pictures. Other visible files are added to ``passed_over``.
+def clips_under(root: Path, avoid: Collection[Path], passed_over: list[Path]) -> Iterator[Path]:
+    """Yield each video, .npy and folder of pictures in a tree, without the folders in ``avoid``.
 
-    Folders in ``avoid``, given resolved, are left out. So is a link back to a folder above.
+    Other visible files are added to ``passed_over``.
     """
-    try:
-        children = sorted(
-            (path for path in folder.iterdir() if not path.name.startswith(".")), key=natural_order
-        )
-    except OSError:
-        yield folder  # Reading it will fail, and say why.
-        return
-    files = [path for path in children if not os.path.isdir(path)]
-    clips = [path for path in files if _is_clip(path) and not is_init(path)]
+    for folder in walk_tree(root, follow_links=True, avoid=avoid):
+        if folder.error:
+            yield Path(folder.path)  # Reading it will fail, and say why.
+            continue
+        files = sorted((Path(entry.path) for entry in folder.files), key=natural_order)
+        clips = [path for path in files if _is_clip(path) and not is_init(path)]
+        frames = _frames_beside(clips, files)
+        if frames:
+            yield Path(folder.path)
+        yield from clips
+        passed_over += [
+            path
+            for path in files
+            if path not in frames and not _is_clip(path) and not has_lrat_suffix(path.name)
+        ]
+        passed_over += map(Path, folder.housekeeping)
+
+
+def _frames_beside(clips: list[Path], files: list[Path]) -> set[Path]:
+    """Return the pictures that make their folder a clip. One that is named after a video is its thumbnail."""
     try:
         frames = frames_among(files)[0]
-    except InputError:  # Reading it will fail, and say why.
+    except InputError:  # Reading them will fail, and say why.
         frames = pictures_among(files)
-    stems = {path.stem for path in clips} | {path.name for path in clips}
-    if sum(path.stem not in stems for path in frames) > 1:  # A picture named after a video is its thumbnail.
-        clips.insert(0, folder)
-    else:
-        frames = []
-    yield from clips
-    taken = {*clips, *frames}
-    passed_over += [
-        path for path in files if path not in taken and not _is_clip(path) and path.suffix.lower() != ".lrat"
-    ]
-    for child in children:
-        if is_housekeeping(child.name):
-            passed_over.append(child)
-        elif os.path.isdir(child) and child.resolve() not in (*avoid, folder.resolve()):
-            yield from walk(child, [*avoid, folder.resolve()], passed_over)
+    clip_names = {path.stem for path in clips} | {path.name for path in clips}
+    is_a_clip = sum(path.stem not in clip_names for path in frames) > 1
+    return set(frames) if is_a_clip else set()

@@ -11,10 +11,10 @@ from collections.abc import Iterator
 from itertools import pairwise
 from pathlib import Path
 
-from ..archive.scanning import Stamp, entry_at
+from ..archive.database import archive_containing
 from ..archive.summaries import Summaries, Summary
 from ..base.errors import InputError, LratError, explain, naming
-from ..base.trees import entries_under
+from ..base.trees import Stamp, entry_at, files_in, has_lrat_suffix
 from ..base.zones import DAY
 from ..recorders.names import camera_at
 from .recording import Recording, read_recording
@@ -33,7 +33,11 @@ class Library:
     def __init__(self, given: Path) -> None:
         if not given.exists():
             raise InputError(f"{given} does not exist; check the path.")
-        self._given, self._root, self._lock = given, Path(os.path.realpath(given)), threading.Lock()
+        self._given = given
+        self._lock = threading.Lock()
+        # An archive may keep a camera on another disk. From any other folder, nothing outside is served.
+        is_archive = given.is_dir() and archive_containing(given) is not None
+        self._root = None if is_archive else Path(os.path.realpath(given))
         self._known: dict[str, tuple[Stamp, Recording | str]] = {}
         self.cameras: dict[str, list[Recording]] = {}
         self.by_key: dict[str, Recording] = {}
@@ -50,22 +54,22 @@ class Library:
             if (began := time.monotonic()) < self._due:
                 return
             known, summaries = {}, functools.cache(lambda: Summaries(self._given))
-            for name, stamp, is_link in self._listed():
+            for name, stamp in self._listed():
                 known[name] = self._known.get(name, (Stamp(-1, 0, 0), ""))
                 if known[name][0] != stamp:
-                    known[name] = stamp, self._read(name, None if is_link else summaries().get(name, stamp))
+                    known[name] = stamp, self._read(name, summaries().get(name, stamp))
             if known != self._known:
                 self._known = known
                 self._arrange()
             took = time.monotonic() - began
             self._due = began + min(_REST * took, _LONGEST_REST) * (took > _QUICK)
 
-    def _listed(self) -> Iterator[tuple[str, Stamp, bool]]:
+    def _listed(self) -> Iterator[tuple[str, Stamp]]:
         if self._given.is_dir():
-            for name, entry in entries_under(self._given, lambda name: name.endswith(".lrat")):
-                yield name, Stamp.at(entry), entry.is_symlink()
+            for entry in files_in(self._given, has_lrat_suffix):
+                yield entry.name, entry.stamp
         else:
-            yield "", entry_at(str(self._given), "").stamp, True
+            yield "", entry_at(str(self._given), "").stamp
 
     def _read(self, name: str, summary: Summary | None) -> Recording | str:
         """Or why it cannot be."""

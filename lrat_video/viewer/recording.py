@@ -21,7 +21,8 @@ class Recording:
     """``start`` is in seconds since 1970. ``lost`` holds the stretches found damaged, in seconds from it."""
 
     name: str
-    root: Path
+    root: Path | None
+    """If set, the file is opened only while it lies in this folder."""
     summary: Summary
     start: float
     duration: float
@@ -69,7 +70,7 @@ def key_of(name: str) -> str:
     return xxhash.xxh3_64_hexdigest(os.fsencode(name))
 
 
-def read_recording(name: str, root: Path) -> Recording:
+def read_recording(name: str, root: Path | None) -> Recording:
     container = _opened(path := Path(name), root)
     summary = Summary.of(container)
     if (start := summary.start) is None:
@@ -81,9 +82,9 @@ def read_recording(name: str, root: Path) -> Recording:
     return recording
 
 
-def _opened(path: Path, root: Path) -> Container:
+def _opened(path: Path, root: Path | None) -> Container:
     """A container that passes over damage."""
-    if not Path(os.path.realpath(path)).is_relative_to(root):
+    if root and not Path(os.path.realpath(path)).is_relative_to(root):
         raise InputError(f"{path} is a link to a file outside {root}; view that by itself.")
     try:
         container = Container(path)

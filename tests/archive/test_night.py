@@ -22,8 +22,8 @@ from click.testing import CliRunner
 from lrat_video import InputError, OutputError, archive, compress, open_lrat
 from lrat_video.archive import comparing, memory
 from lrat_video.archive.database import NAME
-from lrat_video.archive.scanning import Stamp
 from lrat_video.base.files import one_run_in
+from lrat_video.base.trees import Stamp
 from lrat_video.cli.main import cli
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.container.totals import Quality

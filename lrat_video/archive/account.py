@@ -29,6 +29,7 @@ class Recording:
     candidate: Candidate | None = None
     output: Path | None = None
     error: str | None = None
+    is_sound_only: bool = False
 
     @property
     def is_wanting(self) -> bool:
@@ -42,6 +43,7 @@ class Account:
         self.locator, self.dropped, self.is_dry = locator, dropped, is_dry
         self.rows: dict[str, RecordingRow] = {}
         self._unplaced: list[Entry] = []
+        self._withheld: dict[str, str] = {}
         self.lists_coarse = False
         """An original that is listed is held in a file with a coarse scene."""
 
@@ -49,23 +51,34 @@ class Account:
         """For a file that is not even read."""
         self._add_row(entry, status, reason, Recording([]))
 
+    def withhold(self, path: str, reason: str) -> None:
+        """Keep a file off the list, even if it is wholly stored. This is called before ``settle``."""
+        self._withheld.setdefault(path, reason)
+
     def settle(self, recordings: list[Recording]) -> None:
         """The night may have been long, so every file that a verdict rests on is looked at once more."""
         files = {one.file: one.stamp for recording in recordings for one in recording.holdings}
-        changed = {file for file, stamp in files.items() if str(entry_at(file, "").stamp) != stamp}
+        changed = {file for file, stamp in files.items() if not self._is_as_proved(file, stamp)}
         for recording in recordings:
             status, reason = self._status(recording), self._reason(recording, changed)
             self.lists_coarse |= not reason and any(one.is_coarse for one in recording.holdings)
             if status == "failed" and not recording.error:
                 log_failure(recording.copies[0].entry.path, reason or "")
             for entry, _ in recording.copies:
-                has_changed = not reason and entry_at(entry.path, entry.name) != entry
-                self._add_row(
-                    entry, status, "It changed during this run." if has_changed else reason, recording
-                )
+                self._add_row(entry, status, reason or self._reason_for_file(entry), recording)
                 status = "skipped" if status in ("done", "planned") else status
         for entry, placing in zip(self._unplaced, self.locator.unopened(self._unplaced), strict=True):
             self._show(entry, placing._replace(start=None) if entry.error else placing)
+
+    def _is_as_proved(self, file: str, stamp: str) -> bool:
+        """Whether a .lrat file is unchanged, and ``info --verify`` has not found it damaged meanwhile."""
+        return str(entry_at(file, "").stamp) == stamp and self.locator.catalogue.is_whole(file)
+
+    def _reason_for_file(self, entry: Entry) -> str | None:
+        """Return why one file of a recording that is wholly stored may still not be deleted."""
+        if entry_at(entry.path, entry.name) != entry:
+            return "It changed during this run."
+        return self._withheld.get(entry.path)
 
     def _status(self, recording: Recording) -> Status:
         if recording.error or (recording.verdict.held is not Held.WHOLE and not self.is_dry):

@@ -67,6 +67,7 @@ def archive(
         empty_old_list(listing)
 
     from ..jobs.request import Request, whole_number
+    from .demands import Demands
     from .night import Orders
     from .running import run_archive
 
@@ -89,9 +90,12 @@ def archive(
         zone=zone,
     )
     usual = "full" if request.against_coarse else "coarse"
+    request = request._replace(scene=usual if scene is None else scene).checked()
+    asks_for_quality = request.scene == "full" or exact_events or psnr is not None or floor is not None
     orders = Orders(
         recordings=as_path("recordings", recordings),
-        request=request._replace(scene=usual if scene is None else scene).checked(),
+        request=request,
+        demands=Demands.of(request) if asks_for_quality else Demands(),
         older_than=_seconds("older_than", older_than),
         join=_seconds("join", join),
         dropped=kinds_in(drop),

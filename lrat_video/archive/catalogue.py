@@ -3,6 +3,9 @@
 import logging
 import os
 import sqlite3
+import time
+from collections.abc import Iterable, Mapping
+from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,7 +18,7 @@ from ..codec.container.origins import Segment
 from ..codec.container.reader import Container
 from ..jobs.replacing import holdings_of
 from ..recorders.placing import Earlier
-from .database import Database
+from .database import NAME, Database, archive_containing, connect_existing, is_broken_file
 from .rows import Row, blob_of, text_of
 from .summaries import summary_row
 
@@ -92,7 +95,7 @@ class Catalogue:
                     one.about.is_coarse,
                     one.damage and blob_of(one.damage),
                 )
-                file = base.execute("INSERT INTO files VALUES (NULL, ?, ?, ?, ?, ?)", row).lastrowid
+                file = base.execute("INSERT INTO files VALUES (NULL, ?, ?, ?, ?, ?, 0)", row).lastrowid
                 rows = [(file, *Row.of(segment, one.about)) for segment in one.segments]
                 base.executemany(_ADD, rows)
                 if one.summary:
@@ -105,6 +108,21 @@ class Catalogue:
     def mark_damaged(self, file: str, damage: str) -> None:
         row = blob_of(damage), self._name_of(file)
         self.database.change(lambda base: base.execute("UPDATE files SET damage = ? WHERE name = ?", row))
+
+    def last_checked(self, file: str) -> float:
+        """Return when all of a file's checksums last matched, in seconds since 1970, or 0."""
+        rows = self.database.connection.execute(
+            "SELECT checked FROM files WHERE name = ?", (self._name_of(file),)
+        )
+        return next((checked for (checked,) in rows), 0.0)
+
+    def mark_checked(self, files: Iterable[str]) -> None:
+        """Record that all checksums of these files have just matched."""
+        rows = [(time.time(), self._name_of(file)) for file in files]
+        if rows:
+            self.database.change(
+                lambda base: base.executemany("UPDATE files SET checked = ? WHERE name = ?", rows)
+            )
 
     def is_whole(self, file: str) -> bool:
         """As far as is known."""
@@ -168,6 +186,43 @@ class Catalogue:
             row.utc_offset,
             row.segment(),
         )
+
+
+def record_verification(folder: Path, damage: Mapping[Path, str | None]) -> None:
+    """Tell the catalogue above this folder, if there is one, which files turned out damaged and which whole.
+
+    Rot changes no file's size or times, so ``archive`` would otherwise go on trusting its old proofs.
+    """
+    archive = archive_containing(folder) or archive_containing(Path(os.path.realpath(folder)))
+    if archive is None:
+        return
+    try:
+        with closing(connect_existing(archive / NAME, may_write=True)) as catalogue, catalogue:
+            catalogue.execute("PRAGMA foreign_keys = ON")
+            for file, cause in damage.items():
+                name = _name_under(archive, file)
+                if cause:
+                    catalogue.execute("UPDATE files SET damage = ? WHERE name = ?", (blob_of(cause), name))
+                elif catalogue.execute(
+                    "SELECT 1 FROM files WHERE name = ? AND damage NOT NULL", (name,)
+                ).fetchall():
+                    # It was restored from a backup. Without its row, the next run reads it anew.
+                    catalogue.execute("DELETE FROM files WHERE name = ?", (name,))
+    except sqlite3.Error as error:
+        if any(damage.values()) and not is_broken_file(error):
+            log.warning(
+                "Cannot record the damage in %s: %s. Run this again before you trust a list from archive.",
+                archive / NAME,
+                error,
+            )
+
+
+def _name_under(archive: Path, file: Path) -> bytes:
+    """Return a file's name in the catalogue, also if it was reached through a link into the archive."""
+    path = Path(os.path.abspath(file))
+    if not path.is_relative_to(archive):
+        path = Path(os.path.realpath(file))
+    return os.fsencode(Path(os.path.relpath(path, archive)).as_posix())
 
 
 def _read(entry: Entry) -> _Read | None:

@@ -19,6 +19,7 @@ from ..recorders.placing import Rules
 from ..report.metrics import psnr
 from .catalogue import Holding
 from .copies import Kinship, kinship_of
+from .demands import StoredQuality
 from .measuring import errors_of
 from .originals import Original
 from .replay import Replay
@@ -37,6 +38,7 @@ class Match:
         is_comparable: It has whole pictures of the same size.
         good, poor: The frames that it has at its floor, and those that it has under it.
         has_more: It has frames after the original's last.
+        quality: None if the segment is the camera's own packets.
         of_original: What reading the original showed cannot be kept.
         of_segment: What this segment lacks in all its frames.
         packets, extras: Those that it lacks, each with what is then to be said.
@@ -52,6 +54,7 @@ class Match:
     worst: float = math.inf
     floor: float = USUAL_FLOOR
     has_more: bool = False
+    quality: StoredQuality | None = None
     of_original: list[Shortfall] = field(default_factory=list)
     of_segment: list[Shortfall] = field(default_factory=list)
     packets: dict[int, Shortfall] = field(default_factory=dict)
@@ -92,13 +95,24 @@ def compare(original: Original, holding: Holding, replay: Replay) -> Match:
     _compare_extras(match, source, replay)
     if poor := replay.poor_objects(segment.span):
         match.of_segment.append(Shortfall(poor, Loss.DETAIL))
+    is_exact = replay.has_camera_packets(segment.span)
+    if not is_exact:
+        match.quality = StoredQuality(
+            psnr=header.about.psnr or 0.0,
+            worst_cell=match.worst,
+            max_error=replay.max_error(segment.span),
+            is_coarse=header.about.is_coarse,
+            has_exact_events=header.about.has_exact_events,
+        )
     if header.clip.gray and not source.format.gray:
         match.of_segment.append(Shortfall("It has colour, and is stored in grey.", Loss.COLOUR))
     if segment.is_picture and not segment.name:
         match.of_segment.append(Shortfall("It is stored as a frame, without its name and time.", Loss.NAMES))
     for codec in _unplayable(source, replay):
         match.of_segment.append(Shortfall(f"Its {codec} sound cannot be played back.", Loss.SOUND))
-    match.of_original = [one._replace(text=_without_path(one.text, source)) for one in source.shortfalls]
+    for text, kind in source.shortfalls:
+        if not (is_exact and kind is Loss.DEPTH):  # The camera's packets have all their bits.
+            match.of_original.append(Shortfall(_without_path(text, source), kind))
     return match
 
 

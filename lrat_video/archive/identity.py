@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import PurePosixPath
@@ -25,14 +25,6 @@ def key_of(original: Original) -> object:
     if not original.is_picture:
         return original.content.digest
     return original.content.digest, os.path.basename(original.entry.name), _taken(original.entry)
-
-
-def recordings_among(originals: list[Original]) -> list[list[Original]]:
-    """The files of each. Reading a time from a name is slow, and is needed only between equal contents."""
-    counts, recordings = Counter(one.content.digest for one in originals), defaultdict(list)
-    for one in originals:
-        recordings[key_of(one) if counts[one.content.digest] > 1 else one.content.digest].append(one)
-    return list(recordings.values())
 
 
 def _taken(entry: Entry) -> object:

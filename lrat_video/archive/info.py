@@ -4,12 +4,14 @@ import logging
 from collections.abc import Collection
 from pathlib import Path
 
-from ..base.errors import InputError, LratError, explain, naming
+from ..base.errors import DamagedFileError, InputError, LratError, explain, naming
 from ..base.losses import Loss
 from ..base.progress import Progress, silent
 from ..base.trees import some_lrat_files
 from ..jobs.info import file_info
 from ..report.results.files import Info, NoInfo, TreeInfo
+from ..report.savings import ranges_text
+from .catalogue import record_verification
 
 log = logging.getLogger(__name__)
 
@@ -30,16 +32,25 @@ def info(
         )
     paths = some_lrat_files(path)
     rows: list[Info | NoInfo] = []
+    damage: dict[Path, str | None] = {}
     for one in paths:
         try:
             with naming(one):
                 rows.append(file_info(one, verify, path, progress))
         except LratError as error:
+            if isinstance(error, DamagedFileError):
+                damage[one] = explain(error)
             if not path.is_dir():
+                record_verification(path.parent, damage)
                 raise
             log.error("%s", explain(error))
             rows.append({"file": str(one), "error": explain(error), "failed": True})
     read = [row for row in rows if "error" not in row]
+    for row in read if verify else ():
+        cause = damage[Path(row["file"])] = _damage_of(row)
+        if cause:
+            log.error("%s", cause)
+    record_verification(path if path.is_dir() else path.parent, damage)
     if against:
         _add_checks(path, read, against, dropped, follow_links, progress)
     if not path.is_dir():
@@ -55,6 +66,16 @@ def info(
     if against:
         result["kept"] = [name for row in read for name in row["kept"]]
     return result
+
+
+def _damage_of(row: Info) -> str | None:
+    """Return a sentence that names a verified file and its damage, or None if it is whole."""
+    if not row["failed"]:
+        return None
+    causes = list(row["faults"])
+    if row["damaged_frames"]:
+        causes.insert(0, f"frames {ranges_text(row['damaged_frames'])} are lost")
+    return f"{row['file']} is damaged: {'; '.join(causes)}. decompress --salvage recovers what is intact."
 
 
 def _add_checks(

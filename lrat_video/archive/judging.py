@@ -17,6 +17,7 @@ from .identity import Identity
 from .memory import Memory
 from .originals import Original
 from .proving import Claim, Proofs, Proving
+from .renewal import ProofRenewal
 from .rules import Held, Verdict, not_held
 
 
@@ -45,6 +46,7 @@ class Judge:
     ) -> None:
         self.catalogue, self.identity, self.crew, self.progress = catalogue, identity, crew, progress
         self.reads_back, self.memory = reads_back, Memory(catalogue.database)
+        self._renewal = ProofRenewal(catalogue, progress)
         self.damaged: set[str] = set()
         """The files that turned out so. Earlier answers that rest on them are void."""
         self._tonight: dict[tuple[str, str], Verdict] = {}
@@ -55,9 +57,11 @@ class Judge:
             with self.catalogue.database.reading():
                 claims = [Claim(one.original, self._holdings(one)) for one in questions]
                 verdicts = list(map(self._known, claims))
+            if self.reads_back:
+                verdicts = self._renewed(claims, verdicts)
             if self._prove([claim for claim, known in zip(claims, verdicts, strict=True) if not known]):
                 return [
-                    Answer(claim.holdings, known or self._tonight[_key(claim)])
+                    Answer(claim.holdings, known or self._tonight[self._key(claim)])
                     for claim, known in zip(claims, verdicts, strict=True)
                 ]
 
@@ -73,12 +77,23 @@ class Judge:
     def _known(self, claim: Claim) -> Verdict | None:
         if not claim.holdings:
             return not_held()
-        digest, basis = key = _key(claim)
-        if (shortfalls := self.memory.proof(digest, basis)) is not None:
-            return Verdict(Held.WHOLE, shortfalls)
+        digest, basis = key = self._key(claim)
+        if remembered := self.memory.proof(digest, basis):
+            return remembered
         if not self.reads_back and any(_is_all_of(one, claim.original) for one in claim.holdings):
             return Verdict(Held.WHOLE, [Shortfall("It has not been read back.", None)])
         return self._tonight.get(key)
+
+    def _renewed(self, claims: list[Claim], verdicts: list[Verdict | None]) -> list[Verdict | None]:
+        """Return the verdicts, with None for each remembered one whose files no longer read the same."""
+        remembered = [claim for claim, verdict in zip(claims, verdicts, strict=True) if verdict]
+        self._renewal.renew(holding.file for claim in remembered for holding in claim.holdings)
+        return [
+            self._tonight.get(self._key(claim))
+            if any(holding.file in self._renewal.suspect for holding in claim.holdings)
+            else verdict
+            for claim, verdict in zip(claims, verdicts, strict=True)
+        ]
 
     def _prove(self, claims: list[Claim]) -> bool:
         """Returns whether all the files were whole."""
@@ -94,22 +109,23 @@ class Judge:
                     self.catalogue.mark_damaged(file, damage)
                     self.damaged.add(file)
                     are_whole = False
-            found = dict(zip(map(_key, task.claims), proofs.verdicts, strict=True))
+            found = dict(zip(map(self._key, task.claims), proofs.verdicts, strict=True))
             self._tonight |= found
-            self.memory.keep_proofs(
-                {key: one.shortfalls for key, one in found.items() if one.held is Held.WHOLE}
-            )
+            if all(verdict.held is not Held.UNKNOWN for verdict in proofs.verdicts):
+                self._renewal.note_read_back({task.claims[0].holdings[0].file})
+            self.memory.keep_proofs(found)
         return are_whole
+
+    def _key(self, claim: Claim) -> tuple[str, str]:
+        """Return the original's digest, and a hash of all else that a verdict rests on."""
+        files = sorted(
+            f"{os.path.basename(holding.file)} {holding.stamp} {holding.segment.first}"
+            for holding in claim.holdings
+        )
+        basis = "/".join([__version__, *files])
+        return claim.original.content.digest, xxhash.xxh3_128_hexdigest(os.fsencode(basis))
 
 
 def _is_all_of(holding: Holding, original: Original) -> bool:
     segment = holding.segment
     return segment.content.is_same(original.content) and segment.is_entire
-
-
-def _key(claim: Claim) -> tuple[str, str]:
-    """The original's digest, and a hash of all else that a verdict rests on."""
-    parts = sorted(f"{os.path.basename(one.file)} {one.stamp} {one.segment.first}" for one in claim.holdings)
-    return claim.original.content.digest, xxhash.xxh3_128_hexdigest(
-        os.fsencode("/".join([__version__, *parts]))
-    )

@@ -12,7 +12,9 @@ from ..base.losses import Loss, Shortfall
 from ..base.progress import Progress, silent
 from ..base.trees import Entry, entry_at
 from .database import Database
+from .demands import StoredQuality
 from .originals import Original
+from .rules import Held, Verdict
 
 _BATCH = 1000
 
@@ -45,7 +47,7 @@ class Memory:
         learnt: list[tuple[object, ...]] = []
         for number, entry in enumerate(entries):
             stamp, content = known.pop(path := prefix + os.fsencode(entry.name), (None, None))
-            if content and stamp == str(entry.stamp) and not entry.error:
+            if content and stamp == str(entry.stamp) and entry.stamp.shows_every_write and not entry.error:
                 yield Original(entry, content)
                 continue
             progress("Reading new recordings", number, len(entries))
@@ -74,13 +76,25 @@ class Memory:
         if paths:
             self.database.change(forget)
 
-    def proof(self, digest: str, basis: str) -> list[Shortfall] | None:
-        query = "SELECT shortfalls FROM proofs WHERE digest = ? AND basis = ?"
-        for (text,) in self.database.connection.execute(query, (digest, basis)):
-            return [Shortfall(text, kind and Loss(kind)) for text, kind in json.loads(text)]
+    def proof(self, digest: str, basis: str) -> Verdict | None:
+        """Return the remembered verdict on an original that is wholly stored, if there is one."""
+        query = "SELECT shortfalls, qualities FROM proofs WHERE digest = ? AND basis = ?"
+        for shortfalls, qualities in self.database.connection.execute(query, (digest, basis)):
+            return Verdict(
+                Held.WHOLE,
+                [Shortfall(text, kind and Loss(kind)) for text, kind in json.loads(shortfalls)],
+                qualities=tuple(map(StoredQuality._make, json.loads(qualities))),
+            )
         return None
 
-    def keep_proofs(self, proofs: dict[tuple[str, str], list[Shortfall]]) -> None:
-        """By digest and basis."""
-        if rows := [(*key, json.dumps(shortfalls)) for key, shortfalls in proofs.items()]:
-            self.database.change(lambda base: base.executemany("REPLACE INTO proofs VALUES (?, ?, ?)", rows))
+    def keep_proofs(self, verdicts: dict[tuple[str, str], Verdict]) -> None:
+        """Remember the verdicts on originals that are wholly stored. The keys are a digest and a basis."""
+        rows = [
+            (*key, json.dumps(verdict.shortfalls), json.dumps(verdict.qualities))
+            for key, verdict in verdicts.items()
+            if verdict.held is Held.WHOLE
+        ]
+        if rows:
+            self.database.change(
+                lambda base: base.executemany("REPLACE INTO proofs VALUES (?, ?, ?, ?)", rows)
+            )

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from ..base.errors import LratError, explain, naming
+from ..base.errors import LratError, SoundOnlyError, explain, naming
 from ..base.progress import Progress
 from ..jobs.compress import summary
 from ..jobs.replacing import can_be_made_again
@@ -19,6 +19,7 @@ from ..jobs.request import Request
 from ..report.results.files import Compressed, NotCompressed
 from .catalogue import Catalogue
 from .delegating import Crew
+from .duplicates import grouped_by_content, keep_names
 from .identity import Identity, key_of
 from .judging import Judge, Question
 from .locating import Locator
@@ -55,6 +56,7 @@ class Mirroring:
     def run(self, clips: list[Clip]) -> list[Compressed | NotCompressed]:
         self.catalogue.refresh(self.progress)
         inputs = list(self._read(clips))
+        recordings = grouped_by_content([given.originals[0] for given in inputs if not given.is_folder])
         self.locator.check_pattern([one.clip.above + one.originals[0].entry.name for one in inputs])
         identity = Identity(self.catalogue, (original for one in inputs for original in one.originals))
         whereabouts = Whereabouts(self.catalogue, identity, self.wishes.request, self.wishes.force)
@@ -66,7 +68,11 @@ class Mirroring:
                 fresh.append(part)
         self._store([task for file, own in held.items() for task in self._remake_or_skip(file, own)])
         if self.wishes.join:
+            copies = {copy for files in recordings for copy in files[1:]}
+            fresh = [given for given in fresh if given.originals[0] not in copies]
             self._store_joined(fresh, Judge(self.catalogue, identity, self.crew, self.progress))
+            for error in keep_names((files, identity.own(files[0])) for files in recordings).values():
+                log.warning("%s", error)
         else:
             self._store([self._task([found.clip], self._name_for(one)) for one, found in self._open(fresh)])
         order = {clip.path: number for number, clip in enumerate(clips)}
@@ -127,7 +133,10 @@ class Mirroring:
                 found.append(opened(given.clip, self.wishes.request))
                 good.append(given)
             except LratError as error:
-                self._fail(given.clip, explain(error))
+                if self.wishes.join and isinstance(error, SoundOnlyError):
+                    log.warning("%s has sound but no video, so it is left alone.", given.clip.path)
+                else:
+                    self._fail(given.clip, explain(error))
         return list(zip(good, self.locator.candidates(found), strict=True))
 
     def _store_joined(self, inputs: list[Input], judge: Judge) -> None:

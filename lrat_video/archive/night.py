@@ -8,7 +8,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import NamedTuple
 
-from ..base.errors import LratError, explain
+from ..base.errors import LratError, SoundOnlyError, explain, first_and_more
 from ..base.losses import Loss
 from ..base.progress import Progress
 from ..base.trees import Entry
@@ -19,13 +19,21 @@ from ..report.savings import has_grown
 from .account import Account, Recording
 from .catalogue import Catalogue
 from .delegating import Crew
-from .identity import Identity, is_thumbnail_of_a_stored_video, recordings_among
+from .demands import Demands
+from .duplicates import grouped_by_content, keep_names
+from .identity import Identity, is_thumbnail_of_a_stored_video
 from .judging import Judge, Question
 from .locating import Locator
 from .memory import Memory
-from .originals import Original, outside_links_note, recordings_under
+from .originals import Original, is_all_zeros, outside_links_note, recordings_under
 from .planning import Names, Opened, groups_of, opened, target_for, without_lesser_copies
+from .rules import held_to
 from .storing import Clip, Storing, log_failure, store_all
+
+_MAY_BE_WRITTEN = (
+    "Its modification time is in the future, so it may still be written to. A later run lists it, "
+    "or one with --older-than 0."
+)
 
 log = logging.getLogger(__name__)
 
@@ -35,6 +43,7 @@ class Orders(NamedTuple):
 
     recordings: Path
     request: Request
+    demands: Demands
     older_than: float
     join: float
     dropped: Collection[Loss]
@@ -62,13 +71,19 @@ class Night:
         identity = Identity(self.catalogue, (one for recording in recordings for one in recording.copies))
         judge = Judge(self.catalogue, identity, self.crew, self.progress, reads_back=not self.orders.is_dry)
         _ask(judge, recordings)
+        recordings = self._without_unused_files(recordings)
         while wanting := [one for one in recordings if one.is_wanting]:
             self._open(wanting)
             _ask(judge, [one for one in wanting if one.candidate])
             _ask(judge, self._store([one for one in wanting if one.is_wanting]))
             _ask_again_after_damage(judge, recordings)
+        recordings = self._without_sound_files(recordings)
+        self._keep_names(recordings)
+        for recording in recordings:
+            recording.verdict = held_to(recording.verdict, self.orders.demands)
         self.account.settle(recordings)
-        return self._result([self.account.rows[entry.path] for entry in entries], time.perf_counter() - began)
+        rows = [self.account.rows[entry.path] for entry in entries if entry.path in self.account.rows]
+        return self._result(rows, time.perf_counter() - began)
 
     def _find(self) -> list[Entry]:
         self.progress("Finding the recordings", 0, None)
@@ -86,24 +101,54 @@ class Night:
         return entries
 
     def _identify(self, entries: list[Entry]) -> list[Recording]:
-        """Those that can be stored. The others get their rows here."""
-        now, ripe = time.time(), []
+        """Hash the files, and return the recordings that can be stored. The others get their rows here."""
+        originals = []
+        ripe = self._old_enough(entries)
+        for result in Memory(self.catalogue.database).identify(self.orders.recordings, ripe, self.progress):
+            if not isinstance(result, Original):
+                log_failure(result.path, result.error or "")
+                self.account.leave_out(result, "failed", result.error or "It cannot be read.")
+            elif not result.content.bytes:
+                log.warning("%s is empty (0 bytes).", result.entry.path)
+                self.account.leave_out(result.entry, "empty", "It is empty (0 bytes).")
+            else:
+                originals.append(result)
+        return [Recording(copies) for copies in grouped_by_content(originals)]
+
+    def _old_enough(self, entries: list[Entry]) -> list[Entry]:
+        """Return the files that the recorder has finished, as far as --older-than tells."""
+        now = time.time()
+        older_than = self.orders.older_than
+        ripe = []
+        misdated = []
         for entry in entries:
-            if not entry.error and self.orders.older_than and now - entry.seconds < self.orders.older_than:
+            may_be_written = older_than and not entry.error and entry.stamp.age(now) < older_than
+            if entry.stamp.is_misdated(now):
+                # It is stored in any case, as on FAT its age is never known.
+                misdated.append(entry.path)
+                ripe.append(entry)
+                if may_be_written:
+                    self.account.withhold(entry.path, _MAY_BE_WRITTEN)
+            elif may_be_written:
                 self.account.leave_out(entry, "too_recent", "It is too recent for --older-than.")
-            elif not entry.error and not entry.stamp.size:
-                log.warning("%s is empty (0 bytes).", entry.path)
-                self.account.leave_out(entry, "empty", "It is empty (0 bytes).")
             else:
                 ripe.append(entry)
-        originals = []
-        for found in Memory(self.catalogue.database).identify(self.orders.recordings, ripe, self.progress):
-            if isinstance(found, Original):
-                originals.append(found)
-            else:
-                log_failure(found.path, found.error or "")
-                self.account.leave_out(found, "failed", found.error or "It cannot be read.")
-        return [Recording(copies) for copies in recordings_among(originals)]
+        if misdated:
+            self.locator.note(
+                f"{first_and_more(misdated)}: The modification time is in the future; check the clock."
+            )
+        return ripe
+
+    def _without_unused_files(self, recordings: list[Recording]) -> list[Recording]:
+        """Leave out the files that a recorder has preallocated, and not yet written to."""
+        used = []
+        for recording in recordings:
+            if recording.holdings or not is_all_zeros(recording.copies[0]):
+                used.append(recording)
+                continue
+            for copy in recording.copies:
+                self.account.leave_out(copy.entry, "empty", "It is empty: all its bytes are zero.")
+        return used
 
     def _open(self, recordings: list[Recording]) -> None:
         found: dict[Recording, Opened] = {}
@@ -114,6 +159,9 @@ class Night:
                 found[recording] = opened(
                     Clip(entry.path, entry.name, target_for(entry.name)), self.orders.request
                 )
+            except SoundOnlyError as error:
+                recording.error = explain(error)
+                recording.is_sound_only = True
             except LratError as error:
                 recording.error = explain(error)
                 log_failure(entry.path, recording.error)
@@ -143,6 +191,27 @@ class Night:
             for number, error in stored.errors.items():
                 by_path[task.clips[number].path].error = error
         return [one for one in recordings if one.output and not one.error]
+
+    def _without_sound_files(self, recordings: list[Recording]) -> list[Recording]:
+        """Pass over the files that have only sound, as some HLS recorders write beside the pictures."""
+        paths = [
+            copy.entry.path
+            for recording in recordings
+            if recording.is_sound_only
+            for copy in recording.copies
+        ]
+        if paths:
+            self.passed_over += paths
+            self.locator.note(f"{first_and_more(paths)}: It has sound but no video, so it is left alone.")
+        return [recording for recording in recordings if not recording.is_sound_only]
+
+    def _keep_names(self, recordings: list[Recording]) -> None:
+        """Record the names of copies. A copy whose name cannot be kept is not listed."""
+        if self.orders.is_dry:
+            return
+        errors = keep_names((recording.copies, recording.holdings) for recording in recordings)
+        for path, error in errors.items() if Loss.NAMES not in self.orders.dropped else ():
+            self.account.withhold(path, f"Its name is not kept: {error} To accept that, add --drop names.")
 
     def _result(self, rows: list[RecordingRow], seconds: float) -> Archived:
         kept = [row for row in rows if row["reason"] is None]

@@ -1,15 +1,19 @@
 """Which of a recorder's files are recordings."""
 
+import functools
 import os
+from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from ..base.content import Content, content_of
+from ..base.content import Content, content_in, content_of
 from ..base.errors import first_and_more
 from ..base.trees import CLIP_SUFFIXES, Entry, has_lrat_suffix, walk_tree
 from ..media.images import IMAGE_SUFFIXES, is_by_product
 from ..media.layout.boxes import is_init
 from ..recorders.names import stamp_of
+
+_ZEROS_BLOCK = 1 << 16
 
 
 class Original(NamedTuple):
@@ -33,6 +37,18 @@ class Tree(NamedTuple):
 
 def content_together(originals: list[Original]) -> Content:
     return content_of(*(Path(one.entry.path) for one in originals))
+
+
+def is_all_zeros(original: Original) -> bool:
+    """Whether every byte of a file is zero. Only its start is read, as its digest tells the rest."""
+    with suppress(OSError), open(original.entry.path, "rb") as file:
+        return not any(file.read(_ZEROS_BLOCK)) and original.content.is_same(_zeros(original.content.bytes))
+    return False
+
+
+@functools.lru_cache(16)
+def _zeros(size: int) -> Content:
+    return content_in(bytes(min(_ZEROS_BLOCK, size - start)) for start in range(0, size, _ZEROS_BLOCK))
 
 
 def _suffix(name: str) -> str:

@@ -27,6 +27,7 @@ from ..codec.decode.cursor import FrameCursor
 from ..codec.decode.player import Player
 from ..codec.encode.aims import OBJECT_GAP
 from ..jobs.accompaniment import Piece, packets_by_segment, stored_packets
+from ..jobs.copying import copy_of
 from ..jobs.exact_events import event_windows
 from ..jobs.replacing import holdings_of
 from ..media.sound import Decoder
@@ -54,6 +55,15 @@ class Replay:
     def segment_at(self, first: int) -> Segment:
         """With all that the file says of it, which is more than the catalogue keeps."""
         return next(one for one in holdings_of(self.container) if one.first == first)
+
+    def has_camera_packets(self, span: range) -> bool:
+        """Whether ``decompress`` gives these frames back as the camera's own packets."""
+        return copy_of(Piece(self.container, span)) is not None
+
+    def max_error(self, span: range) -> int:
+        """Return the largest luma error that the encoder measured in the chunks of these frames."""
+        entries = (entry for entry in self.container.entries if overlap(entry.span, span))
+        return max(self.container.chunk(entry).quality.max_error for entry in entries)
 
     def poor_objects(self, span: range) -> str | None:
         """What is to be said if a coarse scene's objects fall short in these frames.

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ..base.losses import Loss, Shortfall
 from .comparing import Match
+from .demands import Demands, StoredQuality
 
 _MARRED_END = 3
 """Where a file is cut, a decoder may mar this many frames without a complaint."""
@@ -22,11 +23,17 @@ class Held(Enum):
 
 
 class Verdict(NamedTuple):
-    """``missing`` are the frames that are still to be stored, of one that is held in part."""
+    """How much of an original the archive holds, and what it cannot give back.
+
+    Attributes:
+        missing: The frames that are still to be stored, of an original that is held in part.
+        qualities: Those of the segments that hold it, to which later runs' demands are applied.
+    """
 
     held: Held
     shortfalls: list[Shortfall]
     missing: tuple[int, ...] = ()
+    qualities: tuple[StoredQuality, ...] = ()
 
 
 def not_held(text: str = "It is not in the archive.") -> Verdict:
@@ -67,7 +74,14 @@ def verdict_on(compared: list[Match], name: str) -> Verdict:
     if shortfalls and _is_the_fuller_copy(matches):
         return not_held()
     shortfalls = [*matches[0].of_original, *shortfalls]
-    return Verdict(Held.WHOLE, list(dict.fromkeys(shortfalls)))
+    qualities = tuple(match.quality for match in matches if match.quality)
+    return Verdict(Held.WHOLE, list(dict.fromkeys(shortfalls)), qualities=qualities)
+
+
+def held_to(verdict: Verdict, demands: Demands) -> Verdict:
+    """Return the verdict, with a shortfall for each of this run's demands that the stored copy misses."""
+    unmet = [shortfall for quality in verdict.qualities for shortfall in demands.unmet(quality)]
+    return verdict._replace(shortfalls=verdict.shortfalls + unmet) if unmet else verdict
 
 
 def _is_the_recording(match: Match, name: str) -> bool:

@@ -11,7 +11,8 @@ CREATE TABLE files (
     stamp TEXT NOT NULL,          -- Its size and times when it was read. With any others, it is read again.
     settings INTEGER NOT NULL,    -- The checksum of the settings that it was made with.
     is_coarse INTEGER NOT NULL,   -- Its scene is.
-    damage BLOB                   -- Why it counts as holding nothing, or null.
+    damage BLOB,                  -- Why it counts as holding nothing, or null.
+    checked REAL NOT NULL         -- When all its checksums last matched, in seconds since 1970, or 0.
 );
 
 -- What search and the viewer need of each, so that they open only those in which to look.
@@ -67,7 +68,8 @@ CREATE TABLE originals (
 -- What reading back showed.
 CREATE TABLE proofs (
     digest TEXT NOT NULL,         -- Of the original.
-    basis TEXT NOT NULL,          -- A hash of the program's version, and of the stamps of the files read.
+    basis TEXT NOT NULL,          -- A hash of all else that the proof rests on: see judging.py.
     shortfalls TEXT NOT NULL,     -- JSON: a text and a kind for each.
+    qualities TEXT NOT NULL,      -- JSON: the fields of a StoredQuality for each segment that we coded.
     PRIMARY KEY (digest, basis)
 ) WITHOUT ROWID;

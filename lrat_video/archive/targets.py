@@ -6,6 +6,7 @@ from collections import Counter
 from pathlib import Path
 
 from ..base.errors import InputError
+from ..base.trees import Stamp
 from ..media.inputs import clip_name
 from ..media.tree import clips_under, is_tree
 
@@ -24,7 +25,7 @@ def is_recent(given: str, seconds: float | None) -> bool:
     files = (
         [path for path in Path(given).iterdir() if path.exists()] if os.path.isdir(given) else [Path(given)]
     )
-    return any(time.time() - path.stat().st_mtime < seconds for path in files)
+    return any(Stamp.of(path.stat()).age(time.time()) < seconds for path in files)
 
 
 def targets_of(

@@ -25,6 +25,10 @@ class ChangedInputError(InputError):
     """An input changed while it was read."""
 
 
+class SoundOnlyError(InputError):
+    """An input has sound but no video."""
+
+
 class OutputError(LratError, OSError):
     """A result cannot be written."""
 

@@ -24,6 +24,8 @@ _HOUSEKEEPING |= {"__macosx", "lost+found", "network trash folder"}
 """Folders in which a NAS or a desktop keeps thumbnails, snapshots and deleted files."""
 # The finest step of any time on FAT and exFAT, in nanoseconds.
 _FAT_TIME_STEP = 10_000_000
+# Seconds by which a recorder's clock can be ahead of ours, if one of them has the wrong zone.
+_MAX_CLOCK_LEAD = 26 * 3600
 
 
 class Stamp(NamedTuple):
@@ -46,6 +48,15 @@ class Stamp(NamedTuple):
         """
         is_coarse = self.changed % _FAT_TIME_STEP == 0
         return sys.platform != "win32" and not is_coarse and self.changed >= self.modified
+
+    def is_misdated(self, now: float) -> bool:
+        """Whether the modification time is too far in the future to come from a wrong zone."""
+        return self.modified / 1e9 > now + _MAX_CLOCK_LEAD
+
+    def age(self, now: float) -> float:
+        """Return the seconds since the file was written. For a misdated file, the change time tells."""
+        written = self.changed if self.is_misdated(now) else self.modified
+        return now - written / 1e9
 
     def __str__(self) -> str:
         return f"{self.size} {self.modified} {self.changed}"

@@ -46,6 +46,8 @@ from .options import (
 from .terminal import runs_job
 from .warm import help_compile
 
+log = logging.getLogger(__name__)
+
 
 def _describe_compress(result: Compressed | CompressedTree | TooRecent) -> list[Table | str]:
     if "files" in result:
@@ -191,6 +193,10 @@ def info(
     from ..archive.info import info as job
 
     result = job(path, verify=verify or bool(against), against=against, dropped=drop, **options)
-    for text in [*differences(result), *what_is_not_kept(result)] if print0 else []:
-        logging.getLogger(__name__).warning(text)
+    # These are in the table, which neither --print0 nor --quiet shows.
+    if print0 or click.get_current_context().params["quiet"]:
+        for text in differences(result):
+            log.warning("%s", text)
+    for text in what_is_not_kept(result) if print0 else []:
+        log.warning("%s", text)
     return result

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import av
 from av.container import InputContainer
 
-from ..base.errors import InputError
+from ..base.errors import InputError, SoundOnlyError
 from .layout.file import FileBytes
 from .view import Alterations, View, alterations_for
 
@@ -118,7 +118,7 @@ def open_video(path: Path, opening: Opening = Opening()) -> Iterator[OpenVideo]:
                 container.seek(0, unsupported_byte_offset=True)
             streams = moving_pictures(container)
             if not streams and container.streams.audio:
-                raise InputError(f"{path} has sound but no video; move it away, or join it to its video.")
+                raise SoundOnlyError(f"{path} has sound but no video; move it away, or join it to its video.")
             if not streams:
                 raise not_video(path)
             yield OpenVideo(

@@ -185,7 +185,10 @@ class VideoReader(Reader):
     def _note_depth(self, frame: av.VideoFrame, note: Note) -> None:
         bits = frame.format.components[0].bits
         if bits > 8 and not self.gray and self.colour.transfer not in HDR_TRANSFERS:
-            note(f"Colour of {bits} bits is rounded to 8.", Loss.DEPTH)
+            note(
+                f"Colour of {bits} bits is rounded to 8, except where the camera's own packets are stored.",
+                Loss.DEPTH,
+            )
 
     def _decoded(self, damage: Damage, others: PacketClock, tap: Tap) -> Iterator[av.VideoFrame]:
         def unreadable() -> None:

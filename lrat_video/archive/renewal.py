@@ -1,0 +1,66 @@
+"""Renew remembered proofs, by reading the checksums of the files that they rest on.
+
+Rot on a disk changes neither a file's size nor its times. A proof compared decoded frames with the
+original, and it still holds as long as the stored bytes are the same.
+"""
+
+import os
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from ..base.files import forget_cached
+from ..base.progress import Progress
+from ..base.zones import DAY
+from ..codec.container.sections import all_checksums_match
+from .catalogue import Catalogue
+
+# No original is listed on the strength of a file that has not been read for this many seconds.
+MAX_PROOF_AGE = 7 * DAY
+# Each run also reads this many bytes of the other files, oldest first. It takes about ten seconds from a
+# hard disk, and covers all of them for whoever deletes what is listed.
+EARLY_RENEWAL_BYTES = 1 << 30
+
+
+class ProofRenewal:
+    """Reads each file at most once in a run. ``suspect`` holds those whose proofs are void."""
+
+    def __init__(self, catalogue: Catalogue, progress: Progress) -> None:
+        self.suspect: set[str] = set()
+        self._catalogue = catalogue
+        self._progress = progress
+        self._considered: set[str] = set()
+        self._bytes_read = 0
+
+    def renew(self, files: Iterable[str]) -> None:
+        """Read those of these files that are due."""
+        with self._catalogue.database.reading():
+            last_checked = {
+                file: self._catalogue.last_checked(file) for file in set(files) - self._considered
+            }
+        self._considered.update(last_checked)
+
+        intact = []
+        for number, file in enumerate(sorted(last_checked, key=last_checked.__getitem__)):
+            is_fresh = 0 <= time.time() - last_checked[file] < MAX_PROOF_AGE
+            if is_fresh and self._bytes_read >= EARLY_RENEWAL_BYTES:
+                continue
+            self._progress("Checking stored files", number, len(last_checked))
+            if self._is_intact(file):
+                intact.append(file)
+            else:
+                self.suspect.add(file)
+        self._catalogue.mark_checked(intact)
+
+    def note_read_back(self, files: set[str]) -> None:
+        """Record that these files were read back whole in this run."""
+        self._considered |= files
+        self._catalogue.mark_checked(files)
+
+    def _is_intact(self, file: str) -> bool:
+        forget_cached(Path(file))
+        with suppress(OSError), open(file, "rb") as stream:
+            self._bytes_read += os.fstat(stream.fileno()).st_size
+            return all_checksums_match(stream)
+        return False

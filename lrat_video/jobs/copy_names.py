@@ -1,0 +1,71 @@
+"""The other names of a file's originals, which stand beside it in NAME.lrat.copies.json.
+
+An archive stores a recording once, however many copies of it there are. A copy may turn up long after,
+and a .lrat file is never changed, so the names of copies are kept in a small file of their own.
+"""
+
+import json
+import math
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+from ..base.errors import DamagedFileError, unreadable_input
+from ..base.files import staged
+from ..base.times import LATEST
+from ..codec.container.origins import Segment
+
+
+class CopyName(NamedTuple):
+    """One copy of a stored original.
+
+    Attributes:
+        name: The copy's path under the tree that it came from.
+        modified: Its modification time, in seconds since 1970.
+        original: The name under which the recording is stored.
+        crc32: The checksum of their content, as a camera may use a name again.
+    """
+
+    name: str
+    modified: float
+    original: str
+    crc32: int
+
+    def is_copy_of(self, segment: Segment) -> bool:
+        return (self.original, self.crc32) == (segment.name, segment.content.check)
+
+
+def copy_names_path(lrat_file: Path) -> Path:
+    return lrat_file.with_name(f"{lrat_file.name}.copies.json")
+
+
+def read_copy_names(lrat_file: Path) -> list[CopyName]:
+    """Return the copies that are recorded for a .lrat file. Most files have none."""
+    path = copy_names_path(lrat_file)
+    try:
+        if not path.exists():
+            return []
+        return [_copy_name(**row) for row in json.loads(path.read_bytes())["copies"]]
+    except OSError as error:
+        raise unreadable_input(path, error) from error
+    except (ValueError, TypeError, KeyError, RecursionError) as error:
+        raise DamagedFileError(f"{path} is damaged; restore it from a backup, or move it away.") from error
+
+
+def _copy_name(name: str, modified: float, original: str, crc32: int, **later_keys: object) -> CopyName:
+    if not math.isfinite(modified):
+        raise ValueError(modified)
+    return CopyName(str(name), min(max(modified, 0), LATEST), str(original), int(crc32))
+
+
+def add_copy_names(lrat_file: Path, copies: Iterable[CopyName]) -> None:
+    """Record those of these copies whose names are new. No name is ever removed."""
+    recorded = read_copy_names(lrat_file)
+    known = {(copy.name, copy.original, copy.crc32) for copy in recorded}
+    new = [copy for copy in dict.fromkeys(copies) if (copy.name, copy.original, copy.crc32) not in known]
+    if not new:
+        return
+    path = copy_names_path(lrat_file)
+    text = json.dumps({"copies": [copy._asdict() for copy in (*recorded, *new)]}, indent=1)
+    with staged(path.parent, [path.name], force=True) as stage:
+        (stage / path.name).write_text(f"{text}\n")

@@ -148,7 +148,7 @@ def decompress(
 
     help_compile("decode")
     if split:
-        if options.pop("salvage") or any(options.pop("selection")) or ending == "npy":
+        if any(options.pop("selection")) or ending == "npy":
             raise click.UsageError(
                 "--split writes whole originals as mp4 or mkv; choose them by --from and --to."
             )

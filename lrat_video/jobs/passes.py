@@ -110,7 +110,7 @@ class Passes:
             chooser.finish()
         self._note_inexact_events(writer)
         origins = write_origins(writer, self.source, self.names, self.request)
-        return writer.finish(self._index_of(self._searchable(), writer), origins.pack())
+        return writer.finish(self._index_of(self._searchable(), writer), origins)
 
     def _read(self, settings: Settings) -> Generator[_Read, None, None]:
         """This runs on a thread of its own. The encoder works in the frames, so they are hashed first."""
@@ -162,7 +162,7 @@ class Passes:
     def _index_of(self, activity: Activity, writer: Writer) -> bytes:
         """With boxes for outlines, if those would make the camera's packets grow by more than is promised."""
         packed = pack_activity(activity)
-        room = _MOST_GROWTH * self.header.origin.input_bytes + 1000 - writer.size
+        room = _MOST_GROWTH * self.header.origin.input_bytes + 1000 - writer.size - writer.parity_bytes
         if len(packed) <= room or Kind.CAMERA not in writer.kinds:
             return packed
         return pack_activity(activity._replace(shapes=np.full_like(activity.shapes, FULL)))

@@ -5,25 +5,31 @@ import logging
 import os
 import time
 from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path, PurePath, PurePosixPath
+from typing import NamedTuple
 
 import cv2
 
-from ..base.clip import RGB, Frame, Packet, overlap
+from ..base.clip import RGB, Frame, Packet, Region, overlap
 from ..base.errors import DamagedFileError, InputError, LratError, explain, naming
 from ..base.files import numbered_names, path_under, shortened, staged
 from ..base.progress import Progress, silent
-from ..base.times import Period
+from ..base.times import Period, iso
 from ..base.workers import Workers
-from ..codec.container.origins import Segment
+from ..codec.container.header import Entry
+from ..codec.container.origins import NO_CONTENT, Segment
 from ..codec.container.reader import Container
 from ..codec.container.tracks import unpack_tags
 from ..codec.decode.cursor import FrameCursor
 from ..codec.decode.player import Player
+from ..codec.format.limits import MAX_FRAMES
 from ..media.images import IMAGE_SUFFIXES, JPEG_SUFFIXES
 from ..media.pictures import as_rgb
 from ..report.results.files import Decompressed, NotDecompressed
+from ..report.savings import ranges_text
 from .accompaniment import Piece, accompaniment_of, as_it_was, packets_by_segment
+from .copy_names import read_copy_names
 from .restoring import copy_for, span_of, times_of, write_frames
 from .sidecar import sidecar_name, write_sidecar
 
@@ -33,85 +39,127 @@ _PICTURE_OPTIONS = {".webp": [cv2.IMWRITE_WEBP_QUALITY, 101], ".jpg": [cv2.IMWRI
 """Beyond 100, WebP is lossless."""
 
 
+class _Stored(NamedTuple):
+    """One original in an open file, and how to read it.
+
+    Attributes:
+        packets: Its own sound and subtitles, or None if they are to be found by their times.
+        cursor: Reads whole chunks in turn. It is None for a damaged file, whose chunks may be passed over.
+    """
+
+    container: Container
+    segment: Segment
+    packets: list[Packet] | None
+    workers: Workers
+    cursor: FrameCursor | None
+
+
 class Splitter:
     """Writes under one folder. Where two originals had one name, the later gets a number."""
 
     def __init__(
-        self, folder: Path, ending: str, jobs: int | None, force: bool, progress: Progress = silent
+        self,
+        folder: Path,
+        ending: str,
+        jobs: int | None,
+        force: bool,
+        salvage: bool = False,
+        progress: Progress = silent,
     ) -> None:
-        self.folder, self.ending, self.jobs, self.force, self.progress = folder, ending, jobs, force, progress
+        self.folder = folder
+        self.ending = ending
+        self.jobs = jobs
+        self.force = force
+        self.salvage = salvage
+        self.progress = progress
         self._taken: set[Path] = set()
 
     def split(self, path: Path, period: Period) -> Iterator[Decompressed | NotDecompressed]:
-        container = Container(path)
-        if not container.origins.segments:
-            raise InputError(f"{path} does not name its originals; decompress it without --split.")
-        span = range(container.length) if period == Period() else span_of(container, period)
-        all_packets = packets_by_segment(container, unpack_tags(container.header.about.tags)[1])
+        """Write the originals of one .lrat file, each also under the names of its copies."""
+        container = Container(path, self.salvage)
+        is_damaged = self.salvage and container.is_damaged
+        segments = self._segments(container)
+        span = range(MAX_FRAMES) if period == Period() else span_of(container, period)
+        try:
+            copies = read_copy_names(path)
+        except LratError as error:
+            copies = []
+            yield _failure(container, self.folder, error)
+
+        # Packets are told apart by counting them, which a lost chunk upsets.
+        tracks = unpack_tags(container.header.about.tags)[1]
+        all_packets = iter(()) if container.gaps(container.entries) else packets_by_segment(container, tracks)
         with Workers(self.jobs) as workers:
-            cursor = FrameCursor(Player(container, workers), container.header.clip.colour.matrix != RGB)
-            for whole in container.origins.segments:
+            cursor = None if is_damaged else FrameCursor(Player(container, workers), _has_planes(container))
+            for whole in segments:
                 try:
                     packets = next(all_packets, None)
                 except DamagedFileError:  # From here on they are found by their times.
                     packets = None
-                for segment in (one for one in whole.files if overlap(one.span, span)):
+                for segment in (file for file in whole.files if overlap(file.span, span)):
                     self.progress(f"Decompressing {path.name}", segment.first, container.length)
-                    yield self._try(container, segment, cursor.frames(segment.span), packets)
+                    names = [copy for copy in copies if copy.is_copy_of(segment)]
+                    renamed = [segment._replace(name=copy.name, modified=copy.modified) for copy in names]
+                    for named in (segment, *renamed):
+                        yield self._try(_Stored(container, named, packets, workers, cursor))
 
-    def _try(
-        self, container: Container, segment: Segment, frames: Iterator[Frame], packets: list[Packet] | None
-    ) -> Decompressed | NotDecompressed:
-        output = self._name(segment)
-        if segment.since is not None:
-            log.warning(
-                "%s has only the frames that an earlier, cut or damaged copy of %s lacks.",
-                output,
-                segment.name,
-            )
+    def _segments(self, container: Container) -> list[Segment]:
+        """Return the file's originals. If salvage finds no record of them, all of it is taken for one."""
         try:
-            with naming(container.path):
-                return self._write(output, container, segment, frames, packets)
-        except LratError as error:
-            log.error("%s", explain(error))
-            return {"file": str(container.path), "output": str(output), "error": explain(error)}
+            segments = container.origins.segments
+        except DamagedFileError as error:
+            if not self.salvage:
+                raise container.damage(str(error)) from error
+            segments = []
+        if segments:
+            return segments
+        if not (self.salvage and container.faults):
+            raise InputError(f"{container.path} does not name its originals; decompress it without --split.")
+        log.warning("%s has lost the names of its originals, so it is written as one file.", container.path)
+        return [
+            Segment(container.path.name, container.header.about.recorded, 0, container.length, NO_CONTENT)
+        ]
 
-    def _write(
-        self,
-        output: Path,
-        container: Container,
-        segment: Segment,
-        frames: Iterator[Frame],
-        packets: list[Packet] | None,
-    ) -> Decompressed:
-        began, clip, piece = time.perf_counter(), container.header.clip, Piece(container, segment.span)
-        copy = copy_for(output, piece)
-        with staged(
-            output.parent, [] if self.force else [output.name], self.force, [container.path]
-        ) as stage:
-            if output.suffix.lower() in IMAGE_SUFFIXES:
-                (stage / output.name).write_bytes(_encoded(next(frames), output.suffix.lower()))
-            else:
-                start, end, _ = times_of(piece)
-                others = as_it_was(accompaniment_of(piece, start, end), segment, packets, start * clip.tick)
-                write_frames(stage / output.name, copy or frames, piece, others)
-            finished, output = stage / output.name, self._beside_any_other(output, stage / output.name)
+    def _try(self, stored: _Stored) -> Decompressed | NotDecompressed:
+        segment = stored.segment
+        output = self._name(segment)
+        if _is_a_rest(segment):
+            log.warning("%s has only the frames of %s that its other files lack.", output, segment.name)
+        try:
+            with naming(stored.container.path):
+                return self._write(output, stored)
+        except LratError as error:
+            return _failure(stored.container, output, error)
+
+    def _write(self, output: Path, stored: _Stored) -> Decompressed:
+        began = time.perf_counter()
+        container = stored.container
+        segment = stored.segment
+        names = [] if self.force else [output.name]
+        with staged(output.parent, names, self.force, [container.path]) as stage:
+            finished = stage / output.name
+            is_copied, lost = _write_original(finished, stored)
+            output = self._beside_any_other(output, finished)
             finished.rename(stage / output.name)
             sidecar = output.with_name(sidecar_name(output)) if segment.extras else None
             if sidecar:
-                write_sidecar(stage / sidecar.name, container, [segment])
+                write_sidecar(stage / sidecar.name, container, [segment], self.salvage)
             if segment.modified is not None:
                 os.utime(stage / output.name, (segment.modified, segment.modified))
+
+        lost_frames = [[gap.start - segment.first, gap.stop - 1 - segment.first] for gap in lost]
+        if lost_frames:
+            log.warning("Frames %s of %s are damaged and were left out.", ranges_text(lost_frames), output)
         return {
             "file": str(container.path),
             "output": str(output),
-            "frames": segment.frames,
-            "width": clip.width,
-            "height": clip.height,
+            "frames": segment.frames - sum(map(len, lost)),
+            "width": container.header.clip.width,
+            "height": container.header.clip.height,
             "bytes": output.stat().st_size,
-            "lost_frames": [],
+            "lost_frames": lost_frames,
             "end_lost": False,
-            "copied": bool(copy),
+            "copied": is_copied,
             "extras": str(sidecar) if sidecar else None,
             "seconds": time.perf_counter() - began,
         }
@@ -122,7 +170,7 @@ class Splitter:
         own = Path(*(part for part in parts if part != ".." and not PurePath(part).anchor))
         own = own if own.name else Path("unnamed")
         is_picture = segment.is_picture and segment.frames == 1 and own.suffix.lower() in IMAGE_SUFFIXES
-        stem = shortened(own.stem, _MOST_STEM_BYTES) + ("" if segment.since is None else ".rest")
+        stem = shortened(own.stem, _MOST_STEM_BYTES) + (".rest" if _is_a_rest(segment) else "")
         names = numbered_names(
             path_under(self.folder, own.with_name(stem + (own.suffix if is_picture else self.ending)))
         )
@@ -138,6 +186,60 @@ class Splitter:
                 break
         self._taken.add(name)
         return name
+
+
+def _is_a_rest(segment: Segment) -> bool:
+    return segment.since is not None
+
+
+def _has_planes(container: Container) -> bool:
+    """Whether its frames are a video's own planes, which go back as they are."""
+    return container.header.clip.colour.matrix != RGB
+
+
+def _failure(container: Container, output: Path, error: LratError) -> NotDecompressed:
+    log.error("%s", explain(error))
+    return {"file": str(container.path), "output": str(output), "error": explain(error)}
+
+
+def _write_original(path: Path, stored: _Stored) -> tuple[bool, list[range]]:
+    """Write one original. Returns whether the camera's packets were copied, and the frames that are lost."""
+    container = stored.container
+    segment = stored.segment
+    clip = container.header.clip
+    piece = Piece(container, segment.span)
+    player = Player(container, stored.workers, salvage=True)
+    if stored.cursor:
+        frames = stored.cursor.frames(segment.span)
+    else:
+        frames = player.frames(segment.span, Region(0, 0, clip.width, clip.height), _has_planes(container))
+
+    is_picture = path.suffix.lower() in IMAGE_SUFFIXES
+    copy = None if is_picture else copy_for(path, piece)
+    first_frame = None if copy else next(frames, None)
+    if first_frame is None and not copy:
+        zone = container.header.about.clocks
+        when = f", recorded at {iso(segment.recorded.seconds, zone)}," if segment.recorded else ""
+        raise DamagedFileError(
+            f"All frames of {segment.name}{when} are lost in {container.path}; restore a backup."
+        )
+
+    if first_frame and is_picture:
+        path.write_bytes(_encoded(first_frame, path.suffix.lower()))
+    else:
+        start, end, _ = times_of(piece)
+        others = accompaniment_of(piece, start, end)
+        if any(segment.first in entry.span for entry in container.entries):  # Otherwise it starts later.
+            others = as_it_was(others, segment, stored.packets, start * clip.tick)
+        write_frames(path, copy or chain(filter(None, [first_frame]), frames), piece, others)
+    return bool(copy), [] if copy or stored.cursor else _gaps_in(segment.span, player.played)
+
+
+def _gaps_in(span: range, played: list[Entry]) -> list[range]:
+    """Return the runs of these frames that the played chunks lack."""
+    starts = [span.start, *(entry.span.stop for entry in played)]
+    stops = [*(entry.first for entry in played), span.stop]
+    return [range(start, stop) for start, stop in zip(starts, stops, strict=True) if start < stop]
 
 
 def _encoded(frame: Frame, suffix: str) -> bytes:

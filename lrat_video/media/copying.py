@@ -11,7 +11,7 @@ from av.container import OutputContainer
 
 from ..base.camera import Coding, Units, with_start_codes
 from ..base.errors import DamagedFileError
-from .nal import Role, role_of
+from ..base.nal import Role, role_of
 
 _ONE = 1 << 16
 

@@ -6,7 +6,7 @@ import av
 from av.video.frame import PictureType
 
 from ..base.camera import CODECS, MOST_LEAD, Coded, Coding, Start, Units, is_storable, size_of
-from .nal import Role, length_bytes_of, name_of_set, role_of, split, units_of_header
+from ..base.nal import Role, length_bytes_of, name_of_set, role_of, split, units_of_header
 from .samples import orientation_of
 
 _MOST_REORDERED, _MOST_UNSHOWN = 64, 4096

@@ -7,12 +7,13 @@ from pathlib import Path
 import av
 import numpy as np
 import pytest
+from lrat_video.media.nal import name_of_set, units_of_header
 
 from lrat_video import DamagedFileError, InputError, compress, open_lrat, search
 from lrat_video.codec.container.reader import Container
+from lrat_video.codec.container.sections import SECTOR
 from lrat_video.codec.container.writer import Writer
 from lrat_video.codec.encode import choosing, rivalry
-from lrat_video.media.nal import name_of_set, units_of_header
 from tests.cameras import film, garden, kinds, luma_of, put, texture, video_packets
 from tests.footage import lanes, spoil_chunk
 from tests.recordings import aged, remux
@@ -34,8 +35,8 @@ def rolling(count, seed=0, height=64, width=96):
     return np.array([wide[:, 2 * t : 2 * t + width] for t in range(count)])
 
 
-def is_no_larger(result):
-    return result["bytes"] <= 1.01 * result["input_bytes"] + 2000
+def is_no_larger(result, has_parity=False):
+    return result["bytes"] <= 1.01 * result["input_bytes"] + 2000 + SECTOR * has_parity
 
 
 @pytest.mark.parametrize("chunk_frames", [None, 5])
@@ -43,7 +44,7 @@ def is_no_larger(result):
 def test_a_squeezed_stream_is_kept_exactly_and_comes_back_as_its_packets(run, name, chunk_frames):
     film(name, rolling(50), STREAMS[name][0], parameters=STREAMS[name][1], crf=36)
     result, original = compress(name, "a.lrat", chunk_frames=chunk_frames, effort="fast"), luma_of(name)
-    assert is_no_larger(result)
+    assert is_no_larger(result, has_parity=result["chunks"] > 1)
     assert (
         result["layers"]["camera"]["area"],
         result["layers"]["low_rank"]["bytes"],

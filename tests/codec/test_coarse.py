@@ -13,6 +13,7 @@ from lrat_video import InputError, LratError, compress, open_lrat
 from lrat_video.base.clip import Region
 from lrat_video.cli.main import cli
 from lrat_video.codec.container.reader import Container
+from lrat_video.codec.container.sections import read_section
 from lrat_video.codec.decode.coarse import CoarseScene
 from lrat_video.codec.decode.low_rank import LowRank
 from lrat_video.codec.encode.coarse import encoder
@@ -201,11 +202,13 @@ def test_a_cameras_keyframe_serves_as_the_still_and_as_its_hidden_frame(run):
     frames[1:] += rng.normal(0, 2, (39, 144, 256))
     film("a.mp4", frames.clip(0, 255).astype(np.uint8), parameters="bframes=0:zones=0,0,q=38/1,39,q=12")
     remux("a.mp4", "rec/b.mp4", shift=Fraction(-1, 10))
-    result = compress("rec/b.mp4", "b.lrat", scene="coarse")
+    compress("rec/b.mp4", "b.lrat", scene="coarse")
     container, keyframe = Container(Path("b.lrat")), video_packets("rec/b.mp4")[0]
     first = container.entries[0]
     assert container.lineage(container.chunk(first).background, first)[0].keyframe
-    assert result["layers"]["container"]["bytes"] < len(keyframe) / 2
+    with open("b.lrat", "rb") as file:
+        extras = read_section(file, container.origins.segments[0].extras)
+    assert len(extras.payload) < len(keyframe) / 4
     assert container.extras(container.origins.segments[0])[0].data == keyframe
     assert run("info", "b.lrat", "--against", "rec")["kept"] == ["rec/b.mp4"]
 
@@ -333,7 +336,7 @@ def recorder(run):
 def test_an_archive_is_coarse_and_says_what_that_leaves_out(run, recorder):
     commands = (
         "archive rec arc",
-        "archive rec arc --scene full",
+        "archive rec arc --scene full --drop detail",
         "info arc",
         "info arc/a.lrat",
         "info arc --against rec --print0",

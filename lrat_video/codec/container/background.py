@@ -14,9 +14,9 @@ from ...base.clip import ClipFormat
 from ...base.errors import DamagedFileError
 from ..format import limits, wire
 from ..format.grids import blocks_of
+from .sections import SECTOR
 
-_MOST_PIECE, _SECTOR = 512, 4096
-"""There are spares enough for any run of bytes as long as a disk's sector."""
+_MOST_PIECE = 512
 _STEPS = struct.Struct("<ee")
 _NO_STEPS = bytes(_STEPS.size)
 
@@ -30,6 +30,17 @@ def read_steps(cursor: wire.Cursor) -> tuple[float, float]:
     if not all(limits.LEAST_STEP <= step <= limits.MOST_STEP for step in (luma, chroma)):
         raise DamagedFileError("its quantiser step is outside the limits")
     return luma, chroma
+
+
+def unprotected_range(offset: int, payload_bytes: int) -> range:
+    """Return where the pieces of a BACK section lie, if one sector can take both a piece and its spare.
+
+    That is so if the background is small. Its spares are then a plain copy, and fill the second half.
+    """
+    first_piece = offset + 12
+    half = (payload_bytes - 4) // 2
+    is_small = half < SECTOR + _MOST_PIECE + 4
+    return range(first_piece, first_piece + half * is_small)
 
 
 class Reference(NamedTuple):
@@ -52,7 +63,7 @@ class Reference(NamedTuple):
         """The count of pieces without the spares, the count of spares, and the bytes in each."""
         count = -(-self.length // _MOST_PIECE)
         size = -(-self.length // count)
-        return count, min(count, _SECTOR // (size + 4) + 2), size
+        return count, min(count, SECTOR // (size + 4) + 2), size
 
     @property
     def stored_bytes(self) -> int:

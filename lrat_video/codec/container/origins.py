@@ -75,6 +75,25 @@ class Origins(NamedTuple):
     def pack(self) -> bytes:
         return packed({"segments": list(map(_row, self.segments)), "notes": self.notes}) if any(self) else b""
 
+    def spare(self) -> "Origins":
+        """Return only what it takes to give each original back, without the hashes and the notes."""
+        segments = [
+            segment._replace(content=segment.content._replace(digest=""), opening="", first_checks=())
+            for segment in self.segments
+        ]
+        return Origins(segments, [])
+
+    def shifted(self, start: int, distance: int) -> "Origins":
+        """Return the same, for a file into which ``distance`` bytes were inserted at offset ``start``."""
+
+        def moved(segment: Segment) -> Segment:
+            return segment._replace(
+                extras=segment.extras + distance * (segment.extras >= start),
+                pictures=tuple(map(moved, segment.pictures)),
+            )
+
+        return self._replace(segments=list(map(moved, self.segments)))
+
     @classmethod
     def unpack(cls, data: bytes | None, usual_source: str = SOURCES[0]) -> "Origins":
         """Format 2 gives the source of a date only in its header, which is ``usual_source``."""

@@ -2,6 +2,7 @@
 
 import bisect
 import functools
+import io
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -11,14 +12,29 @@ from ...base.clip import Extra
 from ...base.errors import DamagedFileError, InputError, LratError
 from ...base.times import SOURCES
 from ..format.camera import units_of, unpack_runs
-from ..format.limits import MAX_LINEAGE
+from ..format.limits import MAX_FRAMES, MAX_LINEAGE
 from . import sections
 from .background import Background, Reference
 from .chunk import Chunk
 from .extras import unpack_extras
 from .header import Entry, Header, Index, NewerFormatError, Place
 from .origins import Origins, Segment
-from .sections import ACTIVITY, BACKGROUND, CHUNK, EXTRAS, HEAD, INDEX, ORIGINS, PREAMBLE_SIZE, read_section
+from .parity import Patch, patches_from
+from .salvaged_file import SalvagedFile
+from .sections import (
+    ACTIVITY,
+    BACKGROUND,
+    CHUNK,
+    EXTRAS,
+    HEAD,
+    INDEX,
+    ORIGINS,
+    PARITY,
+    PREAMBLE_SIZE,
+    SPARE_ORIGINS,
+    Section,
+    read_section,
+)
 from .totals import Totals
 
 _MOST_GUESSES = 64
@@ -43,6 +59,8 @@ class Container:
         self.offsets: dict[bytes, int] = {}
         self.salvage = salvage
         self.total: int | None = None
+        self._patches: list[Patch] = []
+        self._spare_origins: Section | None = None
         with self._open() as file:
             self.size = sections.size_of(file)
             try:
@@ -52,10 +70,13 @@ class Container:
                 if not salvage and file.read(4) == sections.MAGIC:
                     raise self.damage(str(error)) from error
                 self.faults.append(str(error))
-            if salvage or self.faults:
+            if salvage:
+                self._repair(file)
+        if salvage or self.faults:
+            with self._open() as file:
                 self._scan(file)
-            if self.faults and not salvage:
-                raise self.damage(self.faults[0])
+        if self.faults and not salvage:
+            raise self.damage(self.faults[0])
 
     @property
     def length(self) -> int:
@@ -73,8 +94,8 @@ class Container:
         try:
             if self.path.exists() and not self.path.is_file():
                 raise InputError(f"{self.path} is not a plain file; pass a .lrat file.")
-            with self.path.open("rb") as file:
-                yield file
+            with self.path.open("rb", buffering=0 if self.salvage else -1) as file:
+                yield io.BufferedReader(SalvagedFile(file, self._patches)) if self.salvage else file
         except NewerFormatError as error:
             raise InputError(
                 f"{self.path} has format version {error}; upgrade lrat-video to open it."
@@ -110,7 +131,24 @@ class Container:
         self.offsets = {ACTIVITY: index.activity, ORIGINS: index.origins}
         self.total = index.totals.frames
 
+    def _repair(self, file: BinaryIO) -> None:
+        """Work out what the parity can restore, so that every later read sees those bytes."""
+        with suppress(DamagedFileError):
+            parity = self._parity(file)
+            patches = patches_from(file, parity) if parity else []
+            if patches and not sections.all_checksums_match(file):
+                self._patches = patches
+                self.faults.append("a sector is spoilt, and its parity stands in for it")
+
+    def _parity(self, file: BinaryIO) -> bytes | None:
+        """Return the payload of PRTY, which is among the sections after the last chunk."""
+        start = self.entries[-1].offset if self.entries else PREAMBLE_SIZE
+        return next(
+            (section.payload for section in sections.scan(file, start=start) if section.tag == PARITY), None
+        )
+
     def _scan(self, file: BinaryIO) -> None:
+        """Find every intact section, and list in ``faults`` what the index names but the file lacks."""
         listed, header, offsets = self.entries, None, []
         places, intact = [], set()
         for section in sections.scan(file, self._broken):
@@ -123,9 +161,16 @@ class Container:
                     places.append(Place(number, section.offset, len(section.payload)))
                 elif section.tag == HEAD:
                     header = header or Header.unpack(section.payload)
+                elif section.tag in (ACTIVITY, ORIGINS):
+                    self.offsets.setdefault(section.tag, section.offset)
+                elif section.tag == SPARE_ORIGINS:
+                    self._spare_origins = section
                 elif section.tag == INDEX:
                     index = Index.unpack(section.payload)
-                    header, self.total = header or index.header, index.totals.frames
+                    header = header or index.header
+                    self.total = index.totals.frames
+                    self.backgrounds = index.backgrounds
+                    self.offsets = {ACTIVITY: index.activity, ORIGINS: index.origins} | self.offsets
         if header is None:
             file.seek(0)
             if file.read(4) == sections.MAGIC:
@@ -151,6 +196,8 @@ class Container:
         with suppress(DamagedFileError):
             if any(one.extras and one.extras not in intact for one in self.origins.files):
                 self.faults.append("the extras of an input are damaged")
+        if self._broken and not self.is_damaged:
+            self.faults.append("a spare part of it is damaged")
         self.totals, self.backgrounds = totals, sorted({*places, *self.backgrounds})
 
     def chunk(self, entry: Entry) -> Chunk:
@@ -193,9 +240,24 @@ class Container:
 
     @functools.cached_property
     def origins(self) -> Origins:
+        """The record of the file's originals. With ``salvage``, the spare one stands in for a lost one."""
         recorded = self.header.about.recorded
-        origins = Origins.unpack(self.payload(ORIGINS), recorded.source if recorded else SOURCES[0])
-        if any(not one.frames or one.span.stop > self.length for one in origins.segments):
+        usual_source = recorded.source if recorded else SOURCES[0]
+        spare = self._spare_origins
+        try:
+            payload = self.payload(ORIGINS)
+        except DamagedFileError:
+            if not spare:
+                raise
+            payload = None
+        if spare and not payload:
+            origins = Origins.unpack(spare.payload, usual_source).shifted(
+                spare.offset, spare.end - spare.offset
+            )
+        else:
+            origins = Origins.unpack(payload, usual_source)
+        max_frames = MAX_FRAMES if self.total is None else self.length
+        if any(not segment.frames or segment.span.stop > max_frames for segment in origins.segments):
             raise DamagedFileError("its record of its inputs does not add up")
         return origins
 

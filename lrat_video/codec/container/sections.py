@@ -14,10 +14,16 @@ MAGIC, VERSION = b"LRAT", 3
 PREAMBLE_SIZE = 6
 HEAD, BACKGROUND, CHUNK, ACTIVITY, ORIGINS, INDEX = b"HEAD", b"BACK", b"CHNK", b"ACTV", b"ORIG", b"INDX"
 EXTRAS = b"XTRA"
+SPARE_ORIGINS = b"SPAR"
+PARITY = b"PRTY"
 OVERHEAD = 12
+# The bytes that a disk loses at once. Losing them costs no more than the chunks that they touch.
+SECTOR = 4096
 
 _OPENING = struct.Struct("<4sI")
-_KNOWN = re.compile(b"|".join([HEAD, BACKGROUND, CHUNK, EXTRAS, ACTIVITY, ORIGINS, INDEX]))
+_KNOWN = re.compile(
+    b"|".join([HEAD, BACKGROUND, CHUNK, EXTRAS, ACTIVITY, ORIGINS, SPARE_ORIGINS, PARITY, INDEX])
+)
 _WINDOW = 1 << 20
 
 
@@ -59,12 +65,12 @@ def read_section(file: BinaryIO, offset: int, wanted: bytes | None = None) -> Se
     return Section(tag, offset, payload)
 
 
-def scan(file: BinaryIO, broken: list[int] | None = None) -> Iterator[Section]:
+def scan(file: BinaryIO, broken: list[int] | None = None, start: int = PREAMBLE_SIZE) -> Iterator[Section]:
     """Every intact section. After damage, whose offset goes to ``broken``, it looks for the next known tag.
 
     False starts may read the file only a few times over, so that no file takes quadratic time.
     """
-    offset: int | None = PREAMBLE_SIZE
+    offset: int | None = start
     budget = 16 * size_of(file) + (1 << 26)
     while offset is not None and budget > 0:
         try:

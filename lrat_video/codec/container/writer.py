@@ -1,16 +1,19 @@
 """Write a .lrat file chunk by chunk."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import BinaryIO, NamedTuple
 
 from ...base.clip import Extra, overlap
 from ...base.errors import DamagedFileError
-from ..format.camera import Run, unpack_runs
-from .background import Background, Packed
+from ..format.camera import Run, needs_earlier_chunk, unpack_runs
+from .background import Background, Packed, unprotected_range
 from .chunk import Chunk, Kind
 from .extras import loans_for, pack_extras
 from .header import Entry, Header, Index, Place
+from .origins import Origins
+from .parity import pack_parity
 from .sections import (
     ACTIVITY,
     BACKGROUND,
@@ -19,6 +22,9 @@ from .sections import (
     HEAD,
     INDEX,
     ORIGINS,
+    PARITY,
+    SECTOR,
+    SPARE_ORIGINS,
     framed,
     preamble,
     read_section,
@@ -64,6 +70,11 @@ class Writer:
         self.stock = Stock(0, {})
         self.kinds: list[Kind] = []
         self.size = len(opening(header))
+        self._boundaries = [self.size]
+        """The offsets at which a section can be inserted: not between a chunk and its backgrounds."""
+        self._chunk_sizes: list[int] = []
+        self._needed_later: set[int] = set()
+        """The numbers of the chunks that hold camera packets which the next chunk needs."""
         file.seek(0)
         if resume and file.read(self.size) == opening(header):
             with suppress(DamagedFileError):
@@ -91,6 +102,14 @@ class Writer:
     def _count(self, chunk: Chunk, places: list[Place], offset: int, end: int) -> None:
         if chunk.first != self.totals.frames:
             raise DamagedFileError("a chunk is out of place")
+        if (
+            chunk.kind is Kind.CAMERA
+            and self.entries
+            and needs_earlier_chunk(unpack_runs(chunk.camera, chunk.frames))
+        ):
+            self._needed_later.add(len(self.entries) - 1)
+        self._chunk_sizes.append(end - offset)
+        self._boundaries.append(end)
         self.backgrounds += places
         self.entries.append(Entry(offset, chunk.first, chunk.frames, int(chunk.timing[0, 0])))
         self.kinds.append(chunk.kind)
@@ -117,8 +136,9 @@ class Writer:
             if self.kinds[number] is not Kind.FULL and overlap(entry.span, span)
         )
         payload = pack_extras(extras, loans_for(extras, lenders))
-        offset = self.file.seek(self.size)
-        self.size += self.file.write(framed(EXTRAS, payload))
+        offset = self.size
+        self._append(EXTRAS, payload)
+        self._boundaries.append(self.size)
         return offset
 
     def _runs_of(self, number: int) -> list[Run]:
@@ -143,13 +163,68 @@ class Writer:
             reference = background.parent
         return []
 
-    def finish(self, activity: bytes = b"", origins: bytes = b"") -> int:
-        """Returns the file's size."""
-        offsets = []
-        for tag, payload in ((ACTIVITY, activity), (ORIGINS, origins)):
-            offsets.append(self.size if payload else 0)
-            self.size += self.file.write(framed(tag, payload)) if payload else 0
-        index = Index(self.header, self.totals, self.entries, self.backgrounds, *offsets)
-        self.size += self.file.write(framed(INDEX, index.pack()))
+    @property
+    def parity_bytes(self) -> int:
+        """About how many bytes the parity will add to the file."""
+        return min(sum(map(len, self._protected_ranges())), SECTOR)
+
+    def finish(self, activity: bytes = b"", origins: Origins | None = None) -> int:
+        """Write all that follows the chunks and the extras, and return the file's size."""
+        if origins and origins.segments:
+            origins = self._insert_spare(origins, len(activity))
+        activity_offset = self._append(ACTIVITY, activity)
+        origins_offset = self._append(ORIGINS, origins.pack() if origins else b"")
+        if protected := self._protected_ranges():
+            self._append(PARITY, pack_parity(self.file, protected))
+        index = Index(
+            self.header, self.totals, self.entries, self.backgrounds, activity_offset, origins_offset
+        )
+        self._append(INDEX, index.pack())
         self.file.flush()
         return self.size
+
+    def _append(self, tag: bytes, payload: bytes) -> int:
+        """Add a section and return its offset. An empty one is left out, and has the offset 0."""
+        if not payload:
+            return 0
+        offset = self.file.seek(self.size)
+        self.size += self.file.write(framed(tag, payload))
+        return offset
+
+    def _insert_spare(self, origins: Origins, bytes_between: int) -> Origins:
+        """Insert a spare record of the originals a sector or more before ORIG, or else after the header.
+
+        ``bytes_between`` will still be written before ORIG. Returns the origins with their new offsets.
+        """
+        latest = self.size + bytes_between - SECTOR
+        start = max((offset for offset in self._boundaries if offset <= latest), default=self._boundaries[0])
+        spare = framed(SPARE_ORIGINS, origins.spare().pack())
+        self.file.seek(start)
+        moved = self.file.read(self.size - start)
+        self.file.seek(start)
+        self.file.writelines([spare, moved])
+
+        def shifted(offset: int) -> int:
+            return offset + len(spare) * (offset >= start)
+
+        self.size += len(spare)
+        self.entries = [entry._replace(offset=shifted(entry.offset)) for entry in self.entries]
+        self.backgrounds = [place._replace(offset=shifted(place.offset)) for place in self.backgrounds]
+        return origins.shifted(start, len(spare))
+
+    def _protected_ranges(self) -> list[range]:
+        """Return the bytes whose loss would cost chunks that are themselves intact, in their order."""
+        if not self.entries or self.entries[-1].offset < SECTOR:  # The first sector touches every chunk.
+            return []
+        ranges = []
+        for number in self._needed_later:
+            offset = self.entries[number].offset
+            ranges.append(range(offset, offset + self._chunk_sizes[number]))
+
+        copies: dict[int, list[Place]] = defaultdict(list)
+        for place in self.backgrounds:
+            copies[place.number].append(place)
+        for first, *others in copies.values():
+            if not any(other.offset >= first.offset + first.size + SECTOR for other in others):
+                ranges.append(unprotected_range(first.offset, first.size))
+        return sorted(filter(None, ranges), key=lambda span: span.start)

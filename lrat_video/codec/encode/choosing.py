@@ -13,7 +13,7 @@ from typing import NamedTuple
 from ...base.camera import Units
 from ...base.errors import DamagedFileError
 from ..container import sections
-from ..container.background import Packed
+from ..container.background import Packed, unprotected_range
 from ..container.chunk import Chunk, Kind
 from ..container.writer import Stock, Writer
 from ..decode.camera import CameraDecoder
@@ -58,7 +58,10 @@ class _Way(NamedTuple):
 
     def with_ours(self, candidate: Candidate) -> "_Way":
         due = [one.reference for one in self.stock.due(candidate.lineage)]
-        size = len(candidate.ours.pack()) + sum(one.stored_bytes + sections.OVERHEAD for one in due)
+        size = len(candidate.ours.pack())
+        for reference in due:
+            parity_bytes = len(unprotected_range(0, reference.stored_bytes))
+            size += sections.OVERHEAD + reference.stored_bytes + parity_bytes
         return _Way(
             self.size + size, (*self.choices, False), False, self.stock.after(one.number for one in due)
         )

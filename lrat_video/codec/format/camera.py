@@ -77,6 +77,16 @@ def packets_of(runs: Iterable[Run]) -> list[Units]:
     return [packet for run in runs for packet in run.packets]
 
 
+def needs_earlier_chunk(runs: Iterable[Run]) -> bool:
+    """Whether one of a chunk's runs starts with packets that an earlier chunk holds."""
+    packets_before = 0
+    for run in runs:
+        if run.back > packets_before:
+            return True
+        packets_before += len(run.packets)
+    return False
+
+
 def units_of(runs: Iterable[Run]) -> list[bytes]:
     return [unit for packet in packets_of(runs) for unit in packet]
 

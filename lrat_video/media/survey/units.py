@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator
 
 from ...base.clip import SEI, Extra
-from ..nal import Role, length_bytes_of, role_of, split
+from ...base.nal import Role, length_bytes_of, role_of, split
 from .findings import UNREAD
 from .pictures import in_jpeg
 

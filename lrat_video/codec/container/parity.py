@@ -1,0 +1,131 @@
+"""The PRTY section, which repairs one lost sector in the bytes that later chunks depend on.
+
+Those are small backgrounds, and camera packets whose group of pictures goes on in the next chunk. The
+protected bytes are laid out in rows as wide as a sector, and the parity is the XOR of the rows. So the
+bytes of any one sector fall into different columns. Bytes that fill less than a row are simply copied.
+"""
+
+import zlib
+from collections.abc import Iterable, Iterator
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+
+from ...base.errors import DamagedFileError
+from ..format import wire
+from .sections import SECTOR, size_of
+
+# Protected bytes have a checksum for each stretch of this length, which bounds the search for the damage.
+_MAX_STRETCH = 1 << 16
+# Damage is taken to start at a multiple of this many bytes, the smallest sector of any disk.
+_ALIGNMENT = 512
+
+
+class Stretch(NamedTuple):
+    """Some protected bytes.
+
+    Attributes:
+        offset: Where they start in the file.
+        position: Where they start among all protected bytes.
+    """
+
+    offset: int
+    position: int
+    size: int
+    crc32: int
+
+
+class Patch(NamedTuple):
+    """The right bytes for a damaged place in a file."""
+
+    offset: int
+    data: bytes
+
+
+def pack_parity(file: BinaryIO, protected: Iterable[range]) -> bytes:
+    """Return the payload that protects these ranges of the file, which must rise and be apart."""
+    parity = np.zeros(SECTOR, np.uint8)
+    table: list[bytes] = []
+    position = 0
+    previous_end = 0
+    for offset, size in _cut_into_stretches(protected):
+        data = _read(file, offset, size)
+        _fold(parity, data, position)
+        table.append(wire.numbers([offset - previous_end, size]) + zlib.crc32(data).to_bytes(4, "little"))
+        position += size
+        previous_end = offset + size
+    return wire.numbers([len(table)]) + b"".join(table) + parity[:position].tobytes()
+
+
+def patches_from(file: BinaryIO, payload: bytes) -> list[Patch]:
+    """Return what repairs the protected bytes. That is nothing if they are intact, or past repair."""
+    stretches, syndrome = _unpack(payload, size_of(file))
+    damaged: dict[Stretch, bytes] = {}
+    for stretch in stretches:
+        data = _read(file, stretch.offset, stretch.size)
+        _fold(syndrome, data, stretch.position)
+        if zlib.crc32(data) != stretch.crc32:
+            damaged[stretch] = data
+            if stretch.offset >= min(damaged).offset + _MAX_STRETCH + SECTOR:
+                return []
+    if not damaged:
+        return []
+
+    # The syndrome says what is wrong in each column, but not in which row. The checksums tell that.
+    first = min(damaged)
+    earliest = (first.offset - SECTOR) // _ALIGNMENT * _ALIGNMENT
+    for start in range(earliest, first.offset + first.size, _ALIGNMENT):
+        sector = range(start, start + SECTOR)
+        if all(
+            zlib.crc32(_corrected(data, stretch, sector, syndrome)) == stretch.crc32
+            for stretch, data in damaged.items()
+        ):
+            return [
+                Patch(stretch.offset, _corrected(data, stretch, sector, syndrome))
+                for stretch, data in damaged.items()
+            ]
+    return []
+
+
+def _cut_into_stretches(protected: Iterable[range]) -> Iterator[tuple[int, int]]:
+    """Yield the offset and the size of each stretch."""
+    for span in protected:
+        for offset in span[::_MAX_STRETCH]:
+            yield offset, min(_MAX_STRETCH, span.stop - offset)
+
+
+def _unpack(payload: bytes, file_size: int) -> tuple[list[Stretch], np.ndarray]:
+    """Return the stretches, and their parity as a whole row."""
+    cursor = wire.Cursor(payload)
+    stretches = []
+    position = 0
+    previous_end = 0
+    for _ in range(cursor.number("count of protected stretches", len(payload))):
+        offset = previous_end + cursor.number("protected offset", file_size)
+        size = cursor.number("protected size", _MAX_STRETCH, 1)
+        stretches.append(Stretch(offset, position, size, int.from_bytes(cursor.take(4), "little")))
+        position += size
+        previous_end = offset + size
+    if previous_end > file_size:
+        raise DamagedFileError("its parity does not add up")
+    parity = cursor.take(min(position, SECTOR)).ljust(SECTOR, b"\0")
+    return stretches, np.frombuffer(parity, np.uint8).copy()
+
+
+def _read(file: BinaryIO, offset: int, size: int) -> bytes:
+    file.seek(offset)
+    return file.read(size)
+
+
+def _fold(row: np.ndarray, data: bytes, position: int) -> None:
+    """XOR the bytes at this position into their columns of the row."""
+    padded = bytes(position % SECTOR) + data + bytes(-(position + len(data)) % SECTOR)
+    row ^= np.bitwise_xor.reduce(np.frombuffer(padded, np.uint8).reshape(-1, SECTOR))
+
+
+def _corrected(data: bytes, stretch: Stretch, sector: range, syndrome: np.ndarray) -> bytes:
+    """Return a stretch's bytes as they were, supposing that all the damage lies in this sector."""
+    inside = np.arange(max(sector.start - stretch.offset, 0), min(sector.stop - stretch.offset, stretch.size))
+    corrected = np.frombuffer(data, np.uint8).copy()
+    corrected[inside] ^= syndrome[(stretch.position + inside) % SECTOR]
+    return corrected.tobytes()

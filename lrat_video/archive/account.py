@@ -1,5 +1,6 @@
 """What a night says of each original, and so what is listed as safe to delete."""
 
+import math
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -17,6 +18,7 @@ from .originals import Original
 from .planning import Candidate
 from .rules import Held, Verdict, may_be_deleted, not_held, reason_to_keep
 from .storing import log_failure
+from .streams import Streams, why_needed
 
 
 @dataclass(eq=False)
@@ -30,10 +32,19 @@ class Recording:
     output: Path | None = None
     error: str | None = None
     is_sound_only: bool = False
+    _missing_at_last_try: float = math.inf
+
+    def plan(self, output: Path) -> None:
+        """Note that its missing frames are to be stored in this file."""
+        self.output = self.output or output
+        self._missing_at_last_try = len(self.verdict.missing) or math.inf
 
     @property
     def is_wanting(self) -> bool:
-        return self.verdict.held in (Held.NOT, Held.PART) and not self.output and not self.error
+        """Whether it is to be stored. A file takes frames of one size, so that may take several tries."""
+        if self.error or self.verdict.held not in (Held.NOT, Held.PART):
+            return False
+        return not self.output or 0 < len(self.verdict.missing) < self._missing_at_last_try
 
 
 class Account:
@@ -42,6 +53,7 @@ class Account:
     def __init__(self, locator: Locator, dropped: Collection[Loss], is_dry: bool) -> None:
         self.locator, self.dropped, self.is_dry = locator, dropped, is_dry
         self.rows: dict[str, RecordingRow] = {}
+        self._entries: list[Entry] = []
         self._unplaced: list[Entry] = []
         self._withheld: dict[str, str] = {}
         self.lists_coarse = False
@@ -55,7 +67,7 @@ class Account:
         """Keep a file off the list, even if it is wholly stored. This is called before ``settle``."""
         self._withheld.setdefault(path, reason)
 
-    def settle(self, recordings: list[Recording]) -> None:
+    def settle(self, recordings: list[Recording], streams: Streams) -> None:
         """The night may have been long, so every file that a verdict rests on is looked at once more."""
         files = {one.file: one.stamp for recording in recordings for one in recording.holdings}
         changed = {file for file, stamp in files.items() if not self._is_as_proved(file, stamp)}
@@ -67,8 +79,23 @@ class Account:
             for entry, _ in recording.copies:
                 self._add_row(entry, status, reason or self._reason_for_file(entry), recording)
                 status = "skipped" if status in ("done", "planned") else status
+        self._withhold_what_others_need(recordings, streams)
         for entry, placing in zip(self._unplaced, self.locator.unopened(self._unplaced), strict=True):
             self._show(entry, placing._replace(start=None) if entry.error else placing)
+
+    def _withhold_what_others_need(self, recordings: list[Recording], streams: Streams) -> None:
+        """Take each original off the list that a file which is not on it may need in order to be decoded."""
+        if self.is_dry:
+            return
+        unlisted = [entry for entry in self._entries if self.rows[entry.path]["reason"]]
+        recent = {entry.path for entry in unlisted if self.rows[entry.path]["status"] == "too_recent"}
+        needers = streams.needers(unlisted, recent)
+        for recording in recordings if needers else ():
+            paths = [copy.entry.path for copy in recording.copies]
+            needer = next((needers[path] for path in paths if path in needers), None)
+            if needer:
+                for path in paths:
+                    self.rows[path]["reason"] = self.rows[path]["reason"] or why_needed(needer)
 
     def _is_as_proved(self, file: str, stamp: str) -> bool:
         """Whether a .lrat file is unchanged, and ``info --verify`` has not found it damaged meanwhile."""
@@ -103,6 +130,7 @@ class Account:
     def _add_row(self, entry: Entry, status: Status, reason: str | None, recording: Recording) -> None:
         holding = next(iter(recording.holdings), None)
         written = None if recording.error else recording.output
+        self._entries.append(entry)
         self.rows[entry.path] = {
             "input": entry.path,
             "input_bytes": entry.stamp.size,

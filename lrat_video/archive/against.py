@@ -8,7 +8,7 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..base.losses import Loss
+from ..base.losses import Loss, Shortfall
 from ..base.progress import Progress
 from ..base.trees import Entry, entry_at, has_lrat_suffix, walk_tree
 from ..jobs.executors import LocalExecutor
@@ -20,6 +20,7 @@ from .judging import Answer, Judge, Question
 from .memory import read_original
 from .originals import Original, is_picture, outside_links_note, stem_of
 from .rules import may_be_deleted, reason_to_keep
+from .streams import Streams, why_needed
 
 log = logging.getLogger(__name__)
 
@@ -52,9 +53,17 @@ def check_against(
         found = [one for one in read if isinstance(one, Original)]
         identity = Identity(catalogue, found)
         found = [one for one in found if not originals.is_dir() or _is_vouched_for(one, identity.own(one))]
-        judge = Judge(catalogue, identity, Crew(LocalExecutor(None), root), progress)
+        streams = Streams(entries, catalogue)
+        judge = Judge(catalogue, identity, streams, Crew(LocalExecutor(None), root), progress)
         answers = dict(zip(found, judge.answer(list(map(Question, found))), strict=True))
+        safe = {
+            original.entry for original, answer in answers.items() if may_be_deleted(answer.verdict, dropped)
+        }
+        needers = streams.needers(entry for entry in entries if entry not in safe)
         for original, answer in answers.items():
+            if original.entry in safe and original.entry.path in needers:
+                shortfall = Shortfall(why_needed(needers[original.entry.path]), None)
+                answer = answer._replace(verdict=answer.verdict._replace(shortfalls=[shortfall]))
             _add_answer(checks, original, answer, dropped)
         known = {original.entry for original, answer in answers.items() if answer.holdings}
         strangers = _by_base_name(one for one in entries if one not in known)

@@ -85,6 +85,7 @@ def archive(
         exact_events=exact_events,
         hidden=True,
         stores_once=True,
+        splits_sizes=True,
         rate=fps,
         names=names,
         zone=zone,

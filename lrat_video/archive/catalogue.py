@@ -162,6 +162,10 @@ class Catalogue:
         after = self._holdings(f"{whole} > ? ORDER BY start LIMIT ?", opening, start, most)
         return before + after + self._holdings("opening = ? AND since IS NOT NULL", opening)
 
+    def with_tails(self) -> list[Holding]:
+        """Return the segments whose files keep the end of their stream."""
+        return self._holdings("tail > 0")
+
     def latest(self, most: int) -> list[Earlier]:
         query = (
             "SELECT name, start, is_picture FROM recordings WHERE start NOT NULL ORDER BY rowid DESC LIMIT ?"

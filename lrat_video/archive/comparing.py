@@ -5,20 +5,24 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, field
-from itertools import chain, count
+from itertools import chain, count, islice
 from pathlib import Path
+from typing import NamedTuple
 
 from ..base.clip import HIDDEN_FRAME, Frame, Packet, Selection, Track
+from ..base.errors import NoFrameError
 from ..base.losses import Loss, Shortfall
 from ..base.planes import separated
+from ..codec.container.origins import Segment
+from ..media.continuity import LeadIn, Link
 from ..media.reading_ahead import read_ahead
 from ..media.sound import Decoder
-from ..media.source import Reading, Source
+from ..media.source import OtherSizes, Reading, Source
 from ..media.survey.findings import UNREAD
 from ..recorders.placing import Rules
 from ..report.metrics import psnr
 from .catalogue import Holding
-from .copies import Kinship, kinship_of
+from .copies import Kinship, has_filled_up, kinship_of
 from .demands import StoredQuality
 from .measuring import errors_of
 from .originals import Original
@@ -26,6 +30,10 @@ from .replay import Replay
 
 USUAL_FLOOR, USUAL_COARSE_FLOOR = 30.0, 27.0
 """A file that was promised no floor, as in format 1, is held to the default one."""
+_NO_LONGER_DECODES = (
+    "It was stored with the segment before it, which is gone. Nothing of it decodes without that, so it "
+    "cannot be compared again."
+)
 
 
 @dataclass
@@ -65,23 +73,65 @@ class Match:
         return any(one.kind is Loss.DAMAGE for one in self.of_original)
 
 
-def compare(original: Original, holding: Holding, replay: Replay) -> Match:
-    segment, header = holding.segment, replay.container.header
+class _Pairing(NamedTuple):
+    """How the frames of an original are paired with those of a segment.
+
+    Attributes:
+        is_by_order: They are paired one by one, and not by their times.
+        skipped_stored: The segment's first frames, which the original no longer gives without its lead-in.
+        skipped_original: The original's first frames, which had no lead-in when the segment was made.
+    """
+
+    is_by_order: bool
+    skipped_stored: int = 0
+    skipped_original: int = 0
+
+
+def compare(original: Original, lead_in: LeadIn | None, holding: Holding, replay: Replay) -> Match:
+    """Read an original and a stored segment side by side, and note every difference."""
+    segment = holding.segment
+    header = replay.container.header
     floor = header.about.floor or (USUAL_COARSE_FLOOR if header.about.is_coarse else USUAL_FLOOR)
     match = Match(holding, segment.content.is_same(original.content), floor=floor)
     if segment.is_excerpt:
         return match
-    reading = Reading(segment.shows_hidden, 1 / header.clip.tick if header.clip.tick >= 0.001 else None, True)
-    reading = reading._replace(rules=Rules(local=header.about.zone))
-    source = Source(original.entry.path, Selection(), value_range=header.clip.value_range, reading=reading)
-    if source.frame_size != (header.clip.width, header.clip.height):
+    recorded = replay.segment_at(segment.first) if header.version > 2 and not segment.is_picture else segment
+    is_all_of_it = match.is_own and segment.since is None
+    link = Link(lead_in)
+    reading = Reading(
+        hidden=segment.shows_hidden,
+        rate=1 / header.clip.tick if header.clip.tick >= 0.001 else None,
+        is_quiet=True,
+        rules=Rules(local=header.about.zone),
+        link=link,
+        other_sizes=OtherSizes.SCALE if is_all_of_it else OtherSizes.KEEP,
+    )
+    has_lost_its_lead_in = match.is_own and recorded.had_lead_in and not link.has_pictures
+    try:
+        source = Source(
+            original.entry.path, Selection(), value_range=header.clip.value_range, reading=reading
+        )
+    except NoFrameError:
+        if not has_lost_its_lead_in:
+            raise
+        match.is_comparable = True
+        match.of_original = [Shortfall(_NO_LONGER_DECODES, Loss.DAMAGE)]
+        return match
+    if recorded.closed_jumps:
+        source.close_jumps()
+    if segment.since is None and source.frame_size != (header.clip.width, header.clip.height):
         return match
     match.is_comparable = True
     if not match.is_own:
         match.kinship = kinship_of(replay.segment_at(segment.first), original, source.recorded)
-    stored = replay.cursor.frames(segment.span)
+
+    pairing = _pairing(source, recorded) if is_all_of_it else _Pairing(is_by_order=False)
+    stored = replay.cursor.frames(segment.span[pairing.skipped_stored :])
     first = next(stored).copied()
+    # The seconds in the file at which the original's first frame is due.
     zero = float(first.time * header.clip.tick) - (segment.since or 0)
+    if pairing.skipped_original:
+        zero -= float(next(islice(source, pairing.skipped_original, None)).time * source.format.tick)
     numbers = count()
 
     def look_for(packet: Packet) -> None:
@@ -91,7 +141,9 @@ def compare(original: Original, holding: Holding, replay: Replay) -> Match:
             match.packets[number] = Shortfall(f"The archive lacks some or all of its {kind}.", kind)
 
     with closing(read_ahead(source, look_for)) as frames:
-        _compare_frames(match, source, frames, chain([first], stored), zero, replay)
+        _compare_frames(match, source, frames, chain([first], stored), zero, pairing, replay)
+    if not match.is_own and has_filled_up(recorded, original, source.packet_digests):
+        match.kinship = match.kinship._replace(has_grown=True)
     _compare_extras(match, source, replay)
     if poor := replay.poor_objects(segment.span):
         match.of_segment.append(Shortfall(poor, Loss.DETAIL))
@@ -111,9 +163,26 @@ def compare(original: Original, holding: Holding, replay: Replay) -> Match:
     for codec in _unplayable(source, replay):
         match.of_segment.append(Shortfall(f"Its {codec} sound cannot be played back.", Loss.SOUND))
     for text, kind in source.shortfalls:
-        if not (is_exact and kind is Loss.DEPTH):  # The camera's packets have all their bits.
+        has_all_its_bits = kind is Loss.DEPTH and is_exact
+        only_lacks_its_lead_in = kind is Loss.DAMAGE and has_lost_its_lead_in and not segment.is_damaged
+        if not (has_all_its_bits or only_lacks_its_lead_in):
             match.of_original.append(Shortfall(_without_path(text, source), kind))
     return match
+
+
+def _pairing(source: Source, segment: Segment) -> _Pairing:
+    """Work out how to pair an original with a segment that was made of all of it.
+
+    It may decode to other frames than it did then: its lead-in may have come or gone, or it is damaged and
+    was read by another release or another FFmpeg. Only then are its frames counted first.
+    """
+    has_other_lead_in = segment.had_lead_in != source.reading.link.has_pictures
+    if not has_other_lead_in and not segment.is_damaged:
+        return _Pairing(is_by_order=True)
+    surplus = sum(1 for _ in source) - segment.frames
+    if has_other_lead_in:
+        return _Pairing(True, skipped_stored=max(-surplus, 0), skipped_original=max(surplus, 0))
+    return _Pairing(is_by_order=not surplus)
 
 
 def _without_path(text: str, source: Source) -> str:
@@ -128,28 +197,43 @@ def _compare_frames(
     frames: Iterator[Frame],
     stored: Iterator[Frame],
     zero: float,
+    pairing: _Pairing,
     replay: Replay,
 ) -> None:
-    """A whole segment of its own is paired frame by frame, and any other by the frames' times."""
-    clip, segment = replay.container.header.clip, match.holding.segment
-    is_whole, tick, total, is_in_step = match.is_own and segment.since is None, float(clip.tick), 0.0, True
-    waiting, are_events_exact = next(stored, None), True
+    """Pair the frames, and sort those of the original into ``good`` and ``poor``."""
+    header = replay.container.header
+    segment = match.holding.segment
+    tick = float(header.clip.tick)
+    squared_error = 0.0
+    is_in_step = True
+    are_events_exact = True
+    waiting = next(stored, None)
     for number, frame in enumerate(frames):
-        match.frames, due = number + 1, zero + float(frame.time * source.format.tick)
-        while waiting and not is_whole and waiting.time * tick < due - 0.51 * tick:
+        match.frames = number + 1
+        due = zero + float(frame.time * source.format.tick)
+        has_its_size = frame.planes[0].shape[:2] == (header.clip.height, header.clip.width)
+        if number < pairing.skipped_original or not has_its_size:
+            continue
+        while waiting and not pairing.is_by_order and waiting.time * tick < due - 0.51 * tick:
             waiting = next(stored, None)
-        if waiting and (is_whole or waiting.time * tick <= due + 0.51 * tick):
-            error, worst = errors_of(
-                separated(frame.planes), waiting.planes, source.format.colour, replay.container.header
-            )
+        if not waiting or not (pairing.is_by_order or waiting.time * tick <= due + 0.51 * tick):
+            continue
+
+        is_in_step &= source.rate_is_guess or abs(waiting.time * tick - due) <= 1.01 * tick
+        if match.is_own and number in source.marred_frames:
+            # Its pixels are the decoder's guess, and the original is reported as damaged in any case.
+            match.good.add(number)
+        else:
+            error, worst = errors_of(separated(frame.planes), waiting.planes, source.format.colour, header)
             are_events_exact &= not error or not replay.must_be_exact(waiting.time)
             (match.good if psnr(worst, 1) >= match.floor else match.poor).add(number)
-            match.worst, total = min(match.worst, psnr(worst, 1)), total + error
-            is_in_step &= source.rate_is_guess or abs(waiting.time * tick - due) <= 1.01 * tick
-            waiting = next(stored, None)
+            match.worst = min(match.worst, psnr(worst, 1))
+            squared_error += error
+        waiting = next(stored, None)
+
     match.has_more = waiting is not None
-    if is_whole and not match.has_more:
-        replay.squared_errors[segment.span] = total
+    if pairing == _Pairing(is_by_order=True) and not match.has_more:
+        replay.squared_errors[segment.span] = squared_error
     if not are_events_exact:
         match.of_segment.append(
             Shortfall("Its events are not the camera's own packets, as --exact-events asks.", Loss.DETAIL)

@@ -1,6 +1,7 @@
 """How a cut or damaged copy of a recording is told from another recording."""
 
 import os
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -55,6 +56,17 @@ def is_start_of(content: Content, original: Original) -> bool:
         blocks = (data for _, data in FileBytes(file).windows(0, content.bytes))
         return content.bytes < original.content.bytes and content_in(blocks).is_same(content)
     return False
+
+
+def has_filled_up(segment: Segment, original: Original, packet_digests: Sequence[int]) -> bool:
+    """Whether the original is the segment's file, of the same size, with more packets after those it had.
+
+    Some recorders make their files at full size, and then write one recording after another into them.
+    """
+    if len(segment.first_packets) != 2 or original.content.bytes != segment.content.bytes:
+        return False
+    count, digest = segment.first_packets
+    return 0 < count < len(packet_digests) - 1 and packet_digests[count - 1] == digest
 
 
 class Kinship(NamedTuple):

@@ -10,6 +10,7 @@ import xxhash
 from .. import __version__
 from ..base.losses import Shortfall
 from ..base.progress import Progress
+from ..media.continuity import Link
 from .catalogue import Catalogue, Holding
 from .copies import Likeness, likeness_of
 from .delegating import Crew
@@ -19,6 +20,7 @@ from .originals import Original
 from .proving import Claim, Proofs, Proving
 from .renewal import ProofRenewal
 from .rules import Held, Verdict, not_held
+from .streams import Streams
 
 
 class Question(NamedTuple):
@@ -40,12 +42,14 @@ class Judge:
         self,
         catalogue: Catalogue,
         identity: Identity,
+        streams: Streams,
         crew: Crew,
         progress: Progress,
         reads_back: bool = True,
     ) -> None:
         self.catalogue, self.identity, self.crew, self.progress = catalogue, identity, crew, progress
         self.reads_back, self.memory = reads_back, Memory(catalogue.database)
+        self.streams = streams
         self._renewal = ProofRenewal(catalogue, progress)
         self.damaged: set[str] = set()
         """The files that turned out so. Earlier answers that rest on them are void."""
@@ -99,7 +103,8 @@ class Judge:
         """Returns whether all the files were whole."""
         by_file: dict[str, list[Claim]] = defaultdict(list)
         for claim in sorted(claims, key=lambda one: one.holdings[0].segment.first):
-            by_file[claim.holdings[0].file].append(claim)
+            lead_in = self.streams.lead_in(claim.original.entry)
+            by_file[claim.holdings[0].file].append(claim._replace(lead_in=lead_in))
         tasks, are_whole = [Proving(by_file[file]) for file in sorted(by_file)], True
         results: Iterator[Proofs] = self.crew.run(tasks, self.progress)
         for task, proofs in zip(tasks, results, strict=True):
@@ -122,7 +127,10 @@ class Judge:
             f"{os.path.basename(holding.file)} {holding.stamp} {holding.segment.first}"
             for holding in claim.holdings
         )
-        basis = "/".join([__version__, *files])
+        # A start that was missing can be decoded once the segment before it turns up.
+        may_lack_its_start = any(holding.segment.is_damaged for holding in claim.holdings)
+        has_lead_in = may_lack_its_start and Link(self.streams.lead_in(claim.original.entry)).has_pictures
+        basis = "/".join([__version__, str(has_lead_in), *files])
         return claim.original.content.digest, xxhash.xxh3_128_hexdigest(os.fsencode(basis))
 
 

@@ -16,6 +16,7 @@ from ..base.progress import Progress
 from ..jobs.compress import summary
 from ..jobs.replacing import can_be_made_again
 from ..jobs.request import Request
+from ..media.continuity import Link
 from ..report.results.files import Compressed, NotCompressed
 from .catalogue import Catalogue
 from .delegating import Crew
@@ -24,9 +25,10 @@ from .identity import Identity, key_of
 from .judging import Judge, Question
 from .locating import Locator
 from .mirror_inputs import Input, Whereabouts
-from .planning import Candidate, Names, Opened, groups_of, opened, without_lesser_copies
+from .planning import Candidate, Names, Opened, groups_of, opened, with_tails, without_lesser_copies
 from .rules import Held
 from .storing import Clip, Storing, log_failure, store_all
+from .streams import Streams
 
 _OLD = (
     "The file was made by version 0.1, which keeps no sound and may smear a passer-by; --force makes it anew."
@@ -52,12 +54,14 @@ class Mirroring:
         self.names = Names(catalogue.root, is_portable=False)
         self.rows: list[Compressed | NotCompressed] = []
         self._reported: set[str] = set()
+        self._streams = Streams([], catalogue)
 
     def run(self, clips: list[Clip]) -> list[Compressed | NotCompressed]:
         self.catalogue.refresh(self.progress)
         inputs = list(self._read(clips))
         recordings = grouped_by_content([given.originals[0] for given in inputs if not given.is_folder])
         self.locator.check_pattern([one.clip.above + one.originals[0].entry.name for one in inputs])
+        self._streams = Streams((given.originals[0].entry for given in inputs), self.catalogue)
         identity = Identity(self.catalogue, (original for one in inputs for original in one.originals))
         whereabouts = Whereabouts(self.catalogue, identity, self.wishes.request, self.wishes.force)
         held, fresh = defaultdict[str, dict[int, Input]](dict), list[Input]()
@@ -70,7 +74,9 @@ class Mirroring:
         if self.wishes.join:
             copies = {copy for files in recordings for copy in files[1:]}
             fresh = [given for given in fresh if given.originals[0] not in copies]
-            self._store_joined(fresh, Judge(self.catalogue, identity, self.crew, self.progress))
+            self._store_joined(
+                fresh, Judge(self.catalogue, identity, self._streams, self.crew, self.progress)
+            )
             for error in keep_names((files, identity.own(files[0])) for files in recordings).values():
                 log.warning("%s", error)
         else:
@@ -119,7 +125,7 @@ class Mirroring:
         """What an older version joined may not belong together. Such a file is left as it is."""
         groups = groups_of((found for _, found in self._open(inputs)), math.inf, takes_series=True)
         if [len(group) for group in groups] == [len(inputs)]:
-            return [self._task(groups[0], Path(file))]
+            return [self._task(with_tails(groups, self._streams)[0], Path(file))]
         if len(groups) > 1:
             log.warning("%s is left as it is, as its inputs would not be joined now; use a new folder.", file)
             self._skip(inputs[0].clip, file)
@@ -129,8 +135,9 @@ class Mirroring:
         """Without those that fail."""
         good, found = list[Input](), list[Opened]()
         for given in inputs:
+            link = Link(self._streams.lead_in(given.originals[0].entry))
             try:
-                found.append(opened(given.clip, self.wishes.request))
+                found.append(opened(given.clip._replace(link=link), self.wishes.request))
                 good.append(given)
             except LratError as error:
                 if self.wishes.join and isinstance(error, SoundOnlyError):
@@ -145,7 +152,7 @@ class Mirroring:
         while waiting:
             candidates = [found for pair in waiting for found in self._missing(*pair, judge)]
             chosen, tasks = without_lesser_copies(candidates), []
-            for clips in groups_of(chosen, self.wishes.join, takes_series=True):
+            for clips in with_tails(groups_of(chosen, self.wishes.join, takes_series=True), self._streams):
                 tasks.append(self._task(clips, self.names.take(clips[0].target)))
             self._store(tasks)
             later = {one.clip.path for one in candidates} - {one.clip.path for one in chosen}

@@ -13,6 +13,7 @@ from ..base.losses import Loss
 from ..base.progress import Progress
 from ..base.trees import Entry
 from ..jobs.request import Request
+from ..media.continuity import Link
 from ..report.results.files import Compressed
 from ..report.results.night import Archived, RecordingRow
 from ..report.savings import has_grown
@@ -26,9 +27,10 @@ from .judging import Judge, Question
 from .locating import Locator
 from .memory import Memory
 from .originals import Original, is_all_zeros, outside_links_note, recordings_under
-from .planning import Names, Opened, groups_of, opened, target_for, without_lesser_copies
+from .planning import Names, Opened, groups_of, opened, target_for, with_tails, without_lesser_copies
 from .rules import held_to
 from .storing import Clip, Storing, log_failure, store_all
+from .streams import Streams
 
 _MAY_BE_WRITTEN = (
     "Its modification time is in the future, so it may still be written to. A later run lists it, "
@@ -69,19 +71,22 @@ class Night:
         self.locator.check_pattern([entry.name for entry in entries if not entry.error])
         recordings = self._identify(entries)
         identity = Identity(self.catalogue, (one for recording in recordings for one in recording.copies))
-        judge = Judge(self.catalogue, identity, self.crew, self.progress, reads_back=not self.orders.is_dry)
+        streams = Streams(entries, self.catalogue)
+        judge = Judge(
+            self.catalogue, identity, streams, self.crew, self.progress, reads_back=not self.orders.is_dry
+        )
         _ask(judge, recordings)
         recordings = self._without_unused_files(recordings)
         while wanting := [one for one in recordings if one.is_wanting]:
-            self._open(wanting)
+            self._open(wanting, streams)
             _ask(judge, [one for one in wanting if one.candidate])
-            _ask(judge, self._store([one for one in wanting if one.is_wanting]))
+            _ask(judge, self._store([one for one in wanting if one.is_wanting], streams))
             _ask_again_after_damage(judge, recordings)
         recordings = self._without_sound_files(recordings)
         self._keep_names(recordings)
         for recording in recordings:
             recording.verdict = held_to(recording.verdict, self.orders.demands)
-        self.account.settle(recordings)
+        self.account.settle(recordings, streams)
         rows = [self.account.rows[entry.path] for entry in entries if entry.path in self.account.rows]
         return self._result(rows, time.perf_counter() - began)
 
@@ -150,15 +155,14 @@ class Night:
                 self.account.leave_out(copy.entry, "empty", "It is empty: all its bytes are zero.")
         return used
 
-    def _open(self, recordings: list[Recording]) -> None:
+    def _open(self, recordings: list[Recording], streams: Streams) -> None:
         found: dict[Recording, Opened] = {}
         for number, recording in enumerate(one for one in recordings if not one.candidate):
             self.progress("Opening new recordings", number, len(recordings))
             entry = recording.copies[0].entry
+            clip = Clip(entry.path, entry.name, target_for(entry.name), link=Link(streams.lead_in(entry)))
             try:
-                found[recording] = opened(
-                    Clip(entry.path, entry.name, target_for(entry.name)), self.orders.request
-                )
+                found[recording] = opened(clip, self.orders.request)
             except SoundOnlyError as error:
                 recording.error = explain(error)
                 recording.is_sound_only = True
@@ -168,19 +172,19 @@ class Night:
         for recording, candidate in zip(found, self.locator.candidates(list(found.values())), strict=True):
             recording.candidate = candidate
 
-    def _store(self, recordings: list[Recording]) -> list[Recording]:
+    def _store(self, recordings: list[Recording], streams: Streams) -> list[Recording]:
         """Returns those that were written."""
         by_path = {one.copies[0].entry.path: one for one in recordings}
         candidates = [
             one.candidate.as_far_as_it_is_missing(one.verdict) for one in recordings if one.candidate
         ]
-        groups = groups_of(without_lesser_copies(candidates), self.orders.join)
+        groups = with_tails(groups_of(without_lesser_copies(candidates), self.orders.join), streams)
         tasks = [
             Storing(clips, self.names.take(clips[0].target), self.orders.request, True) for clips in groups
         ]
         for task in tasks:
             for clip in task.clips:
-                by_path[clip.path].output = task.output
+                by_path[clip.path].plan(task.output)
         if self.orders.is_dry:
             self.planned += [task.output for task in tasks]
             return []

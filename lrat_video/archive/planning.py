@@ -8,14 +8,16 @@ from typing import NamedTuple
 
 from ..base.errors import naming
 from ..base.files import free_name, path_under, portable, shortened
+from ..base.trees import entry_at
 from ..jobs.request import Request
 from ..media.images import natural_order
 from ..media.joined import Kind, kind_of, start_after
 from ..media.rest import Rest
-from ..recorders.records import Placing, Sighting, is_jitter
+from ..recorders.records import JITTER, Doubt, Placing, Sighting, is_jitter
 from .copies import MOST_COPIES, Likeness
 from .rules import Held, Verdict
 from .storing import Clip
+from .streams import Streams
 
 _DISORDER = 60.0
 """Seconds by which copying may have put modification times out of the order of the names."""
@@ -51,6 +53,11 @@ class Candidate(NamedTuple):
     def start(self) -> float:
         return self.placing.start.seconds if self.placing.start else 0.0
 
+    @property
+    def length(self) -> float:
+        """Its seconds, as it will be stored."""
+        return self.opened.length - self.opened.sighting.jumped * (Doubt.JUMP in self.placing.doubts)
+
     def as_far_as_it_is_missing(self, verdict: Verdict) -> "Candidate":
         if verdict.held is not Held.PART:
             return self
@@ -60,7 +67,7 @@ class Candidate(NamedTuple):
 
 def opened(clip: Clip, request: Request) -> Opened:
     with naming(clip.path):
-        source = request.source(clip.given, is_quiet=True)
+        source = request.source(clip.given, is_quiet=True, link=clip.link)
         sighting = source.sighting(clip.name, above=clip.above)
         return Opened(
             clip, kind_of(source), sighting, source.length, source.is_one_picture, source.input_bytes
@@ -91,12 +98,14 @@ def groups_of(
     So are files whose paths differ in a common word, in case that names a camera after all.
     With ``takes_series``, numbered files whose times were lost are joined in their order.
     """
-    groups, cameras = list[list[Clip]](), defaultdict[tuple[str, str, bool], list[Candidate]](list)
+    groups, cameras = list[list[Clip]](), defaultdict[tuple[str, str, int, bool], list[Candidate]](list)
     for one in candidates:
         is_placed = one.placing.is_sure and not one.placing.is_titled
         may_join = is_placed or one.opened.is_picture or (takes_series and one.placing.is_only_in_order)
         if seconds and may_join and not isinstance(one.clip.given, Rest):
-            cameras[one.placing.camera, one.placing.aside, one.opened.is_picture].append(one)
+            cameras[one.placing.camera, one.placing.aside, one.placing.boot, one.opened.is_picture].append(
+                one
+            )
         else:
             groups.append([one.clip])
     for own in cameras.values():
@@ -105,13 +114,13 @@ def groups_of(
 
 
 def _runs(candidates: list[Candidate], seconds: float) -> Iterator[list[Clip]]:
-    run, end = candidates[:1], candidates[0].start + candidates[0].opened.length
+    run, end = candidates[:1], candidates[0].start + candidates[0].length
     for one in candidates[1:]:
         if _belongs(one, run[0], seconds) and _follows(one, run[-1], end) and len(run) < _MOST_JOINED:
-            end = start_after(one.start, end) + one.opened.length
+            end = start_after(one.start, end) + one.length
         else:
             yield [own.clip for own in run]
-            run, end = [], one.start + one.opened.length
+            run, end = [], one.start + one.length
         run.append(one)
     yield [own.clip for own in run]
 
@@ -124,12 +133,10 @@ def _belongs(one: Candidate, first: Candidate, seconds: float) -> bool:
 
 def _follows(one: Candidate, last: Candidate, end: float) -> bool:
     """No recording is moved to make it fit. A picture has no length, and keeps its own time."""
+    if Doubt.UNSET in one.placing.doubts and not one.opened.is_picture and one.start - end > JITTER:
+        return False  # The camera may have started again in the gap.
     is_a_series = one.placing.is_only_in_order and last.placing.is_only_in_order
-    return (
-        one.opened.is_picture
-        or is_a_series
-        or is_jitter(end - one.start, min(one.opened.length, last.opened.length))
-    )
+    return one.opened.is_picture or is_a_series or is_jitter(end - one.start, min(one.length, last.length))
 
 
 def _in_order(candidates: list[Candidate]) -> list[Candidate]:
@@ -141,6 +148,18 @@ def _in_order(candidates: list[Candidate]) -> list[Candidate]:
 
     by_name = sorted(candidates, key=lambda one: natural_order(PurePosixPath(one.clip.name)))
     return by_name if any(map(may_be_a_copys, candidates)) else sorted(by_name, key=lambda one: one.start)
+
+
+def with_tails(groups: list[list[Clip]], streams: Streams) -> list[list[Clip]]:
+    """Have the last clip of each group keep its tail, where a later segment may need it."""
+    lead_ins = (clip.link.lead_in for group in groups for clip in group)
+    continued = {lead_in.files[-1] for lead_in in lead_ins if lead_in and lead_in.files}
+    planned = []
+    for *others, last in groups:
+        entries = [entry_at(clip.path, clip.name) for clip in (*others, last)]
+        link = last.link._replace(kept_tail=streams.tail_to_keep(entries, continued))
+        planned.append([*others, last._replace(link=link)])
+    return planned
 
 
 class Names:

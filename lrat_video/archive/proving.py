@@ -14,6 +14,7 @@ from ..base.progress import Progress
 from ..base.trees import entry_at
 from ..base.workers import Workers, core_count
 from ..jobs.executors import Executor
+from ..media.continuity import LeadIn
 from ..report.metrics import psnr
 from .catalogue import Holding
 from .comparing import Match, compare
@@ -23,10 +24,14 @@ from .rules import Held, Verdict, best_of, verdict_on
 
 
 class Claim(NamedTuple):
-    """That these segments hold this original, each by itself or all together."""
+    """That these segments hold this original, each by itself or all together.
+
+    ``lead_in`` is what is decoded before the original. It is looked for only if the claim is to be proved.
+    """
 
     original: Original
     holdings: list[Holding]
+    lead_in: LeadIn | None = None
 
 
 class Proofs(NamedTuple):
@@ -49,7 +54,7 @@ class Proving(NamedTuple):
         def moved(claim: Claim) -> Claim:
             entry = claim.original.entry._replace(path=os.path.abspath(claim.original.entry.path))
             holdings = [one._replace(file=os.path.abspath(one.file)) for one in claim.holdings]
-            return Claim(claim.original._replace(entry=entry), holdings)
+            return claim._replace(original=claim.original._replace(entry=entry), holdings=holdings)
 
         return self._replace(claims=list(map(moved, self.claims)))
 
@@ -98,7 +103,7 @@ class _Prover:
         entry, matches, verdicts = claim.original.entry, list[Match](), list[Verdict]()
         try:
             for holding in claim.holdings:
-                matches.append(self._match(claim.original, holding))
+                matches.append(self._match(claim, holding))
                 if matches[-1].is_own:
                     verdicts.append(verdict_on(matches[-1:], entry.name))
                 if verdicts and not verdicts[-1].shortfalls:
@@ -110,14 +115,14 @@ class _Prover:
             return _unknown(explain(error))
         return best_of([*verdicts, verdict_on(matches, entry.name)])
 
-    def _match(self, original: Original, holding: Holding) -> Match:
+    def _match(self, claim: Claim, holding: Holding) -> Match:
         if holding.file in self.damage:
             raise DamagedFileError(self.damage[holding.file])
         try:
             with naming(holding.file):
                 if holding.file not in self.replays:
                     self.replays[holding.file] = Replay(Path(holding.file), self.workers)
-                return compare(original, holding, self.replays[holding.file])
+                return compare(claim.original, claim.lead_in, holding, self.replays[holding.file])
         except DamagedFileError as error:
             text = explain(error)
             self.damage[holding.file] = (

@@ -54,7 +54,11 @@ class Replay:
 
     def segment_at(self, first: int) -> Segment:
         """With all that the file says of it, which is more than the catalogue keeps."""
-        return next(one for one in holdings_of(self.container) if one.first == first)
+        return self._segments[first]
+
+    @functools.cached_property
+    def _segments(self) -> dict[int, Segment]:
+        return {segment.first: segment for segment in holdings_of(self.container)}
 
     def has_camera_packets(self, span: range) -> bool:
         """Whether ``decompress`` gives these frames back as the camera's own packets."""

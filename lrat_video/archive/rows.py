@@ -37,6 +37,7 @@ class Row(NamedTuple):
     is_damaged: int
     shows_hidden: int
     covers_copies: int
+    tail: int
 
     @classmethod
     def of(cls, segment: Segment, about: About) -> "Row":
@@ -61,6 +62,7 @@ class Row(NamedTuple):
             is_damaged=segment.is_damaged,
             shows_hidden=segment.shows_hidden,
             covers_copies=segment.covers_copies,
+            tail=segment.tail,
         )
 
     def segment(self) -> Segment:
@@ -79,4 +81,5 @@ class Row(NamedTuple):
             is_damaged=bool(self.is_damaged),
             shows_hidden=bool(self.shows_hidden),
             covers_copies=bool(self.covers_copies),
+            tail=self.tail,
         )

@@ -48,13 +48,15 @@ CREATE TABLE recordings (
     is_picture INTEGER NOT NULL,
     is_damaged INTEGER NOT NULL,  -- The original was.
     shows_hidden INTEGER NOT NULL,
-    covers_copies INTEGER NOT NULL
+    covers_copies INTEGER NOT NULL,
+    tail INTEGER NOT NULL         -- The offset of the XTRA section that keeps the end of its stream, or 0.
 );
 CREATE INDEX recordings_by_file ON recordings (file);
 CREATE INDEX recordings_by_size ON recordings (bytes, crc);
 CREATE INDEX recordings_by_opening ON recordings (opening, start);
 CREATE INDEX recordings_by_name ON recordings (name);
 CREATE INDEX rests_by_opening ON recordings (opening) WHERE since IS NOT NULL;
+CREATE INDEX recordings_with_tails ON recordings (modified) WHERE tail > 0;
 
 -- The content of each original that is still on its disk, so that it is read only once.
 CREATE TABLE originals (

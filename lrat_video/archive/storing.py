@@ -11,6 +11,7 @@ from ..base.progress import Progress
 from ..jobs.compress import compress_clip
 from ..jobs.executors import Executor
 from ..jobs.request import Request
+from ..media.continuity import Link
 from ..media.inputs import Pictures
 from ..media.rest import Rest
 from ..recorders.records import Doubt, Placing
@@ -24,7 +25,7 @@ log = logging.getLogger(__name__)
 class Clip(NamedTuple):
     """What to read, its place in its tree, and the name under the archive of a file that starts with it.
 
-    ``above`` is as in ``Sighting``. ``placing`` is known before it is stored.
+    ``above`` is as in ``Sighting``. ``placing`` is known before it is stored. ``link`` ties it to its stream.
     """
 
     given: str | Pictures | Rest
@@ -32,6 +33,7 @@ class Clip(NamedTuple):
     target: Path
     above: str = ""
     placing: Placing | None = None
+    link: Link = Link()
 
     @property
     def path(self) -> str:
@@ -94,6 +96,7 @@ class Storing(NamedTuple):
             executor,
             names=[clip.name for clip in clips],
             placings=[clip.placing for clip in clips if clip.placing],
+            links=[clip.link for clip in clips],
             report=self.report,
             resume=self.resume,
             force=self.force,

@@ -21,6 +21,11 @@ LUMA_WEIGHTS = {
 }
 """For each colour matrix, the shares of red and blue in luma, out of 10,000."""
 MATRICES = {RGB, YCGCO, *LUMA_WEIGHTS}
+# Which field of an interlaced frame is shown first, by the names of FFmpeg's setfield filter.
+PROGRESSIVE = "prog"
+TOP_FIRST = "tff"
+BOTTOM_FIRST = "bff"
+FIELD_ORDERS = PROGRESSIVE, TOP_FIRST, BOTTOM_FIRST
 
 
 class Colour(NamedTuple):
@@ -65,10 +70,7 @@ class Frame(NamedTuple):
         return pixels
 
     def copied(self) -> "Frame":
-        """Whoever keeps a frame while the next is read must keep this.
-
-        A damaged frame shows what FFmpeg's buffer last held, so those must go back to it in a fixed order.
-        """
+        """Return the frame with planes of its own, so that keeping it holds none of a decoder's buffers."""
         return self._replace(planes=[plane.copy() for plane in self.planes])
 
     def showing(self, pixels: np.ndarray) -> "Frame":
@@ -77,7 +79,12 @@ class Frame(NamedTuple):
 
 @dataclass(frozen=True)
 class ClipFormat:
-    """``value_range`` holds the source values that became 0 and 255, if it was not 8-bit."""
+    """What holds for all frames of a clip.
+
+    Attributes:
+        value_range: The source values that became 0 and 255, if it was not 8-bit.
+        field_order: One of ``FIELD_ORDERS``.
+    """
 
     width: int
     height: int
@@ -86,6 +93,7 @@ class ClipFormat:
     aspect: Fraction = Fraction(1)
     value_range: tuple[float, float] | None = None
     colour: Colour = Colour()  # noqa: RUF009
+    field_order: str = PROGRESSIVE
 
     @property
     def frame_bytes(self) -> int:

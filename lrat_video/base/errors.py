@@ -25,6 +25,10 @@ class ChangedInputError(InputError):
     """An input changed while it was read."""
 
 
+class NoFrameError(InputError):
+    """A segment has no frame that decodes without the segment before it."""
+
+
 class SoundOnlyError(InputError):
     """An input has sound but no video."""
 

@@ -14,6 +14,8 @@ EARLIEST_YEAR = 1990
 """A recorder whose clock was never set writes 1904, 1970 or 1980."""
 LATEST = 32_503_680_000
 """The year 3000, in seconds since 1970."""
+MPEG_PERIOD = (1 << 33) / 90_000
+"""The seconds after which MPEG's timestamps wrap: 33 bits at 90 kHz, or 26.5 hours."""
 Bound = float | dt.time | dt.date | dt.datetime
 """Seconds from a clip's start, a time of day, a whole day, or a moment."""
 

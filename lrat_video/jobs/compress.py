@@ -16,11 +16,12 @@ from ..base.files import as_path, check_target, resumable
 from ..base.progress import Progress, silent
 from ..codec.container.reader import Container
 from ..codec.container.writer import Writer
+from ..media.continuity import Link
 from ..media.inputs import Given
 from ..media.joined import Joined
 from ..media.source import Source
 from ..media.tree import is_footage_name
-from ..recorders.records import Placing
+from ..recorders.records import Doubt, Placing
 from ..report.results.files import (
     Compressed,
 )
@@ -113,15 +114,19 @@ def compress_clip(
     *,
     names: list[str] | None = None,
     placings: list[Placing] | None = None,
+    links: list[Link] | None = None,
     report: Path | None = None,
     resume: bool = False,
     force: bool = False,
     progress: Progress = silent,
 ) -> Compressed:
-    """Several inputs are joined. ``names`` and ``placings`` are from the tree that they are in."""
+    """Several inputs are joined. ``names``, ``placings`` and ``links`` are from the tree that they are in."""
     began = time.perf_counter()
     source = Joined(
-        [_opened(given, request, placings[k] if placings else None) for k, given in enumerate(inputs)]
+        [
+            _opened(given, request, placings[k] if placings else None, links[k] if links else Link())
+            for k, given in enumerate(inputs)
+        ]
     )
     check_target(output, force, source.files)
     if is_footage_name(output):
@@ -152,15 +157,17 @@ def compress_clip(
     return result
 
 
-def _opened(given: Given, request: Request, placing: Placing | None) -> Source:
+def _opened(given: Given, request: Request, placing: Placing | None, link: Link) -> Source:
     """Whoever made a ``placing`` has told of its doubts, so they are only stored."""
     with blaming(os.fspath(given) if isinstance(given, str | os.PathLike) else "the array"):
-        source = request.source(given)
+        source = request.source(given, link=link)
         if placing:
             source.placing = placing
             source.notes += map(str, placing.doubts)
         for doubt in () if placing else source.placing.doubts:
             source.note(f"{source.name}: {doubt}")
+        if Doubt.JUMP in source.placing.doubts:
+            source.close_jumps()
         return source
 
 

@@ -76,11 +76,13 @@ class Passes:
         for part in source.parts:
             with blaming(part.name):
                 contents.append(part.content)
+        # A part has other frames with a lead-in than without, so an unfinished file is not resumed then.
+        continued = [number for number, part in enumerate(source.parts) if part.reading.link.has_pictures]
         origin = Origin(
             *source.region[:2],
             source.parts[0].selection.start,
             sum(one.bytes for one in contents),
-            joint_checksum([one.check for one in contents]),
+            joint_checksum([content.check for content in contents] + continued),
             request.checksum,
         )
         psnr, floor = (None, None) if request.size else request.settings()[:2]
@@ -117,9 +119,9 @@ class Passes:
         packets, offers = list[Packet](), Offers()
         is_elastic = settings.motion and not self.request.chunk_frames
         cuts = [edge for span in self._exact for edge in (span.start, span.stop)]
-        for footage in gather(
-            self.source.read(packets.append), self.source.format, self.length, is_elastic, cuts
-        ):
+        isolates_damage = is_elastic and (not settings.is_coarse or self.request.exact_events)
+        frames = self.source.read(packets.append)
+        for footage in gather(frames, self.source.format, self.length, is_elastic, cuts, isolates_damage):
             offer = offers.next(footage.coded) if settings.motion else None
             original_hash = sample_hash(footage.planes) if offer else 0
             yield _Read(footage, _Beside((), *self._packed(packets, footage), offer, original_hash))

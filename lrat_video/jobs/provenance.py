@@ -10,7 +10,9 @@ from ..media.joined import Joined
 from ..media.rest import RestSource
 from ..media.source import Source
 from ..recorders.placing import place_alone
+from ..recorders.records import Doubt
 from .request import Request
+from .tails import tail_records
 
 
 def write_origins(writer: Writer, source: Joined, names: list[str], request: Request) -> Origins:
@@ -19,6 +21,7 @@ def write_origins(writer: Writer, source: Joined, names: list[str], request: Req
     for name, part, count, packets in zip(
         names, source.parts, source.counts, source.packet_counts, strict=False
     ):
+        is_a_rest = isinstance(part, RestSource)
         segment = Segment(
             name=name,
             recorded=part.recorded,
@@ -28,7 +31,10 @@ def write_origins(writer: Writer, source: Joined, names: list[str], request: Req
             modified=round(part.modified(0), 3),
             opening=part.opening,
             packets=tuple(packets),
-            since=float(part.since) if isinstance(part, RestSource) else None,
+            since=float(part.since) if is_a_rest or part.has_skipped_frames else None,
+            is_first_part=part.has_skipped_frames and not is_a_rest,
+            had_lead_in=part.reading.link.has_pictures,
+            closed_jumps=Doubt.JUMP in part.placing.doubts,
             is_excerpt=request.is_excerpt,
             is_picture=bool(part.frames_of_pictures) and not part.is_folder,
             shows_hidden=request.hidden,
@@ -40,11 +46,23 @@ def write_origins(writer: Writer, source: Joined, names: list[str], request: Req
             segment = segment._replace(extras=_write_extras(writer, part, 0, segment.span))
         with blaming(part.name):
             checks = first_checks(part.files[0]) if request.stores_once and part.opening else ()
-            segments.append(segment._replace(is_damaged=part.is_damaged, first_checks=checks))
+            segment = segment._replace(
+                is_damaged=part.is_damaged,
+                first_checks=checks,
+                first_packets=_first_packets(part) if request.stores_once else (),
+                tail=writer.add_extras(tail_records(part.name, part.reading.link), segment.span),
+            )
+            segments.append(segment)
             part.check_unchanged()
         # The bytes must not depend on where the input is.
         notes += [note.replace(part.name, name) for note in part.notes]
     return Origins(segments, list(dict.fromkeys(notes)))
+
+
+def _first_packets(part: Source) -> tuple[int, ...]:
+    """Return the count and the hash of all but the last video packet, which may not have been finished."""
+    finished = part.packet_digests[:-1]
+    return (len(finished), finished[-1]) if finished else ()
 
 
 def _pictures(writer: Writer, part: Source, folder: Segment) -> Iterator[Segment]:

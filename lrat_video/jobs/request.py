@@ -12,9 +12,10 @@ from ..base.clip import Selection
 from ..base.errors import InputError
 from ..codec.encode.aims import COARSE_FLOOR_GAP, FLOOR_GAP, NEARLY_EXACT, Settings
 from ..codec.encode.effort import EFFORTS
+from ..media.continuity import Link
 from ..media.inputs import Given
 from ..media.rest import Rest, RestSource
-from ..media.source import Reading, Source, check_rate
+from ..media.source import OtherSizes, Reading, Source, check_rate
 from ..recorders.placing import Rules
 
 DEFAULT_PSNR, SCENES = 38.0, ["full", "coarse"]
@@ -44,6 +45,8 @@ class Request(NamedTuple):
     zone: str | None = None
     stores_once: bool = False
     """The file is to stand for every copy of its inputs. This changes no frame."""
+    splits_sizes: bool = False
+    """Frames of another size than the first are left out, for the caller to store in another file."""
 
     def checked(self) -> "Request":
         """The same request in one spelling, so that equal requests have equal checksums."""
@@ -143,9 +146,10 @@ class Request(NamedTuple):
     def rules(self) -> Rules:
         return Rules.of(self.names, self.zone)
 
-    def source(self, given: Given, is_quiet: bool = False) -> Source:
+    def source(self, given: Given, is_quiet: bool = False, link: Link = Link()) -> Source:  # noqa: B008
         how = self.selection, self.gray, not self.no_audio, self.value_range
-        reading = Reading(self.hidden, self.rate, is_quiet, self.rules)
+        other_sizes = OtherSizes.SKIP if self.splits_sizes else OtherSizes.SCALE
+        reading = Reading(self.hidden, self.rate, is_quiet, self.rules, link, other_sizes)
         return RestSource(given, *how, reading) if isinstance(given, Rest) else Source(given, *how, reading)
 
     def settings(self, psnr: float | None = None) -> Settings:

@@ -189,7 +189,7 @@ class Splitter:
 
 
 def _is_a_rest(segment: Segment) -> bool:
-    return segment.since is not None
+    return segment.since is not None and not segment.is_first_part
 
 
 def _has_planes(container: Container) -> bool:

@@ -1,6 +1,7 @@
 """The times of a video's frames."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import av
 
@@ -41,3 +42,9 @@ def ticks_spanned(packets: Sequence[tuple[int | None, int]], usual: int) -> int:
             first, last = min(first, time), max(last, time)
     final = packets[-1][1] if packets and packets[-1][1] > 1 else usual
     return total + last - first + final if first is not None else last
+
+
+def ticks_jumped(packets: Sequence[tuple[int | None, int]], max_step: float) -> int:
+    """Return the ticks in all jumps ahead by more than ``max_step``, from each packet's time and duration."""
+    times = [time for time, _ in packets if time is not None]
+    return sum(later - earlier for earlier, later in pairwise(times) if later - earlier > max_step)

@@ -17,6 +17,7 @@ from av.container import InputContainer
 
 from ..base.errors import InputError, SoundOnlyError
 from .layout.file import FileBytes
+from .timestamps import TimestampMender
 from .view import Alterations, View, alterations_for
 
 _TEXT_CODECS = {"ansi", "bintext", "xbin", "idf"}
@@ -40,6 +41,15 @@ def fraction(value: Any) -> Fraction:
     return Fraction(value.numerator, value.denominator) if value else Fraction(0)
 
 
+def with_data(packet: av.Packet, data: bytes) -> av.Packet:
+    """Return a packet with the times and the stream of this one, and other bytes."""
+    changed = av.Packet(data)
+    for name in ("stream", "time_base", "pts", "dts", "duration", "is_keyframe"):
+        if (value := getattr(packet, name)) is not None:
+            setattr(changed, name, value)
+    return changed
+
+
 class Probe(Enum):
     """How far FFmpeg looks for streams: the options that it is given."""
 
@@ -55,17 +65,24 @@ class Opening(NamedTuple):
     Attributes:
         hidden: Also give the frames that an MP4's edit list hides.
         alterations: Those of an earlier opening, which saves finding them again.
+        raw_codec: It is a raw stream of this codec, which FFmpeg cannot tell without parameter sets.
+        parameter_sets: For such a stream, those to put before it, with start codes.
+        max_step: Timestamps that jump ahead by more than these seconds are closed up.
     """
 
     hidden: bool = False
     probe: Probe = Probe.START
     alterations: Alterations | None = None
+    raw_codec: str | None = None
+    parameter_sets: bytes = b""
+    max_step: float | None = None
 
 
 class OpenVideo(NamedTuple):
     container: InputContainer
     stream: av.VideoStream
     file: View
+    timestamps: TimestampMender
 
     def packets(self, streams: Sequence[Any], damaged: Callable[[], None]) -> Iterator[av.Packet]:
         """Every packet that can be read, going on past damage."""
@@ -88,6 +105,7 @@ class OpenVideo(NamedTuple):
                 damaged()
             if packet.size:
                 failures = 0
+                self.timestamps.mend(packet)
                 yield packet
 
 
@@ -97,13 +115,14 @@ def open_video(path: Path, opening: Opening = Opening()) -> Iterator[OpenVideo]:
         head = plain.read(64)
         if head.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(_PLAYLIST_MARKS):
             raise InputError(f"{path} is a playlist or other text; pass the video files themselves.")
-        file: Any = View(plain, opening.alterations or alterations_for(path, FileBytes(plain)))
+        alterations = opening.alterations or alterations_for(path, FileBytes(plain))
+        file: Any = View(plain, alterations._replace(prefix=alterations.prefix or opening.parameter_sets))
         # FFmpeg gets this one open file and no protocol with which to reach anything else.
         options = {"protocol_whitelist": "none"}
         options |= {"advanced_editlist": "0"} if opening.hidden else {}
         options |= {name: str(value) for name, value in opening.probe.value}
         try:
-            container = av.open(file, "r", options=options, **_LENIENT)
+            container = av.open(file, "r", format=opening.raw_codec, options=options, **_LENIENT)
         except (av.FFmpegError, OSError) as error:
             file.check()
             if head[4:8] == b"ftyp":
@@ -121,21 +140,20 @@ def open_video(path: Path, opening: Opening = Opening()) -> Iterator[OpenVideo]:
                 raise SoundOnlyError(f"{path} has sound but no video; move it away, or join it to its video.")
             if not streams:
                 raise not_video(path)
-            yield OpenVideo(
-                container, next((one for one in streams if not is_a_cover(container, one)), streams[0]), file
-            )
+            stream = next((video for video in streams if not is_a_cover(container, video)), streams[0])
+            timestamps = TimestampMender(container.format.name in _REWINDABLE, opening.max_step)
+            yield OpenVideo(container, stream, file, timestamps)
 
 
-def fullest_opening(path: Path, video: OpenVideo, hidden: bool) -> Opening:
+def fullest_opening(path: Path, video: OpenVideo, plain: Opening, hidden: bool) -> Opening:
     """The opening that finds every stream of this file, and with ``hidden``, every frame."""
 
     def streams(container: InputContainer) -> list[int]:
         return [getattr(stream.codec_context, "sample_rate", 0) for stream in container.streams]
 
-    opening = Opening(
-        hidden and (hidden_frames(video) > 0 or _has_trimmed_sound(video.container)),
-        Probe.START,
-        video.file.alterations,
+    opening = plain._replace(
+        hidden=hidden and (hidden_frames(video) > 0 or _has_trimmed_sound(video.container)),
+        alterations=video.file.alterations,
     )
     if video.container.format.name not in _NO_HEADER:
         return opening

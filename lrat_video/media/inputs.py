@@ -10,6 +10,7 @@ import numpy as np
 
 from ..base.errors import InputError
 from .arrays import ArrayReader, MemoryReader
+from .continuity import Link
 from .images import IMAGE_SUFFIXES, ImageReader, frames_among
 from .reader import Reader
 from .tree import clips_under, other_footage
@@ -46,8 +47,8 @@ def is_lrat(path: Path) -> bool:
         return file.read(4) == b"LRAT"
 
 
-def open_reader(given: Given, whole: bool = False, hidden: bool = False) -> Reader:
-    """``whole`` and ``hidden`` are VideoReader's."""
+def open_reader(given: Given, whole: bool = False, hidden: bool = False, link: Link | None = None) -> Reader:
+    """``whole``, ``hidden`` and ``link`` are VideoReader's."""
     if isinstance(given, Pictures):
         return ImageReader(given.files)
     if isinstance(given, np.ndarray):
@@ -83,4 +84,4 @@ def open_reader(given: Given, whole: bool = False, hidden: bool = False) -> Read
         return ImageReader([path])
     from .video import VideoReader
 
-    return VideoReader(path, whole, hidden)
+    return VideoReader(path, whole, hidden, link or Link())

@@ -2,12 +2,12 @@
 
 import datetime as dt
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
-from ..base.clip import Colour, Frame, Packet, Track
+from ..base.clip import PROGRESSIVE, Colour, Frame, Packet, Track
 from ..base.content import Content, content_of
 from ..base.losses import Loss
 from .depth import value_range
@@ -25,8 +25,17 @@ def ignore(text: str, loss: Loss | None) -> None:
 
 
 class Extent(NamedTuple):
+    """How much an input holds, by its packets.
+
+    Attributes:
+        first_timestamp: The seconds at which its own clock starts, if it has one.
+        jumped: The part of ``seconds`` that its timestamps skip in long jumps.
+    """
+
     frames: int
     seconds: float
+    first_timestamp: float | None = None
+    jumped: float = 0.0
 
 
 class Reader(ABC):
@@ -42,6 +51,11 @@ class Reader(ABC):
     """Of a video it may be wrong, and is for progress bars only."""
     tracks: Sequence[Track] = ()
     title = ""
+    field_order = PROGRESSIVE
+    marred_frames: Collection[int] = ()
+    """The numbers of the frames that rest on damage, as far as the last reading has come."""
+    packet_digests: Sequence[int] = ()
+    """For each video packet of the last reading, a hash of it and all before it."""
 
     @abstractmethod
     def read(self, start: int, note: Note, sink: Sink | None = None) -> Iterator[Frame]:
@@ -50,6 +64,10 @@ class Reader(ABC):
     def extent(self) -> Extent:
         """Without decoding."""
         return Extent(self.count_hint or 0, float((self.count_hint or 0) * self.tick))
+
+    def close_jumps(self) -> None:
+        """From now on, close up the long jumps ahead in the timestamps. Only a video has any."""
+        return
 
     def tagged_time(self, number: int) -> dt.datetime | None:
         """When one of ``files`` says that it starts."""

@@ -7,7 +7,7 @@ from pathlib import Path
 import av
 
 from ..base.clip import SEI, TOP_BOX, Extra
-from .demux import fraction
+from .demux import fraction, with_data
 
 _SLICE = re.compile(rb"\x00?\x00\x00\x01[\x01\x21\x41\x61\x25\x45\x65]")
 _USER_DATA = b"\x04", b"\x05"
@@ -44,10 +44,7 @@ class Reinserter:
             return packet
         data = bytes(packet)
         at = found.start() if (found := _SLICE.search(data)) else len(data)
-        longer = av.Packet(data[:at] + records + data[at:])
-        for name in ("stream", "time_base", "pts", "dts", "duration", "is_keyframe"):
-            setattr(longer, name, getattr(packet, name))
-        return longer
+        return with_data(packet, data[:at] + records + data[at:])
 
     def append_boxes(self, path: Path) -> None:
         self._records_until(float("inf"))

@@ -1,10 +1,9 @@
-"""The frames of a recording that an archive lacks, where it has a cut or damaged copy of it."""
+"""The frames of a recording that an archive lacks, as when it has a cut copy, or only those of one size."""
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..base.clip import Frame, Selection
-from .reader import Sink
+from ..base.clip import Selection
+from ..base.planes import Planes
 from .source import Reading, Source
 
 
@@ -38,6 +37,5 @@ class RestSource(Source):
         super().__init__(rest.path, selection, gray, audio, value_range, reading)
         self.opening, self._wanted = rest.opening, set(rest.numbers)
 
-    def read(self, sink: Sink | None = None) -> Iterator[Frame]:
-        numbered = enumerate(super().read(sink), self.selection.start)
-        return (frame._replace(coded=None) for number, frame in numbered if number in self._wanted)
+    def _takes(self, planes: Planes, number: int) -> bool:
+        return number in self._wanted and super()._takes(planes, number)

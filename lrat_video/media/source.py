@@ -3,8 +3,9 @@
 import functools
 import logging
 import os
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from enum import Enum, auto
 from fractions import Fraction
 from numbers import Integral, Real
 from pathlib import Path
@@ -14,7 +15,7 @@ import cv2
 import numpy as np
 import xxhash
 
-from ..base.clip import RGB, ClipFormat, Extra, Frame, Packet, Region, Selection
+from ..base.clip import PROGRESSIVE, RGB, ClipFormat, Extra, Frame, Packet, Region, Selection
 from ..base.content import Content
 from ..base.errors import ChangedInputError, InputError, unreadable_input
 from ..base.losses import Loss, Shortfall
@@ -23,6 +24,7 @@ from ..base.times import LATEST, Recorded
 from ..base.trees import folders_above
 from ..recorders.placing import Rules, place_alone
 from ..recorders.records import Placing, Sighting
+from .continuity import Link
 from .depth import as_bytes
 from .images import ImageReader, frames_among
 from .inputs import Given, Pictures, open_reader
@@ -37,6 +39,15 @@ class _State(NamedTuple):
     modified: int
 
 
+class OtherSizes(Enum):
+    """What becomes of frames whose size is not that of the first."""
+
+    SCALE = auto()
+    SKIP = auto()
+    """They are left for a file of their own."""
+    KEEP = auto()
+
+
 class Reading(NamedTuple):
     """How an input is read when it is to be kept, or checked against what was kept.
 
@@ -45,12 +56,15 @@ class Reading(NamedTuple):
         rate: For an input that states none.
         is_quiet: Notes are gathered, but not logged.
         rules: For its camera and time.
+        link: How it is tied to the other segments of its stream.
     """
 
     hidden: bool = False
     rate: Fraction | float | None = None
     is_quiet: bool = False
     rules: Rules = Rules()
+    link: Link = Link()
+    other_sizes: OtherSizes = OtherSizes.SCALE
 
 
 class Source:
@@ -61,6 +75,7 @@ class Source:
         since: The first selected frame's seconds from the input's first.
         opening: A hash of that frame, unless it is blank or a picture file.
         shortfalls: The notes that tell of a loss.
+        has_skipped_frames: Some of the selected frames were not taken, as far as it has been read.
     """
 
     _sound_margin = 0.0
@@ -82,10 +97,13 @@ class Source:
         self.notes: list[str] = []
         self.shortfalls: list[Shortfall] = []
         self.reading = reading or Reading()
+        self.has_skipped_frames = False
         self._decoded: int | None = None
         self._is_all_of_a_folder = not isinstance(given, np.ndarray | Pictures) and os.path.isdir(given)
         with self._reading():
-            self._reader = reader = open_reader(given, reading is not None, self.reading.hidden)
+            self._reader = reader = open_reader(
+                given, reading is not None, self.reading.hidden, self.reading.link
+            )
             self._state = self._look()
             first = next(reader.read(selection.start, ignore), None)
         if first is None:
@@ -100,7 +118,10 @@ class Source:
         self._range = None if first.planes[0].dtype == np.uint8 else self._deep_range(value_range)
         tick, gray = selection.tick or reader.tick, gray or reader.gray
         colour = reader.colour._replace(matrix=RGB, limited=False) if gray else reader.colour
-        self.format = ClipFormat(*self.region[2:], gray, tick, reader.aspect, self._range, colour)
+        field_order = PROGRESSIVE if self.region.y % 2 else reader.field_order
+        self.format = ClipFormat(
+            *self.region[2:], gray, tick, reader.aspect, self._range, colour, field_order
+        )
         self.rate_is_guess = reader.rate_is_guess
         self._origin = first.time * reader.tick
         self._kept = [
@@ -159,6 +180,20 @@ class Source:
         return findings.extras
 
     @property
+    def marred_frames(self) -> Collection[int]:
+        """The numbers of the frames that rest on damage, as far as it has been read."""
+        return self._reader.marred_frames
+
+    @property
+    def packet_digests(self) -> Sequence[int]:
+        """For each video packet that has been read, a hash of it and all before it."""
+        return self._reader.packet_digests
+
+    def close_jumps(self) -> None:
+        """From now on, close up the long jumps ahead in its timestamps."""
+        self._reader.close_jumps()
+
+    @property
     def is_damaged(self) -> bool:
         """As far as it has been read."""
         return any(one.kind is Loss.DAMAGE for one in self.shortfalls)
@@ -187,6 +222,7 @@ class Source:
         if sink and self._drops_tracks:
             self.note("With --fps, sound and subtitles would be out of step, and are not kept.", Loss.SOUND)
         held, index = list[Packet](), -1
+        follows_a_skip = False
         frames, origin = (
             self._reader.read(selection.start, self.note, held.append if sink and self.tracks else None),
             round(self._origin / tick),
@@ -201,14 +237,23 @@ class Source:
                             break
                     break
                 held[:] = self._passed_on(held, sink, float((time - origin) * tick))
+                if not self._takes(planes, selection.start + index):
+                    self.has_skipped_frames = follows_a_skip = True
+                    continue
+                # The packets of a frame are of use only with all those since its keyframe.
+                follows_a_skip &= not (coded and coded.start)
                 timing = (index, 1) if selection.fps else (time - origin, duration)
                 shown = self._conform(planes, index)
                 is_as_decoded = len(shown) == len(planes) and shown[0].shape == planes[0].shape
-                is_as_decoded &= self.region[2:] == self.frame_size
+                is_as_decoded &= self.region[2:] == self.frame_size and not follows_a_skip
                 yield Frame(shown, *timing, coded if is_as_decoded else None)
             else:
                 self._decoded = selection.start + index + 1
             self._passed_on(held, sink, end)
+
+    def _takes(self, planes: Planes, number: int) -> bool:
+        """Whether this frame of the input is one of the source's."""
+        return self.reading.other_sizes is not OtherSizes.SKIP or planes[0].shape[1::-1] == self.frame_size
 
     def _passed_on(self, packets: list[Packet], sink: Sink | None, end: float) -> list[Packet]:
         """Give the sink those that start before ``end`` and reach the first frame. Returns the later ones."""
@@ -279,6 +324,9 @@ class Source:
             tagged=self._reader.tagged_time(number),
             duration=0 if is_picture else self.length if self.rate_is_guess else self._extent.seconds,
             is_rate_a_guess=self.rate_is_guess and not self.selection.fps,
+            rate=0 if is_picture else self._extent.frames / max(self._extent.seconds, 1e-9),
+            first_timestamp=None if is_picture else self._extent.first_timestamp,
+            jumped=0 if is_picture or self.selection.fps else self._extent.jumped,
             is_picture=is_picture,
             opening=self.opening,
             above=above,
@@ -308,22 +356,24 @@ class Source:
         if pixels.dtype != np.uint8:
             pixels = as_bytes(pixels, *self._range or (0, 65535))
         planes = [pixels, *chroma]
-        if pixels.shape[1::-1] != self.frame_size:
-            change = "The picture size changes to {}x{}".format(*pixels.shape[1::-1])
-            if not any(text.startswith(change) for text in self.notes):
-                at, scaled = (
-                    self.selection.start + index,
-                    "such frames are scaled to {}x{}".format(*self.frame_size),
-                )
-                self.note(
-                    f"{change} at frame {at}; {scaled}. --start {at} reads them at their own size.",
-                    Loss.DETAIL,
-                )
-            planes = resized(planes, *self.frame_size)
-        planes = cropped(planes, self.region)
+        if pixels.shape[1::-1] == self.frame_size:
+            planes = cropped(planes, self.region)
+        elif self.reading.other_sizes is OtherSizes.SCALE:
+            self._note_scaling(pixels.shape[1], pixels.shape[0], self.selection.start + index)
+            planes = cropped(resized(planes, *self.frame_size), self.region)
         if self.format.gray:
             return [np.ascontiguousarray(luma(planes, self._reader.colour))]
         return planes if chroma or pixels.ndim == 3 else [cv2.cvtColor(planes[0], cv2.COLOR_GRAY2RGB)]
+
+    def _note_scaling(self, width: int, height: int, number: int) -> None:
+        change = f"The picture size changes to {width}x{height}"
+        if not any(text.startswith(change) for text in self.notes):
+            first_size = "{}x{}".format(*self.frame_size)
+            self.note(
+                f"{change} at frame {number}; such frames are scaled to {first_size}. A new archive keeps "
+                f"them at their own size, as does compress --start {number}.",
+                Loss.DETAIL,
+            )
 
 
 def _check(selection: Selection) -> None:

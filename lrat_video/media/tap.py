@@ -5,8 +5,20 @@ from typing import NamedTuple
 import av
 from av.video.frame import PictureType
 
-from ..base.camera import CODECS, MOST_LEAD, Coded, Coding, Start, Units, is_storable, size_of
+from ..base.camera import (
+    CODECS,
+    MOST_LEAD,
+    Coded,
+    Coding,
+    Start,
+    Units,
+    is_storable,
+    size_of,
+    with_start_codes,
+)
+from ..base.h264_headers import FrameNumbers
 from ..base.nal import Role, length_bytes_of, name_of_set, role_of, split, units_of_header
+from .demux import with_data
 from .samples import orientation_of
 
 _MOST_REORDERED, _MOST_UNSHOWN = 64, 4096
@@ -33,6 +45,8 @@ class Tap:
         self._damaged: set[int] = set()
         self._count = self._handed = self._keys = self._skipped_bytes = 0
         self._skipped: Start | None = None
+        self._frame_numbers = FrameNumbers()
+        self._sets_to_prepend: Units = ()
         self._gop: int | None = None
         """The number of the packet that the frames are now decoded from."""
 
@@ -43,7 +57,22 @@ class Tap:
 
     def _take_header(self, extradata: bytes) -> None:
         self._length_bytes = length_bytes_of(self._codec, extradata)
-        self._take_sets(tuple(units_of_header(self._codec, extradata)))
+        units = tuple(units_of_header(self._codec, extradata))
+        self._take_sets(units)
+        self._has_gap_before(units)
+
+    def _has_gap_before(self, units: Units) -> bool:
+        return self._codec == "h264" and self._frame_numbers.has_gap_before(units)
+
+    def prepend(self, sets: Units) -> None:
+        """Have these parameter sets put before the next packet."""
+        self._sets_to_prepend = sets
+
+    def framed(self, units: Units) -> bytes:
+        """Return NAL units as a packet of this stream holds them."""
+        if not self._length_bytes:
+            return with_start_codes(units)
+        return b"".join(len(unit).to_bytes(self._length_bytes) + unit for unit in units)
 
     def _take_sets(self, units: Units) -> int:
         """Returns how many there were."""
@@ -51,10 +80,13 @@ class Tap:
         self._sets |= found
         return len(found)
 
-    def feed(self, packet: av.Packet) -> None:
-        """Just before the decoder gets it."""
+    def feed(self, packet: av.Packet) -> tuple[av.Packet, bool]:
+        """Take in the next packet. Returns what to decode, and whether frames are lost before it."""
         if not self._codec:
-            return
+            return packet, False
+        if self._sets_to_prepend:
+            packet = with_data(packet, self.framed(self._sets_to_prepend) + bytes(packet))
+            self._sets_to_prepend = ()
         if packet.has_sidedata("new_extradata"):
             self._take_header(bytes(packet.get_sidedata("new_extradata")))
         every = (unit for unit, _ in split(bytes(packet), self._length_bytes))
@@ -64,16 +96,17 @@ class Tap:
         self._fed[self._count], packet.opaque = _Fed(units, sets, packet.is_keyframe), self._count
         self._fed.pop(self._count - _MOST_UNSHOWN, None)
         self._count, self._keys = self._count + 1, self._keys + packet.is_keyframe
+        return packet, self._has_gap_before(units)
 
     def hear(self, complaints: list[str]) -> None:
         """What the decoder logged about the packet that was fed last."""
         harmless = ("SEI", _CUT_AT_AN_OPEN_GOP) if self._keys == 1 else ("SEI",)
         if not all(any(words in text for words in harmless) for text in complaints):
-            self.spoil()
+            self.spoil(self._count - 1)
 
-    def spoil(self, is_next: bool = False) -> None:
-        """The packet that was fed last is damaged, or the next may be."""
-        self._damaged.add(self._count - 1 + is_next)
+    def spoil(self, number: int) -> None:
+        """Mark a packet as damaged. They are numbered from 0, in the order in which they are fed."""
+        self._damaged.add(number)
 
     def coded(self, frame: av.VideoFrame, is_kept: bool, is_shown: bool) -> Coded | None:
         """For each frame in turn. The first that is shown starts a GOP, led by the packets that it needs.

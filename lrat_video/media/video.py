@@ -4,17 +4,22 @@ import datetime as dt
 import functools
 from collections import deque
 from collections.abc import Iterator
-from itertools import chain
+from contextlib import suppress
+from fractions import Fraction
 from pathlib import Path
+from typing import NamedTuple
 
 import av
+import xxhash
 
-from ..base.clip import Frame
+from ..base.clip import PROGRESSIVE, Frame
+from ..base.errors import InputError, LratError, NoFrameError
 from ..base.losses import Loss
-from .clock import Clock, ticks_spanned
+from .clock import Clock, ticks_jumped, ticks_spanned
+from .continuity import Link, Tail, opening_after, read_start
 from .damage import Damage
+from .decoding import Picture, PictureDecoder, ends_in_a_cut_slice, may_end_in_a_cut_slice
 from .demux import (
-    Opening,
     OpenVideo,
     Probe,
     declared_length,
@@ -24,7 +29,9 @@ from .demux import (
     not_video,
     open_video,
 )
+from .fields import field_order_of
 from .layout import sofia
+from .playlists import playlist_time
 from .reader import GUESSED_FPS, TRANSPARENCY, Extent, Note, Reader, Sink, ignore
 from .samples import HDR_TRANSFERS, Unpacker, has_transparency, is_gray
 from .sound import a_law_track
@@ -34,31 +41,53 @@ from .tracks import BETWEEN_PICTURES, PacketClock, kept_tracks, lower_keys, othe
 FEW_HIDDEN = 2
 """A muxer's rounding can hide this many frames. Their packets are kept, as extras."""
 _MOST_REORDERED = 4
+# The first picture shown is among so many packets.
+_FIRST_PACKETS = 17
+# A step in the timestamps is a jump if it is longer than both of these.
+_MIN_JUMP_SECONDS = 10.0
+_MIN_JUMP_FRAMES = 20
 _ONE_LAYOUT = {"ffv1", "rawvideo"}
 """Codecs that cannot turn from grey to colour."""
+
+
+class _Demuxed(NamedTuple):
+    """A video packet, or None for the end. It ``is_damaged`` also if something before it is missing."""
+
+    packet: av.Packet | None
+    is_damaged: bool
 
 
 class VideoReader(Reader):
     """``gray``, ``colour`` and ``aspect`` are known once a frame has been read.
 
     With ``whole``, it looks through the file for sound and colour that start late. With ``hidden`` too,
-    it gives the frames that an edit list hides.
+    it gives the frames that an edit list hides. The lead-in of ``link`` is decoded first, and not given.
     """
 
     is_interlaced = False
+    _has_mended_timestamps = False
+    _decoded_aspect = Fraction(1)
     _first_dts: int | None = None
 
-    def __init__(self, path: Path, whole: bool = False, hidden: bool = False) -> None:
-        self.files, self.path, self._whole = [path], path, whole
-        with open_video(path) as video:
-            self.opening = fullest_opening(path, video, hidden) if whole else Opening()
+    def __init__(self, path: Path, whole: bool = False, hidden: bool = False, link: Link = Link()) -> None:  # noqa: B008
+        self.files = [path]
+        self.path = path
+        self._whole = whole
+        self._link = link
+        plain = opening_after(self._lead_in(), path)
+        with open_video(path, plain) as video:
+            self.opening = fullest_opening(path, video, plain, hidden) if whole else plain
             self._describe(video)
         if self.opening.hidden or self.opening.probe is not Probe.START:
             with open_video(path, self.opening) as video:
                 self._describe(video)
 
+    def _lead_in(self) -> Tail | None:
+        return self._link.lead_in.load() if self._link.lead_in else None
+
     def _describe(self, video: OpenVideo) -> None:
-        container, stream, view = video
+        container, stream, view, _ = video
+        self._stated_size = stream.codec_context.width, stream.codec_context.height
         self.rate = fraction(stream.guessed_rate or stream.average_rate or GUESSED_FPS)
         self._has_times = not av.format.Flags(container.format.flags) & av.format.Flags.no_timestamps
         self._has_times &= not container.format.name.endswith("_pipe")
@@ -70,7 +99,7 @@ class VideoReader(Reader):
         self._stored_aspect = fraction(stream.sample_aspect_ratio or 1)
         self.length, self._stated_start = declared_length(container, stream), stream.start_time or 0
         self.count_hint = stream.frames or round(self.length * self.rate) or None
-        self._hidden, self._codec = hidden_frames(video), stream.codec_context.name
+        self._hidden, self.codec = hidden_frames(video), stream.codec_context.name
         self._has_alpha_apart = lower_keys(stream.metadata).get("alpha_mode") == "1"
         self.streams, self.other_videos = kept_tracks(container), other_videos(container, stream)
         if any(record.is_a_law for record in self._records):
@@ -80,13 +109,23 @@ class VideoReader(Reader):
 
     def read(self, start: int, note: Note, sink: Sink | None = None) -> Iterator[Frame]:
         self._note_what_is_left_out(note)
-        clock, damage = Clock(self._usual_ticks), Damage(self.path, note)
-        others, unpacker = PacketClock(self.streams if sink else {}, sink or (lambda packet: None)), None
-        is_opaque, lead, late, layout = not self._has_alpha_apart, 0, 0.0, ""
+        clock = Clock(self._usual_ticks)
+        damage = Damage(self.path, note)
+        others = PacketClock(self.streams if sink else {}, sink or (lambda packet: None))
         tap = Tap()
+        unpacker = None
+        is_opaque, lead, late, layout = not self._has_alpha_apart, 0, 0.0, ""
+        marred_frames = self.marred_frames = set()
         try:
-            for frame in self._decoded(damage, others, tap):
+            for frame, is_lead_in, is_marred in self._decoded(damage, others, tap):
+                if is_lead_in:
+                    tap.coded(frame, is_kept=True, is_shown=False)
+                    continue
                 unpacker = unpacker or self._unpacker(frame, note)
+                if is_marred:
+                    marred_frames.add(damage.frames)
+                if damage.frames == start:
+                    self._describe_first_frame(frame, unpacker)
                 time, duration = clock.stamp(frame if self._has_times else None)
                 if not damage.frames:  # The header may not know how late the pictures start.
                     late = float((-(clock.offset or 0) - self._stated_start) * self.tick)
@@ -102,13 +141,15 @@ class VideoReader(Reader):
                     note(TRANSPARENCY, Loss.ALPHA)
                 coded = tap.coded(frame, unpacker.keeps_samples(frame), damage.frames > start)
                 if damage.frames > start:
-                    yield Frame(unpacker.planes(frame), time, duration, coded)
+                    planes = unpacker.planes(frame)
+                    if self.codec == "hevc":  # Its buffer is about to be striped; see PictureFiller.
+                        planes = [plane.copy() for plane in planes]
+                    yield Frame(planes, time, duration, coded)
             if not damage.frames:
-                raise not_video(self.path)
+                raise self._nothing_decodes()
             others.flush(((clock.offset or 0) + lead) * self.tick)
-            if self.length - max(damage.skipped, late) - damage.seconds > 2.5 * float(
-                clock.usual * self.tick
-            ):
+            missing = self.length - max(damage.skipped, late) - damage.seconds
+            if missing > 2.5 * float(clock.usual * self.tick) and not self._has_mended_timestamps:
                 note(
                     f"{self.path} seems cut off: it declares {self.length:.1f} s, and its {damage.frames} "
                     f"readable frames end at {damage.seconds:.1f} s.",
@@ -116,6 +157,34 @@ class VideoReader(Reader):
                 )
         finally:
             damage.summarise()
+
+    def _nothing_decodes(self) -> InputError:
+        with suppress(LratError):
+            if read_start(self.path).needs_lead_in:
+                return NoFrameError(
+                    f"{self.path} has no frame that decodes without the segment before it; "
+                    "put that beside it, and pass their folder."
+                )
+        return not_video(self.path)
+
+    def _describe_first_frame(self, frame: av.VideoFrame, unpacker: Unpacker) -> None:
+        """Take the pixel aspect and the field order from the first frame that is asked for.
+
+        The container's aspect holds for the size that it states. For any other, the decoder's does.
+        """
+        has_stated_size = (frame.width, frame.height) == self._stated_size
+        aspect = self._stored_aspect if has_stated_size else self._decoded_aspect
+        self.aspect = 1 / aspect if unpacker.orientation[0] else aspect
+        is_upright = not any(unpacker.orientation)
+        self.field_order = field_order_of(frame) if is_upright else PROGRESSIVE
+
+    def close_jumps(self) -> None:
+        self.opening = self.opening._replace(max_step=self._max_step)
+
+    @property
+    def _max_step(self) -> float:
+        """The seconds between two frames beyond which the timestamps count as jumping."""
+        return max(_MIN_JUMP_SECONDS, float(_MIN_JUMP_FRAMES / self.rate))
 
     @property
     def _usual_ticks(self) -> int:
@@ -132,10 +201,14 @@ class VideoReader(Reader):
             ]
         usual = self._usual_ticks
         ticks = ticks_spanned(times, usual) if self._has_times else len(times) * usual
-        return Extent(len(times), float(ticks * self.tick))
+        stated = [time for time, _ in times[:_FIRST_PACKETS] if time is not None]
+        if not self._has_times or not stated:
+            return Extent(len(times), float(ticks * self.tick))
+        jumped = ticks_jumped(times, self._max_step / self.tick)
+        return Extent(len(times), *(float(count * self.tick) for count in (ticks, min(stated), jumped)))
 
     def tagged_time(self, number: int) -> dt.datetime | None:
-        return self._tagged
+        return self._tagged or playlist_time(self.path)
 
     def _lead(self, clock: Clock) -> int:
         """AVI and ASF store no time at which to show a frame. FFmpeg's guess is late by these ticks."""
@@ -163,17 +236,16 @@ class VideoReader(Reader):
     @functools.cached_property
     def _late_colour(self) -> av.VideoFrame | None:
         """The first frame in colour of a video that starts grey."""
-        if not self._whole or self._codec in _ONE_LAYOUT:
+        if not self._whole or self.codec in _ONE_LAYOUT:
             return None
-        frames = self._decoded(Damage(self.path, ignore), PacketClock({}, lambda packet: None), Tap())
-        return next((frame for frame in frames if not is_gray(frame.format)), None)
+        pictures = self._decoded(Damage(self.path, ignore), PacketClock({}, lambda packet: None), Tap())
+        return next((picture.frame for picture in pictures if not is_gray(picture.frame.format)), None)
 
     def _unpacker(self, first: av.VideoFrame, note: Note) -> Unpacker:
         if is_gray(first.format):
             first = self._late_colour or first
         unpacker = Unpacker(first, str(self.path))
         self.gray, self.colour = unpacker.gray, unpacker.colour
-        self.aspect = 1 / self._stored_aspect if unpacker.orientation[0] else self._stored_aspect
         if kind := HDR_TRANSFERS.get(self.colour.transfer):
             note(
                 f"The video is HDR ({kind}). It is cut to 8 bits with no tone mapping, so smooth areas may "
@@ -190,44 +262,78 @@ class VideoReader(Reader):
                 Loss.DEPTH,
             )
 
-    def _decoded(self, damage: Damage, others: PacketClock, tap: Tap) -> Iterator[av.VideoFrame]:
-        def unreadable() -> None:
-            damage.found()
-            tap.spoil(is_next=True)
-
+    def _decoded(self, damage: Damage, others: PacketClock, tap: Tap) -> Iterator[Picture]:
+        """Yield the pictures of the lead-in and of the file. The packets of other tracks go to ``others``."""
         with open_video(self.path, self.opening) as video:
-            tap.attach(video.stream.codec_context)
-            streams = [video.stream, *(one for one in video.container.streams if one.index in others.tracks)]
-            opening, count, wants_sound = [], 0, BETWEEN_PICTURES in others.tracks
-            sound = deque(record for record in self._records if wants_sound and record.is_a_law)
-            for packet in chain(video.packets(streams, unreadable), [None]):
-                while sound and (packet is None or sound[0].start < (packet.pos or 0)):
-                    record = sound.popleft()
-                    others.add_a_law(
-                        video.file.file.at(record.body, record.stop - record.body),
-                        max(count - 1, 0) * self.tick,
-                    )
+            decoder = PictureDecoder(video.stream, damage, tap)
+            if lead_in := self._lead_in():
+                yield from decoder.decode_lead_in(lead_in)
+
+            packets = self._video_packets(video, others)
+            if may_end_in_a_cut_slice(video):
+                packets = self._with_the_last_tried(packets)
+            opening_times = []
+            for packet, is_damaged in packets:
+                if is_damaged:
+                    decoder.damage_ahead()
+                if packet and not damage.frames and not packet.is_discard:
+                    opening_times.append(packet.pts)
+                for picture in decoder.decode(packet):
+                    if not damage.frames and not picture.is_lead_in:
+                        damage.began(opening_times, picture.frame.pts, float(self.tick))
+                    self._decoded_aspect = fraction(video.stream.codec_context.sample_aspect_ratio or 1)
+                    yield picture
+            self._has_mended_timestamps = video.timestamps.has_shifted
+
+    def _video_packets(self, video: OpenVideo, others: PacketClock) -> Iterator[_Demuxed]:
+        """Yield each packet of the video, and last one that is None. Other packets go to ``others``."""
+        streams = [
+            video.stream,
+            *(stream for stream in video.container.streams if stream.index in others.tracks),
+        ]
+        wants_a_law = BETWEEN_PICTURES in others.tracks
+        a_law = deque(record for record in self._records if wants_a_law and record.is_a_law)
+        digests = self.packet_digests = []
+        digest = xxhash.xxh3_64()
+        is_damaged = False
+
+        def found_damage() -> None:
+            nonlocal is_damaged
+            is_damaged = True
+
+        def add_a_law_before(position: float) -> None:
+            while a_law and a_law[0].start < position:
+                record = a_law.popleft()
+                data = video.file.file.at(record.body, record.stop - record.body)
+                others.add_a_law(data, max(len(digests) - 1, 0) * self.tick)
+
+        for packet in video.packets(streams, found_damage):
+            add_a_law_before(packet.pos or 0)
+            if packet.stream and packet.stream.index in others.tracks:
                 try:
-                    if packet and packet.stream and packet.stream.index in others.tracks:
-                        others.add(packet)
-                        continue
-                    if packet and not count:
-                        self._first_dts = packet.dts
-                    count += 1
-                    if packet and not damage.frames and not packet.is_discard:
-                        opening.append(packet.pts)
-                    if packet:
-                        tap.feed(packet)
-                    with av.logging.Capture() as complaints:
-                        frames = video.stream.decode(packet)
+                    others.add(packet)
                 except av.FFmpegError:
-                    damage.found()
-                    tap.spoil()
-                    continue
-                tap.hear([text for *_, text in complaints])
-                if frames and not damage.frames:
-                    damage.began(opening, frames[0].pts, float(self.tick))
-                for frame in frames:
-                    if frame.is_corrupt:
-                        damage.found()
-                    yield frame
+                    found_damage()
+                continue
+            if not digests:
+                self._first_dts = packet.dts
+            digest.update(memoryview(packet))
+            digests.append(digest.intdigest())
+            yield _Demuxed(packet, is_damaged)
+            is_damaged = False
+        add_a_law_before(float("inf"))
+        yield _Demuxed(None, is_damaged)
+
+    def _with_the_last_tried(self, packets: Iterator[_Demuxed]) -> Iterator[_Demuxed]:
+        """Yield the same packets, with the last one marked as damaged if its slice is cut."""
+        current = next(packets)
+        for following in packets:
+            if following.packet is None and self._ends_in_a_cut_slice:
+                current = current._replace(is_damaged=True)
+            yield current
+            current = following
+        yield current
+
+    @functools.cached_property
+    def _ends_in_a_cut_slice(self) -> bool:
+        return ends_in_a_cut_slice(self._link.tail_after(str(self.path), self.codec))

@@ -12,11 +12,12 @@ import numpy as np
 from av.container import OutputContainer
 from av.video.reformatter import ColorRange, Colorspace, VideoReformatter
 
-from ..base.clip import BT601, BT709, UNSPECIFIED, ClipFormat, Colour, Frame, Packet, Track
+from ..base.clip import BT601, BT709, PROGRESSIVE, UNSPECIFIED, ClipFormat, Colour, Frame, Packet, Track
 from ..base.errors import DamagedFileError
 from ..base.planes import Planes
 from . import matroska
 from .copying import Copier, Copy
+from .fields import STREAM_FIELD_ORDERS, FieldMarker
 from .reinserting import Reinserter
 from .samples import CAREFUL
 from .track_writer import Accompaniment, TrackWriter
@@ -26,6 +27,8 @@ FRAGMENTED = {"movflags": "frag_keyframe+empty_moov+default_base_moof"}
 _PRIMING_SAMPLES, _PRIMING_SECONDS = 1200, 0.05
 """What an encoder puts before the start is within one of these."""
 _SRGB_TRANSFER = 13
+# The height of an interlaced 4:2:0 picture is a multiple of this.
+_INTERLACED_ROWS = 4
 _LEAST_SLICED = 16
 """FFV1 cuts a picture into slices, and fails on one too thin for that unless it is told not to."""
 
@@ -55,12 +58,18 @@ def write_video(
         raise DamagedFileError("None of the frames asked for is intact; restore a backup.")
     height, width = opening[0].planes[0].shape[:2]
     x264 = None if _is_matroska(path) else {"crf": str(crf), "preset": preset}
+    if height != clip.height or height % _INTERLACED_ROWS:
+        clip = replace(clip, field_order=PROGRESSIVE)
+    if x264 and clip.field_order != PROGRESSIVE:
+        x264 |= {"flags": "+ildct+ilme", "x264-params": f"{clip.field_order}=1"}
     tick, records = _tick(path, clip, longest_gap), Reinserter(others.extras if x264 else ())
 
     def add_stream(container: OutputContainer) -> Iterator[av.Packet]:
         stream = _video_stream(container, opening, clip, x264)
         stream.time_base = stream.codec_context.time_base = tick
-        return map(records.added_to, _encoded(stream, chain(opening, frames), clip.tick / tick))
+        return map(
+            records.added_to, _encoded(stream, chain(opening, frames), clip.tick / tick, clip.field_order)
+        )
 
     return _write(path, add_stream, replace(clip, width=width, height=height), tick, others, records)
 
@@ -78,6 +87,7 @@ def write_copy(
         context.sample_aspect_ratio = 1 / clip.aspect if copy.coding.orientation[0] else clip.aspect
         if not clip.gray:
             _tag(context, clip.colour)
+        _tag_fields(context, clip)
         if _is_matroska(path) and clip.aspect != 1:
             copier.stream.metadata["title"] = matroska.PLACEHOLDER
         return copier.packets(tick)
@@ -132,10 +142,13 @@ def _write(
     return tracks.converted
 
 
-def _encoded(stream: av.VideoStream, frames: Iterable[Frame], scale: Fraction) -> Iterator[av.Packet]:
+def _encoded(
+    stream: av.VideoStream, frames: Iterable[Frame], scale: Fraction, field_order: str
+) -> Iterator[av.Packet]:
     """``scale`` is the stream's ticks in one of the frames'."""
     context, converter, last = stream.codec_context, VideoReformatter(), -1
     durations: dict[int | None, int] = {}
+    fields = FieldMarker(field_order)
 
     def packets(picture: av.VideoFrame | None) -> Iterator[av.Packet]:
         for packet in stream.encode(picture):
@@ -143,7 +156,7 @@ def _encoded(stream: av.VideoStream, frames: Iterable[Frame], scale: Fraction) -
             yield packet
 
     for frame in frames:
-        picture = _picture(frame.planes, context.pix_fmt or "", converter)
+        picture = fields.marked(_picture(frame.planes, context.pix_fmt or "", converter))
         last = max(round(frame.time * scale), last + 1)  # Times rise in coarser ticks too.
         picture.pts, picture.time_base = last, context.time_base
         durations[last] = min(max(round(frame.duration * scale), 1), _MOST_TICKS)
@@ -195,7 +208,13 @@ def _video_stream(
         clip.aspect,
     )
     _tag(context, clip.colour if has_chroma else clip.colour._replace(matrix=BT601, limited=False))
+    _tag_fields(context, clip)
     return stream
+
+
+def _tag_fields(context: av.VideoCodecContext, clip: ClipFormat) -> None:
+    if clip.field_order != PROGRESSIVE:
+        context.field_order = STREAM_FIELD_ORDERS[clip.field_order]
 
 
 def _tag(context: av.VideoCodecContext, colour: Colour) -> None:

@@ -3,12 +3,12 @@
 import re
 from collections import defaultdict
 from collections.abc import Iterable
-from itertools import groupby, pairwise
+from itertools import groupby, pairwise, starmap
 from typing import NamedTuple
 
 from ..base.zones import DAY, Zone
 from .names import Guess, Name
-from .records import JITTER, is_jitter
+from .records import JITTER, Sighting, is_jitter, timestamps_meet
 
 _RUN_ON = 5.0, 0.1
 """Some recorders repeat the end of a segment in the next: up to so many seconds, and this share of it."""
@@ -24,7 +24,9 @@ _FEWEST, _FEWEST_UNLIKELY, _NEXT = 3, 12, 9
 class Timed(NamedTuple):
     """A recording as the inference sees it. Its ``duration`` is 0 if that or its start is unsure.
 
-    ``likeness`` is equal for a recording and its cut copies.
+    Attributes:
+        likeness: It is equal for a recording and its cut copies.
+        seen: What its file shows, if that has been opened.
     """
 
     name: Name
@@ -34,6 +36,7 @@ class Timed(NamedTuple):
     is_picture: bool = False
     likeness: str = ""
     is_sure: bool = True
+    seen: Sighting | None = None
 
     @property
     def end(self) -> float:
@@ -71,7 +74,8 @@ def _serial_in(recordings: list[Timed], zone: Zone) -> list[int]:
     for slot in sorted(range(len(recordings[0].name.slots)), key=order):
         taken_for = guess(slot)
         votes = sum(len(own) * (1 if _is_serial(own, slot, taken_for) else -1) for own in cameras if own[1:])
-        if votes > 0 or (not votes and taken_for.counts) or _is_the_hour(recordings, slot, zone):
+        is_no_name = _is_the_hour(recordings, slot, zone) or _describes_the_clip(recordings, slot)
+        if votes > 0 or (not votes and taken_for.counts) or is_no_name:
             serial.append(slot)
         else:
             cameras = [part for own in cameras for part in _parted(own, slot)]
@@ -84,6 +88,69 @@ def _is_the_hour(recordings: list[Timed], slot: int, zone: Zone) -> bool:
     return bool(sure and sure[0].name.may_be_the_hour(slot)) and any(
         all(one.name.value(slot) == f"{(one.start + offset(one.start)) % DAY // 3600:02.0f}" for one in sure)
         for offset in (zone.offset_at, lambda _: 0)
+    )
+
+
+def _describes_the_clip(recordings: list[Timed], slot: int) -> bool:
+    """Whether it states each clip's length or frame rate.
+
+    A camera's number may equal one of those by chance, so it must vary, or stand beside the other.
+    """
+    opened = [
+        (recording.name, recording.seen)
+        for recording in recordings
+        if recording.seen and recording.seen.duration
+    ]
+
+    def states(number: int, quantity: str) -> bool:
+        return all(
+            name.value(number).isdecimal() and abs(int(name.value(number)) - getattr(seen, quantity)) < 1
+            for name, seen in opened
+        )
+
+    if not opened or not opened[0][0].follows_a_time(slot):
+        return False
+    varies = len({name.value(slot) for name, _ in opened}) >= _FEWEST
+    neighbours = [number for number in (slot - 1, slot + 1) if 0 <= number < len(opened[0][0].slots)]
+    return any(
+        states(slot, quantity) and (varies or any(states(number, other) for number in neighbours))
+        for quantity, other in (("duration", "rate"), ("rate", "duration"))
+    )
+
+
+def continues(earlier: Sighting | None, later: Sighting | None) -> bool:
+    """Whether the timestamps of one recording go on from those of another, as in one stream."""
+    if not earlier or not later or earlier.first_timestamp is None or later.first_timestamp is None:
+        return False
+    has_advanced = not timestamps_meet(earlier.first_timestamp, later.first_timestamp)
+    return has_advanced and timestamps_meet(earlier.first_timestamp + earlier.duration, later.first_timestamp)
+
+
+def _counts_one_stream(recordings: list[Timed], slot: int) -> bool:
+    """Whether most files go on from the one with the number before, by their timestamps or by the clock.
+
+    They are tried in the order of their times, as a counter may start again, and in that of their
+    numbers, as copying may have mixed the times.
+    """
+
+    def number(recording: Timed) -> int:
+        return int(recording.name.value(slot))
+
+    by_time = [
+        recording for recording in recordings if recording.seen and recording.name.value(slot).isdecimal()
+    ]
+    # Cameras that record in turns also meet by the clock, but their names have a time beside the number.
+    trusts_the_clock = len(by_time) >= _FEWEST and not by_time[0].name.has_a_time
+
+    def goes_on(earlier: Timed, later: Timed) -> bool:
+        meets_by_the_clock = trusts_the_clock and _run_on([earlier, later]) and not clash(earlier, later)
+        return number(later) == number(earlier) + 1 and (
+            continues(earlier.seen, later.seen) or meets_by_the_clock
+        )
+
+    return any(
+        2 * sum(starmap(goes_on, pairwise(series))) >= max(len(series), 1)
+        for series in (by_time, sorted(by_time, key=number))
     )
 
 
@@ -101,6 +168,8 @@ def _is_serial(recordings: list[Timed], slot: int, guess: Guess) -> bool:
         [one.name.value(slot) for one in own] for _, own in groupby(recordings, lambda one: one.start // DAY)
     ]
     distinct, is_a_series = len(set(values)), guess is not Guess.LABEL and _is_unbroken(values)
+    if _counts_one_stream(recordings, slot):
+        return True
     # A counter's files overlap by their modification times whenever they were copied.
     if _tells_overlaps_apart(recordings, slot, trusts_modification=not (guess.counts or is_a_series)):
         return False

@@ -30,10 +30,11 @@ LAYOUTS = {
         rf"<\d+>/{_ZONEMINDER_FRAME}",
     ],
     "Motion": [
+        r"<(?=\d\d+-\d-)>{number}<-\d>-%Y%m%d%H%M%S",  # Version 5: the event, and its movie.
         r"<camera:(?:CAM)?\d+>-{number}-%Y%m%d%H%M%S<(?:-\d\d)?>",
         r"{number}-%Y%m%d%H%M%S<(?:-\d\d)?>",
     ],
-    "MediaMTX": [r"%Y-%m-%d_%H-%M-%S-<(?=\d{6}$)>%f"],
+    "MediaMTX": [r"%Y-%m-%d_%H-%M-%S-<(?=\d{6}$)>%f", r"<[0-9a-f]{12}_(?:video\d*|main)_seg>{number}"],
     "Agent DVR": [r"<camera:\d+>_%Y-%m-%d_%H-%M-%S_<(?=\d{3}$)>%f"],
     "Dahua": [
         rf"{_DAHUA_DAY}/<(?:dav/)?(?:\d\d/)?>%H.%M.%S<-[\d.]+\[[^/]*>",

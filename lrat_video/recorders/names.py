@@ -17,8 +17,9 @@ from .layouts import known_patterns
 from .patterns import Match, Pattern
 from .records import Stamp
 from .stamps import stamp_in
-from .words import CARD_FOLDER, COMMON_FOLDER, COMMON_WORD, LABEL, TRIGGER
+from .words import CARD_FOLDER, COMMON_FOLDER, COMMON_WORD, LABEL, SEGMENT_WORD, TRIGGER
 
+_SEGMENT_SUFFIXES = ".ts", ".m4s"
 _GONE = "\1"
 """What stands for a character that is neither of a time nor of the camera."""
 _TOKEN = re.compile(
@@ -150,6 +151,7 @@ def read_name(
     text, aside = _without_common_folders(
         TRIGGER.sub(lambda one: _GONE * len(one[0]), found.rest), found.stamp
     )
+    text = _without_segment_word(text) if name.lower().endswith(_SEGMENT_SUFFIXES) else text
     slots, stamp, name_start = tuple(_slots(text)), found.stamp, text.rfind("/") + 1
     counts = any(slot.start >= name_start and slot.guess is Guess.COUNTER for slot in slots)
     if stamp and found.is_of_a_folder and counts:  # The time is that of the folder's first file.
@@ -157,6 +159,12 @@ def read_name(
     is_titled = TIME not in text and not any(slot.start >= name_start or slot.guess.counts for slot in slots)
     text, words = (text, []) if is_titled else _without_common_words(text, slots)
     return Name(stamp, text, slots, " ".join([*aside, *words]), is_titled)
+
+
+def _without_segment_word(text: str) -> str:
+    """Blank the word of a name such as stream7, which segmenters take from their playlist."""
+    word = SEGMENT_WORD.search(text)
+    return blanked(text, *word.span(), _GONE) if word else text
 
 
 def _of_a_match(path: str, hidden: int, match: Match) -> Name:
@@ -226,6 +234,8 @@ def _slots(text: str) -> Iterator[Slot]:
 
 def _guess(digits: str, before: str, is_in_name: bool, precedes_a_time: bool) -> Guess:
     word = re.search(r"([A-Za-z]*)[-_]?$", before)
+    if is_in_name and before.endswith(_GONE) and not precedes_a_time and TIME not in before:
+        return Guess.COUNTER
     if is_in_name and word and COMMON_WORD.fullmatch(word[1]):
         return Guess.CAMERA if precedes_a_time else Guess.COUNTER
     if len(digits) < 4 and (LABEL.search(before) or not is_in_name):

@@ -1,6 +1,8 @@
 """The camera and the start of each recording, from all of a tree together."""
 
 import datetime as dt
+import os
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -9,11 +11,11 @@ from typing import NamedTuple, Self
 
 from ..base.times import LATEST
 from ..base.zones import DAY, Zone, fixed_zone, local_zone, zone_named
-from .inference import Timed, clash, serial_slots
+from .inference import Timed, clash, continues, serial_slots
 from .names import Name, read_name
 from .patterns import Pattern
-from .records import JITTER, Doubt, Placing, Sighting
-from .weighing import Finding, weigh
+from .records import JITTER, Doubt, Placing, Sighting, is_jitter
+from .weighing import Finding, by_modification, has_false_jump, weigh
 from .words import OF_AN_EVENT
 
 
@@ -63,14 +65,22 @@ class _Case:
     doubts: list[Doubt]
     camera: str = ""
     serial: list[int] = field(default_factory=list)
+    boot: int = 0
 
     @property
     def placing(self) -> Placing:
         found, offset = self.found, self.found.offset
         zone = self.zone if offset in (None, self.zone.offset_at(found.seconds)) else fixed_zone(offset or 0)
-        doubts = tuple(filter(None, [found.doubt, *self.doubts]))
+        doubts = tuple(dict.fromkeys(filter(None, [found.doubt, *self.doubts])))
         return Placing(
-            self.camera, found.start, zone, doubts, self.name.is_titled, bool(self.serial), self.name.aside
+            self.camera,
+            found.start,
+            zone,
+            doubts,
+            self.name.is_titled,
+            bool(self.serial),
+            self.name.aside,
+            self.boot,
         )
 
     @property
@@ -79,14 +89,25 @@ class _Case:
         is_sure = self.placing.is_sure
         # At a guessed rate, only recordings that start about together surely overlap.
         duration = seen.duration * is_sure / (4 if seen.is_rate_a_guess else 1)
+        # A clock that runs fast gives more seconds than have passed. No file ends after it was written.
+        written_after = seen.modified - self.found.seconds
+        if duration / 2 < written_after < duration:
+            duration = written_after
         likeness = seen.opening and seen.opening + seen.name.rpartition("/")[2]
         return Timed(
-            self.name, self.found.seconds, duration, is_by_modification, seen.is_picture, likeness, is_sure
+            self.name,
+            self.found.seconds,
+            duration,
+            is_by_modification,
+            seen.is_picture,
+            likeness,
+            is_sure,
+            seen,
         )
 
 
 def place(
-    sightings: Sequence[Sighting], rules: Rules, earlier: Iterable[Earlier] = (), usual_camera: str = ""
+    sightings: Sequence[Sighting], rules: Rules, earlier: Sequence[Earlier] = (), usual_camera: str = ""
 ) -> list[Placing]:
     """``usual_camera`` names one that no path names."""
     cases = _cases(sightings, rules)
@@ -98,6 +119,8 @@ def place(
     for own in _by_camera(cases):
         _settle_the_repeated_hour(own)
         _drop_stray_doubts(own)
+        _follow_a_dated_folder(own, earlier)
+        _follow_the_timestamps(own)
         _keep_apart(own)
     return [one.placing for one in cases]
 
@@ -127,6 +150,9 @@ def _case(seen: Sighting, rules: Rules, custom: _Custom = _Custom()) -> _Case:  
     if rules.zone and found.seconds >= abs(zone.offset_at(0)):
         found = found._replace(offset=None, doubt=None if found.doubt is Doubt.ZONE else found.doubt)
     doubts = [Doubt.UNMATCHED] if rules.names and not name.is_ruled else []
+    if has_false_jump(seen, found):
+        seen = seen._replace(duration=seen.duration - seen.jumped)
+        doubts.append(Doubt.JUMP)
     return _Case(seen, name, found, zone, form, is_open or found.doubt is Doubt.ORDER, doubts)
 
 
@@ -154,7 +180,10 @@ def _cases(sightings: Sequence[Sighting], rules: Rules) -> list[_Case]:
     for one in cases:
         forms[one.form].append(one)
     customs = {form: _custom_of(own) for form, own in forms.items()}
-    return [_case(one.seen, rules, customs[one.form]) if one.is_open else one for one in cases]
+    return [
+        _case(seen, rules, customs[case.form]) if case.is_open else case
+        for seen, case in zip(sightings, cases, strict=True)
+    ]
 
 
 def _by_camera(cases: list[_Case]) -> Iterable[list[_Case]]:
@@ -184,8 +213,74 @@ def _drop_stray_doubts(cases: list[_Case]) -> None:
         one.found = one.found._replace(doubt=None)
 
 
+def _follow_a_dated_folder(cases: list[_Case], earlier: Sequence[Earlier]) -> None:
+    """Believe later modification times in a folder that is named for the day of its first file.
+
+    That takes a file which fits the day, and times that rise with the counter without overlapping.
+    """
+    folders = defaultdict(list)
+    for case in cases:
+        if case.serial and case.name.stamp and not case.name.stamp.has_time_of_day:
+            folders[os.path.dirname(case.seen.name)].append(case)
+    for folder, series in folders.items():
+        series.sort(key=_counter_order)
+        late = [case for case in series if case.found.doubt in (Doubt.NO_TIME, Doubt.ZONE)]
+        if not late or late != series[-len(late) :]:
+            continue
+        starts = [by_modification(case.seen) for case in late]
+        first_day = min(
+            case.zone.readings(wall)[0]
+            for case in late
+            if case.name.stamp
+            for wall in case.name.stamp.walls.values()
+        )
+        is_confirmed = len(late) < len(series) or any(
+            os.path.dirname(stored.name) == folder and first_day < stored.start < starts[0].seconds
+            for stored in earlier
+        )
+        ends = [first_day, *(case.seen.modified for case in late)]
+        if is_confirmed and all(
+            start.seconds > end - JITTER for start, end in zip(starts, ends, strict=False)
+        ):
+            for case, start in zip(late, starts, strict=True):
+                case.found = start
+
+
+def _follow_the_timestamps(cases: list[_Case]) -> None:
+    """Time the segments of one stream by their timestamps, where copying has made their times overlap.
+
+    No segment ends after its file was written, so each is moved back to end where the next starts.
+    """
+    series = sorted(
+        (case for case in cases if case.serial and case.found.source == "modification time"),
+        key=_counter_order,
+    )
+    for earlier, later in reversed(list(pairwise(series))):
+        overlap = earlier.found.seconds + earlier.seen.duration - later.found.seconds
+        shorter = min(earlier.seen.duration, later.seen.duration)
+        was_moved = Doubt.BY_TIMESTAMPS in later.doubts
+        if (
+            continues(earlier.seen, later.seen)
+            and overlap > 0
+            and (was_moved or not is_jitter(overlap, shorter))
+        ):
+            earlier.found = earlier.found._replace(seconds=max(earlier.found.seconds - overlap, 0.0))
+            earlier.doubts.append(Doubt.BY_TIMESTAMPS)
+            later.doubts.append(Doubt.BY_TIMESTAMPS)
+
+
+def _counter_order(case: _Case) -> str:
+    """Return a key that sorts a series of names by their numbers, so that 9 comes before 10."""
+    return re.sub("[0-9]+", lambda digits: digits[0].zfill(20), case.seen.name)
+
+
 def _keep_apart(cases: list[_Case]) -> None:
-    """Of those that seem one camera's, none may overlap."""
+    """Of those that seem one camera's, none may overlap, unless its clock is unset and so starts again."""
+    unset = [case for case in cases if case.found.doubt is Doubt.UNSET]
+    for boot, lane in enumerate(_lanes(unset)):
+        for case in lane:
+            case.boot = boot
+    cases = [case for case in cases if not case.boot]
     _doubt_copied_times([one for one in cases if not one.name.is_titled])
     if len(_lanes(cases)) == 1:
         return
@@ -219,6 +314,7 @@ def _lanes(cases: list[_Case]) -> list[list[_Case]]:
 
 def _doubt_copied_times(cases: list[_Case]) -> None:
     own = [one for one in cases if one.found.source == "modification time"]
+    own.sort(key=lambda case: case.found.seconds)
     for one in {one for pair in pairwise(own) if clash(pair[0].timed, pair[1].timed) for one in pair}:
         one.doubts.append(Doubt.COPIED)
 

@@ -4,12 +4,14 @@ import datetime as dt
 from enum import StrEnum
 from typing import NamedTuple
 
-from ..base.times import Recorded
+from ..base.times import MPEG_PERIOD, Recorded
 from ..base.zones import Zone
 
 JITTER = 1.5
 """Seconds by which a recording may seem to start before the last one ends. Names are exact to a second."""
 _MOST_OF_IT = 0.6
+# Seconds by which a segment's first timestamp may differ from the end of the one that it continues.
+_TIMESTAMP_SLACK = 0.5
 
 
 class Sighting(NamedTuple):
@@ -21,6 +23,9 @@ class Sighting(NamedTuple):
         duration: In seconds; 0 for a picture.
         opening: A hash of its first frame, which its cut copies share.
         above: If it was named by itself and not found in a folder: the rest of its absolute path.
+        rate: Its mean frames a second.
+        first_timestamp: The seconds at which the stream's own clock starts, if it has one.
+        jumped: The part of ``duration`` that its timestamps skip in long jumps.
     """
 
     name: str
@@ -31,6 +36,9 @@ class Sighting(NamedTuple):
     is_picture: bool = False
     opening: str = ""
     above: str = ""
+    rate: float = 0.0
+    first_timestamp: float | None = None
+    jumped: float = 0.0
 
 
 class Stamp(NamedTuple):
@@ -88,6 +96,14 @@ class Doubt(StrEnum):
         "It overlaps another recording, and their paths do not seem to name two cameras, so it is taken for "
         "another camera's; --names settles it."
     )
+    JUMP = (
+        "Its timestamps jump ahead, but its name and its modification time leave no room for that, so the "
+        "jump is closed."
+    )
+    BY_TIMESTAMPS = (
+        "The only times are modification times, and those overlap, as after copying. The segments are timed "
+        "by their timestamps, back from the last. For the real times, copy the originals with theirs."
+    )
     UNMATCHED = "The path does not match --names, so its camera and time are inferred; check the pattern."
 
 
@@ -102,6 +118,7 @@ class Placing(NamedTuple):
         is_titled: Its name has neither a time nor a number, so it may be anything.
         is_numbered: Its name has a counter.
         aside: The words of its path that were taken for no part of the camera, such as "clips".
+        boot: For a camera whose clock starts again each time, a number that keeps its runs apart.
     """
 
     camera: str
@@ -111,6 +128,7 @@ class Placing(NamedTuple):
     is_titled: bool = False
     is_numbered: bool = False
     aside: str = ""
+    boot: int = 0
 
     @property
     def is_sure(self) -> bool:
@@ -126,3 +144,9 @@ class Placing(NamedTuple):
 def is_jitter(overlap: float, shorter: float) -> bool:
     """Whether one recording may follow another that it overlaps by so many seconds."""
     return overlap <= min(JITTER, _MOST_OF_IT * shorter)
+
+
+def timestamps_meet(end: float, start: float) -> bool:
+    """Whether a segment's timestamps start where those of another end. Both are in seconds."""
+    step = (start - end) % MPEG_PERIOD
+    return min(step, MPEG_PERIOD - step) <= _TIMESTAMP_SLACK

@@ -53,7 +53,7 @@ def weigh(seen: Sighting, stamp: Stamp | None, zone: Zone, is_ruled: bool = Fals
     else:
         found = _within(seen, stamp, zone) if stamp else _without_name(seen, zone)
     wall = zone.moment_at(min(max(found.seconds, 0), LATEST))
-    is_unset = found.source == "path" and (wall.year < EARLIEST_YEAR or (wall.year, wall.month) == (2000, 1))
+    is_unset = wall.year < EARLIEST_YEAR or (found.source == "path" and (wall.year, wall.month) == (2000, 1))
     return found._replace(doubt=Doubt.UNSET) if is_unset and not found.doubt else found
 
 
@@ -61,7 +61,7 @@ def _by_name(seen: Sighting, stamp: Stamp, zone: Zone, is_ruled: bool) -> Findin
     options = _options(seen, stamp, zone)
     local = _options(seen, stamp, zone, is_local=True) if stamp.is_zone_a_guess else []
     tags = zone.readings(seen.tagged) if seen.tagged else []
-    for own in (options, local):
+    for own in (options, local, _with_a_utc_date(options)):
         for option, tag in ((option, tag) for option in own for tag in tags):
             if -_SAME <= tag - option.seconds < stamp.precision + _SAME:
                 return option.taken() if is_ruled else option.taken()._replace(seconds=tag, source="tags")
@@ -92,6 +92,17 @@ def _options(seen: Sighting, stamp: Stamp, zone: Zone, is_local: bool = False) -
         for order, wall in walls.items()
         for seconds in zone.readings(wall)
     ]
+
+
+def _with_a_utc_date(options: list[_Option]) -> list[_Option]:
+    """Return the readings in which the date is that in UTC, and the time of day is local, as in Viseron."""
+    shifted = (
+        option._replace(seconds=option.seconds + days * DAY)
+        for option in options
+        for days in (-1, 1)
+        if not option.wall.tzinfo
+    )
+    return [option for option in shifted if option.seconds // DAY == as_if_utc(option.wall) // DAY]
 
 
 def _likeliest(seen: Sighting, options: list[_Option]) -> tuple[_Option, Doubt | None]:
@@ -152,7 +163,7 @@ def _within(seen: Sighting, stamp: Stamp, zone: Zone) -> Finding:
 def _without_name(seen: Sighting, zone: Zone) -> Finding:
     """Many cameras write their local time into a tag that is meant for UTC."""
     if not seen.tagged:
-        return Finding(max(seen.modified - seen.duration, 0), "modification time")
+        return by_modification(seen)
     stated = zone.readings(seen.tagged)
     local = zone.readings(seen.tagged.replace(tzinfo=None)) if seen.tagged.tzinfo is dt.UTC else []
     for readings in (stated, local):
@@ -160,6 +171,22 @@ def _without_name(seen: Sighting, zone: Zone) -> Finding:
             best = min(fitting, key=lambda one: abs(_lateness(seen, one)))
             return Finding(best, "tags", None, _offset_of(seen.tagged))
     return Finding(stated[0], "tags", Doubt.REPEATED_HOUR if stated[1:] else None, _offset_of(seen.tagged))
+
+
+def by_modification(seen: Sighting) -> Finding:
+    """Return the start that the modification time gives, which is taken for the recording's end."""
+    return Finding(max(seen.modified - seen.duration, 0.0), "modification time")
+
+
+def has_false_jump(seen: Sighting, finding: Finding) -> bool:
+    """Whether the timestamps jump ahead, and the file was written just when it would end without that."""
+    if not seen.jumped or finding.source == "modification time":
+        return False
+    recorded = seen.duration - seen.jumped
+    written_after = seen.modified - finding.seconds
+    return written_after > _SAME and abs(written_after - recorded) <= min(
+        _SAME + 0.1 * recorded, seen.jumped / 2
+    )
 
 
 def _offset_of(wall: dt.datetime) -> int | None:

@@ -16,6 +16,10 @@ COMMON_FOLDER = re.compile(
     r"|[1-9][0-9]{2}(?:media|recnx|_btcf|ek113|gopro)",
     re.IGNORECASE,
 )
+SEGMENT_WORD = re.compile(
+    r"(?<![^/])(?:stream|index|playlist|live|main|media|hls)[-_]?(?=[0-9]+$)", re.IGNORECASE
+)
+"""Before a number, and as all of a segment's name, these name a playlist and not a camera."""
 CARD_FOLDER = re.compile(r"(?<=DCIM/)[1-9][0-9]{2}[A-Z0-9_]{5}(?=/)")
 """A camera starts another on its memory card when one is full."""
 OF_AN_EVENT = re.compile(rf"\b(?!recent)\w*(?:{_EVENTS}|person|vehicle|animal)", re.IGNORECASE)

@@ -7,9 +7,9 @@ from pathlib import Path
 import av
 import numpy as np
 import pytest
-from lrat_video.media.nal import name_of_set, units_of_header
 
 from lrat_video import DamagedFileError, InputError, compress, open_lrat, search
+from lrat_video.base.nal import name_of_set, units_of_header
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.container.sections import SECTOR
 from lrat_video.codec.container.writer import Writer

@@ -2,12 +2,13 @@
 
 import math
 import struct
+from dataclasses import replace
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
-from ...base.clip import MATRICES, RGB, ClipFormat, Colour
+from ...base.clip import FIELD_ORDERS, MATRICES, PROGRESSIVE, RGB, ClipFormat, Colour
 from ...base.errors import DamagedFileError, InputError
 from ...base.times import LATEST, SOURCES, Recorded
 from ...base.zones import DAY, Zone, local_zone
@@ -89,6 +90,8 @@ class Header(NamedTuple):
         value_range = _RANGE.pack(*clip.value_range) if clip.value_range else b""
         later = bytes(clip.colour) + self.about.pack() if self.version > 1 else b""
         later += _pack_site(self.about.camera, self.about.zone) if self.about.zone else b""
+        if self.about.zone and clip.field_order != PROGRESSIVE:
+            later += wire.numbers([FIELD_ORDERS.index(clip.field_order)])
         return numbers + _CHECKS.pack(*self.origin[4:]) + value_range + later
 
     @classmethod
@@ -117,6 +120,9 @@ class Header(NamedTuple):
         about = about._replace(is_coarse=bool(flags & _COARSE), has_exact_events=bool(flags & _EXACT_EVENTS))
         if version > 2 and cursor.at < len(data):
             about = about._replace(camera=_text(cursor), zone=_read_zone(cursor))
+        if version > 2 and cursor.at < len(data):
+            field_order = FIELD_ORDERS[cursor.number("field order", len(FIELD_ORDERS) - 1)]
+            clip = replace(clip, field_order=field_order)
         return cls(clip, origin, version, about)
 
 

@@ -30,6 +30,11 @@ class Segment(NamedTuple):
         is_picture: It is a picture file.
         shows_hidden: The frames that its edit list hides are stored too.
         covers_copies: It was stored once for all files of its content, whatever their names.
+        is_first_part: It has a ``since`` only because frames of another size are stored elsewhere.
+        had_lead_in: It was decoded after pictures of the segments before it.
+        closed_jumps: The long jumps ahead in its timestamps were closed up.
+        tail: The offset of an XTRA section with what the next segment may need of it, or 0.
+        first_packets: A count of its first video packets and their hash, which it keeps when it grows.
     """
 
     name: str
@@ -49,6 +54,11 @@ class Segment(NamedTuple):
     is_damaged: bool = False
     shows_hidden: bool = False
     covers_copies: bool = False
+    is_first_part: bool = False
+    had_lead_in: bool = False
+    closed_jumps: bool = False
+    tail: int = 0
+    first_packets: tuple[int, ...] = ()
 
     @property
     def span(self) -> range:
@@ -78,7 +88,9 @@ class Origins(NamedTuple):
     def spare(self) -> "Origins":
         """Return only what it takes to give each original back, without the hashes and the notes."""
         segments = [
-            segment._replace(content=segment.content._replace(digest=""), opening="", first_checks=())
+            segment._replace(
+                content=segment.content._replace(digest=""), opening="", first_checks=(), first_packets=()
+            )
             for segment in self.segments
         ]
         return Origins(segments, [])
@@ -89,6 +101,7 @@ class Origins(NamedTuple):
         def moved(segment: Segment) -> Segment:
             return segment._replace(
                 extras=segment.extras + distance * (segment.extras >= start),
+                tail=segment.tail + distance * (segment.tail >= start),
                 pictures=tuple(map(moved, segment.pictures)),
             )
 
@@ -118,6 +131,11 @@ def _row(one: Segment) -> list[object]:
         "damaged": one.is_damaged,
         "hidden": one.shows_hidden,
         "copies": one.covers_copies,
+        "first_part": one.is_first_part,
+        "lead_in": one.had_lead_in,
+        "closed_jumps": one.closed_jumps,
+        "tail": one.tail,
+        "first_packets": one.first_packets,
     }
     given = {key: value for key, value in more.items() if value}
     given |= {} if one.since is None else {"since": one.since}
@@ -146,6 +164,11 @@ def _segment(row: Any, usual_source: str) -> Segment:
         is_damaged=bool(more.get("damaged")),
         shows_hidden=bool(more.get("hidden")),
         covers_copies=bool(more.get("copies")),
+        is_first_part=bool(more.get("first_part")),
+        had_lead_in=bool(more.get("lead_in")),
+        closed_jumps=bool(more.get("closed_jumps")),
+        tail=_count(more.get("tail", 0)),
+        first_packets=tuple(map(int, more.get("first_packets", ()))),
     )
     return segment._replace(pictures=_pictures(segment, more["pictures"])) if "pictures" in more else segment
 

@@ -194,7 +194,11 @@ class Container:
             if self.offsets.get(tag) and self.offsets[tag] not in intact:
                 self.faults.append(f"its {name} is damaged")
         with suppress(DamagedFileError):
-            if any(one.extras and one.extras not in intact for one in self.origins.files):
+            if any(
+                offset and offset not in intact
+                for file in self.origins.files
+                for offset in (file.extras, file.tail)
+            ):
                 self.faults.append("the extras of an input are damaged")
         if self._broken and not self.is_damaged:
             self.faults.append("a spare part of it is damaged")

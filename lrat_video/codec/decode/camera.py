@@ -3,7 +3,7 @@
 import bisect
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from itertools import chain
+from itertools import chain, repeat
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -11,11 +11,12 @@ import numpy as np
 from ...base.camera import Units
 from ...base.clip import ClipFormat
 from ...base.errors import DamagedFileError
+from ...base.hevc_damage import with_junk
 from ...base.planes import Planes
 from ..container.chunk import Kind
 from ..container.header import Entry
 from ..container.reader import Container
-from ..format.camera import Run, packets_of, pictures, unpack_runs
+from ..format.camera import Pictures, Run, packets_of, unpack_runs
 from ..format.grids import blank_planes
 
 
@@ -62,24 +63,34 @@ class StoredNeighbours(NamedTuple):
 
 
 class CameraDecoder:
-    """Keeps its place in a GOP, so that frames asked for in order are each decoded once."""
+    """Keeps its place in a GOP, so that frames asked for in order are each decoded once.
 
-    def __init__(self, clip: ClipFormat, threads: int) -> None:
+    Attributes:
+        met_damage: The packets of the last call to ``decode`` were damaged when the camera's file had them.
+    """
+
+    def __init__(self, clip: ClipFormat, threads: int, is_trial: bool = False) -> None:
+        """With ``is_trial``, a slice that is cut decodes to other pictures than a plain decoder gives."""
+        self._is_trial = is_trial
         self.clip, self.threads = clip, threads
-        self._pictures: Iterator[tuple[int | None, Planes]] = iter(())
+        self.met_damage = False
+        self._pictures: Pictures | None = None
         self._next = -1
         """The number of the frame after the last one decoded."""
 
     def decode(self, first: int, runs: list[Run], span: range, around: Neighbours) -> list[np.ndarray]:
         """The frames ``span`` of the chunk that starts at frame ``first``, counted from that."""
         planes, start = blank_planes(len(span), self.clip.width, self.clip.height, self.clip.gray), 0
+        self.met_damage = False
         for number, run in enumerate(runs):
             for t in range(max(span.start, start), min(span.stop, start + len(run.positions))):
                 can_go_on = first + start + (not run.continues) <= self._next <= first + t
                 self._next, position = -1, run.positions[t - start]
                 if not (picture := self._find(position) if can_go_on else None):
                     packets = _packets(runs, number, around)
-                    self._pictures = pictures(run.coding, packets, self.clip, self.threads)
+                    if self._is_trial:
+                        packets = map(with_junk, packets, repeat(run.coding.codec))
+                    self._pictures = Pictures(run.coding, packets, self.clip, self.threads)
                     picture = self._find(position)
                 if not picture:
                     raise DamagedFileError("the camera's packets do not decode")
@@ -90,7 +101,11 @@ class CameraDecoder:
         return planes
 
     def _find(self, position: int) -> Planes | None:
-        return next((planes for found, planes in self._pictures if found == position), None)
+        if not self._pictures:
+            return None
+        picture = next((planes for decoded, planes in self._pictures if decoded == position), None)
+        self.met_damage |= self._pictures.met_damage
+        return picture
 
 
 def _packets(runs: list[Run], number: int, around: Neighbours) -> Iterator[Units]:

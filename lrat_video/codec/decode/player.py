@@ -62,7 +62,8 @@ class Player:
         runs, around = unpack_runs(chunk.camera, chunk.frames), StoredNeighbours(self.container, entry)
         planes = decoder.decode(entry.first, runs, span, around)
         self.memory.camera = decoder
-        if len(span) == chunk.frames:
+        # Release 0.3 could store damaged packets, and hash whatever its decoder made of them.
+        if len(span) == chunk.frames and not decoder.met_damage:
             check_hash(chunk, sample_hash(planes))
         return planes
 

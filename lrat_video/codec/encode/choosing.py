@@ -77,7 +77,8 @@ class Chooser:
     """Give it each chunk in turn, and it writes them, a few behind."""
 
     def __init__(self, writer: Writer, threads: int) -> None:
-        self.writer, self._decoder = writer, CameraDecoder(writer.header.clip, threads)
+        self.writer = writer
+        self._decoder = CameraDecoder(writer.header.clip, threads, is_trial=True)
         self._waiting = deque[Candidate]()
         self._ways = [_Way(0, (), self._follows_camera, writer.stock)]
 

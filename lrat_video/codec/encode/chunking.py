@@ -47,11 +47,18 @@ def chunk_length(clip: ClipFormat, asked: int | None = None) -> int:
 
 
 def gather(
-    frames: Iterable[Frame], clip: ClipFormat, length: int, is_elastic: bool = False, cuts: Sequence[int] = ()
+    frames: Iterable[Frame],
+    clip: ClipFormat,
+    length: int,
+    is_elastic: bool = False,
+    cuts: Sequence[int] = (),
+    isolates_damage: bool = False,
 ) -> Iterator[Footage]:
     """A few frames left at the end join the last chunk. A chunk starts at each of ``cuts``.
 
     If ``is_elastic``, a chunk is made a little shorter or longer to end before a keyframe of the camera's.
+    With ``isolates_damage``, frames whose packets are damaged get chunks of their own, so that the frames
+    around them can still be stored as the camera's packets.
     """
     frames, first, spare = iter(frames), 0, min(length // 8, limits.most_frames(clip) - length)
     waiting, ends = deque[Frame](), set(cuts)
@@ -66,9 +73,9 @@ def gather(
             waiting.append(frame)
         return True
 
-    def ends_before(t: int) -> bool:
+    def ends_before(t: int, last_has_packets: bool) -> bool:
         """Frame ``t`` is the first that waits. A keyframe nearest to the usual length is best."""
-        if first + t in ends:
+        if first + t in ends or (isolates_damage and last_has_packets != bool(waiting[0].coded)):
             return True
         is_key = is_elastic and t > _SHORTEST * length and _is_key(waiting[0])
         if not (is_key or t == length) or not has(length + spare + 1 - t):
@@ -79,7 +86,7 @@ def gather(
     def chunk() -> Footage:
         planes = blank_planes(length + spare, clip.width, clip.height, clip.gray)
         timing, coded = list[tuple[int, int]](), list[Coded | None]()
-        while has(1) and not (timing and ends_before(len(timing))):
+        while has(1) and not (timing and ends_before(len(timing), bool(coded[-1]))):
             _store(waiting[0], planes, len(timing))
             timing.append((waiting[0].time, min(waiting[0].duration, limits.MAX_DURATION)))
             coded.append(waiting.popleft().coded)

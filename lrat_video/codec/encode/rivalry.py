@@ -44,7 +44,8 @@ def proved(task: Task, rival: Rival) -> Chunk | None:
     """The camera's chunk, if a fresh decoder gives the very frames from it."""
     footage, wanted = task.footage, rival.sample_hash
     with suppress(DamagedFileError):
-        planes = CameraDecoder(task.clip, 1).decode(0, rival.runs, range(len(footage.timing)), _Alone())
+        decoder = CameraDecoder(task.clip, 1, is_trial=True)
+        planes = decoder.decode(0, rival.runs, range(len(footage.timing)), _Alone())
         if sample_hash(planes) == wanted:
             return Chunk.of_camera(footage.first, footage.timing, pack_runs(rival.runs), wanted)
     return None

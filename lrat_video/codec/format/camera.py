@@ -9,6 +9,8 @@ import numpy as np
 from ...base.camera import CODECS, Coding, Units, is_storable, with_start_codes
 from ...base.clip import ClipFormat
 from ...base.errors import DamagedFileError
+from ...base.h264_headers import FrameNumbers
+from ...base.hevc_damage import PictureFiller, has_blank_blocks
 from ...base.planes import Planes, oriented, planar
 from . import wire
 from .limits import MAX_FRAMES
@@ -91,42 +93,66 @@ def units_of(runs: Iterable[Run]) -> list[bytes]:
     return [unit for packet in packets_of(runs) for unit in packet]
 
 
-def pictures(
-    coding: Coding, packets: Iterable[Units], clip: ClipFormat, threads: int
-) -> Iterator[tuple[int | None, Planes]]:
-    """In display order, the position and the planes of each picture that has the clip's shape.
+class Pictures:
+    """Decodes a run's packets. It yields the position and planes of each picture that has the clip's shape.
 
-    A packet that does not decode is passed over: those that lead an open GOP lack their references.
+    They come in display order, and the planes must be copied at once. A packet that does not decode is
+    passed over: those that lead an open GOP lack their references.
+
+    Attributes:
+        met_damage: The packets so far show damage, so another decoder may give other pictures.
     """
-    import av
 
-    decoder = av.CodecContext.create(coding.codec, "r")
-    assert isinstance(decoder, av.VideoCodecContext)
-    decoder.options = {"max_pixels": str((clip.width + 128) * (clip.height + 128))}
-    decoder.thread_count = threads
-    size = (clip.height, clip.width) if coding.orientation[0] else (clip.width, clip.height)
+    def __init__(self, coding: Coding, packets: Iterable[Units], clip: ClipFormat, threads: int) -> None:
+        self.met_damage = False
+        self._coding = coding
+        self._clip = clip
+        self._pictures = self._decode(packets, threads)
 
-    def decoded(packet: av.Packet | None) -> Iterator[tuple[int | None, Planes]]:
-        frames = []
-        with suppress(av.FFmpegError):
-            frames = decoder.decode(packet)
-        for frame in frames:
-            fits = (frame.width, frame.height) == size and (frame.format.name == "gray") == clip.gray
-            if fits and is_storable(frame.format.name, frame.height):
+    def __iter__(self) -> Iterator[tuple[int | None, Planes]]:
+        """Go on from where the last iteration stopped."""
+        return self._pictures
+
+    def _decode(self, packets: Iterable[Units], threads: int) -> Iterator[tuple[int | None, Planes]]:
+        import av
+
+        coding = self._coding
+        clip = self._clip
+        decoder = av.CodecContext.create(coding.codec, "r")
+        assert isinstance(decoder, av.VideoCodecContext)
+        decoder.options = {"max_pixels": str((clip.width + 128) * (clip.height + 128))}
+        decoder.thread_count = threads
+        size = (clip.height, clip.width) if coding.orientation[0] else (clip.width, clip.height)
+        frame_numbers = FrameNumbers()
+        filler = PictureFiller()
+
+        def decoded(packet: av.Packet | None) -> Iterator[tuple[int | None, Planes]]:
+            frames = []
+            with suppress(av.FFmpegError):
+                frames = decoder.decode(packet)
+            for frame in frames:
+                fits = (frame.width, frame.height) == size and (frame.format.name == "gray") == clip.gray
+                if not fits or not is_storable(frame.format.name, frame.height):
+                    continue
+                if coding.codec == "hevc":
+                    self.met_damage |= filler.fill(frame) or has_blank_blocks(frame)
                 yield frame.pts, oriented(planar(frame, clip.colour.limited), *coding.orientation)
 
-    for position, units in enumerate(packets):
-        if data := with_start_codes(units if position else coding.sets + units):
-            packet = av.Packet(data)
-            packet.pts = position
-            yield from decoded(packet)
-    yield from decoded(None)
+        for position, own_units in enumerate(packets):
+            units = own_units if position else coding.sets + own_units
+            if coding.codec == "h264":
+                self.met_damage |= frame_numbers.has_gap_before(units)
+            if units:
+                packet = av.Packet(with_start_codes(units))
+                packet.pts = position
+                yield from decoded(packet)
+        yield from decoded(None)
 
 
 def keyframe_of(data: bytes, clip: ClipFormat) -> list[np.ndarray]:
     """The planes of a packed run of one frame."""
     (run,) = unpack_runs(data, 1)
-    for position, planes in pictures(run.coding, run.packets, clip, 1):
+    for position, planes in Pictures(run.coding, run.packets, clip, 1):
         if position == run.positions[0]:
             return [plane.copy() for plane in planes]
     raise DamagedFileError("the camera's keyframe does not decode")

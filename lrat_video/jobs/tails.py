@@ -1,0 +1,65 @@
+"""Store the end of a camera's stream in a .lrat file, and read it back.
+
+The next segment may need it, and may come only after the originals are deleted. It is an XTRA section of
+its own, so that packets which a chunk holds already are not stored again.
+"""
+
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+from ..base.camera import CODECS, Units, with_lengths
+from ..base.clip import HIDDEN_FRAME, Extra
+from ..base.errors import DamagedFileError
+from ..base.nal import split
+from ..codec.container.deflated_json import parsing
+from ..codec.container.origins import Segment
+from ..codec.container.reader import Container
+from ..media.continuity import KeptTail, Link, StreamEnd, Tail, read_end
+
+_LENGTH_BYTES = 4
+
+
+class StoredTail(NamedTuple):
+    tail: Tail
+    end: StreamEnd
+
+
+def tail_records(path: str, link: Link) -> list[Extra]:
+    """Return the records that keep as much of a segment's tail as its link asks for."""
+    if link.kept_tail is KeptTail.NOTHING:
+        return []
+    end = read_end(Path(path))
+    tail = link.tail_after(path, end.codec)
+    if link.kept_tail is KeptTail.PARAMETER_SETS:
+        tail = tail.without_pictures()
+    facts = {"codec": end.codec, "time": end.time, "seconds": end.seconds}
+    return [
+        Extra("stream", json.dumps(facts).encode()),
+        Extra("parameter-sets", with_lengths(tail.sets)),
+        *(Extra(HIDDEN_FRAME, with_lengths(units)) for units in tail.packets),
+    ]
+
+
+def read_tail(file: str, segment: Segment) -> StoredTail:
+    """Return the tail that a .lrat file keeps of one of its segments."""
+    records = Container(Path(file)).extras(segment._replace(extras=segment.tail))
+    with parsing():
+        stream, sets, *packets = (record.data for record in records)
+        facts = json.loads(stream)
+        if facts["codec"] not in CODECS:
+            raise DamagedFileError("its tail has an unknown codec")
+        tail = Tail(facts["codec"], _units(sets), tuple(map(_units, packets)))
+        end = StreamEnd(
+            codec=tail.codec,
+            time=None if facts["time"] is None else float(facts["time"]),
+            seconds=float(facts["seconds"]),
+            sets=tail.without_pictures().sets,
+            has_keyframe=bool(packets),
+            is_self_contained=True,
+        )
+    return StoredTail(tail, end)
+
+
+def _units(data: bytes) -> Units:
+    return tuple(unit for unit, _ in split(data, _LENGTH_BYTES) if unit)

@@ -1,0 +1,348 @@
+"""What a segment needs of the segments before it, and the packets that supply that.
+
+Many recorders cut by the clock and not at keyframes, write the parameter sets only once, or use open
+groups of pictures (GOPs). Such a segment decodes whole only after its *lead-in*: the *tail* of the stream
+before it, from the last keyframe on. Only packets are read here. ``archive/streams.py`` finds out which
+file comes before which.
+"""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from enum import Enum, auto
+from itertools import islice
+from pathlib import Path
+from typing import NamedTuple
+
+from ..base.camera import CODECS, Units, size_of, with_start_codes
+from ..base.clip import MOST_EXTRA_BYTES
+from ..base.errors import InputError, unreadable_input
+from ..base.h264_headers import is_intra_slice
+from ..base.nal import Role, length_bytes_of, name_of_set, role_of, split, units_of_header
+from .demux import Opening, OpenVideo, fraction, open_video
+
+# A longer tail is not used. It could not be stored, and would be decoded again for every segment.
+MAX_TAIL_BYTES = MOST_EXTRA_BYTES // 2
+# The pictures that lead an open GOP are taken to lie among so many packets after its keyframe.
+_MAX_LEADING_PICTURES = 8
+_RAW_SUFFIXES = {".264": "h264", ".h264": "h264", ".265": "hevc", ".h265": "hevc", ".hevc": "hevc"}
+# These have no index or header of their own, so a recorder can cut them anywhere.
+_STREAM_FORMATS = {"mpegts", "mpeg", "dhav", *CODECS}
+_H264_IDR = 5
+_HEVC_CRA = 21
+_HEVC_RASL = 8, 9
+
+
+class Tail(NamedTuple):
+    """The end of a stream. ``sets`` are the parameter sets in force before ``packets``, which may be none."""
+
+    codec: str
+    sets: Units = ()
+    packets: tuple[Units, ...] = ()
+
+    def without_pictures(self) -> "Tail":
+        """Return only the parameter sets, as they stand after the packets."""
+        return Tail(self.codec, _TailCollector(self).sets)
+
+
+class LeadIn(NamedTuple):
+    """Where to find what a segment needs: a tail that is at hand, and the files that go on from that."""
+
+    tail: Tail
+    files: tuple[str, ...] = ()
+
+    def load(self) -> Tail:
+        """Return the tail of all that. The files are read each time, as a run may plan thousands of these."""
+        collector = _TailCollector(self.tail)
+        for path in self.files:
+            try:
+                with _open(Path(path), self.tail.codec) as video:
+                    collector.add_file(video)
+            except OSError as error:
+                raise unreadable_input(path, error) from error
+        return collector.tail
+
+
+class KeptTail(Enum):
+    """What is stored of a segment's own tail, for a later segment that may come after it is deleted."""
+
+    NOTHING = auto()
+    PARAMETER_SETS = auto()
+    PICTURES = auto()
+
+
+class Link(NamedTuple):
+    """How a segment is tied to the rest of its stream."""
+
+    lead_in: LeadIn | None = None
+    kept_tail: KeptTail = KeptTail.NOTHING
+
+    @property
+    def has_pictures(self) -> bool:
+        """Whether its lead-in has pictures, and not only parameter sets."""
+        return bool(self.lead_in and (self.lead_in.files or self.lead_in.tail.packets))
+
+    def tail_after(self, path: str, codec: str) -> Tail:
+        """Return the tail of the stream, when this segment is its last."""
+        lead_in = self.lead_in or LeadIn(Tail(codec))
+        return lead_in._replace(files=(*lead_in.files, path)).load()
+
+
+class StreamStart(NamedTuple):
+    """What a file's first packets show.
+
+    Attributes:
+        time: The first packet's decoding time in seconds, if the format has times.
+        is_cuttable: Its format lets a recorder cut it anywhere.
+        is_raw: It has no container.
+    """
+
+    codec: str
+    time: float | None
+    lacks_sets: bool
+    lacks_pictures: bool
+    is_cuttable: bool
+    is_raw: bool
+
+    @property
+    def needs_lead_in(self) -> bool:
+        return self.lacks_sets or self.lacks_pictures
+
+
+class StreamEnd(NamedTuple):
+    """What all of a file's packets show.
+
+    Attributes:
+        time: When its last packet ends, in seconds of decoding time, if the format has times.
+        seconds: Its length. Without times, that is at a guessed rate.
+        sets: The parameter sets that it carries, as they stand at its end.
+        has_keyframe: Decoding can start somewhere in it.
+        is_self_contained: Whatever follows it needs no earlier file's pictures.
+    """
+
+    codec: str
+    time: float | None
+    seconds: float
+    sets: Units
+    has_keyframe: bool
+    is_self_contained: bool
+
+
+class _Packet(NamedTuple):
+    """A video packet. Its times are in seconds. ``units`` is empty unless it is H.264 or HEVC."""
+
+    units: Units
+    is_key: bool
+    decoded_at: float | None = None
+    shown_at: float | None = None
+    duration: float = 0.0
+
+
+def read_start(path: Path) -> StreamStart:
+    """Find out from a file's first packets what it needs of the stream before it."""
+    with _open(path) as video:
+        codec = video.stream.codec_context.name
+        container = video.container.format.name
+        header = _header_sets(video)
+        packets = list(islice(_packets(video), 1 + _MAX_LEADING_PICTURES))
+        is_reordered = video.stream.codec_context.has_b_frames
+    if not packets:
+        raise InputError(f"{path} has no pictures yet; try again when it is finished.")
+
+    first = packets[0]
+    has_sets = any(role_of(unit, codec) is Role.SET for unit in (*header, *first.units))
+    return StreamStart(
+        codec=codec,
+        time=first.decoded_at,
+        lacks_sets=codec in CODECS and not has_sets,
+        lacks_pictures=not _is_intra(first, codec) or _has_leading_pictures(packets, codec, is_reordered),
+        is_cuttable=container in _STREAM_FORMATS,
+        is_raw=container in CODECS,
+    )
+
+
+def read_end(path: Path) -> StreamEnd:
+    """Find out from all of a file's packets what it offers the stream after it."""
+    with _open(path) as video:
+        collector = _TailCollector(Tail(video.stream.codec_context.name))
+        collector.add_file(video)
+    return StreamEnd(
+        codec=collector.codec,
+        time=collector.end_time,
+        seconds=collector.seconds,
+        sets=collector.sets,
+        has_keyframe=collector.has_keyframe,
+        is_self_contained=collector.is_self_contained,
+    )
+
+
+def opening_after(tail: Tail | None, path: Path) -> Opening:
+    """Return how to open a segment that follows this tail. FFmpeg needs help with a raw stream."""
+    if tail is None or not _is_raw(path):
+        return Opening()
+    return Opening(raw_codec=tail.codec, parameter_sets=with_start_codes(tail.without_pictures().sets))
+
+
+class _Gop(NamedTuple):
+    """A keyframe and the packets after it, with the parameter sets that were in force before it."""
+
+    sets: Units
+    packets: list[_Packet]
+
+
+class _TailCollector:
+    """Follows a stream's packets, and keeps only those that the next packet may need."""
+
+    def __init__(self, before: Tail) -> None:
+        self.codec = before.codec
+        self.seconds = 0.0
+        self.end_time: float | None = None
+        self._sets: dict[tuple[int, int], bytes] = {}
+        self._gops: list[_Gop] = []
+        self._bytes = 0
+        self._take_sets(before.sets)
+        for number, units in enumerate(before.packets):
+            self._add(_Packet(units, is_key=number == 0))
+
+    @property
+    def sets(self) -> Units:
+        return tuple(self._sets[name] for name in sorted(self._sets))
+
+    @property
+    def has_keyframe(self) -> bool:
+        return bool(self._gops)
+
+    @property
+    def is_self_contained(self) -> bool:
+        return len(self._gops) > 1 or (self.has_keyframe and self._needs_no_earlier(self._gops[0]))
+
+    @property
+    def tail(self) -> Tail:
+        if not self._gops:
+            return Tail(self.codec, self.sets)
+        packets = tuple(packet.units for gop in self._gops for packet in gop.packets)
+        return Tail(self.codec, self._gops[0].sets, packets)
+
+    def add_file(self, video: OpenVideo) -> None:
+        self._take_sets(_header_sets(video))
+        for packet in _packets(video):
+            self._add(packet)
+
+    def _add(self, packet: _Packet) -> None:
+        if packet.is_key:
+            self._gops = [*self._gops[-1:], _Gop(self.sets, [])]
+            self._bytes = 0
+        self._take_sets(packet.units)
+        self.seconds += packet.duration
+        self.end_time = None if packet.decoded_at is None else packet.decoded_at + packet.duration
+        self._bytes += size_of([packet.units])
+        if self._bytes > MAX_TAIL_BYTES:
+            self._gops = []
+        if self._gops:
+            self._gops[-1].packets.append(packet)
+            if self._needs_no_earlier(self._gops[-1]):
+                del self._gops[:-1]
+
+    def _needs_no_earlier(self, gop: _Gop) -> bool:
+        """Whether the packets that follow these need nothing from before this GOP's keyframe."""
+        keyframe = gop.packets[0]
+        has_passed_leading_pictures = len(gop.packets) > _MAX_LEADING_PICTURES
+        return _is_intra(keyframe, self.codec) and (
+            _is_closed(keyframe, self.codec) or has_passed_leading_pictures
+        )
+
+    def _take_sets(self, units: Units) -> None:
+        for unit in units:
+            if role_of(unit, self.codec) is Role.SET:
+                self._sets[name_of_set(unit, self.codec)] = unit
+
+
+@contextmanager
+def _open(path: Path, codec: str | None = None) -> Iterator[OpenVideo]:
+    """Open a segment for all its packets. A raw one without parameter sets is known by its suffix."""
+    opening = Opening(hidden=True)
+    with ExitStack() as stack:
+        try:
+            video = stack.enter_context(
+                open_video(path, opening._replace(raw_codec=codec if _is_raw(path) else None))
+            )
+        except InputError:
+            if not _is_raw(path):
+                raise
+            raw_codec = _RAW_SUFFIXES.get(path.suffix.lower())
+            video = stack.enter_context(open_video(path, opening._replace(raw_codec=raw_codec)))
+        yield video
+
+
+def _is_raw(path: Path) -> bool:
+    """Whether a file starts with a start code and a NAL unit. MPEG-PS has the same code, but no such unit."""
+    with path.open("rb") as file:
+        before, start_code, rest = file.read(5).partition(b"\0\0\1")
+    return bool(start_code and rest) and not any(before) and rest[0] < 0x80
+
+
+def _header_sets(video: OpenVideo) -> Units:
+    """Return the parameter sets in a container's header. For other formats, FFmpeg takes any later ones."""
+    context = video.stream.codec_context
+    if context.name not in CODECS or video.container.format.name in _STREAM_FORMATS:
+        return ()
+    return tuple(units_of_header(context.name, context.extradata or b""))
+
+
+def _packets(video: OpenVideo) -> Iterator[_Packet]:
+    context = video.stream.codec_context
+    codec = context.name
+    length_bytes = length_bytes_of(codec, context.extradata or b"")
+    tick = float(fraction(video.stream.time_base))
+    usual_duration = 1 / float(fraction(video.stream.guessed_rate or 25))
+    has_times = video.container.format.name not in CODECS
+    for packet in video.packets([video.stream], lambda: None):
+        every_unit = split(bytes(packet), length_bytes) if codec in CODECS else []
+        units = tuple(
+            unit for unit, _ in every_unit if role_of(unit, codec) not in (Role.FILLER, Role.UNREAD)
+        )
+        decoded_at = packet.dts if packet.dts is not None else packet.pts
+        yield _Packet(
+            units=units,
+            is_key=packet.is_keyframe or _has_keyframe_unit(units, codec),
+            decoded_at=decoded_at * tick if has_times and decoded_at is not None else None,
+            shown_at=packet.pts * tick if has_times and packet.pts is not None else None,
+            duration=packet.duration * tick if has_times and packet.duration else usual_duration,
+        )
+
+
+def _slice_types(units: Units, codec: str) -> list[int]:
+    """Return the NAL unit type of each slice."""
+    slices = (unit for unit in units if role_of(unit, codec) is Role.SLICE)
+    return [unit[0] & 0x1F if codec == "h264" else unit[0] >> 1 for unit in slices]
+
+
+def _has_keyframe_unit(units: Units, codec: str) -> bool:
+    """Whether a slice says that it is a keyframe. FFmpeg's parser may not, while it lacks the sets."""
+    keyframe_types = (_H264_IDR,) if codec == "h264" else range(16, 24)
+    return any(kind in keyframe_types for kind in _slice_types(units, codec))
+
+
+def _is_intra(packet: _Packet, codec: str) -> bool:
+    """Whether a packet decodes by itself. The slices decide, as a container may call any a keyframe."""
+    if codec not in CODECS:
+        return packet.is_key
+    slices = [unit for unit in packet.units if role_of(unit, codec) is Role.SLICE]
+    return _has_keyframe_unit(packet.units, codec) or (codec == "h264" and all(map(is_intra_slice, slices)))
+
+
+def _is_closed(keyframe: _Packet, codec: str) -> bool:
+    """Whether no packet after this keyframe can refer to one before it."""
+    types = _slice_types(keyframe.units, codec)
+    return _H264_IDR in types if codec == "h264" else _HEVC_CRA not in types
+
+
+def _has_leading_pictures(packets: list[_Packet], codec: str, is_reordered: bool) -> bool:
+    """Whether the packets after a keyframe may refer to pictures before it, as in an open GOP."""
+    keyframe, *later = packets
+    if codec in CODECS and _is_closed(keyframe, codec):
+        return False
+    if codec == "hevc":
+        return any(kind in _HEVC_RASL for packet in later for kind in _slice_types(packet.units, codec))
+    if keyframe.shown_at is None:
+        return is_reordered
+    return any(packet.shown_at is not None and packet.shown_at < keyframe.shown_at for packet in later)

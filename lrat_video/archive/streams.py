@@ -35,8 +35,8 @@ _MAX_CHAIN = 1000
 # A segment lasts at most this many times as long as its packets say, if it has timestamps and if it has none.
 _MAX_STRETCH = 1.25
 _MAX_GUESSED_STRETCH = 6.0
-# Seconds by which a file may be written later than it ends.
-_MAX_WRITE_DELAY = 90.0
+# Files whose names are further apart than these seconds are not taken to lack only some segments between.
+_MAX_HOLE = 600.0
 # So many frames are decoded to try a lead-in that only the names speak for.
 _TRIAL_FRAMES = 3
 _BLANK_BYTES = 1 << 20
@@ -88,7 +88,7 @@ class Streams:
         if start is None:
             chain = self._chain_before_unreadable(member, is_being_written)
         else:
-            chain = self._chain_before(member) if start.lacks_pictures else []
+            chain = self._chain_before(member, bridges_holes=True) if start.lacks_pictures else []
         needed = [*chain, self._source_of_sets(member, chain)]
         return [other.path for other in needed if other and other.path]
 
@@ -140,12 +140,15 @@ class Streams:
         end = source and self._end(source)
         return LeadIn(Tail(codec, end.sets if end and end.codec == codec else ()), files)
 
-    def _chain_before(self, member: _Member) -> list[_Member]:
-        """Return the unbroken run of segments before this one, from the last keyframe on, oldest first."""
+    def _chain_before(self, member: _Member, bridges_holes: bool = False) -> list[_Member]:
+        """Return the unbroken run of segments before this one, from the last keyframe on, oldest first.
+
+        With ``bridges_holes``, it goes on past segments that are missing, as those may yet turn up.
+        """
         chain: list[_Member] = []
         current = member
         while len(chain) < _MAX_CHAIN:
-            previous = self._predecessor(current)
+            previous = self._predecessor(current) or (self._before_a_hole(current) if bridges_holes else None)
             if previous is None or previous == member or previous in chain:
                 break
             chain.append(previous)
@@ -157,20 +160,21 @@ class Streams:
 
     def _chain_before_unreadable(self, member: _Member, is_being_written: bool) -> list[_Member]:
         """For a file whose packets cannot be seen: what it needs if it goes on from its predecessor."""
-        previous = self._predecessor(member)
+        previous = self._predecessor(member) or self._before_a_hole(member)
         start = previous and self._start(previous)
         if not previous or not start or start.codec not in CODECS:
             return []
         if not (is_being_written or start.is_cuttable or start.needs_lead_in):
             return []
-        return self._chain_before(member)
+        return self._chain_before(member, bridges_holes=True)
 
     def _source_of_sets(self, member: _Member, chain: list[_Member]) -> _Member | None:
         """Return the nearest earlier segment with parameter sets, if the first one decoded has none."""
         first = chain[0] if chain else member
         start = self._start(first)
-        end = self._end(first) if chain else None
-        if not start or not start.lacks_sets or (end and end.sets):
+        if not start or not start.lacks_sets:
+            return None
+        if start.lacks_pictures and (end := self._end(first)) and end.sets:  # They come with its keyframe.
             return None
 
         # Every segment on the way has the same source, so a long series is walked only once.
@@ -195,6 +199,13 @@ class Streams:
             if previous := next((other for other in candidates if runs_on(other, member)), None):
                 return previous
         return None
+
+    def _before_a_hole(self, member: _Member) -> _Member | None:
+        """Return the file of its series before this one, unless the names show it to be long before."""
+        previous = next(self._earlier_by_name(member), None)
+        previous_time = previous and _time_in(previous.name)
+        time = _time_in(member.name)
+        return None if previous_time and time and time - previous_time > _MAX_HOLE else previous
 
     def _candidates_before(self, member: _Member) -> Iterator[_Member]:
         """Yield the file of its series before it by name, that before it by time, and the nearest tails."""
@@ -229,11 +240,7 @@ class Streams:
             # The clocks may have changed by an hour in between.
             return any(0 < time - previous_time + change <= longest + JITTER for change in (0, -3600, 3600))
         previous_number = _last_number(previous.name)
-        is_next = previous_number is not None and _last_number(member.name) == previous_number + 1
-        return (
-            is_next
-            and member.modified - previous.modified <= _MAX_GUESSED_STRETCH * longest + _MAX_WRITE_DELAY
-        )
+        return previous_number is not None and _last_number(member.name) == previous_number + 1
 
     @functools.cached_property
     def _by_name(self) -> "_Order":

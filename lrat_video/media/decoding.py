@@ -10,6 +10,7 @@ from av.codec.context import Flags
 
 from ..base.camera import Units, with_start_codes
 from ..base.hevc_damage import PictureFiller, has_blank_blocks, with_junk
+from ..base.packets import padded_packet
 from .continuity import Tail
 from .damage import Damage
 from .demux import OpenVideo
@@ -58,7 +59,7 @@ class PictureDecoder:
         self._lead_in_packets = len(tail.packets)
         self._tap.prepend(tail.sets)
         for number, units in enumerate(tail.packets):
-            packet = av.Packet(self._tap.framed(units))
+            packet = padded_packet(self._tap.framed(units))
             packet.time_base = self._stream.time_base
             packet.is_keyframe = number == 0
             yield from self.decode(packet)
@@ -153,7 +154,7 @@ def _checksum_of_last(sets: Units, packets: list[Units]) -> int | None:
     filler = PictureFiller()
     checksum = None
     for number, units in enumerate([*packets, None]):
-        packet = None if units is None else av.Packet(with_start_codes(units if number else sets + units))
+        packet = None if units is None else padded_packet(with_start_codes(units if number else sets + units))
         if packet:
             packet.pts = number
         with suppress(av.FFmpegError), av.logging.Capture():

@@ -16,6 +16,7 @@ import av
 from av.container import InputContainer
 
 from ..base.errors import InputError, SoundOnlyError
+from ..base.packets import padded_packet
 from .layout.file import FileBytes
 from .timestamps import TimestampMender
 from .view import Alterations, View, alterations_for
@@ -43,7 +44,7 @@ def fraction(value: Any) -> Fraction:
 
 def with_data(packet: av.Packet, data: bytes) -> av.Packet:
     """Return a packet with the times and the stream of this one, and other bytes."""
-    changed = av.Packet(data)
+    changed = padded_packet(data)
     for name in ("stream", "time_base", "pts", "dts", "duration", "is_keyframe"):
         if (value := getattr(packet, name)) is not None:
             setattr(changed, name, value)

@@ -11,6 +11,7 @@ import av
 
 from ..base.clip import Packet, Track
 from ..base.errors import DamagedFileError
+from ..base.packets import padded_packet
 
 _IN_BLOCKS = "adpcm_", "wma", "gsm", "atrac", "truespeech"
 """Codecs that need a block size or a bit rate to be decoded. WAV has a place for those, and NUT has not."""
@@ -73,7 +74,7 @@ class Decoder:
         try:
             self._context = self._context or self._opened(packet)
             with av.logging.Capture():
-                return self._context.decode(av.Packet(packet.data))
+                return self._context.decode(padded_packet(packet.data))
         except (av.FFmpegError, ValueError):
             return []
 

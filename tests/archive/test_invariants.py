@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import tempfile
+import time
 from collections import Counter
 from contextlib import suppress
 from functools import cache
@@ -20,12 +21,20 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 from lrat_video import open_lrat
 from lrat_video.archive.database import NAME, Database
 from lrat_video.base import files
+from lrat_video.base.trees import Stamp
 from lrat_video.cli.main import cli
 from lrat_video.codec.container.writer import Writer
-from tests.recordings import FRAGMENTED, codes_in, rewrite, segment
+from tests.cameras import film
+from tests.footage import spoil_chunk, write
+from tests.recordings import FRAGMENTED, LONG_AGO, aged, coded, codes_in, rewrite, segment
+from tests.streams import RECORDERS, put_segments, segments_of, without_packet
 
 FRAMES = 8
 SETTINGS = st.sampled_from([[], ["--psnr", "34"], ["--join", "2s"], ["--chunk-frames", "5"]])
+STREAM_KINDS = st.sampled_from(["by the clock", "by the clock, HEVC", "headers once", "open GOP"])
+STREAM_SEGMENTS = 6
+FIRST_STREAM_CODE = 2000
+FIRST_STRANGER_CODE = 3000
 COMMANDS = st.sampled_from(["archive", "archive", "recipe", "recipe --force"])
 PICKS = st.integers(0, 99)
 
@@ -36,6 +45,7 @@ def codes_of_video(path):
         for packet in container.demux(video=0):
             with suppress(av.FFmpegError):
                 frames += [frame.to_ndarray(format="gray") for frame in packet.decode()]
+    frames = [frame[:: len(frame) // 64, :: len(frame) // 64] for frame in frames]
     return Counter(codes_in(frames))
 
 
@@ -43,7 +53,11 @@ def codes_of_video(path):
 def codes_of_bytes(data, suffix):
     with tempfile.TemporaryDirectory() as folder:
         path = rewrite(Path(folder, f"a{suffix}"), data)
-        return Counter(codes_in(open_lrat(path)[:])) if suffix == ".lrat" else codes_of_video(path)
+        if suffix != ".lrat":
+            return codes_of_video(path)
+        frames = open_lrat(path)[:]
+        step = frames.shape[1] // 64
+        return Counter(codes_in(frames[:, ::step, ::step]))
 
 
 class Nights(RuleBasedStateMachine):
@@ -56,18 +70,36 @@ class Nights(RuleBasedStateMachine):
         self.recorded = set()
         self.most = Counter()
         """A decoder that hides damage may show a frame again. So often may it then be stored."""
+        self.patch = pytest.MonkeyPatch()
+        self.stream = []
+        """The segments of a camera that cuts one stream into files, as far as they have been written."""
+        self.open_segment = None
+        self.marred = set()
+        """Frames that rest on a lost one. Whether their numbers can be read depends on the decoder."""
+        self.stranger = segment(
+            self.home / "home" / "wedding.mp4", range(FIRST_STRANGER_CODE, FIRST_STRANGER_CODE + 2)
+        )
 
     def teardown(self):
+        self.patch.undo()
         shutil.rmtree(self.home)
 
     def originals(self):
-        return sorted(path for path in self.rec.rglob("*") if path.is_file())
+        """Return the finished recordings that decode by themselves."""
+        paths = (Path(folder, name) for folder, _, names in os.walk(self.rec) for name in names)
+        return sorted(path for path in paths if path.parent.name != "stream")
+
+    def stream_codes(self):
+        """Return the frames that the stream's remaining segments give, when they are played as one."""
+        data = b"".join(path.read_bytes() for path in self.stream if path.exists())
+        return codes_of_bytes(data, RECORDERS[self.stream_kind].suffix) if data else Counter()
 
     def codes(self, paths):
-        return sum((codes_of_bytes(path.read_bytes(), path.suffix) for path in paths), Counter())
+        codes = sum((codes_of_bytes(path.read_bytes(), path.suffix) for path in paths), Counter())
+        return Counter({code: count for code, count in codes.items() if code not in self.marred})
 
     def everywhere(self):
-        return set(self.codes([*self.originals(), *self.arc.rglob("*.lrat")]))
+        return set(self.codes([*self.originals(), *self.arc.rglob("*.lrat")]) + self.stream_codes())
 
     def put(self, name, data):
         """What the recorder or its disk destroys is not the archive's loss. A list made before is void."""
@@ -82,8 +114,12 @@ class Nights(RuleBasedStateMachine):
         self.made.append((name, data))
         self.put(name, data)
 
-    @initialize(count=st.integers(1, 3))
-    def first_segments(self, count):
+    @initialize(count=st.integers(1, 3), stream_kind=STREAM_KINDS, is_fat=st.booleans())
+    def first_segments(self, count, stream_kind, is_fat):
+        """On FAT, nothing but its size and its modification time shows that a file was written."""
+        self.stream_kind = stream_kind
+        if is_fat:
+            self.patch.setattr(Stamp, "of", lambda facts: Stamp(facts.st_size, facts.st_mtime_ns, 0))
         for _ in range(count):
             self.arrive("gate")
 
@@ -91,6 +127,51 @@ class Nights(RuleBasedStateMachine):
     def arrive(self, camera):
         stem = f"DSCF{self.count:04d}" if camera == "trail" else f"20240305_1400{self.count:02d}"
         self.record(f"{camera}/{stem}.mp4")
+
+    @precondition(lambda self: len(self.stream) < STREAM_SEGMENTS)
+    @rule(count=st.integers(2, 3), is_paused=st.booleans())
+    def the_stream_goes_on(self, count, is_paused):
+        """Its newest segment is still being written, unless the upload has paused."""
+        numbers = range(len(self.stream), min(len(self.stream) + count, STREAM_SEGMENTS))
+        paths = put_segments(self.stream_kind, numbers, self.rec / "stream", first_code=FIRST_STREAM_CODE)
+        if self.open_segment:
+            aged(self.open_segment, LONG_AGO + len(self.stream))
+        self.stream += map(Path, paths)
+        self.open_segment = None if is_paused else aged(self.stream[-1], time.time())
+        self.most |= self.streamed(len(self.stream))
+        self.list.unlink(missing_ok=True)
+
+    def streamed(self, count):
+        """Return the frames of the stream's first segments."""
+        data = b"".join(segments_of(self.stream_kind, first_code=FIRST_STREAM_CODE)[:count])
+        return codes_of_bytes(data, RECORDERS[self.stream_kind].suffix)
+
+    @rule()
+    def change_size(self):
+        codes = range(FRAMES * self.count, FRAMES * (self.count + 1))
+        parts = coded(codes[:3]), coded(codes[3:]).repeat(2, 1).repeat(2, 2)
+        data = b"".join(write(self.home / "part.h264", part, bf="0").read_bytes() for part in parts)
+        self.put(f"door/20240305_1400{self.count:02d}.h264", data)
+        self.count += 1
+
+    @rule(encoder=st.sampled_from(["libx264", "libx265"]))
+    def lose_a_frame_in_transit(self, encoder):
+        codes = range(FRAMES * self.count, FRAMES * (self.count + 1))
+        self.marred.update(codes[1:4])
+        whole = film(
+            self.home / "whole.mp4", coded(codes), encoder, parameters="keyint=4:bframes=0:open-gop=0"
+        )
+        self.put(
+            f"shed/20240305_1400{self.count:02d}.mp4",
+            without_packet(whole, self.home / "lost.mp4", 1).read_bytes(),
+        )
+        self.count += 1
+
+    @precondition(lambda self: not (self.rec / "exports").exists())
+    @rule()
+    def link_to_another_folder(self):
+        (self.rec / "exports").symlink_to(self.stranger.parent)
+        self.most |= self.codes([self.stranger])  # compress follows the link, as it lists nothing.
 
     @rule(pick=PICKS)
     def reuse_a_name(self, pick):
@@ -139,7 +220,11 @@ class Nights(RuleBasedStateMachine):
         before = {path: path.read_bytes() for path in self.arc.rglob("*.lrat")}
         result = self.night(command, flags)
         assert result["failed"] == 0, result
-        assert set(self.codes(self.originals())) <= set(self.codes(self.arc.rglob("*.lrat")))
+        # The recipe scales a stream that changes its size, and does not list it.
+        sized = [path for path in self.originals() if command == "archive" or path.suffix != ".h264"]
+        assert set(self.codes(sized)) <= set(self.codes(self.arc.rglob("*.lrat")))
+        finished = len(self.stream) - bool(self.open_segment)
+        assert set(self.streamed(finished)) <= set(self.codes(self.arc.rglob("*.lrat")))
         if "--force" not in command:
             assert before == {path: path.read_bytes() for path in before}
         if command == "archive":
@@ -147,6 +232,8 @@ class Nights(RuleBasedStateMachine):
             assert {str(path) for path in self.originals() if path.read_bytes() in whole} <= set(
                 result["kept"]
             )
+            if not self.open_segment:
+                assert {str(path) for path in self.stream if path.exists()} <= set(result["kept"])
         if deletes:
             self.delete_what_is_listed()
 
@@ -179,10 +266,52 @@ class Nights(RuleBasedStateMachine):
             moment.rename(self.arc)
         self.delete_what_is_listed()
 
+    @rule(flags=st.sampled_from([["--zone", "Europe/Berln"], ["--no-such-flag"]]))
+    def a_night_with_a_wrong_flag(self, flags):
+        CliRunner().invoke(cli, ["archive", str(self.rec), str(self.arc), "--list", str(self.list), *flags])
+        assert not (self.list.exists() and self.list.read_bytes())
+
+    @rule(flags=st.sampled_from([["--max-error", "0"], ["--scene", "full"]]))
+    def a_night_that_asks_for_more(self, flags):
+        for row in self.night("archive", flags)["recordings"]:
+            if row["reason"] is None:
+                stored = self.command("info", row["output"])
+                keeps_to_it = (
+                    stored["max_error"] == 0 if "--max-error" in flags else stored["scene"] == "full"
+                )
+                assert keeps_to_it or stored["layers"]["camera"]["area"] > 0
+
+    @precondition(lambda self: any(self.arc.glob("[!s]*/*.lrat")))
+    @rule(pick=PICKS, is_verified=st.booleans())
+    def rot(self, pick, is_verified):
+        """A file rots. What only it held is lost, but nothing more may be deleted on the strength of it."""
+        stored = sorted(self.arc.glob("[!s]*/*.lrat"))
+        path = stored[pick % len(stored)]
+        survivors = set(self.codes([*self.originals(), *(other for other in stored if other != path)]))
+        times = path.stat()
+        spoil_chunk(path, 0)
+        os.utime(path, ns=(times.st_atime_ns, times.st_mtime_ns))
+        if is_verified:
+            assert self.command("info", self.arc, "--verify")["failed"] == 1
+        self.night("archive", [])
+        self.delete_what_is_listed()
+        path.unlink()
+        self.recorded = self.everywhere()
+        assert survivors <= self.recorded
+
     @rule()
     def delete_what_is_listed(self):
+        """The segment that is being written must decode as well afterwards as it did before."""
+        before = self.codes_of_the_open_segment()
         for path in self.list.read_text().split("\0")[:-1] if self.list.exists() else []:
             Path(path).unlink(missing_ok=True)
+        assert self.codes_of_the_open_segment() == before
+
+    def codes_of_the_open_segment(self):
+        if not self.open_segment:
+            return set()
+        its_frames = self.streamed(len(self.stream)) - self.streamed(len(self.stream) - 1)
+        return set(its_frames) & set(self.stream_codes())
 
     @precondition(lambda self: (self.arc / NAME).exists())
     @rule(is_garbled=st.booleans())
@@ -195,6 +324,10 @@ class Nights(RuleBasedStateMachine):
         assert self.recorded <= self.everywhere()
 
     @invariant()
+    def nothing_outside_the_tree_is_deleted(self):
+        assert self.stranger.exists()
+
+    @invariant()
     def no_frame_is_stored_twice(self):
         assert not self.codes(self.arc.rglob("*.lrat")) - self.most
 
@@ -202,7 +335,7 @@ class Nights(RuleBasedStateMachine):
 TestNights = Nights.TestCase
 TestNights.settings = settings(
     max_examples=int(os.environ.get("LRAT_TEST_NIGHTS", 25)),
-    stateful_step_count=14,
+    stateful_step_count=18,
     derandomize=True,
     database=None,
     phases=[Phase.generate],

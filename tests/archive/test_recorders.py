@@ -54,8 +54,8 @@ CAMERAS = {
 """Each camera's starts, by the names' order. Unless stated they are on 5 March 2024, in Berlin."""
 
 
-def unpack(shared, case):
-    with tarfile.open(shared / "inputs" / "recorders.tar.gz") as trees:
+def unpack(shared, case, bundle="recorders"):
+    with tarfile.open(shared / "inputs" / f"{bundle}.tar.gz") as trees:
         for member in trees:
             parts = Path(member.name).parts
             if member.isfile() and parts[0] == case:
@@ -106,3 +106,55 @@ def test_cameras_and_times(shared, run, set_zone, case):
         found.setdefault(row["camera"], []).append(re.sub(r"2024-03-05T(.*)\+01:00", r"\1", row["start"]))
     assert found == CAMERAS[case]
     assert ["clock looks unset" in note for note in result["notes"]] == [True] * (case == "clock-1970")
+
+
+STREAMS = {
+    "long-gop-hls": (100, 1, 5),
+    "headers-first-only": (60, 1, 3),
+    "open-gop-hevc": (60, 1, 3),
+    "hevc-lost-ref": (59, 1, 0),
+    "h264-lost-frame": (59, 1, 0),
+    "size-switch": (60, 1, 1),
+    "ten-bit": (40, 1, 1),
+    "interlaced": (40, 1, 1),
+    "hiv-grows": (160, 1, 2),
+    "saved-copy": (90, 1, 4),
+    "time-back": (120, 1, 2),
+    "fast-clock": (240, 1, 4),
+    "clock-reset": (280, 1, 7),
+    "odd-mtimes": (40, 2, 1),
+    "hls-stream-names": (100, 1, 5),
+    "hls-date-time": (120, 2, 6),
+    "hls-renditions": (80, 1, 4),
+    "esp32": (52, 1, 4),
+    "motion5": (80, 1, 4),
+    "trail-counter": (30, 1, 3),
+    "viseron-event-clips": (40, 1, 2),
+}
+"""The frames that are stored, the cameras, and the originals that are listed."""
+STREAM_FILES = {
+    "time-back": [("2024-05-06T10:00:00Z", 12)],
+    "hls-stream-names": [("2024-05-06T10:00:00Z", 10)],
+    "hls-date-time": [("2024-05-06T10:00:00Z", 6)] * 2,
+    "clock-reset": [("1970-01-01T00:00:30Z", 8), ("1970-01-01T00:00:31Z", 8), ("2024-05-06T10:00:00Z", 544)],
+    "trail-counter": [("2013-07-25T06:12:30Z", 1), ("2013-07-27T19:40:02Z", 1), ("2013-08-02T03:05:44Z", 1)],
+    "viseron-event-clips": [("2024-07-01T23:40:00+02:00", 3002)],
+}
+"""The start and the seconds of each file that is written."""
+
+
+@pytest.mark.parametrize("case", STREAMS)
+def test_streams(shared, run, set_zone, case):
+    set_zone(BERLIN if case == "viseron-event-clips" else "UTC")
+    unpack(shared, case, "streams")
+    if os.path.isdir("night1"):
+        os.rename("rec", "night2")
+        os.rename("night1", "rec")
+        run("archive", "rec", "arc")
+        shutil.copytree("night2", "rec", dirs_exist_ok=True)
+    result = run("archive", "rec", "arc", "--fps", 10)
+    stored = run("info", "arc", "--verify")
+    cameras = {row["camera"] for row in result["recordings"]}
+    assert (stored["frames"], len(cameras), len(result["kept"])) == STREAMS[case]
+    if case in STREAM_FILES:
+        assert [(row["recorded"], row["duration"]) for row in stored["files"]] == STREAM_FILES[case]

@@ -337,3 +337,59 @@ def test_one_unsure_time_makes_no_cameras_of_the_hours():
 def test_a_clip_may_be_filed_under_the_month_in_which_it_ended():
     names = "2024-03/2024-03-31_23-58-30", "2024-04/2024-03-31_23-59-30", "2024-04/2024-04-01_00-00-30"
     assert set(cameras([seen(f"gate/{name}.mp4") for name in names])) == {"gate"}
+
+
+def numbered(template, count=4, step=0.01, first_timestamp=None):
+    """Segments of 10 s, whose files were written ``step`` seconds apart."""
+    return [
+        Sighting(
+            template.format(8 + number),
+            1_750_000_000 + step * number,
+            duration=10,
+            first_timestamp=None if first_timestamp is None else first_timestamp + 10 * number,
+        )
+        for number in range(count)
+    ]
+
+
+@pytest.mark.parametrize(
+    ("sightings", "wanted"),
+    [
+        (numbered("gate/stream{}.ts", count=1), {"gate"}),
+        (numbered("gate/front{}.ts", count=2, first_timestamp=5), {"gate/front"}),
+        (numbered("gate/front{}.mp4", step=10), {"gate/front"}),
+        (numbered("door{}.mp4", count=2, step=10), {"door8", "door9"}),
+        (numbered("gate/5f2a9c01d3e4_video1_seg{}.mp4", count=1), {"gate"}),
+    ],
+)
+def test_a_number_that_counts_one_stream_is_no_camera(sightings, wanted):
+    assert set(cameras(sightings)) == wanted
+
+
+@pytest.mark.parametrize("first_timestamp", [5, 2**33 / 90_000 - 15])
+def test_copied_segments_are_timed_by_their_timestamps_back_from_the_last(first_timestamp):
+    sightings = numbered("gate/stream{}.ts", step=-0.01, first_timestamp=first_timestamp)
+    sightings = [one._replace(first_timestamp=one.first_timestamp % (2**33 / 90_000)) for one in sightings]
+    placings = place(sightings, Rules())
+    ends = [placing.start.seconds + 10 - sightings[-1].modified for placing in placings]
+    assert ends == pytest.approx([-30, -20, -10, 0], abs=0.002)
+    assert {placing.doubts for placing in placings} == {(Doubt.BY_TIMESTAMPS,)}
+
+
+def test_a_pause_between_segments_is_kept_although_their_timestamps_run_on():
+    placings = place(numbered("gate/stream{}.ts", count=2, step=600, first_timestamp=5), Rules())
+    assert placings[1].start.seconds - placings[0].start.seconds == 600
+
+
+def test_a_folder_that_is_named_for_its_first_day_does_not_date_later_files():
+    first = seen("site_20130725/EK0018.AVI", "2013-07-25T06:00:00Z")
+    later = seen("site_20130725/EK0019.AVI", "2013-08-02T03:01:00Z")
+    assert placed([first, later])[1][1] == "2013-08-02T05:00:00+02:00"
+    stored = [Earlier(first.name, first.modified - 60, False)]
+    assert placed([later], earlier=stored)[0][1] == "2013-08-02T05:00:00+02:00"
+    assert placed([later])[0][3] is Doubt.NO_TIME
+
+
+def test_a_camera_is_not_taken_for_a_length_that_happens_to_equal_its_number():
+    clips = [seen(f"20240705_14000{second}_4.mp4", duration=4)._replace(rate=10) for second in (0, 4, 8)]
+    assert cameras(clips) == ["4"] * 3

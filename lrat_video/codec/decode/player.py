@@ -62,9 +62,12 @@ class Player:
         runs, around = unpack_runs(chunk.camera, chunk.frames), StoredNeighbours(self.container, entry)
         planes = decoder.decode(entry.first, runs, span, around)
         self.memory.camera = decoder
-        # Release 0.3 could store damaged packets, and hash whatever its decoder made of them.
-        if len(span) == chunk.frames and not decoder.met_damage:
-            check_hash(chunk, sample_hash(planes))
+        if len(span) == chunk.frames and (decoded_hash := sample_hash(planes)) != chunk.sample_hash:
+            # Release 0.3 could store damaged packets, and hash whatever its decoder made of them.
+            trial = CameraDecoder(self.clip, self.workers.jobs, is_trial=True)
+            has_a_cut_slice = sample_hash(trial.decode(entry.first, runs, span, around)) != decoded_hash
+            if not (has_a_cut_slice or decoder.met_damage):
+                check_hash(chunk, decoded_hash)
         return planes
 
     def decoded(self, wanted: range, region: Region) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:

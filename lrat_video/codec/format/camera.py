@@ -11,6 +11,7 @@ from ...base.clip import ClipFormat
 from ...base.errors import DamagedFileError
 from ...base.h264_headers import FrameNumbers
 from ...base.hevc_damage import PictureFiller, has_blank_blocks
+from ...base.packets import padded_packet
 from ...base.planes import Planes, oriented, planar
 from . import wire
 from .limits import MAX_FRAMES
@@ -143,7 +144,7 @@ class Pictures:
             if coding.codec == "h264":
                 self.met_damage |= frame_numbers.has_gap_before(units)
             if units:
-                packet = av.Packet(with_start_codes(units))
+                packet = padded_packet(with_start_codes(units))
                 packet.pts = position
                 yield from decoded(packet)
         yield from decoded(None)

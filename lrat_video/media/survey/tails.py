@@ -5,6 +5,8 @@ from typing import Any
 
 import av
 
+from ...base.packets import padded_packet
+
 PACKETS = 4
 """The first so many are tried. A recorder that puts sound between pictures does so after nearly each."""
 _CUT, _LEAST_LEFT = 32, 8
@@ -36,7 +38,7 @@ def _decoded(codec: str, packets: list[bytes]) -> list[int] | None:
             frames = [
                 frame
                 for data in (*packets, None)
-                for frame in decoder.decode(av.Packet(data) if data else None)
+                for frame in decoder.decode(padded_packet(data) if data else None)
             ]
     except av.FFmpegError:
         return None

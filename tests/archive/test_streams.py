@@ -1,0 +1,231 @@
+"""Segments that need their neighbours, and streams that change on the way."""
+
+import os
+import shutil
+import time
+from pathlib import Path
+
+import av
+import numpy as np
+import pytest
+
+from lrat_video import archive, open_lrat
+from lrat_video.archive.database import NAME
+from lrat_video.media.fields import FieldMarker, field_order_of
+from tests.cameras import film
+from tests.footage import write
+from tests.recordings import LONG_AGO, aged, coded, codes_in, rewrite, segment, stored_codes
+from tests.streams import RECORDERS, put_segments
+
+ALL_FRAMES = list(range(60))
+
+
+def night(**options):
+    result = archive("rec", "arc", fps=10, **options)
+    assert result["failed"] == 0, result
+    return result
+
+
+def delete(paths):
+    for path in paths:
+        os.remove(path)
+
+
+def restored_codes(run):
+    shutil.rmtree("back", ignore_errors=True)
+    codes = []
+    for row in run("decompress", "arc", "-o", "back", "--split")["files"]:
+        with av.open(row["output"]) as container:
+            codes += codes_in([frame.to_ndarray(format="gray") for frame in container.decode(video=0)])
+    return sorted(codes)
+
+
+@pytest.mark.parametrize("kind", RECORDERS)
+def test_a_stream_is_stored_whole_in_one_file_and_comes_back(run, kind):
+    paths = put_segments(kind, range(6))
+    result = night()
+    assert (result["kept"], result["notes"]) == (paths, [])
+    # A cut between a frame and the B-frames before it makes two segments overlap, which may part them.
+    assert len(result["files"]) == 1 or kind == "by the clock, with B-frames"
+    assert restored_codes(run) == ALL_FRAMES
+
+
+@pytest.mark.parametrize("kind", RECORDERS)
+def test_what_a_recent_segment_needs_is_withheld_until_that_is_stored(run, kind):
+    paths = put_segments(kind, range(4))
+    (recent,) = put_segments(kind, [4], modified=time.time())
+    result = night()
+    needed = {"headers once": [0]}.get(kind, [3] if RECORDERS[kind].cuts_at_keyframes else [2, 3])
+    assert result["kept"] == [path for number, path in enumerate(paths) if number not in needed]
+    assert recent in result["recordings"][needed[0]]["reason"]
+
+    delete(result["kept"])
+    os.remove(f"arc/{NAME}")  # What was withheld is then compared again, without its own lead-in.
+    put_segments(kind, [4, 5])
+    delete(night()["kept"])
+    assert (os.listdir("rec/gate"), stored_codes("arc")) == ([], ALL_FRAMES)
+
+
+@pytest.mark.parametrize("kind", RECORDERS)
+def test_a_segment_that_comes_after_the_others_are_deleted_is_decoded_from_the_archive(run, kind):
+    for numbers in ([0, 1], [2], [3], [4, 5]):
+        paths = put_segments(kind, numbers)
+        assert night()["kept"] == paths
+        delete(paths)
+    assert stored_codes("arc") == ALL_FRAMES
+
+
+def test_a_playlist_tells_that_a_first_segment_will_be_continued(run):
+    rewrite("rec/gate/index.m3u8", b"#EXTM3U\n#EXTINF:1,\nseg0.ts\n")
+    for number in range(2):
+        put_segments("by the clock", [number])
+        delete(night()["kept"])
+    assert stored_codes("arc") == list(range(20))
+
+
+@pytest.mark.parametrize("unfinished", [b"", b"\0\0\0\x18ftypisom" + bytes(range(200))])
+def test_a_file_that_is_being_written_and_cannot_be_read_may_need_the_one_before(run, unfinished):
+    paths = put_segments("open GOP, HEVC", range(2))
+    aged(rewrite("rec/gate/seg2.mp4", unfinished), time.time())
+    assert night()["kept"] == paths[:1]
+
+
+def test_a_missing_segment_is_not_bridged_and_its_frames_are_stored_when_it_turns_up(run):
+    paths = put_segments("by the clock", [0, 2, 3])
+    result = night()
+    assert stored_codes("arc") == [*range(10), *range(25, 40)]
+    assert result["kept"] == [paths[2]]
+
+    paths += put_segments("by the clock", [1])
+    assert night()["kept"] == sorted(paths)
+    assert stored_codes("arc") == list(range(40))
+
+
+def test_one_cameras_segment_is_never_decoded_after_anothers(run):
+    for camera, first_code in (("cam1", 0), ("cam2", 100)):
+        for path in put_segments("by the clock", range(3), "new", first_code=first_code):
+            os.renames(path, f"rec/{camera}_{os.path.basename(path)}")
+    assert len(night()["kept"]) == 6
+    assert stored_codes("arc") == [*range(30), *range(100, 130)]
+
+
+def test_a_segment_whose_predecessor_has_expired_is_neither_a_failure_nor_stored_again(run):
+    first, second = put_segments("by the clock", range(2))
+    night()
+    delete([first, f"arc/{NAME}"])
+    result = night()
+    assert (result["kept"], result["files"]) == ([], [])
+    assert night(drop="damage")["kept"] == [second]
+
+
+def test_the_recipe_of_version_2_decodes_and_withholds_alike(run):
+    paths = put_segments("by the clock", range(4))
+    put_segments("by the clock", [4], modified=time.time())
+    run("compress", "rec", "-o", "arc", "--join", "1h", "--older-than", "1h")
+    assert stored_codes("arc") == list(range(40))
+    assert run("info", "arc", "--against", "rec", status=1)["kept"] == paths[:2]
+
+
+def test_a_lone_segment_says_what_it_lacks(run):
+    (path,) = put_segments("by the clock", [1])
+    assert "without the segment before it" in run("compress", path, "-o", "a.lrat", status=1)["error"]
+
+
+def test_each_size_of_a_stream_is_stored_at_that_size(run):
+    small = coded(range(30))
+    large = small.repeat(2, 1).repeat(2, 2)
+    parts = [small[:10], large[10:20], small[20:]]
+    rewrite(
+        "rec/gate/20240305_140000.h264",
+        b"".join(write(Path("part.h264"), part).read_bytes() for part in parts),
+    )
+    result = night()
+    first, second = (open_lrat(file)[:] for file in result["files"])
+    assert codes_in(first) == [*range(10), *range(20, 30)]
+    assert codes_in(second[:, ::2, ::2]) == list(range(10, 20))
+    assert len(result["kept"]) == 1
+    assert night()["files"] == []
+    restored = run("decompress", "arc", "-o", "back", "--split")["files"]
+    assert [(Path(row["output"]).name, row["width"]) for row in restored] == [
+        ("20240305_140000.mp4", 64),
+        ("20240305_140000.rest.mp4", 128),
+    ]
+
+
+@pytest.mark.parametrize("ending", ["mp4", "mkv"])
+@pytest.mark.parametrize("field_order", ["tff", "bff"])
+def test_the_field_order_comes_back(run, field_order, ending):
+    os.mkdir("rec")
+    marker = FieldMarker(field_order)
+    with av.open("rec/a.ts", "w") as container:
+        options = {"flags": "+ildct+ilme", "x264-params": f"{field_order}=1", "crf": "1"}
+        stream = container.add_stream("libx264", 10, options, width=64, height=64)
+        noise = np.random.default_rng(0).integers(0, 6, (10, 64, 64), np.uint8)
+        for number, pixels in enumerate(coded(range(10)) + noise):
+            frame = marker.marked(av.VideoFrame.from_ndarray(pixels, "gray").reformat(format="yuv420p"))
+            frame.pts = number
+            container.mux(stream.encode(frame))
+        container.mux(stream.encode(None))
+    night(older_than=0)
+    (row,) = run("decompress", "arc", "-o", "back", "--split", "--format", ending)["files"]
+    with av.open(row["output"]) as container:
+        assert (field_order_of(next(container.decode(video=0))), row["copied"]) == (field_order, False)
+
+
+def test_ten_bits_are_listed_only_if_they_are_stored_as_packets(run):
+    os.mkdir("rec")
+    noise = np.random.default_rng(0).integers(0, 255, (10, 64, 64), np.uint8)
+    aged(write(Path("rec/exact.mp4"), noise, layout="yuv420p10le", crf="40"))
+    aged(write(Path("rec/rounded.mkv"), noise, "ffv1", "yuv420p10le"))
+    assert night()["kept"] == ["rec/exact.mp4"]
+
+
+def test_a_preallocated_file_that_fills_up_is_stored_once(run):
+    whole = write(
+        Path("whole.mpg"), coded(range(40)), g="10", bf="0", muxer={"packetsize": "200"}
+    ).read_bytes()
+    half = write(Path("half.mpg"), coded(range(20)), g="10", bf="0", muxer={"packetsize": "200"}).read_bytes()
+    rewrite("rec/hiv00001.mp4", bytes(20_000))
+    for data in (half, whole):
+        rewrite("rec/hiv00000.mp4", data.ljust(20_000, b"\0"))
+        result = night()
+        assert [row["status"] for row in result["recordings"]] == ["done", "empty"]
+        assert result["kept"] == ["rec/hiv00000.mp4"]
+    assert stored_codes("arc") == list(range(40))
+
+
+def stream_with_step(step):
+    """Return a transport stream of two parts of 3 s, the second of which starts so long after the first."""
+    parts = [
+        film(
+            Path("part.ts"),
+            coded(range(first, first + 30)),
+            parameters="bframes=0",
+            muxer={"output_ts_offset": str(offset)},
+        ).read_bytes()
+        for first, offset in ((0, 80_000), (30, 80_000 + step))
+    ]
+    return b"".join(parts)
+
+
+@pytest.mark.parametrize(
+    ("step", "written_after", "duration"),
+    [(-500, 6, 6), (-80_000, 6, 6), (7200, 6, 6), (7200, 7203, 7203), (7200, 0, 7203)],
+)
+def test_timestamps_that_step_invent_no_time(run, step, written_after, duration):
+    aged(rewrite(f"rec/gate/{LONG_AGO}.ts", stream_with_step(step)), LONG_AGO + written_after)
+    result = night(drop="damage")  # The second part's continuity counter starts again.
+    assert open_lrat(result["files"][0]).duration == pytest.approx(duration, abs=0.2)
+    assert (stored_codes("arc"), len(result["kept"])) == (ALL_FRAMES, 1)
+
+
+def test_sound_in_files_of_its_own_is_left_alone(run):
+    video = str(segment("rec/gate/video_seg0.mp4", range(10)))
+    with av.open("rec/gate/audio_seg0.mp4", "w") as container:
+        stream = container.add_stream("aac", 8000, layout="mono")
+        silence = av.AudioFrame.from_ndarray(np.zeros((1, 8000), np.float32), "fltp", "mono")
+        silence.sample_rate = 8000
+        container.mux([*stream.encode(silence), *stream.encode(None)])
+    aged("rec/gate/audio_seg0.mp4")
+    result = night()
+    assert (result["kept"], result["passed_over"]) == ([video], ["rec/gate/audio_seg0.mp4"])

@@ -1,0 +1,107 @@
+"""One camera's stream, cut into segments in the ways that make them need each other."""
+
+import io
+import tempfile
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import av
+
+from lrat_video.base.camera import with_start_codes
+from lrat_video.base.nal import Role, role_of, split
+from tests.cameras import film
+from tests.recordings import LONG_AGO, aged, coded
+
+SEGMENT_FRAMES = 10
+
+
+class Recorder(NamedTuple):
+    """``parameters`` are the encoder's own. With no ``cuts_at_keyframes``, it cuts every ten packets."""
+
+    encoder: str
+    parameters: str
+    suffix: str
+    cuts_at_keyframes: bool = False
+
+
+RECORDERS = {
+    "by the clock": Recorder("libx264", "keyint=25:bframes=0", ".ts"),
+    "by the clock, with B-frames": Recorder("libx264", "keyint=25:bframes=2:b-adapt=0", ".ts"),
+    "by the clock, HEVC": Recorder("libx265", "keyint=25:bframes=0:open-gop=0", ".ts"),
+    "by the clock, raw": Recorder("libx264", "keyint=25:bframes=0", ".h264"),
+    "headers once": Recorder("libx264", "keyint=10:bframes=0", ".h264", True),
+    "open GOP": Recorder("libx264", "keyint=10:bframes=3:b-adapt=0:open-gop=1", ".ts", True),
+    "open GOP, HEVC": Recorder("libx265", "keyint=10:min-keyint=10:bframes=3:b-adapt=0", ".mp4", True),
+}
+_FORMATS = {".ts": "mpegts", ".mp4": "mp4"}
+
+
+@cache
+def segments_of(kind, count=6, first_code=0):
+    """Return the bytes of each segment of a stream whose frames show their numbers."""
+    recorder = RECORDERS[kind]
+    frames = coded(range(first_code, first_code + count * SEGMENT_FRAMES))
+    with tempfile.TemporaryDirectory() as folder:
+        whole = film(
+            Path(folder, f"whole{recorder.suffix}"),
+            frames,
+            recorder.encoder,
+            parameters=recorder.parameters,
+            crf=20,
+        )
+        with av.open(f"file:{whole}") as container:
+            groups = []
+            for number, packet in enumerate(packet for packet in container.demux(video=0) if packet.size):
+                if packet.is_keyframe if recorder.cuts_at_keyframes else number % SEGMENT_FRAMES == 0:
+                    groups.append([])
+                groups[-1].append(packet)
+            if recorder.suffix == ".h264":
+                return [
+                    _raw(group, kind != "headers once" or not number) for number, group in enumerate(groups)
+                ]
+            return [_muxed(group, container.streams.video[0], recorder.suffix) for group in groups]
+
+
+def _raw(packets, has_sets):
+    units = (unit for packet in packets for unit, _ in split(bytes(packet), 0) if unit)
+    return with_start_codes(unit for unit in units if has_sets or role_of(unit, "h264") is not Role.SET)
+
+
+def _muxed(packets, template, suffix):
+    """A transport stream keeps the stream's timestamps. An MP4 starts at 0."""
+    origin = packets[0].pts if suffix == ".mp4" else 0
+    file = io.BytesIO()
+    with av.open(file, "w", format=_FORMATS[suffix]) as container:
+        stream = container.add_stream_from_template(template)
+        for old in packets:
+            packet = av.Packet(bytes(old))
+            packet.stream = stream
+            packet.time_base = old.time_base
+            packet.pts = old.pts - origin
+            packet.dts = old.dts - origin
+            packet.duration = old.duration
+            packet.is_keyframe = old.is_keyframe
+            container.mux(packet)
+    return file.getvalue()
+
+
+def put_segments(kind, numbers, folder="rec/gate", modified=None, first_code=0):
+    """Write these segments as seg0, seg1 and so on, each dated at its end. Returns their paths."""
+    paths = []
+    for number in numbers:
+        path = Path(folder, f"seg{number}{RECORDERS[kind].suffix}")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(segments_of(kind, first_code=first_code)[number])
+        paths.append(str(aged(path, modified or LONG_AGO + number + 1)))
+    return paths
+
+
+def without_packet(source, target, lost):
+    """Copy a video without the packet of this number, as when one is lost in transit."""
+    with av.open(f"file:{source}") as container:
+        packets = [packet for packet in container.demux(video=0) if packet.size]
+        data = _muxed(packets[:lost] + packets[lost + 1 :], container.streams.video[0], Path(target).suffix)
+    Path(target).parent.mkdir(parents=True, exist_ok=True)
+    Path(target).write_bytes(data)
+    return aged(target)

@@ -60,6 +60,10 @@ def codes_of_bytes(data, suffix):
         return Counter(codes_in(frames[:, ::step, ::step]))
 
 
+def without_change_time(facts):
+    return Stamp(facts.st_size, facts.st_mtime_ns, 0)
+
+
 class Nights(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
@@ -119,7 +123,7 @@ class Nights(RuleBasedStateMachine):
         """On FAT, nothing but its size and its modification time shows that a file was written."""
         self.stream_kind = stream_kind
         if is_fat:
-            self.patch.setattr(Stamp, "of", lambda facts: Stamp(facts.st_size, facts.st_mtime_ns, 0))
+            self.patch.setattr(Stamp, "of", without_change_time)
         for _ in range(count):
             self.arrive("gate")
 
@@ -281,19 +285,23 @@ class Nights(RuleBasedStateMachine):
                 )
                 assert keeps_to_it or stored["layers"]["camera"]["area"] > 0
 
-    @precondition(lambda self: any(self.arc.glob("[!s]*/*.lrat")))
     @rule(pick=PICKS, is_verified=st.booleans())
     def rot(self, pick, is_verified):
-        """A file rots. What only it held is lost, but nothing more may be deleted on the strength of it."""
-        stored = sorted(self.arc.glob("[!s]*/*.lrat"))
-        path = stored[pick % len(stored)]
-        survivors = set(self.codes([*self.originals(), *(other for other in stored if other != path)]))
-        times = path.stat()
-        spoil_chunk(path, 0)
-        os.utime(path, ns=(times.st_atime_ns, times.st_mtime_ns))
-        if is_verified:
-            assert self.command("info", self.arc, "--verify")["failed"] == 1
-        self.night("archive", [])
+        """A file rots after its proof. What only it held is lost, but nothing more may be deleted for it."""
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(Stamp, "of", without_change_time)  # Rot does not change that.
+            self.night("archive", [])
+            stored = sorted(path for path in self.arc.rglob("*.lrat") if path.parent.name != "stream")
+            if not stored:
+                return
+            path = stored[pick % len(stored)]
+            survivors = set(self.codes([*self.originals(), *(other for other in stored if other != path)]))
+            times = path.stat()
+            spoil_chunk(path, 0)
+            os.utime(path, ns=(times.st_atime_ns, times.st_mtime_ns))
+            if is_verified:
+                assert self.command("info", self.arc, "--verify")["failed"] == 1
+            self.night("archive", [])
         self.delete_what_is_listed()
         path.unlink()
         self.recorded = self.everywhere()

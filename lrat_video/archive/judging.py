@@ -114,11 +114,11 @@ class Judge:
                     self.catalogue.mark_damaged(file, damage)
                     self.damaged.add(file)
                     are_whole = False
-            found = dict(zip(map(self._key, task.claims), proofs.verdicts, strict=True))
-            self._tonight |= found
+            verdicts = dict(zip(map(self._key, task.claims), proofs.verdicts, strict=True))
+            self._tonight |= verdicts
             if all(verdict.held is not Held.UNKNOWN for verdict in proofs.verdicts):
                 self._renewal.note_read_back({task.claims[0].holdings[0].file})
-            self.memory.keep_proofs(found)
+            self.memory.keep_proofs(verdicts)
         return are_whole
 
     def _key(self, claim: Claim) -> tuple[str, str]:

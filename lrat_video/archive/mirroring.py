@@ -59,9 +59,9 @@ class Mirroring:
     def run(self, clips: list[Clip]) -> list[Compressed | NotCompressed]:
         self.catalogue.refresh(self.progress)
         inputs = list(self._read(clips))
-        recordings = grouped_by_content([given.originals[0] for given in inputs if not given.is_folder])
+        recordings = grouped_by_content([source.originals[0] for source in inputs if not source.is_folder])
         self.locator.check_pattern([one.clip.above + one.originals[0].entry.name for one in inputs])
-        self._streams = Streams((given.originals[0].entry for given in inputs), self.catalogue)
+        self._streams = Streams((source.originals[0].entry for source in inputs), self.catalogue)
         identity = Identity(self.catalogue, (original for one in inputs for original in one.originals))
         whereabouts = Whereabouts(self.catalogue, identity, self.wishes.request, self.wishes.force)
         held, fresh = defaultdict[str, dict[int, Input]](dict), list[Input]()
@@ -73,7 +73,7 @@ class Mirroring:
         self._store([task for file, own in held.items() for task in self._remake_or_skip(file, own)])
         if self.wishes.join:
             copies = {copy for files in recordings for copy in files[1:]}
-            fresh = [given for given in fresh if given.originals[0] not in copies]
+            fresh = [source for source in fresh if source.originals[0] not in copies]
             self._store_joined(
                 fresh, Judge(self.catalogue, identity, self._streams, self.crew, self.progress)
             )
@@ -132,19 +132,20 @@ class Mirroring:
         return []
 
     def _open(self, inputs: list[Input]) -> list[tuple[Input, Candidate]]:
-        """Without those that fail."""
-        good, found = list[Input](), list[Opened]()
-        for given in inputs:
-            link = Link(self._streams.lead_in(given.originals[0].entry))
+        """Open the inputs, and place them in time. Those that fail are reported and left out."""
+        readable: list[Input] = []
+        opened_clips: list[Opened] = []
+        for source in inputs:
+            link = Link(self._streams.lead_in(source.originals[0].entry))
             try:
-                found.append(opened(given.clip._replace(link=link), self.wishes.request))
-                good.append(given)
+                opened_clips.append(opened(source.clip._replace(link=link), self.wishes.request))
+                readable.append(source)
             except LratError as error:
                 if self.wishes.join and isinstance(error, SoundOnlyError):
-                    log.warning("%s has sound but no video, so it is left alone.", given.clip.path)
+                    log.warning("%s has sound but no video, so it is left alone.", source.clip.path)
                 else:
-                    self._fail(given.clip, explain(error))
-        return list(zip(good, self.locator.candidates(found), strict=True))
+                    self._fail(source.clip, explain(error))
+        return list(zip(readable, self.locator.candidates(opened_clips), strict=True))
 
     def _store_joined(self, inputs: list[Input], judge: Judge) -> None:
         once = {tuple(map(key_of, one.originals)): one for one in reversed(inputs)}

@@ -77,10 +77,10 @@ class Night:
         )
         _ask(judge, recordings)
         recordings = self._without_unused_files(recordings)
-        while wanting := [one for one in recordings if one.is_wanting]:
+        while wanting := [recording for recording in recordings if recording.is_wanting]:
             self._open(wanting, streams)
-            _ask(judge, [one for one in wanting if one.candidate])
-            _ask(judge, self._store([one for one in wanting if one.is_wanting], streams))
+            _ask(judge, [recording for recording in wanting if recording.candidate])
+            _ask(judge, self._store([recording for recording in wanting if recording.is_wanting], streams))
             _ask_again_after_damage(judge, recordings)
         recordings = self._without_sound_files(recordings)
         self._keep_names(recordings)

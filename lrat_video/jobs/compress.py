@@ -124,8 +124,8 @@ def compress_clip(
     began = time.perf_counter()
     source = Joined(
         [
-            _opened(given, request, placings[k] if placings else None, links[k] if links else Link())
-            for k, given in enumerate(inputs)
+            _opened(clip, request, placings[index] if placings else None, links[index] if links else Link())
+            for index, clip in enumerate(inputs)
         ]
     )
     check_target(output, force, source.files)

@@ -36,6 +36,7 @@ class CopyName(NamedTuple):
 
 
 def copy_names_path(lrat_file: Path) -> Path:
+    """Return where the names of copies are kept for a .lrat file."""
     return lrat_file.with_name(f"{lrat_file.name}.copies.json")
 
 

@@ -21,6 +21,8 @@ _LENGTH_BYTES = 4
 
 
 class StoredTail(NamedTuple):
+    """The packets that a .lrat file keeps for the next segment, and how their own segment ended."""
+
     tail: Tail
     end: StreamEnd
 

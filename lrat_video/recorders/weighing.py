@@ -61,11 +61,11 @@ def _by_name(seen: Sighting, stamp: Stamp, zone: Zone, is_ruled: bool) -> Findin
     options = _options(seen, stamp, zone)
     local = _options(seen, stamp, zone, is_local=True) if stamp.is_zone_a_guess else []
     tags = zone.readings(seen.tagged) if seen.tagged else []
-    for own in (options, local, _with_a_utc_date(options)):
-        for option, tag in ((option, tag) for option in own for tag in tags):
+    for readings in (options, local, _with_a_utc_date(options)):
+        for option, tag in ((option, tag) for option in readings for tag in tags):
             if -_SAME <= tag - option.seconds < stamp.precision + _SAME:
                 return option.taken() if is_ruled else option.taken()._replace(seconds=tag, source="tags")
-        if fitting := [one for one in own if _fits(seen, one.seconds, stamp.precision + _SOON)]:
+        if fitting := [option for option in readings if _fits(seen, option.seconds, stamp.precision + _SOON)]:
             best = min(fitting, key=lambda one: abs(_lateness(seen, one.seconds)))
             # It may have started at any second of its minute.
             is_short = seen.duration + _SAME < stamp.precision

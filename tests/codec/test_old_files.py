@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import shutil
 import zipfile
 from datetime import UTC, datetime
 from pathlib import Path
@@ -9,12 +10,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from lrat_video import LratError, open_lrat, search
+from lrat_video import LratError, archive, open_lrat, search
 from lrat_video.codec.container import sections
 from lrat_video.codec.format import entropy
 from lrat_video.research import factors
 from tests.footage import packets, psnr, scene
-from tests.recordings import beeps_in
+from tests.recordings import LONG_AGO, aged, beeps_in, codes_in
 
 DATA = Path(__file__).parent.parent / "data"
 EXPECTED = json.loads((DATA / "expected.json").read_text())
@@ -107,3 +108,31 @@ def test_version_3_keeps_lent_records_sound_and_pictures(run):
         "g1.jpg",
     }
     assert [path.name for path in Path("rest").iterdir()] == ["2024-03-05_14-07-00.rest.mp4"]
+
+
+def test_version_3_is_repaired_from_its_spare_record_and_its_parity(run):
+    data = (DATA / "v3-parity.lrat").read_bytes()
+    Path("bad.lrat").write_bytes(bytes(sections.SECTOR) + data[sections.SECTOR :])
+    (row,) = run("decompress", "bad.lrat", "-o", "back", "--split", "--salvage")["files"]
+    assert (row["output"], row["frames"]) == ("back/gate/20240305_140000.mp4", 24)
+
+
+def test_the_tail_in_a_version_3_file_decodes_the_next_segment(run):
+    for folder in ("arc/gate", "rec/gate"):
+        Path(folder).mkdir(parents=True)
+    shutil.copy(DATA / "v3-tail.lrat", "arc/gate/seg0.lrat")
+    aged(shutil.copy(DATA / "v3-tail-next.ts", "rec/gate/seg4.ts"), LONG_AGO + 5)
+    result = archive("rec", "arc")
+    assert result["kept"] == ["rec/gate/seg4.ts"]
+    assert codes_in(open_lrat(result["files"][0])[:]) == list(range(40, 50))
+
+
+def test_an_archive_with_the_catalogue_of_release_0_3_opens(run):
+    for folder in ("arc/gate", "rec"):
+        Path(folder).mkdir(parents=True)
+    shutil.copy(DATA / "v3-originals.lrat", "arc/gate/20240305_140000.lrat")
+    shutil.copy(DATA / "v4-catalogue.sqlite", "arc/catalogue.sqlite")
+    events = search("arc/gate/20240305_140000.lrat")["events"]
+    assert events and search("arc")["events"] == events
+    assert archive("rec", "arc")["failed"] == 0
+    assert search("arc")["events"] == events

@@ -11,13 +11,17 @@ import av
 from lrat_video.base.camera import with_start_codes
 from lrat_video.base.nal import Role, role_of, split
 from tests.cameras import film
+from tests.footage import write
 from tests.recordings import LONG_AGO, aged, coded
 
 SEGMENT_FRAMES = 10
 
 
 class Recorder(NamedTuple):
-    """``parameters`` are the encoder's own. With no ``cuts_at_keyframes``, it cuts every ten packets."""
+    """``parameters`` are those of x264 or x265, or else the length of a GOP.
+
+    With no ``cuts_at_keyframes``, it cuts every ten packets.
+    """
 
     encoder: str
     parameters: str
@@ -30,6 +34,9 @@ RECORDERS = {
     "by the clock, with B-frames": Recorder("libx264", "keyint=25:bframes=2:b-adapt=0", ".ts"),
     "by the clock, HEVC": Recorder("libx265", "keyint=25:bframes=0:open-gop=0", ".ts"),
     "by the clock, raw": Recorder("libx264", "keyint=25:bframes=0", ".h264"),
+    "by the clock, MP4 with B-frames": Recorder("libx264", "keyint=25:bframes=2:b-adapt=0", ".mp4"),
+    "by the clock, MPEG-4": Recorder("mpeg4", "25", ".ts"),
+    "by the clock, MPEG-2": Recorder("mpeg2video", "25", ".ts"),
     "headers once": Recorder("libx264", "keyint=10:bframes=0", ".h264", True),
     "open GOP": Recorder("libx264", "keyint=10:bframes=3:b-adapt=0:open-gop=1", ".ts", True),
     "open GOP, HEVC": Recorder("libx265", "keyint=10:min-keyint=10:bframes=3:b-adapt=0", ".mp4", True),
@@ -43,13 +50,11 @@ def segments_of(kind, count=6, first_code=0):
     recorder = RECORDERS[kind]
     frames = coded(range(first_code, first_code + count * SEGMENT_FRAMES))
     with tempfile.TemporaryDirectory() as folder:
-        whole = film(
-            Path(folder, f"whole{recorder.suffix}"),
-            frames,
-            recorder.encoder,
-            parameters=recorder.parameters,
-            crf=20,
-        )
+        whole = Path(folder, f"whole{recorder.suffix}")
+        if recorder.encoder.startswith("libx"):
+            film(whole, frames, recorder.encoder, parameters=recorder.parameters, crf=20)
+        else:
+            write(whole, frames, recorder.encoder, g=recorder.parameters, sc_threshold="1000000000")
         with av.open(f"file:{whole}") as container:
             groups = []
             for number, packet in enumerate(packet for packet in container.demux(video=0) if packet.size):
@@ -60,7 +65,7 @@ def segments_of(kind, count=6, first_code=0):
                 return [
                     _raw(group, kind != "headers once" or not number) for number, group in enumerate(groups)
                 ]
-            return [_muxed(group, container.streams.video[0], recorder.suffix) for group in groups]
+            return [muxed(group, container.streams.video[0], recorder.suffix) for group in groups]
 
 
 def _raw(packets, has_sets):
@@ -68,8 +73,8 @@ def _raw(packets, has_sets):
     return with_start_codes(unit for unit in units if has_sets or role_of(unit, "h264") is not Role.SET)
 
 
-def _muxed(packets, template, suffix):
-    """A transport stream keeps the stream's timestamps. An MP4 starts at 0."""
+def muxed(packets, template, suffix):
+    """Return a file of these packets. A transport stream keeps their timestamps, and an MP4 starts at 0."""
     origin = packets[0].pts if suffix == ".mp4" else 0
     file = io.BytesIO()
     with av.open(file, "w", format=_FORMATS[suffix]) as container:
@@ -86,13 +91,13 @@ def _muxed(packets, template, suffix):
     return file.getvalue()
 
 
-def put_segments(kind, numbers, folder="rec/gate", modified=None, first_code=0):
+def put_segments(kind, numbers, folder="rec/gate", modified=None, first_code=0, count=6):
     """Write these segments as seg0, seg1 and so on, each dated at its end. Returns their paths."""
     paths = []
     for number in numbers:
         path = Path(folder, f"seg{number}{RECORDERS[kind].suffix}")
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(segments_of(kind, first_code=first_code)[number])
+        path.write_bytes(segments_of(kind, count, first_code)[number])
         paths.append(str(aged(path, modified or LONG_AGO + number + 1)))
     return paths
 
@@ -101,7 +106,7 @@ def without_packet(source, target, lost):
     """Copy a video without the packet of this number, as when one is lost in transit."""
     with av.open(f"file:{source}") as container:
         packets = [packet for packet in container.demux(video=0) if packet.size]
-        data = _muxed(packets[:lost] + packets[lost + 1 :], container.streams.video[0], Path(target).suffix)
+        data = muxed(packets[:lost] + packets[lost + 1 :], container.streams.video[0], Path(target).suffix)
     Path(target).parent.mkdir(parents=True, exist_ok=True)
     Path(target).write_bytes(data)
     return aged(target)

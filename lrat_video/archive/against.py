@@ -53,7 +53,7 @@ def check_against(
         found = [one for one in read if isinstance(one, Original)]
         identity = Identity(catalogue, found)
         found = [one for one in found if not originals.is_dir() or _is_vouched_for(one, identity.own(one))]
-        streams = Streams(entries, catalogue)
+        streams = Streams(entries, catalogue, other_files=entries)
         judge = Judge(catalogue, identity, streams, Crew(LocalExecutor(None), root), progress)
         answers = dict(zip(found, judge.answer(list(map(Question, found))), strict=True))
         safe = {

@@ -53,6 +53,7 @@ class _Read(NamedTuple):
     segments: list[Segment]
     about: About = About()
     summary: tuple[Any, ...] | None = None
+    version: int = 0
     damage: str | None = None
 
 
@@ -91,11 +92,12 @@ class Catalogue:
                 row = (
                     os.fsencode(one.entry.name),
                     str(one.entry.stamp),
+                    one.version,
                     one.settings,
                     one.about.is_coarse,
                     one.damage and blob_of(one.damage),
                 )
-                file = base.execute("INSERT INTO files VALUES (NULL, ?, ?, ?, ?, ?, 0)", row).lastrowid
+                file = base.execute("INSERT INTO files VALUES (NULL, ?, ?, ?, ?, ?, ?, 0)", row).lastrowid
                 rows = [(file, *Row.of(segment, one.about)) for segment in one.segments]
                 base.executemany(_ADD, rows)
                 if one.summary:
@@ -115,6 +117,13 @@ class Catalogue:
             "SELECT checked FROM files WHERE name = ?", (self._name_of(file),)
         )
         return next((checked for (checked,) in rows), 0.0)
+
+    def format_version(self, file: str) -> int:
+        """Return the version of the format that a file had when it was taken in, or 0."""
+        rows = self.database.connection.execute(
+            "SELECT version FROM files WHERE name = ?", (self._name_of(file),)
+        )
+        return next((version for (version,) in rows), 0)
 
     def mark_checked(self, files: Iterable[str]) -> None:
         """Record that all checksums of these files have just matched."""
@@ -167,11 +176,15 @@ class Catalogue:
         return self._holdings("tail > 0")
 
     def latest(self, most: int) -> list[Earlier]:
-        query = (
-            "SELECT name, start, is_picture FROM recordings WHERE start NOT NULL ORDER BY rowid DESC LIMIT ?"
-        )
+        query = """
+            SELECT name, start, is_picture, camera FROM recordings
+            WHERE start NOT NULL ORDER BY rowid DESC LIMIT ?
+        """
         rows = self.database.connection.execute(query, (most,))
-        return [Earlier(text_of(name), start, bool(is_picture)) for name, start, is_picture in rows]
+        return [
+            Earlier(text_of(name), start, bool(is_picture), text_of(camera))
+            for name, start, is_picture, camera in rows
+        ]
 
     def in_file(self, file: str) -> list[Holding]:
         return self._holdings("files.name = ? ORDER BY first", self._name_of(file))
@@ -244,7 +257,8 @@ def _read(entry: Entry) -> _Read | None:
         is_excerpt, is_joined = bool(origin.x or origin.y or origin.start), len(segments) > 1
         segments = [one._replace(is_excerpt=is_excerpt, covers_copies=is_joined) for one in segments]
     every = [one for own in segments for one in (own, *own.pictures)]
-    return _Read(entry, origin.settings_check, every, container.header.about, summary_row(container))
+    header = container.header
+    return _Read(entry, origin.settings_check, every, header.about, summary_row(container), header.version)
 
 
 def _segments(container: Container) -> list[Segment]:

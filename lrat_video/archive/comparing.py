@@ -115,7 +115,7 @@ def compare(original: Original, lead_in: LeadIn | None, holding: Holding, replay
         if not has_lost_its_lead_in:
             raise
         match.is_comparable = True
-        match.of_original = [Shortfall(_NO_LONGER_DECODES, Loss.DAMAGE)]
+        match.of_original = [Shortfall(_NO_LONGER_DECODES, None)]
         return match
     if recorded.closed_jumps:
         source.close_jumps()

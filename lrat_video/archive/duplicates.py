@@ -1,11 +1,15 @@
 """Files with the same content: which is the recorder's own, and keeping the names of the others."""
 
 import os
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from pathlib import Path
+from typing import NamedTuple
 
 from ..base.errors import LratError, explain
+from ..base.trees import Entry
+from ..codec.container.origins import Segment
 from ..jobs.copy_names import CopyName, add_copy_names
 from ..recorders.names import stamp_of
 from .catalogue import Holding
@@ -14,6 +18,21 @@ from .originals import Original
 
 # Files that were modified within this many seconds of each other may have been copied in any order.
 _COPYING_TIME = 3600.0
+# Seconds. FAT keeps modification times no more exactly.
+_SAME_TIME = 2.0
+_NUMBER = re.compile("[0-9]+")
+
+
+class _SignsOfACopy(NamedTuple):
+    """What speaks against a file being the recorder's own, weightiest first. The least is taken for it."""
+
+    is_link: bool
+    is_much_later: bool
+    is_named_like_no_other: bool
+    has_no_time_in_name: bool
+    rarity_of_name: float
+    modified: float
+    length_of_name: int
 
 
 def grouped_by_content(originals: list[Original]) -> list[list[Original]]:
@@ -25,22 +44,34 @@ def grouped_by_content(originals: list[Original]) -> list[list[Original]]:
         digest = original.content.digest
         recordings[key_of(original) if counts[digest] > 1 else digest].append(original)
 
-    folder_sizes = Counter(os.path.dirname(original.entry.name) for original in originals)
-    return [_own_file_first(copies, folder_sizes) if copies[1:] else copies for copies in recordings.values()]
+    if all(len(copies) == 1 for copies in recordings.values()):
+        return list(recordings.values())
+    pattern_counts = Counter(_name_pattern(original) for original in originals)
+    return [
+        _own_file_first(copies, pattern_counts) if copies[1:] else copies for copies in recordings.values()
+    ]
 
 
-def _own_file_first(copies: list[Original], folder_sizes: Counter[str]) -> list[Original]:
-    """Sort by the signs of a copy: a link, a name with no time, a later date, and a folder with few files."""
+def _name_pattern(original: Original) -> str:
+    """Return a file's path under the tree with its numbers blanked, which a recorder's files share."""
+    return _NUMBER.sub("0", original.entry.name)
+
+
+def _own_file_first(copies: list[Original], pattern_counts: Counter[str]) -> list[Original]:
+    """Sort files of one content by the signs of a copy."""
     earliest = min(copy.entry.seconds for copy in copies)
 
-    def signs_of_a_copy(copy: Original) -> tuple[bool, bool, bool, int, float]:
+    def signs_of_a_copy(copy: Original) -> _SignsOfACopy:
         stamp = stamp_of(copy.entry.name)
-        return (
-            os.path.islink(copy.entry.path),
-            not (stamp and stamp.has_time_of_day),
-            copy.entry.seconds - earliest > _COPYING_TIME,
-            -folder_sizes[os.path.dirname(copy.entry.name)],
-            copy.entry.seconds,
+        named_alike = pattern_counts[_name_pattern(copy)]
+        return _SignsOfACopy(
+            is_link=os.path.islink(copy.entry.path),
+            is_much_later=copy.entry.seconds - earliest > _COPYING_TIME,
+            is_named_like_no_other=named_alike == 1,
+            has_no_time_in_name=not (stamp and stamp.has_time_of_day),
+            rarity_of_name=1 / named_alike,
+            modified=copy.entry.seconds,
+            length_of_name=len(copy.entry.name),
         )
 
     return sorted(copies, key=signs_of_a_copy)
@@ -58,7 +89,7 @@ def keep_names(recordings: Iterable[tuple[list[Original], list[Holding]]]) -> di
             segment = holding.segment
             if not segment.name or not segment.content.is_same(copies[0].content):
                 continue
-            for copy in _other_than_stored(copies, segment.name):
+            for copy in _other_than_stored(copies, segment):
                 name = CopyName(
                     copy.entry.name, round(copy.entry.seconds, 3), segment.name, segment.content.check
                 )
@@ -73,10 +104,19 @@ def keep_names(recordings: Iterable[tuple[list[Original], list[Holding]]]) -> di
     return errors
 
 
-def _other_than_stored(copies: list[Original], stored_name: str) -> list[Original]:
-    """Return the copies without the stored file itself, whose name may start at a higher or lower folder."""
-    others = [copy for copy in copies if copy.entry.name != stored_name]
+def _other_than_stored(copies: list[Original], stored: Segment) -> list[Original]:
+    """Return the copies without the stored file itself."""
+    others = [copy for copy in copies if copy.entry.name != stored.name]
     if len(others) < len(copies):
         return others
-    shorter, longer = sorted([f"/{stored_name}", f"/{copies[0].entry.name}"], key=len)
-    return copies[1:] if longer.endswith(shorter) else copies
+    return copies[1:] if _is_seen_from_another_root(copies[0].entry, stored) else copies
+
+
+def _is_seen_from_another_root(entry: Entry, stored: Segment) -> bool:
+    """Whether this is the stored file, in a tree that now starts at a higher or a lower folder."""
+    shorter, longer = sorted([f"/{stored.name}", f"/{entry.name}"], key=len)
+    is_as_old = stored.modified is None or abs(stored.modified - entry.seconds) <= _SAME_TIME
+    root = Path(os.path.abspath(entry.path)).parents[entry.name.count("/")]
+    top_folder, slash, _ = stored.name.partition("/")
+    is_the_same_root = bool(slash) and (root / top_folder).is_dir()
+    return longer.endswith(shorter) and is_as_old and not is_the_same_root

@@ -27,6 +27,7 @@ def empty_old_list(path: Path) -> None:
 
 def check_list(path: Path) -> None:
     """Refuse a name that suggests footage, or that belongs to a file which is no earlier list."""
+    # These load OpenCV and SQLite, which emptying an old list must not wait for.
     from ..media.tree import is_footage_name
     from .database import NAME
 

@@ -67,11 +67,11 @@ class Night:
     def run(self) -> Archived:
         began = time.perf_counter()
         self.catalogue.refresh(self.progress)
-        entries = self._find()
+        entries, other_files = self._find()
         self.locator.check_pattern([entry.name for entry in entries if not entry.error])
         recordings = self._identify(entries)
         identity = Identity(self.catalogue, (one for recording in recordings for one in recording.copies))
-        streams = Streams(entries, self.catalogue)
+        streams = Streams(entries, self.catalogue, other_files)
         judge = Judge(
             self.catalogue, identity, streams, self.crew, self.progress, reads_back=not self.orders.is_dry
         )
@@ -90,7 +90,8 @@ class Night:
         rows = [self.account.rows[entry.path] for entry in entries if entry.path in self.account.rows]
         return self._result(rows, time.perf_counter() - began)
 
-    def _find(self) -> list[Entry]:
+    def _find(self) -> tuple[list[Entry], list[Entry]]:
+        """Return the tree's recordings, and its files that are none by their names."""
         self.progress("Finding the recordings", 0, None)
         tree = recordings_under(self.orders.recordings, self.catalogue.root, self.orders.follow_links)
         self.passed_over = [*(entry.path for entry in tree.passed_over), *tree.outside_links]
@@ -103,7 +104,7 @@ class Night:
                     self.passed_over.append(entry.path)
                 else:
                     entries.append(entry)
-        return entries
+        return entries, tree.passed_over
 
     def _identify(self, entries: list[Entry]) -> list[Recording]:
         """Hash the files, and return the recordings that can be stored. The others get their rows here."""

@@ -151,14 +151,18 @@ def _in_order(candidates: list[Candidate]) -> list[Candidate]:
 
 
 def with_tails(groups: list[list[Clip]], streams: Streams) -> list[list[Clip]]:
-    """Have the last clip of each group keep its tail, where a later segment may need it."""
+    """Have each clip keep its tail, where a later segment may need it."""
     lead_ins = (clip.link.lead_in for group in groups for clip in group)
     continued = {lead_in.files[-1] for lead_in in lead_ins if lead_in and lead_in.files}
     planned = []
-    for *others, last in groups:
-        entries = [entry_at(clip.path, clip.name) for clip in (*others, last)]
-        link = last.link._replace(kept_tail=streams.tail_to_keep(entries, continued))
-        planned.append([*others, last._replace(link=link)])
+    for group in groups:
+        tails = streams.tails_to_keep([entry_at(clip.path, clip.name) for clip in group], continued)
+        planned.append(
+            [
+                clip._replace(link=clip.link._replace(kept_tail=tail))
+                for clip, tail in zip(group, tails, strict=True)
+            ]
+        )
     return planned
 
 

@@ -62,5 +62,5 @@ class ProofRenewal:
         forget_cached(Path(file))
         with suppress(OSError), open(file, "rb") as stream:
             self._bytes_read += os.fstat(stream.fileno()).st_size
-            return all_checksums_match(stream)
+            return all_checksums_match(stream, self._catalogue.format_version(file))
         return False

@@ -9,6 +9,7 @@ CREATE TABLE files (
     id INTEGER PRIMARY KEY,
     name BLOB NOT NULL UNIQUE,    -- Under the archive.
     stamp TEXT NOT NULL,          -- Its size and times when it was read. With any others, it is read again.
+    version INTEGER NOT NULL,     -- Of its format, or 0. No checksum in the file covers that.
     settings INTEGER NOT NULL,    -- The checksum of the settings that it was made with.
     is_coarse INTEGER NOT NULL,   -- Its scene is.
     damage BLOB,                  -- Why it counts as holding nothing, or null.

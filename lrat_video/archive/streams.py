@@ -1,304 +1,228 @@
-"""Which of a recorder's files continue which, so that each is decoded as a part of its stream.
+"""What each of a recorder's files needs of the others, so that it is decoded as a part of its stream.
 
-``media/continuity.py`` explains what a segment may need of those before it. This module finds those
-segments, among the recorder's files and among the tails that the archive keeps. It answers two questions:
-what to decode before a recording, and which originals must stay because a recording may still need them.
+``media/continuity.py`` explains what a segment may need of those before it, and ``series.py`` finds those.
+This module answers three questions: what to decode before a recording, which originals must stay because a
+recording may still need them, and what to store for a segment that is yet to come.
 """
 
-import functools
 import os
 import re
-from collections.abc import Callable, Collection, Iterable, Iterator
+import time
+from collections.abc import Collection, Iterable
 from contextlib import suppress
-from itertools import islice
-from pathlib import Path, PurePosixPath
-from typing import NamedTuple
+from itertools import islice, pairwise
+from pathlib import Path
 
 from ..base.camera import CODECS
 from ..base.errors import LratError, naming
 from ..base.losses import Loss
-from ..base.trees import CLIP_SUFFIXES, Entry
-from ..base.zones import as_if_utc
-from ..jobs.tails import StoredTail, read_tail
-from ..media.continuity import KeptTail, LeadIn, Link, StreamEnd, StreamStart, Tail, read_end, read_start
-from ..media.images import natural_order
+from ..base.trees import Entry
+from ..media.continuity import KeptTail, LeadIn, Link, Tail
 from ..media.playlists import is_continued_in_playlist
 from ..media.video import VideoReader
-from ..recorders.names import read_name, stamp_of
-from ..recorders.records import JITTER, timestamps_meet
-from .catalogue import Catalogue, Holding
+from .catalogue import Catalogue
+from .series import Member, Series, has_video_suffix, starts_a_count
 
-# A segment's predecessor is looked for among so many files before it, by name and by modification time.
-_MAX_FILES_BACK = 5000
 # A lead-in is not followed back through more segments than this.
 _MAX_CHAIN = 1000
-# A segment lasts at most this many times as long as its packets say, if it has timestamps and if it has none.
-_MAX_STRETCH = 1.25
-_MAX_GUESSED_STRETCH = 6.0
-# Files whose names are further apart than these seconds are not taken to lack only some segments between.
-_MAX_HOLE = 600.0
 # So many frames are decoded to try a lead-in that only the names speak for.
 _TRIAL_FRAMES = 3
+# A file that starts with so many zeros is taken to be preallocated, and not yet written to.
 _BLANK_BYTES = 1 << 20
-_LAST_NUMBER = re.compile(r"[0-9]{1,18}(?=[^0-9]*$)")
-
-
-class _Member(NamedTuple):
-    """A segment of a series: a recorder's file with its ``path``, or a stored tail with its ``holding``."""
-
-    name: str
-    modified: float
-    path: str = ""
-    holding: Holding | None = None
+# What recorders and uploaders add to a video's name while they write it.
+_TEMPORARY_SUFFIX = re.compile(r"(\.(tmp|temp|part|partial|filepart)|_)$", re.IGNORECASE)
+# A file with such a name is taken to be abandoned after these seconds.
+_MAX_WRITING_PAUSE = 3600.0
 
 
 class Streams:
-    """The videos of one tree, and the tails in its archive. No file is opened until it is asked about."""
+    """The videos of one tree, and the tails in its archive.
 
-    def __init__(self, entries: Iterable[Entry], catalogue: Catalogue) -> None:
-        self._entries = [entry for entry in entries if _is_video(entry.name)]
-        self._catalogue = catalogue
-        self._start = functools.cache(self._read_start)
-        self._end = functools.cache(self._read_end)
-        self._stored_tail = functools.lru_cache(16)(self._read_stored_tail)
+    ``other_files`` are the tree's files that are no recordings. Some may be videos under a temporary name.
+    """
+
+    def __init__(
+        self, entries: Iterable[Entry], catalogue: Catalogue, other_files: Iterable[Entry] = ()
+    ) -> None:
+        self._unfinished = _unfinished_videos(other_files)
+        videos = [entry for entry in entries if has_video_suffix(entry.name)]
+        self._series = Series([*videos, *self._unfinished], catalogue)
         self._lead_ins: dict[str, LeadIn | None] = {}
-        self._set_sources: dict[_Member, _Member | None] = {}
+        self._set_sources: dict[Member, Member | None] = {}
+
+    # What to decode first
 
     def lead_in(self, entry: Entry) -> LeadIn | None:
         """Return what is to be decoded before this recording, if it needs anything and that is at hand."""
         if entry.path not in self._lead_ins:
-            self._lead_ins[entry.path] = self._find_lead_in(_member_of(entry))
+            self._lead_ins[entry.path] = self._find_lead_in(Member.of(entry))
         return self._lead_ins[entry.path]
 
-    def needers(self, unlisted: Iterable[Entry], recent: Collection[str] = ()) -> dict[str, str]:
-        """Return the path of each file that one of these may need, with the path of one that needs it.
+    def _find_lead_in(self, member: Member) -> LeadIn | None:
+        """Return the segments back to the last keyframe, or failing that the parameter sets alone.
 
-        ``recent`` has the paths of those that may still be written to.
+        Those segments are accepted if their timestamps run on into this one, or a trial decode is clean.
         """
-        needers: dict[str, str] = {}
-        for entry in unlisted:
-            is_being_written = entry.path in recent
-            if _is_video(entry.name) and (is_being_written or not _is_blank(entry.path)):
-                needers |= dict.fromkeys(self._needed_by(_member_of(entry), is_being_written), entry.path)
-        return needers
-
-    def _needed_by(self, member: _Member, is_being_written: bool) -> list[str]:
-        """Return the paths of the files that this recording may need. In doubt, it needs them."""
-        start = self._start(member)
-        if start is None:
-            chain = self._chain_before_unreadable(member, is_being_written)
-        else:
-            chain = self._chain_before(member, bridges_holes=True) if start.lacks_pictures else []
-        needed = [*chain, self._source_of_sets(member, chain)]
-        return [other.path for other in needed if other and other.path]
-
-    def tail_to_keep(self, group: list[Entry], continued: set[str]) -> KeptTail:
-        """Return what to store of the tail of a group of segments that go into one file.
-
-        ``continued`` has the absolute paths of the files that this run decodes a successor of.
-        """
-        starts = [start for entry in group if (start := self._start(_member_of(entry)))]
-        links = [Link(self.lead_in(entry)) for entry in group]
-        last = _member_of(group[-1])
-        last_start = self._start(last)
-        if not last_start or last_start.codec not in CODECS:
-            return KeptTail.NOTHING
-        # A stream's first segment shows nothing of how the next will be cut.
-        is_first = len(group) == 1 and not any(self._candidates_before(last))
-        is_cut_anywhere = any(link.has_pictures for link in links)
-        may_be_cut_anywhere = (
-            is_first and last_start.is_cuttable and is_continued_in_playlist(Path(last.path))
-        )
-        if (is_cut_anywhere or may_be_cut_anywhere) and os.path.abspath(last.path) not in continued:
-            return KeptTail.PICTURES
-        if last_start.is_raw or any(start.lacks_sets for start in starts):
-            return KeptTail.PARAMETER_SETS
-        return KeptTail.NOTHING
-
-    # What to decode first
-
-    def _find_lead_in(self, member: _Member) -> LeadIn | None:
-        start = self._start(member)
-        if start is None or start.codec not in CODECS or not start.needs_lead_in:
+        start = self._series.start(member)
+        if start is None or not start.needs_lead_in:
             return None
         chain = self._chain_before(member) if start.lacks_pictures else []
-        ends = [self._end(other) for other in chain]
-        if any(end and end.has_keyframe for end in ends) and all(
-            end and end.codec == start.codec for end in ends
-        ):
+        ends = [self._series.end(other) for other in chain]
+        has_keyframe = any(end and end.has_keyframe for end in ends)
+        if has_keyframe and all(end and end.codec == start.codec for end in ends):
             lead_in = self._lead_in_of(member, chain, start.codec)
-            if self._timestamps_run_on(chain[-1], member) or _decodes_cleanly(member.path, lead_in):
+            if self._series.timestamps_run_on(chain[-1], member) or _decodes_cleanly(member.path, lead_in):
                 return lead_in
         lead_in = self._lead_in_of(member, [], start.codec)
         return lead_in if lead_in.tail.sets else None
 
-    def _lead_in_of(self, member: _Member, chain: list[_Member], codec: str) -> LeadIn:
+    def _lead_in_of(self, member: Member, chain: list[Member], codec: str) -> LeadIn:
         files = tuple(os.path.abspath(other.path) for other in chain if other.path)
-        if chain and chain[0].holding and (stored := self._stored_tail(chain[0].holding)):
+        if chain and chain[0].holding and (stored := self._series.stored_tail(chain[0].holding)):
             return LeadIn(stored.tail, files)
         source = self._source_of_sets(member, chain)
-        end = source and self._end(source)
+        end = source and self._series.end(source)
         return LeadIn(Tail(codec, end.sets if end and end.codec == codec else ()), files)
 
-    def _chain_before(self, member: _Member, bridges_holes: bool = False) -> list[_Member]:
+    def _chain_before(self, member: Member, bridges_holes: bool = False) -> list[Member]:
         """Return the unbroken run of segments before this one, from the last keyframe on, oldest first.
 
         With ``bridges_holes``, it goes on past segments that are missing, as those may yet turn up.
         """
-        chain: list[_Member] = []
+        chain: list[Member] = []
         current = member
         while len(chain) < _MAX_CHAIN:
-            previous = self._predecessor(current) or (self._before_a_hole(current) if bridges_holes else None)
+            previous = self._series.predecessor(current)
+            if previous is None and bridges_holes:
+                previous = self._series.before_a_hole(current)
             if previous is None or previous == member or previous in chain:
                 break
             chain.append(previous)
-            end = self._end(previous)
+            end = self._series.end(previous)
             if end and end.is_self_contained:
                 break
             current = previous
         return chain[::-1]
 
-    def _chain_before_unreadable(self, member: _Member, is_being_written: bool) -> list[_Member]:
-        """For a file whose packets cannot be seen: what it needs if it goes on from its predecessor."""
-        previous = self._predecessor(member) or self._before_a_hole(member)
-        start = previous and self._start(previous)
-        if not previous or not start or start.codec not in CODECS:
-            return []
-        if not (is_being_written or start.is_cuttable or start.needs_lead_in):
-            return []
-        return self._chain_before(member, bridges_holes=True)
-
-    def _source_of_sets(self, member: _Member, chain: list[_Member]) -> _Member | None:
+    def _source_of_sets(self, member: Member, chain: list[Member]) -> Member | None:
         """Return the nearest earlier segment with parameter sets, if the first one decoded has none."""
         first = chain[0] if chain else member
-        start = self._start(first)
+        start = self._series.start(first)
         if not start or not start.lacks_sets:
             return None
-        if start.lacks_pictures and (end := self._end(first)) and end.sets:  # They come with its keyframe.
-            return None
+        if start.lacks_pictures and (end := self._series.end(first)) and end.sets:
+            return None  # They come with its keyframe.
 
         # Every segment on the way has the same source, so a long series is walked only once.
-        passed: list[_Member] = []
-        current: _Member | None = first
+        passed: list[Member] = []
+        current: Member | None = first
         while current and current not in self._set_sources and current not in passed[-_MAX_CHAIN:]:
             passed.append(current)
-            current = next(self._earlier_by_name(current), None)
-            if current and (end := self._end(current)) and end.sets:
+            current = next(self._series.earlier_by_name(current), None)
+            if current and (end := self._series.end(current)) and end.sets:
                 self._set_sources |= dict.fromkeys(passed, current)
                 return current
         source = self._set_sources.get(current) if current else None
         self._set_sources |= dict.fromkeys(passed, source)
-        return source or next(iter(self._tails_near(first)), None)
+        return source or next(iter(self._series.tails_near(first)), None)
 
-    # Which segment comes before which
+    # Which originals must stay
 
-    def _predecessor(self, member: _Member) -> _Member | None:
-        """Return the segment that ends where this one starts."""
-        candidates = list(self._candidates_before(member))
-        for runs_on in (self._timestamps_run_on, self._names_run_on):
-            if previous := next((other for other in candidates if runs_on(other, member)), None):
-                return previous
-        return None
+    def needers(self, unlisted: Iterable[Entry], recent: Collection[str] = ()) -> dict[str, str]:
+        """Return the path of each file that one of these may need, with the path of one that needs it.
 
-    def _before_a_hole(self, member: _Member) -> _Member | None:
-        """Return the file of its series before this one, unless the names show it to be long before."""
-        previous = next(self._earlier_by_name(member), None)
-        previous_time = previous and _time_in(previous.name)
-        time = _time_in(member.name)
-        return None if previous_time and time and time - previous_time > _MAX_HOLE else previous
+        ``recent`` has the paths of those that may still be written to. A video under a temporary name is
+        never listed, so it always counts.
+        """
+        now = time.time()
+        being_written = {
+            entry.path for entry in self._unfinished if entry.stamp.age(now) < _MAX_WRITING_PAUSE
+        }
+        being_written.update(recent)
+        needers: dict[str, str] = {}
+        for entry in (*unlisted, *self._unfinished):
+            is_being_written = entry.path in being_written
+            if has_video_suffix(entry.name) and (is_being_written or not _is_blank(entry.path)):
+                needers |= dict.fromkeys(self._needed_by(Member.of(entry), is_being_written), entry.path)
+        return needers
 
-    def _candidates_before(self, member: _Member) -> Iterator[_Member]:
-        """Yield the file of its series before it by name, that before it by time, and the nearest tails."""
-        yield from islice(self._earlier_by_name(member), 1)
-        yield from islice(_earlier_in(self._by_time, member), 1)
-        yield from [tail for tail in self._tails_near(member) if tail.name != member.name][:3]
+    def _needed_by(self, member: Member, is_being_written: bool) -> list[str]:
+        """Return the paths of the files that this recording may need. In doubt, it needs them."""
+        start = self._series.start(member)
+        lacks_pictures = start.lacks_pictures if start else self._may_lack_pictures(member, is_being_written)
+        chain = self._chain_before(member, bridges_holes=True) if lacks_pictures else []
+        rivals = self._series.possible_predecessors(member) if lacks_pictures else []
+        needed = [*chain, *rivals, self._source_of_sets(member, chain)]
+        return [other.path for other in needed if other and other.path]
 
-    def _earlier_by_name(self, member: _Member) -> Iterator[_Member]:
-        return _earlier_in(self._by_name, member)
-
-    def _tails_near(self, member: _Member) -> list[_Member]:
-        """Return the stored tails of its series, nearest in time first."""
-        tails = self._tails_by_series.get(_series_of(member.name), []) if self._tails_by_series else []
-        return sorted(tails, key=lambda tail: abs(tail.modified - member.modified))
-
-    def _timestamps_run_on(self, previous: _Member, member: _Member) -> bool:
-        start = self._start(member)
-        end = self._end(previous)
-        if not start or not end or start.time is None or end.time is None:
+    def _may_lack_pictures(self, unreadable: Member, is_being_written: bool) -> bool:
+        """Whether a file whose packets cannot be seen may need the one before it, to judge by that one."""
+        previous = self._series.predecessor(unreadable) or self._series.before_a_hole(unreadable)
+        start = previous and self._series.start(previous)
+        if not start or start.codec not in CODECS:
             return False
-        return timestamps_meet(end.time, start.time)
+        return is_being_written or start.is_cuttable or start.needs_lead_in
 
-    def _names_run_on(self, previous: _Member, member: _Member) -> bool:
-        """Whether the times in their names, or else their counters, leave no room for a segment between."""
-        end = self._end(previous)
-        if end is None:
-            return False
-        longest = end.seconds * (_MAX_GUESSED_STRETCH if end.time is None else _MAX_STRETCH)
-        previous_time = _time_in(previous.name)
-        time = _time_in(member.name)
-        if previous_time is not None and time is not None and time != previous_time:
-            # The clocks may have changed by an hour in between.
-            return any(0 < time - previous_time + change <= longest + JITTER for change in (0, -3600, 3600))
-        previous_number = _last_number(previous.name)
-        return previous_number is not None and _last_number(member.name) == previous_number + 1
+    # What to store for the next segment
 
-    @functools.cached_property
-    def _by_name(self) -> "_Order":
-        return _Order.of(self._entries, lambda member: natural_order(PurePosixPath(member.name)))
+    def tails_to_keep(self, group: list[Entry], continued: set[str]) -> list[KeptTail]:
+        """Return what to store of the tail of each segment of a group that goes into one file.
 
-    @functools.cached_property
-    def _by_time(self) -> "_Order":
-        ranks = self._by_name.ranks
-        return _Order.of(self._entries, lambda member: (member.modified, ranks[member.path]))
+        ``continued`` has the absolute paths of the files that this run decodes a successor of.
+        """
+        members = [Member.of(entry) for entry in group]
+        last = members[-1]
+        last_start = self._series.start(last)
+        if not last_start:
+            return [KeptTail.NOTHING] * len(group)
 
-    @functools.cached_property
-    def _tails_by_series(self) -> dict[str, list[_Member]]:
-        tails: dict[str, list[_Member]] = {}
-        for holding in self._catalogue.with_tails():
-            member = _Member(holding.segment.name, holding.segment.modified or 0.0, holding=holding)
-            tails.setdefault(_series_of(member.name), []).append(member)
+        is_cut_anywhere = self._is_seen_to_be_cut_anywhere(group)
+        needs_pictures = [
+            is_cut_anywhere and self._is_before_a_hole(member, following)
+            for member, following in pairwise(members)
+        ]
+        may_go_on = last_start.is_cuttable and self._series.is_newest(last)
+        needs_pictures.append(is_cut_anywhere or (may_go_on and self._seems_to_end_inside_a_gop(last)))
+        tails = [
+            KeptTail.PICTURES
+            if is_needed and os.path.abspath(member.path) not in continued
+            else KeptTail.NOTHING
+            for member, is_needed in zip(members, needs_pictures, strict=True)
+        ]
+
+        lacks_sets = any(start and start.lacks_sets for start in map(self._series.start, members))
+        needs_sets = last_start.codec in CODECS and (may_go_on or last_start.is_raw or lacks_sets)
+        if needs_sets and tails[-1] is KeptTail.NOTHING:
+            tails[-1] = KeptTail.PARAMETER_SETS
         return tails
 
-    # Reading. A file that cannot be read shows nothing, and whoever stores it reports why.
+    def _is_seen_to_be_cut_anywhere(self, group: list[Entry]) -> bool:
+        """Whether one of these segments needs earlier pictures, or the one before them showed such a need."""
+        if any(Link(self.lead_in(entry)).has_pictures for entry in group):
+            return True
+        previous = self._series.predecessor(Member.of(group[0]))
+        if previous and previous.holding:
+            stored = self._series.stored_tail(previous.holding)
+            return bool(stored and stored.tail.packets)
+        previous_start = previous and self._series.start(previous)
+        return bool(previous_start and previous_start.lacks_pictures)
 
-    def _read_start(self, member: _Member) -> StreamStart | None:
-        with suppress(LratError), naming(member.path):
-            return read_start(Path(member.path)) if _may_be_video(member) else None
-        return None
+    def _is_before_a_hole(self, member: Member, following: Member) -> bool:
+        return not self._series.predecessor(following) and self._series.before_a_hole(following) == member
 
-    def _read_end(self, member: _Member) -> StreamEnd | None:
-        if member.holding:
-            stored = self._stored_tail(member.holding)
-            return stored.end if stored else None
-        with suppress(LratError), naming(member.path):
-            return read_end(Path(member.path)) if _may_be_video(member) else None
-        return None
-
-    def _read_stored_tail(self, holding: Holding) -> StoredTail | None:
-        with suppress(LratError):
-            return read_tail(holding.file, holding.segment)
-        return None
-
-
-class _Order(NamedTuple):
-    """A tree's videos in some order, and the place of each path in it."""
-
-    members: list[_Member]
-    ranks: dict[str, int]
-
-    @classmethod
-    def of(cls, entries: list[Entry], key: Callable[[_Member], tuple[object, ...]]) -> "_Order":
-        members = sorted(map(_member_of, entries), key=key)
-        return cls(members, {member.path: rank for rank, member in enumerate(members)})
-
-
-def _earlier_in(order: _Order, member: _Member) -> Iterator[_Member]:
-    """Yield the files of a member's series that come before it, nearest first."""
-    rank = order.ranks.get(member.path, 0)
-    series = _series_of(member.name)
-    for earlier in range(rank - 1, max(rank - _MAX_FILES_BACK, 0) - 1, -1):
-        if _series_of(order.members[earlier].name) == series:
-            yield order.members[earlier]
+    def _seems_to_end_inside_a_gop(self, member: Member) -> bool:
+        """Whether this is part of a stream, and its last GOP is shorter than the stream's others."""
+        end = self._series.end(member)
+        previous = self._series.predecessor(member)
+        previous_end = previous and self._series.end(previous)
+        if not end:
+            return False
+        if not previous_end:
+            is_in_a_stream = starts_a_count(member.name) or is_continued_in_playlist(Path(member.path))
+            return is_in_a_stream and not 0 < end.longest_gop_length <= end.last_gop_length
+        if previous_end.last_gop_length < previous_end.longest_gop_length:
+            return False  # This recorder starts a new GOP wherever it cuts.
+        return end.last_gop_length < max(end.longest_gop_length, previous_end.last_gop_length)
 
 
 def why_needed(needer: str) -> str:
@@ -306,8 +230,14 @@ def why_needed(needer: str) -> str:
     return f"{needer} may need it in order to be decoded, and is not safe to delete yet."
 
 
-def _is_video(name: str) -> bool:
-    return name.rpartition(".")[2].lower() in CLIP_SUFFIXES
+def _unfinished_videos(files: Iterable[Entry]) -> list[Entry]:
+    """Return the videos that have a temporary name, each under the name that it will get."""
+    renamed = (
+        entry._replace(name=entry.name[: suffix.start()])
+        for entry in files
+        if (suffix := _TEMPORARY_SUFFIX.search(entry.name))
+    )
+    return [entry for entry in renamed if has_video_suffix(entry.name)]
 
 
 def _is_blank(path: str) -> bool:
@@ -319,44 +249,11 @@ def _is_blank(path: str) -> bool:
     return False
 
 
-def _may_be_video(member: _Member) -> bool:
-    return _is_video(member.name) and os.path.isfile(member.path)
-
-
-def _member_of(entry: Entry) -> _Member:
-    return _Member(entry.name, entry.seconds, entry.path)
-
-
-@functools.lru_cache(2 * _MAX_FILES_BACK)
-def _series_of(name: str) -> str:
-    """Return a text that is equal for the segments of one stream: their name without times and counters.
-
-    Where a name has no time, its last number is taken for a counter.
-    """
-    parsed = read_name(name)
-    counters = parsed.counters
-    has_a_time = parsed.stamp is not None and parsed.stamp.has_time_of_day
-    if parsed.slots and not has_a_time:
-        counters.append(len(parsed.slots) - 1)
-    return f"{parsed.camera(counters, with_title=True)} {parsed.aside} {os.path.splitext(name)[1].lower()}"
-
-
-def _time_in(name: str) -> float | None:
-    """Return the time of day in a name, in seconds of its own clock."""
-    stamp = stamp_of(name)
-    return as_if_utc(next(iter(stamp.walls.values()))) if stamp and stamp.has_time_of_day else None
-
-
-def _last_number(name: str) -> int | None:
-    match = _LAST_NUMBER.search(os.path.splitext(name)[0])
-    return int(match[0]) if match else None
-
-
 def _decodes_cleanly(path: str, lead_in: LeadIn) -> bool:
     """Whether a recording's first frames decode after this lead-in with no sign of damage."""
     losses: list[Loss | None] = []
     with suppress(LratError), naming(path):
-        reader = VideoReader(Path(path), link=Link(lead_in))
+        reader = VideoReader(Path(path), whole=True, hidden=True, link=Link(lead_in))
         frames = list(islice(reader.read(0, lambda text, loss: losses.append(loss)), _TRIAL_FRAMES))
         return bool(frames) and not reader.marred_frames and Loss.DAMAGE not in losses
     return False

@@ -66,7 +66,10 @@ def archive(recordings: Path, folder: Path, no_audio: bool, **options: Any) -> A
 
 
 def empty_list_named_in(arguments: list[str]) -> None:
-    """Empty the old list of an ``archive`` command line, before any mistake in it can end the run."""
+    """Empty the old list of an ``archive`` command line, before any mistake in it can end the run.
+
+    The words are not parsed, as parsing is what may fail. No other command has ``--list``.
+    """
     if "archive" not in arguments or {"--dry-run", "--help", "-h"} & set(arguments):
         return
     for word, following in pairwise([*arguments, ""]):

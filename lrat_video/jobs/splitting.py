@@ -129,6 +129,8 @@ class Splitter:
             with naming(stored.container.path):
                 return self._write(output, stored)
         except LratError as error:
+            if not os.path.lexists(output):  # It may have been stored again, in another file.
+                self._taken.discard(output)
             return _failure(stored.container, output, error)
 
     def _write(self, output: Path, stored: _Stored) -> Decompressed:
@@ -221,7 +223,8 @@ def _write_original(path: Path, stored: _Stored) -> tuple[bool, list[range]]:
         zone = container.header.about.clocks
         when = f", recorded at {iso(segment.recorded.seconds, zone)}," if segment.recorded else ""
         raise DamagedFileError(
-            f"All frames of {segment.name}{when} are lost in {container.path}; restore a backup."
+            f"All frames of {segment.name}{when} are lost in {container.path}; "
+            "unless it was stored again, restore a backup."
         )
 
     if first_frame and is_picture:

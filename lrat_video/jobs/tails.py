@@ -8,9 +8,8 @@ import json
 from pathlib import Path
 from typing import NamedTuple
 
-from ..base.camera import CODECS, Units, with_lengths
+from ..base.camera import Units, with_lengths
 from ..base.clip import HIDDEN_FRAME, Extra
-from ..base.errors import DamagedFileError
 from ..base.nal import split
 from ..codec.container.deflated_json import parsing
 from ..codec.container.origins import Segment
@@ -49,9 +48,7 @@ def read_tail(file: str, segment: Segment) -> StoredTail:
     with parsing():
         stream, sets, *packets = (record.data for record in records)
         facts = json.loads(stream)
-        if facts["codec"] not in CODECS:
-            raise DamagedFileError("its tail has an unknown codec")
-        tail = Tail(facts["codec"], _units(sets), tuple(map(_units, packets)))
+        tail = Tail(str(facts["codec"]), _units(sets), tuple(map(_units, packets)))
         end = StreamEnd(
             codec=tail.codec,
             time=None if facts["time"] is None else float(facts["time"]),

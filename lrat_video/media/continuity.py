@@ -2,7 +2,7 @@
 
 Many recorders cut by the clock and not at keyframes, write the parameter sets only once, or use open
 groups of pictures (GOPs). Such a segment decodes whole only after its *lead-in*: the *tail* of the stream
-before it, from the last keyframe on. Only packets are read here. ``archive/streams.py`` finds out which
+before it, from the last keyframe on. Only packets are read here. ``archive/series.py`` finds out which
 file comes before which.
 """
 
@@ -33,7 +33,10 @@ _HEVC_RASL = 8, 9
 
 
 class Tail(NamedTuple):
-    """The end of a stream. ``sets`` are the parameter sets in force before ``packets``, which may be none."""
+    """The end of a stream. ``sets`` are the parameter sets in force before ``packets``, which may be none.
+
+    A packet of any codec but H.264 and HEVC is a single unit.
+    """
 
     codec: str
     sets: Units = ()
@@ -117,6 +120,8 @@ class StreamEnd(NamedTuple):
         sets: The parameter sets that it carries, as they stand at its end.
         has_keyframe: Decoding can start somewhere in it.
         is_self_contained: Whatever follows it needs no earlier file's pictures.
+        last_gop_length: The packets from its last keyframe on.
+        longest_gop_length: The most packets between two of its keyframes, or 0 if it has no two.
     """
 
     codec: str
@@ -125,10 +130,12 @@ class StreamEnd(NamedTuple):
     sets: Units
     has_keyframe: bool
     is_self_contained: bool
+    last_gop_length: int = 0
+    longest_gop_length: int = 0
 
 
 class _Packet(NamedTuple):
-    """A video packet. Its times are in seconds. ``units`` is empty unless it is H.264 or HEVC."""
+    """A video packet. Its times are in seconds. Unless it is H.264 or HEVC, it is a single unit."""
 
     units: Units
     is_key: bool
@@ -149,11 +156,10 @@ def read_start(path: Path) -> StreamStart:
         raise InputError(f"{path} has no pictures yet; try again when it is finished.")
 
     first = packets[0]
-    has_sets = any(role_of(unit, codec) is Role.SET for unit in (*header, *first.units))
     return StreamStart(
         codec=codec,
         time=first.decoded_at,
-        lacks_sets=codec in CODECS and not has_sets,
+        lacks_sets=codec in CODECS and not _sets_among((*header, *first.units), codec),
         lacks_pictures=not _is_intra(first, codec) or _has_leading_pictures(packets, codec, is_reordered),
         is_cuttable=container in _STREAM_FORMATS,
         is_raw=container in CODECS,
@@ -172,12 +178,14 @@ def read_end(path: Path) -> StreamEnd:
         sets=collector.sets,
         has_keyframe=collector.has_keyframe,
         is_self_contained=collector.is_self_contained,
+        last_gop_length=collector.last_gop_length,
+        longest_gop_length=collector.longest_gop_length,
     )
 
 
 def opening_after(tail: Tail | None, path: Path) -> Opening:
     """Return how to open a segment that follows this tail. FFmpeg needs help with a raw stream."""
-    if tail is None or not _is_raw(path):
+    if tail is None or tail.codec not in CODECS or not _is_raw(path):
         return Opening()
     return Opening(raw_codec=tail.codec, parameter_sets=with_start_codes(tail.without_pictures().sets))
 
@@ -196,6 +204,8 @@ class _TailCollector:
         self.codec = before.codec
         self.seconds = 0.0
         self.end_time: float | None = None
+        self.last_gop_length = 0
+        self.longest_gop_length = 0
         self._sets: dict[tuple[int, int], bytes] = {}
         self._gops: list[_Gop] = []
         self._bytes = 0
@@ -231,6 +241,10 @@ class _TailCollector:
         if packet.is_key:
             self._gops = [*self._gops[-1:], _Gop(self.sets, [])]
             self._bytes = 0
+            self.longest_gop_length = max(self.longest_gop_length, self.last_gop_length)
+            self.last_gop_length = 0
+        if packet.is_key or self.last_gop_length:
+            self.last_gop_length += 1
         self._take_sets(packet.units)
         self.seconds += packet.duration
         self.end_time = None if packet.decoded_at is None else packet.decoded_at + packet.duration
@@ -246,14 +260,19 @@ class _TailCollector:
         """Whether the packets that follow these need nothing from before this GOP's keyframe."""
         keyframe = gop.packets[0]
         has_passed_leading_pictures = len(gop.packets) > _MAX_LEADING_PICTURES
+        if self.codec not in CODECS and len(gop.packets) > 1:  # Theirs come straight after the keyframe.
+            has_passed_leading_pictures |= (gop.packets[-1].shown_at or 0) > (keyframe.shown_at or 0)
         return _is_intra(keyframe, self.codec) and (
             _is_closed(keyframe, self.codec) or has_passed_leading_pictures
         )
 
     def _take_sets(self, units: Units) -> None:
-        for unit in units:
-            if role_of(unit, self.codec) is Role.SET:
-                self._sets[name_of_set(unit, self.codec)] = unit
+        for unit in _sets_among(units, self.codec):
+            self._sets[name_of_set(unit, self.codec)] = unit
+
+
+def _sets_among(units: Units, codec: str) -> list[bytes]:
+    return [unit for unit in units if role_of(unit, codec) is Role.SET] if codec in CODECS else []
 
 
 @contextmanager
@@ -263,7 +282,9 @@ def _open(path: Path, codec: str | None = None) -> Iterator[OpenVideo]:
     with ExitStack() as stack:
         try:
             video = stack.enter_context(
-                open_video(path, opening._replace(raw_codec=codec if _is_raw(path) else None))
+                open_video(
+                    path, opening._replace(raw_codec=codec if codec in CODECS and _is_raw(path) else None)
+                )
             )
         except InputError:
             if not _is_raw(path):
@@ -296,10 +317,7 @@ def _packets(video: OpenVideo) -> Iterator[_Packet]:
     usual_duration = 1 / float(fraction(video.stream.guessed_rate or 25))
     has_times = video.container.format.name not in CODECS
     for packet in video.packets([video.stream], lambda: None):
-        every_unit = split(bytes(packet), length_bytes) if codec in CODECS else []
-        units = tuple(
-            unit for unit, _ in every_unit if role_of(unit, codec) not in (Role.FILLER, Role.UNREAD)
-        )
+        units = _units_of(bytes(packet), codec, length_bytes)
         decoded_at = packet.dts if packet.dts is not None else packet.pts
         yield _Packet(
             units=units,
@@ -310,8 +328,18 @@ def _packets(video: OpenVideo) -> Iterator[_Packet]:
         )
 
 
+def _units_of(packet: bytes, codec: str, length_bytes: int) -> Units:
+    """Return the NAL units that a decoder reads, or for other codecs, the whole packet."""
+    if codec not in CODECS:
+        return (packet,)
+    units = (unit for unit, _ in split(packet, length_bytes))
+    return tuple(unit for unit in units if role_of(unit, codec) not in (Role.FILLER, Role.UNREAD))
+
+
 def _slice_types(units: Units, codec: str) -> list[int]:
-    """Return the NAL unit type of each slice."""
+    """Return the NAL unit type of each slice. Other codecs than H.264 and HEVC have none."""
+    if codec not in CODECS:
+        return []
     slices = (unit for unit in units if role_of(unit, codec) is Role.SLICE)
     return [unit[0] & 0x1F if codec == "h264" else unit[0] >> 1 for unit in slices]
 
@@ -331,7 +359,9 @@ def _is_intra(packet: _Packet, codec: str) -> bool:
 
 
 def _is_closed(keyframe: _Packet, codec: str) -> bool:
-    """Whether no packet after this keyframe can refer to one before it."""
+    """Whether it is certain that no packet after this keyframe refers to one before it."""
+    if codec not in CODECS:
+        return False
     types = _slice_types(keyframe.units, codec)
     return _H264_IDR in types if codec == "h264" else _HEVC_CRA not in types
 
@@ -339,7 +369,7 @@ def _is_closed(keyframe: _Packet, codec: str) -> bool:
 def _has_leading_pictures(packets: list[_Packet], codec: str, is_reordered: bool) -> bool:
     """Whether the packets after a keyframe may refer to pictures before it, as in an open GOP."""
     keyframe, *later = packets
-    if codec in CODECS and _is_closed(keyframe, codec):
+    if _is_closed(keyframe, codec):
         return False
     if codec == "hevc":
         return any(kind in _HEVC_RASL for packet in later for kind in _slice_types(packet.units, codec))

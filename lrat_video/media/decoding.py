@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import av
 from av.codec.context import Flags
+from av.video.frame import PictureType
 
-from ..base.camera import Units, with_start_codes
+from ..base.camera import CODECS, Units, with_start_codes
 from ..base.hevc_damage import PictureFiller, has_blank_blocks, with_junk
 from ..base.packets import padded_packet
 from .continuity import Tail
@@ -46,6 +47,7 @@ class PictureDecoder:
         self._lead_in_packets = 0
         self._fed_packets = 0
         self._has_had_keyframe = False
+        self._has_shown_intra_picture = False
         self._has_complained = False
         self._is_marred = False
         self._last_damaged_packet = -1
@@ -57,6 +59,7 @@ class PictureDecoder:
     def decode_lead_in(self, tail: Tail) -> Iterator[Picture]:
         """Decode the packets of earlier segments. This comes before any of the stream's own."""
         self._lead_in_packets = len(tail.packets)
+        self._stream.codec_context.copy_opaque = True
         self._tap.prepend(tail.sets)
         for number, units in enumerate(tail.packets):
             packet = padded_packet(self._tap.framed(units))
@@ -72,6 +75,7 @@ class PictureDecoder:
         """Decode one packet, or with None, give the pictures that the decoder still holds."""
         if packet:
             self._has_had_keyframe |= packet.is_keyframe
+            packet.opaque = self._fed_packets
             self._fed_packets += 1
             packet, follows_a_gap = self._tap.feed(packet)
             if follows_a_gap:
@@ -95,7 +99,14 @@ class PictureDecoder:
         is_incomplete = bool(
             self._filler and (self._filler.fill(frame) or (self._has_complained and has_blank_blocks(frame)))
         )
-        if frame.is_corrupt or is_incomplete:
+        self._has_shown_intra_picture |= frame.key_frame or frame.pict_type == PictureType.I
+        # MPEG-4's decoder, for one, predicts such a picture from grey and says nothing.
+        lacks_reference = (
+            frame.pict_type in (PictureType.P, PictureType.S)
+            and not self._has_shown_intra_picture
+            and self._stream.codec_context.name not in CODECS
+        )
+        if frame.is_corrupt or is_incomplete or lacks_reference:
             self._found_damage(number)
         elif frame.key_frame and number > self._last_damaged_packet:
             self._is_marred = False

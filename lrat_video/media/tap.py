@@ -69,7 +69,9 @@ class Tap:
         self._sets_to_prepend = sets
 
     def framed(self, units: Units) -> bytes:
-        """Return NAL units as a packet of this stream holds them."""
+        """Return NAL units as a packet of this stream holds them. Other codecs' packets are one unit."""
+        if not self._codec:
+            return b"".join(units)
         if not self._length_bytes:
             return with_start_codes(units)
         return b"".join(len(unit).to_bytes(self._length_bytes) + unit for unit in units)
@@ -127,7 +129,7 @@ class Tap:
     def _own(self, frame: av.VideoFrame, is_kept: bool) -> Coded | None:
         """After a frame that has none, none has any until a keyframe."""
         number = frame.opaque
-        if not isinstance(number, int):
+        if not self._codec or not isinstance(number, int):
             self._gop = None
             return None
         key = self._key_of(frame, number)

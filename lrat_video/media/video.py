@@ -163,7 +163,7 @@ class VideoReader(Reader):
             if read_start(self.path).needs_lead_in:
                 return NoFrameError(
                     f"{self.path} has no frame that decodes without the segment before it; "
-                    "put that beside it, and pass their folder."
+                    "if you still have that, put it in the same folder and pass the folder."
                 )
         return not_video(self.path)
 

@@ -15,6 +15,7 @@ from .inference import Timed, clash, continues, serial_slots
 from .names import Name, read_name
 from .patterns import Pattern
 from .records import JITTER, Doubt, Placing, Sighting, is_jitter
+from .restarts import is_of_a_later_run
 from .weighing import Finding, by_modification, has_false_jump, weigh
 from .words import OF_AN_EVENT
 
@@ -43,6 +44,7 @@ class Earlier(NamedTuple):
     name: str
     start: float
     is_picture: bool
+    camera: str = ""
 
 
 class _Custom(NamedTuple):
@@ -113,6 +115,7 @@ def place(
     cases = _cases(sightings, rules)
     known = [Timed(read_name(one.name), one.start, is_picture=one.is_picture) for one in earlier]
     serial = serial_slots([*known, *(one.timed for one in cases)], rules.in_force)
+    _keep_stored_cameras(serial, cases, earlier)
     for one in cases:
         one.serial = serial[one.name.shape]
         one.camera = one.name.camera(one.serial) or usual_camera
@@ -123,6 +126,28 @@ def place(
         _follow_the_timestamps(own)
         _keep_apart(own)
     return [one.placing for one in cases]
+
+
+def _keep_stored_cameras(
+    serial: dict[str, list[int]], cases: list[_Case], earlier: Sequence[Earlier]
+) -> None:
+    """Add to the serial slots each number that the camera of a stored recording leaves out.
+
+    A night with one new file cannot show by itself that its number is a counter. Where new recordings
+    overlap, they may be of two cameras, and what is stored does not decide.
+    """
+    by_start = sorted((case.timed for case in cases), key=lambda timed: (timed.name.shape, timed.start))
+    overlapping = {
+        first.name.shape
+        for first, second in pairwise(by_start)
+        if first.name.shape == second.name.shape and clash(first, second)
+    }
+    for stored in earlier:
+        name = read_name(stored.name)
+        slots = serial[name.shape]
+        if not stored.camera or name.shape in overlapping or name.camera(slots) == stored.camera:
+            continue
+        slots += [slot for slot in range(len(name.slots)) if name.camera([*slots, slot]) == stored.camera]
 
 
 def place_alone(seen: Sighting, rules: Rules) -> Placing:
@@ -255,7 +280,17 @@ def _follow_the_timestamps(cases: list[_Case]) -> None:
         (case for case in cases if case.serial and case.found.source == "modification time"),
         key=_counter_order,
     )
-    for earlier, later in reversed(list(pairwise(series))):
+    modification_times = sorted(case.seen.modified for case in series)
+    for index in reversed(range(len(series) - 1)):
+        earlier, later = series[index : index + 2]
+        if is_of_a_later_run(
+            earlier.seen.modified,
+            earlier.seen.duration,
+            series[index - 1].seen.modified if index else None,
+            later.seen.modified,
+            modification_times,
+        ):
+            continue
         overlap = earlier.found.seconds + earlier.seen.duration - later.found.seconds
         shorter = min(earlier.seen.duration, later.seen.duration)
         was_moved = Doubt.BY_TIMESTAMPS in later.doubts

@@ -31,7 +31,9 @@ from tests.streams import RECORDERS, put_segments, segments_of, without_packet
 
 FRAMES = 8
 SETTINGS = st.sampled_from([[], ["--psnr", "34"], ["--join", "2s"], ["--chunk-frames", "5"]])
-STREAM_KINDS = st.sampled_from(["by the clock", "by the clock, HEVC", "headers once", "open GOP"])
+STREAM_KINDS = st.sampled_from(
+    ["by the clock", "by the clock, HEVC", "by the clock, MPEG-4", "headers once", "open GOP"]
+)
 STREAM_SEGMENTS = 6
 FIRST_STREAM_CODE = 2000
 FIRST_STRANGER_CODE = 3000
@@ -133,9 +135,10 @@ class Nights(RuleBasedStateMachine):
         self.record(f"{camera}/{stem}.mp4")
 
     @precondition(lambda self: len(self.stream) < STREAM_SEGMENTS)
-    @rule(count=st.integers(2, 3), is_paused=st.booleans())
+    @rule(count=st.integers(1, 3), is_paused=st.booleans())
     def the_stream_goes_on(self, count, is_paused):
         """Its newest segment is still being written, unless the upload has paused."""
+        count = max(count, 2 - len(self.stream))  # A first segment alone may not show an open GOP.
         numbers = range(len(self.stream), min(len(self.stream) + count, STREAM_SEGMENTS))
         paths = put_segments(self.stream_kind, numbers, self.rec / "stream", first_code=FIRST_STREAM_CODE)
         if self.open_segment:

@@ -66,7 +66,21 @@ def test_a_file_that_is_restored_from_a_backup_counts_again(rotten, run):
     assert (result["kept"], result["files"], result["damaged"]) == (GATE, [], [])
 
 
+def test_originals_that_were_stored_again_come_back_under_their_own_names(rotten, run):
+    archive("rec", "arc")
+    run("decompress", "arc", "-o", "back", "--split", status=1)
+    assert sorted(os.listdir("back/gate")) == [Path(path).name for path in GATE]
+
+
 def test_a_small_archive_is_read_again_before_every_list(rotten):
+    assert is_stored_again(archive("rec", "arc"))
+
+
+@pytest.mark.parametrize("version", [1, 2, 67])
+def test_rot_in_the_formats_version_voids_the_proof(rotten, version):
+    data = bytearray(Path("backup.lrat").read_bytes())
+    data[4] = version
+    rotten.write_bytes(data)
     assert is_stored_again(archive("rec", "arc"))
 
 
@@ -169,6 +183,26 @@ def test_the_recorders_own_file_decides_and_every_name_comes_back(gate, run, how
     run("decompress", "arc", "-o", "rec", "--split")
     assert sorted(map(str, Path("rec").rglob("*.mp4"))) == [str(copy), *GATE]
     assert (copy.stat().st_mtime, copy.read_bytes()) == (modified, Path(GATE[1]).read_bytes())
+
+
+def test_a_copy_beside_the_recorders_file_does_not_name_the_camera(gate, run):
+    shutil.copy2(GATE[1], GATE[1].replace(".mp4", " copy.mp4"))
+    assert {row["camera"] for row in run("archive", "rec", "arc")["recordings"]} == {"gate"}
+
+
+def test_a_copy_whose_path_ends_as_the_deleted_originals_keeps_its_name(gate, run):
+    run("archive", "rec", "arc")
+    copy = Path("rec/case17/gate", Path(GATE[0]).name)
+    os.renames(GATE[0], copy)
+    run("archive", "rec", "arc")
+    run("decompress", "arc", "-o", "back", "--split")
+    assert Path("back", copy.relative_to("rec")).exists()
+
+
+def test_a_tree_that_is_given_from_another_folder_has_no_copies(gate, run):
+    run("archive", "rec", "arc")
+    assert run("archive", "rec/gate", "arc")["kept"] == GATE
+    assert not list(Path("arc").rglob("*.copies.json"))
 
 
 def test_a_link_to_a_folder_of_the_tree_does_not_rename_its_files(gate, run):

@@ -1,5 +1,6 @@
 """Segments that need their neighbours, and streams that change on the way."""
 
+import io
 import os
 import shutil
 import time
@@ -11,11 +12,12 @@ import pytest
 
 from lrat_video import archive, open_lrat
 from lrat_video.archive.database import NAME
+from lrat_video.base.zones import DAY
 from lrat_video.media.fields import FieldMarker, field_order_of
 from tests.cameras import film
 from tests.footage import write
 from tests.recordings import LONG_AGO, aged, coded, codes_in, rewrite, segment, stored_codes
-from tests.streams import RECORDERS, put_segments
+from tests.streams import RECORDERS, muxed, put_segments, segments_of
 
 ALL_FRAMES = list(range(60))
 
@@ -46,7 +48,7 @@ def test_a_stream_is_stored_whole_in_one_file_and_comes_back(run, kind):
     result = night()
     assert (result["kept"], result["notes"]) == (paths, [])
     # A cut between a frame and the B-frames before it makes two segments overlap, which may part them.
-    assert len(result["files"]) == 1 or kind == "by the clock, with B-frames"
+    assert len(result["files"]) == 1 or "B-frames" in kind
     assert restored_codes(run) == ALL_FRAMES
 
 
@@ -75,12 +77,145 @@ def test_a_segment_that_comes_after_the_others_are_deleted_is_decoded_from_the_a
     assert stored_codes("arc") == ALL_FRAMES
 
 
-def test_a_playlist_tells_that_a_first_segment_will_be_continued(run):
-    rewrite("rec/gate/index.m3u8", b"#EXTM3U\n#EXTINF:1,\nseg0.ts\n")
+def test_a_segment_that_starts_at_a_keyframe_by_chance_still_keeps_its_tail(run):
+    for numbers in (range(5), [5], [6, 7]):
+        put_segments("by the clock", numbers, count=8)
+        delete(night()["kept"])
+    assert stored_codes("arc") == list(range(80))
+
+
+def restart(kind, later):
+    """The recorder starts again, with its first names and timestamps."""
     for number in range(2):
-        put_segments("by the clock", [number])
+        put_segments(kind, [number], modified=LONG_AGO + later + number + 1, first_code=100)
+
+
+@pytest.mark.parametrize("kind", ["by the clock", "by the clock, HEVC", "by the clock, raw"])
+def test_a_segment_goes_on_from_its_own_run_after_a_restart(run, kind):
+    put_segments(kind, [0, 1])
+    delete(night()["kept"])
+    put_segments(kind, [2, 3])
+    restart(kind, later=600)
+    assert len(night()["kept"]) == 4
+    assert stored_codes("arc") == [*range(40), *range(100, 120)]
+
+
+def test_a_restart_that_overwrites_segments_gives_neither_false_frames_nor_false_times(run):
+    first_left, _ = put_segments("by the clock", [2, 3])
+    restart("by the clock", later=5 * DAY)
+    result = night()
+    assert stored_codes("arc") == [*range(25, 40), *range(100, 120)]
+    assert first_left not in result["kept"]
+    assert [row["start"][:10] for row in result["recordings"]] == 2 * ["2024-03-10"] + 2 * ["2024-03-05"]
+
+
+@pytest.mark.parametrize(
+    "written", [[1, 600, 3, 4], [1, 600, 600, 4], [600, 590, 600, 590]], ids=["late", "burst", "copied"]
+)
+def test_segments_that_were_sent_out_of_order_are_no_restart(run, written):
+    for number, seconds in enumerate(written):
+        put_segments("by the clock", [number], modified=LONG_AGO + seconds)
+    assert len(night()["kept"]) == 4
+    assert stored_codes("arc") == list(range(40))
+
+
+@pytest.mark.parametrize("suffix", [".tmp", ".part", "_"])
+def test_a_segment_under_a_temporary_name_keeps_what_it_needs(run, suffix):
+    first, second = put_segments("by the clock", range(2))
+    os.rename(second, second + suffix)
+    assert night()["kept"] == []
+    assert run("info", "arc", "--against", "rec", status=1)["kept"] == []
+    os.rename(second + suffix, second)
+    assert night()["kept"] == [first, second]
+
+
+@pytest.mark.parametrize("name", ["gate/seg1 copy.ts", "Saved/2024-03-09_10-00-00 visitor.ts"])
+def test_a_copy_does_not_take_a_segment_out_of_its_stream(run, name):
+    paths = put_segments("by the clock", range(4))
+    aged(rewrite(f"rec/{name}", Path(paths[1]).read_bytes()), os.path.getmtime(paths[1]))
+    assert len(night()["kept"]) == 5
+    assert stored_codes("arc") == list(range(40))
+
+
+def put_as(kind, number, name):
+    """Write a segment under another name, which may be taken again."""
+    (path,) = put_segments(kind, [number], "new")
+    os.renames(path, f"rec/gate/{name}")
+    return f"rec/gate/{name}"
+
+
+@pytest.mark.parametrize("first_number", [0, 7])
+def test_a_counter_at_zero_or_a_playlist_tells_that_a_first_segment_will_be_continued(run, first_number):
+    if first_number:
+        rewrite("rec/gate/index.m3u8", b"#EXTM3U\n#EXTINF:1,\nseg7.ts\n")
+    for number in range(2):
+        put_as("by the clock", number, f"seg{first_number + number}.ts")
         delete(night()["kept"])
     assert stored_codes("arc") == list(range(20))
+
+
+def test_a_last_gop_that_is_shorter_than_the_others_is_kept(run):
+    """Both cuts so far fell on keyframes. The recorder's third does not."""
+    whole = b"".join(segments_of("by the clock"))
+    with av.open(io.BytesIO(whole)) as container:
+        packets = [packet for packet in container.demux(video=0) if packet.size]
+        parts = [
+            muxed(packets[start:stop], container.streams.video[0], ".ts")
+            for start, stop in ((0, 25), (25, 40), (40, 60))
+        ]
+    for numbers in ([0, 1], [2]):
+        for number in numbers:
+            aged(rewrite(f"rec/gate/seg{number + 7}.ts", parts[number]), LONG_AGO + 3 * number)
+        delete(night()["kept"])
+    assert stored_codes("arc") == ALL_FRAMES
+
+
+def test_the_segment_before_a_hole_keeps_its_tail(run):
+    for numbers in ([0, 1, 2, 5, 6], [3, 4]):
+        put_segments("by the clock", numbers, count=8)
+        delete(night()["kept"])
+    assert stored_codes("arc") == list(range(70))
+
+
+def test_a_stream_is_followed_where_its_counter_wraps(run):
+    for number in range(6):
+        put_as("by the clock, MP4 with B-frames", number, f"seg{(number + 4) % 6}.mp4")
+    assert len(night()["kept"]) == 6
+    assert stored_codes("arc") == ALL_FRAMES
+
+
+def test_a_stream_is_followed_where_its_label_changes(run):
+    for numbers in ([0, 1], [2, 3, 4]):
+        for number in numbers:
+            put_as("by the clock", number, f"20240305_14000{number}_{['motion', 'normal'][number % 2]}.ts")
+        delete(night()["kept"])
+    assert stored_codes("arc") == list(range(50))
+
+
+def test_streams_that_cannot_be_told_apart_are_not_decoded_after_each_other(run):
+    for camera, first_code in enumerate([0, 100]):
+        for number, path in enumerate(put_segments("by the clock", range(2), "new", first_code=first_code)):
+            os.renames(path, f"rec/rec{2 * number + camera:04d}.ts")
+    result = archive("rec", "arc")
+    assert (result["kept"], result["failed"]) == ([], 2)
+    assert stored_codes("arc") == [*range(10), *range(100, 110)]
+
+
+def test_a_night_with_one_segment_keeps_the_cameras_name(run):
+    cameras = set()
+    for numbers in (range(3), [3]):
+        for number in numbers:
+            put_as("by the clock", number, f"s{number}.ts")
+        result = night()
+        cameras |= {row["camera"] for row in result["recordings"]}
+        delete(result["kept"])
+    assert len(cameras) == 1
+
+
+def test_mpeg4_that_starts_between_keyframes_is_damaged(run):
+    put_segments("by the clock, MPEG-4", [2])
+    (row,) = archive("rec", "arc")["recordings"]
+    assert "--drop damage" in row["reason"]
 
 
 @pytest.mark.parametrize("unfinished", [b"", b"\0\0\0\x18ftypisom" + bytes(range(200))])
@@ -115,7 +250,8 @@ def test_a_segment_whose_predecessor_has_expired_is_neither_a_failure_nor_stored
     delete([first, f"arc/{NAME}"])
     result = night()
     assert (result["kept"], result["files"]) == ([], [])
-    assert night(drop="damage")["kept"] == [second]
+    (row,) = night(drop="damage")["recordings"]
+    assert (row["input"], "cannot be compared again" in row["reason"]) == (second, True)
 
 
 def test_the_recipe_of_version_2_decodes_and_withholds_alike(run):

@@ -97,11 +97,11 @@ def _next_tag(file: BinaryIO, offset: int) -> int | None:
         offset, window = offset + window - 3, min(2 * window, _WINDOW)
 
 
-def all_checksums_match(file: BinaryIO) -> bool:
-    """Whether the file is an unbroken run of intact sections that ends with an index. Nothing is decoded."""
+def all_checksums_match(file: BinaryIO, version: int = VERSION) -> bool:
+    """Whether the file has this version, and then only intact sections up to an index. Nothing is decoded."""
     broken: list[int] = []
     last_tag = None
     for section in scan(file, broken):
         last_tag = section.tag
     file.seek(0)
-    return not broken and last_tag == INDEX and file.read(len(MAGIC)) == MAGIC
+    return not broken and last_tag == INDEX and file.read(PREAMBLE_SIZE) == preamble(version)

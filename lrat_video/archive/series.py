@@ -1,0 +1,311 @@
+"""Which segment of a recorder's stream comes before which.
+
+A *series* is the files whose names differ only in their times and counters. Its members are the recorder's
+files, and the tails that the archive keeps of deleted ones. A segment's *predecessor* is the member that
+ends where it starts.
+"""
+
+import functools
+import os
+import re
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from itertools import chain, islice
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+from ..base.errors import LratError, naming
+from ..base.trees import CLIP_SUFFIXES, Entry
+from ..base.zones import as_if_utc
+from ..jobs.tails import StoredTail, read_tail
+from ..media.continuity import StreamEnd, StreamStart, read_end, read_start
+from ..media.images import natural_order
+from ..recorders.names import read_name, stamp_of
+from ..recorders.records import JITTER, timestamps_meet
+from ..recorders.restarts import is_of_a_later_run
+from .catalogue import Catalogue, Holding
+
+# A predecessor is looked for among so many files before a segment, by name and by modification time.
+_MAX_FILES_BACK = 5000
+# So many files before it by name are tried, and so many stored tails, nearest in time first.
+_MAX_TRIED = 3
+# A segment lasts at most this many times as long as its packets say, if it has timestamps and if it has none.
+_MAX_STRETCH = 1.25
+_MAX_GUESSED_STRETCH = 6.0
+# Files whose names are further apart than these seconds are not taken to lack only some segments between.
+_MAX_HOLE = 600.0
+_LAST_NUMBER = re.compile(r"[0-9]{1,18}(?=[^0-9]*$)")
+
+
+class Member(NamedTuple):
+    """A segment of a series: a recorder's file with its ``path``, or a stored tail with its ``holding``."""
+
+    name: str
+    modified: float
+    path: str = ""
+    holding: Holding | None = None
+
+    @classmethod
+    def of(cls, entry: Entry) -> "Member":
+        return cls(entry.name, entry.seconds, entry.path)
+
+
+class _Key(NamedTuple):
+    """What the names of one series share.
+
+    Attributes:
+        camera: The name without its times and counters, and without the label.
+        label: Its common words, such as "motion" or "clips".
+    """
+
+    camera: str
+    label: str
+
+
+class Series:
+    """All the series of one tree and its archive. No file is opened until it is asked about.
+
+    ``start``, ``end`` and ``stored_tail`` return None for a file that cannot be read. Whoever stores it
+    reports why.
+    """
+
+    def __init__(self, videos: list[Entry], catalogue: Catalogue) -> None:
+        self._videos = videos
+        self._catalogue = catalogue
+        self.start = functools.cache(self._read_start)
+        self.end = functools.cache(self._read_end)
+        self.stored_tail = functools.lru_cache(16)(self._read_stored_tail)
+
+    def predecessor(self, member: Member) -> Member | None:
+        """Return the segment that ends where this one starts, unless there are several."""
+        possible = self.possible_predecessors(member)
+        return possible[0] if len(possible) == 1 else None
+
+    def possible_predecessors(self, member: Member) -> list[Member]:
+        """Return the segment that ends where this one starts, and was recorded in the same run.
+
+        There are several if streams that were recorded side by side cannot be told apart.
+        """
+        best = next((other for other in self._abutting(member) if not self._is_restart(other, member)), None)
+        if best is None:
+            return []
+        rivals = [other for other in self._candidates_before(member) if self._is_rival(other, best, member)]
+        return [best, *rivals]
+
+    def before_a_hole(self, member: Member) -> Member | None:
+        """Return the file of its series before this one, unless the names show it to be long before."""
+        previous = next(chain(self.earlier_by_name(member), _earlier_in(self._by_time, member)), None)
+        previous_time = previous and _time_in(previous.name)
+        time = _time_in(member.name)
+        return None if previous_time and time and not 0 <= time - previous_time <= _MAX_HOLE else previous
+
+    def is_newest(self, member: Member) -> bool:
+        """Whether no file of its series was written after it."""
+        rank = self._by_time.ranks.get(member.path, 0)
+        later = self._by_time.members[rank + 1 : rank + 1 + _MAX_FILES_BACK]
+        return all(_series_of(other.name) != _series_of(member.name) for other in later)
+
+    def earlier_by_name(self, member: Member) -> Iterator[Member]:
+        """Yield the files of its series whose names sort before its own, nearest first."""
+        return _earlier_in(self._by_name, member)
+
+    def tails_near(self, member: Member) -> list[Member]:
+        """Return the few stored tails of its camera that are nearest in time, its own series' first."""
+        tails = self._tails_by_camera.get(_series_of(member.name).camera, []) if self._tails_by_camera else []
+        rank = bisect_left(tails, member.modified, key=lambda tail: tail.modified)
+        near = tails[max(rank - _MAX_TRIED, 0) : rank + _MAX_TRIED]
+        return sorted(
+            near, key=lambda tail: (_differ_in_label(tail, member), abs(tail.modified - member.modified))
+        )
+
+    def timestamps_run_on(self, previous: Member, member: Member) -> bool:
+        """Whether both have timestamps, and the second's start where the first's end."""
+        start = self.start(member)
+        end = self.end(previous)
+        if not start or not end or start.time is None or end.time is None:
+            return False
+        return timestamps_meet(end.time, start.time)
+
+    def _abutting(self, member: Member) -> Iterator[Member]:
+        """Yield the segments that end where this one starts, by the best evidence first."""
+        candidates = self._candidates_before(member)
+        for runs_on in (self.timestamps_run_on, self._names_run_on, self._modification_times_run_on):
+            yield from (other for other in candidates if runs_on(other, member))
+
+    def _candidates_before(self, member: Member) -> list[Member]:
+        """Return the files just before it by name and by time, and the nearest tails, nearest by name first.
+
+        Those of its camera with another label come last, as a recorder may relabel a stream on the way.
+        """
+        candidates = [
+            *islice(self.earlier_by_name(member), _MAX_TRIED),
+            *islice(_earlier_in(self._by_time, member), 1),
+            *islice(_earlier_in(self._by_name, member, any_label=True), 1),
+            *(tail for tail in self.tails_near(member) if tail.name != member.name),
+        ]
+        time = _time_in(member.name) or 0.0
+
+        def remoteness(other: Member) -> tuple[bool, float]:
+            return _differ_in_label(other, member), abs(time - (_time_in(other.name) or 0.0))
+
+        return sorted(dict.fromkeys(candidates), key=remoteness)
+
+    def _is_rival(self, other: Member, best: Member, member: Member) -> bool:
+        """Whether another segment was written beside the best predecessor, and fits as well."""
+        end = self.end(best)
+        return (
+            end is not None
+            and other.name != best.name
+            and not _differ_in_label(other, best)
+            and abs(other.modified - best.modified) < end.seconds / 2
+            and self.timestamps_run_on(other, member)
+            # The timestamps of a very short segment end about where those of the one before it do.
+            and not self.timestamps_run_on(other, best)
+        )
+
+    def _modification_times_run_on(self, previous: Member, member: Member) -> bool:
+        """Whether its counter has wrapped, and it was finished its own length after the other."""
+        if _time_in(member.name) is not None or (_last_number(member.name) or 0) > 1:
+            return False
+        end = self.end(member)
+        return end is not None and abs(member.modified - previous.modified - end.seconds) <= end.seconds / 2
+
+    def _names_run_on(self, previous: Member, member: Member) -> bool:
+        """Whether the times in their names, or else their counters, leave no room for a segment between."""
+        end = self.end(previous)
+        if end is None:
+            return False
+        longest = end.seconds * (_MAX_GUESSED_STRETCH if end.time is None else _MAX_STRETCH)
+        previous_time = _time_in(previous.name)
+        time = _time_in(member.name)
+        if previous_time is not None and time is not None and time != previous_time:
+            # The clocks may have changed by an hour in between.
+            return any(0 < time - previous_time + change <= longest + JITTER for change in (0, -3600, 3600))
+        previous_number = _last_number(previous.name)
+        return previous_number is not None and _last_number(member.name) == previous_number + 1
+
+    def _is_restart(self, previous: Member, member: Member) -> bool:
+        """Whether a segment only seems to come before this one, as the recorder has started again since."""
+        end = self.end(previous)
+        if not end or previous.modified <= member.modified or _time_in(member.name) is not None:
+            return False
+        before_previous = next(self._abutting(previous), None)
+        return is_of_a_later_run(
+            previous.modified,
+            end.seconds,
+            before_previous.modified if before_previous else None,
+            member.modified,
+            self._modification_times[_series_of(member.name)],
+        )
+
+    @functools.cached_property
+    def _by_name(self) -> "_Order":
+        return _Order.of(self._videos, lambda member: natural_order(PurePosixPath(member.name)))
+
+    @functools.cached_property
+    def _by_time(self) -> "_Order":
+        ranks = self._by_name.ranks
+        return _Order.of(self._videos, lambda member: (member.modified, ranks[member.path]))
+
+    @functools.cached_property
+    def _modification_times(self) -> dict[_Key, list[float]]:
+        """The sorted modification times of each series' files."""
+        times = defaultdict(list)
+        for member in self._by_time.members:
+            times[_series_of(member.name)].append(member.modified)
+        return times
+
+    @functools.cached_property
+    def _tails_by_camera(self) -> dict[str, list[Member]]:
+        """Each camera's stored tails, oldest first."""
+        tails: dict[str, list[Member]] = {}
+        for holding in self._catalogue.with_tails():
+            member = Member(holding.segment.name, holding.segment.modified or 0.0, holding=holding)
+            tails.setdefault(_series_of(member.name).camera, []).append(member)
+        return {camera: sorted(members, key=lambda tail: tail.modified) for camera, members in tails.items()}
+
+    def _read_start(self, member: Member) -> StreamStart | None:
+        with suppress(LratError), naming(member.path):
+            return read_start(Path(member.path)) if _may_be_video(member) else None
+        return None
+
+    def _read_end(self, member: Member) -> StreamEnd | None:
+        if member.holding:
+            stored = self.stored_tail(member.holding)
+            return stored.end if stored else None
+        with suppress(LratError), naming(member.path):
+            return read_end(Path(member.path)) if _may_be_video(member) else None
+        return None
+
+    def _read_stored_tail(self, holding: Holding) -> StoredTail | None:
+        with suppress(LratError):
+            return read_tail(holding.file, holding.segment)
+        return None
+
+
+class _Order(NamedTuple):
+    """A tree's videos in some order, and the place of each path in it."""
+
+    members: list[Member]
+    ranks: dict[str, int]
+
+    @classmethod
+    def of(cls, entries: list[Entry], key: Callable[[Member], tuple[object, ...]]) -> "_Order":
+        members = sorted(map(Member.of, entries), key=key)
+        return cls(members, {member.path: rank for rank, member in enumerate(members)})
+
+
+def _earlier_in(order: _Order, member: Member, any_label: bool = False) -> Iterator[Member]:
+    """Yield the files of a member's series that come before it, nearest first."""
+    rank = order.ranks.get(member.path, 0)
+    series = _series_of(member.name)
+    for earlier in range(rank - 1, max(rank - _MAX_FILES_BACK, 0) - 1, -1):
+        other = _series_of(order.members[earlier].name)
+        if other == series or (any_label and other.camera == series.camera):
+            yield order.members[earlier]
+
+
+def _differ_in_label(first: Member, second: Member) -> bool:
+    return _series_of(first.name).label != _series_of(second.name).label
+
+
+def has_video_suffix(name: str) -> bool:
+    """Whether a name ends as a video's does."""
+    return name.rpartition(".")[2].lower() in CLIP_SUFFIXES
+
+
+def _may_be_video(member: Member) -> bool:
+    return has_video_suffix(member.name) and os.path.isfile(member.path)
+
+
+@functools.lru_cache(2 * _MAX_FILES_BACK)
+def _series_of(name: str) -> _Key:
+    """Return what is equal for the segments of one stream: their name without times and counters.
+
+    Where a name has no time, its last number is taken for a counter.
+    """
+    parsed = read_name(name)
+    counters = parsed.counters
+    has_a_time = parsed.stamp is not None and parsed.stamp.has_time_of_day
+    if parsed.slots and not has_a_time:
+        counters.append(len(parsed.slots) - 1)
+    suffix = os.path.splitext(name)[1].lower()
+    return _Key(f"{parsed.camera(counters, with_title=True)} {suffix}", parsed.aside)
+
+
+def _time_in(name: str) -> float | None:
+    """Return the time of day in a name, in seconds of its own clock."""
+    stamp = stamp_of(name)
+    return as_if_utc(next(iter(stamp.walls.values()))) if stamp and stamp.has_time_of_day else None
+
+
+def starts_a_count(name: str) -> bool:
+    """Whether a name has no time, and ends in the number 0, as a stream's first segment does."""
+    return _time_in(name) is None and _last_number(name) == 0
+
+
+def _last_number(name: str) -> int | None:
+    match = _LAST_NUMBER.search(os.path.splitext(name)[0])
+    return int(match[0]) if match else None

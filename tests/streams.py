@@ -30,6 +30,7 @@ class Recorder(NamedTuple):
 
 
 RECORDERS = {
+    "at keyframes": Recorder("libx264", "keyint=10:bframes=0", ".ts", True),
     "by the clock": Recorder("libx264", "keyint=25:bframes=0", ".ts"),
     "by the clock, with B-frames": Recorder("libx264", "keyint=25:bframes=2:b-adapt=0", ".ts"),
     "by the clock, HEVC": Recorder("libx265", "keyint=25:bframes=0:open-gop=0", ".ts"),

@@ -15,7 +15,7 @@ from urllib.parse import quote
 
 NAME = "catalogue.sqlite"
 # The user_version of schema.sql.
-VERSION = 5
+VERSION = 6
 # Seconds to wait for another process to unlock the catalogue.
 LOCK_TIMEOUT = 5.0
 _CACHE_KIB = 1 << 16

@@ -2,7 +2,7 @@
 -- A change here needs a new user_version; a catalogue of any other version is thrown away.
 -- Paths and names are blobs, as a file's name need not be UTF-8.
 
-PRAGMA user_version = 5;
+PRAGMA user_version = 6;
 
 -- The .lrat files.
 CREATE TABLE files (

@@ -128,10 +128,17 @@ class Series:
             return False
         return timestamps_meet(end.time, start.time)
 
+    def clocks_run_on(self, previous: Member, member: Member) -> bool:
+        """Whether the times in their names, or else their modification times, leave no gap between them."""
+        if _time_in(member.name) is not None:
+            return self._names_run_on(previous, member)
+        end = self.end(member)
+        return end is not None and abs(member.modified - previous.modified - end.seconds) <= end.seconds / 2
+
     def _abutting(self, member: Member) -> Iterator[Member]:
         """Yield the segments that end where this one starts, by the best evidence first."""
         candidates = self._candidates_before(member)
-        for runs_on in (self.timestamps_run_on, self._names_run_on, self._modification_times_run_on):
+        for runs_on in (self.timestamps_run_on, self._names_run_on, self._counter_wraps):
             yield from (other for other in candidates if runs_on(other, member))
 
     def _candidates_before(self, member: Member) -> list[Member]:
@@ -165,12 +172,9 @@ class Series:
             and not self.timestamps_run_on(other, best)
         )
 
-    def _modification_times_run_on(self, previous: Member, member: Member) -> bool:
-        """Whether its counter has wrapped, and it was finished its own length after the other."""
-        if _time_in(member.name) is not None or (_last_number(member.name) or 0) > 1:
-            return False
-        end = self.end(member)
-        return end is not None and abs(member.modified - previous.modified - end.seconds) <= end.seconds / 2
+    def _counter_wraps(self, previous: Member, member: Member) -> bool:
+        """Whether its counter has started again, with no gap after the other."""
+        return _last_number(member.name) in (0, 1) and self.clocks_run_on(previous, member)
 
     def _names_run_on(self, previous: Member, member: Member) -> bool:
         """Whether the times in their names, or else their counters, leave no room for a segment between."""
@@ -301,9 +305,9 @@ def _time_in(name: str) -> float | None:
     return as_if_utc(next(iter(stamp.walls.values()))) if stamp and stamp.has_time_of_day else None
 
 
-def starts_a_count(name: str) -> bool:
-    """Whether a name has no time, and ends in the number 0, as a stream's first segment does."""
-    return _time_in(name) is None and _last_number(name) == 0
+def is_first_hls_name(name: str) -> bool:
+    """Whether a name is like stream0.ts, which HLS recorders give their first segment."""
+    return name.lower().endswith(".ts") and _time_in(name) is None and _last_number(name) == 0
 
 
 def _last_number(name: str) -> int | None:

@@ -10,7 +10,7 @@ import re
 import time
 from collections.abc import Collection, Iterable
 from contextlib import suppress
-from itertools import islice, pairwise
+from itertools import islice, pairwise, starmap
 from pathlib import Path
 
 from ..base.camera import CODECS
@@ -21,7 +21,7 @@ from ..media.continuity import KeptTail, LeadIn, Link, Tail
 from ..media.playlists import is_continued_in_playlist
 from ..media.video import VideoReader
 from .catalogue import Catalogue
-from .series import Member, Series, has_video_suffix, starts_a_count
+from .series import Member, Series, has_video_suffix, is_first_hls_name
 
 # A lead-in is not followed back through more segments than this.
 _MAX_CHAIN = 1000
@@ -33,6 +33,8 @@ _BLANK_BYTES = 1 << 20
 _TEMPORARY_SUFFIX = re.compile(r"(\.(tmp|temp|part|partial|filepart)|_)$", re.IGNORECASE)
 # A file with such a name is taken to be abandoned after these seconds.
 _MAX_WRITING_PAUSE = 3600.0
+# If more segments in a row start at keyframes, their recorder is taken to cut only there.
+_MAX_KEYFRAME_STARTS_BY_CHANCE = 3
 
 
 class Streams:
@@ -59,10 +61,7 @@ class Streams:
         return self._lead_ins[entry.path]
 
     def _find_lead_in(self, member: Member) -> LeadIn | None:
-        """Return the segments back to the last keyframe, or failing that the parameter sets alone.
-
-        Those segments are accepted if their timestamps run on into this one, or a trial decode is clean.
-        """
+        """Return the segments back to the last keyframe, or failing that the parameter sets alone."""
         start = self._series.start(member)
         if start is None or not start.needs_lead_in:
             return None
@@ -71,10 +70,21 @@ class Streams:
         has_keyframe = any(end and end.has_keyframe for end in ends)
         if has_keyframe and all(end and end.codec == start.codec for end in ends):
             lead_in = self._lead_in_of(member, chain, start.codec)
-            if self._series.timestamps_run_on(chain[-1], member) or _decodes_cleanly(member.path, lead_in):
+            if self._is_confirmed(lead_in, [*chain, member]):
                 return lead_in
         lead_in = self._lead_in_of(member, [], start.codec)
         return lead_in if lead_in.tail.sets else None
+
+    def _is_confirmed(self, lead_in: LeadIn, segments: list[Member]) -> bool:
+        """Whether these segments are one stream: their timestamps run on, or the last decodes cleanly.
+
+        Only the decoders of H.264 and HEVC notice a wrong reference, so for others the clocks must agree too.
+        """
+        joins = list(pairwise(segments))
+        if all(starmap(self._series.timestamps_run_on, joins)):
+            return True
+        is_plausible = lead_in.tail.codec in CODECS or all(starmap(self._series.clocks_run_on, joins))
+        return is_plausible and _decodes_cleanly(segments[-1].path, lead_in)
 
     def _lead_in_of(self, member: Member, chain: list[Member], codec: str) -> LeadIn:
         files = tuple(os.path.abspath(other.path) for other in chain if other.path)
@@ -132,7 +142,7 @@ class Streams:
         """Return the path of each file that one of these may need, with the path of one that needs it.
 
         ``recent`` has the paths of those that may still be written to. A video under a temporary name is
-        never listed, so it always counts.
+        never listed, so it counts too, unless it is abandoned and cannot be read.
         """
         now = time.time()
         being_written = {
@@ -140,7 +150,12 @@ class Streams:
         }
         being_written.update(recent)
         needers: dict[str, str] = {}
-        for entry in (*unlisted, *self._unfinished):
+        unfinished = [
+            entry
+            for entry in self._unfinished
+            if entry.path in being_written or self._series.start(Member.of(entry))
+        ]
+        for entry in (*unlisted, *unfinished):
             is_being_written = entry.path in being_written
             if has_video_suffix(entry.name) and (is_being_written or not _is_blank(entry.path)):
                 needers |= dict.fromkeys(self._needed_by(Member.of(entry), is_being_written), entry.path)
@@ -176,13 +191,14 @@ class Streams:
         if not last_start:
             return [KeptTail.NOTHING] * len(group)
 
-        is_cut_anywhere = self._is_seen_to_be_cut_anywhere(group)
+        is_cut_anywhere = any(Link(self.lead_in(entry)).has_pictures for entry in group)
         needs_pictures = [
             is_cut_anywhere and self._is_before_a_hole(member, following)
             for member, following in pairwise(members)
         ]
-        may_go_on = last_start.is_cuttable and self._series.is_newest(last)
-        needs_pictures.append(is_cut_anywhere or (may_go_on and self._seems_to_end_inside_a_gop(last)))
+        is_newest = self._series.is_newest(last)
+        is_in_doubt = is_newest and len(group) <= _MAX_KEYFRAME_STARTS_BY_CHANCE
+        needs_pictures.append(is_cut_anywhere or (is_in_doubt and self._seems_to_end_inside_a_gop(last)))
         tails = [
             KeptTail.PICTURES
             if is_needed and os.path.abspath(member.path) not in continued
@@ -191,38 +207,37 @@ class Streams:
         ]
 
         lacks_sets = any(start and start.lacks_sets for start in map(self._series.start, members))
+        may_go_on = is_newest and last_start.is_cuttable
         needs_sets = last_start.codec in CODECS and (may_go_on or last_start.is_raw or lacks_sets)
         if needs_sets and tails[-1] is KeptTail.NOTHING:
             tails[-1] = KeptTail.PARAMETER_SETS
         return tails
 
-    def _is_seen_to_be_cut_anywhere(self, group: list[Entry]) -> bool:
-        """Whether one of these segments needs earlier pictures, or the one before them showed such a need."""
-        if any(Link(self.lead_in(entry)).has_pictures for entry in group):
-            return True
-        previous = self._series.predecessor(Member.of(group[0]))
-        if previous and previous.holding:
-            stored = self._series.stored_tail(previous.holding)
-            return bool(stored and stored.tail.packets)
-        previous_start = previous and self._series.start(previous)
-        return bool(previous_start and previous_start.lacks_pictures)
-
     def _is_before_a_hole(self, member: Member, following: Member) -> bool:
         return not self._series.predecessor(following) and self._series.before_a_hole(following) == member
 
     def _seems_to_end_inside_a_gop(self, member: Member) -> bool:
-        """Whether this is part of a stream, and its last GOP is shorter than the stream's others."""
+        """Whether this is part of a stream that may be cut anywhere, and its last GOP is a short one."""
+        start = self._series.start(member)
         end = self._series.end(member)
+        if not start or not end:
+            return False
+
         previous = self._series.predecessor(member)
         previous_end = previous and self._series.end(previous)
-        if not end:
-            return False
-        if not previous_end:
-            is_in_a_stream = starts_a_count(member.name) or is_continued_in_playlist(Path(member.path))
-            return is_in_a_stream and not 0 < end.longest_gop_length <= end.last_gop_length
-        if previous_end.last_gop_length < previous_end.longest_gop_length:
-            return False  # This recorder starts a new GOP wherever it cuts.
-        return end.last_gop_length < max(end.longest_gop_length, previous_end.last_gop_length)
+        if not previous or not previous_end:
+            is_in_a_stream = is_first_hls_name(member.name) or is_continued_in_playlist(Path(member.path))
+            ends_with_a_whole_gop = 0 < end.longest_gop_length <= end.last_gop_length
+            return start.is_cuttable and is_in_a_stream and not ends_with_a_whole_gop
+
+        previous_start = self._series.start(previous)
+        if previous_start and previous_start.lacks_pictures:
+            return True  # This one started at a keyframe by chance.
+        follows_stored_pictures = previous.holding is not None and previous_end.has_keyframe
+        restarts_gop_at_cuts = previous_end.last_gop_length < previous_end.longest_gop_length
+        usual_length = max(end.longest_gop_length, previous_end.last_gop_length)
+        may_be_cut_anywhere = (start.is_cuttable or follows_stored_pictures) and not restarts_gop_at_cuts
+        return may_be_cut_anywhere and end.last_gop_length < usual_length
 
 
 def why_needed(needer: str) -> str:

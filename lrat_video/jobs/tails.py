@@ -56,6 +56,7 @@ def read_tail(file: str, segment: Segment) -> StoredTail:
             sets=tail.without_pictures().sets,
             has_keyframe=bool(packets),
             is_self_contained=True,
+            last_gop_length=len(packets),
         )
     return StoredTail(tail, end)
 

@@ -47,7 +47,7 @@ class PictureDecoder:
         self._lead_in_packets = 0
         self._fed_packets = 0
         self._has_had_keyframe = False
-        self._has_shown_intra_picture = False
+        self._has_decoded_intra_picture = False
         self._has_complained = False
         self._is_marred = False
         self._last_damaged_packet = -1
@@ -75,6 +75,7 @@ class PictureDecoder:
         """Decode one packet, or with None, give the pictures that the decoder still holds."""
         if packet:
             self._has_had_keyframe |= packet.is_keyframe
+            self._has_decoded_intra_picture |= packet.is_keyframe and packet.is_discard  # It is never shown.
             packet.opaque = self._fed_packets
             self._fed_packets += 1
             packet, follows_a_gap = self._tap.feed(packet)
@@ -99,11 +100,11 @@ class PictureDecoder:
         is_incomplete = bool(
             self._filler and (self._filler.fill(frame) or (self._has_complained and has_blank_blocks(frame)))
         )
-        self._has_shown_intra_picture |= frame.key_frame or frame.pict_type == PictureType.I
+        self._has_decoded_intra_picture |= frame.key_frame or frame.pict_type == PictureType.I
         # MPEG-4's decoder, for one, predicts such a picture from grey and says nothing.
         lacks_reference = (
             frame.pict_type in (PictureType.P, PictureType.S)
-            and not self._has_shown_intra_picture
+            and not self._has_decoded_intra_picture
             and self._stream.codec_context.name not in CODECS
         )
         if frame.is_corrupt or is_incomplete or lacks_reference:

@@ -3,7 +3,7 @@
 import datetime as dt
 import os
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -18,6 +18,8 @@ from .records import JITTER, Doubt, Placing, Sighting, is_jitter
 from .restarts import is_of_a_later_run
 from .weighing import Finding, by_modification, has_false_jump, weigh
 from .words import OF_AN_EVENT
+
+_MIN_FILES_TO_SHOW_A_COUNTER = 3
 
 
 class Rules(NamedTuple):
@@ -131,23 +133,22 @@ def place(
 def _keep_stored_cameras(
     serial: dict[str, list[int]], cases: list[_Case], earlier: Sequence[Earlier]
 ) -> None:
-    """Add to the serial slots each number that the camera of a stored recording leaves out.
+    """Add to the serial slots each number that varies among the stored recordings of one camera.
 
-    A night with one new file cannot show by itself that its number is a counter. Where new recordings
-    overlap, they may be of two cameras, and what is stored does not decide.
+    This is only for names that have too few new files to show by themselves that a number is a counter.
     """
-    by_start = sorted((case.timed for case in cases), key=lambda timed: (timed.name.shape, timed.start))
-    overlapping = {
-        first.name.shape
-        for first, second in pairwise(by_start)
-        if first.name.shape == second.name.shape and clash(first, second)
-    }
+    new_files = Counter(case.name.shape for case in cases)
+    values = defaultdict(set)
     for stored in earlier:
         name = read_name(stored.name)
         slots = serial[name.shape]
-        if not stored.camera or name.shape in overlapping or name.camera(slots) == stored.camera:
-            continue
-        slots += [slot for slot in range(len(name.slots)) if name.camera([*slots, slot]) == stored.camera]
+        if stored.camera and 0 < new_files[name.shape] < _MIN_FILES_TO_SHOW_A_COUNTER:
+            for slot in range(len(name.slots)):
+                if slot not in slots and name.camera([*slots, slot]) == stored.camera:
+                    values[name.shape, stored.camera, slot].add(name.value(slot))
+    for (shape, _, slot), seen in values.items():
+        if len(seen) > 1 and slot not in serial[shape]:
+            serial[shape].append(slot)
 
 
 def place_alone(seen: Sighting, rules: Rules) -> Placing:

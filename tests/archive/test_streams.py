@@ -13,6 +13,8 @@ import pytest
 from lrat_video import archive, open_lrat
 from lrat_video.archive.database import NAME
 from lrat_video.base.zones import DAY
+from lrat_video.codec.container.reader import Container
+from lrat_video.jobs.tails import read_tail
 from lrat_video.media.fields import FieldMarker, field_order_of
 from tests.cameras import film
 from tests.footage import write
@@ -57,9 +59,11 @@ def test_what_a_recent_segment_needs_is_withheld_until_that_is_stored(run, kind)
     paths = put_segments(kind, range(4))
     (recent,) = put_segments(kind, [4], modified=time.time())
     result = night()
-    needed = {"headers once": [0]}.get(kind, [3] if RECORDERS[kind].cuts_at_keyframes else [2, 3])
+    needed = {"headers once": [0], "at keyframes": []}.get(
+        kind, [3] if RECORDERS[kind].cuts_at_keyframes else [2, 3]
+    )
     assert result["kept"] == [path for number, path in enumerate(paths) if number not in needed]
-    assert recent in result["recordings"][needed[0]]["reason"]
+    assert all(recent in result["recordings"][number]["reason"] for number in needed)
 
     delete(result["kept"])
     os.remove(f"arc/{NAME}")  # What was withheld is then compared again, without its own lead-in.
@@ -210,6 +214,42 @@ def test_a_night_with_one_segment_keeps_the_cameras_name(run):
         cameras |= {row["camera"] for row in result["recordings"]}
         delete(result["kept"])
     assert len(cameras) == 1
+
+
+def test_a_stored_tail_does_not_make_every_later_night_keep_one(run):
+    packets = []
+    for number in range(3):
+        put_segments("at keyframes", [number])
+        result = night()
+        delete(result["kept"])
+        (stored,) = Container(Path(result["files"][0])).origins.segments
+        packets.append(len(read_tail(result["files"][0], stored).tail.packets))
+    assert packets == [10, 0, 0]
+
+
+def test_an_abandoned_temporary_file_with_no_frames_withholds_nothing(run):
+    paths = put_segments("at keyframes", range(2))
+    aged(rewrite("rec/gate/seg2.ts.tmp", b"G@"))
+    assert night()["kept"] == paths
+
+
+def test_a_counter_alone_does_not_tie_mpeg4_to_an_earlier_recording(run):
+    for name, first_code, number in (("MOV1.ts", 100, 0), ("MOV2.ts", 0, 2)):
+        put_segments("by the clock, MPEG-4", [number], "new", LONG_AGO + 3600 * number, first_code)
+        os.renames(f"new/seg{number}.ts", f"rec/{name}")
+    assert night()["kept"] == []
+
+
+def test_a_keyframe_that_an_edit_list_hides_is_no_damage(run):
+    write("whole.mp4", coded(range(20)), "mpeg4", g="50", sc_threshold="1000000000")
+    with av.open("whole.mp4") as whole, av.open("trimmed.mp4", "w") as trimmed:
+        stream = trimmed.add_stream_from_template(whole.streams.video[0])
+        for packet in (packet for packet in whole.demux(video=0) if packet.size):
+            packet.pts = packet.dts = packet.pts - 5 * packet.duration
+            packet.stream = stream
+            trimmed.mux(packet)
+    result = run("compress", "trimmed.mp4", "-o", "a.lrat")
+    assert (result["frames"], "damaged" in result["stderr"]) == (15, False)
 
 
 def test_mpeg4_that_starts_between_keyframes_is_damaged(run):

@@ -393,3 +393,14 @@ def test_a_folder_that_is_named_for_its_first_day_does_not_date_later_files():
 def test_a_camera_is_not_taken_for_a_length_that_happens_to_equal_its_number():
     clips = [seen(f"20240705_14000{second}_4.mp4", duration=4)._replace(rate=10) for second in (0, 4, 8)]
     assert cameras(clips) == ["4"] * 3
+
+
+def test_one_stored_guess_does_not_merge_two_cameras():
+    stored = [Earlier("nvr/20240305_100000_0001.mp4", 1_709_632_800, False, "nvr")]
+    later = [
+        Sighting(
+            f"nvr/20240306_10{minute}000_000{1 + minute % 2}.mp4", 1_709_719_210 + 600 * minute, duration=10
+        )
+        for minute in range(6)
+    ]
+    assert set(cameras(later, earlier=stored)) == {"nvr/0001", "nvr/0002"}

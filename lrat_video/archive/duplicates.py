@@ -18,8 +18,6 @@ from .originals import Original
 
 # Files that were modified within this many seconds of each other may have been copied in any order.
 _COPYING_TIME = 3600.0
-# Seconds. FAT keeps modification times no more exactly.
-_SAME_TIME = 2.0
 _NUMBER = re.compile("[0-9]+")
 
 
@@ -115,7 +113,7 @@ def _other_than_stored(copies: list[Original], stored: Segment) -> list[Original
 def _is_seen_from_another_root(entry: Entry, stored: Segment) -> bool:
     """Whether this is the stored file, in a tree that now starts at a higher or a lower folder."""
     shorter, longer = sorted([f"/{stored.name}", f"/{entry.name}"], key=len)
-    is_as_old = stored.modified is None or abs(stored.modified - entry.seconds) <= _SAME_TIME
+    is_as_old = stored.modified is None or entry.was_modified_at(stored.modified)
     root = Path(os.path.abspath(entry.path)).parents[entry.name.count("/")]
     top_folder, slash, _ = stored.name.partition("/")
     is_the_same_root = bool(slash) and (root / top_folder).is_dir()

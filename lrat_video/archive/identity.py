@@ -15,8 +15,6 @@ from .catalogue import Catalogue, Holding
 from .copies import MOST_COPIES, Likeness, is_start_of, likeness_of
 from .originals import Original, content_together, is_picture, stem_of
 
-_SAME_TIME = 2.0
-"""Seconds. FAT keeps times no more exactly."""
 _THUMBNAIL_TIME = 3600.0
 
 
@@ -48,7 +46,7 @@ def _is_this_picture(segment: Segment, entry: Entry) -> bool:
     """Whether it has this name and time. Paths are compared as they are written, whatever tonight's zone."""
     if os.path.basename(segment.name) != os.path.basename(entry.name):
         return not segment.name
-    is_as_old = segment.modified is not None and abs(segment.modified - entry.seconds) <= _SAME_TIME
+    is_as_old = segment.modified is not None and entry.was_modified_at(segment.modified)
     if is_as_old and segment.name == entry.name:
         return True
     ours, theirs = stamp_of(entry.name), stamp_of(segment.name)

@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 from ..base.content import Content, content_in, content_of
 from ..base.errors import first_and_more
-from ..base.trees import CLIP_SUFFIXES, Entry, has_lrat_suffix, walk_tree
+from ..base.trees import Entry, has_clip_suffix, has_lrat_suffix, walk_tree
 from ..media.images import IMAGE_SUFFIXES, is_by_product
 from ..media.layout.boxes import is_init
 from ..recorders.names import stamp_of
 
-_ZEROS_BLOCK = 1 << 16
+# A file that starts with so many zeros is taken to be preallocated, and not yet written to.
+_BLANK_BYTES = 1 << 20
 
 
 class Original(NamedTuple):
@@ -41,14 +42,23 @@ def content_together(originals: list[Original]) -> Content:
 
 def is_all_zeros(original: Original) -> bool:
     """Whether every byte of a file is zero. Only its start is read, as its digest tells the rest."""
-    with suppress(OSError), open(original.entry.path, "rb") as file:
-        return not any(file.read(_ZEROS_BLOCK)) and original.content.is_same(_zeros(original.content.bytes))
+    return starts_blank(original.entry.path) and original.content.is_same(_zeros(original.content.bytes))
+
+
+def starts_blank(path: str) -> bool:
+    """Whether a file is empty, or starts with nothing but zeros, as one that was only preallocated does."""
+    if not os.path.isfile(path):
+        return False
+    with suppress(OSError), open(path, "rb") as file:
+        # Nearly every file shows in its first bytes that it is in use.
+        return not any(file.peek()) and not file.read(_BLANK_BYTES).strip(b"\0")
     return False
 
 
 @functools.lru_cache(16)
 def _zeros(size: int) -> Content:
-    return content_in(bytes(min(_ZEROS_BLOCK, size - start)) for start in range(0, size, _ZEROS_BLOCK))
+    """Return the content of a file of so many zeros."""
+    return content_in(bytes(min(_BLANK_BYTES, size - start)) for start in range(0, size, _BLANK_BYTES))
 
 
 def _suffix(name: str) -> str:
@@ -76,7 +86,7 @@ def recordings_under(root: Path, archive: Path, follow_links: bool) -> Tree:
     for folder in walk_tree(root, follow_links=follow_links, avoid=[archive]):
         if folder.error:
             tree.recordings.append(folder.error)
-        videos = [entry for entry in folder.files if _suffix(entry.name)[1:] in CLIP_SUFFIXES]
+        videos = [entry for entry in folder.files if has_clip_suffix(entry.name)]
         footage = {*(video for video in videos if not _is_init(video)), *_stills_among(folder.files, videos)}
         for entry in folder.files:
             if entry in footage:

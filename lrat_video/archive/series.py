@@ -17,7 +17,7 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from ..base.errors import LratError, naming
-from ..base.trees import CLIP_SUFFIXES, Entry
+from ..base.trees import Entry, has_clip_suffix
 from ..base.zones import as_if_utc
 from ..jobs.tails import StoredTail, read_tail
 from ..media.continuity import StreamEnd, StreamStart, read_end, read_start
@@ -275,13 +275,8 @@ def _differ_in_label(first: Member, second: Member) -> bool:
     return _series_of(first.name).label != _series_of(second.name).label
 
 
-def has_video_suffix(name: str) -> bool:
-    """Whether a name ends as a video's does."""
-    return name.rpartition(".")[2].lower() in CLIP_SUFFIXES
-
-
 def _may_be_video(member: Member) -> bool:
-    return has_video_suffix(member.name) and os.path.isfile(member.path)
+    return has_clip_suffix(member.name) and os.path.isfile(member.path)
 
 
 @functools.lru_cache(2 * _MAX_FILES_BACK)

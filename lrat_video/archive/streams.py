@@ -16,19 +16,18 @@ from pathlib import Path
 from ..base.camera import CODECS
 from ..base.errors import LratError, naming
 from ..base.losses import Loss
-from ..base.trees import Entry
+from ..base.trees import Entry, has_clip_suffix
 from ..media.continuity import KeptTail, LeadIn, Link, Tail
 from ..media.playlists import is_continued_in_playlist
 from ..media.video import VideoReader
 from .catalogue import Catalogue
-from .series import Member, Series, has_video_suffix, is_first_hls_name
+from .originals import starts_blank
+from .series import Member, Series, is_first_hls_name
 
 # A lead-in is not followed back through more segments than this.
 _MAX_CHAIN = 1000
 # So many frames are decoded to try a lead-in that only the names speak for.
 _TRIAL_FRAMES = 3
-# A file that starts with so many zeros is taken to be preallocated, and not yet written to.
-_BLANK_BYTES = 1 << 20
 # What recorders and uploaders add to a video's name while they write it.
 _TEMPORARY_SUFFIX = re.compile(r"(\.(tmp|temp|part|partial|filepart)|_)$", re.IGNORECASE)
 # A file with such a name is taken to be abandoned after these seconds.
@@ -47,7 +46,7 @@ class Streams:
         self, entries: Iterable[Entry], catalogue: Catalogue, other_files: Iterable[Entry] = ()
     ) -> None:
         self._unfinished = _unfinished_videos(other_files)
-        videos = [entry for entry in entries if has_video_suffix(entry.name)]
+        videos = [entry for entry in entries if has_clip_suffix(entry.name)]
         self._series = Series([*videos, *self._unfinished], catalogue)
         self._lead_ins: dict[str, LeadIn | None] = {}
         self._set_sources: dict[Member, Member | None] = {}
@@ -157,7 +156,7 @@ class Streams:
         ]
         for entry in (*unlisted, *unfinished):
             is_being_written = entry.path in being_written
-            if has_video_suffix(entry.name) and (is_being_written or not _is_blank(entry.path)):
+            if has_clip_suffix(entry.name) and (is_being_written or not starts_blank(entry.path)):
                 needers |= dict.fromkeys(self._needed_by(Member.of(entry), is_being_written), entry.path)
         return needers
 
@@ -252,16 +251,7 @@ def _unfinished_videos(files: Iterable[Entry]) -> list[Entry]:
         for entry in files
         if (suffix := _TEMPORARY_SUFFIX.search(entry.name))
     )
-    return [entry for entry in renamed if has_video_suffix(entry.name)]
-
-
-def _is_blank(path: str) -> bool:
-    """Whether a file is empty, or starts with nothing but zeros, as one that was only preallocated does."""
-    with suppress(OSError):
-        if os.path.isfile(path):
-            with open(path, "rb") as file:
-                return not file.read(_BLANK_BYTES).strip(b"\0")
-    return False
+    return [entry for entry in renamed if has_clip_suffix(entry.name)]
 
 
 def _decodes_cleanly(path: str, lead_in: LeadIn) -> bool:

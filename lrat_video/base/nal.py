@@ -1,7 +1,7 @@
 """The NAL units of H.264 and HEVC: how packets and headers divide into them, and what each is."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from enum import Enum, auto
 
 _START = b"\x00\x00\x01"
@@ -53,6 +53,12 @@ def split(data: bytes, length_bytes: int) -> list[tuple[bytes, bytes]]:
     return _by_lengths(data, length_bytes) or _by_start_codes(data)
 
 
+def decodable_units(data: bytes, codec: str, length_bytes: int) -> tuple[bytes, ...]:
+    """Return the NAL units of a packet that a decoder reads."""
+    units = (unit for unit, _ in split(data, length_bytes))
+    return tuple(unit for unit in units if role_of(unit, codec) not in (Role.FILLER, Role.UNREAD))
+
+
 def _by_lengths(data: bytes, length_bytes: int) -> list[tuple[bytes, bytes]]:
     """Nothing if the packet is not of this form."""
     at, units = 0, []
@@ -90,6 +96,27 @@ def units_of_header(codec: str, extradata: bytes) -> Iterator[bytes]:
             start = at + 2
             at = start + int.from_bytes(extradata[at:start])
             yield extradata[start:at]
+
+
+class ParameterSets:
+    """The parameter sets that are in force at some point of an H.264 or HEVC stream."""
+
+    def __init__(self, codec: str) -> None:
+        self._codec = codec
+        self._by_name: dict[tuple[int, int], bytes] = {}
+
+    @property
+    def units(self) -> tuple[bytes, ...]:
+        """All of them, in an order in which a decoder can take them."""
+        return tuple(self._by_name[name] for name in sorted(self._by_name))
+
+    def update(self, units: Iterable[bytes]) -> bool:
+        """Take in the sets among these NAL units, and return whether no other set is in force."""
+        new_sets = {
+            name_of_set(unit, self._codec): unit for unit in units if role_of(unit, self._codec) is Role.SET
+        }
+        self._by_name |= new_sets
+        return len(new_sets) == len(self._by_name)
 
 
 def name_of_set(unit: bytes, codec: str) -> tuple[int, int]:

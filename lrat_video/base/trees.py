@@ -17,13 +17,15 @@ from .errors import InputError, explain, unreadable_input
 log = logging.getLogger(__name__)
 
 _VIDEOS = "264 265 3gp asf av1 avi dav dv flv gif h264 h265 hevc ivf m2t m2ts m2v m4s m4v mjpeg mjpg mkv mov"
-CLIP_SUFFIXES = frozenset(f"{_VIDEOS} mp4 mpeg mpg mts mxf npy nut obu ogv ps ts vob webm wmv y4m".split())
+_CLIP_SUFFIXES = frozenset(f"{_VIDEOS} mp4 mpeg mpg mts mxf npy nut obu ogv ps ts vob webm wmv y4m".split())
 _HOUSEKEEPING = {"@eadir", "#recycle", "#snapshot", "@recycle", "@recently-snapshot", "@__thumb", "@tmp"}
 _HOUSEKEEPING |= {"@sharesnap", "$recycle.bin", "recycler", "system volume information"}
 _HOUSEKEEPING |= {"__macosx", "lost+found", "network trash folder"}
 """Folders in which a NAS or a desktop keeps thumbnails, snapshots and deleted files."""
 # The finest step of any time on FAT and exFAT, in nanoseconds.
 _FAT_TIME_STEP = 10_000_000
+# The step of modification times on FAT, in seconds.
+_FAT_MODIFICATION_STEP = 2.0
 # Seconds by which a recorder's clock can be ahead of ours, if one of them has the wrong zone.
 _MAX_CLOCK_LEAD = 26 * 3600
 
@@ -77,6 +79,10 @@ class Entry(NamedTuple):
     def seconds(self) -> float:
         """Its modification time, in seconds since 1970."""
         return self.stamp.modified / 1e9
+
+    def was_modified_at(self, seconds: float) -> bool:
+        """Whether this is its modification time, as exactly as any disk keeps that."""
+        return abs(self.seconds - seconds) <= _FAT_MODIFICATION_STEP
 
 
 class Folder(NamedTuple):
@@ -188,7 +194,14 @@ def is_housekeeping(name: str) -> bool:
     return name.lower() in _HOUSEKEEPING
 
 
+def has_clip_suffix(name: str) -> bool:
+    """Whether a name ends as that of a video or an array does."""
+    _, dot, suffix = name.rpartition(".")
+    return bool(dot) and suffix.lower() in _CLIP_SUFFIXES
+
+
 def has_lrat_suffix(name: str) -> bool:
+    """Whether a name ends in .lrat, in any letter case."""
     return name[-5:].lower() == ".lrat"
 
 

@@ -13,7 +13,7 @@ from ..base.clip import Region, Selection
 from ..base.errors import InputError, LratError, explain, first_and_more, naming
 from ..base.progress import Progress, silent
 from ..base.times import Period
-from ..base.trees import CLIP_SUFFIXES, files_in, has_lrat_suffix
+from ..base.trees import files_in, has_clip_suffix, has_lrat_suffix
 from ..codec.container.reader import Container
 from ..media.composites import is_composite
 from ..media.layout.boxes import is_init
@@ -78,7 +78,7 @@ def _in_tree(given: Path, avoid: tuple[str, ...]) -> Iterator[tuple[str, Listed]
 
 
 def _may_be_footage(name: str) -> bool:
-    return has_lrat_suffix(name) or name.rpartition(".")[2].lower() in CLIP_SUFFIXES
+    return has_lrat_suffix(name) or has_clip_suffix(name)
 
 
 class Gathered:

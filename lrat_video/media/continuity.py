@@ -17,7 +17,7 @@ from ..base.camera import CODECS, Units, size_of, with_start_codes
 from ..base.clip import MOST_EXTRA_BYTES
 from ..base.errors import InputError, unreadable_input
 from ..base.h264_headers import is_intra_slice
-from ..base.nal import Role, length_bytes_of, name_of_set, role_of, split, units_of_header
+from ..base.nal import ParameterSets, Role, decodable_units, length_bytes_of, role_of, units_of_header
 from .demux import Opening, OpenVideo, fraction, open_video
 
 # A longer tail is not used. It could not be stored, and would be decoded again for every segment.
@@ -27,7 +27,9 @@ _MAX_LEADING_PICTURES = 8
 _RAW_SUFFIXES = {".264": "h264", ".h264": "h264", ".265": "hevc", ".h265": "hevc", ".hevc": "hevc"}
 # These have no index or header of their own, so a recorder can cut them anywhere.
 _STREAM_FORMATS = {"mpegts", "mpeg", "dhav", *CODECS}
+# Types of NAL unit. An HEVC CRA is the keyframe of an open GOP, and RASL pictures lead that GOP.
 _H264_IDR = 5
+_HEVC_KEYFRAMES = range(16, 24)
 _HEVC_CRA = 21
 _HEVC_RASL = 8, 9
 
@@ -159,7 +161,7 @@ def read_start(path: Path) -> StreamStart:
     return StreamStart(
         codec=codec,
         time=first.decoded_at,
-        lacks_sets=codec in CODECS and not _sets_among((*header, *first.units), codec),
+        lacks_sets=codec in CODECS and not _with_role(Role.SET, (*header, *first.units), codec),
         lacks_pictures=not _is_intra(first, codec) or _has_leading_pictures(packets, codec, is_reordered),
         is_cuttable=container in _STREAM_FORMATS,
         is_raw=container in CODECS,
@@ -206,16 +208,16 @@ class _TailCollector:
         self.end_time: float | None = None
         self.last_gop_length = 0
         self.longest_gop_length = 0
-        self._sets: dict[tuple[int, int], bytes] = {}
+        self._sets = ParameterSets(before.codec)
         self._gops: list[_Gop] = []
-        self._bytes = 0
+        self._last_gop_bytes = 0
         self._take_sets(before.sets)
         for number, units in enumerate(before.packets):
             self._add(_Packet(units, is_key=number == 0))
 
     @property
     def sets(self) -> Units:
-        return tuple(self._sets[name] for name in sorted(self._sets))
+        return self._sets.units
 
     @property
     def has_keyframe(self) -> bool:
@@ -240,7 +242,7 @@ class _TailCollector:
     def _add(self, packet: _Packet) -> None:
         if packet.is_key:
             self._gops = [*self._gops[-1:], _Gop(self.sets, [])]
-            self._bytes = 0
+            self._last_gop_bytes = 0
             self.longest_gop_length = max(self.longest_gop_length, self.last_gop_length)
             self.last_gop_length = 0
         if packet.is_key or self.last_gop_length:
@@ -248,8 +250,8 @@ class _TailCollector:
         self._take_sets(packet.units)
         self.seconds += packet.duration
         self.end_time = None if packet.decoded_at is None else packet.decoded_at + packet.duration
-        self._bytes += size_of([packet.units])
-        if self._bytes > MAX_TAIL_BYTES:
+        self._last_gop_bytes += size_of([packet.units])
+        if self._last_gop_bytes > MAX_TAIL_BYTES:
             self._gops = []
         if self._gops:
             self._gops[-1].packets.append(packet)
@@ -267,30 +269,23 @@ class _TailCollector:
         )
 
     def _take_sets(self, units: Units) -> None:
-        for unit in _sets_among(units, self.codec):
-            self._sets[name_of_set(unit, self.codec)] = unit
-
-
-def _sets_among(units: Units, codec: str) -> list[bytes]:
-    return [unit for unit in units if role_of(unit, codec) is Role.SET] if codec in CODECS else []
+        if self.codec in CODECS:
+            self._sets.update(units)
 
 
 @contextmanager
 def _open(path: Path, codec: str | None = None) -> Iterator[OpenVideo]:
     """Open a segment for all its packets. A raw one without parameter sets is known by its suffix."""
-    opening = Opening(hidden=True)
+    is_raw = _is_raw(path)
+    raw_codec = codec if is_raw and codec in CODECS else None
     with ExitStack() as stack:
         try:
-            video = stack.enter_context(
-                open_video(
-                    path, opening._replace(raw_codec=codec if codec in CODECS and _is_raw(path) else None)
-                )
-            )
+            video = stack.enter_context(open_video(path, Opening(hidden=True, raw_codec=raw_codec)))
         except InputError:
-            if not _is_raw(path):
+            if not is_raw:
                 raise
             raw_codec = _RAW_SUFFIXES.get(path.suffix.lower())
-            video = stack.enter_context(open_video(path, opening._replace(raw_codec=raw_codec)))
+            video = stack.enter_context(open_video(path, Opening(hidden=True, raw_codec=raw_codec)))
         yield video
 
 
@@ -317,7 +312,8 @@ def _packets(video: OpenVideo) -> Iterator[_Packet]:
     usual_duration = 1 / float(fraction(video.stream.guessed_rate or 25))
     has_times = video.container.format.name not in CODECS
     for packet in video.packets([video.stream], lambda: None):
-        units = _units_of(bytes(packet), codec, length_bytes)
+        data = bytes(packet)
+        units = decodable_units(data, codec, length_bytes) if codec in CODECS else (data,)
         decoded_at = packet.dts if packet.dts is not None else packet.pts
         yield _Packet(
             units=units,
@@ -328,25 +324,21 @@ def _packets(video: OpenVideo) -> Iterator[_Packet]:
         )
 
 
-def _units_of(packet: bytes, codec: str, length_bytes: int) -> Units:
-    """Return the NAL units that a decoder reads, or for other codecs, the whole packet."""
-    if codec not in CODECS:
-        return (packet,)
-    units = (unit for unit, _ in split(packet, length_bytes))
-    return tuple(unit for unit in units if role_of(unit, codec) not in (Role.FILLER, Role.UNREAD))
+def _with_role(role: Role, units: Units, codec: str) -> list[bytes]:
+    return [unit for unit in units if role_of(unit, codec) is role]
 
 
 def _slice_types(units: Units, codec: str) -> list[int]:
     """Return the NAL unit type of each slice. Other codecs than H.264 and HEVC have none."""
     if codec not in CODECS:
         return []
-    slices = (unit for unit in units if role_of(unit, codec) is Role.SLICE)
+    slices = _with_role(Role.SLICE, units, codec)
     return [unit[0] & 0x1F if codec == "h264" else unit[0] >> 1 for unit in slices]
 
 
 def _has_keyframe_unit(units: Units, codec: str) -> bool:
     """Whether a slice says that it is a keyframe. FFmpeg's parser may not, while it lacks the sets."""
-    keyframe_types = (_H264_IDR,) if codec == "h264" else range(16, 24)
+    keyframe_types = (_H264_IDR,) if codec == "h264" else _HEVC_KEYFRAMES
     return any(kind in keyframe_types for kind in _slice_types(units, codec))
 
 
@@ -354,7 +346,7 @@ def _is_intra(packet: _Packet, codec: str) -> bool:
     """Whether a packet decodes by itself. The slices decide, as a container may call any a keyframe."""
     if codec not in CODECS:
         return packet.is_key
-    slices = [unit for unit in packet.units if role_of(unit, codec) is Role.SLICE]
+    slices = _with_role(Role.SLICE, packet.units, codec)
     return _has_keyframe_unit(packet.units, codec) or (codec == "h264" and all(map(is_intra_slice, slices)))
 
 

@@ -1,29 +1,21 @@
 """Decode a video's packets, after its lead-in, and notice every picture that damage may have marred."""
 
-import zlib
 from collections.abc import Iterator
-from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import av
 from av.codec.context import Flags
 from av.video.frame import PictureType
 
-from ..base.camera import CODECS, Units, with_start_codes
-from ..base.hevc_damage import PictureFiller, has_blank_blocks, with_junk
+from ..base.camera import CODECS
+from ..base.hevc_damage import PictureFiller, has_blank_blocks
 from ..base.packets import padded_packet
 from .continuity import Tail
 from .damage import Damage
-from .demux import OpenVideo
 from .tap import Tap
 
-_TS_PACKET_BYTES = 188
-_TS_SYNC = 0x47
-# The last video data of a transport stream is looked for among so many of its last packets.
-_TS_PACKETS_SEARCHED = 512
 
-
-class Picture(NamedTuple):
+class DecodedFrame(NamedTuple):
     """A decoded frame.
 
     Attributes:
@@ -56,7 +48,7 @@ class PictureDecoder:
         if self._filler:  # Otherwise one lost frame takes all up to the next keyframe with it.
             stream.codec_context.flags |= Flags.output_corrupt
 
-    def decode_lead_in(self, tail: Tail) -> Iterator[Picture]:
+    def decode_lead_in(self, tail: Tail) -> Iterator[DecodedFrame]:
         """Decode the packets of earlier segments. This comes before any of the stream's own."""
         self._lead_in_packets = len(tail.packets)
         self._stream.codec_context.copy_opaque = True
@@ -71,32 +63,38 @@ class PictureDecoder:
         """Note that the next packet is damaged, or that some before it are missing."""
         self._found_damage(self._fed_packets)
 
-    def decode(self, packet: av.Packet | None) -> Iterator[Picture]:
+    def decode(self, packet: av.Packet | None) -> Iterator[DecodedFrame]:
         """Decode one packet, or with None, give the pictures that the decoder still holds."""
         if packet:
             self._has_had_keyframe |= packet.is_keyframe
             self._has_decoded_intra_picture |= packet.is_keyframe and packet.is_discard  # It is never shown.
+            packet, follows_a_gap = self._tap.feed(packet, self._fed_packets)
             packet.opaque = self._fed_packets
             self._fed_packets += 1
-            packet, follows_a_gap = self._tap.feed(packet)
             if follows_a_gap:
-                self._found_damage(self._fed_packets - 1)
+                self._found_damage(self._last_fed)
         try:
             with av.logging.Capture() as complaints:
                 frames = self._stream.decode(packet)
         except av.FFmpegError:
-            if self._fed_packets > self._lead_in_packets:  # A lead-in's own leading pictures may fail.
-                self._found_damage(self._fed_packets - 1)
+            if self._last_fed >= self._lead_in_packets:  # A lead-in's own leading pictures may fail.
+                self._found_damage(self._last_fed)
             return
         self._has_complained |= bool(complaints)
-        self._tap.hear([text for *_, text in complaints])
+        self._tap.hear([text for *_, text in complaints], self._last_fed)
         for frame in frames:
             # Before the first keyframe there is nothing to show but grey.
             if self._has_had_keyframe or not (self._filler and frame.is_corrupt):
                 yield self._examined(frame)
 
-    def _examined(self, frame: av.VideoFrame) -> Picture:
-        number = frame.opaque if isinstance(frame.opaque, int) else self._fed_packets - 1
+    @property
+    def _last_fed(self) -> int:
+        """The number of the packet that was fed last. Those of the lead-in count too."""
+        return self._fed_packets - 1
+
+    def _examined(self, frame: av.VideoFrame) -> DecodedFrame:
+        """Look for damage in a decoded frame, and fill any pixels that the decoder left unwritten."""
+        number = frame.opaque if isinstance(frame.opaque, int) else self._last_fed
         is_incomplete = bool(
             self._filler and (self._filler.fill(frame) or (self._has_complained and has_blank_blocks(frame)))
         )
@@ -117,10 +115,10 @@ class PictureDecoder:
         if self._has_unreported_damage and not is_lead_in:
             self._has_unreported_damage = False
             self._damage.found()
-        return Picture(frame, is_lead_in, self._is_marred)
+        return DecodedFrame(frame, is_lead_in, self._is_marred)
 
     def _found_damage(self, packet_number: int) -> None:
-        """Damage in the lead-in is this segment's concern only if it reaches this segment's frames."""
+        """Record damage in a packet. Any in the lead-in is reported only if it reaches this segment."""
         self._is_marred = True
         self._last_damaged_packet = max(self._last_damaged_packet, packet_number)
         self._tap.spoil(packet_number)
@@ -128,50 +126,3 @@ class PictureDecoder:
             self._has_unreported_damage = True
         else:
             self._damage.found()
-
-
-def may_end_in_a_cut_slice(video: OpenVideo) -> bool:
-    """Whether this is HEVC, and nothing in its container shows that the last packet is whole.
-
-    A transport stream's packet is whole if its last piece is padded, as all but one in 184 are.
-    """
-    container = video.container.format.name
-    if video.stream.codec_context.name != "hevc" or container not in ("hevc", "mpegts"):
-        return False
-    file = video.file.file
-    if container == "hevc" or file.size % _TS_PACKET_BYTES:
-        return True
-    for offset in range(file.size - _TS_PACKET_BYTES, -1, -_TS_PACKET_BYTES)[:_TS_PACKETS_SEARCHED]:
-        sync, high, low, flags = file.at(offset, 4)
-        has_payload = flags & 0x10
-        if sync == _TS_SYNC and (high & 0x1F) << 8 | low == video.stream.id and has_payload:
-            starts_a_packet = high & 0x40
-            has_padding = flags & 0x20
-            return bool(starts_a_packet or not has_padding)
-    return True
-
-
-def ends_in_a_cut_slice(tail: Tail) -> bool:
-    """Whether the last packet of an HEVC stream decodes differently with other bytes after it."""
-    if not tail.packets:
-        return False
-    *earlier, last = tail.packets
-    plain = _checksum_of_last(tail.sets, [*earlier, last])
-    return plain != _checksum_of_last(tail.sets, [*earlier, with_junk(last, tail.codec)])
-
-
-def _checksum_of_last(sets: Units, packets: list[Units]) -> int | None:
-    """Return a checksum of the luma that the last of these HEVC packets decodes to."""
-    decoder: Any = av.CodecContext.create("hevc", "r")
-    filler = PictureFiller()
-    checksum = None
-    for number, units in enumerate([*packets, None]):
-        packet = None if units is None else padded_packet(with_start_codes(units if number else sets + units))
-        if packet:
-            packet.pts = number
-        with suppress(av.FFmpegError), av.logging.Capture():
-            for frame in decoder.decode(packet):
-                filler.fill(frame)
-                if frame.pts == len(packets) - 1:
-                    checksum = zlib.crc32(frame.to_ndarray(format="gray").tobytes())
-    return checksum

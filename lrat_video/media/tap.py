@@ -17,7 +17,7 @@ from ..base.camera import (
     with_start_codes,
 )
 from ..base.h264_headers import FrameNumbers
-from ..base.nal import Role, length_bytes_of, name_of_set, role_of, split, units_of_header
+from ..base.nal import ParameterSets, decodable_units, length_bytes_of, units_of_header
 from .demux import with_data
 from .samples import orientation_of
 
@@ -40,10 +40,12 @@ class Tap:
 
     def __init__(self) -> None:
         self._codec, self._length_bytes = "", 0
-        self._sets: dict[tuple[int, int], bytes] = {}
+        self._sets = ParameterSets("")
         self._fed: dict[int, _Fed] = {}
         self._damaged: set[int] = set()
-        self._count = self._handed = self._keys = self._skipped_bytes = 0
+        self._handed = 0
+        self._keys = 0
+        self._skipped_bytes = 0
         self._skipped: Start | None = None
         self._frame_numbers = FrameNumbers()
         self._sets_to_prepend: Units = ()
@@ -52,13 +54,15 @@ class Tap:
 
     def attach(self, context: av.VideoCodecContext) -> None:
         if context.name in CODECS:
-            self._codec, context.copy_opaque = context.name, True
+            self._codec = context.name
+            self._sets = ParameterSets(context.name)
+            context.copy_opaque = True
             self._take_header(context.extradata or b"")
 
     def _take_header(self, extradata: bytes) -> None:
         self._length_bytes = length_bytes_of(self._codec, extradata)
         units = tuple(units_of_header(self._codec, extradata))
-        self._take_sets(units)
+        self._sets.update(units)
         self._has_gap_before(units)
 
     def _has_gap_before(self, units: Units) -> bool:
@@ -76,14 +80,11 @@ class Tap:
             return with_start_codes(units)
         return b"".join(len(unit).to_bytes(self._length_bytes) + unit for unit in units)
 
-    def _take_sets(self, units: Units) -> int:
-        """Returns how many there were."""
-        found = {name_of_set(one, self._codec): one for one in units if role_of(one, self._codec) is Role.SET}
-        self._sets |= found
-        return len(found)
+    def feed(self, packet: av.Packet, number: int) -> tuple[av.Packet, bool]:
+        """Take in the next packet. Returns what to decode, and whether frames are lost before it.
 
-    def feed(self, packet: av.Packet) -> tuple[av.Packet, bool]:
-        """Take in the next packet. Returns what to decode, and whether frames are lost before it."""
+        Packets are numbered from 0, in the order in which they are fed.
+        """
         if not self._codec:
             return packet, False
         if self._sets_to_prepend:
@@ -91,23 +92,22 @@ class Tap:
             self._sets_to_prepend = ()
         if packet.has_sidedata("new_extradata"):
             self._take_header(bytes(packet.get_sidedata("new_extradata")))
-        every = (unit for unit, _ in split(bytes(packet), self._length_bytes))
-        units = tuple(one for one in every if role_of(one, self._codec) not in (Role.FILLER, Role.UNREAD))
-        has_all_sets = self._take_sets(units) == len(self._sets)
-        sets = () if has_all_sets else tuple(self._sets[name] for name in sorted(self._sets))
-        self._fed[self._count], packet.opaque = _Fed(units, sets, packet.is_keyframe), self._count
-        self._fed.pop(self._count - _MOST_UNSHOWN, None)
-        self._count, self._keys = self._count + 1, self._keys + packet.is_keyframe
+
+        units = decodable_units(bytes(packet), self._codec, self._length_bytes)
+        has_all_sets = self._sets.update(units)
+        self._fed[number] = _Fed(units, () if has_all_sets else self._sets.units, packet.is_keyframe)
+        self._fed.pop(number - _MOST_UNSHOWN, None)
+        self._keys += packet.is_keyframe
         return packet, self._has_gap_before(units)
 
-    def hear(self, complaints: list[str]) -> None:
-        """What the decoder logged about the packet that was fed last."""
+    def hear(self, complaints: list[str], number: int) -> None:
+        """Take in what the decoder logged about a packet, which is damaged unless all that is harmless."""
         harmless = ("SEI", _CUT_AT_AN_OPEN_GOP) if self._keys == 1 else ("SEI",)
         if not all(any(words in text for words in harmless) for text in complaints):
-            self.spoil(self._count - 1)
+            self.spoil(number)
 
     def spoil(self, number: int) -> None:
-        """Mark a packet as damaged. They are numbered from 0, in the order in which they are fed."""
+        """Mark a packet as damaged."""
         self._damaged.add(number)
 
     def coded(self, frame: av.VideoFrame, is_kept: bool, is_shown: bool) -> Coded | None:

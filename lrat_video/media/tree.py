@@ -6,7 +6,7 @@ from itertools import islice
 from pathlib import Path
 
 from ..base.errors import InputError
-from ..base.trees import CLIP_SUFFIXES, has_lrat_suffix, is_housekeeping, walk_tree
+from ..base.trees import has_clip_suffix, has_lrat_suffix, is_housekeeping, walk_tree
 from .images import IMAGE_SUFFIXES, frames_among, natural_order, pictures_among
 from .layout.boxes import is_init
 
@@ -14,7 +14,7 @@ _UNREAD_PICTURES = {".avif", ".dcm", ".dng", ".exr", ".heic", ".heif", ".jxl", "
 
 
 def _is_clip(path: Path) -> bool:
-    return path.suffix[1:].lower() in CLIP_SUFFIXES
+    return has_clip_suffix(path.suffix)
 
 
 def is_sidecar(path: Path) -> bool:

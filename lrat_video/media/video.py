@@ -17,8 +17,9 @@ from ..base.errors import InputError, LratError, NoFrameError
 from ..base.losses import Loss
 from .clock import Clock, ticks_jumped, ticks_spanned
 from .continuity import Link, Tail, opening_after, read_start
+from .cut_slices import ends_in_a_cut_slice, may_end_in_a_cut_slice
 from .damage import Damage
-from .decoding import Picture, PictureDecoder, ends_in_a_cut_slice, may_end_in_a_cut_slice
+from .decoding import DecodedFrame, PictureDecoder
 from .demux import (
     OpenVideo,
     Probe,
@@ -191,21 +192,25 @@ class VideoReader(Reader):
         return max(1, round(1 / (self.rate * self.tick)))
 
     def extent(self) -> Extent:
-        """By its packets, as a header may be missing or speak of more than is left."""
+        """Measure the video by its packets, as a header may be missing or speak of more than is left."""
         with open_video(self.path, self.opening) as video:
             packets = video.packets([video.stream], lambda: None)
             times = [
-                (one.pts if one.pts is not None else one.dts, one.duration or 0)
-                for one in packets
-                if not one.is_discard
+                (packet.pts if packet.pts is not None else packet.dts, packet.duration or 0)
+                for packet in packets
+                if not packet.is_discard
             ]
         usual = self._usual_ticks
         ticks = ticks_spanned(times, usual) if self._has_times else len(times) * usual
         stated = [time for time, _ in times[:_FIRST_PACKETS] if time is not None]
         if not self._has_times or not stated:
             return Extent(len(times), float(ticks * self.tick))
-        jumped = ticks_jumped(times, self._max_step / self.tick)
-        return Extent(len(times), *(float(count * self.tick) for count in (ticks, min(stated), jumped)))
+        return Extent(
+            frames=len(times),
+            seconds=float(ticks * self.tick),
+            first_timestamp=float(min(stated) * self.tick),
+            jumped=float(ticks_jumped(times, self._max_step / self.tick) * self.tick),
+        )
 
     def tagged_time(self, number: int) -> dt.datetime | None:
         return self._tagged or playlist_time(self.path)
@@ -262,7 +267,7 @@ class VideoReader(Reader):
                 Loss.DEPTH,
             )
 
-    def _decoded(self, damage: Damage, others: PacketClock, tap: Tap) -> Iterator[Picture]:
+    def _decoded(self, damage: Damage, others: PacketClock, tap: Tap) -> Iterator[DecodedFrame]:
         """Yield the pictures of the lead-in and of the file. The packets of other tracks go to ``others``."""
         with open_video(self.path, self.opening) as video:
             decoder = PictureDecoder(video.stream, damage, tap)

@@ -9,7 +9,7 @@ from enum import Enum, auto
 from pathlib import PurePath
 from typing import NamedTuple
 
-from ..base.trees import CLIP_SUFFIXES
+from ..base.trees import has_clip_suffix
 from ..base.zones import DAY
 from .blanking import TIME, blanked, without_echoes
 from .fields import MM
@@ -121,7 +121,7 @@ def _bare(path: str) -> str:
     if ending.lower() != ".lrat":
         return stem if re.fullmatch(r"\.([A-Za-z][A-Za-z0-9]{1,4}|26[45]|3gp)", ending) else path
     stem = re.sub("~[0-9]+$", "", stem)
-    return os.path.splitext(stem)[0] if stem.rpartition(".")[2].lower() in CLIP_SUFFIXES else stem
+    return os.path.splitext(stem)[0] if has_clip_suffix(stem) else stem
 
 
 def match_of(pattern: Pattern, path: str, written: dt.date | None = None) -> Match | None:

@@ -68,12 +68,15 @@ class Account:
         self._withheld.setdefault(path, reason)
 
     def settle(self, recordings: list[Recording], streams: Streams) -> None:
-        """The night may have been long, so every file that a verdict rests on is looked at once more."""
-        files = {one.file: one.stamp for recording in recordings for one in recording.holdings}
+        """Give each file of these recordings its row, and so decide what is listed.
+
+        The night may have been long, so every file that a verdict rests on is looked at once more.
+        """
+        files = {holding.file: holding.stamp for recording in recordings for holding in recording.holdings}
         changed = {file for file, stamp in files.items() if not self._is_as_proved(file, stamp)}
         for recording in recordings:
             status, reason = self._status(recording), self._reason(recording, changed)
-            self.lists_coarse |= not reason and any(one.is_coarse for one in recording.holdings)
+            self.lists_coarse |= not reason and any(holding.is_coarse for holding in recording.holdings)
             if status == "failed" and not recording.error:
                 log_failure(recording.copies[0].entry.path, reason or "")
             for entry, _ in recording.copies:
@@ -90,7 +93,9 @@ class Account:
         unlisted = [entry for entry in self._entries if self.rows[entry.path]["reason"]]
         recent = {entry.path for entry in unlisted if self.rows[entry.path]["status"] == "too_recent"}
         needers = streams.needers(unlisted, recent)
-        for recording in recordings if needers else ():
+        if not needers:
+            return
+        for recording in recordings:
             paths = [copy.entry.path for copy in recording.copies]
             needer = next((needers[path] for path in paths if path in needers), None)
             if needer:
@@ -123,7 +128,7 @@ class Account:
             return f"It did not read back from {recording.output}; check the archive's disk."
         if not may_be_deleted(recording.verdict, self.dropped):
             return reason_to_keep(recording.verdict, self.dropped)
-        if any(one.file in changed_files for one in recording.holdings):
+        if any(holding.file in changed_files for holding in recording.holdings):
             return "Its file in the archive changed during this run."
         return None
 

@@ -56,14 +56,7 @@ def check_against(
         streams = Streams(entries, catalogue, other_files=entries)
         judge = Judge(catalogue, identity, streams, Crew(LocalExecutor(None), root), progress)
         answers = dict(zip(found, judge.answer(list(map(Question, found))), strict=True))
-        safe = {
-            original.entry for original, answer in answers.items() if may_be_deleted(answer.verdict, dropped)
-        }
-        needers = streams.needers(entry for entry in entries if entry not in safe)
-        for original, answer in answers.items():
-            if original.entry in safe and original.entry.path in needers:
-                shortfall = Shortfall(why_needed(needers[original.entry.path]), None)
-                answer = answer._replace(verdict=answer.verdict._replace(shortfalls=[shortfall]))
+        for original, answer in _withholding_what_is_needed(answers, entries, streams, dropped).items():
             _add_answer(checks, original, answer, dropped)
         known = {original.entry for original, answer in answers.items() if answer.holdings}
         strangers = _by_base_name(one for one in entries if one not in known)
@@ -130,6 +123,20 @@ def _is_vouched_for(original: Original, holdings: list[Holding]) -> bool:
 
 def _may_be_held(entry: Entry, catalogue: Catalogue) -> bool:
     return bool(catalogue.with_size(entry.stamp.size))
+
+
+def _withholding_what_is_needed(
+    answers: dict[Original, Answer], entries: list[Entry], streams: Streams, dropped: Collection[Loss]
+) -> dict[Original, Answer]:
+    """Return the answers, with a shortfall for each safe original that a file which is not safe may need."""
+    safe = {original.entry for original, answer in answers.items() if may_be_deleted(answer.verdict, dropped)}
+    needers = streams.needers(entry for entry in entries if entry not in safe)
+    withheld = {}
+    for original, answer in answers.items():
+        if original.entry in safe and (needer := needers.get(original.entry.path)):
+            verdict = answer.verdict._replace(shortfalls=[Shortfall(why_needed(needer), None)])
+            withheld[original] = answer._replace(verdict=verdict)
+    return answers | withheld
 
 
 def _entries(originals: Path, archive: Path, follow_links: bool) -> list[Entry]:

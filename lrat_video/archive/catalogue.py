@@ -17,7 +17,7 @@ from ..codec.container.header import About
 from ..codec.container.origins import Segment
 from ..codec.container.reader import Container
 from ..jobs.replacing import holdings_of
-from ..recorders.placing import Earlier
+from ..recorders.records import Earlier
 from .database import NAME, Database, archive_containing, connect_existing, is_broken_file
 from .rows import Row, blob_of, text_of
 from .summaries import summary_row
@@ -45,6 +45,13 @@ class Holding(NamedTuple):
     camera: str
     offset: int | None
     segment: Segment
+
+
+class LastCheck(NamedTuple):
+    """When all of a file's checksums last matched, in seconds since 1970, and the version of its format."""
+
+    time: float
+    version: int
 
 
 class _Read(NamedTuple):
@@ -111,19 +118,11 @@ class Catalogue:
         row = blob_of(damage), self._name_of(file)
         self.database.change(lambda base: base.execute("UPDATE files SET damage = ? WHERE name = ?", row))
 
-    def last_checked(self, file: str) -> float:
-        """Return when all of a file's checksums last matched, in seconds since 1970, or 0."""
-        rows = self.database.connection.execute(
-            "SELECT checked FROM files WHERE name = ?", (self._name_of(file),)
-        )
-        return next((checked for (checked,) in rows), 0.0)
-
-    def format_version(self, file: str) -> int:
-        """Return the version of the format that a file had when it was taken in, or 0."""
-        rows = self.database.connection.execute(
-            "SELECT version FROM files WHERE name = ?", (self._name_of(file),)
-        )
-        return next((version for (version,) in rows), 0)
+    def last_check(self, file: str) -> LastCheck:
+        """Return when a file's checksums last matched, and its format. Both are 0 if it is not known."""
+        query = "SELECT checked, version FROM files WHERE name = ?"
+        rows = self.database.connection.execute(query, (self._name_of(file),)).fetchall()
+        return LastCheck(*rows[0]) if rows else LastCheck(0.0, 0)
 
     def mark_checked(self, files: Iterable[str]) -> None:
         """Record that all checksums of these files have just matched."""

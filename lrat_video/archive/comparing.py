@@ -13,13 +13,14 @@ from ..base.clip import HIDDEN_FRAME, Frame, Packet, Selection, Track
 from ..base.errors import NoFrameError
 from ..base.losses import Loss, Shortfall
 from ..base.planes import separated
+from ..codec.container.header import Header
 from ..codec.container.origins import Segment
-from ..media.continuity import LeadIn, Link
+from ..media.continuity import Link
 from ..media.reading_ahead import read_ahead
 from ..media.sound import Decoder
 from ..media.source import OtherSizes, Reading, Source
 from ..media.survey.findings import UNREAD
-from ..recorders.placing import Rules
+from ..recorders.cases import Rules
 from ..report.metrics import psnr
 from .catalogue import Holding
 from .copies import Kinship, has_filled_up, kinship_of
@@ -87,7 +88,7 @@ class _Pairing(NamedTuple):
     skipped_original: int = 0
 
 
-def compare(original: Original, lead_in: LeadIn | None, holding: Holding, replay: Replay) -> Match:
+def compare(original: Original, link: Link, holding: Holding, replay: Replay) -> Match:
     """Read an original and a stored segment side by side, and note every difference."""
     segment = holding.segment
     header = replay.container.header
@@ -95,9 +96,45 @@ def compare(original: Original, lead_in: LeadIn | None, holding: Holding, replay
     match = Match(holding, segment.content.is_same(original.content), floor=floor)
     if segment.is_excerpt:
         return match
-    recorded = replay.segment_at(segment.first) if header.version > 2 and not segment.is_picture else segment
+
+    # The file says more of a segment than the catalogue keeps.
+    in_file = replay.segment_at(segment.first) if header.version > 2 and not segment.is_picture else segment
     is_all_of_it = match.is_own and segment.since is None
-    link = Link(lead_in)
+    has_lost_its_lead_in = match.is_own and in_file.had_lead_in and not link.has_pictures
+    try:
+        source = _open_as_stored(original, link, in_file, header, is_all_of_it)
+    except NoFrameError:
+        if not has_lost_its_lead_in:
+            raise
+        match.is_comparable = True
+        match.of_original = [Shortfall(_NO_LONGER_DECODES, None)]
+        return match
+    if segment.since is None and source.frame_size != (header.clip.width, header.clip.height):
+        return match
+
+    match.is_comparable = True
+    pairing = _pairing(source, in_file) if is_all_of_it else _Pairing(is_by_order=False)
+    _compare_frames_and_sound(match, source, pairing, replay)
+    _compare_extras(match, source, replay)
+    if not match.is_own:
+        match.kinship = kinship_of(replay.segment_at(segment.first), original, source.recorded)
+        if has_filled_up(in_file, original, source.packet_digests):
+            match.kinship = match.kinship._replace(has_grown=True)
+    match.quality = _stored_quality(match, replay)
+    match.of_segment += _shortfalls_of_segment(segment, source, replay)
+
+    for text, kind in source.shortfalls:
+        has_all_its_bits = kind is Loss.DEPTH and match.quality is None
+        only_lacks_its_lead_in = kind is Loss.DAMAGE and has_lost_its_lead_in and not segment.is_damaged
+        if not (has_all_its_bits or only_lacks_its_lead_in):
+            match.of_original.append(Shortfall(_without_path(text, source), kind))
+    return match
+
+
+def _open_as_stored(
+    original: Original, link: Link, segment: Segment, header: Header, is_all_of_it: bool
+) -> Source:
+    """Open an original so that it gives its frames as it did when this segment was made."""
     reading = Reading(
         hidden=segment.shows_hidden,
         rate=1 / header.clip.tick if header.clip.tick >= 0.001 else None,
@@ -106,68 +143,59 @@ def compare(original: Original, lead_in: LeadIn | None, holding: Holding, replay
         link=link,
         other_sizes=OtherSizes.SCALE if is_all_of_it else OtherSizes.KEEP,
     )
-    has_lost_its_lead_in = match.is_own and recorded.had_lead_in and not link.has_pictures
-    try:
-        source = Source(
-            original.entry.path, Selection(), value_range=header.clip.value_range, reading=reading
-        )
-    except NoFrameError:
-        if not has_lost_its_lead_in:
-            raise
-        match.is_comparable = True
-        match.of_original = [Shortfall(_NO_LONGER_DECODES, None)]
-        return match
-    if recorded.closed_jumps:
+    source = Source(original.entry.path, Selection(), value_range=header.clip.value_range, reading=reading)
+    if segment.closed_jumps:
         source.close_jumps()
-    if segment.since is None and source.frame_size != (header.clip.width, header.clip.height):
-        return match
-    match.is_comparable = True
-    if not match.is_own:
-        match.kinship = kinship_of(replay.segment_at(segment.first), original, source.recorded)
+    return source
 
-    pairing = _pairing(source, recorded) if is_all_of_it else _Pairing(is_by_order=False)
+
+def _compare_frames_and_sound(match: Match, source: Source, pairing: _Pairing, replay: Replay) -> None:
+    """Read the original once. Its frames are compared, and its other packets are looked for."""
+    segment = match.holding.segment
     stored = replay.cursor.frames(segment.span[pairing.skipped_stored :])
     first = next(stored).copied()
     # The seconds in the file at which the original's first frame is due.
-    zero = float(first.time * header.clip.tick) - (segment.since or 0)
+    zero = float(first.time * replay.container.header.clip.tick) - (segment.since or 0)
     if pairing.skipped_original:
         zero -= float(next(islice(source, pairing.skipped_original, None)).time * source.format.tick)
-    numbers = count()
+    packet_numbers = count()
 
     def look_for(packet: Packet) -> None:
-        track, number = source.tracks[packet.track], next(numbers)
+        track = source.tracks[packet.track]
+        number = next(packet_numbers)
         if not replay.has_packet(segment, packet, zero + float(packet.time * track.tick)):
             kind = Loss.SOUND if track.is_sound else Loss.SUBTITLES
             match.packets[number] = Shortfall(f"The archive lacks some or all of its {kind}.", kind)
 
     with closing(read_ahead(source, look_for)) as frames:
         _compare_frames(match, source, frames, chain([first], stored), zero, pairing, replay)
-    if not match.is_own and has_filled_up(recorded, original, source.packet_digests):
-        match.kinship = match.kinship._replace(has_grown=True)
-    _compare_extras(match, source, replay)
+
+
+def _stored_quality(match: Match, replay: Replay) -> StoredQuality | None:
+    """Return how well the compared segment keeps its original, or None if it is the camera's own packets."""
+    span = match.holding.segment.span
+    if replay.has_camera_packets(span):
+        return None
+    about = replay.container.header.about
+    return StoredQuality(
+        psnr=about.psnr or 0.0,
+        worst_cell=match.worst,
+        max_error=replay.max_error(span),
+        is_coarse=about.is_coarse,
+        has_exact_events=about.has_exact_events,
+    )
+
+
+def _shortfalls_of_segment(segment: Segment, source: Source, replay: Replay) -> Iterator[Shortfall]:
+    """Yield what the segment lacks that pairing the frames does not show."""
     if poor := replay.poor_objects(segment.span):
-        match.of_segment.append(Shortfall(poor, Loss.DETAIL))
-    is_exact = replay.has_camera_packets(segment.span)
-    if not is_exact:
-        match.quality = StoredQuality(
-            psnr=header.about.psnr or 0.0,
-            worst_cell=match.worst,
-            max_error=replay.max_error(segment.span),
-            is_coarse=header.about.is_coarse,
-            has_exact_events=header.about.has_exact_events,
-        )
-    if header.clip.gray and not source.format.gray:
-        match.of_segment.append(Shortfall("It has colour, and is stored in grey.", Loss.COLOUR))
+        yield Shortfall(poor, Loss.DETAIL)
+    if replay.container.header.clip.gray and not source.format.gray:
+        yield Shortfall("It has colour, and is stored in grey.", Loss.COLOUR)
     if segment.is_picture and not segment.name:
-        match.of_segment.append(Shortfall("It is stored as a frame, without its name and time.", Loss.NAMES))
+        yield Shortfall("It is stored as a frame, without its name and time.", Loss.NAMES)
     for codec in _unplayable(source, replay):
-        match.of_segment.append(Shortfall(f"Its {codec} sound cannot be played back.", Loss.SOUND))
-    for text, kind in source.shortfalls:
-        has_all_its_bits = kind is Loss.DEPTH and is_exact
-        only_lacks_its_lead_in = kind is Loss.DAMAGE and has_lost_its_lead_in and not segment.is_damaged
-        if not (has_all_its_bits or only_lacks_its_lead_in):
-            match.of_original.append(Shortfall(_without_path(text, source), kind))
-    return match
+        yield Shortfall(f"Its {codec} sound cannot be played back.", Loss.SOUND)
 
 
 def _pairing(source: Source, segment: Segment) -> _Pairing:

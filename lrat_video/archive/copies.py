@@ -63,10 +63,11 @@ def has_filled_up(segment: Segment, original: Original, packet_digests: Sequence
 
     Some recorders make their files at full size, and then write one recording after another into them.
     """
-    if len(segment.first_packets) != 2 or original.content.bytes != segment.content.bytes:
+    prefix = segment.first_packets
+    if not prefix or original.content.bytes != segment.content.bytes:
         return False
-    count, digest = segment.first_packets
-    return 0 < count < len(packet_digests) - 1 and packet_digests[count - 1] == digest
+    has_more_packets = 0 < prefix.packets < len(packet_digests) - 1
+    return has_more_packets and packet_digests[prefix.packets - 1] == prefix.digest
 
 
 class Kinship(NamedTuple):

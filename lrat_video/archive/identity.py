@@ -7,9 +7,9 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import PurePosixPath
 
-from ..base.trees import Entry
+from ..base.trees import Entry, natural_order
 from ..codec.container.origins import NO_CONTENT, Segment
-from ..media.images import is_by_product, natural_order
+from ..media.images import is_by_product
 from ..recorders.names import stamp_of
 from .catalogue import Catalogue, Holding
 from .copies import MOST_COPIES, Likeness, is_start_of, likeness_of

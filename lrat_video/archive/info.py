@@ -46,10 +46,11 @@ def info(
             log.error("%s", explain(error))
             rows.append({"file": str(one), "error": explain(error), "failed": True})
     read = [row for row in rows if "error" not in row]
-    for row in read if verify else ():
-        cause = damage[Path(row["file"])] = _damage_of(row)
-        if cause:
+    if verify:
+        causes = {Path(row["file"]): _damage_of(row) for row in read}
+        for cause in filter(None, causes.values()):
             log.error("%s", cause)
+        damage |= causes
     record_verification(path if path.is_dir() else path.parent, damage)
     if against:
         _add_checks(path, read, against, dropped, follow_links, progress)

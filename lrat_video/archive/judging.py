@@ -10,7 +10,6 @@ import xxhash
 from .. import __version__
 from ..base.losses import Shortfall
 from ..base.progress import Progress
-from ..media.continuity import Link
 from .catalogue import Catalogue, Holding
 from .copies import Likeness, likeness_of
 from .delegating import Crew
@@ -103,8 +102,8 @@ class Judge:
         """Returns whether all the files were whole."""
         by_file: dict[str, list[Claim]] = defaultdict(list)
         for claim in sorted(claims, key=lambda one: one.holdings[0].segment.first):
-            lead_in = self.streams.lead_in(claim.original.entry)
-            by_file[claim.holdings[0].file].append(claim._replace(lead_in=lead_in))
+            link = self.streams.link(claim.original.entry)
+            by_file[claim.holdings[0].file].append(claim._replace(link=link))
         tasks, are_whole = [Proving(by_file[file]) for file in sorted(by_file)], True
         results: Iterator[Proofs] = self.crew.run(tasks, self.progress)
         for task, proofs in zip(tasks, results, strict=True):
@@ -129,7 +128,7 @@ class Judge:
         )
         # A start that was missing can be decoded once the segment before it turns up.
         may_lack_its_start = any(holding.segment.is_damaged for holding in claim.holdings)
-        has_lead_in = may_lack_its_start and Link(self.streams.lead_in(claim.original.entry)).has_pictures
+        has_lead_in = may_lack_its_start and self.streams.link(claim.original.entry).has_pictures
         basis = "/".join([__version__, str(has_lead_in), *files])
         return claim.original.content.digest, xxhash.xxh3_128_hexdigest(os.fsencode(basis))
 

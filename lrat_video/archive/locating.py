@@ -7,8 +7,9 @@ from collections.abc import Collection, Sequence
 
 from ..base.errors import InputError, first_and_more
 from ..base.trees import Entry
+from ..recorders.cases import Rules
 from ..recorders.names import match_of
-from ..recorders.placing import Rules, place
+from ..recorders.placing import place
 from ..recorders.records import Doubt, Placing, Sighting
 from .catalogue import Catalogue
 from .originals import is_picture

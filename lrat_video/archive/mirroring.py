@@ -16,16 +16,16 @@ from ..base.progress import Progress
 from ..jobs.compress import summary
 from ..jobs.replacing import can_be_made_again
 from ..jobs.request import Request
-from ..media.continuity import Link
 from ..report.results.files import Compressed, NotCompressed
 from .catalogue import Catalogue
 from .delegating import Crew
 from .duplicates import grouped_by_content, keep_names
 from .identity import Identity, key_of
 from .judging import Judge, Question
+from .kept_tails import with_tails
 from .locating import Locator
 from .mirror_inputs import Input, Whereabouts
-from .planning import Candidate, Names, Opened, groups_of, opened, with_tails, without_lesser_copies
+from .planning import Candidate, Names, Opened, groups_of, opened, without_lesser_copies
 from .rules import Held
 from .storing import Clip, Storing, log_failure, store_all
 from .streams import Streams
@@ -125,7 +125,7 @@ class Mirroring:
         """What an older version joined may not belong together. Such a file is left as it is."""
         groups = groups_of((found for _, found in self._open(inputs)), math.inf, takes_series=True)
         if [len(group) for group in groups] == [len(inputs)]:
-            return [self._task(with_tails(groups, self._streams)[0], Path(file))]
+            return [self._task(with_tails(groups, self._streams.series)[0], Path(file))]
         if len(groups) > 1:
             log.warning("%s is left as it is, as its inputs would not be joined now; use a new folder.", file)
             self._skip(inputs[0].clip, file)
@@ -136,7 +136,7 @@ class Mirroring:
         readable: list[Input] = []
         opened_clips: list[Opened] = []
         for source in inputs:
-            link = Link(self._streams.lead_in(source.originals[0].entry))
+            link = self._streams.link(source.originals[0].entry)
             try:
                 opened_clips.append(opened(source.clip._replace(link=link), self.wishes.request))
                 readable.append(source)
@@ -153,7 +153,8 @@ class Mirroring:
         while waiting:
             candidates = [found for pair in waiting for found in self._missing(*pair, judge)]
             chosen, tasks = without_lesser_copies(candidates), []
-            for clips in with_tails(groups_of(chosen, self.wishes.join, takes_series=True), self._streams):
+            groups = groups_of(chosen, self.wishes.join, takes_series=True)
+            for clips in with_tails(groups, self._streams.series):
                 tasks.append(self._task(clips, self.names.take(clips[0].target)))
             self._store(tasks)
             later = {one.clip.path for one in candidates} - {one.clip.path for one in chosen}

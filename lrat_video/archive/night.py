@@ -13,7 +13,6 @@ from ..base.losses import Loss
 from ..base.progress import Progress
 from ..base.trees import Entry
 from ..jobs.request import Request
-from ..media.continuity import Link
 from ..report.results.files import Compressed
 from ..report.results.night import Archived, RecordingRow
 from ..report.savings import has_grown
@@ -24,10 +23,11 @@ from .demands import Demands
 from .duplicates import grouped_by_content, keep_names
 from .identity import Identity, is_thumbnail_of_a_stored_video
 from .judging import Judge, Question
+from .kept_tails import with_tails
 from .locating import Locator
 from .memory import Memory
 from .originals import Original, is_all_zeros, outside_links_note, recordings_under
-from .planning import Names, Opened, groups_of, opened, target_for, with_tails, without_lesser_copies
+from .planning import Names, Opened, groups_of, opened, target_for, without_lesser_copies
 from .rules import held_to
 from .storing import Clip, Storing, log_failure, store_all
 from .streams import Streams
@@ -70,7 +70,7 @@ class Night:
         entries, other_files = self._find()
         self.locator.check_pattern([entry.name for entry in entries if not entry.error])
         recordings = self._identify(entries)
-        identity = Identity(self.catalogue, (one for recording in recordings for one in recording.copies))
+        identity = Identity(self.catalogue, (copy for recording in recordings for copy in recording.copies))
         streams = Streams(entries, self.catalogue, other_files)
         judge = Judge(
             self.catalogue, identity, streams, self.crew, self.progress, reads_back=not self.orders.is_dry
@@ -157,29 +157,34 @@ class Night:
         return used
 
     def _open(self, recordings: list[Recording], streams: Streams) -> None:
-        found: dict[Recording, Opened] = {}
-        for number, recording in enumerate(one for one in recordings if not one.candidate):
+        """Open the recordings that are not yet open, and find their cameras and times."""
+        opened_clips: dict[Recording, Opened] = {}
+        unopened = [recording for recording in recordings if not recording.candidate]
+        for number, recording in enumerate(unopened):
             self.progress("Opening new recordings", number, len(recordings))
             entry = recording.copies[0].entry
-            clip = Clip(entry.path, entry.name, target_for(entry.name), link=Link(streams.lead_in(entry)))
+            clip = Clip(entry.path, entry.name, target_for(entry.name), link=streams.link(entry))
             try:
-                found[recording] = opened(clip, self.orders.request)
+                opened_clips[recording] = opened(clip, self.orders.request)
             except SoundOnlyError as error:
                 recording.error = explain(error)
                 recording.is_sound_only = True
             except LratError as error:
                 recording.error = explain(error)
                 log_failure(entry.path, recording.error)
-        for recording, candidate in zip(found, self.locator.candidates(list(found.values())), strict=True):
+        candidates = self.locator.candidates(list(opened_clips.values()))
+        for recording, candidate in zip(opened_clips, candidates, strict=True):
             recording.candidate = candidate
 
     def _store(self, recordings: list[Recording], streams: Streams) -> list[Recording]:
-        """Returns those that were written."""
-        by_path = {one.copies[0].entry.path: one for one in recordings}
+        """Store what the archive lacks of these recordings, and return those that were written."""
+        by_path = {recording.copies[0].entry.path: recording for recording in recordings}
         candidates = [
-            one.candidate.as_far_as_it_is_missing(one.verdict) for one in recordings if one.candidate
+            recording.candidate.as_far_as_it_is_missing(recording.verdict)
+            for recording in recordings
+            if recording.candidate
         ]
-        groups = with_tails(groups_of(without_lesser_copies(candidates), self.orders.join), streams)
+        groups = with_tails(groups_of(without_lesser_copies(candidates), self.orders.join), streams.series)
         tasks = [
             Storing(clips, self.names.take(clips[0].target), self.orders.request, True) for clips in groups
         ]
@@ -195,7 +200,7 @@ class Night:
             self.written += [stored.file] if stored.file else []
             for number, error in stored.errors.items():
                 by_path[task.clips[number].path].error = error
-        return [one for one in recordings if one.output and not one.error]
+        return [recording for recording in recordings if recording.output and not recording.error]
 
     def _without_sound_files(self, recordings: list[Recording]) -> list[Recording]:
         """Pass over the files that have only sound, as some HLS recorders write beside the pictures."""
@@ -215,7 +220,9 @@ class Night:
         if self.orders.is_dry:
             return
         errors = keep_names((recording.copies, recording.holdings) for recording in recordings)
-        for path, error in errors.items() if Loss.NAMES not in self.orders.dropped else ():
+        if Loss.NAMES in self.orders.dropped:
+            return
+        for path, error in errors.items():
             self.account.withhold(path, f"Its name is not kept: {error} To accept that, add --drop names.")
 
     def _result(self, rows: list[RecordingRow], seconds: float) -> Archived:

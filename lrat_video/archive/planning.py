@@ -8,16 +8,14 @@ from typing import NamedTuple
 
 from ..base.errors import naming
 from ..base.files import free_name, path_under, portable, shortened
-from ..base.trees import entry_at
+from ..base.trees import natural_order
 from ..jobs.request import Request
-from ..media.images import natural_order
 from ..media.joined import Kind, kind_of, start_after
 from ..media.rest import Rest
 from ..recorders.records import JITTER, Doubt, Placing, Sighting, is_jitter
 from .copies import MOST_COPIES, Likeness
 from .rules import Held, Verdict
 from .storing import Clip
-from .streams import Streams
 
 _DISORDER = 60.0
 """Seconds by which copying may have put modification times out of the order of the names."""
@@ -56,13 +54,22 @@ class Candidate(NamedTuple):
     @property
     def length(self) -> float:
         """Its seconds, as it will be stored."""
-        return self.opened.length - self.opened.sighting.jumped * (Doubt.JUMP in self.placing.doubts)
+        return self.opened.length - self.placing.closed_seconds
 
     def as_far_as_it_is_missing(self, verdict: Verdict) -> "Candidate":
         if verdict.held is not Held.PART:
             return self
         rest = Rest(self.clip.path, list(verdict.missing), self.likeness.opening)
         return self._replace(opened=self.opened._replace(clip=self.clip._replace(given=rest)))
+
+
+class _JoinKey(NamedTuple):
+    """What recordings must share to be joined. The first three fields are those of ``Placing``."""
+
+    camera: str
+    aside: str
+    boot: int
+    is_picture: bool
 
 
 def opened(clip: Clip, request: Request) -> Opened:
@@ -93,50 +100,59 @@ def without_lesser_copies(candidates: list[Candidate]) -> list[Candidate]:
 def groups_of(
     candidates: Iterable[Candidate], seconds: float | None, takes_series: bool = False
 ) -> list[list[Clip]]:
-    """Each camera's consecutive recordings, for up to this long. Its pictures are apart from its videos.
+    """Group each camera's consecutive recordings, for up to so many seconds. A group makes one file.
 
-    So are files whose paths differ in a common word, in case that names a camera after all.
-    With ``takes_series``, numbered files whose times were lost are joined in their order.
+    A camera's pictures are kept apart from its videos. So are files whose paths differ in a common word, in
+    case that names a camera after all. With ``takes_series``, numbered files whose times were lost are
+    joined in their order.
     """
-    groups, cameras = list[list[Clip]](), defaultdict[tuple[str, str, int, bool], list[Candidate]](list)
-    for one in candidates:
-        is_placed = one.placing.is_sure and not one.placing.is_titled
-        may_join = is_placed or one.opened.is_picture or (takes_series and one.placing.is_only_in_order)
-        if seconds and may_join and not isinstance(one.clip.given, Rest):
-            cameras[one.placing.camera, one.placing.aside, one.placing.boot, one.opened.is_picture].append(
-                one
-            )
+    groups: list[list[Clip]] = []
+    joinable: dict[_JoinKey, list[Candidate]] = defaultdict(list)
+    for candidate in candidates:
+        placing = candidate.placing
+        is_picture = candidate.opened.is_picture
+        is_placed = placing.is_sure and not placing.is_titled
+        may_join = is_placed or is_picture or (takes_series and placing.is_only_in_order)
+        if seconds and may_join and not isinstance(candidate.clip.given, Rest):
+            joinable[_JoinKey(placing.camera, placing.aside, placing.boot, is_picture)].append(candidate)
         else:
-            groups.append([one.clip])
-    for own in cameras.values():
-        groups += _runs(_in_order(own), seconds or 0)
+            groups.append([candidate.clip])
+    for of_one_camera in joinable.values():
+        groups += _runs(_in_order(of_one_camera), seconds or 0)
     return sorted(groups, key=lambda group: natural_order(PurePosixPath(group[0].name)))
 
 
 def _runs(candidates: list[Candidate], seconds: float) -> Iterator[list[Clip]]:
-    run, end = candidates[:1], candidates[0].start + candidates[0].length
-    for one in candidates[1:]:
-        if _belongs(one, run[0], seconds) and _follows(one, run[-1], end) and len(run) < _MOST_JOINED:
-            end = start_after(one.start, end) + one.length
+    """Cut one camera's recordings, which are in order, into runs that each fit in one file."""
+    run = candidates[:1]
+    end = candidates[0].start + candidates[0].length
+    for candidate in candidates[1:]:
+        fits = _belongs(candidate, run[0], seconds) and _follows(candidate, run[-1], end)
+        if fits and len(run) < _MOST_JOINED:
+            end = start_after(candidate.start, end) + candidate.length
         else:
-            yield [own.clip for own in run]
-            run, end = [], one.start + one.length
-        run.append(one)
-    yield [own.clip for own in run]
+            yield [joined.clip for joined in run]
+            run = []
+            end = candidate.start + candidate.length
+        run.append(candidate)
+    yield [joined.clip for joined in run]
 
 
-def _belongs(one: Candidate, first: Candidate, seconds: float) -> bool:
-    """One header must describe both."""
-    is_near = -_DISORDER <= one.start - first.start < seconds
-    return is_near and one.opened.kind == first.opened.kind and one.placing.zone == first.placing.zone
+def _belongs(candidate: Candidate, first: Candidate, seconds: float) -> bool:
+    """Whether it starts within so many seconds of a run's first recording, and one header suits both."""
+    is_near = -_DISORDER <= candidate.start - first.start < seconds
+    is_alike = candidate.opened.kind == first.opened.kind and candidate.placing.zone == first.placing.zone
+    return is_near and is_alike
 
 
-def _follows(one: Candidate, last: Candidate, end: float) -> bool:
-    """No recording is moved to make it fit. A picture has no length, and keeps its own time."""
-    if Doubt.UNSET in one.placing.doubts and not one.opened.is_picture and one.start - end > JITTER:
+def _follows(candidate: Candidate, last: Candidate, end: float) -> bool:
+    """Whether it can come after a run that ends at this time, without being moved to make it fit."""
+    if candidate.opened.is_picture:  # It has no length, and keeps its own time.
+        return True
+    if Doubt.UNSET in candidate.placing.doubts and candidate.start - end > JITTER:
         return False  # The camera may have started again in the gap.
-    is_a_series = one.placing.is_only_in_order and last.placing.is_only_in_order
-    return one.opened.is_picture or is_a_series or is_jitter(end - one.start, min(one.length, last.length))
+    is_a_series = candidate.placing.is_only_in_order and last.placing.is_only_in_order
+    return is_a_series or is_jitter(end - candidate.start, min(candidate.length, last.length))
 
 
 def _in_order(candidates: list[Candidate]) -> list[Candidate]:
@@ -148,22 +164,6 @@ def _in_order(candidates: list[Candidate]) -> list[Candidate]:
 
     by_name = sorted(candidates, key=lambda one: natural_order(PurePosixPath(one.clip.name)))
     return by_name if any(map(may_be_a_copys, candidates)) else sorted(by_name, key=lambda one: one.start)
-
-
-def with_tails(groups: list[list[Clip]], streams: Streams) -> list[list[Clip]]:
-    """Have each clip keep its tail, where a later segment may need it."""
-    lead_ins = (clip.link.lead_in for group in groups for clip in group)
-    continued = {lead_in.files[-1] for lead_in in lead_ins if lead_in and lead_in.files}
-    planned = []
-    for group in groups:
-        tails = streams.tails_to_keep([entry_at(clip.path, clip.name) for clip in group], continued)
-        planned.append(
-            [
-                clip._replace(link=clip.link._replace(kept_tail=tail))
-                for clip, tail in zip(group, tails, strict=True)
-            ]
-        )
-    return planned
 
 
 class Names:

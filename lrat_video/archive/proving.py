@@ -14,7 +14,7 @@ from ..base.progress import Progress
 from ..base.trees import entry_at
 from ..base.workers import Workers, core_count
 from ..jobs.executors import Executor
-from ..media.continuity import LeadIn
+from ..media.continuity import Link
 from ..report.metrics import psnr
 from .catalogue import Holding
 from .comparing import Match, compare
@@ -26,12 +26,12 @@ from .rules import Held, Verdict, best_of, verdict_on
 class Claim(NamedTuple):
     """That these segments hold this original, each by itself or all together.
 
-    ``lead_in`` is what is decoded before the original. It is looked for only if the claim is to be proved.
+    ``link`` has what is decoded before the original. That is looked for only if the claim is to be proved.
     """
 
     original: Original
     holdings: list[Holding]
-    lead_in: LeadIn | None = None
+    link: Link = Link()
 
 
 class Proofs(NamedTuple):
@@ -122,7 +122,7 @@ class _Prover:
             with naming(holding.file):
                 if holding.file not in self.replays:
                     self.replays[holding.file] = Replay(Path(holding.file), self.workers)
-                return compare(claim.original, claim.lead_in, holding, self.replays[holding.file])
+                return compare(claim.original, claim.link, holding, self.replays[holding.file])
         except DamagedFileError as error:
             text = explain(error)
             self.damage[holding.file] = (

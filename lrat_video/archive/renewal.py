@@ -36,18 +36,16 @@ class ProofRenewal:
     def renew(self, files: Iterable[str]) -> None:
         """Read those of these files that are due."""
         with self._catalogue.database.reading():
-            last_checked = {
-                file: self._catalogue.last_checked(file) for file in set(files) - self._considered
-            }
-        self._considered.update(last_checked)
+            checks = {file: self._catalogue.last_check(file) for file in set(files) - self._considered}
+        self._considered.update(checks)
 
         intact = []
-        for number, file in enumerate(sorted(last_checked, key=last_checked.__getitem__)):
-            is_fresh = 0 <= time.time() - last_checked[file] < MAX_PROOF_AGE
+        for number, file in enumerate(sorted(checks, key=lambda file: checks[file].time)):
+            is_fresh = 0 <= time.time() - checks[file].time < MAX_PROOF_AGE
             if is_fresh and self._bytes_read >= EARLY_RENEWAL_BYTES:
                 continue
-            self._progress("Checking stored files", number, len(last_checked))
-            if self._is_intact(file):
+            self._progress("Checking stored files", number, len(checks))
+            if self._is_intact(file, checks[file].version):
                 intact.append(file)
             else:
                 self.suspect.add(file)
@@ -58,9 +56,9 @@ class ProofRenewal:
         self._considered |= files
         self._catalogue.mark_checked(files)
 
-    def _is_intact(self, file: str) -> bool:
+    def _is_intact(self, file: str, version: int) -> bool:
         forget_cached(Path(file))
         with suppress(OSError), open(file, "rb") as stream:
             self._bytes_read += os.fstat(stream.fileno()).st_size
-            return all_checksums_match(stream, self._catalogue.format_version(file))
+            return all_checksums_match(stream, version)
         return False

@@ -17,11 +17,10 @@ from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
 from ..base.errors import LratError, naming
-from ..base.trees import Entry, has_clip_suffix
+from ..base.trees import Entry, has_clip_suffix, natural_order
 from ..base.zones import as_if_utc
 from ..jobs.tails import StoredTail, read_tail
 from ..media.continuity import StreamEnd, StreamStart, read_end, read_start
-from ..media.images import natural_order
 from ..recorders.names import read_name, stamp_of
 from ..recorders.records import JITTER, timestamps_meet
 from ..recorders.restarts import is_of_a_later_run
@@ -36,6 +35,8 @@ _MAX_STRETCH = 1.25
 _MAX_GUESSED_STRETCH = 6.0
 # Files whose names are further apart than these seconds are not taken to lack only some segments between.
 _MAX_HOLE = 600.0
+# Seconds by which the clocks may have been changed between two segments.
+_CLOCK_CHANGES = 0, -3600, 3600
 _LAST_NUMBER = re.compile(r"[0-9]{1,18}(?=[^0-9]*$)")
 
 
@@ -77,6 +78,11 @@ class Series:
         self.start = functools.cache(self._read_start)
         self.end = functools.cache(self._read_end)
         self.stored_tail = functools.lru_cache(16)(self._read_stored_tail)
+
+    def member_at(self, path: str) -> Member | None:
+        """Return the video with this path, or None if there is none, as for a picture."""
+        rank = self._by_name.ranks.get(path)
+        return None if rank is None else self._by_name.members[rank]
 
     def predecessor(self, member: Member) -> Member | None:
         """Return the segment that ends where this one starts, unless there are several."""
@@ -185,8 +191,7 @@ class Series:
         previous_time = _time_in(previous.name)
         time = _time_in(member.name)
         if previous_time is not None and time is not None and time != previous_time:
-            # The clocks may have changed by an hour in between.
-            return any(0 < time - previous_time + change <= longest + JITTER for change in (0, -3600, 3600))
+            return any(0 < time - previous_time + change <= longest + JITTER for change in _CLOCK_CHANGES)
         previous_number = _last_number(previous.name)
         return previous_number is not None and _last_number(member.name) == previous_number + 1
 

@@ -1,8 +1,8 @@
 """What each of a recorder's files needs of the others, so that it is decoded as a part of its stream.
 
 ``media/continuity.py`` explains what a segment may need of those before it, and ``series.py`` finds those.
-This module answers three questions: what to decode before a recording, which originals must stay because a
-recording may still need them, and what to store for a segment that is yet to come.
+This module answers two questions: what to decode before a recording, and which originals must stay because
+a recording may still need them. ``kept_tails.py`` decides what to store for a segment that is yet to come.
 """
 
 import os
@@ -17,12 +17,11 @@ from ..base.camera import CODECS
 from ..base.errors import LratError, naming
 from ..base.losses import Loss
 from ..base.trees import Entry, has_clip_suffix
-from ..media.continuity import KeptTail, LeadIn, Link, Tail
-from ..media.playlists import is_continued_in_playlist
+from ..media.continuity import LeadIn, Link, Tail
 from ..media.video import VideoReader
 from .catalogue import Catalogue
 from .originals import starts_blank
-from .series import Member, Series, is_first_hls_name
+from .series import Member, Series
 
 # A lead-in is not followed back through more segments than this.
 _MAX_CHAIN = 1000
@@ -32,8 +31,6 @@ _TRIAL_FRAMES = 3
 _TEMPORARY_SUFFIX = re.compile(r"(\.(tmp|temp|part|partial|filepart)|_)$", re.IGNORECASE)
 # A file with such a name is taken to be abandoned after these seconds.
 _MAX_WRITING_PAUSE = 3600.0
-# If more segments in a row start at keyframes, their recorder is taken to cut only there.
-_MAX_KEYFRAME_STARTS_BY_CHANCE = 3
 
 
 class Streams:
@@ -47,25 +44,25 @@ class Streams:
     ) -> None:
         self._unfinished = _unfinished_videos(other_files)
         videos = [entry for entry in entries if has_clip_suffix(entry.name)]
-        self._series = Series([*videos, *self._unfinished], catalogue)
-        self._lead_ins: dict[str, LeadIn | None] = {}
+        self.series = Series([*videos, *self._unfinished], catalogue)
+        self._links: dict[str, Link] = {}
         self._set_sources: dict[Member, Member | None] = {}
 
     # What to decode first
 
-    def lead_in(self, entry: Entry) -> LeadIn | None:
-        """Return what is to be decoded before this recording, if it needs anything and that is at hand."""
-        if entry.path not in self._lead_ins:
-            self._lead_ins[entry.path] = self._find_lead_in(Member.of(entry))
-        return self._lead_ins[entry.path]
+    def link(self, entry: Entry) -> Link:
+        """Return a link with what to decode before this recording, if it needs anything that is at hand."""
+        if entry.path not in self._links:
+            self._links[entry.path] = Link(self._find_lead_in(Member.of(entry)))
+        return self._links[entry.path]
 
     def _find_lead_in(self, member: Member) -> LeadIn | None:
         """Return the segments back to the last keyframe, or failing that the parameter sets alone."""
-        start = self._series.start(member)
+        start = self.series.start(member)
         if start is None or not start.needs_lead_in:
             return None
         chain = self._chain_before(member) if start.lacks_pictures else []
-        ends = [self._series.end(other) for other in chain]
+        ends = [self.series.end(other) for other in chain]
         has_keyframe = any(end and end.has_keyframe for end in ends)
         if has_keyframe and all(end and end.codec == start.codec for end in ends):
             lead_in = self._lead_in_of(member, chain, start.codec)
@@ -80,17 +77,17 @@ class Streams:
         Only the decoders of H.264 and HEVC notice a wrong reference, so for others the clocks must agree too.
         """
         joins = list(pairwise(segments))
-        if all(starmap(self._series.timestamps_run_on, joins)):
+        if all(starmap(self.series.timestamps_run_on, joins)):
             return True
-        is_plausible = lead_in.tail.codec in CODECS or all(starmap(self._series.clocks_run_on, joins))
+        is_plausible = lead_in.tail.codec in CODECS or all(starmap(self.series.clocks_run_on, joins))
         return is_plausible and _decodes_cleanly(segments[-1].path, lead_in)
 
     def _lead_in_of(self, member: Member, chain: list[Member], codec: str) -> LeadIn:
         files = tuple(os.path.abspath(other.path) for other in chain if other.path)
-        if chain and chain[0].holding and (stored := self._series.stored_tail(chain[0].holding)):
+        if chain and chain[0].holding and (stored := self.series.stored_tail(chain[0].holding)):
             return LeadIn(stored.tail, files)
         source = self._source_of_sets(member, chain)
-        end = source and self._series.end(source)
+        end = source and self.series.end(source)
         return LeadIn(Tail(codec, end.sets if end and end.codec == codec else ()), files)
 
     def _chain_before(self, member: Member, bridges_holes: bool = False) -> list[Member]:
@@ -101,13 +98,13 @@ class Streams:
         chain: list[Member] = []
         current = member
         while len(chain) < _MAX_CHAIN:
-            previous = self._series.predecessor(current)
+            previous = self.series.predecessor(current)
             if previous is None and bridges_holes:
-                previous = self._series.before_a_hole(current)
+                previous = self.series.before_a_hole(current)
             if previous is None or previous == member or previous in chain:
                 break
             chain.append(previous)
-            end = self._series.end(previous)
+            end = self.series.end(previous)
             if end and end.is_self_contained:
                 break
             current = previous
@@ -116,10 +113,10 @@ class Streams:
     def _source_of_sets(self, member: Member, chain: list[Member]) -> Member | None:
         """Return the nearest earlier segment with parameter sets, if the first one decoded has none."""
         first = chain[0] if chain else member
-        start = self._series.start(first)
+        start = self.series.start(first)
         if not start or not start.lacks_sets:
             return None
-        if start.lacks_pictures and (end := self._series.end(first)) and end.sets:
+        if start.lacks_pictures and (end := self.series.end(first)) and end.sets:
             return None  # They come with its keyframe.
 
         # Every segment on the way has the same source, so a long series is walked only once.
@@ -127,13 +124,13 @@ class Streams:
         current: Member | None = first
         while current and current not in self._set_sources and current not in passed[-_MAX_CHAIN:]:
             passed.append(current)
-            current = next(self._series.earlier_by_name(current), None)
-            if current and (end := self._series.end(current)) and end.sets:
+            current = next(self.series.earlier_by_name(current), None)
+            if current and (end := self.series.end(current)) and end.sets:
                 self._set_sources |= dict.fromkeys(passed, current)
                 return current
         source = self._set_sources.get(current) if current else None
         self._set_sources |= dict.fromkeys(passed, source)
-        return source or next(iter(self._series.tails_near(first)), None)
+        return source or next(iter(self.series.tails_near(first)), None)
 
     # Which originals must stay
 
@@ -152,7 +149,7 @@ class Streams:
         unfinished = [
             entry
             for entry in self._unfinished
-            if entry.path in being_written or self._series.start(Member.of(entry))
+            if entry.path in being_written or self.series.start(Member.of(entry))
         ]
         for entry in (*unlisted, *unfinished):
             is_being_written = entry.path in being_written
@@ -162,81 +159,20 @@ class Streams:
 
     def _needed_by(self, member: Member, is_being_written: bool) -> list[str]:
         """Return the paths of the files that this recording may need. In doubt, it needs them."""
-        start = self._series.start(member)
+        start = self.series.start(member)
         lacks_pictures = start.lacks_pictures if start else self._may_lack_pictures(member, is_being_written)
         chain = self._chain_before(member, bridges_holes=True) if lacks_pictures else []
-        rivals = self._series.possible_predecessors(member) if lacks_pictures else []
+        rivals = self.series.possible_predecessors(member) if lacks_pictures else []
         needed = [*chain, *rivals, self._source_of_sets(member, chain)]
         return [other.path for other in needed if other and other.path]
 
     def _may_lack_pictures(self, unreadable: Member, is_being_written: bool) -> bool:
         """Whether a file whose packets cannot be seen may need the one before it, to judge by that one."""
-        previous = self._series.predecessor(unreadable) or self._series.before_a_hole(unreadable)
-        start = previous and self._series.start(previous)
+        previous = self.series.predecessor(unreadable) or self.series.before_a_hole(unreadable)
+        start = previous and self.series.start(previous)
         if not start or start.codec not in CODECS:
             return False
         return is_being_written or start.is_cuttable or start.needs_lead_in
-
-    # What to store for the next segment
-
-    def tails_to_keep(self, group: list[Entry], continued: set[str]) -> list[KeptTail]:
-        """Return what to store of the tail of each segment of a group that goes into one file.
-
-        ``continued`` has the absolute paths of the files that this run decodes a successor of.
-        """
-        members = [Member.of(entry) for entry in group]
-        last = members[-1]
-        last_start = self._series.start(last)
-        if not last_start:
-            return [KeptTail.NOTHING] * len(group)
-
-        is_cut_anywhere = any(Link(self.lead_in(entry)).has_pictures for entry in group)
-        needs_pictures = [
-            is_cut_anywhere and self._is_before_a_hole(member, following)
-            for member, following in pairwise(members)
-        ]
-        is_newest = self._series.is_newest(last)
-        is_in_doubt = is_newest and len(group) <= _MAX_KEYFRAME_STARTS_BY_CHANCE
-        needs_pictures.append(is_cut_anywhere or (is_in_doubt and self._seems_to_end_inside_a_gop(last)))
-        tails = [
-            KeptTail.PICTURES
-            if is_needed and os.path.abspath(member.path) not in continued
-            else KeptTail.NOTHING
-            for member, is_needed in zip(members, needs_pictures, strict=True)
-        ]
-
-        lacks_sets = any(start and start.lacks_sets for start in map(self._series.start, members))
-        may_go_on = is_newest and last_start.is_cuttable
-        needs_sets = last_start.codec in CODECS and (may_go_on or last_start.is_raw or lacks_sets)
-        if needs_sets and tails[-1] is KeptTail.NOTHING:
-            tails[-1] = KeptTail.PARAMETER_SETS
-        return tails
-
-    def _is_before_a_hole(self, member: Member, following: Member) -> bool:
-        return not self._series.predecessor(following) and self._series.before_a_hole(following) == member
-
-    def _seems_to_end_inside_a_gop(self, member: Member) -> bool:
-        """Whether this is part of a stream that may be cut anywhere, and its last GOP is a short one."""
-        start = self._series.start(member)
-        end = self._series.end(member)
-        if not start or not end:
-            return False
-
-        previous = self._series.predecessor(member)
-        previous_end = previous and self._series.end(previous)
-        if not previous or not previous_end:
-            is_in_a_stream = is_first_hls_name(member.name) or is_continued_in_playlist(Path(member.path))
-            ends_with_a_whole_gop = 0 < end.longest_gop_length <= end.last_gop_length
-            return start.is_cuttable and is_in_a_stream and not ends_with_a_whole_gop
-
-        previous_start = self._series.start(previous)
-        if previous_start and previous_start.lacks_pictures:
-            return True  # This one started at a keyframe by chance.
-        follows_stored_pictures = previous.holding is not None and previous_end.has_keyframe
-        restarts_gop_at_cuts = previous_end.last_gop_length < previous_end.longest_gop_length
-        usual_length = max(end.longest_gop_length, previous_end.last_gop_length)
-        may_be_cut_anywhere = (start.is_cuttable or follows_stored_pictures) and not restarts_gop_at_cuts
-        return may_be_cut_anywhere and end.last_gop_length < usual_length
 
 
 def why_needed(needer: str) -> str:

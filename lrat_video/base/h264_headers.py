@@ -7,6 +7,9 @@ The numbers in brackets are clauses of ITU-T H.264.
 from collections.abc import Iterable
 from typing import NamedTuple
 
+# The fields of a NAL unit's first byte, and the types of unit that are read.
+_TYPE_BITS = 0x1F
+_REFERENCE_BITS = 0x60
 _SLICE = 1
 _IDR_SLICE = 5
 _SEQUENCE_SET = 7
@@ -75,7 +78,7 @@ class FrameNumbers:
         """Take in the NAL units of the next packet, and tell whether frames are missing before it."""
         has_gap = False
         for unit in filter(None, units):
-            kind = unit[0] & 0x1F
+            kind = unit[0] & _TYPE_BITS
             try:
                 if kind == _SEQUENCE_SET:
                     self._read_sequence_set(_Bits(unit))
@@ -100,8 +103,8 @@ class FrameNumbers:
         frame_num = bits.fixed(sequence.frame_num_bits)
 
         period = 1 << sequence.frame_num_bits
-        previous = None if unit[0] & 0x1F == _IDR_SLICE else self._last_reference
-        is_reference = unit[0] & 0x60 != 0
+        previous = None if unit[0] & _TYPE_BITS == _IDR_SLICE else self._last_reference
+        is_reference = unit[0] & _REFERENCE_BITS != 0
         has_gap = previous is not None and (frame_num - previous) % period > 1
         if is_reference:
             self._last_reference = frame_num

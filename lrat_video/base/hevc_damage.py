@@ -108,12 +108,10 @@ def _striped_blocks(picture: "av.VideoFrame") -> np.ndarray | None:
     rows = picture.height // _BLOCK
     columns = picture.width // _BLOCK
     luma = _samples_of(picture)[0][: rows * _BLOCK, : columns * _BLOCK]
-    first = _MIDDLE.start
-    candidates = luma[first::_BLOCK, first::_BLOCK] == _STRIPE_LEVELS[0]
-    if (
-        not candidates.any()
-        or not (candidates & (luma[first::_BLOCK, first + 1 :: _BLOCK] == _STRIPE_LEVELS[1])).any()
-    ):
+    # Two samples of each block rule out nearly every picture at little cost.
+    sampled_rows = luma[_MIDDLE.start :: _BLOCK]
+    is_dark = sampled_rows[:, _MIDDLE.start :: _BLOCK] == _STRIPE_LEVELS[0]
+    if not (sampled_rows[:, _MIDDLE.start + 1 :: _BLOCK][is_dark] == _STRIPE_LEVELS[1]).any():
         return None
     middles = luma.reshape(rows, _BLOCK, columns, _BLOCK)[:, _MIDDLE, :, _MIDDLE]
     striped = np.asarray((middles == np.tile(_STRIPE_LEVELS, 2)).all(axis=(1, 3)))
@@ -129,12 +127,8 @@ def _copy_blocks(source: "av.VideoFrame | None", target: "av.VideoFrame", blocks
     sources = _samples_of(source) if source and shape(source) == shape(target) else None
     grey = 1 << (target.format.components[0].bits - 1)
     for number, (plane, samples) in enumerate(zip(target.planes, _samples_of(target), strict=True)):
+        rows = np.arange(plane.height) * target.height // plane.height // _BLOCK
+        columns = np.arange(plane.width) * target.width // plane.width // _BLOCK
         # A strip at the edge that is narrower than a block goes with its neighbour.
-        rows = (np.arange(plane.height) * target.height // plane.height // _BLOCK).clip(
-            max=blocks.shape[0] - 1
-        )
-        columns = (np.arange(plane.width) * target.width // plane.width // _BLOCK).clip(
-            max=blocks.shape[1] - 1
-        )
-        mask = blocks[np.ix_(rows, columns)]
+        mask = blocks.take(rows, axis=0, mode="clip").take(columns, axis=1, mode="clip")
         samples[:, : plane.width][mask] = sources[number][:, : plane.width][mask] if sources else grey

@@ -5,11 +5,12 @@ A recorder's tree may have a million files, so paths are plain text here. Nothin
 
 import logging
 import os
+import re
 import stat
 import sys
 from collections import deque
 from collections.abc import Callable, Collection, Iterator
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import NamedTuple
 
 from .errors import InputError, explain, unreadable_input
@@ -192,6 +193,12 @@ def _is_folder(child: os.DirEntry[str]) -> bool:
 def is_housekeeping(name: str) -> bool:
     """Whether a folder of this name is one that a NAS or a desktop keeps for itself."""
     return name.lower() in _HOUSEKEEPING
+
+
+def natural_order(path: PurePath) -> tuple[list[str | int], str]:
+    """Return a sort key that puts f2 before f10."""
+    parts = re.split(r"([0-9]+)", str(path.with_suffix("")).casefold())
+    return [int(part) if i % 2 else part for i, part in enumerate(parts)], str(path)
 
 
 def has_clip_suffix(name: str) -> bool:

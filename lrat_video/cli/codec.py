@@ -197,6 +197,7 @@ def info(
     if print0 or click.get_current_context().params["quiet"]:
         for text in differences(result):
             log.warning("%s", text)
-    for text in what_is_not_kept(result) if print0 else []:
-        log.warning("%s", text)
+    if print0:
+        for text in what_is_not_kept(result):
+            log.warning("%s", text)
     return result

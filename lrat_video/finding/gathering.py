@@ -151,7 +151,8 @@ class Gathered:
 def _opened(path: Path, given: Path) -> Any:
     from ..jobs.footage import open_footage
     from ..media.source import Source
-    from ..recorders.placing import Rules, place
+    from ..recorders.cases import Rules
+    from ..recorders.placing import place
 
     source = open_footage(path, Selection())
     if isinstance(source, Source) and given != path:

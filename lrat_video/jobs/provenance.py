@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from ..base.content import content_of, first_checks
 from ..base.errors import blaming
-from ..codec.container.origins import NO_CONTENT, Origins, Segment
+from ..codec.container.origins import NO_CONTENT, Origins, PacketPrefix, Segment
 from ..codec.container.writer import Writer
 from ..media.joined import Joined
 from ..media.rest import RestSource
@@ -49,7 +49,7 @@ def write_origins(writer: Writer, source: Joined, names: list[str], request: Req
             segment = segment._replace(
                 is_damaged=part.is_damaged,
                 first_checks=checks,
-                first_packets=_first_packets(part) if request.stores_once else (),
+                first_packets=_first_packets(part) if request.stores_once else None,
                 tail=writer.add_extras(tail_records(part.name, part.reading.link), segment.span),
             )
             segments.append(segment)
@@ -59,10 +59,10 @@ def write_origins(writer: Writer, source: Joined, names: list[str], request: Req
     return Origins(segments, list(dict.fromkeys(notes)))
 
 
-def _first_packets(part: Source) -> tuple[int, ...]:
+def _first_packets(part: Source) -> PacketPrefix | None:
     """Return the count and the hash of all but the last video packet, which may not have been finished."""
     finished = part.packet_digests[:-1]
-    return (len(finished), finished[-1]) if finished else ()
+    return PacketPrefix(len(finished), finished[-1]) if finished else None
 
 
 def _pictures(writer: Writer, part: Source, folder: Segment) -> Iterator[Segment]:

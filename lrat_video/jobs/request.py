@@ -16,7 +16,7 @@ from ..media.continuity import Link
 from ..media.inputs import Given
 from ..media.rest import Rest, RestSource
 from ..media.source import OtherSizes, Reading, Source, check_rate
-from ..recorders.placing import Rules
+from ..recorders.cases import Rules
 
 DEFAULT_PSNR, SCENES = 38.0, ["full", "coarse"]
 _SIZED_FLOOR_GAP, _SIZED_OBJECT_GAIN = 5.0, 1.5

@@ -5,7 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
-from pathlib import Path, PurePath
+from pathlib import Path
 
 import cv2
 import numpy as np
@@ -14,6 +14,7 @@ import simplejpeg
 from ..base.clip import Frame
 from ..base.errors import InputError, OutputError, first_and_more
 from ..base.losses import Loss
+from ..base.trees import natural_order
 from .exif import taken_at
 from .reader import TRANSPARENCY, Note, Reader, Sink
 from .stacks import Hyperstack, orientation_of, page_count, pages, unreadable, upright
@@ -31,12 +32,6 @@ _EXTRA = re.compile(
 def is_by_product(stem: str) -> bool:
     """Whether a picture's name is that of a recorder's thumbnail, latest snapshot or marked-up copy."""
     return bool(_EXTRA.fullmatch(stem))
-
-
-def natural_order(path: PurePath) -> tuple[list[str | int], str]:
-    """A sort key that puts f2 before f10."""
-    parts = re.split(r"([0-9]+)", str(path.with_suffix("")).casefold())
-    return [int(part) if i % 2 else part for i, part in enumerate(parts)], str(path)
 
 
 def pictures_among(paths: Iterable[Path]) -> list[Path]:

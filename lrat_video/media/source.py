@@ -22,7 +22,8 @@ from ..base.losses import Loss, Shortfall
 from ..base.planes import Planes, cropped, luma, resized
 from ..base.times import LATEST, Recorded
 from ..base.trees import folders_above
-from ..recorders.placing import Rules, place_alone
+from ..recorders.cases import Rules
+from ..recorders.placing import place_alone
 from ..recorders.records import Placing, Sighting
 from .continuity import Link
 from .depth import as_bytes

@@ -6,8 +6,8 @@ from itertools import islice
 from pathlib import Path
 
 from ..base.errors import InputError
-from ..base.trees import has_clip_suffix, has_lrat_suffix, is_housekeeping, walk_tree
-from .images import IMAGE_SUFFIXES, frames_among, natural_order, pictures_among
+from ..base.trees import has_clip_suffix, has_lrat_suffix, is_housekeeping, natural_order, walk_tree
+from .images import IMAGE_SUFFIXES, frames_among, pictures_among
 from .layout.boxes import is_init
 
 _UNREAD_PICTURES = {".avif", ".dcm", ".dng", ".exr", ".heic", ".heif", ".jxl", ".pbm", ".tga"}

@@ -27,6 +27,7 @@ class Timed(NamedTuple):
     Attributes:
         likeness: It is equal for a recording and its cut copies.
         seen: What its file shows, if that has been opened.
+        stored_camera: If an earlier run has stored it, the camera that it was given then.
     """
 
     name: Name
@@ -37,6 +38,7 @@ class Timed(NamedTuple):
     likeness: str = ""
     is_sure: bool = True
     seen: Sighting | None = None
+    stored_camera: str = ""
 
     @property
     def end(self) -> float:
@@ -79,7 +81,22 @@ def _serial_in(recordings: list[Timed], zone: Zone) -> list[int]:
             serial.append(slot)
         else:
             cameras = [part for own in cameras for part in _parted(own, slot)]
+
+    # A few new files cannot show by themselves that a number is a counter.
+    if 0 < sum(recording.seen is not None for recording in recordings) < _FEWEST:
+        other_slots = [slot for slot in range(len(recordings[0].name.slots)) if slot not in serial]
+        return serial + [slot for slot in other_slots if _was_serial(recordings, slot, serial)]
     return serial
+
+
+def _was_serial(recordings: list[Timed], slot: int, serial: list[int]) -> bool:
+    """Whether earlier runs left this slot out of a camera's name, and it varies among that camera's files."""
+    values_by_camera = defaultdict(set)
+    for recording in recordings:
+        camera = recording.stored_camera
+        if camera and recording.name.camera([*serial, slot]) == camera:
+            values_by_camera[camera].add(recording.name.value(slot))
+    return any(len(values) > 1 for values in values_by_camera.values())
 
 
 def _is_the_hour(recordings: list[Timed], slot: int, zone: Zone) -> bool:
@@ -96,25 +113,25 @@ def _describes_the_clip(recordings: list[Timed], slot: int) -> bool:
 
     A camera's number may equal one of those by chance, so it must vary, or stand beside the other.
     """
-    opened = [
-        (recording.name, recording.seen)
-        for recording in recordings
-        if recording.seen and recording.seen.duration
-    ]
+    opened = [recording for recording in recordings if recording.seen and recording.seen.duration]
+    if not opened or not opened[0].name.follows_a_time(slot):
+        return False
+    names = [recording.name for recording in opened]
+    durations = [recording.seen.duration for recording in opened if recording.seen]
+    rates = [recording.seen.rate for recording in opened if recording.seen]
 
-    def states(number: int, quantity: str) -> bool:
+    def states(number: int, quantities: list[float]) -> bool:
+        values = (name.value(number) for name in names)
         return all(
-            name.value(number).isdecimal() and abs(int(name.value(number)) - getattr(seen, quantity)) < 1
-            for name, seen in opened
+            value.isdecimal() and abs(int(value) - quantity) < 1
+            for value, quantity in zip(values, quantities, strict=True)
         )
 
-    if not opened or not opened[0][0].follows_a_time(slot):
-        return False
-    varies = len({name.value(slot) for name, _ in opened}) >= _FEWEST
-    neighbours = [number for number in (slot - 1, slot + 1) if 0 <= number < len(opened[0][0].slots)]
+    varies = len({name.value(slot) for name in names}) >= _FEWEST
+    neighbours = [number for number in (slot - 1, slot + 1) if 0 <= number < len(names[0].slots)]
     return any(
-        states(slot, quantity) and (varies or any(states(number, other) for number in neighbours))
-        for quantity, other in (("duration", "rate"), ("rate", "duration"))
+        states(slot, quantities) and (varies or any(states(number, others) for number in neighbours))
+        for quantities, others in ((durations, rates), (rates, durations))
     )
 
 

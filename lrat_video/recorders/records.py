@@ -41,6 +41,15 @@ class Sighting(NamedTuple):
     jumped: float = 0.0
 
 
+class Earlier(NamedTuple):
+    """A recording that is stored already. Its name and camera show what the numbers in new names mean."""
+
+    name: str
+    start: float
+    is_picture: bool
+    camera: str = ""
+
+
 class Stamp(NamedTuple):
     """The time in a path.
 
@@ -119,6 +128,7 @@ class Placing(NamedTuple):
         is_numbered: Its name has a counter.
         aside: The words of its path that were taken for no part of the camera, such as "clips".
         boot: For a camera whose clock starts again each time, a number that keeps its runs apart.
+        closed_seconds: What its timestamps skip in jumps that are false, and are to be closed.
     """
 
     camera: str
@@ -129,6 +139,7 @@ class Placing(NamedTuple):
     is_numbered: bool = False
     aside: str = ""
     boot: int = 0
+    closed_seconds: float = 0.0
 
     @property
     def is_sure(self) -> bool:

@@ -10,6 +10,8 @@ from .records import Doubt, Sighting, Stamp
 
 _SAME, _SOON, _LATE = 2.5, 90.0, 1500.0
 """Seconds within which two clocks say the same, a file is usually written after its end, and an upload."""
+# The share by which a recording's length may differ from the time that it took to write.
+_MAX_CLOCK_DRIFT = 0.1
 _GUESSED_RATE = 6
 """A recording whose rate is a guess may last this many times as long as it seems to."""
 
@@ -184,9 +186,8 @@ def has_false_jump(seen: Sighting, finding: Finding) -> bool:
         return False
     recorded = seen.duration - seen.jumped
     written_after = seen.modified - finding.seconds
-    return written_after > _SAME and abs(written_after - recorded) <= min(
-        _SAME + 0.1 * recorded, seen.jumped / 2
-    )
+    tolerance = min(_SAME + _MAX_CLOCK_DRIFT * recorded, seen.jumped / 2)
+    return written_after > _SAME and abs(written_after - recorded) <= tolerance
 
 
 def _offset_of(wall: dt.datetime) -> int | None:

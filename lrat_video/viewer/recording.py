@@ -12,7 +12,8 @@ from ..base.trees import folders_above
 from ..base.zones import Zone
 from ..codec.container.reader import Container
 from ..finding.searched import Searched
-from ..recorders.placing import Rules, place_alone
+from ..recorders.cases import Rules
+from ..recorders.placing import place_alone
 from ..recorders.records import Sighting
 
 

@@ -8,9 +8,10 @@ import pytest
 
 from lrat_video import InputError
 from lrat_video.base.times import iso
+from lrat_video.recorders.cases import Rules
 from lrat_video.recorders.names import camera_of
-from lrat_video.recorders.placing import Earlier, Rules, place
-from lrat_video.recorders.records import Doubt, Sighting
+from lrat_video.recorders.placing import place
+from lrat_video.recorders.records import Doubt, Earlier, Sighting
 
 COPIED = "2025-06-01T09:13:27Z"
 

@@ -5,8 +5,9 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
+from lrat_video.recorders.cases import Rules
 from lrat_video.recorders.layouts import LAYOUTS
-from lrat_video.recorders.placing import Rules, place
+from lrat_video.recorders.placing import place
 from lrat_video.recorders.records import Sighting
 
 # t is the local start, e the end, u the start in UTC and s its epoch. n counts a camera's files, N all.

@@ -14,9 +14,12 @@ from ...base.clip import ClipFormat
 from ...base.errors import DamagedFileError
 from ..format import limits, wire
 from ..format.grids import blocks_of
-from .sections import SECTOR
+from .sections import OPENING_SIZE, SECTOR
 
+# A BACK section has the background's number, and then pieces of up to so many bytes, each with a checksum.
 _MOST_PIECE = 512
+_NUMBER_BYTES = 4
+_CHECKSUM_BYTES = 4
 _STEPS = struct.Struct("<ee")
 _NO_STEPS = bytes(_STEPS.size)
 
@@ -37,10 +40,11 @@ def unprotected_range(offset: int, payload_bytes: int) -> range:
 
     That is so if the background is small. Its spares are then a plain copy, and fill the second half.
     """
-    first_piece = offset + 12
-    half = (payload_bytes - 4) // 2
-    is_small = half < SECTOR + _MOST_PIECE + 4
-    return range(first_piece, first_piece + half * is_small)
+    half = (payload_bytes - _NUMBER_BYTES) // 2
+    if half >= SECTOR + _MOST_PIECE + _CHECKSUM_BYTES:
+        return range(0)
+    first_piece = offset + OPENING_SIZE + _NUMBER_BYTES
+    return range(first_piece, first_piece + half)
 
 
 class Reference(NamedTuple):
@@ -63,12 +67,12 @@ class Reference(NamedTuple):
         """The count of pieces without the spares, the count of spares, and the bytes in each."""
         count = -(-self.length // _MOST_PIECE)
         size = -(-self.length // count)
-        return count, min(count, SECTOR // (size + 4) + 2), size
+        return count, min(count, SECTOR // (size + _CHECKSUM_BYTES) + 2), size
 
     @property
     def stored_bytes(self) -> int:
         count, spares, size = self.layout
-        return 4 + (count + spares) * (size + 4)
+        return _NUMBER_BYTES + (count + spares) * (size + _CHECKSUM_BYTES)
 
     def _check(self, index: int, piece: bytes) -> bytes:
         return zlib.crc32(struct.pack("<II", self.number, index) + piece).to_bytes(4, "little")

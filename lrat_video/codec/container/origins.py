@@ -12,6 +12,13 @@ NO_CONTENT = Content(0, 0)
 _LAST_NUMBER = re.compile(r"[0-9]{1,18}(?=[^0-9]*$)")
 
 
+class PacketPrefix(NamedTuple):
+    """The first so many video packets of a file, known by one hash of them all."""
+
+    packets: int
+    digest: int
+
+
 class Segment(NamedTuple):
     """One original, and the run of frames that it gave. Format 2 has the first five fields.
 
@@ -34,7 +41,7 @@ class Segment(NamedTuple):
         had_lead_in: It was decoded after pictures of the segments before it.
         closed_jumps: The long jumps ahead in its timestamps were closed up.
         tail: The offset of an XTRA section with what the next segment may need of it, or 0.
-        first_packets: A count of its first video packets and their hash, which it keeps when it grows.
+        first_packets: All its video packets but the last. They stay the same when it grows.
     """
 
     name: str
@@ -58,7 +65,7 @@ class Segment(NamedTuple):
     had_lead_in: bool = False
     closed_jumps: bool = False
     tail: int = 0
-    first_packets: tuple[int, ...] = ()
+    first_packets: PacketPrefix | None = None
 
     @property
     def span(self) -> range:
@@ -72,6 +79,11 @@ class Segment(NamedTuple):
     @property
     def files(self) -> "tuple[Segment, ...]":
         return self.pictures or (self,)
+
+
+def shifted_offset(offset: int, start: int, distance: int) -> int:
+    """Return where a place in a file is, after ``distance`` bytes were inserted at offset ``start``."""
+    return offset + distance if offset >= start else offset
 
 
 class Origins(NamedTuple):
@@ -89,7 +101,7 @@ class Origins(NamedTuple):
         """Return only what it takes to give each original back, without the hashes and the notes."""
         segments = [
             segment._replace(
-                content=segment.content._replace(digest=""), opening="", first_checks=(), first_packets=()
+                content=segment.content._replace(digest=""), opening="", first_checks=(), first_packets=None
             )
             for segment in self.segments
         ]
@@ -100,8 +112,8 @@ class Origins(NamedTuple):
 
         def moved(segment: Segment) -> Segment:
             return segment._replace(
-                extras=segment.extras + distance * (segment.extras >= start),
-                tail=segment.tail + distance * (segment.tail >= start),
+                extras=shifted_offset(segment.extras, start, distance),
+                tail=shifted_offset(segment.tail, start, distance),
                 pictures=tuple(map(moved, segment.pictures)),
             )
 
@@ -168,7 +180,7 @@ def _segment(row: Any, usual_source: str) -> Segment:
         had_lead_in=bool(more.get("lead_in")),
         closed_jumps=bool(more.get("closed_jumps")),
         tail=_count(more.get("tail", 0)),
-        first_packets=tuple(map(int, more.get("first_packets", ()))),
+        first_packets=PacketPrefix(*map(int, more["first_packets"])) if "first_packets" in more else None,
     )
     return segment._replace(pictures=_pictures(segment, more["pictures"])) if "pictures" in more else segment
 

@@ -21,8 +21,8 @@ _MAX_STRETCH = 1 << 16
 _ALIGNMENT = 512
 
 
-class Stretch(NamedTuple):
-    """Some protected bytes.
+class _Protected(NamedTuple):
+    """One stretch of protected bytes.
 
     Attributes:
         offset: Where they start in the file.
@@ -35,7 +35,7 @@ class Stretch(NamedTuple):
     crc32: int
 
 
-class Patch(NamedTuple):
+class Repair(NamedTuple):
     """The right bytes for a damaged place in a file."""
 
     offset: int
@@ -57,10 +57,10 @@ def pack_parity(file: BinaryIO, protected: Iterable[range]) -> bytes:
     return wire.numbers([len(table)]) + b"".join(table) + parity[:position].tobytes()
 
 
-def patches_from(file: BinaryIO, payload: bytes) -> list[Patch]:
+def repairs_from(file: BinaryIO, payload: bytes) -> list[Repair]:
     """Return what repairs the protected bytes. That is nothing if they are intact, or past repair."""
     stretches, syndrome = _unpack(payload, size_of(file))
-    damaged: dict[Stretch, bytes] = {}
+    damaged: dict[_Protected, bytes] = {}
     for stretch in stretches:
         data = _read(file, stretch.offset, stretch.size)
         _fold(syndrome, data, stretch.position)
@@ -76,14 +76,9 @@ def patches_from(file: BinaryIO, payload: bytes) -> list[Patch]:
     earliest = (first.offset - SECTOR) // _ALIGNMENT * _ALIGNMENT
     for start in range(earliest, first.offset + first.size, _ALIGNMENT):
         sector = range(start, start + SECTOR)
-        if all(
-            zlib.crc32(_corrected(data, stretch, sector, syndrome)) == stretch.crc32
-            for stretch, data in damaged.items()
-        ):
-            return [
-                Patch(stretch.offset, _corrected(data, stretch, sector, syndrome))
-                for stretch, data in damaged.items()
-            ]
+        repairs = {stretch: _corrected(data, stretch, sector, syndrome) for stretch, data in damaged.items()}
+        if all(zlib.crc32(data) == stretch.crc32 for stretch, data in repairs.items()):
+            return [Repair(stretch.offset, data) for stretch, data in repairs.items()]
     return []
 
 
@@ -94,7 +89,7 @@ def _cut_into_stretches(protected: Iterable[range]) -> Iterator[tuple[int, int]]
             yield offset, min(_MAX_STRETCH, span.stop - offset)
 
 
-def _unpack(payload: bytes, file_size: int) -> tuple[list[Stretch], np.ndarray]:
+def _unpack(payload: bytes, file_size: int) -> tuple[list[_Protected], np.ndarray]:
     """Return the stretches, and their parity as a whole row."""
     cursor = wire.Cursor(payload)
     stretches = []
@@ -103,7 +98,7 @@ def _unpack(payload: bytes, file_size: int) -> tuple[list[Stretch], np.ndarray]:
     for _ in range(cursor.number("count of protected stretches", len(payload))):
         offset = previous_end + cursor.number("protected offset", file_size)
         size = cursor.number("protected size", _MAX_STRETCH, 1)
-        stretches.append(Stretch(offset, position, size, int.from_bytes(cursor.take(4), "little")))
+        stretches.append(_Protected(offset, position, size, int.from_bytes(cursor.take(4), "little")))
         position += size
         previous_end = offset + size
     if previous_end > file_size:
@@ -123,7 +118,7 @@ def _fold(row: np.ndarray, data: bytes, position: int) -> None:
     row ^= np.bitwise_xor.reduce(np.frombuffer(padded, np.uint8).reshape(-1, SECTOR))
 
 
-def _corrected(data: bytes, stretch: Stretch, sector: range, syndrome: np.ndarray) -> bytes:
+def _corrected(data: bytes, stretch: _Protected, sector: range, syndrome: np.ndarray) -> bytes:
     """Return a stretch's bytes as they were, supposing that all the damage lies in this sector."""
     inside = np.arange(max(sector.start - stretch.offset, 0), min(sector.stop - stretch.offset, stretch.size))
     corrected = np.frombuffer(data, np.uint8).copy()

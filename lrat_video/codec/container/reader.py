@@ -19,7 +19,7 @@ from .chunk import Chunk
 from .extras import unpack_extras
 from .header import Entry, Header, Index, NewerFormatError, Place
 from .origins import Origins, Segment
-from .parity import Patch, patches_from
+from .parity import Repair, repairs_from
 from .salvaged_file import SalvagedFile
 from .sections import (
     ACTIVITY,
@@ -59,7 +59,7 @@ class Container:
         self.offsets: dict[bytes, int] = {}
         self.salvage = salvage
         self.total: int | None = None
-        self._patches: list[Patch] = []
+        self._repairs: list[Repair] = []
         self._spare_origins: Section | None = None
         with self._open() as file:
             self.size = sections.size_of(file)
@@ -95,7 +95,7 @@ class Container:
             if self.path.exists() and not self.path.is_file():
                 raise InputError(f"{self.path} is not a plain file; pass a .lrat file.")
             with self.path.open("rb", buffering=0 if self.salvage else -1) as file:
-                yield io.BufferedReader(SalvagedFile(file, self._patches)) if self.salvage else file
+                yield io.BufferedReader(SalvagedFile(file, self._repairs)) if self.salvage else file
         except NewerFormatError as error:
             raise InputError(
                 f"{self.path} has format version {error}; upgrade lrat-video to open it."
@@ -135,9 +135,9 @@ class Container:
         """Work out what the parity can restore, so that every later read sees those bytes."""
         with suppress(DamagedFileError):
             parity = self._parity(file)
-            patches = patches_from(file, parity) if parity else []
-            if patches and not sections.all_checksums_match(file):
-                self._patches = patches
+            repairs = repairs_from(file, parity) if parity else []
+            if repairs and not sections.all_checksums_match(file):
+                self._repairs = repairs
                 self.faults.append("a sector is spoilt, and its parity stands in for it")
 
     def _parity(self, file: BinaryIO) -> bytes | None:

@@ -6,16 +6,16 @@ import os
 from collections.abc import Sequence
 from typing import Any, BinaryIO
 
-from .parity import Patch
+from .parity import Repair
 from .sections import SECTOR
 
 
 class SalvagedFile(io.RawIOBase):
     """Wraps an unbuffered file. The checksums then find what an unreadable sector has spoilt."""
 
-    def __init__(self, file: BinaryIO, patches: Sequence[Patch]) -> None:
+    def __init__(self, file: BinaryIO, repairs: Sequence[Repair]) -> None:
         self._file = file
-        self._patches = patches
+        self._repairs = repairs
         self._size = file.seek(0, os.SEEK_END)
         self._position = 0
 
@@ -35,11 +35,13 @@ class SalvagedFile(io.RawIOBase):
         data = self._read_at(start, min(len(buffer), max(self._size - start, 0)))
         stop = start + len(data)
         buffer[: len(data)] = data
-        for patch in self._patches:
-            first = max(patch.offset, start)
-            last = min(patch.offset + len(patch.data), stop)
+        for repair in self._repairs:
+            first = max(repair.offset, start)
+            last = min(repair.offset + len(repair.data), stop)
             if first < last:
-                buffer[first - start : last - start] = patch.data[first - patch.offset : last - patch.offset]
+                buffer[first - start : last - start] = repair.data[
+                    first - repair.offset : last - repair.offset
+                ]
         self._position = stop
         return len(data)
 

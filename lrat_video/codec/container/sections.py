@@ -21,6 +21,8 @@ OVERHEAD = 12
 SECTOR = 4096
 
 _OPENING = struct.Struct("<4sI")
+# The bytes of a section before its payload: its tag and its length.
+OPENING_SIZE = _OPENING.size
 _KNOWN = re.compile(
     b"|".join([HEAD, BACKGROUND, CHUNK, EXTRAS, ACTIVITY, ORIGINS, SPARE_ORIGINS, PARITY, INDEX])
 )

@@ -12,7 +12,7 @@ from .background import Background, Packed, unprotected_range
 from .chunk import Chunk, Kind
 from .extras import loans_for, pack_extras
 from .header import Entry, Header, Index, Place
-from .origins import Origins
+from .origins import Origins, shifted_offset
 from .parity import pack_parity
 from .sections import (
     ACTIVITY,
@@ -102,11 +102,8 @@ class Writer:
     def _count(self, chunk: Chunk, places: list[Place], offset: int, end: int) -> None:
         if chunk.first != self.totals.frames:
             raise DamagedFileError("a chunk is out of place")
-        if (
-            chunk.kind is Kind.CAMERA
-            and self.entries
-            and needs_earlier_chunk(unpack_runs(chunk.camera, chunk.frames))
-        ):
+        runs = unpack_runs(chunk.camera, chunk.frames) if chunk.kind is Kind.CAMERA else []
+        if self.entries and needs_earlier_chunk(runs):
             self._needed_later.add(len(self.entries) - 1)
         self._chunk_sizes.append(end - offset)
         self._boundaries.append(end)
@@ -205,7 +202,7 @@ class Writer:
         self.file.writelines([spare, moved])
 
         def shifted(offset: int) -> int:
-            return offset + len(spare) * (offset >= start)
+            return shifted_offset(offset, start, len(spare))
 
         self.size += len(spare)
         self.entries = [entry._replace(offset=shifted(entry.offset)) for entry in self.entries]

@@ -16,7 +16,7 @@ from ...base.planes import Planes
 from ..container.chunk import Kind
 from ..container.header import Entry
 from ..container.reader import Container
-from ..format.camera import Pictures, Run, packets_of, unpack_runs
+from ..format.camera import Run, RunDecoder, packets_of, unpack_runs
 from ..format.grids import blank_planes
 
 
@@ -74,7 +74,7 @@ class CameraDecoder:
         self._is_trial = is_trial
         self.clip, self.threads = clip, threads
         self.met_damage = False
-        self._pictures: Pictures | None = None
+        self._run_decoder: RunDecoder | None = None
         self._next = -1
         """The number of the frame after the last one decoded."""
 
@@ -90,7 +90,7 @@ class CameraDecoder:
                     packets = _packets(runs, number, around)
                     if self._is_trial:
                         packets = map(with_junk, packets, repeat(run.coding.codec))
-                    self._pictures = Pictures(run.coding, packets, self.clip, self.threads)
+                    self._run_decoder = RunDecoder(run.coding, packets, self.clip, self.threads)
                     picture = self._find(position)
                 if not picture:
                     raise DamagedFileError("the camera's packets do not decode")
@@ -101,10 +101,10 @@ class CameraDecoder:
         return planes
 
     def _find(self, position: int) -> Planes | None:
-        if not self._pictures:
+        if not self._run_decoder:
             return None
-        picture = next((planes for decoded, planes in self._pictures if decoded == position), None)
-        self.met_damage |= self._pictures.met_damage
+        picture = next((planes for decoded, planes in self._run_decoder if decoded == position), None)
+        self.met_damage |= self._run_decoder.met_damage
         return picture
 
 

@@ -94,7 +94,7 @@ def units_of(runs: Iterable[Run]) -> list[bytes]:
     return [unit for packet in packets_of(runs) for unit in packet]
 
 
-class Pictures:
+class RunDecoder:
     """Decodes a run's packets. It yields the position and planes of each picture that has the clip's shape.
 
     They come in display order, and the planes must be copied at once. A packet that does not decode is
@@ -153,7 +153,7 @@ class Pictures:
 def keyframe_of(data: bytes, clip: ClipFormat) -> list[np.ndarray]:
     """The planes of a packed run of one frame."""
     (run,) = unpack_runs(data, 1)
-    for position, planes in Pictures(run.coding, run.packets, clip, 1):
+    for position, planes in RunDecoder(run.coding, run.packets, clip, 1):
         if position == run.positions[0]:
             return [plane.copy() for plane in planes]
     raise DamagedFileError("the camera's keyframe does not decode")

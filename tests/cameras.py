@@ -44,7 +44,17 @@ def put(frames, masks, thing, corners):
         frames[window], masks[window] = thing[:, : frames.shape[2] - x], True
 
 
-def film(path, frames, codec="libx264", rate=10, parameters="", crf=30, prepare=None, muxer=None):
+def film(
+    path,
+    frames,
+    codec="libx264",
+    rate=10,
+    parameters="",
+    crf=30,
+    prepare=None,
+    muxer=None,
+    forced_keyframes=(),
+):
     """``parameters`` are the encoder's own. Raw streams are chosen by the path's ending."""
     assert codec != "libx265" or len(frames) > 2, "x265 leaves the decoding times of fewer frames unset"
     key, quiet = (
@@ -64,6 +74,8 @@ def film(path, frames, codec="libx264", rate=10, parameters="", crf=30, prepare=
             for plane, values in zip(frame.planes, (luma, 120, 135), strict=True):
                 np.frombuffer(plane, np.uint8).reshape(plane.height, -1)[:, : plane.width] = values
             frame.pts, frame.time_base = t, Fraction(1, rate)
+            if t in forced_keyframes:
+                frame.pict_type = av.video.frame.PictureType.I
             container.mux(stream.encode(frame))
         container.mux(stream.encode(None))
     return path

@@ -7,7 +7,6 @@ import os
 from itertools import pairwise
 from pathlib import Path
 
-from ..base.camera import CODECS
 from ..media.continuity import KeptTail
 from ..media.playlists import is_continued_in_playlist
 from .series import Member, Series, is_first_hls_name
@@ -58,11 +57,12 @@ def _tails_of(group: list[Clip], continued: set[str], series: Series) -> list[Ke
 def _precaution_for(members: list[Member], series: Series) -> KeptTail:
     """Return what to keep of the last of these segments, when nothing shows that its pictures are needed."""
     start = series.start(members[-1])
-    if not start or start.codec not in CODECS:
+    if not start:
         return KeptTail.NOTHING
-    may_go_on = start.is_cuttable and series.is_newest(members[-1])
+    if start.is_cuttable and series.is_newest(members[-1]):
+        return KeptTail.PICTURES_IF_SMALL
     some_lack_sets = any(other and other.lacks_sets for other in map(series.start, members))
-    return KeptTail.PARAMETER_SETS if may_go_on or start.is_raw or some_lack_sets else KeptTail.NOTHING
+    return KeptTail.PARAMETER_SETS if start.is_raw or some_lack_sets else KeptTail.NOTHING
 
 
 def _has_a_hole_before(member: Member, earlier: Member, series: Series) -> bool:

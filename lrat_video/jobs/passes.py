@@ -38,8 +38,6 @@ from .request import Request
 
 _WORKING_FRAMES = 8
 """The memory that a chunk needs beside its own frames, counted in frames."""
-_MOST_GROWTH = 1.009
-"""Of the input's bytes, before the list of chunks is added."""
 _LONGEST_PART = 400 * DAY
 """The changes of the clocks are stored for so long after it starts, as for a year's time lapse."""
 
@@ -164,8 +162,7 @@ class Passes:
     def _index_of(self, activity: Activity, writer: Writer) -> bytes:
         """With boxes for outlines, if those would make the camera's packets grow by more than is promised."""
         packed = pack_activity(activity)
-        room = _MOST_GROWTH * self.header.origin.input_bytes + 1000 - writer.size - writer.parity_bytes
-        if len(packed) <= room or Kind.CAMERA not in writer.kinds:
+        if len(packed) <= writer.room or Kind.CAMERA not in writer.kinds:
             return packed
         return pack_activity(activity._replace(shapes=np.full_like(activity.shapes, FULL)))
 

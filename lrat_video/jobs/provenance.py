@@ -12,7 +12,7 @@ from ..media.source import Source
 from ..recorders.placing import place_alone
 from ..recorders.records import Doubt
 from .request import Request
-from .tails import tail_records
+from .tails import write_tail
 
 
 def write_origins(writer: Writer, source: Joined, names: list[str], request: Request) -> Origins:
@@ -50,7 +50,7 @@ def write_origins(writer: Writer, source: Joined, names: list[str], request: Req
                 is_damaged=part.is_damaged,
                 first_checks=checks,
                 first_packets=_first_packets(part) if request.stores_once else None,
-                tail=writer.add_extras(tail_records(part.name, part.reading.link), segment.span),
+                tail=write_tail(writer, part.name, part.reading.link, segment.span),
             )
             segments.append(segment)
             part.check_unchanged()

@@ -8,15 +8,20 @@ import json
 from pathlib import Path
 from typing import NamedTuple
 
-from ..base.camera import Units, with_lengths
+from ..base.camera import CODECS, Units, with_lengths
 from ..base.clip import HIDDEN_FRAME, Extra
 from ..base.nal import split
 from ..codec.container.deflated_json import parsing
 from ..codec.container.origins import Segment
 from ..codec.container.reader import Container
+from ..codec.container.writer import Writer
 from ..media.continuity import KeptTail, Link, StreamEnd, Tail, read_end
 
 _LENGTH_BYTES = 4
+# A tail is small if it takes no more than these bytes plus this share of its file. The share covers a GOP
+# of a few seconds in an hour's file, even of a quiet scene.
+_SMALL_TAIL_BYTES = 32_000
+_SMALL_TAIL_SHARE = 0.04
 
 
 class StoredTail(NamedTuple):
@@ -26,14 +31,27 @@ class StoredTail(NamedTuple):
     end: StreamEnd
 
 
-def tail_records(path: str, link: Link) -> list[Extra]:
-    """Return the records that keep as much of a segment's tail as its link asks for."""
+def write_tail(writer: Writer, path: str, link: Link, span: range) -> int:
+    """Store as much of a segment's tail as its link asks for, and return the section's offset, or 0.
+
+    ``span`` has the segment's frames in the file.
+    """
     if link.kept_tail is KeptTail.NOTHING:
-        return []
+        return 0
     end = read_end(Path(path))
     tail = link.tail_after(path, end.codec)
-    if link.kept_tail is KeptTail.PARAMETER_SETS:
-        tail = tail.without_pictures()
+    if link.kept_tail is KeptTail.PICTURES:
+        return writer.add_extras(_records(tail, end), span)
+
+    if link.kept_tail is KeptTail.PICTURES_IF_SMALL:
+        # The other half of the room is left for the sections that follow.
+        max_bytes = min(_SMALL_TAIL_BYTES + _SMALL_TAIL_SHARE * writer.size, writer.room / 2)
+        if offset := writer.add_extras(_records(tail, end), span, max_bytes):
+            return offset
+    return writer.add_extras(_records(tail.without_pictures(), end), span) if end.codec in CODECS else 0
+
+
+def _records(tail: Tail, end: StreamEnd) -> list[Extra]:
     facts = {"codec": end.codec, "time": end.time, "seconds": end.seconds}
     return [
         Extra("stream", json.dumps(facts).encode()),

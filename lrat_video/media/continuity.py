@@ -72,6 +72,8 @@ class KeptTail(Enum):
 
     NOTHING = auto()
     PARAMETER_SETS = auto()
+    PICTURES_IF_SMALL = auto()
+    """Its pictures if they add little to the file, and otherwise its parameter sets."""
     PICTURES = auto()
 
 

@@ -14,7 +14,7 @@ from lrat_video import archive, open_lrat
 from lrat_video.archive.database import NAME
 from lrat_video.base.zones import DAY
 from lrat_video.codec.container.reader import Container
-from lrat_video.jobs.tails import read_tail
+from lrat_video.jobs import tails
 from lrat_video.media.fields import FieldMarker, field_order_of
 from tests.cameras import film
 from tests.footage import write
@@ -174,6 +174,23 @@ def test_a_last_gop_that_is_shorter_than_the_others_is_kept(run):
     assert stored_codes("arc") == ALL_FRAMES
 
 
+def test_the_newest_segment_keeps_a_small_tail_although_every_cut_so_far_fell_on_a_keyframe(run):
+    whole = film(
+        Path("whole.ts"), coded(range(60)), parameters="keyint=25:bframes=0", forced_keyframes=range(5, 30, 5)
+    )
+    with av.open(str(whole)) as container:
+        packets = [packet for packet in container.demux(video=0) if packet.size]
+        assert [packet.is_keyframe for packet in packets[:35:5]] == 6 * [True] + [False]
+        parts = [
+            muxed(packets[start : start + 5], container.streams.video[0], ".ts") for start in range(0, 60, 5)
+        ]
+    for numbers in (range(6), range(6, 12)):
+        for number in numbers:
+            aged(rewrite(f"rec/gate/seg{number}.ts", parts[number]), LONG_AGO + number / 2)
+        delete(night()["kept"])
+    assert stored_codes("arc") == ALL_FRAMES
+
+
 def test_the_segment_before_a_hole_keeps_its_tail(run):
     for numbers in ([0, 1, 2, 5, 6], [3, 4]):
         put_segments("by the clock", numbers, count=8)
@@ -216,14 +233,15 @@ def test_a_night_with_one_segment_keeps_the_cameras_name(run):
     assert len(cameras) == 1
 
 
-def test_a_stored_tail_does_not_make_every_later_night_keep_one(run):
+def test_a_large_tail_does_not_make_every_later_night_keep_one(run, monkeypatch):
+    monkeypatch.setattr(tails, "_SMALL_TAIL_BYTES", 0)
     packets = []
     for number in range(3):
         put_segments("at keyframes", [number])
         result = night()
         delete(result["kept"])
         (stored,) = Container(Path(result["files"][0])).origins.segments
-        packets.append(len(read_tail(result["files"][0], stored).tail.packets))
+        packets.append(len(tails.read_tail(result["files"][0], stored).tail.packets))
     assert packets == [10, 0, 0]
 
 

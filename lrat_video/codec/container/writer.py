@@ -1,5 +1,6 @@
 """Write a .lrat file chunk by chunk."""
 
+import math
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
@@ -30,6 +31,10 @@ from .sections import (
     read_section,
 )
 from .totals import Totals
+
+# Before its list of chunks is added, a file should take at most this multiple of its input plus these bytes.
+_MAX_GROWTH = 1.009
+_MAX_GROWTH_BYTES = 1000
 
 _SECOND_COPY = 11
 """A background is written again this many chunks later, if it still serves, as more is then at stake."""
@@ -123,8 +128,11 @@ class Writer:
         self.file.flush()
         self._count(chunk, places, offset, end)
 
-    def add_extras(self, extras: Sequence[Extra], span: range) -> int:
-        """After the last chunk, those of some frames. Returns their offset, or 0 if there are none."""
+    def add_extras(self, extras: Sequence[Extra], span: range, max_bytes: float = math.inf) -> int:
+        """Write the extras of some frames, after the last chunk, and return their offset.
+
+        That is 0 if there are none, or if they would take more than ``max_bytes`` and so are left out.
+        """
         if not extras:
             return 0
         lenders = (
@@ -133,8 +141,9 @@ class Writer:
             if self.kinds[number] is not Kind.FULL and overlap(entry.span, span)
         )
         payload = pack_extras(extras, loans_for(extras, lenders))
-        offset = self.size
-        self._append(EXTRAS, payload)
+        if len(payload) > max_bytes:
+            return 0
+        offset = self._append(EXTRAS, payload)
         self._boundaries.append(self.size)
         return offset
 
@@ -161,9 +170,11 @@ class Writer:
         return []
 
     @property
-    def parity_bytes(self) -> int:
-        """About how many bytes the parity will add to the file."""
-        return min(sum(map(len, self._protected_ranges())), SECTOR)
+    def room(self) -> float:
+        """The bytes that can still be added, before the file outgrows its input by more than is promised."""
+        parity_bytes = min(sum(map(len, self._protected_ranges())), SECTOR)
+        max_size = _MAX_GROWTH * self.header.origin.input_bytes + _MAX_GROWTH_BYTES
+        return max_size - self.size - parity_bytes
 
     def finish(self, activity: bytes = b"", origins: Origins | None = None) -> int:
         """Write all that follows the chunks and the extras, and return the file's size."""

@@ -36,6 +36,7 @@ STREAM_KINDS = st.sampled_from(
 )
 STREAM_SEGMENTS = 6
 FIRST_STREAM_CODE = 2000
+MAX_RESTARTS = 3
 FIRST_STRANGER_CODE = 3000
 COMMANDS = st.sampled_from(["archive", "archive", "recipe", "recipe --force"])
 PICKS = st.integers(0, 99)
@@ -80,6 +81,7 @@ class Nights(RuleBasedStateMachine):
         self.stream = []
         """The segments of a camera that cuts one stream into files, as far as they have been written."""
         self.open_segment = None
+        self.restarts = 0
         self.marred = set()
         """Frames that rest on a lost one. Whether their numbers can be read depends on the decoder."""
         self.stranger = segment(
@@ -135,22 +137,62 @@ class Nights(RuleBasedStateMachine):
         self.record(f"{camera}/{stem}.mp4")
 
     @precondition(lambda self: len(self.stream) < STREAM_SEGMENTS)
-    @rule(count=st.integers(1, 3), is_paused=st.booleans())
-    def the_stream_goes_on(self, count, is_paused):
+    @rule(
+        count=st.integers(1, 3), newest=st.sampled_from(["finished", "open", "open, with a temporary name"])
+    )
+    def the_stream_goes_on(self, count, newest):
         """Its newest segment is still being written, unless the upload has paused."""
         count = max(count, 2 - len(self.stream))  # A first segment alone may not show an open GOP.
-        numbers = range(len(self.stream), min(len(self.stream) + count, STREAM_SEGMENTS))
-        paths = put_segments(self.stream_kind, numbers, self.rec / "stream", first_code=FIRST_STREAM_CODE)
-        if self.open_segment:
-            aged(self.open_segment, LONG_AGO + len(self.stream))
-        self.stream += map(Path, paths)
-        self.open_segment = None if is_paused else aged(self.stream[-1], time.time())
+        self.finish_the_open_segment()
+        for number in range(len(self.stream), STREAM_SEGMENTS)[:count]:
+            self.stream.append(self.put_segment(number))
+        if "temporary" in newest:
+            self.stream[-1] = self.stream[-1].rename(f"{self.stream[-1]}.tmp")
+        if newest != "finished":
+            self.open_segment = aged(self.stream[-1], time.time())
         self.most |= self.streamed(len(self.stream))
+
+    @precondition(lambda self: 2 <= len(self.stream) <= STREAM_SEGMENTS - 2)
+    @rule(command=COMMANDS, flags=SETTINGS)
+    def a_segment_comes_a_night_late(self, command, flags):
+        self.finish_the_open_segment()
+        late = len(self.stream)
+        following = self.put_segment(late + 1)
+        self.night(command, flags)
+        self.delete_what_is_listed()
+        self.stream += [self.put_segment(late), following]
+        self.most |= self.streamed(len(self.stream))
+
+    @precondition(lambda self: self.stream and self.restarts < MAX_RESTARTS)
+    @rule(deletes=st.booleans())
+    def the_recorder_starts_again(self, deletes):
+        """It uses its first names and timestamps again, and writes over any segments that are left."""
+        self.finish_the_open_segment()
+        self.a_quiet_night("archive", [], deletes)
+        self.recorded = self.everywhere()
+        self.restarts += 1
+        self.stream = []
+        self.the_stream_goes_on(2, "finished")
+
+    def put_segment(self, number):
+        """Write a finished segment of the stream. A list made before is void."""
         self.list.unlink(missing_ok=True)
+        modified = LONG_AGO + 600 * self.restarts + number + 1
+        (path,) = put_segments(self.stream_kind, [number], self.rec / "stream", modified, self.first_code())
+        return Path(path)
+
+    def finish_the_open_segment(self):
+        if self.open_segment:
+            self.open_segment.unlink()
+            self.stream[-1] = self.put_segment(len(self.stream) - 1)
+        self.open_segment = None
+
+    def first_code(self):
+        return FIRST_STREAM_CODE + 100 * self.restarts
 
     def streamed(self, count):
-        """Return the frames of the stream's first segments."""
-        data = b"".join(segments_of(self.stream_kind, first_code=FIRST_STREAM_CODE)[:count])
+        """Return the frames of the stream's first segments, since it last started."""
+        data = b"".join(segments_of(self.stream_kind, first_code=self.first_code())[:count])
         return codes_of_bytes(data, RECORDERS[self.stream_kind].suffix)
 
     @rule()

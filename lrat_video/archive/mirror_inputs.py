@@ -17,6 +17,7 @@ from .memory import read_original
 from .originals import Original, content_together, has_time_in_its_name
 from .planning import target_for
 from .storing import Clip
+from .streams import Streams
 
 
 class Input(NamedTuple):
@@ -69,8 +70,11 @@ class Input(NamedTuple):
 class Whereabouts:
     """A mirror wants each input whole, under its own name. With ``stores_once``, any holding will do."""
 
-    def __init__(self, catalogue: Catalogue, identity: Identity, request: Request, remakes: bool) -> None:
+    def __init__(
+        self, catalogue: Catalogue, identity: Identity, streams: Streams, request: Request, remakes: bool
+    ) -> None:
         self.catalogue, self.identity, self.request, self.remakes = catalogue, identity, request, remakes
+        self.streams = streams
         self._is_intact: dict[str, bool] = {}
 
     def of(self, given: Input) -> list[tuple[Holding | None, Input]]:
@@ -87,8 +91,13 @@ class Whereabouts:
         return [(holdings[file], given.only(originals)) for file, originals in parts.items()]
 
     def _is_surely_all(self, holding: Holding, given: Input) -> bool:
-        """Formats 1 and 2 do not say if only some frames were asked for. Other holdings must be compared."""
+        """Whether a holding has all of the input's frames. If that is not sure, the two must be compared.
+
+        Formats 1 and 2 do not say if only some frames were asked for.
+        """
         segment = holding.segment
+        if segment.is_damaged and self.streams.link(given.originals[0].entry).has_pictures:
+            return False  # Its start may have been missing only for want of that lead-in.
         is_known = (
             bool(segment.content.digest) or segment.covers_copies or holding.settings == self.request.checksum
         )

@@ -14,7 +14,7 @@ from typing import NamedTuple
 from ..base.errors import LratError, SoundOnlyError, explain, naming
 from ..base.progress import Progress
 from ..jobs.compress import summary
-from ..jobs.replacing import can_be_made_again
+from ..jobs.replacing import AtHand, can_be_made_again
 from ..jobs.request import Request
 from ..report.results.files import Compressed, NotCompressed
 from .catalogue import Catalogue
@@ -63,7 +63,9 @@ class Mirroring:
         self.locator.check_pattern([one.clip.above + one.originals[0].entry.name for one in inputs])
         self._streams = Streams((source.originals[0].entry for source in inputs), self.catalogue)
         identity = Identity(self.catalogue, (original for one in inputs for original in one.originals))
-        whereabouts = Whereabouts(self.catalogue, identity, self.wishes.request, self.wishes.force)
+        whereabouts = Whereabouts(
+            self.catalogue, identity, self._streams, self.wishes.request, self.wishes.force
+        )
         held, fresh = defaultdict[str, dict[int, Input]](dict), list[Input]()
         for holding, part in (found for one in inputs for found in whereabouts.of(one)):
             if holding:
@@ -109,7 +111,7 @@ class Mirroring:
         is_all_here = (
             (self.wishes.force or has_other_settings)
             and all(one.segment.since is None for one in holdings)
-            and can_be_made_again(Path(file), [one.content for one in inputs])
+            and can_be_made_again(Path(file), map(self._at_hand, inputs))
         )
         if is_all_here and self.wishes.force:
             return self._remake(file, inputs)
@@ -120,6 +122,9 @@ class Mirroring:
         else:
             self._skip(inputs[0].clip, file)
         return []
+
+    def _at_hand(self, source: Input) -> AtHand:
+        return AtHand(source.content, self._streams.link(source.originals[0].entry).has_pictures)
 
     def _remake(self, file: str, inputs: list[Input]) -> list[Storing]:
         """What an older version joined may not belong together. Such a file is left as it is."""
@@ -174,7 +179,9 @@ class Mirroring:
     def _name_for(self, given: Input) -> Path:
         """``--force`` may write over what is no archive, or is a damaged one of this very input."""
         wanted = self.names.wanted(given.clip.target)
-        is_spare = self.wishes.force and wanted.is_file() and can_be_made_again(wanted, [given.content])
+        is_spare = (
+            self.wishes.force and wanted.is_file() and can_be_made_again(wanted, [self._at_hand(given)])
+        )
         return wanted if is_spare else self.names.take(given.clip.target)
 
     def _task(self, clips: list[Clip], output: Path) -> Storing:

@@ -29,7 +29,7 @@ from .executors import Executor
 from .facts import file_facts
 from .passes import Passes
 from .placement import executor_for
-from .replacing import can_be_made_again, is_of_an_array, move_aside
+from .replacing import AtHand, can_be_made_again, is_of_an_array, move_aside
 from .request import Request, whole_number
 from .sizing import write_to_size
 from .tile_report import reporting
@@ -175,9 +175,9 @@ def _is_remade(output: Path, source: Joined) -> bool:
     """Whether what the old output holds is in these inputs, or in files beside them or beside it."""
     if not source.files and is_of_an_array(output):  # The caller holds the arrays, and chose this name.
         return True
-    contents = [part.content for part in source.parts]
+    inputs = [AtHand(part.content, part.reading.link.has_pictures) for part in source.parts]
     folders = {output.parent, *(Path(os.path.abspath(part.name)).parent for part in source.parts)}
-    return can_be_made_again(output, contents, folders)
+    return can_be_made_again(output, inputs, folders)
 
 
 def summary(name: str, output: Path, request: Request) -> Compressed:

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from ..base.content import Content, content_of
 from ..base.errors import LratError
@@ -28,23 +29,37 @@ def _unnamed(container: Container) -> Segment:
     return Segment("", None, 0, container.length, Content(origin.input_bytes, origin.input_check))
 
 
-def can_be_made_again(path: Path, inputs: Iterable[Content], folders: Collection[Path] = ()) -> bool:
-    """Whether each original of this file is one of these inputs, or is in one of these folders by name."""
+class AtHand(NamedTuple):
+    """An input of this run. It ``has_lead_in`` if it is decoded after pictures of the segments before it."""
+
+    content: Content
+    has_lead_in: bool
+
+
+def can_be_made_again(path: Path, inputs: Iterable[AtHand], folders: Collection[Path] = ()) -> bool:
+    """Whether each original of this file is one of these inputs, or is in one of these folders by name.
+
+    An original that was decoded after a lead-in gives all its frames only after one again.
+    """
     try:
         container = Container(path, salvage=True)
         segments = container.origins.segments or [_unnamed(container)]
     except LratError:
         return not _may_be_lrat(path)
-    unused: dict[int, list[Content]] = defaultdict(list)
-    for content in inputs:
-        unused[content.check].append(content)
+    unused: dict[int, list[AtHand]] = defaultdict(list)
+    for candidate in inputs:
+        unused[candidate.content.check].append(candidate)
     for segment in segments:
         alike = unused[segment.content.check]
-        if same := next((one for one in alike if one.is_same(segment.content)), None):
+        if same := next((candidate for candidate in alike if _gives_all_of(segment, candidate)), None):
             alike.remove(same)
-        elif not any(_is_in(folder, segment) for folder in folders):
+        elif segment.had_lead_in or not any(_is_in(folder, segment) for folder in folders):
             return False
     return True
+
+
+def _gives_all_of(segment: Segment, candidate: AtHand) -> bool:
+    return candidate.content.is_same(segment.content) and (candidate.has_lead_in or not segment.had_lead_in)
 
 
 def is_of_an_array(path: Path) -> bool:

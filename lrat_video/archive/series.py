@@ -94,7 +94,7 @@ class Series:
 
         There are several if streams that were recorded side by side cannot be told apart.
         """
-        best = next((other for other in self._abutting(member) if not self._is_restart(other, member)), None)
+        best = next((other for other in self._abutting(member) if self._is_one_run(other, member)), None)
         if best is None:
             return []
         rivals = [other for other in self._candidates_before(member) if self._is_rival(other, best, member)]
@@ -195,23 +195,55 @@ class Series:
         previous_number = _last_number(previous.name)
         return previous_number is not None and _last_number(member.name) == previous_number + 1
 
-    def _is_restart(self, previous: Member, member: Member) -> bool:
-        """Whether a segment only seems to come before this one, as the recorder has started again since."""
-        end = self.end(previous)
-        if not end or previous.modified <= member.modified or _time_in(member.name) is not None:
+    def _is_one_run(self, previous: Member, member: Member) -> bool:
+        """Whether the recorder wrote two segments that seem to meet without starting again in between.
+
+        A new run has the old names and timestamps. So ``previous`` may be of a later run than ``member``, or
+        it may be left from an earlier one, where the segment before ``member`` is missing.
+        """
+        if _time_in(member.name) is None and self._is_of_a_later_run(previous, member):
             return False
-        before_previous = next(self._abutting(previous), None)
+        latest = self._written_last_before(member)
+        if latest is None or not self._steps_back(previous, latest, member):
+            return True
+        return not self._is_of_a_later_run(latest, previous)
+
+    def _written_last_before(self, member: Member) -> Member | None:
+        """Return the file or the stored tail of its series that was written last before this one."""
+        earlier = [
+            *islice(_earlier_in(self._by_time, member), 1),
+            *(tail for tail in self.tails_near(member) if tail.modified < member.modified),
+        ]
+        return max(earlier, key=lambda other: other.modified, default=None)
+
+    def _steps_back(self, previous: Member, latest: Member, member: Member) -> bool:
+        """Whether ``latest`` has a place in the stream that is no further on than that of ``previous``."""
+        if _time_in(member.name) is None:
+            return _name_order(latest) <= _name_order(previous)
+        if self._names_run_on(previous, member):
+            return False
+        latest_end = self.end(latest)
+        previous_end = self.end(previous)
+        if not latest_end or not previous_end or latest_end.time is None or previous_end.time is None:
+            return False
+        return latest_end.time < previous_end.time
+
+    def _is_of_a_later_run(self, member: Member, other: Member) -> bool:
+        """Whether a segment was recorded after another that stands further on in the stream."""
+        if member.modified <= other.modified or not (end := self.end(member)):
+            return False
+        before_it = next(self._abutting(member), None)
         return is_of_a_later_run(
-            previous.modified,
-            end.seconds,
-            before_previous.modified if before_previous else None,
             member.modified,
-            self._modification_times[_series_of(member.name)],
+            end.seconds,
+            before_it.modified if before_it else None,
+            other.modified,
+            self._modification_times[_series_of(other.name)],
         )
 
     @functools.cached_property
     def _by_name(self) -> "_Order":
-        return _Order.of(self._videos, lambda member: natural_order(PurePosixPath(member.name)))
+        return _Order.of(self._videos, _name_order)
 
     @functools.cached_property
     def _by_time(self) -> "_Order":
@@ -274,6 +306,10 @@ def _earlier_in(order: _Order, member: Member, any_label: bool = False) -> Itera
         other = _series_of(order.members[earlier].name)
         if other == series or (any_label and other.camera == series.camera):
             yield order.members[earlier]
+
+
+def _name_order(member: Member) -> tuple[list[str | int], str]:
+    return natural_order(PurePosixPath(member.name))
 
 
 def _differ_in_label(first: Member, second: Member) -> bool:

@@ -104,6 +104,42 @@ def test_a_segment_goes_on_from_its_own_run_after_a_restart(run, kind):
     assert stored_codes("arc") == [*range(40), *range(100, 120)]
 
 
+@pytest.mark.parametrize("deletes", [False, True])
+@pytest.mark.parametrize("name", ["seg{number}.ts", "20240305_14{minute}0{number}.ts"])
+def test_a_segment_after_a_hole_is_not_decoded_after_an_earlier_runs(run, name, deletes):
+    def put(numbers, minute, first_code):
+        for number in numbers:
+            modified = LONG_AGO + 60 * minute + number + 1
+            (path,) = put_segments("by the clock", [number], "new", modified, first_code)
+            os.renames(path, "rec/gate/" + name.format(number=number, minute=minute))
+
+    put(range(3), 10, 0)
+    kept = night()["kept"]
+    delete(kept if deletes else [])
+    put([0, 1, 3], 20, 100)
+    delete(archive("rec", "arc")["kept"])
+    assert stored_codes("arc") == [*range(30), *range(100, 120)]
+    put([2], 20, 100)
+    night()
+    assert stored_codes("arc") == [*range(30), *range(100, 140)]
+
+
+@pytest.mark.parametrize("given", ["rec", "rec/gate/seg2.ts"])
+def test_force_does_not_replace_frames_whose_lead_in_is_gone(run, given):
+    first, second, _ = put_segments("by the clock", range(3))
+    run("compress", "rec", "-o", "arc")
+    delete([first, second])
+    run("compress", given, "-o", "arc" if given == "rec" else "arc/gate/seg2.lrat", "--force")
+    assert set(stored_codes("arc")) == set(range(30))
+
+
+def test_the_recipe_of_version_2_stores_the_frames_that_a_late_segment_makes_whole(run):
+    for numbers in ([0, 2, 3], [1]):
+        put_segments("by the clock", numbers)
+        run("compress", "rec", "-o", "arc", "--join", "1h")
+    assert stored_codes("arc") == list(range(40))
+
+
 def test_a_restart_that_overwrites_segments_gives_neither_false_frames_nor_false_times(run):
     first_left, _ = put_segments("by the clock", [2, 3])
     restart("by the clock", later=5 * DAY)

@@ -15,16 +15,16 @@ from common import CLIPS
 
 from lrat_video import compress
 from lrat_video.archive.catalogue import Catalogue
-from lrat_video.archive.database import NAME, Database
+from lrat_video.archive.database import CATALOGUE_NAME, Database
 from lrat_video.base.activity import Activity
-from lrat_video.base.times import Recorded
+from lrat_video.base.times import StartTime
 from lrat_video.codec.container import sections
 from lrat_video.codec.container.activity import pack_activity, unpack_activity
-from lrat_video.codec.container.background import Packed
-from lrat_video.codec.container.header import Index
+from lrat_video.codec.container.background import PackedBackground
+from lrat_video.codec.container.header import FileIndex
 from lrat_video.codec.container.reader import Container
-from lrat_video.codec.container.writer import Writer
-from lrat_video.scene.grouping import owners_of
+from lrat_video.codec.container.writer import ContainerWriter
+from lrat_video.scene.grouping import group_tracks_into_objects
 
 LANE, CAMERAS, BUSY, RARE = CLIPS / "hd" / "lane.mp4", 8, "900,40,300,300", "80,40,300,300"
 MIDNIGHT, AN_HOUR = 1_704_067_200, 10
@@ -36,47 +36,59 @@ def an_hour(source, target):
     clip, (frames, end) = container.header.clip, container.totals[:2]
     times, own = (
         int(3600 / float(end * clip.tick)),
-        unpack_activity(container.payload(sections.ACTIVITY), frames),
+        unpack_activity(container.read_payload(sections.ACTIVITY_TAG), frames),
     )
-    chunks = [(container.chunk(entry), entry) for entry in container.entries]
+    chunks = [(container.read_chunk(entry), entry) for entry in container.entries]
     with target.open("w+b") as file:
-        writer = Writer(file, dated(container.header, "cam0", MIDNIGHT))
+        writer = ContainerWriter(file, dated(container.header, "cam0", MIDNIGHT))
         for k in range(times):
             for chunk, entry in chunks:
-                moved = {"first": chunk.first + k * frames, "timing": chunk.timing + np.array([k * end, 0])}
-                writer.add(chunk._replace(**moved, sound=b""), lineage_of(container, chunk, entry))
+                moved = {
+                    "first": chunk.first_frame + k * frames,
+                    "timing": chunk.timing + np.array([k * end, 0]),
+                }
+                writer.add_chunk(chunk._replace(**moved, sound=b""), lineage_of(container, chunk, entry))
         writer.finish(b"")
     steps = np.arange(AN_HOUR) * times // AN_HOUR * frames
     trails = [
-        one._replace(keys=one.keys + np.array([step, 0, 0, 0, 0])) for step in steps for one in own.trails()
+        one._replace(keys=one.keys + np.array([step, 0, 0, 0, 0]))
+        for step in steps
+        for one in own.split_tracks()
     ]
     mirrored = [
         one._replace(
             keys=one.keys[:, [0, 3, 2, 1, 4]] * [1, -1, 1, -1, 1]
-            + np.array([0, 1, 0, 1, 0]) * (clip.width // own.unit)
+            + np.array([0, 1, 0, 1, 0]) * (clip.width // own.pixels_per_unit)
         )
-        for one in own.trails()
+        for one in own.split_tracks()
     ]
     activities = [
-        Activity.of(own.unit, some, own.clock[[0, -1]] * times) for some in (trails, trails + mirrored)
+        Activity.from_tracks(own.pixels_per_unit, some, own.time_keys[[0, -1]] * times)
+        for some in (trails, trails + mirrored)
     ]
     size = clip.width, clip.height, float(clip.tick)
-    return [pack_activity(one._replace(owners=owners_of(one, *size))) for one in activities]
+    return [
+        pack_activity(one._replace(object_ids=group_tracks_into_objects(one, *size))) for one in activities
+    ]
 
 
 def lineage_of(container, chunk, entry):
-    found = container.lineage(chunk.background, entry) if chunk.background else []
+    found = container.read_background_chain(chunk.background, entry) if chunk.background else []
     references = [*(one.parent for one in found[1:]), chunk.background][: len(found)]
     offsets = {place.number: place.offset for place in container.backgrounds}
     with container.path.open("rb") as file:
         return [
-            Packed(one, one.recovered(sections.read_section(file, offsets[one.number]).payload))
+            PackedBackground(
+                one, one.recover_payload(sections.read_section(file, offsets[one.number]).payload)
+            )
             for one in references
         ]
 
 
 def dated(header, camera, start):
-    return header._replace(about=header.about._replace(recorded=Recorded(start, "tags"), camera=camera))
+    return header._replace(
+        metadata=header.metadata._replace(recorded=StartTime(start, "tags"), camera=camera)
+    )
 
 
 def write_hour(path, model, activity, camera, start, has_pictures):
@@ -85,10 +97,13 @@ def write_hour(path, model, activity, camera, start, has_pictures):
     with path.open("wb") as file:
         file.write(model.path.read_bytes() if has_pictures else b"")
         file.seek(0)
-        file.write(sections.preamble(header.version) + sections.framed(sections.HEAD, header.pack()))
-        index = Index(header, model.totals, model.entries, model.backgrounds, file.seek(model.size), 0)
         file.write(
-            sections.framed(sections.ACTIVITY, activity) + sections.framed(sections.INDEX, index.pack())
+            sections.preamble(header.version) + sections.pack_section(sections.HEADER_TAG, header.pack())
+        )
+        index = FileIndex(header, model.totals, model.entries, model.backgrounds, file.seek(model.size), 0)
+        file.write(
+            sections.pack_section(sections.ACTIVITY_TAG, activity)
+            + sections.pack_section(sections.INDEX_TAG, index.pack())
         )
 
 
@@ -104,6 +119,6 @@ def hourly_archive(days):
         path = archive / f"cam{camera}" / f"{hour // 24:03d}" / f"{hour % 24:02d}.lrat"
         activity, has_pictures = usual if hour % 168 else weekly, camera == 0 and hour // 24 == days - 1
         write_hour(path, model, activity, f"cam{camera}", MIDNIGHT + 3600 * hour, has_pictures)
-    with closing(Database(archive / NAME)) as database:
+    with closing(Database(archive / CATALOGUE_NAME)) as database:
         Catalogue(archive, database).refresh()
     return archive

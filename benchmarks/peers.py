@@ -8,7 +8,7 @@ import av
 import numpy as np
 from common import timed
 
-from lrat_video.base.planes import separated
+from lrat_video.base.planes import rgb_to_planes
 
 os.environ["SVT_LOG"] = "0"
 
@@ -45,7 +45,7 @@ def _view(plane):
 
 def pictures(peer, frames):
     """Each frame's planes as a picture. SVT-AV1 takes no grey, so it gets flat chroma."""
-    for planes in map(separated, frames):
+    for planes in map(rgb_to_planes, frames):
         layout = "gray" if len(planes) == 1 and "AV1" not in peer else "yuv420p"
         picture = av.VideoFrame(planes[0].shape[1], planes[0].shape[0], layout)
         for plane, values in zip(picture.planes, [*planes, 128, 128], strict=False):
@@ -93,4 +93,4 @@ def there_and_back(peer, frames, crf, path, keyframes=256):
     packets, encoding = timed(encode, peer, list(pictures(peer, frames)), crf, keyframes)
     path.write_bytes(b"".join(packets))
     decoded, decoding = timed(decode, peer, path.read_bytes(), map(len, packets))
-    return [planes[: len(separated(frames[0]))] for planes in decoded], encoding, decoding
+    return [planes[: len(rgb_to_planes(frames[0]))] for planes in decoded], encoding, decoding

@@ -30,7 +30,9 @@ def planes_of(path):
 def stored_planes(path):
     container = Container(path)
     clip = container.header.clip
-    frames = play(container, range(container.length), Region(0, 0, clip.width, clip.height), as_planes=True)
+    frames = play(
+        container, range(container.frame_count), Region(0, 0, clip.width, clip.height), as_planes=True
+    )
     return (frame.planes for frame in frames)
 
 

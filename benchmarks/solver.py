@@ -25,7 +25,7 @@ from lrat_video.research.experiments import random_tensor
 from lrat_video.tensor import api
 from lrat_video.tensor.model import unfold
 from lrat_video.tensor.starts import random_start
-from lrat_video.tensor.sweep import State
+from lrat_video.tensor.sweep import SweepState
 
 REPEATS, ROUNDING = 3, 1e-6
 
@@ -76,7 +76,7 @@ def peers(tensor, rank):
 def iteration(tensor, rank):
     """Median seconds for a float32 iteration, the flops of its two large GEMMs, and all its BLAS flops."""
     matrix = unfold(tensor).astype(np.float32)
-    state = State(random_start(tensor.shape, rank, np.random.default_rng(0)).astype(np.float32))
+    state = SweepState(random_start(tensor.shape, rank, np.random.default_rng(0)).astype(np.float32))
 
     def once():
         assert np.isfinite(state.sweep(matrix, 0.0, 0.5, 1e-2, True))
@@ -105,7 +105,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, default=1)
     threads = parser.parse_args().threads
-    api.SMALL_TENSOR = 0  # Our solvers would otherwise pick their own thread count.
+    api.MIN_THREADED_ELEMENTS = 0  # Our solvers would otherwise pick their own thread count.
     compiles = [
         [solver, *(f"{value:.1f} s" for value in compile_seconds(solver))] for solver in ("fast", "paper")
     ]

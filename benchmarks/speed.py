@@ -95,7 +95,7 @@ def decoding():
     """1080p to planes, in this process. A seek opens the file and decodes one frame."""
     if not (path := Path("sheds.lrat")).exists():
         command("compress", HD / "sheds.mp4", "-o", path)
-    count = Container(path).length
+    count = Container(path).frame_count
 
     def decode(span):
         return sum(1 for _ in play(Container(path), span, Region(0, 0, 1920, 1080), as_planes=True))

@@ -24,20 +24,24 @@ from lrat_video.base import workers
 CLIPS = {"drive": 2, "window": 6, "cabinet": 12, "sheds": 2, "lane": 1, "motorway": 1, "london": 4}
 STAGES = {
     "Decoding": ["VideoReader.read"],
-    "Copying and hashing frames": ["Passes._read"],
-    "Reducing, learning and marking": ["CoarseScenes.task_for", "_with_what_the_scene_missed"],
-    "Coding stills": ["Stills.store"],
-    "Fitting and coding the scene": ["code_scene", "mend_scene", "Draft.finish"],
-    "Drawing and measuring it": ["Drawing.__init__"],
-    "x264 on objects": ["code_patch"],
-    "Packing, decoding and mending objects": [
-        "Marked.__init__",
-        "code_objects",
-        "sharpened",
-        "goal_for",
-        "mend_objects",
+    "Copying and hashing frames": ["CompressionPipeline._read"],
+    "Reducing, learning and marking": ["CoarseAnalyser.task_for", "_with_what_the_scene_missed"],
+    "Coding stills": ["StillUpdater.store"],
+    "Fitting and coding the scene": [
+        "encode_coarse_scene",
+        "add_scene_residuals",
+        "PendingCoarseChunk.finish",
     ],
-    "The index": ["_smalls_of", "Lookout._tracked", "Lookout.activity"],
+    "Drawing and measuring it": ["CoarseReconstruction.__init__"],
+    "x264 on objects": ["encode_patch"],
+    "Packing, decoding and mending objects": [
+        "MarkedCells.__init__",
+        "encode_objects",
+        "reencode_poor_patches",
+        "choose_object_target",
+        "add_object_residuals",
+    ],
+    "The index": ["_smalls_of", "ActivityIndexer._tracked", "ActivityIndexer.activity"],
     "The rest": ["compress"],
 }
 OWNERS = {function: stage for stage, functions in STAGES.items() for function in functions}
@@ -81,7 +85,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("clips", nargs="*", metavar="CLIP", default=list(CLIPS))
     names, columns = parser.parse_args().clips, []
-    workers.ThreadPoolExecutor, workers.ahead = Inline, lambda items, count: items
+    workers.ThreadPoolExecutor, workers.prefetch_in_thread = Inline, lambda items, count: items
     cv2.setNumThreads(1)
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)

@@ -87,7 +87,7 @@ def luma_of(path):
         container = Container(path)
         whole = Region(0, 0, container.header.clip.width, container.header.clip.height)
         return np.array(
-            [one.planes[0] for one in play(container, range(container.length), whole, as_planes=True)]
+            [one.planes[0] for one in play(container, range(container.frame_count), whole, as_planes=True)]
         )
     with av.open(f"file:{path}") as container:
         planes = (frame.planes[0] for frame in container.decode(video=0))
@@ -104,4 +104,4 @@ def video_packets(path):
 def kinds(path):
     """A letter for each chunk: c for the camera's packets, and o for ours."""
     container = Container(path)
-    return "".join("oc"[bool(container.chunk(entry).camera)] for entry in container.entries)
+    return "".join("oc"[bool(container.read_chunk(entry).camera_runs)] for entry in container.entries)

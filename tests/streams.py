@@ -9,7 +9,7 @@ from typing import NamedTuple
 import av
 
 from lrat_video.base.camera import with_start_codes
-from lrat_video.base.nal import Role, role_of, split
+from lrat_video.base.nal import NalRole, nal_role, split_nal_units
 from tests.cameras import film
 from tests.footage import write
 from tests.recordings import LONG_AGO, aged, coded
@@ -70,8 +70,10 @@ def segments_of(kind, count=6, first_code=0):
 
 
 def _raw(packets, has_sets):
-    units = (unit for packet in packets for unit, _ in split(bytes(packet), 0) if unit)
-    return with_start_codes(unit for unit in units if has_sets or role_of(unit, "h264") is not Role.SET)
+    units = (unit for packet in packets for unit, _ in split_nal_units(bytes(packet), 0) if unit)
+    return with_start_codes(
+        unit for unit in units if has_sets or nal_role(unit, "h264") is not NalRole.PARAMETER_SET
+    )
 
 
 def muxed(packets, template, suffix):

@@ -5,7 +5,7 @@ import datetime as dt
 import pytest
 
 from lrat_video.base.times import Period
-from lrat_video.base.zones import local_zone, zone_named
+from lrat_video.base.zones import local_zone, parse_zone
 
 NEW_YORK, BERLIN = "EST5EDT,M3.2.0,M11.1.0", "CET-1CEST,M3.5.0,M10.5.0/3"
 LORD_HOWE = "<+1030>-10:30<+11>-11,M10.1.0,M4.1.0"
@@ -19,13 +19,15 @@ def test_across_both_changes_of_the_clocks(set_zone, name):
     zone = local_zone()
     for wall in walls:
         first, second = wall.timestamp(), wall.replace(fold=1).timestamp()
-        assert zone.readings(wall) == ([first, second] if second > first else [first])
-        assert zone.moment_at(first).isoformat() == dt.datetime.fromtimestamp(first).astimezone().isoformat()
+        assert zone.epoch_candidates(wall) == ([first, second] if second > first else [first])
+        assert (
+            zone.datetime_at(first).isoformat() == dt.datetime.fromtimestamp(first).astimezone().isoformat()
+        )
 
 
 def hours(period, start, duration):
     windows = period.windows(
-        dt.datetime.fromisoformat(start).timestamp(), 3600 * duration, zone_named("Europe/Berlin")
+        dt.datetime.fromisoformat(start).timestamp(), 3600 * duration, parse_zone("Europe/Berlin")
     )
     return [(a / 3600, b / 3600) for a, b in windows]
 

@@ -19,23 +19,23 @@ os.environ.update(NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=_cache.name, NUMBA_OPT=
 import numpy as np  # noqa: E402
 
 from lrat_video import InputError  # noqa: E402
-from lrat_video.archive.summaries import Summary, summary_row  # noqa: E402
+from lrat_video.archive.summaries import FileSummary, summary_row  # noqa: E402
 from lrat_video.base.clip import Region  # noqa: E402
 from lrat_video.base.workers import Workers  # noqa: E402
 from lrat_video.codec.container import sections  # noqa: E402
-from lrat_video.codec.container.background import Packed  # noqa: E402
+from lrat_video.codec.container.background import PackedBackground  # noqa: E402
 from lrat_video.codec.container.chunk import Chunk  # noqa: E402
 from lrat_video.codec.container.reader import Container  # noqa: E402
 from lrat_video.codec.container.tracks import unpack_tags  # noqa: E402
-from lrat_video.codec.container.writer import Writer  # noqa: E402
+from lrat_video.codec.container.writer import ContainerWriter  # noqa: E402
 from lrat_video.codec.decode.player import Player  # noqa: E402
-from lrat_video.codec.format.motion import Motion  # noqa: E402
+from lrat_video.codec.format.motion import MotionLayer  # noqa: E402
 from lrat_video.codec.format.patches import pack_patches, unpack_patches  # noqa: E402
-from lrat_video.finding.finder import events_in  # noqa: E402
+from lrat_video.finding.finder import find_events  # noqa: E402
 from lrat_video.finding.query import Query  # noqa: E402
-from lrat_video.finding.searched import Searched  # noqa: E402
-from lrat_video.jobs.accompaniment import Piece, packets_of  # noqa: E402
-from lrat_video.jobs.copying import copy_of  # noqa: E402
+from lrat_video.finding.searched import SearchableClip  # noqa: E402
+from lrat_video.jobs.accompaniment import StoredSpan, side_packets_between  # noqa: E402
+from lrat_video.jobs.copying import plan_stream_copy  # noqa: E402
 from lrat_video.jobs.facts import file_facts  # noqa: E402
 
 
@@ -55,10 +55,10 @@ def mutated(data, rng):
 
 def harm_a_section(source, target, rng):
     with source.open("rb") as file:
-        found = list(sections.scan(file))
+        found = list(sections.scan_sections(file))
     chosen = found[rng.integers(len(found))]
     payloads = [mutated(one.payload, rng) if one is chosen else one.payload for one in found]
-    framed = [sections.framed(one.tag, payload) for one, payload in zip(found, payloads, strict=True)]
+    framed = [sections.pack_section(one.tag, payload) for one, payload in zip(found, payloads, strict=True)]
     target.write_bytes(source.read_bytes()[: sections.PREAMBLE_SIZE] + b"".join(framed))
 
 
@@ -70,29 +70,41 @@ def harm_a_stream(source, target, rng):
     """Keep all lengths and the index right, so that the decoders themselves meet the damage."""
     container = Container(source)
     entry, clip = container.entries[0], container.header.clip
-    chunk: Chunk = container.chunk(entry)
-    stored = container.lineage(chunk.background, entry) if chunk.background else []
+    chunk: Chunk = container.read_chunk(entry)
+    stored = container.read_background_chain(chunk.background, entry) if chunk.background else []
     references = [*(one.parent for one in stored[1:]), chunk.background]
-    lineage = [Packed(reference, one.pack()) for reference, one in zip(references, stored, strict=False)]
-    names = "blocks", "blocks", "corrections", "motion", "motion", "mends", "background", "sound", "subtitles"
-    field = str(rng.choice([name for name in (*names, "camera") if getattr(chunk, name)]))
+    lineage = [
+        PackedBackground(reference, one.pack()) for reference, one in zip(references, stored, strict=False)
+    ]
+    names = (
+        "blocks",
+        "blocks",
+        "corrections",
+        "object_layer",
+        "object_layer",
+        "residual_blocks",
+        "background",
+        "sound",
+        "subtitles",
+    )
+    field = str(rng.choice([name for name in (*names, "camera_runs") if getattr(chunk, name)]))
     given, shape = getattr(chunk, field), (clip.width, clip.height, chunk.frames)
     if field == "background":
         data = mutated(lineage[-1].data, rng) or lineage[-1].data
         harmed = given._replace(length=len(data))
-        lineage[-1] = Packed(harmed, data)
-    elif field == "motion" and chunk.version == 1:
-        layer = Motion.unpack(given, *shape)
+        lineage[-1] = PackedBackground(harmed, data)
+    elif field == "object_layer" and chunk.version == 1:
+        layer = MotionLayer.unpack(given, *shape)
         harmed = layer._replace(units=harm_units(layer.units, rng)).pack()
-    elif field == "motion" and rng.random() < 0.5:
+    elif field == "object_layer" and rng.random() < 0.5:
         harmed = pack_patches(
             [one._replace(units=harm_units(one.units, rng)) for one in unpack_patches(given, *shape)]
         )
     else:
         harmed = mutated(given, rng) if isinstance(given, bytes) else [mutated(one, rng) for one in given]
     with target.open("w+b") as file:
-        writer = Writer(file, container.header)
-        writer.add(chunk._replace(**{field: harmed}), lineage)
+        writer = ContainerWriter(file, container.header)
+        writer.add_chunk(chunk._replace(**{field: harmed}), lineage)
         writer.finish()
 
 
@@ -100,17 +112,21 @@ def outcome(path, salvage, workers):
     try:
         container = Container(path, salvage)
         json.dumps(file_facts(container), allow_nan=False)
-        if (summary := Summary.of(container)).activity and summary_row(container):
+        if (summary := FileSummary.from_container(container)).activity_offset and summary_row(container):
             for by_objects in (False, True):
-                events_in([Searched.stored(str(path), summary, "")], Query(by_objects=by_objects))
-        tracks = unpack_tags(container.header.about.tags)[1]
-        list(packets_of(Piece(container, range(container.length)), tracks, 0, None))
+                find_events(
+                    [SearchableClip.from_summary(str(path), summary, "")], Query(by_objects=by_objects)
+                )
+        tracks = unpack_tags(container.header.metadata.tags)[1]
+        list(side_packets_between(StoredSpan(container, range(container.frame_count)), tracks, 0, None))
         for segment in container.origins.files:
-            container.extras(segment)
-        if copy := copy_of(Piece(container, range(container.length)), may_hide=True):
+            container.read_extras(segment)
+        if copy := plan_stream_copy(StoredSpan(container, range(container.frame_count)), may_hide=True):
             list(copy.packets)
         region = Region(0, 0, container.header.clip.width, container.header.clip.height)
-        frames = sum(1 for _ in Player(container, workers, salvage).frames(range(container.length), region))
+        frames = sum(
+            1 for _ in Player(container, workers, salvage).frames(range(container.frame_count), region)
+        )
     except InputError:
         return "refused"
     return "decoded" if frames else "refused"

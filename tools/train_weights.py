@@ -17,11 +17,19 @@ from lrat_video.base.workers import Workers
 from lrat_video.codec.encode.effort import EFFORTS
 from lrat_video.codec.encode.low_rank import PlaneFitter
 from lrat_video.codec.encode.residual import flat_base
-from lrat_video.codec.format.arithmetic import Coder
-from lrat_video.codec.format.bases import BASES, MOST_BASES
+from lrat_video.codec.format.arithmetic import ArithmeticCoder
+from lrat_video.codec.format.bases import BASES, MAX_BASES
 from lrat_video.codec.format.blocks import BlockStream
-from lrat_video.codec.format.entropy import CLASSES, END, HIDDEN, INPUTS, LADDER, OUTPUTS, SIGN
-from lrat_video.codec.format.grids import cell_shape
+from lrat_video.codec.format.entropy import (
+    BASIS_CLASSES,
+    FIRST_END_OUTPUT,
+    HIDDEN_UNITS,
+    INPUT_COUNT,
+    MAGNITUDE_OUTPUTS,
+    OUTPUT_COUNT,
+    SIGN_OUTPUT,
+)
+from lrat_video.codec.format.grids import cell_grid_shape
 from lrat_video.tensor.threads import one_blas_thread
 
 SCENES, MOST_ROWS, STEPS, BATCH = 72, 40_000, 30_000, 1024
@@ -31,54 +39,61 @@ def trace(seed):
     """The inputs and outcomes of every coefficient that one scene sends through the network."""
     rng = np.random.default_rng([1, seed])
     clip = scene(seed, int(rng.choice([40, 120, 200, 256, 256])), int(rng.choice([96, 120, 128])), 128)
-    effort = EFFORTS["normal"]._replace(sides=(32, 16, 8) if seed % 8 == 0 else (32,))
+    effort = EFFORTS["normal"]._replace(tile_sides=(32, 16, 8) if seed % 8 == 0 else (32,))
     rows = []
     for log_step in rng.uniform(3, 5), rng.uniform(5, 7):
         with Workers(1) as workers:
-            busy = np.full(cell_shape(clip.shape[2], clip.shape[1]), np.inf)
+            busy = np.full(cell_grid_shape(clip.shape[2], clip.shape[1]), np.inf)
             (model,) = (
-                PlaneFitter(clip, clip[0], flat_base(clip), busy, 0, effort, workers).fit(2**log_step).models
+                PlaneFitter(clip, clip[0], flat_base(clip), busy, 0, effort, workers)
+                .fit(2**log_step)
+                .block_terms
             )
-        stream = BlockStream(Coder.writer(1 << 24), len(clip), trace_rows=1 << 21)
-        stream.plane(0, Region(0, 0, clip.shape[2], clip.shape[1]), model)
-        rows.append(rng.permutation(stream.model.trace[: stream.model.traced[0]])[:MOST_ROWS])
+        stream = BlockStream(ArithmeticCoder.writer(1 << 24), len(clip), trace_rows=1 << 21)
+        stream.code_plane(0, Region(0, 0, clip.shape[2], clip.shape[1]), model)
+        rows.append(rng.permutation(stream.model.trace[: stream.model.trace_length[0]])[:MOST_ROWS])
     return np.vstack(rows)
 
 
 def decisions(rows):
     """For each row and output: how often it was asked, and how often the answer was 1."""
-    skipped, rung, flags = (rows[:, INPUTS + k, None] for k in (1, 2, 3))
-    rungs = np.arange(LADDER)
-    asked, ones = np.zeros((2, len(rows), OUTPUTS), np.float32)
-    asked[:, :LADDER], ones[:, :LADDER] = (
+    skipped, rung, flags = (rows[:, INPUT_COUNT + k, None] for k in (1, 2, 3))
+    rungs = np.arange(MAGNITUDE_OUTPUTS)
+    asked, ones = np.zeros((2, len(rows), OUTPUT_COUNT), np.float32)
+    asked[:, :MAGNITUDE_OUTPUTS], ones[:, :MAGNITUDE_OUTPUTS] = (
         (rungs >= skipped) & (rungs <= rung),
         (rungs >= skipped) & (rungs < rung),
     )
-    asked[:, SIGN], ones[:, SIGN] = rung[:, 0] > 0, flags[:, 0] & 1
-    asked[:, END:] = np.minimum(rung, 3) == np.arange(1, 4)
-    ones[:, END:] = asked[:, END:] * (flags >> 1)
+    asked[:, SIGN_OUTPUT], ones[:, SIGN_OUTPUT] = rung[:, 0] > 0, flags[:, 0] & 1
+    asked[:, FIRST_END_OUTPUT:] = np.minimum(rung, 3) == np.arange(1, 4)
+    ones[:, FIRST_END_OUTPUT:] = asked[:, FIRST_END_OUTPUT:] * (flags >> 1)
     return asked, ones
 
 
 def train(rows):
     """Adam on the code length. Returns the weights in the format's fixed point."""
     rng = np.random.default_rng(0)
-    centre = rows[:, :INPUTS].mean(axis=0, dtype=np.float32) / 32
+    centre = rows[:, :INPUT_COUNT].mean(axis=0, dtype=np.float32) / 32
     weights = [
-        rng.normal(0, 0.12, (INPUTS + CLASSES, HIDDEN)),
-        rng.normal(0, 0.05, (HIDDEN, (1 + len(BASES)) * OUTPUTS)),
+        rng.normal(0, 0.12, (INPUT_COUNT + BASIS_CLASSES, HIDDEN_UNITS)),
+        rng.normal(0, 0.05, (HIDDEN_UNITS, (1 + len(BASES)) * OUTPUT_COUNT)),
     ]
     weights = [part.astype(np.float32) for part in weights]
     moments = [np.zeros((2, *part.shape), np.float32) for part in weights]
     for step in range(1, STEPS + 1):
         batch = rows[rng.integers(len(rows), size=BATCH)]
         inputs = np.hstack(
-            [batch[:, :INPUTS] / np.float32(32) - centre, np.eye(CLASSES, dtype=np.float32)[batch[:, INPUTS]]]
+            [
+                batch[:, :INPUT_COUNT] / np.float32(32) - centre,
+                np.eye(BASIS_CLASSES, dtype=np.float32)[batch[:, INPUT_COUNT]],
+            ]
         )
         hidden = np.clip(inputs @ weights[0], 0, 16)
         hidden[:, 0] = 1
-        role = np.arange(BATCH), 1 + batch[:, INPUTS] // MOST_BASES
-        logits = (hidden @ weights[1]).reshape(BATCH, -1, OUTPUTS)  # A part for all roles, then one for each.
+        role = np.arange(BATCH), 1 + batch[:, INPUT_COUNT] // MAX_BASES
+        logits = (hidden @ weights[1]).reshape(
+            BATCH, -1, OUTPUT_COUNT
+        )  # A part for all roles, then one for each.
         asked, ones = decisions(batch)
         slope = np.zeros_like(logits)
         slope[:, 0] = slope[role] = (
@@ -94,11 +109,11 @@ def train(rows):
             mean += 0.1 * (gradient - mean)
             square += 0.005 * (gradient**2 - square)
             part -= rate * (mean / (np.sqrt(square) + 1e-7) + 0.02 * part)
-    first, second = weights[0], weights[1].T.reshape(-1, OUTPUTS, HIDDEN)
-    first[INPUTS:] -= centre @ first[:INPUTS]
-    return np.rint(np.vstack([first * 1024, (second[0] + second[1:]).reshape(-1, HIDDEN) * 256])).astype(
-        "<i2"
-    )
+    first, second = weights[0], weights[1].T.reshape(-1, OUTPUT_COUNT, HIDDEN_UNITS)
+    first[INPUT_COUNT:] -= centre @ first[:INPUT_COUNT]
+    return np.rint(
+        np.vstack([first * 1024, (second[0] + second[1:]).reshape(-1, HIDDEN_UNITS) * 256])
+    ).astype("<i2")
 
 
 if __name__ == "__main__":

@@ -13,7 +13,7 @@ import cv2
 import numpy as np
 
 from lrat_video.base.clip import ClipFormat, Frame
-from lrat_video.media.track_writer import Accompaniment
+from lrat_video.media.track_writer import SideTracks
 from lrat_video.media.writer import write_video
 
 WIDTH, HEIGHT, FRAMES, FPS = 160, 120, 750, 25
@@ -80,5 +80,5 @@ def frames() -> Iterator[Frame]:
 
 if __name__ == "__main__":
     clip = ClipFormat(WIDTH, HEIGHT, False, Fraction(1, FPS))
-    date = Accompaniment(recorded=RECORDED.timestamp())
+    date = SideTracks(recorded=RECORDED.timestamp())
     write_video(Path(sys.argv[1]), frames(), clip, 18, date, preset="slow")

@@ -8,28 +8,28 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..base.losses import Loss, Shortfall
+from ..base.losses import LossKind, Shortfall
 from ..base.progress import Progress
-from ..base.trees import Entry, entry_at, has_lrat_suffix, walk_tree
+from ..base.trees import FileEntry, has_lrat_suffix, stat_entry, walk_tree
 from ..jobs.executors import LocalExecutor
-from .catalogue import Catalogue, Holding
+from .catalogue import Catalogue, StoredSegment
 from .database import Database
-from .delegating import Crew
-from .identity import Identity
-from .judging import Answer, Judge, Question
-from .memory import read_original
-from .originals import Original, is_picture, outside_links_note, stem_of
+from .delegating import TaskRunner
+from .identity import SegmentFinder
+from .judging import VerificationQuery, VerificationResult, Verifier
+from .memory import hash_original
+from .originals import HashedOriginal, is_picture, outside_links_note, stem_of
 from .rules import may_be_deleted, reason_to_keep
-from .streams import Streams, why_needed
+from .streams import StreamDependencies, dependency_reason
 
 log = logging.getLogger(__name__)
 
 
 @dataclass
-class Check:
+class OriginalsCheck:
     """Of one file: the originals that are wholly kept, why others are not, and those not found."""
 
-    kept: list[str] = field(default_factory=list)
+    deletable: list[str] = field(default_factory=list)
     differences: list[str] = field(default_factory=list)
     absent: list[str] = field(default_factory=list)
 
@@ -38,32 +38,43 @@ def check_against(
     given: Path,
     files: list[Path],
     originals: Path,
-    dropped: Collection[Loss],
+    dropped: Collection[LossKind],
     follow_links: bool,
     progress: Progress,
-) -> dict[Path, Check]:
+) -> dict[Path, OriginalsCheck]:
     """``files`` are those of ``given``. Nothing is taken from the archive's catalogue, or written to it."""
-    root, checks = given if given.is_dir() else given.parent, defaultdict[Path, Check](Check)
+    root, checks = (
+        given if given.is_dir() else given.parent,
+        defaultdict[Path, OriginalsCheck](OriginalsCheck),
+    )
     with closing(Database(None)) as database:
         catalogue = Catalogue(root, database)
         for file in files:
             catalogue.add(file)
         entries = _entries(originals, given, follow_links)
-        read = [read_original(one) for one in entries if is_picture(one.name) or _may_be_held(one, catalogue)]
-        found = [one for one in read if isinstance(one, Original)]
-        identity = Identity(catalogue, found)
-        found = [one for one in found if not originals.is_dir() or _is_vouched_for(one, identity.own(one))]
-        streams = Streams(entries, catalogue, other_files=entries)
-        judge = Judge(catalogue, identity, streams, Crew(LocalExecutor(None), root), progress)
-        answers = dict(zip(found, judge.answer(list(map(Question, found))), strict=True))
+        read = [hash_original(one) for one in entries if is_picture(one.name) or _may_be_held(one, catalogue)]
+        found = [one for one in read if isinstance(one, HashedOriginal)]
+        identity = SegmentFinder(catalogue, found)
+        found = [
+            one
+            for one in found
+            if not originals.is_dir() or _is_vouched_for(one, identity.segments_made_of(one))
+        ]
+        streams = StreamDependencies(entries, catalogue, other_files=entries)
+        judge = Verifier(catalogue, identity, streams, TaskRunner(LocalExecutor(None), root), progress)
+        answers = dict(zip(found, judge.verify(list(map(VerificationQuery, found))), strict=True))
         for original, answer in _withholding_what_is_needed(answers, entries, streams, dropped).items():
             _add_answer(checks, original, answer, dropped)
-        known = {original.entry for original, answer in answers.items() if answer.holdings}
+        known = {original.entry for original, answer in answers.items() if answer.stored_segments}
         strangers = _by_base_name(one for one in entries if one not in known)
-        met = {(one.file, one.segment.first) for answer in answers.values() for one in answer.holdings}
+        met = {
+            (one.file, one.segment.first_frame)
+            for answer in answers.values()
+            for one in answer.stored_segments
+        }
         is_a_pair = not given.is_dir() and not originals.is_dir()
-        for holding in (one for file in files for one in catalogue.in_file(str(file))):
-            if (holding.file, holding.segment.first) not in met:
+        for holding in (one for file in files for one in catalogue.segments_in_file(str(file))):
+            if (holding.file, holding.segment.first_frame) not in met:
                 _add_absence(
                     checks[Path(holding.file)], holding, _in_its_place(holding, strangers, is_a_pair)
                 )
@@ -71,25 +82,30 @@ def check_against(
 
 
 def _add_answer(
-    checks: dict[Path, Check], original: Original, answer: Answer, dropped: Collection[Loss]
+    checks: dict[Path, OriginalsCheck],
+    original: HashedOriginal,
+    answer: VerificationResult,
+    dropped: Collection[LossKind],
 ) -> None:
-    named = [one for one in answer.holdings if _has_its_name(one, original)]
-    for holding in (named or answer.holdings)[:1]:
+    named = [one for one in answer.stored_segments if _has_its_name(one, original)]
+    for holding in (named or answer.stored_segments)[:1]:
         check, path = checks[Path(holding.file)], original.entry.path
         if may_be_deleted(answer.verdict, dropped):
-            check.kept.append(path)
+            check.deletable.append(path)
         else:
             check.differences.append(f"{path} is not wholly kept. {reason_to_keep(answer.verdict, dropped)}")
 
 
-def _by_base_name(entries: Iterable[Entry]) -> dict[str, list[Entry]]:
+def _by_base_name(entries: Iterable[FileEntry]) -> dict[str, list[FileEntry]]:
     found = defaultdict(list)
     for entry in entries:
         found[os.path.basename(entry.name)].append(entry)
     return found
 
 
-def _in_its_place(holding: Holding, strangers: dict[str, list[Entry]], is_a_pair: bool) -> Entry | None:
+def _in_its_place(
+    holding: StoredSegment, strangers: dict[str, list[FileEntry]], is_a_pair: bool
+) -> FileEntry | None:
     """Another file under the original's name. The folder given may lie deeper than its tree's top."""
     if is_a_pair:
         return next((one for own in strangers.values() for one in own), None)
@@ -100,7 +116,7 @@ def _in_its_place(holding: Holding, strangers: dict[str, list[Entry]], is_a_pair
     )
 
 
-def _add_absence(check: Check, holding: Holding, stranger: Entry | None) -> None:
+def _add_absence(check: OriginalsCheck, holding: StoredSegment, stranger: FileEntry | None) -> None:
     if stranger is None:
         check.absent.append(holding.segment.name)
     elif (
@@ -109,40 +125,43 @@ def _add_absence(check: Check, holding: Holding, stranger: Entry | None) -> None
         check.differences.append(text)
 
 
-def _has_its_name(holding: Holding, original: Original) -> bool:
+def _has_its_name(holding: StoredSegment, original: HashedOriginal) -> bool:
     name = os.path.basename(original.entry.name)
     return os.path.basename(holding.segment.name) == name or Path(holding.file).stem in (name, stem_of(name))
 
 
-def _is_vouched_for(original: Original, holdings: list[Holding]) -> bool:
+def _is_vouched_for(original: HashedOriginal, holdings: list[StoredSegment]) -> bool:
     """In a plain mirror, a copy under another name is still to get a file of its own."""
     return any(
         one.segment.covers_copies or original.is_picture or _has_its_name(one, original) for one in holdings
     )
 
 
-def _may_be_held(entry: Entry, catalogue: Catalogue) -> bool:
-    return bool(catalogue.with_size(entry.stamp.size))
+def _may_be_held(entry: FileEntry, catalogue: Catalogue) -> bool:
+    return bool(catalogue.segments_with_size(entry.stamp.size))
 
 
 def _withholding_what_is_needed(
-    answers: dict[Original, Answer], entries: list[Entry], streams: Streams, dropped: Collection[Loss]
-) -> dict[Original, Answer]:
+    answers: dict[HashedOriginal, VerificationResult],
+    entries: list[FileEntry],
+    streams: StreamDependencies,
+    dropped: Collection[LossKind],
+) -> dict[HashedOriginal, VerificationResult]:
     """Return the answers, with a shortfall for each safe original that a file which is not safe may need."""
     safe = {original.entry for original, answer in answers.items() if may_be_deleted(answer.verdict, dropped)}
-    needers = streams.needers(entry for entry in entries if entry not in safe)
+    needers = streams.dependents_by_path(entry for entry in entries if entry not in safe)
     withheld = {}
     for original, answer in answers.items():
         if original.entry in safe and (needer := needers.get(original.entry.path)):
-            verdict = answer.verdict._replace(shortfalls=[Shortfall(why_needed(needer), None)])
+            verdict = answer.verdict._replace(shortfalls=[Shortfall(dependency_reason(needer), None)])
             withheld[original] = answer._replace(verdict=verdict)
     return answers | withheld
 
 
-def _entries(originals: Path, archive: Path, follow_links: bool) -> list[Entry]:
+def _entries(originals: Path, archive: Path, follow_links: bool) -> list[FileEntry]:
     """Return the files that may be originals: this one, or all in this tree."""
     if not originals.is_dir():
-        return [entry_at(str(originals), originals.name)]
+        return [stat_entry(str(originals), originals.name)]
     folders = list(walk_tree(originals, follow_links=follow_links, avoid=[archive]))
     if links := [link for folder in folders for link in folder.outside_links]:
         log.warning("%s", outside_links_note(links))

@@ -8,9 +8,9 @@ from numbers import Real
 
 from ..base.errors import InputError
 from ..base.files import as_path
-from ..base.losses import Loss, losses_in
-from ..base.progress import Progress, silent
-from ..report.results.night import Archived
+from ..base.losses import LossKind, parse_loss_kinds
+from ..base.progress import Progress, no_progress
+from ..report.results.night import ArchiveResult
 from .listing import empty_old_list
 
 
@@ -41,8 +41,8 @@ def archive(
     chunk_frames: int | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
-    progress: Progress = silent,
-) -> Archived:
+    progress: Progress = no_progress,
+) -> ArchiveResult:
     """Store a recorder's new files, and read them back. Returns what ``lrat-video archive --json`` prints.
 
     Its ``kept`` has the originals that are safe to delete. Nothing is deleted here. A recording that fails
@@ -66,12 +66,12 @@ def archive(
     if listing and not dry_run:
         empty_old_list(listing)
 
-    from ..jobs.request import Request, whole_number
-    from .demands import Demands
-    from .night import Orders
+    from ..jobs.request import CompressRequest, validate_integer
+    from .demands import QualityRequirements
+    from .night import ArchiveOptions
     from .running import run_archive
 
-    request = Request(
+    request = CompressRequest(
         psnr=psnr,
         size=size,
         max_error=max_error,
@@ -90,21 +90,21 @@ def archive(
         names=names,
         zone=zone,
     )
-    usual = "full" if request.against_coarse else "coarse"
-    request = request._replace(scene=usual if scene is None else scene).checked()
+    usual = "full" if request.flag_needing_full_scene else "coarse"
+    request = request._replace(scene=usual if scene is None else scene).validated()
     asks_for_quality = request.scene == "full" or exact_events or psnr is not None or floor is not None
-    orders = Orders(
-        recordings=as_path("recordings", recordings),
+    orders = ArchiveOptions(
+        recordings_folder=as_path("recordings", recordings),
         request=request,
-        demands=Demands.of(request) if asks_for_quality else Demands(),
+        requirements=QualityRequirements.from_request(request) if asks_for_quality else QualityRequirements(),
         older_than=_seconds("older_than", older_than),
-        join=_seconds("join", join),
-        dropped=kinds_in(drop),
-        is_dry=dry_run,
+        join_seconds=_seconds("join", join),
+        accepted_losses=parse_accepted_losses(drop),
+        is_dry_run=dry_run,
         follow_links=follow_links,
     )
     return run_archive(
-        orders, as_path("archive", archive), listing, whole_number("jobs", jobs, 1), scheduler, progress
+        orders, as_path("archive", archive), listing, validate_integer("jobs", jobs, 1), scheduler, progress
     )
 
 
@@ -117,10 +117,10 @@ def _seconds(name: str, given: object) -> float:
     raise InputError(f"{name} is {given!r}; pass seconds, or a duration such as '10m'.")
 
 
-def kinds_in(given: str | Iterable[str]) -> set[Loss]:
+def parse_accepted_losses(given: str | Iterable[str]) -> set[LossKind]:
     """Each text may name several, with commas."""
     try:
         texts = [given] if isinstance(given, str) else given
-        return {kind for text in texts for kind in losses_in(text)}
+        return {kind for text in texts for kind in parse_loss_kinds(text)}
     except (ValueError, TypeError, AttributeError):
-        raise InputError(f"drop is {given!r}; pass any of {', '.join(Loss)}.") from None
+        raise InputError(f"drop is {given!r}; pass any of {', '.join(LossKind)}.") from None

@@ -9,30 +9,30 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..base.content import Content
-from ..base.errors import DamagedFileError, LratError, explain, naming
-from ..base.progress import Progress, silent
-from ..base.trees import Entry, entry_at, files_in, has_lrat_suffix
-from ..codec.container.header import About
+from ..base.content import ContentHash
+from ..base.errors import DamagedFileError, LratError, errors_naming_file, explain
+from ..base.progress import Progress, no_progress
+from ..base.trees import FileEntry, has_lrat_suffix, stat_entry, walk_files
+from ..codec.container.header import HeaderMetadata
 from ..codec.container.origins import Segment
 from ..codec.container.reader import Container
-from ..jobs.replacing import holdings_of
-from ..recorders.records import Earlier
-from .database import NAME, Database, archive_containing, connect_existing, is_broken_file
-from .rows import Row, blob_of, text_of
+from ..jobs.replacing import stored_segments_of
+from ..recorders.records import EarlierRecording
+from .database import CATALOGUE_NAME, Database, archive_containing, connect_existing, is_broken_file
+from .rows import SegmentRow, blob_to_text, text_to_blob
 from .summaries import summary_row
 
 _BATCH = 500
 _HOLDINGS = f"""
-    SELECT files.name, stamp, settings, is_coarse, recordings.{", ".join(Row._fields)}
+    SELECT files.name, stamp, settings, is_coarse, recordings.{", ".join(SegmentRow._fields)}
     FROM recordings JOIN files ON file = id WHERE damage IS NULL AND
 """
-_ADD = f"INSERT INTO recordings (file, {', '.join(Row._fields)}) VALUES (?{', ?' * len(Row._fields)})"
+_ADD = f"INSERT INTO recordings (file, {', '.join(SegmentRow._fields)}) VALUES (?{', ?' * len(SegmentRow._fields)})"
 
 log = logging.getLogger(__name__)
 
 
-class Holding(NamedTuple):
+class StoredSegment(NamedTuple):
     """A segment of a .lrat file that is whole, as far as is known. ``settings`` is their checksum.
 
     ``offset`` is that of the camera's clocks at its start, if the file tells.
@@ -40,25 +40,25 @@ class Holding(NamedTuple):
 
     file: str
     stamp: str
-    settings: int
+    settings_checksum: int
     is_coarse: bool
     camera: str
-    offset: int | None
+    utc_offset: int | None
     segment: Segment
 
 
-class LastCheck(NamedTuple):
+class LastChecksumCheck(NamedTuple):
     """When all of a file's checksums last matched, in seconds since 1970, and the version of its format."""
 
     time: float
-    version: int
+    format_version: int
 
 
-class _Read(NamedTuple):
-    entry: Entry
+class _ScannedFile(NamedTuple):
+    entry: FileEntry
     settings: int
     segments: list[Segment]
-    about: About = About()
+    about: HeaderMetadata = HeaderMetadata()
     summary: tuple[Any, ...] | None = None
     version: int = 0
     damage: str | None = None
@@ -72,23 +72,25 @@ class Catalogue:
             "" if root == Path() else os.path.join(root, ""),
         )
 
-    def refresh(self, progress: Progress = silent) -> None:
+    def refresh(self, progress: Progress = no_progress) -> None:
         """Take in the files that were added, changed or removed since it last looked."""
         known = dict(self.database.connection.execute("SELECT name, stamp FROM files"))
         changed = []
-        for entry in files_in(self.root, has_lrat_suffix) if self.root.is_dir() else ():
+        for entry in walk_files(self.root, has_lrat_suffix) if self.root.is_dir() else ():
             if known.pop(os.fsencode(entry.name), None) != str(entry.stamp):
                 changed.append(entry)
         if gone := [(name,) for name in known]:
-            self.database.change(lambda base: base.executemany("DELETE FROM files WHERE name = ?", gone))
+            self.database.run_transaction(
+                lambda base: base.executemany("DELETE FROM files WHERE name = ?", gone)
+            )
         for first in range(0, len(changed), _BATCH):
             progress("Reading the archive", first, len(changed))
             self._take_in(changed[first : first + _BATCH])
 
     def add(self, path: Path) -> None:
-        self._take_in([entry_at(str(path), path.relative_to(self.root).as_posix())])
+        self._take_in([stat_entry(str(path), path.relative_to(self.root).as_posix())])
 
-    def _take_in(self, entries: list[Entry]) -> None:
+    def _take_in(self, entries: list[FileEntry]) -> None:
         found = list(filter(None, map(_read, entries)))
 
         def replace(base: sqlite3.Connection) -> None:
@@ -102,37 +104,39 @@ class Catalogue:
                     one.version,
                     one.settings,
                     one.about.is_coarse,
-                    one.damage and blob_of(one.damage),
+                    one.damage and text_to_blob(one.damage),
                 )
                 file = base.execute("INSERT INTO files VALUES (NULL, ?, ?, ?, ?, ?, ?, 0)", row).lastrowid
-                rows = [(file, *Row.of(segment, one.about)) for segment in one.segments]
+                rows = [(file, *SegmentRow.from_segment(segment, one.about)) for segment in one.segments]
                 base.executemany(_ADD, rows)
                 if one.summary:
                     base.execute(
                         "INSERT INTO summaries VALUES (?, ?, ?, ?, ?, ?, ?, ?)", (file, *one.summary)
                     )
 
-        self.database.change(replace)
+        self.database.run_transaction(replace)
 
     def mark_damaged(self, file: str, damage: str) -> None:
-        row = blob_of(damage), self._name_of(file)
-        self.database.change(lambda base: base.execute("UPDATE files SET damage = ? WHERE name = ?", row))
+        row = text_to_blob(damage), self._name_of(file)
+        self.database.run_transaction(
+            lambda base: base.execute("UPDATE files SET damage = ? WHERE name = ?", row)
+        )
 
-    def last_check(self, file: str) -> LastCheck:
+    def last_check(self, file: str) -> LastChecksumCheck:
         """Return when a file's checksums last matched, and its format. Both are 0 if it is not known."""
         query = "SELECT checked, version FROM files WHERE name = ?"
         rows = self.database.connection.execute(query, (self._name_of(file),)).fetchall()
-        return LastCheck(*rows[0]) if rows else LastCheck(0.0, 0)
+        return LastChecksumCheck(*rows[0]) if rows else LastChecksumCheck(0.0, 0)
 
     def mark_checked(self, files: Iterable[str]) -> None:
         """Record that all checksums of these files have just matched."""
         rows = [(time.time(), self._name_of(file)) for file in files]
         if rows:
-            self.database.change(
+            self.database.run_transaction(
                 lambda base: base.executemany("UPDATE files SET checked = ? WHERE name = ?", rows)
             )
 
-    def is_whole(self, file: str) -> bool:
+    def is_undamaged(self, file: str) -> bool:
         """As far as is known."""
         query = "SELECT 1 FROM files WHERE name = ? AND damage IS NULL"
         return bool(self.database.connection.execute(query, (self._name_of(file),)).fetchall())
@@ -140,67 +144,67 @@ class Catalogue:
     def _name_of(self, file: str) -> bytes:
         return os.fsencode(file.removeprefix(self._prefix))
 
-    def damage(self) -> list[str]:
+    def damage_messages(self) -> list[str]:
         """A sentence for each damaged file."""
         rows = self.database.connection.execute(
             "SELECT damage FROM files WHERE damage IS NOT NULL ORDER BY name"
         )
-        return [text_of(text) for (text,) in rows]
+        return [blob_to_text(text) for (text,) in rows]
 
-    def with_content(self, content: Content) -> list[Holding]:
-        found = self._holdings("bytes = ? AND crc = ?", content.bytes, content.check)
+    def segments_with_content(self, content: ContentHash) -> list[StoredSegment]:
+        found = self._holdings("bytes = ? AND crc = ?", content.bytes, content.crc32)
         return [one for one in found if one.segment.content.is_same(content)]
 
-    def with_size(self, size: int) -> list[Holding]:
+    def segments_with_size(self, size: int) -> list[StoredSegment]:
         return self._holdings("bytes = ?", size)
 
-    def with_name(self, name: str) -> list[Holding]:
-        return self._holdings("recordings.name = ?", blob_of(name))
+    def segments_with_name(self, name: str) -> list[StoredSegment]:
+        return self._holdings("recordings.name = ?", text_to_blob(name))
 
-    def with_stem(self, stem: str) -> list[Holding]:
+    def segments_with_stem(self, stem: str) -> list[StoredSegment]:
         """Those whose names are this, a dot, and more."""
         return self._holdings(
-            "recordings.name > ? AND recordings.name < ?", blob_of(f"{stem}."), blob_of(f"{stem}/")
+            "recordings.name > ? AND recordings.name < ?", text_to_blob(f"{stem}."), text_to_blob(f"{stem}/")
         )
 
-    def with_opening(self, opening: str, start: float, most: int) -> list[Holding]:
+    def segments_with_first_frame(self, opening: str, start: float, most: int) -> list[StoredSegment]:
         """At most so many on each side in time, and the rests of any recording that starts so."""
         whole = "opening = ? AND since IS NULL AND start"
         before = self._holdings(f"{whole} <= ? ORDER BY start DESC LIMIT ?", opening, start, most)
         after = self._holdings(f"{whole} > ? ORDER BY start LIMIT ?", opening, start, most)
         return before + after + self._holdings("opening = ? AND since IS NOT NULL", opening)
 
-    def with_tails(self) -> list[Holding]:
+    def segments_with_tails(self) -> list[StoredSegment]:
         """Return the segments whose files keep the end of their stream."""
         return self._holdings("tail > 0")
 
-    def latest(self, most: int) -> list[Earlier]:
+    def latest_recordings(self, most: int) -> list[EarlierRecording]:
         query = """
             SELECT name, start, is_picture, camera FROM recordings
             WHERE start NOT NULL ORDER BY rowid DESC LIMIT ?
         """
         rows = self.database.connection.execute(query, (most,))
         return [
-            Earlier(text_of(name), start, bool(is_picture), text_of(camera))
+            EarlierRecording(blob_to_text(name), start, bool(is_picture), blob_to_text(camera))
             for name, start, is_picture, camera in rows
         ]
 
-    def in_file(self, file: str) -> list[Holding]:
+    def segments_in_file(self, file: str) -> list[StoredSegment]:
         return self._holdings("files.name = ? ORDER BY first", self._name_of(file))
 
-    def _holdings(self, condition: str, *values: object) -> list[Holding]:
+    def _holdings(self, condition: str, *values: object) -> list[StoredSegment]:
         return list(map(self._holding, self.database.connection.execute(_HOLDINGS + condition, values)))
 
-    def _holding(self, columns: tuple[Any, ...]) -> Holding:
-        (file, stamp, settings, is_coarse), row = columns[:4], Row._make(columns[4:])
-        return Holding(
+    def _holding(self, columns: tuple[Any, ...]) -> StoredSegment:
+        (file, stamp, settings, is_coarse), row = columns[:4], SegmentRow._make(columns[4:])
+        return StoredSegment(
             self._prefix + os.fsdecode(file),
             stamp,
             settings,
             bool(is_coarse),
-            text_of(row.camera),
+            blob_to_text(row.camera),
             row.utc_offset,
-            row.segment(),
+            row.to_segment(),
         )
 
 
@@ -213,12 +217,14 @@ def record_verification(folder: Path, damage: Mapping[Path, str | None]) -> None
     if archive is None:
         return
     try:
-        with closing(connect_existing(archive / NAME, may_write=True)) as catalogue, catalogue:
+        with closing(connect_existing(archive / CATALOGUE_NAME, may_write=True)) as catalogue, catalogue:
             catalogue.execute("PRAGMA foreign_keys = ON")
             for file, cause in damage.items():
                 name = _name_under(archive, file)
                 if cause:
-                    catalogue.execute("UPDATE files SET damage = ? WHERE name = ?", (blob_of(cause), name))
+                    catalogue.execute(
+                        "UPDATE files SET damage = ? WHERE name = ?", (text_to_blob(cause), name)
+                    )
                 elif catalogue.execute(
                     "SELECT 1 FROM files WHERE name = ? AND damage NOT NULL", (name,)
                 ).fetchall():
@@ -228,7 +234,7 @@ def record_verification(folder: Path, damage: Mapping[Path, str | None]) -> None
         if any(damage.values()) and not is_broken_file(error):
             log.warning(
                 "Cannot record the damage in %s: %s. Run this again before you trust a list from archive.",
-                archive / NAME,
+                archive / CATALOGUE_NAME,
                 error,
             )
 
@@ -241,27 +247,29 @@ def _name_under(archive: Path, file: Path) -> bytes:
     return os.fsencode(Path(os.path.relpath(path, archive)).as_posix())
 
 
-def _read(entry: Entry) -> _Read | None:
+def _read(entry: FileEntry) -> _ScannedFile | None:
     """None for a file that may open another time."""
     try:
-        with naming(entry.path):
+        with errors_naming_file(entry.path):
             container = Container(Path(entry.path))
-            origin, segments = container.header.origin, _segments(container)
+            origin, segments = container.header.input_info, _segments(container)
     except DamagedFileError as error:
-        return _Read(entry, 0, [], damage=explain(error))
+        return _ScannedFile(entry, 0, [], damage=explain(error))
     except LratError as error:
         log.warning("%s Until then it counts as holding nothing.", explain(error))
         return None
     if container.header.version < 3:
-        is_excerpt, is_joined = bool(origin.x or origin.y or origin.start), len(segments) > 1
+        is_excerpt, is_joined = bool(origin.x or origin.y or origin.start_frame), len(segments) > 1
         segments = [one._replace(is_excerpt=is_excerpt, covers_copies=is_joined) for one in segments]
     every = [one for own in segments for one in (own, *own.pictures)]
     header = container.header
-    return _Read(entry, origin.settings_check, every, header.about, summary_row(container), header.version)
+    return _ScannedFile(
+        entry, origin.settings_checksum, every, header.metadata, summary_row(container), header.version
+    )
 
 
 def _segments(container: Container) -> list[Segment]:
     try:
-        return holdings_of(container)
+        return stored_segments_of(container)
     except DamagedFileError as error:
-        raise container.damage(str(error)) from error
+        raise container.damage_error(str(error)) from error

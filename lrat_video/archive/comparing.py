@@ -9,27 +9,27 @@ from itertools import chain, count, islice
 from pathlib import Path
 from typing import NamedTuple
 
-from ..base.clip import HIDDEN_FRAME, Frame, Packet, Selection, Track
+from ..base.clip import HIDDEN_FRAME_LABEL, Frame, Selection, SideTrack, TrackPacket
 from ..base.errors import NoFrameError
-from ..base.losses import Loss, Shortfall
-from ..base.planes import separated
+from ..base.losses import LossKind, Shortfall
+from ..base.planes import rgb_to_planes
 from ..codec.container.header import Header
 from ..codec.container.origins import Segment
-from ..media.continuity import Link
+from ..media.continuity import StreamLink
 from ..media.reading_ahead import read_ahead
-from ..media.sound import Decoder
-from ..media.source import OtherSizes, Reading, Source
-from ..media.survey.findings import UNREAD
-from ..recorders.cases import Rules
+from ..media.sound import SoundDecoder
+from ..media.source import ReadOptions, SizeChangePolicy, Source
+from ..media.survey.findings import UNREAD_LABEL
+from ..recorders.cases import NamingRules
 from ..report.metrics import psnr
-from .catalogue import Holding
-from .copies import Kinship, has_filled_up, kinship_of
+from .catalogue import StoredSegment
+from .copies import CopyEvidence, gather_copy_evidence, has_grown_in_place
 from .demands import StoredQuality
-from .measuring import errors_of
-from .originals import Original
-from .replay import Replay
+from .measuring import measure_frame_errors
+from .originals import HashedOriginal
+from .replay import ReadBackFile
 
-USUAL_FLOOR, USUAL_COARSE_FLOOR = 30.0, 27.0
+DEFAULT_FLOOR_DB, DEFAULT_COARSE_FLOOR_DB = 30.0, 27.0
 """A file that was promised no floor, as in format 1, is held to the default one."""
 _NO_LONGER_DECODES = (
     "It was stored with the segment before it, which is gone. Nothing of it decodes without that, so it "
@@ -38,7 +38,7 @@ _NO_LONGER_DECODES = (
 
 
 @dataclass
-class Match:
+class SegmentComparison:
     """Frames, packets and extras are known by their numbers in the original.
 
     Attributes:
@@ -53,25 +53,25 @@ class Match:
         packets, extras: Those that it lacks, each with what is then to be said.
     """
 
-    holding: Holding
-    is_own: bool
-    kinship: Kinship = field(default_factory=Kinship)
+    stored_segment: StoredSegment
+    is_same_content: bool
+    copy_evidence: CopyEvidence = field(default_factory=CopyEvidence)
     is_comparable: bool = False
-    frames: int = 0
-    good: set[int] = field(default_factory=set)
-    poor: set[int] = field(default_factory=set)
-    worst: float = math.inf
-    floor: float = USUAL_FLOOR
-    has_more: bool = False
+    frame_count: int = 0
+    good_frames: set[int] = field(default_factory=set)
+    poor_frames: set[int] = field(default_factory=set)
+    worst_cell_psnr: float = math.inf
+    floor: float = DEFAULT_FLOOR_DB
+    has_surplus_frames: bool = False
     quality: StoredQuality | None = None
-    of_original: list[Shortfall] = field(default_factory=list)
-    of_segment: list[Shortfall] = field(default_factory=list)
-    packets: dict[int, Shortfall] = field(default_factory=dict)
-    extras: dict[int, Shortfall] = field(default_factory=dict)
+    original_shortfalls: list[Shortfall] = field(default_factory=list)
+    segment_shortfalls: list[Shortfall] = field(default_factory=list)
+    missing_packets: dict[int, Shortfall] = field(default_factory=dict)
+    missing_extras: dict[int, Shortfall] = field(default_factory=dict)
 
     @property
     def original_is_damaged(self) -> bool:
-        return any(one.kind is Loss.DAMAGE for one in self.of_original)
+        return any(one.kind is LossKind.DAMAGE for one in self.original_shortfalls)
 
 
 class _Pairing(NamedTuple):
@@ -88,60 +88,68 @@ class _Pairing(NamedTuple):
     skipped_original: int = 0
 
 
-def compare(original: Original, link: Link, holding: Holding, replay: Replay) -> Match:
+def compare_with_segment(
+    original: HashedOriginal, link: StreamLink, holding: StoredSegment, replay: ReadBackFile
+) -> SegmentComparison:
     """Read an original and a stored segment side by side, and note every difference."""
     segment = holding.segment
     header = replay.container.header
-    floor = header.about.floor or (USUAL_COARSE_FLOOR if header.about.is_coarse else USUAL_FLOOR)
-    match = Match(holding, segment.content.is_same(original.content), floor=floor)
+    floor = header.metadata.floor or (
+        DEFAULT_COARSE_FLOOR_DB if header.metadata.is_coarse else DEFAULT_FLOOR_DB
+    )
+    match = SegmentComparison(holding, segment.content.is_same(original.content), floor=floor)
     if segment.is_excerpt:
         return match
 
     # The file says more of a segment than the catalogue keeps.
-    in_file = replay.segment_at(segment.first) if header.version > 2 and not segment.is_picture else segment
-    is_all_of_it = match.is_own and segment.since is None
-    has_lost_its_lead_in = match.is_own and in_file.had_lead_in and not link.has_pictures
+    in_file = (
+        replay.segment_at(segment.first_frame) if header.version > 2 and not segment.is_picture else segment
+    )
+    is_all_of_it = match.is_same_content and segment.skipped_seconds is None
+    has_lost_its_lead_in = match.is_same_content and in_file.had_lead_in and not link.has_pictures
     try:
         source = _open_as_stored(original, link, in_file, header, is_all_of_it)
     except NoFrameError:
         if not has_lost_its_lead_in:
             raise
         match.is_comparable = True
-        match.of_original = [Shortfall(_NO_LONGER_DECODES, None)]
+        match.original_shortfalls = [Shortfall(_NO_LONGER_DECODES, None)]
         return match
-    if segment.since is None and source.frame_size != (header.clip.width, header.clip.height):
+    if segment.skipped_seconds is None and source.frame_size != (header.clip.width, header.clip.height):
         return match
 
     match.is_comparable = True
     pairing = _pairing(source, in_file) if is_all_of_it else _Pairing(is_by_order=False)
     _compare_frames_and_sound(match, source, pairing, replay)
     _compare_extras(match, source, replay)
-    if not match.is_own:
-        match.kinship = kinship_of(replay.segment_at(segment.first), original, source.recorded)
-        if has_filled_up(in_file, original, source.packet_digests):
-            match.kinship = match.kinship._replace(has_grown=True)
+    if not match.is_same_content:
+        match.copy_evidence = gather_copy_evidence(
+            replay.segment_at(segment.first_frame), original, source.recorded
+        )
+        if has_grown_in_place(in_file, original, source.packet_digests):
+            match.copy_evidence = match.copy_evidence._replace(has_grown=True)
     match.quality = _stored_quality(match, replay)
-    match.of_segment += _shortfalls_of_segment(segment, source, replay)
+    match.segment_shortfalls += _shortfalls_of_segment(segment, source, replay)
 
     for text, kind in source.shortfalls:
-        has_all_its_bits = kind is Loss.DEPTH and match.quality is None
-        only_lacks_its_lead_in = kind is Loss.DAMAGE and has_lost_its_lead_in and not segment.is_damaged
+        has_all_its_bits = kind is LossKind.DEPTH and match.quality is None
+        only_lacks_its_lead_in = kind is LossKind.DAMAGE and has_lost_its_lead_in and not segment.is_damaged
         if not (has_all_its_bits or only_lacks_its_lead_in):
-            match.of_original.append(Shortfall(_without_path(text, source), kind))
+            match.original_shortfalls.append(Shortfall(_without_path(text, source), kind))
     return match
 
 
 def _open_as_stored(
-    original: Original, link: Link, segment: Segment, header: Header, is_all_of_it: bool
+    original: HashedOriginal, link: StreamLink, segment: Segment, header: Header, is_all_of_it: bool
 ) -> Source:
     """Open an original so that it gives its frames as it did when this segment was made."""
-    reading = Reading(
-        hidden=segment.shows_hidden,
-        rate=1 / header.clip.tick if header.clip.tick >= 0.001 else None,
+    reading = ReadOptions(
+        include_hidden=segment.has_hidden_frames,
+        fallback_fps=1 / header.clip.tick if header.clip.tick >= 0.001 else None,
         is_quiet=True,
-        rules=Rules(local=header.about.zone),
+        rules=NamingRules(machine_zone=header.metadata.zone),
         link=link,
-        other_sizes=OtherSizes.SCALE if is_all_of_it else OtherSizes.KEEP,
+        on_size_change=SizeChangePolicy.SCALE if is_all_of_it else SizeChangePolicy.KEEP,
     )
     source = Source(original.entry.path, Selection(), value_range=header.clip.value_range, reading=reading)
     if segment.closed_jumps:
@@ -149,53 +157,55 @@ def _open_as_stored(
     return source
 
 
-def _compare_frames_and_sound(match: Match, source: Source, pairing: _Pairing, replay: Replay) -> None:
+def _compare_frames_and_sound(
+    match: SegmentComparison, source: Source, pairing: _Pairing, replay: ReadBackFile
+) -> None:
     """Read the original once. Its frames are compared, and its other packets are looked for."""
-    segment = match.holding.segment
+    segment = match.stored_segment.segment
     stored = replay.cursor.frames(segment.span[pairing.skipped_stored :])
-    first = next(stored).copied()
+    first = next(stored).with_copied_planes()
     # The seconds in the file at which the original's first frame is due.
-    zero = float(first.time * replay.container.header.clip.tick) - (segment.since or 0)
+    zero = float(first.time * replay.container.header.clip.tick) - (segment.skipped_seconds or 0)
     if pairing.skipped_original:
         zero -= float(next(islice(source, pairing.skipped_original, None)).time * source.format.tick)
     packet_numbers = count()
 
-    def look_for(packet: Packet) -> None:
+    def look_for(packet: TrackPacket) -> None:
         track = source.tracks[packet.track]
         number = next(packet_numbers)
         if not replay.has_packet(segment, packet, zero + float(packet.time * track.tick)):
-            kind = Loss.SOUND if track.is_sound else Loss.SUBTITLES
-            match.packets[number] = Shortfall(f"The archive lacks some or all of its {kind}.", kind)
+            kind = LossKind.SOUND if track.is_sound else LossKind.SUBTITLES
+            match.missing_packets[number] = Shortfall(f"The archive lacks some or all of its {kind}.", kind)
 
     with closing(read_ahead(source, look_for)) as frames:
         _compare_frames(match, source, frames, chain([first], stored), zero, pairing, replay)
 
 
-def _stored_quality(match: Match, replay: Replay) -> StoredQuality | None:
+def _stored_quality(match: SegmentComparison, replay: ReadBackFile) -> StoredQuality | None:
     """Return how well the compared segment keeps its original, or None if it is the camera's own packets."""
-    span = match.holding.segment.span
+    span = match.stored_segment.segment.span
     if replay.has_camera_packets(span):
         return None
-    about = replay.container.header.about
+    about = replay.container.header.metadata
     return StoredQuality(
         psnr=about.psnr or 0.0,
-        worst_cell=match.worst,
+        worst_cell_psnr=match.worst_cell_psnr,
         max_error=replay.max_error(span),
         is_coarse=about.is_coarse,
         has_exact_events=about.has_exact_events,
     )
 
 
-def _shortfalls_of_segment(segment: Segment, source: Source, replay: Replay) -> Iterator[Shortfall]:
+def _shortfalls_of_segment(segment: Segment, source: Source, replay: ReadBackFile) -> Iterator[Shortfall]:
     """Yield what the segment lacks that pairing the frames does not show."""
-    if poor := replay.poor_objects(segment.span):
-        yield Shortfall(poor, Loss.DETAIL)
+    if poor := replay.object_shortfall_text(segment.span):
+        yield Shortfall(poor, LossKind.DETAIL)
     if replay.container.header.clip.gray and not source.format.gray:
-        yield Shortfall("It has colour, and is stored in grey.", Loss.COLOUR)
+        yield Shortfall("It has colour, and is stored in grey.", LossKind.COLOUR)
     if segment.is_picture and not segment.name:
-        yield Shortfall("It is stored as a frame, without its name and time.", Loss.NAMES)
+        yield Shortfall("It is stored as a frame, without its name and time.", LossKind.NAMES)
     for codec in _unplayable(source, replay):
-        yield Shortfall(f"Its {codec} sound cannot be played back.", Loss.SOUND)
+        yield Shortfall(f"Its {codec} sound cannot be played back.", LossKind.SOUND)
 
 
 def _pairing(source: Source, segment: Segment) -> _Pairing:
@@ -204,7 +214,7 @@ def _pairing(source: Source, segment: Segment) -> _Pairing:
     It may decode to other frames than it did then: its lead-in may have come or gone, or it is damaged and
     was read by another release or another FFmpeg. Only then are its frames counted first.
     """
-    has_other_lead_in = segment.had_lead_in != source.reading.link.has_pictures
+    has_other_lead_in = segment.had_lead_in != source.read_options.link.has_pictures
     if not has_other_lead_in and not segment.is_damaged:
         return _Pairing(is_by_order=True)
     surplus = sum(1 for _ in source) - segment.frames
@@ -220,24 +230,24 @@ def _without_path(text: str, source: Source) -> str:
 
 
 def _compare_frames(
-    match: Match,
+    match: SegmentComparison,
     source: Source,
     frames: Iterator[Frame],
     stored: Iterator[Frame],
     zero: float,
     pairing: _Pairing,
-    replay: Replay,
+    replay: ReadBackFile,
 ) -> None:
     """Pair the frames, and sort those of the original into ``good`` and ``poor``."""
     header = replay.container.header
-    segment = match.holding.segment
+    segment = match.stored_segment.segment
     tick = float(header.clip.tick)
     squared_error = 0.0
     is_in_step = True
     are_events_exact = True
     waiting = next(stored, None)
     for number, frame in enumerate(frames):
-        match.frames = number + 1
+        match.frame_count = number + 1
         due = zero + float(frame.time * source.format.tick)
         has_its_size = frame.planes[0].shape[:2] == (header.clip.height, header.clip.width)
         if number < pairing.skipped_original or not has_its_size:
@@ -248,40 +258,46 @@ def _compare_frames(
             continue
 
         is_in_step &= source.rate_is_guess or abs(waiting.time * tick - due) <= 1.01 * tick
-        if match.is_own and number in source.marred_frames:
+        if match.is_same_content and number in source.damaged_frames:
             # Its pixels are the decoder's guess, and the original is reported as damaged in any case.
-            match.good.add(number)
+            match.good_frames.add(number)
         else:
-            error, worst = errors_of(separated(frame.planes), waiting.planes, source.format.colour, header)
+            error, worst = measure_frame_errors(
+                rgb_to_planes(frame.planes), waiting.planes, source.format.colour, header
+            )
             are_events_exact &= not error or not replay.must_be_exact(waiting.time)
-            (match.good if psnr(worst, 1) >= match.floor else match.poor).add(number)
-            match.worst = min(match.worst, psnr(worst, 1))
+            (match.good_frames if psnr(worst, 1) >= match.floor else match.poor_frames).add(number)
+            match.worst_cell_psnr = min(match.worst_cell_psnr, psnr(worst, 1))
             squared_error += error
         waiting = next(stored, None)
 
-    match.has_more = waiting is not None
-    if pairing == _Pairing(is_by_order=True) and not match.has_more:
+    match.has_surplus_frames = waiting is not None
+    if pairing == _Pairing(is_by_order=True) and not match.has_surplus_frames:
         replay.squared_errors[segment.span] = squared_error
     if not are_events_exact:
-        match.of_segment.append(
-            Shortfall("Its events are not the camera's own packets, as --exact-events asks.", Loss.DETAIL)
+        match.segment_shortfalls.append(
+            Shortfall("Its events are not the camera's own packets, as --exact-events asks.", LossKind.DETAIL)
         )
     if not is_in_step:
-        match.of_segment.append(Shortfall("Its frames are stored with other times.", Loss.TIMES))
+        match.segment_shortfalls.append(Shortfall("Its frames are stored with other times.", LossKind.TIMES))
 
 
-def _compare_extras(match: Match, source: Source, replay: Replay) -> None:
-    stored = Counter(extra.data for extra in replay.container.extras(match.holding.segment))
+def _compare_extras(match: SegmentComparison, source: Source, replay: ReadBackFile) -> None:
+    stored = Counter(extra.data for extra in replay.container.read_extras(match.stored_segment.segment))
     for number, extra in enumerate(source.extras()):
         stored[extra.data] -= 1
         if stored[extra.data] < 0:
-            kind = {HIDDEN_FRAME: Loss.HIDDEN, UNREAD: Loss.UNREAD}.get(extra.label, Loss.METADATA)
-            match.extras[number] = Shortfall(f"It has data ({extra.label}) that the archive lacks.", kind)
+            kind = {HIDDEN_FRAME_LABEL: LossKind.HIDDEN, UNREAD_LABEL: LossKind.UNREAD}.get(
+                extra.label, LossKind.METADATA
+            )
+            match.missing_extras[number] = Shortfall(
+                f"It has data ({extra.label}) that the archive lacks.", kind
+            )
 
 
-def _unplayable(source: Source, replay: Replay) -> list[str]:
+def _unplayable(source: Source, replay: ReadBackFile) -> list[str]:
     """Format 2 describes some codecs too scantly, so those must also decode as the original's do."""
-    found = list(replay.unplayable)
+    found = list(replay.unplayable_codecs)
     for stored, packets in zip(replay.tracks, replay.first_packets, strict=True):
         alike = [
             one
@@ -297,6 +313,6 @@ def _unplayable(source: Source, replay: Replay) -> list[str]:
     return found
 
 
-def _samples(track: Track, packets: list[Packet]) -> bytes:
-    decoder = Decoder(track)
+def _samples(track: SideTrack, packets: list[TrackPacket]) -> bytes:
+    decoder = SoundDecoder(track)
     return b"".join(frame.to_ndarray().tobytes() for packet in packets for frame in decoder.decode(packet))

@@ -6,59 +6,61 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from ..base.content import Content, content_in, first_checks
-from ..base.times import Recorded
+from ..base.content import ContentHash, hash_blocks, prefix_checksums
+from ..base.times import StartTime
 from ..codec.container.origins import Segment
 from ..media.layout.file import FileBytes
-from ..recorders.names import camera_of
-from .originals import Original
+from ..recorders.names import camera_from_name
+from .originals import HashedOriginal
 
-MOST_COPIES = 4
+MAX_COPIES = 4
 """A camera's noise makes each first frame unique. If more files than this share one, it is a logo."""
 
 
-class Likeness(NamedTuple):
+class Fingerprint(NamedTuple):
     """What the copies of a recording share, even if they are cut or damaged."""
 
     name: str
-    start: Recorded | None
-    opening: str
+    start: StartTime | None
+    first_frame_hash: str
 
-    def starts_with(self, other: "Likeness") -> bool:
+    def has_same_start(self, other: "Fingerprint") -> bool:
         """Whether both state the same start, and are of one camera as far as their names tell."""
         ours, theirs = _stated(self.start), _stated(other.start)
         if ours is None or theirs is None or abs(ours - theirs) > 0.01:
             return False
         has_the_name = os.path.basename(self.name) == os.path.basename(other.name)
-        return has_the_name or camera_of(self.name) == camera_of(other.name)
+        return has_the_name or camera_from_name(self.name) == camera_from_name(other.name)
 
-    def may_be(self, other: "Likeness") -> bool:
+    def may_be_same_recording(self, other: "Fingerprint") -> bool:
         is_unstated = _stated(self.start) is None or _stated(other.start) is None
         return (
-            bool(self.opening) and self.opening == other.opening and (is_unstated or self.starts_with(other))
+            bool(self.first_frame_hash)
+            and self.first_frame_hash == other.first_frame_hash
+            and (is_unstated or self.has_same_start(other))
         )
 
 
-def _stated(start: Recorded | None) -> float | None:
+def _stated(start: StartTime | None) -> float | None:
     return start.seconds if start and start.source != "modification time" else None
 
 
-def likeness_of(segment: Segment) -> Likeness:
+def fingerprint_of(segment: Segment) -> Fingerprint:
     start = segment.recorded and segment.recorded._replace(
-        seconds=segment.recorded.seconds - (segment.since or 0)
+        seconds=segment.recorded.seconds - (segment.skipped_seconds or 0)
     )
-    return Likeness(segment.name, start, segment.opening)
+    return Fingerprint(segment.name, start, segment.first_frame_hash)
 
 
-def is_start_of(content: Content, original: Original) -> bool:
+def is_prefix_of(content: ContentHash, original: HashedOriginal) -> bool:
     """Whether the original is this content and more, as when a recorder went on writing it."""
     with suppress(OSError), open(original.entry.path, "rb") as file:
         blocks = (data for _, data in FileBytes(file).windows(0, content.bytes))
-        return content.bytes < original.content.bytes and content_in(blocks).is_same(content)
+        return content.bytes < original.content.bytes and hash_blocks(blocks).is_same(content)
     return False
 
 
-def has_filled_up(segment: Segment, original: Original, packet_digests: Sequence[int]) -> bool:
+def has_grown_in_place(segment: Segment, original: HashedOriginal, packet_digests: Sequence[int]) -> bool:
     """Whether the original is the segment's file, of the same size, with more packets after those it had.
 
     Some recorders make their files at full size, and then write one recording after another into them.
@@ -70,7 +72,7 @@ def has_filled_up(segment: Segment, original: Original, packet_digests: Sequence
     return has_more_packets and packet_digests[prefix.packets - 1] == prefix.digest
 
 
-class Kinship(NamedTuple):
+class CopyEvidence(NamedTuple):
     """What an original shares with the other file that a segment was made of.
 
     Attributes:
@@ -81,17 +83,19 @@ class Kinship(NamedTuple):
     """
 
     has_grown: bool = False
-    is_cut: bool = False
-    has_its_time: bool = False
-    growth: int = 0
+    is_truncated: bool = False
+    has_same_start: bool = False
+    growth_bytes: int = 0
 
 
-def kinship_of(segment: Segment, original: Original, start: Recorded | None) -> Kinship:
+def gather_copy_evidence(segment: Segment, original: HashedOriginal, start: StartTime | None) -> CopyEvidence:
     growth = original.content.bytes - segment.content.bytes
-    checks = first_checks(Path(original.entry.path)) if growth < 0 else ()
-    return Kinship(
-        has_grown=is_start_of(segment.content, original),
-        is_cut=bool(checks) and checks == segment.first_checks[: len(checks)],
-        has_its_time=likeness_of(segment).starts_with(Likeness(original.entry.name, start, segment.opening)),
-        growth=growth,
+    checks = prefix_checksums(Path(original.entry.path)) if growth < 0 else ()
+    return CopyEvidence(
+        has_grown=is_prefix_of(segment.content, original),
+        is_truncated=bool(checks) and checks == segment.prefix_checksums[: len(checks)],
+        has_same_start=fingerprint_of(segment).has_same_start(
+            Fingerprint(original.entry.name, start, segment.first_frame_hash)
+        ),
+        growth_bytes=growth,
     )

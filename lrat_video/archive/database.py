@@ -13,9 +13,9 @@ from importlib.resources import files
 from pathlib import Path, PurePath
 from urllib.parse import quote
 
-NAME = "catalogue.sqlite"
+CATALOGUE_NAME = "catalogue.sqlite"
 # The user_version of schema.sql.
-VERSION = 6
+SCHEMA_VERSION = 6
 # Seconds to wait for another process to unlock the catalogue.
 LOCK_TIMEOUT = 5.0
 _CACHE_KIB = 1 << 16
@@ -42,7 +42,7 @@ class Database:
         self.connection.execute("PRAGMA foreign_keys = ON")
         self.connection.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
 
-    def change(self, work: Callable[[sqlite3.Connection], object]) -> None:
+    def run_transaction(self, work: Callable[[sqlite3.Connection], object]) -> None:
         """Do some work in one transaction. If the file cannot be written, go on with a copy in memory.
 
         A full disk is when a list of what to delete is needed most.
@@ -59,7 +59,7 @@ class Database:
                 work(self.connection)
 
     @contextmanager
-    def reading(self) -> Iterator[None]:
+    def read_lock(self) -> Iterator[None]:
         """Hold one read lock for many look-ups. Locking for each is slow, above all on a NAS."""
         if self.connection.in_transaction:
             yield
@@ -80,10 +80,10 @@ class Database:
 def archive_containing(folder: Path) -> Path | None:
     """Return the nearest folder with a catalogue: this one, or one above it."""
     folder = Path(os.path.abspath(folder))
-    return next((home for home in (folder, *folder.parents) if os.path.isfile(home / NAME)), None)
+    return next((home for home in (folder, *folder.parents) if os.path.isfile(home / CATALOGUE_NAME)), None)
 
 
-def uri_of(path: PurePath) -> str:
+def sqlite_uri(path: PurePath) -> str:
     """Return SQLite's URI for an absolute path.
 
     SQLite refuses a host in a URI, so the server of a UNC path stays in the path: file:////server/share.
@@ -96,7 +96,7 @@ def uri_of(path: PurePath) -> str:
 def connect_existing(path: Path, may_write: bool = False) -> sqlite3.Connection:
     """Open a catalogue without ever creating or replacing it."""
     mode = "rw" if may_write else "ro"
-    return sqlite3.connect(f"{uri_of(path.absolute())}?mode={mode}", uri=True, timeout=LOCK_TIMEOUT)
+    return sqlite3.connect(f"{sqlite_uri(path.absolute())}?mode={mode}", uri=True, timeout=LOCK_TIMEOUT)
 
 
 def is_broken_file(error: Exception) -> bool:
@@ -147,7 +147,7 @@ def _is_sound(connection: sqlite3.Connection) -> bool:
         for table in _TABLES:
             connection.execute(f"SELECT 1 FROM {table} LIMIT 1").fetchall()
         (version,) = connection.execute("PRAGMA user_version").fetchone()
-        return version == VERSION and connection.execute("PRAGMA quick_check").fetchone() == ("ok",)
+        return version == SCHEMA_VERSION and connection.execute("PRAGMA quick_check").fetchone() == ("ok",)
     except (sqlite3.DatabaseError, UnicodeError) as error:
         if is_broken_file(error):
             return False

@@ -10,35 +10,35 @@ from pathlib import Path
 from typing import Protocol, Self, TypeVar
 
 from ..base.errors import explain
-from ..base.progress import Progress, silent
+from ..base.progress import Progress, no_progress
 from ..jobs.cluster import ClusterExecutor
-from ..jobs.executors import Executor, LocalExecutor
+from ..jobs.executors import ChunkExecutor, LocalExecutor
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
 
 
-class Task(Protocol[T_co]):
+class ArchiveTask(Protocol[T_co]):
     @property
     def first_input(self) -> str: ...
 
-    def absolute(self) -> Self:
+    def with_absolute_paths(self) -> Self:
         """The same task for another process, which has another working folder and may be a second try."""
 
-    def run(self, executor: Executor, progress: Progress) -> T_co: ...
+    def run(self, executor: ChunkExecutor, progress: Progress) -> T_co: ...
 
-    def failed(self, error: str) -> T_co:
+    def failure_result(self, error: str) -> T_co:
         """What stands for the result if there is none, as when workers keep dying on it."""
 
 
-class Crew:
+class TaskRunner:
     """``folder`` is where the tasks write, or read back."""
 
-    def __init__(self, executor: Executor, folder: Path) -> None:
+    def __init__(self, executor: ChunkExecutor, folder: Path) -> None:
         self.executor, self.folder = executor, folder
-        self.has_workers = isinstance(executor, ClusterExecutor)
+        self.uses_cluster = isinstance(executor, ClusterExecutor)
 
-    def run(self, tasks: Sequence[Task[T]], progress: Progress) -> Iterator[T]:
+    def run(self, tasks: Sequence[ArchiveTask[T]], progress: Progress) -> Iterator[T]:
         """Each task's result, in order."""
         with ExitStack() as stack:
             token = self._token(stack) if tasks else None
@@ -51,7 +51,7 @@ class Crew:
                     done = token and self._delegated(tasks[number], token, counted)
                     return done or tasks[number].run(self.executor, counted)
                 except Exception as error:
-                    return tasks[number].failed(explain(error))
+                    return tasks[number].failure_result(explain(error))
 
             if self.executor.clips_at_once == 1:
                 yield from map(one, range(len(tasks)))
@@ -63,18 +63,18 @@ class Crew:
     def _token(self, stack: ExitStack) -> Path | None:
         """A file by which a worker can tell that it sees this very folder."""
         with suppress(OSError):
-            if self.has_workers:
+            if self.uses_cluster:
                 file = tempfile.NamedTemporaryFile(prefix=".lrat-", dir=self.folder)  # noqa: SIM115
                 return Path(stack.enter_context(file).name).absolute()
         return None
 
-    def _delegated(self, task: Task[T], token: Path, progress: Progress) -> T | None:
+    def _delegated(self, task: ArchiveTask[T], token: Path, progress: Progress) -> T | None:
         if not isinstance(self.executor, ClusterExecutor) or not (
             sighting := _sighting(task.first_input, token)
         ):
             return None
         progress(os.path.basename(task.first_input), 0, None)
-        return self.executor.call(partial(_run_if_seen, task.absolute(), token, sighting))
+        return self.executor.run_on_worker(partial(_run_if_seen, task.with_absolute_paths(), token, sighting))
 
 
 def _sighting(given: str, token: Path) -> tuple[bool, int, int] | None:
@@ -86,5 +86,5 @@ def _sighting(given: str, token: Path) -> tuple[bool, int, int] | None:
     return token.exists(), facts.st_size, int(facts.st_mtime)
 
 
-def _run_if_seen(task: Task[T], token: Path, sighting: object) -> T | None:
-    return task.run(LocalExecutor(1), silent) if _sighting(task.first_input, token) == sighting else None
+def _run_if_seen(task: ArchiveTask[T], token: Path, sighting: object) -> T | None:
+    return task.run(LocalExecutor(1), no_progress) if _sighting(task.first_input, token) == sighting else None

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from ..base.losses import Loss, Shortfall
-from ..jobs.request import Request
+from ..base.losses import LossKind, Shortfall
+from ..jobs.request import CompressRequest
 
 # A header stores its promises rounded down to this many dB.
 _PROMISE_STEP = 0.01
@@ -19,13 +19,13 @@ class StoredQuality(NamedTuple):
     """
 
     psnr: float
-    worst_cell: float
+    worst_cell_psnr: float
     max_error: int
     is_coarse: bool
     has_exact_events: bool
 
 
-class Demands(NamedTuple):
+class QualityRequirements(NamedTuple):
     """What a stored recording must reach to be listed, beyond the promises of its own file.
 
     The defaults ask for nothing, which is what a run without any flag for quality does.
@@ -38,9 +38,9 @@ class Demands(NamedTuple):
     exact_events: bool = False
 
     @classmethod
-    def of(cls, request: Request) -> "Demands":
+    def from_request(cls, request: CompressRequest) -> "QualityRequirements":
         """Return all that this request would promise. A size promises neither a PSNR nor a floor."""
-        settings = request.settings()
+        settings = request.encoder_settings()
         return cls(
             psnr=None if request.size else settings.psnr,
             floor=None if request.size else settings.floor,
@@ -49,7 +49,7 @@ class Demands(NamedTuple):
             exact_events=request.exact_events,
         )
 
-    def unmet(self, stored: StoredQuality) -> list[Shortfall]:
+    def unmet_by(self, stored: StoredQuality) -> list[Shortfall]:
         """Return a shortfall for the first demand that a stored segment misses, if it misses any."""
         if self.is_full_scene and stored.is_coarse:
             text = "It is stored with a coarse scene, and this run asks for a full one"
@@ -59,8 +59,8 @@ class Demands(NamedTuple):
             text = f"It is stored with errors of up to {stored.max_error}, which is over --max-error"
         elif self.psnr and stored.psnr < self.psnr - _PROMISE_STEP:
             text = f"It was stored for less than the {self.psnr:g} dB that this run asks for"
-        elif self.floor and stored.worst_cell < self.floor - _PROMISE_STEP:
-            text = f"It has a cell at {stored.worst_cell:.1f} dB, and this run's floor is {self.floor:g}"
+        elif self.floor and stored.worst_cell_psnr < self.floor - _PROMISE_STEP:
+            text = f"It has a cell at {stored.worst_cell_psnr:.1f} dB, and this run's floor is {self.floor:g}"
         else:
             return []
-        return [Shortfall(f"{text}; archive it to another folder to keep it so.", Loss.DETAIL)]
+        return [Shortfall(f"{text}; archive it to another folder to keep it so.", LossKind.DETAIL)]

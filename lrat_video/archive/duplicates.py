@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..base.errors import LratError, explain
-from ..base.trees import Entry
+from ..base.trees import FileEntry
 from ..codec.container.origins import Segment
 from ..jobs.copy_names import CopyName, add_copy_names
-from ..recorders.names import stamp_of
-from .catalogue import Holding
-from .identity import key_of
-from .originals import Original
+from ..recorders.names import time_from_name
+from .catalogue import StoredSegment
+from .identity import recording_key
+from .originals import HashedOriginal
 
 # Files that were modified within this many seconds of each other may have been copied in any order.
 _COPYING_TIME = 3600.0
@@ -33,14 +33,14 @@ class _SignsOfACopy(NamedTuple):
     length_of_name: int
 
 
-def grouped_by_content(originals: list[Original]) -> list[list[Original]]:
+def group_by_content(originals: list[HashedOriginal]) -> list[list[HashedOriginal]]:
     """Return the files of each recording, with the recorder's own file first."""
     # Reading a time from a name is slow, and is needed only between equal contents.
-    counts = Counter(original.content.digest for original in originals)
+    counts = Counter(original.content.sha256 for original in originals)
     recordings = defaultdict(list)
     for original in originals:
-        digest = original.content.digest
-        recordings[key_of(original) if counts[digest] > 1 else digest].append(original)
+        digest = original.content.sha256
+        recordings[recording_key(original) if counts[digest] > 1 else digest].append(original)
 
     if all(len(copies) == 1 for copies in recordings.values()):
         return list(recordings.values())
@@ -50,32 +50,34 @@ def grouped_by_content(originals: list[Original]) -> list[list[Original]]:
     ]
 
 
-def _name_pattern(original: Original) -> str:
+def _name_pattern(original: HashedOriginal) -> str:
     """Return a file's path under the tree with its numbers blanked, which a recorder's files share."""
     return _NUMBER.sub("0", original.entry.name)
 
 
-def _own_file_first(copies: list[Original], pattern_counts: Counter[str]) -> list[Original]:
+def _own_file_first(copies: list[HashedOriginal], pattern_counts: Counter[str]) -> list[HashedOriginal]:
     """Sort files of one content by the signs of a copy."""
-    earliest = min(copy.entry.seconds for copy in copies)
+    earliest = min(copy.entry.modified_seconds for copy in copies)
 
-    def signs_of_a_copy(copy: Original) -> _SignsOfACopy:
-        stamp = stamp_of(copy.entry.name)
+    def signs_of_a_copy(copy: HashedOriginal) -> _SignsOfACopy:
+        stamp = time_from_name(copy.entry.name)
         named_alike = pattern_counts[_name_pattern(copy)]
         return _SignsOfACopy(
             is_link=os.path.islink(copy.entry.path),
-            is_much_later=copy.entry.seconds - earliest > _COPYING_TIME,
+            is_much_later=copy.entry.modified_seconds - earliest > _COPYING_TIME,
             is_named_like_no_other=named_alike == 1,
             has_no_time_in_name=not (stamp and stamp.has_time_of_day),
             rarity_of_name=1 / named_alike,
-            modified=copy.entry.seconds,
+            modified=copy.entry.modified_seconds,
             length_of_name=len(copy.entry.name),
         )
 
     return sorted(copies, key=signs_of_a_copy)
 
 
-def keep_names(recordings: Iterable[tuple[list[Original], list[Holding]]]) -> dict[str, str]:
+def record_copy_names(
+    recordings: Iterable[tuple[list[HashedOriginal], list[StoredSegment]]],
+) -> dict[str, str]:
     """Record the name of each file that is stored under another, so that ``--split`` gives it back.
 
     Each recording is given as its files and the segments that may hold it. Returns an error for each
@@ -89,9 +91,12 @@ def keep_names(recordings: Iterable[tuple[list[Original], list[Holding]]]) -> di
                 continue
             for copy in _other_than_stored(copies, segment):
                 name = CopyName(
-                    copy.entry.name, round(copy.entry.seconds, 3), segment.name, segment.content.check
+                    copy.entry.name,
+                    round(copy.entry.modified_seconds, 3),
+                    segment.name,
+                    segment.content.crc32,
                 )
-                names_by_file[holding.file][copy.entry.path, segment.first] = name
+                names_by_file[holding.file][copy.entry.path, segment.first_frame] = name
 
     errors: dict[str, str] = {}
     for file, names in names_by_file.items():
@@ -102,7 +107,7 @@ def keep_names(recordings: Iterable[tuple[list[Original], list[Holding]]]) -> di
     return errors
 
 
-def _other_than_stored(copies: list[Original], stored: Segment) -> list[Original]:
+def _other_than_stored(copies: list[HashedOriginal], stored: Segment) -> list[HashedOriginal]:
     """Return the copies without the stored file itself."""
     others = [copy for copy in copies if copy.entry.name != stored.name]
     if len(others) < len(copies):
@@ -110,7 +115,7 @@ def _other_than_stored(copies: list[Original], stored: Segment) -> list[Original
     return copies[1:] if _is_seen_from_another_root(copies[0].entry, stored) else copies
 
 
-def _is_seen_from_another_root(entry: Entry, stored: Segment) -> bool:
+def _is_seen_from_another_root(entry: FileEntry, stored: Segment) -> bool:
     """Whether this is the stored file, in a tree that now starts at a higher or a lower folder."""
     shorter, longer = sorted([f"/{stored.name}", f"/{entry.name}"], key=len)
     is_as_old = stored.modified is None or entry.was_modified_at(stored.modified)

@@ -4,12 +4,12 @@ import logging
 from collections.abc import Collection
 from pathlib import Path
 
-from ..base.errors import DamagedFileError, InputError, LratError, explain, naming
-from ..base.losses import Loss
-from ..base.progress import Progress, silent
-from ..base.trees import some_lrat_files
+from ..base.errors import DamagedFileError, InputError, LratError, errors_naming_file, explain
+from ..base.losses import LossKind
+from ..base.progress import Progress, no_progress
+from ..base.trees import require_lrat_files
 from ..jobs.info import file_info
-from ..report.results.files import Info, NoInfo, TreeInfo
+from ..report.results.files import InfoFailure, InfoResult, InfoTreeResult
 from ..report.savings import ranges_text
 from .catalogue import record_verification
 
@@ -21,21 +21,21 @@ def info(
     *,
     verify: bool = False,
     against: Path | None = None,
-    dropped: Collection[Loss] = (),
+    dropped: Collection[LossKind] = (),
     follow_links: bool = False,
-    progress: Progress = silent,
-) -> Info | TreeInfo:
+    progress: Progress = no_progress,
+) -> InfoResult | InfoTreeResult:
     """``verify`` checks every checksum and decodes every chunk. ``against`` is where the originals are."""
     if against and not against.exists():
         raise InputError(
             f"{against} does not exist; pass --against the originals, or the folder that holds them."
         )
-    paths = some_lrat_files(path)
-    rows: list[Info | NoInfo] = []
+    paths = require_lrat_files(path)
+    rows: list[InfoResult | InfoFailure] = []
     damage: dict[Path, str | None] = {}
     for one in paths:
         try:
-            with naming(one):
+            with errors_naming_file(one):
                 rows.append(file_info(one, verify, path, progress))
         except LratError as error:
             if isinstance(error, DamagedFileError):
@@ -56,7 +56,7 @@ def info(
         _add_checks(path, read, against, dropped, follow_links, progress)
     if not path.is_dir():
         return read[0]
-    result: TreeInfo = {
+    result: InfoTreeResult = {
         "files": rows,
         "bytes": sum(row["bytes"] for row in read),
         "input_bytes": sum(row["input_bytes"] for row in read),
@@ -69,7 +69,7 @@ def info(
     return result
 
 
-def _damage_of(row: Info) -> str | None:
+def _damage_of(row: InfoResult) -> str | None:
     """Return a sentence that names a verified file and its damage, or None if it is whole."""
     if not row["failed"]:
         return None
@@ -81,21 +81,21 @@ def _damage_of(row: Info) -> str | None:
 
 def _add_checks(
     path: Path,
-    rows: list[Info],
+    rows: list[InfoResult],
     against: Path,
-    dropped: Collection[Loss],
+    dropped: Collection[LossKind],
     follow_links: bool,
     progress: Progress,
 ) -> None:
-    from .against import Check, check_against
+    from .against import OriginalsCheck, check_against
 
     whole = [Path(row["file"]) for row in rows if not row["failed"]]
     checks = check_against(path, whole, against, dropped, follow_links, progress)
     for row in rows:
-        check = Check([], ["The file is damaged."]) if row["failed"] else checks[Path(row["file"])]
+        check = OriginalsCheck([], ["The file is damaged."]) if row["failed"] else checks[Path(row["file"])]
         row.update(
             {
-                "kept": check.kept,
+                "kept": check.deletable,
                 "differences": check.differences,
                 "absent": check.absent,
                 "failed": bool(check.differences),

@@ -9,7 +9,9 @@ from ..codec.container.header import Header
 from ..codec.format.grids import cell_side
 
 
-def errors_of(original: Planes, result: Planes, theirs: Colour, header: Header) -> tuple[float, float]:
+def measure_frame_errors(
+    original: Planes, result: Planes, theirs: Colour, header: Header
+) -> tuple[float, float]:
     """The squared error of luma, and the mean square of the worst cell in any plane that both have.
 
     For a coarse scene, a cell's is that of its sixteen means.
@@ -17,8 +19,8 @@ def errors_of(original: Planes, result: Planes, theirs: Colour, header: Header) 
     found = []
     for number, (a, b) in enumerate(zip(original, result, strict=False)):
         side, colours = cell_side(number), (Colour(), Colour()) if number else (theirs, header.clip.colour)
-        ranges = np.array([(16 * one.limited, one.level) for one in colours], np.float32)
-        patch = (0,) * (side // 4 if header.about.is_coarse else 1)
+        ranges = np.array([(16 * one.limited, one.luma_per_level) for one in colours], np.float32)
+        patch = (0,) * (side // 4 if header.metadata.is_coarse else 1)
         found.append(_errors(_read_only(a), _read_only(b), ranges, patch, side))
     return found[0][0], max(worst for _, worst in found)
 

@@ -9,50 +9,50 @@ from itertools import count
 from pathlib import Path
 
 from ..base.errors import InputError, OutputError, first_and_more
-from ..base.files import one_run_in, staged
-from ..base.progress import Progress, silent
+from ..base.files import lock_folder, staged_outputs
+from ..base.progress import Progress, no_progress
 from ..base.trees import folders_above
-from ..jobs.executors import Executor
-from ..jobs.request import Request
+from ..jobs.executors import ChunkExecutor
+from ..jobs.request import CompressRequest
 from ..media.images import pictures_among
-from ..media.tree import is_footage_name, is_sidecar
+from ..media.tree import is_footage_name, is_named_after_video
 from ..recorders.records import Doubt
-from ..report.results.files import CompressedTree
-from ..report.savings import write_tables
+from ..report.results.files import CompressTreeResult
+from ..report.savings import write_tree_csv_and_json
 from .catalogue import Catalogue
 from .database import Database, archive_containing
-from .delegating import Crew
-from .locating import Locator
-from .mirroring import Mirroring, Wishes
-from .storing import Clip
-from .targets import is_recent, targets_of
+from .delegating import TaskRunner
+from .locating import CameraTimeResolver
+from .mirroring import MirrorOptions, MirrorRun
+from .storing import ClipToStore
+from .targets import is_recent, mirror_targets
 
 _OF_JOINING = Doubt.COPIED, Doubt.OVERLAP
 
 log = logging.getLogger(__name__)
 
 
-def compress_archive(
+def compress_tree(
     inputs: list[str],
     folder: Path,
-    request: Request,
-    executor: Executor,
+    request: CompressRequest,
+    executor: ChunkExecutor,
     *,
     join: float | None = None,
     older_than: float | None = None,
     report: Path | None = None,
     resume: bool = False,
     force: bool = False,
-    progress: Progress = silent,
-) -> CompressedTree:
+    progress: Progress = no_progress,
+) -> CompressTreeResult:
     began, passed_over = time.perf_counter(), list[Path]()
     _check_folder(inputs, folder)
-    wishes = Wishes(request._replace(stores_once=bool(join)), join, report, resume, force)
+    wishes = MirrorOptions(request._replace(stores_once=bool(join)), join, report, resume, force)
     avoid = [path.resolve() for path in (folder, report) if path]
-    targets = targets_of(
+    targets = mirror_targets(
         inputs, avoid, passed_over, (bool(join) or older_than is not None) and folder.is_dir()
     )
-    if strays := [path for path in passed_over if not is_sidecar(path)]:
+    if strays := [path for path in passed_over if not is_named_after_video(path)]:
         log.warning("Not taken as video: %s. Name such a file to try it.", first_and_more(strays))
     recent = [given for given in targets if is_recent(given, older_than)]
     ripe, named = targets.keys() - set(recent), set(inputs)
@@ -62,15 +62,15 @@ def compress_archive(
     )
     with (
         _lock_for(folder, wishes),
-        staged(folder, [], force=True) as stage,
+        staged_outputs(folder, [], force=True) as stage,
         closing(Database(None)) as database,
     ):
         catalogue = Catalogue(folder, database)
-        locator = Locator(request.rules, catalogue, top, () if join else _OF_JOINING)
-        files = Mirroring(wishes, catalogue, locator, Crew(executor, folder), progress).run(clips)
+        locator = CameraTimeResolver(request.rules, catalogue, top, () if join else _OF_JOINING)
+        files = MirrorRun(wishes, catalogue, locator, TaskRunner(executor, folder), progress).run(clips)
         stem = next(stem for stem in _table_names() if force or not any(folder.glob(f"{stem}.*")))
         good = [row for row in files if "error" not in row]
-        result: CompressedTree = {
+        result: CompressTreeResult = {
             "files": files,
             "done": sum(row["status"] == "done" for row in good),
             "skipped": sum(row["status"] == "skipped" for row in good),
@@ -84,25 +84,25 @@ def compress_archive(
             "tables": [str(folder / f"{stem}{suffix}") for suffix in (".csv", ".json")],
             "seconds": time.perf_counter() - began,
         }
-        write_tables(stage / stem, result)
+        write_tree_csv_and_json(stage / stem, result)
     return result
 
 
-def _lock_for(folder: Path, wishes: Wishes) -> AbstractContextManager[None]:
+def _lock_for(folder: Path, wishes: MirrorOptions) -> AbstractContextManager[None]:
     """Keep other runs out of an archive that this run adds to by --join, or may change by --force.
 
     Plain mirrors take no lock, so that several can fill one folder side by side.
     """
     archive = archive_containing(folder)
-    if wishes.join or (archive and wishes.force):
-        return one_run_in(archive or folder)
+    if wishes.join_seconds or (archive and wishes.force):
+        return lock_folder(archive or folder)
     return nullcontext()
 
 
-def _clip(given: str, target: Path, is_named: bool) -> Clip:
+def _clip(given: str, target: Path, is_named: bool) -> ClipToStore:
     """One that ``is_named`` was not found in a folder, so all of its path may tell its time."""
     name = target.with_name(os.path.basename(os.path.abspath(given))).as_posix()
-    return Clip(given, name, target, folders_above(given, name) if is_named else "")
+    return ClipToStore(given, name, target, folders_above(given, name) if is_named else "")
 
 
 def _check_folder(inputs: list[str], folder: Path) -> None:

@@ -5,37 +5,37 @@ from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
-from ..base.content import Content
-from ..base.errors import InputError, LratError, unreadable_input
-from ..base.trees import entry_at
+from ..base.content import ContentHash
+from ..base.errors import InputError, LratError, unreadable_input_error
+from ..base.trees import stat_entry
 from ..codec.container.reader import Container
-from ..jobs.request import Request
-from ..media.inputs import Pictures, open_reader
-from .catalogue import Catalogue, Holding
-from .identity import Identity, is_thumbnail_of_a_stored_video
-from .memory import read_original
-from .originals import Original, content_together, has_time_in_its_name
-from .planning import target_for
-from .storing import Clip
-from .streams import Streams
+from ..jobs.request import CompressRequest
+from ..media.inputs import PictureSequence, open_reader
+from .catalogue import Catalogue, StoredSegment
+from .identity import SegmentFinder, is_thumbnail_of_a_stored_video
+from .memory import hash_original
+from .originals import HashedOriginal, combined_content, has_time_in_its_name
+from .planning import lrat_name_for
+from .storing import ClipToStore
+from .streams import StreamDependencies
 
 
-class Input(NamedTuple):
+class MirrorInput(NamedTuple):
     """A clip and its files: one, or a folder's pictures."""
 
-    clip: Clip
-    originals: list[Original]
+    clip: ClipToStore
+    originals: list[HashedOriginal]
 
     @classmethod
-    def read(cls, clip: Clip) -> "Input":
+    def read(cls, clip: ClipToStore) -> "MirrorInput":
         try:
             files = [] if os.path.isfile(clip.path) else open_reader(clip.path).files
         except OSError as error:
-            raise unreadable_input(clip.path, error) from error
-        entries = [entry_at(str(path), f"{clip.name}/{path.name}") for path in files]
+            raise unreadable_input_error(clip.path, error) from error
+        entries = [stat_entry(str(path), f"{clip.name}/{path.name}") for path in files]
         originals = []
-        for found in map(read_original, entries or [entry_at(clip.path, clip.name)]):
-            if not isinstance(found, Original):
+        for found in map(hash_original, entries or [stat_entry(clip.path, clip.name)]):
+            if not isinstance(found, HashedOriginal):
                 raise InputError(found.error)
             originals.append(found)
         return cls(clip, originals)
@@ -45,75 +45,98 @@ class Input(NamedTuple):
         return self.originals[0].entry.name != self.clip.name
 
     @property
-    def content(self) -> Content:
-        return content_together(self.originals) if self.is_folder else self.originals[0].content
+    def content(self) -> ContentHash:
+        return combined_content(self.originals) if self.is_folder else self.originals[0].content
 
-    def only(self, originals: list[Original]) -> "Input":
+    def restricted_to(self, originals: list[HashedOriginal]) -> "MirrorInput":
         if originals == self.originals:
             return self
-        pictures = Pictures(self.clip.path, [Path(one.entry.path) for one in originals])
-        return Input(self.clip._replace(given=pictures), originals)
+        pictures = PictureSequence(self.clip.path, [Path(one.entry.path) for one in originals])
+        return MirrorInput(self.clip._replace(source=pictures), originals)
 
-    def to_be_joined(self, catalogue: Catalogue) -> "list[Input]":
+    def split_for_joining(self, catalogue: Catalogue) -> "list[MirrorInput]":
         """Snapshots have times of their own, so each is a clip."""
         if not self.is_folder:
             return [self]
         stills = [one for one in self.originals if not is_thumbnail_of_a_stored_video(one.entry, catalogue)]
         if not all(has_time_in_its_name(one.entry.name) for one in stills):
-            return [self.only(stills)]
+            return [self.restricted_to(stills)]
         return [
-            Input(Clip(one.entry.path, one.entry.name, target_for(one.entry.name), self.clip.above), [one])
+            MirrorInput(
+                ClipToStore(
+                    one.entry.path, one.entry.name, lrat_name_for(one.entry.name), self.clip.parent_folders
+                ),
+                [one],
+            )
             for one in stills
         ]
 
 
-class Whereabouts:
+class StoredInputFinder:
     """A mirror wants each input whole, under its own name. With ``stores_once``, any holding will do."""
 
     def __init__(
-        self, catalogue: Catalogue, identity: Identity, streams: Streams, request: Request, remakes: bool
+        self,
+        catalogue: Catalogue,
+        identity: SegmentFinder,
+        streams: StreamDependencies,
+        request: CompressRequest,
+        remakes: bool,
     ) -> None:
-        self.catalogue, self.identity, self.request, self.remakes = catalogue, identity, request, remakes
+        self.catalogue, self.segment_finder, self.request, self.may_overwrite = (
+            catalogue,
+            identity,
+            request,
+            remakes,
+        )
         self.streams = streams
         self._is_intact: dict[str, bool] = {}
 
-    def of(self, given: Input) -> list[tuple[Holding | None, Input]]:
+    def locate_parts(self, given: MirrorInput) -> list[tuple[StoredSegment | None, MirrorInput]]:
         """Each part of the input, and where it is stored, if anywhere."""
         if not self.request.stores_once or self.request.is_excerpt:
             return [(self._as_a_whole(given), given)]
-        holdings: dict[str | None, Holding | None] = {}
-        parts: dict[str | None, list[Original]] = defaultdict(list)
+        holdings: dict[str | None, StoredSegment | None] = {}
+        parts: dict[str | None, list[HashedOriginal]] = defaultdict(list)
         for original in given.originals:
-            own = (one for one in self.identity.own(original) if self._is_surely_all(one, given))
+            own = (
+                one
+                for one in self.segment_finder.segments_made_of(original)
+                if self._is_surely_all(one, given)
+            )
             holding = next(filter(self._is_whole, own), None)
             holdings.setdefault(holding.file if holding else None, holding)
             parts[holding.file if holding else None].append(original)
-        return [(holdings[file], given.only(originals)) for file, originals in parts.items()]
+        return [(holdings[file], given.restricted_to(originals)) for file, originals in parts.items()]
 
-    def _is_surely_all(self, holding: Holding, given: Input) -> bool:
+    def _is_surely_all(self, holding: StoredSegment, given: MirrorInput) -> bool:
         """Whether a holding has all of the input's frames. If that is not sure, the two must be compared.
 
         Formats 1 and 2 do not say if only some frames were asked for.
         """
         segment = holding.segment
-        if segment.is_damaged and self.streams.link(given.originals[0].entry).has_pictures:
+        if segment.is_damaged and self.streams.link_for(given.originals[0].entry).has_pictures:
             return False  # Its start may have been missing only for want of that lead-in.
         is_known = (
-            bool(segment.content.digest) or segment.covers_copies or holding.settings == self.request.checksum
+            bool(segment.content.sha256)
+            or segment.covers_copies
+            or holding.settings_checksum == self.request.checksum
         )
-        return segment.is_entire and (is_known or given.is_folder or self.remakes)
+        return segment.is_entire and (is_known or given.is_folder or self.may_overwrite)
 
-    def _as_a_whole(self, given: Input) -> Holding | None:
+    def _as_a_whole(self, given: MirrorInput) -> StoredSegment | None:
         target, found = (
             str(self.catalogue.root / given.clip.target),
-            self.catalogue.with_content(given.content),
+            self.catalogue.segments_with_content(given.content),
         )
         named = [one for one in found if one.segment.name == given.clip.name or one.file == target]
-        alike = [one for one in named if one.settings == self.request.checksum]
-        others = [one for one in named if not self.request.stores_once and one.segment.since is None]
+        alike = [one for one in named if one.settings_checksum == self.request.checksum]
+        others = [
+            one for one in named if not self.request.stores_once and one.segment.skipped_seconds is None
+        ]
         return next(filter(self._is_whole, alike + others), None)
 
-    def _is_whole(self, holding: Holding) -> bool:
+    def _is_whole(self, holding: StoredSegment) -> bool:
         """By every checksum in its file."""
         if holding.file not in self._is_intact:
             try:

@@ -9,28 +9,35 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..base.errors import LratError, SoundOnlyError, explain, first_and_more
-from ..base.losses import Loss
+from ..base.losses import LossKind
 from ..base.progress import Progress
-from ..base.trees import Entry
-from ..jobs.request import Request
-from ..report.results.files import Compressed
-from ..report.results.night import Archived, RecordingRow
-from ..report.savings import has_grown
-from .account import Account, Recording
+from ..base.trees import FileEntry
+from ..jobs.request import CompressRequest
+from ..report.results.files import CompressResult
+from ..report.results.night import ArchiveResult, RecordingRow
+from ..report.savings import is_larger_than_input
+from .account import DeletionList, RecordingState
 from .catalogue import Catalogue
-from .delegating import Crew
-from .demands import Demands
-from .duplicates import grouped_by_content, keep_names
-from .identity import Identity, is_thumbnail_of_a_stored_video
-from .judging import Judge, Question
-from .kept_tails import with_tails
-from .locating import Locator
-from .memory import Memory
-from .originals import Original, is_all_zeros, outside_links_note, recordings_under
-from .planning import Names, Opened, groups_of, opened, target_for, without_lesser_copies
-from .rules import held_to
-from .storing import Clip, Storing, log_failure, store_all
-from .streams import Streams
+from .delegating import TaskRunner
+from .demands import QualityRequirements
+from .duplicates import group_by_content, record_copy_names
+from .identity import SegmentFinder, is_thumbnail_of_a_stored_video
+from .judging import VerificationQuery, Verifier
+from .kept_tails import assign_kept_tails
+from .locating import CameraTimeResolver
+from .memory import VerificationCache
+from .originals import HashedOriginal, find_recordings, is_all_zeros, outside_links_note
+from .planning import (
+    OpenedClip,
+    OutputPathAllocator,
+    group_into_files,
+    lrat_name_for,
+    probe_clip,
+    without_smaller_copies,
+)
+from .rules import apply_requirements
+from .storing import ClipToStore, StoreTask, log_failure, store_all
+from .streams import StreamDependencies
 
 _MAY_BE_WRITTEN = (
     "Its modification time is in the future, so it may still be written to. A later run lists it, "
@@ -40,65 +47,76 @@ _MAY_BE_WRITTEN = (
 log = logging.getLogger(__name__)
 
 
-class Orders(NamedTuple):
+class ArchiveOptions(NamedTuple):
     """Times are in seconds."""
 
-    recordings: Path
-    request: Request
-    demands: Demands
+    recordings_folder: Path
+    request: CompressRequest
+    requirements: QualityRequirements
     older_than: float
-    join: float
-    dropped: Collection[Loss]
-    is_dry: bool
+    join_seconds: float
+    accepted_losses: Collection[LossKind]
+    is_dry_run: bool
     follow_links: bool
 
 
-class Night:
-    def __init__(self, orders: Orders, catalogue: Catalogue, crew: Crew, progress: Progress) -> None:
-        self.orders, self.catalogue, self.crew, self.progress = orders, catalogue, crew, progress
-        self.names = Names(catalogue.root, is_portable=True)
-        self.written: list[Compressed] = []
-        self.planned: list[Path] = []
+class ArchiveRun:
+    def __init__(
+        self, orders: ArchiveOptions, catalogue: Catalogue, crew: TaskRunner, progress: Progress
+    ) -> None:
+        self.options, self.catalogue, self.task_runner, self.progress = orders, catalogue, crew, progress
+        self.output_paths = OutputPathAllocator(catalogue.root, is_portable=True)
+        self.written_files: list[CompressResult] = []
+        self.planned_files: list[Path] = []
         self.passed_over: list[str] = []
-        top = os.path.basename(os.path.abspath(orders.recordings))
-        self.locator = Locator(orders.request.rules, catalogue, top)
-        self.account = Account(self.locator, orders.dropped, orders.is_dry)
+        top = os.path.basename(os.path.abspath(orders.recordings_folder))
+        self.resolver = CameraTimeResolver(orders.request.rules, catalogue, top)
+        self.deletion_list = DeletionList(self.resolver, orders.accepted_losses, orders.is_dry_run)
 
-    def run(self) -> Archived:
+    def run(self) -> ArchiveResult:
         began = time.perf_counter()
         self.catalogue.refresh(self.progress)
         entries, other_files = self._find()
-        self.locator.check_pattern([entry.name for entry in entries if not entry.error])
+        self.resolver.check_names_pattern([entry.name for entry in entries if not entry.error])
         recordings = self._identify(entries)
-        identity = Identity(self.catalogue, (copy for recording in recordings for copy in recording.copies))
-        streams = Streams(entries, self.catalogue, other_files)
-        judge = Judge(
-            self.catalogue, identity, streams, self.crew, self.progress, reads_back=not self.orders.is_dry
+        identity = SegmentFinder(
+            self.catalogue, (copy for recording in recordings for copy in recording.copies)
+        )
+        streams = StreamDependencies(entries, self.catalogue, other_files)
+        judge = Verifier(
+            self.catalogue,
+            identity,
+            streams,
+            self.task_runner,
+            self.progress,
+            reads_back=not self.options.is_dry_run,
         )
         _ask(judge, recordings)
         recordings = self._without_unused_files(recordings)
-        while wanting := [recording for recording in recordings if recording.is_wanting]:
+        while wanting := [recording for recording in recordings if recording.needs_storing]:
             self._open(wanting, streams)
-            _ask(judge, [recording for recording in wanting if recording.candidate])
-            _ask(judge, self._store([recording for recording in wanting if recording.is_wanting], streams))
+            _ask(judge, [recording for recording in wanting if recording.placed_clip])
+            _ask(judge, self._store([recording for recording in wanting if recording.needs_storing], streams))
             _ask_again_after_damage(judge, recordings)
         recordings = self._without_sound_files(recordings)
         self._keep_names(recordings)
         for recording in recordings:
-            recording.verdict = held_to(recording.verdict, self.orders.demands)
-        self.account.settle(recordings, streams)
-        rows = [self.account.rows[entry.path] for entry in entries if entry.path in self.account.rows]
+            recording.verdict = apply_requirements(recording.verdict, self.options.requirements)
+        self.deletion_list.decide(recordings, streams)
+        rows = [
+            self.deletion_list.rows[entry.path] for entry in entries if entry.path in self.deletion_list.rows
+        ]
         return self._result(rows, time.perf_counter() - began)
 
-    def _find(self) -> tuple[list[Entry], list[Entry]]:
+    def _find(self) -> tuple[list[FileEntry], list[FileEntry]]:
         """Return the tree's recordings, and its files that are none by their names."""
         self.progress("Finding the recordings", 0, None)
-        tree = recordings_under(self.orders.recordings, self.catalogue.root, self.orders.follow_links)
+        tree = find_recordings(self.options.recordings_folder, self.catalogue.root, self.options.follow_links)
         self.passed_over = [*(entry.path for entry in tree.passed_over), *tree.outside_links]
         if tree.outside_links:
-            self.locator.note(outside_links_note(tree.outside_links))
-        entries: list[Entry] = []
-        with self.catalogue.database.reading():
+            self.resolver.warn(outside_links_note(tree.outside_links))
+        entries: list[FileEntry] = []
+        with self.catalogue.database.read_lock():
             for entry in tree.recordings:
                 if is_thumbnail_of_a_stored_video(entry, self.catalogue):
                     self.passed_over.append(entry.path)
@@ -106,25 +124,27 @@ class Night:
                     entries.append(entry)
         return entries, tree.passed_over
 
-    def _identify(self, entries: list[Entry]) -> list[Recording]:
+    def _identify(self, entries: list[FileEntry]) -> list[RecordingState]:
         """Hash the files, and return the recordings that can be stored. The others get their rows here."""
         originals = []
         ripe = self._old_enough(entries)
-        for result in Memory(self.catalogue.database).identify(self.orders.recordings, ripe, self.progress):
-            if not isinstance(result, Original):
+        for result in VerificationCache(self.catalogue.database).hash_originals(
+            self.options.recordings_folder, ripe, self.progress
+        ):
+            if not isinstance(result, HashedOriginal):
                 log_failure(result.path, result.error or "")
-                self.account.leave_out(result, "failed", result.error or "It cannot be read.")
+                self.deletion_list.add_unprocessed(result, "failed", result.error or "It cannot be read.")
             elif not result.content.bytes:
                 log.warning("%s is empty (0 bytes).", result.entry.path)
-                self.account.leave_out(result.entry, "empty", "It is empty (0 bytes).")
+                self.deletion_list.add_unprocessed(result.entry, "empty", "It is empty (0 bytes).")
             else:
                 originals.append(result)
-        return [Recording(copies) for copies in grouped_by_content(originals)]
+        return [RecordingState(copies) for copies in group_by_content(originals)]
 
-    def _old_enough(self, entries: list[Entry]) -> list[Entry]:
+    def _old_enough(self, entries: list[FileEntry]) -> list[FileEntry]:
         """Return the files that the recorder has finished, as far as --older-than tells."""
         now = time.time()
-        older_than = self.orders.older_than
+        older_than = self.options.older_than
         ripe = []
         misdated = []
         for entry in entries:
@@ -134,75 +154,82 @@ class Night:
                 misdated.append(entry.path)
                 ripe.append(entry)
                 if may_be_written:
-                    self.account.withhold(entry.path, _MAY_BE_WRITTEN)
+                    self.deletion_list.withhold(entry.path, _MAY_BE_WRITTEN)
             elif may_be_written:
-                self.account.leave_out(entry, "too_recent", "It is too recent for --older-than.")
+                self.deletion_list.add_unprocessed(entry, "too_recent", "It is too recent for --older-than.")
             else:
                 ripe.append(entry)
         if misdated:
-            self.locator.note(
+            self.resolver.warn(
                 f"{first_and_more(misdated)}: The modification time is in the future; check the clock."
             )
         return ripe
 
-    def _without_unused_files(self, recordings: list[Recording]) -> list[Recording]:
+    def _without_unused_files(self, recordings: list[RecordingState]) -> list[RecordingState]:
         """Leave out the files that a recorder has preallocated, and not yet written to."""
         used = []
         for recording in recordings:
-            if recording.holdings or not is_all_zeros(recording.copies[0]):
+            if recording.stored_segments or not is_all_zeros(recording.copies[0]):
                 used.append(recording)
                 continue
             for copy in recording.copies:
-                self.account.leave_out(copy.entry, "empty", "It is empty: all its bytes are zero.")
+                self.deletion_list.add_unprocessed(
+                    copy.entry, "empty", "It is empty: all its bytes are zero."
+                )
         return used
 
-    def _open(self, recordings: list[Recording], streams: Streams) -> None:
+    def _open(self, recordings: list[RecordingState], streams: StreamDependencies) -> None:
         """Open the recordings that are not yet open, and find their cameras and times."""
-        opened_clips: dict[Recording, Opened] = {}
-        unopened = [recording for recording in recordings if not recording.candidate]
+        opened_clips: dict[RecordingState, OpenedClip] = {}
+        unopened = [recording for recording in recordings if not recording.placed_clip]
         for number, recording in enumerate(unopened):
             self.progress("Opening new recordings", number, len(recordings))
             entry = recording.copies[0].entry
-            clip = Clip(entry.path, entry.name, target_for(entry.name), link=streams.link(entry))
+            clip = ClipToStore(
+                entry.path, entry.name, lrat_name_for(entry.name), link=streams.link_for(entry)
+            )
             try:
-                opened_clips[recording] = opened(clip, self.orders.request)
+                opened_clips[recording] = probe_clip(clip, self.options.request)
             except SoundOnlyError as error:
                 recording.error = explain(error)
                 recording.is_sound_only = True
             except LratError as error:
                 recording.error = explain(error)
                 log_failure(entry.path, recording.error)
-        candidates = self.locator.candidates(list(opened_clips.values()))
+        candidates = self.resolver.place_clips(list(opened_clips.values()))
         for recording, candidate in zip(opened_clips, candidates, strict=True):
-            recording.candidate = candidate
+            recording.placed_clip = candidate
 
-    def _store(self, recordings: list[Recording], streams: Streams) -> list[Recording]:
+    def _store(self, recordings: list[RecordingState], streams: StreamDependencies) -> list[RecordingState]:
         """Store what the archive lacks of these recordings, and return those that were written."""
         by_path = {recording.copies[0].entry.path: recording for recording in recordings}
         candidates = [
-            recording.candidate.as_far_as_it_is_missing(recording.verdict)
+            recording.placed_clip.missing_part(recording.verdict)
             for recording in recordings
-            if recording.candidate
+            if recording.placed_clip
         ]
-        groups = with_tails(groups_of(without_lesser_copies(candidates), self.orders.join), streams.series)
+        groups = assign_kept_tails(
+            group_into_files(without_smaller_copies(candidates), self.options.join_seconds), streams.series
+        )
         tasks = [
-            Storing(clips, self.names.take(clips[0].target), self.orders.request, True) for clips in groups
+            StoreTask(clips, self.output_paths.reserve(clips[0].target), self.options.request, True)
+            for clips in groups
         ]
         for task in tasks:
             for clip in task.clips:
-                by_path[clip.path].plan(task.output)
-        if self.orders.is_dry:
-            self.planned += [task.output for task in tasks]
+                by_path[clip.path].mark_planned(task.output)
+        if self.options.is_dry_run:
+            self.planned_files += [task.output for task in tasks]
             return []
         for task, stored in zip(
-            tasks, store_all(tasks, self.crew, self.catalogue, self.progress), strict=True
+            tasks, store_all(tasks, self.task_runner, self.catalogue, self.progress), strict=True
         ):
-            self.written += [stored.file] if stored.file else []
+            self.written_files += [stored.file] if stored.file else []
             for number, error in stored.errors.items():
                 by_path[task.clips[number].path].error = error
         return [recording for recording in recordings if recording.output and not recording.error]
 
-    def _without_sound_files(self, recordings: list[Recording]) -> list[Recording]:
+    def _without_sound_files(self, recordings: list[RecordingState]) -> list[RecordingState]:
         """Pass over the files that have only sound, as some HLS recorders write beside the pictures."""
         paths = [
             copy.entry.path
@@ -212,23 +239,25 @@ class Night:
         ]
         if paths:
             self.passed_over += paths
-            self.locator.note(f"{first_and_more(paths)}: It has sound but no video, so it is left alone.")
+            self.resolver.warn(f"{first_and_more(paths)}: It has sound but no video, so it is left alone.")
         return [recording for recording in recordings if not recording.is_sound_only]
 
-    def _keep_names(self, recordings: list[Recording]) -> None:
+    def _keep_names(self, recordings: list[RecordingState]) -> None:
         """Record the names of copies. A copy whose name cannot be kept is not listed."""
-        if self.orders.is_dry:
+        if self.options.is_dry_run:
             return
-        errors = keep_names((recording.copies, recording.holdings) for recording in recordings)
-        if Loss.NAMES in self.orders.dropped:
+        errors = record_copy_names((recording.copies, recording.stored_segments) for recording in recordings)
+        if LossKind.NAMES in self.options.accepted_losses:
             return
         for path, error in errors.items():
-            self.account.withhold(path, f"Its name is not kept: {error} To accept that, add --drop names.")
+            self.deletion_list.withhold(
+                path, f"Its name is not kept: {error} To accept that, add --drop names."
+            )
 
-    def _result(self, rows: list[RecordingRow], seconds: float) -> Archived:
+    def _result(self, rows: list[RecordingRow], seconds: float) -> ArchiveResult:
         kept = [row for row in rows if row["reason"] is None]
         statuses = Counter(row["status"] for row in rows)
-        for text in (damage := self.catalogue.damage()):
+        for text in (damage := self.catalogue.damage_messages()):
             log.warning("%s", text)
         return {
             "recordings": rows,
@@ -237,26 +266,31 @@ class Night:
             "done": statuses["done"],
             "skipped": statuses["skipped"],
             "failed": statuses["failed"],
-            "files": [*(file["output"] for file in self.written), *map(str, self.planned)],
+            "files": [*(file["output"] for file in self.written_files), *map(str, self.planned_files)],
             "input_bytes": sum(row["input_bytes"] for row in rows if row["status"] in ("done", "planned")),
-            "bytes": sum(file["bytes"] for file in self.written),
-            "larger": [file["output"] for file in self.written if has_grown(file)],
-            "scene": "coarse" if self.account.lists_coarse else self.orders.request.scene,
+            "bytes": sum(file["bytes"] for file in self.written_files),
+            "larger": [file["output"] for file in self.written_files if is_larger_than_input(file)],
+            "scene": "coarse" if self.deletion_list.has_listed_coarse_scene else self.options.request.scene,
             "passed_over": self.passed_over,
             "damaged": damage,
-            "notes": self.locator.notes,
+            "notes": self.resolver.notes,
             "list": None,
-            "dry_run": self.orders.is_dry,
+            "dry_run": self.options.is_dry_run,
             "seconds": seconds,
         }
 
 
-def _ask(judge: Judge, recordings: list[Recording]) -> None:
-    questions = [Question(one.copies[0], one.candidate and one.candidate.likeness) for one in recordings]
-    for recording, answer in zip(recordings, judge.answer(questions), strict=True):
-        recording.holdings, recording.verdict = answer.holdings, answer.verdict
+def _ask(judge: Verifier, recordings: list[RecordingState]) -> None:
+    questions = [
+        VerificationQuery(one.copies[0], one.placed_clip and one.placed_clip.fingerprint)
+        for one in recordings
+    ]
+    for recording, answer in zip(recordings, judge.verify(questions), strict=True):
+        recording.stored_segments, recording.verdict = answer.stored_segments, answer.verdict
 
 
-def _ask_again_after_damage(judge: Judge, recordings: list[Recording]) -> None:
-    while void := [one for one in recordings if any(own.file in judge.damaged for own in one.holdings)]:
+def _ask_again_after_damage(judge: Verifier, recordings: list[RecordingState]) -> None:
+    while void := [
+        one for one in recordings if any(own.file in judge.damaged_files for own in one.stored_segments)
+    ]:
         _ask(judge, void)

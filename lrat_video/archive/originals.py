@@ -6,41 +6,41 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from ..base.content import Content, content_in, content_of
+from ..base.content import ContentHash, hash_blocks, hash_files
 from ..base.errors import first_and_more
-from ..base.trees import Entry, has_clip_suffix, has_lrat_suffix, walk_tree
-from ..media.images import IMAGE_SUFFIXES, is_by_product
-from ..media.layout.boxes import is_init
-from ..recorders.names import stamp_of
+from ..base.trees import FileEntry, has_clip_suffix, has_lrat_suffix, walk_tree
+from ..media.images import IMAGE_SUFFIXES, is_auxiliary_picture
+from ..media.layout.boxes import is_init_segment
+from ..recorders.names import time_from_name
 
 # A file that starts with so many zeros is taken to be preallocated, and not yet written to.
 _BLANK_BYTES = 1 << 20
 
 
-class Original(NamedTuple):
+class HashedOriginal(NamedTuple):
     """A file that has been read, and so is known by its content."""
 
-    entry: Entry
-    content: Content
+    entry: FileEntry
+    content: ContentHash
 
     @property
     def is_picture(self) -> bool:
         return is_picture(self.entry.name)
 
 
-class Tree(NamedTuple):
+class RecorderTree(NamedTuple):
     """What a recorder's tree holds: its recordings, its other files, and links that were not followed."""
 
-    recordings: list[Entry]
-    passed_over: list[Entry]
+    recordings: list[FileEntry]
+    passed_over: list[FileEntry]
     outside_links: list[str]
 
 
-def content_together(originals: list[Original]) -> Content:
-    return content_of(*(Path(one.entry.path) for one in originals))
+def combined_content(originals: list[HashedOriginal]) -> ContentHash:
+    return hash_files(*(Path(one.entry.path) for one in originals))
 
 
-def is_all_zeros(original: Original) -> bool:
+def is_all_zeros(original: HashedOriginal) -> bool:
     """Whether every byte of a file is zero. Only its start is read, as its digest tells the rest."""
     return starts_blank(original.entry.path) and original.content.is_same(_zeros(original.content.bytes))
 
@@ -56,9 +56,9 @@ def starts_blank(path: str) -> bool:
 
 
 @functools.lru_cache(16)
-def _zeros(size: int) -> Content:
+def _zeros(size: int) -> ContentHash:
     """Return the content of a file of so many zeros."""
-    return content_in(bytes(min(_BLANK_BYTES, size - start)) for start in range(0, size, _BLANK_BYTES))
+    return hash_blocks(bytes(min(_BLANK_BYTES, size - start)) for start in range(0, size, _BLANK_BYTES))
 
 
 def _suffix(name: str) -> str:
@@ -74,15 +74,17 @@ def is_picture(name: str) -> bool:
 
 
 def has_time_in_its_name(name: str) -> bool:
-    found = stamp_of(name)
+    found = time_from_name(name)
     return bool(
-        found and found.has_time_of_day and found != stamp_of(str(PurePosixPath(name).with_name("a.jpg")))
+        found
+        and found.has_time_of_day
+        and found != time_from_name(str(PurePosixPath(name).with_name("a.jpg")))
     )
 
 
-def recordings_under(root: Path, archive: Path, follow_links: bool) -> Tree:
+def find_recordings(root: Path, archive: Path, follow_links: bool) -> RecorderTree:
     """Find the videos, and the pictures that are footage. A folder that cannot be listed counts as one."""
-    tree = Tree([], [], [])
+    tree = RecorderTree([], [], [])
     for folder in walk_tree(root, follow_links=follow_links, avoid=[archive]):
         if folder.error:
             tree.recordings.append(folder.error)
@@ -105,11 +107,11 @@ def outside_links_note(links: list[str]) -> str:
     )
 
 
-def _is_init(entry: Entry) -> bool:
-    return "init" in entry.name.lower() and is_init(Path(entry.path))
+def _is_init(entry: FileEntry) -> bool:
+    return "init" in entry.name.lower() and is_init_segment(Path(entry.path))
 
 
-def _stills_among(files: list[Entry], videos: list[Entry]) -> list[Entry]:
+def _stills_among(files: list[FileEntry], videos: list[FileEntry]) -> list[FileEntry]:
     """One that is named after a video is its thumbnail. One alone, with no time, may be anything."""
     names = {name for one in videos for name in (one.name, stem_of(one.name))}
     stills = [
@@ -117,7 +119,7 @@ def _stills_among(files: list[Entry], videos: list[Entry]) -> list[Entry]:
         for one in files
         if is_picture(one.name)
         and stem_of(one.name) not in names
-        and not is_by_product(stem_of(os.path.basename(one.name)))
+        and not is_auxiliary_picture(stem_of(os.path.basename(one.name)))
         and not _is_link_to_a_neighbour(one.path)
     ]
     return stills if len(stills) != 1 or has_time_in_its_name(stills[0].name) else []

@@ -2,22 +2,22 @@
 
 from typing import NamedTuple
 
-from ..base.content import Content
-from ..base.times import Recorded
-from ..codec.container.header import About
+from ..base.content import ContentHash
+from ..base.times import StartTime
+from ..codec.container.header import HeaderMetadata
 from ..codec.container.origins import Segment
-from ..recorders.names import camera_of
+from ..recorders.names import camera_from_name
 
 
-def blob_of(text: str) -> bytes:
+def text_to_blob(text: str) -> bytes:
     return text.encode(errors="surrogatepass")
 
 
-def text_of(blob: bytes) -> str:
+def blob_to_text(blob: bytes) -> str:
     return blob.decode(errors="surrogatepass")
 
 
-class Row(NamedTuple):
+class SegmentRow(NamedTuple):
     name: bytes
     camera: bytes
     start: float | None
@@ -40,46 +40,46 @@ class Row(NamedTuple):
     tail: int
 
     @classmethod
-    def of(cls, segment: Segment, about: About) -> "Row":
+    def from_segment(cls, segment: Segment, about: HeaderMetadata) -> "SegmentRow":
         start = segment.recorded
         return cls(
-            name=blob_of(segment.name),
-            camera=blob_of(about.camera or camera_of(segment.name)),
+            name=text_to_blob(segment.name),
+            camera=text_to_blob(about.camera or camera_from_name(segment.name)),
             start=start.seconds if start else None,
             start_from=start.source if start else None,
             utc_offset=about.zone.offset_at(start.seconds) if about.zone and start else None,
-            first=segment.first,
+            first=segment.first_frame,
             frames=segment.frames,
             bytes=segment.content.bytes,
-            crc=segment.content.check,
-            digest=segment.content.digest,
+            crc=segment.content.crc32,
+            digest=segment.content.sha256,
             modified=segment.modified,
-            opening=segment.opening,
-            extras=segment.extras,
-            since=segment.since,
+            opening=segment.first_frame_hash,
+            extras=segment.extras_offset,
+            since=segment.skipped_seconds,
             is_excerpt=segment.is_excerpt,
             is_picture=segment.is_picture,
             is_damaged=segment.is_damaged,
-            shows_hidden=segment.shows_hidden,
+            shows_hidden=segment.has_hidden_frames,
             covers_copies=segment.covers_copies,
-            tail=segment.tail,
+            tail=segment.tail_offset,
         )
 
-    def segment(self) -> Segment:
+    def to_segment(self) -> Segment:
         return Segment(
-            name=text_of(self.name),
-            recorded=None if self.start is None else Recorded(self.start, self.start_from or ""),
-            first=self.first,
+            name=blob_to_text(self.name),
+            recorded=None if self.start is None else StartTime(self.start, self.start_from or ""),
+            first_frame=self.first,
             frames=self.frames,
-            content=Content(self.bytes, self.crc, self.digest),
+            content=ContentHash(self.bytes, self.crc, self.digest),
             modified=self.modified,
-            opening=self.opening,
-            extras=self.extras,
-            since=self.since,
+            first_frame_hash=self.opening,
+            extras_offset=self.extras,
+            skipped_seconds=self.since,
             is_excerpt=bool(self.is_excerpt),
             is_picture=bool(self.is_picture),
             is_damaged=bool(self.is_damaged),
-            shows_hidden=bool(self.shows_hidden),
+            has_hidden_frames=bool(self.shows_hidden),
             covers_copies=bool(self.covers_copies),
-            tail=self.tail,
+            tail_offset=self.tail,
         )

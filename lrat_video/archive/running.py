@@ -5,43 +5,45 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 
 from ..base.errors import InputError, OutputError
-from ..base.files import one_run_in
-from ..base.progress import Progress, silent
-from ..jobs.placement import executor_for
+from ..base.files import lock_folder
+from ..base.progress import Progress, no_progress
+from ..jobs.placement import open_executor
 from ..media.tree import is_footage_name
-from ..report.results.night import Archived
+from ..report.results.night import ArchiveResult
 from .catalogue import Catalogue
-from .database import NAME, Database
-from .delegating import Crew
-from .listing import check_list, write_list
-from .night import Night, Orders
+from .database import CATALOGUE_NAME, Database
+from .delegating import TaskRunner
+from .listing import check_list_path, write_list
+from .night import ArchiveOptions, ArchiveRun
 
 
 def run_archive(
-    orders: Orders,
+    orders: ArchiveOptions,
     folder: Path,
     listing: Path | None,
     jobs: int | None,
     scheduler: str | None,
-    progress: Progress = silent,
-) -> Archived:
+    progress: Progress = no_progress,
+) -> ArchiveResult:
     with ExitStack() as stack:
         if listing:
-            check_list(listing)
-        if listing and not orders.is_dry:
+            check_list_path(listing)
+        if listing and not orders.is_dry_run:
             write_list(listing, [])  # A list that cannot be written is found before the work.
-        _check_folders(orders.recordings, folder)
-        if not orders.is_dry:
-            stack.enter_context(one_run_in(folder))
-        executor = stack.enter_context(executor_for(jobs, None if orders.is_dry else scheduler))
-        database = stack.enter_context(closing(Database(folder / NAME, is_copy=orders.is_dry)))
+        _check_folders(orders.recordings_folder, folder)
+        if not orders.is_dry_run:
+            stack.enter_context(lock_folder(folder))
+        executor = stack.enter_context(open_executor(jobs, None if orders.is_dry_run else scheduler))
+        database = stack.enter_context(closing(Database(folder / CATALOGUE_NAME, is_copy=orders.is_dry_run)))
         try:
-            result = Night(orders, Catalogue(folder, database), Crew(executor, folder), progress).run()
+            result = ArchiveRun(
+                orders, Catalogue(folder, database), TaskRunner(executor, folder), progress
+            ).run()
         except sqlite3.OperationalError as error:
             raise OutputError(
-                f"Cannot use {folder / NAME}: {error}. Close any program that has it open, and run again."
+                f"Cannot use {folder / CATALOGUE_NAME}: {error}. Close any program that has it open, and run again."
             ) from error
-        if listing and not orders.is_dry:
+        if listing and not orders.is_dry_run:
             write_list(listing, result["kept"])
             result["list"] = str(listing)
     return result

@@ -16,15 +16,15 @@ from itertools import chain, islice
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
-from ..base.errors import LratError, naming
-from ..base.trees import Entry, has_clip_suffix, natural_order
+from ..base.errors import LratError, errors_naming_file
+from ..base.trees import FileEntry, has_clip_suffix, natural_sort_key
 from ..base.zones import as_if_utc
 from ..jobs.tails import StoredTail, read_tail
-from ..media.continuity import StreamEnd, StreamStart, read_end, read_start
-from ..recorders.names import read_name, stamp_of
-from ..recorders.records import JITTER, timestamps_meet
-from ..recorders.restarts import is_of_a_later_run
-from .catalogue import Catalogue, Holding
+from ..media.continuity import StreamEnd, StreamStart, read_stream_end, read_stream_start
+from ..recorders.names import parse_path, time_from_name
+from ..recorders.records import MAX_JITTER_SECONDS, timestamps_meet
+from ..recorders.restarts import is_after_recorder_restart
+from .catalogue import Catalogue, StoredSegment
 
 # A predecessor is looked for among so many files before a segment, by name and by modification time.
 _MAX_FILES_BACK = 5000
@@ -40,17 +40,17 @@ _CLOCK_CHANGES = 0, -3600, 3600
 _LAST_NUMBER = re.compile(r"[0-9]{1,18}(?=[^0-9]*$)")
 
 
-class Member(NamedTuple):
+class SeriesMember(NamedTuple):
     """A segment of a series: a recorder's file with its ``path``, or a stored tail with its ``holding``."""
 
     name: str
     modified: float
     path: str = ""
-    holding: Holding | None = None
+    stored_segment: StoredSegment | None = None
 
     @classmethod
-    def of(cls, entry: Entry) -> "Member":
-        return cls(entry.name, entry.seconds, entry.path)
+    def from_entry(cls, entry: FileEntry) -> "SeriesMember":
+        return cls(entry.name, entry.modified_seconds, entry.path)
 
 
 class _Key(NamedTuple):
@@ -65,31 +65,31 @@ class _Key(NamedTuple):
     label: str
 
 
-class Series:
+class SeriesIndex:
     """All the series of one tree and its archive. No file is opened until it is asked about.
 
     ``start``, ``end`` and ``stored_tail`` return None for a file that cannot be read. Whoever stores it
     reports why.
     """
 
-    def __init__(self, videos: list[Entry], catalogue: Catalogue) -> None:
+    def __init__(self, videos: list[FileEntry], catalogue: Catalogue) -> None:
         self._videos = videos
         self._catalogue = catalogue
-        self.start = functools.cache(self._read_start)
-        self.end = functools.cache(self._read_end)
+        self.stream_start = functools.cache(self._read_start)
+        self.stream_end = functools.cache(self._read_end)
         self.stored_tail = functools.lru_cache(16)(self._read_stored_tail)
 
-    def member_at(self, path: str) -> Member | None:
+    def member_at(self, path: str) -> SeriesMember | None:
         """Return the video with this path, or None if there is none, as for a picture."""
         rank = self._by_name.ranks.get(path)
         return None if rank is None else self._by_name.members[rank]
 
-    def predecessor(self, member: Member) -> Member | None:
+    def predecessor(self, member: SeriesMember) -> SeriesMember | None:
         """Return the segment that ends where this one starts, unless there are several."""
         possible = self.possible_predecessors(member)
         return possible[0] if len(possible) == 1 else None
 
-    def possible_predecessors(self, member: Member) -> list[Member]:
+    def possible_predecessors(self, member: SeriesMember) -> list[SeriesMember]:
         """Return the segment that ends where this one starts, and was recorded in the same run.
 
         There are several if streams that were recorded side by side cannot be told apart.
@@ -100,24 +100,24 @@ class Series:
         rivals = [other for other in self._candidates_before(member) if self._is_rival(other, best, member)]
         return [best, *rivals]
 
-    def before_a_hole(self, member: Member) -> Member | None:
+    def previous_across_gap(self, member: SeriesMember) -> SeriesMember | None:
         """Return the file of its series before this one, unless the names show it to be long before."""
         previous = next(chain(self.earlier_by_name(member), _earlier_in(self._by_time, member)), None)
         previous_time = previous and _time_in(previous.name)
         time = _time_in(member.name)
         return None if previous_time and time and not 0 <= time - previous_time <= _MAX_HOLE else previous
 
-    def is_newest(self, member: Member) -> bool:
+    def is_newest(self, member: SeriesMember) -> bool:
         """Whether no file of its series was written after it."""
         rank = self._by_time.ranks.get(member.path, 0)
         later = self._by_time.members[rank + 1 : rank + 1 + _MAX_FILES_BACK]
         return all(_series_of(other.name) != _series_of(member.name) for other in later)
 
-    def earlier_by_name(self, member: Member) -> Iterator[Member]:
+    def earlier_by_name(self, member: SeriesMember) -> Iterator[SeriesMember]:
         """Yield the files of its series whose names sort before its own, nearest first."""
         return _earlier_in(self._by_name, member)
 
-    def tails_near(self, member: Member) -> list[Member]:
+    def tails_near(self, member: SeriesMember) -> list[SeriesMember]:
         """Return the few stored tails of its camera that are nearest in time, its own series' first."""
         tails = self._tails_by_camera.get(_series_of(member.name).camera, []) if self._tails_by_camera else []
         rank = bisect_left(tails, member.modified, key=lambda tail: tail.modified)
@@ -126,28 +126,28 @@ class Series:
             near, key=lambda tail: (_differ_in_label(tail, member), abs(tail.modified - member.modified))
         )
 
-    def timestamps_run_on(self, previous: Member, member: Member) -> bool:
+    def timestamps_are_contiguous(self, previous: SeriesMember, member: SeriesMember) -> bool:
         """Whether both have timestamps, and the second's start where the first's end."""
-        start = self.start(member)
-        end = self.end(previous)
+        start = self.stream_start(member)
+        end = self.stream_end(previous)
         if not start or not end or start.time is None or end.time is None:
             return False
         return timestamps_meet(end.time, start.time)
 
-    def clocks_run_on(self, previous: Member, member: Member) -> bool:
+    def clocks_are_contiguous(self, previous: SeriesMember, member: SeriesMember) -> bool:
         """Whether the times in their names, or else their modification times, leave no gap between them."""
         if _time_in(member.name) is not None:
             return self._names_run_on(previous, member)
-        end = self.end(member)
+        end = self.stream_end(member)
         return end is not None and abs(member.modified - previous.modified - end.seconds) <= end.seconds / 2
 
-    def _abutting(self, member: Member) -> Iterator[Member]:
+    def _abutting(self, member: SeriesMember) -> Iterator[SeriesMember]:
         """Yield the segments that end where this one starts, by the best evidence first."""
         candidates = self._candidates_before(member)
-        for runs_on in (self.timestamps_run_on, self._names_run_on, self._counter_wraps):
+        for runs_on in (self.timestamps_are_contiguous, self._names_run_on, self._counter_wraps):
             yield from (other for other in candidates if runs_on(other, member))
 
-    def _candidates_before(self, member: Member) -> list[Member]:
+    def _candidates_before(self, member: SeriesMember) -> list[SeriesMember]:
         """Return the files just before it by name and by time, and the nearest tails, nearest by name first.
 
         Those of its camera with another label come last, as a recorder may relabel a stream on the way.
@@ -160,42 +160,44 @@ class Series:
         ]
         time = _time_in(member.name) or 0.0
 
-        def remoteness(other: Member) -> tuple[bool, float]:
+        def remoteness(other: SeriesMember) -> tuple[bool, float]:
             return _differ_in_label(other, member), abs(time - (_time_in(other.name) or 0.0))
 
         return sorted(dict.fromkeys(candidates), key=remoteness)
 
-    def _is_rival(self, other: Member, best: Member, member: Member) -> bool:
+    def _is_rival(self, other: SeriesMember, best: SeriesMember, member: SeriesMember) -> bool:
         """Whether another segment was written beside the best predecessor, and fits as well."""
-        end = self.end(best)
+        end = self.stream_end(best)
         return (
             end is not None
             and other.name != best.name
             and not _differ_in_label(other, best)
             and abs(other.modified - best.modified) < end.seconds / 2
-            and self.timestamps_run_on(other, member)
+            and self.timestamps_are_contiguous(other, member)
             # The timestamps of a very short segment end about where those of the one before it do.
-            and not self.timestamps_run_on(other, best)
+            and not self.timestamps_are_contiguous(other, best)
         )
 
-    def _counter_wraps(self, previous: Member, member: Member) -> bool:
+    def _counter_wraps(self, previous: SeriesMember, member: SeriesMember) -> bool:
         """Whether its counter has started again, with no gap after the other."""
-        return _last_number(member.name) in (0, 1) and self.clocks_run_on(previous, member)
+        return _last_number(member.name) in (0, 1) and self.clocks_are_contiguous(previous, member)
 
-    def _names_run_on(self, previous: Member, member: Member) -> bool:
+    def _names_run_on(self, previous: SeriesMember, member: SeriesMember) -> bool:
         """Whether the times in their names, or else their counters, leave no room for a segment between."""
-        end = self.end(previous)
+        end = self.stream_end(previous)
         if end is None:
             return False
         longest = end.seconds * (_MAX_GUESSED_STRETCH if end.time is None else _MAX_STRETCH)
         previous_time = _time_in(previous.name)
         time = _time_in(member.name)
         if previous_time is not None and time is not None and time != previous_time:
-            return any(0 < time - previous_time + change <= longest + JITTER for change in _CLOCK_CHANGES)
+            return any(
+                0 < time - previous_time + change <= longest + MAX_JITTER_SECONDS for change in _CLOCK_CHANGES
+            )
         previous_number = _last_number(previous.name)
         return previous_number is not None and _last_number(member.name) == previous_number + 1
 
-    def _is_one_run(self, previous: Member, member: Member) -> bool:
+    def _is_one_run(self, previous: SeriesMember, member: SeriesMember) -> bool:
         """Whether the recorder wrote two segments that seem to meet without starting again in between.
 
         A new run has the old names and timestamps. So ``previous`` may be of a later run than ``member``, or
@@ -208,7 +210,7 @@ class Series:
             return True
         return not self._is_of_a_later_run(latest, previous)
 
-    def _written_last_before(self, member: Member) -> Member | None:
+    def _written_last_before(self, member: SeriesMember) -> SeriesMember | None:
         """Return the file or the stored tail of its series that was written last before this one."""
         earlier = [
             *islice(_earlier_in(self._by_time, member), 1),
@@ -216,24 +218,24 @@ class Series:
         ]
         return max(earlier, key=lambda other: other.modified, default=None)
 
-    def _steps_back(self, previous: Member, latest: Member, member: Member) -> bool:
+    def _steps_back(self, previous: SeriesMember, latest: SeriesMember, member: SeriesMember) -> bool:
         """Whether ``latest`` has a place in the stream that is no further on than that of ``previous``."""
         if _time_in(member.name) is None:
             return _name_order(latest) <= _name_order(previous)
         if self._names_run_on(previous, member):
             return False
-        latest_end = self.end(latest)
-        previous_end = self.end(previous)
+        latest_end = self.stream_end(latest)
+        previous_end = self.stream_end(previous)
         if not latest_end or not previous_end or latest_end.time is None or previous_end.time is None:
             return False
         return latest_end.time < previous_end.time
 
-    def _is_of_a_later_run(self, member: Member, other: Member) -> bool:
+    def _is_of_a_later_run(self, member: SeriesMember, other: SeriesMember) -> bool:
         """Whether a segment was recorded after another that stands further on in the stream."""
-        if member.modified <= other.modified or not (end := self.end(member)):
+        if member.modified <= other.modified or not (end := self.stream_end(member)):
             return False
         before_it = next(self._abutting(member), None)
-        return is_of_a_later_run(
+        return is_after_recorder_restart(
             member.modified,
             end.seconds,
             before_it.modified if before_it else None,
@@ -242,13 +244,13 @@ class Series:
         )
 
     @functools.cached_property
-    def _by_name(self) -> "_Order":
-        return _Order.of(self._videos, _name_order)
+    def _by_name(self) -> "_SortedVideos":
+        return _SortedVideos.of(self._videos, _name_order)
 
     @functools.cached_property
-    def _by_time(self) -> "_Order":
+    def _by_time(self) -> "_SortedVideos":
         ranks = self._by_name.ranks
-        return _Order.of(self._videos, lambda member: (member.modified, ranks[member.path]))
+        return _SortedVideos.of(self._videos, lambda member: (member.modified, ranks[member.path]))
 
     @functools.cached_property
     def _modification_times(self) -> dict[_Key, list[float]]:
@@ -259,46 +261,52 @@ class Series:
         return times
 
     @functools.cached_property
-    def _tails_by_camera(self) -> dict[str, list[Member]]:
+    def _tails_by_camera(self) -> dict[str, list[SeriesMember]]:
         """Each camera's stored tails, oldest first."""
-        tails: dict[str, list[Member]] = {}
-        for holding in self._catalogue.with_tails():
-            member = Member(holding.segment.name, holding.segment.modified or 0.0, holding=holding)
+        tails: dict[str, list[SeriesMember]] = {}
+        for holding in self._catalogue.segments_with_tails():
+            member = SeriesMember(
+                holding.segment.name, holding.segment.modified or 0.0, stored_segment=holding
+            )
             tails.setdefault(_series_of(member.name).camera, []).append(member)
         return {camera: sorted(members, key=lambda tail: tail.modified) for camera, members in tails.items()}
 
-    def _read_start(self, member: Member) -> StreamStart | None:
-        with suppress(LratError), naming(member.path):
-            return read_start(Path(member.path)) if _may_be_video(member) else None
+    def _read_start(self, member: SeriesMember) -> StreamStart | None:
+        with suppress(LratError), errors_naming_file(member.path):
+            return read_stream_start(Path(member.path)) if _may_be_video(member) else None
         return None
 
-    def _read_end(self, member: Member) -> StreamEnd | None:
-        if member.holding:
-            stored = self.stored_tail(member.holding)
+    def _read_end(self, member: SeriesMember) -> StreamEnd | None:
+        if member.stored_segment:
+            stored = self.stored_tail(member.stored_segment)
             return stored.end if stored else None
-        with suppress(LratError), naming(member.path):
-            return read_end(Path(member.path)) if _may_be_video(member) else None
+        with suppress(LratError), errors_naming_file(member.path):
+            return read_stream_end(Path(member.path)) if _may_be_video(member) else None
         return None
 
-    def _read_stored_tail(self, holding: Holding) -> StoredTail | None:
+    def _read_stored_tail(self, holding: StoredSegment) -> StoredTail | None:
         with suppress(LratError):
             return read_tail(holding.file, holding.segment)
         return None
 
 
-class _Order(NamedTuple):
+class _SortedVideos(NamedTuple):
     """A tree's videos in some order, and the place of each path in it."""
 
-    members: list[Member]
+    members: list[SeriesMember]
     ranks: dict[str, int]
 
     @classmethod
-    def of(cls, entries: list[Entry], key: Callable[[Member], tuple[object, ...]]) -> "_Order":
-        members = sorted(map(Member.of, entries), key=key)
+    def of(
+        cls, entries: list[FileEntry], key: Callable[[SeriesMember], tuple[object, ...]]
+    ) -> "_SortedVideos":
+        members = sorted(map(SeriesMember.from_entry, entries), key=key)
         return cls(members, {member.path: rank for rank, member in enumerate(members)})
 
 
-def _earlier_in(order: _Order, member: Member, any_label: bool = False) -> Iterator[Member]:
+def _earlier_in(
+    order: _SortedVideos, member: SeriesMember, any_label: bool = False
+) -> Iterator[SeriesMember]:
     """Yield the files of a member's series that come before it, nearest first."""
     rank = order.ranks.get(member.path, 0)
     series = _series_of(member.name)
@@ -308,15 +316,15 @@ def _earlier_in(order: _Order, member: Member, any_label: bool = False) -> Itera
             yield order.members[earlier]
 
 
-def _name_order(member: Member) -> tuple[list[str | int], str]:
-    return natural_order(PurePosixPath(member.name))
+def _name_order(member: SeriesMember) -> tuple[list[str | int], str]:
+    return natural_sort_key(PurePosixPath(member.name))
 
 
-def _differ_in_label(first: Member, second: Member) -> bool:
+def _differ_in_label(first: SeriesMember, second: SeriesMember) -> bool:
     return _series_of(first.name).label != _series_of(second.name).label
 
 
-def _may_be_video(member: Member) -> bool:
+def _may_be_video(member: SeriesMember) -> bool:
     return has_clip_suffix(member.name) and os.path.isfile(member.path)
 
 
@@ -326,19 +334,19 @@ def _series_of(name: str) -> _Key:
 
     Where a name has no time, its last number is taken for a counter.
     """
-    parsed = read_name(name)
-    counters = parsed.counters
-    has_a_time = parsed.stamp is not None and parsed.stamp.has_time_of_day
+    parsed = parse_path(name)
+    counters = parsed.likely_counter_slots
+    has_a_time = parsed.path_time is not None and parsed.path_time.has_time_of_day
     if parsed.slots and not has_a_time:
         counters.append(len(parsed.slots) - 1)
     suffix = os.path.splitext(name)[1].lower()
-    return _Key(f"{parsed.camera(counters, with_title=True)} {suffix}", parsed.aside)
+    return _Key(f"{parsed.camera(counters, with_title=True)} {suffix}", parsed.ignored_words)
 
 
 def _time_in(name: str) -> float | None:
     """Return the time of day in a name, in seconds of its own clock."""
-    stamp = stamp_of(name)
-    return as_if_utc(next(iter(stamp.walls.values()))) if stamp and stamp.has_time_of_day else None
+    stamp = time_from_name(name)
+    return as_if_utc(next(iter(stamp.wall_times.values()))) if stamp and stamp.has_time_of_day else None
 
 
 def is_first_hls_name(name: str) -> bool:

@@ -6,59 +6,59 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple, Self
 
-from ..base.errors import culprit_of, explain
+from ..base.errors import blamed_input, explain
 from ..base.progress import Progress
 from ..jobs.compress import compress_clip
-from ..jobs.executors import Executor
-from ..jobs.request import Request
-from ..media.continuity import Link
-from ..media.inputs import Pictures
-from ..media.rest import Rest
-from ..recorders.records import Doubt, Placing
-from ..report.results.files import Compressed
+from ..jobs.executors import ChunkExecutor
+from ..jobs.request import CompressRequest
+from ..media.continuity import StreamLink
+from ..media.inputs import PictureSequence
+from ..media.rest import MissingFrames
+from ..recorders.records import Attribution, Doubt
+from ..report.results.files import CompressResult
 from .catalogue import Catalogue
-from .delegating import Crew
+from .delegating import TaskRunner
 
 log = logging.getLogger(__name__)
 
 
-class Clip(NamedTuple):
+class ClipToStore(NamedTuple):
     """What to read, its place in its tree, and the name under the archive of a file that starts with it.
 
     ``above`` is as in ``Sighting``. ``placing`` is known before it is stored. ``link`` ties it to its stream.
     """
 
-    given: str | Pictures | Rest
+    source: str | PictureSequence | MissingFrames
     name: str
     target: Path
-    above: str = ""
-    placing: Placing | None = None
-    link: Link = Link()
+    parent_folders: str = ""
+    placing: Attribution | None = None
+    link: StreamLink = StreamLink()
 
     @property
     def path(self) -> str:
-        return os.fspath(self.given)
+        return os.fspath(self.source)
 
-    def absolute(self) -> "Clip":
-        given, path = self.given, os.path.abspath(self.given)
-        if isinstance(given, Pictures):
-            return self._replace(given=Pictures(path, [one.absolute() for one in given.files]))
-        return self._replace(given=given._replace(path=path) if isinstance(given, Rest) else path)
+    def with_absolute_paths(self) -> "ClipToStore":
+        given, path = self.source, os.path.abspath(self.source)
+        if isinstance(given, PictureSequence):
+            return self._replace(source=PictureSequence(path, [one.absolute() for one in given.files]))
+        return self._replace(source=given._replace(path=path) if isinstance(given, MissingFrames) else path)
 
 
-class Stored(NamedTuple):
+class StoreResult(NamedTuple):
     """``errors`` says why clips were left out, by their places in the task."""
 
-    file: Compressed | None
+    file: CompressResult | None
     errors: dict[int, str]
 
 
-class Storing(NamedTuple):
+class StoreTask(NamedTuple):
     """A task for one worker. With ``force``, the output is a file that is to be written again."""
 
-    clips: list[Clip]
+    clips: list[ClipToStore]
     output: Path
-    request: Request
+    request: CompressRequest
     resume: bool
     report: Path | None = None
     force: bool = False
@@ -67,30 +67,33 @@ class Storing(NamedTuple):
     def first_input(self) -> str:
         return self.clips[0].path
 
-    def absolute(self) -> Self:
+    def with_absolute_paths(self) -> Self:
         """It always resumes: the part file may be that of a worker that was lost."""
-        clips, report = [one.absolute() for one in self.clips], self.report and self.report.absolute()
+        clips, report = (
+            [one.with_absolute_paths() for one in self.clips],
+            self.report and self.report.absolute(),
+        )
         return self._replace(clips=clips, output=self.output.absolute(), report=report, resume=True)
 
-    def run(self, executor: Executor, progress: Progress) -> Stored:
+    def run(self, executor: ChunkExecutor, progress: Progress) -> StoreResult:
         left, errors = dict(enumerate(self.clips)), dict[int, str]()
         while left:
             try:
-                return Stored(self._write(list(left.values()), executor, progress), errors)
+                return StoreResult(self._write(list(left.values()), executor, progress), errors)
             except Exception as error:
-                culprits = [number for number, clip in left.items() if clip.path == culprit_of(error)]
+                culprits = [number for number, clip in left.items() if clip.path == blamed_input(error)]
                 may_go_on = culprits and not self.output.exists()
                 for number in culprits if may_go_on else list(left):
                     errors[number] = str(error) if may_go_on and len(left) > 1 else explain(error)
                     del left[number]
-        return Stored(None, errors)
+        return StoreResult(None, errors)
 
-    def failed(self, error: str) -> Stored:
-        return Stored(None, dict.fromkeys(range(len(self.clips)), error))
+    def failure_result(self, error: str) -> StoreResult:
+        return StoreResult(None, dict.fromkeys(range(len(self.clips)), error))
 
-    def _write(self, clips: list[Clip], executor: Executor, progress: Progress) -> Compressed:
+    def _write(self, clips: list[ClipToStore], executor: ChunkExecutor, progress: Progress) -> CompressResult:
         return compress_clip(
-            [clip.given for clip in clips],
+            [clip.source for clip in clips],
             self.output,
             self.request,
             executor,
@@ -104,13 +107,17 @@ class Storing(NamedTuple):
         )
 
 
-def store_all(tasks: list[Storing], crew: Crew, catalogue: Catalogue, progress: Progress) -> Iterator[Stored]:
+def store_all(
+    tasks: list[StoreTask], crew: TaskRunner, catalogue: Catalogue, progress: Progress
+) -> Iterator[StoreResult]:
     """Each file goes into the catalogue as soon as it is written."""
-    results: Iterator[Stored] = crew.run(tasks, progress)
+    results: Iterator[StoreResult] = crew.run(tasks, progress)
     for task, stored in zip(tasks, results, strict=True):
         if stored.file:
             first = next(clip for number, clip in enumerate(task.clips) if number not in stored.errors)
-            for note in (one for one in stored.file["notes"] if crew.has_workers and one not in tuple(Doubt)):
+            for note in (
+                one for one in stored.file["notes"] if crew.uses_cluster and one not in tuple(Doubt)
+            ):
                 log.warning("%s", note)  # A worker's log is its own.
             stored.file["input"], stored.file["output"] = first.path, str(task.output)
             catalogue.add(task.output)

@@ -13,15 +13,15 @@ from contextlib import suppress
 from itertools import islice, pairwise, starmap
 from pathlib import Path
 
-from ..base.camera import CODECS
-from ..base.errors import LratError, naming
-from ..base.losses import Loss
-from ..base.trees import Entry, has_clip_suffix
-from ..media.continuity import LeadIn, Link, Tail
+from ..base.camera import PASSTHROUGH_CODECS
+from ..base.errors import LratError, errors_naming_file
+from ..base.losses import LossKind
+from ..base.trees import FileEntry, has_clip_suffix
+from ..media.continuity import LeadIn, StreamLink, StreamTail
 from ..media.video import VideoReader
 from .catalogue import Catalogue
 from .originals import starts_blank
-from .series import Member, Series
+from .series import SeriesIndex, SeriesMember
 
 # A lead-in is not followed back through more segments than this.
 _MAX_CHAIN = 1000
@@ -33,36 +33,36 @@ _TEMPORARY_SUFFIX = re.compile(r"(\.(tmp|temp|part|partial|filepart)|_)$", re.IG
 _MAX_WRITING_PAUSE = 3600.0
 
 
-class Streams:
+class StreamDependencies:
     """The videos of one tree, and the tails in its archive.
 
     ``other_files`` are the tree's files that are no recordings. Some may be videos under a temporary name.
     """
 
     def __init__(
-        self, entries: Iterable[Entry], catalogue: Catalogue, other_files: Iterable[Entry] = ()
+        self, entries: Iterable[FileEntry], catalogue: Catalogue, other_files: Iterable[FileEntry] = ()
     ) -> None:
         self._unfinished = _unfinished_videos(other_files)
         videos = [entry for entry in entries if has_clip_suffix(entry.name)]
-        self.series = Series([*videos, *self._unfinished], catalogue)
-        self._links: dict[str, Link] = {}
-        self._set_sources: dict[Member, Member | None] = {}
+        self.series = SeriesIndex([*videos, *self._unfinished], catalogue)
+        self._links: dict[str, StreamLink] = {}
+        self._set_sources: dict[SeriesMember, SeriesMember | None] = {}
 
     # What to decode first
 
-    def link(self, entry: Entry) -> Link:
+    def link_for(self, entry: FileEntry) -> StreamLink:
         """Return a link with what to decode before this recording, if it needs anything that is at hand."""
         if entry.path not in self._links:
-            self._links[entry.path] = Link(self._find_lead_in(Member.of(entry)))
+            self._links[entry.path] = StreamLink(self._find_lead_in(SeriesMember.from_entry(entry)))
         return self._links[entry.path]
 
-    def _find_lead_in(self, member: Member) -> LeadIn | None:
+    def _find_lead_in(self, member: SeriesMember) -> LeadIn | None:
         """Return the segments back to the last keyframe, or failing that the parameter sets alone."""
-        start = self.series.start(member)
+        start = self.series.stream_start(member)
         if start is None or not start.needs_lead_in:
             return None
         chain = self._chain_before(member) if start.lacks_pictures else []
-        ends = [self.series.end(other) for other in chain]
+        ends = [self.series.stream_end(other) for other in chain]
         has_keyframe = any(end and end.has_keyframe for end in ends)
         if has_keyframe and all(end and end.codec == start.codec for end in ends):
             lead_in = self._lead_in_of(member, chain, start.codec)
@@ -71,61 +71,63 @@ class Streams:
         lead_in = self._lead_in_of(member, [], start.codec)
         return lead_in if lead_in.tail.sets else None
 
-    def _is_confirmed(self, lead_in: LeadIn, segments: list[Member]) -> bool:
+    def _is_confirmed(self, lead_in: LeadIn, segments: list[SeriesMember]) -> bool:
         """Whether these segments are one stream: their timestamps run on, or the last decodes cleanly.
 
         Only the decoders of H.264 and HEVC notice a wrong reference, so for others the clocks must agree too.
         """
         joins = list(pairwise(segments))
-        if all(starmap(self.series.timestamps_run_on, joins)):
+        if all(starmap(self.series.timestamps_are_contiguous, joins)):
             return True
-        is_plausible = lead_in.tail.codec in CODECS or all(starmap(self.series.clocks_run_on, joins))
+        is_plausible = lead_in.tail.codec in PASSTHROUGH_CODECS or all(
+            starmap(self.series.clocks_are_contiguous, joins)
+        )
         return is_plausible and _decodes_cleanly(segments[-1].path, lead_in)
 
-    def _lead_in_of(self, member: Member, chain: list[Member], codec: str) -> LeadIn:
+    def _lead_in_of(self, member: SeriesMember, chain: list[SeriesMember], codec: str) -> LeadIn:
         files = tuple(os.path.abspath(other.path) for other in chain if other.path)
-        if chain and chain[0].holding and (stored := self.series.stored_tail(chain[0].holding)):
+        if chain and chain[0].stored_segment and (stored := self.series.stored_tail(chain[0].stored_segment)):
             return LeadIn(stored.tail, files)
         source = self._source_of_sets(member, chain)
-        end = source and self.series.end(source)
-        return LeadIn(Tail(codec, end.sets if end and end.codec == codec else ()), files)
+        end = source and self.series.stream_end(source)
+        return LeadIn(StreamTail(codec, end.sets if end and end.codec == codec else ()), files)
 
-    def _chain_before(self, member: Member, bridges_holes: bool = False) -> list[Member]:
+    def _chain_before(self, member: SeriesMember, bridges_holes: bool = False) -> list[SeriesMember]:
         """Return the unbroken run of segments before this one, from the last keyframe on, oldest first.
 
         With ``bridges_holes``, it goes on past segments that are missing, as those may yet turn up.
         """
-        chain: list[Member] = []
+        chain: list[SeriesMember] = []
         current = member
         while len(chain) < _MAX_CHAIN:
             previous = self.series.predecessor(current)
             if previous is None and bridges_holes:
-                previous = self.series.before_a_hole(current)
+                previous = self.series.previous_across_gap(current)
             if previous is None or previous == member or previous in chain:
                 break
             chain.append(previous)
-            end = self.series.end(previous)
+            end = self.series.stream_end(previous)
             if end and end.is_self_contained:
                 break
             current = previous
         return chain[::-1]
 
-    def _source_of_sets(self, member: Member, chain: list[Member]) -> Member | None:
+    def _source_of_sets(self, member: SeriesMember, chain: list[SeriesMember]) -> SeriesMember | None:
         """Return the nearest earlier segment with parameter sets, if the first one decoded has none."""
         first = chain[0] if chain else member
-        start = self.series.start(first)
+        start = self.series.stream_start(first)
         if not start or not start.lacks_sets:
             return None
-        if start.lacks_pictures and (end := self.series.end(first)) and end.sets:
+        if start.lacks_pictures and (end := self.series.stream_end(first)) and end.sets:
             return None  # They come with its keyframe.
 
         # Every segment on the way has the same source, so a long series is walked only once.
-        passed: list[Member] = []
-        current: Member | None = first
+        passed: list[SeriesMember] = []
+        current: SeriesMember | None = first
         while current and current not in self._set_sources and current not in passed[-_MAX_CHAIN:]:
             passed.append(current)
             current = next(self.series.earlier_by_name(current), None)
-            if current and (end := self.series.end(current)) and end.sets:
+            if current and (end := self.series.stream_end(current)) and end.sets:
                 self._set_sources |= dict.fromkeys(passed, current)
                 return current
         source = self._set_sources.get(current) if current else None
@@ -134,7 +136,9 @@ class Streams:
 
     # Which originals must stay
 
-    def needers(self, unlisted: Iterable[Entry], recent: Collection[str] = ()) -> dict[str, str]:
+    def dependents_by_path(
+        self, unlisted: Iterable[FileEntry], recent: Collection[str] = ()
+    ) -> dict[str, str]:
         """Return the path of each file that one of these may need, with the path of one that needs it.
 
         ``recent`` has the paths of those that may still be written to. A video under a temporary name is
@@ -149,38 +153,40 @@ class Streams:
         unfinished = [
             entry
             for entry in self._unfinished
-            if entry.path in being_written or self.series.start(Member.of(entry))
+            if entry.path in being_written or self.series.stream_start(SeriesMember.from_entry(entry))
         ]
         for entry in (*unlisted, *unfinished):
             is_being_written = entry.path in being_written
             if has_clip_suffix(entry.name) and (is_being_written or not starts_blank(entry.path)):
-                needers |= dict.fromkeys(self._needed_by(Member.of(entry), is_being_written), entry.path)
+                needers |= dict.fromkeys(
+                    self._needed_by(SeriesMember.from_entry(entry), is_being_written), entry.path
+                )
         return needers
 
-    def _needed_by(self, member: Member, is_being_written: bool) -> list[str]:
+    def _needed_by(self, member: SeriesMember, is_being_written: bool) -> list[str]:
         """Return the paths of the files that this recording may need. In doubt, it needs them."""
-        start = self.series.start(member)
+        start = self.series.stream_start(member)
         lacks_pictures = start.lacks_pictures if start else self._may_lack_pictures(member, is_being_written)
         chain = self._chain_before(member, bridges_holes=True) if lacks_pictures else []
         rivals = self.series.possible_predecessors(member) if lacks_pictures else []
         needed = [*chain, *rivals, self._source_of_sets(member, chain)]
         return [other.path for other in needed if other and other.path]
 
-    def _may_lack_pictures(self, unreadable: Member, is_being_written: bool) -> bool:
+    def _may_lack_pictures(self, unreadable: SeriesMember, is_being_written: bool) -> bool:
         """Whether a file whose packets cannot be seen may need the one before it, to judge by that one."""
-        previous = self.series.predecessor(unreadable) or self.series.before_a_hole(unreadable)
-        start = previous and self.series.start(previous)
-        if not start or start.codec not in CODECS:
+        previous = self.series.predecessor(unreadable) or self.series.previous_across_gap(unreadable)
+        start = previous and self.series.stream_start(previous)
+        if not start or start.codec not in PASSTHROUGH_CODECS:
             return False
         return is_being_written or start.is_cuttable or start.needs_lead_in
 
 
-def why_needed(needer: str) -> str:
+def dependency_reason(needer: str) -> str:
     """Return the reason for not listing an original that this recording may need."""
     return f"{needer} may need it in order to be decoded, and is not safe to delete yet."
 
 
-def _unfinished_videos(files: Iterable[Entry]) -> list[Entry]:
+def _unfinished_videos(files: Iterable[FileEntry]) -> list[FileEntry]:
     """Return the videos that have a temporary name, each under the name that it will get."""
     renamed = (
         entry._replace(name=entry.name[: suffix.start()])
@@ -192,9 +198,9 @@ def _unfinished_videos(files: Iterable[Entry]) -> list[Entry]:
 
 def _decodes_cleanly(path: str, lead_in: LeadIn) -> bool:
     """Whether a recording's first frames decode after this lead-in with no sign of damage."""
-    losses: list[Loss | None] = []
-    with suppress(LratError), naming(path):
-        reader = VideoReader(Path(path), whole=True, hidden=True, link=Link(lead_in))
+    losses: list[LossKind | None] = []
+    with suppress(LratError), errors_naming_file(path):
+        reader = VideoReader(Path(path), whole=True, hidden=True, link=StreamLink(lead_in))
         frames = list(islice(reader.read(0, lambda text, loss: losses.append(loss)), _TRIAL_FRAMES))
-        return bool(frames) and not reader.marred_frames and Loss.DAMAGE not in losses
+        return bool(frames) and not reader.damaged_frames and LossKind.DAMAGE not in losses
     return False

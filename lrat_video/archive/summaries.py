@@ -10,20 +10,20 @@ from typing import Any, NamedTuple
 
 from ..base.activity import Activity
 from ..base.clip import Region
-from ..base.errors import DamagedFileError, LratError, unreadable_input
-from ..base.trees import Stamp
+from ..base.errors import DamagedFileError, LratError, unreadable_input_error
+from ..base.trees import FileStamp
 from ..codec.container.activity import unpack_activity
-from ..codec.container.header import Header, Origin
+from ..codec.container.header import Header, InputInfo
 from ..codec.container.reader import Container
-from ..codec.container.sections import ACTIVITY, read_section
+from ..codec.container.sections import ACTIVITY_TAG, read_section
 from ..codec.container.tracks import unpack_tags
-from ..scene.visits import GRID, places_visited
-from .database import NAME, VERSION, archive_containing, connect_existing
+from ..scene.visits import OCCUPANCY_GRID_SIDE, occupancy_bits
+from .database import CATALOGUE_NAME, SCHEMA_VERSION, archive_containing, connect_existing
 
 log = logging.getLogger(__name__)
 
 # The catalogues whose tables of files and summaries are as in schema.sql. Release 0.3 wrote version 4.
-_READABLE_VERSIONS = 4, VERSION
+_READABLE_VERSIONS = 4, SCHEMA_VERSION
 _UNDER = """
     SELECT substr(name, :skip), stamp, header, start, duration, frames, has_sound, activity, visited
     FROM files JOIN summaries ON file = id
@@ -32,7 +32,7 @@ _UNDER = """
 """
 
 
-class Summary(NamedTuple):
+class FileSummary(NamedTuple):
     """schema.sql explains the fields. ``visited`` is None if that was not worked out."""
 
     header: Header
@@ -40,45 +40,51 @@ class Summary(NamedTuple):
     duration: float
     frames: int
     has_sound: bool
-    activity: int
-    visited: int | None = None
+    activity_offset: int
+    visited_mask: int | None = None
 
     @classmethod
-    def of(cls, container: Container) -> "Summary":
-        header, about = container.header, container.header.about
+    def from_container(cls, container: Container) -> "FileSummary":
+        header, about = container.header, container.header.metadata
         return cls(
-            header._replace(origin=Origin(), about=about._replace(recorded=None, tags=b"")),
+            header._replace(input_info=InputInfo(), metadata=about._replace(recorded=None, tags=b"")),
             about.recorded.seconds if about.recorded else None,
-            float(container.totals.end * header.clip.tick),
-            container.length,
+            float(container.totals.end_time * header.clip.tick),
+            container.frame_count,
             any(track.is_sound for track in unpack_tags(about.tags)[1]),
-            container.offsets.get(ACTIVITY, 0),
+            container.section_offsets.get(ACTIVITY_TAG, 0),
         )
 
     def read_activity(self, path: str) -> Activity:
         try:
             with open(path, "rb") as file:
-                return unpack_activity(read_section(file, self.activity, ACTIVITY).payload, self.frames)
+                return unpack_activity(
+                    read_section(file, self.activity_offset, ACTIVITY_TAG).payload, self.frames
+                )
         except DamagedFileError as error:
             raise DamagedFileError(
                 f"{path} is damaged: {error}. decompress --salvage recovers what is intact."
             ) from error
         except OSError as error:
-            raise unreadable_input(path, error) from error
+            raise unreadable_input_error(path, error) from error
 
 
 def summary_row(container: Container) -> tuple[Any, ...] | None:
     """For the catalogue. A file with a damaged index has none, so that a search meets the damage."""
     try:
-        summary, clip = Summary.of(container), container.header.clip
-        activity = summary.read_activity(str(container.path)) if summary.activity else None
+        summary, clip = FileSummary.from_container(container), container.header.clip
+        activity = summary.read_activity(str(container.path)) if summary.activity_offset else None
     except LratError:
         return None
-    visited = places_visited(activity, Region(0, 0, clip.width, clip.height)) if activity else 0
-    return summary.header.pack(), *summary[1:-1], visited.to_bytes(GRID * GRID // 8, "little").rstrip(b"\0")
+    visited = occupancy_bits(activity, Region(0, 0, clip.width, clip.height)) if activity else 0
+    return (
+        summary.header.pack(),
+        *summary[1:-1],
+        visited.to_bytes(OCCUPANCY_GRID_SIDE * OCCUPANCY_GRID_SIDE // 8, "little").rstrip(b"\0"),
+    )
 
 
-class Summaries:
+class CatalogueSummaries:
     """Those that the nearest catalogue has for the files under a folder. It is only read."""
 
     def __init__(self, folder: Path) -> None:
@@ -89,16 +95,18 @@ class Summaries:
             return
         prefix = b"" if home == folder else os.fsencode(f"{folder.relative_to(home).as_posix()}/")
         try:
-            with closing(connect_existing(home / NAME)) as stored:
+            with closing(connect_existing(home / CATALOGUE_NAME)) as stored:
                 if stored.execute("PRAGMA user_version").fetchone()[0] in _READABLE_VERSIONS:
                     rows = stored.execute(_UNDER, {"skip": len(prefix) + 1, "folder": prefix})
                     self._rows = {row[0]: row for row in rows}
         except (sqlite3.Error, UnicodeError) as error:
             log.warning(
-                "Cannot read %s: %s. Each file is opened instead, which is slower.", home / NAME, error
+                "Cannot read %s: %s. Each file is opened instead, which is slower.",
+                home / CATALOGUE_NAME,
+                error,
             )
 
-    def get(self, name: str, stamp: Stamp) -> Summary | None:
+    def get(self, name: str, stamp: FileStamp) -> FileSummary | None:
         """``name`` is under the folder. None if it is not there, or has changed since."""
         row = self._rows.get(os.fsencode(name))
         if row is None or row[1] != str(stamp):
@@ -106,7 +114,7 @@ class Summaries:
         _, _, header, start, duration, frames, has_sound, activity, visited = row
         try:
             places = int.from_bytes(visited, "little")
-            return Summary(_unpacked(header), start, duration, frames, bool(has_sound), activity, places)
+            return FileSummary(_unpacked(header), start, duration, frames, bool(has_sound), activity, places)
         except (LratError, TypeError):
             return None
 

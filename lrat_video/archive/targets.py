@@ -6,12 +6,12 @@ from collections import Counter
 from pathlib import Path
 
 from ..base.errors import InputError
-from ..base.trees import Stamp
+from ..base.trees import FileStamp
 from ..media.inputs import clip_name
 from ..media.tree import clips_under, is_tree
 
 
-def is_archive(inputs: list[str], output: str) -> bool:
+def needs_output_folder(inputs: list[str], output: str) -> bool:
     """One clip goes to the file named. Anything more, or a folder as the output, is an archive."""
     if len(inputs) > 1 or os.path.isdir(output) or output.endswith(("/", os.sep)):
         return True
@@ -25,10 +25,10 @@ def is_recent(given: str, seconds: float | None) -> bool:
     files = (
         [path for path in Path(given).iterdir() if path.exists()] if os.path.isdir(given) else [Path(given)]
     )
-    return any(Stamp.of(path.stat()).age(time.time()) < seconds for path in files)
+    return any(FileStamp.from_stat(path.stat()).age(time.time()) < seconds for path in files)
 
 
-def targets_of(
+def mirror_targets(
     inputs: list[str], avoid: list[Path], passed_over: list[Path], may_be_emptied: bool
 ) -> dict[str, Path]:
     """Each clip, and its file's name under the output folder. A recorder's folder may have none left."""

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-SIDE = 8
+SHAPE_GRID_SIDE = 8
 """A shape has a bit for each of so many by so many cells of its box, row by row from the lowest bit."""
-FULL = np.uint64(2**64 - 1)
+FULL_SHAPE = np.uint64(2**64 - 1)
 
 
-class Trail(NamedTuple):
+class ActivityTrack(NamedTuple):
     """One track's part of an ``Activity``."""
 
     keys: np.ndarray
@@ -32,34 +32,34 @@ class Activity(NamedTuple):
         owners: For each track, the first one that is of the same object. None if that is not stored.
     """
 
-    unit: int
-    lengths: np.ndarray
+    pixels_per_unit: int
+    keys_per_track: np.ndarray
     keys: np.ndarray
     shapes: np.ndarray
-    clock: np.ndarray
-    owners: np.ndarray | None = None
+    time_keys: np.ndarray
+    object_ids: np.ndarray | None = None
 
     @classmethod
-    def of(cls, unit: int, trails: list[Trail], clock: np.ndarray) -> "Activity":
+    def from_tracks(cls, unit: int, trails: list[ActivityTrack], clock: np.ndarray) -> "Activity":
         trails = sorted(trails, key=lambda one: one.keys[0].tolist())
         keys = np.concatenate([np.empty((0, 5), np.int64), *(one.keys for one in trails)])
         shapes = np.concatenate([np.empty(0, np.uint64), *(one.shapes for one in trails)])
         return cls(unit, np.array([len(one.keys) for one in trails], np.int64), keys, shapes, clock)
 
-    def trails(self) -> list[Trail]:
-        bounds = pairwise([0, *self.lengths.cumsum().tolist()])
-        return [Trail(self.keys[first:stop], self.shapes[first:stop]) for first, stop in bounds]
+    def split_tracks(self) -> list[ActivityTrack]:
+        bounds = pairwise([0, *self.keys_per_track.cumsum().tolist()])
+        return [ActivityTrack(self.keys[first:stop], self.shapes[first:stop]) for first, stop in bounds]
 
-    def ticks_at(self, frames: np.ndarray) -> np.ndarray:
-        return np.interp(frames, *self.clock.T)
+    def start_ticks(self, frames: np.ndarray) -> np.ndarray:
+        return np.interp(frames, *self.time_keys.T)
 
-    def ticks_after(self, frames: np.ndarray) -> np.ndarray:
+    def end_ticks(self, frames: np.ndarray) -> np.ndarray:
         """When these frames end. None lasts over a gap."""
-        earlier, now, later = (self.ticks_at(frames + k) for k in (-1, 0, 1))
+        earlier, now, later = (self.start_ticks(frames + k) for k in (-1, 0, 1))
         return now + np.where(frames > 0, np.minimum(later - now, 1.5 * (now - earlier)), later - now)
 
 
-def simplified(rows: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
+def simplify_polyline(rows: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
     """Few of the rows, from which the rest follow within their tolerances by interpolating along column 0."""
     kept, spans = {0, len(rows) - 1}, [(0, len(rows) - 1)]
     while spans:
@@ -75,7 +75,7 @@ def simplified(rows: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
     return rows[sorted(kept)]
 
 
-class Clock:
+class TimeKeyCollector:
     """Gathers frames' times as keys, exact to a twentieth of a frame or one tick."""
 
     def __init__(self) -> None:
@@ -99,4 +99,4 @@ class Clock:
     @staticmethod
     def _simplified(waiting: list[tuple[int, int, int]]) -> np.ndarray:
         rows = np.array(waiting)
-        return simplified(rows[:, :2], np.maximum(rows[:, 2:] / 20, np.minimum(rows[:, 2:] / 10, 1)))
+        return simplify_polyline(rows[:, :2], np.maximum(rows[:, 2:] / 20, np.minimum(rows[:, 2:] / 10, 1)))

@@ -16,7 +16,7 @@ _users = 0
 
 
 @contextmanager
-def reusing() -> Iterator[None]:
+def reuse_buffers() -> Iterator[None]:
     """Within the block, freed buffers are kept for ``empty``. Safe to nest, and across threads."""
     global _users
     with _lock:
@@ -52,12 +52,12 @@ def _give_back(buffer: np.ndarray) -> None:
             _idle.append(buffer)
 
 
-def release_idle() -> None:
+def release_idle_buffers() -> None:
     with _lock:
         _idle.clear()
 
 
-def release_memory() -> None:
+def trim_heap() -> None:
     """glibc keeps what each thread frees for that thread alone, which can add up to hundreds of MB."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)

@@ -3,16 +3,16 @@
 from collections.abc import Iterable
 from typing import NamedTuple
 
-CODECS = "h264", "hevc"
+PASSTHROUGH_CODECS = "h264", "hevc"
 _COLOURED = {f"yuv{kind}p{depth}" for kind in (420, 422, 444) for depth in ("", "10le", "12le")}
 _COLOURED |= {"yuvj420p", "yuvj422p", "yuvj444p"}
-MOST_LEAD = 1 << 25
+MAX_LEAD_IN_BYTES = 1 << 25
 """This many bytes into a GOP, its packets are no longer held for a chunk that would start with them."""
-Units = tuple[bytes, ...]
+NalUnits = tuple[bytes, ...]
 """NAL units without start codes or lengths: those of one packet, or parameter sets."""
 
 
-class Coding(NamedTuple):
+class DecoderConfig(NamedTuple):
     """What a decoder needs before a keyframe.
 
     Attributes:
@@ -21,18 +21,18 @@ class Coding(NamedTuple):
     """
 
     codec: str
-    sets: Units
+    parameter_sets: NalUnits
     orientation: tuple[bool, bool, bool]
 
 
-class Start(NamedTuple):
+class GopStart(NamedTuple):
     """``lead`` are the packets, from the keyframe on, that earlier frames needed too, as in an open GOP."""
 
-    coding: Coding
-    lead: list[Units]
+    config: DecoderConfig
+    lead_in: list[NalUnits]
 
 
-class Coded(NamedTuple):
+class CodedFrame(NamedTuple):
     """The packets that one frame is decoded from.
 
     Attributes:
@@ -41,12 +41,12 @@ class Coded(NamedTuple):
         position: Of its own packet, among those of its GOP.
     """
 
-    start: Start | None
-    packets: list[Units]
+    start: GopStart | None
+    packets: list[NalUnits]
     position: int
 
 
-def is_storable(layout: str, height: int) -> bool:
+def is_storable_pixel_format(layout: str, height: int) -> bool:
     """Whether the format says just how such pictures become planes. ``layout`` is FFmpeg's name."""
     return layout == "gray" or (layout in _COLOURED and not ("422" in layout and height % 2))
 
@@ -55,10 +55,10 @@ def with_start_codes(units: Iterable[bytes]) -> bytes:
     return b"".join(b"\0\0\0\1" + unit for unit in units)
 
 
-def with_lengths(units: Iterable[bytes]) -> bytes:
+def with_length_prefixes(units: Iterable[bytes]) -> bytes:
     """As an MP4 holds them."""
     return b"".join(len(unit).to_bytes(4) + unit for unit in units)
 
 
-def size_of(packets: Iterable[Units]) -> int:
+def packet_bytes(packets: Iterable[NalUnits]) -> int:
     return sum(len(unit) for packet in packets for unit in packet)

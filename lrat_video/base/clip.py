@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .camera import Coded
+from .camera import CodedFrame
 from .errors import InputError
 
 RGB, BT709, UNSPECIFIED, BT601, YCGCO = 0, 1, 2, 6, 8
@@ -20,7 +20,7 @@ LUMA_WEIGHTS = {
     9: (2627, 593),
 }
 """For each colour matrix, the shares of red and blue in luma, out of 10,000."""
-MATRICES = {RGB, YCGCO, *LUMA_WEIGHTS}
+COLOUR_MATRICES = {RGB, YCGCO, *LUMA_WEIGHTS}
 # Which field of an interlaced frame is shown first, by the names of FFmpeg's setfield filter.
 PROGRESSIVE = "prog"
 TOP_FIRST = "tff"
@@ -46,7 +46,7 @@ class Colour(NamedTuple):
         return ((510 * (values - 16) + 219) // 438 if self.limited else values).clip(0, 255).astype(np.uint8)
 
     @property
-    def level(self) -> float:
+    def luma_per_level(self) -> float:
         """How many levels of luma one level of the first plane is."""
         return 255 / 219 if self.limited else 1.0
 
@@ -61,7 +61,7 @@ class Frame(NamedTuple):
     planes: Sequence[np.ndarray]
     time: int
     duration: int
-    coded: Coded | None = None
+    coded: CodedFrame | None = None
 
     @property
     def pixels(self) -> np.ndarray:
@@ -69,11 +69,11 @@ class Frame(NamedTuple):
         (pixels,) = self.planes
         return pixels
 
-    def copied(self) -> "Frame":
+    def with_copied_planes(self) -> "Frame":
         """Return the frame with planes of its own, so that keeping it holds none of a decoder's buffers."""
         return self._replace(planes=[plane.copy() for plane in self.planes])
 
-    def showing(self, pixels: np.ndarray) -> "Frame":
+    def with_pixels(self, pixels: np.ndarray) -> "Frame":
         return Frame([pixels], self.time, self.duration)
 
 
@@ -128,7 +128,7 @@ class Region(NamedTuple):
         return slice(self.y, self.y + self.height), slice(self.x, self.x + self.width)
 
     @property
-    def half(self) -> "Region":
+    def in_chroma(self) -> "Region":
         """Where a region with an even corner lies in a chroma plane."""
         return Region(self.x // 2, self.y // 2, -(-self.width // 2), -(-self.height // 2))
 
@@ -149,20 +149,20 @@ class Selection(NamedTuple):
         """The seconds from one frame to the next at ``fps``."""
         return 1 / Fraction(float(self.fps)).limit_denominator(100_000) if self.fps else None
 
-    def part_of(self, name: str, clip: ClipFormat, count: int) -> tuple[Region, range]:
+    def resolve(self, name: str, clip: ClipFormat, count: int) -> tuple[Region, range]:
         """The region and the frames selected from a clip whose length is known."""
         span = range(count)[self.start :][: self.frames]
         if not span:
-            raise self.past_the_end(name, count)
+            raise self.past_end_error(name, count)
         return Region.checked(self.roi, clip.width, clip.height), span
 
-    def past_the_end(self, name: str, count: int) -> InputError:
+    def past_end_error(self, name: str, count: int) -> InputError:
         return InputError(
             f"--start {self.start} is past the end of {name}, which has {count} frames; use 0 to {count - 1}."
         )
 
 
-class Track(NamedTuple):
+class SideTrack(NamedTuple):
     """A sound or subtitle track. Subtitles are UTF-8 text, whatever they were in the source.
 
     ``template`` is, for sound, a NUT file with one stream that has the codec's parameters.
@@ -176,7 +176,7 @@ class Track(NamedTuple):
     title: str = ""
 
 
-class Packet(NamedTuple):
+class TrackPacket(NamedTuple):
     """A piece of a track, by its number. Time and duration count the track's ticks, from the first frame."""
 
     track: int
@@ -185,7 +185,7 @@ class Packet(NamedTuple):
     data: bytes
 
 
-class Extra(NamedTuple):
+class ExtraData(NamedTuple):
     """Bytes of an original that are neither its pictures nor its tracks, kept as they are.
 
     ``offset`` is their place in the original, and ``time`` their seconds from its first frame, if known.
@@ -197,11 +197,11 @@ class Extra(NamedTuple):
     time: float | None = None
 
 
-MOST_EXTRA_BYTES = 1 << 26
+MAX_EXTRA_BYTES = 1 << 26
 """Of one original's extras. No more is kept, as no more is read back."""
-SEI, TOP_BOX, HIDDEN_FRAME = "sei", "box", "hidden-frame"
+SEI_LABEL, TOP_BOX_LABEL, HIDDEN_FRAME_LABEL = "sei", "box", "hidden-frame"
 """The first words of the labels that mean something to the program."""
 
 
-def overlap(first: range, second: range) -> bool:
+def ranges_overlap(first: range, second: range) -> bool:
     return first.start < second.stop and second.start < first.stop

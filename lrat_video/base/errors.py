@@ -42,7 +42,7 @@ class LratWarning(UserWarning):
 
 
 @contextmanager
-def naming(path: object) -> Iterator[None]:
+def errors_naming_file(path: object) -> Iterator[None]:
     """Whatever goes wrong in the block is an LratError that names this file, so that others can go on."""
     try:
         yield
@@ -53,21 +53,21 @@ def naming(path: object) -> Iterator[None]:
 
 
 @contextmanager
-def blaming(name: str) -> Iterator[None]:
-    """``naming``, for one of several inputs that are read together. ``culprit_of`` then tells which."""
+def errors_blaming_input(name: str) -> Iterator[None]:
+    """``naming``, for one of several inputs that are read together. ``blamed_input`` then tells which."""
     try:
-        with naming(name):
+        with errors_naming_file(name):
             yield
     except LratError as error:
         error._culprit = name
         raise
 
 
-def culprit_of(error: Exception) -> str | None:
+def blamed_input(error: Exception) -> str | None:
     return error._culprit if isinstance(error, LratError) else None
 
 
-def unreadable_input(name: object, error: OSError) -> InputError:
+def unreadable_input_error(name: object, error: OSError) -> InputError:
     return InputError(f"Cannot read {name}: {error.strerror or error}. Check its disk and its permissions.")
 
 

@@ -43,7 +43,7 @@ def check_target(path: Path, force: bool, inputs: Iterable[Path] = ()) -> None:
 
 
 @contextmanager
-def writing(path: Path) -> Iterator[None]:
+def translate_write_errors(path: Path) -> Iterator[None]:
     """Turn the system's refusal to write ``path`` into an OutputError."""
     try:
         yield
@@ -60,11 +60,11 @@ def writing(path: Path) -> Iterator[None]:
 def publish(finished: Path, target: Path) -> None:
     """Give a finished file its final name, once its bytes are on the disk."""
     with finished.open("r+b") as file:
-        sync(file.fileno())
-    rename(finished, target)
+        sync_to_disk(file.fileno())
+    rename_durably(finished, target)
 
 
-def sync(descriptor: int) -> None:
+def sync_to_disk(descriptor: int) -> None:
     """Wait until what was written to an open file or folder is on the disk.
 
     On macOS, fsync only hands the data to the drive, which may keep it in its cache. F_FULLFSYNC empties
@@ -83,18 +83,18 @@ def sync(descriptor: int) -> None:
     os.fsync(descriptor)
 
 
-def rename(path: Path, target: Path) -> None:
+def rename_durably(path: Path, target: Path) -> None:
     path.replace(target)
     _sync_folder(target.parent)
 
 
-def shortened(name: str, most_bytes: int) -> str:
+def truncate_name(name: str, most_bytes: int) -> str:
     while len(os.fsencode(name)) > most_bytes:
         name = name[:-1]
     return name
 
 
-def portable(name: PurePath) -> Path:
+def portable_path(name: PurePath) -> Path:
     """Return a relative path that FAT, exFAT, SMB and Windows all accept, with "-" for what they refuse."""
     parts = (_UNPORTABLE.sub("-", part) for part in name.parts)
     return Path(*(f"-{part}" if _DEVICE_NAME.match(part) else part for part in parts))
@@ -103,10 +103,10 @@ def portable(name: PurePath) -> Path:
 def path_under(folder: Path, name: PurePath) -> Path:
     """Return ``folder / name``, with the name made portable only if the disk there needs that."""
     wanted = folder / name
-    if portable(name) == name:
+    if portable_path(name) == name:
         return wanted
     existing = next(parent for parent in wanted.parents if os.path.isdir(parent))
-    return wanted if _accepts_any_name(existing) else folder / portable(name)
+    return wanted if _accepts_any_name(existing) else folder / portable_path(name)
 
 
 def _accepts_any_name(folder: Path) -> bool:
@@ -129,7 +129,7 @@ def free_name(wanted: Path, is_taken: Callable[[Path], bool] = lambda name: Fals
     return next(name for name in numbered_names(wanted) if not is_taken(name) and not os.path.lexists(name))
 
 
-def forget_cached(path: Path) -> None:
+def drop_page_cache(path: Path) -> None:
     """Have the next reading come from the disk, where the system can be asked to."""
     if hasattr(os, "posix_fadvise"):
         with suppress(OSError), path.open("rb") as file:
@@ -143,7 +143,7 @@ def _sync_folder(folder: Path) -> None:
     except PermissionError:
         return
     try:
-        sync(descriptor)
+        sync_to_disk(descriptor)
     except OSError as error:
         if error.errno not in _UNSUPPORTED:
             raise
@@ -167,13 +167,15 @@ def _folder(folder: Path) -> Iterator[None]:
 
 
 @contextmanager
-def staged(folder: Path, names: Iterable[str], force: bool, inputs: Iterable[Path] = ()) -> Iterator[Path]:
+def staged_outputs(
+    folder: Path, names: Iterable[str], force: bool, inputs: Iterable[Path] = ()
+) -> Iterator[Path]:
     """Yield a hidden folder to write in. Its files move to ``folder`` only if the block ends well.
 
     ``names`` are the files known ahead. They and the folder are checked on entry, before any work.
     """
     inputs = list(inputs)
-    with writing(folder), _folder(folder):
+    with translate_write_errors(folder), _folder(folder):
         for name in names:
             check_target(folder / name, force, inputs)
         stage = Path(tempfile.mkdtemp(prefix=".lrat-", suffix=".part", dir=folder))
@@ -188,7 +190,7 @@ def staged(folder: Path, names: Iterable[str], force: bool, inputs: Iterable[Pat
             shutil.rmtree(stage, ignore_errors=True)
 
 
-class Part:
+class PartFile:
     """The hidden file that becomes an output. ``is_worth_keeping`` is asked if the work stops early."""
 
     def __init__(self, path: Path, file: BinaryIO) -> None:
@@ -197,7 +199,7 @@ class Part:
 
 
 @contextmanager
-def resumable(target: Path, force: bool, inputs: Iterable[Path] = ()) -> Iterator[Part]:
+def resumable_output(target: Path, force: bool, inputs: Iterable[Path] = ()) -> Iterator[PartFile]:
     """Open the target's part file, with whatever an earlier run left there, and publish it at the end.
 
     The lock is held until the file has its final name. Windows cannot rename an open file, but there
@@ -205,13 +207,13 @@ def resumable(target: Path, force: bool, inputs: Iterable[Path] = ()) -> Iterato
     """
     name = os.fsencode(target.name)
     path = target.with_name(f".{target.name if len(name) < 200 else hashlib.sha256(name).hexdigest()}.part")
-    with writing(target), _folder(target.parent), _locked(path, target) as file:
-        part = Part(path, file)
+    with translate_write_errors(target), _folder(target.parent), _locked(path, target) as file:
+        part = PartFile(path, file)
         try:
             yield part
             check_target(target, force, inputs)
             file.flush()
-            sync(file.fileno())
+            sync_to_disk(file.fileno())
         except BaseException as error:
             if part.is_worth_keeping() and file.tell():
                 error.add_note("The chunks done so far are kept; --resume carries on from them.")
@@ -220,15 +222,15 @@ def resumable(target: Path, force: bool, inputs: Iterable[Path] = ()) -> Iterato
                 path.unlink()
             raise
         _close_on_windows(file)
-        rename(path, target)
+        rename_durably(path, target)
 
 
 @contextmanager
-def one_run_in(folder: Path) -> Iterator[None]:
+def lock_folder(folder: Path) -> Iterator[None]:
     """Make the folder, and keep any other run that asks for it out."""
     path = folder / ".lock"
     with ExitStack() as stack:
-        with writing(folder):
+        with translate_write_errors(folder):
             stack.enter_context(_folder(folder))
             file = stack.enter_context(_locked(path, folder))
         try:

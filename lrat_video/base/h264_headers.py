@@ -21,7 +21,7 @@ _HIGH_PROFILES = {44, 83, 86, 100, 110, 118, 122, 128, 134, 135, 138, 139, 244}
 _SLICE_HEADER_BYTES = 16
 
 
-class _Sequence(NamedTuple):
+class _SequenceParameterSet(NamedTuple):
     """What is needed of a sequence parameter set to read ``frame_num``."""
 
     frame_num_bits: int
@@ -62,14 +62,14 @@ def is_intra_slice(unit: bytes) -> bool:
         return False
 
 
-class FrameNumbers:
+class FrameNumGapDetector:
     """Follows ``frame_num`` through an H.264 stream. It rises by one after each reference frame (7.4.3).
 
     A stream may declare that it allows gaps. Many cameras do, and leave none, so that is ignored.
     """
 
     def __init__(self) -> None:
-        self._sequences: dict[int, _Sequence] = {}
+        self._sequences: dict[int, _SequenceParameterSet] = {}
         self._sequence_ids: dict[int, int] = {}
         """The sequence parameter set that each picture parameter set refers to."""
         self._last_reference: int | None = None
@@ -130,7 +130,7 @@ class FrameNumbers:
         frame_num_bits = 4 + bits.unsigned()
         if frame_num_bits > 16:
             raise ValueError("frame_num is too long.")
-        self._sequences[sequence_id] = _Sequence(frame_num_bits, has_colour_plane_id)
+        self._sequences[sequence_id] = _SequenceParameterSet(frame_num_bits, has_colour_plane_id)
 
 
 def _skip_scaling_lists(bits: _Bits, count: int) -> None:

@@ -4,7 +4,7 @@ FFmpeg does two things with a slice that is cut or lost:
 
 * It stops, and leaves the rest of the picture as its buffer last was. ``PictureFiller`` finds those
   pixels, and gives them the values of the picture before.
-* It reads on past the slice's end, and decodes whatever it finds there. ``with_junk`` makes such a slice
+* It reads on past the slice's end, and decodes whatever it finds there. ``append_junk_to_slices`` makes such a slice
   decode differently, and leaves a whole one as it is.
 
 The reader of originals and the decoder of stored packets both use this, so it lies below both.
@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .camera import Units
-from .nal import Role, role_of
+from .camera import NalUnits
+from .nal import NalRole, nal_role
 
 if TYPE_CHECKING:
     import av
@@ -72,11 +72,11 @@ class PictureFiller:
             samples.view(pair_type)[:] = stripes.view(pair_type)[0]
 
 
-def with_junk(units: Units, codec: str) -> Units:
+def append_junk_to_slices(units: NalUnits, codec: str) -> NalUnits:
     """Return a packet's NAL units, with bytes after each HEVC slice that only a cut slice would read."""
     if codec != "hevc":
         return units
-    return tuple(unit + _JUNK if role_of(unit, codec) is Role.SLICE else unit for unit in units)
+    return tuple(unit + _JUNK if nal_role(unit, codec) is NalRole.SLICE else unit for unit in units)
 
 
 def has_blank_blocks(picture: "av.VideoFrame") -> bool:

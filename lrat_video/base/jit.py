@@ -59,9 +59,9 @@ def _compile(function: F, **options: Any) -> F:
     known = {name: value for name, value in options.items() if name == "fastmath" or _takes_option(name)}
     dispatcher = numba.njit(nogil=True, error_model="numpy", **known)(function)
     try:
-        from .kernel_cache import attach
+        from .kernel_cache import attach_cache
 
-        attach(dispatcher, source_stamp())
+        attach_cache(dispatcher, source_stamp())
     except RuntimeError:
         _uncached[function.__name__] = (
             "No cache folder is writable: set NUMBA_CACHE_DIR to do this only once."
@@ -122,7 +122,7 @@ def prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
     return numba.void(array, numba.int64), generate
 
 
-def timed(work: Callable[[], T]) -> tuple[T, float]:
+def time_without_compiling(work: Callable[[], T]) -> tuple[T, float]:
     """The result, and the seconds taken apart from those spent compiling or loading kernels."""
     began, compiling = time.perf_counter(), list[float]()
     with event.install_timer("numba:compiler_lock", compiling.append):

@@ -67,7 +67,7 @@ class _Cache(caching.FunctionCache):
             super().save_overload(signature, compiled)
 
 
-def attach(dispatcher: Any, stamp: str) -> None:
+def attach_cache(dispatcher: Any, stamp: str) -> None:
     """``stamp`` stands for the sources. Raises RuntimeError if there is no folder that may be written."""
     cache = _Cache(dispatcher.py_func, stamp)
     _require(dispatcher, "_cache")

@@ -91,7 +91,7 @@ _define(operator.iadd, operator.add)
 
 
 @intrinsic
-def cast(typing_context: Any, lanes: Any, number: Any) -> Any:
+def cast_lanes(typing_context: Any, lanes: Any, number: Any) -> Any:
     """The lanes as ``number``, such as ``int16``. Floats are cut toward zero, and must fit."""
     kind = _Vector(number.instance_type, lanes.count)
 
@@ -121,18 +121,18 @@ def _in_groups(operation: Callable[..., Any], lanes: Any, size: Any) -> Any:
 
 
 @intrinsic(prefer_literal=True)
-def sums(typing_context: Any, lanes: Any, size: Any) -> Any:
+def group_sums(typing_context: Any, lanes: Any, size: Any) -> Any:
     """Of each run of ``size`` neighbours, a power of two. It may be given as a tuple of that length."""
     return _in_groups(operator.add, lanes, size)
 
 
 @intrinsic(prefer_literal=True)
-def peaks(typing_context: Any, lanes: Any, size: Any) -> Any:
+def group_maxima(typing_context: Any, lanes: Any, size: Any) -> Any:
     return _in_groups(max, lanes, size)
 
 
 @intrinsic
-def woven(typing_context: Any, lanes: Any, others: Any) -> Any:
+def interleave(typing_context: Any, lanes: Any, others: Any) -> Any:
     """Lanes from each in turn."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -145,7 +145,7 @@ def woven(typing_context: Any, lanes: Any, others: Any) -> Any:
 
 
 @intrinsic
-def below(typing_context: Any, count: Any) -> Any:
+def first_lanes_mask(typing_context: Any, count: Any) -> Any:
     """int16; one in so many first lanes, and zero in the rest."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -175,14 +175,14 @@ def _is_picture(array: Any) -> bool:
     return isinstance(array, types.Array) and array.ndim == 2 and array.layout == "C"
 
 
-def padded(picture: np.ndarray) -> np.ndarray:
+def pad_to_lanes(picture: np.ndarray) -> np.ndarray:
     """Filled out to whole lanes and a multiple of four rows with its last row and column."""
     down, right = -len(picture) % 4, -picture.shape[1] % LANES
     return cv2.copyMakeBorder(picture, 0, down, 0, right, cv2.BORDER_REPLICATE) if down or right else picture
 
 
 @intrinsic
-def take(typing_context: Any, picture: Any, y: Any, x: Any) -> Any:
+def load_lanes(typing_context: Any, picture: Any, y: Any, x: Any) -> Any:
     """``picture[y, x : x + LANES]``, all of which must exist. Numba's checks of bounds cover it."""
     kind = _Vector(picture.dtype, LANES)
 
@@ -195,7 +195,7 @@ def take(typing_context: Any, picture: Any, y: Any, x: Any) -> Any:
 
 
 @intrinsic
-def take_some(typing_context: Any, picture: Any, y: Any, x: Any) -> Any:
+def load_partial_lanes(typing_context: Any, picture: Any, y: Any, x: Any) -> Any:
     """As ``take``, but slower, and with zeros beyond the row's end."""
     kind = _Vector(picture.dtype, LANES)
 
@@ -216,7 +216,7 @@ def take_some(typing_context: Any, picture: Any, y: Any, x: Any) -> Any:
 
 
 @intrinsic
-def put(typing_context: Any, picture: Any, y: Any, x: Any, lanes: Any) -> Any:
+def store_lanes(typing_context: Any, picture: Any, y: Any, x: Any, lanes: Any) -> Any:
     """Write the lanes from ``picture[y, x]`` on, which must exist, but for those beyond the row's end."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -232,20 +232,20 @@ def put(typing_context: Any, picture: Any, y: Any, x: Any, lanes: Any) -> Any:
 
 
 @inlined_kernel
-def squared(lanes: Lanes) -> Lanes:
+def pair_square_sums(lanes: Lanes) -> Lanes:
     """The sum of each two neighbours' squares, which processors have one instruction for. From int16."""
-    wide = cast(lanes, int32)
-    return sums(wide * wide, 2)
+    wide = cast_lanes(lanes, int32)
+    return group_sums(wide * wide, 2)
 
 
 @inlined_kernel
-def scaled(lanes: Lanes, factor: int) -> Lanes:
+def multiply_high(lanes: Lanes, factor: int) -> Lanes:
     """``lanes * factor >> 16``, of int16 alone, which is one instruction too."""
-    return cast((cast(lanes, int32) * int16(factor)) >> 16, int16)
+    return cast_lanes((cast_lanes(lanes, int32) * int16(factor)) >> 16, int16)
 
 
 @inlined_kernel
-def fetch(picture: Any, first: int, count: int, x: int) -> None:
+def prefetch_rows(picture: Any, first: int, count: int, x: int) -> None:
     """A share of these rows of bytes, for each step along the ones before.
 
     A processor that is reading several rows side by side does not foresee the next ones by itself.

@@ -4,7 +4,7 @@ from enum import StrEnum
 from typing import NamedTuple
 
 
-class Loss(StrEnum):
+class LossKind(StrEnum):
     """The kinds that ``--drop`` can name. docs/archives.md explains each."""
 
     ALPHA = "alpha"
@@ -22,13 +22,13 @@ class Loss(StrEnum):
     VIDEO = "video"
 
 
-def losses_in(text: str) -> set[Loss]:
+def parse_loss_kinds(text: str) -> set[LossKind]:
     """Names with commas between them. An unknown one is a ValueError."""
-    return {Loss(name.strip().lower()) for name in text.split(",")}
+    return {LossKind(name.strip().lower()) for name in text.split(",")}
 
 
 class Shortfall(NamedTuple):
     """Something of an original that cannot be given back, as a sentence. Nothing waives one with no kind."""
 
     text: str
-    kind: Loss | None
+    kind: LossKind | None

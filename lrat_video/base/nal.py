@@ -11,36 +11,42 @@ _LENGTH_FIELD = {"h264": 4, "hevc": 21}
 """Where an MP4's decoder configuration says how long a unit's length is."""
 
 
-class Role(Enum):
+class NalRole(Enum):
     SLICE = auto()
     SEI = auto()
-    SET = auto()
+    PARAMETER_SET = auto()
     """A parameter set."""
-    MARK = auto()
+    DELIMITER = auto()
     """A delimiter, or the like."""
     FILLER = auto()
     UNREAD = auto()
     """Units of other layers or views are so too, as no decoder here shows them."""
 
 
-_H264_ROLES = dict.fromkeys(range(1, 6), Role.SLICE) | dict.fromkeys((9, 10, 11, 13, 14), Role.MARK)
-_H264_ROLES |= {6: Role.SEI, 7: Role.SET, 8: Role.SET, 12: Role.FILLER}
-_HEVC_ROLES = dict.fromkeys(range(32), Role.SLICE) | dict.fromkeys((32, 33, 34), Role.SET)
-_HEVC_ROLES |= dict.fromkeys((35, 36, 37), Role.MARK) | {38: Role.FILLER, 39: Role.SEI, 40: Role.SEI}
+_H264_ROLES = dict.fromkeys(range(1, 6), NalRole.SLICE) | dict.fromkeys(
+    (9, 10, 11, 13, 14), NalRole.DELIMITER
+)
+_H264_ROLES |= {6: NalRole.SEI, 7: NalRole.PARAMETER_SET, 8: NalRole.PARAMETER_SET, 12: NalRole.FILLER}
+_HEVC_ROLES = dict.fromkeys(range(32), NalRole.SLICE) | dict.fromkeys((32, 33, 34), NalRole.PARAMETER_SET)
+_HEVC_ROLES |= dict.fromkeys((35, 36, 37), NalRole.DELIMITER) | {
+    38: NalRole.FILLER,
+    39: NalRole.SEI,
+    40: NalRole.SEI,
+}
 
 
-def role_of(unit: bytes, codec: str) -> Role:
+def nal_role(unit: bytes, codec: str) -> NalRole:
     if not unit:
-        return Role.FILLER
+        return NalRole.FILLER
     if codec == "h264":
         role, payload = _H264_ROLES.get(unit[0] & 0x9F), unit[1:]
     else:
         layer = int.from_bytes(unit[:2]) >> 3 & 0x3F
         role, payload = None if layer else _HEVC_ROLES.get(unit[0] >> 1), unit[2:]
-    return Role.UNREAD if role is None or (role is Role.FILLER and payload.strip(b"\xff\x80")) else role
+    return NalRole.UNREAD if role is None or (role is NalRole.FILLER and payload.strip(b"\xff\x80")) else role
 
 
-def length_bytes_of(codec: str, extradata: bytes) -> int:
+def length_prefix_bytes(codec: str, extradata: bytes) -> int:
     """Before each unit of a stream's packets; 0 if they have start codes."""
     at = _LENGTH_FIELD.get(codec, len(extradata))
     if len(extradata) <= at or extradata.startswith((_START, b"\0" + _START)):
@@ -48,15 +54,15 @@ def length_bytes_of(codec: str, extradata: bytes) -> int:
     return 1 + extradata[at] % 4
 
 
-def split(data: bytes, length_bytes: int) -> list[tuple[bytes, bytes]]:
+def split_nal_units(data: bytes, length_bytes: int) -> list[tuple[bytes, bytes]]:
     """Each unit of a packet, and the bytes after it that are none. A unit may be empty."""
     return _by_lengths(data, length_bytes) or _by_start_codes(data)
 
 
 def decodable_units(data: bytes, codec: str, length_bytes: int) -> tuple[bytes, ...]:
     """Return the NAL units of a packet that a decoder reads."""
-    units = (unit for unit, _ in split(data, length_bytes))
-    return tuple(unit for unit in units if role_of(unit, codec) not in (Role.FILLER, Role.UNREAD))
+    units = (unit for unit, _ in split_nal_units(data, length_bytes))
+    return tuple(unit for unit in units if nal_role(unit, codec) not in (NalRole.FILLER, NalRole.UNREAD))
 
 
 def _by_lengths(data: bytes, length_bytes: int) -> list[tuple[bytes, bytes]]:
@@ -81,9 +87,9 @@ def _by_start_codes(data: bytes) -> list[tuple[bytes, bytes]]:
     ]
 
 
-def units_of_header(codec: str, extradata: bytes) -> Iterator[bytes]:
+def extradata_units(codec: str, extradata: bytes) -> Iterator[bytes]:
     """Those in a stream's extradata, whether it has start codes or is an MP4's configuration."""
-    if not length_bytes_of(codec, extradata):
+    if not length_prefix_bytes(codec, extradata):
         yield from (unit for unit, _ in _by_start_codes(extradata))
         return
     at, lists = (5, 2) if codec == "h264" else (23, int.from_bytes(extradata[22:23]))
@@ -113,13 +119,15 @@ class ParameterSets:
     def update(self, units: Iterable[bytes]) -> bool:
         """Take in the sets among these NAL units, and return whether no other set is in force."""
         new_sets = {
-            name_of_set(unit, self._codec): unit for unit in units if role_of(unit, self._codec) is Role.SET
+            parameter_set_key(unit, self._codec): unit
+            for unit in units
+            if nal_role(unit, self._codec) is NalRole.PARAMETER_SET
         }
         self._by_name |= new_sets
         return len(new_sets) == len(self._by_name)
 
 
-def name_of_set(unit: bytes, codec: str) -> tuple[int, int]:
+def parameter_set_key(unit: bytes, codec: str) -> tuple[int, int]:
     """A parameter set's type and id. It takes the place of an earlier one of the same name."""
     head = unit[:160].replace(b"\0\0\3", b"\0\0").ljust(160, b"\0")
     bits = f"{int.from_bytes(head):01280b}"

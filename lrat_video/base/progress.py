@@ -6,5 +6,5 @@ Progress = Callable[[str, int, int | None], None]
 """Called with a label, the steps done and the total (None when unknown). Any thread may call it."""
 
 
-def silent(label: str, done: int, total: int | None) -> None:
+def no_progress(label: str, done: int, total: int | None) -> None:
     """The Progress that shows nothing."""

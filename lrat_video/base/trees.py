@@ -13,7 +13,7 @@ from collections.abc import Callable, Collection, Iterator
 from pathlib import Path, PurePath
 from typing import NamedTuple
 
-from .errors import InputError, explain, unreadable_input
+from .errors import InputError, explain, unreadable_input_error
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +31,7 @@ _FAT_MODIFICATION_STEP = 2.0
 _MAX_CLOCK_LEAD = 26 * 3600
 
 
-class Stamp(NamedTuple):
+class FileStamp(NamedTuple):
     """A file's size, modification time and change time (ctime). The times are in nanoseconds."""
 
     size: int
@@ -39,7 +39,7 @@ class Stamp(NamedTuple):
     changed: int
 
     @classmethod
-    def of(cls, facts: os.stat_result) -> "Stamp":
+    def from_stat(cls, facts: os.stat_result) -> "FileStamp":
         return cls(facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns)
 
     @property
@@ -65,7 +65,7 @@ class Stamp(NamedTuple):
         return f"{self.size} {self.modified} {self.changed}"
 
 
-class Entry(NamedTuple):
+class FileEntry(NamedTuple):
     """A file in a tree. ``name`` is its path under that tree.
 
     An entry that cannot be read has an ``error``, and may be a folder.
@@ -73,20 +73,20 @@ class Entry(NamedTuple):
 
     path: str
     name: str
-    stamp: Stamp
+    stamp: FileStamp
     error: str | None = None
 
     @property
-    def seconds(self) -> float:
+    def modified_seconds(self) -> float:
         """Its modification time, in seconds since 1970."""
         return self.stamp.modified / 1e9
 
     def was_modified_at(self, seconds: float) -> bool:
         """Whether this is its modification time, as exactly as any disk keeps that."""
-        return abs(self.seconds - seconds) <= _FAT_MODIFICATION_STEP
+        return abs(self.modified_seconds - seconds) <= _FAT_MODIFICATION_STEP
 
 
-class Folder(NamedTuple):
+class FolderListing(NamedTuple):
     """What the walker found directly in one folder.
 
     Attributes:
@@ -97,10 +97,10 @@ class Folder(NamedTuple):
     """
 
     path: str
-    files: list[Entry]
+    files: list[FileEntry]
     housekeeping: list[str]
     outside_links: list[str]
-    error: Entry | None = None
+    error: FileEntry | None = None
 
 
 class _Unvisited(NamedTuple):
@@ -111,23 +111,23 @@ class _Unvisited(NamedTuple):
     real_path: str
 
 
-def entry_at(path: str, name: str) -> Entry:
+def stat_entry(path: str, name: str) -> FileEntry:
     """Look one file up. If that fails, the entry has an error."""
     try:
         facts = os.stat(path)
     except OSError as error:
         return _unreadable(path, name, error)
     refusal = None if stat.S_ISREG(facts.st_mode) else f"{path} is not a plain file; save the video to one."
-    return Entry(path, name, Stamp.of(facts), refusal)
+    return FileEntry(path, name, FileStamp.from_stat(facts), refusal)
 
 
-def _unreadable(path: str, name: str, error: OSError) -> Entry:
-    return Entry(path, name, Stamp(0, 0, 0), explain(unreadable_input(path, error)))
+def _unreadable(path: str, name: str, error: OSError) -> FileEntry:
+    return FileEntry(path, name, FileStamp(0, 0, 0), explain(unreadable_input_error(path, error)))
 
 
 def walk_tree(
     root: str | Path, *, follow_links: bool, avoid: Collection[str | Path] = ()
-) -> Iterator[Folder]:
+) -> Iterator[FolderListing]:
     """Yield each folder of a tree once, without hidden files and without the folders in ``avoid``.
 
     A link that leads out of the tree is followed only with ``follow_links``. Linked folders come last,
@@ -148,10 +148,10 @@ def walk_tree(
         try:
             children = _visible_children(path)
         except OSError as error:
-            yield Folder(path, [], [], [], _unreadable(path, prefix, error))
+            yield FolderListing(path, [], [], [], _unreadable(path, prefix, error))
             continue
 
-        folder = Folder(path, [], [], [])
+        folder = FolderListing(path, [], [], [])
         subfolders = []
         for child in children:
             name = prefix + child.name
@@ -164,7 +164,7 @@ def walk_tree(
             elif target and not follow_links and not _is_within(target, real_root):
                 folder.outside_links.append(child.path)
             elif not is_folder:
-                folder.files.append(entry_at(child.path, name))
+                folder.files.append(stat_entry(child.path, name))
             elif target:
                 unvisited.append(_Unvisited(child.path, f"{name}/", target))
             else:
@@ -195,7 +195,7 @@ def is_housekeeping(name: str) -> bool:
     return name.lower() in _HOUSEKEEPING
 
 
-def natural_order(path: PurePath) -> tuple[list[str | int], str]:
+def natural_sort_key(path: PurePath) -> tuple[list[str | int], str]:
     """Return a sort key that puts f2 before f10."""
     parts = re.split(r"([0-9]+)", str(path.with_suffix("")).casefold())
     return [int(part) if i % 2 else part for i, part in enumerate(parts)], str(path)
@@ -212,7 +212,7 @@ def has_lrat_suffix(name: str) -> bool:
     return name[-5:].lower() == ".lrat"
 
 
-def files_in(root: Path, wanted: Callable[[str], bool]) -> Iterator[Entry]:
+def walk_files(root: Path, wanted: Callable[[str], bool]) -> Iterator[FileEntry]:
     """Yield the files of a tree whose names are wanted, and warn of each part that cannot be seen.
 
     Links are followed, because an archive may keep a camera's folder on another disk.
@@ -227,11 +227,11 @@ def files_in(root: Path, wanted: Callable[[str], bool]) -> Iterator[Entry]:
                 log.warning("%s is a link to nothing; check that its disk is mounted.", entry.path)
 
 
-def some_lrat_files(given: Path) -> list[Path]:
+def require_lrat_files(given: Path) -> list[Path]:
     """Return the .lrat files of a tree, which must have one. A path that is no folder is returned alone."""
     if not given.is_dir():
         return [given]
-    paths = [given / entry.name for entry in files_in(given, has_lrat_suffix)]
+    paths = [given / entry.name for entry in walk_files(given, has_lrat_suffix)]
     if not paths:
         raise InputError(f"{given} holds no .lrat files; check the path.")
     return paths

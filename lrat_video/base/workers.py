@@ -9,7 +9,7 @@ from contextlib import closing, contextmanager
 from itertools import islice
 from typing import Any, Self, TypeVar
 
-from .buffers import reusing
+from .buffers import reuse_buffers
 
 A = TypeVar("A")
 B = TypeVar("B")
@@ -28,7 +28,7 @@ class Workers:
     def __init__(self, jobs: int | None = None) -> None:
         self.jobs = jobs or core_count()
         self._tasks, self._chunks = ThreadPoolExecutor(self.jobs), ThreadPoolExecutor(self.jobs)
-        self._stopped, self._reusing = threading.Event(), reusing()
+        self._stopped, self._reusing = threading.Event(), reuse_buffers()
         self.submit = self._chunks.submit
 
     def __enter__(self) -> Self:
@@ -41,7 +41,7 @@ class Workers:
         self._chunks.shutdown(cancel_futures=True)
         self._reusing.__exit__(None, None, None)
 
-    def check(self) -> None:
+    def raise_if_cancelled(self) -> None:
         """Long loops call this, so that an interrupted run ends soon."""
         if self._stopped.is_set():
             raise CancelledError
@@ -50,12 +50,12 @@ class Workers:
         return list(self._tasks.map(function, items))
 
 
-def chunks_at_once(samples: int, jobs: int | None) -> int:
+def max_chunks_in_flight(samples: int, jobs: int | None) -> int:
     """How many chunks of this many luma samples to work on together, within a fixed memory."""
     return max(1, min(jobs or core_count(), _SAMPLES_AT_ONCE // samples))
 
 
-def in_order(submit: Callable[[A], Any], items: Iterable[A], at_once: int) -> Iterator[Any]:
+def results_in_order(submit: Callable[[A], Any], items: Iterable[A], at_once: int) -> Iterator[Any]:
     """The results of the futures that ``submit`` makes, in order, with few of them in flight."""
     waiting: deque[Any] = deque()
     for item in items:
@@ -67,7 +67,7 @@ def in_order(submit: Callable[[A], Any], items: Iterable[A], at_once: int) -> It
         yield waiting.popleft().result()
 
 
-def ahead(items: Generator[A, None, None], count: int) -> Generator[A, None, None]:
+def prefetch_in_thread(items: Generator[A, None, None], count: int) -> Generator[A, None, None]:
     """The items, made by another thread up to about ``count`` before they are asked for."""
     size = max(count // _BATCHES, 1)
     with closing(items), ThreadPoolExecutor(1) as thread:
@@ -93,7 +93,9 @@ def ahead(items: Generator[A, None, None], count: int) -> Generator[A, None, Non
 
 
 @contextmanager
-def rationed(items: Generator[A, None, None], most: int) -> Iterator[tuple[Iterator[A], Callable[[], None]]]:
+def bounded_prefetch(
+    items: Generator[A, None, None], most: int
+) -> Iterator[tuple[Iterator[A], Callable[[], None]]]:
     """The items, made ``ahead``, and what to call, from any thread, as each is done with.
 
     No more than ``most`` exist at once, with the one that is being made.
@@ -107,7 +109,7 @@ def rationed(items: Generator[A, None, None], most: int) -> Iterator[tuple[Itera
                     return
                 yield made.pop()
 
-    with closing(ahead(in_turn(), 1)) as found:
+    with closing(prefetch_in_thread(in_turn(), 1)) as found:
         try:
             yield found, places.release
         finally:

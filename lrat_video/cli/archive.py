@@ -10,26 +10,29 @@ import click
 from ..archive.api import archive as job
 from ..archive.listing import empty_old_list
 from ..base.errors import OutputError
-from ..report.night import cameras_table, night_lines, plan_lines
-from ..report.results.night import Archived
+from ..report.night import archive_run_lines, cameras_table, dry_run_lines
+from ..report.results.night import ArchiveResult
 from ..report.tables import Table
 from .options import (
     DURATION,
+    FRAME_RATE,
     PATH,
-    RATE,
-    accepts_losses,
-    follows_links,
-    names_the_camera,
+    drop_option,
+    follow_links_option,
+    names_and_zone_options,
+    quality_and_worker_options,
     refuse_psnr_with_size,
-    sets_quality_and_workers,
-    sets_the_scene,
+    scene_option,
 )
-from .terminal import runs_job
-from .warm import help_compile
+from .terminal import job_command
+from .warm import enable_background_compilation
 
 
-def _describe(result: Archived) -> list[Table | str]:
-    return [cameras_table(result), *(plan_lines(result) if result["dry_run"] else night_lines(result))]
+def _describe(result: ArchiveResult) -> list[Table | str]:
+    return [
+        cameras_table(result),
+        *(dry_run_lines(result) if result["dry_run"] else archive_run_lines(result)),
+    ]
 
 
 @click.command(short_help="Store a recorder's new files, and list those that are safe to delete.")
@@ -41,15 +44,15 @@ def _describe(result: Archived) -> list[Table | str]:
     "--older-than", type=DURATION, default="10m", show_default=True, help="Leave newer files alone."
 )
 @click.option("--join", type=DURATION, default="1h", show_default=True, help="Of a camera, in one file.")
-@names_the_camera
-@accepts_losses
-@follows_links
-@sets_the_scene(None, "coarse")
-@click.option("--fps", type=RATE, help="The frame rate of recordings that state none.")
-@sets_quality_and_workers
+@names_and_zone_options
+@drop_option
+@follow_links_option
+@scene_option(None, "coarse")
+@click.option("--fps", type=FRAME_RATE, help="The frame rate of recordings that state none.")
+@quality_and_worker_options
 @click.option("--resume", is_flag=True, hidden=True, expose_value=False)  # It always does.
-@runs_job(_describe, overwrites=False)
-def archive(recordings: Path, folder: Path, no_audio: bool, **options: Any) -> Archived:
+@job_command(_describe, overwrites=False)
+def archive(recordings: Path, folder: Path, no_audio: bool, **options: Any) -> ArchiveResult:
     """Store a recorder's new files, read them back, and list the originals that are safe to delete.
 
     \b
@@ -61,11 +64,11 @@ def archive(recordings: Path, folder: Path, no_audio: bool, **options: Any) -> A
     ever replaced. It deletes nothing itself.
     """
     refuse_psnr_with_size(options)
-    help_compile("archive")
+    enable_background_compilation("archive")
     return job(recordings, folder, audio=not no_audio, **options)
 
 
-def empty_list_named_in(arguments: list[str]) -> None:
+def empty_deletion_list_named_in(arguments: list[str]) -> None:
     """Empty the old list of an ``archive`` command line, before any mistake in it can end the run.
 
     The words are not parsed, as parsing is what may fail. No other command has ``--list``.

@@ -8,25 +8,25 @@ from typing import Any
 
 import click
 
-from ..base.errors import first_and_more, naming
-from ..base.losses import Loss
+from ..base.errors import errors_naming_file, first_and_more
+from ..base.losses import LossKind
 from ..report.results.files import (
-    Compressed,
-    CompressedTree,
-    Decompressed,
-    DecompressedTree,
-    Info,
-    NotDecompressed,
-    TooRecent,
-    TreeInfo,
+    CompressResult,
+    CompressTreeResult,
+    DecompressFailure,
+    DecompressResult,
+    DecompressTreeResult,
+    InfoResult,
+    InfoTreeResult,
+    TooRecentResult,
 )
 from ..report.savings import (
-    archive_table,
-    differences,
+    coarse_caveat_lines,
+    compress_table,
+    compress_tree_table,
+    difference_lines,
     info_table,
-    savings_table,
-    tree_table,
-    what_is_not_kept,
+    info_tree_table,
 )
 from ..report.tables import Table, count_text, frames_text, size_text
 from .options import (
@@ -34,44 +34,44 @@ from .options import (
     DURATION,
     FOLDER,
     PATH,
-    accepts_losses,
-    follows_links,
-    names_the_camera,
+    drop_option,
+    follow_links_option,
+    frame_selection_options,
+    names_and_zone_options,
+    period_options,
+    quality_and_worker_options,
     refuse_psnr_with_size,
-    selects_a_period,
-    selects_frames,
-    sets_quality_and_workers,
-    sets_the_scene,
+    scene_option,
 )
-from .terminal import runs_job
-from .warm import help_compile
+from .terminal import job_command
+from .warm import enable_background_compilation
 
 log = logging.getLogger(__name__)
 
 
-def _describe_compress(result: Compressed | CompressedTree | TooRecent) -> list[Table | str]:
+def _describe_compress(result: CompressResult | CompressTreeResult | TooRecentResult) -> list[Table | str]:
     if "files" in result:
-        return [archive_table(result)]
+        return [compress_tree_table(result)]
     if "too_recent" in result:
         return [f"{result['input']} is too recent for --older-than, and is left alone."]
-    return [savings_table(result), *([f"Report: {result['report']}"] if "report" in result else [])]
+    return [compress_table(result), *([f"Report: {result['report']}"] if "report" in result else [])]
 
 
 @click.command(short_help="Compress clips to .lrat files.")
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
 @click.option("-o", "--output", required=True, metavar="OUT", help="A .lrat file; for many clips, a folder.")
-@sets_the_scene("full", "full")
-@sets_quality_and_workers
+@scene_option("full", "full")
+@quality_and_worker_options
 @click.option("--join", type=DURATION, help="Make one file of up to this much of a camera's segments.")
-@names_the_camera
+@names_and_zone_options
 @click.option("--older-than", type=DURATION, help="Leave alone whatever was written more recently.")
 @click.option("--report", type=FOLDER, metavar="DIR", help="Write an HTML page about the result here.")
 @click.option("--resume", is_flag=True, help="Carry on from the last whole chunk of an unfinished run.")
-@selects_frames
-@runs_job(_describe_compress)
+@frame_selection_options
+@job_command(_describe_compress)
 def compress(
     inputs: tuple[str, ...], output: str, jobs: int | None, scheduler: str | None, **options: Any
-) -> Compressed | CompressedTree | TooRecent:
+) -> CompressResult | CompressTreeResult | TooRecentResult:
     """Compress clips to .lrat files, at a quality or a size that you state.
 
     \b
@@ -84,29 +84,31 @@ def compress(
     under OUT, and those already done are skipped. For a recorder's folder, use archive.
     """
     refuse_psnr_with_size(options)
-    from ..archive.mirror import compress_archive
-    from ..archive.targets import is_archive, is_recent
+    from ..archive.mirror import compress_tree
+    from ..archive.targets import is_recent, needs_output_folder
     from ..jobs.compress import compress_clip
-    from ..jobs.placement import executor_for
-    from ..jobs.request import Request
+    from ..jobs.placement import open_executor
+    from ..jobs.request import CompressRequest
 
-    help_compile("compress")
-    request = Request(**{name: options.pop(name) for name in Request._fields if name in options}).checked()
-    with executor_for(jobs, scheduler) as executor:
-        if is_archive(list(inputs), output) or (options["join"] and os.path.isdir(inputs[0])):
-            return compress_archive(list(inputs), Path(output), request, executor, **options)
+    enable_background_compilation("compress")
+    request = CompressRequest(
+        **{name: options.pop(name) for name in CompressRequest._fields if name in options}
+    ).validated()
+    with open_executor(jobs, scheduler) as executor:
+        if needs_output_folder(list(inputs), output) or (options["join"] and os.path.isdir(inputs[0])):
+            return compress_tree(list(inputs), Path(output), request, executor, **options)
         del options["join"]
         if is_recent(inputs[0], options.pop("older_than")):
             return {"input": inputs[0], "too_recent": [inputs[0]]}
-        with naming(inputs[0]):
+        with errors_naming_file(inputs[0]):
             return compress_clip(inputs[:1], Path(output), request, executor, **options)
 
 
-def _describe_decompress(result: Decompressed | DecompressedTree) -> list[Table | str]:
+def _describe_decompress(result: DecompressResult | DecompressTreeResult) -> list[Table | str]:
     if "files" in result and len(result["files"]) == result["failed"]:
         return ["Nothing was written."]
     count = f"{count_text(len(result['files']) - result['failed'], 'file')}, " if "files" in result else ""
-    rows: Sequence[Decompressed | NotDecompressed] = result["files"] if "files" in result else [result]  # noqa: SIM401
+    rows: Sequence[DecompressResult | DecompressFailure] = result["files"] if "files" in result else [result]  # noqa: SIM401
     sidecars = [row["extras"] for row in rows if "error" not in row and row["extras"]]
     return [
         f"Wrote {result['output']}: {count}{frames_text(result['frames'])}, {size_text(result['bytes'])}.",
@@ -127,12 +129,12 @@ def _describe_decompress(result: Decompressed | DecompressedTree) -> list[Table 
 @click.option("--split", is_flag=True, help="Write each original under its own name, in the folder OUT.")
 @click.option("--salvage", is_flag=True, help="Recover every intact chunk of a damaged file.")
 @click.option("--jobs", type=COUNT, help="Threads.  [default: all cores]")
-@selects_a_period
-@selects_frames
-@runs_job(_describe_decompress)
+@period_options
+@frame_selection_options
+@job_command(_describe_decompress)
 def decompress(
     path: Path, output: Path, ending: str, split: bool, **options: Any
-) -> Decompressed | DecompressedTree:
+) -> DecompressResult | DecompressTreeResult:
     """Decode a .lrat file or a tree of them, or only some frames or a region.
 
     \b
@@ -146,7 +148,7 @@ def decompress(
     """
     from ..jobs import decompress as job
 
-    help_compile("decode")
+    enable_background_compilation("decode")
     if split:
         if any(options.pop("selection")) or ending == "npy":
             raise click.UsageError(
@@ -155,17 +157,17 @@ def decompress(
         return job.split_tree(path, output, f".{ending}", **options)
     if path.is_dir():
         return job.decompress_tree(path, output, f".{ending}", **options)
-    with naming(path):
+    with errors_naming_file(path):
         return job.decompress(path, output, **options)
 
 
-def _describe_info(result: Info | TreeInfo) -> list[Table | str | bytes]:
+def _describe_info(result: InfoResult | InfoTreeResult) -> list[Table | str | bytes]:
     if click.get_current_context().params["print0"]:
         return [
             os.fsencode(os.path.join(".", name) if name.startswith("-") else name) + b"\0"
             for name in result["kept"]
         ]
-    return [tree_table(result) if "files" in result else info_table(result)]
+    return [info_tree_table(result) if "files" in result else info_table(result)]
 
 
 @click.command(short_help="Show what .lrat files hold, and check them.")
@@ -175,12 +177,18 @@ def _describe_info(result: Info | TreeInfo) -> list[Table | str | bytes]:
 @click.option(
     "--print0", "-0", is_flag=True, help="Print only the originals that are wholly kept, for xargs -0."
 )
-@accepts_losses
-@follows_links
-@runs_job(_describe_info)
+@drop_option
+@follow_links_option
+@job_command(_describe_info)
 def info(
-    path: Path, force: bool, print0: bool, verify: bool, against: Path | None, drop: set[Loss], **options: Any
-) -> Info | TreeInfo:
+    path: Path,
+    force: bool,
+    print0: bool,
+    verify: bool,
+    against: Path | None,
+    drop: set[LossKind],
+    **options: Any,
+) -> InfoResult | InfoTreeResult:
     """Show what a .lrat file or a tree of them holds, without decoding it.
 
     \b
@@ -195,9 +203,9 @@ def info(
     result = job(path, verify=verify or bool(against), against=against, dropped=drop, **options)
     # These are in the table, which neither --print0 nor --quiet shows.
     if print0 or click.get_current_context().params["quiet"]:
-        for text in differences(result):
+        for text in difference_lines(result):
             log.warning("%s", text)
     if print0:
-        for text in what_is_not_kept(result):
+        for text in coarse_caveat_lines(result):
             log.warning("%s", text)
     return result

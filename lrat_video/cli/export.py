@@ -5,16 +5,16 @@ from typing import Any
 
 import click
 
-from ..base.errors import first_and_more, naming
+from ..base.errors import errors_naming_file, first_and_more
 from ..report.results.files import (
-    Exported,
+    ExportResult,
 )
 from ..report.tables import Table
-from .options import COUNT, FOLDER, selects_a_period, selects_frames
-from .terminal import runs_job
+from .options import COUNT, FOLDER, frame_selection_options, period_options
+from .terminal import job_command
 
 
-def _describe(result: Exported) -> list[Table | str]:
+def _describe(result: ExportResult) -> list[Table | str]:
     files = result["files"]
     return [f"Wrote {first_and_more(files)}" + ("." if files[1:] else "")]
 
@@ -27,10 +27,10 @@ def _describe(result: Exported) -> list[Table | str]:
 @click.option("--against", metavar="ORIGINAL", help="Show original, result and error side by side.")
 @click.option("--gif", is_flag=True, help="Write DIR/frames.gif in place of PNG files.")
 @click.option("--method", type=click.Choice(["lrat", "modals"]), default="lrat", help="For a factors.npz.")
-@selects_a_period
-@selects_frames
-@runs_job(_describe)
-def export(given: str, output: Path, **options: Any) -> Exported:
+@period_options
+@frame_selection_options
+@job_command(_describe)
+def export(given: str, output: Path, **options: Any) -> ExportResult:
     """Write chosen frames as PNG files or a GIF.
 
     \b
@@ -41,5 +41,5 @@ def export(given: str, output: Path, **options: Any) -> Exported:
     """
     from ..jobs.export import export as job
 
-    with naming(given):
+    with errors_naming_file(given):
         return job(given, output, **options)

@@ -6,17 +6,17 @@ from typing import Any
 
 import click
 
-from ..base.errors import naming
+from ..base.errors import errors_naming_file
 from ..report.events import events_table, synopsis_text
-from ..report.results.events import Detected, Found, Synopsis
+from ..report.results.events import DetectResult, SearchResult, SynopsisResult
 from ..report.tables import Table
-from .options import DURATION, FOLDER, PATH, REGION, Command, selects_a_period, selects_frames
-from .terminal import runs_job
+from .options import DURATION, FOLDER, PATH, REGION, CommandFunction, frame_selection_options, period_options
+from .terminal import job_command
 
 _MOST_ROWS = 200
 
 
-def _describe(result: Found | Detected) -> list[Table | str]:
+def _describe(result: SearchResult | DetectResult) -> list[Table | str]:
     table = events_table(result)
     if len(table.rows) > _MOST_ROWS:
         table.remarks.insert(0, f"The first {_MOST_ROWS} are shown; --csv and --json give all.")
@@ -31,9 +31,9 @@ def _describe(result: Found | Detected) -> list[Table | str]:
 @click.option(
     "--masks", type=PATH, metavar="OUT.npy|DIR", help="Write each frame's mask, as one array or as PNG files."
 )
-@selects_frames
-@runs_job(_describe)
-def detect(given: str, output: Path | None, **options: Any) -> Detected:
+@frame_selection_options
+@job_command(_describe)
+def detect(given: str, output: Path | None, **options: Any) -> DetectResult:
     """Find the moving objects in each frame of one clip.
 
     \b
@@ -44,17 +44,17 @@ def detect(given: str, output: Path | None, **options: Any) -> Detected:
     """
     from ..finding.detect import run_detect
 
-    with naming(given):
+    with errors_naming_file(given):
         return run_detect(given, output, **options)
 
 
-def _filters(command: Command) -> Command:
+def _filters(command: CommandFunction) -> CommandFunction:
     """Add the options that say what to look for, passed on together as ``filters``."""
 
     @click.option("--roi", type=REGION, help="Only when an object is in this region.")
     @click.option("--ignore", type=REGION, multiple=True, help="Not in this region. May be repeated.")
     @click.option("--camera", metavar="NAME", help="Only this camera.")
-    @selects_a_period
+    @period_options
     @click.option(
         "--min-size",
         type=click.FloatRange(0),
@@ -79,8 +79,8 @@ def _filters(command: Command) -> Command:
 @click.option("--csv", type=PATH, metavar="FILE", help="Write the rows as a table.")
 @click.option("--report", type=FOLDER, metavar="DIR", help="Write a page with a picture of each.")
 @click.option("--clips", type=FOLDER, metavar="DIR", help="Write an MP4 of each.")
-@runs_job(_describe)
-def search(paths: tuple[Path, ...], filters: dict[str, Any], **options: Any) -> Found:
+@job_command(_describe)
+def search(paths: tuple[Path, ...], filters: dict[str, Any], **options: Any) -> SearchResult:
     """Find when something was there, in .lrat files or trees of them.
 
     \b
@@ -93,7 +93,7 @@ def search(paths: tuple[Path, ...], filters: dict[str, Any], **options: Any) -> 
     from ..finding.query import Query
     from ..finding.search import run_search
 
-    return run_search(list(paths), Query.checked(**filters), **options)
+    return run_search(list(paths), Query.from_arguments(**filters), **options)
 
 
 @click.command(short_help="Make one short video of all that passed in a long time.")
@@ -101,8 +101,8 @@ def search(paths: tuple[Path, ...], filters: dict[str, Any], **options: Any) -> 
 @click.option("-o", "--output", type=PATH, required=True, metavar="OUT.mp4", help="The video to write.")
 @_filters
 @click.option("--length", type=DURATION, help="Last no longer than this, even if objects then overlap.")
-@runs_job(synopsis_text)
-def synopsis(paths: tuple[Path, ...], filters: dict[str, Any], **options: Any) -> Synopsis:
+@job_command(synopsis_text)
+def synopsis(paths: tuple[Path, ...], filters: dict[str, Any], **options: Any) -> SynopsisResult:
     """Show the objects of different times moving through the scene together, each with its time of day.
 
     \b
@@ -114,4 +114,4 @@ def synopsis(paths: tuple[Path, ...], filters: dict[str, Any], **options: Any) -
     from ..finding.query import Query
     from ..finding.synopsis.api import run_synopsis
 
-    return run_synopsis(list(paths), Query.checked(**filters), **options)
+    return run_synopsis(list(paths), Query.from_arguments(**filters), **options)

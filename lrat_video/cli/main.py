@@ -13,7 +13,7 @@ import click
 
 from .. import __version__
 from . import codec, finding, research
-from .archive import archive, empty_list_named_in
+from .archive import archive, empty_deletion_list_named_in
 from .export import export
 from .view import view
 
@@ -22,7 +22,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 
 class _Commands(click.Group):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        empty_list_named_in(args)
+        empty_deletion_list_named_in(args)
         return super().parse_args(ctx, args)
 
 

@@ -10,16 +10,16 @@ from typing import Any
 
 import click
 
-from ..base.losses import Loss, losses_in
+from ..base.losses import LossKind, parse_loss_kinds
 
-Command = Callable[..., Any]
+CommandFunction = Callable[..., Any]
 PATH = click.Path(path_type=Path, readable=False)
 COUNT = click.IntRange(1)
 _FILE_ENDINGS = {".avi", ".html", ".jpeg", ".jpg", ".json", ".lrat", ".mkv", ".mp4", ".npy", ".npz", ".png"}
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
 
 
-class Parsed(click.ParamType):
+class ParsedParamType(click.ParamType):
     """A value read by a function that raises ValueError at what it cannot use."""
 
     def __init__(self, name: str, parse: Callable[[str], Any], expected: str) -> None:
@@ -58,17 +58,19 @@ def parse_size(text: str) -> int:
     return int(_within(Fraction(match[1]) * _UNITS[match[2]], 1, math.inf))
 
 
-FOLDER = Parsed("DIR", _folder, "a name for a folder, which is what this writes")
-REGION = Parsed("X,Y,W,H", _region, "four whole numbers X,Y,W,H with W and H above 0")
-RATE = Parsed("RATE", lambda text: _within(Fraction(text), 0.0001, 1000), "a rate such as 25 or 30000/1001")
-SIZE = Parsed("SIZE", parse_size, "a size such as 500kB or 2MB")
-DECIBELS = Parsed("DB", lambda text: _within(float(text), 1, 100), "a PSNR from 1 to 100")
-FLOOR = Parsed(
+FOLDER = ParsedParamType("DIR", _folder, "a name for a folder, which is what this writes")
+REGION = ParsedParamType("X,Y,W,H", _region, "four whole numbers X,Y,W,H with W and H above 0")
+FRAME_RATE = ParsedParamType(
+    "RATE", lambda text: _within(Fraction(text), 0.0001, 1000), "a rate such as 25 or 30000/1001"
+)
+SIZE = ParsedParamType("SIZE", parse_size, "a size such as 500kB or 2MB")
+DECIBELS = ParsedParamType("DB", lambda text: _within(float(text), 1, 100), "a PSNR from 1 to 100")
+FLOOR = ParsedParamType(
     "DB|off",
     lambda text: text if text == "off" else _within(float(text), 1, 100),
     "a PSNR from 1 to 100, or off",
 )
-PENALTY = Parsed(
+PENALTY = ParsedParamType(
     "auto|FLOAT",
     lambda text: text if text == "auto" else _within(float(text), 0, 1e30),
     "auto or a number from 0",
@@ -82,9 +84,9 @@ def _seconds(text: str) -> float:
 
 
 def _bound(text: str) -> Any:
-    from ..base.times import parse_bound
+    from ..base.times import parse_time_bound
 
-    return parse_bound(text)
+    return parse_time_bound(text)
 
 
 def _pair(text: str) -> tuple[float, float]:
@@ -92,12 +94,12 @@ def _pair(text: str) -> tuple[float, float]:
     return low, _within(high, math.nextafter(low, math.inf), math.inf)
 
 
-DURATION = Parsed("DURATION", _seconds, "a duration such as 90s, 1h or 7d")
-TIME = Parsed("TIME", _bound, "a time such as 14:07, 2024-03-05, 2024-03-05T14:07:30 or 90s")
-PAIR = Parsed("LOW,HIGH", _pair, "two numbers, the lower first")
+DURATION = ParsedParamType("DURATION", _seconds, "a duration such as 90s, 1h or 7d")
+TIME = ParsedParamType("TIME", _bound, "a time such as 14:07, 2024-03-05, 2024-03-05T14:07:30 or 90s")
+VALUE_RANGE = ParsedParamType("LOW,HIGH", _pair, "two numbers, the lower first")
 
 
-def selects_a_period(command: Command) -> Command:
+def period_options(command: CommandFunction) -> CommandFunction:
     """Add --from and --to, passed on together as ``period``."""
 
     @click.option("--from", "since", type=TIME, help="A time of day, a date, both, or seconds into the file.")
@@ -111,13 +113,13 @@ def selects_a_period(command: Command) -> Command:
     return wrapper
 
 
-def selects_frames(command: Command) -> Command:
+def frame_selection_options(command: CommandFunction) -> CommandFunction:
     """Add the options for reading frames, passed on together as ``selection``."""
 
     @click.option("--roi", type=REGION, help="Use only this region of each frame.")
     @click.option("--start", type=click.IntRange(0), default=0, help="First frame to use, from 0.")
     @click.option("--frames", type=COUNT, help="Most frames to use.")
-    @click.option("--fps", type=RATE, help="Frame rate to use in place of the input's own times.")
+    @click.option("--fps", type=FRAME_RATE, help="Frame rate to use in place of the input's own times.")
     @functools.wraps(command)
     def wrapper(roi: Any, start: int, frames: int | None, fps: Fraction | None, **options: Any) -> Any:
         from ..base.clip import Selection
@@ -127,7 +129,7 @@ def selects_frames(command: Command) -> Command:
     return wrapper
 
 
-def sets_quality_and_workers(command: Command) -> Command:
+def quality_and_worker_options(command: CommandFunction) -> CommandFunction:
     """Add the options that ``compress`` and ``archive`` share."""
     options = [
         click.option("--psnr", type=DECIBELS, help="Luma quality that the clip will reach.  [default: 38]"),
@@ -143,7 +145,10 @@ def sets_quality_and_workers(command: Command) -> Command:
         click.option("--gray", is_flag=True, help="Keep luma only."),
         click.option("--no-audio", is_flag=True, help="Leave the sound out."),
         click.option(
-            "--range", "value_range", type=PAIR, help="For deep samples: the values that become 0 and 255."
+            "--range",
+            "value_range",
+            type=VALUE_RANGE,
+            help="For deep samples: the values that become 0 and 255.",
         ),
         click.option(
             "--effort", type=click.Choice(["fast", "normal", "best"]), default="normal", show_default=True
@@ -171,7 +176,7 @@ def sets_quality_and_workers(command: Command) -> Command:
     return command
 
 
-def sets_the_scene(default: str | None, shown: str) -> Callable[[Command], Command]:
+def scene_option(default: str | None, shown: str) -> Callable[[CommandFunction], CommandFunction]:
     return click.option(
         "--scene",
         type=click.Choice(["full", "coarse"]),
@@ -180,7 +185,7 @@ def sets_the_scene(default: str | None, shown: str) -> Callable[[Command], Comma
     )
 
 
-def names_the_camera(command: Command) -> Command:
+def names_and_zone_options(command: CommandFunction) -> CommandFunction:
     """Add --names and --zone."""
     names = click.option(
         "--names",
@@ -200,18 +205,18 @@ def refuse_psnr_with_size(options: dict[str, Any]) -> None:
         raise click.UsageError("Give --psnr or --size, not both.")
 
 
-def accepts_losses(command: Command) -> Command:
+def drop_option(command: CommandFunction) -> CommandFunction:
     """Add --drop, passed on as the set ``drop``."""
     return click.option(
         "--drop",
-        type=Parsed("KIND", losses_in, f"one of {', '.join(Loss)}"),
+        type=ParsedParamType("KIND", parse_loss_kinds, f"one of {', '.join(LossKind)}"),
         multiple=True,
         callback=lambda context, option, given: set().union(*given),
-        help=f"List an original even if this is not kept: {', '.join(Loss)}. May be repeated.",
+        help=f"List an original even if this is not kept: {', '.join(LossKind)}. May be repeated.",
     )(command)
 
 
-def follows_links(command: Command) -> Command:
+def follow_links_option(command: CommandFunction) -> CommandFunction:
     """Add --follow-links, for the commands that list originals."""
     return click.option(
         "--follow-links", is_flag=True, help="Also take originals behind links that lead out of their folder."

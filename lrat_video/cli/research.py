@@ -5,12 +5,12 @@ from typing import Any
 
 import click
 
-from ..base.errors import naming
+from ..base.errors import errors_naming_file
 from ..report.research_tables import compare_table, reproduce_tables
-from ..report.results.research import Comparison, Reproduction
-from .options import COUNT, DECIBELS, FOLDER, PENALTY, selects_frames
-from .terminal import runs_job
-from .warm import help_compile
+from ..report.results.research import CompareResult, ReproduceResult
+from .options import COUNT, DECIBELS, FOLDER, PENALTY, frame_selection_options
+from .terminal import job_command
+from .warm import enable_background_compilation
 
 
 @click.command(short_help="Run LRAT and modALS on one grey region.")
@@ -24,9 +24,9 @@ from .warm import help_compile
 @click.option("--solver", type=click.Choice(["fast", "paper"]), default="fast", show_default=True)
 @click.option("--max-iter", type=COUNT, help="Most iterations in a run.  [default: 48 fast, 2000 paper]")
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Seeds the start.")
-@selects_frames
-@runs_job(lambda result: [compare_table(result), f"Report: {result['files'][-1]}"])
-def compare(given: str, output: Path | None, **options: Any) -> Comparison:
+@frame_selection_options
+@job_command(lambda result: [compare_table(result), f"Report: {result['files'][-1]}"])
+def compare(given: str, output: Path | None, **options: Any) -> CompareResult:
     """Run the paper's video experiment on one grey region.
 
     \b
@@ -40,8 +40,8 @@ def compare(given: str, output: Path | None, **options: Any) -> Comparison:
         raise click.UsageError("Give --psnr or --penalty, not both.")
     from ..research.compare import compare as job
 
-    help_compile("compare")
-    with naming(given):
+    enable_background_compilation("compare")
+    with errors_naming_file(given):
         return job(given, output, **options)
 
 
@@ -58,8 +58,8 @@ def compare(given: str, output: Path | None, **options: Any) -> Comparison:
 @click.option(
     "--seed", type=click.IntRange(0), default=0, show_default=True, help="Seeds tensors and starts."
 )
-@runs_job(lambda result: [*reproduce_tables(result).values(), f"Report: {result['report']}"])
-def reproduce(which: str, output: Path, **options: Any) -> Reproduction:
+@job_command(lambda result: [*reproduce_tables(result).values(), f"Report: {result['report']}"])
+def reproduce(which: str, output: Path, **options: Any) -> ReproduceResult:
     """Rerun the experiments of the paper's Section 6, and put its figures beside ours.
 
     \b

@@ -12,20 +12,20 @@ from typing import Any
 import click
 
 from ..base.errors import explain
-from ..base.progress import Progress, silent
+from ..base.progress import Progress, no_progress
 from ..report.tables import Table
-from .options import Command
+from .options import CommandFunction
 
 _PLAIN_INTERVAL = 10.0
 
 
-def printable(text: str) -> str:
+def escape_for_terminal(text: str) -> str:
     """Text from a file name on one line, with no codes that a terminal would act on."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def _say(text: str) -> None:
-    print(printable(text), file=sys.stderr, flush=True)
+    print(escape_for_terminal(text), file=sys.stderr, flush=True)
 
 
 class _Messages(logging.Handler):
@@ -62,7 +62,7 @@ def _messages(quiet: bool) -> Iterator[None]:
 def _progress(quiet: bool) -> Iterator[Progress]:
     """A bar on a terminal; elsewhere a line now and then."""
     if quiet:
-        yield silent
+        yield no_progress
     elif sys.stderr.isatty():
         from rich import console
         from rich import progress as bars
@@ -78,7 +78,9 @@ def _progress(quiet: bool) -> Iterator[Progress]:
 
             def draw(label: str, done: int, total: int | None) -> None:
                 bar.tasks[0].total = total and max(total, done + 1)
-                bar.update(task, description=printable(label), completed=done, count=_count(done, total))
+                bar.update(
+                    task, description=escape_for_terminal(label), completed=done, count=_count(done, total)
+                )
 
             yield draw
     else:
@@ -106,7 +108,7 @@ def _show(item: Table | str | bytes) -> None:
             _show(text)
         return
     if isinstance(item, str):
-        click.echo(printable(item))
+        click.echo(escape_for_terminal(item))
         return
     import rich.table
     from rich import box, console
@@ -115,7 +117,7 @@ def _show(item: Table | str | bytes) -> None:
     for index, name in enumerate(item.header or item.rows[0]):
         table.add_column(name, justify="right" if index and item.header else "left", overflow="fold")
     for row in item.rows:
-        table.add_row(*map(printable, row))
+        table.add_row(*map(escape_for_terminal, row))
     _show(item.title)
     console.Console(
         markup=False, emoji=False, highlight=False, width=None if sys.stdout.isatty() else 160
@@ -124,7 +126,7 @@ def _show(item: Table | str | bytes) -> None:
         _show(remark)
 
 
-def common_options(command: Command, overwrites: bool = True) -> Command:
+def common_options(command: CommandFunction, overwrites: bool = True) -> CommandFunction:
     for option in (
         click.option("--debug", is_flag=True, help="Show tracebacks and the libraries' own messages."),
         click.option("--quiet", "-q", is_flag=True, help="Print only warnings and errors."),
@@ -136,7 +138,7 @@ def common_options(command: Command, overwrites: bool = True) -> Command:
 
 
 @contextmanager
-def speaking(as_json: bool, quiet: bool, debug: bool) -> Iterator[None]:
+def show_messages_and_errors(as_json: bool, quiet: bool, debug: bool) -> Iterator[None]:
     """Show warnings, and end on an error with one line."""
     try:
         with _messages(quiet):
@@ -150,18 +152,18 @@ def speaking(as_json: bool, quiet: bool, debug: bool) -> Iterator[None]:
         sys.exit(1)
 
 
-def runs_job(
+def job_command(
     describe: Callable[[Any], Sequence[Table | str | bytes]], overwrites: bool = True
-) -> Callable[[Command], Command]:
+) -> Callable[[CommandFunction], CommandFunction]:
     """Add the options common to all commands, and show the job's result with ``describe``.
 
     A result with a true ``failed`` is shown like any other, and the exit status is 1.
     """
 
-    def decorate(command: Command) -> Command:
+    def decorate(command: CommandFunction) -> CommandFunction:
         @functools.wraps(command)
         def wrapper(as_json: bool, quiet: bool, debug: bool, **options: Any) -> None:
-            with speaking(as_json, quiet, debug), _progress(quiet) as progress:
+            with show_messages_and_errors(as_json, quiet, debug), _progress(quiet) as progress:
                 result = command(progress=progress, **options)
             if as_json:
                 click.echo(json.dumps(result, allow_nan=False))

@@ -8,7 +8,7 @@ from pathlib import Path
 import click
 
 from .options import PATH
-from .terminal import common_options, speaking
+from .terminal import common_options, show_messages_and_errors
 
 
 @click.command(short_help="Watch and search an archive in the browser.")
@@ -30,7 +30,7 @@ def view(path: Path, port: int, host: str, force: bool, as_json: bool, quiet: bo
         if not as_json:
             threading.Thread(target=webbrowser.open, args=[url], daemon=True).start()
 
-    with speaking(as_json, quiet, debug):
+    with show_messages_and_errors(as_json, quiet, debug):
         from ..viewer.server import serve
 
         serve(path, host or "127.0.0.1", port, announce)

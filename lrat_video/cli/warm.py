@@ -10,7 +10,7 @@ from contextlib import suppress
 from fractions import Fraction
 
 
-def help_compile(command: str) -> None:
+def enable_background_compilation(command: str) -> None:
     """Have the helper started if this process turns out to need kernels that are not cached."""
     from ..base.jit import before_compiling
     from ..base.workers import core_count
@@ -33,72 +33,84 @@ def _warm(command: str) -> None:
     from ..base.clip import BT709, ClipFormat, Colour, Region
     from ..base.workers import Workers
     from ..codec.format import blocks, colour, mends, patches, render, seams
-    from ..codec.format.terms import Plane, Tile
+    from ..codec.format.terms import PlaneTerms, TileTerms
 
     box, frames = Region(0, 0, 16, 16), np.random.default_rng(0).integers(0, 256, (4, 16, 16), np.uint8)
-    tile = Tile.blank(1, box, len(frames))
-    tile.pictures[:] = tile.courses[:] = 2
-    plane, workers = Plane([], {box: tile}, {}), Workers(1)
+    tile = TileTerms.zeros(1, box, len(frames))
+    tile.picture_levels[:] = tile.temporal_levels[:] = 2
+    plane, workers = PlaneTerms([], {box: tile}, {}), Workers(1)
 
     def fit_tiles() -> None:
-        from ..codec.encode.residual import Residual
+        from ..codec.encode.residual import BackgroundResidual
         from ..codec.encode.tiles import TileFitter
 
-        fitter = TileFitter(Residual(frames, frames[0], box), box, 1.0, np.full((1, 4), 0.5, np.float32))
-        fitter.quantised(np.full((1, 256), 1 / 16, np.float32), np.ones((1, 4), np.float32), [0])
+        fitter = TileFitter(
+            BackgroundResidual(frames, frames[0], box), box, 1.0, np.full((1, 4), 0.5, np.float32)
+        )
+        fitter.quantise(np.full((1, 256), 1 / 16, np.float32), np.ones((1, 4), np.float32), [0])
 
     def rotate() -> None:
-        from ..codec.encode.rotation import unmix
-        from ..codec.format.terms import families
+        from ..codec.encode.rotation import rotate_for_sparsity
+        from ..codec.format.terms import tile_bases
 
         pictures, courses = np.eye(2, 256, dtype=np.float32), np.eye(2, 4, dtype=np.float32)
-        unmix(pictures, courses, courses[:1], families(box, 4), 1)
+        rotate_for_sparsity(pictures, courses, courses[:1], tile_bases(box, 4), 1)
 
     def measure() -> None:
-        from ..codec.encode.measure import Errors
+        from ..codec.encode.measure import ErrorMap
 
-        Errors.blank([frames], Colour()).renew([frames], [frames])
+        ErrorMap.blank([frames], Colour()).update([frames], [frames])
 
     def draw() -> None:
-        render.add_plane(plane, box, 1.0, len(frames), range(len(frames)), frames)
+        render.add_plane_terms(plane, box, 1.0, len(frames), range(len(frames)), frames)
 
     def write() -> None:
         blocks.write_block([plane], [box], len(frames))
 
     def mend() -> None:
-        mends.apply_mends(
-            mends.pack_mends([mends.Mends(np.zeros((1, 3), np.int64), tile.pictures)]), [frames], range(4), 4
+        mends.apply_residual_blocks(
+            mends.pack_residual_blocks(
+                [mends.ResidualBlocks(np.zeros((1, 3), np.int64), tile.picture_levels)]
+            ),
+            [frames],
+            range(4),
+            4,
         )
 
     def show() -> None:
-        seams.smooth(frames, False, box, (1, 1), workers)
+        seams.deblock(frames, False, box, (1, 1), workers)
         colour.to_pixels([frames[0], frames[1, :8, :8], frames[2, :8, :8]], Colour(BT709))
 
     def mark() -> None:
         patches.pack_patches([patches.Patch(box, frames > 0, frames[:, 0, 0] > 0, (4, 0), [b"0"])])
 
     def check() -> None:
-        from ..archive.measuring import errors_of
-        from ..codec.container.header import About, Header, Origin
+        from ..archive.measuring import measure_frame_errors
+        from ..codec.container.header import Header, HeaderMetadata, InputInfo
 
         clip, planes = ClipFormat(16, 16, False, Fraction(1)), [frames[0], frames[1, :8, :8]]
-        errors_of(
-            planes, planes, Colour(), Header(clip, Origin(0, 0, 0, 0, 0, 0), about=About(is_coarse=True))
+        measure_frame_errors(
+            planes,
+            planes,
+            Colour(),
+            Header(clip, InputInfo(0, 0, 0, 0, 0, 0), metadata=HeaderMetadata(is_coarse=True)),
         )
 
     def draw_coarsely() -> None:
-        from ..codec.container.chunk import Smoothing
+        from ..codec.container.chunk import DeblockThresholds
         from ..codec.decode.coarse import CoarseScene
-        from ..codec.decode.low_rank import LowRank
-        from ..codec.encode.coarse.cell_errors import CellMeter
-        from ..codec.encode.coarse.drawing import Drawing
+        from ..codec.decode.low_rank import LowRankLayer
+        from ..codec.encode.coarse.cell_errors import PackedCellMeter
+        from ..codec.encode.coarse.drawing import CoarseReconstruction
 
         planes, places = [frames, frames[:, :8, :8].copy()], np.zeros((1, 3), np.int64)
         smalls, clip = [plane[:, ::4, ::4].copy() for plane in planes], ClipFormat(16, 16, False, Fraction(1))
         stills, bases = ([plane[0] for plane in own] for own in (planes, smalls))
-        scene = CoarseScene(LowRank({}, (1, 1), 4, bases), stills, bases, clip)
-        cells = Drawing(planes, scene, Smoothing(), smalls, workers).cells(0, places, workers)
-        CellMeter(stills[0], np.ones((4, 2)), 0, Colour(), 1).errors(cells, cells, places)
+        scene = CoarseScene(LowRankLayer({}, (1, 1), 4, bases), stills, bases, clip)
+        cells = CoarseReconstruction(planes, scene, DeblockThresholds(), smalls, workers).scene_cells(
+            0, places, workers
+        )
+        PackedCellMeter(stills[0], np.ones((4, 2)), 0, Colour(), 1).measure(cells, cells, places)
 
     steps = {
         "archive": (write, mark, check, draw_coarsely, draw, mend, rotate, fit_tiles),

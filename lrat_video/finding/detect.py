@@ -15,26 +15,26 @@ import numpy as np
 
 from ..base.clip import ClipFormat, Region, Selection
 from ..base.errors import OutputError
-from ..base.files import as_path, check_target, staged
-from ..base.planes import separated
-from ..base.progress import Progress, silent
+from ..base.files import as_path, check_target, staged_outputs
+from ..base.planes import rgb_to_planes
+from ..base.progress import Progress, no_progress
 from ..base.workers import Workers
 from ..codec.format.colour import to_pixels
 from ..jobs.footage import open_footage
 from ..media import pictures
 from ..media.arrays import array_writer
-from ..media.images import check_apart
+from ..media.images import check_not_input_folder
 from ..media.inputs import clip_name
 from ..media.tree import is_footage_name
-from ..report.results.events import Detected, EventRow
-from ..scene.lookout import Lookout
-from ..scene.watcher import FOR_MASKS
+from ..report.results.events import DetectResult, EventRow
+from ..scene.lookout import ActivityIndexer
+from ..scene.watcher import MASK_CONFIG
 from ..tensor.threads import one_blas_thread
-from .finder import events_in
+from .finder import find_events
 from .query import Query
-from .searched import Searched
+from .searched import SearchableClip
 
-FILES = ["overlay.mp4", "report.json", "report.html"]
+OUTPUT_FILES = ["overlay.mp4", "report.json", "report.html"]
 
 
 def detect(
@@ -47,7 +47,7 @@ def detect(
     frames: int | None = None,
     fps: Fraction | float | None = None,
     force: bool = False,
-) -> Detected:
+) -> DetectResult:
     """Find what moves in one clip. Returns what ``lrat-video detect --json`` prints.
 
     Args:
@@ -70,14 +70,14 @@ def run_detect(
     *,
     masks: Path | None = None,
     force: bool = False,
-    progress: Progress = silent,
-) -> Detected:
+    progress: Progress = no_progress,
+) -> DetectResult:
     began, source = time.perf_counter(), open_footage(given, selection)
     clip, count = source.format, 0
     with ExitStack() as stack:
-        lookout = Lookout(clip, FOR_MASKS, stack.enter_context(Workers()).map)
+        lookout = ActivityIndexer(clip, MASK_CONFIG, stack.enter_context(Workers()).map)
         stack.enter_context(one_blas_thread())
-        folder = output and stack.enter_context(staged(output, FILES, force, source.files))
+        folder = output and stack.enter_context(staged_outputs(output, OUTPUT_FILES, force, source.files))
         keep = stack.enter_context(_mask_writer(masks, selection.start, force, source.files))
 
         def found() -> Iterator[np.ndarray]:
@@ -85,9 +85,9 @@ def run_detect(
             seen = (
                 one
                 for frame in source
-                for one in lookout.add(separated(frame.planes), frame.time, frame.duration)
+                for one in lookout.add(rgb_to_planes(frame.planes), frame.time, frame.duration)
             )
-            for one in chain(seen, lookout.rest()):
+            for one in chain(seen, lookout.flush()):
                 keep(mask := _full_size(one.mask, lookout.unit, clip))
                 yield mask
                 progress("Detecting", count := count + 1, source.count_hint)
@@ -97,16 +97,16 @@ def run_detect(
 
             pairs = zip(found(), source, strict=True)
             shown = (
-                frame.showing(pictures.overlay(to_pixels(frame.planes, clip.colour), mask))
+                frame.with_pixels(pictures.overlay_mask(to_pixels(frame.planes, clip.colour), mask))
                 for mask, frame in pairs
             )
-            write_video(folder / FILES[0], shown, clip, crf=23)
+            write_video(folder / OUTPUT_FILES[0], shown, clip, crf=23)
         else:
             deque(found(), 0)
         camera = source.placing.camera or (clip_name(source.name) if source.files else "")
-        searched = Searched.decoded(source, lookout.activity(), camera)
-        events = events_in([searched], Query())
-        result: Detected = {
+        searched = SearchableClip.from_decoded(source, lookout.activity(), camera)
+        events = find_events([searched], Query())
+        result: DetectResult = {
             "input": source.name,
             "frames": count,
             "width": clip.width,
@@ -117,17 +117,17 @@ def run_detect(
             "seconds": time.perf_counter() - began,
         }
         if output and folder:
-            from .event_report import write_events
+            from .event_report import write_event_report
 
-            result["report"] = str(output / FILES[-1])
-            write_events(
+            result["report"] = str(output / OUTPUT_FILES[-1])
+            write_event_report(
                 folder,
                 f"What moves in {Path(source.name).name}",
                 result,
                 events,
                 [searched],
                 progress,
-                FILES[0],
+                OUTPUT_FILES[0],
             )
     return result
 
@@ -161,7 +161,7 @@ def _mask_writer(
         yield lambda mask: None
     elif path.suffix.lower() == ".npy":
         with (
-            staged(path.parent, [path.name], force, inputs) as stage,
+            staged_outputs(path.parent, [path.name], force, inputs) as stage,
             array_writer(stage / path.name) as write,
         ):
             yield write
@@ -170,9 +170,9 @@ def _mask_writer(
             f"Masks cannot be written as {path.name}; give a .npy file, or a folder for PNG files."
         )
     else:
-        check_apart(path, inputs)
+        check_not_input_folder(path, inputs)
         names = (f"mask_{number:06d}.png" for number in itertools.count(first))
-        with staged(path, [], force, inputs) as stage:
+        with staged_outputs(path, [], force, inputs) as stage:
 
             def write_png(mask: np.ndarray) -> None:
                 check_target(path / (name := next(names)), force, inputs)

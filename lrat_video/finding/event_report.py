@@ -9,40 +9,42 @@ import cv2
 import numpy as np
 
 from ..base.clip import Region
-from ..base.errors import InputError, LratError, naming
+from ..base.errors import InputError, LratError, errors_naming_file
 from ..base.progress import Progress
 from ..codec.decode.lrat_file import open_lrat
 from ..codec.format.colour import to_pixels
 from ..media import pictures
 from ..report.events import event_caption, events_table
-from ..report.page import Media, Section, write_report
-from ..report.results.events import Detected, EventRow, Found
-from ..scene.visits import visits
+from ..report.page import PageMedia, PageSection, write_report
+from ..report.results.events import DetectResult, EventRow, SearchResult
+from ..scene.visits import occupancy_map
 from .events import Event
-from .searched import Searched
+from .searched import SearchableClip
 
 _MOST_PICTURES, _MOST_MAPS, _SIDE, _CROP_SIDE = 200, 12, 640, 240
 _MAP_SIDE = 320
 
 
-def write_events(
+def write_event_report(
     folder: Path,
     title: str,
-    result: Found | Detected,
+    result: SearchResult | DetectResult,
     events: list[Event],
-    clips: list[Searched],
+    clips: list[SearchableClip],
     progress: Progress,
     video: str | None = None,
     region: Region | None = None,
 ) -> None:
     """``video`` names a file beside the page."""
-    cameras: dict[tuple[str, Region], list[Searched]] = defaultdict(list)
+    cameras: dict[tuple[str, Region], list[SearchableClip]] = defaultdict(list)
     for one in clips:
-        cameras[one.camera, one.frame].append(one)
+        cameras[one.camera, one.frame_region].append(one)
     maps = [one for own in list(cameras.values())[:_MOST_MAPS] for one in _map(own, region)]
     wanted, stills = defaultdict[str, dict[int, list[int]]](dict), {}
     for number, event in enumerate(events[:_MOST_PICTURES]):
-        wanted[event.best.searched.name].setdefault(event.best.stretch.best_frame, []).append(number)
+        wanted[event.best_part.searchable.name].setdefault(event.best_part.interval.best_frame, []).append(
+            number
+        )
     for one in clips:
         for at, pixels in _pictures(one, sorted(wanted[one.name])):
             for number in wanted[one.name][at]:
@@ -51,10 +53,12 @@ def write_events(
     more = (f"The first {_MOST_PICTURES} are shown. Narrow the search to see others.",) * (
         len(events) > _MOST_PICTURES
     )
-    sections = [Section("Overlay", media=(Media("Objects, outlined.", b"", True, video),))] if video else []
+    sections = (
+        [PageSection("Overlay", media=(PageMedia("Objects, outlined.", b"", True, video),))] if video else []
+    )
     sections += [
-        Section("Where things move", media=tuple(maps)),
-        Section(
+        PageSection("Where things move", media=tuple(maps)),
+        PageSection(
             "Objects" if result.get("by_objects") else "Events",
             more,
             (events_table(result),),
@@ -64,18 +68,20 @@ def write_events(
     write_report(folder, title, sections, result)
 
 
-def _still(number: int, row: EventRow, event: Event, pixels: np.ndarray) -> Media:
-    box, path = event.best.stretch.best_box, [point[1:] for point in row.get("path", ())]
-    still = Media(event_caption(number + 1, row), pictures.thumbnail(pixels, box, _SIDE, path))
+def _still(number: int, row: EventRow, event: Event, pixels: np.ndarray) -> PageMedia:
+    box, path = event.best_part.interval.best_box, [point[1:] for point in row.get("path", ())]
+    still = PageMedia(event_caption(number + 1, row), pictures.thumbnail_jpeg(pixels, box, _SIDE, path))
     if not path:
         return still
-    window = pictures.around(box, pixels.shape[1], pixels.shape[0]).window
-    return still._replace(crop=Media("Its best frame, close up", pictures.crop(pixels[window], _CROP_SIDE)))
+    window = pictures.crop_region_around(box, pixels.shape[1], pixels.shape[0]).window
+    return still._replace(
+        crop=PageMedia("Its best frame, close up", pictures.crop_jpeg(pixels[window], _CROP_SIDE))
+    )
 
 
-def _pictures(searched: Searched, numbers: list[int]) -> Iterator[tuple[int, np.ndarray]]:
+def _pictures(searched: SearchableClip, numbers: list[int]) -> Iterator[tuple[int, np.ndarray]]:
     """Those of these frames that can be decoded. The numbers rise."""
-    with suppress(LratError), naming(searched.name):
+    with suppress(LratError), errors_naming_file(searched.name):
         if numbers and searched.source is None:
             video = open_lrat(searched.name)
             for number in numbers:
@@ -87,11 +93,11 @@ def _pictures(searched: Searched, numbers: list[int]) -> Iterator[tuple[int, np.
                     yield number, to_pixels(frame.planes, searched.clip.colour)
 
 
-def _map(clips: list[Searched], region: Region | None) -> Iterator[Media]:
+def _map(clips: list[SearchableClip], region: Region | None) -> Iterator[PageMedia]:
     counts = np.zeros((_MAP_SIDE, _MAP_SIDE))
     for one in (one for one in clips if one.may_have_objects(None)):
         with suppress(LratError):
-            counts += cv2.resize(visits(one.activity(), one.frame), counts.shape)
+            counts += cv2.resize(occupancy_map(one.activity(), one.frame_region), counts.shape)
     for _, pixels in _pictures(clips[0], [0]):
         heat = cv2.resize(np.sqrt(counts / max(counts.max(), 1)).astype(np.float32), pixels.shape[1::-1])
         colours = cv2.applyColorMap(cv2.convertScaleAbs(heat, alpha=200, beta=55), cv2.COLORMAP_INFERNO)[
@@ -101,6 +107,7 @@ def _map(clips: list[Searched], region: Region | None) -> Iterator[Media]:
         blended = (pictures.as_rgb(pixels) * (1 - share) + colours * share).astype(np.uint8)
         name = clips[0].name if len(clips) == 1 else f"{clips[0].camera}, {len(clips)} files"
         caption = f"{name}. The brighter the colour, the longer objects were there."
-        yield Media(
-            caption + " The region is outlined." * bool(region), pictures.thumbnail(blended, region, _SIDE)
+        yield PageMedia(
+            caption + " The region is outlined." * bool(region),
+            pictures.thumbnail_jpeg(blended, region, _SIDE),
         )

@@ -7,35 +7,35 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ..archive.summaries import Summaries, Summary
+from ..archive.summaries import CatalogueSummaries, FileSummary
 from ..base.activity import Activity
 from ..base.clip import Region, Selection
-from ..base.errors import InputError, LratError, explain, first_and_more, naming
-from ..base.progress import Progress, silent
+from ..base.errors import InputError, LratError, errors_naming_file, explain, first_and_more
+from ..base.progress import Progress, no_progress
 from ..base.times import Period
-from ..base.trees import files_in, has_clip_suffix, has_lrat_suffix
+from ..base.trees import has_clip_suffix, has_lrat_suffix, walk_files
 from ..codec.container.reader import Container
-from ..media.composites import is_composite
-from ..media.layout.boxes import is_init
-from ..recorders.names import camera_at
-from ..report.results.events import NotSearched
+from ..media.composites import is_synopsis_video
+from ..media.layout.boxes import is_init_segment
+from ..recorders.names import camera_from_path
+from ..report.results.events import SearchFailure
 from .query import Query
-from .searched import Searched
+from .searched import SearchableClip
 
 log = logging.getLogger(__name__)
 
 
-class Listed(NamedTuple):
+class SearchInput(NamedTuple):
     """A file, the path that was given for it, and what a catalogue knows of it."""
 
     name: str
-    given: Path
-    summary: Summary | None = None
+    input_path: Path
+    summary: FileSummary | None = None
 
 
-def listed_under(paths: list[Path], outputs: list[Path | None]) -> list[Listed]:
+def list_search_inputs(paths: list[Path], outputs: list[Path | None]) -> list[SearchInput]:
     """The .lrat files of each tree, and its videos that have none beside them, but for synopses."""
-    found: dict[str, Listed] = {}
+    found: dict[str, SearchInput] = {}
     avoid = tuple(os.path.join(os.path.abspath(path), "") for path in outputs if path)
     for given in paths:
         if not given.exists():
@@ -43,7 +43,7 @@ def listed_under(paths: list[Path], outputs: list[Path | None]) -> list[Listed]:
         own = list(_in_tree(given, avoid)) if given.is_dir() else []
         if not own and given.is_dir() and _has_only_synopses(given):
             raise InputError(f"{given} holds a synopsis but no footage; give the archive itself.")
-        for place, listed in own or [(os.path.abspath(given), Listed(str(given), given))]:
+        for place, listed in own or [(os.path.abspath(given), SearchInput(str(given), given))]:
             found.setdefault(place, listed)
     return list(found.values())
 
@@ -54,14 +54,14 @@ def _has_only_synopses(folder: Path) -> bool:
 
     if pictures_among(folder.glob("*")):
         return False
-    return any(is_composite(Path(entry.path)) for entry in files_in(folder, _may_be_footage))
+    return any(is_synopsis_video(Path(entry.path)) for entry in walk_files(folder, _may_be_footage))
 
 
-def _in_tree(given: Path, avoid: tuple[str, ...]) -> Iterator[tuple[str, Listed]]:
+def _in_tree(given: Path, avoid: tuple[str, ...]) -> Iterator[tuple[str, SearchInput]]:
     """Each with its absolute path."""
-    entries = {entry.name: entry for entry in files_in(given, _may_be_footage)}
+    entries = {entry.name: entry for entry in walk_files(given, _may_be_footage)}
     stored = {name[:-5] for name in entries if has_lrat_suffix(name)}
-    summaries = Summaries(given)
+    summaries = CatalogueSummaries(given)
     home, prefix = (
         os.path.join(os.path.abspath(given), ""),
         "" if given == Path() else os.path.join(given, ""),
@@ -70,65 +70,69 @@ def _in_tree(given: Path, avoid: tuple[str, ...]) -> Iterator[tuple[str, Listed]
         if f"{home}{name}{os.sep}".startswith(avoid):
             continue
         if has_lrat_suffix(name):
-            yield home + name, Listed(prefix + name, given, summaries.get(name, entry.stamp))
+            yield home + name, SearchInput(prefix + name, given, summaries.get(name, entry.stamp))
         elif not (
-            stored & {name, name.rpartition(".")[0]} or is_init(given / name) or is_composite(given / name)
+            stored & {name, name.rpartition(".")[0]}
+            or is_init_segment(given / name)
+            or is_synopsis_video(given / name)
         ):
-            yield home + name, Listed(prefix + name, given)
+            yield home + name, SearchInput(prefix + name, given)
 
 
 def _may_be_footage(name: str) -> bool:
     return has_lrat_suffix(name) or has_clip_suffix(name)
 
 
-class Gathered:
+class ClipCollection:
     """The ``clips`` of the camera that is asked for. Those that cannot be read are in ``damaged``."""
 
-    def __init__(self, files: list[Listed], query: Query, progress: Progress) -> None:
-        self.clips, self.notes, self.damaged = list[Searched](), list[str](), list[NotSearched]()
-        self._is_alone = len(files) == 1 and Path(files[0].name) == files[0].given
+    def __init__(self, files: list[SearchInput], query: Query, progress: Progress) -> None:
+        self.clips, self.notes, self.damaged = list[SearchableClip](), list[str](), list[SearchFailure]()
+        self._is_alone = len(files) == 1 and Path(files[0].name) == files[0].input_path
         self._camera, self._cameras, self._progress = query.camera, set[str](), progress
         for number, file in enumerate(files):
             progress("Reading", number, len(files))
             try:
                 self._add(file)
             except LratError as error:
-                self.fail(file.name, error)
+                self.record_error_or_raise(file.name, error)
         self._check(query)
 
-    def fail(self, name: str, error: LratError) -> None:
+    def record_error_or_raise(self, name: str, error: LratError) -> None:
         """The other files go on, if there are any."""
         if self._is_alone:
             raise error
-        self.report(name, error)
+        self.record_error(name, error)
 
-    def report(self, name: str, error: LratError) -> None:
+    def record_error(self, name: str, error: LratError) -> None:
         log.error("%s", explain(error))
         self.damaged.append({"file": name, "error": explain(error)})
 
-    def note(self, text: str) -> None:
+    def add_note(self, text: str) -> None:
         self.notes.append(text)
         log.warning("%s", text)
 
-    def whole(self) -> list[Searched]:
+    def undamaged_clips(self) -> list[SearchableClip]:
         failed = {row["file"] for row in self.damaged}
         return [one for one in self.clips if one.name not in failed]
 
-    def _add(self, file: Listed) -> None:
+    def _add(self, file: SearchInput) -> None:
         name, given, summary = file
         if summary is None and has_lrat_suffix(name):
-            with naming(name):
-                summary = Summary.of(Container(Path(name)))
-        if summary and summary.activity:
-            if self._is_asked_for(camera := summary.header.about.camera or camera_at(Path(name), given)):
-                self.clips.append(Searched.stored(name, summary, camera))
+            with errors_naming_file(name):
+                summary = FileSummary.from_container(Container(Path(name)))
+        if summary and summary.activity_offset:
+            if self._is_asked_for(
+                camera := summary.header.metadata.camera or camera_from_path(Path(name), given)
+            ):
+                self.clips.append(SearchableClip.from_summary(name, summary, camera))
             return
-        with naming(name):
+        with errors_naming_file(name):
             source = _opened(Path(name), given)
-            if self._is_asked_for(camera := source.placing.camera or camera_at(Path(name), given)):
-                self.note(f"{name} has no activity index, so it is searched by decoding, which is slow.")
+            if self._is_asked_for(camera := source.placing.camera or camera_from_path(Path(name), given)):
+                self.add_note(f"{name} has no activity index, so it is searched by decoding, which is slow.")
                 self.clips.append(
-                    Searched.decoded(source, activity_by_decoding(source, self._progress), camera)
+                    SearchableClip.from_decoded(source, index_by_decoding(source, self._progress), camera)
                 )
 
     def _is_asked_for(self, camera: str) -> bool:
@@ -141,34 +145,38 @@ class Gathered:
             known = ", ".join(names) if len(names) <= 20 else first_and_more(names)
             raise InputError(f"No file is of the camera {self._camera!r}; choose from {known}.")
         sizes = {(one.clip.width, one.clip.height) for one in self.clips}
-        for region in filter(None, (query.wanted.region, *query.wanted.ignored)) if sizes else ():
+        for region in filter(None, (query.track_filter.region, *query.track_filter.ignored)) if sizes else ():
             if not any(region.x < width and region.y < height for width, height in sizes):
                 Region.checked(region, *max(sizes))
         if query.period != Period() and (undated := sum(one.recorded is None for one in self.clips)):
-            self.note(f"{undated} of the files have no date: no date finds them, and they start at 00:00.")
+            self.add_note(
+                f"{undated} of the files have no date: no date finds them, and they start at 00:00."
+            )
 
 
 def _opened(path: Path, given: Path) -> Any:
     from ..jobs.footage import open_footage
     from ..media.source import Source
-    from ..recorders.cases import Rules
-    from ..recorders.placing import place
+    from ..recorders.cases import NamingRules
+    from ..recorders.placing import attribute_recordings
 
     source = open_footage(path, Selection())
     if isinstance(source, Source) and given != path:
-        (source.placing,) = place([source.sighting(path.relative_to(given).as_posix())], Rules())
+        (source.placing,) = attribute_recordings(
+            [source.file_metadata(path.relative_to(given).as_posix())], NamingRules()
+        )
     return source
 
 
-def activity_by_decoding(source: Any, progress: Progress = silent) -> Activity:
-    from ..base.planes import separated
-    from ..scene.lookout import Lookout
-    from ..scene.watcher import FOR_BOXES
+def index_by_decoding(source: Any, progress: Progress = no_progress) -> Activity:
+    from ..base.planes import rgb_to_planes
+    from ..scene.lookout import ActivityIndexer
+    from ..scene.watcher import INDEX_CONFIG
     from ..tensor.threads import one_blas_thread
 
-    lookout = Lookout(source.format, FOR_BOXES)
+    lookout = ActivityIndexer(source.format, INDEX_CONFIG)
     with one_blas_thread():
         for number, frame in enumerate(source):
-            deque(lookout.add(separated(frame.planes), frame.time, frame.duration), 0)
+            deque(lookout.add(rgb_to_planes(frame.planes), frame.time, frame.duration), 0)
             progress(f"Decoding {os.path.basename(source.name)}", number, source.count_hint)
         return lookout.activity()

@@ -6,31 +6,31 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-from ..base.files import as_path, staged
-from ..base.progress import Progress, silent
-from ..report.events import write_event_table
-from ..report.results.events import Found
-from .finder import events_in
-from .gathering import Gathered, listed_under
-from .query import Box, Place, Query, paths_of, period_of
+from ..base.files import as_path, staged_outputs
+from ..base.progress import Progress, no_progress
+from ..report.events import write_events_csv
+from ..report.results.events import SearchResult
+from .finder import find_events
+from .gathering import ClipCollection, list_search_inputs
+from .query import PathArgument, Query, RegionArgument, parse_paths, parse_period
 
 
 def search(
-    paths: Place | Iterable[Place],
+    paths: PathArgument | Iterable[PathArgument],
     *,
-    roi: Box | None = None,
-    ignore: Iterable[Box] = (),
+    roi: RegionArgument | None = None,
+    ignore: Iterable[RegionArgument] = (),
     camera: str | None = None,
     since: Any = None,
     until: Any = None,
     min_size: float = 0,
     min_duration: float = 0,
     objects: bool = False,
-    csv: Place | None = None,
-    report: Place | None = None,
-    clips: Place | None = None,
+    csv: PathArgument | None = None,
+    report: PathArgument | None = None,
+    clips: PathArgument | None = None,
     force: bool = False,
-) -> Found:
+) -> SearchResult:
     """Find when something was there. Returns what ``lrat-video search --json`` prints.
 
     Args:
@@ -43,12 +43,12 @@ def search(
 
     The other arguments are the command's flags of the same names.
     """
-    query = Query.checked(roi, ignore, camera, period_of(since, until), min_size, min_duration)
+    query = Query.from_arguments(roi, ignore, camera, parse_period(since, until), min_size, min_duration)
     table, page, folder = (
         None if path is None else as_path(name, path)
         for name, path in (("csv", csv), ("report", report), ("clips", clips))
     )
-    return run_search(paths_of(paths), query, bool(objects), table, page, folder, force)
+    return run_search(parse_paths(paths), query, bool(objects), table, page, folder, force)
 
 
 def run_search(
@@ -59,17 +59,21 @@ def run_search(
     report: Path | None,
     clips: Path | None,
     force: bool,
-    progress: Progress = silent,
-) -> Found:
-    began, listed = time.perf_counter(), listed_under(paths, [report, clips])
+    progress: Progress = no_progress,
+) -> SearchResult:
+    began, listed = time.perf_counter(), list_search_inputs(paths, [report, clips])
     files = [Path(one.name) for one in listed] if csv or report or clips else []
     with ExitStack() as stack:
-        table = csv and stack.enter_context(staged(csv.parent, [csv.name], force, files)) / csv.name
-        page = report and stack.enter_context(staged(report, ["report.json", "report.html"], force, files))
-        gathered = Gathered(listed, query, progress)
-        events = events_in(gathered.clips, query._replace(by_objects=objects), gathered.fail, progress)
-        searched = gathered.whole()
-        result: Found = {
+        table = csv and stack.enter_context(staged_outputs(csv.parent, [csv.name], force, files)) / csv.name
+        page = report and stack.enter_context(
+            staged_outputs(report, ["report.json", "report.html"], force, files)
+        )
+        gathered = ClipCollection(listed, query, progress)
+        events = find_events(
+            gathered.clips, query._replace(by_objects=objects), gathered.record_error_or_raise, progress
+        )
+        searched = gathered.undamaged_clips()
+        result: SearchResult = {
             "events": [event.as_json() for event in events],
             "by_objects": objects,
             "files": len(searched),
@@ -80,18 +84,20 @@ def run_search(
             "seconds": 0.0,
         }
         if clips:
-            from .event_clips import write_clips
+            from .event_clips import write_event_clips
 
-            names = write_clips(clips, events, force, files, progress)
+            names = write_event_clips(clips, events, force, files, progress)
             for row, name in zip(result["events"], names, strict=True):
                 row["clip"] = name
         if table:
-            write_event_table(table, result["events"], objects)
+            write_events_csv(table, result["events"], objects)
         result["seconds"] = time.perf_counter() - began
         if report and page:
-            from .event_report import write_events
+            from .event_report import write_event_report
 
             result["report"] = str(report / "report.html")
             title = "Objects" if objects else "Events"
-            write_events(page, title, result, events, searched, progress, region=query.wanted.region)
+            write_event_report(
+                page, title, result, events, searched, progress, region=query.track_filter.region
+            )
     return result

@@ -2,49 +2,59 @@
 
 from typing import Any, NamedTuple
 
-from ..archive.summaries import Summary
+from ..archive.summaries import FileSummary
 from ..base.activity import Activity
 from ..base.clip import ClipFormat, Region
-from ..base.zones import Zone
-from ..scene.visits import places_in
+from ..base.zones import TimeZone
+from ..scene.visits import region_occupancy_bits
 
 
-class Searched(NamedTuple):
+class SearchableClip(NamedTuple):
     """``source`` is what its frames are read from again, if that is not its name."""
 
     name: str
     clip: ClipFormat
     recorded: float | None
     duration: float
-    tracks: Activity | Summary
+    activity_index: Activity | FileSummary
     camera: str
-    zone: Zone
+    zone: TimeZone
     source: Any = None
 
     @classmethod
-    def decoded(cls, source: Any, activity: Activity, camera: str) -> "Searched":
+    def from_decoded(cls, source: Any, activity: Activity, camera: str) -> "SearchableClip":
         recorded = source.recorded and source.recorded.seconds
-        duration = float(activity.clock[-1, 1] * source.format.tick)
+        duration = float(activity.time_keys[-1, 1] * source.format.tick)
         return cls(
             source.name, source.format, recorded, duration, activity, camera, source.placing.zone, source
         )
 
     @classmethod
-    def stored(cls, name: str, summary: Summary, camera: str) -> "Searched":
+    def from_summary(cls, name: str, summary: FileSummary, camera: str) -> "SearchableClip":
         """Of a file that has an activity index."""
         header = summary.header
-        return cls(name, header.clip, summary.start, summary.duration, summary, camera, header.about.clocks)
+        return cls(
+            name, header.clip, summary.start, summary.duration, summary, camera, header.metadata.display_zone
+        )
 
     @property
-    def frame(self) -> Region:
+    def frame_region(self) -> Region:
         return Region(0, 0, self.clip.width, self.clip.height)
 
     def activity(self) -> Activity:
-        return self.tracks if isinstance(self.tracks, Activity) else self.tracks.read_activity(self.name)
+        return (
+            self.activity_index
+            if isinstance(self.activity_index, Activity)
+            else self.activity_index.read_activity(self.name)
+        )
 
     def may_have_objects(self, region: Region | None) -> bool:
-        if isinstance(self.tracks, Activity) or self.tracks.visited is None:
+        if isinstance(self.activity_index, Activity) or self.activity_index.visited_mask is None:
             return True
         return bool(
-            self.tracks.visited and (not region or self.tracks.visited & places_in(region, self.frame))
+            self.activity_index.visited_mask
+            and (
+                not region
+                or self.activity_index.visited_mask & region_occupancy_bits(region, self.frame_region)
+            )
         )

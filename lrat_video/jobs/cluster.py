@@ -15,10 +15,10 @@ import numpy as np
 
 from .. import __version__
 from ..base.errors import InputError, LratError
-from ..base.workers import Workers, in_order
+from ..base.workers import Workers, results_in_order
 from ..codec.container.chunk import Chunk
 from ..codec.encode.encoder import encode_chunk
-from ..codec.encode.task import Task
+from ..codec.encode.task import ChunkTask
 from ..tensor.threads import one_blas_thread
 
 _CONNECT_SECONDS, _MOST_IN_FLIGHT, _MOST_CLIPS = 10, 32, 8
@@ -28,10 +28,10 @@ T = TypeVar("T")
 log = logging.getLogger(__name__)
 
 
-def _writable(task: Task) -> Task:
+def _writable(task: ChunkTask) -> ChunkTask:
     """Arrays may arrive read-only, and the encoder lifts objects out of its frames in place."""
     planes = [np.require(plane, requirements=["C", "W"]) for plane in task.planes]
-    return task._replace(footage=task.footage._replace(planes=planes))
+    return task._replace(chunk_frames=task.chunk_frames._replace(planes=planes))
 
 
 def _check_version(version: str) -> None:
@@ -39,7 +39,7 @@ def _check_version(version: str) -> None:
         raise LratError(f"A worker has lrat-video {__version__}, not {version}; install the same on all.")
 
 
-def _encode_chunk(task: Task, version: str) -> Chunk:
+def _encode_chunk(task: ChunkTask, version: str) -> Chunk:
     _check_version(version)
     with one_blas_thread(), Workers(1) as workers:
         return encode_chunk(_writable(task), workers)
@@ -57,25 +57,25 @@ class ClusterExecutor:
 
     def __init__(self, client: Any, in_flight: int | None) -> None:
         threads = sum(client.nthreads().values()) + 1
-        self.client, self.in_flight = client, in_flight or min(threads, _MOST_IN_FLIGHT)
+        self.client, self.max_in_flight = client, in_flight or min(threads, _MOST_IN_FLIGHT)
         self.clips_at_once = in_flight or threads
-        self._slots, self._readers = threading.Semaphore(self.in_flight), threading.Semaphore(_MOST_CLIPS)
+        self._slots, self._readers = threading.Semaphore(self.max_in_flight), threading.Semaphore(_MOST_CLIPS)
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
         # As attributes of a callable, the arguments are safe from Dask's search for keys in them.
         return self.client.submit(partial(function, *arguments, __version__), key=f"lrat-{uuid4().hex}")
 
-    def call(self, function: Callable[[], T]) -> T:
+    def run_on_worker(self, function: Callable[[], T]) -> T:
         """Have one worker run it."""
         with _explained():
             return self._submit(_call, function).result()
 
-    def most_held(self, samples: int, is_coarse: bool) -> int:
+    def max_chunks_in_memory(self, samples: int, is_coarse: bool) -> int:
         """Beside those that were handed to Dask, which ``in_flight`` bounds for all clips together."""
         return 1
 
-    def encode(self, tasks: Iterable[Task], samples: int, done: Callable[[], None]) -> Iterator[Chunk]:
-        def submit(task: Task) -> Any:
+    def encode(self, tasks: Iterable[ChunkTask], samples: int, done: Callable[[], None]) -> Iterator[Chunk]:
+        def submit(task: ChunkTask) -> Any:
             while not self._slots.acquire(timeout=0.5):
                 if self.client.status != "running":
                     raise CancelledError
@@ -85,7 +85,7 @@ class ClusterExecutor:
             return future
 
         with self._readers, _explained():
-            yield from in_order(submit, tasks, self.in_flight)
+            yield from results_in_order(submit, tasks, self.max_in_flight)
 
 
 @contextmanager
@@ -111,7 +111,7 @@ def _check_scheduler(client: Any) -> None:
 
 
 @contextmanager
-def connected(address: str, jobs: int | None) -> Iterator[ClusterExecutor]:
+def connect_to_cluster(address: str, jobs: int | None) -> Iterator[ClusterExecutor]:
     """``jobs`` bounds the tasks in flight; by default it is one more than the workers have threads."""
     try:
         from distributed import Client

@@ -11,28 +11,28 @@ from pathlib import Path
 import numpy as np
 
 from ..base.clip import Selection
-from ..base.errors import ChangedInputError, OutputError, blaming
-from ..base.files import as_path, check_target, resumable
-from ..base.progress import Progress, silent
+from ..base.errors import ChangedInputError, OutputError, errors_blaming_input
+from ..base.files import as_path, check_target, resumable_output
+from ..base.progress import Progress, no_progress
 from ..codec.container.reader import Container
-from ..codec.container.writer import Writer
-from ..media.continuity import Link
-from ..media.inputs import Given
-from ..media.joined import Joined
+from ..codec.container.writer import ContainerWriter
+from ..media.continuity import StreamLink
+from ..media.inputs import ClipInput
+from ..media.joined import JoinedSource
 from ..media.source import Source
 from ..media.tree import is_footage_name
-from ..recorders.records import Doubt, Placing
+from ..recorders.records import Attribution, Doubt
 from ..report.results.files import (
-    Compressed,
+    CompressResult,
 )
-from .executors import Executor
+from .executors import ChunkExecutor
 from .facts import file_facts
-from .passes import Passes
-from .placement import executor_for
-from .replacing import AtHand, can_be_made_again, is_of_an_array, move_aside
-from .request import Request, whole_number
+from .passes import CompressionPipeline
+from .placement import open_executor
+from .replacing import AvailableInput, can_be_recreated, move_aside, was_made_from_array
+from .request import CompressRequest, validate_integer
 from .sizing import write_to_size
-from .tile_report import reporting
+from .tile_report import open_report_writer
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +63,7 @@ def compress(
     scheduler: str | None = None,
     resume: bool = False,
     force: bool = False,
-) -> Compressed:
+) -> CompressResult:
     """Compress one clip. Returns what ``lrat-video compress --json`` prints.
 
     Args:
@@ -84,7 +84,7 @@ def compress(
     The other arguments are the command's flags of the same names.
     """
     output = as_path("output", output)
-    request = Request(
+    request = CompressRequest(
         selection=Selection(roi, start, frames, fps),
         psnr=psnr,
         size=size,
@@ -101,30 +101,32 @@ def compress(
         names=names,
         zone=zone,
     )
-    request = request.checked()
-    with executor_for(whole_number("jobs", jobs, 1), scheduler) as executor:
+    request = request.validated()
+    with open_executor(validate_integer("jobs", jobs, 1), scheduler) as executor:
         return compress_clip([source], output, request, executor, resume=resume, force=force)
 
 
 def compress_clip(
-    inputs: Sequence[Given],
+    inputs: Sequence[ClipInput],
     output: Path,
-    request: Request,
-    executor: Executor,
+    request: CompressRequest,
+    executor: ChunkExecutor,
     *,
     names: list[str] | None = None,
-    placings: list[Placing] | None = None,
-    links: list[Link] | None = None,
+    placings: list[Attribution] | None = None,
+    links: list[StreamLink] | None = None,
     report: Path | None = None,
     resume: bool = False,
     force: bool = False,
-    progress: Progress = silent,
-) -> Compressed:
+    progress: Progress = no_progress,
+) -> CompressResult:
     """Several inputs are joined. ``names``, ``placings`` and ``links`` are from the tree that they are in."""
     began = time.perf_counter()
-    source = Joined(
+    source = JoinedSource(
         [
-            _opened(clip, request, placings[index] if placings else None, links[index] if links else Link())
+            _opened(
+                clip, request, placings[index] if placings else None, links[index] if links else StreamLink()
+            )
             for index, clip in enumerate(inputs)
         ]
     )
@@ -132,11 +134,11 @@ def compress_clip(
     if is_footage_name(output):
         raise OutputError(f"{output} would hold LRAT data under another format's name; end it in .lrat.")
     names = names or [Path(os.path.abspath(part.name)).name for part in source.parts if part.files]
-    passes = Passes(source, names, request, executor, progress)
-    with reporting(report, force, source.files) as write_report:
-        with resumable(output, force, source.files) as part:
+    passes = CompressionPipeline(source, names, request, executor, progress)
+    with open_report_writer(report, force, source.files) as write_report:
+        with resumable_output(output, force, source.files) as part:
             was_begun = part.path.stat().st_size > 0
-            writer = Writer(part.file, passes.header, resume)
+            writer = ContainerWriter(part.file, passes.header, resume)
             kept = writer.totals.frames
             part.is_worth_keeping = lambda: (
                 bool(writer.entries) and not isinstance(sys.exception(), ChangedInputError)
@@ -148,19 +150,24 @@ def compress_clip(
             if request.size:
                 write_to_size(passes, writer, part, request, request.size)
             else:
-                passes.write(writer, request.settings())
+                passes.run_pass(writer, request.encoder_settings())
             if force and output.exists() and not _is_remade(output, source):
                 move_aside(output)
-        result = summary(source.name, output, request) | {"notes": source.notes, "resumed_frames": kept}
+        result = build_compress_result(source.name, output, request) | {
+            "notes": source.notes,
+            "resumed_frames": kept,
+        }
         result["seconds"] = time.perf_counter() - began
         write_report(result, source, output, progress)
     return result
 
 
-def _opened(given: Given, request: Request, placing: Placing | None, link: Link) -> Source:
+def _opened(
+    given: ClipInput, request: CompressRequest, placing: Attribution | None, link: StreamLink
+) -> Source:
     """Whoever made a ``placing`` has told of its doubts, so they are only stored."""
-    with blaming(os.fspath(given) if isinstance(given, str | os.PathLike) else "the array"):
-        source = request.source(given, link=link)
+    with errors_blaming_input(os.fspath(given) if isinstance(given, str | os.PathLike) else "the array"):
+        source = request.open_source(given, link=link)
         if placing:
             source.placing = placing
             source.notes += map(str, placing.doubts)
@@ -171,16 +178,16 @@ def _opened(given: Given, request: Request, placing: Placing | None, link: Link)
         return source
 
 
-def _is_remade(output: Path, source: Joined) -> bool:
+def _is_remade(output: Path, source: JoinedSource) -> bool:
     """Whether what the old output holds is in these inputs, or in files beside them or beside it."""
-    if not source.files and is_of_an_array(output):  # The caller holds the arrays, and chose this name.
+    if not source.files and was_made_from_array(output):  # The caller holds the arrays, and chose this name.
         return True
-    inputs = [AtHand(part.content, part.reading.link.has_pictures) for part in source.parts]
+    inputs = [AvailableInput(part.content, part.read_options.link.has_pictures) for part in source.parts]
     folders = {output.parent, *(Path(os.path.abspath(part.name)).parent for part in source.parts)}
-    return can_be_made_again(output, inputs, folders)
+    return can_be_recreated(output, inputs, folders)
 
 
-def summary(name: str, output: Path, request: Request) -> Compressed:
+def build_compress_result(name: str, output: Path, request: CompressRequest) -> CompressResult:
     facts = file_facts(Container(output))
     return {
         **facts,

@@ -10,9 +10,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from ..base.errors import DamagedFileError, unreadable_input
-from ..base.files import staged
-from ..base.times import LATEST
+from ..base.errors import DamagedFileError, unreadable_input_error
+from ..base.files import staged_outputs
+from ..base.times import MAX_EPOCH_SECONDS
 from ..codec.container.origins import Segment
 
 
@@ -32,7 +32,7 @@ class CopyName(NamedTuple):
     crc32: int
 
     def is_copy_of(self, segment: Segment) -> bool:
-        return (self.original, self.crc32) == (segment.name, segment.content.check)
+        return (self.original, self.crc32) == (segment.name, segment.content.crc32)
 
 
 def copy_names_path(lrat_file: Path) -> Path:
@@ -48,7 +48,7 @@ def read_copy_names(lrat_file: Path) -> list[CopyName]:
             return []
         return [_copy_name(**row) for row in json.loads(path.read_bytes())["copies"]]
     except OSError as error:
-        raise unreadable_input(path, error) from error
+        raise unreadable_input_error(path, error) from error
     except (ValueError, TypeError, KeyError, RecursionError) as error:
         raise DamagedFileError(f"{path} is damaged; restore it from a backup, or move it away.") from error
 
@@ -56,7 +56,7 @@ def read_copy_names(lrat_file: Path) -> list[CopyName]:
 def _copy_name(name: str, modified: float, original: str, crc32: int, **later_keys: object) -> CopyName:
     if not math.isfinite(modified):
         raise ValueError(modified)
-    return CopyName(str(name), min(max(modified, 0), LATEST), str(original), int(crc32))
+    return CopyName(str(name), min(max(modified, 0), MAX_EPOCH_SECONDS), str(original), int(crc32))
 
 
 def add_copy_names(lrat_file: Path, copies: Iterable[CopyName]) -> None:
@@ -68,5 +68,5 @@ def add_copy_names(lrat_file: Path, copies: Iterable[CopyName]) -> None:
         return
     path = copy_names_path(lrat_file)
     text = json.dumps({"copies": [copy._asdict() for copy in (*recorded, *new)]}, indent=1)
-    with staged(path.parent, [path.name], force=True) as stage:
+    with staged_outputs(path.parent, [path.name], force=True) as stage:
         (stage / path.name).write_text(f"{text}\n")

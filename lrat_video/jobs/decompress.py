@@ -9,39 +9,39 @@ from pathlib import Path
 from typing import Any
 
 from ..base.clip import Frame, Selection
-from ..base.errors import DamagedFileError, InputError, LratError, explain, naming
-from ..base.files import path_under, staged
-from ..base.progress import Progress, silent
+from ..base.errors import DamagedFileError, InputError, LratError, errors_naming_file, explain
+from ..base.files import path_under, staged_outputs
+from ..base.progress import Progress, no_progress
 from ..base.times import Period
-from ..base.trees import some_lrat_files
+from ..base.trees import require_lrat_files
 from ..base.workers import Workers
 from ..codec.container.reader import Container
 from ..codec.decode.player import Player
 from ..media.arrays import write_array
 from ..media.writer import write_video
 from ..report.results.files import (
-    Decompressed,
-    DecompressedTree,
-    NotDecompressed,
+    DecompressFailure,
+    DecompressResult,
+    DecompressTreeResult,
 )
 from ..report.savings import ranges_text
-from .accompaniment import Piece, segments_in
-from .restoring import copy_for, frames_of, span_of, write_frames
+from .accompaniment import StoredSpan, segments_overlapping
+from .restoring import frames_for_video, plan_stream_copy_for_output, span_for_period, write_span
 from .sidecar import sidecar_name, write_sidecar
-from .splitting import Splitter
+from .splitting import OriginalsRestorer
 
-ENDINGS = ".mp4", ".mkv", ".npy"
+OUTPUT_SUFFIXES = ".mp4", ".mkv", ".npy"
 
 log = logging.getLogger(__name__)
 
 
-def selected(container: Container, selection: Selection, period: Period) -> Selection:
+def selection_for_period(container: Container, selection: Selection, period: Period) -> Selection:
     """The selection, with a period turned into frames."""
     if period == Period():
         return selection
     if selection.start:
         raise InputError("Both a first frame and a time were given; pass --start, or --from and --to.")
-    span = span_of(container, period)[: selection.frames]
+    span = span_for_period(container, period)[: selection.frames]
     return selection._replace(start=span.start, frames=len(span))
 
 
@@ -54,17 +54,19 @@ def decompress(
     salvage: bool = False,
     jobs: int | None = None,
     force: bool = False,
-    progress: Progress = silent,
-) -> Decompressed:
+    progress: Progress = no_progress,
+) -> DecompressResult:
     began, suffix = time.perf_counter(), output.suffix.lower()
-    if suffix not in ENDINGS:
+    if suffix not in OUTPUT_SUFFIXES:
         raise InputError(f"{output} has no known ending; use .mp4, .mkv (lossless) or .npy.")
     container = Container(path, salvage)
     nothing = DamagedFileError(f"{path} has no intact chunk among the frames asked for; restore a backup.")
     if not container.entries:
         raise nothing
     clip, written = container.header.clip, 0
-    region, span = selected(container, selection, period).part_of(str(path), clip, container.length)
+    region, span = selection_for_period(container, selection, period).resolve(
+        str(path), clip, container.frame_count
+    )
 
     def counted(first: Frame, rest: Iterator[Frame]) -> Iterator[Frame]:
         nonlocal written
@@ -73,17 +75,17 @@ def decompress(
             written += 1
             progress("Decompressing", written, len(span))
 
-    segments = segments_in(container, span) if suffix != ".npy" else []
-    has_more = any(one.extras or (one.is_picture and not one.is_excerpt) for one in segments)
+    segments = segments_overlapping(container, span) if suffix != ".npy" else []
+    has_more = any(one.extras_offset or (one.is_picture and not one.is_excerpt) for one in segments)
     sidecar = output.with_name(sidecar_name(output)) if has_more else None
     names = [one.name for one in (output, sidecar) if one]
     is_whole_picture = suffix != ".npy" and not selection.fps and region[2:] == (clip.width, clip.height)
-    copy = copy_for(output, Piece(container, span)) if is_whole_picture else None
-    with staged(output.parent, names, force, [path]) as stage, Workers(jobs) as workers:
+    copy = plan_stream_copy_for_output(output, StoredSpan(container, span)) if is_whole_picture else None
+    with staged_outputs(output.parent, names, force, [path]) as stage, Workers(jobs) as workers:
         player = Player(container, workers, salvage)
-        frames = player.frames(span, region) if suffix == ".npy" else frames_of(player, span, region)
+        frames = player.frames(span, region) if suffix == ".npy" else frames_for_video(player, span, region)
         if copy:
-            write_frames(stage / output.name, copy, Piece(container, span))
+            write_span(stage / output.name, copy, StoredSpan(container, span))
             written = len(span)
         elif (first := next(frames, None)) is None:
             raise nothing
@@ -92,19 +94,22 @@ def decompress(
         elif selection.tick:
             write_video(stage / output.name, counted(first, frames), replace(clip, tick=selection.tick))
         else:
-            write_frames(stage / output.name, counted(first, frames), Piece(container, span))
+            write_span(stage / output.name, counted(first, frames), StoredSpan(container, span))
         if sidecar:
             write_sidecar(stage / sidecar.name, container, segments, salvage)
-    shares = container.totals.shares
+    shares = container.totals.layer_sizes
     if (suffix == ".npy" or selection.fps) and (shares.sound_bytes or shares.subtitle_bytes):
         log.warning("Sound and subtitles are left out of a .npy, and with --fps.")
     played = container.entries if copy else player.played
-    gaps = (range(max(gap.start, span.start), min(gap.stop, span.stop)) for gap in container.gaps(played))
+    gaps = (
+        range(max(gap.start, span.start), min(gap.stop, span.stop))
+        for gap in container.missing_frames(played)
+    )
     lost = [[gap.start, gap.stop - 1] for gap in gaps if gap]
     if lost:
         log.warning("Frames %s of %s are damaged and were left out.", ranges_text(lost), path)
-    if container.total is None:
-        log.warning("The end of %s is lost: any frames after %d are gone.", path, container.length - 1)
+    if container.declared_frames is None:
+        log.warning("The end of %s is lost: any frames after %d are gone.", path, container.frame_count - 1)
     return {
         "output": str(output),
         "frames": written,
@@ -112,7 +117,7 @@ def decompress(
         "height": region.height,
         "bytes": output.stat().st_size,
         "lost_frames": lost,
-        "end_lost": container.total is None,
+        "end_lost": container.declared_frames is None,
         "copied": bool(copy),
         "extras": str(sidecar) if sidecar else None,
         "seconds": time.perf_counter() - began,
@@ -121,10 +126,10 @@ def decompress(
 
 def decompress_tree(
     tree: Path, folder: Path, ending: str, selection: Selection, period: Period, **options: Any
-) -> DecompressedTree:
+) -> DecompressTreeResult:
     """Mirror a tree under a folder."""
 
-    def restore(path: Path) -> list[Decompressed]:
+    def restore(path: Path) -> list[DecompressResult]:
         return [{"file": str(path), **decompress(path, output_of(path), selection, period, **options)}]
 
     def output_of(path: Path) -> Path:
@@ -133,27 +138,29 @@ def decompress_tree(
     return _each(tree, folder, period, restore, output_of)
 
 
-def split_tree(tree: Path, folder: Path, ending: str, period: Period, **options: Any) -> DecompressedTree:
+def split_tree(tree: Path, folder: Path, ending: str, period: Period, **options: Any) -> DecompressTreeResult:
     """Put the originals of a file, or of a tree, under a folder."""
-    splitter = Splitter(folder, ending, **options)
-    return _each(tree, folder, period, lambda path: splitter.split(path, period), lambda path: folder)
+    splitter = OriginalsRestorer(folder, ending, **options)
+    return _each(
+        tree, folder, period, lambda path: splitter.restore_originals(path, period), lambda path: folder
+    )
 
 
 def _each(
     tree: Path,
     folder: Path,
     period: Period,
-    restore: Callable[[Path], Iterable[Decompressed | NotDecompressed]],
+    restore: Callable[[Path], Iterable[DecompressResult | DecompressFailure]],
     output_of: Callable[[Path], Path],
-) -> DecompressedTree:
+) -> DecompressTreeResult:
     """Files outside the period are passed by. A failure stops no other."""
-    if folder.suffix.lower() in ENDINGS and not folder.is_dir():
+    if folder.suffix.lower() in OUTPUT_SUFFIXES and not folder.is_dir():
         raise InputError(f"{tree} gives many files, and {folder} is a name for one; give -o a folder.")
-    paths = some_lrat_files(tree)
-    rows: list[Decompressed | NotDecompressed] = []
+    paths = require_lrat_files(tree)
+    rows: list[DecompressResult | DecompressFailure] = []
     for path in paths:
         try:
-            with naming(path):
+            with errors_naming_file(path):
                 if period == Period() or _touches(path, period):
                     rows.extend(restore(path))
         except LratError as error:
@@ -176,7 +183,12 @@ def _touches(path: Path, period: Period) -> bool:
         container = Container(path)
     except DamagedFileError:
         container = Container(path, salvage=True)
-    recorded, duration = container.header.about.recorded, container.totals.end * container.header.clip.tick
+    recorded, duration = (
+        container.header.metadata.recorded,
+        container.totals.end_time * container.header.clip.tick,
+    )
     return any(
-        period.windows(recorded.seconds if recorded else None, float(duration), container.header.about.clocks)
+        period.windows(
+            recorded.seconds if recorded else None, float(duration), container.header.metadata.display_zone
+        )
     )

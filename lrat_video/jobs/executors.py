@@ -6,11 +6,11 @@ from concurrent.futures import Future
 from contextlib import ExitStack
 from typing import Protocol
 
-from ..base.buffers import release_idle
-from ..base.workers import Workers, chunks_at_once, core_count, in_order
+from ..base.buffers import release_idle_buffers
+from ..base.workers import Workers, core_count, max_chunks_in_flight, results_in_order
 from ..codec.container.chunk import Chunk
 from ..codec.encode.encoder import encode_chunk
-from ..codec.encode.task import Task
+from ..codec.encode.task import ChunkTask
 
 _LARGE, _MANY_CORES = 100_000_000, 4
 """The luma samples of a chunk whose memory is worth saving, on a machine with fewer cores than this."""
@@ -18,15 +18,15 @@ _MANY_CELLS, _FEW_CELLS = 500, 150
 """Marked in any frame of a chunk. Saving starts and ends this far apart, as fresh memory is slow."""
 
 
-class Executor(Protocol):
+class ChunkExecutor(Protocol):
     clips_at_once: int
     jobs: int | None
     """Threads for the work that stays on this machine."""
 
-    def most_held(self, samples: int, is_coarse: bool) -> int:
+    def max_chunks_in_memory(self, samples: int, is_coarse: bool) -> int:
         """How many chunks of this many luma samples may be in memory, with the one that is being read."""
 
-    def encode(self, tasks: Iterable[Task], samples: int, done: Callable[[], None]) -> Iterator[Chunk]:
+    def encode(self, tasks: Iterable[ChunkTask], samples: int, done: Callable[[], None]) -> Iterator[Chunk]:
         """The chunks in order, with few tasks in flight. Each calls ``done`` once its frames are free."""
 
 
@@ -36,19 +36,19 @@ class LocalExecutor:
     def __init__(self, jobs: int | None) -> None:
         self.jobs = jobs
 
-    def most_held(self, samples: int, is_coarse: bool) -> int:
+    def max_chunks_in_memory(self, samples: int, is_coarse: bool) -> int:
         """A coarse chunk takes about as long to read as to code, so that keeps one of the threads busy."""
-        at_once = chunks_at_once(samples, self.jobs)
+        at_once = max_chunks_in_flight(samples, self.jobs)
         return max(at_once, 2) if is_coarse else at_once + 1
 
-    def encode(self, tasks: Iterable[Task], samples: int, done: Callable[[], None]) -> Iterator[Chunk]:
+    def encode(self, tasks: Iterable[ChunkTask], samples: int, done: Callable[[], None]) -> Iterator[Chunk]:
         places = _Places(done, samples > _LARGE and (self.jobs or core_count()) < _MANY_CORES)
 
-        def submit(task: Task) -> Future[Chunk]:
+        def submit(task: ChunkTask) -> Future[Chunk]:
             return workers.submit(places.encode, task, workers)
 
         with Workers(self.jobs) as workers:
-            yield from in_order(submit, tasks, chunks_at_once(samples, self.jobs))
+            yield from results_in_order(submit, tasks, max_chunks_in_flight(samples, self.jobs))
 
 
 class _Places:
@@ -60,7 +60,7 @@ class _Places:
     def __init__(self, done: Callable[[], None], is_tight: bool) -> None:
         self._done, self._is_tight, self._is_held, self._lock = done, is_tight, False, threading.Lock()
 
-    def encode(self, task: Task, workers: Workers) -> Chunk:
+    def encode(self, task: ChunkTask, workers: Workers) -> Chunk:
         with ExitStack() as at_the_end:
             at_the_end.callback(self._done)
 
@@ -75,7 +75,7 @@ class _Places:
             was_held = self._is_held
             self._is_held = is_held = self._is_tight and cells > (_FEW_CELLS if was_held else _MANY_CELLS)
         if is_held and not was_held:
-            release_idle()  # This chunk's call is the one that is held back.
+            release_idle_buffers()  # This chunk's call is the one that is held back.
             return
         self._done()
         if was_held and not is_held:

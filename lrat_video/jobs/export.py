@@ -9,15 +9,15 @@ import numpy as np
 
 from ..base.clip import ClipFormat, Frame, Region, Selection
 from ..base.errors import InputError
-from ..base.files import check_target, staged
-from ..base.progress import Progress, silent
+from ..base.files import check_target, staged_outputs
+from ..base.progress import Progress, no_progress
 from ..base.times import Period
 from ..media import pictures
-from ..media.images import check_apart
+from ..media.images import check_not_input_folder
 from ..media.inputs import is_lrat
 from ..media.source import Source
 from ..report.results.files import (
-    Exported,
+    ExportResult,
 )
 
 _MOST_PICTURE_BYTES, _MOST_GIF_BYTES = 1 << 29, 1 << 30
@@ -46,8 +46,8 @@ def export(
     gif: bool = False,
     method: str = "lrat",
     force: bool = False,
-    progress: Progress = silent,
-) -> Exported:
+    progress: Progress = no_progress,
+) -> ExportResult:
     """``output`` is a folder, or the name of a GIF."""
     selection = selection if period == Period() else _during(given, selection, period)
     shown = _open(given, selection, method)
@@ -56,7 +56,7 @@ def export(
     frames: Iterator[Frame] = islice(shown.frames, 0, None, every)
     inputs = shown.files
     if against is None:
-        frames = (frame.showing(pictures.enlarged(frame.pixels, scale)) for frame in frames)
+        frames = (frame.with_pixels(pictures.enlarge_nearest(frame.pixels, scale)) for frame in frames)
     else:
         original = Source(against, shown.origin, shown.format.gray, value_range=shown.format.value_range)
         if shown.input_bytes not in (0, original.input_bytes):
@@ -68,8 +68,8 @@ def export(
     elif gif:
         names = ["frames.gif"]
     else:
-        check_apart(output, inputs)
-    with staged(output, names, force, inputs) as stage:
+        check_not_input_folder(output, inputs)
+    with staged_outputs(output, names, force, inputs) as stage:
         if names:
             _write_gif(stage / names[0], frames, shown.format, selection, every, progress)
         else:
@@ -84,9 +84,9 @@ def export(
 def _during(given: str, selection: Selection, period: Period) -> Selection:
     if is_lrat(Path(given)):
         from ..codec.container.reader import Container
-        from .decompress import selected
+        from .decompress import selection_for_period
 
-        return selected(Container(Path(given)), selection, period)
+        return selection_for_period(Container(Path(given)), selection, period)
     if selection.start or Path(given).suffix.lower() == ".npz":
         raise InputError("--from and --to do not go with --start or a factors.npz; use --start and --frames.")
     source = Source(given, Selection(fps=selection.fps), gray=True)
@@ -116,9 +116,9 @@ def _open(given: str, selection: Selection, method: str) -> _Shown:
     from ..research.factors import load_factors
 
     stored = load_factors(path)
-    region, span = selection.part_of(given, stored.format, len(stored.timing))
+    region, span = selection.resolve(given, stored.format, len(stored.timing))
     frames = islice(stored.frames(method), span.start, span.stop)
-    cropped = (frame.showing(frame.pixels[region.window]) for frame in frames)
+    cropped = (frame.with_pixels(frame.pixels[region.window]) for frame in frames)
     return _Shown(
         cropped, stored.format, _in_original(region, span, *stored.region[:2], stored.start), [path]
     )
@@ -127,7 +127,7 @@ def _open(given: str, selection: Selection, method: str) -> _Shown:
 def _shown(source: Source) -> Iterator[Frame]:
     from ..codec.format.colour import to_pixels
 
-    return (frame.showing(to_pixels(frame.planes, source.format.colour)) for frame in source)
+    return (frame.with_pixels(to_pixels(frame.planes, source.format.colour)) for frame in source)
 
 
 def _open_lrat(path: Path, selection: Selection) -> _Shown:
@@ -136,7 +136,7 @@ def _open_lrat(path: Path, selection: Selection) -> _Shown:
 
     container = Container(path)
     clip, origin = container.header[:2]
-    region, span = selection.part_of(str(path), clip, container.totals.frames)
+    region, span = selection.resolve(str(path), clip, container.totals.frames)
     return _Shown(
         play(container, span, region),
         clip,
@@ -160,7 +160,7 @@ def _beside(original: Source, frames: Iterator[Frame], every: int, scale: int) -
         pair = [source.pixels, frame.pixels]
         if source.pixels.ndim != frame.pixels.ndim:
             pair = [pictures.as_rgb(pixels) for pixels in pair]
-        yield frame.showing(pictures.against(pair[0], pair[1], scale))
+        yield frame.with_pixels(pictures.comparison_panels(pair[0], pair[1], scale))
 
 
 def _write_gif(

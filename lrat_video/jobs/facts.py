@@ -3,24 +3,24 @@
 from contextlib import suppress
 from pathlib import Path
 
-from ..base.clip import Track
+from ..base.clip import SideTrack
 from ..base.errors import DamagedFileError
-from ..base.times import iso
-from ..base.zones import Zone
+from ..base.times import format_iso_time
+from ..base.zones import TimeZone
 from ..codec.container.origins import Origins, Segment
 from ..codec.container.reader import Container
-from ..codec.container.sections import ACTIVITY
+from ..codec.container.sections import ACTIVITY_TAG
 from ..codec.container.totals import CELL_ERROR_UNIT
 from ..codec.container.tracks import unpack_tags
-from ..codec.format.grids import cell_shape
+from ..codec.format.grids import cell_grid_shape
 from ..codec.format.limits import CELL
-from ..recorders.names import camera_at
+from ..recorders.names import camera_from_path
 from ..report.metrics import psnr
 from ..report.results.files import (
-    Cell,
     FileFacts,
-    Layer,
+    LayerFacts,
     SegmentFacts,
+    WorstCellPosition,
 )
 
 
@@ -30,11 +30,11 @@ def file_facts(container: Container, tree: Path | None = None) -> FileFacts:
     ``tree`` is the folder in which the file was found, if any.
     """
     (clip, origin, version), (frames, end, quality, shares) = container.header[:3], container.totals
-    area, columns = clip.width * clip.height, cell_shape(clip.width, clip.height)[1]
+    area, columns = clip.width * clip.height, cell_grid_shape(clip.width, clip.height)[1]
     moving = shares.motion_samples / max(area * frames, 1)
     exact = shares.camera_frames / max(frames, 1)
     backgrounds = sum(place.size for place in container.backgrounds)
-    layers: dict[str, Layer] = {
+    layers: dict[str, LayerFacts] = {
         "low_rank": {
             "bytes": shares.low_rank_bytes + backgrounds,
             "area": max(1 - moving - exact, 0.0),
@@ -42,30 +42,30 @@ def file_facts(container: Container, tree: Path | None = None) -> FileFacts:
         },
         "motion": {"bytes": shares.motion_bytes, "area": moving},
         "corrections": {
-            "bytes": shares.correction_bytes + shares.mend_bytes,
-            "mend_bytes": shares.mend_bytes,
+            "bytes": shares.correction_bytes + shares.residual_bytes,
+            "mend_bytes": shares.residual_bytes,
         },
     }
     layers["camera"] = {"bytes": shares.camera_bytes, "area": exact}
     layers |= {"sound": {"bytes": shares.sound_bytes}, "subtitles": {"bytes": shares.subtitle_bytes}}
     rest, recorded = (
         container.size - sum(layer["bytes"] for layer in layers.values()),
-        container.header.about.recorded,
+        container.header.metadata.recorded,
     )
-    about = container.header.about
-    title, tracks, activity, origins = "", list[Track](), b"", Origins([], [])
+    about = container.header.metadata
+    title, tracks, activity, origins = "", list[SideTrack](), b"", Origins([], [])
     with suppress(DamagedFileError):  # They are not needed for the rest, and --verify names the damage.
-        title, tracks = unpack_tags(container.header.about.tags)
-        activity, origins = container.payload(ACTIVITY) or b"", container.origins
+        title, tracks = unpack_tags(container.header.metadata.tags)
+        activity, origins = container.read_payload(ACTIVITY_TAG) or b"", container.origins
     layers["container"] = {"bytes": rest, "activity_bytes": len(activity)}
-    cell: Cell = {
-        "frame": quality.cell_frame,
-        "x": CELL * (quality.cell % columns),
-        "y": CELL * (quality.cell // columns),
+    cell: WorstCellPosition = {
+        "frame": quality.worst_cell_frame,
+        "x": CELL * (quality.worst_cell_index % columns),
+        "y": CELL * (quality.worst_cell_index // columns),
     }
     return {
         "format_version": version,
-        "frames": container.length,
+        "frames": container.frame_count,
         "width": clip.width,
         "height": clip.height,
         "gray": clip.gray,
@@ -73,11 +73,11 @@ def file_facts(container: Container, tree: Path | None = None) -> FileFacts:
         "pixel_aspect": list(clip.aspect.as_integer_ratio()),
         "value_range": list(clip.value_range) if clip.value_range else None,
         "colour": clip.colour._asdict(),
-        "scene": "coarse" if container.header.about.is_coarse else "full",
+        "scene": "coarse" if container.header.metadata.is_coarse else "full",
         "chunks": len(container.entries),
         "bytes": container.size,
         "input_bytes": origin.input_bytes,
-        "raw_bytes": container.length * clip.frame_bytes,
+        "raw_bytes": container.frame_count * clip.frame_bytes,
         "psnr": psnr(quality.squared_error, area * frames),
         "worst_frame": quality.worst_frame,
         "worst_frame_psnr": psnr(quality.worst_squared_error, area),
@@ -85,25 +85,25 @@ def file_facts(container: Container, tree: Path | None = None) -> FileFacts:
         "object_psnr": psnr(quality.object_squared_error, quality.object_samples)
         if quality.object_samples
         else None,
-        "worst_cell_psnr": psnr(quality.cell_error, CELL_ERROR_UNIT) if version > 1 else None,
+        "worst_cell_psnr": psnr(quality.worst_cell_error, CELL_ERROR_UNIT) if version > 1 else None,
         "worst_cell": cell if version > 1 else None,
         "layers": layers,
-        "recorded": iso(recorded.seconds, about.clocks) if recorded else None,
+        "recorded": format_iso_time(recorded.seconds, about.display_zone) if recorded else None,
         "recorded_from": recorded.source if recorded else None,
-        "camera": about.camera or camera_at(container.path, tree or container.path),
+        "camera": about.camera or camera_from_path(container.path, tree or container.path),
         "zone": about.zone.label_at(recorded.seconds) if about.zone and recorded else None,
         "title": title or None,
         "tracks": [{"kind": "sound" if one.is_sound else "subtitles", "codec": one.codec} for one in tracks],
-        "segments": [_segment_facts(one, about.clocks) for one in origins.segments],
+        "segments": [_segment_facts(one, about.display_zone) for one in origins.segments],
         "notes": origins.notes,
     }
 
 
-def _segment_facts(one: Segment, zone: Zone) -> SegmentFacts:
+def _segment_facts(one: Segment, zone: TimeZone) -> SegmentFacts:
     facts: SegmentFacts = {
         "name": one.name,
-        "recorded": iso(one.recorded.seconds, zone) if one.recorded else None,
-        "first_frame": one.first,
+        "recorded": format_iso_time(one.recorded.seconds, zone) if one.recorded else None,
+        "first_frame": one.first_frame,
         "frames": one.frames,
     }
     return (

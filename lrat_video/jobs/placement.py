@@ -3,15 +3,15 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from .executors import Executor, LocalExecutor
+from .executors import ChunkExecutor, LocalExecutor
 
 
 @contextmanager
-def executor_for(jobs: int | None, scheduler: str | None) -> Iterator[Executor]:
+def open_executor(jobs: int | None, scheduler: str | None) -> Iterator[ChunkExecutor]:
     if scheduler is None:
         yield LocalExecutor(jobs)
         return
-    from .cluster import connected
+    from .cluster import connect_to_cluster
 
-    with connected(scheduler, jobs) as executor:
+    with connect_to_cluster(scheduler, jobs) as executor:
         yield executor

@@ -10,19 +10,19 @@ import numpy as np
 
 from ..base.clip import Selection
 from ..base.errors import InputError
-from ..codec.encode.aims import COARSE_FLOOR_GAP, FLOOR_GAP, NEARLY_EXACT, Settings
+from ..codec.encode.aims import COARSE_FLOOR_GAP_DB, FLOOR_GAP_DB, NEAR_LOSSLESS_PSNR, EncoderSettings
 from ..codec.encode.effort import EFFORTS
-from ..media.continuity import Link
-from ..media.inputs import Given
-from ..media.rest import Rest, RestSource
-from ..media.source import OtherSizes, Reading, Source, check_rate
-from ..recorders.cases import Rules
+from ..media.continuity import StreamLink
+from ..media.inputs import ClipInput
+from ..media.rest import MissingFrames, MissingFramesSource
+from ..media.source import ReadOptions, SizeChangePolicy, Source, check_rate
+from ..recorders.cases import NamingRules
 
-DEFAULT_PSNR, SCENES = 38.0, ["full", "coarse"]
+DEFAULT_PSNR, SCENE_MODES = 38.0, ["full", "coarse"]
 _SIZED_FLOOR_GAP, _SIZED_OBJECT_GAIN = 5.0, 1.5
 
 
-class Request(NamedTuple):
+class CompressRequest(NamedTuple):
     """Everything that decides a file's bytes, apart from the input."""
 
     selection: Selection = Selection()
@@ -48,14 +48,14 @@ class Request(NamedTuple):
     splits_sizes: bool = False
     """Frames of another size than the first are left out, for the caller to store in another file."""
 
-    def checked(self) -> "Request":
+    def validated(self) -> "CompressRequest":
         """The same request in one spelling, so that equal requests have equal checksums."""
         if self.psnr is not None and self.size is not None:
             raise InputError("Both a PSNR and a size were given; pass one of them.")
         psnr = DEFAULT_PSNR if self.psnr is None else self.psnr
         if not isinstance(psnr, Real) or not 1 <= float(psnr) <= 100:
             raise InputError(f"psnr is {psnr!r}; pass a number from 1 to 100.")
-        for name, choices in (("effort", list(EFFORTS)), ("motion", ["auto", "off"]), ("scene", SCENES)):
+        for name, choices in (("effort", list(EFFORTS)), ("motion", ["auto", "off"]), ("scene", SCENE_MODES)):
             if getattr(self, name) not in choices:
                 raise InputError(f"{name} is {getattr(self, name)!r}; pass one of {', '.join(choices)}.")
         floor: Any = self.floor
@@ -64,8 +64,8 @@ class Request(NamedTuple):
                 raise InputError(f"floor is {floor!r}; pass a number from 1 to 100, or 'off'.")
             floor = None if not self.size and floor == float(psnr) - self._floor_gap else float(floor)
         check_rate(self.rate)
-        Rules.of(self.names, self.zone)
-        if self.scene == "coarse" and (flag := self.against_coarse):
+        NamingRules.from_options(self.names, self.zone)
+        if self.scene == "coarse" and (flag := self.flag_needing_full_scene):
             raise InputError(f"A coarse scene cannot keep to {flag}; leave that out, or pass --scene full.")
         if self.exact_events and (flag := self._against_packets):
             raise InputError(
@@ -77,20 +77,20 @@ class Request(NamedTuple):
             psnr=None if self.size else float(psnr),
             floor=floor,
             value_range=None if self.value_range is None else _range(self.value_range),
-            size=whole_number("size", self.size, 1),
-            max_error=whole_number("max_error", self.max_error, 0, 255),
-            chunk_frames=whole_number("chunk_frames", self.chunk_frames, 1),
+            size=validate_integer("size", self.size, 1),
+            max_error=validate_integer("max_error", self.max_error, 0, 255),
+            chunk_frames=validate_integer("chunk_frames", self.chunk_frames, 1),
         )
 
     @property
-    def against_coarse(self) -> str | None:
+    def flag_needing_full_scene(self) -> str | None:
         """A flag that asks for what only a full scene gives, if there is one."""
         qualities = [float(one) for one in (self.psnr, self.floor) if isinstance(one, int | float)]
         flags = {
             "--max-error": self.max_error is not None,
             "--motion off": self.motion == "off",
             "--floor off": self.floor == "off",
-            f"a quality above {NEARLY_EXACT:g} dB": max(qualities, default=0) > NEARLY_EXACT,
+            f"a quality above {NEAR_LOSSLESS_PSNR:g} dB": max(qualities, default=0) > NEAR_LOSSLESS_PSNR,
         }
         return next((flag for flag, is_given in flags.items() if is_given), None)
 
@@ -105,7 +105,7 @@ class Request(NamedTuple):
 
     @property
     def _floor_gap(self) -> float:
-        return COARSE_FLOOR_GAP if self.scene == "coarse" else FLOOR_GAP
+        return COARSE_FLOOR_GAP_DB if self.scene == "coarse" else FLOOR_GAP_DB
 
     @property
     def checksum(self) -> int:
@@ -143,16 +143,25 @@ class Request(NamedTuple):
         return bool(self.selection.roi or self.selection.start or self.selection.frames)
 
     @property
-    def rules(self) -> Rules:
-        return Rules.of(self.names, self.zone)
+    def rules(self) -> NamingRules:
+        return NamingRules.from_options(self.names, self.zone)
 
-    def source(self, given: Given, is_quiet: bool = False, link: Link = Link()) -> Source:  # noqa: B008
+    def open_source(
+        self,
+        given: ClipInput,
+        is_quiet: bool = False,
+        link: StreamLink = StreamLink(),  # noqa: B008
+    ) -> Source:
         how = self.selection, self.gray, not self.no_audio, self.value_range
-        other_sizes = OtherSizes.SKIP if self.splits_sizes else OtherSizes.SCALE
-        reading = Reading(self.hidden, self.rate, is_quiet, self.rules, link, other_sizes)
-        return RestSource(given, *how, reading) if isinstance(given, Rest) else Source(given, *how, reading)
+        other_sizes = SizeChangePolicy.SKIP if self.splits_sizes else SizeChangePolicy.SCALE
+        reading = ReadOptions(self.hidden, self.rate, is_quiet, self.rules, link, other_sizes)
+        return (
+            MissingFramesSource(given, *how, reading)
+            if isinstance(given, MissingFrames)
+            else Source(given, *how, reading)
+        )
 
-    def settings(self, psnr: float | None = None) -> Settings:
+    def encoder_settings(self, psnr: float | None = None) -> EncoderSettings:
         """``psnr`` is that of one pass in the search for a size. The floor gives way, and objects last."""
         psnr, floor = psnr or self.psnr or DEFAULT_PSNR, None
         if isinstance(self.floor, float):
@@ -160,7 +169,7 @@ class Request(NamedTuple):
         elif self.floor is None:
             floor = psnr - self._floor_gap
         gain = _SIZED_OBJECT_GAIN if self.size and floor is not None else 0.0
-        return Settings(
+        return EncoderSettings(
             psnr, floor, self.effort, self.motion == "auto", self.max_error, gain, self.scene == "coarse"
         )
 
@@ -175,7 +184,7 @@ def _range(given: Any) -> tuple[float, float]:
     return low, high
 
 
-def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int | None:
+def validate_integer(name: str, value: Any, least: int, most: float = math.inf) -> int | None:
     if value is not None and not (isinstance(value, Integral) and least <= int(value) <= most):
         limit = f" to {most}" if most < math.inf else ""
         raise InputError(f"{name} is {value!r}; pass a whole number from {least}{limit}.")

@@ -11,13 +11,13 @@ from typing import NamedTuple
 
 import cv2
 
-from ..base.clip import RGB, Frame, Packet, Region, overlap
-from ..base.errors import DamagedFileError, InputError, LratError, explain, naming
-from ..base.files import numbered_names, path_under, shortened, staged
-from ..base.progress import Progress, silent
-from ..base.times import Period, iso
+from ..base.clip import RGB, Frame, Region, TrackPacket, ranges_overlap
+from ..base.errors import DamagedFileError, InputError, LratError, errors_naming_file, explain
+from ..base.files import numbered_names, path_under, staged_outputs, truncate_name
+from ..base.progress import Progress, no_progress
+from ..base.times import Period, format_iso_time
 from ..base.workers import Workers
-from ..codec.container.header import Entry
+from ..codec.container.header import ChunkEntry
 from ..codec.container.origins import NO_CONTENT, Segment
 from ..codec.container.reader import Container
 from ..codec.container.tracks import unpack_tags
@@ -26,11 +26,16 @@ from ..codec.decode.player import Player
 from ..codec.format.limits import MAX_FRAMES
 from ..media.images import IMAGE_SUFFIXES, JPEG_SUFFIXES
 from ..media.pictures import as_rgb
-from ..report.results.files import Decompressed, NotDecompressed
+from ..report.results.files import DecompressFailure, DecompressResult
 from ..report.savings import ranges_text
-from .accompaniment import Piece, accompaniment_of, as_it_was, packets_by_segment
+from .accompaniment import (
+    StoredSpan,
+    side_packets_by_segment,
+    side_tracks_for_span,
+    with_original_date_and_packets,
+)
 from .copy_names import read_copy_names
-from .restoring import copy_for, span_of, times_of, write_frames
+from .restoring import plan_stream_copy_for_output, span_for_period, span_timing, write_span
 from .sidecar import sidecar_name, write_sidecar
 
 log = logging.getLogger(__name__)
@@ -39,7 +44,7 @@ _PICTURE_OPTIONS = {".webp": [cv2.IMWRITE_WEBP_QUALITY, 101], ".jpg": [cv2.IMWRI
 """Beyond 100, WebP is lossless."""
 
 
-class _Stored(NamedTuple):
+class _OriginalToRestore(NamedTuple):
     """One original in an open file, and how to read it.
 
     Attributes:
@@ -49,12 +54,12 @@ class _Stored(NamedTuple):
 
     container: Container
     segment: Segment
-    packets: list[Packet] | None
+    packets: list[TrackPacket] | None
     workers: Workers
     cursor: FrameCursor | None
 
 
-class Splitter:
+class OriginalsRestorer:
     """Writes under one folder. Where two originals had one name, the later gets a number."""
 
     def __init__(
@@ -64,22 +69,22 @@ class Splitter:
         jobs: int | None,
         force: bool,
         salvage: bool = False,
-        progress: Progress = silent,
+        progress: Progress = no_progress,
     ) -> None:
         self.folder = folder
-        self.ending = ending
+        self.video_suffix = ending
         self.jobs = jobs
         self.force = force
         self.salvage = salvage
         self.progress = progress
         self._taken: set[Path] = set()
 
-    def split(self, path: Path, period: Period) -> Iterator[Decompressed | NotDecompressed]:
+    def restore_originals(self, path: Path, period: Period) -> Iterator[DecompressResult | DecompressFailure]:
         """Write the originals of one .lrat file, each also under the names of its copies."""
         container = Container(path, self.salvage)
         is_damaged = self.salvage and container.is_damaged
         segments = self._segments(container)
-        span = range(MAX_FRAMES) if period == Period() else span_of(container, period)
+        span = range(MAX_FRAMES) if period == Period() else span_for_period(container, period)
         try:
             copies = read_copy_names(path)
         except LratError as error:
@@ -87,8 +92,12 @@ class Splitter:
             yield _failure(container, self.folder, error)
 
         # Packets are told apart by counting them, which a lost chunk upsets.
-        tracks = unpack_tags(container.header.about.tags)[1]
-        all_packets = iter(()) if container.gaps(container.entries) else packets_by_segment(container, tracks)
+        tracks = unpack_tags(container.header.metadata.tags)[1]
+        all_packets = (
+            iter(())
+            if container.missing_frames(container.entries)
+            else side_packets_by_segment(container, tracks)
+        )
         with Workers(self.jobs) as workers:
             cursor = None if is_damaged else FrameCursor(Player(container, workers), _has_planes(container))
             for whole in segments:
@@ -96,12 +105,12 @@ class Splitter:
                     packets = next(all_packets, None)
                 except DamagedFileError:  # From here on they are found by their times.
                     packets = None
-                for segment in (file for file in whole.files if overlap(file.span, span)):
-                    self.progress(f"Decompressing {path.name}", segment.first, container.length)
+                for segment in (file for file in whole.files if ranges_overlap(file.span, span)):
+                    self.progress(f"Decompressing {path.name}", segment.first_frame, container.frame_count)
                     names = [copy for copy in copies if copy.is_copy_of(segment)]
                     renamed = [segment._replace(name=copy.name, modified=copy.modified) for copy in names]
                     for named in (segment, *renamed):
-                        yield self._try(_Stored(container, named, packets, workers, cursor))
+                        yield self._try(_OriginalToRestore(container, named, packets, workers, cursor))
 
     def _segments(self, container: Container) -> list[Segment]:
         """Return the file's originals. If salvage finds no record of them, all of it is taken for one."""
@@ -109,7 +118,7 @@ class Splitter:
             segments = container.origins.segments
         except DamagedFileError as error:
             if not self.salvage:
-                raise container.damage(str(error)) from error
+                raise container.damage_error(str(error)) from error
             segments = []
         if segments:
             return segments
@@ -117,39 +126,41 @@ class Splitter:
             raise InputError(f"{container.path} does not name its originals; decompress it without --split.")
         log.warning("%s has lost the names of its originals, so it is written as one file.", container.path)
         return [
-            Segment(container.path.name, container.header.about.recorded, 0, container.length, NO_CONTENT)
+            Segment(
+                container.path.name, container.header.metadata.recorded, 0, container.frame_count, NO_CONTENT
+            )
         ]
 
-    def _try(self, stored: _Stored) -> Decompressed | NotDecompressed:
+    def _try(self, stored: _OriginalToRestore) -> DecompressResult | DecompressFailure:
         segment = stored.segment
         output = self._name(segment)
         if _is_a_rest(segment):
             log.warning("%s has only the frames of %s that its other files lack.", output, segment.name)
         try:
-            with naming(stored.container.path):
+            with errors_naming_file(stored.container.path):
                 return self._write(output, stored)
         except LratError as error:
             if not os.path.lexists(output):  # It may have been stored again, in another file.
                 self._taken.discard(output)
             return _failure(stored.container, output, error)
 
-    def _write(self, output: Path, stored: _Stored) -> Decompressed:
+    def _write(self, output: Path, stored: _OriginalToRestore) -> DecompressResult:
         began = time.perf_counter()
         container = stored.container
         segment = stored.segment
         names = [] if self.force else [output.name]
-        with staged(output.parent, names, self.force, [container.path]) as stage:
+        with staged_outputs(output.parent, names, self.force, [container.path]) as stage:
             finished = stage / output.name
             is_copied, lost = _write_original(finished, stored)
             output = self._beside_any_other(output, finished)
             finished.rename(stage / output.name)
-            sidecar = output.with_name(sidecar_name(output)) if segment.extras else None
+            sidecar = output.with_name(sidecar_name(output)) if segment.extras_offset else None
             if sidecar:
                 write_sidecar(stage / sidecar.name, container, [segment], self.salvage)
             if segment.modified is not None:
                 os.utime(stage / output.name, (segment.modified, segment.modified))
 
-        lost_frames = [[gap.start - segment.first, gap.stop - 1 - segment.first] for gap in lost]
+        lost_frames = [[gap.start - segment.first_frame, gap.stop - 1 - segment.first_frame] for gap in lost]
         if lost_frames:
             log.warning("Frames %s of %s are damaged and were left out.", ranges_text(lost_frames), output)
         return {
@@ -172,9 +183,9 @@ class Splitter:
         own = Path(*(part for part in parts if part != ".." and not PurePath(part).anchor))
         own = own if own.name else Path("unnamed")
         is_picture = segment.is_picture and segment.frames == 1 and own.suffix.lower() in IMAGE_SUFFIXES
-        stem = shortened(own.stem, _MOST_STEM_BYTES) + (".rest" if _is_a_rest(segment) else "")
+        stem = truncate_name(own.stem, _MOST_STEM_BYTES) + (".rest" if _is_a_rest(segment) else "")
         names = numbered_names(
-            path_under(self.folder, own.with_name(stem + (own.suffix if is_picture else self.ending)))
+            path_under(self.folder, own.with_name(stem + (own.suffix if is_picture else self.video_suffix)))
         )
         name = next(one for one in names if one not in self._taken)
         self._taken.add(name)
@@ -191,7 +202,7 @@ class Splitter:
 
 
 def _is_a_rest(segment: Segment) -> bool:
-    return segment.since is not None and not segment.is_first_part
+    return segment.skipped_seconds is not None and not segment.is_first_part
 
 
 def _has_planes(container: Container) -> bool:
@@ -199,17 +210,17 @@ def _has_planes(container: Container) -> bool:
     return container.header.clip.colour.matrix != RGB
 
 
-def _failure(container: Container, output: Path, error: LratError) -> NotDecompressed:
+def _failure(container: Container, output: Path, error: LratError) -> DecompressFailure:
     log.error("%s", explain(error))
     return {"file": str(container.path), "output": str(output), "error": explain(error)}
 
 
-def _write_original(path: Path, stored: _Stored) -> tuple[bool, list[range]]:
+def _write_original(path: Path, stored: _OriginalToRestore) -> tuple[bool, list[range]]:
     """Write one original. Returns whether the camera's packets were copied, and the frames that are lost."""
     container = stored.container
     segment = stored.segment
     clip = container.header.clip
-    piece = Piece(container, segment.span)
+    piece = StoredSpan(container, segment.span)
     player = Player(container, stored.workers, salvage=True)
     if stored.cursor:
         frames = stored.cursor.frames(segment.span)
@@ -217,11 +228,11 @@ def _write_original(path: Path, stored: _Stored) -> tuple[bool, list[range]]:
         frames = player.frames(segment.span, Region(0, 0, clip.width, clip.height), _has_planes(container))
 
     is_picture = path.suffix.lower() in IMAGE_SUFFIXES
-    copy = None if is_picture else copy_for(path, piece)
+    copy = None if is_picture else plan_stream_copy_for_output(path, piece)
     first_frame = None if copy else next(frames, None)
     if first_frame is None and not copy:
-        zone = container.header.about.clocks
-        when = f", recorded at {iso(segment.recorded.seconds, zone)}," if segment.recorded else ""
+        zone = container.header.metadata.display_zone
+        when = f", recorded at {format_iso_time(segment.recorded.seconds, zone)}," if segment.recorded else ""
         raise DamagedFileError(
             f"All frames of {segment.name}{when} are lost in {container.path}; "
             "unless it was stored again, restore a backup."
@@ -230,18 +241,20 @@ def _write_original(path: Path, stored: _Stored) -> tuple[bool, list[range]]:
     if first_frame and is_picture:
         path.write_bytes(_encoded(first_frame, path.suffix.lower()))
     else:
-        start, end, _ = times_of(piece)
-        others = accompaniment_of(piece, start, end)
-        if any(segment.first in entry.span for entry in container.entries):  # Otherwise it starts later.
-            others = as_it_was(others, segment, stored.packets, start * clip.tick)
-        write_frames(path, copy or chain(filter(None, [first_frame]), frames), piece, others)
+        start, end, _ = span_timing(piece)
+        others = side_tracks_for_span(piece, start, end)
+        if any(
+            segment.first_frame in entry.span for entry in container.entries
+        ):  # Otherwise it starts later.
+            others = with_original_date_and_packets(others, segment, stored.packets, start * clip.tick)
+        write_span(path, copy or chain(filter(None, [first_frame]), frames), piece, others)
     return bool(copy), [] if copy or stored.cursor else _gaps_in(segment.span, player.played)
 
 
-def _gaps_in(span: range, played: list[Entry]) -> list[range]:
+def _gaps_in(span: range, played: list[ChunkEntry]) -> list[range]:
     """Return the runs of these frames that the played chunks lack."""
     starts = [span.start, *(entry.span.stop for entry in played)]
-    stops = [*(entry.first for entry in played), span.stop]
+    stops = [*(entry.first_frame for entry in played), span.stop]
     return [range(start, stop) for start, stop in zip(starts, stops, strict=True) if start < stop]
 
 

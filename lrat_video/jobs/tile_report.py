@@ -7,7 +7,7 @@ from pathlib import Path
 import cv2
 
 from ..base.clip import Frame, Region
-from ..base.files import staged
+from ..base.files import staged_outputs
 from ..base.planes import luma
 from ..base.progress import Progress
 from ..codec.container.reader import Container
@@ -16,39 +16,39 @@ from ..codec.decode.player import play
 from ..codec.format.colour import to_pixels
 from ..codec.format.limits import CELL
 from ..media import pictures
-from ..media.joined import Joined
+from ..media.joined import JoinedSource
 from ..report import metrics
 from ..report.results.files import (
-    Compressed,
+    CompressResult,
 )
-from ..report.worst_object import WorstObject
+from ..report.worst_object import WorstObjectFinder
 
-FILES = ["comparison.mp4", "report.json", "report.html"]
+REPORT_FILES = ["comparison.mp4", "report.json", "report.html"]
 _VIDEO_FRAMES, _PANEL = 250, 480
 
 
 @contextmanager
-def reporting(
+def open_report_writer(
     folder: Path | None, force: bool, inputs: list[Path]
-) -> Iterator[Callable[[Compressed, Joined, Path, Progress], None]]:
+) -> Iterator[Callable[[CompressResult, JoinedSource, Path, Progress], None]]:
     """Claim the folder before the long work, and yield the function that fills it."""
     if folder is None:
         yield lambda *arguments: None
         return
-    with staged(folder, FILES, force, inputs) as stage:
+    with staged_outputs(folder, REPORT_FILES, force, inputs) as stage:
 
-        def write(result: Compressed, source: Joined, path: Path, progress: Progress) -> None:
-            result["report"] = str(folder / FILES[-1])
+        def write(result: CompressResult, source: JoinedSource, path: Path, progress: Progress) -> None:
+            result["report"] = str(folder / REPORT_FILES[-1])
             _write(stage, result, source, Container(path), progress)
 
         yield write
 
 
 def _write(
-    folder: Path, result: Compressed, source: Joined, container: Container, progress: Progress
+    folder: Path, result: CompressResult, source: JoinedSource, container: Container, progress: Progress
 ) -> None:
     from ..media.writer import write_video
-    from ..report.compression import Closeup, write_compression
+    from ..report.compression import Closeup, write_compression_page
 
     clip, count, cell = source.format, result["frames"], result["worst_cell"]
     assert cell  # Only format 1 has none.
@@ -57,11 +57,11 @@ def _write(
     shown = range(count)[max(0, min(cell["frame"] - _VIDEO_FRAMES // 2, count - _VIDEO_FRAMES)) :][
         :_VIDEO_FRAMES
     ]
-    qualities, closeups, worst = [], {}, WorstObject()
+    qualities, closeups, worst = [], {}, WorstObjectFinder()
 
     def closeup(caption: str, pair: tuple[Frame, Frame], box: Region) -> Closeup:
         original, result = (to_pixels(frame.planes, clip.colour) for frame in pair)
-        return Closeup(caption, pictures.closeup(original, result, box))
+        return Closeup(caption, pictures.closeup_png(original, result, box))
 
     def panels() -> Iterator[Frame]:
         origin = 0
@@ -69,7 +69,7 @@ def _write(
             lumas = [luma(frame.planes, clip.colour) for frame in pair]
             qualities.append(metrics.psnr(cv2.norm(lumas[0], lumas[1], cv2.NORM_L2SQR), lumas[0].size))
             progress("Writing the report", number, count)
-            if found := worst.look(*lumas):
+            if found := worst.add_frame(*lumas):
                 closeups[0] = closeup(
                     f"The worst moving thing: frame {number}, {found.psnr:.1f} dB.", pair, found.box
                 )
@@ -81,10 +81,12 @@ def _write(
             if number in shown:
                 origin = pair[1].time if number == shown.start else origin
                 left, right = (
-                    pictures.fitted(to_pixels(frame.planes, clip.colour), _PANEL) for frame in pair
+                    pictures.resize_to_fit(to_pixels(frame.planes, clip.colour), _PANEL) for frame in pair
                 )
-                yield Frame([pictures.against(left, right)], pair[1].time - origin, pair[1].duration)
+                yield Frame(
+                    [pictures.comparison_panels(left, right)], pair[1].time - origin, pair[1].duration
+                )
 
-    write_video(folder / FILES[0], panels(), clip, crf=20)
+    write_video(folder / REPORT_FILES[0], panels(), clip, crf=20)
     stills = [closeups[key] for key in sorted(closeups)]
-    write_compression(folder, result, shown, qualities, stills, *tile_maps(container))
+    write_compression_page(folder, result, shown, qualities, stills, *tile_maps(container))

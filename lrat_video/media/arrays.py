@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 
 from ..base.clip import Frame
-from ..base.content import Content, content_in
+from ..base.content import ContentHash, hash_blocks
 from ..base.errors import InputError
-from .reader import Note, Reader, Sink
+from .reader import FrameReader, NoteCallback, PacketSink
 
 
-class ArrayReader(Reader):
+class ArrayReader(FrameReader):
     def __init__(self, path: Path) -> None:
         self.files = [path]
         self._check(str(path))
@@ -34,7 +34,7 @@ class ArrayReader(Reader):
                 f"{self.files[0]} is not a whole .npy array of numbers; save uint8 frames with numpy.save."
             ) from error
 
-    def read(self, start: int, note: Note, sink: Sink | None = None) -> Iterator[Frame]:
+    def read(self, start: int, note: NoteCallback, sink: PacketSink | None = None) -> Iterator[Frame]:
         array = self._map()
         run = max(1, (1 << 24) // array[0].nbytes)
         for index in range(start, len(array)):
@@ -55,8 +55,8 @@ class MemoryReader(ArrayReader):
     def size(self) -> int:
         return self.array.nbytes
 
-    def content(self) -> Content:
-        return content_in(frame.tobytes() for frame in self.array)
+    def content(self) -> ContentHash:
+        return hash_blocks(frame.tobytes() for frame in self.array)
 
 
 @contextmanager

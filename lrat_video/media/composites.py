@@ -3,15 +3,15 @@
 from contextlib import suppress
 from pathlib import Path
 
-from ..base.errors import LratError, naming
+from ..base.errors import LratError, errors_naming_file
 
-TITLE = "Composite of different times, by lrat-video synopsis"
+SYNOPSIS_TITLE = "Composite of different times, by lrat-video synopsis"
 
 
-def is_composite(path: Path) -> bool:
+def is_synopsis_video(path: Path) -> bool:
     if path.suffix.lower() in (".mp4", ".mkv") and path.is_file():
         from .demux import open_video
 
-        with suppress(LratError), naming(path), open_video(path) as video:
-            return video.container.metadata.get("title") == TITLE
+        with suppress(LratError), errors_naming_file(path), open_video(path) as video:
+            return video.container.metadata.get("title") == SYNOPSIS_TITLE
     return False

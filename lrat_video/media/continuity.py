@@ -13,20 +13,20 @@ from itertools import islice
 from pathlib import Path
 from typing import NamedTuple
 
-from ..base.camera import CODECS, Units, size_of, with_start_codes
-from ..base.clip import MOST_EXTRA_BYTES
-from ..base.errors import InputError, unreadable_input
+from ..base.camera import PASSTHROUGH_CODECS, NalUnits, packet_bytes, with_start_codes
+from ..base.clip import MAX_EXTRA_BYTES
+from ..base.errors import InputError, unreadable_input_error
 from ..base.h264_headers import is_intra_slice
-from ..base.nal import ParameterSets, Role, decodable_units, length_bytes_of, role_of, units_of_header
-from .demux import Opening, OpenVideo, fraction, open_video
+from ..base.nal import NalRole, ParameterSets, decodable_units, extradata_units, length_prefix_bytes, nal_role
+from .demux import OpenOptions, OpenVideo, as_fraction, open_video
 
 # A longer tail is not used. It could not be stored, and would be decoded again for every segment.
-MAX_TAIL_BYTES = MOST_EXTRA_BYTES // 2
+MAX_TAIL_BYTES = MAX_EXTRA_BYTES // 2
 # The pictures that lead an open GOP are taken to lie among so many packets after its keyframe.
 _MAX_LEADING_PICTURES = 8
 _RAW_SUFFIXES = {".264": "h264", ".h264": "h264", ".265": "hevc", ".h265": "hevc", ".hevc": "hevc"}
 # These have no index or header of their own, so a recorder can cut them anywhere.
-_STREAM_FORMATS = {"mpegts", "mpeg", "dhav", *CODECS}
+_STREAM_FORMATS = {"mpegts", "mpeg", "dhav", *PASSTHROUGH_CODECS}
 # Types of NAL unit. An HEVC CRA is the keyframe of an open GOP, and RASL pictures lead that GOP.
 _H264_IDR = 5
 _HEVC_KEYFRAMES = range(16, 24)
@@ -34,28 +34,28 @@ _HEVC_CRA = 21
 _HEVC_RASL = 8, 9
 
 
-class Tail(NamedTuple):
+class StreamTail(NamedTuple):
     """The end of a stream. ``sets`` are the parameter sets in force before ``packets``, which may be none.
 
     A packet of any codec but H.264 and HEVC is a single unit.
     """
 
     codec: str
-    sets: Units = ()
-    packets: tuple[Units, ...] = ()
+    sets: NalUnits = ()
+    packets: tuple[NalUnits, ...] = ()
 
-    def without_pictures(self) -> "Tail":
+    def without_pictures(self) -> "StreamTail":
         """Return only the parameter sets, as they stand after the packets."""
-        return Tail(self.codec, _TailCollector(self).sets)
+        return StreamTail(self.codec, _TailCollector(self).sets)
 
 
 class LeadIn(NamedTuple):
     """Where to find what a segment needs: a tail that is at hand, and the files that go on from that."""
 
-    tail: Tail
+    tail: StreamTail
     files: tuple[str, ...] = ()
 
-    def load(self) -> Tail:
+    def load(self) -> StreamTail:
         """Return the tail of all that. The files are read each time, as a run may plan thousands of these."""
         collector = _TailCollector(self.tail)
         for path in self.files:
@@ -63,11 +63,11 @@ class LeadIn(NamedTuple):
                 with _open(Path(path), self.tail.codec) as video:
                     collector.add_file(video)
             except OSError as error:
-                raise unreadable_input(path, error) from error
+                raise unreadable_input_error(path, error) from error
         return collector.tail
 
 
-class KeptTail(Enum):
+class TailRetention(Enum):
     """What is stored of a segment's own tail, for a later segment that may come after it is deleted."""
 
     NOTHING = auto()
@@ -77,20 +77,20 @@ class KeptTail(Enum):
     PICTURES = auto()
 
 
-class Link(NamedTuple):
+class StreamLink(NamedTuple):
     """How a segment is tied to the rest of its stream."""
 
     lead_in: LeadIn | None = None
-    kept_tail: KeptTail = KeptTail.NOTHING
+    kept_tail: TailRetention = TailRetention.NOTHING
 
     @property
     def has_pictures(self) -> bool:
         """Whether its lead-in has pictures, and not only parameter sets."""
         return bool(self.lead_in and (self.lead_in.files or self.lead_in.tail.packets))
 
-    def tail_after(self, path: str, codec: str) -> Tail:
+    def tail_after(self, path: str, codec: str) -> StreamTail:
         """Return the tail of the stream, when this segment is its last."""
-        lead_in = self.lead_in or LeadIn(Tail(codec))
+        lead_in = self.lead_in or LeadIn(StreamTail(codec))
         return lead_in._replace(files=(*lead_in.files, path)).load()
 
 
@@ -131,24 +131,24 @@ class StreamEnd(NamedTuple):
     codec: str
     time: float | None
     seconds: float
-    sets: Units
+    sets: NalUnits
     has_keyframe: bool
     is_self_contained: bool
     last_gop_length: int = 0
     longest_gop_length: int = 0
 
 
-class _Packet(NamedTuple):
+class _VideoPacket(NamedTuple):
     """A video packet. Its times are in seconds. Unless it is H.264 or HEVC, it is a single unit."""
 
-    units: Units
+    units: NalUnits
     is_key: bool
     decoded_at: float | None = None
     shown_at: float | None = None
     duration: float = 0.0
 
 
-def read_start(path: Path) -> StreamStart:
+def read_stream_start(path: Path) -> StreamStart:
     """Find out from a file's first packets what it needs of the stream before it."""
     with _open(path) as video:
         codec = video.stream.codec_context.name
@@ -163,17 +163,18 @@ def read_start(path: Path) -> StreamStart:
     return StreamStart(
         codec=codec,
         time=first.decoded_at,
-        lacks_sets=codec in CODECS and not _with_role(Role.SET, (*header, *first.units), codec),
+        lacks_sets=codec in PASSTHROUGH_CODECS
+        and not _with_role(NalRole.PARAMETER_SET, (*header, *first.units), codec),
         lacks_pictures=not _is_intra(first, codec) or _has_leading_pictures(packets, codec, is_reordered),
         is_cuttable=container in _STREAM_FORMATS,
-        is_raw=container in CODECS,
+        is_raw=container in PASSTHROUGH_CODECS,
     )
 
 
-def read_end(path: Path) -> StreamEnd:
+def read_stream_end(path: Path) -> StreamEnd:
     """Find out from all of a file's packets what it offers the stream after it."""
     with _open(path) as video:
-        collector = _TailCollector(Tail(video.stream.codec_context.name))
+        collector = _TailCollector(StreamTail(video.stream.codec_context.name))
         collector.add_file(video)
     return StreamEnd(
         codec=collector.codec,
@@ -187,24 +188,24 @@ def read_end(path: Path) -> StreamEnd:
     )
 
 
-def opening_after(tail: Tail | None, path: Path) -> Opening:
+def open_options_after(tail: StreamTail | None, path: Path) -> OpenOptions:
     """Return how to open a segment that follows this tail. FFmpeg needs help with a raw stream."""
-    if tail is None or tail.codec not in CODECS or not _is_raw(path):
-        return Opening()
-    return Opening(raw_codec=tail.codec, parameter_sets=with_start_codes(tail.without_pictures().sets))
+    if tail is None or tail.codec not in PASSTHROUGH_CODECS or not _is_raw(path):
+        return OpenOptions()
+    return OpenOptions(raw_codec=tail.codec, parameter_sets=with_start_codes(tail.without_pictures().sets))
 
 
 class _Gop(NamedTuple):
     """A keyframe and the packets after it, with the parameter sets that were in force before it."""
 
-    sets: Units
-    packets: list[_Packet]
+    sets: NalUnits
+    packets: list[_VideoPacket]
 
 
 class _TailCollector:
     """Follows a stream's packets, and keeps only those that the next packet may need."""
 
-    def __init__(self, before: Tail) -> None:
+    def __init__(self, before: StreamTail) -> None:
         self.codec = before.codec
         self.seconds = 0.0
         self.end_time: float | None = None
@@ -215,10 +216,10 @@ class _TailCollector:
         self._last_gop_bytes = 0
         self._take_sets(before.sets)
         for number, units in enumerate(before.packets):
-            self._add(_Packet(units, is_key=number == 0))
+            self._add(_VideoPacket(units, is_key=number == 0))
 
     @property
-    def sets(self) -> Units:
+    def sets(self) -> NalUnits:
         return self._sets.units
 
     @property
@@ -230,18 +231,18 @@ class _TailCollector:
         return len(self._gops) > 1 or (self.has_keyframe and self._needs_no_earlier(self._gops[0]))
 
     @property
-    def tail(self) -> Tail:
+    def tail(self) -> StreamTail:
         if not self._gops:
-            return Tail(self.codec, self.sets)
+            return StreamTail(self.codec, self.sets)
         packets = tuple(packet.units for gop in self._gops for packet in gop.packets)
-        return Tail(self.codec, self._gops[0].sets, packets)
+        return StreamTail(self.codec, self._gops[0].sets, packets)
 
     def add_file(self, video: OpenVideo) -> None:
         self._take_sets(_header_sets(video))
         for packet in _packets(video):
             self._add(packet)
 
-    def _add(self, packet: _Packet) -> None:
+    def _add(self, packet: _VideoPacket) -> None:
         if packet.is_key:
             self._gops = [*self._gops[-1:], _Gop(self.sets, [])]
             self._last_gop_bytes = 0
@@ -252,7 +253,7 @@ class _TailCollector:
         self._take_sets(packet.units)
         self.seconds += packet.duration
         self.end_time = None if packet.decoded_at is None else packet.decoded_at + packet.duration
-        self._last_gop_bytes += size_of([packet.units])
+        self._last_gop_bytes += packet_bytes([packet.units])
         if self._last_gop_bytes > MAX_TAIL_BYTES:
             self._gops = []
         if self._gops:
@@ -264,14 +265,16 @@ class _TailCollector:
         """Whether the packets that follow these need nothing from before this GOP's keyframe."""
         keyframe = gop.packets[0]
         has_passed_leading_pictures = len(gop.packets) > _MAX_LEADING_PICTURES
-        if self.codec not in CODECS and len(gop.packets) > 1:  # Theirs come straight after the keyframe.
+        if (
+            self.codec not in PASSTHROUGH_CODECS and len(gop.packets) > 1
+        ):  # Theirs come straight after the keyframe.
             has_passed_leading_pictures |= (gop.packets[-1].shown_at or 0) > (keyframe.shown_at or 0)
         return _is_intra(keyframe, self.codec) and (
             _is_closed(keyframe, self.codec) or has_passed_leading_pictures
         )
 
-    def _take_sets(self, units: Units) -> None:
-        if self.codec in CODECS:
+    def _take_sets(self, units: NalUnits) -> None:
+        if self.codec in PASSTHROUGH_CODECS:
             self._sets.update(units)
 
 
@@ -279,15 +282,19 @@ class _TailCollector:
 def _open(path: Path, codec: str | None = None) -> Iterator[OpenVideo]:
     """Open a segment for all its packets. A raw one without parameter sets is known by its suffix."""
     is_raw = _is_raw(path)
-    raw_codec = codec if is_raw and codec in CODECS else None
+    raw_codec = codec if is_raw and codec in PASSTHROUGH_CODECS else None
     with ExitStack() as stack:
         try:
-            video = stack.enter_context(open_video(path, Opening(hidden=True, raw_codec=raw_codec)))
+            video = stack.enter_context(
+                open_video(path, OpenOptions(include_hidden=True, raw_codec=raw_codec))
+            )
         except InputError:
             if not is_raw:
                 raise
             raw_codec = _RAW_SUFFIXES.get(path.suffix.lower())
-            video = stack.enter_context(open_video(path, Opening(hidden=True, raw_codec=raw_codec)))
+            video = stack.enter_context(
+                open_video(path, OpenOptions(include_hidden=True, raw_codec=raw_codec))
+            )
         yield video
 
 
@@ -298,26 +305,26 @@ def _is_raw(path: Path) -> bool:
     return bool(start_code and rest) and not any(before) and rest[0] < 0x80
 
 
-def _header_sets(video: OpenVideo) -> Units:
+def _header_sets(video: OpenVideo) -> NalUnits:
     """Return the parameter sets in a container's header. For other formats, FFmpeg takes any later ones."""
     context = video.stream.codec_context
-    if context.name not in CODECS or video.container.format.name in _STREAM_FORMATS:
+    if context.name not in PASSTHROUGH_CODECS or video.container.format.name in _STREAM_FORMATS:
         return ()
-    return tuple(units_of_header(context.name, context.extradata or b""))
+    return tuple(extradata_units(context.name, context.extradata or b""))
 
 
-def _packets(video: OpenVideo) -> Iterator[_Packet]:
+def _packets(video: OpenVideo) -> Iterator[_VideoPacket]:
     context = video.stream.codec_context
     codec = context.name
-    length_bytes = length_bytes_of(codec, context.extradata or b"")
-    tick = float(fraction(video.stream.time_base))
-    usual_duration = 1 / float(fraction(video.stream.guessed_rate or 25))
-    has_times = video.container.format.name not in CODECS
+    length_bytes = length_prefix_bytes(codec, context.extradata or b"")
+    tick = float(as_fraction(video.stream.time_base))
+    usual_duration = 1 / float(as_fraction(video.stream.guessed_rate or 25))
+    has_times = video.container.format.name not in PASSTHROUGH_CODECS
     for packet in video.packets([video.stream], lambda: None):
         data = bytes(packet)
-        units = decodable_units(data, codec, length_bytes) if codec in CODECS else (data,)
+        units = decodable_units(data, codec, length_bytes) if codec in PASSTHROUGH_CODECS else (data,)
         decoded_at = packet.dts if packet.dts is not None else packet.pts
-        yield _Packet(
+        yield _VideoPacket(
             units=units,
             is_key=packet.is_keyframe or _has_keyframe_unit(units, codec),
             decoded_at=decoded_at * tick if has_times and decoded_at is not None else None,
@@ -326,41 +333,41 @@ def _packets(video: OpenVideo) -> Iterator[_Packet]:
         )
 
 
-def _with_role(role: Role, units: Units, codec: str) -> list[bytes]:
-    return [unit for unit in units if role_of(unit, codec) is role]
+def _with_role(role: NalRole, units: NalUnits, codec: str) -> list[bytes]:
+    return [unit for unit in units if nal_role(unit, codec) is role]
 
 
-def _slice_types(units: Units, codec: str) -> list[int]:
+def _slice_types(units: NalUnits, codec: str) -> list[int]:
     """Return the NAL unit type of each slice. Other codecs than H.264 and HEVC have none."""
-    if codec not in CODECS:
+    if codec not in PASSTHROUGH_CODECS:
         return []
-    slices = _with_role(Role.SLICE, units, codec)
+    slices = _with_role(NalRole.SLICE, units, codec)
     return [unit[0] & 0x1F if codec == "h264" else unit[0] >> 1 for unit in slices]
 
 
-def _has_keyframe_unit(units: Units, codec: str) -> bool:
+def _has_keyframe_unit(units: NalUnits, codec: str) -> bool:
     """Whether a slice says that it is a keyframe. FFmpeg's parser may not, while it lacks the sets."""
     keyframe_types = (_H264_IDR,) if codec == "h264" else _HEVC_KEYFRAMES
     return any(kind in keyframe_types for kind in _slice_types(units, codec))
 
 
-def _is_intra(packet: _Packet, codec: str) -> bool:
+def _is_intra(packet: _VideoPacket, codec: str) -> bool:
     """Whether a packet decodes by itself. The slices decide, as a container may call any a keyframe."""
-    if codec not in CODECS:
+    if codec not in PASSTHROUGH_CODECS:
         return packet.is_key
-    slices = _with_role(Role.SLICE, packet.units, codec)
+    slices = _with_role(NalRole.SLICE, packet.units, codec)
     return _has_keyframe_unit(packet.units, codec) or (codec == "h264" and all(map(is_intra_slice, slices)))
 
 
-def _is_closed(keyframe: _Packet, codec: str) -> bool:
+def _is_closed(keyframe: _VideoPacket, codec: str) -> bool:
     """Whether it is certain that no packet after this keyframe refers to one before it."""
-    if codec not in CODECS:
+    if codec not in PASSTHROUGH_CODECS:
         return False
     types = _slice_types(keyframe.units, codec)
     return _H264_IDR in types if codec == "h264" else _HEVC_CRA not in types
 
 
-def _has_leading_pictures(packets: list[_Packet], codec: str, is_reordered: bool) -> bool:
+def _has_leading_pictures(packets: list[_VideoPacket], codec: str, is_reordered: bool) -> bool:
     """Whether the packets after a keyframe may refer to pictures before it, as in an open GOP."""
     keyframe, *later = packets
     if _is_closed(keyframe, codec):

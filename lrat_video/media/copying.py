@@ -9,50 +9,50 @@ from typing import NamedTuple
 import av
 from av.container import OutputContainer
 
-from ..base.camera import Coding, Units, with_start_codes
+from ..base.camera import DecoderConfig, NalUnits, with_start_codes
 from ..base.errors import DamagedFileError
-from ..base.nal import Role, role_of
+from ..base.nal import NalRole, nal_role
 
 _ONE = 1 << 16
 
 
-class Slot(NamedTuple):
+class PacketSlot(NamedTuple):
     """A packet's time in seconds. Before 0 it is hidden. ``key`` is set where decoding can start."""
 
     time: Fraction
     duration: Fraction
-    key: Coding | None
+    keyframe_coding: DecoderConfig | None
 
 
-class Copy(NamedTuple):
+class StreamCopy(NamedTuple):
     """In decoding order, from a keyframe on. The packets can be read once."""
 
-    slots: list[Slot]
-    packets: Iterator[Units]
+    slots: list[PacketSlot]
+    packets: Iterator[NalUnits]
 
     @property
-    def coding(self) -> Coding:
-        assert self.slots[0].key
-        return self.slots[0].key
+    def coding(self) -> DecoderConfig:
+        assert self.slots[0].keyframe_coding
+        return self.slots[0].keyframe_coding
 
     @property
-    def hides(self) -> bool:
+    def has_hidden_frames(self) -> bool:
         return any(slot.time < 0 for slot in self.slots)
 
     @property
-    def frames(self) -> int:
+    def shown_frame_count(self) -> int:
         return sum(slot.time >= 0 for slot in self.slots)
 
     @property
     def fits_matroska(self) -> bool:
         """That has no edit list, and few players turn its pictures."""
-        return not self.hides and not any(self.coding.orientation)
+        return not self.has_hidden_frames and not any(self.coding.orientation)
 
 
-class Copier:
+class StreamCopier:
     """Adds the stream to the container, with the first keyframe's parameter sets in its header."""
 
-    def __init__(self, container: OutputContainer, copy: Copy) -> None:
+    def __init__(self, container: OutputContainer, copy: StreamCopy) -> None:
         self._copy, first = copy, next(copy.packets)
         self._packets, (codec, sets, orientation) = chain([first], copy.packets), copy.coding
         try:
@@ -68,16 +68,22 @@ class Copier:
         slots, (codec, sets, _), has_changed = self._copy.slots, self._copy.coding, False
         shown, decoded = _times(slots, tick)
         for slot, pts, dts, units in zip(slots, shown, decoded, self._packets, strict=True):
-            if slot.key and (has_changed := has_changed or slot.key.sets != sets):
-                marks = int(bool(units) and role_of(units[0], codec) is Role.MARK)
-                units = units[:marks] + slot.key.sets + units[marks:]
+            if slot.keyframe_coding and (
+                has_changed := has_changed or slot.keyframe_coding.parameter_sets != sets
+            ):
+                marks = int(bool(units) and nal_role(units[0], codec) is NalRole.DELIMITER)
+                units = units[:marks] + slot.keyframe_coding.parameter_sets + units[marks:]
             packet = av.Packet(with_start_codes(units))
-            packet.stream, packet.time_base, packet.is_keyframe = self.stream, tick, bool(slot.key)
+            packet.stream, packet.time_base, packet.is_keyframe = (
+                self.stream,
+                tick,
+                bool(slot.keyframe_coding),
+            )
             packet.pts, packet.dts, packet.duration = pts, dts, max(round(slot.duration / tick), 1)
             yield packet
 
 
-def _times(slots: list[Slot], tick: Fraction) -> tuple[list[int], list[int]]:
+def _times(slots: list[PacketSlot], tick: Fraction) -> tuple[list[int], list[int]]:
     """When each packet is shown, and when it is decoded. No two share a tick."""
     order, rising = sorted(range(len(slots)), key=lambda k: slots[k].time), list[int]()
     shown = [0] * len(slots)

@@ -6,10 +6,10 @@ from typing import Any
 
 import av
 
-from ..base.camera import Units, with_start_codes
-from ..base.hevc_damage import PictureFiller, with_junk
+from ..base.camera import NalUnits, with_start_codes
+from ..base.hevc_damage import PictureFiller, append_junk_to_slices
 from ..base.packets import padded_packet
-from .continuity import Tail
+from .continuity import StreamTail
 from .demux import OpenVideo
 
 _TS_PACKET_BYTES = 188
@@ -18,7 +18,7 @@ _TS_SYNC = 0x47
 _TS_PACKETS_SEARCHED = 512
 
 
-def may_end_in_a_cut_slice(video: OpenVideo) -> bool:
+def may_end_in_truncated_slice(video: OpenVideo) -> bool:
     """Whether this is HEVC, and nothing in its container shows that the last packet is whole.
 
     A transport stream's packet is whole if its last piece is padded, as all but one in 184 are.
@@ -30,7 +30,7 @@ def may_end_in_a_cut_slice(video: OpenVideo) -> bool:
     if container == "hevc" or file.size % _TS_PACKET_BYTES:
         return True
     for offset in range(file.size - _TS_PACKET_BYTES, -1, -_TS_PACKET_BYTES)[:_TS_PACKETS_SEARCHED]:
-        sync, high, low, flags = file.at(offset, 4)
+        sync, high, low, flags = file.read_at(offset, 4)
         has_payload = flags & 0x10
         if sync == _TS_SYNC and (high & 0x1F) << 8 | low == video.stream.id and has_payload:
             starts_a_packet = high & 0x40
@@ -39,16 +39,16 @@ def may_end_in_a_cut_slice(video: OpenVideo) -> bool:
     return True
 
 
-def ends_in_a_cut_slice(tail: Tail) -> bool:
+def ends_in_truncated_slice(tail: StreamTail) -> bool:
     """Whether the last packet of an HEVC stream decodes differently with other bytes after it."""
     if not tail.packets:
         return False
     *earlier, last = tail.packets
     plain = _checksum_of_last(tail.sets, [*earlier, last])
-    return plain != _checksum_of_last(tail.sets, [*earlier, with_junk(last, tail.codec)])
+    return plain != _checksum_of_last(tail.sets, [*earlier, append_junk_to_slices(last, tail.codec)])
 
 
-def _checksum_of_last(sets: Units, packets: list[Units]) -> int | None:
+def _checksum_of_last(sets: NalUnits, packets: list[NalUnits]) -> int | None:
     """Return a checksum of the luma that the last of these HEVC packets decodes to."""
     decoder: Any = av.CodecContext.create("hevc", "r")
     filler = PictureFiller()

@@ -7,12 +7,12 @@ import av
 from av.codec.context import Flags
 from av.video.frame import PictureType
 
-from ..base.camera import CODECS
+from ..base.camera import PASSTHROUGH_CODECS
 from ..base.hevc_damage import PictureFiller, has_blank_blocks
 from ..base.packets import padded_packet
-from .continuity import Tail
-from .damage import Damage
-from .tap import Tap
+from .continuity import StreamTail
+from .damage import DamageReporter
+from .tap import PacketTracker
 
 
 class DecodedFrame(NamedTuple):
@@ -25,13 +25,13 @@ class DecodedFrame(NamedTuple):
 
     frame: av.VideoFrame
     is_lead_in: bool
-    is_marred: bool
+    is_damaged: bool
 
 
 class PictureDecoder:
     """Feeds one stream's packets to FFmpeg. It reports damage to ``damage``, and each packet to ``tap``."""
 
-    def __init__(self, stream: av.VideoStream, damage: Damage, tap: Tap) -> None:
+    def __init__(self, stream: av.VideoStream, damage: DamageReporter, tap: PacketTracker) -> None:
         self._stream = stream
         self._damage = damage
         self._tap = tap
@@ -48,18 +48,18 @@ class PictureDecoder:
         if self._filler:  # Otherwise one lost frame takes all up to the next keyframe with it.
             stream.codec_context.flags |= Flags.output_corrupt
 
-    def decode_lead_in(self, tail: Tail) -> Iterator[DecodedFrame]:
+    def decode_lead_in(self, tail: StreamTail) -> Iterator[DecodedFrame]:
         """Decode the packets of earlier segments. This comes before any of the stream's own."""
         self._lead_in_packets = len(tail.packets)
         self._stream.codec_context.copy_opaque = True
-        self._tap.prepend(tail.sets)
+        self._tap.prepend_parameter_sets(tail.sets)
         for number, units in enumerate(tail.packets):
-            packet = padded_packet(self._tap.framed(units))
+            packet = padded_packet(self._tap.packet_bytes_of(units))
             packet.time_base = self._stream.time_base
             packet.is_keyframe = number == 0
             yield from self.decode(packet)
 
-    def damage_ahead(self) -> None:
+    def mark_next_packet_damaged(self) -> None:
         """Note that the next packet is damaged, or that some before it are missing."""
         self._found_damage(self._fed_packets)
 
@@ -81,7 +81,7 @@ class PictureDecoder:
                 self._found_damage(self._last_fed)
             return
         self._has_complained |= bool(complaints)
-        self._tap.hear([text for *_, text in complaints], self._last_fed)
+        self._tap.check_decoder_log([text for *_, text in complaints], self._last_fed)
         for frame in frames:
             # Before the first keyframe there is nothing to show but grey.
             if self._has_had_keyframe or not (self._filler and frame.is_corrupt):
@@ -103,7 +103,7 @@ class PictureDecoder:
         lacks_reference = (
             frame.pict_type in (PictureType.P, PictureType.S)
             and not self._has_decoded_intra_picture
-            and self._stream.codec_context.name not in CODECS
+            and self._stream.codec_context.name not in PASSTHROUGH_CODECS
         )
         if frame.is_corrupt or is_incomplete or lacks_reference:
             self._found_damage(number)
@@ -114,15 +114,15 @@ class PictureDecoder:
         is_lead_in = number < self._lead_in_packets
         if self._has_unreported_damage and not is_lead_in:
             self._has_unreported_damage = False
-            self._damage.found()
+            self._damage.report_damage()
         return DecodedFrame(frame, is_lead_in, self._is_marred)
 
     def _found_damage(self, packet_number: int) -> None:
         """Record damage in a packet. Any in the lead-in is reported only if it reaches this segment."""
         self._is_marred = True
         self._last_damaged_packet = max(self._last_damaged_packet, packet_number)
-        self._tap.spoil(packet_number)
+        self._tap.mark_damaged(packet_number)
         if packet_number < self._lead_in_packets:
             self._has_unreported_damage = True
         else:
-            self._damage.found()
+            self._damage.report_damage()

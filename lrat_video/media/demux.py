@@ -18,8 +18,8 @@ from av.container import InputContainer
 from ..base.errors import InputError, SoundOnlyError
 from ..base.packets import padded_packet
 from .layout.file import FileBytes
-from .timestamps import TimestampMender
-from .view import Alterations, View, alterations_for
+from .timestamps import TimestampFixer
+from .view import FilePatches, PatchedFile, find_patches
 
 _TEXT_CODECS = {"ansi", "bintext", "xbin", "idf"}
 _PLAYLIST_MARKS = (b"#EXTM3U", b"ffconcat", b"v=0", b"[playlist]", b"<?xml", b"<MPD")
@@ -37,12 +37,12 @@ logging.getLogger("libav").addHandler(logging.NullHandler())
 logging.getLogger("libav").propagate = False
 
 
-def fraction(value: Any) -> Fraction:
+def as_fraction(value: Any) -> Fraction:
     """PyAV gives a Fraction, None or a type of its own, by version. A value that is not set is 0."""
     return Fraction(value.numerator, value.denominator) if value else Fraction(0)
 
 
-def with_data(packet: av.Packet, data: bytes) -> av.Packet:
+def packet_with_data(packet: av.Packet, data: bytes) -> av.Packet:
     """Return a packet with the times and the stream of this one, and other bytes."""
     changed = padded_packet(data)
     for name in ("stream", "time_base", "pts", "dts", "duration", "is_keyframe"):
@@ -51,7 +51,7 @@ def with_data(packet: av.Packet, data: bytes) -> av.Packet:
     return changed
 
 
-class Probe(Enum):
+class ProbeDepth(Enum):
     """How far FFmpeg looks for streams: the options that it is given."""
 
     START = ()
@@ -60,7 +60,7 @@ class Probe(Enum):
     FAR = ("probesize", 1 << 28), ("analyzeduration", 1 << 50)
 
 
-class Opening(NamedTuple):
+class OpenOptions(NamedTuple):
     """How a file is opened.
 
     Attributes:
@@ -71,9 +71,9 @@ class Opening(NamedTuple):
         max_step: Timestamps that jump ahead by more than these seconds are closed up.
     """
 
-    hidden: bool = False
-    probe: Probe = Probe.START
-    alterations: Alterations | None = None
+    include_hidden: bool = False
+    probe: ProbeDepth = ProbeDepth.START
+    patches: FilePatches | None = None
     raw_codec: str | None = None
     parameter_sets: bytes = b""
     max_step: float | None = None
@@ -82,8 +82,8 @@ class Opening(NamedTuple):
 class OpenVideo(NamedTuple):
     container: InputContainer
     stream: av.VideoStream
-    file: View
-    timestamps: TimestampMender
+    file: PatchedFile
+    timestamps: TimestampFixer
 
     def packets(self, streams: Sequence[Any], damaged: Callable[[], None]) -> Iterator[av.Packet]:
         """Every packet that can be read, going on past damage."""
@@ -95,73 +95,77 @@ class OpenVideo(NamedTuple):
             except IndexError:  # PyAV can trip at the very end, over a stream that it did not know of.
                 packet = None
             except (av.FFmpegError, OSError):
-                self.file.check()
+                self.file.raise_if_read_failed()
                 damaged()
                 packets, failures = self.container.demux(*streams), failures + 1
                 continue
-            self.file.check()
+            self.file.raise_if_read_failed()
             if packet is None:
                 return
             if packet.is_corrupt or any(name == self.container.format.name for _, name, _ in complaints):
                 damaged()
             if packet.size:
                 failures = 0
-                self.timestamps.mend(packet)
+                self.timestamps.fix(packet)
                 yield packet
 
 
 @contextmanager
-def open_video(path: Path, opening: Opening = Opening()) -> Iterator[OpenVideo]:  # noqa: B008
+def open_video(path: Path, opening: OpenOptions = OpenOptions()) -> Iterator[OpenVideo]:  # noqa: B008
     with path.open("rb") as plain:
         head = plain.read(64)
         if head.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(_PLAYLIST_MARKS):
             raise InputError(f"{path} is a playlist or other text; pass the video files themselves.")
-        alterations = opening.alterations or alterations_for(path, FileBytes(plain))
-        file: Any = View(plain, alterations._replace(prefix=alterations.prefix or opening.parameter_sets))
+        alterations = opening.patches or find_patches(path, FileBytes(plain))
+        file: Any = PatchedFile(
+            plain, alterations._replace(prefix=alterations.prefix or opening.parameter_sets)
+        )
         # FFmpeg gets this one open file and no protocol with which to reach anything else.
         options = {"protocol_whitelist": "none"}
-        options |= {"advanced_editlist": "0"} if opening.hidden else {}
+        options |= {"advanced_editlist": "0"} if opening.include_hidden else {}
         options |= {name: str(value) for name, value in opening.probe.value}
         try:
             container = av.open(file, "r", format=opening.raw_codec, options=options, **_LENIENT)
         except (av.FFmpegError, OSError) as error:
-            file.check()
+            file.raise_if_read_failed()
             if head[4:8] == b"ftyp":
                 raise InputError(
                     f"{path} is an MP4 with no index (moov atom), as after an interrupted "
                     "recording; rebuild it with a repair tool such as untrunc."
                 ) from error
-            raise not_video(path) from error
+            raise not_video_error(path) from error
         with container:
-            file.check()
-            if opening.probe is Probe.ALL and container.format.name in _REWINDABLE:
+            file.raise_if_read_failed()
+            if opening.probe is ProbeDepth.ALL and container.format.name in _REWINDABLE:
                 container.seek(0, unsupported_byte_offset=True)
-            streams = moving_pictures(container)
+            streams = real_video_streams(container)
             if not streams and container.streams.audio:
                 raise SoundOnlyError(f"{path} has sound but no video; move it away, or join it to its video.")
             if not streams:
-                raise not_video(path)
-            stream = next((video for video in streams if not is_a_cover(container, video)), streams[0])
-            timestamps = TimestampMender(container.format.name in _REWINDABLE, opening.max_step)
+                raise not_video_error(path)
+            stream = next((video for video in streams if not is_cover_art(container, video)), streams[0])
+            timestamps = TimestampFixer(container.format.name in _REWINDABLE, opening.max_step)
             yield OpenVideo(container, stream, file, timestamps)
 
 
-def fullest_opening(path: Path, video: OpenVideo, plain: Opening, hidden: bool) -> Opening:
+def complete_open_options(path: Path, video: OpenVideo, plain: OpenOptions, hidden: bool) -> OpenOptions:
     """The opening that finds every stream of this file, and with ``hidden``, every frame."""
 
     def streams(container: InputContainer) -> list[int]:
         return [getattr(stream.codec_context, "sample_rate", 0) for stream in container.streams]
 
     opening = plain._replace(
-        hidden=hidden and (hidden_frames(video) > 0 or _has_trimmed_sound(video.container)),
-        alterations=video.file.alterations,
+        include_hidden=hidden and (count_hidden_frames(video) > 0 or _has_trimmed_sound(video.container)),
+        patches=video.file.patches,
     )
     if video.container.format.name not in _NO_HEADER:
         return opening
-    with open_video(path, opening._replace(probe=Probe.ALL)) as thorough:
+    with open_video(path, opening._replace(probe=ProbeDepth.ALL)) as thorough:
         if streams(thorough.container) == streams(video.container):
             return opening
-    return opening._replace(probe=Probe.ALL if video.container.format.name in _REWINDABLE else Probe.FAR)
+    return opening._replace(
+        probe=ProbeDepth.ALL if video.container.format.name in _REWINDABLE else ProbeDepth.FAR
+    )
 
 
 def _has_trimmed_sound(container: InputContainer) -> bool:
@@ -174,7 +178,7 @@ def _has_trimmed_sound(container: InputContainer) -> bool:
     )
 
 
-def hidden_frames(video: OpenVideo) -> int:
+def count_hidden_frames(video: OpenVideo) -> int:
     """How many of an MP4's frames its edit list keeps players from showing."""
     if not _is_mp4(video.container):
         return 0
@@ -186,19 +190,19 @@ def _is_mp4(container: InputContainer) -> bool:
     return container.format.name.startswith("mov,")
 
 
-def is_a_cover(container: InputContainer, stream: av.VideoStream) -> bool:
+def is_cover_art(container: InputContainer, stream: av.VideoStream) -> bool:
     """One picture stored as a video stream of its own, before the real one."""
     if stream.frames:
         return stream.frames == 1
-    seconds, rate = declared_length(container, stream), float(fraction(stream.guessed_rate or 25))
+    seconds, rate = declared_seconds(container, stream), float(as_fraction(stream.guessed_rate or 25))
     return seconds * rate < 1.5 if seconds else stream.codec_context.name in ("mjpeg", "png", "bmp")
 
 
-def not_video(path: Path) -> InputError:
+def not_video_error(path: Path) -> InputError:
     return InputError(f"{path} holds no video that can be read; pass a video, images or a .npy.")
 
 
-def moving_pictures(container: InputContainer) -> list[av.VideoStream]:
+def real_video_streams(container: InputContainer) -> list[av.VideoStream]:
     """Video streams, without cover art and the text files that FFmpeg would draw."""
     return [
         stream
@@ -209,7 +213,7 @@ def moving_pictures(container: InputContainer) -> list[av.VideoStream]:
     ]
 
 
-def declared_length(container: InputContainer, stream: av.VideoStream) -> float:
+def declared_seconds(container: InputContainer, stream: av.VideoStream) -> float:
     """The video's length in seconds according to its header, or 0."""
     tick = float(stream.time_base or 0)
     if container.format.name == "avi":

@@ -8,7 +8,7 @@ _STRAYS = 0.001
 """Up to this share of a frame may be dead or hot pixels."""
 
 
-def value_range(frames: Iterable[np.ndarray]) -> tuple[float, float]:
+def robust_value_range(frames: Iterable[np.ndarray]) -> tuple[float, float]:
     """The least and greatest values, but for a frame's few pixels further off than the rest span."""
     low, high = np.inf, -np.inf
     for frame in frames:
@@ -21,7 +21,7 @@ def value_range(frames: Iterable[np.ndarray]) -> tuple[float, float]:
     return (float(low), float(high)) if low <= high else (0.0, 0.0)
 
 
-def as_bytes(pixels: np.ndarray, low: float, high: float) -> np.ndarray:
+def scale_to_uint8(pixels: np.ndarray, low: float, high: float) -> np.ndarray:
     """NaN becomes 0."""
     scaled = (pixels.astype(np.float64) - low) * (255 / (high - low))
     return np.rint(np.nan_to_num(scaled).clip(0, 255)).astype(np.uint8)

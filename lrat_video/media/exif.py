@@ -12,7 +12,7 @@ from ..base.times import EARLIEST_YEAR
 _FORMATS = "JPEG", "TIFF", "PNG", "WEBP"
 
 
-def taken_at(path: Path) -> dt.datetime | None:
+def exif_capture_time(path: Path) -> dt.datetime | None:
     """By its EXIF, which may not give a zone. Pillow reports damage with errors of many types."""
     with (
         suppress(Exception),

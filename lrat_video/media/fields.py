@@ -24,14 +24,14 @@ def field_order_of(frame: av.VideoFrame) -> str:
     return TOP_FIRST
 
 
-class FieldMarker:
+class InterlaceMarker:
     """Marks frames of one size as interlaced, for an encoder."""
 
     def __init__(self, field_order: str) -> None:
         self._field_order = field_order
         self._graph: Graph | None = None
 
-    def marked(self, frame: av.VideoFrame) -> av.VideoFrame:
+    def mark(self, frame: av.VideoFrame) -> av.VideoFrame:
         if self._field_order == PROGRESSIVE:
             return frame
         self._graph = self._graph or _graph_for(frame, "setfield", self._field_order)

@@ -13,11 +13,18 @@ import simplejpeg
 
 from ..base.clip import Frame
 from ..base.errors import InputError, OutputError, first_and_more
-from ..base.losses import Loss
-from ..base.trees import natural_order
-from .exif import taken_at
-from .reader import TRANSPARENCY, Note, Reader, Sink
-from .stacks import Hyperstack, orientation_of, page_count, pages, unreadable, upright
+from ..base.losses import LossKind
+from ..base.trees import natural_sort_key
+from .exif import exif_capture_time
+from .reader import TRANSPARENCY_NOTE, FrameReader, NoteCallback, PacketSink
+from .stacks import (
+    Hyperstack,
+    apply_exif_orientation,
+    exif_orientation,
+    page_count,
+    read_pages,
+    unreadable_picture_error,
+)
 
 JPEG_SUFFIXES = {".jpg", ".jpeg", ".jpe", ".jfif"}
 IMAGE_SUFFIXES = JPEG_SUFFIXES | {".bmp", ".png", ".apng", ".tif", ".tiff", ".webp", ".jp2"}
@@ -29,7 +36,7 @@ _EXTRA = re.compile(
 )
 
 
-def is_by_product(stem: str) -> bool:
+def is_auxiliary_picture(stem: str) -> bool:
     """Whether a picture's name is that of a recorder's thumbnail, latest snapshot or marked-up copy."""
     return bool(_EXTRA.fullmatch(stem))
 
@@ -37,23 +44,25 @@ def is_by_product(stem: str) -> bool:
 def pictures_among(paths: Iterable[Path]) -> list[Path]:
     """The pictures, in order, without hidden files and other strays."""
     named = (p for p in paths if p.suffix.lower() in IMAGE_SUFFIXES and not p.name.startswith("."))
-    return sorted((path for path in named if not path.is_dir()), key=natural_order)
+    return sorted((path for path in named if not path.is_dir()), key=natural_sort_key)
 
 
-def frames_among(paths: Iterable[Path]) -> tuple[list[Path], list[Path]]:
+def split_frames_and_auxiliaries(paths: Iterable[Path]) -> tuple[list[Path], list[Path]]:
     """A folder's pictures: its frames, and the snapshots, thumbnails and marked-up copies among them."""
     pictures = pictures_among(paths)
-    frames = [path for path in pictures if not is_by_product(path.stem) and path.exists()]
+    frames = [path for path in pictures if not is_auxiliary_picture(path.stem) and path.exists()]
     inside = {path.resolve() for path in frames if not path.is_symlink()}
     frames = [path for path in frames if not (path.is_symlink() and path.resolve() in inside)]
     if dangling := [
-        p for p in pictures if not p.exists() and not is_by_product(p.stem) and re.search("[0-9]", p.stem)
+        p
+        for p in pictures
+        if not p.exists() and not is_auxiliary_picture(p.stem) and re.search("[0-9]", p.stem)
     ]:
         raise InputError(f"{dangling[0]} is a link to nothing; replace it or move it out of the folder.")
     return frames, sorted(set(pictures) - set(frames))
 
 
-def check_apart(folder: Path, inputs: Iterable[Path]) -> None:
+def check_not_input_folder(folder: Path, inputs: Iterable[Path]) -> None:
     """Refuse to write pictures where they would pass for frames of the input."""
     homes = Counter(path.parent for path in inputs if path.suffix.lower() in IMAGE_SUFFIXES)
     if any(count > 1 and home.resolve() == folder.resolve() for home, count in homes.items()):
@@ -77,7 +86,7 @@ def _jpeg_fault(data: bytes) -> str | None:
     return None if not found or fault(False) or (padding and int(padding[1]) < 16) else found
 
 
-def _decode(path: Path, note: Note | None) -> np.ndarray:
+def _decode(path: Path, note: NoteCallback | None) -> np.ndarray:
     # Only the JPEG flags apply a camera's orientation tag; only the other keeps alpha to report.
     flags = cv2.IMREAD_ANYCOLOR if path.suffix.lower() in JPEG_SUFFIXES else cv2.IMREAD_UNCHANGED
     data = path.read_bytes()
@@ -86,35 +95,38 @@ def _decode(path: Path, note: Note | None) -> np.ndarray:
     except cv2.error:
         pixels = None
     if pixels is None:
-        raise unreadable(path)
-    pixels = upright(pixels, orientation_of(path))
+        raise unreadable_picture_error(path)
+    pixels = apply_exif_orientation(pixels, exif_orientation(path))
     if note and (fault := _jpeg_fault(data)):
-        note(f"{path} is damaged ({fault}); part of that frame may be wrong.", Loss.DAMAGE)
+        note(f"{path} is damaged ({fault}); part of that frame may be wrong.", LossKind.DAMAGE)
     if pixels.ndim == 2:
         return pixels
     return pixels[..., ::-1] if pixels.shape[2] == 3 else pixels[..., [2, 1, 0, 3]]
 
 
-class ImageReader(Reader):
+class ImageReader(FrameReader):
     """``left_out`` holds what lies beside the files and might be footage too."""
 
     def __init__(self, files: list[Path], left_out: Sequence[Path] = ()) -> None:
         self.files, self.left_out = files, left_out
-        self.stacks = {path: stack for path in files if (stack := Hyperstack.of(path))}
-        self.counts = [
-            len(self.stacks[path].numbers) if path in self.stacks else page_count(path) for path in files
+        self.stacks = {path: stack for path in files if (stack := Hyperstack.from_file(path))}
+        self.frame_counts = [
+            len(self.stacks[path].page_numbers) if path in self.stacks else page_count(path) for path in files
         ]
-        self.count_hint, self.frames_in = sum(self.counts), dict(zip(files, self.counts, strict=True))
+        self.count_hint, self.frame_count_by_path = (
+            sum(self.frame_counts),
+            dict(zip(files, self.frame_counts, strict=True)),
+        )
         self.gray = all(pixels.ndim == 2 for _, pixels in self._pictures(0))
 
-    def _pictures(self, start: int, note: Note | None = None) -> Iterator[tuple[str, np.ndarray]]:
+    def _pictures(self, start: int, note: NoteCallback | None = None) -> Iterator[tuple[str, np.ndarray]]:
         """Each frame's name and its grey, RGB or RGBA pixels."""
-        for path, count in zip(self.files, self.counts, strict=True):
+        for path, count in zip(self.files, self.frame_counts, strict=True):
             if count > 1 or path in self.stacks:
                 frames = (
                     self.stacks[path].frames(start)
                     if path in self.stacks
-                    else pages(path, range(start, count))
+                    else read_pages(path, range(start, count))
                 )
                 for number, pixels in enumerate(frames, start + 1):
                     yield f"Page {number} of {path}", pixels
@@ -122,21 +134,21 @@ class ImageReader(Reader):
                 yield str(path), _decode(path, note)
             start = max(0, start - count)
 
-    def read(self, start: int, note: Note, sink: Sink | None = None) -> Iterator[Frame]:
+    def read(self, start: int, note: NoteCallback, sink: PacketSink | None = None) -> Iterator[Frame]:
         if self.left_out:
             names = first_and_more([path.name for path in self.left_out])
             note(
                 f"This clip is only the frames directly in {self.left_out[0].parent}, without {names}.", None
             )
         for path, stack in self.stacks.items():
-            if (channels := stack.numbers.shape[1]) > 1:
+            if (channels := stack.page_numbers.shape[1]) > 1:
                 colours = "red and green" if channels == 2 else "red, green and blue"
                 rest = f"; the other {channels - 3} are not kept" if channels > 3 else ""
                 note(
                     f"{path} has {channels} channels. The first become {colours}, colour at half size{rest}.",
-                    Loss.COLOUR,
+                    LossKind.COLOUR,
                 )
-        compared = 3 if sum(self.counts) > 1 else 0
+        compared = 3 if sum(self.frame_counts) > 1 else 0
         # The size most of the first three have, so that an odd first picture is the one named.
         sizes = Counter(pixels.shape[1::-1] for _, pixels in islice(self._pictures(start), compared))
         for index, (name, pixels) in enumerate(self._pictures(start, note)):
@@ -149,12 +161,12 @@ class ImageReader(Reader):
                 )
             if pixels.shape[2:] == (4,):
                 opaque = np.iinfo(pixels.dtype).max if pixels.dtype.kind == "u" else 1
-                note(TRANSPARENCY, Loss.ALPHA if pixels[..., 3].min() < opaque else None)
+                note(TRANSPARENCY_NOTE, LossKind.ALPHA if pixels[..., 3].min() < opaque else None)
                 pixels = pixels[..., :3]
             yield Frame([np.ascontiguousarray(pixels)], index, 1)
 
     def tagged_time(self, number: int) -> dt.datetime | None:
-        return taken_at(self.files[number])
+        return exif_capture_time(self.files[number])
 
     def value_range(self) -> tuple[float, float]:
         """Beside 8-bit frames, 16-bit ones keep their whole scale so that brightness matches."""

@@ -10,13 +10,13 @@ import numpy as np
 
 from ..base.errors import InputError
 from .arrays import ArrayReader, MemoryReader
-from .continuity import Link
-from .images import IMAGE_SUFFIXES, ImageReader, frames_among
-from .reader import Reader
+from .continuity import StreamLink
+from .images import IMAGE_SUFFIXES, ImageReader, split_frames_and_auxiliaries
+from .reader import FrameReader
 from .tree import clips_under, other_footage
 
 
-class Pictures(NamedTuple):
+class PictureSequence(NamedTuple):
     """Some of a folder's pictures, as one clip."""
 
     folder: str
@@ -26,7 +26,7 @@ class Pictures(NamedTuple):
         return self.folder
 
 
-Given = str | os.PathLike[str] | np.ndarray
+ClipInput = str | os.PathLike[str] | np.ndarray
 
 
 def clip_name(given: str | os.PathLike[str]) -> str:
@@ -47,9 +47,11 @@ def is_lrat(path: Path) -> bool:
         return file.read(4) == b"LRAT"
 
 
-def open_reader(given: Given, whole: bool = False, hidden: bool = False, link: Link | None = None) -> Reader:
+def open_reader(
+    given: ClipInput, whole: bool = False, hidden: bool = False, link: StreamLink | None = None
+) -> FrameReader:
     """``whole``, ``hidden`` and ``link`` are VideoReader's."""
-    if isinstance(given, Pictures):
+    if isinstance(given, PictureSequence):
         return ImageReader(given.files)
     if isinstance(given, np.ndarray):
         return MemoryReader(given)
@@ -58,7 +60,7 @@ def open_reader(given: Given, whole: bool = False, hidden: bool = False, link: L
         if re.match(r"[A-Za-z][\w+.-]+:/", text):
             raise InputError(f"{text} is a URL, and only local files are read; download it first.")
         folder = glob.escape(str(path.parent)) if path.parent.is_dir() else str(path.parent)
-        files, extras = frames_among(map(Path, glob.glob(os.path.join(folder, path.name))))
+        files, extras = split_frames_and_auxiliaries(map(Path, glob.glob(os.path.join(folder, path.name))))
         if files or extras:
             return ImageReader(files or extras, extras if files else [])
         if glob.has_magic(text):
@@ -68,7 +70,7 @@ def open_reader(given: Given, whole: bool = False, hidden: bool = False, link: L
         others = other_footage(path)
         if others and next(clips_under(path, [], []), path) != path:
             raise InputError(f"{path} holds clips, not frames; name one, or compress them all to a folder.")
-        files, extras = frames_among(path.iterdir())
+        files, extras = split_frames_and_auxiliaries(path.iterdir())
         if files:
             return ImageReader(files, [*others, *extras])
         raise InputError(f"{path} holds no pictures; pass a video file or a folder of frames.")
@@ -84,4 +86,4 @@ def open_reader(given: Given, whole: bool = False, hidden: bool = False, link: L
         return ImageReader([path])
     from .video import VideoReader
 
-    return VideoReader(path, whole, hidden, link or Link())
+    return VideoReader(path, whole, hidden, link or StreamLink())

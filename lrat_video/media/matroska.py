@@ -10,7 +10,7 @@ from fractions import Fraction
 from pathlib import Path
 
 PLACEHOLDER = "-" * 48
-G711 = {"pcm_alaw": 6, "pcm_mulaw": 7}
+G711_FORMAT_TAGS = {"pcm_alaw": 6, "pcm_mulaw": 7}
 """Their WAVE format tags."""
 MUXER_OPTIONS = {"write_crc32": "0", "fflags": "+bitexact"}
 
@@ -53,7 +53,7 @@ def _edit_track(path: Path, number: int, wanted: bytes, edit: Callable[[bytes], 
         file.write(track + _element(_VOID, bytes(stop - start - len(track) - 3)))
 
 
-def set_display_shape(path: Path, shape: Fraction) -> None:
+def set_display_aspect(path: Path, shape: Fraction) -> None:
     """``shape`` is the shown picture's width over its height."""
 
     def with_shape(video: bytes) -> bytes:
@@ -68,7 +68,7 @@ def set_display_shape(path: Path, shape: Fraction) -> None:
 
 def set_g711(path: Path, number: int, codec: str, channels: int, rate: int) -> None:
     """For a track that was written as 8-bit PCM, whose packets are laid out alike."""
-    wave = struct.pack("<HHIIHHH", G711[codec], channels, rate, rate * channels, channels, 8, 0)
+    wave = struct.pack("<HHIIHHH", G711_FORMAT_TAGS[codec], channels, rate, rate * channels, channels, 8, 0)
     _edit_track(
         path, number, _CODEC, lambda _: _element(_CODEC, b"A_MS/ACM") + _element(_CODEC_PRIVATE, wave)
     )

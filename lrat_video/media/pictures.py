@@ -16,21 +16,21 @@ _MARK, _PATH, _LEAST_CROP = (255, 64, 32), (255, 210, 60), 48
 ERROR_GAIN = 4
 
 
-def enlarged(pixels: np.ndarray, scale: int) -> np.ndarray:
+def enlarge_nearest(pixels: np.ndarray, scale: int) -> np.ndarray:
     """Each pixel as a square, so that nothing is smoothed over."""
     return pixels.repeat(scale, axis=0).repeat(scale, axis=1) if scale > 1 else pixels
 
 
-def scale_to_see(width: int, height: int, side: int) -> int:
+def display_scale(width: int, height: int, side: int) -> int:
     """The whole factor that brings the longer side nearest below ``side``."""
     return max(1, side // max(width, height))
 
 
-def fitted(pixels: np.ndarray, side: int) -> np.ndarray:
+def resize_to_fit(pixels: np.ndarray, side: int) -> np.ndarray:
     """Enlarged by a whole factor, or shrunk, until the longer side is at most ``side``."""
     height, width = pixels.shape[:2]
     if (ratio := side / max(width, height)) >= 1:
-        return enlarged(pixels, int(ratio))
+        return enlarge_nearest(pixels, int(ratio))
     size = max(1, round(width * ratio)), max(1, round(height * ratio))
     return cv2.resize(pixels, size, interpolation=cv2.INTER_AREA)
 
@@ -41,7 +41,7 @@ def as_rgb(pixels: np.ndarray) -> np.ndarray:
 
 def side_by_side(panels: Mapping[str, np.ndarray], scale: int = 1) -> np.ndarray:
     """Panels of one size in a row, each under its label. Both sides of the result are even."""
-    pictures = [enlarged(panel, scale) for panel in panels.values()]
+    pictures = [enlarge_nearest(panel, scale) for panel in panels.values()]
     if any(picture.ndim == 3 for picture in pictures):
         pictures = [as_rgb(picture) for picture in pictures]
     height, width = pictures[0].shape[:2]
@@ -55,36 +55,38 @@ def side_by_side(panels: Mapping[str, np.ndarray], scale: int = 1) -> np.ndarray
     return canvas
 
 
-def against(original: np.ndarray, result: np.ndarray, scale: int = 1) -> np.ndarray:
+def comparison_panels(original: np.ndarray, result: np.ndarray, scale: int = 1) -> np.ndarray:
     """Original, result and their magnified difference."""
     error = cv2.convertScaleAbs(cv2.absdiff(original, result), alpha=ERROR_GAIN)
     return side_by_side({"Original": original, "Result": result, f"Error x{ERROR_GAIN}": error}, scale)
 
 
-def closeup(original: np.ndarray, result: np.ndarray, box: Region, side: int = 480) -> bytes:
+def closeup_png(original: np.ndarray, result: np.ndarray, box: Region, side: int = 480) -> bytes:
     """A PNG of ``against`` for a box and what lies around it, enlarged."""
     margin = max(16, max(box.width, box.height) // 4)
     window = tuple(slice(max(part.start - margin, 0), part.stop + margin) for part in box.window)
     original, result = original[window], result[window]
-    return png_bytes(against(original, result, scale_to_see(original.shape[1], original.shape[0], side)))
+    return png_bytes(
+        comparison_panels(original, result, display_scale(original.shape[1], original.shape[0], side))
+    )
 
 
 def contact_sheet(frames: Sequence[np.ndarray], scale: int, columns: int = 5) -> np.ndarray:
     """Grey frames in rows, with a thin line between them."""
-    cells = [np.pad(enlarged(frame, scale), 1, constant_values=_PAPER) for frame in frames]
+    cells = [np.pad(enlarge_nearest(frame, scale), 1, constant_values=_PAPER) for frame in frames]
     cells += [np.full_like(cells[0], _PAPER)] * (-len(cells) % columns)
     return np.block([cells[first : first + columns] for first in range(0, len(cells), columns)])
 
 
-def marked(frame: np.ndarray, region: Region) -> np.ndarray:
+def outline_region(frame: np.ndarray, region: Region) -> np.ndarray:
     """The frame, enlarged if small, with the region outlined."""
-    scale = scale_to_see(frame.shape[1], frame.shape[0], 640)
-    picture = as_rgb(enlarged(frame, scale)).copy()
+    scale = display_scale(frame.shape[1], frame.shape[0], 640)
+    picture = as_rgb(enlarge_nearest(frame, scale)).copy()
     x, y, width, height = (value * scale for value in region)
     return cv2.rectangle(picture, (x, y), (x + width - 1, y + height - 1), _MARK, 2)
 
 
-def overlay(pixels: np.ndarray, mask: np.ndarray) -> np.ndarray:
+def overlay_mask(pixels: np.ndarray, mask: np.ndarray) -> np.ndarray:
     """The frame with its objects tinted and outlined. Both sides of the result are even."""
     picture = as_rgb(pixels).copy()
     outlines = cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
@@ -95,7 +97,7 @@ def overlay(pixels: np.ndarray, mask: np.ndarray) -> np.ndarray:
     return cv2.copyMakeBorder(picture, 0, len(mask) & 1, 0, mask.shape[1] & 1, cv2.BORDER_REPLICATE)
 
 
-def thumbnail(
+def thumbnail_jpeg(
     pixels: np.ndarray, box: Region | None, side: int, path: Sequence[Sequence[float]] = ()
 ) -> bytes:
     """A JPEG of a frame, with a box outlined, and a path of points that ends in a dot."""
@@ -112,7 +114,7 @@ def thumbnail(
     return _jpeg(picture, 85)
 
 
-def around(box: Region, width: int, height: int) -> Region:
+def crop_region_around(box: Region, width: int, height: int) -> Region:
     """For a crop: a square with a box and a margin, as far as the picture reaches."""
     side = max(round(1.3 * max(box.width, box.height)), _LEAST_CROP)
     across, down = min(side, width), min(side, height)
@@ -121,7 +123,7 @@ def around(box: Region, width: int, height: int) -> Region:
     return Region(x, y, across, down)
 
 
-def crop(pixels: np.ndarray, side: int) -> bytes:
+def crop_jpeg(pixels: np.ndarray, side: int) -> bytes:
     """A JPEG that loses little. A small one is enlarged to this side, and a large one keeps its pixels."""
     scale = max(side / max(pixels.shape[:2]), 1)
     return _jpeg(cv2.resize(as_rgb(pixels), None, fx=scale, fy=scale, interpolation=cv2.INTER_CUBIC), 92)

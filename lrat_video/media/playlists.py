@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import unquote
 
-from ..base.times import EARLIEST_YEAR, LATEST
+from ..base.times import EARLIEST_YEAR, MAX_EPOCH_SECONDS
 from ..base.zones import as_if_utc
 
 _MAX_PLAYLIST_BYTES = 1 << 26
@@ -87,7 +87,7 @@ def _parsed(path: str, *stamp: int) -> dict[str, _Mention]:
 def _moment(text: str) -> dt.datetime | None:
     with suppress(ValueError):
         moment = dt.datetime.fromisoformat(text)
-        if moment.year >= EARLIEST_YEAR and as_if_utc(moment) < LATEST:
+        if moment.year >= EARLIEST_YEAR and as_if_utc(moment) < MAX_EPOCH_SECONDS:
             return moment
     return None
 

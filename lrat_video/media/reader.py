@@ -7,24 +7,24 @@ from fractions import Fraction
 from pathlib import Path
 from typing import NamedTuple
 
-from ..base.clip import PROGRESSIVE, Colour, Frame, Packet, Track
-from ..base.content import Content, content_of
-from ..base.losses import Loss
-from .depth import value_range
+from ..base.clip import PROGRESSIVE, Colour, Frame, SideTrack, TrackPacket
+from ..base.content import ContentHash, hash_files
+from ..base.losses import LossKind
+from .depth import robust_value_range
 
-Note = Callable[[str, Loss | None], None]
+NoteCallback = Callable[[str, LossKind | None], None]
 """Takes something the user should know, and the kind of loss if it is one."""
-Sink = Callable[[Packet], None]
+PacketSink = Callable[[TrackPacket], None]
 
 GUESSED_FPS = 25
-TRANSPARENCY = "Transparency is not kept."
+TRANSPARENCY_NOTE = "Transparency is not kept."
 
 
-def ignore(text: str, loss: Loss | None) -> None:
+def ignore_note(text: str, loss: LossKind | None) -> None:
     """The Note that tells nobody."""
 
 
-class Extent(NamedTuple):
+class InputExtent(NamedTuple):
     """How much an input holds, by its packets.
 
     Attributes:
@@ -35,10 +35,10 @@ class Extent(NamedTuple):
     frames: int
     seconds: float
     first_timestamp: float | None = None
-    jumped: float = 0.0
+    jumped_seconds: float = 0.0
 
 
-class Reader(ABC):
+class FrameReader(ABC):
     """Frames as the file has them: any size, 8-bit or deeper."""
 
     files: list[Path]
@@ -49,21 +49,21 @@ class Reader(ABC):
     rate_is_guess = True
     count_hint: int | None = None
     """Of a video it may be wrong, and is for progress bars only."""
-    tracks: Sequence[Track] = ()
+    tracks: Sequence[SideTrack] = ()
     title = ""
     field_order = PROGRESSIVE
-    marred_frames: Collection[int] = ()
+    damaged_frames: Collection[int] = ()
     """The numbers of the frames that rest on damage, as far as the last reading has come."""
     packet_digests: Sequence[int] = ()
     """For each video packet of the last reading, a hash of it and all before it."""
 
     @abstractmethod
-    def read(self, start: int, note: Note, sink: Sink | None = None) -> Iterator[Frame]:
+    def read(self, start: int, note: NoteCallback, sink: PacketSink | None = None) -> Iterator[Frame]:
         """The frames from number ``start`` on. Packets of ``tracks`` go to ``sink`` as they are met."""
 
-    def extent(self) -> Extent:
+    def extent(self) -> InputExtent:
         """Without decoding."""
-        return Extent(self.count_hint or 0, float((self.count_hint or 0) * self.tick))
+        return InputExtent(self.count_hint or 0, float((self.count_hint or 0) * self.tick))
 
     def close_jumps(self) -> None:
         """From now on, close up the long jumps ahead in the timestamps. Only a video has any."""
@@ -76,9 +76,9 @@ class Reader(ABC):
     def size(self) -> int:
         return sum(path.stat().st_size for path in self.files)
 
-    def content(self) -> Content:
-        return content_of(*self.files)
+    def content(self) -> ContentHash:
+        return hash_files(*self.files)
 
     def value_range(self) -> tuple[float, float]:
         """The values to map to 0 and 255, for a clip that is not 8-bit."""
-        return value_range(frame.pixels for frame in self.read(0, ignore))
+        return robust_value_range(frame.pixels for frame in self.read(0, ignore_note))

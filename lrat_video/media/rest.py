@@ -4,38 +4,38 @@ from typing import NamedTuple
 
 from ..base.clip import Selection
 from ..base.planes import Planes
-from .source import Reading, Source
+from .source import ReadOptions, Source
 
 
-class Rest(NamedTuple):
+class MissingFrames(NamedTuple):
     """``numbers`` rise. ``opening`` is that of the whole recording."""
 
     path: str
-    numbers: list[int]
-    opening: str
+    frame_numbers: list[int]
+    first_frame_hash: str
 
     def __fspath__(self) -> str:
         return self.path
 
 
-class RestSource(Source):
+class MissingFramesSource(Source):
     """The copy's sound need not end where its pictures do, so some more of it is kept."""
 
     _sound_margin = 2.0
 
     def __init__(
         self,
-        rest: Rest,
+        rest: MissingFrames,
         selection: Selection,
         gray: bool,
         audio: bool,
         value_range: tuple[float, float] | None,
-        reading: Reading,
+        reading: ReadOptions,
     ) -> None:
-        first, last = rest.numbers[0], rest.numbers[-1]
+        first, last = rest.frame_numbers[0], rest.frame_numbers[-1]
         selection = selection._replace(start=first, frames=last + 1 - first)
         super().__init__(rest.path, selection, gray, audio, value_range, reading)
-        self.opening, self._wanted = rest.opening, set(rest.numbers)
+        self.first_frame_hash, self._wanted = rest.first_frame_hash, set(rest.frame_numbers)
 
     def _takes(self, planes: Planes, number: int) -> bool:
         return number in self._wanted and super()._takes(planes, number)

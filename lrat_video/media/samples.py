@@ -6,11 +6,11 @@ import av
 import numpy as np
 from av.video.reformatter import ColorRange, Interpolation, VideoReformatter
 
-from ..base.clip import BT601, BT709, MATRICES, RGB, UNSPECIFIED, Colour
+from ..base.clip import BT601, BT709, COLOUR_MATRICES, RGB, UNSPECIFIED, Colour
 from ..base.errors import InputError
-from ..base.planes import Planes, luma, oriented, planar
+from ..base.planes import Planes, luma, orient_planes, to_yuv420_planes
 
-CAREFUL = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
+ACCURATE_INTERPOLATION = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
 """swscale's quick paths round down, by an amount that depends on the processor."""
 HDR_TRANSFERS = {16: "PQ", 18: "HLG"}
 _OTHER_MATRICES = {10: "BT.2020 constant luminance", 11: "SMPTE 2085", 12: "chroma-derived", 14: "ICtCp"}
@@ -44,7 +44,7 @@ def colour_of(frame: av.VideoFrame, name: str) -> Colour:
     matrix = frame.colorspace
     if matrix in (RGB, UNSPECIFIED, 3):
         matrix = BT709 if frame.width >= 1280 or frame.height > 576 else BT601
-    if matrix not in MATRICES:
+    if matrix not in COLOUR_MATRICES:
         raise InputError(
             f"{name} has the colour matrix {_OTHER_MATRICES.get(matrix, matrix)}, which cannot be read; "
             "convert it to BT.709 first."
@@ -62,7 +62,7 @@ def orientation_of(frame: av.VideoFrame) -> tuple[bool, bool, bool]:
     return (True, c < 0, b < 0) if abs(b) > abs(a) else (False, a < 0, d < 0)
 
 
-class Unpacker:
+class PlaneUnpacker:
     """Gives every frame of a stream the kind, colour and orientation of its first."""
 
     def __init__(self, first: av.VideoFrame, name: str) -> None:
@@ -71,7 +71,7 @@ class Unpacker:
         self._converter = VideoReformatter()
 
     def planes(self, frame: av.VideoFrame) -> Planes:
-        return oriented(self._stored(frame), *self.orientation)
+        return orient_planes(self._stored(frame), *self.orientation)
 
     def keeps_samples(self, frame: av.VideoFrame) -> bool:
         """Whether its planes are only brought to 8-bit 4:2:0, and turned."""
@@ -90,7 +90,7 @@ class Unpacker:
         is_plain = layout.name.startswith("yuv") and layout.is_planar and not layout.is_big_endian
         if not is_plain or not _same_numbers(own, self.colour):
             frame = self._converted(frame, "yuv444p", own, self.colour)
-        return planar(frame, self.colour.limited)
+        return to_yuv420_planes(frame, self.colour.limited)
 
     def _gray(self, frame: av.VideoFrame) -> np.ndarray:
         if frame.format.components[0].bits > 8:
@@ -110,7 +110,7 @@ class Unpacker:
             dst_colorspace=matrices[1],
             src_color_range=ranges[0],
             dst_color_range=ranges[1],
-            interpolation=CAREFUL,
+            interpolation=ACCURATE_INTERPOLATION,
             threads=1,
         )
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import av
 
-from ..base.clip import Packet, Track
+from ..base.clip import SideTrack, TrackPacket
 from ..base.errors import DamagedFileError
 from ..base.packets import padded_packet
 
@@ -17,7 +17,7 @@ _IN_BLOCKS = "adpcm_", "wma", "gsm", "atrac", "truespeech"
 """Codecs that need a block size or a bit rate to be decoded. WAV has a place for those, and NUT has not."""
 
 
-def template_of(stream: Any) -> bytes | None:
+def make_stream_template(stream: Any) -> bytes | None:
     """PyAV makes a stream for packets only after the pattern of another, so a tiny file stands in."""
     context = stream.codec_context
     if not context or not context.sample_rate:
@@ -34,15 +34,15 @@ def template_of(stream: Any) -> bytes | None:
     return None
 
 
-def a_law_track(rate: int) -> Track:
+def a_law_track(rate: int) -> SideTrack:
     with av.open(io.BytesIO(), "w", format="nut") as container:
         stream = container.add_stream("pcm_alaw", rate, layout="mono")
         container.start_encoding()
-        return Track(True, "pcm_alaw", Fraction(1, rate), template_of(stream) or b"")
+        return SideTrack(True, "pcm_alaw", Fraction(1, rate), make_stream_template(stream) or b"")
 
 
 @contextmanager
-def pattern_of(track: Track) -> Iterator[Any]:
+def open_stream_template(track: SideTrack) -> Iterator[Any]:
     """The stream that describes a sound track."""
     kind = "wav" if track.template[:4] == b"RIFF" else "mov" if track.template[4:8] == b"ftyp" else "nut"
     try:
@@ -56,13 +56,13 @@ def pattern_of(track: Track) -> Iterator[Any]:
         yield stream
 
 
-class Decoder:
+class SoundDecoder:
     """A packet that does not decode, as after damage in the source, gives nothing."""
 
-    def __init__(self, track: Track) -> None:
+    def __init__(self, track: SideTrack) -> None:
         self.track = track
         self._context: Any = None
-        with pattern_of(track) as stream:
+        with open_stream_template(track) as stream:
             given = stream.codec_context
             self.rate, self.layout = given.sample_rate, given.layout
             self._name, self._extradata = given.name, given.extradata
@@ -70,7 +70,7 @@ class Decoder:
     def restart(self) -> None:
         self._context = None
 
-    def decode(self, packet: Packet) -> list[av.AudioFrame]:
+    def decode(self, packet: TrackPacket) -> list[av.AudioFrame]:
         try:
             self._context = self._context or self._opened(packet)
             with av.logging.Capture():
@@ -78,7 +78,7 @@ class Decoder:
         except (av.FFmpegError, ValueError):
             return []
 
-    def _opened(self, first: Packet) -> Any:
+    def _opened(self, first: TrackPacket) -> Any:
         context: Any = av.CodecContext.create(self._name, "r")
         context.sample_rate, context.layout, context.extradata = self.rate, self.layout, self._extradata
         if self.track.codec.startswith(_IN_BLOCKS):
@@ -87,7 +87,7 @@ class Decoder:
         context.open()
         return context
 
-    def _blocks(self, first: Packet) -> tuple[int, int, int]:
+    def _blocks(self, first: TrackPacket) -> tuple[int, int, int]:
         """The bit rate, a block's bytes and a sample's bits. In format 2, a packet must tell them."""
         if self.track.template.startswith(b"RIFF"):
             at = self.track.template.find(b"fmt ") + 16
@@ -98,18 +98,18 @@ class Decoder:
         return round(bits_a_sample * self.rate), len(first.data), bits
 
 
-class Pace:
+class AviSoundTimeFixer:
     """Mends the times of G.726 or G.722 from an AVI, where FFmpeg may count each byte as a whole packet.
 
     Files of format 2 hold such times as FFmpeg gave them.
     """
 
-    def __init__(self, tracks: Sequence[Track]) -> None:
+    def __init__(self, tracks: Sequence[SideTrack]) -> None:
         self._concerned = {number for number, track in enumerate(tracks) if track.is_sound}
-        self._given: dict[int, Packet] = {}
+        self._given: dict[int, TrackPacket] = {}
         self._errors: dict[int, int] = {}
 
-    def mended(self, packet: Packet) -> Packet:
+    def fix_time(self, packet: TrackPacket) -> TrackPacket:
         if packet.track not in self._concerned:
             return packet
         last, self._given[packet.track] = self._given.get(packet.track), packet

@@ -15,32 +15,32 @@ import cv2
 import numpy as np
 import xxhash
 
-from ..base.clip import PROGRESSIVE, RGB, ClipFormat, Extra, Frame, Packet, Region, Selection
-from ..base.content import Content
-from ..base.errors import ChangedInputError, InputError, unreadable_input
-from ..base.losses import Loss, Shortfall
-from ..base.planes import Planes, cropped, luma, resized
-from ..base.times import LATEST, Recorded
+from ..base.clip import PROGRESSIVE, RGB, ClipFormat, ExtraData, Frame, Region, Selection, TrackPacket
+from ..base.content import ContentHash
+from ..base.errors import ChangedInputError, InputError, unreadable_input_error
+from ..base.losses import LossKind, Shortfall
+from ..base.planes import Planes, crop_planes, luma, resize_planes
+from ..base.times import MAX_EPOCH_SECONDS, StartTime
 from ..base.trees import folders_above
-from ..recorders.cases import Rules
-from ..recorders.placing import place_alone
-from ..recorders.records import Placing, Sighting
-from .continuity import Link
-from .depth import as_bytes
-from .images import ImageReader, frames_among
-from .inputs import Given, Pictures, open_reader
-from .reader import Extent, Sink, ignore
+from ..recorders.cases import NamingRules
+from ..recorders.placing import attribute_single_file
+from ..recorders.records import Attribution, FileMetadata
+from .continuity import StreamLink
+from .depth import scale_to_uint8
+from .images import ImageReader, split_frames_and_auxiliaries
+from .inputs import ClipInput, PictureSequence, open_reader
+from .reader import InputExtent, PacketSink, ignore_note
 
 log = logging.getLogger(__name__)
 
 
-class _State(NamedTuple):
+class _InputFileStat(NamedTuple):
     path: Path
     size: int
     modified: int
 
 
-class OtherSizes(Enum):
+class SizeChangePolicy(Enum):
     """What becomes of frames whose size is not that of the first."""
 
     SCALE = auto()
@@ -49,7 +49,7 @@ class OtherSizes(Enum):
     KEEP = auto()
 
 
-class Reading(NamedTuple):
+class ReadOptions(NamedTuple):
     """How an input is read when it is to be kept, or checked against what was kept.
 
     Attributes:
@@ -60,12 +60,12 @@ class Reading(NamedTuple):
         link: How it is tied to the other segments of its stream.
     """
 
-    hidden: bool = False
-    rate: Fraction | float | None = None
+    include_hidden: bool = False
+    fallback_fps: Fraction | float | None = None
     is_quiet: bool = False
-    rules: Rules = Rules()
-    link: Link = Link()
-    other_sizes: OtherSizes = OtherSizes.SCALE
+    rules: NamingRules = NamingRules()
+    link: StreamLink = StreamLink()
+    on_size_change: SizeChangePolicy = SizeChangePolicy.SCALE
 
 
 class Source:
@@ -84,12 +84,12 @@ class Source:
 
     def __init__(
         self,
-        given: Given,
+        given: ClipInput,
         selection: Selection,
         gray: bool = False,
         audio: bool = True,
         value_range: tuple[float, float] | None = None,
-        reading: Reading | None = None,
+        reading: ReadOptions | None = None,
     ) -> None:
         if not isinstance(given, str | os.PathLike | np.ndarray):
             raise InputError(f"The input is a {type(given).__name__}; pass one path, or one array of frames.")
@@ -97,23 +97,25 @@ class Source:
         self.name = "the array" if isinstance(given, np.ndarray) else os.fspath(given)
         self.notes: list[str] = []
         self.shortfalls: list[Shortfall] = []
-        self.reading = reading or Reading()
+        self.read_options = reading or ReadOptions()
         self.has_skipped_frames = False
         self._decoded: int | None = None
-        self._is_all_of_a_folder = not isinstance(given, np.ndarray | Pictures) and os.path.isdir(given)
+        self._is_all_of_a_folder = not isinstance(given, np.ndarray | PictureSequence) and os.path.isdir(
+            given
+        )
         with self._reading():
             self._reader = reader = open_reader(
-                given, reading is not None, self.reading.hidden, self.reading.link
+                given, reading is not None, self.read_options.include_hidden, self.read_options.link
             )
             self._state = self._look()
-            first = next(reader.read(selection.start, ignore), None)
+            first = next(reader.read(selection.start, ignore_note), None)
         if first is None:
-            raise selection.past_the_end(self.name, sum(1 for _ in reader.read(0, ignore)))
+            raise selection.past_end_error(self.name, sum(1 for _ in reader.read(0, ignore_note)))
         if reader.rate_is_guess and not selection.fps:
-            selection = selection._replace(fps=self.reading.rate)
+            selection = selection._replace(fps=self.read_options.fallback_fps)
         self.selection = selection
-        is_telling = not self.frames_of_pictures and first.planes[0].min() != first.planes[0].max()
-        self.opening = xxhash.xxh3_64_hexdigest(first.planes[0].tobytes()) if is_telling else ""
+        is_telling = not self.picture_frame_counts and first.planes[0].min() != first.planes[0].max()
+        self.first_frame_hash = xxhash.xxh3_64_hexdigest(first.planes[0].tobytes()) if is_telling else ""
         self.frame_size = first.planes[0].shape[1], first.planes[0].shape[0]
         self.region = Region.checked(selection.roi, *self.frame_size)
         self._range = None if first.planes[0].dtype == np.uint8 else self._deep_range(value_range)
@@ -132,7 +134,7 @@ class Source:
             audio or not track.is_sound for track in reader.tracks
         )
         self.tracks, self.title = [reader.tracks[k] for k in self._kept], reader.title
-        self.since = selection.start * tick if selection.fps else self._origin
+        self.start_seconds = selection.start * tick if selection.fps else self._origin
         if reader.rate_is_guess and reader.files and not selection.fps and not self.is_one_picture:
             self.note(
                 f"The frame rate of {self.name} is a guess ({float(1 / tick):g} a second); --fps sets it."
@@ -147,14 +149,14 @@ class Source:
         return self._reader.size()
 
     @functools.cached_property
-    def content(self) -> Content:
+    def content(self) -> ContentHash:
         with self._reading():
             return self._reader.content()
 
     @property
-    def frames_of_pictures(self) -> list[int]:
+    def picture_frame_counts(self) -> list[int]:
         """How many frames each of ``files`` has, if they are pictures."""
-        return self._reader.counts if isinstance(self._reader, ImageReader) else []
+        return self._reader.frame_counts if isinstance(self._reader, ImageReader) else []
 
     @property
     def is_folder(self) -> bool:
@@ -163,27 +165,27 @@ class Source:
 
     @property
     def is_one_picture(self) -> bool:
-        return self.frames_of_pictures == [1]
+        return self.picture_frame_counts == [1]
 
     def modified(self, number: int) -> float:
         return self._state[number].modified / 1e9
 
-    def extras(self, number: int = 0) -> list[Extra]:
+    def extras(self, number: int = 0) -> list[ExtraData]:
         """What one of ``files`` has beside its frames and tracks. What cannot be kept is noted."""
-        from .survey.files import survey
+        from .survey.files import survey_file
 
         with self._reading():
-            findings = survey(self._reader, self.files[number], self._decoded)
-        explained = (Loss.DAMAGE, Loss.UNREAD) if self.is_damaged else ()
+            findings = survey_file(self._reader, self.files[number], self._decoded)
+        explained = (LossKind.DAMAGE, LossKind.UNREAD) if self.is_damaged else ()
         for text, kind in findings.shortfalls:
             if kind not in explained:
                 self.note(text, kind)
         return findings.extras
 
     @property
-    def marred_frames(self) -> Collection[int]:
+    def damaged_frames(self) -> Collection[int]:
         """The numbers of the frames that rest on damage, as far as it has been read."""
-        return self._reader.marred_frames
+        return self._reader.damaged_frames
 
     @property
     def packet_digests(self) -> Sequence[int]:
@@ -197,7 +199,7 @@ class Source:
     @property
     def is_damaged(self) -> bool:
         """As far as it has been read."""
-        return any(one.kind is Loss.DAMAGE for one in self.shortfalls)
+        return any(one.kind is LossKind.DAMAGE for one in self.shortfalls)
 
     @property
     def count_hint(self) -> int | None:
@@ -205,24 +207,26 @@ class Source:
         hint, wanted = self._reader.count_hint, self.selection.frames
         return wanted if hint is None else min(max(hint - self.selection.start, 1), wanted or hint)
 
-    def note(self, text: str, loss: Loss | None = None) -> None:
+    def note(self, text: str, loss: LossKind | None = None) -> None:
         """Tell the user, once."""
         if loss and Shortfall(text, loss) not in self.shortfalls:
             self.shortfalls.append(Shortfall(text, loss))
         if text not in self.notes:
             self.notes.append(text)
-            if not self.reading.is_quiet:
+            if not self.read_options.is_quiet:
                 log.warning(text)
 
     def __iter__(self) -> Iterator[Frame]:
         return self.read()
 
-    def read(self, sink: Sink | None = None) -> Iterator[Frame]:
+    def read(self, sink: PacketSink | None = None) -> Iterator[Frame]:
         """The frames. The packets of ``tracks`` that go with them go to ``sink``, at about their times."""
         selection, tick, end = self.selection, self._reader.tick, float("inf")
         if sink and self._drops_tracks:
-            self.note("With --fps, sound and subtitles would be out of step, and are not kept.", Loss.SOUND)
-        held, index = list[Packet](), -1
+            self.note(
+                "With --fps, sound and subtitles would be out of step, and are not kept.", LossKind.SOUND
+            )
+        held, index = list[TrackPacket](), -1
         follows_a_skip = False
         frames, origin = (
             self._reader.read(selection.start, self.note, held.append if sink and self.tracks else None),
@@ -254,9 +258,14 @@ class Source:
 
     def _takes(self, planes: Planes, number: int) -> bool:
         """Whether this frame of the input is one of the source's."""
-        return self.reading.other_sizes is not OtherSizes.SKIP or planes[0].shape[1::-1] == self.frame_size
+        return (
+            self.read_options.on_size_change is not SizeChangePolicy.SKIP
+            or planes[0].shape[1::-1] == self.frame_size
+        )
 
-    def _passed_on(self, packets: list[Packet], sink: Sink | None, end: float) -> list[Packet]:
+    def _passed_on(
+        self, packets: list[TrackPacket], sink: PacketSink | None, end: float
+    ) -> list[TrackPacket]:
         """Give the sink those that start before ``end`` and reach the first frame. Returns the later ones."""
         later = []
         for packet in packets:
@@ -283,54 +292,64 @@ class Source:
                 f"{self.name} changed while it was read; try again when it is finished, or add --older-than."
             )
 
-    def _look(self) -> list[_State]:
-        files = frames_among(Path(self.name).iterdir())[0] if self._is_all_of_a_folder else self.files
+    def _look(self) -> list[_InputFileStat]:
+        files = (
+            split_frames_and_auxiliaries(Path(self.name).iterdir())[0]
+            if self._is_all_of_a_folder
+            else self.files
+        )
         return [
-            _State(path, facts.st_size, facts.st_mtime_ns)
+            _InputFileStat(path, facts.st_size, facts.st_mtime_ns)
             for path, facts in zip(files, map(os.stat, files), strict=True)
         ]
 
     @functools.cached_property
-    def placing(self) -> Placing:
+    def placing(self) -> Attribution:
         """As a file that was named by itself. Whoever has seen its tree sets this."""
         if not self.files:
-            return Placing("", None, self.reading.rules.in_force)
+            return Attribution("", None, self.read_options.rules.effective_zone)
         path = Path(os.path.abspath(self.files[0].parent if self.is_folder else self.files[0]))
-        return place_alone(self.sighting(path.name, above=folders_above(path, path.name)), self.reading.rules)
+        return attribute_single_file(
+            self.file_metadata(path.name, above=folders_above(path, path.name)), self.read_options.rules
+        )
 
     @property
-    def recorded(self) -> Recorded | None:
+    def recorded(self) -> StartTime | None:
         """When the first selected frame was taken."""
         start = self.placing.start
-        is_in_range = start and start.seconds + self.since < LATEST
-        return start._replace(seconds=round(start.seconds + self.since, 3)) if start and is_in_range else None
+        is_in_range = start and start.seconds + self.start_seconds < MAX_EPOCH_SECONDS
+        return (
+            start._replace(seconds=round(start.seconds + self.start_seconds, 3))
+            if start and is_in_range
+            else None
+        )
 
     @property
-    def length(self) -> float:
+    def input_seconds(self) -> float:
         """The seconds that all of the input would last as it is read, from its packets."""
         fps = self.selection.fps
         return float(self._extent.frames / fps) if fps else self._extent.seconds
 
     @functools.cached_property
-    def _extent(self) -> Extent:
+    def _extent(self) -> InputExtent:
         with self._reading():
             return self._reader.extent()
 
-    def sighting(self, name: str, number: int = 0, above: str = "") -> Sighting:
+    def file_metadata(self, name: str, number: int = 0, above: str = "") -> FileMetadata:
         """Of one of ``files``. ``name`` is the input's, under its tree."""
-        is_picture = bool(self.frames_of_pictures)
-        return Sighting(
+        is_picture = bool(self.picture_frame_counts)
+        return FileMetadata(
             name=f"{name}/{self.files[number].name}" if self.is_folder else name,
             modified=self.modified(number),
-            tagged=self._reader.tagged_time(number),
-            duration=0 if is_picture else self.length if self.rate_is_guess else self._extent.seconds,
+            tagged_time=self._reader.tagged_time(number),
+            duration=0 if is_picture else self.input_seconds if self.rate_is_guess else self._extent.seconds,
             is_rate_a_guess=self.rate_is_guess and not self.selection.fps,
             rate=0 if is_picture else self._extent.frames / max(self._extent.seconds, 1e-9),
             first_timestamp=None if is_picture else self._extent.first_timestamp,
-            jumped=0 if is_picture or self.selection.fps else self._extent.jumped,
+            jumped_seconds=0 if is_picture or self.selection.fps else self._extent.jumped_seconds,
             is_picture=is_picture,
-            opening=self.opening,
-            above=above,
+            first_frame_hash=self.first_frame_hash,
+            parent_folders=above,
         )
 
     @contextmanager
@@ -338,7 +357,7 @@ class Source:
         try:
             yield
         except OSError as error:
-            raise unreadable_input(self.name, error) from error
+            raise unreadable_input_error(self.name, error) from error
 
     def _deep_range(self, given: tuple[float, float] | None) -> tuple[float, float]:
         low, high = given or self._reader.value_range()
@@ -346,22 +365,22 @@ class Source:
         self.note(
             f"Samples are deeper than 8 bits; values {low:g} to {high:g} are mapped to 0 to 255, and any "
             "stray ones beyond are clipped. compress --range sets this.",
-            Loss.DEPTH,
+            LossKind.DEPTH,
         )
         return low, high
 
     def _conform(self, planes: Planes, index: int) -> Planes:
         pixels, chroma = planes[0], () if self.format.gray else planes[1:]
         if pixels.dtype.kind == "f" and np.isnan(pixels).any():
-            self.note(f"{self.name} holds NaN, which is stored as black.", Loss.DEPTH)
+            self.note(f"{self.name} holds NaN, which is stored as black.", LossKind.DEPTH)
         if pixels.dtype != np.uint8:
-            pixels = as_bytes(pixels, *self._range or (0, 65535))
+            pixels = scale_to_uint8(pixels, *self._range or (0, 65535))
         planes = [pixels, *chroma]
         if pixels.shape[1::-1] == self.frame_size:
-            planes = cropped(planes, self.region)
-        elif self.reading.other_sizes is OtherSizes.SCALE:
+            planes = crop_planes(planes, self.region)
+        elif self.read_options.on_size_change is SizeChangePolicy.SCALE:
             self._note_scaling(pixels.shape[1], pixels.shape[0], self.selection.start + index)
-            planes = cropped(resized(planes, *self.frame_size), self.region)
+            planes = crop_planes(resize_planes(planes, *self.frame_size), self.region)
         if self.format.gray:
             return [np.ascontiguousarray(luma(planes, self._reader.colour))]
         return planes if chroma or pixels.ndim == 3 else [cv2.cvtColor(planes[0], cv2.COLOR_GRAY2RGB)]
@@ -373,7 +392,7 @@ class Source:
             self.note(
                 f"{change} at frame {number}; such frames are scaled to {first_size}. A new archive keeps "
                 f"them at their own size, as does compress --start {number}.",
-                Loss.DETAIL,
+                LossKind.DETAIL,
             )
 
 

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import av
 import numpy as np
 
-from ..base.clip import Packet, Track
-from .sound import Decoder
+from ..base.clip import SideTrack, TrackPacket
+from .sound import SoundDecoder
 
 _NEAR = 1.0
 """Seconds from a segment's first picture within which its sound starts."""
@@ -24,10 +24,10 @@ _SILENCE = 0.5
 """Seconds of silence at each side of a longer gap, so that no packet has sound from both sides."""
 
 
-class Joins:
+class SoundJoinDetector:
     """Follows one track's packets in their order. ``starts`` are the segments', in seconds."""
 
-    def __init__(self, track: Track, starts: Sequence[Fraction]) -> None:
+    def __init__(self, track: SideTrack, starts: Sequence[Fraction]) -> None:
         self._starts = [round(start / track.tick) for start in starts]
         self._near, self._rounding = _NEAR / track.tick, _ROUNDING / track.tick
         self._is_padded, self._duration = not track.codec.startswith(("pcm_", "adpcm_")), 0
@@ -36,7 +36,7 @@ class Joins:
         self.start: int | None = None
         """That of the segment at the last join."""
 
-    def meets(self, packet: Packet) -> bool:
+    def detect_join(self, packet: TrackPacket) -> bool:
         """Whether this packet is a segment's first, and starts before the one before it ends."""
         is_early = self.end is not None and packet.time < self.end - self._rounding
         self.end = packet.time + max(packet.duration, self._duration * self._is_padded)
@@ -51,15 +51,17 @@ class Joins:
         return True
 
 
-def falling_behind(
-    packets: Iterable[Packet], tracks: Sequence[Track], starts: Sequence[Fraction]
+def tracks_needing_splice(
+    packets: Iterable[TrackPacket], tracks: Sequence[SideTrack], starts: Sequence[Fraction]
 ) -> set[int]:
     """The sound tracks whose packets cannot be copied, as their joins would put them out of step."""
-    joins = {number: Joins(track, starts) for number, track in enumerate(tracks) if track.is_sound}
+    joins = {
+        number: SoundJoinDetector(track, starts) for number, track in enumerate(tracks) if track.is_sound
+    }
     late, found = dict.fromkeys(joins, 0), set()
     for packet in packets:
         if own := joins.get(packet.track):
-            before, is_join = own.end, own.meets(packet)
+            before, is_join = own.end, own.detect_join(packet)
             if before is not None and (is_join or packet.time > before):
                 late[packet.track] = max(late[packet.track] + before - packet.time, 0)
             if late[packet.track] * tracks[packet.track].tick > _MOST_LATE:
@@ -67,33 +69,33 @@ def falling_behind(
     return found
 
 
-class Samples(NamedTuple):
+class SoundSamples(NamedTuple):
     """float32, shaped (channels, count). ``at`` counts samples from time 0."""
 
-    at: int
+    start: int
     values: np.ndarray
 
     @property
     def end(self) -> int:
-        return self.at + self.values.shape[1]
+        return self.start + self.values.shape[1]
 
 
-class Splicer:
+class SoundSplicer:
     """Decodes one track to runs of samples that never overlap. At a join, each side is cut at the join."""
 
-    def __init__(self, track: Track, starts: Sequence[Fraction], rate: int, layout: str) -> None:
-        self._decoder, self._joins = Decoder(track), Joins(track, starts)
+    def __init__(self, track: SideTrack, starts: Sequence[Fraction], rate: int, layout: str) -> None:
+        self._decoder, self._joins = SoundDecoder(track), SoundJoinDetector(track, starts)
         self.rate, self.layout, self._scale = rate, layout, track.tick * rate
         self._resampler: av.AudioResampler | None = None
         self._kind = "", "", 0
-        self._waiting: list[Samples] = []
+        self._waiting: list[SoundSamples] = []
         self._at: int | None = None
         self._from: int | None = None
 
-    def add(self, packet: Packet) -> Iterator[Samples]:
+    def add(self, packet: TrackPacket) -> Iterator[SoundSamples]:
         """The samples that no later join can cut."""
         stamped = round(packet.time * self._scale)
-        if self._joins.meets(packet):
+        if self._joins.detect_join(packet):
             self._cut(max(round((self._joins.start or 0) * self._scale), stamped))
         elif self._at is not None and stamped - self._at > _GAP * self.rate:
             self._fill(self._at, stamped)
@@ -103,7 +105,7 @@ class Splicer:
         while self._waiting and self._waiting[0].end < stamped - 2 * _NEAR * self.rate:
             yield self._waiting.pop(0)
 
-    def rest(self) -> list[Samples]:
+    def flush(self) -> list[SoundSamples]:
         self._resample(None)
         return self._waiting
 
@@ -118,13 +120,15 @@ class Splicer:
         at = self._at or 0
         self._at, early = at + values.shape[1], 0 if self._from is None else max(self._from - at, 0)
         if early < values.shape[1]:
-            self._waiting.append(Samples(at + early, values[:, early:]))
+            self._waiting.append(SoundSamples(at + early, values[:, early:]))
 
     def _cut(self, join: int) -> None:
         self._resample(None)
         if self._at is not None and self._at < join:
             self._fill(self._at, join)
-        self._waiting = [Samples(at, values[:, : join - at]) for at, values in self._waiting if at < join]
+        self._waiting = [
+            SoundSamples(at, values[:, : join - at]) for at, values in self._waiting if at < join
+        ]
         self._decoder.restart()
         self._kind, self._resampler, self._at, self._from = ("", "", 0), None, None, join
 

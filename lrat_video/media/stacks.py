@@ -14,7 +14,7 @@ import numpy as np
 from PIL import Image, UnidentifiedImageError
 
 from ..base.errors import InputError
-from ..base.planes import oriented
+from ..base.planes import orient_planes
 
 _TIFFS = {".tif", ".tiff"}
 _SUFFIXES = _TIFFS | {".png", ".apng", ".webp"}
@@ -22,7 +22,7 @@ _ORIENTATION = 0x0112
 _FORMATS = "TIFF", "PNG", "WEBP"
 
 
-def unreadable(path: Path) -> InputError:
+def unreadable_picture_error(path: Path) -> InputError:
     return InputError(f"{path} is not a readable picture; replace it or move it out of the folder.")
 
 
@@ -35,17 +35,17 @@ def _reading(path: Path) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as error:
-        raise unreadable(path) from error
+        raise unreadable_picture_error(path) from error
 
 
-def upright(pixels: np.ndarray, orientation: int) -> np.ndarray:
+def apply_exif_orientation(pixels: np.ndarray, orientation: int) -> np.ndarray:
     """By the EXIF code."""
-    return oriented(
+    return orient_planes(
         [pixels], orientation in (5, 6, 7, 8), orientation in (2, 3, 6, 7), orientation in (3, 4, 7, 8)
     )[0]
 
 
-def orientation_of(path: Path) -> int:
+def exif_orientation(path: Path) -> int:
     """Of a PNG or WebP. OpenCV applies a JPEG's and a TIFF's by itself."""
     if path.suffix.lower() not in _SUFFIXES - _TIFFS:
         return 1
@@ -61,10 +61,10 @@ class Hyperstack(NamedTuple):
     """
 
     path: Path
-    numbers: np.ndarray
+    page_numbers: np.ndarray
 
     @classmethod
-    def of(cls, path: Path) -> "Hyperstack | None":
+    def from_file(cls, path: Path) -> "Hyperstack | None":
         if path.suffix.lower() not in _TIFFS:
             return None
         import tifffile
@@ -79,7 +79,7 @@ class Hyperstack(NamedTuple):
             )
             declared = (file.imagej_metadata or {}).get("images", numbers.size)
             if declared > numbers.size and "S" not in series.axes:
-                raise unreadable(path)
+                raise unreadable_picture_error(path)
             if "C" in axes:
                 return cls(
                     path,
@@ -96,10 +96,10 @@ class Hyperstack(NamedTuple):
         with file:
             series = file.series[0]
             shape, kind = series.keyframe.shape, series.dtype.newbyteorder(file.byteorder)
-            for numbers in self.numbers[start:, :3].tolist():
+            for numbers in self.page_numbers[start:, :3].tolist():
                 with _reading(self.path):
                     if series.dataoffset is None:
-                        planes = [next(pages(self.path, range(n, n + 1))) for n in numbers]
+                        planes = [next(read_pages(self.path, range(n, n + 1))) for n in numbers]
                     else:
                         size = int(np.prod(shape))
                         places = (series.dataoffset + n * size * kind.itemsize for n in numbers)
@@ -135,7 +135,7 @@ def _plain(image: Image.Image) -> Image.Image:
     return image.convert("L" if image.mode == "1" else "RGB")
 
 
-def pages(path: Path, numbers: range) -> Iterator[np.ndarray]:
+def read_pages(path: Path, numbers: range) -> Iterator[np.ndarray]:
     """Grey, RGB or RGBA pixels."""
     with _reading(path):
         image = Image.open(path, formats=_FORMATS)
@@ -145,4 +145,4 @@ def pages(path: Path, numbers: range) -> Iterator[np.ndarray]:
                 image.seek(number)
                 pixels = np.array(_plain(image))
                 orientation = image.getexif().get(_ORIENTATION, 1) if image.format != "TIFF" else 1
-            yield upright(pixels, orientation)
+            yield apply_exif_orientation(pixels, orientation)

@@ -6,19 +6,19 @@ import av
 from av.video.frame import PictureType
 
 from ..base.camera import (
-    CODECS,
-    MOST_LEAD,
-    Coded,
-    Coding,
-    Start,
-    Units,
-    is_storable,
-    size_of,
+    MAX_LEAD_IN_BYTES,
+    PASSTHROUGH_CODECS,
+    CodedFrame,
+    DecoderConfig,
+    GopStart,
+    NalUnits,
+    is_storable_pixel_format,
+    packet_bytes,
     with_start_codes,
 )
-from ..base.h264_headers import FrameNumbers
-from ..base.nal import ParameterSets, decodable_units, length_bytes_of, units_of_header
-from .demux import with_data
+from ..base.h264_headers import FrameNumGapDetector
+from ..base.nal import ParameterSets, decodable_units, extradata_units, length_prefix_bytes
+from .demux import packet_with_data
 from .samples import orientation_of
 
 _MOST_REORDERED, _MOST_UNSHOWN = 64, 4096
@@ -30,12 +30,12 @@ _CUT_AT_AN_OPEN_GOP = "mmco: unref short failure"
 class _Fed(NamedTuple):
     """``sets`` are those that a decoder needs to start here."""
 
-    units: Units
-    sets: Units
+    units: NalUnits
+    sets: NalUnits
     is_key: bool
 
 
-class Tap:
+class PacketTracker:
     """Frames that rest on a damaged packet get none: another FFmpeg would hide the damage differently."""
 
     def __init__(self) -> None:
@@ -46,33 +46,33 @@ class Tap:
         self._handed = 0
         self._keys = 0
         self._skipped_bytes = 0
-        self._skipped: Start | None = None
-        self._frame_numbers = FrameNumbers()
-        self._sets_to_prepend: Units = ()
+        self._skipped: GopStart | None = None
+        self._frame_numbers = FrameNumGapDetector()
+        self._sets_to_prepend: NalUnits = ()
         self._gop: int | None = None
         """The number of the packet that the frames are now decoded from."""
 
     def attach(self, context: av.VideoCodecContext) -> None:
-        if context.name in CODECS:
+        if context.name in PASSTHROUGH_CODECS:
             self._codec = context.name
             self._sets = ParameterSets(context.name)
             context.copy_opaque = True
             self._take_header(context.extradata or b"")
 
     def _take_header(self, extradata: bytes) -> None:
-        self._length_bytes = length_bytes_of(self._codec, extradata)
-        units = tuple(units_of_header(self._codec, extradata))
+        self._length_bytes = length_prefix_bytes(self._codec, extradata)
+        units = tuple(extradata_units(self._codec, extradata))
         self._sets.update(units)
         self._has_gap_before(units)
 
-    def _has_gap_before(self, units: Units) -> bool:
+    def _has_gap_before(self, units: NalUnits) -> bool:
         return self._codec == "h264" and self._frame_numbers.has_gap_before(units)
 
-    def prepend(self, sets: Units) -> None:
+    def prepend_parameter_sets(self, sets: NalUnits) -> None:
         """Have these parameter sets put before the next packet."""
         self._sets_to_prepend = sets
 
-    def framed(self, units: Units) -> bytes:
+    def packet_bytes_of(self, units: NalUnits) -> bytes:
         """Return NAL units as a packet of this stream holds them. Other codecs' packets are one unit."""
         if not self._codec:
             return b"".join(units)
@@ -88,7 +88,7 @@ class Tap:
         if not self._codec:
             return packet, False
         if self._sets_to_prepend:
-            packet = with_data(packet, self.framed(self._sets_to_prepend) + bytes(packet))
+            packet = packet_with_data(packet, self.packet_bytes_of(self._sets_to_prepend) + bytes(packet))
             self._sets_to_prepend = ()
         if packet.has_sidedata("new_extradata"):
             self._take_header(bytes(packet.get_sidedata("new_extradata")))
@@ -100,17 +100,17 @@ class Tap:
         self._keys += packet.is_keyframe
         return packet, self._has_gap_before(units)
 
-    def hear(self, complaints: list[str], number: int) -> None:
+    def check_decoder_log(self, complaints: list[str], number: int) -> None:
         """Take in what the decoder logged about a packet, which is damaged unless all that is harmless."""
         harmless = ("SEI", _CUT_AT_AN_OPEN_GOP) if self._keys == 1 else ("SEI",)
         if not all(any(words in text for words in harmless) for text in complaints):
-            self.spoil(number)
+            self.mark_damaged(number)
 
-    def spoil(self, number: int) -> None:
+    def mark_damaged(self, number: int) -> None:
         """Mark a packet as damaged."""
         self._damaged.add(number)
 
-    def coded(self, frame: av.VideoFrame, is_kept: bool, is_shown: bool) -> Coded | None:
+    def take_packets_for(self, frame: av.VideoFrame, is_kept: bool, is_shown: bool) -> CodedFrame | None:
         """For each frame in turn. The first that is shown starts a GOP, led by the packets that it needs.
 
         ``is_kept`` says that its samples are not converted.
@@ -120,13 +120,13 @@ class Tap:
             return found if is_shown else None
         if is_shown:
             return found._replace(start=start)
-        self._skipped_bytes = size_of(found.packets) + (0 if found.start else self._skipped_bytes)
-        if self._skipped_bytes < MOST_LEAD:
-            start.lead.extend(found.packets)
+        self._skipped_bytes = packet_bytes(found.packets) + (0 if found.start else self._skipped_bytes)
+        if self._skipped_bytes < MAX_LEAD_IN_BYTES:
+            start.lead_in.extend(found.packets)
             self._skipped = start
         return None
 
-    def _own(self, frame: av.VideoFrame, is_kept: bool) -> Coded | None:
+    def _own(self, frame: av.VideoFrame, is_kept: bool) -> CodedFrame | None:
         """After a frame that has none, none has any until a keyframe."""
         number = frame.opaque
         if not self._codec or not isinstance(number, int):
@@ -137,11 +137,13 @@ class Tap:
         lead = range(0) if key is None else range(key, self._handed)
         needed = range(max(self._handed, gop or 0), number + 1)
         is_intact = all(at in self._fed and at not in self._damaged for at in (*lead, *needed))
-        is_plain = is_kept and not frame.is_corrupt and is_storable(frame.format.name, frame.height)
+        is_plain = (
+            is_kept and not frame.is_corrupt and is_storable_pixel_format(frame.format.name, frame.height)
+        )
         found, self._gop = None, None
         if gop is not None and gop <= number and is_intact and is_plain:
             start = None if key is None else self._start(frame, key, lead)
-            found, self._gop = Coded(start, [self._fed[at].units for at in needed], number - gop), gop
+            found, self._gop = CodedFrame(start, [self._fed[at].units for at in needed], number - gop), gop
         for at in range(self._handed, number + 1):
             self._fed.pop(at - _MOST_REORDERED, None)
         self._handed = max(self._handed, number + 1)
@@ -154,6 +156,6 @@ class Tap:
         keys = () if self._handed else (at for at, one in self._fed.items() if one.is_key and at <= number)
         return min(keys, default=None)
 
-    def _start(self, frame: av.VideoFrame, key: int, lead: range) -> Start:
-        coding = Coding(self._codec, self._fed[key].sets, orientation_of(frame))
-        return Start(coding, [self._fed[at].units for at in lead])
+    def _start(self, frame: av.VideoFrame, key: int, lead: range) -> GopStart:
+        coding = DecoderConfig(self._codec, self._fed[key].sets, orientation_of(frame))
+        return GopStart(coding, [self._fed[at].units for at in lead])

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from ..base.times import MPEG_PERIOD
+from ..base.times import MPEG_WRAP_SECONDS
 
 # A step of more than these seconds across the wrap is taken for a clock that was set back.
 _MAX_STEP_ACROSS_WRAP = 3600.0
 
 
-class TimestampMender:
+class TimestampFixer:
     """Takes every packet of a file in turn, and shifts its timestamps in place.
 
     FFmpeg takes an MPEG timestamp that steps back by over a minute for a wrap, and adds 26.5 hours.
@@ -25,7 +25,7 @@ class TimestampMender:
         self._shifts = [0.0]
         """In seconds: that before the last jump, and that after. The streams do not all jump at once."""
 
-    def mend(self, packet: Any) -> None:
+    def fix(self, packet: Any) -> None:
         ticks = packet.dts if packet.dts is not None else packet.pts
         if ticks is None or not (self._is_mpeg or self._max_step):
             return
@@ -41,8 +41,8 @@ class TimestampMender:
 
     def _unwrapped(self, seconds: float) -> float:
         last = seconds if self._last_unwrapped is None else self._last_unwrapped
-        if self._is_mpeg and seconds >= MPEG_PERIOD and seconds - last > _MAX_STEP_ACROSS_WRAP:
-            seconds -= MPEG_PERIOD
+        if self._is_mpeg and seconds >= MPEG_WRAP_SECONDS and seconds - last > _MAX_STEP_ACROSS_WRAP:
+            seconds -= MPEG_WRAP_SECONDS
         self._last_unwrapped = seconds
         return seconds
 

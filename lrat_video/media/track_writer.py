@@ -10,10 +10,10 @@ import av
 import numpy as np
 from av.container import OutputContainer
 
-from ..base.clip import Extra, Packet, Track
+from ..base.clip import ExtraData, SideTrack, TrackPacket
 from . import matroska
-from .sound import Decoder, pattern_of
-from .splicing import Samples, Splicer
+from .sound import SoundDecoder, open_stream_template
+from .splicing import SoundSamples, SoundSplicer
 
 _IN_MP4 = {"aac", "ac3", "alac", "eac3", "flac", "mp3", "opus"}
 _LAYOUTS = {1: "mono", 2: "stereo", 3: "3.0", 4: "4.0", 5: "5.0", 6: "5.1", 8: "7.1"}
@@ -22,7 +22,7 @@ AAC_OPTIONS = {"aac_coder": "fast"}
 _AAC_RATES = 8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000
 
 
-class Accompaniment(NamedTuple):
+class SideTracks(NamedTuple):
     """What goes with the pictures. Times are from the first of them.
 
     Attributes:
@@ -32,24 +32,28 @@ class Accompaniment(NamedTuple):
         extras: Of these, an MP4 takes back SEI records and top-level boxes.
     """
 
-    tracks: Sequence[Track] = ()
-    packets: Iterable[Packet] = ()
+    tracks: Sequence[SideTrack] = ()
+    packets: Iterable[TrackPacket] = ()
     title: str = ""
     recorded: float | None = None
-    starts: Sequence[Fraction] = ()
-    spliced: Collection[int] = ()
-    extras: Iterable[Extra] = ()
+    segment_starts: Sequence[Fraction] = ()
+    spliced_tracks: Collection[int] = ()
+    extras: Iterable[ExtraData] = ()
 
 
-class TrackWriter:
+class SideTrackWriter:
     """``converted`` names the codecs whose packets could not be copied."""
 
-    def __init__(self, container: OutputContainer, given: Accompaniment, is_mp4: bool) -> None:
+    def __init__(self, container: OutputContainer, given: SideTracks, is_mp4: bool) -> None:
         self.container, self.tracks, self.is_mp4 = container, given.tracks, is_mp4
-        self.packets, self.starts, self.spliced = iter(given.packets), given.starts, given.spliced
+        self.packets, self.starts, self.spliced = (
+            iter(given.packets),
+            given.segment_starts,
+            given.spliced_tracks,
+        )
         self.next = next(self.packets, None)
-        self.splicers: dict[int, Splicer] = {}
-        self.converted: list[str] = []
+        self.splicers: dict[int, SoundSplicer] = {}
+        self.converted_codecs: list[str] = []
         self.g711: list[tuple[int, str, int, int]] = []
         """The arguments of ``matroska.set_g711``, to be applied once the file is closed."""
         self.streams = [self._stream(number, track) for number, track in enumerate(given.tracks)]
@@ -67,7 +71,7 @@ class TrackWriter:
             moment = dt.datetime.fromtimestamp(given.recorded, dt.UTC)
             container.metadata["creation_time"] = moment.strftime("%Y-%m-%dT%H:%M:%S.%fZ")
 
-    def _stream(self, number: int, track: Track) -> Any:
+    def _stream(self, number: int, track: SideTrack) -> Any:
         if not track.is_sound:
             stream: Any = self.container.add_stream("mov_text" if self.is_mp4 else "subrip")
             stream.time_base = stream.codec_context.time_base = track.tick
@@ -75,21 +79,21 @@ class TrackWriter:
             return stream
         is_copied = number not in self.spliced
         if is_copied and (track.codec in _IN_MP4 or not self.is_mp4):
-            with pattern_of(track) as given, suppress(ValueError):
+            with open_stream_template(track) as given, suppress(ValueError):
                 stream = self.container.add_stream_from_template(given)
                 stream.metadata.clear()
                 return stream
-        decoder = Decoder(track)
+        decoder = SoundDecoder(track)
         rate, channels = decoder.rate, decoder.layout.nb_channels
-        if is_copied and track.codec in matroska.G711 and not self.is_mp4:
+        if is_copied and track.codec in matroska.G711_FORMAT_TAGS and not self.is_mp4:
             stream = self.container.add_stream("pcm_u8", rate, layout=decoder.layout.name)
             self.g711.append((stream.index, track.codec, channels, rate))
             return stream
-        self.converted.append(track.codec)
+        self.converted_codecs.append(track.codec)
         if self.is_mp4:
             rate = next((one for one in _AAC_RATES if one >= rate), _AAC_RATES[-1])
         layout = _LAYOUTS.get(channels, "stereo")
-        self.splicers[number] = Splicer(track, self.starts, rate, layout)
+        self.splicers[number] = SoundSplicer(track, self.starts, rate, layout)
         codec, options = ("aac", AAC_OPTIONS) if self.is_mp4 else ("flac", {})
         return self.container.add_stream(codec, rate, options, layout=layout)
 
@@ -101,10 +105,10 @@ class TrackWriter:
     def finish(self) -> None:
         self.write_until(float("inf"))
         for number, splicer in self.splicers.items():
-            self._encode(number, splicer.rest())
+            self._encode(number, splicer.flush())
             self.container.mux(self.streams[number].encode(None))
 
-    def _write(self, given: Packet) -> None:
+    def _write(self, given: TrackPacket) -> None:
         number, time, duration, data = given
         track, stream = self.tracks[number], self.streams[number]
         if number in self.splicers:
@@ -118,7 +122,7 @@ class TrackWriter:
         packet.stream = stream
         self.container.mux(packet)
 
-    def _encode(self, number: int, runs: Iterable[Samples]) -> None:
+    def _encode(self, number: int, runs: Iterable[SoundSamples]) -> None:
         stream, splicer = self.streams[number], self.splicers[number]
         for at, values in runs:
             early = max(-at, 0) if number in self.spliced else 0  # The first segment has its priming too.

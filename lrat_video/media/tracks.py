@@ -11,14 +11,14 @@ import av
 from av.container import InputContainer
 from av.stream import Stream
 
-from ..base.clip import Packet, Track
-from ..base.times import EARLIEST_YEAR, LATEST
+from ..base.clip import SideTrack, TrackPacket
+from ..base.times import EARLIEST_YEAR, MAX_EPOCH_SECONDS
 from ..base.zones import as_if_utc
-from .demux import fraction, is_a_cover, moving_pictures
-from .sound import Pace, template_of
+from .demux import as_fraction, is_cover_art, real_video_streams
+from .sound import AviSoundTimeFixer, make_stream_template
 
 SUBTITLE_TICK = Fraction(1, 1000)
-BETWEEN_PICTURES = -1
+SOFIA_SOUND_STREAM = -1
 """The number given to sound that FFmpeg does not see as a stream."""
 _PAUSE, _BEHIND, _DECODER_DELAY = 1, 3, 16
 """Seconds, seconds, and frames."""
@@ -45,13 +45,13 @@ def tagged_time(container: InputContainer, video: av.VideoStream) -> dt.datetime
     tags = lower_keys(video.metadata) | tags_of(container)
     if container.format.name == "dhav" and video.start_time:  # Its frames carry the camera's local time.
         moment = dt.datetime(1970, 1, 1) + dt.timedelta(
-            seconds=float(video.start_time * fraction(video.time_base))
+            seconds=float(video.start_time * as_fraction(video.time_base))
         )
         tags["creation_time"] = moment.isoformat()
     for key in ("com.apple.quicktime.creationdate", "creation_time", "date_recorded", "date"):
         with suppress(ValueError, OverflowError, OSError):
             moment = dt.datetime.fromisoformat(text := tags.get(key, "").strip())
-            if len(text) > 10 and moment.year >= EARLIEST_YEAR and as_if_utc(moment) < LATEST:
+            if len(text) > 10 and moment.year >= EARLIEST_YEAR and as_if_utc(moment) < MAX_EPOCH_SECONDS:
                 return moment
     return None
 
@@ -61,7 +61,7 @@ def other_tags(tags: dict[str, str]) -> dict[str, str]:
     return {key: value for key, value in tags.items() if value and not _TECHNICAL.match(key.lower())}
 
 
-def kept_tracks(container: InputContainer) -> dict[int, Track]:
+def kept_tracks(container: InputContainer) -> dict[int, SideTrack]:
     """The tracks that can be kept, by their streams' numbers."""
     tracks = {}
     for stream in container.streams:
@@ -69,17 +69,17 @@ def kept_tracks(container: InputContainer) -> dict[int, Track]:
         codec = codec_of(stream)
         tags = tags_of(stream)
         labels = tags.get("language", "").replace("und", ""), tags.get("title", "")
-        if stream.type == "audio" and (template := template_of(stream)):
-            tracks[stream.index] = Track(True, codec, Fraction(1, context.sample_rate), template, *labels)
+        if stream.type == "audio" and (template := make_stream_template(stream)):
+            tracks[stream.index] = SideTrack(True, codec, Fraction(1, context.sample_rate), template, *labels)
         elif stream.type == "subtitle" and codec in _TEXT_SUBTITLES:
-            tracks[stream.index] = Track(False, "text", SUBTITLE_TICK, b"", *labels)
+            tracks[stream.index] = SideTrack(False, "text", SUBTITLE_TICK, b"", *labels)
     return tracks
 
 
 def other_videos(container: InputContainer, video: av.VideoStream) -> dict[int, str]:
     """The codecs of the other streams that have more than a cover picture, by the streams' numbers."""
-    others = (one for one in moving_pictures(container) if one.index != video.index)
-    return {one.index: codec_of(one) for one in others if not is_a_cover(container, one)}
+    others = (one for one in real_video_streams(container) if one.index != video.index)
+    return {one.index: codec_of(one) for one in others if not is_cover_art(container, one)}
 
 
 def codec_of(stream: Any) -> str:
@@ -87,18 +87,18 @@ def codec_of(stream: Any) -> str:
     return context.codec.canonical_name if context else "unknown"
 
 
-class PacketClock:
+class SideTrackRetimer:
     """Puts the packets of other tracks on the pictures' clock, which is known only once one is decoded."""
 
-    def __init__(self, tracks: dict[int, Track], sink: Callable[[Packet], None]) -> None:
+    def __init__(self, tracks: dict[int, SideTrack], sink: Callable[[TrackPacket], None]) -> None:
         self.tracks, self.sink, self.numbers = tracks, sink, {index: k for k, index in enumerate(tracks)}
         self.waiting: list[tuple[int, Fraction | None, Fraction, bytes]] = []
-        self.pace = Pace(list(tracks.values()))
+        self.avi_time_fixer = AviSoundTimeFixer(list(tracks.values()))
         self._waited, self._a_law_end = 0, Fraction(0)
-        self.last: dict[int, Packet] = {}
+        self.last: dict[int, TrackPacket] = {}
 
     def add(self, packet: Any) -> None:
-        index, tick = packet.stream.index, fraction(packet.time_base)
+        index, tick = packet.stream.index, as_fraction(packet.time_base)
         data = bytes(packet) if self.tracks[index].is_sound else _text(packet)
         if data:
             time = None if packet.pts is None else packet.pts * tick
@@ -107,9 +107,9 @@ class PacketClock:
     def add_a_law(self, data: bytes, about: Fraction) -> None:
         """Sound from between a raw stream's pictures. It runs on from the last, unless that is long past."""
         start = about if about - self._a_law_end > _PAUSE else self._a_law_end
-        self._a_law_end = start + len(data) * self.tracks[BETWEEN_PICTURES].tick
+        self._a_law_end = start + len(data) * self.tracks[SOFIA_SOUND_STREAM].tick
         if data:
-            self.waiting.append((BETWEEN_PICTURES, start, self._a_law_end - start, data))
+            self.waiting.append((SOFIA_SOUND_STREAM, start, self._a_law_end - start, data))
 
     def flush(self, offset: Fraction, now: Fraction | None = None) -> None:
         """``offset`` is the seconds that the pictures' clock is ahead of the file's, and ``now`` its time.
@@ -127,10 +127,10 @@ class PacketClock:
             time = None if seconds is None else round((seconds + offset) / track.tick)
             if time is None or (last and time < last.time + track.is_sound):
                 time = last.time + max(last.duration, 1) if last else 0
-            self.last[index] = Packet(
+            self.last[index] = TrackPacket(
                 self.numbers[index], time, min(round(duration / track.tick), 2**31 - 1), data
             )
-            self.sink(self.pace.mended(self.last[index]))
+            self.sink(self.avi_time_fixer.fix_time(self.last[index]))
         self.waiting.clear()
 
 

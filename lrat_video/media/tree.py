@@ -6,9 +6,9 @@ from itertools import islice
 from pathlib import Path
 
 from ..base.errors import InputError
-from ..base.trees import has_clip_suffix, has_lrat_suffix, is_housekeeping, natural_order, walk_tree
-from .images import IMAGE_SUFFIXES, frames_among, pictures_among
-from .layout.boxes import is_init
+from ..base.trees import has_clip_suffix, has_lrat_suffix, is_housekeeping, natural_sort_key, walk_tree
+from .images import IMAGE_SUFFIXES, pictures_among, split_frames_and_auxiliaries
+from .layout.boxes import is_init_segment
 
 _UNREAD_PICTURES = {".avif", ".dcm", ".dng", ".exr", ".heic", ".heif", ".jxl", ".pbm", ".tga"}
 
@@ -17,7 +17,7 @@ def _is_clip(path: Path) -> bool:
     return has_clip_suffix(path.suffix)
 
 
-def is_sidecar(path: Path) -> bool:
+def is_named_after_video(path: Path) -> bool:
     """Whether it is named after a video, as ``a.mp4.thumb`` is."""
     return _is_clip(Path(path.stem))
 
@@ -52,8 +52,8 @@ def clips_under(root: Path, avoid: Collection[Path], passed_over: list[Path]) ->
         if folder.error:
             yield Path(folder.path)  # Reading it will fail, and say why.
             continue
-        files = sorted((Path(entry.path) for entry in folder.files), key=natural_order)
-        clips = [path for path in files if _is_clip(path) and not is_init(path)]
+        files = sorted((Path(entry.path) for entry in folder.files), key=natural_sort_key)
+        clips = [path for path in files if _is_clip(path) and not is_init_segment(path)]
         frames = _frames_beside(clips, files)
         if frames:
             yield Path(folder.path)
@@ -69,7 +69,7 @@ def clips_under(root: Path, avoid: Collection[Path], passed_over: list[Path]) ->
 def _frames_beside(clips: list[Path], files: list[Path]) -> set[Path]:
     """Return the pictures that make their folder a clip. One that is named after a video is its thumbnail."""
     try:
-        frames = frames_among(files)[0]
+        frames = split_frames_and_auxiliaries(files)[0]
     except InputError:  # Reading them will fail, and say why.
         frames = pictures_among(files)
     clip_names = {path.stem for path in clips} | {path.name for path in clips}

@@ -14,32 +14,48 @@ import xxhash
 
 from ..base.clip import PROGRESSIVE, Frame
 from ..base.errors import InputError, LratError, NoFrameError
-from ..base.losses import Loss
-from .clock import Clock, ticks_jumped, ticks_spanned
-from .continuity import Link, Tail, opening_after, read_start
-from .cut_slices import ends_in_a_cut_slice, may_end_in_a_cut_slice
-from .damage import Damage
+from ..base.losses import LossKind
+from .clock import FrameClock, ticks_jumped, ticks_spanned
+from .continuity import StreamLink, StreamTail, open_options_after, read_stream_start
+from .cut_slices import ends_in_truncated_slice, may_end_in_truncated_slice
+from .damage import DamageReporter
 from .decoding import DecodedFrame, PictureDecoder
 from .demux import (
     OpenVideo,
-    Probe,
-    declared_length,
-    fraction,
-    fullest_opening,
-    hidden_frames,
-    not_video,
+    ProbeDepth,
+    as_fraction,
+    complete_open_options,
+    count_hidden_frames,
+    declared_seconds,
+    not_video_error,
     open_video,
 )
 from .fields import field_order_of
 from .layout import sofia
 from .playlists import playlist_time
-from .reader import GUESSED_FPS, TRANSPARENCY, Extent, Note, Reader, Sink, ignore
-from .samples import HDR_TRANSFERS, Unpacker, has_transparency, is_gray
+from .reader import (
+    GUESSED_FPS,
+    TRANSPARENCY_NOTE,
+    FrameReader,
+    InputExtent,
+    NoteCallback,
+    PacketSink,
+    ignore_note,
+)
+from .samples import HDR_TRANSFERS, PlaneUnpacker, has_transparency, is_gray
 from .sound import a_law_track
-from .tap import Tap
-from .tracks import BETWEEN_PICTURES, PacketClock, kept_tracks, lower_keys, other_videos, tagged_time, tags_of
+from .tap import PacketTracker
+from .tracks import (
+    SOFIA_SOUND_STREAM,
+    SideTrackRetimer,
+    kept_tracks,
+    lower_keys,
+    other_videos,
+    tagged_time,
+    tags_of,
+)
 
-FEW_HIDDEN = 2
+MAX_HIDDEN_BY_ROUNDING = 2
 """A muxer's rounding can hide this many frames. Their packets are kept, as extras."""
 _MOST_REORDERED = 4
 # The first picture shown is among so many packets.
@@ -51,14 +67,14 @@ _ONE_LAYOUT = {"ffv1", "rawvideo"}
 """Codecs that cannot turn from grey to colour."""
 
 
-class _Demuxed(NamedTuple):
+class _DemuxedPacket(NamedTuple):
     """A video packet, or None for the end. It ``is_damaged`` also if something before it is missing."""
 
     packet: av.Packet | None
     is_damaged: bool
 
 
-class VideoReader(Reader):
+class VideoReader(FrameReader):
     """``gray``, ``colour`` and ``aspect`` are known once a frame has been read.
 
     With ``whole``, it looks through the file for sound and colour that start late. With ``hidden`` too,
@@ -70,67 +86,73 @@ class VideoReader(Reader):
     _decoded_aspect = Fraction(1)
     _first_dts: int | None = None
 
-    def __init__(self, path: Path, whole: bool = False, hidden: bool = False, link: Link = Link()) -> None:  # noqa: B008
+    def __init__(
+        self,
+        path: Path,
+        whole: bool = False,
+        hidden: bool = False,
+        link: StreamLink = StreamLink(),  # noqa: B008
+    ) -> None:
         self.files = [path]
         self.path = path
         self._whole = whole
         self._link = link
-        plain = opening_after(self._lead_in(), path)
+        plain = open_options_after(self._lead_in(), path)
         with open_video(path, plain) as video:
-            self.opening = fullest_opening(path, video, plain, hidden) if whole else plain
+            self.open_options = complete_open_options(path, video, plain, hidden) if whole else plain
             self._describe(video)
-        if self.opening.hidden or self.opening.probe is not Probe.START:
-            with open_video(path, self.opening) as video:
+        if self.open_options.include_hidden or self.open_options.probe is not ProbeDepth.START:
+            with open_video(path, self.open_options) as video:
                 self._describe(video)
 
-    def _lead_in(self) -> Tail | None:
+    def _lead_in(self) -> StreamTail | None:
         return self._link.lead_in.load() if self._link.lead_in else None
 
     def _describe(self, video: OpenVideo) -> None:
         container, stream, view, _ = video
         self._stated_size = stream.codec_context.width, stream.codec_context.height
-        self.rate = fraction(stream.guessed_rate or stream.average_rate or GUESSED_FPS)
+        self.rate = as_fraction(stream.guessed_rate or stream.average_rate or GUESSED_FPS)
         self._has_times = not av.format.Flags(container.format.flags) & av.format.Flags.no_timestamps
         self._has_times &= not container.format.name.endswith("_pipe")
         self._guesses_times = container.format.name in ("avi", "asf")
-        self._holes, self._records = view.alterations.holes, view.alterations.records
-        stated = next((record.rate for record in self._records if record.rate), 0)
-        self.rate, self.rate_is_guess = fraction(stated) or self.rate, not (self._has_times or stated)
-        self.tick = fraction(stream.time_base if self._has_times else None) or 1 / self.rate
-        self._stored_aspect = fraction(stream.sample_aspect_ratio or 1)
-        self.length, self._stated_start = declared_length(container, stream), stream.start_time or 0
-        self.count_hint = stream.frames or round(self.length * self.rate) or None
-        self._hidden, self.codec = hidden_frames(video), stream.codec_context.name
+        self._holes, self._records = view.patches.holes, view.patches.sofia_records
+        stated = next((record.frame_rate for record in self._records if record.frame_rate), 0)
+        self.rate, self.rate_is_guess = as_fraction(stated) or self.rate, not (self._has_times or stated)
+        self.tick = as_fraction(stream.time_base if self._has_times else None) or 1 / self.rate
+        self._stored_aspect = as_fraction(stream.sample_aspect_ratio or 1)
+        self.header_seconds, self._stated_start = declared_seconds(container, stream), stream.start_time or 0
+        self.count_hint = stream.frames or round(self.header_seconds * self.rate) or None
+        self._hidden, self.codec = count_hidden_frames(video), stream.codec_context.name
         self._has_alpha_apart = lower_keys(stream.metadata).get("alpha_mode") == "1"
-        self.streams, self.other_videos = kept_tracks(container), other_videos(container, stream)
+        self.tracks_by_stream, self.other_videos = kept_tracks(container), other_videos(container, stream)
         if any(record.is_a_law for record in self._records):
-            self.streams[BETWEEN_PICTURES] = a_law_track(sofia.SOUND_RATE)
-        self.tracks = list(self.streams.values())
+            self.tracks_by_stream[SOFIA_SOUND_STREAM] = a_law_track(sofia.SOUND_RATE)
+        self.tracks = list(self.tracks_by_stream.values())
         self.title, self._tagged = tags_of(container).get("title", ""), tagged_time(container, stream)
 
-    def read(self, start: int, note: Note, sink: Sink | None = None) -> Iterator[Frame]:
+    def read(self, start: int, note: NoteCallback, sink: PacketSink | None = None) -> Iterator[Frame]:
         self._note_what_is_left_out(note)
-        clock = Clock(self._usual_ticks)
-        damage = Damage(self.path, note)
-        others = PacketClock(self.streams if sink else {}, sink or (lambda packet: None))
-        tap = Tap()
+        clock = FrameClock(self._usual_ticks)
+        damage = DamageReporter(self.path, note)
+        others = SideTrackRetimer(self.tracks_by_stream if sink else {}, sink or (lambda packet: None))
+        tap = PacketTracker()
         unpacker = None
         is_opaque, lead, late, layout = not self._has_alpha_apart, 0, 0.0, ""
-        marred_frames = self.marred_frames = set()
+        marred_frames = self.damaged_frames = set()
         try:
             for frame, is_lead_in, is_marred in self._decoded(damage, others, tap):
                 if is_lead_in:
-                    tap.coded(frame, is_kept=True, is_shown=False)
+                    tap.take_packets_for(frame, is_kept=True, is_shown=False)
                     continue
                 unpacker = unpacker or self._unpacker(frame, note)
                 if is_marred:
                     marred_frames.add(damage.frames)
                 if damage.frames == start:
                     self._describe_first_frame(frame, unpacker)
-                time, duration = clock.stamp(frame if self._has_times else None)
+                time, duration = clock.next_timing(frame if self._has_times else None)
                 if not damage.frames:  # The header may not know how late the pictures start.
                     late = float((-(clock.offset or 0) - self._stated_start) * self.tick)
-                    lead = 0 if damage.skipped else self._lead(clock)
+                    lead = 0 if damage.skipped_seconds else self._lead(clock)
                 others.flush(((clock.offset or 0) + lead) * self.tick, time * self.tick)
                 damage.frames, damage.seconds = damage.frames + 1, float((time + duration) * self.tick)
                 if layout != (layout := frame.format.name):
@@ -139,8 +161,8 @@ class VideoReader(Reader):
                     self.is_interlaced = True
                     note("The video is interlaced; both fields are kept together, as they are.", None)
                 if not (is_opaque := is_opaque and not has_transparency(frame)):
-                    note(TRANSPARENCY, Loss.ALPHA)
-                coded = tap.coded(frame, unpacker.keeps_samples(frame), damage.frames > start)
+                    note(TRANSPARENCY_NOTE, LossKind.ALPHA)
+                coded = tap.take_packets_for(frame, unpacker.keeps_samples(frame), damage.frames > start)
                 if damage.frames > start:
                     planes = unpacker.planes(frame)
                     if self.codec == "hevc":  # Its buffer is about to be striped; see PictureFiller.
@@ -149,26 +171,26 @@ class VideoReader(Reader):
             if not damage.frames:
                 raise self._nothing_decodes()
             others.flush(((clock.offset or 0) + lead) * self.tick)
-            missing = self.length - max(damage.skipped, late) - damage.seconds
-            if missing > 2.5 * float(clock.usual * self.tick) and not self._has_mended_timestamps:
+            missing = self.header_seconds - max(damage.skipped_seconds, late) - damage.seconds
+            if missing > 2.5 * float(clock.usual_duration * self.tick) and not self._has_mended_timestamps:
                 note(
-                    f"{self.path} seems cut off: it declares {self.length:.1f} s, and its {damage.frames} "
+                    f"{self.path} seems cut off: it declares {self.header_seconds:.1f} s, and its {damage.frames} "
                     f"readable frames end at {damage.seconds:.1f} s.",
-                    Loss.DAMAGE,
+                    LossKind.DAMAGE,
                 )
         finally:
             damage.summarise()
 
     def _nothing_decodes(self) -> InputError:
         with suppress(LratError):
-            if read_start(self.path).needs_lead_in:
+            if read_stream_start(self.path).needs_lead_in:
                 return NoFrameError(
                     f"{self.path} has no frame that decodes without the segment before it; "
                     "if you still have that, put it in the same folder and pass the folder."
                 )
-        return not_video(self.path)
+        return not_video_error(self.path)
 
-    def _describe_first_frame(self, frame: av.VideoFrame, unpacker: Unpacker) -> None:
+    def _describe_first_frame(self, frame: av.VideoFrame, unpacker: PlaneUnpacker) -> None:
         """Take the pixel aspect and the field order from the first frame that is asked for.
 
         The container's aspect holds for the size that it states. For any other, the decoder's does.
@@ -180,7 +202,7 @@ class VideoReader(Reader):
         self.field_order = field_order_of(frame) if is_upright else PROGRESSIVE
 
     def close_jumps(self) -> None:
-        self.opening = self.opening._replace(max_step=self._max_step)
+        self.open_options = self.open_options._replace(max_step=self._max_step)
 
     @property
     def _max_step(self) -> float:
@@ -191,9 +213,9 @@ class VideoReader(Reader):
     def _usual_ticks(self) -> int:
         return max(1, round(1 / (self.rate * self.tick)))
 
-    def extent(self) -> Extent:
+    def extent(self) -> InputExtent:
         """Measure the video by its packets, as a header may be missing or speak of more than is left."""
-        with open_video(self.path, self.opening) as video:
+        with open_video(self.path, self.open_options) as video:
             packets = video.packets([video.stream], lambda: None)
             times = [
                 (packet.pts if packet.pts is not None else packet.dts, packet.duration or 0)
@@ -204,38 +226,38 @@ class VideoReader(Reader):
         ticks = ticks_spanned(times, usual) if self._has_times else len(times) * usual
         stated = [time for time, _ in times[:_FIRST_PACKETS] if time is not None]
         if not self._has_times or not stated:
-            return Extent(len(times), float(ticks * self.tick))
-        return Extent(
+            return InputExtent(len(times), float(ticks * self.tick))
+        return InputExtent(
             frames=len(times),
             seconds=float(ticks * self.tick),
             first_timestamp=float(min(stated) * self.tick),
-            jumped=float(ticks_jumped(times, self._max_step / self.tick) * self.tick),
+            jumped_seconds=float(ticks_jumped(times, self._max_step / self.tick) * self.tick),
         )
 
     def tagged_time(self, number: int) -> dt.datetime | None:
         return self._tagged or playlist_time(self.path)
 
-    def _lead(self, clock: Clock) -> int:
+    def _lead(self, clock: FrameClock) -> int:
         """AVI and ASF store no time at which to show a frame. FFmpeg's guess is late by these ticks."""
         if not self._guesses_times or clock.offset is None or self._first_dts is None:
             return 0
         late = -clock.offset - self._first_dts
-        return late if 0 < late <= _MOST_REORDERED * clock.usual else 0
+        return late if 0 < late <= _MOST_REORDERED * clock.usual_duration else 0
 
-    def _note_what_is_left_out(self, note: Note) -> None:
+    def _note_what_is_left_out(self, note: NoteCallback) -> None:
         for number, codec in self.other_videos.items():
-            note(f"Video stream {number} ({codec}) of {self.path} is not kept.", Loss.VIDEO)
+            note(f"Video stream {number} ({codec}) of {self.path} is not kept.", LossKind.VIDEO)
         if self._hidden:
             frames = "1 frame" if self._hidden == 1 else f"{self._hidden} frames"
             note(
                 f"The edit list of {self.path} hides {frames}, which are left out of the compressed file.",
-                Loss.HIDDEN if self._hidden > FEW_HIDDEN else None,
+                LossKind.HIDDEN if self._hidden > MAX_HIDDEN_BY_ROUNDING else None,
             )
         if self._holes:
             first = self._holes[0]
             note(
                 f"{self.path} is damaged from byte {first.start:,} to {first.stop:,}; frames are missing.",
-                Loss.DAMAGE,
+                LossKind.DAMAGE,
             )
 
     @functools.cached_property
@@ -243,60 +265,64 @@ class VideoReader(Reader):
         """The first frame in colour of a video that starts grey."""
         if not self._whole or self.codec in _ONE_LAYOUT:
             return None
-        pictures = self._decoded(Damage(self.path, ignore), PacketClock({}, lambda packet: None), Tap())
+        pictures = self._decoded(
+            DamageReporter(self.path, ignore_note), SideTrackRetimer({}, lambda packet: None), PacketTracker()
+        )
         return next((picture.frame for picture in pictures if not is_gray(picture.frame.format)), None)
 
-    def _unpacker(self, first: av.VideoFrame, note: Note) -> Unpacker:
+    def _unpacker(self, first: av.VideoFrame, note: NoteCallback) -> PlaneUnpacker:
         if is_gray(first.format):
             first = self._late_colour or first
-        unpacker = Unpacker(first, str(self.path))
+        unpacker = PlaneUnpacker(first, str(self.path))
         self.gray, self.colour = unpacker.gray, unpacker.colour
         if kind := HDR_TRANSFERS.get(self.colour.transfer):
             note(
                 f"The video is HDR ({kind}). It is cut to 8 bits with no tone mapping, so smooth areas may "
                 "band, and it looks washed out wherever its tags are ignored.",
-                Loss.DEPTH,
+                LossKind.DEPTH,
             )
         return unpacker
 
-    def _note_depth(self, frame: av.VideoFrame, note: Note) -> None:
+    def _note_depth(self, frame: av.VideoFrame, note: NoteCallback) -> None:
         bits = frame.format.components[0].bits
         if bits > 8 and not self.gray and self.colour.transfer not in HDR_TRANSFERS:
             note(
                 f"Colour of {bits} bits is rounded to 8, except where the camera's own packets are stored.",
-                Loss.DEPTH,
+                LossKind.DEPTH,
             )
 
-    def _decoded(self, damage: Damage, others: PacketClock, tap: Tap) -> Iterator[DecodedFrame]:
+    def _decoded(
+        self, damage: DamageReporter, others: SideTrackRetimer, tap: PacketTracker
+    ) -> Iterator[DecodedFrame]:
         """Yield the pictures of the lead-in and of the file. The packets of other tracks go to ``others``."""
-        with open_video(self.path, self.opening) as video:
+        with open_video(self.path, self.open_options) as video:
             decoder = PictureDecoder(video.stream, damage, tap)
             if lead_in := self._lead_in():
                 yield from decoder.decode_lead_in(lead_in)
 
             packets = self._video_packets(video, others)
-            if may_end_in_a_cut_slice(video):
+            if may_end_in_truncated_slice(video):
                 packets = self._with_the_last_tried(packets)
             opening_times = []
             for packet, is_damaged in packets:
                 if is_damaged:
-                    decoder.damage_ahead()
+                    decoder.mark_next_packet_damaged()
                 if packet and not damage.frames and not packet.is_discard:
                     opening_times.append(packet.pts)
                 for picture in decoder.decode(packet):
                     if not damage.frames and not picture.is_lead_in:
-                        damage.began(opening_times, picture.frame.pts, float(self.tick))
-                    self._decoded_aspect = fraction(video.stream.codec_context.sample_aspect_ratio or 1)
+                        damage.report_missing_start(opening_times, picture.frame.pts, float(self.tick))
+                    self._decoded_aspect = as_fraction(video.stream.codec_context.sample_aspect_ratio or 1)
                     yield picture
             self._has_mended_timestamps = video.timestamps.has_shifted
 
-    def _video_packets(self, video: OpenVideo, others: PacketClock) -> Iterator[_Demuxed]:
+    def _video_packets(self, video: OpenVideo, others: SideTrackRetimer) -> Iterator[_DemuxedPacket]:
         """Yield each packet of the video, and last one that is None. Other packets go to ``others``."""
         streams = [
             video.stream,
             *(stream for stream in video.container.streams if stream.index in others.tracks),
         ]
-        wants_a_law = BETWEEN_PICTURES in others.tracks
+        wants_a_law = SOFIA_SOUND_STREAM in others.tracks
         a_law = deque(record for record in self._records if wants_a_law and record.is_a_law)
         digests = self.packet_digests = []
         digest = xxhash.xxh3_64()
@@ -309,7 +335,7 @@ class VideoReader(Reader):
         def add_a_law_before(position: float) -> None:
             while a_law and a_law[0].start < position:
                 record = a_law.popleft()
-                data = video.file.file.at(record.body, record.stop - record.body)
+                data = video.file.file.read_at(record.body_start, record.stop - record.body_start)
                 others.add_a_law(data, max(len(digests) - 1, 0) * self.tick)
 
         for packet in video.packets(streams, found_damage):
@@ -324,12 +350,12 @@ class VideoReader(Reader):
                 self._first_dts = packet.dts
             digest.update(memoryview(packet))
             digests.append(digest.intdigest())
-            yield _Demuxed(packet, is_damaged)
+            yield _DemuxedPacket(packet, is_damaged)
             is_damaged = False
         add_a_law_before(float("inf"))
-        yield _Demuxed(None, is_damaged)
+        yield _DemuxedPacket(None, is_damaged)
 
-    def _with_the_last_tried(self, packets: Iterator[_Demuxed]) -> Iterator[_Demuxed]:
+    def _with_the_last_tried(self, packets: Iterator[_DemuxedPacket]) -> Iterator[_DemuxedPacket]:
         """Yield the same packets, with the last one marked as damaged if its slice is cut."""
         current = next(packets)
         for following in packets:
@@ -341,4 +367,4 @@ class VideoReader(Reader):
 
     @functools.cached_property
     def _ends_in_a_cut_slice(self) -> bool:
-        return ends_in_a_cut_slice(self._link.tail_after(str(self.path), self.codec))
+        return ends_in_truncated_slice(self._link.tail_after(str(self.path), self.codec))

@@ -10,7 +10,7 @@ from .layout import boxes, sofia
 from .layout.file import FileBytes
 
 
-class Cover(NamedTuple):
+class BytePatch(NamedTuple):
     """A stretch that reads as ``data``, and then zeros."""
 
     start: int
@@ -18,36 +18,38 @@ class Cover(NamedTuple):
     data: bytes = b""
 
 
-class Alterations(NamedTuple):
+class FilePatches(NamedTuple):
     """``holes`` and ``records`` are what the covers were made from."""
 
     prefix: bytes = b""
-    covers: list[Cover] = []  # noqa: RUF012
-    holes: list[boxes.Box] = []  # noqa: RUF012
-    records: list[sofia.Record] = []  # noqa: RUF012
+    byte_patches: list[BytePatch] = []  # noqa: RUF012
+    holes: list[boxes.Mp4Box] = []  # noqa: RUF012
+    sofia_records: list[sofia.SofiaRecord] = []  # noqa: RUF012
 
 
-def alterations_for(path: Path, file: FileBytes) -> Alterations:
+def find_patches(path: Path, file: FileBytes) -> FilePatches:
     if not boxes.is_mp4(file):
-        records = list(sofia.records(file))
+        records = list(sofia.iter_records(file))
         pictures = sofia.KEYFRAME, sofia.FRAME
-        covers = [Cover(one.start, one.body if one.kind in pictures else one.stop) for one in records]
-        return Alterations(covers=covers, records=records)
-    prefix, holes = b"", boxes.holes(file)
-    if boxes.lacks_its_start(file):
-        if (init := boxes.init_for(path)) is None:
+        covers = [
+            BytePatch(one.start, one.body_start if one.kind in pictures else one.stop) for one in records
+        ]
+        return FilePatches(byte_patches=covers, sofia_records=records)
+    prefix, holes = b"", boxes.find_holes(file)
+    if boxes.needs_init_segment(file):
+        if (init := boxes.find_init_segment(path)) is None:
             raise InputError(f"{path} is a segment without its start; put the recorder's init.mp4 beside it.")
         prefix = init.read_bytes()
     free = [box for box in holes if 8 <= box.stop - box.start < 1 << 32]
-    covers = [Cover(box.start, box.stop, (box.stop - box.start).to_bytes(4) + b"free") for box in free]
-    return Alterations(prefix, covers, holes)
+    covers = [BytePatch(box.start, box.stop, (box.stop - box.start).to_bytes(4) + b"free") for box in free]
+    return FilePatches(prefix, covers, holes)
 
 
-class View:
+class PatchedFile:
     """FFmpeg takes a read that fails for damage, or for the end. This keeps the failure to raise it."""
 
-    def __init__(self, file: BinaryIO, alterations: Alterations) -> None:
-        self.file, self.name, self.alterations = FileBytes(file), file.name, alterations
+    def __init__(self, file: BinaryIO, alterations: FilePatches) -> None:
+        self.file, self.name, self.patches = FileBytes(file), file.name, alterations
         self.failure: OSError | None = None
         self._at = 0
 
@@ -55,12 +57,12 @@ class View:
         return self._at
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        end = len(self.alterations.prefix) + self.file.size
+        end = len(self.patches.prefix) + self.file.size
         self._at = max(offset + {os.SEEK_SET: 0, os.SEEK_CUR: self._at, os.SEEK_END: end}[whence], 0)
         return self._at
 
     def read(self, size: int) -> bytes:
-        prefix = self.alterations.prefix
+        prefix = self.patches.prefix
         data = prefix[self._at : self._at + size]
         try:
             data = data or (b"" if self.failure else self._covered(self._at - len(prefix), size))
@@ -70,7 +72,7 @@ class View:
         return data
 
     def _covered(self, offset: int, size: int) -> bytes:
-        data, covers = self.file.at(offset, size), self.alterations.covers
+        data, covers = self.file.read_at(offset, size), self.patches.byte_patches
         first = bisect.bisect_right(covers, offset, key=lambda cover: cover.stop)
         last = bisect.bisect_left(covers, offset + len(data), key=lambda cover: cover.start)
         if first >= last:
@@ -82,6 +84,6 @@ class View:
             changed[start - offset : stop - offset] = own.ljust(stop - start, b"\0")
         return bytes(changed)
 
-    def check(self) -> None:
+    def raise_if_read_failed(self) -> None:
         if self.failure:
             raise self.failure

@@ -12,17 +12,27 @@ import numpy as np
 from av.container import OutputContainer
 from av.video.reformatter import ColorRange, Colorspace, VideoReformatter
 
-from ..base.clip import BT601, BT709, PROGRESSIVE, UNSPECIFIED, ClipFormat, Colour, Frame, Packet, Track
+from ..base.clip import (
+    BT601,
+    BT709,
+    PROGRESSIVE,
+    UNSPECIFIED,
+    ClipFormat,
+    Colour,
+    Frame,
+    SideTrack,
+    TrackPacket,
+)
 from ..base.errors import DamagedFileError
 from ..base.planes import Planes
 from . import matroska
-from .copying import Copier, Copy
-from .fields import STREAM_FIELD_ORDERS, FieldMarker
-from .reinserting import Reinserter
-from .samples import CAREFUL
-from .track_writer import Accompaniment, TrackWriter
+from .copying import StreamCopier, StreamCopy
+from .fields import STREAM_FIELD_ORDERS, InterlaceMarker
+from .reinserting import ExtrasInserter
+from .samples import ACCURATE_INTERPOLATION
+from .track_writer import SideTracks, SideTrackWriter
 
-FRAGMENTED = {"movflags": "frag_keyframe+empty_moov+default_base_moof"}
+FRAGMENTED_MP4_OPTIONS = {"movflags": "frag_keyframe+empty_moov+default_base_moof"}
 """An MP4 that a page can hand to the browser piece by piece."""
 _PRIMING_SAMPLES, _PRIMING_SECONDS = 1200, 0.05
 """What an encoder puts before the start is within one of these."""
@@ -42,7 +52,7 @@ def write_video(
     frames: Iterable[Frame],
     clip: ClipFormat,
     crf: int = 12,
-    others: Accompaniment = Accompaniment(),  # noqa: B008
+    others: SideTracks = SideTracks(),  # noqa: B008
     longest_gap: int = 0,
     preset: str = "veryfast",
 ) -> list[str]:
@@ -62,26 +72,26 @@ def write_video(
         clip = replace(clip, field_order=PROGRESSIVE)
     if x264 and clip.field_order != PROGRESSIVE:
         x264 |= {"flags": "+ildct+ilme", "x264-params": f"{clip.field_order}=1"}
-    tick, records = _tick(path, clip, longest_gap), Reinserter(others.extras if x264 else ())
+    tick, records = _tick(path, clip, longest_gap), ExtrasInserter(others.extras if x264 else ())
 
     def add_stream(container: OutputContainer) -> Iterator[av.Packet]:
         stream = _video_stream(container, opening, clip, x264)
         stream.time_base = stream.codec_context.time_base = tick
         return map(
-            records.added_to, _encoded(stream, chain(opening, frames), clip.tick / tick, clip.field_order)
+            records.insert_sei, _encoded(stream, chain(opening, frames), clip.tick / tick, clip.field_order)
         )
 
     return _write(path, add_stream, replace(clip, width=width, height=height), tick, others, records)
 
 
-def write_copy(
-    path: Path, copy: Copy, clip: ClipFormat, others: Accompaniment, longest_gap: int
+def write_stream_copy(
+    path: Path, copy: StreamCopy, clip: ClipFormat, others: SideTracks, longest_gap: int
 ) -> list[str]:
     """As ``write_video``, but of the camera's own packets. They have their SEI records already."""
     tick = _tick(path, clip, longest_gap)
 
     def add_stream(container: OutputContainer) -> Iterator[av.Packet]:
-        copier = Copier(container, copy)
+        copier = StreamCopier(container, copy)
         context = copier.stream.codec_context
         copier.stream.time_base = tick
         context.sample_aspect_ratio = 1 / clip.aspect if copy.coding.orientation[0] else clip.aspect
@@ -92,7 +102,7 @@ def write_copy(
             copier.stream.metadata["title"] = matroska.PLACEHOLDER
         return copier.packets(tick)
 
-    return _write(path, add_stream, clip, tick, others, Reinserter(others.extras), copy.hides)
+    return _write(path, add_stream, clip, tick, others, ExtrasInserter(others.extras), copy.has_hidden_frames)
 
 
 def _is_matroska(path: Path | BinaryIO) -> bool:
@@ -108,25 +118,25 @@ def _write(
     add_stream: Callable[[OutputContainer], Iterator[av.Packet]],
     clip: ClipFormat,
     tick: Fraction,
-    others: Accompaniment,
-    records: Reinserter,
+    others: SideTracks,
+    records: ExtrasInserter,
     hides_frames: bool = False,
 ) -> list[str]:
     """``add_stream`` adds the video stream, and returns its packets."""
     flags = {"video_track_timescale": str(tick.denominator), "movie_timescale": "1000"}
-    flags |= {"movflags": "+faststart"} if isinstance(path, Path) else FRAGMENTED
+    flags |= {"movflags": "+faststart"} if isinstance(path, Path) else FRAGMENTED_MP4_OPTIONS
     packets = iter(others.packets)
     first = list(islice(packets, 1))
     others = others._replace(packets=chain(first, packets))
     starts_with_sound = first and _is_more_than_priming(first[0], others.tracks[first[0].track])
-    if starts_with_sound and not others.spliced and not hides_frames:
+    if starts_with_sound and not others.spliced_tracks and not hides_frames:
         flags["avoid_negative_ts"] = "make_zero"  # Otherwise an edit list hides it.
     kind, options = ("matroska", matroska.MUXER_OPTIONS) if _is_matroska(path) else ("mp4", flags)
     with av.open(
         f"file:{path}" if isinstance(path, Path) else path, "w", format=kind, options=options
     ) as container:
         pictures = add_stream(container)
-        tracks = TrackWriter(container, others, kind == "mp4")
+        tracks = SideTrackWriter(container, others, kind == "mp4")
         for packet in pictures:
             seconds = (packet.dts or 0) * tick
             container.mux(packet)
@@ -134,12 +144,12 @@ def _write(
         tracks.finish()
     if isinstance(path, Path) and kind == "matroska":
         if clip.aspect != 1:
-            matroska.set_display_shape(path, clip.aspect * clip.width / clip.height)
+            matroska.set_display_aspect(path, clip.aspect * clip.width / clip.height)
         for track in tracks.g711:
             matroska.set_g711(path, *track)
     elif isinstance(path, Path):
         records.append_boxes(path)
-    return tracks.converted
+    return tracks.converted_codecs
 
 
 def _encoded(
@@ -148,7 +158,7 @@ def _encoded(
     """``scale`` is the stream's ticks in one of the frames'."""
     context, converter, last = stream.codec_context, VideoReformatter(), -1
     durations: dict[int | None, int] = {}
-    fields = FieldMarker(field_order)
+    fields = InterlaceMarker(field_order)
 
     def packets(picture: av.VideoFrame | None) -> Iterator[av.Packet]:
         for packet in stream.encode(picture):
@@ -156,7 +166,7 @@ def _encoded(
             yield packet
 
     for frame in frames:
-        picture = fields.marked(_picture(frame.planes, context.pix_fmt or "", converter))
+        picture = fields.mark(_picture(frame.planes, context.pix_fmt or "", converter))
         last = max(round(frame.time * scale), last + 1)  # Times rise in coarser ticks too.
         picture.pts, picture.time_base = last, context.time_base
         durations[last] = min(max(round(frame.duration * scale), 1), _MOST_TICKS)
@@ -164,7 +174,7 @@ def _encoded(
     yield from packets(None)
 
 
-def _is_more_than_priming(first: Packet, track: Track) -> bool:
+def _is_more_than_priming(first: TrackPacket, track: SideTrack) -> bool:
     """Whether real sound comes before the pictures."""
     samples = 0 if "pcm" in track.codec else _PRIMING_SAMPLES
     return -first.time > max(samples, _PRIMING_SECONDS / track.tick)
@@ -234,7 +244,7 @@ def _picture(planes: Planes, layout: str, converter: VideoReformatter) -> av.Vid
             av.VideoFrame.from_ndarray(pixels, "gray" if pixels.ndim == 2 else "rgb24"),
             format=layout,
             dst_colorspace=Colorspace.ITU601,
-            interpolation=CAREFUL,
+            interpolation=ACCURATE_INTERPOLATION,
             src_color_range=ColorRange.JPEG,
             dst_color_range=ColorRange.JPEG,
         )

@@ -1,12 +1,12 @@
 """Recorders whose paths would be misread, or whose cameras misnamed, without a description.
 
-The first that matches counts. Folders above a match name the camera too. ``Pattern`` explains the language,
+The first that matches counts. Folders above a match name the camera too. ``PathPattern`` explains the language,
 and tests/recorders/test_layouts.py has a tree of each, and of the recorders that need none.
 """
 
 import functools
 
-from .patterns import Pattern
+from .patterns import PathPattern
 
 _DAHUA_DAY = r"%Y-%m-%d/<(?:video_|pic_)?><camera:\d+>"
 _ZONEMINDER_VIDEO, _ZONEMINDER_FRAME = r"<\d+-video(?:\.\w+)?>", r"<\d+-capture>"
@@ -59,5 +59,5 @@ LAYOUTS = {
 
 
 @functools.cache
-def known_patterns() -> list[Pattern]:
-    return [Pattern(text, is_a_layout=True) for texts in LAYOUTS.values() for text in texts]
+def known_patterns() -> list[PathPattern]:
+    return [PathPattern(text, is_a_layout=True) for texts in LAYOUTS.values() for text in texts]

@@ -6,9 +6,21 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from ..base.errors import InputError
-from ..base.zones import DAY
-from .fields import DD, HH, MM, MONTH, SIXTY, YYYY, epoch_of, hour_of, month_of, year_of, zone_of
-from .records import Stamp
+from ..base.zones import SECONDS_PER_DAY
+from .fields import (
+    DD,
+    HH,
+    MINUTE_OR_SECOND,
+    MM,
+    MONTH,
+    YYYY,
+    parse_epoch,
+    parse_hour,
+    parse_month,
+    parse_year,
+    parse_zone_suffix,
+)
+from .records import PathTime
 
 _DIRECTIVES = {
     "Y": YYYY,
@@ -21,8 +33,8 @@ _DIRECTIVES = {
     "H": HH,
     "I": MM,
     "p": "[AaPp][Mm]",
-    "M": SIXTY,
-    "S": SIXTY,
+    "M": MINUTE_OR_SECOND,
+    "S": MINUTE_OR_SECOND,
     "f": "[0-9]{1,6}",
     "z": "Z|[+-][0-9]{1,2}(?:[-:_.]?[0-9]{2})?",
     "s": r"[0-9]{10}(?:[0-9]{6}|[0-9]{3})?",
@@ -35,16 +47,16 @@ _MOST_OPEN = 6
 """With more fields of any length in one part of a path, a match could take very long to fail."""
 
 
-class Match(NamedTuple):
+class PatternMatch(NamedTuple):
     """The pattern took the path from ``start`` on. The lists hold where its fields are."""
 
-    stamp: Stamp | None
+    path_time: PathTime | None
     start: int
-    cameras: list[tuple[int, int]]
-    numbers: list[tuple[int, int]]
+    camera_spans: list[tuple[int, int]]
+    number_spans: list[tuple[int, int]]
 
 
-class Pattern:
+class PathPattern:
     """It matches the end of a path, from the start of a folder's name.
 
     A layout's may also hold ``<REGEX>``, ``<camera:REGEX>``, and ``{onward}`` for a time that files share.
@@ -59,7 +71,7 @@ class Pattern:
         self._regex = re.compile("(?<![^/])" + "".join(map(self._translated, tokens)) + r"\Z")
 
     @classmethod
-    def checked(cls, given: object) -> "Pattern":
+    def checked(cls, given: object) -> "PathPattern":
         """For ``--names``."""
         example = "write such as {camera}/%Y-%m-%d/%H-%M-%S"
         if not isinstance(given, str) or not ((pattern := cls(given))._kinds or pattern.has_local_tags):
@@ -94,7 +106,7 @@ class Pattern:
         self._kinds.append(kind)
         return f"(?P<g{len(self._kinds)}>{regex})"
 
-    def match(self, path: str, written: dt.date | None = None) -> Match | None:
+    def match(self, path: str, written: dt.date | None = None) -> PatternMatch | None:
         """``written`` is the day of the file's modification time, for what the pattern lacks of a date."""
         if not (found := self._regex.search(path)):
             return None
@@ -106,28 +118,28 @@ class Pattern:
         )
         with suppress(ValueError):  # Such as 31 February.
             stamp = self._stamp({kind: found[k] for k, kind in order}, written)
-            return Match(stamp, found.start(), cameras, numbers)
+            return PatternMatch(stamp, found.start(), cameras, numbers)
         return None
 
-    def _stamp(self, parts: dict[str, str], written: dt.date | None) -> Stamp | None:
+    def _stamp(self, parts: dict[str, str], written: dt.date | None) -> PathTime | None:
         is_end, has_hour = "{end}" in self._flags, "H" in parts or "I" in parts
         if "s" in parts:
-            return Stamp({"": epoch_of(parts["s"])}, is_end=is_end)
+            return PathTime({"": parse_epoch(parts["s"])}, is_end=is_end)
         days, is_whole = _days(parts, written)
         if not days or not (is_whole or has_hour):
             return None
         is_utc = "{utc}" in self._flags
         time = dt.time(
-            hour_of(parts.get("H") or parts.get("I", "0"), parts.get("p")),
+            parse_hour(parts.get("H") or parts.get("I", "0"), parts.get("p")),
             int(parts.get("M", 0)),
             int(parts.get("S", 0)),
             int(parts.get("f", "").ljust(6, "0")),
-            dt.UTC if is_utc else zone_of(parts.get("z")),
+            dt.UTC if is_utc else parse_zone_suffix(parts.get("z")),
         )
         precision = 1 if "S" in parts else 60 if "M" in parts else 3600
-        return Stamp(
+        return PathTime(
             {order: dt.datetime.combine(day, time) for order, day in days.items()},
-            precision if has_hour and "{onward}" not in self._flags else DAY,
+            precision if has_hour and "{onward}" not in self._flags else SECONDS_PER_DAY,
             is_weak=not is_whole,
             is_zone_a_guess=is_utc and self._is_a_layout,
             is_end=is_end,
@@ -138,12 +150,12 @@ def _days(parts: dict[str, str], written: dt.date | None) -> tuple[dict[str, dt.
     """Those that the parts allow, and whether they give the date whole."""
     year, month = parts.get("Y") or parts.get("y"), parts.get("m") or parts.get("b")
     if year and "j" in parts:
-        return {"": dt.date(year_of(year), 1, 1) + dt.timedelta(int(parts["j"]) - 1)}, True
+        return {"": dt.date(parse_year(year), 1, 1) + dt.timedelta(int(parts["j"]) - 1)}, True
     if year and month and "d" in parts:
-        return {"": dt.date(year_of(year), month_of(month), int(parts["d"]))}, True
+        return {"": dt.date(parse_year(year), parse_month(month), int(parts["d"]))}, True
     if not written:
         return {}, False
     if month and "d" in parts:
-        day = dt.date(written.year, month_of(month), int(parts["d"]))
+        day = dt.date(written.year, parse_month(month), int(parts["d"]))
         return {"": day if day <= written + dt.timedelta(1) else day.replace(year=day.year - 1)}, False
     return {f"{days:+}": written + dt.timedelta(days) for days in (0, -1, 1)}, False

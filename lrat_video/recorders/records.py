@@ -4,17 +4,17 @@ import datetime as dt
 from enum import StrEnum
 from typing import NamedTuple
 
-from ..base.times import MPEG_PERIOD, Recorded
-from ..base.zones import Zone
+from ..base.times import MPEG_WRAP_SECONDS, StartTime
+from ..base.zones import TimeZone
 
-JITTER = 1.5
+MAX_JITTER_SECONDS = 1.5
 """Seconds by which a recording may seem to start before the last one ends. Names are exact to a second."""
 _MOST_OF_IT = 0.6
 # Seconds by which a segment's first timestamp may differ from the end of the one that it continues.
 _TIMESTAMP_SLACK = 0.5
 
 
-class Sighting(NamedTuple):
+class FileMetadata(NamedTuple):
     """A recording. One that has not been opened has only the first two fields.
 
     Attributes:
@@ -30,18 +30,18 @@ class Sighting(NamedTuple):
 
     name: str
     modified: float
-    tagged: dt.datetime | None = None
+    tagged_time: dt.datetime | None = None
     duration: float = 0.0
     is_rate_a_guess: bool = False
     is_picture: bool = False
-    opening: str = ""
-    above: str = ""
+    first_frame_hash: str = ""
+    parent_folders: str = ""
     rate: float = 0.0
     first_timestamp: float | None = None
-    jumped: float = 0.0
+    jumped_seconds: float = 0.0
 
 
-class Earlier(NamedTuple):
+class EarlierRecording(NamedTuple):
     """A recording that is stored already. Its name and camera show what the numbers in new names mean."""
 
     name: str
@@ -50,7 +50,7 @@ class Earlier(NamedTuple):
     camera: str = ""
 
 
-class Stamp(NamedTuple):
+class PathTime(NamedTuple):
     """The time in a path.
 
     Attributes:
@@ -61,7 +61,7 @@ class Stamp(NamedTuple):
         is_zone_a_guess: The walls may be local times after all.
     """
 
-    walls: dict[str, dt.datetime]
+    wall_times: dict[str, dt.datetime]
     precision: int = 1
     is_weak: bool = False
     is_zone_a_guess: bool = False
@@ -119,7 +119,7 @@ class Doubt(StrEnum):
 _UNSURE = Doubt.REPEATED_HOUR, Doubt.WEAK, Doubt.NO_TIME, Doubt.COPIED
 
 
-class Placing(NamedTuple):
+class Attribution(NamedTuple):
     """Whose a recording is, and when it starts.
 
     Attributes:
@@ -132,14 +132,14 @@ class Placing(NamedTuple):
     """
 
     camera: str
-    start: Recorded | None
-    zone: Zone
+    start: StartTime | None
+    zone: TimeZone
     doubts: tuple[Doubt, ...] = ()
-    is_titled: bool = False
+    is_free_title: bool = False
     is_numbered: bool = False
-    aside: str = ""
+    ignored_words: str = ""
     boot: int = 0
-    closed_seconds: float = 0.0
+    false_jump_seconds: float = 0.0
 
     @property
     def is_sure(self) -> bool:
@@ -147,17 +147,17 @@ class Placing(NamedTuple):
         return self.start is not None and not any(doubt in _UNSURE for doubt in self.doubts)
 
     @property
-    def is_only_in_order(self) -> bool:
+    def is_ordered_by_counter_only(self) -> bool:
         """It is one of a numbered series whose times were lost."""
         return self.is_numbered and Doubt.COPIED in self.doubts
 
 
 def is_jitter(overlap: float, shorter: float) -> bool:
     """Whether one recording may follow another that it overlaps by so many seconds."""
-    return overlap <= min(JITTER, _MOST_OF_IT * shorter)
+    return overlap <= min(MAX_JITTER_SECONDS, _MOST_OF_IT * shorter)
 
 
 def timestamps_meet(end: float, start: float) -> bool:
     """Whether a segment's timestamps start where those of another end. Both are in seconds."""
-    step = (start - end) % MPEG_PERIOD
-    return min(step, MPEG_PERIOD - step) <= _TIMESTAMP_SLACK
+    step = (start - end) % MPEG_WRAP_SECONDS
+    return min(step, MPEG_WRAP_SECONDS - step) <= _TIMESTAMP_SLACK

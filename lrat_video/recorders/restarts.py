@@ -7,13 +7,13 @@ come just before an old one, and only the modification times show that it does n
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 
-from .records import JITTER
+from .records import MAX_JITTER_SECONDS
 
 # Files that were finished less than this share of their length apart were copied, not recorded.
 _MIN_LIVE_SPACING = 0.6
 
 
-def is_of_a_later_run(
+def is_after_recorder_restart(
     modified: float,
     duration: float,
     predecessor_modified: float | None,
@@ -24,7 +24,7 @@ def is_of_a_later_run(
 
     ``series_modified`` has the sorted modification times of its whole series.
     """
-    if modified <= successor_modified + JITTER:
+    if modified <= successor_modified + MAX_JITTER_SECONDS:
         return False
     fills_a_hole = predecessor_modified is not None and predecessor_modified <= successor_modified
     spacing = _MIN_LIVE_SPACING * duration

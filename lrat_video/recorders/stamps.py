@@ -5,28 +5,28 @@ import re
 from contextlib import suppress
 from typing import NamedTuple
 
-from ..base.zones import DAY, as_if_utc
-from .blanking import TIME, blank, blanked, without_echoes
+from ..base.zones import SECONDS_PER_DAY, as_if_utc
+from .blanking import TIME_MARK, blank_match, blank_repeated_times, blank_span
 from .fields import (
-    ABBREVIATIONS,
     DD,
-    END,
+    END_OF_DIGITS,
     HH,
+    MINUTE_OR_SECOND,
     MM,
     MONTH,
-    SIXTY,
     YYYY,
-    epoch_of,
-    hour_of,
-    month_of,
-    offset_near,
-    year_of,
-    zone_of,
+    ZONE_ABBREVIATIONS,
+    nearest_zone_offset,
+    parse_epoch,
+    parse_hour,
+    parse_month,
+    parse_year,
+    parse_zone_suffix,
 )
-from .records import Stamp
+from .records import PathTime
 
 _N = "[0-9]{1,2}"
-_THEN_A_TIME = rf"(?=[-_ T,/]+{_N}[-_.:]?{SIXTY}[-_.:]?{SIXTY}(?![-_.:]?[0-9]))"
+_THEN_A_TIME = rf"(?=[-_ T,/]+{_N}[-_.:]?{MINUTE_OR_SECOND}[-_.:]?{MINUTE_OR_SECOND}(?![-_.:]?[0-9]))"
 
 
 class _Form(NamedTuple):
@@ -40,55 +40,62 @@ def _form(regex: str, orders: str) -> _Form:
     return _Form(re.compile(f"(?<![0-9]){regex}"), tuple(orders.split()))
 
 
-_YEAR_LAST = rf"(?P<a>{_N})(?P<s>[-_.])(?P<b>{_N})(?P=s)(?P<c>{YYYY}){END}"
+_YEAR_LAST = rf"(?P<a>{_N})(?P<s>[-_.])(?P<b>{_N})(?P=s)(?P<c>{YYYY}){END_OF_DIGITS}"
 _DATES = [
     _form(_YEAR_LAST + _THEN_A_TIME, "dmy mdy"),
-    _form(rf"(?P<a>{YYYY})(?P<s>[-_. ]?)(?P<b>{MM})(?P=s)(?P<c>{DD})(?={END}|{HH})", "ymd"),
-    _form(rf"(?P<a>{YYYY})[-_./]?(?P<b>{MM})/?(?P<c>{DD}){END}", "ymd"),
-    _form(rf"(?P<a>{YYYY})[-_./Y年](?P<b>{_N})[-_./M月](?P<c>{_N})(?:[D日]|{END})", "ymd"),
+    _form(rf"(?P<a>{YYYY})(?P<s>[-_. ]?)(?P<b>{MM})(?P=s)(?P<c>{DD})(?={END_OF_DIGITS}|{HH})", "ymd"),
+    _form(rf"(?P<a>{YYYY})[-_./]?(?P<b>{MM})/?(?P<c>{DD}){END_OF_DIGITS}", "ymd"),
+    _form(rf"(?P<a>{YYYY})[-_./Y年](?P<b>{_N})[-_./M月](?P<c>{_N})(?:[D日]|{END_OF_DIGITS})", "ymd"),
     _form(_YEAR_LAST, "dmy mdy"),
-    _form(rf"(?P<a>{_N})[-_. ]?(?P<b>{MONTH})[-_., ]*(?P<c>{YYYY}){END}", "dmy"),
-    _form(rf"(?P<a>{YYYY})[-_./ ]?(?P<b>{MONTH})[-_./ ]?(?P<c>{_N}){END}", "ymd"),
-    _form(rf"(?P<a>{MONTH})[-_. ]?(?P<b>{_N})[-_., ]+(?P<c>{YYYY}){END}", "mdy"),
+    _form(rf"(?P<a>{_N})[-_. ]?(?P<b>{MONTH})[-_., ]*(?P<c>{YYYY}){END_OF_DIGITS}", "dmy"),
+    _form(rf"(?P<a>{YYYY})[-_./ ]?(?P<b>{MONTH})[-_./ ]?(?P<c>{_N}){END_OF_DIGITS}", "ymd"),
+    _form(rf"(?P<a>{MONTH})[-_. ]?(?P<b>{_N})[-_., ]+(?P<c>{YYYY}){END_OF_DIGITS}", "mdy"),
     _form(
-        rf"(?P<a>{DD})(?P<b>{DD})(?P<c>20[0-9]{{2}})(?={HH}{SIXTY}{SIXTY}{END}|[-_ T/][0-9]{{2}})",
+        rf"(?P<a>{DD})(?P<b>{DD})(?P<c>20[0-9]{{2}})(?={HH}{MINUTE_OR_SECOND}{MINUTE_OR_SECOND}{END_OF_DIGITS}|[-_ T/][0-9]{{2}})",
         "dmy mdy",
     ),
 ]
 _SHORT_DATE = _form(
     rf"(?P<a>[0-9]{{2}})(?P<s>[-_.]?)(?P<b>{DD})(?P=s)(?P<c>[0-9]{{2}})"
-    rf"(?=[-_ T/]?{HH}[-_.:]?{SIXTY}[-_.:]?{SIXTY}{END})",
+    rf"(?=[-_ T/]?{HH}[-_.:]?{MINUTE_OR_SECOND}[-_.:]?{MINUTE_OR_SECOND}{END_OF_DIGITS})",
     "ymd dmy mdy",
 )
-_GLUED_DATE = _Form(re.compile(rf"(?P<a>{YYYY})(?P<b>{MM})(?P<c>{DD})(?={HH}{SIXTY}{SIXTY}{END})"), ("ymd",))
+_GLUED_DATE = _Form(
+    re.compile(
+        rf"(?P<a>{YYYY})(?P<b>{MM})(?P<c>{DD})(?={HH}{MINUTE_OR_SECOND}{MINUTE_OR_SECOND}{END_OF_DIGITS})"
+    ),
+    ("ymd",),
+)
 _HALF_BEFORE = re.compile(r"(?<![A-Za-z])(AM|PM|上午|下午)[-_ ]?$")
 _HALF = r"(?:[-_ \u202f]?(?P<half>[AaPp])\.?[Mm]\.?(?![A-Za-z]))?"
 _OFFSET = (
     r"(?P<zone>Z(?![A-Za-z])|[-_ ]?(?:UTC|GMT)(?:[+-][0-9]{1,2}(?:[:.]?[0-9]{2})?)?"
-    rf"|[-_ ]?(?:{'|'.join(ABBREVIATIONS)})(?![A-Za-z])"
+    rf"|[-_ ]?(?:{'|'.join(ZONE_ABBREVIATIONS)})(?![A-Za-z])"
     r"|[_ ]?\+[01][0-9](?:[-:_.]?[0-9]{2})?|[_ ]?-(?:0[1-9]|1[0-2]):?[03]0(?![.:]?[0-9]))?"
 )
 _CLOCK = re.compile(
     rf"(?<![0-9])(?<![0-9]\.)(?P<H>{HH}|[0-9](?=[^0-9]))(?:(?P<s>[-_.: ])|[hH时])?"
-    rf"(?P<M>{SIXTY})(?(s)(?P=s)|[mM分]?)"
-    rf"(?P<S>{SIXTY})(?:(?P<f>[.,][0-9]{{3,6}}|[0-9]{{2,6}})|[sS秒])?{END}{_HALF}{_OFFSET}"
+    rf"(?P<M>{MINUTE_OR_SECOND})(?(s)(?P=s)|[mM分]?)"
+    rf"(?P<S>{MINUTE_OR_SECOND})(?:(?P<f>[.,][0-9]{{3,6}}|[0-9]{{2,6}})|[sS秒])?{END_OF_DIGITS}{_HALF}{_OFFSET}"
 )
 _SPREAD = re.compile(
     rf"(?P<gap>[-_ T./]*)(?P<H>{HH}|[0-9](?=[.:]))[Hh]?"
-    rf"(?:(?P<between>/(?:[^/]*/)*?[^/0-9]*)|[-_.:])?(?P<M>{SIXTY})[Mm]?"
-    rf"(?:[-_./:]?(?P<S>{SIXTY}))?(?:[Ss]|{END}){_HALF}{_OFFSET}"
+    rf"(?:(?P<between>/(?:[^/]*/)*?[^/0-9]*)|[-_.:])?(?P<M>{MINUTE_OR_SECOND})[Mm]?"
+    rf"(?:[-_./:]?(?P<S>{MINUTE_OR_SECOND}))?(?:[Ss]|{END_OF_DIGITS}){_HALF}{_OFFSET}"
 )
 """Right after a date: the hour, and in it or in a deeper part the minute, and perhaps the second."""
-_MINUTE = re.compile(rf"(?<![0-9A-Za-z])(?P<H>{HH})[-_.:h]?(?P<M>{SIXTY}){END}{_HALF}(?=[^/]*$)")
-_EPOCH = re.compile(rf"(?<![0-9A-Za-z])1[2-9][0-9]{{8}}(?:\.[0-9]+|[0-9]{{3}}|[0-9]{{6}})?{END}")
+_MINUTE = re.compile(
+    rf"(?<![0-9A-Za-z])(?P<H>{HH})[-_.:h]?(?P<M>{MINUTE_OR_SECOND}){END_OF_DIGITS}{_HALF}(?=[^/]*$)"
+)
+_EPOCH = re.compile(rf"(?<![0-9A-Za-z])1[2-9][0-9]{{8}}(?:\.[0-9]+|[0-9]{{3}}|[0-9]{{6}})?{END_OF_DIGITS}")
 
 
-class Found(NamedTuple):
+class PathTimeSearch(NamedTuple):
     """``rest`` is the path with its times blanked. With ``is_of_a_folder``, none of them is in the name."""
 
-    stamp: Stamp | None
-    rest: str
-    is_of_a_folder: bool = False
+    path_time: PathTime | None
+    blanked_path: str
+    is_in_folder_name: bool = False
 
 
 class _Date(NamedTuple):
@@ -97,7 +104,7 @@ class _Date(NamedTuple):
     days: dict[str, dt.date]
 
 
-def stamp_in(path: str, takes_weak: bool = True) -> Found:
+def find_path_time(path: str, takes_weak: bool = True) -> PathTimeSearch:
     """The deepest date counts, and of a start and an end, the first."""
     dates, rest = _dates(path, _DATES)
     is_weak = not dates and takes_weak
@@ -111,22 +118,22 @@ def stamp_in(path: str, takes_weak: bool = True) -> Found:
             rest = rest[: other.start] + path[other.start : other.end] + rest[other.end :]
         stamp, rest, end = _with_its_clock(date, rest, takes_weak)
         stamp = stamp._replace(is_weak=stamp.is_weak or is_weak)
-    if epoch and (by_epoch := _with_epoch(stamp, epoch_of(epoch[0]))):
+    if epoch and (by_epoch := _with_epoch(stamp, parse_epoch(epoch[0]))):
         stamp, end, part = by_epoch, max(end, epoch.end()), rest.rfind("/", 0, epoch.start()) + 1
-        rest = rest[:part] + _EPOCH.sub(blank, rest[part:])
+        rest = rest[:part] + _EPOCH.sub(blank_match, rest[part:])
     rest = _without_other_clocks(rest, stamp, takes_weak)
-    rest = without_echoes(rest, stamp)
-    return Found(stamp, rest, "/" in rest[end:])
+    rest = blank_repeated_times(rest, stamp)
+    return PathTimeSearch(stamp, rest, "/" in rest[end:])
 
 
-def _without_other_clocks(path: str, stamp: Stamp | None, takes_weak: bool) -> str:
+def _without_other_clocks(path: str, stamp: PathTime | None, takes_weak: bool) -> str:
     """An end, a folder of an event, or a name that has no date. Others may be an address, and stay."""
     for clock in _CLOCK.finditer(path):
         before, after = path[: clock.start()], path[clock.end() :]
-        is_an_end = re.search(f"{TIME}[-_ ~T,]*(to)?[-_ ]*$", before) and (takes_weak or clock["s"])
-        is_a_folder = TIME in before and before[-1] == after[:1] == "/"
+        is_an_end = re.search(f"{TIME_MARK}[-_ ~T,]*(to)?[-_ ]*$", before) and (takes_weak or clock["s"])
+        is_a_folder = TIME_MARK in before and before[-1] == after[:1] == "/"
         if is_an_end or (clock["s"] and (is_a_folder or (not stamp and "/" not in after))):
-            path = blanked(path, *clock.span())
+            path = blank_span(path, *clock.span())
     return path
 
 
@@ -151,45 +158,45 @@ def _dates(path: str, forms: list[_Form]) -> tuple[list[_Date], str]:
             for order in form.orders:
                 parts = dict(zip(order, match.group("a", "b", "c"), strict=True))
                 with suppress(ValueError):
-                    days[order] = dt.date(year_of(parts["y"]), month_of(parts["m"]), int(parts["d"]))
+                    days[order] = dt.date(parse_year(parts["y"]), parse_month(parts["m"]), int(parts["d"]))
             if days:
                 dates.append(_Date(*match.span(), days))
-                path = blanked(path, *match.span())
+                path = blank_span(path, *match.span())
     return sorted(dates, key=lambda one: one.start), path
 
 
-def _with_its_clock(date: _Date, path: str, takes_weak: bool) -> tuple[Stamp, str, int]:
+def _with_its_clock(date: _Date, path: str, takes_weak: bool) -> tuple[PathTime, str, int]:
     """The stamp, the path without that clock, and where the clock ends."""
     for clock, is_weak in _clocks(date, path):
         if is_weak and not takes_weak:
             continue
         parts, before = clock.groupdict(), _HALF_BEFORE.search(path, 0, clock.start())
         time = dt.time(
-            hour_of(parts["H"], parts["half"] or (before and before[1])),
+            parse_hour(parts["H"], parts["half"] or (before and before[1])),
             int(parts["M"]),
             int(parts.get("S") or 0),
             int((parts.get("f") or "").lstrip(".,").ljust(6, "0")),
-            zone_of(parts.get("zone")),
+            parse_zone_suffix(parts.get("zone")),
         )
         walls = {
             order: dt.datetime.combine(day, time) for order, day in _likeliest_first(date, clock).items()
         }
         is_zone_a_guess = bool(re.fullmatch("-[0-9]{4}|.*[DSE]T", parts.get("zone") or ""))
         rest = _without(clock, date)
-        stamp = Stamp(walls, 1 if parts.get("S") else 60, is_weak, is_zone_a_guess)
-        return stamp, blanked(rest, *before.span()) if before else rest, clock.end()
+        stamp = PathTime(walls, 1 if parts.get("S") else 60, is_weak, is_zone_a_guess)
+        return stamp, blank_span(rest, *before.span()) if before else rest, clock.end()
     walls = {order: dt.datetime.combine(day, dt.time()) for order, day in date.days.items()}
-    return Stamp(walls, DAY), path, date.end
+    return PathTime(walls, SECONDS_PER_DAY), path, date.end
 
 
 def _without(clock: re.Match[str], date: _Date) -> str:
     """Its path without it, what joins it to the date, and any folder of its hour."""
     start = date.end if clock.string[date.end : clock.start()] in ("T", "t") else clock.start()
     first, last = clock.span("between") if clock.groupdict().get("between") else (clock.end(), clock.end())
-    path = blanked(blanked(clock.string, start, first), last, clock.end())
+    path = blank_span(blank_span(clock.string, start, first), last, clock.end())
     hour = f"{clock['H']}(?:00(?:00)?|/{clock['M']})?"
-    for folder in re.finditer(rf"(?<={TIME}/){hour}(?=/)|(?<=/){hour}(?=/[^/]*$)", path):
-        path = blanked(path, *folder.span()) if TIME in path[: folder.start()] else path
+    for folder in re.finditer(rf"(?<={TIME_MARK}/){hour}(?=/)|(?<=/){hour}(?=/[^/]*$)", path):
+        path = blank_span(path, *folder.span()) if TIME_MARK in path[: folder.start()] else path
     return path
 
 
@@ -224,14 +231,14 @@ def _likeliest_first(date: _Date, clock: re.Match[str]) -> dict[str, dt.date]:
     }
 
 
-def _with_epoch(stamp: Stamp | None, epoch: dt.datetime) -> Stamp | None:
+def _with_epoch(stamp: PathTime | None, epoch: dt.datetime) -> PathTime | None:
     """Beside a local time, an epoch gives the camera's offset. One that does not fit is some other number."""
     if not stamp:
-        return Stamp({"": epoch})
-    for wall in stamp.walls.values():
+        return PathTime({"": epoch})
+    for wall in stamp.wall_times.values():
         ahead = as_if_utc(wall) - epoch.timestamp()
-        if stamp.has_time_of_day and (offset := offset_near(ahead, stamp.precision + 5)) is not None:
-            return Stamp({"": epoch.astimezone(dt.timezone(dt.timedelta(seconds=offset)))})
-        if abs(ahead) < 2 * DAY and (stamp.is_weak or not stamp.has_time_of_day):
-            return Stamp({"": epoch})
+        if stamp.has_time_of_day and (offset := nearest_zone_offset(ahead, stamp.precision + 5)) is not None:
+            return PathTime({"": epoch.astimezone(dt.timezone(dt.timedelta(seconds=offset)))})
+        if abs(ahead) < 2 * SECONDS_PER_DAY and (stamp.is_weak or not stamp.has_time_of_day):
+            return PathTime({"": epoch})
     return None

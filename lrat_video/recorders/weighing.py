@@ -3,10 +3,10 @@
 import datetime as dt
 from typing import NamedTuple
 
-from ..base.times import EARLIEST_YEAR, LATEST, Recorded
-from ..base.zones import DAY, Zone, as_if_utc
-from .fields import offset_near
-from .records import Doubt, Sighting, Stamp
+from ..base.times import EARLIEST_YEAR, MAX_EPOCH_SECONDS, StartTime
+from ..base.zones import SECONDS_PER_DAY, TimeZone, as_if_utc
+from .fields import nearest_zone_offset
+from .records import Doubt, FileMetadata, PathTime
 
 _SAME, _SOON, _LATE = 2.5, 90.0, 1500.0
 """Seconds within which two clocks say the same, a file is usually written after its end, and an upload."""
@@ -16,7 +16,7 @@ _GUESSED_RATE = 6
 """A recording whose rate is a guess may last this many times as long as it seems to."""
 
 
-class Finding(NamedTuple):
+class StartEstimate(NamedTuple):
     """Attributes:
     offset: The camera's seconds east of UTC, if the recording shows them.
     order: That of the stamp's date, if the recording settles it.
@@ -26,43 +26,49 @@ class Finding(NamedTuple):
     seconds: float
     source: str
     doubt: Doubt | None = None
-    offset: int | None = None
-    order: str = ""
-    uses_the_stamp: bool = False
+    utc_offset: int | None = None
+    date_order: str = ""
+    uses_path_time: bool = False
 
     @property
-    def start(self) -> Recorded | None:
-        return Recorded(round(self.seconds, 3), self.source) if 0 <= self.seconds < LATEST else None
+    def start(self) -> StartTime | None:
+        return (
+            StartTime(round(self.seconds, 3), self.source) if 0 <= self.seconds < MAX_EPOCH_SECONDS else None
+        )
 
 
-class _Option(NamedTuple):
+class _StartCandidate(NamedTuple):
     """One reading of a stamp."""
 
     seconds: float
     wall: dt.datetime
     order: str
 
-    def taken(self, doubt: Doubt | None = None) -> Finding:
+    def taken(self, doubt: Doubt | None = None) -> StartEstimate:
         if self.seconds < 0:  # An unset clock east of Greenwich. A file holds no time before 1970.
-            return Finding(as_if_utc(self.wall), "path", doubt, 0, uses_the_stamp=True)
-        return Finding(self.seconds, "path", doubt, _offset_of(self.wall), "" if doubt else self.order, True)
+            return StartEstimate(as_if_utc(self.wall), "path", doubt, 0, uses_path_time=True)
+        return StartEstimate(
+            self.seconds, "path", doubt, _offset_of(self.wall), "" if doubt else self.order, True
+        )
 
 
-def weigh(seen: Sighting, stamp: Stamp | None, zone: Zone, is_ruled: bool = False) -> Finding:
+def estimate_start(
+    seen: FileMetadata, stamp: PathTime | None, zone: TimeZone, is_ruled: bool = False
+) -> StartEstimate:
     """``is_ruled`` says that the user has given the pattern or the zone, so that the name is believed."""
     if stamp and stamp.has_time_of_day:
         found = _by_name(seen, stamp, zone, is_ruled and not stamp.is_weak)
     else:
         found = _within(seen, stamp, zone) if stamp else _without_name(seen, zone)
-    wall = zone.moment_at(min(max(found.seconds, 0), LATEST))
+    wall = zone.datetime_at(min(max(found.seconds, 0), MAX_EPOCH_SECONDS))
     is_unset = wall.year < EARLIEST_YEAR or (found.source == "path" and (wall.year, wall.month) == (2000, 1))
     return found._replace(doubt=Doubt.UNSET) if is_unset and not found.doubt else found
 
 
-def _by_name(seen: Sighting, stamp: Stamp, zone: Zone, is_ruled: bool) -> Finding:
+def _by_name(seen: FileMetadata, stamp: PathTime, zone: TimeZone, is_ruled: bool) -> StartEstimate:
     options = _options(seen, stamp, zone)
     local = _options(seen, stamp, zone, is_local=True) if stamp.is_zone_a_guess else []
-    tags = zone.readings(seen.tagged) if seen.tagged else []
+    tags = zone.epoch_candidates(seen.tagged_time) if seen.tagged_time else []
     for readings in (options, local, _with_a_utc_date(options)):
         for option, tag in ((option, tag) for option in readings for tag in tags):
             if -_SAME <= tag - option.seconds < stamp.precision + _SAME:
@@ -82,32 +88,42 @@ def _by_name(seen: Sighting, stamp: Stamp, zone: Zone, is_ruled: bool) -> Findin
     if witnessed := _by_tag_and_end(seen, option, zone):
         return witnessed
     if stamp.is_weak:
-        is_of_that_day = abs(_lateness(seen, option.seconds)) < DAY or _lateness(seen, option.seconds) < 0
+        is_of_that_day = (
+            abs(_lateness(seen, option.seconds)) < SECONDS_PER_DAY or _lateness(seen, option.seconds) < 0
+        )
         return _without_name(seen, zone) if tags or is_of_that_day else option.taken(Doubt.WEAK)
     return option.taken(doubt or _disagreement(seen, option, tags))
 
 
-def _options(seen: Sighting, stamp: Stamp, zone: Zone, is_local: bool = False) -> list[_Option]:
-    walls = {order: wall.replace(tzinfo=None) if is_local else wall for order, wall in stamp.walls.items()}
+def _options(
+    seen: FileMetadata, stamp: PathTime, zone: TimeZone, is_local: bool = False
+) -> list[_StartCandidate]:
+    walls = {
+        order: wall.replace(tzinfo=None) if is_local else wall for order, wall in stamp.wall_times.items()
+    }
     return [
-        _Option(seconds - stamp.is_end * seen.duration, wall, order)
+        _StartCandidate(seconds - stamp.is_end * seen.duration, wall, order)
         for order, wall in walls.items()
-        for seconds in zone.readings(wall)
+        for seconds in zone.epoch_candidates(wall)
     ]
 
 
-def _with_a_utc_date(options: list[_Option]) -> list[_Option]:
+def _with_a_utc_date(options: list[_StartCandidate]) -> list[_StartCandidate]:
     """Return the readings in which the date is that in UTC, and the time of day is local, as in Viseron."""
     shifted = (
-        option._replace(seconds=option.seconds + days * DAY)
+        option._replace(seconds=option.seconds + days * SECONDS_PER_DAY)
         for option in options
         for days in (-1, 1)
         if not option.wall.tzinfo
     )
-    return [option for option in shifted if option.seconds // DAY == as_if_utc(option.wall) // DAY]
+    return [
+        option
+        for option in shifted
+        if option.seconds // SECONDS_PER_DAY == as_if_utc(option.wall) // SECONDS_PER_DAY
+    ]
 
 
-def _likeliest(seen: Sighting, options: list[_Option]) -> tuple[_Option, Doubt | None]:
+def _likeliest(seen: FileMetadata, options: list[_StartCandidate]) -> tuple[_StartCandidate, Doubt | None]:
     """Of readings that nothing confirms. No recording starts after its file was written."""
     possible = [one for one in options if one.seconds < seen.modified + _SOON] or options
     uploaded = [one for one in possible if 0 <= _lateness(seen, one.seconds) < _LATE]
@@ -117,32 +133,32 @@ def _likeliest(seen: Sighting, options: list[_Option]) -> tuple[_Option, Doubt |
     return first, Doubt.REPEATED_HOUR if any(one.seconds != first.seconds for one in others) else None
 
 
-def _by_tag_and_end(seen: Sighting, option: _Option, zone: Zone) -> Finding | None:
+def _by_tag_and_end(seen: FileMetadata, option: _StartCandidate, zone: TimeZone) -> StartEstimate | None:
     """Together they outweigh the name, unless both may be the time at which the file was exported."""
     found = _without_name(seen, zone)
     if found.source != "tags" or not _fits(seen, found.seconds, _SOON):
         return None
-    offset = offset_near(as_if_utc(option.wall) - found.seconds, _SAME)
+    offset = nearest_zone_offset(as_if_utc(option.wall) - found.seconds, _SAME)
     took_its_time = seen.duration > _SAME >= abs(_lateness(seen, found.seconds))
     if offset is not None:
-        return found._replace(offset=offset, uses_the_stamp=True)
+        return found._replace(utc_offset=offset, uses_path_time=True)
     return found if took_its_time or option.seconds > seen.modified else None
 
 
-def _disagreement(seen: Sighting, option: _Option, tags: list[float]) -> Doubt | None:
+def _disagreement(seen: FileMetadata, option: _StartCandidate, tags: list[float]) -> Doubt | None:
     """A modification time that is merely later is a copy's."""
     late = _lateness(seen, option.seconds)
     if tags and not any(abs(tag - option.seconds - seen.duration) <= _SAME for tag in tags):
-        is_a_zone_apart = not option.wall.tzinfo and offset_near(tags[0] - option.seconds, _SAME)
+        is_a_zone_apart = not option.wall.tzinfo and nearest_zone_offset(tags[0] - option.seconds, _SAME)
         return (
             Doubt.ZONE if is_a_zone_apart else Doubt.TAGS if abs(tags[0] - option.seconds) > _SOON else None
         )
-    if not option.wall.tzinfo and offset_near(late - 10, 15):
+    if not option.wall.tzinfo and nearest_zone_offset(late - 10, 15):
         return Doubt.ZONE
     return Doubt.EARLY if seen.modified < option.seconds else None
 
 
-def _within(seen: Sighting, stamp: Stamp, zone: Zone) -> Finding:
+def _within(seen: FileMetadata, stamp: PathTime, zone: TimeZone) -> StartEstimate:
     """For a stamp that gives only the day or the hour."""
     found, options = _without_name(seen, zone), _options(seen, stamp, zone)
     for option in options:
@@ -153,40 +169,51 @@ def _within(seen: Sighting, stamp: Stamp, zone: Zone) -> Finding:
         ):
             return option.taken()  # The first file of a folder that is named by its start.
         if -_SOON <= found.seconds - option.seconds < stamp.precision + _SOON:
-            return found._replace(order=option.order)
+            return found._replace(date_order=option.order)
     if found.source == "tags":
         return found
     option = _likeliest(seen, options)[0]
-    if abs(found.seconds - option.seconds - DAY / 2) < DAY or option.seconds > seen.modified:
-        return found._replace(doubt=Doubt.ZONE if option.seconds < seen.modified + DAY else Doubt.NO_TIME)
+    if (
+        abs(found.seconds - option.seconds - SECONDS_PER_DAY / 2) < SECONDS_PER_DAY
+        or option.seconds > seen.modified
+    ):
+        return found._replace(
+            doubt=Doubt.ZONE if option.seconds < seen.modified + SECONDS_PER_DAY else Doubt.NO_TIME
+        )
     return option.taken(Doubt.NO_TIME)
 
 
-def _without_name(seen: Sighting, zone: Zone) -> Finding:
+def _without_name(seen: FileMetadata, zone: TimeZone) -> StartEstimate:
     """Many cameras write their local time into a tag that is meant for UTC."""
-    if not seen.tagged:
-        return by_modification(seen)
-    stated = zone.readings(seen.tagged)
-    local = zone.readings(seen.tagged.replace(tzinfo=None)) if seen.tagged.tzinfo is dt.UTC else []
+    if not seen.tagged_time:
+        return start_from_mtime(seen)
+    stated = zone.epoch_candidates(seen.tagged_time)
+    local = (
+        zone.epoch_candidates(seen.tagged_time.replace(tzinfo=None))
+        if seen.tagged_time.tzinfo is dt.UTC
+        else []
+    )
     for readings in (stated, local):
         if fitting := [one for one in readings if _fits(seen, one, _SOON)]:
             best = min(fitting, key=lambda one: abs(_lateness(seen, one)))
-            return Finding(best, "tags", None, _offset_of(seen.tagged))
-    return Finding(stated[0], "tags", Doubt.REPEATED_HOUR if stated[1:] else None, _offset_of(seen.tagged))
+            return StartEstimate(best, "tags", None, _offset_of(seen.tagged_time))
+    return StartEstimate(
+        stated[0], "tags", Doubt.REPEATED_HOUR if stated[1:] else None, _offset_of(seen.tagged_time)
+    )
 
 
-def by_modification(seen: Sighting) -> Finding:
+def start_from_mtime(seen: FileMetadata) -> StartEstimate:
     """Return the start that the modification time gives, which is taken for the recording's end."""
-    return Finding(max(seen.modified - seen.duration, 0.0), "modification time")
+    return StartEstimate(max(seen.modified - seen.duration, 0.0), "modification time")
 
 
-def has_false_jump(seen: Sighting, finding: Finding) -> bool:
+def has_false_jump(seen: FileMetadata, finding: StartEstimate) -> bool:
     """Whether the timestamps jump ahead, and the file was written just when it would end without that."""
-    if not seen.jumped or finding.source == "modification time":
+    if not seen.jumped_seconds or finding.source == "modification time":
         return False
-    recorded = seen.duration - seen.jumped
+    recorded = seen.duration - seen.jumped_seconds
     written_after = seen.modified - finding.seconds
-    tolerance = min(_SAME + _MAX_CLOCK_DRIFT * recorded, seen.jumped / 2)
+    tolerance = min(_SAME + _MAX_CLOCK_DRIFT * recorded, seen.jumped_seconds / 2)
     return written_after > _SAME and abs(written_after - recorded) <= tolerance
 
 
@@ -194,12 +221,12 @@ def _offset_of(wall: dt.datetime) -> int | None:
     return int(offset.total_seconds()) if (offset := wall.utcoffset()) else None
 
 
-def _lateness(seen: Sighting, start: float) -> float:
+def _lateness(seen: FileMetadata, start: float) -> float:
     """Of the modification time, after the end."""
     return seen.modified - start - seen.duration
 
 
-def _fits(seen: Sighting, start: float, slack: float) -> bool:
+def _fits(seen: FileMetadata, start: float, slack: float) -> bool:
     """Some recorders set the modification time to the start."""
     longest = seen.duration * (_GUESSED_RATE if seen.is_rate_a_guess else 1)
     return start - _SOON <= seen.modified <= start + max(seen.duration, min(longest, _LATE)) + slack

@@ -22,10 +22,10 @@ SEGMENT_WORD = re.compile(
 """Before a number, and as all of a segment's name, these name a playlist and not a camera."""
 CARD_FOLDER = re.compile(r"(?<=DCIM/)[1-9][0-9]{2}[A-Z0-9_]{5}(?=/)")
 """A camera starts another on its memory card when one is full."""
-OF_AN_EVENT = re.compile(rf"\b(?!recent)\w*(?:{_EVENTS}|person|vehicle|animal)", re.IGNORECASE)
-TRIGGER = re.compile(r"\[[A-Z]\](?:\[[^]/]*\])*")
+EVENT_WORD = re.compile(rf"\b(?!recent)\w*(?:{_EVENTS}|person|vehicle|animal)", re.IGNORECASE)
+TRIGGER_TAG = re.compile(r"\[[A-Z]\](?:\[[^]/]*\])*")
 """As Dahua writes it."""
-LABEL = re.compile(
+LABEL_PREFIX = re.compile(
     r"(?:(?<![a-z])(?:cam|camera|ch|chan|channel|ipc|monitor)[-_ ]|[^\W\d_] ?)$", re.IGNORECASE
 )
 """What ends so makes the number after it part of a name, as in "ch_2", "door2" and "Room 2"."""

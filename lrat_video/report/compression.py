@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from . import plots
-from .page import Media, Section, write_report
+from .page import PageMedia, PageSection, write_report
 from .results.files import (
-    Compressed,
+    CompressResult,
 )
-from .savings import savings_table
+from .savings import compress_table
 
 
 class Closeup(NamedTuple):
@@ -18,9 +18,9 @@ class Closeup(NamedTuple):
     png: bytes
 
 
-def write_compression(
+def write_compression_page(
     folder: Path,
-    result: Compressed,
+    result: CompressResult,
     shown: range,
     qualities: list[float],
     closeups: list[Closeup],
@@ -31,29 +31,29 @@ def write_compression(
     """``folder`` already holds comparison.mp4, of the frames ``shown``."""
     video = (folder / "comparison.mp4").read_bytes()
     pictures = (
-        Media(f"Frames {shown.start} to {shown[-1]}, encoded again for this page.", video, wide=True),
-        *(Media(f"{caption} Exactly as it decodes.", png, wide=True) for caption, png in closeups),
+        PageMedia(f"Frames {shown.start} to {shown[-1]}, encoded again for this page.", video, wide=True),
+        *(PageMedia(f"{caption} Exactly as it decodes.", png, wide=True) for caption, png in closeups),
     )
     stripes = " Stripes mark what is in the object layer at least half the time." * bool(moving.max() >= 0.5)
     maps = [
-        Media(
+        PageMedia(
             f"Rank of each luma tile, averaged over time.{stripes}",
             plots.heat_map(ranks, "Terms", moving >= 0.5),
         ),
-        Media(
+        PageMedia(
             "Low-rank bytes of each luma tile, without the background that tiles share.",
             plots.heat_map(sizes, "Bytes for each 16x16 pixels", moving >= 0.5),
         ),
-        Media(
+        PageMedia(
             "Quality of each frame.",
-            plots.lines({"Luma": qualities}, "Frame", "PSNR (dB)", range(len(qualities))),
+            plots.line_plot({"Luma": qualities}, "Frame", "PSNR (dB)", range(len(qualities))),
         ),
     ]
     if moving.any():
-        maps.append(Media("Where x264 does the work.", plots.heat_map(moving, "Share of the time")))
+        maps.append(PageMedia("Where x264 does the work.", plots.heat_map(moving, "Share of the time")))
     sections = [
-        Section("Savings", tables=(savings_table(result),)),
-        Section("Original and result", media=pictures),
-        Section("Where the bytes go", media=tuple(maps)),
+        PageSection("Savings", tables=(compress_table(result),)),
+        PageSection("Original and result", media=pictures),
+        PageSection("Where the bytes go", media=tuple(maps)),
     ]
     write_report(folder, f"Compression of {Path(result['input']).name}", sections, result)

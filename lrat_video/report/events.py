@@ -2,15 +2,15 @@
 
 from pathlib import Path
 
-from .results.events import Detected, EventRow, Found, Synopsis
-from .tables import Table, count_text, duration_text, moment_text, write_csv
+from .results.events import DetectResult, EventRow, SearchResult, SynopsisResult
+from .tables import Table, count_text, duration_text, timestamp_text, write_csv
 
 _BOX = ["x", "y", "width", "height"]
 _COLUMNS = ["file", "first_frame", "last_file", "last_frame", "start", "end", "time", *_BOX, "clip", "camera"]
 
 
 def _when(event: EventRow) -> str:
-    return moment_text(event["time"]) or f"{event['start']:.1f} s"
+    return timestamp_text(event["time"]) or f"{event['start']:.1f} s"
 
 
 def event_caption(number: int, event: EventRow) -> str:
@@ -22,7 +22,7 @@ def _way(event: EventRow) -> str:
     return f"{x},{y} to {u},{v}"
 
 
-def events_table(result: Found | Detected) -> Table:
+def events_table(result: SearchResult | DetectResult) -> Table:
     events, by_objects = result["events"], result.get("by_objects")
     rows = [
         [
@@ -45,7 +45,7 @@ def events_table(result: Found | Detected) -> Table:
     return Table(title, header if rows else [], rows, remarks)
 
 
-def write_event_table(path: Path, events: list[EventRow], by_objects: bool) -> None:
+def write_events_csv(path: Path, events: list[EventRow], by_objects: bool) -> None:
     def cells(event: EventRow) -> dict[str, object]:
         points = " ".join(f"{x},{y}" for _, x, y in event.get("path", ()))
         return {**event, **dict(zip(_BOX, event["box"], strict=True)), "path": points}
@@ -53,7 +53,7 @@ def write_event_table(path: Path, events: list[EventRow], by_objects: bool) -> N
     write_csv(path, _COLUMNS + ["path"] * by_objects, map(cells, events))
 
 
-def synopsis_text(result: Synopsis) -> list[str]:
+def synopsis_text(result: SynopsisResult) -> list[str]:
     footage, count = duration_text(result["footage"]), len(result["objects"])
     lost = [f"Not shown: {row['error']}" for row in result["damaged"]]
     if not result["output"]:

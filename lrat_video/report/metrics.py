@@ -14,7 +14,7 @@ def psnr(squared_error: float, samples: int) -> float:
     return min(PSNR_CEILING, float(10 * np.log10(255.0**2 * samples / squared_error)))
 
 
-def frame_errors(original: np.ndarray, result: np.ndarray) -> np.ndarray:
+def frame_squared_errors(original: np.ndarray, result: np.ndarray) -> np.ndarray:
     """The summed squared error of each frame of two (T, H, W) stacks."""
     return np.array([cv2.norm(a, b, cv2.NORM_L2SQR) for a, b in zip(original, result, strict=True)])
 

@@ -4,21 +4,21 @@ import datetime as dt
 from collections import defaultdict
 
 from ..base.errors import first_and_more
-from .results.night import Archived, RecordingRow
-from .savings import NOT_KEPT
-from .tables import Table, count_text, moment_text, size_text
+from .results.night import ArchiveResult, RecordingRow
+from .savings import COARSE_SCENE_CAVEAT
+from .tables import Table, count_text, size_text, timestamp_text
 
 
 def _camera_row(camera: str, rows: list[RecordingRow], is_dry: bool) -> list[str]:
     starts = sorted((row["start"] for row in rows if row["start"]), key=dt.datetime.fromisoformat) or [""]
-    first, last = moment_text(starts[0]), moment_text(starts[-1])
+    first, last = timestamp_text(starts[0]), timestamp_text(starts[-1])
     sources = ", ".join(sorted({row["start_from"] for row in rows if row["start_from"]}))
     new = sum(row["status"] in ("done", "planned") for row in rows)
     listed = [] if is_dry else [f"{sum(row['reason'] is None for row in rows):,}"]
     return [camera, f"{len(rows):,}", first, last, sources, f"{new:,}", *listed]
 
 
-def cameras_table(result: Archived) -> Table:
+def cameras_table(result: ArchiveResult) -> Table:
     cameras = defaultdict(list)
     for row in result["recordings"]:
         cameras[row["camera"]].append(row)
@@ -35,7 +35,7 @@ def cameras_table(result: Archived) -> Table:
     return Table(f"Found {count_text(len(result['recordings']), 'recording')}.", header, rows, [])
 
 
-def plan_lines(result: Archived) -> list[str]:
+def dry_run_lines(result: ArchiveResult) -> list[str]:
     """For ``--dry-run``."""
     files = defaultdict(list)
     for row in result["recordings"]:
@@ -47,12 +47,12 @@ def plan_lines(result: Archived) -> list[str]:
     return [*lines, *_others(result), f"{total} Stored already: {result['skipped']:,}. Nothing was written."]
 
 
-def night_lines(result: Archived) -> list[str]:
+def archive_run_lines(result: ArchiveResult) -> list[str]:
     lines = [*_others(result), _stored(result)]
     if result["larger"]:
         larger = first_and_more(result["larger"])
         lines.append(f"LARGER than the originals: {larger}. For such cameras, ask for a lower --psnr.")
-    lines += [f"{NOT_KEPT} For those, use --scene full and a new archive."] * (
+    lines += [f"{COARSE_SCENE_CAVEAT} For those, use --scene full and a new archive."] * (
         result["scene"] == "coarse" and bool(result["kept"])
     )
     safe = (
@@ -62,7 +62,7 @@ def night_lines(result: Archived) -> list[str]:
     return [*lines, safe + (where if result["kept"] else "")]
 
 
-def _stored(result: Archived) -> str:
+def _stored(result: ArchiveResult) -> str:
     if not result["done"]:
         return "Nothing new was stored."
     before, after = result["input_bytes"], result["bytes"]
@@ -73,7 +73,7 @@ def _stored(result: Archived) -> str:
     return f"{text} ({after / before:.1%}), which saves {size_text(before - after)}."
 
 
-def _others(result: Archived) -> list[str]:
+def _others(result: ArchiveResult) -> list[str]:
     """Why each other original is not listed."""
     quiet = ("too_recent", "planned", "skipped") if result["dry_run"] else ("too_recent",)
     rows = [row for row in result["recordings"] if row["reason"] and row["status"] not in quiet]

@@ -11,7 +11,7 @@ import jinja2
 from .tables import Table
 
 
-class Media(NamedTuple):
+class PageMedia(NamedTuple):
     """A picture or MP4 with a caption, or the ``name`` of an MP4 beside the page. A wide one takes a row.
 
     ``crop`` is a part of the picture, to stand beside it.
@@ -21,7 +21,7 @@ class Media(NamedTuple):
     data: bytes
     wide: bool = False
     name: str | None = None
-    crop: "Media | None" = None
+    crop: "PageMedia | None" = None
 
     @property
     def is_video(self) -> bool:
@@ -33,16 +33,16 @@ class Media(NamedTuple):
         return self.name or f"data:{kind};base64,{base64.b64encode(self.data).decode()}"
 
 
-class Section(NamedTuple):
+class PageSection(NamedTuple):
     """Shown in the order of its fields."""
 
     heading: str
     paragraphs: tuple[str, ...] = ()
     tables: tuple[Table, ...] = ()
-    media: tuple[Media, ...] = ()
+    media: tuple[PageMedia, ...] = ()
 
 
-def write_report(folder: Path, title: str, sections: list[Section], result: Mapping[str, object]) -> None:
+def write_report(folder: Path, title: str, sections: list[PageSection], result: Mapping[str, object]) -> None:
     """Write report.html and report.json."""
     loader = jinja2.PackageLoader("lrat_video.report")
     environment = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)

@@ -15,7 +15,7 @@ def _png(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def lines(
+def line_plot(
     series: Mapping[str, Any],
     x_label: str,
     y_label: str,

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from . import plots
-from .page import Media, Section, write_report
-from .research_tables import METHODS, compare_table, reproduce_tables
-from .results.research import Reproduction
+from .page import PageMedia, PageSection, write_report
+from .research_tables import METHOD_LABELS, compare_table, reproduce_tables
+from .results.research import ReproduceResult
 
 CLIP_FILES = ("comparison.mp4", "frames.png", "factors.npz")
 """What is kept of each clip's comparison, under the clip's key."""
@@ -19,18 +19,18 @@ _INTRODUCTION = (
 )
 
 
-def write_reproduction(folder: Path, result: Reproduction) -> None:
+def write_reproduction_page(folder: Path, result: ReproduceResult) -> None:
     """Write the plots and the page. ``folder`` already holds each clip's files."""
 
-    def plot(name: str, caption: str, data: bytes) -> Media:
+    def plot(name: str, caption: str, data: bytes) -> PageMedia:
         (folder / name).write_bytes(data)
-        return Media(caption, data)
+        return PageMedia(caption, data)
 
-    media: dict[str, tuple[Media, ...]] = {}
+    media: dict[str, tuple[PageMedia, ...]] = {}
     series: dict[str, Sequence[float]]
     if path := result.get("rank_path"):
         series = {"Estimated": path["ranks"], "True": [path["true_rank"]] * len(path["ranks"])}
-        picture = plots.lines(series, "lambda", "Rank", path["penalties"])
+        picture = plots.line_plot(series, "lambda", "Rank", path["penalties"])
         media["rank_path"] = (plot("rank-path.png", "Our version of the paper's Figure 1.", picture),)
     if table := result.get("rank_table"):
         cells = [cell for cell in table["cells"] if cell["side"] == 20]
@@ -39,29 +39,29 @@ def write_reproduction(folder: Path, result: Reproduction) -> None:
             "Algorithm 1 here": [cell["ours"]["mean"] for cell in cells],
             "estimate_rank": [cell["estimate_rank"]["mean"] for cell in cells],
         }
-        picture = plots.lines(
+        picture = plots.line_plot(
             series, "True rank", "Mean estimate, 20x20x20", [cell["true_rank"] for cell in cells]
         )
         media["rank_table"] = (plot("rank-table.png", "The 20x20x20 column.", picture),)
     if runs := result.get("convergence"):
-        series = {label: runs[name]["residual"] for name, label in METHODS.items()}
-        residual = plots.lines(series, "Iteration", "Squared residual", log_y=True, log_x=True)
-        objective = plots.lines(
+        series = {label: runs[name]["residual"] for name, label in METHOD_LABELS.items()}
+        residual = plots.line_plot(series, "Iteration", "Squared residual", log_y=True, log_x=True)
+        objective = plots.line_plot(
             {"LRAT": runs["lrat"]["objective"]}, "Iteration", "Objective", log_y=True, log_x=True
         )
         media["convergence"] = (
             plot("residual.png", "Our version of Figure 2(a).", residual),
             plot("objective.png", "Our version of Figure 2(b).", objective),
         )
-    sections = [Section("Method", (_INTRODUCTION,))]
+    sections = [PageSection("Method", (_INTRODUCTION,))]
     for key, shown in reproduce_tables(result).items():
-        sections.append(Section(shown.title, (), (shown._replace(title=""),), media.get(key, ())))
+        sections.append(PageSection(shown.title, (), (shown._replace(title=""),), media.get(key, ())))
     for key, clip in result.get("video", {}).items():
         pictures = tuple(
-            Media(f"{clip['label']}: {what}.", (folder / f"{key}-{name}").read_bytes(), wide=True)
+            PageMedia(f"{clip['label']}: {what}.", (folder / f"{key}-{name}").read_bytes(), wide=True)
             for name, what in (("frames.png", "frames, as in Figure 3"), ("comparison.mp4", "the whole run"))
         )
         sections.append(
-            Section(clip["label"], tuple(clip["ours"]["notes"]), (compare_table(clip["ours"]),), pictures)
+            PageSection(clip["label"], tuple(clip["ours"]["notes"]), (compare_table(clip["ours"]),), pictures)
         )
     write_report(folder, "The paper's experiments, rerun", sections, result)

@@ -2,16 +2,24 @@
 
 from collections.abc import Callable
 
-from .results.research import Comparison, Method, RankPath, RankTable, Reproduction, Run, VideoRun
+from .results.research import (
+    CompareResult,
+    ConvergenceRun,
+    MethodResult,
+    RankPath,
+    RankTable,
+    ReproduceResult,
+    VideoRun,
+)
 from .tables import Table, frames_text, ratio_text
 
-METHODS = {"lrat": "LRAT", "modals": "modALS"}
+METHOD_LABELS = {"lrat": "LRAT", "modals": "modALS"}
 
 
-def compare_table(result: Comparison) -> Table:
+def compare_table(result: CompareResult) -> Table:
     height, width, frames = result["shape"]
     raw, methods = result["raw_bytes"], [result["lrat"], result["modals"]]
-    cells: dict[str, Callable[[Method], str]] = {
+    cells: dict[str, Callable[[MethodResult], str]] = {
         "Rank": lambda m: f"{m['rank']}",
         "PSNR": lambda m: f"{m['psnr']:.2f} dB",
         "SSIM": lambda m: f"{m['ssim']:.4f}",
@@ -29,7 +37,7 @@ def compare_table(result: Comparison) -> Table:
         f"Its raw pixels take {raw:,} bytes.",
         f"Solver: {result['solver']}. Penalty: {result['lrat']['penalty']:.4g}.",
     ]
-    for label, method in zip(METHODS.values(), methods, strict=True):
+    for label, method in zip(METHOD_LABELS.values(), methods, strict=True):
         if method["factor_bytes"] > raw:
             remarks.append(
                 f"As float32, {label}'s factors are larger than the raw pixels: they save nothing."
@@ -38,11 +46,14 @@ def compare_table(result: Comparison) -> Table:
             remarks.append(f"{label}'s .lrat file is larger than the raw pixels: it saves nothing.")
     rows = [[name, *map(cell, methods)] for name, cell in cells.items()]
     return Table(
-        f"{result['name']}: {width}x{height}, {frames_text(frames)}", ["", *METHODS.values()], rows, remarks
+        f"{result['name']}: {width}x{height}, {frames_text(frames)}",
+        ["", *METHOD_LABELS.values()],
+        rows,
+        remarks,
     )
 
 
-def reproduce_tables(result: Reproduction) -> dict[str, Table]:
+def reproduce_tables(result: ReproduceResult) -> dict[str, Table]:
     """A table for each experiment that was run, with the paper's figure beside ours."""
     tables = {}
     if path := result.get("rank_path"):
@@ -86,7 +97,7 @@ def _rank_table(table: RankTable) -> Table:
     return Table("2. Accuracy of the estimated rank (Table 1)", header, rows, [remark])
 
 
-def _convergence(runs: dict[str, Run]) -> Table:
+def _convergence(runs: dict[str, ConvergenceRun]) -> Table:
     sparse, plain = runs["lrat"], runs["modals"]
     residuals = f"{sparse['residual'][-1]:.1e} against {plain['residual'][-1]:.1e}"
     rows = [

@@ -4,19 +4,19 @@ import json
 from pathlib import Path
 
 from .results.files import (
-    Compressed,
-    CompressedTree,
+    CompressFailure,
+    CompressResult,
+    CompressTreeResult,
     FileFacts,
-    Info,
-    NotCompressed,
-    TreeInfo,
+    InfoResult,
+    InfoTreeResult,
 )
-from .tables import Table, duration_text, frames_text, moment_text, ratio_text, size_text, write_csv
+from .tables import Table, duration_text, frames_text, ratio_text, size_text, timestamp_text, write_csv
 
 _COLUMNS = ["input", "output", "status", "frames", "width", "height", "input_bytes", "raw_bytes", "bytes"]
 _COLUMNS += ["psnr", "worst_frame_psnr", "max_error", "motion_bytes", "seconds", "error", "notes"]
 _COLUMNS += ["object_psnr", "worst_cell_psnr", "sound_bytes", "recorded", "scene", "camera_bytes", "camera"]
-NOT_KEPT = (
+COARSE_SCENE_CAVEAT = (
     "A coarse scene keeps objects, clocks and a sharp still, "
     "but not noise or the fine motion of leaves, water, or anything large that stirs in one place throughout."
 )
@@ -27,7 +27,7 @@ def ranges_text(ranges: list[list[int]]) -> str:
     return ", ".join(f"{first}-{last}" if last > first else f"{first}" for first, last in ranges)
 
 
-def is_coarse(facts: FileFacts) -> bool:
+def has_coarse_frames(facts: FileFacts) -> bool:
     """Whether any of its frames are."""
     return facts["scene"] == "coarse" and facts["layers"]["camera"]["area"] < 1
 
@@ -92,11 +92,11 @@ def file_table(name: str, facts: FileFacts) -> Table:
         f"{title}{frames_text(facts['frames'])}, {facts['duration']:.1f} s",
         [],
         rows,
-        [NOT_KEPT] * is_coarse(facts),
+        [COARSE_SCENE_CAVEAT] * has_coarse_frames(facts),
     )
 
 
-def has_grown(row: Compressed) -> bool:
+def is_larger_than_input(row: CompressResult) -> bool:
     """By more than the header and index that the camera's own packets are given."""
     return row["larger_than_input"] and row["layers"]["camera"]["area"] < 1
 
@@ -105,7 +105,7 @@ def _is_mostly_sound(row: FileFacts) -> bool:
     return 2 * row["layers"]["sound"]["bytes"] > row["bytes"]
 
 
-def savings_table(result: Compressed) -> Table:
+def compress_table(result: CompressResult) -> Table:
     table = file_table(result["output"], result)
     table.rows.append(["Time", f"{result['seconds']:.1f} s"])
     if result["layers"]["camera"]["area"] == 1:
@@ -133,7 +133,7 @@ def savings_table(result: Compressed) -> Table:
     return table
 
 
-def info_table(result: Info) -> Table:
+def info_table(result: InfoResult) -> Table:
     table = file_table(result["file"], result)
     table.rows.extend([["Chunks", f"{result['chunks']}"], ["Format version", f"{result['format_version']}"]])
     table.remarks.extend(f"Warning when it was made: {note}" for note in result["notes"])
@@ -150,8 +150,8 @@ def info_table(result: Info) -> Table:
     return table
 
 
-def archive_table(result: CompressedTree) -> Table:
-    def sizes(row: Compressed | CompressedTree) -> list[str]:
+def compress_tree_table(result: CompressTreeResult) -> Table:
+    def sizes(row: CompressResult | CompressTreeResult) -> list[str]:
         ratio = ratio_text(row["bytes"], row["input_bytes"]) if row["bytes"] else ""
         return [f"{row['frames']}", size_text(row["input_bytes"]), size_text(row["bytes"]), ratio]
 
@@ -170,8 +170,8 @@ def archive_table(result: CompressedTree) -> Table:
     good = [row for row in result["files"] if "error" not in row]
     header = ["Clip", "Status", "Frames", "Input", "Output", "Saving", "PSNR", "Floor"]
     remarks = [f"Tables: {', '.join(result['tables'])}"]
-    remarks[:0] = [NOT_KEPT] * any(map(is_coarse, good))
-    if larger := sum(map(has_grown, good)):
+    remarks[:0] = [COARSE_SCENE_CAVEAT] * any(map(has_coarse_frames, good))
+    if larger := sum(map(is_larger_than_input, good)):
         remarks.insert(0, f"{larger} came out LARGER than the input; keep those inputs, or lower --psnr.")
     if any(row["notes"] for row in good):
         remarks.insert(0, "* With a warning, as for damage; read its notes before deleting the input.")
@@ -183,10 +183,10 @@ def archive_table(result: CompressedTree) -> Table:
     return Table(title, header, [*rows, ["Total", "", *sizes(result), "", ""]], remarks)
 
 
-def write_tables(stem: Path, result: CompressedTree) -> None:
+def write_tree_csv_and_json(stem: Path, result: CompressTreeResult) -> None:
     """Write an archive's result as STEM.csv and STEM.json."""
 
-    def cells(row: Compressed | NotCompressed) -> dict[str, object]:
+    def cells(row: CompressResult | CompressFailure) -> dict[str, object]:
         if "error" in row:
             return dict(row)
         sizes = {f"{name}_bytes": row["layers"][name]["bytes"] for name in ("motion", "sound", "camera")}
@@ -196,7 +196,7 @@ def write_tables(stem: Path, result: CompressedTree) -> None:
     write_csv(stem.with_suffix(".csv"), _COLUMNS, map(cells, result["files"]))
 
 
-def tree_table(result: TreeInfo) -> Table:
+def info_tree_table(result: InfoTreeResult) -> Table:
     """For ``info`` on a tree."""
     rows = []
     for row in result["files"]:
@@ -212,7 +212,7 @@ def tree_table(result: TreeInfo) -> Table:
         )
         state = "DIFFERS" if row.get("failed") and state == "whole" else state
         floor = f"{row['worst_cell_psnr']:.1f}" if row["worst_cell"] else ""
-        when = moment_text(row["recorded"])
+        when = timestamp_text(row["recorded"])
         rows.append(
             [
                 row["file"],
@@ -230,22 +230,22 @@ def tree_table(result: TreeInfo) -> Table:
         title,
         ["File", "Camera", "Recorded", "Lasts", "Size", "PSNR", "Floor", ""],
         rows,
-        differences(result) + what_is_not_kept(result) + _kept(result),
+        difference_lines(result) + coarse_caveat_lines(result) + _kept(result),
     )
 
 
-def differences(result: Info | TreeInfo) -> list[str]:
+def difference_lines(result: InfoResult | InfoTreeResult) -> list[str]:
     if "files" not in result:
         return result.get("differences", [])
-    return [text for row in result["files"] if "error" not in row for text in differences(row)]
+    return [text for row in result["files"] if "error" not in row for text in difference_lines(row)]
 
 
-def what_is_not_kept(result: Info | TreeInfo) -> list[str]:
+def coarse_caveat_lines(result: InfoResult | InfoTreeResult) -> list[str]:
     rows = [row for row in result["files"] if "error" not in row] if "files" in result else [result]
-    return [NOT_KEPT] * any(map(is_coarse, rows))
+    return [COARSE_SCENE_CAVEAT] * any(map(has_coarse_frames, rows))
 
 
-def _kept(result: Info | TreeInfo) -> list[str]:
+def _kept(result: InfoResult | InfoTreeResult) -> list[str]:
     if "kept" not in result:
         return []
     return [

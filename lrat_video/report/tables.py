@@ -57,6 +57,6 @@ def write_csv(path: Path, columns: list[str], rows: Iterable[Mapping[str, object
         writer.writerows([_as_text(row.get(column, "")) for column in columns] for row in rows)
 
 
-def moment_text(iso: str | None) -> str:
+def timestamp_text(iso: str | None) -> str:
     """With its offset, without which the hour that clocks repeat would be unclear."""
     return dt.datetime.fromisoformat(iso).isoformat(" ", "seconds") if iso else ""

@@ -9,28 +9,28 @@ import numpy as np
 
 from ..base.clip import Frame, Region, Selection
 from ..base.errors import InputError
-from ..base.files import staged
-from ..base.jit import timed
-from ..base.progress import Progress, silent
-from ..codec.container.header import Header, Origin
+from ..base.files import staged_outputs
+from ..base.jit import time_without_compiling
+from ..base.progress import Progress, no_progress
+from ..codec.container.header import Header, InputInfo
 from ..codec.decode.lrat_file import open_lrat
 from ..media import pictures
-from ..media.images import check_apart
+from ..media.images import check_not_input_folder
 from ..media.inputs import clip_name
 from ..media.source import Source
 from ..media.writer import write_video
 from ..report import metrics
-from ..report.comparison import fit_pictures, write_comparison
-from ..report.research_tables import METHODS
-from ..report.results.research import Comparison, MeasuredFit, Method, StoredFit
-from ..tensor.api import Problem
+from ..report.comparison import fit_figures, write_comparison_page
+from ..report.research_tables import METHOD_LABELS
+from ..report.results.research import CompareResult, FitMetrics, MethodResult, StoredFitMetrics
+from ..tensor.api import CpProblem
 from ..tensor.model import Fit
 from .busiest import busiest_region
 from .cp_file import write_fit
-from .factors import load_factors, save_factors, stored_bytes
+from .factors import load_factors, save_factors, stored_factor_bytes
 
-FRAMES, SIDE, SHEET_FRAMES = 220, 30, 20
-FILES = [
+DEFAULT_FRAME_COUNT, DEFAULT_REGION_SIDE, CONTACT_SHEET_FRAMES = 220, 30, 20
+COMPARE_OUTPUT_FILES = [
     "comparison.mp4",
     "frames.png",
     "factors.npz",
@@ -57,13 +57,13 @@ def compare(
     max_iter: int | None = None,
     seed: int = 0,
     force: bool = False,
-    progress: Progress = silent,
-) -> Comparison:
+    progress: Progress = no_progress,
+) -> CompareResult:
     folder = output or Path("outputs", clip_name(given))
-    wanted = selection._replace(frames=selection.frames or FRAMES)
+    wanted = selection._replace(frames=selection.frames or DEFAULT_FRAME_COUNT)
     whole = Source(given, wanted._replace(roi=None), gray=True)
-    check_apart(folder, whole.files)
-    with staged(folder, FILES, force, whole.files) as stage:
+    check_not_input_folder(folder, whole.files)
+    with staged_outputs(folder, COMPARE_OUTPUT_FILES, force, whole.files) as stage:
         progress("Reading", 0, None)
         source = Source(given, wanted._replace(roi=wanted.roi or _busiest(given, wanted)), gray=True)
         frames = list(_bounded(source))
@@ -74,7 +74,7 @@ def compare(
 
         if max_iter is None and solver == "fast":
             max_iter = _FAST_ITERATIONS
-        problem = Problem(
+        problem = CpProblem(
             original.transpose(1, 2, 0), max_rank, solver, max_iter, seed=seed, progress=progress
         )
         fits, seconds = _fit_both(problem, penalty, psnr)
@@ -84,9 +84,9 @@ def compare(
         progress("Writing", 0, None)
         save_factors(stage / "factors.npz", fits, source.format, source.region, selection.start, timing)
         stored = load_factors(stage / "factors.npz")
-        decoded = {name: np.stack([frame.pixels for frame in stored.frames(name)]) for name in METHODS}
-        header = Header(source.format, Origin(*source.region[:2], selection.start, source.input_bytes))
-        panels = {f"{label}, rank {fits[name].rank}": decoded[name] for name, label in METHODS.items()}
+        decoded = {name: np.stack([frame.pixels for frame in stored.frames(name)]) for name in METHOD_LABELS}
+        header = Header(source.format, InputInfo(*source.region[:2], selection.start, source.input_bytes))
+        panels = {f"{label}, rank {fits[name].rank}": decoded[name] for name, label in METHOD_LABELS.items()}
         with ThreadPoolExecutor(3) as pool:
             written = pool.submit(_write_pictures, stage, {"Original": original} | panels, frames, source)
             files = {
@@ -95,17 +95,23 @@ def compare(
             }
             measured = {
                 name: _measure(
-                    fit, original, decoded[name], seconds[name], stored_bytes(stage / "factors.npz", name)
+                    fit,
+                    original,
+                    decoded[name],
+                    seconds[name],
+                    stored_factor_bytes(stage / "factors.npz", name),
                 )
                 for name, fit in fits.items()
             }
-            marked = pictures.png_bytes(pictures.marked(next(iter(whole)).pixels, source.region))
-            details = fit_pictures(measured, fits, selection.start, marked)
-            methods: dict[str, Method] = {name: {**measured[name], **files[name].result()} for name in fits}
+            marked = pictures.png_bytes(pictures.outline_region(next(iter(whole)).pixels, source.region))
+            details = fit_figures(measured, fits, selection.start, marked)
+            methods: dict[str, MethodResult] = {
+                name: {**measured[name], **files[name].result()} for name in fits
+            }
             written.result()
-        if rule := problem.rule:
+        if rule := problem.penalty_rule:
             methods["lrat"].update({"penalty": rule.penalty, "sigma": rule.sigma, "gamma": rule.gamma})
-        result: Comparison = {
+        result: CompareResult = {
             "name": clip_name(given),
             "input": given,
             "shape": [*original.shape[1:], len(original)],
@@ -117,17 +123,19 @@ def compare(
             "seed": seed,
             "raw_bytes": original.size,
             "value_range": source.format.value_range,
-            "files": [str(folder / name) for name in FILES],
+            "files": [str(folder / name) for name in COMPARE_OUTPUT_FILES],
             "notes": source.notes,
             "lrat": methods["lrat"],
             "modals": methods["modals"],
         }
-        write_comparison(stage, result, details)
+        write_comparison_page(stage, result, details)
     return result
 
 
 def _busiest(given: str, selection: Selection) -> Region:
-    region = busiest_region((frame.pixels for frame in Source(given, selection, gray=True)), SIDE)
+    region = busiest_region(
+        (frame.pixels for frame in Source(given, selection, gray=True)), DEFAULT_REGION_SIDE
+    )
     log.info("Using the busiest region: --roi %s", region)
     return region
 
@@ -142,17 +150,17 @@ def _bounded(source: Source) -> Iterator[Frame]:
 
 
 def _fit_both(
-    problem: Problem, penalty: float | str | None, psnr: float | None
+    problem: CpProblem, penalty: float | str | None, psnr: float | None
 ) -> tuple[dict[str, Fit], dict[str, float]]:
     """The fits and their times, compilation apart. The paper's rule needs modALS, so it pays for it."""
-    plain, first = timed(lambda: problem.lrat(0.0))
-    sparse, second = timed(lambda: problem.lrat(penalty, psnr))
+    plain, first = time_without_compiling(lambda: problem.lrat(0.0))
+    sparse, second = time_without_compiling(lambda: problem.lrat(penalty, psnr))
     seconds = {"lrat": first + second if penalty == "auto" else second, "modals": first}
     return {"lrat": sparse, "modals": plain}, seconds
 
 
-def _measure(fit: Fit, original: np.ndarray, decoded: np.ndarray, seconds: float, size: int) -> MeasuredFit:
-    errors = metrics.frame_errors(original, decoded)
+def _measure(fit: Fit, original: np.ndarray, decoded: np.ndarray, seconds: float, size: int) -> FitMetrics:
+    errors = metrics.frame_squared_errors(original, decoded)
     return {
         "rank": fit.rank,
         "psnr": metrics.psnr(errors.sum(), original.size),
@@ -167,26 +175,28 @@ def _measure(fit: Fit, original: np.ndarray, decoded: np.ndarray, seconds: float
     }
 
 
-def _stored(fit: Fit, path: Path, original: np.ndarray, header: Header, timing: np.ndarray) -> StoredFit:
+def _stored(
+    fit: Fit, path: Path, original: np.ndarray, header: Header, timing: np.ndarray
+) -> StoredFitMetrics:
     """The size of the fit as a real file, and the quality decoded from that file."""
     write_fit(path, fit, original, header, timing)
     decoded = open_lrat(path)[:]
     return {
         "bytes": path.stat().st_size,
-        "decoded_psnr": metrics.psnr(metrics.frame_errors(original, decoded).sum(), original.size),
+        "decoded_psnr": metrics.psnr(metrics.frame_squared_errors(original, decoded).sum(), original.size),
         "decoded_ssim": metrics.ssim(original, decoded),
     }
 
 
 def _write_pictures(folder: Path, panels: dict[str, np.ndarray], frames: list[Frame], source: Source) -> None:
     size = source.region[2:]
-    scale = pictures.scale_to_see(*size, 300)
+    scale = pictures.display_scale(*size, 300)
     rows = (
-        frame.showing(pictures.side_by_side({label: stack[t] for label, stack in panels.items()}, scale))
+        frame.with_pixels(pictures.side_by_side({label: stack[t] for label, stack in panels.items()}, scale))
         for t, frame in enumerate(frames)
     )
     write_video(folder / "comparison.mp4", rows, source.format, crf=20)
-    chosen = np.unique(np.linspace(0, len(frames) - 1, SHEET_FRAMES).round().astype(int))
-    scale = pictures.scale_to_see(*size, 90)
+    chosen = np.unique(np.linspace(0, len(frames) - 1, CONTACT_SHEET_FRAMES).round().astype(int))
+    scale = pictures.display_scale(*size, 90)
     sheets = {label: pictures.contact_sheet(list(stack[chosen]), scale) for label, stack in panels.items()}
     (folder / "frames.png").write_bytes(pictures.png_bytes(pictures.side_by_side(sheets)))

@@ -6,59 +6,67 @@ from pathlib import Path
 import numpy as np
 
 from ..base.clip import Colour
-from ..codec.container.chunk import Chunk, Smoothing
+from ..codec.container.chunk import Chunk, DeblockThresholds
 from ..codec.container.header import Header
-from ..codec.container.totals import Quality
-from ..codec.container.writer import Writer
-from ..codec.encode.effort import CHOOSE_BASES
+from ..codec.container.totals import ErrorStats
+from ..codec.container.writer import ContainerWriter
+from ..codec.encode.effort import SWEEP_CHOOSE_BASES
 from ..codec.encode.low_rank import stored_steps
-from ..codec.encode.measure import Errors
-from ..codec.encode.rate import Try, Window, decibels, search
-from ..codec.encode.residual import Residual, flat_base
-from ..codec.encode.shared import quantised_picture
-from ..codec.encode.sweeps import sweep
+from ..codec.encode.measure import ErrorMap
+from ..codec.encode.rate import ExcessWindow, RateTrial, psnr_from_squared_error, search_log_step
+from ..codec.encode.residual import BackgroundResidual, flat_base
+from ..codec.encode.shared import quantise_shared_picture
+from ..codec.encode.sweeps import quantise_terms
 from ..codec.format import limits
 from ..codec.format.blocks import write_block
 from ..codec.format.checksum import sample_hash
 from ..codec.format.grids import blocks_of
-from ..codec.format.limits import MID
-from ..codec.format.render import add_plane
-from ..codec.format.terms import IS_CP, Plane, Shared, Tile, families
+from ..codec.format.limits import MID_GREY
+from ..codec.format.render import add_plane_terms
+from ..codec.format.terms import IS_CP, PlaneTerms, SharedTerm, TileTerms, tile_bases
 from ..tensor.model import Fit
 from ..tensor.threads import one_blas_thread
 
-LOSS = 0.3
+MAX_QUANTISATION_LOSS_DB = 0.3
 """The most PSNR, in dB, that quantising may cost."""
 
 
 def write_fit(path: Path, fit: Fit, original: np.ndarray, header: Header, timing: np.ndarray) -> None:
     """``original`` is the (T, H, W) region that was fitted."""
-    length = limits.most_frames(header.clip)
+    length = limits.max_frames_per_chunk(header.clip)
     with path.open("w+b") as file, one_blas_thread():
-        writer = Writer(file, header)
+        writer = ContainerWriter(file, header)
         for first in range(0, len(original), length):
             span = slice(first, first + length)
-            writer.add(_chunk(fit, first, original[span], timing[span]))
+            writer.add_chunk(_chunk(fit, first, original[span], timing[span]))
         writer.finish()
 
 
 def _chunk(fit: Fit, first: int, original: np.ndarray, timing: np.ndarray) -> Chunk:
     frames, height, width = original.shape
     boxes, base = blocks_of(width, height), flat_base(original)
-    blocks = [_Block(fit, first, Residual(original, base, box)) for box in boxes]
-    reached = min(decibels(sum(block.error for block in blocks), original.size), 70)
+    blocks = [_Block(fit, first, BackgroundResidual(original, base, box)) for box in boxes]
+    reached = min(psnr_from_squared_error(sum(block.error for block in blocks), original.size), 70)
 
-    def attempt(log_step: float) -> Try[tuple[list[Plane], Quality, int]]:
-        decoded, errors = np.full_like(original, MID), Errors.blank([original], Colour())
+    def attempt(log_step: float) -> RateTrial[tuple[list[PlaneTerms], ErrorStats, int]]:
+        decoded, errors = np.full_like(original, MID_GREY), ErrorMap.blank([original], Colour())
         models = [block.quantised(stored_steps(2**log_step)[0], decoded) for block in blocks]
-        errors.renew([original], [decoded])
-        excess = decibels(errors.total(), original.size) - reached + LOSS
-        return Try(log_step, excess, (models, errors.quality(), sample_hash([decoded])))
+        errors.update([original], [decoded])
+        excess = (
+            psnr_from_squared_error(errors.luma_squared_error(), original.size)
+            - reached
+            + MAX_QUANTISATION_LOSS_DB
+        )
+        return RateTrial(log_step, excess, (models, errors.quality(), sample_hash([decoded])))
 
-    windows = [Window(0, LOSS / 2)] * 8
-    log_step, _, (models, quality, digest) = search(attempt, _first_guess(fit, reached), windows, slope=0.5)
+    windows = [ExcessWindow(0, MAX_QUANTISATION_LOSS_DB / 2)] * 8
+    log_step, _, (models, quality, digest) = search_log_step(
+        attempt, _first_guess(fit, reached), windows, slope=0.5
+    )
     streams = [write_block([model], [box], frames) for model, box in zip(models, boxes, strict=True)]
-    return Chunk(first, timing, quality, stored_steps(2**log_step), Smoothing(), b"", streams, 0, [], digest)
+    return Chunk(
+        first, timing, quality, stored_steps(2**log_step), DeblockThresholds(), b"", streams, 0, [], digest
+    )
 
 
 def _first_guess(fit: Fit, psnr: float) -> float:
@@ -71,7 +79,7 @@ def _first_guess(fit: Fit, psnr: float) -> float:
 class _Block:
     """The fit's terms cut down to one block, as a single tile."""
 
-    def __init__(self, fit: Fit, first: int, residual: Residual) -> None:
+    def __init__(self, fit: Fit, first: int, residual: BackgroundResidual) -> None:
         self.residual, box = residual, residual.block
         most = limits.MAX_BLOCK_NUMBERS // (box.width * box.height + residual.frames) - 1
         rows, columns, times = (part[:, :most].astype(np.float32) for part in fit.factors)
@@ -81,24 +89,26 @@ class _Block:
         courses = (times[first : first + residual.frames] * fit.weights[:most]).T * norms
         self.pictures, self.courses = pictures / norms, np.ascontiguousarray(courses, np.float32)
         self.fitted = self.courses.T @ self.pictures
-        misfit = np.rint(self.fitted).clip(0, 255) - MID - residual.read(residual.whole)
+        misfit = np.rint(self.fitted).clip(0, 255) - MID_GREY - residual.read(residual.local_region)
         self.error = float(np.square(misfit).sum(dtype=np.float64))
 
-    def quantised(self, step: float, decoded: np.ndarray) -> Plane:
+    def quantised(self, step: float, decoded: np.ndarray) -> PlaneTerms:
         """The model, which is also added to ``decoded``."""
-        whole, frames = self.residual.whole, self.residual.frames
-        tile = Tile.blank(len(self.courses), whole, frames)
-        tile.kinds[:, IS_CP] = 1
+        whole, frames = self.residual.local_region, self.residual.frames
+        tile = TileTerms.zeros(len(self.courses), whole, frames)
+        tile.modes[:, IS_CP] = 1
         if tile.rank:
             vectors = self.pictures.copy(), self.courses / np.float32(step)
-            free, schedule = np.empty((0, frames), np.float32), np.array([CHOOSE_BASES])
-            prices = sweep(
-                self.fitted / np.float32(step), free, *vectors, tile, families(whole, frames), schedule
+            free, schedule = np.empty((0, frames), np.float32), np.array([SWEEP_CHOOSE_BASES])
+            prices = quantise_terms(
+                self.fitted / np.float32(step), free, *vectors, tile, tile_bases(whole, frames), schedule
             )[1]
             tile = tile.take(prices > 0)
         # The format adds its terms to mid-grey, so a flat background takes that away again.
-        flat = np.full(whole.width * whole.height, -MID * np.sqrt(frames) / step, np.float32)
-        basis, levels, _, _ = quantised_picture(flat, whole)
-        model = Plane([Shared(basis, levels)] if levels.any() else [], {whole: tile} if tile.rank else {}, {})
-        add_plane(model, self.residual.block, step, frames, range(frames), decoded)
+        flat = np.full(whole.width * whole.height, -MID_GREY * np.sqrt(frames) / step, np.float32)
+        basis, levels, _, _ = quantise_shared_picture(flat, whole)
+        model = PlaneTerms(
+            [SharedTerm(basis, levels)] if levels.any() else [], {whole: tile} if tile.rank else {}, {}
+        )
+        add_plane_terms(model, self.residual.block, step, frames, range(frames), decoded)
         return model

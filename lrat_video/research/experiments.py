@@ -8,10 +8,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ..base.progress import Progress
-from ..report.results.research import RankPath, Ranks, Run, TableCell
+from ..report.results.research import ConvergenceRun, RankPath, RankStatistics, RankTableCell
 from ..tensor import paper
-from ..tensor.api import Problem
-from ..tensor.model import Terms
+from ..tensor.api import CpProblem
+from ..tensor.model import CpTerms
 from ..tensor.rank import estimate_rank
 from ..tensor.starts import random_start
 
@@ -39,12 +39,12 @@ TABLE_1 = {
 
 def random_tensor(side: int, rank: int, draw: Callable[[tuple[int, int]], np.ndarray]) -> np.ndarray:
     """A cube of this rank whose factors come from ``draw``, such as ``rng.random``."""
-    return Terms.pack(np.ones(rank), [draw((side, rank)) for _ in range(3)]).to_tensor()
+    return CpTerms.pack(np.ones(rank), [draw((side, rank)) for _ in range(3)]).to_tensor()
 
 
 def rank_path(seed: int, progress: Progress) -> RankPath:
     """Section 6.1: one 10x10x10 tensor of rank 5, R = 10, and lambda from 0 to 0.1."""
-    problem = Problem(
+    problem = CpProblem(
         random_tensor(10, 5, np.random.default_rng([seed, 1]).random), 10, "paper", MAX_ITER, seed=seed
     )
     penalties, ranks = [step / 1000 for step in range(101)], []
@@ -54,19 +54,19 @@ def rank_path(seed: int, progress: Progress) -> RankPath:
     return {"true_rank": 5, "max_rank": 10, "penalties": penalties, "ranks": ranks}
 
 
-def table_trial(side: int, rank: int, trial: int, seed: int) -> tuple[int, int, bool]:
+def rank_table_trial(side: int, rank: int, trial: int, seed: int) -> tuple[int, int, bool]:
     """One tensor of Section 6.2: the paper's estimate, ``estimate_rank``'s, and if gamma was guarded."""
     rng = np.random.default_rng([seed, 2, side, rank, trial])
     tensor = random_tensor(side, rank, rng.random)
-    problem = Problem(tensor, side, "paper", MAX_ITER, seed=int(rng.integers(1 << 31)))
+    problem = CpProblem(tensor, side, "paper", MAX_ITER, seed=int(rng.integers(1 << 31)))
     return problem.lrat("auto").rank, estimate_rank(tensor, side, seed).rank, bool(problem.notes)
 
 
-def table_cell(side: int, rank: int, trials: list[tuple[int, int, bool]]) -> TableCell:
+def rank_table_cell(side: int, rank: int, trials: list[tuple[int, int, bool]]) -> RankTableCell:
     counted, estimated, guarded = np.array(trials).T
     mean, deviation = TABLE_1[side, rank]
 
-    def summary(ranks: np.ndarray) -> Ranks:
+    def summary(ranks: np.ndarray) -> RankStatistics:
         return {
             "mean": float(ranks.mean()),
             "std": float(ranks.std()),
@@ -82,11 +82,11 @@ def table_cell(side: int, rank: int, trials: list[tuple[int, int, bool]]) -> Tab
     }
 
 
-def convergence(seed: int) -> dict[str, Run]:
+def convergence(seed: int) -> dict[str, ConvergenceRun]:
     """Section 6.3: one 5x5x5 tensor of rank 3, R = 5. Residuals are ``||A - B||^2``."""
     tensor = random_tensor(5, 3, np.random.default_rng([seed, 3]).random)
-    problem = Problem(tensor, 5, "paper", MAX_ITER, seed=seed)
-    result: dict[str, Run] = {}
+    problem = CpProblem(tensor, 5, "paper", MAX_ITER, seed=seed)
+    result: dict[str, ConvergenceRun] = {}
     for name, fit in {"modals": problem.lrat(0.0), "lrat": problem.lrat("auto")}.items():
         terms, residuals = random_start(tensor.shape, 5, np.random.default_rng(seed)), []
         for _ in fit.objective:  # The same run again, a step at a time, to see the residual.

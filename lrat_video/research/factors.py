@@ -12,24 +12,24 @@ import numpy as np
 
 from ..base.clip import ClipFormat, Frame, Region
 from ..base.errors import InputError
-from ..tensor.model import Fit, Terms
+from ..tensor.model import CpTerms, Fit
 
-VERSION = 1
+FACTORS_FORMAT_VERSION = 1
 _MOST_BYTES, _MOST_PIXELS = 1 << 31, 1 << 26
 
 
 @dataclass(frozen=True)
-class Factors:
+class FactorsFile:
     """Each method's H x W x T terms, and where in the input they came from."""
 
-    methods: dict[str, Terms]
+    terms_by_method: dict[str, CpTerms]
     format: ClipFormat
     region: Region
     start: int
     timing: np.ndarray
 
     def frames(self, method: str) -> Iterator[Frame]:
-        terms = self.methods[method]
+        terms = self.terms_by_method[method]
         x, y, z = terms.factors
         for course, (time, duration) in zip(z * terms.weights, self.timing.tolist(), strict=True):
             yield Frame([np.rint((x * course) @ y.T).clip(0, 255).astype(np.uint8)], time, duration)
@@ -46,7 +46,7 @@ def save_factors(
     arrays = {name: part for method, fit in fits.items() for name, part in fit_arrays(method, fit).items()}
     np.savez(
         path,
-        format_version=VERSION,
+        format_version=FACTORS_FORMAT_VERSION,
         roi=region,
         start=start,
         timing=timing,
@@ -57,7 +57,7 @@ def save_factors(
     )
 
 
-def stored_bytes(path: Path, method: str) -> int:
+def stored_factor_bytes(path: Path, method: str) -> int:
     """The bytes that one method's arrays take inside the file."""
     with zipfile.ZipFile(path) as archive:
         return sum(
@@ -65,13 +65,13 @@ def stored_bytes(path: Path, method: str) -> int:
         )
 
 
-def load_factors(path: Path) -> Factors:
+def load_factors(path: Path) -> FactorsFile:
     try:
         with zipfile.ZipFile(path) as archive:
             if sum(item.file_size for item in archive.infolist()) > _MOST_BYTES:
                 raise ValueError("too large")
         with np.load(path, allow_pickle=False) as data:
-            if int(data["format_version"]) > VERSION:
+            if int(data["format_version"]) > FACTORS_FORMAT_VERSION:
                 raise InputError(f"{path} was written by a newer lrat-video; upgrade to open it.")
             return _parse(data)
     except InputError:
@@ -90,7 +90,7 @@ def load_factors(path: Path) -> Factors:
         raise InputError(f"{path} is not a whole factors.npz; write one with lrat-video compare.") from error
 
 
-def _parse(data: Any) -> Factors:
+def _parse(data: Any) -> FactorsFile:
     region, timing = Region(*data["roi"].astype(int).tolist()), data["timing"].astype(np.int64)
     shape = [region.height, region.width, len(timing)]
     tick, aspect = Fraction(*data["tick"].tolist()), Fraction(*data["aspect"].tolist())
@@ -108,8 +108,8 @@ def _parse(data: Any) -> Factors:
             raise ValueError("factors of the wrong shape")
         if not all(np.isfinite(part).all() for part in (weights, *factors)):
             raise ValueError("not finite")
-        methods[method] = Terms.pack(weights, factors)
+        methods[method] = CpTerms.pack(weights, factors)
     low, high = data["value_range"].tolist()
     value_range = None if (low, high) == (0, 255) else (low, high)
     clip = ClipFormat(region.width, region.height, True, tick, aspect, value_range)
-    return Factors(methods, clip, region, int(data["start"]), timing)
+    return FactorsFile(methods, clip, region, int(data["start"]), timing)

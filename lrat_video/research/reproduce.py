@@ -8,24 +8,24 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..base.clip import Selection
-from ..base.files import staged
-from ..base.progress import Progress, silent
-from ..media.images import check_apart
+from ..base.files import staged_outputs
+from ..base.progress import Progress, no_progress
+from ..media.images import check_not_input_folder
 from ..media.inputs import clip_name
 from ..media.source import Source
-from ..report.reproduction import CLIP_FILES, write_reproduction
-from ..report.results.research import PaperFit, Reproduction, TableCell, VideoRun
+from ..report.reproduction import CLIP_FILES, write_reproduction_page
+from ..report.results.research import PaperFit, RankTableCell, ReproduceResult, VideoRun
 from . import experiments, i2r
 from .compare import compare
 
 log = logging.getLogger(__name__)
 
 
-class _Clip(NamedTuple):
+class _ExperimentClip(NamedTuple):
     key: str
     path: str
     status: str
-    sequence: i2r.Sequence | None
+    sequence: i2r.I2rSequence | None
     selection: Selection
     files: list[Path]
 
@@ -41,17 +41,17 @@ def reproduce(
     max_iter: int | None = None,
     seed: int = 0,
     force: bool = False,
-    progress: Progress = silent,
-) -> Reproduction:
+    progress: Progress = no_progress,
+) -> ReproduceResult:
     notes: list[str] = []
-    result: Reproduction = {"seed": seed, "notes": notes}
+    result: ReproduceResult = {"seed": seed, "notes": notes}
     clips = (
         _clips({"fountain": fountain, "lobby": lobby}, stand_in, notes) if which in ("video", "all") else []
     )
     known = ["report.html", "report.json", *(f"{clip.key}-{name}" for clip in clips for name in CLIP_FILES)]
     for clip in clips:
-        check_apart(output, clip.files)
-    with staged(output, known, force) as stage:
+        check_not_input_folder(output, clip.files)
+    with staged_outputs(output, known, force) as stage:
         if which in ("rank-path", "all"):
             result["rank_path"] = experiments.rank_path(seed, progress)
         if which in ("rank-table", "all"):
@@ -61,46 +61,48 @@ def reproduce(
         if which in ("video", "all"):
             result["video"] = {clip.key: _video(clip, stage, max_iter, seed, progress) for clip in clips}
         result["report"] = str(output / "report.html")
-        write_reproduction(stage, result)
+        write_reproduction_page(stage, result)
     return result
 
 
-def _clips(given: dict[str, str | None], stand_in: str | None, notes: list[str]) -> list[_Clip]:
+def _clips(given: dict[str, str | None], stand_in: str | None, notes: list[str]) -> list[_ExperimentClip]:
     clips = []
-    for key, sequence in i2r.SEQUENCES.items():
-        if path := given[key] or i2r.find(sequence, Path("videos")):
+    for key, sequence in i2r.I2R_SEQUENCES.items():
+        if path := given[key] or i2r.find_sequence_folder(sequence, Path("videos")):
             source = Source(str(path), Selection(fps=25))
-            status, selection = i2r.identify(sequence, source)
-            clips.append(_Clip(key, str(path), status, sequence, selection, source.files))
+            status, selection = i2r.identify_sequence(sequence, source)
+            clips.append(_ExperimentClip(key, str(path), status, sequence, selection, source.files))
         else:
             notes.append(
-                f"{sequence.title} was not found and is left out. It was published at {i2r.ADDRESS}; "
+                f"{sequence.title} was not found and is left out. It was published at {i2r.I2R_ADDRESS}; "
                 f"unpack it to videos/{key} or pass --{key}."
             )
             log.warning(notes[-1])
     if stand_in:
         source = Source(stand_in, Selection())  # Fail now, not after the other experiments.
-        clips.append(_Clip("stand-in", stand_in, "stand-in", None, Selection(), source.files))
+        clips.append(_ExperimentClip("stand-in", stand_in, "stand-in", None, Selection(), source.files))
     return clips
 
 
-def _table(trials: int, seed: int, progress: Progress) -> list[TableCell]:
+def _table(trials: int, seed: int, progress: Progress) -> list[RankTableCell]:
     cells, pool = [], ThreadPoolExecutor(os.cpu_count())
     try:
         for index, cell in enumerate(experiments.TABLE_1):
             done = []
             for future in [
-                pool.submit(experiments.table_trial, *cell, trial, seed) for trial in range(trials)
+                pool.submit(experiments.rank_table_trial, *cell, trial, seed) for trial in range(trials)
             ]:
                 done.append(future.result())
                 progress("Table 1", index * trials + len(done), len(experiments.TABLE_1) * trials)
-            cells.append(experiments.table_cell(*cell, done))
+            cells.append(experiments.rank_table_cell(*cell, done))
     finally:
         pool.shutdown(cancel_futures=True)
     return cells
 
 
-def _video(clip: _Clip, stage: Path, max_iter: int | None, seed: int, progress: Progress) -> VideoRun:
+def _video(
+    clip: _ExperimentClip, stage: Path, max_iter: int | None, seed: int, progress: Progress
+) -> VideoRun:
     folder = stage / clip.key
     ours = compare(
         clip.path,
@@ -124,5 +126,5 @@ def _video(clip: _Clip, stage: Path, max_iter: int | None, seed: int, progress: 
         )
     elif clip.sequence and clip.status == "sequence":
         label, rank = clip.sequence.title, clip.sequence.paper_rank
-        paper = {"rank": rank, "elements": (30 + 30 + i2r.FRAMES) * rank}
+        paper = {"rank": rank, "elements": (30 + 30 + i2r.PAPER_FRAME_COUNT) * rank}
     return {"label": label, "status": clip.status, "paper": paper, "ours": ours}

@@ -6,10 +6,10 @@ import cv2
 import numpy as np
 
 from ..base.jit import float32, kernel
-from .marks import crowded, grown, widened, without_specks
-from .patches import blur, cell_means, fold, larger, spread
-from .reduction import Reduced
-from .unrest import Usual
+from .marks import densely_marked, dilate_marks, dilate_marks_spatially, remove_specks
+from .patches import box_blur_3x3, cell_means, fast_max, interpolate_cells, pool_to_cells
+from .reduction import PatchStatistics
+from .unrest import UsualEnergies
 
 # These were set on drive, dark_noise, yard, window, canoe and hall, and on things planted in the first two.
 _PATCH_TIMES, _SQUARE_TIMES, _BLOB_TIMES = 30.0, 7.0, 10.0
@@ -17,7 +17,7 @@ _PATCH_TIMES, _SQUARE_TIMES, _BLOB_TIMES = 30.0, 7.0, 10.0
 _SQUARE_LEAST, _BLOB_LEAST = 0.22, 0.12
 """However calm they usually are, those two need these shares of the energy that one patch needs."""
 _MOST_SQUARE = 110.0**2
-_GUSTS, WINDY = 2.6, 10.0**2
+_GUSTS, WINDY_ENERGY = 2.6, 10.0**2
 """Where about this much is usual, wind is the cause, and its gusts reach this many times further."""
 _AROUND, _WANDERING, _DAPPLED = 7, 2.0, 0.1
 """Dappled light wanders, so each of a square of so many cells is allowed this many times the usual blob of
@@ -27,28 +27,28 @@ _ALIKE = 3.0
 _RIPPLING, _BROAD_TIMES, _BROAD_LEAST = 0.1, 22.0, 16.0
 """Leaves and waves move, but keep their brightness: their blobs have under this share of their energy. There
 a cell's blobs are unusual at this many times the usual, and this many times a square's least energy."""
-WEAK, _SOLID = 0.3, 3.0
+WEAK_STRENGTH, _SOLID = 0.3, 3.0
 """Of the limit: enough beside a mark; and what a gust seldom reaches."""
 _SOLID_SHARE, _DENSE = 0.15, (3, 0.6)
 """Marks that hang together are a solid thing if this share of them are solid. So are those that fill this
 share of a square of this side, as a gust's are scattered."""
-_DIFFERS, _STANDS_OUT, _FILLING = 0.4, 2.5, 2
+_DIFFERS, _STANDS_OUT, _SOLID_FILL_CELLS = 0.4, 2.5, 2
 """A cell differs at all from this share of a square's least energy. A solid thing spreads by this many cells
 over those that have so many times their usual energy."""
 _MOST_SPECK = 40.0
 """Summed over its cells and frames, a speck has at most this many times a square's least energy."""
 
 
-class Measured(NamedTuple):
+class CellMeasurements(NamedTuple):
     """For each cell of some frames: how many times its limit it has, its mean and peak energy, its blobs."""
 
     strengths: np.ndarray
     energies: np.ndarray
-    peaks: np.ndarray
-    blobs: np.ndarray
+    peak_energies: np.ndarray
+    smoothed_energies: np.ndarray
 
 
-class Limits(NamedTuple):
+class ChangeThresholds(NamedTuple):
     """For each patch, the energy that is unusual in it alone, in the square around it, and in its mean.
 
     Attributes:
@@ -59,22 +59,24 @@ class Limits(NamedTuple):
 
     patch: np.ndarray
     square: np.ndarray
-    blob: np.ndarray
-    broad: np.ndarray
-    usual: np.ndarray
-    least: float
+    smoothed: np.ndarray
+    rippling_cell: np.ndarray
+    usual_cell_energies: np.ndarray
+    min_square: float
 
     @classmethod
-    def of(cls, usual: Usual, threshold: float) -> "Limits":
+    def from_usual_energies(cls, usual: UsualEnergies, threshold: float) -> "ChangeThresholds":
         """``threshold`` is the rms difference over a patch from which a change can count."""
         least = _SQUARE_LEAST * threshold**2
-        around = spread(cv2.blur(cell_means(usual.blobs), (_AROUND, _AROUND)), usual.blobs.shape)
+        around = interpolate_cells(
+            cv2.blur(cell_means(usual.smoothed_energies), (_AROUND, _AROUND)), usual.smoothed_energies.shape
+        )
         squares, blobs = (cv2.dilate(one, np.ones((3, 3))) for one in usual)
         squares = np.maximum(squares, _WANDERING * around)
         dapples = _WANDERING * around * np.minimum(around / (_DAPPLED * least), 1)
         blobs = np.maximum(np.minimum(blobs, _ALIKE * around), dapples)
-        gusts = 1 + (_GUSTS - 1) * np.clip(squares / WINDY - 0.25, 0, 1)
-        cells, nearby = cell_means(usual.energies), cv2.blur(cell_means(usual.blobs), (3, 3))
+        gusts = 1 + (_GUSTS - 1) * np.clip(squares / WINDY_ENERGY - 0.25, 0, 1)
+        cells, nearby = cell_means(usual.energies), cv2.blur(cell_means(usual.smoothed_energies), (3, 3))
         is_rippling = (cells > least) & (nearby < _RIPPLING * cv2.blur(cells, (3, 3)))
         return cls(
             np.maximum(_PATCH_TIMES * usual.energies, threshold**2, dtype=np.float32),
@@ -85,31 +87,38 @@ class Limits(NamedTuple):
             least,
         )
 
-    def measure(self, reduced: Reduced, times: slice = slice(None)) -> Measured:
-        found = Measured(*np.empty((4, *reduced.lights[times].shape), np.float32))
-        _measure(reduced.energies[times], reduced.blobs[times], self.patch, self.square, *found)
-        broad = np.square(np.sqrt(found.blobs) + np.sqrt(reduced.lights[times]))
-        np.maximum(found.strengths, broad / self.broad, out=found.strengths)
+    def measure(self, reduced: PatchStatistics, times: slice = slice(None)) -> CellMeasurements:
+        found = CellMeasurements(*np.empty((4, *reduced.light_energies[times].shape), np.float32))
+        _measure(reduced.energies[times], reduced.smoothed_energies[times], self.patch, self.square, *found)
+        broad = np.square(np.sqrt(found.smoothed_energies) + np.sqrt(reduced.light_energies[times]))
+        np.maximum(found.strengths, broad / self.rippling_cell, out=found.strengths)
         return found
 
-    def differs(self, energies: np.ndarray) -> np.ndarray:
-        return energies > _DIFFERS * self.least
+    def differs_from_background(self, energies: np.ndarray) -> np.ndarray:
+        return energies > _DIFFERS * self.min_square
 
-    def without_specks(self, marks: np.ndarray, energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def drop_specks(self, marks: np.ndarray, energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The marks that are left, and a number for each group."""
-        return without_specks(marks, energies, _MOST_SPECK * self.least)
+        return remove_specks(marks, energies, _MOST_SPECK * self.min_square)
 
-    def marks(self, strengths: np.ndarray, energies: np.ndarray) -> np.ndarray:
+    def mark_cells(self, strengths: np.ndarray, energies: np.ndarray) -> np.ndarray:
         """From those of (T, rows, columns) cells. A thing is taken whole, with its fainter parts."""
-        sure, groups = self.without_specks(strengths > 1, energies)
+        sure, groups = self.drop_specks(strengths > 1, energies)
         votes = np.bincount(groups[sure], (strengths[sure] > _SOLID) - _SOLID_SHARE, groups.max() + 1)
-        solid, differs = sure & ((votes >= 0)[groups] | crowded(sure, *_DENSE)), self.differs(energies)
-        stands_out = differs & (energies > _STANDS_OUT * self.usual)
-        marks = sure | (grown(sure) & (strengths > WEAK) & stands_out) | (widened(solid) & differs)
-        for _ in range(_FILLING):
-            solid |= widened(solid) & stands_out
+        solid, differs = (
+            sure & ((votes >= 0)[groups] | densely_marked(sure, *_DENSE)),
+            self.differs_from_background(energies),
+        )
+        stands_out = differs & (energies > _STANDS_OUT * self.usual_cell_energies)
+        marks = (
+            sure
+            | (dilate_marks(sure) & (strengths > WEAK_STRENGTH) & stands_out)
+            | (dilate_marks_spatially(solid) & differs)
+        )
+        for _ in range(_SOLID_FILL_CELLS):
+            solid |= dilate_marks_spatially(solid) & stands_out
         # Among leaves or waves, a thing's edge need not stand out.
-        return marks | solid | (widened(solid) & (self.usual > WINDY))
+        return marks | solid | (dilate_marks_spatially(solid) & (self.usual_cell_energies > WINDY_ENERGY))
 
 
 @kernel
@@ -126,11 +135,11 @@ def _measure(
     ratios = np.empty(patch.shape, np.float32)
     for t in range(len(energies)):
         own = energies[t]
-        blur(own, ratios)
+        box_blur_3x3(own, ratios)
         for y in range(len(own)):
             for x in range(own.shape[1]):
-                ratios[y, x] = larger(float32(own[y, x]) / patch[y, x], ratios[y, x] / square[y, x])
-        fold(ratios, True, strengths[t])
-        fold(own, False, means[t])
-        fold(own, True, peaks[t])
-        fold(blobs[t], False, broad[t])
+                ratios[y, x] = fast_max(float32(own[y, x]) / patch[y, x], ratios[y, x] / square[y, x])
+        pool_to_cells(ratios, True, strengths[t])
+        pool_to_cells(own, False, means[t])
+        pool_to_cells(own, True, peaks[t])
+        pool_to_cells(blobs[t], False, broad[t])

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from .still import ranked
+from .still import temporal_order_statistic
 
 _AROUND = 0.12
 """Change is averaged over this share of the picture's side, so that plain clothes move with their edges."""
@@ -17,7 +17,7 @@ _WIDE = 0.6
 """That least is no less than its mean over this share, as a hull is calmer than the water around it."""
 
 
-class Calm(NamedTuple):
+class LowMotionBackground(NamedTuple):
     """``at_rest`` is (samples, H, W) bool."""
 
     picture: np.ndarray
@@ -27,16 +27,16 @@ class Calm(NamedTuple):
 def median_frame(frames: Sequence[np.ndarray]) -> np.ndarray:
     """The lower one of an even count."""
     rows = np.reshape(frames, (len(frames), -1, frames[0].shape[-1]))
-    return ranked(rows, (len(frames) - 1) // 2).reshape(frames[0].shape)
+    return temporal_order_statistic(rows, (len(frames) - 1) // 2).reshape(frames[0].shape)
 
 
-def calm_of(samples: Sequence[np.ndarray]) -> Calm:
+def low_motion_background(samples: Sequence[np.ndarray]) -> LowMotionBackground:
     """From two or more small (3, H, W) frames in order, all in the same light."""
     changes = np.array([_change(*pair) for pair in pairwise(samples)])
     least = changes.min(axis=0)
     is_slight = changes <= _TIMES * np.maximum(least, _mean_over(least, _WIDE)) + _MORE
     at_rest = np.concatenate([is_slight[:1], is_slight[1:] | is_slight[:-1], is_slight[-1:]])
-    return Calm(median_where(samples, at_rest), at_rest)
+    return LowMotionBackground(masked_median(samples, at_rest), at_rest)
 
 
 def _change(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -49,7 +49,7 @@ def _mean_over(plane: np.ndarray, share: float) -> np.ndarray:
     return cv2.boxFilter(plane, cv2.CV_32F, (side, side))
 
 
-def median_where(samples: Sequence[np.ndarray], counts: np.ndarray) -> np.ndarray:
+def masked_median(samples: Sequence[np.ndarray], counts: np.ndarray) -> np.ndarray:
     """Samples that do not count are made the highest and the lowest by turns, which leaves the median."""
     filler, filled = np.zeros(counts.shape[1:], np.uint8), []
     for sample, kept in zip(samples, counts * np.uint8(255), strict=True):

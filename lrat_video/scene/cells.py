@@ -7,10 +7,10 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from .marks import bridged, grown
-from .patch_energy import PATCH, fixed_point, measure_cells, swap_cells
-from .patches import places_of
-from .still import CELL, evenly, lighting
+from .marks import bridge_time_gaps, dilate_marks
+from .patch_energy import PATCH, lighting_to_fixed_point, measure_cell_energies, swap_cells_with_background
+from .patches import marked_indices
+from .still import CELL, evenly_spaced_indices, fit_gain_and_offset
 
 _OUTLIER = 5.0
 """An object's patch has this many times the energy that its cell has when calm."""
@@ -44,36 +44,40 @@ class Separation(NamedTuple):
     """
 
     stills: Sequence[np.ndarray]
-    lights: list[np.ndarray]
+    lighting: list[np.ndarray]
     objects: np.ndarray
     restless: np.ndarray
     changed: np.ndarray
-    strong: np.ndarray
+    strongly_changed: np.ndarray
     energies: list[np.ndarray]
 
 
-def separate(planes: Sequence[np.ndarray], stills: Sequence[np.ndarray], threshold: float) -> Separation:
+def separate_objects(
+    planes: Sequence[np.ndarray], stills: Sequence[np.ndarray], threshold: float
+) -> Separation:
     """``threshold`` is the rms difference over a 4x4 patch from which a change counts, in good light."""
-    lights = [lighting(plane, still) for plane, still in zip(planes, stills, strict=True)]
+    lights = [fit_gain_and_offset(plane, still) for plane, still in zip(planes, stills, strict=True)]
     shape = len(planes[0]), *(-(-length // CELL) for length in stills[0].shape)
     strength, energies = np.zeros(shape, np.float32), []
     for number, (plane, still, light) in enumerate(zip(planes, stills, lights, strict=True)):
         side, peaks = CELL >> (number > 0), np.zeros(shape, np.float32)
         energies.append(np.zeros(shape, np.float32))
-        measure_cells(plane, still, fixed_point(light), side, peaks, energies[-1])
+        measure_cell_energies(plane, still, lighting_to_fixed_point(light), side, peaks, energies[-1])
         np.maximum(
             strength, np.maximum(peaks / PATCH**2, energies[-1] / (_WHOLE_CELL * side**2)), out=strength
         )
     brightness = cv2.resize(stills[0], shape[:0:-1], interpolation=cv2.INTER_AREA)
     least = (threshold * np.clip(0.6 + brightness / np.float32(160), None, 1)) ** 2
     changed = strength > least
-    calm = np.quantile(strength[evenly(len(strength), 48)], _CALM_QUANTILE, axis=0).astype(np.float32)
+    calm = np.quantile(strength[evenly_spaced_indices(len(strength), 48)], _CALM_QUANTILE, axis=0).astype(
+        np.float32
+    )
     wavers = _wavering(planes[0], stills[0], lights[0], changed.any(axis=0) & (calm > _ASTIR * least))
     usual = np.where(wavers, calm, 0)
     limit = np.maximum(least, _OUTLIER * usual)
     sure = strength > limit
-    objects = sure | (grown(sure) & (strength > np.maximum(_FAINT * limit, 0.6 * _OUTLIER * calm)))
-    objects = bridged(objects, _GAP)
+    objects = sure | (dilate_marks(sure) & (strength > np.maximum(_FAINT * limit, 0.6 * _OUTLIER * calm)))
+    objects = bridge_time_gaps(objects, _GAP)
     restless = wavers & ((changed & ~objects).mean(axis=0) > _RESTLESS)
     return Separation(stills, lights, objects, restless, changed, strength > _STRONG * limit, energies)
 
@@ -83,7 +87,7 @@ def _wavering(luma: np.ndarray, still: np.ndarray, light: np.ndarray, cells: np.
     rows, columns = np.nonzero(cells)
     ys = np.minimum(CELL * rows[:, None] + np.arange(1, CELL, 2), len(still) - 1)[:, :, None]
     xs = np.minimum(CELL * columns[:, None] + np.arange(1, CELL, 2), still.shape[1] - 1)[:, None, :]
-    times, places = evenly(max(len(luma) - 1, 1), 24), ys * still.shape[1] + xs
+    times, places = evenly_spaced_indices(max(len(luma) - 1, 1), 24), ys * still.shape[1] + xs
     now, then = (
         np.stack([luma[t].take(places) - (light[t, 0] * still.take(places) + light[t, 1]) for t in frames])
         for frames in (times, np.minimum(times + 1, len(luma) - 1))
@@ -99,19 +103,23 @@ def _wavering(luma: np.ndarray, still: np.ndarray, light: np.ndarray, cells: np.
 
 
 @contextmanager
-def emptied(planes: Sequence[np.ndarray], separation: Separation, marks: np.ndarray) -> Iterator[None]:
+def objects_replaced_by_background(
+    planes: Sequence[np.ndarray], separation: Separation, marks: np.ndarray
+) -> Iterator[None]:
     """Within the block, the marked cells of the planes show the lit still. A copy would be as large again."""
-    places, kept = places_of(marks), []
+    places, kept = marked_indices(marks), []
     for number, (still, light) in enumerate(
-        zip(separation.stills[: len(planes)], separation.lights, strict=False)
+        zip(separation.stills[: len(planes)], separation.lighting, strict=False)
     ):
         side = CELL >> (number > 0)
         kept.append(np.empty((len(places), side, side), np.uint8))
-        swap_cells(planes[number], still, fixed_point(light), places, kept[-1], False)
+        swap_cells_with_background(
+            planes[number], still, lighting_to_fixed_point(light), places, kept[-1], False
+        )
     try:
         yield
     finally:
         for plane, still, light, cells in zip(
-            planes, separation.stills, separation.lights, kept, strict=False
+            planes, separation.stills, separation.lighting, kept, strict=False
         ):
-            swap_cells(plane, still, fixed_point(light), places, cells, True)
+            swap_cells_with_background(plane, still, lighting_to_fixed_point(light), places, cells, True)

@@ -13,7 +13,7 @@ _EXPOSURES = np.geomspace(1 / 1.4, 1.4, 21)[:, None]
 """Such a gain is no cut. A camera applies one whenever something large and dark passes."""
 
 
-def first_cut(frames: Sequence[np.ndarray], count: int) -> int | None:
+def find_first_scene_cut(frames: Sequence[np.ndarray], count: int) -> int | None:
     """The first frame after a cut, if there is one among the first ``count`` small frames."""
     frames = frames[: count + _SIDE]
     thumbs = np.array(

@@ -11,7 +11,7 @@ _REACH = 3
 """Broad differences are means over this many pixels each way. Ripples cancel in them, and bodies do not."""
 
 
-class Evidence(NamedTuple):
+class ForegroundEvidence(NamedTuple):
     """Squared deviations, in units of the usual: of each pixel, its surroundings, and its colour alone."""
 
     fine: np.ndarray
@@ -19,18 +19,18 @@ class Evidence(NamedTuple):
     colour: np.ndarray
 
 
-def differences(frame: np.ndarray, scene: np.ndarray) -> np.ndarray:
+def background_differences(frame: np.ndarray, scene: np.ndarray) -> np.ndarray:
     """(6, H, W): each channel's difference, and then its broad mean."""
     out = np.empty((6, *frame.shape[1:]), np.float32)
     _differences(frame, scene, out)
     return out
 
 
-def weighed(found: np.ndarray, weights: np.ndarray) -> Evidence:
+def evidence_from_differences(found: np.ndarray, weights: np.ndarray) -> ForegroundEvidence:
     """``found`` is from ``differences``, and ``weights`` is one over their usual squares."""
     out = np.empty((3, *found.shape[1:]), np.float32)
     _weigh(found.reshape(6, -1), weights.reshape(6, -1), out[0].ravel(), out[1].ravel(), out[2].ravel())
-    return Evidence(*out)
+    return ForegroundEvidence(*out)
 
 
 def broad_evidence(frame: np.ndarray, scene: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -40,14 +40,14 @@ def broad_evidence(frame: np.ndarray, scene: np.ndarray, weights: np.ndarray) ->
     return out
 
 
-def evidence_in(
+def evidence_in_region(
     box: Region, frame: np.ndarray, scene: np.ndarray, weights: np.ndarray, broad: np.ndarray
-) -> Evidence:
+) -> ForegroundEvidence:
     """All of it for a part of the picture, given the ``broad_evidence``."""
     own = broad[box.window]
     fine, colour = np.empty((2, *own.shape), np.float32)
     _fine(frame, scene, weights, int(box.y), int(box.x), fine, colour)
-    return Evidence(fine, own, colour)
+    return ForegroundEvidence(fine, own, colour)
 
 
 @fast_kernel

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..base.jit import float32, inner_kernel, int16, kernel
-from .marks import bridged, crowded, grown, widened, without_specks
-from .patches import blur, cell_means, fold, mirrored, quantiles
-from .unusual import Unusual
+from .marks import bridge_time_gaps, densely_marked, dilate_marks, dilate_marks_spatially, remove_specks
+from .patches import box_blur_3x3, cell_means, frame_quantiles, pool_to_cells, reflect_index
+from .unusual import ChangeMarks
 
 _CALM = 1.5
 """They are looked for where a mean's limit is under this many of a square's least."""
@@ -17,16 +17,19 @@ _DAPPLED = 11, 0.3
 """Where they come and go in more than this share of a square of this side, they are dappled light."""
 
 
-def missed(small: np.ndarray, decoded: np.ndarray, found: Unusual) -> np.ndarray:
+def find_faint_objects(small: np.ndarray, decoded: np.ndarray, found: ChangeMarks) -> np.ndarray:
     """The (T, rows, columns) cells, from the quarter-size luma and what it decodes to."""
-    limits = found.limits
+    limits = found.thresholds
     strengths = np.empty(found.marks.shape, np.float32)
-    _strengths(small, decoded, found.marks, limits.blob, strengths)
-    strengths *= cell_means(limits.blob) < _CALM * limits.least
-    strengths /= quantiles(strengths, 1 - _EVERYWHERE, 1)
-    faint, beside = without_specks(strengths > 1, strengths, _MOST_SPECK)[0], widened(found.marks)
-    faint &= beside | ~crowded((faint & ~beside).any(axis=0, keepdims=True), *_DAPPLED)
-    return bridged(faint | (grown(faint) & (strengths > _WEAK)), _GAP)
+    _strengths(small, decoded, found.marks, limits.smoothed, strengths)
+    strengths *= cell_means(limits.smoothed) < _CALM * limits.min_square
+    strengths /= frame_quantiles(strengths, 1 - _EVERYWHERE, 1)
+    faint, beside = (
+        remove_specks(strengths > 1, strengths, _MOST_SPECK)[0],
+        dilate_marks_spatially(found.marks),
+    )
+    faint &= beside | ~densely_marked((faint & ~beside).any(axis=0, keepdims=True), *_DAPPLED)
+    return bridge_time_gaps(faint | (dilate_marks(faint) & (strengths > _WEAK)), _GAP)
 
 
 @kernel
@@ -37,7 +40,7 @@ def _strengths(
     sums, (height, width), reach = np.zeros(limits.shape, np.int16), limits.shape, _FRAMES // 2
     means, blobs = np.empty(limits.shape, np.float32), np.empty(limits.shape, np.float32)
     for t in range(-2 * reach, len(small)):
-        coming, going = mirrored(t + reach, len(small)), mirrored(t - reach - 1, len(small))
+        coming, going = reflect_index(t + reach, len(small)), reflect_index(t - reach - 1, len(small))
         _add_errors(small[coming], decoded[coming], marks[coming], sums)
         if t > 0:
             _add_errors(decoded[going], small[going], marks[going], sums)
@@ -46,11 +49,11 @@ def _strengths(
         for y in range(height):
             for x in range(width):
                 means[y, x] = np.rint(float32(sums[y, x]) * float32(1 / _FRAMES))
-        blur(means, blobs)
+        box_blur_3x3(means, blobs)
         for y in range(height):
             for x in range(width):
                 blobs[y, x] *= blobs[y, x] / limits[y, x]
-        fold(blobs, True, found[t])
+        pool_to_cells(blobs, True, found[t])
 
 
 @inner_kernel

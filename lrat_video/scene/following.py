@@ -5,7 +5,7 @@ from collections import defaultdict
 from dataclasses import dataclass
 from typing import TypeVar
 
-from .boxes import Box, area, closeness, moved, pushed_into, shared
+from .boxes import CornerBox, area, intersection_area, move_box_inside, overlap_score, translate_box
 
 _STEADY = 0.4
 """A speed is the mean over about so many seconds, and is trusted after as long."""
@@ -16,56 +16,67 @@ _MOST_HIDDEN, _INSIDE = 6.0, 0.5
 
 
 @dataclass(eq=False)
-class Mover:
+class MotionState:
     """``speed`` is in units a second. Times are seconds: as a blob of its own, in one with others, lost."""
 
-    box: Box
-    speed: tuple[float, float] = 0, 0
-    alone: float = 0.0
-    hidden: float = 0.0
-    unseen: float = 0.0
+    box: CornerBox
+    velocity: tuple[float, float] = 0, 0
+    seconds_alone: float = 0.0
+    seconds_merged: float = 0.0
+    seconds_unseen: float = 0.0
     has_travelled: bool = False
 
     @property
-    def expected(self) -> Box:
-        return moved(self.box, self.speed[0] * self.unseen, self.speed[1] * self.unseen)
+    def predicted_box(self) -> CornerBox:
+        return translate_box(
+            self.box, self.velocity[0] * self.seconds_unseen, self.velocity[1] * self.seconds_unseen
+        )
 
     @property
-    def may_hide(self) -> bool:
-        return self.has_travelled and self.alone >= _STEADY and self.hidden < _MOST_HIDDEN
+    def may_share_blob(self) -> bool:
+        return self.has_travelled and self.seconds_alone >= _STEADY and self.seconds_merged < _MOST_HIDDEN
 
-    def fills(self, blob: Box) -> None:
-        if self.unseen and not self.hidden:
-            self.alone += self.unseen
-            share = min(self.unseen / min(self.alone, _STEADY), 1)
-            x, y = ((blob[k] + blob[k + 2] - self.box[k] - self.box[k + 2]) / 2 / self.unseen for k in (0, 1))
-            self.speed = (
-                self.speed[0] + share * (x - self.speed[0]),
-                self.speed[1] + share * (y - self.speed[1]),
+    def update_from_blob(self, blob: CornerBox) -> None:
+        if self.seconds_unseen and not self.seconds_merged:
+            self.seconds_alone += self.seconds_unseen
+            share = min(self.seconds_unseen / min(self.seconds_alone, _STEADY), 1)
+            x, y = (
+                (blob[k] + blob[k + 2] - self.box[k] - self.box[k + 2]) / 2 / self.seconds_unseen
+                for k in (0, 1)
             )
-        self.box, self.hidden, self.unseen = blob, 0.0, 0.0
+            self.velocity = (
+                self.velocity[0] + share * (x - self.velocity[0]),
+                self.velocity[1] + share * (y - self.velocity[1]),
+            )
+        self.box, self.seconds_merged, self.seconds_unseen = blob, 0.0, 0.0
 
-    def hides_in(self, blob: Box) -> None:
-        self.box, self.hidden, self.unseen = pushed_into(self.expected, blob), self.hidden + self.unseen, 0.0
+    def update_from_shared_blob(self, blob: CornerBox) -> None:
+        self.box, self.seconds_merged, self.seconds_unseen = (
+            move_box_inside(self.predicted_box, blob),
+            self.seconds_merged + self.seconds_unseen,
+            0.0,
+        )
 
 
-M = TypeVar("M", bound=Mover)
+MotionStateT = TypeVar("MotionStateT", bound=MotionState)
 
 
-def claims(movers: list[M], blobs: list[Box], picture: Box) -> dict[int, list[M]]:
+def associate_blobs(
+    movers: list[MotionStateT], blobs: list[CornerBox], picture: CornerBox
+) -> dict[int, list[MotionStateT]]:
     """For each blob that has any, the things that are in it. What leaves does not come in next to that."""
-    expected, pairs = [one.expected for one in movers], []
+    expected, pairs = [one.predicted_box for one in movers], []
     for i, (mover, box) in enumerate(zip(movers, expected, strict=True)):
-        leeway = 0.5 if mover.alone else max(0.5, _LEAP * min(mover.unseen, 0.5))
-        is_leaving = mover.alone >= _STEADY and shared(box, picture) < 0.95 * area(box)
+        leeway = 0.5 if mover.seconds_alone else max(0.5, _LEAP * min(mover.seconds_unseen, 0.5))
+        is_leaving = mover.seconds_alone >= _STEADY and intersection_area(box, picture) < 0.95 * area(box)
         reach = 0 if is_leaving else 2 + leeway * min(box[2] - box[0], box[3] - box[1])
         left, top, right, bottom = box[0] - reach, box[1] - reach, box[2] + reach, box[3] + reach
         near = (
             j for j, (a, b, c, d) in enumerate(blobs) if a < right and c > left and b < bottom and d > top
         )
-        pairs += [(fit, i, j) for j in near if (fit := closeness(box, blobs[j], leeway))]
+        pairs += [(fit, i, j) for j in near if (fit := overlap_score(box, blobs[j], leeway))]
     pairs.sort(reverse=True)
-    found, taken = defaultdict[int, list[M]](list), set[int]()
+    found, taken = defaultdict[int, list[MotionStateT]](list), set[int]()
     for _, i, j in pairs:
         if i not in taken and j not in found:
             found[j].append(movers[i])
@@ -73,18 +84,18 @@ def claims(movers: list[M], blobs: list[Box], picture: Box) -> dict[int, list[M]
     for _, i, j in pairs:
         if (
             i not in taken
-            and movers[i].may_hide
-            and shared(expected[i], blobs[j]) > _INSIDE * area(expected[i])
+            and movers[i].may_share_blob
+            and intersection_area(expected[i], blobs[j]) > _INSIDE * area(expected[i])
         ):
             found[j].append(movers[i])
             taken.add(i)
     return found
 
 
-def advance(movers: list[M], blob: Box) -> list[list[int]]:
+def update_from_association(movers: list[MotionStateT], blob: CornerBox) -> list[list[int]]:
     """Move the things that are in one blob. Returns a box for each; together those reach all its sides."""
     for one in movers:
-        (one.hides_in if movers[1:] else one.fills)(blob)
+        (one.update_from_shared_blob if movers[1:] else one.update_from_blob)(blob)
     boxes = [[*map(math.floor, one.box[:2]), *map(math.ceil, one.box[2:])] for one in movers]
     for side, outermost in enumerate((min, min, max, max) if movers[1:] else ()):
         sides = [box[side] for box in boxes]

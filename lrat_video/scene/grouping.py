@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.activity import Activity, Trail
-from .boxes import Box, area, moved, shared
+from ..base.activity import Activity, ActivityTrack
+from .boxes import CornerBox, area, intersection_area, translate_box
 
 _SAMPLES, _MOSTLY = 12, 0.75
 """A fragment is beside its object at this share of so many times in its life."""
@@ -17,12 +17,12 @@ _HIDDEN, _EARLY, _ALIKE = 2.5, 0.5, 5
 """An object may show again so many seconds after it went, or before, and so many times as large or small."""
 
 
-class _Life(NamedTuple):
+class _SampledTrack(NamedTuple):
     """``boxes`` are at even ``frames``. Times are seconds."""
 
-    trail: Trail
+    trail: ActivityTrack
     frames: np.ndarray
-    boxes: list[Box]
+    boxes: list[CornerBox]
     start: float
     end: float
     size: float
@@ -32,10 +32,10 @@ class _Life(NamedTuple):
         return self.end - self.start
 
 
-def owners_of(activity: Activity, width: int, height: int, tick: float) -> np.ndarray:
+def group_tracks_into_objects(activity: Activity, width: int, height: int, tick: float) -> np.ndarray:
     """For ``Activity.owners``. The picture's size is in pixels."""
-    lives = [_life(activity, trail, tick) for trail in activity.trails()]
-    inner = 1, 1, width // activity.unit - 1, height // activity.unit - 1
+    lives = [_life(activity, trail, tick) for trail in activity.split_tracks()]
+    inner = 1, 1, width // activity.pixels_per_unit - 1, height // activity.pixels_per_unit - 1
     pairs = _contemporaries(lives)
     parents = {}
     for fit, part, whole in sorted((_as_fragment(lives[a], lives[b], inner), a, b) for a, b in _both(pairs)):
@@ -50,14 +50,14 @@ def owners_of(activity: Activity, width: int, height: int, tick: float) -> np.nd
     return _first_of_each_tree(parents, len(lives))
 
 
-def _life(activity: Activity, trail: Trail, tick: float) -> _Life:
+def _life(activity: Activity, trail: ActivityTrack, tick: float) -> _SampledTrack:
     frames = np.linspace(trail.keys[0, 0], trail.keys[-1, 0], _SAMPLES)
     boxes = trail.boxes_at(frames).tolist()
-    start, end = activity.ticks_at(frames[[0, -1]] + [0, 1]) * tick
-    return _Life(trail, frames, boxes, start, end, sorted(map(area, boxes))[_SAMPLES // 2])
+    start, end = activity.start_ticks(frames[[0, -1]] + [0, 1]) * tick
+    return _SampledTrack(trail, frames, boxes, start, end, sorted(map(area, boxes))[_SAMPLES // 2])
 
 
-def _contemporaries(lives: list[_Life]) -> list[tuple[int, int]]:
+def _contemporaries(lives: list[_SampledTrack]) -> list[tuple[int, int]]:
     pairs, recent = list[tuple[int, int]](), list[int]()
     for number, life in enumerate(lives):
         recent = [one for one in recent if lives[one].end + _HIDDEN >= life.start]
@@ -70,65 +70,73 @@ def _both(pairs: list[tuple[int, int]]) -> list[tuple[int, int]]:
     return pairs + [(b, a) for a, b in pairs]
 
 
-def _as_fragment(part: _Life, whole: _Life, inner: Box) -> float:
+def _as_fragment(part: _SampledTrack, whole: _SampledTrack, inner: CornerBox) -> float:
     """How well it fits as a part of the other, or 0."""
     together = min(part.end, whole.end + _EARLY) - max(part.start, whole.start - _EARLY)
     if part.size * part.seconds >= whole.size * whole.seconds or together < _MOSTLY * part.seconds:
         return 0
     pairs = list(zip(part.boxes, whole.trail.boxes_at(part.frames).tolist(), strict=True))
     across, down = (1.5, 1.5) if part.seconds < _FLASH else (0.3, 0.7)  # A head may part from its legs.
-    fits = [shared(own, _grown(other, across, down), 2) / max(area(own), 1) for own, other in pairs]
+    fits = [
+        intersection_area(own, _grown(other, across, down), 2) / max(area(own), 1) for own, other in pairs
+    ]
     passes_through = _is_at_the_edge(part.boxes[0], inner) and _is_at_the_edge(part.boxes[-1], inner)
     is_brief = part.seconds < min(_BRIEF, whole.seconds / 2) and (part.seconds < _FLASH or not passes_through)
     is_beside = np.count_nonzero(fits) >= _MOSTLY * _SAMPLES
     return sum(fits) if is_beside and (is_brief or _splits_or_joins(part, whole, inner)) else 0
 
 
-def _grown(box: Box, across: float, down: float) -> Box:
+def _grown(box: CornerBox, across: float, down: float) -> CornerBox:
     """On each side, by these shares of its size."""
     x, y = across * area(box) ** 0.5, down * area(box) ** 0.5
     return box[0] - x, box[1] - y, box[2] + x, box[3] + y
 
 
-def _splits_or_joins(part: _Life, whole: _Life, inner: Box) -> bool:
+def _splits_or_joins(part: _SampledTrack, whole: _SampledTrack, inner: CornerBox) -> bool:
     """Just before it came, or just after it went, the other's box had the place where it would have been."""
     for frame, step in ((part.frames[0], -1), (part.frames[-1], 1)):
         own, inward = part.trail.boxes_at(np.array([frame, frame - step]))
         if whole.frames[0] <= frame + step <= whole.frames[-1] and not _is_at_the_edge(own, inner):
             (box,) = whole.trail.boxes_at(np.array([frame + step]))
-            beyond = moved(own, *(own[:2] + own[2:] - inward[:2] - inward[2:]) / 2)
-            if shared(beyond, box, 2) > 0.4 * area(own):
+            beyond = translate_box(own, *(own[:2] + own[2:] - inward[:2] - inward[2:]) / 2)
+            if intersection_area(beyond, box, 2) > 0.4 * area(own):
                 return True
     return False
 
 
-def _as_sequel(earlier: _Life, later: _Life, inner: Box) -> float:
+def _as_sequel(earlier: _SampledTrack, later: _SampledTrack, inner: CornerBox) -> float:
     """How well the later starts where the earlier would be by then, or 0."""
     pause, last, first = later.start - earlier.end, earlier.boxes[-1], later.boxes[0]
     sizes = sorted((area(earlier.boxes[-3]), area(later.boxes[2])))
     if pause < -_EARLY or later.end <= earlier.end or sizes[1] > _ALIKE * sizes[0]:
         return 0
     x, y = _speed(earlier)
-    hidden = [moved(last, share * x * max(pause, 0), share * y * max(pause, 0)) for share in (0, 0.5, 1)]
+    hidden = [
+        translate_box(last, share * x * max(pause, 0), share * y * max(pause, 0)) for share in (0, 0.5, 1)
+    ]
     if _is_at_the_edge(first, inner) and _is_at_the_edge(hidden[-1], inner) and _has_left(earlier, inner):
         return 0
     reach = 2 + 0.7 * sizes[0] ** 0.5
-    return max(shared(box, first, reach) for box in hidden) / shared(first, first, reach)
+    return max(intersection_area(box, first, reach) for box in hidden) / intersection_area(
+        first, first, reach
+    )
 
 
-def _speed(life: _Life) -> tuple[float, float]:
+def _speed(life: _SampledTrack) -> tuple[float, float]:
     """In units a second, over the last third of its life."""
     a, b = life.boxes[2 * _SAMPLES // 3 - 1], life.boxes[-1]
     x, y = ((b[k] + b[k + 2] - a[k] - a[k + 2]) / 2 / (life.seconds / 3) for k in (0, 1))
     return x, y
 
 
-def _has_left(life: _Life, inner: Box) -> bool:
+def _has_left(life: _SampledTrack, inner: CornerBox) -> bool:
     """It came to the edge from further in."""
-    return not all(_is_at_the_edge(box, inner) and shared(box, life.boxes[-1]) for box in life.boxes)
+    return not all(
+        _is_at_the_edge(box, inner) and intersection_area(box, life.boxes[-1]) for box in life.boxes
+    )
 
 
-def _is_at_the_edge(box: Box, inner: Box) -> bool:
+def _is_at_the_edge(box: CornerBox, inner: CornerBox) -> bool:
     return box[0] <= inner[0] or box[1] <= inner[1] or box[2] >= inner[2] or box[3] >= inner[3]
 
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from .calm import Calm, calm_of, median_frame, median_where
-from .evidence import differences, weighed
-from .model import Model, eigen_pictures, surroundings
+from .calm import LowMotionBackground, low_motion_background, masked_median, median_frame
+from .evidence import background_differences, evidence_from_differences
+from .model import BackgroundModel, fit_eigen_pictures, neighbourhood_deviation
 
-PATIENCE = 150.0
+MAX_STATIONARY_SECONDS = 150.0
 """Seconds for which something that has stopped is still an object. Then it is part of the scene."""
 _SURE, _UPHEAVAL = 25, 0.55
 """The evidence from which a pixel is left out of the model; the changed share at which all is learnt anew."""
@@ -26,16 +26,16 @@ _SQUARE = np.ones((7, 7), np.uint8)
 _DISC = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (7, 7))
 
 
-class Memory(NamedTuple):
+class BackgroundState(NamedTuple):
     """``hidden`` is, for each pixel, the seconds for which something has stood before it."""
 
-    model: Model
-    hidden: np.ndarray
+    model: BackgroundModel
+    occluded_seconds: np.ndarray
 
 
-def learn(
-    samples: Sequence[np.ndarray], seconds: float, before: Memory | None, present: np.ndarray | None
-) -> Memory:
+def learn_background(
+    samples: Sequence[np.ndarray], seconds: float, before: BackgroundState | None, present: np.ndarray | None
+) -> BackgroundState:
     """The model for a run of this length, from samples of it in order.
 
     After a cut, ``present`` is where objects were just before it. Only those can still be standing.
@@ -43,18 +43,22 @@ def learn(
     calm, model = _calm(samples), None
     picture, hidden = calm.picture.astype(np.float32), np.zeros(samples[0].shape[1:], np.float32)
     if before:
-        remembered = next(Model(before.model.picture, before.model.noise).scenes([calm.picture]))
+        remembered = next(
+            BackgroundModel(before.model.picture, before.model.noise).fit_backgrounds([calm.picture])
+        )
         if (standing := _standing(samples[-1], calm.picture, remembered, before, present)) is not None:
-            hidden = np.where(standing, before.hidden + np.float32(seconds), hidden)
-            model = Model(np.where(standing, remembered, picture), before.model.noise)
-    model = model or Model(picture, _bounded(_calm_noise(samples, picture, calm.at_rest)))
-    return Memory(_refitted(_without_ghosts(model, samples), samples), hidden)
+            hidden = np.where(standing, before.occluded_seconds + np.float32(seconds), hidden)
+            model = BackgroundModel(np.where(standing, remembered, picture), before.model.noise)
+    model = model or BackgroundModel(picture, _bounded(_calm_noise(samples, picture, calm.at_rest)))
+    return BackgroundState(_refitted(_without_ghosts(model, samples), samples), hidden)
 
 
-def _calm(samples: Sequence[np.ndarray]) -> Calm:
+def _calm(samples: Sequence[np.ndarray]) -> LowMotionBackground:
     usual = median_frame(samples[::3]).astype(np.float32)
-    scenes = Model(usual, np.zeros((6, *usual.shape[1:]), np.float32)).scenes(samples)
-    return calm_of([_relit(sample, scene, usual) for sample, scene in zip(samples, scenes, strict=True)])
+    scenes = BackgroundModel(usual, np.zeros((6, *usual.shape[1:]), np.float32)).fit_backgrounds(samples)
+    return low_motion_background(
+        [_relit(sample, scene, usual) for sample, scene in zip(samples, scenes, strict=True)]
+    )
 
 
 def _relit(sample: np.ndarray, scene: np.ndarray, usual: np.ndarray) -> np.ndarray:
@@ -66,18 +70,18 @@ def _relit(sample: np.ndarray, scene: np.ndarray, usual: np.ndarray) -> np.ndarr
 
 def _bounded(noise: np.ndarray) -> np.ndarray:
     """Leaves and water vary over wide areas, and little in the broad. More than that is someone lingering."""
-    around = np.array([surroundings(plane) for plane in noise])
+    around = np.array([neighbourhood_deviation(plane) for plane in noise])
     return np.minimum(np.minimum(noise, (_SPOT_SHARE * around) ** 2 + _SPOT_NOISE), _MOST_NOISE)
 
 
 def _calm_noise(samples: Sequence[np.ndarray], picture: np.ndarray, at_rest: np.ndarray) -> np.ndarray:
     """A first guess, from each pixel's median difference while it is at rest, which is free of objects."""
-    scenes = Model(picture, np.zeros((6, *picture.shape[1:]), np.float32)).scenes(samples)
+    scenes = BackgroundModel(picture, np.zeros((6, *picture.shape[1:]), np.float32)).fit_backgrounds(samples)
     sizes = [
-        cv2.convertScaleAbs(differences(*pair).reshape(6, -1), alpha=_STEPS)
+        cv2.convertScaleAbs(background_differences(*pair).reshape(6, -1), alpha=_STEPS)
         for pair in zip(samples, scenes, strict=True)
     ]
-    usual = median_where([one.reshape(6, *picture.shape[1:]) for one in sizes], at_rest) / np.float32(_STEPS)
+    usual = masked_median([one.reshape(6, *picture.shape[1:]) for one in sizes], at_rest) / np.float32(_STEPS)
     return _blurred(np.square(usual * np.float32(_TO_DEVIATION)))
 
 
@@ -86,30 +90,30 @@ def _blurred(planes: np.ndarray) -> np.ndarray:
 
 
 def _outliers(found: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    fine, broad, _ = weighed(found, weights)
+    fine, broad, _ = evidence_from_differences(found, weights)
     capped = cv2.convertScaleAbs(cv2.max(fine, broad), alpha=128 / _SURE)
     return (cv2.blur(capped, (5, 5)) > 128).view(np.uint8)
 
 
-def _refitted(model: Model, samples: Sequence[np.ndarray]) -> Model:
+def _refitted(model: BackgroundModel, samples: Sequence[np.ndarray]) -> BackgroundModel:
     """The picture, the terms and then the noise, from the pixels that are found free of objects."""
     residuals, counts = (
         np.empty((len(samples), *model.picture.shape), np.float32),
         np.ones_like(model.picture[0]),
     )
     frees = []
-    for sample, scene, residual in zip(samples, model.scenes(samples), residuals, strict=True):
-        found = differences(sample, scene)
+    for sample, scene, residual in zip(samples, model.fit_backgrounds(samples), residuals, strict=True):
+        found = background_differences(sample, scene)
         frees.append((1 - cv2.dilate(_outliers(found, model.weights), _SQUARE)).astype(np.float32))
         np.multiply(found[:3], frees[-1], out=residual)
         counts += frees[-1]
     mean = residuals.sum(axis=0) / counts
     for residual, free in zip(residuals, frees, strict=True):
         residual -= mean * free
-    model = Model(model.picture + mean, model.noise, eigen_pictures(residuals))
+    model = BackgroundModel(model.picture + mean, model.noise, fit_eigen_pictures(residuals))
     total, counts = np.zeros_like(model.noise), np.zeros_like(counts)
-    for sample, scene in zip(samples, model.scenes(samples), strict=True):
-        found = differences(sample, scene)
+    for sample, scene in zip(samples, model.fit_backgrounds(samples), strict=True):
+        found = background_differences(sample, scene)
         usable = 1 - cv2.dilate(_outliers(found, model.weights), _SQUARE)
         for plane, sums in zip(found, total, strict=True):
             cv2.accumulateSquare(plane, sums, usable)
@@ -117,43 +121,51 @@ def _refitted(model: Model, samples: Sequence[np.ndarray]) -> Model:
     # The terms were fitted to these very samples, so other frames will leave more.
     total *= len(samples) / max(len(samples) - 1 - 1.5 * len(model.terms), 1)
     missing = np.maximum(len(samples) / 3 - counts, 0)
-    return Model(
+    return BackgroundModel(
         model.picture, _bounded(_blurred((total + missing * model.noise) / (counts + missing))), model.terms
     )
 
 
 def _standing(
-    last: np.ndarray, median: np.ndarray, remembered: np.ndarray, before: Memory, present: np.ndarray | None
+    last: np.ndarray,
+    median: np.ndarray,
+    remembered: np.ndarray,
+    before: BackgroundState,
+    present: np.ndarray | None,
 ) -> np.ndarray | None:
     """Where the run's usual picture is an object before the remembered scene; None if all has changed."""
     weights = before.model.weights
-    differs = cv2.morphologyEx(_outliers(differences(median, remembered), weights), cv2.MORPH_CLOSE, _DISC)
+    differs = cv2.morphologyEx(
+        _outliers(background_differences(median, remembered), weights), cv2.MORPH_CLOSE, _DISC
+    )
     if differs.mean() > (_UPHEAVAL if present is None else _UPHEAVAL / 2):
         return None
     if not differs.any():
         return np.zeros(differs.shape, bool)
     blobs = _Blobs(differs)
     new, old = blobs.outlines(median, remembered)
-    returns = blobs.shares(_outliers(differences(last, remembered), weights)) < 0.3
-    stays = ((new > old) | (returns & (_GHOST * new > old))) & (blobs.shares(before.hidden) < PATIENCE)
+    returns = blobs.shares(_outliers(background_differences(last, remembered), weights)) < 0.3
+    stays = ((new > old) | (returns & (_GHOST * new > old))) & (
+        blobs.shares(before.occluded_seconds) < MAX_STATIONARY_SECONDS
+    )
     return blobs.chosen(stays if present is None else stays & (blobs.shares(present) > 0.3))
 
 
-def _without_ghosts(model: Model, samples: Sequence[np.ndarray]) -> Model:
+def _without_ghosts(model: BackgroundModel, samples: Sequence[np.ndarray]) -> BackgroundModel:
     """Where people are more often than not, the median shows them. Take the scene from when they left."""
     picture, outliers = model.picture.copy(), []
-    scenes = model.scenes(samples[1:], may_fade=False)
+    scenes = model.fit_backgrounds(samples[1:], may_fade=False)
     for before, sample, scene in zip(samples, samples[1:], scenes, strict=False):
         light = scene - model.picture
-        outliers.append(_outliers(differences(sample, scene := picture + light), model.weights))
+        outliers.append(_outliers(background_differences(sample, scene := picture + light), model.weights))
         if len(outliers) < 2 or cv2.countNonZero(outliers[-1] & outliers[-2]) < 30:
             continue
         blobs = _Blobs(cv2.morphologyEx(outliers[-1], cv2.MORPH_CLOSE, _DISC))
-        at_rest = blobs.shares(cv2.absdiff(sample[0], before[0]) > 12 * model.dimness) < 0.1
+        at_rest = blobs.shares(cv2.absdiff(sample[0], before[0]) > 12 * model.contrast_scale) < 0.1
         if at_rest[1:].any():
             new, old = blobs.outlines(sample, scene)
             np.copyto(picture, sample - light, where=blobs.chosen(at_rest & (old > _GHOST * new)))
-    return Model(picture, model.noise)
+    return BackgroundModel(picture, model.noise)
 
 
 class _Blobs:

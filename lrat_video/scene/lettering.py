@@ -5,8 +5,8 @@ import numpy as np
 from scipy import ndimage
 
 from ..base.jit import inner_kernel, int16, kernel, uint64
-from .patches import by_patch, cell_means, cell_peaks, places_of
-from .still import CELL, evenly
+from .patches import cell_maxima, cell_means, marked_indices, repeat_cells
+from .still import CELL, evenly_spaced_indices
 
 _RESTLESS = 8.0**2
 """Where less is usual, a digit's change is unusual anyway."""
@@ -28,9 +28,11 @@ _GAP, _IN_THE_GAP, _LEAST_PIXELS = 0.3, 0.06, 4
 """Such pixels are ink or not: in this share of their span next to ink for under this share of time."""
 
 
-def lettering(usual: np.ndarray, luma: np.ndarray, jumps: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+def find_on_screen_display(
+    usual: np.ndarray, luma: np.ndarray, jumps: np.ndarray, seconds: np.ndarray
+) -> np.ndarray:
     """The cells. ``usual`` is each patch's usual energy, and ``jumps`` that of its change in each frame."""
-    restless = cell_peaks(usual) > _RESTLESS
+    restless = cell_maxima(usual) > _RESTLESS
     if not restless.any():
         return restless
     steps, (is_inked, flickers), energy = _steps(jumps, restless), _inked(luma, restless), cell_means(usual)
@@ -53,7 +55,7 @@ def _stands_alone(energy: np.ndarray) -> np.ndarray:
 
 def _steps(jumps: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """In each frame, which of these cells have a patch that changes at once, between far calmer frames."""
-    rows, columns = np.nonzero(by_patch(cells, jumps.shape[1:]) & (jumps.max(axis=0) > _STEP))
+    rows, columns = np.nonzero(repeat_cells(cells, jumps.shape[1:]) & (jumps.max(axis=0) > _STEP))
     own = np.pad(jumps[:, rows, columns], ((1, 2), (0, 0))).astype(np.float32)
     around = np.maximum(np.maximum(own[:-3], own[2:-1]), np.maximum(own[3:], np.median(own, axis=0)))
     times, patches = np.nonzero(own[1:-2] > np.maximum(_STEP, _ALONE * around))
@@ -77,8 +79,8 @@ def _ticks(steps: np.ndarray, seconds: np.ndarray) -> np.ndarray:
 def _inked(luma: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which of these cells have pixels that turn to ink or from it at once; and which do so often."""
     ever, often = np.zeros((2, *cells.shape), bool)
-    times = np.array([0, *evenly(len(luma), _SAMPLES), len(luma) - 1])
-    _find_ink(luma, times, places_of(cells), ever, often)
+    times = np.array([0, *evenly_spaced_indices(len(luma), _SAMPLES), len(luma) - 1])
+    _find_ink(luma, times, marked_indices(cells), ever, often)
     return ever, often
 
 

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 from ..base.jit import float32, int32, kernel
-from .patches import cell_means, cell_peaks, spread
+from .patches import cell_maxima, cell_means, interpolate_cells
 from .still import CELL
 
 _CELLS = 5
@@ -18,7 +18,7 @@ square of so many cells exceed this energy, up to this factor."""
 _BLACK, _GAINS = 16, (0.1, 8.0)
 
 
-def local_light(means: np.ndarray) -> np.ndarray:
+def estimate_local_light(means: np.ndarray) -> np.ndarray:
     """For each cell, from the mean difference in each."""
     return cv2.medianBlur(means, _CELLS)
 
@@ -28,7 +28,7 @@ def may_be_relit(lights: np.ndarray) -> np.ndarray:
     return np.count_nonzero(lights > _OTHER_LIGHT, axis=(1, 2)) >= _LEAST_AREA * lights[0].size
 
 
-def relit_cells(light: np.ndarray, small: np.ndarray, still: np.ndarray) -> np.ndarray | None:
+def find_relit_cells(light: np.ndarray, small: np.ndarray, still: np.ndarray) -> np.ndarray | None:
     """From each cell's energy of light, and a frame and its still at quarter size. None if there are few."""
     is_lit = light > _OTHER_LIGHT
     a, b = _edges(small.astype(np.float32)), _edges(still)
@@ -39,9 +39,9 @@ def relit_cells(light: np.ndarray, small: np.ndarray, still: np.ndarray) -> np.n
     return cells if cells.mean() >= _LEAST_AREA else None
 
 
-def glints(energy: np.ndarray, relit: np.ndarray) -> np.ndarray:
+def glint_factors(energy: np.ndarray, relit: np.ndarray) -> np.ndarray:
     """For each cell, from each patch's energy against the relit still. A thing stands out of them."""
-    around = cv2.medianBlur(cell_peaks(energy) * relit, _AROUND) * relit
+    around = cv2.medianBlur(cell_maxima(energy) * relit, _AROUND) * relit
     return (around / _FEW_GLINTS).clip(1, _MOST_GLINTS)
 
 
@@ -51,11 +51,13 @@ def _edges(small: np.ndarray) -> np.ndarray:
     return np.copysign(np.sqrt(np.abs(detail)), detail)
 
 
-def relit(still: np.ndarray, small_still: np.ndarray, small: np.ndarray) -> np.ndarray:
+def relight_still(still: np.ndarray, small_still: np.ndarray, small: np.ndarray) -> np.ndarray:
     """One plane of the still, at either size, times the smooth gain that brings it to a frame."""
-    gains = local_light(cell_means((small + np.float32(_BLACK)) / (small_still + _BLACK))).clip(*_GAINS)
+    gains = estimate_local_light(cell_means((small + np.float32(_BLACK)) / (small_still + _BLACK))).clip(
+        *_GAINS
+    )
     lit = np.empty_like(still)
-    _lit_by(still, spread(gains, None, 4 if still.shape == small.shape else CELL), lit)
+    _lit_by(still, interpolate_cells(gains, None, 4 if still.shape == small.shape else CELL), lit)
     return lit
 
 

@@ -4,8 +4,8 @@ import cv2
 import numpy as np
 
 from ..base.clip import Region
-from .evidence import Evidence, broad_evidence, evidence_in
-from .model import Model
+from .evidence import ForegroundEvidence, broad_evidence, evidence_in_region
+from .model import BackgroundModel
 
 _FINE, _BROAD = 9, 16
 """The evidence at which a pixel, and its surroundings, are as likely object as not."""
@@ -22,14 +22,14 @@ _UPHEAVAL, _EVERYWHERE = 0.3, 0.8
 """A change over this share of the picture, which reaches this share of an 8x8 grid, is of light or mode."""
 
 
-def object_mask(frame: np.ndarray, scene: np.ndarray, model: Model, likely: float) -> np.ndarray:
+def object_mask(frame: np.ndarray, scene: np.ndarray, model: BackgroundModel, likely: float) -> np.ndarray:
     """uint8, 0 or 255. Only the parts of the picture with some evidence are looked at closely."""
     broad, mask = broad_evidence(frame, scene, model.weights), np.zeros(frame.shape[1:], np.uint8)
     for box in _parts((broad > _BROAD).view(np.uint8)):
         if broad[box.window].max() > 1.5 * _BROAD:
-            own = evidence_in(box, frame, scene, model.weights, broad)
+            own = evidence_in_region(box, frame, scene, model.weights, broad)
             mask[box.window] |= _outlined(
-                own, frame[0][box.window], scene[0][box.window], model.quiet[box.window], likely
+                own, frame[0][box.window], scene[0][box.window], model.is_low_noise[box.window], likely
             )
     if cv2.countNonZero(mask) > _UPHEAVAL * mask.size:
         touched = cv2.resize(mask, (8, 8), interpolation=cv2.INTER_AREA) > 25
@@ -49,7 +49,7 @@ def _parts(hints: np.ndarray) -> list[Region]:
 
 
 def _outlined(
-    evidence: Evidence, luma: np.ndarray, scene: np.ndarray, quiet: np.ndarray, likely: float
+    evidence: ForegroundEvidence, luma: np.ndarray, scene: np.ndarray, quiet: np.ndarray, likely: float
 ) -> np.ndarray:
     fine, broad, colour = evidence
     beside = np.float32(_BESIDE) * np.minimum(cv2.dilate(broad, np.ones((9, 9))), _MOST_BESIDE)

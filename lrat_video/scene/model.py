@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from ..base.jit import fast_kernel
-from .still import contrast
+from .still import contrast_range
 
 _POINTS, _STRETCH = 1500, 2048
 _LEAST_NOISE = np.array([4, 2.0, 2.0, 3, 1.3, 1.3], np.float32)[:, None, None]
@@ -18,7 +18,7 @@ _RANK, _SPREAD = 5, 0.04
 """The most eigen-pictures, and the least share of the picture that one must be spread over."""
 
 
-class Model:
+class BackgroundModel:
     """The scene in a frame is ``picture`` with a gain and an offset on each channel, plus some of each term.
 
     Attributes:
@@ -30,15 +30,15 @@ class Model:
     def __init__(self, picture: np.ndarray, noise: np.ndarray, terms: np.ndarray | None = None) -> None:
         self.picture, self.noise = picture, noise
         self.terms = np.empty((0, picture.size), np.float32) if terms is None else terms
-        self.dimness = float(np.clip(contrast(picture[0]) / _FULL_CONTRAST, _DIMMEST, 1))
-        self.weights = 1 / (noise + (np.float32(self.dimness) * _LEAST_NOISE) ** 2)
+        self.contrast_scale = float(np.clip(contrast_range(picture[0]) / _FULL_CONTRAST, _DIMMEST, 1))
+        self.weights = 1 / (noise + (np.float32(self.contrast_scale) * _LEAST_NOISE) ** 2)
 
     @functools.cached_property
-    def quiet(self) -> np.ndarray:
+    def is_low_noise(self) -> np.ndarray:
         """Where so little varies all around that even something thin is worth believing."""
-        return surroundings(self.noise[0]) < _QUIET * self.dimness
+        return neighbourhood_deviation(self.noise[0]) < _QUIET * self.contrast_scale
 
-    def scenes(self, frames: Sequence[np.ndarray], may_fade: bool = True) -> Iterator[np.ndarray]:
+    def fit_backgrounds(self, frames: Sequence[np.ndarray], may_fade: bool = True) -> Iterator[np.ndarray]:
         """For each frame, the scene that fits it best once outliers are set aside.
 
         Colours that may fade could explain away a red van which was learnt as part of a grey yard.
@@ -88,7 +88,7 @@ def _draw(picture: np.ndarray, terms: np.ndarray, amounts: np.ndarray, out: np.n
                     target[i] += amounts[6 + k] * term[i]
 
 
-def eigen_pictures(residuals: np.ndarray) -> np.ndarray:
+def fit_eigen_pictures(residuals: np.ndarray) -> np.ndarray:
     """The leading terms of residuals whose objects are zeroed. One confined to a spot is an object too."""
     flat = residuals.reshape(len(residuals), -1)
     sample = np.ascontiguousarray(flat[:, ::7])
@@ -100,6 +100,6 @@ def eigen_pictures(residuals: np.ndarray) -> np.ndarray:
     return mixes[squares.mean(axis=1) ** 2 > _SPREAD * (squares**2).mean(axis=1)] @ flat
 
 
-def surroundings(noise: np.ndarray) -> np.ndarray:
+def neighbourhood_deviation(noise: np.ndarray) -> np.ndarray:
     """The mean deviation over a wide area, from a plane of mean squares."""
     return cv2.blur(np.sqrt(np.abs(noise)), (41, 41))

@@ -7,18 +7,18 @@ from ..base.jit import inner_kernel, int32, kernel, uint64
 PATCH = 4
 
 
-def fixed_point(light: np.ndarray) -> np.ndarray:
+def lighting_to_fixed_point(light: np.ndarray) -> np.ndarray:
     """Gains and offsets for kernels, which light a sample as ``(gain * sample + offset) >> 10``."""
     return np.rint(light * 1024 + (0, 512)).astype(np.int32)
 
 
 @inner_kernel
-def lit(sample: int, gain: int, offset: int) -> int:
+def apply_lighting(sample: int, gain: int, offset: int) -> int:
     return min(max(int32(int32(gain * int32(sample) + offset) >> 10), int32(0)), int32(255))
 
 
 @kernel
-def measure_cells(
+def measure_cell_energies(
     plane: np.ndarray, still: np.ndarray, light: np.ndarray, side: int, peaks: np.ndarray, totals: np.ndarray
 ) -> None:
     """Write each cell's squared difference from the lit still, and that of its worst patch."""
@@ -31,7 +31,7 @@ def measure_cells(
         for y in range(height):
             source, scene = plane[t, y], still[y]
             for x in range(width):
-                difference = int32(int32(source[x]) - lit(scene[x], gain, offset))
+                difference = int32(int32(source[x]) - apply_lighting(scene[x], gain, offset))
                 line[x] += difference * difference
             if y % PATCH == PATCH - 1 or y == height - 1:
                 for i in range(len(most)):
@@ -54,7 +54,7 @@ def measure_cells(
 
 
 @kernel
-def swap_cells(
+def swap_cells_with_background(
     plane: np.ndarray, still: np.ndarray, light: np.ndarray, places: np.ndarray, kept: np.ndarray, back: bool
 ) -> None:
     side = kept.shape[1]
@@ -66,4 +66,4 @@ def swap_cells(
                 if back:
                     row[x] = own[x]
                 else:
-                    own[x], row[x] = row[x], lit(scene[x], light[t, 0], light[t, 1])
+                    own[x], row[x] = row[x], apply_lighting(scene[x], light[t, 0], light[t, 1])

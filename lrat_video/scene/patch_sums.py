@@ -3,15 +3,25 @@
 import numpy as np
 
 from ..base.jit import float32, inlined_kernel, inner_kernel, int16, int32, kernel, uint8, uint16, uint64
-from ..base.lanes import LANES, Lanes, below, cast, fetch, put, squared, sums, take
+from ..base.lanes import (
+    LANES,
+    Lanes,
+    cast_lanes,
+    first_lanes_mask,
+    group_sums,
+    load_lanes,
+    pair_square_sums,
+    prefetch_rows,
+    store_lanes,
+)
 from .patch_energy import PATCH
-from .patches import blur, fold
+from .patches import box_blur_3x3, pool_to_cells
 
 _MOST = np.float32(65535)
 
 
 @kernel
-def sum_luma(
+def reduce_luma(
     frame: np.ndarray,
     before: np.ndarray,
     still: np.ndarray,
@@ -27,24 +37,26 @@ def sum_luma(
     gain, offset, (differences, squares, jumps) = light[0], light[1], found
     for row in range(len(small)):
         for x in range(0, frame.shape[1], LANES):
-            fetch(frame, PATCH * (row + 1), PATCH, x)
-            total = difference = below(0)
-            square = jump = squared(total)
+            prefetch_rows(frame, PATCH * (row + 1), PATCH, x)
+            total = difference = first_lanes_mask(0)
+            square = jump = pair_square_sums(total)
             for y in range(PATCH):
-                now = cast(take(frame, PATCH * row + y, x), int16)
-                scene = (cast(take(still, PATCH * row + y, x), int32) * gain + offset) >> 10
-                error = now - min(max(cast(scene, int16), 0), 255)
-                total, difference, square = total + now, difference + error, square + squared(error)
-                jump += squared(now - cast(take(before, PATCH * row + y, x), int16))
-            put(differences, row, x // PATCH, _means(sums(cast(difference, int32), PATCH)))
-            put(squares, row, x // PATCH, _means(sums(square, 2)))
-            put(jumps, row, x // PATCH, cast(sums(jump, 2) >> 4, uint16))
-            put(small, row, x // PATCH, _rounded_means(sums(cast(total, int32), PATCH)))
-    fold(differences, False, cells)
+                now = cast_lanes(load_lanes(frame, PATCH * row + y, x), int16)
+                scene = (cast_lanes(load_lanes(still, PATCH * row + y, x), int32) * gain + offset) >> 10
+                error = now - min(max(cast_lanes(scene, int16), 0), 255)
+                total, difference, square = total + now, difference + error, square + pair_square_sums(error)
+                jump += pair_square_sums(now - cast_lanes(load_lanes(before, PATCH * row + y, x), int16))
+            store_lanes(
+                differences, row, x // PATCH, _means(group_sums(cast_lanes(difference, int32), PATCH))
+            )
+            store_lanes(squares, row, x // PATCH, _means(group_sums(square, 2)))
+            store_lanes(jumps, row, x // PATCH, cast_lanes(group_sums(jump, 2) >> 4, uint16))
+            store_lanes(small, row, x // PATCH, _rounded_means(group_sums(cast_lanes(total, int32), PATCH)))
+    pool_to_cells(differences, False, cells)
 
 
 @kernel
-def sum_chroma(
+def reduce_chroma(
     frames: tuple[np.ndarray, ...],
     stills: tuple[np.ndarray, ...],
     lights: np.ndarray,
@@ -57,13 +69,13 @@ def sum_chroma(
         frame, still, gain, offset = frames[number], stills[number], lights[number, 0], lights[number, 1]
         for row in range(len(energy)):
             for x in range(0, frame.shape[1], LANES):
-                fetch(frame, PATCH * (row + 2), PATCH, x)
-                columns = below(0)
+                prefetch_rows(frame, PATCH * (row + 2), PATCH, x)
+                columns = first_lanes_mask(0)
                 for y in range(PATCH):
-                    columns += cast(take(frame, PATCH * row + y, x), int16)
-                total = sums(cast(columns, int32), PATCH)
-                put(means, row, x // PATCH, _means(total))
-                put(smalls[number], row, x // PATCH, _rounded_means(total))
+                    columns += cast_lanes(load_lanes(frame, PATCH * row + y, x), int16)
+                total = group_sums(cast_lanes(columns, int32), PATCH)
+                store_lanes(means, row, x // PATCH, _means(total))
+                store_lanes(smalls[number], row, x // PATCH, _rounded_means(total))
             for x in range(means.shape[1]):
                 difference = means[row, x] - (gain * still[row, x] + offset)
                 energy[row, x] += difference * difference
@@ -71,16 +83,16 @@ def sum_chroma(
 
 @inlined_kernel
 def _means(totals: Lanes) -> Lanes:
-    return cast(totals, float32) * (1 / PATCH**2)
+    return cast_lanes(totals, float32) * (1 / PATCH**2)
 
 
 @inlined_kernel
 def _rounded_means(totals: Lanes) -> Lanes:
-    return cast((totals + 8) >> 4, uint8)
+    return cast_lanes((totals + 8) >> 4, uint8)
 
 
 @kernel
-def without_light(
+def subtract_local_light(
     means: np.ndarray,
     squares: np.ndarray,
     light: np.ndarray,
@@ -88,7 +100,7 @@ def without_light(
     energies: np.ndarray,
     blobs: np.ndarray,
 ) -> None:
-    """One frame of ``Reduced``'s arrays, from ``sum_luma``'s, which this spoils, and each patch's light."""
+    """One frame of ``Reduced``'s arrays, from ``reduce_luma``'s, which this spoils, and each patch's light."""
     height, width = energies.shape
     wide = np.empty(2 * colour.shape[1], np.float32)
     for y in range(height):
@@ -99,7 +111,7 @@ def without_light(
             energies[y, x] = _whole(squares[y, x] + own * (own - float32(2) * means[y, x]) + wide[x])
         for x in range(width):
             means[y, x] -= light[y, x]
-    blur(means, squares)
+    box_blur_3x3(means, squares)
     for y in range(height):
         for x in range(width):
             blobs[y, x] = _whole(squares[y, x] * squares[y, x])

@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..base.lanes import padded
+from ..base.lanes import pad_to_lanes
 from ..base.workers import Workers
-from .light import glints, local_light, may_be_relit, relit, relit_cells
-from .patch_energy import PATCH, fixed_point
-from .patch_sums import sum_chroma, sum_luma, without_light
-from .patches import by_patch, cell_means, spread
+from .light import estimate_local_light, find_relit_cells, glint_factors, may_be_relit, relight_still
+from .patch_energy import PATCH, lighting_to_fixed_point
+from .patch_sums import reduce_chroma, reduce_luma, subtract_local_light
+from .patches import cell_means, interpolate_cells, repeat_cells
 
 _BATCH = 16
-_AS_IT_IS = fixed_point(np.array([1, 0])), np.array([[1, 0]] * 2, np.float32)
+_AS_IT_IS = lighting_to_fixed_point(np.array([1, 0])), np.array([[1, 0]] * 2, np.float32)
 
 
-class Reduced(NamedTuple):
+class PatchStatistics(NamedTuple):
     """Arrays are (T, rows, columns) of patches. Energies are mean squares, and are of luma unless stated.
 
     Attributes:
@@ -28,28 +28,28 @@ class Reduced(NamedTuple):
         glints: For each cell, the factor by which ``energies`` were lowered, as it is in another light.
     """
 
-    smalls: list[np.ndarray]
+    quarter_planes: list[np.ndarray]
     energies: np.ndarray
-    blobs: np.ndarray
-    lights: np.ndarray
-    jumps: np.ndarray
-    glints: np.ndarray
+    smoothed_energies: np.ndarray
+    light_energies: np.ndarray
+    frame_difference_energies: np.ndarray
+    glint_factors: np.ndarray
 
 
-def reduce(
+def reduce_to_patches(
     planes: Sequence[np.ndarray],
     stills: Sequence[np.ndarray],
     lights: Sequence[np.ndarray],
     workers: Workers,
     may_relight: bool = True,
-) -> Reduced:
+) -> PatchStatistics:
     """``lights`` has each plane's gains and offsets.
 
     With ``may_relight``, cells that are the same scene in another light are compared with the still so lit.
     """
     shapes = [(len(plane), -(-plane.shape[1] // PATCH), -(-plane.shape[2] // PATCH)) for plane in planes]
     frames, rows, columns = shapes[0]
-    found = Reduced(
+    found = PatchStatistics(
         [np.empty(shape, np.uint8) for shape in shapes],
         np.empty(shapes[0], np.uint16),
         np.empty(shapes[0], np.uint16),
@@ -57,16 +57,18 @@ def reduce(
         np.empty(shapes[0], np.uint16),
         np.ones((frames, -(-rows // 4), -(-columns // 4)), np.float32),
     )
-    scene = _Scene(stills[0], list(map(cell_means, stills)))
+    scene = _ReferenceStill(stills[0], list(map(cell_means, stills)))
 
-    luma_light, chroma_lights = fixed_point(lights[0]), np.stack(lights, axis=1)[:, 1:].copy()
+    luma_light, chroma_lights = lighting_to_fixed_point(lights[0]), np.stack(lights, axis=1)[:, 1:].copy()
 
     def batch(first: int) -> None:
-        reducer, times = _Reducer(planes, found), range(first, min(first + _BATCH, frames))
+        reducer, times = _PatchReducer(planes, found), range(first, min(first + _BATCH, frames))
         for t in times:
             light = luma_light[t], chroma_lights[t]
-            found.lights[t] = reducer.compare(t, scene, light, found.energies[t], found.blobs[t])
-        np.square(own := found.lights[first : times.stop], out=own)
+            found.light_energies[t] = reducer.compare(
+                t, scene, light, found.energies[t], found.smoothed_energies[t]
+            )
+        np.square(own := found.light_energies[first : times.stop], out=own)
         for t in np.flatnonzero(may_be_relit(own) & may_relight).tolist():
             reducer.relight(first + t, scene)
 
@@ -74,49 +76,62 @@ def reduce(
     return found
 
 
-class _Scene(NamedTuple):
+class _ReferenceStill(NamedTuple):
     """A still's luma, and the means of each of its planes' patches."""
 
     luma: np.ndarray
     smalls: list[np.ndarray]
 
 
-class _Reducer:
+class _PatchReducer:
     """Fills in ``found``, frame by frame, in working arrays that stay in the cache."""
 
-    def __init__(self, planes: Sequence[np.ndarray], found: Reduced) -> None:
+    def __init__(self, planes: Sequence[np.ndarray], found: PatchStatistics) -> None:
         self.planes, self.found, (rows, columns) = planes, found, found.energies.shape[1:]
         self._means, self._squares = np.empty((2, rows, columns), np.float32)
-        self._cells = np.empty_like(found.lights[0])
+        self._cells = np.empty_like(found.light_energies[0])
         self._colour = np.zeros((-(-rows // 2), -(-columns // 2)), np.float32)
 
-    def relight(self, t: int, scene: _Scene) -> None:
+    def relight(self, t: int, scene: _ReferenceStill) -> None:
         """After ``compare``."""
-        found, smalls = self.found, [small[t] for small in self.found.smalls]
-        if (cells := relit_cells(found.lights[t], smalls[0], scene.smalls[0])) is None:
+        found, smalls = self.found, [small[t] for small in self.found.quarter_planes]
+        if (cells := find_relit_cells(found.light_energies[t], smalls[0], scene.smalls[0])) is None:
             return
         chroma = [
-            relit(still, still, small) for still, small in zip(scene.smalls[1:], smalls[1:], strict=True)
+            relight_still(still, still, small)
+            for still, small in zip(scene.smalls[1:], smalls[1:], strict=True)
         ]
-        scene = _Scene(relit(scene.luma, scene.smalls[0], smalls[0]), [smalls[0], *chroma])
+        scene = _ReferenceStill(relight_still(scene.luma, scene.smalls[0], smalls[0]), [smalls[0], *chroma])
         energy, (least, blobs) = found.energies[t], np.empty((2, *smalls[0].shape), np.uint16)
         self.compare(t, scene, _AS_IT_IS, least, blobs)
         np.minimum(least, energy, out=least)
-        found.glints[t] = glints(least, cells)
-        np.copyto(energy, least, where=by_patch(cells, energy.shape))
-        energy[:] = energy / by_patch(found.glints[t], energy.shape)
-        found.lights[t] *= ~cells
+        found.glint_factors[t] = glint_factors(least, cells)
+        np.copyto(energy, least, where=repeat_cells(cells, energy.shape))
+        energy[:] = energy / repeat_cells(found.glint_factors[t], energy.shape)
+        found.light_energies[t] *= ~cells
 
     def compare(
-        self, t: int, scene: _Scene, light: tuple[np.ndarray, ...], energies: np.ndarray, blobs: np.ndarray
+        self,
+        t: int,
+        scene: _ReferenceStill,
+        light: tuple[np.ndarray, ...],
+        energies: np.ndarray,
+        blobs: np.ndarray,
     ) -> np.ndarray:
         """Returns the local light in each cell. ``light`` is luma's in fixed point, and then chroma's."""
-        (luma, *chroma), (small, *smalls) = self.planes, (own[t] for own in self.found.smalls)
-        sums, before = (self._means, self._squares, self.found.jumps[t]), padded(luma[max(t - 1, 0)])
-        sum_luma(padded(luma[t]), before, padded(scene.luma), light[0], small, sums, self._cells)
+        (luma, *chroma), (small, *smalls) = self.planes, (own[t] for own in self.found.quarter_planes)
+        sums, before = (
+            (self._means, self._squares, self.found.frame_difference_energies[t]),
+            pad_to_lanes(luma[max(t - 1, 0)]),
+        )
+        reduce_luma(
+            pad_to_lanes(luma[t]), before, pad_to_lanes(scene.luma), light[0], small, sums, self._cells
+        )
         if chroma:
-            frames = tuple(padded(plane[t]) for plane in chroma)
-            sum_chroma(frames, tuple(scene.smalls[1:]), light[1], tuple(smalls), self._colour)
-        cells = local_light(self._cells)
-        without_light(self._means, self._squares, spread(cells), self._colour, energies, blobs)
+            frames = tuple(pad_to_lanes(plane[t]) for plane in chroma)
+            reduce_chroma(frames, tuple(scene.smalls[1:]), light[1], tuple(smalls), self._colour)
+        cells = estimate_local_light(self._cells)
+        subtract_local_light(
+            self._means, self._squares, interpolate_cells(cells), self._colour, energies, blobs
+        )
         return cells

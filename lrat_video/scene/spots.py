@@ -3,8 +3,8 @@
 import cv2
 import numpy as np
 
-from .marks import widened
-from .patches import cell_peaks
+from .marks import dilate_marks_spatially
+from .patches import cell_maxima
 
 # Set so that the leaves and water of drive, canoe and highway do not count, and planted things do.
 _CORE, _RIM = (8.0, 0.2), (4.0, 0.3)
@@ -16,12 +16,12 @@ _ARTEFACTS = 2.5
 _RIM_CELLS = 2
 
 
-def spots(usual: np.ndarray, artefacts: np.ndarray) -> np.ndarray:
+def find_isolated_motion(usual: np.ndarray, artefacts: np.ndarray) -> np.ndarray:
     """The cells, from two energies for each patch."""
-    energy, own = cell_peaks(usual), cell_peaks(usual * (usual > _ARTEFACTS * artefacts))
+    energy, own = cell_maxima(usual), cell_maxima(usual * (usual > _ARTEFACTS * artefacts))
     found, rim = _apart(own, energy, *_CORE), _apart(own, energy, *_RIM)
     for _ in range(_RIM_CELLS):
-        found |= widened(found[None])[0] & rim
+        found |= dilate_marks_spatially(found[None])[0] & rim
     return found
 
 

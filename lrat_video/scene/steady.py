@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from .still import evenly
+from .still import evenly_spaced_indices
 
 _LEAST_SHIFT, _MOST_SHARE = 0.4, 0.15
 """In pixels, and as a share of the picture's height."""
@@ -15,7 +15,7 @@ _CALM = 0.04
 """A frame with no larger a share of strong differences from the reference is taken to be in place."""
 
 
-def shift_of(frame: np.ndarray, reference: np.ndarray) -> tuple[float, float] | None:
+def estimate_shift(frame: np.ndarray, reference: np.ndarray) -> tuple[float, float] | None:
     """How far a frame lies from the reference, if moving it back makes the two clearly more alike."""
     if (
         min(frame.shape[1:]) < 32
@@ -30,7 +30,8 @@ def shift_of(frame: np.ndarray, reference: np.ndarray) -> tuple[float, float] | 
         return None
     return (
         (x, y)
-        if _misfit(shifted(frame[0], -x, -y)[None], reference, 2) < _CLEARLY * _misfit(frame, reference, 2)
+        if _misfit(translate_picture(frame[0], -x, -y)[None], reference, 2)
+        < _CLEARLY * _misfit(frame, reference, 2)
         else None
     )
 
@@ -52,7 +53,9 @@ def _misfit(frame: np.ndarray, reference: np.ndarray, stride: int) -> float:
     return np.count_nonzero(np.abs(difference) > _STRONG) / difference.size
 
 
-def shifted(picture: np.ndarray, x: float, y: float, behind: np.ndarray | None = None) -> np.ndarray:
+def translate_picture(
+    picture: np.ndarray, x: float, y: float, behind: np.ndarray | None = None
+) -> np.ndarray:
     """What comes in at the edges is from ``behind``, or else repeats the edge."""
     matrix, size = np.array([[1, 0, x], [0, 1, y]]), picture.shape[1::-1]
     if behind is None:
@@ -60,12 +63,16 @@ def shifted(picture: np.ndarray, x: float, y: float, behind: np.ndarray | None =
     return cv2.warpAffine(picture, matrix, size, behind.copy(), borderMode=cv2.BORDER_TRANSPARENT)
 
 
-def in_place(frame: np.ndarray, reference: np.ndarray) -> tuple[np.ndarray, tuple[float, float] | None]:
+def align_to_reference(
+    frame: np.ndarray, reference: np.ndarray
+) -> tuple[np.ndarray, tuple[float, float] | None]:
     """The frame moved onto the reference, and the shift that it had."""
-    if (shift := shift_of(frame, reference)) is None:
+    if (shift := estimate_shift(frame, reference)) is None:
         return frame, None
     planes = zip(frame, reference, strict=True)
-    return np.array([shifted(plane, -shift[0], -shift[1], behind) for plane, behind in planes]), shift
+    return np.array(
+        [translate_picture(plane, -shift[0], -shift[1], behind) for plane, behind in planes]
+    ), shift
 
 
 def is_shaking(luma: np.ndarray) -> bool:
@@ -75,7 +82,7 @@ def is_shaking(luma: np.ndarray) -> bool:
         return False
     window, shaken = cv2.createHanningWindow((width, height), cv2.CV_32F), []
     corners = [(y, x) for y in (0, luma.shape[1] - height) for x in (0, luma.shape[2] - width)]
-    for t in evenly(len(luma) - 2, _LOOKS):
+    for t in evenly_spaced_indices(len(luma) - 2, _LOOKS):
         pairs = (luma[[t, t + 2], y : y + height, x : x + width].astype(np.float32) for y, x in corners)
         shifts = np.array([cv2.phaseCorrelate(before, after, window)[0] for before, after in pairs])
         common = np.median(shifts, axis=0)

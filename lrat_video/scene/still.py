@@ -11,23 +11,28 @@ _NEAR = 10
 """Samples within this of a pixel's median are noise around it, not something passing."""
 
 
-def evenly(count: int, most: int) -> np.ndarray:
+def evenly_spaced_indices(count: int, most: int) -> np.ndarray:
     """Up to ``most`` places spread over ``count``."""
     most = min(count, most)
     return (2 * np.arange(most) + 1) * count // (2 * most)
 
 
-def still_picture(plane: np.ndarray) -> np.ndarray:
+def estimate_background(plane: np.ndarray) -> np.ndarray:
     """What a (T, H, W) plane shows most of the time, with less noise than one frame has."""
     count = min(_SAMPLES, max(len(plane) // 8 | 1, 5))
-    chosen, totals = evenly(len(plane), 2 * count), np.empty(plane.shape[1:], np.uint16)
+    chosen, totals = evenly_spaced_indices(len(plane), 2 * count), np.empty(plane.shape[1:], np.uint16)
     _sum_near(
-        plane, chosen, ranked(plane, (min(count, len(plane)) - 1) // 2, evenly(len(plane), count)), totals
+        plane,
+        chosen,
+        temporal_order_statistic(
+            plane, (min(count, len(plane)) - 1) // 2, evenly_spaced_indices(len(plane), count)
+        ),
+        totals,
     )
     return cv2.convertScaleAbs(totals, alpha=1 / len(chosen))
 
 
-def ranked(frames: np.ndarray, rank: int, times: np.ndarray | None = None) -> np.ndarray:
+def temporal_order_statistic(frames: np.ndarray, rank: int, times: np.ndarray | None = None) -> np.ndarray:
     """Each pixel's value that has ``rank`` smaller ones, among these frames or all."""
     found = np.empty_like(frames[0])
     _select(frames, np.arange(len(frames)) if times is None else times, rank, found)
@@ -64,7 +69,7 @@ def _sum_near(plane: np.ndarray, times: np.ndarray, median: np.ndarray, totals: 
                 totals[y, x] += min(max(int16(given[x]), low), high)
 
 
-def lighting(plane: np.ndarray, still: np.ndarray) -> np.ndarray:
+def fit_gain_and_offset(plane: np.ndarray, still: np.ndarray) -> np.ndarray:
     """For each frame, the gain and offset that best turn the still into it, objects aside. Shape (T, 2)."""
     stride = max(1, int(np.sqrt(still.size / _POINTS)))
     given = still[stride // 2 :: stride, stride // 2 :: stride].ravel().astype(np.float32)
@@ -83,13 +88,13 @@ def lighting(plane: np.ndarray, still: np.ndarray) -> np.ndarray:
     return np.hstack([1 + slope, level - slope * given.mean()]).clip((0, -1024), (8, 1024)).astype(np.float32)
 
 
-def contrast(still: np.ndarray) -> float:
+def contrast_range(still: np.ndarray) -> float:
     """The span of a picture's levels, without its few darkest and brightest pixels."""
     low, high = np.percentile(still[::4, ::4], [3, 97])
     return float(high - low)
 
 
-def steadied(
+def restore_occluded_background(
     stills: list[np.ndarray], earlier: list[np.ndarray], luma: np.ndarray, near: float
 ) -> list[np.ndarray]:
     """Someone slow can fill most of a short run. Keep the earlier still where it shows now and then."""
@@ -101,7 +106,7 @@ def steadied(
     own = distance(stills[0])
     if own.max() <= near:
         return stills
-    closest = np.minimum.reduce([distance(luma[t]) for t in (0, *evenly(len(luma), 6), -1)])
+    closest = np.minimum.reduce([distance(luma[t]) for t in (0, *evenly_spaced_indices(len(luma), 6), -1)])
     hidden = ((own > near) & (closest <= np.minimum(near, own // 2))).view(np.uint8)
     # Around such cells the stills differ little, but that would show as an outline.
     wider = cv2.dilate(hidden, np.ones((3, 3))) & (closest <= near)

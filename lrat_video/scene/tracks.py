@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 import cv2
 import numpy as np
 
-from ..base.activity import SIDE, Trail
-from .boxes import Box, area, closeness, shared
-from .following import Mover, advance, claims
-from .shapes import shape_of, trail_of
-from .watcher import Seen
+from ..base.activity import SHAPE_GRID_SIDE, ActivityTrack
+from .boxes import CornerBox, area, intersection_area, overlap_score
+from .following import MotionState, associate_blobs, update_from_association
+from .shapes import pack_shape, simplify_track
+from .watcher import MaskedFrame
 
 _LOST, _GAP = 0.6, 10.0
 """Seconds for which a track waits for its object to show again, and that it lasts between two frames."""
@@ -29,52 +29,54 @@ _BLINKS, _RECENT = 3, 40
 
 
 @dataclass(eq=False)
-class _Track(Mover):
+class _LiveTrack(MotionState):
     """``rows`` has a frame and a box for each frame since the ``earlier`` parts."""
 
     rows: list[tuple[int, ...]] = field(default_factory=list)
     shapes: list[int] = field(default_factory=list)
     changes: list[float] = field(default_factory=list)
-    earlier: list[Trail] = field(default_factory=list)
+    earlier: list[ActivityTrack] = field(default_factory=list)
     seconds: float = 0.0
     meets_a_cut: bool = False
 
     def set_aside(self) -> None:
         """All but the last frame, which bounds the memory of something that stays."""
-        self.earlier.append(trail_of(self.rows[:-1], self.shapes[:-1]))
+        self.earlier.append(simplify_track(self.rows[:-1], self.shapes[:-1]))
         self.seconds /= len(self.rows)
         del self.rows[:-1], self.shapes[:-1]
 
-    def trail(self) -> Trail:
-        keys, shapes = zip(*self.earlier, trail_of(self.rows, self.shapes), strict=True)
-        return Trail(np.concatenate(keys), np.concatenate(shapes))
+    def trail(self) -> ActivityTrack:
+        keys, shapes = zip(*self.earlier, simplify_track(self.rows, self.shapes), strict=True)
+        return ActivityTrack(np.concatenate(keys), np.concatenate(shapes))
 
 
 class Tracker:
     def __init__(self) -> None:
-        self.count, self._live = 0, list[_Track]()
-        self._passing, self._in_place = list[Trail](), list[Trail]()
-        self._last: Seen | None = None
-        self._blobs: list[Box] = []
+        self.frame_count, self._live = 0, list[_LiveTrack]()
+        self._passing, self._in_place = list[ActivityTrack](), list[ActivityTrack]()
+        self._last: MaskedFrame | None = None
+        self._blobs: list[CornerBox] = []
 
-    def add(self, seen: Seen) -> None:
+    def add(self, seen: MaskedFrame) -> None:
         last = self._last or seen
         if self._last is None or seen.mask is not last.mask:
             self._blobs = _blobs(seen.mask)
         for track in self._live:
-            track.unseen += last.seconds
+            track.seconds_unseen += last.seconds
         self._end([track for track in self._live if _is_gone(track, seen.mask, last.seconds)], seen)
-        claimed = claims(self._live, self._blobs, _edges(seen.mask))
+        claimed = associate_blobs(self._live, self._blobs, _edges(seen.mask))
         travellers = [one for one in self._live if one.has_travelled]
         for number, blob in enumerate(self._blobs):
             if number not in claimed:
-                claimed[number] = [_Track(blob)]
+                claimed[number] = [_LiveTrack(blob)]
                 self._live += claimed[number]
-            for track, box in zip(claimed[number], advance(claimed[number], blob), strict=True):
+            for track, box in zip(
+                claimed[number], update_from_association(claimed[number], blob), strict=True
+            ):
                 self._extend(track, box, seen, last, travellers)
-        self.count, self._last = self.count + 1, seen
+        self.frame_count, self._last = self.frame_count + 1, seen
 
-    def finish(self) -> list[Trail]:
+    def finish(self) -> list[ActivityTrack]:
         if self._last:
             self._end(list(self._live), self._last)
         boxes = np.array([_whole(trail.keys) for trail in self._in_place]).reshape(-1, 4)
@@ -86,34 +88,41 @@ class Tracker:
         return self._passing
 
     def _extend(
-        self, track: _Track, box: list[int], seen: Seen, last: Seen, travellers: list[_Track]
+        self,
+        track: _LiveTrack,
+        box: list[int],
+        seen: MaskedFrame,
+        last: MaskedFrame,
+        travellers: list[_LiveTrack],
     ) -> None:
         window = slice(box[1], box[3]), slice(box[0], box[2])
-        cells = cv2.resize(seen.mask[window], (SIDE, SIDE), interpolation=cv2.INTER_AREA)
-        track.rows.append((self.count, *box))
-        track.shapes.append(shape_of(cells >= _FILLED * cells.max()))
+        cells = cv2.resize(
+            seen.mask[window], (SHAPE_GRID_SIDE, SHAPE_GRID_SIDE), interpolation=cv2.INTER_AREA
+        )
+        track.rows.append((self.frame_count, *box))
+        track.shapes.append(pack_shape(cells >= _FILLED * cells.max()))
         track.seconds += seen.seconds
-        track.meets_a_cut |= seen.is_by_a_cut
+        track.meets_a_cut |= seen.is_near_cut
         if not track.has_travelled:
             track.changes.append(cv2.norm(seen.frame[0][window], last.frame[0][window], cv2.NORM_INF))
             is_text_sized = box[3] - box[1] <= _TEXT_HEIGHT * len(seen.mask)
-            is_by_a_traveller = not is_text_sized and any(closeness(one.box, box) for one in travellers)
+            is_by_a_traveller = not is_text_sized and any(overlap_score(one.box, box) for one in travellers)
             track.has_travelled = is_by_a_traveller or _has_moved(track.rows[0][1:], box)
         if len(track.rows) >= _LONGEST:
             track.set_aside()
             del track.changes[:-_LONGEST]
 
-    def _add_the_ends(self, track: _Track, mask: np.ndarray) -> None:
+    def _add_the_ends(self, track: _LiveTrack, mask: np.ndarray) -> None:
         if len(track.rows) < 2:
             return
         if not track.earlier and (row := _sliver(track.rows[:_INWARD], mask)) and row[0] >= 0:
             track.rows.insert(0, row)
             track.shapes.insert(0, track.shapes[0])
-        if (row := _sliver(track.rows[: -_INWARD - 1 : -1], mask)) and row[0] < self.count:
+        if (row := _sliver(track.rows[: -_INWARD - 1 : -1], mask)) and row[0] < self.frame_count:
             track.rows.append(row)
             track.shapes.append(track.shapes[-1])
 
-    def _end(self, tracks: list[_Track], seen: Seen) -> None:
+    def _end(self, tracks: list[_LiveTrack], seen: MaskedFrame) -> None:
         for track in tracks:
             if track.has_travelled:
                 self._add_the_ends(track, seen.mask)
@@ -127,16 +136,16 @@ def _edges(mask: np.ndarray) -> tuple[int, int, int, int]:
     return 0, 0, mask.shape[1], mask.shape[0]
 
 
-def _blobs(mask: np.ndarray) -> list[Box]:
+def _blobs(mask: np.ndarray) -> list[CornerBox]:
     outlines = cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0] if mask.any() else ()
     boxes = sorted(map(cv2.boundingRect, outlines), key=lambda box: -box[2] * box[3])[:_MOST_BLOBS]
     return [(x, y, x + width, y + height) for x, y, width, height in boxes]
 
 
-def _is_gone(track: _Track, mask: np.ndarray, step: float) -> bool:
+def _is_gone(track: _LiveTrack, mask: np.ndarray, step: float) -> bool:
     """``step`` is the seconds since the last frame. What comes in where another has just left is not that."""
-    missed, box = track.unseen - step, track.expected
-    has_left = missed > 1e-6 and shared(box, _edges(mask)) < 0.5 * area(box)
+    missed, box = track.seconds_unseen - step, track.predicted_box
+    has_left = missed > 1e-6 and intersection_area(box, _edges(mask)) < 0.5 * area(box)
     return missed > _LOST or step > _GAP or has_left
 
 
@@ -158,7 +167,7 @@ def _sliver(rows: list[tuple[int, ...]], mask: np.ndarray) -> tuple[int, ...] | 
     return (outer[0] + steps[0], left, top, right, bottom) if is_crossing and is_in_sight else None
 
 
-def _has_moved(first: Box, box: Box) -> bool:
+def _has_moved(first: CornerBox, box: CornerBox) -> bool:
     """Both sides have gone one way. Changing digits seem to slide along their line, so that takes more."""
     height = max(first[3] - first[1], box[3] - box[1])
     moves = [(box[k] - first[k], box[k + 2] - first[k + 2]) for k in (0, 1)]
@@ -170,7 +179,7 @@ def _whole(rows: np.ndarray) -> np.ndarray:
     return np.concatenate([rows[:, 1:3].min(axis=0), rows[:, 3:].max(axis=0)])
 
 
-def _is_lettering(track: _Track, mask: np.ndarray) -> bool:
+def _is_lettering(track: _LiveTrack, mask: np.ndarray) -> bool:
     _, top, _, bottom = _whole(np.array(track.rows)) / len(mask)
     at_the_edge = bottom < _TEXT_BAND or top > 1 - _TEXT_BAND
     is_slow = track.seconds > 0.3 * len(track.rows)  # Then a clock changes in nearly every frame.
@@ -179,7 +188,7 @@ def _is_lettering(track: _Track, mask: np.ndarray) -> bool:
     return bottom - top <= _TEXT_HEIGHT and (at_the_edge or is_stepwise or (is_slow and near_the_edge))
 
 
-def _is_speck(track: _Track, mask: np.ndarray) -> bool:
+def _is_speck(track: _LiveTrack, mask: np.ndarray) -> bool:
     left, top, right, bottom = _whole(np.array(track.rows))
     return (
         not track.earlier and track.seconds < _BRIEF and (right - left) * (bottom - top) < _SPECK * mask.size

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import ndimage
 
 from ..base.jit import float32, kernel
-from .patches import by_patch, cell_means, cell_squares, quantiles
-from .reduction import Reduced
-from .still import evenly, ranked
+from .patches import cell_mean_square_differences, cell_means, frame_quantiles, repeat_cells
+from .reduction import PatchStatistics
+from .still import evenly_spaced_indices, temporal_order_statistic
 
 _SAMPLES, _FEWEST = 23, 6
 """The frames that are looked at. With fewer than the second, nothing is learnt."""
@@ -39,28 +39,32 @@ _MASKING, _MOST_MASKED = 0.3**2, 6.0**2
 """Each keyframe of a camera redraws a texture, differently by this share of its energy, up to the second."""
 
 
-class Usual(NamedTuple):
-    """What ``Reduced`` usually has under these names, for each patch."""
+class UsualEnergies(NamedTuple):
+    """What ``PatchStatistics`` usually has under these names, for each patch."""
 
     energies: np.ndarray
-    blobs: np.ndarray
+    smoothed_energies: np.ndarray
 
 
-class Unrest(NamedTuple):
+class BackgroundVariance(NamedTuple):
     """Attributes:
     usual: What counts as usual now.
     remembered: What has been usual in the last minutes, and counts again once the place stirs.
     is_held: The cells where something is in front of the scene, so that little is learnt.
     """
 
-    usual: Usual
-    remembered: Usual
-    is_held: np.ndarray
+    usual: UsualEnergies
+    remembered: UsualEnergies
+    is_occluded: np.ndarray
 
 
-def unrest(
-    reduced: Reduced, before: Unrest | None, is_covered: np.ndarray, seconds: float, is_new: bool
-) -> Unrest | None:
+def update_background_variance(
+    reduced: PatchStatistics,
+    before: BackgroundVariance | None,
+    is_covered: np.ndarray,
+    seconds: float,
+    is_new: bool,
+) -> BackgroundVariance | None:
     """After this run of so many seconds, given what was before, if anything is known.
 
     ``is_covered`` are the cells where something has been in front of the scene for most of the run.
@@ -68,24 +72,26 @@ def unrest(
     """
     if len(reduced.energies) < _FEWEST:
         return before
-    now = Usual(_when_calm(reduced.energies), _when_calm(reduced.blobs))
-    is_slow = _is_slow(now.energies, reduced) | (cell_means(now.blobs) > _MOST_BLOB)
-    first = Usual(*(np.minimum(one, _each(is_slow, _BEHIND_SLOW, _MOST, one)) for one in now))
+    now = UsualEnergies(_when_calm(reduced.energies), _when_calm(reduced.smoothed_energies))
+    is_slow = _is_slow(now.energies, reduced) | (cell_means(now.smoothed_energies) > _MOST_BLOB)
+    first = UsualEnergies(*(np.minimum(one, _each(is_slow, _BEHIND_SLOW, _MOST, one)) for one in now))
     if before is None:
-        return Unrest(first, first, is_covered)
+        return BackgroundVariance(first, first, is_covered)
     is_still_there = cell_means(now.energies) > _GROWTH * (cell_means(before.usual.energies) + _LEAST_STEP)
-    is_held = is_covered | (before.is_held & is_still_there)
+    is_held = is_covered | (before.is_occluded & is_still_there)
     if is_new:
-        kept = by_patch(is_held, now.energies.shape)
-        first = Usual(*(np.where(kept, old, new) for old, new in zip(before.usual, first, strict=True)))
-        return Unrest(first, first, is_held)
-    is_hidden, decay = by_patch(is_slow | is_held, now.energies.shape), 0.5 ** (seconds / _HALF_LIFE)
+        kept = repeat_cells(is_held, now.energies.shape)
+        first = UsualEnergies(
+            *(np.where(kept, old, new) for old, new in zip(before.usual, first, strict=True))
+        )
+        return BackgroundVariance(first, first, is_held)
+    is_hidden, decay = repeat_cells(is_slow | is_held, now.energies.shape), 0.5 ** (seconds / _HALF_LIFE)
     usual, remembered = [], []
     for new, old, longer in zip(now, before.usual, before.remembered, strict=True):
         most = np.where(is_hidden, _SLOW_GROWTH * (old + _LEAST_STEP), _GROWTH * (longer + _LEAST_STEP))
         remembered.append(np.maximum(np.minimum(np.minimum(new, _MOST), most), decay * longer))
         usual.append(np.minimum(remembered[-1], np.minimum(_LULL * _nearby(new), most)))
-    return Unrest(Usual(*usual), Usual(*remembered), is_held)
+    return BackgroundVariance(UsualEnergies(*usual), UsualEnergies(*remembered), is_held)
 
 
 def _nearby(energies: np.ndarray) -> np.ndarray:
@@ -94,8 +100,11 @@ def _nearby(energies: np.ndarray) -> np.ndarray:
 
 
 def _when_calm(frames: np.ndarray) -> np.ndarray:
-    samples = np.array([cv2.blur(frames[t], (3, 3)) for t in evenly(len(frames), _SAMPLES)])
-    calm, found = ranked(samples, int(_CALM * len(samples))), np.empty(frames.shape[1:], np.float32)
+    samples = np.array([cv2.blur(frames[t], (3, 3)) for t in evenly_spaced_indices(len(frames), _SAMPLES)])
+    calm, found = (
+        temporal_order_statistic(samples, int(_CALM * len(samples))),
+        np.empty(frames.shape[1:], np.float32),
+    )
     _mean_up_to(samples, _LIKE_CALM * (calm + np.float32(1)), found)
     return found
 
@@ -114,20 +123,20 @@ def _mean_up_to(samples: np.ndarray, most: np.ndarray, found: np.ndarray) -> Non
 
 
 def _each(cells: np.ndarray, inside: float, outside: float, patches: np.ndarray) -> np.ndarray:
-    return by_patch(np.where(cells, inside, outside).astype(np.float32), patches.shape)
+    return repeat_cells(np.where(cells, inside, outside).astype(np.float32), patches.shape)
 
 
-def _is_slow(usual: np.ndarray, reduced: Reduced) -> np.ndarray:
+def _is_slow(usual: np.ndarray, reduced: PatchStatistics) -> np.ndarray:
     """The cells that creep one way, where leaves would go to and fro. One by itself does not count."""
     energy = cell_means(usual)
-    changes = cell_means(reduced.jumps)
-    typical, total = quantiles(changes, 0.75, 0).ravel(), changes.sum(axis=0)
+    changes = cell_means(reduced.frame_difference_energies)
+    typical, total = frame_quantiles(changes, 0.75, 0).ravel(), changes.sum(axis=0)
     is_gradual = changes[typical > _PULSE * (np.median(typical) + 0.1)].sum(axis=0) < total / 2
     slowness = is_gradual * (energy > _LEAST_SLOW) * energy * len(changes) / (total + 1)
     if not (slowness > _SLOW / 3).any():
         return np.zeros(energy.shape, bool)
     is_alone = energy > _ALONE * ndimage.median_filter(energy, 7)
-    near, far = (_apart(reduced.smalls[0], len(changes) // part) for part in (8, 2))
+    near, far = (_apart(reduced.quarter_planes[0], len(changes) // part) for part in (8, 2))
     found = (slowness > _SLOW) | ((slowness > _SLOW / 3) & is_alone & (far > _FURTHER * near))
     beside = cv2.boxFilter(found.view(np.uint8), -1, (3, 3), normalize=False, borderType=cv2.BORDER_CONSTANT)
     return (beside > 1) & (found | (slowness > _SLOW / 2) | is_alone)
@@ -136,12 +145,12 @@ def _is_slow(usual: np.ndarray, reduced: Reduced) -> np.ndarray:
 def _apart(small: np.ndarray, lag: int) -> np.ndarray:
     """Each cell's mean square difference between frames this far apart."""
     lag = max(lag, 1)
-    times = evenly(len(small) - lag, 12)
-    return cell_squares(small[times + lag], small[times]).mean(axis=0)
+    times = evenly_spaced_indices(len(small) - lag, 12)
+    return cell_mean_square_differences(small[times + lag], small[times]).mean(axis=0)
 
 
-def artefacts(still: np.ndarray, noise: float) -> Usual:
+def coding_artefact_energies(still: np.ndarray, noise: float) -> UsualEnergies:
     """What a camera's own coding may give each patch at any time, by its texture and the noise's rms."""
     texture = cell_means(cv2.multiply(still, still, dtype=cv2.CV_16U)) - np.square(cell_means(still))
     energies = np.clip(_MASKING * cv2.blur(texture, (3, 3)), noise**2, max(_MOST_MASKED, noise**2))
-    return Usual(energies, _IN_THE_MEAN * energies)
+    return UsualEnergies(energies, _IN_THE_MEAN * energies)

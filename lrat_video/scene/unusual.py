@@ -6,10 +6,10 @@ import cv2
 import numpy as np
 
 from ..base.workers import Workers
-from .bounds import WEAK, Limits, Measured
-from .marks import bridged, grown, widened
-from .patches import cell_means, cell_peaks, quantiles
-from .reduction import Reduced
+from .bounds import WEAK_STRENGTH, CellMeasurements, ChangeThresholds
+from .marks import bridge_time_gaps, dilate_marks, dilate_marks_spatially
+from .patches import cell_maxima, cell_means, frame_quantiles
+from .reduction import PatchStatistics
 
 _TYPICAL, _MOST_PULSE = 0.1, 4.0
 """A frame whose calmest quarter is above this share of its limit is noisier than most, as a keyframe may be.
@@ -27,52 +27,59 @@ _STIRRING = 0.2
 _BATCH = 32
 
 
-class Unusual(NamedTuple):
+class ChangeMarks(NamedTuple):
     """Arrays are (T, rows, columns) of cells.
 
     Attributes:
         marks: What must be kept at full size.
         lit: What would be unusual, were it not taken for light. It may be a large, flat thing.
         energies: The mean square of each cell's difference from the lit still.
-        glints: As in ``Reduced``.
+        glints: As in ``PatchStatistics``.
         stirs: For each frame, whether a cell that is or was marked has changed since the one before.
     """
 
     marks: np.ndarray
-    lit: np.ndarray
+    taken_for_light: np.ndarray
     energies: np.ndarray
-    limits: Limits
-    glints: np.ndarray
-    stirs: np.ndarray
+    thresholds: ChangeThresholds
+    glint_factors: np.ndarray
+    has_marked_motion: np.ndarray
 
     @property
-    def tolerated(self) -> np.ndarray:
+    def tolerated_error(self) -> np.ndarray:
         """(rows, columns); the mean square that noise or leaves may well leave in each cell."""
-        return WEAK * cell_means(self.limits.square)
+        return WEAK_STRENGTH * cell_means(self.thresholds.square)
 
 
-def unusual(
-    reduced: Reduced, limits: Limits, watched: np.ndarray, windy: np.ndarray, workers: Workers
-) -> Unusual:
+def mark_changes(
+    reduced: PatchStatistics,
+    limits: ChangeThresholds,
+    watched: np.ndarray,
+    windy: np.ndarray,
+    workers: Workers,
+) -> ChangeMarks:
     """``watched`` cells are marked whenever they differ at all. ``windy`` ones were restless before."""
 
-    def measure(first: int) -> Measured:
+    def measure(first: int) -> CellMeasurements:
         found = limits.measure(reduced, slice(first, first + _BATCH))
-        calm = quantiles(found.strengths, 0.25, _TYPICAL)
+        calm = frame_quantiles(found.strengths, 0.25, _TYPICAL)
         found.strengths[:] /= np.where(calm < 1, np.minimum(calm / _TYPICAL, _MOST_PULSE), 1)
         return found
 
-    parts = workers.map(measure, range(0, len(reduced.lights), _BATCH))
+    parts = workers.map(measure, range(0, len(reduced.light_energies), _BATCH))
     strengths, energies, peaks, _ = map(np.concatenate, zip(*parts, strict=True))
-    marks = limits.marks(strengths, energies)
+    marks = limits.mark_cells(strengths, energies)
     occupied = (marks.mean(axis=0) > _OCCUPIED) & ~windy
-    marks |= (watched | occupied) & limits.differs(energies)
-    marks |= watched & (peaks > limits.least)  # A thin, pale stroke.
+    marks |= (watched | occupied) & limits.differs_from_background(energies)
+    marks |= watched & (peaks > limits.min_square)  # A thin, pale stroke.
     beside = cv2.dilate(watched.view(np.uint8), np.ones(_LINE)) > 0
-    marks |= beside & (peaks > _BESIDE * cell_peaks(limits.patch))
-    lit = reduced.lights > np.minimum(cell_means(limits.square), _LIT * limits.least)
+    marks |= beside & (peaks > _BESIDE * cell_maxima(limits.patch))
+    lit = reduced.light_energies > np.minimum(cell_means(limits.square), _LIT * limits.min_square)
     for _ in range(_FILLING):
-        marks |= lit & widened(marks)
-    marks = bridged(marks, _GAP)
-    stirs = (grown(marks, (0,)) & (cell_peaks(reduced.jumps) > _STIRRING * limits.least)).any(axis=(1, 2))
-    return Unusual(marks, lit, energies + reduced.lights, limits, reduced.glints, stirs)
+        marks |= lit & dilate_marks_spatially(marks)
+    marks = bridge_time_gaps(marks, _GAP)
+    stirs = (
+        dilate_marks(marks, (0,))
+        & (cell_maxima(reduced.frame_difference_energies) > _STIRRING * limits.min_square)
+    ).any(axis=(1, 2))
+    return ChangeMarks(marks, lit, energies + reduced.light_energies, limits, reduced.glint_factors, stirs)

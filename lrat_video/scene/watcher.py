@@ -9,14 +9,14 @@ import cv2
 import numpy as np
 
 from .calm import median_frame
-from .cuts import first_cut
-from .learning import Memory, learn
+from .cuts import find_first_scene_cut
+from .learning import BackgroundState, learn_background
 from .masks import object_mask
-from .model import Model
-from .steady import in_place, shifted
-from .still import evenly
+from .model import BackgroundModel
+from .steady import align_to_reference, translate_picture
+from .still import evenly_spaced_indices
 
-Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+MapFunction = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 """``map``, or the like on several threads."""
 _MOST_AHEAD, _NEAR_A_CUT, _AT_ONCE = 2048, 4, 16
 _SHORT_RUN = 16
@@ -25,7 +25,7 @@ _STILL = 5
 """A frame with no sample further than this from the last one looked at has that one's mask."""
 
 
-class Care(NamedTuple):
+class SubtractorConfig(NamedTuple):
     """How much work is spent.
 
     Attributes:
@@ -35,32 +35,34 @@ class Care(NamedTuple):
         likely: The score from which a pixel is part of an object. An index errs on the wide side.
     """
 
-    pixels: int
-    run: int
-    samples: int
-    ahead: int
-    likely: float
+    max_pixels: int
+    run_frames: int
+    samples_per_run: int
+    lookahead_bytes: int
+    score_threshold: float
 
 
-class Seen(NamedTuple):
+class MaskedFrame(NamedTuple):
     """A small frame, its mask of 0 and 255, and how long it lasts. Equal frames may share their arrays."""
 
     frame: np.ndarray
     mask: np.ndarray
     seconds: float
-    is_by_a_cut: bool
+    is_near_cut: bool
 
 
-FOR_MASKS = Care(250_000, 128, 24, 300_000_000, 0.52)
-FOR_BOXES = Care(60_000, 256, 14, 50_000_000, 0.3)
+MASK_CONFIG = SubtractorConfig(250_000, 128, 24, 300_000_000, 0.52)
+INDEX_CONFIG = SubtractorConfig(60_000, 256, 14, 50_000_000, 0.3)
 
 
-def reduction(width: int, height: int, pixels: int) -> int:
+def downscale_factor(width: int, height: int, pixels: int) -> int:
     """The least whole factor that brings a picture down to about this many pixels."""
     return max(1, min(int(np.ceil(np.sqrt(width * height / pixels))), width, height))
 
 
-def reduced(planes: Sequence[np.ndarray], factor: int, quarters: Sequence[np.ndarray] = ()) -> np.ndarray:
+def downscale_frame(
+    planes: Sequence[np.ndarray], factor: int, quarters: Sequence[np.ndarray] = ()
+) -> np.ndarray:
     """A frame's planes as one small (3, H, W) array. Up to ``factor - 1`` rows and columns are cut off.
 
     ``quarters`` is the frame at quarter size, if that is at hand.
@@ -84,92 +86,102 @@ def reduced(planes: Sequence[np.ndarray], factor: int, quarters: Sequence[np.nda
     return small
 
 
-class Watcher:
+class BackgroundSubtractor:
     """Give it small frames in order, and it gives them back with their masks, some runs later.
 
     It first learns the scene from all the frames ahead, so that someone who is there from the start
     is not taken for part of it.
     """
 
-    def __init__(self, care: Care, spread: Map = map) -> None:
-        self.care, self.spread = care, spread
-        self.memory: Memory | None = None
+    def __init__(self, care: SubtractorConfig, spread: MapFunction = map) -> None:
+        self.config, self.map_function = care, spread
+        self.state: BackgroundState | None = None
         self._before_cut: np.ndarray | None = None
         self.frames: list[np.ndarray] = []
-        self.seconds: list[float] = []
+        self.durations: list[float] = []
 
-    def add(self, frame: np.ndarray, seconds: float) -> Iterator[Seen]:
+    def add(self, frame: np.ndarray, seconds: float) -> Iterator[MaskedFrame]:
         """``seconds`` is how long the frame lasts."""
         self.frames.append(frame)
-        self.seconds.append(seconds)
-        has_looked_ahead = self.memory or len(self.frames) >= min(
-            self.care.ahead // frame.nbytes, _MOST_AHEAD
+        self.durations.append(seconds)
+        has_looked_ahead = self.state or len(self.frames) >= min(
+            self.config.lookahead_bytes // frame.nbytes, _MOST_AHEAD
         )
-        while has_looked_ahead and len(self.frames) >= 1.25 * self.care.run:
+        while has_looked_ahead and len(self.frames) >= 1.25 * self.config.run_frames:
             yield from self._masks()
 
-    def finish(self) -> Iterator[Seen]:
+    def finish(self) -> Iterator[MaskedFrame]:
         while self.frames:
             yield from self._masks()
 
     def _run(self, first: int) -> tuple[slice, bool]:
         """The frames from this one on that share a model, and whether a cut ends them."""
         left = len(self.frames) - first
-        count = self.care.run if left >= 1.25 * self.care.run else left
-        cut = first_cut(self.frames[first:], count)
+        count = self.config.run_frames if left >= 1.25 * self.config.run_frames else left
+        cut = find_first_scene_cut(self.frames[first:], count)
         return slice(first, first + min(cut or count, count)), cut is not None and cut <= count
 
     def _samples(self, count: int, most: int) -> list[np.ndarray]:
         """Of so many frames, steadied."""
-        samples = [self.frames[t] for t in (0, *evenly(count, most - 2), count - 1)]
-        known = self.memory if self._before_cut is None else None
+        samples = [self.frames[t] for t in (0, *evenly_spaced_indices(count, most - 2), count - 1)]
+        known = self.state if self._before_cut is None else None
         reference = _as_bytes(known) if known else median_frame(samples[::2])
-        return list(self.spread(lambda one: in_place(one, reference)[0], samples))
+        return list(self.map_function(lambda one: align_to_reference(one, reference)[0], samples))
 
     def _look_ahead(self) -> None:
         span, is_cut = self._run(0)
         while not is_cut and span.stop < len(self.frames):
             span, is_cut = self._run(span.stop)
         if span.start:
-            self.memory = learn(self._samples(span.stop, 2 * self.care.samples), 0, None, None)
+            self.state = learn_background(
+                self._samples(span.stop, 2 * self.config.samples_per_run), 0, None, None
+            )
 
-    def _masks(self) -> Iterator[Seen]:
-        if not self.memory:
+    def _masks(self) -> Iterator[MaskedFrame]:
+        if not self.state:
             self._look_ahead()
         span, is_cut = self._run(0)
         count = span.stop
-        samples = self._samples(count, self.care.samples)
-        memory = learn(samples, sum(self.seconds[span]), self.memory, self._before_cut)
-        self.memory = self.memory if self.memory and count < _SHORT_RUN else memory
-        frames, seconds = self.frames[:count], self.seconds[:count]
-        del self.frames[:count], self.seconds[:count]
+        samples = self._samples(count, self.config.samples_per_run)
+        memory = learn_background(samples, sum(self.durations[span]), self.state, self._before_cut)
+        self.state = self.state if self.state and count < _SHORT_RUN else memory
+        frames, seconds = self.frames[:count], self.durations[:count]
+        del self.frames[:count], self.durations[:count]
         after_cut, before_cut = _NEAR_A_CUT * (self._before_cut is not None), count - _NEAR_A_CUT * is_cut
         fresh, reference = [0], _as_bytes(memory)
         for t in (t for t in range(1, count) if frames[t] is not frames[t - 1]):
             change = cv2.norm(frames[t].ravel(), frames[fresh[-1]].ravel(), cv2.NORM_INF)
-            if change > _STILL * memory.model.dimness:
+            if change > _STILL * memory.model.contrast_scale:
                 fresh.append(t)
-        steady, shifts = zip(*self.spread(lambda t: in_place(frames[t], reference), fresh), strict=True)
+        steady, shifts = zip(
+            *self.map_function(lambda t: align_to_reference(frames[t], reference), fresh), strict=True
+        )
         repeats = np.diff(fresh, append=count)
-        masks = self._outlined(zip(steady, memory.model.scenes(steady), shifts, strict=True), memory.model)
+        masks = self._outlined(
+            zip(steady, memory.model.fit_backgrounds(steady), shifts, strict=True), memory.model
+        )
         for t, mask, times in zip(fresh, masks, repeats, strict=True):
             yield from (
-                Seen(frames[t], mask, seconds[k], k < after_cut or k >= before_cut)
+                MaskedFrame(frames[t], mask, seconds[k], k < after_cut or k >= before_cut)
                 for k in range(t, t + times)
             )
         self._before_cut = mask > 0 if is_cut else None
 
-    def _outlined(self, triples: Iterator[tuple], model: Model) -> Iterator[np.ndarray]:
+    def _outlined(self, triples: Iterator[tuple], model: BackgroundModel) -> Iterator[np.ndarray]:
         """The mask for each steadied frame, its scene and its shift. Few scenes are held at once."""
 
         def one(triple: tuple) -> np.ndarray:
             frame, scene, shift = triple
-            mask = object_mask(frame, scene, model, self.care.likely)
-            return cv2.threshold(shifted(mask, *shift), 127, 255, cv2.THRESH_BINARY)[1] if shift else mask
+            mask = object_mask(frame, scene, model, self.config.score_threshold)
+            return (
+                cv2.threshold(translate_picture(mask, *shift), 127, 255, cv2.THRESH_BINARY)[1]
+                if shift
+                else mask
+            )
 
         while batch := list(islice(triples, _AT_ONCE)):
-            yield from self.spread(one, batch)
+            yield from self.map_function(one, batch)
 
 
-def _as_bytes(memory: Memory) -> np.ndarray:
+def _as_bytes(memory: BackgroundState) -> np.ndarray:
     return memory.model.picture.clip(0, 255).astype(np.uint8)

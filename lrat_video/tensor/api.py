@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import InputError, LratWarning
-from ..base.progress import Progress, silent
+from ..base.progress import Progress, no_progress
 from . import fast, large, paper
-from .checks import Init, check_count, check_init, check_number, prepare
-from .model import Fit, Limits, Run, Terms, energy, to_fit
-from .penalty import LEAST_GAMMA, PenaltyRule, paper_penalty
-from .quality import Goal, fewest_terms, light_penalty
-from .sliced import Sliced, energy_of
+from .checks import Init, check_count, check_init, check_number, prepare_tensor
+from .model import CpTerms, Fit, SolverResult, StoppingCriteria, energy, to_fit
+from .penalty import MIN_GAMMA, PenaltyRule, paper_penalty
+from .quality import ErrorTarget, fewest_terms, light_penalty
+from .sliced import SlicedTensor, energy_of
 from .starts import algebraic_start, random_start, spectral_start
-from .threads import SMALL_TENSOR, one_blas_thread
+from .threads import MIN_THREADED_ELEMENTS, one_blas_thread
 
 DEFAULT_PSNR = 35.0
 
@@ -54,7 +54,7 @@ def lrat(
         s: The step scale of Algorithm 1, above 1.
         mask: True, or 1, for each entry to fit. The others may be NaN, and count in no error.
     """
-    problem = Problem(tensor, max_rank, solver, max_iter, tol, seed, init, s, mask=mask)
+    problem = CpProblem(tensor, max_rank, solver, max_iter, tol, seed, init, s, mask=mask)
     fit = problem.lrat(penalty, psnr, peak)
     for note in problem.notes:
         warnings.warn(note, LratWarning, stacklevel=2)
@@ -74,15 +74,18 @@ def modals(
     mask: Any = None,
 ) -> Fit:
     """The least-squares CP fit with ``max_rank`` terms: ``lrat`` with no penalty."""
-    return Problem(tensor, max_rank, solver, max_iter, tol, seed, init, s, mask=mask).lrat(0.0)
+    return CpProblem(tensor, max_rank, solver, max_iter, tol, seed, init, s, mask=mask).lrat(0.0)
 
 
-_LIMITS = {"fast": Limits(fast.MAX_ITER, fast.TOL), "paper": Limits(paper.MAX_ITER, paper.TOL)}
-_SEARCH_LIMITS = {"fast": Limits(48, 2e-4), "paper": Limits(250, paper.TOL)}
+_LIMITS = {
+    "fast": StoppingCriteria(fast.MAX_ITER, fast.TOL),
+    "paper": StoppingCriteria(paper.MAX_ITER, paper.TOL),
+}
+_SEARCH_LIMITS = {"fast": StoppingCriteria(48, 2e-4), "paper": StoppingCriteria(250, paper.TOL)}
 """For each of the many runs in a quality search. Those with a penalty get a third of the iterations."""
 
 
-class Problem:
+class CpProblem:
     """A checked tensor and a solver's settings. Every fit of it shares one start."""
 
     def __init__(
@@ -95,7 +98,7 @@ class Problem:
         seed: int = 0,
         init: Init | None = None,
         s: float = paper.STEP_SCALE,
-        progress: Progress = silent,
+        progress: Progress = no_progress,
         mask: Any = None,
     ) -> None:
         if solver not in _LIMITS:
@@ -105,18 +108,18 @@ class Problem:
         check_count("seed", seed, 0)
         check_number("tol", 0 if tol is None else tol)
         check_number("s", s, 1, strict=True)
-        self.data = prepare(tensor, solver == "fast", mask, max_rank)
+        self.data = prepare_tensor(tensor, solver == "fast", mask, max_rank)
         self.is_8_bit = np.asarray(tensor).dtype == np.uint8
         self.init = None if init is None else check_init(init, self.data)
         self.max_rank, self.solver, self.seed, self.s = int(max_rank), solver, seed, s
         self.max_iter, self.tol, self.progress = max_iter, tol, progress
         self.notes: list[str] = []
-        self.rule: PenaltyRule | None = None
-        self._plain: Run | None = None
+        self.penalty_rule: PenaltyRule | None = None
+        self._plain: SolverResult | None = None
 
     def lrat(self, penalty: float | str | None, psnr: float | None = None, peak: float = 255.0) -> Fit:
         tensor = self.data.tensor
-        with one_blas_thread(isinstance(tensor, Sliced) or tensor.size < SMALL_TENSOR):
+        with one_blas_thread(isinstance(tensor, SlicedTensor) or tensor.size < MIN_THREADED_ELEMENTS):
             return self._choose(penalty, psnr, peak)
 
     def _choose(self, penalty: float | str | None, psnr: float | None, peak: float) -> Fit:
@@ -139,16 +142,16 @@ class Problem:
         check_number("psnr", psnr, strict=True)
         check_number("peak", peak, strict=True)
         psnr, peak = float(psnr), float(peak)
-        tensor, gaps = self.data.tensor, self.data.gaps
-        allowed = self.data.given * min(peak / self.data.scale * 10 ** (-psnr / 20), 1e100) ** 2
-        whole = energy_of(tensor) - (energy(self.data.array.take(gaps.places)) if gaps else 0)
-        if isinstance(tensor, Sliced) and allowed < large.FINEST * whole:
+        tensor, gaps = self.data.tensor, self.data.missing
+        allowed = self.data.observed_count * min(peak / self.data.scale * 10 ** (-psnr / 20), 1e100) ** 2
+        whole = energy_of(tensor) - (energy(self.data.array.take(gaps.flat_indices)) if gaps else 0)
+        if isinstance(tensor, SlicedTensor) and allowed < large.MIN_CORE_ERROR_SHARE * whole:
             return self._unsliced()._at_quality(psnr, peak)
         if 0 < whole <= allowed and not self.is_8_bit:
             self.notes.append(f"Zeros alone reach {psnr:g} dB at a peak of {peak:g}; pass peak or a penalty.")
-        error_of = functools.partial(self.data.error_of, is_8_bit=self.is_8_bit)
+        error_of = functools.partial(self.data.squared_error, is_8_bit=self.is_8_bit)
         sought = min(allowed, max(whole, 0))
-        goal = Goal(error_of, sought, light_penalty(sought, tensor.size), self.max_rank)
+        goal = ErrorTarget(error_of, sought, light_penalty(sought, tensor.size), self.max_rank)
         run = self._search(goal)
         if not run.converged:
             reached = psnr + 10 * np.log10(allowed / error_of(run.terms)) if allowed else 0
@@ -159,59 +162,61 @@ class Problem:
             )
         return self._fit(run, goal.penalty)
 
-    def _unsliced(self) -> "Problem":
+    def _unsliced(self) -> "CpProblem":
         """The same on a copy of the tensor. Its notes come here."""
         twin = copy.copy(self)
         twin.data = self.data.unsliced()
         return twin
 
-    def _search(self, goal: Goal) -> Run:
+    def _search(self, goal: ErrorTarget) -> SolverResult:
         tensor, rest = self.data.tensor, (self.init, np.random.default_rng(self.seed), self.progress)
-        if isinstance(tensor, Sliced):
+        if isinstance(tensor, SlicedTensor):
             return large.fewest_terms_by_core(tensor, self._limits(searching=True), goal, *rest)
         return fewest_terms(tensor, functools.partial(self._solve, searching=True), goal, *rest)
 
     def _auto_penalty(self) -> float:
         bound = self.max_rank if self.init is None else max(self.init.rank, 1)
-        penalty, sigma, gamma = paper_penalty(self.data.tensor, self._modals().terms, bound, self.data.given)
-        self.rule = PenaltyRule(penalty * self.data.scale, sigma * self.data.scale, gamma)
-        if gamma < LEAST_GAMMA:
+        penalty, sigma, gamma = paper_penalty(
+            self.data.tensor, self._modals().terms, bound, self.data.observed_count
+        )
+        self.penalty_rule = PenaltyRule(penalty * self.data.scale, sigma * self.data.scale, gamma)
+        if gamma < MIN_GAMMA:
             self.notes.append(
                 f"modALS left two terms nearly parallel (gamma = {max(gamma, 0):.1g}), so the paper's rule "
-                f"used gamma = {LEAST_GAMMA:g}. Try another seed or a fixed penalty."
+                f"used gamma = {MIN_GAMMA:g}. Try another seed or a fixed penalty."
             )
-        return self.rule.penalty
+        return self.penalty_rule.penalty
 
-    def _modals(self) -> Run:
+    def _modals(self) -> SolverResult:
         if self._plain is None:
             self._plain = self._run(0.0)
         return self._plain
 
-    def _run(self, penalty: float) -> Run:
+    def _run(self, penalty: float) -> SolverResult:
         rng, tensor = np.random.default_rng(self.seed), self.data.tensor
         if self.init is not None:
             return self._solve(self.init, penalty)
-        if isinstance(tensor, Sliced):
+        if isinstance(tensor, SlicedTensor):
             return large.solve(tensor, self.max_rank, penalty, self._limits(), rng, self.progress)
         return self._solve(self._start(tensor, rng), penalty)
 
-    def _start(self, tensor: np.ndarray, rng: np.random.Generator) -> Terms:
+    def _start(self, tensor: np.ndarray, rng: np.random.Generator) -> CpTerms:
         if self.solver == "fast":
             given = np.asarray(tensor, np.float32), self.max_rank, rng
             return algebraic_start(*given) or spectral_start(*given)
         return random_start(tensor.shape, self.max_rank if tensor.any() else 0, rng)
 
-    def _limits(self, searching: bool = False, penalty: float = 0) -> Limits:
-        usual = large.LIMITS if isinstance(self.data.tensor, Sliced) else _LIMITS[self.solver]
+    def _limits(self, searching: bool = False, penalty: float = 0) -> StoppingCriteria:
+        usual = large.DEFAULT_STOPPING if isinstance(self.data.tensor, SlicedTensor) else _LIMITS[self.solver]
         max_iter, tol = _SEARCH_LIMITS[self.solver] if searching else usual
         max_iter //= 3 if searching and penalty else 1
-        return Limits(self.max_iter or max_iter, tol if self.tol is None else self.tol)
+        return StoppingCriteria(self.max_iter or max_iter, tol if self.tol is None else self.tol)
 
-    def _solve(self, start: Terms, penalty: float, searching: bool = False) -> Run:
-        given = start, penalty, *self._limits(searching, penalty), silent if searching else self.progress
+    def _solve(self, start: CpTerms, penalty: float, searching: bool = False) -> SolverResult:
+        given = start, penalty, *self._limits(searching, penalty), no_progress if searching else self.progress
         if self.solver == "paper":
-            return paper.solve(self.data.array, *given, self.s, self.data.gaps)
-        return fast.solve(self.data.tensor, *given, self.data.gaps)
+            return paper.solve(self.data.array, *given, self.s, self.data.missing)
+        return fast.solve(self.data.tensor, *given, self.data.missing)
 
-    def _fit(self, run: Run, penalty: float) -> Fit:
+    def _fit(self, run: SolverResult, penalty: float) -> Fit:
         return to_fit(run._replace(terms=self.data.restore_axes(run.terms)), penalty, self.data.scale)

@@ -7,30 +7,30 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..base.errors import InputError
-from .gaps import Gaps
-from .model import Terms, energy, unfold
-from .sliced import Sliced, Tensor
-from .threads import blas_threads
+from .gaps import MissingEntries
+from .model import CpTerms, energy, unfold
+from .sliced import SlicedTensor, Tensor
+from .threads import blas_thread_count
 
 Init = tuple[Any, Sequence[Any]]
 """``(weights, factors)``; weights may be None for all ones."""
-LARGE = 1 << 20
+MIN_SLICED_ENTRIES = 1 << 20
 """A tensor with this many entries is sliced, and not copied."""
 _LONG = 64
 
 
-class Prepared(NamedTuple):
+class PreparedTensor(NamedTuple):
     """The caller's tensor divided by ``scale``, with its axes in the order ``axes``."""
 
     tensor: Tensor
     scale: float
     axes: list[int]
-    gaps: Gaps | None = None
+    missing: MissingEntries | None = None
 
     @property
-    def given(self) -> int:
+    def observed_count(self) -> int:
         """The entries given."""
-        return self.tensor.size - (len(self.gaps.places) if self.gaps else 0)
+        return self.tensor.size - (len(self.missing.flat_indices) if self.missing else 0)
 
     @property
     def array(self) -> np.ndarray:
@@ -38,30 +38,30 @@ class Prepared(NamedTuple):
         assert isinstance(self.tensor, np.ndarray)
         return self.tensor
 
-    def unsliced(self) -> "Prepared":
+    def unsliced(self) -> "PreparedTensor":
         """With a copy in place of its sliced tensor."""
-        assert isinstance(self.tensor, Sliced)
+        assert isinstance(self.tensor, SlicedTensor)
         return self._replace(tensor=_divided(self.tensor.array, self.scale))
 
-    def error_of(self, terms: Terms, is_8_bit: bool) -> float:
+    def squared_error(self, terms: CpTerms, is_8_bit: bool) -> float:
         """The squared error; for 8-bit data, the worse of before and after rounding to 8 bits."""
-        if isinstance(self.tensor, Sliced):
+        if isinstance(self.tensor, SlicedTensor):
             return self.tensor.squared_error(terms, is_8_bit)
-        if self.gaps:
-            self.gaps.fill(self.tensor, terms)
+        if self.missing:
+            self.missing.impute(self.tensor, terms)
         error = terms.squared_error(self.tensor)
-        if self.gaps or not is_8_bit:
+        if self.missing or not is_8_bit:
             return error
         scale, matrix = self.scale, unfold(self.tensor)
         slabs = terms.astype(np.float64).slabs()
         rounded = (np.rint(values * scale).clip(0, 255) / scale - matrix[rows] for rows, values in slabs)
         return max(error, sum(map(energy, rounded)))
 
-    def restore_axes(self, terms: Terms) -> Terms:
-        return Terms.from_modes(terms.weights, terms.factors, self.axes)
+    def restore_axes(self, terms: CpTerms) -> CpTerms:
+        return CpTerms.from_modes(terms.weights, terms.factors, self.axes)
 
 
-def prepare(tensor: Any, rescale: bool, mask: Any = None, sliced_for: int = 0) -> Prepared:
+def prepare_tensor(tensor: Any, rescale: bool, mask: Any = None, sliced_for: int = 0) -> PreparedTensor:
     """Check a tensor and lay it out for a solver.
 
     With ``rescale`` the longest mode goes last, which makes products cheapest, and a power of two
@@ -92,12 +92,12 @@ def prepare(tensor: Any, rescale: bool, mask: Any = None, sliced_for: int = 0) -
     if not rescale:
         if largest > 1e60:
             raise InputError(f"Values as large as {largest:.3g} overflow Algorithm 1; scale the tensor down.")
-        return _with_gaps(Prepared(np.require(array, np.float64, ["C", "W"]), 1.0, axes), is_missing)
+        return _with_gaps(PreparedTensor(np.require(array, np.float64, ["C", "W"]), 1.0, axes), is_missing)
     scale = float(np.ldexp(1.0, np.frexp(largest)[1] - 1))
     if sliced_for and is_missing is None and (sliced := _sliced(array, scale, sliced_for)):
         return sliced
     axes.append(axes.pop(max(reversed(axes), key=array.shape.__getitem__)))
-    return _with_gaps(Prepared(_divided(array.transpose(axes), scale), scale, axes), is_missing)
+    return _with_gaps(PreparedTensor(_divided(array.transpose(axes), scale), scale, axes), is_missing)
 
 
 def _divided(array: np.ndarray, scale: float) -> np.ndarray:
@@ -106,17 +106,17 @@ def _divided(array: np.ndarray, scale: float) -> np.ndarray:
     return np.divide(array, np.float64(scale), out=out)
 
 
-def _sliced(array: np.ndarray, scale: float, rank: int) -> Prepared | None:
+def _sliced(array: np.ndarray, scale: float, rank: int) -> PreparedTensor | None:
     """The modes keep their order in memory, unless the first or the last is too short for quick products."""
     axes = sorted(range(array.ndim), key=lambda axis: -abs(array.strides[axis]))
     length = array.shape.__getitem__
     last = axes.pop(-1 if length(axes[-1]) >= _LONG else axes.index(max(axes, key=length)))
     first = axes.pop(0 if length(axes[0]) >= _LONG else axes.index(max(axes, key=length)))
     slice_is_too_large = length(first) * length(last) < 16 * rank  # Its product would rival the tensor.
-    if array.size < LARGE or slice_is_too_large:
+    if array.size < MIN_SLICED_ENTRIES or slice_is_too_large:
         return None
     axes, scale = [first, *axes, last], 1.0 if 1e-6 < scale < 1e6 else scale
-    return Prepared(Sliced(array.transpose(axes), scale, blas_threads()), scale, axes)
+    return PreparedTensor(SlicedTensor(array.transpose(axes), scale, blas_thread_count()), scale, axes)
 
 
 def _missing(mask: Any, shape: tuple[int, ...]) -> np.ndarray | None:
@@ -131,16 +131,20 @@ def _missing(mask: Any, shape: tuple[int, ...]) -> np.ndarray | None:
     return None if given.all() else given == 0
 
 
-def _with_gaps(prepared: Prepared, is_missing: np.ndarray | None) -> Prepared:
+def _with_gaps(prepared: PreparedTensor, is_missing: np.ndarray | None) -> PreparedTensor:
     """The gaps, which hold zeros, get the mean of the rest."""
     if is_missing is None:
         return prepared
-    prepared = prepared._replace(gaps=(gaps := Gaps.where(is_missing.transpose(prepared.axes))))
-    prepared.array.reshape(-1)[gaps.places] = prepared.array.sum(dtype=np.float64) / prepared.given
+    prepared = prepared._replace(
+        missing=(gaps := MissingEntries.from_mask(is_missing.transpose(prepared.axes)))
+    )
+    prepared.array.reshape(-1)[gaps.flat_indices] = (
+        prepared.array.sum(dtype=np.float64) / prepared.observed_count
+    )
     return prepared
 
 
-def check_init(init: Init, prepared: Prepared) -> Terms:
+def check_init(init: Init, prepared: PreparedTensor) -> CpTerms:
     """The caller's start, copied into the prepared tensor's scale and axis order."""
     try:
         weights, given = init
@@ -154,7 +158,7 @@ def check_init(init: Init, prepared: Prepared) -> Terms:
         raise InputError(f"init does not fit the tensor; pass {rank} weights and factors shaped {wanted}.")
     if not all(np.isfinite(part).all() for part in (weights, *factors)):
         raise InputError("init holds NaN or infinity; pass finite numbers.")
-    return Terms.pack(weights / prepared.scale, [factors[axis] for axis in prepared.axes])
+    return CpTerms.pack(weights / prepared.scale, [factors[axis] for axis in prepared.axes])
 
 
 def check_count(name: str, value: Any, least: int = 1) -> None:

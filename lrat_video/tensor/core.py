@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .directions import directions_of
-from .model import Terms
-from .sliced import Sliced
+from .directions import leading_directions
+from .model import CpTerms
+from .sliced import SlicedTensor
 
 _LEAST_SHARE = 1 / 64
 """Of the tensor's entries. A smaller core would save next to nothing."""
@@ -19,7 +19,7 @@ _DROP = 4
 """An eigenvalue this many times the next may mark the tensor's own rank."""
 
 
-class Bases(NamedTuple):
+class TuckerBases(NamedTuple):
     """Orthonormal ``columns`` for each mode of a tensor.
 
     If the tensor ``has_low_rank`` by the look of its spectra, they hold all but its noise.
@@ -29,11 +29,11 @@ class Bases(NamedTuple):
     has_low_rank: bool
 
     @classmethod
-    def of(
-        cls, tensor: Sliced, rank: int, entries: int, rng: np.random.Generator, may_lose: float = 0
-    ) -> "Bases":
+    def from_tensor(
+        cls, tensor: SlicedTensor, rank: int, entries: int, rng: np.random.Generator, may_lose: float = 0
+    ) -> "TuckerBases":
         """For a core of about so many entries, or fewer if they leave out no more than ``may_lose``."""
-        found = directions_of(tensor, rank, rng)
+        found = leading_directions(tensor, rank, rng)
         spectra = [one.energies for one in found]
         widths = _widths(spectra, max(entries, _LEAST_SHARE * tensor.size), may_lose)
         ranks = [_own_rank(spectrum, rank) for spectrum in spectra]
@@ -43,38 +43,38 @@ class Bases(NamedTuple):
         return cls([np.ascontiguousarray(one.basis[:, :width]) for one, width in pairs], has_low_rank)
 
 
-class Core(NamedTuple):
+class TuckerCore(NamedTuple):
     """Its modes are the tensor's ``modes``, shortest first, with one of ``bases`` for each.
 
     ``lost`` is the energy that it leaves out.
     """
 
-    tensor: Sliced
+    tensor: SlicedTensor
     bases: list[np.ndarray]
     modes: list[int]
-    lost: float
+    lost_energy: float
 
     @classmethod
-    def of(cls, tensor: Sliced, bases: list[np.ndarray]) -> "Core":
+    def from_tensor(cls, tensor: SlicedTensor, bases: list[np.ndarray]) -> "TuckerCore":
         modes = np.argsort([basis.shape[1] for basis in bases], kind="stable").tolist()
-        core = Sliced(np.ascontiguousarray(tensor.projected(bases).transpose(modes)), 1, tensor.threads)
+        core = SlicedTensor(np.ascontiguousarray(tensor.projected(bases).transpose(modes)), 1, tensor.threads)
         return cls(core, [bases[mode] for mode in modes], modes, max(tensor.energy - core.energy, 0))
 
     @property
-    def noise(self) -> float:
+    def noise_energy(self) -> float:
         """If what it leaves out is noise, the energy that it holds of the same."""
         outside = math.prod(map(len, self.bases)) - self.tensor.size
-        return self.lost * self.tensor.size / max(outside, 1)
+        return self.lost_energy * self.tensor.size / max(outside, 1)
 
-    def lifted(self, terms: Terms) -> Terms:
+    def lift_terms(self, terms: CpTerms) -> CpTerms:
         """The core's terms as the tensor's."""
         factors = [basis @ factor for basis, factor in zip(self.bases, terms.factors, strict=True)]
-        return Terms.from_modes(terms.weights, factors, self.modes)
+        return CpTerms.from_modes(terms.weights, factors, self.modes)
 
-    def reduced(self, terms: Terms) -> Terms:
+    def project_terms(self, terms: CpTerms) -> CpTerms:
         """What the core holds of the tensor's terms."""
         pairs = zip(self.bases, self.modes, strict=True)
-        return Terms.pack(terms.weights, [basis.T @ terms.factors[mode] for basis, mode in pairs])
+        return CpTerms.pack(terms.weights, [basis.T @ terms.factors[mode] for basis, mode in pairs])
 
 
 def _widths(spectra: list[np.ndarray], entries: float, may_lose: float) -> list[int]:

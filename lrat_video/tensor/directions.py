@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.jit import fast_inner_kernel, fast_kernel
-from .model import SLAB
-from .sliced import Sliced
+from .model import MAX_SLAB_ELEMENTS
+from .sliced import SlicedTensor
 
 _SUMS, _MOST_IN_A_SUM, _SHARE = 2048, 32, 1 / 8
 """A sketch has at least about so many sums, unless it would be over this share of a very large tensor."""
@@ -18,25 +18,25 @@ _ENOUGH = 512
 """Directions beyond so many, and beyond twice the rank, are not looked for."""
 
 
-class Directions(NamedTuple):
+class ModeDirections(NamedTuple):
     """A mode's, as orthonormal columns, and about the energy along each, largest first."""
 
     basis: np.ndarray
     energies: np.ndarray
 
 
-def directions_of(tensor: Sliced, rank: int, rng: np.random.Generator) -> list[Directions]:
+def leading_directions(tensor: SlicedTensor, rank: int, rng: np.random.Generator) -> list[ModeDirections]:
     sketches = _sketches(tensor, rng)
     seeds, most = rng.spawn(len(sketches)), max(_ENOUGH, 2 * rank)
     modes = sorted(range(len(seeds)), key=lambda mode: -tensor.shape[mode])  # The slowest starts first.
-    leading = tensor.spread(lambda mode: _leading(sketches[mode], mode, most, seeds[mode]), modes)
+    leading = tensor.map_in_threads(lambda mode: _leading(sketches[mode], mode, most, seeds[mode]), modes)
     found = dict(zip(modes, leading, strict=True))
     return [found[mode] for mode in range(len(modes))]
 
 
-def _sketches(tensor: Sliced, rng: np.random.Generator) -> list[np.ndarray]:
+def _sketches(tensor: SlicedTensor, rng: np.random.Generator) -> list[np.ndarray]:
     """For each mode, a smaller tensor whose fibres along that mode are the sums. One pass gives them all."""
-    slices, rows, length = tensor.shape[0], tensor.middle, tensor.shape[-1]
+    slices, rows, length = tensor.shape[0], tensor.middle_size, tensor.shape[-1]
     groups = _count_of_groups(slices, min(rows, length), tensor.size)
     folds = _count_of_groups(rows, length, tensor.size)
     first = np.zeros((slices, folds, length), np.float32)
@@ -51,7 +51,7 @@ def _sketches(tensor: Sliced, rng: np.random.Generator) -> list[np.ndarray]:
             places = np.arange(own.start, own.stop, groups)
             _add(block, places, of_first, of_middle, of_last, first, middle[group], last[group])
 
-    list(tensor.spread(add, range(groups)))
+    list(tensor.map_in_threads(add, range(groups)))
     shaped = groups, *tensor.shape[1:]
     return [first.reshape(slices, -1), *[middle.reshape(shaped)] * (len(shaped) - 2), last.reshape(shaped)]
 
@@ -65,7 +65,7 @@ def _weights(shape: tuple[int, int], rng: np.random.Generator) -> np.ndarray:
 def _count_of_groups(count: int, sums_in_each: int, size: int) -> int:
     """Into which ``count`` slices are added up."""
     wanted = max(-(-_SUMS // sums_in_each), count // _MOST_IN_A_SUM)
-    return max(min(wanted, count, int(count * max(_SHARE, SLAB / size))), 1)
+    return max(min(wanted, count, int(count * max(_SHARE, MAX_SLAB_ELEMENTS / size))), 1)
 
 
 @fast_kernel
@@ -96,7 +96,7 @@ def _add_weighted(total: np.ndarray, weights: np.ndarray, row: np.ndarray) -> No
         total[k] += weights[k] * row[k]
 
 
-def _leading(sketch: np.ndarray, mode: int, most: int, rng: np.random.Generator) -> Directions:
+def _leading(sketch: np.ndarray, mode: int, most: int, rng: np.random.Generator) -> ModeDirections:
     sums, span = np.moveaxis(sketch, mode, -1).reshape(-1, sketch.shape[mode]), None
     if sums.shape[1] > min(most, len(sums)):
         mixes = rng.standard_normal((min(most, len(sums)), len(sums)), np.float32)
@@ -106,4 +106,4 @@ def _leading(sketch: np.ndarray, mode: int, most: int, rng: np.random.Generator)
     parts = (sums[at : at + _SUMS].astype(np.float64) for at in range(0, len(sums), _SUMS))
     energies, basis = np.linalg.eigh(sum(part.T @ part for part in parts))
     basis = basis[:, ::-1].astype(np.float32)
-    return Directions(basis if span is None else span @ basis, energies[::-1].clip(0))
+    return ModeDirections(basis if span is None else span @ basis, energies[::-1].clip(0))

@@ -9,27 +9,27 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.jit import fast_kernel
-from .model import Terms
+from .model import CpTerms
 from .sliced import Tensor
 
 
-class Gaps(NamedTuple):
+class MissingEntries(NamedTuple):
     """``places`` index the flat tensor; ``columns`` has each one's columns of ``Terms.vectors``."""
 
-    places: np.ndarray
+    flat_indices: np.ndarray
     columns: np.ndarray
 
     @classmethod
-    def where(cls, is_missing: np.ndarray) -> "Gaps":
+    def from_mask(cls, is_missing: np.ndarray) -> "MissingEntries":
         edges = np.cumsum([0, *is_missing.shape[:-1]])
         return cls(
             np.flatnonzero(is_missing), np.ascontiguousarray(np.argwhere(is_missing) + edges, np.int32)
         )
 
-    def fill(self, tensor: Tensor, terms: Terms) -> tuple[float, float]:
+    def impute(self, tensor: Tensor, terms: CpTerms) -> tuple[float, float]:
         """Returns the squared size of the change, and by how much the tensor's energy grew."""
         assert isinstance(tensor, np.ndarray)
-        return _fill(tensor.reshape(-1), self.places, self.columns, terms.weights, terms.vectors)
+        return _fill(tensor.reshape(-1), self.flat_indices, self.columns, terms.weights, terms.vectors)
 
 
 @fast_kernel

@@ -4,15 +4,15 @@ import numpy as np
 
 from ..base.progress import Progress
 from . import fast, momentum
-from .core import Bases, Core
-from .model import Limits, Run, Terms
-from .quality import Goal, fewest_terms
-from .resize import grown, pruned
-from .sliced import Sliced, rounding_of
-from .slim import Slim
+from .core import TuckerBases, TuckerCore
+from .model import CpTerms, SolverResult, StoppingCriteria
+from .quality import ErrorTarget, fewest_terms
+from .resize import add_terms, prune_terms
+from .sliced import SlicedTensor, objective_rounding_error
+from .slim import PartialCore
 from .starts import algebraic_start, core_start, random_start, spectral_start
 
-LIMITS = Limits(fast.MAX_ITER, 2e-4)
+DEFAULT_STOPPING = StoppingCriteria(fast.MAX_ITER, 2e-4)
 """An iteration must gain a thousandth of a decibel."""
 _FOR_AN_ITERATION, _FEWEST, _MOST = 140, 1800, 10_000
 """A core's entries for each term. A larger core is slower and fits better, so it grows with the iterations
@@ -27,21 +27,26 @@ _MAY_LOSE = 0.2
 """The share of an allowed error that a core may leave out."""
 _ROUNDING = 1e-6
 """A core's fit may leave this share of its energy for want of precision."""
-FINEST = 1e-9
+MIN_CORE_ERROR_SHARE = 1e-9
 """An error under this share of the tensor's energy cannot be searched for on a core, which is float32."""
 _FINISH_TOL = 2e-3
 
 
 def solve(
-    tensor: Sliced, rank: int, penalty: float, limits: Limits, rng: np.random.Generator, progress: Progress
-) -> Run:
+    tensor: SlicedTensor,
+    rank: int,
+    penalty: float,
+    limits: StoppingCriteria,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> SolverResult:
     """The iterations on the core count too. Their objectives are estimates, but never under the next."""
-    bases = Bases.of(tensor, rank, _entries(tensor.size, rank, limits.max_iter), rng)
+    bases = TuckerBases.from_tensor(tensor, rank, _entries(tensor.size, rank, limits.max_iter), rng)
     is_brief = limits.max_iter < 2 * _ON_THE_TENSOR and not penalty and not bases.has_low_rank
-    if is_brief and Slim.is_worth_it(bases.columns):
+    if is_brief and PartialCore.is_worth_it(bases.columns):
         rough = _by_slim(tensor, bases, rank, limits, rng, progress)
     else:
-        core = Core.of(tensor, bases.columns)
+        core = TuckerCore.from_tensor(tensor, bases.columns)
         rough = _by_core(core, bases.has_low_rank, rank, penalty, limits, rng, progress)
         del core  # Its memory is wanted for the tensor's products.
     if not (left := limits.max_iter - len(rough.objective)):
@@ -49,35 +54,48 @@ def solve(
     return _joined(rough, fast.solve(tensor, rough.terms, penalty, left, limits.tol, progress))
 
 
-def _joined(rough: Run, run: Run) -> Run:
+def _joined(rough: SolverResult, run: SolverResult) -> SolverResult:
     return run._replace(objective=[max(one, run.objective[0]) for one in rough.objective] + run.objective)
 
 
 def _by_slim(
-    tensor: Sliced, bases: Bases, rank: int, limits: Limits, rng: np.random.Generator, progress: Progress
-) -> Run:
+    tensor: SlicedTensor,
+    bases: TuckerBases,
+    rank: int,
+    limits: StoppingCriteria,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> SolverResult:
     """The last iteration is on the slim tensor, unless the core leaves more than that one."""
-    slim = Slim.of(tensor, bases.columns)
-    core = Core.of(slim.tensor, slim.core_bases)
-    rough = _by_core(core._replace(lost=core.lost + slim.lost), False, rank, 0.0, limits, rng, progress)
+    slim = PartialCore.from_tensor(tensor, bases.columns)
+    core = TuckerCore.from_tensor(slim.tensor, slim.core_bases)
+    rough = _by_core(
+        core._replace(lost_energy=core.lost_energy + slim.lost_energy),
+        False,
+        rank,
+        0.0,
+        limits,
+        rng,
+        progress,
+    )
     if len(rough.objective) + 1 < limits.max_iter:
-        return rough._replace(terms=slim.lifted(rough.terms))
+        return rough._replace(terms=slim.lift_terms(rough.terms))
     run = fast.solve(slim.tensor, rough.terms, 0.0, 1, limits.tol, progress)
-    terms, last = slim.lifted(run.terms), run.objective[-1] + 0.5 * slim.lost
-    if rounding_of(tensor, tensor.energy) >= fast.SHOWS_IF_SLICED * last:
+    terms, last = slim.lift_terms(run.terms), run.objective[-1] + 0.5 * slim.lost_energy
+    if objective_rounding_error(tensor, tensor.energy) >= fast.MAX_SLICED_ROUNDING_SHARE * last:
         last = 0.5 * tensor.squared_error(terms)
-    return _joined(rough, Run(terms, [last], run.converged))
+    return _joined(rough, SolverResult(terms, [last], run.converged))
 
 
 def _by_core(
-    core: Core,
+    core: TuckerCore,
     has_low_rank: bool,
     rank: int,
     penalty: float,
-    limits: Limits,
+    limits: StoppingCriteria,
     rng: np.random.Generator,
     progress: Progress,
-) -> Run:
+) -> SolverResult:
     array, limits = core.tensor.array, _on_the_core(limits, penalty)
     if penalty or has_low_rank:
         # Random terms suit video. But a penalty kills them, and they may miss a part of a tensor of low rank.
@@ -86,9 +104,11 @@ def _by_core(
         if run.converged and not penalty:
             run = _with_what_was_missed(core, run, limits, rng)
     else:
-        run = momentum.descend(core.tensor, core_start(array, rank, rng), *limits, progress, 0.5 * core.lost)
-    objective = [one + 0.5 * core.lost for one in run.objective[: limits.max_iter]]
-    return Run(core.lifted(run.terms), objective, run.converged)
+        run = momentum.solve_with_momentum(
+            core.tensor, core_start(array, rank, rng), *limits, progress, 0.5 * core.lost_energy
+        )
+    objective = [one + 0.5 * core.lost_energy for one in run.objective[: limits.max_iter]]
+    return SolverResult(core.lift_terms(run.terms), objective, run.converged)
 
 
 def _entries(size: int, rank: int, max_iter: int) -> int:
@@ -97,22 +117,24 @@ def _entries(size: int, rank: int, max_iter: int) -> int:
     return rank * max(for_a_term, _FEWEST)
 
 
-def _on_the_core(limits: Limits, penalty: float) -> Limits:
+def _on_the_core(limits: StoppingCriteria, penalty: float) -> StoppingCriteria:
     """Its sweeps are cheap, so it goes further. The last surplus terms gain very little by dying."""
     max_iter = limits.max_iter - max(limits.max_iter // _ON_THE_TENSOR, 1)
     least = fast.TOL if penalty else _CORE_TOL
-    return Limits(max_iter, least * max(limits.tol / LIMITS.tol, 1))
+    return StoppingCriteria(max_iter, least * max(limits.tol / DEFAULT_STOPPING.tol, 1))
 
 
-def _with_what_was_missed(core: Core, best: Run, limits: Limits, rng: np.random.Generator) -> Run:
+def _with_what_was_missed(
+    core: TuckerCore, best: SolverResult, limits: StoppingCriteria, rng: np.random.Generator
+) -> SolverResult:
     """Move the term that is needed least to what is left over. Where that gains nothing, start anew."""
     array, rank, failures = core.tensor.array, best.terms.rank, 0
-    explicable = _NOISY * core.noise + _ROUNDING * core.tensor.energy
+    explicable = _NOISY * core.noise_energy + _ROUNDING * core.tensor.energy
     while rank > 1 and failures <= _RESTARTS and 2 * best.objective[-1] > explicable:
         if failures:
             start = random_start(array.shape, rank, rng)
         else:
-            start = grown(array, pruned(best.terms, 1), 1, rng)
+            start = add_terms(array, prune_terms(best.terms, 1), 1, rng)
         trial = fast.solve(core.tensor, start, 0.0, *limits)
         if trial.objective[-1] < 0.99 * best.objective[-1]:
             best, failures = trial, 0
@@ -122,41 +144,43 @@ def _with_what_was_missed(core: Core, best: Run, limits: Limits, rng: np.random.
 
 
 def fewest_terms_by_core(
-    tensor: Sliced,
-    limits: Limits,
-    goal: Goal,
-    start: Terms | None,
+    tensor: SlicedTensor,
+    limits: StoppingCriteria,
+    goal: ErrorTarget,
+    start: CpTerms | None,
     rng: np.random.Generator,
     progress: Progress,
-) -> Run:
+) -> SolverResult:
     """As ``fewest_terms``. A trial that passes on the core is finished and judged on the tensor itself.
 
     A run with a penalty gets a third of any ``max_iter``: all of it saves up to 3% of the terms, in up to
     half as long again.
     """
-    bases = Bases.of(tensor, goal.max_rank, goal.max_rank * _MOST, rng, _MAY_LOSE * goal.allowed)
-    core = Core.of(tensor, bases.columns)
-    last_passed: Run | None = None
+    bases = TuckerBases.from_tensor(
+        tensor, goal.max_rank, goal.max_rank * _MOST, rng, _MAY_LOSE * goal.max_error
+    )
+    core = TuckerCore.from_tensor(tensor, bases.columns)
+    last_passed: SolverResult | None = None
 
-    def solve_on_core(terms: Terms, penalty: float) -> Run:
+    def solve_on_core(terms: CpTerms, penalty: float) -> SolverResult:
         if penalty:
             return fast.solve(core.tensor, terms, penalty, max(limits.max_iter // 3, 1), limits.tol)
-        return momentum.descend(core.tensor, terms, *limits)
+        return momentum.solve_with_momentum(core.tensor, terms, *limits)
 
-    def finished(terms: Terms) -> Run:
-        return fast.solve(tensor, core.lifted(terms), 0.0, limits.max_iter, _FINISH_TOL)
+    def finished(terms: CpTerms) -> SolverResult:
+        return fast.solve(tensor, core.lift_terms(terms), 0.0, limits.max_iter, _FINISH_TOL)
 
-    def error_of(terms: Terms) -> float:
+    def error_of(terms: CpTerms) -> float:
         """Keeps the finished trial if it passes, as the search ends on the last that does."""
         nonlocal last_passed
         least = core.tensor.squared_error(terms) - _ROUNDING * core.tensor.energy
-        if least > goal.allowed:
+        if least > goal.max_error:
             return least
-        if (error := goal.error_of((run := finished(terms)).terms)) <= goal.allowed:
+        if (error := goal.error_of((run := finished(terms)).terms)) <= goal.max_error:
             last_passed = run
         return error
 
-    start = None if start is None else core.reduced(start)
+    start = None if start is None else core.project_terms(start)
     found = fewest_terms(
         core.tensor.array, solve_on_core, goal._replace(error_of=error_of), start, rng, progress
     )
@@ -165,4 +189,4 @@ def fewest_terms_by_core(
     if bases.has_low_rank and found.objective:
         found = _with_what_was_missed(core, found, limits, rng)
     run = finished(found.terms)
-    return run._replace(converged=goal.error_of(run.terms) <= goal.allowed)
+    return run._replace(converged=goal.error_of(run.terms) <= goal.max_error)

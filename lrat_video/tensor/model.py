@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-SLAB = 1 << 22
+MAX_SLAB_ELEMENTS = 1 << 22
 """Most elements in a temporary array, where the tensor itself is smaller than this."""
 _CACHED = 1 << 16
 """Elements in a temporary array that should stay in the cache."""
@@ -41,10 +41,10 @@ class Fit:
 
     def to_tensor(self) -> np.ndarray:
         """The approximation, as a float64 array of the input's shape."""
-        return Terms.pack(self.weights, self.factors).to_tensor()
+        return CpTerms.pack(self.weights, self.factors).to_tensor()
 
 
-class Terms(NamedTuple):
+class CpTerms(NamedTuple):
     """Rank-one terms, one to a row, so that dropping a term is dropping a row.
 
     ``vectors[r, edges[n]:edges[n + 1]]`` is the unit vector of term r in mode n.
@@ -52,10 +52,10 @@ class Terms(NamedTuple):
 
     weights: np.ndarray
     vectors: np.ndarray
-    edges: np.ndarray
+    mode_offsets: np.ndarray
 
     @classmethod
-    def pack(cls, weights: np.ndarray, factors: Sequence[np.ndarray]) -> "Terms":
+    def pack(cls, weights: np.ndarray, factors: Sequence[np.ndarray]) -> "CpTerms":
         """Copy ``(length, rank)`` factors, moving their column norms into the weights."""
         weights = np.array(weights, np.float64)
         rows = []
@@ -67,7 +67,9 @@ class Terms(NamedTuple):
         return cls(weights, np.ascontiguousarray(np.hstack(rows), np.float64), edges)
 
     @classmethod
-    def from_modes(cls, weights: np.ndarray, factors: Sequence[np.ndarray], modes: Sequence[int]) -> "Terms":
+    def from_modes(
+        cls, weights: np.ndarray, factors: Sequence[np.ndarray], modes: Sequence[int]
+    ) -> "CpTerms":
         """As ``pack``, for factors that are in the order ``modes``."""
         return cls.pack(weights, [factors[at] for at in np.argsort(modes)])
 
@@ -78,18 +80,18 @@ class Terms(NamedTuple):
     @property
     def factors(self) -> list[np.ndarray]:
         """Views shaped ``(length, rank)``."""
-        return [self.vectors[:, first:stop].T for first, stop in pairwise(self.edges.tolist())]
+        return [self.vectors[:, first:stop].T for first, stop in pairwise(self.mode_offsets.tolist())]
 
-    def take(self, which: np.ndarray) -> "Terms":
-        return Terms(self.weights[which], self.vectors[which], self.edges)
+    def take(self, which: np.ndarray) -> "CpTerms":
+        return CpTerms(self.weights[which], self.vectors[which], self.mode_offsets)
 
-    def astype(self, dtype: np.dtype | type) -> "Terms":
+    def astype(self, dtype: np.dtype | type) -> "CpTerms":
         """A copy whose vectors have this dtype. Weights are always float64."""
-        return Terms(self.weights.copy(), self.vectors.astype(dtype), self.edges)
+        return CpTerms(self.weights.copy(), self.vectors.astype(dtype), self.mode_offsets)
 
-    def joined(self, other: "Terms") -> "Terms":
+    def concatenate(self, other: "CpTerms") -> "CpTerms":
         weights = np.concatenate([self.weights, other.weights])
-        return Terms(weights, np.vstack([self.vectors, other.vectors]), self.edges)
+        return CpTerms(weights, np.vstack([self.vectors, other.vectors]), self.mode_offsets)
 
     def cosines(self, modes: slice = slice(None)) -> np.ndarray:
         """Inner products of the unit terms over some modes; over all of them, the paper's Q Q^T."""
@@ -111,7 +113,7 @@ class Terms(NamedTuple):
             yield rows, product @ scaled
 
     def to_tensor(self) -> np.ndarray:
-        tensor = np.empty(np.diff(self.edges), self.vectors.dtype)
+        tensor = np.empty(np.diff(self.mode_offsets), self.vectors.dtype)
         for rows, values in self.slabs():
             unfold(tensor)[rows] = values
         return tensor
@@ -122,15 +124,15 @@ class Terms(NamedTuple):
         return sum(energy(values - matrix[rows]) for rows, values in self.slabs())
 
 
-class Run(NamedTuple):
+class SolverResult(NamedTuple):
     """What a solver returns."""
 
-    terms: Terms
+    terms: CpTerms
     objective: list[float]
     converged: bool
 
 
-class Limits(NamedTuple):
+class StoppingCriteria(NamedTuple):
     """When a solver stops."""
 
     max_iter: int
@@ -149,11 +151,11 @@ def energy(array: np.ndarray) -> float:
     return float(sum(np.dot(part, part) for part in parts))
 
 
-def to_fit(run: Run, penalty: float, scale: float = 1.0) -> Fit:
+def to_fit(run: SolverResult, penalty: float, scale: float = 1.0) -> Fit:
     """Drop zero terms, sort the rest, and undo a division of the tensor by ``scale``."""
     order = np.argsort(-np.abs(run.terms.weights), kind="stable")
     terms = run.terms.take(order[: np.count_nonzero(run.terms.weights)])
-    terms = Terms.pack(terms.weights, terms.astype(np.float64).factors)
+    terms = CpTerms.pack(terms.weights, terms.astype(np.float64).factors)
     factors = [np.ascontiguousarray(factor) for factor in terms.factors]
     factors[0] *= np.sign(terms.weights)
     with np.errstate(over="ignore"):

@@ -10,10 +10,10 @@ columns. With lambda = 0 it is the paper's modALS. U and Q are never formed:
 import numpy as np
 
 from ..base.jit import fast_inner_kernel, fast_kernel
-from ..base.progress import Progress, silent
-from .gaps import Gaps
-from .model import Run, Terms, energy, unfold
-from .products import dot, factor, hadamard, mttkrp, partial_product
+from ..base.progress import Progress, no_progress
+from .gaps import MissingEntries
+from .model import CpTerms, SolverResult, energy, unfold
+from .products import copy_factor, dot, hadamard_of_grams, mttkrp, partial_product
 
 MAX_ITER = 2000
 TOL = float(np.exp(-10))
@@ -22,14 +22,14 @@ STEP_SCALE = 1.1
 
 def solve(
     tensor: np.ndarray,
-    start: Terms,
+    start: CpTerms,
     penalty: float,
     max_iter: int = MAX_ITER,
     tol: float = TOL,
-    progress: Progress = silent,
+    progress: Progress = no_progress,
     s: float = STEP_SCALE,
-    gaps: Gaps | None = None,
-) -> Run:
+    gaps: MissingEntries | None = None,
+) -> SolverResult:
     """Iterate until the objective changes by less than ``tol``, an absolute amount."""
     matrix = np.asarray(unfold(tensor), np.float64)
     terms = start.astype(np.float64)
@@ -43,12 +43,12 @@ def solve(
         values[0] = objective[-1] if objective else np.inf
         done = _iterate_many(matrix, total, *terms, grams, float(penalty), float(s), float(tol), values)
         if gaps:
-            change, growth = gaps.fill(matrix, terms)
+            change, growth = gaps.impute(matrix, terms)
             values[1], total = values[1] - 0.5 * change, total + growth
         converged = bool(abs(values[done - 1] - values[done]) < tol)
         objective += values[1 : done + 1].tolist()
         progress("LRAT" if penalty else "modALS", len(objective), max_iter)
-    return Run(terms, objective, converged)
+    return SolverResult(terms, objective, converged)
 
 
 @fast_inner_kernel
@@ -68,9 +68,9 @@ def _iterate(
 
     # Step b: a gradient step on X, then Y, then Z, each put back on the unit sphere.
     for mode in range(len(grams)):
-        x = factor(vectors, edges, mode)
+        x = copy_factor(vectors, edges, mode)
         m = mttkrp(matrix, partial, vectors, edges, mode)
-        uut = hadamard(grams, mode)
+        uut = hadamard_of_grams(grams, mode)
         for r in range(rank):
             for c in range(rank):
                 uut[r, c] *= alpha[r] * alpha[c]
@@ -87,7 +87,7 @@ def _iterate(
         np.dot(x, x.T, grams[mode])
 
     # Step c: a gradient step on alpha, then soft thresholding.
-    qqt = hadamard(grams, len(grams))
+    qqt = hadamard_of_grams(grams, len(grams))
     eta = max(np.sqrt(dot(qqt.ravel(), qqt.ravel())), 1.0)
     aqt, beta = np.empty(rank), np.empty(rank)
     for r in range(rank):

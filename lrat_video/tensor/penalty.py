@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .model import Terms
+from .model import CpTerms
 from .sliced import Tensor, squared_error
 
-LEAST_GAMMA = 1e-3
+MIN_GAMMA = 1e-3
 """Two parallel terms give gamma = 0, and the rule would give an infinite lambda."""
 
 
@@ -19,7 +19,7 @@ class PenaltyRule(NamedTuple):
     gamma: float
 
 
-def paper_penalty(tensor: Tensor, terms: Terms, max_rank: int, given: int | None = None) -> PenaltyRule:
+def paper_penalty(tensor: Tensor, terms: CpTerms, max_rank: int, given: int | None = None) -> PenaltyRule:
     """``2 / gamma * sqrt(2 sigma^2 log(200 R))``, from a modALS fit of ``given`` of the entries."""
     given = given or tensor.size
     terms = terms.astype(np.float64)
@@ -27,5 +27,5 @@ def paper_penalty(tensor: Tensor, terms: Terms, max_rank: int, given: int | None
     mean = (tensor.sum(dtype=np.float64) - fitted_sum) / given
     sigma = float(np.sqrt(max(squared_error(tensor, terms) / given - mean**2, 0)))
     gamma = 1 - float(np.abs(np.triu(terms.cosines(), 1)).max(initial=0))
-    penalty = 2 / max(gamma, LEAST_GAMMA) * sigma * float(np.sqrt(2 * np.log(200 * max_rank)))
+    penalty = 2 / max(gamma, MIN_GAMMA) * sigma * float(np.sqrt(2 * np.log(200 * max_rank)))
     return PenaltyRule(penalty, sigma, gamma)

@@ -9,11 +9,11 @@ leading mode, and one more serves the last. Terms go through in slabs when a who
 import numpy as np
 
 from ..base.jit import fast_inner_kernel, fast_kernel, int64
-from .model import SLAB
+from .model import MAX_SLAB_ELEMENTS
 
 
 @fast_inner_kernel
-def factor(vectors: np.ndarray, edges: np.ndarray, mode: int) -> np.ndarray:
+def copy_factor(vectors: np.ndarray, edges: np.ndarray, mode: int) -> np.ndarray:
     """A contiguous (rank, length) copy of one factor."""
     out = np.empty((len(vectors), edges[mode + 1] - edges[mode]), vectors.dtype)
     for r in range(len(out)):
@@ -33,7 +33,7 @@ def dot(a: np.ndarray, b: np.ndarray) -> float:
 
 
 @fast_inner_kernel
-def hadamard(grams: np.ndarray, skip: int) -> np.ndarray:
+def hadamard_of_grams(grams: np.ndarray, skip: int) -> np.ndarray:
     """The elementwise product of every factor's Gram matrix but that of mode ``skip``."""
     out = np.ones(grams.shape[1:], grams.dtype)
     flat = out.reshape(-1)
@@ -84,13 +84,13 @@ def _contract(partial: np.ndarray, left: np.ndarray, right: np.ndarray, out: np.
 
 @fast_inner_kernel
 def _slab_rank(matrix: np.ndarray) -> int:
-    return max(matrix.shape[1], SLAB // matrix.shape[0])
+    return max(matrix.shape[1], MAX_SLAB_ELEMENTS // matrix.shape[0])
 
 
 @fast_kernel
 def partial_product(matrix: np.ndarray, vectors: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """The last factor times the tensor, for the first slab of terms."""
-    return np.dot(factor(vectors[: _slab_rank(matrix)], edges, len(edges) - 2), matrix.T)
+    return np.dot(copy_factor(vectors[: _slab_rank(matrix)], edges, len(edges) - 2), matrix.T)
 
 
 @fast_kernel

@@ -11,19 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ..base.progress import Progress
-from .model import Run, Terms
-from .resize import grown, pruned
+from .model import CpTerms, SolverResult
+from .resize import add_terms, prune_terms
 from .starts import spectral_start
 
-Solve = Callable[[Terms, float], Run]
+Solve = Callable[[CpTerms, float], SolverResult]
 """Runs a solver from a start, at a penalty."""
 
 
-class Goal(NamedTuple):
+class ErrorTarget(NamedTuple):
     """At most ``max_rank`` terms whose ``error_of`` is ``allowed``, sought under a light ``penalty``."""
 
-    error_of: Callable[[Terms], float]
-    allowed: float
+    error_of: Callable[[CpTerms], float]
+    max_error: float
     penalty: float
     max_rank: int
 
@@ -35,30 +35,30 @@ def light_penalty(squared_error: float, size: int) -> float:
 def fewest_terms(
     tensor: np.ndarray,
     solve: Solve,
-    goal: Goal,
-    start: Terms | None,
+    goal: ErrorTarget,
+    start: CpTerms | None,
     rng: np.random.Generator,
     progress: Progress,
-) -> Run:
+) -> SolverResult:
     """``converged`` tells if the error was met."""
 
-    def refit(terms: Terms) -> Run:
+    def refit(terms: CpTerms) -> SolverResult:
         progress(f"LRAT: trying rank {terms.rank}", 0, None)
         run = solve(solve(terms, goal.penalty).terms, 0.0)
-        return run._replace(converged=goal.error_of(run.terms) <= goal.allowed)
+        return run._replace(converged=goal.error_of(run.terms) <= goal.max_error)
 
     asked = start.rank if start is not None and start.rank else 1
     best = refit(start if start is not None and start.rank else spectral_start(tensor, 1, rng))
     too_few = 0
     while not best.converged and asked < goal.max_rank:
         too_few, asked = asked, min(2 * asked, goal.max_rank)
-        best = refit(grown(tensor, best.terms, asked - best.terms.rank, rng))
+        best = refit(add_terms(tensor, best.terms, asked - best.terms.rank, rng))
 
     # Steps down are short, so that each refit starts close to a good fit.
     step = max(1, (best.terms.rank - too_few) // 4)
     while best.converged and step and best.terms.rank > 1:
         step = min(step, best.terms.rank - 1)
-        trial = refit(pruned(best.terms, step))
+        trial = refit(prune_terms(best.terms, step))
         if trial.converged:
             best = trial
         else:

@@ -12,11 +12,11 @@ import numpy as np
 
 from ..base.errors import LratWarning
 from . import fast
-from .checks import Prepared, check_count, prepare
-from .model import Fit, Run, Terms, energy, to_fit
-from .resize import grown, pruned
+from .checks import PreparedTensor, check_count, prepare_tensor
+from .model import CpTerms, Fit, SolverResult, energy, to_fit
+from .resize import add_terms, prune_terms
 from .starts import random_start, spectral_start
-from .threads import SMALL_TENSOR, one_blas_thread
+from .threads import MIN_THREADED_ELEMENTS, one_blas_thread
 
 _EXACT = 1e-12
 """A squared error this small a share of the tensor's energy is rounding."""
@@ -38,10 +38,12 @@ def estimate_rank(tensor: Any, max_rank: int = 20, seed: int = 0, *, mask: Any =
     """
     check_count("max_rank", max_rank)
     check_count("seed", seed, 0)
-    prepared = prepare(tensor, True, mask)
+    prepared = prepare_tensor(tensor, True, mask)
     norm = float(np.sqrt(energy(prepared.array))) or 1.0
-    with one_blas_thread(prepared.tensor.size < SMALL_TENSOR):
-        search = _Search(prepared._replace(tensor=np.divide(prepared.array, norm, dtype=np.float64)), seed)
+    with one_blas_thread(prepared.tensor.size < MIN_THREADED_ELEMENTS):
+        search = _RankSearch(
+            prepared._replace(tensor=np.divide(prepared.array, norm, dtype=np.float64)), seed
+        )
         run = (search.seems_free_of_noise() and search.exact(max_rank)) or search.run(max_rank)
         if _error(run) > _EXACT and search.leaves_a_pattern(run):
             warnings.warn(
@@ -53,7 +55,7 @@ def estimate_rank(tensor: Any, max_rank: int = 20, seed: int = 0, *, mask: Any =
     return to_fit(run._replace(terms=prepared.restore_axes(run.terms)), 0.0, prepared.scale * norm)
 
 
-def _error(run: Run) -> float:
+def _error(run: SolverResult) -> float:
     return 2 * run.objective[-1]
 
 
@@ -65,24 +67,24 @@ def _spectra(tensor: np.ndarray) -> list[np.ndarray]:
     return [np.linalg.svd(matrix, compute_uv=False) for matrix in unfoldings]
 
 
-class _Search:
+class _RankSearch:
     """Fits of one tensor, of unit norm, at different ranks."""
 
-    def __init__(self, data: Prepared, seed: int) -> None:
+    def __init__(self, data: PreparedTensor, seed: int) -> None:
         tensor = self.tensor = data.array
-        self.gaps, self.given = data.gaps, data.given
+        self.gaps, self.given = data.missing, data.observed_count
         self.rng = np.random.default_rng(seed)
         self.term_freedom = sum(tensor.shape) - tensor.ndim + 1
         self.noise_term = float(np.sqrt(tensor.shape).sum() ** 2)
 
-    def run(self, max_rank: int) -> Run:
+    def run(self, max_rank: int) -> SolverResult:
         """Go up until two more terms gain nothing, then eliminate backward."""
         max_rank = min(max_rank, self.tensor.size // max(self.tensor.shape))
         best = self.fit(spectral_start(self.tensor, min(self.floor(), max_rank), self.rng))
         probe, rank, misses = best, best.terms.rank, 0
         while rank < max_rank and misses < 2 and _error(best) > _EXACT:
             rank += 1
-            probe = self.fit(grown(self.tensor, probe.terms, 1, self.rng))
+            probe = self.fit(add_terms(self.tensor, probe.terms, 1, self.rng))
             best, misses = (probe, 0) if self.is_needed(probe, best) else (best, misses + 1)
         while best.terms.rank and (smaller := self.without_one(best)):
             best = smaller
@@ -95,7 +97,7 @@ class _Search:
         ties = (np.diff(values[values > 1e-6]) > -1e-7 for values in _spectra(self.tensor))
         return any(tie.any() for tie in ties) or 2 * int(np.count_nonzero(self.tensor)) <= self.tensor.size
 
-    def exact(self, max_rank: int) -> Run | None:
+    def exact(self, max_rank: int) -> SolverResult | None:
         """The fewest terms that leave nothing. A fading penalty keeps terms from growing without bound."""
         least = max(int((values > 1e-6).sum()) for values in _spectra(self.tensor))
         for rank in range(least, max_rank + 1):
@@ -107,10 +109,10 @@ class _Search:
                     return run
         return None
 
-    def leaves_a_pattern(self, run: Run) -> bool:
+    def leaves_a_pattern(self, run: SolverResult) -> bool:
         """The largest singular value of an m x n matrix of unit noise is near sqrt(m) + sqrt(n)."""
         if self.gaps:
-            self.gaps.fill(self.tensor, run.terms)
+            self.gaps.impute(self.tensor, run.terms)
         residual = self.tensor - run.terms.to_tensor()
         variance = energy(residual) / max(self.given - run.terms.rank * self.term_freedom, 1)
         edges = ((length**0.5 + (residual.size / length) ** 0.5) ** 2 for length in residual.shape)
@@ -125,13 +127,13 @@ class _Search:
             ranks.append(1 + int(np.max(np.flatnonzero(values[:-1] > 2 * values[1:]), initial=0)))
         return max(ranks)
 
-    def fit(self, start: Terms) -> Run:
+    def fit(self, start: CpTerms) -> SolverResult:
         """A short run with a light penalty, which steers clear of cancelling terms, then a plain one."""
         penalty = 0.1 * np.sqrt(start.squared_error(self.tensor) / self.tensor.size)
         eased = fast.solve(self.tensor, start, penalty, 15, 1e-3, gaps=self.gaps)
         return fast.solve(self.tensor, eased.terms, 0.0, 1000, 1e-4, gaps=self.gaps)
 
-    def is_needed(self, larger: Run, smaller: Run) -> bool:
+    def is_needed(self, larger: SolverResult, smaller: SolverResult) -> bool:
         if _error(smaller) <= _EXACT:
             return False
         freedom = self.given - larger.terms.rank * self.term_freedom
@@ -140,8 +142,8 @@ class _Search:
         extra = max(larger.terms.rank - smaller.terms.rank, 1)
         return _error(smaller) - _error(larger) > _MARGIN * extra * self.noise_term * _error(larger) / freedom
 
-    def without_one(self, run: Run) -> Run | None:
+    def without_one(self, run: SolverResult) -> SolverResult | None:
         """A fit with one term fewer that is as good, if pruning or a new start finds one."""
         fresh = (random_start(self.tensor.shape, run.terms.rank - 1, self.rng) for _ in range(_RESTARTS))
-        starts = [pruned(run.terms, 1), *fresh]
+        starts = [prune_terms(run.terms, 1), *fresh]
         return next((fit for fit in map(self.fit, starts) if not self.is_needed(run, fit)), None)

@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from .model import Terms, unfold
+from .model import CpTerms, unfold
 from .starts import spectral_start
 
 
-def grown(tensor: np.ndarray, terms: Terms, count: int, rng: np.random.Generator) -> Terms:
+def add_terms(tensor: np.ndarray, terms: CpTerms, count: int, rng: np.random.Generator) -> CpTerms:
     """``terms`` and ``count`` more, taken from what they leave unexplained."""
     residual = tensor.copy()
     for rows, values in terms.slabs():
         unfold(residual)[rows] -= values
-    return terms.joined(spectral_start(residual, count, rng))
+    return terms.concatenate(spectral_start(residual, count, rng))
 
 
-def pruned(terms: Terms, count: int) -> Terms:
+def prune_terms(terms: CpTerms, count: int) -> CpTerms:
     """``terms`` less the ``count`` cheapest to lose once the last factor is refitted.
 
     Unlike a term's weight, this cost sees that one half of a split term can take over the other.
@@ -30,4 +30,4 @@ def pruned(terms: Terms, count: int) -> Terms:
         share = inverse[r] / inverse[r, r]
         last, inverse = last - np.outer(share, last[r]), inverse - np.outer(share, inverse[r])
         keep[r] = False
-    return Terms.pack(np.ones(terms.rank), [*terms.factors[:-1], last.T]).take(keep)
+    return CpTerms.pack(np.ones(terms.rank), [*terms.factors[:-1], last.T]).take(keep)

@@ -13,7 +13,7 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from .model import Terms, energy, unfold
+from .model import CpTerms, energy, unfold
 from .products import dot
 
 T = TypeVar("T")
@@ -27,21 +27,21 @@ _KEPT, _LEAST_KEPT = 1, 1 << 25
 The rest of it is found twice."""
 
 
-class Sliced:
+class SlicedTensor:
     """``array / scale`` as ``dtype``. Its middle modes count as one in the products."""
 
     def __init__(self, array: np.ndarray, scale: float, threads: int, dtype: Any = np.float32) -> None:
         self.array, self.scale, self.threads, self.dtype = array, scale, threads, np.dtype(dtype)
         self.shape, self.size = array.shape, array.size
-        self.middle = math.prod(array.shape[1:-1])
+        self.middle_size = math.prod(array.shape[1:-1])
         self._room = np.empty(0, dtype)
 
-    def astype(self, dtype: Any) -> "Sliced":
+    def astype(self, dtype: Any) -> "SlicedTensor":
         """This one gives up the room for its products, so that the two never hold it at once."""
         if self.dtype == dtype:
             return self
         self._room = np.empty(0, self.dtype)
-        return Sliced(self.array, self.scale, self.threads, dtype)
+        return SlicedTensor(self.array, self.scale, self.threads, dtype)
 
     def blocks(self, first: int, stop: int, stride: int = 1) -> Iterator[slice]:
         step = stride * max(_BLOCK * self.shape[0] // self.size, 1)
@@ -54,27 +54,29 @@ class Sliced:
             part = np.divide(part, np.float64(self.scale), out=np.empty_like(part, self.dtype, order))
         return np.asarray(part, self.dtype, order).reshape(-1, self.shape[-1])
 
-    def spread(self, work: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
+    def map_in_threads(self, work: Callable[[Any], T], items: Sequence[Any]) -> Iterator[T]:
         if min(self.threads, len(items)) < 2:
             yield from map(work, items)
             return
         with ThreadPoolExecutor(self.threads) as pool:
             yield from pool.map(work, items)
 
-    def summed(self, work: Callable[[slice], Any], effort: int) -> Any:
+    def sum_over_blocks(self, work: Callable[[slice], Any], effort: int) -> Any:
         """The sum of the work on each block. ``effort`` is about its multiplications for each entry."""
         shares = min(1 << (self.size * effort // _SHARE // 2).bit_length(), _MOST_SHARES, self.shape[0])
         edges = [self.shape[0] * number // shares for number in range(shares + 1)]
-        return sum(self.spread(lambda ends: sum(map(work, self.blocks(*ends))), list(pairwise(edges))))
+        return sum(
+            self.map_in_threads(lambda ends: sum(map(work, self.blocks(*ends))), list(pairwise(edges)))
+        )
 
     @functools.cached_property
     def energy(self) -> float:
-        return float(self.summed(lambda rows: _energy(self.block(rows)), 8))
+        return float(self.sum_over_blocks(lambda rows: _energy(self.block(rows)), 8))
 
     def sum(self, dtype: Any) -> float:
-        return float(self.summed(lambda rows: self.block(rows).sum(dtype=dtype), 8))
+        return float(self.sum_over_blocks(lambda rows: self.block(rows).sum(dtype=dtype), 8))
 
-    def squared_error(self, terms: Terms, is_8_bit: bool = False) -> float:
+    def squared_error(self, terms: CpTerms, is_8_bit: bool = False) -> float:
         """From the residual itself. For 8-bit data, the worse of before and after rounding to 8 bits."""
         first, *middle, last = terms.astype(self.dtype).factors
         joint, scaled = _khatri_rao(middle), (last * terms.weights).astype(self.dtype).T
@@ -85,9 +87,9 @@ class Sliced:
             values -= block
             return np.array([_energy(values), rounded])
 
-        return float(self.summed(errors, terms.rank + 16).max())
+        return float(self.sum_over_blocks(errors, terms.rank + 16).max())
 
-    def products(self, terms: Terms) -> Iterator[np.ndarray]:
+    def mttkrps(self, terms: CpTerms) -> Iterator[np.ndarray]:
         """The MTTKRP of each mode in turn, (rank, length), from the terms as they then stand.
 
         So a sweep updates each factor in place, and then asks for the next.
@@ -99,7 +101,7 @@ class Sliced:
 
         def partial(rows: slice, is_new: bool) -> np.ndarray:
             if rows.stop > len(kept):
-                return (self.block(rows) @ last).reshape(-1, self.middle, rank)
+                return (self.block(rows) @ last).reshape(-1, self.middle_size, rank)
             if is_new:
                 np.matmul(self.block(rows), last, out=kept[rows].reshape(-1, rank))
             return kept[rows]
@@ -108,15 +110,17 @@ class Sliced:
             np.einsum("ijr,jr->ir", partial(rows, True), joint, out=leading[rows])
             return 0
 
-        self.summed(lead, rank)
+        self.sum_over_blocks(lead, rank)
         yield leading.T
         first = np.ascontiguousarray(first)
         effort = rank if len(kept) < len(first) else 1 + 16 * rank // len(last)
-        shared = self.summed(lambda rows: np.einsum("ijr,ir->jr", partial(rows, False), first[rows]), effort)
+        shared = self.sum_over_blocks(
+            lambda rows: np.einsum("ijr,ir->jr", partial(rows, False), first[rows]), effort
+        )
         for mode in range(len(middle)):
             yield _contracted(shared.reshape(*self.shape[1:-1], rank), middle, mode).T
         joint = _khatri_rao(middle)
-        yield self.summed(
+        yield self.sum_over_blocks(
             lambda rows: (_khatri_rao([first[rows], joint]).T @ self.block(rows)).astype(np.float64), rank
         )
 
@@ -134,7 +138,7 @@ class Sliced:
             slices[rows] = part.reshape(-1, *slices.shape[1:])
             return _energy(block)
 
-        self.energy = float(self.summed(project, last.shape[1]))
+        self.energy = float(self.sum_over_blocks(project, last.shape[1]))
         return np.tensordot(first, slices, (0, 0))
 
     def projected_along(self, mode: int, basis: np.ndarray) -> np.ndarray:
@@ -142,48 +146,50 @@ class Sliced:
         array = np.moveaxis(self.array, mode, -1)
         others = array.shape[:-1]
         cut = next(at for at, length in enumerate(others) if 4 * length >= max(others))  # Into thin blocks.
-        turned = Sliced(np.moveaxis(array, cut, 0), self.scale, self.threads, self.dtype)
-        out = np.empty((basis.shape[1], turned.shape[0] * turned.middle), self.dtype)
+        turned = SlicedTensor(np.moveaxis(array, cut, 0), self.scale, self.threads, self.dtype)
+        out = np.empty((basis.shape[1], turned.shape[0] * turned.middle_size), self.dtype)
 
         def project(rows: slice) -> float:
             block = turned.block(rows, "K")
-            np.matmul(basis.T, block.T, out=out[:, rows.start * turned.middle : rows.stop * turned.middle])
+            np.matmul(
+                basis.T, block.T, out=out[:, rows.start * turned.middle_size : rows.stop * turned.middle_size]
+            )
             return _energy(block)
 
-        self.energy = float(turned.summed(project, len(out) + 16))
+        self.energy = float(turned.sum_over_blocks(project, len(out) + 16))
         return np.moveaxis(out.reshape(-1, *turned.shape[:-1]), 1, 1 + cut)
 
     def _room_for(self, rank: int) -> np.ndarray:
-        each = self.middle * rank
+        each = self.middle_size * rank
         count = min(max(_KEPT * 4 * self.size, _LEAST_KEPT) // (each * self.dtype.itemsize), self.shape[0])
         if len(self._room) < count * each:
             self._room = np.empty(count * each, self.dtype)
-        return self._room[: count * each].reshape(count, self.middle, rank)
+        return self._room[: count * each].reshape(count, self.middle_size, rank)
 
 
-Tensor = np.ndarray | Sliced
+Tensor = np.ndarray | SlicedTensor
 
 
 def energy_of(tensor: Tensor) -> float:
-    return tensor.energy if isinstance(tensor, Sliced) else energy(tensor)
+    return tensor.energy if isinstance(tensor, SlicedTensor) else energy(tensor)
 
 
-def squared_error(tensor: Tensor, terms: Terms) -> float:
-    return tensor.squared_error(terms) if isinstance(tensor, Sliced) else terms.squared_error(tensor)
+def squared_error(tensor: Tensor, terms: CpTerms) -> float:
+    return tensor.squared_error(terms) if isinstance(tensor, SlicedTensor) else terms.squared_error(tensor)
 
 
 def as_matrix(tensor: Tensor, dtype: type) -> Tensor:
     """What a sweep in this precision takes."""
-    return tensor.astype(dtype) if isinstance(tensor, Sliced) else np.asarray(unfold(tensor), dtype)
+    return tensor.astype(dtype) if isinstance(tensor, SlicedTensor) else np.asarray(unfold(tensor), dtype)
 
 
-def rounding_of(matrix: Tensor, total: float, of_terms: float = 0) -> float:
+def objective_rounding_error(matrix: Tensor, total: float, of_terms: float = 0) -> float:
     """About how far off a sweep's objective is, given the energies of the tensor and of the terms.
 
     A sliced tensor's objective is summed in float64, which leaves only the rounding of its products.
     """
     larger = max(total, of_terms)
-    reach = 0.25 * float(np.sqrt(total * larger)) if isinstance(matrix, Sliced) else larger
+    reach = 0.25 * float(np.sqrt(total * larger)) if isinstance(matrix, SlicedTensor) else larger
     return float(np.finfo(matrix.dtype).eps) * reach
 
 

@@ -8,24 +8,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .model import Terms
-from .sliced import Sliced
+from .model import CpTerms
+from .sliced import SlicedTensor
 
 _MOST_SHARE = 1 / 3
 """Of the tensor's entries. A larger one would cost memory and save little. Chosen on highway, lobby, trees
 and people."""
 
 
-class Slim(NamedTuple):
+class PartialCore(NamedTuple):
     """Its modes are the tensor's ``modes``: first the one that is in ``basis``, then shortest first.
 
     ``lost`` is the energy that it leaves out, and ``core_bases`` lead from it to the tensor's core.
     """
 
-    tensor: Sliced
+    tensor: SlicedTensor
     basis: np.ndarray
     modes: list[int]
-    lost: float
+    lost_energy: float
     core_bases: list[np.ndarray]
 
     @staticmethod
@@ -34,20 +34,20 @@ class Slim(NamedTuple):
         return width <= _MOST_SHARE * length
 
     @classmethod
-    def of(cls, tensor: Sliced, bases: list[np.ndarray]) -> "Slim":
+    def from_tensor(cls, tensor: SlicedTensor, bases: list[np.ndarray]) -> "PartialCore":
         mode = _narrowest(bases)
         array = tensor.projected_along(mode, bases[mode])
         modes = [mode, *(other for other in range(len(bases)) if other != mode)]
         order = [0, *(1 + np.argsort(array.shape[1:], kind="stable")).tolist()]
-        slim = Sliced(np.ascontiguousarray(array.transpose(order)), 1, tensor.threads)
+        slim = SlicedTensor(np.ascontiguousarray(array.transpose(order)), 1, tensor.threads)
         modes = [modes[at] for at in order]
         core_bases = [np.eye(len(array), dtype=array.dtype), *(bases[other] for other in modes[1:])]
         return cls(slim, bases[mode], modes, max(tensor.energy - slim.energy, 0), core_bases)
 
-    def lifted(self, terms: Terms) -> Terms:
+    def lift_terms(self, terms: CpTerms) -> CpTerms:
         """Its terms as the tensor's."""
         factors = [self.basis @ terms.factors[0], *terms.factors[1:]]
-        return Terms.from_modes(terms.weights, factors, self.modes)
+        return CpTerms.from_modes(terms.weights, factors, self.modes)
 
 
 def _narrowest(bases: list[np.ndarray]) -> int:

@@ -5,17 +5,17 @@ import functools
 import numpy as np
 
 from ..base.jit import fast_kernel
-from .model import Terms, unfold
+from .model import CpTerms, unfold
 from .products import dot
 
 
-def random_start(shape: tuple[int, ...], rank: int, rng: np.random.Generator) -> Terms:
+def random_start(shape: tuple[int, ...], rank: int, rng: np.random.Generator) -> CpTerms:
     """Normal factors scaled to unit columns, with weights of one: the paper solver's start."""
-    unit = Terms.pack(np.ones(rank), [rng.standard_normal((length, rank)) for length in shape])
+    unit = CpTerms.pack(np.ones(rank), [rng.standard_normal((length, rank)) for length in shape])
     return unit._replace(weights=np.ones(rank))
 
 
-def algebraic_start(tensor: np.ndarray, rank: int, rng: np.random.Generator) -> Terms | None:
+def algebraic_start(tensor: np.ndarray, rank: int, rng: np.random.Generator) -> CpTerms | None:
     """The terms of a third-order tensor that has about this rank, or None if it seems not to.
 
     Two slices of such a tensor are diagonalised by the same matrices (Jennrich's method). Descent
@@ -43,7 +43,9 @@ def algebraic_start(tensor: np.ndarray, rank: int, rng: np.random.Generator) -> 
     if is_one_term.mean() < 0.6 or np.linalg.cond(unmixing) > 1e3:
         return None
     leading = (left, right) if tensor.shape[0] <= tensor.shape[1] else (right, left)
-    return Terms.pack(np.ones(rank), [*(part[..., 0].T for part in leading), basis @ np.linalg.inv(unmixing)])
+    return CpTerms.pack(
+        np.ones(rank), [*(part[..., 0].T for part in leading), basis @ np.linalg.inv(unmixing)]
+    )
 
 
 def _row_space(matrix: np.ndarray, width: int, rng: np.random.Generator) -> np.ndarray:
@@ -52,7 +54,7 @@ def _row_space(matrix: np.ndarray, width: int, rng: np.random.Generator) -> np.n
     return np.linalg.qr(matrix.T @ (matrix @ probe)).Q
 
 
-def spectral_start(tensor: np.ndarray, rank: int, rng: np.random.Generator) -> Terms:
+def spectral_start(tensor: np.ndarray, rank: int, rng: np.random.Generator) -> CpTerms:
     """The largest of a set of orthogonal terms, found by splitting off one mode at a time.
 
     For video: the leading time courses, then the SVD of the picture that goes with each. Random
@@ -67,11 +69,11 @@ def spectral_start(tensor: np.ndarray, rank: int, rng: np.random.Generator) -> T
         best = np.argsort(-np.einsum("bki,bki->bk", rest, rest), axis=None, kind="stable")[:rank]
         parent, child = np.divmod(best, rest.shape[1])
         rest, parts = rest[parent, child], [vectors[parent, child], *(part[parent] for part in parts)]
-    terms = Terms.pack(np.ones(len(rest)), [part.T for part in (rest, *parts)])
+    terms = CpTerms.pack(np.ones(len(rest)), [part.T for part in (rest, *parts)])
     return _made_up(terms.take(terms.weights > 1e-7 * terms.weights.max()), rank, rng)
 
 
-def core_start(core: np.ndarray, rank: int, rng: np.random.Generator) -> Terms:
+def core_start(core: np.ndarray, rank: int, rng: np.random.Generator) -> CpTerms:
     """Some terms of its first slices, which for video are the scene, and random ones.
 
     Orthogonal terms alone lie near a saddle, which takes some ten sweeps to leave. The shares were chosen on
@@ -79,16 +81,16 @@ def core_start(core: np.ndarray, rank: int, rng: np.random.Generator) -> Terms:
     """
     found = spectral_start(np.ascontiguousarray(core[: 4 + rank // 16].T), max(3 * rank // 5, 1), rng)
     first, *others = found.factors[::-1]
-    terms = Terms.pack(found.weights, [np.pad(first, ((0, len(core) - len(first)), (0, 0))), *others])
+    terms = CpTerms.pack(found.weights, [np.pad(first, ((0, len(core) - len(first)), (0, 0))), *others])
     return _made_up(terms, rank, rng)
 
 
-def _made_up(terms: Terms, rank: int, rng: np.random.Generator) -> Terms:
+def _made_up(terms: CpTerms, rank: int, rng: np.random.Generator) -> CpTerms:
     """With small random terms up to this rank, unless there is nothing to fit."""
     if terms.rank in (0, rank):
         return terms
-    extra = random_start(tuple(np.diff(terms.edges)), rank - terms.rank, rng)
-    return terms.joined(extra._replace(weights=np.full(extra.rank, terms.weights.min() / 10)))
+    extra = random_start(tuple(np.diff(terms.mode_offsets)), rank - terms.rank, rng)
+    return terms.concatenate(extra._replace(weights=np.full(extra.rank, terms.weights.min() / 10)))
 
 
 def _split(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -101,24 +103,24 @@ def _split(stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return right @ stack.mT, right
 
 
-def leading_planes(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def truncated_svd(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """LRAT in two modes, where the answer is the SVD: about the ``count`` largest terms.
 
     Returns weighted (count, rows) and unit (count, columns) vectors. Short of the full set they
     come from a randomised sketch with a fixed seed.
     """
-    return planes_from(matrix, sketch(matrix, count)[0], count)
+    return svd_from_sketch(matrix, svd_sketch(matrix, count)[0], count)
 
 
-def sketch(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first half of ``leading_planes``: rough pictures, and lower bounds of the terms' energies."""
+def svd_sketch(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first half of ``truncated_svd``: rough pictures, and lower bounds of the terms' energies."""
     width = min(count + 2 + count // 4, *matrix.shape)
     probe = _probe(1 << (len(matrix) - 1).bit_length())[:width, : len(matrix)]
     rough = _orthonormal(probe @ matrix @ matrix.T) @ matrix
     return rough, np.linalg.eigvalsh(rough @ rough.T)[::-1][:count]
 
 
-def planes_from(matrix: np.ndarray, rough: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def svd_from_sketch(matrix: np.ndarray, rough: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     right = _orthonormal(rough @ matrix.T) @ matrix
     vectors = np.linalg.eigh((right @ right.T).astype(np.float64)).eigenvectors
     right = _orthonormal(vectors.T[::-1][:count].astype(np.float32) @ right)

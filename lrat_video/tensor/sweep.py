@@ -4,20 +4,20 @@ import numpy as np
 
 from ..base.jit import fast_inner_kernel, fast_kernel
 from .lapack import cholesky_solve, upper_gram
-from .model import Terms
-from .products import dot, factor, hadamard, mttkrp, partial_product
-from .sliced import Sliced, Tensor
+from .model import CpTerms
+from .products import copy_factor, dot, hadamard_of_grams, mttkrp, partial_product
+from .sliced import SlicedTensor, Tensor
 
-FIRST_DAMPING = 1e-2
+INITIAL_DAMPING = 1e-2
 
 
-class State:
+class SweepState:
     """The current terms, their Gram matrices, and each factor as it was before its push."""
 
-    def __init__(self, terms: Terms) -> None:
+    def __init__(self, terms: CpTerms) -> None:
         self.terms = terms
-        self.unpushed = terms.vectors.copy()
-        self.grams = np.zeros((len(terms.edges) - 1, terms.rank, terms.rank), terms.vectors.dtype)
+        self.before_extrapolation = terms.vectors.copy()
+        self.grams = np.zeros((len(terms.mode_offsets) - 1, terms.rank, terms.rank), terms.vectors.dtype)
         for gram, part in zip(self.grams[1:], terms.factors[1:], strict=True):
             upper_gram(np.ascontiguousarray(part.T), gram)
 
@@ -25,24 +25,33 @@ class State:
         self, matrix: Tensor, penalty: float, push: float, damping: float, prune: bool, stretch: float = 1.0
     ) -> float:
         """Move every factor by ``stretch`` times its step. Returns the objective less ``0.5 * ||A||^2``."""
-        given = (*self.terms, self.unpushed, self.grams, float(penalty), push, damping, prune, stretch)
-        if not isinstance(matrix, Sliced):
+        given = (
+            *self.terms,
+            self.before_extrapolation,
+            self.grams,
+            float(penalty),
+            push,
+            damping,
+            prune,
+            stretch,
+        )
+        if not isinstance(matrix, SlicedTensor):
             return _sweep(matrix, *given)
-        _begin(*self.terms[1:], self.unpushed, self.grams, push)
-        for mode, m in enumerate(matrix.products(self.terms)):
+        _begin(*self.terms[1:], self.before_extrapolation, self.grams, push)
+        for mode, m in enumerate(matrix.mttkrps(self.terms)):
             if not _update(np.ascontiguousarray(m, matrix.dtype), mode, *given):
                 return np.inf
         alpha, precise = self.terms.weights, self.terms.astype(np.float64)
         overlaps = np.einsum("ri,ir->r", m, precise.factors[-1])
         return float(alpha @ (0.5 * precise.cosines() @ alpha - overlaps + penalty))
 
-    def accept(self) -> Terms:
+    def accept(self) -> CpTerms:
         """Drop dead terms, and return a copy of the rest."""
         alive = self.terms.weights != 0
         if not alive.all():
-            self.terms, self.unpushed = self.terms.take(alive), self.unpushed[alive]
+            self.terms, self.before_extrapolation = self.terms.take(alive), self.before_extrapolation[alive]
             self.grams = np.ascontiguousarray(self.grams[:, alive][:, :, alive])
-        return self.terms.astype(self.unpushed.dtype)
+        return self.terms.astype(self.before_extrapolation.dtype)
 
 
 @fast_kernel
@@ -68,7 +77,7 @@ def _sweep(
             m, mode, alpha, vectors, edges, unpushed, grams, penalty, push, damping, prune, stretch
         ):
             return np.inf
-    cosines = hadamard(grams, last + 1)
+    cosines = hadamard_of_grams(grams, last + 1)
     value = 0.0
     for r in range(len(alpha)):
         own = 0.5 * alpha[r]
@@ -112,7 +121,7 @@ def _update(
     """One factor, from its MTTKRP. False if its system cannot be solved."""
     rank, last = len(alpha), len(grams) - 1
     # Damping pulls toward the current factor: it keeps a singular G solvable and moves no fixed point.
-    w, system = factor(vectors, edges, mode), hadamard(grams, mode)
+    w, system = copy_factor(vectors, edges, mode), hadamard_of_grams(grams, mode)
     for r in range(rank):
         system[r, r] += damping + penalty / max(abs(alpha[r]), 1e-12 * penalty + 1e-300)
         pull = damping * alpha[r]
@@ -121,7 +130,7 @@ def _update(
     if not cholesky_solve(system, w):
         return False
     if mode == last and prune and penalty > 0:
-        _shrink(hadamard(grams, mode), m, w, penalty)
+        _shrink(hadamard_of_grams(grams, mode), m, w, penalty)
     for r in range(rank):
         row = vectors[r, edges[mode] :]
         for i in range(w.shape[1] if stretch != 1 else 0):
@@ -134,7 +143,7 @@ def _update(
     if mode < last:
         _push(vectors, unpushed, edges, mode, push, grams[mode])
     else:
-        upper_gram(factor(vectors, edges, last), grams[last])
+        upper_gram(copy_factor(vectors, edges, last), grams[last])
     return True
 
 
@@ -150,7 +159,7 @@ def _push(
         scale = 1 / np.sqrt(dot(new, new))
         for i in range(len(new)):
             new[i] *= scale
-    upper_gram(factor(vectors, edges, mode), gram)
+    upper_gram(copy_factor(vectors, edges, mode), gram)
 
 
 @fast_inner_kernel

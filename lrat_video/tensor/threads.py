@@ -13,7 +13,7 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks)
 from threadpoolctl import ThreadpoolController
 
-SMALL_TENSOR = 4_000_000
+MIN_THREADED_ELEMENTS = 4_000_000
 """Solvers use one thread below this many elements."""
 
 _lock = threading.Lock()
@@ -26,7 +26,7 @@ def _pools() -> list[Any]:
     return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
 
-def blas_threads() -> int:
+def blas_thread_count() -> int:
     """As many as the caller lets BLAS have."""
     with _lock:
         return min(_before if _holders else _counts(), default=1)

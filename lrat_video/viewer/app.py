@@ -15,10 +15,10 @@ from ..base.errors import InputError, LratError, explain
 from ..base.workers import Workers
 from ..media import pictures
 from . import guard, searching, sound, timeline
-from .library import Library, offsets_of, text
-from .projector import Projector
-from .recording import Recording
-from .synopses import Order, Synopses
+from .library import RecordingLibrary, escape_non_utf8, utc_offset_changes
+from .projector import Transcoder
+from .recording import ViewerRecording
+from .synopses import SynopsisJobs, SynopsisRequest
 
 _THUMBNAIL, _LONGEST_SEGMENT = 320, 10.0
 
@@ -41,27 +41,27 @@ def _seconds() -> float:
     return min(max(_number("seconds"), 0.001), 2 * _LONGEST_SEGMENT)
 
 
-def create_app(library: Library, workers: Workers, host: str, token: str) -> flask.Flask:
+def create_app(library: RecordingLibrary, workers: Workers, host: str, token: str) -> flask.Flask:
     app = flask.Flask(__name__)
-    playing, stills, saving = (Projector(workers) for _ in range(3))
-    synopses = app.extensions["synopses"] = Synopses(workers)
+    playing, stills, saving = (Transcoder(workers) for _ in range(3))
+    synopses = app.extensions["synopses"] = SynopsisJobs(workers)
 
-    def recording() -> Recording:
-        if not (found := library.by_key.get(request.args.get("file", ""))):
+    def recording() -> ViewerRecording:
+        if not (found := library.recordings_by_key.get(request.args.get("file", ""))):
             raise InputError("There is no such recording; load the page again.")
         return found
 
-    def between(start: float, end: float) -> list[Recording]:
-        return library.between(request.args.get("camera", ""), start, end)
+    def between(start: float, end: float) -> list[ViewerRecording]:
+        return library.recordings_between(request.args.get("camera", ""), start, end)
 
     @app.before_request
     def check() -> Any:
-        reason = guard.refusal(request, host, token)
+        reason = guard.refusal_reason(request, host, token)
         return reason and Response(reason, 403, mimetype="text/plain")
 
     @app.after_request
     def protect(response: Response) -> Response:
-        response.headers.update(guard.HEADERS)
+        response.headers.update(guard.SECURITY_HEADERS)
         return response
 
     @app.errorhandler(Exception)
@@ -69,7 +69,9 @@ def create_app(library: Library, workers: Workers, host: str, token: str) -> fla
         if isinstance(error, HTTPException):
             return error
         return Response(
-            text(explain(error)), 400 if isinstance(error, LratError) else 500, mimetype="text/plain"
+            escape_non_utf8(explain(error)),
+            400 if isinstance(error, LratError) else 500,
+            mimetype="text/plain",
         )
 
     @app.get("/")
@@ -86,29 +88,38 @@ def create_app(library: Library, workers: Workers, host: str, token: str) -> fla
             {
                 "name": name,
                 "sound": any(one.summary.has_sound for one in own),
-                "offsets": offsets_of(own),
-                "recorded": timeline.merged(((one.start, one.end) for one in own), 60),
+                "offsets": utc_offset_changes(own),
+                "recorded": timeline.merge_time_intervals(((one.start, one.end) for one in own), 60),
             }
             for name, own in library.cameras.items()
         ]
-        notes = [text(note) for note in library.notes]
-        return {"cameras": rows, "notes": notes, "sound_lead": sound.LEAD, "edition": edition}
+        notes = [escape_non_utf8(note) for note in library.notes]
+        return {
+            "cameras": rows,
+            "notes": notes,
+            "sound_lead": sound.SOUND_PADDING_SECONDS,
+            "edition": edition,
+        }
 
     @app.get("/timeline")
     def overview() -> Any:
         start, end = _number("from"), _number("to")
-        return timeline.overview(between(start, end), start, end, _region("roi"))
+        return timeline.build_overview(between(start, end), start, end, _region("roi"))
 
     @app.get("/search")
     def search() -> Any:
         before = _number("before") if request.args.get("before") else math.inf
-        return searching.newest(between(-math.inf, math.inf), _region("roi"), before)
+        return searching.search_newest_objects(between(-math.inf, math.inf), _region("roi"), before)
 
     @app.get("/synopsis/start")
     def start_synopsis() -> Any:
         start, end, camera = _number("from"), _number("to"), request.args.get("camera", "")
         length = max(_number("length"), 1) if request.args.get("length") else None
-        return {"job": synopses.start(Order(camera, between(start, end), start, end, _region("roi"), length))}
+        return {
+            "job": synopses.start(
+                SynopsisRequest(camera, between(start, end), start, end, _region("roi"), length)
+            )
+        }
 
     @app.get("/synopsis/state")
     def synopsis_state() -> Any:
@@ -116,7 +127,7 @@ def create_app(library: Library, workers: Workers, host: str, token: str) -> fla
 
     @app.get("/synopsis/stop")
     def stop_synopsis() -> Response:
-        synopses.give_up(int(_number("job")))
+        synopses.cancel_unfinished(int(_number("job")))
         return Response(status=204)
 
     @app.get("/synopsis/video")
@@ -135,7 +146,7 @@ def create_app(library: Library, workers: Workers, host: str, token: str) -> fla
             own, first = own[own.index(given) :] if given in own else [], int(_number("frame"))
         else:
             own, first = between(_number("at"), math.inf), _number("at")
-        segment = playing.segment(own, first, _seconds(), "whole" in request.args)
+        segment = playing.transcode_segment(own, first, _seconds(), "whole" in request.args)
         if segment is None:
             return Response(status=204)
         return Response(segment.data, headers={"Segment": json.dumps(segment.facts)}, mimetype="video/mp4")
@@ -143,18 +154,18 @@ def create_app(library: Library, workers: Workers, host: str, token: str) -> fla
     @app.get("/sound")
     def audio() -> Response:
         start = min(max(_number("at") - recording().start, 0), recording().duration)
-        return Response(sound.sound_of(recording(), start, _seconds()), mimetype="audio/mp4")
+        return Response(sound.transcode_sound(recording(), start, _seconds()), mimetype="audio/mp4")
 
     @app.get("/thumbnail")
     def thumbnail() -> Response:
         clip, box = recording().summary.header.clip, _region("box")
-        window = box and pictures.around(box, clip.width, clip.height)
-        pixels = stills.picture(recording(), int(_number("frame")), window)
-        return Response(pictures.crop(pixels, _THUMBNAIL), mimetype="image/jpeg")
+        window = box and pictures.crop_region_around(box, clip.width, clip.height)
+        pixels = stills.decode_picture(recording(), int(_number("frame")), window)
+        return Response(pictures.crop_jpeg(pixels, _THUMBNAIL), mimetype="image/jpeg")
 
     @app.get("/frame")
     def frame() -> Response:
-        pixels = stills.picture(recording(), int(_number("frame")))
+        pixels = stills.decode_picture(recording(), int(_number("frame")))
         return Response(pictures.png_bytes(pixels), mimetype="image/png")
 
     @app.get("/clip")
@@ -162,7 +173,7 @@ def create_app(library: Library, workers: Workers, host: str, token: str) -> fla
         start, end = _number("from"), _number("to")
         folder = tempfile.TemporaryDirectory(prefix="lrat-video-")
         try:
-            saving.save(path := Path(folder.name, "clip.mp4"), between(start, end), start, end)
+            saving.save_clip(path := Path(folder.name, "clip.mp4"), between(start, end), start, end)
         except BaseException:
             folder.cleanup()
             raise

@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 from flask import Request
 
-HEADERS = {
+SECURITY_HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; "
     "img-src 'self' blob: data:; media-src 'self' blob:; base-uri 'none'; frame-ancestors 'none'",
     "Cross-Origin-Resource-Policy": "same-origin",
@@ -29,12 +29,12 @@ def is_loopback(name: str) -> bool:
     return name == "localhost" or bool(address and address.is_loopback)
 
 
-def is_everywhere(name: str) -> bool:
+def is_wildcard_address(name: str) -> bool:
     address = _address(name)
     return bool(address and address.is_unspecified)
 
 
-def refusal(request: Request, host: str, token: str) -> str | None:
+def refusal_reason(request: Request, host: str, token: str) -> str | None:
     """Why a request is refused. Any other name than ours could be another site's, pointed at this machine."""
     given = request.headers.get("Host", "")
     try:
@@ -42,7 +42,7 @@ def refusal(request: Request, host: str, token: str) -> str | None:
     except ValueError:
         name = ""
     is_ours = is_loopback(name) or name == host.lower()
-    if is_everywhere(host):
+    if is_wildcard_address(host):
         is_ours |= _address(name) is not None or name == socket.gethostname().lower()
     if not is_ours or "@" in given or request.headers.get("Origin", f"http://{given}") != f"http://{given}":
         return "This request names another site. Open the address that lrat-video view printed."

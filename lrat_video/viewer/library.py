@@ -12,12 +12,12 @@ from itertools import pairwise
 from pathlib import Path
 
 from ..archive.database import archive_containing
-from ..archive.summaries import Summaries, Summary
-from ..base.errors import InputError, LratError, explain, naming
-from ..base.trees import Stamp, entry_at, files_in, has_lrat_suffix
-from ..base.zones import DAY
-from ..recorders.names import camera_at
-from .recording import Recording, read_recording
+from ..archive.summaries import CatalogueSummaries, FileSummary
+from ..base.errors import InputError, LratError, errors_naming_file, explain
+from ..base.trees import FileStamp, has_lrat_suffix, stat_entry, walk_files
+from ..base.zones import SECONDS_PER_DAY
+from ..recorders.names import camera_from_path
+from .recording import ViewerRecording, read_recording
 
 _OVERLAP = 0.5
 """Recordings that share more than this part of the shorter are not of one camera."""
@@ -27,7 +27,7 @@ _QUICK, _REST, _LONGEST_REST = 0.05, 20, 60
 log = logging.getLogger(__name__)
 
 
-class Library:
+class RecordingLibrary:
     """``cameras`` has each camera's recordings in the order of their times. ``edition`` counts changes."""
 
     def __init__(self, given: Path) -> None:
@@ -38,9 +38,9 @@ class Library:
         # An archive may keep a camera on another disk. From any other folder, nothing outside is served.
         is_archive = given.is_dir() and archive_containing(given) is not None
         self._root = None if is_archive else Path(os.path.realpath(given))
-        self._known: dict[str, tuple[Stamp, Recording | str]] = {}
-        self.cameras: dict[str, list[Recording]] = {}
-        self.by_key: dict[str, Recording] = {}
+        self._known: dict[str, tuple[FileStamp, ViewerRecording | str]] = {}
+        self.cameras: dict[str, list[ViewerRecording]] = {}
+        self.recordings_by_key: dict[str, ViewerRecording] = {}
         self.notes, self.edition, self._due = list[str](), 0, 0.0
         self.refresh()
         if not self.cameras and not given.is_dir():
@@ -53,9 +53,9 @@ class Library:
         with self._lock:
             if (began := time.monotonic()) < self._due:
                 return
-            known, summaries = {}, functools.cache(lambda: Summaries(self._given))
+            known, summaries = {}, functools.cache(lambda: CatalogueSummaries(self._given))
             for name, stamp in self._listed():
-                known[name] = self._known.get(name, (Stamp(-1, 0, 0), ""))
+                known[name] = self._known.get(name, (FileStamp(-1, 0, 0), ""))
                 if known[name][0] != stamp:
                     known[name] = stamp, self._read(name, summaries().get(name, stamp))
             if known != self._known:
@@ -64,20 +64,20 @@ class Library:
             took = time.monotonic() - began
             self._due = began + min(_REST * took, _LONGEST_REST) * (took > _QUICK)
 
-    def _listed(self) -> Iterator[tuple[str, Stamp]]:
+    def _listed(self) -> Iterator[tuple[str, FileStamp]]:
         if self._given.is_dir():
-            for entry in files_in(self._given, has_lrat_suffix):
+            for entry in walk_files(self._given, has_lrat_suffix):
                 yield entry.name, entry.stamp
         else:
-            yield "", entry_at(str(self._given), "").stamp
+            yield "", stat_entry(str(self._given), "").stamp
 
-    def _read(self, name: str, summary: Summary | None) -> Recording | str:
+    def _read(self, name: str, summary: FileSummary | None) -> ViewerRecording | str:
         """Or why it cannot be."""
         path = os.path.join(self._given, name) if name else str(self._given)
         if summary and summary.start is not None:
-            return Recording(path, self._root, summary, summary.start, summary.duration)
+            return ViewerRecording(path, self._root, summary, summary.start, summary.duration)
         try:
-            with naming(path):
+            with errors_naming_file(path):
                 return read_recording(path, self._root)
         except LratError as error:
             if name:
@@ -85,18 +85,23 @@ class Library:
             return explain(error)
 
     def _arrange(self) -> None:
-        groups, cameras = defaultdict[str, list[Recording]](list), defaultdict[str, list[Recording]](list)
+        groups, cameras = (
+            defaultdict[str, list[ViewerRecording]](list),
+            defaultdict[str, list[ViewerRecording]](list),
+        )
         found = [one for _, one in self._known.values()]
-        recordings = sorted((one for one in found if isinstance(one, Recording)), key=lambda one: one.start)
+        recordings = sorted(
+            (one for one in found if isinstance(one, ViewerRecording)), key=lambda one: one.start
+        )
         for one in recordings:
-            groups[one.summary.header.about.camera or camera_at(one.path, self._given)].append(one)
+            groups[one.summary.header.metadata.camera or camera_from_path(one.path, self._given)].append(one)
         home = self._given if self._given.is_dir() else self._given.parent
         for name, own in groups.items():
             clashing = {one for pair in pairwise(own) if _clash(*pair) for one in pair}
-            cameras[text(name)] += [one for one in own if one not in clashing]
+            cameras[escape_non_utf8(name)] += [one for one in own if one not in clashing]
             for one in clashing:
-                cameras[text(str(one.path.relative_to(home))[:-5])].append(one)
-        self.by_key, self.notes = (
+                cameras[escape_non_utf8(str(one.path.relative_to(home))[:-5])].append(one)
+        self.recordings_by_key, self.notes = (
             {one.key: one for one in recordings},
             [one for one in found if isinstance(one, str)],
         )
@@ -105,27 +110,27 @@ class Library:
         }
         self.edition += 1
 
-    def between(self, camera: str, start: float, end: float) -> list[Recording]:
+    def recordings_between(self, camera: str, start: float, end: float) -> list[ViewerRecording]:
         if camera not in (cameras := self.cameras):
             raise InputError("There is no such camera; load the page again.")
         return [one for one in cameras[camera] if one.start < end and start < one.end]
 
 
-def offsets_of(recordings: list[Recording]) -> list[tuple[float, int]]:
+def utc_offset_changes(recordings: list[ViewerRecording]) -> list[tuple[float, int]]:
     """Since when a camera's clocks are how many seconds east of UTC. A file tells of the days around it."""
     found, reached = list[tuple[float, int]](), -math.inf
     for one, later in zip(recordings, [*recordings[1:], None], strict=True):
-        first = min(max(one.start - DAY, reached), one.start)
-        reached = max(min(one.end + DAY, later.start if later else math.inf), first)
-        for since, _, offset in one.zone.stretches(first, reached):
+        first = min(max(one.start - SECONDS_PER_DAY, reached), one.start)
+        reached = max(min(one.end + SECONDS_PER_DAY, later.start if later else math.inf), first)
+        for since, _, offset in one.zone.constant_offset_spans(first, reached):
             found += [] if found and found[-1][1] == offset else [(since, offset)]
     return found
 
 
-def text(name: str) -> str:
+def escape_non_utf8(name: str) -> str:
     """A file's name with any bytes that are not UTF-8 spelled out."""
     return os.fsencode(name).decode(errors="backslashreplace")
 
 
-def _clash(earlier: Recording, later: Recording) -> bool:
+def _clash(earlier: ViewerRecording, later: ViewerRecording) -> bool:
     return earlier.end - later.start > _OVERLAP * min(earlier.duration, later.duration)

@@ -16,23 +16,23 @@ from ..base.clip import ClipFormat, Frame, Region
 from ..base.errors import DamagedFileError, InputError
 from ..base.planes import Planes
 from ..base.workers import Workers
-from ..codec.container.header import Entry
+from ..codec.container.header import ChunkEntry
 from ..codec.container.reader import Container
-from ..codec.decode.player import Memory, Player
-from ..jobs.accompaniment import accompaniment_of
-from ..jobs.restoring import Piece, frame_at, frames_of, span_between, write_pieces
-from ..media.track_writer import Accompaniment
+from ..codec.decode.player import DecoderCache, Player
+from ..jobs.accompaniment import side_tracks_for_span
+from ..jobs.restoring import StoredSpan, frame_at, frames_for_video, span_between, write_joined_spans
+from ..media.track_writer import SideTracks
 from ..media.writer import write_video
-from .library import text
-from .recording import Recording
-from .timeline import GAP
+from .library import escape_non_utf8
+from .recording import ViewerRecording
+from .timeline import MIN_GAP_SECONDS
 
 _CRF, _PRESET, _SAVED_CRF, _MOST_SAVED = 20, "ultrafast", 18, 3600
 _MOST_SAMPLES, _TICK = 160_000_000, Fraction(1, 90_000)
 """The luma samples in one segment, which bounds memory; the unit of a segment's times."""
 
 
-class SegmentFacts(TypedDict):
+class PlaybackSegmentFacts(TypedDict):
     file: str
     name: str
     first: int
@@ -41,23 +41,23 @@ class SegmentFacts(TypedDict):
     times: list[float]
 
 
-class Segment(NamedTuple):
+class PlaybackSegment(NamedTuple):
     """An MP4, fragmented or whole with its sound, and what the page must know of it."""
 
     data: bytes
-    facts: SegmentFacts
+    facts: PlaybackSegmentFacts
 
 
-class Projector:
+class Transcoder:
     """Does one thing at a time, and keeps nothing but its place in the last file."""
 
     def __init__(self, workers: Workers) -> None:
         self.workers, self._lock = workers, threading.Lock()
-        self._last: tuple[Recording, Memory] | None = None
+        self._last: tuple[ViewerRecording, DecoderCache] | None = None
 
     def _frames(
         self,
-        recording: Recording,
+        recording: ViewerRecording,
         container: Container,
         span: range,
         as_pixels: bool,
@@ -65,38 +65,40 @@ class Projector:
     ) -> list[Frame]:
         """Empty, if their chunk is damaged."""
         if not self._last or self._last[0] is not recording:
-            self._last = recording, Memory()
+            self._last = recording, DecoderCache()
         player = Player(container, self.workers, True, self._last[1])
         region = region or Region(0, 0, player.clip.width, player.clip.height)
-        return list(player.frames(span, region) if as_pixels else frames_of(player, span, region))
+        return list(player.frames(span, region) if as_pixels else frames_for_video(player, span, region))
 
-    def segment(
-        self, recordings: list[Recording], first: int | float, seconds: float, is_whole: bool
-    ) -> Segment | None:
+    def transcode_segment(
+        self, recordings: list[ViewerRecording], first: int | float, seconds: float, is_whole: bool
+    ) -> PlaybackSegment | None:
         """The first pictures that decode from ``first`` on: a frame of the first recording, or a time."""
         with self._lock:
             for recording in recordings:
                 try:
                     container = recording.open()
                 except (InputError, DamagedFileError):
-                    recording.lost, first = {(0, recording.duration)}, 0
+                    recording.damaged_intervals, first = {(0, recording.duration)}, 0
                     continue
                 frame = first if isinstance(first, int) else frame_at(container, first - recording.start)
                 for entry in (one for one in container.entries if frame < one.span.stop):
-                    span = _span(container, entry, max(frame, entry.first), seconds)
+                    span = _span(container, entry, max(frame, entry.first_frame), seconds)
                     if frames := self._frames(recording, container, span, False):
-                        return _encoded(recording, Piece(container, span), frames, is_whole)
-                    recording.mark_lost(container, entry.span)
+                        return _encoded(recording, StoredSpan(container, span), frames, is_whole)
+                    recording.add_damaged_frames(container, entry.span)
                 first = 0
         return None
 
-    def picture(self, recording: Recording, frame: int, region: Region | None = None) -> np.ndarray:
+    def decode_picture(
+        self, recording: ViewerRecording, frame: int, region: Region | None = None
+    ) -> np.ndarray:
         with self._lock:
             if frames := self._frames(recording, recording.open(), range(frame, frame + 1), True, region):
                 return frames[0].planes[0]
         raise InputError(f"Frame {frame} of {recording.path} is missing or damaged; choose another.")
 
-    def save(self, path: Path, recordings: list[Recording], start: float, end: float) -> None:
+    def save_clip(self, path: Path, recordings: list[ViewerRecording], start: float, end: float) -> None:
         """An MP4 of what decodes between two times."""
         if sum(min(one.end, end) - max(one.start, start) for one in recordings) > _MOST_SAVED:
             raise InputError(
@@ -107,54 +109,59 @@ class Projector:
             container = one.open()
             span = span_between(container, start - one.start, end - one.start)
             if any(
-                max(entry.first, span.start) < min(entry.span.stop, span.stop) for entry in container.entries
+                max(entry.first_frame, span.start) < min(entry.span.stop, span.stop)
+                for entry in container.entries
             ):
-                pieces.append(Piece(container, span))
+                pieces.append(StoredSpan(container, span))
         if not pieces:
             raise InputError("Nothing was recorded in that range; mark another.")
         if len({(one.container.header.clip.width, one.container.header.clip.height) for one in pieces}) > 1:
             raise InputError("The picture changes size in that range; save each part by itself.")
         with self._lock:
-            write_pieces(path, pieces, self.workers, _SAVED_CRF)
+            write_joined_spans(path, pieces, self.workers, _SAVED_CRF)
 
 
-def _span(container: Container, entry: Entry, first: int, seconds: float) -> range:
+def _span(container: Container, entry: ChunkEntry, first: int, seconds: float) -> range:
     """Within one chunk. A short rest of it is taken along."""
     clip = container.header.clip
     try:
-        times = container.chunk(entry).timing[first - entry.first :, 0] * float(clip.tick)
+        times = container.read_chunk(entry).timing[first - entry.first_frame :, 0] * float(clip.tick)
     except DamagedFileError:
         return range(first, first + 1)
     count = len(times) if times[-1] - times[0] < 1.3 * seconds else int((times < times[0] + seconds).sum())
-    gaps = np.flatnonzero(np.diff(times) > GAP) + 1
+    gaps = np.flatnonzero(np.diff(times) > MIN_GAP_SECONDS) + 1
     return range(
         first, first + max(min(count, *gaps[:1], _MOST_SAMPLES // (clip.width * clip.height), 300), 1)
     )
 
 
-def _encoded(recording: Recording, piece: Piece, frames: list[Frame], is_whole: bool) -> Segment:
+def _encoded(
+    recording: ViewerRecording, piece: StoredSpan, frames: list[Frame], is_whole: bool
+) -> PlaybackSegment:
     clip = piece.container.header.clip
     times = [round((frame.time - frames[0].time) * clip.tick / _TICK) for frame in frames]
-    times.append(times[-1] + max(round(min(frames[-1].duration * clip.tick, Fraction(GAP)) / _TICK), 1))
+    times.append(
+        times[-1] + max(round(min(frames[-1].duration * clip.tick, Fraction(MIN_GAP_SECONDS)) / _TICK), 1)
+    )
     timed = (Frame(_even(one.planes), a, b - a) for one, a, b in zip(frames, times, times[1:], strict=False))
     if is_whole:
-        others = accompaniment_of(piece, frames[0].time, frames[-1].time + frames[-1].duration)
+        others = side_tracks_for_span(piece, frames[0].time, frames[-1].time + frames[-1].duration)
         data = _plain_mp4(timed, replace(clip, tick=_TICK), others._replace(extras=()))
     else:
         write_video(file := io.BytesIO(), timed, replace(clip, tick=_TICK), _CRF, preset=_PRESET)
         data = file.getvalue()
-    facts: SegmentFacts = {
+    facts: PlaybackSegmentFacts = {
         "file": recording.key,
-        "name": text(recording.path.name),
+        "name": escape_non_utf8(recording.path.name),
         "first": piece.span.start,
         "start": recording.start + float(frames[0].time * clip.tick),
         "size": [clip.width, clip.height],
         "times": [round(float(time * _TICK), 5) for time in times],
     }
-    return Segment(data, facts)
+    return PlaybackSegment(data, facts)
 
 
-def _plain_mp4(frames: Iterator[Frame], clip: ClipFormat, others: Accompaniment) -> bytes:
+def _plain_mp4(frames: Iterator[Frame], clip: ClipFormat, others: SideTracks) -> bytes:
     with tempfile.TemporaryDirectory(prefix="lrat-video-") as folder:
         write_video(path := Path(folder, "piece.mp4"), frames, clip, _CRF, others, preset=_PRESET)
         return path.read_bytes()

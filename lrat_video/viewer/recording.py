@@ -6,28 +6,28 @@ from pathlib import Path
 
 import xxhash
 
-from ..archive.summaries import Summary
+from ..archive.summaries import FileSummary
 from ..base.errors import DamagedFileError, InputError
 from ..base.trees import folders_above
-from ..base.zones import Zone
+from ..base.zones import TimeZone
 from ..codec.container.reader import Container
-from ..finding.searched import Searched
-from ..recorders.cases import Rules
-from ..recorders.placing import place_alone
-from ..recorders.records import Sighting
+from ..finding.searched import SearchableClip
+from ..recorders.cases import NamingRules
+from ..recorders.placing import attribute_single_file
+from ..recorders.records import FileMetadata
 
 
 @dataclass(eq=False)
-class Recording:
+class ViewerRecording:
     """``start`` is in seconds since 1970. ``lost`` holds the stretches found damaged, in seconds from it."""
 
     name: str
     root: Path | None
     """If set, the file is opened only while it lies in this folder."""
-    summary: Summary
+    summary: FileSummary
     start: float
     duration: float
-    lost: set[tuple[float, float]] = field(default_factory=set)
+    damaged_intervals: set[tuple[float, float]] = field(default_factory=set)
 
     @property
     def path(self) -> Path:
@@ -35,51 +35,51 @@ class Recording:
 
     @property
     def key(self) -> str:
-        return key_of(self.name)
+        return url_key_for(self.name)
 
     @property
     def end(self) -> float:
         return self.start + self.duration
 
     @property
-    def zone(self) -> Zone:
-        return self.summary.header.about.clocks
+    def zone(self) -> TimeZone:
+        return self.summary.header.metadata.display_zone
 
-    def searched(self, camera: str = "") -> Searched:
+    def as_search_input(self, camera: str = "") -> SearchableClip:
         """It must have an activity index."""
-        return Searched(
+        return SearchableClip(
             self.name, self.summary.header.clip, self.start, self.duration, self.summary, camera, self.zone
         )
 
     def open(self) -> Container:
         return _opened(self.path, self.root)
 
-    def mark_lost(self, container: Container, frames: range) -> None:
+    def add_damaged_frames(self, container: Container, frames: range) -> None:
         """Frames of whole chunks. Where their times are lost too, the clip's mean rate places them."""
         tick, entries = float(container.header.clip.tick), container.entries
-        pace = container.totals.end / entries[-1].span.stop
+        pace = container.totals.end_time / entries[-1].span.stop
 
         def seconds(frame: int) -> float:
-            near = next((one for one in reversed(entries) if one.first <= frame), None)
-            return tick * (near.time + (frame - near.first) * pace if near else 0)
+            near = next((one for one in reversed(entries) if one.first_frame <= frame), None)
+            return tick * (near.time + (frame - near.first_frame) * pace if near else 0)
 
-        self.lost = self.lost | {(seconds(frames.start), seconds(frames.stop))}
+        self.damaged_intervals = self.damaged_intervals | {(seconds(frames.start), seconds(frames.stop))}
         self.duration = max(self.duration, seconds(frames.stop) if frames.stop > entries[-1].span.stop else 0)
 
 
-def key_of(name: str) -> str:
+def url_key_for(name: str) -> str:
     return xxhash.xxh3_64_hexdigest(os.fsencode(name))
 
 
-def read_recording(name: str, root: Path | None) -> Recording:
+def read_recording(name: str, root: Path | None) -> ViewerRecording:
     container = _opened(path := Path(name), root)
-    summary = Summary.of(container)
+    summary = FileSummary.from_container(container)
     if (start := summary.start) is None:
-        seen = Sighting(path.name, path.stat().st_mtime, above=folders_above(path, path.name))
-        start = dated.seconds if (dated := place_alone(seen, Rules()).start) else 0
-    recording = Recording(name, root, summary, start, summary.duration)
-    for gap in container.gaps(container.entries) if container.faults else ():
-        recording.mark_lost(container, gap)
+        seen = FileMetadata(path.name, path.stat().st_mtime, parent_folders=folders_above(path, path.name))
+        start = dated.seconds if (dated := attribute_single_file(seen, NamingRules()).start) else 0
+    recording = ViewerRecording(name, root, summary, start, summary.duration)
+    for gap in container.missing_frames(container.entries) if container.faults else ():
+        recording.add_damaged_frames(container, gap)
     return recording
 
 

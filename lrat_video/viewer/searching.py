@@ -4,99 +4,107 @@ import functools
 from typing import TypedDict
 
 from ..base.clip import Region, Selection
-from ..base.errors import LratError, explain, naming
+from ..base.errors import LratError, errors_naming_file, explain
 from ..finding.events import Event
-from ..finding.finder import Finder, OnError, events_in
-from ..finding.gathering import activity_by_decoding
+from ..finding.finder import EventFinder, FileErrorHandler, find_events
+from ..finding.gathering import index_by_decoding
 from ..finding.query import Query
-from ..finding.searched import Searched
-from ..scene.pieces import Wanted
-from .library import text
-from .recording import Recording, key_of
+from ..finding.searched import SearchableClip
+from ..scene.pieces import TrackFilter
+from .library import escape_non_utf8
+from .recording import ViewerRecording, url_key_for
 
-PAGE = 500
+OBJECTS_PER_PAGE = 500
 """A search of all days stops in the file in which it has this many."""
 
 
-class Picture(TypedDict):
+class ThumbnailLocator(TypedDict):
     file: str
     frame: int
     box: str
 
 
-class ShownObject(TypedDict):
+class TimelineObject(TypedDict):
     start: float
     end: float
-    picture: Picture
+    picture: ThumbnailLocator
 
 
-class Newest(TypedDict):
+class SearchResultPage(TypedDict):
     """``before`` is the time from which the search may go on backward, if it has not reached the start."""
 
-    events: list[ShownObject]
+    events: list[TimelineObject]
     before: float | None
     notes: list[str]
 
 
-def shown(event: Event) -> ShownObject:
-    time, best = event.time or 0, event.best
-    box = ",".join(map(str, best.stretch.best_box))
-    picture = Picture(file=key_of(best.searched.name), frame=best.stretch.best_frame, box=box)
+def to_timeline_object(event: Event) -> TimelineObject:
+    time, best = event.time or 0, event.best_part
+    box = ",".join(map(str, best.interval.best_box))
+    picture = ThumbnailLocator(
+        file=url_key_for(best.searchable.name), frame=best.interval.best_frame, box=box
+    )
     return {"start": time, "end": time + event.end - event.start, "picture": picture}
 
 
-def noting(notes: list[str]) -> OnError:
-    return lambda _, error: notes.append(text(explain(error)))
+def collect_errors_in(notes: list[str]) -> FileErrorHandler:
+    return lambda _, error: notes.append(escape_non_utf8(explain(error)))
 
 
-def searchable(
-    recordings: list[Recording], decodes: bool, notes: list[str], camera: str = ""
-) -> list[Searched]:
+def to_search_inputs(
+    recordings: list[ViewerRecording], decodes: bool, notes: list[str], camera: str = ""
+) -> list[SearchableClip]:
     found = []
     for one in recordings:
         try:
-            if one.summary.activity:
-                found.append(one.searched(camera))
+            if one.summary.activity_offset:
+                found.append(one.as_search_input(camera))
             elif decodes:
                 found.append(_decoded(one)._replace(camera=camera))
         except LratError as error:
-            noting(notes)(one.name, error)
+            collect_errors_in(notes)(one.name, error)
     return found
 
 
 @functools.lru_cache(64)
-def _decoded(recording: Recording) -> Searched:
+def _decoded(recording: ViewerRecording) -> SearchableClip:
     from ..jobs.footage import open_footage
 
-    with naming(recording.name):
+    with errors_naming_file(recording.name):
         recording.open()
-        return recording.searched()._replace(
-            tracks=activity_by_decoding(open_footage(recording.name, Selection()))
+        return recording.as_search_input()._replace(
+            activity_index=index_by_decoding(open_footage(recording.name, Selection()))
         )
 
 
 def objects_between(
-    clips: list[Searched], start: float, end: float, region: Region | None, notes: list[str]
+    clips: list[SearchableClip], start: float, end: float, region: Region | None, notes: list[str]
 ) -> list[Event]:
-    found = events_in(clips, _query(region), noting(notes))
+    found = find_events(clips, _query(region), collect_errors_in(notes))
     return [one for one in found if start - (one.end - one.start) < (one.time or 0) < end]
 
 
-def newest(recordings: list[Recording], region: Region | None, before: float) -> Newest:
+def search_newest_objects(
+    recordings: list[ViewerRecording], region: Region | None, before: float
+) -> SearchResultPage:
     """Newest first, from the recordings that start before a time."""
     notes, events = list[str](), list[Event]()
-    if unindexed := sum(not one.summary.activity for one in recordings):
+    if unindexed := sum(not one.summary.activity_offset for one in recordings):
         notes.append(f"{unindexed} files have no activity index; search those a day at a time.")
-    clips = searchable(recordings, False, notes)
+    clips = to_search_inputs(recordings, False, notes)
     finder, waiting = (
-        Finder(clips, _query(region), noting(notes)),
+        EventFinder(clips, _query(region), collect_errors_in(notes)),
         [one for one in clips if (one.recorded or 0) < before],
     )
-    while waiting and len(events) < PAGE:
+    while waiting and len(events) < OBJECTS_PER_PAGE:
         events += finder.events_of(last := waiting.pop())
     events.sort(key=lambda one: one.time or 0, reverse=True)
-    return {"events": list(map(shown, events)), "before": last.recorded if waiting else None, "notes": notes}
+    return {
+        "events": list(map(to_timeline_object, events)),
+        "before": last.recorded if waiting else None,
+        "notes": notes,
+    }
 
 
 def _query(region: Region | None) -> Query:
-    return Query(Wanted(region), by_objects=True)
+    return Query(TrackFilter(region), by_objects=True)

@@ -13,14 +13,14 @@ from ..base.errors import InputError
 from ..base.workers import Workers
 from . import guard
 from .app import create_app
-from .library import Library
+from .library import RecordingLibrary
 
 log = logging.getLogger(__name__)
 
 
 def serve(path: Path, host: str, port: int, announce: Callable[[str], None]) -> None:
     """Port 0 is any that is free."""
-    library, token = Library(path), secrets.token_urlsafe(24)
+    library, token = RecordingLibrary(path), secrets.token_urlsafe(24)
     try:
         listener = socket.create_server(
             (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -32,7 +32,7 @@ def serve(path: Path, host: str, port: int, announce: Callable[[str], None]) -> 
         ) from error
     if not guard.is_loopback(listener.getsockname()[0]):
         log.warning("Other machines can reach this viewer, and the footage and its token travel unencrypted.")
-    name = socket.gethostname() if guard.is_everywhere(host) else f"[{host}]" if ":" in host else host
+    name = socket.gethostname() if guard.is_wildcard_address(host) else f"[{host}]" if ":" in host else host
     with listener, Workers() as workers:
         app = create_app(library, workers, host, token)
         server = create_server(app, sockets=[listener], threads=8, max_request_body_size=1024)

@@ -9,26 +9,28 @@ import numpy as np
 from ..base.activity import Activity
 from ..base.clip import Region
 from ..base.errors import DamagedFileError, LratError, explain
-from ..finding.searched import Searched
-from .library import text
-from .recording import Recording
-from .searching import ShownObject, objects_between, searchable, shown
+from ..finding.searched import SearchableClip
+from .library import escape_non_utf8
+from .recording import ViewerRecording
+from .searching import TimelineObject, objects_between, to_search_inputs, to_timeline_object
 
-GAP = 2.0
+MIN_GAP_SECONDS = 2.0
 """Seconds without a new picture that show as a gap, and that playing passes over."""
 _CHECKED_BYTES, _CHECKED_CHUNKS = 64 << 20, 500
 """Of more footage than this, damage is found only as it is played."""
 _MOST_OBJECTS = 20_000
 
 
-class Overview(TypedDict):
+class TimelineOverview(TypedDict):
     recorded: list[list[float]]
     damaged: list[list[float]]
-    events: list[ShownObject]
+    events: list[TimelineObject]
     notes: list[str]
 
 
-def merged(spans: Iterable[tuple[float, float]], apart: float = GAP) -> list[list[float]]:
+def merge_time_intervals(
+    spans: Iterable[tuple[float, float]], apart: float = MIN_GAP_SECONDS
+) -> list[list[float]]:
     out: list[list[float]] = []
     for start, end in sorted(spans):
         if out and start <= out[-1][1] + apart:
@@ -38,12 +40,14 @@ def merged(spans: Iterable[tuple[float, float]], apart: float = GAP) -> list[lis
     return out
 
 
-def overview(recordings: list[Recording], start: float, end: float, region: Region | None) -> Overview:
+def build_overview(
+    recordings: list[ViewerRecording], start: float, end: float, region: Region | None
+) -> TimelineOverview:
     """A file with no activity index is decoded only to search a region."""
     notes = list[str]()
     _check_some(recordings, notes)
-    clips = {one.name: _read(one) for one in searchable(recordings, bool(region), notes)}
-    if unindexed := sum(not one.summary.activity for one in recordings):
+    clips = {one.name: _read(one) for one in to_search_inputs(recordings, bool(region), notes)}
+    if unindexed := sum(not one.summary.activity_offset for one in recordings):
         how = "they were searched by decoding" if region else "drag a region to search them by decoding"
         notes.append(f"{unindexed} of these files have no activity index; {how}.")
     events = objects_between(list(clips.values()), start, end, region, notes)
@@ -55,44 +59,50 @@ def overview(recordings: list[Recording], start: float, end: float, region: Regi
         for a, b in _with_pictures(one, clips.get(one.name))
     ]
     return {
-        "recorded": merged(spans),
-        "damaged": merged(((one.start + a, one.start + b) for one in recordings for a, b in one.lost), 0),
-        "events": list(map(shown, events[:_MOST_OBJECTS])),
+        "recorded": merge_time_intervals(spans),
+        "damaged": merge_time_intervals(
+            ((one.start + a, one.start + b) for one in recordings for a, b in one.damaged_intervals), 0
+        ),
+        "events": list(map(to_timeline_object, events[:_MOST_OBJECTS])),
         "notes": notes,
     }
 
 
-def _check_some(recordings: list[Recording], notes: list[str]) -> None:
+def _check_some(recordings: list[ViewerRecording], notes: list[str]) -> None:
     size = chunks = 0
     for recording in recordings:
         try:
             container = recording.open()
         except LratError as error:
-            notes.append(text(explain(error)))
+            notes.append(escape_non_utf8(explain(error)))
             continue
         size, chunks = size + container.size, chunks + len(container.entries)
         if size > _CHECKED_BYTES or chunks > _CHECKED_CHUNKS:
             return
         for entry in container.entries:
             try:
-                container.chunk(entry)
+                container.read_chunk(entry)
             except DamagedFileError:
-                recording.mark_lost(container, entry.span)
+                recording.add_damaged_frames(container, entry.span)
 
 
-def _read(clip: Searched) -> Searched:
+def _read(clip: SearchableClip) -> SearchableClip:
     """With its activity at hand. If that fails, the search will say so."""
     with suppress(LratError):
-        return clip._replace(tracks=clip.activity())
+        return clip._replace(activity_index=clip.activity())
     return clip
 
 
-def _with_pictures(recording: Recording, found: Searched | None) -> list[tuple[float, float]]:
+def _with_pictures(recording: ViewerRecording, found: SearchableClip | None) -> list[tuple[float, float]]:
     """A joined file has gaps: where its clock runs far faster than usual between two frames."""
-    if found is None or not isinstance(found.tracks, Activity) or len(found.tracks.clock) < 3:
+    if (
+        found is None
+        or not isinstance(found.activity_index, Activity)
+        or len(found.activity_index.time_keys) < 3
+    ):
         return [(0, recording.duration)]
-    frames, times = found.tracks.clock.T * [[1], [float(found.clip.tick)]]
+    frames, times = found.activity_index.time_keys.T * [[1], [float(found.clip.tick)]]
     paces = np.diff(times) / np.diff(frames)
     usual = paces[np.diff(frames).argmax()]
-    gaps = np.flatnonzero(paces > max(GAP, 3 * usual))
+    gaps = np.flatnonzero(paces > max(MIN_GAP_SECONDS, 3 * usual))
     return list(zip([0, *times[gaps + 1]], [*(times[gaps] + usual), recording.duration], strict=True))

@@ -11,7 +11,7 @@ from click.testing import CliRunner
 from PIL import ExifTags, Image
 
 from lrat_video import compress, open_lrat
-from lrat_video.archive.database import NAME
+from lrat_video.archive.database import CATALOGUE_NAME
 from lrat_video.base.clip import Selection
 from lrat_video.cli.main import cli
 from lrat_video.media.source import Source
@@ -40,7 +40,7 @@ def test_the_camera_and_its_zone_are_shown_wherever_the_file_goes(run, set_zone)
     assert rows(run("archive", "rec", "arc", "--dry-run", *flags)) == wanted and not os.path.exists("arc")
     shutil.copy(run("archive", "rec", "arc", *flags)["files"][0], "moved.lrat")
     set_zone("Asia/Tokyo")
-    os.remove(f"arc/{NAME}")
+    os.remove(f"arc/{CATALOGUE_NAME}")
     assert rows(run("archive", "rec", "arc")) == wanted
     facts = run("info", "moved.lrat")
     assert (facts["camera"], facts["recorded"], facts["zone"]) == (*wanted[0], "America/New_York")
@@ -153,7 +153,9 @@ def test_the_length_from_packets_is_that_of_the_frames(tmp_path, ending):
         segment(tmp_path / f"a.{ending}", range(30), bf="2", g="12", preset="medium"), Selection()
     )
     last = list(source)[-1]
-    assert source.length == pytest.approx(float((last.time + last.duration) * source.format.tick), abs=0.11)
+    assert source.input_seconds == pytest.approx(
+        float((last.time + last.duration) * source.format.tick), abs=0.11
+    )
 
 
 @pytest.mark.parametrize(

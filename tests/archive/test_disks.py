@@ -12,9 +12,9 @@ import pytest
 
 from lrat_video import archive
 from lrat_video.archive import database
-from lrat_video.archive.database import NAME, uri_of
+from lrat_video.archive.database import CATALOGUE_NAME, sqlite_uri
 from lrat_video.base import files
-from lrat_video.base.trees import Stamp
+from lrat_video.base.trees import FileStamp
 from tests.recordings import aged, coded, segment, stored_codes
 
 CLIP = "rec/gate/2024-03-05/14:00:00.mp4"
@@ -28,7 +28,7 @@ def gate(run):
 @pytest.mark.parametrize("output", ["arc", "arc/gate"])
 def test_compress_join_takes_the_archives_lock(gate, run, output):
     run("archive", "rec", "arc")
-    with files.one_run_in(Path("arc")):
+    with files.lock_folder(Path("arc")):
         assert "Another run" in run("compress", "rec", "-o", output, "--join", "1h", status=1)["error"]
 
 
@@ -36,7 +36,7 @@ def test_compress_join_takes_the_archives_lock(gate, run, output):
 def test_a_catalogue_that_another_process_has_locked_is_left_as_it_is(gate, run, monkeypatch, lock):
     monkeypatch.setattr(database, "LOCK_TIMEOUT", 0.01)
     run("archive", "rec", "arc")
-    path = Path("arc", NAME)
+    path = Path("arc", CATALOGUE_NAME)
     before = path.stat().st_ino, path.read_bytes()
     with closing(sqlite3.connect(path)) as other:
         other.execute(f"BEGIN {lock}")
@@ -47,7 +47,9 @@ def test_a_catalogue_that_another_process_has_locked_is_left_as_it_is(gate, run,
 
 
 def test_on_fat_a_file_that_is_written_again_with_its_size_and_time_is_another_recording(run, monkeypatch):
-    monkeypatch.setattr(Stamp, "of", lambda facts: Stamp(facts.st_size, facts.st_mtime_ns, facts.st_mtime_ns))
+    monkeypatch.setattr(
+        FileStamp, "from_stat", lambda facts: FileStamp(facts.st_size, facts.st_mtime_ns, facts.st_mtime_ns)
+    )
     os.mkdir("rec")
     for first in (0, 5):
         np.save("rec/a.npy", coded(range(first, first + 5)))
@@ -66,7 +68,7 @@ def test_on_fat_a_file_that_is_written_again_with_its_size_and_time_is_another_r
     ],
 )
 def test_portable_names(name, portable):
-    assert files.portable(PurePosixPath(name)) == Path(portable)
+    assert files.portable_path(PurePosixPath(name)) == Path(portable)
 
 
 def test_a_colon_comes_back_only_where_the_disk_takes_it(gate, run, monkeypatch):
@@ -115,15 +117,15 @@ def test_macos_is_asked_for_a_full_sync(gate, run, monkeypatch, is_supported):
     ],
 )
 def test_a_uri_never_has_a_host(path, uri):
-    assert uri_of(path) == uri
+    assert sqlite_uri(path) == uri
 
 
 def test_sqlite_opens_a_path_with_two_leading_slashes_and_search_tells_of_a_failure(gate, run):
     run("archive", "rec", "arc")
-    with closing(database.connect_existing(Path(f"/{Path('arc', NAME).absolute()}"))) as catalogue:
+    with closing(database.connect_existing(Path(f"/{Path('arc', CATALOGUE_NAME).absolute()}"))) as catalogue:
         assert catalogue.execute("SELECT count(*) FROM files").fetchone() == (1,)
-    Path("arc", NAME).write_bytes(b"?" * 5000)
-    assert f"{NAME}: file is not a database" in run("search", "arc")["stderr"]
+    Path("arc", CATALOGUE_NAME).write_bytes(b"?" * 5000)
+    assert f"{CATALOGUE_NAME}: file is not a database" in run("search", "arc")["stderr"]
 
 
 def test_a_disk_without_locks_is_mentioned_once(gate, run, monkeypatch):

@@ -101,7 +101,7 @@ def test_sound_in_blocks_comes_back(run, only, monkeypatch, ending, codec, bit_r
     with monkeypatch.context() as patch:
         if as_format_2:
             patch.setattr(sound, "_IN_BLOCKS", ())
-            patch.setattr(sound.Pace, "mended", lambda _, packet: packet)
+            patch.setattr(sound.AviSoundTimeFixer, "fix_time", lambda _, packet: packet)
         run("compress", given, "-o", "arc/a.lrat")
     assert only() is None
     for name in ("a.mkv", "a.mp4"):
@@ -118,7 +118,7 @@ def test_a_tone_after_long_silence_is_converted(run):
 
 def test_sound_that_does_not_come_back_stops_the_listing(only, monkeypatch):
     beeping("rec/a.avi", range(20), "g726")
-    monkeypatch.setattr(sound.Decoder, "decode", lambda *_: [])
+    monkeypatch.setattr(sound.SoundDecoder, "decode", lambda *_: [])
     assert "--drop sound" in only()
 
 

@@ -19,11 +19,11 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from lrat_video import open_lrat
-from lrat_video.archive.database import NAME, Database
+from lrat_video.archive.database import CATALOGUE_NAME, Database
 from lrat_video.base import files
-from lrat_video.base.trees import Stamp
+from lrat_video.base.trees import FileStamp
 from lrat_video.cli.main import cli
-from lrat_video.codec.container.writer import Writer
+from lrat_video.codec.container.writer import ContainerWriter
 from tests.cameras import film
 from tests.footage import spoil_chunk, write
 from tests.recordings import FRAGMENTED, LONG_AGO, aged, coded, codes_in, rewrite, segment
@@ -64,7 +64,7 @@ def codes_of_bytes(data, suffix):
 
 
 def without_change_time(facts):
-    return Stamp(facts.st_size, facts.st_mtime_ns, 0)
+    return FileStamp(facts.st_size, facts.st_mtime_ns, 0)
 
 
 class Nights(RuleBasedStateMachine):
@@ -127,7 +127,7 @@ class Nights(RuleBasedStateMachine):
         """On FAT, nothing but its size and its modification time shows that a file was written."""
         self.stream_kind = stream_kind
         if is_fat:
-            self.patch.setattr(Stamp, "of", without_change_time)
+            self.patch.setattr(FileStamp, "from_stat", without_change_time)
         for _ in range(count):
             self.arrive("gate")
 
@@ -307,7 +307,12 @@ class Nights(RuleBasedStateMachine):
             return step
 
         with pytest.MonkeyPatch.context() as patch:
-            for owner, name in ((Writer, "add"), (Writer, "finish"), (files, "rename"), (Database, "change")):
+            for owner, name in (
+                (ContainerWriter, "add_chunk"),
+                (ContainerWriter, "finish"),
+                (files, "rename_durably"),
+                (Database, "run_transaction"),
+            ):
                 patch.setattr(owner, name, failing(getattr(owner, name)))
             self.night(command, flags)
         if moment.exists():
@@ -334,7 +339,7 @@ class Nights(RuleBasedStateMachine):
     def rot(self, pick, is_verified):
         """A file rots after its proof. What only it held is lost, but nothing more may be deleted for it."""
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr(Stamp, "of", without_change_time)  # Rot does not change that.
+            patch.setattr(FileStamp, "from_stat", without_change_time)  # Rot does not change that.
             self.night("archive", [])
             stored = sorted(path for path in self.arc.rglob("*.lrat") if path.parent.name != "stream")
             if not stored:
@@ -366,10 +371,10 @@ class Nights(RuleBasedStateMachine):
         its_frames = self.streamed(len(self.stream)) - self.streamed(len(self.stream) - 1)
         return set(its_frames) & set(self.stream_codes())
 
-    @precondition(lambda self: (self.arc / NAME).exists())
+    @precondition(lambda self: (self.arc / CATALOGUE_NAME).exists())
     @rule(is_garbled=st.booleans())
     def lose_the_catalogue(self, is_garbled):
-        path = self.arc / NAME
+        path = self.arc / CATALOGUE_NAME
         path.write_bytes(path.read_bytes()[:5000] + b"?" * 9000) if is_garbled else path.unlink()
 
     @invariant()

@@ -13,11 +13,11 @@ from click.testing import CliRunner
 
 from lrat_video import InputError, archive, open_lrat, search
 from lrat_video.archive import renewal
-from lrat_video.archive.database import NAME
-from lrat_video.base.trees import Stamp
-from lrat_video.base.zones import DAY
+from lrat_video.archive.database import CATALOGUE_NAME
+from lrat_video.base.trees import FileStamp
+from lrat_video.base.zones import SECONDS_PER_DAY
 from lrat_video.cli.main import cli
-from lrat_video.viewer.library import Library
+from lrat_video.viewer.library import RecordingLibrary
 from tests.cameras import film, garden
 from tests.footage import spoil_chunk
 from tests.recordings import LONG_AGO, aged, codes_in, segment
@@ -35,7 +35,7 @@ def gate(run):
 def rotten(gate, monkeypatch):
     """An archive whose one file has rotted since its proof, with its size and times unchanged."""
     monkeypatch.setattr(
-        Stamp, "of", lambda facts: Stamp(facts.st_size, LONG_AGO * 10**9, LONG_AGO * 10**9 + 1)
+        FileStamp, "from_stat", lambda facts: FileStamp(facts.st_size, LONG_AGO * 10**9, LONG_AGO * 10**9 + 1)
     )
     file = Path(archive("rec", "arc")["files"][0])
     shutil.copy(file, "backup.lrat")
@@ -51,7 +51,7 @@ def is_stored_again(result):
 
 @pytest.mark.parametrize("verified", ["arc", "arc/gate", "arc/gate/20240305_140000.lrat"])
 def test_damage_that_info_finds_is_named_and_remembered(rotten, monkeypatch, verified):
-    monkeypatch.setattr(renewal, "EARLY_RENEWAL_BYTES", 0)
+    monkeypatch.setattr(renewal, "EARLY_SCRUB_BYTES", 0)
     outcome = CliRunner().invoke(cli, ["info", verified, "--verify", "--quiet"])
     assert (outcome.exit_code, outcome.stdout) == (1, "")
     assert f"{rotten} is damaged" in outcome.stderr
@@ -85,10 +85,10 @@ def test_rot_in_the_formats_version_voids_the_proof(rotten, version):
 
 
 def test_an_old_proof_is_renewed_however_large_the_archive(rotten, monkeypatch):
-    monkeypatch.setattr(renewal, "EARLY_RENEWAL_BYTES", 0)
+    monkeypatch.setattr(renewal, "EARLY_SCRUB_BYTES", 0)
     assert archive("rec", "arc")["files"] == []
-    with closing(sqlite3.connect(f"arc/{NAME}")) as catalogue, catalogue:
-        catalogue.execute("UPDATE files SET checked = checked - ?", (8 * DAY,))
+    with closing(sqlite3.connect(f"arc/{CATALOGUE_NAME}")) as catalogue, catalogue:
+        catalogue.execute("UPDATE files SET checked = checked - ?", (8 * SECONDS_PER_DAY,))
     assert is_stored_again(archive("rec", "arc"))
 
 
@@ -171,7 +171,7 @@ def test_the_recorders_own_file_decides_and_every_name_comes_back(gate, run, how
     if how == "link":
         copy.symlink_to(f"../gate/{Path(GATE[1]).name}")
     else:
-        aged(shutil.copy(GATE[1], copy), LONG_AGO + 9 * DAY * (how == "copy"))
+        aged(shutil.copy(GATE[1], copy), LONG_AGO + 9 * SECONDS_PER_DAY * (how == "copy"))
     modified = copy.stat().st_mtime
     result = run("archive", "rec", "arc")
     assert {row["camera"] for row in result["recordings"]} == {"gate"}
@@ -179,7 +179,7 @@ def test_the_recorders_own_file_decides_and_every_name_comes_back(gate, run, how
     assert [path.name for path in Path("arc").rglob("*.lrat")] == ["20240305_140000.lrat"]
 
     shutil.rmtree("rec")
-    os.remove(f"arc/{NAME}")
+    os.remove(f"arc/{CATALOGUE_NAME}")
     run("decompress", "arc", "-o", "rec", "--split")
     assert sorted(map(str, Path("rec").rglob("*.mp4"))) == [str(copy), *GATE]
     assert (copy.stat().st_mtime, copy.read_bytes()) == (modified, Path(GATE[1]).read_bytes())
@@ -226,7 +226,7 @@ def test_every_command_sees_a_camera_that_is_kept_on_another_disk(gate, run):
     assert [row["file"] for row in run("info", "arc")["files"]] == [file]
     assert run("decompress", "arc", "-o", "back", "--split")["frames"] == 30
     assert search("arc")["files"] == 1
-    library = Library(Path("arc"))
+    library = RecordingLibrary(Path("arc"))
     assert [recording.name for recording in library.cameras["gate"]] == [file]
 
     os.rename("disk", "unmounted")
@@ -234,7 +234,9 @@ def test_every_command_sees_a_camera_that_is_kept_on_another_disk(gate, run):
 
 
 def test_a_file_dated_in_the_future_is_stored_at_once_and_listed_when_it_has_rested(run):
-    path = str(segment("rec/gate/20240305_140000.mp4", range(10), modified=time.time() + 400 * DAY))
+    path = str(
+        segment("rec/gate/20240305_140000.mp4", range(10), modified=time.time() + 400 * SECONDS_PER_DAY)
+    )
     result = archive("rec", "arc")
     assert (result["done"], result["kept"]) == (1, [])
     assert "in the future" in result["notes"][0]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from lrat_video import open_lrat
-from lrat_video.report.savings import archive_table
+from lrat_video.report.savings import compress_tree_table
 from tests.footage import numbered, numbers_of, write
 
 
@@ -112,6 +112,6 @@ def test_no_output_takes_a_videos_name(tree, run, given):
 
 def test_warnings_reach_the_tables(tree, run):
     result = run("compress", "in/cam2/a.mp4", "in/cam2/stills", "-o", "out")
-    assert [row[1] for row in archive_table(result).rows] == ["done", "done *", ""]
+    assert [row[1] for row in compress_tree_table(result).rows] == ["done", "done *", ""]
     with open("out/savings.csv", encoding="utf-8-sig", newline="") as file:
         assert ["is a guess" in row["notes"] for row in csv.DictReader(file)] == [False, True]

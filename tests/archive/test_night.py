@@ -21,13 +21,13 @@ from click.testing import CliRunner
 
 from lrat_video import InputError, OutputError, archive, compress, open_lrat
 from lrat_video.archive import comparing, memory
-from lrat_video.archive.database import NAME
-from lrat_video.base.files import one_run_in
-from lrat_video.base.trees import Stamp
+from lrat_video.archive.database import CATALOGUE_NAME
+from lrat_video.base.files import lock_folder
+from lrat_video.base.trees import FileStamp
 from lrat_video.cli.main import cli
 from lrat_video.codec.container.reader import Container
-from lrat_video.codec.container.totals import Quality
-from lrat_video.codec.container.writer import Writer
+from lrat_video.codec.container.totals import ErrorStats
+from lrat_video.codec.container.writer import ContainerWriter
 from lrat_video.media.source import Source
 from tests.footage import spoil_chunk, write
 from tests.recordings import (
@@ -69,7 +69,7 @@ def test_a_night_stores_proves_and_lists(gate, run):
     assert dt.datetime.fromisoformat(first["start"]) == dt.datetime(2024, 3, 5, 14, 0, 1).astimezone()
     assert (result["kept"], result["passed_over"]) == (GATE, ["rec/notes.txt"])
     assert Path("kept.list").read_text() == "".join(f"{Path(path).absolute()}\0" for path in GATE)
-    assert sorted(map(str, contents("arc"))) == [f"arc/{NAME}", *result["files"]]
+    assert sorted(map(str, contents("arc"))) == [f"arc/{CATALOGUE_NAME}", *result["files"]]
     assert (stored_codes("arc"), contents("rec")) == (list(range(30)), before)
     assert result["bytes"] == Path(result["files"][0]).stat().st_size
     said = CliRunner().invoke(cli, ["archive", "rec", "arc"]).stdout
@@ -88,7 +88,7 @@ def test_a_dry_run_writes_nothing_and_plans_what_is_then_done(gate, run):
 
 def test_a_night_with_nothing_new_reads_no_file(gate, run, monkeypatch):
     run("archive", "rec", "arc")
-    monkeypatch.setattr(memory, "content_of", lambda *_: pytest.fail("an original was read"))
+    monkeypatch.setattr(memory, "hash_files", lambda *_: pytest.fail("an original was read"))
     monkeypatch.setattr(
         "lrat_video.codec.container.reader.Container.__init__", lambda *_, **__: pytest.fail()
     )
@@ -127,14 +127,14 @@ def test_a_damaged_file_is_left_alone_and_its_originals_are_stored_again(gate, r
 
 
 def test_what_does_not_read_back_is_not_listed(gate, run, monkeypatch):
-    real = Writer.finish
+    real = ContainerWriter.finish
 
     def finish(writer, *sections):
         size = real(writer, *sections)
         os.pwrite(writer.file.fileno(), b"rot", writer.entries[0].offset + 30)
         return size
 
-    monkeypatch.setattr(Writer, "finish", finish)
+    monkeypatch.setattr(ContainerWriter, "finish", finish)
     result = run("archive", "rec", "arc", status=1)
     assert (result["kept"], result["failed"]) == ([], 3)
     assert "did not read back" in result["recordings"][0]["reason"]
@@ -178,7 +178,7 @@ def test_a_segment_that_fails_halfway_stops_no_other(gate, run, monkeypatch, com
 def test_a_full_disk_still_lists_what_is_stored(gate, run, monkeypatch):
     run("archive", "rec", "arc")
     segment("rec/gate/20240305_140003.mp4", range(30, 40))
-    os.remove(f"arc/{NAME}")
+    os.remove(f"arc/{CATALOGUE_NAME}")
     connect = sqlite3.connect
 
     def small(path, **options):
@@ -190,7 +190,7 @@ def test_a_full_disk_still_lists_what_is_stored(gate, run, monkeypatch):
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(sqlite3, "connect", small)
-    monkeypatch.setattr(Writer, "add", full)
+    monkeypatch.setattr(ContainerWriter, "add_chunk", full)
     result = run("archive", "rec", "arc", status=1)
     assert result["kept"] == GATE
     assert "No space" in result["recordings"][3]["reason"] and "Going on without it" in result["stderr"]
@@ -212,7 +212,7 @@ def test_only_a_list_is_written_over(gate, run):
 
 
 def test_two_runs_do_not_share_an_archive(gate):
-    with one_run_in(Path("arc")), pytest.raises(OutputError, match="Another run"):
+    with lock_folder(Path("arc")), pytest.raises(OutputError, match="Another run"):
         archive("rec", "arc")
 
 
@@ -316,11 +316,13 @@ def test_a_file_that_claims_a_huge_picture_is_named_and_stops_no_other(tmp_path,
 
     container = Container(shutil.copy(DATA / "v2-recording.lrat", tmp_path / "b.lrat"))
     huge = container.header._replace(clip=replace(container.header.clip, width=16384, height=16384))
-    chunk = container.chunk(container.entries[0])
+    chunk = container.read_chunk(container.entries[0])
     with open("a.lrat", "w+b") as file:
-        writer = Writer(file, huge)
-        bare = {"background": None, "motion": b"", "mends": b"", "sound": b"", "quality": Quality()}
-        writer.add(chunk._replace(timing=chunk.timing[:1], blocks=[b""] * 4096, motion_samples=0, **bare))
+        writer = ContainerWriter(file, huge)
+        bare = {"background": None, "motion": b"", "mends": b"", "sound": b"", "quality": ErrorStats()}
+        writer.add_chunk(
+            chunk._replace(timing=chunk.timing[:1], blocks=[b""] * 4096, motion_samples=0, **bare)
+        )
         assert writer.finish() < 6000
     done = subprocess.run(
         [sys.executable, "-m", "lrat_video", *command, ".", "--json"],
@@ -335,7 +337,7 @@ def test_a_file_that_claims_a_huge_picture_is_named_and_stops_no_other(tmp_path,
 
 def test_damage_found_later_in_the_night_voids_earlier_proofs(run, monkeypatch):
     """The disk rots without a change to the file's times."""
-    monkeypatch.setattr(Stamp, "of", lambda facts: Stamp(facts.st_size, 0, 0))
+    monkeypatch.setattr(FileStamp, "from_stat", lambda facts: FileStamp(facts.st_size, 0, 0))
     whole = segment("rec/a.ts", range(40), g="10").read_bytes()
     (file,) = run("archive", "rec", "arc", "--older-than", 0)["files"]
     spoil_chunk(Path(file), 0)

@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 
 from lrat_video import archive, open_lrat
-from lrat_video.archive.database import NAME
-from lrat_video.base.zones import DAY
+from lrat_video.archive.database import CATALOGUE_NAME
+from lrat_video.base.zones import SECONDS_PER_DAY
 from lrat_video.codec.container.reader import Container
 from lrat_video.jobs import tails
-from lrat_video.media.fields import FieldMarker, field_order_of
+from lrat_video.media.fields import InterlaceMarker, field_order_of
 from tests.cameras import film
 from tests.footage import write
 from tests.recordings import LONG_AGO, aged, coded, codes_in, rewrite, segment, stored_codes
@@ -66,7 +66,7 @@ def test_what_a_recent_segment_needs_is_withheld_until_that_is_stored(run, kind)
     assert all(recent in result["recordings"][number]["reason"] for number in needed)
 
     delete(result["kept"])
-    os.remove(f"arc/{NAME}")  # What was withheld is then compared again, without its own lead-in.
+    os.remove(f"arc/{CATALOGUE_NAME}")  # What was withheld is then compared again, without its own lead-in.
     put_segments(kind, [4, 5])
     delete(night()["kept"])
     assert (os.listdir("rec/gate"), stored_codes("arc")) == ([], ALL_FRAMES)
@@ -142,7 +142,7 @@ def test_the_recipe_of_version_2_stores_the_frames_that_a_late_segment_makes_who
 
 def test_a_restart_that_overwrites_segments_gives_neither_false_frames_nor_false_times(run):
     first_left, _ = put_segments("by the clock", [2, 3])
-    restart("by the clock", later=5 * DAY)
+    restart("by the clock", later=5 * SECONDS_PER_DAY)
     result = night()
     assert stored_codes("arc") == [*range(25, 40), *range(100, 120)]
     assert first_left not in result["kept"]
@@ -341,7 +341,7 @@ def test_one_cameras_segment_is_never_decoded_after_anothers(run):
 def test_a_segment_whose_predecessor_has_expired_is_neither_a_failure_nor_stored_again(run):
     first, second = put_segments("by the clock", range(2))
     night()
-    delete([first, f"arc/{NAME}"])
+    delete([first, f"arc/{CATALOGUE_NAME}"])
     result = night()
     assert (result["kept"], result["files"]) == ([], [])
     (row,) = night(drop="damage")["recordings"]
@@ -386,13 +386,13 @@ def test_each_size_of_a_stream_is_stored_at_that_size(run):
 @pytest.mark.parametrize("field_order", ["tff", "bff"])
 def test_the_field_order_comes_back(run, field_order, ending):
     os.mkdir("rec")
-    marker = FieldMarker(field_order)
+    marker = InterlaceMarker(field_order)
     with av.open("rec/a.ts", "w") as container:
         options = {"flags": "+ildct+ilme", "x264-params": f"{field_order}=1", "crf": "1"}
         stream = container.add_stream("libx264", 10, options, width=64, height=64)
         noise = np.random.default_rng(0).integers(0, 6, (10, 64, 64), np.uint8)
         for number, pixels in enumerate(coded(range(10)) + noise):
-            frame = marker.marked(av.VideoFrame.from_ndarray(pixels, "gray").reformat(format="yuv420p"))
+            frame = marker.mark(av.VideoFrame.from_ndarray(pixels, "gray").reformat(format="yuv420p"))
             frame.pts = number
             container.mux(stream.encode(frame))
         container.mux(stream.encode(None))

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from lrat_video import DamagedFileError, InputError, compress, open_lrat, search
-from lrat_video.base.nal import name_of_set, units_of_header
+from lrat_video.base.nal import extradata_units, parameter_set_key
 from lrat_video.codec.container.reader import Container
-from lrat_video.codec.container.sections import SECTOR
-from lrat_video.codec.container.writer import Writer
+from lrat_video.codec.container.sections import SECTOR_SIZE
+from lrat_video.codec.container.writer import ContainerWriter
 from lrat_video.codec.encode import choosing, rivalry
 from tests.cameras import film, garden, kinds, luma_of, put, texture, video_packets
 from tests.footage import lanes, spoil_chunk
@@ -36,7 +36,7 @@ def rolling(count, seed=0, height=64, width=96):
 
 
 def is_no_larger(result, has_parity=False):
-    return result["bytes"] <= 1.01 * result["input_bytes"] + 2000 + SECTOR * has_parity
+    return result["bytes"] <= 1.01 * result["input_bytes"] + 2000 + SECTOR_SIZE * has_parity
 
 
 @pytest.mark.parametrize("chunk_frames", [None, 5])
@@ -163,8 +163,8 @@ def test_parameter_sets_are_known_by_their_ids(tmp_path, codec, names):
     )
     with av.open(tmp_path / "a.mp4") as container:
         context = container.streams.video[0].codec_context
-        units = list(units_of_header(context.name, context.extradata))[: len(names)]
-        assert [name_of_set(one, context.name) for one in units] == [(k, 5 * (k < 32)) for k in names]
+        units = list(extradata_units(context.name, context.extradata))[: len(names)]
+        assert [parameter_set_key(one, context.name) for one in units] == [(k, 5 * (k < 32)) for k in names]
 
 
 def test_hidden_frames_and_records_are_not_stored_twice(run):
@@ -180,7 +180,7 @@ def test_hidden_frames_and_records_are_not_stored_twice(run):
     result = compress("rec/b.mp4", "b.lrat", effort="fast")
     assert result["frames"] == 29 and result["bytes"] < result["input_bytes"] + 500
     container = Container(Path("b.lrat"))
-    assert [one.data for one in container.extras(container.origins.segments[0])] == [
+    assert [one.data for one in container.read_extras(container.origins.segments[0])] == [
         video_packets("rec/b.mp4")[0],
         *records[1:],
     ]
@@ -251,7 +251,7 @@ def test_a_resumed_run_gives_the_same_bytes(tmp_path, monkeypatch, scene):
     given = film(tmp_path / "a.mp4", frames, parameters="keyint=15:zones=0,29,q=8/30,59,q=38/60,89,q=8")
     options, real = (
         {"chunk_frames": 10, "scene": scene, "psnr": 34 if scene == "full" else 42, "effort": "fast"},
-        Writer.add,
+        ContainerWriter.add_chunk,
     )
     compress(given, tmp_path / "whole.lrat", **options)
     assert "oc" in kinds(tmp_path / "whole.lrat")
@@ -263,7 +263,7 @@ def test_a_resumed_run_gives_the_same_bytes(tmp_path, monkeypatch, scene):
             real(writer, *arguments)
 
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr(Writer, "add", add)
+            patch.setattr(ContainerWriter, "add_chunk", add)
             compress(given, tmp_path / f"{stop}.lrat", **options)
         assert (
             compress(given, tmp_path / f"{stop}.lrat", resume=True, **options)["resumed_frames"] == 10 * stop
@@ -304,8 +304,10 @@ def test_events_that_cannot_be_exact_keep_their_original_from_the_list(run, pass
 
 
 def test_coding_is_given_up_once_the_camera_is_far_ahead(tmp_path, monkeypatch):
-    given, real, checks = film(tmp_path / "a.mp4", rolling(250), crf=38), rivalry.Budget.check, []
-    monkeypatch.setattr(rivalry.Budget, "check", lambda *given: checks.append(len(given[2])) or real(*given))
+    given, real, checks = film(tmp_path / "a.mp4", rolling(250), crf=38), rivalry.EarlyExitCheck.check, []
+    monkeypatch.setattr(
+        rivalry.EarlyExitCheck, "check", lambda *given: checks.append(len(given[2])) or real(*given)
+    )
     assert is_no_larger(compress(given, tmp_path / "a.lrat"))
     assert kinds(tmp_path / "a.lrat") == "c" and max(checks) < 100
     np.testing.assert_array_equal(luma_of(tmp_path / "a.lrat"), luma_of(given))

@@ -15,9 +15,9 @@ from lrat_video.cli.main import cli
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.container.sections import read_section
 from lrat_video.codec.decode.coarse import CoarseScene
-from lrat_video.codec.decode.low_rank import LowRank
+from lrat_video.codec.decode.low_rank import LowRankLayer
 from lrat_video.codec.encode.coarse import encoder
-from lrat_video.codec.format.enlarging import TAPS, enlarge, quartered
+from lrat_video.codec.format.enlarging import UPSAMPLING_TAPS, downsample_4x, upsample_onto_still
 from lrat_video.codec.format.patches import Patch
 from tests.cameras import CLOCK, film, garden, luma_of, put, texture, video_packets
 from tests.footage import scene
@@ -187,7 +187,7 @@ def test_the_still_is_renewed_by_changes_which_survive_damage(planted, run):
     path = Path(planted[-1]["output"])
     container = Container(path)
     last = container.entries[-1]
-    assert len(container.lineage(container.chunk(last).background, last)) > 1
+    assert len(container.read_background_chain(container.read_chunk(last).background, last)) > 1
     data, whole = bytearray(path.read_bytes()), open_lrat(path)[:]
     for place in container.backgrounds:
         data[place.offset + 20] ^= 0xFF
@@ -205,11 +205,11 @@ def test_a_cameras_keyframe_serves_as_the_still_and_as_its_hidden_frame(run):
     compress("rec/b.mp4", "b.lrat", scene="coarse")
     container, keyframe = Container(Path("b.lrat")), video_packets("rec/b.mp4")[0]
     first = container.entries[0]
-    assert container.lineage(container.chunk(first).background, first)[0].keyframe
+    assert container.read_background_chain(container.read_chunk(first).background, first)[0].keyframe
     with open("b.lrat", "rb") as file:
-        extras = read_section(file, container.origins.segments[0].extras)
+        extras = read_section(file, container.origins.segments[0].extras_offset)
     assert len(extras.payload) < len(keyframe) / 4
-    assert container.extras(container.origins.segments[0])[0].data == keyframe
+    assert container.read_extras(container.origins.segments[0])[0].data == keyframe
     assert run("info", "b.lrat", "--against", "rec")["kept"] == ["rec/b.mp4"]
 
 
@@ -283,19 +283,19 @@ def test_someone_under_a_lamp_that_has_just_come_on_is_sharp(tmp_path):
 def test_enlarging_is_as_the_format_says(shape):
     rng, (height, width) = np.random.default_rng(0), shape
     still = rng.integers(0, 256, shape, np.uint8)
-    small, base = (255 * rng.integers(0, 2, (2, *quartered(still).shape))).astype(np.uint8)
+    small, base = (255 * rng.integers(0, 2, (2, *downsample_4x(still).shape))).astype(np.uint8)
     change, ys, xs = np.pad(small.astype(int) - base, 2, "edge"), np.arange(height), np.arange(width)
-    wide = (8 + sum(TAPS[xs % 4, k] * change[:, xs // 4 + k] for k in range(5))) >> 4
-    change = (10 + sum(TAPS[ys % 4, k, None] * wide[ys // 4 + k] >> 8 for k in range(5))) >> 4
+    wide = (8 + sum(UPSAMPLING_TAPS[xs % 4, k] * change[:, xs // 4 + k] for k in range(5))) >> 4
+    change = (10 + sum(UPSAMPLING_TAPS[ys % 4, k, None] * wide[ys // 4 + k] >> 8 for k in range(5))) >> 4
     for area in (Region(0, 0, width, height), Region(width // 3, height // 2, width, height // 3 + 1)):
         out = np.zeros((1, *shape), np.uint8)
-        enlarge(small[None], base, still, area, out)
+        upsample_onto_still(small[None], base, still, area, out)
         np.testing.assert_array_equal(out[0][area.window], (still + change).clip(0, 255)[area.window])
 
 
 def test_the_hash_covers_the_scene_the_enlarging_and_the_objects(monkeypatch):
     path = Path(__file__).parent.parent / "data" / "v3-coarse.lrat"
-    for owner, name in ((LowRank, "draw"), (CoarseScene, "_enlarge"), (Patch, "decode_into")):
+    for owner, name in ((LowRankLayer, "draw"), (CoarseScene, "_enlarge"), (Patch, "decode_into")):
         original = getattr(owner, name)
 
         def wrongly(self, *arguments, original=original, name=name):
@@ -310,7 +310,7 @@ def test_the_hash_covers_the_scene_the_enlarging_and_the_objects(monkeypatch):
 def test_enlarging_keeps_the_mean_of_each_square():
     small = np.random.default_rng(0).integers(100, 156, (2, 9, 11), np.uint8)
     still, out = np.full((36, 44), 128, np.uint8), np.empty((2, 36, 44), np.uint8)
-    enlarge(small, quartered(still), still, Region(0, 0, 44, 36), out)
+    upsample_onto_still(small, downsample_4x(still), still, Region(0, 0, 44, 36), out)
     assert np.abs(means(out.astype(float), 4) - small).max() < 0.5
 
 
@@ -352,15 +352,17 @@ def test_an_archive_is_coarse_and_says_what_that_leaves_out(run, recorder):
 
 
 def test_a_coarse_file_under_its_floor_is_not_listed(run, recorder, monkeypatch):
-    monkeypatch.setattr(encoder, "most_error", lambda floor, colour: 1e4)
+    monkeypatch.setattr(encoder, "floor_mse_with_margin", lambda floor, colour: 1e4)
     night = run("archive", "rec", "arc", "--floor", 40, "--psnr", 30)
     assert night["kept"] == [] and "under the floor of 40" in night["recordings"][0]["reason"]
 
 
 def test_nor_is_one_whose_objects_are_poor(run, recorder, monkeypatch):
-    real = encoder.Aims.above_noise
+    real = encoder.QualityTargets.relaxed_for_noise
     monkeypatch.setattr(
-        encoder.Aims, "above_noise", lambda *given: real(*given)._replace(objects=400, qp=45, object_aim=400)
+        encoder.QualityTargets,
+        "above_noise",
+        lambda *given: real(*given)._replace(max_object_mse=400, qp=45, x264_target_mse=400),
     )
     night = run("archive", "rec", "arc")
     assert night["kept"] == [] and "objects are kept at" in night["recordings"][0]["reason"]

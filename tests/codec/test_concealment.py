@@ -8,9 +8,9 @@ import pytest
 from lrat_video import compress, open_lrat
 from lrat_video.archive import comparing
 from lrat_video.base.clip import Selection
-from lrat_video.codec.container.chunk import Chunk, Kind
+from lrat_video.codec.container.chunk import Chunk, ChunkKind
 from lrat_video.codec.container.reader import Container
-from lrat_video.codec.container.writer import Writer
+from lrat_video.codec.container.writer import ContainerWriter
 from lrat_video.codec.format.camera import pack_runs, unpack_runs
 from lrat_video.media.source import Source
 from tests.cameras import film, garden, video_packets
@@ -24,7 +24,7 @@ def noise(count=30):
 
 def frames_as_packets(path):
     container = Container(Path(path))
-    entries = (entry for entry in container.entries if container.chunk(entry).kind is Kind.CAMERA)
+    entries = (entry for entry in container.entries if container.read_chunk(entry).kind is ChunkKind.CAMERA)
     return [number for entry in entries for number in entry.span]
 
 
@@ -47,7 +47,7 @@ def test_a_marred_frame_is_not_held_to_the_floor(run, monkeypatch):
 
     class OtherConcealment(Source):
         def _conform(self, planes, index):
-            return [plane // (2 if index in self.marred_frames else 1) for plane in planes]
+            return [plane // (2 if index in self.damaged_frames else 1) for plane in planes]
 
     monkeypatch.setattr(comparing, "Source", OtherConcealment)
     assert run("info", "arc", "--against", "rec", "--drop", "damage")["kept"] == ["rec/a.mp4"]
@@ -91,7 +91,7 @@ def test_a_lost_hevc_slice_shows_the_frame_before_whoever_holds_the_frames(run):
     held = [frame.planes[0] for frame in source]
     np.testing.assert_array_equal(held, [frame.planes[0].copy() for frame in source])
     np.testing.assert_array_equal(held[15][-48:], held[14][-48:])
-    assert (source.is_damaged, source.marred_frames) == (True, set(range(15, 20)))
+    assert (source.is_damaged, source.damaged_frames) == (True, set(range(15, 20)))
 
 
 @pytest.mark.parametrize("harm", ["lost frame", "cut slice", "none"])
@@ -100,15 +100,17 @@ def test_stored_packets_need_not_match_their_hash_only_if_they_were_damaged(run,
     name, encoder = ("a.h264", "libx264") if harm == "lost frame" else ("a.hevc", "libx265")
     compress(film(name, noise(10), encoder, parameters="bframes=0", crf=40), "a.lrat", effort="fast")
     container = Container(Path("a.lrat"))
-    chunk = container.chunk(container.entries[0])
-    (gop,) = unpack_runs(chunk.camera, chunk.frames)
+    chunk = container.read_chunk(container.entries[0])
+    (gop,) = unpack_runs(chunk.camera_runs, chunk.frames)
     if harm == "lost frame":
         gop = gop._replace(packets=gop.packets[:4] + gop.packets[5:], positions=gop.positions[:9])
     elif harm == "cut slice":
         gop.packets[-1] = (gop.packets[-1][-1][:-20],)
     with open("old.lrat", "w+b") as file:
-        writer = Writer(file, container.header)
-        writer.add(Chunk.of_camera(0, chunk.timing[: len(gop.positions)], pack_runs([gop]), sample_hash=1))
+        writer = ContainerWriter(file, container.header)
+        writer.add_chunk(
+            Chunk.from_camera_runs(0, chunk.timing[: len(gop.positions)], pack_runs([gop]), sample_hash=1)
+        )
         writer.finish()
     assert run("info", "old.lrat", "--verify", status=int(harm == "none"))["failed"] == (harm == "none")
 

@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from lrat_video import DamagedFileError, InputError, open_lrat
-from lrat_video.codec.container.header import Index
+from lrat_video.codec.container.header import FileIndex
 from lrat_video.codec.container.reader import Container
-from lrat_video.codec.container.sections import INDEX, framed
-from lrat_video.codec.container.writer import opening
+from lrat_video.codec.container.sections import INDEX_TAG, pack_section
+from lrat_video.codec.container.writer import pack_file_start
 
 
 @pytest.fixture
@@ -26,7 +26,9 @@ def test_every_byte_is_guarded(three_chunks, harm):
     size, container = three_chunks.stat().st_size, Container(three_chunks)
     index = size - int.from_bytes(three_chunks.read_bytes()[-8:-4], "little")
     for place in [*range(90), *range(90, size, size // 40), *range(size - 110, size)]:
-        if min(filter(None, container.offsets.values())) <= place < index:  # No frame needs these sections.
+        if (
+            min(filter(None, container.section_offsets.values())) <= place < index
+        ):  # No frame needs these sections.
             assert Container(harm([place]), salvage=True).faults
             continue
         with pytest.raises(DamagedFileError):
@@ -70,13 +72,15 @@ def test_an_intact_file_verifies(three_chunks, run):
 
 def test_unknown_sections_are_passed_over(three_chunks, tmp_path, run):
     container, data = Container(three_chunks), three_chunks.read_bytes()
-    extra, at = framed(b"NOTE", b"CHNK from a later release"), len(opening(container.header))
+    extra, at = pack_section(b"NOTE", b"CHNK from a later release"), len(pack_file_start(container.header))
     moved = [entry._replace(offset=entry.offset + len(extra)) for entry in container.entries]
     places = [
         one._replace(offset=one.offset + len(extra) * (one.offset >= at)) for one in container.backgrounds
     ]
-    offsets = [offset and offset + len(extra) for offset in container.offsets.values()]
-    index = framed(INDEX, Index(container.header, container.totals, moved, places, *offsets).pack())
+    offsets = [offset and offset + len(extra) for offset in container.section_offsets.values()]
+    index = pack_section(
+        INDEX_TAG, FileIndex(container.header, container.totals, moved, places, *offsets).pack()
+    )
     end = -int.from_bytes(data[-8:-4], "little")
     (tmp_path / "a.lrat").write_bytes(data[:at] + extra + data[at:end] + index)
     assert not run("info", "a.lrat", "--verify")["failed"]
@@ -84,7 +88,7 @@ def test_unknown_sections_are_passed_over(three_chunks, tmp_path, run):
 
 
 def test_newer_and_foreign_files_are_told_from_damage(three_chunks, tmp_path):
-    newer = opening(Container(three_chunks).header._replace(version=4))
+    newer = pack_file_start(Container(three_chunks).header._replace(version=4))
     for data, message in ((newer, "version 4; upgrade"), (b"", "not a .lrat"), (b"text" * 99, "not a .lrat")):
         (tmp_path / "a.lrat").write_bytes(data)
         with pytest.raises(InputError, match=message):

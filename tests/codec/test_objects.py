@@ -6,10 +6,10 @@ import pytest
 
 from lrat_video import DamagedFileError, compress, open_lrat
 from lrat_video.base.clip import Selection
-from lrat_video.base.planes import separated
-from lrat_video.codec.container.background import Packed, Reference
+from lrat_video.base.planes import rgb_to_planes
+from lrat_video.codec.container.background import BackgroundRef, PackedBackground
 from lrat_video.codec.container.reader import Container
-from lrat_video.codec.container.writer import Writer
+from lrat_video.codec.container.writer import ContainerWriter
 from lrat_video.codec.decode.player import play
 from lrat_video.codec.encode import encoder, plan
 from lrat_video.media.source import Source
@@ -28,7 +28,9 @@ def cell_psnrs(original, decoded, side):
 def planes_of(path):
     container = Container(path)
     clip = container.header.clip
-    frames = play(container, range(container.length), Selection().part_of("", clip, 1)[0], as_planes=True)
+    frames = play(
+        container, range(container.frame_count), Selection().resolve("", clip, 1)[0], as_planes=True
+    )
     return [np.stack(plane) for plane in zip(*(frame.planes for frame in frames), strict=True)]
 
 
@@ -52,7 +54,7 @@ def test_the_floor_the_objects_and_the_mean_hold(tmp_path, options):
     frames, where = street(48, 75, 131)
     frames[20, 50:55, 100:104] = (255, 0, 255)  # A speck, for one frame.
     result, target = compress(frames, tmp_path / "a.lrat", **options), options.get("psnr", 38)
-    originals = [np.stack(plane) for plane in zip(*(separated([one]) for one in frames), strict=True)]
+    originals = [np.stack(plane) for plane in zip(*(rgb_to_planes([one]) for one in frames), strict=True)]
     planes = planes_of(tmp_path / "a.lrat")
     cells = np.minimum.reduce(list(map(cell_psnrs, originals, planes, (16, 8, 8))))
     assert cells.min() >= options.get("floor", target - 8)
@@ -130,7 +132,7 @@ def quiet(tmp_path_factory):
 def test_quiet_chunks_cost_next_to_nothing(quiet):
     container = Container(quiet)
     assert [place.number for place in container.backgrounds] == [1, 1]
-    assert container.totals.shares.low_rank_bytes < 0.1 * container.backgrounds[0].size
+    assert container.totals.layer_sizes.low_rank_bytes < 0.1 * container.backgrounds[0].size
 
 
 def test_a_new_view_gets_a_new_background(tmp_path):
@@ -158,24 +160,28 @@ def test_damage_to_a_background_costs_no_frame(quiet, run, tmp_path, into, lengt
 
 @pytest.mark.parametrize("length", [1, 511, 513, 4609, 20_000])
 def test_any_sector_of_a_background_can_be_rebuilt(length):
-    rng, reference = np.random.default_rng(length), Reference(3, length)
+    rng, reference = np.random.default_rng(length), BackgroundRef(3, length)
     packed = rng.bytes(length)
-    payload, run = reference.protected(packed), min(4096, max(length - 512, 1))
+    payload, run = reference.encode_payload(packed), min(4096, max(length - 512, 1))
     for start in rng.integers(len(payload) - run, size=30):
-        assert reference.recovered(payload[:start] + rng.bytes(run) + payload[start + run :]) == packed
-    assert Reference(4, length).recovered(payload) is None
+        assert reference.recover_payload(payload[:start] + rng.bytes(run) + payload[start + run :]) == packed
+    assert BackgroundRef(4, length).recover_payload(payload) is None
 
 
 def test_verify_sees_a_wrong_decode(three_chunks, tmp_path, run):
     container = Container(three_chunks)
     with (tmp_path / "a.lrat").open("w+b") as file:
-        writer = Writer(file, container.header)
+        writer = ContainerWriter(file, container.header)
         for entry in container.entries:
-            chunk = container.chunk(entry)
-            steps = (2 * chunk.steps[0], chunk.steps[1]) if entry.first == 10 else chunk.steps
-            writer.add(
+            chunk = container.read_chunk(entry)
+            steps = (2 * chunk.steps[0], chunk.steps[1]) if entry.first_frame == 10 else chunk.steps
+            writer.add_chunk(
                 chunk._replace(steps=steps),
-                [Packed(chunk.background, container.background(chunk.background, entry).pack())],
+                [
+                    PackedBackground(
+                        chunk.background, container.read_background(chunk.background, entry).pack()
+                    )
+                ],
             )
         writer.finish()
     assert run("info", "a.lrat", "--verify", status=1)["damaged_frames"] == [[10, 19]]
@@ -185,9 +191,9 @@ def test_verify_sees_a_wrong_decode(three_chunks, tmp_path, run):
 
 def test_a_large_picture_that_is_all_but_wholly_marked_has_no_search_for_its_scene(tmp_path, monkeypatch):
     frames = np.random.default_rng(0).normal(128, 9, (12, 128, 160)).astype(np.uint8)
-    frames[:, :16, :16], real, plans = 128, encoder.code_scene, []
+    frames[:, :16, :16], real, plans = 128, encoder.encode_full_scene, []
     monkeypatch.setattr(plan, "_LARGE", 0)
     monkeypatch.setattr(plan, "_low_rank_suits", lambda *given: True)  # Until all its tiles are counted.
-    monkeypatch.setattr(encoder, "code_scene", lambda *given: plans.append(given[2]) or real(*given))
+    monkeypatch.setattr(encoder, "encode_full_scene", lambda *given: plans.append(given[2]) or real(*given))
     compress(frames, tmp_path / "a.lrat")
-    assert plans[0].marks.all() and plans[0].estimate.log_step == plans[0].coarsest
+    assert plans[0].marks.all() and plans[0].estimate.log_step == plans[0].max_log_step

@@ -36,14 +36,14 @@ def test_a_lrat_file_decodes_to_the_same_samples(name):
 def test_version_1_factors_open(method, rank, decibels):
     stored = factors.load_factors(DATA / "v1-factors.npz")
     frames = np.stack([frame.pixels for frame in stored.frames(method)])
-    assert stored.methods[method].rank == rank
+    assert stored.terms_by_method[method].rank == rank
     assert psnr(scene(12, 16, 20), frames) == pytest.approx(decibels, abs=0.01)
 
 
 def test_every_version_has_a_file():
     versions = {open_lrat(DATA / name).format_version for name in EXPECTED}
-    assert versions == set(range(1, sections.VERSION + 1))
-    assert len(list(DATA.glob("v*-factors.npz"))) == factors.VERSION
+    assert versions == set(range(1, sections.FORMAT_VERSION + 1))
+    assert len(list(DATA.glob("v*-factors.npz"))) == factors.FACTORS_FORMAT_VERSION
 
 
 def test_the_entropy_model_is_that_of_version_1():
@@ -112,7 +112,7 @@ def test_version_3_keeps_lent_records_sound_and_pictures(run):
 
 def test_version_3_is_repaired_from_its_spare_record_and_its_parity(run):
     data = (DATA / "v3-parity.lrat").read_bytes()
-    Path("bad.lrat").write_bytes(bytes(sections.SECTOR) + data[sections.SECTOR :])
+    Path("bad.lrat").write_bytes(bytes(sections.SECTOR_SIZE) + data[sections.SECTOR_SIZE :])
     (row,) = run("decompress", "bad.lrat", "-o", "back", "--split", "--salvage")["files"]
     assert (row["output"], row["frames"]) == ("back/gate/20240305_140000.mp4", 24)
 

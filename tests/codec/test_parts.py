@@ -8,20 +8,20 @@ import pytest
 
 from lrat_video.base.clip import ClipFormat, Colour, Frame, Region
 from lrat_video.base.workers import Workers
-from lrat_video.codec.container.chunk import Smoothing
-from lrat_video.codec.encode.chunking import chunk_length, gather
+from lrat_video.codec.container.chunk import DeblockThresholds
+from lrat_video.codec.encode.chunking import chunk_length, split_into_chunks
 from lrat_video.codec.encode.quantiser import quantise
-from lrat_video.codec.format.bases import BASES, COURSE, exact_transform, family
+from lrat_video.codec.format.bases import BASES, ROLE_TEMPORAL, basis_family, exact_transform_matrix
 from lrat_video.codec.format.blocks import read_block, write_block
 from lrat_video.codec.format.colour import to_pixels
-from lrat_video.codec.format.seams import smooth
-from lrat_video.codec.format.terms import COURSE_BASIS, FIRST_BASIS, Plane, Tile, families
+from lrat_video.codec.format.seams import deblock
+from lrat_video.codec.format.terms import FIRST_BASIS, TEMPORAL_BASIS, PlaneTerms, TileTerms, tile_bases
 
 
 @pytest.mark.parametrize("length", [1, 2, 9, 33, 220])
 def test_bases_are_orthonormal(length):
     for basis in {basis for role in BASES for basis in role}:
-        matrix = exact_transform(length, *basis)
+        matrix = exact_transform_matrix(length, *basis)
         np.testing.assert_allclose(matrix @ matrix.T, np.eye(length), atol=1e-12)
 
 
@@ -29,20 +29,20 @@ def test_no_basis_value_is_near_a_rounding_tie():
     """So any cosine good to 1e-14 gives the same rounded bases."""
     cases = [(n, 512, False) for n in range(1, 513)]
     cases += [(n, segment, True) for segment in (8, 16, 32) for n in range(1, 4 * segment)]
-    assert min(np.abs(exact_transform(*case) * 65536 % 1 - 0.5).min() for case in cases) > 1e-8
+    assert min(np.abs(exact_transform_matrix(*case) * 65536 % 1 - 0.5).min() for case in cases) > 1e-8
 
 
 @pytest.mark.parametrize("scale", [3, 300, 3e5])
 def test_levels_of_any_size_survive_the_entropy_coder(scale):
     rng, box = np.random.default_rng(0), Region(0, 0, 13, 7)
-    tile, bases = Tile.blank(5, box, 50), families(box, 50)
+    tile, bases = TileTerms.zeros(5, box, 50), tile_bases(box, 50)
     for kind, picture, course in zip(*tile, strict=True):
         for slot, levels, own in (
             (FIRST_BASIS, picture, bases.picture),
-            (COURSE_BASIS, course, bases.course),
+            (TEMPORAL_BASIS, course, bases.temporal),
         ):
             kind[slot] = quantise(scale * rng.standard_normal(len(levels), np.float32), own, -1, levels)[0]
-    (plane,) = read_block(write_block([Plane([], {box: tile}, {})], [box], 50), [box], 50)
+    (plane,) = read_block(write_block([PlaneTerms([], {box: tile}, {})], [box], 50), [box], 50)
     for written, found in zip(tile, plane.tiles[box], strict=True):
         np.testing.assert_array_equal(written, found)
 
@@ -50,7 +50,7 @@ def test_levels_of_any_size_survive_the_entropy_coder(scale):
 def test_the_trellis_beats_plain_rounding():
     """Either of its two quantisers alone has levels 2 apart, and so a mean squared error of 1/3."""
     values, levels = 200 * np.random.default_rng(0).standard_normal(512, np.float32), np.zeros(512, np.int32)
-    quantise(values, family(COURSE, 1, 512), 0, levels)
+    quantise(values, basis_family(ROLE_TEMPORAL, 1, 512), 0, levels)
     assert np.mean((values - levels) ** 2) < 0.3
 
 
@@ -81,7 +81,7 @@ def test_colour_gives_up_no_more_saturation_than_it_must(cb, cr):
 )
 def test_chunks_hold_every_frame_once(count, lengths):
     frames = [Frame([np.full((2, 2), t, np.uint8)], t, 1) for t in range(count)]
-    chunks = list(gather(frames, ClipFormat(2, 2, True, Fraction(1)), 16))
+    chunks = list(split_into_chunks(frames, ClipFormat(2, 2, True, Fraction(1)), 16))
     assert [len(chunk.timing) for chunk in chunks] == lengths
     assert np.concatenate([chunk.planes[0][:, 0, 0] for chunk in chunks]).tolist() == list(range(count))
 
@@ -102,7 +102,7 @@ def smooth_line(s, grid, reach, jump, roughness):
 
 
 @pytest.mark.parametrize(("is_chroma", "grid", "reach"), [(False, 32, 8), (True, 16, 4)])
-@pytest.mark.parametrize("limits", [Smoothing(40, 9), Smoothing(255, 255)])
+@pytest.mark.parametrize("limits", [DeblockThresholds(40, 9), DeblockThresholds(255, 255)])
 def test_the_seam_filter_follows_the_specification(is_chroma, grid, reach, limits):
     rng = np.random.default_rng(0)
     levels = rng.integers(0, limits.jump + 9, (3, 7, 7)).repeat(grid, 1).repeat(grid, 2)[:, :72, :103]
@@ -112,6 +112,6 @@ def test_the_seam_filter_follows_the_specification(is_chroma, grid, reach, limit
         for line in (*frame, *frame.T):
             smooth_line(line, grid, reach, *limits)
     with Workers(1) as workers:
-        smooth(plane, is_chroma, Region(0, 0, 103, 72), limits, workers)
+        deblock(plane, is_chroma, Region(0, 0, 103, 72), limits, workers)
     assert (expected != before).mean() > 0.1
     np.testing.assert_array_equal(plane, expected)

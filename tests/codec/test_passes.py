@@ -11,22 +11,27 @@ import numpy as np
 import pytest
 
 from lrat_video import compress, search
-from lrat_video.archive.measuring import errors_of
+from lrat_video.archive.measuring import measure_frame_errors
 from lrat_video.base.clip import BT709, Colour, Region, Selection
-from lrat_video.base.workers import Workers, ahead, rationed
-from lrat_video.codec.encode.chunking import gather
-from lrat_video.codec.encode.coarse.cell_errors import CellMeter, broad_errors
-from lrat_video.codec.encode.coarse.comparing import compare, scale_of
-from lrat_video.codec.encode.measure import Errors
-from lrat_video.codec.format.cells import cells_of, inside
-from lrat_video.codec.format.enlarging import quartered
+from lrat_video.base.workers import Workers, bounded_prefetch, prefetch_in_thread
+from lrat_video.codec.encode.chunking import split_into_chunks
+from lrat_video.codec.encode.coarse.cell_errors import PackedCellMeter, lowpass_errors
+from lrat_video.codec.encode.coarse.comparing import comparison_parameters, measure_picture_errors
+from lrat_video.codec.encode.measure import ErrorMap
+from lrat_video.codec.format.cells import gather_cells, inside_picture_mask
+from lrat_video.codec.format.enlarging import downsample_4x
 from lrat_video.jobs import executors
 from lrat_video.media.reading_ahead import read_ahead
 from lrat_video.media.source import Source
-from lrat_video.scene.evidence import broad_evidence, differences, evidence_in, weighed
-from lrat_video.scene.patches import cell_means, cell_peaks
-from lrat_video.scene.reduction import reduce
-from lrat_video.scene.still import ranked
+from lrat_video.scene.evidence import (
+    background_differences,
+    broad_evidence,
+    evidence_from_differences,
+    evidence_in_region,
+)
+from lrat_video.scene.patches import cell_maxima, cell_means
+from lrat_video.scene.reduction import reduce_to_patches
+from lrat_video.scene.still import temporal_order_statistic
 from tests.cameras import texture
 
 SHAPES = [(1, 1), (3, 70), (37, 91), (48, 64), (50, 17)]
@@ -49,32 +54,44 @@ def padded(values):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_reducing(shape):
     given, stills = planes(shape, 0), [plane[0] for plane in planes(shape, 1)]
-    found = reduce(given, stills, [np.tile(np.float32([1, 0]), (3, 1))] * 3, Workers(1), False)
-    for small, plane in zip(found.smalls, given, strict=True):
-        np.testing.assert_array_equal(small[2], quartered(plane[2]))
+    found = reduce_to_patches(given, stills, [np.tile(np.float32([1, 0]), (3, 1))] * 3, Workers(1), False)
+    for small, plane in zip(found.quarter_planes, given, strict=True):
+        np.testing.assert_array_equal(small[2], downsample_4x(plane[2]))
     jumps = by_squares(padded((given[0][2] - given[0][1].astype(float)) ** 2), 4)
-    np.testing.assert_array_equal(found.jumps[2], jumps.astype(int))
+    np.testing.assert_array_equal(found.frame_difference_energies[2], jumps.astype(int))
     np.testing.assert_allclose(cell_means(jumps), by_squares(padded(jumps), 4), 1e-5)
-    np.testing.assert_array_equal(cell_peaks(found.jumps)[2], by_squares(found.jumps[2], 4, np.max))
+    np.testing.assert_array_equal(
+        cell_maxima(found.frame_difference_energies)[2],
+        by_squares(found.frame_difference_energies[2], 4, np.max),
+    )
     means = by_squares(padded(given[0][2] - stills[0].astype(float)), 4)
     light = cv2.medianBlur(by_squares(padded(means), 4).astype(np.float32), 5)
     means -= cv2.resize(light, None, fx=4, fy=4)[: len(means), : means.shape[1]]
-    np.testing.assert_allclose(found.blobs[2], cv2.blur(means, (3, 3)) ** 2, atol=1.1)
-    np.testing.assert_array_equal(ranked(given[0], 1), np.median(given[0], axis=0))
+    np.testing.assert_allclose(found.smoothed_energies[2], cv2.blur(means, (3, 3)) ** 2, atol=1.1)
+    np.testing.assert_array_equal(temporal_order_statistic(given[0], 1), np.median(given[0], axis=0))
 
 
 @pytest.mark.parametrize("limited", [False, True])
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_encoders_errors(shape, limited):
     colour, original, decoded = Colour(BT709, limited), planes(shape, 0), planes(shape, 1)
-    errors, wanted = Errors.blank(original, colour), Errors.blank(original, colour)
-    wanted.renew(original, decoded)
+    errors, wanted = ErrorMap.blank(original, colour), ErrorMap.blank(original, colour)
+    wanted.update(original, decoded)
     for number, (a, b) in enumerate(zip(original, decoded, strict=True)):
-        broad, patch = np.empty(errors.largest.shape, np.float32), 2 if number else 4
+        broad, patch = np.empty(errors.peak_squared_errors.shape, np.float32), 2 if number else 4
         for t in range(3):
-            largest = np.empty_like(errors.largest[t]) if number else errors.largest[t]
-            compare(a[t], b[t], *scale_of(number, colour), errors.squares[number][t], largest, broad[t])
-        np.testing.assert_array_equal(errors.squares[number], wanted.squares[number])
+            largest = (
+                np.empty_like(errors.peak_squared_errors[t]) if number else errors.peak_squared_errors[t]
+            )
+            measure_picture_errors(
+                a[t],
+                b[t],
+                *comparison_parameters(number, colour),
+                errors.squared_errors[number][t],
+                largest,
+                broad[t],
+            )
+        np.testing.assert_array_equal(errors.squared_errors[number], wanted.squared_errors[number])
         areas, options = by_squares(a[2], patch, np.size), []
         for span in [(0, 255), (16, 235)] if limited and not number else [(0, 255)]:
             squares = by_squares(a[2].clip(*span) - b[2].clip(*span).astype(float), patch) ** 2
@@ -82,14 +99,14 @@ def test_the_encoders_errors(shape, limited):
         level = 255 / (224 if number else 219) if limited else 1
         np.testing.assert_allclose(broad[2], level**2 * np.max(options, axis=0), 1e-4)
         places = np.argwhere(np.ones(broad.shape))
-        packed = [cells_of(plane, places, 4 * patch) for plane in (a, b)]
-        found = CellMeter(a[0], np.tile([1, 0], (3, 1)), number, colour, 9).errors(*packed, places)
-        np.testing.assert_array_equal(found.squares, wanted.squares[number].ravel())
+        packed = [gather_cells(plane, places, 4 * patch) for plane in (a, b)]
+        found = PackedCellMeter(a[0], np.tile([1, 0], (3, 1)), number, colour, 9).measure(*packed, places)
+        np.testing.assert_array_equal(found.squared_errors, wanted.squared_errors[number].ravel())
         assert found.moving_samples.sum() == (np.abs(a - a[0].astype(int)) > 9).sum()
-        assert number or np.array_equal(found.largest, wanted.largest.ravel())
-        shown = inside(places, a.shape[1:], 4 * patch)
-        np.testing.assert_allclose(broad_errors(*packed, shown, number, colour), broad.ravel(), 1e-4)
-    np.testing.assert_array_equal(errors.largest, wanted.largest)
+        assert number or np.array_equal(found.peak_squared_errors, wanted.peak_squared_errors.ravel())
+        shown = inside_picture_mask(places, a.shape[1:], 4 * patch)
+        np.testing.assert_allclose(lowpass_errors(*packed, shown, number, colour), broad.ravel(), 1e-4)
+    np.testing.assert_array_equal(errors.peak_squared_errors, wanted.peak_squared_errors)
 
 
 @pytest.mark.parametrize("is_coarse", [False, True])
@@ -103,7 +120,9 @@ def test_the_archives_errors(shape, is_coarse):
     for error, side in zip(errors, (16, 8, 8), strict=True):
         patch = side // 4 if is_coarse else 1
         worst = max(worst, by_squares(by_squares(error, patch) ** 2, side // patch).max())
-    assert errors_of(original, result, theirs, header) == pytest.approx((np.sum(errors[0] ** 2), worst), 1e-5)
+    assert measure_frame_errors(original, result, theirs, header) == pytest.approx(
+        (np.sum(errors[0] ** 2), worst), 1e-5
+    )
 
 
 @pytest.mark.parametrize("count", [0, 1, 20])
@@ -119,10 +138,10 @@ def test_reading_ahead_keeps_the_order_passes_errors_on_and_stops(count):
 
     taken = []
     with pytest.raises(ValueError, match="the end"):
-        taken.extend(ahead(numbers(51), count))
+        taken.extend(prefetch_in_thread(numbers(51), count))
     assert taken == list(range(51))
     made.clear()
-    items = ahead(numbers(1000), count)
+    items = prefetch_in_thread(numbers(1000), count)
     assert next(items) == 0
     items.close()
     assert made[-1] == "closed" and len(made) <= count + 5 and threading.active_count() <= threads
@@ -132,13 +151,13 @@ def test_a_damaged_frame_is_the_same_however_many_are_held(shared):
     source = Source(shared / "clips/cameras/cabinet.ps", Selection())
     found = [deque(read_ahead(source, lambda packet: None), held)[-1].planes[0] for held in (1, 10, 80)]
     for length in (9, 36, 57, 70):
-        found.append(deque(gather(source, source.format, length, True), 1)[0].planes[0][-1])
+        found.append(deque(split_into_chunks(source, source.format, length, True), 1)[0].planes[0][-1])
     assert all(np.array_equal(found[0], one) for one in found[1:])
 
 
 def test_rationed_items_wait_for_a_place_and_stop():
     made, threads = [], threading.active_count()
-    with rationed((made.append(number) or number for number in range(9)), 2) as (items, done):
+    with bounded_prefetch((made.append(number) or number for number in range(9)), 2) as (items, done):
         for number, item in zip(range(5), items, strict=False):
             assert item == number and len(made) <= max(number + 1, 2)
             if number:
@@ -181,6 +200,8 @@ def test_evidence_in_one_pass(shape):
     rng = np.random.default_rng(0)
     frame, weights = rng.integers(0, 256, (3, *shape), np.uint8), rng.random((6, *shape), np.float32)
     scene, box = 255 * rng.random(frame.shape, np.float32), Region(shape[1] // 3, shape[0] // 2, 99, 9)
-    found = evidence_in(box, frame, scene, weights, broad_evidence(frame, scene, weights))
-    for own, wanted in zip(found, weighed(differences(frame, scene), weights), strict=True):
+    found = evidence_in_region(box, frame, scene, weights, broad_evidence(frame, scene, weights))
+    for own, wanted in zip(
+        found, evidence_from_differences(background_differences(frame, scene), weights), strict=True
+    ):
         np.testing.assert_allclose(own, wanted[box.window], 1e-3, 1e-2)

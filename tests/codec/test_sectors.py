@@ -13,7 +13,7 @@ from lrat_video.base.clip import Region
 from lrat_video.base.workers import Workers
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.container.salvaged_file import SalvagedFile
-from lrat_video.codec.container.sections import ORIGINS, SECTOR, read_section
+from lrat_video.codec.container.sections import ORIGINS_TAG, SECTOR_SIZE, read_section
 from lrat_video.codec.decode.player import Player
 from tests.cameras import film, garden, kinds
 from tests.recordings import LONG_AGO, aged
@@ -58,15 +58,15 @@ def test_every_sector_costs_only_the_chunks_that_it_touches(run, footage):
     pixels = open_lrat(path)[:]
     with path.open("rb") as file:
         ends = [read_section(file, entry.offset).end for entry in intact.entries]
-    assert intact.size > 2 * SECTOR
+    assert intact.size > 2 * SECTOR_SIZE
 
-    for start in range(0, intact.size, SECTOR // 4):
+    for start in range(0, intact.size, SECTOR_SIZE // 4):
         untouched = [
             entry
             for entry, end in zip(intact.entries, ends, strict=True)
-            if end <= start or entry.offset >= start + SECTOR
+            if end <= start or entry.offset >= start + SECTOR_SIZE
         ]
-        container = Container(without(path, start, start + SECTOR), salvage=True)
+        container = Container(without(path, start, start + SECTOR_SIZE), salvage=True)
         assert container.is_damaged
         with Workers(1) as workers:
             player = Player(container, workers, salvage=True)
@@ -81,7 +81,11 @@ def test_every_sector_costs_only_the_chunks_that_it_touches(run, footage):
 @pytest.mark.parametrize("part", ["start", "originals", "end"])
 def test_split_salvages_every_original(run, part):
     path = archived(run, "large still")
-    start = {"start": 0, "originals": Container(path).offsets[ORIGINS], "end": path.stat().st_size - 20}[part]
+    start = {
+        "start": 0,
+        "originals": Container(path).section_offsets[ORIGINS_TAG],
+        "end": path.stat().st_size - 20,
+    }[part]
     bad = without(path, start, start + (512 if part == "start" else 20))
     assert "--salvage" in run("decompress", bad, "-o", "back", "--split", status=1)["stderr"]
     result = run("decompress", bad, "-o", "back", "--split", "--salvage")
@@ -102,7 +106,7 @@ def test_split_names_the_frames_and_the_originals_that_are_lost(run):
 
 def test_a_file_of_release_0_3_without_its_record_is_salvaged_as_one(run):
     path = Path(shutil.copy(DATA / "v3-originals.lrat", "old.lrat"))
-    start = Container(path).offsets[ORIGINS]
+    start = Container(path).section_offsets[ORIGINS_TAG]
     result = run("decompress", without(path, start, start + 20), "-o", "back", "--split", "--salvage")
     assert (result["frames"], "lost the names" in result["stderr"]) == (len(open_lrat(path)), True)
 
@@ -110,10 +114,10 @@ def test_a_file_of_release_0_3_without_its_record_is_salvaged_as_one(run):
 def test_a_sector_that_cannot_be_read_is_taken_for_zeros():
     class FailingDisk(io.BytesIO):
         def read(self, size):
-            if self.tell() < 2 * SECTOR and self.tell() + size > SECTOR:
+            if self.tell() < 2 * SECTOR_SIZE and self.tell() + size > SECTOR_SIZE:
                 raise OSError(errno.EIO, "Input/output error")
             return super().read(size)
 
-    file = io.BufferedReader(SalvagedFile(FailingDisk(b"a" * 3 * SECTOR), []))
+    file = io.BufferedReader(SalvagedFile(FailingDisk(b"a" * 3 * SECTOR_SIZE), []))
     file.seek(10)
-    assert file.read(3 * SECTOR) == b"a" * (SECTOR - 10) + bytes(SECTOR) + b"a" * SECTOR
+    assert file.read(3 * SECTOR_SIZE) == b"a" * (SECTOR_SIZE - 10) + bytes(SECTOR_SIZE) + b"a" * SECTOR_SIZE

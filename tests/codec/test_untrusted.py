@@ -10,13 +10,13 @@ import pytest
 
 from lrat_video import DamagedFileError, open_lrat
 from lrat_video.base.clip import Region
-from lrat_video.base.zones import Zone
+from lrat_video.base.zones import TimeZone
 from lrat_video.codec.container.chunk import Chunk
 from lrat_video.codec.container.header import Header
 from lrat_video.codec.container.reader import Container
-from lrat_video.codec.container.writer import Writer
+from lrat_video.codec.container.writer import ContainerWriter
 from lrat_video.codec.format import limits, wire
-from lrat_video.codec.format.arithmetic import Coder
+from lrat_video.codec.format.arithmetic import ArithmeticCoder
 from lrat_video.codec.format.blocks import BlockStream, read_block
 
 TESTS = Path(__file__).parent.parent
@@ -35,36 +35,38 @@ def test_a_huge_picture_is_refused(three_chunks, tmp_path):
     huge = header._replace(clip=replace(header.clip, width=limits.MAX_SIDE + 1))
     with pytest.raises(DamagedFileError, match="width"):
         Header.unpack(huge.pack())
-    chunk = (container := Container(three_chunks)).chunk(container.entries[0])
+    chunk = (container := Container(three_chunks)).read_chunk(container.entries[0])
     for name, own in (("usual", header), ("huge", huge)):
         with (tmp_path / f"{name}.lrat").open("w+b") as file:
-            writer = Writer(file, own)
-            writer.add(chunk)
+            writer = ContainerWriter(file, own)
+            writer.add_chunk(chunk)
             writer.finish()
     assert open_lrat(tmp_path / "usual.lrat").width == header.clip.width
     with pytest.raises(DamagedFileError, match="width is 16385"):
         open_lrat(tmp_path / "huge.lrat")
 
 
-@pytest.mark.parametrize("zone", [Zone((9, 5), (0, 3600, 0)), Zone((), (86400,)), Zone((1 << 40,), (0, 0))])
+@pytest.mark.parametrize(
+    "zone", [TimeZone((9, 5), (0, 3600, 0)), TimeZone((), (86400,)), TimeZone((1 << 40,), (0, 0))]
+)
 def test_an_impossible_zone_is_refused(three_chunks, zone):
     header = Container(three_chunks).header
     sound = header._replace(
-        about=header.about._replace(camera="Tür", zone=Zone((5, 9), (-3600, 0, 1), "A/B"))
+        metadata=header.metadata._replace(camera="Tür", zone=TimeZone((5, 9), (-3600, 0, 1), "A/B"))
     )
     assert Header.unpack(sound.pack()) == sound
     with pytest.raises(DamagedFileError, match=r"zone|clocks"):
-        Header.unpack(header._replace(about=header.about._replace(zone=zone)).pack())
+        Header.unpack(header._replace(metadata=header.metadata._replace(zone=zone)).pack())
 
 
 def test_a_chunk_with_too_many_samples_is_refused(three_chunks):
     clip = replace(Container(three_chunks).header.clip, width=16384, height=16384)
     with pytest.raises(DamagedFileError, match="frame count is 2"):
-        Chunk.unpack(wire.numbers([0, 2]), clip, 2)
+        Chunk.unpack(wire.pack_varints([0, 2]), clip, 2)
 
 
 def test_too_many_terms_are_refused():
-    stream = BlockStream(Coder.writer(99), 8)
+    stream = BlockStream(ArithmeticCoder.writer(99), 8)
     stream._number("shared", limits.MAX_SHARED_TERMS + 1)
     with pytest.raises(DamagedFileError, match="more terms"):
         read_block(stream.coder.finish(), [Region(0, 0, 8, 8)], 8)
@@ -72,4 +74,4 @@ def test_too_many_terms_are_refused():
 
 def test_a_deflate_bomb_is_refused():
     with pytest.raises(DamagedFileError, match="wrong length"):
-        wire.Cursor(wire.deflated(bytes(1 << 20))).inflated(100)
+        wire.FieldReader(wire.pack_deflated(bytes(1 << 20))).read_deflated(100)

@@ -13,7 +13,7 @@ import pytest
 
 from lrat_video import compress
 from lrat_video.archive import delegating, proving
-from lrat_video.codec.container.writer import Writer
+from lrat_video.codec.container.writer import ContainerWriter
 from lrat_video.jobs import passes
 from tests.footage import scene
 from tests.recordings import rewrite, segment, stored_codes
@@ -49,8 +49,8 @@ def test_an_archive_is_the_same_as_a_local_one(cluster, run, monkeypatch, shared
         np.save(f"{seed}.npy", scene(20, seed=seed))
     command = ["compress", "0.npy", "1.npy", "2.npy", "--chunk-frames", 8, "--size", "3kB", "-o"]
     run(*command, "here")
-    gather, read_here = passes.gather, []
-    monkeypatch.setattr(passes, "gather", lambda *given: read_here.append(1) or gather(*given))
+    gather, read_here = passes.split_into_chunks, []
+    monkeypatch.setattr(passes, "split_into_chunks", lambda *given: read_here.append(1) or gather(*given))
     if not shared_disk:  # The workers find other files under these names.
         monkeypatch.setattr(delegating, "_sighting", lambda *_: (True, 0, 0))
     run(*command, "there", "--scheduler", cluster[0])
@@ -63,8 +63,10 @@ def test_an_archive_is_the_same_as_a_local_one(cluster, run, monkeypatch, shared
 def test_a_night_is_stored_and_read_back_on_the_workers(cluster, run, monkeypatch, shared_disk):
     paths = [str(segment(f"rec/cam{n % 2}/20240305_14000{n}.mp4", range(8 * n, 8 * n + 8))) for n in range(4)]
     rewrite("rec/cam0/20240305_140005.mp4", b"no video")
-    compare, compared_here = proving.compare, []
-    monkeypatch.setattr(proving, "compare", lambda *given: compared_here.append(1) or compare(*given))
+    compare, compared_here = proving.compare_with_segment, []
+    monkeypatch.setattr(
+        proving, "compare_with_segment", lambda *given: compared_here.append(1) or compare(*given)
+    )
     if not shared_disk:
         monkeypatch.setattr(delegating, "_sighting", lambda *_: (True, 0, 0))
     result = run("archive", "rec", "arc", "--scheduler", cluster[0], status=1)
@@ -86,11 +88,11 @@ def test_few_chunks_are_in_flight_and_a_killed_worker_changes_nothing(cluster, t
     address, workers, client = cluster
     frames = scene(160, 64, 96, colour=True, traffic=True)
     compress(frames, tmp_path / "here.lrat", chunk_frames=10)
-    gather, add, read, ahead = passes.gather, Writer.add, [], []
+    gather, add, read, ahead = passes.split_into_chunks, ContainerWriter.add_chunk, [], []
 
     def counted(*arguments):
         for footage in gather(*arguments):
-            read.append(footage.first)
+            read.append(footage.first_frame)
             yield footage
 
     def add_and_kill(writer, *chunk):
@@ -99,8 +101,8 @@ def test_few_chunks_are_in_flight_and_a_killed_worker_changes_nothing(cluster, t
         if len(writer.entries) == 3:
             workers[0].kill()
 
-    monkeypatch.setattr(passes, "gather", counted)
-    monkeypatch.setattr(Writer, "add", add_and_kill)
+    monkeypatch.setattr(passes, "split_into_chunks", counted)
+    monkeypatch.setattr(ContainerWriter, "add_chunk", add_and_kill)
     monkeypatch.setattr("lrat_video.jobs.placement.LocalExecutor", None)
     compress(frames, tmp_path / "there.lrat", chunk_frames=10, scheduler=address)
     assert (tmp_path / "there.lrat").read_bytes() == (tmp_path / "here.lrat").read_bytes()

@@ -14,8 +14,8 @@ import numpy as np
 import pytest
 
 from lrat_video import OutputError, compress, open_lrat
-from lrat_video.base.files import resumable
-from lrat_video.codec.container.writer import Writer
+from lrat_video.base.files import resumable_output
+from lrat_video.codec.container.writer import ContainerWriter
 from tests.footage import scene
 
 COMMAND = [sys.executable, "-m", "lrat_video"]
@@ -23,16 +23,16 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals, limi
 
 
 def stop_after(monkeypatch, chunks):
-    real, done = Writer.add, []
+    real, done = ContainerWriter.add_chunk, []
 
     def add(writer, *chunk):
         if len(done) == chunks:
-            monkeypatch.setattr(Writer, "add", real)
+            monkeypatch.setattr(ContainerWriter, "add_chunk", real)
             writer.file.write(b"CHNK torn")
             raise KeyboardInterrupt
         done.append(real(writer, *chunk))
 
-    monkeypatch.setattr(Writer, "add", add)
+    monkeypatch.setattr(ContainerWriter, "add_chunk", add)
 
 
 @pytest.mark.parametrize("goal", [["--psnr", 36], ["--size", "6kB"]])
@@ -97,7 +97,9 @@ def test_a_full_disk_leaves_the_old_result(tmp_path, clip, run, output):
 
 @pytest.mark.parametrize("where", [["-o", "clip.npy/a.lrat"], ["-o", "a.lrat", "--report", "clip.npy/page"]])
 def test_an_unwritable_place_is_found_before_the_work(clip, run, monkeypatch, where):
-    monkeypatch.setattr("lrat_video.jobs.passes.Passes.write", lambda *_: pytest.fail("the work began"))
+    monkeypatch.setattr(
+        "lrat_video.jobs.passes.CompressionPipeline.run_pass", lambda *_: pytest.fail("the work began")
+    )
     assert "Cannot write" in run("compress", "clip.npy", *where, status=1)["error"]
 
 
@@ -113,7 +115,7 @@ def test_nothing_is_overwritten_unasked_and_inputs_never(clip, run):
 
 @posix
 def test_two_runs_cannot_write_one_file(tmp_path):
-    with resumable(tmp_path / "a.lrat", force=False), pytest.raises(OutputError, match="Another run"):
+    with resumable_output(tmp_path / "a.lrat", force=False), pytest.raises(OutputError, match="Another run"):
         compress(scene(), tmp_path / "a.lrat")
 
 
@@ -122,14 +124,14 @@ def test_the_lock_is_held_through_the_rename_and_the_folder_is_synced(tmp_path, 
     steps, replace, fsync = [], Path.replace, os.fsync
 
     def rename(path, target):
-        with pytest.raises(OutputError, match="Another run"), resumable(target, force=True):
+        with pytest.raises(OutputError, match="Another run"), resumable_output(target, force=True):
             pass
         steps.append("rename")
         replace(path, target)
 
     monkeypatch.setattr(Path, "replace", rename)
     monkeypatch.setattr(os, "fsync", lambda fd: steps.append(stat.S_ISDIR(os.fstat(fd).st_mode)) or fsync(fd))
-    with resumable(tmp_path / "a.lrat", force=False) as part:
+    with resumable_output(tmp_path / "a.lrat", force=False) as part:
         part.file.write(b"whole")
     assert (steps, (tmp_path / "a.lrat").read_bytes()) == ([False, "rename", True], b"whole")
 
@@ -144,6 +146,6 @@ def test_only_a_system_without_locks_goes_on_without_one(tmp_path, monkeypatch, 
 
     monkeypatch.setattr("fcntl.flock", flock)
     outcome = nullcontext() if trouble == "ENOLCK" else pytest.raises(OutputError, match="Another run")
-    with outcome, resumable(tmp_path / "a.lrat", force=False):
+    with outcome, resumable_output(tmp_path / "a.lrat", force=False):
         pass
     assert (tmp_path / "a.lrat").exists() == (trouble == "ENOLCK")

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from lrat_video import InputError, compress, detect, search
-from lrat_video.base.progress import silent
-from lrat_video.finding.gathering import Gathered, listed_under
+from lrat_video.base.progress import no_progress
+from lrat_video.finding.gathering import ClipCollection, list_search_inputs
 from lrat_video.finding.query import Query
 from tests.footage import read, record, scene, spoil_chunk, street
 
@@ -104,6 +104,6 @@ def test_the_index_is_of_the_frames_as_they_were_read(tmp_path):
     frames = scene(400, 64, 96)
     compress(frames, tmp_path / "a.lrat", chunk_frames=8)
     np.save(tmp_path / "a.npy", frames)
-    files = listed_under([tmp_path / "a.lrat", tmp_path / "a.npy"], [])
-    stored, decoded = (one.activity() for one in Gathered(files, Query(), silent).clips)
+    files = list_search_inputs([tmp_path / "a.lrat", tmp_path / "a.npy"], [])
+    stored, decoded = (one.activity() for one in ClipCollection(files, Query(), no_progress).clips)
     assert len(stored.keys) and np.array_equal(stored.keys, decoded.keys)

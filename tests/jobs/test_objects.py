@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 
 from lrat_video import InputError, archive, compress, detect, open_lrat, search
-from lrat_video.archive.summaries import Summary
-from lrat_video.base.activity import FULL
+from lrat_video.archive.summaries import FileSummary
+from lrat_video.base.activity import FULL_SHAPE
 from lrat_video.codec.container.activity import pack_activity, unpack_activity
 from lrat_video.codec.container.reader import Container
 from lrat_video.finding import gathering
-from lrat_video.scene.grouping import owners_of
+from lrat_video.scene.grouping import group_tracks_into_objects
 from tests.footage import TWELVE, coat_of, lanes, record, street
 
 
@@ -121,10 +121,10 @@ def test_a_red_van_that_stands_for_most_of_a_file_leaves_no_ghost(tmp_path, coun
 
 
 def test_an_index_of_format_2_has_full_boxes_and_its_objects_are_worked_out(twelve):
-    activity = Summary.of(Container(twelve)).read_activity(str(twelve))
-    older = unpack_activity(pack_activity(activity._replace(owners=None)), 400)
-    assert older.owners is None and (older.shapes == FULL).all()
-    assert np.array_equal(owners_of(older, 256, 144, 0.1), activity.owners)
+    activity = FileSummary.from_container(Container(twelve)).read_activity(str(twelve))
+    older = unpack_activity(pack_activity(activity._replace(object_ids=None)), 400)
+    assert older.object_ids is None and (older.shapes == FULL_SHAPE).all()
+    assert np.array_equal(group_tracks_into_objects(older, 256, 144, 0.1), activity.object_ids)
 
 
 def test_objects_run_through_files_whichever_file_has_the_region(night):

@@ -7,11 +7,11 @@ from itertools import combinations
 import pytest
 
 from lrat_video import InputError
-from lrat_video.base.times import iso
-from lrat_video.recorders.cases import Rules
-from lrat_video.recorders.names import camera_of
-from lrat_video.recorders.placing import place
-from lrat_video.recorders.records import Doubt, Earlier, Sighting
+from lrat_video.base.times import format_iso_time
+from lrat_video.recorders.cases import NamingRules
+from lrat_video.recorders.names import camera_from_name
+from lrat_video.recorders.placing import attribute_recordings
+from lrat_video.recorders.records import Doubt, EarlierRecording, FileMetadata
 
 COPIED = "2025-06-01T09:13:27Z"
 
@@ -22,14 +22,17 @@ def in_berlin(set_zone):
 
 
 def seen(name, end=COPIED, tag=None, duration=60):
-    return Sighting(
+    return FileMetadata(
         name, dt.datetime.fromisoformat(end).timestamp(), tag and dt.datetime.fromisoformat(tag), duration
     )
 
 
 def placed(sightings, names=None, zone=None, earlier=()):
-    found = place(sightings, Rules.of(names, zone), earlier)
-    return [(one.camera, iso(one.start.seconds, one.zone), one.start.source, *one.doubts) for one in found]
+    found = attribute_recordings(sightings, NamingRules.from_options(names, zone), earlier)
+    return [
+        (one.camera, format_iso_time(one.start.seconds, one.zone), one.start.source, *one.doubts)
+        for one in found
+    ]
 
 
 def cameras(*arguments, **options):
@@ -93,7 +96,7 @@ def test_the_name_the_tag_and_the_modification_time(name, end, tag, wanted):
 )
 def test_recorders_paths_give_the_time_and_the_camera(path, camera):
     assert placed([seen(path)]) == [(camera, "2024-03-05T14:07:10+01:00", "path")]
-    assert camera_of(path) == camera
+    assert camera_from_name(path) == camera
 
 
 def test_one_file_settles_the_order_of_day_and_month_for_all():
@@ -119,7 +122,7 @@ def test_one_file_settles_the_order_of_day_and_month_for_all():
 )
 def test_both_changes_of_the_clocks(set_zone, zone, times):
     moments, wanted = list(map(dt.datetime.fromisoformat, times)), [("", one, "path") for one in times]
-    written = [Sighting(f"{one:%Y%m%d_%H%M%S}.mp4", one.timestamp() + 60, None, 60) for one in moments]
+    written = [FileMetadata(f"{one:%Y%m%d_%H%M%S}.mp4", one.timestamp() + 60, None, 60) for one in moments]
     counted = [seen(f"{one:%Y%m%d_%H%M%S}_{k:04}.mp4") for k, one in enumerate(moments)]
     assert placed(written, zone=zone) == placed(counted, zone=zone) == wanted
     set_zone(zone)
@@ -127,7 +130,7 @@ def test_both_changes_of_the_clocks(set_zone, zone, times):
 
 
 def test_a_repeated_hour_that_nothing_settles_is_said():
-    (found,) = place([seen("20241027_023000.mp4")], Rules())
+    (found,) = attribute_recordings([seen("20241027_023000.mp4")], NamingRules())
     assert (found.doubts, found.is_sure) == ((Doubt.REPEATED_HOUR,), False)
 
 
@@ -194,7 +197,8 @@ def test_a_pattern_says_that_tags_are_local():
 
 def test_stored_names_explain_a_night_with_one_file():
     earlier = [
-        Earlier(f"gate/{k}_2024070{k}_140000.mp4", 1_719_835_200 + 86400 * k, False) for k in (1, 2, 3)
+        EarlierRecording(f"gate/{k}_2024070{k}_140000.mp4", 1_719_835_200 + 86400 * k, False)
+        for k in (1, 2, 3)
     ]
     assert cameras([seen("gate/4_20240705_140000.mp4")], earlier=earlier) == ["gate"]
 
@@ -217,7 +221,7 @@ def test_clips_of_events_stand_beside_the_unbroken_recording():
 
 
 def test_copied_times_make_no_cameras_of_a_series_but_do_of_titles():
-    series = place([seen(f"oak/DSCF000{k}.MP4") for k in range(3)], Rules())
+    series = attribute_recordings([seen(f"oak/DSCF000{k}.MP4") for k in range(3)], NamingRules())
     assert {(one.camera, one.doubts, one.is_sure) for one in series} == {("oak", (Doubt.COPIED,), False)}
     assert cameras([seen("car/front.mp4"), seen("car/back.mp4")]) == ["car/front", "car/back"]
 
@@ -236,7 +240,9 @@ def test_no_camera_has_overlaps_whatever_the_names():
             files[template.format(t=t, n=n, a=rng.randint(1, 2), b=rng.randint(1, 3)) + ".mp4"] = (
                 t.timestamp()
             )
-        found = place([Sighting(name, start + 60, None, 60) for name, start in files.items()], Rules())
+        found = attribute_recordings(
+            [FileMetadata(name, start + 60, None, 60) for name, start in files.items()], NamingRules()
+        )
         assert [one.start.seconds for one in found] == list(files.values()), template
         for a, b in combinations(found, 2):
             assert a.camera != b.camera or abs(a.start.seconds - b.start.seconds) >= 60, template
@@ -279,7 +285,7 @@ def test_a_zone_overrules_the_tags_and_leaves_utc_alone():
 )
 def test_a_bad_pattern(pattern):
     with pytest.raises(InputError, match="The pattern"):
-        Rules.of(pattern, None)
+        NamingRules.from_options(pattern, None)
 
 
 @pytest.mark.parametrize(
@@ -287,7 +293,7 @@ def test_a_bad_pattern(pattern):
 )
 def test_a_bad_zone(zone):
     with pytest.raises(InputError, match="not a zone"):
-        Rules.of(None, zone)
+        NamingRules.from_options(None, zone)
 
 
 def test_any_name_is_placed():
@@ -297,7 +303,9 @@ def test_any_name_is_placed():
     )
     names = ["".join(rng.choices(pieces, k=rng.randint(1, 14))) + "x.mp4" for _ in range(3000)]
     times = [rng.choice([-5.0, 0.0, 1.7e9, 1e12]) for _ in names]
-    found = place([Sighting(name, time, None, 4) for name, time in zip(names, times, strict=True)], Rules())
+    found = attribute_recordings(
+        [FileMetadata(name, time, None, 4) for name, time in zip(names, times, strict=True)], NamingRules()
+    )
     assert len(found) == len(names) and not any("\0" in one.camera for one in found)
 
 
@@ -325,7 +333,7 @@ def test_a_folder_is_a_month_only_if_the_date_allows_it(name, wanted):
 
 def test_stored_clips_of_a_channel_are_not_taken_for_one_event():
     night = [on_time(f"0{c}-%Y%m%d%H%M%S.mp4", f"1{c}:{n}0") for c in (1, 2) for n in (1, 2, 3)]
-    earlier = [Earlier(one.name, one.modified - 60, False) for one in night]
+    earlier = [EarlierRecording(one.name, one.modified - 60, False) for one in night]
     later = [on_time("02-%Y%m%d%H%M%S.mp4", "20:00"), on_time("01-%Y%m%d%H%M%S.mp4", "20:10")]
     assert cameras(later, earlier=earlier) == ["02", "01"]
 
@@ -343,7 +351,7 @@ def test_a_clip_may_be_filed_under_the_month_in_which_it_ended():
 def numbered(template, count=4, step=0.01, first_timestamp=None):
     """Segments of 10 s, whose files were written ``step`` seconds apart."""
     return [
-        Sighting(
+        FileMetadata(
             template.format(8 + number),
             1_750_000_000 + step * number,
             duration=10,
@@ -371,14 +379,16 @@ def test_a_number_that_counts_one_stream_is_no_camera(sightings, wanted):
 def test_copied_segments_are_timed_by_their_timestamps_back_from_the_last(first_timestamp):
     sightings = numbered("gate/stream{}.ts", step=-0.01, first_timestamp=first_timestamp)
     sightings = [one._replace(first_timestamp=one.first_timestamp % (2**33 / 90_000)) for one in sightings]
-    placings = place(sightings, Rules())
+    placings = attribute_recordings(sightings, NamingRules())
     ends = [placing.start.seconds + 10 - sightings[-1].modified for placing in placings]
     assert ends == pytest.approx([-30, -20, -10, 0], abs=0.002)
     assert {placing.doubts for placing in placings} == {(Doubt.BY_TIMESTAMPS,)}
 
 
 def test_a_pause_between_segments_is_kept_although_their_timestamps_run_on():
-    placings = place(numbered("gate/stream{}.ts", count=2, step=600, first_timestamp=5), Rules())
+    placings = attribute_recordings(
+        numbered("gate/stream{}.ts", count=2, step=600, first_timestamp=5), NamingRules()
+    )
     assert placings[1].start.seconds - placings[0].start.seconds == 600
 
 
@@ -386,7 +396,7 @@ def test_a_folder_that_is_named_for_its_first_day_does_not_date_later_files():
     first = seen("site_20130725/EK0018.AVI", "2013-07-25T06:00:00Z")
     later = seen("site_20130725/EK0019.AVI", "2013-08-02T03:01:00Z")
     assert placed([first, later])[1][1] == "2013-08-02T05:00:00+02:00"
-    stored = [Earlier(first.name, first.modified - 60, False)]
+    stored = [EarlierRecording(first.name, first.modified - 60, False)]
     assert placed([later], earlier=stored)[0][1] == "2013-08-02T05:00:00+02:00"
     assert placed([later])[0][3] is Doubt.NO_TIME
 
@@ -397,9 +407,9 @@ def test_a_camera_is_not_taken_for_a_length_that_happens_to_equal_its_number():
 
 
 def test_one_stored_guess_does_not_merge_two_cameras():
-    stored = [Earlier("nvr/20240305_100000_0001.mp4", 1_709_632_800, False, "nvr")]
+    stored = [EarlierRecording("nvr/20240305_100000_0001.mp4", 1_709_632_800, False, "nvr")]
     later = [
-        Sighting(
+        FileMetadata(
             f"nvr/20240306_10{minute}000_000{1 + minute % 2}.mp4", 1_709_719_210 + 600 * minute, duration=10
         )
         for minute in range(6)

@@ -5,10 +5,10 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from lrat_video.recorders.cases import Rules
+from lrat_video.recorders.cases import NamingRules
 from lrat_video.recorders.layouts import LAYOUTS
-from lrat_video.recorders.placing import place
-from lrat_video.recorders.records import Sighting
+from lrat_video.recorders.placing import attribute_recordings
+from lrat_video.recorders.records import FileMetadata
 
 # t is the local start, e the end, u the start in UTC and s its epoch. n counts a camera's files, N all.
 # c is the camera, one of the two that follow; x is a hash.
@@ -145,7 +145,9 @@ def tree(layout, zone, apart):
 
 
 def check(files, written):
-    placings = place([Sighting(name, written(start), None, 60) for name, _, start in files], Rules())
+    placings = attribute_recordings(
+        [FileMetadata(name, written(start), None, 60) for name, _, start in files], NamingRules()
+    )
     assert [one.camera for one in placings] == [camera for _, camera, _ in files]
     assert [one.start.seconds for one in placings] == pytest.approx(
         [start for *_, start in files], rel=0, abs=0.1

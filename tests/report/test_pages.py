@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from lrat_video.report import metrics
-from lrat_video.report.savings import savings_table
+from lrat_video.report.savings import compress_table
 from tests.footage import scene
 
 NAME = "<img src=x onerror=document.title='run'> &amp;"
@@ -53,11 +53,13 @@ def test_pages_stand_alone_play_and_keep_names_as_text(run, browse, arguments, p
 
 def test_metrics_on_known_values():
     flat = np.full((2, 16, 16), 100, np.uint8)
-    assert metrics.psnr(metrics.frame_errors(flat, flat + 1).sum(), flat.size) == pytest.approx(48.1308)
+    assert metrics.psnr(metrics.frame_squared_errors(flat, flat + 1).sum(), flat.size) == pytest.approx(
+        48.1308
+    )
     assert metrics.ssim(flat, flat + 100) == pytest.approx((40000 + 6.5025) / (50000 + 6.5025))
 
 
 @pytest.mark.parametrize(("worst", "warned"), [(20, True), (30, False)])
 def test_a_poor_worst_cell_is_pointed_out(run, clip, worst, warned):
     result = run("compress", "clip.npy", "-o", "a.lrat") | {"worst_cell_psnr": worst}
-    assert any("smeared" in remark for remark in savings_table(result).remarks) == warned
+    assert any("smeared" in remark for remark in compress_table(result).remarks) == warned

@@ -12,9 +12,9 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from lrat_video import LratWarning, lrat, modals
 from lrat_video.tensor import checks, sliced, slim
-from lrat_video.tensor.core import Bases, Core
-from lrat_video.tensor.model import Terms
-from lrat_video.tensor.sliced import Sliced
+from lrat_video.tensor.core import TuckerBases, TuckerCore
+from lrat_video.tensor.model import CpTerms
+from lrat_video.tensor.sliced import SlicedTensor
 from lrat_video.tensor.starts import random_start
 from lrat_video.tensor.threads import one_blas_thread
 from tests.tensors import low_rank, psnr
@@ -22,7 +22,7 @@ from tests.tensors import low_rank, psnr
 
 @pytest.fixture
 def small_is_large(monkeypatch):
-    monkeypatch.setattr(checks, "LARGE", 0)
+    monkeypatch.setattr(checks, "MIN_SLICED_ENTRIES", 0)
     monkeypatch.setattr(sliced, "_BLOCK", 500)
     monkeypatch.setattr(sliced, "_SHARE", 20_000)
 
@@ -48,8 +48,8 @@ def test_products_errors_and_cores_match_tensorly(small_is_large, monkeypatch, s
     monkeypatch.setattr(sliced, "_LEAST_KEPT", room)
     rng = np.random.default_rng(0)
     array, terms = rng.standard_normal(shape), random_start(shape, 13, rng)
-    tensor = Sliced(4 * array, 4, 2, np.float64)
-    for mode, product in enumerate(tensor.products(terms)):
+    tensor = SlicedTensor(4 * array, 4, 2, np.float64)
+    for mode, product in enumerate(tensor.mttkrps(terms)):
         expected = tensorly.tenalg.unfolding_dot_khatri_rao(array, (None, terms.factors), mode)
         np.testing.assert_allclose(product.T, expected, atol=1e-10)
         terms.factors[mode][:] = rng.standard_normal((shape[mode], 13))  # As a sweep does.
@@ -68,19 +68,19 @@ def test_products_errors_and_cores_match_tensorly(small_is_large, monkeypatch, s
 @pytest.mark.parametrize("shape", [(30, 20, 25), (700, 6, 9)])
 def test_a_fit_of_the_core_misses_only_what_the_core_leaves_out(shape):
     rng, array = np.random.default_rng(0), low_rank(shape, 30)
-    tensor = Sliced(array, 1, 1)
-    core = Core.of(tensor, Bases.of(tensor, 3, 300, rng).columns)
+    tensor = SlicedTensor(array, 1, 1)
+    core = TuckerCore.from_tensor(tensor, TuckerBases.from_tensor(tensor, 3, 300, rng).columns)
     assert 300 <= core.tensor.size < array.size / 4
     terms = random_start(core.tensor.shape, 3, rng)._replace(weights=np.full(3, 100.0))
     lost = (array**2).sum() - core.tensor.energy
-    lifted = core.lifted(terms)
+    lifted = core.lift_terms(terms)
     assert lifted.squared_error(array) == pytest.approx(core.tensor.squared_error(terms) + lost, rel=1e-5)
-    np.testing.assert_allclose(core.reduced(lifted).vectors, terms.vectors, atol=1e-5)
+    np.testing.assert_allclose(core.project_terms(lifted).vectors, terms.vectors, atol=1e-5)
 
 
 def test_video_reaches_tensorlys_error_in_fewer_iterations():
     tensor = video()
-    assert tensor.size >= checks.LARGE
+    assert tensor.size >= checks.MIN_SLICED_ENTRIES
     peer = parafac(tensor.astype(np.float32), 30, n_iter_max=30, init="random", tol=0, random_state=0)
     fit = modals(tensor, 30, max_iter=24)
     assert error(tensor, fit) < ((tensor - tensorly.cp_to_tensor(peer)) ** 2).sum()
@@ -123,9 +123,9 @@ def test_a_brief_run_can_converge():
 @pytest.mark.parametrize("channels", [1, 2])
 def test_a_short_mode_after_time_causes_no_copy(channels):
     tensor, basis = np.ones((200, channels, 180, 240), np.float32), np.ones((200, 10), np.float32)
-    Sliced(tensor, 2, 2).projected_along(0, basis)  # Compiles.
+    SlicedTensor(tensor, 2, 2).projected_along(0, basis)  # Compiles.
     tracemalloc.start()
-    Sliced(tensor, 2, 2).projected_along(0, basis)
+    SlicedTensor(tensor, 2, 2).projected_along(0, basis)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.2 * tensor.nbytes
@@ -174,7 +174,7 @@ def test_tensors_of_low_rank_are_fitted_past_float32(small_is_large, shape):
 def test_a_penalty_drops_terms_as_it_does_without_a_core(small_is_large, monkeypatch):
     tensor = low_rank((30, 32, 34), 4, noise=0.05)
     fit = lrat(tensor, 20, penalty=5.0)
-    monkeypatch.setattr(checks, "LARGE", tensor.size + 1)
+    monkeypatch.setattr(checks, "MIN_SLICED_ENTRIES", tensor.size + 1)
     assert fit.rank == 4
     assert fit.objective[-1] == pytest.approx(lrat(tensor, 20, penalty=5.0).objective[-1], rel=1e-3)
 
@@ -187,7 +187,7 @@ def test_a_psnr_is_reached_with_no_more_terms_than_without_a_core(monkeypatch):
     assert again.rank <= fit.rank and psnr(tensor, again) >= 30
     with pytest.warns(LratWarning, match="3 terms cannot reach 60 dB"):
         assert not lrat(tensor, 3, psnr=60).converged
-    monkeypatch.setattr(checks, "LARGE", tensor.size + 1)
+    monkeypatch.setattr(checks, "MIN_SLICED_ENTRIES", tensor.size + 1)
     assert fit.rank <= lrat(tensor, 60, psnr=30).rank
 
 
@@ -213,7 +213,7 @@ def test_any_scale_and_order_of_axes(small_is_large, scale):
     tensor = low_rank((16, 70, 18), 2).transpose(2, 0, 1)
     fit = modals(tensor * scale, 2)
     np.testing.assert_allclose(fit.to_tensor() / scale, tensor, atol=1e-4)
-    start = Terms.pack(fit.weights, fit.factors)
+    start = CpTerms.pack(fit.weights, fit.factors)
     assert modals(tensor * scale, init=(start.weights, start.factors), max_iter=1).rank == 2
 
 
@@ -260,7 +260,9 @@ def test_the_thread_count_is_restored_by_another_thread_than_set_it():
 
 def test_a_thin_tensor_keeps_as_many_directions_as_it_has_terms():
     tensor = np.random.default_rng(0).standard_normal((700, 800, 2), np.float32)
-    bases = Bases.of(Sliced(tensor.transpose(0, 2, 1), 1, 1), 300, 300 * 1800, np.random.default_rng(0))
+    bases = TuckerBases.from_tensor(
+        SlicedTensor(tensor.transpose(0, 2, 1), 1, 1), 300, 300 * 1800, np.random.default_rng(0)
+    )
     assert min(basis.shape[1] for basis in bases.columns[::2]) > 400
 
 

@@ -8,7 +8,7 @@ from scipy.linalg import khatri_rao
 
 from lrat_video import LratWarning, lrat, modals
 from lrat_video.tensor import paper
-from lrat_video.tensor.model import Terms
+from lrat_video.tensor.model import CpTerms
 from lrat_video.tensor.penalty import paper_penalty
 from lrat_video.tensor.starts import random_start
 
@@ -116,7 +116,7 @@ def test_auto_is_the_rule_of_section_5():
 
 def test_parallel_terms_give_a_finite_penalty_and_a_warning():
     tensor, start = problem(3, rank=1)
-    twins = Terms.pack(np.ones(2), [np.hstack([factor] * 2) for factor in start.factors])
+    twins = CpTerms.pack(np.ones(2), [np.hstack([factor] * 2) for factor in start.factors])
     assert 0 < paper_penalty(tensor, twins, 2).penalty < np.inf
     with pytest.warns(LratWarning, match="gamma"):
         lrat(tensor, penalty="auto", solver="paper", init=(twins.weights, twins.factors))

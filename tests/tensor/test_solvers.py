@@ -155,12 +155,12 @@ def test_products_in_slabs_are_right():
     rng = np.random.default_rng(0)
     tensor, terms = rng.standard_normal((300, 300, 2)), random_start((300, 300, 2), 100, rng)
     matrix = tensor.reshape(-1, 2)
-    partial = partial_product(matrix, terms.vectors, terms.edges)
+    partial = partial_product(matrix, terms.vectors, terms.mode_offsets)
     assert len(partial) < terms.rank
     for mode in range(3):
         expected = tensorly.tenalg.unfolding_dot_khatri_rao(tensor, (None, terms.factors), mode)
         np.testing.assert_allclose(
-            mttkrp(matrix, partial, terms.vectors, terms.edges, mode).T, expected, atol=1e-9
+            mttkrp(matrix, partial, terms.vectors, terms.mode_offsets, mode).T, expected, atol=1e-9
         )
 
 

@@ -16,7 +16,7 @@ from lrat_video import compress, open_lrat
 from lrat_video.base.workers import Workers
 from lrat_video.viewer import searching
 from lrat_video.viewer.app import create_app
-from lrat_video.viewer.library import Library
+from lrat_video.viewer.library import RecordingLibrary
 from tests.footage import write
 
 NOON = 1709658420
@@ -27,7 +27,7 @@ def serve():
     with Workers() as workers, ExitStack() as stack:
 
         def serving(path):
-            app = create_app(Library(path), workers, "127.0.0.1", "secret")
+            app = create_app(RecordingLibrary(path), workers, "127.0.0.1", "secret")
             stack.callback(app.extensions["synopses"].close)
             client = app.test_client()
             return lambda url, headers=None, method="GET", **values: client.open(
@@ -125,7 +125,7 @@ def eventually(answer):
 
 
 def test_all_days_are_searched_from_the_newest_a_page_at_a_time(serve, archive, monkeypatch):
-    monkeypatch.setattr(searching, "PAGE", 1)
+    monkeypatch.setattr(searching, "OBJECTS_PER_PAGE", 1)
     ask, query = serve(archive), {"camera": "a gate", "roi": "60,50,9,9"}
     newer = ask("/search", **query).json
     older = ask("/search", **query, before=newer["before"]).json

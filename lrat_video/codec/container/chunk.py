@@ -7,12 +7,12 @@ import numpy as np
 
 from ...base.clip import ClipFormat
 from ..format import limits, wire
-from ..format.grids import blocks_of, cell_shape, pixel_mask, quarter_size
-from .background import Reference, pack_steps, read_steps
-from .totals import Quality, Shares, Totals
+from ..format.grids import blocks_of, cell_grid_shape, pixel_mask, quarter_size
+from .background import BackgroundRef, pack_steps, read_steps
+from .totals import ErrorStats, LayerSizes, Totals
 
 
-class Kind(Enum):
+class ChunkKind(Enum):
     """The values are stored in the field that otherwise has a full chunk's tolerance."""
 
     FULL = 0
@@ -20,11 +20,11 @@ class Kind(Enum):
     CAMERA = 258
 
 
-class Smoothing(NamedTuple):
+class DeblockThresholds(NamedTuple):
     """For the seam filter: the largest jump that is a seam, and the most roughness beside it. 0 is off."""
 
-    jump: int = 0
-    roughness: int = 0
+    max_jump: int = 0
+    max_roughness: int = 0
 
 
 class Chunk(NamedTuple):
@@ -41,28 +41,30 @@ class Chunk(NamedTuple):
         camera: The packed runs of the camera's own packets. A chunk of that kind has no other layer.
     """
 
-    first: int
+    first_frame: int
     timing: np.ndarray
-    quality: Quality
+    quality: ErrorStats
     steps: tuple[float, float]
-    smoothing: Smoothing
-    motion: bytes
+    deblocking: DeblockThresholds
+    object_layer: bytes
     blocks: list[bytes]
     tolerance: int
     corrections: list[bytes]
     sample_hash: int | None = None
     motion_samples: int = 0
-    background: Reference | None = None
-    mends: bytes = b""
+    background: BackgroundRef | None = None
+    residual_blocks: bytes = b""
     sound: bytes = b""
     subtitles: bytes = b""
-    kind: Kind = Kind.FULL
-    camera: bytes = b""
+    kind: ChunkKind = ChunkKind.FULL
+    camera_runs: bytes = b""
 
     @classmethod
-    def of_camera(cls, first: int, timing: np.ndarray, runs: bytes, sample_hash: int) -> "Chunk":
-        empty = cls(first, timing, Quality(), (1.0, 1.0), Smoothing(), b"", [], -1, [], sample_hash)
-        return empty._replace(kind=Kind.CAMERA, camera=runs)
+    def from_camera_runs(cls, first: int, timing: np.ndarray, runs: bytes, sample_hash: int) -> "Chunk":
+        empty = cls(
+            first, timing, ErrorStats(), (1.0, 1.0), DeblockThresholds(), b"", [], -1, [], sample_hash
+        )
+        return empty._replace(kind=ChunkKind.CAMERA, camera_runs=runs)
 
     @property
     def frames(self) -> int:
@@ -74,72 +76,78 @@ class Chunk(NamedTuple):
 
     @property
     def totals(self) -> Totals:
-        sizes = sum(map(len, self.blocks)), len(self.motion), sum(map(len, self.corrections))
-        shares = Shares(*sizes, self.motion_samples, len(self.mends), len(self.sound), len(self.subtitles))
-        if self.kind is Kind.CAMERA:
-            shares = shares._replace(camera_bytes=len(self.camera), camera_frames=self.frames)
+        sizes = sum(map(len, self.blocks)), len(self.object_layer), sum(map(len, self.corrections))
+        shares = LayerSizes(
+            *sizes, self.motion_samples, len(self.residual_blocks), len(self.sound), len(self.subtitles)
+        )
+        if self.kind is ChunkKind.CAMERA:
+            shares = shares._replace(camera_bytes=len(self.camera_runs), camera_frames=self.frames)
         return Totals(self.frames, int(self.timing[-1].sum()), self.quality, shares)
 
     def pack(self) -> bytes:
         times, durations = self.timing.T
         gaps = np.diff(times, append=times[-1] + durations[-1])
         parts = [
-            wire.numbers([self.first, self.frames, times[0]]),
-            wire.deflated(wire.numbers([*gaps, *durations])),
-            wire.numbers([*self.quality[:4], self.tolerance + 1 if self.corrections else self.kind.value]),
+            wire.pack_varints([self.first_frame, self.frames, times[0]]),
+            wire.pack_deflated(wire.pack_varints([*gaps, *durations])),
+            wire.pack_varints(
+                [*self.quality[:4], self.tolerance + 1 if self.corrections else self.kind.value]
+            ),
         ]
-        if self.kind is Kind.CAMERA:
+        if self.kind is ChunkKind.CAMERA:
             parts.append((self.sample_hash or 0).to_bytes(4, "little"))
-            return b"".join([*parts, *map(wire.blob, [self.camera, self.sound, self.subtitles])])
-        parts.append(pack_steps(self.steps) + bytes(self.smoothing))
-        parts += map(wire.blob, [self.motion, *self.blocks, *self.corrections])
+            return b"".join([*parts, *map(wire.pack_blob, [self.camera_runs, self.sound, self.subtitles])])
+        parts.append(pack_steps(self.steps) + bytes(self.deblocking))
+        parts += map(wire.pack_blob, [self.object_layer, *self.blocks, *self.corrections])
         if self.sample_hash is not None:
             parts.append(self.sample_hash.to_bytes(4, "little"))
-            parts.append(wire.numbers([*self.quality[4:], self.motion_samples, *(self.background or [0])]))
-            parts += map(wire.blob, [self.mends, self.sound, self.subtitles])
+            parts.append(
+                wire.pack_varints([*self.quality[4:], self.motion_samples, *(self.background or [0])])
+            )
+            parts += map(wire.pack_blob, [self.residual_blocks, self.sound, self.subtitles])
         return b"".join(parts)
 
     @classmethod
     def unpack(cls, data: bytes, clip: ClipFormat, version: int) -> "Chunk":
-        cursor = wire.Cursor(data)
-        first = cursor.number("first frame", limits.MAX_FRAMES)
-        frames = cursor.number("frame count", limits.most_frames(clip), 1)
-        start, lengths = cursor.number("time", limits.MAX_TIME), cursor.inflated(20 * frames)
+        cursor = wire.FieldReader(data)
+        first = cursor.read_varint("first frame", limits.MAX_FRAMES)
+        frames = cursor.read_varint("frame count", limits.max_frames_per_chunk(clip), 1)
+        start, lengths = cursor.read_varint("time", limits.MAX_TIME), cursor.read_deflated(20 * frames)
         gaps, durations = np.reshape(
-            [lengths.number("duration", limits.MAX_DURATION, 1) for _ in range(2 * frames)], (2, -1)
+            [lengths.read_varint("duration", limits.MAX_DURATION, 1) for _ in range(2 * frames)], (2, -1)
         )
         timing = np.stack([start + np.cumsum(gaps) - gaps, durations], axis=1)
-        measures = [cursor.number("quality", most) for most in (1 << 62, frames - 1, 1 << 62, 255)]
-        code = cursor.number("tolerance", Kind.CAMERA.value if version > 2 else 256)
-        kind, tolerance = (Kind(code), -1) if code > 256 else (Kind.FULL, code - 1)
-        if kind is Kind.CAMERA:
-            sample_hash = int.from_bytes(cursor.take(4), "little")
-            chunk = cls.of_camera(first, timing, cursor.blob(), sample_hash)
-            return chunk._replace(sound=cursor.blob(), subtitles=cursor.blob())
-        steps, smoothing = read_steps(cursor), Smoothing(*cursor.take(2))
-        scene = quarter_size(clip) if kind is Kind.COARSE else clip
-        motion, count = cursor.blob(), len(blocks_of(scene.width, scene.height))
-        blocks = [cursor.blob() for _ in range(count)]
-        corrections = [cursor.blob() for _ in range(count if tolerance >= 0 else 0)]
+        measures = [cursor.read_varint("quality", most) for most in (1 << 62, frames - 1, 1 << 62, 255)]
+        code = cursor.read_varint("tolerance", ChunkKind.CAMERA.value if version > 2 else 256)
+        kind, tolerance = (ChunkKind(code), -1) if code > 256 else (ChunkKind.FULL, code - 1)
+        if kind is ChunkKind.CAMERA:
+            sample_hash = int.from_bytes(cursor.read_bytes(4), "little")
+            chunk = cls.from_camera_runs(first, timing, cursor.read_blob(), sample_hash)
+            return chunk._replace(sound=cursor.read_blob(), subtitles=cursor.read_blob())
+        steps, smoothing = read_steps(cursor), DeblockThresholds(*cursor.read_bytes(2))
+        scene = quarter_size(clip) if kind is ChunkKind.COARSE else clip
+        motion, count = cursor.read_blob(), len(blocks_of(scene.width, scene.height))
+        blocks = [cursor.read_blob() for _ in range(count)]
+        corrections = [cursor.read_blob() for _ in range(count if tolerance >= 0 else 0)]
         chunk = cls(
-            first, timing, Quality(*measures), steps, smoothing, motion, blocks, tolerance, corrections
+            first, timing, ErrorStats(*measures), steps, smoothing, motion, blocks, tolerance, corrections
         )
         if version == 1:
             return chunk._replace(motion_samples=_motion_area(motion, clip, frames) * frames)
         sample_hash, (rows, columns) = (
-            int.from_bytes(cursor.take(4), "little"),
-            cell_shape(clip.width, clip.height),
+            int.from_bytes(cursor.read_bytes(4), "little"),
+            cell_grid_shape(clip.width, clip.height),
         )
         samples = frames * clip.width * clip.height
         bounds = 1 << 32, frames - 1, rows * columns - 1, 1 << 62, samples
         return chunk._replace(
             sample_hash=sample_hash,
-            quality=Quality(*measures, *(cursor.number("quality", most) for most in bounds)),
-            motion_samples=cursor.number("object area", samples),
-            background=Reference.read(cursor),
-            mends=cursor.blob(),
-            sound=cursor.blob(),
-            subtitles=cursor.blob(),
+            quality=ErrorStats(*measures, *(cursor.read_varint("quality", most) for most in bounds)),
+            motion_samples=cursor.read_varint("object area", samples),
+            background=BackgroundRef.read(cursor),
+            residual_blocks=cursor.read_blob(),
+            sound=cursor.read_blob(),
+            subtitles=cursor.read_blob(),
             kind=kind,
         )
 
@@ -147,8 +155,10 @@ class Chunk(NamedTuple):
 def _motion_area(data: bytes, clip: ClipFormat, frames: int) -> int:
     if not data:
         return 0
-    from ..format.motion import Motion
+    from ..format.motion import MotionLayer
 
     return int(
-        pixel_mask(Motion.unpack(data, clip.width, clip.height, frames).mask, clip.width, clip.height).sum()
+        pixel_mask(
+            MotionLayer.unpack(data, clip.width, clip.height, frames).mask, clip.width, clip.height
+        ).sum()
     )

@@ -12,16 +12,16 @@ from ..format import wire
 _MOST_JSON = 1 << 28
 
 
-def packed(value: Any) -> bytes:
-    return wire.deflated(json.dumps(value, separators=(",", ":")).encode())
+def pack_json(value: Any) -> bytes:
+    return wire.pack_deflated(json.dumps(value, separators=(",", ":")).encode())
 
 
-def unpacked(data: bytes | None) -> Any:
-    return json.loads(wire.Cursor(data).inflated(_MOST_JSON).data) if data else {}
+def unpack_json(data: bytes | None) -> Any:
+    return json.loads(wire.FieldReader(data).read_deflated(_MOST_JSON).data) if data else {}
 
 
 @contextmanager
-def parsing() -> Iterator[None]:
+def json_errors_as_damage() -> Iterator[None]:
     try:
         yield
     except DamagedFileError:

@@ -4,11 +4,11 @@ import re
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
-from ...base.content import Content
-from ...base.times import LATEST, SOURCES, Recorded
-from .deflated_json import packed, parsing, unpacked
+from ...base.content import ContentHash
+from ...base.times import MAX_EPOCH_SECONDS, START_TIME_SOURCES, StartTime
+from .deflated_json import json_errors_as_damage, pack_json, unpack_json
 
-NO_CONTENT = Content(0, 0)
+NO_CONTENT = ContentHash(0, 0)
 _LAST_NUMBER = re.compile(r"[0-9]{1,18}(?=[^0-9]*$)")
 
 
@@ -45,36 +45,36 @@ class Segment(NamedTuple):
     """
 
     name: str
-    recorded: Recorded | None
-    first: int
+    recorded: StartTime | None
+    first_frame: int
     frames: int
-    content: Content
+    content: ContentHash
     modified: float | None = None
-    opening: str = ""
-    first_checks: tuple[int, ...] = ()
-    packets: tuple[int, ...] = ()
-    extras: int = 0
+    first_frame_hash: str = ""
+    prefix_checksums: tuple[int, ...] = ()
+    track_packet_counts: tuple[int, ...] = ()
+    extras_offset: int = 0
     pictures: "tuple[Segment, ...]" = ()
-    since: float | None = None
+    skipped_seconds: float | None = None
     is_excerpt: bool = False
     is_picture: bool = False
     is_damaged: bool = False
-    shows_hidden: bool = False
+    has_hidden_frames: bool = False
     covers_copies: bool = False
     is_first_part: bool = False
     had_lead_in: bool = False
     closed_jumps: bool = False
-    tail: int = 0
+    tail_offset: int = 0
     first_packets: PacketPrefix | None = None
 
     @property
     def span(self) -> range:
-        return range(self.first, self.first + self.frames)
+        return range(self.first_frame, self.first_frame + self.frames)
 
     @property
     def is_entire(self) -> bool:
         """It is neither an excerpt of its original nor the rest of one."""
-        return not self.is_excerpt and self.since is None
+        return not self.is_excerpt and self.skipped_seconds is None
 
     @property
     def files(self) -> "tuple[Segment, ...]":
@@ -95,13 +95,18 @@ class Origins(NamedTuple):
         return [file for segment in self.segments for file in segment.files]
 
     def pack(self) -> bytes:
-        return packed({"segments": list(map(_row, self.segments)), "notes": self.notes}) if any(self) else b""
+        return (
+            pack_json({"segments": list(map(_row, self.segments)), "notes": self.notes}) if any(self) else b""
+        )
 
-    def spare(self) -> "Origins":
+    def spare_copy(self) -> "Origins":
         """Return only what it takes to give each original back, without the hashes and the notes."""
         segments = [
             segment._replace(
-                content=segment.content._replace(digest=""), opening="", first_checks=(), first_packets=None
+                content=segment.content._replace(sha256=""),
+                first_frame_hash="",
+                prefix_checksums=(),
+                first_packets=None,
             )
             for segment in self.segments
         ]
@@ -112,74 +117,74 @@ class Origins(NamedTuple):
 
         def moved(segment: Segment) -> Segment:
             return segment._replace(
-                extras=shifted_offset(segment.extras, start, distance),
-                tail=shifted_offset(segment.tail, start, distance),
+                extras_offset=shifted_offset(segment.extras_offset, start, distance),
+                tail_offset=shifted_offset(segment.tail_offset, start, distance),
                 pictures=tuple(map(moved, segment.pictures)),
             )
 
         return self._replace(segments=list(map(moved, self.segments)))
 
     @classmethod
-    def unpack(cls, data: bytes | None, usual_source: str = SOURCES[0]) -> "Origins":
+    def unpack(cls, data: bytes | None, usual_source: str = START_TIME_SOURCES[0]) -> "Origins":
         """Format 2 gives the source of a date only in its header, which is ``usual_source``."""
-        with parsing():
-            found = unpacked(data)
+        with json_errors_as_damage():
+            found = unpack_json(data)
             segments = [_segment(row, usual_source) for row in found.get("segments", [])]
             return cls(segments, list(map(str, found.get("notes", []))))
 
 
 def _row(one: Segment) -> list[object]:
     more = {
-        "sha256": one.content.digest,
+        "sha256": one.content.sha256,
         "recorded_from": one.recorded and one.recorded.source,
         "modified": one.modified,
-        "opening": one.opening,
-        "first_checks": one.first_checks,
-        "packets": one.packets,
-        "extras": one.extras,
+        "opening": one.first_frame_hash,
+        "first_checks": one.prefix_checksums,
+        "packets": one.track_packet_counts,
+        "extras": one.extras_offset,
         "pictures": one.pictures and _columns(one),
         "excerpt": one.is_excerpt,
         "picture": one.is_picture,
         "damaged": one.is_damaged,
-        "hidden": one.shows_hidden,
+        "hidden": one.has_hidden_frames,
         "copies": one.covers_copies,
         "first_part": one.is_first_part,
         "lead_in": one.had_lead_in,
         "closed_jumps": one.closed_jumps,
-        "tail": one.tail,
+        "tail": one.tail_offset,
         "first_packets": one.first_packets,
     }
     given = {key: value for key, value in more.items() if value}
-    given |= {} if one.since is None else {"since": one.since}
+    given |= {} if one.skipped_seconds is None else {"since": one.skipped_seconds}
     when = one.recorded and one.recorded.seconds
-    return [one.name, when, one.first, one.frames, one.content.bytes, one.content.check, given]
+    return [one.name, when, one.first_frame, one.frames, one.content.bytes, one.content.crc32, given]
 
 
 def _segment(row: Any, usual_source: str) -> Segment:
     name, when, first, frames, size, check = row[:6]
     more = row[6] if row[6:] else {}
-    source = SOURCES[SOURCES.index(more.get("recorded_from", usual_source))]
+    source = START_TIME_SOURCES[START_TIME_SOURCES.index(more.get("recorded_from", usual_source))]
     segment = Segment(
         name=str(name),
-        recorded=None if when is None else Recorded(_seconds(when), source),
-        first=_count(first),
+        recorded=None if when is None else StartTime(_seconds(when), source),
+        first_frame=_count(first),
         frames=_count(frames),
-        content=Content(_count(size), _count(check), str(more.get("sha256", ""))),
+        content=ContentHash(_count(size), _count(check), str(more.get("sha256", ""))),
         modified=_seconds(more["modified"]) if "modified" in more else None,
-        opening=str(more.get("opening", "")),
-        packets=tuple(map(_count, more.get("packets", ()))),
-        first_checks=tuple(map(_count, more.get("first_checks", ()))),
-        extras=_count(more.get("extras", 0)),
-        since=_seconds(more["since"]) if "since" in more else None,
+        first_frame_hash=str(more.get("opening", "")),
+        track_packet_counts=tuple(map(_count, more.get("packets", ()))),
+        prefix_checksums=tuple(map(_count, more.get("first_checks", ()))),
+        extras_offset=_count(more.get("extras", 0)),
+        skipped_seconds=_seconds(more["since"]) if "since" in more else None,
         is_excerpt=bool(more.get("excerpt")),
         is_picture=bool(more.get("picture")),
         is_damaged=bool(more.get("damaged")),
-        shows_hidden=bool(more.get("hidden")),
+        has_hidden_frames=bool(more.get("hidden")),
         covers_copies=bool(more.get("copies")),
         is_first_part=bool(more.get("first_part")),
         had_lead_in=bool(more.get("lead_in")),
         closed_jumps=bool(more.get("closed_jumps")),
-        tail=_count(more.get("tail", 0)),
+        tail_offset=_count(more.get("tail", 0)),
         first_packets=PacketPrefix(*map(int, more["first_packets"])) if "first_packets" in more else None,
     )
     return segment._replace(pictures=_pictures(segment, more["pictures"])) if "pictures" in more else segment
@@ -190,15 +195,15 @@ def _columns(folder: Segment) -> dict[str, object]:
     pictures, origin = folder.pictures, round(1000 * (folder.modified or 0))
     names = [one.name.removeprefix(f"{folder.name}/") for one in pictures]
     modified = [round(1000 * (one.modified or 0)) for one in pictures]
-    recorded = [one.recorded or Recorded(0, SOURCES[-1]) for one in pictures]
+    recorded = [one.recorded or StartTime(0, START_TIME_SOURCES[-1]) for one in pictures]
     columns = {
         "more_frames": [one.frames - 1 for one in pictures],
         "modified": [later - earlier for earlier, later in pairwise([origin, *modified])],
         "earlier": [time - round(1000 * one.seconds) for time, one in zip(modified, recorded, strict=True)],
-        "from_path": [SOURCES[::-1].index(one.source) for one in recorded],
-        "extras": [one.extras for one in pictures],
+        "from_path": [START_TIME_SOURCES[::-1].index(one.source) for one in recorded],
+        "extras": [one.extras_offset for one in pictures],
         "bytes": [one.content.bytes for one in pictures],
-        "checks": [one.content.check for one in pictures],
+        "checks": [one.content.crc32 for one in pictures],
     }
     short = ["" if name == _next_name(before) else name for before, name in pairwise(["", *names])]
     return {"names": short, **{key: column for key, column in columns.items() if any(column)}}
@@ -211,19 +216,21 @@ def _pictures(folder: Segment, columns: Any) -> tuple[Segment, ...]:
     names = accumulate(map(str, columns["names"]), lambda before, name: name or _next_name(before))
     times = list(accumulate(column("modified"), initial=round(1000 * (folder.modified or 0))))[1:]
     keys = "more_frames", "earlier", "from_path", "extras", "bytes", "checks"
-    pictures, first = [], folder.first
+    pictures, first = [], folder.first_frame
     for name, time, more, earlier, from_path, extras, size, check in zip(
         names, times, *map(column, keys), strict=True
     ):
-        recorded = Recorded(_seconds((time - earlier) / 1000), SOURCES[::-1][min(_count(from_path), 2)])
+        recorded = StartTime(
+            _seconds((time - earlier) / 1000), START_TIME_SOURCES[::-1][min(_count(from_path), 2)]
+        )
         picture = Segment(
             name=f"{folder.name}/{name}",
             recorded=recorded if recorded.seconds else None,
-            first=first,
+            first_frame=first,
             frames=_count(more) + 1,
-            content=Content(_count(size), _count(check)),
+            content=ContentHash(_count(size), _count(check)),
             modified=_seconds(time / 1000),
-            extras=_count(extras),
+            extras_offset=_count(extras),
             is_picture=True,
             covers_copies=folder.covers_copies,
         )
@@ -239,7 +246,7 @@ def _next_name(name: str) -> str:
 
 
 def _seconds(value: Any) -> float:
-    return min(LATEST, max(0.0, float(value)))
+    return min(MAX_EPOCH_SECONDS, max(0.0, float(value)))
 
 
 def _count(value: Any) -> int:

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...base.errors import DamagedFileError
 from ..format import wire
-from .sections import SECTOR, size_of
+from .sections import SECTOR_SIZE, size_of
 
 # Protected bytes have a checksum for each stretch of this length, which bounds the search for the damage.
 _MAX_STRETCH = 1 << 16
@@ -44,20 +44,22 @@ class Repair(NamedTuple):
 
 def pack_parity(file: BinaryIO, protected: Iterable[range]) -> bytes:
     """Return the payload that protects these ranges of the file, which must rise and be apart."""
-    parity = np.zeros(SECTOR, np.uint8)
+    parity = np.zeros(SECTOR_SIZE, np.uint8)
     table: list[bytes] = []
     position = 0
     previous_end = 0
     for offset, size in _cut_into_stretches(protected):
         data = _read(file, offset, size)
         _fold(parity, data, position)
-        table.append(wire.numbers([offset - previous_end, size]) + zlib.crc32(data).to_bytes(4, "little"))
+        table.append(
+            wire.pack_varints([offset - previous_end, size]) + zlib.crc32(data).to_bytes(4, "little")
+        )
         position += size
         previous_end = offset + size
-    return wire.numbers([len(table)]) + b"".join(table) + parity[:position].tobytes()
+    return wire.pack_varints([len(table)]) + b"".join(table) + parity[:position].tobytes()
 
 
-def repairs_from(file: BinaryIO, payload: bytes) -> list[Repair]:
+def find_repairs(file: BinaryIO, payload: bytes) -> list[Repair]:
     """Return what repairs the protected bytes. That is nothing if they are intact, or past repair."""
     stretches, syndrome = _unpack(payload, size_of(file))
     damaged: dict[_Protected, bytes] = {}
@@ -66,16 +68,16 @@ def repairs_from(file: BinaryIO, payload: bytes) -> list[Repair]:
         _fold(syndrome, data, stretch.position)
         if zlib.crc32(data) != stretch.crc32:
             damaged[stretch] = data
-            if stretch.offset >= min(damaged).offset + _MAX_STRETCH + SECTOR:
+            if stretch.offset >= min(damaged).offset + _MAX_STRETCH + SECTOR_SIZE:
                 return []
     if not damaged:
         return []
 
     # The syndrome says what is wrong in each column, but not in which row. The checksums tell that.
     first = min(damaged)
-    earliest = (first.offset - SECTOR) // _ALIGNMENT * _ALIGNMENT
+    earliest = (first.offset - SECTOR_SIZE) // _ALIGNMENT * _ALIGNMENT
     for start in range(earliest, first.offset + first.size, _ALIGNMENT):
-        sector = range(start, start + SECTOR)
+        sector = range(start, start + SECTOR_SIZE)
         repairs = {stretch: _corrected(data, stretch, sector, syndrome) for stretch, data in damaged.items()}
         if all(zlib.crc32(data) == stretch.crc32 for stretch, data in repairs.items()):
             return [Repair(stretch.offset, data) for stretch, data in repairs.items()]
@@ -91,19 +93,19 @@ def _cut_into_stretches(protected: Iterable[range]) -> Iterator[tuple[int, int]]
 
 def _unpack(payload: bytes, file_size: int) -> tuple[list[_Protected], np.ndarray]:
     """Return the stretches, and their parity as a whole row."""
-    cursor = wire.Cursor(payload)
+    cursor = wire.FieldReader(payload)
     stretches = []
     position = 0
     previous_end = 0
-    for _ in range(cursor.number("count of protected stretches", len(payload))):
-        offset = previous_end + cursor.number("protected offset", file_size)
-        size = cursor.number("protected size", _MAX_STRETCH, 1)
-        stretches.append(_Protected(offset, position, size, int.from_bytes(cursor.take(4), "little")))
+    for _ in range(cursor.read_varint("count of protected stretches", len(payload))):
+        offset = previous_end + cursor.read_varint("protected offset", file_size)
+        size = cursor.read_varint("protected size", _MAX_STRETCH, 1)
+        stretches.append(_Protected(offset, position, size, int.from_bytes(cursor.read_bytes(4), "little")))
         position += size
         previous_end = offset + size
     if previous_end > file_size:
         raise DamagedFileError("its parity does not add up")
-    parity = cursor.take(min(position, SECTOR)).ljust(SECTOR, b"\0")
+    parity = cursor.read_bytes(min(position, SECTOR_SIZE)).ljust(SECTOR_SIZE, b"\0")
     return stretches, np.frombuffer(parity, np.uint8).copy()
 
 
@@ -114,13 +116,13 @@ def _read(file: BinaryIO, offset: int, size: int) -> bytes:
 
 def _fold(row: np.ndarray, data: bytes, position: int) -> None:
     """XOR the bytes at this position into their columns of the row."""
-    padded = bytes(position % SECTOR) + data + bytes(-(position + len(data)) % SECTOR)
-    row ^= np.bitwise_xor.reduce(np.frombuffer(padded, np.uint8).reshape(-1, SECTOR))
+    padded = bytes(position % SECTOR_SIZE) + data + bytes(-(position + len(data)) % SECTOR_SIZE)
+    row ^= np.bitwise_xor.reduce(np.frombuffer(padded, np.uint8).reshape(-1, SECTOR_SIZE))
 
 
 def _corrected(data: bytes, stretch: _Protected, sector: range, syndrome: np.ndarray) -> bytes:
     """Return a stretch's bytes as they were, supposing that all the damage lies in this sector."""
     inside = np.arange(max(sector.start - stretch.offset, 0), min(sector.stop - stretch.offset, stretch.size))
     corrected = np.frombuffer(data, np.uint8).copy()
-    corrected[inside] ^= syndrome[(stretch.position + inside) % SECTOR]
+    corrected[inside] ^= syndrome[(stretch.position + inside) % SECTOR_SIZE]
     return corrected.tobytes()

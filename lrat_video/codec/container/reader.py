@@ -8,30 +8,30 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
-from ...base.clip import Extra
+from ...base.clip import ExtraData
 from ...base.errors import DamagedFileError, InputError, LratError
-from ...base.times import SOURCES
-from ..format.camera import units_of, unpack_runs
-from ..format.limits import MAX_FRAMES, MAX_LINEAGE
+from ...base.times import START_TIME_SOURCES
+from ..format.camera import nal_units_of, unpack_runs
+from ..format.limits import MAX_BACKGROUND_CHAIN, MAX_FRAMES
 from . import sections
-from .background import Background, Reference
+from .background import BackgroundRef, StoredBackground
 from .chunk import Chunk
 from .extras import unpack_extras
-from .header import Entry, Header, Index, NewerFormatError, Place
+from .header import BackgroundEntry, ChunkEntry, FileIndex, Header, NewerFormatError
 from .origins import Origins, Segment
-from .parity import Repair, repairs_from
+from .parity import Repair, find_repairs
 from .salvaged_file import SalvagedFile
 from .sections import (
-    ACTIVITY,
-    BACKGROUND,
-    CHUNK,
-    EXTRAS,
-    HEAD,
-    INDEX,
-    ORIGINS,
-    PARITY,
+    ACTIVITY_TAG,
+    BACKGROUND_TAG,
+    CHUNK_TAG,
+    EXTRAS_TAG,
+    HEADER_TAG,
+    INDEX_TAG,
+    ORIGINS_TAG,
+    PARITY_TAG,
     PREAMBLE_SIZE,
-    SPARE_ORIGINS,
+    SPARE_ORIGINS_TAG,
     Section,
     read_section,
 )
@@ -52,13 +52,13 @@ class Container:
 
     def __init__(self, path: Path, salvage: bool = False) -> None:
         self.path, self.totals = path, Totals()
-        self.entries: list[Entry] = []
-        self.backgrounds: list[Place] = []
+        self.entries: list[ChunkEntry] = []
+        self.backgrounds: list[BackgroundEntry] = []
         self.faults: list[str] = []
         self._broken: list[int] = []
-        self.offsets: dict[bytes, int] = {}
+        self.section_offsets: dict[bytes, int] = {}
         self.salvage = salvage
-        self.total: int | None = None
+        self.declared_frames: int | None = None
         self._repairs: list[Repair] = []
         self._spare_origins: Section | None = None
         with self._open() as file:
@@ -68,7 +68,7 @@ class Container:
             except DamagedFileError as error:
                 file.seek(0)
                 if not salvage and file.read(4) == sections.MAGIC:
-                    raise self.damage(str(error)) from error
+                    raise self.damage_error(str(error)) from error
                 self.faults.append(str(error))
             if salvage:
                 self._repair(file)
@@ -76,14 +76,14 @@ class Container:
             with self._open() as file:
                 self._scan(file)
         if self.faults and not salvage:
-            raise self.damage(self.faults[0])
+            raise self.damage_error(self.faults[0])
 
     @property
-    def length(self) -> int:
+    def frame_count(self) -> int:
         """The clip's frames, as far as they are known."""
-        return max(self.total or 0, self.entries[-1].span.stop if self.entries else 0)
+        return max(self.declared_frames or 0, self.entries[-1].span.stop if self.entries else 0)
 
-    def damage(self, cause: str, span: range | None = None) -> DamagedFileError:
+    def damage_error(self, cause: str, span: range | None = None) -> DamagedFileError:
         where = f" in frames {span.start}-{span.stop - 1}" if span else ""
         return DamagedFileError(
             f"{self.path} is damaged{where}: {cause}. decompress --salvage recovers what is intact."
@@ -109,17 +109,17 @@ class Container:
 
     def _read_index(self, file: BinaryIO) -> None:
         try:
-            header = Header.unpack(read_section(file, PREAMBLE_SIZE, HEAD).payload)
+            header = Header.unpack(read_section(file, PREAMBLE_SIZE, HEADER_TAG).payload)
         except DamagedFileError as error:
             file.seek(0)
             magic, version = file.read(4), int.from_bytes(file.read(2), "little")
-            if magic == sections.MAGIC and version > sections.VERSION:
+            if magic == sections.MAGIC and version > sections.FORMAT_VERSION:
                 raise NewerFormatError(version) from None
             raise DamagedFileError(f"its header is unreadable ({error})") from error
         try:
             file.seek(self.size - 8)
-            section = read_section(file, self.size - int.from_bytes(file.read(4), "little"), INDEX)
-            index = Index.unpack(section.payload)
+            section = read_section(file, self.size - int.from_bytes(file.read(4), "little"), INDEX_TAG)
+            index = FileIndex.unpack(section.payload)
         except DamagedFileError as error:
             raise DamagedFileError(f"it is cut off, or its index is unreadable ({error})") from error
         file.seek(0)
@@ -128,14 +128,14 @@ class Container:
         if index.header != header or section.end != self.size:
             raise DamagedFileError("its header and its index disagree")
         self.header, self.totals, self.entries, self.backgrounds = index[:4]
-        self.offsets = {ACTIVITY: index.activity, ORIGINS: index.origins}
-        self.total = index.totals.frames
+        self.section_offsets = {ACTIVITY_TAG: index.activity_offset, ORIGINS_TAG: index.origins_offset}
+        self.declared_frames = index.totals.frames
 
     def _repair(self, file: BinaryIO) -> None:
         """Work out what the parity can restore, so that every later read sees those bytes."""
         with suppress(DamagedFileError):
             parity = self._parity(file)
-            repairs = repairs_from(file, parity) if parity else []
+            repairs = find_repairs(file, parity) if parity else []
             if repairs and not sections.all_checksums_match(file):
                 self._repairs = repairs
                 self.faults.append("a sector is spoilt, and its parity stands in for it")
@@ -144,33 +144,41 @@ class Container:
         """Return the payload of PRTY, which is among the sections after the last chunk."""
         start = self.entries[-1].offset if self.entries else PREAMBLE_SIZE
         return next(
-            (section.payload for section in sections.scan(file, start=start) if section.tag == PARITY), None
+            (
+                section.payload
+                for section in sections.scan_sections(file, start=start)
+                if section.tag == PARITY_TAG
+            ),
+            None,
         )
 
     def _scan(self, file: BinaryIO) -> None:
         """Find every intact section, and list in ``faults`` what the index names but the file lacks."""
         listed, header, offsets = self.entries, None, []
         places, intact = [], set()
-        for section in sections.scan(file, self._broken):
+        for section in sections.scan_sections(file, self._broken):
             intact.add(section.offset)
             with suppress(DamagedFileError):
-                if section.tag == CHUNK:
+                if section.tag == CHUNK_TAG:
                     offsets.append(section.offset)
-                elif section.tag == BACKGROUND:
+                elif section.tag == BACKGROUND_TAG:
                     number = int.from_bytes(section.payload[:4], "little")
-                    places.append(Place(number, section.offset, len(section.payload)))
-                elif section.tag == HEAD:
+                    places.append(BackgroundEntry(number, section.offset, len(section.payload)))
+                elif section.tag == HEADER_TAG:
                     header = header or Header.unpack(section.payload)
-                elif section.tag in (ACTIVITY, ORIGINS):
-                    self.offsets.setdefault(section.tag, section.offset)
-                elif section.tag == SPARE_ORIGINS:
+                elif section.tag in (ACTIVITY_TAG, ORIGINS_TAG):
+                    self.section_offsets.setdefault(section.tag, section.offset)
+                elif section.tag == SPARE_ORIGINS_TAG:
                     self._spare_origins = section
-                elif section.tag == INDEX:
-                    index = Index.unpack(section.payload)
+                elif section.tag == INDEX_TAG:
+                    index = FileIndex.unpack(section.payload)
                     header = header or index.header
-                    self.total = index.totals.frames
+                    self.declared_frames = index.totals.frames
                     self.backgrounds = index.backgrounds
-                    self.offsets = {ACTIVITY: index.activity, ORIGINS: index.origins} | self.offsets
+                    self.section_offsets = {
+                        ACTIVITY_TAG: index.activity_offset,
+                        ORIGINS_TAG: index.origins_offset,
+                    } | self.section_offsets
         if header is None:
             file.seek(0)
             if file.read(4) == sections.MAGIC:
@@ -181,75 +189,75 @@ class Container:
         for offset in offsets:
             with suppress(DamagedFileError):
                 chunk = Chunk.unpack(read_section(file, offset).payload, header.clip, header.version)
-                entry = Entry(offset, chunk.first, chunk.frames, int(chunk.timing[0, 0]))
-                if entry.first >= next_frame and entry.time >= next_time:
-                    totals = totals.joined(chunk.totals, chunk.first)
+                entry = ChunkEntry(offset, chunk.first_frame, chunk.frames, int(chunk.timing[0, 0]))
+                if entry.first_frame >= next_frame and entry.time >= next_time:
+                    totals = totals.combined_with(chunk.totals, chunk.first_frame)
                     self.entries.append(entry)
                     next_frame, next_time = entry.span.stop, int(chunk.timing[-1, 0]) + 1
         if listed and (self.totals != totals if listed == self.entries else set(self.entries) - set(listed)):
             self.faults.append("its index does not match its chunks")
         if set(self.backgrounds) - set(places):
             self.faults.append("a shared background is damaged")
-        for tag, name in ((ACTIVITY, "activity index"), (ORIGINS, "record of its inputs")):
-            if self.offsets.get(tag) and self.offsets[tag] not in intact:
+        for tag, name in ((ACTIVITY_TAG, "activity index"), (ORIGINS_TAG, "record of its inputs")):
+            if self.section_offsets.get(tag) and self.section_offsets[tag] not in intact:
                 self.faults.append(f"its {name} is damaged")
         with suppress(DamagedFileError):
             if any(
                 offset and offset not in intact
                 for file in self.origins.files
-                for offset in (file.extras, file.tail)
+                for offset in (file.extras_offset, file.tail_offset)
             ):
                 self.faults.append("the extras of an input are damaged")
         if self._broken and not self.is_damaged:
             self.faults.append("a spare part of it is damaged")
         self.totals, self.backgrounds = totals, sorted({*places, *self.backgrounds})
 
-    def chunk(self, entry: Entry) -> Chunk:
+    def read_chunk(self, entry: ChunkEntry) -> Chunk:
         with self._open() as file:
             chunk = Chunk.unpack(
-                read_section(file, entry.offset, CHUNK).payload, self.header.clip, self.header.version
+                read_section(file, entry.offset, CHUNK_TAG).payload, self.header.clip, self.header.version
             )
-        if (chunk.first, chunk.frames, chunk.timing[0, 0]) != entry[1:]:
+        if (chunk.first_frame, chunk.frames, chunk.timing[0, 0]) != entry[1:]:
             raise DamagedFileError("a chunk does not match the index")
         return chunk
 
-    def lineage(self, reference: Reference, entry: Entry) -> list[Background]:
+    def read_background_chain(self, reference: BackgroundRef, entry: ChunkEntry) -> list[StoredBackground]:
         """A chunk's background, after those that it is a change from."""
-        found = [self.background(reference, entry)]
+        found = [self.read_background(reference, entry)]
         while found[0].parent:
-            if len(found) == MAX_LINEAGE:
+            if len(found) == MAX_BACKGROUND_CHAIN:
                 raise DamagedFileError("its background rests on too many others")
-            found.insert(0, self.background(found[0].parent, entry))
+            found.insert(0, self.read_background(found[0].parent, entry))
         return found
 
-    def background(self, reference: Reference, entry: Entry) -> Background:
+    def read_background(self, reference: BackgroundRef, entry: ChunkEntry) -> StoredBackground:
         """Repaired if need be. Without salvage, damage to a copy is an error of the chunk right after it."""
         places = [place.offset for place in self.backgrounds if place.number == reference.number]
         size = reference.stored_bytes
         with self._open() as file:
-            if not self.salvage and entry.offset - size - sections.OVERHEAD in places:
-                read_section(file, entry.offset - size - sections.OVERHEAD, BACKGROUND)
+            if not self.salvage and entry.offset - size - sections.SECTION_OVERHEAD in places:
+                read_section(file, entry.offset - size - sections.SECTION_OVERHEAD, BACKGROUND_TAG)
             for offset in (*places, *[at for at in self._broken if at < entry.offset][-_MOST_GUESSES:]):
                 file.seek(min(offset + 8, self.size))
-                if packed := reference.recovered(file.read(min(size, self.size))):
-                    return Background.unpack(packed, self.header.clip)
+                if packed := reference.recover_payload(file.read(min(size, self.size))):
+                    return StoredBackground.unpack(packed, self.header.clip)
         raise DamagedFileError("its shared background is past repair")
 
-    def payload(self, tag: bytes) -> bytes | None:
+    def read_payload(self, tag: bytes) -> bytes | None:
         """The payload of the ACTV or ORIG section, if the file has it."""
-        if not self.offsets.get(tag):
+        if not self.section_offsets.get(tag):
             return None
         with self._open() as file:
-            return read_section(file, self.offsets[tag], tag).payload
+            return read_section(file, self.section_offsets[tag], tag).payload
 
     @functools.cached_property
     def origins(self) -> Origins:
         """The record of the file's originals. With ``salvage``, the spare one stands in for a lost one."""
-        recorded = self.header.about.recorded
-        usual_source = recorded.source if recorded else SOURCES[0]
+        recorded = self.header.metadata.recorded
+        usual_source = recorded.source if recorded else START_TIME_SOURCES[0]
         spare = self._spare_origins
         try:
-            payload = self.payload(ORIGINS)
+            payload = self.read_payload(ORIGINS_TAG)
         except DamagedFileError:
             if not spare:
                 raise
@@ -260,34 +268,38 @@ class Container:
             )
         else:
             origins = Origins.unpack(payload, usual_source)
-        max_frames = MAX_FRAMES if self.total is None else self.length
+        max_frames = MAX_FRAMES if self.declared_frames is None else self.frame_count
         if any(not segment.frames or segment.span.stop > max_frames for segment in origins.segments):
             raise DamagedFileError("its record of its inputs does not add up")
         return origins
 
-    def extras(self, segment: Segment) -> list[Extra]:
-        if not segment.extras:
+    def read_extras(self, segment: Segment) -> list[ExtraData]:
+        if not segment.extras_offset:
             return []
         with self._open() as file:
-            return unpack_extras(read_section(file, segment.extras, EXTRAS).payload, self._camera_units)
+            return unpack_extras(
+                read_section(file, segment.extras_offset, EXTRAS_TAG).payload, self._camera_units
+            )
 
     def _camera_units(self, first: int) -> list[bytes]:
         """Of the chunk that starts at this frame, or else of the keyframe that its still comes from."""
-        at = bisect.bisect_left(self.entries, first, key=lambda one: one.first)
-        if at == len(self.entries) or self.entries[at].first != first:
+        at = bisect.bisect_left(self.entries, first, key=lambda one: one.first_frame)
+        if at == len(self.entries) or self.entries[at].first_frame != first:
             raise DamagedFileError("the chunk that holds its extras is lost")
-        chunk = self.chunk(self.entries[at])
+        chunk = self.read_chunk(self.entries[at])
         if chunk.background:
-            return units_of(unpack_runs(self.lineage(chunk.background, self.entries[at])[0].keyframe, 1))
-        return units_of(unpack_runs(chunk.camera, chunk.frames))
+            return nal_units_of(
+                unpack_runs(self.read_background_chain(chunk.background, self.entries[at])[0].keyframe, 1)
+            )
+        return nal_units_of(unpack_runs(chunk.camera_runs, chunk.frames))
 
     @property
     def is_damaged(self) -> bool:
         """With ``salvage``, by the checksum of every section."""
-        return bool(self.faults or self.gaps(self.entries))
+        return bool(self.faults or self.missing_frames(self.entries))
 
-    def gaps(self, entries: list[Entry]) -> list[range]:
+    def missing_frames(self, entries: list[ChunkEntry]) -> list[range]:
         """The frames that these entries lack, as far as the clip's length is known."""
-        edges = [0, *(edge for entry in entries for edge in (entry.first, entry.span.stop))]
-        edges.append(self.length)
+        edges = [0, *(edge for entry in entries for edge in (entry.first_frame, entry.span.stop))]
+        edges.append(self.frame_count)
         return [range(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if b > a]

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import Any, BinaryIO
 
 from .parity import Repair
-from .sections import SECTOR
+from .sections import SECTOR_SIZE
 
 
 class SalvagedFile(io.RawIOBase):
@@ -47,7 +47,7 @@ class SalvagedFile(io.RawIOBase):
 
     def _read_at(self, offset: int, size: int) -> bytes:
         """Read some of these bytes, and at least one. After a failure, only the first sector is tried."""
-        for count in (size, min(size, SECTOR - offset % SECTOR)):
+        for count in (size, min(size, SECTOR_SIZE - offset % SECTOR_SIZE)):
             try:
                 self._file.seek(offset)
                 return self._file.read(count)

@@ -10,21 +10,40 @@ from typing import BinaryIO, NamedTuple
 from ...base.errors import DamagedFileError
 from ..format.limits import MAX_SECTION_BYTES
 
-MAGIC, VERSION = b"LRAT", 3
+MAGIC, FORMAT_VERSION = b"LRAT", 3
 PREAMBLE_SIZE = 6
-HEAD, BACKGROUND, CHUNK, ACTIVITY, ORIGINS, INDEX = b"HEAD", b"BACK", b"CHNK", b"ACTV", b"ORIG", b"INDX"
-EXTRAS = b"XTRA"
-SPARE_ORIGINS = b"SPAR"
-PARITY = b"PRTY"
-OVERHEAD = 12
+HEADER_TAG, BACKGROUND_TAG, CHUNK_TAG, ACTIVITY_TAG, ORIGINS_TAG, INDEX_TAG = (
+    b"HEAD",
+    b"BACK",
+    b"CHNK",
+    b"ACTV",
+    b"ORIG",
+    b"INDX",
+)
+EXTRAS_TAG = b"XTRA"
+SPARE_ORIGINS_TAG = b"SPAR"
+PARITY_TAG = b"PRTY"
+SECTION_OVERHEAD = 12
 # The bytes that a disk loses at once. Losing them costs no more than the chunks that they touch.
-SECTOR = 4096
+SECTOR_SIZE = 4096
 
 _OPENING = struct.Struct("<4sI")
 # The bytes of a section before its payload: its tag and its length.
-OPENING_SIZE = _OPENING.size
+SECTION_HEADER_SIZE = _OPENING.size
 _KNOWN = re.compile(
-    b"|".join([HEAD, BACKGROUND, CHUNK, EXTRAS, ACTIVITY, ORIGINS, SPARE_ORIGINS, PARITY, INDEX])
+    b"|".join(
+        [
+            HEADER_TAG,
+            BACKGROUND_TAG,
+            CHUNK_TAG,
+            EXTRAS_TAG,
+            ACTIVITY_TAG,
+            ORIGINS_TAG,
+            SPARE_ORIGINS_TAG,
+            PARITY_TAG,
+            INDEX_TAG,
+        ]
+    )
 )
 _WINDOW = 1 << 20
 
@@ -36,14 +55,14 @@ class Section(NamedTuple):
 
     @property
     def end(self) -> int:
-        return self.offset + OVERHEAD + len(self.payload)
+        return self.offset + SECTION_OVERHEAD + len(self.payload)
 
 
 def preamble(version: int) -> bytes:
     return MAGIC + version.to_bytes(2, "little")
 
 
-def framed(tag: bytes, payload: bytes) -> bytes:
+def pack_section(tag: bytes, payload: bytes) -> bytes:
     body = _OPENING.pack(tag, len(payload)) + payload
     return body + zlib.crc32(body).to_bytes(4, "little")
 
@@ -53,7 +72,7 @@ def size_of(file: BinaryIO) -> int:
 
 
 def read_section(file: BinaryIO, offset: int, wanted: bytes | None = None) -> Section:
-    room = size_of(file) - offset - OVERHEAD
+    room = size_of(file) - offset - SECTION_OVERHEAD
     if offset < 0 or room < 0:
         raise DamagedFileError("a section is missing")
     file.seek(offset)
@@ -67,7 +86,9 @@ def read_section(file: BinaryIO, offset: int, wanted: bytes | None = None) -> Se
     return Section(tag, offset, payload)
 
 
-def scan(file: BinaryIO, broken: list[int] | None = None, start: int = PREAMBLE_SIZE) -> Iterator[Section]:
+def scan_sections(
+    file: BinaryIO, broken: list[int] | None = None, start: int = PREAMBLE_SIZE
+) -> Iterator[Section]:
     """Every intact section. After damage, whose offset goes to ``broken``, it looks for the next known tag.
 
     False starts may read the file only a few times over, so that no file takes quadratic time.
@@ -99,11 +120,11 @@ def _next_tag(file: BinaryIO, offset: int) -> int | None:
         offset, window = offset + window - 3, min(2 * window, _WINDOW)
 
 
-def all_checksums_match(file: BinaryIO, version: int = VERSION) -> bool:
+def all_checksums_match(file: BinaryIO, version: int = FORMAT_VERSION) -> bool:
     """Whether the file has this version, and then only intact sections up to an index. Nothing is decoded."""
     broken: list[int] = []
     last_tag = None
-    for section in scan(file, broken):
+    for section in scan_sections(file, broken):
         last_tag = section.tag
     file.seek(0)
-    return not broken and last_tag == INDEX and file.read(PREAMBLE_SIZE) == preamble(version)
+    return not broken and last_tag == INDEX_TAG and file.read(PREAMBLE_SIZE) == preamble(version)

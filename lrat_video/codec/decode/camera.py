@@ -8,42 +8,42 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from ...base.camera import Units
+from ...base.camera import NalUnits
 from ...base.clip import ClipFormat
 from ...base.errors import DamagedFileError
-from ...base.hevc_damage import with_junk
+from ...base.hevc_damage import append_junk_to_slices
 from ...base.planes import Planes
-from ..container.chunk import Kind
-from ..container.header import Entry
+from ..container.chunk import ChunkKind
+from ..container.header import ChunkEntry
 from ..container.reader import Container
-from ..format.camera import Run, RunDecoder, packets_of, unpack_runs
-from ..format.grids import blank_planes
+from ..format.camera import CameraRun, RunDecoder, packets_of, unpack_runs
+from ..format.grids import allocate_planes
 
 
-class Neighbours(Protocol):
+class AdjacentPackets(Protocol):
     """The packets around one chunk's."""
 
-    def before(self, count: int) -> Iterable[Units]:
+    def before(self, count: int) -> Iterable[NalUnits]:
         """The last ones before it, in their order."""
 
-    def after(self) -> Iterable[Units]:
+    def after(self) -> Iterable[NalUnits]:
         """Those of its last GOP that later chunks hold. Without them, the next chunk is only slower."""
 
 
-class StoredNeighbours(NamedTuple):
+class StoredAdjacentPackets(NamedTuple):
     container: Container
-    entry: Entry
+    entry: ChunkEntry
 
-    def _beside(self, entry: Entry, step: int) -> tuple[Entry, list[Run]]:
+    def _beside(self, entry: ChunkEntry, step: int) -> tuple[ChunkEntry, list[CameraRun]]:
         entries = self.container.entries
-        at = bisect.bisect_left(entries, entry.first, key=lambda one: one.first) + step
+        at = bisect.bisect_left(entries, entry.first_frame, key=lambda one: one.first_frame) + step
         other = entries[at] if 0 <= at < len(entries) else entry
-        is_next_to_it = other.span.stop == entry.first or other.first == entry.span.stop
-        if not is_next_to_it or (chunk := self.container.chunk(other)).kind is not Kind.CAMERA:
+        is_next_to_it = other.span.stop == entry.first_frame or other.first_frame == entry.span.stop
+        if not is_next_to_it or (chunk := self.container.read_chunk(other)).kind is not ChunkKind.CAMERA:
             raise DamagedFileError("the keyframe that it needs is lost")
-        return other, unpack_runs(chunk.camera, chunk.frames)
+        return other, unpack_runs(chunk.camera_runs, chunk.frames)
 
-    def before(self, count: int) -> Iterator[Units]:
+    def before(self, count: int) -> Iterator[NalUnits]:
         entry, spare = self.entry, -count
         while spare < 0:
             entry, runs = self._beside(entry, -1)
@@ -52,13 +52,13 @@ class StoredNeighbours(NamedTuple):
             yield from packets_of(runs)[spare:]
             (entry, runs), spare = self._beside(entry, 1), 0
 
-    def after(self) -> Iterator[Units]:
+    def after(self) -> Iterator[NalUnits]:
         entry = self.entry
         with suppress(DamagedFileError):
             while True:
                 entry, runs = self._beside(entry, 1)
-                yield from runs[0].packets if runs[0].continues else ()
-                if len(runs) > 1 or not runs[0].continues:
+                yield from runs[0].packets if runs[0].continues_gop else ()
+                if len(runs) > 1 or not runs[0].continues_gop:
                     return
 
 
@@ -78,18 +78,20 @@ class CameraDecoder:
         self._next = -1
         """The number of the frame after the last one decoded."""
 
-    def decode(self, first: int, runs: list[Run], span: range, around: Neighbours) -> list[np.ndarray]:
+    def decode(
+        self, first: int, runs: list[CameraRun], span: range, around: AdjacentPackets
+    ) -> list[np.ndarray]:
         """The frames ``span`` of the chunk that starts at frame ``first``, counted from that."""
-        planes, start = blank_planes(len(span), self.clip.width, self.clip.height, self.clip.gray), 0
+        planes, start = allocate_planes(len(span), self.clip.width, self.clip.height, self.clip.gray), 0
         self.met_damage = False
         for number, run in enumerate(runs):
             for t in range(max(span.start, start), min(span.stop, start + len(run.positions))):
-                can_go_on = first + start + (not run.continues) <= self._next <= first + t
+                can_go_on = first + start + (not run.continues_gop) <= self._next <= first + t
                 self._next, position = -1, run.positions[t - start]
                 if not (picture := self._find(position) if can_go_on else None):
                     packets = _packets(runs, number, around)
                     if self._is_trial:
-                        packets = map(with_junk, packets, repeat(run.coding.codec))
+                        packets = map(append_junk_to_slices, packets, repeat(run.coding.codec))
                     self._run_decoder = RunDecoder(run.coding, packets, self.clip, self.threads)
                     picture = self._find(position)
                 if not picture:
@@ -108,12 +110,12 @@ class CameraDecoder:
         return picture
 
 
-def _packets(runs: list[Run], number: int, around: Neighbours) -> Iterator[Units]:
+def _packets(runs: list[CameraRun], number: int, around: AdjacentPackets) -> Iterator[NalUnits]:
     """All that are decoded for one run, and for those that continue it."""
     run, earlier = runs[number], packets_of(runs[:number])
     return chain(
-        around.before(max(run.back - len(earlier), 0)),
-        earlier[max(len(earlier) - run.back, 0) :],
+        around.before(max(run.preroll_packets - len(earlier), 0)),
+        earlier[max(len(earlier) - run.preroll_packets, 0) :],
         run.packets,
         around.after() if number == len(runs) - 1 else (),
     )

@@ -20,15 +20,17 @@ class FrameCursor:
     def frames(self, span: range) -> Iterator[Frame]:
         container, clip = self.player.container, self.player.clip
         entry = container.entries[
-            bisect.bisect_right(container.entries, span.start, key=lambda one: one.first) - 1
+            bisect.bisect_right(container.entries, span.start, key=lambda one: one.first_frame) - 1
         ]
-        if self._frames is None or not entry.first <= self._at <= span.start:
-            whole, self._at = Region(0, 0, clip.width, clip.height), entry.first
-            self._frames = self.player.frames(range(entry.first, container.length), whole, self._as_planes)
+        if self._frames is None or not entry.first_frame <= self._at <= span.start:
+            whole, self._at = Region(0, 0, clip.width, clip.height), entry.first_frame
+            self._frames = self.player.frames(
+                range(entry.first_frame, container.frame_count), whole, self._as_planes
+            )
         while self._at < span.stop:
             frames, self._frames = self._frames, None  # After an error, it starts again.
             frame = next(frames)
             self._frames, self._at = frames, self._at + 1
             if self._at > span.start:
-                yield frame.copied() if self._at in self._ends else frame
+                yield frame.with_copied_planes() if self._at in self._ends else frame
             del frame

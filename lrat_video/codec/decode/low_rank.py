@@ -9,72 +9,75 @@ import numpy as np
 
 from ...base.clip import ClipFormat, Region
 from ...base.workers import Workers
-from ..container.background import Background
-from ..container.chunk import Smoothing
+from ..container.background import StoredBackground
+from ..container.chunk import DeblockThresholds
 from ..format.blocks import read_block
-from ..format.camera import keyframe_of
-from ..format.grids import blank_planes, blocks_of, overlap, plane_boxes
-from ..format.limits import MID
-from ..format.render import add_plane, folded
-from ..format.seams import smooth
-from ..format.terms import Plane
+from ..format.camera import decode_keyframe
+from ..format.grids import allocate_planes, blocks_of, plane_boxes, regions_overlap
+from ..format.limits import MID_GREY
+from ..format.render import add_plane_terms, fold_static_terms
+from ..format.seams import deblock
+from ..format.terms import PlaneTerms
 
 Still = list[np.ndarray]
 """The planes of one picture."""
 
 
-class Part(NamedTuple):
+class ChunkWindow(NamedTuple):
     """Some frames of a chunk, counted from its first, and a region of them."""
 
     span: range
     region: Region
 
 
-class LowRank(NamedTuple):
+class LowRankLayer(NamedTuple):
     """A low-rank layer of this many frames: the planes of some blocks, and what they are added to."""
 
-    models: dict[Region, list[Plane]]
+    block_terms: dict[Region, list[PlaneTerms]]
     steps: tuple[float, float]
     frames: int
     base: Still | None
 
-    def simplified(self, clip: ClipFormat, workers: Workers) -> "LowRank":
+    def with_static_blocks_folded(self, clip: ClipFormat, workers: Workers) -> "LowRankLayer":
         """The same layer, with the blocks that do not change made part of its base."""
         boxes = plane_boxes(Region(0, 0, clip.width, clip.height), clip.gray)
-        base = [plane.copy() for plane in self.base or (np.full(box[:1:-1], MID, np.uint8) for box in boxes)]
+        base = [
+            plane.copy() for plane in self.base or (np.full(box[:1:-1], MID_GREY, np.uint8) for box in boxes)
+        ]
 
-        def fold(block: Region) -> list[Plane]:
-            parts = zip(self.models[block], plane_boxes(block, clip.gray), base, strict=True)
+        def fold(block: Region) -> list[PlaneTerms]:
+            parts = zip(self.block_terms[block], plane_boxes(block, clip.gray), base, strict=True)
             return [
-                folded(model, box, self.steps[n > 0], self.frames, own)
+                fold_static_terms(model, box, self.steps[n > 0], self.frames, own)
                 for n, (model, box, own) in enumerate(parts)
             ]
 
         return self._replace(
-            models=dict(zip(self.models, workers.map(fold, self.models), strict=True)), base=base
+            block_terms=dict(zip(self.block_terms, workers.map(fold, self.block_terms), strict=True)),
+            base=base,
         )
 
-    def fill(self, planes: list[np.ndarray], wanted: Region) -> None:
+    def fill_base(self, planes: list[np.ndarray], wanted: Region) -> None:
         """Write the base in and around a region."""
         whole = Region(0, 0, planes[0].shape[2], planes[0].shape[1])
-        blocks = [block for block in self.models if overlap(block, wanted)]
+        blocks = [block for block in self.block_terms if regions_overlap(block, wanted)]
         for block in [whole] if len(blocks) == len(blocks_of(*whole[2:])) else blocks:
             for number, box in enumerate(plane_boxes(block, len(planes) == 1)):
-                planes[number][:, *box.window] = self.base[number][box.window] if self.base else MID
+                planes[number][:, *box.window] = self.base[number][box.window] if self.base else MID_GREY
 
-    def add(self, block: Region, planes: list[np.ndarray], part: Part) -> None:
+    def add_block(self, block: Region, planes: list[np.ndarray], part: ChunkWindow) -> None:
         """Add one block's terms, if they touch the region."""
-        boxes = plane_boxes(block, len(planes) == 1) if overlap(block, part.region) else []
-        for number, (model, box) in enumerate(zip(self.models[block], boxes, strict=False)):
+        boxes = plane_boxes(block, len(planes) == 1) if regions_overlap(block, part.region) else []
+        for number, (model, box) in enumerate(zip(self.block_terms[block], boxes, strict=False)):
             scale = 2 if number else 1
             tiles = {
                 place: tile
                 for place, tile in model.tiles.items()
-                if overlap(
+                if regions_overlap(
                     Region(*(scale * v for v in (box.x + place.x, box.y + place.y, *place[2:]))), part.region
                 )
             }
-            add_plane(
+            add_plane_terms(
                 model._replace(tiles=tiles),
                 box,
                 self.steps[number > 0],
@@ -83,30 +86,36 @@ class LowRank(NamedTuple):
                 planes[number],
             )
 
-    def draw(self, planes: list[np.ndarray], part: Part, smoothing: Smoothing, workers: Workers) -> None:
+    def draw(
+        self, planes: list[np.ndarray], part: ChunkWindow, smoothing: DeblockThresholds, workers: Workers
+    ) -> None:
         """Write the part's frames. The seam filter leaves the rim of its region wrong."""
-        self.fill(planes, part.region)
-        self.add_all(planes, part, smoothing, workers)
+        self.fill_base(planes, part.region)
+        self.add_blocks_and_deblock(planes, part, smoothing, workers)
 
-    def add_all(self, planes: list[np.ndarray], part: Part, smoothing: Smoothing, workers: Workers) -> None:
-        workers.map(lambda block: self.add(block, planes, part), self.models)
+    def add_blocks_and_deblock(
+        self, planes: list[np.ndarray], part: ChunkWindow, smoothing: DeblockThresholds, workers: Workers
+    ) -> None:
+        workers.map(lambda block: self.add_block(block, planes, part), self.block_terms)
         for number, area in enumerate(plane_boxes(part.region, len(planes) == 1)):
-            smooth(planes[number], number > 0, area, smoothing, workers)
+            deblock(planes[number], number > 0, area, smoothing, workers)
 
-    def still(self, clip: ClipFormat, t: int, region: Region) -> Still:
+    def render_frame(self, clip: ClipFormat, t: int, region: Region) -> Still:
         """Whole-size planes of one frame, valid in the region."""
-        planes = blank_planes(1, clip.width, clip.height, clip.gray)
-        self.fill(planes, region)
-        for block in self.models:
-            self.add(block, planes, Part(range(t, t + 1), region))
+        planes = allocate_planes(1, clip.width, clip.height, clip.gray)
+        self.fill_base(planes, region)
+        for block in self.block_terms:
+            self.add_block(block, planes, ChunkWindow(range(t, t + 1), region))
         return [plane[0] for plane in planes]
 
 
 def read_blocks(
     streams: list[bytes], clip: ClipFormat, frames: int, version: int, regions: list[Region], workers: Workers
-) -> dict[Region, list[Plane]]:
+) -> dict[Region, list[PlaneTerms]]:
     pairs = zip(blocks_of(clip.width, clip.height), streams, strict=True)
-    wanted = {block: data for block, data in pairs if any(overlap(block, region) for region in regions)}
+    wanted = {
+        block: data for block, data in pairs if any(regions_overlap(block, region) for region in regions)
+    }
     found = workers.map(
         lambda block: read_block(wanted[block], plane_boxes(block, clip.gray), frames, version), wanted
     )
@@ -120,32 +129,35 @@ class DecodedBackground:
     """
 
     def __init__(
-        self, lineage: list[Background], clip: ClipFormat, earlier: "DecodedBackground | None" = None
+        self, lineage: list[StoredBackground], clip: ClipFormat, earlier: "DecodedBackground | None" = None
     ) -> None:
-        self.lineage, self._clip, self._lock = lineage, clip, threading.Lock()
-        self._planes = blank_planes(1, clip.width, clip.height, clip.gray)
+        self.chain, self._clip, self._lock = lineage, clip, threading.Lock()
+        self._planes = allocate_planes(1, clip.width, clip.height, clip.gray)
         self._depths = dict.fromkeys(blocks_of(clip.width, clip.height), 0)
         """How many of the lineage each block has had."""
-        if earlier and earlier.lineage == lineage[: len(earlier.lineage)]:
+        if earlier and earlier.chain == lineage[: len(earlier.chain)]:
             with earlier._lock:
                 self._planes = [plane.copy() for plane in earlier._planes]
                 self._depths = earlier._depths.copy()
 
-    def covering(self, blocks: Iterable[Region], workers: Workers) -> Still:
+    def decode_blocks(self, blocks: Iterable[Region], workers: Workers) -> Still:
         wanted, whole = list(blocks), Region(0, 0, self._clip.width, self._clip.height)
         with self._lock:
-            for depth, stored in enumerate(self.lineage):
+            for depth, stored in enumerate(self.chain):
                 if stored.keyframe:
                     self._start_from(stored.keyframe)
                     continue
                 due = [block for block in wanted if self._depths[block] == depth]
-                layer = LowRank(
+                layer = LowRankLayer(
                     read_blocks(stored.blocks, self._clip, 1, 2, due, workers), stored.steps, 1, None
                 )
                 if not depth:
-                    layer.fill(self._planes, whole)
+                    layer.fill_base(self._planes, whole)
                 workers.map(
-                    functools.partial(layer.add, planes=self._planes, part=Part(range(1), whole)), due
+                    functools.partial(
+                        layer.add_block, planes=self._planes, part=ChunkWindow(range(1), whole)
+                    ),
+                    due,
                 )
                 self._depths |= dict.fromkeys(due, depth + 1)
         return [plane[0] for plane in self._planes]
@@ -153,5 +165,5 @@ class DecodedBackground:
     def _start_from(self, keyframe: bytes) -> None:
         """It has no parent, and is decoded whole."""
         if not any(self._depths.values()):
-            self._planes = [plane[None] for plane in keyframe_of(keyframe, self._clip)]
+            self._planes = [plane[None] for plane in decode_keyframe(keyframe, self._clip)]
             self._depths = dict.fromkeys(self._depths, 1)

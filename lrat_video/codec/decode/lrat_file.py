@@ -14,9 +14,9 @@ from ...base.clip import Region
 from ...base.errors import DamagedFileError
 from ...base.files import as_path
 from ...base.workers import Workers
-from ..container.header import Entry
+from ..container.header import ChunkEntry
 from ..container.reader import Container
-from .player import Memory, Player, play
+from .player import DecoderCache, Player, play
 
 
 class LratFile:
@@ -39,11 +39,11 @@ class LratFile:
         self.width: int = clip.width
         self.height: int = clip.height
         self.gray: bool = clip.gray
-        self.duration: float = float(totals.end * clip.tick)
+        self.duration: float = float(totals.end_time * clip.tick)
         self.pixel_aspect: Fraction = clip.aspect
         self.format_version: int = self._container.header.version
-        self._last: tuple[Entry, Region, list[np.ndarray] | None] | None = None
-        self._memory = Memory()
+        self._last: tuple[ChunkEntry, Region, list[np.ndarray] | None] | None = None
+        self._memory = DecoderCache()
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -58,13 +58,13 @@ class LratFile:
         """The number of the frame on show at this time; outside the clip, its first or last."""
         entries, tick = self._container.entries, self._container.header.clip.tick
         entry = entries[max(bisect.bisect_right(entries, seconds, key=lambda e: float(e.time * tick)) - 1, 0)]
-        return entry.first + max(int(np.searchsorted(self._times(entry), seconds, "right")) - 1, 0)
+        return entry.first_frame + max(int(np.searchsorted(self._times(entry), seconds, "right")) - 1, 0)
 
-    def _times(self, entry: Entry) -> np.ndarray:
+    def _times(self, entry: ChunkEntry) -> np.ndarray:
         try:
-            ticks = self._container.chunk(entry).timing[:, 0].tolist()
+            ticks = self._container.read_chunk(entry).timing[:, 0].tolist()
         except DamagedFileError as error:
-            raise self._container.damage(str(error), entry.span) from error
+            raise self._container.damage_error(str(error), entry.span) from error
         return np.array([float(time * self._container.header.clip.tick) for time in ticks])
 
     def __len__(self) -> int:
@@ -90,15 +90,15 @@ class LratFile:
     def _read(self, times: range, region: Region) -> np.ndarray:
         """A second read in a row from one chunk decodes all of it, so that stepping through is quick."""
         entries, last = self._container.entries, self._last
-        entry = entries[bisect.bisect_right(entries, times[0], key=lambda e: e.first) - 1]
+        entry = entries[bisect.bisect_right(entries, times[0], key=lambda e: e.first_frame) - 1]
         self._last = entry, region, None
         with self._player() as player:
             if last is None or last[:2] != (entry, region) or times[-1] not in entry.span:
-                return player.array(times, region)
-            planes = last[2] or next(player.decoded(entry.span, region))[0]
+                return player.read_array(times, region)
+            planes = last[2] or next(player.decode_chunks(entry.span, region))[0]
             self._last = entry, region, planes
-            own = slice(times[0] - entry.first, times[-1] + 1 - entry.first, times.step)
-            return player.joined([plane[own] for plane in planes], region)
+            own = slice(times[0] - entry.first_frame, times[-1] + 1 - entry.first_frame, times.step)
+            return player.to_pixel_array([plane[own] for plane in planes], region)
 
     @contextmanager
     def _player(self) -> Iterator[Player]:
@@ -116,11 +116,11 @@ class LratFile:
 
     def close(self) -> None:
         """Free the decoded frames kept for stepping. No file is held open between reads."""
-        self._last, self._memory = None, Memory()
+        self._last, self._memory = None, DecoderCache()
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy, as for another process, leaves the decoded frames behind."""
-        return self.__dict__ | {"_last": None, "_memory": Memory()}
+        return self.__dict__ | {"_last": None, "_memory": DecoderCache()}
 
     def __enter__(self) -> Self:
         return self

@@ -9,90 +9,99 @@ import numpy as np
 
 from ...base.clip import Frame, Region
 from ...base.errors import DamagedFileError
-from ...base.planes import cropped
-from ...base.workers import Workers, chunks_at_once, in_order
-from ..container.chunk import Chunk, Kind
-from ..container.header import Entry
+from ...base.planes import crop_planes
+from ...base.workers import Workers, max_chunks_in_flight, results_in_order
+from ..container.chunk import Chunk, ChunkKind
+from ..container.header import ChunkEntry
 from ..container.reader import Container
 from ..format.camera import unpack_runs
 from ..format.checksum import sample_hash
 from ..format.colour import to_pixels
-from .camera import CameraDecoder, StoredNeighbours
+from .camera import CameraDecoder, StoredAdjacentPackets
 from .decoder import check_hash, decode_chunk
-from .low_rank import DecodedBackground, Part
+from .low_rank import ChunkWindow, DecodedBackground
 
 _BATCH = 8
 _taking = threading.Lock()
 
 
 @dataclass
-class Memory:
+class DecoderCache:
     """What one player of a file has decoded, and a later one may take over."""
 
     background: DecodedBackground | None = None
-    camera: CameraDecoder | None = None
+    camera_decoder: CameraDecoder | None = None
 
 
 class Player:
     """With ``salvage``, a chunk that does not decode is left out of ``played`` and passed over."""
 
     def __init__(
-        self, container: Container, workers: Workers, salvage: bool = False, memory: Memory | None = None
+        self,
+        container: Container,
+        workers: Workers,
+        salvage: bool = False,
+        memory: DecoderCache | None = None,
     ) -> None:
         self.container, self.workers, self.salvage = container, workers, salvage
-        self.clip, self.memory = container.header.clip, memory or Memory()
+        self.clip, self.cache = container.header.clip, memory or DecoderCache()
         self._lock = threading.Lock()
-        self.played: list[Entry] = []
+        self.played: list[ChunkEntry] = []
 
-    def _background(self, chunk: Chunk, entry: Entry) -> DecodedBackground | None:
+    def _background(self, chunk: Chunk, entry: ChunkEntry) -> DecodedBackground | None:
         if not chunk.background:
             return None
-        lineage = self.container.lineage(chunk.background, entry)
+        lineage = self.container.read_background_chain(chunk.background, entry)
         with self._lock:
-            found = self.memory.background
-            if found is None or found.lineage != lineage:
-                found = self.memory.background = DecodedBackground(lineage, self.clip, found)
+            found = self.cache.background
+            if found is None or found.chain != lineage:
+                found = self.cache.background = DecodedBackground(lineage, self.clip, found)
             return found
 
-    def _from_camera(self, chunk: Chunk, entry: Entry, span: range) -> list[np.ndarray]:
+    def _from_camera(self, chunk: Chunk, entry: ChunkEntry, span: range) -> list[np.ndarray]:
         """The decoder is taken out of the memory meanwhile, as another thread may share that."""
         with _taking:
-            decoder, self.memory.camera = self.memory.camera, None
+            decoder, self.cache.camera_decoder = self.cache.camera_decoder, None
         decoder = decoder or CameraDecoder(self.clip, self.workers.jobs)
-        runs, around = unpack_runs(chunk.camera, chunk.frames), StoredNeighbours(self.container, entry)
-        planes = decoder.decode(entry.first, runs, span, around)
-        self.memory.camera = decoder
+        runs, around = (
+            unpack_runs(chunk.camera_runs, chunk.frames),
+            StoredAdjacentPackets(self.container, entry),
+        )
+        planes = decoder.decode(entry.first_frame, runs, span, around)
+        self.cache.camera_decoder = decoder
         if len(span) == chunk.frames and (decoded_hash := sample_hash(planes)) != chunk.sample_hash:
             # Release 0.3 could store damaged packets, and hash whatever its decoder made of them.
             trial = CameraDecoder(self.clip, self.workers.jobs, is_trial=True)
-            has_a_cut_slice = sample_hash(trial.decode(entry.first, runs, span, around)) != decoded_hash
+            has_a_cut_slice = sample_hash(trial.decode(entry.first_frame, runs, span, around)) != decoded_hash
             if not (has_a_cut_slice or decoder.met_damage):
                 check_hash(chunk, decoded_hash)
         return planes
 
-    def decoded(self, wanted: range, region: Region) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
+    def decode_chunks(self, wanted: range, region: Region) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
         """The planes and timing of the wanted frames of each chunk that has any. ``wanted`` rises."""
 
-        def span_of(entry: Entry) -> range:
+        def span_of(entry: ChunkEntry) -> range:
             own = _within(wanted, entry.span)
-            return range(own.start - entry.first, own[-1] + 1 - entry.first)
+            return range(own.start - entry.first_frame, own[-1] + 1 - entry.first_frame)
 
-        def decode(entry: Entry) -> tuple[Entry, Chunk | None, list[np.ndarray] | None]:
+        def decode(entry: ChunkEntry) -> tuple[ChunkEntry, Chunk | None, list[np.ndarray] | None]:
             """The camera's packets are left, to be decoded in their order."""
             with self._guarding(entry):
-                chunk = self.container.chunk(entry)
-                if chunk.kind is Kind.CAMERA:
+                chunk = self.container.read_chunk(entry)
+                if chunk.kind is ChunkKind.CAMERA:
                     return entry, chunk, None
-                part, background = Part(span_of(entry), region), self._background(chunk, entry)
+                part, background = ChunkWindow(span_of(entry), region), self._background(chunk, entry)
                 return entry, chunk, decode_chunk(chunk, background, self.clip, part, self.workers)
             return entry, None, None
 
         entries = [entry for entry in self.container.entries if _within(wanted, entry.span)]
         samples = self.clip.width * self.clip.height * max((entry.frames for entry in entries), default=1)
-        at_once = chunks_at_once(samples, self.workers.jobs)
-        for entry, chunk, planes in in_order(lambda e: self.workers.submit(decode, e), entries, at_once):
+        at_once = max_chunks_in_flight(samples, self.workers.jobs)
+        for entry, chunk, planes in results_in_order(
+            lambda e: self.workers.submit(decode, e), entries, at_once
+        ):
             span = span_of(entry)
-            if chunk and chunk.kind is Kind.CAMERA:
+            if chunk and chunk.kind is ChunkKind.CAMERA:
                 with self._guarding(entry):
                     planes = self._from_camera(chunk, entry, span)
             if chunk and planes:
@@ -102,34 +111,36 @@ class Player:
             del planes
 
     @contextmanager
-    def _guarding(self, entry: Entry) -> Iterator[None]:
+    def _guarding(self, entry: ChunkEntry) -> Iterator[None]:
         try:
             yield
         except DamagedFileError as error:
             if not self.salvage:
-                raise self.container.damage(str(error), entry.span) from error
+                raise self.container.damage_error(str(error), entry.span) from error
 
     def frames(self, wanted: range, region: Region, as_planes: bool = False) -> Iterator[Frame]:
         """Grey or RGB frames, or the planes as they are stored."""
-        for planes, timing in self.decoded(wanted, region):
+        for planes, timing in self.decode_chunks(wanted, region):
             for t, (time, duration) in enumerate(timing.tolist()):
                 own = [plane[t] for plane in planes]
                 if as_planes:
-                    yield Frame(cropped(own, region), time, duration)
+                    yield Frame(crop_planes(own, region), time, duration)
                 else:
                     yield Frame([to_pixels(own, self.clip.colour, region)], time, duration)
             del planes, own
 
-    def array(self, wanted: range, region: Region) -> np.ndarray:
+    def read_array(self, wanted: range, region: Region) -> np.ndarray:
         """uint8, (T, H, W) or (T, H, W, 3) RGB."""
         out, done = self._blank(len(wanted), region), 0
-        for planes, timing in self.decoded(wanted, region):
-            self.joined(planes, region, out[done : done + len(timing)])
+        for planes, timing in self.decode_chunks(wanted, region):
+            self.to_pixel_array(planes, region, out[done : done + len(timing)])
             done += len(timing)
             del planes
         return out
 
-    def joined(self, planes: list[np.ndarray], region: Region, into: np.ndarray | None = None) -> np.ndarray:
+    def to_pixel_array(
+        self, planes: list[np.ndarray], region: Region, into: np.ndarray | None = None
+    ) -> np.ndarray:
         out = self._blank(len(planes[0]), region) if into is None else into
 
         def batch(first: int) -> None:

@@ -5,17 +5,17 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.clip import Colour
-from ...scene.still import contrast
+from ...scene.still import contrast_range
 
-FLOOR_GAP, OBJECT_GAP = 8.0, 3.0
+FLOOR_GAP_DB, OBJECT_GAP_DB = 8.0, 3.0
 """How far below the PSNR the floor lies by default, and moving things may lie, in dB."""
-COARSE_FLOOR_GAP = 11.0
+COARSE_FLOOR_GAP_DB = 11.0
 """Likewise for the floor of a coarse scene, which is on the means of 4x4 pixels."""
 _OBJECT_MARGIN = 0.8
 """Of that gap, the dB kept in hand, as others will not draw an object's outline just as we do."""
 _NEAR_FLOOR = 5.0
 """Layers aim at least this many dB above the floor. Mending most cells would cost more."""
-NEARLY_EXACT, _UNDER_CORRECTIONS = 56.0, 42.0
+NEAR_LOSSLESS_PSNR, _UNDER_CORRECTIONS = 56.0, 42.0
 """Above the first PSNR luma is made exact by corrections, and the layers then start from the second."""
 _FULL_CONTRAST, _LEAST_SCALE = 110.0, 0.45
 """A picture with less contrast is coded more finely in proportion, as if it had been brightened."""
@@ -31,7 +31,7 @@ _NOISE_STEPS = 3.0
 """A still at a step of this many times the noise leaves an error that the noise hides."""
 
 
-class Settings(NamedTuple):
+class EncoderSettings(NamedTuple):
     """``floor`` is None for the mean alone. ``object_gain`` is dB by which objects are put first."""
 
     psnr: float
@@ -45,14 +45,14 @@ class Settings(NamedTuple):
     @property
     def tolerance(self) -> int | None:
         """The largest luma error. Beyond some quality, exact luma costs less than nearly exact."""
-        return 0 if max(self.psnr, self.floor or 0) > NEARLY_EXACT else self.max_error
+        return 0 if max(self.psnr, self.floor or 0) > NEAR_LOSSLESS_PSNR else self.max_error
 
 
-def mean_square(psnr: float) -> float:
+def psnr_to_mse(psnr: float) -> float:
     return 255**2 / 10 ** (psnr / 10)
 
 
-class Aims(NamedTuple):
+class QualityTargets(NamedTuple):
     """Errors are mean squares of luma, from 0 to 255. Steps and the threshold are in the planes' levels.
 
     Attributes:
@@ -66,53 +66,64 @@ class Aims(NamedTuple):
         dimness: Below 1, the factor on all steps of a picture that has little contrast.
     """
 
-    mean: float
-    floor: float
-    objects: float
+    max_chunk_mse: float
+    max_cell_mse: float
+    max_object_mse: float
     still_step: float
     object_step: float
     qp: float
-    threshold: float
-    fading: float
-    object_aim: float
-    dimness: float
+    motion_threshold: float
+    denoise_threshold: float
+    x264_target_mse: float
+    contrast_scale: float
 
-    def above_noise(self, noise: float) -> "Aims":
+    def relaxed_for_noise(self, noise: float) -> "QualityTargets":
         """A dim picture is coded no more finely than its rms noise warrants. For a coarse scene."""
-        coarser = float(np.clip(_NOISE_STEPS * noise / self.still_step, 1, 1 / self.dimness))
+        coarser = float(np.clip(_NOISE_STEPS * noise / self.still_step, 1, 1 / self.contrast_scale))
         return self._replace(
             still_step=self.still_step * coarser,
             qp=self.qp + 6 * float(np.log2(coarser)),
-            threshold=self.threshold * coarser,
-            fading=self.fading * coarser,
-            object_aim=self.object_aim * coarser**2,
-            dimness=self.dimness * coarser,
+            motion_threshold=self.motion_threshold * coarser,
+            denoise_threshold=self.denoise_threshold * coarser,
+            x264_target_mse=self.x264_target_mse * coarser**2,
+            contrast_scale=self.contrast_scale * coarser,
         )
 
-    def beside_noise(self, scene_error: float) -> "Aims":
+    def relaxed_for_scene_error(self, scene_error: float) -> "QualityTargets":
         """Objects in a dim or hazy picture need be no finer than its noise leaves the scene."""
-        coarser = float(np.clip(scene_error / self.mean, self.dimness**2, 1)) / self.dimness**2
-        return self._replace(qp=self.qp + 3 * float(np.log2(coarser)), object_aim=self.object_aim * coarser)
+        coarser = (
+            float(np.clip(scene_error / self.max_chunk_mse, self.contrast_scale**2, 1))
+            / self.contrast_scale**2
+        )
+        return self._replace(
+            qp=self.qp + 3 * float(np.log2(coarser)), x264_target_mse=self.x264_target_mse * coarser
+        )
 
     @classmethod
-    def of(cls, settings: Settings, still: np.ndarray, colour: Colour, finer: float = 0.0) -> "Aims":
+    def from_settings(
+        cls, settings: EncoderSettings, still: np.ndarray, colour: Colour, finer: float = 0.0
+    ) -> "QualityTargets":
         """``finer`` is dB by which the layers aim above what is promised."""
         psnr, floor, near = settings.psnr + finer, settings.floor, (settings.floor or -np.inf) + _NEAR_FLOOR
-        if max(settings.psnr, floor or 0) > NEARLY_EXACT:
-            psnr, near = min(psnr, _UNDER_CORRECTIONS + finer, NEARLY_EXACT), -np.inf
+        if max(settings.psnr, floor or 0) > NEAR_LOSSLESS_PSNR:
+            psnr, near = min(psnr, _UNDER_CORRECTIONS + finer, NEAR_LOSSLESS_PSNR), -np.inf
         aim = max(psnr, near)
-        dimness = float(np.clip(colour.level * contrast(still) / _FULL_CONTRAST, _LEAST_SCALE, 1))
-        scale = 10 ** ((38 - aim) / 20) * dimness / colour.level
+        dimness = float(
+            np.clip(colour.luma_per_level * contrast_range(still) / _FULL_CONTRAST, _LEAST_SCALE, 1)
+        )
+        scale = 10 ** ((38 - aim) / 20) * dimness / colour.luma_per_level
         moving = scale * 10 ** (-settings.object_gain / 20)
         return cls(
-            mean_square(max(psnr, near - _NEAR_FLOOR / 2)),
-            np.inf if floor is None else mean_square(floor),
-            np.inf if floor is None else mean_square(min(settings.psnr, psnr) - OBJECT_GAP + _OBJECT_MARGIN),
+            psnr_to_mse(max(psnr, near - _NEAR_FLOOR / 2)),
+            np.inf if floor is None else psnr_to_mse(floor),
+            np.inf
+            if floor is None
+            else psnr_to_mse(min(settings.psnr, psnr) - OBJECT_GAP_DB + _OBJECT_MARGIN),
             _STILL_STEP * scale,
             _OBJECT_STEP * moving,
             _OBJECT_QP + 6 * float(np.log2(moving)),
             _THRESHOLD * min(scale, max(2.0, scale / 2)),
             _FADING * moving,
-            mean_square(_OBJECT_PSNR) * moving**2,
+            psnr_to_mse(_OBJECT_PSNR) * moving**2,
             dimness,
         )

@@ -4,8 +4,8 @@ import numpy as np
 from scipy import ndimage
 
 from ...base.clip import Region
-from ...scene.marks import grown
-from ...scene.patches import places_of
+from ...scene.marks import dilate_marks
+from ...scene.patches import marked_indices
 
 _MOST_GROUPS = 200
 _PATCH_COST, _PICTURE_COST, _PRIMER_PICTURES = 4000, 150, 10
@@ -15,17 +15,17 @@ _MOST_COVER = 3
 """Patches together cover the picture at most this many times."""
 
 
-def patch_boxes(marks: np.ndarray) -> list[tuple[Region, np.ndarray]]:
+def group_marks_into_patches(marks: np.ndarray) -> list[tuple[Region, np.ndarray]]:
     """Each patch's box of cells, and its own marks in that box. Largest first, to keep all cores busy."""
-    spread = grown(marks)
+    spread = dilate_marks(marks)
     labels, count = ndimage.label(spread)
     while count > _MOST_GROUPS:
-        labels, count = ndimage.label(spread := grown(spread))
+        labels, count = ndimage.label(spread := dilate_marks(spread))
     labels *= marks
     places = ndimage.find_objects(labels)
     corners = np.array([(x.start, y.start, -x.stop, -y.stop) for _, y, x in places])
     frames = np.zeros((count + 1, len(marks)), np.float32)
-    marked = places_of(marks).T
+    marked = marked_indices(marks).T
     frames[labels[*marked], marked[0]] = 1
     patches = []
     for members, (left, top, right, bottom) in _merged(corners, frames[1:], marks[0].size):

@@ -9,7 +9,7 @@ from ...base.jit import fast_inner_kernel, fast_kernel, float32, inner_kernel, i
 from ..format.grids import cell_side
 from ..format.limits import CELL
 
-Painter = Callable[[int, Sequence[np.ndarray]], int]
+CellPainter = Callable[[int, Sequence[np.ndarray]], int]
 """Writes a frame's marked cells into a patch's planes, and returns the largest change."""
 
 _REACH, _ROW = 3, 24
@@ -21,7 +21,7 @@ _UNCHANGED = 0.3
 
 
 def patch_pictures(
-    paint: Painter, start: Sequence[np.ndarray], marks: np.ndarray, qp: float
+    paint: CellPainter, start: Sequence[np.ndarray], marks: np.ndarray, qp: float
 ) -> Iterator[tuple[int, list[np.ndarray]]]:
     """``start``, then each frame's marked cells over what was there before, which costs almost nothing.
 
@@ -37,13 +37,13 @@ def patch_pictures(
             yield t, canvas
 
 
-def painter(
+def make_cell_painter(
     planes: Sequence[np.ndarray],
     scene: Sequence[np.ndarray],
     box: Region,
     marks: np.ndarray,
     threshold: float,
-) -> Painter:
+) -> CellPainter:
     """From whole frames and their decoded scene. It reads only inside the box."""
 
     def paint(t: int, canvas: Sequence[np.ndarray]) -> int:
@@ -65,13 +65,13 @@ def _paint(
     threshold: float,
     canvas: np.ndarray,
 ) -> int:
-    side, change, room = len(canvas) // len(marks), 0, paint_room()
+    side, change, room = len(canvas) // len(marks), 0, allocate_denoise_scratch()
     bounds = top, left, min(top + len(canvas), len(frame)), min(left + canvas.shape[1], frame.shape[1])
     cell = np.empty((side, side), np.uint8)
     for row in range(marks.shape[0]):
         for column in range(marks.shape[1]):
             if marks[row, column]:
-                paint_cell(
+                denoise_cell(
                     frame, scene, (top + side * row, left + side * column), bounds, threshold, room, cell
                 )
                 for y in range(side):
@@ -83,13 +83,13 @@ def _paint(
 
 
 @inner_kernel
-def paint_room() -> np.ndarray:
-    """Working memory for ``paint_cell``."""
+def allocate_denoise_scratch() -> np.ndarray:
+    """Working memory for ``denoise_cell``."""
     return np.zeros((4, (CELL + _WINDOW) * _ROW), np.float32)
 
 
 @fast_inner_kernel
-def paint_cell(
+def denoise_cell(
     frame: np.ndarray,
     scene: np.ndarray,
     corner: tuple[int, int],

@@ -10,22 +10,22 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from ...base.camera import Units
+from ...base.camera import NalUnits
 from ...base.errors import DamagedFileError
 from ..container import sections
-from ..container.background import Packed, unprotected_range
-from ..container.chunk import Chunk, Kind
-from ..container.writer import Stock, Writer
+from ..container.background import PackedBackground, unprotected_range
+from ..container.chunk import Chunk, ChunkKind
+from ..container.writer import BackgroundCopies, ContainerWriter
 from ..decode.camera import CameraDecoder
-from ..format.camera import Run, pack_runs
+from ..format.camera import CameraRun, pack_runs
 from ..format.checksum import sample_hash
-from .offers import Offer
+from .offers import PassthroughCandidate
 
 _MOST_WAITING = 32
 """With this many chunks undecided, the cheaper way is taken. That bounds memory, and what a crash loses."""
 
 
-class Candidate(NamedTuple):
+class ChunkAlternatives(NamedTuple):
     """Attributes:
     ours: With its sound and subtitles. If the encoder gave up, it is the camera's, and is known to decode.
     lineage: The backgrounds that it needs.
@@ -33,18 +33,20 @@ class Candidate(NamedTuple):
     must_be_exact: The offer is to be taken, whatever it costs.
     """
 
-    ours: Chunk
-    lineage: Sequence[Packed]
-    offer: Offer | None
+    encoded: Chunk
+    lineage: Sequence[PackedBackground]
+    passthrough: PassthroughCandidate | None
     original_hash: int
-    must_be_exact: bool
+    requires_passthrough: bool
 
-    def runs(self, follows_camera: bool) -> list[Run] | None:
-        return self.offer and (self.offer.runs if follows_camera else self.offer.alone())
+    def passthrough_runs(self, follows_camera: bool) -> list[CameraRun] | None:
+        return self.passthrough and (
+            self.passthrough.runs if follows_camera else self.passthrough.standalone_runs()
+        )
 
-    def of_camera(self, runs: list[Run]) -> Chunk:
-        ours = self.ours
-        chunk = Chunk.of_camera(ours.first, ours.timing, pack_runs(runs), self.original_hash)
+    def passthrough_chunk(self, runs: list[CameraRun]) -> Chunk:
+        ours = self.encoded
+        chunk = Chunk.from_camera_runs(ours.first_frame, ours.timing, pack_runs(runs), self.original_hash)
         return chunk._replace(sound=ours.sound, subtitles=ours.subtitles)
 
 
@@ -54,42 +56,42 @@ class _Way(NamedTuple):
     size: int
     choices: tuple[bool, ...]
     ends_in_camera: bool
-    stock: Stock
+    stock: BackgroundCopies
 
-    def with_ours(self, candidate: Candidate) -> "_Way":
-        due = [one.reference for one in self.stock.due(candidate.lineage)]
-        size = len(candidate.ours.pack())
+    def with_ours(self, candidate: ChunkAlternatives) -> "_Way":
+        due = [one.reference for one in self.stock.due_for_writing(candidate.lineage)]
+        size = len(candidate.encoded.pack())
         for reference in due:
             parity_bytes = len(unprotected_range(0, reference.stored_bytes))
-            size += sections.OVERHEAD + reference.stored_bytes + parity_bytes
+            size += sections.SECTION_OVERHEAD + reference.stored_bytes + parity_bytes
         return _Way(
-            self.size + size, (*self.choices, False), False, self.stock.after(one.number for one in due)
+            self.size + size, (*self.choices, False), False, self.stock.after_chunk(one.number for one in due)
         )
 
-    def with_camera(self, candidate: Candidate) -> "_Way | None":
-        if not (runs := candidate.runs(self.ends_in_camera)):
+    def with_camera(self, candidate: ChunkAlternatives) -> "_Way | None":
+        if not (runs := candidate.passthrough_runs(self.ends_in_camera)):
             return None
-        size = len(candidate.of_camera(runs).pack())
-        return _Way(self.size + size, (*self.choices, True), True, self.stock.after(()))
+        size = len(candidate.passthrough_chunk(runs).pack())
+        return _Way(self.size + size, (*self.choices, True), True, self.stock.after_chunk(()))
 
 
-class Chooser:
+class PassthroughSelector:
     """Give it each chunk in turn, and it writes them, a few behind."""
 
-    def __init__(self, writer: Writer, threads: int) -> None:
+    def __init__(self, writer: ContainerWriter, threads: int) -> None:
         self.writer = writer
         self._decoder = CameraDecoder(writer.header.clip, threads, is_trial=True)
-        self._waiting = deque[Candidate]()
-        self._ways = [_Way(0, (), self._follows_camera, writer.stock)]
+        self._waiting = deque[ChunkAlternatives]()
+        self._ways = [_Way(0, (), self._follows_camera, writer.background_copies)]
 
     @property
     def _follows_camera(self) -> bool:
-        return self.writer.kinds[-1:] == [Kind.CAMERA]
+        return self.writer.kinds[-1:] == [ChunkKind.CAMERA]
 
-    def add(self, candidate: Candidate) -> None:
+    def add(self, candidate: ChunkAlternatives) -> None:
         self._waiting.append(candidate)
         theirs = list(filter(None, (way.with_camera(candidate) for way in self._ways)))
-        is_settled = candidate.must_be_exact or candidate.ours.kind is Kind.CAMERA
+        is_settled = candidate.requires_passthrough or candidate.encoded.kind is ChunkKind.CAMERA
         ours = [] if theirs and is_settled else [way.with_ours(candidate) for way in self._ways]
         self._ways = [min(ways, key=lambda way: way.size) for ways in (theirs, ours) if ways]
         if len(self._waiting) > _MOST_WAITING:
@@ -113,44 +115,44 @@ class Chooser:
     def _write_first(self) -> None:
         candidate, is_camera = self._waiting.popleft(), self._ways[0].choices[0]
         self._ways = [way._replace(choices=way.choices[1:]) for way in self._ways]
-        runs = candidate.runs(self._follows_camera) if is_camera else None
-        if runs and (candidate.ours.kind is Kind.CAMERA or self._decodes(candidate, runs)):
-            self.writer.add(candidate.of_camera(runs))
+        runs = candidate.passthrough_runs(self._follows_camera) if is_camera else None
+        if runs and (candidate.encoded.kind is ChunkKind.CAMERA or self._decodes(candidate, runs)):
+            self.writer.add_chunk(candidate.passthrough_chunk(runs))
         else:
-            self.writer.add(candidate.ours, candidate.lineage)
+            self.writer.add_chunk(candidate.encoded, candidate.lineage)
 
-    def _decodes(self, candidate: Candidate, runs: list[Run]) -> bool:
+    def _decodes(self, candidate: ChunkAlternatives, runs: list[CameraRun]) -> bool:
         """A stream may call a frame a keyframe, and yet need more than its packets from there on."""
-        assert candidate.offer
-        ours = candidate.ours
-        around = _Around(candidate.offer, self._continuing(ours.first + ours.frames))
+        assert candidate.passthrough
+        ours = candidate.encoded
+        around = _Around(candidate.passthrough, self._continuing(ours.first_frame + ours.frames))
         with suppress(DamagedFileError):
-            planes = self._decoder.decode(ours.first, runs, range(ours.frames), around)
+            planes = self._decoder.decode(ours.first_frame, runs, range(ours.frames), around)
             return sample_hash(planes) == candidate.original_hash
         return False
 
-    def _continuing(self, frame: int) -> Iterator[Units]:
+    def _continuing(self, frame: int) -> Iterator[NalUnits]:
         """The packets of a GOP from the chunk that starts at this frame on. It is read as chunks arrive."""
-        while candidate := next((one for one in self._waiting if one.ours.first == frame), None):
-            if not candidate.offer or not candidate.offer.runs[0].continues:
+        while candidate := next((one for one in self._waiting if one.encoded.first_frame == frame), None):
+            if not candidate.passthrough or not candidate.passthrough.runs[0].continues_gop:
                 return
-            yield from candidate.offer.runs[0].packets
-            if len(candidate.offer.runs) > 1:
+            yield from candidate.passthrough.runs[0].packets
+            if len(candidate.passthrough.runs) > 1:
                 return
-            frame += candidate.ours.frames
+            frame += candidate.encoded.frames
 
 
 class _Around(NamedTuple):
     """The neighbours of a chunk that is not yet in the file."""
 
-    offer: Offer
-    following: Iterator[Units]
+    offer: PassthroughCandidate
+    following: Iterator[NalUnits]
 
-    def before(self, count: int) -> list[Units]:
-        lead = self.offer.lead or []
+    def before(self, count: int) -> list[NalUnits]:
+        lead = self.offer.lead_in or []
         if count > len(lead):
             raise DamagedFileError("its keyframe is no longer at hand")
         return lead[len(lead) - count :]
 
-    def after(self) -> Iterator[Units]:
+    def after(self) -> Iterator[NalUnits]:
         return self.following

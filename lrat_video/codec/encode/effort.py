@@ -2,17 +2,17 @@
 
 from typing import NamedTuple
 
-KEEP_BASES, CHOOSE_BASES, CHOOSE_KINDS, START = range(4)
+SWEEP_KEEP_BASES, SWEEP_CHOOSE_BASES, SWEEP_CHOOSE_KINDS, SWEEP_CHOOSE_OFFSETS = range(4)
 """How much a quantising sweep may change: levels only, bases too, plane or CP too, free offsets too."""
 
-SQUARE = 32
+MAX_TILE_SIDE = 32
 """The side of the largest tile."""
 
 
 _QUICK = "veryfast:bframes=3:rc-lookahead=10:weightp=0"
 
 
-class Effort(NamedTuple):
+class EffortPreset(NamedTuple):
     """The settings behind ``--effort``.
 
     Attributes:
@@ -27,49 +27,53 @@ class Effort(NamedTuple):
         heavy_x264: The same, for when much of a large picture is marked.
     """
 
-    sides: tuple[int, ...] = (SQUARE,)
-    unmix: int = 1
-    polish: tuple[int, ...] = ()
-    cp_shares: tuple[float, ...] = ()
-    iterations: int = 16
-    slack: float = 0.5
-    most_bits: float = 0.004
-    x264: str = _QUICK
-    heavy_x264: str = _QUICK
+    tile_sides: tuple[int, ...] = (MAX_TILE_SIDE,)
+    rotation_passes: int = 1
+    refinement_sweeps: tuple[int, ...] = ()
+    kept_plane_shares: tuple[float, ...] = ()
+    cp_iterations: int = 16
+    overshoot_db: float = 0.5
+    max_tile_bits_per_sample: float = 0.004
+    x264_options: str = _QUICK
+    quick_x264_options: str = _QUICK
 
     @property
-    def thorough(self) -> bool:
+    def is_thorough(self) -> bool:
         """Tile sizes are compared, and only after each has had all the work it can get."""
-        return len(self.sides) > 1
+        return len(self.tile_sides) > 1
 
     @property
-    def lighter(self) -> "Effort":
+    def without_cp_terms(self) -> "EffortPreset":
         """Without CP terms, which gain only on brief events: for chroma, and a scene with no objects."""
-        return self if self.thorough else self._replace(polish=self.polish[:2], cp_shares=())
+        return (
+            self
+            if self.is_thorough
+            else self._replace(refinement_sweeps=self.refinement_sweeps[:2], kept_plane_shares=())
+        )
 
 
-DRAFT = Effort()
-_NORMAL = Effort(
-    unmix=3,
-    polish=(CHOOSE_BASES, KEEP_BASES) * 2,
-    cp_shares=(0.0,),
-    slack=0.15,
-    most_bits=0.012,
-    x264="medium:bframes=4:b-adapt=2:ref=5:subme=8:direct=auto:rc-lookahead=30:trellis=2:weightp=0",
-    heavy_x264="medium:ref=2:subme=6:direct=auto:rc-lookahead=12:weightp=0",
+FAST_EFFORT = EffortPreset()
+_NORMAL = EffortPreset(
+    rotation_passes=3,
+    refinement_sweeps=(SWEEP_CHOOSE_BASES, SWEEP_KEEP_BASES) * 2,
+    kept_plane_shares=(0.0,),
+    overshoot_db=0.15,
+    max_tile_bits_per_sample=0.012,
+    x264_options="medium:bframes=4:b-adapt=2:ref=5:subme=8:direct=auto:rc-lookahead=30:trellis=2:weightp=0",
+    quick_x264_options="medium:ref=2:subme=6:direct=auto:rc-lookahead=12:weightp=0",
 )
 EFFORTS = {
-    "fast": DRAFT,
+    "fast": FAST_EFFORT,
     "normal": _NORMAL,
     "best": _NORMAL._replace(
-        sides=(SQUARE, 16, 8),
-        unmix=8,
-        polish=(CHOOSE_KINDS, CHOOSE_BASES, CHOOSE_BASES) * 3,
-        cp_shares=(0.0, 0.5),
-        iterations=30,
-        slack=0.1,
-        most_bits=float("inf"),
-        x264="veryslow",
-        heavy_x264="slower",
+        tile_sides=(MAX_TILE_SIDE, 16, 8),
+        rotation_passes=8,
+        refinement_sweeps=(SWEEP_CHOOSE_KINDS, SWEEP_CHOOSE_BASES, SWEEP_CHOOSE_BASES) * 3,
+        kept_plane_shares=(0.0, 0.5),
+        cp_iterations=30,
+        overshoot_db=0.1,
+        max_tile_bits_per_sample=float("inf"),
+        x264_options="veryslow",
+        quick_x264_options="slower",
     ),
 }

@@ -8,51 +8,53 @@ from ...scene.cells import Separation
 from ..container.chunk import Chunk
 from ..format.checksum import sample_hash
 from ..format.corrections import write_corrections
-from ..format.mends import pack_mends
+from ..format.mends import pack_residual_blocks
 from ..format.patches import Patch, pack_patches
-from .aims import Aims
-from .measure import object_errors
-from .mending import mend, mend_limits
-from .rendering import block_streams
-from .scene_layer import Scene
-from .task import Task
+from .aims import QualityTargets
+from .measure import moving_pixel_errors
+from .mending import add_residual_blocks, cell_mse_limits
+from .rendering import encode_block_streams
+from .scene_layer import EncodedScene
+from .task import ChunkTask
 
 
-def finish(task: Task, separation: Separation, scene: Scene, patches: list[Patch], workers: Workers) -> Chunk:
+def finish_full_chunk(
+    task: ChunkTask, separation: Separation, scene: EncodedScene, patches: list[Patch], workers: Workers
+) -> Chunk:
     """This is where the promises are kept, whatever the stages before have done."""
     planes, (terms, smoothing, decoded, errors), most = task.planes, scene, task.settings.tolerance
-    promises = Aims.of(task.settings, task.stills[0], task.clip.colour)
-    moving = object_errors(task, separation, decoded[0], promises.threshold)
-    limits = mend_limits(errors, moving, promises)
+    promises = QualityTargets.from_settings(task.settings, task.stills[0], task.clip.colour)
+    moving = moving_pixel_errors(task, separation, decoded[0], promises.motion_threshold)
+    limits = cell_mse_limits(errors, moving, promises)
     if most is not None:  # Corrections will do the work of these mends.
         limits[0] = np.where(limits[0] >= most**2, np.inf, limits[0])
-    mends = pack_mends(mend(planes, decoded, errors, limits, workers))
-    tolerance, corrections = int((most or 0) / task.clip.colour.level), []
+    mends = pack_residual_blocks(add_residual_blocks(planes, decoded, errors, limits, workers))
+    tolerance, corrections = int((most or 0) / task.clip.colour.luma_per_level), []
     if most is not None and (
-        errors.largest.max() > most**2 or (not most and not np.array_equal(planes[0], decoded[0]))
+        errors.peak_squared_errors.max() > most**2 or (not most and not np.array_equal(planes[0], decoded[0]))
     ):
 
         def correct(block: Region) -> bytes:
             return write_corrections(planes[0][:, *block.window], decoded[0][:, *block.window], tolerance)
 
-        corrections = workers.map(correct, terms.models)
-        errors.renew(planes, decoded, numbers=[0])
+        corrections = workers.map(correct, terms.block_terms)
+        errors.update(planes, decoded, numbers=[0])
     if mends or corrections:
-        moving = object_errors(task, separation, decoded[0], promises.threshold)
+        moving = moving_pixel_errors(task, separation, decoded[0], promises.motion_threshold)
     return Chunk(
-        first=task.footage.first,
-        timing=task.footage.timing,
+        first_frame=task.chunk_frames.first_frame,
+        timing=task.chunk_frames.timing,
         quality=errors.quality((int(moving[:, 3].sum()), int(moving[:, 4].sum()))),
         steps=terms.steps,
-        smoothing=smoothing,
-        motion=pack_patches(patches),
-        blocks=block_streams(list(terms.models.values()), planes[0], workers),
+        deblocking=smoothing,
+        object_layer=pack_patches(patches),
+        blocks=encode_block_streams(list(terms.block_terms.values()), planes[0], workers),
         tolerance=tolerance,
         corrections=corrections,
         sample_hash=sample_hash(decoded),
         motion_samples=sum(
-            int((one.marks.sum(axis=0) * errors.areas[0][one.box.window]).sum()) for one in patches
+            int((one.marks.sum(axis=0) * errors.areas[0][one.cell_box.window]).sum()) for one in patches
         ),
         background=task.background.reference if task.background else None,
-        mends=mends,
+        residual_blocks=mends,
     )

@@ -7,16 +7,16 @@ import numpy as np
 
 from ...base.clip import Region
 from ...base.workers import Workers
-from ..format.grids import blocks_of, cell_side, squares
-from ..format.limits import LEAST_STEP, MAX_FINENESS, MOST_STEP
-from ..format.terms import Plane, tile_step
-from .effort import KEEP_BASES, SQUARE, Effort
-from .quantiser import MU
-from .residual import Residual
-from .shared import USUAL_BASIS, SharedTerms
-from .tiles import Fitted, TileFitter, fit_square
+from ..format.grids import blocks_of, cell_side, split_into_squares
+from ..format.limits import MAX_FINENESS, MAX_QUANTISER_STEP, MIN_QUANTISER_STEP
+from ..format.terms import PlaneTerms, tile_step
+from .effort import MAX_TILE_SIDE, SWEEP_KEEP_BASES, EffortPreset
+from .quantiser import RD_LAMBDA
+from .residual import BackgroundResidual
+from .shared import DEFAULT_SHARED_BASIS, SharedTermFitter
+from .tiles import FittedTile, TileFitter, fit_square
 
-CHROMA_STEP = 0.8
+CHROMA_STEP_RATIO = 0.8
 """Against luma's. A chroma sample covers four pixels, so its errors weigh more."""
 _REUSE = 0.8, 1.8
 """Within these ratios of the step they were found at, terms are only quantised again."""
@@ -32,16 +32,20 @@ _FEW_BLOCKS = 6
 
 def stored_steps(step: float) -> tuple[float, float]:
     """The luma and chroma steps as the file will hold them."""
-    luma, chroma = np.clip([step, step * CHROMA_STEP], LEAST_STEP, MOST_STEP).astype(np.float16).tolist()
+    luma, chroma = (
+        np.clip([step, step * CHROMA_STEP_RATIO], MIN_QUANTISER_STEP, MAX_QUANTISER_STEP)
+        .astype(np.float16)
+        .tolist()
+    )
     return luma, chroma
 
 
-class Layer(NamedTuple):
+class FittedPlane(NamedTuple):
     """One plane's terms for each block, and an estimate of the bytes of all, and of the tiles alone."""
 
-    models: list[Plane]
-    size: float
-    tile_size: float
+    block_terms: list[PlaneTerms]
+    estimated_bytes: float
+    estimated_tile_bytes: float
 
 
 class _Square(NamedTuple):
@@ -63,91 +67,98 @@ class PlaneFitter:
         base: np.ndarray,
         energy: np.ndarray,
         number: int,
-        effort: Effort,
+        effort: EffortPreset,
         workers: Workers,
         may_drift: bool = True,
     ) -> None:
-        self.energy, self.side, self.effort, self.workers = energy, cell_side(number), effort, workers
+        self.cell_energies, self.side, self.effort, self.workers = energy, cell_side(number), effort, workers
         self.still, scale = still, 2 if number else 1
         blocks = blocks_of(scale * pixels.shape[2], scale * pixels.shape[1])
         has_background = may_drift and bool(np.ptp(base))
         self.residuals = [
-            Residual(pixels, base, block.half if number else block, has_background) for block in blocks
+            BackgroundResidual(pixels, base, block.in_chroma if number else block, has_background)
+            for block in blocks
         ]
         self.squares = [
-            _Square(i, box) for i, one in enumerate(self.residuals) for box in squares(one.whole, SQUARE)
+            _Square(i, box)
+            for i, one in enumerate(self.residuals)
+            for box in split_into_squares(one.local_region, MAX_TILE_SIDE)
         ]
-        self.energies = np.array([energy[self._cells(square)].sum() for square in self.squares])
-        self.shared: list[SharedTerms] = []
-        self.shared_at = 0.0
-        self.found: dict[_Square, tuple[float, list[Fitted]]] = {}
+        self.square_energies = np.array([energy[self._cells(square)].sum() for square in self.squares])
+        self.shared: list[SharedTermFitter] = []
+        self.shared_terms_step = 0.0
+        self.cached_tiles: dict[_Square, tuple[float, list[FittedTile]]] = {}
 
-    def fit(self, step: float, most_steps: np.ndarray | None = None) -> Layer:
+    def fit(self, step: float, most_steps: np.ndarray | None = None) -> FittedPlane:
         """``most_steps`` gives, for each cell, a step that its tile must not be coarser than."""
         fineness = [
             0 if most_steps is None else _fineness(step, most_steps[self._cells(s)]) for s in self.squares
         ]
         steps = np.array([tile_step(step, k) for k in fineness])
-        if not _REUSE[0] * self.shared_at <= step <= _REUSE[1] * self.shared_at:
-            self.shared = self._shared_terms(step, self.energies > _LEAST_SHARED_ENERGY * steps**2)
-            self.shared_at, self.found = step, {}
-        chosen = np.flatnonzero(self.energies > _LEAST_ENERGY * steps**2)
-        tiles: list[dict[Region, tuple[Fitted, int]]] = [{} for _ in self.residuals]
+        if not _REUSE[0] * self.shared_terms_step <= step <= _REUSE[1] * self.shared_terms_step:
+            self.shared = self._shared_terms(step, self.square_energies > _LEAST_SHARED_ENERGY * steps**2)
+            self.shared_terms_step, self.cached_tiles = step, {}
+        chosen = np.flatnonzero(self.square_energies > _LEAST_ENERGY * steps**2)
+        tiles: list[dict[Region, tuple[FittedTile, int]]] = [{} for _ in self.residuals]
         leaves = self.workers.map(
             lambda i: self._leaves(self.squares[i], float(steps[i]), fineness[i] >= _APART), chosen
         )
         for i, own in zip(chosen, leaves, strict=True):
             tiles[self.squares[i].block] |= {leaf.box: (leaf, fineness[i]) for leaf in own}
 
-        def finish(block: int) -> tuple[Plane, float]:
+        def finish(block: int) -> tuple[PlaneTerms, float]:
             own = tiles[block]
             shared, price = self.shared[block].fit([leaf for leaf, _ in own.values()], step)
-            return Plane(
+            return PlaneTerms(
                 shared, {box: own[box][0].tile for box in own}, {box: own[box][1] for box in own}
             ), price
 
         models, prices = zip(*self.workers.map(finish, range(len(tiles))), strict=True)
-        tile_price = sum(leaf.price for own in leaves for leaf in own)
-        return Layer(list(models), (sum(prices) + tile_price) / (8 * MU), tile_price / (8 * MU))
+        tile_price = sum(leaf.rate_cost for own in leaves for leaf in own)
+        return FittedPlane(
+            list(models), (sum(prices) + tile_price) / (8 * RD_LAMBDA), tile_price / (8 * RD_LAMBDA)
+        )
 
     def _cells(self, square: _Square) -> tuple[slice, slice]:
         block, box, side = self.residuals[square.block].block, square.box, self.side
         x, y = block.x + box.x, block.y + box.y
         return slice(y // side, -(-(y + box.height) // side)), slice(x // side, -(-(x + box.width) // side))
 
-    def _shared_terms(self, step: float, busy: np.ndarray) -> list[SharedTerms]:
+    def _shared_terms(self, step: float, busy: np.ndarray) -> list[SharedTermFitter]:
         varying = {self.squares[i].block for i in np.flatnonzero(busy)}
-        basis = USUAL_BASIS if len(self.residuals) > _FEW_BLOCKS and not self.effort.thorough else -1
+        basis = (
+            DEFAULT_SHARED_BASIS if len(self.residuals) > _FEW_BLOCKS and not self.effort.is_thorough else -1
+        )
         return self.workers.map(
-            lambda i: SharedTerms(self.residuals[i], step, basis, None if i in varying else self.still),
+            lambda i: SharedTermFitter(self.residuals[i], step, basis, None if i in varying else self.still),
             range(len(self.residuals)),
         )
 
-    def _leaves(self, square: _Square, step: float, is_fine: bool) -> list[Fitted]:
+    def _leaves(self, square: _Square, step: float, is_fine: bool) -> list[FittedTile]:
         """A tile that is much finer than the shared pictures cannot leave its changes to them."""
         residual, span = (
             self.residuals[square.block],
-            self.shared[square.block].span[: 1 if is_fine else None],
+            self.shared[square.block].orthonormal_factors[: 1 if is_fine else None],
         )
-        found_at, leaves = self.found.get(square, (0.0, []))
+        found_at, leaves = self.cached_tiles.get(square, (0.0, []))
         if not _REUSE[0] * found_at <= step <= _REUSE[1] * found_at:
             leaves = fit_square(residual, square.box, step, span, self.effort)
-            self.found[square] = step, [leaf for leaf in leaves if leaf.tile.rank]
+            self.cached_tiles[square] = step, [leaf for leaf in leaves if leaf.tile.rank]
         elif step != found_at:
             leaves = [
-                TileFitter(residual, leaf.box, step, span, leaf.free[leaf.free < len(span)]).polished(
-                    leaf, [KEEP_BASES]
-                )
+                TileFitter(
+                    residual, leaf.box, step, span, leaf.shared_indices[leaf.shared_indices < len(span)]
+                ).requantise(leaf, [SWEEP_KEEP_BASES])
                 for leaf in leaves
             ]
         return [leaf for leaf in leaves if leaf.tile.rank]
 
 
 def _fineness(step: float, most_steps: np.ndarray) -> int:
-    most = max(1.15 * most_steps.min(), LEAST_STEP)
+    most = max(1.15 * most_steps.min(), MIN_QUANTISER_STEP)
     return next((k for k in range(MAX_FINENESS) if tile_step(step, k) <= most), MAX_FINENESS)
 
 
-def block_models(layers: Sequence[Layer]) -> list[list[Plane]]:
+def terms_by_block(layers: Sequence[FittedPlane]) -> list[list[PlaneTerms]]:
     """For each block, its planes."""
-    return [list(planes) for planes in zip(*(layer.models for layer in layers), strict=True)]
+    return [list(planes) for planes in zip(*(layer.block_terms for layer in layers), strict=True)]

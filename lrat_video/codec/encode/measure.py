@@ -9,20 +9,20 @@ import numpy as np
 from ...base.clip import Colour
 from ...base.jit import inner_kernel, int32, kernel, uint64
 from ...scene.cells import Separation
-from ...scene.patch_energy import fixed_point, lit
-from ...scene.patches import places_of
-from ..container.totals import CELL_ERROR_UNIT, Quality
+from ...scene.patch_energy import apply_lighting, lighting_to_fixed_point
+from ...scene.patches import marked_indices
+from ..container.totals import CELL_ERROR_UNIT, ErrorStats
 from ..format.grids import cell_areas, cell_side
 from ..format.limits import CELL
-from .task import Task
+from .task import ChunkTask
 
-MOVING = 1.5
+MOVING_THRESHOLD_RATIO = 1.5
 """A pixel moves if it is this many thresholds from the scene: about 20 levels at the defaults."""
 
 
-def showing(colour: Colour, plane_number: int = 0) -> np.ndarray:
+def display_gain_and_offset(colour: Colour, plane_number: int = 0) -> np.ndarray:
     """A gain and an offset with which ``shown`` gives the colour's luma table. Chroma is left as it is."""
-    gain = round(65536 * colour.level) if not plane_number else 65536
+    gain = round(65536 * colour.luma_per_level) if not plane_number else 65536
     return np.array([gain, 32768 - (16 * gain if gain > 65536 else 0)], np.int32)
 
 
@@ -31,21 +31,21 @@ def chroma_weight(colour: Colour) -> float:
     return (255 / 224) ** 2 if colour.limited else 1.0
 
 
-class Errors(NamedTuple):
+class ErrorMap(NamedTuple):
     """For each plane, (T, rows, columns) sums of squared errors; and of luma, the largest in each cell."""
 
-    squares: list[np.ndarray]
-    largest: np.ndarray
+    squared_errors: list[np.ndarray]
+    peak_squared_errors: np.ndarray
     areas: list[np.ndarray]
     colour: Colour
 
     @classmethod
-    def blank(cls, original: Sequence[np.ndarray], colour: Colour) -> "Errors":
+    def blank(cls, original: Sequence[np.ndarray], colour: Colour) -> "ErrorMap":
         areas = [cell_areas(plane, cell_side(number)) for number, plane in enumerate(original)]
         largest, *squares = np.zeros((1 + len(original), len(original[0]), *areas[0].shape), np.int32)
         return cls(squares, largest, areas, colour)
 
-    def renew(
+    def update(
         self,
         original: Sequence[np.ndarray],
         decoded: Sequence[np.ndarray],
@@ -53,54 +53,64 @@ class Errors(NamedTuple):
         numbers: Iterable[int] | None = None,
     ) -> None:
         """Measure, in these planes or all, the rows of cells in which ``where`` is true, or all."""
-        rows = np.ones(self.largest.shape[:2], bool) if where is None else where.any(axis=2)
+        rows = np.ones(self.peak_squared_errors.shape[:2], bool) if where is None else where.any(axis=2)
         for number in range(len(original)) if numbers is None else numbers:
-            planes = original[number], decoded[number], self.squares[number]
-            largest = np.empty_like(self.largest) if number else self.largest
-            _cell_errors(*planes, largest, rows, showing(self.colour, number), cell_side(number))
+            planes = original[number], decoded[number], self.squared_errors[number]
+            largest = np.empty_like(self.peak_squared_errors) if number else self.peak_squared_errors
+            _cell_errors(
+                *planes, largest, rows, display_gain_and_offset(self.colour, number), cell_side(number)
+            )
 
-    def means(self, plane_number: int, where: np.ndarray | EllipsisType = ...) -> np.ndarray:
-        weight, squares = chroma_weight(self.colour) if plane_number else 1, self.squares[plane_number]
+    def cell_mse(self, plane_number: int, where: np.ndarray | EllipsisType = ...) -> np.ndarray:
+        weight, squares = chroma_weight(self.colour) if plane_number else 1, self.squared_errors[plane_number]
         shares = (weight / self.areas[plane_number]).astype(np.float32)
         return squares[where] * np.broadcast_to(shares, squares.shape)[where]
 
-    def worst(self, where: np.ndarray | EllipsisType = ...) -> np.ndarray:
+    def worst_plane_mse(self, where: np.ndarray | EllipsisType = ...) -> np.ndarray:
         """Each cell's mean square in its worst plane."""
-        return np.maximum.reduce([self.means(number, where) for number in range(len(self.squares))])
+        return np.maximum.reduce([self.cell_mse(number, where) for number in range(len(self.squared_errors))])
 
-    def total(self, where: np.ndarray | bool = True) -> int:
-        return int(self.squares[0].sum(dtype=np.int64, where=where))
+    def luma_squared_error(self, where: np.ndarray | bool = True) -> int:
+        return int(self.squared_errors[0].sum(dtype=np.int64, where=where))
 
-    def samples(self, where: np.ndarray) -> int:
+    def luma_sample_count(self, where: np.ndarray) -> int:
         return int((where.sum(axis=0) * self.areas[0]).sum())
 
-    def quality(self, objects: tuple[int, int] = (0, 0), worst: np.ndarray | None = None) -> Quality:
+    def quality(self, objects: tuple[int, int] = (0, 0), worst: np.ndarray | None = None) -> ErrorStats:
         """``worst`` is each cell's error, where the floor is not of its samples."""
         frames, worst = (
-            self.squares[0].sum(axis=(1, 2), dtype=np.int64),
-            self.worst() if worst is None else worst,
+            self.squared_errors[0].sum(axis=(1, 2), dtype=np.int64),
+            self.worst_plane_mse() if worst is None else worst,
         )
         at = int(worst.argmax())
         error, (frame, cell) = int(np.ceil(CELL_ERROR_UNIT * worst.flat[at])), divmod(at, worst[0].size)
-        largest = round(float(np.sqrt(self.largest.max())))
-        return Quality(
+        largest = round(float(np.sqrt(self.peak_squared_errors.max())))
+        return ErrorStats(
             int(frames.sum()), int(frames.argmax()), int(frames.max()), largest, error, frame, cell, *objects
         )
 
 
-def object_errors(task: Task, separation: Separation, decoded: np.ndarray, threshold: float) -> np.ndarray:
+def moving_pixel_errors(
+    task: ChunkTask, separation: Separation, decoded: np.ndarray, threshold: float
+) -> np.ndarray:
     """For each changed cell: frame, row, column, and the squared error and count of its moving pixels."""
-    places = places_of(separation.changed)
+    places = marked_indices(separation.changed)
     found = np.ascontiguousarray(np.hstack([places, np.zeros((len(places), 2), np.int64)]))
-    light, scale = fixed_point(separation.lights[0]), showing(task.clip.colour)
+    light, scale = lighting_to_fixed_point(separation.lighting[0]), display_gain_and_offset(task.clip.colour)
     _object_errors(
-        task.planes[0], decoded, separation.stills[0], light, scale, int(MOVING * threshold), found
+        task.planes[0],
+        decoded,
+        separation.stills[0],
+        light,
+        scale,
+        int(MOVING_THRESHOLD_RATIO * threshold),
+        found,
     )
     return found
 
 
 @inner_kernel
-def shown(sample: int, gain: int, offset: int) -> int:
+def to_display_range(sample: int, gain: int, offset: int) -> int:
     return min(max(int32(int32(gain * int32(sample) + offset) >> 16), int32(0)), int32(255))
 
 
@@ -126,7 +136,9 @@ def _cell_errors(
             for y in range(row * side, min(row * side + side, height)):
                 a, b = first[t, y], second[t, y]
                 for x in range(width):
-                    difference = int32(shown(a[x], gain, offset) - shown(b[x], gain, offset))
+                    difference = int32(
+                        to_display_range(a[x], gain, offset) - to_display_range(b[x], gain, offset)
+                    )
                     square = int32(difference * difference)
                     line[x] += square
                     peaks[x] = max(peaks[x], square)
@@ -156,7 +168,14 @@ def _object_errors(
         for y in range(top, min(top + CELL, len(still))):
             a, b, scene = original[t, y, left:], decoded[t, y, left:], still[y, left:]
             for x in range(min(CELL, len(a))):
-                moving = abs(int32(a[x]) - lit(scene[x], light[t, 0], light[t, 1])) > threshold
-                total += moving * (shown(a[x], scale[0], scale[1]) - shown(b[x], scale[0], scale[1])) ** 2
+                moving = abs(int32(a[x]) - apply_lighting(scene[x], light[t, 0], light[t, 1])) > threshold
+                total += (
+                    moving
+                    * (
+                        to_display_range(a[x], scale[0], scale[1])
+                        - to_display_range(b[x], scale[0], scale[1])
+                    )
+                    ** 2
+                )
                 count += moving
         found[i, 3], found[i, 4] = total, count

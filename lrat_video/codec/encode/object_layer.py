@@ -9,19 +9,19 @@ import numpy as np
 from ...base.clip import ClipFormat, Region
 from ...base.workers import Workers
 from ..decode.coarse import CoarseScene
-from ..decode.low_rank import LowRank
+from ..decode.low_rank import LowRankLayer
 from ..format.limits import CELL
-from ..format.patches import Patch, primer
-from .aims import Aims
-from .boxes import patch_boxes
-from .canvas import Painter, patch_pictures
+from ..format.patches import Patch, primer_picture
+from .aims import QualityTargets
+from .boxes import group_marks_into_patches
+from .canvas import CellPainter, patch_pictures
 from .effort import EFFORTS
-from .measure import MOVING, Errors
-from .task import Task
-from .x264 import Tuning, code_patch, room_for, trial
+from .measure import MOVING_THRESHOLD_RATIO, ErrorMap
+from .task import ChunkTask
+from .x264 import X264Tuning, encode_patch, large_patch_lock, trial_encode
 
-_DB_FOR_EACH_QP, RUNS = 0.7, 4
-MENDABLE = 0.25
+_DB_FOR_EACH_QP, MAX_X264_PASSES = 0.7, 4
+MAX_SHORTFALL_DB = 0.25
 """A shortfall of up to this many dB costs less to mend than to run x264 again."""
 _MOST_FAILING = 0.05
 """Likewise for the share of marked cells that are under the floor."""
@@ -41,105 +41,122 @@ _LEAST_MOVING, _QP_CHANGES = 3000, ((-1.5, 2.0, 8.0), (-1.5, 2.0, 6.0))
 the one made. A piece that is very smooth says less of the others."""
 
 
-class Goal(NamedTuple):
+class ObjectTarget(NamedTuple):
     """For a chunk's objects: the squared error ``allowed`` to all marked cells, and where x264 starts."""
 
-    aims: Aims
-    allowed: float
+    targets: QualityTargets
+    max_squared_error: float
     qp: float
-    fading: float
+    denoise_threshold: float
 
 
-class Run(NamedTuple):
+class X264Pass(NamedTuple):
     """Patches, and how x264 was run for them."""
 
     patches: list[Patch]
     qp: float
-    fading: float
+    denoise_threshold: float
 
-    def finer(self, shortfall: float) -> "Run":
+    def next_pass(self, shortfall: float) -> "X264Pass":
         """The run to try next, after one that was this many dB short."""
-        return Run(self.patches, self.qp - min(shortfall + 0.2, 6) / _DB_FOR_EACH_QP, self.fading / 2)
+        return X264Pass(
+            self.patches, self.qp - min(shortfall + 0.2, 6) / _DB_FOR_EACH_QP, self.denoise_threshold / 2
+        )
 
 
-class Reached(NamedTuple):
+class ObjectErrors(NamedTuple):
     """Of the marked cells: their squared error, the mean square of what moves, and each one's worst."""
 
-    total: int
-    moving: float
-    cells: np.ndarray
+    squared_error: int
+    moving_mse: float
+    cell_mse: np.ndarray
 
     @classmethod
-    def of(cls, errors: Errors, marks: np.ndarray, moving: np.ndarray) -> "Reached":
+    def from_error_map(cls, errors: ErrorMap, marks: np.ndarray, moving: np.ndarray) -> "ObjectErrors":
         """``moving`` is as ``measure.object_errors`` gives it."""
         moving = moving[marks[tuple(moving[:, :3].T)]]
-        return cls(errors.total(marks), moving[:, 3].sum() / max(moving[:, 4].sum(), 1), errors.worst(marks))
+        return cls(
+            errors.luma_squared_error(marks),
+            moving[:, 3].sum() / max(moving[:, 4].sum(), 1),
+            errors.worst_plane_mse(marks),
+        )
 
 
-class Backdrop(Protocol):
+class ObjectCompositor(Protocol):
     """A coded scene of either kind, over which objects are laid."""
 
-    def painter(self, task: Task, box: Region, marks: np.ndarray, fading: float) -> Painter: ...
+    def cell_painter(self, task: ChunkTask, box: Region, marks: np.ndarray, fading: float) -> CellPainter: ...
 
-    def lay(
-        self, task: Task, coded: list[tuple[Patch, list[np.ndarray]]], marks: np.ndarray, workers: Workers
+    def overlay_patches(
+        self,
+        task: ChunkTask,
+        coded: list[tuple[Patch, list[np.ndarray]]],
+        marks: np.ndarray,
+        workers: Workers,
     ) -> None:
         """Decode patches, each from its primer, and measure them."""
 
-    def clear(self, workers: Workers) -> None:
+    def remove_patches(self, workers: Workers) -> None:
         """Take away what was laid over the scene."""
 
-    def drawer(self, clip: ClipFormat, workers: Workers) -> LowRank | CoarseScene:
+    def scene_decoder(self, clip: ClipFormat, workers: Workers) -> LowRankLayer | CoarseScene:
         """What a decoder takes a patch's first picture from."""
 
 
-def goal_for(
-    task: Task, energies: np.ndarray, errors: Errors, marks: np.ndarray, aims: Aims, workers: Workers
-) -> Goal:
+def choose_object_target(
+    task: ChunkTask,
+    energies: np.ndarray,
+    errors: ErrorMap,
+    marks: np.ndarray,
+    aims: QualityTargets,
+    workers: Workers,
+) -> ObjectTarget:
     """``energies`` are the squared differences of luma's cells from the still, and ``errors`` the scene's."""
     if not marks.any():
-        return Goal(aims, 0, aims.qp, 0)
-    if task.quarter:  # No mean is promised, and marked cells have their part of the scene's noise.
-        allowed = aims.mean * errors.samples(marks)
+        return ObjectTarget(aims, 0, aims.qp, 0)
+    if task.coarse_analysis:  # No mean is promised, and marked cells have their part of the scene's noise.
+        allowed = aims.max_chunk_mse * errors.luma_sample_count(marks)
     else:
-        unmarked = errors.samples(~marks)
-        aims = aims.beside_noise(errors.total(~marks) / unmarked if unmarked else aims.mean)
-        allowed = aims.mean * task.planes[0].size - errors.total(~marks)
-        allowed = max(allowed, 0.5 * aims.mean * errors.samples(marks))
-    qp = _first_qp(task, energies, marks, aims, allowed / errors.samples(marks), workers)
-    return Goal(aims, allowed, qp, aims.fading if marks.mean() < _MOSTLY else 0.0)
+        unmarked = errors.luma_sample_count(~marks)
+        aims = aims.relaxed_for_scene_error(
+            errors.luma_squared_error(~marks) / unmarked if unmarked else aims.max_chunk_mse
+        )
+        allowed = aims.max_chunk_mse * task.planes[0].size - errors.luma_squared_error(~marks)
+        allowed = max(allowed, 0.5 * aims.max_chunk_mse * errors.luma_sample_count(marks))
+    qp = _first_qp(task, energies, marks, aims, allowed / errors.luma_sample_count(marks), workers)
+    return ObjectTarget(aims, allowed, qp, aims.denoise_threshold if marks.mean() < _MOSTLY else 0.0)
 
 
-def code_objects(
-    task: Task,
-    scene: Backdrop,
+def encode_objects(
+    task: ChunkTask,
+    scene: ObjectCompositor,
     marks: np.ndarray,
-    goal: Goal,
-    measure: Callable[[], Reached],
+    goal: ObjectTarget,
+    measure: Callable[[], ObjectErrors],
     workers: Workers,
-) -> Run:
+) -> X264Pass:
     """The last run. Its patches are laid over the scene."""
-    aims, run = goal.aims, Run([], goal.qp, goal.fading)
-    for count in range(RUNS if marks.any() else 0):
+    aims, run = goal.targets, X264Pass([], goal.qp, goal.denoise_threshold)
+    for count in range(MAX_X264_PASSES if marks.any() else 0):
         if count:
-            scene.clear(workers)
-        run = run._replace(patches=patches_at(task, scene, marks, run.qp, run.fading, workers))
+            scene.remove_patches(workers)
+        run = run._replace(patches=encode_patches(task, scene, marks, run.qp, run.denoise_threshold, workers))
         reached = measure()
         ratios = [
-            reached.total / goal.allowed,
-            reached.moving / aims.objects,
-            np.quantile(reached.cells, 1 - _MOST_FAILING) / max(aims.floor, aims.mean),
+            reached.squared_error / goal.max_squared_error,
+            reached.moving_mse / aims.max_object_mse,
+            np.quantile(reached.cell_mse, 1 - _MOST_FAILING) / max(aims.max_cell_mse, aims.max_chunk_mse),
         ]
         shortfall = 10 * float(np.log10(max(*ratios, 1)))
-        if shortfall <= MENDABLE or run.qp <= 1 or count == RUNS - 1:
+        if shortfall <= MAX_SHORTFALL_DB or run.qp <= 1 or count == MAX_X264_PASSES - 1:
             break
-        run = run.finer(shortfall)
+        run = run.next_pass(shortfall)
     return run
 
 
-def patches_at(
-    task: Task,
-    scene: Backdrop,
+def encode_patches(
+    task: ChunkTask,
+    scene: ObjectCompositor,
     marks: np.ndarray,
     qp: float,
     fading: float,
@@ -147,43 +164,54 @@ def patches_at(
     only: list[Patch] | None = None,
 ) -> list[Patch]:
     """Code and lay the patches that the marks make, or ``only`` these of them."""
-    terms = scene.drawer(task.clip, workers)
+    terms = scene.scene_decoder(task.clip, workers)
     is_heavy = marks.sum() * CELL**2 > _HEAVY * len(marks) or (qp < _FINE_QP and marks[0].size > _MANY_CELLS)
 
     def code(group: tuple[Region, np.ndarray]) -> tuple[Patch, list[np.ndarray]]:
         box, own = group
-        scene_then = terms.still(
+        scene_then = terms.render_frame(
             task.clip, int(own.any(axis=(1, 2)).argmax()), Region(*(CELL * v for v in box))
         )
-        start = primer(scene_then, box, own)
-        pictures = patch_pictures(scene.painter(task, box, own, fading), start, own, qp)
+        start = primer_picture(scene_then, box, own)
+        pictures = patch_pictures(scene.cell_painter(task, box, own, fading), start, own, qp)
         tuning = _tuning(task, box.width * box.height, marks[0].size, is_heavy)
-        with room_for(box):
-            return code_patch(pictures, box, own, qp, tuning, workers, task.rival), start
+        with large_patch_lock(box):
+            return encode_patch(pictures, box, own, qp, tuning, workers, task.passthrough), start
 
-    groups = [(one.box, one.marks) for one in only] if only else patch_boxes(marks) if marks.any() else []
+    groups = (
+        [(one.cell_box, one.marks) for one in only]
+        if only
+        else group_marks_into_patches(marks)
+        if marks.any()
+        else []
+    )
     coded = workers.map(code, groups)
-    scene.lay(task, coded, marks, workers)
+    scene.overlay_patches(task, coded, marks, workers)
     return [patch for patch, _ in coded]
 
 
-def _tuning(task: Task, cells: int, picture_cells: int, is_heavy: bool = False) -> Tuning:
+def _tuning(task: ChunkTask, cells: int, picture_cells: int, is_heavy: bool = False) -> X264Tuning:
     """For a box of this many ``cells``."""
     effort = EFFORTS[task.settings.effort]
-    if task.quarter and cells > min(_WIDE, _MOST_OF_IT * picture_cells):
-        return Tuning(effort.heavy_x264, is_frugal=not effort.thorough)
-    return Tuning(effort.heavy_x264 if is_heavy else effort.x264)
+    if task.coarse_analysis and cells > min(_WIDE, _MOST_OF_IT * picture_cells):
+        return X264Tuning(effort.quick_x264_options, is_low_cost=not effort.is_thorough)
+    return X264Tuning(effort.quick_x264_options if is_heavy else effort.x264_options)
 
 
 def _first_qp(
-    task: Task, energies: np.ndarray, marks: np.ndarray, aims: Aims, allowed: float, workers: Workers
+    task: ChunkTask,
+    energies: np.ndarray,
+    marks: np.ndarray,
+    aims: QualityTargets,
+    allowed: float,
+    workers: Workers,
 ) -> float:
     """From a trial on the busiest piece: sharp and noisy things need a finer QP than smooth ones."""
     counts = np.convolve(
         marks.sum(axis=(1, 2)), np.ones(_SAMPLE[0]), "valid" if len(marks) >= _SAMPLE[0] else "same"
     )
     span = slice(first := int(counts.argmax()) * (len(marks) >= _SAMPLE[0]), first + _SAMPLE[0])
-    busy = np.log1p(energies[span] * marks[span] / np.float32(CELL * aims.threshold) ** 2).sum(axis=0)
+    busy = np.log1p(energies[span] * marks[span] / np.float32(CELL * aims.motion_threshold) ** 2).sum(axis=0)
     sums = cv2.boxFilter(busy, -1, _SAMPLE[:0:-1], anchor=(0, 0), borderType=cv2.BORDER_CONSTANT)
     y, x = (CELL * int(at) for at in np.unravel_index(sums.argmax(), sums.shape))
     window = slice(y, y + CELL * _SAMPLE[1]), slice(x, x + CELL * _SAMPLE[2])
@@ -193,15 +221,19 @@ def _first_qp(
     tuning = _tuning(task, marks[0].size if is_mostly_marked else 0, marks[0].size)
 
     def errors_at(qp: float) -> np.ndarray:
-        return trial(piece, still, qp, tuning, workers).errors
+        return trial_encode(piece, still, qp, tuning, workers).squared_errors
 
-    qp, moving = aims.qp, np.abs(piece.astype(np.int16) - still) > MOVING * aims.threshold
+    qp, moving = (
+        aims.qp,
+        np.abs(piece.astype(np.int16) - still) > MOVING_THRESHOLD_RATIO * aims.motion_threshold,
+    )
     if moving.sum() > _LEAST_MOVING:
-        gain = 10 * np.log10(aims.object_aim / (errors_at(qp)[moving].mean() + 1e-3))
+        gain = 10 * np.log10(aims.x264_target_mse / (errors_at(qp)[moving].mean() + 1e-3))
         qp += float(np.interp(gain / _DB_FOR_EACH_QP, *_QP_CHANGES))
     for _ in range(3 if is_mostly_marked else 0):  # Here a second run would double the time.
         shortfall = (
-            10 * float(np.log10(errors_at(qp).mean() * task.clip.colour.level**2 / allowed + 1e-9)) + 0.2
+            10 * float(np.log10(errors_at(qp).mean() * task.clip.colour.luma_per_level**2 / allowed + 1e-9))
+            + 0.2
         )
         if shortfall < 0.1:
             break

@@ -5,19 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.workers import Workers
-from ...scene.cells import Separation, emptied
-from ...scene.marks import bridged, crowded, grown
+from ...scene.cells import Separation, objects_replaced_by_background
+from ...scene.marks import bridge_time_gaps, densely_marked, dilate_marks
 from ...scene.steady import is_shaking
 from ..format.grids import cell_areas, cell_side
-from ..format.limits import MOST_STEP
-from .aims import Aims
+from ..format.limits import MAX_QUANTISER_STEP
+from .aims import QualityTargets
 from .effort import EFFORTS
-from .measure import Errors
-from .scout import Estimate, draft, pick_squares, scout
-from .task import Task
-from .x264 import Tuning, trial
+from .measure import ErrorMap
+from .scout import StepEstimate, estimate_scene_step, estimate_tile_cost, sample_squares
+from .task import ChunkTask
+from .x264 import X264Tuning, trial_encode
 
-_FEW = 0.03
+_MIN_RESTLESS_SHARE = 0.03
 """With less of the picture restless than this, x264 takes that too: a few tiles do not repay their time."""
 _BUSY, _LIGHT = 0.25, (9, 0.2)
 """With more of a chunk marked, faint marks are taken for light, such as headlights', and left to the scene,
@@ -40,7 +40,7 @@ _FINISHED_SIZE = 0.8
 """The real bytes of finished tiles, over the estimate for their draft."""
 
 
-class Plan(NamedTuple):
+class LayerPlan(NamedTuple):
     """Attributes:
     marks: (T, rows, columns); the cells of the object layer.
     most_steps: The coarsest step for each cell's tile.
@@ -50,55 +50,64 @@ class Plan(NamedTuple):
     """
 
     marks: np.ndarray
-    most_steps: np.ndarray
+    max_steps: np.ndarray
     energies: list[np.ndarray]
-    allowed: float
-    estimate: Estimate
-    coarsest: float
+    max_squared_error: float
+    estimate: StepEstimate
+    max_log_step: float
 
 
-def plan_layers(task: Task, separation: Separation, aims: Aims, workers: Workers) -> Plan:
+def plan_layers(task: ChunkTask, separation: Separation, aims: QualityTargets, workers: Workers) -> LayerPlan:
     luma, restless, effort = task.planes[0], separation.restless, EFFORTS[task.settings.effort]
     if not task.settings.motion:
-        return plan_for(
+        return plan_with_marks(
             task, separation, np.zeros_like(separation.objects), separation.changed.any(axis=0), aims, workers
         )
     marks = separation.objects & ~restless
-    marks |= separation.objects & grown(marks)
-    if marks.mean() > _NEARLY_ALL or (restless.mean() > _FEW and is_shaking(luma)):
-        return plan_for(task, separation, np.ones_like(marks), np.zeros_like(restless), aims, workers)
+    marks |= separation.objects & dilate_marks(marks)
+    if marks.mean() > _NEARLY_ALL or (restless.mean() > _MIN_RESTLESS_SHARE and is_shaking(luma)):
+        return plan_with_marks(task, separation, np.ones_like(marks), np.zeros_like(restless), aims, workers)
     if marks.mean() > _BUSY:
-        marks &= grown(separation.strong) | ~crowded(marks, *_LIGHT)
+        marks &= dilate_marks(separation.strongly_changed) | ~densely_marked(marks, *_LIGHT)
         aims = aims._replace(still_step=_LIT_STEP * aims.still_step)
     marks[1:] |= marks[:-1]  # One frame more puts the scene back in x264's picture.
-    most_bytes = effort.most_bits * luma.size / 8 if luma[0].size > _LARGE else np.inf
-    if restless.mean() < _FEW or not _low_rank_suits(task, restless, aims, most_bytes, workers):
+    most_bytes = effort.max_tile_bits_per_sample * luma.size / 8 if luma[0].size > _LARGE else np.inf
+    if restless.mean() < _MIN_RESTLESS_SHARE or not _low_rank_suits(
+        task, restless, aims, most_bytes, workers
+    ):
         marks, restless = marks | restless, np.zeros_like(restless)
-    plan = plan_for(task, separation, marks, restless, aims, workers)
-    if plan.estimate.size <= most_bytes:
+    plan = plan_with_marks(task, separation, marks, restless, aims, workers)
+    if plan.estimate.tile_bytes <= most_bytes:
         return plan
-    noisy = plan.energies[0] > 0.6 * aims.mean * len(luma) * cell_areas(luma, cell_side(0))
+    noisy = plan.energies[0] > 0.6 * aims.max_chunk_mse * len(luma) * cell_areas(luma, cell_side(0))
     marks = marks | restless | noisy
     marks |= marks.mean() > _ALL_BUT_A_FEW
-    return plan_for(task, separation, marks, np.zeros_like(restless), aims, workers)
+    return plan_with_marks(task, separation, marks, np.zeros_like(restless), aims, workers)
 
 
-def plan_for(
-    task: Task, separation: Separation, marks: np.ndarray, fine: np.ndarray, aims: Aims, workers: Workers
-) -> Plan:
+def plan_with_marks(
+    task: ChunkTask,
+    separation: Separation,
+    marks: np.ndarray,
+    fine: np.ndarray,
+    aims: QualityTargets,
+    workers: Workers,
+) -> LayerPlan:
     """The plan with these marks. The scene's ``fine`` cells hold moving things."""
     luma, energies = task.planes[0], _scene_energies(separation, marks)
     marked = float((marks.sum(axis=0) * cell_areas(luma, cell_side(0))).sum())
-    allowed = aims.mean * max(luma.size - _MARKED_ERROR * marked, 0.9 * (luma.size - marked))
-    coarsest = float(np.log2(min(aims.still_step * np.sqrt(len(luma)), MOST_STEP)))
-    with emptied([luma], separation, marks):
-        estimate = scout(luma, energies[0], allowed / task.clip.colour.level**2, coarsest, workers)
-    return Plan(marks, np.where(fine, aims.object_step, np.inf), energies, allowed, estimate, coarsest)
+    allowed = aims.max_chunk_mse * max(luma.size - _MARKED_ERROR * marked, 0.9 * (luma.size - marked))
+    coarsest = float(np.log2(min(aims.still_step * np.sqrt(len(luma)), MAX_QUANTISER_STEP)))
+    with objects_replaced_by_background([luma], separation, marks):
+        estimate = estimate_scene_step(
+            luma, energies[0], allowed / task.clip.colour.luma_per_level**2, coarsest, workers
+        )
+    return LayerPlan(marks, np.where(fine, aims.object_step, np.inf), energies, allowed, estimate, coarsest)
 
 
 def _scene_energies(separation: Separation, marks: np.ndarray) -> list[np.ndarray]:
     found = []
-    for number, (still, light) in enumerate(zip(separation.stills, separation.lights, strict=True)):
+    for number, (still, light) in enumerate(zip(separation.stills, separation.lighting, strict=True)):
         side, change = cell_side(number), light - light.mean(axis=0)
         level, ((a, b), (_, c)) = still[::side, ::side].astype(np.float32), change.T @ change
         lighting = np.maximum(a * level**2 + 2 * b * level + c, 0) * cell_areas(still, side)
@@ -107,63 +116,63 @@ def _scene_energies(separation: Separation, marks: np.ndarray) -> list[np.ndarra
 
 
 def _low_rank_suits(
-    task: Task, restless: np.ndarray, aims: Aims, most_bytes: float, workers: Workers
+    task: ChunkTask, restless: np.ndarray, aims: QualityTargets, most_bytes: float, workers: Workers
 ) -> bool:
     """Leaves and water cost less as low-rank terms, but what slides along costs less to x264."""
     luma, step = task.planes[0], aims.object_step
-    picked = pick_squares(task.clip.width, task.clip.height, restless.astype(np.float32), _TRIALS)
-    error, size = draft(luma, picked, step, workers)
+    picked = sample_squares(task.clip.width, task.clip.height, restless.astype(np.float32), _TRIALS)
+    error, size = estimate_tile_cost(luma, picked, step, workers)
     if size > most_bytes:
         return False
-    tuning, worth = Tuning(EFFORTS["normal"].x264), 8 * _BIT_WORTH * step**2
+    tuning, worth = X264Tuning(EFFORTS["normal"].x264_options), 8 * _BIT_WORTH * step**2
     trials = workers.map(
-        lambda pick: trial(
+        lambda pick: trial_encode(
             luma[:, *pick[0].window], task.stills[0][pick[0].window], aims.qp, tuning, workers
         ),
         picked,
     )
     theirs = sum(
-        count * (own.size + float(own.errors.sum()) / worth)
+        count * (own.size_bytes + float(own.squared_errors.sum()) / worth)
         for own, (_, count) in zip(trials, picked, strict=True)
     )
     return _FINISHED_SIZE * size + error / worth < theirs
 
 
-def with_failures(marks: np.ndarray, errors: Errors, floor: float) -> np.ndarray:
+def mark_failing_cells(marks: np.ndarray, errors: ErrorMap, floor: float) -> np.ndarray:
     """Add the cells that the scene leaves under the floor for long, or beside a mark. The rest are mended."""
-    worst = errors.worst()
+    worst = errors.worst_plane_mse()
     failing = (worst > floor) & ~marks
     if not failing.any():
         return marks
-    near = bridged(worst > 0.8 * floor, 2)
-    lasting = ~bridged(~near, 4)
-    return marks | ((lasting | grown(marks)) & near & grown(failing))
+    near = bridge_time_gaps(worst > 0.8 * floor, 2)
+    lasting = ~bridge_time_gaps(~near, 4)
+    return marks | ((lasting | dilate_marks(marks)) & near & dilate_marks(failing))
 
 
-def revised(
-    task: Task,
+def revise_plan(
+    task: ChunkTask,
     separation: Separation,
-    plan: Plan,
+    plan: LayerPlan,
     moving: np.ndarray,
     step: float,
-    aims: Aims,
+    aims: QualityTargets,
     workers: Workers,
-) -> Plan | None:
+) -> LayerPlan | None:
     """A better plan, if this one left the scene's moving pixels, such as sharp leaves, to be mended.
 
     ``moving`` is from ``object_errors``, and ``step`` is the scene's.
     """
-    own, (errors, counts) = moving[~plan.marks[tuple(moving[:, :3].T)]], np.zeros((2, *plan.most_steps.shape))
+    own, (errors, counts) = moving[~plan.marks[tuple(moving[:, :3].T)]], np.zeros((2, *plan.max_steps.shape))
     np.add.at(errors, (own[:, 1], own[:, 2]), own[:, 3])
     np.add.at(counts, (own[:, 1], own[:, 2]), own[:, 4])
-    excess = moving[:, 3].sum() - aims.objects * moving[:, 4].sum()
-    worst, fine = errors > aims.objects * (counts + _WORTH_A_TILE), np.isfinite(plan.most_steps)
+    excess = moving[:, 3].sum() - aims.max_object_mse * moving[:, 4].sum()
+    worst, fine = errors > aims.max_object_mse * (counts + _WORTH_A_TILE), np.isfinite(plan.max_steps)
     if excess <= 0 or not worst.any():
         return None
     if task.settings.motion and fine.mean() < _BUSY:  # Few enough for x264, which does better on such.
         marks = plan.marks | fine | (worst & separation.changed)
-        return plan_for(task, separation, marks, np.zeros_like(fine), aims, workers)
-    finer = np.minimum(plan.most_steps, step) * max(0.95 - excess / errors.sum(), 0.4) ** _STEP_FOR_ERROR
+        return plan_with_marks(task, separation, marks, np.zeros_like(fine), aims, workers)
+    finer = np.minimum(plan.max_steps, step) * max(0.95 - excess / errors.sum(), 0.4) ** _STEP_FOR_ERROR
     finer = np.minimum(finer, np.where(fine, np.inf, aims.object_step))
     estimate = plan.estimate._replace(log_step=float(np.log2(step)))
-    return plan._replace(most_steps=np.where(worst, finer, plan.most_steps), estimate=estimate)
+    return plan._replace(max_steps=np.where(worst, finer, plan.max_steps), estimate=estimate)

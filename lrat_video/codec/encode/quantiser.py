@@ -9,15 +9,15 @@ import numpy as np
 
 from ...base.jit import fast_inner_kernel, fast_kernel, int64
 from ...tensor.products import dot
-from ..format.bases import NEIGHBOURS, Family
-from ..format.entropy import NEXT_STATE
-from .analysis import analyse
+from ..format.bases import NEIGHBOUR_COUNT, BasisFamily
+from ..format.entropy import TRELLIS_NEXT_STATE
+from .analysis import forward_transform
 
 _CONTEXTS, _INDICES = 128, 32
 _END_BITS, _SIGN_BITS = 3.0, 1.1
 _LEAST = 0.9
 """A coefficient smaller than this is not expected to be sent."""
-MU = 0.24
+RD_LAMBDA = 0.24
 """The squared error, in steps, that one bit is worth."""
 
 
@@ -32,27 +32,29 @@ def _prices() -> np.ndarray:
     edges = np.array([2.0 * index - 1, 2.0 * index - 2])
     edges[:, :2] = [[0, 1.1], [0, 0.6]]
     above = (1 + edges / (tail * scale)) ** -tail
-    return (MU * (-np.log2(-np.diff(above)) + (index[:-1] > 0) * _SIGN_BITS)).astype(np.float32)
+    return (RD_LAMBDA * (-np.log2(-np.diff(above)) + (index[:-1] > 0) * _SIGN_BITS)).astype(np.float32)
 
 
 _PRICES = _prices()
 
 
 @fast_kernel
-def survey(values: np.ndarray, bases: Family, basis: int, contexts: np.ndarray) -> tuple[int, float]:
+def estimate_contexts_and_cost(
+    values: np.ndarray, bases: BasisFamily, basis: int, contexts: np.ndarray
+) -> tuple[int, float]:
     """Fill in contexts up to the last large coefficient. Returns their count and a quick cost."""
     count = len(values)
     while count and abs(values[count - 1]) < _LEAST:
         count -= 1
     sizes = np.zeros(len(values), np.float32)
-    neighbours, share = bases.neighbours[basis], bases.share[basis]
+    neighbours, share = bases.neighbours[basis], bases.neighbour_scale[basis]
     recent, total, best = 2.0, 0.0, 0.0
     for i in range(count):
         around = np.float32(0)
         for slot in range(4):
             around += sizes[neighbours[i, slot]]
         around *= np.float32(2)
-        for slot in range(4, NEIGHBOURS):
+        for slot in range(4, NEIGHBOUR_COUNT):
             around += sizes[neighbours[i, slot]]
         mean = 0.7 * around * share[i] / 65536 + 0.3 * recent
         context = min(int(24 * np.sqrt(mean)), _CONTEXTS - 1)
@@ -118,40 +120,42 @@ def _viterbi(values: np.ndarray, contexts: np.ndarray, levels: np.ndarray) -> fl
     return best
 
 
-_WAYS_IN = np.array([np.flatnonzero(NEXT_STATE.ravel() == state) for state in range(8)])
+_WAYS_IN = np.array([np.flatnonzero(TRELLIS_NEXT_STATE.ravel() == state) for state in range(8)])
 """The two ways into each state, as 2 x earlier state + parity."""
 
 
 @fast_kernel
 def quantise_coefficients(
-    values: np.ndarray, bases: Family, basis: int, levels: np.ndarray
+    values: np.ndarray, bases: BasisFamily, basis: int, levels: np.ndarray
 ) -> tuple[float, float]:
     """Write levels for coefficients in coding order. Returns the squared error saved and mu x bits."""
     contexts = np.empty(len(values), np.uint8)
-    count = survey(values, bases, basis, contexts)[0]
+    count = estimate_contexts_and_cost(values, bases, basis, contexts)[0]
     for i in range(len(values)):
         levels[i] = 0
     cost = _viterbi(values[:count], contexts, levels)
     saved = 0.0
     for i in range(count):
         saved += levels[i] * (2.0 * values[i] - levels[i])
-    return saved, cost + saved + MU * _END_BITS
+    return saved, cost + saved + RD_LAMBDA * _END_BITS
 
 
 @fast_kernel
-def quantise(values: np.ndarray, bases: Family, basis: int, levels: np.ndarray) -> tuple[int, float, float]:
+def quantise(
+    values: np.ndarray, bases: BasisFamily, basis: int, levels: np.ndarray
+) -> tuple[int, float, float]:
     """Quantise a flat picture in ``basis``, or in the cheapest if that is negative.
 
     Returns the basis, the squared error saved and mu x bits.
     """
     chosen = np.empty(len(values), np.float32)
     if basis >= 0:
-        analyse(values, bases, basis, chosen)
+        forward_transform(values, bases, basis, chosen)
     else:
         trial, contexts, least = np.empty(len(values), np.float32), np.empty(len(values), np.uint8), np.inf
-        for candidate in range(len(bases.order)):
-            analyse(values, bases, candidate, trial)
-            cost = survey(trial, bases, candidate, contexts)[1]
+        for candidate in range(len(bases.scan_order)):
+            forward_transform(values, bases, candidate, trial)
+            cost = estimate_contexts_and_cost(trial, bases, candidate, contexts)[1]
             if cost < least:
                 least, basis, chosen, trial = cost, candidate, trial, chosen
     saved, price = quantise_coefficients(chosen, bases, basis, levels)

@@ -6,10 +6,10 @@ import numpy as np
 
 from ...base.clip import Region
 from ...base.jit import fast_kernel, prefetch
-from ..format.limits import MID
+from ..format.limits import MID_GREY
 
 
-class Residual(NamedTuple):
+class BackgroundResidual(NamedTuple):
     """``pixels - base`` for one block. ``pixels`` is a whole (T, H, W) plane, and ``base`` is (H, W)."""
 
     pixels: np.ndarray
@@ -22,7 +22,7 @@ class Residual(NamedTuple):
         return len(self.pixels)
 
     @property
-    def whole(self) -> Region:
+    def local_region(self) -> Region:
         return Region(0, 0, self.block.width, self.block.height)
 
     def read(self, box: Region, step: float = 1.0, stride: int = 1) -> np.ndarray:
@@ -37,7 +37,7 @@ class Residual(NamedTuple):
 
 def flat_base(plane: np.ndarray) -> np.ndarray:
     """The base of a chunk that has no shared background."""
-    return np.full(plane.shape[1:], MID, np.uint8)
+    return np.full(plane.shape[1:], MID_GREY, np.uint8)
 
 
 @fast_kernel

@@ -7,10 +7,10 @@ is confined to fewer frames, frequencies or pixels.
 import numpy as np
 
 from ...base.jit import fast_inner_kernel, fast_kernel
-from ..format.bases import Family, synthesise
-from ..format.terms import Families
-from .analysis import analyse
-from .sweeps import set_scaled, sparse_offset
+from ..format.bases import BasisFamily, synthesise
+from ..format.terms import TileBases
+from .analysis import forward_transform
+from .sweeps import set_scaled, sparsify_temporal_factor
 
 _TURNS = np.array([(np.cos(angle), np.sin(angle)) for angle in (0, 0.14, -0.14, 0.35, -0.35, np.pi / 4)])
 _REACH = 16
@@ -37,12 +37,12 @@ def _bits(a: np.ndarray, b: np.ndarray, first: float, second: float) -> float:
 
 
 @fast_inner_kernel
-def _cheapest_basis(vectors: np.ndarray, bases: Family) -> tuple[float, int, np.ndarray]:
+def _cheapest_basis(vectors: np.ndarray, bases: BasisFamily) -> tuple[float, int, np.ndarray]:
     """One basis for all the vectors: its bits, its number, and their coefficients in it."""
     best, trial, least, chosen = np.empty_like(vectors), np.empty_like(vectors), np.inf, 0
-    for basis in range(len(bases.order)):
+    for basis in range(len(bases.scan_order)):
         for r in range(len(vectors)):
-            analyse(vectors[r], bases, basis, trial[r])
+            forward_transform(vectors[r], bases, basis, trial[r])
         bits = _bits(trial.ravel(), trial.ravel(), 1.0, 0.0)
         if bits < least:
             least, chosen, best, trial = bits, basis, trial, best
@@ -75,16 +75,18 @@ def _improve_pair(t1: np.ndarray, t2: np.ndarray, s1: np.ndarray, s2: np.ndarray
 
 
 @fast_kernel
-def unmix(pictures: np.ndarray, courses: np.ndarray, free: np.ndarray, bases: Families, passes: int) -> None:
+def rotate_for_sparsity(
+    pictures: np.ndarray, courses: np.ndarray, free: np.ndarray, bases: TileBases, passes: int
+) -> None:
     """Rotate pairs of orthonormal pictures and their weighted courses, in place. Values are in steps."""
     weights, moved = np.empty(len(courses)), np.empty_like(courses)
     for r in range(len(courses)):
         weights[r] = np.sqrt(_dot(courses[r], courses[r]))
-        set_scaled(moved[r], 1.0, sparse_offset(courses[r], free))
+        set_scaled(moved[r], 1.0, sparsify_temporal_factor(courses[r], free))
         set_scaled(pictures[r], weights[r], pictures[r])
     _, space_basis, space = _cheapest_basis(pictures, bases.picture)
-    bits, time_basis, time = _cheapest_basis(courses, bases.course)
-    moved_bits, moved_basis, moved = _cheapest_basis(moved, bases.course)
+    bits, time_basis, time = _cheapest_basis(courses, bases.temporal)
+    moved_bits, moved_basis, moved = _cheapest_basis(moved, bases.temporal)
     if moved_bits < bits:
         time_basis, time = moved_basis, moved
     for r in range(len(space)):
@@ -95,4 +97,4 @@ def unmix(pictures: np.ndarray, courses: np.ndarray, free: np.ndarray, bases: Fa
                 _improve_pair(time[r], time[s], space[r], space[s])
     for r in range(len(time)):
         synthesise(space[r], bases.picture, space_basis, 1.0, pictures[r])
-        synthesise(time[r], bases.course, time_basis, 1.0, courses[r])
+        synthesise(time[r], bases.temporal, time_basis, 1.0, courses[r])

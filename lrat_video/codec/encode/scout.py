@@ -6,31 +6,31 @@ import numpy as np
 
 from ...base.clip import Region
 from ...base.workers import Workers
-from ..format.grids import squares
+from ..format.grids import split_into_squares
 from ..format.limits import CELL
-from .effort import SQUARE
-from .quantiser import MU
-from .rate import Try, next_log_step
-from .residual import Residual
+from .effort import MAX_TILE_SIDE
+from .quantiser import RD_LAMBDA
+from .rate import RateTrial, next_log_step
+from .residual import BackgroundResidual
 from .tiles import TileFitter
 
-_FEW, _ENOUGH = 6, 12
+_MIN_SAMPLED_SQUARES, _ENOUGH = 6, 12
 _STILL_ERROR = 0.2
 """The squared error, in steps, that a background leaves in each pixel of a typical picture."""
 
 
-class Estimate(NamedTuple):
+class StepEstimate(NamedTuple):
     """At step 2^log_step, tiles take about this many bytes."""
 
     log_step: float
-    size: float
+    tile_bytes: float
 
 
-def pick_squares(width: int, height: int, weights: np.ndarray, count: int) -> list[tuple[Region, float]]:
+def sample_squares(width: int, height: int, weights: np.ndarray, count: int) -> list[tuple[Region, float]]:
     """Squares drawn by the weight of their cells, each with the number of squares that it stands for."""
-    boxes = squares(Region(0, 0, width, height), SQUARE)
+    boxes = split_into_squares(Region(0, 0, width, height), MAX_TILE_SIDE)
     for axis in range(2):
-        weights = np.add.reduceat(weights, np.arange(0, weights.shape[axis], SQUARE // CELL), axis)
+        weights = np.add.reduceat(weights, np.arange(0, weights.shape[axis], MAX_TILE_SIDE // CELL), axis)
     order = np.argsort(weights, axis=None, kind="stable")
     rising = weights.ravel()[order].astype(np.float64)
     if not rising[-1]:
@@ -42,35 +42,37 @@ def pick_squares(width: int, height: int, weights: np.ndarray, count: int) -> li
     ]
 
 
-def draft(
+def estimate_tile_cost(
     luma: np.ndarray, picked: list[tuple[Region, float]], step: float, workers: Workers
 ) -> tuple[float, float]:
     """The squared error and the bytes of the tiles that a sample stands for, still pictures aside."""
-    residual = Residual(luma, luma[0], Region(0, 0, luma.shape[2], luma.shape[1]))
+    residual = BackgroundResidual(luma, luma[0], Region(0, 0, luma.shape[2], luma.shape[1]))
     constant = np.full((1, len(luma)), len(luma) ** -0.5, np.float32)
-    fits = workers.map(lambda pick: TileFitter(residual, pick[0], step, constant).planes(1), picked)
+    fits = workers.map(lambda pick: TileFitter(residual, pick[0], step, constant).fit_plane_terms(1), picked)
     error = sum(count * fit.error for fit, (_, count) in zip(fits, picked, strict=True))
-    return error * step**2, sum(count * fit.price for fit, (_, count) in zip(fits, picked, strict=True)) / (
-        8 * MU
-    )
+    return error * step**2, sum(
+        count * fit.rate_cost for fit, (_, count) in zip(fits, picked, strict=True)
+    ) / (8 * RD_LAMBDA)
 
 
-def scout(
+def estimate_scene_step(
     luma: np.ndarray, energy: np.ndarray, allowed: float, coarsest: float, workers: Workers
-) -> Estimate:
+) -> StepEstimate:
     """The coarsest step, up to 2^coarsest, that leaves about the squared error allowed."""
     pixels, tries = luma[0].size, []
     if not allowed or energy.sum() + _STILL_ERROR * pixels * 4**coarsest < allowed:
-        return Estimate(coarsest, 0.0)
-    count = int(np.clip(pixels // SQUARE**2 // 6, _FEW, _ENOUGH))
-    picked = pick_squares(luma.shape[2], luma.shape[1], np.sqrt(energy), count)
+        return StepEstimate(coarsest, 0.0)
+    count = int(np.clip(pixels // MAX_TILE_SIDE**2 // 6, _MIN_SAMPLED_SQUARES, _ENOUGH))
+    picked = sample_squares(luma.shape[2], luma.shape[1], np.sqrt(energy), count)
     log_step = min(coarsest, 3.6 + 0.5 * float(np.log2(allowed / luma.size)))
     for _ in range(5):
-        error, size = draft(luma, picked, 2**log_step, workers)
+        error, size = estimate_tile_cost(luma, picked, 2**log_step, workers)
         tries.append(
-            Try(log_step, 10 * float(np.log10(allowed / (error + _STILL_ERROR * pixels * 4**log_step))), None)
+            RateTrial(
+                log_step, 10 * float(np.log10(allowed / (error + _STILL_ERROR * pixels * 4**log_step))), None
+            )
         )
         tried, log_step = log_step, float(np.clip(next_log_step(tries, 0), -2, coarsest))
         if abs(log_step - tried) < 0.3:
             break
-    return Estimate(log_step, size * 2 ** (tried - log_step))
+    return StepEstimate(log_step, size * 2 ** (tried - log_step))

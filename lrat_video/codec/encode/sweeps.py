@@ -10,9 +10,9 @@ import numpy as np
 from ...base.jit import fast_inner_kernel, fast_kernel, int64
 from ...tensor.products import dot
 from ..format.bases import synthesise, synthesise_unit
-from ..format.terms import COURSE_BASIS, FIRST_BASIS, IS_CP, ROW_BASIS, Families, Tile, unit_picture
-from .effort import CHOOSE_BASES, CHOOSE_KINDS, START
-from .quantiser import MU, quantise
+from ..format.terms import FIRST_BASIS, IS_CP, ROW_BASIS, TEMPORAL_BASIS, TileBases, TileTerms, unit_picture
+from .effort import SWEEP_CHOOSE_BASES, SWEEP_CHOOSE_KINDS, SWEEP_CHOOSE_OFFSETS
+from .quantiser import RD_LAMBDA, quantise
 
 _TERM_BITS = 4.0
 
@@ -32,7 +32,7 @@ def set_scaled(target: np.ndarray, amount: float, source: np.ndarray) -> None:
 
 
 @fast_kernel
-def take_out(data: np.ndarray, courses: np.ndarray, pictures: np.ndarray) -> float:
+def subtract_terms(data: np.ndarray, courses: np.ndarray, pictures: np.ndarray) -> float:
     """Subtract terms from ``data`` in place, and return the sum of squares that is left."""
     total = 0.0
     for t in range(len(data)):
@@ -65,7 +65,7 @@ def _left_for(r: int, products: np.ndarray, gram: np.ndarray, vectors: np.ndarra
 
 
 @fast_inner_kernel
-def sparse_offset(course: np.ndarray, free: np.ndarray) -> np.ndarray:
+def sparsify_temporal_factor(course: np.ndarray, free: np.ndarray) -> np.ndarray:
     """The course plus the free amount that brings most of it near zero, by reweighted least squares."""
     out = course.copy()
     for _ in range(8):
@@ -80,9 +80,9 @@ def sparse_offset(course: np.ndarray, free: np.ndarray) -> np.ndarray:
 
 
 @fast_inner_kernel
-def _try_lines(target: np.ndarray, bases: Families, kind: np.ndarray, levels: np.ndarray) -> float:
+def _try_lines(target: np.ndarray, bases: TileBases, kind: np.ndarray, levels: np.ndarray) -> float:
     """Quantise a picture as a column times a row. Returns mu x bits."""
-    height, width = bases.column.order.shape[1], bases.row.order.shape[1]
+    height, width = bases.column.scan_order.shape[1], bases.row.scan_order.shape[1]
     picture = target.reshape(height, width)
     strongest, most = 0, 0.0
     for y in range(height):
@@ -103,7 +103,7 @@ def _try_lines(target: np.ndarray, bases: Families, kind: np.ndarray, levels: np
 @fast_inner_kernel
 def _quantise_picture(
     target: np.ndarray,
-    bases: Families,
+    bases: TileBases,
     freedom: int,
     kind: np.ndarray,
     levels: np.ndarray,
@@ -113,11 +113,11 @@ def _quantise_picture(
     least, price = np.inf, 0.0
     was, trial, unit = kind.copy(), np.zeros(len(levels), np.int32), np.empty(len(out), np.float32)
     for is_cp in range(2):
-        if is_cp != was[IS_CP] and freedom < CHOOSE_KINDS:
+        if is_cp != was[IS_CP] and freedom < SWEEP_CHOOSE_KINDS:
             continue
         tried = was.copy()
         tried[IS_CP] = is_cp
-        if freedom >= CHOOSE_BASES:
+        if freedom >= SWEEP_CHOOSE_BASES:
             tried[FIRST_BASIS], tried[ROW_BASIS] = -1, -is_cp
         if is_cp:
             bits = _try_lines(target, bases, tried, trial)
@@ -141,8 +141,8 @@ def _sweep_pictures(
     free: np.ndarray,
     pictures: np.ndarray,
     courses: np.ndarray,
-    tile: Tile,
-    bases: Families,
+    tile: TileTerms,
+    bases: TileBases,
     freedom: int,
     prices: np.ndarray,
 ) -> None:
@@ -157,7 +157,9 @@ def _sweep_pictures(
     for r in range(len(units)):
         if weights[r] > 1e-3:
             target = _left_for(r, products, gram, pictures)
-            prices[r] = _quantise_picture(target, bases, freedom, tile.kinds[r], tile.pictures[r], found[r])
+            prices[r] = _quantise_picture(
+                target, bases, freedom, tile.modes[r], tile.picture_levels[r], found[r]
+            )
             weight = dot(target, found[r])
             set_scaled(pictures[r], weight, found[r])
             set_scaled(courses[r], weight / weights[r], courses[r])
@@ -170,8 +172,8 @@ def _sweep_courses(
     free: np.ndarray,
     pictures: np.ndarray,
     courses: np.ndarray,
-    tile: Tile,
-    bases: Families,
+    tile: TileTerms,
+    bases: TileBases,
     freedom: int,
     prices: np.ndarray,
 ) -> None:
@@ -185,19 +187,19 @@ def _sweep_courses(
         target = wanted.copy()
         add_scaled(target, 1.0, courses[r])
         add_scaled(target, -1.0, visible[r])
-        basis = -1 if freedom >= CHOOSE_BASES else int64(tile.kinds[r, COURSE_BASIS])
-        basis, saved, price = quantise(target, bases.course, basis, tile.courses[r])
-        if freedom >= START and len(free):
-            moved = sparse_offset(target, free)
-            other_basis, other_saved, other_price = quantise(moved, bases.course, int64(-1), other)
+        basis = -1 if freedom >= SWEEP_CHOOSE_BASES else int64(tile.modes[r, TEMPORAL_BASIS])
+        basis, saved, price = quantise(target, bases.temporal, basis, tile.temporal_levels[r])
+        if freedom >= SWEEP_CHOOSE_OFFSETS and len(free):
+            moved = sparsify_temporal_factor(target, free)
+            other_basis, other_saved, other_price = quantise(moved, bases.temporal, int64(-1), other)
             if dot(moved, moved) - other_saved + other_price < dot(target, target) - saved + price:
                 basis, price = other_basis, other_price
                 for t in range(len(other)):
-                    tile.courses[r, t] = other[t]
-        tile.kinds[r, COURSE_BASIS] = basis
-        synthesise(tile.courses[r], bases.course, basis, 1.0, courses[r])
+                    tile.temporal_levels[r, t] = other[t]
+        tile.modes[r, TEMPORAL_BASIS] = basis
+        synthesise(tile.temporal_levels[r], bases.temporal, basis, 1.0, courses[r])
         seen = _without_free(courses[r : r + 1], free)[0]
-        prices[r] += price + MU * _TERM_BITS
+        prices[r] += price + RD_LAMBDA * _TERM_BITS
         keep = 1.0 if 2 * dot(wanted, seen) - dot(seen, seen) > prices[r] and length > 0.5 else 0.0
         prices[r] *= keep
         set_scaled(courses[r], keep, courses[r])
@@ -205,13 +207,13 @@ def _sweep_courses(
 
 
 @fast_kernel
-def sweep(
+def quantise_terms(
     data: np.ndarray,
     free: np.ndarray,
     pictures: np.ndarray,
     courses: np.ndarray,
-    tile: Tile,
-    bases: Families,
+    tile: TileTerms,
+    bases: TileBases,
     schedule: np.ndarray,
 ) -> tuple[float, np.ndarray]:
     """Run one sweep for each freedom in ``schedule``, in place.

@@ -5,26 +5,26 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.clip import ClipFormat
-from ...scene.unusual import Unusual
-from ..container.background import Packed, Reference
-from .aims import Settings
-from .chunking import Footage
-from .offers import Rival
+from ...scene.unusual import ChangeMarks
+from ..container.background import BackgroundRef, PackedBackground
+from .aims import EncoderSettings
+from .chunking import ChunkFrames
+from .offers import StandalonePassthrough
 from .residual import flat_base
 
 
 class SharedBackground(NamedTuple):
     """``lineage`` ends with it, after any that it is a change from."""
 
-    lineage: list[Packed]
+    lineage: list[PackedBackground]
     planes: list[np.ndarray]
 
     @property
-    def reference(self) -> Reference:
+    def reference(self) -> BackgroundRef:
         return self.lineage[-1].reference
 
 
-class Quarter(NamedTuple):
+class CoarseAnalysis(NamedTuple):
     """What was found of a chunk whose scene is to be coarse.
 
     Attributes:
@@ -32,27 +32,27 @@ class Quarter(NamedTuple):
         noise: The rms of a typical part of the picture.
     """
 
-    smalls: list[np.ndarray]
+    quarter_planes: list[np.ndarray]
     lights: list[np.ndarray]
-    unusual: Unusual
-    noise: float
+    unusual: ChangeMarks
+    noise_rms: float
 
 
-class Task(NamedTuple):
+class ChunkTask(NamedTuple):
     """``stills`` is each plane's still picture."""
 
-    footage: Footage
+    chunk_frames: ChunkFrames
     stills: list[np.ndarray]
     background: SharedBackground | None
     clip: ClipFormat
-    settings: Settings
-    quarter: Quarter | None = None
-    rival: Rival | None = None
+    settings: EncoderSettings
+    coarse_analysis: CoarseAnalysis | None = None
+    passthrough: StandalonePassthrough | None = None
 
     @property
     def planes(self) -> list[np.ndarray]:
-        return self.footage.planes
+        return self.chunk_frames.planes
 
     @property
-    def bases(self) -> list[np.ndarray]:
+    def base_planes(self) -> list[np.ndarray]:
         return self.background.planes if self.background else list(map(flat_base, self.planes))

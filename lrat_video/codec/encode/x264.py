@@ -9,16 +9,16 @@ from typing import NamedTuple
 import av
 import numpy as np
 
-from ...base.buffers import release_memory
+from ...base.buffers import trim_heap
 from ...base.clip import Region
 from ...base.workers import Workers
-from ..format.grids import cell_shape
-from ..format.h264 import START_CODE, samples_of
+from ..format.grids import cell_grid_shape
+from ..format.h264 import START_CODE, plane_samples
 from ..format.limits import CELL
-from ..format.patches import Patch, primer
-from .canvas import painter, patch_pictures
-from .offers import Rival
-from .rivalry import Budget
+from ..format.patches import Patch, primer_picture
+from .canvas import make_cell_painter, patch_pictures
+from .offers import StandalonePassthrough
+from .rivalry import EarlyExitCheck
 
 _IDR, _SEI, _HEADER_BYTES = 5, 6, 10
 _COMMON = "keyint=infinite:scenecut=0:cpu-independent=1:qcomp=0.88"
@@ -29,46 +29,46 @@ _PRIMER_FINER = 17
 """The decoder has the first picture exactly, so x264 makes its own copy finer by this much QP."""
 
 
-class Tuning(NamedTuple):
+class X264Tuning(NamedTuple):
     """``options`` are an effort's. If it ``is_frugal``, x264 looks less far, and holds fewer pictures."""
 
     options: str
-    is_frugal: bool = False
+    is_low_cost: bool = False
 
 
 _one_large = threading.Lock()
 
 
 @contextmanager
-def room_for(box: Region) -> Iterator[None]:
+def large_patch_lock(box: Region) -> Iterator[None]:
     """Large runs take turns, as each needs hundreds of MB. They have threads of their own."""
     if box.width * box.height <= _LARGE:
         yield
         return
     with _one_large:
-        release_memory()
+        trim_heap()
         yield
-        release_memory()
+        trim_heap()
 
 
-def code_patch(
+def encode_patch(
     pictures: Iterable[tuple[int, list[np.ndarray]]],
     box: Region,
     marks: np.ndarray,
     qp: float,
-    tuning: Tuning,
+    tuning: X264Tuning,
     workers: Workers,
-    rival: Rival | None = None,
+    rival: StandalonePassthrough | None = None,
 ) -> Patch:
     """``pictures`` gives the scene to start from, and then each picture, with the numbers of their frames."""
-    fresh, budget = np.zeros(len(marks), bool), Budget(rival, marks)
+    fresh, budget = np.zeros(len(marks), bool), EarlyExitCheck(rival, marks)
     packets, sizes, times = list[av.Packet](), list[int](), list[int]()
     for number, (t, planes) in enumerate(pictures):
-        workers.check()
+        workers.raise_if_cancelled()
         if not number:
             encoder = _encoder(box, len(planes) == 1, qp, tuning)
             frame = av.VideoFrame(encoder.width, encoder.height, encoder.pix_fmt or "")
-            targets = [samples_of(plane)[:, : plane.width] for plane in frame.planes]
+            targets = [plane_samples(plane)[:, : plane.width] for plane in frame.planes]
         for target, samples in zip(targets, planes, strict=True):
             target[:] = samples  # x264 copies a picture as it takes it.
         frame.pts, fresh[t] = number, number > 0
@@ -82,7 +82,7 @@ def code_patch(
     return Patch(box, marks, fresh, _count_bits(units[0]), units)
 
 
-def _encoder(box: Region, gray: bool, qp: float, tuning: Tuning) -> av.VideoCodecContext:
+def _encoder(box: Region, gray: bool, qp: float, tuning: X264Tuning) -> av.VideoCodecContext:
     encoder = av.CodecContext.create("libx264", "w")
     assert isinstance(encoder, av.VideoCodecContext)
     encoder.width, encoder.height, encoder.pix_fmt = (
@@ -97,9 +97,9 @@ def _encoder(box: Region, gray: bool, qp: float, tuning: Tuning) -> av.VideoCode
     extra.append(f"zones=0,0,q={int(np.clip(qp - _PRIMER_FINER, 0, 12))},trellis=0,subme=2")
     if box.width * box.height > _LARGE:
         extra.append("ref=2:bframes=3:sync-lookahead=0")
-        holds_few = tuning.is_frugal or box.width * box.height >= _HUGE
+        holds_few = tuning.is_low_cost or box.width * box.height >= _HUGE
         extra.append("rc-lookahead=4:b-adapt=1" if holds_few else "rc-lookahead=12")
-    if tuning.is_frugal:
+    if tuning.is_low_cost:
         extra.append("ref=1:me=dia:chroma-me=0")
     encoder.options = {
         "preset": preset,
@@ -125,24 +125,26 @@ def _count_bits(sps: bytes) -> tuple[int, int]:
     return number_bits, golomb() + 4 if golomb() == 0 else 0
 
 
-class Trial(NamedTuple):
+class X264Trial(NamedTuple):
     """The bytes, without headers, and each sample's squared error."""
 
-    size: int
-    errors: np.ndarray
+    size_bytes: int
+    squared_errors: np.ndarray
 
 
-def trial(luma: np.ndarray, still: np.ndarray, qp: float, tuning: Tuning, workers: Workers) -> Trial:
+def trial_encode(
+    luma: np.ndarray, still: np.ndarray, qp: float, tuning: X264Tuning, workers: Workers
+) -> X264Trial:
     """Code a small piece of luma whole, starting from its still picture."""
-    luma, (rows, columns) = np.ascontiguousarray(luma), cell_shape(luma.shape[2], luma.shape[1])
+    luma, (rows, columns) = np.ascontiguousarray(luma), cell_grid_shape(luma.shape[2], luma.shape[1])
     box, marks, decoded = (
         Region(0, 0, columns, rows),
         np.ones((len(luma), rows, columns), bool),
         np.empty_like(luma),
     )
-    start = primer([still], box, marks)
-    patch = code_patch(
-        patch_pictures(painter([luma], [luma], box, marks, 0.0), start, marks, qp),
+    start = primer_picture([still], box, marks)
+    patch = encode_patch(
+        patch_pictures(make_cell_painter([luma], [luma], box, marks, 0.0), start, marks, qp),
         box,
         marks,
         qp,
@@ -151,4 +153,4 @@ def trial(luma: np.ndarray, still: np.ndarray, qp: float, tuning: Tuning, worker
     )
     patch.decode_into([decoded], range(len(luma)), start)
     size = sum(max(len(unit) - _HEADER_BYTES, 0) for unit in patch.units)
-    return Trial(size, np.square(luma - decoded.astype(np.float32)))
+    return X264Trial(size, np.square(luma - decoded.astype(np.float32)))

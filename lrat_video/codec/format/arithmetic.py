@@ -8,22 +8,22 @@ from ...base.errors import DamagedFileError
 from ...base.jit import inner_kernel, int64, kernel
 
 LOW, HIGH, CODE, POSITION, READING = range(5)
-HALF = 32768
+HALF_PROBABILITY = 32768
 _MASK = 0xFFFFFFFF
 
 
-class Coder(NamedTuple):
+class ArithmeticCoder(NamedTuple):
     """When writing, the ``bit`` given to each call is coded; when reading, it is ignored."""
 
     state: np.ndarray
     data: np.ndarray
 
     @classmethod
-    def writer(cls, capacity: int) -> "Coder":
+    def writer(cls, capacity: int) -> "ArithmeticCoder":
         return cls(np.array([0, _MASK, 0, 0, 0]), np.empty(capacity, np.uint8))
 
     @classmethod
-    def reader(cls, data: bytes) -> "Coder":
+    def reader(cls, data: bytes) -> "ArithmeticCoder":
         code = int.from_bytes(data[:4].ljust(4, b"\0"))
         return cls(np.array([0, _MASK, code, 4, 1]), np.frombuffer(data, np.uint8).copy())
 
@@ -34,7 +34,7 @@ class Coder(NamedTuple):
             raise OverflowError("The coder's buffer was too small.")
         return self.data[:position].tobytes() + bytes([-(-low >> 24)])
 
-    def check(self) -> None:
+    def check_overrun(self) -> None:
         if self.state[READING] and self.state[POSITION] > len(self.data) + 3:
             raise DamagedFileError("a coded stream ends early")
 
@@ -62,13 +62,13 @@ def code_bit(state: np.ndarray, data: np.ndarray, one: int, bit: int) -> int:
     return bit
 
 
-def counters(*shape: int, one: int = HALF) -> np.ndarray:
+def new_contexts(*shape: int, one: int = HALF_PROBABILITY) -> np.ndarray:
     """Adaptive bits. Each holds its chance of a 1 (22 bits) over the times it was used (10 bits)."""
     return np.full(shape, one << 16, np.int64)
 
 
 @inner_kernel
-def code_counted(state: np.ndarray, data: np.ndarray, table: np.ndarray, slot: int, bit: int) -> int:
+def code_adaptive_bit(state: np.ndarray, data: np.ndarray, table: np.ndarray, slot: int, bit: int) -> int:
     """Code a bit with the adaptive chance in ``table[slot]``."""
     chance, uses = table[slot] >> 10, table[slot] & 1023
     bit = code_bit(state, data, min(max(chance >> 6, 16), 65520), bit)
@@ -81,28 +81,28 @@ _RATE = 65536 // (np.arange(510) + 3)
 
 
 @inner_kernel
-def code_raw(state: np.ndarray, data: np.ndarray, count: int, value: int) -> int:
+def code_bypass_bits(state: np.ndarray, data: np.ndarray, count: int, value: int) -> int:
     """Code the low ``count`` bits of a number, highest first, each as likely 0 as 1."""
     result = 0
     for shift in range(count - 1, -1, -1):
-        result = result << 1 | code_bit(state, data, int64(HALF), value >> shift & 1)
+        result = result << 1 | code_bit(state, data, int64(HALF_PROBABILITY), value >> shift & 1)
     return result
 
 
 @kernel
-def code_choice(state: np.ndarray, data: np.ndarray, table: np.ndarray, choices: int, value: int) -> int:
+def code_unary(state: np.ndarray, data: np.ndarray, table: np.ndarray, choices: int, value: int) -> int:
     """Code a number below ``choices`` in unary, with an adaptive bit for each place."""
     result = int64(0)
-    while result < choices - 1 and code_counted(state, data, table, result, int64(value > result)):
+    while result < choices - 1 and code_adaptive_bit(state, data, table, result, int64(value > result)):
         result += 1
     return result
 
 
 @kernel
-def code_number(state: np.ndarray, data: np.ndarray, table: np.ndarray, value: int) -> int:
+def code_exp_golomb(state: np.ndarray, data: np.ndarray, table: np.ndarray, value: int) -> int:
     """Code a number below 2^len(table) - 1: the length of value + 1 as a choice, then its other bits."""
     length = int64(0)
     while (value + 1) >> (length + 1):
         length += 1
-    length = code_choice(state, data, table, len(table), length)
-    return (1 << length | code_raw(state, data, length, value + 1)) - 1
+    length = code_unary(state, data, table, len(table), length)
+    return (1 << length | code_bypass_bits(state, data, length, value + 1)) - 1

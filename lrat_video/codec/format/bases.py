@@ -10,18 +10,18 @@ import numpy as np
 
 from ...base.jit import kernel, uint64
 
-COURSE, LINE, PICTURE, SHARED = range(4)
-WHOLE = 512
+ROLE_TEMPORAL, ROLE_LINE, ROLE_PICTURE, ROLE_SHARED = range(4)
+WHOLE_AXIS = 512
 BASES = (
-    ((1, False), (4, False), (8, True), (32, True), (WHOLE, False)),
-    ((1, False), (4, False), (WHOLE, False)),
-    ((2, False), (4, False), (8, False), (WHOLE, False)),
+    ((1, False), (4, False), (8, True), (32, True), (WHOLE_AXIS, False)),
+    ((1, False), (4, False), (WHOLE_AXIS, False)),
+    ((2, False), (4, False), (8, False), (WHOLE_AXIS, False)),
     ((4, False), (8, False), (8, True), (16, True)),
 )
 """For each role, its bases as (segment length, lapped)."""
-MOST_BASES = max(map(len, BASES))
+MAX_BASES = max(map(len, BASES))
 
-NEIGHBOURS = 12
+NEIGHBOUR_COUNT = 12
 _AROUND_IN_A_PICTURE = (
     *((0, -1, 0, 0), (-1, 0, 0, 0), (0, 0, 0, -1), (0, 0, -1, 0)),
     *((0, -2, 0, 0), (-2, 0, 0, 0), (-1, -1, 0, 0), (-1, 1, 0, 0)),
@@ -35,7 +35,7 @@ _AROUND_IN_A_ROW = (
 """Steps in (vertical frequency, horizontal frequency, segment row, segment column); four near, then far."""
 
 
-class Family(NamedTuple):
+class BasisFamily(NamedTuple):
     """The bases of one role for one shape. The first axis of every array is the basis.
 
     Attributes:
@@ -48,13 +48,13 @@ class Family(NamedTuple):
     """
 
     role: int
-    down: np.ndarray
-    across: np.ndarray
-    reach: np.ndarray
-    order: np.ndarray
+    vertical: np.ndarray
+    horizontal: np.ndarray
+    support: np.ndarray
+    scan_order: np.ndarray
     neighbours: np.ndarray
     frequency: np.ndarray
-    share: np.ndarray
+    neighbour_scale: np.ndarray
 
 
 def _dct(n: int, kind: int = 2) -> np.ndarray:
@@ -64,7 +64,7 @@ def _dct(n: int, kind: int = 2) -> np.ndarray:
     return np.sqrt((2 - (k == 0)) / n) * np.cos(np.pi * k * (i + 0.5) / n)
 
 
-def exact_transform(n: int, segment: int, lapped: bool) -> np.ndarray:
+def exact_transform_matrix(n: int, segment: int, lapped: bool) -> np.ndarray:
     """A DCT of each segment; if lapped, after a rotation across each boundary that hides it."""
     matrix = np.zeros((n, n))
     for first in range(0, n, segment):
@@ -80,9 +80,9 @@ def exact_transform(n: int, segment: int, lapped: bool) -> np.ndarray:
 
 
 @functools.lru_cache(64)
-def transform(n: int, segment: int, lapped: bool) -> np.ndarray:
+def transform_matrix(n: int, segment: int, lapped: bool) -> np.ndarray:
     """Rounded to multiples of 2^-16, so that every machine has the same numbers."""
-    return (np.rint(exact_transform(n, segment, lapped) * 65536) / 65536).astype(np.float32)
+    return (np.rint(exact_transform_matrix(n, segment, lapped) * 65536) / 65536).astype(np.float32)
 
 
 def _layout(height: int, width: int, segment: int) -> tuple[np.ndarray, ...]:
@@ -98,13 +98,13 @@ def _neighbours(
     order: np.ndarray, steps: np.ndarray, height: int, width: int, segment: int
 ) -> tuple[np.ndarray, np.ndarray]:
     place, share = np.empty_like(order), np.empty_like(order)
-    neighbours = np.empty((len(order), NEIGHBOURS), np.uint16)
+    neighbours = np.empty((len(order), NEIGHBOUR_COUNT), np.uint16)
     for i in range(len(order)):
         place[order[i]] = i
     for i in range(len(order)):
         y, x = divmod(order[i], width)
         u, v, weight = y % segment, x % segment, 0
-        for slot in range(NEIGHBOURS):
+        for slot in range(NEIGHBOUR_COUNT):
             du, dv = steps[slot, 0], steps[slot, 1]
             row, column = y + du + segment * steps[slot, 2], x + dv + segment * steps[slot, 3]
             exists = u + du >= 0 and 0 <= v + dv < segment and 0 <= row < height and 0 <= column < width
@@ -114,32 +114,32 @@ def _neighbours(
     return neighbours, share
 
 
-def _build(role: int, height: int, width: int) -> Family:
-    down, across = (np.stack([transform(n, *basis) for basis in BASES[role]]) for n in (height, width))
+def _build(role: int, height: int, width: int) -> BasisFamily:
+    down, across = (np.stack([transform_matrix(n, *basis) for basis in BASES[role]]) for n in (height, width))
     used = across != 0
     reach = np.stack([used.argmax(axis=2), width - used[..., ::-1].argmax(axis=2)], axis=2)
     layouts = [_layout(height, width, segment) for segment, _ in BASES[role]]
-    return Family(role, down, across, reach, *(np.stack(parts) for parts in zip(*layouts, strict=True)))
+    return BasisFamily(role, down, across, reach, *(np.stack(parts) for parts in zip(*layouts, strict=True)))
 
 
 _small, _large = functools.lru_cache(256)(_build), functools.lru_cache(12)(_build)
 
 
-def family(role: int, height: int, width: int) -> Family:
+def basis_family(role: int, height: int, width: int) -> BasisFamily:
     return (_large if max(height, width) > 64 else _small)(role, height, width)
 
 
 @kernel
-def synthesise(levels: np.ndarray, bases: Family, basis: int, scale: float, out: np.ndarray) -> None:
+def synthesise(levels: np.ndarray, bases: BasisFamily, basis: int, scale: float, out: np.ndarray) -> None:
     """Write ``scale`` times the flat picture with these coefficients. The format fixes this arithmetic."""
-    height, width = bases.down.shape[1], bases.across.shape[1]
-    order, down, across = bases.order[basis], bases.down[basis], bases.across[basis]
+    height, width = bases.vertical.shape[1], bases.horizontal.shape[1]
+    order, down, across = bases.scan_order[basis], bases.vertical[basis], bases.horizontal[basis]
     rows, used = np.zeros((height, width), np.float32), np.zeros(height, np.bool_)
     for i in range(len(order)):
         if levels[i] != 0:
             u, v = divmod(order[i], width)
             used[u], value = True, np.float32(levels[i] * scale)
-            for x in range(uint64(bases.reach[basis, v, 0]), uint64(bases.reach[basis, v, 1])):
+            for x in range(uint64(bases.support[basis, v, 0]), uint64(bases.support[basis, v, 1])):
                 rows[u, x] += value * across[v, x]
     for i in range(height * width):
         out[i] = 0
@@ -152,9 +152,9 @@ def synthesise(levels: np.ndarray, bases: Family, basis: int, scale: float, out:
 
 
 @kernel
-def synthesise_unit(levels: np.ndarray, bases: Family, basis: int, out: np.ndarray) -> None:
+def synthesise_unit(levels: np.ndarray, bases: BasisFamily, basis: int, out: np.ndarray) -> None:
     """As ``synthesise``, scaled to unit length."""
     total = 0.0
-    for i in range(bases.order.shape[1]):
+    for i in range(bases.scan_order.shape[1]):
         total += np.float64(levels[i]) * np.float64(levels[i])
     synthesise(levels, bases, basis, 1 / np.sqrt(total) if total else 0.0, out)

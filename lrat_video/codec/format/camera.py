@@ -6,13 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.camera import CODECS, Coding, Units, is_storable, with_start_codes
+from ...base.camera import (
+    PASSTHROUGH_CODECS,
+    DecoderConfig,
+    NalUnits,
+    is_storable_pixel_format,
+    with_start_codes,
+)
 from ...base.clip import ClipFormat
 from ...base.errors import DamagedFileError
-from ...base.h264_headers import FrameNumbers
+from ...base.h264_headers import FrameNumGapDetector
 from ...base.hevc_damage import PictureFiller, has_blank_blocks
 from ...base.packets import padded_packet
-from ...base.planes import Planes, oriented, planar
+from ...base.planes import Planes, orient_planes, to_yuv420_planes
 from . import wire
 from .limits import MAX_FRAMES
 
@@ -20,7 +26,7 @@ _CONTINUES = 8
 _MOST_TABLE = 1 << 24
 
 
-class Run(NamedTuple):
+class CameraRun(NamedTuple):
     """The frames that a chunk has of one GOP.
 
     Attributes:
@@ -29,68 +35,76 @@ class Run(NamedTuple):
         positions: For each frame, that of its packet. The first that is decoded has 0.
     """
 
-    coding: Coding
-    continues: bool
-    back: int
-    packets: list[Units]
+    coding: DecoderConfig
+    continues_gop: bool
+    preroll_packets: int
+    packets: list[NalUnits]
     positions: list[int]
 
 
-def pack_runs(runs: list[Run]) -> bytes:
-    table = [wire.numbers([len(runs)])]
+def pack_runs(runs: list[CameraRun]) -> bytes:
+    table = [wire.pack_varints([len(runs)])]
     for (codec, sets, orientation), continues, back, packets, positions in runs:
         flags = sum(bit << k for k, bit in enumerate(orientation)) + _CONTINUES * continues
         table.append(
-            wire.numbers([CODECS.index(codec), flags, back, len(sets), len(packets), len(positions)])
+            wire.pack_varints(
+                [PASSTHROUGH_CODECS.index(codec), flags, back, len(sets), len(packets), len(positions)]
+            )
         )
-        table += map(wire.blob, sets)
+        table += map(wire.pack_blob, sets)
         steps = (now - before - 1 for before, now in zip([back - 1, *positions], positions, strict=False))
-        table.append(wire.numbers([*map(wire.folded, steps), *map(len, packets)]))
-    units = units_of(runs)
-    return wire.deflated(b"".join(table) + wire.numbers(map(len, units))) + b"".join(units)
+        table.append(wire.pack_varints([*map(wire.zigzag, steps), *map(len, packets)]))
+    units = nal_units_of(runs)
+    return wire.pack_deflated(b"".join(table) + wire.pack_varints(map(len, units))) + b"".join(units)
 
 
-def unpack_runs(data: bytes, frames: int) -> list[Run]:
-    cursor = wire.Cursor(data)
-    table, runs, counts = cursor.inflated(_MOST_TABLE), [], []
-    for _ in range(table.number("count of runs", frames, 1)):
-        codec, flags = CODECS[table.number("codec", len(CODECS) - 1)], table.number("run's flags", 15)
+def unpack_runs(data: bytes, frames: int) -> list[CameraRun]:
+    cursor = wire.FieldReader(data)
+    table, runs, counts = cursor.read_deflated(_MOST_TABLE), [], []
+    for _ in range(table.read_varint("count of runs", frames, 1)):
+        codec, flags = (
+            PASSTHROUGH_CODECS[table.read_varint("codec", len(PASSTHROUGH_CODECS) - 1)],
+            table.read_varint("run's flags", 15),
+        )
         back, sets, packets, own = (
-            table.number("run's length", most) for most in (MAX_FRAMES, 1024, len(data), frames)
+            table.read_varint("run's length", most) for most in (MAX_FRAMES, 1024, len(data), frames)
         )
         orientation = bool(flags & 1), bool(flags & 2), bool(flags & 4)
-        coding, positions = Coding(codec, tuple(table.blob() for _ in range(sets)), orientation), [back - 1]
+        coding, positions = (
+            DecoderConfig(codec, tuple(table.read_blob() for _ in range(sets)), orientation),
+            [back - 1],
+        )
         for _ in range(own):
-            positions.append(positions[-1] + 1 + wire.unfolded(table.number("position", MAX_FRAMES)))
+            positions.append(positions[-1] + 1 + wire.unzigzag(table.read_varint("position", MAX_FRAMES)))
         if not own or not 0 <= min(positions[1:]) <= max(positions[1:]) < back + packets:
             raise DamagedFileError("a frame has none of the camera's packets")
-        runs.append(Run(coding, bool(flags & _CONTINUES), back, [], positions[1:]))
-        counts.append([table.number("count of NAL units", len(data)) for _ in range(packets)])
+        runs.append(CameraRun(coding, bool(flags & _CONTINUES), back, [], positions[1:]))
+        counts.append([table.read_varint("count of NAL units", len(data)) for _ in range(packets)])
     if sum(len(run.positions) for run in runs) != frames:
         raise DamagedFileError("the camera's packets do not add up")
     for run, own_counts in zip(runs, counts, strict=True):
         for count in own_counts:
             run.packets.append(
-                tuple(cursor.take(table.number("NAL length", len(data), 1)) for _ in range(count))
+                tuple(cursor.read_bytes(table.read_varint("NAL length", len(data), 1)) for _ in range(count))
             )
     return runs
 
 
-def packets_of(runs: Iterable[Run]) -> list[Units]:
+def packets_of(runs: Iterable[CameraRun]) -> list[NalUnits]:
     return [packet for run in runs for packet in run.packets]
 
 
-def needs_earlier_chunk(runs: Iterable[Run]) -> bool:
+def needs_earlier_chunk(runs: Iterable[CameraRun]) -> bool:
     """Whether one of a chunk's runs starts with packets that an earlier chunk holds."""
     packets_before = 0
     for run in runs:
-        if run.back > packets_before:
+        if run.preroll_packets > packets_before:
             return True
         packets_before += len(run.packets)
     return False
 
 
-def units_of(runs: Iterable[Run]) -> list[bytes]:
+def nal_units_of(runs: Iterable[CameraRun]) -> list[bytes]:
     return [unit for packet in packets_of(runs) for unit in packet]
 
 
@@ -104,7 +118,9 @@ class RunDecoder:
         met_damage: The packets so far show damage, so another decoder may give other pictures.
     """
 
-    def __init__(self, coding: Coding, packets: Iterable[Units], clip: ClipFormat, threads: int) -> None:
+    def __init__(
+        self, coding: DecoderConfig, packets: Iterable[NalUnits], clip: ClipFormat, threads: int
+    ) -> None:
         self.met_damage = False
         self._coding = coding
         self._clip = clip
@@ -114,7 +130,7 @@ class RunDecoder:
         """Go on from where the last iteration stopped."""
         return self._pictures
 
-    def _decode(self, packets: Iterable[Units], threads: int) -> Iterator[tuple[int | None, Planes]]:
+    def _decode(self, packets: Iterable[NalUnits], threads: int) -> Iterator[tuple[int | None, Planes]]:
         import av
 
         coding = self._coding
@@ -124,7 +140,7 @@ class RunDecoder:
         decoder.options = {"max_pixels": str((clip.width + 128) * (clip.height + 128))}
         decoder.thread_count = threads
         size = (clip.height, clip.width) if coding.orientation[0] else (clip.width, clip.height)
-        frame_numbers = FrameNumbers()
+        frame_numbers = FrameNumGapDetector()
         filler = PictureFiller()
 
         def decoded(packet: av.Packet | None) -> Iterator[tuple[int | None, Planes]]:
@@ -133,14 +149,17 @@ class RunDecoder:
                 frames = decoder.decode(packet)
             for frame in frames:
                 fits = (frame.width, frame.height) == size and (frame.format.name == "gray") == clip.gray
-                if not fits or not is_storable(frame.format.name, frame.height):
+                if not fits or not is_storable_pixel_format(frame.format.name, frame.height):
                     continue
                 if coding.codec == "hevc":
                     self.met_damage |= filler.fill(frame) or has_blank_blocks(frame)
-                yield frame.pts, oriented(planar(frame, clip.colour.limited), *coding.orientation)
+                yield (
+                    frame.pts,
+                    orient_planes(to_yuv420_planes(frame, clip.colour.limited), *coding.orientation),
+                )
 
         for position, own_units in enumerate(packets):
-            units = own_units if position else coding.sets + own_units
+            units = own_units if position else coding.parameter_sets + own_units
             if coding.codec == "h264":
                 self.met_damage |= frame_numbers.has_gap_before(units)
             if units:
@@ -150,7 +169,7 @@ class RunDecoder:
         yield from decoded(None)
 
 
-def keyframe_of(data: bytes, clip: ClipFormat) -> list[np.ndarray]:
+def decode_keyframe(data: bytes, clip: ClipFormat) -> list[np.ndarray]:
     """The planes of a packed run of one frame."""
     (run,) = unpack_runs(data, 1)
     for position, planes in RunDecoder(run.coding, run.packets, clip, 1):

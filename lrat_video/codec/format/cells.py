@@ -5,20 +5,20 @@ import numpy as np
 from ...base.jit import inner_kernel, kernel, uint64
 
 
-def cells_of(plane: np.ndarray, places: np.ndarray, side: int) -> np.ndarray:
+def gather_cells(plane: np.ndarray, places: np.ndarray, side: int) -> np.ndarray:
     """Of (T, H, W) samples. Beyond the picture's edge, that repeats."""
     cells = np.empty((len(places), side, side), np.uint8)
     _take_all(plane, places, cells)
     return cells
 
 
-def inside(places: np.ndarray, shape: tuple[int, ...], side: int) -> np.ndarray:
+def inside_picture_mask(places: np.ndarray, shape: tuple[int, ...], side: int) -> np.ndarray:
     """True for the cells' samples that lie in a picture of this shape."""
     ys, xs = (side * cells[:, None] + np.arange(side) for cells in places.T[1:])
     return (ys < shape[0])[:, :, None] & (xs < shape[1])[:, None]
 
 
-def cut_short(places: np.ndarray, shape: tuple[int, ...], side: int) -> np.ndarray:
+def partial_cell_indices(places: np.ndarray, shape: tuple[int, ...], side: int) -> np.ndarray:
     """The numbers of the cells that reach beyond a picture of this shape."""
     return np.flatnonzero((side * (places[:, 1:] + 1) > shape).any(axis=1))
 
@@ -27,11 +27,11 @@ def cut_short(places: np.ndarray, shape: tuple[int, ...], side: int) -> np.ndarr
 def _take_all(plane: np.ndarray, places: np.ndarray, cells: np.ndarray) -> None:
     side = cells.shape[1]
     for i in range(len(cells)):
-        take_cell(plane[places[i, 0]], side * places[i, 1], side * places[i, 2], cells, i)
+        copy_cell(plane[places[i, 0]], side * places[i, 1], side * places[i, 2], cells, i)
 
 
 @inner_kernel
-def take_cell(picture: np.ndarray, top: int, left: int, cells: np.ndarray, number: int) -> None:
+def copy_cell(picture: np.ndarray, top: int, left: int, cells: np.ndarray, number: int) -> None:
     (height, width), side = picture.shape, cells.shape[1]
     for y in range(side):
         row = uint64(min(top + y, height - 1))

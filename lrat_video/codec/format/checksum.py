@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import xxhash
 
-from .cells import cut_short, inside
+from .cells import inside_picture_mask, partial_cell_indices
 
 
 def sample_hash(planes: Iterable[np.ndarray]) -> int:
@@ -23,10 +23,10 @@ class CoarseHash:
         for plane in (*smalls, *last_scene):
             self._digest.update(np.ascontiguousarray(plane).data)
 
-    def add(self, cells: np.ndarray, places: np.ndarray, shape: tuple[int, ...]) -> None:
+    def add_cells(self, cells: np.ndarray, places: np.ndarray, shape: tuple[int, ...]) -> None:
         """A plane's marked and mended cells. Their samples beyond a picture of this shape are zeroed."""
-        cut = cut_short(places, shape, cells.shape[1])
-        cells[cut] *= inside(places[cut], shape, cells.shape[1])
+        cut = partial_cell_indices(places, shape, cells.shape[1])
+        cells[cut] *= inside_picture_mask(places[cut], shape, cells.shape[1])
         self._digest.update(cells.ravel().data)
 
     @property

@@ -7,7 +7,15 @@ neighbours in this frame and the last by a filter that learns as it goes.
 import numpy as np
 
 from ...base.jit import int64, kernel
-from .arithmetic import POSITION, READING, Coder, code_choice, code_counted, code_number, counters
+from .arithmetic import (
+    POSITION,
+    READING,
+    ArithmeticCoder,
+    code_adaptive_bit,
+    code_exp_golomb,
+    code_unary,
+    new_contexts,
+)
 
 _CONTEXTS, _UNARY, _TAPS = 24, 12, 10
 _EDGES = 1, 1, 2, 2, 3, 4, 6, 7, 10, 13, 18, 24, 32, 42, 55, 73, 97, 127, 168, 222, 294, 388, 512
@@ -16,7 +24,7 @@ _CONTEXT = np.searchsorted(_EDGES, np.arange(1024), "right")
 
 def write_corrections(original: np.ndarray, decoded: np.ndarray, tolerance: int) -> bytes:
     """Correct one block's decoded luma in place, and return the stream that does the same."""
-    coder, block = Coder.writer(4096 + 3 * decoded.size), np.ascontiguousarray(decoded)
+    coder, block = ArithmeticCoder.writer(4096 + 3 * decoded.size), np.ascontiguousarray(decoded)
     _run(coder, np.ascontiguousarray(original), block, 0, tolerance)
     decoded[:] = block
     return coder.finish()
@@ -24,14 +32,22 @@ def write_corrections(original: np.ndarray, decoded: np.ndarray, tolerance: int)
 
 def apply_corrections(data: bytes, decoded: np.ndarray, first: int, tolerance: int) -> None:
     """Correct, in place, a block's frames from the chunk's ``first`` on."""
-    coder, block = Coder.reader(data), np.ascontiguousarray(decoded)
+    coder, block = ArithmeticCoder.reader(data), np.ascontiguousarray(decoded)
     _run(coder, block, block, first, tolerance)
-    coder.check()
+    coder.check_overrun()
     decoded[:] = block
 
 
-def _run(coder: Coder, original: np.ndarray, decoded: np.ndarray, first: int, tolerance: int) -> None:
-    tables = counters(4), counters(_CONTEXTS * 3), counters(5), counters(_CONTEXTS, _UNARY), counters(9)
+def _run(
+    coder: ArithmeticCoder, original: np.ndarray, decoded: np.ndarray, first: int, tolerance: int
+) -> None:
+    tables = (
+        new_contexts(4),
+        new_contexts(_CONTEXTS * 3),
+        new_contexts(5),
+        new_contexts(_CONTEXTS, _UNARY),
+        new_contexts(9),
+    )
     _code(*coder, *tables, original, decoded, first, tolerance)
 
 
@@ -73,7 +89,7 @@ def _code(
                     np.sign(error) * ((abs(error) + tolerance) // quantum) if abs(error) > tolerance else 0
                 )
                 miss[y, x], any_at_all = 0, any_at_all | (now[y, x] != 0)
-            busy[t & 1, y] = code_counted(
+            busy[t & 1, y] = code_adaptive_bit(
                 state, data, rows, 2 * busy[t & 1, y - 1] + busy[~t & 1, y], any_at_all
             )
             for x in range(2, width + 2 if busy[t & 1, y] else 0):
@@ -94,11 +110,11 @@ def _code(
                 around = 2 * (miss[y, x - 1] + miss[y - 1, x]) + miss[y - 1, x - 1] + miss[y - 1, x + 1]
                 around += miss[y, x - 2] + miss[y - 2, x] + missed[y, x] + missed[y + 1, x] + missed[y, x + 1]
                 context, rest = _CONTEXT[min(around, 1023)], int64(now[y, x] - guess)
-                if code_counted(state, data, zeros, 3 * context + abs(lean - 2), int64(rest != 0)):
-                    negative = code_counted(state, data, signs, lean, int64(rest < 0))
-                    size = 1 + code_choice(state, data, sizes[context], int64(_UNARY), abs(rest) - 1)
+                if code_adaptive_bit(state, data, zeros, 3 * context + abs(lean - 2), int64(rest != 0)):
+                    negative = code_adaptive_bit(state, data, signs, lean, int64(rest < 0))
+                    size = 1 + code_unary(state, data, sizes[context], int64(_UNARY), abs(rest) - 1)
                     if size == _UNARY:
-                        size += code_number(state, data, escapes, max(abs(rest) - _UNARY, 0))
+                        size += code_exp_golomb(state, data, escapes, max(abs(rest) - _UNARY, 0))
                     rest = -size if negative else size
                 else:
                     rest = 0

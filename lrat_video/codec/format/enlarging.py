@@ -4,18 +4,27 @@ import numpy as np
 
 from ...base.clip import Region
 from ...base.jit import inlined_kernel, inner_kernel, int16, int32, kernel, uint8, uint64
-from ...base.lanes import LANES, Lanes, cast, put, scaled, take, take_some, woven
+from ...base.lanes import (
+    LANES,
+    Lanes,
+    cast_lanes,
+    interleave,
+    load_lanes,
+    load_partial_lanes,
+    multiply_high,
+    store_lanes,
+)
 
-TAPS = np.array(
+UPSAMPLING_TAPS = np.array(
     [[-19, 93, 224, -52, 10], [-1, 4, 288, -45, 10], [10, -45, 288, 4, -1], [10, -52, 224, 93, -19]], np.int32
 )
 """Out of 256, for each of the four samples that one becomes. Their mean is that one, so the means of a
 frame's 4x4 squares are what the quarter-size picture says."""
-REACH = 8
+UPSAMPLING_REACH = 8
 """In full-size samples."""
 
 
-def quartered(plane: np.ndarray) -> np.ndarray:
+def downsample_4x(plane: np.ndarray) -> np.ndarray:
     """The rounded mean of each 4x4 square. The last row and column repeat to fill theirs."""
     height, width = plane.shape
     padded = np.pad(plane, ((0, -height % 4), (0, -width % 4)), "edge").astype(np.uint16)
@@ -23,7 +32,9 @@ def quartered(plane: np.ndarray) -> np.ndarray:
     return ((rows[:, ::4] + rows[:, 1::4] + rows[:, 2::4] + rows[:, 3::4] + 8) >> 4).astype(np.uint8)
 
 
-def enlarge(small: np.ndarray, base: np.ndarray, still: np.ndarray, area: Region, out: np.ndarray) -> None:
+def upsample_onto_still(
+    small: np.ndarray, base: np.ndarray, still: np.ndarray, area: Region, out: np.ndarray
+) -> None:
     """Write an area of each frame of one plane, and up to 31 samples to its right.
 
     ``base`` is the still, quartered."""
@@ -31,14 +42,14 @@ def enlarge(small: np.ndarray, base: np.ndarray, still: np.ndarray, area: Region
     if right > area.x and bottom > area.y:
         count = 1 if len(small) > 1 and (small[1:] == small[0]).all() else len(small)
         for t in range(count):
-            enlarge_picture(
+            upsample_picture(
                 small[t], base, still, np.array([area.x // 4, area.y // 4, right, bottom]), out[t]
             )
         out[count:, *area.window] = out[0, *area.window]
 
 
 @kernel
-def enlarge_picture(
+def upsample_picture(
     small: np.ndarray, base: np.ndarray, still: np.ndarray, edges: np.ndarray, out: np.ndarray
 ) -> None:
     """``edges`` has the left and top in small samples, and the right and bottom in full-size ones."""
@@ -51,23 +62,32 @@ def enlarge_picture(
         _widen(small[y], base[y], left, change, wide, row & 7)
         for x in range(0, right - 4 * left if row >= 4 else 0, LANES):
             a, b, c = (
-                take(wide, (row - 4) & 7, x),
-                take(wide, (row - 3) & 7, x),
-                take(wide, (row - 2) & 7, x),
+                load_lanes(wide, (row - 4) & 7, x),
+                load_lanes(wide, (row - 3) & 7, x),
+                load_lanes(wide, (row - 2) & 7, x),
             )
-            d, e = take(wide, (row - 1) & 7, x), take(wide, row & 7, x)
+            d, e = load_lanes(wide, (row - 1) & 7, x), load_lanes(wide, row & 7, x)
             for phase in range(4):
                 if first + phase < bottom:
-                    under = cast(take_some(still, first + phase, 4 * left + x), int16)
+                    under = cast_lanes(load_partial_lanes(still, first + phase, 4 * left + x), int16)
                     value = min(max(under + _down(a, b, c, d, e, phase), 0), 255)
-                    put(out, first + phase, 4 * left + x, cast(value, uint8))
+                    store_lanes(out, first + phase, 4 * left + x, cast_lanes(value, uint8))
 
 
 @inlined_kernel
 def _down(a: Lanes, b: Lanes, c: Lanes, d: Lanes, e: Lanes, phase: int) -> Lanes:
     """The change in one row, from the five nearest that were enlarged across."""
-    total = scaled(a, 64 * TAPS[phase, 0]) + scaled(b, 64 * TAPS[phase, 1]) + scaled(c, 64 * TAPS[phase, 2])
-    return (total + scaled(d, 64 * TAPS[phase, 3]) + scaled(e, 64 * TAPS[phase, 4]) + 10) >> 4
+    total = (
+        multiply_high(a, 64 * UPSAMPLING_TAPS[phase, 0])
+        + multiply_high(b, 64 * UPSAMPLING_TAPS[phase, 1])
+        + multiply_high(c, 64 * UPSAMPLING_TAPS[phase, 2])
+    )
+    return (
+        total
+        + multiply_high(d, 64 * UPSAMPLING_TAPS[phase, 3])
+        + multiply_high(e, 64 * UPSAMPLING_TAPS[phase, 4])
+        + 10
+    ) >> 4
 
 
 @inner_kernel
@@ -84,19 +104,21 @@ def _widen(
     for k in range(stop, change.size):
         change[0, k] = change[0, stop - 1]
     for k in range(0, change.size - 4, LANES):
-        a, b, c = take(change, 0, k), take(change, 0, k + 1), take(change, 0, k + 2)
-        p, q, r, s = _four(a, b, c, take(change, 0, k + 3), take(change, 0, k + 4))
-        put(
+        a, b, c = load_lanes(change, 0, k), load_lanes(change, 0, k + 1), load_lanes(change, 0, k + 2)
+        p, q, r, s = _four(a, b, c, load_lanes(change, 0, k + 3), load_lanes(change, 0, k + 4))
+        store_lanes(
             wide,
             row,
             4 * k,
-            woven(woven(_sixteenths(p), _sixteenths(r)), woven(_sixteenths(q), _sixteenths(s))),
+            interleave(
+                interleave(_sixteenths(p), _sixteenths(r)), interleave(_sixteenths(q), _sixteenths(s))
+            ),
         )
 
 
 @inlined_kernel
 def _sixteenths(totals: Lanes) -> Lanes:
-    return cast((totals + 8) >> 4, int16) * 4
+    return cast_lanes((totals + 8) >> 4, int16) * 4
 
 
 @inlined_kernel
@@ -109,7 +131,13 @@ def _four(a: Lanes, b: Lanes, c: Lanes, d: Lanes, e: Lanes) -> tuple[Lanes, Lane
 
 @inlined_kernel
 def _mirrored_pair(a: Lanes, b: Lanes, c: Lanes, d: Lanes, e: Lanes, k: int) -> tuple[Lanes, Lanes]:
-    outer, inner, middle = TAPS[k, 0] + TAPS[k, 4], TAPS[k, 1] + TAPS[k, 3], 2 * TAPS[k, 2]
-    even = cast(a + e, int32) * outer + cast(b + d, int32) * inner + cast(c, int32) * middle
-    odd = cast(a - e, int32) * (TAPS[k, 0] - TAPS[k, 4]) + cast(b - d, int32) * (TAPS[k, 1] - TAPS[k, 3])
+    outer, inner, middle = (
+        UPSAMPLING_TAPS[k, 0] + UPSAMPLING_TAPS[k, 4],
+        UPSAMPLING_TAPS[k, 1] + UPSAMPLING_TAPS[k, 3],
+        2 * UPSAMPLING_TAPS[k, 2],
+    )
+    even = cast_lanes(a + e, int32) * outer + cast_lanes(b + d, int32) * inner + cast_lanes(c, int32) * middle
+    odd = cast_lanes(a - e, int32) * (UPSAMPLING_TAPS[k, 0] - UPSAMPLING_TAPS[k, 4]) + cast_lanes(
+        b - d, int32
+    ) * (UPSAMPLING_TAPS[k, 1] - UPSAMPLING_TAPS[k, 3])
     return (even + odd) >> 1, (even - odd) >> 1

@@ -14,15 +14,15 @@ import numpy as np
 
 from ...base.errors import LratError
 from ...base.jit import inner_kernel, int32, int64, kernel, uint64
-from .arithmetic import READING, Coder, code_bit, code_counted, code_raw, counters
-from .bases import BASES, MOST_BASES, NEIGHBOURS, Family
+from .arithmetic import READING, ArithmeticCoder, code_adaptive_bit, code_bit, code_bypass_bits, new_contexts
+from .bases import BASES, MAX_BASES, NEIGHBOUR_COUNT, BasisFamily
 
-NEXT_STATE = np.array([[0, 2], [7, 5], [1, 3], [6, 4], [2, 0], [5, 7], [3, 1], [4, 6]])
+TRELLIS_NEXT_STATE = np.array([[0, 2], [7, 5], [1, 3], [6, 4], [2, 0], [5, 7], [3, 1], [4, 6]])
 """The trellis: the state after each state, by the parity of the index sent."""
-INPUTS, HIDDEN = 38, 48
-LADDER, SIGN, END, OUTPUTS = 14, 14, 15, 18
+INPUT_COUNT, HIDDEN_UNITS = 38, 48
+MAGNITUDE_OUTPUTS, SIGN_OUTPUT, FIRST_END_OUTPUT, OUTPUT_COUNT = 14, 14, 15, 18
 """Outputs 0-13 are the rungs of the magnitude; END to END + 2 end the vector, by the index just sent."""
-CLASSES = len(BASES) * MOST_BASES
+BASIS_CLASSES = len(BASES) * MAX_BASES
 WEIGHTS_FILE = Path(__file__).with_name("weights.npy")
 WEIGHTS_SHA256 = "e422baf18ec8a17d28e61064dc56eb2facd63cded05adb5091b47a9ff08bb72a"
 _DIRECT, _RUNGS, _QUIET_RUN = 4, 31, 16
@@ -30,7 +30,7 @@ _LOG = np.rint(16 * np.log2(1 + np.arange(4096))).astype(np.int32)
 _CHANCE = np.clip(np.rint(65536 / (1 + np.exp(-np.arange(-768, 768) / 64))), 4, 65532).astype(np.int32)
 
 
-class Model(NamedTuple):
+class EntropyModel(NamedTuple):
     """What one block's stream has learnt so far.
 
     Attributes:
@@ -41,21 +41,21 @@ class Model(NamedTuple):
         traced: The number of rows used.
     """
 
-    first: np.ndarray
-    second: np.ndarray
-    quiet: np.ndarray
+    hidden_weights: np.ndarray
+    output_weights: np.ndarray
+    zero_run_contexts: np.ndarray
     trace: np.ndarray
-    traced: np.ndarray
+    trace_length: np.ndarray
 
     @classmethod
-    def fresh(cls, trace_rows: int = 0) -> "Model":
-        first, second = np.split(_weights(), [INPUTS + CLASSES])
-        second = second.reshape(len(BASES), OUTPUTS, HIDDEN).astype(np.int32) << 8
-        trace = np.zeros((trace_rows, INPUTS + 4), np.int16)
+    def initial(cls, trace_rows: int = 0) -> "EntropyModel":
+        first, second = np.split(_weights(), [INPUT_COUNT + BASIS_CLASSES])
+        second = second.reshape(len(BASES), OUTPUT_COUNT, HIDDEN_UNITS).astype(np.int32) << 8
+        trace = np.zeros((trace_rows, INPUT_COUNT + 4), np.int16)
         return cls(
             first.astype(np.int32),
             second,
-            counters(CLASSES, 32, one=1024),
+            new_contexts(BASIS_CLASSES, 32, one=1024),
             trace,
             np.zeros(1, np.int64),
         )
@@ -69,9 +69,9 @@ def _weights() -> np.ndarray:
     return np.load(io.BytesIO(data), allow_pickle=False)
 
 
-def new_memory(bases: Family) -> np.ndarray:
+def new_level_history(bases: BasisFamily) -> np.ndarray:
     """For each basis: a quick and a slow mean of past magnitudes at each place, and the last levels."""
-    return np.zeros((len(bases.order), 3, bases.order.shape[1] + 2), np.int32)
+    return np.zeros((len(bases.scan_order), 3, bases.scan_order.shape[1] + 2), np.int32)
 
 
 @inner_kernel
@@ -111,9 +111,9 @@ def _decide(
 
 @kernel
 def code_vector(
-    coder: Coder,
-    model: Model,
-    bases: Family,
+    coder: ArithmeticCoder,
+    model: EntropyModel,
+    bases: BasisFamily,
     basis: int,
     memory: np.ndarray,
     hint: int,
@@ -125,15 +125,23 @@ def code_vector(
     ``hint`` is that sum for the vector before, which tends to be alike; ``number`` counts terms.
     """
     state, data = coder.state, coder.data
-    neighbours, share, frequency = bases.neighbours[basis], bases.share[basis], bases.frequency[basis]
+    neighbours, share, frequency = (
+        bases.neighbours[basis],
+        bases.neighbour_scale[basis],
+        bases.frequency[basis],
+    )
     quick, slow, before = memory[basis, 0], memory[basis, 1], memory[basis, 2]
-    count, kind = len(neighbours), bases.role * MOST_BASES + basis
-    first, second, quiet = model.first, model.second[bases.role], model.quiet[kind]
+    count, kind = len(neighbours), bases.role * MAX_BASES + basis
+    first, second, quiet = (
+        model.hidden_weights,
+        model.output_weights[bases.role],
+        model.zero_run_contexts[kind],
+    )
     last = count - 1
     while not state[READING] and last and levels[last] == 0:
         last -= 1
     known = np.zeros(count, np.int32)
-    inputs, hidden = np.zeros(INPUTS, np.int32), np.zeros(first.shape[1], np.int32)
+    inputs, hidden = np.zeros(INPUT_COUNT, np.int32), np.zeros(first.shape[1], np.int32)
     machine, run, spent, recent, steady, recent_before = 0, 0, 0, 0, 0, 0
     for i in range(count):
         odd, level = machine & 1, int64(levels[i])
@@ -141,16 +149,16 @@ def code_vector(
         near, far = 0, 0
         for slot in range(4):
             near += abs(known[neighbours[i, slot]])
-        for slot in range(4, NEIGHBOURS):
+        for slot in range(4, NEIGHBOUR_COUNT):
             far += abs(known[neighbours[i, slot]])
         rung = 0
         if run >= _QUIET_RUN and near + far == 0 and quick[i] < 4:
             place = min(_log(run) >> 4, 15) * 2 + odd
-            rung = 1 if code_counted(state, data, quiet, place, int64(index > 0)) else -1
+            rung = 1 if code_adaptive_bit(state, data, quiet, place, int64(index > 0)) else -1
         if rung < 0:
             level, index = 0, 0
         else:
-            for slot in range(NEIGHBOURS):
+            for slot in range(NEIGHBOUR_COUNT):
                 other = neighbours[i, slot]
                 inputs[slot] = _log(2 * abs(int64(known[other]))) if other < i else -16
             for slot in range(4):
@@ -173,8 +181,8 @@ def code_vector(
             inputs[33], inputs[34] = 64 * i // count, _log(count) >> 1
             inputs[35], inputs[36], inputs[37] = 32 * odd, _log(run), _log(number)
             for j in range(len(hidden)):
-                hidden[j] = first[INPUTS + kind, j] << 5
-            for k in range(INPUTS):
+                hidden[j] = first[INPUT_COUNT + kind, j] << 5
+            for k in range(INPUT_COUNT):
                 value = inputs[k]
                 if value:
                     for j in range(len(hidden)):
@@ -187,32 +195,36 @@ def code_vector(
             skipped, base = rung, rung
             while rung < _RUNGS:
                 above = base + (1 << max(rung - _DIRECT, 0))
-                if not _decide(state, data, second, min(rung, LADDER - 1), hidden, int64(index >= above)):
+                if not _decide(
+                    state, data, second, min(rung, MAGNITUDE_OUTPUTS - 1), hidden, int64(index >= above)
+                ):
                     break
                 rung, base = rung + 1, above
-            index = base + code_raw(state, data, max(rung - _DIRECT, 0), index - base)
+            index = base + code_bypass_bits(state, data, max(rung - _DIRECT, 0), index - base)
             negative, ends = 0, 0
             if index:
-                negative = _decide(state, data, second, int64(SIGN), hidden, int64(level < 0))
-                ends = _decide(state, data, second, END + min(index, 3) - 1, hidden, int64(i == last))
+                negative = _decide(state, data, second, int64(SIGN_OUTPUT), hidden, int64(level < 0))
+                ends = _decide(
+                    state, data, second, FIRST_END_OUTPUT + min(index, 3) - 1, hidden, int64(i == last)
+                )
             level = (2 * index - odd) * (1 - 2 * negative) if index else 0
-            if model.traced[0] < len(model.trace):
-                row = model.trace[model.traced[0]]
-                for k in range(INPUTS):
+            if model.trace_length[0] < len(model.trace):
+                row = model.trace[model.trace_length[0]]
+                for k in range(INPUT_COUNT):
                     row[k] = inputs[k]
-                row[INPUTS], row[INPUTS + 1], row[INPUTS + 2], row[INPUTS + 3] = (
+                row[INPUT_COUNT], row[INPUT_COUNT + 1], row[INPUT_COUNT + 2], row[INPUT_COUNT + 3] = (
                     kind,
                     skipped,
                     rung,
                     negative + 2 * ends,
                 )
-                model.traced[0] += 1
+                model.trace_length[0] += 1
             levels[i], known[i] = level, min(max(level, -32767), 32767)
             spent += int64(known[i]) ** 2
             if ends:
                 break
         size = abs(int64(known[i]))
-        machine, run = NEXT_STATE[machine, index & 1], 0 if index else run + 1
+        machine, run = TRELLIS_NEXT_STATE[machine, index & 1], 0 if index else run + 1
         recent += (256 * size - recent) >> 3
         steady += (256 * size - steady) >> 5
         recent_before += (16 * int64(quick[i]) - recent_before) >> 3

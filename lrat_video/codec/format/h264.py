@@ -20,30 +20,33 @@ _HEAD = 7
 def pack_units(side: bytes, units: list[bytes]) -> bytes:
     """``side`` is deflated together with the units' lengths."""
     heads = np.frombuffer(b"".join(unit[:_HEAD].ljust(_HEAD, b"\0") for unit in units), np.uint8)
-    side += wire.numbers([len(units), *map(len, units)])
+    side += wire.pack_varints([len(units), *map(len, units)])
     columns = heads.reshape(-1, _HEAD).T.tobytes()
-    return wire.deflated(side) + wire.deflated(columns) + b"".join(unit[_HEAD:] for unit in units)
+    return wire.pack_deflated(side) + wire.pack_deflated(columns) + b"".join(unit[_HEAD:] for unit in units)
 
 
 def unpack_units(data: bytes, side_bytes: int, frames: int) -> tuple[bytes, list[bytes]]:
-    cursor, most = wire.Cursor(data), frames + 2
-    side = cursor.inflated(side_bytes + 10 * (most + 1))
-    extra = side.take(side_bytes)
+    cursor, most = wire.FieldReader(data), frames + 2
+    side = cursor.read_deflated(side_bytes + 10 * (most + 1))
+    extra = side.read_bytes(side_bytes)
     lengths = [
-        side.number("NAL length", MAX_SECTION_BYTES, 1) for _ in range(side.number("NAL count", most, 1))
+        side.read_varint("NAL length", MAX_SECTION_BYTES, 1)
+        for _ in range(side.read_varint("NAL count", most, 1))
     ]
-    columns = cursor.inflated(_HEAD * most).take(_HEAD * len(lengths))
+    columns = cursor.read_deflated(_HEAD * most).read_bytes(_HEAD * len(lengths))
     return extra, [
-        columns[i :: len(lengths)][:n] + cursor.take(max(n - _HEAD, 0)) for i, n in enumerate(lengths)
+        columns[i :: len(lengths)][:n] + cursor.read_bytes(max(n - _HEAD, 0)) for i, n in enumerate(lengths)
     ]
 
 
-def samples_of(plane: Any) -> np.ndarray:
+def plane_samples(plane: Any) -> np.ndarray:
     """A view of one of a picture's planes, with any padding at the ends of its rows."""
     return np.frombuffer(plane, np.uint8).reshape(plane.height, -1)
 
 
-def pictures(units: Iterable[bytes], width: int, height: int, gray: bool) -> Iterator[list[np.ndarray]]:
+def decode_pictures(
+    units: Iterable[bytes], width: int, height: int, gray: bool
+) -> Iterator[list[np.ndarray]]:
     """The planes of each picture, in display order. Asking for one more than there are is damage."""
     import av
 
@@ -59,7 +62,7 @@ def pictures(units: Iterable[bytes], width: int, height: int, gray: bool) -> Ite
                     raise DamagedFileError("an H.264 stream holds a picture of the wrong kind")
                 if frame.is_corrupt:
                     raise DamagedFileError("an H.264 stream does not decode")
-                planes = [samples_of(plane) for plane in frame.planes[: 1 if gray else 3]]
+                planes = [plane_samples(plane) for plane in frame.planes[: 1 if gray else 3]]
                 for plane in planes:  # Whether FFmpeg still needs it varies, and would be compiled for.
                     plane.flags.writeable = False
                 yield planes

@@ -2,14 +2,14 @@
 
 from ...base.clip import ClipFormat
 
-BLOCK = 256
+BLOCK_SIDE = 256
 """Luma side of the squares that are coded apart from each other."""
 CELL = 16
 """Luma side of the squares that the object layer takes or leaves."""
-LEAST_TILE = 8
-MID = 128
+MIN_TILE_SIDE = 8
+MID_GREY = 128
 """The base wherever there is no other."""
-LEAST_STEP, MOST_STEP = 2.0**-5, 2.0**13
+MIN_QUANTISER_STEP, MAX_QUANTISER_STEP = 2.0**-5, 2.0**13
 
 MAX_SIDE = 16384
 MAX_FRAMES = (1 << 31) - 1
@@ -20,10 +20,10 @@ MAX_SECTION_BYTES = 1 << 30
 MAX_TILE_TERMS = 4096
 MAX_SHARED_TERMS = 32
 MAX_PATCHES = 256
-MAX_COVER = 4
+MAX_PATCH_COVERAGE = 4
 """The cells in all patches of a chunk, over those in a picture."""
 MAX_FINENESS = 15
-MAX_LINEAGE = 32
+MAX_BACKGROUND_CHAIN = 32
 """A background, its parent, and so on."""
 MAX_BLOCK_NUMBERS = 1 << 26
 """The sum of (samples in the picture + frames) over the terms of one plane of a block."""
@@ -33,6 +33,6 @@ MAX_RATIO = (1 << 31) - 1
 """Either part of the tick or of the pixel aspect."""
 
 
-def most_frames(clip: ClipFormat) -> int:
+def max_frames_per_chunk(clip: ClipFormat) -> int:
     """The longest chunk that the format allows at this picture size."""
     return min(MAX_CHUNK_FRAMES, MAX_CHUNK_SAMPLES // (clip.width * clip.height))

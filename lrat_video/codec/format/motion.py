@@ -8,11 +8,11 @@ import numpy as np
 from ...base.clip import Region
 from ...base.errors import DamagedFileError
 from . import h264
-from .grids import cell_shape, pixel_mask, plane_boxes
+from .grids import cell_grid_shape, pixel_mask, plane_boxes
 from .limits import CELL
 
 
-class Motion(NamedTuple):
+class MotionLayer(NamedTuple):
     """``mask`` is true for each cell in the stream, which covers the box around those cells."""
 
     mask: np.ndarray
@@ -22,8 +22,8 @@ class Motion(NamedTuple):
         return h264.pack_units(np.packbits(self.mask).tobytes(), self.units)
 
     @classmethod
-    def unpack(cls, data: bytes, width: int, height: int, frames: int) -> "Motion":
-        rows, columns = cell_shape(width, height)
+    def unpack(cls, data: bytes, width: int, height: int, frames: int) -> "MotionLayer":
+        rows, columns = cell_grid_shape(width, height)
         bits, units = h264.unpack_units(data, -(-rows * columns // 8), frames)
         mask = np.unpackbits(np.frombuffer(bits, np.uint8), count=rows * columns).reshape(rows, columns) > 0
         if not mask.any():
@@ -39,7 +39,7 @@ class Motion(NamedTuple):
             (own, pixel_mask(self.mask, width, height, CELL >> (index > 0))[own.window].astype(np.uint8))
             for index, own in enumerate(plane_boxes(box, gray))
         ]
-        pictures = h264.pictures(self.units, 2 * box.half.width, 2 * box.half.height, gray)
+        pictures = h264.decode_pictures(self.units, 2 * box.in_chroma.width, 2 * box.in_chroma.height, gray)
         for t, picture in zip(range(span.stop), pictures, strict=False):
             for plane, (own, inside), source in zip(
                 planes if t in span else [], parts, picture, strict=False

@@ -4,25 +4,27 @@ import numpy as np
 
 from ...base.clip import Region
 from ...base.jit import int32, kernel, prefetch, uint64
-from .limits import LEAST_TILE
-from .terms import Plane, families, shared_course, shared_picture, tile_step, tile_vectors
+from .limits import MIN_TILE_SIDE
+from .terms import PlaneTerms, shared_picture, shared_temporal_factor, tile_bases, tile_factors, tile_step
 
-_STRIP = LEAST_TILE
+_STRIP = MIN_TILE_SIDE
 _MOST = np.float32(256)
 
 
-def add_plane(plane: Plane, box: Region, step: float, frames: int, span: range, pixels: np.ndarray) -> None:
+def add_plane_terms(
+    plane: PlaneTerms, box: Region, step: float, frames: int, span: range, pixels: np.ndarray
+) -> None:
     """Add the frames ``span`` of the plane to ``pixels[:, box.window]``, rounding and clipping."""
     whole = Region(0, 0, box.width, box.height)
     places, pictures, courses = [], [], []
     for term in plane.shared:
-        if term.picture.any():
+        if term.picture_levels.any():
             places.append((*whole, 1))
             pictures.append(shared_picture(term, box, step))
-            courses.append(shared_course(term.course, term.course_basis, frames)[None])
+            courses.append(shared_temporal_factor(term.temporal_levels, term.temporal_basis, frames)[None])
     for place, tile in plane.tiles.items():
-        unit, weighted = tile_vectors(
-            tile.widened(), families(place, frames), tile_step(step, plane.fineness.get(place, 0))
+        unit, weighted = tile_factors(
+            tile.as_int32(), tile_bases(place, frames), tile_step(step, plane.fineness.get(place, 0))
         )
         places.append((*place, tile.rank))
         pictures.append(unit.ravel())
@@ -32,12 +34,14 @@ def add_plane(plane: Plane, box: Region, step: float, frames: int, span: range, 
         _add(np.array(places), np.concatenate(pictures), amounts, np.array(box), pixels)
 
 
-def folded(plane: Plane, box: Region, step: float, frames: int, base: np.ndarray) -> Plane:
+def fold_static_terms(
+    plane: PlaneTerms, box: Region, step: float, frames: int, base: np.ndarray
+) -> PlaneTerms:
     """If the plane is the same in every frame, add it to the (H, W) base, and return one with no terms."""
-    if plane.tiles or any(term.course is not None for term in plane.shared):
+    if plane.tiles or any(term.temporal_levels is not None for term in plane.shared):
         return plane
-    add_plane(plane, box, step, frames, range(1), base[None])
-    return Plane([], {}, {})
+    add_plane_terms(plane, box, step, frames, range(1), base[None])
+    return PlaneTerms([], {}, {})
 
 
 @kernel

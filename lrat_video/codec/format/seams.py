@@ -11,22 +11,22 @@ from ...base.clip import Region
 from ...base.jit import inner_kernel, int16, int32, kernel, prefetch, uint64
 from ...base.workers import Workers
 
-GRID, REACH = 32, 8
+DEBLOCK_GRID, DEBLOCK_REACH = 32, 8
 """In luma samples; chroma has half of each."""
-MARGIN = 2 * REACH
+DEBLOCK_MARGIN = 2 * DEBLOCK_REACH
 """A filtered luma or chroma sample depends on nothing further away than this many luma samples."""
 _BATCH = 16
 _MOST_SIZE = 6 * 255
 
 
-def smooth(
+def deblock(
     plane: np.ndarray, is_chroma: bool, area: Region, limits: tuple[int, int], workers: Workers
 ) -> None:
     """Filter, in place, the seams that lie in this area of the plane. ``limits`` is jump and roughness."""
-    changes = _changes(REACH >> is_chroma)
+    changes = _changes(DEBLOCK_REACH >> is_chroma)
 
     def batch(first: int) -> None:
-        _smooth(plane[first : first + _BATCH], np.array(area), GRID >> is_chroma, changes, *limits)
+        _smooth(plane[first : first + _BATCH], np.array(area), DEBLOCK_GRID >> is_chroma, changes, *limits)
 
     workers.map(batch, range(0, len(plane) if limits[0] else 0, _BATCH))
 

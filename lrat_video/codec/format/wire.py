@@ -9,7 +9,7 @@ import numpy as np
 from ...base.errors import DamagedFileError
 
 
-def numbers(values: Iterable[int]) -> bytes:
+def pack_varints(values: Iterable[int]) -> bytes:
     """Unsigned LEB128."""
     out = bytearray()
     for value in map(int, values):
@@ -20,49 +20,49 @@ def numbers(values: Iterable[int]) -> bytes:
     return bytes(out)
 
 
-def folded(values: Any) -> Any:
+def zigzag(values: Any) -> Any:
     """Signed numbers as unsigned: 0, -1, 1, -2 become 0, 1, 2, 3."""
     return 2 * abs(values) - (values < 0)
 
 
-def unfolded(values: Any) -> Any:
+def unzigzag(values: Any) -> Any:
     return (values >> 1) ^ -(values & 1)
 
 
-def blob(data: bytes) -> bytes:
-    return numbers([len(data)]) + data
+def pack_blob(data: bytes) -> bytes:
+    return pack_varints([len(data)]) + data
 
 
-def deflated(data: bytes) -> bytes:
+def pack_deflated(data: bytes) -> bytes:
     """A blob of raw DEFLATE."""
-    return blob(zlib.compress(data, 9, wbits=-15))
+    return pack_blob(zlib.compress(data, 9, wbits=-15))
 
 
-class Cursor:
+class FieldReader:
     def __init__(self, data: bytes) -> None:
-        self.data, self.at = data, 0
+        self.data, self.position = data, 0
 
-    def take(self, count: int) -> bytes:
-        if count > len(self.data) - self.at:
+    def read_bytes(self, count: int) -> bytes:
+        if count > len(self.data) - self.position:
             raise DamagedFileError("a section ends early")
-        self.at += count
-        return self.data[self.at - count : self.at]
+        self.position += count
+        return self.data[self.position - count : self.position]
 
-    def number(self, name: str, most: int, least: int = 0) -> int:
+    def read_varint(self, name: str, most: int, least: int = 0) -> int:
         value, shift, byte = 0, 0, 128
         try:
             while byte > 127 and shift < 70:
-                byte = self.data[self.at]
-                value, shift, self.at = value | (byte & 127) << shift, shift + 7, self.at + 1
+                byte = self.data[self.position]
+                value, shift, self.position = value | (byte & 127) << shift, shift + 7, self.position + 1
         except IndexError:
             raise DamagedFileError("a section ends early") from None
         if byte > 127 or not least <= value <= most:
             raise DamagedFileError(f"its {name} is {value}, outside the limits {least} to {most}")
         return value
 
-    def rest(self) -> np.ndarray:
+    def read_remaining_varints(self) -> np.ndarray:
         """All the numbers that are left, each below 2^63."""
-        data = np.frombuffer(self.take(len(self.data) - self.at), np.uint8)
+        data = np.frombuffer(self.read_bytes(len(self.data) - self.position), np.uint8)
         ends = np.flatnonzero(data < 128) + 1
         lengths = np.diff(ends, prepend=0)
         if not len(ends) or ends[-1] != len(data) or lengths.max() > 9:
@@ -70,22 +70,24 @@ class Cursor:
         shifts = 7 * (np.arange(len(data)) - np.repeat(ends - lengths, lengths))
         return np.add.reduceat((data & 127).astype(np.int64) << shifts, ends - lengths)
 
-    def many(self, count: int) -> np.ndarray:
+    def read_varints(self, count: int) -> np.ndarray:
         """The next numbers, each below 2^63. Far quicker than one at a time."""
-        ends = np.flatnonzero(np.frombuffer(self.data[self.at : self.at + 9 * count], np.uint8) < 128)
+        ends = np.flatnonzero(
+            np.frombuffer(self.data[self.position : self.position + 9 * count], np.uint8) < 128
+        )
         if len(ends) < count:
             raise DamagedFileError("a list of numbers is broken")
-        return Cursor(self.take(int(ends[count - 1]) + 1)).rest()
+        return FieldReader(self.read_bytes(int(ends[count - 1]) + 1)).read_remaining_varints()
 
-    def blob(self) -> bytes:
-        return self.take(self.number("length", len(self.data)))
+    def read_blob(self) -> bytes:
+        return self.read_bytes(self.read_varint("length", len(self.data)))
 
-    def inflated(self, most: int) -> "Cursor":
+    def read_deflated(self, most: int) -> "FieldReader":
         inflater = zlib.decompressobj(-15)
         try:
-            data = inflater.decompress(self.blob(), most + 1)
+            data = inflater.decompress(self.read_blob(), most + 1)
         except zlib.error as error:
             raise DamagedFileError("a deflated field is broken") from error
         if len(data) > most or not inflater.eof:
             raise DamagedFileError("a deflated field has the wrong length")
-        return Cursor(data)
+        return FieldReader(data)

@@ -9,53 +9,53 @@ import numpy as np
 from ...base.clip import ClipFormat, Region
 from ...codec.format.colour import to_pixels
 from ...media.pictures import as_rgb
-from ...scene.calm import median_where
-from ...scene.still import evenly
-from .outlines import Outline, with_margin
-from .reading import Batch
-from .spool import Cutout, Spool
+from ...scene.calm import masked_median
+from ...scene.still import evenly_spaced_indices
+from .outlines import TrackOutline, window_around
+from .reading import DecodedBatch
+from .spool import Cutout, CutoutSpool
 
 _SAMPLES, _CELL, _SEAM = 7, 8, np.ones((3, 3), np.uint8)
 _BRIGHTER, _GREY, _COLOURED = 1.5, 2, 6
 """Light is unlike if it is so many times as bright, or if channels differ by so little and so much."""
 
 
-class Light(NamedTuple):
-    level: float
-    colour: float
+class SceneLighting(NamedTuple):
+    brightness: float
+    saturation: float
 
-    def is_like(self, other: "Light") -> bool:
+    def is_like(self, other: "SceneLighting") -> bool:
         (dim, bright), (pale, vivid) = map(sorted, zip(self, other, strict=True))
         return bright + 10 < _BRIGHTER * (dim + 10) and not (pale < _GREY and vivid > _COLOURED)
 
 
 @dataclass(eq=False)
-class Backdrop:
+class SpooledBackground:
     """``place`` is in the spool."""
 
-    place: int
-    light: Light
+    spool_offset: int
+    lighting: SceneLighting
 
 
-class Scene:
+class BackgroundEstimator:
     """Of one camera, batch by batch. ``unseen`` marks the cells that objects have hidden all along."""
 
-    def __init__(self, clip: ClipFormat, spool: Spool) -> None:
+    def __init__(self, clip: ClipFormat, spool: CutoutSpool) -> None:
         self._frame, self._spool = Region(0, 0, clip.width, clip.height), spool
         self.picture = np.zeros((clip.height, clip.width, 3), np.uint8)
         self.unseen = np.ones((-(-clip.height // _CELL), -(-clip.width // _CELL)), bool)
-        self._first_seen, self._with_holes = self.picture.copy(), list[tuple[Backdrop, np.ndarray]]()
+        self._first_seen, self._with_holes = self.picture.copy(), list[tuple[SpooledBackground, np.ndarray]]()
 
-    def learn(self, batch: Batch, outlines: dict[int, list[Outline]], clip: ClipFormat) -> None:
+    def update(self, batch: DecodedBatch, outlines: dict[int, list[TrackOutline]], clip: ClipFormat) -> None:
         """Each place's median over the frames in which it is clear. One that never is stays as it was."""
         empty = [t for t, frame in enumerate(batch.span) if not outlines[frame]]
-        chosen = [*empty[:1], *evenly(len(batch.span), _SAMPLES).tolist(), *empty[-1:]]
+        chosen = [*empty[:1], *evenly_spaced_indices(len(batch.span), _SAMPLES).tolist(), *empty[-1:]]
         clear = np.array([self._clear(outlines[batch.span[t]]) for t in chosen])
         is_new, counts = clear.any(axis=0) | self.unseen, clear | ~clear.any(axis=0)
         lumas, *chromas = zip(*(batch.frames[t] for t in chosen), strict=True)
         lumas = tuple(_lit_like(one, lumas[0], own & clear[0]) for one, own in zip(lumas, clear, strict=True))
         planes = [
-            median_where(samples, np.array([_enlarged(one, samples[0]) for one in counts]))
+            masked_median(samples, np.array([_enlarged(one, samples[0]) for one in counts]))
             for samples in (lumas, *chromas)
         ]
         picture = as_rgb(to_pixels(planes, clip.colour))
@@ -63,9 +63,9 @@ class Scene:
         self._first_seen = _mixed(~self.unseen, self._first_seen, picture)
         self.unseen = self.unseen & ~clear.any(axis=0)
 
-    def _clear(self, outlines: list[Outline]) -> np.ndarray:
+    def _clear(self, outlines: list[TrackOutline]) -> np.ndarray:
         cells = np.ones_like(self.unseen)
-        for x, y, width, height in (with_margin(one.box, self._frame) for one in outlines):
+        for x, y, width, height in (window_around(one.box, self._frame) for one in outlines):
             cells[y // _CELL : -(-(y + height) // _CELL), x // _CELL : -(-(x + width) // _CELL)] = False
         return cells
 
@@ -74,21 +74,23 @@ class Scene:
         rows = (window.y + np.arange(size[1]) * window.height // size[1]) // _CELL
         return self.unseen[np.ix_(rows, (window.x + np.arange(size[0]) * window.width // size[0]) // _CELL)]
 
-    def keep(self) -> Backdrop:
+    def save_to_spool(self) -> SpooledBackground:
         few = self.picture[::_CELL, ::_CELL]
-        backdrop = Backdrop(self._put(self.picture), Light(few.mean(), np.ptp(few, axis=2).mean()))
+        backdrop = SpooledBackground(
+            self._put(self.picture), SceneLighting(few.mean(), np.ptp(few, axis=2).mean())
+        )
         self._with_holes += [(backdrop, self.unseen)] if self.unseen.any() else []
         return backdrop
 
-    def finish(self) -> None:
+    def fill_unseen_cells(self) -> None:
         """Whoever was there from the start is taken out of the first backdrops."""
         for backdrop, unseen in self._with_holes:
-            backdrop.place = self._put(
-                _mixed(~unseen, self._spool.get(backdrop.place).pixels, self._first_seen)
+            backdrop.spool_offset = self._put(
+                _mixed(~unseen, self._spool.get(backdrop.spool_offset).pixels, self._first_seen)
             )
 
     def _put(self, picture: np.ndarray) -> int:
-        return self._spool.put(Cutout(picture, np.full((1, 1), 255, np.uint8)).packed())
+        return self._spool.put(Cutout(picture, np.full((1, 1), 255, np.uint8)).to_bytes())
 
 
 def _enlarged(cells: np.ndarray, picture: np.ndarray) -> np.ndarray:

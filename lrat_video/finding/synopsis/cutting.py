@@ -18,18 +18,18 @@ from ...base.planes import Planes
 from ...base.workers import Workers
 from ...codec.format.colour import to_pixels
 from ...media.pictures import as_rgb
-from ...scene.events import regions_of
-from ...scene.pieces import pieces_of
-from ..events import Event, Part
-from ..finder import OnError
-from ..searched import Searched
-from .backdrops import Backdrop, Scene
-from .mattes import matte_of
-from .outlines import Outline, outlines_in, with_margin
-from .reading import Batch, batches
-from .spool import Cutout, Spool
+from ...scene.events import corners_to_regions
+from ...scene.pieces import filter_track_pieces
+from ..events import Event, EventPart
+from ..finder import FileErrorHandler
+from ..searched import SearchableClip
+from .backdrops import BackgroundEstimator, SpooledBackground
+from .mattes import compute_matte
+from .outlines import TrackOutline, outlines_by_frame, window_around
+from .reading import DecodedBatch, decode_batches
+from .spool import Cutout, CutoutSpool
 
-NOTHING = -1
+MISSING_FRAME = -1
 """The place of a frame that is lost."""
 _COLUMNS, _ROWS, _STEPS = 64, 36, 8
 """Objects are kept apart on a grid of so many cells, at about so many steps a second."""
@@ -37,98 +37,102 @@ _MARGIN, _LONGEST_HOLD = 1.0, 2.0
 """Seconds: of the scene that is decoded around an object, and for which one of its frames may stay."""
 
 
-class Timing(NamedTuple):
+class SynopsisTiming(NamedTuple):
     """The synopsis's frames a second. ``pace`` is its seconds for a real one, under 1 for a time-lapse."""
 
     rate: Fraction
     pace: float
 
     @property
-    def stride(self) -> int:
+    def frames_per_step(self) -> int:
         """The frames in a step."""
         return max(round(self.rate / _STEPS), 1)
 
-    def frames(self, seconds: float) -> int:
+    def to_frames(self, seconds: float) -> int:
         return round(seconds * self.pace * float(self.rate))
 
-    def seconds(self, frames: int) -> float:
+    def to_seconds(self, frames: int) -> float:
         return frames / (self.pace * float(self.rate))
 
 
 @dataclass(eq=False)
-class Actor:
+class ObjectTube:
     """An object. It has a place in the spool for each frame of the synopsis, and cells for each step."""
 
     event: Event
-    timing: Timing
-    backdrop: Backdrop | None = None
-    places: array = field(default_factory=lambda: array("q"))
-    cells: list[int] = field(default_factory=list)
+    timing: SynopsisTiming
+    background: SpooledBackground | None = None
+    spool_offsets: array = field(default_factory=lambda: array("q"))
+    occupied_cells: list[int] = field(default_factory=list)
 
-    def hold_until(self, frames: int) -> None:
-        missing = frames - len(self.places)
-        holds = self.places and missing <= _LONGEST_HOLD * self.timing.rate
-        self.places.extend([self.places[-1] if holds else NOTHING] * missing)
-        steps = -(-len(self.places) // self.timing.stride)
-        self.cells += [self.cells[-1] if holds else 0] * (steps - len(self.cells))
+    def pad_to_length(self, frames: int) -> None:
+        missing = frames - len(self.spool_offsets)
+        holds = self.spool_offsets and missing <= _LONGEST_HOLD * self.timing.rate
+        self.spool_offsets.extend([self.spool_offsets[-1] if holds else MISSING_FRAME] * missing)
+        steps = -(-len(self.spool_offsets) // self.timing.frames_per_step)
+        self.occupied_cells += [self.occupied_cells[-1] if holds else 0] * (steps - len(self.occupied_cells))
 
     def add(self, frame: int, place: int, cells: int) -> None:
-        if frame >= len(self.places):
-            self.hold_until(frame)
-            self.places.append(place)
-            self.cells += [0] * (frame // self.timing.stride + 1 - len(self.cells))
-            self.cells[-1] |= cells
+        if frame >= len(self.spool_offsets):
+            self.pad_to_length(frame)
+            self.spool_offsets.append(place)
+            self.occupied_cells += [0] * (frame // self.timing.frames_per_step + 1 - len(self.occupied_cells))
+            self.occupied_cells[-1] |= cells
 
 
-class _Job(NamedTuple):
+class _CutoutJob(NamedTuple):
     """One frame of one object. ``shown`` counts the synopsis's frames since it came."""
 
-    actor: Actor
+    actor: ObjectTube
     frame: int
     shown: int
     planes: Planes
     box: list[float]
-    own: list[Outline]
-    others: list[Outline]
+    own: list[TrackOutline]
+    others: list[TrackOutline]
 
 
-def with_parts(actors: list[Actor]) -> list[tuple[Actor, Part]]:
+def tubes_with_parts(actors: list[ObjectTube]) -> list[tuple[ObjectTube, EventPart]]:
     return [(actor, part) for actor in actors for part in actor.event.parts]
 
 
-def rate_of(part: Part) -> float:
+def camera_frame_rate(part: EventPart) -> float:
     """The camera's frames a second."""
     return len(_span(part)) / (part.end - part.start)
 
 
-def _activity(part: Part) -> Activity:
-    assert part.tracked
-    return part.tracked.activity
+def _activity(part: EventPart) -> Activity:
+    assert part.tracked_object
+    return part.tracked_object.activity
 
 
-def cut_out(
-    actors: list[Actor], spool: Spool, workers: Workers, on_error: OnError, advance: Callable[[int], None]
+def extract_tubes(
+    actors: list[ObjectTube],
+    spool: CutoutSpool,
+    workers: Workers,
+    on_error: FileErrorHandler,
+    advance: Callable[[int], None],
 ) -> None:
     """Of one camera. ``advance`` is told of each count of objects' frames that is done."""
-    files = defaultdict[str, list[tuple[Actor, Part]]](list)
-    for actor, part in with_parts(actors):
-        files[part.searched.name].append((actor, part))
-    scene = Scene(actors[0].event.first.clip, spool)
-    for own in sorted(files.values(), key=lambda own: own[0][1].searched.recorded or 0):
+    files = defaultdict[str, list[tuple[ObjectTube, EventPart]]](list)
+    for actor, part in tubes_with_parts(actors):
+        files[part.searchable.name].append((actor, part))
+    scene = BackgroundEstimator(actors[0].event.first_clip.clip, spool)
+    for own in sorted(files.values(), key=lambda own: own[0][1].searchable.recorded or 0):
         first = own[0][1]
-        searched, pieces = first.searched, pieces_of(_activity(first))
-        spans, margin = [_span(part) for _, part in own], max(round(_MARGIN * rate_of(first)), 2)
+        searched, pieces = first.searchable, filter_track_pieces(_activity(first))
+        spans, margin = [_span(part) for _, part in own], max(round(_MARGIN * camera_frame_rate(first)), 2)
         lost: Callable[[LratError], None] = functools.partial(on_error, searched.name)
-        for batch in batches(searched, spans, margin, workers, lost):
-            outlines = outlines_in(pieces, batch.span)
+        for batch in decode_batches(searched, spans, margin, workers, lost):
+            outlines = outlines_by_frame(pieces, batch.span)
             jobs = [job for actor, part in own for job in _jobs(actor, part, batch, outlines)]
             for job in (job for job in jobs if not job.own):  # The index has lost sight of it for a while.
-                outlines[job.frame].append(Outline(-1, job.box, 0))
-            scene.learn(batch, outlines, searched.clip)
-            newcomers = {job.actor for job in jobs if not job.actor.backdrop}
-            backdrop = scene.keep() if newcomers else None
+                outlines[job.frame].append(TrackOutline(-1, job.box, 0))
+            scene.update(batch, outlines, searched.clip)
+            newcomers = {job.actor for job in jobs if not job.actor.background}
+            backdrop = scene.save_to_spool() if newcomers else None
             for actor in newcomers:
-                actor.backdrop = backdrop
+                actor.background = backdrop
             for job, (packed, cells) in zip(
                 jobs, workers.map(functools.partial(_cut, scene, searched), jobs), strict=True
             ):
@@ -136,36 +140,42 @@ def cut_out(
             advance(len(jobs))
             batch.frames.clear()
             jobs.clear()
-    scene.finish()
+    scene.fill_unseen_cells()
     for actor in actors:
-        actor.hold_until(actor.timing.frames(actor.event.end - actor.event.start))
+        actor.pad_to_length(actor.timing.to_frames(actor.event.end - actor.event.start))
 
 
-def _span(part: Part) -> range:
-    return range(part.stretch.first_frame, part.stretch.last_frame + 1)
+def _span(part: EventPart) -> range:
+    return range(part.interval.first_frame, part.interval.last_frame + 1)
 
 
-def _jobs(actor: Actor, part: Part, batch: Batch, outlines: dict[int, list[Outline]]) -> list[_Job]:
+def _jobs(
+    actor: ObjectTube, part: EventPart, batch: DecodedBatch, outlines: dict[int, list[TrackOutline]]
+) -> list[_CutoutJob]:
     first, stop = max(_span(part).start, batch.span.start), min(_span(part).stop, batch.span.stop)
-    if first >= stop or not part.tracked:
+    if first >= stop or not part.tracked_object:
         return []
-    frames, tracks, jobs = np.arange(first, stop), part.tracked.numbers(), list[_Job]()
+    frames, tracks, jobs = np.arange(first, stop), part.tracked_object.track_numbers(), list[_CutoutJob]()
     seconds = part.seconds_at(frames) + (actor.event.offset_of(part) - actor.event.start)
     for frame, at, box in zip(frames.tolist(), seconds.tolist(), part.boxes_at(frames).tolist(), strict=True):
-        shown = max(actor.timing.frames(at), 0)
+        shown = max(actor.timing.to_frames(at), 0)
         if not jobs or shown > jobs[-1].shown:
             own = [one for one in outlines[frame] if one.track in tracks]
             others = [one for one in outlines[frame] if one.track not in tracks]
-            jobs.append(_Job(actor, frame, shown, batch.frames[frame - batch.span.start], box, own, others))
+            jobs.append(
+                _CutoutJob(actor, frame, shown, batch.frames[frame - batch.span.start], box, own, others)
+            )
     return jobs
 
 
-def _cut(scene: Scene, searched: Searched, job: _Job) -> tuple[bytes, int]:
-    window = with_margin(job.box, searched.frame)
+def _cut(scene: BackgroundEstimator, searched: SearchableClip, job: _CutoutJob) -> tuple[bytes, int]:
+    window = window_around(job.box, searched.frame_region)
     pixels = as_rgb(to_pixels(job.planes, searched.clip.colour, window))
-    matte = matte_of(pixels, window, scene, job.own, job.others)
-    cutout = Cutout(pixels, matte, window.x, window.y, regions_of(np.array([job.box]), searched.frame)[0])
-    return cutout.packed(), _cells(matte, window, searched.frame)
+    matte = compute_matte(pixels, window, scene, job.own, job.others)
+    cutout = Cutout(
+        pixels, matte, window.x, window.y, corners_to_regions(np.array([job.box]), searched.frame_region)[0]
+    )
+    return cutout.to_bytes(), _cells(matte, window, searched.frame_region)
 
 
 def _cells(matte: np.ndarray, window: Region, frame: Region) -> int:

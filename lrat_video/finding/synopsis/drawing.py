@@ -9,10 +9,10 @@ import numpy as np
 
 from ...base.clip import Region
 from . import lettering
-from .cutting import NOTHING
-from .groups import Group, Turn, length_of
-from .mattes import shares_of
-from .spool import Cutout, Spool
+from .cutting import MISSING_FRAME
+from .groups import ScheduledTube, TubeGroup, schedule_length
+from .mattes import matte_opacities
+from .spool import Cutout, CutoutSpool
 
 _FADE = 2
 """Seconds in which one backdrop turns into the next."""
@@ -20,77 +20,82 @@ _LOATH = 0.15
 """A label changes sides only to hide this much less, as a share of its area."""
 
 
-class _OnShow(NamedTuple):
+class _VisibleCutout(NamedTuple):
     group: int
-    turn: Turn
+    turn: ScheduledTube
     label: str
     cutout: Cutout
 
 
-class Painter:
+class SynopsisRenderer:
     """``pixels`` counts those of objects so far, and ``covered`` those that hide another group's."""
 
-    def __init__(self, spool: Spool, size: tuple[int, int]) -> None:
-        self._spool, self._size, self.pixels, self.covered = spool, size, 0, 0
-        self._sides: dict[Turn, int] = {}
+    def __init__(self, spool: CutoutSpool, size: tuple[int, int]) -> None:
+        self._spool, self._size, self.object_pixels, self.covered_pixels = spool, size, 0, 0
+        self._sides: dict[ScheduledTube, int] = {}
         self._backdrop = functools.lru_cache(3)(lambda place: spool.get(place).pixels)
 
-    def frames(self, act: list[Group]) -> Iterator[np.ndarray]:
+    def frames(self, act: list[TubeGroup]) -> Iterator[np.ndarray]:
         """RGB."""
         waiting = sorted(
-            ((n, one) for n, group in enumerate(act) for one in group), key=lambda pair: pair[1].at
+            ((n, one) for n, group in enumerate(act) for one in group), key=lambda pair: pair[1].start
         )
-        turns, playing = [one for _, one in waiting], list[tuple[int, Turn]]()
+        turns, playing = [one for _, one in waiting], list[tuple[int, ScheduledTube]]()
         fade, with_dates = (
-            max(round(_FADE * turns[0].actor.timing.rate), 1),
+            max(round(_FADE * turns[0].tube.timing.rate), 1),
             len({_day(one) for one in turns}) > 1,
         )
         typical = _typical(turns, fade)
         waiting.reverse()
-        for frame in range(length_of(turns)):
-            while waiting and waiting[-1][1].at <= frame:
+        for frame in range(schedule_length(turns)):
+            while waiting and waiting[-1][1].start <= frame:
                 playing.append(waiting.pop())
             playing = [(group, turn) for group, turn in playing if turn.stop > frame]
             earlier, later = typical[frame // fade : frame // fade + 2]
             share = frame % fade / fade
             picture = cv2.addWeighted(self._scene(earlier), 1 - share, self._scene(later), share, 0)
             on_show = [
-                _OnShow(group, turn, _time_of(turn, own, with_dates), self._spool.get(turn.actor.places[own]))
+                _VisibleCutout(
+                    group,
+                    turn,
+                    _time_of(turn, own, with_dates),
+                    self._spool.get(turn.tube.spool_offsets[own]),
+                )
                 for group, turn in playing
-                if turn.actor.places[own := turn.span[frame - turn.at]] != NOTHING
+                if turn.tube.spool_offsets[own := turn.span[frame - turn.start]] != MISSING_FRAME
             ]
             self._draw(picture, sorted(on_show, key=lambda one: one.cutout.y + len(one.cutout.pixels)))
             yield _with_banner(_fitted(picture, self._size), earlier if share < 0.5 else later)
 
-    def _scene(self, turn: Turn) -> np.ndarray:
-        assert turn.actor.backdrop
-        return self._backdrop(turn.actor.backdrop.place)
+    def _scene(self, turn: ScheduledTube) -> np.ndarray:
+        assert turn.tube.background
+        return self._backdrop(turn.tube.background.spool_offset)
 
-    def _draw(self, picture: np.ndarray, on_show: list[_OnShow]) -> None:
+    def _draw(self, picture: np.ndarray, on_show: list[_VisibleCutout]) -> None:
         """The nearest come last. A rim is drawn only over the scene."""
         owners = np.zeros(picture.shape[:2], np.int32)
         for one in on_show:
             pixels, matte, x, y, _ = one.cutout
             window = slice(y, y + pixels.shape[0]), slice(x, x + pixels.shape[1])
-            close, wide = shares_of(matte, pixels.shape[1::-1])
+            close, wide = matte_opacities(matte, pixels.shape[1::-1])
             share = np.where(owners[window] > 0, close, wide)
             picture[window] = cv2.blendLinear(pixels, picture[window], share, 1 - share)
             under = owners[window][is_solid := close > 0.5]
-            self.pixels += len(under)
-            self.covered += int(np.count_nonzero((under > 0) & (under != one.group + 1)))
+            self.object_pixels += len(under)
+            self.covered_pixels += int(np.count_nonzero((under > 0) & (under != one.group + 1)))
             owners[window][is_solid] = one.group + 1
-        owners[-lettering.line_height(lettering.size_for(picture)) :] = 1  # The banner's line.
+        owners[-lettering.line_height(lettering.font_size_for(picture)) :] = 1  # The banner's line.
         self._sides = {one.turn: self._label(picture, owners, one) for one in reversed(on_show)}
 
-    def _label(self, picture: np.ndarray, taken: np.ndarray, one: _OnShow) -> int:
+    def _label(self, picture: np.ndarray, taken: np.ndarray, one: _VisibleCutout) -> int:
         """On the side that hides least. Returns that, as a label is loath to leave its side."""
-        mask = lettering.letters(one.label, lettering.size_for(picture))
-        places = lettering.places_by(mask, one.cutout.box, picture)
+        mask = lettering.render_text(one.label, lettering.font_size_for(picture))
+        places = lettering.candidate_label_regions(mask, one.cutout.box, picture)
         hidden = [np.count_nonzero(taken[place.window]) / mask.size for place in places]
         hidden[self._sides.get(one.turn, 0)] -= _LOATH
         side = hidden.index(min(hidden))
         _point(picture, places[side], one.cutout)
-        lettering.write(picture, mask, places[side], lettering.WHITE)
+        lettering.draw_label(picture, mask, places[side], lettering.WHITE)
         taken[places[side].window] = 1
         return side
 
@@ -109,30 +114,30 @@ def _point(picture: np.ndarray, label: Region, cutout: Cutout) -> None:
         cv2.line(picture, next(ends), next(ends), lettering.WHITE, 1 + len(picture) // 1000, cv2.LINE_AA)
 
 
-def _typical(turns: list[Turn], fade: int) -> list[Turn]:
+def _typical(turns: list[ScheduledTube], fade: int) -> list[ScheduledTube]:
     """For each start of a fade, the turn that is in the middle of those on show, by its real time."""
-    on_show = [list[Turn]() for _ in range(length_of(turns) // fade + 2)]
+    on_show = [list[ScheduledTube]() for _ in range(schedule_length(turns) // fade + 2)]
     for turn in turns:
-        for own in on_show[turn.at // fade : -(-turn.stop // fade) + 1]:
+        for own in on_show[turn.start // fade : -(-turn.stop // fade) + 1]:
             own.append(turn)
-    typical = list[Turn]()
+    typical = list[ScheduledTube]()
     for own in on_show:
-        own.sort(key=lambda one: one.actor.event.time or one.actor.event.start)
+        own.sort(key=lambda one: one.tube.event.time or one.tube.event.start)
         typical.append(own[len(own) // 2] if own else typical[-1] if typical else turns[0])
     return typical
 
 
-def _day(turn: Turn) -> str:
-    event = turn.actor.event
-    return "" if event.time is None else f"{event.first.zone.moment_at(event.time):%Y-%m-%d}"
+def _day(turn: ScheduledTube) -> str:
+    event = turn.tube.event
+    return "" if event.time is None else f"{event.first_clip.zone.datetime_at(event.time):%Y-%m-%d}"
 
 
-def _time_of(turn: Turn, frame: int, with_date: bool) -> str:
+def _time_of(turn: ScheduledTube, frame: int, with_date: bool) -> str:
     """The time of day of one of its frames; with no date, the time into its file."""
-    event, seconds = turn.actor.event, turn.actor.timing.seconds(frame) + 1e-4
+    event, seconds = turn.tube.event, turn.tube.timing.to_seconds(frame) + 1e-4
     if event.time is None:
         return "{}:{:02d}".format(*divmod(int(event.start + seconds), 60))
-    return event.first.zone.moment_at(event.time + seconds).strftime("%m-%d " * with_date + "%H:%M:%S")
+    return event.first_clip.zone.datetime_at(event.time + seconds).strftime("%m-%d " * with_date + "%H:%M:%S")
 
 
 def _fitted(picture: np.ndarray, size: tuple[int, int]) -> np.ndarray:
@@ -149,13 +154,15 @@ def _fitted(picture: np.ndarray, size: tuple[int, int]) -> np.ndarray:
     return cv2.copyMakeBorder(picture, y, size[1] - height - y, x, size[0] - width - x, cv2.BORDER_CONSTANT)
 
 
-def _with_banner(picture: np.ndarray, turn: Turn) -> np.ndarray:
-    camera, size = turn.actor.event.first.camera, lettering.size_for(picture)
+def _with_banner(picture: np.ndarray, turn: ScheduledTube) -> np.ndarray:
+    camera, size = turn.tube.event.first_clip.camera, lettering.font_size_for(picture)
     words = [one for one in ("COMPOSITE of different times", camera, _day(turn)) if one]
     texts = [" \N{MIDDLE DOT} ".join(words[:count]) for count in (3, 2, 1)]
     text = next(
-        (one for one in texts if lettering.letters(one, size).shape[1] <= picture.shape[1]), "COMPOSITE"
+        (one for one in texts if lettering.render_text(one, size).shape[1] <= picture.shape[1]), "COMPOSITE"
     )
-    mask = lettering.letters(text, size)
-    lettering.write(picture, mask, lettering.place_of(mask, 0, len(picture), picture), lettering.YELLOW)
+    mask = lettering.render_text(text, size)
+    lettering.draw_label(
+        picture, mask, lettering.clamp_label_region(mask, 0, len(picture), picture), lettering.YELLOW
+    )
     return picture

@@ -14,7 +14,7 @@ _OPAQUE = 0.7
 WHITE, YELLOW = (255, 255, 255), (255, 210, 60)
 
 
-def size_for(picture: np.ndarray) -> int:
+def font_size_for(picture: np.ndarray) -> int:
     return max(round((picture.shape[0] * picture.shape[1]) ** 0.5 / 48), 9)
 
 
@@ -30,7 +30,7 @@ def _font(size: int) -> ImageFont.FreeTypeFont:
 
 
 @functools.lru_cache(256)
-def letters(text: str, size: int) -> np.ndarray:
+def render_text(text: str, size: int) -> np.ndarray:
     """A mask, with a margin."""
     text, pad = "".join(one if one.isprintable() else "?" for one in text), size // 4
     image = Image.new("L", (round(_font(size).getlength(text)) + 2 * pad, line_height(size)))
@@ -38,7 +38,7 @@ def letters(text: str, size: int) -> np.ndarray:
     return np.asarray(image)
 
 
-def place_of(mask: np.ndarray, x: int, y: int, picture: np.ndarray) -> Region:
+def clamp_label_region(mask: np.ndarray, x: int, y: int, picture: np.ndarray) -> Region:
     """With the corner as near to this as the picture allows."""
     height, width = min(mask.shape[0], picture.shape[0]), min(mask.shape[1], picture.shape[1])
     return Region(
@@ -46,7 +46,7 @@ def place_of(mask: np.ndarray, x: int, y: int, picture: np.ndarray) -> Region:
     )
 
 
-def places_by(mask: np.ndarray, box: Region, picture: np.ndarray) -> list[Region]:
+def candidate_label_regions(mask: np.ndarray, box: Region, picture: np.ndarray) -> list[Region]:
     """Above a box, right and left of its top, and below it."""
     (height, width), gap = mask.shape, len(mask) // 5
     middle = box.x + (box.width - width) // 2
@@ -56,10 +56,10 @@ def places_by(mask: np.ndarray, box: Region, picture: np.ndarray) -> list[Region
         (box.x - width - gap, box.y),
         (middle, box.y + box.height + gap),
     )
-    return [place_of(mask, x, y, picture) for x, y in corners]
+    return [clamp_label_region(mask, x, y, picture) for x, y in corners]
 
 
-def write(picture: np.ndarray, mask: np.ndarray, place: Region, colour: tuple[int, int, int]) -> None:
+def draw_label(picture: np.ndarray, mask: np.ndarray, place: Region, colour: tuple[int, int, int]) -> None:
     """On a dark ground."""
     ground, ink = picture[place.window], mask[: place.height, : place.width] / np.float32(255)
     ground[:] = cv2.blendLinear(

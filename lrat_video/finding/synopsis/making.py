@@ -14,41 +14,48 @@ import cv2
 from ...base.clip import BT601, ClipFormat, Colour, Frame, Region
 from ...base.errors import InputError
 from ...base.progress import Progress
-from ...base.workers import Workers, ahead
-from ...media.composites import TITLE
-from ...media.track_writer import Accompaniment
+from ...base.workers import Workers, prefetch_in_thread
+from ...media.composites import SYNOPSIS_TITLE
+from ...media.track_writer import SideTracks
 from ...media.writer import write_video
 from ..events import Event
-from ..finder import OnError
-from .cutting import Actor, Timing, cut_out, rate_of
-from .drawing import Painter
-from .groups import Group, Turn, acts_of, groups_of, length_of, moved
-from .packing import packed, squeezed
-from .spool import Spool
+from ..finder import FileErrorHandler
+from .cutting import ObjectTube, SynopsisTiming, camera_frame_rate, extract_tubes
+from .drawing import SynopsisRenderer
+from .groups import (
+    ScheduledTube,
+    TubeGroup,
+    group_companions,
+    schedule_length,
+    shift_schedule,
+    split_by_lighting,
+)
+from .packing import schedule_within_length, schedule_without_overlap
+from .spool import CutoutSpool
 
 _MOST_RATE, _CRF, _AHEAD = 30, 20, 16
 
 
-class Made(NamedTuple):
+class SynopsisSchedule(NamedTuple):
     """``turns`` are in the order in which they are shown. ``overlap`` is the share of objects' pixels."""
 
-    turns: list[Turn]
+    scheduled_tubes: list[ScheduledTube]
     rate: Fraction = Fraction(1)
     overlap: float = 0.0
 
     @property
     def duration(self) -> float:
-        return float(length_of(self.turns) / self.rate) if self.turns else 0.0
+        return float(schedule_length(self.scheduled_tubes) / self.rate) if self.scheduled_tubes else 0.0
 
 
-def make(
+def make_synopsis(
     path: Path,
     objects: list[Event],
     length: float | None,
     workers: Workers,
-    on_error: OnError,
+    on_error: FileErrorHandler,
     progress: Progress,
-) -> Made:
+) -> SynopsisSchedule:
     """Write the MP4, if any object can be decoded. The spool is a nameless file in the same folder."""
     cameras = _actors_by_camera(objects)
     most = int(length * cameras[0][0].timing.rate + 1e-6) if length and cameras else None
@@ -57,9 +64,9 @@ def make(
             f"{len(cameras)} cameras do not fit in {length:g} s; give more, or choose a --camera."
         )
     with tempfile.TemporaryFile(dir=path.parent) as file:
-        spool, done = Spool(file), 0
+        spool, done = CutoutSpool(file), 0
         total = sum(
-            one.stretch.last_frame + 1 - one.stretch.first_frame for event in objects for one in event.parts
+            one.interval.last_frame + 1 - one.interval.first_frame for event in objects for one in event.parts
         )
 
         def advance(frames: int) -> None:
@@ -67,30 +74,45 @@ def make(
             progress("Cutting out the objects", done := done + frames, total)
 
         for actors in cameras:
-            cut_out(actors, spool, workers, on_error, advance)
-        groups = [own for actors in cameras if (own := groups_of([one for one in actors if one.backdrop]))]
+            extract_tubes(actors, spool, workers, on_error, advance)
+        groups = [
+            own for actors in cameras if (own := group_companions([one for one in actors if one.background]))
+        ]
         if not groups:
-            return Made([])
+            return SynopsisSchedule([])
         rate = cameras[0][0].timing.rate
         acts = _laid_out(groups, most)
         clip = _format(acts, rate)
-        painter = Painter(spool, (clip.width, clip.height))
-        with closing(ahead(_frames(painter, acts), _AHEAD)) as frames:
+        painter = SynopsisRenderer(spool, (clip.width, clip.height))
+        with closing(prefetch_in_thread(_frames(painter, acts), _AHEAD)) as frames:
             count = sum(map(_frames_in, acts))
             write_video(
-                path, (_told(one, count, progress) for one in frames), clip, _CRF, Accompaniment(title=TITLE)
+                path,
+                (_told(one, count, progress) for one in frames),
+                clip,
+                _CRF,
+                SideTracks(title=SYNOPSIS_TITLE),
             )
-    return Made(_one_after_another(acts), rate, painter.covered / max(painter.pixels, 1))
+    return SynopsisSchedule(
+        _one_after_another(acts), rate, painter.covered_pixels / max(painter.object_pixels, 1)
+    )
 
 
-def _actors_by_camera(objects: list[Event]) -> list[list[Actor]]:
+def _actors_by_camera(objects: list[Event]) -> list[list[ObjectTube]]:
     """Files with no date share no scene, as nothing says that they are of one camera."""
     cameras = defaultdict[tuple[str, Region, str], list[Event]](list)
     for one in objects:
-        cameras[one.first.camera, one.first.frame, one.first.name if one.time is None else ""].append(one)
-    rates = {key: median(rate_of(one.parts[0]) for one in own) for key, own in cameras.items()}
+        cameras[
+            one.first_clip.camera,
+            one.first_clip.frame_region,
+            one.first_clip.name if one.time is None else "",
+        ].append(one)
+    rates = {key: median(camera_frame_rate(one.parts[0]) for one in own) for key, own in cameras.items()}
     rate = _plain_rate(max(rates.values(), default=1))
-    return [[Actor(one, Timing(rate, min(rates[key], 1))) for one in cameras[key]] for key in sorted(cameras)]
+    return [
+        [ObjectTube(one, SynopsisTiming(rate, min(rates[key], 1))) for one in cameras[key]]
+        for key in sorted(cameras)
+    ]
 
 
 def _plain_rate(rate: float) -> Fraction:
@@ -103,41 +125,41 @@ def _plain_rate(rate: float) -> Fraction:
     )
 
 
-def _frames_in(act: list[Group]) -> int:
-    return max(map(length_of, act))
+def _frames_in(act: list[TubeGroup]) -> int:
+    return max(map(schedule_length, act))
 
 
-def _laid_out(cameras: list[list[Group]], most: int | None) -> list[list[Group]]:
+def _laid_out(cameras: list[list[TubeGroup]], most: int | None) -> list[list[TubeGroup]]:
     """Acts, each from its own frame 0. To keep to a length, each gives up the same share of its slack."""
-    acts = [act for groups in cameras for act in acts_of(groups)]
-    loose = list(map(packed, acts))
+    acts = [act for groups in cameras for act in split_by_lighting(groups)]
+    loose = list(map(schedule_without_overlap, acts))
     if most is None or sum(map(_frames_in, loose)) <= most:
         return loose
     if sum(map(_longest_object, acts)) > most and len(acts) > len(cameras):
-        acts, loose = cameras, list(map(packed, cameras))
+        acts, loose = cameras, list(map(schedule_without_overlap, cameras))
     highs, lows = list(map(_frames_in, loose)), list(map(_longest_object, acts))
     if sum(lows) > most:
         highs, lows = lows, [1] * len(acts)
     share = max(most - sum(lows), 0) / max(sum(highs) - sum(lows), 1)
     lengths = [int(low + share * (high - low)) for low, high in zip(lows, highs, strict=True)]
     return [
-        own if _frames_in(own) <= frames else squeezed(act, frames)
+        own if _frames_in(own) <= frames else schedule_within_length(act, frames)
         for act, own, frames in zip(acts, loose, lengths, strict=True)
     ]
 
 
-def _longest_object(act: list[Group]) -> int:
+def _longest_object(act: list[TubeGroup]) -> int:
     return max(len(turn.span) for group in act for turn in group)
 
 
-def _format(acts: list[list[Group]], rate: Fraction) -> ClipFormat:
+def _format(acts: list[list[TubeGroup]], rate: Fraction) -> ClipFormat:
     """That of the largest camera, with even sides, which every player can show."""
-    clip = max((act[0][0].actor.event.first.clip for act in acts), key=lambda one: one.width * one.height)
+    clip = max((act[0][0].tube.event.first_clip.clip for act in acts), key=lambda one: one.width * one.height)
     width, height = (side + side % 2 for side in (clip.width, clip.height))
     return ClipFormat(width, height, False, 1 / rate, clip.aspect, colour=Colour(BT601, limited=True))
 
 
-def _frames(painter: Painter, acts: list[list[Group]]) -> Generator[Frame, None, None]:
+def _frames(painter: SynopsisRenderer, acts: list[list[TubeGroup]]) -> Generator[Frame, None, None]:
     for number, picture in enumerate(one for act in acts for one in painter.frames(act)):
         samples, (height, width) = cv2.cvtColor(picture, cv2.COLOR_RGB2YUV_I420), picture.shape[:2]
         yield Frame([samples[:height], *samples[height:].reshape(2, height // 2, width // 2)], number, 1)
@@ -148,9 +170,9 @@ def _told(frame: Frame, count: int, progress: Progress) -> Frame:
     return frame
 
 
-def _one_after_another(acts: list[list[Group]]) -> list[Turn]:
-    turns, start = list[Turn](), 0
+def _one_after_another(acts: list[list[TubeGroup]]) -> list[ScheduledTube]:
+    turns, start = list[ScheduledTube](), 0
     for act in acts:
-        turns += moved([turn for group in act for turn in group], start)
+        turns += shift_schedule([turn for group in act for turn in group], start)
         start += _frames_in(act)
-    return sorted(turns, key=lambda one: one.at)
+    return sorted(turns, key=lambda one: one.start)

@@ -7,8 +7,8 @@ import cv2
 import numpy as np
 
 from ...base.clip import Region
-from .backdrops import Scene
-from .outlines import Outline, painted
+from .backdrops import BackgroundEstimator
+from .outlines import TrackOutline, rasterise_outlines
 
 _SAMPLES = 10_000
 """A matte is made on about so many, which bounds the work and widens the blend of a large object."""
@@ -17,8 +17,12 @@ _SHARE, _LEAST, _MOST = 0.2, 3, 12
 _BRIDGE, _RIM = (cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (side, side)) for side in (7, 3))
 
 
-def matte_of(
-    pixels: np.ndarray, window: Region, scene: Scene, own: list[Outline], others: list[Outline]
+def compute_matte(
+    pixels: np.ndarray,
+    window: Region,
+    scene: BackgroundEstimator,
+    own: list[TrackOutline],
+    others: list[TrackOutline],
 ) -> np.ndarray:
     """``pixels`` is the window, which has a margin around the object."""
     scale = max(round((window.width * window.height / _SAMPLES) ** 0.5), 1)
@@ -27,7 +31,7 @@ def matte_of(
         cv2.resize(one[: size[1] * scale, : size[0] * scale], size, interpolation=cv2.INTER_AREA)
         for one in (pixels, scene.picture[window.window])
     )
-    shape, theirs = painted(own, window, size), painted(others, window, size)
+    shape, theirs = rasterise_outlines(own, window, size), rasterise_outlines(others, window, size)
     mask = _differing(seen, known, shape, theirs)
     if scene.unseen.any():
         mask |= cv2.dilate(shape, _BRIDGE) * scene.is_unseen(window, size)
@@ -38,7 +42,7 @@ def matte_of(
     return _faded((is_its * np.uint8(255)).take(labels), window, scene)
 
 
-def shares_of(matte: np.ndarray, size: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+def matte_opacities(matte: np.ndarray, size: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
     """How opaque each pixel is: of the object alone, and with a rim that blends into the scene."""
     close, wide = cv2.erode(matte, _RIM), cv2.blur(cv2.dilate(matte, _RIM), (3, 3))
     return cv2.resize(close / np.float32(255), size), cv2.resize(wide / np.float32(255), size)
@@ -55,7 +59,7 @@ def _differing(seen: np.ndarray, known: np.ndarray, shape: np.ndarray, theirs: n
     return ((contrast > least) & (cv2.dilate(shape, _RIM) >= theirs)) * np.uint8(255)
 
 
-def _faded(matte: np.ndarray, window: Region, scene: Scene) -> np.ndarray:
+def _faded(matte: np.ndarray, window: Region, scene: BackgroundEstimator) -> np.ndarray:
     """Toward those edges of the window that are not the picture's, so that a long shadow has no cut."""
     ramps = []
     for count, first, length, whole in zip(

@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from collections.abc import Iterator
 from itertools import accumulate
 
-from .groups import Group, cut_to, length_of, moved
+from .groups import TubeGroup, schedule_length, shift_schedule, split_group
 
 _OF_A_GROUP, _OF_AN_OBJECT = 0.05, 0.12
 """The share of its cells that a group may have in common with those before it; and one object, with all."""
@@ -14,7 +14,7 @@ _REACH, _TRIES = 10, 40
 """With a given length: the seconds from its place in the order within which a group has so many tries."""
 
 
-class _Member:
+class _TubeFootprint:
     """The cells of one turn at each step from ``first``, and how many of them are in common with others'."""
 
     def __init__(self, cells: list[int], first: int) -> None:
@@ -22,12 +22,14 @@ class _Member:
         self.size = sum(one.bit_count() for one in cells)
 
 
-class _Stage:
+class _ScreenOccupancy:
     def __init__(self) -> None:
         self._taken = defaultdict[int, int](int)
-        self._present = defaultdict[int, list[tuple[_Member, int]]](list)
+        self._present = defaultdict[int, list[tuple[_TubeFootprint, int]]](list)
 
-    def clashes(self, members: list[_Member], start: int) -> Iterator[tuple[_Member, _Member, int]]:
+    def clashes(
+        self, members: list[_TubeFootprint], start: int
+    ) -> Iterator[tuple[_TubeFootprint, _TubeFootprint, int]]:
         """Pairs, and the cells that they would have in common at one step."""
         for member in members:
             for step, cells in enumerate(member.cells, start + member.first):
@@ -35,8 +37,8 @@ class _Stage:
                     for other, its in self._present[step]:
                         yield member, other, (cells & its).bit_count()
 
-    def has_room(self, members: list[_Member], start: int) -> bool:
-        covered, allowance = Counter[_Member](), _OF_A_GROUP * sum(one.size for one in members)
+    def has_room(self, members: list[_TubeFootprint], start: int) -> bool:
+        covered, allowance = Counter[_TubeFootprint](), _OF_A_GROUP * sum(one.size for one in members)
         for member, other, cells in self.clashes(members, start):
             allowance -= cells
             covered.update({member: cells, other: cells})
@@ -46,7 +48,7 @@ class _Stage:
                 return False
         return True
 
-    def cost(self, members: list[_Member], start: int) -> int:
+    def cost(self, members: list[_TubeFootprint], start: int) -> int:
         return sum(
             (cells & self._taken.get(step, 0)).bit_count()
             for member in members
@@ -57,7 +59,7 @@ class _Stage:
         self._taken.pop(step, None)
         self._present.pop(step, None)
 
-    def add(self, members: list[_Member], start: int, counts: bool = True) -> None:
+    def add(self, members: list[_TubeFootprint], start: int, counts: bool = True) -> None:
         for member, other, cells in list(self.clashes(members, start)) if counts else ():
             member.covered += cells
             other.covered += cells
@@ -67,18 +69,19 @@ class _Stage:
                 self._present[step].append((member, cells))
 
 
-def _members(group: Group, stride: int) -> list[_Member]:
+def _members(group: TubeGroup, stride: int) -> list[_TubeFootprint]:
     return [
-        _Member(
-            one.actor.cells[one.span.start // stride : -(-one.span.stop // stride)], round(one.at / stride)
+        _TubeFootprint(
+            one.tube.occupied_cells[one.span.start // stride : -(-one.span.stop // stride)],
+            round(one.start / stride),
         )
         for one in group
     ]
 
 
-def packed(groups: list[Group]) -> list[Group]:
+def schedule_without_overlap(groups: list[TubeGroup]) -> list[TubeGroup]:
     """At each step, those of the next in line start that would hardly overlap any that have."""
-    stride, stage, starts = groups[0][0].actor.timing.stride, _Stage(), dict[int, int]()
+    stride, stage, starts = groups[0][0].tube.timing.frames_per_step, _ScreenOccupancy(), dict[int, int]()
     members, first, step = [_members(group, stride) for group in groups], 0, 0
     while first < len(groups):
         waiting = [number for number in range(first, len(groups))[: 2 * _WAITING] if number not in starts]
@@ -90,21 +93,23 @@ def packed(groups: list[Group]) -> list[Group]:
             first += 1
         stage.forget(step)
         step += 1
-    return [moved(group, starts[number] * stride) for number, group in enumerate(groups)]
+    return [shift_schedule(group, starts[number] * stride) for number, group in enumerate(groups)]
 
 
-def squeezed(groups: list[Group], frames: int) -> list[Group]:
+def schedule_within_length(groups: list[TubeGroup], frames: int) -> list[TubeGroup]:
     """Within so many frames: each where it overlaps least, about where its place in the order puts it."""
-    timing, stage, placed = groups[0][0].actor.timing, _Stage(), []
-    groups, reach = [part for group in groups for part in cut_to(group, frames)], _REACH * timing.rate
-    members = [_members(group, timing.stride) for group in groups]
+    timing, stage, placed = groups[0][0].tube.timing, _ScreenOccupancy(), []
+    groups, reach = [part for group in groups for part in split_group(group, frames)], _REACH * timing.rate
+    members = [_members(group, timing.frames_per_step) for group in groups]
     before = list(accumulate((sum(one.size for one in own) + 1 for own in members), initial=0))
     for group, own, earlier in zip(groups, members, before, strict=False):
-        room = frames - length_of(group)
+        room = frames - schedule_length(group)
         due = room * earlier / max(before[-2], 1)
-        first, last = (int(at) // timing.stride for at in (max(due - reach, 0), min(due + reach, room)))
+        first, last = (
+            int(at) // timing.frames_per_step for at in (max(due - reach, 0), min(due + reach, room))
+        )
         starts = range(first, last + 1, 1 + (last - first) // _TRIES)
         start = min((stage.cost(own, one), one) for one in starts)[1]
         stage.add(own, start, counts=False)
-        placed.append(moved(group, start * timing.stride))
+        placed.append(shift_schedule(group, start * timing.frames_per_step))
     return placed

@@ -4,29 +4,33 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from ...base.errors import DamagedFileError, LratError, naming
-from ...base.planes import Planes, separated
+from ...base.errors import DamagedFileError, LratError, errors_naming_file
+from ...base.planes import Planes, rgb_to_planes
 from ...base.workers import Workers
 from ...codec.container.reader import Container
 from ...codec.decode.player import Player
 from ...media.inputs import is_lrat
-from ..searched import Searched
+from ..searched import SearchableClip
 
 _SAMPLES_AT_ONCE = 120_000_000
 """Of a video that has no chunks."""
 
 
-class Batch(NamedTuple):
+class DecodedBatch(NamedTuple):
     span: range
     frames: list[Planes]
 
 
-def batches(
-    searched: Searched, spans: list[range], margin: int, workers: Workers, lost: Callable[[LratError], None]
-) -> Iterator[Batch]:
+def decode_batches(
+    searched: SearchableClip,
+    spans: list[range],
+    margin: int,
+    workers: Workers,
+    lost: Callable[[LratError], None],
+) -> Iterator[DecodedBatch]:
     """The frames of ``spans``, and ``margin`` more on each side as far as the same chunks have them."""
     try:
-        with naming(searched.name):
+        with errors_naming_file(searched.name):
             if is_lrat(Path(searched.name)):
                 yield from _of_chunks(searched, _merged(spans, 2 * margin), margin, workers, lost)
             else:
@@ -45,35 +49,39 @@ def _merged(spans: list[range], apart: int) -> list[range]:
 
 
 def _of_chunks(
-    searched: Searched, spans: list[range], margin: int, workers: Workers, lost: Callable[[LratError], None]
-) -> Iterator[Batch]:
+    searched: SearchableClip,
+    spans: list[range],
+    margin: int,
+    workers: Workers,
+    lost: Callable[[LratError], None],
+) -> Iterator[DecodedBatch]:
     player = Player(Container(Path(searched.name)), workers)
     for span in spans:
         for chunk in (one.span for one in player.container.entries):
             if chunk.start < span.stop and span.start < chunk.stop:
                 own = range(max(span.start - margin, chunk.start), min(span.stop + margin, chunk.stop))
                 try:
-                    ((planes, _),) = player.decoded(own, searched.frame)
+                    ((planes, _),) = player.decode_chunks(own, searched.frame_region)
                 except DamagedFileError as error:
                     lost(error)
                     continue
-                yield Batch(own, list(zip(*planes, strict=True)))
+                yield DecodedBatch(own, list(zip(*planes, strict=True)))
                 del planes
 
 
-def _of_video(searched: Searched, spans: list[range], margin: int) -> Iterator[Batch]:
+def _of_video(searched: SearchableClip, spans: list[range], margin: int) -> Iterator[DecodedBatch]:
     most, frames = max(_SAMPLES_AT_ONCE // (searched.clip.width * searched.clip.height), 8), list[Planes]()
     waiting, stop = [range(one.start - margin, one.stop + margin) for one in reversed(spans)], 0
     for number, frame in enumerate(searched.source):
         if number >= waiting[-1].start:
-            frames.append(separated(frame.copied().planes))
+            frames.append(rgb_to_planes(frame.with_copied_planes().planes))
             stop = number + 1
         if is_over := stop == waiting[-1].stop:
             waiting.pop()
         if is_over or len(frames) == most:
-            yield Batch(range(stop - len(frames), stop), frames)
+            yield DecodedBatch(range(stop - len(frames), stop), frames)
             frames = []
         if not waiting:
             return
     if frames:
-        yield Batch(range(stop - len(frames), stop), frames)
+        yield DecodedBatch(range(stop - len(frames), stop), frames)

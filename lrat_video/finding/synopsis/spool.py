@@ -24,14 +24,14 @@ class Cutout(NamedTuple):
     y: int = 0
     box: Region = Region(0, 0, 0, 0)
 
-    def packed(self) -> bytes:
+    def to_bytes(self) -> bytes:
         picture = cv2.imencode(".jpg", self.pixels[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, _QUALITY])[1]
         matte = cv2.imencode(".png", self.matte)[1]
         sizes = _RECORD.pack(len(picture), len(matte), self.x, self.y, *self.box)
         return sizes + picture.tobytes() + matte.tobytes()
 
 
-class Spool:
+class CutoutSpool:
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
 

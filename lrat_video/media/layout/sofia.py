@@ -17,36 +17,36 @@ _A_LAW = b"\x0e\x02"
 _START = re.compile(rb"\x00\x00\x01[\xf9\xfa\xfc\xfd]")
 
 
-class Record(NamedTuple):
+class SofiaRecord(NamedTuple):
     kind: int
     start: int
-    head: bytes
+    header: bytes
     stop: int
 
     @property
-    def body(self) -> int:
-        return self.start + len(self.head)
+    def body_start(self) -> int:
+        return self.start + len(self.header)
 
     @property
     def is_a_law(self) -> bool:
-        return self.kind == SOUND and self.head[4:6] == _A_LAW
+        return self.kind == SOUND and self.header[4:6] == _A_LAW
 
     @property
-    def rate(self) -> int:
+    def frame_rate(self) -> int:
         """The frames a second that a keyframe states, or 0."""
-        return self.head[5] & 0x1F if self.kind == KEYFRAME else 0
+        return self.header[5] & 0x1F if self.kind == KEYFRAME else 0
 
 
-def _record_at(file: FileBytes, start: int) -> Record | None:
-    head = file.at(start, 16)
+def _record_at(file: FileBytes, start: int) -> SofiaRecord | None:
+    head = file.read_at(start, 16)
     if not _START.match(head) or len(head) < (16 if head[3] == KEYFRAME else 8):
         return None
     head = head if head[3] == KEYFRAME else head[:8]
     length = int.from_bytes(head[-2:] if head[3] in (INFO, SOUND) else head[-4:], "little")
-    return Record(head[3], start, head, min(start + len(head) + length, file.size))
+    return SofiaRecord(head[3], start, head, min(start + len(head) + length, file.size))
 
 
-def records(file: FileBytes) -> Iterator[Record]:
+def iter_records(file: FileBytes) -> Iterator[SofiaRecord]:
     """None, unless the file starts with two."""
     first = _record_at(file, 0)
     start = 0 if first and _record_at(file, first.stop) else file.size

@@ -2,10 +2,10 @@
 
 import re
 
-from ...base.clip import TOP_BOX
-from ...base.losses import Loss
-from ..layout.boxes import Box, box_at, boxes
-from .findings import UNREAD, Demuxed, Findings
+from ...base.clip import TOP_BOX_LABEL
+from ...base.losses import LossKind
+from ..layout.boxes import Mp4Box, box_at, iter_boxes
+from .findings import UNREAD_LABEL, DemuxSummary, SurveyFindings
 
 _PARENTS = set(b"moov trak mdia minf stbl edts mvex moof traf udta meta ilst".split())
 _STRUCTURE = set(
@@ -19,9 +19,9 @@ _MEDIA = re.compile(b"moof|mdat")
 _MOST_DEPTH, _FRAGMENT_HEAD = 8, 64
 
 
-def account(findings: Findings, demuxed: Demuxed) -> None:
-    file, places, is_fragmented = findings.file, sorted(demuxed.places, reverse=True), False
-    for box in boxes(file, 0, file.size):
+def survey_mp4(findings: SurveyFindings, demuxed: DemuxSummary) -> None:
+    file, places, is_fragmented = findings.file, sorted(demuxed.packet_spans, reverse=True), False
+    for box in iter_boxes(file, 0, file.size):
         if box.kind == b"mdat":
             _between_samples(findings, box, places)
         else:
@@ -31,29 +31,35 @@ def account(findings: Findings, demuxed: Demuxed) -> None:
         is_zeroed = (
             is_tail
             and is_fragmented
-            and not any(file.at(box.start, _FRAGMENT_HEAD).ljust(_FRAGMENT_HEAD, b"?"))
+            and not any(file.read_at(box.start, _FRAGMENT_HEAD).ljust(_FRAGMENT_HEAD, b"?"))
         )
         is_lost = is_zeroed or (is_tail and file.find(_MEDIA, box.start) < file.size)
         if is_lost or (box.stop > file.size and box.kind != b"mdat"):
-            findings.lose(f"{findings.name} is damaged or cut off from byte {box.start:,}.", Loss.DAMAGE)
+            findings.report_loss(
+                f"{findings.name} is damaged or cut off from byte {box.start:,}.", LossKind.DAMAGE
+            )
 
 
-def _account(findings: Findings, box: Box, parents: str) -> None:
+def _account(findings: SurveyFindings, box: Mp4Box, parents: str) -> None:
     file, stop = findings.file, min(box.stop, findings.file.size)
     name = parents + box.kind.decode("latin-1").strip()
     if box.kind in _PARENTS and parents.count("/") < _MOST_DEPTH:
-        has_version = box.kind == b"meta" and file.at(box.body + 4, 4) != b"hdlr"  # QuickTime's has none.
-        for child in boxes(file, box.body + 4 * has_version, stop):
+        has_version = (
+            box.kind == b"meta" and file.read_at(box.body_start + 4, 4) != b"hdlr"
+        )  # QuickTime's has none.
+        for child in iter_boxes(file, box.body_start + 4 * has_version, stop):
             _account(findings, child, f"{name}/")
     elif not box.kind:
-        findings.keep_unknown(box.start, stop, f"inside {name}" if parents else UNREAD)
-    elif box.kind not in _STRUCTURE and not (box.kind in _SPARE and findings.is_padding(box.body, stop)):
-        findings.keep_whole(f"{'inside' if parents else TOP_BOX} {name}", box.start, stop)
+        findings.keep_unknown(box.start, stop, f"inside {name}" if parents else UNREAD_LABEL)
+    elif box.kind not in _STRUCTURE and not (
+        box.kind in _SPARE and findings.is_padding(box.body_start, stop)
+    ):
+        findings.keep_range(f"{'inside' if parents else TOP_BOX_LABEL} {name}", box.start, stop)
 
 
-def _between_samples(findings: Findings, mdat: Box, places: list[tuple[int, int]]) -> None:
+def _between_samples(findings: SurveyFindings, mdat: Mp4Box, places: list[tuple[int, int]]) -> None:
     """``places`` fall, and those in this box are taken off the end. Dashcams put GPS boxes in the gaps."""
-    at, end = mdat.body, min(mdat.stop, findings.file.size)
+    at, end = mdat.body_start, min(mdat.stop, findings.file.size)
     while at < end:
         start, size = places.pop() if places and places[-1][0] < end else (end, 0)
         while at < start and (box := box_at(findings.file, at, start)) and box.kind in _SPARE:

@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from ...base.clip import Extra
-from .findings import UNREAD, Demuxed, Findings
+from ...base.clip import ExtraData
+from .findings import UNREAD_LABEL, DemuxSummary, SurveyFindings
 
 _SYNC, _PACKET, _BATCH = 0x47, 188, 4096
 _STRIDES = 188, 192, 204
@@ -18,15 +18,15 @@ _END, _PACK, _SYSTEM, _MAP, _PRIVATE, _PADDING = 0xB9, 0xBA, 0xBB, 0xBC, 0xBD, 0
 _MPEG1_HEADER = re.compile(rb"\xff*(?:[\x40-\x7f].)?(?:[\x20-\x2f].{4}|[\x30-\x3f].{9}|.)?", re.DOTALL)
 
 
-def account_transport(findings: Findings, demuxed: Demuxed) -> int:
+def survey_transport_stream(findings: SurveyFindings, demuxed: DemuxSummary) -> int:
     """Returns the bytes that should come as packets."""
     file, at, media = findings.file, 0, 0
     runs = {stride: re.compile(rb"G(?:.{%d}G){2}" % (stride - 1), re.DOTALL) for stride in _STRIDES}
-    head = file.at(0, 1 << 16)
+    head = file.read_at(0, 1 << 16)
     stride = max(_STRIDES, key=lambda one: len(runs[one].findall(head)))
-    streams = _Streams(findings, demuxed.ids)
+    streams = _TransportStreamSurvey(findings, demuxed.kept_stream_ids)
     while at < file.size:
-        data = file.at(at, _BATCH * stride)
+        data = file.read_at(at, _BATCH * stride)
         rows = np.frombuffer(data.ljust(-(-len(data) // stride) * stride, b"\0"), np.uint8).reshape(
             -1, stride
         )
@@ -41,8 +41,8 @@ def account_transport(findings: Findings, demuxed: Demuxed) -> int:
     return media
 
 
-class _Streams:
-    def __init__(self, findings: Findings, kept: set[int]) -> None:
+class _TransportStreamSurvey:
+    def __init__(self, findings: SurveyFindings, kept: set[int]) -> None:
         self.findings, self.kept = findings, kept
         self.begun, self.tables = set[int](), {*_TABLES, _NULL}
 
@@ -57,7 +57,7 @@ class _Streams:
             if any(one[1 + one[0] :].startswith(bytes([_PROGRAM_MAP])) for one in openings[:1]):
                 self.tables.add(number)
             if number not in self.kept and any(_SOUND.match(one) for one in openings):
-                self.findings.lose_sound()
+                self.findings.report_sound_loss()
             if number in self.tables:
                 continue
             # What comes before a stream's first start is the tail of a packet in an earlier file.
@@ -67,17 +67,17 @@ class _Streams:
             media += int((_PACKET - heads[own[is_read]]).sum())
             media -= sum(9 + one[8] for one in openings if number in self.kept)
             for row in own[~is_read].tolist():
-                label = UNREAD if number in self.kept else f"pid {number}"
-                self.findings.keep(Extra(label, rows[row].tobytes(), at + row * stride))
+                label = UNREAD_LABEL if number in self.kept else f"pid {number}"
+                self.findings.keep(ExtraData(label, rows[row].tobytes(), at + row * stride))
         return media
 
 
-def account_program(findings: Findings, demuxed: Demuxed) -> int:
+def survey_program_stream(findings: SurveyFindings, demuxed: DemuxSummary) -> int:
     """Returns the bytes that should come as packets. Hikvision's files keep their own data as private."""
     file, at, media, last_map = findings.file, 0, 0, b""
-    has_private_track = any(number < 0x100 for number in demuxed.ids)
+    has_private_track = any(number < 0x100 for number in demuxed.kept_stream_ids)
     while at < file.size:
-        head = file.at(at, 48).ljust(48, b"\0")
+        head = file.read_at(at, 48).ljust(48, b"\0")
         code, stop = head[3], min(at + 6 + int.from_bytes(head[4:6]), file.size)
         if not _CODE.match(head):
             stop = file.find(_CODE, at + 1)
@@ -86,15 +86,17 @@ def account_program(findings: Findings, demuxed: Demuxed) -> int:
             stop = at + 4
         elif code == _PACK:
             stop = at + (14 + head[13] % 8 if head[4] >> 6 == 1 else 12)
-        elif 0x100 + code in demuxed.ids:
+        elif 0x100 + code in demuxed.kept_stream_ids:
             old = _MPEG1_HEADER.match(head, 6)
             media += max(stop - at - (9 + head[8] if head[6] >> 6 == 2 or not old else old.end()), 0)
         elif code == _MAP:
-            if last_map != (last_map := file.at(at, stop - at)) and any(head[8:10]):  # It has descriptors.
-                findings.keep_whole("stream-map", at, stop)
+            if last_map != (last_map := file.read_at(at, stop - at)) and any(
+                head[8:10]
+            ):  # It has descriptors.
+                findings.keep_range("stream-map", at, stop)
         elif code not in (_SYSTEM, _PADDING) and not (code == _PRIVATE and has_private_track):
-            findings.keep_whole(f"stream {code:x}", at, stop)
+            findings.keep_range(f"stream {code:x}", at, stop)
             if _SOUND.match(head):
-                findings.lose_sound()
+                findings.report_sound_loss()
         at = stop
     return media

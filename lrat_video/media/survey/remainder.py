@@ -2,24 +2,24 @@
 
 import numpy as np
 
-from ...base.losses import Loss
-from .findings import Findings
+from ...base.losses import LossKind
+from .findings import SurveyFindings
 
 _PROBES, _REACH = (16, 4, 1), 1 << 16
 _LEAST_BYTES, _SHARE = 1 << 14, 0.1
 """A container takes less than one of these for itself."""
 
 
-class Remainder:
+class UnknownContainerSurvey:
     """Takes the packets as they come. One that is split, as in ASF, is followed piece by piece."""
 
-    def __init__(self, findings: Findings) -> None:
+    def __init__(self, findings: SurveyFindings) -> None:
         self.findings, self._found, self._ends = findings, list[tuple[int, int]](), dict[int, int]()
 
     def add(self, stream: int, data: bytes, position: int | None) -> None:
         file, at = self.findings.file, max(position or 0, self._ends.get(stream, 0))
         while data:
-            window = file.at(at, len(data) + _REACH)
+            window = file.read_at(at, len(data) + _REACH)
             start = window.find(data, 0, len(data) + 64)
             for probe in _PROBES:
                 start = start if start >= 0 else window.find(data[:probe], 0, _REACH if probe > 4 else 256)
@@ -37,10 +37,10 @@ class Remainder:
             at = max(at, stop)
         size = sum(len(extra.data.replace(b"\0", b"")) for extra in findings.extras[before:])
         if size > max(_LEAST_BYTES, _SHARE * findings.file.size):
-            findings.lose(
+            findings.report_loss(
                 f"{findings.name} has {size:,} bytes that are not found in its pictures or sound; "
                 "they are kept only as they are.",
-                Loss.UNREAD,
+                LossKind.UNREAD,
             )
 
 

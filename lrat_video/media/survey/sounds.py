@@ -6,12 +6,12 @@ from typing import Any
 
 import av
 
-from ...base.losses import Loss
-from .findings import Findings
+from ...base.losses import LossKind
+from .findings import SurveyFindings
 
 
-class Sounds:
-    def __init__(self, findings: Findings) -> None:
+class SoundSurvey:
+    def __init__(self, findings: SurveyFindings) -> None:
         self.findings = findings
         self._kinds: dict[int, set[tuple[int, int]]] = defaultdict(set)
         self._packets, self._played = Counter[int](), Counter[int]()
@@ -30,6 +30,6 @@ class Sounds:
         for number, packets in self._packets.items():
             if number in kept and len(self._kinds[number]) > 1:
                 text = f"The sound of {name} changes its rate or channels, and would not play back rightly."
-                self.findings.lose(text, Loss.SOUND)
+                self.findings.report_loss(text, LossKind.SOUND)
             if number not in kept and (number not in guessed or 2 * self._played[number] > packets):
-                self.findings.lose_sound()
+                self.findings.report_sound_loss()

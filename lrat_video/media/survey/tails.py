@@ -7,14 +7,14 @@ import av
 
 from ...base.packets import padded_packet
 
-PACKETS = 4
+TRAILING_BYTES_PROBE_PACKETS = 4
 """The first so many are tried. A recorder that puts sound between pictures does so after nearly each."""
 _CUT, _LEAST_LEFT = 32, 8
 _PADDING = b"\x00\x03"
 _SLICES = {"h264": lambda head: 1 <= head & 0x9F <= 5, "hevc": lambda head: head >> 1 < 32}
 
 
-def has_a_tail(codec: str, packets: list[bytes]) -> bool:
+def has_bytes_after_slice(codec: str, packets: list[bytes]) -> bool:
     """Whether a packet decodes the same, with no complaint, if its last bytes are cut off or spoilt."""
     for count, packet in enumerate(packets, 1):
         data = packet.rstrip(_PADDING)

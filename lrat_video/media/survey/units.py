@@ -3,10 +3,10 @@
 import re
 from collections.abc import Iterator
 
-from ...base.clip import SEI, Extra
-from ...base.nal import Role, length_bytes_of, role_of, split
-from .findings import UNREAD
-from .pictures import in_jpeg
+from ...base.clip import SEI_LABEL, ExtraData
+from ...base.nal import NalRole, length_prefix_bytes, nal_role, split_nal_units
+from .findings import UNREAD_LABEL
+from .pictures import jpeg_extras
 
 _USER_DATA = re.compile(rb"\x00\x00\x01\xb2(.*?)(?=\x00\x00\x01|\Z)", re.DOTALL)
 _ENCODER = re.compile(rb"x264 - core|x265 \(build|Lavc|XviD|DivX")
@@ -15,32 +15,32 @@ _FOR_DECODING = {0, 1, 3, 6, 129, 132}
 _UNREGISTERED, _UUID = 5, 16
 
 
-class Units:
+class VideoPayloadSurvey:
     """Looks into one stream's packets. ``pictures`` counts those with a slice, for H.264 and HEVC."""
 
     def __init__(self, codec: str, extradata: bytes | None) -> None:
-        self.codec, self.pictures = codec, 0
-        self._length_bytes = length_bytes_of(codec, extradata or b"")
+        self.codec, self.picture_count = codec, 0
+        self._length_bytes = length_prefix_bytes(codec, extradata or b"")
 
-    def extras(self, data: bytes) -> Iterator[Extra]:
+    def extras(self, data: bytes) -> Iterator[ExtraData]:
         if self.codec in ("h264", "hevc"):
             yield from self._in_nal_units(data)
         elif self.codec == "mjpeg":
-            yield from in_jpeg(data)
+            yield from jpeg_extras(data)
         elif self.codec in ("mpeg1video", "mpeg2video", "mpeg4"):
             found = _USER_DATA.findall(data)
-            yield from (Extra("user-data", one) for one in found if not _ENCODER.match(one))
+            yield from (ExtraData("user-data", one) for one in found if not _ENCODER.match(one))
 
-    def _in_nal_units(self, data: bytes) -> Iterator[Extra]:
+    def _in_nal_units(self, data: bytes) -> Iterator[ExtraData]:
         has_slice = False
-        for unit, rest in split(data, self._length_bytes):
-            role = role_of(unit, self.codec)
-            has_slice |= role is Role.SLICE
-            if role is Role.SEI and _says_more(unit[1 if self.codec == "h264" else 2 :]):
-                yield Extra(f"{SEI} {self.codec}", unit)
-            if unknown := (unit + rest if role is Role.UNREAD else rest).strip(b"\0"):
-                yield Extra(UNREAD, unknown)
-        self.pictures += has_slice
+        for unit, rest in split_nal_units(data, self._length_bytes):
+            role = nal_role(unit, self.codec)
+            has_slice |= role is NalRole.SLICE
+            if role is NalRole.SEI and _says_more(unit[1 if self.codec == "h264" else 2 :]):
+                yield ExtraData(f"{SEI_LABEL} {self.codec}", unit)
+            if unknown := (unit + rest if role is NalRole.UNREAD else rest).strip(b"\0"):
+                yield ExtraData(UNREAD_LABEL, unknown)
+        self.picture_count += has_slice
 
 
 def _says_more(payload: bytes) -> bool:

@@ -24,12 +24,12 @@ class EventRow(TypedDict):
     clip: NotRequired[str | None]
 
 
-class NotSearched(TypedDict):
+class SearchFailure(TypedDict):
     file: str
     error: str
 
 
-class Events(TypedDict):
+class EventsResult(TypedDict):
     events: list[EventRow]
     notes: list[str]
     seconds: float
@@ -37,16 +37,16 @@ class Events(TypedDict):
 
 
 @final
-class Found(Events):
+class SearchResult(EventsResult):
     by_objects: bool
     files: int
     duration: float
-    damaged: list[NotSearched]
+    damaged: list[SearchFailure]
     failed: int
 
 
 @final
-class Detected(Events):
+class DetectResult(EventsResult):
     input: str
     frames: int
     width: int
@@ -54,18 +54,18 @@ class Detected(Events):
     masks: str | None
 
 
-class ShownRow(EventRow):
+class SynopsisObjectRow(EventRow):
     shown_at: float
 
 
-class Synopsis(TypedDict):
+class SynopsisResult(TypedDict):
     output: str | None
     duration: float
-    objects: list[ShownRow]
+    objects: list[SynopsisObjectRow]
     overlap: float
     files: int
     footage: float
-    damaged: list[NotSearched]
+    damaged: list[SearchFailure]
     failed: int
     notes: list[str]
     seconds: float

@@ -3,7 +3,7 @@
 from typing import Literal, NotRequired, Required, TypedDict, final
 
 
-class Layer(TypedDict):
+class LayerFacts(TypedDict):
     bytes: int
     area: NotRequired[float]
     background_bytes: NotRequired[int]
@@ -11,7 +11,7 @@ class Layer(TypedDict):
     activity_bytes: NotRequired[int]
 
 
-class Cell(TypedDict):
+class WorstCellPosition(TypedDict):
     frame: int
     x: int
     y: int
@@ -51,8 +51,8 @@ class FileFacts(TypedDict):
     max_error: int
     object_psnr: float | None
     worst_cell_psnr: float | None
-    worst_cell: Cell | None
-    layers: dict[str, Layer]
+    worst_cell: WorstCellPosition | None
+    layers: dict[str, LayerFacts]
     recorded: str | None
     recorded_from: str | None
     camera: str
@@ -64,7 +64,7 @@ class FileFacts(TypedDict):
 
 
 @final
-class Compressed(FileFacts):
+class CompressResult(FileFacts):
     """``status`` is that of one among many clips."""
 
     input: str
@@ -78,7 +78,7 @@ class Compressed(FileFacts):
 
 
 @final
-class NotCompressed(TypedDict):
+class CompressFailure(TypedDict):
     input: str
     output: str
     status: Literal["failed"]
@@ -86,14 +86,14 @@ class NotCompressed(TypedDict):
 
 
 @final
-class TooRecent(TypedDict):
+class TooRecentResult(TypedDict):
     input: str
     too_recent: list[str]
 
 
 @final
-class CompressedTree(TypedDict):
-    files: list[Compressed | NotCompressed]
+class CompressTreeResult(TypedDict):
+    files: list[CompressResult | CompressFailure]
     done: int
     skipped: int
     failed: int
@@ -108,7 +108,7 @@ class CompressedTree(TypedDict):
 
 
 @final
-class Decompressed(TypedDict):
+class DecompressResult(TypedDict):
     file: NotRequired[str]
     output: str
     frames: int
@@ -123,27 +123,27 @@ class Decompressed(TypedDict):
 
 
 @final
-class NotDecompressed(TypedDict):
+class DecompressFailure(TypedDict):
     file: str
     output: str
     error: str
 
 
 @final
-class DecompressedTree(TypedDict):
-    files: list[Decompressed | NotDecompressed]
+class DecompressTreeResult(TypedDict):
+    files: list[DecompressResult | DecompressFailure]
     output: str
     failed: int
     frames: int
     bytes: int
 
 
-class Exported(TypedDict):
+class ExportResult(TypedDict):
     files: list[str]
 
 
 @final
-class Info(FileFacts, total=False):
+class InfoResult(FileFacts, total=False):
     """Beside ``file``, what --verify adds, and then what --against adds."""
 
     file: Required[str]
@@ -157,15 +157,15 @@ class Info(FileFacts, total=False):
 
 
 @final
-class NoInfo(TypedDict):
+class InfoFailure(TypedDict):
     file: str
     error: str
     failed: bool
 
 
 @final
-class TreeInfo(TypedDict):
-    files: list[Info | NoInfo]
+class InfoTreeResult(TypedDict):
+    files: list[InfoResult | InfoFailure]
     bytes: int
     input_bytes: int
     frames: int

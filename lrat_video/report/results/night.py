@@ -2,7 +2,7 @@
 
 from typing import Literal, TypedDict
 
-Status = Literal["done", "skipped", "planned", "too_recent", "empty", "failed"]
+RecordingRowStatus = Literal["done", "skipped", "planned", "too_recent", "empty", "failed"]
 
 
 class RecordingRow(TypedDict):
@@ -11,12 +11,12 @@ class RecordingRow(TypedDict):
     camera: str
     start: str | None
     start_from: str | None
-    status: Status
+    status: RecordingRowStatus
     output: str | None
     reason: str | None
 
 
-class Archived(TypedDict):
+class ArchiveResult(TypedDict):
     recordings: list[RecordingRow]
     kept: list[str]
     kept_bytes: int

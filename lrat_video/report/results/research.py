@@ -3,13 +3,13 @@
 from typing import NotRequired, TypedDict
 
 
-class StoredFit(TypedDict):
+class StoredFitMetrics(TypedDict):
     bytes: int
     decoded_psnr: float
     decoded_ssim: float
 
 
-class MeasuredFit(TypedDict):
+class FitMetrics(TypedDict):
     rank: int
     psnr: float
     ssim: float
@@ -22,14 +22,14 @@ class MeasuredFit(TypedDict):
     factor_bytes: int
 
 
-class Method(MeasuredFit, StoredFit, total=False):
+class MethodResult(FitMetrics, StoredFitMetrics, total=False):
     """With the estimates of the paper's rule, where it chose the penalty."""
 
     sigma: float
     gamma: float
 
 
-class Comparison(TypedDict):
+class CompareResult(TypedDict):
     name: str
     input: str
     shape: list[int]
@@ -43,8 +43,8 @@ class Comparison(TypedDict):
     value_range: tuple[float, float] | None
     files: NotRequired[list[str]]
     notes: list[str]
-    lrat: Method
-    modals: Method
+    lrat: MethodResult
+    modals: MethodResult
 
 
 class RankPath(TypedDict):
@@ -54,27 +54,27 @@ class RankPath(TypedDict):
     ranks: list[int]
 
 
-class Ranks(TypedDict):
+class RankStatistics(TypedDict):
     mean: float
     std: float
     exact: NotRequired[float]
     gamma_guarded: NotRequired[int]
 
 
-class TableCell(TypedDict):
+class RankTableCell(TypedDict):
     side: int
     true_rank: int
-    paper: Ranks
-    ours: Ranks
-    estimate_rank: Ranks
+    paper: RankStatistics
+    ours: RankStatistics
+    estimate_rank: RankStatistics
 
 
 class RankTable(TypedDict):
     trials: int
-    cells: list[TableCell]
+    cells: list[RankTableCell]
 
 
-class Run(TypedDict):
+class ConvergenceRun(TypedDict):
     rank: int
     penalty: float
     residual: list[float]
@@ -91,14 +91,14 @@ class VideoRun(TypedDict):
     label: str
     status: str
     paper: PaperFit | None
-    ours: Comparison
+    ours: CompareResult
 
 
-class Reproduction(TypedDict):
+class ReproduceResult(TypedDict):
     seed: int
     notes: list[str]
     rank_path: NotRequired[RankPath]
     rank_table: NotRequired[RankTable]
-    convergence: NotRequired[dict[str, Run]]
+    convergence: NotRequired[dict[str, ConvergenceRun]]
     video: NotRequired[dict[str, VideoRun]]
     report: NotRequired[str]

@@ -4,31 +4,45 @@ import numpy as np
 
 from ....base.clip import Colour
 from ....base.jit import float32, inlined_kernel, int16, int32, kernel
-from ....base.lanes import LANES, Lanes, below, cast, fetch, peaks, put, scaled, squared, sums, take_some
+from ....base.lanes import (
+    LANES,
+    Lanes,
+    cast_lanes,
+    first_lanes_mask,
+    group_maxima,
+    group_sums,
+    load_partial_lanes,
+    multiply_high,
+    pair_square_sums,
+    prefetch_rows,
+    store_lanes,
+)
 from ..measure import chroma_weight
 
-BLACK, WHITE = 16, 235
+LIMITED_BLACK, LIMITED_WHITE = 16, 235
 """A player clips limited luma to these, so a mean must hold both with and without what lies beyond."""
-_LIMITED, _FULL = (BLACK, WHITE, BLACK - 3, 10776), (0, 255, 0, 0)
+_LIMITED, _FULL = (LIMITED_BLACK, LIMITED_WHITE, LIMITED_BLACK - 3, 10776), (0, 255, 0, 0)
 """The ends of a range; and a ``z`` and ``k`` for which ``v + ((v - z) * k >> 16)`` is the luma table of a
 sample ``v`` in it, plus the low end."""
 _PATCH_ROWS = (0, 1, 2, 3), (0, 1)
 """Of luma and of chroma. A kernel is compiled for each length, which it then knows."""
 
 
-def broad_weight(number: int, colour: Colour) -> float:
+def lowpass_weight(number: int, colour: Colour) -> float:
     """Brings the square of a plane's mean error to the full range."""
-    return chroma_weight(colour) if number else colour.level**2
+    return chroma_weight(colour) if number else colour.luma_per_level**2
 
 
-def scale_of(number: int, colour: Colour) -> tuple[tuple[int, ...], tuple[int, int, int, int], float]:
+def comparison_parameters(
+    number: int, colour: Colour
+) -> tuple[tuple[int, ...], tuple[int, int, int, int], float]:
     """The ``patch``, ``span`` and ``weight`` with which a plane is compared."""
     span = _LIMITED if colour.limited and not number else _FULL
-    return _PATCH_ROWS[number > 0], span, broad_weight(number, colour)
+    return _PATCH_ROWS[number > 0], span, lowpass_weight(number, colour)
 
 
 @kernel
-def compare(
+def measure_picture_errors(
     original: np.ndarray,
     decoded: np.ndarray,
     patch: tuple[int, ...],
@@ -46,23 +60,29 @@ def compare(
     for row in range(len(squares)):
         top = 4 * size * row
         for x in range(0, width, LANES):
-            fetch(original, top + 4 * size, 4 * size, x)
-            widths, least = cast(sums(below(width - x), patch), float32), below(0)
-            most, total, areas = least, squared(least), widths * 0
+            prefetch_rows(original, top + 4 * size, 4 * size, x)
+            widths, least = (
+                cast_lanes(group_sums(first_lanes_mask(width - x), patch), float32),
+                first_lanes_mask(0),
+            )
+            most, total, areas = least, pair_square_sums(least), widths * 0
             count = plain = plain_by_area = clipped = clipped_by_area = areas
             for first in range(top, min(top + 4 * size, height), size):
-                errors = shown_errors = below(0)
+                errors = shown_errors = first_lanes_mask(0)
                 for k in range(len(patch)):
                     if first + k == height:
                         break
-                    a, b = take_some(original, first + k, x), take_some(decoded, first + k, x)
-                    error = cast(a, int16) - cast(b, int16)
+                    a, b = (
+                        load_partial_lanes(original, first + k, x),
+                        load_partial_lanes(decoded, first + k, x),
+                    )
+                    error = cast_lanes(a, int16) - cast_lanes(b, int16)
                     errors += error
                     if len(patch) == 4:
                         theirs, ours = _in_span(a, span), _in_span(b, span)
                         shown_errors += theirs - ours
-                        error = theirs - ours + scaled(theirs, span[3]) - scaled(ours, span[3])
-                    total, least, most = total + squared(error), min(least, error), max(most, error)
+                        error = theirs - ours + multiply_high(theirs, span[3]) - multiply_high(ours, span[3])
+                    total, least, most = total + pair_square_sums(error), min(least, error), max(most, error)
                 area = widths * min(size, height - first)
                 areas, count = areas + area, count + min(area, 1)
                 square = _mean_square(errors, patch, area)
@@ -70,20 +90,23 @@ def compare(
                 if len(patch) == 4:
                     square = _mean_square(shown_errors, patch, area)
                     clipped, clipped_by_area = clipped + square, clipped_by_area + square * area
-            evenly = max(sums(plain, 4), sums(clipped, 4)) / sums(count, 4)
-            by_area = max(sums(plain_by_area, 4), sums(clipped_by_area, 4)) / sums(areas, 4)
-            column, peak = x // (4 * size), cast(peaks(peaks(max(most, least * -1), 4), patch), int32)
-            put(broad, row, column, max(evenly, by_area) * weight)
-            put(squares, row, column, sums(sums(total, 2), patch))
-            put(largest, row, column, peak * peak)
+            evenly = max(group_sums(plain, 4), group_sums(clipped, 4)) / group_sums(count, 4)
+            by_area = max(group_sums(plain_by_area, 4), group_sums(clipped_by_area, 4)) / group_sums(areas, 4)
+            column, peak = (
+                x // (4 * size),
+                cast_lanes(group_maxima(group_maxima(max(most, least * -1), 4), patch), int32),
+            )
+            store_lanes(broad, row, column, max(evenly, by_area) * weight)
+            store_lanes(squares, row, column, group_sums(group_sums(total, 2), patch))
+            store_lanes(largest, row, column, peak * peak)
 
 
 @inlined_kernel
 def _in_span(samples: Lanes, span: tuple[int, int, int, int]) -> Lanes:
-    return cast(min(max(samples, span[0]), span[1]) - span[2], int16)
+    return cast_lanes(min(max(samples, span[0]), span[1]) - span[2], int16)
 
 
 @inlined_kernel
 def _mean_square(errors: Lanes, patch: tuple[int, ...], area: Lanes) -> Lanes:
-    mean = cast(sums(cast(errors, int32), patch), float32) / max(area, 1)
+    mean = cast_lanes(group_sums(cast_lanes(errors, int32), patch), float32) / max(area, 1)
     return mean * mean

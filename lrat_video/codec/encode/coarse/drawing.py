@@ -5,22 +5,22 @@ import numpy as np
 from ....base.clip import Region
 from ....base.jit import inner_kernel, kernel
 from ....base.workers import Workers
-from ...container.chunk import Smoothing
+from ...container.chunk import DeblockThresholds
 from ...decode.coarse import CoarseScene
-from ...format.cells import take_cell
+from ...format.cells import copy_cell
 from ...format.checksum import CoarseHash
-from ...format.enlarging import enlarge, enlarge_picture
+from ...format.enlarging import upsample_onto_still, upsample_picture
 from ...format.grids import cell_side
-from ..canvas import paint_cell, paint_room
-from ..measure import Errors
-from .comparing import compare, scale_of
+from ..canvas import allocate_denoise_scratch, denoise_cell
+from ..measure import ErrorMap
+from .comparing import comparison_parameters, measure_picture_errors
 
 _BATCH, _CELLS_AT_ONCE = 16, 8192
 _GAP = 3
 """Cells of a row that are no further apart are drawn together."""
 
 
-class Drawing:
+class CoarseReconstruction:
     """A coded scene, measured against the frames.
 
     Attributes:
@@ -32,34 +32,38 @@ class Drawing:
         self,
         planes: list[np.ndarray],
         scene: CoarseScene,
-        smoothing: Smoothing,
+        smoothing: DeblockThresholds,
         smalls: list[np.ndarray],
         workers: Workers,
     ) -> None:
-        self.scene, self.smoothing, self.smalls = scene, smoothing, smalls
-        self.errors = Errors.blank(planes, scene.clip.colour)
-        self.broad = np.empty((len(smalls), *self.errors.largest.shape), np.float32)
+        self.scene, self.smoothing, self.quarter_planes = scene, smoothing, smalls
+        self.errors = ErrorMap.blank(planes, scene.clip.colour)
+        self.lowpass_mse = np.empty((len(smalls), *self.errors.peak_squared_errors.shape), np.float32)
 
         def measure(first: int) -> None:
             own = slice(first, first + _BATCH)
             for number, plane in enumerate(planes):
-                largest = np.empty_like(self.errors.largest[own]) if number else self.errors.largest[own]
-                found = self.errors.squares[number][own], largest, self.broad[number, own]
-                layers = smalls[number][own], scene.bases[number], scene.stills[number]
-                _measure(plane[own], *layers, *scale_of(number, scene.clip.colour), *found)
+                largest = (
+                    np.empty_like(self.errors.peak_squared_errors[own])
+                    if number
+                    else self.errors.peak_squared_errors[own]
+                )
+                found = self.errors.squared_errors[number][own], largest, self.lowpass_mse[number, own]
+                layers = smalls[number][own], scene.quarter_stills[number], scene.stills[number]
+                _measure(plane[own], *layers, *comparison_parameters(number, scene.clip.colour), *found)
 
         workers.map(measure, range(0, len(smalls[0]), _BATCH))
 
-    def cells(self, number: int, places: np.ndarray, workers: Workers) -> np.ndarray:
+    def scene_cells(self, number: int, places: np.ndarray, workers: Workers) -> np.ndarray:
         """These cells of one plane of the scene."""
-        return self.faded(number, places, np.empty((0, 0, 0), np.uint8), 0, workers)
+        return self.denoised_cells(number, places, np.empty((0, 0, 0), np.uint8), 0, workers)
 
-    def faded(
+    def denoised_cells(
         self, number: int, places: np.ndarray, plane: np.ndarray, threshold: float, workers: Workers
     ) -> np.ndarray:
-        """These cells of a ``plane``, as ``paint_cell`` gives them. With no frames, the scene's."""
+        """These cells of a ``plane``, as ``denoise_cell`` gives them. With no frames, the scene's."""
         cells = np.empty((len(places), *[cell_side(number)] * 2), np.uint8)
-        layers = self.smalls[number], self.scene.bases[number], self.scene.stills[number]
+        layers = self.quarter_planes[number], self.scene.quarter_stills[number], self.scene.stills[number]
 
         def batch(first: int) -> None:
             own = slice(first, first + _CELLS_AT_ONCE)
@@ -71,10 +75,10 @@ class Drawing:
     def begin_hash(self) -> CoarseHash:
         last = [np.empty_like(still)[None] for still in self.scene.stills]
         for small, base, still, out in zip(
-            self.smalls, self.scene.bases, self.scene.stills, last, strict=True
+            self.quarter_planes, self.scene.quarter_stills, self.scene.stills, last, strict=True
         ):
-            enlarge(small[-1:], base, still, Region(0, 0, *still.shape[::-1]), out)
-        return CoarseHash(self.smalls, last)
+            upsample_onto_still(small[-1:], base, still, Region(0, 0, *still.shape[::-1]), out)
+        return CoarseHash(self.quarter_planes, last)
 
 
 @kernel
@@ -93,8 +97,8 @@ def _measure(
     picture, (height, width) = np.empty_like(still), still.shape
     for t in range(len(plane)):
         if not t or _differ(small[t], small[t - 1]):
-            enlarge_picture(small[t], base, still, np.array([0, 0, width, height]), picture)
-        compare(plane[t], picture, patch, span, weight, squares[t], largest[t], broad[t])
+            upsample_picture(small[t], base, still, np.array([0, 0, width, height]), picture)
+        measure_picture_errors(plane[t], picture, patch, span, weight, squares[t], largest[t], broad[t])
 
 
 @inner_kernel
@@ -119,7 +123,12 @@ def _draw_cells(
     cells: np.ndarray,
 ) -> None:
     """The scene is drawn a little beyond each run of cells, as far as painting looks."""
-    picture, (height, width), side, room = np.empty_like(still), still.shape, cells.shape[1], paint_room()
+    picture, (height, width), side, room = (
+        np.empty_like(still),
+        still.shape,
+        cells.shape[1],
+        allocate_denoise_scratch(),
+    )
     edges, stop = np.empty(4, np.int64), 0
     for i in range(len(places)):
         t, top, left = places[i, 0], side * places[i, 1], side * places[i, 2]
@@ -134,8 +143,8 @@ def _draw_cells(
                 stop += 1
             edges[0], edges[1] = max(left // 4 - 1, 0), max(top // 4 - 1, 0)
             edges[2], edges[3] = min(side * (places[stop - 1, 2] + 1) + 4, width), min(top + side + 4, height)
-            enlarge_picture(small[t], base, still, edges, picture)
+            upsample_picture(small[t], base, still, edges, picture)
         if not len(plane):
-            take_cell(picture, top, left, cells, i)
+            copy_cell(picture, top, left, cells, i)
         else:
-            paint_cell(plane[t], picture, (top, left), (0, 0, height, width), threshold, room, cells[i])
+            denoise_cell(plane[t], picture, (top, left), (0, 0, height, width), threshold, room, cells[i])

@@ -5,21 +5,27 @@ from typing import NamedTuple
 import numpy as np
 
 from ....base.workers import Workers
-from ....scene.faint import missed
-from ....scene.marks import bridged
-from ...container.chunk import Chunk, Kind
-from ...format.mends import pack_mends
+from ....scene.faint import find_faint_objects
+from ....scene.marks import bridge_time_gaps
+from ...container.chunk import Chunk, ChunkKind
+from ...format.mends import pack_residual_blocks
 from ...format.patches import pack_patches
-from ..aims import Aims, mean_square
-from ..object_layer import Goal, code_objects, goal_for
-from ..rendering import block_streams
-from ..task import Quarter, Task
-from .drawing import Drawing
-from .finishing import Laid, mend_objects, mend_scene, merged, take_errors
-from .floor import most_error
-from .marked import Marked
-from .scene import code_scene
-from .sharpening import sharpened
+from ..aims import QualityTargets, psnr_to_mse
+from ..object_layer import ObjectTarget, choose_object_target, encode_objects
+from ..rendering import encode_block_streams
+from ..task import ChunkTask, CoarseAnalysis
+from .drawing import CoarseReconstruction
+from .finishing import (
+    OverlayCells,
+    add_object_residuals,
+    add_scene_residuals,
+    merge_object_errors,
+    merge_overlays,
+)
+from .floor import floor_mse_with_margin
+from .marked import MarkedCells
+from .scene import encode_coarse_scene
+from .sharpening import reencode_poor_patches
 
 _COARSER_QP = 1.5
 """Than over a full scene, whose mean the objects must help to keep."""
@@ -36,79 +42,87 @@ _FAR_UNDER = 9.0
 """A cell with this many times the floor's error is no scene, whatever is usual for it."""
 
 
-class Draft(NamedTuple):
+class PendingCoarseChunk(NamedTuple):
     """A chunk that lacks only its objects.
 
     ``most`` is the floor's error, and ``mended`` has each plane's unmarked cells that were mended to it.
     """
 
-    drawn: Drawing
+    reconstruction: CoarseReconstruction
     marks: np.ndarray
-    marked: Marked
-    goal: Goal
-    most: float
-    mended: list[Laid]
+    marked_cells: MarkedCells
+    object_target: ObjectTarget
+    max_lowpass_mse: float
+    corrected_cells: list[OverlayCells]
 
-    def finish(self, task: Task, workers: Workers) -> Chunk:
+    def finish(self, task: ChunkTask, workers: Workers) -> Chunk:
         """Its worst cell is that of the means."""
-        drawn, marked, small = self.drawn, self.marked, self.drawn.scene.small
-        run = code_objects(task, marked, self.marks, self.goal, marked.reached, workers)
-        patches = sharpened(task, marked, self.marks, run, self.goal.aims, workers)
-        objects = mend_objects(task, marked, self.marks.shape, self.goal.aims, self.most, workers)
-        laid, digest = list(map(merged, objects, self.mended)), drawn.begin_hash()
-        worst = take_errors(task, drawn, marked)
+        drawn, marked, small = self.reconstruction, self.marked_cells, self.reconstruction.scene.quarter_layer
+        run = encode_objects(task, marked, self.marks, self.object_target, marked.measure_objects, workers)
+        patches = reencode_poor_patches(task, marked, self.marks, run, self.object_target.targets, workers)
+        objects = add_object_residuals(
+            task, marked, self.marks.shape, self.object_target.targets, self.max_lowpass_mse, workers
+        )
+        laid, digest = list(map(merge_overlays, objects, self.corrected_cells)), drawn.begin_hash()
+        worst = merge_object_errors(task, drawn, marked)
         for own, still in zip(laid, task.stills, strict=True):
-            digest.add(own.cells, own.places, still.shape)
+            digest.add_cells(own.cells, own.places, still.shape)
         return Chunk(
-            first=task.footage.first,
-            timing=task.footage.timing,
+            first_frame=task.chunk_frames.first_frame,
+            timing=task.chunk_frames.timing,
             quality=drawn.errors.quality(
-                (int(marked.moving[:, 3].sum()), int(marked.moving[:, 4].sum())), worst
+                (int(marked.moving_errors[:, 3].sum()), int(marked.moving_errors[:, 4].sum())), worst
             ),
             steps=small.steps,
-            smoothing=drawn.smoothing,
-            motion=pack_patches(patches),
-            blocks=block_streams(list(small.models.values()), drawn.smalls[0], workers),
+            deblocking=drawn.smoothing,
+            object_layer=pack_patches(patches),
+            blocks=encode_block_streams(list(small.block_terms.values()), drawn.quarter_planes[0], workers),
             tolerance=0,
             corrections=[],
             sample_hash=digest.value,
             motion_samples=int(marked.errors.areas[0].sum()),
             background=task.background.reference if task.background else None,
-            mends=pack_mends([own.mends for own in laid]),
-            kind=Kind.COARSE,
+            residual_blocks=pack_residual_blocks([own.residual_blocks for own in laid]),
+            kind=ChunkKind.COARSE,
         )
 
 
-def begin_coarsely(task: Task, quarter: Quarter, workers: Workers) -> Draft:
+def begin_coarse_chunk(task: ChunkTask, quarter: CoarseAnalysis, workers: Workers) -> PendingCoarseChunk:
     """All that needs the task's frames. They are then let go of, for whoever else holds the task too."""
     assert task.settings.floor is not None
-    most = most_error(mean_square(task.settings.floor), task.clip.colour)
-    aims = Aims.of(task.settings, task.stills[0], task.clip.colour).above_noise(quarter.noise)
+    most = floor_mse_with_margin(psnr_to_mse(task.settings.floor), task.clip.colour)
+    aims = QualityTargets.from_settings(task.settings, task.stills[0], task.clip.colour).relaxed_for_noise(
+        quarter.noise_rms
+    )
     aims = aims._replace(
         qp=aims.qp + _COARSER_QP,
-        object_aim=aims.object_aim * 2 ** (_COARSER_QP / 4.3),
-        fading=_LESS_FADING * aims.fading,
-        mean=_WITH_NOISE * aims.objects,
-        floor=min(most, mean_square(task.settings.psnr - _MARKED_GAP)),
+        x264_target_mse=aims.x264_target_mse * 2 ** (_COARSER_QP / 4.3),
+        denoise_threshold=_LESS_FADING * aims.denoise_threshold,
+        max_chunk_mse=_WITH_NOISE * aims.max_object_mse,
+        max_cell_mse=min(most, psnr_to_mse(task.settings.psnr - _MARKED_GAP)),
     )
-    drawn = code_scene(task, quarter, aims, most / task.clip.colour.level**2, workers)
-    marks = _with_what_the_scene_missed(quarter, drawn, drawn.broad.max(axis=0), most, aims)
+    drawn = encode_coarse_scene(task, quarter, aims, most / task.clip.colour.luma_per_level**2, workers)
+    marks = _with_what_the_scene_missed(quarter, drawn, drawn.lowpass_mse.max(axis=0), most, aims)
     energies = quarter.unusual.energies * drawn.errors.areas[0]
-    goal = goal_for(task, energies, drawn.errors, marks, aims, workers)
-    mended = [mend_scene(task, quarter, drawn, n, marks, most, workers) for n in range(len(task.planes))]
-    marked = Marked(task, drawn, marks, aims.threshold, goal.fading, workers)
+    goal = choose_object_target(task, energies, drawn.errors, marks, aims, workers)
+    mended = [
+        add_scene_residuals(task, quarter, drawn, n, marks, most, workers) for n in range(len(task.planes))
+    ]
+    marked = MarkedCells(task, drawn, marks, aims.motion_threshold, goal.denoise_threshold, workers)
     task.planes.clear()
-    return Draft(drawn, marks, marked, goal, most, mended)
+    return PendingCoarseChunk(drawn, marks, marked, goal, most, mended)
 
 
 def _with_what_the_scene_missed(
-    quarter: Quarter, drawn: Drawing, broad: np.ndarray, most: float, aims: Aims
+    quarter: CoarseAnalysis, drawn: CoarseReconstruction, broad: np.ndarray, most: float, aims: QualityTargets
 ) -> np.ndarray:
     """``broad`` is each cell's error in its means. What was taken for light must be as good as objects."""
-    found, errors = quarter.unusual, drawn.errors.means(0)
-    is_poor = errors > aims.objects + found.tolerated
-    marks = found.marks | (found.lit & is_poor) | (broad > _FAR_UNDER * most)
-    is_far_off = ~marks & (errors > found.glints * (aims.objects + _POOR * found.tolerated))
-    marks |= found.limits.without_specks(is_far_off, errors)[0]
-    marks |= missed(quarter.smalls[0], drawn.smalls[0], found)
-    return bridged(marks, 4)
+    found, errors = quarter.unusual, drawn.errors.cell_mse(0)
+    is_poor = errors > aims.max_object_mse + found.tolerated_error
+    marks = found.marks | (found.taken_for_light & is_poor) | (broad > _FAR_UNDER * most)
+    is_far_off = ~marks & (
+        errors > found.glint_factors * (aims.max_object_mse + _POOR * found.tolerated_error)
+    )
+    marks |= found.thresholds.drop_specks(is_far_off, errors)[0]
+    marks |= find_faint_objects(quarter.quarter_planes[0], drawn.quarter_planes[0], found)
+    return bridge_time_gaps(marks, 4)

@@ -2,28 +2,28 @@
 
 import numpy as np
 
-from ....base.buffers import release_memory
+from ....base.buffers import trim_heap
 from ....base.clip import ClipFormat, Region
 from ....base.jit import inner_kernel, int16, int32, int64, kernel, uint64
 from ....base.workers import Workers
-from ....scene.patches import places_of
+from ....scene.patches import marked_indices
 from ...decode.coarse import CoarseScene
-from ...format.cells import cells_of, take_cell
+from ...format.cells import copy_cell, gather_cells
 from ...format.grids import cell_side, quarter_size
 from ...format.patches import Patch
-from ..canvas import Painter
-from ..measure import MOVING, Errors
-from ..object_layer import Reached
-from ..task import Task
-from .cell_errors import CellMeter
-from .drawing import Drawing
+from ..canvas import CellPainter
+from ..measure import MOVING_THRESHOLD_RATIO, ErrorMap
+from ..object_layer import ObjectErrors
+from ..task import ChunkTask
+from .cell_errors import PackedCellMeter
+from .drawing import CoarseReconstruction
 
 _WHOLE = 64
 _MANY = 60_000
 """So many cells get memory of their own, so what x264 has just freed is given back first."""
 
 
-class Marked:
+class MarkedCells:
     """A ``Backdrop``. Lists have an array for each plane.
 
     Attributes:
@@ -33,49 +33,69 @@ class Marked:
     """
 
     def __init__(
-        self, task: Task, drawn: Drawing, marks: np.ndarray, threshold: float, fading: float, workers: Workers
+        self,
+        task: ChunkTask,
+        drawn: CoarseReconstruction,
+        marks: np.ndarray,
+        threshold: float,
+        fading: float,
+        workers: Workers,
     ) -> None:
-        assert task.quarter
-        self.places, self._scene, self._fading = places_of(marks), drawn.scene, fading
+        assert task.coarse_analysis
+        self.places, self._scene, self._fading = marked_indices(marks), drawn.scene, fading
         self._drawer: CoarseScene | None = None
         self._slots = np.empty(marks.shape, np.int32)
         self._slots[marks] = np.arange(len(self.places))
         numbers = range(len(task.planes))
-        self.wanted = workers.map(lambda n: cells_of(task.planes[n], self.places, cell_side(n)), numbers)
+        self.original = workers.map(
+            lambda n: gather_cells(task.planes[n], self.places, cell_side(n)), numbers
+        )
         self._faded = [
-            drawn.faded(n, self.places, task.planes[n], fading, workers) if fading else self.wanted[n]
+            drawn.denoised_cells(n, self.places, task.planes[n], fading, workers)
+            if fading
+            else self.original[n]
             for n in numbers
         ]
-        self.decoded = [cells[:0] for cells in self.wanted]
+        self.decoded = [cells[:0] for cells in self.original]
         self._meters = [
-            CellMeter(task.stills[n], task.quarter.lights[n], n, task.clip.colour, int(MOVING * threshold))
+            PackedCellMeter(
+                task.stills[n],
+                task.coarse_analysis.lights[n],
+                n,
+                task.clip.colour,
+                int(MOVING_THRESHOLD_RATIO * threshold),
+            )
             for n in numbers
         ]
         areas = [area[*self.places.T[1:]][None] for area in drawn.errors.areas]
         largest, *squares = np.zeros((1 + len(areas), 1, 1, len(self.places)), np.int32)
-        self.errors = Errors(squares, largest, areas, task.clip.colour)
-        self.moving = np.zeros((len(self.places), 5), np.int64)
-        self.moving[:, 2] = np.arange(len(self.places))
+        self.errors = ErrorMap(squares, largest, areas, task.clip.colour)
+        self.moving_errors = np.zeros((len(self.places), 5), np.int64)
+        self.moving_errors[:, 2] = np.arange(len(self.places))
 
-    def drawer(self, clip: ClipFormat, workers: Workers) -> CoarseScene:
+    def scene_decoder(self, clip: ClipFormat, workers: Workers) -> CoarseScene:
         self._drawer = self._drawer or self._scene._replace(
-            small=self._scene.small.simplified(quarter_size(clip), workers)
+            quarter_layer=self._scene.quarter_layer.with_static_blocks_folded(quarter_size(clip), workers)
         )
         return self._drawer
 
-    def painter(self, task: Task, box: Region, marks: np.ndarray, fading: float) -> Painter:
+    def cell_painter(self, task: ChunkTask, box: Region, marks: np.ndarray, fading: float) -> CellPainter:
         """With less ``fading`` than at first, cells are that much nearer the original."""
         slots, share = self._in_box(box), round(_WHOLE * fading / self._fading) if fading else 0
-        wanted, faded = tuple(self.wanted), tuple(self._faded)
+        wanted, faded = tuple(self.original), tuple(self._faded)
         return lambda t, canvas: _spread(wanted, faded, share, marks[t], slots[t], tuple(canvas))
 
-    def lay(
-        self, task: Task, coded: list[tuple[Patch, list[np.ndarray]]], marks: np.ndarray, workers: Workers
+    def overlay_patches(
+        self,
+        task: ChunkTask,
+        coded: list[tuple[Patch, list[np.ndarray]]],
+        marks: np.ndarray,
+        workers: Workers,
     ) -> None:
         def decode(pair: tuple[Patch, list[np.ndarray]]) -> None:
             patch, start = pair
-            slots, cells = self._in_box(patch.box), tuple(self.decoded)
-            for t, picture in patch.pictures(range(len(marks)), start):
+            slots, cells = self._in_box(patch.cell_box), tuple(self.decoded)
+            for t, picture in patch.decode_pictures(range(len(marks)), start):
                 _collect(tuple(picture), patch.marks[t], slots[t], cells)
 
         which: np.ndarray | slice = slice(None)
@@ -83,34 +103,39 @@ class Marked:
             which = np.concatenate([self._slots_of(patch) for patch, _ in coded])
         else:
             if len(self.places) > _MANY:
-                release_memory()
-            self.decoded = list(map(np.empty_like, self.wanted))
+                trim_heap()
+            self.decoded = list(map(np.empty_like, self.original))
         workers.map(decode, coded)
-        workers.map(lambda number: self.measure(number, which), range(len(self.wanted)))
+        workers.map(lambda number: self.update_errors(number, which), range(len(self.original)))
 
-    def measure(self, number: int, which: np.ndarray | slice = slice(None)) -> None:
+    def update_errors(self, number: int, which: np.ndarray | slice = slice(None)) -> None:
         """Renew the errors of these cells of a plane."""
-        found = self._meters[number].errors(
-            self.wanted[number][which], self.decoded[number][which], self.places[which]
+        found = self._meters[number].measure(
+            self.original[number][which], self.decoded[number][which], self.places[which]
         )
-        self.errors.squares[number][0, 0, which] = found.squares
+        self.errors.squared_errors[number][0, 0, which] = found.squared_errors
         if not number:
-            self.errors.largest[0, 0, which] = found.largest
-            self.moving[which, 3], self.moving[which, 4] = found.moving_squares, found.moving_samples
+            self.errors.peak_squared_errors[0, 0, which] = found.peak_squared_errors
+            self.moving_errors[which, 3], self.moving_errors[which, 4] = (
+                found.moving_squared_errors,
+                found.moving_samples,
+            )
 
-    def reached(self) -> Reached:
-        return Reached.of(self.errors, np.ones(self.errors.largest.shape, bool), self.moving)
+    def measure_objects(self) -> ObjectErrors:
+        return ObjectErrors.from_error_map(
+            self.errors, np.ones(self.errors.peak_squared_errors.shape, bool), self.moving_errors
+        )
 
-    def moving_in(self, patch: Patch) -> tuple[int, int]:
+    def moving_error_of(self, patch: Patch) -> tuple[int, int]:
         """The squared error and the count of its moving pixels."""
-        error, count = self.moving[self._slots_of(patch), 3:].sum(axis=0).tolist()
+        error, count = self.moving_errors[self._slots_of(patch), 3:].sum(axis=0).tolist()
         return error, count
 
-    def clear(self, workers: Workers) -> None:
-        self.decoded = [cells[:0] for cells in self.wanted]
+    def remove_patches(self, workers: Workers) -> None:
+        self.decoded = [cells[:0] for cells in self.original]
 
     def _slots_of(self, patch: Patch) -> np.ndarray:
-        return self._slots[:, *patch.box.window][patch.marks]
+        return self._slots[:, *patch.cell_box.window][patch.marks]
 
     def _in_box(self, box: Region) -> np.ndarray:
         return np.ascontiguousarray(self._slots[:, *box.window])
@@ -133,7 +158,7 @@ def _spread(
         for row in range(len(marks)):
             for column in range(marks.shape[1]):
                 if marks[row, column]:
-                    take_cell(plane, side * row, side * column, old, 0)
+                    copy_cell(plane, side * row, side * column, old, 0)
                     change = max(change, _blend(given, other, slots[row, column], share, old, cell))
                     for y in range(side):
                         for half in range(0, side, 8):
@@ -169,4 +194,4 @@ def _collect(
         for row in range(len(marks)):
             for column in range(marks.shape[1]):
                 if marks[row, column]:
-                    take_cell(plane, side * row, side * column, own, int64(slots[row, column]))
+                    copy_cell(plane, side * row, side * column, own, int64(slots[row, column]))

@@ -5,20 +5,20 @@ import numpy as np
 
 from ....base.jit import inner_kernel, int32, kernel
 from ....base.workers import Workers
-from ....scene.patches import cell_means, cell_squares
-from ....scene.still import evenly
-from ...container.chunk import Smoothing
+from ....scene.patches import cell_mean_square_differences, cell_means
+from ....scene.still import evenly_spaced_indices
+from ...container.chunk import DeblockThresholds
 from ...decode.coarse import CoarseScene
-from ...decode.low_rank import LowRank
-from ...format.enlarging import quartered
-from ...format.grids import blank_planes, blocks_of, cell_side, quarter_size
-from ..aims import Aims
+from ...decode.low_rank import LowRankLayer
+from ...format.enlarging import downsample_4x
+from ...format.grids import allocate_planes, blocks_of, cell_side, quarter_size
+from ..aims import QualityTargets
 from ..effort import EFFORTS
-from ..low_rank import Layer, PlaneFitter, block_models, stored_steps
-from ..rendering import render
-from ..scene_layer import smoothing_for
-from ..task import Quarter, Task
-from .drawing import Drawing
+from ..low_rank import FittedPlane, PlaneFitter, stored_steps, terms_by_block
+from ..rendering import reconstruct_plane
+from ..scene_layer import choose_smoothing
+from ..task import ChunkTask, CoarseAnalysis
+from .drawing import CoarseReconstruction
 
 _STEP, _NOISE_STEP = 3.5, 14.0
 """The step, in the still's; or if that is more, in the rms of the noise, which then gets no term."""
@@ -32,15 +32,17 @@ _RIM = 2
 """In small samples: how far enlarging reaches, and so what counts as beside a mark."""
 
 
-def code_scene(task: Task, quarter: Quarter, aims: Aims, most: float, workers: Workers) -> Drawing:
+def encode_coarse_scene(
+    task: ChunkTask, quarter: CoarseAnalysis, aims: QualityTargets, most: float, workers: Workers
+) -> CoarseReconstruction:
     """At a fixed step. ``most`` is the floor's error, in the luma's levels; mends keep that afterwards."""
     clip, size, frames = task.clip, quarter_size(task.clip), len(task.planes[0])
     emptied = [
-        _without_objects(given, quartered(still), quarter.unusual.marks, cell_side(number) // 4)
-        for number, (given, still) in enumerate(zip(quarter.smalls, task.stills, strict=True))
+        _without_objects(given, downsample_4x(still), quarter.unusual.marks, cell_side(number) // 4)
+        for number, (given, still) in enumerate(zip(quarter.quarter_planes, task.stills, strict=True))
     ]
-    steps = stored_steps(_step_for(emptied[0], aims.still_step, quarter.noise))
-    bases, effort = list(map(quartered, task.bases)), EFFORTS[task.settings.effort].lighter
+    steps = stored_steps(_step_for(emptied[0], aims.still_step, quarter.noise_rms))
+    bases, effort = list(map(downsample_4x, task.base_planes)), EFFORTS[task.settings.effort].without_cp_terms
     layers = []
     for number, (small, base) in enumerate(zip(emptied, bases, strict=True)):
         mean, energy = _mean_and_energy(small, cell_side(number))
@@ -49,19 +51,21 @@ def code_scene(task: Task, quarter: Quarter, aims: Aims, most: float, workers: W
             fitter.fit(steps[1]) if number else _fit_luma(fitter, small, base, steps[0], most, workers)
         )
     smoothing, smalls = (
-        smoothing_for(layers[0], steps[0], 1),
-        blank_planes(frames, size.width, size.height, size.gray),
+        choose_smoothing(layers[0], steps[0], 1),
+        allocate_planes(frames, size.width, size.height, size.gray),
     )
     for number, layer in enumerate(layers):
-        render(layer.models, steps[number > 0], smoothing, bases[number], number, smalls[number], workers)
-    models = dict(zip(blocks_of(size.width, size.height), block_models(layers), strict=True))
-    scene = CoarseScene(LowRank(models, steps, frames, bases), task.bases, bases, clip)
-    return Drawing(task.planes, scene, smoothing, smalls, workers)
+        reconstruct_plane(
+            layer.block_terms, steps[number > 0], smoothing, bases[number], number, smalls[number], workers
+        )
+    models = dict(zip(blocks_of(size.width, size.height), terms_by_block(layers), strict=True))
+    scene = CoarseScene(LowRankLayer(models, steps, frames, bases), task.base_planes, bases, clip)
+    return CoarseReconstruction(task.planes, scene, smoothing, smalls, workers)
 
 
 def _step_for(small: np.ndarray, still_step: float, noise: float) -> float:
     """Leaves and noise hide a coarse step. Where the change is mostly light, that would show as blotches."""
-    samples = small[evenly(len(small), _SAMPLES)]
+    samples = small[evenly_spaced_indices(len(small), _SAMPLES)]
     means, energy = cell_means(samples), _mean_and_energy(samples, 4)[1].sum() / samples.size
     broad = float(np.mean([np.square(cv2.blur(one, (3, 3))).mean() for one in means - means.mean(axis=0)]))
     light = broad / (float(energy) + (_UNSEEN * still_step) ** 2)
@@ -71,13 +75,13 @@ def _step_for(small: np.ndarray, still_step: float, noise: float) -> float:
 
 def _fit_luma(
     fitter: PlaneFitter, small: np.ndarray, base: np.ndarray, step: float, most: float, workers: Workers
-) -> Layer:
+) -> FittedPlane:
     """Tiles are made finer where the floor would take many mends, which cost as much and flicker."""
-    most_steps, decoded = np.full(fitter.energy.shape, np.inf), np.empty_like(small)
+    most_steps, decoded = np.full(fitter.cell_energies.shape, np.inf), np.empty_like(small)
     layer = fitter.fit(step)
     for _ in range(_REFITS):
-        render(layer.models, step, Smoothing(), base, 0, decoded, workers)
-        failing = (cell_squares(small, decoded) > most).mean(axis=0, dtype=np.float32)
+        reconstruct_plane(layer.block_terms, step, DeblockThresholds(), base, 0, decoded, workers)
+        failing = (cell_mean_square_differences(small, decoded) > most).mean(axis=0, dtype=np.float32)
         if not (is_poor := cell_means(failing) > _MANY_MENDS).any():
             break
         most_steps[is_poor] = _FINER * np.minimum(most_steps[is_poor], step)

@@ -6,21 +6,21 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from ....base.camera import size_of
+from ....base.camera import packet_bytes
 from ....base.clip import ClipFormat
 from ....base.errors import DamagedFileError
 from ....base.workers import Workers
-from ....scene.bounds import Limits
-from ....scene.marks import crowded, widened
-from ....scene.patches import by_patch, cell_means, spread
-from ....scene.reduction import reduce
-from ....scene.still import evenly
-from ...container.background import Background, Packed, Reference
-from ...format.camera import Run, keyframe_of, pack_runs
-from ...format.enlarging import quartered
+from ....scene.bounds import ChangeThresholds
+from ....scene.marks import densely_marked, dilate_marks_spatially
+from ....scene.patches import cell_means, interpolate_cells, repeat_cells
+from ....scene.reduction import reduce_to_patches
+from ....scene.still import evenly_spaced_indices
+from ...container.background import BackgroundRef, PackedBackground, StoredBackground
+from ...format.camera import CameraRun, decode_keyframe, pack_runs
+from ...format.enlarging import downsample_4x
 from ...format.grids import cell_side
-from ..backgrounds import bits_between, coded_background
-from ..chunking import Footage
+from ..backgrounds import encode_background, estimate_difference_bits
+from ..chunking import ChunkFrames
 from ..task import SharedBackground
 
 _STALE = 2.0
@@ -45,10 +45,10 @@ _CALMER = 2.0
 """A cell is looked at again if its usual energy has fallen by this factor."""
 _LOOKS = 7
 _NO_LIGHT = np.array([[1, 0]], np.float32)
-Still = list[np.ndarray]
+StillPlanes = list[np.ndarray]
 
 
-class Review(NamedTuple):
+class StillReview(NamedTuple):
     """How a chunk's own still stands to the stored one. Arrays are of cells.
 
     Attributes:
@@ -59,36 +59,41 @@ class Review(NamedTuple):
         has_things: Those that are due are few, and stale.
     """
 
-    stills: Still
+    stills: StillPlanes
     is_covered: np.ndarray
-    is_due: np.ndarray
-    is_afloat: np.ndarray
-    has_things: bool = False
+    needs_refresh: np.ndarray
+    is_stale_in_dynamic_background: np.ndarray
+    has_settled_objects: bool = False
 
     @property
-    def is_another_scene(self) -> bool:
-        return bool(self.is_due.mean() > _AFRESH)
+    def is_scene_change(self) -> bool:
+        return bool(self.needs_refresh.mean() > _AFRESH)
 
 
-class Stills:
+class StillUpdater:
     """Sees each chunk of a clip in turn: ``review``, ``review_again``, and then ``store``."""
 
     def __init__(self, clip: ClipFormat) -> None:
         self.clip = clip
         self._stored: SharedBackground | None = None
-        self._meant: Still = []
+        self._meant: StillPlanes = []
         """The stored still, without the error of its coding."""
         self._owed = 0
         self._last: np.ndarray | None = None
         self._faded: np.ndarray | float = 0.0
 
     def review(
-        self, footage: Footage, stills: Still, lights: list[np.ndarray], limits: Limits, workers: Workers
-    ) -> Review:
+        self,
+        footage: ChunkFrames,
+        stills: StillPlanes,
+        lights: list[np.ndarray],
+        limits: ChangeThresholds,
+        workers: Workers,
+    ) -> StillReview:
         """``stills`` are those of the footage, and ``lights`` its gains and offsets on them."""
         if not self._stored:
             everything = np.ones(cell_means(limits.patch).shape, bool)
-            return Review(stills, ~everything, everything, ~everything)
+            return StillReview(stills, ~everything, everything, ~everything)
         strengths, stale, _ = _differences(stills, self._meant, limits, workers)
         seconds = float((footage.timing[-1].sum() - footage.timing[0, 0]) * self.clip.tick)
         self._faded = np.where(strengths > _FADED, self._faded + min(seconds, _FADED_SECONDS / 2), 0)
@@ -104,46 +109,64 @@ class Stills:
         if is_faded.mean() > _MUCH_FADED and not (has_things and is_faded.mean() < _FEW):
             is_due, has_things = (stale | is_faded) & ~is_covered, False
         if is_due.mean() > _AFRESH:
-            return Review(stills, np.zeros_like(stale), is_due, np.zeros_like(stale))
+            return StillReview(stills, np.zeros_like(stale), is_due, np.zeros_like(stale))
         seen = _set_into(stills, self._meant, is_covered, ~stale)
-        is_afloat = stale & widened(crowded((stale & np.isfinite(limits.broad))[None], *_A_THING))[0]
-        return Review(seen, is_covered, is_due, is_afloat, has_things)
+        is_afloat = (
+            stale
+            & dilate_marks_spatially(
+                densely_marked((stale & np.isfinite(limits.rippling_cell))[None], *_A_THING)
+            )[0]
+        )
+        return StillReview(seen, is_covered, is_due, is_afloat, has_things)
 
-    def review_again(self, review: Review, before: Limits, now: Limits, workers: Workers) -> Review:
+    def review_again(
+        self, review: StillReview, before: ChangeThresholds, now: ChangeThresholds, workers: Workers
+    ) -> StillReview:
         """Where the limits have fallen, what stirred is gone, and may have left its ghost in the still."""
-        is_calmer = widened((before.usual > _CALMER * now.usual)[None])[0] & ~review.is_covered
-        if not self._stored or review.is_another_scene or not is_calmer.any():
+        is_calmer = (
+            dilate_marks_spatially((before.usual_cell_energies > _CALMER * now.usual_cell_energies)[None])[0]
+            & ~review.is_covered
+        )
+        if not self._stored or review.is_scene_change or not is_calmer.any():
             return review
         stale = _differences(review.stills, self._meant, now, workers)[1]
-        return review._replace(is_due=review.is_due | (stale & is_calmer))
+        return review._replace(needs_refresh=review.needs_refresh | (stale & is_calmer))
 
     def store(
-        self, review: Review, footage: Footage, limits: Limits, step: float, workers: Workers
+        self,
+        review: StillReview,
+        footage: ChunkFrames,
+        limits: ChangeThresholds,
+        step: float,
+        workers: Workers,
     ) -> SharedBackground:
         stored, number = self._stored, self._stored.reference.number + 1 if self._stored else 1
-        is_to_change = review.is_due.any() or self._has_other_light(review.stills[0], step)
-        if not stored or review.is_another_scene or (is_to_change and len(stored.lineage) > _MOST_CHANGES):
-            options = [(coded_background(review.stills, step, number, workers), review.stills)]
+        is_to_change = review.needs_refresh.any() or self._has_other_light(review.stills[0], step)
+        if not stored or review.is_scene_change or (is_to_change and len(stored.lineage) > _MOST_CHANGES):
+            options = [(encode_background(review.stills, step, number, workers), review.stills)]
             if keyframe := _from_a_keyframe(footage, self.clip, number, _size(options[0][0])):
                 _, stale, energies = _differences(review.stills, keyframe.planes, limits, workers)
                 due = stale | (energies > (_AS_GOOD * step) ** 2)
                 options.append(_changed(keyframe, keyframe.planes, review.stills, due, step, workers))
             (stored, self._meant), self._faded = min(options, key=lambda pair: _size(pair[0])), 0.0
         elif is_to_change:
-            step *= _FINER if review.has_things else 1
-            stored, self._meant = _changed(stored, self._meant, review.stills, review.is_due, step, workers)
-            self._faded = np.where(review.is_due, 0, self._faded)
+            step *= _FINER if review.has_settled_objects else 1
+            stored, self._meant = _changed(
+                stored, self._meant, review.stills, review.needs_refresh, step, workers
+            )
+            self._faded = np.where(review.needs_refresh, 0, self._faded)
         self._last = review.stills[0]
-        self._stored, self._owed = stored, 0 if review.is_due.any() else self._owed
+        self._stored, self._owed = stored, 0 if review.needs_refresh.any() else self._owed
         return stored
 
     def _has_other_light(self, still: np.ndarray, step: float) -> bool:
         """Whether the scene has settled in a light that each chunk would pay much for."""
         if self._last is None:
             return False
-        small = quartered(still)
+        small = downsample_4x(still)
         to_stored, to_last = (
-            bits_between(small, quartered(one), step / 2) for one in (self._meant[0], self._last)
+            estimate_difference_bits(small, downsample_4x(one), step / 2)
+            for one in (self._meant[0], self._last)
         )
         return to_stored > max(_SETTLED * to_last, _LIGHT_BITS)
 
@@ -153,51 +176,68 @@ def _size(background: SharedBackground) -> int:
 
 
 def _differences(
-    stills: Still, other: Still, limits: Limits, workers: Workers
+    stills: StillPlanes, other: StillPlanes, limits: ChangeThresholds, workers: Workers
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each cell: how many times its limit its difference is, whether it is stale, and its energy."""
-    change = reduce([still[None] for still in stills], other, [_NO_LIGHT] * len(stills), workers, False)
+    change = reduce_to_patches(
+        [still[None] for still in stills], other, [_NO_LIGHT] * len(stills), workers, False
+    )
     strengths, energies, *_ = limits.measure(change)
-    return strengths[0], limits.marks(strengths / _STALE, energies)[0], energies[0]
+    return strengths[0], limits.mark_cells(strengths / _STALE, energies)[0], energies[0]
 
 
 def _stirring(
-    planes: list[np.ndarray], stills: Still, lights: list[np.ndarray], limits: Limits, workers: Workers
+    planes: list[np.ndarray],
+    stills: StillPlanes,
+    lights: list[np.ndarray],
+    limits: ChangeThresholds,
+    workers: Workers,
 ) -> np.ndarray:
     """The cells that differ from the still in most frames."""
-    times = evenly(len(planes[0]), _LOOKS)
-    some = reduce([plane[times] for plane in planes], stills, [light[times] for light in lights], workers)
+    times = evenly_spaced_indices(len(planes[0]), _LOOKS)
+    some = reduce_to_patches(
+        [plane[times] for plane in planes], stills, [light[times] for light in lights], workers
+    )
     return np.median(limits.measure(some).strengths, axis=0) > 1
 
 
 def _from_a_keyframe(
-    footage: Footage, clip: ClipFormat, number: int, most_bytes: int
+    footage: ChunkFrames, clip: ClipFormat, number: int, most_bytes: int
 ) -> SharedBackground | None:
     """The camera's own may be smaller than our still, and is exact. The smallest is tried."""
     keys = [
-        (one.start.coding, (one.start.lead + one.packets)[:1]) for one in footage.coded if one and one.start
+        (one.start.config, (one.start.lead_in + one.packets)[:1])
+        for one in footage.camera_packets
+        if one and one.start
     ]
     if not keys:
         return None
-    coding, packets = min(keys, key=lambda key: size_of(key[1]))
-    run = pack_runs([Run(coding, False, 0, packets, [0])])
-    packed = Background.of_keyframe(run).pack()
+    coding, packets = min(keys, key=lambda key: packet_bytes(key[1]))
+    run = pack_runs([CameraRun(coding, False, 0, packets, [0])])
+    packed = StoredBackground.from_keyframe(run).pack()
     with suppress(DamagedFileError):  # As if it is one field of two.
         if len(packed) < most_bytes:
-            return SharedBackground([Packed(Reference(number, len(packed)), packed)], keyframe_of(run, clip))
+            return SharedBackground(
+                [PackedBackground(BackgroundRef(number, len(packed)), packed)], decode_keyframe(run, clip)
+            )
     return None
 
 
 def _changed(
-    stored: SharedBackground, meant: Still, stills: Still, due: np.ndarray, step: float, workers: Workers
-) -> tuple[SharedBackground, Still]:
+    stored: SharedBackground,
+    meant: StillPlanes,
+    stills: StillPlanes,
+    due: np.ndarray,
+    step: float,
+    workers: Workers,
+) -> tuple[SharedBackground, StillPlanes]:
     """The stored still, with these cells renewed and the rest in the new light; and what is meant."""
     wanted, now_meant = [], []
     for number, (old, coded, new) in enumerate(zip(meant, stored.planes, stills, strict=True)):
         light = _light_between(old, new)
         wanted.append(_where(due, new, cv2.add(coded, light, dtype=cv2.CV_8U), number))
         now_meant.append(_where(due, new, cv2.add(old, light, dtype=cv2.CV_8U), number))
-    return coded_background(wanted, step, stored.reference.number + 1, workers, stored), now_meant
+    return encode_background(wanted, step, stored.reference.number + 1, workers, stored), now_meant
 
 
 def _light_between(old: np.ndarray, new: np.ndarray) -> np.ndarray:
@@ -208,10 +248,10 @@ def _light_between(old: np.ndarray, new: np.ndarray) -> np.ndarray:
 
 
 def _where(cells: np.ndarray, inside: np.ndarray, outside: np.ndarray, number: int) -> np.ndarray:
-    return np.where(by_patch(cells, inside.shape, cell_side(number)), inside, outside)
+    return np.where(repeat_cells(cells, inside.shape, cell_side(number)), inside, outside)
 
 
-def _set_into(picture: Still, other: Still, cells: np.ndarray, alike: np.ndarray) -> Still:
+def _set_into(picture: StillPlanes, other: StillPlanes, cells: np.ndarray, alike: np.ndarray) -> StillPlanes:
     """The picture, with these cells from the other.
 
     Their light is changed as it differs in the cells around that are ``alike``, so that no step shows.
@@ -223,7 +263,7 @@ def _set_into(picture: Still, other: Still, cells: np.ndarray, alike: np.ndarray
         difference = cv2.resize(
             own.astype(np.float32) - given, alike.shape[::-1], interpolation=cv2.INTER_AREA
         )
-        light = spread(
+        light = interpolate_cells(
             cv2.GaussianBlur(difference * alike, (0, 0), 2) / weights, own.shape, cell_side(number)
         )
         found.append(_where(cells, np.rint(given + light).clip(0, 255).astype(np.uint8), own, number))

@@ -14,8 +14,8 @@ import numpy as np
 from common import CLIPS
 
 from lrat_video import compress
-from lrat_video.archive.catalogue import Catalogue
-from lrat_video.archive.database import CATALOGUE_NAME, Database
+from lrat_video.archive.catalogue.catalogue import Catalogue
+from lrat_video.archive.catalogue.database import CATALOGUE_NAME, Database
 from lrat_video.base.activity import Activity
 from lrat_video.base.times import StartTime
 from lrat_video.codec.container import sections
@@ -24,7 +24,7 @@ from lrat_video.codec.container.background import PackedBackground
 from lrat_video.codec.container.header import FileIndex
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.container.writer import ContainerWriter
-from lrat_video.scene.grouping import group_tracks_into_objects
+from lrat_video.scene.detect.objects import group_tracks_into_objects
 
 LANE, CAMERAS, BUSY, RARE = CLIPS / "hd" / "lane.mp4", 8, "900,40,300,300", "80,40,300,300"
 MIDNIGHT, AN_HOUR = 1_704_067_200, 10

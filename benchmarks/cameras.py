@@ -18,7 +18,7 @@ from common import CLIPS, decibels, looped, print_table, save
 from lrat_video import compress
 from lrat_video.base.clip import Selection
 from lrat_video.base.planes import luma
-from lrat_video.media.source import Source
+from lrat_video.media.read.source import Source
 
 ALL = np.s_[:, :]
 CASES = {

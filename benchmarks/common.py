@@ -15,7 +15,7 @@ import numpy as np
 
 from lrat_video.base.clip import Selection
 from lrat_video.codec.format.colour import to_pixels
-from lrat_video.media.source import Source
+from lrat_video.media.read.source import Source
 
 ROOT = Path(__file__).resolve().parent.parent
 CLIPS = Path(os.environ.get("LRAT_TEST_DATA", ROOT.parent / "shared")).resolve() / "clips"

@@ -18,7 +18,7 @@ import numpy as np
 from common import CLIPS, LABELLED, print_table, save, timed
 
 from lrat_video.base.clip import Selection
-from lrat_video.media.source import Source
+from lrat_video.media.read.source import Source
 
 PEERS = {
     "MOG2": "createBackgroundSubtractorMOG2",

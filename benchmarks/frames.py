@@ -22,7 +22,7 @@ from tensorly.decomposition import parafac
 
 from lrat_video import modals
 from lrat_video.base.clip import Selection
-from lrat_video.media.source import Source
+from lrat_video.media.read.source import Source
 
 FRAMES, ITERATIONS, RANKS = 220, 30, (50, 100, 200, 400)
 TENSORS = {

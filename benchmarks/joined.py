@@ -14,8 +14,8 @@ from common import CLIPS, print_table, save
 from speed import command
 
 from lrat_video.base.clip import Selection
-from lrat_video.media.source import Source
-from lrat_video.media.writer import write_video
+from lrat_video.media.read.source import Source
+from lrat_video.media.write.video import write_video
 
 
 def main():

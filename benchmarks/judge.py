@@ -6,7 +6,7 @@ from common import CLIPS, decibels
 
 from lrat_video.base.clip import Selection
 from lrat_video.base.planes import luma
-from lrat_video.media.source import Source
+from lrat_video.media.read.source import Source
 
 OBJECT_CLIPS = {
     "office": ("labelled/office.mkv", Selection(start=880)),

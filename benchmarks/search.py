@@ -21,7 +21,7 @@ from common import CLIPS, LABELLED, looped, parser_of, report, timed
 
 from lrat_video import compress, search
 from lrat_video.base.clip import Selection
-from lrat_video.media.source import Source
+from lrat_video.media.read.source import Source
 
 LOOPS = 4
 

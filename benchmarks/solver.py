@@ -23,9 +23,9 @@ from threadpoolctl import threadpool_limits
 from lrat_video import lrat
 from lrat_video.research.experiments import random_tensor
 from lrat_video.tensor import api
+from lrat_video.tensor.fast import SweepState
 from lrat_video.tensor.model import unfold
 from lrat_video.tensor.starts import random_start
-from lrat_video.tensor.sweep import SweepState
 
 REPEATS, ROUNDING = 3, 1e-6
 

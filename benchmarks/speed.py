@@ -22,8 +22,8 @@ from common import CLIPS, ROOT, parser_of, report, timed
 from lrat_video.base.clip import ClipFormat, Frame, Region, Selection
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.decode.player import play
-from lrat_video.media.source import Source
-from lrat_video.media.writer import write_video
+from lrat_video.media.read.source import Source
+from lrat_video.media.write.video import write_video
 
 HD, SAMPLE = CLIPS / "hd", ROOT / "videos" / "sample.mp4"
 PEAK = "\nprint([line.split()[1] for line in open('/proc/self/status') if 'VmHWM' in line][0])"

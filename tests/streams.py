@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import av
 
-from lrat_video.base.camera import with_start_codes
-from lrat_video.base.nal import NalRole, nal_role, split_nal_units
+from lrat_video.base.h26x.nal import NalRole, nal_role, split_nal_units
+from lrat_video.base.h26x.packets import with_start_codes
 from tests.cameras import film
 from tests.footage import write
 from tests.recordings import LONG_AGO, aged, coded

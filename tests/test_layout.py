@@ -64,7 +64,7 @@ for frame in lrat_video.open_lrat({str(Path(__file__).parent / "data" / "v1-laye
 print(*sys.modules)
 """
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    assert "lrat_video.codec.format.render" in loaded
+    assert "lrat_video.codec.format.terms" in loaded
     assert [
         name for name in loaded if name.startswith(("lrat_video.codec.encode", "lrat_video.tensor"))
     ] == []

@@ -4,8 +4,7 @@ import datetime as dt
 
 import pytest
 
-from lrat_video.base.times import Period
-from lrat_video.base.zones import local_zone, parse_zone
+from lrat_video.base.times import Period, local_zone, parse_zone
 
 NEW_YORK, BERLIN = "EST5EDT,M3.2.0,M11.1.0", "CET-1CEST,M3.5.0,M10.5.0/3"
 LORD_HOWE = "<+1030>-10:30<+11>-11,M10.1.0,M4.1.0"

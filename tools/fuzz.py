@@ -16,27 +16,34 @@ from pathlib import Path
 _cache = tempfile.TemporaryDirectory()
 os.environ.update(NUMBA_BOUNDSCHECK="1", NUMBA_CACHE_DIR=_cache.name, NUMBA_OPT="1")
 
-import numpy as np  # noqa: E402
+# ruff: noqa: E402
+import numpy as np
 
-from lrat_video import InputError  # noqa: E402
-from lrat_video.archive.summaries import FileSummary, summary_row  # noqa: E402
-from lrat_video.base.clip import Region  # noqa: E402
-from lrat_video.base.workers import Workers  # noqa: E402
-from lrat_video.codec.container import sections  # noqa: E402
-from lrat_video.codec.container.background import PackedBackground  # noqa: E402
-from lrat_video.codec.container.chunk import Chunk  # noqa: E402
-from lrat_video.codec.container.reader import Container  # noqa: E402
-from lrat_video.codec.container.tracks import unpack_tags  # noqa: E402
-from lrat_video.codec.container.writer import ContainerWriter  # noqa: E402
-from lrat_video.codec.decode.player import Player  # noqa: E402
-from lrat_video.codec.format.motion import MotionLayer  # noqa: E402
-from lrat_video.codec.format.patches import pack_patches, unpack_patches  # noqa: E402
-from lrat_video.finding.finder import find_events  # noqa: E402
-from lrat_video.finding.query import Query  # noqa: E402
-from lrat_video.finding.searched import SearchableClip  # noqa: E402
-from lrat_video.jobs.accompaniment import StoredSpan, side_packets_between  # noqa: E402
-from lrat_video.jobs.copying import plan_stream_copy  # noqa: E402
-from lrat_video.jobs.facts import file_facts  # noqa: E402
+from lrat_video import InputError
+from lrat_video.archive.catalogue.summaries import (
+    FileSummary,
+    summary_row,
+)
+from lrat_video.base.clip import Region
+from lrat_video.base.workers import Workers
+from lrat_video.codec.container import sections
+from lrat_video.codec.container.background import PackedBackground
+from lrat_video.codec.container.chunk import Chunk
+from lrat_video.codec.container.reader import Container
+from lrat_video.codec.container.tracks import unpack_tags
+from lrat_video.codec.container.writer import ContainerWriter
+from lrat_video.codec.decode.player import Player
+from lrat_video.codec.format.motion_v1 import MotionLayer
+from lrat_video.codec.format.patches import pack_patches, unpack_patches
+from lrat_video.finding.finder import find_events
+from lrat_video.finding.query import Query
+from lrat_video.finding.searchable_clips import SearchableClip
+from lrat_video.jobs.decompression.side_tracks import (
+    StoredSpan,
+    side_packets_between,
+)
+from lrat_video.jobs.decompression.video_output import plan_stream_copy
+from lrat_video.jobs.info import file_facts
 
 
 def mutated(data, rng):

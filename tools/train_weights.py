@@ -12,14 +12,15 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 from scenes import scene
 
+from lrat_video.base.blas_threads import one_blas_thread
 from lrat_video.base.clip import Region
 from lrat_video.base.workers import Workers
 from lrat_video.codec.encode.effort import EFFORTS
-from lrat_video.codec.encode.low_rank import PlaneFitter
-from lrat_video.codec.encode.residual import flat_base
+from lrat_video.codec.encode.low_rank.layer import PlaneFitter
+from lrat_video.codec.encode.low_rank.residual import flat_base
 from lrat_video.codec.format.arithmetic import ArithmeticCoder
 from lrat_video.codec.format.bases import BASES, MAX_BASES
-from lrat_video.codec.format.blocks import BlockStream
+from lrat_video.codec.format.block_syntax import BlockStream
 from lrat_video.codec.format.entropy import (
     BASIS_CLASSES,
     FIRST_END_OUTPUT,
@@ -30,7 +31,6 @@ from lrat_video.codec.format.entropy import (
     SIGN_OUTPUT,
 )
 from lrat_video.codec.format.grids import cell_grid_shape
-from lrat_video.tensor.threads import one_blas_thread
 
 SCENES, MOST_ROWS, STEPS, BATCH = 72, 40_000, 30_000, 1024
 

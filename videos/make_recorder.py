@@ -18,7 +18,7 @@ import numpy as np
 from make_sample import background, draw_walker
 
 from lrat_video.base.clip import ClipFormat, Frame
-from lrat_video.media.writer import write_video
+from lrat_video.media.write.video import write_video
 
 WIDTH, HEIGHT, FPS, SEGMENT, SEGMENTS = 640, 480, 10, 15, 6
 START = dt.datetime(2024, 3, 5, 14, 7)

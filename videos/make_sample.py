@@ -13,8 +13,8 @@ import cv2
 import numpy as np
 
 from lrat_video.base.clip import ClipFormat, Frame
-from lrat_video.media.track_writer import SideTracks
-from lrat_video.media.writer import write_video
+from lrat_video.media.write.side_tracks import SideTracks
+from lrat_video.media.write.video import write_video
 
 WIDTH, HEIGHT, FRAMES, FPS = 160, 120, 750, 25
 RECORDED = dt.datetime(2024, 3, 5, 14, 7, tzinfo=dt.UTC)

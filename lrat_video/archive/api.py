@@ -10,8 +10,8 @@ from ..base.errors import InputError
 from ..base.files import as_path
 from ..base.losses import LossKind, parse_loss_kinds
 from ..base.progress import Progress, no_progress
-from ..report.results.night import ArchiveResult
-from .listing import empty_old_list
+from ..report.results.files import ArchiveResult
+from .list_file import empty_old_list
 
 
 def archive(
@@ -67,9 +67,8 @@ def archive(
         empty_old_list(listing)
 
     from ..jobs.request import CompressRequest, validate_integer
-    from .demands import QualityRequirements
-    from .night import ArchiveOptions
-    from .running import run_archive
+    from .quality import QualityRequirements
+    from .run import ArchiveOptions, run_archive
 
     request = CompressRequest(
         psnr=psnr,

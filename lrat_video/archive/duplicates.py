@@ -8,13 +8,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..base.errors import LratError, explain
-from ..base.trees import FileEntry
+from ..base.walker import FileEntry
 from ..codec.container.origins import Segment
 from ..jobs.copy_names import CopyName, add_copy_names
-from ..recorders.names import time_from_name
-from .catalogue import StoredSegment
+from ..recorders.path_parser import time_from_name
+from .catalogue.catalogue import StoredSegment
+from .discover import HashedOriginal
 from .identity import recording_key
-from .originals import HashedOriginal
 
 # Files that were modified within this many seconds of each other may have been copied in any order.
 _COPYING_TIME = 3600.0

@@ -7,11 +7,11 @@ from pathlib import Path
 from ..base.errors import DamagedFileError, InputError, LratError, errors_naming_file, explain
 from ..base.losses import LossKind
 from ..base.progress import Progress, no_progress
-from ..base.trees import require_lrat_files
+from ..base.walker import require_lrat_files
 from ..jobs.info import file_info
+from ..report.file_tables import ranges_text
 from ..report.results.files import InfoFailure, InfoResult, InfoTreeResult
-from ..report.savings import ranges_text
-from .catalogue import record_verification
+from .catalogue.catalogue import record_verification
 
 log = logging.getLogger(__name__)
 
@@ -87,7 +87,7 @@ def _add_checks(
     follow_links: bool,
     progress: Progress,
 ) -> None:
-    from .against import OriginalsCheck, check_against
+    from .verify.against import OriginalsCheck, check_against
 
     whole = [Path(row["file"]) for row in rows if not row["failed"]]
     checks = check_against(path, whole, against, dropped, follow_links, progress)

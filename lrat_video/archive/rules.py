@@ -6,8 +6,8 @@ from enum import Enum, auto
 from typing import NamedTuple
 
 from ..base.losses import LossKind, Shortfall
-from .comparing import SegmentComparison
-from .demands import QualityRequirements, StoredQuality
+from .quality import QualityRequirements, StoredQuality
+from .verify.comparison import SegmentComparison
 
 _MARRED_END = 3
 """Where a file is cut, a decoder may mar this many frames without a complaint."""

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .camera import CodedFrame
 from .errors import InputError
+from .h26x.packets import CodedFrame
 
 RGB, BT709, UNSPECIFIED, BT601, YCGCO = 0, 1, 2, 6, 8
 LUMA_WEIGHTS = {

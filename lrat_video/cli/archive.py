@@ -8,10 +8,10 @@ from typing import Any
 import click
 
 from ..archive.api import archive as job
-from ..archive.listing import empty_old_list
+from ..archive.list_file import empty_old_list
 from ..base.errors import OutputError
-from ..report.night import archive_run_lines, cameras_table, dry_run_lines
-from ..report.results.night import ArchiveResult
+from ..report.archive_summary import archive_run_lines, cameras_table, dry_run_lines
+from ..report.results.files import ArchiveResult
 from ..report.tables import Table
 from .options import (
     DURATION,
@@ -24,8 +24,8 @@ from .options import (
     refuse_psnr_with_size,
     scene_option,
 )
+from .precompile import enable_background_compilation
 from .terminal import job_command
-from .warm import enable_background_compilation
 
 
 def _describe(result: ArchiveResult) -> list[Table | str]:

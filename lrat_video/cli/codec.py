@@ -1,4 +1,7 @@
-"""The commands for .lrat files: compress, decompress and info."""
+"""The commands for .lrat files: compress, decompress and info.
+
+The export command.
+"""
 
 import logging
 import os
@@ -10,23 +13,24 @@ import click
 
 from ..base.errors import errors_naming_file, first_and_more
 from ..base.losses import LossKind
-from ..report.results.files import (
-    CompressResult,
-    CompressTreeResult,
-    DecompressFailure,
-    DecompressResult,
-    DecompressTreeResult,
-    InfoResult,
-    InfoTreeResult,
-    TooRecentResult,
-)
-from ..report.savings import (
+from ..report.file_tables import (
     coarse_caveat_lines,
     compress_table,
     compress_tree_table,
     difference_lines,
     info_table,
     info_tree_table,
+)
+from ..report.results.files import (
+    CompressResult,
+    CompressTreeResult,
+    DecompressFailure,
+    DecompressResult,
+    DecompressTreeResult,
+    ExportResult,
+    InfoResult,
+    InfoTreeResult,
+    TooRecentResult,
 )
 from ..report.tables import Table, count_text, frames_text, size_text
 from .options import (
@@ -43,8 +47,8 @@ from .options import (
     refuse_psnr_with_size,
     scene_option,
 )
+from .precompile import enable_background_compilation
 from .terminal import job_command
-from .warm import enable_background_compilation
 
 log = logging.getLogger(__name__)
 
@@ -84,10 +88,10 @@ def compress(
     under OUT, and those already done are skipped. For a recorder's folder, use archive.
     """
     refuse_psnr_with_size(options)
-    from ..archive.mirror import compress_tree
-    from ..archive.targets import is_recent, needs_output_folder
+    from ..archive.mirror.compress_tree import compress_tree
+    from ..archive.mirror.inputs import is_recent, needs_output_folder
     from ..jobs.compress import compress_clip
-    from ..jobs.placement import open_executor
+    from ..jobs.executors import open_executor
     from ..jobs.request import CompressRequest
 
     enable_background_compilation("compress")
@@ -209,3 +213,34 @@ def info(
         for text in coarse_caveat_lines(result):
             log.warning("%s", text)
     return result
+
+
+def _describe(result: ExportResult) -> list[Table | str]:
+    files = result["files"]
+    return [f"Wrote {first_and_more(files)}" + ("." if files[1:] else "")]
+
+
+@click.command(short_help="Write chosen frames as PNG files or a GIF.")
+@click.argument("given", metavar="INPUT")
+@click.option("-o", "--output", type=FOLDER, required=True, metavar="DIR", help="A folder, or a .gif file.")
+@click.option("--every", type=COUNT, default=1, show_default=True, help="Take one frame in N.")
+@click.option("--scale", type=COUNT, default=1, show_default=True, help="Enlarge N times.")
+@click.option("--against", metavar="ORIGINAL", help="Show original, result and error side by side.")
+@click.option("--gif", is_flag=True, help="Write DIR/frames.gif in place of PNG files.")
+@click.option("--method", type=click.Choice(["lrat", "modals"]), default="lrat", help="For a factors.npz.")
+@period_options
+@frame_selection_options
+@job_command(_describe)
+def export(given: str, output: Path, **options: Any) -> ExportResult:
+    """Write chosen frames as PNG files or a GIF.
+
+    \b
+      lrat-video export gate.lrat -o frames --every 25 --against gate.mp4
+      lrat-video export outputs/gate/factors.npz -o region.gif --scale 8
+
+    INPUT is a .lrat, a factors.npz, a video, a folder or glob of images, or a .npy.
+    """
+    from ..jobs.export import export as job
+
+    with errors_naming_file(given):
+        return job(given, output, **options)

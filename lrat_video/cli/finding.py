@@ -1,17 +1,23 @@
-"""The commands that find what happened: detect, search and synopsis."""
+"""The commands that find what happened: detect, search and synopsis.
+
+The command that serves an archive to the browser.
+"""
 
 import functools
+import json
+import threading
+import webbrowser
 from pathlib import Path
 from typing import Any
 
 import click
 
 from ..base.errors import errors_naming_file
-from ..report.events import events_table, synopsis_text
+from ..report.event_tables import events_table, synopsis_text
 from ..report.results.events import DetectResult, SearchResult, SynopsisResult
 from ..report.tables import Table
 from .options import DURATION, FOLDER, PATH, REGION, CommandFunction, frame_selection_options, period_options
-from .terminal import job_command
+from .terminal import common_options, job_command, show_messages_and_errors
 
 _MOST_ROWS = 200
 
@@ -115,3 +121,28 @@ def synopsis(paths: tuple[Path, ...], filters: dict[str, Any], **options: Any) -
     from ..finding.synopsis.api import run_synopsis
 
     return run_synopsis(list(paths), Query.from_arguments(**filters), **options)
+
+
+@click.command(short_help="Watch and search an archive in the browser.")
+@click.argument("path", type=PATH)
+@click.option("--port", type=click.IntRange(0, 65535), default=0, help="[default: any that is free]")
+@click.option("--host", default="127.0.0.1", show_default=True, help="The address to listen on.")
+@common_options
+def view(path: Path, port: int, host: str, force: bool, as_json: bool, quiet: bool, debug: bool) -> None:
+    """Serve a .lrat file or a tree of them, and open the browser. Ctrl-C ends it.
+
+    \b
+      lrat-video view archive/
+
+    Nothing is changed. With --json no browser is opened.
+    """
+
+    def announce(url: str) -> None:
+        click.echo(json.dumps({"url": url}) if as_json else url if quiet else f"Open {url} (Ctrl-C ends it)")
+        if not as_json:
+            threading.Thread(target=webbrowser.open, args=[url], daemon=True).start()
+
+    with show_messages_and_errors(as_json, quiet, debug):
+        from ..viewer.app import serve
+
+        serve(path, host or "127.0.0.1", port, announce)

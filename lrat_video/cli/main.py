@@ -14,8 +14,8 @@ import click
 from .. import __version__
 from . import codec, finding, research
 from .archive import archive, empty_deletion_list_named_in
-from .export import export
-from .view import view
+from .codec import export
+from .finding import view
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8
 

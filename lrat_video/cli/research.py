@@ -9,8 +9,8 @@ from ..base.errors import errors_naming_file
 from ..report.research_tables import compare_table, reproduce_tables
 from ..report.results.research import CompareResult, ReproduceResult
 from .options import COUNT, DECIBELS, FOLDER, PENALTY, frame_selection_options
+from .precompile import enable_background_compilation
 from .terminal import job_command
-from .warm import enable_background_compilation
 
 
 @click.command(short_help="Run LRAT and modALS on one grey region.")

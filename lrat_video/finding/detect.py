@@ -13,6 +13,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
+from ..base.blas_threads import one_blas_thread
 from ..base.clip import ClipFormat, Region, Selection
 from ..base.errors import OutputError
 from ..base.files import as_path, check_target, staged_outputs
@@ -21,18 +22,17 @@ from ..base.progress import Progress, no_progress
 from ..base.workers import Workers
 from ..codec.format.colour import to_pixels
 from ..jobs.footage import open_footage
-from ..media import pictures
-from ..media.arrays import array_writer
-from ..media.images import check_not_input_folder
-from ..media.inputs import clip_name
-from ..media.tree import is_footage_name
+from ..media.read.arrays import array_writer
+from ..media.read.images import check_not_input_folder
+from ..media.read.inputs import clip_name
+from ..media.read.tree import is_footage_name
+from ..media.write import drawing
 from ..report.results.events import DetectResult, EventRow
-from ..scene.lookout import ActivityIndexer
-from ..scene.watcher import MASK_CONFIG
-from ..tensor.threads import one_blas_thread
+from ..scene.detect.indexer import ActivityIndexer
+from ..scene.detect.subtractor import MASK_CONFIG
 from .finder import find_events
 from .query import Query
-from .searched import SearchableClip
+from .searchable_clips import SearchableClip
 
 OUTPUT_FILES = ["overlay.mp4", "report.json", "report.html"]
 
@@ -93,11 +93,11 @@ def run_detect(
                 progress("Detecting", count := count + 1, source.count_hint)
 
         if folder:
-            from ..media.writer import write_video
+            from ..media.write.video import write_video
 
             pairs = zip(found(), source, strict=True)
             shown = (
-                frame.with_pixels(pictures.overlay_mask(to_pixels(frame.planes, clip.colour), mask))
+                frame.with_pixels(drawing.overlay_mask(to_pixels(frame.planes, clip.colour), mask))
                 for mask, frame in pairs
             )
             write_video(folder / OUTPUT_FILES[0], shown, clip, crf=23)

@@ -10,13 +10,17 @@ from ..base.files import staged_outputs
 from ..base.progress import Progress
 from ..base.workers import Workers
 from ..codec.container.reader import Container
-from ..jobs.copying import extend_to_cut_point
+from ..jobs.decompression.video_output import (
+    StoredSpan,
+    extend_to_cut_point,
+    span_between,
+    write_joined_spans,
+)
 from ..jobs.footage import open_footage
-from ..jobs.restoring import StoredSpan, span_between, write_joined_spans
-from ..media.inputs import is_lrat
-from ..media.track_writer import SideTracks
-from ..media.writer import write_video
-from .events import Event
+from ..media.read.inputs import is_lrat
+from ..media.write.side_tracks import SideTracks
+from ..media.write.video import write_video
+from .finder import Event
 
 PADDING_SECONDS, _CRF = 2.0, 18
 """Seconds."""

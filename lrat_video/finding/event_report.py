@@ -13,13 +13,13 @@ from ..base.errors import InputError, LratError, errors_naming_file
 from ..base.progress import Progress
 from ..codec.decode.lrat_file import open_lrat
 from ..codec.format.colour import to_pixels
-from ..media import pictures
-from ..report.events import event_caption, events_table
+from ..media.write import drawing
+from ..report.event_tables import event_caption, events_table
 from ..report.page import PageMedia, PageSection, write_report
 from ..report.results.events import DetectResult, EventRow, SearchResult
-from ..scene.visits import occupancy_map
-from .events import Event
-from .searched import SearchableClip
+from ..scene.detect.occupancy import occupancy_map
+from .finder import Event
+from .searchable_clips import SearchableClip
 
 _MOST_PICTURES, _MOST_MAPS, _SIDE, _CROP_SIDE = 200, 12, 640, 240
 _MAP_SIDE = 320
@@ -70,12 +70,12 @@ def write_event_report(
 
 def _still(number: int, row: EventRow, event: Event, pixels: np.ndarray) -> PageMedia:
     box, path = event.best_part.interval.best_box, [point[1:] for point in row.get("path", ())]
-    still = PageMedia(event_caption(number + 1, row), pictures.thumbnail_jpeg(pixels, box, _SIDE, path))
+    still = PageMedia(event_caption(number + 1, row), drawing.thumbnail_jpeg(pixels, box, _SIDE, path))
     if not path:
         return still
-    window = pictures.crop_region_around(box, pixels.shape[1], pixels.shape[0]).window
+    window = drawing.crop_region_around(box, pixels.shape[1], pixels.shape[0]).window
     return still._replace(
-        crop=PageMedia("Its best frame, close up", pictures.crop_jpeg(pixels[window], _CROP_SIDE))
+        crop=PageMedia("Its best frame, close up", drawing.crop_jpeg(pixels[window], _CROP_SIDE))
     )
 
 
@@ -104,10 +104,10 @@ def _map(clips: list[SearchableClip], region: Region | None) -> Iterator[PageMed
             ..., ::-1
         ]
         share = 0.7 * np.minimum(4 * heat, 1)[..., None]
-        blended = (pictures.as_rgb(pixels) * (1 - share) + colours * share).astype(np.uint8)
+        blended = (drawing.as_rgb(pixels) * (1 - share) + colours * share).astype(np.uint8)
         name = clips[0].name if len(clips) == 1 else f"{clips[0].camera}, {len(clips)} files"
         caption = f"{name}. The brighter the colour, the longer objects were there."
         yield PageMedia(
             caption + " The region is outlined." * bool(region),
-            pictures.thumbnail_jpeg(blended, region, _SIDE),
+            drawing.thumbnail_jpeg(blended, region, _SIDE),
         )

@@ -10,7 +10,7 @@ from ..base.clip import Region
 from ..base.errors import InputError
 from ..base.files import as_path
 from ..base.times import Period, parse_time_bound
-from ..scene.pieces import ALL_TRACKS, TrackFilter
+from ..scene.detect.track_pieces import ALL_TRACKS, TrackFilter
 
 PathArgument = str | os.PathLike[str]
 RegionArgument = tuple[int, int, int, int]

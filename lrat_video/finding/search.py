@@ -8,11 +8,11 @@ from typing import Any
 
 from ..base.files import as_path, staged_outputs
 from ..base.progress import Progress, no_progress
-from ..report.events import write_events_csv
+from ..report.event_tables import write_events_csv
 from ..report.results.events import SearchResult
 from .finder import find_events
-from .gathering import ClipCollection, list_search_inputs
 from .query import PathArgument, Query, RegionArgument, parse_paths, parse_period
+from .searchable_clips import ClipCollection, list_search_inputs
 
 
 def search(

@@ -16,23 +16,21 @@ from ..base.files import as_path, check_target, resumable_output
 from ..base.progress import Progress, no_progress
 from ..codec.container.reader import Container
 from ..codec.container.writer import ContainerWriter
-from ..media.continuity import StreamLink
-from ..media.inputs import ClipInput
-from ..media.joined import JoinedSource
-from ..media.source import Source
-from ..media.tree import is_footage_name
+from ..media.bitstream.continuity import StreamLink
+from ..media.read.inputs import ClipInput
+from ..media.read.joined import JoinedSource
+from ..media.read.source import Source
+from ..media.read.tree import is_footage_name
 from ..recorders.records import Attribution, Doubt
 from ..report.results.files import (
     CompressResult,
 )
-from .executors import ChunkExecutor
-from .facts import file_facts
-from .passes import CompressionPipeline
-from .placement import open_executor
-from .replacing import AvailableInput, can_be_recreated, move_aside, was_made_from_array
+from .compression.overwrite import AvailableInput, can_be_recreated, move_aside, was_made_from_array
+from .compression.pipeline import CompressionPipeline, write_to_size
+from .compression.quality_report import open_report_writer
+from .executors import ChunkExecutor, open_executor
+from .info import file_facts
 from .request import CompressRequest, validate_integer
-from .sizing import write_to_size
-from .tile_report import open_report_writer
 
 log = logging.getLogger(__name__)
 

@@ -13,22 +13,27 @@ from ..base.errors import DamagedFileError, InputError, LratError, errors_naming
 from ..base.files import path_under, staged_outputs
 from ..base.progress import Progress, no_progress
 from ..base.times import Period
-from ..base.trees import require_lrat_files
+from ..base.walker import require_lrat_files
 from ..base.workers import Workers
 from ..codec.container.reader import Container
 from ..codec.decode.player import Player
-from ..media.arrays import write_array
-from ..media.writer import write_video
+from ..media.read.arrays import write_array
+from ..media.write.video import write_video
+from ..report.file_tables import ranges_text
 from ..report.results.files import (
     DecompressFailure,
     DecompressResult,
     DecompressTreeResult,
 )
-from ..report.savings import ranges_text
-from .accompaniment import StoredSpan, segments_overlapping
-from .restoring import frames_for_video, plan_stream_copy_for_output, span_for_period, write_span
-from .sidecar import sidecar_name, write_sidecar
-from .splitting import OriginalsRestorer
+from .decompression.side_tracks import StoredSpan, segments_overlapping
+from .decompression.sidecar import sidecar_name, write_sidecar
+from .decompression.split import OriginalsRestorer
+from .decompression.video_output import (
+    frames_for_video,
+    plan_stream_copy_for_output,
+    span_for_period,
+    write_span,
+)
 
 OUTPUT_SUFFIXES = ".mp4", ".mkv", ".npy"
 

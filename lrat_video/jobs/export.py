@@ -12,10 +12,10 @@ from ..base.errors import InputError
 from ..base.files import check_target, staged_outputs
 from ..base.progress import Progress, no_progress
 from ..base.times import Period
-from ..media import pictures
-from ..media.images import check_not_input_folder
-from ..media.inputs import is_lrat
-from ..media.source import Source
+from ..media.read.images import check_not_input_folder
+from ..media.read.inputs import is_lrat
+from ..media.read.source import Source
+from ..media.write import drawing
 from ..report.results.files import (
     ExportResult,
 )
@@ -56,7 +56,7 @@ def export(
     frames: Iterator[Frame] = islice(shown.frames, 0, None, every)
     inputs = shown.files
     if against is None:
-        frames = (frame.with_pixels(pictures.enlarge_nearest(frame.pixels, scale)) for frame in frames)
+        frames = (frame.with_pixels(drawing.enlarge_nearest(frame.pixels, scale)) for frame in frames)
     else:
         original = Source(against, shown.origin, shown.format.gray, value_range=shown.format.value_range)
         if shown.input_bytes not in (0, original.input_bytes):
@@ -76,7 +76,7 @@ def export(
             for index, frame in enumerate(frames):
                 names.append(f"frame_{selection.start + index * every:06d}.png")
                 check_target(output / names[-1], force, inputs)
-                (stage / names[-1]).write_bytes(pictures.png_bytes(frame.pixels))
+                (stage / names[-1]).write_bytes(drawing.png_bytes(frame.pixels))
                 progress("Exporting", index + 1, None)
     return {"files": [str(output / name) for name in names]}
 
@@ -159,8 +159,8 @@ def _beside(original: Source, frames: Iterator[Frame], every: int, scale: int) -
             raise InputError(f"{original.name} {problem}; pass --against the clip this was made from.")
         pair = [source.pixels, frame.pixels]
         if source.pixels.ndim != frame.pixels.ndim:
-            pair = [pictures.as_rgb(pixels) for pixels in pair]
-        yield frame.with_pixels(pictures.comparison_panels(pair[0], pair[1], scale))
+            pair = [drawing.as_rgb(pixels) for pixels in pair]
+        yield frame.with_pixels(drawing.comparison_panels(pair[0], pair[1], scale))
 
 
 def _write_gif(
@@ -182,4 +182,4 @@ def _write_gif(
         float(every / selection.fps if selection.fps else (end - frame.time) * clip.tick)
         for frame, end in zip(kept, ends, strict=True)
     ]
-    pictures.write_gif(path, [frame.pixels for frame in kept], seconds)
+    drawing.write_gif(path, [frame.pixels for frame in kept], seconds)

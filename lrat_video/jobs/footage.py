@@ -11,8 +11,8 @@ from ..base.clip import Frame, Selection
 from ..base.times import StartTime
 from ..codec.container.reader import Container
 from ..codec.decode.player import play
-from ..media.inputs import is_lrat
-from ..media.source import Source
+from ..media.read.inputs import is_lrat
+from ..media.read.source import Source
 from ..recorders.records import Attribution
 
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from ..base.clip import Selection
 from ..base.errors import InputError
-from ..codec.encode.aims import COARSE_FLOOR_GAP_DB, FLOOR_GAP_DB, NEAR_LOSSLESS_PSNR, EncoderSettings
 from ..codec.encode.effort import EFFORTS
-from ..media.continuity import StreamLink
-from ..media.inputs import ClipInput
-from ..media.rest import MissingFrames, MissingFramesSource
-from ..media.source import ReadOptions, SizeChangePolicy, Source, check_rate
-from ..recorders.cases import NamingRules
+from ..codec.encode.targets import COARSE_FLOOR_GAP_DB, FLOOR_GAP_DB, NEAR_LOSSLESS_PSNR, EncoderSettings
+from ..media.bitstream.continuity import StreamLink
+from ..media.read.inputs import ClipInput
+from ..media.read.missing_frames import MissingFrames, MissingFramesSource
+from ..media.read.source import ReadOptions, SizeChangePolicy, Source, check_rate
+from ..recorders.analysis import NamingRules
 
 DEFAULT_PSNR, SCENE_MODES = 38.0, ["full", "coarse"]
 _SIZED_FLOOR_GAP, _SIZED_OBJECT_GAIN = 5.0, 1.5

@@ -6,8 +6,8 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from ..base.errors import InputError
-from ..base.zones import SECONDS_PER_DAY
-from .fields import (
+from ..base.times import SECONDS_PER_DAY
+from .date_fields import (
     DD,
     HH,
     MINUTE_OR_SECOND,

@@ -4,8 +4,7 @@ import datetime as dt
 from enum import StrEnum
 from typing import NamedTuple
 
-from ..base.times import MPEG_WRAP_SECONDS, StartTime
-from ..base.zones import TimeZone
+from ..base.times import MPEG_WRAP_SECONDS, StartTime, TimeZone
 
 MAX_JITTER_SECONDS = 1.5
 """Seconds by which a recording may seem to start before the last one ends. Names are exact to a second."""

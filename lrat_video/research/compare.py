@@ -1,10 +1,14 @@
-"""The paper's video experiment: LRAT and modALS on one grey region."""
+"""Find where a clip changes most.
+
+The paper's video experiment: LRAT and modALS on one grey region.
+"""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import cv2
 import numpy as np
 
 from ..base.clip import Frame, Region, Selection
@@ -14,20 +18,36 @@ from ..base.jit import time_without_compiling
 from ..base.progress import Progress, no_progress
 from ..codec.container.header import Header, InputInfo
 from ..codec.decode.lrat_file import open_lrat
-from ..media import pictures
-from ..media.images import check_not_input_folder
-from ..media.inputs import clip_name
-from ..media.source import Source
-from ..media.writer import write_video
+from ..media.read.images import check_not_input_folder
+from ..media.read.inputs import clip_name
+from ..media.read.source import Source
+from ..media.write import drawing
+from ..media.write.video import write_video
 from ..report import metrics
-from ..report.comparison import fit_figures, write_comparison_page
+from ..report.research_pages import fit_figures, write_comparison_page
 from ..report.research_tables import METHOD_LABELS
 from ..report.results.research import CompareResult, FitMetrics, MethodResult, StoredFitMetrics
 from ..tensor.api import CpProblem
 from ..tensor.model import Fit
-from .busiest import busiest_region
-from .cp_file import write_fit
 from .factors import load_factors, save_factors, stored_factor_bytes
+from .fit_writer import write_fit
+
+
+def busiest_region(frames: Iterable[np.ndarray], side: int) -> Region:
+    """The square of grey frames with the most variance over time; smaller if the frames are."""
+    frames = iter(frames)
+    total = next(frames).astype(np.float64)
+    squares, count = total**2, 1
+    for frame in frames:
+        cv2.accumulate(frame, total)
+        cv2.accumulateSquare(frame, squares)
+        count += 1
+    sums = cv2.integral(squares * count - total**2)
+    h, w = min(side, total.shape[0]), min(side, total.shape[1])
+    boxes = sums[h:, w:] - sums[:-h, w:] - sums[h:, :-w] + sums[:-h, :-w]
+    y, x = np.unravel_index(boxes.argmax(), boxes.shape)
+    return Region(int(x), int(y), w, h)
+
 
 DEFAULT_FRAME_COUNT, DEFAULT_REGION_SIDE, CONTACT_SHEET_FRAMES = 220, 30, 20
 COMPARE_OUTPUT_FILES = [
@@ -103,7 +123,7 @@ def compare(
                 )
                 for name, fit in fits.items()
             }
-            marked = pictures.png_bytes(pictures.outline_region(next(iter(whole)).pixels, source.region))
+            marked = drawing.png_bytes(drawing.outline_region(next(iter(whole)).pixels, source.region))
             details = fit_figures(measured, fits, selection.start, marked)
             methods: dict[str, MethodResult] = {
                 name: {**measured[name], **files[name].result()} for name in fits
@@ -190,13 +210,13 @@ def _stored(
 
 def _write_pictures(folder: Path, panels: dict[str, np.ndarray], frames: list[Frame], source: Source) -> None:
     size = source.region[2:]
-    scale = pictures.display_scale(*size, 300)
+    scale = drawing.display_scale(*size, 300)
     rows = (
-        frame.with_pixels(pictures.side_by_side({label: stack[t] for label, stack in panels.items()}, scale))
+        frame.with_pixels(drawing.side_by_side({label: stack[t] for label, stack in panels.items()}, scale))
         for t, frame in enumerate(frames)
     )
     write_video(folder / "comparison.mp4", rows, source.format, crf=20)
     chosen = np.unique(np.linspace(0, len(frames) - 1, CONTACT_SHEET_FRAMES).round().astype(int))
-    scale = pictures.display_scale(*size, 90)
-    sheets = {label: pictures.contact_sheet(list(stack[chosen]), scale) for label, stack in panels.items()}
-    (folder / "frames.png").write_bytes(pictures.png_bytes(pictures.side_by_side(sheets)))
+    scale = drawing.display_scale(*size, 90)
+    sheets = {label: drawing.contact_sheet(list(stack[chosen]), scale) for label, stack in panels.items()}
+    (folder / "frames.png").write_bytes(drawing.png_bytes(drawing.side_by_side(sheets)))

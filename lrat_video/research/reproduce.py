@@ -1,7 +1,11 @@
-"""The four experiments of the paper's Section 6."""
+"""Recognise the paper's two sequences, so that no other clip is taken for them.
+
+The four experiments of the paper's Section 6.
+"""
 
 import logging
 import os
+import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -10,13 +14,64 @@ from typing import NamedTuple
 from ..base.clip import Selection
 from ..base.files import staged_outputs
 from ..base.progress import Progress, no_progress
-from ..media.images import check_not_input_folder
-from ..media.inputs import clip_name
-from ..media.source import Source
-from ..report.reproduction import CLIP_FILES, write_reproduction_page
+from ..media.read.images import check_not_input_folder
+from ..media.read.inputs import clip_name
+from ..media.read.source import Source
+from ..report.research_pages import CLIP_FILES, write_reproduction_page
 from ..report.results.research import PaperFit, RankTableCell, ReproduceResult, VideoRun
-from . import experiments, i2r
+from . import experiments
 from .compare import compare
+
+I2R_ADDRESS = "perception.i2r.a-star.edu.sg/bk_model/bk_index.html"
+PAPER_FRAME_COUNT = 220
+_SIZE = (160, 128)
+
+
+class I2rSequence(NamedTuple):
+    """The paper names neither frames nor regions; ``first`` and ``roi`` are this project's."""
+
+    title: str
+    prefix: str
+    paper_rank: int
+    first_frame: int
+    roi: tuple[int, int, int, int] | None
+
+
+I2R_SEQUENCES = {
+    "fountain": I2rSequence("Fountain", "Fountain", 378, 1000, None),
+    "lobby": I2rSequence("Lobby", "SwitchLight", 392, 1100, (100, 45, 30, 30)),
+}
+
+
+def find_sequence_folder(sequence: I2rSequence, folder: Path) -> Path | None:
+    """A subfolder named after the sequence, or holding its frames."""
+    for path in sorted(folder.iterdir()) if folder.is_dir() else []:
+        if path.is_dir() and (
+            path.name.lower() == sequence.title.lower() or any(path.glob(f"{sequence.prefix}*"))
+        ):
+            return path
+    return None
+
+
+def identify_sequence(sequence: I2rSequence, source: Source) -> tuple[str, Selection]:
+    """Whether a clip is the ``sequence``, a ``fragment`` of it or a ``stand-in``, and what to read.
+
+    The test is the published file names and frame size, and 220 frames in a row.
+    """
+    names = [
+        re.fullmatch(rf"{sequence.prefix}([0-9]{{4}})\.bmp", path.name, re.IGNORECASE)
+        for path in source.files
+    ]
+    numbers = [int(match[1]) for match in names if match]
+    if len(numbers) < len(names) or source.frame_size != _SIZE:
+        return "stand-in", Selection()
+    start = numbers.index(sequence.first_frame) if sequence.first_frame in numbers else 0
+    start = max(0, min(start, len(numbers) - PAPER_FRAME_COUNT))
+    whole = numbers[start : start + PAPER_FRAME_COUNT] == list(
+        range(numbers[start], numbers[start] + PAPER_FRAME_COUNT)
+    )
+    return "sequence" if whole else "fragment", Selection(sequence.roi, start, fps=25)
+
 
 log = logging.getLogger(__name__)
 
@@ -25,7 +80,7 @@ class _ExperimentClip(NamedTuple):
     key: str
     path: str
     status: str
-    sequence: i2r.I2rSequence | None
+    sequence: I2rSequence | None
     selection: Selection
     files: list[Path]
 
@@ -67,14 +122,14 @@ def reproduce(
 
 def _clips(given: dict[str, str | None], stand_in: str | None, notes: list[str]) -> list[_ExperimentClip]:
     clips = []
-    for key, sequence in i2r.I2R_SEQUENCES.items():
-        if path := given[key] or i2r.find_sequence_folder(sequence, Path("videos")):
+    for key, sequence in I2R_SEQUENCES.items():
+        if path := given[key] or find_sequence_folder(sequence, Path("videos")):
             source = Source(str(path), Selection(fps=25))
-            status, selection = i2r.identify_sequence(sequence, source)
+            status, selection = identify_sequence(sequence, source)
             clips.append(_ExperimentClip(key, str(path), status, sequence, selection, source.files))
         else:
             notes.append(
-                f"{sequence.title} was not found and is left out. It was published at {i2r.I2R_ADDRESS}; "
+                f"{sequence.title} was not found and is left out. It was published at {I2R_ADDRESS}; "
                 f"unpack it to videos/{key} or pass --{key}."
             )
             log.warning(notes[-1])
@@ -126,5 +181,5 @@ def _video(
         )
     elif clip.sequence and clip.status == "sequence":
         label, rank = clip.sequence.title, clip.sequence.paper_rank
-        paper = {"rank": rank, "elements": (30 + 30 + i2r.PAPER_FRAME_COUNT) * rank}
+        paper = {"rank": rank, "elements": (30 + 30 + PAPER_FRAME_COUNT) * rank}
     return {"label": label, "status": clip.status, "paper": paper, "ours": ours}

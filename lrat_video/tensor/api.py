@@ -7,16 +7,15 @@ from typing import Any
 
 import numpy as np
 
+from ..base.blas_threads import MIN_THREADED_ELEMENTS, one_blas_thread
 from ..base.errors import InputError, LratWarning
 from ..base.progress import Progress, no_progress
 from . import fast, large, paper
-from .checks import Init, check_count, check_init, check_number, prepare_tensor
+from .inputs import Init, check_count, check_init, check_number, prepare_tensor
 from .model import CpTerms, Fit, SolverResult, StoppingCriteria, energy, to_fit
-from .penalty import MIN_GAMMA, PenaltyRule, paper_penalty
-from .quality import ErrorTarget, fewest_terms, light_penalty
+from .model_selection import MIN_GAMMA, ErrorTarget, PenaltyRule, fewest_terms, light_penalty, paper_penalty
 from .sliced import SlicedTensor, energy_of
 from .starts import algebraic_start, random_start, spectral_start
-from .threads import MIN_THREADED_ELEMENTS, one_blas_thread
 
 DEFAULT_PSNR = 35.0
 

@@ -1,16 +1,76 @@
-"""Large tensors: most of the work is done on a core, and a few iterations on the tensor finish it."""
+"""Least squares with Nesterov's momentum, for cores.
+
+Each sweep starts from where the last two point to, in all factors at once. On video, that gains about twice
+as much in a sweep as pushing each factor does. A light penalty keeps terms from growing and cancelling,
+which float32 could not follow.
+
+Large tensors: most of the work is done on a core, and a few iterations on the tensor finish it.
+"""
 
 import numpy as np
 
-from ..base.progress import Progress
-from . import fast, momentum
-from .core import TuckerBases, TuckerCore
+from ..base.progress import Progress, no_progress
+from . import fast
+from .fast import INITIAL_DAMPING, SweepState
 from .model import CpTerms, SolverResult, StoppingCriteria
-from .quality import ErrorTarget, fewest_terms
-from .resize import add_terms, prune_terms
+from .model_selection import ErrorTarget, fewest_terms, light_penalty
 from .sliced import SlicedTensor, objective_rounding_error
-from .slim import PartialCore
-from .starts import algebraic_start, core_start, random_start, spectral_start
+from .starts import add_terms, algebraic_start, core_start, prune_terms, random_start, spectral_start
+from .tucker import PartialCore, TuckerBases, TuckerCore
+
+_MOMENTUM, _STRETCH = 0.85, 1.2
+"""Of the last sweep's change, and of each factor's own. Chosen on highway, lobby and trees."""
+_LEAST_DAMPING = 5e-4
+"""With less, rounding makes terms grow and cancel."""
+_WINDOW = 5
+"""Gains come in bursts, so they are judged over this many sweeps."""
+
+
+def solve_with_momentum(
+    tensor: SlicedTensor,
+    start: CpTerms,
+    max_iter: int,
+    tol: float,
+    progress: Progress = no_progress,
+    lost: float = 0,
+) -> SolverResult:
+    """Until a sweep gains less than ``tol`` of the objective and of what is ``lost`` outside the core."""
+    terms, before, objective = start.astype(np.float32), None, list[float]()
+    rounding = objective_rounding_error(tensor, tensor.energy)
+    while len(objective) < max_iter and terms.rank:
+        state = SweepState(terms.astype(np.float32) if before is None else _carried_on(before, terms))
+        value = _swept(state, tensor, objective, before is not None)
+        best = objective[-1] if objective else np.inf
+        if value < best + rounding and state.terms.weights.all():
+            terms, before = state.terms, terms if objective else None
+            objective.append(min(value, best))
+            progress("modALS", len(objective), max_iter)
+            if len(objective) > _WINDOW and objective[-1 - _WINDOW] - value <= _WINDOW * tol * (value + lost):
+                break
+        elif before is None:
+            break
+        else:
+            before = None
+    return SolverResult(terms, objective, len(objective) < max_iter)
+
+
+def _swept(state: SweepState, tensor: SlicedTensor, earlier: list[float], is_moving: bool) -> float:
+    """Half the squared error after one more sweep."""
+    damping = max(INITIAL_DAMPING * 0.5 ** len(earlier), _LEAST_DAMPING)
+    penalty = light_penalty(2 * earlier[-1], tensor.size) if earlier else 0.0
+    value = state.sweep(tensor, penalty, 0.0, damping, False, _STRETCH if is_moving else 1.0)
+    return max(0.5 * tensor.energy + value - penalty * float(state.terms.weights.sum()), 0.0)
+
+
+def _carried_on(before: CpTerms, terms: CpTerms) -> CpTerms:
+    vectors = terms.vectors + _MOMENTUM * (terms.vectors - before.vectors)
+    ahead = CpTerms(
+        terms.weights * (terms.weights / before.weights) ** _MOMENTUM, vectors, terms.mode_offsets
+    )
+    for factor in ahead.factors:
+        factor /= np.sqrt(np.einsum("ir,ir->r", factor, factor))
+    return ahead
+
 
 DEFAULT_STOPPING = StoppingCriteria(fast.MAX_ITER, 2e-4)
 """An iteration must gain a thousandth of a decibel."""
@@ -104,7 +164,7 @@ def _by_core(
         if run.converged and not penalty:
             run = _with_what_was_missed(core, run, limits, rng)
     else:
-        run = momentum.solve_with_momentum(
+        run = solve_with_momentum(
             core.tensor, core_start(array, rank, rng), *limits, progress, 0.5 * core.lost_energy
         )
     objective = [one + 0.5 * core.lost_energy for one in run.objective[: limits.max_iter]]
@@ -165,7 +225,7 @@ def fewest_terms_by_core(
     def solve_on_core(terms: CpTerms, penalty: float) -> SolverResult:
         if penalty:
             return fast.solve(core.tensor, terms, penalty, max(limits.max_iter // 3, 1), limits.tol)
-        return momentum.solve_with_momentum(core.tensor, terms, *limits)
+        return solve_with_momentum(core.tensor, terms, *limits)
 
     def finished(terms: CpTerms) -> SolverResult:
         return fast.solve(tensor, core.lift_terms(terms), 0.0, limits.max_iter, _FINISH_TOL)

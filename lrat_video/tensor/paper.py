@@ -11,7 +11,7 @@ import numpy as np
 
 from ..base.jit import fast_inner_kernel, fast_kernel
 from ..base.progress import Progress, no_progress
-from .gaps import MissingEntries
+from .missing import MissingEntries
 from .model import CpTerms, SolverResult, energy, unfold
 from .products import copy_factor, dot, hadamard_of_grams, mttkrp, partial_product
 

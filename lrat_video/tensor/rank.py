@@ -10,13 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from ..base.blas_threads import MIN_THREADED_ELEMENTS, one_blas_thread
 from ..base.errors import LratWarning
 from . import fast
-from .checks import PreparedTensor, check_count, prepare_tensor
+from .inputs import PreparedTensor, check_count, prepare_tensor
 from .model import CpTerms, Fit, SolverResult, energy, to_fit
-from .resize import add_terms, prune_terms
-from .starts import random_start, spectral_start
-from .threads import MIN_THREADED_ELEMENTS, one_blas_thread
+from .starts import add_terms, prune_terms, random_start, spectral_start
 
 _EXACT = 1e-12
 """A squared error this small a share of the tensor's energy is rounding."""

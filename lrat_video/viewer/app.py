@@ -1,24 +1,32 @@
-"""The viewer's addresses. None changes the archive, and none takes a path: files are known by their keys."""
+"""The viewer's addresses. None changes the archive, and none takes a path: files are known by their keys.
+
+Listen, tell the address, and serve until interrupted.
+"""
 
 import json
+import logging
 import math
+import secrets
+import socket
 import tempfile
+from collections.abc import Callable
+from contextlib import closing
 from pathlib import Path
 from typing import Any
 
 import flask
 from flask import Response, request
+from waitress.server import create_server
 from werkzeug.exceptions import HTTPException
 
 from ..base.clip import Region
 from ..base.errors import InputError, LratError, explain
 from ..base.workers import Workers
-from ..media import pictures
-from . import guard, searching, sound, timeline
-from .library import RecordingLibrary, escape_non_utf8, utc_offset_changes
-from .projector import Transcoder
-from .recording import ViewerRecording
-from .synopses import SynopsisJobs, SynopsisRequest
+from ..media.write import drawing
+from . import access_control, timeline, transcoding
+from .library import RecordingLibrary, ViewerRecording, escape_non_utf8, utc_offset_changes
+from .synopsis_jobs import SynopsisJobs, SynopsisRequest
+from .transcoding import Transcoder
 
 _THUMBNAIL, _LONGEST_SEGMENT = 320, 10.0
 
@@ -56,12 +64,12 @@ def create_app(library: RecordingLibrary, workers: Workers, host: str, token: st
 
     @app.before_request
     def check() -> Any:
-        reason = guard.refusal_reason(request, host, token)
+        reason = access_control.refusal_reason(request, host, token)
         return reason and Response(reason, 403, mimetype="text/plain")
 
     @app.after_request
     def protect(response: Response) -> Response:
-        response.headers.update(guard.SECURITY_HEADERS)
+        response.headers.update(access_control.SECURITY_HEADERS)
         return response
 
     @app.errorhandler(Exception)
@@ -97,7 +105,7 @@ def create_app(library: RecordingLibrary, workers: Workers, host: str, token: st
         return {
             "cameras": rows,
             "notes": notes,
-            "sound_lead": sound.SOUND_PADDING_SECONDS,
+            "sound_lead": transcoding.SOUND_PADDING_SECONDS,
             "edition": edition,
         }
 
@@ -109,7 +117,7 @@ def create_app(library: RecordingLibrary, workers: Workers, host: str, token: st
     @app.get("/search")
     def search() -> Any:
         before = _number("before") if request.args.get("before") else math.inf
-        return searching.search_newest_objects(between(-math.inf, math.inf), _region("roi"), before)
+        return timeline.search_newest_objects(between(-math.inf, math.inf), _region("roi"), before)
 
     @app.get("/synopsis/start")
     def start_synopsis() -> Any:
@@ -154,19 +162,19 @@ def create_app(library: RecordingLibrary, workers: Workers, host: str, token: st
     @app.get("/sound")
     def audio() -> Response:
         start = min(max(_number("at") - recording().start, 0), recording().duration)
-        return Response(sound.transcode_sound(recording(), start, _seconds()), mimetype="audio/mp4")
+        return Response(transcoding.transcode_sound(recording(), start, _seconds()), mimetype="audio/mp4")
 
     @app.get("/thumbnail")
     def thumbnail() -> Response:
         clip, box = recording().summary.header.clip, _region("box")
-        window = box and pictures.crop_region_around(box, clip.width, clip.height)
+        window = box and drawing.crop_region_around(box, clip.width, clip.height)
         pixels = stills.decode_picture(recording(), int(_number("frame")), window)
-        return Response(pictures.crop_jpeg(pixels, _THUMBNAIL), mimetype="image/jpeg")
+        return Response(drawing.crop_jpeg(pixels, _THUMBNAIL), mimetype="image/jpeg")
 
     @app.get("/frame")
     def frame() -> Response:
         pixels = stills.decode_picture(recording(), int(_number("frame")))
-        return Response(pictures.png_bytes(pixels), mimetype="image/png")
+        return Response(drawing.png_bytes(pixels), mimetype="image/png")
 
     @app.get("/clip")
     def clip() -> Response:
@@ -183,3 +191,35 @@ def create_app(library: RecordingLibrary, workers: Workers, host: str, token: st
         return response
 
     return app
+
+
+log = logging.getLogger(__name__)
+
+
+def serve(path: Path, host: str, port: int, announce: Callable[[str], None]) -> None:
+    """Port 0 is any that is free."""
+    library, token = RecordingLibrary(path), secrets.token_urlsafe(24)
+    try:
+        listener = socket.create_server(
+            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
+        )
+    except (OSError, UnicodeError, TypeError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(
+            f"Cannot listen on {host}, port {port}: {cause}. Try another --port or --host."
+        ) from error
+    if not access_control.is_loopback(listener.getsockname()[0]):
+        log.warning("Other machines can reach this viewer, and the footage and its token travel unencrypted.")
+    name = (
+        socket.gethostname()
+        if access_control.is_wildcard_address(host)
+        else f"[{host}]"
+        if ":" in host
+        else host
+    )
+    with listener, Workers() as workers:
+        app = create_app(library, workers, host, token)
+        server = create_server(app, sockets=[listener], threads=8, max_request_body_size=1024)
+        announce(f"http://{name}:{listener.getsockname()[1]}/?token={token}")
+        with closing(app.extensions["synopses"]):
+            server.run()

@@ -11,10 +11,10 @@ from click.testing import CliRunner
 from PIL import ExifTags, Image
 
 from lrat_video import compress, open_lrat
-from lrat_video.archive.database import CATALOGUE_NAME
+from lrat_video.archive.catalogue.database import CATALOGUE_NAME
 from lrat_video.base.clip import Selection
 from lrat_video.cli.main import cli
-from lrat_video.media.source import Source
+from lrat_video.media.read.source import Source
 from tests.footage import street, write
 from tests.recordings import aged, coded, segment
 
@@ -107,7 +107,7 @@ def test_small_overlaps_do_not_add_up(run):
 
 def test_a_recording_that_is_longer_than_its_packets_said_moves_no_other(run, monkeypatch):
     second("rec/20240305_140000.mp4", 0, 4), second("rec/20240305_140001.mp4", 200)
-    monkeypatch.setattr("lrat_video.media.video.ticks_spanned", lambda *_: 1)
+    monkeypatch.setattr("lrat_video.media.read.video.ticks_spanned", lambda *_: 1)
     result = run("archive", "rec", "arc", status=1)
     assert [one["status"] for one in result["recordings"]] == ["done", "failed"]
     assert len(run("archive", "rec", "arc")["kept"]) == 2

@@ -11,10 +11,10 @@ import numpy as np
 import pytest
 
 from lrat_video import archive
-from lrat_video.archive import database
-from lrat_video.archive.database import CATALOGUE_NAME, sqlite_uri
+from lrat_video.archive.catalogue import database
+from lrat_video.archive.catalogue.database import CATALOGUE_NAME, sqlite_uri
 from lrat_video.base import files
-from lrat_video.base.trees import FileStamp
+from lrat_video.base.walker import FileStamp
 from tests.recordings import aged, coded, segment, stored_codes
 
 CLIP = "rec/gate/2024-03-05/14:00:00.mp4"

@@ -19,9 +19,9 @@ from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, precondition, rule
 
 from lrat_video import open_lrat
-from lrat_video.archive.database import CATALOGUE_NAME, Database
+from lrat_video.archive.catalogue.database import CATALOGUE_NAME, Database
 from lrat_video.base import files
-from lrat_video.base.trees import FileStamp
+from lrat_video.base.walker import FileStamp
 from lrat_video.cli.main import cli
 from lrat_video.codec.container.writer import ContainerWriter
 from tests.cameras import film

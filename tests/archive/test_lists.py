@@ -12,10 +12,10 @@ import pytest
 from click.testing import CliRunner
 
 from lrat_video import InputError, archive, open_lrat, search
-from lrat_video.archive import renewal
-from lrat_video.archive.database import CATALOGUE_NAME
-from lrat_video.base.trees import FileStamp
-from lrat_video.base.zones import SECONDS_PER_DAY
+from lrat_video.archive.catalogue.database import CATALOGUE_NAME
+from lrat_video.archive.verify import cache
+from lrat_video.base.times import SECONDS_PER_DAY
+from lrat_video.base.walker import FileStamp
 from lrat_video.cli.main import cli
 from lrat_video.viewer.library import RecordingLibrary
 from tests.cameras import film, garden
@@ -51,7 +51,7 @@ def is_stored_again(result):
 
 @pytest.mark.parametrize("verified", ["arc", "arc/gate", "arc/gate/20240305_140000.lrat"])
 def test_damage_that_info_finds_is_named_and_remembered(rotten, monkeypatch, verified):
-    monkeypatch.setattr(renewal, "EARLY_SCRUB_BYTES", 0)
+    monkeypatch.setattr(cache, "EARLY_SCRUB_BYTES", 0)
     outcome = CliRunner().invoke(cli, ["info", verified, "--verify", "--quiet"])
     assert (outcome.exit_code, outcome.stdout) == (1, "")
     assert f"{rotten} is damaged" in outcome.stderr
@@ -85,7 +85,7 @@ def test_rot_in_the_formats_version_voids_the_proof(rotten, version):
 
 
 def test_an_old_proof_is_renewed_however_large_the_archive(rotten, monkeypatch):
-    monkeypatch.setattr(renewal, "EARLY_SCRUB_BYTES", 0)
+    monkeypatch.setattr(cache, "EARLY_SCRUB_BYTES", 0)
     assert archive("rec", "arc")["files"] == []
     with closing(sqlite3.connect(f"arc/{CATALOGUE_NAME}")) as catalogue, catalogue:
         catalogue.execute("UPDATE files SET checked = checked - ?", (8 * SECONDS_PER_DAY,))

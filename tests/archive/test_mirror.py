@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from lrat_video import open_lrat
-from lrat_video.report.savings import compress_tree_table
+from lrat_video.report.file_tables import compress_tree_table
 from tests.footage import numbered, numbers_of, write
 
 

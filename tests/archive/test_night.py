@@ -20,15 +20,15 @@ import pytest
 from click.testing import CliRunner
 
 from lrat_video import InputError, OutputError, archive, compress, open_lrat
-from lrat_video.archive import comparing, memory
-from lrat_video.archive.database import CATALOGUE_NAME
+from lrat_video.archive.catalogue.database import CATALOGUE_NAME
+from lrat_video.archive.verify import cache, comparison
 from lrat_video.base.files import lock_folder
-from lrat_video.base.trees import FileStamp
+from lrat_video.base.walker import FileStamp
 from lrat_video.cli.main import cli
+from lrat_video.codec.container.chunk import ErrorStats
 from lrat_video.codec.container.reader import Container
-from lrat_video.codec.container.totals import ErrorStats
 from lrat_video.codec.container.writer import ContainerWriter
-from lrat_video.media.source import Source
+from lrat_video.media.read.source import Source
 from tests.footage import spoil_chunk, write
 from tests.recordings import (
     FRAGMENTED,
@@ -88,7 +88,7 @@ def test_a_dry_run_writes_nothing_and_plans_what_is_then_done(gate, run):
 
 def test_a_night_with_nothing_new_reads_no_file(gate, run, monkeypatch):
     run("archive", "rec", "arc")
-    monkeypatch.setattr(memory, "hash_files", lambda *_: pytest.fail("an original was read"))
+    monkeypatch.setattr(cache, "hash_files", lambda *_: pytest.fail("an original was read"))
     monkeypatch.setattr(
         "lrat_video.codec.container.reader.Container.__init__", lambda *_, **__: pytest.fail()
     )
@@ -141,14 +141,14 @@ def test_what_does_not_read_back_is_not_listed(gate, run, monkeypatch):
 
 
 def test_an_original_that_changes_after_its_proof_is_not_listed(gate, run, monkeypatch):
-    real = comparing._compare_extras
+    real = comparison._compare_extras
 
     def and_change(match, source, replay):
         if source.name == GATE[2]:
             segment(GATE[0], range(50, 60))
         real(match, source, replay)
 
-    monkeypatch.setattr(comparing, "_compare_extras", and_change)
+    monkeypatch.setattr(comparison, "_compare_extras", and_change)
     # With more jobs, the first might still be in its proof.
     assert run("archive", "rec", "arc", "--jobs", "1")["kept"] == GATE[1:]
 

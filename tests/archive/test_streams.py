@@ -11,11 +11,11 @@ import numpy as np
 import pytest
 
 from lrat_video import archive, open_lrat
-from lrat_video.archive.database import CATALOGUE_NAME
-from lrat_video.base.zones import SECONDS_PER_DAY
+from lrat_video.archive.catalogue.database import CATALOGUE_NAME
+from lrat_video.base.times import SECONDS_PER_DAY
 from lrat_video.codec.container.reader import Container
-from lrat_video.jobs import tails
-from lrat_video.media.fields import InterlaceMarker, field_order_of
+from lrat_video.jobs import stream_tails
+from lrat_video.media.av_frames import InterlaceMarker, field_order_of
 from tests.cameras import film
 from tests.footage import write
 from tests.recordings import LONG_AGO, aged, coded, codes_in, rewrite, segment, stored_codes
@@ -270,14 +270,14 @@ def test_a_night_with_one_segment_keeps_the_cameras_name(run):
 
 
 def test_a_large_tail_does_not_make_every_later_night_keep_one(run, monkeypatch):
-    monkeypatch.setattr(tails, "_SMALL_TAIL_BYTES", 0)
+    monkeypatch.setattr(stream_tails, "_SMALL_TAIL_BYTES", 0)
     packets = []
     for number in range(3):
         put_segments("at keyframes", [number])
         result = night()
         delete(result["kept"])
         (stored,) = Container(Path(result["files"][0])).origins.segments
-        packets.append(len(tails.read_tail(result["files"][0], stored).tail.packets))
+        packets.append(len(stream_tails.read_tail(result["files"][0], stored).tail.packets))
     assert packets == [10, 0, 0]
 
 

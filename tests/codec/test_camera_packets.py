@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 from lrat_video import DamagedFileError, InputError, compress, open_lrat, search
-from lrat_video.base.nal import extradata_units, parameter_set_key
+from lrat_video.base.h26x.nal import extradata_units, parameter_set_key
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.container.sections import SECTOR_SIZE
 from lrat_video.codec.container.writer import ContainerWriter
-from lrat_video.codec.encode import choosing, rivalry
+from lrat_video.codec.encode.passthrough import selection
 from tests.cameras import film, garden, kinds, luma_of, put, texture, video_packets
 from tests.footage import lanes, spoil_chunk
 from tests.recordings import aged, remux
@@ -226,8 +226,8 @@ def test_a_damaged_gop_is_coded_by_us(tmp_path):
 
 @pytest.mark.parametrize("frames", [12, 120])  # In the longer one, our coding is first given up.
 def test_packets_that_do_not_give_the_frames_are_not_stored(tmp_path, monkeypatch, frames):
-    real = choosing.CameraDecoder.decode
-    monkeypatch.setattr(choosing.CameraDecoder, "decode", lambda *given: [one + 1 for one in real(*given)])
+    real = selection.CameraDecoder.decode
+    monkeypatch.setattr(selection.CameraDecoder, "decode", lambda *given: [one + 1 for one in real(*given)])
     compress(film(tmp_path / "a.mp4", rolling(frames), crf=36), tmp_path / "a.lrat", effort="fast")
     assert kinds(tmp_path / "a.lrat") == "o"
 
@@ -304,9 +304,9 @@ def test_events_that_cannot_be_exact_keep_their_original_from_the_list(run, pass
 
 
 def test_coding_is_given_up_once_the_camera_is_far_ahead(tmp_path, monkeypatch):
-    given, real, checks = film(tmp_path / "a.mp4", rolling(250), crf=38), rivalry.EarlyExitCheck.check, []
+    given, real, checks = film(tmp_path / "a.mp4", rolling(250), crf=38), selection.EarlyExitCheck.check, []
     monkeypatch.setattr(
-        rivalry.EarlyExitCheck, "check", lambda *given: checks.append(len(given[2])) or real(*given)
+        selection.EarlyExitCheck, "check", lambda *given: checks.append(len(given[2])) or real(*given)
     )
     assert is_no_larger(compress(given, tmp_path / "a.lrat"))
     assert kinds(tmp_path / "a.lrat") == "c" and max(checks) < 100

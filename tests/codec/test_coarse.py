@@ -14,11 +14,10 @@ from lrat_video.base.clip import Region
 from lrat_video.cli.main import cli
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.container.sections import read_section
-from lrat_video.codec.decode.coarse import CoarseScene
-from lrat_video.codec.decode.low_rank import LowRankLayer
+from lrat_video.codec.decode.scene_layer import CoarseScene, LowRankLayer
 from lrat_video.codec.encode.coarse import encoder
-from lrat_video.codec.format.enlarging import UPSAMPLING_TAPS, downsample_4x, upsample_onto_still
 from lrat_video.codec.format.patches import Patch
+from lrat_video.codec.format.upsampling import UPSAMPLING_TAPS, downsample_4x, upsample_onto_still
 from tests.cameras import CLOCK, film, garden, luma_of, put, texture, video_packets
 from tests.footage import scene
 from tests.recordings import aged, coded, remux

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 from lrat_video import compress, open_lrat
-from lrat_video.archive import comparing
+from lrat_video.archive.verify import comparison
 from lrat_video.base.clip import Selection
 from lrat_video.codec.container.chunk import Chunk, ChunkKind
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.container.writer import ContainerWriter
-from lrat_video.codec.format.camera import pack_runs, unpack_runs
-from lrat_video.media.source import Source
+from lrat_video.codec.format.camera_packets import pack_runs, unpack_runs
+from lrat_video.media.read.source import Source
 from tests.cameras import film, garden, video_packets
 from tests.recordings import rewrite
 from tests.streams import without_packet
@@ -49,7 +49,7 @@ def test_a_marred_frame_is_not_held_to_the_floor(run, monkeypatch):
         def _conform(self, planes, index):
             return [plane // (2 if index in self.damaged_frames else 1) for plane in planes]
 
-    monkeypatch.setattr(comparing, "Source", OtherConcealment)
+    monkeypatch.setattr(comparison, "Source", OtherConcealment)
     assert run("info", "arc", "--against", "rec", "--drop", "damage")["kept"] == ["rec/a.mp4"]
 
 

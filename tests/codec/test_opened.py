@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lrat_video import compress, open_lrat
-from lrat_video.codec.decode import low_rank
+from lrat_video.codec.decode import scene_layer
 from tests.footage import scene
 
 S = np.s_
@@ -34,8 +34,8 @@ def test_parts_of_every_layer_match_the_whole(tmp_path, options):
 
 
 def test_only_the_blocks_asked_for_are_decoded(three_chunks, monkeypatch):
-    calls, real = [], low_rank.read_block
-    monkeypatch.setattr(low_rank, "read_block", lambda *given: calls.append(given[1][0].x) or real(*given))
+    calls, real = [], scene_layer.read_block
+    monkeypatch.setattr(scene_layer, "read_block", lambda *given: calls.append(given[1][0].x) or real(*given))
     open_lrat(three_chunks)[12:15, :, 280:]
     assert calls == [256, 256]  # The chunk's, and its background's.
 

@@ -12,9 +12,9 @@ from lrat_video.codec.container.chunk import DeblockThresholds
 from lrat_video.codec.encode.chunking import chunk_length, split_into_chunks
 from lrat_video.codec.encode.quantiser import quantise
 from lrat_video.codec.format.bases import BASES, ROLE_TEMPORAL, basis_family, exact_transform_matrix
-from lrat_video.codec.format.blocks import read_block, write_block
+from lrat_video.codec.format.block_syntax import read_block, write_block
 from lrat_video.codec.format.colour import to_pixels
-from lrat_video.codec.format.seams import deblock
+from lrat_video.codec.format.deblocking import deblock
 from lrat_video.codec.format.terms import FIRST_BASIS, TEMPORAL_BASIS, PlaneTerms, TileTerms, tile_bases
 
 

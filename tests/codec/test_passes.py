@@ -11,27 +11,31 @@ import numpy as np
 import pytest
 
 from lrat_video import compress, search
-from lrat_video.archive.measuring import measure_frame_errors
+from lrat_video.archive.verify.frame_error import measure_frame_errors
 from lrat_video.base.clip import BT709, Colour, Region, Selection
 from lrat_video.base.workers import Workers, bounded_prefetch, prefetch_in_thread
 from lrat_video.codec.encode.chunking import split_into_chunks
-from lrat_video.codec.encode.coarse.cell_errors import PackedCellMeter, lowpass_errors
-from lrat_video.codec.encode.coarse.comparing import comparison_parameters, measure_picture_errors
+from lrat_video.codec.encode.coarse.measure import (
+    PackedCellMeter,
+    comparison_parameters,
+    lowpass_errors,
+    measure_picture_errors,
+)
 from lrat_video.codec.encode.measure import ErrorMap
-from lrat_video.codec.format.cells import gather_cells, inside_picture_mask
-from lrat_video.codec.format.enlarging import downsample_4x
+from lrat_video.codec.format.packed_cells import gather_cells, inside_picture_mask
+from lrat_video.codec.format.upsampling import downsample_4x
 from lrat_video.jobs import executors
-from lrat_video.media.reading_ahead import read_ahead
-from lrat_video.media.source import Source
-from lrat_video.scene.evidence import (
+from lrat_video.media.read.prefetch import read_ahead
+from lrat_video.media.read.source import Source
+from lrat_video.scene.background import temporal_order_statistic
+from lrat_video.scene.change.reduction import reduce_to_patches
+from lrat_video.scene.detect.foreground import (
     background_differences,
     broad_evidence,
     evidence_from_differences,
     evidence_in_region,
 )
-from lrat_video.scene.patches import cell_maxima, cell_means
-from lrat_video.scene.reduction import reduce_to_patches
-from lrat_video.scene.still import temporal_order_statistic
+from lrat_video.scene.grid import cell_maxima, cell_means
 from tests.cameras import texture
 
 SHAPES = [(1, 1), (3, 70), (37, 91), (48, 64), (50, 17)]

@@ -12,7 +12,7 @@ from lrat_video import open_lrat
 from lrat_video.base.clip import Region
 from lrat_video.base.workers import Workers
 from lrat_video.codec.container.reader import Container
-from lrat_video.codec.container.salvaged_file import SalvagedFile
+from lrat_video.codec.container.repair import SalvagedFile
 from lrat_video.codec.container.sections import ORIGINS_TAG, SECTOR_SIZE, read_section
 from lrat_video.codec.decode.player import Player
 from tests.cameras import film, garden, kinds

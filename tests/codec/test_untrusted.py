@@ -10,14 +10,14 @@ import pytest
 
 from lrat_video import DamagedFileError, open_lrat
 from lrat_video.base.clip import Region
-from lrat_video.base.zones import TimeZone
+from lrat_video.base.times import TimeZone
 from lrat_video.codec.container.chunk import Chunk
 from lrat_video.codec.container.header import Header
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.container.writer import ContainerWriter
 from lrat_video.codec.format import limits, wire
 from lrat_video.codec.format.arithmetic import ArithmeticCoder
-from lrat_video.codec.format.blocks import BlockStream, read_block
+from lrat_video.codec.format.block_syntax import BlockStream, read_block
 
 TESTS = Path(__file__).parent.parent
 

@@ -12,9 +12,10 @@ import numpy as np
 import pytest
 
 from lrat_video import compress
-from lrat_video.archive import delegating, proving
+from lrat_video.archive import task_runner
+from lrat_video.archive.verify import verifier
 from lrat_video.codec.container.writer import ContainerWriter
-from lrat_video.jobs import passes
+from lrat_video.jobs.compression import pipeline
 from tests.footage import scene
 from tests.recordings import rewrite, segment, stored_codes
 
@@ -49,10 +50,10 @@ def test_an_archive_is_the_same_as_a_local_one(cluster, run, monkeypatch, shared
         np.save(f"{seed}.npy", scene(20, seed=seed))
     command = ["compress", "0.npy", "1.npy", "2.npy", "--chunk-frames", 8, "--size", "3kB", "-o"]
     run(*command, "here")
-    gather, read_here = passes.split_into_chunks, []
-    monkeypatch.setattr(passes, "split_into_chunks", lambda *given: read_here.append(1) or gather(*given))
+    gather, read_here = pipeline.split_into_chunks, []
+    monkeypatch.setattr(pipeline, "split_into_chunks", lambda *given: read_here.append(1) or gather(*given))
     if not shared_disk:  # The workers find other files under these names.
-        monkeypatch.setattr(delegating, "_sighting", lambda *_: (True, 0, 0))
+        monkeypatch.setattr(task_runner, "_sighting", lambda *_: (True, 0, 0))
     run(*command, "there", "--scheduler", cluster[0])
     for seed in range(3):
         assert Path(f"there/{seed}.lrat").read_bytes() == Path(f"here/{seed}.lrat").read_bytes()
@@ -63,12 +64,12 @@ def test_an_archive_is_the_same_as_a_local_one(cluster, run, monkeypatch, shared
 def test_a_night_is_stored_and_read_back_on_the_workers(cluster, run, monkeypatch, shared_disk):
     paths = [str(segment(f"rec/cam{n % 2}/20240305_14000{n}.mp4", range(8 * n, 8 * n + 8))) for n in range(4)]
     rewrite("rec/cam0/20240305_140005.mp4", b"no video")
-    compare, compared_here = proving.compare_with_segment, []
+    compare, compared_here = verifier.compare_with_segment, []
     monkeypatch.setattr(
-        proving, "compare_with_segment", lambda *given: compared_here.append(1) or compare(*given)
+        verifier, "compare_with_segment", lambda *given: compared_here.append(1) or compare(*given)
     )
     if not shared_disk:
-        monkeypatch.setattr(delegating, "_sighting", lambda *_: (True, 0, 0))
+        monkeypatch.setattr(task_runner, "_sighting", lambda *_: (True, 0, 0))
     result = run("archive", "rec", "arc", "--scheduler", cluster[0], status=1)
     assert (result["kept"], stored_codes("arc")) == (sorted(paths), list(range(32)))
     assert result["files"] == ["arc/cam0/20240305_140000.lrat", "arc/cam1/20240305_140001.lrat"]
@@ -88,7 +89,7 @@ def test_few_chunks_are_in_flight_and_a_killed_worker_changes_nothing(cluster, t
     address, workers, client = cluster
     frames = scene(160, 64, 96, colour=True, traffic=True)
     compress(frames, tmp_path / "here.lrat", chunk_frames=10)
-    gather, add, read, ahead = passes.split_into_chunks, ContainerWriter.add_chunk, [], []
+    gather, add, read, ahead = pipeline.split_into_chunks, ContainerWriter.add_chunk, [], []
 
     def counted(*arguments):
         for footage in gather(*arguments):
@@ -101,9 +102,9 @@ def test_few_chunks_are_in_flight_and_a_killed_worker_changes_nothing(cluster, t
         if len(writer.entries) == 3:
             workers[0].kill()
 
-    monkeypatch.setattr(passes, "split_into_chunks", counted)
+    monkeypatch.setattr(pipeline, "split_into_chunks", counted)
     monkeypatch.setattr(ContainerWriter, "add_chunk", add_and_kill)
-    monkeypatch.setattr("lrat_video.jobs.placement.LocalExecutor", None)
+    monkeypatch.setattr("lrat_video.jobs.executors.LocalExecutor", None)
     compress(frames, tmp_path / "there.lrat", chunk_frames=10, scheduler=address)
     assert (tmp_path / "there.lrat").read_bytes() == (tmp_path / "here.lrat").read_bytes()
     assert max(ahead) == 4

@@ -98,7 +98,8 @@ def test_a_full_disk_leaves_the_old_result(tmp_path, clip, run, output):
 @pytest.mark.parametrize("where", [["-o", "clip.npy/a.lrat"], ["-o", "a.lrat", "--report", "clip.npy/page"]])
 def test_an_unwritable_place_is_found_before_the_work(clip, run, monkeypatch, where):
     monkeypatch.setattr(
-        "lrat_video.jobs.passes.CompressionPipeline.run_pass", lambda *_: pytest.fail("the work began")
+        "lrat_video.jobs.compression.pipeline.CompressionPipeline.run_pass",
+        lambda *_: pytest.fail("the work began"),
     )
     assert "Cannot write" in run("compress", "clip.npy", *where, status=1)["error"]
 

@@ -9,8 +9,8 @@ import pytest
 
 from lrat_video import InputError, compress, detect, search
 from lrat_video.base.progress import no_progress
-from lrat_video.finding.gathering import ClipCollection, list_search_inputs
 from lrat_video.finding.query import Query
+from lrat_video.finding.searchable_clips import ClipCollection, list_search_inputs
 from tests.footage import read, record, scene, spoil_chunk, street
 
 

@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 
 from lrat_video import InputError, archive, compress, detect, open_lrat, search
-from lrat_video.archive.summaries import FileSummary
+from lrat_video.archive.catalogue.summaries import FileSummary
 from lrat_video.base.activity import FULL_SHAPE
 from lrat_video.codec.container.activity import pack_activity, unpack_activity
 from lrat_video.codec.container.reader import Container
-from lrat_video.finding import gathering
-from lrat_video.scene.grouping import group_tracks_into_objects
+from lrat_video.finding import searchable_clips
+from lrat_video.scene.detect.objects import group_tracks_into_objects
 from tests.footage import TWELVE, coat_of, lanes, record, street
 
 
@@ -174,7 +174,7 @@ def test_the_catalogue_spares_opening_files_and_changes_no_result(night, tmp_pat
     with closing(sqlite3.connect(copy / "catalogue.sqlite")) as stale, stale:
         stale.execute("UPDATE summaries SET visited = x''")
     assert found(copy) == expected
-    monkeypatch.setattr(gathering, "Container", None)
+    monkeypatch.setattr(searchable_clips, "Container", None)
     assert found(night) == expected and found(night / "gate") == of_the_gate
 
 

@@ -12,7 +12,7 @@ from click.testing import CliRunner
 
 from lrat_video import open_lrat
 from lrat_video.cli.main import cli
-from lrat_video.media.source import Source
+from lrat_video.media.read.source import Source
 from tests.footage import numbered, packets, read, record, spoil_chunk, street, write
 
 FRAMES = street(60)[0]

@@ -12,7 +12,7 @@ import pytest
 from lrat_video import open_lrat
 from lrat_video.base.clip import Selection
 from lrat_video.codec.format.colour import to_pixels
-from lrat_video.media.source import Source
+from lrat_video.media.read.source import Source
 from tests.footage import ACCURATE, gray, numbered, scene, write, write_planes
 
 

@@ -12,7 +12,7 @@ from PIL import Image
 
 from lrat_video import open_lrat
 from lrat_video.base.clip import Selection
-from lrat_video.media.source import Source
+from lrat_video.media.read.source import Source
 from tests.footage import gray, numbered, numbers_of, read, write
 
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from lrat_video.media.playlists import is_continued_in_playlist, playlist_time
+from lrat_video.media.read.playlists import is_continued_in_playlist, playlist_time
 
 PLAYLIST = """#EXTM3U
 #EXTINF:2,

@@ -8,9 +8,9 @@ import pytest
 
 from lrat_video import InputError
 from lrat_video.base.times import format_iso_time
-from lrat_video.recorders.cases import NamingRules
-from lrat_video.recorders.names import camera_from_name
-from lrat_video.recorders.placing import attribute_recordings
+from lrat_video.recorders.analysis import NamingRules
+from lrat_video.recorders.attribution import attribute_recordings
+from lrat_video.recorders.path_parser import camera_from_name
 from lrat_video.recorders.records import Doubt, EarlierRecording, FileMetadata
 
 COPIED = "2025-06-01T09:13:27Z"

@@ -5,9 +5,9 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from lrat_video.recorders.cases import NamingRules
+from lrat_video.recorders.analysis import NamingRules
+from lrat_video.recorders.attribution import attribute_recordings
 from lrat_video.recorders.layouts import LAYOUTS
-from lrat_video.recorders.placing import attribute_recordings
 from lrat_video.recorders.records import FileMetadata
 
 # t is the local start, e the end, u the start in UTC and s its epoch. n counts a camera's files, N all.

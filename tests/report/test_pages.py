@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from lrat_video.report import metrics
-from lrat_video.report.savings import compress_table
+from lrat_video.report.file_tables import compress_table
 from tests.footage import scene
 
 NAME = "<img src=x onerror=document.title='run'> &amp;"

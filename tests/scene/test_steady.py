@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 import pytest
 
-from lrat_video.scene.steady import estimate_shift, translate_picture
+from lrat_video.scene.stabilisation import estimate_shift, translate_picture
 from tests.cameras import texture
 
 SCENE = np.array([texture(120, 160, 120, 40, seed).clip(0, 255) for seed in range(3)], np.uint8)

@@ -11,18 +11,18 @@ from tensorly.decomposition import parafac
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from lrat_video import LratWarning, lrat, modals
-from lrat_video.tensor import checks, sliced, slim
-from lrat_video.tensor.core import TuckerBases, TuckerCore
+from lrat_video.base.blas_threads import one_blas_thread
+from lrat_video.tensor import inputs, sliced, tucker
 from lrat_video.tensor.model import CpTerms
 from lrat_video.tensor.sliced import SlicedTensor
 from lrat_video.tensor.starts import random_start
-from lrat_video.tensor.threads import one_blas_thread
+from lrat_video.tensor.tucker import TuckerBases, TuckerCore
 from tests.tensors import low_rank, psnr
 
 
 @pytest.fixture
 def small_is_large(monkeypatch):
-    monkeypatch.setattr(checks, "MIN_SLICED_ENTRIES", 0)
+    monkeypatch.setattr(inputs, "MIN_SLICED_ENTRIES", 0)
     monkeypatch.setattr(sliced, "_BLOCK", 500)
     monkeypatch.setattr(sliced, "_SHARE", 20_000)
 
@@ -80,7 +80,7 @@ def test_a_fit_of_the_core_misses_only_what_the_core_leaves_out(shape):
 
 def test_video_reaches_tensorlys_error_in_fewer_iterations():
     tensor = video()
-    assert tensor.size >= checks.MIN_SLICED_ENTRIES
+    assert tensor.size >= inputs.MIN_SLICED_ENTRIES
     peer = parafac(tensor.astype(np.float32), 30, n_iter_max=30, init="random", tol=0, random_state=0)
     fit = modals(tensor, 30, max_iter=24)
     assert error(tensor, fit) < ((tensor - tensorly.cp_to_tensor(peer)) ** 2).sum()
@@ -103,7 +103,7 @@ def test_a_brief_run_ends_as_well_on_the_slim_tensor(monkeypatch, axes, max_iter
     fit = modals(tensor, 20, max_iter=max_iter)
     assert len(fit.objective) == max_iter and (np.diff(fit.objective) <= 0).all() and not fit.converged
     assert fit.objective[-1] == pytest.approx(0.5 * error(tensor, fit), rel=1e-4)
-    monkeypatch.setattr(slim, "_MOST_SHARE", 0)
+    monkeypatch.setattr(tucker, "_MOST_SHARE", 0)
     whole = modals(tensor, 20, max_iter=max_iter)
     assert 1e-6 < abs(error(tensor, fit) / error(tensor, whole) - 1) < (0.02 if max_iter > 1 else 0.3)
 
@@ -174,7 +174,7 @@ def test_tensors_of_low_rank_are_fitted_past_float32(small_is_large, shape):
 def test_a_penalty_drops_terms_as_it_does_without_a_core(small_is_large, monkeypatch):
     tensor = low_rank((30, 32, 34), 4, noise=0.05)
     fit = lrat(tensor, 20, penalty=5.0)
-    monkeypatch.setattr(checks, "MIN_SLICED_ENTRIES", tensor.size + 1)
+    monkeypatch.setattr(inputs, "MIN_SLICED_ENTRIES", tensor.size + 1)
     assert fit.rank == 4
     assert fit.objective[-1] == pytest.approx(lrat(tensor, 20, penalty=5.0).objective[-1], rel=1e-3)
 
@@ -187,7 +187,7 @@ def test_a_psnr_is_reached_with_no_more_terms_than_without_a_core(monkeypatch):
     assert again.rank <= fit.rank and psnr(tensor, again) >= 30
     with pytest.warns(LratWarning, match="3 terms cannot reach 60 dB"):
         assert not lrat(tensor, 3, psnr=60).converged
-    monkeypatch.setattr(checks, "MIN_SLICED_ENTRIES", tensor.size + 1)
+    monkeypatch.setattr(inputs, "MIN_SLICED_ENTRIES", tensor.size + 1)
     assert fit.rank <= lrat(tensor, 60, psnr=30).rank
 
 

@@ -9,7 +9,7 @@ from scipy.linalg import khatri_rao
 from lrat_video import LratWarning, lrat, modals
 from lrat_video.tensor import paper
 from lrat_video.tensor.model import CpTerms
-from lrat_video.tensor.penalty import paper_penalty
+from lrat_video.tensor.model_selection import paper_penalty
 from lrat_video.tensor.starts import random_start
 
 S = 1.1

@@ -14,7 +14,7 @@ from PIL import Image
 
 from lrat_video import compress, open_lrat
 from lrat_video.base.workers import Workers
-from lrat_video.viewer import searching
+from lrat_video.viewer import timeline
 from lrat_video.viewer.app import create_app
 from lrat_video.viewer.library import RecordingLibrary
 from tests.footage import write
@@ -125,7 +125,7 @@ def eventually(answer):
 
 
 def test_all_days_are_searched_from_the_newest_a_page_at_a_time(serve, archive, monkeypatch):
-    monkeypatch.setattr(searching, "OBJECTS_PER_PAGE", 1)
+    monkeypatch.setattr(timeline, "OBJECTS_PER_PAGE", 1)
     ask, query = serve(archive), {"camera": "a gate", "roi": "60,50,9,9"}
     newer = ask("/search", **query).json
     older = ask("/search", **query, before=newer["before"]).json

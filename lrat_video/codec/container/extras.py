@@ -5,12 +5,12 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
-from ...base.camera import with_length_prefixes
 from ...base.clip import HIDDEN_FRAME_LABEL, MAX_EXTRA_BYTES, ExtraData
 from ...base.errors import DamagedFileError
+from ...base.h26x.packets import with_length_prefixes
 from ..format import wire
-from ..format.camera import CameraRun, packets_of
-from .deflated_json import json_errors_as_damage, pack_json, unpack_json
+from ..format.camera_packets import CameraRun, packets_of
+from ..format.wire import json_errors_as_damage, pack_json, unpack_json
 
 
 class NalUnitRef(NamedTuple):

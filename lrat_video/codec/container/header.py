@@ -10,11 +10,17 @@ import numpy as np
 
 from ...base.clip import COLOUR_MATRICES, FIELD_ORDERS, PROGRESSIVE, RGB, ClipFormat, Colour
 from ...base.errors import DamagedFileError, InputError
-from ...base.times import MAX_EPOCH_SECONDS, START_TIME_SOURCES, StartTime
-from ...base.zones import SECONDS_PER_DAY, TimeZone, local_zone
+from ...base.times import (
+    MAX_EPOCH_SECONDS,
+    SECONDS_PER_DAY,
+    START_TIME_SOURCES,
+    StartTime,
+    TimeZone,
+    local_zone,
+)
 from ..format import limits, wire
 from . import sections
-from .totals import ErrorStats, LayerSizes, Totals
+from .chunk import ErrorStats, LayerSizes, Totals
 
 _RANGE, _CHECKS = struct.Struct("<dd"), struct.Struct("<II")
 _GRAY, _DEEP, _COARSE, _EXACT_EVENTS = 1, 2, 4, 8

@@ -4,9 +4,9 @@ import re
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
-from ...base.content import ContentHash
+from ...base.content_hash import ContentHash
 from ...base.times import MAX_EPOCH_SECONDS, START_TIME_SOURCES, StartTime
-from .deflated_json import json_errors_as_damage, pack_json, unpack_json
+from ..format.wire import json_errors_as_damage, pack_json, unpack_json
 
 NO_CONTENT = ContentHash(0, 0)
 _LAST_NUMBER = re.compile(r"[0-9]{1,18}(?=[^0-9]*$)")

@@ -11,16 +11,15 @@ from typing import BinaryIO
 from ...base.clip import ExtraData
 from ...base.errors import DamagedFileError, InputError, LratError
 from ...base.times import START_TIME_SOURCES
-from ..format.camera import nal_units_of, unpack_runs
+from ..format.camera_packets import nal_units_of, unpack_runs
 from ..format.limits import MAX_BACKGROUND_CHAIN, MAX_FRAMES
 from . import sections
 from .background import BackgroundRef, StoredBackground
-from .chunk import Chunk
+from .chunk import Chunk, Totals
 from .extras import unpack_extras
 from .header import BackgroundEntry, ChunkEntry, FileIndex, Header, NewerFormatError
 from .origins import Origins, Segment
-from .parity import Repair, find_repairs
-from .salvaged_file import SalvagedFile
+from .repair import Repair, SalvagedFile, find_repairs
 from .sections import (
     ACTIVITY_TAG,
     BACKGROUND_TAG,
@@ -35,7 +34,6 @@ from .sections import (
     Section,
     read_section,
 )
-from .totals import Totals
 
 _MOST_GUESSES = 64
 """Of the broken sections before a chunk, how many are tried as its background."""

@@ -7,7 +7,7 @@ from fractions import Fraction
 from ...base.clip import SideTrack, TrackPacket
 from ...base.errors import DamagedFileError
 from ..format import limits, wire
-from .deflated_json import json_errors_as_damage, pack_json, unpack_json
+from ..format.wire import json_errors_as_damage, pack_json, unpack_json
 
 
 def pack_tags(title: str, tracks: Sequence[SideTrack]) -> bytes:

@@ -8,13 +8,13 @@ from typing import BinaryIO, NamedTuple
 
 from ...base.clip import ExtraData, ranges_overlap
 from ...base.errors import DamagedFileError
-from ..format.camera import CameraRun, needs_earlier_chunk, unpack_runs
+from ..format.camera_packets import CameraRun, needs_earlier_chunk, unpack_runs
 from .background import PackedBackground, StoredBackground, unprotected_range
-from .chunk import Chunk, ChunkKind
+from .chunk import Chunk, ChunkKind, Totals
 from .extras import find_unit_refs, pack_extras
 from .header import BackgroundEntry, ChunkEntry, FileIndex, Header
 from .origins import Origins, shifted_offset
-from .parity import pack_parity
+from .repair import pack_parity
 from .sections import (
     ACTIVITY_TAG,
     BACKGROUND_TAG,
@@ -30,7 +30,6 @@ from .sections import (
     preamble,
     read_section,
 )
-from .totals import Totals
 
 # Before its list of chunks is added, a file should take at most this multiple of its input plus these bytes.
 _MAX_GROWTH = 1.009

@@ -1,5 +1,9 @@
-"""Frames from a container, in order, decoding a few chunks ahead."""
+"""Frames from a container, in order, decoding a few chunks ahead.
 
+Runs of a file's frames, one after another, without decoding a chunk again for each.
+"""
+
+import bisect
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,12 +18,12 @@ from ...base.workers import Workers, max_chunks_in_flight, results_in_order
 from ..container.chunk import Chunk, ChunkKind
 from ..container.header import ChunkEntry
 from ..container.reader import Container
-from ..format.camera import unpack_runs
+from ..format.camera_packets import unpack_runs
 from ..format.checksum import sample_hash
 from ..format.colour import to_pixels
-from .camera import CameraDecoder, StoredAdjacentPackets
-from .decoder import check_hash, decode_chunk
-from .low_rank import ChunkWindow, DecodedBackground
+from .camera_decoder import CameraDecoder, StoredAdjacentPackets
+from .chunk_decoder import check_hash, decode_chunk
+from .scene_layer import ChunkWindow, DecodedBackground
 
 _BATCH = 8
 _taking = threading.Lock()
@@ -164,3 +168,32 @@ def play(
 def _within(wanted: range, span: range) -> range:
     skipped = max(0, -((wanted.start - span.start) // wanted.step))
     return range(wanted.start + skipped * wanted.step, min(wanted.stop, span.stop), wanted.step)
+
+
+class FrameCursor:
+    """Whole chunks are decoded, so each is checked against its hash. The player must not salvage."""
+
+    def __init__(self, player: Player, as_planes: bool = True) -> None:
+        self.player, self._as_planes = player, as_planes
+        self._frames: Iterator[Frame] | None = None
+        self._at = 0
+        self._ends = {entry.span.stop for entry in player.container.entries}
+        """A chunk's last frame is copied, so that whoever still has it does not keep the whole chunk."""
+
+    def frames(self, span: range) -> Iterator[Frame]:
+        container, clip = self.player.container, self.player.clip
+        entry = container.entries[
+            bisect.bisect_right(container.entries, span.start, key=lambda one: one.first_frame) - 1
+        ]
+        if self._frames is None or not entry.first_frame <= self._at <= span.start:
+            whole, self._at = Region(0, 0, clip.width, clip.height), entry.first_frame
+            self._frames = self.player.frames(
+                range(entry.first_frame, container.frame_count), whole, self._as_planes
+            )
+        while self._at < span.stop:
+            frames, self._frames = self._frames, None  # After an error, it starts again.
+            frame = next(frames)
+            self._frames, self._at = frames, self._at + 1
+            if self._at > span.start:
+                yield frame.with_copied_planes() if self._at in self._ends else frame
+            del frame

@@ -5,18 +5,24 @@ import numpy as np
 
 from ...base.clip import ClipFormat
 from ...base.workers import Workers
-from ...scene.still import estimate_background, evenly_spaced_indices, restore_occluded_background
+from ...scene.background import estimate_background, evenly_spaced_indices, restore_occluded_background
 from ..container.background import BackgroundRef, PackedBackground, StoredBackground
 from ..container.chunk import DeblockThresholds
 from ..format.bases import transform_matrix
 from ..format.grids import cell_areas, cell_side
 from ..format.limits import MID_GREY
-from .aims import EncoderSettings, QualityTargets
 from .chunking import ChunkFrames
 from .effort import FAST_EFFORT
-from .low_rank import FittedPlane, PlaneFitter, stored_steps, terms_by_block
-from .rendering import encode_block_streams, reconstruct_plane
-from .residual import flat_base
+from .low_rank.layer import (
+    FittedPlane,
+    PlaneFitter,
+    encode_block_streams,
+    reconstruct_plane,
+    stored_steps,
+    terms_by_block,
+)
+from .low_rank.residual import flat_base
+from .targets import EncoderSettings, QualityTargets
 from .task import ChunkTask, SharedBackground
 
 _RENEWAL = 1.2

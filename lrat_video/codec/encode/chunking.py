@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.camera import CodedFrame
 from ...base.clip import ClipFormat, Frame
 from ...base.errors import InputError
+from ...base.h26x.packets import CodedFrame
 from ...base.planes import rgb_to_planes
 from ..format import limits
 from ..format.grids import allocate_planes

@@ -7,17 +7,16 @@ from functools import partial
 import numpy as np
 
 from ...base.workers import Workers
-from ...scene.cells import separate_objects
+from ...scene.change.separation import separate_objects
 from ..container.chunk import Chunk
-from .aims import QualityTargets
 from .coarse.encoder import begin_coarse_chunk
-from .finishing import finish_full_chunk
-from .mean_only import encode_for_mean_psnr
+from .full.encoder import encode_for_mean_psnr, finish_full_chunk
+from .full.plan import LayerPlan, mark_failing_cells, plan_layers, revise_plan
+from .full.scene import encode_full_scene
 from .measure import moving_pixel_errors
-from .object_layer import choose_object_target, encode_objects
-from .plan import LayerPlan, mark_failing_cells, plan_layers, revise_plan
-from .rivalry import EarlyExitError, verified_passthrough_chunk
-from .scene_layer import encode_full_scene
+from .objects.layer import choose_object_target, encode_objects
+from .passthrough.selection import EarlyExitError, verified_passthrough_chunk
+from .targets import QualityTargets
 from .task import ChunkTask
 
 _FINER, _MOST_TRIES = 4.0, 6

@@ -8,10 +8,10 @@ import numpy as np
 
 from ...base.clip import Colour
 from ...base.jit import inner_kernel, int32, kernel, uint64
-from ...scene.cells import Separation
-from ...scene.patch_energy import apply_lighting, lighting_to_fixed_point
-from ...scene.patches import marked_indices
-from ..container.totals import CELL_ERROR_UNIT, ErrorStats
+from ...scene.background import apply_lighting, lighting_to_fixed_point
+from ...scene.change.separation import Separation
+from ...scene.grid import marked_indices
+from ..container.chunk import CELL_ERROR_UNIT, ErrorStats
 from ..format.grids import cell_areas, cell_side
 from ..format.limits import CELL
 from .task import ChunkTask

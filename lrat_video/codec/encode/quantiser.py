@@ -1,4 +1,6 @@
-"""Trellis-coded quantisation that minimises squared error + mu x bits. Values are in steps.
+"""The coefficients of a vector in one of the format's bases.
+
+Trellis-coded quantisation that minimises squared error + mu x bits. Values are in steps.
 
 An eight-state machine picks one of two quantisers for each coefficient: even states allow the even
 levels, odd states allow zero and the odd levels. The parity of the index sent moves the machine on.
@@ -7,11 +9,28 @@ A Viterbi search over that choice beats rounding each coefficient alone by about
 
 import numpy as np
 
-from ...base.jit import fast_inner_kernel, fast_kernel, int64
+from ...base.jit import fast_inner_kernel, fast_kernel, int64, uint64
 from ...tensor.products import dot
 from ..format.bases import NEIGHBOUR_COUNT, BasisFamily
 from ..format.entropy import TRELLIS_NEXT_STATE
-from .analysis import forward_transform
+
+
+@fast_kernel
+def forward_transform(values: np.ndarray, bases: BasisFamily, basis: int, out: np.ndarray) -> None:
+    """Write the coefficients of a flat picture, in coding order."""
+    height, width = bases.vertical.shape[1], bases.horizontal.shape[1]
+    order, across = bases.scan_order[basis], bases.horizontal[basis]
+    if height > 1:
+        raster = np.dot(bases.vertical[basis], np.dot(values.reshape(height, width), across.T)).ravel()
+        for i in range(len(order)):
+            out[i] = raster[np.uint32(order[i])]
+        return
+    for i in range(width):
+        k, total = order[i], np.float32(0)
+        for x in range(uint64(bases.support[basis, k, 0]), uint64(bases.support[basis, k, 1])):
+            total += across[k, x] * values[x]
+        out[i] = total
+
 
 _CONTEXTS, _INDICES = 128, 32
 _END_BITS, _SIGN_BITS = 3.0, 1.1

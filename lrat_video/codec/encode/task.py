@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.clip import ClipFormat
-from ...scene.unusual import ChangeMarks
+from ...scene.change.marking import ChangeMarks
 from ..container.background import BackgroundRef, PackedBackground
-from .aims import EncoderSettings
 from .chunking import ChunkFrames
-from .offers import StandalonePassthrough
-from .residual import flat_base
+from .low_rank.residual import flat_base
+from .passthrough.candidates import StandalonePassthrough
+from .targets import EncoderSettings
 
 
 class SharedBackground(NamedTuple):

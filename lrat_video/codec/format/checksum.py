@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import xxhash
 
-from .cells import inside_picture_mask, partial_cell_indices
+from .packed_cells import inside_picture_mask, partial_cell_indices
 
 
 def sample_hash(planes: Iterable[np.ndarray]) -> int:

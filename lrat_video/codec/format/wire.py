@@ -1,7 +1,12 @@
-"""Numbers and byte strings inside a section. Reading checks every value against a limit."""
+"""Numbers and byte strings inside a section. Reading checks every value against a limit.
 
+The fields that hold JSON.
+"""
+
+import json
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -91,3 +96,32 @@ class FieldReader:
         if len(data) > most or not inflater.eof:
             raise DamagedFileError("a deflated field has the wrong length")
         return FieldReader(data)
+
+
+_MOST_JSON = 1 << 28
+
+
+def pack_json(value: Any) -> bytes:
+    return pack_deflated(json.dumps(value, separators=(",", ":")).encode())
+
+
+def unpack_json(data: bytes | None) -> Any:
+    return json.loads(FieldReader(data).read_deflated(_MOST_JSON).data) if data else {}
+
+
+@contextmanager
+def json_errors_as_damage() -> Iterator[None]:
+    try:
+        yield
+    except DamagedFileError:
+        raise
+    except (
+        ValueError,
+        TypeError,
+        KeyError,
+        AttributeError,
+        ArithmeticError,
+        RecursionError,
+        zlib.error,
+    ) as error:
+        raise DamagedFileError("its tags are unreadable") from error

@@ -12,12 +12,12 @@ from ...base.files import as_path, staged_outputs
 from ...base.progress import Progress, no_progress
 from ...base.times import parse_duration
 from ...base.workers import Workers
-from ...media.composites import is_synopsis_video
+from ...media.synopsis_tag import is_synopsis_video
 from ...report.results.events import SynopsisObjectRow, SynopsisResult
 from ..finder import find_events
-from ..gathering import ClipCollection, list_search_inputs
 from ..query import PathArgument, Query, RegionArgument, parse_paths, parse_period
-from .making import SynopsisSchedule, make_synopsis
+from ..searchable_clips import ClipCollection, list_search_inputs
+from .pipeline import SynopsisSchedule, make_synopsis
 
 _SHORTEST = 1.0
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ...base.clip import MAX_EXTRA_BYTES, ExtraData
 from ...base.losses import LossKind, Shortfall
-from ..layout.file import FileBytes
+from ..bitstream.file_bytes import FileBytes
 
 UNREAD_LABEL = "unread"
 _LEAST_UNREAD, _UNREAD_SHARE = 256, 0.01

@@ -4,7 +4,7 @@ import re
 
 from ...base.clip import TOP_BOX_LABEL
 from ...base.losses import LossKind
-from ..layout.boxes import Mp4Box, box_at, iter_boxes
+from ..bitstream.boxes import Mp4Box, box_at, iter_boxes
 from .findings import UNREAD_LABEL, DemuxSummary, SurveyFindings
 
 _PARENTS = set(b"moov trak mdia minf stbl edts mvex moof traf udta meta ilst".split())

@@ -1,4 +1,7 @@
-"""The results of compress, decompress, export and info. docs/commands.md explains the keys."""
+"""The results of compress, decompress, export and info. docs/commands.md explains the keys.
+
+The result of archive. docs/archives.md explains the keys.
+"""
 
 from typing import Literal, NotRequired, Required, TypedDict, final
 
@@ -172,3 +175,37 @@ class InfoTreeResult(TypedDict):
     duration: float
     failed: int
     kept: NotRequired[list[str]]
+
+
+RecordingRowStatus = Literal["done", "skipped", "planned", "too_recent", "empty", "failed"]
+
+
+class RecordingRow(TypedDict):
+    input: str
+    input_bytes: int
+    camera: str
+    start: str | None
+    start_from: str | None
+    status: RecordingRowStatus
+    output: str | None
+    reason: str | None
+
+
+class ArchiveResult(TypedDict):
+    recordings: list[RecordingRow]
+    kept: list[str]
+    kept_bytes: int
+    done: int
+    skipped: int
+    failed: int
+    files: list[str]
+    larger: list[str]
+    scene: str
+    input_bytes: int
+    bytes: int
+    passed_over: list[str]
+    damaged: list[str]
+    notes: list[str]
+    list: str | None
+    dry_run: bool
+    seconds: float

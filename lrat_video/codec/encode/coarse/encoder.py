@@ -5,27 +5,26 @@ from typing import NamedTuple
 import numpy as np
 
 from ....base.workers import Workers
-from ....scene.faint import find_faint_objects
+from ....scene.change.faint_objects import find_faint_objects
 from ....scene.marks import bridge_time_gaps
 from ...container.chunk import Chunk, ChunkKind
-from ...format.mends import pack_residual_blocks
 from ...format.patches import pack_patches
-from ..aims import QualityTargets, psnr_to_mse
-from ..object_layer import ObjectTarget, choose_object_target, encode_objects
-from ..rendering import encode_block_streams
+from ...format.residual_blocks import pack_residual_blocks
+from ..low_rank.layer import encode_block_streams
+from ..objects.layer import ObjectTarget, choose_object_target, encode_objects
+from ..targets import QualityTargets, psnr_to_mse
 from ..task import ChunkTask, CoarseAnalysis
-from .drawing import CoarseReconstruction
-from .finishing import (
+from .objects import MarkedCells, reencode_poor_patches
+from .reconstruction import CoarseReconstruction
+from .residual_blocks import (
     OverlayCells,
     add_object_residuals,
     add_scene_residuals,
+    floor_mse_with_margin,
     merge_object_errors,
     merge_overlays,
 )
-from .floor import floor_mse_with_margin
-from .marked import MarkedCells
 from .scene import encode_coarse_scene
-from .sharpening import reencode_poor_patches
 
 _COARSER_QP = 1.5
 """Than over a full scene, whose mean the objects must help to keep."""

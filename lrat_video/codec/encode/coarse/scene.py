@@ -5,20 +5,18 @@ import numpy as np
 
 from ....base.jit import inner_kernel, int32, kernel
 from ....base.workers import Workers
-from ....scene.patches import cell_mean_square_differences, cell_means
-from ....scene.still import evenly_spaced_indices
+from ....scene.background import evenly_spaced_indices
+from ....scene.grid import cell_mean_square_differences, cell_means
 from ...container.chunk import DeblockThresholds
-from ...decode.coarse import CoarseScene
-from ...decode.low_rank import LowRankLayer
-from ...format.enlarging import downsample_4x
+from ...decode.scene_layer import CoarseScene, LowRankLayer
 from ...format.grids import allocate_planes, blocks_of, cell_side, quarter_size
-from ..aims import QualityTargets
+from ...format.upsampling import downsample_4x
 from ..effort import EFFORTS
-from ..low_rank import FittedPlane, PlaneFitter, stored_steps, terms_by_block
-from ..rendering import reconstruct_plane
-from ..scene_layer import choose_smoothing
+from ..full.scene import choose_smoothing
+from ..low_rank.layer import FittedPlane, PlaneFitter, reconstruct_plane, stored_steps, terms_by_block
+from ..targets import QualityTargets
 from ..task import ChunkTask, CoarseAnalysis
-from .drawing import CoarseReconstruction
+from .reconstruction import CoarseReconstruction
 
 _STEP, _NOISE_STEP = 3.5, 14.0
 """The step, in the still's; or if that is more, in the rms of the noise, which then gets no term."""

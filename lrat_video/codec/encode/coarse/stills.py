@@ -6,19 +6,19 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from ....base.camera import packet_bytes
 from ....base.clip import ClipFormat
 from ....base.errors import DamagedFileError
+from ....base.h26x.packets import packet_bytes
 from ....base.workers import Workers
-from ....scene.bounds import ChangeThresholds
+from ....scene.background import evenly_spaced_indices
+from ....scene.change.marking import ChangeThresholds
+from ....scene.change.reduction import reduce_to_patches
+from ....scene.grid import cell_means, interpolate_cells, repeat_cells
 from ....scene.marks import densely_marked, dilate_marks_spatially
-from ....scene.patches import cell_means, interpolate_cells, repeat_cells
-from ....scene.reduction import reduce_to_patches
-from ....scene.still import evenly_spaced_indices
 from ...container.background import BackgroundRef, PackedBackground, StoredBackground
-from ...format.camera import CameraRun, decode_keyframe, pack_runs
-from ...format.enlarging import downsample_4x
+from ...format.camera_packets import CameraRun, decode_keyframe, pack_runs
 from ...format.grids import cell_side
+from ...format.upsampling import downsample_4x
 from ..backgrounds import encode_background, estimate_difference_bits
 from ..chunking import ChunkFrames
 from ..task import SharedBackground

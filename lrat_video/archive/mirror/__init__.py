@@ -1,0 +1,1 @@
+"""``compress`` on many clips, which writes a folder that mirrors their tree."""

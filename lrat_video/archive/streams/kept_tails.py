@@ -1,0 +1,94 @@
+"""Decide what to store of each segment's tail, for a successor that comes only after it is deleted.
+
+``media/continuity.py`` explains tails, and ``jobs/tails.py`` stores them.
+"""
+
+import os
+from itertools import pairwise
+from pathlib import Path
+
+from ...media.bitstream.continuity import TailRetention
+from ...media.read.playlists import is_continued_in_playlist
+from ..store import ClipToStore
+from .series import SeriesIndex, SeriesMember, is_first_hls_name
+
+# If more segments in a row start at keyframes, their recorder is taken to cut only there.
+_MAX_KEYFRAME_STARTS_BY_CHANCE = 3
+
+
+def assign_kept_tails(groups: list[list[ClipToStore]], series: SeriesIndex) -> list[list[ClipToStore]]:
+    """Return the groups, with each clip's link saying what to keep of its tail. A group makes one file."""
+    lead_ins = (clip.link.lead_in for group in groups for clip in group)
+    continued = {lead_in.files[-1] for lead_in in lead_ins if lead_in and lead_in.files}
+    return [
+        [
+            clip._replace(link=clip.link._replace(kept_tail=tail))
+            for clip, tail in zip(group, _tails_of(group, continued, series), strict=True)
+        ]
+        for group in groups
+    ]
+
+
+def _tails_of(group: list[ClipToStore], continued: set[str], series: SeriesIndex) -> list[TailRetention]:
+    """Return what to keep of each clip's tail.
+
+    ``continued`` has the absolute paths of the files whose successors this run stores. No later run needs
+    the pictures of those.
+    """
+    members = [member for clip in group if (member := series.member_at(clip.path))]
+    if len(members) < len(group) or not series.stream_start(members[-1]):  # Pictures have no tails.
+        return [TailRetention.NOTHING] * len(group)
+
+    is_cut_anywhere = any(clip.link.has_pictures for clip in group)
+    tails = []
+    for member, following in pairwise(members):
+        is_awaited = is_cut_anywhere and os.path.abspath(member.path) not in continued
+        is_needed = is_awaited and _has_a_hole_before(following, member, series)
+        tails.append(TailRetention.PICTURES if is_needed else TailRetention.NOTHING)
+
+    last = members[-1]
+    is_in_doubt = len(group) <= _MAX_KEYFRAME_STARTS_BY_CHANCE and series.is_newest(last)
+    may_be_needed = is_cut_anywhere or (is_in_doubt and _ends_inside_a_gop(last, series))
+    if may_be_needed and os.path.abspath(last.path) not in continued:
+        return [*tails, TailRetention.PICTURES]
+    return [*tails, _precaution_for(members, series)]
+
+
+def _precaution_for(members: list[SeriesMember], series: SeriesIndex) -> TailRetention:
+    """Return what to keep of the last of these segments, when nothing shows that its pictures are needed."""
+    start = series.stream_start(members[-1])
+    if not start:
+        return TailRetention.NOTHING
+    if start.is_cuttable and series.is_newest(members[-1]):
+        return TailRetention.PICTURES_IF_SMALL
+    some_lack_sets = any(other and other.lacks_sets for other in map(series.stream_start, members))
+    return TailRetention.PARAMETER_SETS if start.is_raw or some_lack_sets else TailRetention.NOTHING
+
+
+def _has_a_hole_before(member: SeriesMember, earlier: SeriesMember, series: SeriesIndex) -> bool:
+    """Whether some segments are missing between the earlier one and this."""
+    return not series.predecessor(member) and series.previous_across_gap(member) == earlier
+
+
+def _ends_inside_a_gop(member: SeriesMember, series: SeriesIndex) -> bool:
+    """Whether this seems part of a stream that is cut anywhere, and its last GOP is a short one."""
+    start = series.stream_start(member)
+    end = series.stream_end(member)
+    if not start or not end:
+        return False
+
+    previous = series.predecessor(member)
+    previous_end = previous and series.stream_end(previous)
+    if not previous or not previous_end:
+        is_in_a_stream = is_first_hls_name(member.name) or is_continued_in_playlist(Path(member.path))
+        ends_with_a_whole_gop = 0 < end.longest_gop_length <= end.last_gop_length
+        return start.is_cuttable and is_in_a_stream and not ends_with_a_whole_gop
+
+    previous_start = series.stream_start(previous)
+    if previous_start and previous_start.lacks_pictures:
+        return True  # This one started at a keyframe by chance.
+    follows_stored_pictures = previous.stored_segment is not None and previous_end.has_keyframe
+    restarts_gop_at_cuts = previous_end.last_gop_length < previous_end.longest_gop_length
+    usual_length = max(end.longest_gop_length, previous_end.last_gop_length)
+    may_be_cut_anywhere = (start.is_cuttable or follows_stored_pictures) and not restarts_gop_at_cuts
+    return may_be_cut_anywhere and end.last_gop_length < usual_length

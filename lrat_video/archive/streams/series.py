@@ -1,0 +1,359 @@
+"""Which segment of a recorder's stream comes before which.
+
+A *series* is the files whose names differ only in their times and counters. Its members are the recorder's
+files, and the tails that the archive keeps of deleted ones. A segment's *predecessor* is the member that
+ends where it starts.
+"""
+
+import functools
+import os
+import re
+from bisect import bisect_left
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from itertools import chain, islice
+from pathlib import Path, PurePosixPath
+from typing import NamedTuple
+
+from ...base.errors import LratError, errors_naming_file
+from ...base.times import as_if_utc
+from ...base.walker import FileEntry, has_clip_suffix, natural_sort_key
+from ...jobs.stream_tails import StoredTail, read_tail
+from ...media.bitstream.continuity import StreamEnd, StreamStart, read_stream_end, read_stream_start
+from ...recorders.path_parser import parse_path, time_from_name
+from ...recorders.records import MAX_JITTER_SECONDS, timestamps_meet
+from ...recorders.start_corrections import is_after_recorder_restart
+from ..catalogue.catalogue import Catalogue, StoredSegment
+
+# A predecessor is looked for among so many files before a segment, by name and by modification time.
+_MAX_FILES_BACK = 5000
+# So many files before it by name are tried, and so many stored tails, nearest in time first.
+_MAX_TRIED = 3
+# A segment lasts at most this many times as long as its packets say, if it has timestamps and if it has none.
+_MAX_STRETCH = 1.25
+_MAX_GUESSED_STRETCH = 6.0
+# Files whose names are further apart than these seconds are not taken to lack only some segments between.
+_MAX_HOLE = 600.0
+# Seconds by which the clocks may have been changed between two segments.
+_CLOCK_CHANGES = 0, -3600, 3600
+_LAST_NUMBER = re.compile(r"[0-9]{1,18}(?=[^0-9]*$)")
+
+
+class SeriesMember(NamedTuple):
+    """A segment of a series: a recorder's file with its ``path``, or a stored tail with its ``holding``."""
+
+    name: str
+    modified: float
+    path: str = ""
+    stored_segment: StoredSegment | None = None
+
+    @classmethod
+    def from_entry(cls, entry: FileEntry) -> "SeriesMember":
+        return cls(entry.name, entry.modified_seconds, entry.path)
+
+
+class _Key(NamedTuple):
+    """What the names of one series share.
+
+    Attributes:
+        camera: The name without its times and counters, and without the label.
+        label: Its common words, such as "motion" or "clips".
+    """
+
+    camera: str
+    label: str
+
+
+class SeriesIndex:
+    """All the series of one tree and its archive. No file is opened until it is asked about.
+
+    ``start``, ``end`` and ``stored_tail`` return None for a file that cannot be read. Whoever stores it
+    reports why.
+    """
+
+    def __init__(self, videos: list[FileEntry], catalogue: Catalogue) -> None:
+        self._videos = videos
+        self._catalogue = catalogue
+        self.stream_start = functools.cache(self._read_start)
+        self.stream_end = functools.cache(self._read_end)
+        self.stored_tail = functools.lru_cache(16)(self._read_stored_tail)
+
+    def member_at(self, path: str) -> SeriesMember | None:
+        """Return the video with this path, or None if there is none, as for a picture."""
+        rank = self._by_name.ranks.get(path)
+        return None if rank is None else self._by_name.members[rank]
+
+    def predecessor(self, member: SeriesMember) -> SeriesMember | None:
+        """Return the segment that ends where this one starts, unless there are several."""
+        possible = self.possible_predecessors(member)
+        return possible[0] if len(possible) == 1 else None
+
+    def possible_predecessors(self, member: SeriesMember) -> list[SeriesMember]:
+        """Return the segment that ends where this one starts, and was recorded in the same run.
+
+        There are several if streams that were recorded side by side cannot be told apart.
+        """
+        best = next((other for other in self._abutting(member) if self._is_one_run(other, member)), None)
+        if best is None:
+            return []
+        rivals = [other for other in self._candidates_before(member) if self._is_rival(other, best, member)]
+        return [best, *rivals]
+
+    def previous_across_gap(self, member: SeriesMember) -> SeriesMember | None:
+        """Return the file of its series before this one, unless the names show it to be long before."""
+        previous = next(chain(self.earlier_by_name(member), _earlier_in(self._by_time, member)), None)
+        previous_time = previous and _time_in(previous.name)
+        time = _time_in(member.name)
+        return None if previous_time and time and not 0 <= time - previous_time <= _MAX_HOLE else previous
+
+    def is_newest(self, member: SeriesMember) -> bool:
+        """Whether no file of its series was written after it."""
+        rank = self._by_time.ranks.get(member.path, 0)
+        later = self._by_time.members[rank + 1 : rank + 1 + _MAX_FILES_BACK]
+        return all(_series_of(other.name) != _series_of(member.name) for other in later)
+
+    def earlier_by_name(self, member: SeriesMember) -> Iterator[SeriesMember]:
+        """Yield the files of its series whose names sort before its own, nearest first."""
+        return _earlier_in(self._by_name, member)
+
+    def tails_near(self, member: SeriesMember) -> list[SeriesMember]:
+        """Return the few stored tails of its camera that are nearest in time, its own series' first."""
+        tails = self._tails_by_camera.get(_series_of(member.name).camera, []) if self._tails_by_camera else []
+        rank = bisect_left(tails, member.modified, key=lambda tail: tail.modified)
+        near = tails[max(rank - _MAX_TRIED, 0) : rank + _MAX_TRIED]
+        return sorted(
+            near, key=lambda tail: (_differ_in_label(tail, member), abs(tail.modified - member.modified))
+        )
+
+    def timestamps_are_contiguous(self, previous: SeriesMember, member: SeriesMember) -> bool:
+        """Whether both have timestamps, and the second's start where the first's end."""
+        start = self.stream_start(member)
+        end = self.stream_end(previous)
+        if not start or not end or start.time is None or end.time is None:
+            return False
+        return timestamps_meet(end.time, start.time)
+
+    def clocks_are_contiguous(self, previous: SeriesMember, member: SeriesMember) -> bool:
+        """Whether the times in their names, or else their modification times, leave no gap between them."""
+        if _time_in(member.name) is not None:
+            return self._names_run_on(previous, member)
+        end = self.stream_end(member)
+        return end is not None and abs(member.modified - previous.modified - end.seconds) <= end.seconds / 2
+
+    def _abutting(self, member: SeriesMember) -> Iterator[SeriesMember]:
+        """Yield the segments that end where this one starts, by the best evidence first."""
+        candidates = self._candidates_before(member)
+        for runs_on in (self.timestamps_are_contiguous, self._names_run_on, self._counter_wraps):
+            yield from (other for other in candidates if runs_on(other, member))
+
+    def _candidates_before(self, member: SeriesMember) -> list[SeriesMember]:
+        """Return the files just before it by name and by time, and the nearest tails, nearest by name first.
+
+        Those of its camera with another label come last, as a recorder may relabel a stream on the way.
+        """
+        candidates = [
+            *islice(self.earlier_by_name(member), _MAX_TRIED),
+            *islice(_earlier_in(self._by_time, member), 1),
+            *islice(_earlier_in(self._by_name, member, any_label=True), 1),
+            *(tail for tail in self.tails_near(member) if tail.name != member.name),
+        ]
+        time = _time_in(member.name) or 0.0
+
+        def remoteness(other: SeriesMember) -> tuple[bool, float]:
+            return _differ_in_label(other, member), abs(time - (_time_in(other.name) or 0.0))
+
+        return sorted(dict.fromkeys(candidates), key=remoteness)
+
+    def _is_rival(self, other: SeriesMember, best: SeriesMember, member: SeriesMember) -> bool:
+        """Whether another segment was written beside the best predecessor, and fits as well."""
+        end = self.stream_end(best)
+        return (
+            end is not None
+            and other.name != best.name
+            and not _differ_in_label(other, best)
+            and abs(other.modified - best.modified) < end.seconds / 2
+            and self.timestamps_are_contiguous(other, member)
+            # The timestamps of a very short segment end about where those of the one before it do.
+            and not self.timestamps_are_contiguous(other, best)
+        )
+
+    def _counter_wraps(self, previous: SeriesMember, member: SeriesMember) -> bool:
+        """Whether its counter has started again, with no gap after the other."""
+        return _last_number(member.name) in (0, 1) and self.clocks_are_contiguous(previous, member)
+
+    def _names_run_on(self, previous: SeriesMember, member: SeriesMember) -> bool:
+        """Whether the times in their names, or else their counters, leave no room for a segment between."""
+        end = self.stream_end(previous)
+        if end is None:
+            return False
+        longest = end.seconds * (_MAX_GUESSED_STRETCH if end.time is None else _MAX_STRETCH)
+        previous_time = _time_in(previous.name)
+        time = _time_in(member.name)
+        if previous_time is not None and time is not None and time != previous_time:
+            return any(
+                0 < time - previous_time + change <= longest + MAX_JITTER_SECONDS for change in _CLOCK_CHANGES
+            )
+        previous_number = _last_number(previous.name)
+        return previous_number is not None and _last_number(member.name) == previous_number + 1
+
+    def _is_one_run(self, previous: SeriesMember, member: SeriesMember) -> bool:
+        """Whether the recorder wrote two segments that seem to meet without starting again in between.
+
+        A new run has the old names and timestamps. So ``previous`` may be of a later run than ``member``, or
+        it may be left from an earlier one, where the segment before ``member`` is missing.
+        """
+        if _time_in(member.name) is None and self._is_of_a_later_run(previous, member):
+            return False
+        latest = self._written_last_before(member)
+        if latest is None or not self._steps_back(previous, latest, member):
+            return True
+        return not self._is_of_a_later_run(latest, previous)
+
+    def _written_last_before(self, member: SeriesMember) -> SeriesMember | None:
+        """Return the file or the stored tail of its series that was written last before this one."""
+        earlier = [
+            *islice(_earlier_in(self._by_time, member), 1),
+            *(tail for tail in self.tails_near(member) if tail.modified < member.modified),
+        ]
+        return max(earlier, key=lambda other: other.modified, default=None)
+
+    def _steps_back(self, previous: SeriesMember, latest: SeriesMember, member: SeriesMember) -> bool:
+        """Whether ``latest`` has a place in the stream that is no further on than that of ``previous``."""
+        if _time_in(member.name) is None:
+            return _name_order(latest) <= _name_order(previous)
+        if self._names_run_on(previous, member):
+            return False
+        latest_end = self.stream_end(latest)
+        previous_end = self.stream_end(previous)
+        if not latest_end or not previous_end or latest_end.time is None or previous_end.time is None:
+            return False
+        return latest_end.time < previous_end.time
+
+    def _is_of_a_later_run(self, member: SeriesMember, other: SeriesMember) -> bool:
+        """Whether a segment was recorded after another that stands further on in the stream."""
+        if member.modified <= other.modified or not (end := self.stream_end(member)):
+            return False
+        before_it = next(self._abutting(member), None)
+        return is_after_recorder_restart(
+            member.modified,
+            end.seconds,
+            before_it.modified if before_it else None,
+            other.modified,
+            self._modification_times[_series_of(other.name)],
+        )
+
+    @functools.cached_property
+    def _by_name(self) -> "_SortedVideos":
+        return _SortedVideos.of(self._videos, _name_order)
+
+    @functools.cached_property
+    def _by_time(self) -> "_SortedVideos":
+        ranks = self._by_name.ranks
+        return _SortedVideos.of(self._videos, lambda member: (member.modified, ranks[member.path]))
+
+    @functools.cached_property
+    def _modification_times(self) -> dict[_Key, list[float]]:
+        """The sorted modification times of each series' files."""
+        times = defaultdict(list)
+        for member in self._by_time.members:
+            times[_series_of(member.name)].append(member.modified)
+        return times
+
+    @functools.cached_property
+    def _tails_by_camera(self) -> dict[str, list[SeriesMember]]:
+        """Each camera's stored tails, oldest first."""
+        tails: dict[str, list[SeriesMember]] = {}
+        for holding in self._catalogue.segments_with_tails():
+            member = SeriesMember(
+                holding.segment.name, holding.segment.modified or 0.0, stored_segment=holding
+            )
+            tails.setdefault(_series_of(member.name).camera, []).append(member)
+        return {camera: sorted(members, key=lambda tail: tail.modified) for camera, members in tails.items()}
+
+    def _read_start(self, member: SeriesMember) -> StreamStart | None:
+        with suppress(LratError), errors_naming_file(member.path):
+            return read_stream_start(Path(member.path)) if _may_be_video(member) else None
+        return None
+
+    def _read_end(self, member: SeriesMember) -> StreamEnd | None:
+        if member.stored_segment:
+            stored = self.stored_tail(member.stored_segment)
+            return stored.end if stored else None
+        with suppress(LratError), errors_naming_file(member.path):
+            return read_stream_end(Path(member.path)) if _may_be_video(member) else None
+        return None
+
+    def _read_stored_tail(self, holding: StoredSegment) -> StoredTail | None:
+        with suppress(LratError):
+            return read_tail(holding.file, holding.segment)
+        return None
+
+
+class _SortedVideos(NamedTuple):
+    """A tree's videos in some order, and the place of each path in it."""
+
+    members: list[SeriesMember]
+    ranks: dict[str, int]
+
+    @classmethod
+    def of(
+        cls, entries: list[FileEntry], key: Callable[[SeriesMember], tuple[object, ...]]
+    ) -> "_SortedVideos":
+        members = sorted(map(SeriesMember.from_entry, entries), key=key)
+        return cls(members, {member.path: rank for rank, member in enumerate(members)})
+
+
+def _earlier_in(
+    order: _SortedVideos, member: SeriesMember, any_label: bool = False
+) -> Iterator[SeriesMember]:
+    """Yield the files of a member's series that come before it, nearest first."""
+    rank = order.ranks.get(member.path, 0)
+    series = _series_of(member.name)
+    for earlier in range(rank - 1, max(rank - _MAX_FILES_BACK, 0) - 1, -1):
+        other = _series_of(order.members[earlier].name)
+        if other == series or (any_label and other.camera == series.camera):
+            yield order.members[earlier]
+
+
+def _name_order(member: SeriesMember) -> tuple[list[str | int], str]:
+    return natural_sort_key(PurePosixPath(member.name))
+
+
+def _differ_in_label(first: SeriesMember, second: SeriesMember) -> bool:
+    return _series_of(first.name).label != _series_of(second.name).label
+
+
+def _may_be_video(member: SeriesMember) -> bool:
+    return has_clip_suffix(member.name) and os.path.isfile(member.path)
+
+
+@functools.lru_cache(2 * _MAX_FILES_BACK)
+def _series_of(name: str) -> _Key:
+    """Return what is equal for the segments of one stream: their name without times and counters.
+
+    Where a name has no time, its last number is taken for a counter.
+    """
+    parsed = parse_path(name)
+    counters = parsed.likely_counter_slots
+    has_a_time = parsed.path_time is not None and parsed.path_time.has_time_of_day
+    if parsed.slots and not has_a_time:
+        counters.append(len(parsed.slots) - 1)
+    suffix = os.path.splitext(name)[1].lower()
+    return _Key(f"{parsed.camera(counters, with_title=True)} {suffix}", parsed.ignored_words)
+
+
+def _time_in(name: str) -> float | None:
+    """Return the time of day in a name, in seconds of its own clock."""
+    stamp = time_from_name(name)
+    return as_if_utc(next(iter(stamp.wall_times.values()))) if stamp and stamp.has_time_of_day else None
+
+
+def is_first_hls_name(name: str) -> bool:
+    """Whether a name is like stream0.ts, which HLS recorders give their first segment."""
+    return name.lower().endswith(".ts") and _time_in(name) is None and _last_number(name) == 0
+
+
+def _last_number(name: str) -> int | None:
+    match = _LAST_NUMBER.search(os.path.splitext(name)[0])
+    return int(match[0]) if match else None

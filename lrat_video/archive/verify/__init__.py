@@ -1,0 +1,1 @@
+"""Read stored files back and compare them with their originals, before any is listed for deletion."""

@@ -1,0 +1,1 @@
+"""The encoder of a full scene, which keeps every part of every frame at the promised quality."""

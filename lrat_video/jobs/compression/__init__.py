@@ -1,0 +1,1 @@
+"""The steps of ``compress`` on one clip. ``pipeline.py`` runs them."""

@@ -1,0 +1,87 @@
+"""Store the end of a camera's stream in a .lrat file, and read it back.
+
+The next segment may need it, and may come only after the originals are deleted. It is an XTRA section of
+its own, so that packets which a chunk holds already are not stored again.
+"""
+
+import json
+from pathlib import Path
+from typing import NamedTuple
+
+from ..base.clip import HIDDEN_FRAME_LABEL, ExtraData
+from ..base.h26x.nal import split_nal_units
+from ..base.h26x.packets import PASSTHROUGH_CODECS, NalUnits, with_length_prefixes
+from ..codec.container.origins import Segment
+from ..codec.container.reader import Container
+from ..codec.container.writer import ContainerWriter
+from ..codec.format.wire import json_errors_as_damage
+from ..media.bitstream.continuity import StreamEnd, StreamLink, StreamTail, TailRetention, read_stream_end
+
+_LENGTH_BYTES = 4
+# A tail is small if it takes no more than these bytes plus this share of its file. The share covers a GOP
+# of a few seconds in an hour's file, even of a quiet scene.
+_SMALL_TAIL_BYTES = 32_000
+_SMALL_TAIL_SHARE = 0.04
+
+
+class StoredTail(NamedTuple):
+    """The packets that a .lrat file keeps for the next segment, and how their own segment ended."""
+
+    tail: StreamTail
+    end: StreamEnd
+
+
+def write_tail(writer: ContainerWriter, path: str, link: StreamLink, span: range) -> int:
+    """Store as much of a segment's tail as its link asks for, and return the section's offset, or 0.
+
+    ``span`` has the segment's frames in the file.
+    """
+    if link.kept_tail is TailRetention.NOTHING:
+        return 0
+    end = read_stream_end(Path(path))
+    tail = link.tail_after(path, end.codec)
+    if link.kept_tail is TailRetention.PICTURES:
+        return writer.add_extras(_records(tail, end), span)
+
+    if link.kept_tail is TailRetention.PICTURES_IF_SMALL:
+        # The other half of the room is left for the sections that follow.
+        max_bytes = min(_SMALL_TAIL_BYTES + _SMALL_TAIL_SHARE * writer.size, writer.bytes_left / 2)
+        if offset := writer.add_extras(_records(tail, end), span, max_bytes):
+            return offset
+    return (
+        writer.add_extras(_records(tail.without_pictures(), end), span)
+        if end.codec in PASSTHROUGH_CODECS
+        else 0
+    )
+
+
+def _records(tail: StreamTail, end: StreamEnd) -> list[ExtraData]:
+    facts = {"codec": end.codec, "time": end.time, "seconds": end.seconds}
+    return [
+        ExtraData("stream", json.dumps(facts).encode()),
+        ExtraData("parameter-sets", with_length_prefixes(tail.sets)),
+        *(ExtraData(HIDDEN_FRAME_LABEL, with_length_prefixes(units)) for units in tail.packets),
+    ]
+
+
+def read_tail(file: str, segment: Segment) -> StoredTail:
+    """Return the tail that a .lrat file keeps of one of its segments."""
+    records = Container(Path(file)).read_extras(segment._replace(extras_offset=segment.tail_offset))
+    with json_errors_as_damage():
+        stream, sets, *packets = (record.data for record in records)
+        facts = json.loads(stream)
+        tail = StreamTail(str(facts["codec"]), _units(sets), tuple(map(_units, packets)))
+        end = StreamEnd(
+            codec=tail.codec,
+            time=None if facts["time"] is None else float(facts["time"]),
+            seconds=float(facts["seconds"]),
+            sets=tail.without_pictures().sets,
+            has_keyframe=bool(packets),
+            is_self_contained=True,
+            last_gop_length=len(packets),
+        )
+    return StoredTail(tail, end)
+
+
+def _units(data: bytes) -> NalUnits:
+    return tuple(unit for unit, _ in split_nal_units(data, _LENGTH_BYTES) if unit)

@@ -1,0 +1,1 @@
+"""Video files below the level of frames: bytes, boxes, packets and timestamps."""

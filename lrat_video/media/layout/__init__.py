@@ -1,1 +1,0 @@
-"""How containers lay out their bytes, for what FFmpeg does not tell."""

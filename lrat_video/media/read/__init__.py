@@ -1,0 +1,1 @@
+"""Read any input as frames. ``source.py`` is the way in."""

@@ -1,0 +1,77 @@
+"""Find the clips in a tree of recordings."""
+
+import os
+from collections.abc import Collection, Iterator
+from itertools import islice
+from pathlib import Path
+
+from ...base.errors import InputError
+from ...base.walker import has_clip_suffix, has_lrat_suffix, is_housekeeping, natural_sort_key, walk_tree
+from ..bitstream.boxes import is_init_segment
+from .images import IMAGE_SUFFIXES, pictures_among, split_frames_and_auxiliaries
+
+_UNREAD_PICTURES = {".avif", ".dcm", ".dng", ".exr", ".heic", ".heif", ".jxl", ".pbm", ".tga"}
+
+
+def _is_clip(path: Path) -> bool:
+    return has_clip_suffix(path.suffix)
+
+
+def is_named_after_video(path: Path) -> bool:
+    """Whether it is named after a video, as ``a.mp4.thumb`` is."""
+    return _is_clip(Path(path.stem))
+
+
+def is_footage_name(path: Path) -> bool:
+    """By its ending, a video, an array or a picture."""
+    return _is_clip(path) or path.suffix.lower() in IMAGE_SUFFIXES
+
+
+def other_footage(folder: Path) -> list[Path]:
+    """Folders, videos and unknown kinds of picture, which a clip of this folder's pictures leaves out."""
+    return sorted(
+        path
+        for path in folder.iterdir()
+        if not path.name.startswith(".")
+        and not is_housekeeping(path.name)
+        and (_is_clip(path) or path.suffix.lower() in _UNREAD_PICTURES or os.path.isdir(path))
+    )
+
+
+def is_tree(path: Path) -> bool:
+    """False for a file, and for a folder that is one clip of pictures and holds no other."""
+    return path.is_dir() and list(islice(clips_under(path, [], []), 2)) not in ([path], [])
+
+
+def clips_under(root: Path, avoid: Collection[Path], passed_over: list[Path]) -> Iterator[Path]:
+    """Yield each video, .npy and folder of pictures in a tree, without the folders in ``avoid``.
+
+    Other visible files are added to ``passed_over``.
+    """
+    for folder in walk_tree(root, follow_links=True, avoid=avoid):
+        if folder.error:
+            yield Path(folder.path)  # Reading it will fail, and say why.
+            continue
+        files = sorted((Path(entry.path) for entry in folder.files), key=natural_sort_key)
+        clips = [path for path in files if _is_clip(path) and not is_init_segment(path)]
+        frames = _frames_beside(clips, files)
+        if frames:
+            yield Path(folder.path)
+        yield from clips
+        passed_over += [
+            path
+            for path in files
+            if path not in frames and not _is_clip(path) and not has_lrat_suffix(path.name)
+        ]
+        passed_over += map(Path, folder.housekeeping)
+
+
+def _frames_beside(clips: list[Path], files: list[Path]) -> set[Path]:
+    """Return the pictures that make their folder a clip. One that is named after a video is its thumbnail."""
+    try:
+        frames = split_frames_and_auxiliaries(files)[0]
+    except InputError:  # Reading them will fail, and say why.
+        frames = pictures_among(files)
+    clip_names = {path.stem for path in clips} | {path.name for path in clips}
+    is_a_clip = sum(path.stem not in clip_names for path in frames) > 1
+    return set(frames) if is_a_clip else set()

@@ -1,0 +1,229 @@
+"""Notes on where a video is damaged.
+
+Tell whether an HEVC file ends in the middle of a slice, which FFmpeg decodes without a complaint.
+
+Decode a video's packets, after its lead-in, and notice every picture that damage may have marred.
+"""
+
+import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import av
+from av.codec.context import Flags
+from av.video.frame import PictureType
+
+from ...base.h26x.hevc_damage import PictureFiller, append_junk_to_slices, has_blank_blocks
+from ...base.h26x.packets import PASSTHROUGH_CODECS, NalUnits, padded_packet, with_start_codes
+from ...base.losses import LossKind
+from ..bitstream.continuity import StreamTail
+from ..bitstream.demux import OpenVideo
+from .packet_tracker import PacketTracker
+from .reader import NoteCallback
+
+
+class DamageReporter:
+    """Says where the first few faults are, and how many more there were."""
+
+    MAX_PLACES_REPORTED = 3
+
+    def __init__(self, path: Path, note: NoteCallback) -> None:
+        self.path, self.note = path, note
+        self.frames, self.seconds, self.skipped_seconds = 0, 0.0, 0.0
+        self.place_count, self.last_damaged_frame = 0, -10
+
+    def report_missing_start(self, times: list[int | None], first: int | None, tick: float) -> None:
+        """``times`` are those of the packets that went in before the first picture came out."""
+        if first is not None and (lost := [time for time in times if time is not None and time < first]):
+            self.skipped_seconds = (first - min(lost)) * tick
+            self.note(
+                f"The start of {self.path} is missing: its first {len(lost)} frames ({self.skipped_seconds:.1f} s) "
+                "need a keyframe that is not in the file, and cannot be decoded.",
+                LossKind.DAMAGE,
+            )
+
+    def report_damage(self) -> None:
+        if self.frames > self.last_damaged_frame + 3:
+            self.place_count += 1
+            if self.place_count <= self.MAX_PLACES_REPORTED:
+                self.note(
+                    f"{self.path} is damaged near frame {self.frames} ({self.seconds:.1f} s); "
+                    "frames there may be missing or marred.",
+                    LossKind.DAMAGE,
+                )
+        self.last_damaged_frame = self.frames
+
+    def summarise(self) -> None:
+        if self.place_count > self.MAX_PLACES_REPORTED:
+            self.note(
+                f"{self.path} is damaged in {self.place_count} places, the last near frame {self.last_damaged_frame}.",
+                LossKind.DAMAGE,
+            )
+
+
+_TS_PACKET_BYTES = 188
+_TS_SYNC = 0x47
+# The last video data of a transport stream is looked for among so many of its last packets.
+_TS_PACKETS_SEARCHED = 512
+
+
+def may_end_in_truncated_slice(video: OpenVideo) -> bool:
+    """Whether this is HEVC, and nothing in its container shows that the last packet is whole.
+
+    A transport stream's packet is whole if its last piece is padded, as all but one in 184 are.
+    """
+    container = video.container.format.name
+    if video.stream.codec_context.name != "hevc" or container not in ("hevc", "mpegts"):
+        return False
+    file = video.file.file
+    if container == "hevc" or file.size % _TS_PACKET_BYTES:
+        return True
+    for offset in range(file.size - _TS_PACKET_BYTES, -1, -_TS_PACKET_BYTES)[:_TS_PACKETS_SEARCHED]:
+        sync, high, low, flags = file.read_at(offset, 4)
+        has_payload = flags & 0x10
+        if sync == _TS_SYNC and (high & 0x1F) << 8 | low == video.stream.id and has_payload:
+            starts_a_packet = high & 0x40
+            has_padding = flags & 0x20
+            return bool(starts_a_packet or not has_padding)
+    return True
+
+
+def ends_in_truncated_slice(tail: StreamTail) -> bool:
+    """Whether the last packet of an HEVC stream decodes differently with other bytes after it."""
+    if not tail.packets:
+        return False
+    *earlier, last = tail.packets
+    plain = _checksum_of_last(tail.sets, [*earlier, last])
+    return plain != _checksum_of_last(tail.sets, [*earlier, append_junk_to_slices(last, tail.codec)])
+
+
+def _checksum_of_last(sets: NalUnits, packets: list[NalUnits]) -> int | None:
+    """Return a checksum of the luma that the last of these HEVC packets decodes to."""
+    decoder: Any = av.CodecContext.create("hevc", "r")
+    filler = PictureFiller()
+    checksum = None
+    for number, units in enumerate([*packets, None]):
+        packet = None if units is None else padded_packet(with_start_codes(units if number else sets + units))
+        if packet:
+            packet.pts = number
+        with suppress(av.FFmpegError), av.logging.Capture():
+            for frame in decoder.decode(packet):
+                filler.fill(frame)
+                if frame.pts == len(packets) - 1:
+                    checksum = zlib.crc32(frame.to_ndarray(format="gray").tobytes())
+    return checksum
+
+
+class DecodedFrame(NamedTuple):
+    """A decoded frame.
+
+    Attributes:
+        is_lead_in: It belongs to an earlier segment, and was decoded only for the frames that need it.
+        is_marred: It rests on damage, so another decoder may show it differently.
+    """
+
+    frame: av.VideoFrame
+    is_lead_in: bool
+    is_damaged: bool
+
+
+class PictureDecoder:
+    """Feeds one stream's packets to FFmpeg. It reports damage to ``damage``, and each packet to ``tap``."""
+
+    def __init__(self, stream: av.VideoStream, damage: DamageReporter, tap: PacketTracker) -> None:
+        self._stream = stream
+        self._damage = damage
+        self._tap = tap
+        self._filler = PictureFiller() if stream.codec_context.name == "hevc" else None
+        self._lead_in_packets = 0
+        self._fed_packets = 0
+        self._has_had_keyframe = False
+        self._has_decoded_intra_picture = False
+        self._has_complained = False
+        self._is_marred = False
+        self._last_damaged_packet = -1
+        self._has_unreported_damage = False
+        tap.attach(stream.codec_context)
+        if self._filler:  # Otherwise one lost frame takes all up to the next keyframe with it.
+            stream.codec_context.flags |= Flags.output_corrupt
+
+    def decode_lead_in(self, tail: StreamTail) -> Iterator[DecodedFrame]:
+        """Decode the packets of earlier segments. This comes before any of the stream's own."""
+        self._lead_in_packets = len(tail.packets)
+        self._stream.codec_context.copy_opaque = True
+        self._tap.prepend_parameter_sets(tail.sets)
+        for number, units in enumerate(tail.packets):
+            packet = padded_packet(self._tap.packet_bytes_of(units))
+            packet.time_base = self._stream.time_base
+            packet.is_keyframe = number == 0
+            yield from self.decode(packet)
+
+    def mark_next_packet_damaged(self) -> None:
+        """Note that the next packet is damaged, or that some before it are missing."""
+        self._found_damage(self._fed_packets)
+
+    def decode(self, packet: av.Packet | None) -> Iterator[DecodedFrame]:
+        """Decode one packet, or with None, give the pictures that the decoder still holds."""
+        if packet:
+            self._has_had_keyframe |= packet.is_keyframe
+            self._has_decoded_intra_picture |= packet.is_keyframe and packet.is_discard  # It is never shown.
+            packet, follows_a_gap = self._tap.feed(packet, self._fed_packets)
+            packet.opaque = self._fed_packets
+            self._fed_packets += 1
+            if follows_a_gap:
+                self._found_damage(self._last_fed)
+        try:
+            with av.logging.Capture() as complaints:
+                frames = self._stream.decode(packet)
+        except av.FFmpegError:
+            if self._last_fed >= self._lead_in_packets:  # A lead-in's own leading pictures may fail.
+                self._found_damage(self._last_fed)
+            return
+        self._has_complained |= bool(complaints)
+        self._tap.check_decoder_log([text for *_, text in complaints], self._last_fed)
+        for frame in frames:
+            # Before the first keyframe there is nothing to show but grey.
+            if self._has_had_keyframe or not (self._filler and frame.is_corrupt):
+                yield self._examined(frame)
+
+    @property
+    def _last_fed(self) -> int:
+        """The number of the packet that was fed last. Those of the lead-in count too."""
+        return self._fed_packets - 1
+
+    def _examined(self, frame: av.VideoFrame) -> DecodedFrame:
+        """Look for damage in a decoded frame, and fill any pixels that the decoder left unwritten."""
+        number = frame.opaque if isinstance(frame.opaque, int) else self._last_fed
+        is_incomplete = bool(
+            self._filler and (self._filler.fill(frame) or (self._has_complained and has_blank_blocks(frame)))
+        )
+        self._has_decoded_intra_picture |= frame.key_frame or frame.pict_type == PictureType.I
+        # MPEG-4's decoder, for one, predicts such a picture from grey and says nothing.
+        lacks_reference = (
+            frame.pict_type in (PictureType.P, PictureType.S)
+            and not self._has_decoded_intra_picture
+            and self._stream.codec_context.name not in PASSTHROUGH_CODECS
+        )
+        if frame.is_corrupt or is_incomplete or lacks_reference:
+            self._found_damage(number)
+        elif frame.key_frame and number > self._last_damaged_packet:
+            self._is_marred = False
+            self._has_unreported_damage = False
+
+        is_lead_in = number < self._lead_in_packets
+        if self._has_unreported_damage and not is_lead_in:
+            self._has_unreported_damage = False
+            self._damage.report_damage()
+        return DecodedFrame(frame, is_lead_in, self._is_marred)
+
+    def _found_damage(self, packet_number: int) -> None:
+        """Record damage in a packet. Any in the lead-in is reported only if it reaches this segment."""
+        self._is_marred = True
+        self._last_damaged_packet = max(self._last_damaged_packet, packet_number)
+        self._tap.mark_damaged(packet_number)
+        if packet_number < self._lead_in_packets:
+            self._has_unreported_damage = True
+        else:
+            self._damage.report_damage()

@@ -1,0 +1,1 @@
+"""Write videos and pictures."""

@@ -319,7 +319,13 @@ def test_a_file_that_claims_a_huge_picture_is_named_and_stops_no_other(tmp_path,
     chunk = container.read_chunk(container.entries[0])
     with open("a.lrat", "w+b") as file:
         writer = ContainerWriter(file, huge)
-        bare = {"background": None, "motion": b"", "mends": b"", "sound": b"", "quality": ErrorStats()}
+        bare = {
+            "background": None,
+            "object_layer": b"",
+            "residual_blocks": b"",
+            "sound": b"",
+            "quality": ErrorStats(),
+        }
         writer.add_chunk(
             chunk._replace(timing=chunk.timing[:1], blocks=[b""] * 4096, motion_samples=0, **bare)
         )

@@ -360,7 +360,7 @@ def test_nor_is_one_whose_objects_are_poor(run, recorder, monkeypatch):
     real = encoder.QualityTargets.relaxed_for_noise
     monkeypatch.setattr(
         encoder.QualityTargets,
-        "above_noise",
+        "relaxed_for_noise",
         lambda *given: real(*given)._replace(max_object_mse=400, qp=45, x264_target_mse=400),
     )
     night = run("archive", "rec", "arc")

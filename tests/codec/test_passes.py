@@ -117,7 +117,7 @@ def test_the_encoders_errors(shape, limited):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_archives_errors(shape, is_coarse):
     theirs, ours = Colour(BT709, True), Colour(BT709, False)
-    header = SimpleNamespace(clip=SimpleNamespace(colour=ours), about=SimpleNamespace(is_coarse=is_coarse))
+    header = SimpleNamespace(clip=SimpleNamespace(colour=ours), metadata=SimpleNamespace(is_coarse=is_coarse))
     original, result = ([plane[0] for plane in planes(shape, seed)] for seed in (0, 1))
     pairs = zip([theirs.luma_table[original[0]], *original[1:]], result, strict=True)
     errors, worst = [a.astype(float) - b for a, b in pairs], 0

@@ -25,7 +25,13 @@ from ..recorders.records import Attribution, Doubt
 from ..report.results.files import (
     CompressResult,
 )
-from .compression.overwrite import AvailableInput, can_be_recreated, move_aside, was_made_from_array
+from .compression.overwrite import (
+    AvailableInput,
+    can_be_recreated,
+    keeps_a_tail,
+    move_aside,
+    was_made_from_array,
+)
 from .compression.pipeline import CompressionPipeline, write_to_size
 from .compression.quality_report import open_report_writer
 from .executors import ChunkExecutor, open_executor
@@ -149,8 +155,11 @@ def compress_clip(
                 write_to_size(passes, writer, part, request, request.size)
             else:
                 passes.run_pass(writer, request.encoder_settings())
-            if force and output.exists() and not _is_remade(output, source):
-                move_aside(output)
+            if force and output.exists():
+                # Without links, nothing is known of the stream, so the new file keeps no tail.
+                loses_a_tail = not links and keeps_a_tail(output)
+                if loses_a_tail or not _is_remade(output, source):
+                    move_aside(output)
         result = build_compress_result(source.name, output, request) | {
             "notes": source.notes,
             "resumed_frames": kept,
@@ -180,7 +189,7 @@ def _is_remade(output: Path, source: JoinedSource) -> bool:
     """Whether what the old output holds is in these inputs, or in files beside them or beside it."""
     if not source.files and was_made_from_array(output):  # The caller holds the arrays, and chose this name.
         return True
-    inputs = [AvailableInput(part.content, part.read_options.link.has_pictures) for part in source.parts]
+    inputs = [AvailableInput(part.name, part.content, part.read_options.link) for part in source.parts]
     folders = {output.parent, *(Path(os.path.abspath(part.name)).parent for part in source.parts)}
     return can_be_recreated(output, inputs, folders)
 

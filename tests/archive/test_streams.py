@@ -104,33 +104,94 @@ def test_a_segment_goes_on_from_its_own_run_after_a_restart(run, kind):
     assert stored_codes("arc") == [*range(40), *range(100, 120)]
 
 
-@pytest.mark.parametrize("deletes", [False, True])
-@pytest.mark.parametrize("name", ["seg{number}.ts", "20240305_14{minute}0{number}.ts"])
-def test_a_segment_after_a_hole_is_not_decoded_after_an_earlier_runs(run, name, deletes):
-    def put(numbers, minute, first_code):
-        for number in numbers:
-            modified = LONG_AGO + 60 * minute + number + 1
-            (path,) = put_segments("by the clock", [number], "new", modified, first_code)
-            os.renames(path, "rec/gate/" + name.format(number=number, minute=minute))
+def put_of_run(numbers, minute, first_code, name="seg{number}.ts", spacing=1):
+    """Write segments of the run that began at this minute. Their times round down to milliseconds."""
+    for number in numbers:
+        modified = LONG_AGO + 60 * minute + spacing * number + 1.1234
+        (path,) = put_segments("by the clock", [number], "new", modified, first_code)
+        os.renames(path, "rec/gate/" + name.format(number=number, minute=minute))
 
-    put(range(3), 10, 0)
+
+@pytest.mark.parametrize("deletes", [False, True])
+@pytest.mark.parametrize(
+    ("name", "spacing"),
+    [("seg{number}.ts", 1), ("seg{number}.ts", 0.01), ("20240305_14{minute}0{number}.ts", 1)],
+)
+def test_a_segment_after_a_hole_is_not_decoded_after_an_earlier_runs(run, name, spacing, deletes):
+    put_of_run(range(3), 10, 0, name)
     kept = night()["kept"]
     delete(kept if deletes else [])
-    put([0, 1, 3], 20, 100)
-    delete(archive("rec", "arc")["kept"])
+    put_of_run([0, 1, 3], 20, 100, name, spacing)
+    for _ in range(2):
+        delete(archive("rec", "arc")["kept"])
     assert stored_codes("arc") == [*range(30), *range(100, 120)]
-    put([2], 20, 100)
+    put_of_run([2], 20, 100, name, spacing)
     night()
     assert stored_codes("arc") == [*range(30), *range(100, 140)]
 
 
+@pytest.mark.parametrize(
+    ("old_nights", "new_nights"), [([[0, 1]], [[0, 2], []]), ([[0], [1, 2]], [[0, 1], [3]])]
+)
+def test_the_tails_of_earlier_nights_do_not_hide_a_restart(run, old_nights, new_nights):
+    for numbers in old_nights:
+        put_of_run(numbers, 10, 0)
+        delete(night()["kept"])
+    for numbers in new_nights:
+        put_of_run(numbers, 20, 100)
+        result = archive("rec", "arc")
+        delete(result["kept"])
+    assert result["recordings"][-1]["reason"]
+    assert len(stored_codes("arc")) == sum(len(open_lrat(path)) for path in Path("arc").rglob("*.lrat"))
+
+
+def test_segments_that_a_later_one_overtook_are_no_restart(run):
+    for place, number in enumerate([0, 1, 2, 5, 3, 4, 6, 7]):
+        put_segments("by the clock", [number], modified=LONG_AGO + 30 * place, count=8)
+    assert len(night()["kept"]) == 8
+
+
+@pytest.mark.parametrize("is_overwritten", [False, True])
 @pytest.mark.parametrize("given", ["rec", "rec/gate/seg2.ts"])
-def test_force_does_not_replace_frames_whose_lead_in_is_gone(run, given):
+def test_force_does_not_replace_frames_whose_lead_in_is_gone(run, given, is_overwritten):
     first, second, _ = put_segments("by the clock", range(3))
     run("compress", "rec", "-o", "arc")
     delete([first, second])
+    if is_overwritten:
+        put_segments("by the clock", range(2), first_code=100)
     run("compress", given, "-o", "arc" if given == "rec" else "arc/gate/seg2.lrat", "--force")
+    assert set(stored_codes("arc")) >= set(range(30))
+
+
+def test_force_writes_a_stream_again_that_needs_nothing_from_elsewhere(run):
+    put_segments("by the clock", range(3))
+    run("compress", "rec", "-o", "arc", "--join", "1h")
+    assert run("compress", "rec", "-o", "arc", "--join", "1h", "--force", "--gray")["done"] == 1
+    assert stored_codes("arc") == list(range(30))
+
+
+def test_force_on_one_segment_does_not_lose_its_tail(run):
+    (first,) = put_segments("by the clock", [0])
+    run("compress", "rec", "-o", "arc", "--join", "1h")
+    run("compress", first, "-o", "arc/gate/seg0.lrat", "--force")
+    delete([first])
+    put_segments("by the clock", [1, 2])
+    night()
     assert set(stored_codes("arc")) == set(range(30))
+
+
+@pytest.mark.parametrize("flags", [["--roi", "0,0,32,32"], ["--frames", "5"]])
+def test_an_excerpt_keeps_no_tail(run, flags):
+    put_segments("by the clock", [0])
+    run("compress", "rec", "-o", "arc", "--join", "1h", *flags)
+    assert [stored.tail_offset for stored in Container(Path("arc/gate/seg0.lrat")).origins.segments] == [0]
+
+
+def test_a_late_segment_at_another_rate_is_not_stored_night_after_night(run):
+    for numbers in ([0, 2, 3], [1], []):
+        put_segments("by the clock", numbers)
+        result = run("compress", "rec", "-o", "arc", "--join", "1h", "--fps", "5")
+    assert result["done"] == 0
 
 
 def test_the_recipe_of_version_2_stores_the_frames_that_a_late_segment_makes_whole(run):

@@ -30,7 +30,7 @@ from ...base.files import lock_folder, staged_outputs
 from ...base.progress import Progress, no_progress
 from ...base.walker import folders_above
 from ...jobs.compress import build_compress_result
-from ...jobs.compression.overwrite import AvailableInput, can_be_recreated
+from ...jobs.compression.overwrite import AvailableInput, can_be_recreated, keeps_a_tail
 from ...jobs.executors import ChunkExecutor
 from ...jobs.request import CompressRequest
 from ...media.read.images import pictures_among
@@ -151,7 +151,7 @@ class MirrorRun:
         is_all_here = (
             (self.options.force or has_other_settings)
             and all(one.segment.skipped_seconds is None for one in holdings)
-            and can_be_recreated(Path(file), map(self._at_hand, inputs))
+            and can_be_recreated(Path(file), list(map(self._at_hand, inputs)))
         )
         if is_all_here and self.options.force:
             return self._remake(file, inputs)
@@ -160,17 +160,23 @@ class MirrorRun:
                 inputs[0].clip, f"{file} exists, made with other settings; add --force to write it again."
             )
         else:
+            if self.options.force:
+                log.warning("%s is left as it is, as not all that it was made of is at hand.", file)
             self._skip(inputs[0].clip, file)
         return []
 
     def _at_hand(self, source: MirrorInput) -> AvailableInput:
-        return AvailableInput(source.content, self._streams.link_for(source.originals[0].entry).has_pictures)
+        return AvailableInput(
+            source.clip.path, source.content, self._streams.link_for(source.originals[0].entry)
+        )
 
     def _remake(self, file: str, inputs: list[MirrorInput]) -> list[StoreTask]:
         """What an older version joined may not belong together. Such a file is left as it is."""
         groups = group_into_files((found for _, found in self._open(inputs)), math.inf, takes_series=True)
         if [len(group) for group in groups] == [len(inputs)]:
-            return [self._task(assign_kept_tails(groups, self._streams.series)[0], Path(file))]
+            if self.options.join_seconds or keeps_a_tail(Path(file)):
+                groups = assign_kept_tails(groups, self._streams.series)
+            return [self._task(groups[0], Path(file))]
         if len(groups) > 1:
             log.warning("%s is left as it is, as its inputs would not be joined now; use a new folder.", file)
             self._skip(inputs[0].clip, file)

@@ -164,7 +164,13 @@ class StoredInputFinder:
         Formats 1 and 2 do not say if only some frames were asked for.
         """
         segment = holding.segment
-        if segment.is_damaged and self.streams.link_for(given.originals[0].entry).has_pictures:
+        # --force writes the whole file again instead. With --fps, frames cannot be paired by their times.
+        may_add_frames = not self.may_overwrite and not self.request.selection.fps
+        if (
+            may_add_frames
+            and segment.is_damaged
+            and self.streams.link_for(given.originals[0].entry).has_pictures
+        ):
             return False  # Its start may have been missing only for want of that lead-in.
         is_known = (
             bool(segment.content.sha256)

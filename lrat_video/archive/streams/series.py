@@ -16,6 +16,7 @@ from itertools import chain, islice
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
+from ...base.content_hash import hash_files
 from ...base.errors import LratError, errors_naming_file
 from ...base.times import as_if_utc
 from ...base.walker import FileEntry, has_clip_suffix, natural_sort_key
@@ -35,6 +36,8 @@ _MAX_STRETCH = 1.25
 _MAX_GUESSED_STRETCH = 6.0
 # Files whose names are further apart than these seconds are not taken to lack only some segments between.
 _MAX_HOLE = 600.0
+# So many segments in a row may have been uploaded late. A longer row is taken for a new run.
+_MAX_LATE_SEGMENTS = 20
 # Seconds by which the clocks may have been changed between two segments.
 _CLOCK_CHANGES = 0, -3600, 3600
 _LAST_NUMBER = re.compile(r"[0-9]{1,18}(?=[^0-9]*$)")
@@ -203,45 +206,79 @@ class SeriesIndex:
         A new run has the old names and timestamps. So ``previous`` may be of a later run than ``member``, or
         it may be left from an earlier one, where the segment before ``member`` is missing.
         """
-        if _time_in(member.name) is None and self._is_of_a_later_run(previous, member):
+        has_timed_name = _time_in(member.name) is not None
+        if not has_timed_name and self._is_of_a_later_run(previous, member):
             return False
         latest = self._written_last_before(member)
-        if latest is None or not self._steps_back(previous, latest, member):
+        if latest is None:
             return True
-        return not self._is_of_a_later_run(latest, previous)
+        if has_timed_name:
+            has_gone_back = not self._names_run_on(previous, member) and self._ends_sooner(latest, previous)
+        else:
+            has_gone_back = _name_order(latest) <= _name_order(previous)
+        return not (has_gone_back and self._is_of_a_later_run(latest, previous))
 
     def _written_last_before(self, member: SeriesMember) -> SeriesMember | None:
-        """Return the file or the stored tail of its series that was written last before this one."""
-        earlier = [
-            *islice(_earlier_in(self._by_time, member), 1),
-            *(tail for tail in self.tails_near(member) if tail.modified < member.modified),
-        ]
+        """Return the other file or stored tail of its series that was written last before this one."""
+        earlier = list(islice(_earlier_in(self._by_time, member), 1))
+        for tail in self.tails_near(member):
+            if (
+                tail.modified < member.modified
+                and tail.name != member.name
+                and not _differ_in_label(tail, member)
+            ):
+                earlier.append(tail)
         return max(earlier, key=lambda other: other.modified, default=None)
 
-    def _steps_back(self, previous: SeriesMember, latest: SeriesMember, member: SeriesMember) -> bool:
-        """Whether ``latest`` has a place in the stream that is no further on than that of ``previous``."""
-        if _time_in(member.name) is None:
-            return _name_order(latest) <= _name_order(previous)
-        if self._names_run_on(previous, member):
+    def _ends_sooner(self, first: SeriesMember, second: SeriesMember) -> bool:
+        """Whether both have timestamps, and those of the first end before those of the second."""
+        first_end = self.stream_end(first)
+        second_end = self.stream_end(second)
+        if not first_end or not second_end or first_end.time is None or second_end.time is None:
             return False
-        latest_end = self.stream_end(latest)
-        previous_end = self.stream_end(previous)
-        if not latest_end or not previous_end or latest_end.time is None or previous_end.time is None:
-            return False
-        return latest_end.time < previous_end.time
+        return first_end.time < second_end.time
 
-    def _is_of_a_later_run(self, member: SeriesMember, other: SeriesMember) -> bool:
-        """Whether a segment was recorded after another that stands further on in the stream."""
-        if member.modified <= other.modified or not (end := self.stream_end(member)):
+    def _is_of_a_later_run(self, newer: SeriesMember, older: SeriesMember) -> bool:
+        """Whether the recorder started again between two segments. ``older`` is further on in the stream.
+
+        Otherwise ``newer`` was only copied or uploaded late.
+        """
+        if newer.modified <= older.modified + MAX_JITTER_SECONDS or not (end := self.stream_end(newer)):
             return False
-        before_it = next(self._abutting(member), None)
-        return is_after_recorder_restart(
-            member.modified,
+        return self._reuses_a_name(newer, older.modified) or is_after_recorder_restart(
+            newer.modified,
             end.seconds,
-            before_it.modified if before_it else None,
-            other.modified,
-            self._modification_times[_series_of(other.name)],
+            self._modified_before(newer, older.modified),
+            older.modified,
+            self._modification_times[_series_of(older.name)],
         )
+
+    def _reuses_a_name(self, member: SeriesMember, by: float) -> bool:
+        """Whether the archive holds another recording that had this segment's name by the given time."""
+        namesakes = [
+            stored.segment
+            for stored in self._catalogue.segments_with_name(member.name)
+            if (stored.segment.modified or 0.0) <= by + MAX_JITTER_SECONDS
+        ]
+        if not namesakes:
+            return False
+        with suppress(OSError):
+            stored = member.stored_segment
+            content = stored.segment.content if stored else hash_files(Path(member.path))
+            return not any(namesake.content.is_same(content) for namesake in namesakes)
+        return False
+
+    def _modified_before(self, member: SeriesMember, by: float) -> float | None:
+        """Follow a segment's stream back, and return the first modification time that is not after ``by``."""
+        passed = {member}
+        while len(passed) <= _MAX_LATE_SEGMENTS and (earlier := next(self._abutting(member), None)):
+            if earlier.modified <= by:
+                return earlier.modified
+            if earlier in passed:
+                break
+            passed.add(earlier)
+            member = earlier
+        return None
 
     @functools.cached_property
     def _by_name(self) -> "_SortedVideos":

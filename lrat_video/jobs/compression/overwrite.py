@@ -3,7 +3,7 @@
 import logging
 import os
 from collections import defaultdict
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from ...base.files import free_name, rename_durably
 from ...codec.container.origins import Segment
 from ...codec.container.reader import Container
 from ...codec.container.sections import MAGIC
+from ...media.bitstream.continuity import StreamLink
 from ...media.read.images import split_frames_and_auxiliaries
 
 log = logging.getLogger(__name__)
@@ -30,36 +31,52 @@ def _unnamed(container: Container) -> Segment:
 
 
 class AvailableInput(NamedTuple):
-    """An input of this run. It ``has_lead_in`` if it is decoded after pictures of the segments before it."""
+    """An input of this run, and how it is tied to the other segments of its stream."""
 
+    path: str
     content: ContentHash
-    has_lead_in: bool
+    link: StreamLink
 
 
-def can_be_recreated(path: Path, inputs: Iterable[AvailableInput], folders: Collection[Path] = ()) -> bool:
+def can_be_recreated(path: Path, inputs: Sequence[AvailableInput], folders: Collection[Path] = ()) -> bool:
     """Whether each original of this file is one of these inputs, or is in one of these folders by name.
 
-    An original that was decoded after a lead-in gives all its frames only after one again.
+    If an original was decoded after a lead-in, that must come from the inputs too. Any other lead-in may
+    have been damaged or written over since.
     """
     try:
         container = Container(path, salvage=True)
         segments = container.origins.segments or [_unnamed(container)]
     except LratError:
         return not _may_be_lrat(path)
+    input_paths = {os.path.abspath(candidate.path) for candidate in inputs}
     unused: dict[int, list[AvailableInput]] = defaultdict(list)
     for candidate in inputs:
         unused[candidate.content.crc32].append(candidate)
+
     for segment in segments:
         alike = unused[segment.content.crc32]
-        if same := next((candidate for candidate in alike if _gives_all_of(segment, candidate)), None):
+        same = next((candidate for candidate in alike if candidate.content.is_same(segment.content)), None)
+        if segment.had_lead_in and not (same and _has_lead_in_among(input_paths, same.link)):
+            return False
+        if same:
             alike.remove(same)
-        elif segment.had_lead_in or not any(_is_in(folder, segment) for folder in folders):
+        elif not any(_is_in(folder, segment) for folder in folders):
             return False
     return True
 
 
-def _gives_all_of(segment: Segment, candidate: AvailableInput) -> bool:
-    return candidate.content.is_same(segment.content) and (candidate.has_lead_in or not segment.had_lead_in)
+def _has_lead_in_among(paths: set[str], link: StreamLink) -> bool:
+    """Whether a link has a lead-in of pictures, all of which come from these files."""
+    lead_in = link.lead_in
+    return bool(lead_in and lead_in.files and not lead_in.tail.packets and paths.issuperset(lead_in.files))
+
+
+def keeps_a_tail(path: Path) -> bool:
+    """Whether a .lrat file keeps the end of a stream, for a segment that may still come."""
+    with suppress(LratError):
+        return any(segment.tail_offset for segment in Container(path).origins.segments)
+    return False
 
 
 def was_made_from_array(path: Path) -> bool:

@@ -6,6 +6,7 @@ from ...base.content_hash import hash_files, prefix_checksums
 from ...base.errors import errors_blaming_input
 from ...codec.container.origins import NO_CONTENT, Origins, PacketPrefix, Segment
 from ...codec.container.writer import ContainerWriter
+from ...media.bitstream.continuity import StreamLink, TailRetention
 from ...media.read.joined import JoinedSource
 from ...media.read.missing_frames import MissingFramesSource
 from ...media.read.source import Source
@@ -52,13 +53,23 @@ def write_origins(
                 is_damaged=part.is_damaged,
                 prefix_checksums=checks,
                 first_packets=_first_packets(part) if request.stores_once else None,
-                tail_offset=write_tail(writer, part.name, part.read_options.link, segment.span),
+                tail_offset=write_tail(writer, part.name, _link_for_tail(part, request), segment.span),
             )
             segments.append(segment)
             part.check_unchanged()
         # The bytes must not depend on where the input is.
         notes += [note.replace(part.name, name) for note in part.notes]
     return Origins(segments, list(dict.fromkeys(notes)))
+
+
+def _link_for_tail(part: Source, request: CompressRequest) -> StreamLink:
+    """Return a part's link, asking for no more of its tail than suits the request."""
+    link = part.read_options.link
+    if request.is_excerpt:  # A tail would hold what the user has left out.
+        return link._replace(kept_tail=TailRetention.NOTHING)
+    if request.size and link.kept_tail is TailRetention.PICTURES_IF_SMALL:  # Its bytes would cost quality.
+        return link._replace(kept_tail=TailRetention.PARAMETER_SETS)
+    return link
 
 
 def _first_packets(part: Source) -> PacketPrefix | None:

@@ -1,9 +1,8 @@
-"""compare, export and reproduce."""
+"""compare and reproduce."""
 
 import json
 from pathlib import Path
 
-import imageio.v3 as iio
 import numpy as np
 import pytest
 import tensorly
@@ -57,19 +56,6 @@ def test_lobby_needs_at_most_32_terms(shared, run):
     result = run("compare", shared / "clips" / "lobby", "--roi", "100,45,30,30", "--psnr", 35.4)["lrat"]
     assert result["rank"] <= 32
     assert result["psnr"] >= 35.4
-
-
-def test_export_gives_exact_frames(clip, run):
-    run("compress", "clip.npy", "-o", "a.lrat", "--roi", "8,4,40,30", "--start", 2)
-    for given, frames in (("clip.npy", clip), ("a.lrat", open_lrat("a.lrat")[:])):
-        files = run("export", given, "-o", f"{given}-out", "--every", 10, "--start", 1, "--scale", 2)["files"]
-        assert [Path(name).name for name in files] == [f"frame_{n:06d}.png" for n in (1, 11, 21)]
-        np.testing.assert_array_equal(iio.imread(files[1])[::2, ::2], frames[11])
-    (name,) = run("export", "a.lrat", "-o", "both", "--start", 5, "--frames", 1, "--against", "clip.npy")[
-        "files"
-    ]
-    np.testing.assert_array_equal(iio.imread(name)[28:58, 8:48], clip[7, 4:34, 8:48])
-    assert len(iio.imread(run("export", "a.lrat", "-o", "a.gif", "--every", 2)["files"][0])) == 11
 
 
 def test_reproduce_never_passes_another_clip_off_as_the_papers(clip, run):

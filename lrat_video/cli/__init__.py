@@ -1,1 +1,4 @@
-"""The command line: parse, call one job, show progress and errors."""
+"""The command line: parse the arguments, call one job, and show its progress, result and errors.
+
+Start at ``main.py``, which also says how to add a command.
+"""

@@ -1,4 +1,9 @@
-"""The nightly command."""
+"""The ``archive`` command, which stores a recorder's new files and lists those that are safe to delete.
+
+The work is done in the package ``archive``, and ``job_command`` prints the result. The command's docstring
+is its ``--help``. The deletion list is the file that ``--list`` names. A script may delete what it lists
+right after the run, so a run that fails must not leave an earlier run's list there.
+"""
 
 from contextlib import suppress
 from itertools import pairwise
@@ -28,11 +33,11 @@ from .precompile import enable_background_compilation
 from .terminal import job_command
 
 
-def _describe(result: ArchiveResult) -> list[Table | str]:
-    return [
-        cameras_table(result),
-        *(dry_run_lines(result) if result["dry_run"] else archive_run_lines(result)),
-    ]
+def _describe_archive(result: ArchiveResult) -> list[Table | str]:
+    """Return the table of cameras, and then lines on what was done, or in a dry run would be."""
+    table = cameras_table(result)
+    lines = dry_run_lines(result) if result["dry_run"] else archive_run_lines(result)
+    return [table, *lines]
 
 
 @click.command(short_help="Store a recorder's new files, and list those that are safe to delete.")
@@ -50,8 +55,8 @@ def _describe(result: ArchiveResult) -> list[Table | str]:
 @scene_option(None, "coarse")
 @click.option("--fps", type=FRAME_RATE, help="The frame rate of recordings that state none.")
 @quality_and_worker_options
-@click.option("--resume", is_flag=True, hidden=True, expose_value=False)  # It always does.
-@job_command(_describe, overwrites=False)
+@click.option("--resume", is_flag=True, hidden=True, expose_value=False)  # A run always resumes.
+@job_command(_describe_archive, overwrites=False)
 def archive(recordings: Path, folder: Path, no_audio: bool, **options: Any) -> ArchiveResult:
     """Store a recorder's new files, read them back, and list the originals that are safe to delete.
 
@@ -69,14 +74,16 @@ def archive(recordings: Path, folder: Path, no_audio: bool, **options: Any) -> A
 
 
 def empty_deletion_list_named_in(arguments: list[str]) -> None:
-    """Empty the old list of an ``archive`` command line, before any mistake in it can end the run.
+    """Empty the file that ``--list`` names, if these are the arguments of a real ``archive`` run.
 
-    The words are not parsed, as parsing is what may fail. No other command has ``--list``.
+    ``main.py`` calls this first, before any mistake in the arguments can end the run. They are only scanned,
+    since parsing is what may fail. No other command has ``--list``.
     """
     if "archive" not in arguments or {"--dry-run", "--help", "-h"} & set(arguments):
         return
-    for word, following in pairwise([*arguments, ""]):
-        flag, equals, value = word.partition("=")
+
+    for argument, next_argument in pairwise([*arguments, ""]):
+        flag, equals, value = argument.partition("=")
         if flag == "--list":
             with suppress(OutputError):  # The run itself reports that, if it gets so far.
-                empty_old_list(Path(value if equals else following))
+                empty_old_list(Path(value if equals else next_argument))

@@ -1,6 +1,8 @@
-"""The commands for .lrat files: compress, decompress and info.
+"""The commands that write and read .lrat files: compress, decompress, info and export.
 
-The export command.
+Each checks its flags, picks the job for one clip or for a tree of them, and returns the job's result.
+``job_command`` prints that, as JSON or through the ``_describe_*`` function above the command. A command's
+docstring is its ``--help``. Jobs are imported inside the commands, to keep ``--help`` quick.
 """
 
 import logging
@@ -54,11 +56,16 @@ log = logging.getLogger(__name__)
 
 
 def _describe_compress(result: CompressResult | CompressTreeResult | TooRecentResult) -> list[Table | str]:
+    """Return the table for a tree or for one clip, or a line that says why the clip was left alone."""
     if "files" in result:
         return [compress_tree_table(result)]
     if "too_recent" in result:
         return [f"{result['input']} is too recent for --older-than, and is left alone."]
-    return [compress_table(result), *([f"Report: {result['report']}"] if "report" in result else [])]
+
+    items: list[Table | str] = [compress_table(result)]
+    if "report" in result:
+        items.append(f"Report: {result['report']}")
+    return items
 
 
 @click.command(short_help="Compress clips to .lrat files.")
@@ -95,13 +102,15 @@ def compress(
     from ..jobs.request import CompressRequest
 
     enable_background_compilation("compress")
-    request = CompressRequest(
-        **{name: options.pop(name) for name in CompressRequest._fields if name in options}
-    ).validated()
+    # The flags that say how to encode are named as the request's fields. The rest stay in ``options``.
+    request_fields = {name: options.pop(name) for name in CompressRequest._fields if name in options}
+    request = CompressRequest(**request_fields).validated()
+
     with open_executor(jobs, scheduler) as executor:
         if needs_output_folder(list(inputs), output) or (options["join"] and os.path.isdir(inputs[0])):
             return compress_tree(list(inputs), Path(output), request, executor, **options)
-        del options["join"]
+
+        del options["join"]  # One clip has nothing to be joined to.
         if is_recent(inputs[0], options.pop("older_than")):
             return {"input": inputs[0], "too_recent": [inputs[0]]}
         with errors_naming_file(inputs[0]):
@@ -109,15 +118,24 @@ def compress(
 
 
 def _describe_decompress(result: DecompressResult | DecompressTreeResult) -> list[Table | str]:
-    if "files" in result and len(result["files"]) == result["failed"]:
-        return ["Nothing was written."]
-    count = f"{count_text(len(result['files']) - result['failed'], 'file')}, " if "files" in result else ""
-    rows: Sequence[DecompressResult | DecompressFailure] = result["files"] if "files" in result else [result]  # noqa: SIM401
+    """Return lines that say what was written, and name any ZIP files of the originals' extra data."""
+    rows: Sequence[DecompressResult | DecompressFailure]
+    if "files" in result:
+        written_count = len(result["files"]) - result["failed"]
+        if not written_count:
+            return ["Nothing was written."]
+        rows = result["files"]
+        file_count = f"{count_text(written_count, 'file')}, "
+    else:
+        rows = [result]
+        file_count = ""
+
+    totals = f"{file_count}{frames_text(result['frames'])}, {size_text(result['bytes'])}"
+    lines: list[Table | str] = [f"Wrote {result['output']}: {totals}."]
     sidecars = [row["extras"] for row in rows if "error" not in row and row["extras"]]
-    return [
-        f"Wrote {result['output']}: {count}{frames_text(result['frames'])}, {size_text(result['bytes'])}.",
-        *([f"What else the originals held is in {first_and_more(sidecars)}."] if sidecars else []),
-    ]
+    if sidecars:
+        lines.append(f"What else the originals held is in {first_and_more(sidecars)}.")
+    return lines
 
 
 @click.command(short_help="Decode .lrat files to .mp4, .mkv or .npy.")
@@ -125,7 +143,7 @@ def _describe_decompress(result: DecompressResult | DecompressTreeResult) -> lis
 @click.option("-o", "--output", type=PATH, required=True, metavar="OUT", help="A file; for a tree, a folder.")
 @click.option(
     "--format",
-    "ending",
+    "extension",
     type=click.Choice(["mp4", "mkv", "npy"]),
     default="mp4",
     help="For a tree, or --split.",
@@ -137,7 +155,7 @@ def _describe_decompress(result: DecompressResult | DecompressTreeResult) -> lis
 @frame_selection_options
 @job_command(_describe_decompress)
 def decompress(
-    path: Path, output: Path, ending: str, split: bool, **options: Any
+    path: Path, output: Path, extension: str, split: bool, **options: Any
 ) -> DecompressResult | DecompressTreeResult:
     """Decode a .lrat file or a tree of them, or only some frames or a region.
 
@@ -154,23 +172,29 @@ def decompress(
 
     enable_background_compilation("decode")
     if split:
-        if any(options.pop("selection")) or ending == "npy":
+        is_partly_selected = any(options.pop("selection"))  # By --roi, --start, --frames or --fps.
+        if is_partly_selected or extension == "npy":
             raise click.UsageError(
                 "--split writes whole originals as mp4 or mkv; choose them by --from and --to."
             )
-        return job.split_tree(path, output, f".{ending}", **options)
+        return job.split_tree(path, output, f".{extension}", **options)
     if path.is_dir():
-        return job.decompress_tree(path, output, f".{ending}", **options)
+        return job.decompress_tree(path, output, f".{extension}", **options)
     with errors_naming_file(path):
         return job.decompress(path, output, **options)
 
 
+def _path_for_xargs(path: str) -> bytes:
+    """Return a path for ``xargs -0``: ended by a NUL, and never starting as a flag does."""
+    if path.startswith("-"):
+        path = os.path.join(".", path)
+    return os.fsencode(path) + b"\0"
+
+
 def _describe_info(result: InfoResult | InfoTreeResult) -> list[Table | str | bytes]:
+    """Return the table for a file or a tree. With --print0, return only the paths that are safe to delete."""
     if click.get_current_context().params["print0"]:
-        return [
-            os.fsencode(os.path.join(".", name) if name.startswith("-") else name) + b"\0"
-            for name in result["kept"]
-        ]
+        return [_path_for_xargs(path) for path in result["kept"]]
     return [info_tree_table(result) if "files" in result else info_table(result)]
 
 
@@ -186,7 +210,7 @@ def _describe_info(result: InfoResult | InfoTreeResult) -> list[Table | str | by
 @job_command(_describe_info)
 def info(
     path: Path,
-    force: bool,
+    force: bool,  # Accepted, but there is nothing to overwrite.
     print0: bool,
     verify: bool,
     against: Path | None,
@@ -205,7 +229,8 @@ def info(
     from ..archive.info import info as job
 
     result = job(path, verify=verify or bool(against), against=against, dropped=drop, **options)
-    # These are in the table, which neither --print0 nor --quiet shows.
+
+    # These lines are remarks of the table. Where that is not printed, they become warnings.
     if print0 or click.get_current_context().params["quiet"]:
         for text in difference_lines(result):
             log.warning("%s", text)
@@ -215,13 +240,14 @@ def info(
     return result
 
 
-def _describe(result: ExportResult) -> list[Table | str]:
+def _describe_export(result: ExportResult) -> list[Table | str]:
+    """Return a line that names what was written. A single path gets no full stop after it."""
     files = result["files"]
-    return [f"Wrote {first_and_more(files)}" + ("." if files[1:] else "")]
+    return [f"Wrote {first_and_more(files)}" + ("." if len(files) > 1 else "")]
 
 
 @click.command(short_help="Write chosen frames as PNG files or a GIF.")
-@click.argument("given", metavar="INPUT")
+@click.argument("input_name", metavar="INPUT")
 @click.option("-o", "--output", type=FOLDER, required=True, metavar="DIR", help="A folder, or a .gif file.")
 @click.option("--every", type=COUNT, default=1, show_default=True, help="Take one frame in N.")
 @click.option("--scale", type=COUNT, default=1, show_default=True, help="Enlarge N times.")
@@ -230,8 +256,8 @@ def _describe(result: ExportResult) -> list[Table | str]:
 @click.option("--method", type=click.Choice(["lrat", "modals"]), default="lrat", help="For a factors.npz.")
 @period_options
 @frame_selection_options
-@job_command(_describe)
-def export(given: str, output: Path, **options: Any) -> ExportResult:
+@job_command(_describe_export)
+def export(input_name: str, output: Path, **options: Any) -> ExportResult:
     """Write chosen frames as PNG files or a GIF.
 
     \b
@@ -242,5 +268,5 @@ def export(given: str, output: Path, **options: Any) -> ExportResult:
     """
     from ..jobs.export import export as job
 
-    with errors_naming_file(given):
-        return job(given, output, **options)
+    with errors_naming_file(input_name):
+        return job(input_name, output, **options)

@@ -1,6 +1,8 @@
-"""The commands that find what happened: detect, search and synopsis.
+"""The commands that find and show what happened in footage: detect, search, synopsis and view.
 
-The command that serves an archive to the browser.
+The first three call a job in ``finding/``, and ``job_command`` prints its result. ``view`` has no result:
+it runs the web server of ``viewer/`` until it is interrupted. A command's docstring is its ``--help``.
+Jobs are imported inside the commands, to keep ``--help`` quick.
 """
 
 import functools
@@ -19,27 +21,31 @@ from ..report.tables import Table
 from .options import DURATION, FOLDER, PATH, REGION, CommandFunction, frame_selection_options, period_options
 from .terminal import common_options, job_command, show_messages_and_errors
 
-_MOST_ROWS = 200
+# Rows of events that are printed on the terminal. --csv and --json give all.
+_MAX_PRINTED_ROWS = 200
 
 
-def _describe(result: SearchResult | DetectResult) -> list[Table | str]:
+def _describe_events(result: SearchResult | DetectResult) -> list[Table | str]:
+    """Return the table of events, cut short if it is long, and the paths of any masks and report."""
     table = events_table(result)
-    if len(table.rows) > _MOST_ROWS:
-        table.remarks.insert(0, f"The first {_MOST_ROWS} are shown; --csv and --json give all.")
-        del table.rows[_MOST_ROWS:]
-    written = {"Masks": result.get("masks"), "Report": result.get("report")}
-    return [table, *(f"{name}: {path}" for name, path in written.items() if path)]
+    if len(table.rows) > _MAX_PRINTED_ROWS:
+        table.remarks.insert(0, f"The first {_MAX_PRINTED_ROWS} are shown; --csv and --json give all.")
+        del table.rows[_MAX_PRINTED_ROWS:]
+
+    outputs = {"Masks": result.get("masks"), "Report": result.get("report")}
+    output_lines = [f"{label}: {path}" for label, path in outputs.items() if path]
+    return [table, *output_lines]
 
 
 @click.command(short_help="Find what moves: masks, an overlay video and events.")
-@click.argument("given", metavar="INPUT")
+@click.argument("input_name", metavar="INPUT")
 @click.option("-o", "--output", type=FOLDER, metavar="DIR", help="Write the overlay video and a page here.")
 @click.option(
     "--masks", type=PATH, metavar="OUT.npy|DIR", help="Write each frame's mask, as one array or as PNG files."
 )
 @frame_selection_options
-@job_command(_describe)
-def detect(given: str, output: Path | None, **options: Any) -> DetectResult:
+@job_command(_describe_events)
+def detect(input_name: str, output: Path | None, **options: Any) -> DetectResult:
     """Find the moving objects in each frame of one clip.
 
     \b
@@ -50,12 +56,12 @@ def detect(given: str, output: Path | None, **options: Any) -> DetectResult:
     """
     from ..finding.detect import run_detect
 
-    with errors_naming_file(given):
-        return run_detect(given, output, **options)
+    with errors_naming_file(input_name):
+        return run_detect(input_name, output, **options)
 
 
-def _filters(command: CommandFunction) -> CommandFunction:
-    """Add the options that say what to look for, passed on together as ``filters``."""
+def _filter_options(command: CommandFunction) -> CommandFunction:
+    """Add the options that say what to look for. The command gets them as one dict, ``filters``."""
 
     @click.option("--roi", type=REGION, help="Only when an object is in this region.")
     @click.option("--ignore", type=REGION, multiple=True, help="Not in this region. May be repeated.")
@@ -80,12 +86,12 @@ def _filters(command: CommandFunction) -> CommandFunction:
 
 @click.command(short_help="Find events or objects in an archive, without decoding it.")
 @click.argument("paths", metavar="PATH...", type=PATH, nargs=-1, required=True)
-@_filters
+@_filter_options
 @click.option("--objects", is_flag=True, help="Give a row for each thing that passed, with its path.")
 @click.option("--csv", type=PATH, metavar="FILE", help="Write the rows as a table.")
 @click.option("--report", type=FOLDER, metavar="DIR", help="Write a page with a picture of each.")
 @click.option("--clips", type=FOLDER, metavar="DIR", help="Write an MP4 of each.")
-@job_command(_describe)
+@job_command(_describe_events)
 def search(paths: tuple[Path, ...], filters: dict[str, Any], **options: Any) -> SearchResult:
     """Find when something was there, in .lrat files or trees of them.
 
@@ -105,7 +111,7 @@ def search(paths: tuple[Path, ...], filters: dict[str, Any], **options: Any) -> 
 @click.command(short_help="Make one short video of all that passed in a long time.")
 @click.argument("paths", metavar="PATH...", type=PATH, nargs=-1, required=True)
 @click.option("-o", "--output", type=PATH, required=True, metavar="OUT.mp4", help="The video to write.")
-@_filters
+@_filter_options
 @click.option("--length", type=DURATION, help="Last no longer than this, even if objects then overlap.")
 @job_command(synopsis_text)
 def synopsis(paths: tuple[Path, ...], filters: dict[str, Any], **options: Any) -> SynopsisResult:
@@ -138,9 +144,11 @@ def view(path: Path, port: int, host: str, force: bool, as_json: bool, quiet: bo
     """
 
     def announce(url: str) -> None:
-        click.echo(json.dumps({"url": url}) if as_json else url if quiet else f"Open {url} (Ctrl-C ends it)")
-        if not as_json:
-            threading.Thread(target=webbrowser.open, args=[url], daemon=True).start()
+        if as_json:
+            click.echo(json.dumps({"url": url}))
+            return
+        click.echo(url if quiet else f"Open {url} (Ctrl-C ends it)")
+        threading.Thread(target=webbrowser.open, args=[url], daemon=True).start()
 
     with show_messages_and_errors(as_json, quiet, debug):
         from ..viewer.app import serve

@@ -1,4 +1,9 @@
-"""Option types, and the options that several commands share."""
+"""The types of option values, and the options that several commands share.
+
+A type, such as ``REGION``, is passed to ``click.option(type=...)``. A function named ``*_option`` or
+``*_options`` decorates a command. Some of those bundle their flags into one argument, such as ``selection``.
+``--help`` loads this file, so whatever is slow to import is imported inside functions.
+"""
 
 import functools
 import math
@@ -12,95 +17,122 @@ import click
 
 from ..base.losses import LossKind, parse_loss_kinds
 
+# The function of a command, before click.command wraps it.
 CommandFunction = Callable[..., Any]
-PATH = click.Path(path_type=Path, readable=False)
-COUNT = click.IntRange(1)
-_FILE_ENDINGS = {".avi", ".html", ".jpeg", ".jpg", ".json", ".lrat", ".mkv", ".mp4", ".npy", ".npz", ".png"}
-_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
+
+# A name with one of these suffixes was probably meant for a file, and so is refused for a new folder.
+_FILE_SUFFIXES = {".avi", ".html", ".jpeg", ".jpg", ".json", ".lrat", ".mkv", ".mp4", ".npy", ".npz", ".png"}
+# The bytes in each unit of a size, by the unit's prefix in lower case.
+_BYTES_PER_UNIT = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
 
 
 class ParsedParamType(click.ParamType):
-    """A value read by a function that raises ValueError at what it cannot use."""
+    """A click type whose values are read by a plain function.
+
+    Attributes:
+        name: What ``--help`` shows in place of the value.
+        parse: Turns the text into a value. It raises ValueError or ArithmeticError if it cannot.
+        expected: What a good value is. It ends the message "'...' is not ...".
+    """
 
     def __init__(self, name: str, parse: Callable[[str], Any], expected: str) -> None:
-        self.name, self.parse, self.expected = name, parse, expected
+        self.name = name
+        self.parse = parse
+        self.expected = expected
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
+        """Return the parsed value, or raise click's usage error."""
         try:
             return self.parse(str(value))
         except (ValueError, ArithmeticError):
             self.fail(f"{value!r} is not {self.expected}.", param, ctx)
 
 
-def _within(value: Any, low: float, high: float) -> Any:
+def _require_within(value: Any, low: float, high: float) -> Any:
+    """Return the value if it is from ``low`` to ``high``, both included. Otherwise raise ValueError."""
     if not low <= value <= high:
         raise ValueError(value)
     return value
 
 
-def _region(text: str) -> tuple[int, int, int, int]:
+def _parse_region(text: str) -> tuple[int, int, int, int]:
     x, y, width, height = map(int, text.split(","))
-    return x, y, _within(width, 1, math.inf), _within(height, 1, math.inf)
+    return x, y, _require_within(width, 1, math.inf), _require_within(height, 1, math.inf)
 
 
-def _folder(text: str) -> Path:
+def _parse_folder(text: str) -> Path:
+    """Return an output folder's path. One named like a file must be a folder already, or end in a slash."""
     path = Path(text)
-    if path.suffix.lower() in _FILE_ENDINGS and not path.is_dir() and not text.endswith("/"):
+    if path.suffix.lower() in _FILE_SUFFIXES and not path.is_dir() and not text.endswith("/"):
         raise ValueError(text)
     return path
 
 
 def parse_size(text: str) -> int:
-    """Bytes in text such as 2MB. k, M and G are powers of 1000; Ki, Mi and Gi of 1024."""
+    """Return the bytes in a size such as 2MB. k, M and G are powers of 1000; Ki, Mi and Gi of 1024."""
     match = re.fullmatch(r"([0-9.]+) *((?:[kmg]i?)?)b?", text.strip().lower())
     if not match:
         raise ValueError(text)
-    return int(_within(Fraction(match[1]) * _UNITS[match[2]], 1, math.inf))
+    number, unit = match.groups()
+    return int(_require_within(Fraction(number) * _BYTES_PER_UNIT[unit], 1, math.inf))
 
 
-FOLDER = ParsedParamType("DIR", _folder, "a name for a folder, which is what this writes")
-REGION = ParsedParamType("X,Y,W,H", _region, "four whole numbers X,Y,W,H with W and H above 0")
-FRAME_RATE = ParsedParamType(
-    "RATE", lambda text: _within(Fraction(text), 0.0001, 1000), "a rate such as 25 or 30000/1001"
-)
-SIZE = ParsedParamType("SIZE", parse_size, "a size such as 500kB or 2MB")
-DECIBELS = ParsedParamType("DB", lambda text: _within(float(text), 1, 100), "a PSNR from 1 to 100")
-FLOOR = ParsedParamType(
-    "DB|off",
-    lambda text: text if text == "off" else _within(float(text), 1, 100),
-    "a PSNR from 1 to 100, or off",
-)
-PENALTY = ParsedParamType(
-    "auto|FLOAT",
-    lambda text: text if text == "auto" else _within(float(text), 0, 1e30),
-    "auto or a number from 0",
-)
+def _parse_frame_rate(text: str) -> Fraction:
+    return _require_within(Fraction(text), 0.0001, 1000)
 
 
-def _seconds(text: str) -> float:
+def _parse_psnr(text: str) -> float:
+    return _require_within(float(text), 1, 100)
+
+
+def _parse_floor(text: str) -> float | str:
+    return text if text == "off" else _parse_psnr(text)
+
+
+def _parse_penalty(text: str) -> float | str:
+    return text if text == "auto" else _require_within(float(text), 0, 1e30)
+
+
+def _parse_duration(text: str) -> float:
+    """Return the seconds in a duration such as 90s or 1h."""
     from ..base.times import parse_duration
 
     return parse_duration(text)
 
 
-def _bound(text: str) -> Any:
+def _parse_time_bound(text: str) -> Any:
+    """Return the value of --from or --to as a ``TimeBound``."""
     from ..base.times import parse_time_bound
 
     return parse_time_bound(text)
 
 
-def _pair(text: str) -> tuple[float, float]:
+def _parse_value_range(text: str) -> tuple[float, float]:
+    """Return the two numbers of LOW,HIGH. The second must be strictly greater."""
     low, high = map(float, text.split(","))
-    return low, _within(high, math.nextafter(low, math.inf), math.inf)
+    return low, _require_within(high, math.nextafter(low, math.inf), math.inf)
 
 
-DURATION = ParsedParamType("DURATION", _seconds, "a duration such as 90s, 1h or 7d")
-TIME = ParsedParamType("TIME", _bound, "a time such as 14:07, 2024-03-05, 2024-03-05T14:07:30 or 90s")
-VALUE_RANGE = ParsedParamType("LOW,HIGH", _pair, "two numbers, the lower first")
+# Any path. Whether it can be read is left to the job.
+PATH = click.Path(path_type=Path, readable=False)
+# A whole number from 1.
+COUNT = click.IntRange(1)
+FOLDER = ParsedParamType("DIR", _parse_folder, "a name for a folder, which is what this writes")
+REGION = ParsedParamType("X,Y,W,H", _parse_region, "four whole numbers X,Y,W,H with W and H above 0")
+FRAME_RATE = ParsedParamType("RATE", _parse_frame_rate, "a rate such as 25 or 30000/1001")
+SIZE = ParsedParamType("SIZE", parse_size, "a size such as 500kB or 2MB")
+DECIBELS = ParsedParamType("DB", _parse_psnr, "a PSNR from 1 to 100")
+FLOOR = ParsedParamType("DB|off", _parse_floor, "a PSNR from 1 to 100, or off")
+PENALTY = ParsedParamType("auto|FLOAT", _parse_penalty, "auto or a number from 0")
+DURATION = ParsedParamType("DURATION", _parse_duration, "a duration such as 90s, 1h or 7d")
+TIME = ParsedParamType(
+    "TIME", _parse_time_bound, "a time such as 14:07, 2024-03-05, 2024-03-05T14:07:30 or 90s"
+)
+VALUE_RANGE = ParsedParamType("LOW,HIGH", _parse_value_range, "two numbers, the lower first")
 
 
 def period_options(command: CommandFunction) -> CommandFunction:
-    """Add --from and --to, passed on together as ``period``."""
+    """Add --from and --to. The command gets them as one argument, ``period``."""
 
     @click.option("--from", "since", type=TIME, help="A time of day, a date, both, or seconds into the file.")
     @click.option("--to", "until", type=TIME, help="The same. A date includes that day.")
@@ -114,7 +146,7 @@ def period_options(command: CommandFunction) -> CommandFunction:
 
 
 def frame_selection_options(command: CommandFunction) -> CommandFunction:
-    """Add the options for reading frames, passed on together as ``selection``."""
+    """Add --roi, --start, --frames and --fps. The command gets them as one argument, ``selection``."""
 
     @click.option("--roi", type=REGION, help="Use only this region of each frame.")
     @click.option("--start", type=click.IntRange(0), default=0, help="First frame to use, from 0.")
@@ -124,13 +156,13 @@ def frame_selection_options(command: CommandFunction) -> CommandFunction:
     def wrapper(roi: Any, start: int, frames: int | None, fps: Fraction | None, **options: Any) -> Any:
         from ..base.clip import Selection
 
-        return command(selection=Selection(roi, start, frames, fps), **options)
+        return command(selection=Selection(roi=roi, start=start, frames=frames, fps=fps), **options)
 
     return wrapper
 
 
 def quality_and_worker_options(command: CommandFunction) -> CommandFunction:
-    """Add the options that ``compress`` and ``archive`` share."""
+    """Add the options that ``compress`` and ``archive`` share: how to encode, and on which workers."""
     options = [
         click.option("--psnr", type=DECIBELS, help="Luma quality that the clip will reach.  [default: 38]"),
         click.option("--size", type=SIZE, help="Most bytes for each clip, such as 2MB, in place of --psnr."),
@@ -171,53 +203,59 @@ def quality_and_worker_options(command: CommandFunction) -> CommandFunction:
         ),
         click.option("--scheduler", metavar="ADDRESS", help="Encode on the Dask cluster at this address."),
     ]
-    for option in reversed(options):
+    for option in reversed(options):  # --help lists the last one applied first.
         command = option(command)
     return command
 
 
-def scene_option(default: str | None, shown: str) -> Callable[[CommandFunction], CommandFunction]:
+def scene_option(default: str | None, default_in_help: str) -> Callable[[CommandFunction], CommandFunction]:
+    """Return a decorator that adds --scene. A ``default`` of None leaves the choice to the job."""
     return click.option(
         "--scene",
         type=click.Choice(["full", "coarse"]),
         default=default,
-        help=f"coarse keeps objects and clocks, but not noise or fluttering leaves.  [default: {shown}]",
+        help="coarse keeps objects and clocks, but not noise or fluttering leaves.  "
+        f"[default: {default_in_help}]",
     )
 
 
 def names_and_zone_options(command: CommandFunction) -> CommandFunction:
-    """Add --names and --zone."""
-    names = click.option(
+    """Add --names and --zone, which say how to read the camera and the time from a recording's path."""
+    add_names = click.option(
         "--names",
         metavar="PATTERN",
         help="How paths give the camera and the time, such as {camera}/%Y-%m-%d/%H-%M-%S. * is anything.",
     )
-    zone = click.option(
+    add_zone = click.option(
         "--zone",
         metavar="ZONE",
         help="The cameras', such as Europe/Berlin or +01:00.  [default: this machine's]",
     )
-    return names(zone(command))
+    return add_names(add_zone(command))
 
 
 def refuse_psnr_with_size(options: dict[str, Any]) -> None:
+    """Raise a usage error if a command's options have both --psnr and --size."""
     if options["psnr"] is not None and options["size"] is not None:
         raise click.UsageError("Give --psnr or --size, not both.")
 
 
 def drop_option(command: CommandFunction) -> CommandFunction:
-    """Add --drop, passed on as the set ``drop``."""
+    """Add --drop, which names what may be lost when an original is deleted.
+
+    The command gets ``drop``, one set of ``LossKind`` for all uses of the flag.
+    """
     return click.option(
         "--drop",
         type=ParsedParamType("KIND", parse_loss_kinds, f"one of {', '.join(LossKind)}"),
         multiple=True,
-        callback=lambda context, option, given: set().union(*given),
+        callback=lambda context, option, kind_sets: set().union(*kind_sets),
         help=f"List an original even if this is not kept: {', '.join(LossKind)}. May be repeated.",
     )(command)
 
 
 def follow_links_option(command: CommandFunction) -> CommandFunction:
-    """Add --follow-links, for the commands that list originals."""
+    """Add --follow-links, for the commands that list originals as safe to delete."""
     return click.option(
         "--follow-links", is_flag=True, help="Also take originals behind links that lead out of their folder."
     )(command)

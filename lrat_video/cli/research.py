@@ -1,4 +1,9 @@
-"""The commands for studying the method: compare and reproduce."""
+"""The commands for studying the method: compare and reproduce.
+
+LRAT is the paper's method, a CP decomposition whose weights have an l1 penalty, and modALS is the same
+without the penalty. The work is done in ``research/``, which is imported inside the commands to keep
+``--help`` quick. A command's docstring is its ``--help``, and ``job_command`` prints its result.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -8,13 +13,19 @@ import click
 from ..base.errors import errors_naming_file
 from ..report.research_tables import compare_table, reproduce_tables
 from ..report.results.research import CompareResult, ReproduceResult
+from ..report.tables import Table
 from .options import COUNT, DECIBELS, FOLDER, PENALTY, frame_selection_options
 from .precompile import enable_background_compilation
 from .terminal import job_command
 
 
+def _describe_compare(result: CompareResult) -> list[Table | str]:
+    """Return the table of both methods, and the path of the page, which is the last file written."""
+    return [compare_table(result), f"Report: {result['files'][-1]}"]
+
+
 @click.command(short_help="Run LRAT and modALS on one grey region.")
-@click.argument("given", metavar="INPUT")
+@click.argument("input_name", metavar="INPUT")
 @click.option(
     "-o", "--output", type=FOLDER, metavar="DIR", help="Folder for results.  [default: outputs/<clip>]"
 )
@@ -25,8 +36,8 @@ from .terminal import job_command
 @click.option("--max-iter", type=COUNT, help="Most iterations in a run.  [default: 48 fast, 2000 paper]")
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Seeds the start.")
 @frame_selection_options
-@job_command(lambda result: [compare_table(result), f"Report: {result['files'][-1]}"])
-def compare(given: str, output: Path | None, **options: Any) -> CompareResult:
+@job_command(_describe_compare)
+def compare(input_name: str, output: Path | None, **options: Any) -> CompareResult:
     """Run the paper's video experiment on one grey region.
 
     \b
@@ -41,8 +52,13 @@ def compare(given: str, output: Path | None, **options: Any) -> CompareResult:
     from ..research.compare import compare as job
 
     enable_background_compilation("compare")
-    with errors_naming_file(given):
-        return job(given, output, **options)
+    with errors_naming_file(input_name):
+        return job(input_name, output, **options)
+
+
+def _describe_reproduce(result: ReproduceResult) -> list[Table | str]:
+    """Return a table for each experiment that was run, and the path of the page."""
+    return [*reproduce_tables(result).values(), f"Report: {result['report']}"]
 
 
 @click.command(short_help="Rerun the paper's four experiments.")
@@ -58,7 +74,7 @@ def compare(given: str, output: Path | None, **options: Any) -> CompareResult:
 @click.option(
     "--seed", type=click.IntRange(0), default=0, show_default=True, help="Seeds tensors and starts."
 )
-@job_command(lambda result: [*reproduce_tables(result).values(), f"Report: {result['report']}"])
+@job_command(_describe_reproduce)
 def reproduce(which: str, output: Path, **options: Any) -> ReproduceResult:
     """Rerun the experiments of the paper's Section 6, and put its figures beside ours.
 

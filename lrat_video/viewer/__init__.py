@@ -1,1 +1,4 @@
-"""``view``: watch and search an archive in the browser."""
+"""The web server behind ``lrat-video view``, for watching and searching an archive in the browser.
+
+Start at ``app.py``, which has the routes. The page is ``templates/viewer.html`` and ``static/``.
+"""

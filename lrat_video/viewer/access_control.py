@@ -1,4 +1,8 @@
-"""Who may ask: only the viewer's own page, at its own address, with the token."""
+"""Decide which requests the viewer answers: those of its own page, at its own address, with its token.
+
+The token is a random secret in the address that ``lrat-video view`` prints. ``app.py`` calls
+``refusal_reason`` before every request, and adds ``SECURITY_HEADERS`` to every response.
+"""
 
 import hmac
 import ipaddress
@@ -7,6 +11,8 @@ from urllib.parse import urlsplit
 
 from flask import Request
 
+# The page may load only from this server. No other site may frame it or embed its footage, nothing is
+# cached, and the address, which holds the token, is never sent as a referrer.
 SECURITY_HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; "
     "img-src 'self' blob: data:; media-src 'self' blob:; base-uri 'none'; frame-ancestors 'none'",
@@ -17,35 +23,57 @@ SECURITY_HEADERS = {
 }
 
 
-def _address(name: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+def refusal_reason(request: Request, host: str, token: str) -> str | None:
+    """Return why a request is refused, as a message for the user, or None if it is allowed.
+
+    ``host`` is the address that the server listens on, and ``token`` is the secret that is expected.
+    """
+    host_header = request.headers.get("Host", "")
+    page_origin = f"http://{host_header}"
+    is_same_origin = request.headers.get("Origin", page_origin) == page_origin
+    if not _names_this_server(host_header, host) or not is_same_origin:
+        return "This request names another site. Open the address that lrat-video view printed."
+
+    if not hmac.compare_digest(request.args.get("token", "").encode(), token.encode()):
+        return "The token is missing or wrong. Open the whole address that lrat-video view printed."
+    return None
+
+
+def _names_this_server(host_header: str, listening_host: str) -> bool:
+    """Whether a Host header gives one of this server's names.
+
+    Any other name could be another site's, pointed at this machine (DNS rebinding). A server that listens
+    on all interfaces also accepts any IP address, and this machine's host name.
+    """
+    if "@" in host_header:  # urlsplit would drop what comes before it, as a user's name.
+        return False
     try:
-        return ipaddress.ip_address(name)
+        name = urlsplit(f"//{host_header}").hostname or ""
     except ValueError:
-        return None
+        name = ""
+
+    if is_loopback(name) or name == listening_host.lower():
+        return True
+    if is_wildcard_address(listening_host):
+        return _parse_ip_address(name) is not None or name == socket.gethostname().lower()
+    return False
 
 
 def is_loopback(name: str) -> bool:
-    address = _address(name)
+    """Whether a host name or address can only be reached from this machine."""
+    address = _parse_ip_address(name)
     return name == "localhost" or bool(address and address.is_loopback)
 
 
 def is_wildcard_address(name: str) -> bool:
-    address = _address(name)
+    """Whether this is the address that stands for all interfaces: 0.0.0.0 or ::."""
+    address = _parse_ip_address(name)
     return bool(address and address.is_unspecified)
 
 
-def refusal_reason(request: Request, host: str, token: str) -> str | None:
-    """Why a request is refused. Any other name than ours could be another site's, pointed at this machine."""
-    given = request.headers.get("Host", "")
+def _parse_ip_address(name: str) -> ipaddress.IPv4Address | ipaddress.IPv6Address | None:
+    """Return the IP address that this text spells, or None if it spells none."""
     try:
-        name = urlsplit(f"//{given}").hostname or ""
+        return ipaddress.ip_address(name)
     except ValueError:
-        name = ""
-    is_ours = is_loopback(name) or name == host.lower()
-    if is_wildcard_address(host):
-        is_ours |= _address(name) is not None or name == socket.gethostname().lower()
-    if not is_ours or "@" in given or request.headers.get("Origin", f"http://{given}") != f"http://{given}":
-        return "This request names another site. Open the address that lrat-video view printed."
-    if not hmac.compare_digest(request.args.get("token", "").encode(), token.encode()):
-        return "The token is missing or wrong. Open the whole address that lrat-video view printed."
-    return None
+        return None

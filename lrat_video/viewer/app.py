@@ -1,6 +1,15 @@
-"""The viewer's addresses. None changes the archive, and none takes a path: files are known by their keys.
+"""The viewer's web server: its routes, and ``serve``, which ``lrat-video view`` calls.
 
-Listen, tell the address, and serve until interrupted.
+The page in ``static/`` asks these routes for lists, video and pictures. Each reads its arguments from the
+query string, and leaves the work to ``library.py``, ``timeline.py``, ``transcoding.py`` or
+``synopsis_jobs.py``. No route changes the archive, and none takes a path.
+
+Arguments that several routes take:
+
+    camera          A name from ``/cameras``.
+    file            A recording's key, which is a hash of its path. A recording is one .lrat file.
+    from, to, at    Times, in seconds since 1970.
+    roi             X,Y,W,H in pixels: only the objects that entered this region. It may be left out.
 """
 
 import json
@@ -28,198 +37,304 @@ from .library import RecordingLibrary, ViewerRecording, escape_non_utf8, utc_off
 from .synopsis_jobs import SynopsisJobs, SynopsisRequest
 from .transcoding import Transcoder
 
-_THUMBNAIL, _LONGEST_SEGMENT = 320, 10.0
+# A thumbnail is enlarged until its longer side has this many pixels.
+_THUMBNAIL_SIDE = 320
+# The fewest seconds of video or sound that a request is taken to ask for.
+_MIN_REQUEST_SECONDS = 0.001
+# The most seconds. A longer request is cut to this.
+_MAX_REQUEST_SECONDS = 20.0
+# Numbers in a query must be smaller than this in magnitude.
+_MAX_QUERY_NUMBER = 1e12
+# Only this many characters of a region are read.
+_MAX_REGION_CHARACTERS = 99
+# A region must lie within this many pixels each way. The real picture's size is not known here.
+_MAX_PICTURE_SIDE = 1 << 20
+# In the list of cameras, recordings at most this many seconds apart count as one interval.
+_MAX_LISTED_GAP_SECONDS = 60
+# The random bytes in the token.
+_TOKEN_BYTES = 24
+# The requests that are answered at once.
+_SERVER_THREADS = 8
+# The most bytes in a request's body. No route reads one.
+_MAX_BODY_BYTES = 1024
+
+log = logging.getLogger(__name__)
 
 
-def _number(name: str) -> float:
-    value = request.args.get(name, math.nan, float)
-    if not abs(value) < 1e12:
-        raise InputError(f"{name} is missing or is not a number; load the page again.")
-    return value
+def serve(path: Path, host: str, port: int, announce: Callable[[str], None]) -> None:
+    """Serve a .lrat file or a tree of them until interrupted.
+
+    Port 0 is any that is free. Once the server listens, ``announce`` is called with the page's address,
+    which holds the token that every request must carry.
+    """
+    library = RecordingLibrary(path)
+    token = secrets.token_urlsafe(_TOKEN_BYTES)
+    listener = _listen(host, port)
+    if not access_control.is_loopback(listener.getsockname()[0]):
+        log.warning("Other machines can reach this viewer, and the footage and its token travel unencrypted.")
+    url_host = _host_for_url(host)
+
+    with listener, Workers() as workers:
+        app = create_app(library, workers, host, token)
+        server = create_server(
+            app, sockets=[listener], threads=_SERVER_THREADS, max_request_body_size=_MAX_BODY_BYTES
+        )
+        announce(f"http://{url_host}:{listener.getsockname()[1]}/?token={token}")
+        with closing(app.extensions["synopses"]):
+            server.run()
 
 
-def _region(name: str) -> Region | None:
-    if not request.args.get(name):
-        return None
-    parts = [int(part) if part.isdecimal() else -1 for part in request.args[name][:99].split(",")]
-    return Region.checked(parts, 1 << 20, 1 << 20)
+def _listen(host: str, port: int) -> socket.socket:
+    """Return a socket that listens at this address, or raise InputError."""
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
+    try:
+        return socket.create_server((host, port), family=family)
+    except (OSError, UnicodeError, TypeError) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(
+            f"Cannot listen on {host}, port {port}: {cause}. Try another --port or --host."
+        ) from error
 
 
-def _seconds() -> float:
-    return min(max(_number("seconds"), 0.001), 2 * _LONGEST_SEGMENT)
+def _host_for_url(host: str) -> str:
+    """Return the name by which a browser reaches a server that listens on ``host``."""
+    if access_control.is_wildcard_address(host):
+        return socket.gethostname()
+    return f"[{host}]" if ":" in host else host
 
 
 def create_app(library: RecordingLibrary, workers: Workers, host: str, token: str) -> flask.Flask:
+    """Return the Flask application for a server that listens on ``host`` and requires ``token``.
+
+    The caller must close ``app.extensions["synopses"]`` at the end, which deletes the temporary videos.
+    """
     app = flask.Flask(__name__)
-    playing, stills, saving = (Transcoder(workers) for _ in range(3))
-    synopses = app.extensions["synopses"] = SynopsisJobs(workers)
+    synopses = SynopsisJobs(workers)
+    app.extensions["synopses"] = synopses
 
-    def recording() -> ViewerRecording:
-        if not (found := library.recordings_by_key.get(request.args.get("file", ""))):
-            raise InputError("There is no such recording; load the page again.")
-        return found
+    @app.get("/")
+    def page() -> str:
+        """Return the page."""
+        return flask.render_template("viewer.html", token=token)
 
-    def between(start: float, end: float) -> list[ViewerRecording]:
-        return library.recordings_between(request.args.get("camera", ""), start, end)
+    _add_request_hooks(app, host, token)
+    _add_listing_routes(app, library)
+    _add_synopsis_routes(app, library, synopses)
+    _add_media_routes(app, library, workers)
+    return app
+
+
+def _add_request_hooks(app: flask.Flask, host: str, token: str) -> None:
+    """Add what holds for every request: access control, security headers, and errors as plain text."""
 
     @app.before_request
-    def check() -> Any:
+    def refuse_strangers() -> Response | None:
         reason = access_control.refusal_reason(request, host, token)
-        return reason and Response(reason, 403, mimetype="text/plain")
+        return Response(reason, 403, mimetype="text/plain") if reason else None
 
     @app.after_request
-    def protect(response: Response) -> Response:
+    def add_security_headers(response: Response) -> Response:
         response.headers.update(access_control.SECURITY_HEADERS)
         return response
 
     @app.errorhandler(Exception)
-    def fail(error: Exception) -> Any:
+    def explain_error(error: Exception) -> Any:
         if isinstance(error, HTTPException):
             return error
-        return Response(
-            escape_non_utf8(explain(error)),
-            400 if isinstance(error, LratError) else 500,
-            mimetype="text/plain",
-        )
+        status = 400 if isinstance(error, LratError) else 500
+        return Response(escape_non_utf8(explain(error)), status, mimetype="text/plain")
 
-    @app.get("/")
-    def page() -> str:
-        return flask.render_template("viewer.html", token=token)
+
+def _add_listing_routes(app: flask.Flask, library: RecordingLibrary) -> None:
+    """Add the routes that tell, in JSON, what was recorded and what moved."""
 
     @app.get("/cameras")
     def cameras() -> Any:
-        """Nothing, if the ``edition`` that the page has still holds."""
+        """Return the cameras and when they recorded, or 204 if the page's ``edition`` of that still holds."""
         library.refresh()
-        if request.args.get("edition") == str(edition := library.edition):
+        edition = library.edition
+        if request.args.get("edition") == str(edition):
             return Response(status=204)
-        rows = [
-            {
-                "name": name,
-                "sound": any(one.summary.has_sound for one in own),
-                "offsets": utc_offset_changes(own),
-                "recorded": timeline.merge_time_intervals(((one.start, one.end) for one in own), 60),
-            }
-            for name, own in library.cameras.items()
-        ]
-        notes = [escape_non_utf8(note) for note in library.notes]
         return {
-            "cameras": rows,
-            "notes": notes,
+            "cameras": [_describe_camera(name, recordings) for name, recordings in library.cameras.items()],
+            "notes": [escape_non_utf8(note) for note in library.notes],
             "sound_lead": transcoding.SOUND_PADDING_SECONDS,
             "edition": edition,
         }
 
     @app.get("/timeline")
     def overview() -> Any:
-        start, end = _number("from"), _number("to")
-        return timeline.build_overview(between(start, end), start, end, _region("roi"))
+        """Return when a camera has pictures, damage and objects, between ``from`` and ``to``."""
+        start = _number_argument("from")
+        end = _number_argument("to")
+        recordings = _camera_recordings(library, start, end)
+        return timeline.build_overview(recordings, start, end, _region_argument("roi"))
 
     @app.get("/search")
     def search() -> Any:
-        before = _number("before") if request.args.get("before") else math.inf
-        return timeline.search_newest_objects(between(-math.inf, math.inf), _region("roi"), before)
+        """Return a page of a camera's objects of all days, newest first. ``before`` asks for a later page."""
+        before = _number_argument("before") if request.args.get("before") else math.inf
+        return timeline.search_newest_objects(_camera_recordings(library), _region_argument("roi"), before)
+
+
+def _describe_camera(name: str, recordings: list[ViewerRecording]) -> dict[str, Any]:
+    """Return a camera's entry in ``/cameras``."""
+    intervals = [(recording.start, recording.end) for recording in recordings]
+    return {
+        "name": name,
+        "sound": any(recording.summary.has_sound for recording in recordings),
+        "offsets": utc_offset_changes(recordings),
+        "recorded": timeline.merge_time_intervals(intervals, _MAX_LISTED_GAP_SECONDS),
+    }
+
+
+def _add_synopsis_routes(app: flask.Flask, library: RecordingLibrary, synopses: SynopsisJobs) -> None:
+    """Add the routes for a synopsis: a short video of many objects at once, made in the background."""
 
     @app.get("/synopsis/start")
     def start_synopsis() -> Any:
-        start, end, camera = _number("from"), _number("to"), request.args.get("camera", "")
-        length = max(_number("length"), 1) if request.args.get("length") else None
-        return {
-            "job": synopses.start(
-                SynopsisRequest(camera, between(start, end), start, end, _region("roi"), length)
-            )
-        }
+        """Start a synopsis of at most ``length`` seconds, if that is given, and return its ``job`` number."""
+        start = _number_argument("from")
+        end = _number_argument("to")
+        length = max(_number_argument("length"), 1) if request.args.get("length") else None
+        synopsis_request = SynopsisRequest(
+            camera=request.args.get("camera", ""),
+            recordings=_camera_recordings(library, start, end),
+            start=start,
+            end=end,
+            region=_region_argument("roi"),
+            length=length,
+        )
+        return {"job": synopses.start(synopsis_request)}
 
     @app.get("/synopsis/state")
     def synopsis_state() -> Any:
-        return synopses.job(int(_number("job"))).state
+        """Return a job's progress, its error or its result."""
+        return synopses.job(int(_number_argument("job"))).state
 
     @app.get("/synopsis/stop")
     def stop_synopsis() -> Response:
-        synopses.cancel_unfinished(int(_number("job")))
+        """Cancel a job, unless it has succeeded."""
+        synopses.cancel_unfinished(int(_number_argument("job")))
         return Response(status=204)
 
     @app.get("/synopsis/video")
     def synopsis_video() -> Response:
-        job = synopses.job(int(_number("job")))
+        """Return a finished job's MP4."""
+        job = synopses.job(int(_number_argument("job")))
         if not job.state.get("places"):
             raise InputError("That synopsis has no video; ask for it again.")
         return flask.send_file(job.path, "video/mp4")
 
+
+def _add_media_routes(app: flask.Flask, library: RecordingLibrary, workers: Workers) -> None:
+    """Add the routes that decode footage."""
+    # A transcoder answers one request at a time. With three, thumbnails and saving do not hold up playing.
+    playback_transcoder = Transcoder(workers)
+    picture_transcoder = Transcoder(workers)
+    saving_transcoder = Transcoder(workers)
+
     @app.get("/video")
     def video() -> Response:
-        """From the time ``at``, or from a ``file`` and a ``frame`` in it. ``whole`` asks for a plain MP4."""
-        first: int | float
+        """Return about ``seconds`` of video, from the time ``at`` or from a ``frame`` of a ``file``.
+
+        The MP4 is fragmented, unless ``whole`` asks for a plain one with sound. The header ``Segment``
+        says in JSON which frames it has. If the camera has no more footage, the status is 204.
+        """
+        position: int | float  # A frame's number, or a time.
         if "file" in request.args:
-            own, given = between(-math.inf, math.inf), recording()
-            own, first = own[own.index(given) :] if given in own else [], int(_number("frame"))
+            recordings = _camera_recordings(library)
+            first = _requested_recording(library)
+            recordings = recordings[recordings.index(first) :] if first in recordings else []
+            position = int(_number_argument("frame"))
         else:
-            own, first = between(_number("at"), math.inf), _number("at")
-        segment = playing.transcode_segment(own, first, _seconds(), "whole" in request.args)
+            position = _number_argument("at")
+            recordings = _camera_recordings(library, start=position)
+
+        segment = playback_transcoder.transcode_segment(
+            recordings, position, _seconds_argument(), is_plain_mp4="whole" in request.args
+        )
         if segment is None:
             return Response(status=204)
         return Response(segment.data, headers={"Segment": json.dumps(segment.facts)}, mimetype="video/mp4")
 
     @app.get("/sound")
     def audio() -> Response:
-        start = min(max(_number("at") - recording().start, 0), recording().duration)
-        return Response(transcoding.transcode_sound(recording(), start, _seconds()), mimetype="audio/mp4")
+        """Return ``seconds`` of a ``file``'s sound, from the time ``at``."""
+        time = _number_argument("at")
+        recording = _requested_recording(library)
+        start = min(max(time - recording.start, 0), recording.duration)
+        data = transcoding.transcode_sound(recording, start, _seconds_argument())
+        return Response(data, mimetype="audio/mp4")
 
     @app.get("/thumbnail")
     def thumbnail() -> Response:
-        clip, box = recording().summary.header.clip, _region("box")
-        window = box and drawing.crop_region_around(box, clip.width, clip.height)
-        pixels = stills.decode_picture(recording(), int(_number("frame")), window)
-        return Response(drawing.crop_jpeg(pixels, _THUMBNAIL), mimetype="image/jpeg")
+        """Return a JPEG of the surroundings of ``box`` in a ``frame`` of a ``file``, or of all the frame."""
+        recording = _requested_recording(library)
+        clip_format = recording.summary.header.clip
+        box = _region_argument("box")
+        crop = drawing.crop_region_around(box, clip_format.width, clip_format.height) if box else None
+        pixels = picture_transcoder.decode_picture(recording, int(_number_argument("frame")), crop)
+        return Response(drawing.crop_jpeg(pixels, _THUMBNAIL_SIDE), mimetype="image/jpeg")
 
     @app.get("/frame")
     def frame() -> Response:
-        pixels = stills.decode_picture(recording(), int(_number("frame")))
+        """Return a ``frame`` of a ``file`` as a PNG."""
+        recording = _requested_recording(library)
+        pixels = picture_transcoder.decode_picture(recording, int(_number_argument("frame")))
         return Response(drawing.png_bytes(pixels), mimetype="image/png")
 
     @app.get("/clip")
     def clip() -> Response:
-        start, end = _number("from"), _number("to")
+        """Return an MP4 of a camera between ``from`` and ``to``. Its file is deleted once it is sent."""
+        start = _number_argument("from")
+        end = _number_argument("to")
         folder = tempfile.TemporaryDirectory(prefix="lrat-video-")
+        path = Path(folder.name, "clip.mp4")
         try:
-            saving.save_clip(path := Path(folder.name, "clip.mp4"), between(start, end), start, end)
+            saving_transcoder.save_clip(path, _camera_recordings(library, start, end), start, end)
         except BaseException:
             folder.cleanup()
             raise
+
         response = flask.send_file(path, "video/mp4", conditional=False)
         response.direct_passthrough = False  # Otherwise nothing is called on close.
         response.call_on_close(folder.cleanup)
         return response
 
-    return app
+
+def _requested_recording(library: RecordingLibrary) -> ViewerRecording:
+    """Return the recording that the request's ``file`` names."""
+    recording = library.recordings_by_key.get(request.args.get("file", ""))
+    if not recording:
+        raise InputError("There is no such recording; load the page again.")
+    return recording
 
 
-log = logging.getLogger(__name__)
+def _camera_recordings(
+    library: RecordingLibrary, start: float = -math.inf, end: float = math.inf
+) -> list[ViewerRecording]:
+    """Return the recordings of the request's ``camera`` between two times, or by default all of them."""
+    return library.recordings_between(request.args.get("camera", ""), start, end)
 
 
-def serve(path: Path, host: str, port: int, announce: Callable[[str], None]) -> None:
-    """Port 0 is any that is free."""
-    library, token = RecordingLibrary(path), secrets.token_urlsafe(24)
-    try:
-        listener = socket.create_server(
-            (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
-        )
-    except (OSError, UnicodeError, TypeError) as error:
-        cause = getattr(error, "strerror", None) or error
-        raise InputError(
-            f"Cannot listen on {host}, port {port}: {cause}. Try another --port or --host."
-        ) from error
-    if not access_control.is_loopback(listener.getsockname()[0]):
-        log.warning("Other machines can reach this viewer, and the footage and its token travel unencrypted.")
-    name = (
-        socket.gethostname()
-        if access_control.is_wildcard_address(host)
-        else f"[{host}]"
-        if ":" in host
-        else host
-    )
-    with listener, Workers() as workers:
-        app = create_app(library, workers, host, token)
-        server = create_server(app, sockets=[listener], threads=8, max_request_body_size=1024)
-        announce(f"http://{name}:{listener.getsockname()[1]}/?token={token}")
-        with closing(app.extensions["synopses"]):
-            server.run()
+def _number_argument(name: str) -> float:
+    """Return the request's argument of this name as a finite number, or raise InputError."""
+    value = request.args.get(name, math.nan, float)
+    if math.isnan(value) or abs(value) >= _MAX_QUERY_NUMBER:
+        raise InputError(f"{name} is missing or is not a number; load the page again.")
+    return value
+
+
+def _region_argument(name: str) -> Region | None:
+    """Return the request's argument X,Y,W,H of this name, or None if it is missing or empty."""
+    if not request.args.get(name):
+        return None
+    parts = request.args[name][:_MAX_REGION_CHARACTERS].split(",")
+    numbers = [int(part) if part.isdecimal() else -1 for part in parts]  # The check below refuses -1.
+    return Region.checked(numbers, _MAX_PICTURE_SIDE, _MAX_PICTURE_SIDE)
+
+
+def _seconds_argument() -> float:
+    """Return the request's ``seconds``, brought within the limits."""
+    return min(max(_number_argument("seconds"), _MIN_REQUEST_SECONDS), _MAX_REQUEST_SECONDS)

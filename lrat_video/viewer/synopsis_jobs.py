@@ -1,4 +1,9 @@
-"""The synopses that pages last asked for. Each is made on a thread of its own, in a temporary folder."""
+"""Make synopses in the background for the viewer, and keep the last few.
+
+A synopsis is a short video in which objects of different times move through the scene together. It is made
+by ``finding/synopsis/``. Each job here does that on a thread of its own, into a temporary folder. Through
+the routes of ``app.py``, the page starts a job, polls its state, and then fetches its video.
+"""
 
 import tempfile
 import threading
@@ -18,12 +23,22 @@ from .timeline import collect_errors_in, objects_between, to_search_inputs
 if TYPE_CHECKING:
     from ..finding.synopsis.scheduling import ScheduledTube
 
-_STEP = 0.25
-"""The page is told where an object is about this often, in seconds."""
-_MOST_JOBS = 3
+# The page is told where an object is about this often, in seconds of the synopsis.
+_POSITION_INTERVAL = 0.25
+# The most jobs, running or finished, that are kept. Each has a video in the temporary folder.
+_MAX_JOBS = 3
 
 
 class SynopsisRequest(NamedTuple):
+    """What to make a synopsis of.
+
+    Attributes:
+        recordings: The camera's recordings between the two times.
+        start, end: The times between which objects are taken, in seconds since 1970.
+        region: If set, only the objects that entered it are shown.
+        length: If set, the most seconds that the video may last.
+    """
+
     camera: str
     recordings: list[ViewerRecording]
     start: float
@@ -33,9 +48,16 @@ class SynopsisRequest(NamedTuple):
 
 
 class SynopsisJobState(TypedDict, total=False):
-    """``places`` has, for each object, rows of: the second in the synopsis, the real time, and its box.
+    """A job's state as the page gets it: ``progress``, or ``error``, or the other keys once it is finished.
 
-    A box is its corners, as shares of the picture.
+    Attributes:
+        progress: The step that is under way, and its percentage.
+        error: Why the job failed.
+        places: For each object, or part of one, the rows of ``_positions_of``. With them, a click on
+            an object leads to its real moment.
+        count: How many objects are shown.
+        overlap: The share of the objects' pixels that others cover, from 0 to 1.
+        notes: Messages about files that could not be used.
     """
 
     progress: str
@@ -47,83 +69,84 @@ class SynopsisJobState(TypedDict, total=False):
 
 
 class _SynopsisJob:
-    def __init__(self, order: SynopsisRequest, workers: Workers) -> None:
-        self.order, self._workers, self._is_unwanted = order, workers, False
+    """The making of one synopsis, which starts at once. When ``state`` has places, ``path`` has the video."""
+
+    def __init__(self, request: SynopsisRequest, workers: Workers) -> None:
+        self.request = request
+        self._workers = workers
+        self._is_cancelled = False
         self._folder = tempfile.TemporaryDirectory(prefix="lrat-video-", ignore_cleanup_errors=True)
-        self.path, self.state = (
-            Path(self._folder.name, "synopsis.mp4"),
-            SynopsisJobState(progress="Searching"),
-        )
+        self.path = Path(self._folder.name, "synopsis.mp4")
+        self.state = SynopsisJobState(progress="Searching")
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
-    def _run(self) -> None:
-        from ..finding.synopsis.pipeline import make_synopsis
+    @property
+    def has_succeeded(self) -> bool:
+        """Whether it has finished without an error. It may have found no objects, and so have no video."""
+        return "places" in self.state
 
-        (camera, recordings, start, end, region, length), notes = self.order, list[str]()
-        try:
-            objects = objects_between(
-                to_search_inputs(recordings, True, notes, camera), start, end, region, notes
-            )
-            made = make_synopsis(
-                self.path, objects, length, self._workers, collect_errors_in(notes), self._tell
-            )
-            places, actors = (
-                list(map(_places, made.scheduled_tubes)),
-                len({turn.tube for turn in made.scheduled_tubes}),
-            )
-            self.state = SynopsisJobState(places=places, count=actors, overlap=made.overlap, notes=notes)
-        except Exception as error:
-            self.state = SynopsisJobState(error=escape_non_utf8(explain(error)))
-
-    def _tell(self, label: str, done: int, total: int | None) -> None:
-        if self._is_unwanted:
-            raise CancelledError
-        self.state = SynopsisJobState(progress=f"{label}: {min(done / (total or 1), 1):.0%}")
-
-    def end(self) -> None:
-        self._is_unwanted = True
+    def discard(self) -> None:
+        """Cancel the job if it is still running, wait for its thread, and delete its video."""
+        self._is_cancelled = True
         self._thread.join()
         self._folder.cleanup()
 
+    def _run(self) -> None:
+        """Find the objects and write the video. The outcome, good or bad, goes into ``state``."""
+        from ..finding.synopsis.pipeline import make_synopsis
 
-def _places(turn: "ScheduledTube") -> list[list[float]]:
-    event, timing, rows = turn.tube.event, turn.tube.timing, []
-    shown, lasts = timing.to_seconds(turn.span.start), timing.to_seconds(len(turn.span))
-    for part in event.parts:
-        steps = 2 + int((part.end - part.start) * timing.pace / _STEP)
-        frames = np.linspace(part.interval.first_frame, part.interval.last_frame, steps)
-        since = part.seconds_at(frames) + (event.offset_of(part) - event.start)
-        boxes = part.boxes_at(frames) / np.tile(part.searchable.frame_region[2:], 2)
-        at = float(turn.start / timing.rate) + (since - shown) * timing.pace
-        rows.append(
-            np.column_stack([at, since + (event.time or 0), boxes])[
-                (since > shown - _STEP) & (since < shown + lasts + _STEP)
-            ]
-        )
-    return np.vstack(rows).round(3).tolist()
+        request = self.request
+        notes: list[str] = []
+        try:
+            clips = to_search_inputs(request.recordings, notes, may_decode=True, camera=request.camera)
+            objects = objects_between(clips, request.start, request.end, request.region, notes)
+            schedule = make_synopsis(
+                self.path, objects, request.length, self._workers, collect_errors_in(notes), self._on_progress
+            )
+            self.state = SynopsisJobState(
+                places=[_positions_of(scheduled) for scheduled in schedule.scheduled_tubes],
+                count=len({scheduled.tube for scheduled in schedule.scheduled_tubes}),
+                overlap=schedule.overlap,
+                notes=notes,
+            )
+        except Exception as error:
+            self.state = SynopsisJobState(error=escape_non_utf8(explain(error)))
+
+    def _on_progress(self, label: str, done: int, total: int | None) -> None:
+        """Put the progress into ``state``. This is also where a cancelled job stops."""
+        if self._is_cancelled:
+            raise CancelledError
+        self.state = SynopsisJobState(progress=f"{label}: {min(done / (total or 1), 1):.0%}")
 
 
 class SynopsisJobs:
-    """A job is known by its number. The one asked for longest ago makes way for a new one."""
+    """The latest jobs, known by their numbers. The one asked for longest ago makes way for a new one."""
 
     def __init__(self, workers: Workers) -> None:
-        self._workers, self._lock, self._numbers = workers, threading.Lock(), count(1)
-        self._jobs: dict[int, _SynopsisJob] = {}
+        self._workers = workers
+        self._lock = threading.Lock()
+        self._numbers = count(1)
+        self._jobs: dict[int, _SynopsisJob] = {}  # In the order in which they were last asked for.
 
-    def start(self, order: SynopsisRequest) -> int:
-        """Unless the same has been made, of the same files."""
+    def start(self, request: SynopsisRequest) -> int:
+        """Start a job and return its number. A finished job for the same request and files is used again."""
         with self._lock:
             for number, job in self._jobs.items():
-                if job.order == order and "places" in job.state:
-                    self._jobs[number] = self._jobs.pop(number)
+                if job.request == request and job.has_succeeded:
+                    self._jobs[number] = self._jobs.pop(number)  # Move it to the end.
                     return number
-            if len(self._jobs) >= _MOST_JOBS:
-                self._jobs.pop(next(iter(self._jobs))).end()
-            self._jobs[number := next(self._numbers)] = _SynopsisJob(order, self._workers)
+
+            if len(self._jobs) >= _MAX_JOBS:
+                oldest_number = next(iter(self._jobs))
+                self._jobs.pop(oldest_number).discard()
+            job = _SynopsisJob(request, self._workers)
+            number = next(self._numbers)
+            self._jobs[number] = job
             return number
 
     def job(self, number: int) -> _SynopsisJob:
+        """Return the job of this number. Raise InputError if it is no longer kept."""
         with self._lock:
             job = self._jobs.get(number)
         if not job:
@@ -131,12 +154,43 @@ class SynopsisJobs:
         return job
 
     def cancel_unfinished(self, number: int) -> None:
-        """One that is finished is kept."""
+        """Discard a job that is running or has failed. One that has succeeded is kept."""
         with self._lock:
-            if number in self._jobs and "places" not in self._jobs[number].state:
-                self._jobs.pop(number).end()
+            if number in self._jobs and not self._jobs[number].has_succeeded:
+                self._jobs.pop(number).discard()
 
     def close(self) -> None:
+        """Discard every job, and so every temporary folder."""
         with self._lock:
             while self._jobs:
-                self._jobs.popitem()[1].end()
+                _, job = self._jobs.popitem()
+                job.discard()
+
+
+def _positions_of(scheduled: "ScheduledTube") -> list[list[float]]:
+    """Return where an object is, several times a second, while the synopsis shows it.
+
+    A tube is one object's pictures over its whole stay, and ``scheduled`` places some or all of them in
+    the synopsis. Each row of the result is [second of the synopsis, real time in seconds since 1970, left,
+    top, right, bottom]. The edges are shares of the picture's width and height.
+    """
+    event = scheduled.tube.event
+    timing = scheduled.tube.timing  # Its ``pace`` is the synopsis's seconds for each real one.
+    # The piece of the stay that is shown, in real seconds since the object came.
+    shown_from = timing.to_seconds(scheduled.span.start)
+    shown_until = shown_from + timing.to_seconds(len(scheduled.span))
+
+    rows = []
+    for part in event.parts:  # There is a part for each file that the object is in.
+        sample_count = 2 + int((part.end - part.start) * timing.pace / _POSITION_INTERVAL)
+        frames = np.linspace(part.interval.first_frame, part.interval.last_frame, sample_count)
+        since_arrival = part.seconds_at(frames) + (event.offset_of(part) - event.start)
+        picture = part.searchable.frame_region
+        boxes = part.boxes_at(frames) / np.tile((picture.width, picture.height), 2)
+
+        synopsis_times = float(scheduled.start / timing.rate) + (since_arrival - shown_from) * timing.pace
+        real_times = since_arrival + (event.time or 0)
+        is_shown = since_arrival > shown_from - _POSITION_INTERVAL
+        is_shown &= since_arrival < shown_until + _POSITION_INTERVAL
+        rows.append(np.column_stack([synopsis_times, real_times, boxes])[is_shown])
+    return np.vstack(rows).round(3).tolist()

@@ -1,6 +1,10 @@
-"""The objects of some recordings, as the page lists them.
+"""Work out what the viewer's page draws and lists: when there are pictures, damage and moving objects.
 
-What the page draws of some recordings: when they have pictures, damage and objects.
+``app.py`` sends ``build_overview`` as JSON for the day on show, and ``search_newest_objects`` for a search of
+all days. Objects are found by ``finding/`` in each file's activity index: the tracks that were stored with
+it. An object comes back from there as an ``Event``. A file without an index must be decoded to be searched.
+
+Times are in seconds since 1970, unless stated. ``notes`` collects messages for the page to show.
 """
 
 import functools
@@ -19,166 +23,240 @@ from ..finding.searchable_clips import SearchableClip, index_by_decoding
 from ..scene.detect.track_pieces import TrackFilter
 from .library import ViewerRecording, escape_non_utf8, url_key_for
 
+# A search of all days stops after the file in which it reaches this many objects.
 OBJECTS_PER_PAGE = 500
-"""A search of all days stops in the file in which it has this many."""
+# More seconds than this without a new picture show as a gap, which playing passes over.
+MIN_GAP_SECONDS = 2.0
+# In a time-lapse, a gap must also be this many times the usual time from one frame to the next.
+_GAP_FRAME_INTERVALS = 3
+# An overview checks at most this many bytes for damage. Beyond that, damage is found only as it is played.
+_MAX_CHECKED_BYTES = 64 << 20
+# The same limit, in chunks.
+_MAX_CHECKED_CHUNKS = 500
+# The most objects in one overview. A note tells of the rest.
+_MAX_OVERVIEW_OBJECTS = 20_000
+# How many activity indexes that were made by decoding are kept in memory.
+_DECODED_INDEX_CACHE_SIZE = 64
 
 
 class ThumbnailLocator(TypedDict):
+    """Where an object is seen best, as the arguments of the route ``/thumbnail``.
+
+    Attributes:
+        file: The recording's key.
+        frame: The frame's number in it.
+        box: "X,Y,W,H", in pixels.
+    """
+
     file: str
     frame: int
     box: str
 
 
 class TimelineObject(TypedDict):
+    """A moving object as the page lists it: when it came and went, and where to get its thumbnail."""
+
     start: float
     end: float
     picture: ThumbnailLocator
 
 
-class SearchResultPage(TypedDict):
-    """``before`` is the time from which the search may go on backward, if it has not reached the start."""
-
-    events: list[TimelineObject]
-    before: float | None
-    notes: list[str]
-
-
-def to_timeline_object(event: Event) -> TimelineObject:
-    time, best = event.time or 0, event.best_part
-    box = ",".join(map(str, best.interval.best_box))
-    picture = ThumbnailLocator(
-        file=url_key_for(best.searchable.name), frame=best.interval.best_frame, box=box
-    )
-    return {"start": time, "end": time + event.end - event.start, "picture": picture}
-
-
-def collect_errors_in(notes: list[str]) -> FileErrorHandler:
-    return lambda _, error: notes.append(escape_non_utf8(explain(error)))
-
-
-def to_search_inputs(
-    recordings: list[ViewerRecording], decodes: bool, notes: list[str], camera: str = ""
-) -> list[SearchableClip]:
-    found = []
-    for one in recordings:
-        try:
-            if one.summary.activity_offset:
-                found.append(one.as_search_input(camera))
-            elif decodes:
-                found.append(_decoded(one)._replace(camera=camera))
-        except LratError as error:
-            collect_errors_in(notes)(one.name, error)
-    return found
-
-
-@functools.lru_cache(64)
-def _decoded(recording: ViewerRecording) -> SearchableClip:
-    from ..jobs.footage import open_footage
-
-    with errors_naming_file(recording.name):
-        recording.open()
-        return recording.as_search_input()._replace(
-            activity_index=index_by_decoding(open_footage(recording.name, Selection()))
-        )
-
-
-def objects_between(
-    clips: list[SearchableClip], start: float, end: float, region: Region | None, notes: list[str]
-) -> list[Event]:
-    found = find_events(clips, _query(region), collect_errors_in(notes))
-    return [one for one in found if start - (one.end - one.start) < (one.time or 0) < end]
-
-
-def search_newest_objects(
-    recordings: list[ViewerRecording], region: Region | None, before: float
-) -> SearchResultPage:
-    """Newest first, from the recordings that start before a time."""
-    notes, events = list[str](), list[Event]()
-    if unindexed := sum(not one.summary.activity_offset for one in recordings):
-        notes.append(f"{unindexed} files have no activity index; search those a day at a time.")
-    clips = to_search_inputs(recordings, False, notes)
-    finder, waiting = (
-        EventFinder(clips, _query(region), collect_errors_in(notes)),
-        [one for one in clips if (one.recorded or 0) < before],
-    )
-    while waiting and len(events) < OBJECTS_PER_PAGE:
-        events += finder.events_of(last := waiting.pop())
-    events.sort(key=lambda one: one.time or 0, reverse=True)
-    return {
-        "events": list(map(to_timeline_object, events)),
-        "before": last.recorded if waiting else None,
-        "notes": notes,
-    }
-
-
-def _query(region: Region | None) -> Query:
-    return Query(TrackFilter(region), by_objects=True)
-
-
-MIN_GAP_SECONDS = 2.0
-"""Seconds without a new picture that show as a gap, and that playing passes over."""
-_CHECKED_BYTES, _CHECKED_CHUNKS = 64 << 20, 500
-"""Of more footage than this, damage is found only as it is played."""
-_MOST_OBJECTS = 20_000
-
-
 class TimelineOverview(TypedDict):
+    """What the page draws of a stretch of time.
+
+    Attributes:
+        recorded: The [start, end] of each interval that has pictures.
+        damaged: The [start, end] of each interval that is known to be damaged.
+        events: The moving objects.
+    """
+
     recorded: list[list[float]]
     damaged: list[list[float]]
     events: list[TimelineObject]
     notes: list[str]
 
 
-def merge_time_intervals(
-    spans: Iterable[tuple[float, float]], apart: float = MIN_GAP_SECONDS
-) -> list[list[float]]:
-    out: list[list[float]] = []
-    for start, end in sorted(spans):
-        if out and start <= out[-1][1] + apart:
-            out[-1][1] = max(out[-1][1], end)
-        else:
-            out.append([start, end])
-    return out
+class SearchResultPage(TypedDict):
+    """One page of a search that goes backward in time.
+
+    Attributes:
+        events: The moving objects, newest first.
+        before: The time to pass for the next page, or None if the search has reached the oldest file.
+    """
+
+    events: list[TimelineObject]
+    before: float | None
+    notes: list[str]
 
 
 def build_overview(
     recordings: list[ViewerRecording], start: float, end: float, region: Region | None
 ) -> TimelineOverview:
-    """A file with no activity index is decoded only to search a region."""
-    notes = list[str]()
-    _check_some(recordings, notes)
-    clips = {one.name: _read(one) for one in to_search_inputs(recordings, bool(region), notes)}
-    if unindexed := sum(not one.summary.activity_offset for one in recordings):
-        how = "they were searched by decoding" if region else "drag a region to search them by decoding"
-        notes.append(f"{unindexed} of these files have no activity index; {how}.")
-    events = objects_between(list(clips.values()), start, end, region, notes)
-    if len(events) > _MOST_OBJECTS:
-        notes.append(f"The first {_MOST_OBJECTS} of {len(events)} objects are shown; search a region.")
-    spans = [
-        (one.start + a, one.start + b)
-        for one in recordings
-        for a, b in _with_pictures(one, clips.get(one.name))
-    ]
+    """Return the timeline of these recordings, with their objects between two times.
+
+    With a ``region``, only the objects that entered it are given. Only then are the files that have no
+    activity index decoded.
+    """
+    notes: list[str] = []
+    _check_for_damage(recordings, notes)
+
+    searchable = to_search_inputs(recordings, notes, may_decode=bool(region))
+    clips_by_name = {clip.name: _with_activity_loaded(clip) for clip in searchable}
+    if unindexed_count := _count_unindexed(recordings):
+        advice = "they were searched by decoding" if region else "drag a region to search them by decoding"
+        notes.append(f"{unindexed_count} of these files have no activity index; {advice}.")
+
+    objects = objects_between(list(clips_by_name.values()), start, end, region, notes)
+    if len(objects) > _MAX_OVERVIEW_OBJECTS:
+        notes.append(
+            f"The first {_MAX_OVERVIEW_OBJECTS} of {len(objects)} objects are shown; search a region."
+        )
+
+    recorded: list[tuple[float, float]] = []
+    damaged: list[tuple[float, float]] = []
+    for recording in recordings:
+        for since, until in _intervals_with_pictures(recording, clips_by_name.get(recording.name)):
+            recorded.append((recording.start + since, recording.start + until))
+        for since, until in recording.damaged_intervals:
+            damaged.append((recording.start + since, recording.start + until))
     return {
-        "recorded": merge_time_intervals(spans),
-        "damaged": merge_time_intervals(
-            ((one.start + a, one.start + b) for one in recordings for a, b in one.damaged_intervals), 0
-        ),
-        "events": list(map(to_timeline_object, events[:_MOST_OBJECTS])),
+        "recorded": merge_time_intervals(recorded),
+        "damaged": merge_time_intervals(damaged, max_gap=0),
+        "events": list(map(to_timeline_object, objects[:_MAX_OVERVIEW_OBJECTS])),
         "notes": notes,
     }
 
 
-def _check_some(recordings: list[ViewerRecording], notes: list[str]) -> None:
-    size = chunks = 0
+def search_newest_objects(
+    recordings: list[ViewerRecording], region: Region | None, before: float
+) -> SearchResultPage:
+    """Return a page of the newest objects in those recordings that start before the time ``before``.
+
+    The recordings are in time order. Those with no activity index are left out, with a note.
+    """
+    notes: list[str] = []
+    if unindexed_count := _count_unindexed(recordings):
+        notes.append(f"{unindexed_count} files have no activity index; search those a day at a time.")
+    clips = to_search_inputs(recordings, notes, may_decode=False)
+    finder = EventFinder(clips, _objects_query(region), collect_errors_in(notes))
+
+    objects: list[Event] = []
+    unsearched = [clip for clip in clips if (clip.recorded or 0) < before]
+    while unsearched and len(objects) < OBJECTS_PER_PAGE:
+        last_searched = unsearched.pop()
+        objects += finder.events_of(last_searched)
+
+    objects.sort(key=lambda event: event.time or 0, reverse=True)
+    return {
+        "events": list(map(to_timeline_object, objects)),
+        "before": last_searched.recorded if unsearched else None,
+        "notes": notes,
+    }
+
+
+def objects_between(
+    clips: list[SearchableClip], start: float, end: float, region: Region | None, notes: list[str]
+) -> list[Event]:
+    """Return the objects that entered ``region``, if one is given, and whose stay overlaps these times."""
+    objects = find_events(clips, _objects_query(region), collect_errors_in(notes))
+    return [event for event in objects if start - (event.end - event.start) < (event.time or 0) < end]
+
+
+def to_search_inputs(
+    recordings: list[ViewerRecording], notes: list[str], *, may_decode: bool, camera: str = ""
+) -> list[SearchableClip]:
+    """Return the recordings as the search takes them, labelled with ``camera``.
+
+    One that has no activity index is decoded to make one if ``may_decode``, and is otherwise left out.
+    One that fails is left out with a note.
+    """
+    clips = []
+    for recording in recordings:
+        try:
+            if recording.summary.activity_offset:
+                clips.append(recording.as_search_input(camera))
+            elif may_decode:
+                clips.append(_index_by_decoding_once(recording)._replace(camera=camera))
+        except LratError as error:
+            notes.append(escape_non_utf8(explain(error)))
+    return clips
+
+
+def to_timeline_object(event: Event) -> TimelineObject:
+    """Return an object that the search found, in the form that the page lists."""
+    start = event.time or 0
+    best_part = event.best_part
+    picture = ThumbnailLocator(
+        file=url_key_for(best_part.searchable.name),
+        frame=best_part.interval.best_frame,
+        box=",".join(map(str, best_part.interval.best_box)),
+    )
+    return {"start": start, "end": start + event.end - event.start, "picture": picture}
+
+
+def collect_errors_in(notes: list[str]) -> FileErrorHandler:
+    """Return an error handler for the search that adds each file's error to ``notes``."""
+    return lambda _, error: notes.append(escape_non_utf8(explain(error)))
+
+
+def merge_time_intervals(
+    intervals: Iterable[tuple[float, float]], max_gap: float = MIN_GAP_SECONDS
+) -> list[list[float]]:
+    """Return (start, end) pairs sorted, with those joined that are at most ``max_gap`` seconds apart."""
+    merged: list[list[float]] = []
+    for start, end in sorted(intervals):
+        if merged and start <= merged[-1][1] + max_gap:
+            merged[-1][1] = max(merged[-1][1], end)
+        else:
+            merged.append([start, end])
+    return merged
+
+
+def _objects_query(region: Region | None) -> Query:
+    """Return a query for single objects, as opposed to stretches of time in which something moved."""
+    return Query(TrackFilter(region), by_objects=True)
+
+
+def _count_unindexed(recordings: list[ViewerRecording]) -> int:
+    """Return how many of the recordings have no activity index."""
+    return sum(not recording.summary.activity_offset for recording in recordings)
+
+
+@functools.lru_cache(_DECODED_INDEX_CACHE_SIZE)
+def _index_by_decoding_once(recording: ViewerRecording) -> SearchableClip:
+    """Decode a whole recording, and return it as a search input with the activity index that this gives."""
+    from ..jobs.footage import open_footage
+
+    with errors_naming_file(recording.name):
+        recording.open()  # This refuses a link that leads out of the folder on show.
+        clip = recording.as_search_input()
+        return clip._replace(activity_index=index_by_decoding(open_footage(recording.name, Selection())))
+
+
+def _with_activity_loaded(clip: SearchableClip) -> SearchableClip:
+    """Return the clip with its activity index read into memory. If that fails, the search will report it."""
+    with suppress(LratError):
+        return clip._replace(activity_index=clip.activity())
+    return clip
+
+
+def _check_for_damage(recordings: list[ViewerRecording], notes: list[str]) -> None:
+    """Read the chunks of the first recordings, and mark those that are damaged. Nothing is decoded.
+
+    It stops at the first file that would take it over a limit. A file that does not open gets a note.
+    """
+    byte_count = 0
+    chunk_count = 0
     for recording in recordings:
         try:
             container = recording.open()
         except LratError as error:
             notes.append(escape_non_utf8(explain(error)))
             continue
-        size, chunks = size + container.size, chunks + len(container.entries)
-        if size > _CHECKED_BYTES or chunks > _CHECKED_CHUNKS:
+
+        byte_count += container.size
+        chunk_count += len(container.entries)
+        if byte_count > _MAX_CHECKED_BYTES or chunk_count > _MAX_CHECKED_CHUNKS:
             return
         for entry in container.entries:
             try:
@@ -187,23 +265,28 @@ def _check_some(recordings: list[ViewerRecording], notes: list[str]) -> None:
                 recording.add_damaged_frames(container, entry.span)
 
 
-def _read(clip: SearchableClip) -> SearchableClip:
-    """With its activity at hand. If that fails, the search will say so."""
-    with suppress(LratError):
-        return clip._replace(activity_index=clip.activity())
-    return clip
+def _intervals_with_pictures(
+    recording: ViewerRecording, searchable: SearchableClip | None
+) -> list[tuple[float, float]]:
+    """Return the (start, end) of the stretches in which a recording has pictures, in seconds from its start.
 
-
-def _with_pictures(recording: ViewerRecording, found: SearchableClip | None) -> list[tuple[float, float]]:
-    """A joined file has gaps: where its clock runs far faster than usual between two frames."""
+    A file that was joined from several has gaps, where the time from one frame to the next is far longer
+    than usual. They show in the activity index's time keys: pairs of a frame and its time in ticks, between
+    which frames are evenly spaced. Without those, the recording counts as one stretch.
+    """
     if (
-        found is None
-        or not isinstance(found.activity_index, Activity)
-        or len(found.activity_index.time_keys) < 3
+        searchable is None
+        or not isinstance(searchable.activity_index, Activity)
+        or len(searchable.activity_index.time_keys) < 3
     ):
         return [(0, recording.duration)]
-    frames, times = found.activity_index.time_keys.T * [[1], [float(found.clip.tick)]]
-    paces = np.diff(times) / np.diff(frames)
-    usual = paces[np.diff(frames).argmax()]
-    gaps = np.flatnonzero(paces > max(MIN_GAP_SECONDS, 3 * usual))
-    return list(zip([0, *times[gaps + 1]], [*(times[gaps] + usual), recording.duration], strict=True))
+
+    frames, ticks = searchable.activity_index.time_keys.T
+    seconds = ticks * float(searchable.clip.tick)
+    frame_intervals = np.diff(seconds) / np.diff(frames)
+    usual_interval = frame_intervals[np.diff(frames).argmax()]  # That of the longest even run of frames.
+    gaps = np.flatnonzero(frame_intervals > max(MIN_GAP_SECONDS, _GAP_FRAME_INTERVALS * usual_interval))
+
+    starts = [0, *seconds[gaps + 1]]
+    ends = [*(seconds[gaps] + usual_interval), recording.duration]
+    return list(zip(starts, ends, strict=True))

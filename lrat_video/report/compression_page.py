@@ -1,4 +1,9 @@
-"""The page that ``compress --report`` writes."""
+"""Lay out the HTML page of ``compress --report``: the savings, the pictures, and where the bytes go.
+
+``jobs/compression/quality_report.py`` decodes the new file, measures it and calls this. A file codes the
+still scene as low-rank terms in rectangular tiles, whose rank is their number of terms. What moves is in the
+object layer, which x264 codes.
+"""
 
 from pathlib import Path
 from typing import NamedTuple
@@ -10,8 +15,13 @@ from .file_tables import compress_table
 from .page import PageMedia, PageSection, write_report
 from .results.files import CompressResult
 
+# The maps have stripes where a pixel is in the object layer for at least this share of the time.
+_HATCHED_SHARE = 0.5
+
 
 class Closeup(NamedTuple):
+    """A picture of one place in the original beside the same place decoded, and its caption."""
+
     caption: str
     png: bytes
 
@@ -19,39 +29,49 @@ class Closeup(NamedTuple):
 def write_compression_page(
     folder: Path,
     result: CompressResult,
-    shown: range,
-    qualities: list[float],
+    video_frames: range,
+    frame_psnrs: list[float],
     closeups: list[Closeup],
-    ranks: np.ndarray,
-    sizes: np.ndarray,
-    moving: np.ndarray,
+    rank_map: np.ndarray,
+    byte_map: np.ndarray,
+    object_share_map: np.ndarray,
 ) -> None:
-    """``folder`` already holds comparison.mp4, of the frames ``shown``."""
-    video = (folder / "comparison.mp4").read_bytes()
-    pictures = (
-        PageMedia(f"Frames {shown.start} to {shown[-1]}, encoded again for this page.", video, wide=True),
-        *(PageMedia(f"{caption} Exactly as it decodes.", png, wide=True) for caption, png in closeups),
-    )
-    stripes = " Stripes mark what is in the object layer at least half the time." * bool(moving.max() >= 0.5)
-    maps = [
-        PageMedia(
-            f"Rank of each luma tile, averaged over time.{stripes}",
-            plots.heat_map(ranks, "Terms", moving >= 0.5),
-        ),
+    """Write report.html and report.json in ``folder``, which already holds comparison.mp4.
+
+    Args:
+        video_frames: The frames that comparison.mp4 shows.
+        frame_psnrs: The luma PSNR of every frame, in dB.
+        rank_map: (H, W); the rank of each pixel's tile, averaged over time.
+        byte_map: (H, W); the bytes that each pixel's tile takes for 16x16 pixels of its area.
+        object_share_map: (H, W); the share of the time for which each pixel is in the object layer.
+    """
+    video_caption = f"Frames {video_frames.start} to {video_frames[-1]}, encoded again for this page."
+    pictures = [PageMedia(video_caption, (folder / "comparison.mp4").read_bytes(), wide=True)]
+    for closeup in closeups:
+        pictures.append(PageMedia(f"{closeup.caption} Exactly as it decodes.", closeup.png, wide=True))
+
+    hatched = object_share_map >= _HATCHED_SHARE
+    rank_caption = "Rank of each luma tile, averaged over time."
+    if hatched.any():
+        rank_caption += " Stripes mark what is in the object layer at least half the time."
+    figures = [
+        PageMedia(rank_caption, plots.heat_map(rank_map, "Terms", hatched)),
         PageMedia(
             "Low-rank bytes of each luma tile, without the background that tiles share.",
-            plots.heat_map(sizes, "Bytes for each 16x16 pixels", moving >= 0.5),
+            plots.heat_map(byte_map, "Bytes for each 16x16 pixels", hatched),
         ),
         PageMedia(
             "Quality of each frame.",
-            plots.line_plot({"Luma": qualities}, "Frame", "PSNR (dB)", range(len(qualities))),
+            plots.line_plot({"Luma": frame_psnrs}, "Frame", "PSNR (dB)", range(len(frame_psnrs))),
         ),
     ]
-    if moving.any():
-        maps.append(PageMedia("Where x264 does the work.", plots.heat_map(moving, "Share of the time")))
+    if object_share_map.any():
+        object_plot = plots.heat_map(object_share_map, "Share of the time")
+        figures.append(PageMedia("Where x264 does the work.", object_plot))
+
     sections = [
         PageSection("Savings", tables=(compress_table(result),)),
-        PageSection("Original and result", media=pictures),
-        PageSection("Where the bytes go", media=tuple(maps)),
+        PageSection("Original and result", media=tuple(pictures)),
+        PageSection("Where the bytes go", media=tuple(figures)),
     ]
     write_report(folder, f"Compression of {Path(result['input']).name}", sections, result)

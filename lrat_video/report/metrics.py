@@ -1,6 +1,7 @@
-"""Quality measures on 8-bit luma.
+"""Measure the quality of decoded 8-bit luma: PSNR, SSIM, and the moving object that came out worst.
 
-Find, frame by frame, the moving thing that came out worst.
+``psnr`` serves the results of compress and info, and the archive's verifier. ``ssim`` serves compare, and
+``WorstObjectFinder`` the page of ``compress --report``.
 """
 
 from typing import NamedTuple
@@ -10,52 +11,86 @@ import numpy as np
 
 from ..base.clip import Region
 
+# The highest PSNR that is reported, in dB. It stands for identical frames, since JSON has no infinity.
 PSNR_CEILING = 100.0
-"""Reported for identical frames, whose PSNR is infinite, because JSON has no infinity."""
+
+# The side of SSIM's Gaussian window, in pixels.
+_SSIM_WINDOW = 11
+# The standard deviation of that window, in pixels.
+_SSIM_SIGMA = 1.5
+# The usual constant that keeps SSIM's luminance term stable, for 8-bit samples.
+_SSIM_C1 = (0.01 * 255) ** 2
+# The same for its term of contrast and structure.
+_SSIM_C2 = (0.03 * 255) ** 2
+
+# A pixel has changed if it differs by more than this many grey levels.
+_MIN_CHANGE = 20
+# The smallest object, in pixels.
+_MIN_OBJECT_PIXELS = 24
+# The smallest object as a share of the frame, which decides in large frames.
+_MIN_OBJECT_SHARE = 1 / 4000
+# An object is moving if more than this share of its pixels changed since the frame before.
+_MIN_MOVING_SHARE = 0.05
+# The weight of each new frame in the running mean that stands for the background.
+_BACKGROUND_LEARNING_RATE = 0.02
 
 
 def psnr(squared_error: float, samples: int) -> float:
-    """``10 log10(255^2 / mean squared error)``."""
+    """Return the PSNR in dB, for a squared error that is summed over this many samples.
+
+    That is ``10 log10(255^2 / mean squared error)``, and at most ``PSNR_CEILING``.
+    """
     if not squared_error:
         return PSNR_CEILING
     return min(PSNR_CEILING, float(10 * np.log10(255.0**2 * samples / squared_error)))
 
 
 def frame_squared_errors(original: np.ndarray, result: np.ndarray) -> np.ndarray:
-    """The summed squared error of each frame of two (T, H, W) stacks."""
+    """Return the summed squared error of each frame, as (T,) float64, for two (T, H, W) uint8 stacks."""
     return np.array([cv2.norm(a, b, cv2.NORM_L2SQR) for a, b in zip(original, result, strict=True)])
 
 
 def ssim(original: np.ndarray, result: np.ndarray) -> float:
-    """Mean SSIM of two (T, H, W) stacks: an 11x11 Gaussian window with sigma 1.5."""
-    inner = (slice(5, -5),) * 2 if min(original.shape[1:]) > 10 else (slice(None),) * 2
+    """Return the mean structural similarity (SSIM) of two (T, H, W) uint8 stacks.
 
-    def blur(image: np.ndarray) -> np.ndarray:
-        return cv2.GaussianBlur(image, (11, 11), 1.5)[inner]
+    The border in which the window leaves the frame is left out, unless the frame is smaller than the window.
+    """
+    border = _SSIM_WINDOW // 2
+    inner = slice(border, -border) if min(original.shape[1:]) >= _SSIM_WINDOW else slice(None)
 
-    c1, c2 = (0.01 * 255) ** 2, (0.03 * 255) ** 2
-    scores = []
-    for first, second in zip(original, result, strict=True):
-        a, b = first.astype(np.float64), second.astype(np.float64)
-        mean_a, mean_b = blur(a), blur(b)
-        product, squares = mean_a * mean_b, mean_a**2 + mean_b**2
-        structure = (2 * (blur(a * b) - product) + c2) / (blur(a * a + b * b) - squares + c2)
-        scores.append(((2 * product + c1) / (squares + c1) * structure).mean())
-    return float(np.mean(scores))
+    def local_mean(image: np.ndarray) -> np.ndarray:
+        return cv2.GaussianBlur(image, (_SSIM_WINDOW, _SSIM_WINDOW), _SSIM_SIGMA)[inner, inner]
 
+    frame_scores = []
+    for original_frame, result_frame in zip(original, result, strict=True):
+        a = original_frame.astype(np.float64)
+        b = result_frame.astype(np.float64)
+        mean_a = local_mean(a)
+        mean_b = local_mean(b)
+        mean_product = mean_a * mean_b
+        squared_means = mean_a**2 + mean_b**2
+        covariance = local_mean(a * b) - mean_product
+        variance_sum = local_mean(a * a + b * b) - squared_means
 
-_CHANGE, _LEAST_PIXELS, _SHARE = 20, 24, 1 / 4000
-_MEMORY = 0.02
-"""The share of each frame in the running mean that stands for the scene."""
+        luminance = (2 * mean_product + _SSIM_C1) / (squared_means + _SSIM_C1)
+        structure = (2 * covariance + _SSIM_C2) / (variance_sum + _SSIM_C2)
+        frame_scores.append((luminance * structure).mean())
+    return float(np.mean(frame_scores))
 
 
 class ObjectQuality(NamedTuple):
+    """The PSNR in dB of one object's pixels in one frame, and the box around them."""
+
     psnr: float
     box: Region
 
 
 class WorstObjectFinder:
-    """It goes by a plain difference from the recent past, and so has not the encoder's blind spots."""
+    """Finds the moving object with the lowest PSNR, in a clip that it is shown frame by frame.
+
+    An object is a connected area that differs from a running mean of the original. This simple test is not
+    the encoder's, and so does not share the encoder's blind spots.
+    """
 
     def __init__(self) -> None:
         self.running_background: np.ndarray | None = None
@@ -63,20 +98,35 @@ class WorstObjectFinder:
         self.worst_psnr = np.inf
 
     def add_frame(self, original: np.ndarray, result: np.ndarray) -> ObjectQuality | None:
-        """The worst object of this frame, if it is the worst so far."""
+        """Take the next frame, and return its worst object if that is the worst so far.
+
+        ``original`` and the decoded ``result`` are (H, W) uint8 luma.
+        """
         if self.running_background is None or self.previous_frame is None:
-            self.running_background, self.previous_frame = original.astype(np.float32), original.copy()
+            self.running_background = original.astype(np.float32)
+            self.previous_frame = original.copy()
             return None
-        far = (cv2.absdiff(original, cv2.convertScaleAbs(self.running_background)) > _CHANGE).view(np.uint8)
-        fresh, self.previous_frame = cv2.absdiff(original, self.previous_frame) > _CHANGE, original.copy()
-        cv2.accumulateWeighted(original, self.running_background, _MEMORY)
-        solid = cv2.morphologyEx(far, cv2.MORPH_OPEN, np.ones((3, 3)))
-        found, (_, labels, stats, _) = None, cv2.connectedComponentsWithStats(solid)
-        for label in 1 + np.flatnonzero(stats[1:, cv2.CC_STAT_AREA] >= max(_LEAST_PIXELS, _SHARE * far.size)):
-            box = Region(*stats[label, :4].tolist())
+
+        is_foreground = cv2.absdiff(original, cv2.convertScaleAbs(self.running_background)) > _MIN_CHANGE
+        has_just_changed = cv2.absdiff(original, self.previous_frame) > _MIN_CHANGE
+        self.previous_frame = original.copy()
+        cv2.accumulateWeighted(original, self.running_background, _BACKGROUND_LEARNING_RATE)
+
+        without_specks = cv2.morphologyEx(is_foreground.view(np.uint8), cv2.MORPH_OPEN, np.ones((3, 3)))
+        _, labels, stats, _ = cv2.connectedComponentsWithStats(without_specks)
+        min_area = max(_MIN_OBJECT_PIXELS, _MIN_OBJECT_SHARE * is_foreground.size)
+        object_labels = 1 + np.flatnonzero(stats[1:, cv2.CC_STAT_AREA] >= min_area)  # 0 is the background.
+
+        worst = None
+        for label in object_labels:
+            box = Region(*stats[label, :4].tolist())  # Left, top, width and height.
             inside = labels[box.window] == label
             errors = original[box.window][inside].astype(np.int64) - result[box.window][inside]
-            own = psnr(float(errors @ errors), len(errors))
-            if own < self.worst_psnr and fresh[box.window][inside].mean() > 0.05:
-                self.worst_psnr, found = own, ObjectQuality(own, box)
-        return found
+            object_psnr = psnr(float(errors @ errors), len(errors))
+            if (
+                object_psnr < self.worst_psnr
+                and has_just_changed[box.window][inside].mean() > _MIN_MOVING_SHARE
+            ):
+                self.worst_psnr = object_psnr
+                worst = ObjectQuality(object_psnr, box)
+        return worst

@@ -1,4 +1,7 @@
-"""Plots, as PNG bytes."""
+"""Draw the line plots and heat maps of the HTML reports, as PNG bytes.
+
+Importing this loads Matplotlib, so only the modules that write pages do so.
+"""
 
 import io
 from collections.abc import Mapping
@@ -8,11 +11,22 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-
-def _png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=110)
-    return buffer.getvalue()
+# The width of every plot, in inches.
+_WIDTH = 5.2
+# The height of a line plot, in inches.
+_LINE_PLOT_HEIGHT = 3.2
+# A heat map's height follows the shape of the frame, up to this many inches.
+_MAX_HEAT_MAP_HEIGHT = 6.0
+# Pixels to the inch in the PNG.
+_DPI = 110
+# A line with fewer points than this has a dot on each.
+_MAX_DOTTED_POINTS = 40
+# A stripe of hatching is one in this many parts of the frame's width, and at least a pixel.
+_STRIPE_WIDTH_DIVISOR = 160
+# The distance from one stripe to the next, in stripe widths.
+_STRIPE_PERIOD = 6
+# The stripes are translucent white, as RGBA.
+_STRIPE_COLOUR = (1, 1, 1, 0.7)
 
 
 def line_plot(
@@ -23,35 +37,54 @@ def line_plot(
     log_y: bool = False,
     log_x: bool = False,
 ) -> bytes:
-    """One line for each series, against ``x`` or against 1, 2, 3, ..."""
-    figure = Figure((5.2, 3.2))
-    figure.subplots_adjust(0.17, 0.16, 0.97, 0.95)
+    """Return a PNG with a line for each labelled sequence of numbers, against ``x`` or against 1, 2, 3, ...
+
+    ``log_y`` is ignored if no value is positive. On a linear axis, integer values get integer ticks.
+    """
+    figure = Figure((_WIDTH, _LINE_PLOT_HEIGHT))
+    figure.subplots_adjust(left=0.17, bottom=0.16, right=0.97, top=0.95)
     axes = figure.subplots()
     for label, values in series.items():
-        places = np.arange(1, len(values) + 1) if x is None else x
-        axes.plot(places, values, label=label, linewidth=1.3, marker="." if len(values) < 40 else "")
+        x_values = np.arange(1, len(values) + 1) if x is None else x
+        marker = "." if len(values) < _MAX_DOTTED_POINTS else ""
+        axes.plot(x_values, values, label=label, linewidth=1.3, marker=marker)
+
     if log_y and any(np.any(np.asarray(values) > 0) for values in series.values()):
         axes.set_yscale("log", nonpositive="mask")
     elif all(np.asarray(values).dtype.kind == "i" for values in series.values()):
         axes.yaxis.set_major_locator(MaxNLocator(integer=True))
     if log_x:
         axes.set_xscale("log")
+
     axes.set(xlabel=x_label, ylabel=y_label)
     axes.grid(alpha=0.3)
     axes.legend()
-    return _png(figure)
+    return _png_bytes(figure)
 
 
 def heat_map(values: np.ndarray, label: str, hatched: np.ndarray | None = None) -> bytes:
-    """A value for each pixel of the frame. ``hatched`` marks an area with stripes."""
+    """Return a PNG that shows a value for each pixel of the frame, on a colour scale from 0.
+
+    ``values`` is (H, W), and ``label`` names them. The boolean (H, W) ``hatched`` marks an area with stripes.
+    """
     height, width = values.shape
-    figure = Figure((5.2, min(6.0, 0.7 + 3.9 * height / width)), layout="constrained")
+    # The map is about 3.9 inches wide, and its axes take about 0.7 more of the height.
+    figure_height = min(_MAX_HEAT_MAP_HEIGHT, 0.7 + 3.9 * height / width)
+    figure = Figure((_WIDTH, figure_height), layout="constrained")
     axes = figure.subplots()
     image = axes.imshow(values, vmin=0, vmax=values.max() or 1, cmap="viridis", interpolation="nearest")
+
     if hatched is not None and hatched.any():
-        stripes = hatched & (
-            np.add.outer(np.arange(height), np.arange(width)) // max(1, width // 160) % 6 == 0
-        )
-        axes.imshow(np.where(stripes[..., None], (1, 1, 1, 0.7), 0), interpolation="nearest")
+        stripe_width = max(1, width // _STRIPE_WIDTH_DIVISOR)
+        diagonals = np.add.outer(np.arange(height), np.arange(width))
+        stripes = hatched & (diagonals // stripe_width % _STRIPE_PERIOD == 0)
+        axes.imshow(np.where(stripes[..., None], _STRIPE_COLOUR, 0), interpolation="nearest")
+
     figure.colorbar(image, label=label)
-    return _png(figure)
+    return _png_bytes(figure)
+
+
+def _png_bytes(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=_DPI)
+    return buffer.getvalue()

@@ -1,9 +1,10 @@
-"""The page that ``compare`` writes.
+"""Lay out the HTML pages of compare and reproduce, and draw their plots.
 
-The page that ``reproduce`` writes.
+``research/compare.py`` and ``research/reproduce.py`` call this once their other files are written. Both set
+LRAT, the paper's penalised fit by rank-one terms, against modALS, which has no penalty. The tables come from
+``research_tables.py``, and ``page.py`` writes the HTML.
 """
 
-from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,44 +13,21 @@ from ..tensor.model import Fit
 from . import plots
 from .page import PageMedia, PageSection, write_report
 from .research_tables import METHOD_LABELS, compare_table, reproduce_tables
-from .results.research import CompareResult, FitMetrics, ReproduceResult
+from .results.research import (
+    CompareResult,
+    ConvergenceRun,
+    FitMetrics,
+    RankPath,
+    RankTable,
+    ReproduceResult,
+    VideoRun,
+)
 
-
-def fit_figures(
-    measured: dict[str, FitMetrics], fits: dict[str, Fit], start: int, region_picture: bytes
-) -> tuple[PageMedia, ...]:
-    errors = {label: measured[name]["frame_rmse"] for name, label in METHOD_LABELS.items()}
-    weights = {label: fits[name].weights for name, label in METHOD_LABELS.items()}
-    objectives = {label: fits[name].objective for name, label in METHOD_LABELS.items()}
-    numbers = start + np.arange(len(errors["LRAT"]))
-    return (
-        PageMedia("The region, marked on the first frame.", region_picture),
-        PageMedia("Error per frame.", plots.line_plot(errors, "Frame", "RMS error (grey levels)", numbers)),
-        PageMedia("Weights, largest first.", plots.line_plot(weights, "Term", "Weight", log_y=True)),
-        PageMedia(
-            "Objective. After a quality search, LRAT's line is its last refit.",
-            plots.line_plot(objectives, "Iteration", "Objective", log_y=True),
-        ),
-    )
-
-
-def write_comparison_page(folder: Path, result: CompareResult, details: tuple[PageMedia, ...]) -> None:
-    """``folder`` already holds comparison.mp4 and frames.png."""
-    pictures = (
-        PageMedia("Original, LRAT and modALS.", (folder / "comparison.mp4").read_bytes(), wide=True),
-        PageMedia("Evenly spaced frames of each.", (folder / "frames.png").read_bytes(), wide=True),
-    )
-    sections = [
-        PageSection("Storage and quality", tables=(compare_table(result),)),
-        PageSection("Reconstruction", media=pictures),
-        PageSection("The fit", media=details),
-    ]
-    write_report(folder, f"LRAT against modALS: {result['name']}", sections, result)
-
-
+# The files of compare that reproduce keeps for each clip, as KEY-NAME, where KEY is such as "lobby".
 CLIP_FILES = ("comparison.mp4", "frames.png", "factors.npz")
-"""What is kept of each clip's comparison, under the clip's key."""
-
+# Of the paper's Table 1, the column for cubes of this side is plotted.
+_PLOTTED_SIDE = 20
+# The first paragraph of the page of reproduce.
 _INTRODUCTION = (
     "Wang and Navasca, Low-rank Approximation of Tensors via Sparse Optimization, Section 6, rerun with "
     "Algorithm 1. Random tensors have uniform factors, starts are normal, s = 1.1, and a run stops when the "
@@ -58,49 +36,115 @@ _INTRODUCTION = (
 )
 
 
+def fit_figures(
+    metrics: dict[str, FitMetrics], fits: dict[str, Fit], first_frame: int, region_picture: bytes
+) -> tuple[PageMedia, ...]:
+    """Return the figures about both fits: the region, and plots of their errors, weights and objectives.
+
+    The dicts are by method. ``first_frame`` is the number in the input of the first frame that was fitted,
+    and ``region_picture`` is a PNG of that frame with the region outlined.
+    """
+    errors = {label: metrics[method]["frame_rmse"] for method, label in METHOD_LABELS.items()}
+    weights = {label: fits[method].weights for method, label in METHOD_LABELS.items()}
+    objectives = {label: fits[method].objective for method, label in METHOD_LABELS.items()}
+    frames = first_frame + np.arange(len(errors["LRAT"]))
+    return (
+        PageMedia("The region, marked on the first frame.", region_picture),
+        PageMedia("Error per frame.", plots.line_plot(errors, "Frame", "RMS error (grey levels)", frames)),
+        PageMedia("Weights, largest first.", plots.line_plot(weights, "Term", "Weight", log_y=True)),
+        PageMedia(
+            "Objective. After a quality search, LRAT's line is its last refit.",
+            plots.line_plot(objectives, "Iteration", "Objective", log_y=True),
+        ),
+    )
+
+
+def write_comparison_page(folder: Path, result: CompareResult, figures: tuple[PageMedia, ...]) -> None:
+    """Write the report of compare in ``folder``, which already holds comparison.mp4 and frames.png.
+
+    ``figures`` are those of ``fit_figures``.
+    """
+    pictures = (
+        PageMedia("Original, LRAT and modALS.", (folder / "comparison.mp4").read_bytes(), wide=True),
+        PageMedia("Evenly spaced frames of each.", (folder / "frames.png").read_bytes(), wide=True),
+    )
+    sections = [
+        PageSection("Storage and quality", tables=(compare_table(result),)),
+        PageSection("Reconstruction", media=pictures),
+        PageSection("The fit", media=figures),
+    ]
+    write_report(folder, f"LRAT against modALS: {result['name']}", sections, result)
+
+
 def write_reproduction_page(folder: Path, result: ReproduceResult) -> None:
-    """Write the plots and the page. ``folder`` already holds each clip's files."""
-
-    def plot(name: str, caption: str, data: bytes) -> PageMedia:
-        (folder / name).write_bytes(data)
-        return PageMedia(caption, data)
-
-    media: dict[str, tuple[PageMedia, ...]] = {}
-    series: dict[str, Sequence[float]]
-    if path := result.get("rank_path"):
-        series = {"Estimated": path["ranks"], "True": [path["true_rank"]] * len(path["ranks"])}
-        picture = plots.line_plot(series, "lambda", "Rank", path["penalties"])
-        media["rank_path"] = (plot("rank-path.png", "Our version of the paper's Figure 1.", picture),)
-    if table := result.get("rank_table"):
-        cells = [cell for cell in table["cells"] if cell["side"] == 20]
-        series = {
-            "Paper": [cell["paper"]["mean"] for cell in cells],
-            "Algorithm 1 here": [cell["ours"]["mean"] for cell in cells],
-            "estimate_rank": [cell["estimate_rank"]["mean"] for cell in cells],
-        }
-        picture = plots.line_plot(
-            series, "True rank", "Mean estimate, 20x20x20", [cell["true_rank"] for cell in cells]
-        )
-        media["rank_table"] = (plot("rank-table.png", "The 20x20x20 column.", picture),)
+    """Write the plots and the report of reproduce in ``folder``, which already holds each clip's files."""
+    plots_by_experiment: dict[str, tuple[PageMedia, ...]] = {}
+    if rank_path := result.get("rank_path"):
+        plots_by_experiment["rank_path"] = (_write_rank_path_plot(folder, rank_path),)
+    if rank_table := result.get("rank_table"):
+        plots_by_experiment["rank_table"] = (_write_rank_table_plot(folder, rank_table),)
     if runs := result.get("convergence"):
-        series = {label: runs[name]["residual"] for name, label in METHOD_LABELS.items()}
-        residual = plots.line_plot(series, "Iteration", "Squared residual", log_y=True, log_x=True)
-        objective = plots.line_plot(
-            {"LRAT": runs["lrat"]["objective"]}, "Iteration", "Objective", log_y=True, log_x=True
-        )
-        media["convergence"] = (
-            plot("residual.png", "Our version of Figure 2(a).", residual),
-            plot("objective.png", "Our version of Figure 2(b).", objective),
-        )
-    sections = [PageSection("Method", (_INTRODUCTION,))]
-    for key, shown in reproduce_tables(result).items():
-        sections.append(PageSection(shown.title, (), (shown._replace(title=""),), media.get(key, ())))
+        plots_by_experiment["convergence"] = _write_convergence_plots(folder, runs)
+
+    sections = [PageSection("Method", paragraphs=(_INTRODUCTION,))]
+    for experiment, table in reproduce_tables(result).items():
+        media = plots_by_experiment.get(experiment, ())
+        sections.append(PageSection(table.title, tables=(table._replace(title=""),), media=media))
     for key, clip in result.get("video", {}).items():
-        pictures = tuple(
-            PageMedia(f"{clip['label']}: {what}.", (folder / f"{key}-{name}").read_bytes(), wide=True)
-            for name, what in (("frames.png", "frames, as in Figure 3"), ("comparison.mp4", "the whole run"))
-        )
-        sections.append(
-            PageSection(clip["label"], tuple(clip["ours"]["notes"]), (compare_table(clip["ours"]),), pictures)
-        )
+        sections.append(_clip_section(folder, key, clip))
     write_report(folder, "The paper's experiments, rerun", sections, result)
+
+
+def _write_rank_path_plot(folder: Path, rank_path: RankPath) -> PageMedia:
+    """Plot the estimated rank against lambda."""
+    ranks = rank_path["ranks"]
+    series = {"Estimated": ranks, "True": [rank_path["true_rank"]] * len(ranks)}
+    png = plots.line_plot(series, "lambda", "Rank", rank_path["penalties"])
+    return _save_plot(folder / "rank-path.png", "Our version of the paper's Figure 1.", png)
+
+
+def _write_rank_table_plot(folder: Path, rank_table: RankTable) -> PageMedia:
+    """Plot the mean estimated rank against the true rank, for the largest cubes."""
+    cells = [cell for cell in rank_table["cells"] if cell["side"] == _PLOTTED_SIDE]
+    series = {
+        "Paper": [cell["paper"]["mean"] for cell in cells],
+        "Algorithm 1 here": [cell["ours"]["mean"] for cell in cells],
+        "estimate_rank": [cell["estimate_rank"]["mean"] for cell in cells],
+    }
+    true_ranks = [cell["true_rank"] for cell in cells]
+    png = plots.line_plot(series, "True rank", "Mean estimate, 20x20x20", true_ranks)
+    return _save_plot(folder / "rank-table.png", "The 20x20x20 column.", png)
+
+
+def _write_convergence_plots(folder: Path, runs: dict[str, ConvergenceRun]) -> tuple[PageMedia, ...]:
+    """Plot both methods' residuals, and LRAT's objective, against the iteration."""
+    residuals = {label: runs[method]["residual"] for method, label in METHOD_LABELS.items()}
+    objectives = {"LRAT": runs["lrat"]["objective"]}
+    residual_png = plots.line_plot(residuals, "Iteration", "Squared residual", log_y=True, log_x=True)
+    objective_png = plots.line_plot(objectives, "Iteration", "Objective", log_y=True, log_x=True)
+    return (
+        _save_plot(folder / "residual.png", "Our version of Figure 2(a).", residual_png),
+        _save_plot(folder / "objective.png", "Our version of Figure 2(b).", objective_png),
+    )
+
+
+def _save_plot(path: Path, caption: str, png: bytes) -> PageMedia:
+    """Write a plot as a file of its own, and return it for the page too."""
+    path.write_bytes(png)
+    return PageMedia(caption, png)
+
+
+def _clip_section(folder: Path, key: str, clip: VideoRun) -> PageSection:
+    """Return the section on one clip of the video experiment, whose files' names start with ``key``."""
+    label = clip["label"]
+    contact_sheet = (folder / f"{key}-frames.png").read_bytes()
+    video = (folder / f"{key}-comparison.mp4").read_bytes()
+    return PageSection(
+        heading=label,
+        paragraphs=tuple(clip["ours"]["notes"]),
+        tables=(compare_table(clip["ours"]),),
+        media=(
+            PageMedia(f"{label}: frames, as in Figure 3.", contact_sheet, wide=True),
+            PageMedia(f"{label}: the whole run.", video, wide=True),
+        ),
+    )

@@ -1,15 +1,35 @@
-"""The results of detect, search and synopsis. docs/search.md explains the keys."""
+"""The results of detect, search and synopsis, which ``finding/`` builds and ``--json`` prints.
+
+An event is a stretch of time in which something moves, and an object is one thing that passed. A synopsis is
+a short video that shows the objects of different times together. In every result, ``notes`` has the run's
+warnings and ``seconds`` the time that it took. The keys are public; see also docs/search.md.
+"""
 
 from typing import NotRequired, TypedDict, final
 
 
 class BestFrame(TypedDict):
+    """The frame in which an object shows largest, if possible whole and alone. ``box`` is X, Y, W, H."""
+
     file: str
     frame: int
     box: list[int]
 
 
 class EventRow(TypedDict):
+    """One event, or one object. It may go on through several files.
+
+    Attributes:
+        file, first_frame: Where it starts.
+        last_file, last_frame: Where it ends. That frame is included.
+        start, end: Seconds from the start of ``file``.
+        time: Its start in ISO 8601, with the camera's offset, or None if the file has no date.
+        box: X, Y, W, H around all of it, in pixels.
+        path: For an object, about twice a second: the seconds since it came, and the X and Y of its middle.
+        best: For an object, where it is seen best.
+        clip: With --clips, the path of its MP4.
+    """
+
     file: str
     first_frame: int
     last_file: str
@@ -25,11 +45,15 @@ class EventRow(TypedDict):
 
 
 class SearchFailure(TypedDict):
+    """A file that could not be searched or shown, and why."""
+
     file: str
     error: str
 
 
 class EventsResult(TypedDict):
+    """What the results of search and detect share. ``report`` is the path of the HTML page, if any."""
+
     events: list[EventRow]
     notes: list[str]
     seconds: float
@@ -38,6 +62,14 @@ class EventsResult(TypedDict):
 
 @final
 class SearchResult(EventsResult):
+    """The result of search.
+
+    Attributes:
+        by_objects: Whether the rows in ``events`` are objects.
+        files, duration: How many files were searched, and their seconds of footage.
+        damaged, failed: The files that could not be searched, and how many they are.
+    """
+
     by_objects: bool
     files: int
     duration: float
@@ -47,6 +79,8 @@ class SearchResult(EventsResult):
 
 @final
 class DetectResult(EventsResult):
+    """The result of detect on one clip. ``masks`` is where the masks were written, if anywhere."""
+
     input: str
     frames: int
     width: int
@@ -55,10 +89,21 @@ class DetectResult(EventsResult):
 
 
 class SynopsisObjectRow(EventRow):
+    """An object in a synopsis. ``shown_at`` is the second of the video at which it comes."""
+
     shown_at: float
 
 
 class SynopsisResult(TypedDict):
+    """The result of synopsis.
+
+    Attributes:
+        output, duration: The MP4's path, or None if there were no objects, and its seconds.
+        overlap: The share of the objects' pixels that objects of other times cover, from 0 to 1.
+        files, footage: How many files were searched, and their seconds.
+        damaged, failed: What could not be read, and in how many files.
+    """
+
     output: str | None
     duration: float
     objects: list[SynopsisObjectRow]

@@ -1,12 +1,26 @@
-"""The results of compress, decompress, export and info. docs/commands.md explains the keys.
+"""The results of compress, decompress, export, info and archive, which ``--json`` prints.
 
-The result of archive. docs/archives.md explains the keys.
+``jobs/`` and ``archive/`` build them, and ``file_tables.py`` and ``archive_summary.py`` show them as text.
+The keys are public; see also docs/commands.md and docs/archives.md.
+
+An original is an input file that was stored, and it is kept if the archive holds it well enough for it to be
+deleted. A cell is a 16x16 square of the picture. PSNR is in dB, and is 100 for exact samples. Dates are in
+ISO 8601. In every result, ``seconds`` is the time that the run took.
 """
 
 from typing import Literal, NotRequired, Required, TypedDict, final
 
 
 class LayerFacts(TypedDict):
+    """The size of one layer of a file. ``FileFacts.layers`` lists the layers.
+
+    Attributes:
+        area: For "low_rank", "motion" and "camera", the share of all pixels that it codes, from 0 to 1.
+        background_bytes: The part of "low_rank" that is background pictures.
+        mend_bytes: The part of "corrections" that is residual blocks.
+        activity_bytes: The part of "container" that is the activity index, which search reads.
+    """
+
     bytes: int
     area: NotRequired[float]
     background_bytes: NotRequired[int]
@@ -15,17 +29,28 @@ class LayerFacts(TypedDict):
 
 
 class WorstCellPosition(TypedDict):
+    """Where a file's worst cell is: its frame, and the pixel at its top left."""
+
     frame: int
     x: int
     y: int
 
 
 class TrackFacts(TypedDict):
+    """A track beside the video. ``kind`` is "sound" or "subtitles"."""
+
     kind: str
     codec: str
 
 
 class SegmentFacts(TypedDict):
+    """One of the originals from which a file was joined, and the frames that it became.
+
+    Attributes:
+        recorded: The date of its start, if that is known.
+        pictures: If it was a folder of images, the same facts for each of those.
+    """
+
     name: str
     recorded: str | None
     first_frame: int
@@ -34,6 +59,29 @@ class SegmentFacts(TypedDict):
 
 
 class FileFacts(TypedDict):
+    """What is known of a .lrat file without decoding it. The qualities are those that its encoder measured.
+
+    Attributes:
+        duration: In seconds.
+        pixel_aspect: A pixel's width and height, as a ratio of whole numbers.
+        value_range: If the source was not 8-bit, its values that became 0 and 255.
+        colour: The fields of the clip's ``Colour``.
+        scene: "full", or "coarse" if the file was encoded with ``--scene coarse``.
+        chunks: The number of runs of frames that are coded together.
+        bytes, input_bytes: The sizes of the file and of its whole input.
+        raw_bytes: The size of its frames as 8-bit grey or RGB.
+        psnr: Over all luma samples.
+        max_error: The largest error of any luma sample.
+        object_psnr: Of what the encoder found moving, or None if nothing moved.
+        worst_cell_psnr, worst_cell: The worst cell of any frame, or None in format 1. In a coarse scene it
+            is measured on 4x4 means.
+        layers: "low_rank" (the scene), "motion" (the objects, as H.264), "corrections", "camera" (the
+            camera's own packets), "sound", "subtitles", and "container" (all the rest).
+        recorded, recorded_from: The date of the first frame, and where that came from.
+        zone: The camera's time zone, or None if the file stores none.
+        notes: The warnings that were given when the file was made.
+    """
+
     format_version: int
     frames: int
     width: int
@@ -68,7 +116,14 @@ class FileFacts(TypedDict):
 
 @final
 class CompressResult(FileFacts):
-    """``status`` is that of one among many clips."""
+    """The result of compress for one clip.
+
+    Attributes:
+        whole_input: Whether all of the input was selected.
+        resumed_frames: The frames that were taken over from an unfinished run.
+        report: With --report, the path of the page.
+        status: Only for one of many clips. It is "skipped" if an earlier run had made the file.
+    """
 
     input: str
     output: str
@@ -82,6 +137,8 @@ class CompressResult(FileFacts):
 
 @final
 class CompressFailure(TypedDict):
+    """One of many clips that could not be compressed, and why."""
+
     input: str
     output: str
     status: Literal["failed"]
@@ -90,12 +147,23 @@ class CompressFailure(TypedDict):
 
 @final
 class TooRecentResult(TypedDict):
+    """The result of compress for one clip that --older-than left alone."""
+
     input: str
     too_recent: list[str]
 
 
 @final
 class CompressTreeResult(TypedDict):
+    """The result of compress for many clips, with totals over them.
+
+    Attributes:
+        done, skipped, failed: How many of ``files`` have each status.
+        passed_over: The files that are not clips.
+        too_recent: The clips that --older-than left alone.
+        tables: The paths of the CSV and JSON files that hold this result.
+    """
+
     files: list[CompressResult | CompressFailure]
     done: int
     skipped: int
@@ -112,6 +180,16 @@ class CompressTreeResult(TypedDict):
 
 @final
 class DecompressResult(TypedDict):
+    """The result of decompress for one output.
+
+    Attributes:
+        file: For one of many outputs, the .lrat file that it came from.
+        lost_frames: The first and last frame of each damaged run that was left out.
+        end_lost: Whether the file's end is lost, so that there may have been more frames.
+        copied: Whether the camera's own packets were copied, and not encoded again.
+        extras: The path of the ZIP file with what else the originals held, if one was written.
+    """
+
     file: NotRequired[str]
     output: str
     frames: int
@@ -127,6 +205,8 @@ class DecompressResult(TypedDict):
 
 @final
 class DecompressFailure(TypedDict):
+    """One of many outputs that could not be written, and why."""
+
     file: str
     output: str
     error: str
@@ -134,6 +214,8 @@ class DecompressFailure(TypedDict):
 
 @final
 class DecompressTreeResult(TypedDict):
+    """The result of decompress for a tree or with --split. ``failed`` counts the failures in ``files``."""
+
     files: list[DecompressResult | DecompressFailure]
     output: str
     failed: int
@@ -142,12 +224,24 @@ class DecompressTreeResult(TypedDict):
 
 
 class ExportResult(TypedDict):
+    """The result of export: the paths of the pictures that it wrote."""
+
     files: list[str]
 
 
 @final
 class InfoResult(FileFacts, total=False):
-    """Beside ``file``, what --verify adds, and then what --against adds."""
+    """The result of info for one file.
+
+    Attributes:
+        damaged_frames: With --verify, the first and last frame of each damaged run.
+        end_lost: With --verify, whether the file's end is lost, so that there may have been more frames.
+        faults: With --verify, what is wrong with the file.
+        failed: With --verify, whether it is damaged or differs from its originals.
+        kept: With --against, the paths of its originals that are safe to delete.
+        differences: With --against, how it falls short of its originals, in sentences.
+        absent: With --against, the originals that were not found.
+    """
 
     file: Required[str]
     damaged_frames: list[list[int]]
@@ -161,6 +255,8 @@ class InfoResult(FileFacts, total=False):
 
 @final
 class InfoFailure(TypedDict):
+    """A file of a tree that info could not read, and why. ``failed`` is always true."""
+
     file: str
     error: str
     failed: bool
@@ -168,6 +264,13 @@ class InfoFailure(TypedDict):
 
 @final
 class InfoTreeResult(TypedDict):
+    """The result of info for a tree, with totals over the files that could be read.
+
+    Attributes:
+        failed: How many files are unreadable or damaged, or differ from their originals.
+        kept: With --against, the paths of all originals that are safe to delete.
+    """
+
     files: list[InfoResult | InfoFailure]
     bytes: int
     input_bytes: int
@@ -177,10 +280,19 @@ class InfoTreeResult(TypedDict):
     kept: NotRequired[list[str]]
 
 
+# "done" is stored by this run, "skipped" was stored already, and "planned" is what a dry run would store.
 RecordingRowStatus = Literal["done", "skipped", "planned", "too_recent", "empty", "failed"]
 
 
 class RecordingRow(TypedDict):
+    """What an archive run did with one of the recorder's files.
+
+    Attributes:
+        start, start_from: The date of its start, and where that came from.
+        output: The .lrat file that holds it, or would.
+        reason: Why it is not safe to delete, or None if it is.
+    """
+
     input: str
     input_bytes: int
     camera: str
@@ -192,6 +304,21 @@ class RecordingRow(TypedDict):
 
 
 class ArchiveResult(TypedDict):
+    """The result of archive.
+
+    Attributes:
+        kept, kept_bytes: The paths that are safe to delete, and their size.
+        done, skipped, failed: How many of ``recordings`` have each status.
+        files: The .lrat files that were written or planned.
+        larger: Those of them that coding made larger than their originals.
+        scene: "coarse" if this run stores a coarse scene, or lists an original that is stored so.
+        input_bytes, bytes: The size of the originals of ``files``, and of the files that were written.
+        passed_over: The files that are not recordings, such as thumbnails.
+        damaged: A sentence for each .lrat file that is known to be damaged.
+        notes: A sentence for each doubt about cameras or times, and for links and sound that are passed over.
+        list: The file to which ``kept`` was written, if any.
+    """
+
     recordings: list[RecordingRow]
     kept: list[str]
     kept_bytes: int

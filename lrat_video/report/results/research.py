@@ -1,15 +1,32 @@
-"""The results of compare and reproduce. docs/commands.md and docs/paper.md explain the keys."""
+"""The results of compare and reproduce, which ``research/`` builds and ``--json`` prints.
+
+Both fit tensors by a sum of rank-one terms (a CP decomposition). LRAT, the paper's method, puts the l1
+penalty lambda on the terms' weights, so that fewer than the bound of R terms survive. modALS is the same
+with no penalty. The keys are public; see also docs/commands.md and docs/paper.md.
+"""
 
 from typing import NotRequired, TypedDict
 
 
 class StoredFitMetrics(TypedDict):
+    """The size of a fit as a .lrat file, and the quality that is decoded from that file."""
+
     bytes: int
     decoded_psnr: float
     decoded_ssim: float
 
 
 class FitMetrics(TypedDict):
+    """The quality and cost of one fit of an H x W x T region, before quantising.
+
+    Attributes:
+        elements: The paper's measure of storage, (H + W + T) x rank.
+        penalty: Lambda.
+        frame_rmse: The root mean squared error of each frame, in grey levels.
+        seconds: The time to fit, without compiling.
+        factor_bytes: The size of its arrays in factors.npz.
+    """
+
     rank: int
     psnr: float
     ssim: float
@@ -23,13 +40,32 @@ class FitMetrics(TypedDict):
 
 
 class MethodResult(FitMetrics, StoredFitMetrics, total=False):
-    """With the estimates of the paper's rule, where it chose the penalty."""
+    """All that compare reports of one method.
+
+    Attributes:
+        sigma, gamma: Only where the paper's rule chose lambda: the estimates that it used, from the modALS
+            fit. Sigma is the noise level. Gamma is near 0 if two terms are nearly parallel.
+    """
 
     sigma: float
     gamma: float
 
 
 class CompareResult(TypedDict):
+    """The result of compare: both methods on one grey region of a clip.
+
+    Attributes:
+        name: The clip's name.
+        shape: The tensor's H, W and T.
+        roi: The region, as X, Y, W, H.
+        roi_chosen: Whether it was chosen as the busiest, and not given.
+        start: The first frame's number in the input.
+        max_rank: R.
+        raw_bytes: The region's size as 8-bit pixels.
+        value_range: If the source was not 8-bit, its values that became 0 and 255.
+        files: The paths written, with the page last. Inside a ``VideoRun`` it is left out.
+    """
+
     name: str
     input: str
     shape: list[int]
@@ -48,6 +84,8 @@ class CompareResult(TypedDict):
 
 
 class RankPath(TypedDict):
+    """The paper's Section 6.1: the rank that LRAT finds in one tensor, for each lambda in ``penalties``."""
+
     true_rank: int
     max_rank: int
     penalties: list[float]
@@ -55,6 +93,13 @@ class RankPath(TypedDict):
 
 
 class RankStatistics(TypedDict):
+    """The mean and standard deviation of a rank estimate, over many random tensors.
+
+    Attributes:
+        exact: The share of them in which it was the true rank. The paper does not give that.
+        gamma_guarded: In how many of them the rule for lambda had to raise gamma to its floor.
+    """
+
     mean: float
     std: float
     exact: NotRequired[float]
@@ -62,6 +107,14 @@ class RankStatistics(TypedDict):
 
 
 class RankTableCell(TypedDict):
+    """One cell of the paper's Table 1: the estimated rank of cubes of this side and true rank.
+
+    Attributes:
+        paper: As the paper prints it.
+        ours: From the paper's method, as run here.
+        estimate_rank: From this package's function of that name.
+    """
+
     side: int
     true_rank: int
     paper: RankStatistics
@@ -70,11 +123,20 @@ class RankTableCell(TypedDict):
 
 
 class RankTable(TypedDict):
+    """The paper's Section 6.2 and Table 1. ``trials`` is the number of tensors in each cell."""
+
     trials: int
     cells: list[RankTableCell]
 
 
 class ConvergenceRun(TypedDict):
+    """The paper's Section 6.3: how one method converges on one tensor.
+
+    Attributes:
+        residual, objective: The squared error and the objective, after each iteration.
+        largest_rise: The most that the objective rose in one iteration, or 0.
+    """
+
     rank: int
     penalty: float
     residual: list[float]
@@ -83,11 +145,21 @@ class ConvergenceRun(TypedDict):
 
 
 class PaperFit(TypedDict):
+    """The rank that the paper reports for a video, and the elements, (H + W + T) x rank, that it takes."""
+
     rank: int
     elements: int
 
 
 class VideoRun(TypedDict):
+    """The paper's video experiment on one clip.
+
+    Attributes:
+        label: The clip's name for display.
+        status: "sequence" if the clip is the paper's, "fragment" if it is too little of that, or "stand-in".
+        paper: The paper's figures, only for a "sequence".
+    """
+
     label: str
     status: str
     paper: PaperFit | None
@@ -95,6 +167,14 @@ class VideoRun(TypedDict):
 
 
 class ReproduceResult(TypedDict):
+    """The result of reproduce. It has a key for each experiment that was run.
+
+    Attributes:
+        convergence: The runs "lrat" and "modals".
+        video: The runs of those that there are of "fountain", "lobby" and "stand-in".
+        report: The path of the HTML page.
+    """
+
     seed: int
     notes: list[str]
     rank_path: NotRequired[RankPath]

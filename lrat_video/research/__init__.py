@@ -1,1 +1,5 @@
-"""The paper: its experiments, its sequences and its factors."""
+"""The experiments of the paper on which this package rests, behind the commands compare and reproduce.
+
+The paper is Wang and Navasca, "Low-rank Approximation of Tensors via Sparse Optimization". Its solvers are in
+``tensor/``, and docs/paper.md has our results.
+"""

@@ -1,6 +1,11 @@
-"""Find where a clip changes most.
+"""Run the paper's video experiment, for ``lrat-video compare`` and for ``reproduce.py``.
 
-The paper's video experiment: LRAT and modALS on one grey region.
+One grey region of a clip is taken as an H x W x T tensor, and fitted twice by a sum of rank-one terms (a CP
+decomposition). LRAT, the paper's method, puts an l1 penalty on the terms' weights, so that fewer survive.
+modALS is the same with no penalty. The solvers are in ``tensor/``.
+
+Both fits are saved at full precision by ``factors.py``, and as .lrat files by ``fit_writer.py``. They are
+then measured against the original, and shown in a video, a contact sheet and an HTML page.
 """
 
 import logging
@@ -32,24 +37,13 @@ from ..tensor.model import Fit
 from .factors import load_factors, save_factors, stored_factor_bytes
 from .fit_writer import write_fit
 
-
-def busiest_region(frames: Iterable[np.ndarray], side: int) -> Region:
-    """The square of grey frames with the most variance over time; smaller if the frames are."""
-    frames = iter(frames)
-    total = next(frames).astype(np.float64)
-    squares, count = total**2, 1
-    for frame in frames:
-        cv2.accumulate(frame, total)
-        cv2.accumulateSquare(frame, squares)
-        count += 1
-    sums = cv2.integral(squares * count - total**2)
-    h, w = min(side, total.shape[0]), min(side, total.shape[1])
-    boxes = sums[h:, w:] - sums[:-h, w:] - sums[h:, :-w] + sums[:-h, :-w]
-    y, x = np.unravel_index(boxes.argmax(), boxes.shape)
-    return Region(int(x), int(y), w, h)
-
-
-DEFAULT_FRAME_COUNT, DEFAULT_REGION_SIDE, CONTACT_SHEET_FRAMES = 220, 30, 20
+# The frames that are fitted unless told otherwise, as in the paper.
+DEFAULT_FRAME_COUNT = 220
+# The side in pixels of the square that is fitted unless told otherwise, as in the paper.
+DEFAULT_REGION_SIDE = 30
+# The evenly spaced frames that frames.png shows.
+CONTACT_SHEET_FRAMES = 20
+# The files that are written. The command line takes the last for the page.
 COMPARE_OUTPUT_FILES = [
     "comparison.mp4",
     "frames.png",
@@ -59,14 +53,22 @@ COMPARE_OUTPUT_FILES = [
     "report.json",
     "report.html",
 ]
+# The fast solver's iterations in each run, unless told otherwise.
 _FAST_ITERATIONS = 48
-_MOST_SAMPLES = 1 << 28
+# The most entries that the tensor may have.
+_MAX_TENSOR_ENTRIES = 1 << 28
+# In comparison.mp4, a small region is enlarged by a whole factor to at most this many pixels.
+_VIDEO_PANEL_SIDE = 300
+# The same for each frame in frames.png.
+_SHEET_FRAME_SIDE = 90
+# x264's quality for comparison.mp4. A larger value gives fewer bytes and a worse picture.
+_VIDEO_CRF = 20
 
 log = logging.getLogger(__name__)
 
 
 def compare(
-    given: str,
+    input_name: str,
     output: Path | None,
     selection: Selection,
     *,
@@ -79,16 +81,29 @@ def compare(
     force: bool = False,
     progress: Progress = no_progress,
 ) -> CompareResult:
-    folder = output or Path("outputs", clip_name(given))
+    """Fit a region by LRAT and by modALS, write ``COMPARE_OUTPUT_FILES``, and return the measurements.
+
+    The files appear in the folder only if all goes well.
+
+    Args:
+        input_name: A video, a folder or glob of images, or a .npy.
+        output: The folder to write. By default it is outputs/<clip>.
+        selection: The region and frames. By default it is the busiest square of the first frames.
+        max_rank: The most terms, R. modALS uses them all.
+        psnr: The quality in dB that LRAT is to reach with the fewest terms; 35 if no penalty is given.
+        penalty: In place of ``psnr``, a fixed lambda, or "auto" for the paper's rule.
+        solver: "fast", or "paper" for its Algorithm 1.
+        max_iter: The most iterations in each run of the solver.
+        force: Whether to overwrite earlier results.
+    """
+    folder = output or Path("outputs", clip_name(input_name))
     wanted = selection._replace(frames=selection.frames or DEFAULT_FRAME_COUNT)
-    whole = Source(given, wanted._replace(roi=None), gray=True)
-    check_not_input_folder(folder, whole.files)
-    with staged_outputs(folder, COMPARE_OUTPUT_FILES, force, whole.files) as stage:
+    uncropped = Source(input_name, wanted._replace(roi=None), gray=True)
+    check_not_input_folder(folder, uncropped.files)
+
+    with staged_outputs(folder, COMPARE_OUTPUT_FILES, force, uncropped.files) as stage:
         progress("Reading", 0, None)
-        source = Source(given, wanted._replace(roi=wanted.roi or _busiest(given, wanted)), gray=True)
-        frames = list(_bounded(source))
-        if len(frames) < (wanted.frames or 0):
-            source.note(f"The clip has only {len(frames)} of the {wanted.frames} frames wanted.")
+        source, frames = _read_region(input_name, wanted)
         original = np.stack([frame.pixels for frame in frames])
         timing = np.array([(frame.time, frame.duration) for frame in frames])
 
@@ -97,43 +112,47 @@ def compare(
         problem = CpProblem(
             original.transpose(1, 2, 0), max_rank, solver, max_iter, seed=seed, progress=progress
         )
-        fits, seconds = _fit_both(problem, penalty, psnr)
+        fits, fit_seconds = _fit_both(problem, penalty, psnr)
         for note in problem.notes:
             source.note(note)
 
+        # What is measured and shown is read back from factors.npz.
         progress("Writing", 0, None)
-        save_factors(stage / "factors.npz", fits, source.format, source.region, selection.start, timing)
-        stored = load_factors(stage / "factors.npz")
-        decoded = {name: np.stack([frame.pixels for frame in stored.frames(name)]) for name in METHOD_LABELS}
-        header = Header(source.format, InputInfo(*source.region[:2], selection.start, source.input_bytes))
-        panels = {f"{label}, rank {fits[name].rank}": decoded[name] for name, label in METHOD_LABELS.items()}
+        factors_path = stage / "factors.npz"
+        save_factors(factors_path, fits, source.format, source.region, selection.start, timing)
+        saved = load_factors(factors_path)
+        decoded = {
+            method: np.stack([frame.pixels for frame in saved.frames(method)]) for method in METHOD_LABELS
+        }
+        header = _file_header(source, selection.start)
+        panels = {"Original": original}
+        for method, label in METHOD_LABELS.items():
+            panels[f"{label}, rank {fits[method].rank}"] = decoded[method]
+
+        # The pictures and both .lrat files are written on threads, while this one measures and plots.
         with ThreadPoolExecutor(3) as pool:
-            written = pool.submit(_write_pictures, stage, {"Original": original} | panels, frames, source)
-            files = {
-                name: pool.submit(_stored, fit, stage / f"{name}.lrat", original, header, timing)
-                for name, fit in fits.items()
+            pictures_future = pool.submit(_write_pictures, stage, panels, frames, source)
+            file_futures = {
+                method: pool.submit(_store_fit, fit, stage / f"{method}.lrat", original, header, timing)
+                for method, fit in fits.items()
             }
-            measured = {
-                name: _measure(
-                    fit,
-                    original,
-                    decoded[name],
-                    seconds[name],
-                    stored_factor_bytes(stage / "factors.npz", name),
+            measured: dict[str, FitMetrics] = {}
+            for method, fit in fits.items():
+                factor_bytes = stored_factor_bytes(factors_path, method)
+                measured[method] = _measure_fit(
+                    fit, original, decoded[method], fit_seconds[method], factor_bytes
                 )
-                for name, fit in fits.items()
-            }
-            marked = drawing.png_bytes(drawing.outline_region(next(iter(whole)).pixels, source.region))
-            details = fit_figures(measured, fits, selection.start, marked)
+            figures = fit_figures(measured, fits, selection.start, _outlined_png(uncropped, source.region))
             methods: dict[str, MethodResult] = {
-                name: {**measured[name], **files[name].result()} for name in fits
+                method: {**measured[method], **file_futures[method].result()} for method in fits
             }
-            written.result()
+            pictures_future.result()
+
         if rule := problem.penalty_rule:
             methods["lrat"].update({"penalty": rule.penalty, "sigma": rule.sigma, "gamma": rule.gamma})
         result: CompareResult = {
-            "name": clip_name(given),
-            "input": given,
+            "name": clip_name(input_name),
+            "input": input_name,
             "shape": [*original.shape[1:], len(original)],
             "roi": list(source.region),
             "roi_chosen": selection.roi is None,
@@ -148,21 +167,55 @@ def compare(
             "lrat": methods["lrat"],
             "modals": methods["modals"],
         }
-        write_comparison_page(stage, result, details)
+        write_comparison_page(stage, result, figures)
     return result
 
 
-def _busiest(given: str, selection: Selection) -> Region:
-    region = busiest_region(
-        (frame.pixels for frame in Source(given, selection, gray=True)), DEFAULT_REGION_SIDE
-    )
+def busiest_region(frames: Iterable[np.ndarray], side: int) -> Region:
+    """Return the square of this side in which (H, W) uint8 frames have the most variance over time.
+
+    It is smaller where the frames are. They are read once, and not kept.
+    """
+    frames = iter(frames)
+    pixel_sums = next(frames).astype(np.float64)
+    square_sums = pixel_sums**2
+    count = 1
+    for frame in frames:
+        cv2.accumulate(frame, pixel_sums)
+        cv2.accumulateSquare(frame, square_sums)
+        count += 1
+
+    # This is a summed-area table of each pixel's variance, times count^2.
+    table = cv2.integral(square_sums * count - pixel_sums**2)
+    h = min(side, pixel_sums.shape[0])
+    w = min(side, pixel_sums.shape[1])
+    box_sums = table[h:, w:] - table[:-h, w:] - table[h:, :-w] + table[:-h, :-w]
+    y, x = np.unravel_index(box_sums.argmax(), box_sums.shape)
+    return Region(int(x), int(y), w, h)
+
+
+def _read_region(input_name: str, selection: Selection) -> tuple[Source, list[Frame]]:
+    """Return the source of the selected region, or else of the busiest, and all its frames in grey."""
+    roi = selection.roi or _choose_region(input_name, selection)
+    source = Source(input_name, selection._replace(roi=roi), gray=True)
+    frames = list(_frames_within_limit(source))
+    if len(frames) < (selection.frames or 0):
+        source.note(f"The clip has only {len(frames)} of the {selection.frames} frames wanted.")
+    return source, frames
+
+
+def _choose_region(input_name: str, selection: Selection) -> Region:
+    """Return the busiest square of the selected frames, and tell the user which it is."""
+    source = Source(input_name, selection, gray=True)
+    region = busiest_region((frame.pixels for frame in source), DEFAULT_REGION_SIDE)
     log.info("Using the busiest region: --roi %s", region)
     return region
 
 
-def _bounded(source: Source) -> Iterator[Frame]:
+def _frames_within_limit(source: Source) -> Iterator[Frame]:
+    """Yield the source's frames, but raise InputError as soon as they are too much for one tensor."""
     for count, frame in enumerate(source, 1):
-        if count * frame.pixels.size > _MOST_SAMPLES:
+        if count * frame.pixels.size > _MAX_TENSOR_ENTRIES:
             raise InputError(
                 "The region is too large to fit as one tensor; narrow --roi or --frames, or use compress."
             )
@@ -172,33 +225,45 @@ def _bounded(source: Source) -> Iterator[Frame]:
 def _fit_both(
     problem: CpProblem, penalty: float | str | None, psnr: float | None
 ) -> tuple[dict[str, Fit], dict[str, float]]:
-    """The fits and their times, compilation apart. The paper's rule needs modALS, so it pays for it."""
-    plain, first = time_without_compiling(lambda: problem.lrat(0.0))
-    sparse, second = time_without_compiling(lambda: problem.lrat(penalty, psnr))
-    seconds = {"lrat": first + second if penalty == "auto" else second, "modals": first}
-    return {"lrat": sparse, "modals": plain}, seconds
+    """Return each method's fit, and the seconds that each took without compiling."""
+    modals_fit, modals_seconds = time_without_compiling(lambda: problem.lrat(0.0))
+    lrat_fit, lrat_seconds = time_without_compiling(lambda: problem.lrat(penalty, psnr))
+    if penalty == "auto":  # The paper's rule needs the modALS fit, so that counts towards LRAT's time.
+        lrat_seconds += modals_seconds
+    return {"lrat": lrat_fit, "modals": modals_fit}, {"lrat": lrat_seconds, "modals": modals_seconds}
 
 
-def _measure(fit: Fit, original: np.ndarray, decoded: np.ndarray, seconds: float, size: int) -> FitMetrics:
-    errors = metrics.frame_squared_errors(original, decoded)
+def _measure_fit(
+    fit: Fit, original: np.ndarray, decoded: np.ndarray, seconds: float, factor_bytes: int
+) -> FitMetrics:
+    """Return a fit's quality and cost. ``original`` and ``decoded`` are (T, H, W) uint8."""
+    frame_errors = metrics.frame_squared_errors(original, decoded)
     return {
         "rank": fit.rank,
-        "psnr": metrics.psnr(errors.sum(), original.size),
+        "psnr": metrics.psnr(frame_errors.sum(), original.size),
         "ssim": metrics.ssim(original, decoded),
         "elements": sum(original.shape) * fit.rank,
         "penalty": fit.penalty,
         "iterations": len(fit.objective),
         "converged": fit.converged,
-        "frame_rmse": np.sqrt(errors / original[0].size).round(3).tolist(),
+        "frame_rmse": np.sqrt(frame_errors / original[0].size).round(3).tolist(),
         "seconds": seconds,
-        "factor_bytes": size,
+        "factor_bytes": factor_bytes,
     }
 
 
-def _stored(
+def _file_header(source: Source, start_frame: int) -> Header:
+    """Return the header of a .lrat file that holds this source's region."""
+    origin = InputInfo(
+        x=source.region.x, y=source.region.y, start_frame=start_frame, input_bytes=source.input_bytes
+    )
+    return Header(source.format, origin)
+
+
+def _store_fit(
     fit: Fit, path: Path, original: np.ndarray, header: Header, timing: np.ndarray
 ) -> StoredFitMetrics:
-    """The size of the fit as a real file, and the quality decoded from that file."""
+    """Write a fit as a .lrat file, and return that file's size and the quality that is decoded from it."""
     write_fit(path, fit, original, header, timing)
     decoded = open_lrat(path)[:]
     return {
@@ -208,15 +273,29 @@ def _stored(
     }
 
 
+def _outlined_png(source: Source, region: Region) -> bytes:
+    """Return a PNG of the source's first frame, with the region outlined."""
+    return drawing.png_bytes(drawing.outline_region(next(iter(source)).pixels, region))
+
+
 def _write_pictures(folder: Path, panels: dict[str, np.ndarray], frames: list[Frame], source: Source) -> None:
-    size = source.region[2:]
-    scale = drawing.display_scale(*size, 300)
-    rows = (
-        frame.with_pixels(drawing.side_by_side({label: stack[t] for label, stack in panels.items()}, scale))
-        for t, frame in enumerate(frames)
-    )
-    write_video(folder / "comparison.mp4", rows, source.format, crf=20)
+    """Write comparison.mp4 and frames.png, which show the panels side by side.
+
+    ``panels`` has a (T, H, W) uint8 stack for each label. ``frames`` gives the video its times.
+    """
+    _, _, width, height = source.region
+    video_scale = drawing.display_scale(width, height, _VIDEO_PANEL_SIDE)
+
+    def video_frames() -> Iterator[Frame]:
+        for t, frame in enumerate(frames):
+            pictures = {label: stack[t] for label, stack in panels.items()}
+            yield frame.with_pixels(drawing.side_by_side(pictures, video_scale))
+
+    write_video(folder / "comparison.mp4", video_frames(), source.format, crf=_VIDEO_CRF)
+
     chosen = np.unique(np.linspace(0, len(frames) - 1, CONTACT_SHEET_FRAMES).round().astype(int))
-    scale = drawing.display_scale(*size, 90)
-    sheets = {label: drawing.contact_sheet(list(stack[chosen]), scale) for label, stack in panels.items()}
+    sheet_scale = drawing.display_scale(width, height, _SHEET_FRAME_SIDE)
+    sheets = {
+        label: drawing.contact_sheet(list(stack[chosen]), sheet_scale) for label, stack in panels.items()
+    }
     (folder / "frames.png").write_bytes(drawing.png_bytes(drawing.side_by_side(sheets)))

@@ -1,9 +1,15 @@
-"""The paper's three experiments on random tensors (Sections 6.1 to 6.3), with Algorithm 1.
+"""The paper's three experiments on random tensors (Sections 6.1 to 6.3), run with its Algorithm 1.
 
-docs/paper.md lists the choices that the paper leaves open.
+``reproduce.py`` calls them. Each fits a cube of known rank by at most R rank-one terms. LRAT puts the l1
+penalty lambda on the terms' weights, and the number that survive is its estimate of the rank. modALS is the
+case of lambda = 0. The penalty "auto" is the paper's rule, which works lambda out from a modALS fit.
+
+Each experiment's generator is seeded with the user's seed and the experiment's number. docs/paper.md lists
+the choices that the paper leaves open.
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,8 +21,10 @@ from ..tensor.model import CpTerms
 from ..tensor.rank import estimate_rank
 from ..tensor.starts import random_start
 
+# The most iterations in a run, if the objective has not settled before.
 MAX_ITER = 10_000
 
+# The paper's Table 1. For each (side, true rank), the mean and standard deviation of its estimate.
 TABLE_1 = {
     (5, 2): (2.28, 0.87),
     (5, 3): (3.15, 0.93),
@@ -34,69 +42,106 @@ TABLE_1 = {
     (20, 10): (11.69, 1.50),
     (20, 15): (14.11, 1.43),
 }
-"""(side, true rank): the mean and standard deviation of the estimate, as the paper prints them."""
+
+
+class RankTrial(NamedTuple):
+    """The two estimates of one random tensor's rank.
+
+    Attributes:
+        lrat_rank: The terms that survive under the paper's rule for lambda.
+        estimated_rank: What this package's ``estimate_rank`` says.
+        was_gamma_guarded: Whether the rule had to raise gamma, by which it divides, to its floor.
+    """
+
+    lrat_rank: int
+    estimated_rank: int
+    was_gamma_guarded: bool
 
 
 def random_tensor(side: int, rank: int, draw: Callable[[tuple[int, int]], np.ndarray]) -> np.ndarray:
-    """A cube of this rank whose factors come from ``draw``, such as ``rng.random``."""
+    """Return a (side, side, side) tensor that is the sum of ``rank`` random terms of weight 1.
+
+    ``draw`` returns a factor of the shape that it is given, as ``rng.random`` does.
+    """
     return CpTerms.pack(np.ones(rank), [draw((side, rank)) for _ in range(3)]).to_tensor()
 
 
 def rank_path(seed: int, progress: Progress) -> RankPath:
-    """Section 6.1: one 10x10x10 tensor of rank 5, R = 10, and lambda from 0 to 0.1."""
-    problem = CpProblem(
-        random_tensor(10, 5, np.random.default_rng([seed, 1]).random), 10, "paper", MAX_ITER, seed=seed
-    )
-    penalties, ranks = [step / 1000 for step in range(101)], []
+    """Run Section 6.1: return the rank that LRAT finds in one tensor, for each lambda from 0 to 0.1."""
+    side = 10
+    true_rank = 5
+    max_rank = 10
+    tensor = random_tensor(side, true_rank, np.random.default_rng([seed, 1]).random)
+    problem = CpProblem(tensor, max_rank, "paper", MAX_ITER, seed=seed)
+
+    penalties = [step / 1000 for step in range(101)]
+    ranks = []
     for penalty in penalties:
         ranks.append(problem.lrat(penalty).rank)
         progress("Rank against lambda", len(ranks), len(penalties))
-    return {"true_rank": 5, "max_rank": 10, "penalties": penalties, "ranks": ranks}
+    return {"true_rank": true_rank, "max_rank": max_rank, "penalties": penalties, "ranks": ranks}
 
 
-def rank_table_trial(side: int, rank: int, trial: int, seed: int) -> tuple[int, int, bool]:
-    """One tensor of Section 6.2: the paper's estimate, ``estimate_rank``'s, and if gamma was guarded."""
+def rank_table_trial(side: int, rank: int, trial: int, seed: int) -> RankTrial:
+    """Run one trial of Section 6.2: estimate the rank of a random cube in both ways, with R = ``side``."""
     rng = np.random.default_rng([seed, 2, side, rank, trial])
     tensor = random_tensor(side, rank, rng.random)
     problem = CpProblem(tensor, side, "paper", MAX_ITER, seed=int(rng.integers(1 << 31)))
-    return problem.lrat("auto").rank, estimate_rank(tensor, side, seed).rank, bool(problem.notes)
+    return RankTrial(
+        lrat_rank=problem.lrat("auto").rank,
+        estimated_rank=estimate_rank(tensor, side, seed).rank,
+        was_gamma_guarded=bool(problem.notes),  # The rule leaves a note when it does so.
+    )
 
 
-def rank_table_cell(side: int, rank: int, trials: list[tuple[int, int, bool]]) -> RankTableCell:
-    counted, estimated, guarded = np.array(trials).T
-    mean, deviation = TABLE_1[side, rank]
+def rank_table_cell(side: int, rank: int, trials: list[RankTrial]) -> RankTableCell:
+    """Return one cell of Table 1: the statistics of these trials, beside the paper's."""
+    lrat_ranks = np.array([trial.lrat_rank for trial in trials])
+    estimated_ranks = np.array([trial.estimated_rank for trial in trials])
+    guarded_count = sum(trial.was_gamma_guarded for trial in trials)
+    paper_mean, paper_deviation = TABLE_1[side, rank]
 
-    def summary(ranks: np.ndarray) -> RankStatistics:
+    def statistics(estimates: np.ndarray) -> RankStatistics:
         return {
-            "mean": float(ranks.mean()),
-            "std": float(ranks.std()),
-            "exact": float((ranks == rank).mean()),
+            "mean": float(estimates.mean()),
+            "std": float(estimates.std()),
+            "exact": float((estimates == rank).mean()),
         }
 
     return {
         "side": side,
         "true_rank": rank,
-        "paper": {"mean": mean, "std": deviation},
-        "ours": summary(counted) | {"gamma_guarded": int(guarded.sum())},
-        "estimate_rank": summary(estimated),
+        "paper": {"mean": paper_mean, "std": paper_deviation},
+        "ours": statistics(lrat_ranks) | {"gamma_guarded": guarded_count},
+        "estimate_rank": statistics(estimated_ranks),
     }
 
 
 def convergence(seed: int) -> dict[str, ConvergenceRun]:
-    """Section 6.3: one 5x5x5 tensor of rank 3, R = 5. Residuals are ``||A - B||^2``."""
-    tensor = random_tensor(5, 3, np.random.default_rng([seed, 3]).random)
-    problem = CpProblem(tensor, 5, "paper", MAX_ITER, seed=seed)
-    result: dict[str, ConvergenceRun] = {}
-    for name, fit in {"modals": problem.lrat(0.0), "lrat": problem.lrat("auto")}.items():
-        terms, residuals = random_start(tensor.shape, 5, np.random.default_rng(seed)), []
-        for _ in fit.objective:  # The same run again, a step at a time, to see the residual.
+    """Run Section 6.3: return each method's objective and residual at every iteration, on one tensor.
+
+    The residual is ``||A - B||^2``, for the tensor A and the fit B.
+    """
+    side = 5
+    true_rank = 3
+    max_rank = 5
+    tensor = random_tensor(side, true_rank, np.random.default_rng([seed, 3]).random)
+    problem = CpProblem(tensor, max_rank, "paper", MAX_ITER, seed=seed)
+    fits = {"modals": problem.lrat(0.0), "lrat": problem.lrat("auto")}
+
+    runs: dict[str, ConvergenceRun] = {}
+    for method, fit in fits.items():
+        # A fit records only its objective. So the same run is made again, a step at a time.
+        terms = random_start(tensor.shape, max_rank, np.random.default_rng(seed))
+        residuals = []
+        for _ in fit.objective:
             terms = paper.solve(tensor, terms, fit.penalty, max_iter=1).terms
             residuals.append(terms.squared_error(tensor))
-        result[name] = {
+        runs[method] = {
             "rank": fit.rank,
             "penalty": fit.penalty,
             "residual": residuals,
             "objective": fit.objective.tolist(),
             "largest_rise": float(np.diff(fit.objective).max(initial=0)),
         }
-    return result
+    return runs

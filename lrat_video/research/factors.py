@@ -1,4 +1,9 @@
-"""factors.npz: the CP factors of one region at full precision. Specified in docs/format.md."""
+"""Write and read factors.npz, which holds the CP factors of one grey region at full precision.
+
+``compare.py`` writes the file, with a fit for each of the methods "lrat" and "modals", and ``export`` draws
+frames from it. A fit is a sum of terms, each a weight times a row, a column and a temporal factor.
+docs/format.md specifies the arrays.
+"""
 
 import zipfile
 import zlib
@@ -14,13 +19,36 @@ from ..base.clip import ClipFormat, Frame, Region
 from ..base.errors import InputError
 from ..tensor.model import CpTerms, Fit
 
+# The version that is written. A file of a later one is refused.
 FACTORS_FORMAT_VERSION = 1
-_MOST_BYTES, _MOST_PIXELS = 1 << 31, 1 << 26
+# A file whose arrays unpack to more bytes than this is refused before they are loaded.
+_MAX_UNPACKED_BYTES = 1 << 31
+# The most pixels in one frame of a file that is read.
+_MAX_FRAME_PIXELS = 1 << 26
+# The value range that is stored for a source that was 8-bit already.
+_EIGHT_BIT_RANGE = (0, 255)
+# What reading a damaged or foreign file may raise.
+_MALFORMED_FILE_ERRORS = (
+    ValueError,
+    KeyError,
+    TypeError,
+    EOFError,
+    ArithmeticError,
+    zipfile.BadZipFile,
+    zlib.error,
+)
 
 
 @dataclass(frozen=True)
 class FactorsFile:
-    """Each method's H x W x T terms, and where in the input they came from."""
+    """The contents of a factors.npz: each method's H x W x T terms, and where in the input they came from.
+
+    Attributes:
+        format: That of the region as a grey clip.
+        region: Its place in the input's frames.
+        start: The number in the input of its first frame.
+        timing: (T, 2) int64; each frame's time and duration, in the ticks of ``format``.
+    """
 
     terms_by_method: dict[str, CpTerms]
     format: ClipFormat
@@ -29,21 +57,23 @@ class FactorsFile:
     timing: np.ndarray
 
     def frames(self, method: str) -> Iterator[Frame]:
+        """Yield the frames that one method's terms add up to, as (H, W) uint8."""
         terms = self.terms_by_method[method]
-        x, y, z = terms.factors
-        for course, (time, duration) in zip(z * terms.weights, self.timing.tolist(), strict=True):
-            yield Frame([np.rint((x * course) @ y.T).clip(0, 255).astype(np.uint8)], time, duration)
-
-
-def fit_arrays(method: str, fit: Fit) -> dict[str, Any]:
-    parts = {"weights": fit.weights} | {f"factor_{mode}": part for mode, part in enumerate(fit.factors)}
-    return {f"{method}_{name}": part.astype(np.float32) for name, part in parts.items()}
+        y_factor, x_factor, t_factor = terms.factors
+        for frame_weights, (time, duration) in zip(
+            t_factor * terms.weights, self.timing.tolist(), strict=True
+        ):
+            pixels = np.rint((y_factor * frame_weights) @ x_factor.T).clip(0, 255).astype(np.uint8)
+            yield Frame([pixels], time, duration)
 
 
 def save_factors(
     path: Path, fits: dict[str, Fit], clip: ClipFormat, region: Region, start: int, timing: np.ndarray
 ) -> None:
-    arrays = {name: part for method, fit in fits.items() for name, part in fit_arrays(method, fit).items()}
+    """Write each method's fit to a factors.npz. The other arguments are as in ``FactorsFile``."""
+    arrays: dict[str, Any] = {}
+    for method, fit in fits.items():
+        arrays |= fit_arrays(method, fit)
     np.savez(
         path,
         format_version=FACTORS_FORMAT_VERSION,
@@ -52,64 +82,76 @@ def save_factors(
         timing=timing,
         tick=clip.tick.as_integer_ratio(),
         aspect=clip.aspect.as_integer_ratio(),
-        value_range=clip.value_range or (0, 255),
+        value_range=clip.value_range or _EIGHT_BIT_RANGE,
         **arrays,
     )
 
 
+def fit_arrays(method: str, fit: Fit) -> dict[str, Any]:
+    """Return a fit's weights and factors as float32, by their names in the file."""
+    arrays = {f"{method}_weights": fit.weights.astype(np.float32)}
+    for mode, factor in enumerate(fit.factors):
+        arrays[f"{method}_factor_{mode}"] = factor.astype(np.float32)
+    return arrays
+
+
 def stored_factor_bytes(path: Path, method: str) -> int:
-    """The bytes that one method's arrays take inside the file."""
+    """Return the bytes that one method's arrays take inside the file."""
     with zipfile.ZipFile(path) as archive:
-        return sum(
-            item.compress_size for item in archive.infolist() if item.filename.startswith(f"{method}_")
-        )
+        members = [member for member in archive.infolist() if member.filename.startswith(f"{method}_")]
+    return sum(member.compress_size for member in members)
 
 
 def load_factors(path: Path) -> FactorsFile:
+    """Read and check a factors.npz. Raise InputError if it is unreadable, malformed or too new."""
     try:
         with zipfile.ZipFile(path) as archive:
-            if sum(item.file_size for item in archive.infolist()) > _MOST_BYTES:
+            if sum(member.file_size for member in archive.infolist()) > _MAX_UNPACKED_BYTES:
                 raise ValueError("too large")
-        with np.load(path, allow_pickle=False) as data:
-            if int(data["format_version"]) > FACTORS_FORMAT_VERSION:
+        with np.load(path, allow_pickle=False) as arrays:
+            if int(arrays["format_version"]) > FACTORS_FORMAT_VERSION:
                 raise InputError(f"{path} was written by a newer lrat-video; upgrade to open it.")
-            return _parse(data)
+            return _parse_arrays(arrays)
     except InputError:
         raise
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from error
-    except (
-        ValueError,
-        KeyError,
-        TypeError,
-        EOFError,
-        ArithmeticError,
-        zipfile.BadZipFile,
-        zlib.error,
-    ) as error:
+    except _MALFORMED_FILE_ERRORS as error:
         raise InputError(f"{path} is not a whole factors.npz; write one with lrat-video compare.") from error
 
 
-def _parse(data: Any) -> FactorsFile:
-    region, timing = Region(*data["roi"].astype(int).tolist()), data["timing"].astype(np.int64)
+def _parse_arrays(arrays: Any) -> FactorsFile:
+    """Return the contents of an open file. Raise one of ``_MALFORMED_FILE_ERRORS`` if they make no sense."""
+    region = Region(*arrays["roi"].astype(int).tolist())
+    timing = arrays["timing"].astype(np.int64)
     shape = [region.height, region.width, len(timing)]
-    tick, aspect = Fraction(*data["tick"].tolist()), Fraction(*data["aspect"].tolist())
+    tick = Fraction(*arrays["tick"].tolist())
+    aspect = Fraction(*arrays["aspect"].tolist())
     if (
         timing.shape[1:] != (2,)
         or min(shape) <= 0
         or min(tick, aspect) <= 0
-        or shape[0] * shape[1] > _MOST_PIXELS
+        or region.height * region.width > _MAX_FRAME_PIXELS
     ):
         raise ValueError("impossible sizes")
-    methods = {}
-    for method in ("lrat", "modals"):
-        weights, factors = data[f"{method}_weights"], [data[f"{method}_factor_{mode}"] for mode in range(3)]
-        if [part.shape for part in factors] != [(length, *weights.shape) for length in shape]:
-            raise ValueError("factors of the wrong shape")
-        if not all(np.isfinite(part).all() for part in (weights, *factors)):
-            raise ValueError("not finite")
-        methods[method] = CpTerms.pack(weights, factors)
-    low, high = data["value_range"].tolist()
-    value_range = None if (low, high) == (0, 255) else (low, high)
-    clip = ClipFormat(region.width, region.height, True, tick, aspect, value_range)
-    return FactorsFile(methods, clip, region, int(data["start"]), timing)
+
+    terms_by_method = {method: _parse_terms(arrays, method, shape) for method in ("lrat", "modals")}
+    low, high = arrays["value_range"].tolist()
+    value_range = None if (low, high) == _EIGHT_BIT_RANGE else (low, high)
+    clip = ClipFormat(
+        width=region.width, height=region.height, gray=True, tick=tick, aspect=aspect, value_range=value_range
+    )
+    return FactorsFile(
+        terms_by_method=terms_by_method, format=clip, region=region, start=int(arrays["start"]), timing=timing
+    )
+
+
+def _parse_terms(arrays: Any, method: str, shape: list[int]) -> CpTerms:
+    """Return one method's terms, which must be finite and make a tensor of this [H, W, T]."""
+    weights = arrays[f"{method}_weights"]
+    factors = [arrays[f"{method}_factor_{mode}"] for mode in range(3)]
+    if [factor.shape for factor in factors] != [(length, *weights.shape) for length in shape]:
+        raise ValueError("factors of the wrong shape")
+    if not all(np.isfinite(array).all() for array in (weights, *factors)):
+        raise ValueError("not finite")
+    return CpTerms.pack(weights, factors)

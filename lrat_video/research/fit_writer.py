@@ -1,7 +1,17 @@
-"""Store a CP fit of an H x W x T region as a .lrat file: its own terms, quantised, and no others."""
+"""Store a CP fit of an H x W x T region as a .lrat file: its own terms, quantised, and no others.
+
+``compare.py`` calls this to learn how many bytes a fit really takes. The usual encoder would choose terms of
+its own, so its parts are used here directly.
+
+A CP fit is a sum of terms, each a weight times a row, a column and a temporal factor. The format cuts time
+into chunks and the picture into blocks, and stores a term as a picture times a temporal factor. So each term
+is cut down to each block of each chunk. Each chunk then gets about the coarsest quantiser step that loses no
+more than ``MAX_QUANTISATION_LOSS_DB``.
+"""
 
 import math
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,88 +35,169 @@ from ..codec.format.limits import MID_GREY
 from ..codec.format.terms import IS_CP, PlaneTerms, SharedTerm, TileTerms, add_plane_terms, tile_bases
 from ..tensor.model import Fit
 
+# The most PSNR, in dB, that quantising may cost. The search is content with a step that costs half of it.
 MAX_QUANTISATION_LOSS_DB = 0.3
-"""The most PSNR, in dB, that quantising may cost."""
+# A fit that is better than this PSNR, in dB, is quantised as if it were only this good.
+_MAX_FIT_PSNR = 70
+# The most quantiser steps that are tried for one chunk.
+_MAX_TRIALS = 8
+# The dB that the search expects to lose when the step doubles.
+_DB_PER_STEP_DOUBLING = 0.5
+# Added to each picture's norm, so that one of zeros can be divided by it.
+_NORM_EPSILON = 1e-20
+
+
+class _QuantisedChunk(NamedTuple):
+    """A chunk at one quantiser step: each block's terms, and the errors and hash of what they decode to."""
+
+    block_terms: list[PlaneTerms]
+    quality: ErrorStats
+    sample_hash: int
 
 
 def write_fit(path: Path, fit: Fit, original: np.ndarray, header: Header, timing: np.ndarray) -> None:
-    """``original`` is the (T, H, W) region that was fitted."""
-    length = limits.max_frames_per_chunk(header.clip)
+    """Write a fit as a .lrat file.
+
+    ``original`` is the (T, H, W) uint8 region that was fitted. ``timing`` is (T, 2): each frame's time and
+    duration, in the ticks of ``header``.
+    """
+    chunk_frames = limits.max_frames_per_chunk(header.clip)
     with path.open("w+b") as file, one_blas_thread():
         writer = ContainerWriter(file, header)
-        for first in range(0, len(original), length):
-            span = slice(first, first + length)
-            writer.add_chunk(_chunk(fit, first, original[span], timing[span]))
+        for first_frame in range(0, len(original), chunk_frames):
+            span = slice(first_frame, first_frame + chunk_frames)
+            writer.add_chunk(_encode_chunk(fit, first_frame, original[span], timing[span]))
         writer.finish()
 
 
-def _chunk(fit: Fit, first: int, original: np.ndarray, timing: np.ndarray) -> Chunk:
-    frames, height, width = original.shape
-    boxes, base = blocks_of(width, height), flat_base(original)
-    blocks = [_Block(fit, first, BackgroundResidual(original, base, box)) for box in boxes]
-    reached = min(psnr_from_squared_error(sum(block.error for block in blocks), original.size), 70)
+def _encode_chunk(fit: Fit, first_frame: int, original: np.ndarray, timing: np.ndarray) -> Chunk:
+    """Search for the step of one chunk, and return that chunk. The arrays hold only its frames."""
+    frame_count, height, width = original.shape
+    boxes = blocks_of(width, height)
+    mid_grey = flat_base(original)
+    blocks = [_BlockFit(fit, first_frame, BackgroundResidual(original, mid_grey, box)) for box in boxes]
+    fit_error = sum(block.squared_error for block in blocks)
+    fit_psnr = min(psnr_from_squared_error(fit_error, original.size), _MAX_FIT_PSNR)
 
-    def attempt(log_step: float) -> RateTrial[tuple[list[PlaneTerms], ErrorStats, int]]:
-        decoded, errors = np.full_like(original, MID_GREY), ErrorMap.blank([original], Colour())
-        models = [block.quantised(stored_steps(2**log_step)[0], decoded) for block in blocks]
+    def try_step(log_step: float) -> RateTrial[_QuantisedChunk]:
+        """Quantise with the step ``2**log_step``. The excess is the dB of the allowed loss left unused."""
+        luma_step, _ = stored_steps(2**log_step)
+        decoded = np.full_like(original, MID_GREY)
+        errors = ErrorMap.blank([original], Colour())
+        block_terms = [block.quantise(luma_step, decoded) for block in blocks]
         errors.update([original], [decoded])
-        excess = (
-            psnr_from_squared_error(errors.luma_squared_error(), original.size)
-            - reached
-            + MAX_QUANTISATION_LOSS_DB
-        )
-        return RateTrial(log_step, excess, (models, errors.quality(), sample_hash([decoded])))
 
-    windows = [ExcessWindow(0, MAX_QUANTISATION_LOSS_DB / 2)] * 8
-    log_step, _, (models, quality, digest) = search_log_step(
-        attempt, _first_guess(fit, reached), windows, slope=0.5
+        decoded_psnr = psnr_from_squared_error(errors.luma_squared_error(), original.size)
+        excess_db = decoded_psnr - fit_psnr + MAX_QUANTISATION_LOSS_DB
+        quantised = _QuantisedChunk(block_terms, errors.quality(), sample_hash([decoded]))
+        return RateTrial(log_step, excess_db, quantised)
+
+    # The search makes one trial for each window, and stops at an excess that lies inside it.
+    windows = [ExcessWindow(0, MAX_QUANTISATION_LOSS_DB / 2)] * _MAX_TRIALS
+    log_step, _, best = search_log_step(
+        try_step, _guess_log_step(fit, fit_psnr), windows, slope=_DB_PER_STEP_DOUBLING
     )
-    streams = [write_block([model], [box], frames) for model, box in zip(models, boxes, strict=True)]
+
+    streams = [
+        write_block([terms], [box], frame_count) for terms, box in zip(best.block_terms, boxes, strict=True)
+    ]
     return Chunk(
-        first, timing, quality, stored_steps(2**log_step), DeblockThresholds(), b"", streams, 0, [], digest
+        first_frame=first_frame,
+        timing=timing,
+        quality=best.quality,
+        steps=stored_steps(2**log_step),
+        deblocking=DeblockThresholds(),
+        object_layer=b"",
+        blocks=streams,
+        tolerance=0,
+        corrections=[],
+        sample_hash=best.sample_hash,
     )
 
 
-def _first_guess(fit: Fit, psnr: float) -> float:
-    """Of log2 of the step. Each stored number adds an error in proportion to the step's square."""
+def _guess_log_step(fit: Fit, psnr: float) -> float:
+    """Return a first guess at log2 of the quantiser step, for a fit of this PSNR in dB.
+
+    Each stored number adds an error in proportion to the step's square. So that square may grow with the
+    fit's own mean squared error, and with the samples that there are for each number.
+    """
     lengths = [len(factor) for factor in fit.factors]
-    samples_a_number = math.prod(lengths) / (max(fit.rank, 1) * sum(lengths))
-    return 0.5 * math.log2(0.5 * 255**2 * 10 ** (-psnr / 10) * samples_a_number)
+    samples_per_number = math.prod(lengths) / (max(fit.rank, 1) * sum(lengths))
+    return 0.5 * math.log2(0.5 * 255**2 * 10 ** (-psnr / 10) * samples_per_number)
 
 
-class _Block:
-    """The fit's terms cut down to one block, as a single tile."""
+class _BlockFit:
+    """The fit's terms cut down to one block of one chunk, where they are stored as a single tile.
 
-    def __init__(self, fit: Fit, first: int, residual: BackgroundResidual) -> None:
-        self.residual, box = residual, residual.block
-        most = limits.MAX_BLOCK_NUMBERS // (box.width * box.height + residual.frames) - 1
-        rows, columns, times = (part[:, :most].astype(np.float32) for part in fit.factors)
-        pictures = np.einsum("yr,xr->ryx", rows[box.window[0]], columns[box.window[1]], order="C")
-        pictures = pictures.reshape(-1, box.width * box.height)
-        norms = np.linalg.norm(pictures, axis=1, keepdims=True) + 1e-20
-        courses = (times[first : first + residual.frames] * fit.weights[:most]).T * norms
-        self.pictures, self.courses = pictures / norms, np.ascontiguousarray(courses, np.float32)
-        self.fitted = self.courses.T @ self.pictures
-        misfit = np.rint(self.fitted).clip(0, 255) - MID_GREY - residual.read(residual.local_region)
-        self.error = float(np.square(misfit).sum(dtype=np.float64))
+    If the format allows a block fewer terms than the fit has, the largest are taken.
 
-    def quantised(self, step: float, decoded: np.ndarray) -> PlaneTerms:
-        """The model, which is also added to ``decoded``."""
-        whole, frames = self.residual.local_region, self.residual.frames
-        tile = TileTerms.zeros(len(self.courses), whole, frames)
-        tile.modes[:, IS_CP] = 1
-        if tile.rank:
-            vectors = self.pictures.copy(), self.courses / np.float32(step)
-            free, schedule = np.empty((0, frames), np.float32), np.array([SWEEP_CHOOSE_BASES])
-            prices = quantise_terms(
-                self.fitted / np.float32(step), free, *vectors, tile, tile_bases(whole, frames), schedule
-            )[1]
-            tile = tile.take(prices > 0)
+    Attributes:
+        residual: The block of the original, less mid-grey.
+        pictures: (terms, pixels) float32; each term's picture, flattened and of unit norm.
+        temporal_factors: (terms, frames) float32; they carry the weights.
+        fitted: (frames, pixels) float32; the sum of the terms, in grey levels.
+        squared_error: Of ``fitted``, rounded to 8 bits, summed over the block.
+    """
+
+    def __init__(self, fit: Fit, first_frame: int, residual: BackgroundResidual) -> None:
+        self.residual = residual
+        box = residual.block
+        pixel_count = box.width * box.height
+        # One term is left for the flat background that ``quantise`` adds.
+        max_terms = limits.MAX_BLOCK_NUMBERS // (pixel_count + residual.frames) - 1
+        y_factor, x_factor, t_factor = (factor[:, :max_terms].astype(np.float32) for factor in fit.factors)
+
+        rows, columns = box.window
+        pictures = np.einsum("yr,xr->ryx", y_factor[rows], x_factor[columns], order="C")
+        pictures = pictures.reshape(-1, pixel_count)
+        norms = np.linalg.norm(pictures, axis=1, keepdims=True) + _NORM_EPSILON
+        chunk_t_factor = t_factor[first_frame : first_frame + residual.frames]
+        temporal_factors = (chunk_t_factor * fit.weights[:max_terms]).T * norms
+        self.pictures = pictures / norms
+        self.temporal_factors = np.ascontiguousarray(temporal_factors, np.float32)
+
+        self.fitted = self.temporal_factors.T @ self.pictures
+        errors = np.rint(self.fitted).clip(0, 255) - MID_GREY - residual.read(residual.local_region)
+        self.squared_error = float(np.square(errors).sum(dtype=np.float64))
+
+    def quantise(self, step: float, decoded: np.ndarray) -> PlaneTerms:
+        """Return the block's terms quantised with this step, and add their pixels to ``decoded``.
+
+        ``decoded`` is the whole chunk as (T, H, W) uint8, and must be mid-grey in this block.
+        """
+        region = self.residual.local_region
+        frame_count = self.residual.frames
+        tile = self._quantise_tile(step)
+
         # The format adds its terms to mid-grey, so a flat background takes that away again.
-        flat = np.full(whole.width * whole.height, -MID_GREY * np.sqrt(frames) / step, np.float32)
-        basis, levels, _, _ = quantise_shared_picture(flat, whole)
-        model = PlaneTerms(
-            [SharedTerm(basis, levels)] if levels.any() else [], {whole: tile} if tile.rank else {}, {}
+        background = np.full(
+            region.width * region.height, -MID_GREY * np.sqrt(frame_count) / step, np.float32
         )
-        add_plane_terms(model, self.residual.block, step, frames, range(frames), decoded)
-        return model
+        basis, levels, _, _ = quantise_shared_picture(background, region)
+
+        shared_terms = [SharedTerm(basis, levels)] if levels.any() else []
+        tiles = {region: tile} if tile.rank else {}
+        terms = PlaneTerms(shared=shared_terms, tiles=tiles, fineness={})
+        add_plane_terms(terms, self.residual.block, step, frame_count, range(frame_count), decoded)
+        return terms
+
+    def _quantise_tile(self, step: float) -> TileTerms:
+        """Return the terms as one tile of CP terms, without those that the quantiser drops."""
+        region = self.residual.local_region
+        frame_count = self.residual.frames
+        tile = TileTerms.zeros(len(self.temporal_factors), region, frame_count)
+        tile.modes[:, IS_CP] = 1
+        if not tile.rank:
+            return tile
+
+        # The quantiser works in units of the step, and changes the factors and the tile in place.
+        pictures = self.pictures.copy()
+        temporal_factors = self.temporal_factors / np.float32(step)
+        target = self.fitted / np.float32(step)
+        no_shared_factors = np.empty((0, frame_count), np.float32)
+        schedule = np.array([SWEEP_CHOOSE_BASES])
+        bases = tile_bases(region, frame_count)
+        _, bit_costs = quantise_terms(
+            target, no_shared_factors, pictures, temporal_factors, tile, bases, schedule
+        )
+        return tile.take(bit_costs > 0)

@@ -1,6 +1,9 @@
-"""Recognise the paper's two sequences, so that no other clip is taken for them.
+"""Rerun the four experiments of the paper's Section 6, for ``lrat-video reproduce``.
 
-The four experiments of the paper's Section 6.
+Three are on random tensors, and are in ``experiments.py``. The fourth runs ``compare.py`` on the paper's two
+videos: the sequences Fountain and Lobby of the I2R data set, which are folders of numbered pictures. They are
+recognised here, so that no other clip is taken for them. ``report/research_pages.py`` then writes the page
+that puts the paper's figures beside ours.
 """
 
 import logging
@@ -22,13 +25,29 @@ from ..report.results.research import PaperFit, RankTableCell, ReproduceResult, 
 from . import experiments
 from .compare import compare
 
+# Where the sequences were published.
 I2R_ADDRESS = "perception.i2r.a-star.edu.sg/bk_model/bk_index.html"
+# The frames that the paper fits of each sequence.
 PAPER_FRAME_COUNT = 220
-_SIZE = (160, 128)
+# The side of the square region that the paper fits, in pixels.
+_PAPER_REGION_SIDE = 30
+# The width and height of both sequences' frames.
+_I2R_FRAME_SIZE = (160, 128)
+# The frames a second at which the sequences' pictures are read.
+_I2R_FRAME_RATE = 25
+
+log = logging.getLogger(__name__)
 
 
 class I2rSequence(NamedTuple):
-    """The paper names neither frames nor regions; ``first`` and ``roi`` are this project's."""
+    """One of the paper's videos. The paper names neither frames nor regions, so those are this project's.
+
+    Attributes:
+        prefix: What its pictures' names have before their four-digit numbers.
+        paper_rank: The rank that the paper reports for it.
+        first_frame: The number in the name of the first picture to fit.
+        roi: The region to fit, as X, Y, W, H, or None for the one that changes most.
+    """
 
     title: str
     prefix: str
@@ -37,46 +56,26 @@ class I2rSequence(NamedTuple):
     roi: tuple[int, int, int, int] | None
 
 
+# The sequences by their keys, which are also the names of their flags.
 I2R_SEQUENCES = {
-    "fountain": I2rSequence("Fountain", "Fountain", 378, 1000, None),
-    "lobby": I2rSequence("Lobby", "SwitchLight", 392, 1100, (100, 45, 30, 30)),
+    "fountain": I2rSequence(title="Fountain", prefix="Fountain", paper_rank=378, first_frame=1000, roi=None),
+    "lobby": I2rSequence(
+        title="Lobby", prefix="SwitchLight", paper_rank=392, first_frame=1100, roi=(100, 45, 30, 30)
+    ),
 }
 
 
-def find_sequence_folder(sequence: I2rSequence, folder: Path) -> Path | None:
-    """A subfolder named after the sequence, or holding its frames."""
-    for path in sorted(folder.iterdir()) if folder.is_dir() else []:
-        if path.is_dir() and (
-            path.name.lower() == sequence.title.lower() or any(path.glob(f"{sequence.prefix}*"))
-        ):
-            return path
-    return None
-
-
-def identify_sequence(sequence: I2rSequence, source: Source) -> tuple[str, Selection]:
-    """Whether a clip is the ``sequence``, a ``fragment`` of it or a ``stand-in``, and what to read.
-
-    The test is the published file names and frame size, and 220 frames in a row.
-    """
-    names = [
-        re.fullmatch(rf"{sequence.prefix}([0-9]{{4}})\.bmp", path.name, re.IGNORECASE)
-        for path in source.files
-    ]
-    numbers = [int(match[1]) for match in names if match]
-    if len(numbers) < len(names) or source.frame_size != _SIZE:
-        return "stand-in", Selection()
-    start = numbers.index(sequence.first_frame) if sequence.first_frame in numbers else 0
-    start = max(0, min(start, len(numbers) - PAPER_FRAME_COUNT))
-    whole = numbers[start : start + PAPER_FRAME_COUNT] == list(
-        range(numbers[start], numbers[start] + PAPER_FRAME_COUNT)
-    )
-    return "sequence" if whole else "fragment", Selection(sequence.roi, start, fps=25)
-
-
-log = logging.getLogger(__name__)
-
-
 class _ExperimentClip(NamedTuple):
+    """A clip for the video experiment.
+
+    Attributes:
+        key: Its key in the result, with which the names of its output files start.
+        status: "sequence", "fragment" or "stand-in", as from ``identify_sequence``.
+        sequence: The sequence that it was given as, or None if it was given with --stand-in.
+        selection: The region and frames to fit.
+        files: The files that it is read from.
+    """
+
     key: str
     path: str
     status: str
@@ -98,66 +97,143 @@ def reproduce(
     force: bool = False,
     progress: Progress = no_progress,
 ) -> ReproduceResult:
+    """Run one experiment or all, write the report in the folder ``output``, and return the figures.
+
+    The files appear in the folder only if all goes well.
+
+    Args:
+        which: "rank-path", "rank-table", "convergence", "video" or "all".
+        lobby, fountain: The sequences' folders. By default they are looked for in videos/.
+        stand_in: One more clip, which is labelled as not being the paper's.
+        trials: The random tensors in each cell of Table 1.
+        max_iter: The most iterations in each run on a video.
+        force: Whether to overwrite earlier results.
+    """
     notes: list[str] = []
     result: ReproduceResult = {"seed": seed, "notes": notes}
-    clips = (
-        _clips({"fountain": fountain, "lobby": lobby}, stand_in, notes) if which in ("video", "all") else []
-    )
-    known = ["report.html", "report.json", *(f"{clip.key}-{name}" for clip in clips for name in CLIP_FILES)]
+    clips: list[_ExperimentClip] = []
+    if which in ("video", "all"):
+        clips = _find_clips({"fountain": fountain, "lobby": lobby}, stand_in, notes)
+
+    output_names = ["report.html", "report.json"]
     for clip in clips:
         check_not_input_folder(output, clip.files)
-    with staged_outputs(output, known, force) as stage:
+        output_names += [f"{clip.key}-{name}" for name in CLIP_FILES]
+
+    with staged_outputs(output, output_names, force) as stage:
         if which in ("rank-path", "all"):
             result["rank_path"] = experiments.rank_path(seed, progress)
         if which in ("rank-table", "all"):
-            result["rank_table"] = {"trials": trials, "cells": _table(trials, seed, progress)}
+            result["rank_table"] = {"trials": trials, "cells": _run_rank_table(trials, seed, progress)}
         if which in ("convergence", "all"):
             result["convergence"] = experiments.convergence(seed)
         if which in ("video", "all"):
-            result["video"] = {clip.key: _video(clip, stage, max_iter, seed, progress) for clip in clips}
+            result["video"] = {clip.key: _run_video(clip, stage, max_iter, seed, progress) for clip in clips}
         result["report"] = str(output / "report.html")
         write_reproduction_page(stage, result)
     return result
 
 
-def _clips(given: dict[str, str | None], stand_in: str | None, notes: list[str]) -> list[_ExperimentClip]:
+def find_sequence_folder(sequence: I2rSequence, folder: Path) -> Path | None:
+    """Return the first subfolder that is named after the sequence or holds its pictures, if there is one."""
+    if not folder.is_dir():
+        return None
+    for path in sorted(folder.iterdir()):
+        if not path.is_dir():
+            continue
+        if path.name.lower() == sequence.title.lower() or any(path.glob(f"{sequence.prefix}*")):
+            return path
+    return None
+
+
+def identify_sequence(sequence: I2rSequence, source: Source) -> tuple[str, Selection]:
+    """Return whether a clip is the "sequence", a "fragment" of it or a "stand-in", and what to fit of it.
+
+    The sequence has the published file names and frame size, and 220 frames in a row. A fragment lacks only
+    the last of those.
+    """
+    pattern = rf"{sequence.prefix}([0-9]{{4}})\.bmp"
+    matches = [re.fullmatch(pattern, path.name, re.IGNORECASE) for path in source.files]
+    numbers = [int(match[1]) for match in matches if match]
+    if not all(matches) or source.frame_size != _I2R_FRAME_SIZE:
+        return "stand-in", Selection()
+
+    # Start at the chosen picture if it is there, but early enough to leave room for all frames.
+    start = numbers.index(sequence.first_frame) if sequence.first_frame in numbers else 0
+    start = max(0, min(start, len(numbers) - PAPER_FRAME_COUNT))
+    consecutive = list(range(numbers[start], numbers[start] + PAPER_FRAME_COUNT))
+    status = "sequence" if numbers[start : start + PAPER_FRAME_COUNT] == consecutive else "fragment"
+    return status, Selection(roi=sequence.roi, start=start, fps=_I2R_FRAME_RATE)
+
+
+def _find_clips(
+    paths_by_key: dict[str, str | None], stand_in: str | None, notes: list[str]
+) -> list[_ExperimentClip]:
+    """Return the clips of the video experiment. A sequence that is not found is left out, with a note."""
     clips = []
     for key, sequence in I2R_SEQUENCES.items():
-        if path := given[key] or find_sequence_folder(sequence, Path("videos")):
-            source = Source(str(path), Selection(fps=25))
-            status, selection = identify_sequence(sequence, source)
-            clips.append(_ExperimentClip(key, str(path), status, sequence, selection, source.files))
-        else:
-            notes.append(
+        path = paths_by_key[key] or find_sequence_folder(sequence, Path("videos"))
+        if not path:
+            note = (
                 f"{sequence.title} was not found and is left out. It was published at {I2R_ADDRESS}; "
                 f"unpack it to videos/{key} or pass --{key}."
             )
-            log.warning(notes[-1])
+            notes.append(note)
+            log.warning(note)
+            continue
+
+        source = Source(str(path), Selection(fps=_I2R_FRAME_RATE))
+        status, selection = identify_sequence(sequence, source)
+        clips.append(
+            _ExperimentClip(
+                key=key,
+                path=str(path),
+                status=status,
+                sequence=sequence,
+                selection=selection,
+                files=source.files,
+            )
+        )
+
     if stand_in:
         source = Source(stand_in, Selection())  # Fail now, not after the other experiments.
-        clips.append(_ExperimentClip("stand-in", stand_in, "stand-in", None, Selection(), source.files))
+        clips.append(
+            _ExperimentClip(
+                key="stand-in",
+                path=stand_in,
+                status="stand-in",
+                sequence=None,
+                selection=Selection(),
+                files=source.files,
+            )
+        )
     return clips
 
 
-def _table(trials: int, seed: int, progress: Progress) -> list[RankTableCell]:
-    cells, pool = [], ThreadPoolExecutor(os.cpu_count())
+def _run_rank_table(trials: int, seed: int, progress: Progress) -> list[RankTableCell]:
+    """Return every cell of Table 1. The trials of each cell run on all cores."""
+    total_trials = len(experiments.TABLE_1) * trials
+    cells = []
+    pool = ThreadPoolExecutor(os.cpu_count())
     try:
-        for index, cell in enumerate(experiments.TABLE_1):
-            done = []
-            for future in [
-                pool.submit(experiments.rank_table_trial, *cell, trial, seed) for trial in range(trials)
-            ]:
-                done.append(future.result())
-                progress("Table 1", index * trials + len(done), len(experiments.TABLE_1) * trials)
-            cells.append(experiments.rank_table_cell(*cell, done))
+        for index, (side, rank) in enumerate(experiments.TABLE_1):
+            futures = [
+                pool.submit(experiments.rank_table_trial, side, rank, trial, seed) for trial in range(trials)
+            ]
+            finished = []
+            for future in futures:
+                finished.append(future.result())
+                progress("Table 1", index * trials + len(finished), total_trials)
+            cells.append(experiments.rank_table_cell(side, rank, finished))
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(cancel_futures=True)  # After an interrupt, the waiting trials are not run.
     return cells
 
 
-def _video(
+def _run_video(
     clip: _ExperimentClip, stage: Path, max_iter: int | None, seed: int, progress: Progress
 ) -> VideoRun:
+    """Fit one clip with the paper's solver and rule for lambda, and leave its ``CLIP_FILES`` in ``stage``."""
     folder = stage / clip.key
     ours = compare(
         clip.path,
@@ -172,14 +248,16 @@ def _video(
     for name in CLIP_FILES:
         (folder / name).rename(stage / f"{clip.key}-{name}")
     shutil.rmtree(folder)
-    del ours["files"]
+    del ours["files"]  # Those paths are gone.
+
     paper: PaperFit | None = None
-    label = f"{clip_name(clip.path)} (a stand-in, not the paper's clip)"
-    if clip.sequence and clip.status == "fragment":
-        label = (
-            f"{clip.sequence.title} (a fragment of {ours['shape'][2]} frames, not the paper's 220 in a row)"
-        )
-    elif clip.sequence and clip.status == "sequence":
-        label, rank = clip.sequence.title, clip.sequence.paper_rank
-        paper = {"rank": rank, "elements": (30 + 30 + PAPER_FRAME_COUNT) * rank}
+    if clip.sequence and clip.status == "sequence":
+        label = clip.sequence.title
+        rank = clip.sequence.paper_rank
+        paper = {"rank": rank, "elements": (2 * _PAPER_REGION_SIDE + PAPER_FRAME_COUNT) * rank}
+    elif clip.sequence and clip.status == "fragment":
+        _, _, frame_count = ours["shape"]
+        label = f"{clip.sequence.title} (a fragment of {frame_count} frames, not the paper's 220 in a row)"
+    else:
+        label = f"{clip_name(clip.path)} (a stand-in, not the paper's clip)"
     return {"label": label, "status": clip.status, "paper": paper, "ours": ours}

@@ -1,18 +1,29 @@
-"""Grow, join and weed (T, rows, columns) marks of cells."""
+"""Morphology on marks: dilate them, bridge their gaps in time, and remove specks.
+
+*Marks* are a (T, rows, columns) bool array with an element for each 16x16 cell of each frame. A marked cell
+has changed, and the encoder keeps it sharp. ``scene/change/`` makes the marks, and the encoder adjusts them.
+"""
 
 import cv2
 import numpy as np
 from scipy import ndimage
 
-_SPECKS, _SPECK_QUANTILE = 2.0, 0.98
-"""With more groups of marks than this for each frame, specks are usual, as sparkling noise or snow. They
-reach twice this quantile of the groups' energies."""
+# With more groups of marks than this for each frame, specks are usual, as in sparkling noise or snow.
+_MAX_GROUPS_PER_FRAME = 2.0
+# For that limit, a shorter run counts as this many frames.
+_MIN_FRAMES_COUNTED = 16
+# Specks then reach this multiple of this quantile of the groups' total energies.
+_SPECK_MULTIPLE = 2
+_SPECK_QUANTILE = 0.98
+# Marks that are up to this many unmarked frames apart are in one group.
+_GROUP_GAP_FRAMES = 2
 
 
 def dilate_marks(marks: np.ndarray, axes: tuple[int, ...] = (0, 1, 2)) -> np.ndarray:
-    """With the cells and frames beside each mark."""
+    """Return the marks grown by one step each way along these axes: by default in time and in space."""
     for axis in axes:
-        before, marks = np.moveaxis(marks, axis, 0), marks.copy()
+        before = np.moveaxis(marks, axis, 0)
+        marks = marks.copy()
         after = np.moveaxis(marks, axis, 0)
         after[1:] |= before[:-1]
         after[:-1] |= before[1:]
@@ -20,37 +31,50 @@ def dilate_marks(marks: np.ndarray, axes: tuple[int, ...] = (0, 1, 2)) -> np.nda
 
 
 def dilate_marks_spatially(marks: np.ndarray) -> np.ndarray:
-    """With the eight cells around each mark, in the same frame."""
+    """Return the marks with the eight cells around each one, in the same frame."""
     return dilate_marks(marks, (1, 2))
 
 
-def remove_specks(marks: np.ndarray, energies: np.ndarray, most: float) -> tuple[np.ndarray, np.ndarray]:
-    """The marks that are left, and a number for each group. No speck adds up to more than ``most``."""
-    groups, count = _groups(bridge_time_gaps(marks, 2))
-    if count <= _SPECKS * max(len(marks), 16):
-        return marks, groups
-    masses = np.bincount(groups[marks], energies[marks], count + 1)
-    return marks & (masses > min(2 * np.quantile(masses, _SPECK_QUANTILE), most))[groups], groups
-
-
-def _groups(marks: np.ndarray) -> tuple[np.ndarray, int]:
-    """A number for each set of marks that touch, and how many there are. Empty rows are mostly left out."""
-    groups, rows = np.zeros(marks.shape, np.int32), dilate_marks(marks.any(axis=0).any(axis=1), (0,))
-    if not rows.any():
-        return groups, 0
-    groups[:, rows], count = ndimage.label(marks[:, rows], np.ones((3, 3, 3)))
-    return groups, count
+def bridge_time_gaps(marks: np.ndarray, gap: int) -> np.ndarray:
+    """Return the marks with each cell's gaps of up to ``gap`` frames filled. ``gap`` must be even."""
+    row_per_frame = marks.reshape(len(marks), -1).view(np.uint8)
+    along_time = np.ones((gap + 1, 1), np.uint8)
+    return cv2.morphologyEx(row_per_frame, cv2.MORPH_CLOSE, along_time).view(bool).reshape(marks.shape)
 
 
 def densely_marked(marks: np.ndarray, side: int, share: float) -> np.ndarray:
-    """The cells around which more than this share of a square is marked."""
-    found = np.zeros_like(marks)
+    """Return the cells around which more than ``share`` of a square of ``side`` cells is marked."""
+    dense = np.zeros_like(marks)
     for t in np.flatnonzero(marks.any(axis=(1, 2))):
-        found[t] = cv2.boxFilter(marks[t].view(np.uint8), -1, (side, side), normalize=False) > share * side**2
-    return found
+        dense[t] = cv2.boxFilter(marks[t].view(np.uint8), -1, (side, side), normalize=False) > share * side**2
+    return dense
 
 
-def bridge_time_gaps(marks: np.ndarray, gap: int) -> np.ndarray:
-    """With gaps of up to this many frames filled. ``gap`` is even."""
-    rows, line = marks.reshape(len(marks), -1).view(np.uint8), np.ones((gap + 1, 1), np.uint8)
-    return cv2.morphologyEx(rows, cv2.MORPH_CLOSE, line).view(bool).reshape(marks.shape)
+def remove_specks(
+    marks: np.ndarray, energies: np.ndarray, max_speck_energy: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Unmark the weak groups of marks, if there are so many groups that they must be noise.
+
+    A group is a set of marks that touch in space or time. It is weighed by the sum of its ``energies``, which
+    have the shape of the marks. One with more than ``max_speck_energy`` always stays.
+
+    Returns the marks that are left, and an int32 array of the same shape that labels the groups from 1.
+    """
+    labels, count = _label_groups(bridge_time_gaps(marks, _GROUP_GAP_FRAMES))
+    if count <= _MAX_GROUPS_PER_FRAME * max(len(marks), _MIN_FRAMES_COUNTED):
+        return marks, labels
+
+    totals = np.bincount(labels[marks], energies[marks], count + 1)
+    speck_energy = min(_SPECK_MULTIPLE * np.quantile(totals, _SPECK_QUANTILE), max_speck_energy)
+    return marks & (totals > speck_energy)[labels], labels
+
+
+def _label_groups(marks: np.ndarray) -> tuple[np.ndarray, int]:
+    """Return a label for each connected set of marks, and how many sets there are."""
+    labels = np.zeros(marks.shape, np.int32)
+    # Rows that are never marked are skipped, but for those next to marked ones, which keep groups apart.
+    rows = dilate_marks(marks.any(axis=0).any(axis=1), (0,))
+    if not rows.any():
+        return labels, 0
+    labels[:, rows], count = ndimage.label(marks[:, rows], np.ones((3, 3, 3)))
+    return labels, count

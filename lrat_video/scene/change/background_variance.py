@@ -1,4 +1,13 @@
-"""How much each patch of a scene usually stirs: noise, leaves and water, but not traffic or what creeps."""
+"""Learn how much each patch of a scene usually varies: by noise, leaves and water, but not by what passes.
+
+The coarse analysis calls ``update_background_variance`` for each chunk, with the statistics from
+``reduction.py``. ``marking.py`` then marks what is several times the usual. So traffic, and objects that
+creep or stand, must be kept from counting as usual.
+
+A *patch* is 4x4 pixels, and a *cell* 4x4 patches. An *energy* is a mean squared difference from the
+background picture, in levels squared. A *smoothed energy* is the square of the mean difference over 3x3
+patches.
+"""
 
 from typing import NamedTuple
 
@@ -11,46 +20,72 @@ from ..background import evenly_spaced_indices, temporal_order_statistic
 from ..grid import cell_mean_square_differences, cell_means, frame_quantiles, repeat_cells
 from .reduction import PatchStatistics
 
-_SAMPLES, _FEWEST = 23, 6
-"""The frames that are looked at. With fewer than the second, nothing is learnt."""
-_CALM, _LIKE_CALM = 0.25, 6.0
-"""The usual energy is the mean of those within so many times this quantile, so traffic is not usual."""
-_MOST = 42.0**2
-_MOST_BLOB = 20.0**2
-"""Leaves and water cancel in the mean of some pixels. What always leaves this much there is dense traffic."""
-_SLOW, _LEAST_SLOW, _BEHIND_SLOW = 36.0, 6.0**2, 1.5**2
-"""With this many times the energy of its changes from frame to frame, and at least the second energy, a cell
-holds something slow: leaves reach about 20 times. If nothing else is known, the third is then usual."""
-_ALONE, _FURTHER = 6.0, 3.5
-"""A third of that is enough in a cell with this many times the energy around it, if it differs this many
-times more over half the run than over an eighth."""
-_PULSE = 3.0
-"""Frames in which a typical cell changes this many times more than usual are a camera's keyframes."""
-_GROWTH, _SLOW_GROWTH, _LEAST_STEP = 2.5, 1.1, 2.0
-"""With each new run, the usual energy rises by at most these factors, once this is added."""
-_HALF_LIFE, _LULL = 240.0, 4.0
-"""It falls by at most half in this many seconds, so that the next gust is expected. But no more than so many
-times what a place does now counts as usual: what stirred there may be gone."""
-_PATCHY, _MOST_PATCHY = 7, 3.0**2
-"""A camera renews its noise block by block, so a place is so many patches wide, for up to this energy."""
-_IN_THE_MEAN = 0.06
-"""Of such artefacts' energy, the share that a mean over 3x3 patches has."""
-_MASKING, _MOST_MASKED = 0.3**2, 6.0**2
-"""Each keyframe of a camera redraws a texture, differently by this share of its energy, up to the second."""
+# The frames of a chunk that are looked at.
+_SAMPLES = 23
+# Nothing is learnt from a chunk with fewer frames than this.
+_MIN_FRAMES = 6
+# The usual energy is the mean of those within this multiple of this quantile, so that traffic is not usual.
+_CALM_MULTIPLE = 6.0
+_CALM_QUANTILE = 0.25
+# No more energy than this is ever usual.
+_MAX_USUAL_ENERGY = 42.0**2
+# Leaves and water cancel in the mean of some pixels. What always has more smoothed energy is dense traffic.
+_DENSE_TRAFFIC_ENERGY = 20.0**2
+
+# A cell holds a slow object if its energy is this many times that of its frame-to-frame differences. Leaves
+# reach about 20.
+_SLOW_OBJECT_RATIO = 36.0
+# A cell with no more energy than this holds none, whatever its ratio.
+_MIN_SLOW_OBJECT_ENERGY = 6.0**2
+# The energy that is taken as usual behind a slow object, if nothing else is known.
+_OCCLUDED_ENERGY = 1.5**2
+# A third of the ratio is enough in an isolated cell that drifts. It is isolated if it has this many times the
+# median energy of a square of this many cells a side.
+_ISOLATED_MULTIPLE = 6.0
+_ISOLATED_WINDOW_CELLS = 7
+# It drifts if it differs this many times more over half the chunk than over an eighth.
+_DRIFT_MULTIPLE = 3.5
+# The pairs of frames on which that is measured.
+_DRIFT_SAMPLES = 12
+# Frames in which a typical cell changes this many times more than usual are the camera's keyframes.
+_KEYFRAME_MULTIPLE = 3.0
+
+# With each chunk, the usual energy rises by at most this factor.
+_MAX_GROWTH = 2.5
+# Behind a slow or standing object, it rises by at most this one.
+_MAX_OCCLUDED_GROWTH = 1.1
+# This energy is added before either factor is applied.
+_GROWTH_OFFSET = 2.0
+# The remembered energy falls by at most half in this many seconds, so that the next gust is expected.
+_HALF_LIFE_SECONDS = 240.0
+# But no more than this many times what a place does now counts as usual: what moved there may be gone.
+_LULL_MULTIPLE = 4.0
+# A camera renews its noise block by block. So for up to this energy, a place is this many patches wide.
+_MAX_BLOCK_NOISE_ENERGY = 3.0**2
+_BLOCK_NOISE_PATCHES = 7
+
+# Each of a camera's keyframes redraws a texture differently, by this share of the texture's variance.
+_TEXTURE_ARTEFACT_SHARE = 0.3**2
+# That gives at most this energy.
+_MAX_TEXTURE_ARTEFACT_ENERGY = 6.0**2
+# The share of such artefacts' energy that is left in the smoothed energy.
+_SMOOTHED_ARTEFACT_SHARE = 0.06
 
 
 class UsualEnergies(NamedTuple):
-    """What ``PatchStatistics`` usually has under these names, for each patch."""
+    """What ``PatchStatistics`` usually has under these names, as (rows, columns) floats for each patch."""
 
     energies: np.ndarray
     smoothed_energies: np.ndarray
 
 
 class BackgroundVariance(NamedTuple):
-    """Attributes:
-    usual: What counts as usual now.
-    remembered: What has been usual in the last minutes, and counts again once the place stirs.
-    is_held: The cells where something is in front of the scene, so that little is learnt.
+    """What has been learnt of a scene's variance, which is carried from chunk to chunk.
+
+    Attributes:
+        usual: What counts as usual now.
+        remembered: What has been usual in the last minutes, and counts again once the place moves.
+        is_occluded: The cells where something is in front of the scene, so that little is learnt.
     """
 
     usual: UsualEnergies
@@ -59,98 +94,143 @@ class BackgroundVariance(NamedTuple):
 
 
 def update_background_variance(
-    reduced: PatchStatistics,
-    before: BackgroundVariance | None,
+    statistics: PatchStatistics,
+    previous: BackgroundVariance | None,
     is_covered: np.ndarray,
     seconds: float,
-    is_new: bool,
+    is_scene_change: bool,
 ) -> BackgroundVariance | None:
-    """After this run of so many seconds, given what was before, if anything is known.
+    """Return the variance after a chunk that lasts ``seconds``, or None if nothing is known yet.
 
-    ``is_covered`` are the cells where something has been in front of the scene for most of the run.
-    If the scene ``is_new``, as in another light, all but those are learnt afresh.
+    ``is_covered`` has the cells where something has been in front of the scene for most of the chunk. After a
+    scene change, such as another light, all but the occluded cells are learnt afresh.
     """
-    if len(reduced.energies) < _FEWEST:
-        return before
-    now = UsualEnergies(_when_calm(reduced.energies), _when_calm(reduced.smoothed_energies))
-    is_slow = _is_slow(now.energies, reduced) | (cell_means(now.smoothed_energies) > _MOST_BLOB)
-    first = UsualEnergies(*(np.minimum(one, _each(is_slow, _BEHIND_SLOW, _MOST, one)) for one in now))
-    if before is None:
-        return BackgroundVariance(first, first, is_covered)
-    is_still_there = cell_means(now.energies) > _GROWTH * (cell_means(before.usual.energies) + _LEAST_STEP)
-    is_held = is_covered | (before.is_occluded & is_still_there)
-    if is_new:
-        kept = repeat_cells(is_held, now.energies.shape)
-        first = UsualEnergies(
-            *(np.where(kept, old, new) for old, new in zip(before.usual, first, strict=True))
-        )
-        return BackgroundVariance(first, first, is_held)
-    is_hidden, decay = repeat_cells(is_slow | is_held, now.energies.shape), 0.5 ** (seconds / _HALF_LIFE)
-    usual, remembered = [], []
-    for new, old, longer in zip(now, before.usual, before.remembered, strict=True):
-        most = np.where(is_hidden, _SLOW_GROWTH * (old + _LEAST_STEP), _GROWTH * (longer + _LEAST_STEP))
-        remembered.append(np.maximum(np.minimum(np.minimum(new, _MOST), most), decay * longer))
-        usual.append(np.minimum(remembered[-1], np.minimum(_LULL * _nearby(new), most)))
-    return BackgroundVariance(UsualEnergies(*usual), UsualEnergies(*remembered), is_held)
-
-
-def _nearby(energies: np.ndarray) -> np.ndarray:
-    near, far = (cv2.dilate(energies, np.ones((side, side))) for side in (3, _PATCHY))
-    return np.maximum(near, np.minimum(far, _MOST_PATCHY))
-
-
-def _when_calm(frames: np.ndarray) -> np.ndarray:
-    samples = np.array([cv2.blur(frames[t], (3, 3)) for t in evenly_spaced_indices(len(frames), _SAMPLES)])
-    calm, found = (
-        temporal_order_statistic(samples, int(_CALM * len(samples))),
-        np.empty(frames.shape[1:], np.float32),
+    if len(statistics.energies) < _MIN_FRAMES:
+        return previous
+    current = UsualEnergies(_calm_mean(statistics.energies), _calm_mean(statistics.smoothed_energies))
+    is_slow = _find_slow_objects(current.energies, statistics) | (
+        cell_means(current.smoothed_energies) > _DENSE_TRAFFIC_ENERGY
     )
-    _mean_up_to(samples, _LIKE_CALM * (calm + np.float32(1)), found)
-    return found
+
+    # What is usual by this chunk alone.
+    ceiling = np.where(is_slow, _OCCLUDED_ENERGY, _MAX_USUAL_ENERGY).astype(np.float32)
+    fresh = UsualEnergies(
+        *(np.minimum(energies, repeat_cells(ceiling, energies.shape)) for energies in current)
+    )
+    if previous is None:
+        return BackgroundVariance(fresh, fresh, is_covered)
+
+    # A cell stays occluded for as long as it has far more energy than was usual there.
+    is_still_there = cell_means(current.energies) > _MAX_GROWTH * (
+        cell_means(previous.usual.energies) + _GROWTH_OFFSET
+    )
+    is_occluded = is_covered | (previous.is_occluded & is_still_there)
+    if is_scene_change:
+        keep_old = repeat_cells(is_occluded, current.energies.shape)
+        fresh = UsualEnergies(
+            *(np.where(keep_old, old, new) for old, new in zip(previous.usual, fresh, strict=True))
+        )
+        return BackgroundVariance(fresh, fresh, is_occluded)
+
+    # Otherwise both kinds of energy may rise and fall only so fast.
+    is_hidden = repeat_cells(is_slow | is_occluded, current.energies.shape)
+    decay = 0.5 ** (seconds / _HALF_LIFE_SECONDS)
+    usual = []
+    remembered = []
+    for new, old_usual, old_remembered in zip(current, previous.usual, previous.remembered, strict=True):
+        growth_limit = np.where(
+            is_hidden,
+            _MAX_OCCLUDED_GROWTH * (old_usual + _GROWTH_OFFSET),
+            _MAX_GROWTH * (old_remembered + _GROWTH_OFFSET),
+        )
+        remembered.append(
+            np.maximum(np.minimum(np.minimum(new, _MAX_USUAL_ENERGY), growth_limit), decay * old_remembered)
+        )
+        usual.append(
+            np.minimum(remembered[-1], np.minimum(_LULL_MULTIPLE * _nearby_maximum(new), growth_limit))
+        )
+    return BackgroundVariance(UsualEnergies(*usual), UsualEnergies(*remembered), is_occluded)
+
+
+def _nearby_maximum(energies: np.ndarray) -> np.ndarray:
+    """Return the largest energy next to each patch. Energies as low as block noise count from further off."""
+    near, far = (cv2.dilate(energies, np.ones((side, side))) for side in (3, _BLOCK_NOISE_PATCHES))
+    return np.maximum(near, np.minimum(far, _MAX_BLOCK_NOISE_ENERGY))
+
+
+def _calm_mean(energies: np.ndarray) -> np.ndarray:
+    """Return each patch's mean over the calm frames of (T, rows, columns) energies, slightly blurred."""
+    samples = np.array(
+        [cv2.blur(energies[t], (3, 3)) for t in evenly_spaced_indices(len(energies), _SAMPLES)]
+    )
+    calm = temporal_order_statistic(samples, int(_CALM_QUANTILE * len(samples)))
+    means = np.empty(energies.shape[1:], np.float32)
+    _mean_up_to(samples, _CALM_MULTIPLE * (calm + np.float32(1)), means)
+    return means
 
 
 @kernel
-def _mean_up_to(samples: np.ndarray, most: np.ndarray, found: np.ndarray) -> None:
-    for y in range(len(most)):
-        totals, counts = np.zeros(most.shape[1], np.float32), np.zeros(most.shape[1], np.float32)
+def _mean_up_to(samples: np.ndarray, limits: np.ndarray, out: np.ndarray) -> None:
+    """Write the mean over time of those (T, rows, columns) samples that are within their patch's limit."""
+    for y in range(len(limits)):
+        totals = np.zeros(limits.shape[1], np.float32)
+        counts = np.zeros(limits.shape[1], np.float32)
         for t in range(len(samples)):
             for x in range(len(totals)):
-                is_like = float32(float32(samples[t, y, x]) <= most[y, x])
-                totals[x] += is_like * float32(samples[t, y, x])
-                counts[x] += is_like
+                is_within = float32(float32(samples[t, y, x]) <= limits[y, x])
+                totals[x] += is_within * float32(samples[t, y, x])
+                counts[x] += is_within
         for x in range(len(totals)):
-            found[y, x] = totals[x] / counts[x]
+            out[y, x] = totals[x] / counts[x]
 
 
-def _each(cells: np.ndarray, inside: float, outside: float, patches: np.ndarray) -> np.ndarray:
-    return repeat_cells(np.where(cells, inside, outside).astype(np.float32), patches.shape)
+def _find_slow_objects(calm_energies: np.ndarray, statistics: PatchStatistics) -> np.ndarray:
+    """Return the cells that creep one way, where leaves would go to and fro. A single cell does not count."""
+    energy = cell_means(calm_energies)
+    changes = cell_means(statistics.frame_difference_energies)
+    typical_change = frame_quantiles(changes, 0.75, 0).ravel()
+    total_change = changes.sum(axis=0)
 
-
-def _is_slow(usual: np.ndarray, reduced: PatchStatistics) -> np.ndarray:
-    """The cells that creep one way, where leaves would go to and fro. One by itself does not count."""
-    energy = cell_means(usual)
-    changes = cell_means(reduced.frame_difference_energies)
-    typical, total = frame_quantiles(changes, 0.75, 0).ravel(), changes.sum(axis=0)
-    is_gradual = changes[typical > _PULSE * (np.median(typical) + 0.1)].sum(axis=0) < total / 2
-    slowness = is_gradual * (energy > _LEAST_SLOW) * energy * len(changes) / (total + 1)
-    if not (slowness > _SLOW / 3).any():
+    # A cell that changes mostly at the camera's keyframes shows its coding, and no object.
+    is_keyframe = typical_change > _KEYFRAME_MULTIPLE * (np.median(typical_change) + 0.1)
+    is_gradual = changes[is_keyframe].sum(axis=0) < total_change / 2
+    # The energy over the mean change from frame to frame, or 0 in a cell that is ruled out.
+    slowness = is_gradual * (energy > _MIN_SLOW_OBJECT_ENERGY) * energy * len(changes) / (total_change + 1)
+    if not (slowness > _SLOW_OBJECT_RATIO / 3).any():
         return np.zeros(energy.shape, bool)
-    is_alone = energy > _ALONE * ndimage.median_filter(energy, 7)
-    near, far = (_apart(reduced.quarter_planes[0], len(changes) // part) for part in (8, 2))
-    found = (slowness > _SLOW) | ((slowness > _SLOW / 3) & is_alone & (far > _FURTHER * near))
-    beside = cv2.boxFilter(found.view(np.uint8), -1, (3, 3), normalize=False, borderType=cv2.BORDER_CONSTANT)
-    return (beside > 1) & (found | (slowness > _SLOW / 2) | is_alone)
+
+    is_isolated = energy > _ISOLATED_MULTIPLE * ndimage.median_filter(energy, _ISOLATED_WINDOW_CELLS)
+    short_change, long_change = (
+        _change_over(statistics.quarter_planes[0], len(changes) // parts) for parts in (8, 2)
+    )
+    is_slow = (slowness > _SLOW_OBJECT_RATIO) | (
+        (slowness > _SLOW_OBJECT_RATIO / 3) & is_isolated & (long_change > _DRIFT_MULTIPLE * short_change)
+    )
+
+    # Two slow cells must be within a 3x3 square. Next to those, weaker signs are enough.
+    slow_nearby = cv2.boxFilter(
+        is_slow.view(np.uint8), -1, (3, 3), normalize=False, borderType=cv2.BORDER_CONSTANT
+    )
+    return (slow_nearby > 1) & (is_slow | (slowness > _SLOW_OBJECT_RATIO / 2) | is_isolated)
 
 
-def _apart(small: np.ndarray, lag: int) -> np.ndarray:
-    """Each cell's mean square difference between frames this far apart."""
+def _change_over(quarter_luma: np.ndarray, lag: int) -> np.ndarray:
+    """Return each cell's mean square difference between frames that are ``lag`` apart."""
     lag = max(lag, 1)
-    times = evenly_spaced_indices(len(small) - lag, 12)
-    return cell_mean_square_differences(small[times + lag], small[times]).mean(axis=0)
+    times = evenly_spaced_indices(len(quarter_luma) - lag, _DRIFT_SAMPLES)
+    return cell_mean_square_differences(quarter_luma[times + lag], quarter_luma[times]).mean(axis=0)
 
 
 def coding_artefact_energies(still: np.ndarray, noise: float) -> UsualEnergies:
-    """What a camera's own coding may give each patch at any time, by its texture and the noise's rms."""
+    """Return the energies that a camera's own coding may give each patch at any time.
+
+    They follow from the texture of the (H, W) uint8 luma ``still``, and from the rms ``noise`` in levels.
+    """
+    # The variance of each patch's 4x4 pixels.
     texture = cell_means(cv2.multiply(still, still, dtype=cv2.CV_16U)) - np.square(cell_means(still))
-    energies = np.clip(_MASKING * cv2.blur(texture, (3, 3)), noise**2, max(_MOST_MASKED, noise**2))
-    return UsualEnergies(energies, _IN_THE_MEAN * energies)
+    energies = np.clip(
+        _TEXTURE_ARTEFACT_SHARE * cv2.blur(texture, (3, 3)),
+        noise**2,
+        max(_MAX_TEXTURE_ARTEFACT_ENERGY, noise**2),
+    )
+    return UsualEnergies(energies, _SMOOTHED_ARTEFACT_SHARE * energies)

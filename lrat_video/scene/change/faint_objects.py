@@ -1,4 +1,11 @@
-"""Find small, faint things that a coded scene lacks. They show only in a mean over some pixels and frames."""
+"""Find small, faint objects that a coded coarse scene lacks, so that they can be marked too.
+
+The coarse encoder calls this once it has coded and decoded the quarter-size scene. Such objects show only in
+the mean error over some pixels and frames, in which noise cancels.
+
+A *patch* is 4x4 pixels, or one sample at quarter size. A *cell* is 4x4 patches. Here a cell's *strength* is
+the square of its worst mean error, over the ``smoothed`` threshold of ``marking.py``. Above 1, it is marked.
+"""
 
 import numpy as np
 
@@ -7,61 +14,86 @@ from ..grid import box_blur_3x3, cell_means, frame_quantiles, pool_to_cells, ref
 from ..marks import bridge_time_gaps, densely_marked, dilate_marks, dilate_marks_spatially, remove_specks
 from .marking import ChangeMarks
 
-_CALM = 1.5
-"""They are looked for where a mean's limit is under this many of a square's least."""
-_WEAK, _GAP, _MOST_SPECK = 0.4, 8, 40.0
-"""Of the limit: enough beside one; frames that one may go unseen; and the most that a speck adds up to."""
-_FRAMES, _EVERYWHERE = 7, 0.02
-"""The mean is over this many frames. In each, no more than this share of the cells count."""
-_DAPPLED = 11, 0.3
-"""Where they come and go in more than this share of a square of this side, they are dappled light."""
+# Errors are averaged over this many frames, and over 3x3 patches.
+_WINDOW_FRAMES = 7
+# Objects are looked for only in calm cells, whose smoothed threshold is under this many times min_square.
+_CALM_MULTIPLE = 1.5
+# No more than this share of a frame's cells count.
+_MAX_MARKED_SHARE = 0.02
+# The most that a speck's strengths add up to.
+_MAX_SPECK_STRENGTH = 40.0
+# Where marks come and go in more than this share of a window of this many cells a side, they are dappled
+# light.
+_DAPPLED_SHARE = 0.3
+_DAPPLED_WINDOW_CELLS = 11
+# The strength that is enough beside a faint object.
+_WEAK_STRENGTH = 0.4
+# Frames for which a faint object may go unseen, and its cell stay marked.
+_MAX_GAP_FRAMES = 8
 
 
-def find_faint_objects(small: np.ndarray, decoded: np.ndarray, found: ChangeMarks) -> np.ndarray:
-    """The (T, rows, columns) cells, from the quarter-size luma and what it decodes to."""
-    limits = found.thresholds
-    strengths = np.empty(found.marks.shape, np.float32)
-    _strengths(small, decoded, found.marks, limits.smoothed, strengths)
-    strengths *= cell_means(limits.smoothed) < _CALM * limits.min_square
-    strengths /= frame_quantiles(strengths, 1 - _EVERYWHERE, 1)
-    faint, beside = (
-        remove_specks(strengths > 1, strengths, _MOST_SPECK)[0],
-        dilate_marks_spatially(found.marks),
-    )
-    faint &= beside | ~densely_marked((faint & ~beside).any(axis=0, keepdims=True), *_DAPPLED)
-    return bridge_time_gaps(faint | (dilate_marks(faint) & (strengths > _WEAK)), _GAP)
+def find_faint_objects(quarter_luma: np.ndarray, decoded: np.ndarray, changes: ChangeMarks) -> np.ndarray:
+    """Return (T, rows, columns) marks of cells, from a chunk's quarter-size luma and what that decodes to."""
+    thresholds = changes.thresholds
+    strengths = np.empty(changes.marks.shape, np.float32)
+    _measure_strengths(quarter_luma, decoded, changes.marks, thresholds.smoothed, strengths)
+    # Restless cells get no strength. A frame with too many strong cells is scaled down.
+    strengths *= cell_means(thresholds.smoothed) < _CALM_MULTIPLE * thresholds.min_square
+    strengths /= frame_quantiles(strengths, 1 - _MAX_MARKED_SHARE, 1)
+
+    faint = remove_specks(strengths > 1, strengths, _MAX_SPECK_STRENGTH)[0]
+    is_beside_mark = dilate_marks_spatially(changes.marks)
+    is_ever_faint = (faint & ~is_beside_mark).any(axis=0, keepdims=True)
+    is_dappled = densely_marked(is_ever_faint, _DAPPLED_WINDOW_CELLS, _DAPPLED_SHARE)
+    faint &= is_beside_mark | ~is_dappled
+    return bridge_time_gaps(faint | (dilate_marks(faint) & (strengths > _WEAK_STRENGTH)), _MAX_GAP_FRAMES)
 
 
 @kernel
-def _strengths(
-    small: np.ndarray, decoded: np.ndarray, marks: np.ndarray, limits: np.ndarray, found: np.ndarray
+def _measure_strengths(
+    quarter_luma: np.ndarray, decoded: np.ndarray, marks: np.ndarray, thresholds: np.ndarray, out: np.ndarray
 ) -> None:
-    """How many times its limit each cell's worst mean error has. Marked cells have no error."""
-    sums, (height, width), reach = np.zeros(limits.shape, np.int16), limits.shape, _FRAMES // 2
-    means, blobs = np.empty(limits.shape, np.float32), np.empty(limits.shape, np.float32)
-    for t in range(-2 * reach, len(small)):
-        coming, going = reflect_index(t + reach, len(small)), reflect_index(t - reach - 1, len(small))
-        _add_errors(small[coming], decoded[coming], marks[coming], sums)
+    """Write each cell's strength in each frame to ``out``. Cells that are already marked have no error.
+
+    The first two arrays are (T, rows, columns) uint8 of patches, and ``thresholds`` has one for each patch.
+    """
+    # The errors in a window that slides over the frames, which are mirrored at both ends.
+    sums = np.zeros(thresholds.shape, np.int16)
+    height, width = thresholds.shape
+    radius = _WINDOW_FRAMES // 2
+    means = np.empty(thresholds.shape, np.float32)
+    smoothed = np.empty(thresholds.shape, np.float32)
+
+    # The steps before frame 0 only fill the window.
+    for t in range(-2 * radius, len(quarter_luma)):
+        entering = reflect_index(t + radius, len(quarter_luma))
+        leaving = reflect_index(t - radius - 1, len(quarter_luma))
+        _add_unmarked_differences(quarter_luma[entering], decoded[entering], marks[entering], sums)
         if t > 0:
-            _add_errors(decoded[going], small[going], marks[going], sums)
+            _add_unmarked_differences(decoded[leaving], quarter_luma[leaving], marks[leaving], sums)
         if t < 0:
             continue
+
         for y in range(height):
             for x in range(width):
-                means[y, x] = np.rint(float32(sums[y, x]) * float32(1 / _FRAMES))
-        box_blur_3x3(means, blobs)
+                means[y, x] = np.rint(float32(sums[y, x]) * float32(1 / _WINDOW_FRAMES))
+        box_blur_3x3(means, smoothed)
         for y in range(height):
             for x in range(width):
-                blobs[y, x] *= blobs[y, x] / limits[y, x]
-        pool_to_cells(blobs, True, found[t])
+                smoothed[y, x] *= smoothed[y, x] / thresholds[y, x]
+        pool_to_cells(smoothed, True, out[t])
 
 
 @inner_kernel
-def _add_errors(first: np.ndarray, second: np.ndarray, marks: np.ndarray, sums: np.ndarray) -> None:
-    counts = np.empty(4 * marks.shape[1], np.int16)
+def _add_unmarked_differences(
+    first: np.ndarray, second: np.ndarray, marks: np.ndarray, sums: np.ndarray
+) -> None:
+    """Add ``first - second`` to int16 ``sums``, for the patches of one frame whose cells are not marked."""
+    is_unmarked = np.empty(4 * marks.shape[1], np.int16)
     for y in range(len(sums)):
+        # The flags of a row of patches are renewed at the top of each row of cells.
         for column in range(marks.shape[1] if y % 4 == 0 else 0):
             for k in range(4):
-                counts[4 * column + k] = not marks[y // 4, column]
+                is_unmarked[4 * column + k] = not marks[y // 4, column]
         for x in range(sums.shape[1]):
-            sums[y, x] += int16(int16(first[y, x]) - int16(second[y, x])) * counts[x]
+            sums[y, x] += int16(int16(first[y, x]) - int16(second[y, x])) * is_unmarked[x]

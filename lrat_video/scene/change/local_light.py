@@ -1,4 +1,12 @@
-"""Light that changes over a part of the scene: a lamp, headlights or a cloud's shadow."""
+"""Tell objects from light that changes over a part of the scene: a lamp, headlights or a cloud's shadow.
+
+``reduction.py`` calls this for each frame, in two steps. *Local light* is the difference from the still
+picture that most nearby cells have in common, and is always subtracted. Where it is strong but the scene's
+edges are still there, cells are *relit*: compared again with the still under a smooth gain.
+
+A *cell* is 16x16 pixels, and a *patch* 4x4, which is one sample of a quarter-size picture. An *energy* is a
+squared difference, in levels squared.
+"""
 
 import cv2
 import numpy as np
@@ -7,63 +15,91 @@ from ...base.jit import float32, int32, kernel
 from ..background import CELL
 from ..grid import cell_maxima, cell_means, interpolate_cells
 
-_CELLS = 5
-"""What most cells of a square of this side have in common is light."""
-_OTHER_LIGHT, _LEAST_AREA, _SAME_EDGES = 5.0**2, 0.03, 0.5
-"""Cells are relit if they have light of this energy, as this share of the picture has, and their edges and
-those around still correlate this well with the scene's. What hides the scene has edges of its own."""
-_AROUND, _FEW_GLINTS, _MOST_GLINTS = 5, 5.0**2, 16.0
-"""Another light brings its own shadows and glints. Energy counts less by as many times as the patches in a
-square of so many cells exceed this energy, up to this factor."""
-_BLACK, _GAINS = 16, (0.1, 8.0)
+# What most cells of a square of this side have in common is light.
+_LIGHT_WINDOW_CELLS = 5
+# A cell is in another light if its local light has more energy than this.
+_OTHER_LIGHT_ENERGY = 5.0**2
+# A frame is relit only if at least this share of its cells are.
+_MIN_RELIT_SHARE = 0.03
+# The edges in and around a relit cell correlate better than this with the still's. What hides the scene has
+# edges of its own.
+_MIN_EDGE_CORRELATION = 0.5
+
+# Another light brings its own shadows and glints. They are measured over a square of this many cells a side.
+_GLINT_WINDOW_CELLS = 5
+# Energy counts less by as many times as the worst patches there typically exceed this energy.
+_GLINT_ENERGY = 5.0**2
+# It counts less by at most this factor.
+_MAX_GLINT_FACTOR = 16.0
+
+# Levels that are added to a sample before a gain is measured or applied, so that ratios are steady near
+# black.
+_BLACK_OFFSET = 16
+# The lowest and the highest gain by which a still is relit.
+_GAIN_RANGE = (0.1, 8.0)
 
 
-def estimate_local_light(means: np.ndarray) -> np.ndarray:
-    """For each cell, from the mean difference in each."""
-    return cv2.medianBlur(means, _CELLS)
+def estimate_local_light(cell_differences: np.ndarray) -> np.ndarray:
+    """Return each cell's local light: a spatial median of (rows, columns) float32 mean differences."""
+    return cv2.medianBlur(cell_differences, _LIGHT_WINDOW_CELLS)
 
 
-def may_be_relit(lights: np.ndarray) -> np.ndarray:
-    """For each frame, from its cells' energies of light."""
-    return np.count_nonzero(lights > _OTHER_LIGHT, axis=(1, 2)) >= _LEAST_AREA * lights[0].size
-
-
-def find_relit_cells(light: np.ndarray, small: np.ndarray, still: np.ndarray) -> np.ndarray | None:
-    """From each cell's energy of light, and a frame and its still at quarter size. None if there are few."""
-    is_lit = light > _OTHER_LIGHT
-    a, b = _edges(small.astype(np.float32)), _edges(still)
-    both, own, its = (cv2.blur(cell_means(one), (3, 3)) for one in (a * b, a * a, b * b))
-    cells = (cv2.dilate(is_lit.view(np.uint8), np.ones((3, 3))) > 0) & (
-        both > _SAME_EDGES * np.sqrt(own * its)
+def may_be_relit(light_energies: np.ndarray) -> np.ndarray:
+    """Return whether each frame has enough cells in another light, from their squared local light."""
+    return (
+        np.count_nonzero(light_energies > _OTHER_LIGHT_ENERGY, axis=(1, 2))
+        >= _MIN_RELIT_SHARE * light_energies[0].size
     )
-    return cells if cells.mean() >= _LEAST_AREA else None
 
 
-def glint_factors(energy: np.ndarray, relit: np.ndarray) -> np.ndarray:
-    """For each cell, from each patch's energy against the relit still. A thing stands out of them."""
-    around = cv2.medianBlur(cell_maxima(energy) * relit, _AROUND) * relit
-    return (around / _FEW_GLINTS).clip(1, _MOST_GLINTS)
+def find_relit_cells(
+    light_energies: np.ndarray, quarter_frame: np.ndarray, quarter_still: np.ndarray
+) -> np.ndarray | None:
+    """Return the cells of one frame that show the same scene in another light, or None if there are few.
+
+    ``light_energies`` is each cell's squared local light. The other two are luma at quarter size.
+    """
+    is_lit = light_energies > _OTHER_LIGHT_ENERGY
+    frame_edges = _compressed_edges(quarter_frame.astype(np.float32))
+    still_edges = _compressed_edges(quarter_still)
+    covariance, frame_variance, still_variance = (
+        cv2.blur(cell_means(product), (3, 3))
+        for product in (frame_edges * still_edges, frame_edges * frame_edges, still_edges * still_edges)
+    )
+    is_near_light = cv2.dilate(is_lit.view(np.uint8), np.ones((3, 3))) > 0
+    is_relit = is_near_light & (covariance > _MIN_EDGE_CORRELATION * np.sqrt(frame_variance * still_variance))
+    return is_relit if is_relit.mean() >= _MIN_RELIT_SHARE else None
 
 
-def _edges(small: np.ndarray) -> np.ndarray:
-    """Flattened, so that a few strong ones do not decide."""
-    detail = small - cv2.blur(small, (5, 5))
+def glint_factors(patch_energies: np.ndarray, is_relit: np.ndarray) -> np.ndarray:
+    """Return the factor by which each cell's energy counts less, so that an object must stand out of glints.
+
+    ``patch_energies`` are measured against the relit still. The factor is 1 in cells that are not relit.
+    """
+    typical_peak = cv2.medianBlur(cell_maxima(patch_energies) * is_relit, _GLINT_WINDOW_CELLS) * is_relit
+    return (typical_peak / _GLINT_ENERGY).clip(1, _MAX_GLINT_FACTOR)
+
+
+def _compressed_edges(picture: np.ndarray) -> np.ndarray:
+    """Return the signed square root of a picture's fine detail, so that a few strong edges do not decide."""
+    detail = picture - cv2.blur(picture, (5, 5))
     return np.copysign(np.sqrt(np.abs(detail)), detail)
 
 
-def relight_still(still: np.ndarray, small_still: np.ndarray, small: np.ndarray) -> np.ndarray:
-    """One plane of the still, at either size, times the smooth gain that brings it to a frame."""
-    gains = estimate_local_light(cell_means((small + np.float32(_BLACK)) / (small_still + _BLACK))).clip(
-        *_GAINS
-    )
-    lit = np.empty_like(still)
-    _lit_by(still, interpolate_cells(gains, None, 4 if still.shape == small.shape else CELL), lit)
-    return lit
+def relight_still(still: np.ndarray, quarter_still: np.ndarray, quarter_frame: np.ndarray) -> np.ndarray:
+    """Return a plane of the still, at full or quarter size, under a smooth gain that matches a frame."""
+    ratios = (quarter_frame + np.float32(_BLACK_OFFSET)) / (quarter_still + _BLACK_OFFSET)
+    gains = estimate_local_light(cell_means(ratios)).clip(*_GAIN_RANGE)
+    relit = np.empty_like(still)
+    cell_side = 4 if still.shape == quarter_frame.shape else CELL
+    _apply_gains(still, interpolate_cells(gains, None, cell_side), relit)
+    return relit
 
 
 @kernel
-def _lit_by(still: np.ndarray, gains: np.ndarray, out: np.ndarray) -> None:
-    black = float32(_BLACK)
+def _apply_gains(still: np.ndarray, gains: np.ndarray, out: np.ndarray) -> None:
+    """Write each sample of an (H, W) still under its own gain to ``out``, rounded and clipped to 0..255."""
+    black = float32(_BLACK_OFFSET)
     for y in range(len(still)):
         for x in range(still.shape[1]):
             value = int32((float32(still[y, x]) + black) * gains[y, x] - black + float32(0.5))

@@ -1,6 +1,14 @@
-"""The energies that are unusual for a scene, and the marks that follow from them.
+"""Mark the cells of a coarse scene that do something unusual for them. No object detector has a say in this.
 
-Mark the cells that do something unusual for them. No detector has a say in this.
+The coarse analysis turns what is usual (``background_variance.py``) into ``ChangeThresholds``, and gives them
+to ``mark_changes`` with a chunk's statistics (``reduction.py``). The encoder keeps the marked cells at full
+size.
+
+- A *patch* is 4x4 pixels, a *square* is 3x3 patches, and a *cell* is 4x4 patches.
+- An *energy* is a mean squared difference from the background picture, in levels squared. A *smoothed energy*
+  is the square of the mean difference over a square, in which noise cancels.
+- A cell's *strength* is its energy over its threshold, where that is highest. Above 1, it is unusual.
+- ``min_square`` is a square's threshold where nothing ever moves. Many constants are multiples of it.
 """
 
 from typing import NamedTuple
@@ -23,36 +31,89 @@ from ..marks import bridge_time_gaps, densely_marked, dilate_marks, dilate_marks
 from .background_variance import UsualEnergies
 from .reduction import PatchStatistics
 
-# These were set on drive, dark_noise, yard, window, canoe and hall, and on things planted in the first two.
-_PATCH_TIMES, _SQUARE_TIMES, _BLOB_TIMES = 30.0, 7.0, 10.0
-"""Unusual is this many times the usual energy: in one patch, in a square of 3x3 patches, or in its mean."""
-_SQUARE_LEAST, _BLOB_LEAST = 0.22, 0.12
-"""However calm they usually are, those two need these shares of the energy that one patch needs."""
-_MOST_SQUARE = 110.0**2
-_GUSTS, WINDY_ENERGY = 2.6, 10.0**2
-"""Where about this much is usual, wind is the cause, and its gusts reach this many times further."""
-_AROUND, _WANDERING, _DAPPLED = 7, 2.0, 0.1
-"""Dappled light wanders, so each of a square of so many cells is allowed this many times the usual blob of
-all. That holds fully once it is this share of a square's least energy."""
-_ALIKE = 3.0
-"""A slow, faint thing would make itself usual, so a blob is held to this many times those around it."""
-_RIPPLING, _BROAD_TIMES, _BROAD_LEAST = 0.1, 22.0, 16.0
-"""Leaves and waves move, but keep their brightness: their blobs have under this share of their energy. There
-a cell's blobs are unusual at this many times the usual, and this many times a square's least energy."""
-WEAK_STRENGTH, _SOLID = 0.3, 3.0
-"""Of the limit: enough beside a mark; and what a gust seldom reaches."""
-_SOLID_SHARE, _DENSE = 0.15, (3, 0.6)
-"""Marks that hang together are a solid thing if this share of them are solid. So are those that fill this
-share of a square of this side, as a gust's are scattered."""
-_DIFFERS, _STANDS_OUT, _SOLID_FILL_CELLS = 0.4, 2.5, 2
-"""A cell differs at all from this share of a square's least energy. A solid thing spreads by this many cells
-over those that have so many times their usual energy."""
-_MOST_SPECK = 40.0
-"""Summed over its cells and frames, a speck has at most this many times a square's least energy."""
+# The thresholds, down to _MAX_SPECK_MULTIPLE, were set on the clips drive, dark_noise, yard, window, canoe
+# and hall, and on things planted in the first two.
+
+# Unusual is this many times the usual energy: in one patch, in a square, and in the smoothed energy.
+_PATCH_MULTIPLE = 30.0
+_SQUARE_MULTIPLE = 7.0
+_SMOOTHED_MULTIPLE = 10.0
+# However calm they usually are, the last two need these shares of the least energy that one patch needs.
+_MIN_SQUARE_SHARE = 0.22
+_MIN_SMOOTHED_SHARE = 0.12
+# However restless it usually is, a square with more energy than this is unusual.
+_MAX_SQUARE_THRESHOLD = 110.0**2
+# Where about this much energy is usual, wind is the cause.
+WINDY_ENERGY = 10.0**2
+# Its gusts reach this many times further.
+_GUST_MULTIPLE = 2.6
+
+# A cell's surroundings are this many cells a side.
+_SURROUNDINGS_CELLS = 7
+# Dappled light wanders, so each patch is allowed this many times the usual smoothed energy of its
+# surroundings.
+_WANDERING_MULTIPLE = 2.0
+# For the smoothed threshold, that holds fully once the surroundings have this share of min_square.
+_DAPPLED_SHARE = 0.1
+# A slow, faint thing would make itself usual, so a smoothed energy is held to this many times the
+# surroundings'.
+_MAX_SURROUNDINGS_MULTIPLE = 3.0
+
+# Leaves and waves move but keep their brightness. A cell ripples so if its usual smoothed energy is under
+# this share of its usual energy.
+_RIPPLING_SHARE = 0.1
+# Such a cell's smoothed energy is unusual at this many times the usual, and this many times min_square.
+_RIPPLING_MULTIPLE = 22.0
+_MIN_RIPPLING_MULTIPLE = 16.0
+
+# The strength that is enough beside a mark.
+WEAK_STRENGTH = 0.3
+# A strength that a gust seldom reaches.
+_SOLID_STRENGTH = 3.0
+# Marks that hang together are a solid thing if this share of them have that strength.
+_SOLID_SHARE = 0.15
+# So are marks that fill this share of a window of this many cells a side, because a gust's are scattered.
+_DENSE_SHARE = 0.6
+_DENSE_WINDOW_CELLS = 3
+# A cell differs from the background at all from this share of min_square.
+_DIFFERS_SHARE = 0.4
+# It stands out if it also has this many times its usual energy.
+_STANDS_OUT_MULTIPLE = 2.5
+# A solid thing spreads by this many cells over those that stand out.
+_SOLID_FILL_CELLS = 2
+# Summed over its cells and frames, a speck has at most this many times min_square.
+_MAX_SPECK_MULTIPLE = 40.0
+
+# A frame whose calmest quarter has more strength than this is noisier than most, as a keyframe may be.
+_TYPICAL_STRENGTH = 0.1
+# Its thresholds rise in proportion, by up to this factor, unless all of it is unusual.
+_MAX_NOISY_FRAME_FACTOR = 4.0
+# Someone lingers in a cell that is marked for this share of the time. What seems usual there is theirs.
+_OCCUPIED_SHARE = 0.3
+# Local light of this many times min_square is unusual, however restless the scene.
+_UNUSUAL_LIGHT_MULTIPLE = 8.0
+# Marks spread by this many cells over such light, which may be a flat thing's middle.
+_FLAT_FILL_CELLS = 2
+# The rows and columns of cells around a watched one that may hold a clock's slower digits.
+_TEXT_LINE_CELLS = (1, 9)
+# There, this share of a patch's threshold is enough.
+_TEXT_LINE_SHARE = 0.25
+# Gaps of up to this many frames between a cell's marks are marked too.
+_MAX_GAP_FRAMES = 4
+# A marked cell is in motion if a patch changes by this share of min_square from one frame to the next.
+_MOTION_SHARE = 0.2
+# Frames that a thread measures at a time.
+_BATCH_FRAMES = 32
 
 
 class CellMeasurements(NamedTuple):
-    """For each cell of some frames: how many times its limit it has, its mean and peak energy, its blobs."""
+    """What is measured of each cell in some frames, as (T, rows, columns) float32 arrays.
+
+    Attributes:
+        strengths: How many times its threshold the cell has.
+        energies, peak_energies: The mean and the maximum of its patches' energies.
+        smoothed_energies: The mean of their smoothed energies.
+    """
 
     strengths: np.ndarray
     energies: np.ndarray
@@ -61,12 +122,16 @@ class CellMeasurements(NamedTuple):
 
 
 class ChangeThresholds(NamedTuple):
-    """For each patch, the energy that is unusual in it alone, in the square around it, and in its mean.
+    """The energies from which each part of a scene is unusual. Arrays are (rows, columns).
 
     Attributes:
-        broad: For each cell, a limit on its blobs where leaves or waves hide all else; elsewhere none.
-        usual: For each cell, its usual energy.
-        least: A square's limit where nothing ever stirs.
+        patch: For each patch, the threshold on its own energy.
+        square: For each patch, the threshold on the mean energy of the square around it.
+        smoothed: For each patch, the threshold on its smoothed energy.
+        rippling_cell: For each cell, the threshold on its smoothed energy where leaves or waves hide all
+            else. Elsewhere it is infinite.
+        usual_cell_energies: For each cell, its usual energy.
+        min_square: A square's threshold where nothing ever moves.
     """
 
     patch: np.ndarray
@@ -78,50 +143,70 @@ class ChangeThresholds(NamedTuple):
 
     @classmethod
     def from_usual_energies(cls, usual: UsualEnergies, threshold: float) -> "ChangeThresholds":
-        """``threshold`` is the rms difference over a patch from which a change can count."""
-        least = _SQUARE_LEAST * threshold**2
-        around = interpolate_cells(
-            cv2.blur(cell_means(usual.smoothed_energies), (_AROUND, _AROUND)), usual.smoothed_energies.shape
-        )
-        squares, blobs = (cv2.dilate(one, np.ones((3, 3))) for one in usual)
-        squares = np.maximum(squares, _WANDERING * around)
-        dapples = _WANDERING * around * np.minimum(around / (_DAPPLED * least), 1)
-        blobs = np.maximum(np.minimum(blobs, _ALIKE * around), dapples)
-        gusts = 1 + (_GUSTS - 1) * np.clip(squares / WINDY_ENERGY - 0.25, 0, 1)
-        cells, nearby = cell_means(usual.energies), cv2.blur(cell_means(usual.smoothed_energies), (3, 3))
-        is_rippling = (cells > least) & (nearby < _RIPPLING * cv2.blur(cells, (3, 3)))
-        return cls(
-            np.maximum(_PATCH_TIMES * usual.energies, threshold**2, dtype=np.float32),
-            np.clip(_SQUARE_TIMES * gusts * squares, least, max(_MOST_SQUARE, least), dtype=np.float32),
-            np.maximum(_BLOB_TIMES * gusts * blobs, _BLOB_LEAST * threshold**2, dtype=np.float32),
-            np.where(is_rippling, np.maximum(_BROAD_TIMES * nearby, _BROAD_LEAST * least), np.inf),
-            cells,
-            least,
+        """Derive the thresholds. ``threshold`` is the least rms difference over a patch that counts."""
+        min_square = _MIN_SQUARE_SHARE * threshold**2
+        surroundings = interpolate_cells(
+            cv2.blur(cell_means(usual.smoothed_energies), (_SURROUNDINGS_CELLS, _SURROUNDINGS_CELLS)),
+            usual.smoothed_energies.shape,
         )
 
-    def measure(self, reduced: PatchStatistics, times: slice = slice(None)) -> CellMeasurements:
-        found = CellMeasurements(*np.empty((4, *reduced.light_energies[times].shape), np.float32))
-        _measure(reduced.energies[times], reduced.smoothed_energies[times], self.patch, self.square, *found)
-        broad = np.square(np.sqrt(found.smoothed_energies) + np.sqrt(reduced.light_energies[times]))
-        np.maximum(found.strengths, broad / self.rippling_cell, out=found.strengths)
-        return found
+        # Each patch is allowed what is usual next to it, and what wandering light may bring.
+        squares, smoothed = (cv2.dilate(energies, np.ones((3, 3))) for energies in usual)
+        squares = np.maximum(squares, _WANDERING_MULTIPLE * surroundings)
+        dapples = (
+            _WANDERING_MULTIPLE * surroundings * np.minimum(surroundings / (_DAPPLED_SHARE * min_square), 1)
+        )
+        smoothed = np.maximum(np.minimum(smoothed, _MAX_SURROUNDINGS_MULTIPLE * surroundings), dapples)
+        gusts = 1 + (_GUST_MULTIPLE - 1) * np.clip(squares / WINDY_ENERGY - 0.25, 0, 1)
+
+        cell_energies = cell_means(usual.energies)
+        cell_smoothed = cv2.blur(cell_means(usual.smoothed_energies), (3, 3))
+        is_rippling = (cell_energies > min_square) & (
+            cell_smoothed < _RIPPLING_SHARE * cv2.blur(cell_energies, (3, 3))
+        )
+        rippling = np.maximum(_RIPPLING_MULTIPLE * cell_smoothed, _MIN_RIPPLING_MULTIPLE * min_square)
+
+        max_square = max(_MAX_SQUARE_THRESHOLD, min_square)
+        min_smoothed = _MIN_SMOOTHED_SHARE * threshold**2
+        return cls(
+            patch=np.maximum(_PATCH_MULTIPLE * usual.energies, threshold**2, dtype=np.float32),
+            square=np.clip(_SQUARE_MULTIPLE * gusts * squares, min_square, max_square, dtype=np.float32),
+            smoothed=np.maximum(_SMOOTHED_MULTIPLE * gusts * smoothed, min_smoothed, dtype=np.float32),
+            rippling_cell=np.where(is_rippling, rippling, np.inf),
+            usual_cell_energies=cell_energies,
+            min_square=min_square,
+        )
+
+    def measure(self, statistics: PatchStatistics, times: slice = slice(None)) -> CellMeasurements:
+        """Measure each cell of these frames against the thresholds."""
+        cells = CellMeasurements(*np.empty((4, *statistics.light_energies[times].shape), np.float32))
+        _measure_cells(
+            statistics.energies[times], statistics.smoothed_energies[times], self.patch, self.square, *cells
+        )
+        # In a rippling cell, the local light that was taken out counts too.
+        with_light = np.square(np.sqrt(cells.smoothed_energies) + np.sqrt(statistics.light_energies[times]))
+        np.maximum(cells.strengths, with_light / self.rippling_cell, out=cells.strengths)
+        return cells
 
     def differs_from_background(self, energies: np.ndarray) -> np.ndarray:
-        return energies > _DIFFERS * self.min_square
+        """Return whether cells with these energies differ at all, however usual that is for them."""
+        return energies > _DIFFERS_SHARE * self.min_square
 
     def drop_specks(self, marks: np.ndarray, energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The marks that are left, and a number for each group."""
-        return remove_specks(marks, energies, _MOST_SPECK * self.min_square)
+        """Return the marks without specks of noise, and an array that labels their connected groups."""
+        return remove_specks(marks, energies, _MAX_SPECK_MULTIPLE * self.min_square)
 
     def mark_cells(self, strengths: np.ndarray, energies: np.ndarray) -> np.ndarray:
-        """From those of (T, rows, columns) cells. A thing is taken whole, with its fainter parts."""
-        sure, groups = self.drop_specks(strengths > 1, energies)
-        votes = np.bincount(groups[sure], (strengths[sure] > _SOLID) - _SOLID_SHARE, groups.max() + 1)
-        solid, differs = (
-            sure & ((votes >= 0)[groups] | densely_marked(sure, *_DENSE)),
-            self.differs_from_background(energies),
+        """Return the marks for (T, rows, columns) cells. A thing is taken whole, with its fainter parts."""
+        sure, labels = self.drop_specks(strengths > 1, energies)
+        # A group's votes add up to zero or more if enough of its marks have a solid thing's strength.
+        votes = np.bincount(
+            labels[sure], (strengths[sure] > _SOLID_STRENGTH) - _SOLID_SHARE, labels.max() + 1
         )
-        stands_out = differs & (energies > _STANDS_OUT * self.usual_cell_energies)
+        solid = sure & ((votes >= 0)[labels] | densely_marked(sure, _DENSE_WINDOW_CELLS, _DENSE_SHARE))
+
+        differs = self.differs_from_background(energies)
+        stands_out = differs & (energies > _STANDS_OUT_MULTIPLE * self.usual_cell_energies)
         marks = (
             sure
             | (dilate_marks(sure) & (strengths > WEAK_STRENGTH) & stands_out)
@@ -134,54 +219,45 @@ class ChangeThresholds(NamedTuple):
 
 
 @kernel
-def _measure(
+def _measure_cells(
     energies: np.ndarray,
-    blobs: np.ndarray,
-    patch: np.ndarray,
-    square: np.ndarray,
+    smoothed_energies: np.ndarray,
+    patch_thresholds: np.ndarray,
+    square_thresholds: np.ndarray,
     strengths: np.ndarray,
     means: np.ndarray,
     peaks: np.ndarray,
-    broad: np.ndarray,
+    smoothed_means: np.ndarray,
 ) -> None:
-    ratios = np.empty(patch.shape, np.float32)
+    """Pool (T, rows, columns) uint16 patch energies into the last four arrays: ``CellMeasurements``."""
+    ratios = np.empty(patch_thresholds.shape, np.float32)
     for t in range(len(energies)):
-        own = energies[t]
-        box_blur_3x3(own, ratios)
-        for y in range(len(own)):
-            for x in range(own.shape[1]):
-                ratios[y, x] = fast_max(float32(own[y, x]) / patch[y, x], ratios[y, x] / square[y, x])
+        frame = energies[t]
+        # ``ratios`` first holds each square's mean energy, and then each patch's strength.
+        box_blur_3x3(frame, ratios)
+        for y in range(len(frame)):
+            for x in range(frame.shape[1]):
+                ratios[y, x] = fast_max(
+                    float32(frame[y, x]) / patch_thresholds[y, x], ratios[y, x] / square_thresholds[y, x]
+                )
         pool_to_cells(ratios, True, strengths[t])
-        pool_to_cells(own, False, means[t])
-        pool_to_cells(own, True, peaks[t])
-        pool_to_cells(blobs[t], False, broad[t])
-
-
-_TYPICAL, _MOST_PULSE = 0.1, 4.0
-"""A frame whose calmest quarter is above this share of its limit is noisier than most, as a keyframe may be.
-Its limits rise with that, by up to this factor, unless all of it is unusual."""
-_OCCUPIED = 0.3
-"""Someone lingers in a cell that is marked for this share of the time. What seems usual there is theirs."""
-_LIT = 8.0
-"""Light of this many times a square's least energy is unusual, however restless the scene."""
-_LINE, _BESIDE = (1, 9), 0.25
-"""So many cells around a watched one may hold a clock's slower digits. There this share of a limit counts."""
-_GAP, _FILLING = 4, 2
-"""Marks this many frames apart are joined. They spread by this many cells over a flat thing's middle."""
-_STIRRING = 0.2
-"""Of a square's least energy: the change in one patch from which a mark stirs."""
-_BATCH = 32
+        pool_to_cells(frame, False, means[t])
+        pool_to_cells(frame, True, peaks[t])
+        pool_to_cells(smoothed_energies[t], False, smoothed_means[t])
 
 
 class ChangeMarks(NamedTuple):
-    """Arrays are (T, rows, columns) of cells.
+    """A chunk's marks, with what the encoder needs to check them. Arrays are (T, rows, columns) of cells.
 
     Attributes:
         marks: What must be kept at full size.
-        lit: What would be unusual, were it not taken for light. It may be a large, flat thing.
-        energies: The mean square of each cell's difference from the lit still.
-        glints: As in ``PatchStatistics``.
-        stirs: For each frame, whether a cell that is or was marked has changed since the one before.
+        taken_for_light: What would be unusual, were it not taken for local light. It may be a large, flat
+            thing.
+        energies: Each cell's energy, local light included.
+        thresholds: Those by which the marks were made.
+        glint_factors: As in ``PatchStatistics``.
+        has_marked_motion: (T,); whether a cell that is marked in this frame, or in one next to it, has
+            changed since the frame before.
     """
 
     marks: np.ndarray
@@ -193,39 +269,60 @@ class ChangeMarks(NamedTuple):
 
     @property
     def tolerated_error(self) -> np.ndarray:
-        """(rows, columns); the mean square that noise or leaves may well leave in each cell."""
+        """The mean square error that noise or leaves may well leave in each cell, as (rows, columns)."""
         return WEAK_STRENGTH * cell_means(self.thresholds.square)
 
 
 def mark_changes(
-    reduced: PatchStatistics,
-    limits: ChangeThresholds,
-    watched: np.ndarray,
-    windy: np.ndarray,
+    statistics: PatchStatistics,
+    thresholds: ChangeThresholds,
+    is_watched: np.ndarray,
+    was_windy: np.ndarray,
     workers: Workers,
 ) -> ChangeMarks:
-    """``watched`` cells are marked whenever they differ at all. ``windy`` ones were restless before."""
+    """Mark the cells of a chunk that must be kept at full size.
 
-    def measure(first: int) -> CellMeasurements:
-        found = limits.measure(reduced, slice(first, first + _BATCH))
-        calm = frame_quantiles(found.strengths, 0.25, _TYPICAL)
-        found.strengths[:] /= np.where(calm < 1, np.minimum(calm / _TYPICAL, _MOST_PULSE), 1)
-        return found
+    Args:
+        is_watched: (rows, columns) bool; the cells that are marked whenever they differ at all, as a clock's.
+        was_windy: The same for cells that were restless before. Frequent marks there are not someone
+            lingering.
+    """
 
-    parts = workers.map(measure, range(0, len(reduced.light_energies), _BATCH))
-    strengths, energies, peaks, _ = map(np.concatenate, zip(*parts, strict=True))
-    marks = limits.mark_cells(strengths, energies)
-    occupied = (marks.mean(axis=0) > _OCCUPIED) & ~windy
-    marks |= (watched | occupied) & limits.differs_from_background(energies)
-    marks |= watched & (peaks > limits.min_square)  # A thin, pale stroke.
-    beside = cv2.dilate(watched.view(np.uint8), np.ones(_LINE)) > 0
-    marks |= beside & (peaks > _BESIDE * cell_maxima(limits.patch))
-    lit = reduced.light_energies > np.minimum(cell_means(limits.square), _LIT * limits.min_square)
-    for _ in range(_FILLING):
-        marks |= lit & dilate_marks_spatially(marks)
-    marks = bridge_time_gaps(marks, _GAP)
-    stirs = (
-        dilate_marks(marks, (0,))
-        & (cell_maxima(reduced.frame_difference_energies) > _STIRRING * limits.min_square)
-    ).any(axis=(1, 2))
-    return ChangeMarks(marks, lit, energies + reduced.light_energies, limits, reduced.glint_factors, stirs)
+    def measure_batch(first: int) -> CellMeasurements:
+        cells = thresholds.measure(statistics, slice(first, first + _BATCH_FRAMES))
+        calm = frame_quantiles(cells.strengths, 0.25, _TYPICAL_STRENGTH)
+        cells.strengths[:] /= np.where(
+            calm < 1, np.minimum(calm / _TYPICAL_STRENGTH, _MAX_NOISY_FRAME_FACTOR), 1
+        )
+        return cells
+
+    batches = workers.map(measure_batch, range(0, len(statistics.light_energies), _BATCH_FRAMES))
+    strengths, energies, peaks, _ = map(np.concatenate, zip(*batches, strict=True))
+    marks = thresholds.mark_cells(strengths, energies)
+
+    # Less is enough where someone lingers, and in and beside a clock.
+    is_occupied = (marks.mean(axis=0) > _OCCUPIED_SHARE) & ~was_windy
+    marks |= (is_watched | is_occupied) & thresholds.differs_from_background(energies)
+    marks |= is_watched & (peaks > thresholds.min_square)  # A thin, pale stroke.
+    is_on_text_line = cv2.dilate(is_watched.view(np.uint8), np.ones(_TEXT_LINE_CELLS)) > 0
+    marks |= is_on_text_line & (peaks > _TEXT_LINE_SHARE * cell_maxima(thresholds.patch))
+
+    # The middle of a large, flat thing passes for local light, so fill it in from its marked edges.
+    light_threshold = np.minimum(
+        cell_means(thresholds.square), _UNUSUAL_LIGHT_MULTIPLE * thresholds.min_square
+    )
+    taken_for_light = statistics.light_energies > light_threshold
+    for _ in range(_FLAT_FILL_CELLS):
+        marks |= taken_for_light & dilate_marks_spatially(marks)
+    marks = bridge_time_gaps(marks, _MAX_GAP_FRAMES)
+
+    is_moving = cell_maxima(statistics.frame_difference_energies) > _MOTION_SHARE * thresholds.min_square
+    has_marked_motion = (dilate_marks(marks, (0,)) & is_moving).any(axis=(1, 2))
+    return ChangeMarks(
+        marks=marks,
+        taken_for_light=taken_for_light,
+        energies=energies + statistics.light_energies,
+        thresholds=thresholds,
+        glint_factors=statistics.glint_factors,
+        has_marked_motion=has_marked_motion,
+    )

@@ -1,4 +1,12 @@
-"""Split a run of frames into scene and objects, for each cell of each frame."""
+"""Split a chunk into scene and objects, for each 16x16 cell of each frame, when the scene is coded in full.
+
+The encoder calls ``separate_objects`` once it has the chunk's still picture. Its plan then gives the marked
+cells to H.264, and the rest to the low-rank layer.
+
+The *lit still* is the still under each frame's gain and offset. An *energy* is a squared difference from it.
+A cell's *strength* is the mean energy of its worst 4x4 patch, or a multiple of the whole cell's if that is
+more. A cell *wavers* if it changes finely or quickly, as leaves, water, noise or shaking do.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -19,35 +27,54 @@ from ..background import (
 from ..grid import marked_indices
 from ..marks import bridge_time_gaps, dilate_marks
 
-_OUTLIER = 5.0
-"""An object's patch has this many times the energy that its cell has when calm."""
+# A change that fills a cell counts at this share of the mean energy that one patch needs.
+_WHOLE_CELL_SHARE = 0.2
+# In a black cell, the threshold is this share of that in good light.
+_DARK_THRESHOLD_SHARE = 0.6
+# The share rises by one for this many levels of brightness, until it is 1.
+_BRIGHTNESS_LEVELS = 160
+
+# A cell's calm strength is this quantile of its strengths in this many frames.
 _CALM_QUANTILE = 0.2
-_FAINT = 0.45
-"""Beside a sure mark, this share of the threshold's energy is enough."""
-_STRONG = 16.0
-"""Times the energy from which a cell is marked."""
-_WHOLE_CELL = 0.2
-"""A change that fills a cell counts at this share of the energy that one patch needs."""
-_GAP = 4
-"""Marks this many frames apart are joined: a cell that is let go and taken up again costs more."""
-_ASTIR, _RESTLESS = 0.1, 0.3
-"""A cell may waver if even when calm it has this share of the threshold's energy. It is restless if it
-then passes the threshold in this share of the frames."""
-_BROAD, _QUICK, _SHAKING = 0.55, 0.12, 0.6
-"""Shares of a cell's energy: in 4x4 means, for a broad change; from frame to frame, for a fine change or
-a broad one to be wavering. They part the squares where low rank beat x264 on ten clips from the rest."""
+_CALM_SAMPLES = 48
+# In a wavering cell, an object has this many times the calm strength.
+_OUTLIER_MULTIPLE = 5.0
+# Beside a sure mark, this share of a cell's limit is enough, with this multiple of its calm strength.
+_FAINT_SHARE = 0.45
+_FAINT_OUTLIER_MULTIPLE = 0.6 * _OUTLIER_MULTIPLE
+# A cell has changed strongly at this many times its limit.
+_STRONG_MULTIPLE = 16.0
+# Gaps of up to this many frames are marked too: a cell that is let go and taken up again costs more.
+_MAX_GAP_FRAMES = 4
+
+# A cell may waver only if, even when calm, it has this share of the threshold's energy.
+_MIN_WAVERING_SHARE = 0.1
+# Wavering is judged on this many pairs of consecutive frames.
+_WAVERING_SAMPLES = 24
+# The next three part the squares where low rank beat x264, on ten clips, from the rest.
+# A change is broad if more than this share of its energy is in the means of 4x4 pixels. Otherwise it is fine.
+_BROAD_SHARE = 0.55
+# A fine change wavers if its energy from frame to frame is more than this share of its energy.
+_FINE_JITTER_SHARE = 0.12
+# A broad change needs this share.
+_BROAD_JITTER_SHARE = 0.6
+# A wavering cell is restless if it passes the threshold, with no object in it, in this share of the frames.
+_RESTLESS_SHARE = 0.3
 
 
 class Separation(NamedTuple):
-    """Arrays are (T, rows, columns) or, of the whole run, (rows, columns).
+    """Which cells of a chunk hold objects, and which are restless scene.
 
     Attributes:
-        stills, lights: For each plane, the still picture and each frame's gain and offset on it.
-        objects: Where something stands out from the lit still, and from how its cell usually varies.
-        restless: Cells that are seldom at rest, such as leaves, water or all of a shaking picture.
-        changed: Where anything differs from the lit still by the threshold, restless or not.
-        strong: Where it differs by far more.
-        energies: For each plane, the squared difference from the lit still in each cell.
+        stills: Each plane's still picture.
+        lighting: For each plane, (T, 2); each frame's gain and offset on the still.
+        objects: (T, rows, columns) bool; where something stands out from the lit still, and from how its cell
+            usually varies.
+        restless: (rows, columns) bool; the cells that are seldom at rest, such as leaves, water or all of a
+            shaking picture.
+        changed: (T, rows, columns) bool; where anything differs by the threshold, restless or not.
+        strongly_changed: The same, where it differs by far more.
+        energies: For each plane, (T, rows, columns) float32; the sum of the energies in each cell.
     """
 
     stills: Sequence[np.ndarray]
@@ -62,71 +89,105 @@ class Separation(NamedTuple):
 def separate_objects(
     planes: Sequence[np.ndarray], stills: Sequence[np.ndarray], threshold: float
 ) -> Separation:
-    """``threshold`` is the rms difference over a 4x4 patch from which a change counts, in good light."""
-    lights = [fit_gain_and_offset(plane, still) for plane, still in zip(planes, stills, strict=True)]
+    """Compare a chunk's (T, H, W) uint8 planes with their stills, and mark the cells that hold objects.
+
+    ``threshold`` is the rms difference over a patch from which a change counts, in levels and in good light.
+    """
+    lighting = [fit_gain_and_offset(plane, still) for plane, still in zip(planes, stills, strict=True)]
     shape = len(planes[0]), *(-(-length // CELL) for length in stills[0].shape)
-    strength, energies = np.zeros(shape, np.float32), []
-    for number, (plane, still, light) in enumerate(zip(planes, stills, lights, strict=True)):
-        side, peaks = CELL >> (number > 0), np.zeros(shape, np.float32)
+    strength = np.zeros(shape, np.float32)
+    energies = []
+    for plane_index, (plane, still, light) in enumerate(zip(planes, stills, lighting, strict=True)):
+        side = CELL if plane_index == 0 else CELL // 2
+        peaks = np.zeros(shape, np.float32)
         energies.append(np.zeros(shape, np.float32))
         measure_cell_energies(plane, still, lighting_to_fixed_point(light), side, peaks, energies[-1])
         np.maximum(
-            strength, np.maximum(peaks / PATCH**2, energies[-1] / (_WHOLE_CELL * side**2)), out=strength
+            strength, np.maximum(peaks / PATCH**2, energies[-1] / (_WHOLE_CELL_SHARE * side**2)), out=strength
         )
+
+    # Smaller changes count in the dark.
     brightness = cv2.resize(stills[0], shape[:0:-1], interpolation=cv2.INTER_AREA)
-    least = (threshold * np.clip(0.6 + brightness / np.float32(160), None, 1)) ** 2
-    changed = strength > least
-    calm = np.quantile(strength[evenly_spaced_indices(len(strength), 48)], _CALM_QUANTILE, axis=0).astype(
-        np.float32
-    )
-    wavers = _wavering(planes[0], stills[0], lights[0], changed.any(axis=0) & (calm > _ASTIR * least))
+    threshold_share = np.clip(_DARK_THRESHOLD_SHARE + brightness / np.float32(_BRIGHTNESS_LEVELS), None, 1)
+    min_strength = (threshold * threshold_share) ** 2
+    changed = strength > min_strength
+
+    # In a wavering cell, an object must also stand out from what the cell does when it is calm.
+    times = evenly_spaced_indices(len(strength), _CALM_SAMPLES)
+    calm = np.quantile(strength[times], _CALM_QUANTILE, axis=0).astype(np.float32)
+    may_waver = changed.any(axis=0) & (calm > _MIN_WAVERING_SHARE * min_strength)
+    wavers = _find_wavering(planes[0], stills[0], lighting[0], may_waver)
     usual = np.where(wavers, calm, 0)
-    limit = np.maximum(least, _OUTLIER * usual)
+    limit = np.maximum(min_strength, _OUTLIER_MULTIPLE * usual)
+
     sure = strength > limit
-    objects = sure | (dilate_marks(sure) & (strength > np.maximum(_FAINT * limit, 0.6 * _OUTLIER * calm)))
-    objects = bridge_time_gaps(objects, _GAP)
-    restless = wavers & ((changed & ~objects).mean(axis=0) > _RESTLESS)
-    return Separation(stills, lights, objects, restless, changed, strength > _STRONG * limit, energies)
+    faint_limit = np.maximum(_FAINT_SHARE * limit, _FAINT_OUTLIER_MULTIPLE * calm)
+    objects = sure | (dilate_marks(sure) & (strength > faint_limit))
+    objects = bridge_time_gaps(objects, _MAX_GAP_FRAMES)
+    restless = wavers & ((changed & ~objects).mean(axis=0) > _RESTLESS_SHARE)
+    return Separation(
+        stills=stills,
+        lighting=lighting,
+        objects=objects,
+        restless=restless,
+        changed=changed,
+        strongly_changed=strength > _STRONG_MULTIPLE * limit,
+        energies=energies,
+    )
 
 
-def _wavering(luma: np.ndarray, still: np.ndarray, light: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Which of these cells change finely or quickly, as leaves, water, noise or shaking do."""
-    rows, columns = np.nonzero(cells)
+def _find_wavering(
+    luma: np.ndarray, still: np.ndarray, light: np.ndarray, candidates: np.ndarray
+) -> np.ndarray:
+    """Return which of the (rows, columns) candidate cells waver. Every second pixel each way is looked at."""
+    rows, columns = np.nonzero(candidates)
     ys = np.minimum(CELL * rows[:, None] + np.arange(1, CELL, 2), len(still) - 1)[:, :, None]
     xs = np.minimum(CELL * columns[:, None] + np.arange(1, CELL, 2), still.shape[1] - 1)[:, None, :]
-    times, places = evenly_spaced_indices(max(len(luma) - 1, 1), 24), ys * still.shape[1] + xs
-    now, then = (
-        np.stack([luma[t].take(places) - (light[t, 0] * still.take(places) + light[t, 1]) for t in frames])
+    times = evenly_spaced_indices(max(len(luma) - 1, 1), _WAVERING_SAMPLES)
+    pixels = ys * still.shape[1] + xs
+
+    # The differences from the lit still at those times and one frame later, as (times, cells, 8, 8).
+    current, following = (
+        np.stack([luma[t].take(pixels) - (light[t, 0] * still.take(pixels) + light[t, 1]) for t in frames])
         for frames in (times, np.minimum(times + 1, len(luma) - 1))
     )
-    broad = now[:, :, ::2] + now[:, :, 1::2]
-    broad = (broad[..., ::2] + broad[..., 1::2]) / 4
-    energy, broad, jitter = (
-        np.median(np.square(one).mean(axis=(2, 3)), axis=0) for one in (now, broad, now - then)
+    means = current[:, :, ::2] + current[:, :, 1::2]
+    means = (means[..., ::2] + means[..., 1::2]) / 4
+    energy, broad_energy, jitter = (
+        np.median(np.square(values).mean(axis=(2, 3)), axis=0)
+        for values in (current, means, current - following)
     )
-    found = np.zeros(cells.shape, bool)
-    found[rows, columns] = jitter > np.where(broad > _BROAD * energy, _SHAKING, _QUICK) * energy
-    return found
+
+    jitter_share = np.where(broad_energy > _BROAD_SHARE * energy, _BROAD_JITTER_SHARE, _FINE_JITTER_SHARE)
+    wavers = np.zeros(candidates.shape, bool)
+    wavers[rows, columns] = jitter > jitter_share * energy
+    return wavers
 
 
 @contextmanager
 def objects_replaced_by_background(
     planes: Sequence[np.ndarray], separation: Separation, marks: np.ndarray
 ) -> Iterator[None]:
-    """Within the block, the marked cells of the planes show the lit still. A copy would be as large again."""
-    places, kept = marked_indices(marks), []
-    for number, (still, light) in enumerate(
+    """Make the marked cells of the planes show the lit still, until the ``with`` block ends.
+
+    The planes are changed in place, because a copy would take as much memory again. They may be luma alone.
+    """
+    cell_indices = marked_indices(marks)
+    saved = []
+    for plane_index, (still, light) in enumerate(
         zip(separation.stills[: len(planes)], separation.lighting, strict=False)
     ):
-        side = CELL >> (number > 0)
-        kept.append(np.empty((len(places), side, side), np.uint8))
+        side = CELL if plane_index == 0 else CELL // 2
+        saved.append(np.empty((len(cell_indices), side, side), np.uint8))
         swap_cells_with_background(
-            planes[number], still, lighting_to_fixed_point(light), places, kept[-1], False
+            planes[plane_index], still, lighting_to_fixed_point(light), cell_indices, saved[-1], False
         )
     try:
         yield
     finally:
         for plane, still, light, cells in zip(
-            planes, separation.stills, separation.lighting, kept, strict=False
+            planes, separation.stills, separation.lighting, saved, strict=False
         ):
-            swap_cells_with_background(plane, still, lighting_to_fixed_point(light), places, cells, True)
+            swap_cells_with_background(
+                plane, still, lighting_to_fixed_point(light), cell_indices, cells, True
+            )

@@ -1,6 +1,12 @@
-"""Find a clock where the scene is restless, so that its changes never pass for those of leaves or noise.
+"""Find the cells of a coarse scene whose changes must never pass for those of leaves or noise.
 
-What stirs by itself in calm surroundings is no scene: it may be a clock, or someone who sits there.
+There are two kinds: an on-screen display, such as the camera's clock, where the scene is restless; and a spot
+that moves by itself in calm surroundings, which may be a clock or someone who sits there. The coarse analysis
+looks for both in each chunk, and ``marking.py`` marks such *watched* cells whenever they differ at all.
+
+A *patch* is 4x4 pixels, and a *cell* 4x4 patches. An *energy* is a mean squared difference, in levels
+squared. A patch's *usual* energy is from ``background_variance.py``. *Ink* is the level in which text is
+drawn: a cell's brightest or its darkest.
 """
 
 import cv2
@@ -12,154 +18,229 @@ from ..background import CELL, evenly_spaced_indices
 from ..grid import cell_maxima, cell_means, marked_indices, repeat_cells
 from ..marks import dilate_marks_spatially
 
-_RESTLESS = 8.0**2
-"""Where less is usual, a digit's change is unusual anyway."""
-_STEP, _ALONE, _TICK_SLACK = 45.0**2, 10.0, 0.1
-"""A digit changes by this energy, this many times that of the frames around, and this near each second."""
-_TICKING = 0.55
-"""A digit that ticks is seen to do so in this share of the seconds."""
-_LINE, _EDGE = (1, 25), 0.1
-"""So many cells around a digit that ticks, and in this share of the picture at its top or bottom, one step is
-taken for another digit's."""
-_APART, _SURROUNDINGS, _LEAST_APART = 6.0, (5, 15), 18.0**2
-"""There a digit may also change in every frame. It then has this many times the usual energy of so many cells
-around it, and at least this energy."""
-_TALLEST = 0.07
-"""Of the picture's height."""
-_SAMPLES, _INK, _SAME_INK = 23, 60, 14
-"""A pixel of lettering spans this many levels, and comes this near to its cell's brightest or darkest."""
-_GAP, _IN_THE_GAP, _LEAST_PIXELS = 0.3, 0.06, 4
-"""Such pixels are ink or not: in this share of their span next to ink for under this share of time."""
+# Text is looked for only in cells with a patch of more usual energy. Elsewhere, its change is unusual anyway.
+_RESTLESS_ENERGY = 8.0**2
+# A step is a patch's change by more than this energy in one frame, and by this many times that in those
+# around.
+_STEP_ENERGY = 45.0**2
+_STEP_MULTIPLE = 10.0
+# A digit ticks if its steps are a second apart, to within this many seconds or one frame.
+_TICK_SLACK_SECONDS = 0.1
+# It must be seen to do so in this share of the seconds.
+_MIN_TICKING_SHARE = 0.55
+# The share of the picture's height, at its top and at its bottom, in which weaker signs of text count.
+_EDGE_BAND_SHARE = 0.1
+# That band is at least this many cells high.
+_MIN_EDGE_BAND_CELLS = 3
+# There, one step within these rows and columns of cells around a digit is taken for another digit's.
+_TEXT_LINE_CELLS = (1, 25)
+# There, a digit may also change in every frame. It then has this many times the median usual energy of these
+# rows and columns of cells around it, and at least this energy.
+_FAST_DIGIT_MULTIPLE = 6.0
+_FAST_DIGIT_WINDOW_CELLS = (5, 15)
+_MIN_FAST_DIGIT_ENERGY = 18.0**2
+# Such digits are at most this share of the picture's height.
+_MAX_DIGIT_HEIGHT = 0.07
+
+# Ink is looked for in this many frames, besides the first and the last.
+_INK_SAMPLES = 23
+# A pixel of text spans more than this many levels over time.
+_MIN_INK_SPAN = 60
+# It is ink while it is within this many levels of its cell's brightest or darkest.
+_INK_TOLERANCE = 14
+# Text is either ink or clearly not. A pixel is nearly ink within this share of its span from it.
+_NEAR_INK_SHARE = 0.3
+# Pixels of text are nearly ink for less than this share of the time.
+_MAX_NEAR_INK_TIME = 0.06
+# A cell of text has at least this many such pixels.
+_MIN_INK_PIXELS = 4
+
+# The rest are for isolated motion. They were set so that the leaves and water of the clips drive, canoe and
+# highway do not count, and planted things do.
+
+# A spot's core has this many times the energy of all but this share of a window around it.
+_CORE_MULTIPLE = 8.0
+_CORE_ALIKE_SHARE = 0.2
+# The same for its rim.
+_RIM_MULTIPLE = 4.0
+_RIM_ALIKE_SHARE = 0.3
+# The rim reaches up to this many cells from the core.
+_RIM_CELLS = 2
+# For each window: its least side in cells, its side as a share of the picture's height if that is more, and
+# the least energy of a spot in it.
+_SPOT_WINDOWS = ((7, 0.0, 2.5**2), (9, 0.2, 8.0**2), (11, 0.4, 14.0**2))
+# A spot also has this many times the energy that the camera's coding may give it.
+_ARTEFACT_MULTIPLE = 2.5
 
 
 def find_on_screen_display(
-    usual: np.ndarray, luma: np.ndarray, jumps: np.ndarray, seconds: np.ndarray
+    usual_energies: np.ndarray, luma: np.ndarray, frame_differences: np.ndarray, seconds: np.ndarray
 ) -> np.ndarray:
-    """The cells. ``usual`` is each patch's usual energy, and ``jumps`` that of its change in each frame."""
-    restless = cell_maxima(usual) > _RESTLESS
-    if not restless.any():
-        return restless
-    steps, (is_inked, flickers), energy = _steps(jumps, restless), _inked(luma, restless), cell_means(usual)
-    is_at_an_edge = np.ones(restless.shape, bool)
-    is_at_an_edge[(edge := max(round(_EDGE * len(restless)), 3)) : -edge] = False
-    digits = _ticks(steps, seconds) | flickers | (_stands_alone(energy) & is_at_an_edge)
-    on_their_line = steps.any(axis=0) & (cv2.dilate(digits.view(np.uint8), np.ones(_LINE)) > 0)
-    rim = (cv2.dilate(digits.view(np.uint8), np.ones((3, 3))) > 0) & restless
-    return digits | (is_at_an_edge & (is_inked | on_their_line | rim))
+    """Return the cells that hold changing text in a restless part of the scene, as (rows, columns) bool.
+
+    Args:
+        usual_energies: Each patch's usual energy.
+        luma: The chunk's (T, H, W) uint8 frames.
+        frame_differences: The energy of each patch's change since the frame before, in each frame.
+        seconds: (T,); each frame's time.
+    """
+    is_restless = cell_maxima(usual_energies) > _RESTLESS_ENERGY
+    if not is_restless.any():
+        return is_restless
+    steps = _find_steps(frame_differences, is_restless)
+    has_ink, ink_flickers = _find_ink(luma, is_restless)
+    cell_energies = cell_means(usual_energies)
+
+    band = max(round(_EDGE_BAND_SHARE * len(is_restless)), _MIN_EDGE_BAND_CELLS)
+    is_in_band = np.ones(is_restless.shape, bool)
+    is_in_band[band:-band] = False
+
+    is_digit = _find_ticking(steps, seconds) | ink_flickers | (_find_fast_digits(cell_energies) & is_in_band)
+    steps_on_line = steps.any(axis=0) & (cv2.dilate(is_digit.view(np.uint8), np.ones(_TEXT_LINE_CELLS)) > 0)
+    is_beside_digit = (cv2.dilate(is_digit.view(np.uint8), np.ones((3, 3))) > 0) & is_restless
+    return is_digit | (is_in_band & (has_ink | steps_on_line | is_beside_digit))
 
 
-def _stands_alone(energy: np.ndarray) -> np.ndarray:
-    """The cells of spots that are far more restless than all around, and no larger than a few digits."""
-    around = ndimage.median_filter(energy, _SURROUNDINGS)
-    spots, _ = ndimage.label(energy > np.maximum(_APART / 2 * around, _LEAST_APART / 4), np.ones((3, 3)))
-    tallest = max(round(_TALLEST * len(energy)), 2)
-    is_small = [False, *(rows.stop - rows.start <= tallest for rows, _ in ndimage.find_objects(spots))]
-    return np.array(is_small)[spots] & (energy > np.maximum(_APART * around, _LEAST_APART))
-
-
-def _steps(jumps: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """In each frame, which of these cells have a patch that changes at once, between far calmer frames."""
-    rows, columns = np.nonzero(repeat_cells(cells, jumps.shape[1:]) & (jumps.max(axis=0) > _STEP))
-    own = np.pad(jumps[:, rows, columns], ((1, 2), (0, 0))).astype(np.float32)
-    around = np.maximum(np.maximum(own[:-3], own[2:-1]), np.maximum(own[3:], np.median(own, axis=0)))
-    times, patches = np.nonzero(own[1:-2] > np.maximum(_STEP, _ALONE * around))
-    found = np.zeros((len(jumps), *cells.shape), bool)
-    found[times, rows[patches] // 4, columns[patches] // 4] = True
-    return found
-
-
-def _ticks(steps: np.ndarray, seconds: np.ndarray) -> np.ndarray:
-    """The cells whose steps come mostly a second apart."""
-    found = np.zeros(steps.shape[1:], bool)
-    slack = max(_TICK_SLACK, np.ptp(seconds) / len(seconds))
-    for row, column in np.argwhere(steps.sum(axis=0) > 1):
-        gaps = np.diff(seconds[steps[:, row, column]])
-        found[row, column] = (np.abs(gaps - 1) <= slack).sum() >= max(
-            len(gaps) / 2, _TICKING * (np.ptp(seconds) - 1)
-        )
-    return found
-
-
-def _inked(luma: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which of these cells have pixels that turn to ink or from it at once; and which do so often."""
-    ever, often = np.zeros((2, *cells.shape), bool)
-    times = np.array([0, *evenly_spaced_indices(len(luma), _SAMPLES), len(luma) - 1])
-    _find_ink(luma, times, marked_indices(cells), ever, often)
-    return ever, often
-
-
-@kernel
-def _find_ink(
-    luma: np.ndarray, times: np.ndarray, places: np.ndarray, ever: np.ndarray, often: np.ndarray
-) -> None:
-    samples, (_, height, width) = np.empty((len(times), CELL * CELL), np.int16), luma.shape
-    for row, column in places:
-        left = CELL * column
-        for k in range(len(times)):
-            for y in range(CELL):
-                given = luma[times[k], min(CELL * row + y, height - 1)]
-                for x in range(CELL):
-                    samples[k, uint64(CELL * y + x)] = given[uint64(min(left + x, width - 1))]
-        for sign in (1, -1):
-            is_inked, flickers = _ink_in(samples, sign)
-            ever[row, column] |= is_inked
-            often[row, column] |= flickers
-
-
-@inner_kernel
-def _ink_in(samples: np.ndarray, sign: int) -> tuple[bool, bool]:
-    """Of one cell's (frames, pixels), for bright ink or with a ``sign`` of -1, dark."""
-    frames, pixels = samples.shape
-    lows, highs = np.full(pixels, 255, np.int16), np.full(pixels, -255, np.int16)
-    for k in range(frames):
-        for i in range(pixels):
-            value = int16(sign * samples[k, i])
-            lows[i], highs[i] = min(lows[i], value), max(highs[i], value)
-    ink, counts, gaps = highs.max() - _SAME_INK, np.zeros(2), np.zeros(2)
-    for i in range(pixels):
-        span = highs[i] - lows[i]
-        if span <= _INK or highs[i] < ink:
-            continue
-        inked = flips = in_gap = 0
-        for k in range(frames):
-            value = sign * samples[k, i]
-            inked += value >= ink
-            in_gap += ink - _GAP * span < value < ink
-            flips += (value >= ink) != (sign * samples[max(k - 1, 0), i] >= ink)
-        for kind in range((inked > 2) * (1 + (flips >= frames / 5))):
-            counts[kind] += 1
-            gaps[kind] += in_gap / frames
-    return (
-        counts[0] >= _LEAST_PIXELS and gaps[0] < _IN_THE_GAP * counts[0],
-        counts[1] >= _LEAST_PIXELS and gaps[1] < _IN_THE_GAP * counts[1],
+def _find_fast_digits(cell_energies: np.ndarray) -> np.ndarray:
+    """Return the cells of spots that are far more restless than all around, and no taller than digits."""
+    surroundings = ndimage.median_filter(cell_energies, _FAST_DIGIT_WINDOW_CELLS)
+    # A spot's height is measured at lower thresholds than those that its cells must pass.
+    labels, _ = ndimage.label(
+        cell_energies > np.maximum(_FAST_DIGIT_MULTIPLE / 2 * surroundings, _MIN_FAST_DIGIT_ENERGY / 4),
+        np.ones((3, 3)),
+    )
+    max_rows = max(round(_MAX_DIGIT_HEIGHT * len(cell_energies)), 2)
+    is_low = [False, *(rows.stop - rows.start <= max_rows for rows, _ in ndimage.find_objects(labels))]
+    return np.array(is_low)[labels] & (
+        cell_energies > np.maximum(_FAST_DIGIT_MULTIPLE * surroundings, _MIN_FAST_DIGIT_ENERGY)
     )
 
 
-# Set so that the leaves and water of drive, canoe and highway do not count, and planted things do.
-_CORE, _RIM = (8.0, 0.2), (4.0, 0.3)
-"""A spot has this many times the energy of all but this share of a window around it."""
-_WINDOWS = ((7, 0.0, 2.5**2), (9, 0.2, 8.0**2), (11, 0.4, 14.0**2))
-"""Each one's side, as the larger of so many cells and a share of the height, and a spot's least energy."""
-_ARTEFACTS = 2.5
-"""It also has this many times what the camera's coding may give it."""
-_RIM_CELLS = 2
+def _find_steps(frame_differences: np.ndarray, candidates: np.ndarray) -> np.ndarray:
+    """Return in which frames each candidate cell has a patch that jumps, between far calmer frames."""
+    rows, columns = np.nonzero(
+        repeat_cells(candidates, frame_differences.shape[1:]) & (frame_differences.max(axis=0) > _STEP_ENERGY)
+    )
+    # Each frame is compared with the one before, the two after, and the patch's median.
+    padded = np.pad(frame_differences[:, rows, columns], ((1, 2), (0, 0))).astype(np.float32)
+    around = np.maximum(
+        np.maximum(padded[:-3], padded[2:-1]), np.maximum(padded[3:], np.median(padded, axis=0))
+    )
+    times, patches = np.nonzero(padded[1:-2] > np.maximum(_STEP_ENERGY, _STEP_MULTIPLE * around))
+
+    steps = np.zeros((len(frame_differences), *candidates.shape), bool)
+    steps[times, rows[patches] // 4, columns[patches] // 4] = True
+    return steps
 
 
-def find_isolated_motion(usual: np.ndarray, artefacts: np.ndarray) -> np.ndarray:
-    """The cells, from two energies for each patch."""
-    energy, own = cell_maxima(usual), cell_maxima(usual * (usual > _ARTEFACTS * artefacts))
-    found, rim = _apart(own, energy, *_CORE), _apart(own, energy, *_RIM)
+def _find_ticking(steps: np.ndarray, seconds: np.ndarray) -> np.ndarray:
+    """Return the cells whose steps come mostly a second apart."""
+    is_ticking = np.zeros(steps.shape[1:], bool)
+    slack = max(_TICK_SLACK_SECONDS, np.ptp(seconds) / len(seconds))
+    for row, column in np.argwhere(steps.sum(axis=0) > 1):
+        gaps = np.diff(seconds[steps[:, row, column]])
+        min_ticks = max(len(gaps) / 2, _MIN_TICKING_SHARE * (np.ptp(seconds) - 1))
+        is_ticking[row, column] = (np.abs(gaps - 1) <= slack).sum() >= min_ticks
+    return is_ticking
+
+
+def _find_ink(luma: np.ndarray, candidates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return which candidate cells have pixels that turn to ink or from it at once, and which do so often."""
+    has_ink, flickers = np.zeros((2, *candidates.shape), bool)
+    times = np.array([0, *evenly_spaced_indices(len(luma), _INK_SAMPLES), len(luma) - 1])
+    _scan_cells_for_ink(luma, times, marked_indices(candidates), has_ink, flickers)
+    return has_ink, flickers
+
+
+@kernel
+def _scan_cells_for_ink(
+    luma: np.ndarray, times: np.ndarray, cell_indices: np.ndarray, has_ink: np.ndarray, flickers: np.ndarray
+) -> None:
+    """Set ``has_ink`` and ``flickers`` for the cells at (count, 2) rows and columns, from these frames."""
+    samples = np.empty((len(times), CELL * CELL), np.int16)
+    _, height, width = luma.shape
+    for row, column in cell_indices:
+        left = CELL * column
+        for k in range(len(times)):
+            for y in range(CELL):
+                source = luma[times[k], min(CELL * row + y, height - 1)]
+                for x in range(CELL):
+                    samples[k, uint64(CELL * y + x)] = source[uint64(min(left + x, width - 1))]
+        for sign in (1, -1):
+            cell_has_ink, cell_flickers = _test_cell_for_ink(samples, sign)
+            has_ink[row, column] |= cell_has_ink
+            flickers[row, column] |= cell_flickers
+
+
+@inner_kernel
+def _test_cell_for_ink(samples: np.ndarray, sign: int) -> tuple[bool, bool]:
+    """Return whether a cell's (frames, pixels) samples show ink that comes or goes, and if it flickers.
+
+    ``sign`` is 1 for bright ink, and -1 for dark.
+    """
+    frames, pixels = samples.shape
+    lows = np.full(pixels, 255, np.int16)
+    highs = np.full(pixels, -255, np.int16)
+    for k in range(frames):
+        for i in range(pixels):
+            value = int16(sign * samples[k, i])
+            lows[i] = min(lows[i], value)
+            highs[i] = max(highs[i], value)
+    ink_level = highs.max() - _INK_TOLERANCE
+
+    # Element 0 is for the pixels that are ink in more than two frames. Element 1 is for those of them that
+    # also flip in at least a fifth of the frames.
+    pixel_counts = np.zeros(2)
+    near_ink_time = np.zeros(2)
+    for i in range(pixels):
+        span = highs[i] - lows[i]
+        if span <= _MIN_INK_SPAN or highs[i] < ink_level:
+            continue
+        ink_frames = 0
+        flips = 0
+        near_ink_frames = 0
+        for k in range(frames):
+            value = sign * samples[k, i]
+            ink_frames += value >= ink_level
+            near_ink_frames += ink_level - _NEAR_INK_SHARE * span < value < ink_level
+            flips += (value >= ink_level) != (sign * samples[max(k - 1, 0), i] >= ink_level)
+        # The pixel counts in neither element, in the first, or in both.
+        for kind in range((ink_frames > 2) * (1 + (flips >= frames / 5))):
+            pixel_counts[kind] += 1
+            near_ink_time[kind] += near_ink_frames / frames
+    return (
+        pixel_counts[0] >= _MIN_INK_PIXELS and near_ink_time[0] < _MAX_NEAR_INK_TIME * pixel_counts[0],
+        pixel_counts[1] >= _MIN_INK_PIXELS and near_ink_time[1] < _MAX_NEAR_INK_TIME * pixel_counts[1],
+    )
+
+
+def find_isolated_motion(usual_energies: np.ndarray, artefact_energies: np.ndarray) -> np.ndarray:
+    """Return the cells of spots that move by themselves in calm surroundings, as (rows, columns) bool.
+
+    The arguments have each patch's usual energy, and the energy that the camera's coding may give it.
+    """
+    energies = cell_maxima(usual_energies)
+    # Only the patches that are well above the artefacts can make a spot.
+    spot_energies = cell_maxima(usual_energies * (usual_energies > _ARTEFACT_MULTIPLE * artefact_energies))
+    is_spot = _find_outstanding(spot_energies, energies, _CORE_MULTIPLE, _CORE_ALIKE_SHARE)
+    may_be_rim = _find_outstanding(spot_energies, energies, _RIM_MULTIPLE, _RIM_ALIKE_SHARE)
     for _ in range(_RIM_CELLS):
-        found |= dilate_marks_spatially(found[None])[0] & rim
-    return found
+        is_spot |= dilate_marks_spatially(is_spot[None])[0] & may_be_rim
+    return is_spot
 
 
-def _apart(own: np.ndarray, energy: np.ndarray, times: float, most_alike: float) -> np.ndarray:
-    found = np.zeros(energy.shape, bool)
-    for cells, share, level in _WINDOWS:
-        side = max(round(share * len(energy)), cells) | 1
-        while (own > level).any():
-            alike = cv2.blur((energy > level / times).astype(np.float32), (side, side))
-            found |= (own > level) & (alike < most_alike)
+def _find_outstanding(
+    spot_energies: np.ndarray, energies: np.ndarray, multiple: float, max_alike_share: float
+) -> np.ndarray:
+    """Return the cells that have ``multiple`` times the energy of all but a share of some window around them.
+
+    That is tested at a level which doubles until no cell is above it.
+    """
+    stands_out = np.zeros(energies.shape, bool)
+    for min_side, height_share, level in _SPOT_WINDOWS:
+        side = max(round(height_share * len(energies)), min_side) | 1
+        while (spot_energies > level).any():
+            alike_share = cv2.blur((energies > level / multiple).astype(np.float32), (side, side))
+            stands_out |= (spot_energies > level) & (alike_share < max_alike_share)
             level *= 2
-    return found
+    return stands_out

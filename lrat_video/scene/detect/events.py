@@ -1,4 +1,11 @@
-"""Events: the stretches of time in which some track is in a region."""
+"""Find events in a clip's activity index: the intervals of time in which some track passes a filter.
+
+``finding/finder.py`` calls this for each file of a search, and joins events across files. ``objects.py`` uses
+the same summary for each object.
+
+Tracks come as straight *pieces* (``track_pieces.py``), each from one *key* to another. A key is a row of five
+numbers: a frame, and then a box's left, top, right and bottom in pixels. A *tick* is the clip's unit of time.
+"""
 
 from typing import NamedTuple
 
@@ -8,14 +15,21 @@ from ...base.activity import Activity
 from ...base.clip import Region
 from .track_pieces import TrackFilter, TrackPieces, filter_track_pieces
 
+# Intervals that are no more than this many seconds apart are one event.
 MAX_PAUSE_SECONDS = 0.5
-"""Stretches no more than this many seconds apart are one event."""
-_CUT = 0.05
-"""An object shows best where it is largest. Where the picture's edge cuts it, its size counts this much."""
+# An object shows best where it is largest. Where the picture's edge crops it, its size counts this much.
+_CROPPED_WEIGHT = 0.05
 
 
 class EventInterval(NamedTuple):
-    """Frames include the last. Times are ticks. An object shows best in ``best_frame``, at ``best_box``."""
+    """When and where an event or an object is, within one clip.
+
+    Attributes:
+        first_frame, last_frame: Both are included.
+        start_ticks, end_ticks: When the first frame starts, and when the last ends.
+        box: The region around all of it, in pixels.
+        best_frame, best_box: The frame in which an object shows best, and its region there.
+    """
 
     first_frame: int
     last_frame: int
@@ -27,51 +41,73 @@ class EventInterval(NamedTuple):
 
 
 def find_event_intervals(
-    activity: Activity, frame: Region, wanted: TrackFilter, tick: float
+    activity: Activity, picture: Region, track_filter: TrackFilter, tick: float
 ) -> list[EventInterval]:
-    """``frame`` is the picture."""
-    pieces = filter_track_pieces(activity, wanted)
+    """Return a clip's events in order. ``picture`` is the whole frame, and ``tick`` is in seconds."""
+    pieces = filter_track_pieces(activity, track_filter)
     if not len(pieces.first_keys):
         return []
     pieces = pieces.select(np.argsort(pieces.first_keys[:, 0], kind="stable"))
+
+    # A piece starts an event if it comes long enough after all earlier pieces have ended.
     starts = activity.start_ticks(np.rint(pieces.first_keys[1:, 0]))
-    ends = activity.end_ticks(np.maximum.accumulate(np.rint(pieces.last_keys[:-1, 0])))
-    return summarise_pieces(
-        activity, frame, pieces, np.flatnonzero(np.append(True, (starts - ends) * tick > MAX_PAUSE_SECONDS))
-    )
+    earlier_ends = activity.end_ticks(np.maximum.accumulate(np.rint(pieces.last_keys[:-1, 0])))
+    starts_event = np.append(True, (starts - earlier_ends) * tick > MAX_PAUSE_SECONDS)
+    return summarise_pieces(activity, picture, pieces, np.flatnonzero(starts_event))
 
 
 def summarise_pieces(
     activity: Activity,
-    frame: Region,
+    picture: Region,
     pieces: TrackPieces,
-    breaks: np.ndarray,
+    group_starts: np.ndarray,
     weights: np.ndarray | float = 1,
 ) -> list[EventInterval]:
-    """One for each run of pieces, which start at ``breaks``. ``weights`` help to choose the best frame."""
-    a, b, shapes, _ = pieces
-    low, high = np.minimum.reduceat(np.minimum(a, b), breaks), np.maximum.reduceat(np.maximum(a, b), breaks)
-    firsts, lasts = np.rint(low[:, 0]).astype(int), np.rint(high[:, 0]).astype(int)
-    is_cut = (a[:, 1:3] <= 0).any(axis=1) | (a[:, 3:] > np.array(frame[2:]) - activity.pixels_per_unit).any(
-        axis=1
+    """Return an interval for each group of consecutive pieces. ``group_starts`` indexes each one's first.
+
+    A group shows best at the start of the piece with the largest filled area, times that piece's weight.
+    """
+    first_keys = pieces.first_keys
+    last_keys = pieces.last_keys
+    lowest = np.minimum.reduceat(np.minimum(first_keys, last_keys), group_starts)
+    highest = np.maximum.reduceat(np.maximum(first_keys, last_keys), group_starts)
+    first_frames = np.rint(lowest[:, 0]).astype(int)
+    last_frames = np.rint(highest[:, 0]).astype(int)
+
+    _, left, top, right, bottom = first_keys.T
+    margin = activity.pixels_per_unit
+    is_cropped = (
+        (left <= 0) | (top <= 0) | (right > picture.width - margin) | (bottom > picture.height - margin)
     )
-    merits = (a[:, 3] - a[:, 1]) * (a[:, 4] - a[:, 2]) * np.bitwise_count(shapes) * np.where(is_cut, _CUT, 1)
+    filled_areas = (right - left) * (bottom - top) * np.bitwise_count(pieces.shapes)
+    merits = filled_areas * np.where(is_cropped, _CROPPED_WEIGHT, 1)
     merits *= weights
-    is_best = merits == np.repeat(np.maximum.reduceat(merits, breaks), np.diff(breaks, append=len(a)))
-    best = a[np.minimum.reduceat(np.where(is_best, np.arange(len(a)), len(a)), breaks)]
+    best_keys = first_keys[_argmax_of_each_group(merits, group_starts)]
+
+    # These are in the order of EventInterval's fields.
     columns = (
-        firsts.tolist(),
-        lasts.tolist(),
-        activity.start_ticks(firsts).tolist(),
-        activity.end_ticks(lasts).tolist(),
-        corners_to_regions(np.hstack([low[:, 1:3], high[:, 3:]]), frame),
-        np.rint(best[:, 0]).astype(int).tolist(),
-        corners_to_regions(best[:, 1:], frame),
+        first_frames.tolist(),
+        last_frames.tolist(),
+        activity.start_ticks(first_frames).tolist(),
+        activity.end_ticks(last_frames).tolist(),
+        corners_to_regions(np.hstack([lowest[:, 1:3], highest[:, 3:]]), picture),
+        np.rint(best_keys[:, 0]).astype(int).tolist(),
+        corners_to_regions(best_keys[:, 1:], picture),
     )
     return list(map(EventInterval, *columns))
 
 
-def corners_to_regions(corners: np.ndarray, frame: Region) -> list[Region]:
-    low = np.rint(corners[:, :2]).clip(0, np.array(frame[2:]) - 1)
-    high = np.rint(corners[:, 2:]).clip(low + 1, frame[2:])
-    return [Region(*row) for row in np.hstack([low, high - low]).astype(int).tolist()]
+def _argmax_of_each_group(values: np.ndarray, group_starts: np.ndarray) -> np.ndarray:
+    """Return the index of the first largest value in each group of consecutive values."""
+    count = len(values)
+    group_sizes = np.diff(group_starts, append=count)
+    is_largest = values == np.repeat(np.maximum.reduceat(values, group_starts), group_sizes)
+    return np.minimum.reduceat(np.where(is_largest, np.arange(count), count), group_starts)
+
+
+def corners_to_regions(corners: np.ndarray, picture: Region) -> list[Region]:
+    """Round (count, 4) lefts, tops, rights and bottoms to regions in the picture, of at least one pixel."""
+    size = (picture.width, picture.height)
+    top_left = np.rint(corners[:, :2]).clip(0, np.array(size) - 1)
+    bottom_right = np.rint(corners[:, 2:]).clip(top_left + 1, size)
+    return [Region(*row) for row in np.hstack([top_left, bottom_right - top_left]).astype(int).tolist()]

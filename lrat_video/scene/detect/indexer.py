@@ -1,4 +1,9 @@
-"""From the frames of a clip to its activity."""
+"""Turn the frames of a clip into its activity index: where and when objects were.
+
+Each frame is downscaled, gets a mask from the background subtractor, and goes on to the tracker. At the end,
+the tracks are grouped into objects. ``compress`` stores the resulting ``Activity`` in the file. ``search``
+makes one for a video that has none, and ``detect`` also keeps the masks.
+"""
 
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -18,65 +23,82 @@ from .subtractor import (
 )
 from .tracker import Tracker
 
-_NAP = 0.3
-"""Seconds. What is too faint to be marked is still followed, as a track waits twice as long."""
+# Seconds between the frames that are looked at while the encoder sees no motion. What is too faint for the
+# encoder to mark is still followed, because a track waits twice as long for its object.
+_IDLE_INTERVAL_SECONDS = 0.3
 
 
 class ActivityIndexer:
-    def __init__(self, clip: ClipFormat, care: SubtractorConfig, spread: MapFunction = map) -> None:
-        self.tick, self.unit = float(clip.tick), downscale_factor(clip.width, clip.height, care.max_pixels)
-        self._size = clip.width, clip.height
-        self._watcher, self._tracker, self._clock = (
-            BackgroundSubtractor(care, spread),
-            Tracker(),
-            TimeKeyCollector(),
-        )
+    """Builds the ``Activity`` of one clip. Add every frame in order, and then call ``activity``.
+
+    Attributes:
+        tick: The seconds in one tick, the unit of frames' times and durations.
+        unit: The factor by which frames are downscaled, and so the pixels in one unit of a mask or a box.
+    """
+
+    def __init__(self, clip: ClipFormat, config: SubtractorConfig, map_function: MapFunction = map) -> None:
+        self.tick = float(clip.tick)
+        self.unit = downscale_factor(clip.width, clip.height, config.max_pixels)
+        self._size = (clip.width, clip.height)
+        self._subtractor = BackgroundSubtractor(config, map_function)
+        self._tracker = Tracker()
+        self._time_keys = TimeKeyCollector()
 
     def add(self, planes: Sequence[np.ndarray], time: int, duration: int) -> Iterator[MaskedFrame]:
-        """Gives the earlier frames whose masks are now known. It must be run to its end."""
+        """Add a frame's Y'CbCr planes, and yield the earlier frames whose masks are now known.
+
+        The work is done as the iterator runs, so it must be run to its end.
+        """
         return self.add_downscaled(self.downscale(planes), time, duration)
 
+    def add_downscaled(self, frame: np.ndarray, time: int, duration: int) -> Iterator[MaskedFrame]:
+        """Do as ``add`` does, with a frame that is already downscaled."""
+        self._time_keys.add(time, duration)
+        return self._track(self._subtractor.add(frame, duration * self.tick))
+
     def downscale(self, planes: Sequence[np.ndarray]) -> np.ndarray:
+        """Return a frame's planes as the small (3, H, W) array that ``add_downscaled`` takes."""
         return downscale_frame(planes, self.unit)
 
     def downscale_skipping_idle(
         self,
         planes: Sequence[np.ndarray],
-        quarters: Sequence[np.ndarray],
-        stirs: np.ndarray,
-        seconds: np.ndarray,
+        quarter_planes: Sequence[np.ndarray],
+        has_motion: np.ndarray,
+        durations: np.ndarray,
     ) -> list[np.ndarray]:
-        """The small frames of a run. While nothing ``stirs``, one stands for a few, which costs no mask.
+        """Downscale a run of frames. While nothing moves, one array is repeated, which needs no new mask.
 
-        ``quarters`` are its planes at quarter size, and ``seconds`` how long each frame lasts.
+        Args:
+            planes: The run's (T, H, W) planes.
+            quarter_planes: The same at quarter size.
+            has_motion: (T,) bool; whether the encoder saw motion in each frame.
+            durations: (T,); how long each frame lasts, in seconds.
         """
-        smalls, slept = list[np.ndarray](), np.inf
-        for t, (is_astir, duration) in enumerate(zip(stirs.tolist(), seconds.tolist(), strict=True)):
-            if is_astir or slept >= _NAP:
-                small, slept = (
-                    downscale_frame(
-                        [plane[t] for plane in planes], self.unit, [plane[t] for plane in quarters]
-                    ),
-                    0.0,
+        small_frames: list[np.ndarray] = []
+        idle_seconds = np.inf
+        for t, (is_moving, duration) in enumerate(zip(has_motion.tolist(), durations.tolist(), strict=True)):
+            if is_moving or idle_seconds >= _IDLE_INTERVAL_SECONDS:
+                small_frame = downscale_frame(
+                    [plane[t] for plane in planes], self.unit, [plane[t] for plane in quarter_planes]
                 )
-            smalls.append(small)
-            slept += duration
-        return smalls
-
-    def add_downscaled(self, frame: np.ndarray, time: int, duration: int) -> Iterator[MaskedFrame]:
-        self._clock.add(time, duration)
-        return self._tracked(self._watcher.add(frame, duration * self.tick))
+                idle_seconds = 0.0
+            small_frames.append(small_frame)
+            idle_seconds += duration
+        return small_frames
 
     def flush(self) -> Iterator[MaskedFrame]:
-        """The frames that are left, once all have been added."""
-        return self._tracked(self._watcher.finish())
-
-    def _tracked(self, frames: Iterator[MaskedFrame]) -> Iterator[MaskedFrame]:
-        for seen in frames:
-            self._tracker.add(seen)
-            yield seen
+        """Yield the remaining frames with their masks, once all have been added."""
+        return self._track(self._subtractor.finish())
 
     def activity(self) -> Activity:
-        deque(self.flush(), 0)
-        found = Activity.from_tracks(self.unit, self._tracker.finish(), self._clock.keys())
-        return found._replace(object_ids=group_tracks_into_objects(found, *self._size, self.tick))
+        """Finish the remaining frames and return the index. Call it once, after the last frame."""
+        deque(self.flush(), 0)  # Run the iterator to its end.
+        activity = Activity.from_tracks(self.unit, self._tracker.finish(), self._time_keys.keys())
+        return activity._replace(object_ids=group_tracks_into_objects(activity, *self._size, self.tick))
+
+    def _track(self, frames: Iterator[MaskedFrame]) -> Iterator[MaskedFrame]:
+        """Give each frame to the tracker, and pass it on."""
+        for masked in frames:
+            self._tracker.add(masked)
+            yield masked

@@ -1,6 +1,12 @@
-"""Which tracks are of one object: its fragments, and itself again after something hid it.
+"""Group a clip's tracks into objects, and list those objects for a search.
 
-The objects of one file, each with its tracks.
+One object may leave several tracks. A *fragment* is a track of a part of it, such as a head that parts from
+its legs. A *sequel* is its track after something hid it. The indexer stores the result of
+``group_tracks_into_objects``, and ``finding/finder.py`` calls ``find_tracked_objects`` for each file.
+
+A track is a list of *keys*, which are rows of five numbers: a frame, and then a box's left, top, right and
+bottom. Unless pixels are stated, boxes are in the index's *units*: the pixels of its downscaled frames.
+``tick`` is the seconds in the clip's unit of time.
 """
 
 from collections import defaultdict
@@ -14,233 +20,363 @@ from .boxes import CornerBox, area, intersection_area, translate_box
 from .events import MAX_PAUSE_SECONDS, EventInterval, summarise_pieces
 from .track_pieces import TrackFilter, TrackPieces, filter_track_pieces
 
-_SAMPLES, _MOSTLY = 12, 0.75
-"""A fragment is beside its object at this share of so many times in its life."""
-_BRIEF = 4.0
-"""It also splits from the object, or joins it, or lasts fewer seconds than this and half as long."""
-_FLASH = 0.6
-"""What lasts fewer seconds, such as a shadow on a wall, may be further off."""
-_HIDDEN, _EARLY, _ALIKE = 2.5, 0.5, 5
-"""An object may show again so many seconds after it went, or before, and so many times as large or small."""
+# Tracks are compared at this many evenly spaced times in their lives.
+_SAMPLES = 12
+# Boxes that are fewer units apart than this count as touching.
+_TOUCHING_UNITS = 2
+
+# A fragment is beside its object for at least this share of its life.
+_MIN_BESIDE_SHARE = 0.75
+# Beside means within these shares of the object's size, sideways and vertically. A head may part from its
+# legs.
+_SIDEWAYS_MARGIN = 0.3
+_VERTICAL_MARGIN = 0.7
+# What lasts fewer seconds than this is a flash, such as a shadow on a wall.
+_MAX_FLASH_SECONDS = 0.6
+# A flash may be further off: by this share of the object's size.
+_FLASH_MARGIN = 1.5
+# A fragment also splits from its object or joins it, or lasts fewer seconds than this and half as long as it.
+_MAX_BRIEF_SECONDS = 4.0
+# Just before it splits off, or just after it joins, the object's box covers more than this share of it.
+_MIN_COVERED_SHARE = 0.4
+
+# An object may show again up to this many seconds after it went.
+_MAX_HIDDEN_SECONDS = 2.5
+# A sequel may start this many seconds early, and a fragment may be there as long before and after its object.
+_TIME_SLACK_SECONDS = 0.5
+# A sequel's area may be this many times as large or as small.
+_MAX_AREA_RATIO = 5
+# It may start this share of the smaller size away from where it is expected.
+_SEQUEL_MARGIN = 0.7
+
+# An object shows best in its longest track. While it touches another object, its size counts this much.
+_CROWDED_WEIGHT = 0.3
 
 
 class _SampledTrack(NamedTuple):
-    """``boxes`` are at even ``frames``. Times are seconds."""
+    """A track with its boxes at a few evenly spaced ``frames``. ``start`` and ``end`` are in seconds."""
 
-    trail: ActivityTrack
+    track: ActivityTrack
     frames: np.ndarray
     boxes: list[CornerBox]
     start: float
     end: float
-    size: float
+    median_area: float
 
     @property
     def seconds(self) -> float:
+        """How long the track lasts."""
         return self.end - self.start
 
 
 def group_tracks_into_objects(activity: Activity, width: int, height: int, tick: float) -> np.ndarray:
-    """For ``Activity.owners``. The picture's size is in pixels."""
-    lives = [_life(activity, trail, tick) for trail in activity.split_tracks()]
-    inner = 1, 1, width // activity.pixels_per_unit - 1, height // activity.pixels_per_unit - 1
-    pairs = _contemporaries(lives)
-    parents = {}
-    for fit, part, whole in sorted((_as_fragment(lives[a], lives[b], inner), a, b) for a, b in _both(pairs)):
-        if fit:
-            parents[part] = whole
-    free = [(a, b) for a, b in pairs if a not in parents and b not in parents]
-    followed = set[int]()
-    for fit, a, b in sorted(((_as_sequel(lives[a], lives[b], inner), a, b) for a, b in free), reverse=True):
-        if fit and a not in followed and b not in parents:
-            parents[b] = a
-            followed.add(a)
-    return _first_of_each_tree(parents, len(lives))
+    """Return ``Activity.object_ids``: for each track, the index of the first track of the same object.
+
+    ``width`` and ``height`` are the picture's, in pixels. Each track gets at most one parent, of which it is
+    a fragment or a sequel. The trees that result are the objects.
+    """
+    tracks = [_sample_track(activity, track, tick) for track in activity.split_tracks()]
+    # The picture without its outermost units. A box that reaches this one's sides is at the edge.
+    interior = (1, 1, width // activity.pixels_per_unit - 1, height // activity.pixels_per_unit - 1)
+    pairs = _pairs_close_in_time(tracks)
+    parents: dict[int, int] = {}
+
+    # Scores rise, so each fragment is left with the parent that it fits best.
+    both_ways = pairs + [(b, a) for a, b in pairs]
+    fragments = sorted((_fragment_score(tracks[a], tracks[b], interior), a, b) for a, b in both_ways)
+    for score, fragment, parent in fragments:
+        if score:
+            parents[fragment] = parent
+
+    # The other tracks are chained greedily, best first. Each has at most one sequel.
+    free_pairs = [(a, b) for a, b in pairs if a not in parents and b not in parents]
+    sequels = sorted(
+        ((_sequel_score(tracks[a], tracks[b], interior), a, b) for a, b in free_pairs), reverse=True
+    )
+    has_sequel: set[int] = set()
+    for score, earlier, later in sequels:
+        if score and earlier not in has_sequel and later not in parents:
+            parents[later] = earlier
+            has_sequel.add(earlier)
+
+    return _first_of_each_tree(parents, len(tracks))
 
 
-def _life(activity: Activity, trail: ActivityTrack, tick: float) -> _SampledTrack:
-    frames = np.linspace(trail.keys[0, 0], trail.keys[-1, 0], _SAMPLES)
-    boxes = trail.boxes_at(frames).tolist()
+def _sample_track(activity: Activity, track: ActivityTrack, tick: float) -> _SampledTrack:
+    frames = np.linspace(track.keys[0, 0], track.keys[-1, 0], _SAMPLES)
+    boxes = track.boxes_at(frames).tolist()
+    # The track ends where the frame after its last one starts.
     start, end = activity.start_ticks(frames[[0, -1]] + [0, 1]) * tick
-    return _SampledTrack(trail, frames, boxes, start, end, sorted(map(area, boxes))[_SAMPLES // 2])
+    return _SampledTrack(
+        track, frames, boxes, start, end, median_area=sorted(map(area, boxes))[_SAMPLES // 2]
+    )
 
 
-def _contemporaries(lives: list[_SampledTrack]) -> list[tuple[int, int]]:
-    pairs, recent = list[tuple[int, int]](), list[int]()
-    for number, life in enumerate(lives):
-        recent = [one for one in recent if lives[one].end + _HIDDEN >= life.start]
-        pairs += [(one, number) for one in recent]
-        recent.append(number)
+def _pairs_close_in_time(tracks: list[_SampledTrack]) -> list[tuple[int, int]]:
+    """Return the (earlier, later) indices of tracks that overlap in time, or nearly. Starts are sorted."""
+    pairs: list[tuple[int, int]] = []
+    recent: list[int] = []
+    for later, track in enumerate(tracks):
+        recent = [earlier for earlier in recent if tracks[earlier].end + _MAX_HIDDEN_SECONDS >= track.start]
+        pairs += [(earlier, later) for earlier in recent]
+        recent.append(later)
     return pairs
 
 
-def _both(pairs: list[tuple[int, int]]) -> list[tuple[int, int]]:
-    return pairs + [(b, a) for a, b in pairs]
-
-
-def _as_fragment(part: _SampledTrack, whole: _SampledTrack, inner: CornerBox) -> float:
-    """How well it fits as a part of the other, or 0."""
-    together = min(part.end, whole.end + _EARLY) - max(part.start, whole.start - _EARLY)
-    if part.size * part.seconds >= whole.size * whole.seconds or together < _MOSTLY * part.seconds:
+def _fragment_score(fragment: _SampledTrack, parent: _SampledTrack, interior: CornerBox) -> float:
+    """Return how well a track fits as a fragment of another, or 0 if it is not one."""
+    # The parent has more area times duration, so fragments cannot form a cycle.
+    if fragment.median_area * fragment.seconds >= parent.median_area * parent.seconds:
         return 0
-    pairs = list(zip(part.boxes, whole.trail.boxes_at(part.frames).tolist(), strict=True))
-    across, down = (1.5, 1.5) if part.seconds < _FLASH else (0.3, 0.7)  # A head may part from its legs.
-    fits = [
-        intersection_area(own, _grown(other, across, down), 2) / max(area(own), 1) for own, other in pairs
+    shared_start = max(fragment.start, parent.start - _TIME_SLACK_SECONDS)
+    shared_end = min(fragment.end, parent.end + _TIME_SLACK_SECONDS)
+    if shared_end - shared_start < _MIN_BESIDE_SHARE * fragment.seconds:
+        return 0
+
+    is_flash = fragment.seconds < _MAX_FLASH_SECONDS
+    sideways = _FLASH_MARGIN if is_flash else _SIDEWAYS_MARGIN
+    vertical = _FLASH_MARGIN if is_flash else _VERTICAL_MARGIN
+    parent_boxes = parent.track.boxes_at(fragment.frames).tolist()
+    overlaps = [
+        intersection_area(box, _grow_box(parent_box, sideways, vertical), _TOUCHING_UNITS) / max(area(box), 1)
+        for box, parent_box in zip(fragment.boxes, parent_boxes, strict=True)
     ]
-    passes_through = _is_at_the_edge(part.boxes[0], inner) and _is_at_the_edge(part.boxes[-1], inner)
-    is_brief = part.seconds < min(_BRIEF, whole.seconds / 2) and (part.seconds < _FLASH or not passes_through)
-    is_beside = np.count_nonzero(fits) >= _MOSTLY * _SAMPLES
-    return sum(fits) if is_beside and (is_brief or _splits_or_joins(part, whole, inner)) else 0
+    if np.count_nonzero(overlaps) < _MIN_BESIDE_SHARE * _SAMPLES:
+        return 0
+
+    # What comes in at an edge and leaves at one is an object of its own, unless it is a flash.
+    passes_through = _is_at_edge(fragment.boxes[0], interior) and _is_at_edge(fragment.boxes[-1], interior)
+    is_brief = fragment.seconds < min(_MAX_BRIEF_SECONDS, parent.seconds / 2)
+    if (is_brief and (is_flash or not passes_through)) or _splits_or_joins(fragment, parent, interior):
+        return sum(overlaps)
+    return 0
 
 
-def _grown(box: CornerBox, across: float, down: float) -> CornerBox:
-    """On each side, by these shares of its size."""
-    x, y = across * area(box) ** 0.5, down * area(box) ** 0.5
-    return box[0] - x, box[1] - y, box[2] + x, box[3] + y
+def _grow_box(box: CornerBox, sideways: float, vertical: float) -> CornerBox:
+    """Return a box grown on each side by these shares of its size, which is the root of its area."""
+    left, top, right, bottom = box
+    size = area(box) ** 0.5
+    x = sideways * size
+    y = vertical * size
+    return left - x, top - y, right + x, bottom + y
 
 
-def _splits_or_joins(part: _SampledTrack, whole: _SampledTrack, inner: CornerBox) -> bool:
-    """Just before it came, or just after it went, the other's box had the place where it would have been."""
-    for frame, step in ((part.frames[0], -1), (part.frames[-1], 1)):
-        own, inward = part.trail.boxes_at(np.array([frame, frame - step]))
-        if whole.frames[0] <= frame + step <= whole.frames[-1] and not _is_at_the_edge(own, inner):
-            (box,) = whole.trail.boxes_at(np.array([frame + step]))
-            beyond = translate_box(own, *(own[:2] + own[2:] - inward[:2] - inward[2:]) / 2)
-            if intersection_area(beyond, box, 2) > 0.4 * area(own):
+def _splits_or_joins(fragment: _SampledTrack, parent: _SampledTrack, interior: CornerBox) -> bool:
+    """Whether the parent's box covers where the fragment would be, one frame before or after its life."""
+    for end_frame, outward in ((fragment.frames[0], -1), (fragment.frames[-1], 1)):
+        end_box, inner_box = fragment.track.boxes_at(np.array([end_frame, end_frame - outward]))
+        if parent.frames[0] <= end_frame + outward <= parent.frames[-1] and not _is_at_edge(
+            end_box, interior
+        ):
+            (parent_box,) = parent.track.boxes_at(np.array([end_frame + outward]))
+            centre_step = (end_box[:2] + end_box[2:] - inner_box[:2] - inner_box[2:]) / 2
+            extrapolated = translate_box(end_box, *centre_step)
+            if intersection_area(extrapolated, parent_box, _TOUCHING_UNITS) > _MIN_COVERED_SHARE * area(
+                end_box
+            ):
                 return True
     return False
 
 
-def _as_sequel(earlier: _SampledTrack, later: _SampledTrack, inner: CornerBox) -> float:
-    """How well the later starts where the earlier would be by then, or 0."""
-    pause, last, first = later.start - earlier.end, earlier.boxes[-1], later.boxes[0]
-    sizes = sorted((area(earlier.boxes[-3]), area(later.boxes[2])))
-    if pause < -_EARLY or later.end <= earlier.end or sizes[1] > _ALIKE * sizes[0]:
+def _sequel_score(earlier: _SampledTrack, later: _SampledTrack, interior: CornerBox) -> float:
+    """Return how well the later track starts where the earlier would be by then, from 0 to 1."""
+    pause = later.start - earlier.end
+    smaller_area, larger_area = sorted((area(earlier.boxes[-3]), area(later.boxes[2])))
+    if (
+        pause < -_TIME_SLACK_SECONDS
+        or later.end <= earlier.end
+        or larger_area > _MAX_AREA_RATIO * smaller_area
+    ):
         return 0
-    x, y = _speed(earlier)
-    hidden = [
-        translate_box(last, share * x * max(pause, 0), share * y * max(pause, 0)) for share in (0, 0.5, 1)
+
+    # While it was hidden, the object may have stopped, gone half as fast, or kept its velocity.
+    velocity_x, velocity_y = _final_velocity(earlier)
+    hidden_seconds = max(pause, 0)
+    predictions = [
+        translate_box(
+            earlier.boxes[-1], share * velocity_x * hidden_seconds, share * velocity_y * hidden_seconds
+        )
+        for share in (0, 0.5, 1)
     ]
-    if _is_at_the_edge(first, inner) and _is_at_the_edge(hidden[-1], inner) and _has_left(earlier, inner):
+
+    # What comes in where another object has left the picture is not that object.
+    first_box = later.boxes[0]
+    if (
+        _is_at_edge(first_box, interior)
+        and _is_at_edge(predictions[-1], interior)
+        and _has_left(earlier, interior)
+    ):
         return 0
-    reach = 2 + 0.7 * sizes[0] ** 0.5
-    return max(intersection_area(box, first, reach) for box in hidden) / intersection_area(
-        first, first, reach
+
+    reach = _TOUCHING_UNITS + _SEQUEL_MARGIN * smaller_area**0.5
+    best_overlap = max(intersection_area(box, first_box, reach) for box in predictions)
+    return best_overlap / intersection_area(first_box, first_box, reach)
+
+
+def _final_velocity(track: _SampledTrack) -> tuple[float, float]:
+    """Return the velocity of a track's centre over the last third of its life, in units a second."""
+    start = track.boxes[2 * _SAMPLES // 3 - 1]
+    end = track.boxes[-1]
+    x, y = (
+        (end[axis] + end[axis + 2] - start[axis] - start[axis + 2]) / 2 / (track.seconds / 3)
+        for axis in (0, 1)
     )
-
-
-def _speed(life: _SampledTrack) -> tuple[float, float]:
-    """In units a second, over the last third of its life."""
-    a, b = life.boxes[2 * _SAMPLES // 3 - 1], life.boxes[-1]
-    x, y = ((b[k] + b[k + 2] - a[k] - a[k + 2]) / 2 / (life.seconds / 3) for k in (0, 1))
     return x, y
 
 
-def _has_left(life: _SampledTrack, inner: CornerBox) -> bool:
-    """It came to the edge from further in."""
+def _has_left(track: _SampledTrack, interior: CornerBox) -> bool:
+    """Whether a track came to its end from further in, rather than staying at one place on the edge."""
     return not all(
-        _is_at_the_edge(box, inner) and intersection_area(box, life.boxes[-1]) for box in life.boxes
+        _is_at_edge(box, interior) and intersection_area(box, track.boxes[-1]) for box in track.boxes
     )
 
 
-def _is_at_the_edge(box: CornerBox, inner: CornerBox) -> bool:
-    return box[0] <= inner[0] or box[1] <= inner[1] or box[2] >= inner[2] or box[3] >= inner[3]
+def _is_at_edge(box: CornerBox, interior: CornerBox) -> bool:
+    return box[0] <= interior[0] or box[1] <= interior[1] or box[2] >= interior[2] or box[3] >= interior[3]
 
 
 def _first_of_each_tree(parents: dict[int, int], count: int) -> np.ndarray:
-    roots = np.array([parents.get(number, number) for number in range(count)], np.int64)
+    """Return, for each of ``count`` nodes of a forest, the lowest index in its tree."""
+    roots = np.array([parents.get(node, node) for node in range(count)], np.int64)
     while (roots[roots] != roots).any():
         roots = roots[roots]
-    firsts = np.arange(count)
-    np.minimum.at(firsts, roots, np.arange(count))
-    return firsts[roots]
-
-
-_CROWDED = 0.3
-"""An object shows best in its longest track. While it touches another, its size counts this much."""
+    first_by_root = np.arange(count)
+    np.minimum.at(first_by_root, roots, np.arange(count))
+    return first_by_root[roots]
 
 
 class TrackedObject(NamedTuple):
-    """One object. ``tracks`` has each one's place among the activity's keys."""
+    """One object in one clip.
+
+    Attributes:
+        track_slices: For each of its tracks, the rows of the activity's keys and shapes.
+        matches_filter: False if it is listed only because it may go on in a neighbouring file.
+    """
 
     activity: Activity
     track_slices: list[slice]
     matches_filter: bool
 
     def trails(self) -> list[ActivityTrack]:
+        """Return the object's tracks."""
         return [
-            ActivityTrack(self.activity.keys[own], self.activity.shapes[own]) for own in self.track_slices
+            ActivityTrack(self.activity.keys[rows], self.activity.shapes[rows]) for rows in self.track_slices
         ]
 
     def track_numbers(self) -> set[int]:
-        """Of its tracks."""
-        stops = self.activity.keys_per_track.cumsum()
-        return set(np.searchsorted(stops, [own.stop for own in self.track_slices]).tolist())
+        """Return the indices of its tracks among the activity's."""
+        track_stops = self.activity.keys_per_track.cumsum()
+        return set(np.searchsorted(track_stops, [rows.stop for rows in self.track_slices]).tolist())
 
     def boxes_at(self, frames: np.ndarray) -> np.ndarray:
-        """Around all of it, as corners in pixels. While it is hidden, those of the track nearest in time."""
-        trails = self.trails()
-        if len(trails) == 1:
-            return trails[0].boxes_at(frames) * self.activity.pixels_per_unit
-        boxes = np.array([one.boxes_at(frames) for one in trails]) * self.activity.pixels_per_unit
-        away = np.array([np.abs(frames - frames.clip(*one.keys[[0, -1], 0])) for one in trails])
-        boxes[away > away.min(axis=0)] = np.inf, np.inf, -np.inf, -np.inf
+        """Return the box around all its tracks in each frame, as (count, 4) corners in pixels.
+
+        While the object is hidden, the box is that of the track which is nearest in time.
+        """
+        tracks = self.trails()
+        if len(tracks) == 1:
+            return tracks[0].boxes_at(frames) * self.activity.pixels_per_unit
+
+        boxes = np.array([track.boxes_at(frames) for track in tracks]) * self.activity.pixels_per_unit
+        frames_away = np.array([np.abs(frames - frames.clip(*track.keys[[0, -1], 0])) for track in tracks])
+        # The other tracks get an inside-out box, which adds nothing to the union.
+        boxes[frames_away > frames_away.min(axis=0)] = np.inf, np.inf, -np.inf, -np.inf
         return np.hstack([boxes[..., :2].min(axis=0), boxes[..., 2:].max(axis=0)])
 
 
 def find_tracked_objects(
-    activity: Activity, frame: Region, wanted: TrackFilter, tick: float
+    activity: Activity, picture: Region, track_filter: TrackFilter, tick: float
 ) -> list[tuple[EventInterval, TrackedObject]]:
-    """Those that are wanted at some time, whole; and those at the file's ends, which may be in the next."""
+    """Return each object that passes the filter at some time, with the interval of its whole stay.
+
+    Objects at the clip's start or end are returned too, because they may pass the filter in a neighbouring
+    file. ``picture`` is the whole frame.
+    """
     if not len(activity.keys_per_track):
         return []
-    owners = (
-        group_tracks_into_objects(activity, *frame[2:], tick)
-        if activity.object_ids is None
-        else activity.object_ids
-    )
+    object_ids = activity.object_ids
+    if object_ids is None:
+        object_ids = group_tracks_into_objects(activity, picture.width, picture.height, tick)
+
+    # These have an element for each track.
     stops = activity.keys_per_track.cumsum()
     starts = stops - activity.keys_per_track
-    is_wanted = np.zeros(len(owners), bool)
-    is_wanted[owners[filter_track_pieces(activity, wanted).track_numbers]] = True
-    before = activity.start_ticks(activity.keys[starts, 0])
-    after = activity.time_keys[-1, 1] - activity.start_ticks(activity.keys[stops - 1, 0] + 1)
-    is_chosen = is_wanted.copy()
-    is_chosen[owners[np.minimum(before, after) * tick <= MAX_PAUSE_SECONDS]] = True
-    if not is_chosen.any():
+    first_frames = activity.keys[starts, 0]
+    stop_frames = activity.keys[stops - 1, 0] + 1
+    clip_ticks = activity.time_keys[-1, 1]
+    ticks_before = activity.start_ticks(first_frames)
+    ticks_after = clip_ticks - activity.start_ticks(stop_frames)
+    is_at_clip_end = np.minimum(ticks_before, ticks_after) * tick <= MAX_PAUSE_SECONDS
+
+    # These are indexed by object id.
+    matches_filter = np.zeros(len(object_ids), bool)
+    matches_filter[object_ids[filter_track_pieces(activity, track_filter).track_numbers]] = True
+    is_listed = matches_filter.copy()
+    is_listed[object_ids[is_at_clip_end]] = True
+    if not is_listed.any():
         return []
-    tracks = defaultdict[int, list[slice]](list)
-    for owner, start, stop in np.column_stack([owners, starts, stops])[is_chosen[owners]].tolist():
-        tracks[owner].append(slice(start, stop))
-    of_keys = np.repeat(owners, activity.keys_per_track)
-    order = np.flatnonzero(is_chosen[of_keys])
-    order = order[np.argsort(of_keys[order], kind="stable")]
-    keys = activity.keys[order] * np.array([1.0, *[activity.pixels_per_unit] * 4])
-    pieces = TrackPieces(keys, keys, activity.shapes[order], of_keys[order])
-    breaks = np.flatnonzero(np.diff(pieces.track_numbers, prepend=-1))
-    lives = np.repeat(activity.keys[stops - 1, 0] + 1 - activity.keys[starts, 0], activity.keys_per_track)
-    weights = lives * np.where(_crowded(activity, of_keys), _CROWDED, 1)
-    found = summarise_pieces(activity, frame, pieces, breaks, weights[order])
+
+    # An object's id is its first track's index, so this dictionary comes out in order of id.
+    slices_by_object: dict[int, list[slice]] = defaultdict(list)
+    for object_id, start, stop in np.column_stack([object_ids, starts, stops])[
+        is_listed[object_ids]
+    ].tolist():
+        slices_by_object[object_id].append(slice(start, stop))
+
+    intervals = _summarise_objects(activity, picture, object_ids, is_listed, stop_frames - first_frames)
     return [
-        (stretch, TrackedObject(activity, own, bool(is_wanted[owner])))
-        for stretch, (owner, own) in zip(found, tracks.items(), strict=True)
+        (interval, TrackedObject(activity, track_slices, bool(matches_filter[object_id])))
+        for interval, (object_id, track_slices) in zip(intervals, slices_by_object.items(), strict=True)
     ]
 
 
-def _crowded(activity: Activity, owners: np.ndarray) -> np.ndarray:
-    """Whether each key's box touches another object's. ``owners`` has each key's."""
-    keys, order = activity.keys, np.argsort(activity.keys[:, 0], kind="stable")
-    stops, is_crowded = activity.keys_per_track.cumsum(), np.zeros(len(keys), bool)
+def _summarise_objects(
+    activity: Activity,
+    picture: Region,
+    object_ids: np.ndarray,
+    is_listed: np.ndarray,
+    track_frames: np.ndarray,
+) -> list[EventInterval]:
+    """Return the interval of each listed object, in order of id.
+
+    ``object_ids`` and ``track_frames`` have each track's object and length. ``is_listed`` is indexed by id.
+    """
+    key_object_ids = np.repeat(object_ids, activity.keys_per_track)
+    rows = np.flatnonzero(is_listed[key_object_ids])
+    rows = rows[np.argsort(key_object_ids[rows], kind="stable")]
+
+    # Each key becomes a piece of one frame, in pixels, which is numbered by its object and not by its track.
+    keys = activity.keys[rows] * np.array([1.0, *[activity.pixels_per_unit] * 4])
+    pieces = TrackPieces(
+        first_keys=keys, last_keys=keys, shapes=activity.shapes[rows], track_numbers=key_object_ids[rows]
+    )
+    object_starts = np.flatnonzero(np.diff(pieces.track_numbers, prepend=-1))
+
+    crowding = np.where(_touches_another_object(activity, key_object_ids), _CROWDED_WEIGHT, 1)
+    weights = np.repeat(track_frames, activity.keys_per_track) * crowding
+    return summarise_pieces(activity, picture, pieces, object_starts, weights[rows])
+
+
+def _touches_another_object(activity: Activity, key_object_ids: np.ndarray) -> np.ndarray:
+    """Return whether each key's box touches that of another object in the same frame."""
+    keys = activity.keys
+    key_frames = keys[:, 0]
+    stops = activity.keys_per_track.cumsum()
     starts = stops - activity.keys_per_track
-    lows, highs = (np.searchsorted(keys[order, 0], at) for at in (keys[starts, 0], keys[stops - 1, 0] + 1))
-    for start, stop, low, high in np.column_stack([starts, stops, lows, highs])[
-        highs - lows > activity.keys_per_track
-    ]:
-        meanwhile = order[low:high]
-        own, boxes = (
-            keys[meanwhile],
-            ActivityTrack(keys[start:stop], activity.shapes[start:stop]).boxes_at(keys[meanwhile, 0]),
+
+    # For each track, by_frame[low:high] are all the keys during its life, its own among them.
+    by_frame = np.argsort(key_frames, kind="stable")
+    lows = np.searchsorted(key_frames[by_frame], key_frames[starts])
+    highs = np.searchsorted(key_frames[by_frame], key_frames[stops - 1] + 1)
+    has_company = highs - lows > activity.keys_per_track
+
+    is_touched = np.zeros(len(keys), bool)
+    for start, stop, low, high in np.column_stack([starts, stops, lows, highs])[has_company]:
+        rows = by_frame[low:high]
+        key_boxes = keys[rows, 1:]
+        track_boxes = ActivityTrack(keys[start:stop], activity.shapes[start:stop]).boxes_at(key_frames[rows])
+        touches = ((key_boxes[:, :2] <= track_boxes[:, 2:]) & (track_boxes[:, :2] <= key_boxes[:, 2:])).all(
+            axis=1
         )
-        touches = ((own[:, 1:3] <= boxes[:, 2:]) & (boxes[:, :2] <= own[:, 3:])).all(axis=1)
-        is_crowded[meanwhile] |= touches & (owners[meanwhile] != owners[start])
-    return is_crowded
+        is_touched[rows] |= touches & (key_object_ids[rows] != key_object_ids[start])
+    return is_touched

@@ -1,4 +1,11 @@
-"""Where in the picture objects were."""
+"""Summarise where in the picture a clip's objects were, from its activity index.
+
+A search's report draws ``occupancy_map`` as a heat map. An archive's catalogue stores ``occupancy_bits`` for
+each file, so that a search opens only the files whose bits meet those of its region.
+
+Tracks come as straight *pieces* (``track_pieces.py``), each from one *key* to another. A key is a row of five
+numbers: a frame, and then a box's left, top, right and bottom. ``picture`` is always the whole frame.
+"""
 
 import functools
 
@@ -8,43 +15,51 @@ from ...base.activity import Activity
 from ...base.clip import Region
 from .track_pieces import filter_track_pieces
 
+# Occupancy bits divide the picture into this many parts each way. They run row by row from the lowest bit.
 OCCUPANCY_GRID_SIDE = 32
-"""Places are the bits of a number, for so many by so many parts of the picture, row by row."""
 
 
-def occupancy_map(activity: Activity, frame: Region) -> np.ndarray:
-    """For each unit of the picture, about how many frames an object spent there."""
-    pieces, shape = (
-        filter_track_pieces(activity._replace(pixels_per_unit=1)),
-        np.array(frame[:1:-1]) // activity.pixels_per_unit,
-    )
-    spans = pieces.last_keys[:, 0] - pieces.first_keys[:, 0]
-    boxes = [
-        pieces.keys_at(pieces.first_keys[:, 0] + share * spans)[:, 1:] for share in np.arange(0.125, 1, 0.25)
-    ]
-    return _summed(np.rint(np.vstack(boxes)), np.tile((spans + 1) / 4, 4), *shape).clip(0)
+def occupancy_map(activity: Activity, picture: Region) -> np.ndarray:
+    """Return about how many frames objects spent at each place, as floats at the index's own resolution."""
+    # With one pixel to a unit, the boxes stay in the index's units.
+    pieces = filter_track_pieces(activity._replace(pixels_per_unit=1))
+    height, width = np.array([picture.height, picture.width]) // activity.pixels_per_unit
+
+    # Each piece is sampled in the middle of each quarter, and each sample stands for a quarter of its frames.
+    first_frames = pieces.first_keys[:, 0]
+    spans = pieces.last_keys[:, 0] - first_frames
+    boxes = [pieces.keys_at(first_frames + share * spans)[:, 1:] for share in np.arange(0.125, 1, 0.25)]
+    return _sum_boxes(np.rint(np.vstack(boxes)), np.tile((spans + 1) / 4, 4), height, width).clip(0)
 
 
-def occupancy_bits(activity: Activity, frame: Region) -> int:
-    a, b, *_ = filter_track_pieces(activity)
-    return _places(np.hstack([np.minimum(a, b)[:, 1:3], np.maximum(a, b)[:, 3:]]), frame)
+def occupancy_bits(activity: Activity, picture: Region) -> int:
+    """Return a bit for each part of the picture, set if the box around some piece's whole path touches it."""
+    pieces = filter_track_pieces(activity)
+    top_left = np.minimum(pieces.first_keys, pieces.last_keys)[:, 1:3]
+    bottom_right = np.maximum(pieces.first_keys, pieces.last_keys)[:, 3:]
+    return _bits_touched_by(np.hstack([top_left, bottom_right]), picture)
 
 
 @functools.lru_cache(64)
-def region_occupancy_bits(region: Region, frame: Region) -> int:
+def region_occupancy_bits(region: Region, picture: Region) -> int:
+    """Return the occupancy bits of the parts of the picture that a region touches."""
     x, y, width, height = region
-    return _places(np.array([[x, y, x + width, y + height]]), frame)
+    return _bits_touched_by(np.array([[x, y, x + width, y + height]]), picture)
 
 
-def _places(corners: np.ndarray, frame: Region) -> int:
-    scaled = corners * OCCUPANCY_GRID_SIDE / np.tile(frame[2:], 2)
+def _bits_touched_by(corners: np.ndarray, picture: Region) -> int:
+    """Return the occupancy bits of (count, 4) lefts, tops, rights and bottoms in pixels."""
+    scaled = corners * OCCUPANCY_GRID_SIDE / np.tile((picture.width, picture.height), 2)
     boxes = np.hstack([np.floor(scaled[:, :2]), np.ceil(scaled[:, 2:])])
-    cells = _summed(boxes, np.ones(len(boxes)), OCCUPANCY_GRID_SIDE, OCCUPANCY_GRID_SIDE) > 0
-    return int.from_bytes(np.packbits(cells, bitorder="little"), "little")
+    is_touched = _sum_boxes(boxes, np.ones(len(boxes)), OCCUPANCY_GRID_SIDE, OCCUPANCY_GRID_SIDE) > 0
+    return int.from_bytes(np.packbits(is_touched, bitorder="little"), "little")
 
 
-def _summed(boxes: np.ndarray, weights: np.ndarray, height: int, width: int) -> np.ndarray:
-    """A picture in which each box adds its weight."""
+def _sum_boxes(boxes: np.ndarray, weights: np.ndarray, height: int, width: int) -> np.ndarray:
+    """Return a (height, width) picture to which each box adds its weight.
+
+    Only each box's four corners are written. Cumulative sums along both axes then fill it.
+    """
     left, top, right, bottom = boxes.astype(int).clip(0, [width, height] * 2).T
     changes = np.zeros((height + 1, width + 1))
     for rows, columns, sign in ((top, left, 1), (top, right, -1), (bottom, left, -1), (bottom, right, 1)):

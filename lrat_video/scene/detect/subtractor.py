@@ -1,6 +1,12 @@
-"""Find where the whole picture changes and stays changed: a light, infrared, a camera that is knocked.
+"""Background subtraction: give each frame of a stream of any length a mask of its moving objects.
 
-Masks for a stream of frames of any length, with a look ahead at its start.
+The indexer downscales frames with ``downscale_frame``, feeds them to a ``BackgroundSubtractor``, and passes
+the masks to the tracker. A *small frame* is such a downscaled (3, H, W) uint8 Y'CbCr array.
+
+Frames are buffered and handled a *run* at a time. For each run, a background model is learnt
+(``learning.py``), and then each frame is stabilised and segmented (``foreground.py``). A run ends early at a
+*scene cut*, where the whole picture changes and stays changed: a light, infrared, or a camera that is
+knocked.
 """
 
 import math
@@ -13,54 +19,47 @@ import numpy as np
 
 from ..background import evenly_spaced_indices
 from ..stabilisation import align_to_reference, translate_picture
-from .background_model import BackgroundModel
 from .foreground import object_mask
 from .learning import BackgroundState, learn_background, median_frame
 
-_SIZE, _SIDE, _STRIDE = (16, 12), 15, 4
-"""Frames are compared at this size, by the medians of this many on each side, at every so many."""
-_CHANGE, _SHARE = 8, 0.45
-"""A cut changes this share of the picture by this many levels."""
-_EXPOSURES = np.geomspace(1 / 1.4, 1.4, 21)[:, None]
-"""Such a gain is no cut. A camera applies one whenever something large and dark passes."""
-
-
-def find_first_scene_cut(frames: Sequence[np.ndarray], count: int) -> int | None:
-    """The first frame after a cut, if there is one among the first ``count`` small frames."""
-    frames = frames[: count + _SIDE]
-    thumbs = np.array(
-        [cv2.resize(one[0, ::3, ::3], _SIZE, interpolation=cv2.INTER_AREA).ravel() for one in frames], int
-    )
-    for t in range(_STRIDE, min(count, len(frames) - _SIDE // 2), _STRIDE):
-        if (np.abs(thumbs[max(t - _SIDE // 2, 0)] - thumbs[t + _SIDE // 2]) > _CHANGE).mean() < _SHARE:
-            continue
-        before, after = (
-            np.median(thumbs[max(t - _SIDE, 0) : t], axis=0),
-            np.median(thumbs[t : t + _SIDE], axis=0),
-        )
-        if (np.abs(after - _EXPOSURES * before) > _CHANGE).mean(axis=1).min() > _SHARE:
-            near = thumbs[(first := max(t - _SIDE, 0)) : t + _SIDE]
-            return first + 1 + int(np.abs(np.diff(near, axis=0)).mean(axis=1).argmax())
-    return None
-
-
+# The built-in ``map``, or the like on several threads.
 MapFunction = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
-"""``map``, or the like on several threads."""
-_MOST_AHEAD, _NEAR_A_CUT, _AT_ONCE = 2048, 4, 16
-_SHORT_RUN = 16
-"""A scene that is learnt from fewer frames is not remembered, as it has whatever passed in them."""
-_STILL = 5
-"""A frame with no sample further than this from the last one looked at has that one's mask."""
+
+# Cuts are looked for in thumbnails of this width and height.
+_THUMBNAIL_SIZE = (16, 12)
+# They are looked for at every so many frames.
+_CUT_STRIDE = 4
+# The medians of this many frames on each side are compared.
+_CUT_WINDOW = 15
+# A cut changes more than this share of the picture, by more than this many levels.
+_CUT_SHARE = 0.45
+_CUT_LEVELS = 8
+# A change by one of these gains is no cut. A camera applies one whenever something large and dark passes.
+_EXPOSURE_GAINS = np.geomspace(1 / 1.4, 1.4, 21)[:, None]
+# This many frames on each side of a cut are flagged as near it.
+_NEAR_CUT_FRAMES = 4
+
+# The most frames that are looked through before the first mask is made, however small they are.
+_MAX_LOOKAHEAD_FRAMES = 2048
+# A run is split off only if this many times its length is buffered, so that the last one is not very short.
+_RUN_SLACK = 1.25
+# A background that is learnt from fewer frames is not remembered, because it has whatever passed in them.
+_MIN_REMEMBERED_FRAMES = 16
+# A frame shares the mask of the last one that was segmented, if no sample differs by more levels than this.
+_UNCHANGED_LEVELS = 5
+# Frames that are segmented at once. It bounds the number of fitted backgrounds in memory.
+_BATCH_FRAMES = 16
 
 
 class SubtractorConfig(NamedTuple):
-    """How much work is spent.
+    """How much work the subtractor spends, and how readily it takes a pixel for an object.
 
     Attributes:
-        pixels: Frames are reduced to about this many.
-        run, samples: The scene is learnt anew for this many frames at a time, from this many of them.
-        ahead: The bytes of small frames that are looked through before the first mask is made.
-        likely: The score from which a pixel is part of an object. An index errs on the wide side.
+        max_pixels: Frames are downscaled to about this many pixels.
+        run_frames: The background is learnt anew for this many frames at a time.
+        samples_per_run: It is learnt from this many of them.
+        lookahead_bytes: The bytes of small frames that are looked through before the first mask is made.
+        score_threshold: The score, from 0 to 1, above which a pixel is likely to be part of an object.
     """
 
     max_pixels: int
@@ -70,8 +69,24 @@ class SubtractorConfig(NamedTuple):
     score_threshold: float
 
 
+# For the masks of the ``detect`` command.
+MASK_CONFIG = SubtractorConfig(
+    max_pixels=250_000, run_frames=128, samples_per_run=24, lookahead_bytes=300_000_000, score_threshold=0.52
+)
+# For the activity index, which works on smaller frames and errs on the wide side.
+INDEX_CONFIG = SubtractorConfig(
+    max_pixels=60_000, run_frames=256, samples_per_run=14, lookahead_bytes=50_000_000, score_threshold=0.3
+)
+
+
 class MaskedFrame(NamedTuple):
-    """A small frame, its mask of 0 and 255, and how long it lasts. Equal frames may share their arrays."""
+    """A small frame with its mask. Frames that are alike may share their arrays.
+
+    Attributes:
+        mask: (H, W) uint8; 255 on objects, and 0 elsewhere.
+        seconds: How long the frame lasts.
+        is_near_cut: Whether it is within a few frames of a scene cut.
+    """
 
     frame: np.ndarray
     mask: np.ndarray
@@ -79,137 +94,190 @@ class MaskedFrame(NamedTuple):
     is_near_cut: bool
 
 
-MASK_CONFIG = SubtractorConfig(250_000, 128, 24, 300_000_000, 0.52)
-INDEX_CONFIG = SubtractorConfig(60_000, 256, 14, 50_000_000, 0.3)
-
-
-def downscale_factor(width: int, height: int, pixels: int) -> int:
-    """The least whole factor that brings a picture down to about this many pixels."""
-    return max(1, min(int(np.ceil(np.sqrt(width * height / pixels))), width, height))
+def downscale_factor(width: int, height: int, max_pixels: int) -> int:
+    """Return the smallest whole factor that brings a picture down to about this many pixels."""
+    return max(1, min(int(np.ceil(np.sqrt(width * height / max_pixels))), width, height))
 
 
 def downscale_frame(
-    planes: Sequence[np.ndarray], factor: int, quarters: Sequence[np.ndarray] = ()
+    planes: Sequence[np.ndarray], factor: int, quarter_planes: Sequence[np.ndarray] = ()
 ) -> np.ndarray:
-    """A frame's planes as one small (3, H, W) array. Up to ``factor - 1`` rows and columns are cut off.
+    """Return a frame's 4:2:0 planes, or its luma alone, as one small frame.
 
-    ``quarters`` is the frame at quarter size, if that is at hand.
+    Up to ``factor - 1`` rows and columns are cut off. ``quarter_planes`` is the frame at quarter size, if
+    that is at hand. It is used for the planes that shrink far enough.
     """
     height, width = (length // factor for length in planes[0].shape)
-    small = np.full((3, height, width), 128, np.uint8)
-    for number, plane in enumerate(planes):
-        share = factor / 2 if number else factor
-        given, share = (
-            (quarters[number], share / 4) if quarters and share >= 3 + (not number) else (plane, share)
-        )
-        part = given[: math.ceil(height * share), : math.ceil(width * share)]
-        while share >= 4 and share % 2 == 0:  # Halving is several times quicker than any other ratio.
-            part, share = cv2.resize(part, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA), share / 2
-        cv2.resize(
-            part,
-            (width, height),
-            small[number],
-            interpolation=cv2.INTER_AREA if share == 2 else cv2.INTER_LINEAR,
-        )
-    return small
+    small_frame = np.full((3, height, width), 128, np.uint8)
+    for channel, plane in enumerate(planes):
+        is_luma = channel == 0
+        ratio = factor if is_luma else factor / 2
+        source = plane
+        if quarter_planes and ratio >= (4 if is_luma else 3):
+            source = quarter_planes[channel]
+            ratio = ratio / 4
+
+        source = source[: math.ceil(height * ratio), : math.ceil(width * ratio)]
+        while ratio >= 4 and ratio % 2 == 0:  # Halving is several times quicker than any other ratio.
+            source = cv2.resize(source, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+            ratio = ratio / 2
+        interpolation = cv2.INTER_AREA if ratio == 2 else cv2.INTER_LINEAR
+        cv2.resize(source, (width, height), small_frame[channel], interpolation=interpolation)
+    return small_frame
+
+
+def find_first_scene_cut(frames: Sequence[np.ndarray], count: int) -> int | None:
+    """Return the index of the first frame after a cut, if there is a cut among the first ``count`` frames.
+
+    A few frames beyond those are looked at too, so the index may be a little larger than ``count``.
+    """
+    frames = frames[: count + _CUT_WINDOW]
+    thumbnails = np.array([_thumbnail(frame) for frame in frames], int)
+    half_window = _CUT_WINDOW // 2
+    for t in range(_CUT_STRIDE, min(count, len(frames) - half_window), _CUT_STRIDE):
+        # Two single frames rule out most places, without any medians.
+        change = np.abs(thumbnails[max(t - half_window, 0)] - thumbnails[t + half_window])
+        if (change > _CUT_LEVELS).mean() < _CUT_SHARE:
+            continue
+
+        first = max(t - _CUT_WINDOW, 0)
+        before = np.median(thumbnails[first:t], axis=0)
+        after = np.median(thumbnails[t : t + _CUT_WINDOW], axis=0)
+        changed_share_by_gain = (np.abs(after - _EXPOSURE_GAINS * before) > _CUT_LEVELS).mean(axis=1)
+        if changed_share_by_gain.min() > _CUT_SHARE:
+            # The cut is at the largest step from one frame to the next.
+            steps = np.abs(np.diff(thumbnails[first : t + _CUT_WINDOW], axis=0)).mean(axis=1)
+            return first + 1 + int(steps.argmax())
+    return None
+
+
+def _thumbnail(frame: np.ndarray) -> np.ndarray:
+    """Return a small frame's luma as one short row of values."""
+    return cv2.resize(frame[0, ::3, ::3], _THUMBNAIL_SIZE, interpolation=cv2.INTER_AREA).ravel()
 
 
 class BackgroundSubtractor:
-    """Give it small frames in order, and it gives them back with their masks, some runs later.
+    """Takes small frames in order, and gives them back with their masks, some runs later.
 
-    It first learns the scene from all the frames ahead, so that someone who is there from the start
-    is not taken for part of it.
+    It first learns the background from all the frames ahead, so that someone who is there from the start is
+    not taken for part of it. Its methods are generators, which do their work only as they are run.
+
+    Attributes:
+        state: What has been learnt of the background so far, or None before the first run.
+        frames, durations: The frames that wait for their masks, and how many seconds each lasts.
     """
 
-    def __init__(self, care: SubtractorConfig, spread: MapFunction = map) -> None:
-        self.config, self.map_function = care, spread
+    def __init__(self, config: SubtractorConfig, map_function: MapFunction = map) -> None:
+        self.config = config
+        self.map_function = map_function
         self.state: BackgroundState | None = None
-        self._before_cut: np.ndarray | None = None
         self.frames: list[np.ndarray] = []
         self.durations: list[float] = []
+        # Where objects were in the last run's last frame, if that run ended in a cut.
+        self._objects_before_cut: np.ndarray | None = None
 
     def add(self, frame: np.ndarray, seconds: float) -> Iterator[MaskedFrame]:
-        """``seconds`` is how long the frame lasts."""
+        """Add a frame that lasts ``seconds``, and yield the earlier frames whose masks can now be made."""
         self.frames.append(frame)
         self.durations.append(seconds)
-        has_looked_ahead = self.state or len(self.frames) >= min(
-            self.config.lookahead_bytes // frame.nbytes, _MOST_AHEAD
-        )
-        while has_looked_ahead and len(self.frames) >= 1.25 * self.config.run_frames:
-            yield from self._masks()
+        if self.state is None:
+            lookahead_frames = min(self.config.lookahead_bytes // frame.nbytes, _MAX_LOOKAHEAD_FRAMES)
+            if len(self.frames) < lookahead_frames:
+                return
+        while len(self.frames) >= _RUN_SLACK * self.config.run_frames:
+            yield from self._mask_next_run()
 
     def finish(self) -> Iterator[MaskedFrame]:
+        """Yield all the frames that are still waiting."""
         while self.frames:
-            yield from self._masks()
+            yield from self._mask_next_run()
 
-    def _run(self, first: int) -> tuple[slice, bool]:
-        """The frames from this one on that share a model, and whether a cut ends them."""
-        left = len(self.frames) - first
-        count = self.config.run_frames if left >= 1.25 * self.config.run_frames else left
-        cut = find_first_scene_cut(self.frames[first:], count)
-        return slice(first, first + min(cut or count, count)), cut is not None and cut <= count
-
-    def _samples(self, count: int, most: int) -> list[np.ndarray]:
-        """Of so many frames, steadied."""
-        samples = [self.frames[t] for t in (0, *evenly_spaced_indices(count, most - 2), count - 1)]
-        known = self.state if self._before_cut is None else None
-        reference = _as_bytes(known) if known else median_frame(samples[::2])
-        return list(self.map_function(lambda one: align_to_reference(one, reference)[0], samples))
-
-    def _look_ahead(self) -> None:
-        span, is_cut = self._run(0)
-        while not is_cut and span.stop < len(self.frames):
-            span, is_cut = self._run(span.stop)
-        if span.start:
-            self.state = learn_background(
-                self._samples(span.stop, 2 * self.config.samples_per_run), 0, None, None
-            )
-
-    def _masks(self) -> Iterator[MaskedFrame]:
+    def _mask_next_run(self) -> Iterator[MaskedFrame]:
+        """Learn the background of the first waiting run, and yield its frames with their masks."""
         if not self.state:
-            self._look_ahead()
-        span, is_cut = self._run(0)
-        count = span.stop
-        samples = self._samples(count, self.config.samples_per_run)
-        memory = learn_background(samples, sum(self.durations[span]), self.state, self._before_cut)
-        self.state = self.state if self.state and count < _SHORT_RUN else memory
-        frames, seconds = self.frames[:count], self.durations[:count]
+            self._learn_from_lookahead()
+        run, ends_in_cut = self._find_run(0)
+        count = run.stop
+        samples = self._stabilised_samples(count, self.config.samples_per_run)
+        state = learn_background(samples, sum(self.durations[run]), self.state, self._objects_before_cut)
+        if not self.state or count >= _MIN_REMEMBERED_FRAMES:
+            self.state = state
+
+        frames = self.frames[:count]
+        durations = self.durations[:count]
         del self.frames[:count], self.durations[:count]
-        after_cut, before_cut = _NEAR_A_CUT * (self._before_cut is not None), count - _NEAR_A_CUT * is_cut
-        fresh, reference = [0], _as_bytes(memory)
-        for t in (t for t in range(1, count) if frames[t] is not frames[t - 1]):
-            change = cv2.norm(frames[t].ravel(), frames[fresh[-1]].ravel(), cv2.NORM_INF)
-            if change > _STILL * memory.model.contrast_scale:
-                fresh.append(t)
-        steady, shifts = zip(
-            *self.map_function(lambda t: align_to_reference(frames[t], reference), fresh), strict=True
-        )
-        repeats = np.diff(fresh, append=count)
-        masks = self._outlined(
-            zip(steady, memory.model.fit_backgrounds(steady), shifts, strict=True), memory.model
-        )
-        for t, mask, times in zip(fresh, masks, repeats, strict=True):
-            yield from (
-                MaskedFrame(frames[t], mask, seconds[k], k < after_cut or k >= before_cut)
-                for k in range(t, t + times)
-            )
-        self._before_cut = mask > 0 if is_cut else None
+        # The frames from clear_start to clear_stop are near no cut.
+        clear_start = 0 if self._objects_before_cut is None else _NEAR_CUT_FRAMES
+        clear_stop = count - _NEAR_CUT_FRAMES if ends_in_cut else count
 
-    def _outlined(self, triples: Iterator[tuple], model: BackgroundModel) -> Iterator[np.ndarray]:
-        """The mask for each steadied frame, its scene and its shift. Few scenes are held at once."""
+        # Only distinct frames are segmented. Each stands for the frames up to the next one.
+        distinct = _distinct_frames(frames, _UNCHANGED_LEVELS * state.model.contrast_scale)
+        masks = self._segment_frames([frames[t] for t in distinct], state)
+        for first, stop, mask in zip(distinct, [*distinct[1:], count], masks, strict=True):
+            for t in range(first, stop):
+                is_near_cut = not clear_start <= t < clear_stop
+                yield MaskedFrame(frames[first], mask, durations[t], is_near_cut)
+        self._objects_before_cut = mask > 0 if ends_in_cut else None
 
-        def one(triple: tuple) -> np.ndarray:
-            frame, scene, shift = triple
-            mask = object_mask(frame, scene, model, self.config.score_threshold)
-            return (
-                cv2.threshold(translate_picture(mask, *shift), 127, 255, cv2.THRESH_BINARY)[1]
-                if shift
-                else mask
-            )
+    def _learn_from_lookahead(self) -> None:
+        """Learn a first background from all waiting frames up to the first cut, if they span several runs."""
+        run, ends_in_cut = self._find_run(0)
+        while not ends_in_cut and run.stop < len(self.frames):
+            run, ends_in_cut = self._find_run(run.stop)
+        if run.start > 0:
+            samples = self._stabilised_samples(run.stop, 2 * self.config.samples_per_run)
+            self.state = learn_background(samples, seconds=0, previous=None, objects_before_cut=None)
 
-        while batch := list(islice(triples, _AT_ONCE)):
-            yield from self.map_function(one, batch)
+    def _find_run(self, first: int) -> tuple[slice, bool]:
+        """Return the waiting frames from ``first`` on that share a model, and whether a cut ends them."""
+        remaining = len(self.frames) - first
+        count = self.config.run_frames if remaining >= _RUN_SLACK * self.config.run_frames else remaining
+        cut = find_first_scene_cut(self.frames[first:], count)
+        if cut is not None and cut <= count:
+            return slice(first, first + cut), True
+        return slice(first, first + count), False
+
+    def _stabilised_samples(self, count: int, max_samples: int) -> list[np.ndarray]:
+        """Return stabilised samples of the first ``count`` waiting frames, with both ends among them."""
+        samples = [self.frames[t] for t in (0, *evenly_spaced_indices(count, max_samples - 2), count - 1)]
+        if self.state and self._objects_before_cut is None:
+            reference = _background_as_uint8(self.state)
+        else:
+            reference = median_frame(samples[::2])
+        return list(self.map_function(lambda sample: align_to_reference(sample, reference)[0], samples))
+
+    def _segment_frames(self, frames: list[np.ndarray], state: BackgroundState) -> Iterator[np.ndarray]:
+        """Yield each frame's mask. A shaken frame is aligned with the background, and its mask moved back."""
+        model = state.model
+        reference = _background_as_uint8(state)
+        alignments = self.map_function(lambda frame: align_to_reference(frame, reference), frames)
+        aligned_frames, shifts = zip(*alignments, strict=True)
+
+        def segment(job: tuple) -> np.ndarray:
+            frame, background, shift = job
+            mask = object_mask(frame, background, model, self.config.score_threshold)
+            if shift is None:
+                return mask
+            return cv2.threshold(translate_picture(mask, *shift), 127, 255, cv2.THRESH_BINARY)[1]
+
+        jobs = zip(aligned_frames, model.fit_backgrounds(aligned_frames), shifts, strict=True)
+        while batch := list(islice(jobs, _BATCH_FRAMES)):
+            yield from self.map_function(segment, batch)
 
 
-def _as_bytes(memory: BackgroundState) -> np.ndarray:
-    return memory.model.picture.clip(0, 255).astype(np.uint8)
+def _distinct_frames(frames: list[np.ndarray], tolerance: float) -> list[int]:
+    """Return the indices of the first frame, and of each that differs from the last one chosen.
+
+    A frame differs if any sample does so by more than ``tolerance`` levels.
+    """
+    distinct = [0]
+    for t in range(1, len(frames)):
+        if frames[t] is frames[t - 1]:
+            continue
+        if cv2.norm(frames[t].ravel(), frames[distinct[-1]].ravel(), cv2.NORM_INF) > tolerance:
+            distinct.append(t)
+    return distinct
+
+
+def _background_as_uint8(state: BackgroundState) -> np.ndarray:
+    return state.model.picture.clip(0, 255).astype(np.uint8)

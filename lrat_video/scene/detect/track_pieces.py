@@ -1,6 +1,13 @@
-"""The shape of what is in a box, as the 64 bits that an ``Activity`` keeps, and those in a region.
+"""Simplify tracks for the activity index, and filter the stored tracks by region and size for a search.
 
-Tracks as straight pieces, and the parts of them that a search wants.
+- A *key* is a row of five numbers: a frame, and then a box's left, top, right and bottom. Between two keys of
+  a track, its box moves evenly.
+- A *shape* is 64 bits, one for each cell of an 8x8 grid over the box, row by row from the lowest bit. A bit
+  is set where the object fills that cell.
+- A *piece* is the straight part of a track from one key up to the next, with one shape.
+
+The tracker calls ``pack_shape`` and ``simplify_track``. Events, objects, occupancy and the synopsis all start
+from ``filter_track_pieces``.
 """
 
 from typing import NamedTuple
@@ -10,69 +17,100 @@ import numpy as np
 from ...base.activity import SHAPE_GRID_SIDE, Activity, ActivityTrack, simplify_polyline
 from ...base.clip import Region
 
-_SLACK = 0.02
-"""A stored box may be off by this share of its size, or by one unit."""
-_DRIFT = 6
-"""A stored shape has at most this many cells more than the least of those that it stands for."""
-_BITS = np.uint64(1) << np.arange(SHAPE_GRID_SIDE * SHAPE_GRID_SIDE, dtype=np.uint64).reshape(
-    SHAPE_GRID_SIDE, SHAPE_GRID_SIDE
-)
-_ROWS_BEFORE, _COLUMNS_BEFORE = (np.insert(_BITS.sum(axis).cumsum(), 0, 0) for axis in (1, 0))
+# A stored box may be off by this share of its size, or by one unit of the index.
+_BOX_TOLERANCE = 0.02
+# A stored shape has at most this many cells more than the smallest of the shapes that it stands for.
+_MAX_EXTRA_CELLS = 6
+# An object is ignored while at least this share of its shape is in ignored regions.
+_IGNORED_SHARE = 0.75
+
+# The bit of each cell of a shape, by row and column.
+_CELL_BITS = np.uint64(1) << np.arange(SHAPE_GRID_SIDE**2, dtype=np.uint64).reshape(SHAPE_GRID_SIDE, -1)
+# Element n has the bits of the first n rows.
+_FIRST_ROWS = np.insert(_CELL_BITS.sum(axis=1).cumsum(), 0, 0)
+# Element n has the bits of the first n columns.
+_FIRST_COLUMNS = np.insert(_CELL_BITS.sum(axis=0).cumsum(), 0, 0)
 
 
 def pack_shape(cells: np.ndarray) -> int:
-    """From (SIDE, SIDE) truth values."""
+    """Return the shape of an (8, 8) bool array."""
     return int.from_bytes(np.packbits(cells, bitorder="little"), "little")
 
 
 def unpack_shape(shape: int | np.uint64) -> np.ndarray:
-    return (_BITS & np.uint64(shape)) > 0
+    """Return a shape as an (8, 8) bool array."""
+    return (_CELL_BITS & np.uint64(shape)) > 0
 
 
-def simplify_track(rows: list[tuple[int, ...]], shapes: list[int]) -> ActivityTrack:
-    """From a track's key and shape in every frame."""
-    table = np.array(rows)
+def simplify_track(keys: list[tuple[int, ...]], shapes: list[int]) -> ActivityTrack:
+    """Reduce a track with a key and a shape for every frame to the few keys that the index stores.
+
+    A key is kept where the path turns, or where the shape has changed too much. Each stored shape is the
+    union of those up to the next key that is kept.
+    """
+    table = np.array(keys)
     sizes = np.tile(table[:, 3:] - table[:, 1:3], 2)
-    turns = set(
-        simplify_polyline(table, np.hstack([table[:, :1], np.maximum(_SLACK * sizes, 1)]))[:, 0].tolist()
-    )
-    kept, unions, least = list[int](), list[int](), 0
-    for number, (row, shape) in enumerate(zip(rows, shapes, strict=True)):
-        least = min(least, shape.bit_count())
-        if row[0] in turns or (unions[-1] | shape).bit_count() > least + _DRIFT:
-            kept.append(number)
+    # The first column, that of the frames, only fills out the array.
+    tolerances = np.hstack([table[:, :1], np.maximum(_BOX_TOLERANCE * sizes, 1)])
+    turning_frames = set(simplify_polyline(table, tolerances)[:, 0].tolist())
+
+    kept: list[int] = []
+    unions: list[int] = []
+    fewest_cells = 0
+    for index, (key, shape) in enumerate(zip(keys, shapes, strict=True)):
+        fewest_cells = min(fewest_cells, shape.bit_count())
+        if key[0] in turning_frames or (unions[-1] | shape).bit_count() > fewest_cells + _MAX_EXTRA_CELLS:
+            kept.append(index)
             unions.append(shape)
-            least = shape.bit_count()
+            fewest_cells = shape.bit_count()
         unions[-1] |= shape
     return ActivityTrack(table[kept], np.array(unions, np.uint64))
 
 
-def shape_bits_within(boxes: np.ndarray, edges: np.ndarray, by_middles: bool = False) -> np.ndarray:
-    """For each box, the shape of its cells that reach between a left, top, right and bottom."""
-    sizes = np.maximum(boxes[:, 2:] - boxes[:, :2], 1e-6) / SHAPE_GRID_SIDE
-    low, high = ((corner - boxes[:, :2]) / sizes for corner in (edges[:2], edges[2:]))
-    low, high = (np.rint(low), np.rint(high)) if by_middles else (np.floor(low), np.ceil(high))
-    (left, top), (right, bottom) = (one.clip(0, SHAPE_GRID_SIDE).astype(np.intp).T for one in (low, high))
-    return _COLUMNS_BEFORE[right] & ~_COLUMNS_BEFORE[left] & _ROWS_BEFORE[bottom] & ~_ROWS_BEFORE[top]
+def shape_bits_within(boxes: np.ndarray, corners: np.ndarray, by_centres: bool = False) -> np.ndarray:
+    """Return, for each of (count, 4) boxes, the uint64 shape of its cells that reach into a rectangle.
 
+    Both the boxes and the rectangle's ``corners`` are left, top, right and bottom. With ``by_centres``, a
+    cell counts only if its centre is inside.
+    """
+    cell_sizes = np.maximum(boxes[:, 2:] - boxes[:, :2], 1e-6) / SHAPE_GRID_SIDE
+    starts = (corners[:2] - boxes[:, :2]) / cell_sizes
+    stops = (corners[2:] - boxes[:, :2]) / cell_sizes
+    starts = np.rint(starts) if by_centres else np.floor(starts)
+    stops = np.rint(stops) if by_centres else np.ceil(stops)
 
-_MOSTLY = 0.75
-"""An object is ignored while this share of it is in ignored regions."""
+    left, top = starts.clip(0, SHAPE_GRID_SIDE).astype(np.intp).T
+    right, bottom = stops.clip(0, SHAPE_GRID_SIDE).astype(np.intp).T
+    return _FIRST_COLUMNS[right] & ~_FIRST_COLUMNS[left] & _FIRST_ROWS[bottom] & ~_FIRST_ROWS[top]
 
 
 class TrackFilter(NamedTuple):
-    """A track counts if its box is ever ``least_size`` pixels wide or high."""
+    """Which parts of tracks a search wants.
+
+    Attributes:
+        region: If set, only the frames in which an object's shape reaches into it.
+        ignored: Not the frames in which most of its shape is in these regions.
+        min_size: Only the tracks whose box is at some time this many pixels wide or high.
+    """
 
     region: Region | None = None
     ignored: tuple[Region, ...] = ()
     min_size: float = 0
 
 
+# The filter that lets everything through.
 ALL_TRACKS = TrackFilter()
 
 
 class TrackPieces(NamedTuple):
-    """``a`` and ``b`` are the keys of their first and last frames, (count, 5), with boxes in pixels."""
+    """Straight pieces of tracks, as parallel arrays with a row for each piece.
+
+    Attributes:
+        first_keys, last_keys: (count, 5) floats; the frame, left, top, right and bottom at each end. Both
+            ends are included, and boxes are in pixels.
+        shapes: (count,) uint64.
+        track_numbers: (count,); the index of each piece's track in the ``Activity``.
+    """
 
     first_keys: np.ndarray
     last_keys: np.ndarray
@@ -80,89 +118,104 @@ class TrackPieces(NamedTuple):
     track_numbers: np.ndarray
 
     def keys_at(self, frames: np.ndarray) -> np.ndarray:
-        shares = (frames - self.first_keys[:, 0]) / np.maximum(
-            self.last_keys[:, 0] - self.first_keys[:, 0], 1
-        )
+        """Return (count, 5) keys, interpolated along each piece at its own element of ``frames``."""
+        first_frames = self.first_keys[:, 0]
+        last_frames = self.last_keys[:, 0]
+        shares = (frames - first_frames) / np.maximum(last_frames - first_frames, 1)
         return self.first_keys + shares[:, None] * (self.last_keys - self.first_keys)
 
     def select(self, which: np.ndarray) -> "TrackPieces":
+        """Return the pieces that a bool mask or an array of indices picks."""
         return TrackPieces(*(column[which] for column in self))
 
     def frame_by_frame(self) -> "TrackPieces":
-        counts = np.rint(self.last_keys[:, 0] - self.first_keys[:, 0]).astype(int) + 1
-        each = self.select(np.repeat(np.arange(len(counts)), counts))
-        keys = each.keys_at(
-            each.first_keys[:, 0] + np.arange(counts.sum()) - np.repeat(counts.cumsum() - counts, counts)
-        )
-        return each._replace(first_keys=keys, last_keys=keys)
+        """Return the pieces split into pieces of one frame each."""
+        frame_counts = np.rint(self.last_keys[:, 0] - self.first_keys[:, 0]).astype(int) + 1
+        repeated = self.select(np.repeat(np.arange(len(frame_counts)), frame_counts))
+        first_rows = np.repeat(frame_counts.cumsum() - frame_counts, frame_counts)
+        keys = repeated.keys_at(repeated.first_keys[:, 0] + np.arange(frame_counts.sum()) - first_rows)
+        return repeated._replace(first_keys=keys, last_keys=keys)
 
 
-def filter_track_pieces(activity: Activity, wanted: TrackFilter = ALL_TRACKS) -> TrackPieces:
-    """In no order. No two of a track share a frame."""
-    keys, ends = (
-        activity.keys * np.array([1.0, *[activity.pixels_per_unit] * 4]),
-        np.cumsum(activity.keys_per_track),
-    )
-    following = np.arange(1, len(keys) + 1)
-    following[ends - 1] -= 1
+def filter_track_pieces(activity: Activity, track_filter: TrackFilter = ALL_TRACKS) -> TrackPieces:
+    """Return the pieces of the tracks that pass the filter, in no order. No two of a track share a frame."""
+    keys = activity.keys * np.array([1.0, *[activity.pixels_per_unit] * 4])
+    track_stops = np.cumsum(activity.keys_per_track)
+
+    # Each key starts a piece that leads to the next key. A track's last key is a piece by itself.
+    next_indices = np.arange(1, len(keys) + 1)
+    next_indices[track_stops - 1] -= 1
     pieces = TrackPieces(
-        keys, keys[following], activity.shapes, np.repeat(np.arange(len(ends)), activity.keys_per_track)
+        first_keys=keys,
+        last_keys=keys[next_indices],
+        shapes=activity.shapes,
+        track_numbers=np.repeat(np.arange(len(track_stops)), activity.keys_per_track),
     )
-    if wanted.min_size and len(keys):
-        sizes = np.maximum.reduceat((keys[:, 3:] - keys[:, 1:3]).max(axis=1), ends - activity.keys_per_track)
-        pieces = pieces.select((sizes >= wanted.min_size)[pieces.track_numbers])
-    if wanted.region:
-        pieces = pieces.select(_reach(pieces, _edges(wanted.region)))
-    pieces = pieces._replace(
-        last_keys=pieces.keys_at(np.maximum(pieces.last_keys[:, 0] - 1, pieces.first_keys[:, 0]))
-    )
-    if wanted.region:
-        pieces = _inside(pieces, _edges(wanted.region))
-    return _outside(pieces, list(map(_edges, wanted.ignored))) if wanted.ignored else pieces
+
+    if track_filter.min_size and len(keys):
+        longer_sides = (keys[:, 3:] - keys[:, 1:3]).max(axis=1)
+        track_sizes = np.maximum.reduceat(longer_sides, track_stops - activity.keys_per_track)
+        pieces = pieces.select((track_sizes >= track_filter.min_size)[pieces.track_numbers])
+    if track_filter.region:
+        pieces = pieces.select(_may_touch(pieces, _corners_of(track_filter.region)))
+
+    # End each piece one frame before the next one starts.
+    last_frames = np.maximum(pieces.last_keys[:, 0] - 1, pieces.first_keys[:, 0])
+    pieces = pieces._replace(last_keys=pieces.keys_at(last_frames))
+
+    if track_filter.region:
+        pieces = _keep_inside(pieces, _corners_of(track_filter.region))
+    if track_filter.ignored:
+        pieces = _drop_ignored(pieces, [_corners_of(region) for region in track_filter.ignored])
+    return pieces
 
 
-def _edges(region: Region) -> np.ndarray:
+def _corners_of(region: Region) -> np.ndarray:
+    """Return a region's left, top, right and bottom."""
     return np.array([region.x, region.y, region.x + region.width, region.y + region.height])
 
 
-def _reach(pieces: TrackPieces, edges: np.ndarray) -> np.ndarray:
-    """Whether each may be between these edges at some time."""
-    low, high = (
-        np.minimum(pieces.first_keys, pieces.last_keys),
-        np.maximum(pieces.first_keys, pieces.last_keys),
+def _swept_sides(pieces: TrackPieces) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the lefts, tops, rights and bottoms of the boxes around each piece's whole path."""
+    _, left, top, _, _ = np.minimum(pieces.first_keys, pieces.last_keys).T
+    _, _, _, right, bottom = np.maximum(pieces.first_keys, pieces.last_keys).T
+    return left, top, right, bottom
+
+
+def _may_touch(pieces: TrackPieces, corners: np.ndarray) -> np.ndarray:
+    """Return whether each piece may reach into a rectangle at some time."""
+    left, top, right, bottom = _swept_sides(pieces)
+    return (left < corners[2]) & (top < corners[3]) & (right > corners[0]) & (bottom > corners[1])
+
+
+def _stays_within(pieces: TrackPieces, corners: np.ndarray) -> np.ndarray:
+    """Return whether each piece is wholly within a rectangle all the time."""
+    left, top, right, bottom = _swept_sides(pieces)
+    return (left >= corners[0]) & (top >= corners[1]) & (right <= corners[2]) & (bottom <= corners[3])
+
+
+def _keep_inside(pieces: TrackPieces, corners: np.ndarray) -> TrackPieces:
+    """Keep the frames in which a shape reaches into a rectangle. Pieces that cross its edge are split."""
+    is_within = _stays_within(pieces, corners)
+    frames = pieces.select(~is_within).frame_by_frame()
+    reaches_in = (frames.shapes & shape_bits_within(frames.first_keys[:, 1:], corners)) > 0
+    return _concatenate(pieces.select(is_within), frames.select(reaches_in))
+
+
+def _drop_ignored(pieces: TrackPieces, rectangles: list[np.ndarray]) -> TrackPieces:
+    """Drop the frames in which most of a shape is in these rectangles. Pieces on an edge are split."""
+    is_clear = ~np.any([_may_touch(pieces, corners) for corners in rectangles], axis=0)
+    is_within_one = np.any([_stays_within(pieces, corners) for corners in rectangles], axis=0)
+    frames = pieces.select(~is_clear & ~is_within_one).frame_by_frame()
+
+    ignored_cells = np.bitwise_or.reduce(
+        [shape_bits_within(frames.first_keys[:, 1:], corners, by_centres=True) for corners in rectangles]
     )
-    return (low[:, 1] < edges[2]) & (low[:, 2] < edges[3]) & (high[:, 3] > edges[0]) & (high[:, 4] > edges[1])
-
-
-def _stay(pieces: TrackPieces, edges: np.ndarray) -> np.ndarray:
-    """Whether each is wholly between these edges all the time."""
-    low, high = (
-        np.minimum(pieces.first_keys, pieces.last_keys)[:, 1:3],
-        np.maximum(pieces.first_keys, pieces.last_keys)[:, 3:],
+    sticks_out = np.bitwise_count(frames.shapes & ignored_cells) < _IGNORED_SHARE * np.bitwise_count(
+        frames.shapes
     )
-    return ((low >= edges[:2]) & (high <= edges[2:])).all(axis=1)
+    return _concatenate(pieces.select(is_clear), frames.select(sticks_out))
 
 
-def _inside(pieces: TrackPieces, edges: np.ndarray) -> TrackPieces:
-    """The frames in which a shape reaches between these edges."""
-    is_whole = _stay(pieces, edges)
-    frames = pieces.select(~is_whole).frame_by_frame()
-    return _joined(
-        pieces.select(is_whole),
-        frames.select(frames.shapes & shape_bits_within(frames.first_keys[:, 1:], edges) > 0),
-    )
-
-
-def _outside(pieces: TrackPieces, ignored: list[np.ndarray]) -> TrackPieces:
-    is_clear = ~np.any([_reach(pieces, edges) for edges in ignored], axis=0)
-    is_in_one = np.any([_stay(pieces, edges) for edges in ignored], axis=0)
-    frames = pieces.select(~is_clear & ~is_in_one).frame_by_frame()
-    cells = np.bitwise_or.reduce(
-        [shape_bits_within(frames.first_keys[:, 1:], edges, by_middles=True) for edges in ignored]
-    )
-    sticks_out = np.bitwise_count(frames.shapes & cells) < _MOSTLY * np.bitwise_count(frames.shapes)
-    return _joined(pieces.select(is_clear), frames.select(sticks_out))
-
-
-def _joined(first: TrackPieces, second: TrackPieces) -> TrackPieces:
+def _concatenate(first: TrackPieces, second: TrackPieces) -> TrackPieces:
     return TrackPieces(*map(np.concatenate, zip(first, second, strict=True)))

@@ -1,6 +1,12 @@
-"""Which blob of a frame is which thing of the frames before, also while two of them cross.
+"""Follow the blobs of object masks from frame to frame, and keep the tracks of real objects.
 
-Follow the blobs of masks from frame to frame, and keep the tracks of things that pass.
+The indexer gives a ``Tracker`` each frame that the background subtractor has masked. The finished tracks go
+into the activity index, where ``objects.py`` groups them.
+
+A *blob* is the bounding box of a connected part of a mask. Boxes are left, top, right and bottom, in *units*:
+the pixels of the downscaled frames. Each track predicts its box at constant velocity, and is associated
+with the blob that overlaps that best. While objects cross, their tracks share one blob. A track that never
+travels is dropped if it looks like on-screen text, a speck of noise or a flicker.
 """
 
 import math
@@ -16,17 +22,81 @@ from .boxes import CornerBox, area, intersection_area, move_box_inside, overlap_
 from .subtractor import MaskedFrame
 from .track_pieces import pack_shape, simplify_track
 
-_STEADY = 0.4
-"""A speed is the mean over about so many seconds, and is trusted after as long."""
-_LEAP = 8
-"""Before that, a thing may have gone this many times its size in a second."""
-_MOST_HIDDEN, _INSIDE = 6.0, 0.5
-"""A thing is followed through another's blob for so many seconds, if this share of it should be in there."""
+# A track in one frame: the frame's number, and then the box's left, top, right and bottom.
+_Key = tuple[int, ...]
+
+# A velocity is the mean over about this many seconds, and is trusted after as long.
+_VELOCITY_SECONDS = 0.4
+# A blob may lie this share of a track's size away from its predicted box.
+_LEEWAY = 0.5
+# An object with no velocity yet may have gone this many times its size in a second.
+_MAX_SIZES_PER_SECOND = 8
+# That is allowed for over at most this many seconds.
+_MAX_LEAP_SECONDS = 0.5
+# An object is leaving if less than this share of its predicted box is in the picture.
+_LEAVING_SHARE = 0.95
+# Once it is missed, it has left if less than this share is.
+_LEFT_SHARE = 0.5
+# An object is followed through another's blob for up to this many seconds.
+_MAX_MERGED_SECONDS = 6.0
+# More than this share of its predicted box must be in that blob.
+_MIN_MERGED_SHARE = 0.5
+# Seconds for which a track waits for its object to show again.
+_MAX_UNSEEN_SECONDS = 0.6
+# All tracks end where two frames are more than this many seconds apart.
+_MAX_FRAME_GAP_SECONDS = 10.0
+
+# Only this many of a frame's largest blobs are tracked.
+_MAX_BLOBS = 48
+# Frames of a track that are held before they are simplified. It bounds the memory of something that stays.
+_MAX_HELD_FRAMES = 2048
+# A cell of a shape is filled if it has this share of the mask that the fullest cell has.
+_FILLED_SHARE = 0.52
+
+# A track is extended over the picture's edge if it crosses that at this many units a frame, or more.
+_MIN_CROSSING_SPEED = 2
+# Its box there must have at most this share of the largest area that it has within this many frames.
+_MAX_CROSSING_SHARE = 0.6
+_CROSSING_FRAMES = 6
+
+# A track has travelled once it has moved sideways by this many times its height. Changing digits seem to
+# slide along their line, so that takes more than moving up or down.
+_SIDEWAYS_TRAVEL_HEIGHTS = 2.5
+# Up or down, it takes this share of its height, and at least this many units.
+_VERTICAL_TRAVEL_HEIGHTS = 0.3
+_MIN_VERTICAL_TRAVEL = 2
+
+# On-screen text is at most this share of the picture's height.
+_MAX_TEXT_HEIGHT = 0.12
+# It lies within this share of the picture's top or bottom, or else it changes in steps.
+_TEXT_BAND = 0.11
+# A track changes in steps if its median change from frame to frame is at most this share of its largest.
+_STEPWISE_SHARE = 0.12
+# In frames that last more seconds than this, a clock changes nearly every time. Twice the band counts then.
+_SLOW_FRAME_SECONDS = 0.3
+
+# What stays in place for fewer seconds than this, on less of the picture than this, is noise.
+_MAX_SPECK_SECONDS = 0.4
+_MAX_SPECK_AREA = 0.004
+# What comes and goes in one place this many times, among this many stationary tracks either side, flickers.
+_FLICKER_COUNT = 3
+_FLICKER_WINDOW = 40
+# Two tracks are in one place if their sides are no further apart than one unit plus this share of the size.
+_SAME_PLACE_SHARE = 0.2
 
 
 @dataclass(eq=False)
 class MotionState:
-    """``speed`` is in units a second. Times are seconds: as a blob of its own, in one with others, lost."""
+    """Where a tracked object is and how it moves.
+
+    Attributes:
+        box: Where it was last seen.
+        velocity: Of the box's centre, in x and y, in units a second.
+        seconds_alone: For how long in all it has been followed as a blob of its own.
+        seconds_merged: For how long it has now shared a blob with others.
+        seconds_unseen: The time since ``box`` was updated.
+        has_travelled: Whether it is known to move about, which text and flickers do not.
+    """
 
     box: CornerBox
     velocity: tuple[float, float] = 0, 0
@@ -37,260 +107,351 @@ class MotionState:
 
     @property
     def predicted_box(self) -> CornerBox:
-        return translate_box(
-            self.box, self.velocity[0] * self.seconds_unseen, self.velocity[1] * self.seconds_unseen
-        )
+        """Where the object is by now, if it has kept its velocity."""
+        velocity_x, velocity_y = self.velocity
+        return translate_box(self.box, velocity_x * self.seconds_unseen, velocity_y * self.seconds_unseen)
 
     @property
     def may_share_blob(self) -> bool:
-        return self.has_travelled and self.seconds_alone >= _STEADY and self.seconds_merged < _MOST_HIDDEN
+        """Whether its velocity is known well enough to follow it through another object's blob."""
+        return (
+            self.has_travelled
+            and self.seconds_alone >= _VELOCITY_SECONDS
+            and self.seconds_merged < _MAX_MERGED_SECONDS
+        )
 
     def update_from_blob(self, blob: CornerBox) -> None:
+        """Move to a blob that is this object alone. Unless it was merged before, update its velocity."""
         if self.seconds_unseen and not self.seconds_merged:
             self.seconds_alone += self.seconds_unseen
-            share = min(self.seconds_unseen / min(self.seconds_alone, _STEADY), 1)
-            x, y = (
-                (blob[k] + blob[k + 2] - self.box[k] - self.box[k + 2]) / 2 / self.seconds_unseen
-                for k in (0, 1)
+            weight = min(self.seconds_unseen / min(self.seconds_alone, _VELOCITY_SECONDS), 1)
+            new_x, new_y = (
+                (blob[axis] + blob[axis + 2] - self.box[axis] - self.box[axis + 2]) / 2 / self.seconds_unseen
+                for axis in (0, 1)
             )
-            self.velocity = (
-                self.velocity[0] + share * (x - self.velocity[0]),
-                self.velocity[1] + share * (y - self.velocity[1]),
-            )
-        self.box, self.seconds_merged, self.seconds_unseen = blob, 0.0, 0.0
+            old_x, old_y = self.velocity
+            self.velocity = (old_x + weight * (new_x - old_x), old_y + weight * (new_y - old_y))
+        self.box = blob
+        self.seconds_merged = 0.0
+        self.seconds_unseen = 0.0
 
     def update_from_shared_blob(self, blob: CornerBox) -> None:
-        self.box, self.seconds_merged, self.seconds_unseen = (
-            move_box_inside(self.predicted_box, blob),
-            self.seconds_merged + self.seconds_unseen,
-            0.0,
-        )
+        """Move on at the same velocity, but stay inside a blob that other objects are in too."""
+        self.box = move_box_inside(self.predicted_box, blob)
+        self.seconds_merged += self.seconds_unseen
+        self.seconds_unseen = 0.0
 
 
 MotionStateT = TypeVar("MotionStateT", bound=MotionState)
 
 
 def associate_blobs(
-    movers: list[MotionStateT], blobs: list[CornerBox], picture: CornerBox
+    tracks: list[MotionStateT], blobs: list[CornerBox], picture: CornerBox
 ) -> dict[int, list[MotionStateT]]:
-    """For each blob that has any, the things that are in it. What leaves does not come in next to that."""
-    expected, pairs = [one.predicted_box for one in movers], []
-    for i, (mover, box) in enumerate(zip(movers, expected, strict=True)):
-        leeway = 0.5 if mover.seconds_alone else max(0.5, _LEAP * min(mover.seconds_unseen, 0.5))
-        is_leaving = mover.seconds_alone >= _STEADY and intersection_area(box, picture) < 0.95 * area(box)
-        reach = 0 if is_leaving else 2 + leeway * min(box[2] - box[0], box[3] - box[1])
-        left, top, right, bottom = box[0] - reach, box[1] - reach, box[2] + reach, box[3] + reach
-        near = (
-            j for j, (a, b, c, d) in enumerate(blobs) if a < right and c > left and b < bottom and d > top
-        )
-        pairs += [(fit, i, j) for j in near if (fit := overlap_score(box, blobs[j], leeway))]
-    pairs.sort(reverse=True)
-    found, taken = defaultdict[int, list[MotionStateT]](list), set[int]()
-    for _, i, j in pairs:
-        if i not in taken and j not in found:
-            found[j].append(movers[i])
-            taken.add(i)
-    for _, i, j in pairs:
+    """Return the tracks that are in each blob, by the blob's index. Blobs with none are left out.
+
+    Tracks and blobs are first paired one to one, greedily by overlap. A track that is left over may then
+    share a blob that covers its predicted box.
+    """
+    predicted = [track.predicted_box for track in tracks]
+    candidates = []
+    for i, (track, box) in enumerate(zip(tracks, predicted, strict=True)):
+        candidates += [(score, i, j) for j, score in _score_nearby_blobs(track, box, blobs, picture)]
+    candidates.sort(reverse=True)
+
+    tracks_by_blob: dict[int, list[MotionStateT]] = defaultdict(list)
+    associated: set[int] = set()
+    for _, i, j in candidates:
+        if i not in associated and j not in tracks_by_blob:
+            tracks_by_blob[j].append(tracks[i])
+            associated.add(i)
+    for _, i, j in candidates:
         if (
-            i not in taken
-            and movers[i].may_share_blob
-            and intersection_area(expected[i], blobs[j]) > _INSIDE * area(expected[i])
+            i not in associated
+            and tracks[i].may_share_blob
+            and intersection_area(predicted[i], blobs[j]) > _MIN_MERGED_SHARE * area(predicted[i])
         ):
-            found[j].append(movers[i])
-            taken.add(i)
-    return found
+            tracks_by_blob[j].append(tracks[i])
+            associated.add(i)
+    return tracks_by_blob
 
 
-def update_from_association(movers: list[MotionStateT], blob: CornerBox) -> list[list[int]]:
-    """Move the things that are in one blob. Returns a box for each; together those reach all its sides."""
-    for one in movers:
-        (one.update_from_shared_blob if movers[1:] else one.update_from_blob)(blob)
-    boxes = [[*map(math.floor, one.box[:2]), *map(math.ceil, one.box[2:])] for one in movers]
-    for side, outermost in enumerate((min, min, max, max) if movers[1:] else ()):
-        sides = [box[side] for box in boxes]
-        boxes[sides.index(outermost(sides))][side] = int(blob[side])
+def _score_nearby_blobs(
+    track: MotionState, box: CornerBox, blobs: list[CornerBox], picture: CornerBox
+) -> list[tuple[int, float]]:
+    """Return the index and the overlap score of each blob that is near a track's predicted ``box``."""
+    leeway = _LEEWAY
+    if not track.seconds_alone:
+        leeway = max(_LEEWAY, _MAX_SIZES_PER_SECOND * min(track.seconds_unseen, _MAX_LEAP_SECONDS))
+
+    # An object that is leaving is not the one that comes in next to it.
+    has_velocity = track.seconds_alone >= _VELOCITY_SECONDS
+    is_leaving = has_velocity and intersection_area(box, picture) < _LEAVING_SHARE * area(box)
+    reach = 0 if is_leaving else 2 + leeway * min(box[2] - box[0], box[3] - box[1])
+    left = box[0] - reach
+    top = box[1] - reach
+    right = box[2] + reach
+    bottom = box[3] + reach
+
+    scores = []
+    for index, (blob_left, blob_top, blob_right, blob_bottom) in enumerate(blobs):
+        if blob_left < right and blob_right > left and blob_top < bottom and blob_bottom > top:
+            score = overlap_score(box, blobs[index], leeway)
+            if score:
+                scores.append((index, score))
+    return scores
+
+
+def update_from_association(tracks: list[MotionStateT], blob: CornerBox) -> list[list[int]]:
+    """Move the tracks that are in one blob, and return a box of whole units for each.
+
+    Together, those boxes reach all four sides of the blob.
+    """
+    is_shared = len(tracks) > 1
+    for track in tracks:
+        if is_shared:
+            track.update_from_shared_blob(blob)
+        else:
+            track.update_from_blob(blob)
+
+    boxes = [[*map(math.floor, track.box[:2]), *map(math.ceil, track.box[2:])] for track in tracks]
+    if is_shared:
+        # On each side, the outermost box is stretched to the blob's.
+        for side, outermost in enumerate((min, min, max, max)):
+            positions = [box[side] for box in boxes]
+            boxes[positions.index(outermost(positions))][side] = int(blob[side])
     return boxes
-
-
-_LOST, _GAP = 0.6, 10.0
-"""Seconds for which a track waits for its object to show again, and that it lasts between two frames."""
-_LONGEST, _MOST_BLOBS = 2048, 48
-"""Frames of a track that are held before they are made into keys; blobs in a frame."""
-_FILLED = 0.52
-"""A cell of a shape counts if it has this share of the mask that the fullest has."""
-_FAST, _PARTLY, _INWARD = 2, 0.6, 6
-"""Units a frame; and the share that shows of a thing at the edge, against the most in so many frames."""
-_TEXT_HEIGHT, _TEXT_BAND, _STEPWISE = 0.12, 0.11, 0.12
-"""Lettering is under this share of the picture's height. It is within this share of the top or bottom,
-or its usual change from frame to frame is under this share of its largest."""
-_BRIEF, _SPECK = 0.4, 0.004
-"""What stays in place for fewer seconds than this, on less of the picture than this, is noise."""
-_BLINKS, _RECENT = 3, 40
-"""What comes and goes in one place this often, among this many such tracks either side, is a flicker."""
 
 
 @dataclass(eq=False)
 class _LiveTrack(MotionState):
-    """``rows`` has a frame and a box for each frame since the ``earlier`` parts."""
+    """A track that has not ended yet, with its history.
 
-    rows: list[tuple[int, ...]] = field(default_factory=list)
+    Attributes:
+        keys, shapes: One for each frame in which it was seen, since the ``simplified_parts``. A shape is the
+            mask within the box as 8x8 bits.
+        luma_changes: Until it has travelled, the largest change of luma in its box, in each frame.
+        simplified_parts: The earlier history of a long track.
+        seconds: How long the frames of ``keys`` last in all.
+        meets_a_cut: Whether it was seen near a scene cut.
+    """
+
+    keys: list[_Key] = field(default_factory=list)
     shapes: list[int] = field(default_factory=list)
-    changes: list[float] = field(default_factory=list)
-    earlier: list[ActivityTrack] = field(default_factory=list)
+    luma_changes: list[float] = field(default_factory=list)
+    simplified_parts: list[ActivityTrack] = field(default_factory=list)
     seconds: float = 0.0
     meets_a_cut: bool = False
 
-    def set_aside(self) -> None:
-        """All but the last frame, which bounds the memory of something that stays."""
-        self.earlier.append(simplify_track(self.rows[:-1], self.shapes[:-1]))
-        self.seconds /= len(self.rows)
-        del self.rows[:-1], self.shapes[:-1]
+    def simplify_history(self) -> None:
+        """Move all but the last frame into ``simplified_parts``, to save memory."""
+        self.simplified_parts.append(simplify_track(self.keys[:-1], self.shapes[:-1]))
+        self.seconds /= len(self.keys)
+        del self.keys[:-1], self.shapes[:-1]
 
-    def trail(self) -> ActivityTrack:
-        keys, shapes = zip(*self.earlier, simplify_track(self.rows, self.shapes), strict=True)
+    def to_activity_track(self) -> ActivityTrack:
+        """Return the whole history, simplified as the index stores it."""
+        keys, shapes = zip(*self.simplified_parts, simplify_track(self.keys, self.shapes), strict=True)
         return ActivityTrack(np.concatenate(keys), np.concatenate(shapes))
 
 
 class Tracker:
+    """Makes tracks from a clip's masks. Add every frame in order, and then call ``finish``."""
+
     def __init__(self) -> None:
-        self.frame_count, self._live = 0, list[_LiveTrack]()
-        self._passing, self._in_place = list[ActivityTrack](), list[ActivityTrack]()
-        self._last: MaskedFrame | None = None
+        self.frame_count = 0
+        self._live: list[_LiveTrack] = []
+        # Ended tracks that are sure to be kept.
+        self._kept: list[ActivityTrack] = []
+        # Ended tracks that never travelled. They are kept unless they prove to be a flicker.
+        self._stationary: list[ActivityTrack] = []
+        self._previous: MaskedFrame | None = None
         self._blobs: list[CornerBox] = []
 
-    def add(self, seen: MaskedFrame) -> None:
-        last = self._last or seen
-        if self._last is None or seen.mask is not last.mask:
-            self._blobs = _blobs(seen.mask)
+    def add(self, masked: MaskedFrame) -> None:
+        """Take the next frame: end the tracks that are gone, extend the others, and start new ones."""
+        previous = self._previous or masked
+        if self._previous is None or masked.mask is not previous.mask:
+            self._blobs = _find_blobs(masked.mask)
+
         for track in self._live:
-            track.seconds_unseen += last.seconds
-        self._end([track for track in self._live if _is_gone(track, seen.mask, last.seconds)], seen)
-        claimed = associate_blobs(self._live, self._blobs, _edges(seen.mask))
-        travellers = [one for one in self._live if one.has_travelled]
-        for number, blob in enumerate(self._blobs):
-            if number not in claimed:
-                claimed[number] = [_LiveTrack(blob)]
-                self._live += claimed[number]
-            for track, box in zip(
-                claimed[number], update_from_association(claimed[number], blob), strict=True
-            ):
-                self._extend(track, box, seen, last, travellers)
-        self.frame_count, self._last = self.frame_count + 1, seen
+            track.seconds_unseen += previous.seconds
+        self._end([track for track in self._live if _is_gone(track, masked.mask, previous.seconds)], masked)
+
+        tracks_by_blob = associate_blobs(self._live, self._blobs, _picture_box(masked.mask))
+        travellers = [track for track in self._live if track.has_travelled]
+        for index, blob in enumerate(self._blobs):
+            if index in tracks_by_blob:
+                tracks = tracks_by_blob[index]
+            else:
+                tracks = [_LiveTrack(blob)]
+                self._live += tracks
+            for track, box in zip(tracks, update_from_association(tracks, blob), strict=True):
+                self._extend(track, box, masked, previous, travellers)
+
+        self.frame_count += 1
+        self._previous = masked
 
     def finish(self) -> list[ActivityTrack]:
-        if self._last:
-            self._end(list(self._live), self._last)
-        boxes = np.array([_whole(trail.keys) for trail in self._in_place]).reshape(-1, 4)
-        for i, trail in enumerate(self._in_place):
-            others = boxes[max(i - _RECENT, 0) : i + _RECENT + 1]
+        """End all tracks, and return those that are kept, in no particular order."""
+        if self._previous:
+            self._end(list(self._live), self._previous)
+
+        boxes = np.array([_bounding_box(track.keys) for track in self._stationary]).reshape(-1, 4)
+        for i, track in enumerate(self._stationary):
+            neighbours = boxes[max(i - _FLICKER_WINDOW, 0) : i + _FLICKER_WINDOW + 1]
             sizes = np.tile(boxes[i, 2:] - boxes[i, :2], 2)
-            if (np.abs(others - boxes[i]) <= 1 + 0.2 * sizes).all(axis=1).sum() < _BLINKS:
-                self._passing.append(trail)
-        return self._passing
+            is_same_place = (np.abs(neighbours - boxes[i]) <= 1 + _SAME_PLACE_SHARE * sizes).all(axis=1)
+            if is_same_place.sum() < _FLICKER_COUNT:
+                self._kept.append(track)
+        return self._kept
 
     def _extend(
         self,
         track: _LiveTrack,
         box: list[int],
-        seen: MaskedFrame,
-        last: MaskedFrame,
+        masked: MaskedFrame,
+        previous: MaskedFrame,
         travellers: list[_LiveTrack],
     ) -> None:
-        window = slice(box[1], box[3]), slice(box[0], box[2])
-        cells = cv2.resize(
-            seen.mask[window], (SHAPE_GRID_SIDE, SHAPE_GRID_SIDE), interpolation=cv2.INTER_AREA
+        """Add this frame's box and shape to a track. ``travellers`` are live tracks that have travelled."""
+        left, top, right, bottom = box
+        window = (slice(top, bottom), slice(left, right))
+        coverage = cv2.resize(
+            masked.mask[window], (SHAPE_GRID_SIDE, SHAPE_GRID_SIDE), interpolation=cv2.INTER_AREA
         )
-        track.rows.append((self.frame_count, *box))
-        track.shapes.append(pack_shape(cells >= _FILLED * cells.max()))
-        track.seconds += seen.seconds
-        track.meets_a_cut |= seen.is_near_cut
+        track.keys.append((self.frame_count, *box))
+        track.shapes.append(pack_shape(coverage >= _FILLED_SHARE * coverage.max()))
+        track.seconds += masked.seconds
+        track.meets_a_cut |= masked.is_near_cut
+
         if not track.has_travelled:
-            track.changes.append(cv2.norm(seen.frame[0][window], last.frame[0][window], cv2.NORM_INF))
-            is_text_sized = box[3] - box[1] <= _TEXT_HEIGHT * len(seen.mask)
-            is_by_a_traveller = not is_text_sized and any(overlap_score(one.box, box) for one in travellers)
-            track.has_travelled = is_by_a_traveller or _has_moved(track.rows[0][1:], box)
-        if len(track.rows) >= _LONGEST:
-            track.set_aside()
-            del track.changes[:-_LONGEST]
+            track.luma_changes.append(
+                cv2.norm(masked.frame[0][window], previous.frame[0][window], cv2.NORM_INF)
+            )
+            # What is next to a travelling object counts as travelling too, unless it could be text.
+            is_text_sized = bottom - top <= _MAX_TEXT_HEIGHT * len(masked.mask)
+            is_by_a_traveller = not is_text_sized and any(
+                overlap_score(other.box, box) for other in travellers
+            )
+            track.has_travelled = is_by_a_traveller or _has_moved(track.keys[0][1:], box)
 
-    def _add_the_ends(self, track: _LiveTrack, mask: np.ndarray) -> None:
-        if len(track.rows) < 2:
-            return
-        if not track.earlier and (row := _sliver(track.rows[:_INWARD], mask)) and row[0] >= 0:
-            track.rows.insert(0, row)
-            track.shapes.insert(0, track.shapes[0])
-        if (row := _sliver(track.rows[: -_INWARD - 1 : -1], mask)) and row[0] < self.frame_count:
-            track.rows.append(row)
-            track.shapes.append(track.shapes[-1])
+        if len(track.keys) >= _MAX_HELD_FRAMES:
+            track.simplify_history()
+            del track.luma_changes[:-_MAX_HELD_FRAMES]
 
-    def _end(self, tracks: list[_LiveTrack], seen: MaskedFrame) -> None:
+    def _end(self, tracks: list[_LiveTrack], masked: MaskedFrame) -> None:
+        """End these live tracks. One that never travelled is dropped if it is a cut's, text or a speck."""
         for track in tracks:
             if track.has_travelled:
-                self._add_the_ends(track, seen.mask)
-                self._passing.append(track.trail())
-            elif not (track.meets_a_cut or _is_lettering(track, seen.mask) or _is_speck(track, seen.mask)):
-                self._in_place.append(track.trail())
+                self._extend_over_edges(track, masked.mask)
+                self._kept.append(track.to_activity_track())
+            elif not (
+                track.meets_a_cut or _is_on_screen_text(track, masked.mask) or _is_speck(track, masked.mask)
+            ):
+                self._stationary.append(track.to_activity_track())
             self._live.remove(track)
 
+    def _extend_over_edges(self, track: _LiveTrack, mask: np.ndarray) -> None:
+        """Add a frame at each end of a track where its object is crossing the picture's edge."""
+        if len(track.keys) < 2:
+            return
+        if not track.simplified_parts:
+            key = _extrapolate_over_edge(track.keys[:_CROSSING_FRAMES], mask)
+            if key and key[0] >= 0:
+                track.keys.insert(0, key)
+                track.shapes.insert(0, track.shapes[0])
+        key = _extrapolate_over_edge(track.keys[-_CROSSING_FRAMES:][::-1], mask)
+        if key and key[0] < self.frame_count:
+            track.keys.append(key)
+            track.shapes.append(track.shapes[-1])
 
-def _edges(mask: np.ndarray) -> tuple[int, int, int, int]:
+
+def _picture_box(mask: np.ndarray) -> tuple[int, int, int, int]:
     return 0, 0, mask.shape[1], mask.shape[0]
 
 
-def _blobs(mask: np.ndarray) -> list[CornerBox]:
-    outlines = cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0] if mask.any() else ()
-    boxes = sorted(map(cv2.boundingRect, outlines), key=lambda box: -box[2] * box[3])[:_MOST_BLOBS]
-    return [(x, y, x + width, y + height) for x, y, width, height in boxes]
+def _find_blobs(mask: np.ndarray) -> list[CornerBox]:
+    """Return the boxes around a mask's largest connected parts, largest first."""
+    if not mask.any():
+        return []
+    outlines = cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
+    rectangles = map(cv2.boundingRect, outlines)
+    boxes: list[CornerBox] = [(x, y, x + width, y + height) for x, y, width, height in rectangles]
+    return sorted(boxes, key=area, reverse=True)[:_MAX_BLOBS]
 
 
-def _is_gone(track: _LiveTrack, mask: np.ndarray, step: float) -> bool:
-    """``step`` is the seconds since the last frame. What comes in where another has just left is not that."""
-    missed, box = track.seconds_unseen - step, track.predicted_box
-    has_left = missed > 1e-6 and intersection_area(box, _edges(mask)) < 0.5 * area(box)
-    return missed > _LOST or step > _GAP or has_left
+def _is_gone(track: _LiveTrack, mask: np.ndarray, frame_seconds: float) -> bool:
+    """Whether a track should end. ``frame_seconds`` is the time since the previous frame.
 
-
-def _sliver(rows: list[tuple[int, ...]], mask: np.ndarray) -> tuple[int, ...] | None:
-    """The row beyond the first of these, if something fast is half over the picture's edge in that.
-
-    Masks miss such a bit.
+    One that has left the picture does not wait, because what comes in there next is another object.
     """
-    (outer, inner, *_), edges = rows, _edges(mask)
-    if area(outer[1:]) > _PARTLY * max(area(row[1:]) for row in rows):
+    missed_seconds = track.seconds_unseen - frame_seconds
+    box = track.predicted_box
+    has_left = missed_seconds > 1e-6 and intersection_area(box, _picture_box(mask)) < _LEFT_SHARE * area(box)
+    return missed_seconds > _MAX_UNSEEN_SECONDS or frame_seconds > _MAX_FRAME_GAP_SECONDS or has_left
+
+
+def _extrapolate_over_edge(keys: list[_Key], mask: np.ndarray) -> _Key | None:
+    """Return the key one frame beyond a track's end, if something fast is half over the picture's edge there.
+
+    Masks miss such a sliver. ``keys`` run from that end inwards, so for the track's last frames, backwards.
+    """
+    end_frame, *end_box = keys[0]
+    inner_frame, *inner_box = keys[1]
+    if area(end_box) > _MAX_CROSSING_SHARE * max(area(key[1:]) for key in keys):
         return None
-    steps = [b - a for a, b in zip(inner, outer, strict=True)]
+    frame_step = end_frame - inner_frame
+    steps = [end - inner for end, inner in zip(end_box, inner_box, strict=True)]
+
+    # It is crossing if one side stays on the picture's edge, while the opposite side moves towards that.
+    edges = _picture_box(mask)
+    left_step, top_step, right_step, bottom_step = steps
+    speeds_towards_edges = (-right_step, -bottom_step, left_step, top_step)
     is_crossing = any(
-        inner[1 + k] == outer[1 + k] == edges[k] and steps[1 + (k + 2) % 4] * (1 if k > 1 else -1) >= _FAST
-        for k in range(4)
+        inner_box[side] == end_box[side] == edges[side] and speeds_towards_edges[side] >= _MIN_CROSSING_SPEED
+        for side in range(4)
     )
-    left, top, right, bottom = (min(max(outer[k] + steps[k], 0), edges[2 + (k - 1) % 2]) for k in range(1, 5))
-    is_in_sight = abs(steps[0]) == 1 and left < right and top < bottom
-    return (outer[0] + steps[0], left, top, right, bottom) if is_crossing and is_in_sight else None
+
+    height, width = mask.shape
+    left, top, right, bottom = (
+        min(max(position + step, 0), limit)
+        for position, step, limit in zip(end_box, steps, (width, height, width, height), strict=True)
+    )
+    if is_crossing and abs(frame_step) == 1 and left < right and top < bottom:
+        return end_frame + frame_step, left, top, right, bottom
+    return None
 
 
-def _has_moved(first: CornerBox, box: CornerBox) -> bool:
-    """Both sides have gone one way. Changing digits seem to slide along their line, so that takes more."""
-    height = max(first[3] - first[1], box[3] - box[1])
-    moves = [(box[k] - first[k], box[k + 2] - first[k + 2]) for k in (0, 1)]
-    across, down = (max(min(pair), -max(pair)) for pair in moves)
-    return across > 2.5 * height or down > max(2, 0.3 * height)
+def _has_moved(first_box: CornerBox, box: CornerBox) -> bool:
+    """Whether two opposite sides of a box have both gone far enough the same way. Growing does not count."""
+    height = max(first_box[3] - first_box[1], box[3] - box[1])
+    side_moves = [(box[axis] - first_box[axis], box[axis + 2] - first_box[axis + 2]) for axis in (0, 1)]
+    sideways, vertical = (max(min(moves), -max(moves)) for moves in side_moves)
+    min_vertical = max(_MIN_VERTICAL_TRAVEL, _VERTICAL_TRAVEL_HEIGHTS * height)
+    return sideways > _SIDEWAYS_TRAVEL_HEIGHTS * height or vertical > min_vertical
 
 
-def _whole(rows: np.ndarray) -> np.ndarray:
-    return np.concatenate([rows[:, 1:3].min(axis=0), rows[:, 3:].max(axis=0)])
+def _bounding_box(keys: np.ndarray) -> np.ndarray:
+    """Return the left, top, right and bottom around the boxes of (count, 5) keys."""
+    boxes = keys[:, 1:]
+    return np.concatenate([boxes[:, :2].min(axis=0), boxes[:, 2:].max(axis=0)])
 
 
-def _is_lettering(track: _LiveTrack, mask: np.ndarray) -> bool:
-    _, top, _, bottom = _whole(np.array(track.rows)) / len(mask)
-    at_the_edge = bottom < _TEXT_BAND or top > 1 - _TEXT_BAND
-    is_slow = track.seconds > 0.3 * len(track.rows)  # Then a clock changes in nearly every frame.
-    near_the_edge = bottom < 2 * _TEXT_BAND or top > 1 - 2 * _TEXT_BAND
-    is_stepwise = float(np.median(track.changes)) <= _STEPWISE * max(track.changes)
-    return bottom - top <= _TEXT_HEIGHT and (at_the_edge or is_stepwise or (is_slow and near_the_edge))
+def _is_on_screen_text(track: _LiveTrack, mask: np.ndarray) -> bool:
+    """Whether a track that never travelled looks like the camera's clock or other text."""
+    _, top, _, bottom = _bounding_box(np.array(track.keys)) / len(mask)
+    is_at_edge = bottom < _TEXT_BAND or top > 1 - _TEXT_BAND
+    is_near_edge = bottom < 2 * _TEXT_BAND or top > 1 - 2 * _TEXT_BAND
+    has_slow_frames = track.seconds > _SLOW_FRAME_SECONDS * len(track.keys)
+    is_stepwise = float(np.median(track.luma_changes)) <= _STEPWISE_SHARE * max(track.luma_changes)
+    return bottom - top <= _MAX_TEXT_HEIGHT and (
+        is_at_edge or is_stepwise or (has_slow_frames and is_near_edge)
+    )
 
 
 def _is_speck(track: _LiveTrack, mask: np.ndarray) -> bool:
-    left, top, right, bottom = _whole(np.array(track.rows))
-    return (
-        not track.earlier and track.seconds < _BRIEF and (right - left) * (bottom - top) < _SPECK * mask.size
-    )
+    """Whether a track that never travelled is brief and small enough to be noise."""
+    left, top, right, bottom = _bounding_box(np.array(track.keys))
+    is_brief = not track.simplified_parts and track.seconds < _MAX_SPECK_SECONDS
+    return is_brief and (right - left) * (bottom - top) < _MAX_SPECK_AREA * mask.size

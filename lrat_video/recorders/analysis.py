@@ -1,4 +1,12 @@
-"""What each recording's own path, tags and modification time say of it, before it is set beside others."""
+"""Analyse each recording by its own path, tags and modification time, before cameras are worked out.
+
+This is the first step of ``attribution.py``. It parses the path (``path_parser.py``), estimates the start
+(``start_time.py``), and returns a ``RecordingAnalysis`` that the later steps complete.
+
+Some paths are ambiguous: "05.07.2024" has two readings, and a *weak* time such as "000042" may be a counter.
+Those are analysed a second time, by the convention that the other paths of the same *shape* show. Paths have
+the same shape if they differ only in their times and numbers.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -9,12 +17,26 @@ from ..base.times import MAX_EPOCH_SECONDS, SECONDS_PER_DAY, TimeZone, fixed_zon
 from .counters import RecordingInterval
 from .path_parser import ParsedPath, parse_path
 from .patterns import PathPattern
-from .records import MAX_JITTER_SECONDS, Attribution, Doubt, FileMetadata
+from .records import MAX_JITTER_SECONDS, Attribution, Doubt, FileMetadata, PathTime
 from .start_time import StartEstimate, estimate_start, has_false_jump
+
+# At a guessed frame rate, only recordings that start about together surely overlap. So their durations are
+# divided by this before they are compared.
+_GUESSED_DURATION_DIVISOR = 4
+# Weak times that are all within this many seconds after midnight are low numbers, which may be a counter's.
+_MAX_COUNTER_LIKE_TIME = 3 * 3600
+# Only a recording of more seconds than this is evidence, if it ends where another starts.
+_MIN_EVIDENCE_DURATION = 5
 
 
 class NamingRules(NamedTuple):
-    """``--names`` and ``--zone``. ``local`` stands for this machine's zone in work done for another."""
+    """What the user has said about the recordings' names and times.
+
+    Attributes:
+        pattern: ``--names``.
+        zone: ``--zone``.
+        machine_zone: In work that is done for another machine, that machine's zone. It replaces our own.
+    """
 
     pattern: PathPattern | None = None
     zone: TimeZone | None = None
@@ -22,32 +44,58 @@ class NamingRules(NamedTuple):
 
     @property
     def effective_zone(self) -> TimeZone:
+        """The zone in which times without one are read."""
         return self.zone or self.machine_zone or local_zone()
 
     @classmethod
     def from_options(cls, names: object, zone: object) -> Self:
+        """Check and parse the values of ``--names`` and ``--zone``. Either may be None."""
         return cls(
-            None if names is None else PathPattern.checked(names), None if zone is None else parse_zone(zone)
+            pattern=None if names is None else PathPattern.checked(names),
+            zone=None if zone is None else parse_zone(zone),
         )
 
 
 class _DateConvention(NamedTuple):
-    """How the paths of one form are dated, as far as is known: the date's order, and if weak digits count."""
+    """How the paths of one shape are dated. A field is None if it is not known.
 
-    order: str | None = None
+    Attributes:
+        date_order: The order of the date's fields, such as "dmy".
+        has_times: Whether their weak times are real times.
+    """
+
+    date_order: str | None = None
     has_times: bool | None = None
+
+    def apply(self, path_time: PathTime) -> PathTime:
+        """Return a path's time without the other orders, and no longer weak if that is settled."""
+        if self.date_order in path_time.wall_times:
+            path_time = path_time._replace(
+                wall_times={self.date_order: path_time.wall_times[self.date_order]}
+            )
+        if self.has_times and len(path_time.wall_times) == 1:
+            path_time = path_time._replace(is_weak=False)
+        return path_time
+
+
+_UNKNOWN_CONVENTION = _DateConvention()
 
 
 @dataclass(eq=False)
 class RecordingAnalysis:
-    """One recording, and what has been concluded of it so far.
+    """One recording, and what has been concluded about it so far. Later steps change it in place.
 
     Attributes:
-        found: Its start, and the evidence for that.
-        form: The shape of its name, if all that may be a time in it is one.
-        is_open: Its path can be read in several ways, and others of its form may settle which.
-        serial: The slots of its name that count files, and are no part of the camera.
-        boot: As in ``Attribution``.
+        metadata: What its file shows, with a false jump taken out of the duration.
+        parsed_path: Its path, taken apart.
+        estimate: Its start, and the evidence for that.
+        zone: The zone in which times without one were read.
+        path_shape: The shape of its path, if all that may be a time in it is one.
+        is_ambiguous: Its path can be read in several ways, and others of its shape may settle which.
+        doubts: Any doubts besides that of the estimate.
+        camera: Empty until the counters are known.
+        counter_slots: The indices of the numbers in its path that count files, and name no camera.
+        boot: For a camera whose clock starts again at each boot, a number that keeps its boots apart.
     """
 
     metadata: FileMetadata
@@ -63,12 +111,16 @@ class RecordingAnalysis:
 
     @property
     def attribution(self) -> Attribution:
-        found, offset = self.estimate, self.estimate.utc_offset
-        zone = self.zone if offset in (None, self.zone.offset_at(found.seconds)) else fixed_zone(offset or 0)
-        doubts = tuple(dict.fromkeys(filter(None, [found.doubt, *self.doubts])))
+        """The conclusions so far, in the form that the package returns."""
+        estimate = self.estimate
+        zone = self.zone
+        if estimate.utc_offset is not None and estimate.utc_offset != zone.offset_at(estimate.seconds):
+            zone = fixed_zone(estimate.utc_offset)
+
+        doubts = tuple(dict.fromkeys(filter(None, [estimate.doubt, *self.doubts])))
         return Attribution(
             camera=self.camera,
-            start=found.start,
+            start=estimate.start,
             zone=zone,
             doubts=doubts,
             is_free_title=self.parsed_path.is_free_title,
@@ -80,90 +132,133 @@ class RecordingAnalysis:
 
     @property
     def interval(self) -> RecordingInterval:
-        seen, is_by_modification = self.metadata, self.estimate.source == "modification time"
+        """The time that the recording surely covers, for finding overlaps."""
+        metadata = self.metadata
         is_sure = self.attribution.is_sure
-        # At a guessed rate, only recordings that start about together surely overlap.
-        duration = seen.duration * is_sure / (4 if seen.is_rate_a_guess else 1)
+        duration = metadata.duration if is_sure else 0.0
+        if metadata.is_rate_a_guess:
+            duration /= _GUESSED_DURATION_DIVISOR
+
         # A clock that runs fast gives more seconds than have passed. No file ends after it was written.
-        written_after = seen.modified - self.estimate.seconds
+        written_after = metadata.modified - self.estimate.seconds
         if duration / 2 < written_after < duration:
             duration = written_after
-        likeness = seen.first_frame_hash and seen.first_frame_hash + seen.name.rpartition("/")[2]
+
+        file_name = metadata.name.rpartition("/")[2]
         return RecordingInterval(
             parsed_path=self.parsed_path,
             start=self.estimate.seconds,
             duration=duration,
-            is_timed_by_mtime=is_by_modification,
-            is_picture=seen.is_picture,
-            fingerprint=likeness,
+            is_timed_by_mtime=self.estimate.source == "modification time",
+            is_picture=metadata.is_picture,
+            fingerprint=metadata.first_frame_hash and metadata.first_frame_hash + file_name,
             is_sure=is_sure,
-            metadata=seen,
+            metadata=metadata,
         )
 
 
-def analyse_recording(
-    seen: FileMetadata,
-    rules: NamingRules,
-    custom: _DateConvention = _DateConvention(),  # noqa: B008
-) -> RecordingAnalysis:
-    """Read one recording's path, and weigh that against its tags and its modification time."""
-    zone = rules.effective_zone
-    written = zone.datetime_at(min(max(seen.modified, 0), MAX_EPOCH_SECONDS)).date()
-    name = parse_path(seen.name, seen.parent_folders, rules.pattern, written, custom.has_times is not False)
-    stamp, form = name.path_time, name.shape
-    if seen.tagged_time and rules.pattern and rules.pattern.has_local_tags and name.matches_user_pattern:
-        seen = seen._replace(tagged_time=seen.tagged_time.replace(tzinfo=None))
-    if stamp and custom.order in stamp.wall_times:
-        stamp = stamp._replace(wall_times={custom.order: stamp.wall_times[custom.order]})
-    if stamp and custom.has_times and len(stamp.wall_times) == 1:
-        stamp = stamp._replace(is_weak=False)
-    found = estimate_start(seen, stamp, zone, name.matches_user_pattern or bool(rules.zone))
-    is_open = bool(stamp and stamp.is_weak)
-    if is_open and (found.doubt is Doubt.WEAK or not found.uses_path_time):
-        name = parse_path(seen.name, seen.parent_folders, rules.pattern, written, takes_weak=False)
-    if rules.zone and found.seconds >= abs(zone.offset_at(0)):
-        found = found._replace(utc_offset=None, doubt=None if found.doubt is Doubt.ZONE else found.doubt)
-    doubts = [Doubt.UNMATCHED] if rules.pattern and not name.matches_user_pattern else []
-    if has_false_jump(seen, found):
-        seen = seen._replace(duration=seen.duration - seen.jumped_seconds)
-        doubts.append(Doubt.JUMP)
-    return RecordingAnalysis(seen, name, found, zone, form, is_open or found.doubt is Doubt.ORDER, doubts)
+def analyse_recordings(files: Sequence[FileMetadata], rules: NamingRules) -> list[RecordingAnalysis]:
+    """Return an analysis of each file. An ambiguous path is read as the others of its shape are."""
+    analyses = [analyse_recording(metadata, rules) for metadata in files]
 
+    by_shape = defaultdict(list)
+    for analysis in analyses:
+        by_shape[analysis.path_shape].append(analysis)
+    conventions = {shape: _infer_convention(alike) for shape, alike in by_shape.items()}
 
-def _custom_of(cases: list[RecordingAnalysis]) -> _DateConvention:
-    """One file of the 13th, or one whose modification time fits, tells how all its like are dated."""
-    orders = {one.estimate.date_order for one in cases if one.estimate.date_order}
-    votes = [
-        1 if one.estimate.uses_path_time else -1 for one in cases if one.estimate.doubt is not Doubt.WEAK
+    return [
+        analyse_recording(metadata, rules, conventions[analysis.path_shape])
+        if analysis.is_ambiguous
+        else analysis
+        for metadata, analysis in zip(files, analyses, strict=True)
     ]
-    return _DateConvention(
-        orders.pop() if len(orders) == 1 else None, sum(votes) > 0 if votes else _run_on(cases) or None
+
+
+def analyse_recording(
+    metadata: FileMetadata, rules: NamingRules, convention: _DateConvention = _UNKNOWN_CONVENTION
+) -> RecordingAnalysis:
+    """Parse one recording's path, and weigh that against its tags and its modification time."""
+    zone = rules.effective_zone
+    modified_date = zone.datetime_at(min(max(metadata.modified, 0), MAX_EPOCH_SECONDS)).date()
+    accept_weak = convention.has_times is not False
+    parsed = parse_path(metadata.name, metadata.parent_folders, rules.pattern, modified_date, accept_weak)
+    path_shape = parsed.shape
+    path_time = convention.apply(parsed.path_time) if parsed.path_time else None
+    if (
+        metadata.tagged_time
+        and rules.pattern
+        and rules.pattern.has_local_tags
+        and parsed.matches_user_pattern
+    ):
+        metadata = metadata._replace(tagged_time=metadata.tagged_time.replace(tzinfo=None))
+
+    trust_path = parsed.matches_user_pattern or bool(rules.zone)
+    estimate = estimate_start(metadata, path_time, zone, trust_path)
+
+    # Weak digits that nothing confirmed go back into the path, where they may be a counter or a camera.
+    is_weak = bool(path_time and path_time.is_weak)
+    if is_weak and (estimate.doubt is Doubt.WEAK or not estimate.uses_path_time):
+        parsed = parse_path(
+            metadata.name, metadata.parent_folders, rules.pattern, modified_date, accept_weak=False
+        )
+
+    # --zone overrules the recording's own offset, except for an unset clock at the very start of 1970.
+    if rules.zone and estimate.seconds >= abs(zone.offset_at(0)):
+        doubt = None if estimate.doubt is Doubt.ZONE else estimate.doubt
+        estimate = estimate._replace(utc_offset=None, doubt=doubt)
+
+    doubts = [Doubt.UNMATCHED] if rules.pattern and not parsed.matches_user_pattern else []
+    if has_false_jump(metadata, estimate):
+        metadata = metadata._replace(duration=metadata.duration - metadata.jumped_seconds)
+        doubts.append(Doubt.JUMP)
+    return RecordingAnalysis(
+        metadata=metadata,
+        parsed_path=parsed,
+        estimate=estimate,
+        zone=zone,
+        path_shape=path_shape,
+        is_ambiguous=is_weak or estimate.doubt is Doubt.ORDER,
+        doubts=doubts,
     )
 
 
-def _run_on(cases: list[RecordingAnalysis]) -> bool:
-    """Digits by which most files start just as another ends are their times. Low ones may yet count."""
-    if all(
-        (one.estimate.seconds + one.zone.offset_at(one.estimate.seconds)) % SECONDS_PER_DAY < 3 * 3600
-        for one in cases
-    ):
+def _infer_convention(analyses: list[RecordingAnalysis]) -> _DateConvention:
+    """Work out how the paths of one shape are dated.
+
+    One file of the 13th, or one whose modification time fits, settles the order for all. Whether weak times
+    are real is put to a vote among the files that have evidence either way.
+    """
+    estimates = [analysis.estimate for analysis in analyses]
+    orders = {estimate.date_order for estimate in estimates if estimate.date_order}
+    date_order = orders.pop() if len(orders) == 1 else None
+
+    votes = [
+        1 if estimate.uses_path_time else -1 for estimate in estimates if estimate.doubt is not Doubt.WEAK
+    ]
+    if votes:
+        return _DateConvention(date_order, has_times=sum(votes) > 0)
+    return _DateConvention(date_order, has_times=True if _weak_times_line_up(analyses) else None)
+
+
+def _weak_times_line_up(analyses: list[RecordingAnalysis]) -> bool:
+    """Whether, by their weak times, at least half of the files end just as another starts.
+
+    Such digits are real times, unless they are all so low that they may yet be a counter.
+    """
+
+    def time_of_day(analysis: RecordingAnalysis) -> float:
+        start = analysis.estimate.seconds
+        return (start + analysis.zone.offset_at(start)) % SECONDS_PER_DAY
+
+    if all(time_of_day(analysis) < _MAX_COUNTER_LIKE_TIME for analysis in analyses):
         return False
-    starts = {round(one.estimate.seconds / MAX_JITTER_SECONDS) for one in cases}
+
+    # Times are rounded to steps of the jitter, and meet if they are at most one step apart.
+    starts = {round(analysis.estimate.seconds / MAX_JITTER_SECONDS) for analysis in analyses}
     ends = [
-        round((one.estimate.seconds + one.metadata.duration) / MAX_JITTER_SECONDS)
-        for one in cases
-        if one.metadata.duration > 5
+        round((analysis.estimate.seconds + analysis.metadata.duration) / MAX_JITTER_SECONDS)
+        for analysis in analyses
+        if analysis.metadata.duration > _MIN_EVIDENCE_DURATION
     ]
-    return 2 * sum(bool(starts & {end - 1, end, end + 1}) for end in ends) >= len(cases) > 1
-
-
-def analyse_recordings(sightings: Sequence[FileMetadata], rules: NamingRules) -> list[RecordingAnalysis]:
-    """Return a case for each recording. A path that can be read in several ways is read as its like are."""
-    cases, forms = [analyse_recording(seen, rules) for seen in sightings], defaultdict(list)
-    for one in cases:
-        forms[one.path_shape].append(one)
-    customs = {form: _custom_of(own) for form, own in forms.items()}
-    return [
-        analyse_recording(seen, rules, customs[case.path_shape]) if case.is_ambiguous else case
-        for seen, case in zip(sightings, cases, strict=True)
-    ]
+    meeting_count = sum(bool(starts & {end - 1, end, end + 1}) for end in ends)
+    return len(analyses) > 1 and 2 * meeting_count >= len(analyses)

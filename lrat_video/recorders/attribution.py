@@ -1,4 +1,10 @@
-"""The camera and the start of each recording, from all of a tree together."""
+"""Give each recording a camera and a start, from all the recordings of a tree together.
+
+This is the way into the package. ``archive``, ``compress``, ``search`` and the viewer pass the
+``FileMetadata`` of their files, and get an ``Attribution`` for each. Each recording is first analysed by its
+own path, tags and modification time. Then the numbers that count files are left out of the cameras' names,
+each camera's starts are corrected, and recordings that still overlap are given to different cameras.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
@@ -10,96 +16,148 @@ from .path_parser import EVENT_WORD, parse_path
 from .records import Attribution, Doubt, EarlierRecording, FileMetadata
 from .start_corrections import correct_starts
 
+# A recording continues a lane if it starts within this many seconds of the lane's end.
+_MAX_LANE_GAP = 1
+
 
 def attribute_recordings(
-    sightings: Sequence[FileMetadata],
+    files: Sequence[FileMetadata],
     rules: NamingRules,
     earlier: Sequence[EarlierRecording] = (),
-    usual_camera: str = "",
+    default_camera: str = "",
 ) -> list[Attribution]:
-    """Return the camera and the start of each recording. ``usual_camera`` names one that no path names."""
-    cases = analyse_recordings(sightings, rules)
+    """Return the camera and the start of each file, in the same order.
+
+    Args:
+        files: The new recordings.
+        rules: ``--names`` and ``--zone``.
+        earlier: Recordings that are stored already. They help to explain the new names.
+        default_camera: The camera of a recording whose path names none.
+    """
+    analyses = analyse_recordings(files, rules)
+
     stored = [
         RecordingInterval(parse_path(name), start, is_picture=is_picture, stored_camera=camera)
         for name, start, is_picture, camera in earlier
     ]
-    serial = infer_counter_slots([*stored, *(case.interval for case in cases)], rules.effective_zone)
-    for case in cases:
-        case.counter_slots = serial[case.parsed_path.shape]
-        case.camera = case.parsed_path.camera(case.counter_slots) or usual_camera
-    for of_one_camera in _by_camera(cases):
+    new = [analysis.interval for analysis in analyses]
+    counter_slots_by_shape = infer_counter_slots(stored + new, rules.effective_zone)
+    for analysis in analyses:
+        analysis.counter_slots = counter_slots_by_shape[analysis.parsed_path.shape]
+        analysis.camera = analysis.parsed_path.camera(analysis.counter_slots) or default_camera
+
+    for of_one_camera in _group_by_camera(analyses):
         correct_starts(of_one_camera, earlier)
-        _keep_apart(of_one_camera)
-    return [case.attribution for case in cases]
+        _separate_overlaps(of_one_camera)
+    return [analysis.attribution for analysis in analyses]
 
 
-def attribute_single_file(seen: FileMetadata, rules: NamingRules) -> Attribution:
-    """A file that was named by itself. Only a recorder's name for it, or a pattern, tells its camera."""
-    case = analyse_recording(seen, rules)
-    case.camera = (
-        case.parsed_path.camera(case.parsed_path.likely_counter_slots)
-        if case.parsed_path.matches_user_pattern or case.parsed_path.has_a_time
-        else ""
-    )
-    return case.attribution
+def attribute_single_file(metadata: FileMetadata, rules: NamingRules) -> Attribution:
+    """Return the camera and the start of a file that was named by itself, and not found in a tree.
+
+    It gets a camera only if it matches ``--names``, or has a time in its path as a recorder's files do.
+    """
+    analysis = analyse_recording(metadata, rules)
+    parsed = analysis.parsed_path
+    if parsed.matches_user_pattern or parsed.has_a_time:
+        analysis.camera = parsed.camera(parsed.likely_counter_slots)
+    return analysis.attribution
 
 
-def _by_camera(cases: list[RecordingAnalysis]) -> Iterable[list[RecordingAnalysis]]:
-    cameras = defaultdict(list)
-    for one in sorted(cases, key=lambda one: (one.estimate.seconds, one.metadata.name)):
-        cameras[one.camera].append(one)
-    return cameras.values()
+def _group_by_camera(analyses: list[RecordingAnalysis]) -> Iterable[list[RecordingAnalysis]]:
+    """Return each camera's recordings, sorted by their starts."""
+    by_camera = defaultdict(list)
+    for analysis in sorted(
+        analyses, key=lambda analysis: (analysis.estimate.seconds, analysis.metadata.name)
+    ):
+        by_camera[analysis.camera].append(analysis)
+    return by_camera.values()
 
 
-def _keep_apart(cases: list[RecordingAnalysis]) -> None:
-    """Of those that seem one camera's, none may overlap, unless its clock is unset and so starts again."""
-    unset = [case for case in cases if case.estimate.doubt is Doubt.UNSET]
-    for boot, lane in enumerate(_lanes(unset)):
-        for case in lane:
-            case.boot = boot
-    cases = [case for case in cases if not case.boot]
-    _doubt_copied_times([one for one in cases if not one.parsed_path.is_free_title])
-    if len(_lanes(cases)) == 1:
+def _separate_overlaps(analyses: list[RecordingAnalysis]) -> None:
+    """Explain the overlaps among what seem to be one camera's recordings, or split the camera.
+
+    One camera cannot record two things at once. The explanations are tried in turn.
+    """
+    # A clock that is unset starts again at each boot.
+    unset = [analysis for analysis in analyses if analysis.estimate.doubt is Doubt.UNSET]
+    for boot, lane in enumerate(_pack_into_lanes(unset)):
+        for analysis in lane:
+            analysis.boot = boot
+    analyses = [analysis for analysis in analyses if not analysis.boot]
+
+    # The modification times may be those of copies.
+    _doubt_copied_times([analysis for analysis in analyses if not analysis.parsed_path.is_free_title])
+    if len(_pack_into_lanes(analyses)) == 1:
         return
-    for one in (one for one in cases if one.parsed_path.is_free_title):
-        one.camera = one.parsed_path.camera(one.counter_slots, with_title=True)
-    for own in _by_camera(cases):
-        if len(_lanes(own)) > 1 and not any(one.parsed_path.matches_user_pattern for one in own):
-            _set_events_apart(own)
-    for own in _by_camera(cases):
-        for number, lane in enumerate(_lanes(own)[1:], 2):
-            for one in (one for one in lane if not one.parsed_path.matches_user_pattern):
-                one.camera = f"{one.camera} ({number})".strip()
-                one.doubts.append(Doubt.OVERLAP)
+
+    # Free titles may be the names of cameras, as in "site/gate.mp4" and "site/yard.mp4".
+    for analysis in analyses:
+        if analysis.parsed_path.is_free_title:
+            analysis.camera = analysis.parsed_path.camera(analysis.counter_slots, with_title=True)
+
+    # Some may be clips of events.
+    for of_one_camera in _group_by_camera(analyses):
+        is_named_by_user = any(analysis.parsed_path.matches_user_pattern for analysis in of_one_camera)
+        if len(_pack_into_lanes(of_one_camera)) > 1 and not is_named_by_user:
+            _separate_event_clips(of_one_camera)
+
+    # What still overlaps is taken for another camera's, as in "gate (2)".
+    for of_one_camera in _group_by_camera(analyses):
+        for number, lane in enumerate(_pack_into_lanes(of_one_camera)[1:], 2):
+            for analysis in lane:
+                if not analysis.parsed_path.matches_user_pattern:
+                    analysis.camera = f"{analysis.camera} ({number})".strip()
+                    analysis.doubts.append(Doubt.OVERLAP)
 
 
-def _lanes(cases: list[RecordingAnalysis]) -> list[list[RecordingAnalysis]]:
-    """As few as it takes for none to overlap in one. Each goes on where the last of a lane ends nearest."""
-    lanes, lasts = list[list[RecordingAnalysis]](), list[RecordingInterval]()
-    for one, timed in sorted(((one, one.interval) for one in cases), key=lambda pair: pair[1].start):
-        free = [k for k, last in enumerate(lasts) if not overlap_too_much(last, timed)]
+def _pack_into_lanes(analyses: list[RecordingAnalysis]) -> list[list[RecordingAnalysis]]:
+    """Split recordings into as few *lanes* as possible: lists within which none overlap.
+
+    Each goes into a lane that ends just where it starts, or failing that, into the first that is free.
+    """
+    intervals = {analysis: analysis.interval for analysis in analyses}
+    lanes: list[list[RecordingAnalysis]] = []
+    last_in_lane: list[RecordingInterval] = []
+    for analysis in sorted(analyses, key=lambda analysis: intervals[analysis].start):
+        interval = intervals[analysis]
+        free = [i for i, last in enumerate(last_in_lane) if not overlap_too_much(last, interval)]
         if not free:
-            lanes.append([one])
-            lasts.append(timed)
+            lanes.append([analysis])
+            last_in_lane.append(interval)
             continue
-        follows = [k for k in free if timed.duration and abs(lasts[k].end - timed.start) < 1]
-        number = (follows or free)[0]
-        lanes[number].append(one)
-        lasts[number] = max(lasts[number], timed, key=lambda own: own.end)
+
+        continued = [
+            i for i in free if interval.duration and abs(last_in_lane[i].end - interval.start) < _MAX_LANE_GAP
+        ]
+        chosen = (continued or free)[0]
+        lanes[chosen].append(analysis)
+        if interval.end > last_in_lane[chosen].end:
+            last_in_lane[chosen] = interval
     return lanes
 
 
-def _doubt_copied_times(cases: list[RecordingAnalysis]) -> None:
-    own = [one for one in cases if one.estimate.source == "modification time"]
-    own.sort(key=lambda case: case.estimate.seconds)
-    for one in {
-        one for pair in pairwise(own) if overlap_too_much(pair[0].interval, pair[1].interval) for one in pair
-    }:
-        one.doubts.append(Doubt.COPIED)
+def _doubt_copied_times(analyses: list[RecordingAnalysis]) -> None:
+    """Add ``Doubt.COPIED`` to the recordings that are timed by their modification times, and overlap."""
+    timed_by_mtime = [analysis for analysis in analyses if analysis.estimate.source == "modification time"]
+    timed_by_mtime.sort(key=lambda analysis: analysis.estimate.seconds)
+
+    # Find them all first, as a recording that has this doubt no longer overlaps anything.
+    overlapping: set[RecordingAnalysis] = set()
+    for earlier, later in pairwise(timed_by_mtime):
+        if overlap_too_much(earlier.interval, later.interval):
+            overlapping.update((earlier, later))
+    for analysis in overlapping:
+        analysis.doubts.append(Doubt.COPIED)
 
 
-def _set_events_apart(cases: list[RecordingAnalysis]) -> None:
-    """A recorder may keep clips of events beside its unbroken recording."""
-    if len({one.parsed_path.ignored_words for one in cases}) > 1:
-        for one in (one for one in cases if EVENT_WORD.search(one.parsed_path.ignored_words)):
-            one.camera = f"{one.camera} ({one.parsed_path.ignored_words})".strip()
+def _separate_event_clips(analyses: list[RecordingAnalysis]) -> None:
+    """Give the clips of events a camera of their own, such as "gate (motion)".
+
+    A recorder may keep such clips beside its continuous recording.
+    """
+    if len({analysis.parsed_path.ignored_words for analysis in analyses}) > 1:
+        for analysis in analyses:
+            words = analysis.parsed_path.ignored_words
+            if EVENT_WORD.search(words):
+                analysis.camera = f"{analysis.camera} ({words})".strip()

@@ -1,4 +1,13 @@
-"""Which numbers in a tree's names count its files, and which tell its cameras apart."""
+"""Decide which numbers in a tree's paths count its files, and which tell its cameras apart.
+
+``path_parser.py`` marks each such number as a *slot*, with a first guess at its kind. Paths that differ only
+in their times and slots have the same *shape*, and so the same slots. For each shape, this module follows a
+slot's values through time. A counter rises, or is new in each file. A camera's number returns after others,
+or differs between files that overlap. ``attribution.py`` then leaves the counters out of the cameras' names.
+
+Here a slot is an index into ``ParsedPath.slots``, and lists of recordings have one shape and are sorted by
+their starts. docs/archives.md has the rules as a table, under "Cameras and times".
+"""
 
 import re
 from collections import defaultdict
@@ -10,24 +19,39 @@ from ..base.times import SECONDS_PER_DAY, TimeZone
 from .path_parser import ParsedPath, SlotKind
 from .records import MAX_JITTER_SECONDS, FileMetadata, is_jitter, timestamps_meet
 
-_RUN_ON = 5.0, 0.1
-"""Some recorders repeat the end of a segment in the next: up to so many seconds, and this share of it."""
-_NEARLY_ALL = 0.8
-_MOST_CHANNELS = 32
-"""A number that looks like a counter, and has more values than this, is one even if they return."""
-_OFTEN_OVERLAP, _OFTEN_RETURN = 1 / 3, 1 / 5
-"""Shares of a camera's files."""
-_FEWEST, _FEWEST_UNLIKELY, _NEXT = 3, 12, 9
-"""Values that show a trend; that do so where a camera's name is expected; a counter's longest step."""
+# Some recorders repeat the end of a segment in the next, for up to this many seconds.
+_MAX_REPEATED_SECONDS = 5.0
+# What they repeat is also at most this share of the shorter segment.
+_MAX_REPEATED_SHARE = 0.1
+# A slot is new in nearly every file if it has at least this many distinct values for each file.
+_MIN_DISTINCT_SHARE = 0.8
+# A number that looks like a counter, and has more values than this, is one even if they return.
+_MAX_CHANNELS = 32
+# A slot names cameras if at least this share of consecutive files overlap and differ in it.
+_MIN_OVERLAP_SHARE = 1 / 3
+# It also does if at least this share of its runs of equal values return to an earlier value.
+_MIN_RETURN_SHARE = 1 / 5
+# It takes this many values to show a trend.
+_MIN_TREND_VALUES = 3
+# It takes this many where a camera's name is expected.
+_MIN_UNEXPECTED_TREND_VALUES = 12
+# The longest step between two values of a short counter.
+_MAX_COUNTER_STEP = 9
+# A number of this many digits is long, and so more likely a counter than a camera.
+_LONG_NUMBER_DIGITS = 4
 
 
 class RecordingInterval(NamedTuple):
-    """A recording as the inference sees it. Its ``duration`` is 0 if that or its start is unsure.
+    """A recording's parsed path, and the time that it covers.
 
     Attributes:
-        likeness: It is equal for a recording and its cut copies.
-        seen: What its file shows, if that has been opened.
-        stored_camera: If an earlier run has stored it, the camera that it was given then.
+        start: In seconds since 1970.
+        duration: In seconds. It is 0 if it or the start is unsure, so that the recording overlaps nothing.
+        is_timed_by_mtime: Its start comes from its modification time.
+        fingerprint: It is equal for a recording and for copies of it that were cut short. It may be empty.
+        is_sure: Its start is reliable, as in ``Attribution.is_sure``.
+        metadata: What its file shows. It is None for a recording that an earlier run has stored.
+        stored_camera: If an earlier run has stored it, the camera that it got then.
     """
 
     parsed_path: ParsedPath
@@ -42,101 +66,17 @@ class RecordingInterval(NamedTuple):
 
     @property
     def end(self) -> float:
+        """When it ends, in seconds since 1970."""
         return self.start + self.duration
 
 
 def overlap_too_much(first: RecordingInterval, second: RecordingInterval) -> bool:
-    """Whether they overlap by more than one camera's recordings can."""
+    """Whether two recordings overlap by more than those of one camera can."""
     overlap = min(first.end, second.end) - max(first.start, second.start)
-    shorter, is_a_copy = (
-        min(first.duration, second.duration),
-        first.fingerprint and first.fingerprint == second.fingerprint,
-    )
-    return not (is_a_copy or is_jitter(overlap, shorter) or overlap <= min(_RUN_ON[0], _RUN_ON[1] * shorter))
-
-
-def infer_counter_slots(recordings: Iterable[RecordingInterval], zone: TimeZone) -> dict[str, list[int]]:
-    """For each shape of name, the slots that are no part of the camera."""
-    shapes = defaultdict(list)
-    for one in sorted(recordings, key=lambda one: (one.start, one.parsed_path.text)):
-        shapes[one.parsed_path.shape].append(one)
-    return {shape: _serial_in(own, zone) for shape, own in shapes.items()}
-
-
-def _serial_in(recordings: list[RecordingInterval], zone: TimeZone) -> list[int]:
-    """The likeliest cameras' slots are judged first, and the others within each such camera."""
-
-    def guess(slot: int) -> SlotKind:
-        return max((one.parsed_path.slots[slot].kind for one in recordings), key=lambda one: one.value)
-
-    def order(slot: int) -> tuple[bool, int]:
-        return guess(slot).is_counter, len({one.parsed_path.slot_text(slot) for one in recordings})
-
-    cameras, serial = [recordings], []
-    for slot in sorted(range(len(recordings[0].parsed_path.slots)), key=order):
-        taken_for = guess(slot)
-        votes = sum(len(own) * (1 if _is_serial(own, slot, taken_for) else -1) for own in cameras if own[1:])
-        is_no_name = _is_the_hour(recordings, slot, zone) or _describes_the_clip(recordings, slot)
-        if votes > 0 or (not votes and taken_for.is_counter) or is_no_name:
-            serial.append(slot)
-        else:
-            cameras = [part for own in cameras for part in _parted(own, slot)]
-
-    # A few new files cannot show by themselves that a number is a counter.
-    if 0 < sum(recording.metadata is not None for recording in recordings) < _FEWEST:
-        other_slots = [slot for slot in range(len(recordings[0].parsed_path.slots)) if slot not in serial]
-        return serial + [slot for slot in other_slots if _was_serial(recordings, slot, serial)]
-    return serial
-
-
-def _was_serial(recordings: list[RecordingInterval], slot: int, serial: list[int]) -> bool:
-    """Whether earlier runs left this slot out of a camera's name, and it varies among that camera's files."""
-    values_by_camera = defaultdict(set)
-    for recording in recordings:
-        camera = recording.stored_camera
-        if camera and recording.parsed_path.camera([*serial, slot]) == camera:
-            values_by_camera[camera].add(recording.parsed_path.slot_text(slot))
-    return any(len(values) > 1 for values in values_by_camera.values())
-
-
-def _is_the_hour(recordings: list[RecordingInterval], slot: int, zone: TimeZone) -> bool:
-    """Of every one's start, here or in UTC, and written after its date."""
-    sure = [one for one in recordings if one.is_sure]
-    return bool(sure and sure[0].parsed_path.may_be_the_hour(slot)) and any(
-        all(
-            one.parsed_path.slot_text(slot)
-            == f"{(one.start + offset(one.start)) % SECONDS_PER_DAY // 3600:02.0f}"
-            for one in sure
-        )
-        for offset in (zone.offset_at, lambda _: 0)
-    )
-
-
-def _describes_the_clip(recordings: list[RecordingInterval], slot: int) -> bool:
-    """Whether it states each clip's length or frame rate.
-
-    A camera's number may equal one of those by chance, so it must vary, or stand beside the other.
-    """
-    opened = [recording for recording in recordings if recording.metadata and recording.metadata.duration]
-    if not opened or not opened[0].parsed_path.follows_a_time(slot):
-        return False
-    names = [recording.parsed_path for recording in opened]
-    durations = [recording.metadata.duration for recording in opened if recording.metadata]
-    rates = [recording.metadata.rate for recording in opened if recording.metadata]
-
-    def states(number: int, quantities: list[float]) -> bool:
-        values = (name.slot_text(number) for name in names)
-        return all(
-            value.isdecimal() and abs(int(value) - quantity) < 1
-            for value, quantity in zip(values, quantities, strict=True)
-        )
-
-    varies = len({name.slot_text(slot) for name in names}) >= _FEWEST
-    neighbours = [number for number in (slot - 1, slot + 1) if 0 <= number < len(names[0].slots)]
-    return any(
-        states(slot, quantities) and (varies or any(states(number, others) for number in neighbours))
-        for quantities, others in ((durations, rates), (rates, durations))
-    )
+    shorter = min(first.duration, second.duration)
+    is_a_copy = first.fingerprint and first.fingerprint == second.fingerprint
+    is_repeated_end = overlap <= min(_MAX_REPEATED_SECONDS, _MAX_REPEATED_SHARE * shorter)
+    return not (is_a_copy or is_jitter(overlap, shorter) or is_repeated_end)
 
 
 def timestamps_continue(earlier: FileMetadata | None, later: FileMetadata | None) -> bool:
@@ -145,6 +85,146 @@ def timestamps_continue(earlier: FileMetadata | None, later: FileMetadata | None
         return False
     has_advanced = not timestamps_meet(earlier.first_timestamp, later.first_timestamp)
     return has_advanced and timestamps_meet(earlier.first_timestamp + earlier.duration, later.first_timestamp)
+
+
+def infer_counter_slots(recordings: Iterable[RecordingInterval], zone: TimeZone) -> dict[str, list[int]]:
+    """Return, for each shape of path among these recordings, the slots that are no part of the camera."""
+    by_shape = defaultdict(list)
+    for recording in sorted(recordings, key=lambda recording: (recording.start, recording.parsed_path.text)):
+        by_shape[recording.parsed_path.shape].append(recording)
+    return {shape: _counter_slots_of_shape(alike, zone) for shape, alike in by_shape.items()}
+
+
+def _counter_slots_of_shape(recordings: list[RecordingInterval], zone: TimeZone) -> list[int]:
+    """Return the slots that are no part of the camera, for recordings of one shape.
+
+    The slots that most likely name cameras are judged first. Each that does splits the recordings into
+    cameras. The later slots are judged within each camera, which has a vote for each of its files.
+    """
+
+    def guessed_kind(slot: int) -> SlotKind:
+        """Return the most counter-like of the guesses that the paths have for this slot."""
+        kinds = (recording.parsed_path.slots[slot].kind for recording in recordings)
+        return max(kinds, key=lambda kind: kind.value)
+
+    def cameras_first(slot: int) -> tuple[bool, int]:
+        return guessed_kind(slot).is_counter, len(set(_slot_values(recordings, slot)))
+
+    slots = range(len(recordings[0].parsed_path.slots))
+    cameras = [recordings]
+    counter_slots = []
+    for slot in sorted(slots, key=cameras_first):
+        guess = guessed_kind(slot)
+        votes = 0
+        for camera in cameras:
+            if len(camera) > 1:
+                votes += len(camera) if _is_counter(camera, slot, guess) else -len(camera)
+
+        is_description = _is_the_hour(recordings, slot, zone) or _describes_the_clip(recordings, slot)
+        if votes > 0 or (votes == 0 and guess.is_counter) or is_description:
+            counter_slots.append(slot)
+        else:
+            cameras = [part for camera in cameras for part in _split_by_slot(camera, slot)]
+
+    # A few new files cannot show by themselves that a number is a counter.
+    new_count = sum(recording.metadata is not None for recording in recordings)
+    if 0 < new_count < _MIN_TREND_VALUES:
+        other_slots = [slot for slot in slots if slot not in counter_slots]
+        return counter_slots + [slot for slot in other_slots if _was_counter(recordings, slot, counter_slots)]
+    return counter_slots
+
+
+def _slot_values(recordings: Iterable[RecordingInterval], slot: int) -> list[str]:
+    return [recording.parsed_path.slot_text(slot) for recording in recordings]
+
+
+def _split_by_slot(recordings: list[RecordingInterval], slot: int) -> Iterable[list[RecordingInterval]]:
+    """Group the recordings by their value in a slot."""
+    by_value = defaultdict(list)
+    for recording in recordings:
+        by_value[recording.parsed_path.slot_text(slot)].append(recording)
+    return by_value.values()
+
+
+def _was_counter(recordings: list[RecordingInterval], slot: int, counter_slots: list[int]) -> bool:
+    """Whether earlier runs left this slot out of a camera's name, and it varies among that camera's files."""
+    values_by_camera = defaultdict(set)
+    for recording in recordings:
+        camera = recording.stored_camera
+        if camera and recording.parsed_path.camera([*counter_slots, slot]) == camera:
+            values_by_camera[camera].add(recording.parsed_path.slot_text(slot))
+    return any(len(values) > 1 for values in values_by_camera.values())
+
+
+def _is_the_hour(recordings: list[RecordingInterval], slot: int, zone: TimeZone) -> bool:
+    """Whether a slot follows the date and holds the hour of every start, in local time or in UTC."""
+    reliable = [recording for recording in recordings if recording.is_sure]
+    if not reliable or not reliable[0].parsed_path.may_be_the_hour(slot):
+        return False
+
+    def holds_hour(recording: RecordingInterval, utc_offset: int) -> bool:
+        hour = (recording.start + utc_offset) % SECONDS_PER_DAY // 3600
+        return recording.parsed_path.slot_text(slot) == f"{hour:02.0f}"
+
+    is_local_hour = all(holds_hour(recording, zone.offset_at(recording.start)) for recording in reliable)
+    return is_local_hour or all(holds_hour(recording, 0) for recording in reliable)
+
+
+def _describes_the_clip(recordings: list[RecordingInterval], slot: int) -> bool:
+    """Whether a slot follows the time and states each clip's length or frame rate.
+
+    A camera's number may equal one of those by chance, so it must vary, or stand beside the other.
+    """
+    opened = [recording for recording in recordings if recording.metadata and recording.metadata.duration]
+    if not opened or not opened[0].parsed_path.follows_a_time(slot):
+        return False
+    paths = [recording.parsed_path for recording in opened]
+    durations = [recording.metadata.duration for recording in opened if recording.metadata]
+    rates = [recording.metadata.rate for recording in opened if recording.metadata]
+
+    def states(index: int, quantities: list[float]) -> bool:
+        values = (path.slot_text(index) for path in paths)
+        return all(
+            value.isdecimal() and abs(int(value) - quantity) < 1
+            for value, quantity in zip(values, quantities, strict=True)
+        )
+
+    varies = len({path.slot_text(slot) for path in paths}) >= _MIN_TREND_VALUES
+    neighbours = [index for index in (slot - 1, slot + 1) if 0 <= index < len(paths[0].slots)]
+    return any(
+        states(slot, quantities) and (varies or any(states(index, others) for index in neighbours))
+        for quantities, others in ((durations, rates), (rates, durations))
+    )
+
+
+def _is_counter(recordings: list[RecordingInterval], slot: int, guess: SlotKind) -> bool:
+    """Whether a slot counts these files. In doubt it does not, so two cameras are never taken for one."""
+    values = _slot_values(recordings, slot)
+    days = groupby(recordings, lambda recording: recording.start // SECONDS_PER_DAY)
+    values_by_day = [_slot_values(day, slot) for _, day in days]
+    distinct_count = len(set(values))
+    is_a_series = guess is not SlotKind.LABEL and _are_consecutive(values)
+
+    if _counts_one_stream(recordings, slot):
+        return True
+    # A counter's files overlap by their modification times whenever they were copied.
+    if _tells_overlaps_apart(recordings, slot, trust_mtimes=not (guess.is_counter or is_a_series)):
+        return False
+    if guess.is_counter and distinct_count > _MAX_CHANNELS:
+        return True
+    if _takes_turns(values_by_day) or (distinct_count <= _MAX_CHANNELS and _are_stream_numbers(values)):
+        return False
+    if guess.is_counter and recordings[0].is_picture:
+        return True
+    if guess is SlotKind.EVENT:
+        is_mostly_new = 2 * distinct_count > len(values)
+        return is_mostly_new or (distinct_count > 1 and _are_whole_events(recordings, slot))
+
+    min_values = _MIN_UNEXPECTED_TREND_VALUES if guess is SlotKind.LABEL else _MIN_TREND_VALUES
+    if all(map(_are_rising, values_by_day)) and max(map(len, values_by_day)) >= min_values:
+        return True
+    is_nearly_always_new = distinct_count >= _MIN_DISTINCT_SHARE * len(values)
+    return is_nearly_always_new and _has_enough_new_values(recordings, slot, guess)
 
 
 def _counts_one_stream(recordings: list[RecordingInterval], slot: int) -> bool:
@@ -163,11 +243,11 @@ def _counts_one_stream(recordings: list[RecordingInterval], slot: int) -> bool:
         if recording.metadata and recording.parsed_path.slot_text(slot).isdecimal()
     ]
     # Cameras that record in turns also meet by the clock, but their names have a time beside the number.
-    trusts_the_clock = len(by_time) >= _FEWEST and not by_time[0].parsed_path.has_a_time
+    trusts_the_clock = len(by_time) >= _MIN_TREND_VALUES and not by_time[0].parsed_path.has_a_time
 
     def goes_on(earlier: RecordingInterval, later: RecordingInterval) -> bool:
         meets_by_the_clock = (
-            trusts_the_clock and _run_on([earlier, later]) and not overlap_too_much(earlier, later)
+            trusts_the_clock and _are_back_to_back([earlier, later]) and not overlap_too_much(earlier, later)
         )
         return number(later) == number(earlier) + 1 and (
             timestamps_continue(earlier.metadata, later.metadata) or meets_by_the_clock
@@ -179,115 +259,96 @@ def _counts_one_stream(recordings: list[RecordingInterval], slot: int) -> bool:
     )
 
 
-def _parted(recordings: list[RecordingInterval], slot: int) -> Iterable[list[RecordingInterval]]:
-    parts = defaultdict(list)
-    for one in recordings:
-        parts[one.parsed_path.slot_text(slot)].append(one)
-    return parts.values()
-
-
-def _is_serial(recordings: list[RecordingInterval], slot: int, guess: SlotKind) -> bool:
-    """In doubt it is not, so that two cameras are never taken for one."""
-    values = [one.parsed_path.slot_text(slot) for one in recordings]
-    days = [
-        [one.parsed_path.slot_text(slot) for one in own]
-        for _, own in groupby(recordings, lambda one: one.start // SECONDS_PER_DAY)
-    ]
-    distinct, is_a_series = len(set(values)), guess is not SlotKind.LABEL and _is_unbroken(values)
-    if _counts_one_stream(recordings, slot):
-        return True
-    # A counter's files overlap by their modification times whenever they were copied.
-    if _tells_overlaps_apart(recordings, slot, trusts_modification=not (guess.is_counter or is_a_series)):
-        return False
-    if guess.is_counter and distinct > _MOST_CHANNELS:
-        return True
-    if _takes_turns(days) or (distinct <= _MOST_CHANNELS and _are_streams(values)):
-        return False
-    if guess.is_counter and recordings[0].is_picture:
-        return True
-    if guess is SlotKind.EVENT:
-        return 2 * distinct > len(values) or (distinct > 1 and _are_whole_events(recordings, slot))
-    fewest = _FEWEST_UNLIKELY if guess is SlotKind.LABEL else _FEWEST
-    if all(map(_rises, days)) and max(map(len, days)) >= fewest:
-        return True
-    return distinct >= _NEARLY_ALL * len(values) and _is_new_often_enough(recordings, slot, guess)
-
-
-def _is_new_often_enough(recordings: list[RecordingInterval], slot: int, guess: SlotKind) -> bool:
-    """For a slot that differs in nearly every file: the less it looks like a counter, the more it takes."""
-    values, first = [one.parsed_path.slot_text(slot) for one in recordings], recordings[0]
-    if guess is SlotKind.COUNTER:
-        return len(set(values)) >= _FEWEST or _is_next(values[0], values[-1])
-    if not values[0].isdecimal() and _run_on(recordings):
-        return True
-    is_likely = guess is not SlotKind.LABEL and (
-        (_is_unbroken(values) and first.is_timed_by_mtime)
-        or _rises(values)
-        or (len(values[0]) >= 4 and first.parsed_path.follows_a_time(slot))
+def _tells_overlaps_apart(recordings: list[RecordingInterval], slot: int, trust_mtimes: bool) -> bool:
+    """Whether consecutive files often overlap and differ in this slot, as those of two cameras do."""
+    overlap_count = sum(
+        earlier.parsed_path.slot_text(slot) != later.parsed_path.slot_text(slot)
+        and overlap_too_much(earlier, later)
+        and (trust_mtimes or not earlier.is_timed_by_mtime)
+        for earlier, later in pairwise(recordings)
     )
-    return len(set(values)) >= (_FEWEST if is_likely else _FEWEST_UNLIKELY)
+    return overlap_count >= _MIN_OVERLAP_SHARE * (len(recordings) - 1)
 
 
-def _run_on(recordings: list[RecordingInterval]) -> bool:
-    """Whether each starts as the last ends. Two cameras would not take over from each other."""
-    return all(a.duration and abs(b.start - a.end) <= MAX_JITTER_SECONDS for a, b in pairwise(recordings))
-
-
-def _tells_overlaps_apart(recordings: list[RecordingInterval], slot: int, trusts_modification: bool) -> bool:
-    count = sum(
-        a.parsed_path.slot_text(slot) != b.parsed_path.slot_text(slot)
-        and overlap_too_much(a, b)
-        and (trusts_modification or not a.is_timed_by_mtime)
-        for a, b in pairwise(recordings)
-    )
-    return count >= _OFTEN_OVERLAP * (len(recordings) - 1)
-
-
-def _takes_turns(days: list[list[str]]) -> bool:
-    """Whether values often return after others. A counter may start anew each day."""
-    runs = [[value for value, _ in groupby(day)] for day in days]
-    return sum(len(day) - len(set(day)) for day in runs) >= _OFTEN_RETURN * sum(map(len, runs))
+def _takes_turns(values_by_day: list[list[str]]) -> bool:
+    """Whether values often return after others within a day. A counter may start anew each day."""
+    runs_by_day = [[value for value, _ in groupby(values)] for values in values_by_day]
+    return_count = sum(len(runs) - len(set(runs)) for runs in runs_by_day)
+    return return_count >= _MIN_RETURN_SHARE * sum(map(len, runs_by_day))
 
 
 def _are_whole_events(recordings: list[RecordingInterval], slot: int) -> bool:
     """Whether the files of each value follow on one another, as the pieces of a long event do."""
-    alike = (
-        (a, b)
-        for a, b in pairwise(recordings)
-        if a.parsed_path.slot_text(slot) == b.parsed_path.slot_text(slot)
-    )
-    longest = max(one.duration for one in recordings)  # It stands for the lengths that are not known.
+    # This stands in for the durations that are not known.
+    longest = max(recording.duration for recording in recordings)
+
+    def gap(earlier: RecordingInterval, later: RecordingInterval) -> float:
+        return abs(later.start - earlier.end) if earlier.duration else later.start - earlier.start - longest
+
     return all(
-        (abs(b.start - a.end) if a.duration else b.start - a.start - longest) <= _RUN_ON[0] for a, b in alike
+        gap(earlier, later) <= _MAX_REPEATED_SECONDS
+        for earlier, later in pairwise(recordings)
+        if earlier.parsed_path.slot_text(slot) == later.parsed_path.slot_text(slot)
     )
 
 
-def _are_streams(values: list[str]) -> bool:
-    """Recorders number the first streams of their channels 101, 201 and so on."""
+def _has_enough_new_values(recordings: list[RecordingInterval], slot: int, guess: SlotKind) -> bool:
+    """Whether a slot that is new in nearly every file has shown enough values to be taken for a counter.
+
+    The less it looks like a counter, the more values that takes.
+    """
+    values = _slot_values(recordings, slot)
+    if guess is SlotKind.COUNTER:
+        return len(set(values)) >= _MIN_TREND_VALUES or _may_be_counter_step(values[0], values[-1])
+    if not values[0].isdecimal() and _are_back_to_back(recordings):
+        return True
+
+    first = recordings[0]
+    looks_like_counter = guess is not SlotKind.LABEL and (
+        (_are_consecutive(values) and first.is_timed_by_mtime)
+        or _are_rising(values)
+        or (len(values[0]) >= _LONG_NUMBER_DIGITS and first.parsed_path.follows_a_time(slot))
+    )
+    return len(set(values)) >= (_MIN_TREND_VALUES if looks_like_counter else _MIN_UNEXPECTED_TREND_VALUES)
+
+
+def _are_back_to_back(recordings: list[RecordingInterval]) -> bool:
+    """Whether each recording starts as the last ends. Two cameras would not take over from each other."""
+    return all(
+        earlier.duration and abs(later.start - earlier.end) <= MAX_JITTER_SECONDS
+        for earlier, later in pairwise(recordings)
+    )
+
+
+def _are_stream_numbers(values: list[str]) -> bool:
+    """Whether the values name one stream of several channels, which recorders number 101, 201 and so on."""
     return (
         len(set(values)) > 1
-        and all(re.fullmatch("[1-9][0-9]?0[12]", one) for one in values)
-        and len({one[-2:] for one in values}) == 1
+        # A channel, and then its first or second stream: "101" or "1602".
+        and all(re.fullmatch("[1-9][0-9]?0[12]", value) for value in values)
+        and len({value[-2:] for value in values}) == 1
     )
 
 
-def _rises(values: list[str]) -> bool:
+def _are_rising(values: list[str]) -> bool:
+    """Whether the values are numbers, each larger than the last."""
     return all(map(str.isdecimal, values)) and all(int(a) < int(b) for a, b in pairwise(values))
 
 
-def _is_unbroken(values: list[str]) -> bool:
-    """Whether they are several numbers in a row, each once, in any order."""
-    numbers = sorted(int(one) for one in values if one.isdecimal())
+def _are_consecutive(values: list[str]) -> bool:
+    """Whether the values are several numbers in a row, each once, in any order."""
+    numbers = sorted(int(value) for value in values if value.isdecimal())
     return (
-        len(values) >= _FEWEST
+        len(values) >= _MIN_TREND_VALUES
         and bool(numbers)
         and numbers == list(range(numbers[0], numbers[0] + len(values)))
     )
 
 
-def _is_next(first: str, second: str) -> bool:
+def _may_be_counter_step(first: str, second: str) -> bool:
+    """Whether two values may come from one counter: they are numbers, and long or close together."""
     return (
         first.isdecimal()
         and second.isdecimal()
-        and (len(first) >= 4 or abs(int(second) - int(first)) <= _NEXT)
+        and (len(first) >= _LONG_NUMBER_DIGITS or abs(int(second) - int(first)) <= _MAX_COUNTER_STEP)
     )

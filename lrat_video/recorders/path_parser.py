@@ -1,6 +1,12 @@
-"""Words in a path that say what kind of file it is, and not whose.
+"""Take one path apart into its time, the text that names its camera, and numbers of unknown meaning.
 
-Take one path apart: its time, what names its camera, and the numbers that only a tree can explain.
+``parse_path`` tries the user's ``--names``, then the known layouts, then a search for any time. It *blanks*
+all that cannot be part of the camera's name, by overwriting it with marks: the time, and *common words* such
+as "clips", which say what kind of file it is and not whose.
+
+A number or code that remains is a *slot*. One path cannot show whether the 2 in ``gate_2.mp4`` names a camera
+or counts files, so each slot gets a first guess here, and ``counters.py`` decides from the whole tree.
+``analysis.py`` is the main caller. The last three functions serve code that has only one path to go by.
 """
 
 import datetime as dt
@@ -20,75 +26,105 @@ from .path_times import TIME_MARK, blank_repeated_times, blank_span, find_path_t
 from .patterns import PathPattern, PatternMatch
 from .records import PathTime
 
-_EVENTS = "alarm|clip|detection|event|evt|mdalarm|motion"
-_STORES = (
+# The mark that replaces a character that belongs neither to a time nor to the camera.
+_IGNORED_MARK = "\1"
+# The mark that stands for a slot in a path's shape.
+_SLOT_MARK = "\2"
+# The extensions of a segmenter's files, in whose names SEGMENT_WORD is looked for.
+_SEGMENT_SUFFIXES = (".ts", ".m4s")
+
+# Common words for an event. They are ignored in the names of files and of folders.
+_EVENT_WORDS = "alarm|clip|detection|event|evt|mdalarm|motion"
+# Common words for a kind of footage. They too are ignored in both.
+_FOOTAGE_WORDS = (
     "capture|continuous|image|manual|movie|photo|picture|rec|record|recording|segment|snap|snapshot|video"
 )
-_IN_NAMES = "animal|img|normal|person|pic|schedule|timer|timing|vehicle|vid"
-_SERIES = "chunk|dsc|dscf|file|frame|mov|out|output|part|pict|seg|seq"
+# Common words that are ignored only in a file's name. A folder "Animals" may be a camera.
+_FILE_NAME_WORDS = "animal|img|normal|person|pic|schedule|timer|timing|vehicle|vid"
+# Common words that stand before a counter. They too are ignored only in a file's name.
+_SERIES_WORDS = "chunk|dsc|dscf|file|frame|mov|out|output|part|pict|seg|seq"
 
-COMMON_WORD = re.compile(rf"(?:{_EVENTS}|{_STORES}|{_IN_NAMES}|{_SERIES})s?|at|to", re.IGNORECASE)
+# A word of a file's name that names no camera: "motion", "Clips", "IMG" or "to".
+COMMON_WORD = re.compile(
+    rf"(?:{_EVENT_WORDS}|{_FOOTAGE_WORDS}|{_FILE_NAME_WORDS}|{_SERIES_WORDS})s?|at|to", re.IGNORECASE
+)
+# A folder that names no camera: "recordings", "DCIM", "record000", "SentryClips", "cont_rec" or "100MEDIA".
 COMMON_FOLDER = re.compile(
-    rf"(?:{_EVENTS}|{_STORES})s?|dcim|dav|jpg|media|mp4record|teslacam|(?:record|images)[0-9]{{3}}"
+    rf"(?:{_EVENT_WORDS}|{_FOOTAGE_WORDS})s?|dcim|dav|jpg|media|mp4record|teslacam"
+    r"|(?:record|images)[0-9]{3}"
     r"|(?:recent|saved|sentry|event_)clips|(?:cont|evt|manual|motion|parking|sos)_rec"
     r"|[1-9][0-9]{2}(?:media|recnx|_btcf|ek113|gopro)",
     re.IGNORECASE,
 )
+# "stream" in "stream7". With a number, and as all of a segment's name, it names a playlist and not a camera.
 SEGMENT_WORD = re.compile(
     r"(?<![^/])(?:stream|index|playlist|live|main|media|hls)[-_]?(?=[0-9]+$)", re.IGNORECASE
 )
-"""Before a number, and as all of a segment's name, these name a playlist and not a camera."""
+# "100CANON" in "DCIM/100CANON/". A camera starts another such folder on its memory card when one is full.
 CARD_FOLDER = re.compile(r"(?<=DCIM/)[1-9][0-9]{2}[A-Z0-9_]{5}(?=/)")
-"""A camera starts another on its memory card when one is full."""
-EVENT_WORD = re.compile(rf"\b(?!recent)\w*(?:{_EVENTS}|person|vehicle|animal)", re.IGNORECASE)
+# A word that marks the clip of an event: "motion" or "SentryClips", but not "RecentClips".
+EVENT_WORD = re.compile(rf"\b(?!recent)\w*(?:{_EVENT_WORDS}|person|vehicle|animal)", re.IGNORECASE)
+# What triggered a recording, as Dahua writes it: "[M][0@0][0]".
 TRIGGER_TAG = re.compile(r"\[[A-Z]\](?:\[[^]/]*\])*")
-"""As Dahua writes it."""
+# The end of a text that makes the number after it part of a name, as in "ch_2", "door2" and "Room 2".
 LABEL_PREFIX = re.compile(
     r"(?:(?<![a-z])(?:cam|camera|ch|chan|channel|ipc|monitor)[-_ ]|[^\W\d_] ?)$", re.IGNORECASE
 )
-"""What ends so makes the number after it part of a name, as in "ch_2", "door2" and "Room 2"."""
 
-
-_SEGMENT_SUFFIXES = ".ts", ".m4s"
-_GONE = "\1"
-"""What stands for a character that is neither of a time nor of the camera."""
+# An IP address such as "192.168.1.64", a UUID, or a run of letters and digits such as "cam2".
 _TOKEN = re.compile(
-    r"(?P<address>(?:[0-9]{1,3}\.){3}[0-9]{1,3})|(?P<uuid>[0-9a-fA-F]{8}(?:-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12})|[^\W_]+"
+    r"(?P<address>(?:[0-9]{1,3}\.){3}[0-9]{1,3})"
+    r"|(?P<uuid>[0-9a-fA-F]{8}(?:-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12})"
+    r"|[^\W_]+"
 )
-_MONTH_FOLDER = re.compile(rf"(?<![^/])20[1-9][0-9][-_/]{MM}(?=/)")
+# A hash or a serial number: "a1b2" or "xK3fq81w". "0042F" is not one, but a counter and a letter.
 _CODE = re.compile(
     r"(?!0[0-9]{2,}[A-F]$)(?=.*[0-9])(?=.*[A-Za-z])(?:[0-9A-Fa-f]{4,}|(?=.{6})\w*[0-9][A-Za-z]+[0-9]\w*)"
 )
-"""Such as a hash or a serial number."""
+# The folder of a month: "2024-07", or the two folders "2024/07".
+_MONTH_FOLDER = re.compile(rf"(?<![^/])20[1-9][0-9][-_/]{MM}(?=/)")
+# A run of letters in any script: "Tür".
+_WORD = re.compile(r"[^\W\d_]+")
+# A run of digits: "0042".
+_DIGITS = re.compile("[0-9]+")
 
 
 class SlotKind(Enum):
-    """What a number is taken for, until a tree shows otherwise."""
+    """What a slot is taken for, until the tree shows otherwise. Later members are more like a counter."""
 
+    # Surely part of a camera's name: it has a folder of its own, or belongs to a word, as in "door2".
     LABEL = auto()
-    """Surely a camera: it has a folder of its own, or belongs to a word."""
+    # Probably part of a camera's name.
     CAMERA = auto()
+    # Probably counts files, as in "IMG_0042".
     COUNTER = auto()
+    # A counter that may stay the same for several files. A layout's {number} is one.
     EVENT = auto()
-    """A counter that may stay the same for several files."""
 
     @property
     def is_counter(self) -> bool:
+        """Whether it is taken to count files or events."""
         return self in (SlotKind.COUNTER, SlotKind.EVENT)
 
 
 class NumberSlot(NamedTuple):
+    """A number or code that may name a camera or count files, at ``start:end`` of ``ParsedPath.text``."""
+
     start: int
     end: int
     kind: SlotKind
 
 
 class ParsedPath(NamedTuple):
-    """Attributes:
-    text: The path, in which all that cannot be of the camera is blanked.
-    aside: The common words that were blanked, such as "clips".
-    is_titled: It has neither a time nor a number.
-    is_ruled: It matches ``--names``.
+    """A path that has been taken apart. Its methods refer to a slot by its index in ``slots``.
+
+    Attributes:
+        path_time: The time that it gives, if any.
+        text: The path without its extension, in which all that cannot name the camera is blanked.
+        slots: The numbers and codes in ``text``, from left to right.
+        ignored_words: The common words that were blanked, such as "clips", with spaces between them.
+        is_free_title: It has no time and no counter, and the file's name no number, as in "burglar.mp4".
+        matches_user_pattern: It matches ``--names``.
     """
 
     path_time: PathTime | None
@@ -100,206 +136,287 @@ class ParsedPath(NamedTuple):
 
     @property
     def shape(self) -> str:
-        """Equal for names that differ only in their times and slots."""
+        """A key that is equal for paths that differ only in their times, slots and common words."""
         text = self.text
         for slot in self.slots:
-            text = blank_span(text, slot.start, slot.end, "\2")
-        return str(len(self.slots)) + re.sub("\2+", "\2", _tidied(text, is_shape=True))
+            text = blank_span(text, slot.start, slot.end, _SLOT_MARK)
+        text = _remove_blanks(text, keep_repeats=True)
+        return str(len(self.slots)) + re.sub(f"{_SLOT_MARK}+", _SLOT_MARK, text)
 
     @property
     def has_a_time(self) -> bool:
+        """Whether any text was blanked as a time, even a clock with no date or a pattern's match."""
         return TIME_MARK in self.text
 
     @property
     def likely_counter_slots(self) -> list[int]:
-        """The slots that look serial."""
-        return [number for number, slot in enumerate(self.slots) if slot.kind.is_counter]
+        """The indices of the slots that look like counters, going by this path alone."""
+        return [index for index, slot in enumerate(self.slots) if slot.kind.is_counter]
 
-    def slot_text(self, number: int) -> str:
-        return self.text[self.slots[number].start : self.slots[number].end]
+    def slot_text(self, index: int) -> str:
+        """Return the number or code in a slot."""
+        return self.text[self.slots[index].start : self.slots[index].end]
 
-    def follows_a_time(self, number: int) -> bool:
-        return TIME_MARK in self.text[: self.slots[number].start]
+    def follows_a_time(self, index: int) -> bool:
+        """Whether there is a time anywhere before a slot."""
+        return TIME_MARK in self.text[: self.slots[index].start]
 
-    def may_be_the_hour(self, number: int) -> bool:
-        """It stands by itself after a date, and belongs to no word."""
-        before = self.text[: self.slots[number].start]
+    def may_be_the_hour(self, index: int) -> bool:
+        """Whether a slot stands by itself after a date, and belongs to no word."""
+        before = self.text[: self.slots[index].start]
         return TIME_MARK in before and before.rstrip("-_ T")[-1] in f"{TIME_MARK}/"
 
-    def camera(self, serial: Collection[int], with_title: bool = False) -> str:
-        """Without the slots that are ``serial``. A title counts only if no folder names the camera."""
+    def camera(self, counter_slots: Collection[int], with_title: bool = False) -> str:
+        """Return the camera's name: what is left of the path without the slots that are counters.
+
+        A free title is part of it only if no folder names the camera, or if ``with_title`` is set.
+        """
         text = self.text
-        for number in serial:
-            text = blank_span(text, self.slots[number].start, self.slots[number].end, _GONE)
-        folders = _tidied(text.rpartition("/")[0])
-        return folders if self.is_free_title and folders and not with_title else _tidied(text)
+        for index in counter_slots:
+            text = blank_span(text, self.slots[index].start, self.slots[index].end, _IGNORED_MARK)
+        folders = _remove_blanks(text.rpartition("/")[0])
+        return folders if self.is_free_title and folders and not with_title else _remove_blanks(text)
 
 
-def _tidied(text: str, is_shape: bool = False) -> str:
+def _remove_blanks(text: str, keep_repeats: bool = False) -> str:
+    """Return blanked text as a readable name. Without ``keep_repeats``, "gate/gate" becomes "gate"."""
+    marks = TIME_MARK + _IGNORED_MARK
     parts: list[str] = []
     for part in text.split("/"):
-        part = re.sub(rf"[(\[][{TIME_MARK}{_GONE}]+[)\]]", _GONE, part)
-        part = re.sub(rf"[-_.,@ ]*[{TIME_MARK}{_GONE}][-_.,@ {TIME_MARK}{_GONE}]*", " ", part).strip()
-        if part and (is_shape or not parts or part != parts[-1]):
+        # Brackets go with what was blanked in them, as in "gate (0042)".
+        part = re.sub(rf"[(\[][{marks}]+[)\]]", _IGNORED_MARK, part)
+        # Blanks and the separators around them become one space: "gate_0042_left" gives "gate left".
+        part = re.sub(rf"[-_.,@ ]*[{marks}][-_.,@ {marks}]*", " ", part).strip()
+        if part and (keep_repeats or not parts or part != parts[-1]):
             parts.append(part)
     return "/".join(parts)
 
 
-def _bare(path: str) -> str:
-    """Without its ending, or those of a .lrat file and of its original."""
-    stem, ending = os.path.splitext(path)
-    if ending.lower() != ".lrat":
-        return stem if re.fullmatch(r"\.([A-Za-z][A-Za-z0-9]{1,4}|26[45]|3gp)", ending) else path
-    stem = re.sub("~[0-9]+$", "", stem)
+def _strip_extension(path: str) -> str:
+    """Return a path without its extension. A .lrat file also loses its original's, as in "a.mp4~2.lrat"."""
+    stem, extension = os.path.splitext(path)
+    if extension.lower() != ".lrat":
+        # ".mp4" and ".264" are extensions, but the ".00" of "13.59.00" is not.
+        return stem if re.fullmatch(r"\.([A-Za-z][A-Za-z0-9]{1,4}|26[45]|3gp)", extension) else path
+    stem = re.sub("~[0-9]+$", "", stem)  # The "~2" that is added when a name is taken.
     return os.path.splitext(stem)[0] if has_clip_suffix(stem) else stem
 
 
-def match_path(pattern: PathPattern, path: str, written: dt.date | None = None) -> PatternMatch | None:
-    return pattern.match(_bare(path), written) or pattern.match(path, written)
+def match_path(pattern: PathPattern, path: str, modified_date: dt.date | None = None) -> PatternMatch | None:
+    """Match a user's pattern against a path without its extension, and failing that, with it."""
+    return pattern.match(_strip_extension(path), modified_date) or pattern.match(path, modified_date)
 
 
-@functools.lru_cache(4096)  # The names last stored are read each time that new ones are placed.
+@functools.lru_cache(4096)  # The names last stored are parsed each time that new ones are attributed.
 def parse_path(
     name: str,
-    above: str = "",
-    ruling: PathPattern | None = None,
-    written: dt.date | None = None,
-    takes_weak: bool = True,
+    parent_folders: str = "",
+    user_pattern: PathPattern | None = None,
+    modified_date: dt.date | None = None,
+    accept_weak: bool = True,
 ) -> ParsedPath:
-    """The folders ``above`` count only where a pattern takes them in, or for a time that the name lacks."""
-    path = above + _bare(name)
-    if ruling and (match := match_path(ruling, above + name, written)):
-        stamp = match.path_time or parse_path(name, above, None, written, takes_weak).path_time
-        return _of_a_match(path, len(above), match._replace(path_time=stamp, number_spans=[]))._replace(
-            matches_user_pattern=True
+    """Take a recording's path apart.
+
+    Args:
+        name: The path below the folder that the user named, with slashes.
+        parent_folders: What comes before ``name``, with a slash at its end. It counts only where a pattern
+            takes it in, or for a time that ``name`` lacks.
+        user_pattern: ``--names``.
+        modified_date: The day of the file's modification time, for a pattern without a full date.
+        accept_weak: Whether digits that may be something else, such as a counter, are taken for a time.
+    """
+    path = parent_folders + _strip_extension(name)
+    parents_length = len(parent_folders)
+
+    if user_pattern and (match := match_path(user_pattern, parent_folders + name, modified_date)):
+        path_time = (
+            match.path_time or parse_path(name, parent_folders, None, modified_date, accept_weak).path_time
         )
+        # A user's {number} is never part of the camera, so it needs no slot.
+        match = match._replace(path_time=path_time, number_spans=[])
+        return _parse_matched_path(path, parents_length, match)._replace(matches_user_pattern=True)
+
     for pattern in known_patterns():
-        if match := pattern.match(path, written):
-            return _of_a_match(path, len(above), match)
-    found = find_path_time(path[len(above) :], takes_weak)
-    if above and not (found.path_time and found.path_time.has_time_of_day):
-        found = find_path_time(path, takes_weak)
-        found = found._replace(blanked_path=found.blanked_path[len(above) :])
-    text, aside = _without_common_folders(
-        TRIGGER_TAG.sub(lambda one: _GONE * len(one[0]), found.blanked_path), found.path_time
-    )
-    text = _without_segment_word(text) if name.lower().endswith(_SEGMENT_SUFFIXES) else text
-    slots, stamp, name_start = tuple(_slots(text)), found.path_time, text.rfind("/") + 1
-    counts = any(slot.start >= name_start and slot.kind is SlotKind.COUNTER for slot in slots)
-    if stamp and found.is_in_folder_name and counts:  # The time is that of the folder's first file.
-        stamp = stamp._replace(precision=SECONDS_PER_DAY)
-    is_titled = TIME_MARK not in text and not any(
-        slot.start >= name_start or slot.kind.is_counter for slot in slots
-    )
-    text, words = (text, []) if is_titled else _without_common_words(text, slots)
-    return ParsedPath(stamp, text, slots, " ".join([*aside, *words]), is_titled)
+        if match := pattern.match(path, modified_date):
+            return _parse_matched_path(path, parents_length, match)
+
+    is_segment = name.lower().endswith(_SEGMENT_SUFFIXES)
+    return _parse_unknown_path(path, parents_length, is_segment, accept_weak)
 
 
-def _without_segment_word(text: str) -> str:
-    """Blank the word of a name such as stream7, which segmenters take from their playlist."""
-    word = SEGMENT_WORD.search(text)
-    return blank_span(text, *word.span(), _GONE) if word else text
+def _parse_matched_path(path: str, parents_length: int, match: PatternMatch) -> ParsedPath:
+    """Take apart a path that a pattern has matched.
 
+    The camera is named by the pattern's camera fields, and by the folders above the match, except those
+    in the first ``parents_length`` characters.
+    """
+    folders = blank_span(path[: match.start], 0, min(parents_length, match.start), _IGNORED_MARK)
+    folders = blank_repeated_times(find_path_time(folders).blanked_path, match.path_time)
+    folders, ignored_folders = _blank_common_folders(folders, match.path_time)
 
-def _of_a_match(path: str, hidden: int, match: PatternMatch) -> ParsedPath:
-    """The first ``hidden`` characters name no camera."""
-    folders = blank_span(path[: match.start], 0, min(hidden, match.start), _GONE)
-    folders, aside = _without_common_folders(
-        blank_repeated_times(find_path_time(folders).blanked_path, match.path_time), match.path_time
-    )
+    # Blank all of the match, and then put its cameras and numbers back.
     text = folders + blank_span(path, 0, len(path))[match.start :]
     for start, end in match.camera_spans + match.number_spans:
         text = text[:start] + path[start:end] + text[end:]
     return ParsedPath(
-        match.path_time,
-        text,
-        tuple(NumberSlot(*span, SlotKind.EVENT) for span in match.number_spans),
-        " ".join(aside),
+        path_time=match.path_time,
+        text=text,
+        slots=tuple(NumberSlot(*span, SlotKind.EVENT) for span in match.number_spans),
+        ignored_words=" ".join(ignored_folders),
     )
 
 
-def _without_common_folders(text: str, stamp: PathTime | None) -> tuple[str, list[str]]:
-    """A month's is one too, if the path has no date to check it by."""
-    months = [] if stamp else list(_MONTH_FOLDER.finditer(text))
+def _parse_unknown_path(path: str, parents_length: int, is_segment: bool, accept_weak: bool) -> ParsedPath:
+    """Take apart a path that no pattern matches. Its first ``parents_length`` characters name no camera."""
+    search = find_path_time(path[parents_length:], accept_weak)
+    if parents_length and not (search.path_time and search.path_time.has_time_of_day):
+        search = find_path_time(path, accept_weak)
+        search = search._replace(blanked_path=search.blanked_path[parents_length:])
+    path_time = search.path_time
+
+    text = TRIGGER_TAG.sub(lambda tag: _IGNORED_MARK * len(tag[0]), search.blanked_path)
+    text, ignored_words = _blank_common_folders(text, path_time)
+    if is_segment:
+        text = _blank_segment_word(text)
+
+    slots = tuple(_find_slots(text))
+    name_start = text.rfind("/") + 1
+    name_has_counter = any(slot.start >= name_start and slot.kind is SlotKind.COUNTER for slot in slots)
+    if path_time and search.is_in_folder_name and name_has_counter:
+        # The time is that of the folder's first file.
+        path_time = path_time._replace(precision=SECONDS_PER_DAY)
+
+    is_numbered = any(slot.start >= name_start or slot.kind.is_counter for slot in slots)
+    is_free_title = TIME_MARK not in text and not is_numbered
+    if not is_free_title:
+        text, common_words = _blank_common_words(text, slots)
+        ignored_words += common_words
+    return ParsedPath(
+        path_time=path_time,
+        text=text,
+        slots=slots,
+        ignored_words=" ".join(ignored_words),
+        is_free_title=is_free_title,
+    )
+
+
+def _blank_segment_word(text: str) -> str:
+    """Blank the word of a name such as stream7, which segmenters take from their playlist."""
+    word = SEGMENT_WORD.search(text)
+    return blank_span(text, *word.span(), _IGNORED_MARK) if word else text
+
+
+def _blank_common_folders(text: str, path_time: PathTime | None) -> tuple[str, list[str]]:
+    """Return the text with the folders that name no camera blanked, and the names of those.
+
+    A month's folder is among them if the path has no date to check it by.
+    """
+    months = [] if path_time else list(_MONTH_FOLDER.finditer(text))
     for month in months:
-        text = blank_span(text, *month.span(), _GONE)
+        text = blank_span(text, *month.span(), _IGNORED_MARK)
+
     *folders, name = text.split("/")
-    common = [one for one in folders if COMMON_FOLDER.fullmatch(one) or one in CARD_FOLDER.findall(text)]
-    return "/".join([*(_GONE * len(one) if one in common else one for one in folders), name]), [
-        *common,
-        *(one[0] for one in months),
+    common = [
+        folder for folder in folders if COMMON_FOLDER.fullmatch(folder) or folder in CARD_FOLDER.findall(text)
     ]
+    folders = [_IGNORED_MARK * len(folder) if folder in common else folder for folder in folders]
+    return "/".join([*folders, name]), common + [month[0] for month in months]
 
 
-def _without_common_words(text: str, slots: tuple[NumberSlot, ...]) -> tuple[str, list[str]]:
-    """Of the name's. Before its time they may be part of a camera's, as in "Event hall"."""
-    start = text.rfind("/") + 1
+def _blank_common_words(text: str, slots: tuple[NumberSlot, ...]) -> tuple[str, list[str]]:
+    """Return the text with the common words of the file's name blanked, and those words.
+
+    Before the name's time, a common word may be part of the camera's name, as in "Event hall". It stays if
+    it has a space beside it, and some word before the time is not common.
+    """
+    name_start = text.rfind("/") + 1
     words = [
         word
-        for word in re.compile(r"[^\W\d_]+").finditer(text, start)
+        for word in _WORD.finditer(text, name_start)
         if not any(slot.start <= word.start() < slot.end for slot in slots)
     ]
-    has_own = any(
-        not COMMON_WORD.fullmatch(word[0]) for word in words if TIME_MARK not in text[start : word.start()]
-    )
-    common = [
-        word
-        for word in words
-        if COMMON_WORD.fullmatch(word[0])
-        and not (
-            has_own
-            and TIME_MARK not in text[start : word.start()]
-            and " " in text[max(word.start() - 1, 0) : word.end() + 1]
-        )
-    ]
+    before_time = [word for word in words if TIME_MARK not in text[name_start : word.start()]]
+    names_a_camera = any(not COMMON_WORD.fullmatch(word[0]) for word in before_time)
+
+    def is_part_of_camera(word: re.Match[str]) -> bool:
+        with_neighbours = text[max(word.start() - 1, 0) : word.end() + 1]
+        return names_a_camera and word in before_time and " " in with_neighbours
+
+    common = [word for word in words if COMMON_WORD.fullmatch(word[0]) and not is_part_of_camera(word)]
     for word in common:
-        text = blank_span(text, *word.span(), _GONE)
+        text = blank_span(text, *word.span(), _IGNORED_MARK)
     return text, [word[0] for word in common]
 
 
-def _slots(text: str) -> Iterator[NumberSlot]:
+def _find_slots(text: str) -> Iterator[NumberSlot]:
+    """Yield the slots of a path whose time is blanked.
+
+    An IP address is never one. Nor is anything in the folders above the time, except a UUID or a long number.
+    """
     name_start = text.rfind("/") + 1
     for token in _TOKEN.finditer(text):
-        is_in_name, is_dated = token.start() >= name_start, TIME_MARK in text[: token.start()]
-        if token["address"] or not (
-            is_in_name or is_dated or token["uuid"] or re.fullmatch("[0-9]{4,}", token[0])
-        ):
+        if token["address"]:
             continue
+        is_in_name = token.start() >= name_start
+        follows_a_time = TIME_MARK in text[: token.start()]
+        # A long number has four digits or more: "2201".
+        if not (is_in_name or follows_a_time or token["uuid"] or re.fullmatch("[0-9]{4,}", token[0])):
+            continue
+
         if token["uuid"] or _CODE.fullmatch(token[0]):
             yield NumberSlot(*token.span(), SlotKind.CAMERA)
             continue
-        for digits in re.compile("[0-9]+").finditer(text, *token.span()):
-            guess = _guess(digits[0], text[: digits.start()], is_in_name, TIME_MARK in text[digits.end() :])
-            yield NumberSlot(*digits.span(), guess)
+        for digits in _DIGITS.finditer(text, *token.span()):
+            precedes_a_time = TIME_MARK in text[digits.end() :]
+            kind = _guess_slot_kind(digits[0], text[: digits.start()], is_in_name, precedes_a_time)
+            yield NumberSlot(*digits.span(), kind)
 
 
-def _guess(digits: str, before: str, is_in_name: bool, precedes_a_time: bool) -> SlotKind:
-    word = re.search(r"([A-Za-z]*)[-_]?$", before)
-    if is_in_name and before.endswith(_GONE) and not precedes_a_time and TIME_MARK not in before:
+def _guess_slot_kind(digits: str, before: str, is_in_name: bool, precedes_a_time: bool) -> SlotKind:
+    """Guess what a number is. ``before`` is the text before it, and ``is_in_name`` is false in a folder."""
+    follows_a_time = TIME_MARK in before
+    # Right after an ignored word, in a path with no time: "stream7".
+    if is_in_name and before.endswith(_IGNORED_MARK) and not precedes_a_time and not follows_a_time:
         return SlotKind.COUNTER
-    if is_in_name and word and COMMON_WORD.fullmatch(word[1]):
+
+    # After a common word: "IMG" in "IMG_0042".
+    last_word = re.search(r"([A-Za-z]*)[-_]?$", before)
+    if is_in_name and last_word and COMMON_WORD.fullmatch(last_word[1]):
         return SlotKind.CAMERA if precedes_a_time else SlotKind.COUNTER
+
+    # A short number after a word or in a folder: "door2" or "20240725/01/".
     if len(digits) < 4 and (LABEL_PREFIX.search(before) or not is_in_name):
         return SlotKind.LABEL
-    if not is_in_name and TIME_MARK not in before:
+
+    # A long number in a folder: "2201/".
+    if not is_in_name and not follows_a_time:
         return SlotKind.LABEL if precedes_a_time else SlotKind.CAMERA
     if not is_in_name and precedes_a_time:
         return SlotKind.CAMERA
-    return SlotKind.COUNTER if len(digits) >= (4 if precedes_a_time else 3) else SlotKind.CAMERA
+
+    min_counter_digits = 4 if precedes_a_time else 3
+    return SlotKind.COUNTER if len(digits) >= min_counter_digits else SlotKind.CAMERA
 
 
 def camera_from_name(name: str) -> str:
-    """From one path alone. It is empty if nothing names one."""
-    found = parse_path(name)
-    found = found._replace(is_free_title=not found.has_a_time)
-    return found.camera(found.likely_counter_slots)
+    """Return the camera that one relative path names by itself, or "" if it names none.
+
+    In a path with no time, the folders name the camera if they can, and the file's name is left out.
+    """
+    parsed = parse_path(name)
+    parsed = parsed._replace(is_free_title=not parsed.has_a_time)
+    return parsed.camera(parsed.likely_counter_slots)
 
 
-def camera_from_path(path: PurePath, given: PurePath) -> str:
-    """For a file that stores none, and was found in the ``given`` folder or is that path itself."""
-    folder = given.parent if path == given else given
+def camera_from_path(path: PurePath, input_path: PurePath) -> str:
+    """Return a camera for a file that stores none: from its path, or else the name of the user's folder.
+
+    ``input_path`` is what the user named: a folder in which the file was found, or the file itself.
+    """
+    folder = input_path.parent if path == input_path else input_path
     return camera_from_name(path.relative_to(folder).as_posix()) or os.path.basename(os.path.abspath(folder))
 
 
 def time_from_name(name: str) -> PathTime | None:
-    return parse_path(name, takes_weak=False).path_time
+    """Return the time in a path, or None. Digits that may as well be a counter are not taken for one."""
+    return parse_path(name, accept_weak=False).path_time

@@ -1,4 +1,10 @@
-"""The language of ``--names``, in which the known layouts are written too."""
+"""The pattern language for paths, in which ``--names`` and the known layouts are written.
+
+A pattern such as ``{camera}/%Y-%m-%d/%H-%M-%S`` is split into tokens, and each token is translated into a
+piece of one regular expression. A *field* is a token whose text is captured: a part of the time, the camera
+or a number. ``path_parser.py`` matches the patterns. docs/archives.md lists the tokens that users may write,
+and ``layouts.py`` those that layouts use.
+"""
 
 import datetime as dt
 import re
@@ -22,33 +28,49 @@ from .date_fields import (
 )
 from .records import PathTime
 
+# What each strftime directive matches.
 _DIRECTIVES = {
-    "Y": YYYY,
-    "y": "[0-9]{2}",
-    "m": MM,
-    "b": MONTH,
-    "d": DD,
-    "j": "[0-3][0-9]{2}",
-    "a": r"[^\W\d_]+",
-    "H": HH,
-    "I": MM,
-    "p": "[AaPp][Mm]",
-    "M": MINUTE_OR_SECOND,
-    "S": MINUTE_OR_SECOND,
-    "f": "[0-9]{1,6}",
-    "z": "Z|[+-][0-9]{1,2}(?:[-:_.]?[0-9]{2})?",
-    "s": r"[0-9]{10}(?:[0-9]{6}|[0-9]{3})?",
+    "Y": YYYY,  # 2024
+    "y": "[0-9]{2}",  # 24
+    "m": MM,  # 07
+    "b": MONTH,  # Jul
+    "d": DD,  # 25
+    "j": "[0-3][0-9]{2}",  # 207, the day of the year
+    "a": r"[^\W\d_]+",  # Thu, or any other word
+    "H": HH,  # 13
+    "I": MM,  # 01, as hours on a 12-hour clock are written like months
+    "p": "[AaPp][Mm]",  # PM
+    "M": MINUTE_OR_SECOND,  # 59
+    "S": MINUTE_OR_SECOND,  # 00
+    "f": "[0-9]{1,6}",  # 042, a fraction of a second
+    "z": "Z|[+-][0-9]{1,2}(?:[-:_.]?[0-9]{2})?",  # Z, +2 or -05:00
+    "s": r"[0-9]{10}(?:[0-9]{6}|[0-9]{3})?",  # 1721908740, or that in milliseconds or microseconds
 }
-_SAME = {"%B": "%b", "%A": "%a", "%F": "%Y-%m-%d", "%T": "%H:%M:%S"}
-_FIELDS = {"{camera}": "[^/]+?", "{number}": "[0-9]+"}
-_FLAGS = "{utc}", "{end}", "{local}", "{onward}"
+# Directives that are replaced by others before anything else is done.
+_DIRECTIVE_ALIASES = {"%B": "%b", "%A": "%a", "%F": "%Y-%m-%d", "%T": "%H:%M:%S"}
+# What the named fields match: "front door", and "0042".
+_NAMED_FIELDS = {"{camera}": "[^/]+?", "{number}": "[0-9]+"}
+# Tokens that match nothing, and say how the time is to be read.
+_FLAGS = ("{utc}", "{end}", "{local}", "{onward}")
+# One token of a user's pattern: "%Y", "%-d", "{camera}", "**/", "*", or any single character.
 _TOKEN = r"%-?.?|\{[^{}]*\}|\*\*/|\*+|."
-_MOST_OPEN = 6
-"""With more fields of any length in one part of a path, a match could take very long to fail."""
+# A layout also has tokens in angle brackets: "<[PE]?>".
+_LAYOUT_TOKEN = f"<[^<>]*>|{_TOKEN}"
+# A token that matches text of any length: "*" or "{camera}".
+_WILDCARD = r"\*+|\{camera\}"
+# With more wildcards in one folder's or file's name, a match could take very long to fail.
+_MAX_WILDCARDS = 6
 
 
 class PatternMatch(NamedTuple):
-    """The pattern took the path from ``start`` on. The lists hold where its fields are."""
+    """What a pattern found in a path. All positions are indices into that path.
+
+    Attributes:
+        path_time: None if the pattern gives no time.
+        start: Where the match starts. It always reaches the end of the path.
+        camera_spans: The start and end of each camera field.
+        number_spans: The start and end of each ``{number}``.
+    """
 
     path_time: PathTime | None
     start: int
@@ -57,105 +79,158 @@ class PatternMatch(NamedTuple):
 
 
 class PathPattern:
-    """It matches the end of a path, from the start of a folder's name.
+    """A compiled pattern. It matches the end of a path, from the start of a folder's or file's name.
 
-    A layout's may also hold ``<REGEX>``, ``<camera:REGEX>``, and ``{onward}`` for a time that files share.
-    A user's takes a day, a month or an hour of one digit.
+    A layout's pattern may also hold ``<REGEX>``, ``<camera:REGEX>``, and ``{onward}`` for a time that
+    several files share. A user's pattern also accepts a day, a month or an hour of one digit.
     """
 
     def __init__(self, text: str, is_a_layout: bool = False) -> None:
-        self.text, self._is_a_layout, self._kinds = text, is_a_layout, list[str]()
-        expanded = re.sub("%.", lambda one: _SAME.get(one[0], one[0]), text.removeprefix("./"))
-        tokens = re.findall(f"<[^<>]*>|{_TOKEN}" if is_a_layout else _TOKEN, expanded, re.DOTALL)
+        self.text = text
+        self._is_a_layout = is_a_layout
+        # For the groups g1, g2 and so on: "camera", "number" or a directive's letter.
+        self._field_kinds: list[str] = []
+
+        expanded = re.sub("%.", _expand_alias, text.removeprefix("./"))
+        tokens = re.findall(_LAYOUT_TOKEN if is_a_layout else _TOKEN, expanded, re.DOTALL)
         self._flags = set(tokens) & set(_FLAGS)
-        self._regex = re.compile("(?<![^/])" + "".join(map(self._translated, tokens)) + r"\Z")
+        self._regex = re.compile("(?<![^/])" + "".join(map(self._translate, tokens)) + r"\Z")
 
     @classmethod
-    def checked(cls, given: object) -> "PathPattern":
-        """For ``--names``."""
+    def checked(cls, text: object) -> "PathPattern":
+        """Compile the value of ``--names``. Raise ``InputError`` if it is of no use as a pattern."""
         example = "write such as {camera}/%Y-%m-%d/%H-%M-%S"
-        if not isinstance(given, str) or not ((pattern := cls(given))._kinds or pattern.has_local_tags):
-            raise InputError(f"The pattern {given!r} has neither a camera nor a time; {example}.")
-        if "I" in pattern._kinds and "p" not in pattern._kinds:
-            raise InputError(f"The pattern {given!r} has %I but no %p for AM or PM; add that, or use %H.")
-        if any(len(re.findall(r"\*+|\{camera\}", part)) > _MOST_OPEN for part in given.split("/")):
-            raise InputError(f"The pattern {given!r} has too many * in one name; use {_MOST_OPEN} at most.")
+        says_nothing = f"The pattern {text!r} has neither a camera nor a time; {example}."
+        if not isinstance(text, str):
+            raise InputError(says_nothing)
+
+        pattern = cls(text)
+        if not (pattern._field_kinds or pattern.has_local_tags):
+            raise InputError(says_nothing)
+        if "I" in pattern._field_kinds and "p" not in pattern._field_kinds:
+            raise InputError(f"The pattern {text!r} has %I but no %p for AM or PM; add that, or use %H.")
+        if any(len(re.findall(_WILDCARD, part)) > _MAX_WILDCARDS for part in text.split("/")):
+            raise InputError(
+                f"The pattern {text!r} has too many * in one name; use {_MAX_WILDCARDS} at most."
+            )
         return pattern
 
     @property
     def has_local_tags(self) -> bool:
+        """Whether the pattern says that the time in a file's tags is local, although it claims UTC."""
         return "{local}" in self._flags
 
-    def _translated(self, token: str) -> str:
-        if token in _FLAGS:
-            return ""
-        if token in _FIELDS:
-            return self._group(token[1:-1], _FIELDS[token])
-        if token[0] == "<" and len(token) > 1:
-            regex = token[1:-1].removeprefix("camera:")
-            return self._group("camera", regex) if token.startswith("<camera:") else f"(?:{regex})"
-        if token[0] == "%" and token[-1] in _DIRECTIVES:
-            may_be_short = token[-1] in "mdHI" and not self._is_a_layout
-            return self._group(token[-1], _DIRECTIVES[token[-1]] + "|[0-9]" * may_be_short)
-        if token[0] in "%{}" and token != "%%":
-            known = " ".join(f"%{one}" for one in _DIRECTIVES)
-            raise InputError(f"The pattern {self.text!r} has {token}; use {{camera}}, * and {known}.")
-        return "(?:[^/]+/)*" if token == "**/" else "[^/]*" if token[0] == "*" else re.escape(token[0])
+    def match(self, path: str, modified_date: dt.date | None = None) -> PatternMatch | None:
+        """Return what the pattern finds in a path, or None if it does not match or the date is impossible.
 
-    def _group(self, kind: str, regex: str) -> str:
-        self._kinds.append(kind)
-        return f"(?P<g{len(self._kinds)}>{regex})"
-
-    def match(self, path: str, written: dt.date | None = None) -> PatternMatch | None:
-        """``written`` is the day of the file's modification time, for what the pattern lacks of a date."""
-        if not (found := self._regex.search(path)):
+        ``modified_date`` is the day of the file's modification time. It supplies what the date lacks.
+        """
+        match = self._regex.search(path)
+        if not match:
             return None
-        groups = [(found.re.groupindex[f"g{k}"], kind) for k, kind in enumerate(self._kinds, 1)]
-        # The deepest of each kind counts, and in that part of the path the first.
-        order = sorted(groups, key=lambda group: (path.count("/", 0, found.start(group[0])), -group[0]))
-        cameras, numbers = (
-            [found.span(k) for k, kind in groups if kind == one] for one in ("camera", "number")
+
+        kind_by_group = {match.re.groupindex[f"g{i}"]: kind for i, kind in enumerate(self._field_kinds, 1)}
+        camera_spans = [match.span(group) for group, kind in kind_by_group.items() if kind == "camera"]
+        number_spans = [match.span(group) for group, kind in kind_by_group.items() if kind == "number"]
+
+        # If a field is repeated, the one in the deepest name counts, and within that name the first.
+        winners_last = sorted(
+            kind_by_group, key=lambda group: (path.count("/", 0, match.start(group)), -group)
         )
+        fields = {kind_by_group[group]: match[group] for group in winners_last}
         with suppress(ValueError):  # Such as 31 February.
-            stamp = self._stamp({kind: found[k] for k, kind in order}, written)
-            return PatternMatch(stamp, found.start(), cameras, numbers)
+            return PatternMatch(
+                self._path_time(fields, modified_date), match.start(), camera_spans, number_spans
+            )
         return None
 
-    def _stamp(self, parts: dict[str, str], written: dt.date | None) -> PathTime | None:
-        is_end, has_hour = "{end}" in self._flags, "H" in parts or "I" in parts
-        if "s" in parts:
-            return PathTime({"": parse_epoch(parts["s"])}, is_end=is_end)
-        days, is_whole = _days(parts, written)
-        if not days or not (is_whole or has_hour):
+    def _translate(self, token: str) -> str:
+        """Return the regular expression for one token."""
+        if token in _FLAGS:
+            return ""
+        if token in _NAMED_FIELDS:
+            return self._add_field(token[1:-1], _NAMED_FIELDS[token])
+        if token[0] == "<" and len(token) > 1:
+            regex = token[1:-1].removeprefix("camera:")
+            return self._add_field("camera", regex) if token.startswith("<camera:") else f"(?:{regex})"
+        if token[0] == "%" and token[-1] in _DIRECTIVES:
+            letter = token[-1]
+            regex = _DIRECTIVES[letter]
+            if letter in "mdHI" and not self._is_a_layout:
+                regex += "|[0-9]"  # "7" as well as "07".
+            return self._add_field(letter, regex)
+        if token[0] in "%{}" and token != "%%":
+            known = " ".join(f"%{letter}" for letter in _DIRECTIVES)
+            raise InputError(f"The pattern {self.text!r} has {token}; use {{camera}}, * and {known}.")
+        if token == "**/":
+            return "(?:[^/]+/)*"  # "site/north/", or no folder at all.
+        if token[0] == "*":
+            return "[^/]*"  # "any text" within one name.
+        return re.escape(token[0])
+
+    def _add_field(self, kind: str, regex: str) -> str:
+        """Note a field's kind, and return a named group that captures it."""
+        self._field_kinds.append(kind)
+        return f"(?P<g{len(self._field_kinds)}>{regex})"
+
+    def _path_time(self, fields: dict[str, str], modified_date: dt.date | None) -> PathTime | None:
+        """Return the time that the matched fields give. ``fields`` has the text of each kind."""
+        is_end = "{end}" in self._flags
+        if "s" in fields:
+            return PathTime({"": parse_epoch(fields["s"])}, is_end=is_end)
+
+        has_hour = "H" in fields or "I" in fields
+        dates, has_full_date = _possible_dates(fields, modified_date)
+        if not dates or not (has_full_date or has_hour):
             return None
+
         is_utc = "{utc}" in self._flags
         time = dt.time(
-            parse_hour(parts.get("H") or parts.get("I", "0"), parts.get("p")),
-            int(parts.get("M", 0)),
-            int(parts.get("S", 0)),
-            int(parts.get("f", "").ljust(6, "0")),
-            dt.UTC if is_utc else parse_zone_suffix(parts.get("z")),
+            hour=parse_hour(fields.get("H") or fields.get("I", "0"), fields.get("p")),
+            minute=int(fields.get("M", 0)),
+            second=int(fields.get("S", 0)),
+            microsecond=int(fields.get("f", "").ljust(6, "0")),
+            tzinfo=dt.UTC if is_utc else parse_zone_suffix(fields.get("z")),
         )
-        precision = 1 if "S" in parts else 60 if "M" in parts else 3600
+        if not has_hour or "{onward}" in self._flags:
+            precision = SECONDS_PER_DAY
+        elif "S" in fields:
+            precision = 1
+        elif "M" in fields:
+            precision = 60
+        else:
+            precision = 3600
         return PathTime(
-            {order: dt.datetime.combine(day, time) for order, day in days.items()},
-            precision if has_hour and "{onward}" not in self._flags else SECONDS_PER_DAY,
-            is_weak=not is_whole,
+            wall_times={reading: dt.datetime.combine(date, time) for reading, date in dates.items()},
+            precision=precision,
+            is_weak=not has_full_date,
             is_zone_a_guess=is_utc and self._is_a_layout,
             is_end=is_end,
         )
 
 
-def _days(parts: dict[str, str], written: dt.date | None) -> tuple[dict[str, dt.date], bool]:
-    """Those that the parts allow, and whether they give the date whole."""
-    year, month = parts.get("Y") or parts.get("y"), parts.get("m") or parts.get("b")
-    if year and "j" in parts:
-        return {"": dt.date(parse_year(year), 1, 1) + dt.timedelta(int(parts["j"]) - 1)}, True
-    if year and month and "d" in parts:
-        return {"": dt.date(parse_year(year), parse_month(month), int(parts["d"]))}, True
-    if not written:
+def _expand_alias(directive: re.Match[str]) -> str:
+    return _DIRECTIVE_ALIASES.get(directive[0], directive[0])
+
+
+def _possible_dates(fields: dict[str, str], modified_date: dt.date | None) -> tuple[dict[str, dt.date], bool]:
+    """Return the dates that the fields allow, and whether the fields alone give a full date.
+
+    The dates are keyed as in ``PathTime.wall_times``. Without a year, the date is in the year of
+    ``modified_date`` or the one before. Without a day, it is ``modified_date`` or a day next to that.
+    """
+    year = fields.get("Y") or fields.get("y")
+    month = fields.get("m") or fields.get("b")
+    if year and "j" in fields:
+        return {"": dt.date(parse_year(year), 1, 1) + dt.timedelta(int(fields["j"]) - 1)}, True
+    if year and month and "d" in fields:
+        return {"": dt.date(parse_year(year), parse_month(month), int(fields["d"]))}, True
+
+    if not modified_date:
         return {}, False
-    if month and "d" in parts:
-        day = dt.date(written.year, parse_month(month), int(parts["d"]))
-        return {"": day if day <= written + dt.timedelta(1) else day.replace(year=day.year - 1)}, False
-    return {f"{days:+}": written + dt.timedelta(days) for days in (0, -1, 1)}, False
+    if month and "d" in fields:
+        date = dt.date(modified_date.year, parse_month(month), int(fields["d"]))
+        if date > modified_date + dt.timedelta(1):
+            date = date.replace(year=date.year - 1)
+        return {"": date}, False
+    return {f"{days:+}": modified_date + dt.timedelta(days) for days in (0, -1, 1)}, False

@@ -1,4 +1,9 @@
-"""What is seen of a recording, and what is concluded."""
+"""The records that pass into, through and out of the recorders package.
+
+``FileMetadata`` and ``EarlierRecording`` go into ``attribution.py``, and an ``Attribution`` with its
+``Doubt``s comes out. ``PathTime`` passes from the path parsers to ``start_time.py``. The two tests at the
+end, of whether one recording follows another, are shared with the code that joins segments.
+"""
 
 import datetime as dt
 from enum import StrEnum
@@ -6,25 +11,29 @@ from typing import NamedTuple
 
 from ..base.times import MPEG_WRAP_SECONDS, StartTime, TimeZone
 
+# Seconds by which a recording may seem to start before the last one ends. Names are exact only to a second.
 MAX_JITTER_SECONDS = 1.5
-"""Seconds by which a recording may seem to start before the last one ends. Names are exact to a second."""
-_MOST_OF_IT = 0.6
+# An overlap of more than this share of the shorter recording is not jitter, however brief it is.
+_MAX_JITTER_SHARE = 0.6
 # Seconds by which a segment's first timestamp may differ from the end of the one that it continues.
 _TIMESTAMP_SLACK = 0.5
 
 
 class FileMetadata(NamedTuple):
-    """A recording. One that has not been opened has only the first two fields.
+    """What a recording's file shows. One that has not been opened has only the first two fields.
 
     Attributes:
-        name: Its path below the folder that was given.
-        tagged: The time in its tags or EXIF. It may lack a zone.
+        name: Its path below the folder that the user named.
+        modified: Its modification time, in seconds since 1970.
+        tagged_time: The time in its tags or EXIF. It may lack a zone.
         duration: In seconds; 0 for a picture.
-        opening: A hash of its first frame, which its cut copies share.
-        above: If it was named by itself and not found in a folder: the rest of its absolute path.
+        is_rate_a_guess: It states no frame rate, so ``duration`` may be far out.
+        is_picture: It is a still picture.
+        first_frame_hash: A hash of its first frame, which copies of it that were cut short share.
+        parent_folders: If it was named by itself and not found in a folder: the rest of its absolute path.
         rate: Its mean frames a second.
         first_timestamp: The seconds at which the stream's own clock starts, if it has one.
-        jumped: The part of ``duration`` that its timestamps skip in long jumps.
+        jumped_seconds: The part of ``duration`` that its timestamps skip in long jumps.
     """
 
     name: str
@@ -41,7 +50,10 @@ class FileMetadata(NamedTuple):
 
 
 class EarlierRecording(NamedTuple):
-    """A recording that is stored already. Its name and camera show what the numbers in new names mean."""
+    """A recording that is stored already. Its name and camera show what the numbers in new names mean.
+
+    ``start`` is in seconds since 1970.
+    """
 
     name: str
     start: float
@@ -50,14 +62,16 @@ class EarlierRecording(NamedTuple):
 
 
 class PathTime(NamedTuple):
-    """The time in a path.
+    """The time that a path gives, which may have several readings.
 
     Attributes:
-        walls: What it may say, likeliest first, by the order of year, month and day, such as "dmy".
-            One in UTC says nothing of the camera's zone, and one with another offset does.
-        precision: The start is within so many seconds after it.
+        wall_times: The readings, likeliest first. The key is the order of the date's fields, such as "dmy";
+            or "" if the order is not in question; or such as "-1" for days from the modification time.
+            A time in UTC says nothing of the camera's zone, but one with another offset does.
+        precision: The real time is within this many seconds after the reading.
         is_weak: The digits may be no time at all.
-        is_zone_a_guess: The walls may be local times after all.
+        is_zone_a_guess: The readings have a zone, but may be local times after all.
+        is_end: It is the time of the recording's end, not of its start.
     """
 
     wall_times: dict[str, dt.datetime]
@@ -68,11 +82,12 @@ class PathTime(NamedTuple):
 
     @property
     def has_time_of_day(self) -> bool:
+        """Whether it is exact to the minute or better."""
         return self.precision <= 60
 
 
 class Doubt(StrEnum):
-    """Each follows the names of the recordings that it is about."""
+    """A reason to doubt a camera or a start. Its text is a warning, shown after the recordings' names."""
 
     UNSET = "The camera's clock looks unset; its times are kept as they are."
     ZONE = (
@@ -115,19 +130,23 @@ class Doubt(StrEnum):
     UNMATCHED = "The path does not match --names, so its camera and time are inferred; check the pattern."
 
 
-_UNSURE = Doubt.REPEATED_HOUR, Doubt.WEAK, Doubt.NO_TIME, Doubt.COPIED
+# With any of these doubts, a start may be too far out to compare with those of other recordings.
+_SERIOUS_DOUBTS = (Doubt.REPEATED_HOUR, Doubt.WEAK, Doubt.NO_TIME, Doubt.COPIED)
 
 
 class Attribution(NamedTuple):
-    """Whose a recording is, and when it starts.
+    """Which camera a recording is from, and when it starts.
 
     Attributes:
         camera: Empty if nothing names it.
-        is_titled: Its name has neither a time nor a number, so it may be anything.
+        start: None if the time is out of range.
+        zone: The camera's time zone.
+        doubts: What the user is to be warned of.
+        is_free_title: Its name has neither a time nor a number, so it may be anything.
         is_numbered: Its name has a counter.
-        aside: The words of its path that were taken for no part of the camera, such as "clips".
-        boot: For a camera whose clock starts again each time, a number that keeps its runs apart.
-        closed_seconds: What its timestamps skip in jumps that are false, and are to be closed.
+        ignored_words: The words of its path that were taken for no part of the camera, such as "clips".
+        boot: For a camera whose clock starts again at each boot, a number that keeps its boots apart.
+        false_jump_seconds: What its timestamps skip in jumps that are false, and are to be closed.
     """
 
     camera: str
@@ -142,18 +161,18 @@ class Attribution(NamedTuple):
 
     @property
     def is_sure(self) -> bool:
-        """Whether its time is good enough to lay it beside others."""
-        return self.start is not None and not any(doubt in _UNSURE for doubt in self.doubts)
+        """Whether its start is reliable enough to put it on one timeline with other recordings."""
+        return self.start is not None and not any(doubt in _SERIOUS_DOUBTS for doubt in self.doubts)
 
     @property
     def is_ordered_by_counter_only(self) -> bool:
-        """It is one of a numbered series whose times were lost."""
+        """Whether it belongs to a numbered series whose times were lost in copying."""
         return self.is_numbered and Doubt.COPIED in self.doubts
 
 
-def is_jitter(overlap: float, shorter: float) -> bool:
-    """Whether one recording may follow another that it overlaps by so many seconds."""
-    return overlap <= min(MAX_JITTER_SECONDS, _MOST_OF_IT * shorter)
+def is_jitter(overlap: float, shorter_duration: float) -> bool:
+    """Whether two recordings that overlap by so many seconds may still be consecutive."""
+    return overlap <= min(MAX_JITTER_SECONDS, _MAX_JITTER_SHARE * shorter_duration)
 
 
 def timestamps_meet(end: float, start: float) -> bool:

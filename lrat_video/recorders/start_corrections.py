@@ -1,9 +1,8 @@
-"""Tell a recorder that has started again from files that were copied or sent out of order.
+"""Correct the starts of one camera's recordings by comparing them with each other.
 
-A recorder that starts again uses its first names and timestamps once more. So a new segment can seem to
-come just before an old one, and only the modification times show that it does not.
-
-Correct the starts of one camera's recordings by what they show together.
+``start_time.py`` estimates each start from one file alone. Once the cameras and the counters in their names
+are known, ``attribution.py`` calls ``correct_starts``, which uses the order of the counters to settle what
+was left in doubt. ``is_after_recorder_restart`` also serves ``archive/streams/series.py``.
 """
 
 import datetime as dt
@@ -22,6 +21,21 @@ from .start_time import start_from_mtime
 
 # Files that were finished less than this share of their length apart were copied, not recorded.
 _MIN_LIVE_SPACING = 0.6
+# A doubt about the zone is dropped if less than this share of a camera's recordings have it.
+_MIN_ZONE_DOUBT_SHARE = 0.25
+# Counters are padded with zeros to this many digits, so that they sort as text.
+_PADDED_COUNTER_DIGITS = 20
+
+
+def correct_starts(analyses: list[RecordingAnalysis], earlier: Sequence[EarlierRecording]) -> None:
+    """Update the estimates and doubts of one camera's recordings, which are sorted by their starts.
+
+    ``earlier`` has the recordings that are stored already.
+    """
+    _settle_repeated_hour(analyses)
+    _drop_stray_zone_doubts(analyses)
+    _trust_mtimes_in_dated_folders(analyses, earlier)
+    _retime_by_timestamps(analyses)
 
 
 def is_after_recorder_restart(
@@ -33,7 +47,11 @@ def is_after_recorder_restart(
 ) -> bool:
     """Whether a segment was recorded after the one that seems to be its successor. Times are in seconds.
 
-    ``series_modified`` has the sorted modification times of its whole series.
+    A recorder that restarts uses its first names and timestamps once more. So a new segment can seem to
+    come just before an old one, and only the modification times show that it does not. Files that were
+    copied or sent out of order look similar, and are ruled out.
+
+    ``series_modified`` has the sorted modification times of the segment's whole series.
     """
     if modified <= successor_modified + MAX_JITTER_SECONDS:
         return False
@@ -44,95 +62,110 @@ def is_after_recorder_restart(
     return not fills_a_hole and not was_copied
 
 
-def correct_starts(cases: list[RecordingAnalysis], earlier: Sequence[EarlierRecording]) -> None:
-    """Change the findings and doubts of one camera's recordings, which are sorted by their starts."""
-    _settle_the_repeated_hour(cases)
-    _drop_stray_doubts(cases)
-    _follow_a_dated_folder(cases, earlier)
-    _follow_the_timestamps(cases)
+def _settle_repeated_hour(analyses: list[RecordingAnalysis]) -> None:
+    """Place numbered recordings in the first or the second pass of the hour that repeats in autumn.
+
+    The clocks changed where the counter goes on while the time goes back, if there is just one such place.
+    """
+    by_night: dict[dt.date, list[RecordingAnalysis]] = defaultdict(list)
+    for analysis in analyses:
+        if analysis.estimate.doubt is Doubt.REPEATED_HOUR and analysis.counter_slots:
+            by_night[analysis.zone.datetime_at(analysis.estimate.seconds).date()].append(analysis)
+
+    for series in by_night.values():
+        series.sort(key=_counter_sort_key)
+        steps_back = [
+            index
+            for index, (earlier, later) in enumerate(pairwise(series), 1)
+            if later.estimate.seconds <= earlier.estimate.seconds
+        ]
+        if len(steps_back) != 1:
+            continue
+        for index, analysis in enumerate(series):
+            wall_time = analysis.zone.datetime_at(analysis.estimate.seconds).replace(tzinfo=None)
+            passes = analysis.zone.epoch_candidates(wall_time)
+            seconds = passes[-1] if index >= steps_back[0] else passes[0]
+            analysis.estimate = analysis.estimate._replace(seconds=seconds, doubt=None)
 
 
-def _settle_the_repeated_hour(cases: list[RecordingAnalysis]) -> None:
-    """Where a counter goes on while the time goes back, the clocks changed."""
-    nights = defaultdict[dt.date, list[RecordingAnalysis]](list)
-    for one in (one for one in cases if one.estimate.doubt is Doubt.REPEATED_HOUR and one.counter_slots):
-        nights[one.zone.datetime_at(one.estimate.seconds).date()].append(one)
-    for own in nights.values():
-        own.sort(key=lambda one: [one.parsed_path.slot_text(slot).zfill(20) for slot in one.counter_slots])
-        falls = [k for k, (a, b) in enumerate(pairwise(own), 1) if b.estimate.seconds <= a.estimate.seconds]
-        for number, one in enumerate(own if len(falls) == 1 else []):
-            readings = one.zone.epoch_candidates(
-                one.zone.datetime_at(one.estimate.seconds).replace(tzinfo=None)
-            )
-            one.estimate = one.estimate._replace(
-                seconds=readings[-1 if number >= falls[0] else 0], doubt=None
-            )
+def _counter_sort_key(analysis: RecordingAnalysis) -> list[str]:
+    parsed = analysis.parsed_path
+    return [parsed.slot_text(slot).zfill(_PADDED_COUNTER_DIGITS) for slot in analysis.counter_slots]
 
 
-def _drop_stray_doubts(cases: list[RecordingAnalysis]) -> None:
-    """A few files that were copied just an hour after they were written say nothing of a zone."""
-    doubted = [one for one in cases if one.estimate.doubt is Doubt.ZONE]
-    for one in doubted if 4 * len(doubted) < len(cases) else ():
-        one.estimate = one.estimate._replace(doubt=None)
+def _drop_stray_zone_doubts(analyses: list[RecordingAnalysis]) -> None:
+    """Drop ``Doubt.ZONE`` if it is rare. A few files that were copied an hour later say nothing of a zone."""
+    doubted = [analysis for analysis in analyses if analysis.estimate.doubt is Doubt.ZONE]
+    if len(doubted) < _MIN_ZONE_DOUBT_SHARE * len(analyses):
+        for analysis in doubted:
+            analysis.estimate = analysis.estimate._replace(doubt=None)
 
 
-def _follow_a_dated_folder(cases: list[RecordingAnalysis], earlier: Sequence[EarlierRecording]) -> None:
+def _trust_mtimes_in_dated_folders(
+    analyses: list[RecordingAnalysis], earlier: Sequence[EarlierRecording]
+) -> None:
     """Believe later modification times in a folder that is named for the day of its first file.
 
     That takes a file which fits the day, and times that rise with the counter without overlapping.
     """
-    folders = defaultdict(list)
-    for case in cases:
-        if (
-            case.counter_slots
-            and case.parsed_path.path_time
-            and not case.parsed_path.path_time.has_time_of_day
-        ):
-            folders[os.path.dirname(case.metadata.name)].append(case)
-    for folder, series in folders.items():
-        series.sort(key=lambda case: natural_sort_key(PurePosixPath(case.metadata.name)))
-        late = [case for case in series if case.estimate.doubt in (Doubt.NO_TIME, Doubt.ZONE)]
+    by_folder = defaultdict(list)
+    for analysis in analyses:
+        path_time = analysis.parsed_path.path_time
+        if analysis.counter_slots and path_time and not path_time.has_time_of_day:
+            by_folder[os.path.dirname(analysis.metadata.name)].append(analysis)
+
+    for folder, series in by_folder.items():
+        # The files that do not fit the folder's day must be its last.
+        series.sort(key=lambda analysis: natural_sort_key(PurePosixPath(analysis.metadata.name)))
+        late = [analysis for analysis in series if analysis.estimate.doubt in (Doubt.NO_TIME, Doubt.ZONE)]
         if not late or late != series[-len(late) :]:
             continue
-        starts = [start_from_mtime(case.metadata) for case in late]
-        first_day = min(
-            case.zone.epoch_candidates(wall)[0]
-            for case in late
-            if case.parsed_path.path_time
-            for wall in case.parsed_path.path_time.wall_times.values()
+
+        starts = [start_from_mtime(analysis.metadata) for analysis in late]
+        folder_start = min(
+            analysis.zone.epoch_candidates(wall_time)[0]
+            for analysis in late
+            if analysis.parsed_path.path_time
+            for wall_time in analysis.parsed_path.path_time.wall_times.values()
         )
-        is_confirmed = len(late) < len(series) or any(
-            os.path.dirname(stored.name) == folder and first_day < stored.start < starts[0].seconds
+        has_earlier_file = len(late) < len(series) or any(
+            os.path.dirname(stored.name) == folder and folder_start < stored.start < starts[0].seconds
             for stored in earlier
         )
-        ends = [first_day, *(case.metadata.modified for case in late)]
-        if is_confirmed and all(
-            start.seconds > end - MAX_JITTER_SECONDS for start, end in zip(starts, ends, strict=False)
-        ):
-            for case, start in zip(late, starts, strict=True):
-                case.estimate = start
+        previous_ends = [folder_start, *(analysis.metadata.modified for analysis in late)]
+        are_in_sequence = all(
+            start.seconds > end - MAX_JITTER_SECONDS
+            for start, end in zip(starts, previous_ends, strict=False)
+        )
+        if has_earlier_file and are_in_sequence:
+            for analysis, start in zip(late, starts, strict=True):
+                analysis.estimate = start
 
 
-def _follow_the_timestamps(cases: list[RecordingAnalysis]) -> None:
+def _retime_by_timestamps(analyses: list[RecordingAnalysis]) -> None:
     """Time the segments of one stream by their timestamps, where copying has made their times overlap.
 
     No segment ends after its file was written, so each is moved back to end where the next starts.
     """
-    series = sorted(
-        (case for case in cases if case.counter_slots and case.estimate.source == "modification time"),
-        key=lambda case: natural_sort_key(PurePosixPath(case.metadata.name)),
-    )
-    modification_times = sorted(case.metadata.modified for case in series)
+    series = [
+        analysis
+        for analysis in analyses
+        if analysis.counter_slots and analysis.estimate.source == "modification time"
+    ]
+    series.sort(key=lambda analysis: natural_sort_key(PurePosixPath(analysis.metadata.name)))
+    modification_times = sorted(analysis.metadata.modified for analysis in series)
+
     for index in reversed(range(len(series) - 1)):
         earlier, later = series[index : index + 2]
         if is_after_recorder_restart(
-            earlier.metadata.modified,
-            earlier.metadata.duration,
-            series[index - 1].metadata.modified if index else None,
-            later.metadata.modified,
-            modification_times,
+            modified=earlier.metadata.modified,
+            duration=earlier.metadata.duration,
+            predecessor_modified=series[index - 1].metadata.modified if index else None,
+            successor_modified=later.metadata.modified,
+            series_modified=modification_times,
         ):
             continue
+
         overlap = earlier.estimate.seconds + earlier.metadata.duration - later.estimate.seconds
         shorter = min(earlier.metadata.duration, later.metadata.duration)
         was_moved = Doubt.BY_TIMESTAMPS in later.doubts

@@ -1,25 +1,50 @@
-"""When a recording starts: its name, its tags and its modification time, weighed against each other."""
+"""Estimate when one recording starts, by weighing its path, its tags and its modification time.
+
+``analysis.py`` calls ``estimate_start`` once the path is parsed. The start is what two of the three sources
+agree on, where the modification time stands for the recording's end. Failing that, it is the path's time,
+then that of the tags, and the estimate may carry a ``Doubt``.
+
+A *wall time* is what a clock shows. A path's time gives several *candidates* for the start if the order of
+its day and month is open, or if it is in the hour that repeats in autumn. All other times here are in seconds
+since 1970. A start's *write delay* is how long after the recording's end its file would have been modified.
+"""
 
 import datetime as dt
+from itertools import product
 from typing import NamedTuple
 
 from ..base.times import EARLIEST_YEAR, MAX_EPOCH_SECONDS, SECONDS_PER_DAY, StartTime, TimeZone, as_if_utc
 from .date_fields import nearest_zone_offset
 from .records import Doubt, FileMetadata, PathTime
 
-_SAME, _SOON, _LATE = 2.5, 90.0, 1500.0
-"""Seconds within which two clocks say the same, a file is usually written after its end, and an upload."""
+# Two clocks that differ by at most this many seconds say the same.
+_CLOCK_TOLERANCE = 2.5
+# A file is usually written within this many seconds of its recording's end.
+_MAX_WRITE_DELAY = 90.0
+# A file that is uploaded arrives within this many.
+_MAX_UPLOAD_DELAY = 1500.0
+# The write delay that is expected, in seconds, when testing whether the rest of a delay is a zone's offset.
+_TYPICAL_WRITE_DELAY = 10
+# The seconds by which the delay may then differ from that.
+_TYPICAL_WRITE_DELAY_TOLERANCE = 15
 # The share by which a recording's length may differ from the time that it took to write.
 _MAX_CLOCK_DRIFT = 0.1
-_GUESSED_RATE = 6
-"""A recording whose rate is a guess may last this many times as long as it seems to."""
+# A recording whose frame rate is a guess may last this many times as long as it seems to.
+_MAX_GUESSED_RATE_STRETCH = 6
+# A path with this year and month is taken to come from a clock that was never set.
+_UNSET_CLOCK_MONTH = (2000, 1)
 
 
 class StartEstimate(NamedTuple):
-    """Attributes:
-    offset: The camera's seconds east of UTC, if the recording shows them.
-    order: That of the stamp's date, if the recording settles it.
-    uses_the_stamp: Its digits are a time.
+    """When a recording is thought to start, and on what evidence.
+
+    Attributes:
+        seconds: Since 1970.
+        source: "path", "tags" or "modification time".
+        doubt: What the user is to be warned of, if anything.
+        utc_offset: The camera's seconds east of UTC, if the recording shows them.
+        date_order: The key of the right reading in ``PathTime.wall_times``, if the recording settles it.
+        uses_path_time: The digits in its path are taken to be a time.
     """
 
     seconds: float
@@ -31,201 +56,289 @@ class StartEstimate(NamedTuple):
 
     @property
     def start(self) -> StartTime | None:
-        return (
-            StartTime(round(self.seconds, 3), self.source) if 0 <= self.seconds < MAX_EPOCH_SECONDS else None
-        )
+        """The start to the millisecond, or None if it is outside the range that a file can store."""
+        if not 0 <= self.seconds < MAX_EPOCH_SECONDS:
+            return None
+        return StartTime(round(self.seconds, 3), self.source)
 
 
 class _StartCandidate(NamedTuple):
-    """One reading of a stamp."""
+    """A start that the path's time may stand for, with the item of ``PathTime.wall_times`` that gave it."""
 
     seconds: float
-    wall: dt.datetime
-    order: str
+    wall_time: dt.datetime
+    date_order: str
 
-    def taken(self, doubt: Doubt | None = None) -> StartEstimate:
+    def to_estimate(self, doubt: Doubt | None = None) -> StartEstimate:
+        """Return the estimate that accepts this candidate. A doubtful one settles no date order."""
         if self.seconds < 0:  # An unset clock east of Greenwich. A file holds no time before 1970.
-            return StartEstimate(as_if_utc(self.wall), "path", doubt, 0, uses_path_time=True)
+            return StartEstimate(as_if_utc(self.wall_time), "path", doubt, utc_offset=0, uses_path_time=True)
         return StartEstimate(
-            self.seconds, "path", doubt, _offset_of(self.wall), "" if doubt else self.order, True
+            seconds=self.seconds,
+            source="path",
+            doubt=doubt,
+            utc_offset=_stated_offset(self.wall_time),
+            date_order="" if doubt else self.date_order,
+            uses_path_time=True,
         )
 
 
 def estimate_start(
-    seen: FileMetadata, stamp: PathTime | None, zone: TimeZone, is_ruled: bool = False
+    metadata: FileMetadata, path_time: PathTime | None, zone: TimeZone, trust_path: bool = False
 ) -> StartEstimate:
-    """``is_ruled`` says that the user has given the pattern or the zone, so that the name is believed."""
-    if stamp and stamp.has_time_of_day:
-        found = _by_name(seen, stamp, zone, is_ruled and not stamp.is_weak)
+    """Return the likeliest start of a recording. Times without a zone are read in ``zone``.
+
+    ``trust_path`` says that the user has given the pattern or the zone, so the path overrules the tags.
+    """
+    if not path_time:
+        estimate = _estimate_without_path(metadata, zone)
+    elif path_time.has_time_of_day:
+        estimate = _estimate_from_exact_path(metadata, path_time, zone, trust_path and not path_time.is_weak)
     else:
-        found = _within(seen, stamp, zone) if stamp else _without_name(seen, zone)
-    wall = zone.datetime_at(min(max(found.seconds, 0), MAX_EPOCH_SECONDS))
-    is_unset = wall.year < EARLIEST_YEAR or (found.source == "path" and (wall.year, wall.month) == (2000, 1))
-    return found._replace(doubt=Doubt.UNSET) if is_unset and not found.doubt else found
+        estimate = _estimate_from_coarse_path(metadata, path_time, zone)
 
-
-def _by_name(seen: FileMetadata, stamp: PathTime, zone: TimeZone, is_ruled: bool) -> StartEstimate:
-    options = _options(seen, stamp, zone)
-    local = _options(seen, stamp, zone, is_local=True) if stamp.is_zone_a_guess else []
-    tags = zone.epoch_candidates(seen.tagged_time) if seen.tagged_time else []
-    for readings in (options, local, _with_a_utc_date(options)):
-        for option, tag in ((option, tag) for option in readings for tag in tags):
-            if -_SAME <= tag - option.seconds < stamp.precision + _SAME:
-                return option.taken() if is_ruled else option.taken()._replace(seconds=tag, source="tags")
-        if fitting := [option for option in readings if _fits(seen, option.seconds, stamp.precision + _SOON)]:
-            best = min(fitting, key=lambda one: abs(_lateness(seen, one.seconds)))
-            # It may have started at any second of its minute.
-            is_short = seen.duration + _SAME < stamp.precision
-            if is_short and not is_ruled and _SAME < _lateness(seen, best.seconds) < stamp.precision:
-                return best.taken()._replace(
-                    seconds=seen.modified - seen.duration, source="modification time"
-                )
-            return best.taken()
-    option, doubt = _likeliest(seen, options)
-    if is_ruled:
-        return option.taken(doubt)
-    if witnessed := _by_tag_and_end(seen, option, zone):
-        return witnessed
-    if stamp.is_weak:
-        is_of_that_day = (
-            abs(_lateness(seen, option.seconds)) < SECONDS_PER_DAY or _lateness(seen, option.seconds) < 0
-        )
-        return _without_name(seen, zone) if tags or is_of_that_day else option.taken(Doubt.WEAK)
-    return option.taken(doubt or _disagreement(seen, option, tags))
-
-
-def _options(
-    seen: FileMetadata, stamp: PathTime, zone: TimeZone, is_local: bool = False
-) -> list[_StartCandidate]:
-    walls = {
-        order: wall.replace(tzinfo=None) if is_local else wall for order, wall in stamp.wall_times.items()
-    }
-    return [
-        _StartCandidate(seconds - stamp.is_end * seen.duration, wall, order)
-        for order, wall in walls.items()
-        for seconds in zone.epoch_candidates(wall)
-    ]
-
-
-def _with_a_utc_date(options: list[_StartCandidate]) -> list[_StartCandidate]:
-    """Return the readings in which the date is that in UTC, and the time of day is local, as in Viseron."""
-    shifted = (
-        option._replace(seconds=option.seconds + days * SECONDS_PER_DAY)
-        for option in options
-        for days in (-1, 1)
-        if not option.wall.tzinfo
+    wall_time = zone.datetime_at(min(max(estimate.seconds, 0), MAX_EPOCH_SECONDS))
+    is_clock_unset = wall_time.year < EARLIEST_YEAR or (
+        estimate.source == "path" and (wall_time.year, wall_time.month) == _UNSET_CLOCK_MONTH
     )
-    return [
-        option
-        for option in shifted
-        if option.seconds // SECONDS_PER_DAY == as_if_utc(option.wall) // SECONDS_PER_DAY
-    ]
+    return estimate._replace(doubt=Doubt.UNSET) if is_clock_unset and not estimate.doubt else estimate
 
 
-def _likeliest(seen: FileMetadata, options: list[_StartCandidate]) -> tuple[_StartCandidate, Doubt | None]:
-    """Of readings that nothing confirms. No recording starts after its file was written."""
-    possible = [one for one in options if one.seconds < seen.modified + _SOON] or options
-    uploaded = [one for one in possible if 0 <= _lateness(seen, one.seconds) < _LATE]
-    first, *others = sorted(uploaded or possible, key=lambda one: -one.wall.year)
-    if any(one.wall != first.wall for one in others):
-        return first, Doubt.ORDER
-    return first, Doubt.REPEATED_HOUR if any(one.seconds != first.seconds for one in others) else None
-
-
-def _by_tag_and_end(seen: FileMetadata, option: _StartCandidate, zone: TimeZone) -> StartEstimate | None:
-    """Together they outweigh the name, unless both may be the time at which the file was exported."""
-    found = _without_name(seen, zone)
-    if found.source != "tags" or not _fits(seen, found.seconds, _SOON):
-        return None
-    offset = nearest_zone_offset(as_if_utc(option.wall) - found.seconds, _SAME)
-    took_its_time = seen.duration > _SAME >= abs(_lateness(seen, found.seconds))
-    if offset is not None:
-        return found._replace(utc_offset=offset, uses_path_time=True)
-    return found if took_its_time or option.seconds > seen.modified else None
-
-
-def _disagreement(seen: FileMetadata, option: _StartCandidate, tags: list[float]) -> Doubt | None:
-    """A modification time that is merely later is a copy's."""
-    late = _lateness(seen, option.seconds)
-    if tags and not any(abs(tag - option.seconds - seen.duration) <= _SAME for tag in tags):
-        is_a_zone_apart = not option.wall.tzinfo and nearest_zone_offset(tags[0] - option.seconds, _SAME)
-        return (
-            Doubt.ZONE if is_a_zone_apart else Doubt.TAGS if abs(tags[0] - option.seconds) > _SOON else None
-        )
-    if not option.wall.tzinfo and nearest_zone_offset(late - 10, 15):
-        return Doubt.ZONE
-    return Doubt.EARLY if seen.modified < option.seconds else None
-
-
-def _within(seen: FileMetadata, stamp: PathTime, zone: TimeZone) -> StartEstimate:
-    """For a stamp that gives only the day or the hour."""
-    found, options = _without_name(seen, zone), _options(seen, stamp, zone)
-    for option in options:
-        if (
-            found.source != "tags"
-            and abs(found.seconds - option.seconds) <= _SAME
-            and option.wall.time() != dt.time()
-        ):
-            return option.taken()  # The first file of a folder that is named by its start.
-        if -_SOON <= found.seconds - option.seconds < stamp.precision + _SOON:
-            return found._replace(date_order=option.order)
-    if found.source == "tags":
-        return found
-    option = _likeliest(seen, options)[0]
-    if (
-        abs(found.seconds - option.seconds - SECONDS_PER_DAY / 2) < SECONDS_PER_DAY
-        or option.seconds > seen.modified
-    ):
-        return found._replace(
-            doubt=Doubt.ZONE if option.seconds < seen.modified + SECONDS_PER_DAY else Doubt.NO_TIME
-        )
-    return option.taken(Doubt.NO_TIME)
-
-
-def _without_name(seen: FileMetadata, zone: TimeZone) -> StartEstimate:
-    """Many cameras write their local time into a tag that is meant for UTC."""
-    if not seen.tagged_time:
-        return start_from_mtime(seen)
-    stated = zone.epoch_candidates(seen.tagged_time)
-    local = (
-        zone.epoch_candidates(seen.tagged_time.replace(tzinfo=None))
-        if seen.tagged_time.tzinfo is dt.UTC
-        else []
-    )
-    for readings in (stated, local):
-        if fitting := [one for one in readings if _fits(seen, one, _SOON)]:
-            best = min(fitting, key=lambda one: abs(_lateness(seen, one)))
-            return StartEstimate(best, "tags", None, _offset_of(seen.tagged_time))
-    return StartEstimate(
-        stated[0], "tags", Doubt.REPEATED_HOUR if stated[1:] else None, _offset_of(seen.tagged_time)
-    )
-
-
-def start_from_mtime(seen: FileMetadata) -> StartEstimate:
+def start_from_mtime(metadata: FileMetadata) -> StartEstimate:
     """Return the start that the modification time gives, which is taken for the recording's end."""
-    return StartEstimate(max(seen.modified - seen.duration, 0.0), "modification time")
+    return StartEstimate(max(metadata.modified - metadata.duration, 0.0), "modification time")
 
 
-def has_false_jump(seen: FileMetadata, finding: StartEstimate) -> bool:
+def has_false_jump(metadata: FileMetadata, estimate: StartEstimate) -> bool:
     """Whether the timestamps jump ahead, and the file was written just when it would end without that."""
-    if not seen.jumped_seconds or finding.source == "modification time":
+    if not metadata.jumped_seconds or estimate.source == "modification time":
         return False
-    recorded = seen.duration - seen.jumped_seconds
-    written_after = seen.modified - finding.seconds
-    tolerance = min(_SAME + _MAX_CLOCK_DRIFT * recorded, seen.jumped_seconds / 2)
-    return written_after > _SAME and abs(written_after - recorded) <= tolerance
+    recorded = metadata.duration - metadata.jumped_seconds
+    written_after = metadata.modified - estimate.seconds
+    tolerance = min(_CLOCK_TOLERANCE + _MAX_CLOCK_DRIFT * recorded, metadata.jumped_seconds / 2)
+    return written_after > _CLOCK_TOLERANCE and abs(written_after - recorded) <= tolerance
 
 
-def _offset_of(wall: dt.datetime) -> int | None:
-    return int(offset.total_seconds()) if (offset := wall.utcoffset()) else None
+def _estimate_from_exact_path(
+    metadata: FileMetadata, path_time: PathTime, zone: TimeZone, trust_path: bool
+) -> StartEstimate:
+    """Estimate the start of a recording whose path has the time to the minute or better."""
+    candidates = _start_candidates(metadata, path_time, zone)
+    as_local = (
+        _start_candidates(metadata, path_time, zone, as_local=True) if path_time.is_zone_a_guess else []
+    )
+    tag_times = zone.epoch_candidates(metadata.tagged_time) if metadata.tagged_time else []
+
+    # Look for a candidate that a second source confirms.
+    for group in (candidates, as_local, _candidates_with_utc_date(candidates)):
+        if confirmed := _confirm_candidate(metadata, group, tag_times, path_time.precision, trust_path):
+            return confirmed
+
+    candidate, doubt = _likeliest_candidate(metadata, candidates)
+    if trust_path:
+        return candidate.to_estimate(doubt)
+    if overruling := _overrule_by_tags_and_mtime(metadata, candidate, zone):
+        return overruling
+    if path_time.is_weak:
+        # Weak digits are used only if there are no tags, and the file was modified a day or more later.
+        if tag_times or _write_delay(metadata, candidate.seconds) < SECONDS_PER_DAY:
+            return _estimate_without_path(metadata, zone)
+        return candidate.to_estimate(Doubt.WEAK)
+    return candidate.to_estimate(doubt or _doubt_from_disagreement(metadata, candidate, tag_times))
 
 
-def _lateness(seen: FileMetadata, start: float) -> float:
-    """Of the modification time, after the end."""
-    return seen.modified - start - seen.duration
+def _confirm_candidate(
+    metadata: FileMetadata,
+    candidates: list[_StartCandidate],
+    tag_times: list[float],
+    precision: int,
+    trust_path: bool,
+) -> StartEstimate | None:
+    """Return the start of a candidate that the tags or the modification time agree with, or None.
+
+    Unless ``trust_path`` is set, the source that agrees may supply the exact second.
+    """
+    for candidate, tag_time in product(candidates, tag_times):
+        if -_CLOCK_TOLERANCE <= tag_time - candidate.seconds < precision + _CLOCK_TOLERANCE:
+            estimate = candidate.to_estimate()
+            return estimate if trust_path else estimate._replace(seconds=tag_time, source="tags")
+
+    fitting = [
+        candidate
+        for candidate in candidates
+        if _fits_mtime(metadata, candidate.seconds, precision + _MAX_WRITE_DELAY)
+    ]
+    if not fitting:
+        return None
+    best = min(fitting, key=lambda candidate: abs(_write_delay(metadata, candidate.seconds)))
+
+    # A short recording whose path has no seconds may have started at any second of that minute.
+    is_short = metadata.duration + _CLOCK_TOLERANCE < precision
+    if is_short and not trust_path and _CLOCK_TOLERANCE < _write_delay(metadata, best.seconds) < precision:
+        start = metadata.modified - metadata.duration
+        return best.to_estimate()._replace(seconds=start, source="modification time")
+    return best.to_estimate()
 
 
-def _fits(seen: FileMetadata, start: float, slack: float) -> bool:
-    """Some recorders set the modification time to the start."""
-    longest = seen.duration * (_GUESSED_RATE if seen.is_rate_a_guess else 1)
-    return start - _SOON <= seen.modified <= start + max(seen.duration, min(longest, _LATE)) + slack
+def _start_candidates(
+    metadata: FileMetadata, path_time: PathTime, zone: TimeZone, as_local: bool = False
+) -> list[_StartCandidate]:
+    """Return every start that the path's time may stand for. ``as_local`` ignores the zone that it states."""
+    candidates = []
+    for date_order, wall_time in path_time.wall_times.items():
+        if as_local:
+            wall_time = wall_time.replace(tzinfo=None)
+        for seconds in zone.epoch_candidates(wall_time):
+            start = seconds - metadata.duration if path_time.is_end else seconds
+            candidates.append(_StartCandidate(start, wall_time, date_order))
+    return candidates
+
+
+def _candidates_with_utc_date(candidates: list[_StartCandidate]) -> list[_StartCandidate]:
+    """Return the further candidates if the date is that in UTC and the time of day local, as in Viseron."""
+    shifted = (
+        candidate._replace(seconds=candidate.seconds + days * SECONDS_PER_DAY)
+        for candidate in candidates
+        for days in (-1, 1)
+        if not candidate.wall_time.tzinfo
+    )
+    return [
+        candidate
+        for candidate in shifted
+        if candidate.seconds // SECONDS_PER_DAY == as_if_utc(candidate.wall_time) // SECONDS_PER_DAY
+    ]
+
+
+def _likeliest_candidate(
+    metadata: FileMetadata, candidates: list[_StartCandidate]
+) -> tuple[_StartCandidate, Doubt | None]:
+    """Choose among candidates that nothing confirms. Return the choice, and a doubt if others remain.
+
+    No recording starts after its file was written. Of the rest, those that ended just before an upload are
+    preferred, and then the latest year.
+    """
+    latest_start = metadata.modified + _MAX_WRITE_DELAY
+    possible = [candidate for candidate in candidates if candidate.seconds < latest_start] or candidates
+    uploaded = [
+        candidate
+        for candidate in possible
+        if 0 <= _write_delay(metadata, candidate.seconds) < _MAX_UPLOAD_DELAY
+    ]
+    best, *others = sorted(uploaded or possible, key=lambda candidate: -candidate.wall_time.year)
+    if any(other.wall_time != best.wall_time for other in others):
+        return best, Doubt.ORDER
+    if any(other.seconds != best.seconds for other in others):
+        return best, Doubt.REPEATED_HOUR
+    return best, None
+
+
+def _overrule_by_tags_and_mtime(
+    metadata: FileMetadata, candidate: _StartCandidate, zone: TimeZone
+) -> StartEstimate | None:
+    """Return the start on which the tags and the modification time agree against the path, or None.
+
+    Together they outweigh the path, unless both may be the time at which the file was exported.
+    """
+    estimate = _estimate_without_path(metadata, zone)
+    if estimate.source != "tags" or not _fits_mtime(metadata, estimate.seconds, _MAX_WRITE_DELAY):
+        return None
+
+    # The path may give the same moment in another zone, which is then the camera's.
+    offset = nearest_zone_offset(as_if_utc(candidate.wall_time) - estimate.seconds, _CLOCK_TOLERANCE)
+    if offset is not None:
+        return estimate._replace(utc_offset=offset, uses_path_time=True)
+
+    # A file that took as long to write as it lasts was recorded, not exported.
+    was_written_live = metadata.duration > _CLOCK_TOLERANCE >= abs(_write_delay(metadata, estimate.seconds))
+    return estimate if was_written_live or candidate.seconds > metadata.modified else None
+
+
+def _doubt_from_disagreement(
+    metadata: FileMetadata, candidate: _StartCandidate, tag_times: list[float]
+) -> Doubt | None:
+    """Return the doubt that the other sources cast on the path's time, if any.
+
+    Tags that give the recording's end cast none. Nor does a modification time that is merely later, as
+    that is a copy's.
+    """
+    is_zone_unstated = not candidate.wall_time.tzinfo
+    tags_give_the_end = any(
+        abs(tag_time - candidate.seconds - metadata.duration) <= _CLOCK_TOLERANCE for tag_time in tag_times
+    )
+    if tag_times and not tags_give_the_end:
+        difference = tag_times[0] - candidate.seconds
+        if is_zone_unstated and nearest_zone_offset(difference, _CLOCK_TOLERANCE):
+            return Doubt.ZONE
+        return Doubt.TAGS if abs(difference) > _MAX_WRITE_DELAY else None
+
+    unexplained_delay = _write_delay(metadata, candidate.seconds) - _TYPICAL_WRITE_DELAY
+    if is_zone_unstated and nearest_zone_offset(unexplained_delay, _TYPICAL_WRITE_DELAY_TOLERANCE):
+        return Doubt.ZONE
+    return Doubt.EARLY if metadata.modified < candidate.seconds else None
+
+
+def _estimate_from_coarse_path(metadata: FileMetadata, path_time: PathTime, zone: TimeZone) -> StartEstimate:
+    """Estimate the start of a recording whose path gives only the day or the hour.
+
+    The tags or the modification time give the start, and the path checks it.
+    """
+    estimate = _estimate_without_path(metadata, zone)
+    candidates = _start_candidates(metadata, path_time, zone)
+    for candidate in candidates:
+        seconds_after = estimate.seconds - candidate.seconds
+        is_midnight = candidate.wall_time.time() == dt.time()
+        if estimate.source != "tags" and abs(seconds_after) <= _CLOCK_TOLERANCE and not is_midnight:
+            return candidate.to_estimate()  # The first file of a folder that is named by its start.
+        if -_MAX_WRITE_DELAY <= seconds_after < path_time.precision + _MAX_WRITE_DELAY:
+            return estimate._replace(date_order=candidate.date_order)
+    if estimate.source == "tags":
+        return estimate
+
+    # The modification time does not fit the path. It is kept if it is near, or too early to be a copy's.
+    candidate, _ = _likeliest_candidate(metadata, candidates)
+    is_near = abs(estimate.seconds - candidate.seconds - SECONDS_PER_DAY / 2) < SECONDS_PER_DAY
+    if is_near or candidate.seconds > metadata.modified:
+        zone_may_explain_it = candidate.seconds < metadata.modified + SECONDS_PER_DAY
+        return estimate._replace(doubt=Doubt.ZONE if zone_may_explain_it else Doubt.NO_TIME)
+    return candidate.to_estimate(Doubt.NO_TIME)
+
+
+def _estimate_without_path(metadata: FileMetadata, zone: TimeZone) -> StartEstimate:
+    """Estimate the start from the tags, or if there are none, from the modification time.
+
+    Many cameras write their local time into a tag that is meant for UTC, so that reading is tried too.
+    """
+    tagged_time = metadata.tagged_time
+    if not tagged_time:
+        return start_from_mtime(metadata)
+
+    as_stated = zone.epoch_candidates(tagged_time)
+    as_local = zone.epoch_candidates(tagged_time.replace(tzinfo=None)) if tagged_time.tzinfo is dt.UTC else []
+    for starts in (as_stated, as_local):
+        if fitting := [start for start in starts if _fits_mtime(metadata, start, _MAX_WRITE_DELAY)]:
+            best = min(fitting, key=lambda start: abs(_write_delay(metadata, start)))
+            return StartEstimate(best, "tags", utc_offset=_stated_offset(tagged_time))
+
+    doubt = Doubt.REPEATED_HOUR if len(as_stated) > 1 else None
+    return StartEstimate(as_stated[0], "tags", doubt, utc_offset=_stated_offset(tagged_time))
+
+
+def _stated_offset(wall_time: dt.datetime) -> int | None:
+    """Return a time's seconds east of UTC. UTC itself gives None, as it says nothing of the camera's zone."""
+    offset = wall_time.utcoffset()
+    return int(offset.total_seconds()) if offset else None
+
+
+def _write_delay(metadata: FileMetadata, start: float) -> float:
+    """Return the seconds from the recording's end to its modification time, if it starts at ``start``."""
+    return metadata.modified - start - metadata.duration
+
+
+def _fits_mtime(metadata: FileMetadata, start: float, max_delay: float) -> bool:
+    """Whether the file was modified between about this start and ``max_delay`` seconds after the end.
+
+    The whole span counts, because some recorders set the modification time to the start.
+    """
+    stretched = metadata.duration * (_MAX_GUESSED_RATE_STRETCH if metadata.is_rate_a_guess else 1)
+    max_duration = max(metadata.duration, min(stretched, _MAX_UPLOAD_DELAY))
+    return start - _MAX_WRITE_DELAY <= metadata.modified <= start + max_duration + max_delay

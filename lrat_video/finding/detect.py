@@ -1,4 +1,9 @@
-"""``detect``: each frame's mask of objects, an overlay video and the events."""
+"""The ``detect`` command: find what moves in one clip, as a mask for each frame, a video and events.
+
+Unlike ``search``, it always decodes the clip. ``scene/detect/`` subtracts the background, which gives the
+masks and an activity index, and ``finder.py`` finds the events in that index. ``detect`` is the Python
+function, and the command line calls ``run_detect``.
+"""
 
 import itertools
 import os
@@ -7,7 +12,6 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from fractions import Fraction
-from itertools import chain
 from pathlib import Path
 
 import cv2
@@ -34,7 +38,12 @@ from .finder import find_events
 from .query import Query
 from .searchable_clips import SearchableClip
 
-OUTPUT_FILES = ["overlay.mp4", "report.json", "report.html"]
+_OVERLAY_FILE = "overlay.mp4"
+_PAGE_FILE = "report.html"
+# What is written into the output folder.
+OUTPUT_FILES = [_OVERLAY_FILE, "report.json", _PAGE_FILE]
+# x264's rate factor for the overlay video. A larger one gives a smaller and worse video.
+_OVERLAY_CRF = 23
 
 
 def detect(
@@ -57,14 +66,15 @@ def detect(
 
     The other arguments are the command's flags of the same names.
     """
-    paths = [
-        None if path is None else as_path(name, path) for name, path in (("output", output), ("masks", masks))
-    ]
-    return run_detect(source, paths[0], Selection(roi, start, frames, fps), masks=paths[1], force=force)
+    output_folder = None if output is None else as_path("output", output)
+    masks_path = None if masks is None else as_path("masks", masks)
+    return run_detect(
+        source, output_folder, Selection(roi, start, frames, fps), masks=masks_path, force=force
+    )
 
 
 def run_detect(
-    given: str | os.PathLike[str] | np.ndarray,
+    footage: str | os.PathLike[str] | np.ndarray,
     output: Path | None,
     selection: Selection,
     *,
@@ -72,91 +82,95 @@ def run_detect(
     force: bool = False,
     progress: Progress = no_progress,
 ) -> DetectResult:
-    began, source = time.perf_counter(), open_footage(given, selection)
-    clip, count = source.format, 0
+    """Detect the objects in the selected part of a clip, and write the outputs. See ``detect``."""
+    started = time.perf_counter()
+    source = open_footage(footage, selection)
+    clip = source.format
+    frame_count = 0
+
     with ExitStack() as stack:
-        lookout = ActivityIndexer(clip, MASK_CONFIG, stack.enter_context(Workers()).map)
+        indexer = ActivityIndexer(clip, MASK_CONFIG, stack.enter_context(Workers()).map)
         stack.enter_context(one_blas_thread())
-        folder = output and stack.enter_context(staged_outputs(output, OUTPUT_FILES, force, source.files))
-        keep = stack.enter_context(_mask_writer(masks, selection.start, force, source.files))
+        stage = output and stack.enter_context(staged_outputs(output, OUTPUT_FILES, force, source.files))
+        write_mask = stack.enter_context(_mask_writer(masks, selection.start, force, source.files))
 
-        def found() -> Iterator[np.ndarray]:
-            nonlocal count
-            seen = (
-                one
+        def detect_masks() -> Iterator[np.ndarray]:
+            """Feed the clip to the indexer, and write and yield each frame's mask."""
+            nonlocal frame_count
+            detections = (
+                detection
                 for frame in source
-                for one in lookout.add(rgb_to_planes(frame.planes), frame.time, frame.duration)
+                for detection in indexer.add(rgb_to_planes(frame.planes), frame.time, frame.duration)
             )
-            for one in chain(seen, lookout.flush()):
-                keep(mask := _full_size(one.mask, lookout.unit, clip))
+            for detection in itertools.chain(detections, indexer.flush()):
+                mask = _enlarge_mask(detection.mask, indexer.unit, clip)
+                write_mask(mask)
                 yield mask
-                progress("Detecting", count := count + 1, source.count_hint)
+                frame_count += 1
+                progress("Detecting", frame_count, source.count_hint)
 
-        if folder:
+        if stage:
             from ..media.write.video import write_video
 
-            pairs = zip(found(), source, strict=True)
-            shown = (
+            # The masks lag behind the indexer's input, so the frames to draw on are read a second time.
+            overlaid = (
                 frame.with_pixels(drawing.overlay_mask(to_pixels(frame.planes, clip.colour), mask))
-                for mask, frame in pairs
+                for mask, frame in zip(detect_masks(), source, strict=True)
             )
-            write_video(folder / OUTPUT_FILES[0], shown, clip, crf=23)
+            write_video(stage / _OVERLAY_FILE, overlaid, clip, crf=_OVERLAY_CRF)
         else:
-            deque(found(), 0)
+            deque(detect_masks(), maxlen=0)  # Run it to its end.
+
         camera = source.placing.camera or (clip_name(source.name) if source.files else "")
-        searched = SearchableClip.from_decoded(source, lookout.activity(), camera)
-        events = find_events([searched], Query())
+        searchable = SearchableClip.from_decoded(source, indexer.activity(), camera)
+        events = find_events([searchable], Query())
         result: DetectResult = {
             "input": source.name,
-            "frames": count,
+            "frames": frame_count,
             "width": clip.width,
             "height": clip.height,
-            "events": [_in_the_input(one.as_json(), source.region, selection.start) for one in events],
+            "events": [
+                _to_input_coordinates(event.as_json(), source.region, selection.start) for event in events
+            ],
             "masks": str(masks) if masks else None,
             "notes": source.notes,
-            "seconds": time.perf_counter() - began,
+            "seconds": time.perf_counter() - started,
         }
-        if output and folder:
+
+        if output and stage:
             from .event_report import write_event_report
 
-            result["report"] = str(output / OUTPUT_FILES[-1])
-            write_event_report(
-                folder,
-                f"What moves in {Path(source.name).name}",
-                result,
-                events,
-                [searched],
-                progress,
-                OUTPUT_FILES[0],
-            )
+            result["report"] = str(output / _PAGE_FILE)
+            title = f"What moves in {Path(source.name).name}"
+            write_event_report(stage, title, result, events, [searchable], progress, video=_OVERLAY_FILE)
     return result
 
 
-def _in_the_input(event: EventRow, region: Region, start: int) -> EventRow:
-    """With the input's own frame numbers and places, whatever part of it was selected."""
-    x, y, width, height = event["box"]
-    first, last = event["first_frame"] + start, event["last_frame"] + start
+def _to_input_coordinates(row: EventRow, region: Region, start_frame: int) -> EventRow:
+    """Return an event's row with the frame numbers and box of the whole input, not of the selected part."""
+    x, y, width, height = row["box"]
     return {
-        **event,
-        "first_frame": first,
-        "last_frame": last,
+        **row,
+        "first_frame": row["first_frame"] + start_frame,
+        "last_frame": row["last_frame"] + start_frame,
         "box": [x + region.x, y + region.y, width, height],
     }
 
 
-def _full_size(mask: np.ndarray, unit: int, clip: ClipFormat) -> np.ndarray:
-    if unit == 1:
+def _enlarge_mask(mask: np.ndarray, scale: int, clip: ClipFormat) -> np.ndarray:
+    """Bring a uint8 mask of 0 and 255, made on a picture ``scale`` times smaller, to the clip's size."""
+    if scale == 1:
         return mask
-    large = cv2.threshold(cv2.resize(mask, None, fx=unit, fy=unit), 127, 255, cv2.THRESH_BINARY)[1]
-    return cv2.copyMakeBorder(
-        large, 0, clip.height - len(large), 0, clip.width - large.shape[1], cv2.BORDER_REPLICATE
-    )
+    _, large = cv2.threshold(cv2.resize(mask, None, fx=scale, fy=scale), 127, 255, cv2.THRESH_BINARY)
+    height, width = large.shape
+    return cv2.copyMakeBorder(large, 0, clip.height - height, 0, clip.width - width, cv2.BORDER_REPLICATE)
 
 
 @contextmanager
 def _mask_writer(
-    path: Path | None, first: int, force: bool, inputs: list[Path]
+    path: Path | None, first_frame: int, force: bool, inputs: list[Path]
 ) -> Iterator[Callable[[np.ndarray], None]]:
+    """Provide a function that writes the next mask: into a .npy file, as a PNG in a folder, or nowhere."""
     if path is None:
         yield lambda mask: None
     elif path.suffix.lower() == ".npy":
@@ -171,11 +185,12 @@ def _mask_writer(
         )
     else:
         check_not_input_folder(path, inputs)
-        names = (f"mask_{number:06d}.png" for number in itertools.count(first))
+        names = (f"mask_{number:06d}.png" for number in itertools.count(first_frame))
         with staged_outputs(path, [], force, inputs) as stage:
 
             def write_png(mask: np.ndarray) -> None:
-                check_target(path / (name := next(names)), force, inputs)
+                name = next(names)
+                check_target(path / name, force, inputs)
                 (stage / name).write_bytes(cv2.imencode(".png", mask)[1].tobytes())
 
             yield write_png

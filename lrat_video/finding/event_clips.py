@@ -1,4 +1,8 @@
-"""``search --clips``: an MP4 of each event, with a little time before and after."""
+"""Write an MP4 of each event, with a little time before and after, for ``search --clips``.
+
+``search.py`` calls this with the events from ``finder.py``. An event has one *part* for each file that it
+runs through, and its clip joins them.
+"""
 
 import logging
 from collections.abc import Iterator
@@ -22,59 +26,72 @@ from ..media.write.side_tracks import SideTracks
 from ..media.write.video import write_video
 from .finder import Event
 
-PADDING_SECONDS, _CRF = 2.0, 18
-"""Seconds."""
-
 log = logging.getLogger(__name__)
+
+# Seconds that a clip shows before and after its event, as far as the event's files reach.
+PADDING_SECONDS = 2.0
+# x264's rate factor, where frames have to be encoded. A larger one gives smaller and worse clips.
+_CRF = 18
+# A clip's name has at most this many characters of the name of the event's first file.
+_MAX_STEM_LENGTH = 100
 
 
 def write_event_clips(
     folder: Path, events: list[Event], force: bool, inputs: list[Path], progress: Progress
 ) -> list[str | None]:
-    """Each event's file; None for one that could not be decoded."""
+    """Write each event's clip into a folder. Return their paths, with None for one that failed to decode.
+
+    ``force`` allows existing files to be replaced, but never one of ``inputs``.
+    """
     names = [
-        f"event_{n:04d}_{Path(one.parts[0].searchable.name).stem[:100]}.mp4"
-        for n, one in enumerate(events, 1)
+        f"event_{number:04d}_{Path(event.first_clip.name).stem[:_MAX_STEM_LENGTH]}.mp4"
+        for number, event in enumerate(events, 1)
     ]
-    written: list[str | None] = []
+    paths: list[str | None] = []
     with staged_outputs(folder, names, force, inputs) as stage, Workers() as workers:
         for name, event in zip(names, events, strict=True):
-            progress("Writing clips", len(written), len(names))
+            progress("Writing clips", len(paths), len(names))
             try:
-                with errors_naming_file(event.parts[0].searchable.name):
-                    _write(stage / name, event, workers)
-                written.append(str(folder / name))
+                with errors_naming_file(event.first_clip.name):
+                    _write_clip(stage / name, event, workers)
+                paths.append(str(folder / name))
             except LratError as error:
                 log.error("%s", explain(error))
                 (stage / name).unlink(missing_ok=True)
-                written.append(None)
-    return written
+                paths.append(None)
+    return paths
 
 
-def _write(path: Path, event: Event, workers: Workers) -> None:
+def _write_clip(path: Path, event: Event, workers: Workers) -> None:
+    """Write one event's MP4. From .lrat files, the camera's own packets are copied where that is possible."""
     if not all(is_lrat(Path(part.searchable.name)) for part in event.parts):
         recorded = event.time and event.time - min(PADDING_SECONDS, event.start)
-        write_video(path, _frames(event), event.parts[0].searchable.clip, _CRF, SideTracks(recorded=recorded))
+        write_video(path, _decode_event(event), event.first_clip.clip, _CRF, SideTracks(recorded=recorded))
         return
-    pieces = []
+
+    spans = []
     for part in event.parts:
         container = Container(Path(part.searchable.name))
-        pieces.append(
-            StoredSpan(
-                container, span_between(container, part.start - PADDING_SECONDS, part.end + PADDING_SECONDS)
-            )
-        )
-    write_joined_spans(path, [*pieces[:-1], extend_to_cut_point(pieces[-1])], workers, _CRF, may_hide=True)
+        frames = span_between(container, part.start - PADDING_SECONDS, part.end + PADDING_SECONDS)
+        spans.append(StoredSpan(container, frames))
+    spans[-1] = extend_to_cut_point(spans[-1])
+    write_joined_spans(path, spans, workers, _CRF, may_hide=True)
 
 
-def _frames(event: Event) -> Iterator[Frame]:
-    """Of videos that are not .lrat files, read again from their starts."""
-    tick, time = event.parts[0].searchable.clip.tick, 0
+def _decode_event(event: Event) -> Iterator[Frame]:
+    """Yield the frames of an event that is not all in .lrat files, timed from 0 in its first file's ticks.
+
+    Each file is read again from its start.
+    """
+    output_tick = event.first_clip.clip.tick
+    time = 0
     for part in event.parts:
-        own = part.searchable.clip.tick
+        tick = part.searchable.clip.tick
         for frame in part.searchable.source or open_footage(part.searchable.name, Selection()):
-            if frame.time * own >= part.end + PADDING_SECONDS:
+            seconds = frame.time * tick
+            if seconds >= part.end + PADDING_SECONDS:
                 break
-            if frame.time * own >= part.start - PADDING_SECONDS:
-                yield Frame(frame.planes, time, duration := max(round(frame.duration * own / tick), 1))
+            if seconds >= part.start - PADDING_SECONDS:
+                duration = max(round(frame.duration * tick / output_tick), 1)
+                yield Frame(frame.planes, time, duration)
                 time += duration

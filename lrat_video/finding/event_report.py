@@ -1,4 +1,8 @@
-"""The page of ``detect`` and ``search``: a picture of each event, and a map of where things move."""
+"""Write the HTML page of ``detect`` and ``search``: a picture of each event, and maps of where things move.
+
+The events come from ``finder.py``. This module decodes the few frames that the page needs and draws on them,
+and ``report/page.py`` lays the page out.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -21,8 +25,22 @@ from ..scene.detect.occupancy import occupancy_map
 from .finder import Event
 from .searchable_clips import SearchableClip
 
-_MOST_PICTURES, _MOST_MAPS, _SIDE, _CROP_SIDE = 200, 12, 640, 240
+# Only this many events get a picture.
+_MAX_PICTURES = 200
+# Only this many cameras get a map.
+_MAX_MAPS = 12
+# The longer side of a picture on the page, in pixels.
+_THUMBNAIL_SIDE = 640
+# A small close-up of an object is enlarged until its longer side has this many pixels.
+_CROP_SIDE = 240
+# The side of the square grid on which a camera's activity is added up, in cells.
 _MAP_SIDE = 320
+# Heat from 0 to 1 is coloured with the levels from this one to 255 of the colour map.
+_MIN_HEAT_LEVEL = 55
+# The opacity of a map's colours grows this many times as fast as the heat, until it is full.
+_HEAT_OPACITY_GAIN = 4
+# Their full opacity, at which the scene still shows through.
+_MAX_HEAT_OPACITY = 0.7
 
 
 def write_event_report(
@@ -35,79 +53,114 @@ def write_event_report(
     video: str | None = None,
     region: Region | None = None,
 ) -> None:
-    """``video`` names a file beside the page."""
-    cameras: dict[tuple[str, Region], list[SearchableClip]] = defaultdict(list)
-    for one in clips:
-        cameras[one.camera, one.frame_region].append(one)
-    maps = [one for own in list(cameras.values())[:_MOST_MAPS] for one in _map(own, region)]
-    wanted, stills = defaultdict[str, dict[int, list[int]]](dict), {}
-    for number, event in enumerate(events[:_MOST_PICTURES]):
-        wanted[event.best_part.searchable.name].setdefault(event.best_part.interval.best_frame, []).append(
-            number
-        )
-    for one in clips:
-        for at, pixels in _pictures(one, sorted(wanted[one.name])):
-            for number in wanted[one.name][at]:
-                stills[number] = _still(number, result["events"][number], events[number], pixels)
-            progress("Drawing the events", len(stills), min(len(events), _MOST_PICTURES))
-    more = (f"The first {_MOST_PICTURES} are shown. Narrow the search to see others.",) * (
-        len(events) > _MOST_PICTURES
-    )
-    sections = (
-        [PageSection("Overlay", media=(PageMedia("Objects, outlined.", b"", True, video),))] if video else []
-    )
-    sections += [
-        PageSection("Where things move", media=tuple(maps)),
+    """Write report.html and report.json into a folder.
+
+    Args:
+        result: The command's JSON. Its rows are those of ``events``, in the same order.
+        clips: All the files that were searched.
+        video: The name of an overlay video beside the page, which the page then shows.
+        region: The region that was searched, which is outlined on the maps.
+    """
+    by_camera: dict[tuple[str, Region], list[SearchableClip]] = defaultdict(list)
+    for searchable in clips:
+        by_camera[searchable.camera, searchable.frame_region].append(searchable)
+    maps = [_draw_heat_map(of_one_camera, region) for of_one_camera in list(by_camera.values())[:_MAX_MAPS]]
+    pictures = _draw_events(events[:_MAX_PICTURES], result["events"], clips, progress)
+
+    sections = []
+    if video:
+        overlay = PageMedia("Objects, outlined.", b"", wide=True, name=video)
+        sections.append(PageSection("Overlay", media=(overlay,)))
+    sections.append(PageSection("Where things move", media=tuple(filter(None, maps))))
+
+    notice = f"The first {_MAX_PICTURES} are shown. Narrow the search to see others."
+    sections.append(
         PageSection(
-            "Objects" if result.get("by_objects") else "Events",
-            more,
-            (events_table(result),),
-            tuple(stills[number] for number in sorted(stills)),
-        ),
-    ]
+            heading="Objects" if result.get("by_objects") else "Events",
+            paragraphs=(notice,) if len(events) > _MAX_PICTURES else (),
+            tables=(events_table(result),),
+            media=pictures,
+        )
+    )
     write_report(folder, title, sections, result)
 
 
-def _still(number: int, row: EventRow, event: Event, pixels: np.ndarray) -> PageMedia:
-    box, path = event.best_part.interval.best_box, [point[1:] for point in row.get("path", ())]
-    still = PageMedia(event_caption(number + 1, row), drawing.thumbnail_jpeg(pixels, box, _SIDE, path))
-    if not path:
-        return still
-    window = drawing.crop_region_around(box, pixels.shape[1], pixels.shape[0]).window
-    return still._replace(
-        crop=PageMedia("Its best frame, close up", drawing.crop_jpeg(pixels[window], _CROP_SIDE))
+def _draw_events(
+    events: list[Event], rows: list[EventRow], clips: list[SearchableClip], progress: Progress
+) -> tuple[PageMedia, ...]:
+    """Return a picture of each event whose best frame can be decoded. Each file is read once, in order."""
+    # For each file and frame, the indices of the events whose best frame it is.
+    wanted: dict[str, dict[int, list[int]]] = defaultdict(dict)
+    for index, event in enumerate(events):
+        best = event.best_part
+        wanted[best.searchable.name].setdefault(best.interval.best_frame, []).append(index)
+
+    pictures = {}
+    for searchable in clips:
+        events_by_frame = wanted[searchable.name]
+        for frame_number, pixels in _decode_frames(searchable, sorted(events_by_frame)):
+            for index in events_by_frame[frame_number]:
+                pictures[index] = _draw_event(index, rows[index], events[index], pixels)
+            progress("Drawing the events", len(pictures), len(events))
+    return tuple(pictures[index] for index in sorted(pictures))
+
+
+def _draw_event(index: int, row: EventRow, event: Event, pixels: np.ndarray) -> PageMedia:
+    """Return an event's best frame with its box drawn in. An object also gets its path and a close-up."""
+    box = event.best_part.interval.best_box
+    path = [[x, y] for _, x, y in row.get("path", ())]
+    picture = PageMedia(
+        event_caption(index + 1, row), drawing.thumbnail_jpeg(pixels, box, _THUMBNAIL_SIDE, path)
     )
+    if not path:
+        return picture
+
+    window = drawing.crop_region_around(box, pixels.shape[1], pixels.shape[0]).window
+    close_up = PageMedia("Its best frame, close up", drawing.crop_jpeg(pixels[window], _CROP_SIDE))
+    return picture._replace(crop=close_up)
 
 
-def _pictures(searched: SearchableClip, numbers: list[int]) -> Iterator[tuple[int, np.ndarray]]:
-    """Those of these frames that can be decoded. The numbers rise."""
-    with suppress(LratError), errors_naming_file(searched.name):
-        if numbers and searched.source is None:
-            video = open_lrat(searched.name)
+def _decode_frames(searchable: SearchableClip, numbers: list[int]) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield the number and the pixels of each of these frames that can be decoded. The numbers must rise."""
+    if not numbers:
+        return
+    with suppress(LratError), errors_naming_file(searchable.name):
+        if searchable.source is None:
+            video = open_lrat(searchable.name)
             for number in numbers:
                 with suppress(InputError):
                     yield number, video[number]
-        elif numbers:
-            for number, frame in zip(range(numbers[-1] + 1), searched.source, strict=False):
+        else:
+            for number, frame in zip(range(numbers[-1] + 1), searchable.source, strict=False):
                 if number in numbers:
-                    yield number, to_pixels(frame.planes, searched.clip.colour)
+                    yield number, to_pixels(frame.planes, searchable.clip.colour)
 
 
-def _map(clips: list[SearchableClip], region: Region | None) -> Iterator[PageMedia]:
-    counts = np.zeros((_MAP_SIDE, _MAP_SIDE))
-    for one in (one for one in clips if one.may_have_objects(None)):
-        with suppress(LratError):
-            counts += cv2.resize(occupancy_map(one.activity(), one.frame_region), counts.shape)
-    for _, pixels in _pictures(clips[0], [0]):
-        heat = cv2.resize(np.sqrt(counts / max(counts.max(), 1)).astype(np.float32), pixels.shape[1::-1])
-        colours = cv2.applyColorMap(cv2.convertScaleAbs(heat, alpha=200, beta=55), cv2.COLORMAP_INFERNO)[
-            ..., ::-1
-        ]
-        share = 0.7 * np.minimum(4 * heat, 1)[..., None]
-        blended = (drawing.as_rgb(pixels) * (1 - share) + colours * share).astype(np.uint8)
-        name = clips[0].name if len(clips) == 1 else f"{clips[0].camera}, {len(clips)} files"
-        caption = f"{name}. The brighter the colour, the longer objects were there."
-        yield PageMedia(
-            caption + " The region is outlined." * bool(region),
-            drawing.thumbnail_jpeg(blended, region, _SIDE),
-        )
+def _draw_heat_map(clips: list[SearchableClip], region: Region | None) -> PageMedia | None:
+    """Return one camera's first frame, coloured by how long objects were at each place.
+
+    Return None if that frame cannot be decoded.
+    """
+    occupancy = np.zeros((_MAP_SIDE, _MAP_SIDE))
+    for searchable in clips:
+        if searchable.may_have_objects(None):
+            with suppress(LratError):
+                file_occupancy = occupancy_map(searchable.activity(), searchable.frame_region)
+                occupancy += cv2.resize(file_occupancy, occupancy.shape)
+
+    pixels = dict(_decode_frames(clips[0], [0])).get(0)
+    if pixels is None:
+        return None
+
+    height, width = pixels.shape[:2]
+    heat = cv2.resize(np.sqrt(occupancy / max(occupancy.max(), 1)).astype(np.float32), (width, height))
+    levels = cv2.convertScaleAbs(heat, alpha=255 - _MIN_HEAT_LEVEL, beta=_MIN_HEAT_LEVEL)
+    colours = cv2.applyColorMap(levels, cv2.COLORMAP_INFERNO)[..., ::-1]  # From BGR to RGB.
+    opacity = _MAX_HEAT_OPACITY * np.minimum(_HEAT_OPACITY_GAIN * heat, 1)[..., None]
+    blended = (drawing.as_rgb(pixels) * (1 - opacity) + colours * opacity).astype(np.uint8)
+
+    name = clips[0].name if len(clips) == 1 else f"{clips[0].camera}, {len(clips)} files"
+    caption = f"{name}. The brighter the colour, the longer objects were there."
+    if region:
+        caption += " The region is outlined."
+    return PageMedia(caption, drawing.thumbnail_jpeg(blended, region, _THUMBNAIL_SIDE))

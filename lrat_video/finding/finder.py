@@ -1,6 +1,9 @@
-"""An event, or an object, which may run through several files.
+"""Find the events that match a query, and follow each into the files before and after.
 
-Find the events of each file, and follow them into the files before and after.
+An *event* is a stretch of time in which something is in the picture. If the query is ``by_objects``, it is
+one object from its coming to its going. ``scene/detect/`` finds these within one file's activity index, and
+each of those is an ``EventPart``. This module joins the parts that go on across a camera's consecutive files.
+``search``, ``detect``, ``synopsis`` and the viewer all call it.
 """
 
 import datetime as dt
@@ -21,12 +24,29 @@ from ..scene.detect.objects import TrackedObject, find_tracked_objects
 from .query import Query
 from .searchable_clips import SearchableClip
 
-_PATH_STEP, _MOST_POINTS = 0.5, 64
-"""A path has a point about this often, in seconds, up to so many in each file."""
+# An object's path has a point about this often, in seconds.
+_PATH_STEP_SECONDS = 0.5
+# It has at most this many points in each file.
+_MAX_PATH_POINTS = 64
+# So many files on each side are tried as a file's neighbour, as older files may not tell their cameras apart.
+_MAX_NEIGHBOURS = 8
+# Seconds of rounding error that are allowed when an event's length is compared with the minimum.
+_DURATION_EPSILON = 1e-6
+
+# A callback that gets a file's name, and why the file cannot be searched.
+FileErrorHandler = Callable[[str, LratError], None]
 
 
 class EventPart(NamedTuple):
-    """What one file has of an event. Times are seconds from the file's start. An object is ``tracked``."""
+    """The part of an event that lies in one file.
+
+    Attributes:
+        searchable: The file.
+        interval: The part's frames and boxes.
+        start: In seconds from the file's start.
+        end: Likewise.
+        tracked_object: The object, if the query is by objects. The methods need it.
+    """
 
     searchable: SearchableClip
     interval: EventInterval
@@ -35,57 +55,77 @@ class EventPart(NamedTuple):
     tracked_object: TrackedObject | None = None
 
     def boxes_at(self, frames: np.ndarray) -> np.ndarray:
+        """Return the object's box in each of these frames, as (N, 4) left, top, right, bottom in pixels."""
         assert self.tracked_object
         return self.tracked_object.boxes_at(frames)
 
     def seconds_at(self, frames: np.ndarray) -> np.ndarray:
+        """Return when each of these frames starts, in seconds from the file's start."""
         assert self.tracked_object
         return self.tracked_object.activity.start_ticks(frames) * float(self.searchable.clip.tick)
 
 
 class Event(NamedTuple):
+    """An event or an object, as one part for each of the consecutive files that it runs through."""
+
     parts: list[EventPart]
 
     @property
     def first_clip(self) -> SearchableClip:
+        """The file in which it starts."""
         return self.parts[0].searchable
 
     def offset_of(self, part: EventPart) -> float:
-        """The seconds from the start of its first file to that of this part's."""
+        """Return the seconds from the start of its first file to the start of this part's file."""
         return (part.searchable.recorded or 0) - (self.first_clip.recorded or 0)
 
     @property
     def start(self) -> float:
+        """When it starts, in seconds from the start of its first file."""
         return self.parts[0].start
 
     @property
     def end(self) -> float:
-        """In seconds from the start of its first file."""
+        """When it ends, in seconds from the start of its first file."""
         return self.offset_of(self.parts[-1]) + self.parts[-1].end
 
     @property
     def time(self) -> float | None:
+        """When it starts, in seconds since 1970, or None if its file has no date."""
         return None if self.first_clip.recorded is None else self.first_clip.recorded + self.start
 
     @property
     def best_part(self) -> EventPart:
+        """The part whose best frame shows it largest."""
         return max(self.parts, key=lambda part: part.interval.best_box.width * part.interval.best_box.height)
 
     def path(self) -> list[list[float]]:
-        """Of an object: the seconds since it came, and the x and y of its middle then."""
+        """Return an object's path. Each point is the seconds since it came, and the x and y of its middle."""
         points = []
         for part in self.parts:
-            first, last = part.interval.first_frame, part.interval.last_frame
-            count = min(2 + int((part.end - part.start) / _PATH_STEP), last + 1 - first, _MOST_POINTS)
+            first = part.interval.first_frame
+            last = part.interval.last_frame
+            count = min(
+                2 + int((part.end - part.start) / _PATH_STEP_SECONDS), last + 1 - first, _MAX_PATH_POINTS
+            )
             frames = first + np.arange(count) * (last - first) // max(count - 1, 1)
+
             seconds = part.seconds_at(frames) + (self.offset_of(part) - self.start)
-            for at, (a, b, c, d) in zip(seconds.tolist(), part.boxes_at(frames).tolist(), strict=True):
-                points.append([round(at, 3), round((a + c) / 2), round((b + d) / 2)])
+            boxes = part.boxes_at(frames)
+            for t, (left, top, right, bottom) in zip(seconds.tolist(), boxes.tolist(), strict=True):
+                points.append([round(t, 3), round((left + right) / 2), round((top + bottom) / 2)])
         return points
 
     def as_json(self) -> EventRow:
-        first, last, boxes = self.parts[0], self.parts[-1], [part.interval.box for part in self.parts]
-        x, y = min(box.x for box in boxes), min(box.y for box in boxes)
+        """Return its row for the JSON output. docs/search.md explains the keys."""
+        first = self.parts[0]
+        last = self.parts[-1]
+        boxes = [part.interval.box for part in self.parts]
+        left = min(box.x for box in boxes)
+        top = min(box.y for box in boxes)
+        right = max(box.x + box.width for box in boxes)
+        bottom = max(box.y + box.height for box in boxes)
+
         row: EventRow = {
             "file": first.searchable.name,
             "first_frame": first.interval.first_frame,
@@ -95,12 +135,7 @@ class Event(NamedTuple):
             "end": round(self.end, 3),
             "time": None if self.time is None else format_iso_time(self.time, first.searchable.zone),
             "camera": first.searchable.camera,
-            "box": [
-                x,
-                y,
-                max(box.x + box.width for box in boxes) - x,
-                max(box.y + box.height for box in boxes) - y,
-            ],
+            "box": [left, top, right - left, bottom - top],
         }
         if first.tracked_object:
             best = self.best_part
@@ -113,13 +148,8 @@ class Event(NamedTuple):
         return row
 
 
-FileErrorHandler = Callable[[str, LratError], None]
-"""Is given a file's name, and why it cannot be searched."""
-_NEIGHBOURS = 8
-"""So many files on each side may go on from one, as older ones may not tell their cameras apart."""
-
-
 def raise_file_error(name: str, error: LratError) -> None:
+    """Raise the error. This is the ``FileErrorHandler`` that ends a search at the first bad file."""
     raise error
 
 
@@ -129,111 +159,160 @@ def find_events(
     on_error: FileErrorHandler = raise_file_error,
     progress: Progress = no_progress,
 ) -> list[Event]:
-    """In the order of their times; those with no date come first, by file."""
-    clips, events = list(clips), list[Event]()
+    """Return the events that match a query, sorted by time. Those with no date come first, file by file."""
+    clips = list(clips)
     finder = EventFinder(clips, query, on_error)
-    for number, one in enumerate(clips):
+    events: list[Event] = []
+    for number, searchable in enumerate(clips):
         progress("Searching", number, len(clips))
-        events += finder.events_of(one)
+        events += finder.events_of(searchable)
     return sorted(events, key=lambda event: event.time or 0)
 
 
 class EventFinder:
-    """Gives each event once, whichever of its files is asked first."""
+    """Finds the events of a set of files, one file at a time.
+
+    An event that runs through several files is returned once, for whichever of them is asked first. To that
+    end, each file's parts are found once, and a part is removed when an event claims it.
+    """
 
     def __init__(self, clips: list[SearchableClip], query: Query, on_error: FileErrorHandler) -> None:
-        self._query, self._on_error = query, on_error
-        self._left: dict[str, list[EventPart]] = {}
-        cameras = defaultdict[tuple[str, int, int], list[SearchableClip]](list)
-        for one in sorted(
-            (one for one in clips if one.recorded is not None), key=lambda one: one.recorded or 0
-        ):
-            cameras[one.camera, one.clip.width, one.clip.height].append(one)
-        self._places = {one.name: (own, at) for own in cameras.values() for at, one in enumerate(own)}
+        self._query = query
+        self._on_error = on_error
+        self._unclaimed_by_file: dict[str, list[EventPart]] = {}
 
-    def events_of(self, searched: SearchableClip) -> list[Event]:
-        query, events = self._query, list[Event]()
-        if not searched.may_have_objects(query.track_filter.region) or not _may_be_during(
-            searched, query.period
-        ):
-            return events
-        parts = self._parts(searched)
-        wanted = [one for one in parts if not one.tracked_object or one.tracked_object.matches_filter]
-        parts[:] = [one for one in parts if one.tracked_object and not one.tracked_object.matches_filter]
-        for part in wanted:
-            before = list(self._chain(part, -1)) if part.start <= MAX_PAUSE_SECONDS else []
-            after = list(self._chain(part, 1)) if searched.duration - part.end <= MAX_PAUSE_SECONDS else []
-            event = Event([*before[::-1], part, *after])
-            if event.end - event.start >= query.min_duration - 1e-6 and _is_during(event, query.period):
+        # A timeline has the dated files of one camera and picture size, in order.
+        timelines: dict[tuple[str, int, int], list[SearchableClip]] = defaultdict(list)
+        dated = [searchable for searchable in clips if searchable.recorded is not None]
+        for searchable in sorted(dated, key=lambda searchable: searchable.recorded or 0):
+            timelines[searchable.camera, searchable.clip.width, searchable.clip.height].append(searchable)
+        self._timeline_and_index = {
+            searchable.name: (timeline, index)
+            for timeline in timelines.values()
+            for index, searchable in enumerate(timeline)
+        }
+
+    def events_of(self, searchable: SearchableClip) -> list[Event]:
+        """Return the matching events that have a part in this file, except those returned before."""
+        query = self._query
+        if not searchable.may_have_objects(query.track_filter.region):
+            return []
+        if not _may_be_during(searchable, query.period):
+            return []
+
+        # An object that fails the filter here stays unclaimed, as it may match in another file.
+        unclaimed = self._unclaimed_parts(searchable)
+        matching = [part for part in unclaimed if _matches_filter(part)]
+        unclaimed[:] = [part for part in unclaimed if not _matches_filter(part)]
+
+        events = []
+        for part in matching:
+            before = list(self._follow(part, forward=False))
+            after = list(self._follow(part, forward=True))
+            event = Event([*reversed(before), part, *after])
+            is_long_enough = event.end - event.start >= query.min_duration - _DURATION_EPSILON
+            if is_long_enough and _is_during(event, query.period):
                 events.append(event)
         return events
 
-    def _parts(self, searched: SearchableClip) -> list[EventPart]:
-        """Those of a file that no event has yet."""
-        if searched.name not in self._left:
-            self._left[searched.name] = []
+    def _unclaimed_parts(self, searchable: SearchableClip) -> list[EventPart]:
+        """Return the list of a file's parts that no event has yet. Callers remove those that they claim."""
+        name = searchable.name
+        if name not in self._unclaimed_by_file:
+            self._unclaimed_by_file[name] = []
             try:
-                with errors_naming_file(searched.name):
-                    self._left[searched.name] = _parts_of(searched, self._query)
+                with errors_naming_file(name):
+                    self._unclaimed_by_file[name] = _find_parts(searchable, self._query)
             except LratError as error:
-                self._on_error(searched.name, error)
-        return self._left[searched.name]
+                self._on_error(name, error)
+        return self._unclaimed_by_file[name]
 
-    def _chain(self, part: EventPart, step: int) -> Iterator[EventPart]:
-        """What goes on from a part, forward or backward in time."""
-        while following := self._take_next(part, step):
-            yield (part := following)
+    def _follow(self, part: EventPart, forward: bool) -> Iterator[EventPart]:
+        """Claim and yield the parts that continue this one in later files, or in earlier ones."""
+        while following := self._claim_continuation(part, forward):
+            yield following
+            part = following
 
-    def _take_next(self, part: EventPart, step: int) -> EventPart | None:
-        own, at = self._places.get(part.searchable.name, ([], 0))
-        if (part.start if step < 0 else part.searchable.duration - part.end) > MAX_PAUSE_SECONDS:
+    def _claim_continuation(self, part: EventPart, forward: bool) -> EventPart | None:
+        """Claim the part that best continues this one in the next file or the one before, if any does."""
+        seconds_to_edge = part.searchable.duration - part.end if forward else part.start
+        if seconds_to_edge > MAX_PAUSE_SECONDS:
             return None
-        for other in own[max(at - _NEIGHBOURS, 0) : at + _NEIGHBOURS + 1][::step]:
-            if _adjoin(*(part.searchable, other)[::step]):
-                parts = self._parts(other)
-                fits = [_fit(*(part, one)[::step]) for one in parts]
-                if any(fits):
-                    return parts.pop(fits.index(max(fits)))
+
+        timeline, index = self._timeline_and_index.get(part.searchable.name, ([], 0))
+        neighbours = timeline[max(index - _MAX_NEIGHBOURS, 0) : index + _MAX_NEIGHBOURS + 1]
+        if not forward:
+            neighbours.reverse()
+        for neighbour in neighbours:
+            files = (part.searchable, neighbour) if forward else (neighbour, part.searchable)
+            if not _are_consecutive(*files):
+                continue
+            candidates = self._unclaimed_parts(neighbour)
+            scores = [
+                _continuation_score(part, candidate) if forward else _continuation_score(candidate, part)
+                for candidate in candidates
+            ]
+            if any(scores):
+                return candidates.pop(scores.index(max(scores)))
         return None
 
 
-def _parts_of(searched: SearchableClip, query: Query) -> list[EventPart]:
-    activity, tick, frame = searched.activity(), float(searched.clip.tick), searched.frame_region
+def _find_parts(searchable: SearchableClip, query: Query) -> list[EventPart]:
+    """Return the events or objects in one file's activity index."""
+    activity = searchable.activity()
+    tick = float(searchable.clip.tick)
+    frame = searchable.frame_region
+
+    def to_part(interval: EventInterval, tracked_object: TrackedObject | None = None) -> EventPart:
+        return EventPart(
+            searchable, interval, interval.start_ticks * tick, interval.end_ticks * tick, tracked_object
+        )
+
     if query.by_objects:
-        found = find_tracked_objects(activity, frame, query.track_filter, tick)
-        return [
-            EventPart(searched, one, one.start_ticks * tick, one.end_ticks * tick, tracked)
-            for one, tracked in found
-        ]
-    spans = find_event_intervals(activity, frame, query.track_filter, tick)
-    return [EventPart(searched, one, one.start_ticks * tick, one.end_ticks * tick) for one in spans]
+        objects = find_tracked_objects(activity, frame, query.track_filter, tick)
+        return [to_part(interval, tracked_object) for interval, tracked_object in objects]
+    return [to_part(interval) for interval in find_event_intervals(activity, frame, query.track_filter, tick)]
 
 
-def _adjoin(before: SearchableClip, after: SearchableClip) -> bool:
-    later = (after.recorded or 0) - (before.recorded or 0)
-    return later > 0 and abs(later - before.duration) <= MAX_JITTER_SECONDS
+def _matches_filter(part: EventPart) -> bool:
+    """Whether a part passes the query's track filter. One that is no object has been filtered already."""
+    return not part.tracked_object or part.tracked_object.matches_filter
 
 
-def _fit(before: EventPart, after: EventPart) -> float:
-    """How well a part of one file goes on from a part of the file before, or 0."""
-    if before.searchable.duration - before.end + after.start > MAX_PAUSE_SECONDS:
+def _are_consecutive(before: SearchableClip, after: SearchableClip) -> bool:
+    """Whether one file starts when another ends, apart from a recorder's jitter."""
+    seconds_apart = (after.recorded or 0) - (before.recorded or 0)
+    return seconds_apart > 0 and abs(seconds_apart - before.duration) <= MAX_JITTER_SECONDS
+
+
+def _continuation_score(before: EventPart, after: EventPart) -> float:
+    """Return how well a part continues one of the file before, from 0 (not at all) to 1.
+
+    The two boxes of an object are each moved on by half a frame, to where the files meet, and compared.
+    """
+    pause = before.searchable.duration - before.end + after.start
+    if pause > MAX_PAUSE_SECONDS:
         return 0
     if not before.tracked_object:
         return 1
-    earlier, last = before.boxes_at(before.interval.last_frame - np.array([1, 0]))
-    first, later = after.boxes_at(after.interval.first_frame + np.array([0, 1]))
-    return overlap_score(last + (last - earlier) / 2, first - (later - first) / 2, 1)
+    second_last, last = before.boxes_at(before.interval.last_frame - np.array([1, 0]))
+    first, second = after.boxes_at(after.interval.first_frame + np.array([0, 1]))
+    return overlap_score(last + (last - second_last) / 2, first - (second - first) / 2, 1)
 
 
-def _may_be_during(searched: SearchableClip, period: Period) -> bool:
-    """Seconds count from the start of an event's first file, so they rule out no file."""
+def _may_be_during(searchable: SearchableClip, period: Period) -> bool:
+    """Whether a file may hold an event of this period.
+
+    Bounds in seconds count from the start of an event's first file, so they rule out no file.
+    """
     if period == Period() or not all(isinstance(bound, dt.date | dt.time | None) for bound in period):
         return True
-    return any(period.windows(searched.recorded, searched.duration, searched.zone))
+    return any(period.windows(searchable.recorded, searchable.duration, searchable.zone))
 
 
 def _is_during(event: Event, period: Period) -> bool:
+    """Whether any of an event lies in this period."""
     if period == Period():
         return True
     windows = period.windows(event.first_clip.recorded, event.end, event.first_clip.zone)
-    return any(high > event.start for _, high in windows)
+    return any(window_end > event.start for _, window_end in windows)

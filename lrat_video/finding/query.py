@@ -1,4 +1,7 @@
-"""What ``search`` and ``synopsis`` look for."""
+"""What ``search`` and ``synopsis`` look for, and the checks of the arguments that say so.
+
+The command line, the Python functions and the viewer each build a ``Query``, and ``finder.py`` answers it.
+"""
 
 import os
 from collections.abc import Iterable
@@ -13,12 +16,23 @@ from ..base.times import Period, parse_time_bound
 from ..scene.detect.track_pieces import ALL_TRACKS, TrackFilter
 
 PathArgument = str | os.PathLike[str]
+# X, Y, width and height, in pixels.
 RegionArgument = tuple[int, int, int, int]
-_ANY_SIZE = 1 << 20
+# The side in pixels of the picture against which a region is checked, while the real size is not known.
+_MAX_PICTURE_SIDE = 1 << 20
 
 
 class Query(NamedTuple):
-    """With ``by_objects``, an event is one object from its coming to its going."""
+    """The filters of a search. The defaults find every event.
+
+    Attributes:
+        track_filter: Where in the picture an object counts, and how large it must be.
+        min_duration: Events of fewer seconds are left out.
+        period: ``--from`` and ``--to``.
+        camera: The only camera to search, or None for all.
+        by_objects: An event is one object from its coming to its going, and not a stretch of time in
+            which anything is there.
+    """
 
     track_filter: TrackFilter = ALL_TRACKS
     min_duration: float = 0
@@ -30,27 +44,42 @@ class Query(NamedTuple):
     def from_arguments(
         cls, roi: Any, ignore: Any, camera: Any, period: Period, min_size: Any, min_duration: Any
     ) -> "Query":
+        """Build a query from a user's arguments. Raise ``InputError`` for one that is not valid."""
         for name, value in (("min_size", min_size), ("min_duration", min_duration)):
-            if not isinstance(value, Real) or not float(value) >= 0:
+            if not isinstance(value, Real) or not float(value) >= 0:  # This also refuses NaN.
                 raise InputError(f"{name} is {value!r}; pass a number, 0 or more.")
         if not isinstance(camera, str | None):
             raise InputError(f"camera is {camera!r}; pass a camera's name.")
-        regions = list(ignore) if isinstance(ignore, Iterable) else [] if ignore is None else [ignore]
-        is_one = bool(regions) and all(isinstance(one, Real | str) for one in regions)
-        ignored = tuple(map(parse_region, [ignore] if is_one else regions))
-        wanted = TrackFilter(None if roi is None else parse_region(roi), ignored, min_size)
-        return cls(wanted, min_duration, period, camera)
+
+        ignored = _parse_ignored_regions(ignore)
+        region = None if roi is None else parse_region(roi)
+        return cls(TrackFilter(region, ignored, min_size), min_duration, period, camera)
 
 
-def parse_region(given: Any) -> Region:
-    """Of a picture whose size is not known yet."""
-    return Region.checked(() if given is None else given, _ANY_SIZE, _ANY_SIZE)
+def _parse_ignored_regions(ignore: Any) -> tuple[Region, ...]:
+    """Return the regions in ``ignore``, which may be None, one region or several."""
+    if ignore is None:
+        return ()
+    items = list(ignore) if isinstance(ignore, Iterable) else [ignore]
+    is_single_region = bool(items) and all(isinstance(item, Real | str) for item in items)
+    return tuple(map(parse_region, [ignore] if is_single_region else items))
+
+
+def parse_region(value: Any) -> Region:
+    """Check a user's X, Y, width and height, for a picture whose size is not known yet."""
+    return Region.checked(() if value is None else value, _MAX_PICTURE_SIDE, _MAX_PICTURE_SIDE)
 
 
 def parse_period(since: Any, until: Any) -> Period:
-    return Period(*(None if bound is None else parse_time_bound(bound) for bound in (since, until)))
+    """Return the period between a user's two bounds. A bound of None leaves that end open."""
+    return Period(
+        since=None if since is None else parse_time_bound(since),
+        until=None if until is None else parse_time_bound(until),
+    )
 
 
-def parse_paths(given: PathArgument | Iterable[PathArgument]) -> list[Path]:
-    is_one = isinstance(given, str | os.PathLike) or not isinstance(given, Iterable)
-    return [as_path("paths", path) for path in ([given] if is_one else given)]  # type: ignore[union-attr]
+def parse_paths(paths: PathArgument | Iterable[PathArgument]) -> list[Path]:
+    """Return a user's path, or several of them, as a list."""
+    if isinstance(paths, str | os.PathLike) or not isinstance(paths, Iterable):
+        return [as_path("paths", paths)]
+    return [as_path("paths", path) for path in paths]

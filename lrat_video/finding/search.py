@@ -1,4 +1,9 @@
-"""``search``: the events in .lrat files, from their activity indexes alone."""
+"""The ``search`` command: list the events in .lrat files, without decoding them.
+
+``compress`` stores an *activity index* in each file, which says where objects were in each frame.
+``searchable_clips.py`` opens those indexes, and ``finder.py`` finds the events in them. This module runs both
+and writes the outputs. ``search`` is the Python function, and the command line calls ``run_search``.
+"""
 
 import time
 from collections.abc import Iterable
@@ -44,11 +49,10 @@ def search(
     The other arguments are the command's flags of the same names.
     """
     query = Query.from_arguments(roi, ignore, camera, parse_period(since, until), min_size, min_duration)
-    table, page, folder = (
-        None if path is None else as_path(name, path)
-        for name, path in (("csv", csv), ("report", report), ("clips", clips))
-    )
-    return run_search(parse_paths(paths), query, bool(objects), table, page, folder, force)
+    csv_path = None if csv is None else as_path("csv", csv)
+    report_folder = None if report is None else as_path("report", report)
+    clips_folder = None if clips is None else as_path("clips", clips)
+    return run_search(parse_paths(paths), query, bool(objects), csv_path, report_folder, clips_folder, force)
 
 
 def run_search(
@@ -61,43 +65,57 @@ def run_search(
     force: bool,
     progress: Progress = no_progress,
 ) -> SearchResult:
-    began, listed = time.perf_counter(), list_search_inputs(paths, [report, clips])
-    files = [Path(one.name) for one in listed] if csv or report or clips else []
+    """Search, and write the outputs that are asked for. The arguments are those of ``search``, checked."""
+    started = time.perf_counter()
+    inputs = list_search_inputs(paths, [report, clips])
+    # No output may replace one of these.
+    input_files = [Path(file.name) for file in inputs] if csv or report or clips else []
+
     with ExitStack() as stack:
-        table = csv and stack.enter_context(staged_outputs(csv.parent, [csv.name], force, files)) / csv.name
-        page = report and stack.enter_context(
-            staged_outputs(report, ["report.json", "report.html"], force, files)
-        )
-        gathered = ClipCollection(listed, query, progress)
+        # These are staged first, so that a name which is taken is refused before the work starts.
+        staged_csv = None
+        staged_report = None
+        if csv:
+            staged_csv = (
+                stack.enter_context(staged_outputs(csv.parent, [csv.name], force, input_files)) / csv.name
+            )
+        if report:
+            staged_report = stack.enter_context(
+                staged_outputs(report, ["report.json", "report.html"], force, input_files)
+            )
+
+        collection = ClipCollection(inputs, query, progress)
         events = find_events(
-            gathered.clips, query._replace(by_objects=objects), gathered.record_error_or_raise, progress
+            collection.clips, query._replace(by_objects=objects), collection.record_error_or_raise, progress
         )
-        searched = gathered.undamaged_clips()
+        searched = collection.undamaged_clips()
         result: SearchResult = {
             "events": [event.as_json() for event in events],
             "by_objects": objects,
             "files": len(searched),
-            "duration": sum(one.duration for one in searched),
-            "damaged": gathered.damaged,
-            "failed": len(gathered.damaged),
-            "notes": gathered.notes,
+            "duration": sum(searchable.duration for searchable in searched),
+            "damaged": collection.damaged,
+            "failed": len(collection.damaged),
+            "notes": collection.notes,
             "seconds": 0.0,
         }
+
         if clips:
             from .event_clips import write_event_clips
 
-            names = write_event_clips(clips, events, force, files, progress)
-            for row, name in zip(result["events"], names, strict=True):
-                row["clip"] = name
-        if table:
-            write_events_csv(table, result["events"], objects)
-        result["seconds"] = time.perf_counter() - began
-        if report and page:
+            clip_paths = write_event_clips(clips, events, force, input_files, progress)
+            for row, clip_path in zip(result["events"], clip_paths, strict=True):
+                row["clip"] = clip_path
+        if staged_csv:
+            write_events_csv(staged_csv, result["events"], objects)
+        result["seconds"] = time.perf_counter() - started
+
+        if report and staged_report:
             from .event_report import write_event_report
 
             result["report"] = str(report / "report.html")
             title = "Objects" if objects else "Events"
             write_event_report(
-                page, title, result, events, searched, progress, region=query.track_filter.region
+                staged_report, title, result, events, searched, progress, region=query.track_filter.region
             )
     return result

@@ -1,6 +1,11 @@
-"""A clip that can be searched. Its activity is read only when it is needed.
+"""Turn the paths that ``search`` or ``synopsis`` gets into clips that ``finder.py`` can search.
 
-The clips under the paths that ``search`` or ``synopsis`` is given.
+A search needs each clip's *activity index*, which says where objects were in each frame. A .lrat file stores
+one, and it is read only when it is needed. Other videos, and .lrat files without one, are decoded and indexed
+here. ``list_search_inputs`` lists the files, and ``ClipCollection`` opens them.
+
+A ``FileSummary`` has a .lrat file's header and times. An archive's catalogue supplies it without opening
+the file. Imports that only decoding needs are made inside the functions.
 """
 
 import logging
@@ -25,9 +30,26 @@ from ..report.results.events import SearchFailure
 from ..scene.detect.occupancy import region_occupancy_bits
 from .query import Query
 
+log = logging.getLogger(__name__)
+
+# The error for an unknown camera lists all cameras if there are at most this many.
+_MAX_CAMERAS_LISTED = 20
+
 
 class SearchableClip(NamedTuple):
-    """``source`` is what its frames are read from again, if that is not its name."""
+    """A clip with an activity index.
+
+    Attributes:
+        name: Its path, as it is shown to the user.
+        clip: Its picture size, colour and tick.
+        recorded: When it starts, in seconds since 1970, or None if it has no date.
+        duration: In seconds.
+        activity_index: The index itself, or a summary that can read it from the file.
+        camera: The camera's name.
+        zone: The camera's time zone.
+        source: If it was indexed by decoding, the open footage, from which its frames can be read again.
+            Otherwise None, and they are read from the file ``name``.
+    """
 
     name: str
     clip: ClipFormat
@@ -40,48 +62,64 @@ class SearchableClip(NamedTuple):
 
     @classmethod
     def from_decoded(cls, source: Any, activity: Activity, camera: str) -> "SearchableClip":
-        recorded = source.recorded and source.recorded.seconds
-        duration = float(activity.time_keys[-1, 1] * source.format.tick)
+        """Return the clip for footage from ``open_footage`` that has just been indexed."""
+        _, end_ticks = activity.time_keys[-1]
         return cls(
-            source.name, source.format, recorded, duration, activity, camera, source.placing.zone, source
+            name=source.name,
+            clip=source.format,
+            recorded=source.recorded and source.recorded.seconds,
+            duration=float(end_ticks * source.format.tick),
+            activity_index=activity,
+            camera=camera,
+            zone=source.placing.zone,
+            source=source,
         )
 
     @classmethod
     def from_summary(cls, name: str, summary: FileSummary, camera: str) -> "SearchableClip":
-        """Of a file that has an activity index."""
-        header = summary.header
+        """Return the clip for a .lrat file that stores an activity index."""
         return cls(
-            name, header.clip, summary.start, summary.duration, summary, camera, header.metadata.display_zone
+            name=name,
+            clip=summary.header.clip,
+            recorded=summary.start,
+            duration=summary.duration,
+            activity_index=summary,
+            camera=camera,
+            zone=summary.header.metadata.display_zone,
         )
 
     @property
     def frame_region(self) -> Region:
+        """The whole picture, as a region."""
         return Region(0, 0, self.clip.width, self.clip.height)
 
     def activity(self) -> Activity:
-        return (
-            self.activity_index
-            if isinstance(self.activity_index, Activity)
-            else self.activity_index.read_activity(self.name)
-        )
+        """Return its activity index. A stored one is read from the file at each call."""
+        if isinstance(self.activity_index, Activity):
+            return self.activity_index
+        return self.activity_index.read_activity(self.name)
 
     def may_have_objects(self, region: Region | None) -> bool:
+        """Whether objects may have come into a region, or with None, anywhere. This opens no file.
+
+        It is false only if the catalogue's mask of the places that objects visited rules that out.
+        """
         if isinstance(self.activity_index, Activity) or self.activity_index.visited_mask is None:
             return True
-        return bool(
-            self.activity_index.visited_mask
-            and (
-                not region
-                or self.activity_index.visited_mask & region_occupancy_bits(region, self.frame_region)
-            )
-        )
-
-
-log = logging.getLogger(__name__)
+        visited = self.activity_index.visited_mask
+        if not visited:
+            return False
+        return not region or bool(visited & region_occupancy_bits(region, self.frame_region))
 
 
 class SearchInput(NamedTuple):
-    """A file, the path that was given for it, and what a catalogue knows of it."""
+    """A file that is to be searched.
+
+    Attributes:
+        name: Its path.
+        input_path: The path that the user named: the file itself, or a folder above it.
+        summary: What a catalogue knows of it, if anything.
+    """
 
     name: str
     input_path: Path
@@ -89,22 +127,49 @@ class SearchInput(NamedTuple):
 
 
 def list_search_inputs(paths: list[Path], outputs: list[Path | None]) -> list[SearchInput]:
-    """The .lrat files of each tree, and its videos that have none beside them, but for synopses."""
-    found: dict[str, SearchInput] = {}
-    avoid = tuple(os.path.join(os.path.abspath(path), "") for path in outputs if path)
-    for given in paths:
-        if not given.exists():
-            raise InputError(f"{given} does not exist; check the path.")
-        own = list(_in_tree(given, avoid)) if given.is_dir() else []
-        if not own and given.is_dir() and _has_only_synopses(given):
-            raise InputError(f"{given} holds a synopsis but no footage; give the archive itself.")
-        for place, listed in own or [(os.path.abspath(given), SearchInput(str(given), given))]:
-            found.setdefault(place, listed)
-    return list(found.values())
+    """List the files to search under the user's paths, each once, without those in the ``outputs`` folders.
+
+    A tree gives its .lrat files, and those of its videos that have no .lrat beside them and are no synopses.
+    A folder with neither is taken for one clip, as a folder of pictures is.
+    """
+    by_absolute_path: dict[str, SearchInput] = {}
+    avoided_folders = tuple(os.path.join(os.path.abspath(path), "") for path in outputs if path)
+    for path in paths:
+        if not path.exists():
+            raise InputError(f"{path} does not exist; check the path.")
+        files = list(_inputs_in_tree(path, avoided_folders)) if path.is_dir() else []
+        if not files:
+            if path.is_dir() and _has_only_synopses(path):
+                raise InputError(f"{path} holds a synopsis but no footage; give the archive itself.")
+            files = [(os.path.abspath(path), SearchInput(str(path), path))]
+        for absolute_path, file in files:
+            by_absolute_path.setdefault(absolute_path, file)
+    return list(by_absolute_path.values())
+
+
+def _inputs_in_tree(root: Path, avoided_folders: tuple[str, ...]) -> Iterator[tuple[str, SearchInput]]:
+    """Yield each file of a tree that is to be searched, after its absolute path."""
+    entries = {entry.name: entry for entry in walk_files(root, _may_be_footage)}
+    lrat_stems = {name[: -len(".lrat")] for name in entries if has_lrat_suffix(name)}
+    summaries = CatalogueSummaries(root)
+    absolute_prefix = os.path.join(os.path.abspath(root), "")
+    shown_prefix = "" if root == Path() else os.path.join(root, "")
+
+    for name, entry in entries.items():
+        if f"{absolute_prefix}{name}{os.sep}".startswith(avoided_folders):
+            continue
+        if has_lrat_suffix(name):
+            summary = summaries.get(name, entry.stamp)
+            yield absolute_prefix + name, SearchInput(shown_prefix + name, root, summary)
+            continue
+        # "a.mp4" may be stored as "a.mp4.lrat" or as "a.lrat".
+        is_stored = name in lrat_stems or name.rpartition(".")[0] in lrat_stems
+        if not (is_stored or is_init_segment(root / name) or is_synopsis_video(root / name)):
+            yield absolute_prefix + name, SearchInput(shown_prefix + name, root)
 
 
 def _has_only_synopses(folder: Path) -> bool:
-    """Of a folder with no other video. One with pictures is itself a clip."""
+    """Whether a folder with no other video holds a synopsis. One with pictures is itself a clip."""
     from ..media.read.images import pictures_among
 
     if pictures_among(folder.glob("*")):
@@ -112,126 +177,129 @@ def _has_only_synopses(folder: Path) -> bool:
     return any(is_synopsis_video(Path(entry.path)) for entry in walk_files(folder, _may_be_footage))
 
 
-def _in_tree(given: Path, avoid: tuple[str, ...]) -> Iterator[tuple[str, SearchInput]]:
-    """Each with its absolute path."""
-    entries = {entry.name: entry for entry in walk_files(given, _may_be_footage)}
-    stored = {name[:-5] for name in entries if has_lrat_suffix(name)}
-    summaries = CatalogueSummaries(given)
-    home, prefix = (
-        os.path.join(os.path.abspath(given), ""),
-        "" if given == Path() else os.path.join(given, ""),
-    )
-    for name, entry in entries.items():
-        if f"{home}{name}{os.sep}".startswith(avoid):
-            continue
-        if has_lrat_suffix(name):
-            yield home + name, SearchInput(prefix + name, given, summaries.get(name, entry.stamp))
-        elif not (
-            stored & {name, name.rpartition(".")[0]}
-            or is_init_segment(given / name)
-            or is_synopsis_video(given / name)
-        ):
-            yield home + name, SearchInput(prefix + name, given)
-
-
 def _may_be_footage(name: str) -> bool:
     return has_lrat_suffix(name) or has_clip_suffix(name)
 
 
 class ClipCollection:
-    """The ``clips`` of the camera that is asked for. Those that cannot be read are in ``damaged``."""
+    """Opens the files of a search, and collects its errors and warnings.
+
+    Attributes:
+        clips: The files of the query's camera that could be opened.
+        notes: The warnings for the user.
+        damaged: A row for each error in reading a file, whether here or later in the search.
+    """
 
     def __init__(self, files: list[SearchInput], query: Query, progress: Progress) -> None:
-        self.clips, self.notes, self.damaged = list[SearchableClip](), list[str](), list[SearchFailure]()
-        self._is_alone = len(files) == 1 and Path(files[0].name) == files[0].input_path
-        self._camera, self._cameras, self._progress = query.camera, set[str](), progress
+        self.clips: list[SearchableClip] = []
+        self.notes: list[str] = []
+        self.damaged: list[SearchFailure] = []
+        self._is_single_file = len(files) == 1 and Path(files[0].name) == files[0].input_path
+        self._wanted_camera = query.camera
+        self._cameras_seen: set[str] = set()
+        self._progress = progress
+
         for number, file in enumerate(files):
             progress("Reading", number, len(files))
             try:
                 self._add(file)
             except LratError as error:
                 self.record_error_or_raise(file.name, error)
-        self._check(query)
+        self._check_query(query)
 
     def record_error_or_raise(self, name: str, error: LratError) -> None:
-        """The other files go on, if there are any."""
-        if self._is_alone:
+        """Record a file's error so that the others go on, or raise it if the user named only that file."""
+        if self._is_single_file:
             raise error
         self.record_error(name, error)
 
     def record_error(self, name: str, error: LratError) -> None:
+        """Log a file's error, and add it to ``damaged``."""
         log.error("%s", explain(error))
         self.damaged.append({"file": name, "error": explain(error)})
 
     def add_note(self, text: str) -> None:
+        """Log a warning, and add it to ``notes``."""
         self.notes.append(text)
         log.warning("%s", text)
 
     def undamaged_clips(self) -> list[SearchableClip]:
+        """Return the clips for which no error has been recorded so far."""
         failed = {row["file"] for row in self.damaged}
-        return [one for one in self.clips if one.name not in failed]
+        return [searchable for searchable in self.clips if searchable.name not in failed]
 
     def _add(self, file: SearchInput) -> None:
-        name, given, summary = file
+        """Add a file to ``clips`` if it is of the wanted camera. Decode it if it stores no activity index."""
+        name, input_path, summary = file
         if summary is None and has_lrat_suffix(name):
             with errors_naming_file(name):
                 summary = FileSummary.from_container(Container(Path(name)))
+
         if summary and summary.activity_offset:
-            if self._is_asked_for(
-                camera := summary.header.metadata.camera or camera_from_path(Path(name), given)
-            ):
+            camera = summary.header.metadata.camera or camera_from_path(Path(name), input_path)
+            if self._admit_camera(camera):
                 self.clips.append(SearchableClip.from_summary(name, summary, camera))
             return
+
         with errors_naming_file(name):
-            source = _opened(Path(name), given)
-            if self._is_asked_for(camera := source.placing.camera or camera_from_path(Path(name), given)):
+            source = _open_for_decoding(Path(name), input_path)
+            camera = source.placing.camera or camera_from_path(Path(name), input_path)
+            if self._admit_camera(camera):
                 self.add_note(f"{name} has no activity index, so it is searched by decoding, which is slow.")
-                self.clips.append(
-                    SearchableClip.from_decoded(source, index_by_decoding(source, self._progress), camera)
+                activity = index_by_decoding(source, self._progress)
+                self.clips.append(SearchableClip.from_decoded(source, activity, camera))
+
+    def _admit_camera(self, camera: str) -> bool:
+        """Note that a file is of this camera, and return whether the query wants it."""
+        self._cameras_seen.add(camera)
+        return self._wanted_camera in (None, camera)
+
+    def _check_query(self, query: Query) -> None:
+        """Refuse a camera or a region that no file has, and warn if a period meets files with no date."""
+        if self._cameras_seen and not self.clips and self._wanted_camera not in {None, *self._cameras_seen}:
+            names = sorted(self._cameras_seen)
+            known = ", ".join(names) if len(names) <= _MAX_CAMERAS_LISTED else first_and_more(names)
+            raise InputError(f"No file is of the camera {self._wanted_camera!r}; choose from {known}.")
+
+        sizes = {(searchable.clip.width, searchable.clip.height) for searchable in self.clips}
+        if sizes:
+            for region in (query.track_filter.region, *query.track_filter.ignored):
+                if region and not any(region.x < width and region.y < height for width, height in sizes):
+                    Region.checked(region, *max(sizes))  # This raises the error for a region outside.
+
+        if query.period != Period():
+            undated = sum(searchable.recorded is None for searchable in self.clips)
+            if undated:
+                self.add_note(
+                    f"{undated} of the files have no date: no date finds them, and they start at 00:00."
                 )
 
-    def _is_asked_for(self, camera: str) -> bool:
-        self._cameras.add(camera)
-        return self._camera in (None, camera)
 
-    def _check(self, query: Query) -> None:
-        if self._cameras and not self.clips and self._camera not in {None, *self._cameras}:
-            names = sorted(self._cameras)
-            known = ", ".join(names) if len(names) <= 20 else first_and_more(names)
-            raise InputError(f"No file is of the camera {self._camera!r}; choose from {known}.")
-        sizes = {(one.clip.width, one.clip.height) for one in self.clips}
-        for region in filter(None, (query.track_filter.region, *query.track_filter.ignored)) if sizes else ():
-            if not any(region.x < width and region.y < height for width, height in sizes):
-                Region.checked(region, *max(sizes))
-        if query.period != Period() and (undated := sum(one.recorded is None for one in self.clips)):
-            self.add_note(
-                f"{undated} of the files have no date: no date finds them, and they start at 00:00."
-            )
-
-
-def _opened(path: Path, given: Path) -> Any:
+def _open_for_decoding(path: Path, input_path: Path) -> Any:
+    """Open footage. A video that was found in a tree gets its camera and start from its path in that tree."""
     from ..jobs.footage import open_footage
     from ..media.read.source import Source
     from ..recorders.analysis import NamingRules
     from ..recorders.attribution import attribute_recordings
 
     source = open_footage(path, Selection())
-    if isinstance(source, Source) and given != path:
-        (source.placing,) = attribute_recordings(
-            [source.file_metadata(path.relative_to(given).as_posix())], NamingRules()
-        )
+    if isinstance(source, Source) and input_path != path:
+        metadata = source.file_metadata(path.relative_to(input_path).as_posix())
+        (source.placing,) = attribute_recordings([metadata], NamingRules())
     return source
 
 
 def index_by_decoding(source: Any, progress: Progress = no_progress) -> Activity:
+    """Decode all the frames of footage from ``open_footage``, and return their activity index."""
     from ..base.blas_threads import one_blas_thread
     from ..base.planes import rgb_to_planes
     from ..scene.detect.indexer import ActivityIndexer
     from ..scene.detect.subtractor import INDEX_CONFIG
 
-    lookout = ActivityIndexer(source.format, INDEX_CONFIG)
+    indexer = ActivityIndexer(source.format, INDEX_CONFIG)
     with one_blas_thread():
         for number, frame in enumerate(source):
-            deque(lookout.add(rgb_to_planes(frame.planes), frame.time, frame.duration), 0)
+            # Run the generator to its end, and discard the masks that it yields.
+            deque(indexer.add(rgb_to_planes(frame.planes), frame.time, frame.duration), maxlen=0)
             progress(f"Decoding {os.path.basename(source.name)}", number, source.count_hint)
-        return lookout.activity()
+        return indexer.activity()

@@ -1,4 +1,8 @@
-"""The command and the function."""
+"""The ``synopsis`` command: one short video in which objects of different times cross the scene together.
+
+This module checks the arguments, finds the objects as ``search --objects`` does, has ``pipeline.py`` make the
+video, and builds the JSON. ``synopsis`` is the Python function, and the command line calls ``run_synopsis``.
+"""
 
 import time
 from collections import Counter
@@ -19,7 +23,10 @@ from ..query import PathArgument, Query, RegionArgument, parse_paths, parse_peri
 from ..searchable_clips import ClipCollection, list_search_inputs
 from .pipeline import SynopsisSchedule, make_synopsis
 
-_SHORTEST = 1.0
+# The shortest --length that is accepted, in seconds.
+_MIN_LENGTH = 1.0
+# A --length of this many seconds or more is refused, and so is infinity.
+_MAX_LENGTH = 1e9
 
 
 def synopsis(
@@ -51,56 +58,70 @@ def synopsis(
 def run_synopsis(
     paths: list[Path], query: Query, output: Path, length: Any, force: bool, progress: Progress = no_progress
 ) -> SynopsisResult:
-    began, seconds = time.perf_counter(), _seconds(length)
+    """Find the objects that match a query, and write their synopsis. See ``synopsis``."""
+    started = time.perf_counter()
+    max_seconds = _parse_length(length)
     if output.suffix.lower() != ".mp4":
         raise OutputError(
             f"A synopsis cannot be written as {output.name or output}; give a name that ends in .mp4."
         )
-    listed = list_search_inputs(paths, [])
-    is_in_a_tree = any(output.resolve().is_relative_to(path.resolve()) for path in paths)
-    if is_in_a_tree and output.is_file() and not is_synopsis_video(output):
+
+    # Even with ``force``, the only kind of file that may be replaced among the footage is a synopsis.
+    inputs = list_search_inputs(paths, [])
+    is_among_inputs = any(output.resolve().is_relative_to(path.resolve()) for path in paths)
+    if is_among_inputs and output.is_file() and not is_synopsis_video(output):
         raise OutputError(f"{output} is among the footage; choose another output name.")
-    inputs = [Path(one.name) for one in listed] if output.exists() else []
-    with staged_outputs(output.parent, [output.name], force, inputs) as stage, Workers() as workers:
-        gathered = ClipCollection(listed, query, progress)
+    input_files = [Path(file.name) for file in inputs] if output.exists() else []
+
+    with staged_outputs(output.parent, [output.name], force, input_files) as stage, Workers() as workers:
+        collection = ClipCollection(inputs, query, progress)
         objects = find_events(
-            gathered.clips, query._replace(by_objects=True), gathered.record_error_or_raise, progress
+            collection.clips, query._replace(by_objects=True), collection.record_error_or_raise, progress
         )
-        searched = gathered.undamaged_clips()
-        made = make_synopsis(stage / output.name, objects, seconds, workers, gathered.record_error, progress)
+        searched = collection.undamaged_clips()
+        schedule = make_synopsis(
+            stage / output.name, objects, max_seconds, workers, collection.record_error, progress
+        )
+
     if not objects:
-        gathered.notes.append("No objects were found, so no video was written.")
-    if cut := sum(count > 1 for count in Counter(turn.tube for turn in made.scheduled_tubes).values()):
-        is_shared = len({one.first_clip.camera for one in objects}) > 1
-        share = "their camera's share of --length" if is_shared else "--length"
-        gathered.add_note(f"{cut} of the objects outlast {share}, and are shown in parts.")
+        collection.notes.append("No objects were found, so no video was written.")
+    part_counts = Counter(scheduled.tube for scheduled in schedule.scheduled_tubes)
+    split_count = sum(count > 1 for count in part_counts.values())
+    if split_count:
+        has_several_cameras = len({event.first_clip.camera for event in objects}) > 1
+        limit = "their camera's share of --length" if has_several_cameras else "--length"
+        collection.add_note(f"{split_count} of the objects outlast {limit}, and are shown in parts.")
     return {
-        "output": str(output) if made.scheduled_tubes else None,
-        "duration": round(made.duration, 3),
-        "objects": _rows(made),
-        "overlap": round(made.overlap, 4),
+        "output": str(output) if schedule.scheduled_tubes else None,
+        "duration": round(schedule.duration, 3),
+        "objects": _object_rows(schedule),
+        "overlap": round(schedule.overlap, 4),
         "files": len(searched),
-        "footage": sum(one.duration for one in searched),
-        "damaged": gathered.damaged,
-        "failed": len({row["file"] for row in gathered.damaged}),
-        "notes": gathered.notes,
-        "seconds": time.perf_counter() - began,
+        "footage": sum(searchable.duration for searchable in searched),
+        "damaged": collection.damaged,
+        "failed": len({row["file"] for row in collection.damaged}),
+        "notes": collection.notes,
+        "seconds": time.perf_counter() - started,
     }
 
 
-def _seconds(length: Any) -> float | None:
+def _parse_length(length: Any) -> float | None:
+    """Return ``--length`` in seconds. It may be a number, text such as "2m", or None for no limit."""
     try:
         seconds = parse_duration(length) if isinstance(length, str) else length
     except ValueError:
-        seconds = 0
-    if not (seconds is None or (isinstance(seconds, Real) and _SHORTEST <= float(seconds) < 1e9)):
+        seconds = 0  # This is refused below.
+    if seconds is None:
+        return None
+    if not (isinstance(seconds, Real) and _MIN_LENGTH <= float(seconds) < _MAX_LENGTH):
         raise InputError(f"The length is {length!r}; give a second or more, such as 45s or 2m.")
-    return None if seconds is None else float(seconds)
+    return float(seconds)
 
 
-def _rows(made: SynopsisSchedule) -> list[SynopsisObjectRow]:
+def _object_rows(schedule: SynopsisSchedule) -> list[SynopsisObjectRow]:
+    """Return a JSON row for each object. One that is shown in parts has the time of its first part."""
     return [
-        {**turn.tube.event.as_json(), "shown_at": round(float(turn.start / made.rate), 3)}
-        for turn in made.scheduled_tubes
-        if turn.span.start == 0
+        {**scheduled.tube.event.as_json(), "shown_at": round(float(scheduled.start / schedule.rate), 3)}
+        for scheduled in schedule.scheduled_tubes
+        if scheduled.span.start == 0
     ]

@@ -1,4 +1,11 @@
-"""The scene without its objects, as it was while each passed."""
+"""Estimate a camera's scene without its objects, as it was while each object passed.
+
+``tubes.py`` feeds in each batch of decoded frames, and cuts the objects out against the estimate. It also
+saves the estimate to the spool, the synopsis's temporary file, for ``rendering.py`` to draw the objects on.
+
+The picture is divided into square *cells*. A cell is *clear* in a frame if no object is near it, and *unseen*
+as long as it has never been clear. Masks of cells are bool arrays (rows, columns).
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,99 +21,159 @@ from ...scene.detect.learning import masked_median
 from .batches import DecodedBatch, TrackOutline, window_around
 from .spool import Cutout, CutoutSpool
 
-_SAMPLES, _CELL, _SEAM = 7, 8, np.ones((3, 3), np.uint8)
-_BRIGHTER, _GREY, _COLOURED = 1.5, 2, 6
-"""Light is unlike if it is so many times as bright, or if channels differ by so little and so much."""
+# The median is taken over this many evenly spaced frames of a batch, and up to two empty ones.
+_SAMPLE_FRAMES = 7
+# A cell's side, in pixels.
+_CELL_SIDE = 8
+# A mask of cells is eroded by this before it is blurred, so that its soft edge lies inside it.
+_SEAM_KERNEL = np.ones((3, 3), np.uint8)
+# Two scenes are in different light if one is this many times as bright as the other.
+_MAX_BRIGHTNESS_RATIO = 1.5
+# Levels that are added to both before that test, so that small differences in the dark do not count.
+_BRIGHTNESS_OFFSET = 10
+# They are also in different light if one is grey and the other coloured. A saturation under this is grey.
+_MAX_GREY_SATURATION = 2
+# A saturation over this is coloured.
+_MIN_COLOUR_SATURATION = 6
 
 
 class SceneLighting(NamedTuple):
+    """How a scene is lit, in 8-bit levels.
+
+    Attributes:
+        brightness: The mean of all channels.
+        saturation: The mean difference between a pixel's highest and lowest channel.
+    """
+
     brightness: float
     saturation: float
 
     def is_like(self, other: "SceneLighting") -> bool:
-        (dim, bright), (pale, vivid) = map(sorted, zip(self, other, strict=True))
-        return bright + 10 < _BRIGHTER * (dim + 10) and not (pale < _GREY and vivid > _COLOURED)
+        """Whether two scenes are lit so alike that objects from one may be shown in the other."""
+        dim, bright = sorted((self.brightness, other.brightness))
+        pale, vivid = sorted((self.saturation, other.saturation))
+        is_as_bright = bright + _BRIGHTNESS_OFFSET < _MAX_BRIGHTNESS_RATIO * (dim + _BRIGHTNESS_OFFSET)
+        return is_as_bright and not (pale < _MAX_GREY_SATURATION and vivid > _MIN_COLOUR_SATURATION)
 
 
 @dataclass(eq=False)
 class SpooledBackground:
-    """``place`` is in the spool."""
+    """A picture of the empty scene in the spool. Its offset changes if its unseen cells are filled later."""
 
     spool_offset: int
     lighting: SceneLighting
 
 
 class BackgroundEstimator:
-    """Of one camera, batch by batch. ``unseen`` marks the cells that objects have hidden all along."""
+    """A running estimate of one camera's empty scene.
+
+    Attributes:
+        picture: The estimate, as uint8 (H, W, 3) RGB.
+        unseen: The cells that objects have hidden all along. There the estimate may still show an object.
+    """
 
     def __init__(self, clip: ClipFormat, spool: CutoutSpool) -> None:
-        self._frame, self._spool = Region(0, 0, clip.width, clip.height), spool
+        self._frame = Region(0, 0, clip.width, clip.height)
+        self._spool = spool
         self.picture = np.zeros((clip.height, clip.width, 3), np.uint8)
-        self.unseen = np.ones((-(-clip.height // _CELL), -(-clip.width // _CELL)), bool)
-        self._first_seen, self._with_holes = self.picture.copy(), list[tuple[SpooledBackground, np.ndarray]]()
+        self.unseen = np.ones((-(-clip.height // _CELL_SIDE), -(-clip.width // _CELL_SIDE)), bool)
+        # Each cell as it looked when it was first clear.
+        self._first_seen = self.picture.copy()
+        # The backgrounds that were saved while cells were unseen, each with those cells.
+        self._incomplete: list[tuple[SpooledBackground, np.ndarray]] = []
 
     def update(self, batch: DecodedBatch, outlines: dict[int, list[TrackOutline]], clip: ClipFormat) -> None:
-        """Each place's median over the frames in which it is clear. One that never is stays as it was."""
+        """Set each cell to its median over sampled frames of a batch in which it is clear.
+
+        A cell that is clear in none keeps its picture, adjusted to the new light. ``outlines`` has the
+        objects in each frame, by the frame's number.
+        """
         empty = [t for t, frame in enumerate(batch.span) if not outlines[frame]]
-        chosen = [*empty[:1], *evenly_spaced_indices(len(batch.span), _SAMPLES).tolist(), *empty[-1:]]
-        clear = np.array([self._clear(outlines[batch.span[t]]) for t in chosen])
-        is_new, counts = clear.any(axis=0) | self.unseen, clear | ~clear.any(axis=0)
-        lumas, *chromas = zip(*(batch.frames[t] for t in chosen), strict=True)
-        lumas = tuple(_lit_like(one, lumas[0], own & clear[0]) for one, own in zip(lumas, clear, strict=True))
+        sampled = [*empty[:1], *evenly_spaced_indices(len(batch.span), _SAMPLE_FRAMES).tolist(), *empty[-1:]]
+        clear = np.array([self._clear_cells(outlines[batch.span[t]]) for t in sampled])
+        ever_clear = clear.any(axis=0)
+        # For a cell that is never clear, the median is over all samples. It is used if the cell is unseen.
+        usable = clear | ~ever_clear
+        replaced = ever_clear | self.unseen
+
+        lumas, *chromas = zip(*(batch.frames[t] for t in sampled), strict=True)
+        lumas = tuple(
+            _match_lighting(luma, lumas[0], cells & clear[0])
+            for luma, cells in zip(lumas, clear, strict=True)
+        )
         planes = [
-            masked_median(samples, np.array([_enlarged(one, samples[0]) for one in counts]))
+            masked_median(samples, np.array([_cells_to_pixels(cells, samples[0]) for cells in usable]))
             for samples in (lumas, *chromas)
         ]
-        picture = as_rgb(to_pixels(planes, clip.colour))
-        self.picture = _mixed(is_new, picture, _lit_like(self.picture, picture, is_new & ~self.unseen))
-        self._first_seen = _mixed(~self.unseen, self._first_seen, picture)
-        self.unseen = self.unseen & ~clear.any(axis=0)
+        median = as_rgb(to_pixels(planes, clip.colour))
 
-    def _clear(self, outlines: list[TrackOutline]) -> np.ndarray:
-        cells = np.ones_like(self.unseen)
-        for x, y, width, height in (window_around(one.box, self._frame) for one in outlines):
-            cells[y // _CELL : -(-(y + height) // _CELL), x // _CELL : -(-(x + width) // _CELL)] = False
-        return cells
+        relit = _match_lighting(self.picture, median, replaced & ~self.unseen)
+        self.picture = _blend_by_cells(replaced, median, relit)
+        self._first_seen = _blend_by_cells(~self.unseen, self._first_seen, median)
+        self.unseen = self.unseen & ~ever_clear  # A new array, as ``_incomplete`` may hold the old one.
 
     def is_unseen(self, window: Region, size: tuple[int, int]) -> np.ndarray:
-        """For a window that is brought to this width and height."""
-        rows = (window.y + np.arange(size[1]) * window.height // size[1]) // _CELL
-        return self.unseen[np.ix_(rows, (window.x + np.arange(size[0]) * window.width // size[0]) // _CELL)]
+        """Return a bool mask of the unseen pixels in a window that is scaled to this width and height."""
+        width, height = size
+        rows = (window.y + np.arange(height) * window.height // height) // _CELL_SIDE
+        columns = (window.x + np.arange(width) * window.width // width) // _CELL_SIDE
+        return self.unseen[np.ix_(rows, columns)]
 
     def save_to_spool(self) -> SpooledBackground:
-        few = self.picture[::_CELL, ::_CELL]
-        backdrop = SpooledBackground(
-            self._put(self.picture), SceneLighting(few.mean(), np.ptp(few, axis=2).mean())
-        )
-        self._with_holes += [(backdrop, self.unseen)] if self.unseen.any() else []
-        return backdrop
+        """Write the current estimate to the spool, and return its place and lighting."""
+        samples = self.picture[::_CELL_SIDE, ::_CELL_SIDE]
+        lighting = SceneLighting(brightness=samples.mean(), saturation=np.ptp(samples, axis=2).mean())
+        background = SpooledBackground(self._spool_picture(self.picture), lighting)
+        if self.unseen.any():
+            self._incomplete.append((background, self.unseen))
+        return background
 
     def fill_unseen_cells(self) -> None:
-        """Whoever was there from the start is taken out of the first backdrops."""
-        for backdrop, unseen in self._with_holes:
-            backdrop.spool_offset = self._put(
-                _mixed(~unseen, self._spool.get(backdrop.spool_offset).pixels, self._first_seen)
-            )
+        """Patch the saved backgrounds with what their unseen cells showed later. Call this at the end.
 
-    def _put(self, picture: np.ndarray) -> int:
+        It takes out whoever was there from the start.
+        """
+        for background, unseen in self._incomplete:
+            saved = self._spool.get(background.spool_offset).pixels
+            background.spool_offset = self._spool_picture(_blend_by_cells(~unseen, saved, self._first_seen))
+
+    def _clear_cells(self, outlines: list[TrackOutline]) -> np.ndarray:
+        """Return the mask of the cells that are away from all of these objects."""
+        cells = np.ones_like(self.unseen)
+        for outline in outlines:
+            x, y, width, height = window_around(outline.box, self._frame)
+            rows = slice(y // _CELL_SIDE, -(-(y + height) // _CELL_SIDE))
+            columns = slice(x // _CELL_SIDE, -(-(x + width) // _CELL_SIDE))
+            cells[rows, columns] = False
+        return cells
+
+    def _spool_picture(self, picture: np.ndarray) -> int:
+        """Write a picture to the spool as an opaque cutout, and return its offset."""
         return self._spool.put(Cutout(picture, np.full((1, 1), 255, np.uint8)).to_bytes())
 
 
-def _enlarged(cells: np.ndarray, picture: np.ndarray) -> np.ndarray:
-    return cv2.resize(cells.view(np.uint8), picture.shape[1::-1], interpolation=cv2.INTER_NEAREST).view(bool)
+def _cells_to_pixels(cells: np.ndarray, plane: np.ndarray) -> np.ndarray:
+    """Return a mask of cells as a bool mask of the plane's size."""
+    height, width = plane.shape[:2]
+    return cv2.resize(cells.view(np.uint8), (width, height), interpolation=cv2.INTER_NEAREST).view(bool)
 
 
-def _lit_like(picture: np.ndarray, other: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """By what the two have in these cells."""
+def _match_lighting(picture: np.ndarray, reference: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return the picture with each channel scaled, so that its mean in these cells is the reference's."""
     if not cells.any():
         return picture
-    own, its = (one[::_CELL, ::_CELL][cells].mean(axis=0) + 1 for one in (picture, other))
-    return cv2.transform(picture, np.diagflat(its / own))
+    # One pixel of each cell is sampled. Adding 1 avoids a division by zero.
+    mean = picture[::_CELL_SIDE, ::_CELL_SIDE][cells].mean(axis=0) + 1
+    reference_mean = reference[::_CELL_SIDE, ::_CELL_SIDE][cells].mean(axis=0) + 1
+    return cv2.transform(picture, np.diagflat(reference_mean / mean))
 
 
-def _mixed(cells: np.ndarray, there: np.ndarray, elsewhere: np.ndarray) -> np.ndarray:
-    """The seam lies inside the cells."""
-    if cells.all() or not cells.any():
-        return there if cells.any() else elsewhere
-    share = cv2.resize(cv2.blur(cv2.erode(cells.astype(np.float32), _SEAM), (3, 3)), there.shape[1::-1])
-    return cv2.blendLinear(there, elsewhere, share, 1 - share)
+def _blend_by_cells(cells: np.ndarray, inside: np.ndarray, outside: np.ndarray) -> np.ndarray:
+    """Return one picture inside these cells and another outside. The soft seam lies inside the cells."""
+    if not cells.any():
+        return outside
+    if cells.all():
+        return inside
+    height, width = inside.shape[:2]
+    weight = cv2.resize(cv2.blur(cv2.erode(cells.astype(np.float32), _SEAM_KERNEL), (3, 3)), (width, height))
+    return cv2.blendLinear(inside, outside, weight, 1 - weight)

@@ -1,6 +1,10 @@
-"""Where the index has objects in each frame of a batch.
+"""Decode the frames that have objects in them, a batch at a time, and say where in them the objects are.
 
-Decode the frames that have objects, with a little of the scene around them, a chunk at a time.
+``tubes.py`` cuts the objects out of each batch, and ``backgrounds.py`` estimates the empty scene from it. A
+*batch* is a run of frames that is in memory at once. From a .lrat file it is at most one chunk.
+
+The places come from the file's activity index. That has a *track* for each thing that moved, and a track has
+an *outline* in each frame: a box, and a coarse mask of what it fills of that box.
 """
 
 from collections import defaultdict
@@ -22,117 +26,171 @@ from ...media.read.inputs import is_lrat
 from ...scene.detect.track_pieces import TrackPieces, unpack_shape
 from ..searchable_clips import SearchableClip
 
+# A batch from a video that has no chunks holds about this many pixels. More take more memory.
+_MAX_BATCH_PIXELS = 120_000_000
+# However large the frames are, such a batch may hold this many.
+_MIN_BATCH_CAPACITY = 8
+# The margin around an object's box is this share of the box's size, which is the root of its area.
+_MARGIN_SHARE = 0.2
+# To that is added the picture's longer side, divided by this.
+_MARGIN_FRAME_DIVISOR = 80
+
 
 class TrackOutline(NamedTuple):
-    """``box`` is its corners in pixels."""
+    """Where one track is in one frame.
+
+    Attributes:
+        track: The track's number in the activity index.
+        box: Its left, top, right and bottom, in pixels.
+        shape: A bit for each cell of a square grid over the box, set where the object is.
+    """
 
     track: int
     box: list[float]
     shape: int
 
 
-def outlines_by_frame(pieces: TrackPieces, span: range) -> dict[int, list[TrackOutline]]:
-    each = pieces.select(
-        (pieces.first_keys[:, 0] < span.stop) & (pieces.last_keys[:, 0] >= span.start)
-    ).frame_by_frame()
-    found = defaultdict[int, list[TrackOutline]](list)
-    for (frame, *box), track, shape in zip(
-        *(one.tolist() for one in (each.first_keys, each.track_numbers, each.shapes)), strict=True
-    ):
-        found[round(frame)].append(TrackOutline(track, box, shape))
-    return found
-
-
-def rasterise_outlines(outlines: list[TrackOutline], window: Region, size: tuple[int, int]) -> np.ndarray:
-    """A mask of their shapes, for a window of the picture that is brought to this width and height."""
-    mask, across, down = np.zeros(size[::-1], np.uint8), size[0] / window.width, size[1] / window.height
-    for _, (left, top, right, bottom), shape in outlines:
-        x, y = (right - left) * across / SHAPE_GRID_SIDE, (bottom - top) * down / SHAPE_GRID_SIDE
-        corner = (left - window.x) * across + (x - 1) / 2, (top - window.y) * down + (y - 1) / 2
-        place = np.array([[x, 0, corner[0]], [0, y, corner[1]]])
-        mask |= cv2.warpAffine(unpack_shape(shape) * np.uint8(255), place, size, flags=cv2.INTER_NEAREST)
-    return mask
-
-
-def window_around(box: list[float], frame: Region) -> Region:
-    """Room for what an index misses of an object: a dark head, a leash, its shadow."""
-    left, top, right, bottom = box
-    margin = 0.2 * ((right - left) * (bottom - top)) ** 0.5 + max(frame.width, frame.height) / 80
-    x, y = min(max(int(left - margin), 0), frame.width - 1), min(max(int(top - margin), 0), frame.height - 1)
-    ends = min(int(right + margin) + 1, frame.width), min(int(bottom + margin) + 1, frame.height)
-    return Region(x, y, max(ends[0] - x, 1), max(ends[1] - y, 1))
-
-
-_SAMPLES_AT_ONCE = 120_000_000
-"""Of a video that has no chunks."""
-
-
 class DecodedBatch(NamedTuple):
+    """Consecutive frames of one file. ``span`` has their numbers, and ``frames`` their Y, U and V planes."""
+
     span: range
     frames: list[Planes]
 
 
+def outlines_by_frame(pieces: TrackPieces, span: range) -> dict[int, list[TrackOutline]]:
+    """Return the outlines in each frame of a span. Looking up a frame that has none gives an empty list."""
+    # A key is a frame's number and then a box.
+    touches_span = (pieces.first_keys[:, 0] < span.stop) & (pieces.last_keys[:, 0] >= span.start)
+    per_frame = pieces.select(touches_span).frame_by_frame()
+
+    outlines: dict[int, list[TrackOutline]] = defaultdict(list)
+    for (frame, *box), track, shape in zip(
+        per_frame.first_keys.tolist(),
+        per_frame.track_numbers.tolist(),
+        per_frame.shapes.tolist(),
+        strict=True,
+    ):
+        outlines[round(frame)].append(TrackOutline(track, box, shape))
+    return outlines
+
+
+def rasterise_outlines(outlines: list[TrackOutline], window: Region, size: tuple[int, int]) -> np.ndarray:
+    """Return a uint8 mask that is 255 inside the outlines, for a window of the frame scaled to ``size``.
+
+    ``size`` is the mask's width and height.
+    """
+    width, height = size
+    mask = np.zeros((height, width), np.uint8)
+    x_scale = width / window.width
+    y_scale = height / window.height
+    for _, (left, top, right, bottom), shape in outlines:
+        # The size of a cell of the shape's grid, and the middle of its first cell, in the mask's pixels.
+        cell_width = (right - left) * x_scale / SHAPE_GRID_SIDE
+        cell_height = (bottom - top) * y_scale / SHAPE_GRID_SIDE
+        x = (left - window.x) * x_scale + (cell_width - 1) / 2
+        y = (top - window.y) * y_scale + (cell_height - 1) / 2
+
+        grid_to_mask = np.array([[cell_width, 0, x], [0, cell_height, y]])
+        mask |= cv2.warpAffine(
+            unpack_shape(shape) * np.uint8(255), grid_to_mask, size, flags=cv2.INTER_NEAREST
+        )
+    return mask
+
+
+def window_around(box: list[float], frame: Region) -> Region:
+    """Return a box of left, top, right and bottom as a region with a margin, within the frame.
+
+    The margin leaves room for what the index misses of an object: a dark head, a leash, its shadow.
+    """
+    left, top, right, bottom = box
+    box_size = ((right - left) * (bottom - top)) ** 0.5
+    margin = _MARGIN_SHARE * box_size + max(frame.width, frame.height) / _MARGIN_FRAME_DIVISOR
+
+    x = min(max(int(left - margin), 0), frame.width - 1)
+    y = min(max(int(top - margin), 0), frame.height - 1)
+    x_stop = min(int(right + margin) + 1, frame.width)
+    y_stop = min(int(bottom + margin) + 1, frame.height)
+    return Region(x, y, max(x_stop - x, 1), max(y_stop - y, 1))
+
+
 def decode_batches(
-    searched: SearchableClip,
+    searchable: SearchableClip,
     spans: list[range],
     margin: int,
     workers: Workers,
-    lost: Callable[[LratError], None],
+    on_error: Callable[[LratError], None],
 ) -> Iterator[DecodedBatch]:
-    """The frames of ``spans``, and ``margin`` more on each side as far as the same chunks have them."""
+    """Yield the frames of ``spans`` in order, and ``margin`` more on each side, which show the empty scene.
+
+    In a .lrat file, the margin reaches only as far as the span's own chunks, and a damaged chunk is passed
+    over. Every error goes to ``on_error``, and any other than such damage ends the file.
+    """
+    merged = _merge_spans(spans, max_gap=2 * margin)
     try:
-        with errors_naming_file(searched.name):
-            if is_lrat(Path(searched.name)):
-                yield from _of_chunks(searched, _merged(spans, 2 * margin), margin, workers, lost)
+        with errors_naming_file(searchable.name):
+            if is_lrat(Path(searchable.name)):
+                yield from _decode_lrat_batches(searchable, merged, margin, workers, on_error)
             else:
-                yield from _of_video(searched, _merged(spans, 2 * margin), margin)
+                yield from _decode_video_batches(searchable, merged, margin)
     except LratError as error:
-        lost(error)
+        on_error(error)
 
 
-def _merged(spans: list[range], apart: int) -> list[range]:
-    found = list[range]()
-    for span in sorted(spans, key=lambda one: one.start):
-        if found and span.start <= found[-1].stop + apart:
-            span = range(found[-1].start, max(span.stop, found.pop().stop))
-        found.append(span)
-    return found
+def _merge_spans(spans: list[range], max_gap: int) -> list[range]:
+    """Return the spans in order, with those joined that are at most ``max_gap`` frames apart."""
+    merged: list[range] = []
+    for span in sorted(spans, key=lambda span: span.start):
+        if merged and span.start <= merged[-1].stop + max_gap:
+            merged[-1] = range(merged[-1].start, max(span.stop, merged[-1].stop))
+        else:
+            merged.append(span)
+    return merged
 
 
-def _of_chunks(
-    searched: SearchableClip,
+def _decode_lrat_batches(
+    searchable: SearchableClip,
     spans: list[range],
     margin: int,
     workers: Workers,
-    lost: Callable[[LratError], None],
+    on_error: Callable[[LratError], None],
 ) -> Iterator[DecodedBatch]:
-    player = Player(Container(Path(searched.name)), workers)
+    """Yield a batch for each span and each chunk that it touches."""
+    player = Player(Container(Path(searchable.name)), workers)
     for span in spans:
-        for chunk in (one.span for one in player.container.entries):
+        for entry in player.container.entries:
+            chunk = entry.span
             if chunk.start < span.stop and span.start < chunk.stop:
-                own = range(max(span.start - margin, chunk.start), min(span.stop + margin, chunk.stop))
+                wanted = range(max(span.start - margin, chunk.start), min(span.stop + margin, chunk.stop))
                 try:
-                    ((planes, _),) = player.decode_chunks(own, searched.frame_region)
+                    ((planes, _),) = player.decode_chunks(wanted, searchable.frame_region)
                 except DamagedFileError as error:
-                    lost(error)
+                    on_error(error)
                     continue
-                yield DecodedBatch(own, list(zip(*planes, strict=True)))
-                del planes
+                yield DecodedBatch(wanted, list(zip(*planes, strict=True)))
+                del planes  # Let go of this chunk before the next is decoded.
 
 
-def _of_video(searched: SearchableClip, spans: list[range], margin: int) -> Iterator[DecodedBatch]:
-    most, frames = max(_SAMPLES_AT_ONCE // (searched.clip.width * searched.clip.height), 8), list[Planes]()
-    waiting, stop = [range(one.start - margin, one.stop + margin) for one in reversed(spans)], 0
-    for number, frame in enumerate(searched.source):
-        if number >= waiting[-1].start:
+def _decode_video_batches(
+    searchable: SearchableClip, spans: list[range], margin: int
+) -> Iterator[DecodedBatch]:
+    """Read an ordinary video from its start to the end of the last span, and yield the spans in batches."""
+    capacity = max(_MAX_BATCH_PIXELS // (searchable.clip.width * searchable.clip.height), _MIN_BATCH_CAPACITY)
+    # The next span is the last in this list.
+    pending = [range(span.start - margin, span.stop + margin) for span in reversed(spans)]
+    frames: list[Planes] = []
+    stop = 0  # One past the number of the last frame that was kept.
+
+    for number, frame in enumerate(searchable.source):
+        if number >= pending[-1].start:
             frames.append(rgb_to_planes(frame.with_copied_planes().planes))
             stop = number + 1
-        if is_over := stop == waiting[-1].stop:
-            waiting.pop()
-        if is_over or len(frames) == most:
+        is_span_complete = stop == pending[-1].stop
+        if is_span_complete:
+            pending.pop()
+        if is_span_complete or len(frames) == capacity:
             yield DecodedBatch(range(stop - len(frames), stop), frames)
             frames = []
-        if not waiting:
+        if not pending:
             return
     if frames:
         yield DecodedBatch(range(stop - len(frames), stop), frames)

@@ -1,4 +1,9 @@
-"""Pictures that wait on the disk until they are drawn, so that memory does not grow with them."""
+"""A temporary file in which a synopsis's pictures wait to be drawn, so that memory does not grow with them.
+
+``tubes.py`` appends a cutout of each object in each frame, and ``backgrounds.py`` the empty scenes. Each
+keeps only the offset, by which ``rendering.py`` reads the picture back. A record is a header, a JPEG of the
+pixels and a PNG of the matte.
+"""
 
 import os
 import struct
@@ -9,13 +14,21 @@ import numpy as np
 
 from ...base.clip import Region
 
-_RECORD, _QUALITY = struct.Struct("<8I"), 95
+# The bytes in the JPEG and in the PNG, the cutout's x and y, and the four numbers of its box.
+_RECORD_HEADER = struct.Struct("<8I")
+# From 0 to 100. A higher quality takes more of the disk.
+_JPEG_QUALITY = 95
 
 
 class Cutout(NamedTuple):
-    """RGB ``pixels`` with their corner at ``x``, ``y``. The ``matte`` may be smaller; 255 in it is opaque.
+    """A rectangle of a frame, with a matte that says which of its pixels belong to an object.
 
-    ``box`` is around the object, in the picture.
+    Attributes:
+        pixels: uint8 (H, W, 3), RGB.
+        matte: uint8, where 255 is opaque. It covers the same rectangle, but may have a lower resolution.
+        x: The rectangle's left edge in the frame.
+        y: Its top edge.
+        box: The object's own box in the frame.
     """
 
     pixels: np.ndarray
@@ -25,27 +38,32 @@ class Cutout(NamedTuple):
     box: Region = Region(0, 0, 0, 0)
 
     def to_bytes(self) -> bytes:
-        picture = cv2.imencode(".jpg", self.pixels[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, _QUALITY])[1]
-        matte = cv2.imencode(".png", self.matte)[1]
-        sizes = _RECORD.pack(len(picture), len(matte), self.x, self.y, *self.box)
-        return sizes + picture.tobytes() + matte.tobytes()
+        """Compress it into a record for the spool."""
+        _, jpeg = cv2.imencode(".jpg", self.pixels[..., ::-1], [cv2.IMWRITE_JPEG_QUALITY, _JPEG_QUALITY])
+        _, png = cv2.imencode(".png", self.matte)
+        header = _RECORD_HEADER.pack(len(jpeg), len(png), self.x, self.y, *self.box)
+        return header + jpeg.tobytes() + png.tobytes()
 
 
 class CutoutSpool:
+    """Appends cutouts to an open file, and reads them back. Only one thread may use it at a time."""
+
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
 
-    def put(self, packed: bytes) -> int:
-        """Returns its place."""
-        place = self._file.seek(0, os.SEEK_END)
-        self._file.write(packed)
-        return place
+    def put(self, record: bytes) -> int:
+        """Append a record from ``Cutout.to_bytes``, and return its offset."""
+        offset = self._file.seek(0, os.SEEK_END)
+        self._file.write(record)
+        return offset
 
-    def get(self, place: int) -> Cutout:
-        self._file.seek(place)
-        picture, matte, x, y, *box = _RECORD.unpack(self._file.read(_RECORD.size))
-        pixels = cv2.cvtColor(self._decoded(picture, cv2.IMREAD_COLOR), cv2.COLOR_BGR2RGB)
-        return Cutout(pixels, self._decoded(matte, cv2.IMREAD_GRAYSCALE), x, y, Region(*box))
+    def get(self, offset: int) -> Cutout:
+        """Read and decode the cutout at this offset."""
+        self._file.seek(offset)
+        jpeg_size, png_size, x, y, *box = _RECORD_HEADER.unpack(self._file.read(_RECORD_HEADER.size))
+        pixels = cv2.cvtColor(self._read_image(jpeg_size, cv2.IMREAD_COLOR), cv2.COLOR_BGR2RGB)
+        matte = self._read_image(png_size, cv2.IMREAD_GRAYSCALE)
+        return Cutout(pixels, matte, x, y, Region(*box))
 
-    def _decoded(self, size: int, kind: int) -> np.ndarray:
-        return np.asarray(cv2.imdecode(np.frombuffer(self._file.read(size), np.uint8), kind))
+    def _read_image(self, size: int, flags: int) -> np.ndarray:
+        return np.asarray(cv2.imdecode(np.frombuffer(self._file.read(size), np.uint8), flags))

@@ -71,7 +71,7 @@ _BEFORE_A_CLOCK = (
 _YEAR_LAST = rf"(?P<a>{_SHORT_NUMBER})(?P<s>[-_.])(?P<b>{_SHORT_NUMBER})(?P=s)(?P<c>{YYYY}){END_OF_DIGITS}"
 # Dates with a year of four digits. They are tried in this order, and what one matches is blanked.
 _DATE_FORMATS = [
-    # "05.07.2024" in "05.07.2024_10-11-12". It is first, or the next would match "2024_10-11".
+    # "05.07.2024" in "05.07.2024_10-11-12". It is first, or another would match "2024_10-11".
     _date_format(_YEAR_LAST + _BEFORE_A_CLOCK, "dmy mdy"),
     # "2024-07-25", or "20240725" in "20240725135900".
     _date_format(rf"(?P<a>{YYYY})(?P<s>[-_. ]?)(?P<b>{MM})(?P=s)(?P<c>{DD})(?={END_OF_DIGITS}|{HH})", "ymd"),

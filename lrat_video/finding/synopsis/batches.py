@@ -80,7 +80,7 @@ def rasterise_outlines(outlines: list[TrackOutline], window: Region, size: tuple
     ``size`` is the mask's width and height.
     """
     width, height = size
-    mask = np.zeros((height, width), np.uint8)
+    mask: np.ndarray = np.zeros((height, width), np.uint8)
     x_scale = width / window.width
     y_scale = height / window.height
     for _, (left, top, right, bottom), shape in outlines:

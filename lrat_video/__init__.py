@@ -1,13 +1,14 @@
 """Compress fixed-camera video by low-rank tensor approximation.
 
-The names in ``__all__`` are the whole public API. They load on first use, so
-importing the package loads neither Numba nor OpenCV.
+The names in ``__all__`` are the whole public API. They load on first use, so importing the package loads
+neither Numba nor OpenCV. docs/python.md describes them.
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-# Not on first use: once the folder of this name is imported, it would stand in the function's place.
+# This one cannot load on first use. Importing the subpackage ``archive`` would set an attribute of the same
+# name, and ``__getattr__`` would then never be asked for the function.
 from .archive.api import archive
 
 if TYPE_CHECKING:
@@ -41,7 +42,13 @@ __all__ = [
     "synopsis",
 ]
 
-_HOMES = {
+# The module that defines each name that loads on first use.
+_DEFINING_MODULES = {
+    "DamagedFileError": "base.errors",
+    "InputError": "base.errors",
+    "LratError": "base.errors",
+    "LratWarning": "base.errors",
+    "OutputError": "base.errors",
     "Fit": "tensor.model",
     "LratFile": "codec.decode.lrat_file",
     "compress": "jobs.compress",
@@ -56,9 +63,10 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name when it is asked for."""
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f".{_HOMES.get(name, 'base.errors')}", __name__), name)
+    return getattr(import_module(f".{_DEFINING_MODULES[name]}", __name__), name)
 
 
 def __dir__() -> list[str]:

@@ -1,1 +1,5 @@
-"""What everything uses: errors, safe files, clips and planes, times, threads and Numba."""
+"""The lowest layer, which every other folder may import and which imports none of them.
+
+It holds errors, safe file output, the records that describe a clip, times and zones, threads, and the
+setup of Numba.
+"""

@@ -1,7 +1,7 @@
-"""Hold BLAS to one thread.
+"""Hold BLAS to one thread while a solver or the encoder runs.
 
-NumPy and SciPy each ship a BLAS with its own spinning threads. On small products the two pools
-fight over the cores and are slower than one thread; one thread also makes results repeatable.
+NumPy and SciPy each ship a BLAS with its own pool of spinning threads. On small products the two pools
+fight over the cores and are slower than one thread. One thread also makes results repeatable.
 """
 
 import functools
@@ -13,49 +13,61 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks)
 from threadpoolctl import ThreadpoolController
 
+# The solvers use one BLAS thread on a tensor with fewer elements than this.
 MIN_THREADED_ELEMENTS = 4_000_000
-"""Solvers use one thread below this many elements."""
 
 _lock = threading.Lock()
-_before: list[int] = []
+# How many ``one_blas_thread`` blocks hold the limit now, over all threads.
 _holders = 0
-
-
-@functools.cache
-def _pools() -> list[Any]:
-    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+# The thread count that each pool had before the first of those blocks.
+_saved_counts: list[int] = []
 
 
 def blas_thread_count() -> int:
-    """As many as the caller lets BLAS have."""
+    """Return how many threads the calling program allows BLAS, ignoring ``one_blas_thread``."""
     with _lock:
-        return min(_before if _holders else _counts(), default=1)
+        return min(_saved_counts if _holders else _thread_counts(), default=1)
 
 
 @contextmanager
-def one_blas_thread(wanted: bool = True) -> Iterator[None]:
-    """Safe to nest and to enter from several threads; the last to leave restores the count."""
+def one_blas_thread(enabled: bool = True) -> Iterator[None]:
+    """Limit every BLAS in the process to one thread within the block, unless ``enabled`` is false.
+
+    It is safe to nest, and to enter from several threads. The last block to end restores the counts.
+    """
     global _holders
     with _lock:
-        if wanted and not _holders:
-            _before[:] = _counts()
-            _set([1] * len(_before))
-        _holders += wanted
+        if enabled:
+            if not _holders:
+                _saved_counts[:] = _thread_counts()
+                _set_thread_counts([1] * len(_saved_counts))
+            _holders += 1
     try:
         yield
     finally:
         with _lock:
-            _holders -= wanted
-            if wanted and not _holders:
-                _set(_before)
+            if enabled:
+                _holders -= 1
+                if not _holders:
+                    _set_thread_counts(_saved_counts)
 
 
-def _counts() -> list[int]:
+@functools.cache
+def _pools() -> list[Any]:
+    """Return threadpoolctl's controller for each BLAS library that is loaded."""
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+def _thread_counts() -> list[int]:
     return [pool.num_threads or 1 for pool in _pools()]
 
 
-def _set(counts: list[int]) -> None:
-    """From 3.8 on, threadpoolctl heeds only the first thread to set OpenBLAS's count, until it is cleared."""
+def _set_thread_counts(counts: list[int]) -> None:
+    """Give each pool its count, from whichever thread this is.
+
+    From version 3.8 on, threadpoolctl heeds only the first thread that set OpenBLAS's count, until that
+    "controlling thread" is cleared.
+    """
     for pool, count in zip(_pools(), counts, strict=True):
         clear = getattr(pool, "clear_controlling_thread", lambda force: None)
         clear(force=True)

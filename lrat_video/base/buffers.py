@@ -1,4 +1,9 @@
-"""Reuse the memory of large arrays. Fresh pages cost more than most of what is then done with them."""
+"""A pool that reuses the memory of large arrays, such as those that hold a chunk's frames.
+
+Getting fresh pages from the system costs more than most of what is then done with them. So within
+``reuse_buffers``, which every ``Workers`` block enters, the memory of an array from ``empty`` goes back to
+the pool when the array is freed.
+"""
 
 import ctypes
 import sys
@@ -9,55 +14,74 @@ from contextlib import contextmanager
 
 import numpy as np
 
-_LEAST = 1 << 22
+# Arrays of fewer bytes than this are allocated as usual.
+_MIN_POOLED_BYTES = 1 << 22
+# An idle buffer is reused if it is at most this many times the size needed. More wastes more memory.
+_MAX_OVERSIZE = 2.5
+# A new buffer has one spare byte for this many, so that a slightly larger array fits in it later.
+_BYTES_PER_SPARE_BYTE = 7
+
+# It is re-entrant, because freeing an array while it is held returns that array's buffer to the pool.
 _lock = threading.RLock()
-_idle: list[np.ndarray] = []
-_users = 0
+_idle_buffers: list[np.ndarray] = []
+# How many ``reuse_buffers`` blocks are open, over all threads.
+_open_blocks = 0
 
 
 @contextmanager
 def reuse_buffers() -> Iterator[None]:
-    """Within the block, freed buffers are kept for ``empty``. Safe to nest, and across threads."""
-    global _users
+    """Keep freed buffers for ``empty`` within the block. It is safe to nest, and across threads."""
+    global _open_blocks
     with _lock:
-        _users += 1
+        _open_blocks += 1
     try:
         yield
     finally:
         with _lock:
-            _users -= 1
-            if not _users:
-                _idle.clear()
+            _open_blocks -= 1
+            if not _open_blocks:
+                _idle_buffers.clear()
 
 
 def empty(*shape: int) -> np.ndarray:
-    """An uninitialised uint8 array."""
+    """Return an uninitialised uint8 array, in pooled memory if it is large and the pool is in use."""
     size = int(np.prod(shape))
-    if size < _LEAST or not _users:
+    if size < _MIN_POOLED_BYTES or not _open_blocks:
         return np.empty(shape, np.uint8)
+
     with _lock:
-        fitting = [i for i, buffer in enumerate(_idle) if size <= len(buffer) <= 2.5 * size]
-        if not fitting:  # So what is kept never adds to the peak.
-            _idle.clear()
-        buffer = _idle.pop(fitting[-1]) if fitting else np.empty(size + size // 7, np.uint8)
+        fitting = [i for i, buffer in enumerate(_idle_buffers) if size <= len(buffer) <= _MAX_OVERSIZE * size]
+        if fitting:
+            buffer = _idle_buffers.pop(fitting[-1])
+        else:
+            # The idle buffers go first, so that they never add to the peak of memory.
+            _idle_buffers.clear()
+            buffer = np.empty(size + size // _BYTES_PER_SPARE_BYTE, np.uint8)
+
     # Through a memoryview, every view of the result keeps this array alive, and not just the buffer.
     array = np.frombuffer(buffer.data, np.uint8, size)
-    weakref.finalize(array, _give_back, buffer)
+    weakref.finalize(array, _return_to_pool, buffer)
     return array.reshape(shape)
 
 
-def _give_back(buffer: np.ndarray) -> None:
+def _return_to_pool(buffer: np.ndarray) -> None:
     with _lock:
-        if _users:
-            _idle.append(buffer)
+        if _open_blocks:
+            _idle_buffers.append(buffer)
 
 
 def release_idle_buffers() -> None:
+    """Free the buffers that are waiting to be reused."""
     with _lock:
-        _idle.clear()
+        _idle_buffers.clear()
 
 
 def trim_heap() -> None:
-    """glibc keeps what each thread frees for that thread alone, which can add up to hundreds of MB."""
-    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
-        trim(0)
+    """Ask glibc to return freed memory to the system. With any other C library, do nothing.
+
+    glibc keeps what each thread frees for that thread alone, which can add up to hundreds of MB.
+    """
+    if sys.platform == "linux":
+        malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+        if malloc_trim:
+            malloc_trim(0)

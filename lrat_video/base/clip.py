@@ -1,4 +1,9 @@
-"""What a clip is, apart from any file: its frames and the facts that hold for all of them."""
+"""The records that describe a clip, whatever file it comes from or goes to.
+
+The readers in ``media`` produce them, the codec stores and restores them, and the writers consume them.
+A *clip* is a sequence of frames of one format, perhaps with sound and subtitles. An *original* is the file
+that it was read from. Times are whole numbers of *ticks*, whose length each clip or track states.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,28 +15,49 @@ import numpy as np
 from .errors import InputError
 from .h26x.packets import CodedFrame
 
-RGB, BT709, UNSPECIFIED, BT601, YCGCO = 0, 1, 2, 6, 8
+# Code points of ITU-T H.273 for the colour matrix. UNSPECIFIED also serves for primaries and transfer.
+RGB = 0
+BT709 = 1
+UNSPECIFIED = 2
+BT601 = 6
+YCGCO = 8
+# For each colour matrix, the shares of red and blue in luma, out of 10,000.
 LUMA_WEIGHTS = {
-    1: (2126, 722),
-    4: (3000, 1100),
-    5: (2990, 1140),
-    6: (2990, 1140),
-    7: (2120, 870),
-    9: (2627, 593),
+    1: (2126, 722),  # BT.709
+    4: (3000, 1100),  # FCC
+    5: (2990, 1140),  # BT.601, 625 lines
+    6: (2990, 1140),  # BT.601, 525 lines
+    7: (2120, 870),  # SMPTE 240M
+    9: (2627, 593),  # BT.2020
 }
-"""For each colour matrix, the shares of red and blue in luma, out of 10,000."""
+# The matrices that are supported.
 COLOUR_MATRICES = {RGB, YCGCO, *LUMA_WEIGHTS}
+
 # Which field of an interlaced frame is shown first, by the names of FFmpeg's setfield filter.
 PROGRESSIVE = "prog"
 TOP_FIRST = "tff"
 BOTTOM_FIRST = "bff"
 FIELD_ORDERS = PROGRESSIVE, TOP_FIRST, BOTTOM_FIRST
 
+# The most bytes of ``ExtraData`` that are kept of one original, because no more are read back.
+MAX_EXTRA_BYTES = 1 << 26
+# The first words of those labels of ``ExtraData`` that the program acts on. They mark an SEI unit of H.264
+# or HEVC, a box at the top level of an MP4, and the packet of a frame that is not shown.
+SEI_LABEL = "sei"
+TOP_BOX_LABEL = "box"
+HIDDEN_FRAME_LABEL = "hidden-frame"
+
+# A frame rate that the user gives is rounded to a fraction whose denominator is at most this.
+_MAX_FPS_DENOMINATOR = 100_000
+
 
 class Colour(NamedTuple):
     """How planes are to be shown, in the code points of ITU-T H.273.
 
-    The matrix RGB marks planes that were made from RGB pictures, and those of a grey clip.
+    Attributes:
+        matrix: One of ``COLOUR_MATRICES``. ``RGB`` marks planes that were made from RGB pictures, and those
+            of a grey clip.
+        limited: Whether Y runs from 16 to 235, and not from 0 to 255.
     """
 
     matrix: int = RGB
@@ -41,21 +67,26 @@ class Colour(NamedTuple):
 
     @property
     def luma_table(self) -> np.ndarray:
-        """The luma, from 0 to 255, that each value of the first plane stands for."""
+        """A (256,) uint8 table of the full-range luma that each value of the first plane stands for."""
         values = np.arange(256)
-        return ((510 * (values - 16) + 219) // 438 if self.limited else values).clip(0, 255).astype(np.uint8)
+        if self.limited:
+            # This is 255 * (values - 16) / 219, rounded in whole numbers.
+            values = (510 * (values - 16) + 219) // 438
+        return values.clip(0, 255).astype(np.uint8)
 
     @property
     def luma_per_level(self) -> float:
-        """How many levels of luma one level of the first plane is."""
+        """How many levels of full-range luma one level of the first plane stands for."""
         return 255 / 219 if self.limited else 1.0
 
 
 class Frame(NamedTuple):
     """A picture, with its time and duration in the clip's ticks.
 
-    ``planes`` is one (H, W) grey or (H, W, 3) RGB array, or else Y with half-size Cb and Cr.
-    ``coded`` is set only while they are just what a video's intact packets decode to.
+    Attributes:
+        planes: One (H, W) grey or (H, W, 3) RGB array, or else Y with half-size Cb and Cr.
+        coded: The camera's packets for this frame. It is set only while those are intact, and ``planes``
+            are exactly what they decode to.
     """
 
     planes: Sequence[np.ndarray]
@@ -65,7 +96,7 @@ class Frame(NamedTuple):
 
     @property
     def pixels(self) -> np.ndarray:
-        """Of a frame that is grey or RGB."""
+        """The only array of a grey or RGB frame. A frame with chroma planes raises ValueError."""
         (pixels,) = self.planes
         return pixels
 
@@ -74,15 +105,18 @@ class Frame(NamedTuple):
         return self._replace(planes=[plane.copy() for plane in self.planes])
 
     def with_pixels(self, pixels: np.ndarray) -> "Frame":
+        """Return a frame with the same times that shows this grey or RGB picture, and has no packets."""
         return Frame([pixels], self.time, self.duration)
 
 
 @dataclass(frozen=True)
 class ClipFormat:
-    """What holds for all frames of a clip.
+    """What all frames of a clip have in common.
 
     Attributes:
-        value_range: The source values that became 0 and 255, if it was not 8-bit.
+        tick: The unit of the frames' times, in seconds.
+        aspect: A pixel's width divided by its height.
+        value_range: The source values that became 0 and 255, if the source was not 8-bit.
         field_order: One of ``FIELD_ORDERS``.
     """
 
@@ -97,24 +131,30 @@ class ClipFormat:
 
     @property
     def frame_bytes(self) -> int:
+        """The size of one frame as raw 8-bit grey or RGB."""
         return self.width * self.height * (1 if self.gray else 3)
 
 
 class Region(NamedTuple):
+    """A rectangle in a frame, in pixels. ``x`` and ``y`` give its top left corner."""
+
     x: int
     y: int
     width: int
     height: int
 
     @classmethod
-    def checked(cls, given: Any, width: int, height: int) -> "Region":
-        """``given`` as a region of a frame of this size; None is the whole frame."""
-        if given is None:
+    def checked(cls, roi: Any, width: int, height: int) -> "Region":
+        """Return a user's X, Y, W, H as a region inside a frame of this size, or raise InputError.
+
+        None stands for the whole frame.
+        """
+        if roi is None:
             return cls(0, 0, width, height)
         try:
-            x, y, w, h = (value.__index__() for value in given)
+            x, y, w, h = (value.__index__() for value in roi)
         except (TypeError, ValueError, AttributeError):
-            raise InputError(f"The region {given!r} is not four whole numbers; pass X,Y,W,H.") from None
+            raise InputError(f"The region {roi!r} is not four whole numbers; pass X,Y,W,H.") from None
         if min(x, y) < 0 or min(w, h) < 1 or x + w > width or y + h > height:
             raise InputError(
                 f"The region {x},{y},{w},{h} is not inside the {width}x{height} frame; "
@@ -124,12 +164,12 @@ class Region(NamedTuple):
 
     @property
     def window(self) -> tuple[slice, slice]:
-        """Indexes the region in an array whose first axes are rows and columns."""
+        """The slices that cut the region from an array whose first axes are rows and columns."""
         return slice(self.y, self.y + self.height), slice(self.x, self.x + self.width)
 
     @property
     def in_chroma(self) -> "Region":
-        """Where a region with an even corner lies in a chroma plane."""
+        """The same region in a half-size chroma plane. ``x`` and ``y`` must be even."""
         return Region(self.x // 2, self.y // 2, -(-self.width // 2), -(-self.height // 2))
 
     def __str__(self) -> str:
@@ -137,7 +177,14 @@ class Region(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """Which part of an input to read, and a frame rate to use in place of its own times."""
+    """The part of an input that the user asked to read.
+
+    Attributes:
+        roi: The region, as X, Y, W, H. None is the whole frame.
+        start: The first frame, counted from 0.
+        frames: The most frames to read. None reads to the end.
+        fps: A frame rate to use in place of the input's times.
+    """
 
     roi: tuple[int, int, int, int] | None = None
     start: int = 0
@@ -146,26 +193,35 @@ class Selection(NamedTuple):
 
     @property
     def tick(self) -> Fraction | None:
-        """The seconds from one frame to the next at ``fps``."""
-        return 1 / Fraction(float(self.fps)).limit_denominator(100_000) if self.fps else None
+        """The seconds from one frame to the next at ``fps``, or None if that is not set."""
+        if not self.fps:
+            return None
+        return 1 / Fraction(float(self.fps)).limit_denominator(_MAX_FPS_DENOMINATOR)
 
-    def resolve(self, name: str, clip: ClipFormat, count: int) -> tuple[Region, range]:
-        """The region and the frames selected from a clip whose length is known."""
-        span = range(count)[self.start :][: self.frames]
-        if not span:
-            raise self.past_end_error(name, count)
-        return Region.checked(self.roi, clip.width, clip.height), span
+    def resolve(self, name: str, clip: ClipFormat, frame_count: int) -> tuple[Region, range]:
+        """Return the region and the frame numbers that are selected from a clip of known length.
 
-    def past_end_error(self, name: str, count: int) -> InputError:
+        ``name`` is what an error calls the clip.
+        """
+        selected = range(frame_count)[self.start :][: self.frames]
+        if not selected:
+            raise self.past_end_error(name, frame_count)
+        return Region.checked(self.roi, clip.width, clip.height), selected
+
+    def past_end_error(self, name: str, frame_count: int) -> InputError:
+        """Return the error for a ``start`` that lies beyond the clip's last frame."""
         return InputError(
-            f"--start {self.start} is past the end of {name}, which has {count} frames; use 0 to {count - 1}."
+            f"--start {self.start} is past the end of {name}, which has {frame_count} frames; "
+            f"use 0 to {frame_count - 1}."
         )
 
 
 class SideTrack(NamedTuple):
-    """A sound or subtitle track. Subtitles are UTF-8 text, whatever they were in the source.
+    """The description of a sound or subtitle track. Subtitles are UTF-8 text, whatever the source had.
 
-    ``template`` is, for sound, a NUT file with one stream that has the codec's parameters.
+    Attributes:
+        tick: The unit of its packets' times, in seconds.
+        template: For sound, a file in FFmpeg's NUT format with one stream, which has the codec's parameters.
     """
 
     is_sound: bool
@@ -177,7 +233,13 @@ class SideTrack(NamedTuple):
 
 
 class TrackPacket(NamedTuple):
-    """A piece of a track, by its number. Time and duration count the track's ticks, from the first frame."""
+    """One packet of sound or subtitles.
+
+    Attributes:
+        track: The index of its ``SideTrack``.
+        time: In that track's ticks, from the clip's first frame.
+        duration: In the same ticks.
+    """
 
     track: int
     time: int
@@ -186,9 +248,12 @@ class TrackPacket(NamedTuple):
 
 
 class ExtraData(NamedTuple):
-    """Bytes of an original that are neither its pictures nor its tracks, kept as they are.
+    """Bytes of an original that are neither its pictures nor its side tracks, kept as they are.
 
-    ``offset`` is their place in the original, and ``time`` their seconds from its first frame, if known.
+    Attributes:
+        label: What the bytes are, such as "sei h264".
+        offset: Their position in the original, in bytes, if known.
+        time: Their seconds from its first frame, if known.
     """
 
     label: str
@@ -197,11 +262,6 @@ class ExtraData(NamedTuple):
     time: float | None = None
 
 
-MAX_EXTRA_BYTES = 1 << 26
-"""Of one original's extras. No more is kept, as no more is read back."""
-SEI_LABEL, TOP_BOX_LABEL, HIDDEN_FRAME_LABEL = "sei", "box", "hidden-frame"
-"""The first words of the labels that mean something to the program."""
-
-
 def ranges_overlap(first: range, second: range) -> bool:
+    """Whether each of two ranges starts before the other stops."""
     return first.start < second.stop and second.start < first.stop

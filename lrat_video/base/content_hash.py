@@ -1,4 +1,8 @@
-"""What a file is known by: its bytes, and not its name."""
+"""Hashes that identify a file by its bytes, whatever its name.
+
+A .lrat file stores the hash of each original. The archive compares hashes to recognise an original that
+it has already stored, even after a move or a copy.
+"""
 
 import hashlib
 import zlib
@@ -6,47 +10,65 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-_FIRST, _BLOCK = 1 << 10, 1 << 20
+# Bytes in the shortest prefix that ``prefix_checksums`` covers.
+_FIRST_PREFIX_BYTES = 1 << 10
+# Bytes that are read at a time. It is a power of two, so that reads end where prefixes do.
+_BLOCK_BYTES = 1 << 20
 
 
 class ContentHash(NamedTuple):
-    """The size, the CRC-32 and the SHA-256 in hex. Formats 1 and 2 store no ``digest``."""
+    """The size and the hashes of a file's content.
+
+    Attributes:
+        bytes: The size.
+        sha256: In hex. It is empty if it comes from a .lrat file of format 1 or 2, which store none.
+    """
 
     bytes: int
     crc32: int
     sha256: str = ""
 
     def is_same(self, other: "ContentHash") -> bool:
+        """Whether the contents are equal: by SHA-256 if both have one, or else by size and CRC-32."""
         if self.sha256 and other.sha256:
             return self.sha256 == other.sha256
         return (self.bytes, self.crc32) == (other.bytes, other.crc32)
 
 
 def hash_files(*paths: Path) -> ContentHash:
-    """Of these files, one after another."""
-    return hash_blocks(block for path in paths for block in _blocks(path))
+    """Hash these files as if they were joined into one, in this order."""
+    return hash_blocks(block for path in paths for block in _read_blocks(path))
 
 
 def hash_blocks(blocks: Iterable[bytes]) -> ContentHash:
-    size, check, digest = 0, 0, hashlib.sha256()
+    """Hash content that arrives in pieces."""
+    size = 0
+    crc32 = 0
+    sha256 = hashlib.sha256()
     for block in blocks:
-        size, check = size + len(block), zlib.crc32(block, check)
-        digest.update(block)
-    return ContentHash(size, check, digest.hexdigest())
+        size = size + len(block)
+        crc32 = zlib.crc32(block, crc32)
+        sha256.update(block)
+    return ContentHash(size, crc32, sha256.hexdigest())
 
 
 def prefix_checksums(path: Path) -> tuple[int, ...]:
-    """The CRC-32 of the first 1 KiB, 2 KiB, 4 KiB and so on. A copy that is cut short keeps the first few."""
-    checks, check = list[int](), 0
+    """Return the CRC-32 of a file's first 1 KiB, 2 KiB, 4 KiB and so on.
+
+    A copy that is cut short shares the first few with the complete file.
+    """
+    checksums: list[int] = []
+    crc32 = 0
     with path.open("rb") as file:
-        while block := file.read(min(file.tell(), _BLOCK) or _FIRST):
-            check = zlib.crc32(block, check)
-            if file.tell() == _FIRST << len(checks):
-                checks.append(check)
-    return tuple(checks)
+        # Each read doubles what has been read, until reads reach their largest size.
+        while block := file.read(min(file.tell(), _BLOCK_BYTES) or _FIRST_PREFIX_BYTES):
+            crc32 = zlib.crc32(block, crc32)
+            if file.tell() == _FIRST_PREFIX_BYTES << len(checksums):
+                checksums.append(crc32)
+    return tuple(checksums)
 
 
-def _blocks(path: Path) -> Iterable[bytes]:
+def _read_blocks(path: Path) -> Iterable[bytes]:
     with path.open("rb") as file:
-        while block := file.read(_BLOCK):
+        while block := file.read(_BLOCK_BYTES):
             yield block

@@ -1,16 +1,20 @@
-"""Errors and warnings. Every message is one line: the cause, then what to try."""
+"""The package's errors and warnings, and the helpers that word them for a user.
+
+Every message is one line: the cause, then what to try. The command line prints ``explain(error)``.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-_NO_MEMORY = "Insufficient memory", "std::bad_alloc", "can't start new thread"
-"""How OpenCV, C++ and Python's threads say it."""
+# What the errors of OpenCV, C++ and Python's threads say when memory has run out.
+_OUT_OF_MEMORY_TEXTS = "Insufficient memory", "std::bad_alloc", "can't start new thread"
 
 
 class LratError(Exception):
     """Base of every error this package raises on purpose."""
 
-    _culprit: str | None = None
+    # The input that was being read when it was raised. ``errors_blaming_input`` sets it.
+    _blamed_input: str | None = None
 
 
 class InputError(LratError, ValueError):
@@ -26,7 +30,7 @@ class ChangedInputError(InputError):
 
 
 class NoFrameError(InputError):
-    """A segment has no frame that decodes without the segment before it."""
+    """One file of a recording has no frame that decodes without the file before it."""
 
 
 class SoundOnlyError(InputError):
@@ -43,7 +47,10 @@ class LratWarning(UserWarning):
 
 @contextmanager
 def errors_naming_file(path: object) -> Iterator[None]:
-    """Whatever goes wrong in the block is an LratError that names this file, so that others can go on."""
+    """Turn any unexpected error in the block into an LratError that names this file.
+
+    A caller that works through many files can then report it, and go on with the others.
+    """
     try:
         yield
     except LratError:
@@ -54,35 +61,40 @@ def errors_naming_file(path: object) -> Iterator[None]:
 
 @contextmanager
 def errors_blaming_input(name: str) -> Iterator[None]:
-    """``naming``, for one of several inputs that are read together. ``blamed_input`` then tells which."""
+    """Act as ``errors_naming_file``, and also record on the error which input it came from.
+
+    It is for several inputs that are read together. ``blamed_input`` then tells which one failed.
+    """
     try:
         with errors_naming_file(name):
             yield
     except LratError as error:
-        error._culprit = name
+        error._blamed_input = name
         raise
 
 
 def blamed_input(error: Exception) -> str | None:
-    return error._culprit if isinstance(error, LratError) else None
+    """Return the input that ``errors_blaming_input`` recorded on this error, if any."""
+    return error._blamed_input if isinstance(error, LratError) else None
 
 
 def unreadable_input_error(name: object, error: OSError) -> InputError:
+    """Return the error for an input that the system would not let us read."""
     return InputError(f"Cannot read {name}: {error.strerror or error}. Check its disk and its permissions.")
 
 
 def first_and_more(items: Sequence[object]) -> str:
-    """Name the first of a list that may be too long for one line."""
+    """Return text such as "a.mp4 and 3 more", for a list that may be too long for one line."""
     return f"{items[0]} and {len(items) - 1} more" if len(items) > 1 else str(items[0])
 
 
 def explain(error: BaseException) -> str:
-    """Any error as one line for a user."""
+    """Return any error as one line for a user, with the notes that were added to it."""
     if isinstance(error, LratError):
         text = str(error)
     elif isinstance(error, KeyboardInterrupt):
         text = "Interrupted; no unfinished result was kept under its name."
-    elif isinstance(error, MemoryError) or any(sign in str(error) for sign in _NO_MEMORY):
+    elif isinstance(error, MemoryError) or any(phrase in str(error) for phrase in _OUT_OF_MEMORY_TEXTS):
         text = "Out of memory; try a smaller region, fewer frames or fewer jobs."
     else:
         text = f"Unexpected {type(error).__name__}: {error}. Run again with --debug and report the traceback."

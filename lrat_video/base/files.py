@@ -1,4 +1,13 @@
-"""Outputs that appear whole or not at all, and never in place of an input."""
+"""Write outputs so that they appear complete or not at all, and never in place of an input.
+
+An output is written under a hidden name, flushed to the disk, and only then renamed. That is called
+*publishing* it. Commands use one of two context managers:
+
+* ``staged_outputs`` is for files that are thrown away if the work fails.
+* ``resumable_output`` is for one file whose unfinished *part file* a later run can carry on with.
+
+The other functions check, choose and lock the names of outputs.
+"""
 
 import errno
 import hashlib
@@ -16,22 +25,29 @@ from typing import BinaryIO
 
 from .errors import InputError, LratError, OutputError
 
-_UNSUPPORTED = {errno.EINVAL, errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP}
+log = logging.getLogger(__name__)
+
+# The error numbers by which a file system says that it offers no locks, or cannot be asked to flush.
+_UNSUPPORTED_ERRNOS = {errno.EINVAL, errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP}
 # FAT, exFAT, SMB and Windows refuse these characters, a last dot or space, and the names of devices.
 _UNPORTABLE = re.compile(r'[\x00-\x1f"*:<>?\\|]|[. ]$')
 _DEVICE_NAME = re.compile(r"(?:con|prn|aux|nul|com[0-9]|lpt[0-9])(?=\.|$)", re.IGNORECASE)
+# The part file of an output whose name has this many bytes is named by a hash, since most disks allow 255.
+_LONG_NAME_BYTES = 200
 
-log = logging.getLogger(__name__)
 
-
-def as_path(name: str, given: object) -> Path:
-    if not isinstance(given, str | os.PathLike):
-        raise InputError(f"{name} is a {type(given).__name__}; pass a path.")
-    return Path(given)
+def as_path(argument_name: str, value: object) -> Path:
+    """Return an argument of the public API as a Path, or raise an InputError that names the argument."""
+    if not isinstance(value, str | os.PathLike):
+        raise InputError(f"{argument_name} is a {type(value).__name__}; pass a path.")
+    return Path(value)
 
 
 def check_target(path: Path, force: bool, inputs: Iterable[Path] = ()) -> None:
-    """Refuse a name that is taken, unless ``force`` allows it. Nothing allows an input's."""
+    """Raise OutputError if an output's name is taken.
+
+    ``force`` allows a plain file to be overwritten, but never one of the ``inputs``.
+    """
     if not os.path.lexists(path):
         return
     if path.exists() and any(source.exists() and path.samefile(source) for source in inputs):
@@ -73,23 +89,26 @@ def sync_to_disk(descriptor: int) -> None:
     if sys.platform != "win32":
         import fcntl
 
-        if full_sync := getattr(fcntl, "F_FULLFSYNC", None):
+        full_sync = getattr(fcntl, "F_FULLFSYNC", None)
+        if full_sync:
             try:
                 fcntl.fcntl(descriptor, full_sync)
                 return
             except OSError as error:
-                if error.errno not in {*_UNSUPPORTED, errno.ENOTTY}:
+                if error.errno not in {*_UNSUPPORTED_ERRNOS, errno.ENOTTY}:
                     raise
     os.fsync(descriptor)
 
 
 def rename_durably(path: Path, target: Path) -> None:
+    """Rename a file over any ``target``, and wait until the new name is on the disk."""
     path.replace(target)
     _sync_folder(target.parent)
 
 
-def truncate_name(name: str, most_bytes: int) -> str:
-    while len(os.fsencode(name)) > most_bytes:
+def truncate_name(name: str, max_bytes: int) -> str:
+    """Drop characters from the end of a file name until it takes at most ``max_bytes`` on the disk."""
+    while len(os.fsencode(name)) > max_bytes:
         name = name[:-1]
     return name
 
@@ -110,7 +129,7 @@ def path_under(folder: Path, name: PurePath) -> Path:
 
 
 def _accepts_any_name(folder: Path) -> bool:
-    """Find out by making a file whose name has a colon and a question mark."""
+    """Whether a file whose name has a colon and a question mark can be made in this folder."""
     try:
         with tempfile.NamedTemporaryFile(prefix=".lrat-:?", dir=folder):
             return True
@@ -119,7 +138,7 @@ def _accepts_any_name(folder: Path) -> bool:
 
 
 def numbered_names(wanted: Path) -> Iterator[Path]:
-    """``a.lrat``, ``a~2.lrat``, and so on."""
+    """Yield a name and then its numbered variants without end: ``a.lrat``, ``a~2.lrat``, and so on."""
     yield wanted
     yield from (wanted.with_stem(f"{wanted.stem}~{number}") for number in count(2))
 
@@ -130,7 +149,10 @@ def free_name(wanted: Path, is_taken: Callable[[Path], bool] = lambda name: Fals
 
 
 def drop_page_cache(path: Path) -> None:
-    """Have the next reading come from the disk, where the system can be asked to."""
+    """Ask the system to forget its cached copy of a file, so that the next read comes from the disk.
+
+    Where the system offers no way to ask, nothing happens.
+    """
     if hasattr(os, "posix_fadvise"):
         with suppress(OSError), path.open("rb") as file:
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
@@ -145,15 +167,15 @@ def _sync_folder(folder: Path) -> None:
     try:
         sync_to_disk(descriptor)
     except OSError as error:
-        if error.errno not in _UNSUPPORTED:
+        if error.errno not in _UNSUPPORTED_ERRNOS:
             raise
     finally:
         os.close(descriptor)
 
 
 @contextmanager
-def _folder(folder: Path) -> Iterator[None]:
-    """Make a folder, and remove it again if nothing was left in it."""
+def _output_folder(folder: Path) -> Iterator[None]:
+    """Make a folder and any missing parents. After the block, remove those of them that are empty."""
     made = [path for path in (folder, *folder.parents) if not path.exists()]
     folder.mkdir(parents=True, exist_ok=True)
     for path in made:
@@ -170,12 +192,13 @@ def _folder(folder: Path) -> Iterator[None]:
 def staged_outputs(
     folder: Path, names: Iterable[str], force: bool, inputs: Iterable[Path] = ()
 ) -> Iterator[Path]:
-    """Yield a hidden folder to write in. Its files move to ``folder`` only if the block ends well.
+    """Yield a hidden folder to write in. Its files move to ``folder`` only if the block raises nothing.
 
-    ``names`` are the files known ahead. They and the folder are checked on entry, before any work.
+    ``names`` are the files that are known in advance. They and the folder are checked on entry, before any
+    work is done. ``force`` and ``inputs`` are as for ``check_target``.
     """
     inputs = list(inputs)
-    with translate_write_errors(folder), _folder(folder):
+    with translate_write_errors(folder), _output_folder(folder):
         for name in names:
             check_target(folder / name, force, inputs)
         stage = Path(tempfile.mkdtemp(prefix=".lrat-", suffix=".part", dir=folder))
@@ -191,10 +214,16 @@ def staged_outputs(
 
 
 class PartFile:
-    """The hidden file that becomes an output. ``is_worth_keeping`` is asked if the work stops early."""
+    """The hidden file that becomes an output, open for reading and writing.
+
+    Attributes:
+        is_worth_keeping: Called if the work stops early, to decide whether the file stays for ``--resume``.
+            The writer may replace it.
+    """
 
     def __init__(self, path: Path, file: BinaryIO) -> None:
-        self.path, self.file = path, file
+        self.path = path
+        self.file = file
         self.is_worth_keeping: Callable[[], bool] = lambda: True
 
 
@@ -202,12 +231,14 @@ class PartFile:
 def resumable_output(target: Path, force: bool, inputs: Iterable[Path] = ()) -> Iterator[PartFile]:
     """Open the target's part file, with whatever an earlier run left there, and publish it at the end.
 
-    The lock is held until the file has its final name. Windows cannot rename an open file, but there
-    the rename also fails if another run has opened it since.
+    The part file is locked against other runs until it has its final name. Windows cannot rename an open
+    file, so there it is closed first. That is safe, because the rename fails if another run has opened it.
     """
     name = os.fsencode(target.name)
-    path = target.with_name(f".{target.name if len(name) < 200 else hashlib.sha256(name).hexdigest()}.part")
-    with translate_write_errors(target), _folder(target.parent), _locked(path, target) as file:
+    stem = target.name if len(name) < _LONG_NAME_BYTES else hashlib.sha256(name).hexdigest()
+    path = target.with_name(f".{stem}.part")
+
+    with translate_write_errors(target), _output_folder(target.parent), _open_locked(path, target) as file:
         part = PartFile(path, file)
         try:
             yield part
@@ -227,12 +258,12 @@ def resumable_output(target: Path, force: bool, inputs: Iterable[Path] = ()) -> 
 
 @contextmanager
 def lock_folder(folder: Path) -> Iterator[None]:
-    """Make the folder, and keep any other run that asks for it out."""
+    """Make a folder, and hold its lock file within the block. Raise OutputError if another run holds it."""
     path = folder / ".lock"
     with ExitStack() as stack:
         with translate_write_errors(folder):
-            stack.enter_context(_folder(folder))
-            file = stack.enter_context(_locked(path, folder))
+            stack.enter_context(_output_folder(folder))
+            file = stack.enter_context(_open_locked(path, folder))
         try:
             yield
         finally:
@@ -242,13 +273,15 @@ def lock_folder(folder: Path) -> Iterator[None]:
 
 
 def _close_on_windows(file: BinaryIO) -> None:
+    """Close a file if this is Windows, which can neither rename nor delete one that is open."""
     if sys.platform == "win32":
         with suppress(OSError):
             file.close()
 
 
 @contextmanager
-def _locked(path: Path, target: Path) -> Iterator[BinaryIO]:
+def _open_locked(path: Path, target: Path) -> Iterator[BinaryIO]:
+    """Open or create ``path``, and lock it. If another run holds it, the error names ``target``."""
     busy = OutputError(f"Another run is writing {target}; wait for it, or choose another name.")
     flags = os.O_RDWR | os.O_CREAT | getattr(os, "O_NOFOLLOW", 0) | getattr(os, "O_BINARY", 0)
     file = open(os.open(path, flags, 0o666), "r+b")  # noqa: SIM115
@@ -258,12 +291,13 @@ def _locked(path: Path, target: Path) -> Iterator[BinaryIO]:
         except (BlockingIOError, PermissionError):  # SMB and Windows refuse with EACCES.
             raise busy from None
         except OSError as error:
-            if error.errno not in _UNSUPPORTED:
+            if error.errno not in _UNSUPPORTED_ERRNOS:
                 raise
             log.warning(
                 "This disk does not support locks (%s), so nothing keeps runs apart; start one at a time.",
                 error.strerror,
             )
+
         # The run that held the lock may have published this very file since it was opened.
         if not path.exists() or not os.path.samestat(path.stat(), os.fstat(file.fileno())):
             raise busy
@@ -274,6 +308,7 @@ def _locked(path: Path, target: Path) -> Iterator[BinaryIO]:
 
 
 def _lock(file: BinaryIO) -> None:
+    """Take an exclusive lock without waiting, or raise OSError. Closing the file releases it."""
     if sys.platform == "win32":
         import msvcrt
 

@@ -1,4 +1,12 @@
-"""The one place that configures Numba."""
+"""The decorators that compile kernels. This is the one place that configures Numba.
+
+A *kernel* is a function that Numba compiles to machine code on its first call, and that is then cached on
+disk by kernel_cache.py. Kernels release the GIL, check no bounds, and divide by zero as NumPy does.
+
+* ``kernel`` has strict arithmetic. Whatever a decoder computes must use it.
+* ``fast_kernel`` may reorder sums. It is for the solvers and the encoder's search.
+* ``inner_kernel``, ``fast_inner_kernel`` and ``inlined_kernel`` can be called only by other kernels.
+"""
 
 import functools
 import hashlib
@@ -16,48 +24,66 @@ from llvmlite import ir
 from numba.core import event
 from numba.extending import intrinsic
 
+log = logging.getLogger(__name__)
+
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
 
-# Casts for use inside kernels, where their results behave as plain numbers.
-int16, int32, int64, uint8, uint16, uint64 = (
-    cast(Callable[[Any], int], kind)
-    for kind in (np.int16, np.int32, np.int64, np.uint8, np.uint16, np.uint64)
-)
+# NumPy's casts, typed for use inside kernels, where their results behave as plain numbers.
+int16 = cast(Callable[[Any], int], np.int16)
+int32 = cast(Callable[[Any], int], np.int32)
+int64 = cast(Callable[[Any], int], np.int64)
+uint8 = cast(Callable[[Any], int], np.uint8)
+uint16 = cast(Callable[[Any], int], np.uint16)
+uint64 = cast(Callable[[Any], int], np.uint64)
 float32 = cast(Callable[[Any], float], np.float32)
 
-log = logging.getLogger(__name__)
-_FAST = {"reassoc", "contract", "nsz", "arcp"}
+# LLVM's flags that let it regroup sums, fuse multiplications with additions, ignore the sign of zero, and
+# multiply by a reciprocal. Those that rule out NaN and infinity are left out.
+_FAST_MATH_FLAGS = {"reassoc", "contract", "nsz", "arcp"}
+# The bare names of files that hold no kernels, but whose values are compiled into kernels. A test checks
+# that none is missing.
+_FILES_WITH_KERNEL_CONSTANTS = "jit.py", "limits.py", "model.py", "effort.py"
+# The arguments of llvm.prefetch after the address: for reading, to keep in every cache level, as data.
+_PREFETCH_OPTIONS = 0, 3, 1
+
+# For each kernel that has no cache, by name, a sentence that tells the user why.
 _uncached: dict[str, str] = {}
-"""For each kernel that has no cache, why not."""
+# Callbacks that run once, when a kernel must first be compiled and its cache can be written. The command
+# line uses this to compile further kernels on other cores.
 before_compiling: list[Callable[[], None]] = []
-"""Called once, when the first kernel is not found in a cache that can be written."""
-_CONSTANTS = "jit.py", "limits.py", "model.py", "effort.py"
-"""Files without kernels whose values are compiled into kernels. A test keeps the list whole."""
 
 
-@functools.cache
-def source_stamp() -> str:
-    """A hash of the files that hold kernels, and of those that kernels take constants from.
-
-    Numba's own stamp covers only a kernel's own file, though its machine code holds all that it calls.
-    """
-    sources = (path.read_bytes() for path in kernel_sources())
-    return hashlib.sha256(b"".join(sources)).hexdigest()
+def kernel(function: F) -> F:
+    """Compile with strict IEEE arithmetic, which gives the same result on every machine."""
+    return _compile(function, fastmath=False)  # Left unset, it is inherited from the first caller.
 
 
-def kernel_sources() -> list[Path]:
-    return [
-        path
-        for path in sorted(Path(__file__).parents[1].rglob("*.py"))
-        if path.name in _CONSTANTS or b"jit import" in path.read_bytes()
-    ]
+def fast_kernel(function: F) -> F:
+    """Compile with sums free to be reordered and fused. NaN and infinity keep their meaning."""
+    return _compile(function, fastmath=_FAST_MATH_FLAGS)
+
+
+def inner_kernel(function: F) -> F:
+    """Compile a ``kernel`` that only other kernels call. Without an entry from Python it compiles sooner."""
+    return _compile(function, fastmath=False, no_cpython_wrapper=True)
+
+
+def inlined_kernel(function: F) -> F:
+    """Compile an ``inner_kernel`` into each caller, so that the vectors of simd.py stay in registers."""
+    return _compile(function, fastmath=False, no_cpython_wrapper=True, forceinline=True)
+
+
+def fast_inner_kernel(function: F) -> F:
+    """Compile a ``fast_kernel`` that only other kernels call."""
+    return _compile(function, fastmath=_FAST_MATH_FLAGS, no_cpython_wrapper=True)
 
 
 def _compile(function: F, **options: Any) -> F:
+    """Wrap a function so that Numba compiles it on first use, with a cache if one can be had."""
     options |= {"no_cfunc_wrapper": True}
-    known = {name: value for name, value in options.items() if name == "fastmath" or _takes_option(name)}
-    dispatcher = numba.njit(nogil=True, error_model="numpy", **known)(function)
+    supported = {name: value for name, value in options.items() if name == "fastmath" or _has_option(name)}
+    dispatcher = numba.njit(nogil=True, error_model="numpy", **supported)(function)
     try:
         from .kernel_cache import attach_cache
 
@@ -74,81 +100,88 @@ def _compile(function: F, **options: Any) -> F:
 
 
 @functools.cache
-def _takes_option(name: str) -> bool:
-    """The options that save compiling time are not documented ones."""
+def _has_option(name: str) -> bool:
+    """Whether this Numba knows an option. Those that save compiling time are undocumented, and may go."""
     try:
         return hasattr(import_module("numba.core.cpu").CPUTargetOptions, name)
     except (ImportError, AttributeError):
         return False
 
 
-def kernel(function: F) -> F:
-    """Compile with strict IEEE arithmetic: the same result on every machine."""
-    return _compile(function, fastmath=False)  # Left unset, it is inherited from the first caller.
+@functools.cache
+def source_stamp() -> str:
+    """Return a hash of all ``kernel_sources``, on which the cache is keyed.
+
+    Numba's stamp covers only the file that defines a kernel, though its machine code holds all that it calls.
+    """
+    sources = (path.read_bytes() for path in kernel_sources())
+    return hashlib.sha256(b"".join(sources)).hexdigest()
 
 
-def fast_kernel(function: F) -> F:
-    """Compile with sums free to be reordered and fused. NaN and infinity keep their meaning."""
-    return _compile(function, fastmath=_FAST)
+def kernel_sources() -> list[Path]:
+    """Return the files that hold kernels, and those that kernels take constants from.
 
-
-def inner_kernel(function: F) -> F:
-    """A ``kernel`` that only other kernels call. Without an entry from Python it compiles sooner."""
-    return _compile(function, fastmath=False, no_cpython_wrapper=True)
-
-
-def inlined_kernel(function: F) -> F:
-    """An ``inner_kernel`` on lanes, which must stay in registers."""
-    return _compile(function, fastmath=False, no_cpython_wrapper=True, forceinline=True)
-
-
-def fast_inner_kernel(function: F) -> F:
-    return _compile(function, fastmath=_FAST, no_cpython_wrapper=True)
+    A file is taken to hold kernels if its text imports from this module.
+    """
+    return [
+        path
+        for path in sorted(Path(__file__).parents[1].rglob("*.py"))
+        if path.name in _FILES_WITH_KERNEL_CONSTANTS or b"jit import" in path.read_bytes()
+    ]
 
 
 @intrinsic
 def prefetch(typing_context: Any, array: Any, offset: Any) -> Any:
-    """In a kernel, ask the cache for the byte at this offset in an array. Any offset is safe."""
+    """In a kernel, ``prefetch(array, offset)`` asks the processor to cache the byte at that offset.
+
+    Any offset is safe, even one outside the array.
+    """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        byte_pointer = ir.IntType(8).as_pointer()
+        word = ir.IntType(32)
         with suppress(AttributeError):  # It is only a hint, and Numba does not promise these names.
             start = context.make_array(array)(context, builder, arguments[0]).data
-            address = builder.gep(builder.bitcast(start, byte), [arguments[1]])
-            name, kind = "llvm.prefetch.p0", ir.FunctionType(ir.VoidType(), [byte, word, word, word])
-            hint = builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
-            builder.call(hint, [address, *map(word, (0, 3, 1))])  # Read, keep, data.
+            address = builder.gep(builder.bitcast(start, byte_pointer), [arguments[1]])
+            name = "llvm.prefetch.p0"
+            function_type = ir.FunctionType(ir.VoidType(), [byte_pointer, word, word, word])
+            function = builder.module.globals.get(name) or ir.Function(builder.module, function_type, name)
+            builder.call(function, [address, *map(word, _PREFETCH_OPTIONS)])
 
     return numba.void(array, numba.int64), generate
 
 
 def time_without_compiling(work: Callable[[], T]) -> tuple[T, float]:
-    """The result, and the seconds taken apart from those spent compiling or loading kernels."""
-    began, compiling = time.perf_counter(), list[float]()
-    with event.install_timer("numba:compiler_lock", compiling.append):
+    """Call ``work``. Return its result, and its seconds less those spent compiling or loading kernels."""
+    began = time.perf_counter()
+    compile_seconds: list[float] = []
+    with event.install_timer("numba:compiler_lock", compile_seconds.append):
         result = work()
-    return result, time.perf_counter() - began - sum(compiling)
+    return result, time.perf_counter() - began - sum(compile_seconds)
 
 
 @functools.cache
-def _announce() -> None:
+def _announce_compiling() -> None:
+    """Tell the user why there is a wait, and run ``before_compiling``. Only the first call does anything."""
     if _uncached:
         log.info("Compiling kernels. %s", next(iter(_uncached.values())))
     else:
         log.info("Compiling kernels for this machine. This happens once and can take half a minute.")
-        for call in before_compiling:
-            call()
+        for callback in before_compiling:
+            callback()
 
 
 class _CompileListener(event.Listener):
-    """Numba raises this event only when its cache misses."""
+    """Notices when a kernel of this package is compiled. Numba raises the event only if the cache misses."""
 
     def on_start(self, started: Any) -> None:
-        if started.data["dispatcher"].py_func.__module__.startswith(__name__.partition(".")[0]):
-            _announce()
+        """Announce the wait, unless the function belongs to another package."""
+        package = __name__.partition(".")[0]
+        if started.data["dispatcher"].py_func.__module__.startswith(package):
+            _announce_compiling()
 
     def on_end(self, ended: Any) -> None:
-        """Nothing to say when a kernel is ready."""
+        """Do nothing: there is nothing to say when a kernel is ready."""
 
 
 event.register("numba:compile", _CompileListener())

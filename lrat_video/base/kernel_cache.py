@@ -1,7 +1,11 @@
-"""A cache for compiled kernels that is keyed on all their sources, and safe between processes.
+"""A disk cache for compiled kernels, which jit.py puts in the place of Numba's.
 
-It builds on names that are private to Numba. If one is gone, importing this file or ``attach`` raises,
-and the kernels are compiled on every run.
+Unlike Numba's, it is keyed on the sources of all kernels, survives damaged entries, and is safe when several
+processes compile at once. Each kernel has an index file, and a data file for each *overload*: the machine
+code for one set of argument types.
+
+It builds on names that are private to Numba. If one is gone, importing this file or calling ``attach_cache``
+raises, and the kernels are compiled on every run.
 """
 
 import hashlib
@@ -14,8 +18,18 @@ from typing import Any
 from numba.core import caching
 
 
+def attach_cache(dispatcher: Any, source_stamp: str) -> None:
+    """Give a Numba function this cache. Its entries hold for as long as ``source_stamp`` is the same.
+
+    Raises RuntimeError if there is no folder that may be written.
+    """
+    cache = _Cache(dispatcher.py_func, source_stamp)
+    _require_attributes(dispatcher, "_cache")
+    dispatcher._cache = cache
+
+
 class _CacheFile(caching.IndexDataCacheFile):
-    """An entry that cannot be read, as after a power cut, is one that is missing."""
+    """The files of one kernel. An entry that cannot be read, as after a power cut, counts as missing."""
 
     def _load_index(self) -> dict[Any, str]:
         try:
@@ -30,51 +44,61 @@ class _CacheFile(caching.IndexDataCacheFile):
             return None
 
     def save(self, key: Any, data: Any) -> None:
-        """Numba numbers its files and lists one before writing it, which two processes can get wrong."""
-        name = f"{self._index_name[:-4]}.{hashlib.sha256(repr(key).encode()).hexdigest()[:12]}.nbc"
+        """Write an overload to a file that is named after its key, and only then list it in the index.
+
+        Numba numbers its files and lists one before writing it, which two processes can get wrong.
+        """
+        stem = self._index_name[: -len(".nbi")]
+        key_hash = hashlib.sha256(repr(key).encode()).hexdigest()[:12]
+        name = f"{stem}.{key_hash}.nbc"
         with suppress(OSError):
             self._save_data(name, data)
             self._save_index(self._load_index() | {key: name})
 
 
 class _Cache(caching.FunctionCache):
-    """A process that misses a kernel which another is compiling waits for that one, and loads it."""
+    """The cache of one kernel. If another process is compiling it, this one waits and loads the result.
 
-    def __init__(self, function: Callable[..., Any], sources: str) -> None:
+    Numba calls ``load_overload``, and after a miss it compiles and calls ``save_overload``. A file lock is
+    held from the miss until the save, except on Windows.
+    """
+
+    def __init__(self, function: Callable[..., Any], source_stamp: str) -> None:
         super().__init__(function)
-        _require(caching.FunctionCache, "load_overload", "save_overload")
-        theirs = vars(self)["_cache_file"]
-        _require(theirs, "_load_index", "_load_data", "_save_index", "_save_data", "_index_name")
-        stamp = sources, self._impl.locator.get_source_stamp()
+        _require_attributes(caching.FunctionCache, "load_overload", "save_overload")
+        numba_file = vars(self)["_cache_file"]
+        _require_attributes(
+            numba_file, "_load_index", "_load_data", "_save_index", "_save_data", "_index_name"
+        )
+
+        stamp = source_stamp, self._impl.locator.get_source_stamp()
         self._cache_file = _CacheFile(self.cache_path, self._impl.filename_base, stamp)
-        self._turn = ExitStack()
+        self._compile_lock = ExitStack()
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        found = super().load_overload(signature, context)
-        if found is None and sys.platform != "win32":
+        """Return the cached overload. If there is none, return None with the lock held."""
+        overload = super().load_overload(signature, context)
+        if overload is None and sys.platform != "win32":
             import fcntl
 
-            self._turn.close()
+            self._compile_lock.close()  # It is still held if an earlier miss led to no save.
             with suppress(OSError):
                 path = Path(self.cache_path, f"{self._impl.filename_base}.lock")
-                fcntl.flock(self._turn.enter_context(path.open("ab")), fcntl.LOCK_EX)
-            if (found := super().load_overload(signature, context)) is not None:
-                self._turn.close()
-        return found
+                fcntl.flock(self._compile_lock.enter_context(path.open("ab")), fcntl.LOCK_EX)
+
+            # Another process may have saved it while this one waited.
+            overload = super().load_overload(signature, context)
+            if overload is not None:
+                self._compile_lock.close()
+        return overload
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
-        with self._turn:
+        """Save an overload that was just compiled, and release the lock."""
+        with self._compile_lock:
             super().save_overload(signature, compiled)
 
 
-def attach_cache(dispatcher: Any, stamp: str) -> None:
-    """``stamp`` stands for the sources. Raises RuntimeError if there is no folder that may be written."""
-    cache = _Cache(dispatcher.py_func, stamp)
-    _require(dispatcher, "_cache")
-    dispatcher._cache = cache
-
-
-def _require(owner: object, *names: str) -> None:
-    """Setting or overriding a name that Numba no longer uses would fail without a word."""
+def _require_attributes(owner: object, *names: str) -> None:
+    """Raise AttributeError if a name is missing. Overriding one that Numba has dropped would do nothing."""
     for name in names:
         getattr(owner, name)

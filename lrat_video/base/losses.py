@@ -1,34 +1,44 @@
-"""The ways in which a stored recording can fall short of its original. Loads nothing heavy."""
+"""The ways in which a stored recording can fall short of its original.
+
+The readers in ``media`` and the verifier report shortfalls. An original that has one is not safe to delete,
+unless the user has accepted that kind of loss with ``--drop``. The command line imports this file, so it
+loads nothing heavy.
+"""
 
 from enum import StrEnum
 from typing import NamedTuple
 
 
 class LossKind(StrEnum):
-    """The kinds that ``--drop`` can name. docs/archives.md explains each."""
+    """The kinds of loss that ``--drop`` can name. docs/archives.md has the exact rules."""
 
-    ALPHA = "alpha"
-    COLOUR = "colour"
-    DAMAGE = "damage"
-    DEPTH = "depth"
-    DETAIL = "detail"
-    HIDDEN = "hidden"
-    METADATA = "metadata"
-    NAMES = "names"
-    SOUND = "sound"
-    SUBTITLES = "subtitles"
-    TIMES = "times"
-    UNREAD = "unread"
-    VIDEO = "video"
+    ALPHA = "alpha"  # Pixels that are not opaque
+    COLOUR = "colour"  # Colour that is stored in grey, or a microscope's channels
+    DAMAGE = "damage"  # Frames that are marred, missing or cut off
+    DEPTH = "depth"  # More than 8 bits in a sample
+    DETAIL = "detail"  # Less picture quality than was promised or asked for
+    HIDDEN = "hidden"  # Hidden frames that are not stored
+    METADATA = "metadata"  # Extra data that is not stored
+    NAMES = "names"  # A picture's name and time that are not stored
+    SOUND = "sound"  # A sound track that is not stored or cannot be played
+    SUBTITLES = "subtitles"  # The same for subtitles
+    TIMES = "times"  # Frame times that differ from those stored
+    UNREAD = "unread"  # Bytes that may be footage, but cannot be read
+    VIDEO = "video"  # A second video stream
 
 
 def parse_loss_kinds(text: str) -> set[LossKind]:
-    """Names with commas between them. An unknown one is a ValueError."""
+    """Parse a list such as "sound,depth". An unknown name raises ValueError."""
     return {LossKind(name.strip().lower()) for name in text.split(",")}
 
 
 class Shortfall(NamedTuple):
-    """Something of an original that cannot be given back, as a sentence. Nothing waives one with no kind."""
+    """Something of an original that the stored recording cannot give back.
+
+    Attributes:
+        text: A sentence for the user.
+        kind: What ``--drop`` must name to accept the loss. With None, nothing accepts it.
+    """
 
     text: str
     kind: LossKind | None

@@ -1,10 +1,10 @@
-"""How long work tells its caller where it stands."""
+"""The callback through which long work reports its progress. The command line shows it to the user."""
 
 from collections.abc import Callable
 
+# It is called with a label, the steps done, and the total or None if that is unknown. Any thread may call it.
 Progress = Callable[[str, int, int | None], None]
-"""Called with a label, the steps done and the total (None when unknown). Any thread may call it."""
 
 
 def no_progress(label: str, done: int, total: int | None) -> None:
-    """The Progress that shows nothing."""
+    """Ignore a report of progress. This is the default ``Progress``."""

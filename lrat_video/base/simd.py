@@ -1,13 +1,22 @@
-"""Short vectors for the kernels that touch every sample of every frame.
+"""Explicit SIMD vectors, for the few kernels that touch every sample of every frame.
 
-LLVM vectorises a plain loop, but not one that also adds up neighbours, which these kernels do. A value of
-this type is one of LLVM's own vectors, so it compiles for any processor. Arithmetic keeps the type of its
-left side and wraps around, and a plain number on the right stands for every lane.
+LLVM vectorises a plain loop, but not one that also adds up neighbours, which these kernels do. So this file
+gives Numba a vector type, whose elements are called *lanes*. A kernel loads ``LANES`` samples of a row with
+``load_lanes``, computes with them, and writes them with ``store_lanes``. The type is one of LLVM's own
+vectors, so it compiles for any processor.
+
+Vectors have ``+``, ``+=``, ``-``, ``*``, ``min`` and ``max``, and also ``/`` for floats and ``>>`` for
+integers. The result keeps the type of the left side and wraps around. A plain number on the right stands
+for every lane.
+
+A function marked ``@intrinsic`` can be called only in a kernel, and without its first argument. Its body runs
+while that kernel is compiled, and gets the Numba *types* of the arguments. It returns the signature, and a
+function ``generate`` that emits LLVM instructions for their *values*. It returns None to refuse the types.
 """
 
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
@@ -18,237 +27,302 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 
 from .jit import inlined_kernel, int16, int32, prefetch
 
+# Lanes in a vector that is loaded from a picture.
 LANES = 32
+# The annotation for a vector in a kernel.
 Lanes = Any
-_WORD = ir.IntType(32)
+
+# Bytes that one prefetch brings into the cache.
+_CACHE_LINE_BYTES = 64
+# LLVM's type for the index of a lane.
+_INDEX_TYPE = ir.IntType(32)
+
+
+class _Instructions(NamedTuple):
+    """The names of LLVM's instructions for one operator, by the type of the lanes. Empty if it has none."""
+
+    unsigned: str = ""
+    signed: str = ""
+    floating: str = ""
+
+
+_INSTRUCTIONS: dict[Callable[..., Any], _Instructions] = {
+    operator.add: _Instructions(unsigned="add", signed="add", floating="fadd"),
+    operator.sub: _Instructions(unsigned="sub", signed="sub", floating="fsub"),
+    operator.mul: _Instructions(unsigned="mul", signed="mul", floating="fmul"),
+    operator.truediv: _Instructions(floating="fdiv"),
+    operator.rshift: _Instructions(unsigned="lshr", signed="ashr"),
+}
 
 
 class _Vector(types.Type):
+    """Numba's type for ``count`` lanes of one ``dtype``."""
+
     def __init__(self, dtype: Any, count: int) -> None:
-        self.dtype, self.count, self.is_float = dtype, count, isinstance(dtype, types.Float)
+        self.dtype = dtype
+        self.count = count
+        self.is_float = isinstance(dtype, types.Float)
         super().__init__(f"lanes({dtype}, {count})")
 
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _Vector) -> None:
-        super().__init__(manager, kind, ir.VectorType(manager[kind.dtype].get_value_type(), kind.count))
+    """Tells Numba to hold a ``_Vector`` as an LLVM vector."""
+
+    def __init__(self, manager: Any, vector_type: _Vector) -> None:
+        lane_type = manager[vector_type.dtype].get_value_type()
+        super().__init__(manager, vector_type, ir.VectorType(lane_type, vector_type.count))
 
 
-def _shuffled(builder: Any, first: Any, second: Any, order: Any) -> Any:
-    return builder.shuffle_vector(first, second, ir.Constant(ir.VectorType(_WORD, len(order)), list(order)))
+def _emit_shuffle(builder: Any, first: Any, second: Any, indices: Any) -> Any:
+    """Emit a vector of the lanes at these indices, which count through ``first`` and then ``second``."""
+    mask = ir.Constant(ir.VectorType(_INDEX_TYPE, len(indices)), list(indices))
+    return builder.shuffle_vector(first, second, mask)
 
 
-def _everywhere(builder: Any, value: Any, count: int) -> Any:
-    single = builder.insert_element(ir.VectorType(value.type, 1)(None), value, _WORD(0))
-    return _shuffled(builder, single, single, [0] * count)
+def _emit_broadcast(builder: Any, value: Any, count: int) -> Any:
+    """Emit a vector that has one value in all of its ``count`` lanes."""
+    single = builder.insert_element(ir.VectorType(value.type, 1)(None), value, _INDEX_TYPE(0))
+    return _emit_shuffle(builder, single, single, [0] * count)
 
 
-def _combined(builder: Any, operation: Callable[..., Any], kind: _Vector, a: Any, b: Any) -> Any:
-    is_signed = kind.is_float or kind.dtype.signed
+def _emit_operation(builder: Any, operation: Callable[..., Any], vector_type: _Vector, a: Any, b: Any) -> Any:
+    """Emit ``operation(a, b)``, lane by lane. It is ``min``, ``max`` or a key of ``_INSTRUCTIONS``."""
+    instructions = _INSTRUCTIONS.get(operation, _Instructions())
+    if vector_type.is_float:
+        compare = builder.fcmp_ordered
+        instruction = instructions.floating
+    elif vector_type.dtype.signed:
+        compare = builder.icmp_signed
+        instruction = instructions.signed
+    else:
+        compare = builder.icmp_unsigned
+        instruction = instructions.unsigned
+
     if operation in (min, max):
-        compare = (
-            builder.fcmp_ordered
-            if kind.is_float
-            else builder.icmp_signed
-            if is_signed
-            else builder.icmp_unsigned
-        )
         return builder.select(compare("<" if operation is min else ">", a, b), a, b)
-    return getattr(builder, _INSTRUCTIONS[operation][kind.is_float + is_signed])(a, b)
+    return getattr(builder, instruction)(a, b)
 
 
-_INSTRUCTIONS: dict[Callable[..., Any], tuple[str, ...]] = {
-    operator.add: ("add", "add", "fadd"),
-    operator.sub: ("sub", "sub", "fsub"),
-    operator.mul: ("mul", "mul", "fmul"),
-    operator.truediv: ("", "", "fdiv"),
-    operator.rshift: ("lshr", "ashr"),
-}
-"""For unsigned, signed and floating lanes."""
+def _overload_operator(function: Callable[..., Any], operation: Callable[..., Any]) -> None:
+    """Let kernels apply ``function`` to a vector and another vector or a number. It does ``operation``."""
 
-
-def _define(name: Callable[..., Any], operation: Callable[..., Any]) -> None:
-    def result(a: Any, b: Any) -> Any:
-        return a if isinstance(a, _Vector) and (b == a or isinstance(b, types.Number)) else None
+    def result_type(left: Any, right: Any) -> Any:
+        is_supported = isinstance(left, _Vector) and (right == left or isinstance(right, types.Number))
+        return left if is_supported else None
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        (kind, other), (a, b) = signature.args, values
-        if other != kind:
-            b = _everywhere(builder, context.cast(builder, b, other, kind.dtype), kind.count)
-        return _combined(builder, operation, kind, a, b)
+        left_type, right_type = signature.args
+        left, right = values
+        if right_type != left_type:
+            number = context.cast(builder, right, right_type, left_type.dtype)
+            right = _emit_broadcast(builder, number, left_type.count)
+        return _emit_operation(builder, operation, left_type, left, right)
 
-    type_callable(name)(lambda context: result)
-    for other in (_Vector, types.Number):
-        lower_builtin(name, _Vector, other)(generate)
+    type_callable(function)(lambda context: result_type)
+    for right_class in (_Vector, types.Number):
+        lower_builtin(function, _Vector, right_class)(generate)
 
 
 for _operation in _INSTRUCTIONS:
-    _define(_operation, _operation)
-_define(min, min)
-_define(max, max)
-_define(operator.iadd, operator.add)
+    _overload_operator(_operation, _operation)
+_overload_operator(min, min)
+_overload_operator(max, max)
+_overload_operator(operator.iadd, operator.add)
 
 
 @intrinsic
-def cast_lanes(typing_context: Any, lanes: Any, number: Any) -> Any:
-    """The lanes as ``number``, such as ``int16``. Floats are cut toward zero, and must fit."""
-    kind = _Vector(number.instance_type, lanes.count)
+def cast_lanes(typing_context: Any, lanes: Any, dtype: Any) -> Any:
+    """Return the lanes converted to ``dtype``, such as ``int16``. Floats round toward zero, and must fit."""
+    result_type = _Vector(dtype.instance_type, lanes.count)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if kind.is_float or lanes.is_float:
-            name = "fptosi" if lanes.is_float else "sitofp" if lanes.dtype.signed else "uitofp"
-        elif kind.dtype.bitwidth > lanes.dtype.bitwidth:
-            name = "sext" if lanes.dtype.signed else "zext"
+        if lanes.is_float:
+            instruction = "fptosi"
+        elif result_type.is_float:
+            instruction = "sitofp" if lanes.dtype.signed else "uitofp"
+        elif result_type.dtype.bitwidth > lanes.dtype.bitwidth:
+            instruction = "sext" if lanes.dtype.signed else "zext"
         else:
-            name = "trunc"
-        return getattr(builder, name)(values[0], context.get_value_type(kind))
+            instruction = "trunc"
+        return getattr(builder, instruction)(values[0], context.get_value_type(result_type))
 
-    return kind(lanes, number), generate
+    return result_type(lanes, dtype), generate
 
 
-def _in_groups(operation: Callable[..., Any], lanes: Any, size: Any) -> Any:
-    width = size.literal_value if isinstance(size, types.Literal) else len(size)
+def _reduce_groups(operation: Callable[..., Any], lanes: Any, size: Any) -> Any:
+    """Return the signature and ``generate`` of an intrinsic that reduces each group of neighbours."""
+    group_size = size.literal_value if isinstance(size, types.Literal) else len(size)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        found = values[0]
-        while (count := found.type.count) * width > lanes.count:
-            halves = (_shuffled(builder, found, found, range(first, count, 2)) for first in range(2))
-            found = _combined(builder, operation, lanes, *halves)
-        return found
+        vector = values[0]
+        # Each round combines the even lanes with the odd ones, which halves their number.
+        while vector.type.count * group_size > lanes.count:
+            even = _emit_shuffle(builder, vector, vector, range(0, vector.type.count, 2))
+            odd = _emit_shuffle(builder, vector, vector, range(1, vector.type.count, 2))
+            vector = _emit_operation(builder, operation, lanes, even, odd)
+        return vector
 
-    return _Vector(lanes.dtype, lanes.count // width)(lanes, size), generate
+    return _Vector(lanes.dtype, lanes.count // group_size)(lanes, size), generate
 
 
 @intrinsic(prefer_literal=True)
 def group_sums(typing_context: Any, lanes: Any, size: Any) -> Any:
-    """Of each run of ``size`` neighbours, a power of two. It may be given as a tuple of that length."""
-    return _in_groups(operator.add, lanes, size)
+    """Return a shorter vector with the sum of each group of ``size`` neighbouring lanes.
+
+    ``size`` is a power of two that is known when compiling: a constant, or any tuple of that length.
+    """
+    return _reduce_groups(operator.add, lanes, size)
 
 
 @intrinsic(prefer_literal=True)
 def group_maxima(typing_context: Any, lanes: Any, size: Any) -> Any:
-    return _in_groups(max, lanes, size)
+    """Return a shorter vector with the maximum of each group of lanes. ``size`` is as for ``group_sums``."""
+    return _reduce_groups(max, lanes, size)
 
 
 @intrinsic
 def interleave(typing_context: Any, lanes: Any, others: Any) -> Any:
-    """Lanes from each in turn."""
+    """Return a vector of twice the length: ``lanes[0], others[0], lanes[1], others[1]`` and so on."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first, second = values
-        return _shuffled(
-            builder, first, second, [k // 2 + k % 2 * lanes.count for k in range(2 * lanes.count)]
-        )
+        indices = [index for k in range(lanes.count) for index in (k, lanes.count + k)]
+        return _emit_shuffle(builder, first, second, indices)
 
     return _Vector(lanes.dtype, 2 * lanes.count)(lanes, lanes), generate
 
 
 @intrinsic
 def first_lanes_mask(typing_context: Any, count: Any) -> Any:
-    """int16; one in so many first lanes, and zero in the rest."""
+    """Return ``LANES`` lanes of int16, of which the first ``count`` are one and the rest zero."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        places = ir.Constant(ir.VectorType(_WORD, LANES), list(range(LANES)))
-        is_below = builder.icmp_signed("<", places, _everywhere(builder, values[0], LANES))
+        indices = ir.Constant(ir.VectorType(_INDEX_TYPE, LANES), list(range(LANES)))
+        is_below = builder.icmp_signed("<", indices, _emit_broadcast(builder, values[0], LANES))
         return builder.zext(is_below, ir.VectorType(ir.IntType(16), LANES))
 
     return _Vector(types.int16, LANES)(types.int32), generate
 
 
-def _run(context: Any, builder: Any, kind: Any, values: Any, lanes: Any) -> tuple[Any, Any, Any]:
-    """The address of lanes in a picture, whether they all fit in its row, and the bytes left in that."""
-    array, (y, x) = context.make_array(kind)(context, builder, values[0]), values[1:3]
-    sample = cgutils.get_item_pointer(
-        context, builder, kind, array, [y, x], boundscheck=context.enable_boundscheck
+class _LanesInRow(NamedTuple):
+    """Where a vector lies in a row of a picture, as LLVM values.
+
+    Attributes:
+        pointer: The address of its first lane.
+        fits: Whether all its lanes lie within the row.
+        bytes_left: From its first lane to the end of the row.
+    """
+
+    pointer: Any
+    fits: Any
+    bytes_left: Any
+
+
+def _locate_lanes(context: Any, builder: Any, picture_type: Any, values: Any, llvm_type: Any) -> _LanesInRow:
+    """Emit the address of a vector at ``picture[y, x]``. ``values`` start with the picture, y and x."""
+    array = context.make_array(picture_type)(context, builder, values[0])
+    y, x = values[1:3]
+    sample_pointer = cgutils.get_item_pointer(
+        context, builder, picture_type, array, [y, x], boundscheck=context.enable_boundscheck
     )
-    room = builder.sub(cgutils.unpack_tuple(builder, array.shape)[1], x)
-    fits = builder.icmp_signed(">=", room, x.type(lanes.count))
-    return (
-        builder.bitcast(sample, lanes.as_pointer()),
-        fits,
-        builder.mul(room, x.type(kind.dtype.bitwidth // 8)),
+    samples_left = builder.sub(cgutils.unpack_tuple(builder, array.shape)[1], x)
+    fits = builder.icmp_signed(">=", samples_left, x.type(llvm_type.count))
+    return _LanesInRow(
+        pointer=builder.bitcast(sample_pointer, llvm_type.as_pointer()),
+        fits=fits,
+        bytes_left=builder.mul(samples_left, x.type(picture_type.dtype.bitwidth // 8)),
     )
 
 
-def _is_picture(array: Any) -> bool:
-    return isinstance(array, types.Array) and array.ndim == 2 and array.layout == "C"
+def _is_picture(array_type: Any) -> bool:
+    """Whether a Numba type is that of a C-contiguous array of two dimensions."""
+    return isinstance(array_type, types.Array) and array_type.ndim == 2 and array_type.layout == "C"
 
 
 def pad_to_lanes(picture: np.ndarray) -> np.ndarray:
-    """Filled out to whole lanes and a multiple of four rows with its last row and column."""
-    down, right = -len(picture) % 4, -picture.shape[1] % LANES
-    return cv2.copyMakeBorder(picture, 0, down, 0, right, cv2.BORDER_REPLICATE) if down or right else picture
+    """Repeat a picture's last column up to a multiple of ``LANES``, and its last row up to one of four."""
+    below = -len(picture) % 4
+    right = -picture.shape[1] % LANES
+    if below or right:
+        return cv2.copyMakeBorder(picture, 0, below, 0, right, cv2.BORDER_REPLICATE)
+    return picture
 
 
 @intrinsic
 def load_lanes(typing_context: Any, picture: Any, y: Any, x: Any) -> Any:
-    """``picture[y, x : x + LANES]``, all of which must exist. Numba's checks of bounds cover it."""
-    kind = _Vector(picture.dtype, LANES)
+    """Return ``picture[y, x : x + LANES]``, all of which must exist. NUMBA_BOUNDSCHECK checks that."""
+    result_type = _Vector(picture.dtype, LANES)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector, (given, y, x) = context.get_value_type(kind), values
-        _run(context, builder, picture, (given, y, builder.add(x, x.type(LANES - 1))), vector)
-        return builder.load(_run(context, builder, picture, values, vector)[0], align=1)
+        llvm_type = context.get_value_type(result_type)
+        array, y, x = values
+        # The last lane is located only for the check of bounds that comes with that.
+        last_x = builder.add(x, x.type(LANES - 1))
+        _locate_lanes(context, builder, picture, (array, y, last_x), llvm_type)
+        return builder.load(_locate_lanes(context, builder, picture, values, llvm_type).pointer, align=1)
 
-    return (kind(picture, types.intp, types.intp), generate) if _is_picture(picture) else None
+    return (result_type(picture, types.intp, types.intp), generate) if _is_picture(picture) else None
 
 
 @intrinsic
 def load_partial_lanes(typing_context: Any, picture: Any, y: Any, x: Any) -> Any:
-    """As ``take``, but slower, and with zeros beyond the row's end."""
-    kind = _Vector(picture.dtype, LANES)
+    """Return ``picture[y, x : x + LANES]``, with zeros past the row's end. ``load_lanes`` is faster."""
+    result_type = _Vector(picture.dtype, LANES)
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        vector = context.get_value_type(kind)
-        source, fits, room = _run(context, builder, picture, values, vector)
-        found = cgutils.alloca_once(builder, vector)
-        with builder.if_else(fits, likely=True) as (whole, cut):
-            with whole:
-                builder.store(builder.load(source, align=1), found)
-            with cut:
-                spare = cgutils.alloca_once_value(builder, vector(None))
-                cgutils.raw_memcpy(builder, spare, source, room, 1)
-                builder.store(builder.load(spare), found)
-        return builder.load(found)
+        llvm_type = context.get_value_type(result_type)
+        source = _locate_lanes(context, builder, picture, values, llvm_type)
+        result = cgutils.alloca_once(builder, llvm_type)
+        with builder.if_else(source.fits, likely=True) as (if_fits, otherwise):
+            with if_fits:
+                builder.store(builder.load(source.pointer, align=1), result)
+            with otherwise:
+                padded = cgutils.alloca_once_value(builder, llvm_type(None))
+                cgutils.raw_memcpy(builder, padded, source.pointer, source.bytes_left, 1)
+                builder.store(builder.load(padded), result)
+        return builder.load(result)
 
-    return (kind(picture, types.intp, types.intp), generate) if _is_picture(picture) else None
+    return (result_type(picture, types.intp, types.intp), generate) if _is_picture(picture) else None
 
 
 @intrinsic
 def store_lanes(typing_context: Any, picture: Any, y: Any, x: Any, lanes: Any) -> Any:
-    """Write the lanes from ``picture[y, x]`` on, which must exist, but for those beyond the row's end."""
+    """Write the lanes from ``picture[y, x]`` on, which must exist. Those past the row's end are dropped."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        target, fits, room = _run(context, builder, picture, values, values[3].type)
-        with builder.if_else(fits, likely=True) as (whole, cut):
-            with whole:
-                builder.store(values[3], target, align=1)
-            with cut:
-                cgutils.raw_memcpy(builder, target, cgutils.alloca_once_value(builder, values[3]), room, 1)
+        vector = values[3]
+        target = _locate_lanes(context, builder, picture, values, vector.type)
+        with builder.if_else(target.fits, likely=True) as (if_fits, otherwise):
+            with if_fits:
+                builder.store(vector, target.pointer, align=1)
+            with otherwise:
+                on_stack = cgutils.alloca_once_value(builder, vector)
+                cgutils.raw_memcpy(builder, target.pointer, on_stack, target.bytes_left, 1)
 
-    is_fit = _is_picture(picture) and picture.mutable and picture.dtype == lanes.dtype
-    return (types.void(picture, types.intp, types.intp, lanes), generate) if is_fit else None
+    is_supported = _is_picture(picture) and picture.mutable and picture.dtype == lanes.dtype
+    return (types.void(picture, types.intp, types.intp, lanes), generate) if is_supported else None
 
 
 @inlined_kernel
 def pair_square_sums(lanes: Lanes) -> Lanes:
-    """The sum of each two neighbours' squares, which processors have one instruction for. From int16."""
+    """Return ``a * a + b * b`` as int32, for each two neighbouring int16 lanes. It is one instruction."""
     wide = cast_lanes(lanes, int32)
     return group_sums(wide * wide, 2)
 
 
 @inlined_kernel
 def multiply_high(lanes: Lanes, factor: int) -> Lanes:
-    """``lanes * factor >> 16``, of int16 alone, which is one instruction too."""
+    """Return ``lanes * factor >> 16``, where both and the result are int16. It is one instruction."""
     return cast_lanes((cast_lanes(lanes, int32) * int16(factor)) >> 16, int16)
 
 
 @inlined_kernel
-def prefetch_rows(picture: Any, first: int, count: int, x: int) -> None:
-    """A share of these rows of bytes, for each step along the ones before.
+def prefetch_rows(picture: Any, first_row: int, row_count: int, x: int) -> None:
+    """Prefetch one step's share of the next ``row_count`` rows of a uint8 picture.
 
-    A processor that is reading several rows side by side does not foresee the next ones by itself.
+    Call it at each step of ``LANES`` columns along the current rows. By their end, all the next rows have
+    been asked for. A processor that reads several rows side by side does not foresee the next by itself.
     """
-    for at in range(0, count * LANES, 64):
-        prefetch(picture, first * picture.shape[1] + count * x + at)
+    for offset in range(0, row_count * LANES, _CACHE_LINE_BYTES):
+        prefetch(picture, first_row * picture.shape[1] + row_count * x + offset)

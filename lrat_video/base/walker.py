@@ -17,12 +17,28 @@ from .errors import InputError, explain, unreadable_input_error
 
 log = logging.getLogger(__name__)
 
-_VIDEOS = "264 265 3gp asf av1 avi dav dv flv gif h264 h265 hevc ivf m2t m2ts m2v m4s m4v mjpeg mjpg mkv mov"
-_CLIP_SUFFIXES = frozenset(f"{_VIDEOS} mp4 mpeg mpg mts mxf npy nut obu ogv ps ts vob webm wmv y4m".split())
-_HOUSEKEEPING = {"@eadir", "#recycle", "#snapshot", "@recycle", "@recently-snapshot", "@__thumb", "@tmp"}
-_HOUSEKEEPING |= {"@sharesnap", "$recycle.bin", "recycler", "system volume information"}
-_HOUSEKEEPING |= {"__macosx", "lost+found", "network trash folder"}
-"""Folders in which a NAS or a desktop keeps thumbnails, snapshots and deleted files."""
+# The endings of videos and of NumPy arrays.
+_CLIP_SUFFIXES = frozenset(
+    "264 265 3gp asf av1 avi dav dv flv gif h264 h265 hevc ivf m2t m2ts m2v m4s m4v mjpeg mjpg mkv mov "  # noqa: SIM905
+    "mp4 mpeg mpg mts mxf npy nut obu ogv ps ts vob webm wmv y4m".split()
+)
+# Folders in which a NAS or a desktop keeps thumbnails, snapshots and deleted files, in lower case.
+_HOUSEKEEPING_FOLDERS = {
+    "@eadir",
+    "#recycle",
+    "#snapshot",
+    "@recycle",
+    "@recently-snapshot",
+    "@__thumb",
+    "@tmp",
+    "@sharesnap",
+    "$recycle.bin",
+    "recycler",
+    "system volume information",
+    "__macosx",
+    "lost+found",
+    "network trash folder",
+}
 # The finest step of any time on FAT and exFAT, in nanoseconds.
 _FAT_TIME_STEP = 10_000_000
 # The step of modification times on FAT, in seconds.
@@ -39,8 +55,9 @@ class FileStamp(NamedTuple):
     changed: int
 
     @classmethod
-    def from_stat(cls, facts: os.stat_result) -> "FileStamp":
-        return cls(facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns)
+    def from_stat(cls, status: os.stat_result) -> "FileStamp":
+        """Return the stamp in a result of ``os.stat``."""
+        return cls(size=status.st_size, modified=status.st_mtime_ns, changed=status.st_ctime_ns)
 
     @property
     def shows_every_write(self) -> bool:
@@ -114,14 +131,15 @@ class _Unvisited(NamedTuple):
 def stat_entry(path: str, name: str) -> FileEntry:
     """Look one file up. If that fails, the entry has an error."""
     try:
-        facts = os.stat(path)
+        status = os.stat(path)
     except OSError as error:
         return _unreadable(path, name, error)
-    refusal = None if stat.S_ISREG(facts.st_mode) else f"{path} is not a plain file; save the video to one."
-    return FileEntry(path, name, FileStamp.from_stat(facts), refusal)
+    refusal = None if stat.S_ISREG(status.st_mode) else f"{path} is not a plain file; save the video to one."
+    return FileEntry(path, name, FileStamp.from_stat(status), refusal)
 
 
 def _unreadable(path: str, name: str, error: OSError) -> FileEntry:
+    """Return the entry for a file or folder that the system would not let us read."""
     return FileEntry(path, name, FileStamp(0, 0, 0), explain(unreadable_input_error(path, error)))
 
 
@@ -192,7 +210,7 @@ def _is_folder(child: os.DirEntry[str]) -> bool:
 
 def is_housekeeping(name: str) -> bool:
     """Whether a folder of this name is one that a NAS or a desktop keeps for itself."""
-    return name.lower() in _HOUSEKEEPING
+    return name.lower() in _HOUSEKEEPING_FOLDERS
 
 
 def natural_sort_key(path: PurePath) -> tuple[list[str | int], str]:
@@ -227,16 +245,16 @@ def walk_files(root: Path, wanted: Callable[[str], bool]) -> Iterator[FileEntry]
                 log.warning("%s is a link to nothing; check that its disk is mounted.", entry.path)
 
 
-def require_lrat_files(given: Path) -> list[Path]:
+def require_lrat_files(root: Path) -> list[Path]:
     """Return the .lrat files of a tree, which must have one. A path that is no folder is returned alone."""
-    if not given.is_dir():
-        return [given]
-    paths = [given / entry.name for entry in walk_files(given, has_lrat_suffix)]
+    if not root.is_dir():
+        return [root]
+    paths = [root / entry.name for entry in walk_files(root, has_lrat_suffix)]
     if not paths:
-        raise InputError(f"{given} holds no .lrat files; check the path.")
+        raise InputError(f"{root} holds no .lrat files; check the path.")
     return paths
 
 
 def folders_above(path: str | os.PathLike[str], name: str) -> str:
-    """What its absolute path has before this ``name``, with slashes."""
+    """Return a file's absolute path, with forward slashes, less the relative ``name`` that it ends in."""
     return Path(os.path.abspath(path)).as_posix().removesuffix(name)

@@ -4,8 +4,8 @@ FFmpeg does two things with a slice that is cut or lost:
 
 * It stops, and leaves the rest of the picture as its buffer last was. ``PictureFiller`` finds those
   pixels, and gives them the values of the picture before.
-* It reads on past the slice's end, and decodes whatever it finds there. ``append_junk_to_slices`` makes such a slice
-  decode differently, and leaves a whole one as it is.
+* It reads on past the slice's end, and decodes whatever it finds there. ``append_junk_to_slices`` makes
+  such a slice decode differently, and leaves an intact one as it is.
 
 The reader of originals and the decoder of stored packets both use this, so it lies below both.
 """
@@ -23,14 +23,15 @@ if TYPE_CHECKING:
 
 # A free buffer is striped with these two levels, which no camera's picture has side by side.
 _STRIPE_LEVELS = 3, 251
-# The side of HEVC's smallest coding block. Deblocking may alter its rim, so only its middle is looked at.
+# The side of HEVC's smallest coding block, in pixels.
 _BLOCK = 8
+# The rows and columns of a block that are looked at. Deblocking may alter its rim.
 _MIDDLE = slice(2, 6)
-# Pictures are held until the decoder no longer refers to them: at first for so many frames, and never
-# for more than the second number. Each held picture takes its size in memory.
+# Pictures are held until the decoder no longer refers to them. At first, that is taken to be this many.
 _MIN_HELD_PICTURES = 4
+# The number doubles when it proves too small, up to this. Each held picture takes its size in memory.
 _MAX_HELD_PICTURES = 20
-
+# The bytes that a decoder meets if it reads past the end of a slice.
 _JUNK = b"\x55\xaa" * 8
 
 
@@ -61,6 +62,7 @@ class PictureFiller:
         return unwritten is not None
 
     def _release(self, picture: "av.VideoFrame") -> None:
+        """Stripe a picture's buffer. If the decoder still needs it, hold more pictures from now on."""
         address = picture.planes[0].buffer_ptr
         picture.make_writable()  # This moves it to a new buffer if the decoder still refers to the old.
         if picture.planes[0].buffer_ptr != address:
@@ -80,9 +82,9 @@ def append_junk_to_slices(units: NalUnits, codec: str) -> NalUnits:
 
 
 def has_blank_blocks(picture: "av.VideoFrame") -> bool:
-    """Whether some luma is exactly 0, as is chroma there. A buffer is so until its first use.
+    """Whether Y, Cb and Cr are all 0 at some point of a coarse grid, as in a buffer that was never used.
 
-    An intact stream can have such green blocks too, so this tells only together with another sign.
+    An intact stream can have such green blocks too, so this shows damage only together with another sign.
     """
     grids = []
     for plane, samples in zip(picture.planes, _samples_of(picture), strict=True):

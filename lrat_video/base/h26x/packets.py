@@ -1,26 +1,43 @@
-"""A camera's own H.264 or HEVC packets: what a reader finds, a .lrat file stores and a writer copies.
+"""Records that carry a camera's H.264 or HEVC packets along with the frames that they decode to.
 
-Make the packets that are given to FFmpeg's decoders.
+The video reader attaches them to each frame. The passthrough encoder may then store the packets in place
+of new coding, and a writer can copy them into a video without loss.
+
+* A *NAL unit* is the smallest piece of such a stream: a slice of a picture, a parameter set, and so on.
+* A *packet* is the NAL units of one picture.
+* A *GOP* (group of pictures) is the frames from one point where decoding can start to the next.
 """
 
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
+if TYPE_CHECKING:
+    import av
+
+# The codecs whose packets can be stored as they are, by FFmpeg's names.
 PASSTHROUGH_CODECS = "h264", "hevc"
-_COLOURED = {f"yuv{kind}p{depth}" for kind in (420, 422, 444) for depth in ("", "10le", "12le")}
-_COLOURED |= {"yuvj420p", "yuvj422p", "yuvj444p"}
+# A chunk that starts inside a GOP needs the GOP's earlier packets, its lead-in. Beyond this many bytes into
+# a GOP, they are no longer held for that.
 MAX_LEAD_IN_BYTES = 1 << 25
-"""This many bytes into a GOP, its packets are no longer held for a chunk that would start with them."""
+# The pixel formats with colour that stored packets may decode to.
+_STORABLE_YUV_FORMATS = {
+    *(f"yuv{sampling}p{depth}" for sampling in (420, 422, 444) for depth in ("", "10le", "12le")),
+    "yuvj420p",
+    "yuvj422p",
+    "yuvj444p",
+}
+
+# NAL units without start codes or length prefixes: those of one packet, or parameter sets.
 NalUnits = tuple[bytes, ...]
-"""NAL units without start codes or lengths: those of one packet, or parameter sets."""
 
 
 class DecoderConfig(NamedTuple):
     """What a decoder needs before a keyframe.
 
     Attributes:
-        sets: The parameter sets then in force, unless the keyframe carries them all.
-        orientation: The arguments of ``planes.oriented`` for its pictures.
+        codec: One of ``PASSTHROUGH_CODECS``.
+        parameter_sets: Those then in force. It is empty if the keyframe carries them all.
+        orientation: Whether to transpose, mirror and flip the pictures, as ``orient_planes`` takes them.
     """
 
     codec: str
@@ -29,7 +46,11 @@ class DecoderConfig(NamedTuple):
 
 
 class GopStart(NamedTuple):
-    """``lead`` are the packets, from the keyframe on, that earlier frames needed too, as in an open GOP."""
+    """What is needed to start decoding at a frame, besides that frame's packets.
+
+    Attributes:
+        lead_in: The packets, from the keyframe on, that earlier frames needed too, as in an open GOP.
+    """
 
     config: DecoderConfig
     lead_in: list[NalUnits]
@@ -39,9 +60,10 @@ class CodedFrame(NamedTuple):
     """The packets that one frame is decoded from.
 
     Attributes:
-        start: Set where decoding can start afresh. The frames up to the next such one are a GOP.
-        packets: In decoding order, those up to its own that no earlier frame needed.
-        position: Of its own packet, among those of its GOP.
+        start: Set on the first frame of a GOP.
+        packets: In decoding order, the packets up to this frame's that no earlier frame needed. With
+            B-frames there may be several, or none.
+        position: The index of this frame's packet among those of its GOP.
     """
 
     start: GopStart | None
@@ -49,26 +71,25 @@ class CodedFrame(NamedTuple):
     position: int
 
 
-def is_storable_pixel_format(layout: str, height: int) -> bool:
-    """Whether the format says just how such pictures become planes. ``layout`` is FFmpeg's name."""
-    return layout == "gray" or (layout in _COLOURED and not ("422" in layout and height % 2))
+def is_storable_pixel_format(pixel_format: str, height: int) -> bool:
+    """Whether the .lrat format defines exactly how pictures of this FFmpeg pixel format become planes."""
+    is_422_of_odd_height = "422" in pixel_format and height % 2
+    return pixel_format == "gray" or (pixel_format in _STORABLE_YUV_FORMATS and not is_422_of_odd_height)
 
 
 def with_start_codes(units: Iterable[bytes]) -> bytes:
+    """Join NAL units as a raw (Annex B) stream holds them, each after a start code."""
     return b"".join(b"\0\0\0\1" + unit for unit in units)
 
 
 def with_length_prefixes(units: Iterable[bytes]) -> bytes:
-    """As an MP4 holds them."""
+    """Join NAL units as an MP4 holds them, each after its length in four bytes."""
     return b"".join(len(unit).to_bytes(4) + unit for unit in units)
 
 
 def packet_bytes(packets: Iterable[NalUnits]) -> int:
+    """Return the total size of these packets' NAL units."""
     return sum(len(unit) for packet in packets for unit in packet)
-
-
-if TYPE_CHECKING:
-    import av
 
 
 def padded_packet(data: bytes) -> "av.Packet":

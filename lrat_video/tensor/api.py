@@ -1,4 +1,12 @@
-"""The public solvers."""
+"""The public functions ``lrat`` and ``modals``, which fit a CP model to an array.
+
+LRAT is the paper's method: least squares with an l1 penalty on the terms' weights, which drives some of them
+to zero. modALS is the same without the penalty. In place of a penalty, a caller may ask for a PSNR, and a
+*quality search* then finds the fewest terms that reach it.
+
+Both functions build a ``CpProblem``. It checks the arguments (inputs.py), chooses a start (starts.py), and
+runs paper.py, fast.py, or large.py if the tensor is so large that it is read in slices.
+"""
 
 import copy
 import functools
@@ -17,7 +25,20 @@ from .model_selection import MIN_GAMMA, ErrorTarget, PenaltyRule, fewest_terms, 
 from .sliced import SlicedTensor, energy_of
 from .starts import algebraic_start, random_start, spectral_start
 
+# The quality in dB that is sought when neither a penalty nor a PSNR is given.
 DEFAULT_PSNR = 35.0
+# When each solver stops, unless the caller says otherwise.
+_DEFAULT_STOPPING = {
+    "fast": StoppingCriteria(fast.MAX_ITER, fast.TOL),
+    "paper": StoppingCriteria(paper.MAX_ITER, paper.TOL),
+}
+# The same for each of the many runs in a quality search. Those with a penalty get a third of the iterations.
+_SEARCH_STOPPING = {
+    "fast": StoppingCriteria(max_iter=48, tol=2e-4),
+    "paper": StoppingCriteria(max_iter=250, tol=paper.TOL),
+}
+# The root mean square error that a PSNR allows is capped at this, so that its square cannot overflow.
+_MAX_RMS_ERROR = 1e100
 
 
 def lrat(
@@ -38,20 +59,23 @@ def lrat(
     """Minimise ``0.5 * ||A - B||^2 + penalty * ||weights||_1`` over CP tensors B.
 
     Args:
-        tensor: Real array of order 3 or more. It is not changed.
-        max_rank: The upper bound R.
+        tensor: A, a real array of order 3 or more. It is not changed.
+        max_rank: The upper bound R on the number of rank-one terms in B.
         penalty: Lambda, or ``"auto"`` for the paper's rule, which runs modALS first.
         psnr: In place of a penalty, the quality in dB to reach with the fewest terms. With
             neither, it is 35. If R terms cannot reach it, the best fit comes with a warning.
         peak: The largest value a sample could take, for ``psnr``.
         solver: ``"fast"``, or ``"paper"`` for Algorithm 1.
         max_iter: Most iterations in one run of the solver.
-        tol: Stop at this fall in the objective: relative for fast, absolute for paper.
-        seed: Seeds the start.
+        tol: Stop when the objective falls by less than this: relative for fast, absolute for paper.
+        seed: The seed of the random numbers in the start.
         init: A ``(weights, factors)`` start, whose number of terms replaces ``max_rank``
             (under ``psnr`` the fit may still grow to ``max_rank``).
         s: The step scale of Algorithm 1, above 1.
         mask: True, or 1, for each entry to fit. The others may be NaN, and count in no error.
+
+    Returns:
+        B as a ``Fit``, without the terms whose weights became zero.
     """
     problem = CpProblem(tensor, max_rank, solver, max_iter, tol, seed, init, s, mask=mask)
     fit = problem.lrat(penalty, psnr, peak)
@@ -72,20 +96,20 @@ def modals(
     s: float = paper.STEP_SCALE,
     mask: Any = None,
 ) -> Fit:
-    """The least-squares CP fit with ``max_rank`` terms: ``lrat`` with no penalty."""
+    """Return the least-squares CP fit with ``max_rank`` terms. It is ``lrat`` with a penalty of zero."""
     return CpProblem(tensor, max_rank, solver, max_iter, tol, seed, init, s, mask=mask).lrat(0.0)
 
 
-_LIMITS = {
-    "fast": StoppingCriteria(fast.MAX_ITER, fast.TOL),
-    "paper": StoppingCriteria(paper.MAX_ITER, paper.TOL),
-}
-_SEARCH_LIMITS = {"fast": StoppingCriteria(48, 2e-4), "paper": StoppingCriteria(250, paper.TOL)}
-"""For each of the many runs in a quality search. Those with a penalty get a third of the iterations."""
-
-
 class CpProblem:
-    """A checked tensor and a solver's settings. Every fit of it shares one start."""
+    """A checked tensor and a solver's settings, which can be fitted at several penalties from one start.
+
+    The arguments are those of the function ``lrat``. The private methods work in the scale of the prepared
+    tensor, except where they say otherwise.
+
+    Attributes:
+        notes: The warnings for the user that the fits have given so far.
+        penalty_rule: What the paper's rule found, in the caller's scale, once ``"auto"`` has been fitted.
+    """
 
     def __init__(
         self,
@@ -100,85 +124,117 @@ class CpProblem:
         progress: Progress = no_progress,
         mask: Any = None,
     ) -> None:
-        if solver not in _LIMITS:
+        if solver not in _DEFAULT_STOPPING:
             raise InputError(f"solver is {solver!r}; pass 'fast' or 'paper'.")
         check_count("max_rank", max_rank)
-        check_count("max_iter", 1 if max_iter is None else max_iter)
-        check_count("seed", seed, 0)
-        check_number("tol", 0 if tol is None else tol)
-        check_number("s", s, 1, strict=True)
-        self.data = prepare_tensor(tensor, solver == "fast", mask, max_rank)
+        if max_iter is not None:
+            check_count("max_iter", max_iter)
+        check_count("seed", seed, minimum=0)
+        if tol is not None:
+            check_number("tol", tol)
+        check_number("s", s, minimum=1, strict=True)
+
+        self.prepared = prepare_tensor(tensor, rescale=solver == "fast", mask=mask, slice_for_rank=max_rank)
         self.is_8_bit = np.asarray(tensor).dtype == np.uint8
-        self.init = None if init is None else check_init(init, self.data)
-        self.max_rank, self.solver, self.seed, self.s = int(max_rank), solver, seed, s
-        self.max_iter, self.tol, self.progress = max_iter, tol, progress
+        self.init = None if init is None else check_init(init, self.prepared)
+        self.max_rank = int(max_rank)
+        self.solver = solver
+        self.seed = seed
+        self.s = s
+        self.max_iter = max_iter
+        self.tol = tol
+        self.progress = progress
         self.notes: list[str] = []
         self.penalty_rule: PenaltyRule | None = None
-        self._plain: SolverResult | None = None
+        self._modals_result: SolverResult | None = None
 
     def lrat(self, penalty: float | str | None, psnr: float | None = None, peak: float = 255.0) -> Fit:
-        tensor = self.data.tensor
+        """Fit the tensor as the function ``lrat`` does, but add any warnings to ``notes``."""
+        tensor = self.prepared.tensor
+        # A sliced tensor runs threads of its own.
         with one_blas_thread(isinstance(tensor, SlicedTensor) or tensor.size < MIN_THREADED_ELEMENTS):
-            return self._choose(penalty, psnr, peak)
+            if penalty is None:
+                return self._fit_to_psnr(DEFAULT_PSNR if psnr is None else psnr, peak)
+            if psnr is not None:
+                raise InputError("Both a penalty and a PSNR were given; pass one of them.")
+            if not isinstance(penalty, str):
+                check_number("penalty", penalty)
+                return self._fit_at_penalty(float(penalty))
+            if penalty != "auto":
+                raise InputError(f"penalty is {penalty!r}; pass a number or 'auto'.")
+            return self._fit_at_penalty(self._auto_penalty())
 
-    def _choose(self, penalty: float | str | None, psnr: float | None, peak: float) -> Fit:
-        if penalty is None:
-            return self._at_quality(DEFAULT_PSNR if psnr is None else psnr, peak)
-        if psnr is not None:
-            raise InputError("Both a penalty and a PSNR were given; pass one of them.")
-        if not isinstance(penalty, str):
-            check_number("penalty", penalty)
-            return self._at_penalty(float(penalty))
-        if penalty != "auto":
-            raise InputError(f"penalty is {penalty!r}; pass a number or 'auto'.")
-        return self._at_penalty(self._auto_penalty())
+    def _fit_at_penalty(self, penalty: float) -> Fit:
+        """Fit at a penalty that is in the caller's scale."""
+        scaled_penalty = penalty / self.prepared.scale
+        result = self._solve(scaled_penalty) if penalty else self._modals()
+        return self._to_fit(result, scaled_penalty)
 
-    def _at_penalty(self, penalty: float) -> Fit:
-        scaled = penalty / self.data.scale
-        return self._fit(self._run(scaled) if penalty else self._modals(), scaled)
-
-    def _at_quality(self, psnr: float, peak: float) -> Fit:
+    def _fit_to_psnr(self, psnr: float, peak: float) -> Fit:
+        """Fit the fewest terms that reach a PSNR, whose ``peak`` is in the caller's scale."""
         check_number("psnr", psnr, strict=True)
         check_number("peak", peak, strict=True)
-        psnr, peak = float(psnr), float(peak)
-        tensor, gaps = self.data.tensor, self.data.missing
-        allowed = self.data.observed_count * min(peak / self.data.scale * 10 ** (-psnr / 20), 1e100) ** 2
-        whole = energy_of(tensor) - (energy(self.data.array.take(gaps.flat_indices)) if gaps else 0)
-        if isinstance(tensor, SlicedTensor) and allowed < large.MIN_CORE_ERROR_SHARE * whole:
-            return self._unsliced()._at_quality(psnr, peak)
-        if 0 < whole <= allowed and not self.is_8_bit:
+        psnr = float(psnr)
+        peak = float(peak)
+        prepared = self.prepared
+        tensor = prepared.tensor
+
+        rms_error = min(peak / prepared.scale * 10 ** (-psnr / 20), _MAX_RMS_ERROR)
+        allowed_error = prepared.observed_count * rms_error**2
+        # The sum of squares of the observed entries, which is the error of a model with no terms.
+        observed_energy = energy_of(tensor)
+        if prepared.missing:
+            observed_energy -= energy(prepared.array.take(prepared.missing.flat_indices))
+
+        if isinstance(tensor, SlicedTensor) and allowed_error < large.MIN_CORE_ERROR_SHARE * observed_energy:
+            return self._unsliced()._fit_to_psnr(psnr, peak)
+        if 0 < observed_energy <= allowed_error and not self.is_8_bit:
             self.notes.append(f"Zeros alone reach {psnr:g} dB at a peak of {peak:g}; pass peak or a penalty.")
-        error_of = functools.partial(self.data.squared_error, is_8_bit=self.is_8_bit)
-        sought = min(allowed, max(whole, 0))
-        goal = ErrorTarget(error_of, sought, light_penalty(sought, tensor.size), self.max_rank)
-        run = self._search(goal)
-        if not run.converged:
-            reached = psnr + 10 * np.log10(allowed / error_of(run.terms)) if allowed else 0
+
+        max_error = min(allowed_error, max(observed_energy, 0))
+        target = ErrorTarget(
+            error_of=functools.partial(prepared.squared_error, is_8_bit=self.is_8_bit),
+            max_error=max_error,
+            penalty=light_penalty(max_error, tensor.size),
+            max_rank=self.max_rank,
+        )
+        result = self._search(target)
+
+        if not result.converged:
+            reached = 0
+            if allowed_error:
+                reached = psnr + 10 * np.log10(allowed_error / target.error_of(result.terms))
             terms = "1 term" if self.max_rank == 1 else f"{self.max_rank} terms"
             self.notes.append(
                 f"{terms} cannot reach {psnr:g} dB; this is the best fit found, at "
                 f"{reached:.2f} dB. Raise the maximum rank or ask for less."
             )
-        return self._fit(run, goal.penalty)
+        return self._to_fit(result, target.penalty)
 
     def _unsliced(self) -> "CpProblem":
-        """The same on a copy of the tensor. Its notes come here."""
-        twin = copy.copy(self)
-        twin.data = self.data.unsliced()
-        return twin
+        """Return the same problem on a copy of the sliced tensor. The two share their list of notes."""
+        problem = copy.copy(self)
+        problem.prepared = self.prepared.unsliced()
+        return problem
 
-    def _search(self, goal: ErrorTarget) -> SolverResult:
-        tensor, rest = self.data.tensor, (self.init, np.random.default_rng(self.seed), self.progress)
+    def _search(self, target: ErrorTarget) -> SolverResult:
+        """Run the quality search."""
+        tensor = self.prepared.tensor
+        rng = np.random.default_rng(self.seed)
         if isinstance(tensor, SlicedTensor):
-            return large.fewest_terms_by_core(tensor, self._limits(searching=True), goal, *rest)
-        return fewest_terms(tensor, functools.partial(self._solve, searching=True), goal, *rest)
+            stopping = self._stopping(is_searching=True)
+            return large.fewest_terms_by_core(tensor, stopping, target, self.init, rng, self.progress)
+        solve = functools.partial(self._solve_from, is_searching=True)
+        return fewest_terms(tensor, solve, target, self.init, rng, self.progress)
 
     def _auto_penalty(self) -> float:
-        bound = self.max_rank if self.init is None else max(self.init.rank, 1)
+        """Run modALS, and return the penalty that the paper's rule finds from it, in the caller's scale."""
+        max_rank = self.max_rank if self.init is None else max(self.init.rank, 1)
+        prepared = self.prepared
         penalty, sigma, gamma = paper_penalty(
-            self.data.tensor, self._modals().terms, bound, self.data.observed_count
+            prepared.tensor, self._modals().terms, max_rank, prepared.observed_count
         )
-        self.penalty_rule = PenaltyRule(penalty * self.data.scale, sigma * self.data.scale, gamma)
+        self.penalty_rule = PenaltyRule(penalty * prepared.scale, sigma * prepared.scale, gamma)
         if gamma < MIN_GAMMA:
             self.notes.append(
                 f"modALS left two terms nearly parallel (gamma = {max(gamma, 0):.1g}), so the paper's rule "
@@ -187,35 +243,49 @@ class CpProblem:
         return self.penalty_rule.penalty
 
     def _modals(self) -> SolverResult:
-        if self._plain is None:
-            self._plain = self._run(0.0)
-        return self._plain
+        """Return the fit without a penalty, which is computed only once."""
+        if self._modals_result is None:
+            self._modals_result = self._solve(0.0)
+        return self._modals_result
 
-    def _run(self, penalty: float) -> SolverResult:
-        rng, tensor = np.random.default_rng(self.seed), self.data.tensor
+    def _solve(self, penalty: float) -> SolverResult:
+        """Run the solver once, from the caller's start or else from the one that the seed gives."""
+        rng = np.random.default_rng(self.seed)
+        tensor = self.prepared.tensor
         if self.init is not None:
-            return self._solve(self.init, penalty)
+            return self._solve_from(self.init, penalty)
         if isinstance(tensor, SlicedTensor):
-            return large.solve(tensor, self.max_rank, penalty, self._limits(), rng, self.progress)
-        return self._solve(self._start(tensor, rng), penalty)
+            return large.solve(tensor, self.max_rank, penalty, self._stopping(), rng, self.progress)
+        return self._solve_from(self._default_start(tensor, rng), penalty)
 
-    def _start(self, tensor: np.ndarray, rng: np.random.Generator) -> CpTerms:
+    def _default_start(self, tensor: np.ndarray, rng: np.random.Generator) -> CpTerms:
         if self.solver == "fast":
-            given = np.asarray(tensor, np.float32), self.max_rank, rng
-            return algebraic_start(*given) or spectral_start(*given)
+            array = np.asarray(tensor, np.float32)
+            return algebraic_start(array, self.max_rank, rng) or spectral_start(array, self.max_rank, rng)
         return random_start(tensor.shape, self.max_rank if tensor.any() else 0, rng)
 
-    def _limits(self, searching: bool = False, penalty: float = 0) -> StoppingCriteria:
-        usual = large.DEFAULT_STOPPING if isinstance(self.data.tensor, SlicedTensor) else _LIMITS[self.solver]
-        max_iter, tol = _SEARCH_LIMITS[self.solver] if searching else usual
-        max_iter //= 3 if searching and penalty else 1
+    def _stopping(self, is_searching: bool = False, penalty: float = 0) -> StoppingCriteria:
+        """Return when one run stops: as the caller asked, or else by the defaults for that kind of run."""
+        if is_searching:
+            max_iter, tol = _SEARCH_STOPPING[self.solver]
+            if penalty:
+                max_iter //= 3
+        elif isinstance(self.prepared.tensor, SlicedTensor):
+            max_iter, tol = large.DEFAULT_STOPPING
+        else:
+            max_iter, tol = _DEFAULT_STOPPING[self.solver]
         return StoppingCriteria(self.max_iter or max_iter, tol if self.tol is None else self.tol)
 
-    def _solve(self, start: CpTerms, penalty: float, searching: bool = False) -> SolverResult:
-        given = start, penalty, *self._limits(searching, penalty), no_progress if searching else self.progress
+    def _solve_from(self, start: CpTerms, penalty: float, is_searching: bool = False) -> SolverResult:
+        """Run the chosen solver from these terms. A run within a quality search reports no progress."""
+        max_iter, tol = self._stopping(is_searching, penalty)
+        progress = no_progress if is_searching else self.progress
+        missing = self.prepared.missing
         if self.solver == "paper":
-            return paper.solve(self.data.array, *given, self.s, self.data.missing)
-        return fast.solve(self.data.tensor, *given, self.data.missing)
+            return paper.solve(self.prepared.array, start, penalty, max_iter, tol, progress, self.s, missing)
+        return fast.solve(self.prepared.tensor, start, penalty, max_iter, tol, progress, missing)
 
-    def _fit(self, run: SolverResult, penalty: float) -> Fit:
-        return to_fit(run._replace(terms=self.data.restore_axes(run.terms)), penalty, self.data.scale)
+    def _to_fit(self, result: SolverResult, penalty: float) -> Fit:
+        """Return a result in the caller's scale and order of axes."""
+        terms = self.prepared.restore_axes(result.terms)
+        return to_fit(result._replace(terms=terms), penalty, self.prepared.scale)

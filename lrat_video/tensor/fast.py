@@ -1,12 +1,19 @@
-"""One iteration of the fast solver, which updates each factor in turn. fast.py has the mathematics.
+"""The fast solver for the paper's objective, ``0.5 * ||A - B||^2 + lambda * ||alpha||_1``.
 
-The fast solver, for the paper's objective ``0.5 * ||A - B||^2 + lambda * ||alpha||_1``.
+A is the tensor, B the CP model, alpha its weights and lambda the penalty. This is ``solver="fast"``. The
+encoder's tiles, large.py and rank.py use it too.
 
-With alpha folded into the factor W being updated, the penalty is a group lasso on its columns,
-and ``lambda * ||w||`` is at most ``lambda * (||w||^2 / alpha + alpha) / 2``. Minimising that bound
-is one Cholesky solve, ``(G + lambda diag(1 / alpha)) W = M``. The solve never gives exact zeros,
-so small terms also get the exact column update, which does. Each factor is pushed a little past
-its update, and an iteration is kept only if the objective falls.
+It is alternating least squares. A *sweep* updates each mode's factor in turn, with the others fixed:
+
+1. Fold alpha into the factor W that is being updated. The penalty is then a group lasso on the terms'
+   vectors w, and ``lambda * ||w||`` is at most ``lambda * (||w||^2 / alpha + alpha) / 2``.
+2. Minimise that bound by one Cholesky solve, ``(G + lambda diag(1 / alpha)) W = M``. G is the elementwise
+   product of the other factors' Gram matrices, and M is the MTTKRP: A contracted with those factors.
+3. The solve never gives exact zeros. So in the last mode, small terms also get the exact update of their
+   single vector, which does. A term whose weight is zero is *dead*, and is dropped.
+4. *Extrapolate* the factor: move it a little further in the direction of its last change.
+
+A sweep counts as an iteration only if the objective falls. Otherwise it is undone.
 """
 
 import numpy as np
@@ -20,190 +27,44 @@ from .products import copy_factor, dot, hadamard_of_grams, mttkrp, partial_produ
 from .sliced import SlicedTensor, Tensor, as_matrix, energy_of, objective_rounding_error, squared_error
 from .starts import prune_terms
 
-INITIAL_DAMPING = 1e-2
-
-
-class SweepState:
-    """The current terms, their Gram matrices, and each factor as it was before its push."""
-
-    def __init__(self, terms: CpTerms) -> None:
-        self.terms = terms
-        self.before_extrapolation = terms.vectors.copy()
-        self.grams = np.zeros((len(terms.mode_offsets) - 1, terms.rank, terms.rank), terms.vectors.dtype)
-        for gram, part in zip(self.grams[1:], terms.factors[1:], strict=True):
-            upper_gram(np.ascontiguousarray(part.T), gram)
-
-    def sweep(
-        self, matrix: Tensor, penalty: float, push: float, damping: float, prune: bool, stretch: float = 1.0
-    ) -> float:
-        """Move every factor by ``stretch`` times its step. Returns the objective less ``0.5 * ||A||^2``."""
-        given = (
-            *self.terms,
-            self.before_extrapolation,
-            self.grams,
-            float(penalty),
-            push,
-            damping,
-            prune,
-            stretch,
-        )
-        if not isinstance(matrix, SlicedTensor):
-            return _sweep(matrix, *given)
-        _begin(*self.terms[1:], self.before_extrapolation, self.grams, push)
-        for mode, m in enumerate(matrix.mttkrps(self.terms)):
-            if not _update(np.ascontiguousarray(m, matrix.dtype), mode, *given):
-                return np.inf
-        alpha, precise = self.terms.weights, self.terms.astype(np.float64)
-        overlaps = np.einsum("ri,ir->r", m, precise.factors[-1])
-        return float(alpha @ (0.5 * precise.cosines() @ alpha - overlaps + penalty))
-
-    def accept(self) -> CpTerms:
-        """Drop dead terms, and return a copy of the rest."""
-        alive = self.terms.weights != 0
-        if not alive.all():
-            self.terms, self.before_extrapolation = self.terms.take(alive), self.before_extrapolation[alive]
-            self.grams = np.ascontiguousarray(self.grams[:, alive][:, :, alive])
-        return self.terms.astype(self.before_extrapolation.dtype)
-
-
-@fast_kernel
-def _sweep(
-    matrix: np.ndarray,
-    alpha: np.ndarray,
-    vectors: np.ndarray,
-    edges: np.ndarray,
-    unpushed: np.ndarray,
-    grams: np.ndarray,
-    penalty: float,
-    push: float,
-    damping: float,
-    prune: bool,
-    stretch: float,
-) -> float:
-    last = len(grams) - 1
-    _begin(vectors, edges, unpushed, grams, push)
-    partial = partial_product(matrix, vectors, edges)
-    for mode in range(last + 1):
-        m = mttkrp(matrix, partial, vectors, edges, mode)
-        if not _update(
-            m, mode, alpha, vectors, edges, unpushed, grams, penalty, push, damping, prune, stretch
-        ):
-            return np.inf
-    cosines = hadamard_of_grams(grams, last + 1)
-    value = 0.0
-    for r in range(len(alpha)):
-        own = 0.5 * alpha[r]
-        for mode in range(last + 1):
-            vector = vectors[r, edges[mode] : edges[mode + 1]]
-            own *= dot(vector, vector)
-        overlap = dot(m[r], vectors[r, edges[last] :])
-        value += alpha[r] * (own + dot(cosines[r, r + 1 :], alpha[r + 1 :]) - overlap + penalty)
-    return value
-
-
-@fast_kernel
-def _begin(
-    vectors: np.ndarray, edges: np.ndarray, unpushed: np.ndarray, grams: np.ndarray, push: float
-) -> None:
-    """The last factor is pushed only now, as the objective was found from it."""
-    last = len(grams) - 1
-    if push:
-        _push(vectors, unpushed, edges, last, push, grams[last])
-        return
-    for r in range(len(vectors)):  # Assigning a slice would take three seconds more to compile.
-        for i in range(edges[last], vectors.shape[1]):
-            unpushed[r, i] = vectors[r, i]
-
-
-@fast_kernel
-def _update(
-    m: np.ndarray,
-    mode: int,
-    alpha: np.ndarray,
-    vectors: np.ndarray,
-    edges: np.ndarray,
-    unpushed: np.ndarray,
-    grams: np.ndarray,
-    penalty: float,
-    push: float,
-    damping: float,
-    prune: bool,
-    stretch: float,
-) -> bool:
-    """One factor, from its MTTKRP. False if its system cannot be solved."""
-    rank, last = len(alpha), len(grams) - 1
-    # Damping pulls toward the current factor: it keeps a singular G solvable and moves no fixed point.
-    w, system = copy_factor(vectors, edges, mode), hadamard_of_grams(grams, mode)
-    for r in range(rank):
-        system[r, r] += damping + penalty / max(abs(alpha[r]), 1e-12 * penalty + 1e-300)
-        pull = damping * alpha[r]
-        for i in range(w.shape[1]):
-            w[r, i] = m[r, i] + pull * w[r, i]
-    if not cholesky_solve(system, w):
-        return False
-    if mode == last and prune and penalty > 0:
-        _shrink(hadamard_of_grams(grams, mode), m, w, penalty)
-    for r in range(rank):
-        row = vectors[r, edges[mode] :]
-        for i in range(w.shape[1] if stretch != 1 else 0):
-            w[r, i] += (stretch - 1) * (w[r, i] - alpha[r] * row[i])
-        alpha[r] = np.sqrt(dot(w[r], w[r]))
-        if alpha[r] > 0:
-            scale = 1 / alpha[r]
-            for i in range(w.shape[1]):
-                row[i] = w[r, i] * scale
-    if mode < last:
-        _push(vectors, unpushed, edges, mode, push, grams[mode])
-    else:
-        upper_gram(copy_factor(vectors, edges, last), grams[last])
-    return True
-
-
-@fast_inner_kernel
-def _push(
-    vectors: np.ndarray, unpushed: np.ndarray, edges: np.ndarray, mode: int, push: float, gram: np.ndarray
-) -> None:
-    """Carry one factor on in the direction of its last change, and renew its Gram matrix."""
-    for r in range(len(vectors)):
-        new, old = vectors[r, edges[mode] : edges[mode + 1]], unpushed[r, edges[mode] :]
-        for i in range(len(new)):
-            new[i], old[i] = new[i] + push * (new[i] - old[i]), new[i]
-        scale = 1 / np.sqrt(dot(new, new))
-        for i in range(len(new)):
-            new[i] *= scale
-    upper_gram(copy_factor(vectors, edges, mode), gram)
-
-
-@fast_inner_kernel
-def _shrink(upper: np.ndarray, m: np.ndarray, w: np.ndarray, penalty: float) -> None:
-    """Give each small row of ``w`` its exact group-lasso update, which may be zero."""
-    others = np.empty(len(w), w.dtype)
-    for r in range(len(w)):
-        if dot(w[r], w[r]) > (0.5 * penalty) ** 2:
-            continue
-        for c in range(len(w)):
-            others[c] = upper[min(r, c), max(r, c)]
-        others[r] = 0
-        target = np.dot(others, w)
-        for i in range(len(target)):
-            target[i] = m[r, i] - target[i]
-        norm = np.sqrt(dot(target, target))
-        keep = 1 - penalty / norm if norm > penalty else 0.0
-        for i in range(len(target)):
-            w[r, i] = keep * target[i]
-
-
+# The default for the most iterations.
 MAX_ITER = 500
+# The default tolerance. An iteration *stalls* if the objective falls by less than this share of itself.
 TOL = 1e-6
-_PUSH, _MOST_PUSH = 0.7, 0.95
-_PARALLEL, _TIE = 0.98, 1e-7
-"""Twins are joined unless that raises the objective by more than this share."""
-_GRACE = 3
-"""Iterations before terms may die, so that a poor start can turn toward the data."""
-_SHOWS, MAX_SLICED_ROUNDING_SHARE = 1e-10, 1.5e-5
-"""Where rounding may be this share of the last objective, that is found again from the residual. For a sliced
-tensor, doing so costs half an iteration. In flat areas its rounding adds up to some 25 times the usual.
-With a penalty it must be exact all the same, to tell whether joining twins has helped."""
+# The solver has converged after this many stalls in a row.
+_STALLS_TO_CONVERGE = 2
+# Iterations before terms may die, so that a poor start can turn toward the data.
+_GRACE_ITERATIONS = 3
+
+# Damping is added to the diagonal of G, which is 1. It starts at this, and halves with each iteration.
+INITIAL_DAMPING = 1e-2
+# It is never less than this many times the machine epsilon.
+_MIN_DAMPING_EPSILONS = 8
+# It is multiplied by this when a system cannot be solved.
+_DAMPING_GROWTH = 100
+
+# Extrapolation is a share of a factor's last change. The first iteration has none, and the second this.
+_INITIAL_EXTRAPOLATION = 0.7
+# Extrapolation is multiplied by this after each iteration.
+_EXTRAPOLATION_GROWTH = 1.1
+# It never grows above this.
+_MAX_EXTRAPOLATION = 0.95
+# It is divided by this after a sweep that failed.
+_EXTRAPOLATION_BACKOFF = 1.5
+# That never takes it below this.
+_MIN_EXTRAPOLATION = 0.1
+
+# Two terms are duplicates, the halves of one term, if the cosine between them is above this in size.
+_DUPLICATE_COSINE = 0.98
+# Duplicates are merged unless that raises the objective by more than this share.
+_MAX_MERGE_LOSS = 1e-7
+
+# If rounding may be this share of the last objective, that is computed again from the residual.
+_MAX_ROUNDING_SHARE = 1e-10
+# The same for a sliced tensor, where doing so costs half an iteration. In flat areas its rounding adds up
+# to some 25 times the usual. This applies only without a penalty: with one, the objective must be exact, to
+# tell whether merging duplicates has helped.
+MAX_SLICED_ROUNDING_SHARE = 1.5e-5
 
 
 def solve(
@@ -213,27 +74,38 @@ def solve(
     max_iter: int = MAX_ITER,
     tol: float = TOL,
     progress: Progress = no_progress,
-    gaps: MissingEntries | None = None,
+    missing: MissingEntries | None = None,
 ) -> SolverResult:
-    """Iterate until the objective twice falls by less than ``tol`` times its value.
+    """Improve ``start`` until the objective twice in a row falls by less than ``tol`` times its value.
 
-    Work is in float32 while each fall stands clear of float32's rounding, then in float64.
-    The tensor's values must be of a size whose squares float32 can hold. Its ``gaps`` are written to.
+    Work is in float32 while each fall stands clear of float32's rounding, and then in float64. The tensor's
+    values must be of a size whose squares float32 can hold. Its ``missing`` entries are overwritten.
     """
-    run = _descend(tensor, start, penalty, max_iter, tol, progress, gaps)
-    # The penalty is blind to a term split in two, so descent alone never joins the halves.
-    while penalty and (left := max_iter - len(run.objective)) > 0 and (twins := _count_twins(run.terms)):
-        merged = _descend(tensor, prune_terms(run.terms, twins), penalty, left, tol, no_progress, gaps)
-        if (last := merged.objective[-1]) > (1 + _TIE) * run.objective[-1]:
+    result = _descend(tensor, start, penalty, max_iter, tol, progress, missing)
+
+    # The penalty is the same for a term that is split in two, so descent alone never merges the halves.
+    while penalty and len(result.objective) < max_iter:
+        duplicates = _count_duplicates(result.terms)
+        if not duplicates:
             break
-        run = merged._replace(objective=[*(max(one, last) for one in run.objective), last])
-    if gaps:
-        gaps.impute(tensor, run.terms)
-    return run
+        iterations_left = max_iter - len(result.objective)
+        merged = _descend(
+            tensor, prune_terms(result.terms, duplicates), penalty, iterations_left, tol, no_progress, missing
+        )
+        last = merged.objective[-1]
+        if last > (1 + _MAX_MERGE_LOSS) * result.objective[-1]:
+            break
+        # The merge counts as one iteration, and the history must never rise.
+        result = merged._replace(objective=[*(max(value, last) for value in result.objective), last])
+
+    if missing:
+        missing.impute(tensor, result.terms)
+    return result
 
 
-def _count_twins(terms: CpTerms) -> int:
-    return int((np.abs(np.triu(terms.cosines(), 1)) > _PARALLEL).any(axis=0).sum())
+def _count_duplicates(terms: CpTerms) -> int:
+    """Return how many terms are nearly parallel to an earlier one."""
+    return int((np.abs(np.triu(terms.cosines(), 1)) > _DUPLICATE_COSINE).any(axis=0).sum())
 
 
 def _descend(
@@ -243,61 +115,329 @@ def _descend(
     max_iter: int,
     tol: float,
     progress: Progress,
-    gaps: MissingEntries | None,
+    missing: MissingEntries | None,
 ) -> SolverResult:
+    """Sweep until convergence, adapting the extrapolation, the damping and the precision."""
     matrix = as_matrix(tensor, np.float32)
-    total = energy_of(matrix)
+    tensor_energy = energy_of(matrix)
+    # The best terms so far, their objective, and how far off that may be. ``state`` runs one sweep ahead.
     terms = start.take(start.weights != 0)
+    best = np.inf
+    best_rounding = np.inf
     state = SweepState(terms.astype(np.float32))
+
     objective: list[float] = []
-    best, push, next_push, damping = np.inf, 0.0, _PUSH, INITIAL_DAMPING
-    stalls, rounding = 0, np.inf
-    is_sparing = isinstance(tensor, SlicedTensor) and not penalty
-    grace, shows = (0, MAX_SLICED_ROUNDING_SHARE) if is_sparing else (min(_GRACE, max_iter - 1), _SHOWS)
-    while len(objective) < max_iter and terms.rank and stalls < 2:
+    extrapolation = 0.0
+    next_extrapolation = _INITIAL_EXTRAPOLATION
+    damping = INITIAL_DAMPING
+    stalls = 0
+    if isinstance(tensor, SlicedTensor) and not penalty:
+        grace_iterations = 0
+        max_rounding_share = MAX_SLICED_ROUNDING_SHARE
+    else:
+        grace_iterations = min(_GRACE_ITERATIONS, max_iter - 1)
+        max_rounding_share = _MAX_ROUNDING_SHARE
+
+    while len(objective) < max_iter and terms.rank and stalls < _STALLS_TO_CONVERGE:
         eps = float(np.finfo(matrix.dtype).eps)
-        prune = len(objective) >= grace
-        value = 0.5 * total + state.sweep(matrix, penalty, push, max(damping, 8 * eps), prune)
-        if gaps and np.isfinite(value):
-            change, growth = gaps.impute(matrix, state.terms)
-            value, total = value - 0.5 * change, total + growth
+        may_prune = len(objective) >= grace_iterations
+        safe_damping = max(damping, _MIN_DAMPING_EPSILONS * eps)
+        value = 0.5 * tensor_energy + state.sweep(matrix, penalty, extrapolation, safe_damping, may_prune)
+        if missing and np.isfinite(value):
+            squared_change, energy_growth = missing.impute(matrix, state.terms)
+            value = value - 0.5 * squared_change
+            tensor_energy = tensor_energy + energy_growth
+
+        # The fall must stand clear of rounding. But if a term died, it is enough that there is no clear rise.
         weights = state.terms.weights
-        fall, noise = best - max(value, 0.0), objective_rounding_error(matrix, total, weights @ weights)
-        if fall > (noise if weights.all() else -noise):
-            stalls = stalls + 1 if fall < tol * value and prune else 0
-            terms, best, rounding = state.accept(), max(value, 0.0), noise
+        fall = best - max(value, 0.0)
+        rounding = objective_rounding_error(matrix, tensor_energy, weights @ weights)
+        if fall > (rounding if weights.all() else -rounding):
+            stalls = stalls + 1 if fall < tol * value and may_prune else 0
+            terms = state.accept()
+            best = max(value, 0.0)
+            best_rounding = rounding
             objective.append(best)
-            push, next_push = next_push, min(_MOST_PUSH, 1.1 * next_push)
+            extrapolation = next_extrapolation
+            next_extrapolation = min(_MAX_EXTRAPOLATION, _EXTRAPOLATION_GROWTH * next_extrapolation)
             damping /= 2
             progress("LRAT" if penalty else "modALS", len(objective), max_iter)
             continue
 
-        # No clear fall. Go back, and try the next remedy.
-        if push:
-            push, next_push = 0.0, max(push / 1.5, 0.1)
-            grace = 0 if fall > -noise else grace
+        # There was no clear fall. Choose the first remedy that is left.
+        if extrapolation:
+            # Sweep once without extrapolating, and with less of it afterwards.
+            next_extrapolation = max(extrapolation / _EXTRAPOLATION_BACKOFF, _MIN_EXTRAPOLATION)
+            extrapolation = 0.0
+            if fall > -rounding:  # The objective is level, so terms may die from now on.
+                grace_iterations = 0
         elif not np.isfinite(value) and damping < 1:
-            damping = 100 * max(damping, eps)
-        elif not prune:
-            grace = 0
-        elif matrix.dtype == np.float32 and not noise < tol * best < np.inf:
+            damping = _DAMPING_GROWTH * max(damping, eps)
+        elif not may_prune:
+            grace_iterations = 0
+        elif matrix.dtype == np.float32 and not rounding < tol * best < np.inf:
+            # Float32's rounding may hide a fall that counts.
             matrix = as_matrix(tensor, np.float64)
             terms = CpTerms.pack(terms.weights, terms.astype(np.float64).factors)
-            best, total = _objective(matrix, terms, penalty, gaps), energy_of(matrix)
+            best = _exact_objective(matrix, terms, penalty, missing)
+            tensor_energy = energy_of(matrix)
         else:
-            stalls = 2
+            stalls = _STALLS_TO_CONVERGE
+
+        # Undo the sweep.
         state = SweepState(terms.astype(matrix.dtype))
-        if gaps:
-            gaps.impute(matrix, terms)
-            total = energy_of(matrix)
+        if missing:
+            missing.impute(matrix, terms)
+            tensor_energy = energy_of(matrix)
 
     # Values found from Gram matrices carry rounding. Where it could show, the last comes from the residual.
-    last = best if rounding < shows * best else _objective(matrix, terms, penalty, gaps)
+    is_exact_enough = best_rounding < max_rounding_share * best
+    last = best if is_exact_enough else _exact_objective(matrix, terms, penalty, missing)
+    # Earlier values are raised where needed, so that the history never rises.
     history = np.maximum.accumulate([last, *objective[-2::-1]])[::-1]
-    return SolverResult(terms, history.tolist(), stalls >= 2 or not terms.rank)
+    return SolverResult(terms, history.tolist(), converged=stalls >= _STALLS_TO_CONVERGE or not terms.rank)
 
 
-def _objective(matrix: Tensor, terms: CpTerms, penalty: float, gaps: MissingEntries | None) -> float:
-    if gaps:
-        gaps.impute(matrix, terms)
+def _exact_objective(matrix: Tensor, terms: CpTerms, penalty: float, missing: MissingEntries | None) -> float:
+    """Return the objective from the residual itself, after imputing any missing entries."""
+    if missing:
+        missing.impute(matrix, terms)
     return 0.5 * squared_error(matrix, terms) + penalty * float(np.abs(terms.weights).sum())
+
+
+class SweepState:
+    """What one sweep hands to the next. Sweeps change all of it in place.
+
+    Attributes:
+        terms: The current terms.
+        before_extrapolation: Like ``terms.vectors``, but with each factor as it was before it was last
+            extrapolated.
+        grams: (modes, rank, rank); the upper triangle of each factor's Gram matrix.
+    """
+
+    def __init__(self, terms: CpTerms) -> None:
+        self.terms = terms
+        self.before_extrapolation = terms.vectors.copy()
+        self.grams = np.zeros((len(terms.mode_offsets) - 1, terms.rank, terms.rank), terms.vectors.dtype)
+        # The first factor is updated before its Gram matrix is needed.
+        for gram, factor in zip(self.grams[1:], terms.factors[1:], strict=True):
+            upper_gram(np.ascontiguousarray(factor.T), gram)
+
+    def sweep(
+        self,
+        matrix: Tensor,
+        penalty: float,
+        extrapolation: float,
+        damping: float,
+        may_prune: bool,
+        relaxation: float = 1.0,
+    ) -> float:
+        """Update every factor once. Return the objective less ``0.5 * ||A||^2``, or infinity on failure.
+
+        Args:
+            matrix: The tensor, as ``as_matrix`` returns it for the dtype of the terms.
+            penalty: Lambda.
+            extrapolation: The share of its change since the last sweep by which each factor moves on.
+            damping: How strongly each factor is pulled toward its current value.
+            may_prune: Whether small terms get the exact update, which can kill them.
+            relaxation: Each factor moves by this many times the step that its solve gives.
+        """
+        alpha, vectors, mode_offsets = self.terms
+        state = alpha, vectors, mode_offsets, self.before_extrapolation, self.grams
+        settings = float(penalty), extrapolation, damping, may_prune, relaxation
+        if not isinstance(matrix, SlicedTensor):
+            return _sweep_array(matrix, *state, *settings)
+
+        # The same steps as in ``_sweep_array``, but with the products of the sliced tensor.
+        _begin_sweep(vectors, mode_offsets, self.before_extrapolation, self.grams, extrapolation)
+        for mode, m in enumerate(matrix.mttkrps(self.terms)):
+            if not _update_factor(np.ascontiguousarray(m, matrix.dtype), mode, *state, *settings):
+                return np.inf
+
+        precise = self.terms.astype(np.float64)
+        # The inner product of A with each unweighted term, from the MTTKRP of the last mode.
+        overlaps = np.einsum("ri,ir->r", m, precise.factors[-1])
+        return float(alpha @ (0.5 * precise.cosines() @ alpha - overlaps + penalty))
+
+    def accept(self) -> CpTerms:
+        """Drop the dead terms, and return a copy of the rest."""
+        alive = self.terms.weights != 0
+        if not alive.all():
+            self.terms = self.terms.take(alive)
+            self.before_extrapolation = self.before_extrapolation[alive]
+            self.grams = np.ascontiguousarray(self.grams[:, alive][:, :, alive])
+        return self.terms.astype(self.before_extrapolation.dtype)
+
+
+# The kernels below take the arrays of a ``SweepState``, and the settings of its ``sweep``. ``alpha``,
+# ``vectors`` and ``mode_offsets`` are the fields of its terms. A factor is held as (rank, length).
+
+
+@fast_kernel
+def _sweep_array(
+    matrix: np.ndarray,
+    alpha: np.ndarray,
+    vectors: np.ndarray,
+    mode_offsets: np.ndarray,
+    before_extrapolation: np.ndarray,
+    grams: np.ndarray,
+    penalty: float,
+    extrapolation: float,
+    damping: float,
+    may_prune: bool,
+    relaxation: float,
+) -> float:
+    """Do ``SweepState.sweep`` for a tensor that is unfolded to (all other modes, last mode)."""
+    last_mode = len(grams) - 1
+    _begin_sweep(vectors, mode_offsets, before_extrapolation, grams, extrapolation)
+    partial = partial_product(matrix, vectors, mode_offsets)
+    for mode in range(last_mode + 1):
+        m = mttkrp(matrix, partial, vectors, mode_offsets, mode)
+        if not _update_factor(
+            m,
+            mode,
+            alpha,
+            vectors,
+            mode_offsets,
+            before_extrapolation,
+            grams,
+            penalty,
+            extrapolation,
+            damping,
+            may_prune,
+            relaxation,
+        ):
+            return np.inf
+
+    # Add up 0.5 * ||B||^2 - <A, B> + lambda * ||alpha||_1, term by term. Each term's product with itself is
+    # found in float64, from vectors that have unit length only up to rounding.
+    cosines = hadamard_of_grams(grams, last_mode + 1)
+    value = 0.0
+    for r in range(len(alpha)):
+        diagonal = 0.5 * alpha[r]
+        for mode in range(last_mode + 1):
+            vector = vectors[r, mode_offsets[mode] : mode_offsets[mode + 1]]
+            diagonal *= dot(vector, vector)
+        overlap = dot(m[r], vectors[r, mode_offsets[last_mode] :])
+        value += alpha[r] * (diagonal + dot(cosines[r, r + 1 :], alpha[r + 1 :]) - overlap + penalty)
+    return value
+
+
+@fast_kernel
+def _begin_sweep(
+    vectors: np.ndarray,
+    mode_offsets: np.ndarray,
+    before_extrapolation: np.ndarray,
+    grams: np.ndarray,
+    extrapolation: float,
+) -> None:
+    """Extrapolate the last factor. The sweep before left that undone, to find its objective from it."""
+    last_mode = len(grams) - 1
+    if extrapolation:
+        _extrapolate(vectors, before_extrapolation, mode_offsets, last_mode, extrapolation, grams[last_mode])
+        return
+    for r in range(len(vectors)):  # Assigning a slice would take three seconds more to compile.
+        for i in range(mode_offsets[last_mode], vectors.shape[1]):
+            before_extrapolation[r, i] = vectors[r, i]
+
+
+@fast_kernel
+def _update_factor(
+    m: np.ndarray,
+    mode: int,
+    alpha: np.ndarray,
+    vectors: np.ndarray,
+    mode_offsets: np.ndarray,
+    before_extrapolation: np.ndarray,
+    grams: np.ndarray,
+    penalty: float,
+    extrapolation: float,
+    damping: float,
+    may_prune: bool,
+    relaxation: float,
+) -> bool:
+    """Update alpha and one factor from its MTTKRP ``m``. Return False if the system cannot be solved."""
+    rank = len(alpha)
+    last_mode = len(grams) - 1
+
+    # Build the system, with its right-hand side in w. Damping pulls toward the current factor: it keeps a
+    # singular G solvable, and moves no fixed point.
+    w = copy_factor(vectors, mode_offsets, mode)
+    system = hadamard_of_grams(grams, mode)
+    for r in range(rank):
+        # The floor under alpha keeps the quotient below 1e12, and defined when both sides are zero.
+        system[r, r] += damping + penalty / max(abs(alpha[r]), 1e-12 * penalty + 1e-300)
+        pull = damping * alpha[r]
+        for i in range(w.shape[1]):
+            w[r, i] = m[r, i] + pull * w[r, i]
+
+    if not cholesky_solve(system, w):
+        return False
+    if mode == last_mode and may_prune and penalty > 0:
+        _shrink_small_terms(hadamard_of_grams(grams, mode), m, w, penalty)
+
+    # Lengthen the step if relaxation is not 1. Then split each row of w into a weight and a unit vector.
+    for r in range(rank):
+        row = vectors[r, mode_offsets[mode] :]
+        for i in range(w.shape[1] if relaxation != 1 else 0):
+            w[r, i] += (relaxation - 1) * (w[r, i] - alpha[r] * row[i])
+        alpha[r] = np.sqrt(dot(w[r], w[r]))
+        if alpha[r] > 0:
+            scale = 1 / alpha[r]
+            for i in range(w.shape[1]):
+                row[i] = w[r, i] * scale
+
+    if mode < last_mode:
+        _extrapolate(vectors, before_extrapolation, mode_offsets, mode, extrapolation, grams[mode])
+    else:
+        upper_gram(copy_factor(vectors, mode_offsets, last_mode), grams[last_mode])
+    return True
+
+
+@fast_inner_kernel
+def _extrapolate(
+    vectors: np.ndarray,
+    before_extrapolation: np.ndarray,
+    mode_offsets: np.ndarray,
+    mode: int,
+    extrapolation: float,
+    gram: np.ndarray,
+) -> None:
+    """Move one factor on in the direction of its last change, normalise it, and renew its Gram matrix."""
+    for r in range(len(vectors)):
+        new = vectors[r, mode_offsets[mode] : mode_offsets[mode + 1]]
+        old = before_extrapolation[r, mode_offsets[mode] :]
+        for i in range(len(new)):
+            updated = new[i]
+            new[i] = updated + extrapolation * (updated - old[i])
+            old[i] = updated
+        scale = 1 / np.sqrt(dot(new, new))
+        for i in range(len(new)):
+            new[i] *= scale
+    upper_gram(copy_factor(vectors, mode_offsets, mode), gram)
+
+
+@fast_inner_kernel
+def _shrink_small_terms(g: np.ndarray, m: np.ndarray, w: np.ndarray, penalty: float) -> None:
+    """Give each row of ``w`` that is no longer than half the penalty its exact group-lasso update.
+
+    That update may be zero. Only the upper triangle of ``g`` is read.
+    """
+    cosines = np.empty(len(w), w.dtype)
+    for r in range(len(w)):
+        if dot(w[r], w[r]) > (0.5 * penalty) ** 2:
+            continue
+
+        # Find the least-squares value of this row, with all others fixed.
+        for c in range(len(w)):
+            cosines[c] = g[min(r, c), max(r, c)]
+        cosines[r] = 0
+        target = np.dot(cosines, w)
+        for i in range(len(target)):
+            target[i] = m[r, i] - target[i]
+
+        # Shorten it by the penalty, but not past zero.
+        norm = np.sqrt(dot(target, target))
+        scale = 1 - penalty / norm if norm > penalty else 0.0
+        for i in range(len(target)):
+            w[r, i] = scale * target[i]

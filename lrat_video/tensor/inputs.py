@@ -1,4 +1,9 @@
-"""Turn a caller's tensor and start into what the solvers need, or say why not."""
+"""Check the arguments of the public solvers, and lay the tensor out as a solver needs it.
+
+api.py and rank.py call this first. What cannot be used raises an InputError that says what to pass instead.
+A small tensor is copied to floats. A large one is *sliced*: it is wrapped in a ``SlicedTensor``, which reads
+the caller's array a few slices at a time.
+"""
 
 from collections.abc import Sequence
 from numbers import Integral, Real
@@ -12,15 +17,31 @@ from .missing import MissingEntries
 from .model import CpTerms, energy, unfold
 from .sliced import SlicedTensor, Tensor
 
+# A caller's start, as ``(weights, factors)``. The weights may be None, for all ones.
 Init = tuple[Any, Sequence[Any]]
-"""``(weights, factors)``; weights may be None for all ones."""
+
+# A tensor with at least this many entries is sliced, and not copied.
 MIN_SLICED_ENTRIES = 1 << 20
-"""A tensor with this many entries is sliced, and not copied."""
-_LONG = 64
+# The first and the last mode of a sliced tensor should be this long, for its products to be quick.
+_MIN_OUTER_LENGTH = 64
+# Their lengths' product must be this many times the rank. Otherwise the Khatri-Rao product of the middle
+# factors would rival the tensor in size.
+_MIN_OUTER_ENTRIES_PER_TERM = 16
+# A sliced tensor is rescaled only if its scale is at most this, or at least the next.
+_MIN_HARMLESS_SCALE = 1e-6
+_MAX_HARMLESS_SCALE = 1e6
+# Larger values than this overflow Algorithm 1, which gets the tensor unscaled.
+_MAX_UNSCALED_VALUE = 1e60
 
 
 class PreparedTensor(NamedTuple):
-    """The caller's tensor divided by ``scale``, with its axes in the order ``axes``."""
+    """A caller's tensor, laid out for a solver.
+
+    Attributes:
+        tensor: The caller's tensor divided by ``scale``, with its axes reordered.
+        axes: For each of its axes, which of the caller's it is.
+        missing: The entries that a mask leaves out, if any. The solvers overwrite those in ``tensor``.
+    """
 
     tensor: Tensor
     scale: float
@@ -29,22 +50,26 @@ class PreparedTensor(NamedTuple):
 
     @property
     def observed_count(self) -> int:
-        """The entries given."""
+        """The number of entries that are not missing."""
         return self.tensor.size - (len(self.missing.flat_indices) if self.missing else 0)
 
     @property
     def array(self) -> np.ndarray:
-        """Of a tensor that is not sliced."""
+        """The tensor, for a caller who knows that it is not sliced."""
         assert isinstance(self.tensor, np.ndarray)
         return self.tensor
 
     def unsliced(self) -> "PreparedTensor":
-        """With a copy in place of its sliced tensor."""
+        """Return the same with a copy in floats in place of its sliced tensor."""
         assert isinstance(self.tensor, SlicedTensor)
-        return self._replace(tensor=_divided(self.tensor.array, self.scale))
+        return self._replace(tensor=_scaled_copy(self.tensor.array, self.scale))
 
     def squared_error(self, terms: CpTerms, is_8_bit: bool) -> float:
-        """The squared error; for 8-bit data, the worse of before and after rounding to 8 bits."""
+        """Return the squared error of a model on the observed entries, in the prepared tensor's scale.
+
+        For 8-bit data with no missing entries, it is the worse of the errors before and after rounding the
+        model to 8 bits.
+        """
         if isinstance(self.tensor, SlicedTensor):
             return self.tensor.squared_error(terms, is_8_bit)
         if self.missing:
@@ -52,23 +77,62 @@ class PreparedTensor(NamedTuple):
         error = terms.squared_error(self.tensor)
         if self.missing or not is_8_bit:
             return error
-        scale, matrix = self.scale, unfold(self.tensor)
-        slabs = terms.astype(np.float64).slabs()
-        rounded = (np.rint(values * scale).clip(0, 255) / scale - matrix[rows] for rows, values in slabs)
-        return max(error, sum(map(energy, rounded)))
+
+        matrix = unfold(self.tensor)
+        rounded_residuals = (
+            np.rint(values * self.scale).clip(0, 255) / self.scale - matrix[rows]
+            for rows, values in terms.astype(np.float64).slabs()
+        )
+        return max(error, sum(map(energy, rounded_residuals)))
 
     def restore_axes(self, terms: CpTerms) -> CpTerms:
+        """Return terms of the prepared tensor with their modes in the caller's order."""
         return CpTerms.from_modes(terms.weights, terms.factors, self.axes)
 
 
-def prepare_tensor(tensor: Any, rescale: bool, mask: Any = None, sliced_for: int = 0) -> PreparedTensor:
-    """Check a tensor and lay it out for a solver.
+def prepare_tensor(tensor: Any, rescale: bool, mask: Any = None, slice_for_rank: int = 0) -> PreparedTensor:
+    """Check a tensor, and lay it out for a solver.
 
-    With ``rescale`` the longest mode goes last, which makes products cheapest, and a power of two
-    brings the values near 1, which is exact. Algorithm 1 depends on both, so it gets neither.
-    A large tensor with no gaps is left where it is, if it can be sliced for ``sliced_for`` terms.
+    Args:
+        tensor: The caller's array, which is never changed.
+        rescale: Whether to put the longest mode last, which makes products cheapest, and to bring the values
+            near 1 by a power of two, which is exact. The results of Algorithm 1 depend on both, so it gets
+            neither.
+        mask: True, or 1, for each entry to fit.
+        slice_for_rank: With ``rescale``, a large tensor with no missing entries is sliced, if that suits a
+            fit of this rank. With 0, no tensor is sliced.
     """
-    if isinstance(tensor, np.ma.MaskedArray) and np.ma.is_masked(tensor) and mask is None:
+    array = _as_real_array(tensor, has_mask=mask is not None)
+    is_missing = None if mask is None else _missing_from_mask(mask, array.shape)
+    if is_missing is not None:
+        array = np.where(is_missing, 0, array)
+    largest = _largest_magnitude(array)
+    axes = list(range(array.ndim))
+
+    if not rescale:
+        if largest > _MAX_UNSCALED_VALUE:
+            raise InputError(f"Values as large as {largest:.3g} overflow Algorithm 1; scale the tensor down.")
+        prepared = PreparedTensor(np.require(array, np.float64, ["C", "W"]), 1.0, axes)
+        return _with_missing_entries(prepared, is_missing)
+
+    # This power of two brings the largest magnitude between 1 and 2.
+    scale = float(np.ldexp(1.0, np.frexp(largest)[1] - 1))
+    if slice_for_rank and is_missing is None:
+        sliced = _try_slicing(array, scale, slice_for_rank)
+        if sliced is not None:
+            return sliced
+
+    # Of equally long axes, the latest is taken.
+    longest = max(reversed(axes), key=lambda axis: array.shape[axis])
+    axes.remove(longest)
+    axes.append(longest)
+    prepared = PreparedTensor(_scaled_copy(array.transpose(axes), scale), scale, axes)
+    return _with_missing_entries(prepared, is_missing)
+
+
+def _as_real_array(tensor: Any, has_mask: bool) -> np.ndarray:
+    """Return a tensor as an array of real numbers with three or more modes, or raise InputError."""
+    if isinstance(tensor, np.ma.MaskedArray) and np.ma.is_masked(tensor) and not has_mask:
         raise InputError("The tensor has masked values; pass mask=~tensor.mask to leave them out.")
     try:
         array = np.asarray(tensor)
@@ -78,95 +142,102 @@ def prepare_tensor(tensor: Any, rescale: bool, mask: Any = None, sliced_for: int
         raise InputError(f"The tensor has dtype {array.dtype}; pass real numbers.")
     if array.ndim < 3 or not array.size:
         raise InputError(f"The tensor has shape {array.shape}; pass 3 or more modes, none of them empty.")
-    is_missing = None if mask is None else _missing(mask, array.shape)
-    if is_missing is not None:
-        array = np.where(is_missing, 0, array)
-    low, high = float(array.min()), float(array.max())
+    return array
+
+
+def _largest_magnitude(array: np.ndarray) -> float:
+    """Return the largest absolute value. NaN or infinity raises InputError."""
+    low = float(array.min())
+    high = float(array.max())
     if not (np.isfinite(low) and np.isfinite(high)):
-        where = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
-        name = "NaN" if np.isnan(array[where]) else "infinity"
+        index = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
+        name = "NaN" if np.isnan(array[index]) else "infinity"
         raise InputError(
-            f"The tensor holds {name} at index {where}; pass mask=numpy.isfinite(tensor) to leave it out."
+            f"The tensor holds {name} at index {index}; pass mask=numpy.isfinite(tensor) to leave it out."
         )
-    axes, largest = list(range(array.ndim)), max(-low, high)
-    if not rescale:
-        if largest > 1e60:
-            raise InputError(f"Values as large as {largest:.3g} overflow Algorithm 1; scale the tensor down.")
-        return _with_gaps(PreparedTensor(np.require(array, np.float64, ["C", "W"]), 1.0, axes), is_missing)
-    scale = float(np.ldexp(1.0, np.frexp(largest)[1] - 1))
-    if sliced_for and is_missing is None and (sliced := _sliced(array, scale, sliced_for)):
-        return sliced
-    axes.append(axes.pop(max(reversed(axes), key=array.shape.__getitem__)))
-    return _with_gaps(PreparedTensor(_divided(array.transpose(axes), scale), scale, axes), is_missing)
+    return max(-low, high)
 
 
-def _divided(array: np.ndarray, scale: float) -> np.ndarray:
-    """A copy in C order, in as many bits as the array has, and at least float32."""
+def _scaled_copy(array: np.ndarray, scale: float) -> np.ndarray:
+    """Return ``array / scale`` in C order, as floats that hold the array's dtype, and at least float32."""
     out = np.empty(array.shape, np.result_type(array.dtype, np.float32))
     return np.divide(array, np.float64(scale), out=out)
 
 
-def _sliced(array: np.ndarray, scale: float, rank: int) -> PreparedTensor | None:
-    """The modes keep their order in memory, unless the first or the last is too short for quick products."""
-    axes = sorted(range(array.ndim), key=lambda axis: -abs(array.strides[axis]))
-    length = array.shape.__getitem__
-    last = axes.pop(-1 if length(axes[-1]) >= _LONG else axes.index(max(axes, key=length)))
-    first = axes.pop(0 if length(axes[0]) >= _LONG else axes.index(max(axes, key=length)))
-    slice_is_too_large = length(first) * length(last) < 16 * rank  # Its product would rival the tensor.
-    if array.size < MIN_SLICED_ENTRIES or slice_is_too_large:
+def _try_slicing(array: np.ndarray, scale: float, rank: int) -> PreparedTensor | None:
+    """Return the array as a sliced tensor, or None if it is too small or its shape does not suit the rank.
+
+    The modes keep their order in memory. But if the last or the first is too short for quick products, the
+    longest one left takes its place.
+    """
+
+    def length(axis: int) -> int:
+        return array.shape[axis]
+
+    middle = sorted(range(array.ndim), key=lambda axis: -abs(array.strides[axis]))
+    last = middle[-1] if length(middle[-1]) >= _MIN_OUTER_LENGTH else max(middle, key=length)
+    middle.remove(last)
+    first = middle[0] if length(middle[0]) >= _MIN_OUTER_LENGTH else max(middle, key=length)
+    middle.remove(first)
+    if array.size < MIN_SLICED_ENTRIES or length(first) * length(last) < _MIN_OUTER_ENTRIES_PER_TERM * rank:
         return None
-    axes, scale = [first, *axes, last], 1.0 if 1e-6 < scale < 1e6 else scale
+
+    axes = [first, *middle, last]
+    if _MIN_HARMLESS_SCALE < scale < _MAX_HARMLESS_SCALE:
+        scale = 1.0
     return PreparedTensor(SlicedTensor(array.transpose(axes), scale, blas_thread_count()), scale, axes)
 
 
-def _missing(mask: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+def _missing_from_mask(mask: Any, shape: tuple[int, ...]) -> np.ndarray | None:
+    """Check a caller's mask. Return a boolean array of what it leaves out, or None if that is nothing."""
     try:
-        given = np.broadcast_to(np.asarray(mask), shape)
+        observed = np.broadcast_to(np.asarray(mask), shape)
     except ValueError as error:
         raise InputError(f"mask does not fit the tensor; pass one shaped {shape}.") from error
-    if given.dtype.kind not in "biuf" or not ((given == 0) | (given == 1)).all():
+    if observed.dtype.kind not in "biuf" or not ((observed == 0) | (observed == 1)).all():
         raise InputError("mask holds more than true and false; pass true, or 1, for each entry to fit.")
-    if not given.any():
+    if not observed.any():
         raise InputError("mask leaves out every entry; pass true, or 1, for each entry to fit.")
-    return None if given.all() else given == 0
+    return None if observed.all() else observed == 0
 
 
-def _with_gaps(prepared: PreparedTensor, is_missing: np.ndarray | None) -> PreparedTensor:
-    """The gaps, which hold zeros, get the mean of the rest."""
+def _with_missing_entries(prepared: PreparedTensor, is_missing: np.ndarray | None) -> PreparedTensor:
+    """Record the missing entries, which hold zeros so far, and set them to the mean of the others."""
     if is_missing is None:
         return prepared
-    prepared = prepared._replace(
-        missing=(gaps := MissingEntries.from_mask(is_missing.transpose(prepared.axes)))
-    )
-    prepared.array.reshape(-1)[gaps.flat_indices] = (
-        prepared.array.sum(dtype=np.float64) / prepared.observed_count
-    )
+    missing = MissingEntries.from_mask(is_missing.transpose(prepared.axes))
+    prepared = prepared._replace(missing=missing)
+    mean = prepared.array.sum(dtype=np.float64) / prepared.observed_count
+    prepared.array.reshape(-1)[missing.flat_indices] = mean
     return prepared
 
 
 def check_init(init: Init, prepared: PreparedTensor) -> CpTerms:
-    """The caller's start, copied into the prepared tensor's scale and axis order."""
+    """Check a caller's start, and return a copy in the prepared tensor's scale and order of axes."""
     try:
-        weights, given = init
-        factors = [np.asarray(factor, np.float64) for factor in given]
+        weights, raw_factors = init
+        factors = [np.asarray(factor, np.float64) for factor in raw_factors]
         rank = factors[0].shape[1]
         weights = np.ones(rank) if weights is None else np.asarray(weights, np.float64)
     except (TypeError, ValueError, IndexError) as error:
         raise InputError("init is not a (weights, factors) pair; pass (fit.weights, fit.factors).") from error
-    wanted = [(prepared.tensor.shape[mode], rank) for mode in np.argsort(prepared.axes)]
-    if [factor.shape for factor in factors] != wanted or weights.shape != (rank,):
-        raise InputError(f"init does not fit the tensor; pass {rank} weights and factors shaped {wanted}.")
-    if not all(np.isfinite(part).all() for part in (weights, *factors)):
+
+    shapes = [(prepared.tensor.shape[mode], rank) for mode in np.argsort(prepared.axes)]
+    if [factor.shape for factor in factors] != shapes or weights.shape != (rank,):
+        raise InputError(f"init does not fit the tensor; pass {rank} weights and factors shaped {shapes}.")
+    if not all(np.isfinite(array).all() for array in (weights, *factors)):
         raise InputError("init holds NaN or infinity; pass finite numbers.")
     return CpTerms.pack(weights / prepared.scale, [factors[axis] for axis in prepared.axes])
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
-    if not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} is {value!r}; pass a whole number, {least} or more.")
+def check_count(name: str, value: Any, minimum: int = 1) -> None:
+    """Raise InputError unless the argument called ``name`` is a whole number of at least ``minimum``."""
+    if not isinstance(value, Integral) or int(value) < minimum:
+        raise InputError(f"{name} is {value!r}; pass a whole number, {minimum} or more.")
 
 
-def check_number(name: str, value: Any, least: float = 0, strict: bool = False) -> None:
-    if not isinstance(value, Real) or not least <= float(value) < np.inf or (strict and value == least):
-        bound = f"above {least:g}" if strict else f"{least:g} or more"
+def check_number(name: str, value: Any, minimum: float = 0, strict: bool = False) -> None:
+    """Raise InputError unless an argument is finite and at least ``minimum``, or above it if ``strict``."""
+    if not isinstance(value, Real) or not minimum <= float(value) < np.inf or (strict and value == minimum):
+        bound = f"above {minimum:g}" if strict else f"{minimum:g} or more"
         raise InputError(f"{name} is {value!r}; pass a finite number, {bound}.")

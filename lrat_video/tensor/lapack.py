@@ -1,8 +1,13 @@
-"""SciPy's BLAS and LAPACK, callable from cached kernels.
+"""A Gram matrix and a Cholesky solve for the kernels of fast.py, built on SciPy's BLAS and LAPACK.
 
-Numba wraps neither syrk nor a triangular solve, and it cannot cache a kernel that holds a ctypes
-pointer. A routine registered under a symbol name is looked up when the kernel loads, so it can.
-Fortran sees a C-ordered array as its transpose, which the flags below allow for.
+Numba wraps neither syrk nor a triangular solve, and it cannot cache a kernel that holds a ctypes pointer.
+A routine that is registered under a symbol name is looked up when the kernel loads, so that can be cached.
+
+Fortran takes every argument by address. So flags, sizes and scalars are put in small arrays, and
+``array[i:].ctypes`` is the address of element i. Fortran also sees a C-ordered array as its transpose. So our
+upper triangle is its lower one, and the two sides of a product change places.
+
+The matrices in a call are all float32 or all float64, and their rows are contiguous.
 """
 
 import numpy as np
@@ -12,123 +17,166 @@ from numba.extending import get_cython_function_address
 
 from ..base.jit import fast_inner_kernel, fast_kernel, int64
 
+# The letters that BLAS takes as options.
+_LOWER = ord("L")
+_RIGHT = ord("R")
+_TRANSPOSE = ord("T")
+_NO_TRANSPOSE = ord("N")
+_NON_UNIT_DIAGONAL = ord("N")
+# The side of the diagonal blocks that ``cholesky_solve`` inverts. With larger ones, less of its work is
+# in matrix products.
+_BLOCK_SIDE = 32
 
-def _routine(library: str, name: str, arguments: int) -> types.ExternalFunction:
+
+def _external_routine(library: str, name: str, argument_count: int) -> types.ExternalFunction:
+    """Register a routine of SciPy's "blas" or "lapack" as a symbol, and return it for kernels to call."""
     symbol = f"lrat_video_{name}"
     binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
-    return types.ExternalFunction(symbol, types.void(*[types.voidptr] * arguments))
+    return types.ExternalFunction(symbol, types.void(*[types.voidptr] * argument_count))
 
 
-_spotrf, _dpotrf = _routine("lapack", "spotrf", 5), _routine("lapack", "dpotrf", 5)
-_strtri, _dtrtri = _routine("lapack", "strtri", 6), _routine("lapack", "dtrtri", 6)
-_strmm, _dtrmm = _routine("blas", "strmm", 11), _routine("blas", "dtrmm", 11)
-_sgemm, _dgemm = _routine("blas", "sgemm", 13), _routine("blas", "dgemm", 13)
-_ssyrk, _dsyrk = _routine("blas", "ssyrk", 10), _routine("blas", "dsyrk", 10)
-_L, _N, _R, _T = (ord(flag) for flag in "LNRT")
-_BLOCK = 32
+# Each routine comes for float32 (s) and float64 (d). The Cholesky factorisation:
+_spotrf = _external_routine("lapack", "spotrf", 5)
+_dpotrf = _external_routine("lapack", "dpotrf", 5)
+# The inverse of a triangular matrix:
+_strtri = _external_routine("lapack", "strtri", 6)
+_dtrtri = _external_routine("lapack", "dtrtri", 6)
+# The product with a triangular matrix:
+_strmm = _external_routine("blas", "strmm", 11)
+_dtrmm = _external_routine("blas", "dtrmm", 11)
+# The general matrix product:
+_sgemm = _external_routine("blas", "sgemm", 13)
+_dgemm = _external_routine("blas", "dgemm", 13)
+# One triangle of a matrix times its transpose:
+_ssyrk = _external_routine("blas", "ssyrk", 10)
+_dsyrk = _external_routine("blas", "dsyrk", 10)
 
 
 @fast_kernel
 def upper_gram(rows: np.ndarray, out: np.ndarray) -> None:
-    """Write the upper triangle of ``rows @ rows.T`` into ``out``."""
+    """Write the upper triangle of ``rows @ rows.T`` into ``out``. They are contiguous, (n, k) and (n, n)."""
     if not len(rows):
         return
-    flags = np.array([_L, _T], np.uint8)
+    flags = np.array([_LOWER, _TRANSPOSE], np.uint8)
     sizes = np.array([rows.shape[0], rows.shape[1]], np.int32)
     scalars = np.array([1, 0], rows.dtype)
-    n, k = sizes.ctypes, sizes[1:].ctypes
-    one, zero = scalars.ctypes, scalars[1:].ctypes
+    n = sizes.ctypes
+    k = sizes[1:].ctypes
+    alpha = scalars.ctypes
+    beta = scalars[1:].ctypes
     if rows.itemsize == 4:
-        _ssyrk(flags.ctypes, flags[1:].ctypes, n, k, one, rows.ctypes, k, zero, out.ctypes, n)
+        _ssyrk(flags.ctypes, flags[1:].ctypes, n, k, alpha, rows.ctypes, k, beta, out.ctypes, n)
     else:
-        _dsyrk(flags.ctypes, flags[1:].ctypes, n, k, one, rows.ctypes, k, zero, out.ctypes, n)
+        _dsyrk(flags.ctypes, flags[1:].ctypes, n, k, alpha, rows.ctypes, k, beta, out.ctypes, n)
 
 
 @fast_kernel
 def cholesky_solve(system: np.ndarray, rhs: np.ndarray) -> bool:
-    """Overwrite ``rhs`` with ``inv(system) @ rhs``, reading only the upper triangle and destroying it all.
+    """Overwrite the (n, k) ``rhs`` with ``inv(system) @ rhs``. Return False if that cannot be done.
 
-    Returns False if the system is not positive definite. OpenBLAS solves triangular systems at a
-    third of the rate at which it multiplies, so this inverts only the small diagonal blocks of the
-    factor U, and the rest is products.
+    ``system`` is (n, n), and must be positive definite. Only its upper triangle is read, and all of it is
+    destroyed. It is factorised as ``U.T @ U``. OpenBLAS solves triangular systems at a third of the rate at
+    which it multiplies, so this inverts only the small diagonal blocks of U, and the rest is products.
     """
-    n, plain, turned = len(system), int64(_N), int64(_T)
-    for first in range(0, n, _BLOCK):
-        stop = min(first + _BLOCK, n)
-        above, block = system[:first, first:stop], system[first:stop, first:stop]
-        _subtract(above, turned, system[:first, first:], system[first:stop, first:])
-        if not _invert_factor(block):
+    n = len(system)
+    plain = int64(_NO_TRANSPOSE)
+    transposed = int64(_TRANSPOSE)
+
+    # Find U one block of rows at a time, and solve U.T @ y = rhs along the way.
+    for first in range(0, n, _BLOCK_SIDE):
+        stop = min(first + _BLOCK_SIDE, n)
+        above = system[:first, first:stop]
+        block = system[first:stop, first:stop]
+        _subtract_product(above, transposed, system[:first, first:], system[first:stop, first:])
+        if not _invert_cholesky_factor(block):
             return False
-        _multiply(block, turned, system[first:stop, stop:])
-        _subtract(above, turned, rhs[:first, 0:], rhs[first:stop, 0:])
-        _multiply(block, turned, rhs[first:stop, 0:])
-    for first in range((n - 1) // _BLOCK * _BLOCK, -1, -_BLOCK):
-        stop = min(first + _BLOCK, n)
-        _subtract(system[first:stop, stop:], plain, rhs[stop:, 0:], rhs[first:stop, 0:])
-        _multiply(system[first:stop, first:stop], plain, rhs[first:stop, 0:])
+        _multiply_triangular(block, transposed, system[first:stop, stop:])
+        _subtract_product(above, transposed, rhs[:first, 0:], rhs[first:stop, 0:])
+        _multiply_triangular(block, transposed, rhs[first:stop, 0:])
+
+    # Solve U @ x = y, from the last block up.
+    for first in range((n - 1) // _BLOCK_SIDE * _BLOCK_SIDE, -1, -_BLOCK_SIDE):
+        stop = min(first + _BLOCK_SIDE, n)
+        _subtract_product(system[first:stop, stop:], plain, rhs[stop:, 0:], rhs[first:stop, 0:])
+        _multiply_triangular(system[first:stop, first:stop], plain, rhs[first:stop, 0:])
     return True
 
 
 @fast_inner_kernel
-def _row_step(view: np.ndarray) -> int:
+def _row_stride(view: np.ndarray) -> int:
+    """Return the elements from one row to the next, which BLAS calls the leading dimension."""
     return view.strides[0] // view.itemsize
 
 
 @fast_inner_kernel
-def _invert_factor(block: np.ndarray) -> bool:
-    """Replace the upper triangle with the inverse of its Cholesky factor, if it has one."""
-    flags, sizes = np.array([_L, _N], np.uint8), np.array([len(block), _row_step(block), 0], np.int32)
-    lower, plain, n, step, info = (
-        flags.ctypes,
-        flags[1:].ctypes,
-        sizes.ctypes,
-        sizes[1:].ctypes,
-        sizes[2:].ctypes,
-    )
+def _invert_cholesky_factor(block: np.ndarray) -> bool:
+    """Replace a block's upper triangle with the inverse of its Cholesky factor. False if it has none."""
+    flags = np.array([_LOWER, _NON_UNIT_DIAGONAL], np.uint8)
+    integers = np.array([len(block), _row_stride(block), 0], np.int32)
+    lower = flags.ctypes
+    non_unit = flags[1:].ctypes
+    n = integers.ctypes
+    stride = integers[1:].ctypes
+    info = integers[2:].ctypes
+
     if block.itemsize == 4:
-        _spotrf(lower, n, block.ctypes, step, info)
+        _spotrf(lower, n, block.ctypes, stride, info)
     else:
-        _dpotrf(lower, n, block.ctypes, step, info)
-    if sizes[2] != 0:
+        _dpotrf(lower, n, block.ctypes, stride, info)
+    if integers[2] != 0:  # LAPACK's info says that the block is not positive definite.
         return False
+
     if block.itemsize == 4:
-        _strtri(lower, plain, n, block.ctypes, step, info)
+        _strtri(lower, non_unit, n, block.ctypes, stride, info)
     else:
-        _dtrtri(lower, plain, n, block.ctypes, step, info)
+        _dtrtri(lower, non_unit, n, block.ctypes, stride, info)
     return True
 
 
 @fast_inner_kernel
-def _multiply(upper: np.ndarray, turn: int, b: np.ndarray) -> None:
-    """``b[:] = upper @ b``, or ``upper.T @ b`` if ``turn`` is T."""
+def _multiply_triangular(upper: np.ndarray, transpose_flag: int, b: np.ndarray) -> None:
+    """Set ``b`` to ``upper @ b``, or to ``upper.T @ b`` if the flag is ``_TRANSPOSE``."""
     if not b.size:
         return
-    f = np.array([_R, _L, turn, _N], np.uint8)
-    s = np.array([b.shape[1], b.shape[0], _row_step(upper), _row_step(b)], np.int32)
+    flags = np.array([_RIGHT, _LOWER, transpose_flag, _NON_UNIT_DIAGONAL], np.uint8)
+    sizes = np.array([b.shape[1], b.shape[0], _row_stride(upper), _row_stride(b)], np.int32)
+    # trmm(side, uplo, transa, diag, m, n, alpha, a, lda, b, ldb)
     options = (
-        f.ctypes,
-        f[1:].ctypes,
-        f[2:].ctypes,
-        f[3:].ctypes,
-        s.ctypes,
-        s[1:].ctypes,
+        flags.ctypes,
+        flags[1:].ctypes,
+        flags[2:].ctypes,
+        flags[3:].ctypes,
+        sizes.ctypes,
+        sizes[1:].ctypes,
         np.ones(1, b.dtype).ctypes,
     )
     if b.itemsize == 4:
-        _strmm(*options, upper.ctypes, s[2:].ctypes, b.ctypes, s[3:].ctypes)
+        _strmm(*options, upper.ctypes, sizes[2:].ctypes, b.ctypes, sizes[3:].ctypes)
     else:
-        _dtrmm(*options, upper.ctypes, s[2:].ctypes, b.ctypes, s[3:].ctypes)
+        _dtrmm(*options, upper.ctypes, sizes[2:].ctypes, b.ctypes, sizes[3:].ctypes)
 
 
 @fast_inner_kernel
-def _subtract(a: np.ndarray, turn: int, b: np.ndarray, c: np.ndarray) -> None:
-    """``c -= a @ b``, or ``a.T @ b`` if ``turn`` is T."""
+def _subtract_product(a: np.ndarray, transpose_flag: int, b: np.ndarray, c: np.ndarray) -> None:
+    """Subtract ``a @ b`` from ``c``, or ``a.T @ b`` if the flag is ``_TRANSPOSE``."""
     if not b.size:
         return
-    f, x = np.array([_N, turn], np.uint8), np.array([-1, 1], c.dtype)
-    s = np.array([c.shape[1], c.shape[0], len(b), _row_step(b), _row_step(a), _row_step(c)], np.int32)
-    options = f.ctypes, f[1:].ctypes, s.ctypes, s[1:].ctypes, s[2:].ctypes, x.ctypes
-    arrays = b.ctypes, s[3:].ctypes, a.ctypes, s[4:].ctypes, x[1:].ctypes, c.ctypes, s[5:].ctypes
+    flags = np.array([_NO_TRANSPOSE, transpose_flag], np.uint8)
+    scalars = np.array([-1, 1], c.dtype)
+    sizes = np.array(
+        [c.shape[1], c.shape[0], len(b), _row_stride(b), _row_stride(a), _row_stride(c)], np.int32
+    )
+    # gemm(transa, transb, m, n, k, alpha, a, lda, b, ldb, beta, c, ldc), with our b as its a
+    options = flags.ctypes, flags[1:].ctypes, sizes.ctypes, sizes[1:].ctypes, sizes[2:].ctypes, scalars.ctypes
+    arrays = (
+        b.ctypes,
+        sizes[3:].ctypes,
+        a.ctypes,
+        sizes[4:].ctypes,
+        scalars[1:].ctypes,
+        c.ctypes,
+        sizes[5:].ctypes,
+    )
     if c.itemsize == 4:
         _sgemm(*(options + arrays))
     else:

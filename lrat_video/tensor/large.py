@@ -1,10 +1,12 @@
-"""Least squares with Nesterov's momentum, for cores.
+"""Fit a CP model to a large tensor, such as whole frames. api.py sends every ``SlicedTensor`` here.
 
-Each sweep starts from where the last two point to, in all factors at once. On video, that gains about twice
-as much in a sweep as pushing each factor does. A light penalty keeps terms from growing and cancelling,
-which float32 could not follow.
+Most of the work is done on the tensor's *core*: a much smaller tensor that holds its part in the leading
+directions of each mode (see tucker.py). The terms are then *lifted* back, and a few iterations of fast.py on
+the tensor itself finish them. A *partial core* has only one mode reduced, and can stand in for the tensor
+in the last iteration.
 
-Large tensors: most of the work is done on a core, and a few iterations on the tensor finish it.
+``solve`` fits a fixed rank, and ``fewest_terms_by_core`` runs a quality search. The constants that are
+marked as tuned were chosen on the clips highway, lobby and trees.
 """
 
 import numpy as np
@@ -18,12 +20,181 @@ from .sliced import SlicedTensor, objective_rounding_error
 from .starts import add_terms, algebraic_start, core_start, prune_terms, random_start, spectral_start
 from .tucker import PartialCore, TuckerBases, TuckerCore
 
-_MOMENTUM, _STRETCH = 0.85, 1.2
-"""Of the last sweep's change, and of each factor's own. Chosen on highway, lobby and trees."""
-_LEAST_DAMPING = 5e-4
-"""With less, rounding makes terms grow and cancel."""
-_WINDOW = 5
-"""Gains come in bursts, so they are judged over this many sweeps."""
+# By default, an iteration on the tensor must gain a thousandth of a decibel.
+DEFAULT_STOPPING = StoppingCriteria(fast.MAX_ITER, 2e-4)
+# The tolerance on the core, without a penalty. Sweeps there are cheap, so they go further.
+_CORE_TOL = 2e-5
+# The tolerance with which a trial of the quality search is finished on the tensor.
+_FINISH_TOL = 2e-3
+# At least one iteration in this many is left for the tensor itself. Where that would be a single one, it is
+# much of the cost, and the partial core may stand in.
+_ITERATIONS_PER_TENSOR_ITERATION = 16
+
+# A core has this many entries for each term and each iteration allowed, since a larger core is slower but
+# fits better. Tuned, as are the two bounds.
+_CORE_ENTRIES_PER_ITERATION = 140
+# The fewest entries for each term.
+_MIN_CORE_ENTRIES_PER_TERM = 1800
+# The most entries for each term.
+_MAX_CORE_ENTRIES_PER_TERM = 10_000
+# In a quality search, the core may leave out this share of the error that is allowed.
+_MAX_LOST_ERROR_SHARE = 0.2
+# The fit of a core may leave this share of its energy, for want of precision.
+_CORE_ROUNDING_SHARE = 1e-6
+# An error under this share of the tensor's energy cannot be searched for on a core, which is float32.
+MIN_CORE_ERROR_SHARE = 1e-9
+
+# The fit of a core of low rank has missed a component while its error is this many times the core's noise.
+_MISSED_COMPONENT_RATIO = 4
+# The most random starts in a row that look for such a component in vain.
+_MAX_RESTARTS = 3
+# A new attempt replaces the best one if it brings the objective under this share of that one's.
+_IMPROVEMENT_RATIO = 0.99
+
+# With momentum, a sweep starts this share of the last sweep's change ahead. Tuned.
+_MOMENTUM = 0.85
+# It also moves each factor by this many times its least-squares step. Tuned.
+_RELAXATION = 1.2
+# With less damping than this, rounding makes terms grow and cancel.
+_MIN_DAMPING = 5e-4
+# Gains come in bursts, so they are judged over this many sweeps.
+_WINDOW_SWEEPS = 5
+
+
+def solve(
+    tensor: SlicedTensor,
+    rank: int,
+    penalty: float,
+    stopping: StoppingCriteria,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> SolverResult:
+    """Fit up to ``rank`` terms, first to the core and then to the tensor.
+
+    The iterations on the core count toward ``max_iter``. Their objectives are estimates, but the history
+    never rises.
+    """
+    bases = TuckerBases.from_tensor(tensor, rank, _core_entries(tensor.size, rank, stopping.max_iter), rng)
+    has_one_tensor_iteration = stopping.max_iter < 2 * _ITERATIONS_PER_TENSOR_ITERATION
+    may_stand_in = has_one_tensor_iteration and not penalty and not bases.has_low_rank
+    if may_stand_in and PartialCore.is_worth_it(bases.columns):
+        rough = _fit_through_partial_core(tensor, bases, rank, stopping, rng, progress)
+    else:
+        core = TuckerCore.from_tensor(tensor, bases.columns)
+        rough = _fit_core(core, bases.has_low_rank, rank, penalty, stopping, rng, progress)
+        del core  # Its memory is wanted for the tensor's products.
+
+    iterations_left = stopping.max_iter - len(rough.objective)
+    if not iterations_left:
+        return rough
+    final = fast.solve(tensor, rough.terms, penalty, iterations_left, stopping.tol, progress)
+    return _join_histories(rough, final)
+
+
+def _core_entries(tensor_size: int, rank: int, max_iter: int) -> int:
+    """Return how many entries the core should have. One of over a third of the tensor would save little."""
+    per_term = min(
+        _CORE_ENTRIES_PER_ITERATION * max_iter, _MAX_CORE_ENTRIES_PER_TERM, tensor_size // (3 * rank)
+    )
+    return rank * max(per_term, _MIN_CORE_ENTRIES_PER_TERM)
+
+
+def _join_histories(rough: SolverResult, final: SolverResult) -> SolverResult:
+    """Return the final result with the rough run's objectives in front, raised so that none rises."""
+    earlier = [max(value, final.objective[0]) for value in rough.objective]
+    return final._replace(objective=earlier + final.objective)
+
+
+def _fit_through_partial_core(
+    tensor: SlicedTensor,
+    bases: TuckerBases,
+    rank: int,
+    stopping: StoppingCriteria,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> SolverResult:
+    """Fit the core, do the last iteration on the partial core, and return terms for the tensor.
+
+    If the core's fit stops early and leaves more than one iteration, those are left for the caller.
+    """
+    partial_core = PartialCore.from_tensor(tensor, bases.columns)
+    core = TuckerCore.from_tensor(partial_core.tensor, partial_core.core_bases)
+    core = core._replace(lost_energy=core.lost_energy + partial_core.lost_energy)
+    rough = _fit_core(
+        core, has_low_rank=False, rank=rank, penalty=0.0, stopping=stopping, rng=rng, progress=progress
+    )
+    if len(rough.objective) + 1 < stopping.max_iter:
+        return rough._replace(terms=partial_core.lift_terms(rough.terms))
+
+    final = fast.solve(partial_core.tensor, rough.terms, 0.0, 1, stopping.tol, progress)
+    terms = partial_core.lift_terms(final.terms)
+    last_objective = final.objective[-1] + 0.5 * partial_core.lost_energy
+    if objective_rounding_error(tensor, tensor.energy) >= fast.MAX_SLICED_ROUNDING_SHARE * last_objective:
+        last_objective = 0.5 * tensor.squared_error(terms)
+    return _join_histories(rough, SolverResult(terms, [last_objective], final.converged))
+
+
+def _fit_core(
+    core: TuckerCore,
+    has_low_rank: bool,
+    rank: int,
+    penalty: float,
+    stopping: StoppingCriteria,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> SolverResult:
+    """Fit a core. Return the lifted terms, and objectives that include what the core leaves out."""
+    array = core.tensor.array
+    stopping = _core_stopping(stopping, penalty)
+    if penalty or has_low_rank:
+        # Random terms suit video. But a penalty kills them, and they may miss a part of a tensor of low rank.
+        start = algebraic_start(array, rank, rng) if has_low_rank else None
+        start = start or spectral_start(array, rank, rng)
+        result = fast.solve(core.tensor, start, penalty, *stopping, progress)
+        if result.converged and not penalty:
+            result = _recover_missed_components(core, result, stopping, rng)
+    else:
+        start = core_start(array, rank, rng)
+        result = solve_with_momentum(core.tensor, start, *stopping, progress, 0.5 * core.lost_energy)
+
+    objective = [value + 0.5 * core.lost_energy for value in result.objective[: stopping.max_iter]]
+    return SolverResult(core.lift_terms(result.terms), objective, result.converged)
+
+
+def _core_stopping(stopping: StoppingCriteria, penalty: float) -> StoppingCriteria:
+    """Return when to stop on the core: with some iterations to spare, and at a finer tolerance.
+
+    With a penalty it is finer still, because the last surplus terms gain very little by dying. If the
+    caller's tolerance is looser than the default, the core's is looser in proportion.
+    """
+    max_iter = stopping.max_iter - max(stopping.max_iter // _ITERATIONS_PER_TENSOR_ITERATION, 1)
+    min_tol = fast.TOL if penalty else _CORE_TOL
+    return StoppingCriteria(max_iter, min_tol * max(stopping.tol / DEFAULT_STOPPING.tol, 1))
+
+
+def _recover_missed_components(
+    core: TuckerCore, best: SolverResult, stopping: StoppingCriteria, rng: np.random.Generator
+) -> SolverResult:
+    """Improve the fit of a low-rank core, for as long as it leaves more error than noise explains.
+
+    The term that is needed least is moved to the residual. Where that gains nothing, random starts are tried.
+    """
+    array = core.tensor.array
+    rank = best.terms.rank
+    explained_error = _MISSED_COMPONENT_RATIO * core.noise_energy + _CORE_ROUNDING_SHARE * core.tensor.energy
+    failures = 0
+    while rank > 1 and failures <= _MAX_RESTARTS and 2 * best.objective[-1] > explained_error:
+        if failures:
+            start = random_start(array.shape, rank, rng)
+        else:
+            start = add_terms(array, prune_terms(best.terms, 1), 1, rng)
+        trial = fast.solve(core.tensor, start, 0.0, *stopping)
+        if trial.objective[-1] < _IMPROVEMENT_RATIO * best.objective[-1]:
+            best = trial
+            failures = 0
+        else:
+            failures += 1
+    return best
 
 
 def solve_with_momentum(
@@ -32,221 +203,118 @@ def solve_with_momentum(
     max_iter: int,
     tol: float,
     progress: Progress = no_progress,
-    lost: float = 0,
+    lost_objective: float = 0,
 ) -> SolverResult:
-    """Until a sweep gains less than ``tol`` of the objective and of what is ``lost`` outside the core."""
-    terms, before, objective = start.astype(np.float32), None, list[float]()
+    """Fit a core by least squares in float32, with Nesterov's momentum.
+
+    Each sweep starts from where the last two point to, in all factors at once. On video, that gains about
+    twice as much in a sweep as extrapolating each factor by itself, as fast.py does. A light penalty keeps
+    terms from growing and cancelling, which float32 could not follow. The objective leaves that penalty out.
+
+    It stops when the mean gain of a sweep is under ``tol`` times the full tensor's objective. That is the
+    core's objective plus ``lost_objective``, which is half the energy that the core leaves out.
+    """
+    terms = start.astype(np.float32)
+    # The terms of the sweep before. It is None while there is no momentum.
+    previous: CpTerms | None = None
+    objective: list[float] = []
     rounding = objective_rounding_error(tensor, tensor.energy)
+
     while len(objective) < max_iter and terms.rank:
-        state = SweepState(terms.astype(np.float32) if before is None else _carried_on(before, terms))
-        value = _swept(state, tensor, objective, before is not None)
+        state = SweepState(terms.astype(np.float32) if previous is None else _look_ahead(previous, terms))
+        value = _sweep_with_light_penalty(state, tensor, objective, has_momentum=previous is not None)
         best = objective[-1] if objective else np.inf
         if value < best + rounding and state.terms.weights.all():
-            terms, before = state.terms, terms if objective else None
+            # The first sweep's move away from the start gives no momentum.
+            previous = terms if objective else None
+            terms = state.terms
             objective.append(min(value, best))
             progress("modALS", len(objective), max_iter)
-            if len(objective) > _WINDOW and objective[-1 - _WINDOW] - value <= _WINDOW * tol * (value + lost):
-                break
-        elif before is None:
-            break
+            if len(objective) > _WINDOW_SWEEPS:
+                gain = objective[-1 - _WINDOW_SWEEPS] - value
+                if gain <= _WINDOW_SWEEPS * tol * (value + lost_objective):
+                    break
+        elif previous is None:
+            break  # Even a plain sweep fails.
         else:
-            before = None
-    return SolverResult(terms, objective, len(objective) < max_iter)
+            previous = None  # Try again without momentum.
+    return SolverResult(terms, objective, converged=len(objective) < max_iter)
 
 
-def _swept(state: SweepState, tensor: SlicedTensor, earlier: list[float], is_moving: bool) -> float:
-    """Half the squared error after one more sweep."""
-    damping = max(INITIAL_DAMPING * 0.5 ** len(earlier), _LEAST_DAMPING)
-    penalty = light_penalty(2 * earlier[-1], tensor.size) if earlier else 0.0
-    value = state.sweep(tensor, penalty, 0.0, damping, False, _STRETCH if is_moving else 1.0)
+def _sweep_with_light_penalty(
+    state: SweepState, tensor: SlicedTensor, history: list[float], has_momentum: bool
+) -> float:
+    """Sweep once, and return half the squared error. ``history`` holds the earlier results."""
+    damping = max(INITIAL_DAMPING * 0.5 ** len(history), _MIN_DAMPING)
+    penalty = light_penalty(2 * history[-1], tensor.size) if history else 0.0
+    relaxation = _RELAXATION if has_momentum else 1.0
+    value = state.sweep(
+        tensor, penalty, extrapolation=0.0, damping=damping, may_prune=False, relaxation=relaxation
+    )
     return max(0.5 * tensor.energy + value - penalty * float(state.terms.weights.sum()), 0.0)
 
 
-def _carried_on(before: CpTerms, terms: CpTerms) -> CpTerms:
-    vectors = terms.vectors + _MOMENTUM * (terms.vectors - before.vectors)
-    ahead = CpTerms(
-        terms.weights * (terms.weights / before.weights) ** _MOMENTUM, vectors, terms.mode_offsets
-    )
+def _look_ahead(previous: CpTerms, terms: CpTerms) -> CpTerms:
+    """Return the terms moved on by ``_MOMENTUM`` of their last change. Weights move on a log scale."""
+    vectors = terms.vectors + _MOMENTUM * (terms.vectors - previous.vectors)
+    weights = terms.weights * (terms.weights / previous.weights) ** _MOMENTUM
+    ahead = CpTerms(weights, vectors, terms.mode_offsets)
     for factor in ahead.factors:
         factor /= np.sqrt(np.einsum("ir,ir->r", factor, factor))
     return ahead
 
 
-DEFAULT_STOPPING = StoppingCriteria(fast.MAX_ITER, 2e-4)
-"""An iteration must gain a thousandth of a decibel."""
-_FOR_AN_ITERATION, _FEWEST, _MOST = 140, 1800, 10_000
-"""A core's entries for each term. A larger core is slower and fits better, so it grows with the iterations
-allowed. Chosen on highway, lobby and trees."""
-_ON_THE_TENSOR = 16
-"""At least one iteration in so many is left for the tensor itself. Where that would be a single one, it is
-much of the cost, and the slim tensor may stand in."""
-_CORE_TOL = 2e-5
-_RESTARTS, _NOISY = 3, 4
-"""A fit of a core of low rank has missed something while it leaves this many times the core's noise."""
-_MAY_LOSE = 0.2
-"""The share of an allowed error that a core may leave out."""
-_ROUNDING = 1e-6
-"""A core's fit may leave this share of its energy for want of precision."""
-MIN_CORE_ERROR_SHARE = 1e-9
-"""An error under this share of the tensor's energy cannot be searched for on a core, which is float32."""
-_FINISH_TOL = 2e-3
-
-
-def solve(
-    tensor: SlicedTensor,
-    rank: int,
-    penalty: float,
-    limits: StoppingCriteria,
-    rng: np.random.Generator,
-    progress: Progress,
-) -> SolverResult:
-    """The iterations on the core count too. Their objectives are estimates, but never under the next."""
-    bases = TuckerBases.from_tensor(tensor, rank, _entries(tensor.size, rank, limits.max_iter), rng)
-    is_brief = limits.max_iter < 2 * _ON_THE_TENSOR and not penalty and not bases.has_low_rank
-    if is_brief and PartialCore.is_worth_it(bases.columns):
-        rough = _by_slim(tensor, bases, rank, limits, rng, progress)
-    else:
-        core = TuckerCore.from_tensor(tensor, bases.columns)
-        rough = _by_core(core, bases.has_low_rank, rank, penalty, limits, rng, progress)
-        del core  # Its memory is wanted for the tensor's products.
-    if not (left := limits.max_iter - len(rough.objective)):
-        return rough
-    return _joined(rough, fast.solve(tensor, rough.terms, penalty, left, limits.tol, progress))
-
-
-def _joined(rough: SolverResult, run: SolverResult) -> SolverResult:
-    return run._replace(objective=[max(one, run.objective[0]) for one in rough.objective] + run.objective)
-
-
-def _by_slim(
-    tensor: SlicedTensor,
-    bases: TuckerBases,
-    rank: int,
-    limits: StoppingCriteria,
-    rng: np.random.Generator,
-    progress: Progress,
-) -> SolverResult:
-    """The last iteration is on the slim tensor, unless the core leaves more than that one."""
-    slim = PartialCore.from_tensor(tensor, bases.columns)
-    core = TuckerCore.from_tensor(slim.tensor, slim.core_bases)
-    rough = _by_core(
-        core._replace(lost_energy=core.lost_energy + slim.lost_energy),
-        False,
-        rank,
-        0.0,
-        limits,
-        rng,
-        progress,
-    )
-    if len(rough.objective) + 1 < limits.max_iter:
-        return rough._replace(terms=slim.lift_terms(rough.terms))
-    run = fast.solve(slim.tensor, rough.terms, 0.0, 1, limits.tol, progress)
-    terms, last = slim.lift_terms(run.terms), run.objective[-1] + 0.5 * slim.lost_energy
-    if objective_rounding_error(tensor, tensor.energy) >= fast.MAX_SLICED_ROUNDING_SHARE * last:
-        last = 0.5 * tensor.squared_error(terms)
-    return _joined(rough, SolverResult(terms, [last], run.converged))
-
-
-def _by_core(
-    core: TuckerCore,
-    has_low_rank: bool,
-    rank: int,
-    penalty: float,
-    limits: StoppingCriteria,
-    rng: np.random.Generator,
-    progress: Progress,
-) -> SolverResult:
-    array, limits = core.tensor.array, _on_the_core(limits, penalty)
-    if penalty or has_low_rank:
-        # Random terms suit video. But a penalty kills them, and they may miss a part of a tensor of low rank.
-        start = algebraic_start(array, rank, rng) if has_low_rank else None
-        run = fast.solve(core.tensor, start or spectral_start(array, rank, rng), penalty, *limits, progress)
-        if run.converged and not penalty:
-            run = _with_what_was_missed(core, run, limits, rng)
-    else:
-        run = solve_with_momentum(
-            core.tensor, core_start(array, rank, rng), *limits, progress, 0.5 * core.lost_energy
-        )
-    objective = [one + 0.5 * core.lost_energy for one in run.objective[: limits.max_iter]]
-    return SolverResult(core.lift_terms(run.terms), objective, run.converged)
-
-
-def _entries(size: int, rank: int, max_iter: int) -> int:
-    """A core of over a third of the tensor would save little."""
-    for_a_term = min(_FOR_AN_ITERATION * max_iter, _MOST, size // (3 * rank))
-    return rank * max(for_a_term, _FEWEST)
-
-
-def _on_the_core(limits: StoppingCriteria, penalty: float) -> StoppingCriteria:
-    """Its sweeps are cheap, so it goes further. The last surplus terms gain very little by dying."""
-    max_iter = limits.max_iter - max(limits.max_iter // _ON_THE_TENSOR, 1)
-    least = fast.TOL if penalty else _CORE_TOL
-    return StoppingCriteria(max_iter, least * max(limits.tol / DEFAULT_STOPPING.tol, 1))
-
-
-def _with_what_was_missed(
-    core: TuckerCore, best: SolverResult, limits: StoppingCriteria, rng: np.random.Generator
-) -> SolverResult:
-    """Move the term that is needed least to what is left over. Where that gains nothing, start anew."""
-    array, rank, failures = core.tensor.array, best.terms.rank, 0
-    explicable = _NOISY * core.noise_energy + _ROUNDING * core.tensor.energy
-    while rank > 1 and failures <= _RESTARTS and 2 * best.objective[-1] > explicable:
-        if failures:
-            start = random_start(array.shape, rank, rng)
-        else:
-            start = add_terms(array, prune_terms(best.terms, 1), 1, rng)
-        trial = fast.solve(core.tensor, start, 0.0, *limits)
-        if trial.objective[-1] < 0.99 * best.objective[-1]:
-            best, failures = trial, 0
-        else:
-            failures += 1
-    return best
-
-
 def fewest_terms_by_core(
     tensor: SlicedTensor,
-    limits: StoppingCriteria,
-    goal: ErrorTarget,
+    stopping: StoppingCriteria,
+    target: ErrorTarget,
     start: CpTerms | None,
     rng: np.random.Generator,
     progress: Progress,
 ) -> SolverResult:
-    """As ``fewest_terms``. A trial that passes on the core is finished and judged on the tensor itself.
+    """Run ``fewest_terms`` on the core. A trial that passes there is finished and judged on the tensor.
 
-    A run with a penalty gets a third of any ``max_iter``: all of it saves up to 3% of the terms, in up to
-    half as long again.
+    A run with a penalty gets a third of ``max_iter``. Giving it all would save up to 3% of the terms, but
+    take up to half as long again.
     """
     bases = TuckerBases.from_tensor(
-        tensor, goal.max_rank, goal.max_rank * _MOST, rng, _MAY_LOSE * goal.max_error
+        tensor,
+        target.max_rank,
+        target.max_rank * _MAX_CORE_ENTRIES_PER_TERM,
+        rng,
+        max_lost_energy=_MAX_LOST_ERROR_SHARE * target.max_error,
     )
     core = TuckerCore.from_tensor(tensor, bases.columns)
     last_passed: SolverResult | None = None
 
     def solve_on_core(terms: CpTerms, penalty: float) -> SolverResult:
         if penalty:
-            return fast.solve(core.tensor, terms, penalty, max(limits.max_iter // 3, 1), limits.tol)
-        return solve_with_momentum(core.tensor, terms, *limits)
+            return fast.solve(core.tensor, terms, penalty, max(stopping.max_iter // 3, 1), stopping.tol)
+        return solve_with_momentum(core.tensor, terms, *stopping)
 
-    def finished(terms: CpTerms) -> SolverResult:
-        return fast.solve(tensor, core.lift_terms(terms), 0.0, limits.max_iter, _FINISH_TOL)
+    def finish_on_tensor(terms: CpTerms) -> SolverResult:
+        return fast.solve(tensor, core.lift_terms(terms), 0.0, stopping.max_iter, _FINISH_TOL)
 
     def error_of(terms: CpTerms) -> float:
-        """Keeps the finished trial if it passes, as the search ends on the last that does."""
+        """Return a trial's error. Keep the finished trial if it passes: the search ends on the last such."""
         nonlocal last_passed
-        least = core.tensor.squared_error(terms) - _ROUNDING * core.tensor.energy
-        if least > goal.max_error:
-            return least
-        if (error := goal.error_of((run := finished(terms)).terms)) <= goal.max_error:
-            last_passed = run
+        core_error = core.tensor.squared_error(terms) - _CORE_ROUNDING_SHARE * core.tensor.energy
+        if core_error > target.max_error:
+            return core_error
+        finished = finish_on_tensor(terms)
+        error = target.error_of(finished.terms)
+        if error <= target.max_error:
+            last_passed = finished
         return error
 
     start = None if start is None else core.project_terms(start)
-    found = fewest_terms(
-        core.tensor.array, solve_on_core, goal._replace(error_of=error_of), start, rng, progress
-    )
+    core_target = target._replace(error_of=error_of)
+    core_fit = fewest_terms(core.tensor.array, solve_on_core, core_target, start, rng, progress)
     if last_passed:
         return last_passed._replace(converged=True)
-    if bases.has_low_rank and found.objective:
-        found = _with_what_was_missed(core, found, limits, rng)
-    run = finished(found.terms)
-    return run._replace(converged=goal.error_of(run.terms) <= goal.max_error)
+
+    # No trial passed, so make the best of the last one.
+    if bases.has_low_rank and core_fit.objective:
+        core_fit = _recover_missed_components(core, core_fit, stopping, rng)
+    result = finish_on_tensor(core_fit.terms)
+    return result._replace(converged=target.error_of(result.terms) <= target.max_error)

@@ -1,4 +1,10 @@
-"""The CP model: what users get (Fit) and what the kernels work on (Terms)."""
+"""The CP model: ``Fit`` is the form that users get, and ``CpTerms`` the form that the solvers work on.
+
+A CP (canonical polyadic) model writes a tensor as a weighted sum of rank-one *terms*. Each term is the outer
+product of one unit vector for each *mode*, or axis. A mode's *factor* is the matrix of all terms' vectors in
+that mode, and the *rank* is the number of terms. A stands for the tensor, and B for the model's value.
+The *energy* of an array is the sum of its squares.
+"""
 
 import functools
 import operator
@@ -9,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+# A temporary array may have this many elements, even if the tensor itself has fewer.
 MAX_SLAB_ELEMENTS = 1 << 22
-"""Most elements in a temporary array, where the tensor itself is smaller than this."""
-_CACHED = 1 << 16
-"""Elements in a temporary array that should stay in the cache."""
+# Elements in a temporary array that should stay in the processor's cache.
+_CACHE_ELEMENTS = 1 << 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,14 +46,19 @@ class Fit:
         return len(self.weights)
 
     def to_tensor(self) -> np.ndarray:
-        """The approximation, as a float64 array of the input's shape."""
+        """Return the approximation, as a float64 array of the input's shape."""
         return CpTerms.pack(self.weights, self.factors).to_tensor()
 
 
 class CpTerms(NamedTuple):
-    """Rank-one terms, one to a row, so that dropping a term is dropping a row.
+    """Rank-one terms, packed one to a row, so that dropping a term is dropping a row.
 
-    ``vectors[r, edges[n]:edges[n + 1]]`` is the unit vector of term r in mode n.
+    Attributes:
+        weights: (rank,) float64; the paper's alpha.
+        vectors: (rank, sum of the modes' lengths), float32 or float64. Row r holds term r's unit vectors,
+            one mode after another.
+        mode_offsets: (modes + 1,); mode n has the columns from ``mode_offsets[n]`` to
+            ``mode_offsets[n + 1]``.
     """
 
     weights: np.ndarray
@@ -56,76 +67,94 @@ class CpTerms(NamedTuple):
 
     @classmethod
     def pack(cls, weights: np.ndarray, factors: Sequence[np.ndarray]) -> "CpTerms":
-        """Copy ``(length, rank)`` factors, moving their column norms into the weights."""
+        """Copy ``(length, rank)`` factors into float64 terms, moving their column norms into the weights.
+
+        A column of zeros becomes a constant unit vector, and its term gets a weight of zero.
+        """
         weights = np.array(weights, np.float64)
-        rows = []
+        unit_rows = []
         for factor in factors:
             norms = np.linalg.norm(factor, axis=0)
             weights *= norms
-            rows.append(np.where(norms > 0, factor / np.where(norms > 0, norms, 1), len(factor) ** -0.5).T)
-        edges = np.cumsum([0, *map(len, factors)])
-        return cls(weights, np.ascontiguousarray(np.hstack(rows), np.float64), edges)
+            divisors = np.where(norms > 0, norms, 1)
+            unit_rows.append(np.where(norms > 0, factor / divisors, len(factor) ** -0.5).T)
+        mode_offsets = np.cumsum([0, *map(len, factors)])
+        return cls(weights, np.ascontiguousarray(np.hstack(unit_rows), np.float64), mode_offsets)
 
     @classmethod
     def from_modes(
         cls, weights: np.ndarray, factors: Sequence[np.ndarray], modes: Sequence[int]
     ) -> "CpTerms":
-        """As ``pack``, for factors that are in the order ``modes``."""
-        return cls.pack(weights, [factors[at] for at in np.argsort(modes)])
+        """Pack factors that are out of order: ``factors[i]`` belongs to mode ``modes[i]``."""
+        return cls.pack(weights, [factors[i] for i in np.argsort(modes)])
 
     @property
     def rank(self) -> int:
+        """The number of terms."""
         return len(self.weights)
 
     @property
     def factors(self) -> list[np.ndarray]:
-        """Views shaped ``(length, rank)``."""
+        """Each mode's factor, as a ``(length, rank)`` view of ``vectors``."""
         return [self.vectors[:, first:stop].T for first, stop in pairwise(self.mode_offsets.tolist())]
 
-    def take(self, which: np.ndarray) -> "CpTerms":
-        return CpTerms(self.weights[which], self.vectors[which], self.mode_offsets)
+    def take(self, selection: np.ndarray) -> "CpTerms":
+        """Return a copy of the terms that a boolean mask or an array of indices selects."""
+        return CpTerms(self.weights[selection], self.vectors[selection], self.mode_offsets)
 
     def astype(self, dtype: np.dtype | type) -> "CpTerms":
-        """A copy whose vectors have this dtype. Weights are always float64."""
+        """Return a copy whose vectors have this dtype. Weights are always float64."""
         return CpTerms(self.weights.copy(), self.vectors.astype(dtype), self.mode_offsets)
 
     def concatenate(self, other: "CpTerms") -> "CpTerms":
+        """Return these terms followed by the others."""
         weights = np.concatenate([self.weights, other.weights])
         return CpTerms(weights, np.vstack([self.vectors, other.vectors]), self.mode_offsets)
 
     def cosines(self, modes: slice = slice(None)) -> np.ndarray:
-        """Inner products of the unit terms over some modes; over all of them, the paper's Q Q^T."""
+        """Return the (rank, rank) inner products of the unweighted terms, over these modes.
+
+        Over all modes, that is the paper's Q Q^T.
+        """
         return functools.reduce(operator.imul, (factor.T @ factor for factor in self.factors[modes]))
 
     def slabs(self) -> Iterator[tuple[slice, np.ndarray]]:
-        """The tensor as a (everything else, last mode) matrix, a few rows at a time."""
+        """Yield ``unfold(B)`` a few rows at a time, as a slice of rows and the values there."""
         *leading, last = self.factors
-        shape = [len(factor) for factor in leading]
-        count = int(np.prod(shape))
-        height = max(1, _CACHED // max(self.rank, len(last)), min(self.rank, len(last)))
-        scaled = (last * self.weights).astype(last.dtype).T
-        for first in range(0, count, height):
-            rows = slice(first, min(first + height, count))
-            index = np.unravel_index(np.arange(rows.start, rows.stop), shape)
-            product = leading[0][index[0]]
-            for factor, where in zip(leading[1:], index[1:], strict=True):
-                product *= factor[where]
-            yield rows, product @ scaled
+        leading_shape = [len(factor) for factor in leading]
+        row_count = int(np.prod(leading_shape))
+        slab_rows = max(1, _CACHE_ELEMENTS // max(self.rank, len(last)), min(self.rank, len(last)))
+        weighted_last = (last * self.weights).astype(last.dtype).T
+
+        for first in range(0, row_count, slab_rows):
+            rows = slice(first, min(first + slab_rows, row_count))
+            indices = np.unravel_index(np.arange(rows.start, rows.stop), leading_shape)
+            # These rows of the Khatri-Rao product of the leading factors.
+            product = leading[0][indices[0]]
+            for factor, mode_indices in zip(leading[1:], indices[1:], strict=True):
+                product *= factor[mode_indices]
+            yield rows, product @ weighted_last
 
     def to_tensor(self) -> np.ndarray:
+        """Return B, in the dtype of the vectors."""
         tensor = np.empty(np.diff(self.mode_offsets), self.vectors.dtype)
         for rows, values in self.slabs():
             unfold(tensor)[rows] = values
         return tensor
 
     def squared_error(self, tensor: np.ndarray) -> float:
-        """``||A - B||^2`` from the residual itself, which loses no digits to cancellation."""
+        """Return ``||A - B||^2``, computed from the residual itself so that no digits cancel."""
         matrix = unfold(tensor)
         return sum(energy(values - matrix[rows]) for rows, values in self.slabs())
 
 
 class SolverResult(NamedTuple):
-    """What a solver returns."""
+    """What one run of a solver returns.
+
+    Attributes:
+        objective: Its value after each iteration.
+        converged: Whether the run ended because it had reached its tolerance or its target.
+    """
 
     terms: CpTerms
     objective: list[float]
@@ -133,31 +162,45 @@ class SolverResult(NamedTuple):
 
 
 class StoppingCriteria(NamedTuple):
-    """When a solver stops."""
+    """A solver stops after ``max_iter`` iterations, or when the objective falls by less than ``tol``.
+
+    ``tol`` is an absolute amount for the paper's solver, and a share of the objective for the others.
+    """
 
     max_iter: int
     tol: float
 
 
 def unfold(tensor: np.ndarray) -> np.ndarray:
-    """A C-ordered tensor seen as a (everything else, last mode) matrix."""
+    """Return a view of a C-ordered tensor as an (all other modes, last mode) matrix."""
     return tensor.reshape(-1, tensor.shape[-1])
 
 
 def energy(array: np.ndarray) -> float:
-    """The sum of squares, added up in float64."""
+    """Return the sum of squares, added up in float64."""
     flat = array.ravel()
-    parts = (np.asarray(flat[at : at + _CACHED], np.float64) for at in range(0, len(flat), _CACHED))
+    starts = range(0, len(flat), _CACHE_ELEMENTS)
+    parts = (np.asarray(flat[start : start + _CACHE_ELEMENTS], np.float64) for start in starts)
     return float(sum(np.dot(part, part) for part in parts))
 
 
-def to_fit(run: SolverResult, penalty: float, scale: float = 1.0) -> Fit:
-    """Drop zero terms, sort the rest, and undo a division of the tensor by ``scale``."""
-    order = np.argsort(-np.abs(run.terms.weights), kind="stable")
-    terms = run.terms.take(order[: np.count_nonzero(run.terms.weights)])
+def to_fit(result: SolverResult, penalty: float, scale: float = 1.0) -> Fit:
+    """Turn a solver's result into a ``Fit``: drop zero terms, sort the rest, and make their weights positive.
+
+    The solver saw the tensor and the penalty divided by ``scale``, which is undone here.
+    """
+    largest_first = np.argsort(-np.abs(result.terms.weights), kind="stable")
+    terms = result.terms.take(largest_first[: np.count_nonzero(result.terms.weights)])
     terms = CpTerms.pack(terms.weights, terms.astype(np.float64).factors)
+
     factors = [np.ascontiguousarray(factor) for factor in terms.factors]
     factors[0] *= np.sign(terms.weights)
     with np.errstate(over="ignore"):
-        objective = np.array(run.objective) * scale * scale
-    return Fit(np.abs(terms.weights) * scale, factors, penalty * scale, objective, bool(run.converged))
+        objective = np.array(result.objective) * scale * scale
+    return Fit(
+        weights=np.abs(terms.weights) * scale,
+        factors=factors,
+        penalty=penalty * scale,
+        objective=objective,
+        converged=bool(result.converged),
+    )

@@ -1,10 +1,8 @@
-"""The paper's rule for lambda (Section 5).
+"""Two ways to decide how many terms a CP fit keeps, for a caller who gives ``lrat`` no fixed penalty.
 
-Search for the fewest terms that reach a stated error.
-
-A fixed penalty leaves most terms alive and shrinks them all. Here a light penalty only keeps
-terms from growing large and cancelling. The fit grows until it is good enough, then loses its
-cheapest terms for as long as a refit without shrinkage stays good enough.
+* ``paper_penalty`` is the paper's rule for the penalty lambda (Section 5). It is ``penalty="auto"``.
+* ``fewest_terms`` searches for the lowest rank that reaches a stated error. It is ``psnr=``, and is called
+  the *quality search*.
 """
 
 from collections.abc import Callable
@@ -17,36 +15,56 @@ from .model import CpTerms, SolverResult
 from .sliced import Tensor, squared_error
 from .starts import add_terms, prune_terms, spectral_start
 
+# The rule's gamma is raised to this. Two parallel terms give gamma = 0, and so an infinite lambda.
 MIN_GAMMA = 1e-3
-"""Two parallel terms give gamma = 0, and the rule would give an infinite lambda."""
+# A light penalty is this share of the root mean square error. A larger one shrinks the terms more.
+_LIGHT_PENALTY_SHARE = 0.2
+
+# Runs a solver from a start, at a penalty.
+Solve = Callable[[CpTerms, float], SolverResult]
 
 
 class PenaltyRule(NamedTuple):
-    """The lambda chosen, and the two estimates it came from."""
+    """The lambda that the paper's rule chose, and the two estimates that it came from.
+
+    Attributes:
+        sigma: The standard deviation of the residual.
+        gamma: One less the largest absolute cosine between two terms, before ``MIN_GAMMA`` applies.
+    """
 
     penalty: float
     sigma: float
     gamma: float
 
 
-def paper_penalty(tensor: Tensor, terms: CpTerms, max_rank: int, given: int | None = None) -> PenaltyRule:
-    """``2 / gamma * sqrt(2 sigma^2 log(200 R))``, from a modALS fit of ``given`` of the entries."""
-    given = given or tensor.size
+def paper_penalty(
+    tensor: Tensor, terms: CpTerms, max_rank: int, observed_count: int | None = None
+) -> PenaltyRule:
+    """Apply the paper's rule, ``lambda = 2 / gamma * sqrt(2 sigma^2 log(200 R))``, where R is ``max_rank``.
+
+    ``terms`` are a fit without a penalty (modALS). If some entries are missing, they must hold that fit's
+    values, and ``observed_count`` is the number of the others.
+    """
+    observed_count = observed_count or tensor.size
     terms = terms.astype(np.float64)
     fitted_sum = terms.weights @ np.prod([factor.sum(axis=0) for factor in terms.factors], axis=0)
-    mean = (tensor.sum(dtype=np.float64) - fitted_sum) / given
-    sigma = float(np.sqrt(max(squared_error(tensor, terms) / given - mean**2, 0)))
+    mean_residual = (tensor.sum(dtype=np.float64) - fitted_sum) / observed_count
+    sigma = float(np.sqrt(max(squared_error(tensor, terms) / observed_count - mean_residual**2, 0)))
+
     gamma = 1 - float(np.abs(np.triu(terms.cosines(), 1)).max(initial=0))
     penalty = 2 / max(gamma, MIN_GAMMA) * sigma * float(np.sqrt(2 * np.log(200 * max_rank)))
     return PenaltyRule(penalty, sigma, gamma)
 
 
-Solve = Callable[[CpTerms, float], SolverResult]
-"""Runs a solver from a start, at a penalty."""
-
-
 class ErrorTarget(NamedTuple):
-    """At most ``max_rank`` terms whose ``error_of`` is ``allowed``, sought under a light ``penalty``."""
+    """What a quality search must reach.
+
+    Attributes:
+        error_of: Returns the squared error of some terms.
+        max_error: The most squared error that passes.
+        penalty: The light penalty under which each trial is first fitted.
+        max_rank: The most terms to try.
+    """
 
     error_of: Callable[[CpTerms], float]
     max_error: float
@@ -55,33 +73,48 @@ class ErrorTarget(NamedTuple):
 
 
 def light_penalty(squared_error: float, size: int) -> float:
-    return 0.2 * float(np.sqrt(squared_error / size))
+    """Return a penalty that only keeps terms from growing large and cancelling each other.
+
+    It suits a fit that has this total squared error over ``size`` entries.
+    """
+    return _LIGHT_PENALTY_SHARE * float(np.sqrt(squared_error / size))
 
 
 def fewest_terms(
     tensor: np.ndarray,
     solve: Solve,
-    goal: ErrorTarget,
+    target: ErrorTarget,
     start: CpTerms | None,
     rng: np.random.Generator,
     progress: Progress,
 ) -> SolverResult:
-    """``converged`` tells if the error was met."""
+    """Search for the fewest terms that reach the target. The result's ``converged`` says whether they do.
+
+    A fixed penalty would leave most terms alive, and shrink them all. Here the rank doubles until the fit is
+    good enough. The fit then loses its cheapest terms, for as long as a refit stays good enough.
+    """
 
     def refit(terms: CpTerms) -> SolverResult:
+        """Fit under the light penalty, then without its shrinkage, and judge the result."""
         progress(f"LRAT: trying rank {terms.rank}", 0, None)
-        run = solve(solve(terms, goal.penalty).terms, 0.0)
-        return run._replace(converged=goal.error_of(run.terms) <= goal.max_error)
+        result = solve(solve(terms, target.penalty).terms, 0.0)
+        return result._replace(converged=target.error_of(result.terms) <= target.max_error)
 
-    asked = start.rank if start is not None and start.rank else 1
-    best = refit(start if start is not None and start.rank else spectral_start(tensor, 1, rng))
-    too_few = 0
-    while not best.converged and asked < goal.max_rank:
-        too_few, asked = asked, min(2 * asked, goal.max_rank)
-        best = refit(add_terms(tensor, best.terms, asked - best.terms.rank, rng))
+    if start is not None and start.rank:
+        tried_rank = start.rank
+        best = refit(start)
+    else:
+        tried_rank = 1
+        best = refit(spectral_start(tensor, 1, rng))
+
+    failed_rank = 0
+    while not best.converged and tried_rank < target.max_rank:
+        failed_rank = tried_rank
+        tried_rank = min(2 * tried_rank, target.max_rank)
+        best = refit(add_terms(tensor, best.terms, tried_rank - best.terms.rank, rng))
 
     # Steps down are short, so that each refit starts close to a good fit.
-    step = max(1, (best.terms.rank - too_few) // 4)
+    step = max(1, (best.terms.rank - failed_rank) // 4)
     while best.converged and step and best.terms.rank > 1:
         step = min(step, best.terms.rank - 1)
         trial = refit(prune_terms(best.terms, step))

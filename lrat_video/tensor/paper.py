@@ -1,7 +1,16 @@
-"""Algorithm 1 of Wang and Navasca, in float64, for any order.
+"""Algorithm 1 (LRAT) of Wang and Navasca, "Low-rank Approximation of Tensors via Sparse Optimization".
 
-Minimises ``0.5 * ||A - [alpha; X, Y, Z]||^2 + lambda * ||alpha||_1`` over factors with unit
-columns. With lambda = 0 it is the paper's modALS. U and Q are never formed:
+It minimises ``0.5 * ||A - [alpha; X, Y, Z]||^2 + lambda * ||alpha||_1`` over weights alpha, and factors
+X, Y and Z with unit columns. With lambda = 0 it is the paper's modALS. This is ``solver="paper"``. It works
+in float64, on a tensor of any order. The steps of the algorithm, in Section 4.1, are here:
+
+    1.  The initial tensor                     the argument ``start`` of ``solve``
+    2b. Update the matrices X, Y, Z            the first half of ``_update_step``
+    2c. Update the row vector alpha            its second half
+    3.  Count the nonzero entries of alpha     ``to_fit`` in model.py, which drops the other terms
+
+The large matrices U (likewise V and W) and Q are never formed, since only these products are needed.
+Here ``*`` is elementwise, and MTTKRP_n is A contracted with every factor but the n-th.
 
     U U^T = (alpha alpha^T) * (Y^T Y) * (Z^T Z)        A_(1) U^T = MTTKRP_1 diag(alpha)
     Q Q^T = (X^T X) * (Y^T Y) * (Z^T Z)                a Q^T = column sums of MTTKRP_3 * Z
@@ -15,9 +24,18 @@ from .missing import MissingEntries
 from .model import CpTerms, SolverResult, energy, unfold
 from .products import copy_factor, dot, hadamard_of_grams, mttkrp, partial_product
 
+# The paper leaves these three open. docs/paper.md lists all such choices.
+# The default for the most update steps.
 MAX_ITER = 2000
+# The default for the absolute change in the objective below which the solver stops.
 TOL = float(np.exp(-10))
+# The default for the scale s, which must be above 1. A larger one takes shorter steps.
 STEP_SCALE = 1.1
+
+# The kernel returns to Python, to report progress, after about this many multiplications.
+_WORK_PER_BATCH = 10**9
+# Each step counts as this many multiplications more than its size says, which bounds a batch's length.
+_WORK_PER_STEP = 10**6
 
 
 def solve(
@@ -28,96 +46,128 @@ def solve(
     tol: float = TOL,
     progress: Progress = no_progress,
     s: float = STEP_SCALE,
-    gaps: MissingEntries | None = None,
+    missing: MissingEntries | None = None,
 ) -> SolverResult:
-    """Iterate until the objective changes by less than ``tol``, an absolute amount."""
+    """Run Algorithm 1 until the objective changes by less than ``tol``, an absolute amount.
+
+    ``tensor`` is A, ``penalty`` is lambda, and the rank of ``start`` is the upper bound R. Any ``missing``
+    entries of the tensor are overwritten with the model's values after each step.
+    """
     matrix = np.asarray(unfold(tensor), np.float64)
     terms = start.astype(np.float64)
-    grams = np.array([part.T @ part for part in terms.factors])
-    total = energy(matrix)
-    batch = 1 if gaps else 1 + 10**9 // (matrix.size * max(terms.rank, 1) + 10**6)
+    grams = np.array([factor.T @ factor for factor in terms.factors])
+    tensor_energy = energy(matrix)
+    batch_steps = 1 if missing else 1 + _WORK_PER_BATCH // (matrix.size * max(terms.rank, 1) + _WORK_PER_STEP)
+
     objective: list[float] = []
     converged = False
     while len(objective) < max_iter and not converged:
-        values = np.empty(1 + min(batch, max_iter - len(objective)))
+        values = np.empty(1 + min(batch_steps, max_iter - len(objective)))
         values[0] = objective[-1] if objective else np.inf
-        done = _iterate_many(matrix, total, *terms, grams, float(penalty), float(s), float(tol), values)
-        if gaps:
-            change, growth = gaps.impute(matrix, terms)
-            values[1], total = values[1] - 0.5 * change, total + growth
-        converged = bool(abs(values[done - 1] - values[done]) < tol)
-        objective += values[1 : done + 1].tolist()
+        steps = _repeat_update_step(
+            matrix, tensor_energy, *terms, grams, float(penalty), float(s), float(tol), values
+        )
+        if missing:
+            squared_change, energy_growth = missing.impute(matrix, terms)
+            values[1] = values[1] - 0.5 * squared_change
+            tensor_energy = tensor_energy + energy_growth
+
+        converged = bool(abs(values[steps - 1] - values[steps]) < tol)
+        objective += values[1 : steps + 1].tolist()
         progress("LRAT" if penalty else "modALS", len(objective), max_iter)
     return SolverResult(terms, objective, converged)
 
 
 @fast_inner_kernel
-def _iterate(
+def _update_step(
     matrix: np.ndarray,
-    total: float,
+    tensor_energy: float,
     alpha: np.ndarray,
     vectors: np.ndarray,
-    edges: np.ndarray,
+    mode_offsets: np.ndarray,
     grams: np.ndarray,
     penalty: float,
     s: float,
 ) -> float:
-    """One update step, in place. Factors are held transposed. Returns the new objective."""
-    rank = len(alpha)
-    partial = partial_product(matrix, vectors, edges)
+    """Do step 2 of Algorithm 1 once, in place, and return the new objective.
 
-    # Step b: a gradient step on X, then Y, then Z, each put back on the unit sphere.
+    Args:
+        matrix: A, unfolded to (all other modes, last mode).
+        tensor_energy: ``||A||^2``.
+        alpha: (R,); the weights.
+        vectors: (R, I + J + K); X^T, Y^T and Z^T side by side. So a column in the paper is a row here.
+        mode_offsets: The column at which each factor starts, and then the total.
+        grams: (modes, R, R); X^T X, Y^T Y and Z^T Z, which are kept up to date.
+    """
+    rank = len(alpha)
+    partial = partial_product(matrix, vectors, mode_offsets)
+
+    # Step 2b: a gradient step on X, then Y, then Z. The names are those of the paper's update of X.
     for mode in range(len(grams)):
-        x = copy_factor(vectors, edges, mode)
-        m = mttkrp(matrix, partial, vectors, edges, mode)
+        x = copy_factor(vectors, mode_offsets, mode)
+        m = mttkrp(matrix, partial, vectors, mode_offsets, mode)
+
+        # d_n = max(||U U^T||_F, 1)
         uut = hadamard_of_grams(grams, mode)
         for r in range(rank):
             for c in range(rank):
                 uut[r, c] *= alpha[r] * alpha[c]
         d = max(np.sqrt(dot(uut.ravel(), uut.ravel())), 1.0)
+
         uutx = np.dot(uut, x)
         for r in range(rank):
+            # D = X - grad_X f / (s d_n), where grad_X f = X U U^T - A_(1) U^T
             for i in range(x.shape[1]):
                 x[r, i] -= (uutx[r, i] - alpha[r] * m[r, i]) / (s * d)
+            # The new X is D with unit columns.
             norm = np.sqrt(dot(x[r], x[r]))
             for i in range(x.shape[1]):
                 # At the origin every unit vector is equally near: keep the one we had.
-                x[r, i] = x[r, i] / norm if norm > 0 else vectors[r, edges[mode] + i]
-                vectors[r, edges[mode] + i] = x[r, i]
+                x[r, i] = x[r, i] / norm if norm > 0 else vectors[r, mode_offsets[mode] + i]
+                vectors[r, mode_offsets[mode] + i] = x[r, i]
         np.dot(x, x.T, grams[mode])
 
-    # Step c: a gradient step on alpha, then soft thresholding.
+    # Step 2c: a gradient step on alpha, then soft thresholding. Here x is the new Z, and m is MTTKRP_3.
+    # eta_n = max(||Q Q^T||_F, 1)
     qqt = hadamard_of_grams(grams, len(grams))
     eta = max(np.sqrt(dot(qqt.ravel(), qqt.ravel())), 1.0)
-    aqt, beta = np.empty(rank), np.empty(rank)
+    # beta = alpha - grad_alpha f / (s eta_n), where grad_alpha f = alpha Q Q^T - a Q^T
+    aqt = np.empty(rank)
+    beta = np.empty(rank)
     for r in range(rank):
         aqt[r] = dot(m[r], x[r])
         beta[r] = alpha[r] - (dot(qqt[r], alpha) - aqt[r]) / (s * eta)
+    # alpha = S(beta), with the threshold lambda / (s eta_n)
     for r in range(rank):
         alpha[r] = np.sign(beta[r]) * max(abs(beta[r]) - penalty / (s * eta), 0.0)
 
-    objective = 0.5 * total
+    # The objective, 0.5 * ||a - alpha Q||^2 + lambda * ||alpha||_1, with the square multiplied out.
+    objective = 0.5 * tensor_energy
     for r in range(rank):
         objective += alpha[r] * (0.5 * dot(qqt[r], alpha) - aqt[r]) + penalty * abs(alpha[r])
     return max(objective, 0.0)
 
 
 @fast_kernel
-def _iterate_many(
+def _repeat_update_step(
     matrix: np.ndarray,
-    total: float,
+    tensor_energy: float,
     alpha: np.ndarray,
     vectors: np.ndarray,
-    edges: np.ndarray,
+    mode_offsets: np.ndarray,
     grams: np.ndarray,
     penalty: float,
     s: float,
     tol: float,
     values: np.ndarray,
 ) -> int:
-    """Fill ``values[1:]`` with objectives, without the GIL. Returns the number of steps taken."""
+    """Repeat ``_update_step`` without the GIL, and return the number of steps taken.
+
+    ``values[0]`` is the objective so far, and each step writes the next entry. It stops when ``values`` is
+    full, or the objective changes by less than ``tol``.
+    """
     for step in range(1, len(values)):
-        values[step] = _iterate(matrix, total, alpha, vectors, edges, grams, penalty, s)
+        values[step] = _update_step(matrix, tensor_energy, alpha, vectors, mode_offsets, grams, penalty, s)
         if abs(values[step - 1] - values[step]) < tol:
             break
     return step

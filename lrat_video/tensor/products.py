@@ -1,9 +1,15 @@
-"""The tensor-times-factors products (MTTKRP) and Gram matrices that both solvers need.
+"""Kernels for the products of a tensor and its factors, which paper.py and fast.py both need.
 
-``matrix`` is the tensor unfolded to (everything else, last mode), and factors are packed as in
-``Terms``. An iteration costs two large GEMMs: the product with the last factor serves every
-leading mode, and one more serves the last. Terms go through in slabs when a whole
-(rank, everything else) array would dwarf the tensor.
+The main one is the *MTTKRP* (matricised tensor times Khatri-Rao product) of a mode: the tensor contracted
+with each term's vectors in all other modes. The arguments are the same throughout:
+
+* ``matrix`` is the tensor, unfolded to (all other modes, last mode).
+* ``vectors`` and ``mode_offsets`` are as in ``CpTerms``: row r holds term r's vectors, one mode after
+  another, and mode n starts at column ``mode_offsets[n]``. ``vectors`` has the dtype of ``matrix``.
+
+An iteration costs two large matrix products. ``partial_product`` serves every mode but the last, and one more
+serves the last. Terms go through in groups, called slabs, when a (rank, all other modes) array for all of
+them would dwarf the tensor.
 """
 
 import numpy as np
@@ -13,11 +19,11 @@ from .model import MAX_SLAB_ELEMENTS
 
 
 @fast_inner_kernel
-def copy_factor(vectors: np.ndarray, edges: np.ndarray, mode: int) -> np.ndarray:
-    """A contiguous (rank, length) copy of one factor."""
-    out = np.empty((len(vectors), edges[mode + 1] - edges[mode]), vectors.dtype)
+def copy_factor(vectors: np.ndarray, mode_offsets: np.ndarray, mode: int) -> np.ndarray:
+    """Return a contiguous (rank, length) copy of one mode's vectors."""
+    out = np.empty((len(vectors), mode_offsets[mode + 1] - mode_offsets[mode]), vectors.dtype)
     for r in range(len(out)):
-        row = vectors[r, edges[mode] :]
+        row = vectors[r, mode_offsets[mode] :]
         for i in range(out.shape[1]):
             out[r, i] = row[i]
     return out
@@ -25,7 +31,7 @@ def copy_factor(vectors: np.ndarray, edges: np.ndarray, mode: int) -> np.ndarray
 
 @fast_kernel
 def dot(a: np.ndarray, b: np.ndarray) -> float:
-    """An inner product added up in float64."""
+    """Return the inner product of two vectors, added up in float64. ``b`` is at least as long as ``a``."""
     total = 0.0
     for i in range(len(a)):
         total += np.float64(a[i]) * np.float64(b[i])
@@ -33,12 +39,15 @@ def dot(a: np.ndarray, b: np.ndarray) -> float:
 
 
 @fast_inner_kernel
-def hadamard_of_grams(grams: np.ndarray, skip: int) -> np.ndarray:
-    """The elementwise product of every factor's Gram matrix but that of mode ``skip``."""
+def hadamard_of_grams(grams: np.ndarray, skipped_mode: int) -> np.ndarray:
+    """Return the elementwise product of the (modes, rank, rank) Gram matrices, without that of one mode.
+
+    A factor's Gram matrix holds the inner products of its vectors. To skip none, name a mode past the last.
+    """
     out = np.ones(grams.shape[1:], grams.dtype)
     flat = out.reshape(-1)
     for mode in range(len(grams)):
-        if mode != skip:
+        if mode != skipped_mode:
             gram = grams[mode].reshape(-1)
             for i in range(len(flat)):
                 flat[i] *= gram[i]
@@ -46,16 +55,20 @@ def hadamard_of_grams(grams: np.ndarray, skip: int) -> np.ndarray:
 
 
 @fast_inner_kernel
-def _khatri_rao(vectors: np.ndarray, edges: np.ndarray, first: int, stop: int) -> np.ndarray:
-    """Row r is the Kronecker product of term r's vectors in modes first to stop - 1."""
+def _khatri_rao(vectors: np.ndarray, mode_offsets: np.ndarray, first_mode: int, stop_mode: int) -> np.ndarray:
+    """Return, in row r, the Kronecker product of term r's vectors in ``range(first_mode, stop_mode)``.
+
+    For no modes, that is a single column of ones.
+    """
     out = np.ones((len(vectors), 1), vectors.dtype)
-    for mode in range(first, stop):
-        length = edges[mode + 1] - edges[mode]
+    for mode in range(first_mode, stop_mode):
+        length = mode_offsets[mode + 1] - mode_offsets[mode]
         wider = np.empty((len(vectors), out.shape[1] * length), vectors.dtype)
         for r in range(len(vectors)):
-            vector = vectors[r, edges[mode] :]
+            vector = vectors[r, mode_offsets[mode] :]
             for a in range(out.shape[1]):
-                scale, row = out[r, a], wider[r, a * length :]
+                scale = out[r, a]
+                row = wider[r, a * length :]
                 for i in range(length):
                     row[i] = scale * vector[i]
         out = wider
@@ -64,52 +77,63 @@ def _khatri_rao(vectors: np.ndarray, edges: np.ndarray, first: int, stop: int) -
 
 @fast_inner_kernel
 def _contract(partial: np.ndarray, left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
-    """out[r, i] += sum over a, b of left[r, a] * partial[r, (a, i, b)] * right[r, b]."""
-    length, after = out.shape[1], right.shape[1]
+    """Finish one mode's MTTKRP from the partial product, by summing over the modes before and after it.
+
+    That is ``out[r, i] += sum over a, b of left[r, a] * partial[r, (a, i, b)] * right[r, b]``.
+    """
+    length = out.shape[1]
+    right_size = right.shape[1]
     for r in range(len(out)):
-        target, weights = out[r], right[r]
+        target = out[r]
+        right_row = right[r]
         for a in range(left.shape[1]):
-            if after == 1:
-                scale, row = left[r, a] * weights[0], partial[r, a * length :]
+            if right_size == 1:  # There is no sum over b, so the inner loop can run along i.
+                scale = left[r, a] * right_row[0]
+                row = partial[r, a * length :]
                 for i in range(length):
                     target[i] += scale * row[i]
                 continue
             for i in range(length):
-                row = partial[r, (a * length + i) * after :]
-                total = row[0] - row[0]
-                for b in range(after):
-                    total += row[b] * weights[b]
+                row = partial[r, (a * length + i) * right_size :]
+                total = row[0] - row[0]  # A zero of the tensor's dtype
+                for b in range(right_size):
+                    total += row[b] * right_row[b]
                 target[i] += left[r, a] * total
 
 
 @fast_inner_kernel
-def _slab_rank(matrix: np.ndarray) -> int:
+def _terms_per_slab(matrix: np.ndarray) -> int:
+    """Return how many terms have a partial product as large as the tensor, or as ``MAX_SLAB_ELEMENTS``."""
     return max(matrix.shape[1], MAX_SLAB_ELEMENTS // matrix.shape[0])
 
 
 @fast_kernel
-def partial_product(matrix: np.ndarray, vectors: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """The last factor times the tensor, for the first slab of terms."""
-    return np.dot(copy_factor(vectors[: _slab_rank(matrix)], edges, len(edges) - 2), matrix.T)
+def partial_product(matrix: np.ndarray, vectors: np.ndarray, mode_offsets: np.ndarray) -> np.ndarray:
+    """Contract the tensor with the last factor, for the first slab. Returns (terms, all other modes)."""
+    return np.dot(
+        copy_factor(vectors[: _terms_per_slab(matrix)], mode_offsets, len(mode_offsets) - 2), matrix.T
+    )
 
 
 @fast_kernel
 def mttkrp(
-    matrix: np.ndarray, partial: np.ndarray, vectors: np.ndarray, edges: np.ndarray, mode: int
+    matrix: np.ndarray, partial: np.ndarray, vectors: np.ndarray, mode_offsets: np.ndarray, mode: int
 ) -> np.ndarray:
-    """The tensor contracted with every factor but ``mode``; shape (rank, length).
+    """Return the tensor contracted with every factor but that of ``mode``, as (rank, length).
 
-    ``partial`` is ``partial_product`` for the current last factor.
+    ``partial`` is the ``partial_product`` for the current last factor.
     """
-    last = len(edges) - 2
-    out = np.zeros((len(vectors), edges[mode + 1] - edges[mode]), vectors.dtype)
-    step = _slab_rank(matrix)
+    last_mode = len(mode_offsets) - 2
+    out = np.zeros((len(vectors), mode_offsets[mode + 1] - mode_offsets[mode]), vectors.dtype)
+    step = _terms_per_slab(matrix)
     for first in range(0, len(vectors), step):
         slab = vectors[first : first + step]
-        left = _khatri_rao(slab, edges, int64(0), mode)
-        if mode == last:
+        left = _khatri_rao(slab, mode_offsets, int64(0), mode)
+        if mode == last_mode:
             np.dot(left, matrix, out[first : first + step])
         else:
-            product = partial if first == 0 else partial_product(matrix, slab, edges)
-            _contract(product, left, _khatri_rao(slab, edges, mode + 1, last), out[first : first + step])
+            product = partial if first == 0 else partial_product(matrix, slab, mode_offsets)
+            _contract(
+                product, left, _khatri_rao(slab, mode_offsets, mode + 1, last_mode), out[first : first + step]
+            )
     return out

@@ -1,8 +1,11 @@
-"""Estimate a tensor's CP rank.
+"""Estimate a tensor's CP rank, for the public function ``estimate_rank``.
 
-The l1 penalty cannot tell a term from the same term split in two, so counting its survivors
-overestimates. Here a term counts only if losing it, after a refit, costs more error than a term
-fitted to pure noise would have gained.
+The paper counts the terms that survive its l1 penalty. That overestimates, because the penalty cannot tell a
+term from the same term split in two. Here a term counts only if losing it, after a refit, costs more error
+than a term fitted to pure noise would have gained.
+
+The search runs the fast solver at one rank after another. It scales the tensor to unit norm, so every error
+in this file is a share of the tensor's sum of squares.
 """
 
 import warnings
@@ -17,49 +20,67 @@ from .inputs import PreparedTensor, check_count, prepare_tensor
 from .model import CpTerms, Fit, SolverResult, energy, to_fit
 from .starts import add_terms, prune_terms, random_start, spectral_start
 
-_EXACT = 1e-12
-"""A squared error this small a share of the tensor's energy is rounding."""
+# A squared error this small is rounding, and the fit counts as exact.
+_EXACT_ERROR = 1e-12
+# A term is needed if it gains this many times what the best term of pure noise typically would.
+_NOISE_MARGIN = 1.5
+# A residual is not independent noise if its strongest direction has this many times the energy expected.
+_PATTERN_RATIO = 1.5
+# The search upward ends when this many more terms in a row gain nothing.
+_MAX_MISSES = 2
+# Random starts that are tried, besides pruning, to do without a term.
 _RESTARTS = 3
-_SMALL, _EXACT_RESTARTS = 1000, 24
-"""The most entries for which an exact fit is sought, and from how many starts at each rank."""
-_PATTERN = 1.5
-"""How far a residual's strongest direction may exceed that of independent noise, in energy."""
-_MARGIN = 1.5
-"""How far a term must outdo the best one that noise would typically give."""
+# Each fit begins under a penalty of this share of its start's root mean square error.
+_WARM_UP_PENALTY_SHARE = 0.1
+
+# An exact fit is sought only for a tensor of at most this many entries.
+_MAX_EXACT_ENTRIES = 1000
+# It is sought from this many random starts at each rank.
+_EXACT_RESTARTS = 24
+# Each start is fitted under these penalties in turn, which keeps terms from growing without bound.
+_FADING_PENALTIES = 1e-2, 1e-3, 1e-4
+# Singular values up to this count as zero.
+_ZERO_SINGULAR_VALUE = 1e-6
+# Singular values that differ by less than this count as equal.
+_EQUAL_SINGULAR_VALUES = 1e-7
 
 
 def estimate_rank(tensor: Any, max_rank: int = 20, seed: int = 0, *, mask: Any = None) -> Fit:
-    """Fit the fewest terms that leave only noise; the estimate is the result's ``rank``.
+    """Fit the fewest terms that leave only noise. The estimate is the result's ``rank``.
 
-    The noise is taken to be independent and of one unknown variance; where what is left over does
-    not look so, an LratWarning says that the answer is not to be trusted. The answer does not depend on the
-    tensor's scale. A rank equal to ``max_rank`` means "this many or more". ``mask`` is as for ``lrat``.
+    The noise is taken to be independent and of one unknown variance. If the residual does not look so, an
+    LratWarning says that the answer is not to be trusted. The answer does not depend on the tensor's scale.
+    A rank equal to ``max_rank`` means "this many or more". ``seed`` and ``mask`` are as for ``lrat``.
     """
     check_count("max_rank", max_rank)
-    check_count("seed", seed, 0)
-    prepared = prepare_tensor(tensor, True, mask)
+    check_count("seed", seed, minimum=0)
+    prepared = prepare_tensor(tensor, rescale=True, mask=mask)
     norm = float(np.sqrt(energy(prepared.array))) or 1.0
+
     with one_blas_thread(prepared.tensor.size < MIN_THREADED_ELEMENTS):
-        search = _RankSearch(
-            prepared._replace(tensor=np.divide(prepared.array, norm, dtype=np.float64)), seed
-        )
-        run = (search.seems_free_of_noise() and search.exact(max_rank)) or search.run(max_rank)
-        if _error(run) > _EXACT and search.leaves_a_pattern(run):
+        normalised = prepared._replace(tensor=np.divide(prepared.array, norm, dtype=np.float64))
+        search = _RankSearch(normalised, seed)
+        result = search.find_exact_fit(max_rank) if search.seems_free_of_noise() else None
+        if result is None:
+            result = search.find_fit_above_noise(max_rank)
+
+        if _squared_error(result) > _EXACT_ERROR and search.leaves_a_pattern(result):
             warnings.warn(
-                f"What {run.terms.rank} terms leave over is not independent noise, so this rank is not to be "
-                "trusted. Raise max_rank, or compare ranks on entries held out with mask=.",
+                f"What {result.terms.rank} terms leave over is not independent noise, so this rank is not to "
+                "be trusted. Raise max_rank, or compare ranks on entries held out with mask=.",
                 LratWarning,
                 stacklevel=2,
             )
-    return to_fit(run._replace(terms=prepared.restore_axes(run.terms)), 0.0, prepared.scale * norm)
+    return to_fit(result._replace(terms=prepared.restore_axes(result.terms)), 0.0, prepared.scale * norm)
 
 
-def _error(run: SolverResult) -> float:
-    return 2 * run.objective[-1]
+def _squared_error(result: SolverResult) -> float:
+    """Return the squared error of a run that had no penalty."""
+    return 2 * result.objective[-1]
 
 
 def _spectra(tensor: np.ndarray) -> list[np.ndarray]:
-    """The singular values of each unfolding."""
+    """Return the singular values of the tensor's unfolding along each mode, largest first."""
     unfoldings = (
         np.moveaxis(tensor, mode, 0).reshape(length, -1) for mode, length in enumerate(tensor.shape)
     )
@@ -67,82 +88,127 @@ def _spectra(tensor: np.ndarray) -> list[np.ndarray]:
 
 
 class _RankSearch:
-    """Fits of one tensor, of unit norm, at different ranks."""
+    """Fits one tensor of unit norm at different ranks, and compares the fits.
 
-    def __init__(self, data: PreparedTensor, seed: int) -> None:
-        tensor = self.tensor = data.array
-        self.gaps, self.given = data.missing, data.observed_count
+    Attributes:
+        parameters_per_term: The degrees of freedom of one term.
+        noise_term_gain: About how much squared error the best term of pure noise removes, in variances.
+    """
+
+    def __init__(self, prepared: PreparedTensor, seed: int) -> None:
+        self.tensor = prepared.array
+        self.missing = prepared.missing
+        self.observed_count = prepared.observed_count
         self.rng = np.random.default_rng(seed)
-        self.term_freedom = sum(tensor.shape) - tensor.ndim + 1
-        self.noise_term = float(np.sqrt(tensor.shape).sum() ** 2)
+        self.parameters_per_term = sum(self.tensor.shape) - self.tensor.ndim + 1
+        self.noise_term_gain = float(np.sqrt(self.tensor.shape).sum() ** 2)
 
-    def run(self, max_rank: int) -> SolverResult:
-        """Go up until two more terms gain nothing, then eliminate backward."""
+    def find_fit_above_noise(self, max_rank: int) -> SolverResult:
+        """Add terms until more gain nothing, and then remove those that are not needed."""
+        # No tensor needs more terms than it has fibres along its longest mode.
         max_rank = min(max_rank, self.tensor.size // max(self.tensor.shape))
-        best = self.fit(spectral_start(self.tensor, min(self.floor(), max_rank), self.rng))
-        probe, rank, misses = best, best.terms.rank, 0
-        while rank < max_rank and misses < 2 and _error(best) > _EXACT:
+        best = self._fit(spectral_start(self.tensor, min(self._starting_rank(), max_rank), self.rng))
+
+        trial = best
+        rank = best.terms.rank
+        misses = 0
+        while rank < max_rank and misses < _MAX_MISSES and _squared_error(best) > _EXACT_ERROR:
             rank += 1
-            probe = self.fit(add_terms(self.tensor, probe.terms, 1, self.rng))
-            best, misses = (probe, 0) if self.is_needed(probe, best) else (best, misses + 1)
-        while best.terms.rank and (smaller := self.without_one(best)):
+            trial = self._fit(add_terms(self.tensor, trial.terms, 1, self.rng))
+            if self._needs_extra_terms(trial, best):
+                best = trial
+                misses = 0
+            else:
+                misses += 1
+
+        while best.terms.rank:
+            smaller = self._fit_with_one_term_fewer(best)
+            if smaller is None:
+                break
             best = smaller
         return best
 
     def seems_free_of_noise(self) -> bool:
-        """Noise makes no two singular values equal, and leaves few entries at zero."""
-        if self.gaps or self.tensor.size > _SMALL or not self.tensor.any():
-            return False
-        ties = (np.diff(values[values > 1e-6]) > -1e-7 for values in _spectra(self.tensor))
-        return any(tie.any() for tie in ties) or 2 * int(np.count_nonzero(self.tensor)) <= self.tensor.size
+        """Whether the tensor is small, complete and so regular that an exact fit is worth seeking.
 
-    def exact(self, max_rank: int) -> SolverResult | None:
-        """The fewest terms that leave nothing. A fading penalty keeps terms from growing without bound."""
-        least = max(int((values > 1e-6).sum()) for values in _spectra(self.tensor))
-        for rank in range(least, max_rank + 1):
+        Noise makes no two singular values equal, and leaves few entries at zero.
+        """
+        if self.missing or self.tensor.size > _MAX_EXACT_ENTRIES or not self.tensor.any():
+            return False
+        for spectrum in _spectra(self.tensor):
+            nonzero = spectrum[spectrum > _ZERO_SINGULAR_VALUE]
+            if (np.diff(nonzero) > -_EQUAL_SINGULAR_VALUES).any():
+                return True
+        return 2 * int(np.count_nonzero(self.tensor)) <= self.tensor.size
+
+    def find_exact_fit(self, max_rank: int) -> SolverResult | None:
+        """Return the fit of lowest rank that is found to leave no error, or None."""
+        # The rank is at least that of any unfolding.
+        min_rank = max(int((spectrum > _ZERO_SINGULAR_VALUE).sum()) for spectrum in _spectra(self.tensor))
+        for rank in range(min_rank, max_rank + 1):
             for _ in range(_EXACT_RESTARTS):
                 terms = random_start(self.tensor.shape, rank, self.rng)
-                for penalty in (1e-2, 1e-3, 1e-4):
-                    terms = fast.solve(self.tensor, terms, penalty, 100, 1e-5).terms
-                if _error(run := fast.solve(self.tensor, terms, 0.0, 300, 1e-3)) <= _EXACT:
-                    return run
+                for penalty in _FADING_PENALTIES:
+                    terms = fast.solve(self.tensor, terms, penalty, max_iter=100, tol=1e-5).terms
+                result = fast.solve(self.tensor, terms, 0.0, max_iter=300, tol=1e-3)
+                if _squared_error(result) <= _EXACT_ERROR:
+                    return result
         return None
 
-    def leaves_a_pattern(self, run: SolverResult) -> bool:
-        """The largest singular value of an m x n matrix of unit noise is near sqrt(m) + sqrt(n)."""
-        if self.gaps:
-            self.gaps.impute(self.tensor, run.terms)
-        residual = self.tensor - run.terms.to_tensor()
-        variance = energy(residual) / max(self.given - run.terms.rank * self.term_freedom, 1)
-        edges = ((length**0.5 + (residual.size / length) ** 0.5) ** 2 for length in residual.shape)
-        pairs = zip(_spectra(residual), edges, strict=True)
-        return any(values[0] ** 2 > _PATTERN * variance * edge for values, edge in pairs)
+    def leaves_a_pattern(self, result: SolverResult) -> bool:
+        """Whether some unfolding of a fit's residual has a stronger direction than independent noise would.
 
-    def floor(self) -> int:
-        """A rank to start from: the sharpest drop in any unfolding's singular values."""
+        The largest singular value of an m x n matrix of unit noise is near sqrt(m) + sqrt(n).
+        """
+        if self.missing:
+            self.missing.impute(self.tensor, result.terms)
+        residual = self.tensor - result.terms.to_tensor()
+        variance = energy(residual) / max(self._residual_freedom(result), 1)
+
+        for spectrum, length in zip(_spectra(residual), residual.shape, strict=True):
+            unit_noise_energy = (length**0.5 + (residual.size / length) ** 0.5) ** 2
+            if spectrum[0] ** 2 > _PATTERN_RATIO * variance * unit_noise_energy:
+                return True
+        return False
+
+    def _starting_rank(self) -> int:
+        """Return the last place where any unfolding's singular values fall by over half, or else 1."""
         ranks = [1]
         for spectrum in _spectra(self.tensor):
-            values = np.maximum(spectrum, _EXACT**0.5)
-            ranks.append(1 + int(np.max(np.flatnonzero(values[:-1] > 2 * values[1:]), initial=0)))
+            values = np.maximum(spectrum, _EXACT_ERROR**0.5)
+            drops = np.flatnonzero(values[:-1] > 2 * values[1:])
+            ranks.append(1 + int(np.max(drops, initial=0)))
         return max(ranks)
 
-    def fit(self, start: CpTerms) -> SolverResult:
-        """A short run with a light penalty, which steers clear of cancelling terms, then a plain one."""
-        penalty = 0.1 * np.sqrt(start.squared_error(self.tensor) / self.tensor.size)
-        eased = fast.solve(self.tensor, start, penalty, 15, 1e-3, gaps=self.gaps)
-        return fast.solve(self.tensor, eased.terms, 0.0, 1000, 1e-4, gaps=self.gaps)
+    def _fit(self, start: CpTerms) -> SolverResult:
+        """Fit briefly under a light penalty, which steers clear of cancelling terms, and then with none."""
+        penalty = _WARM_UP_PENALTY_SHARE * np.sqrt(start.squared_error(self.tensor) / self.tensor.size)
+        warm_up = fast.solve(self.tensor, start, penalty, max_iter=15, tol=1e-3, missing=self.missing)
+        return fast.solve(self.tensor, warm_up.terms, 0.0, max_iter=1000, tol=1e-4, missing=self.missing)
 
-    def is_needed(self, larger: SolverResult, smaller: SolverResult) -> bool:
-        if _error(smaller) <= _EXACT:
+    def _residual_freedom(self, result: SolverResult) -> int:
+        """Return the degrees of freedom that a fit leaves to its residual."""
+        return self.observed_count - result.terms.rank * self.parameters_per_term
+
+    def _needs_extra_terms(self, larger: SolverResult, smaller: SolverResult) -> bool:
+        """Whether the larger fit beats the smaller by more than its extra terms would gain on noise."""
+        if _squared_error(smaller) <= _EXACT_ERROR:
             return False
-        freedom = self.given - larger.terms.rank * self.term_freedom
-        if freedom < self.term_freedom:  # Too little is left over to measure noise by.
-            return _error(larger) <= _EXACT
-        extra = max(larger.terms.rank - smaller.terms.rank, 1)
-        return _error(smaller) - _error(larger) > _MARGIN * extra * self.noise_term * _error(larger) / freedom
+        freedom = self._residual_freedom(larger)
+        if freedom < self.parameters_per_term:  # Too little is left over to measure noise by.
+            return _squared_error(larger) <= _EXACT_ERROR
 
-    def without_one(self, run: SolverResult) -> SolverResult | None:
-        """A fit with one term fewer that is as good, if pruning or a new start finds one."""
-        fresh = (random_start(self.tensor.shape, run.terms.rank - 1, self.rng) for _ in range(_RESTARTS))
-        starts = [prune_terms(run.terms, 1), *fresh]
-        return next((fit for fit in map(self.fit, starts) if not self.is_needed(run, fit)), None)
+        extra_terms = max(larger.terms.rank - smaller.terms.rank, 1)
+        gain = _squared_error(smaller) - _squared_error(larger)
+        # The larger fit's error divided by its freedom estimates the variance of the noise.
+        return gain > _NOISE_MARGIN * extra_terms * self.noise_term_gain * _squared_error(larger) / freedom
+
+    def _fit_with_one_term_fewer(self, result: SolverResult) -> SolverResult | None:
+        """Return a fit with one term fewer that is as good, if pruning or a random start finds one."""
+        starts = [prune_terms(result.terms, 1)]
+        starts += [random_start(self.tensor.shape, result.terms.rank - 1, self.rng) for _ in range(_RESTARTS)]
+        for start in starts:
+            smaller = self._fit(start)
+            if not self._needs_extra_terms(result, smaller):
+                return smaller
+        return None

@@ -1,6 +1,11 @@
-"""A decoded video frame as planes, with the tags that say how to show them.
+"""Convert PyAV's decoded frames to NumPy planes, and read the tags that say how to show them.
 
-Read and set which field of an interlaced frame comes first. PyAV reaches that only through filters.
+``read/video.py`` passes every decoded frame through a ``PlaneUnpacker``. *Planes* are one (H, W) grey
+array, one (H, W, 3) RGB array, or Y with half-size Cb and Cr. A ``Colour`` holds the tags as code points
+of ITU-T H.273, and its matrix is RGB for both RGB and grey pictures.
+
+The *field order*, which field of an interlaced frame comes first, is also read here, and set for
+``write/video.py``. PyAV reaches it only through filters.
 """
 
 import functools
@@ -25,102 +30,155 @@ from ..base.clip import (
 from ..base.errors import InputError
 from ..base.planes import Planes, luma, orient_planes, to_yuv420_planes
 
+# Flags that avoid swscale's quick paths, which round down by an amount that depends on the processor.
 ACCURATE_INTERPOLATION = Interpolation.BICUBIC | Interpolation.ACCURATE_RND | Interpolation.FULL_CHR_H_INT
-"""swscale's quick paths round down, by an amount that depends on the processor."""
+# The names of the HDR transfer functions, by code point.
 HDR_TRANSFERS = {16: "PQ", 18: "HLG"}
-_OTHER_MATRICES = {10: "BT.2020 constant luminance", 11: "SMPTE 2085", 12: "chroma-derived", 14: "ICtCp"}
+# FFmpeg's AVFieldOrder values, for a stream's header.
+STREAM_FIELD_ORDERS = {TOP_FIRST: 2, BOTTOM_FIRST: 3}
+# The names of colour matrices that cannot be read, by code point, for the error message.
+_UNSUPPORTED_MATRICES = {
+    10: "BT.2020 constant luminance",
+    11: "SMPTE 2085",
+    12: "chroma-derived",
+    14: "ICtCp",
+}
+# A code point that H.273 gives no meaning.
+_RESERVED_MATRIX = 3
+# The other code point of the BT.601 matrix, and the one that swscale is given.
+_BT470BG = 5
+# An untagged picture counts as HD from this width, in pixels.
+_MIN_HD_WIDTH = 1280
+# It also counts as HD above this height, in pixels.
+_MAX_SD_HEIGHT = 576
 
 
-def is_gray(layout: av.VideoFormat) -> bool:
-    return layout.name.startswith(("gray", "mono", "ya"))
+def is_gray(pixel_format: av.VideoFormat) -> bool:
+    """Whether a pixel format has no colour. It may have alpha."""
+    return pixel_format.name.startswith(("gray", "mono", "ya"))
 
 
 def has_transparency(frame: av.VideoFrame) -> bool:
+    """Whether any pixel of a frame is less than opaque."""
     if not _may_be_transparent(frame.format.name):
         return False
     return bool(frame.to_ndarray(format="rgba")[..., 3].min() < 255)
 
 
 @functools.cache
-def _may_be_transparent(name: str) -> bool:
-    layout = av.VideoFormat(name)
-    return layout.has_palette or any(component.is_alpha for component in layout.components)
+def _may_be_transparent(format_name: str) -> bool:
+    pixel_format = av.VideoFormat(format_name)
+    return pixel_format.has_palette or any(component.is_alpha for component in pixel_format.components)
 
 
-def _is_rgb(layout: av.VideoFormat) -> bool:
-    return layout.is_rgb or layout.has_palette or layout.is_bayer or layout.name.startswith("xyz")
+def _is_rgb(pixel_format: av.VideoFormat) -> bool:
+    """Whether a pixel format is read as RGB, and not as Y'CbCr or grey."""
+    return (
+        pixel_format.is_rgb
+        or pixel_format.has_palette
+        or pixel_format.is_bayer
+        or pixel_format.name.startswith("xyz")
+    )
 
 
 def colour_of(frame: av.VideoFrame, name: str) -> Colour:
-    """Missing tags are filled in as players do: HD is BT.709, and Y'CbCr has the limited range."""
-    tags = frame.color_primaries or UNSPECIFIED, frame.color_trc or UNSPECIFIED
+    """Return a frame's colour tags. ``name`` is the input's, for the error if its matrix is unsupported.
+
+    Missing tags are filled in as players do: HD is BT.709, and Y'CbCr has the limited range.
+    """
+    primaries = frame.color_primaries or UNSPECIFIED
+    transfer = frame.color_trc or UNSPECIFIED
     if is_gray(frame.format) or _is_rgb(frame.format):
-        return Colour(RGB, False, *tags)
+        return Colour(matrix=RGB, limited=False, primaries=primaries, transfer=transfer)
+
     matrix = frame.colorspace
-    if matrix in (RGB, UNSPECIFIED, 3):
-        matrix = BT709 if frame.width >= 1280 or frame.height > 576 else BT601
+    if matrix in (RGB, UNSPECIFIED, _RESERVED_MATRIX):
+        matrix = BT709 if frame.width >= _MIN_HD_WIDTH or frame.height > _MAX_SD_HEIGHT else BT601
     if matrix not in COLOUR_MATRICES:
         raise InputError(
-            f"{name} has the colour matrix {_OTHER_MATRICES.get(matrix, matrix)}, which cannot be read; "
-            "convert it to BT.709 first."
+            f"{name} has the colour matrix {_UNSUPPORTED_MATRICES.get(matrix, matrix)}, which cannot be "
+            "read; convert it to BT.709 first."
         )
-    is_full = frame.color_range == ColorRange.JPEG or frame.format.name.startswith("yuvj")
-    return Colour(int(matrix), not is_full, *tags)
+    is_full_range = frame.color_range == ColorRange.JPEG or frame.format.name.startswith("yuvj")
+    return Colour(matrix=int(matrix), limited=not is_full_range, primaries=primaries, transfer=transfer)
 
 
 def orientation_of(frame: av.VideoFrame) -> tuple[bool, bool, bool]:
-    """The arguments of ``oriented`` that the display matrix asks for, to the nearest quarter turn."""
+    """Return how a frame's display matrix turns it, to the nearest quarter turn.
+
+    The result is (transpose, mirror, flip), as ``orient_planes`` takes them.
+    """
     matrix = frame.side_data.get("DISPLAYMATRIX")
     if matrix is None:
         return False, False, False
+    # The matrix is 3x3, and its top left corner [[a, b], [c, d]] is the rotation.
     a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
     return (True, c < 0, b < 0) if abs(b) > abs(a) else (False, a < 0, d < 0)
 
 
 class PlaneUnpacker:
-    """Gives every frame of a stream the kind, colour and orientation of its first."""
+    """Converts each frame of a stream to planes of the kind, colour and orientation of its first frame.
 
-    def __init__(self, first: av.VideoFrame, name: str) -> None:
-        self.name, self.gray = name, is_gray(first.format)
-        self.colour, self.orientation = colour_of(first, name), orientation_of(first)
+    Attributes:
+        name: The input's name, for errors.
+        gray: The planes are one grey array.
+        colour: The tags that hold for all the planes.
+        orientation: The (transpose, mirror, flip) that is applied to them.
+    """
+
+    def __init__(self, first_frame: av.VideoFrame, name: str) -> None:
+        self.name = name
+        self.gray = is_gray(first_frame.format)
+        self.colour = colour_of(first_frame, name)
+        self.orientation = orientation_of(first_frame)
         self._converter = VideoReformatter()
 
     def planes(self, frame: av.VideoFrame) -> Planes:
-        return orient_planes(self._stored(frame), *self.orientation)
+        """Return a frame's planes, turned upright. They are uint8, or uint16 for deep grey."""
+        return orient_planes(self._unturned_planes(frame), *self.orientation)
 
     def keeps_samples(self, frame: av.VideoFrame) -> bool:
-        """Whether its planes are only brought to 8-bit 4:2:0, and turned."""
+        """Whether a frame needs no colour conversion, and is only brought to 8-bit 4:2:0 and turned."""
         if is_gray(frame.format):
             return self.gray and frame.color_range != ColorRange.MPEG
-        return self.colour.matrix != RGB and _same_numbers(colour_of(frame, self.name), self.colour)
+        return self.colour.matrix != RGB and _same_matrix_and_range(colour_of(frame, self.name), self.colour)
 
-    def _stored(self, frame: av.VideoFrame) -> Planes:
-        own = colour_of(frame, self.name)
+    def _unturned_planes(self, frame: av.VideoFrame) -> Planes:
+        frame_colour = colour_of(frame, self.name)
         if is_gray(frame.format) and self.colour.matrix == RGB:
-            return [self._gray(frame)]
+            return [self._gray_plane(frame)]
         if self.colour.matrix == RGB:
-            pixels = self._converted(frame, "rgb24", own, self.colour).to_ndarray()
+            pixels = self._convert(frame, "rgb24", frame_colour, self.colour).to_ndarray()
             return [luma([pixels], self.colour) if self.gray else pixels]
-        layout = frame.format
-        is_plain = layout.name.startswith("yuv") and layout.is_planar and not layout.is_big_endian
-        if not is_plain or not _same_numbers(own, self.colour):
-            frame = self._converted(frame, "yuv444p", own, self.colour)
+
+        pixel_format = frame.format
+        is_planar_yuv = (
+            pixel_format.name.startswith("yuv") and pixel_format.is_planar and not pixel_format.is_big_endian
+        )
+        if not is_planar_yuv or not _same_matrix_and_range(frame_colour, self.colour):
+            frame = self._convert(frame, "yuv444p", frame_colour, self.colour)
         return to_yuv420_planes(frame, self.colour.limited)
 
-    def _gray(self, frame: av.VideoFrame) -> np.ndarray:
+    def _gray_plane(self, frame: av.VideoFrame) -> np.ndarray:
+        """Return a grey frame as (H, W): uint16 if it is deeper than 8 bits, or else full-range uint8."""
         if frame.format.components[0].bits > 8:
-            return self._converted(frame, "gray16le", Colour(), Colour()).to_ndarray()
+            return self._convert(frame, "gray16le", Colour(), Colour()).to_ndarray()
         is_limited = frame.color_range == ColorRange.MPEG and not frame.format.is_bit_stream
         if frame.format.name != "gray":
-            frame = self._converted(frame, "gray", Colour(), Colour())
+            frame = self._convert(frame, "gray", Colour(), Colour())
         return luma([frame.to_ndarray()], Colour(limited=is_limited))
 
-    def _converted(self, frame: av.VideoFrame, layout: str, given: Colour, wanted: Colour) -> av.VideoFrame:
-        ranges = [ColorRange.MPEG if colour.limited else ColorRange.JPEG for colour in (given, wanted)]
-        matrices = [colour.matrix if colour.matrix not in (RGB, BT601) else 5 for colour in (given, wanted)]
+    def _convert(
+        self, frame: av.VideoFrame, pixel_format: str, source: Colour, target: Colour
+    ) -> av.VideoFrame:
+        """Convert a frame to another pixel format, matrix and range with swscale."""
+        ranges = [ColorRange.MPEG if colour.limited else ColorRange.JPEG for colour in (source, target)]
+        matrices = [
+            colour.matrix if colour.matrix not in (RGB, BT601) else _BT470BG for colour in (source, target)
+        ]
         return self._converter.reformat(
             frame,
-            format=layout,
+            format=pixel_format,
             src_colorspace=matrices[0],
             dst_colorspace=matrices[1],
             src_color_range=ranges[0],
@@ -130,20 +188,17 @@ class PlaneUnpacker:
         )
 
 
-def _same_numbers(a: Colour, b: Colour) -> bool:
-    """BT.601 has two code points."""
-    return a.limited == b.limited and (a.matrix == b.matrix or {a.matrix, b.matrix} == {5, BT601})
-
-
-# FFmpeg's AVFieldOrder, for a stream's header.
-STREAM_FIELD_ORDERS = {TOP_FIRST: 2, BOTTOM_FIRST: 3}
+def _same_matrix_and_range(a: Colour, b: Colour) -> bool:
+    """Whether two sets of tags have the same matrix and range. BT.601 has two code points."""
+    return a.limited == b.limited and (a.matrix == b.matrix or {a.matrix, b.matrix} == {_BT470BG, BT601})
 
 
 def field_order_of(frame: av.VideoFrame) -> str:
     """Return a decoded frame's field order. A stream's header may say otherwise, or nothing."""
     if not frame.interlaced_frame:
         return PROGRESSIVE
-    graph = _graph_for(frame, "select", "eq(interlace_type,TOPFIRST)")
+    # This filter lets the frame through only if its top field comes first.
+    graph = _single_filter_graph(frame, "select", "eq(interlace_type,TOPFIRST)")
     graph.push(frame)
     try:
         graph.pull()
@@ -160,19 +215,21 @@ class InterlaceMarker:
         self._graph: Graph | None = None
 
     def mark(self, frame: av.VideoFrame) -> av.VideoFrame:
+        """Return the frame with the field order set. For progressive video, return it as it is."""
         if self._field_order == PROGRESSIVE:
             return frame
-        self._graph = self._graph or _graph_for(frame, "setfield", self._field_order)
+        self._graph = self._graph or _single_filter_graph(frame, "setfield", self._field_order)
         self._graph.push(frame)
         marked = self._graph.pull()
         assert isinstance(marked, av.VideoFrame)
         return marked
 
 
-def _graph_for(frame: av.VideoFrame, name: str, arguments: str) -> Graph:
+def _single_filter_graph(frame: av.VideoFrame, filter_name: str, arguments: str) -> Graph:
+    """Return a graph that passes frames of this one's size and format through one FFmpeg filter."""
     graph = Graph()
     source = graph.add_buffer(
         width=frame.width, height=frame.height, format=frame.format, time_base=Fraction(1)
     )
-    graph.link_nodes(source, graph.add(name, arguments), graph.add("buffersink")).configure()
+    graph.link_nodes(source, graph.add(filter_name, arguments), graph.add("buffersink")).configure()
     return graph

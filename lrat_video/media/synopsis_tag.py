@@ -1,14 +1,20 @@
-"""A synopsis says in its title what it is, so that it is never taken for footage."""
+"""The title that marks a video as a synopsis, so that it is never taken for footage.
+
+A synopsis shows objects from different times together. ``finding/synopsis/`` writes the title, and the
+commands that search or compress videos look for it. PyAV is loaded only when a file has to be opened.
+"""
 
 from contextlib import suppress
 from pathlib import Path
 
 from ..base.errors import LratError, errors_naming_file
 
+# The container's title tag in every synopsis.
 SYNOPSIS_TITLE = "Composite of different times, by lrat-video synopsis"
 
 
 def is_synopsis_video(path: Path) -> bool:
+    """Whether a file is an MP4 or Matroska video with that title. One that cannot be read is not."""
     if path.suffix.lower() in (".mp4", ".mkv") and path.is_file():
         from .bitstream.demux import open_video
 

@@ -1,9 +1,13 @@
-"""What a segment needs of the segments before it, and the packets that supply that.
+"""Find what a segment needs of the segments before it, and collect the packets that supply that.
 
-Many recorders cut by the clock and not at keyframes, write the parameter sets only once, or use open
-groups of pictures (GOPs). Such a segment decodes whole only after its *lead-in*: the *tail* of the stream
-before it, from the last keyframe on. Only packets are read here. ``archive/series.py`` finds out which
-file comes before which.
+A *segment* is one of the files into which a recorder cuts a stream. Many recorders cut by the clock and not
+at keyframes, write the parameter sets only once, or use *open* groups of pictures (GOPs), whose *leading
+pictures* follow the keyframe but refer to the GOP before. Such a segment decodes in full only after its
+*lead-in*: the *tail* of the stream before it, from the last keyframe on.
+
+Only packets are read here. ``archive/streams/series.py`` finds out which file comes before which, and
+``read/video.py`` decodes the lead-in. ``PASSTHROUGH_CODECS`` are H.264 and HEVC, whose packets are split into
+NAL units. FFmpeg's formats for their raw streams have the same names.
 """
 
 from collections.abc import Iterator
@@ -31,20 +35,27 @@ from .demux import OpenOptions, OpenVideo, as_fraction, open_video
 MAX_TAIL_BYTES = MAX_EXTRA_BYTES // 2
 # The pictures that lead an open GOP are taken to lie among so many packets after its keyframe.
 _MAX_LEADING_PICTURES = 8
+# The codec of a raw stream, by its file's suffix.
 _RAW_SUFFIXES = {".264": "h264", ".h264": "h264", ".265": "hevc", ".h265": "hevc", ".hevc": "hevc"}
 # These have no index or header of their own, so a recorder can cut them anywhere.
 _STREAM_FORMATS = {"mpegts", "mpeg", "dhav", *PASSTHROUGH_CODECS}
-# Types of NAL unit. An HEVC CRA is the keyframe of an open GOP, and RASL pictures lead that GOP.
+# The NAL unit type of the keyframe of a closed H.264 GOP.
 _H264_IDR = 5
+# The NAL unit types of all HEVC keyframes.
 _HEVC_KEYFRAMES = range(16, 24)
+# The NAL unit type of the keyframe of an open HEVC GOP.
 _HEVC_CRA = 21
+# The NAL unit types of that GOP's leading pictures.
 _HEVC_RASL = 8, 9
 
 
 class StreamTail(NamedTuple):
-    """The end of a stream. ``sets`` are the parameter sets in force before ``packets``, which may be none.
+    """The end of a stream: all that the packets after it may need.
 
-    A packet of any codec but H.264 and HEVC is a single unit.
+    Attributes:
+        sets: The parameter sets in force before ``packets``.
+        packets: In decoding order, from a keyframe on. There may be none. A packet of any codec but H.264
+            and HEVC is a single unit.
     """
 
     codec: str
@@ -63,11 +74,11 @@ class LeadIn(NamedTuple):
     files: tuple[str, ...] = ()
 
     def load(self) -> StreamTail:
-        """Return the tail of all that. The files are read each time, as a run may plan thousands of these."""
+        """Return the tail after the last file. They are read each time, as a run may plan thousands."""
         collector = _TailCollector(self.tail)
         for path in self.files:
             try:
-                with _open(Path(path), self.tail.codec) as video:
+                with _open_segment(Path(path), self.tail.codec) as video:
                     collector.add_file(video)
             except OSError as error:
                 raise unreadable_input_error(path, error) from error
@@ -79,13 +90,18 @@ class TailRetention(Enum):
 
     NOTHING = auto()
     PARAMETER_SETS = auto()
+    # Its pictures if they add little to the file, and otherwise its parameter sets.
     PICTURES_IF_SMALL = auto()
-    """Its pictures if they add little to the file, and otherwise its parameter sets."""
     PICTURES = auto()
 
 
 class StreamLink(NamedTuple):
-    """How a segment is tied to the rest of its stream."""
+    """How a segment is tied to the rest of its stream.
+
+    Attributes:
+        lead_in: What must be decoded before it, if anything.
+        kept_tail: What is stored of its tail for the segment after it.
+    """
 
     lead_in: LeadIn | None = None
     kept_tail: TailRetention = TailRetention.NOTHING
@@ -106,6 +122,8 @@ class StreamStart(NamedTuple):
 
     Attributes:
         time: The first packet's decoding time in seconds, if the format has times.
+        lacks_sets: It has no parameter sets before its first picture.
+        lacks_pictures: Its first packets refer to pictures before it.
         is_cuttable: Its format lets a recorder cut it anywhere.
         is_raw: It has no container.
     """
@@ -119,6 +137,7 @@ class StreamStart(NamedTuple):
 
     @property
     def needs_lead_in(self) -> bool:
+        """Whether the file decodes in full only after the stream before it."""
         return self.lacks_sets or self.lacks_pictures
 
 
@@ -157,11 +176,11 @@ class _VideoPacket(NamedTuple):
 
 def read_stream_start(path: Path) -> StreamStart:
     """Find out from a file's first packets what it needs of the stream before it."""
-    with _open(path) as video:
+    with _open_segment(path) as video:
         codec = video.stream.codec_context.name
         container = video.container.format.name
         header = _header_sets(video)
-        packets = list(islice(_packets(video), 1 + _MAX_LEADING_PICTURES))
+        packets = list(islice(_video_packets(video), 1 + _MAX_LEADING_PICTURES))
         is_reordered = video.stream.codec_context.has_b_frames
     if not packets:
         raise InputError(f"{path} has no pictures yet; try again when it is finished.")
@@ -171,7 +190,7 @@ def read_stream_start(path: Path) -> StreamStart:
         codec=codec,
         time=first.decoded_at,
         lacks_sets=codec in PASSTHROUGH_CODECS
-        and not _with_role(NalRole.PARAMETER_SET, (*header, *first.units), codec),
+        and not _units_with_role(NalRole.PARAMETER_SET, (*header, *first.units), codec),
         lacks_pictures=not _is_intra(first, codec) or _has_leading_pictures(packets, codec, is_reordered),
         is_cuttable=container in _STREAM_FORMATS,
         is_raw=container in PASSTHROUGH_CODECS,
@@ -180,7 +199,7 @@ def read_stream_start(path: Path) -> StreamStart:
 
 def read_stream_end(path: Path) -> StreamEnd:
     """Find out from all of a file's packets what it offers the stream after it."""
-    with _open(path) as video:
+    with _open_segment(path) as video:
         collector = _TailCollector(StreamTail(video.stream.codec_context.name))
         collector.add_file(video)
     return StreamEnd(
@@ -210,46 +229,56 @@ class _Gop(NamedTuple):
 
 
 class _TailCollector:
-    """Follows a stream's packets, and keeps only those that the next packet may need."""
+    """Follows a stream's packets, and keeps only those that the next packet may need.
 
-    def __init__(self, before: StreamTail) -> None:
-        self.codec = before.codec
+    That is the last GOP, and also the one before it while leading pictures may still come. The public
+    attributes and properties mean what ``StreamEnd``'s do, and ``end_time`` is its ``time``.
+    """
+
+    def __init__(self, earlier_tail: StreamTail) -> None:
+        self.codec = earlier_tail.codec
         self.seconds = 0.0
         self.end_time: float | None = None
         self.last_gop_length = 0
         self.longest_gop_length = 0
-        self._sets = ParameterSets(before.codec)
+        self._sets = ParameterSets(earlier_tail.codec)
         self._gops: list[_Gop] = []
         self._last_gop_bytes = 0
-        self._take_sets(before.sets)
-        for number, units in enumerate(before.packets):
+        self._update_sets(earlier_tail.sets)
+        for number, units in enumerate(earlier_tail.packets):
             self._add(_VideoPacket(units, is_key=number == 0))
 
     @property
     def sets(self) -> NalUnits:
+        """The parameter sets in force after the last packet."""
         return self._sets.units
 
     @property
     def has_keyframe(self) -> bool:
+        """Whether decoding can start in the packets that are kept."""
         return bool(self._gops)
 
     @property
     def is_self_contained(self) -> bool:
-        return len(self._gops) > 1 or (self.has_keyframe and self._needs_no_earlier(self._gops[0]))
+        """Whether the next packet needs no pictures but those that are kept."""
+        return len(self._gops) > 1 or (self.has_keyframe and self._needs_no_earlier_gop(self._gops[0]))
 
     @property
     def tail(self) -> StreamTail:
+        """The packets that are kept, with the parameter sets that they need."""
         if not self._gops:
             return StreamTail(self.codec, self.sets)
         packets = tuple(packet.units for gop in self._gops for packet in gop.packets)
         return StreamTail(self.codec, self._gops[0].sets, packets)
 
     def add_file(self, video: OpenVideo) -> None:
-        self._take_sets(_header_sets(video))
-        for packet in _packets(video):
+        """Take in the header and all video packets of the next segment."""
+        self._update_sets(_header_sets(video))
+        for packet in _video_packets(video):
             self._add(packet)
 
     def _add(self, packet: _VideoPacket) -> None:
+        """Take in the next packet, and drop the GOPs that are too large or no longer needed."""
         if packet.is_key:
             self._gops = [*self._gops[-1:], _Gop(self.sets, [])]
             self._last_gop_bytes = 0
@@ -257,36 +286,37 @@ class _TailCollector:
             self.last_gop_length = 0
         if packet.is_key or self.last_gop_length:
             self.last_gop_length += 1
-        self._take_sets(packet.units)
+
+        self._update_sets(packet.units)
         self.seconds += packet.duration
         self.end_time = None if packet.decoded_at is None else packet.decoded_at + packet.duration
+
         self._last_gop_bytes += packet_bytes([packet.units])
         if self._last_gop_bytes > MAX_TAIL_BYTES:
             self._gops = []
         if self._gops:
             self._gops[-1].packets.append(packet)
-            if self._needs_no_earlier(self._gops[-1]):
+            if self._needs_no_earlier_gop(self._gops[-1]):
                 del self._gops[:-1]
 
-    def _needs_no_earlier(self, gop: _Gop) -> bool:
+    def _needs_no_earlier_gop(self, gop: _Gop) -> bool:
         """Whether the packets that follow these need nothing from before this GOP's keyframe."""
         keyframe = gop.packets[0]
         has_passed_leading_pictures = len(gop.packets) > _MAX_LEADING_PICTURES
-        if (
-            self.codec not in PASSTHROUGH_CODECS and len(gop.packets) > 1
-        ):  # Theirs come straight after the keyframe.
+        if self.codec not in PASSTHROUGH_CODECS and len(gop.packets) > 1:
+            # In these codecs, the leading pictures come straight after the keyframe.
             has_passed_leading_pictures |= (gop.packets[-1].shown_at or 0) > (keyframe.shown_at or 0)
         return _is_intra(keyframe, self.codec) and (
             _is_closed(keyframe, self.codec) or has_passed_leading_pictures
         )
 
-    def _take_sets(self, units: NalUnits) -> None:
+    def _update_sets(self, units: NalUnits) -> None:
         if self.codec in PASSTHROUGH_CODECS:
             self._sets.update(units)
 
 
 @contextmanager
-def _open(path: Path, codec: str | None = None) -> Iterator[OpenVideo]:
+def _open_segment(path: Path, codec: str | None = None) -> Iterator[OpenVideo]:
     """Open a segment for all its packets. A raw one without parameter sets is known by its suffix."""
     is_raw = _is_raw(path)
     raw_codec = codec if is_raw and codec in PASSTHROUGH_CODECS else None
@@ -313,20 +343,25 @@ def _is_raw(path: Path) -> bool:
 
 
 def _header_sets(video: OpenVideo) -> NalUnits:
-    """Return the parameter sets in a container's header. For other formats, FFmpeg takes any later ones."""
+    """Return the parameter sets in a container's header.
+
+    A format with no header gives none, since FFmpeg fills its extradata with sets from later in the file.
+    """
     context = video.stream.codec_context
     if context.name not in PASSTHROUGH_CODECS or video.container.format.name in _STREAM_FORMATS:
         return ()
     return tuple(extradata_units(context.name, context.extradata or b""))
 
 
-def _packets(video: OpenVideo) -> Iterator[_VideoPacket]:
+def _video_packets(video: OpenVideo) -> Iterator[_VideoPacket]:
+    """Yield the packets of the main video stream, passing over any damage."""
     context = video.stream.codec_context
     codec = context.name
     length_bytes = length_prefix_bytes(codec, context.extradata or b"")
     tick = float(as_fraction(video.stream.time_base))
     usual_duration = 1 / float(as_fraction(video.stream.guessed_rate or 25))
     has_times = video.container.format.name not in PASSTHROUGH_CODECS
+
     for packet in video.packets([video.stream], lambda: None):
         data = bytes(packet)
         units = decodable_units(data, codec, length_bytes) if codec in PASSTHROUGH_CODECS else (data,)
@@ -340,7 +375,7 @@ def _packets(video: OpenVideo) -> Iterator[_VideoPacket]:
         )
 
 
-def _with_role(role: NalRole, units: NalUnits, codec: str) -> list[bytes]:
+def _units_with_role(role: NalRole, units: NalUnits, codec: str) -> list[bytes]:
     return [unit for unit in units if nal_role(unit, codec) is role]
 
 
@@ -348,21 +383,21 @@ def _slice_types(units: NalUnits, codec: str) -> list[int]:
     """Return the NAL unit type of each slice. Other codecs than H.264 and HEVC have none."""
     if codec not in PASSTHROUGH_CODECS:
         return []
-    slices = _with_role(NalRole.SLICE, units, codec)
+    slices = _units_with_role(NalRole.SLICE, units, codec)
     return [unit[0] & 0x1F if codec == "h264" else unit[0] >> 1 for unit in slices]
 
 
 def _has_keyframe_unit(units: NalUnits, codec: str) -> bool:
-    """Whether a slice says that it is a keyframe. FFmpeg's parser may not, while it lacks the sets."""
+    """Whether a slice says that it is a keyframe. FFmpeg's parser may not, without parameter sets."""
     keyframe_types = (_H264_IDR,) if codec == "h264" else _HEVC_KEYFRAMES
     return any(kind in keyframe_types for kind in _slice_types(units, codec))
 
 
 def _is_intra(packet: _VideoPacket, codec: str) -> bool:
-    """Whether a packet decodes by itself. The slices decide, as a container may call any a keyframe."""
+    """Whether a packet decodes by itself. Its slices decide, as a container's flag may be wrong."""
     if codec not in PASSTHROUGH_CODECS:
         return packet.is_key
-    slices = _with_role(NalRole.SLICE, packet.units, codec)
+    slices = _units_with_role(NalRole.SLICE, packet.units, codec)
     return _has_keyframe_unit(packet.units, codec) or (codec == "h264" and all(map(is_intra_slice, slices)))
 
 

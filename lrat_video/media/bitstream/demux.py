@@ -1,7 +1,11 @@
 """Open one local video file in FFmpeg, through PyAV, and read its packets.
 
-OpenCV's VideoCapture reports a failed read as the end of the file, flattens 16-bit grey, and offers no
-way to stop a playlist from opening connections.
+The video reader, the survey and ``continuity.py`` all open their files with ``open_video``. FFmpeg gets a
+``PatchedFile``, which makes up for some faults of recorders' files. An MP4's *edit list* says which part of
+each stream is played, and so may hide frames or sound that the file holds.
+
+OpenCV's VideoCapture is not used. It reports a failed read as the end of the file, flattens 16-bit grey,
+and offers no way to stop a playlist from opening connections.
 """
 
 import logging
@@ -21,14 +25,22 @@ from .file_bytes import FileBytes
 from .patched_file import FilePatches, PatchedFile, find_patches
 from .timestamps import TimestampFixer
 
+# The "video" codecs with which FFmpeg draws text files.
 _TEXT_CODECS = {"ansi", "bintext", "xbin", "idf"}
-_PLAYLIST_MARKS = (b"#EXTM3U", b"ffconcat", b"v=0", b"[playlist]", b"<?xml", b"<MPD")
-_MOST_FAILED_READS, _PRIMING_PACKETS = 50, 4
-_REWINDABLE = {"mpegts", "mpeg"}
-_NO_HEADER = _REWINDABLE | {"dhav", "flv"}
-"""Formats in which a stream may first appear anywhere."""
-_LENIENT: dict[str, Any] = {"metadata_errors": "replace"} if av.__version__.startswith("18.") else {}
-"""Tags need not be UTF-8. From version 19, PyAV allows for that by itself."""
+# How playlists start, and other text files that would make FFmpeg open something else.
+_PLAYLIST_STARTS = (b"#EXTM3U", b"ffconcat", b"v=0", b"[playlist]", b"<?xml", b"<MPD")
+# The byte order mark that may come before those.
+_UTF8_BOM = b"\xef\xbb\xbf"
+# Reading gives up after so many failures in a row.
+_MAX_FAILED_READS = 50
+# An edit list may leave out so many sound packets as the encoder's priming and padding.
+_MAX_PRIMING_PACKETS = 4
+# MPEG transport and program streams. They can be rewound to their first byte, and their timestamps wrap.
+_MPEG_FORMATS = {"mpegts", "mpeg"}
+# Formats in which a stream may first appear anywhere.
+_HEADERLESS_FORMATS = _MPEG_FORMATS | {"dhav", "flv"}
+# Arguments that let tags be other than UTF-8. From version 19, PyAV allows for that by itself.
+_LENIENT_TAGS: dict[str, Any] = {"metadata_errors": "replace"} if av.__version__.startswith("18.") else {}
 
 # Some damage shows only in FFmpeg's log. It is collected there and kept off the terminal.
 av.logging.set_level(av.logging.ERROR)
@@ -38,7 +50,10 @@ logging.getLogger("libav").propagate = False
 
 
 def as_fraction(value: Any) -> Fraction:
-    """PyAV gives a Fraction, None or a type of its own, by version. A value that is not set is 0."""
+    """Return one of PyAV's ratios as a Fraction, or 0 if it is not set.
+
+    PyAV gives a Fraction, None or a type of its own, depending on its version.
+    """
     return Fraction(value.numerator, value.denominator) if value else Fraction(0)
 
 
@@ -52,11 +67,13 @@ def packet_with_data(packet: av.Packet, data: bytes) -> av.Packet:
 
 
 class ProbeDepth(Enum):
-    """How far FFmpeg looks for streams: the options that it is given."""
+    """How far into a file FFmpeg looks for streams. Each value is the (name, value) options for that."""
 
+    # As far as it does by default.
     START = ()
+    # To the end. The packets that it reads are not kept, so this suits only a file that can be rewound.
     ALL = ("probesize", 1 << 50), ("analyzeduration", 1 << 50), ("scan_all_pmts", 1), ("fflags", "+nobuffer")
-    """What it reads is not kept, so only a file that can be rewound is then of use."""
+    # Up to 256 MiB, keeping the packets that it reads.
     FAR = ("probesize", 1 << 28), ("analyzeduration", 1 << 50)
 
 
@@ -64,8 +81,9 @@ class OpenOptions(NamedTuple):
     """How a file is opened.
 
     Attributes:
-        hidden: Also give the frames that an MP4's edit list hides.
-        alterations: Those of an earlier opening, which saves finding them again.
+        include_hidden: Also give the frames that an MP4's edit list hides.
+        probe: How far to look for streams.
+        patches: Those from opening the file before, which saves finding them again.
         raw_codec: It is a raw stream of this codec, which FFmpeg cannot tell without parameter sets.
         parameter_sets: For such a stream, those to put before it, with start codes.
         max_step: Timestamps that jump ahead by more than these seconds are closed up.
@@ -80,15 +98,27 @@ class OpenOptions(NamedTuple):
 
 
 class OpenVideo(NamedTuple):
+    """A video file that is open in FFmpeg.
+
+    Attributes:
+        stream: Its main video stream.
+        file: What FFmpeg reads from.
+        timestamps: Corrects the packets that ``packets`` yields.
+    """
+
     container: InputContainer
     stream: av.VideoStream
     file: PatchedFile
     timestamps: TimestampFixer
 
-    def packets(self, streams: Sequence[Any], damaged: Callable[[], None]) -> Iterator[av.Packet]:
-        """Every packet that can be read, going on past damage."""
-        packets, failures = self.container.demux(*streams), 0
-        while failures < _MOST_FAILED_READS:
+    def packets(self, streams: Sequence[Any], on_damage: Callable[[], None]) -> Iterator[av.Packet]:
+        """Yield every readable packet of these streams, calling ``on_damage`` and going on at any damage.
+
+        A read that fails on the disk is not damage, and raises its OSError.
+        """
+        packets = self.container.demux(*streams)
+        failures = 0
+        while failures < _MAX_FAILED_READS:
             try:
                 with av.logging.Capture() as complaints:
                     packet = next(packets, None)
@@ -96,14 +126,16 @@ class OpenVideo(NamedTuple):
                 packet = None
             except (av.FFmpegError, OSError):
                 self.file.raise_if_read_failed()
-                damaged()
-                packets, failures = self.container.demux(*streams), failures + 1
+                on_damage()
+                packets = self.container.demux(*streams)
+                failures = failures + 1
                 continue
+
             self.file.raise_if_read_failed()
             if packet is None:
                 return
-            if packet.is_corrupt or any(name == self.container.format.name for _, name, _ in complaints):
-                damaged()
+            if packet.is_corrupt or any(sender == self.container.format.name for _, sender, _ in complaints):
+                on_damage()
             if packet.size:
                 failures = 0
                 self.timestamps.fix(packet)
@@ -111,21 +143,21 @@ class OpenVideo(NamedTuple):
 
 
 @contextmanager
-def open_video(path: Path, opening: OpenOptions = OpenOptions()) -> Iterator[OpenVideo]:  # noqa: B008
-    with path.open("rb") as plain:
-        head = plain.read(64)
-        if head.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(_PLAYLIST_MARKS):
+def open_video(path: Path, options: OpenOptions = OpenOptions()) -> Iterator[OpenVideo]:  # noqa: B008
+    """Open a video file and choose its main video stream. Raise InputError if it has none."""
+    with path.open("rb") as handle:
+        head = handle.read(64)
+        if head.removeprefix(_UTF8_BOM).lstrip().startswith(_PLAYLIST_STARTS):
             raise InputError(f"{path} is a playlist or other text; pass the video files themselves.")
-        alterations = opening.patches or find_patches(path, FileBytes(plain))
-        file: Any = PatchedFile(
-            plain, alterations._replace(prefix=alterations.prefix or opening.parameter_sets)
-        )
+        patches = options.patches or find_patches(path, FileBytes(handle))
+        file: Any = PatchedFile(handle, patches._replace(prefix=patches.prefix or options.parameter_sets))
+
         # FFmpeg gets this one open file and no protocol with which to reach anything else.
-        options = {"protocol_whitelist": "none"}
-        options |= {"advanced_editlist": "0"} if opening.include_hidden else {}
-        options |= {name: str(value) for name, value in opening.probe.value}
+        ffmpeg_options = {"protocol_whitelist": "none"}
+        ffmpeg_options |= {"advanced_editlist": "0"} if options.include_hidden else {}
+        ffmpeg_options |= {name: str(value) for name, value in options.probe.value}
         try:
-            container = av.open(file, "r", format=opening.raw_codec, options=options, **_LENIENT)
+            container = av.open(file, "r", format=options.raw_codec, options=ffmpeg_options, **_LENIENT_TAGS)
         except (av.FFmpegError, OSError) as error:
             file.raise_if_read_failed()
             if head[4:8] == b"ftyp":
@@ -134,9 +166,10 @@ def open_video(path: Path, opening: OpenOptions = OpenOptions()) -> Iterator[Ope
                     "recording; rebuild it with a repair tool such as untrunc."
                 ) from error
             raise not_video_error(path) from error
+
         with container:
             file.raise_if_read_failed()
-            if opening.probe is ProbeDepth.ALL and container.format.name in _REWINDABLE:
+            if options.probe is ProbeDepth.ALL and container.format.name in _MPEG_FORMATS:
                 container.seek(0, unsupported_byte_offset=True)
             streams = real_video_streams(container)
             if not streams and container.streams.audio:
@@ -144,42 +177,54 @@ def open_video(path: Path, opening: OpenOptions = OpenOptions()) -> Iterator[Ope
             if not streams:
                 raise not_video_error(path)
             stream = next((video for video in streams if not is_cover_art(container, video)), streams[0])
-            timestamps = TimestampFixer(container.format.name in _REWINDABLE, opening.max_step)
+            timestamps = TimestampFixer(container.format.name in _MPEG_FORMATS, options.max_step)
             yield OpenVideo(container, stream, file, timestamps)
 
 
-def complete_open_options(path: Path, video: OpenVideo, plain: OpenOptions, hidden: bool) -> OpenOptions:
-    """The opening that finds every stream of this file, and with ``hidden``, every frame."""
+def complete_open_options(
+    path: Path, video: OpenVideo, base_options: OpenOptions, include_hidden: bool
+) -> OpenOptions:
+    """Return the options that find every stream of a file, and with ``include_hidden``, every frame.
 
-    def streams(container: InputContainer) -> list[int]:
+    ``video`` is that file, opened with ``base_options``. If its format has no header, it is probed to its
+    end, to see whether that finds more.
+    """
+
+    def sample_rates(container: InputContainer) -> list[int]:
         return [getattr(stream.codec_context, "sample_rate", 0) for stream in container.streams]
 
-    opening = plain._replace(
-        include_hidden=hidden and (count_hidden_frames(video) > 0 or _has_trimmed_sound(video.container)),
+    options = base_options._replace(
+        include_hidden=include_hidden
+        and (count_hidden_frames(video) > 0 or _has_trimmed_sound(video.container)),
         patches=video.file.patches,
     )
-    if video.container.format.name not in _NO_HEADER:
-        return opening
-    with open_video(path, opening._replace(probe=ProbeDepth.ALL)) as thorough:
-        if streams(thorough.container) == streams(video.container):
-            return opening
-    return opening._replace(
-        probe=ProbeDepth.ALL if video.container.format.name in _REWINDABLE else ProbeDepth.FAR
+    if video.container.format.name not in _HEADERLESS_FORMATS:
+        return options
+    with open_video(path, options._replace(probe=ProbeDepth.ALL)) as fully_probed:
+        if sample_rates(fully_probed.container) == sample_rates(video.container):
+            return options
+    return options._replace(
+        probe=ProbeDepth.ALL if video.container.format.name in _MPEG_FORMATS else ProbeDepth.FAR
     )
 
 
 def _has_trimmed_sound(container: InputContainer) -> bool:
-    """Whether an edit list leaves out more than priming and padding. PCM counts samples, and cannot tell."""
+    """Whether an edit list leaves out more sound than priming and padding.
+
+    PCM streams are not looked at: their headers count samples and not packets, so they cannot tell.
+    """
     streams = [
-        one for one in container.streams.audio if one.codec_context and "pcm" not in one.codec_context.name
+        stream
+        for stream in container.streams.audio
+        if stream.codec_context and "pcm" not in stream.codec_context.name
     ]
     return _is_mp4(container) and any(
-        one.frames > len(one.index_entries) + _PRIMING_PACKETS for one in streams
+        stream.frames > len(stream.index_entries) + _MAX_PRIMING_PACKETS for stream in streams
     )
 
 
 def count_hidden_frames(video: OpenVideo) -> int:
-    """How many of an MP4's frames its edit list keeps players from showing."""
+    """Return how many of an MP4's frames its edit list keeps players from showing."""
     if not _is_mp4(video.container):
         return 0
     entries = video.stream.index_entries
@@ -191,19 +236,24 @@ def _is_mp4(container: InputContainer) -> bool:
 
 
 def is_cover_art(container: InputContainer, stream: av.VideoStream) -> bool:
-    """One picture stored as a video stream of its own, before the real one."""
+    """Whether a video stream is a single picture, as some files have before the real video.
+
+    Its frame count decides, or else its length, or else its codec.
+    """
     if stream.frames:
         return stream.frames == 1
-    seconds, rate = declared_seconds(container, stream), float(as_fraction(stream.guessed_rate or 25))
+    seconds = declared_seconds(container, stream)
+    rate = float(as_fraction(stream.guessed_rate or 25))
     return seconds * rate < 1.5 if seconds else stream.codec_context.name in ("mjpeg", "png", "bmp")
 
 
 def not_video_error(path: Path) -> InputError:
+    """Return the error for a file in which FFmpeg finds no video."""
     return InputError(f"{path} holds no video that can be read; pass a video, images or a .npy.")
 
 
 def real_video_streams(container: InputContainer) -> list[av.VideoStream]:
-    """Video streams, without cover art and the text files that FFmpeg would draw."""
+    """Return the video streams, without attached pictures and the text files that FFmpeg would draw."""
     return [
         stream
         for stream in container.streams.video
@@ -214,7 +264,7 @@ def real_video_streams(container: InputContainer) -> list[av.VideoStream]:
 
 
 def declared_seconds(container: InputContainer, stream: av.VideoStream) -> float:
-    """The video's length in seconds according to its header, or 0."""
+    """Return a video stream's length in seconds according to the file's header, or 0."""
     tick = float(stream.time_base or 0)
     if container.format.name == "avi":
         return stream.frames * tick
@@ -222,6 +272,8 @@ def declared_seconds(container: InputContainer, stream: av.VideoStream) -> float
         return max(stream.duration - max(stream.start_time or 0, 0), 0) * tick
     if stream.duration:
         return stream.duration * tick
+
+    # Matroska gives a stream's end in a tag.
     try:
         hours, minutes, seconds = map(float, stream.metadata["DURATION"].split(":"))
         end = 3600 * hours + 60 * minutes + seconds

@@ -1,4 +1,9 @@
-"""A video file as FFmpeg gets to see it: with its start put before it, and what would mislead it covered."""
+"""Show FFmpeg a video file with its missing start put before it, and its misleading bytes masked.
+
+``demux.py`` hands FFmpeg a ``PatchedFile`` in place of the real file, which is never changed. An MP4
+segment gets its init segment as a prefix, and broken stretches between its fragments read as ``free``
+boxes. In the raw stream of a Xiongmai ("Sofia") recorder, all but the video reads as zeros.
+"""
 
 import bisect
 import os
@@ -11,7 +16,7 @@ from .file_bytes import FileBytes
 
 
 class BytePatch(NamedTuple):
-    """A stretch that reads as ``data``, and then zeros."""
+    """A range of the real file that reads as ``data``, and then zeros."""
 
     start: int
     stop: int
@@ -19,7 +24,14 @@ class BytePatch(NamedTuple):
 
 
 class FilePatches(NamedTuple):
-    """``holes`` and ``records`` are what the covers were made from."""
+    """All that FFmpeg is to see differently in one file.
+
+    Attributes:
+        prefix: Bytes that come before the file's first.
+        byte_patches: The masked ranges, in order.
+        holes: For an MP4, the broken stretches from which the patches were made.
+        sofia_records: For a Sofia stream, the records from which the patches were made.
+    """
 
     prefix: bytes = b""
     byte_patches: list[BytePatch] = []  # noqa: RUF012
@@ -28,62 +40,90 @@ class FilePatches(NamedTuple):
 
 
 def find_patches(path: Path, file: FileBytes) -> FilePatches:
+    """Scan a video file, and return the patches that it needs. Most files need none."""
     if not boxes.is_mp4(file):
         records = list(sofia.iter_records(file))
-        pictures = sofia.KEYFRAME, sofia.FRAME
-        covers = [
-            BytePatch(one.start, one.body_start if one.kind in pictures else one.stop) for one in records
+        picture_kinds = sofia.KEYFRAME, sofia.FRAME
+        patches = [
+            BytePatch(record.start, record.body_start if record.kind in picture_kinds else record.stop)
+            for record in records
         ]
-        return FilePatches(byte_patches=covers, sofia_records=records)
-    prefix, holes = b"", boxes.find_holes(file)
+        return FilePatches(byte_patches=patches, sofia_records=records)
+
+    prefix = b""
+    holes = boxes.find_holes(file)
     if boxes.needs_init_segment(file):
         if (init := boxes.find_init_segment(path)) is None:
             raise InputError(f"{path} is a segment without its start; put the recorder's init.mp4 beside it.")
         prefix = init.read_bytes()
-    free = [box for box in holes if 8 <= box.stop - box.start < 1 << 32]
-    covers = [BytePatch(box.start, box.stop, (box.stop - box.start).to_bytes(4) + b"free") for box in free]
-    return FilePatches(prefix, covers, holes)
+
+    # A box needs 8 bytes for its header, in which its size has 32 bits.
+    maskable = [hole for hole in holes if 8 <= hole.stop - hole.start < 1 << 32]
+    patches = [
+        BytePatch(hole.start, hole.stop, (hole.stop - hole.start).to_bytes(4) + b"free") for hole in maskable
+    ]
+    return FilePatches(prefix, patches, holes)
 
 
 class PatchedFile:
-    """FFmpeg takes a read that fails for damage, or for the end. This keeps the failure to raise it."""
+    """A read-only file object that applies ``FilePatches``.
 
-    def __init__(self, file: BinaryIO, alterations: FilePatches) -> None:
-        self.file, self.name, self.patches = FileBytes(file), file.name, alterations
+    FFmpeg takes a read that fails for damage, or for the end of the file. So the error is kept here, and
+    whoever calls FFmpeg must call ``raise_if_read_failed`` afterwards.
+
+    Attributes:
+        file: The real bytes, without patches.
+        failure: The error of the read that failed, if any. The file gives no more bytes after it.
+    """
+
+    def __init__(self, file: BinaryIO, patches: FilePatches) -> None:
+        self.file = FileBytes(file)
+        self.name = file.name
+        self.patches = patches
         self.failure: OSError | None = None
-        self._at = 0
+        self._position = 0
 
     def tell(self) -> int:
-        return self._at
+        """Return the current position, which counts the prefix too."""
+        return self._position
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        """Move as a file's ``seek`` does, and return the new position."""
         end = len(self.patches.prefix) + self.file.size
-        self._at = max(offset + {os.SEEK_SET: 0, os.SEEK_CUR: self._at, os.SEEK_END: end}[whence], 0)
-        return self._at
+        origin = {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: end}[whence]
+        self._position = max(offset + origin, 0)
+        return self._position
 
     def read(self, size: int) -> bytes:
+        """Return up to ``size`` bytes. One read never goes from the prefix on into the file."""
         prefix = self.patches.prefix
-        data = prefix[self._at : self._at + size]
-        try:
-            data = data or (b"" if self.failure else self._covered(self._at - len(prefix), size))
-        except OSError as error:
-            self.failure = error
-        self._at += len(data)
+        data = prefix[self._position : self._position + size]
+        if not data and not self.failure:
+            try:
+                data = self._read_patched(self._position - len(prefix), size)
+            except OSError as error:
+                self.failure = error
+        self._position += len(data)
         return data
 
-    def _covered(self, offset: int, size: int) -> bytes:
-        data, covers = self.file.read_at(offset, size), self.patches.byte_patches
-        first = bisect.bisect_right(covers, offset, key=lambda cover: cover.stop)
-        last = bisect.bisect_left(covers, offset + len(data), key=lambda cover: cover.start)
+    def _read_patched(self, offset: int, size: int) -> bytes:
+        """Read at an offset of the real file, and apply the patches that overlap those bytes."""
+        data = self.file.read_at(offset, size)
+        patches = self.patches.byte_patches
+        first = bisect.bisect_right(patches, offset, key=lambda patch: patch.stop)
+        last = bisect.bisect_left(patches, offset + len(data), key=lambda patch: patch.start)
         if first >= last:
             return data
-        changed = bytearray(data)
-        for cover in covers[first:last]:
-            start, stop = max(cover.start, offset), min(cover.stop, offset + len(data))
-            own = cover.data[start - cover.start : stop - cover.start]
-            changed[start - offset : stop - offset] = own.ljust(stop - start, b"\0")
-        return bytes(changed)
+
+        patched = bytearray(data)
+        for patch in patches[first:last]:
+            start = max(patch.start, offset)
+            stop = min(patch.stop, offset + len(data))
+            replacement = patch.data[start - patch.start : stop - patch.start]
+            patched[start - offset : stop - offset] = replacement.ljust(stop - start, b"\0")
+        return bytes(patched)
 
     def raise_if_read_failed(self) -> None:
+        """Raise the error that a read kept from FFmpeg, if there was one."""
         if self.failure:
             raise self.failure

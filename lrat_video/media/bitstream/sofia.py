@@ -1,7 +1,9 @@
-"""The raw streams of Xiongmai ("Sofia") recorders, which put sound between the pictures.
+"""Parse the raw streams of Xiongmai ("Sofia") recorders, which put sound between the pictures.
 
-Each record starts with 00 00 01 and a type that no NAL unit has. FFmpeg takes the file for plain H.264 or
-HEVC, and passes over the sound without a word.
+Such a file is a series of *records*. Each starts with 00 00 01 and a type that no NAL unit has, and its
+header ends with the length of its body. FFmpeg takes the file for plain H.264 or HEVC, and passes over the
+sound without a word. So ``patched_file.py`` hides all but the pictures from FFmpeg, ``read/video.py`` reads
+the sound itself, and ``survey/files.py`` keeps the rest.
 """
 
 import re
@@ -10,14 +12,26 @@ from typing import NamedTuple
 
 from .file_bytes import FileBytes
 
-INFO, SOUND, KEYFRAME, FRAME = 0xF9, 0xFA, 0xFC, 0xFD
+# The types of record, as in a header's fourth byte.
+INFO = 0xF9
+SOUND = 0xFA
+KEYFRAME = 0xFC
+FRAME = 0xFD
+# Samples a second of the A-law sound.
 SOUND_RATE = 8000
+# A sound record's codec and the code of its rate, if it is A-law at that rate.
 _A_LAW = b"\x0e\x02"
-"""A sound record's codec, and the code of its rate."""
-_START = re.compile(rb"\x00\x00\x01[\xf9\xfa\xfc\xfd]")
+# The first four bytes of any record.
+_RECORD_START = re.compile(rb"\x00\x00\x01[\xf9\xfa\xfc\xfd]")
+# The size of a keyframe's header, which also has the frame rate and the camera's clock.
+_KEYFRAME_HEADER_BYTES = 16
+# The size of any other header.
+_HEADER_BYTES = 8
 
 
 class SofiaRecord(NamedTuple):
+    """One record. ``kind`` is its type, and ``start`` and ``stop`` are byte offsets in the file."""
+
     kind: int
     start: int
     header: bytes
@@ -25,10 +39,12 @@ class SofiaRecord(NamedTuple):
 
     @property
     def body_start(self) -> int:
+        """The offset at which its header ends."""
         return self.start + len(self.header)
 
     @property
     def is_a_law(self) -> bool:
+        """Whether it holds G.711 A-law sound at ``SOUND_RATE``."""
         return self.kind == SOUND and self.header[4:6] == _A_LAW
 
     @property
@@ -38,20 +54,26 @@ class SofiaRecord(NamedTuple):
 
 
 def _record_at(file: FileBytes, start: int) -> SofiaRecord | None:
-    head = file.read_at(start, 16)
-    if not _START.match(head) or len(head) < (16 if head[3] == KEYFRAME else 8):
+    """Return the record at this offset, or None if no complete header is there."""
+    header = file.read_at(start, _KEYFRAME_HEADER_BYTES)
+    if not _RECORD_START.match(header):
         return None
-    head = head if head[3] == KEYFRAME else head[:8]
-    length = int.from_bytes(head[-2:] if head[3] in (INFO, SOUND) else head[-4:], "little")
-    return SofiaRecord(head[3], start, head, min(start + len(head) + length, file.size))
+    kind = header[3]
+    header_bytes = _KEYFRAME_HEADER_BYTES if kind == KEYFRAME else _HEADER_BYTES
+    if len(header) < header_bytes:
+        return None
+
+    header = header[:header_bytes]
+    body_bytes = int.from_bytes(header[-2:] if kind in (INFO, SOUND) else header[-4:], "little")
+    return SofiaRecord(kind, start, header, stop=min(start + header_bytes + body_bytes, file.size))
 
 
 def iter_records(file: FileBytes) -> Iterator[SofiaRecord]:
-    """None, unless the file starts with two."""
+    """Yield a file's records, skipping other bytes. A file that does not start with two records has none."""
     first = _record_at(file, 0)
     start = 0 if first and _record_at(file, first.stop) else file.size
     while start < file.size:
         record = _record_at(file, start)
         if record:
             yield record
-        start = record.stop if record else file.find(_START, start + 1)
+        start = record.stop if record else file.find(_RECORD_START, start + 1)

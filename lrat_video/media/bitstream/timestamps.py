@@ -1,6 +1,8 @@
-"""Mend the timestamps of a file's packets, so that a clock which is reset or jumps invents no time.
+"""Turn a file's timestamps into times that rise, so that a clock which is reset or jumps invents no time.
 
-The times of a video's frames.
+This takes two steps. ``demux.py`` passes each packet through a ``TimestampFixer`` before it is decoded, and
+``read/video.py`` passes each decoded frame through a ``FrameClock``. The functions at the end measure a
+video from its packets alone. A *tick* is the stream's unit of time.
 """
 
 from collections.abc import Sequence
@@ -13,14 +15,21 @@ from ...base.times import MPEG_WRAP_SECONDS
 
 # A step of more than these seconds across the wrap is taken for a clock that was set back.
 _MAX_STEP_ACROSS_WRAP = 3600.0
+# The most frames by which H.264 and HEVC decode out of order.
+_MAX_REORDERED_FRAMES = 16
+# A frame's stated duration of one tick is believed only if frames are at most so many ticks apart.
+_MAX_STEP_FOR_ONE_TICK = 4
 
 
 class TimestampFixer:
     """Takes every packet of a file in turn, and shifts its timestamps in place.
 
     FFmpeg takes an MPEG timestamp that steps back by over a minute for a wrap, and adds 26.5 hours.
-    That is undone here, and ``Clock`` then carries on across the step. With ``max_step``, a jump ahead by
-    more than these seconds is closed too.
+    That is undone here, and ``FrameClock`` then carries on across the step. With ``max_step``, a jump ahead
+    by more than these seconds is closed too.
+
+    Attributes:
+        has_shifted: Some packet's timestamps have been changed.
     """
 
     def __init__(self, is_mpeg: bool, max_step: float | None) -> None:
@@ -29,35 +38,40 @@ class TimestampFixer:
         self._max_step = max_step
         self._last_unwrapped: float | None = None
         self._last_end: float | None = None
+        # The shifts, in seconds, before and after the last jump. The streams do not all jump at once.
         self._shifts = [0.0]
-        """In seconds: that before the last jump, and that after. The streams do not all jump at once."""
 
     def fix(self, packet: Any) -> None:
+        """Correct the timestamps of the next PyAV packet."""
         ticks = packet.dts if packet.dts is not None else packet.pts
         if ticks is None or not (self._is_mpeg or self._max_step):
             return
         tick = packet.time_base.numerator / packet.time_base.denominator
-        stated = ticks * tick
-        seconds = self._unwrapped(stated)
+        stated_seconds = ticks * tick
+        seconds = self._undo_false_wrap(stated_seconds)
         if self._max_step:
-            seconds = self._closed_up(seconds, packet, tick, self._max_step)
-        if shift := round((seconds - stated) / tick):
+            seconds = self._close_jump(seconds, packet, tick, self._max_step)
+
+        if shift := round((seconds - stated_seconds) / tick):
             self.has_shifted = True
             packet.pts = None if packet.pts is None else packet.pts + shift
             packet.dts = None if packet.dts is None else packet.dts + shift
 
-    def _unwrapped(self, seconds: float) -> float:
+    def _undo_false_wrap(self, seconds: float) -> float:
+        """Return a packet's time without the 26.5 hours that FFmpeg added for a clock that was set back."""
         last = seconds if self._last_unwrapped is None else self._last_unwrapped
         if self._is_mpeg and seconds >= MPEG_WRAP_SECONDS and seconds - last > _MAX_STEP_ACROSS_WRAP:
             seconds -= MPEG_WRAP_SECONDS
         self._last_unwrapped = seconds
         return seconds
 
-    def _closed_up(self, seconds: float, packet: Any, tick: float, max_step: float) -> float:
+    def _close_jump(self, seconds: float, packet: Any, tick: float, max_step: float) -> float:
+        """Return a packet's time with all jumps so far taken out. Only video and sound can start a jump."""
         last_end = seconds if self._last_end is None else self._last_end
         shifted = min((seconds + shift for shift in self._shifts), key=lambda time: abs(time - last_end))
         if packet.stream.type not in ("video", "audio"):
             return shifted
+
         if shifted - last_end > max_step:
             self._shifts = [self._shifts[-1], last_end - seconds]
             shifted = last_end
@@ -68,48 +82,65 @@ class TimestampFixer:
         return shifted
 
 
-_REORDERED = 16
-"""The most frames by which H.264 and HEVC decode out of order."""
-
-
 class FrameClock:
-    """Rising times from 0, whether the file's own are missing, repeat or jump back."""
+    """Gives frames rising times from 0, even if the file's timestamps are missing, repeat or jump back.
 
-    def __init__(self, usual: int) -> None:
-        self.usual_duration = usual
+    Attributes:
+        usual_duration: The ticks that a frame lasts at the nominal frame rate.
+        offset: The ticks that are added to the file's timestamps. None until a frame has had one.
+        time: The tick at which the last frame starts.
+        duration: The ticks that the last frame lasts.
+    """
+
+    def __init__(self, usual_duration: int) -> None:
+        self.usual_duration = usual_duration
         self.offset: int | None = None
-        self.time, self.duration = -usual, usual
+        self.time = -usual_duration
+        self.duration = usual_duration
 
     def next_timing(self, frame: av.VideoFrame | None) -> tuple[int, int]:
-        given = None if frame is None else frame.best_effort_timestamp
-        expected, before = self.time + self.duration, self.time
-        if given is not None and (self.offset is None or given + self.offset <= self.time):
-            self.offset = expected - given
-        self.time = expected if given is None or self.offset is None else given + self.offset
+        """Return the next frame's time and duration, in ticks. Pass None if the format has no times."""
+        timestamp = None if frame is None else frame.best_effort_timestamp
+        expected_time = self.time + self.duration
+        previous_time = self.time
+        if timestamp is not None and (self.offset is None or timestamp + self.offset <= self.time):
+            self.offset = expected_time - timestamp
+        self.time = expected_time if timestamp is None or self.offset is None else timestamp + self.offset
+
         # Some formats give every frame one tick, however far apart they are.
-        is_believable = frame is not None and frame.duration > (
-            min(self.usual_duration, self.time - before) > 4
-        )
-        self.duration = frame.duration if frame is not None and is_believable else self.usual_duration
+        step = min(self.usual_duration, self.time - previous_time)
+        min_believable = 2 if step > _MAX_STEP_FOR_ONE_TICK else 1
+        if frame is not None and frame.duration >= min_believable:
+            self.duration = frame.duration
+        else:
+            self.duration = self.usual_duration
         return self.time, self.duration
 
 
-def ticks_spanned(packets: Sequence[tuple[int | None, int]], usual: int) -> int:
-    """About where a ``FrameClock`` ends, from each packet's time and duration in the order of decoding."""
-    total, first, last = 0, None, 0
+def ticks_spanned(packets: Sequence[tuple[int | None, int]], usual_duration: int) -> int:
+    """Estimate where a ``FrameClock`` would end, from each packet's (time, duration) in decoding order.
+
+    The packets fall into runs, which end where the file's clock jumps back. Their lengths are added up.
+    """
+    earlier_runs = 0
+    run_first = None
+    run_last = 0
     for time, _ in packets:
         if time is None:
-            last += usual
-        elif first is None or time < last - _REORDERED * usual:  # The file's clock starts, or jumps back.
-            total += 0 if first is None else last - first + usual
-            first = last = time
+            run_last += usual_duration
+        elif run_first is None or time < run_last - _MAX_REORDERED_FRAMES * usual_duration:
+            earlier_runs += 0 if run_first is None else run_last - run_first + usual_duration
+            run_first = time
+            run_last = time
         else:
-            first, last = min(first, time), max(last, time)
-    final = packets[-1][1] if packets and packets[-1][1] > 1 else usual
-    return total + last - first + final if first is not None else last
+            run_first = min(run_first, time)
+            run_last = max(run_last, time)
+
+    final_duration = packets[-1][1] if packets and packets[-1][1] > 1 else usual_duration
+    return earlier_runs + run_last - run_first + final_duration if run_first is not None else run_last
 
 
 def ticks_jumped(packets: Sequence[tuple[int | None, int]], max_step: float) -> int:
-    """Return the ticks in all jumps ahead by more than ``max_step``, from each packet's time and duration."""
+    """Return the ticks in all jumps ahead by over ``max_step`` ticks, from each packet's (time, duration)."""
     times = [time for time, _ in packets if time is not None]
     return sum(later - earlier for earlier, later in pairwise(times) if later - earlier > max_step)

@@ -1,4 +1,8 @@
-"""Frames in a .npy file or an array."""
+"""Read frames from a .npy file or an array in memory, and write frames to a .npy file.
+
+An array is shaped (T, H, W) or (T, H, W, 1) for grey, or (T, H, W, 3) for RGB. ``inputs.py`` opens the
+readers. The writers serve the ``decompress`` and ``detect`` commands.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -11,22 +15,29 @@ from ...base.content_hash import ContentHash, hash_blocks
 from ...base.errors import InputError
 from .reader import FrameReader, NoteCallback, PacketSink
 
+# A file is mapped anew after about so many bytes. Pages count as this process's memory while they are mapped.
+_REMAP_BYTES = 1 << 24
+
 
 class ArrayReader(FrameReader):
+    """Reads a .npy file through a memory map, as frames of one tick each."""
+
     def __init__(self, path: Path) -> None:
         self.files = [path]
-        self._check(str(path))
+        self._inspect(str(path))
 
-    def _check(self, name: str) -> None:
-        array = self._map()
-        shaped = array.ndim == 3 or (array.ndim == 4 and array.shape[3] in (1, 3))
-        if not shaped or not array.size:
+    def _inspect(self, name: str) -> None:
+        """Check the array's shape and type, and set ``gray`` and ``count_hint``. ``name`` is for errors."""
+        array = self._open_array()
+        has_clip_shape = array.ndim == 3 or (array.ndim == 4 and array.shape[3] in (1, 3))
+        if not has_clip_shape or not array.size:
             raise InputError(f"{name} has shape {array.shape}; give frames as (T, H, W) or (T, H, W, 3) RGB.")
         if array.dtype.kind not in "uif":
             raise InputError(f"{name} holds {array.dtype}; give frames as whole or floating-point numbers.")
-        self.gray, self.count_hint = array.shape[3:] != (3,), len(array)
+        self.gray = array.shape[3:] != (3,)
+        self.count_hint = len(array)
 
-    def _map(self) -> np.ndarray:
+    def _open_array(self) -> np.ndarray:
         try:
             return np.lib.format.open_memmap(self.files[0], mode="r")
         except ValueError as error:
@@ -35,55 +46,66 @@ class ArrayReader(FrameReader):
             ) from error
 
     def read(self, start: int, note: NoteCallback, sink: PacketSink | None = None) -> Iterator[Frame]:
-        array = self._map()
-        run = max(1, (1 << 24) // array[0].nbytes)
+        """Yield copies of the frames from number ``start`` on: (H, W) or (H, W, 3), in native byte order."""
+        array = self._open_array()
+        frames_per_map = max(1, _REMAP_BYTES // array[0].nbytes)
         for index in range(start, len(array)):
-            if index % run == 0:  # Pages count as this process's memory for as long as they are mapped.
-                array = self._map()
+            if index % frames_per_map == 0:
+                array = self._open_array()
             pixels = np.array(array[index], array.dtype.newbyteorder("="), order="C")
             yield Frame([pixels.reshape(pixels.shape[:2]) if self.gray else pixels], index, 1)
 
 
 class MemoryReader(ArrayReader):
-    def __init__(self, array: np.ndarray) -> None:
-        self.files, self.array = [], array
-        self._check("The array")
+    """Reads an array that is already in memory. It has no files."""
 
-    def _map(self) -> np.ndarray:
+    def __init__(self, array: np.ndarray) -> None:
+        self.files = []
+        self.array = array
+        self._inspect("The array")
+
+    def _open_array(self) -> np.ndarray:
         return self.array
 
     def size(self) -> int:
+        """Return the array's size in bytes."""
         return self.array.nbytes
 
     def content(self) -> ContentHash:
+        """Return the hash of the array's samples."""
         return hash_blocks(frame.tobytes() for frame in self.array)
 
 
 @contextmanager
 def array_writer(path: Path) -> Iterator[Callable[[np.ndarray], None]]:
-    """Write a uint8 .npy one frame at a time. NumPy pads its header so that the count can be put in last."""
-    count, shape = 0, tuple[int, ...]()
+    """Open a uint8 .npy file, and yield a function that appends one frame to it.
+
+    The header is written again at the end, with the frame count. NumPy pads it so that there is room.
+    """
+    count = 0
+    shape: tuple[int, ...] = ()
     with path.open("wb") as file:
 
-        def header() -> None:
+        def write_header() -> None:
             np.lib.format.write_array_header_1_0(
                 file, {"descr": "|u1", "fortran_order": False, "shape": (count, *shape)}
             )
 
-        def write(pixels: np.ndarray) -> None:
+        def write_frame(pixels: np.ndarray) -> None:
             nonlocal count, shape
             if not count:
                 shape = pixels.shape
-                header()
+                write_header()
             file.write(np.ascontiguousarray(pixels).data)
             count += 1
 
-        yield write
+        yield write_frame
         file.seek(0)
-        header()
+        write_header()
 
 
 def write_array(path: Path, frames: Iterable[Frame]) -> None:
+    """Write grey or RGB frames to a uint8 .npy file, without holding them all in memory."""
     with array_writer(path) as write:
         for frame in frames:
             write(frame.pixels)

@@ -1,13 +1,15 @@
-"""Picture files that hold several frames: TIFF stacks, and animated PNG and WebP.
+"""Read picture files that hold several frames: TIFF stacks, and animated PNG and WebP.
 
-Pillow reads them, because OpenCV must decode all of an animation at once and ends a cut-off stack silently.
+``images.py`` calls this for such files. A *page* is one of the pictures in a file. Pillow reads them,
+because OpenCV must decode all of an animation at once, and ends a cut-off stack silently. Microscopy stacks,
+in which several pages may make one frame, are laid out by tifffile.
 """
 
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
@@ -16,19 +18,26 @@ from PIL import Image, UnidentifiedImageError
 from ...base.errors import InputError
 from ...base.planes import orient_planes
 
-_TIFFS = {".tif", ".tiff"}
-_SUFFIXES = _TIFFS | {".png", ".apng", ".webp"}
-_ORIENTATION = 0x0112
-_FORMATS = "TIFF", "PNG", "WEBP"
+# The suffixes of TIFF files, in lower case.
+_TIFF_SUFFIXES = {".tif", ".tiff"}
+# The suffixes of all the files that may have several pages.
+_MULTIPAGE_SUFFIXES = _TIFF_SUFFIXES | {".png", ".apng", ".webp"}
+# Pillow's names for those formats. It is allowed to open no others.
+_PILLOW_FORMATS = "TIFF", "PNG", "WEBP"
+# The number of EXIF's orientation tag.
+_ORIENTATION_TAG = 0x0112
+# That tag's value for a picture that needs no turning.
+_UPRIGHT = 1
 
 
 def unreadable_picture_error(path: Path) -> InputError:
+    """Return the error for a picture file that does not decode."""
     return InputError(f"{path} is not a readable picture; replace it or move it out of the folder.")
 
 
 @contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    """Pillow reports damage with warnings and with errors of many types."""
+def _explaining_errors(path: Path) -> Iterator[None]:
+    """Silence Pillow's warnings about damage, and turn its errors, of many types, into an InputError."""
     try:
         with warnings.catch_warnings(action="ignore"):
             yield
@@ -39,25 +48,31 @@ def _reading(path: Path) -> Iterator[None]:
 
 
 def apply_exif_orientation(pixels: np.ndarray, orientation: int) -> np.ndarray:
-    """By the EXIF code."""
-    return orient_planes(
-        [pixels], orientation in (5, 6, 7, 8), orientation in (2, 3, 6, 7), orientation in (3, 4, 7, 8)
-    )[0]
+    """Return a picture turned upright, given its EXIF orientation from 1 to 8."""
+    transpose = orientation in (5, 6, 7, 8)
+    mirror = orientation in (2, 3, 6, 7)
+    flip = orientation in (3, 4, 7, 8)
+    return orient_planes([pixels], transpose, mirror, flip)[0]
 
 
 def exif_orientation(path: Path) -> int:
-    """Of a PNG or WebP. OpenCV applies a JPEG's and a TIFF's by itself."""
-    if path.suffix.lower() not in _SUFFIXES - _TIFFS:
-        return 1
-    with _reading(path), suppress(UnidentifiedImageError), Image.open(path, formats=_FORMATS) as image:
-        return image.getexif().get(_ORIENTATION, 1)
-    return 1
+    """Return the EXIF orientation of a PNG or WebP, or else 1. OpenCV turns a JPEG or a TIFF by itself."""
+    if path.suffix.lower() not in _MULTIPAGE_SUFFIXES - _TIFF_SUFFIXES:
+        return _UPRIGHT
+    with (
+        _explaining_errors(path),
+        suppress(UnidentifiedImageError),
+        Image.open(path, formats=_PILLOW_FORMATS) as image,
+    ):
+        return image.getexif().get(_ORIENTATION_TAG, _UPRIGHT)
+    return _UPRIGHT
 
 
 class Hyperstack(NamedTuple):
-    """A TIFF whose own description says how its pictures are arranged, as ImageJ's and OME's do.
+    """A TIFF whose description says how its pages are arranged, as ImageJ's and OME's do.
 
-    ``numbers`` holds, for each frame, the place of each of its channels among the file's pictures.
+    Attributes:
+        page_numbers: Integers, shaped (frames, channels): the page that holds each channel of each frame.
     """
 
     path: Path
@@ -65,60 +80,68 @@ class Hyperstack(NamedTuple):
 
     @classmethod
     def from_file(cls, path: Path) -> "Hyperstack | None":
-        if path.suffix.lower() not in _TIFFS:
+        """Return a file's arrangement, or None if it can simply be read as one frame a page.
+
+        It cannot if it has channels, or is what tifffile calls truncated: only the first page has a header,
+        and the pixels of the others follow that page's.
+        """
+        if path.suffix.lower() not in _TIFF_SUFFIXES:
             return None
         import tifffile
 
-        with _reading(path), tifffile.TiffFile(path) as file:
+        with _explaining_errors(path), tifffile.TiffFile(path) as file:
             if not (file.is_imagej or file.is_ome or file.is_shaped):
                 return None
             series = file.series[0]
-            axes = series.axes[: series.axes.index("Y")]
-            numbers = np.arange(np.prod(series.shape[: len(axes)], dtype=int)).reshape(
-                series.shape[: len(axes)]
-            )
-            declared = (file.imagej_metadata or {}).get("images", numbers.size)
-            if declared > numbers.size and "S" not in series.axes:
+            # The axes before Y, such as time, depth and channel (C), run across pages.
+            page_axes = series.axes[: series.axes.index("Y")]
+            page_shape = series.shape[: len(page_axes)]
+            numbers = np.arange(np.prod(page_shape, dtype=int)).reshape(page_shape)
+            declared_pages = (file.imagej_metadata or {}).get("images", numbers.size)
+            if declared_pages > numbers.size and "S" not in series.axes:
                 raise unreadable_picture_error(path)
-            if "C" in axes:
-                return cls(
-                    path,
-                    np.moveaxis(numbers, axes.index("C"), -1).reshape(-1, numbers.shape[axes.index("C")]),
-                )
+
+            if "C" in page_axes:
+                channel_axis = page_axes.index("C")
+                channels = numbers.shape[channel_axis]
+                return cls(path, np.moveaxis(numbers, channel_axis, -1).reshape(-1, channels))
             return cls(path, numbers.reshape(-1, 1)) if series.is_truncated else None
 
     def frames(self, start: int) -> Iterator[np.ndarray]:
-        """Grey, or the first three channels as red, green and blue."""
+        """Yield the frames from number ``start`` on: grey, or the first three channels as R, G and B."""
         import tifffile
 
-        with _reading(self.path):
+        with _explaining_errors(self.path):
             file = tifffile.TiffFile(self.path)
         with file:
             series = file.series[0]
-            shape, kind = series.keyframe.shape, series.dtype.newbyteorder(file.byteorder)
+            shape = series.keyframe.shape
+            dtype = series.dtype.newbyteorder(file.byteorder)
             for numbers in self.page_numbers[start:, :3].tolist():
-                with _reading(self.path):
-                    if series.dataoffset is None:
-                        planes = [next(read_pages(self.path, range(n, n + 1))) for n in numbers]
-                    else:
-                        size = int(np.prod(shape))
-                        places = (series.dataoffset + n * size * kind.itemsize for n in numbers)
-                        planes = [
-                            np.fromfile(self.path, kind, size, offset=at).reshape(shape) for at in places
-                        ]
-                yield (
-                    planes[0]
-                    if len(planes) == 1
-                    else np.dstack([*planes, np.zeros_like(planes[0]) + planes[1].min()][:3])
-                )
+                with _explaining_errors(self.path):
+                    channels = [self._read_page(series, number, shape, dtype) for number in numbers]
+                if len(channels) == 1:
+                    yield channels[0]
+                else:
+                    # With only two channels, blue is the darkest value of green.
+                    yield np.dstack([*channels, np.zeros_like(channels[0]) + channels[1].min()][:3])
+
+    def _read_page(self, series: Any, number: int, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        """Return one page. If the series' pixels lie in one run in the file, they are read directly."""
+        if series.dataoffset is None:
+            return next(read_pages(self.path, range(number, number + 1)))
+        size = int(np.prod(shape))
+        offset = series.dataoffset + number * size * dtype.itemsize
+        return np.fromfile(self.path, dtype, size, offset=offset).reshape(shape)
 
 
 def page_count(path: Path) -> int:
-    if path.suffix.lower() not in _SUFFIXES:
+    """Return how many pages a picture file has. Several that only OpenCV can read are an error."""
+    if path.suffix.lower() not in _MULTIPAGE_SUFFIXES:
         return 1
-    with _reading(path):
+    with _explaining_errors(path):
         try:
-            with Image.open(path, formats=_FORMATS) as image:
+            with Image.open(path, formats=_PILLOW_FORMATS) as image:
                 return getattr(image, "n_frames", 1)
         except UnidentifiedImageError:
             if len(cv2.imdecodemulti(np.fromfile(path, np.uint8), cv2.IMREAD_UNCHANGED)[1]) > 1:
@@ -126,23 +149,25 @@ def page_count(path: Path) -> int:
             return 1
 
 
-def _plain(image: Image.Image) -> Image.Image:
-    """Grey of any depth as it is, and every other mode as 8-bit grey, RGB or RGBA."""
+def read_pages(path: Path, numbers: range) -> Iterator[np.ndarray]:
+    """Yield these pages of a file, upright, as (H, W) grey, (H, W, 3) RGB or (H, W, 4) RGBA."""
+    with _explaining_errors(path):
+        image = Image.open(path, formats=_PILLOW_FORMATS)
+    with image:
+        for number in numbers:
+            with _explaining_errors(path):
+                image.seek(number)
+                pixels = np.array(_as_gray_or_rgb(image))
+                orientation = (
+                    image.getexif().get(_ORIENTATION_TAG, _UPRIGHT) if image.format != "TIFF" else _UPRIGHT
+                )
+            yield apply_exif_orientation(pixels, orientation)
+
+
+def _as_gray_or_rgb(image: Image.Image) -> Image.Image:
+    """Return grey of any depth as it is, and every other mode as 8-bit grey, RGB or RGBA."""
     if image.mode == "L" or image.mode.startswith(("I", "F")):
         return image
     if image.has_transparency_data:
         return image.convert("RGBA")
     return image.convert("L" if image.mode == "1" else "RGB")
-
-
-def read_pages(path: Path, numbers: range) -> Iterator[np.ndarray]:
-    """Grey, RGB or RGBA pixels."""
-    with _reading(path):
-        image = Image.open(path, formats=_FORMATS)
-    with image:
-        for number in numbers:
-            with _reading(path):
-                image.seek(number)
-                pixels = np.array(_plain(image))
-                orientation = image.getexif().get(_ORIENTATION, 1) if image.format != "TIFF" else 1
-            yield apply_exif_orientation(pixels, orientation)

@@ -1,4 +1,8 @@
-"""Tell what kind of input a path is, and open it."""
+"""Tell what kind of input a path is, and open the ``FrameReader`` for it.
+
+An input is one clip: a video file, a picture, a folder or glob of pictures, a .npy file, or an array in
+memory. ``Source`` opens it with ``open_reader``, which says what to do about anything else.
+"""
 
 import glob
 import os
@@ -15,9 +19,12 @@ from .images import IMAGE_SUFFIXES, ImageReader, split_frames_and_auxiliaries
 from .reader import FrameReader
 from .tree import clips_under, other_footage
 
+# Anything that can be read as a clip.
+ClipInput = str | os.PathLike[str] | np.ndarray
+
 
 class PictureSequence(NamedTuple):
-    """Some of a folder's pictures, as one clip."""
+    """Some of a folder's pictures, as one clip. It can stand wherever the folder's path can."""
 
     folder: str
     files: list[Path]
@@ -26,19 +33,16 @@ class PictureSequence(NamedTuple):
         return self.folder
 
 
-ClipInput = str | os.PathLike[str] | np.ndarray
-
-
-def clip_name(given: str | os.PathLike[str]) -> str:
-    """A short name for an input, fit to name an output after."""
-    path = Path(os.path.abspath(given))
+def clip_name(input_path: str | os.PathLike[str]) -> str:
+    """Return a short name for an input, fit to name an output after. A glob takes its folder's name."""
+    path = Path(os.path.abspath(input_path))
     while not path.exists() and glob.has_magic(path.name):
         path = path.parent
     return (path.name if path.is_dir() else path.stem) or "clip"
 
 
 def is_lrat(path: Path) -> bool:
-    """By its name or, failing that, its first bytes."""
+    """Whether a path is a .lrat file, by its name or, failing that, its first bytes."""
     if path.suffix.lower() == ".lrat":
         return not path.is_dir()
     if not path.is_file() or not os.access(path, os.R_OK):
@@ -48,36 +52,32 @@ def is_lrat(path: Path) -> bool:
 
 
 def open_reader(
-    given: ClipInput, whole: bool = False, hidden: bool = False, link: StreamLink | None = None
+    clip_input: ClipInput,
+    scan_all: bool = False,
+    include_hidden: bool = False,
+    link: StreamLink | None = None,
 ) -> FrameReader:
-    """``whole``, ``hidden`` and ``link`` are VideoReader's."""
-    if isinstance(given, PictureSequence):
-        return ImageReader(given.files)
-    if isinstance(given, np.ndarray):
-        return MemoryReader(given)
-    text, path = os.fspath(given), Path(given)
+    """Return the reader for an input, or raise InputError.
+
+    The other arguments matter only for a video. ``scan_all`` looks through the file for sound and colour
+    that start late. With it, ``include_hidden`` gives the frames that an edit list hides. ``link`` says what
+    must be decoded before a segment.
+    """
+    if isinstance(clip_input, PictureSequence):
+        return ImageReader(clip_input.files)
+    if isinstance(clip_input, np.ndarray):
+        return MemoryReader(clip_input)
+
+    path = Path(clip_input)
     if not path.exists():
-        if re.match(r"[A-Za-z][\w+.-]+:/", text):
-            raise InputError(f"{text} is a URL, and only local files are read; download it first.")
-        folder = glob.escape(str(path.parent)) if path.parent.is_dir() else str(path.parent)
-        files, extras = split_frames_and_auxiliaries(map(Path, glob.glob(os.path.join(folder, path.name))))
-        if files or extras:
-            return ImageReader(files or extras, extras if files else [])
-        if glob.has_magic(text):
-            raise InputError(f"{text} matches no pictures; check the path. A glob of videos takes no quotes.")
-        raise InputError(f"{text} does not exist; check the path.")
+        return _open_glob(os.fspath(clip_input))
     if path.is_dir():
-        others = other_footage(path)
-        if others and next(clips_under(path, [], []), path) != path:
-            raise InputError(f"{path} holds clips, not frames; name one, or compress them all to a folder.")
-        files, extras = split_frames_and_auxiliaries(path.iterdir())
-        if files:
-            return ImageReader(files, [*others, *extras])
-        raise InputError(f"{path} holds no pictures; pass a video file or a folder of frames.")
+        return _open_folder(path)
     if not path.is_file():
         raise InputError(f"{path} is not a plain file; save the video to a file first.")
     if not path.stat().st_size:
         raise InputError(f"{path} is empty (0 bytes); check that it was copied whole.")
+
     if path.suffix.lower() == ".npy":
         return ArrayReader(path)
     if is_lrat(path):
@@ -86,4 +86,31 @@ def open_reader(
         return ImageReader([path])
     from .video import VideoReader
 
-    return VideoReader(path, whole, hidden, link or StreamLink())
+    return VideoReader(path, scan_all, include_hidden, link or StreamLink())
+
+
+def _open_glob(text: str) -> ImageReader:
+    """Open a path that does not exist as a glob of pictures, or say why it is not one."""
+    if re.match(r"[A-Za-z][\w+.-]+:/", text):
+        raise InputError(f"{text} is a URL, and only local files are read; download it first.")
+    path = Path(text)
+    folder = glob.escape(str(path.parent)) if path.parent.is_dir() else str(path.parent)
+    frames, auxiliaries = split_frames_and_auxiliaries(map(Path, glob.glob(os.path.join(folder, path.name))))
+    if frames:
+        return ImageReader(frames, left_out=auxiliaries)
+    if auxiliaries:
+        return ImageReader(auxiliaries)
+    if glob.has_magic(text):
+        raise InputError(f"{text} matches no pictures; check the path. A glob of videos takes no quotes.")
+    raise InputError(f"{text} does not exist; check the path.")
+
+
+def _open_folder(path: Path) -> ImageReader:
+    """Open the pictures directly in a folder as one clip."""
+    others = other_footage(path)
+    if others and next(clips_under(path, [], []), path) != path:
+        raise InputError(f"{path} holds clips, not frames; name one, or compress them all to a folder.")
+    frames, auxiliaries = split_frames_and_auxiliaries(path.iterdir())
+    if frames:
+        return ImageReader(frames, left_out=[*others, *auxiliaries])
+    raise InputError(f"{path} holds no pictures; pass a video file or a folder of frames.")

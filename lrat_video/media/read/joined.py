@@ -1,4 +1,9 @@
-"""A camera's consecutive recordings as one clip."""
+"""Read a camera's consecutive recordings as one clip.
+
+``archive/plan.py`` decides which recordings go into one .lrat file, using ``join_key_of`` and
+``joined_start``. The compressor then reads them through a ``JoinedSource``. Each recording is a *part*, and
+is read by a ``Source`` whose times start at 0. A *tick* is a clip's or a track's unit of time.
+"""
 
 import math
 import zlib
@@ -14,112 +19,137 @@ from ...recorders.records import MAX_JITTER_SECONDS
 from .reader import PacketSink
 from .source import Source
 
-_LEAST_GAP = 1.0
-"""A shorter gap is closed, as names are only exact to a second."""
-_MOST_MOVED = MAX_JITTER_SECONDS + 0.5
-"""Joins are planned from packets, by which a recording's length is known only about."""
-_LEAST_TICK = Fraction(1, 1_000_000)
+# A gap between parts of fewer seconds than this is closed, as the times in names are only exact to a second.
+_MIN_GAP = 1.0
+# The most seconds by which a part is moved to follow the one before it. It is more than a recorder's jitter,
+# because joins are planned from packets, which give a recording's length only roughly.
+_MAX_OVERLAP = MAX_JITTER_SECONDS + 0.5
+# The shortest tick, in seconds, that is made up to suit all parts.
+_MIN_COMMON_TICK = Fraction(1, 1_000_000)
 
 Seconds = TypeVar("Seconds", float, Fraction)
 
 
 class JoinKey(NamedTuple):
-    """Recordings of one kind can be joined, as one header describes them all."""
+    """What recordings must have in common to be joined, since one header describes them all."""
 
     clip: ClipFormat
     tracks: tuple[SideTrack, ...]
 
 
 def join_key_of(source: Source) -> JoinKey:
+    """Return a recording's format and tracks. Its tick is left out, as the parts' ticks may differ."""
     return JoinKey(replace(source.format, tick=Fraction(1)), tuple(source.tracks))
 
 
 class JoinedSource:
-    """Reads as a Source does. A part starts at its own time, give or take a recorder's jitter.
+    """Several ``Source``s that read as one. A part starts at its recorded time, give or take some jitter.
 
-    After a reading, ``counts`` holds each part's frames, and ``packet_counts`` its packets of each track.
+    The name, region, start time, tracks, title and camera are those of the first part.
+
+    Attributes:
+        frame_counts: After a reading, the number of frames in each part.
+        packet_counts: After a reading with a sink, the number of packets in each part, by track.
     """
 
     def __init__(self, parts: list[Source]) -> None:
-        self.parts, first = parts, parts[0]
-        self.name, self.region, self.recorded = first.name, first.region, first.recorded
+        self.parts = parts
+        first = parts[0]
+        self.name = first.name
+        self.region = first.region
+        self.recorded = first.recorded
         self.format = replace(first.format, tick=_common_tick([part.format.tick for part in parts]))
-        self.tracks, self.title, self.placing = first.tracks, first.title, first.placing
+        self.tracks = first.tracks
+        self.title = first.title
+        self.placing = first.placing
         self.frame_counts: list[int] = []
         self.packet_counts: list[list[int]] = []
 
     @property
     def files(self) -> list[Path]:
+        """The files of all the parts, in order."""
         return [path for part in self.parts for path in part.files]
 
     @property
     def notes(self) -> list[str]:
+        """The warnings about all the parts, each once."""
         return list(dict.fromkeys(note for part in self.parts for note in part.notes))
 
     @property
     def count_hint(self) -> int | None:
+        """About how many frames there are, for progress bars only."""
         return sum(part.count_hint or 0 for part in self.parts) or None
 
     def note(self, text: str) -> None:
+        """Warn the user, once."""
         self.parts[0].note(text)
 
     def __iter__(self) -> Iterator[Frame]:
         return self.read()
 
     def read(self, sink: PacketSink | None = None) -> Iterator[Frame]:
-        tick, end, self.frame_counts, self.packet_counts = self.format.tick, 0, [], []
+        """Yield the frames of all the parts, and give ``sink`` their tracks' packets, on one clock."""
+        tick = self.format.tick
+        end = 0
+        self.frame_counts = []
+        self.packet_counts = []
         for part in self.parts:
-            start, scale = self._start(part, end * tick), part.format.tick / tick
+            start_seconds = self._start_seconds(part, end * tick)
+            tick_ratio = part.format.tick / tick
             self.frame_counts.append(0)
             self.packet_counts.append([0] * len(self.tracks))
 
-            def moved(packet: TrackPacket, start: Fraction = start) -> None:
+            def shift_packet(packet: TrackPacket, start_seconds: Fraction = start_seconds) -> None:
                 self.packet_counts[-1][packet.track] += 1
                 if sink:
-                    sink(packet._replace(time=packet.time + round(start / self.tracks[packet.track].tick)))
+                    shift = round(start_seconds / self.tracks[packet.track].tick)
+                    sink(packet._replace(time=packet.time + shift))
 
-            offset, last = round(start / tick), end - 1
-            for planes, time, duration, coded in _blamed(part, moved if sink else None):
-                last = max(offset + round(time * scale), last + 1)
-                duration = max(round(duration * scale), 1)
-                end, self.frame_counts[-1] = last + duration, self.frame_counts[-1] + 1
-                yield Frame(planes, last, duration, coded)
+            offset = round(start_seconds / tick)
+            joined_time = end - 1
+            for planes, time, duration, coded in _read_part(part, shift_packet if sink else None):
+                joined_time = max(offset + round(time * tick_ratio), joined_time + 1)
+                duration = max(round(duration * tick_ratio), 1)
+                end = joined_time + duration
+                self.frame_counts[-1] += 1
+                yield Frame(planes, joined_time, duration, coded)
 
-    def _start(self, part: Source, end: Fraction) -> Fraction:
+    def _start_seconds(self, part: Source, previous_end: Fraction) -> Fraction:
+        """Return where a part is put in the clip, given the seconds at which the part before it ends."""
         if not part.recorded or not self.recorded:
-            return end
+            return previous_end
         start = Fraction(round(1000 * (part.recorded.seconds - self.recorded.seconds)), 1000)
         if part.is_one_picture:
-            return max(start, end)
-        if end - start > _MOST_MOVED and not part.placing.is_ordered_by_counter_only:
+            return max(start, previous_end)
+        if previous_end - start > _MAX_OVERLAP and not part.placing.is_ordered_by_counter_only:
             with errors_blaming_input(part.name):
                 raise InputError(
                     f"{part.name} overlaps the recording before it; run again to store it apart."
                 )
-        return joined_start(start, end)
+        return joined_start(start, previous_end)
 
 
-def joined_start(start: Seconds, end: Seconds) -> Seconds:
-    """Where a part with this ``start`` is put, after one with this ``end``."""
-    return start if start - end >= _LEAST_GAP else end
+def joined_start(start: Seconds, previous_end: Seconds) -> Seconds:
+    """Return where a part is put: at its ``start`` after a real gap, and otherwise at ``previous_end``."""
+    return start if start - previous_end >= _MIN_GAP else previous_end
 
 
 def _common_tick(ticks: list[Fraction]) -> Fraction:
-    """One in which the times of all are whole, or if that would be very short, the shortest of them."""
+    """Return the longest tick that divides all of these, or if that is very short, the shortest of them."""
     common = Fraction(
-        math.gcd(*(one.numerator for one in ticks)), math.lcm(*(one.denominator for one in ticks))
+        math.gcd(*(tick.numerator for tick in ticks)), math.lcm(*(tick.denominator for tick in ticks))
     )
-    return common if common >= _LEAST_TICK else min(ticks)
+    return common if common >= _MIN_COMMON_TICK else min(ticks)
 
 
-def _blamed(part: Source, sink: PacketSink | None) -> Iterator[Frame]:
+def _read_part(part: Source, sink: PacketSink | None) -> Iterator[Frame]:
+    """Yield a part's frames. Any error is marked as coming from that part."""
     with errors_blaming_input(part.name):
         yield from part.read(sink)
 
 
 def combine_checksums(checksums: list[int]) -> int:
-    return (
-        checksums[0]
-        if len(checksums) == 1
-        else zlib.crc32(b"".join(one.to_bytes(4, "little") for one in checksums))
-    )
+    """Return one CRC-32 for the 32-bit checksums of all the parts. A single part keeps its checksum."""
+    if len(checksums) == 1:
+        return checksums[0]
+    return zlib.crc32(b"".join(checksum.to_bytes(4, "little") for checksum in checksums))

@@ -1,4 +1,9 @@
-"""The frames of a recording that an archive lacks, as when it has a cut copy, or only those of one size."""
+"""Read only those frames of a recording that an archive lacks.
+
+An archive may hold a cut copy of a recording, or only its frames of one size. ``archive/plan.py`` then
+lists the others as ``MissingFrames``, which the compressor takes in place of a path and reads through a
+``MissingFramesSource``.
+"""
 
 from typing import NamedTuple
 
@@ -8,7 +13,12 @@ from .source import ReadOptions, Source
 
 
 class MissingFrames(NamedTuple):
-    """``numbers`` rise. ``opening`` is that of the whole recording."""
+    """Some frames of a recording. It can stand wherever the recording's path can.
+
+    Attributes:
+        frame_numbers: The frames that are wanted, in rising order.
+        first_frame_hash: That of the whole recording, and not of the first frame that is wanted.
+    """
 
     path: str
     frame_numbers: list[int]
@@ -19,23 +29,26 @@ class MissingFrames(NamedTuple):
 
 
 class MissingFramesSource(Source):
-    """The copy's sound need not end where its pictures do, so some more of it is kept."""
+    """A ``Source`` that gives only the frames that a ``MissingFrames`` lists."""
 
+    # Seconds of extra sound at each end. The stored copy's sound need not end where its pictures do.
     _sound_margin = 2.0
 
     def __init__(
         self,
-        rest: MissingFrames,
+        missing: MissingFrames,
         selection: Selection,
         gray: bool,
         audio: bool,
         value_range: tuple[float, float] | None,
         reading: ReadOptions,
     ) -> None:
-        first, last = rest.frame_numbers[0], rest.frame_numbers[-1]
+        first = missing.frame_numbers[0]
+        last = missing.frame_numbers[-1]
         selection = selection._replace(start=first, frames=last + 1 - first)
-        super().__init__(rest.path, selection, gray, audio, value_range, reading)
-        self.first_frame_hash, self._wanted = rest.first_frame_hash, set(rest.frame_numbers)
+        super().__init__(missing.path, selection, gray, audio, value_range, reading)
+        self.first_frame_hash = missing.first_frame_hash
+        self._wanted_numbers = set(missing.frame_numbers)
 
-    def _takes(self, planes: Planes, number: int) -> bool:
-        return number in self._wanted and super()._takes(planes, number)
+    def _includes_frame(self, planes: Planes, number: int) -> bool:
+        return number in self._wanted_numbers and super()._includes_frame(planes, number)

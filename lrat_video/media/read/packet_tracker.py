@@ -1,4 +1,13 @@
-"""Follow a video's packets through its decoder, so that each frame knows those that it came from."""
+"""Follow a video's packets through its decoder, so that each frame knows the packets that it came from.
+
+The passthrough encoder can store a camera's H.264 or HEVC packets in place of the decoded frames. For that,
+``video_decoder.py`` shows each packet to a ``PacketTracker`` before decoding it, and ``video.py`` asks for
+each decoded frame's ``CodedFrame``. Packets are numbered from 0 in decoding order, and FFmpeg carries a
+packet's number to its frame in the ``opaque`` field.
+
+A *GOP* is a keyframe and the frames up to the next. Its *lead-in* is the packets, from the keyframe on,
+that come before those of its first frame: earlier frames needed them too, or their frames are not shown.
+"""
 
 from typing import NamedTuple
 
@@ -26,14 +35,17 @@ from ...base.h26x.packets import (
 from ..av_frames import orientation_of
 from ..bitstream.demux import packet_with_data
 
-_MOST_REORDERED, _MOST_UNSHOWN = 64, 4096
-"""Packets by which a frame may be late, and packets in a row that may give none."""
-_CUT_AT_AN_OPEN_GOP = "mmco: unref short failure"
-"""What FFmpeg says when told to forget a picture from before the stream's start."""
+# The most packets by which a frame may be late. A packet is kept for so long after it is handed out.
+_MAX_REORDERED_PACKETS = 64
+# The most packets in a row that may give no frame. Older ones are forgotten.
+_MAX_FRAMELESS_PACKETS = 4096
+# What FFmpeg logs when told to forget a picture from before the stream's start, as after a cut at an
+# open GOP.
+_OPEN_GOP_CUT_MESSAGE = "mmco: unref short failure"
 
 
-class _Fed(NamedTuple):
-    """``sets`` are those that a decoder needs to start here."""
+class _FedPacket(NamedTuple):
+    """A packet that went to the decoder. ``sets`` are the parameter sets that it lacks to start decoding."""
 
     units: NalUnits
     sets: NalUnits
@@ -41,37 +53,48 @@ class _Fed(NamedTuple):
 
 
 class PacketTracker:
-    """Frames that rest on a damaged packet get none: another FFmpeg would hide the damage differently."""
+    """Remembers the recent packets of an H.264 or HEVC stream, and hands them out to their frames.
+
+    Frames that rest on a damaged packet get none: another FFmpeg would conceal the damage differently.
+    Nor do the frames of any other codec.
+    """
 
     def __init__(self) -> None:
-        self._codec, self._length_bytes = "", 0
+        # Empty unless the stream is H.264 or HEVC.
+        self._codec = ""
+        # The size of the length before each NAL unit, or 0 if the stream has start codes.
+        self._length_bytes = 0
         self._sets = ParameterSets("")
-        self._fed: dict[int, _Fed] = {}
-        self._damaged: set[int] = set()
-        self._handed = 0
-        self._keys = 0
-        self._skipped_bytes = 0
-        self._skipped: GopStart | None = None
-        self._frame_numbers = FrameNumGapDetector()
+        self._packets: dict[int, _FedPacket] = {}
+        self._damaged_packets: set[int] = set()
+        # The number of the first packet that no frame has reached yet.
+        self._first_unclaimed = 0
+        self._keyframe_count = 0
+        # The start of a GOP that has shown no frame yet, and the bytes that such frames added to its lead-in.
+        self._unshown_bytes = 0
+        self._unshown_start: GopStart | None = None
+        self._gap_detector = FrameNumGapDetector()
         self._sets_to_prepend: NalUnits = ()
-        self._gop: int | None = None
-        """The number of the packet that the frames are now decoded from."""
+        # The number of the current GOP's first packet, or None while frames get no packets.
+        self._gop_keyframe: int | None = None
 
     def attach(self, context: av.VideoCodecContext) -> None:
+        """Start to follow a decoder, if it is one for H.264 or HEVC."""
         if context.name in PASSTHROUGH_CODECS:
             self._codec = context.name
             self._sets = ParameterSets(context.name)
             context.copy_opaque = True
-            self._take_header(context.extradata or b"")
+            self._read_extradata(context.extradata or b"")
 
-    def _take_header(self, extradata: bytes) -> None:
+    def _read_extradata(self, extradata: bytes) -> None:
         self._length_bytes = length_prefix_bytes(self._codec, extradata)
         units = tuple(extradata_units(self._codec, extradata))
         self._sets.update(units)
-        self._has_gap_before(units)
+        self._detect_gap(units)  # The detector needs to see the parameter sets.
 
-    def _has_gap_before(self, units: NalUnits) -> bool:
-        return self._codec == "h264" and self._frame_numbers.has_gap_before(units)
+    def _detect_gap(self, units: NalUnits) -> bool:
+        """Take in the next NAL units, and return whether H.264's frame numbers skip before them."""
+        return self._codec == "h264" and self._gap_detector.has_gap_before(units)
 
     def prepend_parameter_sets(self, sets: NalUnits) -> None:
         """Have these parameter sets put before the next packet."""
@@ -86,81 +109,104 @@ class PacketTracker:
         return b"".join(len(unit).to_bytes(self._length_bytes) + unit for unit in units)
 
     def feed(self, packet: av.Packet, number: int) -> tuple[av.Packet, bool]:
-        """Take in the next packet. Returns what to decode, and whether frames are lost before it.
-
-        Packets are numbered from 0, in the order in which they are fed.
-        """
+        """Take in the next packet. Return the packet to decode, and whether frames are lost before it."""
         if not self._codec:
             return packet, False
         if self._sets_to_prepend:
             packet = packet_with_data(packet, self.packet_bytes_of(self._sets_to_prepend) + bytes(packet))
             self._sets_to_prepend = ()
         if packet.has_sidedata("new_extradata"):
-            self._take_header(bytes(packet.get_sidedata("new_extradata")))
+            self._read_extradata(bytes(packet.get_sidedata("new_extradata")))
 
         units = decodable_units(bytes(packet), self._codec, self._length_bytes)
         has_all_sets = self._sets.update(units)
-        self._fed[number] = _Fed(units, () if has_all_sets else self._sets.units, packet.is_keyframe)
-        self._fed.pop(number - _MOST_UNSHOWN, None)
-        self._keys += packet.is_keyframe
-        return packet, self._has_gap_before(units)
+        self._packets[number] = _FedPacket(
+            units, () if has_all_sets else self._sets.units, packet.is_keyframe
+        )
+        self._packets.pop(number - _MAX_FRAMELESS_PACKETS, None)
+        self._keyframe_count += packet.is_keyframe
+        return packet, self._detect_gap(units)
 
     def check_decoder_log(self, complaints: list[str], number: int) -> None:
-        """Take in what the decoder logged about a packet, which is damaged unless all that is harmless."""
-        harmless = ("SEI", _CUT_AT_AN_OPEN_GOP) if self._keys == 1 else ("SEI",)
+        """Mark a packet as damaged, unless all that the decoder logged about it is harmless."""
+        harmless = ("SEI", _OPEN_GOP_CUT_MESSAGE) if self._keyframe_count == 1 else ("SEI",)
         if not all(any(words in text for words in harmless) for text in complaints):
             self.mark_damaged(number)
 
     def mark_damaged(self, number: int) -> None:
         """Mark a packet as damaged."""
-        self._damaged.add(number)
+        self._damaged_packets.add(number)
 
-    def take_packets_for(self, frame: av.VideoFrame, is_kept: bool, is_shown: bool) -> CodedFrame | None:
-        """For each frame in turn. The first that is shown starts a GOP, led by the packets that it needs.
+    def take_packets_for(
+        self, frame: av.VideoFrame, keeps_samples: bool, is_shown: bool
+    ) -> CodedFrame | None:
+        """Return the packets of the next decoded frame, or None if they cannot stand in for it.
 
-        ``is_kept`` says that its samples are not converted.
+        Call this for every frame in turn. ``keeps_samples`` says that the frame's colours are not converted.
+        A frame that is not shown gets None. The first that is shown starts a GOP, whose lead-in has the
+        packets of the frames since the keyframe.
         """
-        found, skipped, self._skipped = self._own(frame, is_kept), self._skipped, None
-        if not found or not (start := found.start or skipped):
-            return found if is_shown else None
+        coded = self._claim_packets(frame, keeps_samples)
+        unshown_start = self._unshown_start
+        self._unshown_start = None
+        if not coded:
+            return None
+        start = coded.start or unshown_start
+        if not start:
+            return coded if is_shown else None
         if is_shown:
-            return found._replace(start=start)
-        self._skipped_bytes = packet_bytes(found.packets) + (0 if found.start else self._skipped_bytes)
-        if self._skipped_bytes < MAX_LEAD_IN_BYTES:
-            start.lead_in.extend(found.packets)
-            self._skipped = start
+            return coded._replace(start=start)
+
+        self._unshown_bytes = packet_bytes(coded.packets) + (0 if coded.start else self._unshown_bytes)
+        if self._unshown_bytes < MAX_LEAD_IN_BYTES:
+            start.lead_in.extend(coded.packets)
+            self._unshown_start = start
         return None
 
-    def _own(self, frame: av.VideoFrame, is_kept: bool) -> CodedFrame | None:
-        """After a frame that has none, none has any until a keyframe."""
+    def _claim_packets(self, frame: av.VideoFrame, keeps_samples: bool) -> CodedFrame | None:
+        """Return the packets up to a frame's own that no earlier frame has claimed, if they are usable.
+
+        After a frame that gets None, all frames do until the next keyframe.
+        """
         number = frame.opaque
         if not self._codec or not isinstance(number, int):
-            self._gop = None
+            self._gop_keyframe = None
             return None
-        key = self._key_of(frame, number)
-        gop = self._gop if key is None else key
-        lead = range(0) if key is None else range(key, self._handed)
-        needed = range(max(self._handed, gop or 0), number + 1)
-        is_intact = all(at in self._fed and at not in self._damaged for at in (*lead, *needed))
-        is_plain = (
-            is_kept and not frame.is_corrupt and is_storable_pixel_format(frame.format.name, frame.height)
-        )
-        found, self._gop = None, None
-        if gop is not None and gop <= number and is_intact and is_plain:
-            start = None if key is None else self._start(frame, key, lead)
-            found, self._gop = CodedFrame(start, [self._fed[at].units for at in needed], number - gop), gop
-        for at in range(self._handed, number + 1):
-            self._fed.pop(at - _MOST_REORDERED, None)
-        self._handed = max(self._handed, number + 1)
-        return found
 
-    def _key_of(self, frame: av.VideoFrame, number: int) -> int | None:
-        """If a GOP starts with this frame, its first packet. An edit list may hide a file's first frames."""
+        new_keyframe = self._gop_starting_with(frame, number)
+        keyframe = self._gop_keyframe if new_keyframe is None else new_keyframe
+        lead_in = range(0) if new_keyframe is None else range(new_keyframe, self._first_unclaimed)
+        claimed = range(max(self._first_unclaimed, keyframe or 0), number + 1)
+        is_intact = all(i in self._packets and i not in self._damaged_packets for i in (*lead_in, *claimed))
+        is_storable = (
+            keeps_samples
+            and not frame.is_corrupt
+            and is_storable_pixel_format(frame.format.name, frame.height)
+        )
+
+        coded = None
+        self._gop_keyframe = None
+        if keyframe is not None and keyframe <= number and is_intact and is_storable:
+            start = None if new_keyframe is None else self._gop_start(frame, new_keyframe, lead_in)
+            coded = CodedFrame(start, [self._packets[i].units for i in claimed], number - keyframe)
+            self._gop_keyframe = keyframe
+
+        for i in range(self._first_unclaimed, number + 1):
+            self._packets.pop(i - _MAX_REORDERED_PACKETS, None)
+        self._first_unclaimed = max(self._first_unclaimed, number + 1)
+        return coded
+
+    def _gop_starting_with(self, frame: av.VideoFrame, number: int) -> int | None:
+        """Return the number of the first packet of the GOP that starts with this frame, if one does.
+
+        A file's first frame starts a GOP even if it is no keyframe, as an edit list may hide those before it.
+        """
         if frame.key_frame and frame.pict_type == PictureType.I:
             return number
-        keys = () if self._handed else (at for at, one in self._fed.items() if one.is_key and at <= number)
-        return min(keys, default=None)
+        if self._first_unclaimed:
+            return None
+        return min((i for i, packet in self._packets.items() if packet.is_key and i <= number), default=None)
 
-    def _start(self, frame: av.VideoFrame, key: int, lead: range) -> GopStart:
-        coding = DecoderConfig(self._codec, self._fed[key].sets, orientation_of(frame))
-        return GopStart(coding, [self._fed[at].units for at in lead])
+    def _gop_start(self, frame: av.VideoFrame, keyframe: int, lead_in: range) -> GopStart:
+        config = DecoderConfig(self._codec, self._packets[keyframe].sets, orientation_of(frame))
+        return GopStart(config, [self._packets[i].units for i in lead_in])

@@ -1,6 +1,7 @@
-"""What the HLS playlists beside a segment say of it (RFC 8216).
+"""Find what the HLS playlists (RFC 8216) in a segment's folder say of it.
 
-They are read only as text. Nothing that they name is opened.
+A *segment* is one of the video files that a playlist names. ``video.py`` asks when it starts, and the archive
+asks whether its stream goes on. Playlists are read only as text, and nothing that they name is opened.
 """
 
 import datetime as dt
@@ -13,7 +14,8 @@ from urllib.parse import unquote
 
 from ...base.times import EARLIEST_YEAR, MAX_EPOCH_SECONDS, as_if_utc
 
-_MAX_PLAYLIST_BYTES = 1 << 26
+# No more characters than this are read of a playlist.
+_MAX_PLAYLIST_CHARACTERS = 1 << 26
 
 
 class _Mention(NamedTuple):
@@ -34,14 +36,16 @@ def is_continued_in_playlist(segment: Path) -> bool:
 
 
 def _mentions(segment: Path) -> list[_Mention]:
+    """Return a segment's entry in each playlist beside it that names it. Unreadable ones are ignored."""
     mentions = []
     folder = os.path.abspath(segment.parent)
     with suppress(OSError):
         for path in _playlists_in(folder, os.stat(folder).st_mtime_ns):
             with suppress(OSError):
                 facts = os.stat(path)
-                by_name = _parsed(path, facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns)
-                mentions += [by_name[segment.name]] if segment.name in by_name else []
+                by_name = _parse_playlist(path, facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns)
+                if segment.name in by_name:
+                    mentions.append(by_name[segment.name])
     return mentions
 
 
@@ -53,22 +57,23 @@ def _playlists_in(folder: str, modified: int) -> list[str]:
 
 
 @functools.lru_cache(64)
-def _parsed(path: str, *stamp: int) -> dict[str, _Mention]:
+def _parse_playlist(path: str, *stamp: int) -> dict[str, _Mention]:
     """Return a playlist's segments by their file names. ``stamp`` makes a changed one be read anew."""
     with open(path, encoding="utf-8-sig", errors="surrogateescape") as file:
-        lines = file.read(_MAX_PLAYLIST_BYTES).splitlines()
+        lines = file.read(_MAX_PLAYLIST_CHARACTERS).splitlines()
 
     mentions: dict[str, _Mention] = {}
+    # The next segment starts when a tag states, or else where the one before it ends.
     stated_start = None
     running_start = None
-    seconds = "0"
+    duration_text = "0"
     last_name = None
     for line in filter(None, map(str.strip, lines)):
         tag, _, value = line.partition(":")
         if tag == "#EXT-X-PROGRAM-DATE-TIME":
-            stated_start = _moment(value)
+            stated_start = _parse_time(value)
         elif tag == "#EXTINF":
-            seconds = value.partition(",")[0]
+            duration_text = value.partition(",")[0]
         elif tag == "#EXT-X-DISCONTINUITY":
             running_start = None
         elif tag == "#EXT-X-ENDLIST" and last_name:
@@ -78,12 +83,13 @@ def _parsed(path: str, *stamp: int) -> dict[str, _Mention]:
             start = stated_start or running_start
             # Byte ranges name one file many times, and it starts with the first.
             mentions.setdefault(last_name, _Mention(start))
-            running_start = _after(start, seconds)
+            running_start = _end_time(start, duration_text)
             stated_start = None
     return mentions
 
 
-def _moment(text: str) -> dt.datetime | None:
+def _parse_time(text: str) -> dt.datetime | None:
+    """Return an ISO 8601 time, or None if it is malformed or implausible."""
     with suppress(ValueError):
         moment = dt.datetime.fromisoformat(text)
         if moment.year >= EARLIEST_YEAR and as_if_utc(moment) < MAX_EPOCH_SECONDS:
@@ -91,7 +97,10 @@ def _moment(text: str) -> dt.datetime | None:
     return None
 
 
-def _after(start: dt.datetime | None, seconds: str) -> dt.datetime | None:
+def _end_time(start: dt.datetime | None, duration_text: str) -> dt.datetime | None:
+    """Return when a segment ends, if its start is known and its duration is a usable number of seconds."""
     with suppress(ValueError, OverflowError):
-        return _moment((start + dt.timedelta(seconds=float(seconds))).isoformat()) if start else None
+        return (
+            _parse_time((start + dt.timedelta(seconds=float(duration_text))).isoformat()) if start else None
+        )
     return None

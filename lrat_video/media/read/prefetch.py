@@ -1,4 +1,7 @@
-"""Decode on another thread, a little ahead of whoever takes the frames."""
+"""Decode a source on another thread, a little ahead of whoever takes its frames.
+
+The archive's verifier reads originals this way, so that decoding overlaps with comparing.
+"""
 
 from collections.abc import Generator, Iterator
 from contextlib import closing
@@ -9,27 +12,36 @@ from ...base.clip import ClipFormat, Frame, TrackPacket
 from ...base.workers import prefetch_in_thread
 from .reader import PacketSink
 
-_SAMPLES, _MOST_FRAMES = 20_000_000, 64
-"""The most luma samples and frames that wait, which bounds memory."""
+# The most luma samples that wait in the queue, which bounds memory.
+_MAX_QUEUED_SAMPLES = 20_000_000
+# The most frames that wait, however small they are.
+_MAX_QUEUED_FRAMES = 64
 
 
 class ReadableSource(Protocol):
+    """The part of ``Source`` that ``read_ahead`` needs."""
+
     format: ClipFormat
 
-    def read(self, sink: PacketSink | None = None) -> Iterator[Frame]: ...
+    def read(self, sink: PacketSink | None = None) -> Iterator[Frame]:
+        """Yield the frames, and give ``sink`` the packets of sound and subtitles as they are met."""
 
 
 def read_ahead(source: ReadableSource, sink: PacketSink) -> Generator[Frame, None, None]:
-    """As ``source.read``. The sink is called on this thread, before the same frames, whatever the timing."""
+    """Yield the frames of ``source.read(sink)``, decoded on another thread.
 
-    def with_their_packets() -> Generator[tuple[list[TrackPacket], Frame | None], None, None]:
-        packets = list[TrackPacket]()
+    The sink is still called on this thread, and before the same frames, whatever the timing.
+    """
+
+    def frames_with_packets() -> Generator[tuple[list[TrackPacket], Frame | None], None, None]:
+        """Yield each frame with the packets that came before it, and last None with those that are left."""
+        packets: list[TrackPacket] = []
         for frame in chain(source.read(packets.append), [None]):
             yield packets.copy(), frame and frame.with_copied_planes()
             packets.clear()
 
-    count = min(_SAMPLES // (source.format.width * source.format.height), _MOST_FRAMES)
-    with closing(prefetch_in_thread(with_their_packets(), count)) as items:
+    depth = min(_MAX_QUEUED_SAMPLES // (source.format.width * source.format.height), _MAX_QUEUED_FRAMES)
+    with closing(prefetch_in_thread(frames_with_packets(), depth)) as items:
         for packets, frame in items:
             for packet in packets:
                 sink(packet)

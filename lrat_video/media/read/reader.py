@@ -1,6 +1,8 @@
-"""Bring samples of more than 8 bits to 8.
+"""The interface that every kind of input offers to ``Source``, and the scaling of deep samples to 8 bits.
 
-What every kind of input offers to ``Source``.
+``video.py``, ``images.py`` and ``arrays.py`` each implement ``FrameReader``, and ``inputs.py`` chooses among
+them. A reader gives frames as the file has them, and ``source.py`` then brings them to 8 bits and one size.
+A *note* is a warning for the user. It has a ``LossKind`` if it tells of something that is not kept.
 """
 
 import datetime as dt
@@ -16,39 +18,25 @@ from ...base.clip import PROGRESSIVE, Colour, Frame, SideTrack, TrackPacket
 from ...base.content_hash import ContentHash, hash_files
 from ...base.losses import LossKind
 
-_STRAYS = 0.001
-"""Up to this share of a frame may be dead or hot pixels."""
-
-
-def robust_value_range(frames: Iterable[np.ndarray]) -> tuple[float, float]:
-    """The least and greatest values, but for a frame's few pixels further off than the rest span."""
-    low, high = np.inf, -np.inf
-    for frame in frames:
-        values = frame[np.isfinite(frame)].astype(np.float64)
-        if few := min(max(int(_STRAYS * len(values)), 4), len(values) // 64):
-            least, most = np.partition(values, (few, -1 - few))[[few, -1 - few]]
-            reach = most - least or np.inf
-            values = values[(values >= least - reach) & (values <= most + reach)]
-        low, high = values.min(initial=low), values.max(initial=high)
-    return (float(low), float(high)) if low <= high else (0.0, 0.0)
-
-
-def scale_to_uint8(pixels: np.ndarray, low: float, high: float) -> np.ndarray:
-    """NaN becomes 0."""
-    scaled = (pixels.astype(np.float64) - low) * (255 / (high - low))
-    return np.rint(np.nan_to_num(scaled).clip(0, 255)).astype(np.uint8)
-
-
-NoteCallback = Callable[[str, LossKind | None], None]
-"""Takes something the user should know, and the kind of loss if it is one."""
-PacketSink = Callable[[TrackPacket], None]
-
+# Frames a second, for an input that states no rate.
 GUESSED_FPS = 25
+# The note for an input with an alpha channel.
 TRANSPARENCY_NOTE = "Transparency is not kept."
+# Up to this share of a frame may be dead or hot pixels.
+_OUTLIER_SHARE = 0.001
+# A small frame may have this many such pixels all the same,
+_MIN_OUTLIERS = 4
+# but never more than one in so many.
+_MIN_PIXELS_PER_OUTLIER = 64
+
+# Takes a note's text, and the kind of loss if it tells of one.
+NoteCallback = Callable[[str, LossKind | None], None]
+# Takes the packets of sound and subtitle tracks, as a reader meets them.
+PacketSink = Callable[[TrackPacket], None]
 
 
 def ignore_note(text: str, loss: LossKind | None) -> None:
-    """The Note that tells nobody."""
+    """Discard a note. This is the ``NoteCallback`` that tells nobody."""
 
 
 class InputExtent(NamedTuple):
@@ -56,7 +44,7 @@ class InputExtent(NamedTuple):
 
     Attributes:
         first_timestamp: The seconds at which its own clock starts, if it has one.
-        jumped: The part of ``seconds`` that its timestamps skip in long jumps.
+        jumped_seconds: The part of ``seconds`` that its timestamps skip in long jumps.
     """
 
     frames: int
@@ -66,7 +54,19 @@ class InputExtent(NamedTuple):
 
 
 class FrameReader(ABC):
-    """Frames as the file has them: any size, 8-bit or deeper."""
+    """Reads an input's frames as the file has them: of any size, and 8-bit or deeper.
+
+    Attributes:
+        files: The files that it reads. An array in memory has none.
+        gray: The frames have no colour.
+        tick: The unit of the frames' times, in seconds.
+        aspect: A pixel's width over its height.
+        rate_is_guess: The input states no frame rate.
+        count_hint: The number of frames. Of a video it may be wrong, and is for progress bars only.
+        tracks: The sound and subtitle tracks that can be kept.
+        damaged_frames: The numbers of the frames that rest on damage, as far as the last reading has come.
+        packet_digests: For each video packet of the last reading, a hash of it and all before it.
+    """
 
     files: list[Path]
     gray: bool
@@ -75,21 +75,18 @@ class FrameReader(ABC):
     colour = Colour()
     rate_is_guess = True
     count_hint: int | None = None
-    """Of a video it may be wrong, and is for progress bars only."""
     tracks: Sequence[SideTrack] = ()
     title = ""
     field_order = PROGRESSIVE
     damaged_frames: Collection[int] = ()
-    """The numbers of the frames that rest on damage, as far as the last reading has come."""
     packet_digests: Sequence[int] = ()
-    """For each video packet of the last reading, a hash of it and all before it."""
 
     @abstractmethod
     def read(self, start: int, note: NoteCallback, sink: PacketSink | None = None) -> Iterator[Frame]:
-        """The frames from number ``start`` on. Packets of ``tracks`` go to ``sink`` as they are met."""
+        """Yield the frames from number ``start`` on. Packets of ``tracks`` go to ``sink`` as they are met."""
 
     def extent(self) -> InputExtent:
-        """Without decoding."""
+        """Return the input's length, without decoding it."""
         return InputExtent(self.count_hint or 0, float((self.count_hint or 0) * self.tick))
 
     def close_jumps(self) -> None:
@@ -97,15 +94,45 @@ class FrameReader(ABC):
         return
 
     def tagged_time(self, number: int) -> dt.datetime | None:
-        """When one of ``files`` says that it starts."""
+        """Return when ``files[number]`` says that it starts, if it does."""
         return None
 
     def size(self) -> int:
+        """Return the input's size in bytes."""
         return sum(path.stat().st_size for path in self.files)
 
     def content(self) -> ContentHash:
+        """Return the hash of the input's bytes."""
         return hash_files(*self.files)
 
     def value_range(self) -> tuple[float, float]:
-        """The values to map to 0 and 255, for a clip that is not 8-bit."""
+        """Return the values to map to 0 and 255, for a clip that is not 8-bit. This reads every frame."""
         return robust_value_range(frame.pixels for frame in self.read(0, ignore_note))
+
+
+def robust_value_range(frames: Iterable[np.ndarray]) -> tuple[float, float]:
+    """Return the least and greatest finite values in some frames, without dead and hot pixels.
+
+    Each frame's few most extreme values are set aside, and the others span a range. A value is left out if
+    it lies further outside that range than the range is wide.
+    """
+    low = np.inf
+    high = -np.inf
+    for frame in frames:
+        values = frame[np.isfinite(frame)].astype(np.float64)
+        outliers = min(
+            max(int(_OUTLIER_SHARE * len(values)), _MIN_OUTLIERS), len(values) // _MIN_PIXELS_PER_OUTLIER
+        )
+        if outliers:
+            inner_low, inner_high = np.partition(values, (outliers, -1 - outliers))[[outliers, -1 - outliers]]
+            margin = inner_high - inner_low or np.inf
+            values = values[(values >= inner_low - margin) & (values <= inner_high + margin)]
+        low = values.min(initial=low)
+        high = values.max(initial=high)
+    return (float(low), float(high)) if low <= high else (0.0, 0.0)
+
+
+def scale_to_uint8(pixels: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Map ``low`` to 0 and ``high`` to 255, linearly. Values beyond them are clipped, and NaN becomes 0."""
+    scaled = (pixels.astype(np.float64) - low) * (255 / (high - low))
+    return np.rint(np.nan_to_num(scaled).clip(0, 255)).astype(np.uint8)

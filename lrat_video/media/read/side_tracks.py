@@ -1,11 +1,16 @@
-"""The sound, subtitles and tags of a video file."""
+"""Read a video file's tags and its *side tracks*, which are its sound and text subtitles.
+
+``video.py`` asks here which tracks can be kept, and hands their packets to a ``SideTrackRetimer`` while it
+decodes the pictures. ``survey/files.py`` keeps the tags that ``other_tags`` picks out. A *tick* is a
+track's unit of time.
+"""
 
 import datetime as dt
 import re
 from collections.abc import Callable
 from contextlib import suppress
 from fractions import Fraction
-from typing import Any
+from typing import Any, NamedTuple
 
 import av
 from av.container import InputContainer
@@ -16,126 +21,181 @@ from ...base.times import EARLIEST_YEAR, MAX_EPOCH_SECONDS, as_if_utc
 from ..bitstream.demux import as_fraction, is_cover_art, real_video_streams
 from ..sound import AviSoundTimeFixer, make_stream_template
 
+# The unit of subtitles' times, in seconds.
 SUBTITLE_TICK = Fraction(1, 1000)
+# The stream index given to the sound in a Xiongmai ("Sofia") raw stream, which FFmpeg does not see.
 SOFIA_SOUND_STREAM = -1
-"""The number given to sound that FFmpeg does not see as a stream."""
-_PAUSE, _BEHIND, _DECODER_DELAY = 1, 3, 16
-"""Seconds, seconds, and frames."""
+# Such sound has no times. If it falls more seconds than this behind the pictures, it is taken to have paused.
+_MAX_A_LAW_LAG = 1
+# A packet that is more seconds than this behind the pictures shows that the file's clock has jumped back.
+_MAX_PACKET_LAG = 3
+# The frames for which such a packet waits for the jump to come out of the video decoder.
+_MAX_DECODER_DELAY = 16
+# The longest duration that a packet is given, in ticks.
+_MAX_DURATION = 2**31 - 1
+# The subtitle codecs that hold text, and not pictures.
 _TEXT_SUBTITLES = {"ass", "ssa", "mov_text", "subrip", "srt", "text", "webvtt"}
-_TECHNICAL = re.compile(
+# The tags that may say when a recording starts, with the preferred one first.
+_TIME_TAGS = "com.apple.quicktime.creationdate", "creation_time", "date_recorded", "date"
+# The length of YYYY-MM-DD. A tag that is no longer than this has no time of day.
+_DATE_LENGTH = 10
+# Tags that are kept anyway, or that describe only the file they are in.
+_ROUTINE_TAG = re.compile(
     r"(major_brand|minor_version|compatible_brands|encoder|encoded_by|software|creation_time|title|"
     r"canseek\w+|has(video|audio|metadata|keyframes|cuepoints)|metadatacreator|handler_name|vendor_id|"
     r"language|rotate|variant_bitrate|filename|mimetype|alpha_mode|"
     r"(bps|number_of_frames|number_of_bytes|_statistics_\w+|duration)(-\w+)?)$"
 )
-"""Tags that are kept, or that describe only the file they are in."""
 
 
 def lower_keys(tags: dict[str, str]) -> dict[str, str]:
+    """Return the tags with their keys in lower case."""
     return {key.lower(): value for key, value in tags.items()}
 
 
 def tags_of(owner: InputContainer | Stream) -> dict[str, str]:
+    """Return a file's or a stream's tags, with lower-case keys, and "?" for whatever is not valid text."""
     return {key: value.encode(errors="replace").decode() for key, value in lower_keys(owner.metadata).items()}
 
 
 def tagged_time(container: InputContainer, video: av.VideoStream) -> dt.datetime | None:
-    """When the recording starts, if its tags say. They may not give a zone."""
+    """Return when a recording starts, if its tags give a plausible time. They may not give a zone."""
     tags = lower_keys(video.metadata) | tags_of(container)
-    if container.format.name == "dhav" and video.start_time:  # Its frames carry the camera's local time.
+    if container.format.name == "dhav" and video.start_time:  # Dahua's frames carry the camera's local time.
         moment = dt.datetime(1970, 1, 1) + dt.timedelta(
             seconds=float(video.start_time * as_fraction(video.time_base))
         )
         tags["creation_time"] = moment.isoformat()
-    for key in ("com.apple.quicktime.creationdate", "creation_time", "date_recorded", "date"):
+
+    for key in _TIME_TAGS:
         with suppress(ValueError, OverflowError, OSError):
-            moment = dt.datetime.fromisoformat(text := tags.get(key, "").strip())
-            if len(text) > 10 and moment.year >= EARLIEST_YEAR and as_if_utc(moment) < MAX_EPOCH_SECONDS:
+            text = tags.get(key, "").strip()
+            moment = dt.datetime.fromisoformat(text)
+            has_time_of_day = len(text) > _DATE_LENGTH
+            if has_time_of_day and moment.year >= EARLIEST_YEAR and as_if_utc(moment) < MAX_EPOCH_SECONDS:
                 return moment
     return None
 
 
 def other_tags(tags: dict[str, str]) -> dict[str, str]:
-    """Of a file's or a stream's tags, those that say something more than what is kept anyway."""
-    return {key: value for key, value in tags.items() if value and not _TECHNICAL.match(key.lower())}
+    """Return those of a file's or a stream's tags that say something more than what is kept anyway."""
+    return {key: value for key, value in tags.items() if value and not _ROUTINE_TAG.match(key.lower())}
 
 
 def kept_tracks(container: InputContainer) -> dict[int, SideTrack]:
-    """The tracks that can be kept, by their streams' numbers."""
+    """Return the sound and subtitle tracks that can be kept, by stream index."""
     tracks = {}
     for stream in container.streams:
         context: Any = getattr(stream, "codec_context", None)
         codec = codec_of(stream)
         tags = tags_of(stream)
-        labels = tags.get("language", "").replace("und", ""), tags.get("title", "")
+        language = tags.get("language", "").replace("und", "")
+        title = tags.get("title", "")
         if stream.type == "audio" and (template := make_stream_template(stream)):
-            tracks[stream.index] = SideTrack(True, codec, Fraction(1, context.sample_rate), template, *labels)
+            tick = Fraction(1, context.sample_rate)
+            tracks[stream.index] = SideTrack(
+                is_sound=True, codec=codec, tick=tick, template=template, language=language, title=title
+            )
         elif stream.type == "subtitle" and codec in _TEXT_SUBTITLES:
-            tracks[stream.index] = SideTrack(False, "text", SUBTITLE_TICK, b"", *labels)
+            tracks[stream.index] = SideTrack(
+                is_sound=False, codec="text", tick=SUBTITLE_TICK, language=language, title=title
+            )
     return tracks
 
 
 def other_videos(container: InputContainer, video: av.VideoStream) -> dict[int, str]:
-    """The codecs of the other streams that have more than a cover picture, by the streams' numbers."""
-    others = (one for one in real_video_streams(container) if one.index != video.index)
-    return {one.index: codec_of(one) for one in others if not is_cover_art(container, one)}
+    """Return the codecs of the video streams other than ``video`` and cover art, by stream index."""
+    others = (stream for stream in real_video_streams(container) if stream.index != video.index)
+    return {stream.index: codec_of(stream) for stream in others if not is_cover_art(container, stream)}
 
 
 def codec_of(stream: Any) -> str:
+    """Return FFmpeg's name for a stream's codec, or "unknown"."""
     context = getattr(stream, "codec_context", None)
     return context.codec.canonical_name if context else "unknown"
 
 
+class _PendingPacket(NamedTuple):
+    """A packet that is not yet retimed. ``time`` and ``duration`` are seconds on the file's clock."""
+
+    stream_index: int
+    time: Fraction | None
+    duration: Fraction
+    data: bytes
+
+
 class SideTrackRetimer:
-    """Puts the packets of other tracks on the pictures' clock, which is known only once one is decoded."""
+    """Moves the packets of side tracks from the file's clock to the pictures', and passes them to ``sink``.
+
+    The pictures' clock starts at 0 and never steps back. Its offset from the file's is known only once a
+    picture is decoded, so packets wait until ``flush``. ``tracks`` are by stream index, and the packets that
+    come out number them from 0, in the same order.
+    """
 
     def __init__(self, tracks: dict[int, SideTrack], sink: Callable[[TrackPacket], None]) -> None:
-        self.tracks, self.sink, self.numbers = tracks, sink, {index: k for k, index in enumerate(tracks)}
-        self.waiting: list[tuple[int, Fraction | None, Fraction, bytes]] = []
-        self.avi_time_fixer = AviSoundTimeFixer(list(tracks.values()))
-        self._waited, self._a_law_end = 0, Fraction(0)
-        self.last: dict[int, TrackPacket] = {}
+        self.tracks = tracks
+        self._sink = sink
+        self._track_numbers = {index: number for number, index in enumerate(tracks)}
+        self._pending: list[_PendingPacket] = []
+        self._avi_time_fixer = AviSoundTimeFixer(list(tracks.values()))
+        self._frames_waited = 0
+        self._a_law_end = Fraction(0)
+        self._last_packets: dict[int, TrackPacket] = {}
 
     def add(self, packet: Any) -> None:
-        index, tick = packet.stream.index, as_fraction(packet.time_base)
-        data = bytes(packet) if self.tracks[index].is_sound else _text(packet)
+        """Take in a PyAV packet of one of the tracks. A subtitle is decoded to its text."""
+        index = packet.stream.index
+        tick = as_fraction(packet.time_base)
+        data = bytes(packet) if self.tracks[index].is_sound else _subtitle_text(packet)
         if data:
             time = None if packet.pts is None else packet.pts * tick
-            self.waiting.append((index, time, max(packet.duration or 0, 0) * tick, data))
+            self._pending.append(_PendingPacket(index, time, max(packet.duration or 0, 0) * tick, data))
 
-    def add_a_law(self, data: bytes, about: Fraction) -> None:
-        """Sound from between a raw stream's pictures. It runs on from the last, unless that is long past."""
-        start = about if about - self._a_law_end > _PAUSE else self._a_law_end
+    def add_a_law(self, data: bytes, picture_time: Fraction) -> None:
+        """Take in the A-law sound that follows the picture at these seconds of a raw stream.
+
+        It runs on from the sound before it, unless that is long past.
+        """
+        start = picture_time if picture_time - self._a_law_end > _MAX_A_LAW_LAG else self._a_law_end
         self._a_law_end = start + len(data) * self.tracks[SOFIA_SOUND_STREAM].tick
         if data:
-            self.waiting.append((SOFIA_SOUND_STREAM, start, self._a_law_end - start, data))
+            self._pending.append(_PendingPacket(SOFIA_SOUND_STREAM, start, self._a_law_end - start, data))
 
     def flush(self, offset: Fraction, now: Fraction | None = None) -> None:
-        """``offset`` is the seconds that the pictures' clock is ahead of the file's, and ``now`` its time.
+        """Retime the waiting packets and pass them on. Call this after each picture, and at the end.
 
-        Where the file's clock jumps back, sound shows it first, and must wait for the pictures to.
+        ``offset`` is the seconds by which the pictures' clock is ahead of the file's, and ``now`` is the
+        picture's time, or None at the end. Where the file's clock jumps back, sound shows it first, and must
+        wait for the pictures to.
         """
         is_behind = now is not None and any(
-            at is not None and at + offset < now - _BEHIND for _, at, *_ in self.waiting
+            packet.time is not None and packet.time + offset < now - _MAX_PACKET_LAG
+            for packet in self._pending
         )
-        self._waited = self._waited + 1 if is_behind else 0
-        if 0 < self._waited <= _DECODER_DELAY:
+        self._frames_waited = self._frames_waited + 1 if is_behind else 0
+        if 0 < self._frames_waited <= _MAX_DECODER_DELAY:
             return
-        for index, seconds, duration, data in self.waiting:
-            track, last = self.tracks[index], self.last.get(index)
+
+        for index, seconds, duration, data in self._pending:
+            track = self.tracks[index]
+            last = self._last_packets.get(index)
             time = None if seconds is None else round((seconds + offset) / track.tick)
-            if time is None or (last and time < last.time + track.is_sound):
+            # The times of sound must rise. Subtitles may share one.
+            min_step = 1 if track.is_sound else 0
+            if time is None or (last and time < last.time + min_step):
                 time = last.time + max(last.duration, 1) if last else 0
-            self.last[index] = TrackPacket(
-                self.numbers[index], time, min(round(duration / track.tick), 2**31 - 1), data
+            self._last_packets[index] = TrackPacket(
+                self._track_numbers[index], time, min(round(duration / track.tick), _MAX_DURATION), data
             )
-            self.sink(self.avi_time_fixer.fix_time(self.last[index]))
-        self.waiting.clear()
+            self._sink(self._avi_time_fixer.fix_time(self._last_packets[index]))
+        self._pending.clear()
 
 
-def _text(packet: Any) -> bytes:
+def _subtitle_text(packet: Any) -> bytes:
+    """Return the text of a subtitle packet, as UTF-8."""
     try:
         with av.logging.Capture():
-            return b"\n".join(filter(None, (one.dialogue or one.text for one in packet.decode())))
+            return b"\n".join(filter(None, (part.dialogue or part.text for part in packet.decode())))
     except av.InvalidDataError:  # It is not UTF-8, and Latin-1 keeps every byte.
-        return bytes(packet)[2 if codec_of(packet.stream) == "mov_text" else 0 :].decode("latin-1").encode()
+        length_bytes = 2 if codec_of(packet.stream) == "mov_text" else 0
+        return bytes(packet)[length_bytes:].decode("latin-1").encode()

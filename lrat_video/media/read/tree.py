@@ -1,4 +1,9 @@
-"""Find the clips in a tree of recordings."""
+"""Find the clips in a tree of recordings.
+
+A *clip* is a video file, a .npy file, or a folder with several pictures directly in it. ``compress`` lists
+the clips when it is given a folder, and ``inputs.py`` asks here whether a folder is one clip. Nothing is
+decoded, and PyAV is not loaded.
+"""
 
 import os
 from collections.abc import Collection, Iterator
@@ -10,37 +15,44 @@ from ...base.walker import has_clip_suffix, has_lrat_suffix, is_housekeeping, na
 from ..bitstream.boxes import is_init_segment
 from .images import IMAGE_SUFFIXES, pictures_among, split_frames_and_auxiliaries
 
-_UNREAD_PICTURES = {".avif", ".dcm", ".dng", ".exr", ".heic", ".heif", ".jxl", ".pbm", ".tga"}
+# The suffixes of pictures that cannot be read.
+_UNSUPPORTED_PICTURE_SUFFIXES = {".avif", ".dcm", ".dng", ".exr", ".heic", ".heif", ".jxl", ".pbm", ".tga"}
 
 
-def _is_clip(path: Path) -> bool:
+def _is_clip_file(path: Path) -> bool:
+    """Whether a path has the suffix of a video or an array."""
     return has_clip_suffix(path.suffix)
 
 
 def is_named_after_video(path: Path) -> bool:
-    """Whether it is named after a video, as ``a.mp4.thumb`` is."""
-    return _is_clip(Path(path.stem))
+    """Whether a file is named after a video, as ``a.mp4.thumb`` is."""
+    return _is_clip_file(Path(path.stem))
 
 
 def is_footage_name(path: Path) -> bool:
-    """By its ending, a video, an array or a picture."""
-    return _is_clip(path) or path.suffix.lower() in IMAGE_SUFFIXES
+    """Whether a path has the suffix of a video, an array or a picture."""
+    return _is_clip_file(path) or path.suffix.lower() in IMAGE_SUFFIXES
 
 
 def other_footage(folder: Path) -> list[Path]:
-    """Folders, videos and unknown kinds of picture, which a clip of this folder's pictures leaves out."""
+    """Return what a clip of this folder's pictures leaves out: folders, videos and unreadable pictures."""
     return sorted(
         path
         for path in folder.iterdir()
         if not path.name.startswith(".")
         and not is_housekeeping(path.name)
-        and (_is_clip(path) or path.suffix.lower() in _UNREAD_PICTURES or os.path.isdir(path))
+        and (
+            _is_clip_file(path) or path.suffix.lower() in _UNSUPPORTED_PICTURE_SUFFIXES or os.path.isdir(path)
+        )
     )
 
 
 def is_tree(path: Path) -> bool:
-    """False for a file, and for a folder that is one clip of pictures and holds no other."""
-    return path.is_dir() and list(islice(clips_under(path, [], []), 2)) not in ([path], [])
+    """Whether a path is a folder that holds clips, and is not just one clip of pictures itself."""
+    if not path.is_dir():
+        return False
+    first_clips = list(islice(clips_under(path, [], []), 2))
+    return first_clips not in ([path], [])
 
 
 def clips_under(root: Path, avoid: Collection[Path], passed_over: list[Path]) -> Iterator[Path]:
@@ -52,16 +64,18 @@ def clips_under(root: Path, avoid: Collection[Path], passed_over: list[Path]) ->
         if folder.error:
             yield Path(folder.path)  # Reading it will fail, and say why.
             continue
+
         files = sorted((Path(entry.path) for entry in folder.files), key=natural_sort_key)
-        clips = [path for path in files if _is_clip(path) and not is_init_segment(path)]
+        clips = [path for path in files if _is_clip_file(path) and not is_init_segment(path)]
         frames = _frames_beside(clips, files)
         if frames:
             yield Path(folder.path)
         yield from clips
+
         passed_over += [
             path
             for path in files
-            if path not in frames and not _is_clip(path) and not has_lrat_suffix(path.name)
+            if path not in frames and not _is_clip_file(path) and not has_lrat_suffix(path.name)
         ]
         passed_over += map(Path, folder.housekeeping)
 

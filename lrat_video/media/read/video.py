@@ -1,4 +1,13 @@
-"""The frames of a video file, with rising times and notes on any damage."""
+"""Read the frames of a video file, with rising times and notes on any damage.
+
+``inputs.py`` opens a ``VideoReader`` for ``Source``. Packets come from ``bitstream/demux.py``, and are
+decoded by ``video_decoder.py``. Each frame then gets its time from a ``FrameClock``, its planes from a
+``PlaneUnpacker``, and the camera's packets for it from a ``PacketTracker``. The packets of sound and
+subtitles go to a ``SideTrackRetimer`` on the way.
+
+A *note* is a warning for the user. A *tick* is the stream's unit of time. A *lead-in* is the packets of a
+recorder's earlier files that this file's first frames refer to.
+"""
 
 import datetime as dt
 import functools
@@ -58,16 +67,20 @@ from .video_decoder import (
     may_end_in_truncated_slice,
 )
 
+# A muxer's rounding can make an edit list hide this many frames. Their packets are kept, as extras.
 MAX_HIDDEN_BY_ROUNDING = 2
-"""A muxer's rounding can hide this many frames. Their packets are kept, as extras."""
-_MOST_REORDERED = 4
+# The most frames by which FFmpeg's guess at the times in an AVI or ASF is taken to be late.
+_MAX_GUESS_DELAY_FRAMES = 4
 # The first picture shown is among so many packets.
 _FIRST_PACKETS = 17
-# A step in the timestamps is a jump if it is longer than both of these.
+# A step in the timestamps is a jump if it is longer than these seconds,
 _MIN_JUMP_SECONDS = 10.0
+# and also longer than so many frames.
 _MIN_JUMP_FRAMES = 20
-_ONE_LAYOUT = {"ffv1", "rawvideo"}
-"""Codecs that cannot turn from grey to colour."""
+# A file seems cut off if it ends more than so many frames before its header says.
+_MAX_MISSING_FRAMES = 2.5
+# Codecs that cannot turn from grey to colour.
+_FIXED_FORMAT_CODECS = {"ffv1", "rawvideo"}
 
 
 class _DemuxedPacket(NamedTuple):
@@ -78,15 +91,27 @@ class _DemuxedPacket(NamedTuple):
 
 
 class VideoReader(FrameReader):
-    """``gray``, ``colour`` and ``aspect`` are known once a frame has been read.
+    """Reads the main video stream of a file, and its sound and subtitles.
 
     With ``whole``, it looks through the file for sound and colour that start late. With ``hidden`` too,
     it gives the frames that an edit list hides. The lead-in of ``link`` is decoded first, and not given.
+    ``gray``, ``colour``, ``aspect`` and ``field_order`` are known only once a frame has been read.
+
+    Attributes:
+        open_options: How the file is opened for each reading.
+        codec: FFmpeg's name for the video's decoder.
+        rate: The nominal frames a second.
+        header_seconds: The length that the header declares, or 0.
+        tracks_by_stream: The same as ``tracks``, by stream index.
+        other_videos: The codecs of the video streams that are not read, by stream index.
+        is_interlaced: Some frame that has been read is interlaced.
     """
 
     is_interlaced = False
-    _has_mended_timestamps = False
+    _has_shifted_timestamps = False
+    # The pixel aspect that the decoder gave for the latest frame.
     _decoded_aspect = Fraction(1)
+    # The decoding time of the first video packet, in ticks.
     _first_dts: int | None = None
 
     def __init__(
@@ -98,113 +123,143 @@ class VideoReader(FrameReader):
     ) -> None:
         self.files = [path]
         self.path = path
-        self._whole = whole
+        self._scans_all = whole
         self._link = link
-        plain = open_options_after(self._lead_in(), path)
-        with open_video(path, plain) as video:
-            self.open_options = complete_open_options(path, video, plain, hidden) if whole else plain
-            self._describe(video)
+
+        options = open_options_after(self._load_lead_in(), path)
+        with open_video(path, options) as video:
+            self.open_options = complete_open_options(path, video, options, hidden) if whole else options
+            self._read_header(video)
+        # These options may show more frames or streams.
         if self.open_options.include_hidden or self.open_options.probe is not ProbeDepth.START:
             with open_video(path, self.open_options) as video:
-                self._describe(video)
+                self._read_header(video)
 
-    def _lead_in(self) -> StreamTail | None:
+    def _load_lead_in(self) -> StreamTail | None:
         return self._link.lead_in.load() if self._link.lead_in else None
 
-    def _describe(self, video: OpenVideo) -> None:
-        container, stream, view, _ = video
+    def _read_header(self, video: OpenVideo) -> None:
+        """Set all the attributes that are known without decoding."""
+        container, stream, file, _ = video
         self._stated_size = stream.codec_context.width, stream.codec_context.height
         self.rate = as_fraction(stream.guessed_rate or stream.average_rate or GUESSED_FPS)
         self._has_times = not av.format.Flags(container.format.flags) & av.format.Flags.no_timestamps
         self._has_times &= not container.format.name.endswith("_pipe")
-        self._guesses_times = container.format.name in ("avi", "asf")
-        self._holes, self._records = view.patches.holes, view.patches.sofia_records
-        stated = next((record.frame_rate for record in self._records if record.frame_rate), 0)
-        self.rate, self.rate_is_guess = as_fraction(stated) or self.rate, not (self._has_times or stated)
+        self._has_guessed_times = container.format.name in ("avi", "asf")
+
+        # The raw stream of a Xiongmai ("Sofia") recorder states its rate in records that FFmpeg does not see.
+        self._holes = file.patches.holes
+        self._sofia_records = file.patches.sofia_records
+        sofia_rate = next((record.frame_rate for record in self._sofia_records if record.frame_rate), 0)
+        self.rate = as_fraction(sofia_rate) or self.rate
+        self.rate_is_guess = not (self._has_times or sofia_rate)
         self.tick = as_fraction(stream.time_base if self._has_times else None) or 1 / self.rate
-        self._stored_aspect = as_fraction(stream.sample_aspect_ratio or 1)
-        self.header_seconds, self._stated_start = declared_seconds(container, stream), stream.start_time or 0
+
+        self._stated_aspect = as_fraction(stream.sample_aspect_ratio or 1)
+        self.header_seconds = declared_seconds(container, stream)
+        self._stated_start = stream.start_time or 0
         self.count_hint = stream.frames or round(self.header_seconds * self.rate) or None
-        self._hidden, self.codec = count_hidden_frames(video), stream.codec_context.name
-        self._has_alpha_apart = lower_keys(stream.metadata).get("alpha_mode") == "1"
-        self.tracks_by_stream, self.other_videos = kept_tracks(container), other_videos(container, stream)
-        if any(record.is_a_law for record in self._records):
+        self._hidden_count = count_hidden_frames(video)
+        self.codec = stream.codec_context.name
+        self._has_separate_alpha = lower_keys(stream.metadata).get("alpha_mode") == "1"
+
+        self.tracks_by_stream = kept_tracks(container)
+        self.other_videos = other_videos(container, stream)
+        if any(record.is_a_law for record in self._sofia_records):
             self.tracks_by_stream[SOFIA_SOUND_STREAM] = a_law_track(sofia.SOUND_RATE)
         self.tracks = list(self.tracks_by_stream.values())
-        self.title, self._tagged = tags_of(container).get("title", ""), tagged_time(container, stream)
+        self.title = tags_of(container).get("title", "")
+        self._tagged_time = tagged_time(container, stream)
 
     def read(self, start: int, note: NoteCallback, sink: PacketSink | None = None) -> Iterator[Frame]:
+        """Yield the frames from number ``start`` on. The earlier ones are decoded too: it never seeks."""
         self._note_what_is_left_out(note)
         clock = FrameClock(self._usual_ticks)
+        # ``damage.frames`` and ``damage.seconds`` count what has been decoded so far.
         damage = DamageReporter(self.path, note)
-        others = SideTrackRetimer(self.tracks_by_stream if sink else {}, sink or (lambda packet: None))
-        tap = PacketTracker()
+        retimer = SideTrackRetimer(self.tracks_by_stream if sink else {}, sink or (lambda packet: None))
+        tracker = PacketTracker()
         unpacker = None
-        is_opaque, lead, late, layout = not self._has_alpha_apart, 0, 0.0, ""
-        marred_frames = self.damaged_frames = set()
+        is_opaque = not self._has_separate_alpha
+        guess_delay = 0
+        late_seconds = 0.0
+        pixel_format = ""
+        damaged_frames: set[int] = set()
+        self.damaged_frames = damaged_frames
+
         try:
-            for frame, is_lead_in, is_marred in self._decoded(damage, others, tap):
+            for frame, is_lead_in, is_damaged in self._decode(damage, retimer, tracker):
                 if is_lead_in:
-                    tap.take_packets_for(frame, is_kept=True, is_shown=False)
+                    tracker.take_packets_for(frame, keeps_samples=True, is_shown=False)
                     continue
-                unpacker = unpacker or self._unpacker(frame, note)
-                if is_marred:
-                    marred_frames.add(damage.frames)
-                if damage.frames == start:
+                number = damage.frames
+                unpacker = unpacker or self._make_unpacker(frame, note)
+                if is_damaged:
+                    damaged_frames.add(number)
+                if number == start:
                     self._describe_first_frame(frame, unpacker)
+
                 time, duration = clock.next_timing(frame if self._has_times else None)
-                if not damage.frames:  # The header may not know how late the pictures start.
-                    late = float((-(clock.offset or 0) - self._stated_start) * self.tick)
-                    lead = 0 if damage.skipped_seconds else self._lead(clock)
-                others.flush(((clock.offset or 0) + lead) * self.tick, time * self.tick)
-                damage.frames, damage.seconds = damage.frames + 1, float((time + duration) * self.tick)
-                if layout != (layout := frame.format.name):
+                if number == 0:  # The header may not know how late the pictures start.
+                    late_seconds = float((-(clock.offset or 0) - self._stated_start) * self.tick)
+                    guess_delay = 0 if damage.skipped_seconds else self._guess_delay(clock)
+                retimer.flush(((clock.offset or 0) + guess_delay) * self.tick, time * self.tick)
+                damage.frames = number + 1
+                damage.seconds = float((time + duration) * self.tick)
+
+                if frame.format.name != pixel_format:
+                    pixel_format = frame.format.name
                     self._note_depth(frame, note)
                 if frame.interlaced_frame:
                     self.is_interlaced = True
                     note("The video is interlaced; both fields are kept together, as they are.", None)
-                if not (is_opaque := is_opaque and not has_transparency(frame)):
+                is_opaque = is_opaque and not has_transparency(frame)
+                if not is_opaque:
                     note(TRANSPARENCY_NOTE, LossKind.ALPHA)
-                coded = tap.take_packets_for(frame, unpacker.keeps_samples(frame), damage.frames > start)
-                if damage.frames > start:
+
+                is_shown = number >= start
+                coded = tracker.take_packets_for(frame, unpacker.keeps_samples(frame), is_shown)
+                if is_shown:
                     planes = unpacker.planes(frame)
-                    if self.codec == "hevc":  # Its buffer is about to be striped; see PictureFiller.
+                    if self.codec == "hevc":  # PictureFiller is about to overwrite the frame's buffer.
                         planes = [plane.copy() for plane in planes]
                     yield Frame(planes, time, duration, coded)
+
             if not damage.frames:
-                raise self._nothing_decodes()
-            others.flush(((clock.offset or 0) + lead) * self.tick)
-            missing = self.header_seconds - max(damage.skipped_seconds, late) - damage.seconds
-            if missing > 2.5 * float(clock.usual_duration * self.tick) and not self._has_mended_timestamps:
-                note(
-                    f"{self.path} seems cut off: it declares {self.header_seconds:.1f} s, and its {damage.frames} "
-                    f"readable frames end at {damage.seconds:.1f} s.",
-                    LossKind.DAMAGE,
-                )
+                raise self._no_frames_error()
+            retimer.flush(((clock.offset or 0) + guess_delay) * self.tick)
+            self._note_if_cut_off(damage, late_seconds, note)
         finally:
             damage.summarise()
 
-    def _nothing_decodes(self) -> InputError:
-        with suppress(LratError):
-            if read_stream_start(self.path).needs_lead_in:
-                return NoFrameError(
-                    f"{self.path} has no frame that decodes without the segment before it; "
-                    "if you still have that, put it in the same folder and pass the folder."
-                )
-        return not_video_error(self.path)
+    def extent(self) -> InputExtent:
+        """Measure the video by its packets, as a header may be missing or speak of more than is left."""
+        with open_video(self.path, self.open_options) as video:
+            packets = video.packets([video.stream], lambda: None)
+            timings = [
+                (packet.pts if packet.pts is not None else packet.dts, packet.duration or 0)
+                for packet in packets
+                if not packet.is_discard
+            ]
 
-    def _describe_first_frame(self, frame: av.VideoFrame, unpacker: PlaneUnpacker) -> None:
-        """Take the pixel aspect and the field order from the first frame that is asked for.
+        usual_ticks = self._usual_ticks
+        ticks = ticks_spanned(timings, usual_ticks) if self._has_times else len(timings) * usual_ticks
+        first_times = [time for time, _ in timings[:_FIRST_PACKETS] if time is not None]
+        if not self._has_times or not first_times:
+            return InputExtent(len(timings), float(ticks * self.tick))
+        return InputExtent(
+            frames=len(timings),
+            seconds=float(ticks * self.tick),
+            first_timestamp=float(min(first_times) * self.tick),
+            jumped_seconds=float(ticks_jumped(timings, self._max_step / self.tick) * self.tick),
+        )
 
-        The container's aspect holds for the size that it states. For any other, the decoder's does.
-        """
-        has_stated_size = (frame.width, frame.height) == self._stated_size
-        aspect = self._stored_aspect if has_stated_size else self._decoded_aspect
-        self.aspect = 1 / aspect if unpacker.orientation[0] else aspect
-        is_upright = not any(unpacker.orientation)
-        self.field_order = field_order_of(frame) if is_upright else PROGRESSIVE
+    def tagged_time(self, number: int) -> dt.datetime | None:
+        """Return when the video starts, by its tags or else by an HLS playlist beside it."""
+        return self._tagged_time or playlist_time(self.path)
 
     def close_jumps(self) -> None:
+        """From now on, close up the long jumps ahead in the timestamps."""
         self.open_options = self.open_options._replace(max_step=self._max_step)
 
     @property
@@ -214,47 +269,65 @@ class VideoReader(FrameReader):
 
     @property
     def _usual_ticks(self) -> int:
+        """The ticks that a frame lasts at the nominal rate."""
         return max(1, round(1 / (self.rate * self.tick)))
 
-    def extent(self) -> InputExtent:
-        """Measure the video by its packets, as a header may be missing or speak of more than is left."""
-        with open_video(self.path, self.open_options) as video:
-            packets = video.packets([video.stream], lambda: None)
-            times = [
-                (packet.pts if packet.pts is not None else packet.dts, packet.duration or 0)
-                for packet in packets
-                if not packet.is_discard
-            ]
-        usual = self._usual_ticks
-        ticks = ticks_spanned(times, usual) if self._has_times else len(times) * usual
-        stated = [time for time, _ in times[:_FIRST_PACKETS] if time is not None]
-        if not self._has_times or not stated:
-            return InputExtent(len(times), float(ticks * self.tick))
-        return InputExtent(
-            frames=len(times),
-            seconds=float(ticks * self.tick),
-            first_timestamp=float(min(stated) * self.tick),
-            jumped_seconds=float(ticks_jumped(times, self._max_step / self.tick) * self.tick),
-        )
+    def _guess_delay(self, clock: FrameClock) -> int:
+        """Return the ticks by which FFmpeg's times for the pictures are late, against the side tracks.
 
-    def tagged_time(self, number: int) -> dt.datetime | None:
-        return self._tagged or playlist_time(self.path)
-
-    def _lead(self, clock: FrameClock) -> int:
-        """AVI and ASF store no time at which to show a frame. FFmpeg's guess is late by these ticks."""
-        if not self._guesses_times or clock.offset is None or self._first_dts is None:
+        AVI and ASF store no time at which to show a frame, so FFmpeg guesses it.
+        """
+        if not self._has_guessed_times or clock.offset is None or self._first_dts is None:
             return 0
-        late = -clock.offset - self._first_dts
-        return late if 0 < late <= _MOST_REORDERED * clock.usual_duration else 0
+        delay = -clock.offset - self._first_dts
+        return delay if 0 < delay <= _MAX_GUESS_DELAY_FRAMES * clock.usual_duration else 0
+
+    def _make_unpacker(self, first: av.VideoFrame, note: NoteCallback) -> PlaneUnpacker:
+        """Return the unpacker for all frames, and set ``gray`` and ``colour`` from it."""
+        if is_gray(first.format):
+            first = self._first_colour_frame or first
+        unpacker = PlaneUnpacker(first, str(self.path))
+        self.gray = unpacker.gray
+        self.colour = unpacker.colour
+        if hdr_name := HDR_TRANSFERS.get(self.colour.transfer):
+            note(
+                f"The video is HDR ({hdr_name}). It is cut to 8 bits with no tone mapping, so smooth areas "
+                "may band, and it looks washed out wherever its tags are ignored.",
+                LossKind.DEPTH,
+            )
+        return unpacker
+
+    @functools.cached_property
+    def _first_colour_frame(self) -> av.VideoFrame | None:
+        """The first frame in colour of a video that starts grey. Finding it may decode the entire file."""
+        if not self._scans_all or self.codec in _FIXED_FORMAT_CODECS:
+            return None
+        pictures = self._decode(
+            DamageReporter(self.path, ignore_note), SideTrackRetimer({}, lambda packet: None), PacketTracker()
+        )
+        return next((picture.frame for picture in pictures if not is_gray(picture.frame.format)), None)
+
+    def _describe_first_frame(self, frame: av.VideoFrame, unpacker: PlaneUnpacker) -> None:
+        """Take the pixel aspect and the field order from the first frame that is asked for.
+
+        The container's aspect holds for the size that it states. For any other, the decoder's does.
+        """
+        has_stated_size = (frame.width, frame.height) == self._stated_size
+        aspect = self._stated_aspect if has_stated_size else self._decoded_aspect
+        is_transposed = unpacker.orientation[0]
+        self.aspect = 1 / aspect if is_transposed else aspect
+        is_upright = not any(unpacker.orientation)
+        self.field_order = field_order_of(frame) if is_upright else PROGRESSIVE
 
     def _note_what_is_left_out(self, note: NoteCallback) -> None:
+        """Tell of the losses that are known before decoding: other videos, hidden frames and holes."""
         for number, codec in self.other_videos.items():
             note(f"Video stream {number} ({codec}) of {self.path} is not kept.", LossKind.VIDEO)
-        if self._hidden:
-            frames = "1 frame" if self._hidden == 1 else f"{self._hidden} frames"
+        if self._hidden_count:
+            frames = "1 frame" if self._hidden_count == 1 else f"{self._hidden_count} frames"
             note(
                 f"The edit list of {self.path} hides {frames}, which are left out of the compressed file.",
-                LossKind.HIDDEN if self._hidden > MAX_HIDDEN_BY_ROUNDING else None,
+                LossKind.HIDDEN if self._hidden_count > MAX_HIDDEN_BY_ROUNDING else None,
             )
         if self._holes:
             first = self._holes[0]
@@ -263,30 +336,8 @@ class VideoReader(FrameReader):
                 LossKind.DAMAGE,
             )
 
-    @functools.cached_property
-    def _late_colour(self) -> av.VideoFrame | None:
-        """The first frame in colour of a video that starts grey."""
-        if not self._whole or self.codec in _ONE_LAYOUT:
-            return None
-        pictures = self._decoded(
-            DamageReporter(self.path, ignore_note), SideTrackRetimer({}, lambda packet: None), PacketTracker()
-        )
-        return next((picture.frame for picture in pictures if not is_gray(picture.frame.format)), None)
-
-    def _unpacker(self, first: av.VideoFrame, note: NoteCallback) -> PlaneUnpacker:
-        if is_gray(first.format):
-            first = self._late_colour or first
-        unpacker = PlaneUnpacker(first, str(self.path))
-        self.gray, self.colour = unpacker.gray, unpacker.colour
-        if kind := HDR_TRANSFERS.get(self.colour.transfer):
-            note(
-                f"The video is HDR ({kind}). It is cut to 8 bits with no tone mapping, so smooth areas may "
-                "band, and it looks washed out wherever its tags are ignored.",
-                LossKind.DEPTH,
-            )
-        return unpacker
-
     def _note_depth(self, frame: av.VideoFrame, note: NoteCallback) -> None:
+        """Tell of colour that is deeper than 8 bits. Deep grey and HDR have other notes."""
         bits = frame.format.components[0].bits
         if bits > 8 and not self.gray and self.colour.transfer not in HDR_TRANSFERS:
             note(
@@ -294,80 +345,106 @@ class VideoReader(FrameReader):
                 LossKind.DEPTH,
             )
 
-    def _decoded(
-        self, damage: DamageReporter, others: SideTrackRetimer, tap: PacketTracker
+    def _note_if_cut_off(self, damage: DamageReporter, late_seconds: float, note: NoteCallback) -> None:
+        """Tell if the frames end before the header says. They started ``late_seconds`` after its start."""
+        missing_seconds = self.header_seconds - max(damage.skipped_seconds, late_seconds) - damage.seconds
+        frame_seconds = float(self._usual_ticks * self.tick)
+        if missing_seconds > _MAX_MISSING_FRAMES * frame_seconds and not self._has_shifted_timestamps:
+            note(
+                f"{self.path} seems cut off: it declares {self.header_seconds:.1f} s, and its "
+                f"{damage.frames} readable frames end at {damage.seconds:.1f} s.",
+                LossKind.DAMAGE,
+            )
+
+    def _no_frames_error(self) -> InputError:
+        """Return the error for a file of which no frame decodes."""
+        with suppress(LratError):
+            if read_stream_start(self.path).needs_lead_in:
+                return NoFrameError(
+                    f"{self.path} has no frame that decodes without the segment before it; "
+                    "if you still have that, put it in the same folder and pass the folder."
+                )
+        return not_video_error(self.path)
+
+    def _decode(
+        self, damage: DamageReporter, retimer: SideTrackRetimer, tracker: PacketTracker
     ) -> Iterator[DecodedFrame]:
-        """Yield the pictures of the lead-in and of the file. The packets of other tracks go to ``others``."""
+        """Yield the pictures of the lead-in and of the file. The packets of side tracks go to ``retimer``."""
         with open_video(self.path, self.open_options) as video:
-            decoder = PictureDecoder(video.stream, damage, tap)
-            if lead_in := self._lead_in():
+            decoder = PictureDecoder(video.stream, damage, tracker)
+            if lead_in := self._load_lead_in():
                 yield from decoder.decode_lead_in(lead_in)
 
-            packets = self._video_packets(video, others)
+            packets = self._video_packets(video, retimer)
             if may_end_in_truncated_slice(video):
-                packets = self._with_the_last_tried(packets)
-            opening_times = []
+                packets = self._marking_truncated_end(packets)
+            times_before_first_frame = []
             for packet, is_damaged in packets:
                 if is_damaged:
                     decoder.mark_next_packet_damaged()
                 if packet and not damage.frames and not packet.is_discard:
-                    opening_times.append(packet.pts)
+                    times_before_first_frame.append(packet.pts)
                 for picture in decoder.decode(packet):
                     if not damage.frames and not picture.is_lead_in:
-                        damage.report_missing_start(opening_times, picture.frame.pts, float(self.tick))
+                        damage.report_missing_start(
+                            times_before_first_frame, picture.frame.pts, float(self.tick)
+                        )
                     self._decoded_aspect = as_fraction(video.stream.codec_context.sample_aspect_ratio or 1)
                     yield picture
-            self._has_mended_timestamps = video.timestamps.has_shifted
+            self._has_shifted_timestamps = video.timestamps.has_shifted
 
-    def _video_packets(self, video: OpenVideo, others: SideTrackRetimer) -> Iterator[_DemuxedPacket]:
-        """Yield each packet of the video, and last one that is None. Other packets go to ``others``."""
+    def _video_packets(self, video: OpenVideo, retimer: SideTrackRetimer) -> Iterator[_DemuxedPacket]:
+        """Yield each packet of the video, and last one that is None. Other packets go to ``retimer``."""
         streams = [
             video.stream,
-            *(stream for stream in video.container.streams if stream.index in others.tracks),
+            *(stream for stream in video.container.streams if stream.index in retimer.tracks),
         ]
-        wants_a_law = SOFIA_SOUND_STREAM in others.tracks
-        a_law = deque(record for record in self._records if wants_a_law and record.is_a_law)
-        digests = self.packet_digests = []
-        digest = xxhash.xxh3_64()
+        wants_a_law = SOFIA_SOUND_STREAM in retimer.tracks
+        a_law_records = deque(record for record in self._sofia_records if wants_a_law and record.is_a_law)
+        digests: list[int] = []
+        self.packet_digests = digests
+        running_hash = xxhash.xxh3_64()
         is_damaged = False
 
-        def found_damage() -> None:
+        def on_damage() -> None:
             nonlocal is_damaged
             is_damaged = True
 
         def add_a_law_before(position: float) -> None:
-            while a_law and a_law[0].start < position:
-                record = a_law.popleft()
+            """Pass on the Sofia sound that lies before this offset in the file."""
+            while a_law_records and a_law_records[0].start < position:
+                record = a_law_records.popleft()
                 data = video.file.file.read_at(record.body_start, record.stop - record.body_start)
-                others.add_a_law(data, max(len(digests) - 1, 0) * self.tick)
+                retimer.add_a_law(data, max(len(digests) - 1, 0) * self.tick)
 
-        for packet in video.packets(streams, found_damage):
+        for packet in video.packets(streams, on_damage):
             add_a_law_before(packet.pos or 0)
-            if packet.stream and packet.stream.index in others.tracks:
+            if packet.stream and packet.stream.index in retimer.tracks:
                 try:
-                    others.add(packet)
+                    retimer.add(packet)
                 except av.FFmpegError:
-                    found_damage()
+                    on_damage()
                 continue
+
             if not digests:
                 self._first_dts = packet.dts
-            digest.update(memoryview(packet))
-            digests.append(digest.intdigest())
+            running_hash.update(memoryview(packet))
+            digests.append(running_hash.intdigest())
             yield _DemuxedPacket(packet, is_damaged)
             is_damaged = False
         add_a_law_before(float("inf"))
         yield _DemuxedPacket(None, is_damaged)
 
-    def _with_the_last_tried(self, packets: Iterator[_DemuxedPacket]) -> Iterator[_DemuxedPacket]:
-        """Yield the same packets, with the last one marked as damaged if its slice is cut."""
+    def _marking_truncated_end(self, packets: Iterator[_DemuxedPacket]) -> Iterator[_DemuxedPacket]:
+        """Yield the same packets, with the last one marked as damaged if its slice is cut short."""
         current = next(packets)
         for following in packets:
-            if following.packet is None and self._ends_in_a_cut_slice:
+            if following.packet is None and self._ends_in_truncated_slice:
                 current = current._replace(is_damaged=True)
             yield current
             current = following
         yield current
 
     @functools.cached_property
-    def _ends_in_a_cut_slice(self) -> bool:
+    def _ends_in_truncated_slice(self) -> bool:
         return ends_in_truncated_slice(self._link.tail_after(str(self.path), self.codec))

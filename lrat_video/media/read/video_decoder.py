@@ -1,8 +1,11 @@
-"""Notes on where a video is damaged.
+"""Decode a video's packets, and notice every picture that damage may have spoilt.
 
-Tell whether an HEVC file ends in the middle of a slice, which FFmpeg decodes without a complaint.
+``video.py`` feeds a ``PictureDecoder``: first the *lead-in*, which is the packets of a recorder's earlier
+files that this file refers to, and then the file's own packets. A ``DamageReporter`` turns the damage into
+notes for the user.
 
-Decode a video's packets, after its lead-in, and notice every picture that damage may have marred.
+FFmpeg decodes an HEVC file that ends in the middle of a slice without a complaint. The functions at the end
+test for that.
 """
 
 import zlib
@@ -23,29 +26,62 @@ from ..bitstream.demux import OpenVideo
 from .packet_tracker import PacketTracker
 from .reader import NoteCallback
 
+# Damage within so many frames of the last counts as the same place.
+_SAME_PLACE_FRAMES = 3
+# The size of each of a transport stream's (TS) packets. A video packet is spread over many of them.
+_TS_PACKET_BYTES = 188
+# The first byte of every TS packet.
+_TS_SYNC = 0x47
+# The last video data of a transport stream is looked for among so many of its last TS packets.
+_TS_PACKETS_SEARCHED = 512
+
 
 class DamageReporter:
-    """Says where the first few faults are, and how many more there were."""
+    """Tells the user where the first few damaged places of a video are, and how many there were in all.
 
+    Attributes:
+        frames: The frames decoded so far. The reader keeps this up to date.
+        seconds: The time at which the last of them ends. The reader keeps this up to date too.
+        skipped_seconds: The length of the file's start that could not be decoded.
+        place_count: The damaged places so far.
+    """
+
+    # So many places get a note each.
     MAX_PLACES_REPORTED = 3
 
     def __init__(self, path: Path, note: NoteCallback) -> None:
-        self.path, self.note = path, note
-        self.frames, self.seconds, self.skipped_seconds = 0, 0.0, 0.0
-        self.place_count, self.last_damaged_frame = 0, -10
+        self.path = path
+        self.note = note
+        self.frames = 0
+        self.seconds = 0.0
+        self.skipped_seconds = 0.0
+        self.place_count = 0
+        # Far enough back that damage at frame 0 is a new place.
+        self.last_damaged_frame = -10
 
-    def report_missing_start(self, times: list[int | None], first: int | None, tick: float) -> None:
-        """``times`` are those of the packets that went in before the first picture came out."""
-        if first is not None and (lost := [time for time in times if time is not None and time < first]):
-            self.skipped_seconds = (first - min(lost)) * tick
+    def report_missing_start(
+        self, packet_times: list[int | None], first_frame_time: int | None, tick: float
+    ) -> None:
+        """Tell if the file starts with packets that gave no frame.
+
+        ``packet_times`` are those of the packets that went in before the first frame came out. All times are
+        in units of ``tick`` seconds.
+        """
+        if first_frame_time is None:
+            return
+        lost_times = [time for time in packet_times if time is not None and time < first_frame_time]
+        if lost_times:
+            self.skipped_seconds = (first_frame_time - min(lost_times)) * tick
             self.note(
-                f"The start of {self.path} is missing: its first {len(lost)} frames ({self.skipped_seconds:.1f} s) "
-                "need a keyframe that is not in the file, and cannot be decoded.",
+                f"The start of {self.path} is missing: its first {len(lost_times)} frames "
+                f"({self.skipped_seconds:.1f} s) need a keyframe that is not in the file, and cannot be "
+                "decoded.",
                 LossKind.DAMAGE,
             )
 
     def report_damage(self) -> None:
-        if self.frames > self.last_damaged_frame + 3:
+        """Record damage near the current frame, and tell of it if it is one of the first few places."""
+        if self.frames > self.last_damaged_frame + _SAME_PLACE_FRAMES:
             self.place_count += 1
             if self.place_count <= self.MAX_PLACES_REPORTED:
                 self.note(
@@ -56,64 +92,13 @@ class DamageReporter:
         self.last_damaged_frame = self.frames
 
     def summarise(self) -> None:
+        """At the end, give the number of places if there were more than have been told of."""
         if self.place_count > self.MAX_PLACES_REPORTED:
             self.note(
-                f"{self.path} is damaged in {self.place_count} places, the last near frame {self.last_damaged_frame}.",
+                f"{self.path} is damaged in {self.place_count} places, the last near frame "
+                f"{self.last_damaged_frame}.",
                 LossKind.DAMAGE,
             )
-
-
-_TS_PACKET_BYTES = 188
-_TS_SYNC = 0x47
-# The last video data of a transport stream is looked for among so many of its last packets.
-_TS_PACKETS_SEARCHED = 512
-
-
-def may_end_in_truncated_slice(video: OpenVideo) -> bool:
-    """Whether this is HEVC, and nothing in its container shows that the last packet is whole.
-
-    A transport stream's packet is whole if its last piece is padded, as all but one in 184 are.
-    """
-    container = video.container.format.name
-    if video.stream.codec_context.name != "hevc" or container not in ("hevc", "mpegts"):
-        return False
-    file = video.file.file
-    if container == "hevc" or file.size % _TS_PACKET_BYTES:
-        return True
-    for offset in range(file.size - _TS_PACKET_BYTES, -1, -_TS_PACKET_BYTES)[:_TS_PACKETS_SEARCHED]:
-        sync, high, low, flags = file.read_at(offset, 4)
-        has_payload = flags & 0x10
-        if sync == _TS_SYNC and (high & 0x1F) << 8 | low == video.stream.id and has_payload:
-            starts_a_packet = high & 0x40
-            has_padding = flags & 0x20
-            return bool(starts_a_packet or not has_padding)
-    return True
-
-
-def ends_in_truncated_slice(tail: StreamTail) -> bool:
-    """Whether the last packet of an HEVC stream decodes differently with other bytes after it."""
-    if not tail.packets:
-        return False
-    *earlier, last = tail.packets
-    plain = _checksum_of_last(tail.sets, [*earlier, last])
-    return plain != _checksum_of_last(tail.sets, [*earlier, append_junk_to_slices(last, tail.codec)])
-
-
-def _checksum_of_last(sets: NalUnits, packets: list[NalUnits]) -> int | None:
-    """Return a checksum of the luma that the last of these HEVC packets decodes to."""
-    decoder: Any = av.CodecContext.create("hevc", "r")
-    filler = PictureFiller()
-    checksum = None
-    for number, units in enumerate([*packets, None]):
-        packet = None if units is None else padded_packet(with_start_codes(units if number else sets + units))
-        if packet:
-            packet.pts = number
-        with suppress(av.FFmpegError), av.logging.Capture():
-            for frame in decoder.decode(packet):
-                filler.fill(frame)
-                if frame.pts == len(packets) - 1:
-                    checksum = zlib.crc32(frame.to_ndarray(format="gray").tobytes())
-    return checksum
 
 
 class DecodedFrame(NamedTuple):
@@ -121,7 +106,7 @@ class DecodedFrame(NamedTuple):
 
     Attributes:
         is_lead_in: It belongs to an earlier segment, and was decoded only for the frames that need it.
-        is_marred: It rests on damage, so another decoder may show it differently.
+        is_damaged: It rests on damage, so another decoder may show it differently.
     """
 
     frame: av.VideoFrame
@@ -130,22 +115,26 @@ class DecodedFrame(NamedTuple):
 
 
 class PictureDecoder:
-    """Feeds one stream's packets to FFmpeg. It reports damage to ``damage``, and each packet to ``tap``."""
+    """Feeds one stream's packets to FFmpeg. It reports damage to ``damage``, and each packet to ``tracker``.
 
-    def __init__(self, stream: av.VideoStream, damage: DamageReporter, tap: PacketTracker) -> None:
+    Packets are numbered from 0, with those of the lead-in first. After damage, every frame counts as damaged
+    until an intact keyframe. For HEVC, a ``PictureFiller`` finds and fills pixels that were left unwritten.
+    """
+
+    def __init__(self, stream: av.VideoStream, damage: DamageReporter, tracker: PacketTracker) -> None:
         self._stream = stream
         self._damage = damage
-        self._tap = tap
+        self._tracker = tracker
         self._filler = PictureFiller() if stream.codec_context.name == "hevc" else None
         self._lead_in_packets = 0
         self._fed_packets = 0
         self._has_had_keyframe = False
         self._has_decoded_intra_picture = False
-        self._has_complained = False
-        self._is_marred = False
+        self._has_logged_errors = False
+        self._is_in_damaged_run = False
         self._last_damaged_packet = -1
         self._has_unreported_damage = False
-        tap.attach(stream.codec_context)
+        tracker.attach(stream.codec_context)
         if self._filler:  # Otherwise one lost frame takes all up to the next keyframe with it.
             stream.codec_context.flags |= Flags.output_corrupt
 
@@ -153,51 +142,54 @@ class PictureDecoder:
         """Decode the packets of earlier segments. This comes before any of the stream's own."""
         self._lead_in_packets = len(tail.packets)
         self._stream.codec_context.copy_opaque = True
-        self._tap.prepend_parameter_sets(tail.sets)
+        self._tracker.prepend_parameter_sets(tail.sets)
         for number, units in enumerate(tail.packets):
-            packet = padded_packet(self._tap.packet_bytes_of(units))
+            packet = padded_packet(self._tracker.packet_bytes_of(units))
             packet.time_base = self._stream.time_base
             packet.is_keyframe = number == 0
             yield from self.decode(packet)
 
     def mark_next_packet_damaged(self) -> None:
-        """Note that the next packet is damaged, or that some before it are missing."""
-        self._found_damage(self._fed_packets)
+        """Record that the next packet is damaged, or that some before it are missing."""
+        self._record_damage(self._fed_packets)
 
     def decode(self, packet: av.Packet | None) -> Iterator[DecodedFrame]:
         """Decode one packet, or with None, give the pictures that the decoder still holds."""
         if packet:
             self._has_had_keyframe |= packet.is_keyframe
             self._has_decoded_intra_picture |= packet.is_keyframe and packet.is_discard  # It is never shown.
-            packet, follows_a_gap = self._tap.feed(packet, self._fed_packets)
+            packet, follows_a_gap = self._tracker.feed(packet, self._fed_packets)
             packet.opaque = self._fed_packets
             self._fed_packets += 1
             if follows_a_gap:
-                self._found_damage(self._last_fed)
+                self._record_damage(self._last_fed)
+
         try:
             with av.logging.Capture() as complaints:
                 frames = self._stream.decode(packet)
         except av.FFmpegError:
             if self._last_fed >= self._lead_in_packets:  # A lead-in's own leading pictures may fail.
-                self._found_damage(self._last_fed)
+                self._record_damage(self._last_fed)
             return
-        self._has_complained |= bool(complaints)
-        self._tap.check_decoder_log([text for *_, text in complaints], self._last_fed)
+        self._has_logged_errors |= bool(complaints)
+        self._tracker.check_decoder_log([text for *_, text in complaints], self._last_fed)
+
         for frame in frames:
             # Before the first keyframe there is nothing to show but grey.
             if self._has_had_keyframe or not (self._filler and frame.is_corrupt):
-                yield self._examined(frame)
+                yield self._examine(frame)
 
     @property
     def _last_fed(self) -> int:
-        """The number of the packet that was fed last. Those of the lead-in count too."""
+        """The number of the packet that was fed last."""
         return self._fed_packets - 1
 
-    def _examined(self, frame: av.VideoFrame) -> DecodedFrame:
+    def _examine(self, frame: av.VideoFrame) -> DecodedFrame:
         """Look for damage in a decoded frame, and fill any pixels that the decoder left unwritten."""
         number = frame.opaque if isinstance(frame.opaque, int) else self._last_fed
         is_incomplete = bool(
-            self._filler and (self._filler.fill(frame) or (self._has_complained and has_blank_blocks(frame)))
+            self._filler
+            and (self._filler.fill(frame) or (self._has_logged_errors and has_blank_blocks(frame)))
         )
         self._has_decoded_intra_picture |= frame.key_frame or frame.pict_type == PictureType.I
         # MPEG-4's decoder, for one, predicts such a picture from grey and says nothing.
@@ -207,23 +199,75 @@ class PictureDecoder:
             and self._stream.codec_context.name not in PASSTHROUGH_CODECS
         )
         if frame.is_corrupt or is_incomplete or lacks_reference:
-            self._found_damage(number)
+            self._record_damage(number)
         elif frame.key_frame and number > self._last_damaged_packet:
-            self._is_marred = False
+            self._is_in_damaged_run = False
             self._has_unreported_damage = False
 
         is_lead_in = number < self._lead_in_packets
         if self._has_unreported_damage and not is_lead_in:
             self._has_unreported_damage = False
             self._damage.report_damage()
-        return DecodedFrame(frame, is_lead_in, self._is_marred)
+        return DecodedFrame(frame, is_lead_in, self._is_in_damaged_run)
 
-    def _found_damage(self, packet_number: int) -> None:
+    def _record_damage(self, packet_number: int) -> None:
         """Record damage in a packet. Any in the lead-in is reported only if it reaches this segment."""
-        self._is_marred = True
+        self._is_in_damaged_run = True
         self._last_damaged_packet = max(self._last_damaged_packet, packet_number)
-        self._tap.mark_damaged(packet_number)
+        self._tracker.mark_damaged(packet_number)
         if packet_number < self._lead_in_packets:
             self._has_unreported_damage = True
         else:
             self._damage.report_damage()
+
+
+def may_end_in_truncated_slice(video: OpenVideo) -> bool:
+    """Whether this is HEVC, and nothing in its container shows that the last packet is complete.
+
+    In a transport stream, a video packet is complete if its last TS packet is padded, as all but one in
+    184 are.
+    """
+    container = video.container.format.name
+    if video.stream.codec_context.name != "hevc" or container not in ("hevc", "mpegts"):
+        return False
+    file = video.file.file
+    if container == "hevc" or file.size % _TS_PACKET_BYTES:
+        return True
+
+    for offset in range(file.size - _TS_PACKET_BYTES, -1, -_TS_PACKET_BYTES)[:_TS_PACKETS_SEARCHED]:
+        sync, pid_high, pid_low, flags = file.read_at(offset, 4)
+        pid = (pid_high & 0x1F) << 8 | pid_low
+        has_payload = flags & 0x10
+        if sync == _TS_SYNC and pid == video.stream.id and has_payload:
+            starts_a_packet = pid_high & 0x40
+            has_padding = flags & 0x20
+            return bool(starts_a_packet or not has_padding)
+    return True
+
+
+def ends_in_truncated_slice(tail: StreamTail) -> bool:
+    """Whether the last packet of an HEVC stream is cut short, so that bytes after it change its picture."""
+    if not tail.packets:
+        return False
+    *earlier, last = tail.packets
+    checksum = _checksum_of_last(tail.sets, [*earlier, last])
+    return checksum != _checksum_of_last(tail.sets, [*earlier, append_junk_to_slices(last, tail.codec)])
+
+
+def _checksum_of_last(sets: NalUnits, packets: list[NalUnits]) -> int | None:
+    """Return a checksum of the luma that the last of these HEVC packets decodes to, if it decodes."""
+    decoder: Any = av.CodecContext.create("hevc", "r")
+    filler = PictureFiller()
+    checksum = None
+    for number, units in enumerate([*packets, None]):
+        packet = None  # This drains the decoder.
+        if units is not None:
+            packet = padded_packet(with_start_codes(units if number else sets + units))
+        if packet:
+            packet.pts = number
+        with suppress(av.FFmpegError), av.logging.Capture():
+            for frame in decoder.decode(packet):
+                filler.fill(frame)
+                if frame.pts == len(packets) - 1:
+                    checksum = zlib.crc32(frame.to_ndarray(format="gray").tobytes())
+    return checksum

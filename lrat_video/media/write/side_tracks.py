@@ -1,4 +1,10 @@
-"""Write sound, subtitles and tags beside the pictures of an MP4 or a Matroska file."""
+"""Write sound, subtitles and tags beside the pictures of an MP4 or a Matroska file.
+
+``video.py`` makes a ``SideTrackWriter`` for its open container, and has it write its packets in between the
+video's. Sound is copied as it is where the container allows, and otherwise converted: to AAC in an MP4, and
+to FLAC in Matroska. A track is also converted if it must be *spliced*, which is to cut out the encoder's
+priming and padding where a recorder's files were joined (see ``media/sound.py``).
+"""
 
 import datetime as dt
 from collections.abc import Collection, Iterable, Sequence
@@ -14,21 +20,33 @@ from ...base.clip import ExtraData, SideTrack, TrackPacket
 from ..sound import SoundDecoder, SoundSamples, SoundSplicer, open_stream_template
 from . import matroska
 
-_IN_MP4 = {"aac", "ac3", "alac", "eac3", "flac", "mp3", "opus"}
-_LAYOUTS = {1: "mono", 2: "stereo", 3: "3.0", 4: "4.0", 5: "5.0", 6: "5.1", 8: "7.1"}
+# Options for the AAC encoder. In FFmpeg 9.1, its other two coders can loop for ever on a tone between
+# silences.
 AAC_OPTIONS = {"aac_coder": "fast"}
-"""In FFmpeg 9.1, the other two coders can loop for ever on a tone between silences."""
+# Samples a second to which sound may be converted for AAC. The lowest that loses nothing is taken.
 _AAC_RATES = 8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000
+# The sound codecs that are copied into an MP4.
+_MP4_SOUND_CODECS = {"aac", "ac3", "alac", "eac3", "flac", "mp3", "opus"}
+# The channel layout of converted sound, by its number of channels. Any other number becomes stereo.
+_CHANNEL_LAYOUTS = {1: "mono", 2: "stereo", 3: "3.0", 4: "4.0", 5: "5.0", 6: "5.1", 8: "7.1"}
+# The most bytes in an MP4's subtitle, whose length has 16 bits.
+_MAX_MP4_TEXT_BYTES = 65535
+# The most characters that are kept of a G.711 track's title.
+_MAX_G711_TITLE = 1000
+# A time, in ticks, that is earlier than any packet's.
+_BEFORE_ALL_PACKETS = -(1 << 62)
 
 
 class SideTracks(NamedTuple):
-    """What goes with the pictures. Times are from the first of them.
+    """What is written with a video's pictures. Times count from the first picture.
 
     Attributes:
-        packets: Roughly in time order, and each track's in its own.
-        starts: In seconds, where joined segments start.
-        spliced: The tracks that must be decoded and cut at those joins.
-        extras: Of these, an MP4 takes back SEI records and top-level boxes.
+        tracks: The sound and subtitle tracks.
+        packets: Their packets: roughly in time order, and strictly so within each track.
+        recorded: When the first picture was taken, in seconds since 1970.
+        segment_starts: The seconds at which the joined files start.
+        spliced_tracks: The numbers of the tracks that must be decoded and cut at those joins.
+        extras: The original's other bytes. Of these, an MP4 takes back SEI records and top-level boxes.
     """
 
     tracks: Sequence[SideTrack] = ()
@@ -40,98 +58,131 @@ class SideTracks(NamedTuple):
     extras: Iterable[ExtraData] = ()
 
 
-class SideTrackWriter:
-    """``converted`` names the codecs whose packets could not be copied."""
+class G711Track(NamedTuple):
+    """A G.711 track that is written to Matroska as 8-bit PCM, until ``matroska.set_g711`` relabels it."""
 
-    def __init__(self, container: OutputContainer, given: SideTracks, is_mp4: bool) -> None:
-        self.container, self.tracks, self.is_mp4 = container, given.tracks, is_mp4
-        self.packets, self.starts, self.spliced = (
-            iter(given.packets),
-            given.segment_starts,
-            given.spliced_tracks,
-        )
-        self.next = next(self.packets, None)
-        self.splicers: dict[int, SoundSplicer] = {}
+    stream_index: int
+    codec: str
+    channels: int
+    rate: int
+
+
+class SideTrackWriter:
+    """Adds the side tracks' streams and the file's tags to a container, and then writes the packets.
+
+    Attributes:
+        converted_codecs: The codecs of the tracks whose packets could not be copied.
+        g711_tracks: The tracks that the caller must relabel once the file is closed.
+    """
+
+    def __init__(self, container: OutputContainer, side_tracks: SideTracks, is_mp4: bool) -> None:
+        self._container = container
+        self._tracks = side_tracks.tracks
+        self._is_mp4 = is_mp4
+        self._packets = iter(side_tracks.packets)
+        self._segment_starts = side_tracks.segment_starts
+        self._spliced_tracks = side_tracks.spliced_tracks
+        self._next_packet = next(self._packets, None)
+        # Each track that is converted is decoded by a splicer, whether or not it has joins.
+        self._splicers: dict[int, SoundSplicer] = {}
         self.converted_codecs: list[str] = []
-        self.g711: list[tuple[int, str, int, int]] = []
-        """The arguments of ``matroska.set_g711``, to be applied once the file is closed."""
-        self.streams = [self._stream(number, track) for number, track in enumerate(given.tracks)]
-        self.last = [-(1 << 62)] * len(self.streams)
-        for stream, track in zip(self.streams, given.tracks, strict=True):
-            stream.metadata.update(
-                {key: getattr(track, key) for key in ("language", "title") if getattr(track, key)}
-            )
-        for index, *_ in self.g711:
-            tags = container.streams[index].metadata
-            tags["title"] = tags.get("title", "")[:1000] + matroska.PLACEHOLDER
-        if given.title:
-            container.metadata["title"] = given.title
-        if given.recorded is not None:
-            moment = dt.datetime.fromtimestamp(given.recorded, dt.UTC)
+        self.g711_tracks: list[G711Track] = []
+        self._streams = [self._add_stream(number, track) for number, track in enumerate(side_tracks.tracks)]
+        self._last_times = [_BEFORE_ALL_PACKETS] * len(self._streams)
+
+        for stream, track in zip(self._streams, side_tracks.tracks, strict=True):
+            if track.language:
+                stream.metadata["language"] = track.language
+            if track.title:
+                stream.metadata["title"] = track.title
+        for g711 in self.g711_tracks:
+            tags = container.streams[g711.stream_index].metadata
+            tags["title"] = tags.get("title", "")[:_MAX_G711_TITLE] + matroska.PLACEHOLDER
+        if side_tracks.title:
+            container.metadata["title"] = side_tracks.title
+        if side_tracks.recorded is not None:
+            moment = dt.datetime.fromtimestamp(side_tracks.recorded, dt.UTC)
             container.metadata["creation_time"] = moment.strftime("%Y-%m-%dT%H:%M:%S.%fZ")
 
-    def _stream(self, number: int, track: SideTrack) -> Any:
+    def _add_stream(self, number: int, track: SideTrack) -> Any:
+        """Add and return a track's stream: one that takes its packets as they are, or else an encoder."""
         if not track.is_sound:
-            stream: Any = self.container.add_stream("mov_text" if self.is_mp4 else "subrip")
-            stream.time_base = stream.codec_context.time_base = track.tick
+            stream: Any = self._container.add_stream("mov_text" if self._is_mp4 else "subrip")
+            stream.time_base = track.tick
+            stream.codec_context.time_base = track.tick
             stream.codec_context.subtitle_header = b"[Script Info]\nScriptType: v4.00+\n"
             return stream
-        is_copied = number not in self.spliced
-        if is_copied and (track.codec in _IN_MP4 or not self.is_mp4):
-            with open_stream_template(track) as given, suppress(ValueError):
-                stream = self.container.add_stream_from_template(given)
+
+        may_copy = number not in self._spliced_tracks
+        if may_copy and (track.codec in _MP4_SOUND_CODECS or not self._is_mp4):
+            # PyAV raises ValueError if the container does not take the codec.
+            with open_stream_template(track) as template, suppress(ValueError):
+                stream = self._container.add_stream_from_template(template)
                 stream.metadata.clear()
                 return stream
+
         decoder = SoundDecoder(track)
-        rate, channels = decoder.rate, decoder.layout.nb_channels
-        if is_copied and track.codec in matroska.G711_FORMAT_TAGS and not self.is_mp4:
-            stream = self.container.add_stream("pcm_u8", rate, layout=decoder.layout.name)
-            self.g711.append((stream.index, track.codec, channels, rate))
+        rate = decoder.rate
+        channels = decoder.layout.nb_channels
+        if may_copy and track.codec in matroska.G711_FORMAT_TAGS and not self._is_mp4:
+            stream = self._container.add_stream("pcm_u8", rate, layout=decoder.layout.name)
+            self.g711_tracks.append(G711Track(stream.index, track.codec, channels, rate))
             return stream
+
         self.converted_codecs.append(track.codec)
-        if self.is_mp4:
-            rate = next((one for one in _AAC_RATES if one >= rate), _AAC_RATES[-1])
-        layout = _LAYOUTS.get(channels, "stereo")
-        self.splicers[number] = SoundSplicer(track, self.starts, rate, layout)
-        codec, options = ("aac", AAC_OPTIONS) if self.is_mp4 else ("flac", {})
-        return self.container.add_stream(codec, rate, options, layout=layout)
+        if self._is_mp4:
+            rate = next((aac_rate for aac_rate in _AAC_RATES if aac_rate >= rate), _AAC_RATES[-1])
+        layout = _CHANNEL_LAYOUTS.get(channels, "stereo")
+        self._splicers[number] = SoundSplicer(track, self._segment_starts, rate, layout)
+        codec, options = ("aac", AAC_OPTIONS) if self._is_mp4 else ("flac", {})
+        return self._container.add_stream(codec, rate, options, layout=layout)
 
     def write_until(self, seconds: Fraction | float) -> None:
-        while self.next and self.next.time * self.tracks[self.next.track].tick <= seconds:
-            self._write(self.next)
-            self.next = next(self.packets, None)
+        """Write the packets up to the first that starts after this time."""
+        while (packet := self._next_packet) and packet.time * self._tracks[packet.track].tick <= seconds:
+            self._write_packet(packet)
+            self._next_packet = next(self._packets, None)
 
     def finish(self) -> None:
+        """Write the remaining packets, and drain the encoders."""
         self.write_until(float("inf"))
-        for number, splicer in self.splicers.items():
+        for number, splicer in self._splicers.items():
             self._encode(number, splicer.flush())
-            self.container.mux(self.streams[number].encode(None))
+            self._container.mux(self._streams[number].encode(None))
 
-    def _write(self, given: TrackPacket) -> None:
-        number, time, duration, data = given
-        track, stream = self.tracks[number], self.streams[number]
-        if number in self.splicers:
-            self._encode(number, self.splicers[number].add(given))
+    def _write_packet(self, track_packet: TrackPacket) -> None:
+        """Convert or copy one packet. A copy is moved later if its time would not rise."""
+        number, time, duration, data = track_packet
+        track = self._tracks[number]
+        stream = self._streams[number]
+        if number in self._splicers:
+            self._encode(number, self._splicers[number].add(track_packet))
             return
-        if not track.is_sound and self.is_mp4:
-            data = min(len(data), 65535).to_bytes(2) + data[:65535]
-        packet, self.last[number] = av.Packet(data), max(time, self.last[number] + 1)
-        packet.pts = packet.dts = self.last[number]
-        packet.duration, packet.time_base, packet.is_keyframe = duration, track.tick, True
+
+        if not track.is_sound and self._is_mp4:
+            data = min(len(data), _MAX_MP4_TEXT_BYTES).to_bytes(2) + data[:_MAX_MP4_TEXT_BYTES]
+        packet = av.Packet(data)
+        self._last_times[number] = max(time, self._last_times[number] + 1)
+        packet.pts = self._last_times[number]
+        packet.dts = self._last_times[number]
+        packet.duration = duration
+        packet.time_base = track.tick
+        packet.is_keyframe = True
         packet.stream = stream
-        self.container.mux(packet)
+        self._container.mux(packet)
 
     def _encode(self, number: int, runs: Iterable[SoundSamples]) -> None:
-        stream, splicer = self.streams[number], self.splicers[number]
-        for at, values in runs:
-            early = max(-at, 0) if number in self.spliced else 0  # The first segment has its priming too.
-            if early < values.shape[1]:
+        """Encode and write some decoded sound of a converted track."""
+        stream = self._streams[number]
+        splicer = self._splicers[number]
+        for start, values in runs:
+            # The first segment has its priming too, before time 0.
+            dropped = max(-start, 0) if number in self._spliced_tracks else 0
+            if dropped < values.shape[1]:
                 frame = av.AudioFrame.from_ndarray(
-                    np.ascontiguousarray(values[:, early:]), "fltp", splicer.layout
+                    np.ascontiguousarray(values[:, dropped:]), "fltp", splicer.layout
                 )
-                frame.sample_rate, frame.pts, frame.time_base = (
-                    splicer.rate,
-                    at + early,
-                    Fraction(1, splicer.rate),
-                )
-                self.container.mux(stream.encode(frame))
+                frame.sample_rate = splicer.rate
+                frame.pts = start + dropped
+                frame.time_base = Fraction(1, splicer.rate)
+                self._container.mux(stream.encode(frame))

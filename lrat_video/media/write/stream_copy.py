@@ -1,4 +1,9 @@
-"""Put a camera's own packets into a video file as they are."""
+"""Put a camera's own H.264 or HEVC packets into a video file as they are, without encoding again.
+
+``jobs/decompression/video_output.py`` gathers the stored packets and their times into a ``StreamCopy``.
+``write_stream_copy`` in ``video.py`` opens the file, and has a ``StreamCopier`` make the stream and its
+packets. A *hidden* frame is one that later frames need, but that an MP4's edit list keeps from being shown.
+"""
 
 import io
 from collections.abc import Iterator
@@ -13,11 +18,20 @@ from ...base.errors import DamagedFileError
 from ...base.h26x.nal import NalRole, nal_role
 from ...base.h26x.packets import DecoderConfig, NalUnits, with_start_codes
 
-_ONE = 1 << 16
+# 1.0 in the 16.16 fixed point of a display matrix's first two columns.
+_ONE_16_16 = 1 << 16
+# 1.0 in the 2.30 fixed point of its last column.
+_ONE_2_30 = 1 << 30
 
 
 class PacketSlot(NamedTuple):
-    """A packet's time in seconds. Before 0 it is hidden. ``key`` is set where decoding can start."""
+    """When one packet's frame is shown.
+
+    Attributes:
+        time: In seconds. A frame before 0 is hidden.
+        duration: In seconds.
+        keyframe_coding: Set if decoding can start at this packet, to what a decoder then needs.
+    """
 
     time: Fraction
     duration: Fraction
@@ -25,77 +39,102 @@ class PacketSlot(NamedTuple):
 
 
 class StreamCopy(NamedTuple):
-    """In decoding order, from a keyframe on. The packets can be read once."""
+    """A video's packets and their slots, in decoding order from a keyframe on. The packets are read once."""
 
     slots: list[PacketSlot]
     packets: Iterator[NalUnits]
 
     @property
     def coding(self) -> DecoderConfig:
+        """The codec, parameter sets and orientation at the first keyframe."""
         assert self.slots[0].keyframe_coding
         return self.slots[0].keyframe_coding
 
     @property
     def has_hidden_frames(self) -> bool:
+        """Whether some frames are only decoded, and not shown."""
         return any(slot.time < 0 for slot in self.slots)
 
     @property
     def shown_frame_count(self) -> int:
+        """The number of frames that are not hidden."""
         return sum(slot.time >= 0 for slot in self.slots)
 
     @property
     def fits_matroska(self) -> bool:
-        """That has no edit list, and few players turn its pictures."""
+        """Whether it can be copied to Matroska, which has no edit list, and which few players rotate."""
         return not self.has_hidden_frames and not any(self.coding.orientation)
 
 
 class StreamCopier:
-    """Adds the stream to the container, with the first keyframe's parameter sets in its header."""
+    """Adds a copy's stream to a container, with the first keyframe's parameter sets in its header.
+
+    Attributes:
+        stream: The new PyAV stream.
+    """
 
     def __init__(self, container: OutputContainer, copy: StreamCopy) -> None:
-        self._copy, first = copy, next(copy.packets)
-        self._packets, (codec, sets, orientation) = chain([first], copy.packets), copy.coding
+        self._copy = copy
+        first_packet = next(copy.packets)
+        self._packets = chain([first_packet], copy.packets)
+        codec, sets, orientation = copy.coding
+
+        # PyAV makes such a stream only by copying another, so the first packet is opened as a raw stream.
         try:
-            with av.open(io.BytesIO(with_start_codes(sets + first)), "r", format=codec) as raw:
+            with av.open(io.BytesIO(with_start_codes(sets + first_packet)), "r", format=codec) as raw:
                 self.stream = container.add_stream_from_template(raw.streams.video[0], opaque=True)
         except av.FFmpegError as error:
             raise DamagedFileError("The camera's packets do not decode; restore a backup.") from error
         if any(orientation):
-            self.stream.set_display_matrix(_matrix(*orientation))
+            self.stream.set_display_matrix(_display_matrix(*orientation))
 
     def packets(self, tick: Fraction) -> Iterator[av.Packet]:
-        """Once the parameter sets have changed, each keyframe carries its own."""
-        slots, (codec, sets, _), has_changed = self._copy.slots, self._copy.coding, False
-        shown, decoded = _times(slots, tick)
-        for slot, pts, dts, units in zip(slots, shown, decoded, self._packets, strict=True):
-            if slot.keyframe_coding and (
-                has_changed := has_changed or slot.keyframe_coding.parameter_sets != sets
-            ):
-                marks = int(bool(units) and nal_role(units[0], codec) is NalRole.DELIMITER)
-                units = units[:marks] + slot.keyframe_coding.parameter_sets + units[marks:]
+        """Yield the packets for the muxer, with times in units of ``tick`` seconds.
+
+        Once the parameter sets have changed from the header's, every keyframe carries its own.
+        """
+        slots = self._copy.slots
+        codec, header_sets, _ = self._copy.coding
+        have_sets_changed = False
+        all_pts, all_dts = _timestamps(slots, tick)
+        for slot, pts, dts, units in zip(slots, all_pts, all_dts, self._packets, strict=True):
+            if coding := slot.keyframe_coding:
+                have_sets_changed = have_sets_changed or coding.parameter_sets != header_sets
+                if have_sets_changed:
+                    # An access unit delimiter must stay first.
+                    split = 1 if units and nal_role(units[0], codec) is NalRole.DELIMITER else 0
+                    units = units[:split] + coding.parameter_sets + units[split:]
+
             packet = av.Packet(with_start_codes(units))
-            packet.stream, packet.time_base, packet.is_keyframe = (
-                self.stream,
-                tick,
-                bool(slot.keyframe_coding),
-            )
-            packet.pts, packet.dts, packet.duration = pts, dts, max(round(slot.duration / tick), 1)
+            packet.stream = self.stream
+            packet.time_base = tick
+            packet.is_keyframe = bool(slot.keyframe_coding)
+            packet.pts = pts
+            packet.dts = dts
+            packet.duration = max(round(slot.duration / tick), 1)
             yield packet
 
 
-def _times(slots: list[PacketSlot], tick: Fraction) -> tuple[list[int], list[int]]:
-    """When each packet is shown, and when it is decoded. No two share a tick."""
-    order, rising = sorted(range(len(slots)), key=lambda k: slots[k].time), list[int]()
-    shown = [0] * len(slots)
-    for k in order:
-        shown[k] = max([round(slots[k].time / tick), *(last + 1 for last in rising[-1:])])
-        rising.append(shown[k])
-    delay = max(a - b for a, b in zip(rising, shown, strict=True))
-    return shown, [time - delay for time in rising]
+def _timestamps(slots: list[PacketSlot], tick: Fraction) -> tuple[list[int], list[int]]:
+    """Return the tick at which each packet is shown, and that at which it is decoded. No two share a tick.
+
+    The decoding times are the sorted showing times, moved back until no packet is decoded after it is shown.
+    """
+    display_order = sorted(range(len(slots)), key=lambda i: slots[i].time)
+    sorted_pts: list[int] = []
+    pts = [0] * len(slots)
+    for i in display_order:
+        time = round(slots[i].time / tick)
+        pts[i] = max(time, sorted_pts[-1] + 1) if sorted_pts else time
+        sorted_pts.append(pts[i])
+
+    delay = max(decoded - shown for decoded, shown in zip(sorted_pts, pts, strict=True))
+    return pts, [time - delay for time in sorted_pts]
 
 
-def _matrix(transpose: bool, mirror: bool, flip: bool) -> list[int]:
-    """The display matrix that ``samples.orientation_of`` reads so."""
-    across, down = -_ONE if mirror else _ONE, -_ONE if flip else _ONE
-    a, b, c, d = (0, down, across, 0) if transpose else (across, 0, 0, down)
-    return [a, b, 0, c, d, 0, 0, 0, 1 << 30]
+def _display_matrix(transpose: bool, mirror: bool, flip: bool) -> list[int]:
+    """Return, row by row, the 3x3 display matrix that ``av_frames.orientation_of`` reads as these turns."""
+    horizontal = -_ONE_16_16 if mirror else _ONE_16_16
+    vertical = -_ONE_16_16 if flip else _ONE_16_16
+    a, b, c, d = (0, vertical, horizontal, 0) if transpose else (horizontal, 0, 0, vertical)
+    return [a, b, 0, c, d, 0, 0, 0, _ONE_2_30]

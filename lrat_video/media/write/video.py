@@ -1,6 +1,10 @@
-"""Put an original's SEI records and top-level boxes into the MP4 that is made of it.
+"""Write a video file through PyAV, keeping each frame's time, odd sizes, the pixel aspect and colour tags.
 
-Write video through PyAV, keeping each frame's time, odd sizes, the pixel aspect and the colour tags.
+``write_video`` encodes frames, and ``write_stream_copy`` copies a camera's own packets. Every command that
+gives out a video ends in one of them. Sound, subtitles and tags are added by ``side_tracks.py``.
+
+An MP4 also gets back some of the original's *extras*, the bytes that are neither pictures nor tracks: its
+SEI records and top-level boxes. A *tick* is a unit of time in seconds. The clip and the file each have one.
 """
 
 import re
@@ -38,64 +42,84 @@ from . import matroska
 from .side_tracks import SideTracks, SideTrackWriter
 from .stream_copy import StreamCopier, StreamCopy
 
-_SLICE = re.compile(rb"\x00?\x00\x00\x01[\x01\x21\x41\x61\x25\x45\x65]")
-_USER_DATA = b"\x04", b"\x05"
-"""The SEI types that mean the same in any stream. H.264 and HEVC lay them out alike."""
+# Muxer options for an MP4 that a page can hand to the browser piece by piece.
+FRAGMENTED_MP4_OPTIONS = {"movflags": "frag_keyframe+empty_moov+default_base_moof"}
+# What a sound encoder puts before the start is within so many samples,
+_MAX_PRIMING_SAMPLES = 1200
+# or else within so many seconds.
+_MAX_PRIMING_SECONDS = 0.05
+# The code point of sRGB's transfer function, in ITU-T H.273.
+_SRGB_TRANSFER = 13
+# The height of an interlaced 4:2:0 picture is a multiple of this.
+_INTERLACED_ROWS = 4
+# FFV1 cuts a picture into slices, and fails on a side of fewer pixels than this unless it is told not to.
+_MIN_FFV1_SLICED_SIDE = 16
+# The frame rate for the header is judged from so many first frames.
+_RATE_SAMPLE_FRAMES = 9
+# The longest gap between two frames that an MP4 can hold, in its ticks.
+_MAX_GAP_TICKS = 2**31 - 2**24
+# An MP4 has at least so many ticks a second, unless a gap would then be too long.
+_MIN_MP4_TIMESCALE = 10_000
+
+# The start code and the NAL header of an H.264 slice.
+_SLICE_START = re.compile(rb"\x00?\x00\x00\x01[\x01\x21\x41\x61\x25\x45\x65]")
+# The start code and the NAL header of an H.264 SEI unit.
+_SEI_START = b"\x00\x00\x00\x01\x06"
+# The SEI types for user data, which mean the same in any stream. H.264 and HEVC lay them out alike.
+_USER_DATA_SEI_TYPES = b"\x04", b"\x05"
+# An SEI record goes with a frame that is up to these seconds before it.
+_SEI_TIME_TOLERANCE = 0.001
+# The kinds of MP4 box that change nothing in how a file plays.
 _INERT_BOXES = b"free", b"skip", b"uuid"
-_SLACK = 0.001
 
 
 class ExtrasInserter:
-    """``extras`` come in time order, and are read only as far as is needed."""
+    """Puts an original's SEI records and top-level boxes into the MP4 that is made of it.
+
+    ``extras`` come in time order, and are read only as far as is needed.
+    """
 
     def __init__(self, extras: Iterable[ExtraData]) -> None:
         self._boxes: list[bytes] = []
         self._extras = iter(extras)
-        self._next = next(self._extras, None)
+        self._next_extra = next(self._extras, None)
 
-    def _records_until(self, seconds: float) -> bytes:
-        found = []
-        while self._next and (self._next.time is None or self._next.time <= seconds + _SLACK):
-            (kind, _, codec), data = self._next.label.partition(" "), self._next.data
-            payload = data[2 if codec == "hevc" else 1 :]
-            if kind == SEI_LABEL and payload[:1] in _USER_DATA:
-                found.append(b"\x00\x00\x00\x01\x06" + payload)
+    def insert_sei(self, packet: av.Packet) -> av.Packet:
+        """Return an H.264 packet with the SEI records that are due by its time before its first slice."""
+        if not self._next_extra:
+            return packet
+        records = self._read_until(float((packet.pts or 0) * as_fraction(packet.time_base)))
+        if not records:
+            return packet
+        data = bytes(packet)
+        first_slice = _SLICE_START.search(data)
+        offset = first_slice.start() if first_slice else len(data)
+        return packet_with_data(packet, data[:offset] + records + data[offset:])
+
+    def append_boxes(self, path: Path) -> None:
+        """Add the original's inert top-level boxes to the end of a finished MP4."""
+        self._read_until(float("inf"))
+        with path.open("ab") as file:
+            file.writelines(self._boxes)
+
+    def _read_until(self, seconds: float) -> bytes:
+        """Read the extras up to this time. Return their SEI records as H.264, and set their boxes aside."""
+        records = []
+        while extra := self._next_extra:
+            if extra.time is not None and not extra.time <= seconds + _SEI_TIME_TOLERANCE:
+                break
+            kind, _, codec = extra.label.partition(" ")
+            data = extra.data
+            nal_header_bytes = 2 if codec == "hevc" else 1
+            payload = data[nal_header_bytes:]
+            if kind == SEI_LABEL and payload[:1] in _USER_DATA_SEI_TYPES:
+                records.append(_SEI_START + payload)
             elif (
                 kind == TOP_BOX_LABEL and data[4:8] in _INERT_BOXES and int.from_bytes(data[:4]) == len(data)
             ):
                 self._boxes.append(data)
-            self._next = next(self._extras, None)
-        return b"".join(found)
-
-    def insert_sei(self, packet: av.Packet) -> av.Packet:
-        """An H.264 packet, with the records that are due before its first slice."""
-        if not self._next or not (
-            records := self._records_until(float((packet.pts or 0) * as_fraction(packet.time_base)))
-        ):
-            return packet
-        data = bytes(packet)
-        at = found.start() if (found := _SLICE.search(data)) else len(data)
-        return packet_with_data(packet, data[:at] + records + data[at:])
-
-    def append_boxes(self, path: Path) -> None:
-        self._records_until(float("inf"))
-        with path.open("ab") as file:
-            file.writelines(self._boxes)
-
-
-FRAGMENTED_MP4_OPTIONS = {"movflags": "frag_keyframe+empty_moov+default_base_moof"}
-"""An MP4 that a page can hand to the browser piece by piece."""
-_PRIMING_SAMPLES, _PRIMING_SECONDS = 1200, 0.05
-"""What an encoder puts before the start is within one of these."""
-_SRGB_TRANSFER = 13
-# The height of an interlaced 4:2:0 picture is a multiple of this.
-_INTERLACED_ROWS = 4
-_LEAST_SLICED = 16
-"""FFV1 cuts a picture into slices, and fails on one too thin for that unless it is told not to."""
-
-
-_OPENING, _MOST_TICKS = 9, 2**31 - 2**24
-"""The frames from which the rate is judged; the longest gap that an MP4 can hold."""
+            self._next_extra = next(self._extras, None)
+        return b"".join(records)
 
 
 def write_video(
@@ -107,180 +131,192 @@ def write_video(
     longest_gap: int = 0,
     preset: str = "veryfast",
 ) -> list[str]:
-    """A ``.mkv`` is lossless FFV1; anything else is an MP4 of H.264 at this constant rate factor.
-    One written to an open file is fragmented.
+    """Encode frames to a video file, and return the codecs of the sound that had to be converted.
 
-    The picture's size is the first frame's; ``clip`` gives the tick, the aspect and the colour.
-    ``longest_gap`` is in ticks. Returns the sound codecs that had to be converted.
+    A ``.mkv`` is lossless FFV1. Anything else is an MP4 of H.264, with x264's constant rate factor ``crf``
+    and its ``preset``. One written to an open file is fragmented.
+
+    The picture's size is the first frame's; ``clip`` gives the tick, the aspect and the colour. ``others``
+    is what goes with the pictures. ``longest_gap`` is the most time between two frames, in the clip's ticks.
     """
     frames = iter(frames)
-    opening = list(islice(frames, _OPENING))
-    if not opening:
+    first_frames = list(islice(frames, _RATE_SAMPLE_FRAMES))
+    if not first_frames:
         raise DamagedFileError("None of the frames asked for is intact; restore a backup.")
-    height, width = opening[0].planes[0].shape[:2]
-    x264 = None if _is_matroska(path) else {"crf": str(crf), "preset": preset}
+    height, width = first_frames[0].planes[0].shape[:2]
+
+    x264_options = None if _is_matroska(path) else {"crf": str(crf), "preset": preset}
     if height != clip.height or height % _INTERLACED_ROWS:
         clip = replace(clip, field_order=PROGRESSIVE)
-    if x264 and clip.field_order != PROGRESSIVE:
-        x264 |= {"flags": "+ildct+ilme", "x264-params": f"{clip.field_order}=1"}
-    tick, records = _tick(path, clip, longest_gap), ExtrasInserter(others.extras if x264 else ())
+    if x264_options and clip.field_order != PROGRESSIVE:
+        x264_options |= {"flags": "+ildct+ilme", "x264-params": f"{clip.field_order}=1"}
+    tick = _file_tick(path, clip, longest_gap)
+    inserter = ExtrasInserter(others.extras if x264_options else ())
 
     def add_stream(container: OutputContainer) -> Iterator[av.Packet]:
-        stream = _video_stream(container, opening, clip, x264)
-        stream.time_base = stream.codec_context.time_base = tick
-        return map(
-            records.insert_sei, _encoded(stream, chain(opening, frames), clip.tick / tick, clip.field_order)
-        )
+        stream = _add_encoder_stream(container, first_frames, clip, x264_options)
+        stream.time_base = tick
+        stream.codec_context.time_base = tick
+        packets = _encode_frames(stream, chain(first_frames, frames), clip.tick / tick, clip.field_order)
+        return map(inserter.insert_sei, packets)
 
-    return _write(path, add_stream, replace(clip, width=width, height=height), tick, others, records)
+    return _write_file(path, add_stream, replace(clip, width=width, height=height), tick, others, inserter)
 
 
 def write_stream_copy(
     path: Path, copy: StreamCopy, clip: ClipFormat, others: SideTracks, longest_gap: int
 ) -> list[str]:
-    """As ``write_video``, but of the camera's own packets. They have their SEI records already."""
-    tick = _tick(path, clip, longest_gap)
+    """Write a camera's own packets to a video file. The other arguments and the result are ``write_video``'s.
+
+    The packets have their SEI records already.
+    """
+    tick = _file_tick(path, clip, longest_gap)
 
     def add_stream(container: OutputContainer) -> Iterator[av.Packet]:
         copier = StreamCopier(container, copy)
         context = copier.stream.codec_context
         copier.stream.time_base = tick
-        context.sample_aspect_ratio = 1 / clip.aspect if copy.coding.orientation[0] else clip.aspect
+        is_transposed = copy.coding.orientation[0]
+        context.sample_aspect_ratio = 1 / clip.aspect if is_transposed else clip.aspect
         if not clip.gray:
-            _tag(context, clip.colour)
-        _tag_fields(context, clip)
+            _tag_colour(context, clip.colour)
+        _tag_field_order(context, clip)
         if _is_matroska(path) and clip.aspect != 1:
             copier.stream.metadata["title"] = matroska.PLACEHOLDER
         return copier.packets(tick)
 
-    return _write(path, add_stream, clip, tick, others, ExtrasInserter(others.extras), copy.has_hidden_frames)
+    inserter = ExtrasInserter(others.extras)
+    return _write_file(path, add_stream, clip, tick, others, inserter, copy.has_hidden_frames)
+
+
+def _write_file(
+    path: Path | BinaryIO,
+    add_stream: Callable[[OutputContainer], Iterator[av.Packet]],
+    clip: ClipFormat,
+    tick: Fraction,
+    side_tracks: SideTracks,
+    inserter: ExtrasInserter,
+    has_hidden_frames: bool = False,
+) -> list[str]:
+    """Mux the video with its side tracks, and then add to the closed file what PyAV cannot write.
+
+    ``add_stream`` adds the video stream, and returns its packets, whose times count ``tick``. The result is
+    the codecs of the sound that had to be converted.
+    """
+    mp4_options = {"video_track_timescale": str(tick.denominator), "movie_timescale": "1000"}
+    mp4_options |= {"movflags": "+faststart"} if isinstance(path, Path) else FRAGMENTED_MP4_OPTIONS
+    side_packets = iter(side_tracks.packets)
+    peeked = list(islice(side_packets, 1))
+    side_tracks = side_tracks._replace(packets=chain(peeked, side_packets))
+    starts_with_sound = peeked and _is_more_than_priming(peeked[0], side_tracks.tracks[peeked[0].track])
+    if starts_with_sound and not side_tracks.spliced_tracks and not has_hidden_frames:
+        mp4_options["avoid_negative_ts"] = "make_zero"  # Otherwise an edit list hides that sound.
+
+    format_name, options = (
+        ("matroska", matroska.MUXER_OPTIONS) if _is_matroska(path) else ("mp4", mp4_options)
+    )
+    target = f"file:{path}" if isinstance(path, Path) else path
+    with av.open(target, "w", format=format_name, options=options) as container:
+        video_packets = add_stream(container)
+        side_writer = SideTrackWriter(container, side_tracks, format_name == "mp4")
+        for packet in video_packets:
+            seconds = (packet.dts or 0) * tick
+            container.mux(packet)
+            side_writer.write_until(seconds)
+        side_writer.finish()
+
+    if isinstance(path, Path) and format_name == "matroska":
+        if clip.aspect != 1:
+            matroska.set_display_aspect(path, clip.aspect * clip.width / clip.height)
+        for track in side_writer.g711_tracks:
+            matroska.set_g711(path, track.stream_index, track.codec, track.channels, track.rate)
+    elif isinstance(path, Path):
+        inserter.append_boxes(path)
+    return side_writer.converted_codecs
 
 
 def _is_matroska(path: Path | BinaryIO) -> bool:
     return isinstance(path, Path) and path.suffix.lower() == ".mkv"
 
 
-def _tick(path: Path | BinaryIO, clip: ClipFormat, longest_gap: int) -> Fraction:
+def _is_more_than_priming(first_packet: TrackPacket, track: SideTrack) -> bool:
+    """Whether a track starts so long before the pictures that it has real sound there."""
+    priming_samples = 0 if "pcm" in track.codec else _MAX_PRIMING_SAMPLES
+    return -first_packet.time > max(priming_samples, _MAX_PRIMING_SECONDS / track.tick)
+
+
+def _file_tick(path: Path | BinaryIO, clip: ClipFormat, longest_gap: int) -> Fraction:
+    """Return the tick of the file's video stream. Matroska counts milliseconds."""
     return Fraction(1, 1000) if _is_matroska(path) else _mp4_tick(clip.tick, longest_gap)
 
 
-def _write(
-    path: Path | BinaryIO,
-    add_stream: Callable[[OutputContainer], Iterator[av.Packet]],
+def _mp4_tick(clip_tick: Fraction, longest_gap: int) -> Fraction:
+    """Return a tick that divides the clip's, unless the longest gap would then be too many ticks."""
+    timescale = clip_tick.denominator * -(-_MIN_MP4_TIMESCALE // clip_tick.denominator)
+    while longest_gap * clip_tick * timescale > _MAX_GAP_TICKS and timescale > 1:
+        # Drop a final zero, or else go down to a power of ten.
+        timescale = max(timescale // 10 if timescale % 10 == 0 else 10 ** (len(str(timescale)) - 1), 1)
+    return Fraction(1, timescale)
+
+
+def _nominal_rate(first_frames: list[Frame], tick: Fraction) -> Fraction:
+    """Return the frame rate for the header, from the gap that two thirds of the gaps stay within."""
+    gaps = [later.time - earlier.time for earlier, later in pairwise(first_frames)]
+    gaps = sorted(gaps or [first_frames[0].duration])
+    typical_gap = gaps[2 * len(gaps) // 3]
+    rate = (1 / (typical_gap * tick)).limit_denominator(1001)
+    return min(max(rate, Fraction(1, 1000)), Fraction(1000))
+
+
+def _add_encoder_stream(
+    container: OutputContainer,
+    first_frames: list[Frame],
     clip: ClipFormat,
-    tick: Fraction,
-    others: SideTracks,
-    records: ExtrasInserter,
-    hides_frames: bool = False,
-) -> list[str]:
-    """``add_stream`` adds the video stream, and returns its packets."""
-    flags = {"video_track_timescale": str(tick.denominator), "movie_timescale": "1000"}
-    flags |= {"movflags": "+faststart"} if isinstance(path, Path) else FRAGMENTED_MP4_OPTIONS
-    packets = iter(others.packets)
-    first = list(islice(packets, 1))
-    others = others._replace(packets=chain(first, packets))
-    starts_with_sound = first and _is_more_than_priming(first[0], others.tracks[first[0].track])
-    if starts_with_sound and not others.spliced_tracks and not hides_frames:
-        flags["avoid_negative_ts"] = "make_zero"  # Otherwise an edit list hides it.
-    kind, options = ("matroska", matroska.MUXER_OPTIONS) if _is_matroska(path) else ("mp4", flags)
-    with av.open(
-        f"file:{path}" if isinstance(path, Path) else path, "w", format=kind, options=options
-    ) as container:
-        pictures = add_stream(container)
-        tracks = SideTrackWriter(container, others, kind == "mp4")
-        for packet in pictures:
-            seconds = (packet.dts or 0) * tick
-            container.mux(packet)
-            tracks.write_until(seconds)
-        tracks.finish()
-    if isinstance(path, Path) and kind == "matroska":
-        if clip.aspect != 1:
-            matroska.set_display_aspect(path, clip.aspect * clip.width / clip.height)
-        for track in tracks.g711:
-            matroska.set_g711(path, *track)
-    elif isinstance(path, Path):
-        records.append_boxes(path)
-    return tracks.converted_codecs
-
-
-def _encoded(
-    stream: av.VideoStream, frames: Iterable[Frame], scale: Fraction, field_order: str
-) -> Iterator[av.Packet]:
-    """``scale`` is the stream's ticks in one of the frames'."""
-    context, converter, last = stream.codec_context, VideoReformatter(), -1
-    durations: dict[int | None, int] = {}
-    fields = InterlaceMarker(field_order)
-
-    def packets(picture: av.VideoFrame | None) -> Iterator[av.Packet]:
-        for packet in stream.encode(picture):
-            packet.duration = durations.pop(packet.pts)
-            yield packet
-
-    for frame in frames:
-        picture = fields.mark(_picture(frame.planes, context.pix_fmt or "", converter))
-        last = max(round(frame.time * scale), last + 1)  # Times rise in coarser ticks too.
-        picture.pts, picture.time_base = last, context.time_base
-        durations[last] = min(max(round(frame.duration * scale), 1), _MOST_TICKS)
-        yield from packets(picture)
-    yield from packets(None)
-
-
-def _is_more_than_priming(first: TrackPacket, track: SideTrack) -> bool:
-    """Whether real sound comes before the pictures."""
-    samples = 0 if "pcm" in track.codec else _PRIMING_SAMPLES
-    return -first.time > max(samples, _PRIMING_SECONDS / track.tick)
-
-
-def _mp4_tick(tick: Fraction, longest_gap: int) -> Fraction:
-    """The clip's own unit, unless a gap would then be too many ticks long."""
-    scale = tick.denominator * -(-10_000 // tick.denominator)
-    while longest_gap * tick * scale > _MOST_TICKS and scale > 1:
-        scale = max(scale // 10 if scale % 10 == 0 else 10 ** (len(str(scale)) - 1), 1)
-    return Fraction(1, scale)
-
-
-def _video_stream(
-    container: OutputContainer, opening: list[Frame], clip: ClipFormat, x264: dict[str, str] | None
+    x264_options: dict[str, str] | None,
 ) -> av.VideoStream:
-    (height, width), has_chroma = opening[0].planes[0].shape[:2], len(opening[0].planes) == 3
-    gaps = sorted([b.time - a.time for a, b in pairwise(opening)] or [opening[0].duration])
-    rate = min(
-        max((1 / (gaps[2 * len(gaps) // 3] * clip.tick)).limit_denominator(1001), Fraction(1, 1000)),
-        Fraction(1000),
-    )
-    if x264 is None:
+    """Add a stream that suits these frames: H.264 with ``x264_options``, and FFV1 without."""
+    height, width = first_frames[0].planes[0].shape[:2]
+    has_chroma = len(first_frames[0].planes) == 3
+    rate = _nominal_rate(first_frames, clip.tick)
+    if x264_options is None:
         stream = container.add_stream(
-            "ffv1", rate, {"level": "1"} if min(width, height) < _LEAST_SLICED else {}
+            "ffv1", rate, {"level": "1"} if min(width, height) < _MIN_FFV1_SLICED_SIDE else {}
         )
-        layout = "yuv420p" if has_chroma else "gray" if clip.gray else "bgr0"
+        if has_chroma:
+            pixel_format = "yuv420p"
+        elif clip.gray:
+            pixel_format = "gray"
+        else:
+            pixel_format = "bgr0"
         if clip.aspect != 1:
             stream.metadata["title"] = matroska.PLACEHOLDER
     else:
         # B-frames would leave an MP4 with uneven times the wrong length.
-        stream = container.add_stream("libx264", rate, x264 | {"bf": "0"})
+        stream = container.add_stream("libx264", rate, x264_options | {"bf": "0"})
         # 4:2:0 plays everywhere but cannot hold an odd row or column.
-        layout = "yuv444p" if (width | height) & 1 else "yuv420p"
+        pixel_format = "yuv444p" if (width | height) & 1 else "yuv420p"
+
     assert isinstance(stream, av.VideoStream)
     context = stream.codec_context
-    context.width, context.height, context.pix_fmt, context.sample_aspect_ratio = (
-        width,
-        height,
-        layout,
-        clip.aspect,
-    )
-    _tag(context, clip.colour if has_chroma else clip.colour._replace(matrix=BT601, limited=False))
-    _tag_fields(context, clip)
+    context.width = width
+    context.height = height
+    context.pix_fmt = pixel_format
+    context.sample_aspect_ratio = clip.aspect
+    # ``_to_av_frame`` converts grey and RGB with the BT.601 matrix, at the full range.
+    _tag_colour(context, clip.colour if has_chroma else clip.colour._replace(matrix=BT601, limited=False))
+    _tag_field_order(context, clip)
     return stream
 
 
-def _tag_fields(context: av.VideoCodecContext, clip: ClipFormat) -> None:
+def _tag_field_order(context: av.VideoCodecContext, clip: ClipFormat) -> None:
     if clip.field_order != PROGRESSIVE:
         context.field_order = STREAM_FIELD_ORDERS[clip.field_order]
 
 
-def _tag(context: av.VideoCodecContext, colour: Colour) -> None:
+def _tag_colour(context: av.VideoCodecContext, colour: Colour) -> None:
     context.color_range = ColorRange.MPEG if colour.limited else ColorRange.JPEG
-    context.color_primaries, context.color_trc = colour.primaries, colour.transfer
+    context.color_primaries = colour.primaries
+    context.color_trc = colour.transfer
     if context.pix_fmt not in ("gray", "bgr0"):
         context.colorspace = colour.matrix
     if context.name == "libx264":  # Unless all tags are set, Chromium ignores the range and the matrix.
@@ -288,20 +324,47 @@ def _tag(context: av.VideoCodecContext, colour: Colour) -> None:
         context.color_trc = _SRGB_TRANSFER if colour.transfer == UNSPECIFIED else colour.transfer
 
 
-def _picture(planes: Planes, layout: str, converter: VideoReformatter) -> av.VideoFrame:
+def _encode_frames(
+    stream: av.VideoStream, frames: Iterable[Frame], tick_ratio: Fraction, field_order: str
+) -> Iterator[av.Packet]:
+    """Encode frames, and yield packets with their durations. One clip tick is ``tick_ratio`` file ticks."""
+    context = stream.codec_context
+    converter = VideoReformatter()
+    pts = -1
+    duration_by_pts: dict[int | None, int] = {}
+    interlace_marker = InterlaceMarker(field_order)
+
+    def encode(picture: av.VideoFrame | None) -> Iterator[av.Packet]:
+        for packet in stream.encode(picture):
+            packet.duration = duration_by_pts.pop(packet.pts)
+            yield packet
+
+    for frame in frames:
+        picture = interlace_marker.mark(_to_av_frame(frame.planes, context.pix_fmt or "", converter))
+        pts = max(round(frame.time * tick_ratio), pts + 1)  # Times must rise in coarser ticks too.
+        picture.pts = pts
+        picture.time_base = context.time_base
+        duration_by_pts[pts] = min(max(round(frame.duration * tick_ratio), 1), _MAX_GAP_TICKS)
+        yield from encode(picture)
+    yield from encode(None)
+
+
+def _to_av_frame(planes: Planes, pixel_format: str, converter: VideoReformatter) -> av.VideoFrame:
+    """Return uint8 planes as a PyAV frame. Grey and RGB are converted, and Y'CbCr 4:2:0 is copied."""
     if len(planes) == 1:
         pixels = np.ascontiguousarray(planes[0])
         return converter.reformat(
             av.VideoFrame.from_ndarray(pixels, "gray" if pixels.ndim == 2 else "rgb24"),
-            format=layout,
+            format=pixel_format,
             dst_colorspace=Colorspace.ITU601,
             interpolation=ACCURATE_INTERPOLATION,
             src_color_range=ColorRange.JPEG,
             dst_color_range=ColorRange.JPEG,
         )
-    picture = av.VideoFrame(planes[0].shape[1], planes[0].shape[0], layout)
+
+    picture = av.VideoFrame(planes[0].shape[1], planes[0].shape[0], pixel_format)
     for index, (target, samples) in enumerate(zip(picture.planes, planes, strict=True)):
-        if index and layout == "yuv444p":
+        if index and pixel_format == "yuv444p":
             samples = samples.repeat(2, 0).repeat(2, 1)
         rows = np.frombuffer(target, np.uint8).reshape(target.height, -1)
         rows[:, : target.width] = samples[: target.height, : target.width]

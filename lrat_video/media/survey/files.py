@@ -1,6 +1,11 @@
-"""Survey a video file: its packets as FFmpeg gives them, and then its container.
+"""Survey an original: find all that it holds beside the frames and tracks that its reader gives.
 
-Survey any original.
+``Source.extras`` calls ``survey_file``. The findings are *extras*, bytes that are stored as they are, and
+*shortfalls*, which say what is lost even so.
+
+A video is surveyed twice. First come its packets, as FFmpeg gives them. Then its container is parsed
+without FFmpeg, for the bytes that lie outside any packet. Most parsers also count the bytes that should
+have come as packets, which shows whether FFmpeg passed over any.
 """
 
 import json
@@ -18,190 +23,251 @@ from ..read.reader import FrameReader
 from ..read.side_tracks import codec_of, lower_keys, other_tags
 from ..read.video import MAX_HIDDEN_BY_ROUNDING, VideoReader
 from . import chunked, mp4, mpeg, payloads
-from . import chunked as matroska
 from .findings import DemuxSummary, SurveyFindings
 from .images import picture_extras
 from .payloads import SoundSurvey, VideoPayloadSurvey
 from .unknown_container import UnknownContainerSurvey
 
-_MULTIPLEXES = {"mpegts": mpeg.survey_transport_stream, "mpeg": mpeg.survey_program_stream}
-"""These keep their other streams themselves, as FFmpeg finds only some."""
-_CHUNKED = {"matroska": matroska.survey_matroska, "avi": chunked.survey_avi, "dhav": chunked.survey_dahua}
-_RAW = {"h264", "hevc"}
-_TRIMMED_SECONDS = 1
-_OPUS_HEADER = 7
-"""In a transport stream, at most these bytes and its length precede each Opus packet."""
-_SLACK = 256
-"""Bytes that a demuxer's parser may drop."""
+# The parsers of MPEG transport and program streams, by FFmpeg's name for the format. They keep the other
+# streams themselves, as FFmpeg finds only some.
+_MPEG_PARSERS = {"mpegts": mpeg.survey_transport_stream, "mpeg": mpeg.survey_program_stream}
+# The parsers of the containers that are a series of chunks, likewise.
+_CHUNK_PARSERS = {
+    "matroska": chunked.survey_matroska,
+    "avi": chunked.survey_avi,
+    "dhav": chunked.survey_dahua,
+}
+# The formats that have no container. They are named after their codecs.
+_RAW_FORMATS = {"h264", "hevc"}
+# The suffixes of pictures that may be animations.
+_ANIMATION_SUFFIXES = ".png", ".apng", ".webp"
+# An edit list that hides more seconds of sound than this causes a shortfall.
+_MAX_TRIMMED_SECONDS = 1
+# In a transport stream, at most these bytes and its length precede each Opus packet.
+_OPUS_HEADER_BYTES = 7
+# Bytes that a demuxer's parser may drop.
+_MAX_DROPPED_BYTES = 256
 
 
-def survey_video(reader: VideoReader, findings: SurveyFindings, decoded: int | None) -> None:
-    """``decoded`` is how many frames came of the whole file, if that is known."""
-    with open_video(reader.path, reader.open_options) as video:
-        kind = video.container.format.name.split(",")[0]
-        packets = _PacketSurvey(reader, video, findings, kind)
-        for packet in video.packets(list(video.container.streams), lambda: None):
-            packets.add(packet)
-        packets.finish(decoded)
-        _keep_tags(video, findings)
-        is_trimmed = kind == "mov" and any(
-            len(one.index_entries) < one.frames for one in video.container.streams
-        )
-    if is_trimmed:
-        packets.add_those_trimmed()
-    demuxed, due = DemuxSummary(packets.places, packets.ids), 0
-    if kind == "mov":
-        mp4.survey_mp4(findings, demuxed)
-    elif kind in _MULTIPLEXES:
-        due = _MULTIPLEXES[kind](findings, demuxed) - packets.kept_bytes
-    elif kind in _CHUNKED:
-        due = _CHUNKED[kind](findings) - sum(size for _, size in packets.places)
-    _keep_sofia_records(findings, packets.records)
-    if due > _SLACK:
-        findings.report_loss(
-            f"{findings.name} has {due:,} bytes of pictures or sound that cannot be read.", LossKind.UNREAD
-        )
+def survey_file(reader: FrameReader, path: Path, decoded_count: int | None) -> SurveyFindings:
+    """Return the extras and shortfalls of one of a reader's files.
 
-
-class _PacketSurvey:
-    def __init__(self, reader: VideoReader, video: OpenVideo, findings: SurveyFindings, kind: str) -> None:
-        self.reader, self.findings, self.kind, self.main = reader, findings, kind, video.stream.index
-        self.kept = {self.main, *reader.tracks_by_stream}
-        self.ids = {stream.id for stream in video.container.streams if stream.index in self.kept}
-        self.shift, self.records = len(video.file.patches.prefix), video.file.patches.sofia_records
-        self.units = VideoPayloadSurvey(codec_of(video.stream), video.stream.codec_context.extradata)
-        self.keeps_hidden = count_hidden_frames(video) <= MAX_HIDDEN_BY_ROUNDING
-        is_known = kind in {"mov", *_MULTIPLEXES, *_CHUNKED, *_RAW}
-        self.remainder = None if is_known else UnknownContainerSurvey(findings)
-        self.sounds, self.others, self.opening = SoundSurvey(findings), Counter[int](), list[bytes]()
-        self.private = {one.index for one in video.container.streams if kind == "mpeg" and one.id < 0x100}
-        self.places: list[tuple[int, int]] = []
-        self.kept_bytes, self.count, self.origin = 0, 0, float("inf")
-
-    def add(self, packet: Any) -> None:
-        stream, data = packet.stream, bytes(packet)
-        position = None if packet.pos is None else packet.pos - self.shift
-        seconds = None if packet.pts is None else float(packet.pts * as_fraction(packet.time_base))
-        self.places.append((position or 0, len(data)))
-        if stream.index in self.kept:
-            self.kept_bytes += len(data) + (_OPUS_HEADER + len(data) // 255) * (codec_of(stream) == "opus")
-        if self.remainder:
-            self.remainder.add(stream.index, data, position)
-        if stream.type == "audio":
-            self.sounds.add(packet)
-        if self.kind in _RAW and len(self.opening) < payloads.TRAILING_BYTES_PROBE_PACKETS:
-            self.opening.append(data)
-        if codec_of(stream) == "mov_text" and data[2 + int.from_bytes(data[:2]) :].strip(
-            b"\0"
-        ):  # After its text.
-            self.findings.keep(ExtraData(f"stream {stream.index} mov_text", data, position, seconds))
-        if stream.index not in self.kept:
-            self._add_other(
-                stream, ExtraData(f"stream {stream.index} {codec_of(stream)}", data, position, seconds)
-            )
-        elif stream.index == self.main and packet.is_discard:
-            self._add_hidden(data, position)
-        elif stream.index == self.main:
-            seconds = float(self.count / self.reader.rate) if self.kind in _RAW else seconds
-            self.count, self.origin = (
-                self.count + 1,
-                min(self.origin, self.origin if seconds is None else seconds),
-            )
-            for extra in self.units.extras(data):
-                self.findings.keep(extra._replace(offset=None, time=seconds))
-
-    def _add_other(self, stream: Any, extra: ExtraData) -> None:
-        self.others[stream.index] += 1
-        if (
-            stream.type == "video"
-            and self.others[stream.index] == 2
-            and stream.index not in self.reader.other_videos
-        ):
-            text = f"Video stream {stream.index} of {self.findings.name} is not kept as pictures."
-            self.findings.report_loss(text, LossKind.VIDEO)
-        if self.kind not in _MULTIPLEXES and stream.index not in self.reader.other_videos:
-            self.findings.keep(extra)
-
-    def _add_hidden(self, data: bytes, position: int | None) -> None:
-        if self.keeps_hidden:
-            self.findings.keep(ExtraData(HIDDEN_FRAME_LABEL, data, position))
-
-    def add_those_trimmed(self) -> None:
-        """An MP4's demuxer leaves out packets that lie well outside the edit list."""
-        seen, seconds = set(self.places), 0.0
-        with open_video(self.reader.path, self.reader.open_options._replace(include_hidden=True)) as video:
-            for packet in video.packets(list(video.container.streams), lambda: None):
-                if (place := ((packet.pos or 0) - self.shift, packet.size)) in seen:
-                    continue
-                self.places.append(place)
-                if packet.stream_index == self.main:
-                    self._add_hidden(bytes(packet), place[0])
-                elif any(bytes(packet)):
-                    self.findings.keep(ExtraData(f"trimmed {packet.stream_index}", bytes(packet), place[0]))
-                    is_sound = video.container.streams[packet.stream_index].type == "audio"
-                    seconds += float((packet.duration or 0) * as_fraction(packet.time_base)) * is_sound
-        if seconds > _TRIMMED_SECONDS:
-            self.findings.report_loss(
-                f"The edit list of {self.findings.name} hides {seconds:.0f} s of sound.", LossKind.HIDDEN
-            )
-
-    def finish(self, decoded: int | None) -> None:
-        extras, origin = self.findings.extras, self.origin if self.origin < float("inf") else 0
-        extras[:] = [
-            one if one.time is None else one._replace(time=round(one.time - origin, 4)) for one in extras
-        ]
-        if self.remainder:
-            self.remainder.finish()
-        self.sounds.finish(self.kept, self.private)
-        if self.opening and payloads.has_bytes_after_slice(self.kind, self.opening):
-            text = (
-                f"{self.findings.name} has bytes between its pictures that cannot be told from them, or kept."
-            )
-            self.findings.report_loss(text, LossKind.UNREAD)
-        if decoded is not None and decoded < self.units.picture_count and not self.reader.is_interlaced:
-            text = f"Only {decoded} of the {self.units.picture_count} frames of {self.findings.name} can be decoded."
-            self.findings.report_loss(text, LossKind.DAMAGE)
-
-
-def _keep_tags(video: OpenVideo, findings: SurveyFindings) -> None:
-    tags: dict[str, object] = {
-        f"stream {one.index}": other_tags(one.metadata) for one in video.container.streams
-    }
-    tags["title of the video"] = lower_keys(video.stream.metadata).get("title")
-    tags["file"] = other_tags(video.container.metadata)
-    tags["chapters"] = [
-        {"start": float(one["start"] * as_fraction(one["time_base"])), **one["metadata"]}
-        for one in video.container.chapters()
-    ]
-    if found := {name: value for name, value in tags.items() if value}:
-        findings.keep(ExtraData("tags", json.dumps(found).encode() + b"\n"))
-
-
-def _keep_sofia_records(findings: SurveyFindings, records: list[sofia.SofiaRecord]) -> None:
-    for record in records:
-        if record.kind == sofia.KEYFRAME:  # It has the camera's clock.
-            findings.keep_range("record fc", record.start, record.body_start)
-        elif record.kind != sofia.FRAME and not record.is_a_law:
-            findings.keep_range(f"record {record.kind:x}", record.start, record.stop)
-        if record.kind == sofia.SOUND and not record.is_a_law:
-            findings.report_sound_loss()
-
-
-_ANIMATED = ".png", ".apng", ".webp"
-
-
-def survey_file(reader: FrameReader, path: Path, decoded: int | None) -> SurveyFindings:
-    """``path`` is one of the reader's files, and ``decoded`` the frames that came of all of it, if known."""
+    ``decoded_count`` is how many frames all of the file decoded to, if that is known.
+    """
     with path.open("rb") as file:
         findings = SurveyFindings(str(path), FileBytes(file))
         if isinstance(reader, VideoReader):
-            survey_video(reader, findings, decoded)
+            survey_video(reader, findings, decoded_count)
         elif isinstance(reader, ImageReader):
             for extra in picture_extras(path):
                 findings.keep(extra)
-            if path.suffix.lower() in _ANIMATED and reader.frame_count_by_path[path] > 1:
+            if path.suffix.lower() in _ANIMATION_SUFFIXES and reader.frame_count_by_path[path] > 1:
                 findings.report_loss(
                     f"{path} is an animation, and the times of its frames are not kept.", LossKind.TIMES
                 )
         findings.finish()
     return findings
+
+
+def survey_video(reader: VideoReader, findings: SurveyFindings, decoded_count: int | None) -> None:
+    """Add to ``findings`` what a video's packets, tags and container hold."""
+    with open_video(reader.path, reader.open_options) as video:
+        format_name = video.container.format.name.split(",")[0]
+        packet_survey = _PacketSurvey(reader, video, findings, format_name)
+        for packet in video.packets(list(video.container.streams), lambda: None):
+            packet_survey.add(packet)
+        packet_survey.finish(decoded_count)
+        _keep_tags(video, findings)
+        is_trimmed = format_name == "mov" and any(
+            len(stream.index_entries) < stream.frames for stream in video.container.streams
+        )
+    if is_trimmed:
+        packet_survey.add_trimmed_packets()
+
+    demuxed = DemuxSummary(packet_survey.spans, packet_survey.kept_ids)
+    missing_bytes = 0
+    if format_name == "mov":
+        mp4.survey_mp4(findings, demuxed)
+    elif format_name in _MPEG_PARSERS:
+        missing_bytes = _MPEG_PARSERS[format_name](findings, demuxed) - packet_survey.kept_bytes
+    elif format_name in _CHUNK_PARSERS:
+        missing_bytes = _CHUNK_PARSERS[format_name](findings) - sum(size for _, size in packet_survey.spans)
+    _keep_sofia_records(findings, packet_survey.sofia_records)
+    if missing_bytes > _MAX_DROPPED_BYTES:
+        findings.report_loss(
+            f"{findings.name} has {missing_bytes:,} bytes of pictures or sound that cannot be read.",
+            LossKind.UNREAD,
+        )
+
+
+class _PacketSurvey:
+    """Takes every packet of a video file in turn, and keeps what its reader would not.
+
+    A stream is *kept* if the reader gives it as pictures or as a track.
+
+    Attributes:
+        spans: Each packet's (offset, size) in the file.
+        kept_ids: The container's own ids of the kept streams.
+        kept_bytes: The bytes in their packets.
+        sofia_records: The file's records, if it is the raw stream of a Xiongmai ("Sofia") recorder.
+    """
+
+    def __init__(
+        self, reader: VideoReader, video: OpenVideo, findings: SurveyFindings, format_name: str
+    ) -> None:
+        self._reader = reader
+        self._findings = findings
+        self._format_name = format_name
+        self._video_index = video.stream.index
+        self._kept_indices = {self._video_index, *reader.tracks_by_stream}
+        self.kept_ids = {
+            stream.id for stream in video.container.streams if stream.index in self._kept_indices
+        }
+        # FFmpeg's offsets also count what was put before the file for it.
+        self._prefix_bytes = len(video.file.patches.prefix)
+        self.sofia_records = video.file.patches.sofia_records
+        self._payloads = VideoPayloadSurvey(codec_of(video.stream), video.stream.codec_context.extradata)
+        self._keeps_hidden_frames = count_hidden_frames(video) <= MAX_HIDDEN_BY_ROUNDING
+        is_known = format_name in {"mov", *_MPEG_PARSERS, *_CHUNK_PARSERS, *_RAW_FORMATS}
+        self._unknown_container = None if is_known else UnknownContainerSurvey(findings)
+        self._sound = SoundSurvey(findings)
+        self._unkept_packet_counts: Counter[int] = Counter()
+        self._first_raw_packets: list[bytes] = []
+        # A program stream's private streams, whose kind FFmpeg only guesses.
+        self._private_indices = {
+            stream.index
+            for stream in video.container.streams
+            if format_name == "mpeg" and stream.id < mpeg.PROGRAM_STREAM_ID_BASE
+        }
+        self.spans: list[tuple[int, int]] = []
+        self.kept_bytes = 0
+        self._frame_count = 0
+        self._first_frame_seconds = float("inf")
+
+    def add(self, packet: Any) -> None:
+        """Take in the next PyAV packet, of any stream."""
+        stream = packet.stream
+        data = bytes(packet)
+        codec = codec_of(stream)
+        offset = None if packet.pos is None else packet.pos - self._prefix_bytes
+        seconds = None if packet.pts is None else float(packet.pts * as_fraction(packet.time_base))
+        self.spans.append((offset or 0, len(data)))
+        if stream.index in self._kept_indices:
+            self.kept_bytes += len(data)
+            if codec == "opus":
+                self.kept_bytes += _OPUS_HEADER_BYTES + len(data) // 255
+
+        if self._unknown_container:
+            self._unknown_container.add(stream.index, data, offset)
+        if stream.type == "audio":
+            self._sound.add(packet)
+        is_raw = self._format_name in _RAW_FORMATS
+        if is_raw and len(self._first_raw_packets) < payloads.TRAILING_BYTES_PROBE_PACKETS:
+            self._first_raw_packets.append(data)
+        if codec == "mov_text":
+            text_end = 2 + int.from_bytes(data[:2])
+            if data[text_end:].strip(b"\0"):
+                self._findings.keep(ExtraData(f"stream {stream.index} mov_text", data, offset, seconds))
+
+        if stream.index not in self._kept_indices:
+            self._add_unkept(stream, ExtraData(f"stream {stream.index} {codec}", data, offset, seconds))
+        elif stream.index == self._video_index and packet.is_discard:
+            self._add_hidden_frame(data, offset)
+        elif stream.index == self._video_index:
+            self._add_frame(data, float(self._frame_count / self._reader.rate) if is_raw else seconds)
+
+    def _add_frame(self, data: bytes, seconds: float | None) -> None:
+        """Keep the extras inside a packet of the main video, with that packet's time."""
+        self._frame_count += 1
+        if seconds is not None:
+            self._first_frame_seconds = min(self._first_frame_seconds, seconds)
+        for extra in self._payloads.extras(data):
+            self._findings.keep(extra._replace(offset=None, time=seconds))
+
+    def _add_unkept(self, stream: Any, extra: ExtraData) -> None:
+        """Keep a packet of a stream that is not kept, unless the reader has already told of that stream."""
+        self._unkept_packet_counts[stream.index] += 1
+        is_reported = stream.index in self._reader.other_videos
+        # A second packet shows that the stream is more than cover art.
+        if stream.type == "video" and self._unkept_packet_counts[stream.index] == 2 and not is_reported:
+            text = f"Video stream {stream.index} of {self._findings.name} is not kept as pictures."
+            self._findings.report_loss(text, LossKind.VIDEO)
+        if self._format_name not in _MPEG_PARSERS and not is_reported:
+            self._findings.keep(extra)
+
+    def _add_hidden_frame(self, data: bytes, offset: int | None) -> None:
+        """Keep a packet that the edit list hides, if only a few are hidden. The reader reports more."""
+        if self._keeps_hidden_frames:
+            self._findings.keep(ExtraData(HIDDEN_FRAME_LABEL, data, offset))
+
+    def add_trimmed_packets(self) -> None:
+        """Open an MP4 again, for the packets so far outside its edit list that the demuxer left them out."""
+        seen_spans = set(self.spans)
+        sound_seconds = 0.0
+        with open_video(self._reader.path, self._reader.open_options._replace(include_hidden=True)) as video:
+            for packet in video.packets(list(video.container.streams), lambda: None):
+                offset = (packet.pos or 0) - self._prefix_bytes
+                if (offset, packet.size) in seen_spans:
+                    continue
+                self.spans.append((offset, packet.size))
+                if packet.stream_index == self._video_index:
+                    self._add_hidden_frame(bytes(packet), offset)
+                elif any(bytes(packet)):
+                    self._findings.keep(ExtraData(f"trimmed {packet.stream_index}", bytes(packet), offset))
+                    if video.container.streams[packet.stream_index].type == "audio":
+                        sound_seconds += float((packet.duration or 0) * as_fraction(packet.time_base))
+
+        if sound_seconds > _MAX_TRIMMED_SECONDS:
+            self._findings.report_loss(
+                f"The edit list of {self._findings.name} hides {sound_seconds:.0f} s of sound.",
+                LossKind.HIDDEN,
+            )
+
+    def finish(self, decoded_count: int | None) -> None:
+        """Make the extras' times count from the first frame, and report what only all the packets show."""
+        findings = self._findings
+        origin = self._first_frame_seconds if self._first_frame_seconds < float("inf") else 0
+        findings.extras[:] = [
+            extra if extra.time is None else extra._replace(time=round(extra.time - origin, 4))
+            for extra in findings.extras
+        ]
+
+        if self._unknown_container:
+            self._unknown_container.finish()
+        self._sound.finish(self._kept_indices, self._private_indices)
+        raw_packets = self._first_raw_packets
+        if raw_packets and payloads.has_bytes_after_slice(self._format_name, raw_packets):
+            text = f"{findings.name} has bytes between its pictures that cannot be told from them, or kept."
+            findings.report_loss(text, LossKind.UNREAD)
+
+        # Interlaced video may have a packet for each field.
+        picture_count = self._payloads.picture_count
+        if decoded_count is not None and decoded_count < picture_count and not self._reader.is_interlaced:
+            text = f"Only {decoded_count} of the {picture_count} frames of {findings.name} can be decoded."
+            findings.report_loss(text, LossKind.DAMAGE)
+
+
+def _keep_tags(video: OpenVideo, findings: SurveyFindings) -> None:
+    """Keep the chapters, and the tags that are not kept otherwise, as one line of JSON."""
+    tags: dict[str, object] = {
+        f"stream {stream.index}": other_tags(stream.metadata) for stream in video.container.streams
+    }
+    tags["title of the video"] = lower_keys(video.stream.metadata).get("title")
+    tags["file"] = other_tags(video.container.metadata)
+    tags["chapters"] = [
+        {"start": float(chapter["start"] * as_fraction(chapter["time_base"])), **chapter["metadata"]}
+        for chapter in video.container.chapters()
+    ]
+    if nonempty_tags := {name: value for name, value in tags.items() if value}:
+        findings.keep(ExtraData("tags", json.dumps(nonempty_tags).encode() + b"\n"))
+
+
+def _keep_sofia_records(findings: SurveyFindings, records: list[sofia.SofiaRecord]) -> None:
+    """Keep the keyframes' headers, and the records that are neither pictures nor A-law sound."""
+    for record in records:
+        if record.kind == sofia.KEYFRAME:  # Its header has the camera's clock.
+            findings.keep_range("record fc", record.start, record.body_start)
+        elif record.kind != sofia.FRAME and not record.is_a_law:
+            findings.keep_range(f"record {record.kind:x}", record.start, record.stop)
+        if record.kind == sofia.SOUND and not record.is_a_law:
+            findings.report_sound_loss()

@@ -1,4 +1,10 @@
-"""What a survey finds."""
+"""Collect what the survey of one original finds.
+
+A *survey* accounts for every byte of a file. ``files.py`` makes a ``SurveyFindings`` and hands it to the
+parser for the file's container, which adds two things to it. *Extras* are the bytes that are neither
+pictures, tracks nor the container's own structure, and are stored as they are. *Shortfalls* say what the
+compressed file will still lack, or will hold only as bytes that cannot be played.
+"""
 
 import re
 from typing import NamedTuple
@@ -7,74 +13,107 @@ from ...base.clip import MAX_EXTRA_BYTES, ExtraData
 from ...base.losses import LossKind, Shortfall
 from ..bitstream.file_bytes import FileBytes
 
+# The label of extras that nothing explains.
 UNREAD_LABEL = "unread"
-_LEAST_UNREAD, _UNREAD_SHARE = 256, 0.01
-"""Unknown bytes beyond both of these may well be footage. A maker's header or trailer is far less."""
-_LEAST_STREAM, _STREAM_SHARE = 1 << 13, 0.1
-"""Likewise for a stream of an unknown kind, and telemetry."""
-_OF_A_MULTIPLEX = re.compile(r"pid [0-9]+|stream [0-9a-f]{2}")
+# Unexplained bytes may well be footage if there are more than so many,
+_MAX_HARMLESS_UNREAD_BYTES = 256
+# and also more than this share of the file. A maker's header or trailer is far less.
+_MAX_HARMLESS_UNREAD_SHARE = 0.01
+# Streams of unknown kinds may well be footage, and not telemetry, if they have more than so many bytes,
+_MAX_TELEMETRY_BYTES = 1 << 13
+# and also more than this share of the file.
+_MAX_TELEMETRY_SHARE = 0.1
+# The labels that ``mpeg.py`` gives to such streams.
+_UNKNOWN_STREAM_LABEL = re.compile(r"pid [0-9]+|stream [0-9a-f]{2}")
+# The byte values that count as padding.
 _PADDING = b"\x00\xff"
 
 
 class DemuxSummary(NamedTuple):
-    """Each packet's place and size, and the container's ids of the streams that are kept."""
+    """What FFmpeg found in a file, for a container's parser to compare with.
+
+    Attributes:
+        packet_spans: Each packet's (offset, size) in bytes.
+        kept_stream_ids: The container's own ids of the streams that are kept as pictures or tracks.
+    """
 
     packet_spans: list[tuple[int, int]]
     kept_stream_ids: set[int]
 
 
 class SurveyFindings:
-    """``extras`` are to be kept as they are. ``shortfalls`` hold even so."""
+    """The extras and shortfalls of one file, so far.
+
+    Attributes:
+        name: The file's path, for messages.
+        extras: The bytes to store as they are, up to ``MAX_EXTRA_BYTES`` in all.
+        shortfalls: The losses that remain even when those are stored.
+    """
 
     def __init__(self, name: str, file: FileBytes) -> None:
-        self.name, self.file = name, file
+        self.name = name
+        self.file = file
         self.extras: list[ExtraData] = []
         self.shortfalls: list[Shortfall] = []
-        self._bytes = self._unread = 0
+        self._kept_bytes = 0
+        self._unread_bytes = 0
 
     def report_loss(self, text: str, kind: LossKind) -> None:
+        """Record a shortfall, once."""
         if Shortfall(text, kind) not in self.shortfalls:
             self.shortfalls.append(Shortfall(text, kind))
 
     def report_sound_loss(self) -> None:
+        """Record that the file has sound that cannot become a track."""
         self.report_loss(
             f"{self.name} has sound of a kind that is kept only as it is, and will not play.", LossKind.SOUND
         )
 
-    def _has_room(self, size: int) -> bool:
-        if self._bytes + size > MAX_EXTRA_BYTES:
+    def _check_room(self, size: int) -> bool:
+        """Return whether so many more bytes can be kept. If not, record the loss."""
+        if self._kept_bytes + size > MAX_EXTRA_BYTES:
             self.report_loss(
                 f"{self.name} has over {MAX_EXTRA_BYTES >> 20} MiB of other data; the rest is not kept.",
                 LossKind.METADATA,
             )
-        return self._bytes + size <= MAX_EXTRA_BYTES
+            return False
+        return True
 
     def keep(self, extra: ExtraData) -> None:
-        self._unread += len(extra.data) if extra.label == UNREAD_LABEL else 0
-        if self._has_room(len(extra.data)):
+        """Add an extra, if there is room for it."""
+        if extra.label == UNREAD_LABEL:
+            self._unread_bytes += len(extra.data)
+        if self._check_room(len(extra.data)):
             self.extras.append(extra)
-            self._bytes += len(extra.data)
+            self._kept_bytes += len(extra.data)
 
     def keep_range(self, label: str, start: int, stop: int) -> None:
-        if self._has_room(stop - start):
+        """Keep a range of the file as one extra. It is not read unless there is room for it."""
+        if self._check_room(stop - start):
             self.keep(ExtraData(label, self.file.read_at(start, stop - start), start))
 
     def is_padding(self, start: int, stop: int) -> bool:
+        """Whether a range of the file holds only the bytes 00 and FF."""
         return not any(data.strip(_PADDING) for _, data in self.file.windows(start, stop))
 
     def keep_unknown(self, start: int, stop: int, label: str = UNREAD_LABEL) -> None:
-        """Bytes that nothing explains, without the padding around them."""
+        """Keep a range that nothing explains, piece by piece, without the padding around each piece."""
         for offset, data in self.file.windows(start, stop):
-            if rest := data.lstrip(_PADDING):
-                self.keep(ExtraData(label, rest.rstrip(_PADDING), offset + len(data) - len(rest)))
+            if unpadded := data.lstrip(_PADDING):
+                self.keep(ExtraData(label, unpadded.rstrip(_PADDING), offset + len(data) - len(unpadded)))
 
     def finish(self) -> None:
-        streams = sum(len(one.data) for one in self.extras if _OF_A_MULTIPLEX.fullmatch(one.label))
-        if streams > max(_LEAST_STREAM, _STREAM_SHARE * self.file.size) and not self.shortfalls:
-            self._unread += streams
-        if self._unread > max(_LEAST_UNREAD, _UNREAD_SHARE * self.file.size):
+        """At the end, record a shortfall if so much is unexplained that it may be footage."""
+        stream_bytes = sum(
+            len(extra.data) for extra in self.extras if _UNKNOWN_STREAM_LABEL.fullmatch(extra.label)
+        )
+        max_telemetry = max(_MAX_TELEMETRY_BYTES, _MAX_TELEMETRY_SHARE * self.file.size)
+        if stream_bytes > max_telemetry and not self.shortfalls:
+            self._unread_bytes += stream_bytes
+
+        if self._unread_bytes > max(_MAX_HARMLESS_UNREAD_BYTES, _MAX_HARMLESS_UNREAD_SHARE * self.file.size):
             self.report_loss(
-                f"{self.name} has {self._unread:,} bytes that may be pictures or sound, but cannot be read; "
-                "they are kept only as they are.",
+                f"{self.name} has {self._unread_bytes:,} bytes that may be pictures or sound, but cannot be "
+                "read; they are kept only as they are.",
                 LossKind.UNREAD,
             )

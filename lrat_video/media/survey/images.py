@@ -1,4 +1,9 @@
-"""What a picture file has beside its pixels: EXIF, comments, text, and anything after its end."""
+"""Find what a picture file has beside its pixels: EXIF, comments, text, and anything after its end.
+
+These are its *extras*, which are stored as they are so that the original can be deleted. ``files.py`` asks
+for those of a picture file, and ``payloads.py`` for those of a Motion JPEG frame. The parts that only lay
+out the pixels are *structure*, and are not kept.
+"""
 
 import json
 import operator
@@ -10,116 +15,149 @@ from ...base.clip import MAX_EXTRA_BYTES, ExtraData
 from ..bitstream.boxes import iter_boxes
 from ..bitstream.file_bytes import FileBytes
 
+# A JPEG marker, other than a restart or the start of the image.
 _JPEG_MARKER = re.compile(rb"\xff[^\x00\xd0-\xd8\xff]")
-_JPEG_OWN = b"JFIF\0", b"AVI1", b"Adobe", b"Lavc", b"CS=ITU601"
-_COMMENT, _END_OF_IMAGE = 0xFE, 0xD9
-_PNG_OWN = b"IHDR PLTE IDAT IEND tRNS acTL fcTL fdAT sBIT pHYs bKGD gAMA cHRM sRGB cICP".split()
+# The code of JPEG's marker for a comment.
+_JPEG_COMMENT = 0xFE
+# The code of its marker for the end of the image.
+_JPEG_END = 0xD9
+# The starts of the application and comment segments that only describe the encoding.
+_JPEG_STRUCTURE = b"JFIF\0", b"AVI1", b"Adobe", b"Lavc", b"CS=ITU601"
+# The PNG chunks that hold the pixels or say how to show them.
+_PNG_STRUCTURE = b"IHDR PLTE IDAT IEND tRNS acTL fcTL fdAT sBIT pHYs bKGD gAMA cHRM sRGB cICP".split()
+# The text header of a PBM, PGM or PPM, with any comments in it.
 _PNM_HEADER = re.compile(rb"P[1-6](?:(?:\s|#.*\n)+[0-9]+){2,3}")
-_JP2_OWN = b"jP  ", b"ftyp", b"jp2h"
-_WEBP_OWN = b"VP8 ", b"VP8L", b"VP8X", b"ALPH", b"ANIM", b"ANMF"
-_TIFF_ENTRY = 16
-"""The bytes of a tag, and of the pointer that follows the last."""
-_TIFF_OWN = {*range(254, 260), 262, 266, 273, 274, *range(277, 285), 296, 305, 317, 320, *range(322, 326)}
-_TIFF_OWN |= {338, 339, 347, *range(529, 533)}
-"""The tags that lay out the pixels, and the software's name."""
+# The JPEG 2000 boxes for the signature, the file type and the header.
+_JP2_STRUCTURE = b"jP  ", b"ftyp", b"jp2h"
+# The WebP chunks that hold the pixels or the animation.
+_WEBP_STRUCTURE = b"VP8 ", b"VP8L", b"VP8X", b"ALPH", b"ANIM", b"ANMF"
+# The bytes of a TIFF tag's entry, and of the pointer that follows the last entry.
+_TIFF_ENTRY_BYTES = 16
+# The TIFF tags that lay out the pixels, and the one with the software's name.
+_TIFF_STRUCTURE = {*range(254, 260), 262, 266, 273, 274, *range(277, 285), 296, 305, 317, 320}
+_TIFF_STRUCTURE |= {*range(322, 326), 338, 339, 347, *range(529, 533)}
 
 
 def picture_extras(path: Path) -> Iterator[ExtraData]:
+    """Yield the extras of a picture file. Its format is told by its first bytes."""
     with path.open("rb") as file:
         head = file.read(12)
     if head.startswith(b"\xff\xd8"):
         yield from jpeg_extras(path.read_bytes())
     elif head.startswith(b"\x89PNG"):
-        yield from _in_png(path.read_bytes())
+        yield from _png_extras(path.read_bytes())
     elif head[8:] == b"WEBP":
-        yield from _in_webp(path.read_bytes())
+        yield from _webp_extras(path.read_bytes())
     elif head[:2] in (b"II", b"MM"):
-        yield from _in_tiff(path)
-    elif head.startswith(b"BM"):
+        yield from _tiff_extras(path)
+    elif head.startswith(b"BM"):  # A BMP states its size, or 0.
         yield from _trailer(path.read_bytes(), int.from_bytes(head[2:6], "little") or path.stat().st_size)
     elif head.startswith(b"P"):
         header = _PNM_HEADER.match(path.read_bytes())
-        yield from (ExtraData("comment", one) for one in re.findall(rb"#.*\n", header[0] if header else b""))
+        comments = re.findall(rb"#.*\n", header[0] if header else b"")
+        yield from (ExtraData("comment", comment) for comment in comments)
     elif head[4:8] == b"jP  ":
-        yield from _in_jpeg_2000(path)
+        yield from _jpeg_2000_extras(path)
 
 
 def jpeg_extras(data: bytes) -> Iterator[ExtraData]:
-    at = 0
-    while marker := _JPEG_MARKER.search(data, at):
-        code, start = data[marker.end() - 1], marker.start()
-        if code == _END_OF_IMAGE:
+    """Yield a JPEG's application segments, such as EXIF, its comments, and anything after its end."""
+    offset = 0
+    while marker := _JPEG_MARKER.search(data, offset):
+        code = data[marker.end() - 1]
+        start = marker.start()
+        if code == _JPEG_END:
             yield from _trailer(data, marker.end())
             return
-        at = marker.end() + int.from_bytes(data[marker.end() : marker.end() + 2])
-        body = data[start + 4 : at]
-        if (code >> 4 == 0xE or code == _COMMENT) and body.strip(b"\0") and not body.startswith(_JPEG_OWN):
-            yield ExtraData(
-                "jpeg-comment" if code == _COMMENT else f"jpeg-app{code % 16}", data[start:at], start
-            )
+
+        offset = marker.end() + int.from_bytes(data[marker.end() : marker.end() + 2])
+        body = data[start + 4 : offset]
+        is_metadata = code >> 4 == 0xE or code == _JPEG_COMMENT  # E0 to EF are the application segments.
+        if is_metadata and body.strip(b"\0") and not body.startswith(_JPEG_STRUCTURE):
+            label = "jpeg-comment" if code == _JPEG_COMMENT else f"jpeg-app{code % 16}"
+            yield ExtraData(label, data[start:offset], start)
 
 
-def _in_png(data: bytes) -> Iterator[ExtraData]:
-    at, kind = 8, b""
-    while at < len(data) and kind != b"IEND":
-        kind, stop = data[at + 4 : at + 8], at + 12 + int.from_bytes(data[at : at + 4])
-        if kind not in _PNG_OWN:
-            yield ExtraData(f"chunk {kind.decode('latin-1')}", data[at:stop], at)
-        at = stop
-    yield from _trailer(data, at)
+def _png_extras(data: bytes) -> Iterator[ExtraData]:
+    """Yield a PNG's other chunks and its trailer. A chunk has 12 bytes of length, kind and checksum."""
+    offset = 8
+    kind = b""
+    while offset < len(data) and kind != b"IEND":
+        kind = data[offset + 4 : offset + 8]
+        stop = offset + 12 + int.from_bytes(data[offset : offset + 4])
+        if kind not in _PNG_STRUCTURE:
+            yield ExtraData(f"chunk {kind.decode('latin-1')}", data[offset:stop], offset)
+        offset = stop
+    yield from _trailer(data, offset)
 
 
-def _in_webp(data: bytes) -> Iterator[ExtraData]:
-    at = 12
-    while at < len(data):
-        kind, size = data[at : at + 4], int.from_bytes(data[at + 4 : at + 8], "little")
-        if kind not in _WEBP_OWN:
-            yield ExtraData(f"chunk {kind.decode('latin-1').strip()}", data[at : at + 8 + size], at)
-        at += 8 + size + size % 2
+def _webp_extras(data: bytes) -> Iterator[ExtraData]:
+    """Yield a WebP's other chunks. A chunk has 8 bytes of kind and size, and is padded to an even length."""
+    offset = 12
+    while offset < len(data):
+        kind = data[offset : offset + 4]
+        size = int.from_bytes(data[offset + 4 : offset + 8], "little")
+        if kind not in _WEBP_STRUCTURE:
+            label = f"chunk {kind.decode('latin-1').strip()}"
+            yield ExtraData(label, data[offset : offset + 8 + size], offset)
+        offset += 8 + size + size % 2
 
 
-def _in_tiff(path: Path) -> Iterator[ExtraData]:
+def _tiff_extras(path: Path) -> Iterator[ExtraData]:
+    """Yield each page's other tags as a line of JSON, and the bytes after all that the pages point to."""
     import tifffile
 
     ends = [0]
     with tifffile.TiffFile(path) as file:
         for number, page in enumerate(file.pages):
             ends += map(operator.add, page.dataoffsets, page.databytecounts)
-            ends += (max(tag.offset + _TIFF_ENTRY, tag.valueoffset + tag.valuebytecount) for tag in page.tags)
-            if tags := {tag.name: tag.value for tag in page.tags if tag.code not in _TIFF_OWN}:
-                yield ExtraData("tags", json.dumps({"page": number} | tags, default=_plain).encode() + b"\n")
-        is_one_run = bool(file.series) and file.series[0].is_truncated  # Its frames go on after its one page.
-    with path.open("rb") as plain:
-        tail = b"" if is_one_run else FileBytes(plain).read_at(max(ends), MAX_EXTRA_BYTES + 1)
-    yield from (one._replace(offset=max(ends)) for one in _trailer(tail, 0))
+            ends += (
+                max(tag.offset + _TIFF_ENTRY_BYTES, tag.valueoffset + tag.valuebytecount) for tag in page.tags
+            )
+            if tags := {tag.name: tag.value for tag in page.tags if tag.code not in _TIFF_STRUCTURE}:
+                line = json.dumps({"page": number} | tags, default=_json_value).encode() + b"\n"
+                yield ExtraData("tags", line)
+        # In such a stack, the pixels of the other frames follow the only page, and are no trailer.
+        has_pageless_frames = bool(file.series) and file.series[0].is_truncated
+
+    with path.open("rb") as handle:
+        tail = b"" if has_pageless_frames else FileBytes(handle).read_at(max(ends), MAX_EXTRA_BYTES + 1)
+    yield from (extra._replace(offset=max(ends)) for extra in _trailer(tail, 0))
 
 
-def _in_jpeg_2000(path: Path) -> Iterator[ExtraData]:
-    with path.open("rb") as plain:
-        file = FileBytes(plain)
-        for box in iter_boxes(file, 0, file.size):
-            data = file.read_at(box.start, box.stop - box.start)
-            if data[4:8] == b"jp2c":
-                yield from _in_code_stream(data[8:])
-            elif box.kind not in _JP2_OWN:
-                yield ExtraData(f"chunk {box.kind.decode('latin-1').strip()}", data, box.start)
-
-
-def _in_code_stream(data: bytes) -> Iterator[ExtraData]:
-    """The comments of its main header, and anything after its end."""
-    at = 2
-    while data[at : at + 1] == b"\xff" and data[at + 1 : at + 2] != b"\x90":
-        stop = at + 2 + int.from_bytes(data[at + 2 : at + 4])
-        if data[at + 1 : at + 2] == b"\x64" and not data.startswith(b"Created by OpenJPEG", at + 6):
-            yield ExtraData("comment", data[at + 6 : stop])
-        at = stop
-    yield from _trailer(data, data.rfind(b"\xff\xd9") + 2 if b"\xff\xd9" in data else len(data))
-
-
-def _plain(value: object) -> object:
+def _json_value(value: object) -> object:
+    """Return what JSON can hold of a tag's value: bytes as hex, an array as a list, and the rest as text."""
     return value.hex() if isinstance(value, bytes) else getattr(value, "tolist", value.__str__)()
 
 
-def _trailer(data: bytes, at: int) -> Iterator[ExtraData]:
-    if data[at:].strip(b"\x00\xff"):
-        yield ExtraData("trailer", data[at:], at)
+def _jpeg_2000_extras(path: Path) -> Iterator[ExtraData]:
+    """Yield the other boxes of a JPEG 2000 file, which are laid out as an MP4's, and its comments."""
+    with path.open("rb") as handle:
+        file = FileBytes(handle)
+        for box in iter_boxes(file, 0, file.size):
+            data = file.read_at(box.start, box.stop - box.start)
+            if data[4:8] == b"jp2c":
+                yield from _code_stream_extras(data[8:])
+            elif box.kind not in _JP2_STRUCTURE:
+                yield ExtraData(f"chunk {box.kind.decode('latin-1').strip()}", data, box.start)
+
+
+def _code_stream_extras(data: bytes) -> Iterator[ExtraData]:
+    """Yield the comments in a JPEG 2000 code stream's main header, and anything after the stream's end.
+
+    The marker FF90 ends that header, FF64 starts a comment, and FFD9 ends the stream.
+    """
+    offset = 2
+    while data[offset : offset + 1] == b"\xff" and data[offset + 1 : offset + 2] != b"\x90":
+        stop = offset + 2 + int.from_bytes(data[offset + 2 : offset + 4])
+        is_comment = data[offset + 1 : offset + 2] == b"\x64"
+        if is_comment and not data.startswith(b"Created by OpenJPEG", offset + 6):
+            yield ExtraData("comment", data[offset + 6 : stop])
+        offset = stop
+    yield from _trailer(data, data.rfind(b"\xff\xd9") + 2 if b"\xff\xd9" in data else len(data))
+
+
+def _trailer(data: bytes, picture_end: int) -> Iterator[ExtraData]:
+    """Yield the bytes after a picture's end, unless they are only padding."""
+    if data[picture_end:].strip(b"\x00\xff"):
+        yield ExtraData("trailer", data[picture_end:], picture_end)

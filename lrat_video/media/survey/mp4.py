@@ -1,4 +1,9 @@
-"""What an MP4 has beside its samples and their tables."""
+"""Find what an MP4 has beside its packets and their tables.
+
+``files.py`` calls ``survey_mp4`` after FFmpeg has told it where each packet lies. The file is a tree of
+*boxes* (see ``bitstream/boxes.py``), with the packets in ``mdat`` boxes. Unknown boxes, and any bytes between
+the packets, become extras, which are stored as they are.
+"""
 
 import re
 
@@ -7,63 +12,83 @@ from ...base.losses import LossKind
 from ..bitstream.boxes import Mp4Box, box_at, iter_boxes
 from .findings import UNREAD_LABEL, DemuxSummary, SurveyFindings
 
-_PARENTS = set(b"moov trak mdia minf stbl edts mvex moof traf udta meta ilst".split())
-_STRUCTURE = set(
+# Boxes that hold other boxes.
+_PARENT_BOXES = set(b"moov trak mdia minf stbl edts mvex moof traf udta meta ilst".split())
+# Boxes that only describe the file, or whose content is kept anyway.
+_STRUCTURE_BOXES = set(
     b"ftyp styp sidx ssix mfra pdin wide mvhd iods tkhd tref tapt elst mdhd hdlr elng vmhd smhd nmhd sthd "
     b"gmhd hmhd dinf stsd stts ctts cslg stss stps stsc stsz stz2 stco co64 sdtp sgpd sbgp subs padb mehd "
     b"trex trep mfhd tfhd tfdt trun name \xa9too \xa9swr \xa9nam".split()
 )
-"""Boxes that only describe the file, or whose content is kept anyway."""
-_SPARE = b"free", b"skip"
-_MEDIA = re.compile(b"moof|mdat")
-_MOST_DEPTH, _FRAGMENT_HEAD = 8, 64
+# Boxes of free space. They are kept unless they hold only padding.
+_FREE_BOXES = b"free", b"skip"
+# The kinds of box whose names, among broken bytes, show that footage was there.
+_MEDIA_KIND = re.compile(b"moof|mdat")
+# A parent box that is nested this deep is kept as it is, and not entered.
+_MAX_DEPTH = 8
+# So many zero bytes where the next fragment should start show that it is lost.
+_ZEROED_FRAGMENT_BYTES = 64
 
 
 def survey_mp4(findings: SurveyFindings, demuxed: DemuxSummary) -> None:
-    file, places, is_fragmented = findings.file, sorted(demuxed.packet_spans, reverse=True), False
+    """Keep an MP4's unknown boxes and stray bytes, and report it if it is cut off or its end is damaged."""
+    file = findings.file
+    remaining_spans = sorted(demuxed.packet_spans, reverse=True)
+    is_fragmented = False
     for box in iter_boxes(file, 0, file.size):
         if box.kind == b"mdat":
-            _between_samples(findings, box, places)
+            _survey_mdat(findings, box, remaining_spans)
         else:
-            _account(findings, box, "")
+            _survey_box(findings, box, "")
+
         is_fragmented |= box.kind == b"moof"
-        is_tail = not box.kind and box.stop == file.size
+        is_broken_end = not box.kind and box.stop == file.size
         is_zeroed = (
-            is_tail
+            is_broken_end
             and is_fragmented
-            and not any(file.read_at(box.start, _FRAGMENT_HEAD).ljust(_FRAGMENT_HEAD, b"?"))
+            and file.read_at(box.start, _ZEROED_FRAGMENT_BYTES) == bytes(_ZEROED_FRAGMENT_BYTES)
         )
-        is_lost = is_zeroed or (is_tail and file.find(_MEDIA, box.start) < file.size)
+        is_lost = is_zeroed or (is_broken_end and file.find(_MEDIA_KIND, box.start) < file.size)
         if is_lost or (box.stop > file.size and box.kind != b"mdat"):
             findings.report_loss(
                 f"{findings.name} is damaged or cut off from byte {box.start:,}.", LossKind.DAMAGE
             )
 
 
-def _account(findings: SurveyFindings, box: Mp4Box, parents: str) -> None:
-    file, stop = findings.file, min(box.stop, findings.file.size)
-    name = parents + box.kind.decode("latin-1").strip()
-    if box.kind in _PARENTS and parents.count("/") < _MOST_DEPTH:
-        has_version = (
-            box.kind == b"meta" and file.read_at(box.body_start + 4, 4) != b"hdlr"
-        )  # QuickTime's has none.
-        for child in iter_boxes(file, box.body_start + 4 * has_version, stop):
-            _account(findings, child, f"{name}/")
+def _survey_box(findings: SurveyFindings, box: Mp4Box, parent_path: str) -> None:
+    """Keep a box, or the unknown boxes inside it. ``parent_path`` is like "moov/udta/", or "" at the top."""
+    file = findings.file
+    stop = min(box.stop, findings.file.size)
+    box_path = parent_path + box.kind.decode("latin-1").strip()
+    if box.kind in _PARENT_BOXES and parent_path.count("/") < _MAX_DEPTH:
+        # An MP4's meta box has four bytes of version and flags before its children. QuickTime's has none.
+        has_version = box.kind == b"meta" and file.read_at(box.body_start + 4, 4) != b"hdlr"
+        children_start = box.body_start + 4 if has_version else box.body_start
+        for child in iter_boxes(file, children_start, stop):
+            _survey_box(findings, child, f"{box_path}/")
     elif not box.kind:
-        findings.keep_unknown(box.start, stop, f"inside {name}" if parents else UNREAD_LABEL)
-    elif box.kind not in _STRUCTURE and not (
-        box.kind in _SPARE and findings.is_padding(box.body_start, stop)
-    ):
-        findings.keep_range(f"{'inside' if parents else TOP_BOX_LABEL} {name}", box.start, stop)
+        findings.keep_unknown(box.start, stop, f"inside {box_path}" if parent_path else UNREAD_LABEL)
+    elif box.kind not in _STRUCTURE_BOXES:
+        is_empty_space = box.kind in _FREE_BOXES and findings.is_padding(box.body_start, stop)
+        if not is_empty_space:
+            findings.keep_range(f"{'inside' if parent_path else TOP_BOX_LABEL} {box_path}", box.start, stop)
 
 
-def _between_samples(findings: SurveyFindings, mdat: Mp4Box, places: list[tuple[int, int]]) -> None:
-    """``places`` fall, and those in this box are taken off the end. Dashcams put GPS boxes in the gaps."""
-    at, end = mdat.body_start, min(mdat.stop, findings.file.size)
-    while at < end:
-        start, size = places.pop() if places and places[-1][0] < end else (end, 0)
-        while at < start and (box := box_at(findings.file, at, start)) and box.kind in _SPARE:
-            _account(findings, box, "")
-            at = box.stop
-        findings.keep_unknown(at, start)
-        at = max(at, start + size)
+def _survey_mdat(findings: SurveyFindings, mdat: Mp4Box, remaining_spans: list[tuple[int, int]]) -> None:
+    """Keep what lies between the packets in an ``mdat``. Dashcams put GPS boxes there.
+
+    ``remaining_spans`` is the packets' (offset, size), last first. Those in this box are popped from it.
+    """
+    offset = mdat.body_start
+    end = min(mdat.stop, findings.file.size)
+    while offset < end:
+        has_packet = remaining_spans and remaining_spans[-1][0] < end
+        packet_start, packet_size = remaining_spans.pop() if has_packet else (end, 0)
+        while offset < packet_start:
+            box = box_at(findings.file, offset, packet_start)
+            if not box or box.kind not in _FREE_BOXES:
+                break
+            _survey_box(findings, box, "")
+            offset = box.stop
+        findings.keep_unknown(offset, packet_start)
+        offset = max(offset, packet_start + packet_size)

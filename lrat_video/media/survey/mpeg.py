@@ -1,4 +1,12 @@
-"""What an MPEG transport or program stream has beside the payloads of the streams that are kept."""
+"""Find what an MPEG transport or program stream has beside the payloads of the streams that are kept.
+
+Both formats wrap each stream's data in *PES packets*. A program stream is a series of those. A transport
+stream (TS) cuts them into 188-byte *TS packets*, whose *PID* says which stream or table they belong to.
+
+``files.py`` calls one of the two parsers here. FFmpeg finds only some of the other streams in such files, so
+the parsers keep them all as extras, to be stored as they are. Each returns the payload bytes of the kept
+streams, so that the caller can tell whether FFmpeg gave them all.
+"""
 
 import re
 
@@ -7,96 +15,175 @@ import numpy as np
 from ...base.clip import ExtraData
 from .findings import UNREAD_LABEL, DemuxSummary, SurveyFindings
 
-_SYNC, _PACKET, _BATCH = 0x47, 188, 4096
-_STRIDES = 188, 192, 204
-"""With nothing, a time before each packet, or parity after it."""
-_TABLES, _NULL, _PROGRAM_MAP = (0x00, 0x01, 0x11), 0x1FFF, 2
+# FFmpeg's id for a stream of a program stream is this plus its start code. Private streams have lower ids.
+PROGRAM_STREAM_ID_BASE = 0x100
 
-_SOUND = re.compile(rb"\x00\x00\x01[\xc0-\xdf]")
-_CODE = re.compile(rb"\x00\x00\x01[\xb9-\xff]")
-_END, _PACK, _SYSTEM, _MAP, _PRIVATE, _PADDING = 0xB9, 0xBA, 0xBB, 0xBC, 0xBD, 0xBE
+# The first byte of every TS packet, which is "G".
+_TS_SYNC = 0x47
+# The size of a TS packet.
+_TS_PACKET_BYTES = 188
+# The bytes from one TS packet to the next: with nothing, a time before each packet, or parity after it.
+_TS_STRIDES = 188, 192, 204
+# The stride is judged from so many bytes at the start of the file.
+_STRIDE_PROBE_BYTES = 1 << 16
+# So many TS packets are read and parsed at once.
+_TS_BATCH_PACKETS = 4096
+# The PIDs of the tables for programs, conditional access and services.
+_TABLE_PIDS = (0x00, 0x01, 0x11)
+# The PID of filler.
+_NULL_PID = 0x1FFF
+# The first byte of a program map table, whose PID varies.
+_PROGRAM_MAP_TABLE_ID = 2
+
+# The size of an MPEG-2 PES header's fixed part. Its last byte counts the bytes of header that follow.
+_PES_HEADER_BYTES = 9
+# The start of a PES packet of sound.
+_SOUND_START = re.compile(rb"\x00\x00\x01[\xc0-\xdf]")
+# The start of any unit of a program stream.
+_START_CODE = re.compile(rb"\x00\x00\x01[\xb9-\xff]")
+# The last bytes of such start codes, named as in ISO/IEC 13818-1.
+_PROGRAM_END = 0xB9
+_PACK_HEADER = 0xBA
+_SYSTEM_HEADER = 0xBB
+_STREAM_MAP = 0xBC
+_PRIVATE_STREAM = 0xBD
+_PADDING_STREAM = 0xBE
+# The rest of an MPEG-1 PES header after its length: stuffing, a buffer size, and timestamps.
 _MPEG1_HEADER = re.compile(rb"\xff*(?:[\x40-\x7f].)?(?:[\x20-\x2f].{4}|[\x30-\x3f].{9}|.)?", re.DOTALL)
+# So many bytes are read to parse the header of a program stream's unit.
+_UNIT_HEAD_BYTES = 48
 
 
 def survey_transport_stream(findings: SurveyFindings, demuxed: DemuxSummary) -> int:
-    """Returns the bytes that should come as packets."""
-    file, at, media = findings.file, 0, 0
-    runs = {stride: re.compile(rb"G(?:.{%d}G){2}" % (stride - 1), re.DOTALL) for stride in _STRIDES}
-    head = file.read_at(0, 1 << 16)
-    stride = max(_STRIDES, key=lambda one: len(runs[one].findall(head)))
-    streams = _TransportStreamSurvey(findings, demuxed.kept_stream_ids)
-    while at < file.size:
-        data = file.read_at(at, _BATCH * stride)
-        rows = np.frombuffer(data.ljust(-(-len(data) // stride) * stride, b"\0"), np.uint8).reshape(
-            -1, stride
-        )
-        count = int(np.append(rows[:, 0] == _SYNC, False).argmin())
-        if count:
-            media += streams.account(rows[:count, :_PACKET], at, stride)
-            at += count * stride
+    """Keep a TS file's other streams and stray bytes, and return the bytes that should come as packets."""
+    file = findings.file
+    offset = 0
+    media_bytes = 0
+    # For each stride, a pattern of three sync bytes in a row.
+    sync_runs = {stride: re.compile(rb"G(?:.{%d}G){2}" % (stride - 1), re.DOTALL) for stride in _TS_STRIDES}
+    head = file.read_at(0, _STRIDE_PROBE_BYTES)
+    stride = max(_TS_STRIDES, key=lambda candidate: len(sync_runs[candidate].findall(head)))
+
+    survey = _TransportStreamSurvey(findings, demuxed.kept_stream_ids)
+    while offset < file.size:
+        data = file.read_at(offset, _TS_BATCH_PACKETS * stride)
+        padded_size = -(-len(data) // stride) * stride
+        rows = np.frombuffer(data.ljust(padded_size, b"\0"), np.uint8).reshape(-1, stride)
+        synced_rows = int(np.append(rows[:, 0] == _TS_SYNC, False).argmin())
+        if synced_rows:
+            media_bytes += survey.add_packets(rows[:synced_rows, :_TS_PACKET_BYTES], offset, stride)
+            offset += synced_rows * stride
         else:
-            skipped = found.start() if (found := runs[stride].search(data)) else len(data)
-            findings.keep_unknown(at + stride - _PACKET, at + skipped)
-            at += skipped
-    return media
+            next_run = sync_runs[stride].search(data)
+            skipped_bytes = next_run.start() if next_run else len(data)
+            findings.keep_unknown(offset + stride - _TS_PACKET_BYTES, offset + skipped_bytes)
+            offset += skipped_bytes
+    return media_bytes
 
 
 class _TransportStreamSurvey:
-    def __init__(self, findings: SurveyFindings, kept: set[int]) -> None:
-        self.findings, self.kept = findings, kept
-        self.begun, self.tables = set[int](), {*_TABLES, _NULL}
+    """Sorts TS packets by PID into tables, the kept streams, and the rest, which become extras."""
 
-    def account(self, rows: np.ndarray, at: int, stride: int) -> int:
-        ids, media = (rows[:, 1].astype(int) & 0x1F) << 8 | rows[:, 2], 0
-        heads = np.where(rows[:, 3] & 0x20, 5 + rows[:, 4].astype(int), 4)
-        heads = np.where(rows[:, 3] & 0x10, heads.clip(max=_PACKET), _PACKET)
-        for number in np.unique(ids).tolist():
-            own = np.flatnonzero((ids == number) & (heads < _PACKET))
-            starts = own[rows[own, 1] & 0x40 > 0]
-            openings = [rows[row, heads[row] :].tobytes().ljust(9, b"\0") for row in starts]
-            if any(one[1 + one[0] :].startswith(bytes([_PROGRAM_MAP])) for one in openings[:1]):
-                self.tables.add(number)
-            if number not in self.kept and any(_SOUND.match(one) for one in openings):
-                self.findings.report_sound_loss()
-            if number in self.tables:
+    def __init__(self, findings: SurveyFindings, kept_pids: set[int]) -> None:
+        self._findings = findings
+        self._kept_pids = kept_pids
+        # The PIDs in which a PES packet has started.
+        self._started_pids: set[int] = set()
+        self._table_pids = {*_TABLE_PIDS, _NULL_PID}
+
+    def add_packets(self, rows: np.ndarray, offset: int, stride: int) -> int:
+        """Take in some TS packets, and return how many bytes of the kept streams' payload they hold.
+
+        ``rows`` is uint8, shaped (packets, 188). Row ``i`` lies at ``offset + i * stride`` in the file.
+        """
+        pids = (rows[:, 1].astype(int) & 0x1F) << 8 | rows[:, 2]
+        has_adaptation_field = rows[:, 3] & 0x20
+        has_payload = rows[:, 3] & 0x10
+        header_bytes = np.where(has_adaptation_field, 5 + rows[:, 4].astype(int), 4)
+        header_bytes = np.where(has_payload, header_bytes.clip(max=_TS_PACKET_BYTES), _TS_PACKET_BYTES)
+
+        media_bytes = 0
+        for pid in np.unique(pids).tolist():
+            is_kept = pid in self._kept_pids
+            payload_rows = np.flatnonzero((pids == pid) & (header_bytes < _TS_PACKET_BYTES))
+            # The rows in which a PES packet or a table starts, and their payloads.
+            start_rows = payload_rows[rows[payload_rows, 1] & 0x40 > 0]
+            start_payloads = [
+                rows[row, header_bytes[row] :].tobytes().ljust(_PES_HEADER_BYTES, b"\0") for row in start_rows
+            ]
+            if start_payloads and _is_program_map(start_payloads[0]):
+                self._table_pids.add(pid)
+            if not is_kept and any(_SOUND_START.match(payload) for payload in start_payloads):
+                self._findings.report_sound_loss()
+            if pid in self._table_pids:
                 continue
+
             # What comes before a stream's first start is the tail of a packet in an earlier file.
-            first = 0 if number in self.begun else starts[0] if len(starts) else len(rows)
-            self.begun |= {number} if len(starts) else set()
-            is_read = (own >= first) & (number in self.kept)
-            media += int((_PACKET - heads[own[is_read]]).sum())
-            media -= sum(9 + one[8] for one in openings if number in self.kept)
-            for row in own[~is_read].tolist():
-                label = UNREAD_LABEL if number in self.kept else f"pid {number}"
-                self.findings.keep(ExtraData(label, rows[row].tobytes(), at + row * stride))
-        return media
+            if pid in self._started_pids:
+                first_readable_row = 0
+            elif len(start_rows):
+                first_readable_row = start_rows[0]
+                self._started_pids.add(pid)
+            else:
+                first_readable_row = len(rows)
+            is_read = (payload_rows >= first_readable_row) & is_kept
+
+            media_bytes += int((_TS_PACKET_BYTES - header_bytes[payload_rows[is_read]]).sum())
+            if is_kept:
+                media_bytes -= sum(_PES_HEADER_BYTES + payload[8] for payload in start_payloads)
+            label = UNREAD_LABEL if is_kept else f"pid {pid}"
+            for row in payload_rows[~is_read].tolist():
+                self._findings.keep(ExtraData(label, rows[row].tobytes(), offset + row * stride))
+        return media_bytes
+
+
+def _is_program_map(payload: bytes) -> bool:
+    """Whether a TS payload starts a program map table. Its first byte counts the bytes to skip before it."""
+    return payload[1 + payload[0] :].startswith(bytes([_PROGRAM_MAP_TABLE_ID]))
 
 
 def survey_program_stream(findings: SurveyFindings, demuxed: DemuxSummary) -> int:
-    """Returns the bytes that should come as packets. Hikvision's files keep their own data as private."""
-    file, at, media, last_map = findings.file, 0, 0, b""
-    has_private_track = any(number < 0x100 for number in demuxed.kept_stream_ids)
-    while at < file.size:
-        head = file.read_at(at, 48).ljust(48, b"\0")
-        code, stop = head[3], min(at + 6 + int.from_bytes(head[4:6]), file.size)
-        if not _CODE.match(head):
-            stop = file.find(_CODE, at + 1)
-            findings.keep_unknown(at, stop)
-        elif code == _END:
-            stop = at + 4
-        elif code == _PACK:
-            stop = at + (14 + head[13] % 8 if head[4] >> 6 == 1 else 12)
-        elif 0x100 + code in demuxed.kept_stream_ids:
-            old = _MPEG1_HEADER.match(head, 6)
-            media += max(stop - at - (9 + head[8] if head[6] >> 6 == 2 or not old else old.end()), 0)
-        elif code == _MAP:
-            if last_map != (last_map := file.read_at(at, stop - at)) and any(
-                head[8:10]
-            ):  # It has descriptors.
-                findings.keep_range("stream-map", at, stop)
-        elif code not in (_SYSTEM, _PADDING) and not (code == _PRIVATE and has_private_track):
-            findings.keep_range(f"stream {code:x}", at, stop)
-            if _SOUND.match(head):
+    """Keep a program stream's other streams and stray bytes, and return the bytes due as packets.
+
+    Hikvision's files keep their own data in private streams.
+    """
+    file = findings.file
+    offset = 0
+    media_bytes = 0
+    last_map = b""
+    has_private_track = any(stream_id < PROGRAM_STREAM_ID_BASE for stream_id in demuxed.kept_stream_ids)
+    while offset < file.size:
+        head = file.read_at(offset, _UNIT_HEAD_BYTES).ljust(_UNIT_HEAD_BYTES, b"\0")
+        code = head[3]
+        stop = min(offset + 6 + int.from_bytes(head[4:6]), file.size)
+        if not _START_CODE.match(head):
+            stop = file.find(_START_CODE, offset + 1)
+            findings.keep_unknown(offset, stop)
+        elif code == _PROGRAM_END:
+            stop = offset + 4
+        elif code == _PACK_HEADER:
+            # It has 14 bytes and some stuffing in MPEG-2, and 12 in MPEG-1.
+            stop = offset + (14 + head[13] % 8 if head[4] >> 6 == 1 else 12)
+        elif PROGRAM_STREAM_ID_BASE + code in demuxed.kept_stream_ids:
+            media_bytes += max(stop - offset - _pes_header_bytes(head), 0)
+        elif code == _STREAM_MAP:
+            stream_map = file.read_at(offset, stop - offset)
+            has_descriptors = any(head[8:10])
+            if stream_map != last_map and has_descriptors:
+                findings.keep_range("stream-map", offset, stop)
+            last_map = stream_map
+        elif code not in (_SYSTEM_HEADER, _PADDING_STREAM) and not (
+            code == _PRIVATE_STREAM and has_private_track
+        ):
+            findings.keep_range(f"stream {code:x}", offset, stop)
+            if _SOUND_START.match(head):
                 findings.report_sound_loss()
-        at = stop
-    return media
+        offset = stop
+    return media_bytes
+
+
+def _pes_header_bytes(head: bytes) -> int:
+    """Return the size of the header of an MPEG-1 or MPEG-2 PES packet, from the packet's first bytes."""
+    is_mpeg2 = head[6] >> 6 == 2
+    mpeg1_header = _MPEG1_HEADER.match(head, 6)
+    return _PES_HEADER_BYTES + head[8] if is_mpeg2 or not mpeg1_header else mpeg1_header.end()

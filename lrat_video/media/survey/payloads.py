@@ -1,8 +1,11 @@
-"""What a video packet carries beside its picture: SEI records, user data, and bytes that are no video.
+"""Look inside a video file's packets for what decoding its pictures and copying its sound would lose.
 
-Bytes after a slice of a raw stream. Nothing marks a slice's end, so only a decoder can tell.
+``files.py`` passes the packets here as it surveys a file. There are three checks:
 
-What shows only when all of a file's sound is decoded.
+- ``VideoPayloadSurvey`` picks out the *extras* in a video packet, which are stored as they are: SEI records,
+  user data, and bytes that are no video.
+- ``has_bytes_after_slice`` finds foreign bytes after the slices of a raw stream.
+- ``SoundSurvey`` finds what shows only when all of a file's sound is decoded.
 """
 
 import re
@@ -21,85 +24,118 @@ from ...base.losses import LossKind
 from .findings import UNREAD_LABEL, SurveyFindings
 from .images import jpeg_extras
 
+# So many first packets of a raw stream are tried for bytes after their slices. A recorder that puts sound
+# between pictures does so after nearly each.
+TRAILING_BYTES_PROBE_PACKETS = 4
+# The bytes that this test cuts off or spoils, at the end of a packet.
+_PROBE_BYTES = 32
+# A slice is tried only if more bytes than this would be left of it.
+_MIN_BYTES_LEFT = 8
+# The byte values with which a slice may be padded.
+_SLICE_PADDING = b"\x00\x03"
+# By codec, whether the first byte of a NAL unit is that of a slice.
+_IS_SLICE_HEADER = {"h264": lambda head: 1 <= head & 0x9F <= 5, "hevc": lambda head: head >> 1 < 32}
+
+# The user data in MPEG-1, MPEG-2 or MPEG-4 video, up to the next start code.
 _USER_DATA = re.compile(rb"\x00\x00\x01\xb2(.*?)(?=\x00\x00\x01|\Z)", re.DOTALL)
-_ENCODER = re.compile(rb"x264 - core|x265 \(build|Lavc|XviD|DivX")
-_FOR_DECODING = {0, 1, 3, 6, 129, 132}
-"""SEI types: buffering, picture timing, filler, recovery point, active parameter sets, picture hash."""
-_UNREGISTERED, _UUID = 5, 16
+# The text with which an encoder signs its stream. That is not kept.
+_ENCODER_SIGNATURE = re.compile(rb"x264 - core|x265 \(build|Lavc|XviD|DivX")
+# The SEI types that only help a decoder: buffering, picture timing, filler, recovery point, active parameter
+# sets and picture hash.
+_DECODER_HINT_SEI_TYPES = {0, 1, 3, 6, 129, 132}
+# The SEI type for unregistered user data.
+_UNREGISTERED_SEI_TYPE = 5
+# The size of the UUID with which such data starts.
+_UUID_BYTES = 16
 
 
 class VideoPayloadSurvey:
-    """Looks into one stream's packets. ``pictures`` counts those with a slice, for H.264 and HEVC."""
+    """Finds the extras in the packets of one video stream.
+
+    Attributes:
+        picture_count: For H.264 and HEVC, the packets so far that have a slice.
+    """
 
     def __init__(self, codec: str, extradata: bytes | None) -> None:
-        self.codec, self.picture_count = codec, 0
+        self.codec = codec
+        self.picture_count = 0
         self._length_bytes = length_prefix_bytes(codec, extradata or b"")
 
     def extras(self, data: bytes) -> Iterator[ExtraData]:
+        """Yield the extras in the next packet. Only H.264, HEVC, Motion JPEG and MPEG are looked into."""
         if self.codec in ("h264", "hevc"):
-            yield from self._in_nal_units(data)
+            yield from self._nal_unit_extras(data)
         elif self.codec == "mjpeg":
             yield from jpeg_extras(data)
         elif self.codec in ("mpeg1video", "mpeg2video", "mpeg4"):
-            found = _USER_DATA.findall(data)
-            yield from (ExtraData("user-data", one) for one in found if not _ENCODER.match(one))
+            records = _USER_DATA.findall(data)
+            yield from (
+                ExtraData("user-data", record) for record in records if not _ENCODER_SIGNATURE.match(record)
+            )
 
-    def _in_nal_units(self, data: bytes) -> Iterator[ExtraData]:
+    def _nal_unit_extras(self, data: bytes) -> Iterator[ExtraData]:
+        """Yield a packet's SEI units that are worth keeping, and the bytes that a decoder does not read."""
         has_slice = False
-        for unit, rest in split_nal_units(data, self._length_bytes):
+        for unit, bytes_after in split_nal_units(data, self._length_bytes):
             role = nal_role(unit, self.codec)
             has_slice |= role is NalRole.SLICE
-            if role is NalRole.SEI and _says_more(unit[1 if self.codec == "h264" else 2 :]):
+            if role is NalRole.SEI and _is_worth_keeping(unit[1 if self.codec == "h264" else 2 :]):
                 yield ExtraData(f"{SEI_LABEL} {self.codec}", unit)
-            if unknown := (unit + rest if role is NalRole.UNREAD else rest).strip(b"\0"):
-                yield ExtraData(UNREAD_LABEL, unknown)
+            unread = (unit + bytes_after if role is NalRole.UNREAD else bytes_after).strip(b"\0")
+            if unread:
+                yield ExtraData(UNREAD_LABEL, unread)
         self.picture_count += has_slice
 
 
-def _says_more(payload: bytes) -> bool:
-    """Whether an SEI unit has more than hints for a decoder and the encoder's signature."""
-    data, at = payload.replace(b"\x00\x00\x03", b"\x00\x00"), 0
-    while data[at:].rstrip(b"\0") not in (b"", b"\x80"):
-        kind, at = _number(data, at)
-        size, at = _number(data, at)
-        is_signature = kind == _UNREGISTERED and _ENCODER.match(data, at + _UUID)
-        if at + size > len(data) or not (kind in _FOR_DECODING or is_signature):
+def _is_worth_keeping(sei_payload: bytes) -> bool:
+    """Whether an SEI unit is malformed, or has more than hints for a decoder and the encoder's signature."""
+    data = sei_payload.replace(b"\x00\x00\x03", b"\x00\x00")  # Undo the emulation prevention.
+    offset = 0
+    while data[offset:].rstrip(b"\0") not in (b"", b"\x80"):
+        kind, offset = _read_sei_number(data, offset)
+        size, offset = _read_sei_number(data, offset)
+        is_signature = kind == _UNREGISTERED_SEI_TYPE and _ENCODER_SIGNATURE.match(data, offset + _UUID_BYTES)
+        if offset + size > len(data) or not (kind in _DECODER_HINT_SEI_TYPES or is_signature):
             return True
-        at += size
+        offset += size
     return False
 
 
-def _number(data: bytes, at: int) -> tuple[int, int]:
-    """A run of 255s and one more byte, added up, and where the next field starts."""
-    stop = len(data) - len(data[at:].lstrip(b"\xff")) + 1
-    return sum(data[at:stop]), stop
-
-
-TRAILING_BYTES_PROBE_PACKETS = 4
-"""The first so many are tried. A recorder that puts sound between pictures does so after nearly each."""
-_CUT, _LEAST_LEFT = 32, 8
-_PADDING = b"\x00\x03"
-_SLICES = {"h264": lambda head: 1 <= head & 0x9F <= 5, "hevc": lambda head: head >> 1 < 32}
+def _read_sei_number(data: bytes, offset: int) -> tuple[int, int]:
+    """Return an SEI type or size, which is the sum of some 255s and one more byte, and the next offset."""
+    stop = len(data) - len(data[offset:].lstrip(b"\xff")) + 1
+    return sum(data[offset:stop]), stop
 
 
 def has_bytes_after_slice(codec: str, packets: list[bytes]) -> bool:
-    """Whether a packet decodes the same, with no complaint, if its last bytes are cut off or spoilt."""
+    """Whether one of the first packets of a raw H.264 or HEVC stream has foreign bytes after its last slice.
+
+    Nothing marks a slice's end, so only a decoder can tell. The last bytes are foreign if the packet decodes
+    the same, with no complaint, both when they are cut off and when they are spoilt.
+    """
     for count, packet in enumerate(packets, 1):
-        data = packet.rstrip(_PADDING)
-        last = data.rpartition(b"\x00\x00\x01")[2]
-        is_a_slice = (
-            len(last) > _CUT + _LEAST_LEFT and _SLICES[codec](last[0]) and b"\x00\x00\x00" not in last
+        data = packet.rstrip(_SLICE_PADDING)
+        last_unit = data.rpartition(b"\x00\x00\x01")[2]
+        ends_in_slice = (
+            len(last_unit) > _PROBE_BYTES + _MIN_BYTES_LEFT
+            and _IS_SLICE_HEADER[codec](last_unit[0])
+            and b"\x00\x00\x00" not in last_unit
         )
-        cut = _decoded(codec, [*packets[: count - 1], data[:-_CUT]]) if is_a_slice else None
-        if cut and len(cut) == count and cut == _decoded(codec, packets[:count]):
-            spoilt = data[:-_CUT] + bytes(byte ^ 0x55 | 0x10 for byte in data[-_CUT:])
-            if cut == _decoded(codec, [*packets[: count - 1], spoilt]):
+        if not ends_in_slice:
+            continue
+
+        earlier = packets[: count - 1]
+        when_cut = _frame_checksums(codec, [*earlier, data[:-_PROBE_BYTES]])
+        if when_cut and len(when_cut) == count and when_cut == _frame_checksums(codec, packets[:count]):
+            # One bit is always set, so that no start code can appear.
+            spoilt = data[:-_PROBE_BYTES] + bytes(byte ^ 0x55 | 0x10 for byte in data[-_PROBE_BYTES:])
+            if when_cut == _frame_checksums(codec, [*earlier, spoilt]):
                 return True
     return False
 
 
-def _decoded(codec: str, packets: list[bytes]) -> list[int] | None:
-    """A checksum of each frame. None after any complaint."""
+def _frame_checksums(codec: str, packets: list[bytes]) -> list[int] | None:
+    """Decode some packets afresh, and return a checksum of each frame, or None after any complaint."""
     decoder: Any = av.CodecContext.create(codec, "r")
     try:
         with av.logging.Capture() as complaints:
@@ -116,25 +152,34 @@ def _decoded(codec: str, packets: list[bytes]) -> list[int] | None:
 
 
 class SoundSurvey:
+    """Decodes all of a file's sound, to find streams that are not kept or that change their format."""
+
     def __init__(self, findings: SurveyFindings) -> None:
         self.findings = findings
-        self._kinds: dict[int, set[tuple[int, int]]] = defaultdict(set)
-        self._packets, self._played = Counter[int](), Counter[int]()
+        # By stream index: each (sample rate, channels) that was seen, the packets, and those that decoded.
+        self._formats: dict[int, set[tuple[int, int]]] = defaultdict(set)
+        self._packet_counts: Counter[int] = Counter()
+        self._decoded_counts: Counter[int] = Counter()
 
     def add(self, packet: Any) -> None:
-        number = packet.stream.index
-        self._packets[number] += 1
+        """Decode the next PyAV packet of any sound stream."""
+        index = packet.stream.index
+        self._packet_counts[index] += 1
         with suppress(av.FFmpegError), av.logging.Capture():
             frames = packet.decode() if packet.stream.codec_context else []
-            self._played[number] += bool(frames)
-            self._kinds[number] |= {(frame.sample_rate, frame.layout.nb_channels) for frame in frames}
+            self._decoded_counts[index] += bool(frames)
+            self._formats[index] |= {(frame.sample_rate, frame.layout.nb_channels) for frame in frames}
 
-    def finish(self, kept: set[int], guessed: set[int]) -> None:
-        """FFmpeg only guesses that the streams ``guessed`` are sound, so they count if they play."""
+    def finish(self, kept_streams: set[int], guessed_streams: set[int]) -> None:
+        """Report the losses. Both arguments hold stream indices.
+
+        FFmpeg only guesses that ``guessed_streams`` are sound, so they count only if most packets decode.
+        """
         name = self.findings.name
-        for number, packets in self._packets.items():
-            if number in kept and len(self._kinds[number]) > 1:
+        for index, packet_count in self._packet_counts.items():
+            if index in kept_streams and len(self._formats[index]) > 1:
                 text = f"The sound of {name} changes its rate or channels, and would not play back rightly."
                 self.findings.report_loss(text, LossKind.SOUND)
-            if number not in kept and (number not in guessed or 2 * self._played[number] > packets):
+            is_sound = index not in guessed_streams or 2 * self._decoded_counts[index] > packet_count
+            if index not in kept_streams and is_sound:
                 self.findings.report_sound_loss()

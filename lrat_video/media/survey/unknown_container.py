@@ -1,51 +1,84 @@
-"""For a container whose layout is not known here: keep all that is not found in its packets."""
+"""Survey a container whose layout is not known here, by keeping all that is not found in its packets.
+
+``files.py`` uses this for every format that has no parser of its own, such as ASF and FLV. Each packet that
+FFmpeg gives is looked for in the file. The bytes that are left over become extras, stored as they are.
+"""
 
 import numpy as np
 
 from ...base.losses import LossKind
 from .findings import SurveyFindings
 
-_PROBES, _REACH = (16, 4, 1), 1 << 16
-_LEAST_BYTES, _SHARE = 1 << 14, 0.1
-"""A container takes less than one of these for itself."""
+# A packet that is in one piece starts within so many bytes of where it is expected.
+_MAX_HEADER_BYTES = 64
+# A piece of a split packet is looked for by so many of its first bytes, each number in turn.
+_PREFIX_LENGTHS = (16, 4, 1)
+# The bytes that are searched for the longest of those prefixes.
+_FAR_SEARCH_BYTES = 1 << 16
+# The bytes that are searched for the shorter ones, which more easily match by chance.
+_NEAR_SEARCH_BYTES = 256
+# A container takes no more than so many bytes for itself,
+_MAX_OVERHEAD_BYTES = 1 << 14
+# or else no more than this share of the file. More than both may be footage.
+_MAX_OVERHEAD_SHARE = 0.1
 
 
 class UnknownContainerSurvey:
-    """Takes the packets as they come. One that is split, as in ASF, is followed piece by piece."""
+    """Finds each packet's bytes in the file. A split packet, as in ASF, is followed piece by piece."""
 
     def __init__(self, findings: SurveyFindings) -> None:
-        self.findings, self._found, self._ends = findings, list[tuple[int, int]](), dict[int, int]()
+        self.findings = findings
+        # The (start, stop) of every piece that was found.
+        self._packet_ranges: list[tuple[int, int]] = []
+        # By stream index, the offset at which its last piece ends.
+        self._stream_ends: dict[int, int] = {}
 
-    def add(self, stream: int, data: bytes, position: int | None) -> None:
-        file, at = self.findings.file, max(position or 0, self._ends.get(stream, 0))
+    def add(self, stream_index: int, data: bytes, position: int | None) -> None:
+        """Find the next packet in the file. ``position`` is FFmpeg's offset for it, if it gives one."""
+        file = self.findings.file
+        offset = max(position or 0, self._stream_ends.get(stream_index, 0))
         while data:
-            window = file.read_at(at, len(data) + _REACH)
-            start = window.find(data, 0, len(data) + 64)
-            for probe in _PROBES:
-                start = start if start >= 0 else window.find(data[:probe], 0, _REACH if probe > 4 else 256)
+            window = file.read_at(offset, len(data) + _FAR_SEARCH_BYTES)
+            start = _find_piece(window, data)
             if start < 0:
                 return
-            length = _common(window[start : start + len(data)], data)
-            self._found.append((at + start, at + start + length))
-            self._ends[stream] = at = at + start + length
+            length = _common_prefix_length(window[start : start + len(data)], data)
+            self._packet_ranges.append((offset + start, offset + start + length))
+            offset += start + length
+            self._stream_ends[stream_index] = offset
             data = data[length:]
 
     def finish(self) -> None:
-        findings, at, before = self.findings, 0, len(self.findings.extras)
-        for start, stop in [*sorted(self._found), (findings.file.size, findings.file.size)]:
-            findings.keep_unknown(at, start, "container")
-            at = max(at, stop)
-        size = sum(len(extra.data.replace(b"\0", b"")) for extra in findings.extras[before:])
-        if size > max(_LEAST_BYTES, _SHARE * findings.file.size):
+        """Keep all that lies between the packets, and report it if it is more than a container needs."""
+        findings = self.findings
+        offset = 0
+        earlier_extras = len(findings.extras)
+        for start, stop in [*sorted(self._packet_ranges), (findings.file.size, findings.file.size)]:
+            findings.keep_unknown(offset, start, "container")
+            offset = max(offset, stop)
+
+        nonzero_bytes = sum(len(extra.data.replace(b"\0", b"")) for extra in findings.extras[earlier_extras:])
+        if nonzero_bytes > max(_MAX_OVERHEAD_BYTES, _MAX_OVERHEAD_SHARE * findings.file.size):
             findings.report_loss(
-                f"{findings.name} has {size:,} bytes that are not found in its pictures or sound; "
+                f"{findings.name} has {nonzero_bytes:,} bytes that are not found in its pictures or sound; "
                 "they are kept only as they are.",
                 LossKind.UNREAD,
             )
 
 
-def _common(a: bytes, b: bytes) -> int:
-    """How many bytes two strings start with alike."""
+def _find_piece(window: bytes, data: bytes) -> int:
+    """Return where in a window ``data`` starts, or else where its first bytes do, or else -1."""
+    start = window.find(data, 0, len(data) + _MAX_HEADER_BYTES)
+    for length in _PREFIX_LENGTHS:
+        if start >= 0:
+            break
+        reach = _FAR_SEARCH_BYTES if length == _PREFIX_LENGTHS[0] else _NEAR_SEARCH_BYTES
+        start = window.find(data[:length], 0, reach)
+    return start
+
+
+def _common_prefix_length(a: bytes, b: bytes) -> int:
+    """Return how many of their first bytes two strings have in common."""
     if a == b:
         return len(a)
     count = min(len(a), len(b))

@@ -23,7 +23,7 @@ from . import matroska
 # Options for the AAC encoder. In FFmpeg 9.1, its other two coders can loop for ever on a tone between
 # silences.
 AAC_OPTIONS = {"aac_coder": "fast"}
-# Samples a second to which sound may be converted for AAC. The lowest that loses nothing is taken.
+# Samples a second for AAC. Sound is converted to the first that reaches its own rate, or else to the last.
 _AAC_RATES = 8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000
 # The sound codecs that are copied into an MP4.
 _MP4_SOUND_CODECS = {"aac", "ac3", "alac", "eac3", "flac", "mp3", "opus"}

@@ -12,8 +12,14 @@ from ...decode.scene_layer import CoarseScene, LowRankLayer
 from ...format.grids import allocate_planes, blocks_of, cell_side, quarter_size
 from ...format.upsampling import downsample_4x
 from ..effort import EFFORTS
-from ..full.scene import choose_smoothing
-from ..low_rank.layer import FittedPlane, PlaneFitter, reconstruct_plane, stored_steps, terms_by_block
+from ..low_rank.layer import (
+    FittedPlane,
+    PlaneFitter,
+    choose_smoothing,
+    reconstruct_plane,
+    stored_steps,
+    terms_by_block,
+)
 from ..targets import QualityTargets
 from ..task import ChunkTask, CoarseAnalysis
 from .reconstruction import CoarseReconstruction

@@ -13,7 +13,14 @@ from ...decode.scene_layer import LowRankLayer
 from ...format.grids import allocate_planes, blocks_of
 from ...format.patches import Patch
 from ..effort import EFFORTS
-from ..low_rank.layer import FittedPlane, PlaneFitter, reconstruct_plane, stored_steps, terms_by_block
+from ..low_rank.layer import (
+    FittedPlane,
+    PlaneFitter,
+    choose_smoothing,
+    reconstruct_plane,
+    stored_steps,
+    terms_by_block,
+)
 from ..measure import ErrorMap, moving_pixel_errors
 from ..objects.layer import ObjectErrors
 from ..objects.patch_encoder import CellPainter, make_cell_painter
@@ -22,8 +29,6 @@ from ..task import ChunkTask
 from .plan import LayerPlan
 
 _SMOOTHING_LOSS = 1.01
-_SEAMS_SHOW = 0.25
-"""With tiles on less of the picture than this, the seam filter is not worth its time."""
 _TRIES, _FINEST = 8, -2.0
 _DILIGENCE = 8
 """For the mean alone, tiles with this many times less energy are fitted too: there every gain counts."""
@@ -146,10 +151,3 @@ def _search_step(
     if shown is not layer:
         show(layer, stored_steps(2**log_step)[0], smoothing)
     return log_step, layer, smoothing
-
-
-def choose_smoothing(layer: FittedPlane, step: float, pixels: int) -> DeblockThresholds:
-    area = sum(box.width * box.height for model in layer.block_terms for box in model.tiles)
-    if area < _SEAMS_SHOW * pixels:
-        return DeblockThresholds()
-    return DeblockThresholds(min(int(0.4 * step), 255), min(int(0.07 * step), 255))

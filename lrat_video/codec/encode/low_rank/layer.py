@@ -201,3 +201,14 @@ def _fineness(step: float, most_steps: np.ndarray) -> int:
 def terms_by_block(layers: Sequence[FittedPlane]) -> list[list[PlaneTerms]]:
     """For each block, its planes."""
     return [list(planes) for planes in zip(*(layer.block_terms for layer in layers), strict=True)]
+
+
+_SEAMS_SHOW = 0.25
+"""With tiles on less of the picture than this, the seam filter is not worth its time."""
+
+
+def choose_smoothing(layer: FittedPlane, step: float, pixels: int) -> DeblockThresholds:
+    area = sum(box.width * box.height for model in layer.block_terms for box in model.tiles)
+    if area < _SEAMS_SHOW * pixels:
+        return DeblockThresholds()
+    return DeblockThresholds(min(int(0.4 * step), 255), min(int(0.07 * step), 255))

@@ -31,6 +31,25 @@ def chroma_weight(colour: Colour) -> float:
     return (255 / 224) ** 2 if colour.limited else 1.0
 
 
+class MovingErrors(NamedTuple):
+    """The luma error of the moving pixels in each of N cells."""
+
+    places: np.ndarray
+    squared_errors: np.ndarray
+    pixel_counts: np.ndarray
+
+    @classmethod
+    def zeros(cls, places: np.ndarray) -> "MovingErrors":
+        return cls(places, np.zeros(len(places), np.int64), np.zeros(len(places), np.int64))
+
+    @property
+    def cell_index(self) -> tuple[np.ndarray, ...]:
+        return tuple(self.places.T)
+
+    def take(self, which: np.ndarray) -> "MovingErrors":
+        return MovingErrors(self.places[which], self.squared_errors[which], self.pixel_counts[which])
+
+
 class ErrorMap(NamedTuple):
     """For each plane, (T, rows, columns) sums of squared errors; and of luma, the largest in each cell."""
 
@@ -92,10 +111,9 @@ class ErrorMap(NamedTuple):
 
 def moving_pixel_errors(
     task: ChunkTask, separation: Separation, decoded: np.ndarray, threshold: float
-) -> np.ndarray:
-    """For each changed cell: frame, row, column, and the squared error and count of its moving pixels."""
-    places = marked_indices(separation.changed)
-    found = np.ascontiguousarray(np.hstack([places, np.zeros((len(places), 2), np.int64)]))
+) -> MovingErrors:
+    """For each changed cell, the squared error and count of its moving pixels."""
+    moving = MovingErrors.zeros(np.ascontiguousarray(marked_indices(separation.changed)))
     light, scale = lighting_to_fixed_point(separation.lighting[0]), display_gain_and_offset(task.clip.colour)
     _object_errors(
         task.planes[0],
@@ -104,9 +122,11 @@ def moving_pixel_errors(
         light,
         scale,
         int(MOVING_THRESHOLD_RATIO * threshold),
-        found,
+        moving.places,
+        moving.squared_errors,
+        moving.pixel_counts,
     )
-    return found
+    return moving
 
 
 @inner_kernel
@@ -161,10 +181,12 @@ def _object_errors(
     light: np.ndarray,
     scale: np.ndarray,
     threshold: int,
-    found: np.ndarray,
+    places: np.ndarray,
+    squared_errors: np.ndarray,
+    pixel_counts: np.ndarray,
 ) -> None:
-    for i in range(len(found)):
-        t, top, left, total, count = found[i, 0], CELL * found[i, 1], CELL * found[i, 2], 0, 0
+    for i in range(len(places)):
+        t, top, left, total, count = places[i, 0], CELL * places[i, 1], CELL * places[i, 2], 0, 0
         for y in range(top, min(top + CELL, len(still))):
             a, b, scene = original[t, y, left:], decoded[t, y, left:], still[y, left:]
             for x in range(min(CELL, len(a))):
@@ -178,4 +200,4 @@ def _object_errors(
                     ** 2
                 )
                 count += moving
-        found[i, 3], found[i, 4] = total, count
+        squared_errors[i], pixel_counts[i] = total, count

@@ -18,7 +18,7 @@ from ..format.residual_blocks import (
     add_residual_block,
     residual_bases,
 )
-from .measure import ErrorMap, chroma_weight, display_gain_and_offset, to_display_range
+from .measure import ErrorMap, MovingErrors, chroma_weight, display_gain_and_offset, to_display_range
 from .quantiser import quantise
 from .targets import QualityTargets
 
@@ -96,12 +96,12 @@ def _mend_all(
     workers.map(batch, (slice(first, first + _BATCH) for first in range(0, len(allowed), _BATCH)))
 
 
-def cell_mse_limits(errors: ErrorMap, moving: np.ndarray, aims: QualityTargets) -> list[np.ndarray]:
+def cell_mse_limits(errors: ErrorMap, moving: MovingErrors, aims: QualityTargets) -> list[np.ndarray]:
     """For each plane, the mean square that each cell may have for the floor, objects and mean to hold."""
     means, areas = errors.cell_mse(0), np.broadcast_to(errors.areas[0], errors.peak_squared_errors.shape)
     luma = np.full(means.shape, aims.max_cell_mse)
-    if moving[:, 3].sum() > aims.max_object_mse * max(moving[:, 4].sum(), 1):
-        places = tuple(moving[:, :3].T)
+    if moving.squared_errors.sum() > aims.max_object_mse * max(moving.pixel_counts.sum(), 1):
+        places = moving.cell_index
         luma[places] = np.minimum(
             aims.max_cell_mse, moving_cell_mse_limits(means[places], moving, aims.max_object_mse)
         )
@@ -113,9 +113,9 @@ def cell_mse_limits(errors: ErrorMap, moving: np.ndarray, aims: QualityTargets) 
     return [luma, *[np.array(aims.max_cell_mse)] * (len(errors.squared_errors) - 1)]
 
 
-def moving_cell_mse_limits(means: np.ndarray, moving: np.ndarray, allowed: float) -> np.ndarray:
+def moving_cell_mse_limits(means: np.ndarray, moving: MovingErrors, allowed: float) -> np.ndarray:
     """To what cells with these mean squares must be cut, for their moving pixels to have that ``allowed``."""
-    errors, counts = moving[:, 3:].T
+    errors, counts = moving.squared_errors, moving.pixel_counts
     own = errors / np.maximum(counts, 1)
     level = _level(own, counts, errors.sum() - allowed * counts.sum())
     return np.where(own > level, means * level / (own + 1e-9), np.inf)

@@ -70,7 +70,11 @@ class PendingCoarseChunk(NamedTuple):
             first_frame=task.chunk_frames.first_frame,
             timing=task.chunk_frames.timing,
             quality=drawn.errors.quality(
-                (int(marked.moving_errors[:, 3].sum()), int(marked.moving_errors[:, 4].sum())), worst
+                (
+                    int(marked.moving_errors.squared_errors.sum()),
+                    int(marked.moving_errors.pixel_counts.sum()),
+                ),
+                worst,
             ),
             steps=small.steps,
             deblocking=drawn.smoothing,

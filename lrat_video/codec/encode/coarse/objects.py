@@ -14,7 +14,7 @@ from ...decode.scene_layer import CoarseScene
 from ...format.grids import cell_side, quarter_size
 from ...format.packed_cells import copy_cell, gather_cells
 from ...format.patches import Patch
-from ..measure import MOVING_THRESHOLD_RATIO, ErrorMap
+from ..measure import MOVING_THRESHOLD_RATIO, ErrorMap, MovingErrors
 from ..objects.layer import MAX_X264_PASSES, ObjectErrors, X264Pass, encode_patches
 from ..objects.patch_encoder import CellPainter
 from ..residual_blocks import moving_cell_mse_limits
@@ -75,8 +75,9 @@ class MarkedCells:
         areas = [area[*self.places.T[1:]][None] for area in drawn.errors.areas]
         largest, *squares = np.zeros((1 + len(areas), 1, 1, len(self.places)), np.int32)
         self.errors = ErrorMap(squares, largest, areas, task.clip.colour)
-        self.moving_errors = np.zeros((len(self.places), 5), np.int64)
-        self.moving_errors[:, 2] = np.arange(len(self.places))
+        packed_places = np.zeros((len(self.places), 3), np.int64)
+        packed_places[:, 2] = np.arange(len(self.places))
+        self.moving_errors = MovingErrors.zeros(packed_places)
 
     def scene_decoder(self, clip: ClipFormat, workers: Workers) -> CoarseScene:
         self._drawer = self._drawer or self._scene._replace(
@@ -121,7 +122,7 @@ class MarkedCells:
         self.errors.squared_errors[number][0, 0, which] = found.squared_errors
         if not number:
             self.errors.peak_squared_errors[0, 0, which] = found.peak_squared_errors
-            self.moving_errors[which, 3], self.moving_errors[which, 4] = (
+            self.moving_errors.squared_errors[which], self.moving_errors.pixel_counts[which] = (
                 found.moving_squared_errors,
                 found.moving_samples,
             )
@@ -133,8 +134,8 @@ class MarkedCells:
 
     def moving_error_of(self, patch: Patch) -> tuple[int, int]:
         """The squared error and the count of its moving pixels."""
-        error, count = self.moving_errors[self._slots_of(patch), 3:].sum(axis=0).tolist()
-        return error, count
+        moving = self.moving_errors.take(self._slots_of(patch))
+        return int(moving.squared_errors.sum()), int(moving.pixel_counts.sum())
 
     def remove_patches(self, workers: Workers) -> None:
         self.decoded = [cells[:0] for cells in self.original]
@@ -247,10 +248,11 @@ def local_mse_limits(marked: MarkedCells, aims: QualityTargets) -> np.ndarray:
         rows * (columns.max(initial=0) + 1) + columns,
         aims.max_object_mse * 10 ** (_LOCAL_GAP / 10),
     )
-    errors, counts = (np.bincount(squares, marked.moving_errors[:, column]) for column in (3, 4))
+    errors = np.bincount(squares, marked.moving_errors.squared_errors)
+    counts = np.bincount(squares, marked.moving_errors.pixel_counts)
     means = marked.errors.cell_mse(0)[0, 0]
     limits = np.full(len(means), np.inf)
     for square in np.flatnonzero((counts >= _LEAST_MOVING) & (errors > allowed * counts)):
         own = squares == square
-        limits[own] = moving_cell_mse_limits(means[own], marked.moving_errors[own], allowed)
+        limits[own] = moving_cell_mse_limits(means[own], marked.moving_errors.take(own), allowed)
     return limits

@@ -17,7 +17,7 @@ from ...format.limits import CELL, MAX_QUANTISER_STEP
 from ..effort import EFFORTS, MAX_TILE_SIDE
 from ..low_rank.residual import BackgroundResidual
 from ..low_rank.tiles import TileFitter
-from ..measure import ErrorMap
+from ..measure import ErrorMap, MovingErrors
 from ..objects.patch_encoder import X264Tuning, trial_encode
 from ..quantiser import RD_LAMBDA
 from ..rate import RateTrial, next_log_step
@@ -224,7 +224,7 @@ def revise_plan(
     task: ChunkTask,
     separation: Separation,
     plan: LayerPlan,
-    moving: np.ndarray,
+    moving: MovingErrors,
     step: float,
     aims: QualityTargets,
     workers: Workers,
@@ -233,10 +233,11 @@ def revise_plan(
 
     ``moving`` is from ``object_errors``, and ``step`` is the scene's.
     """
-    own, (errors, counts) = moving[~plan.marks[tuple(moving[:, :3].T)]], np.zeros((2, *plan.max_steps.shape))
-    np.add.at(errors, (own[:, 1], own[:, 2]), own[:, 3])
-    np.add.at(counts, (own[:, 1], own[:, 2]), own[:, 4])
-    excess = moving[:, 3].sum() - aims.max_object_mse * moving[:, 4].sum()
+    own, (errors, counts) = moving.take(~plan.marks[moving.cell_index]), np.zeros((2, *plan.max_steps.shape))
+    _, rows, columns = own.cell_index
+    np.add.at(errors, (rows, columns), own.squared_errors)
+    np.add.at(counts, (rows, columns), own.pixel_counts)
+    excess = moving.squared_errors.sum() - aims.max_object_mse * moving.pixel_counts.sum()
     worst, fine = errors > aims.max_object_mse * (counts + _WORTH_A_TILE), np.isfinite(plan.max_steps)
     if excess <= 0 or not worst.any():
         return None

@@ -18,7 +18,7 @@ from ...decode.scene_layer import CoarseScene, LowRankLayer
 from ...format.limits import CELL
 from ...format.patches import Patch, primer_picture
 from ..effort import EFFORTS
-from ..measure import MOVING_THRESHOLD_RATIO, ErrorMap
+from ..measure import MOVING_THRESHOLD_RATIO, ErrorMap, MovingErrors
 from ..targets import QualityTargets
 from ..task import ChunkTask
 from .patch_encoder import (
@@ -138,12 +138,12 @@ class ObjectErrors(NamedTuple):
     cell_mse: np.ndarray
 
     @classmethod
-    def from_error_map(cls, errors: ErrorMap, marks: np.ndarray, moving: np.ndarray) -> "ObjectErrors":
+    def from_error_map(cls, errors: ErrorMap, marks: np.ndarray, moving: MovingErrors) -> "ObjectErrors":
         """``moving`` is as ``measure.object_errors`` gives it."""
-        moving = moving[marks[tuple(moving[:, :3].T)]]
+        moving = moving.take(marks[moving.cell_index])
         return cls(
             errors.luma_squared_error(marks),
-            moving[:, 3].sum() / max(moving[:, 4].sum(), 1),
+            moving.squared_errors.sum() / max(moving.pixel_counts.sum(), 1),
             errors.worst_plane_mse(marks),
         )
 

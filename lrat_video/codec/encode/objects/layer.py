@@ -46,44 +46,64 @@ def group_marks_into_patches(marks: np.ndarray) -> list[tuple[Region, np.ndarray
         labels, count = ndimage.label(spread := dilate_marks(spread))
     labels *= marks
     places = ndimage.find_objects(labels)
-    corners = np.array([(x.start, y.start, -x.stop, -y.stop) for _, y, x in places])
+    boxes = _Boxes(
+        left=np.array([x.start for _, _, x in places]),
+        top=np.array([y.start for _, y, _ in places]),
+        right=np.array([x.stop for _, _, x in places]),
+        bottom=np.array([y.stop for _, y, _ in places]),
+    )
     frames = np.zeros((count + 1, len(marks)), np.float32)
     marked = marked_indices(marks).T
     frames[labels[*marked], marked[0]] = 1
     patches = []
-    for members, (left, top, right, bottom) in _merged(corners, frames[1:], marks[0].size):
-        box = Region(left, top, -right - left, -bottom - top)
+    for members, box in _merged(boxes, frames[1:], marks[0].size):
         patches.append((box, np.isin(np.arange(count + 1), members).take(labels[:, *box.window])))
     return sorted(patches, key=lambda patch: -patch[1].sum())
 
 
-def _areas(corners: np.ndarray) -> np.ndarray:
-    return (corners[..., 0] + corners[..., 2]) * (corners[..., 1] + corners[..., 3])
+class _Boxes(NamedTuple):
+    """The edges of several boxes, in cells. ``right`` and ``bottom`` are exclusive."""
+
+    left: np.ndarray
+    top: np.ndarray
+    right: np.ndarray
+    bottom: np.ndarray
+
+    @property
+    def areas(self) -> np.ndarray:
+        return (self.right - self.left) * (self.bottom - self.top)
+
+    def pairwise_unions(self) -> "_Boxes":
+        return _Boxes(
+            left=np.minimum.outer(self.left, self.left),
+            top=np.minimum.outer(self.top, self.top),
+            right=np.maximum.outer(self.right, self.right),
+            bottom=np.maximum.outer(self.bottom, self.bottom),
+        )
+
+    def region(self, i: int) -> Region:
+        left, top, right, bottom = (int(edge[i]) for edge in self)
+        return Region(left, top, right - left, bottom - top)
 
 
-def _merged(corners: np.ndarray, frames: np.ndarray, cells: int) -> list[tuple[list[int], list[int]]]:
-    """Join the pair of groups that saves most, for as long as one does.
-
-    ``corners`` holds left, top, and the negated right and bottom, so that a minimum is a union.
-    """
-    members = [[label + 1] for label in range(len(corners))]
+def _merged(boxes: _Boxes, frames: np.ndarray, cells: int) -> list[tuple[list[int], Region]]:
+    """Join the pair of groups that saves most, for as long as one does."""
+    members = [[label + 1] for label in range(len(boxes.left))]
     while len(members) > 1:
         counts = frames.sum(axis=1)
-        joined, together = np.minimum(corners[:, None], corners), counts[:, None] + counts - frames @ frames.T
-        costs = _PATCH_COST + (_PRIMER_PICTURES + together) * (_PICTURE_COST + _areas(joined))
+        joined, together = boxes.pairwise_unions(), counts[:, None] + counts - frames @ frames.T
+        costs = _PATCH_COST + (_PRIMER_PICTURES + together) * (_PICTURE_COST + joined.areas)
         gains = costs.diagonal()[:, None] + costs.diagonal() - costs
         gains[np.tril_indices(len(gains))] = -np.inf
         i, j = np.unravel_index(gains.argmax(), gains.shape)
-        if gains[i, j] <= 0 and _areas(corners).sum() <= _MOST_COVER * cells:
+        if gains[i, j] <= 0 and boxes.areas.sum() <= _MOST_COVER * cells:
             break
-        corners[i], frames[i], members[i] = (
-            joined[i, j],
-            np.maximum(frames[i], frames[j]),
-            members[i] + members[j],
-        )
-        corners, frames = np.delete(corners, j, 0), np.delete(frames, j, 0)
+        for edge, joined_edge in zip(boxes, joined, strict=True):
+            edge[i] = joined_edge[i, j]
+        frames[i], members[i] = np.maximum(frames[i], frames[j]), members[i] + members[j]
+        boxes, frames = _Boxes(*(np.delete(edge, j) for edge in boxes)), np.delete(frames, j, 0)
         del members[j]
-    return list(zip(members, corners.tolist(), strict=True))
+    return [(labels, boxes.region(i)) for i, labels in enumerate(members)]
 
 
 _DB_FOR_EACH_QP, MAX_X264_PASSES = 0.7, 4

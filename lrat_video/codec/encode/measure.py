@@ -95,7 +95,7 @@ class ErrorMap(NamedTuple):
     def luma_sample_count(self, where: np.ndarray) -> int:
         return int((where.sum(axis=0) * self.areas[0]).sum())
 
-    def quality(self, objects: tuple[int, int] = (0, 0), worst: np.ndarray | None = None) -> ErrorStats:
+    def quality(self, moving: MovingErrors | None = None, worst: np.ndarray | None = None) -> ErrorStats:
         """``worst`` is each cell's error, where the floor is not of its samples."""
         frames, worst = (
             self.squared_errors[0].sum(axis=(1, 2), dtype=np.int64),
@@ -105,7 +105,15 @@ class ErrorMap(NamedTuple):
         error, (frame, cell) = int(np.ceil(CELL_ERROR_UNIT * worst.flat[at])), divmod(at, worst[0].size)
         largest = round(float(np.sqrt(self.peak_squared_errors.max())))
         return ErrorStats(
-            int(frames.sum()), int(frames.argmax()), int(frames.max()), largest, error, frame, cell, *objects
+            squared_error=int(frames.sum()),
+            worst_frame=int(frames.argmax()),
+            worst_squared_error=int(frames.max()),
+            max_error=largest,
+            worst_cell_error=error,
+            worst_cell_frame=frame,
+            worst_cell_index=cell,
+            object_squared_error=int(moving.squared_errors.sum()) if moving else 0,
+            object_samples=int(moving.pixel_counts.sum()) if moving else 0,
         )
 
 

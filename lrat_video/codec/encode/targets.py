@@ -114,16 +114,16 @@ class QualityTargets(NamedTuple):
         scale = 10 ** ((38 - aim) / 20) * dimness / colour.luma_per_level
         moving = scale * 10 ** (-settings.object_gain / 20)
         return cls(
-            psnr_to_mse(max(psnr, near - _NEAR_FLOOR / 2)),
-            np.inf if floor is None else psnr_to_mse(floor),
-            np.inf
+            max_chunk_mse=psnr_to_mse(max(psnr, near - _NEAR_FLOOR / 2)),
+            max_cell_mse=np.inf if floor is None else psnr_to_mse(floor),
+            max_object_mse=np.inf
             if floor is None
             else psnr_to_mse(min(settings.psnr, psnr) - OBJECT_GAP_DB + _OBJECT_MARGIN),
-            _STILL_STEP * scale,
-            _OBJECT_STEP * moving,
-            _OBJECT_QP + 6 * float(np.log2(moving)),
-            _THRESHOLD * min(scale, max(2.0, scale / 2)),
-            _FADING * moving,
-            psnr_to_mse(_OBJECT_PSNR) * moving**2,
-            dimness,
+            still_step=_STILL_STEP * scale,
+            object_step=_OBJECT_STEP * moving,
+            qp=_OBJECT_QP + 6 * float(np.log2(moving)),
+            motion_threshold=_THRESHOLD * min(scale, max(2.0, scale / 2)),
+            denoise_threshold=_FADING * moving,
+            x264_target_mse=psnr_to_mse(_OBJECT_PSNR) * moving**2,
+            contrast_scale=dimness,
         )

@@ -69,13 +69,7 @@ class PendingCoarseChunk(NamedTuple):
         return Chunk(
             first_frame=task.chunk_frames.first_frame,
             timing=task.chunk_frames.timing,
-            quality=drawn.errors.quality(
-                (
-                    int(marked.moving_errors.squared_errors.sum()),
-                    int(marked.moving_errors.pixel_counts.sum()),
-                ),
-                worst,
-            ),
+            quality=drawn.errors.quality(marked.moving_errors, worst),
             steps=small.steps,
             deblocking=drawn.smoothing,
             object_layer=pack_patches(patches),

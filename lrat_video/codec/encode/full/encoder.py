@@ -54,7 +54,7 @@ def finish_full_chunk(
     return Chunk(
         first_frame=task.chunk_frames.first_frame,
         timing=task.chunk_frames.timing,
-        quality=errors.quality((int(moving.squared_errors.sum()), int(moving.pixel_counts.sum()))),
+        quality=errors.quality(moving),
         steps=terms.steps,
         deblocking=smoothing,
         object_layer=pack_patches(patches),

@@ -1,1 +1,7 @@
-"""Every search and choice. None of it is part of the format."""
+"""The encoder: every search and choice that turns frames into chunks. None of it is part of the format.
+
+``chunking`` splits a clip into chunks. ``backgrounds`` (or ``coarse.analysis``) turns each into a task, and
+``encoder`` encodes that with the stages in ``full/`` or ``coarse/``. Both build on the layers in
+``low_rank/`` and ``objects/``. ``passthrough/`` stores the camera's own packets where those are smaller.
+docs/codec.md explains the design.
+"""

@@ -1,4 +1,12 @@
-"""Choose, chunk by chunk, a stored background for each to start from."""
+"""Choose the stored background that each chunk of a full scene is coded against, and encode new ones.
+
+A chunk's *still* is its picture without the moving objects. A *background* is a still that is stored in
+the file, so that many chunks can share its cost. Each chunk then pays for its difference from it, and a new
+one is stored once those payments exceed its cost.
+
+The compression pipeline passes each chunk through ``BackgroundSelector`` to make its ``ChunkTask``. A coarse
+scene has its own policy, in ``coarse/stills.py``, but shares ``encode_background``.
+"""
 
 import cv2
 import numpy as np
@@ -25,72 +33,109 @@ from .low_rank.residual import flat_base
 from .targets import EncoderSettings, QualityTargets
 from .task import ChunkTask, SharedBackground
 
-_RENEWAL = 1.2
-"""A background is replaced once chunks have paid this many times its cost for having moved away from it."""
-_DRIFT = 0.04
-"""A difference that costs this share of a new one is mostly its own rounding, which no chunk pays for."""
-_USELESS = 0.7
-"""It is not used by a chunk whose difference from it costs this share of a new one."""
+# The next three costs are in multiples of what a new background costs.
+# A background is replaced once chunks have paid this much in all for differing from it.
+_MAX_ACCUMULATED_COST = 1.2
+# This much of a difference is mostly the background's own rounding, which no chunk pays for.
+_ROUNDING_COST = 0.04
+# It is replaced at once if a single chunk's difference from it costs this much.
+_MAX_DIFFERENCE_COST = 0.7
+# A cell shows the previous still if it is within this share of the motion threshold of it.
+_SAME_STILL_RATIO = 0.3
+# The most steps at which a background is coded to reach the error allowed.
+_MAX_STEP_TRIALS = 3
+# The side of the DCT by which bits are estimated, in samples.
+_DCT_SIDE = 16
 
 
 class BackgroundSelector:
-    """Sees each chunk of a clip in turn. It is the only part of the encoder that remembers the one before."""
+    """Makes the task for each chunk of a clip in turn.
+
+    It is the only part of a full scene's encoder that remembers earlier chunks.
+
+    Attributes:
+        current: The latest background.
+        accumulated_cost: What chunks have paid for differing from it, in multiples of a new one's cost.
+    """
 
     def __init__(self, settings: EncoderSettings, clip: ClipFormat) -> None:
-        self.settings, self.clip, self.colour = settings, clip, clip.colour
+        self.settings = settings
+        self.clip = clip
+        self.colour = clip.colour
         self.current: SharedBackground | None = None
-        self.accumulated_cost, self.background_count = 0.0, 0
+        self.accumulated_cost = 0.0
+        self.background_count = 0
         self.previous_stills: list[np.ndarray] = []
 
-    def task_for(self, footage: ChunkFrames, workers: Workers) -> ChunkTask:
+    def task_for(self, chunk_frames: ChunkFrames, workers: Workers) -> ChunkTask:
+        """Return the task for the clip's next chunk, encoding a new background if one is due."""
+        stills, background = self._stills_and_background(chunk_frames.planes, chunk_frames.is_last, workers)
         return ChunkTask(
-            footage, *self._next(footage.planes, footage.is_last, workers), self.clip, self.settings
+            chunk_frames=chunk_frames,
+            stills=stills,
+            background=background,
+            clip=self.clip,
+            settings=self.settings,
         )
 
-    def _next(
+    def _stills_and_background(
         self, planes: list[np.ndarray], is_last: bool, workers: Workers
     ) -> tuple[list[np.ndarray], SharedBackground | None]:
-        """The chunk's still picture and its background. A last chunk has none to share a new one with."""
+        """Return the chunk's still, and its background if it gets one.
+
+        The last chunk never gets a new one, as no other chunk would share it.
+        """
         stills = [estimate_background(plane) for plane in planes]
         if self.settings.floor is None or (is_last and not self.current):
             return stills, None
-        aims = QualityTargets.from_settings(self.settings, stills[0], self.colour)
+
+        targets = QualityTargets.from_settings(self.settings, stills[0], self.colour)
         if self.previous_stills:
             stills = restore_occluded_background(
-                stills, self.previous_stills, planes[0], 0.3 * aims.motion_threshold
+                stills, self.previous_stills, planes[0], _SAME_STILL_RATIO * targets.motion_threshold
             )
         self.previous_stills = stills
+
         if self.current:
-            change, whole = (
-                estimate_difference_bits(stills[0], base, aims.still_step)
-                for base in (self.current.planes[0], np.uint8(MID_GREY))
-            )
-            share = change / (1 + whole)
-            self.accumulated_cost += max(share - _DRIFT, 0)
-            if is_last or (share < _USELESS and self.accumulated_cost < _RENEWAL):
-                return stills, self.current if share < 1 else None
-        self.accumulated_cost, self.background_count = 0.0, self.background_count + 1
-        allowed = _allowed_error(planes[0], stills[0], aims.max_chunk_mse / self.colour.luma_per_level**2)
+            difference_bits = estimate_difference_bits(stills[0], self.current.planes[0], targets.still_step)
+            new_bits = estimate_difference_bits(stills[0], np.uint8(MID_GREY), targets.still_step)
+            cost = difference_bits / (1 + new_bits)
+            self.accumulated_cost += max(cost - _ROUNDING_COST, 0)
+            if is_last or (cost < _MAX_DIFFERENCE_COST and self.accumulated_cost < _MAX_ACCUMULATED_COST):
+                return stills, self.current if cost < 1 else None
+
+        self.accumulated_cost = 0.0
+        self.background_count += 1
+        max_chunk_mse = targets.max_chunk_mse / self.colour.luma_per_level**2
+        max_mse = _max_background_mse(planes[0], stills[0], max_chunk_mse)
         self.current = encode_background(
-            stills, aims.still_step, self.background_count, workers, allowed=allowed
+            stills, targets.still_step, self.background_count, workers, max_mse=max_mse
         )
         return stills, self.current
 
 
-def _allowed_error(luma: np.ndarray, still: np.ndarray, mean: float) -> float:
-    """What noise leaves of the mean square allowed. A coarser background would be refined by every chunk."""
+def _max_background_mse(luma: np.ndarray, still: np.ndarray, max_chunk_mse: float) -> float:
+    """Return the error that a background may have: what the frames' noise leaves of the chunk's limit.
+
+    A coarser background would have to be refined by every chunk.
+    """
     differences = luma[evenly_spaced_indices(len(luma), 8), ::4, ::4] - still[::4, ::4].astype(np.float32)
-    return max(0.75 * mean - float(np.minimum(differences**2, 2 * mean).mean()), 0.2 * mean)
+    noise_mse = float(np.minimum(differences**2, 2 * max_chunk_mse).mean())
+    return max(0.75 * max_chunk_mse - noise_mse, 0.2 * max_chunk_mse)
 
 
 def estimate_difference_bits(still: np.ndarray, base: np.ndarray | np.uint8, step: float) -> float:
-    """About how many bits the difference of two pictures takes."""
-    height, width = (length + -length % 16 for length in still.shape)
+    """Return about how many bits the (H, W) picture ``still - base`` takes at this quantiser step.
+
+    Each DCT coefficient above 1.5 steps counts for 4 bits, plus the log2 of its size.
+    """
+    height, width = (length + -length % _DCT_SIDE for length in still.shape)
     difference = np.zeros((height, width), np.float32)
     difference[: len(still), : still.shape[1]] = (still.astype(np.float32) - base) / step
-    dct = transform_matrix(16, 16, False)
-    sizes = np.abs(dct @ (difference.reshape(-1, 16) @ dct.T).reshape(-1, 16, width))
-    return float((4 + np.log2(sizes[sizes > 1.5])).sum())
+
+    dct = transform_matrix(_DCT_SIDE, _DCT_SIDE, False)
+    magnitudes = np.abs(dct @ (difference.reshape(-1, _DCT_SIDE) @ dct.T).reshape(-1, _DCT_SIDE, width))
+    return float((4 + np.log2(magnitudes[magnitudes > 1.5])).sum())
 
 
 def encode_background(
@@ -99,33 +144,45 @@ def encode_background(
     number: int,
     workers: Workers,
     parent: SharedBackground | None = None,
-    allowed: float = np.inf,
+    max_mse: float = np.inf,
 ) -> SharedBackground:
-    """As a change from ``parent``, if there is one. The step falls until luma has the mean square allowed."""
+    """Encode the (H, W) planes of a still as the file's background ``number``.
+
+    It is coded as a low-rank layer of one frame, and as a change from ``parent`` if there is one.
+    The step is lowered, up to twice, while luma's error is above ``max_mse``.
+    """
     decoded = [np.empty((1, *still.shape), np.uint8) for still in stills]
 
-    def fit(index: int, step: float) -> FittedPlane:
-        base = parent.planes[index] if parent else flat_base(decoded[index])
-        at_rest = np.zeros_like(cell_areas(stills[index], cell_side(index)))
+    def fit_and_decode(plane_number: int, step: float) -> FittedPlane:
+        still = stills[plane_number]
+        base = parent.planes[plane_number] if parent else flat_base(decoded[plane_number])
         fitter = PlaneFitter(
-            stills[index][None], stills[index], base, at_rest, index, FAST_EFFORT, workers, False
+            pixels=still[None],
+            still=still,
+            base=base,
+            cell_energies=np.zeros_like(cell_areas(still, cell_side(plane_number))),
+            plane_number=plane_number,
+            effort=FAST_EFFORT,
+            workers=workers,
+            may_drift=False,
         )
-        layer = fitter.fit(step)
-        reconstruct_plane(layer.block_terms, step, DeblockThresholds(), base, index, decoded[index], workers)
-        return layer
+        fitted = fitter.fit(step)
+        reconstruct_plane(
+            fitted.block_terms, step, DeblockThresholds(), base, plane_number, decoded[plane_number], workers
+        )
+        return fitted
 
-    for _ in range(3):
-        steps = stored_steps(step)
-        luma = fit(0, steps[0])
-        error = cv2.norm(stills[0], decoded[0][0], cv2.NORM_L2SQR) / stills[0].size
-        if error <= allowed:
+    for _ in range(_MAX_STEP_TRIALS):
+        luma_step, chroma_step = stored_steps(step)
+        luma = fit_and_decode(0, luma_step)
+        mse = cv2.norm(stills[0], decoded[0][0], cv2.NORM_L2SQR) / stills[0].size
+        if mse <= max_mse:
             break
-        step *= 0.96 * (allowed / error) ** 0.7
-    layers = [luma, *(fit(index, steps[1]) for index in range(1, len(stills)))]
-    blocks = encode_block_streams(terms_by_block(layers), decoded[0], workers)
-    packed = StoredBackground(steps, blocks, parent.reference if parent else None).pack()
-    lineage = [
-        *(parent.lineage if parent else ()),
-        PackedBackground(BackgroundRef(number, len(packed)), packed),
-    ]
+        step *= 0.96 * (max_mse / mse) ** 0.7
+    chroma = [fit_and_decode(plane_number, chroma_step) for plane_number in range(1, len(stills))]
+
+    blocks = encode_block_streams(terms_by_block([luma, *chroma]), decoded[0], workers)
+    packed = StoredBackground((luma_step, chroma_step), blocks, parent.reference if parent else None).pack()
+    ancestors = parent.lineage if parent else []
+    lineage = [*ancestors, PackedBackground(BackgroundRef(number, len(packed)), packed)]
     return SharedBackground(lineage, [plane[0] for plane in decoded])

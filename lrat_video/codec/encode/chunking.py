@@ -1,4 +1,9 @@
-"""Gather a stream of frames into chunks."""
+"""Split a stream of decoded frames into chunks, the runs of frames that are encoded and stored together.
+
+This is the encoder's first stage. The compression pipeline feeds it the input's frames, and hands each
+chunk on to become a ``ChunkTask``. Where the input is H.264 or HEVC, each frame carries the camera's packets
+that it was decoded from, and chunks can be cut so that those packets can be stored in place of our coding.
+"""
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,17 +18,23 @@ from ...base.planes import rgb_to_planes
 from ..format import limits
 from ..format.grids import allocate_planes
 
+# The length of a chunk, unless the picture is large or the user asks for another.
 DEFAULT_CHUNK_FRAMES = 256
-_USUAL_SAMPLES = 120_000_000
-"""Large pictures get shorter chunks, which bounds memory."""
-_SHORTEST = 0.65
-"""Of the usual length."""
+# Large pictures get shorter chunks, of at most this many luma samples, which bounds memory.
+_DEFAULT_CHUNK_SAMPLES = 120_000_000
+# A chunk that ends early, at a keyframe of the camera's, has more than this share of the usual length.
+_MIN_LENGTH_SHARE = 0.65
 
 
 class ChunkFrames(NamedTuple):
-    """The frames of one chunk: (T, H, W) planes, and (T, 2) times and durations.
+    """The frames of one chunk.
 
-    ``coded`` has the camera's packets for each frame.
+    Attributes:
+        first_frame: The number of its first frame, counted over the stream that was split.
+        planes: Y, then U and V if there is colour, each (T, H, W) uint8.
+        timing: (T, 2): each frame's time and duration, in the clip's ticks.
+        is_last: Whether the stream ends with this chunk.
+        camera_packets: For each frame, the packets that it was decoded from, if they can be stored.
     """
 
     first_frame: int
@@ -33,17 +44,23 @@ class ChunkFrames(NamedTuple):
     camera_packets: Sequence[CodedFrame | None] = ()
 
 
-def chunk_length(clip: ClipFormat, asked: int | None = None) -> int:
+def chunk_length(clip: ClipFormat, requested: int | None = None) -> int:
+    """Return the usual number of frames in a chunk of this clip: ``requested``, or else a default.
+
+    Raises ``InputError`` if the format cannot hold such frames, or so many of them.
+    """
     if max(clip.width, clip.height) > limits.MAX_SIDE:
         raise InputError(
             f"Frames of {clip.width}x{clip.height} exceed the format's {limits.MAX_SIDE} a side; pass --roi."
         )
-    most = limits.max_frames_per_chunk(clip)
-    if asked is not None and not 1 <= asked <= most:
+    max_frames = limits.max_frames_per_chunk(clip)
+    if requested is not None and not 1 <= requested <= max_frames:
         raise InputError(
-            f"A chunk of this clip holds 1 to {most} frames, not {asked}; change --chunk-frames."
+            f"A chunk of this clip holds 1 to {max_frames} frames, not {requested}; change --chunk-frames."
         )
-    return asked or max(1, min(DEFAULT_CHUNK_FRAMES, _USUAL_SAMPLES // (clip.width * clip.height)))
+    return requested or max(
+        1, min(DEFAULT_CHUNK_FRAMES, _DEFAULT_CHUNK_SAMPLES // (clip.width * clip.height))
+    )
 
 
 def split_into_chunks(
@@ -54,56 +71,79 @@ def split_into_chunks(
     cuts: Sequence[int] = (),
     isolates_damage: bool = False,
 ) -> Iterator[ChunkFrames]:
-    """A few frames left at the end join the last chunk. A chunk starts at each of ``cuts``.
+    """Yield the frames in chunks of about ``length``. A few that are left at the end join the last chunk.
 
-    If ``is_elastic``, a chunk is made a little shorter or longer to end before a keyframe of the camera's.
-    With ``isolates_damage``, frames whose packets are damaged get chunks of their own, so that the frames
-    around them can still be stored as the camera's packets.
+    A new chunk starts at each frame number in ``cuts``. If ``is_elastic``, a chunk is made a little shorter
+    or longer, so as to end just before a keyframe of the camera's. With ``isolates_damage``, frames whose
+    packets are damaged get chunks of their own, so that the frames around them can still be stored as the
+    camera's packets.
     """
-    frames, first, spare = iter(frames), 0, min(length // 8, limits.max_frames_per_chunk(clip) - length)
-    waiting, ends = deque[Frame](), set(cuts)
+    frames = iter(frames)
+    first_frame = 0
+    max_extra_frames = min(length // 8, limits.max_frames_per_chunk(clip) - length)
+    lookahead: deque[Frame] = deque()
+    forced_starts = set(cuts)
 
-    def has(count: int) -> bool:
-        """Only the last frame that waits may still be the decoder's own."""
-        while len(waiting) < count:
-            if waiting:
-                waiting.append(waiting.pop().with_copied_planes())
-            if not (frame := next(frames, None)):
+    def read_ahead(count: int) -> bool:
+        """Fill the lookahead to ``count`` frames, and return whether the stream had so many."""
+        while len(lookahead) < count:
+            # Only the newest frame may still lie in the decoder's own buffer.
+            if lookahead:
+                lookahead.append(lookahead.pop().with_copied_planes())
+            frame = next(frames, None)
+            if not frame:
                 return False
-            waiting.append(frame)
+            lookahead.append(frame)
         return True
 
-    def ends_before(t: int, last_has_packets: bool) -> bool:
-        """Frame ``t`` is the first that waits. A keyframe nearest to the usual length is best."""
-        if first + t in ends or (isolates_damage and last_has_packets != bool(waiting[0].coded)):
+    def ends_before(t: int, previous_has_packets: bool) -> bool:
+        """Whether the chunk ends before its frame ``t``, which is the first of the lookahead."""
+        if first_frame + t in forced_starts:
             return True
-        is_key = is_elastic and t > _SHORTEST * length and _is_key(waiting[0])
-        if not (is_key or t == length) or not has(length + spare + 1 - t):
-            return False
-        later = [at for at, one in enumerate(waiting, t) if is_elastic and _is_key(one)]
-        return min(later, key=lambda at: abs(at - length), default=length) == t
+        if isolates_damage and previous_has_packets != bool(lookahead[0].coded):
+            return True
 
-    def chunk() -> ChunkFrames:
-        planes = allocate_planes(length + spare, clip.width, clip.height, clip.gray)
-        timing, coded = list[tuple[int, int]](), list[CodedFrame | None]()
-        while has(1) and not (timing and ends_before(len(timing), bool(coded[-1]))):
-            _store(waiting[0], planes, len(timing))
-            timing.append((waiting[0].time, min(waiting[0].duration, limits.MAX_DURATION)))
-            coded.append(waiting.popleft().coded)
+        is_usable_keyframe = is_elastic and t > _MIN_LENGTH_SHARE * length and _is_keyframe(lookahead[0])
+        if not is_usable_keyframe and t != length:
+            return False
+        if not read_ahead(length + max_extra_frames + 1 - t):
+            return False  # The rest of the stream fits in this chunk.
+
+        # The keyframe nearest to the usual length is the best end.
+        keyframes = [i for i, frame in enumerate(lookahead, t) if is_elastic and _is_keyframe(frame)]
+        return min(keyframes, key=lambda i: abs(i - length), default=length) == t
+
+    def read_chunk() -> ChunkFrames:
+        planes = allocate_planes(length + max_extra_frames, clip.width, clip.height, clip.gray)
+        timing: list[tuple[int, int]] = []
+        camera_packets: list[CodedFrame | None] = []
+        while read_ahead(1):
+            if timing and ends_before(len(timing), bool(camera_packets[-1])):
+                break
+            _copy_frame(lookahead[0], planes, len(timing))
+            timing.append((lookahead[0].time, min(lookahead[0].duration, limits.MAX_DURATION)))
+            camera_packets.append(lookahead.popleft().coded)
         return ChunkFrames(
-            first, [plane[: len(timing)] for plane in planes], np.array(timing), not waiting, coded
+            first_frame=first_frame,
+            planes=[plane[: len(timing)] for plane in planes],
+            timing=np.array(timing),
+            is_last=not lookahead,
+            camera_packets=camera_packets,
         )
 
-    while has(1):
-        yield (footage := chunk())
-        first += len(footage.timing)
-        del footage
+    while read_ahead(1):
+        chunk = read_chunk()
+        yield chunk
+        first_frame += len(chunk.timing)
+        del chunk  # Do not hold its frames while the next chunk is read.
 
 
-def _store(frame: Frame, planes: list[np.ndarray], t: int) -> None:
+def _copy_frame(frame: Frame, planes: list[np.ndarray], t: int) -> None:
+    """Copy a frame into place ``t`` of a chunk's planes, converting it if it is RGB."""
     for plane, samples in zip(planes, rgb_to_planes(frame.planes), strict=True):
         plane[t] = samples
 
 
-def _is_key(frame: Frame) -> bool:
+def _is_keyframe(frame: Frame) -> bool:
+    """Whether the camera's stream can be decoded from this frame on."""
     return bool(frame.coded and frame.coded.start)

@@ -1,30 +1,44 @@
-"""How hard the encoder searches. None of this is part of the format."""
+"""The presets behind ``--effort``, which say how hard the encoder searches. None is part of the format.
+
+The low-rank layer (``low_rank/``) codes each tile of the picture as a sum of terms. A *plane term* is a
+picture times a temporal factor. A *CP term* is a column times a row times a temporal factor, and is fitted
+by the LRAT solver. A *sweep* quantises each vector of a tile's terms once. The object layer (``objects/``)
+takes its x264 options from here.
+"""
 
 from typing import NamedTuple
 
-SWEEP_KEEP_BASES, SWEEP_CHOOSE_BASES, SWEEP_CHOOSE_KINDS, SWEEP_CHOOSE_OFFSETS = range(4)
-"""How much a quantising sweep may change: levels only, bases too, plane or CP too, free offsets too."""
+# What a sweep may change. Each mode allows all that the ones before it do.
+# Only the quantised levels.
+SWEEP_KEEP_BASES = 0
+# Also the transform basis of each vector.
+SWEEP_CHOOSE_BASES = 1
+# Also whether each term is a plane term or a CP term.
+SWEEP_CHOOSE_KINDS = 2
+# Also how much of the block's shared temporal factors is added to each term's own, which is free.
+SWEEP_CHOOSE_OFFSETS = 3
 
+# The side of the largest tile, in samples.
 MAX_TILE_SIDE = 32
-"""The side of the largest tile."""
 
-
-_QUICK = "veryfast:bframes=3:rc-lookahead=10:weightp=0"
+# x264's preset and parameters at ``--effort fast``.
+_FAST_X264_OPTIONS = "veryfast:bframes=3:rc-lookahead=10:weightp=0"
 
 
 class EffortPreset(NamedTuple):
-    """The settings behind ``--effort``.
+    """The search settings of one effort. The defaults are those of ``fast``.
 
     Attributes:
-        sides: Tile sides to choose among, largest first.
-        unmix: Passes of rotations among a tile's plane terms.
-        polish: Sweeps given to a tile after its draft.
-        cp_shares: For each try of LRAT's CP terms, the share of plane terms kept beside them.
-        iterations: Of LRAT, in each such try.
-        slack: The dB by which the scene may pass its goal before a coarser step is tried.
-        most_bits: Of tiles, for each sample of a large picture. Beyond that, x264 is far quicker.
-        x264: A preset and parameters, joined by colons.
-        heavy_x264: The same, for when much of a large picture is marked.
+        tile_sides: The tile sides to choose among, largest first.
+        rotation_passes: Passes of rotations among a tile's plane terms, which make them cheaper to code.
+        refinement_sweeps: The mode of each sweep that a tile gets after its first quantisation.
+        kept_plane_shares: One entry for each try of CP terms: the share of plane terms kept beside them.
+        cp_iterations: The iterations of LRAT in each such try.
+        overshoot_db: How far the scene may exceed its target before a coarser step is tried.
+        max_tile_bits_per_sample: The most that tiles may take in a large picture. Beyond that, x264 is
+            far quicker.
+        x264_options: An x264 preset and parameters, joined by colons.
+        quick_x264_options: The same, for when x264 has much of a large picture to code.
     """
 
     tile_sides: tuple[int, ...] = (MAX_TILE_SIDE,)
@@ -34,26 +48,27 @@ class EffortPreset(NamedTuple):
     cp_iterations: int = 16
     overshoot_db: float = 0.5
     max_tile_bits_per_sample: float = 0.004
-    x264_options: str = _QUICK
-    quick_x264_options: str = _QUICK
+    x264_options: str = _FAST_X264_OPTIONS
+    quick_x264_options: str = _FAST_X264_OPTIONS
 
     @property
     def is_thorough(self) -> bool:
-        """Tile sizes are compared, and only after each has had all the work it can get."""
+        """Whether tile sizes are compared, which is done only after each has had all the work it can get."""
         return len(self.tile_sides) > 1
 
     @property
     def without_cp_terms(self) -> "EffortPreset":
-        """Without CP terms, which gain only on brief events: for chroma, and a scene with no objects."""
-        return (
-            self
-            if self.is_thorough
-            else self._replace(refinement_sweeps=self.refinement_sweeps[:2], kept_plane_shares=())
-        )
+        """This preset with no CP terms and at most two sweeps. A thorough preset stays as it is.
+
+        CP terms gain only on brief events, so this is for chroma, and for a scene with no objects in it.
+        """
+        if self.is_thorough:
+            return self
+        return self._replace(refinement_sweeps=self.refinement_sweeps[:2], kept_plane_shares=())
 
 
 FAST_EFFORT = EffortPreset()
-_NORMAL = EffortPreset(
+_NORMAL_EFFORT = EffortPreset(
     rotation_passes=3,
     refinement_sweeps=(SWEEP_CHOOSE_BASES, SWEEP_KEEP_BASES) * 2,
     kept_plane_shares=(0.0,),
@@ -64,8 +79,8 @@ _NORMAL = EffortPreset(
 )
 EFFORTS = {
     "fast": FAST_EFFORT,
-    "normal": _NORMAL,
-    "best": _NORMAL._replace(
+    "normal": _NORMAL_EFFORT,
+    "best": _NORMAL_EFFORT._replace(
         tile_sides=(MAX_TILE_SIDE, 16, 8),
         rotation_passes=8,
         refinement_sweeps=(SWEEP_CHOOSE_KINDS, SWEEP_CHOOSE_BASES, SWEEP_CHOOSE_BASES) * 3,

@@ -1,4 +1,9 @@
-"""Encode one chunk, stage by stage. The bytes depend only on the task."""
+"""The encoder's entry point: turn one ``ChunkTask`` into a ``Chunk``.
+
+The executors in ``jobs/`` call it, on threads or on a cluster. The bytes depend only on the task. The work
+is done by ``full/`` or by ``coarse/``, as the settings ask, unless the chunk is stored as the camera's own
+packets (*passthrough*). ``passthrough.selection`` makes the final choice between those afterwards.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -12,24 +17,30 @@ from .task import ChunkTask
 
 
 def encode_chunk(
-    task: ChunkTask, workers: Workers, without_frames: Callable[[int], None] | None = None
+    task: ChunkTask, workers: Workers, on_frames_released: Callable[[int], None] | None = None
 ) -> Chunk:
-    """Our coding, or the camera's packets if they are asked for or ours is soon seen to be far larger.
+    """Encode a chunk, or return the camera's packets if they are required or soon prove far smaller.
 
-    The task's frames may be changed, or let go of. Then ``without_frames`` is told how many cells are
-    ever marked, which is what x264's memory follows.
+    The task's frames may be changed. A coarse chunk releases them before x264 runs, and then calls
+    ``on_frames_released`` with the number of 16x16 cells that hold an object in any frame, which is what
+    x264's memory follows.
     """
     if task.passthrough and task.passthrough.is_required:
         if chunk := verified_passthrough_chunk(task, task.passthrough):
             return chunk
         task = task._replace(passthrough=None)
-    draft = begin_coarse_chunk(task, task.coarse_analysis, workers) if task.coarse_analysis else None
-    if draft and without_frames:
-        without_frames(int(draft.marks.any(axis=0).sum()))
-    ours = draft.finish if draft else encode_full_chunk
+
+    encode: Callable[[ChunkTask, Workers], Chunk] = encode_full_chunk
+    if task.coarse_analysis:
+        pending = begin_coarse_chunk(task, task.coarse_analysis, workers)
+        if on_frames_released:
+            on_frames_released(int(pending.marks.any(axis=0).sum()))
+        encode = pending.finish
     with suppress(EarlyExitError):
-        return ours(task, workers)
+        return encode(task, workers)
+
+    # Our coding was given up for the camera's packets. If those do not decode, it must run after all.
     assert task.passthrough
-    return verified_passthrough_chunk(task, task.passthrough) or ours(
-        task._replace(passthrough=None), workers
-    )
+    if chunk := verified_passthrough_chunk(task, task.passthrough):
+        return chunk
+    return encode(task._replace(passthrough=None), workers)

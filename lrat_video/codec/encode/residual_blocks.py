@@ -1,4 +1,13 @@
-"""Mend the cells whose error is above what is allowed, each with the coarsest step that will do."""
+"""Repair the cells whose decoded error is too large, by coding what is left as residual blocks.
+
+This comes after the scene and object layers, and is what makes the promises hold whatever those did.
+``cell_mse_limits`` works out the error that each cell may keep, and each cell above its limit gets one
+transform-coded block, at the coarsest step that will do. ``full/encoder.py`` calls it on whole planes, and
+``coarse/residual_blocks.py`` on cells that were copied out of theirs.
+
+A *cell* is 16x16 luma samples of one frame, or the 8x8 of chroma that go with them. Errors are measured on
+samples as they are displayed, from 0 to 255.
+"""
 
 from collections.abc import Sequence
 
@@ -22,9 +31,67 @@ from .measure import ErrorMap, MovingErrors, chroma_weight, display_gain_and_off
 from .quantiser import quantise
 from .targets import QualityTargets
 
-_BATCH = 512
+# The worst cell's MSE is stored rounded up, by less than this, and must not pass its limit even then.
 MSE_ROUNDING_MARGIN = 0.005
-"""The stored error of the worst cell is rounded up by less than this, and must not pass a limit either."""
+# The cells that a worker thread takes at a time.
+_CELLS_PER_BATCH = 512
+
+
+def cell_mse_limits(errors: ErrorMap, moving: MovingErrors, targets: QualityTargets) -> list[np.ndarray]:
+    """Return the MSE that each cell may keep, if the floor and the objects' and chunk's limits are to hold.
+
+    There is an array for each plane. Luma's is (T, rows, columns). Chroma's is a scalar: the floor.
+    """
+    cell_mse = errors.cell_mse(0)
+    areas = np.broadcast_to(errors.areas[0], errors.peak_squared_errors.shape)
+    luma_limits = np.full(cell_mse.shape, targets.max_cell_mse)
+
+    if moving.squared_errors.sum() > targets.max_object_mse * max(moving.pixel_counts.sum(), 1):
+        cells = moving.cell_index
+        object_limits = moving_cell_mse_limits(cell_mse[cells], moving, targets.max_object_mse)
+        luma_limits[cells] = np.minimum(targets.max_cell_mse, object_limits)
+
+    if targets.max_chunk_mse < np.inf:
+        excess = errors.luma_squared_error() - targets.max_chunk_mse * areas.sum()
+        if excess > 0:
+            luma_limits = np.minimum(luma_limits, _mse_cap(cell_mse.ravel(), areas.ravel(), excess))
+
+    chroma_limits = [np.array(targets.max_cell_mse)] * (len(errors.squared_errors) - 1)
+    return [luma_limits, *chroma_limits]
+
+
+def moving_cell_mse_limits(cell_mse: np.ndarray, moving: MovingErrors, max_moving_mse: float) -> np.ndarray:
+    """Return the MSE that each of these cells may keep, for their moving pixels to meet ``max_moving_mse``.
+
+    ``cell_mse`` is the present error of each whole cell of ``moving``. The error of its moving pixels is
+    taken to fall in proportion with that. A cell that can stay as it is gets infinity.
+    """
+    moving_mse = moving.squared_errors / np.maximum(moving.pixel_counts, 1)
+    excess = moving.squared_errors.sum() - max_moving_mse * moving.pixel_counts.sum()
+    cap = _mse_cap(moving_mse, moving.pixel_counts, excess)
+    return np.where(moving_mse > cap, cell_mse * cap / (moving_mse + 1e-9), np.inf)
+
+
+def _mse_cap(mse: np.ndarray, sample_counts: np.ndarray, excess: float) -> float:
+    """Return the MSE to which the worst cells must be cut for the total error to fall by ``excess``."""
+    worst_first = np.argsort(-mse, kind="stable")
+    mse = mse[worst_first].astype(np.float64)
+    sample_counts = sample_counts[worst_first]
+
+    # The cap if only the worst k cells were cut, for each k. The highest of those is the true one.
+    caps = (np.cumsum(mse * sample_counts) - excess) / np.maximum(np.cumsum(sample_counts), 1e-9)
+    return float(caps.max(initial=0))
+
+
+def cells_over_limit(errors: ErrorMap, plane_number: int, limit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Find the cells of a plane whose MSE is above ``limit``.
+
+    Returns a (T, rows, columns) mask of them, and the total squared error that each of them may keep.
+    """
+    weight = chroma_weight(errors.colour) if plane_number else 1
+    max_errors = np.maximum(limit - MSE_ROUNDING_MARGIN, 0) * (errors.areas[plane_number] / weight)
+    failing = errors.squared_errors[plane_number] > max_errors
+    return failing, np.broadcast_to(max_errors, failing.shape)[failing]
 
 
 def add_residual_blocks(
@@ -34,152 +101,148 @@ def add_residual_blocks(
     limits: list[np.ndarray],
     workers: Workers,
 ) -> list[ResidualBlocks]:
-    """``limits`` is from ``cell_mse_limits``. The mends are added to ``decoded``, and ``errors`` is renewed."""
-    found, touched = [], np.zeros(errors.peak_squared_errors.shape, bool)
-    for number, limit in enumerate(limits):
-        failing, allowed = cells_over_limit(errors, number, limit)
-        touched |= failing
-        mends = ResidualBlocks.zeros(len(allowed), cell_side(number))
-        mends.headers[:, HEADER_POSITION] = np.flatnonzero(failing)
-        scale = display_gain_and_offset(errors.colour, number)
-        _mend_all(original[number], decoded[number], cell_side(number), scale, allowed, mends, workers)
-        found.append(mends)
-    errors.update(original, decoded, touched)
-    return found
+    """Return each plane's residual blocks for the cells above ``limits``, as ``cell_mse_limits`` gives those.
 
+    The blocks are also added to the (T, H, W) planes in ``decoded``, and ``errors`` is updated.
+    """
+    blocks_by_plane = []
+    repaired = np.zeros(errors.peak_squared_errors.shape, bool)
+    for plane_number, limit in enumerate(limits):
+        failing, max_errors = cells_over_limit(errors, plane_number, limit)
+        repaired |= failing
 
-def cells_over_limit(errors: ErrorMap, number: int, limit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which cells of a plane have more than this mean square, and the squared error allowed to each."""
-    weight = chroma_weight(errors.colour) if number else 1
-    allowed = np.maximum(limit - MSE_ROUNDING_MARGIN, 0) * (errors.areas[number] / weight)
-    failing = errors.squared_errors[number] > allowed
-    return failing, np.broadcast_to(allowed, failing.shape)[failing]
+        side = cell_side(plane_number)
+        blocks = ResidualBlocks.zeros(len(max_errors), side)
+        blocks.headers[:, HEADER_POSITION] = np.flatnonzero(failing)
+        display = display_gain_and_offset(errors.colour, plane_number)
+        _encode_in_batches(
+            original[plane_number], decoded[plane_number], side, display, max_errors, blocks, workers
+        )
+        blocks_by_plane.append(blocks)
+
+    errors.update(original, decoded, repaired)
+    return blocks_by_plane
 
 
 def encode_cell_residuals(
-    wanted: np.ndarray,
-    cells: np.ndarray,
-    allowed: np.ndarray,
+    original: np.ndarray,
+    decoded: np.ndarray,
+    max_errors: np.ndarray,
     workers: Workers,
-    scale: np.ndarray | None = None,
+    display: np.ndarray | None = None,
 ) -> ResidualBlocks:
-    """Mend, in place, (count, side, side) cells until each has the squared error allowed, as ``showing``."""
-    mends, scale = (
-        ResidualBlocks.zeros(len(cells), cells.shape[1]),
-        display_gain_and_offset(Colour()) if scale is None else scale,
+    """Return a residual block for each of the (N, side, side) uint8 cells in ``decoded``, and add it to that.
+
+    ``max_errors`` is the total squared error that each may keep, after the gain and offset in ``display``
+    (by default, none). The blocks' positions count these cells, so the caller must put in the real ones.
+    """
+    blocks = ResidualBlocks.zeros(len(decoded), decoded.shape[1])
+    if display is None:
+        display = display_gain_and_offset(Colour())
+    blocks.headers[:, HEADER_POSITION] = np.arange(len(decoded))
+    _encode_in_batches(
+        original, decoded, decoded.shape[1], display, max_errors.astype(np.float64), blocks, workers
     )
-    mends.headers[:, HEADER_POSITION] = np.arange(len(cells))
-    _mend_all(wanted, cells, cells.shape[1], scale, allowed.astype(np.float64), mends, workers)
-    return mends
+    return blocks
 
 
-def _mend_all(
+def _encode_in_batches(
     original: np.ndarray,
     decoded: np.ndarray,
     side: int,
-    scale: np.ndarray,
-    allowed: np.ndarray,
-    mends: ResidualBlocks,
+    display: np.ndarray,
+    max_errors: np.ndarray,
+    blocks: ResidualBlocks,
     workers: Workers,
 ) -> None:
-    def batch(part: slice) -> None:
-        _mend(
+    """Run ``_encode_blocks`` on all of ``blocks``, across the worker threads."""
+
+    def encode_batch(batch: slice) -> None:
+        _encode_blocks(
             original,
             decoded,
             residual_bases(side),
-            scale,
-            allowed[part],
-            mends.headers[part],
-            mends.levels[part],
+            display,
+            max_errors[batch],
+            blocks.headers[batch],
+            blocks.levels[batch],
         )
 
-    workers.map(batch, (slice(first, first + _BATCH) for first in range(0, len(allowed), _BATCH)))
-
-
-def cell_mse_limits(errors: ErrorMap, moving: MovingErrors, aims: QualityTargets) -> list[np.ndarray]:
-    """For each plane, the mean square that each cell may have for the floor, objects and mean to hold."""
-    means, areas = errors.cell_mse(0), np.broadcast_to(errors.areas[0], errors.peak_squared_errors.shape)
-    luma = np.full(means.shape, aims.max_cell_mse)
-    if moving.squared_errors.sum() > aims.max_object_mse * max(moving.pixel_counts.sum(), 1):
-        places = moving.cell_index
-        luma[places] = np.minimum(
-            aims.max_cell_mse, moving_cell_mse_limits(means[places], moving, aims.max_object_mse)
-        )
-    if (
-        aims.max_chunk_mse < np.inf
-        and (excess := errors.luma_squared_error() - aims.max_chunk_mse * areas.sum()) > 0
-    ):
-        luma = np.minimum(luma, _level(means.ravel(), areas.ravel(), excess))
-    return [luma, *[np.array(aims.max_cell_mse)] * (len(errors.squared_errors) - 1)]
-
-
-def moving_cell_mse_limits(means: np.ndarray, moving: MovingErrors, allowed: float) -> np.ndarray:
-    """To what cells with these mean squares must be cut, for their moving pixels to have that ``allowed``."""
-    errors, counts = moving.squared_errors, moving.pixel_counts
-    own = errors / np.maximum(counts, 1)
-    level = _level(own, counts, errors.sum() - allowed * counts.sum())
-    return np.where(own > level, means * level / (own + 1e-9), np.inf)
-
-
-def _level(means: np.ndarray, weights: np.ndarray, excess: float) -> float:
-    """The level to which cells must be cut for their weighted errors to fall by ``excess``."""
-    order = np.argsort(-means, kind="stable")
-    means, weights = means[order].astype(np.float64), weights[order]
-    levels = (np.cumsum(means * weights) - excess) / np.maximum(np.cumsum(weights), 1e-9)
-    return float(levels.max(initial=0))
+    starts = range(0, len(max_errors), _CELLS_PER_BATCH)
+    workers.map(encode_batch, (slice(start, start + _CELLS_PER_BATCH) for start in starts))
 
 
 @fast_kernel
-def _mend(
+def _encode_blocks(
     original: np.ndarray,
     decoded: np.ndarray,
     bases: BasisFamily,
-    scale: np.ndarray,
-    allowed: np.ndarray,
-    heads: np.ndarray,
+    display: np.ndarray,
+    max_errors: np.ndarray,
+    headers: np.ndarray,
     levels: np.ndarray,
 ) -> None:
+    """Code the residuals of N cells of a (T, H, W) uint8 plane, and add them to ``decoded``.
+
+    ``headers`` (N, 3) comes with each cell's position, and gets its basis and step. ``levels`` is
+    (N, side * side). Steps are tried from coarse to fine, until the squared error is within ``max_errors``.
+    """
     side = bases.vertical.shape[1]
-    rows, columns = -(-original.shape[1] // side), -(-original.shape[2] // side)
-    values, picture = np.empty(side * side, np.float32), np.empty(side * side, np.float32)
-    before = np.empty((side, side), np.uint8)
-    for i in range(len(heads)):
-        place = heads[i, HEADER_POSITION]
-        t, top, left = place // (rows * columns), place // columns % rows * side, place % columns * side
-        source, cell = (
-            original[t, top : top + side, left : left + side],
-            decoded[t, top : top + side, left : left + side],
-        )
-        height, width, total = cell.shape[0], cell.shape[1], 0.0
+    rows = -(-original.shape[1] // side)
+    columns = -(-original.shape[2] // side)
+    residual = np.empty(side * side, np.float32)
+    decoded_residual = np.empty(side * side, np.float32)
+    unrepaired = np.empty((side, side), np.uint8)
+    for i in range(len(headers)):
+        position = headers[i, HEADER_POSITION]
+        t = position // (rows * columns)
+        top = position // columns % rows * side
+        left = position % columns * side
+        source = original[t, top : top + side, left : left + side]
+        cell = decoded[t, top : top + side, left : left + side]
+
+        # The picture's edge may cut the cell short.
+        height = cell.shape[0]
+        width = cell.shape[1]
+        initial_error = 0.0
         for y in range(height):
             for x in range(width):
-                before[y, x] = cell[y, x]
-                total += (np.float64(source[y, x]) - np.float64(cell[y, x])) ** 2
-        start, basis = min(4 * np.sqrt(total / cell.size), 8 * np.sqrt(allowed[i] / cell.size) + 1), int64(-1)
-        for k in range(len(RESIDUAL_STEPS) - 1, -1, -1):
-            if RESIDUAL_STEPS[k] > start and k:
+                unrepaired[y, x] = cell[y, x]
+                initial_error += (np.float64(source[y, x]) - np.float64(cell[y, x])) ** 2
+
+        # The search starts from a few times the rms error that the cell has, or that it may keep.
+        max_step = min(4 * np.sqrt(initial_error / cell.size), 8 * np.sqrt(max_errors[i] / cell.size) + 1)
+        basis = int64(-1)
+        for step_index in range(len(RESIDUAL_STEPS) - 1, -1, -1):
+            if RESIDUAL_STEPS[step_index] > max_step and step_index:
                 continue
             for y in range(side):
                 for x in range(side):
                     inside = y < height and x < width
-                    values[y * side + x] = (
-                        (np.float64(source[y, x]) - before[y, x]) / RESIDUAL_STEPS[k] if inside else 0.0
+                    residual[y * side + x] = (
+                        (np.float64(source[y, x]) - unrepaired[y, x]) / RESIDUAL_STEPS[step_index]
+                        if inside
+                        else 0.0
                     )
-            chosen, saved, _ = quantise(values, bases, basis, levels[i])
-            if saved <= 0:
+            chosen_basis, error_saved, _ = quantise(residual, bases, basis, levels[i])
+            if error_saved <= 0:
                 continue
-            basis, error = chosen if k & 1 else int64(-1), 0
-            synthesise(levels[i], bases, chosen, RESIDUAL_STEPS[k], picture)
+
+            # The basis is searched for only at every other step.
+            basis = chosen_basis if step_index & 1 else int64(-1)
+            error = 0
+            synthesise(levels[i], bases, chosen_basis, RESIDUAL_STEPS[step_index], decoded_residual)
             for y in range(height):
                 for x in range(width):
-                    cell[y, x] = before[y, x]
-            add_residual_block(picture, side, cell)
+                    cell[y, x] = unrepaired[y, x]
+            add_residual_block(decoded_residual, side, cell)
             for y in range(height):
                 for x in range(width):
                     error += (
-                        to_display_range(source[y, x], scale[0], scale[1])
-                        - to_display_range(cell[y, x], scale[0], scale[1])
+                        to_display_range(source[y, x], display[0], display[1])
+                        - to_display_range(cell[y, x], display[0], display[1])
                     ) ** 2
-            heads[i, HEADER_BASIS], heads[i, HEADER_STEP] = chosen, k
-            if error <= allowed[i]:
+            headers[i, HEADER_BASIS] = chosen_basis
+            headers[i, HEADER_STEP] = step_index
+            if error <= max_errors[i]:
                 break

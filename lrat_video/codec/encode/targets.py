@@ -1,4 +1,12 @@
-"""What a user asks for, and the errors, steps and thresholds that follow from it for one chunk."""
+"""Turn the quality that a user asks for into one chunk's error limits, quantiser steps and thresholds.
+
+``EncoderSettings`` comes from the user's request and holds for a whole clip. The stages that encode a
+chunk derive ``QualityTargets`` from it, which also depend on the contrast of the chunk's picture.
+
+There are three promises: the *PSNR* of a chunk as a whole, the *floor* (the lowest PSNR of any 16x16 cell
+in any frame), and the PSNR of *objects* (the pixels that move). The static scene is coded by the low-rank
+layer, whose quality is set by a step, and objects mostly by x264, whose quality is set by a QP.
+"""
 
 from typing import NamedTuple
 
@@ -7,32 +15,56 @@ import numpy as np
 from ...base.clip import Colour
 from ...scene.background import contrast_range
 
-FLOOR_GAP_DB, OBJECT_GAP_DB = 8.0, 3.0
-"""How far below the PSNR the floor lies by default, and moving things may lie, in dB."""
+# By default, the floor lies this far below the PSNR.
+FLOOR_GAP_DB = 8.0
+# The same for a coarse scene, whose floor is measured on the means of 4x4 pixels.
 COARSE_FLOOR_GAP_DB = 11.0
-"""Likewise for the floor of a coarse scene, which is on the means of 4x4 pixels."""
-_OBJECT_MARGIN = 0.8
-"""Of that gap, the dB kept in hand, as others will not draw an object's outline just as we do."""
-_NEAR_FLOOR = 5.0
-"""Layers aim at least this many dB above the floor. Mending most cells would cost more."""
-NEAR_LOSSLESS_PSNR, _UNDER_CORRECTIONS = 56.0, 42.0
-"""Above the first PSNR luma is made exact by corrections, and the layers then start from the second."""
-_FULL_CONTRAST, _LEAST_SCALE = 110.0, 0.45
-"""A picture with less contrast is coded more finely in proportion, as if it had been brightened."""
+# Objects may lie this far below the PSNR.
+OBJECT_GAP_DB = 3.0
+# This much of that gap is kept in reserve, as others will not draw an object's outline just as we do.
+_OBJECT_MARGIN_DB = 0.8
+# The layers aim at least this far above the floor. Residual blocks on most cells would cost more.
+_MIN_DB_ABOVE_FLOOR = 5.0
+# Above this PSNR, the correction layer makes luma exact.
+NEAR_LOSSLESS_PSNR = 56.0
+# The layers under those corrections then start from this PSNR.
+_PSNR_UNDER_CORRECTIONS = 42.0
+# A picture that spans fewer levels is coded more finely in proportion, as if it had been brightened.
+_FULL_CONTRAST = 110.0
+# That shrinks the steps by this factor at most.
+_MIN_CONTRAST_SCALE = 0.45
+# A still picture at a step of this many times the rms noise leaves an error that the noise hides.
+_STEP_PER_NOISE_RMS = 3.0
 
-# At 38 dB and full contrast. They were set on the object clips, to give objects about 37 dB.
+# The next six values hold at this PSNR and full contrast, and are scaled from there. They were set on
+# the benchmark's object clips, to give objects about 37 dB. See ``QualityTargets`` for their meanings.
+_REFERENCE_PSNR = 38
+# Quantiser step for still pictures, in levels.
 _STILL_STEP = 8.5
+# Quantiser step for moving things in the low-rank layer, in levels.
 _OBJECT_STEP = 14.0
-_THRESHOLD = 15.0
-_FADING = 8.0
-_OBJECT_PSNR = 38.0
+# Smallest change that counts as motion, in levels.
+_MOTION_THRESHOLD = 15.0
+# Largest difference from the scene that is taken for noise, in levels.
+_DENOISE_THRESHOLD = 8.0
+# PSNR that x264 aims for on moving pixels, in dB.
+_X264_TARGET_PSNR = 38.0
+# x264's QP. Its step doubles with every 6 more.
 _OBJECT_QP = 24.0
-_NOISE_STEPS = 3.0
-"""A still at a step of this many times the noise leaves an error that the noise hides."""
 
 
 class EncoderSettings(NamedTuple):
-    """``floor`` is None for the mean alone. ``object_gain`` is dB by which objects are put first."""
+    """What the user asks of the encoder, for a whole clip.
+
+    Attributes:
+        psnr: The luma PSNR of each chunk, in dB.
+        floor: The lowest PSNR of any cell, in dB. With None, only ``psnr`` is promised.
+        effort: A key of ``effort.EFFORTS``.
+        motion: Whether moving objects may go to x264. Otherwise the low-rank layer codes everything.
+        max_error: The largest error of any luma sample, in levels, if there is a limit.
+        object_gain: The dB by which objects are coded more finely than ``psnr`` alone would have them.
+        is_coarse: Whether the scene's change is coded at quarter size (``--scene coarse``).
+    """
 
     psnr: float
     floor: float | None
@@ -44,26 +76,32 @@ class EncoderSettings(NamedTuple):
 
     @property
     def tolerance(self) -> int | None:
-        """The largest luma error. Beyond some quality, exact luma costs less than nearly exact."""
+        """The largest luma error allowed. Beyond some quality it is 0: exact costs less than nearly exact."""
         return 0 if max(self.psnr, self.floor or 0) > NEAR_LOSSLESS_PSNR else self.max_error
 
 
 def psnr_to_mse(psnr: float) -> float:
+    """Return the mean squared error of 8-bit samples that have this PSNR."""
     return 255**2 / 10 ** (psnr / 10)
 
 
 class QualityTargets(NamedTuple):
-    """Errors are mean squares of luma, from 0 to 255. Steps and the threshold are in the planes' levels.
+    """The error limits, steps and thresholds for one chunk.
+
+    The three limits are on luma as it is displayed, from 0 to 255. The rest is in the levels of the planes
+    as they are stored, which may have the limited range.
 
     Attributes:
-        mean, floor, objects: The most error of the chunk, of any cell, and of moving things.
-        still_step: The coarsest step for a picture that stays, however easily the mean is reached.
-        object_step: For moving things in the low-rank layer.
-        qp: The coarsest for moving things in the object layer.
-        threshold: The change from which something counts as moving.
-        fading: The difference from the scene below which x264 is spared a marked cell's noise.
-        object_aim: The error, in the planes' levels, that x264 aims for on moving pixels.
-        dimness: Below 1, the factor on all steps of a picture that has little contrast.
+        max_chunk_mse: The limit for the whole chunk.
+        max_cell_mse: The limit for any one cell: the floor.
+        max_object_mse: The limit for all moving pixels together.
+        still_step: The coarsest step for a still picture, however easily the chunk's PSNR is reached.
+        object_step: The step for moving things that are left in the low-rank layer.
+        qp: The coarsest QP for moving things in the object layer.
+        motion_threshold: The change from which something counts as moving.
+        denoise_threshold: Differences from the scene below this are noise, which x264 is not given.
+        x264_target_mse: The error that x264 aims for on moving pixels.
+        contrast_scale: The factor that low contrast has put on all steps. It is 1 at full contrast.
     """
 
     max_chunk_mse: float
@@ -77,53 +115,66 @@ class QualityTargets(NamedTuple):
     x264_target_mse: float
     contrast_scale: float
 
-    def relaxed_for_noise(self, noise: float) -> "QualityTargets":
-        """A dim picture is coded no more finely than its rms noise warrants. For a coarse scene."""
-        coarser = float(np.clip(_NOISE_STEPS * noise / self.still_step, 1, 1 / self.contrast_scale))
-        return self._replace(
-            still_step=self.still_step * coarser,
-            qp=self.qp + 6 * float(np.log2(coarser)),
-            motion_threshold=self.motion_threshold * coarser,
-            denoise_threshold=self.denoise_threshold * coarser,
-            x264_target_mse=self.x264_target_mse * coarser**2,
-            contrast_scale=self.contrast_scale * coarser,
-        )
-
-    def relaxed_for_scene_error(self, scene_error: float) -> "QualityTargets":
-        """Objects in a dim or hazy picture need be no finer than its noise leaves the scene."""
-        coarser = (
-            float(np.clip(scene_error / self.max_chunk_mse, self.contrast_scale**2, 1))
-            / self.contrast_scale**2
-        )
-        return self._replace(
-            qp=self.qp + 3 * float(np.log2(coarser)), x264_target_mse=self.x264_target_mse * coarser
-        )
-
     @classmethod
     def from_settings(
-        cls, settings: EncoderSettings, still: np.ndarray, colour: Colour, finer: float = 0.0
+        cls, settings: EncoderSettings, still: np.ndarray, colour: Colour, finer_db: float = 0.0
     ) -> "QualityTargets":
-        """``finer`` is dB by which the layers aim above what is promised."""
-        psnr, floor, near = settings.psnr + finer, settings.floor, (settings.floor or -np.inf) + _NEAR_FLOOR
+        """Return the targets for a chunk whose still picture has this (H, W) luma.
+
+        The layers aim ``finer_db`` above what is promised.
+        """
+        floor = settings.floor
+        psnr = settings.psnr + finer_db
+        psnr_for_floor = (floor or -np.inf) + _MIN_DB_ABOVE_FLOOR
         if max(settings.psnr, floor or 0) > NEAR_LOSSLESS_PSNR:
-            psnr, near = min(psnr, _UNDER_CORRECTIONS + finer, NEAR_LOSSLESS_PSNR), -np.inf
-        aim = max(psnr, near)
-        dimness = float(
-            np.clip(colour.luma_per_level * contrast_range(still) / _FULL_CONTRAST, _LEAST_SCALE, 1)
-        )
-        scale = 10 ** ((38 - aim) / 20) * dimness / colour.luma_per_level
-        moving = scale * 10 ** (-settings.object_gain / 20)
+            psnr = min(psnr, _PSNR_UNDER_CORRECTIONS + finer_db, NEAR_LOSSLESS_PSNR)
+            psnr_for_floor = -np.inf
+        layer_psnr = max(psnr, psnr_for_floor)
+
+        contrast = colour.luma_per_level * contrast_range(still) / _FULL_CONTRAST
+        contrast_scale = float(np.clip(contrast, _MIN_CONTRAST_SCALE, 1))
+        scene_scale = 10 ** ((_REFERENCE_PSNR - layer_psnr) / 20) * contrast_scale / colour.luma_per_level
+        object_scale = scene_scale * 10 ** (-settings.object_gain / 20)
+
+        object_psnr = min(settings.psnr, psnr) - OBJECT_GAP_DB + _OBJECT_MARGIN_DB
         return cls(
-            max_chunk_mse=psnr_to_mse(max(psnr, near - _NEAR_FLOOR / 2)),
+            max_chunk_mse=psnr_to_mse(max(psnr, psnr_for_floor - _MIN_DB_ABOVE_FLOOR / 2)),
             max_cell_mse=np.inf if floor is None else psnr_to_mse(floor),
-            max_object_mse=np.inf
-            if floor is None
-            else psnr_to_mse(min(settings.psnr, psnr) - OBJECT_GAP_DB + _OBJECT_MARGIN),
-            still_step=_STILL_STEP * scale,
-            object_step=_OBJECT_STEP * moving,
-            qp=_OBJECT_QP + 6 * float(np.log2(moving)),
-            motion_threshold=_THRESHOLD * min(scale, max(2.0, scale / 2)),
-            denoise_threshold=_FADING * moving,
-            x264_target_mse=psnr_to_mse(_OBJECT_PSNR) * moving**2,
-            contrast_scale=dimness,
+            max_object_mse=np.inf if floor is None else psnr_to_mse(object_psnr),
+            still_step=_STILL_STEP * scene_scale,
+            object_step=_OBJECT_STEP * object_scale,
+            qp=_OBJECT_QP + 6 * float(np.log2(object_scale)),
+            # At low quality the threshold grows more slowly than the steps do.
+            motion_threshold=_MOTION_THRESHOLD * min(scene_scale, max(2.0, scene_scale / 2)),
+            denoise_threshold=_DENOISE_THRESHOLD * object_scale,
+            x264_target_mse=psnr_to_mse(_X264_TARGET_PSNR) * object_scale**2,
+            contrast_scale=contrast_scale,
+        )
+
+    def relaxed_for_noise(self, noise_rms: float) -> "QualityTargets":
+        """Return targets that code a dim picture no more finely than its noise warrants.
+
+        This is for a coarse scene. At most, it undoes ``contrast_scale``.
+        """
+        step_ratio = float(
+            np.clip(_STEP_PER_NOISE_RMS * noise_rms / self.still_step, 1, 1 / self.contrast_scale)
+        )
+        return self._replace(
+            still_step=self.still_step * step_ratio,
+            qp=self.qp + 6 * float(np.log2(step_ratio)),
+            motion_threshold=self.motion_threshold * step_ratio,
+            denoise_threshold=self.denoise_threshold * step_ratio,
+            x264_target_mse=self.x264_target_mse * step_ratio**2,
+            contrast_scale=self.contrast_scale * step_ratio,
+        )
+
+    def relaxed_for_scene_error(self, scene_mse: float) -> "QualityTargets":
+        """Return targets that code objects in a dim or hazy picture no finer than noise leaves the scene.
+
+        This is for a full scene, once that is coded. At most, it undoes ``contrast_scale``.
+        """
+        share_of_limit = float(np.clip(scene_mse / self.max_chunk_mse, self.contrast_scale**2, 1))
+        mse_ratio = share_of_limit / self.contrast_scale**2
+        return self._replace(
+            qp=self.qp + 3 * float(np.log2(mse_ratio)), x264_target_mse=self.x264_target_mse * mse_ratio
         )

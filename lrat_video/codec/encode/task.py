@@ -1,4 +1,12 @@
-"""Everything that decides one chunk's bytes."""
+"""The input of ``encoder.encode_chunk``: everything that decides the bytes of one chunk of frames.
+
+Tasks are made in the clip's order, by ``backgrounds.BackgroundSelector`` for a full scene and by
+``coarse.analysis.CoarseAnalyser`` for a coarse one. Each is complete in itself, so they can then be
+encoded in any order, on any thread or machine.
+
+A *still* is a picture of the scene without its moving objects. A *background* is a still that is stored
+in the file, for several chunks to share. Lists of arrays have one for each plane: Y, then U and V if any.
+"""
 
 from typing import NamedTuple
 
@@ -14,22 +22,30 @@ from .targets import EncoderSettings
 
 
 class SharedBackground(NamedTuple):
-    """``lineage`` ends with it, after any that it is a change from."""
+    """A stored background, both as bytes and decoded.
+
+    Attributes:
+        lineage: The backgrounds that it is coded as a change from, oldest first, and last of all itself.
+        planes: What it decodes to, as (H, W) uint8.
+    """
 
     lineage: list[PackedBackground]
     planes: list[np.ndarray]
 
     @property
     def reference(self) -> BackgroundRef:
+        """What a chunk stores to name this background."""
         return self.lineage[-1].reference
 
 
 class CoarseAnalysis(NamedTuple):
-    """What was found of a chunk whose scene is to be coarse.
+    """What ``CoarseAnalyser`` found in a chunk whose scene is to be coded at quarter size.
 
     Attributes:
-        smalls, lights: For each plane, the frames at quarter size, and their gains and offsets on the still.
-        noise: The rms of a typical part of the picture.
+        quarter_planes: The frames at a quarter of their width and height.
+        lights: For each plane, (T, 2): the gain and offset that fit the still to each frame.
+        unusual: The cells that change more than they usually do, and so must be kept at full size.
+        noise_rms: The noise in a typical part of the picture, in luma levels.
     """
 
     quarter_planes: list[np.ndarray]
@@ -39,7 +55,14 @@ class CoarseAnalysis(NamedTuple):
 
 
 class ChunkTask(NamedTuple):
-    """``stills`` is each plane's still picture."""
+    """One chunk's frames, with all else that is needed to encode them.
+
+    Attributes:
+        stills: The chunk's own still, as (H, W) uint8 planes.
+        background: The stored background that the chunk is coded as a difference from, if any.
+        coarse_analysis: Set if the scene is to be coarse.
+        passthrough: The camera's own packets for these frames, if they could be stored instead.
+    """
 
     chunk_frames: ChunkFrames
     stills: list[np.ndarray]
@@ -51,8 +74,10 @@ class ChunkTask(NamedTuple):
 
     @property
     def planes(self) -> list[np.ndarray]:
+        """The frames to encode, as (T, H, W) uint8 planes."""
         return self.chunk_frames.planes
 
     @property
     def base_planes(self) -> list[np.ndarray]:
+        """The picture that the chunk's terms are added to: the background, or else mid-grey."""
         return self.background.planes if self.background else list(map(flat_base, self.planes))

@@ -1,4 +1,12 @@
-"""What it takes to store a chunk as the camera's own packets."""
+"""Collect the camera's own packets for each chunk, so that they could be stored in place of our coding.
+
+That is called *passthrough*. The compression pipeline shows each chunk to ``PassthroughCollector``, and
+``selection.py`` later decides which way the chunk is stored.
+
+A *run* is the part of one GOP that lies in one chunk. If a chunk starts in the middle of a GOP, its first
+run cannot be decoded without the GOP's earlier packets, the *lead-in*. The chunk before holds those if it
+is passthrough too. Otherwise they must be stored with this one, which makes it *standalone*.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,17 +14,18 @@ from typing import NamedTuple
 from ....base.h26x.packets import MAX_LEAD_IN_BYTES, CodedFrame, DecoderConfig, NalUnits, packet_bytes
 from ...format.camera_packets import CameraRun, packets_of
 
-_LONGEST_LEAD = 2
-"""A rival is proved by decoding, so its lead has at most this many times as many packets as its chunk."""
+# The chunk's encoder verifies standalone packets by decoding them. So it is given them only if their
+# lead-in has at most this many times as many packets as the chunk itself.
+_MAX_LEAD_IN_RATIO = 2
 
 
 class StandalonePassthrough(NamedTuple):
-    """The camera's packets for a chunk, as its encoder is told of them.
+    """The camera's packets for a chunk, in the form that the chunk's encoder is given.
 
     Attributes:
-        runs: They need no other chunk, so to take them can cost no more than their ``size``.
-        is_asked: They are to be taken, whatever they cost.
-        sample_hash: Of the frames that they must give.
+        runs: They need no other chunk, so to store them can cost no more than ``size_bytes``.
+        is_required: Whether they are to be stored whatever they cost.
+        sample_hash: The hash of the frames that they must decode to.
     """
 
     runs: list[CameraRun]
@@ -25,17 +34,23 @@ class StandalonePassthrough(NamedTuple):
 
     @property
     def size_bytes(self) -> int:
+        """The size of all the packets, with their lead-in."""
         return packet_bytes(packets_of(self.runs))
 
 
 class PassthroughCandidate(NamedTuple):
-    """``runs`` follow a chunk of the camera's packets. ``lead`` is what they need of it, if at hand."""
+    """The camera's packets for every frame of a chunk.
+
+    Attributes:
+        runs: As they are stored after another passthrough chunk.
+        lead_in: The earlier packets that the first run needs. None if they were too large to keep.
+    """
 
     runs: list[CameraRun]
     lead_in: list[NalUnits] | None
 
     def standalone_runs(self) -> list[CameraRun] | None:
-        """The runs for a chunk that follows no such one."""
+        """Return the runs with the lead-in put before the first, or None if that was not kept."""
         if self.lead_in is None:
             return None
         first = self.runs[0]
@@ -44,44 +59,63 @@ class PassthroughCandidate(NamedTuple):
             *self.runs[1:],
         ]
 
-    def as_standalone(self, is_asked: bool, sample_hash: int) -> StandalonePassthrough | None:
-        runs, packets = self.standalone_runs(), packets_of(self.runs)
-        if not runs or len(self.lead_in or ()) > _LONGEST_LEAD * len(packets):
+    def as_standalone(self, is_required: bool, sample_hash: int) -> StandalonePassthrough | None:
+        """Return the form for the chunk's encoder, or None if the lead-in is missing or too long."""
+        runs = self.standalone_runs()
+        packets = packets_of(self.runs)
+        if not runs or len(self.lead_in or ()) > _MAX_LEAD_IN_RATIO * len(packets):
             return None
-        return StandalonePassthrough(runs, is_asked, sample_hash)
+        return StandalonePassthrough(runs, is_required, sample_hash)
 
 
 class PassthroughCollector:
-    """Sees each chunk of a clip in turn."""
+    """Follows the camera's GOPs across the chunks of a clip, which it must be shown in order."""
 
     def __init__(self) -> None:
-        self._coding: DecoderConfig | None = None
-        self._packets: list[NalUnits] | None = None
-        self._count = self._bytes = 0
-        """Of the packets that the GOP has had."""
+        # None until the first keyframe, and from a frame without packets until the next keyframe.
+        self._decoder_config: DecoderConfig | None = None
+        # The current GOP so far. Its packets are dropped once they are too large for a lead-in.
+        self._gop_packets: list[NalUnits] | None = None
+        self._gop_packet_count = 0
+        self._gop_bytes = 0
 
     def candidate_for(self, frames: Sequence[CodedFrame | None]) -> PassthroughCandidate | None:
-        """None, unless every frame has its packets."""
-        runs, lead, is_whole = list[CameraRun](), None, True
-        for coded in frames:
-            if coded and coded.start:
-                self._coding, self._packets, self._count, self._bytes = coded.start.config, [], 0, 0
-                self._add(coded.start.lead_in)
-            if not coded or not self._coding:
-                self._coding, is_whole = None, False
+        """Return the candidate for the next chunk, or None unless every frame has packets that decode."""
+        runs: list[CameraRun] = []
+        lead_in = None
+        is_complete = True
+        for frame in frames:
+            if frame and frame.start:
+                self._decoder_config = frame.start.config
+                self._gop_packets = []
+                self._gop_packet_count = 0
+                self._gop_bytes = 0
+                self._extend_gop(frame.start.lead_in)
+            if not frame or not self._decoder_config:
+                self._decoder_config = None
+                is_complete = False
                 continue
-            if not runs and self._packets is not None:
-                lead = self._packets.copy()
-            if coded.start or not runs:
-                runs.append(CameraRun(self._coding, not coded.start, self._count, [], []))
-            runs[-1].packets.extend(coded.packets)
-            runs[-1].positions.append(coded.position)
-            self._add(coded.packets)
-        return PassthroughCandidate(runs, lead) if is_whole else None
 
-    def _add(self, packets: list[NalUnits]) -> None:
-        self._count, self._bytes = self._count + len(packets), self._bytes + packet_bytes(packets)
-        if self._packets is None or self._bytes > MAX_LEAD_IN_BYTES:
-            self._packets = None
+            if not runs and self._gop_packets is not None:
+                lead_in = self._gop_packets.copy()
+            if frame.start or not runs:
+                run = CameraRun(
+                    self._decoder_config,
+                    continues_gop=not frame.start,
+                    preroll_packets=self._gop_packet_count,
+                    packets=[],
+                    positions=[],
+                )
+                runs.append(run)
+            runs[-1].packets.extend(frame.packets)
+            runs[-1].positions.append(frame.position)
+            self._extend_gop(frame.packets)
+        return PassthroughCandidate(runs, lead_in) if is_complete else None
+
+    def _extend_gop(self, packets: list[NalUnits]) -> None:
+        self._gop_packet_count += len(packets)
+        self._gop_bytes += packet_bytes(packets)
+        if self._gop_packets is None or self._gop_bytes > MAX_LEAD_IN_BYTES:
+            self._gop_packets = None
         else:
-            self._packets += packets
+            self._gop_packets += packets

@@ -1,10 +1,16 @@
-"""Give up coding a chunk as soon as the camera's own packets are seen to be far smaller.
+"""Decide whether each chunk is stored as we encoded it, or as the camera's own packets (*passthrough*).
 
-Store each chunk as we coded it or as the camera did, whichever is found to make the file smaller.
+The decision is made at two points:
 
-The choices hang together: our chunks share backgrounds, and the camera's share keyframes. So the cheapest
-way that ends in each kind is kept, and a chunk is written once both agree on it. One way is always
-the camera's packets throughout, so no file comes out larger than that.
+- While a chunk is encoded, ``EarlyExitCheck`` gives our coding up as soon as the camera's packets are seen
+  to be far smaller.
+- Afterwards, the compression pipeline hands the chunks in order to ``PassthroughSelector``, which writes
+  each in whichever form makes the file smaller.
+
+Those choices depend on each other: our chunks share backgrounds, and the camera's share keyframes. So, as
+in a Viterbi search, the selector keeps the cheapest sequence of choices that ends in each kind, and writes
+a chunk once both agree on it. Passthrough throughout is always one such sequence, so no file comes out
+larger than that. Packets are stored only if a decoder gives the very same frames from them.
 """
 
 from collections import deque
@@ -26,45 +32,63 @@ from ...format.checksum import sample_hash
 from ..task import ChunkTask
 from .candidates import PassthroughCandidate, StandalonePassthrough
 
-_FIRST, _FEWEST, _LEAST_SHARE = 2, 24, 0.1
-"""The first pictures cost more than the rest. So many more, with this share of the marks, are a sample."""
-_MARGIN = 1.2
-"""Times the camera's bytes, which the sample must foretell. A closer race is run to its end."""
+# x264's first pictures cost more than the rest, so this many are left out of the forecast of its bytes.
+_SKIPPED_PICTURES = 2
+# A forecast needs this many pictures after those.
+_MIN_SAMPLE_PICTURES = 24
+# They must also hold this share of the patch's marked cells.
+_MIN_SAMPLE_SHARE = 0.1
+# Our coding is given up at a forecast of this many times the camera's bytes. A closer race is run to its end.
+_EARLY_EXIT_RATIO = 1.2
+# With more chunks undecided, the cheaper sequence is taken. That bounds memory, and what a crash loses.
+_MAX_UNDECIDED_CHUNKS = 32
 
 
 class EarlyExitError(Exception):
-    """It never leaves the encoder."""
+    """Raised to give up encoding a chunk, in favour of the camera's packets. ``encode_chunk`` catches it."""
 
 
 class EarlyExitCheck:
-    """Follows one patch's bytes as x264 gives them."""
+    """Forecasts the size of one patch of the object layer while x264 is still coding it.
 
-    def __init__(self, rival: StandalonePassthrough | None, marks: np.ndarray) -> None:
-        self._most = _MARGIN * rival.size_bytes if rival else np.inf
-        self._cells = np.cumsum(marks.sum(axis=(1, 2)))
+    ``marks`` is (T, rows, columns): the cells that the patch codes. Bytes are taken to follow their count.
+    """
 
-    def check(self, sizes: list[int], times: list[int]) -> None:
-        """``sizes`` are those of the packets so far, and ``times`` the frames of the pictures given."""
-        if len(sizes) < _FIRST + _FEWEST:
+    def __init__(self, passthrough: StandalonePassthrough | None, marks: np.ndarray) -> None:
+        self._max_bytes = _EARLY_EXIT_RATIO * passthrough.size_bytes if passthrough else np.inf
+        self._cumulative_cells = np.cumsum(marks.sum(axis=(1, 2)))
+
+    def check(self, packet_sizes: list[int], picture_frames: list[int]) -> None:
+        """Raise ``EarlyExitError`` if this patch alone will be far larger than the camera's packets.
+
+        ``packet_sizes`` is what x264 has put out so far. ``picture_frames`` has the frame number of each
+        picture that it was given.
+        """
+        if len(packet_sizes) < _SKIPPED_PICTURES + _MIN_SAMPLE_PICTURES:
             return
-        share = (self._cells[times[len(sizes) - 1]] - self._cells[times[_FIRST - 1]]) / self._cells[-1]
-        if share >= _LEAST_SHARE and sum(sizes[_FIRST:]) > share * self._most:
+        cells_coded = self._cumulative_cells[picture_frames[len(packet_sizes) - 1]]
+        cells_skipped = self._cumulative_cells[picture_frames[_SKIPPED_PICTURES - 1]]
+        share = (cells_coded - cells_skipped) / self._cumulative_cells[-1]
+        if share >= _MIN_SAMPLE_SHARE and sum(packet_sizes[_SKIPPED_PICTURES:]) > share * self._max_bytes:
             raise EarlyExitError
 
 
-def verified_passthrough_chunk(task: ChunkTask, rival: StandalonePassthrough) -> Chunk | None:
-    """The camera's chunk, if a fresh decoder gives the very frames from it."""
-    footage, wanted = task.chunk_frames, rival.sample_hash
+def verified_passthrough_chunk(task: ChunkTask, passthrough: StandalonePassthrough) -> Chunk | None:
+    """Return the camera's packets as a chunk, or None unless a fresh decoder gives the very same frames."""
+    chunk_frames = task.chunk_frames
+    expected_hash = passthrough.sample_hash
     with suppress(DamagedFileError):
         decoder = CameraDecoder(task.clip, 1, is_trial=True)
-        planes = decoder.decode(0, rival.runs, range(len(footage.timing)), _Alone())
-        if sample_hash(planes) == wanted:
-            return Chunk.from_camera_runs(footage.first_frame, footage.timing, pack_runs(rival.runs), wanted)
+        planes = decoder.decode(0, passthrough.runs, range(len(chunk_frames.timing)), _NoNeighbours())
+        if sample_hash(planes) == expected_hash:
+            return Chunk.from_camera_runs(
+                chunk_frames.first_frame, chunk_frames.timing, pack_runs(passthrough.runs), expected_hash
+            )
     return None
 
 
-class _Alone:
-    """A chunk with no neighbours."""
+class _NoNeighbours:
+    """Tells ``CameraDecoder`` that there are no packets before or after a chunk."""
 
     def before(self, count: int) -> Iterable[NalUnits]:
         return ()
@@ -73,16 +97,32 @@ class _Alone:
         return ()
 
 
-_MOST_WAITING = 32
-"""With this many chunks undecided, the cheaper way is taken. That bounds memory, and what a crash loses."""
+class _UnwrittenNeighbours(NamedTuple):
+    """Gives ``CameraDecoder`` the packets before and after a chunk that is not yet in the file."""
+
+    candidate: PassthroughCandidate
+    following: Iterator[NalUnits]
+
+    def before(self, count: int) -> list[NalUnits]:
+        lead_in = self.candidate.lead_in or []
+        if count > len(lead_in):
+            raise DamagedFileError("its keyframe is no longer at hand")
+        return lead_in[len(lead_in) - count :]
+
+    def after(self) -> Iterator[NalUnits]:
+        return self.following
 
 
 class ChunkAlternatives(NamedTuple):
-    """Attributes:
-    ours: With its sound and subtitles. If the encoder gave up, it is the camera's, and is known to decode.
-    lineage: The backgrounds that it needs.
-    original_hash: Of the frames as the camera's packets must give them.
-    must_be_exact: The offer is to be taken, whatever it costs.
+    """The two ways in which one chunk could be stored.
+
+    Attributes:
+        encoded: The encoder's result, with its sound and subtitles. If the encoder gave up, this is
+            itself a passthrough chunk, and is known to decode.
+        lineage: The stored backgrounds that ``encoded`` needs.
+        passthrough: The camera's packets, if every frame has them.
+        original_hash: The hash of the frames that those packets must decode to.
+        requires_passthrough: Whether the packets are to be stored whatever they cost.
     """
 
     encoded: Chunk
@@ -91,120 +131,159 @@ class ChunkAlternatives(NamedTuple):
     original_hash: int
     requires_passthrough: bool
 
-    def passthrough_runs(self, follows_camera: bool) -> list[CameraRun] | None:
-        return self.passthrough and (
-            self.passthrough.runs if follows_camera else self.passthrough.standalone_runs()
-        )
+    def passthrough_runs(self, follows_passthrough: bool) -> list[CameraRun] | None:
+        """Return the packets to store, if there are any. After a chunk of ours, they must stand alone."""
+        if not self.passthrough:
+            return None
+        return self.passthrough.runs if follows_passthrough else self.passthrough.standalone_runs()
 
     def passthrough_chunk(self, runs: list[CameraRun]) -> Chunk:
-        ours = self.encoded
-        chunk = Chunk.from_camera_runs(ours.first_frame, ours.timing, pack_runs(runs), self.original_hash)
-        return chunk._replace(sound=ours.sound, subtitles=ours.subtitles)
+        """Return a chunk of these packets, with the sound and subtitles of ``encoded``."""
+        encoded = self.encoded
+        chunk = Chunk.from_camera_runs(
+            encoded.first_frame, encoded.timing, pack_runs(runs), self.original_hash
+        )
+        return chunk._replace(sound=encoded.sound, subtitles=encoded.subtitles)
 
 
-class _Way(NamedTuple):
-    """``choices`` says of each waiting chunk whether it is the camera's. ``size`` has no fixed origin."""
+class _Path(NamedTuple):
+    """One sequence of choices for the chunks that are not yet written.
+
+    Attributes:
+        size: Its bytes. They count from no fixed origin, so only the difference between paths matters.
+        choices: For each of those chunks, whether it is passthrough.
+        background_copies: The backgrounds that the file would hold by its end.
+    """
 
     size: int
     choices: tuple[bool, ...]
-    ends_in_camera: bool
-    stock: BackgroundCopies
+    ends_in_passthrough: bool
+    background_copies: BackgroundCopies
 
-    def with_ours(self, candidate: ChunkAlternatives) -> "_Way":
-        due = [one.reference for one in self.stock.due_for_writing(candidate.lineage)]
-        size = len(candidate.encoded.pack())
-        for reference in due:
+    def with_encoded(self, alternatives: ChunkAlternatives) -> "_Path":
+        """Return the path with one more chunk of ours, and the backgrounds that must be written for it."""
+        due = self.background_copies.due_for_writing(alternatives.lineage)
+        references = [background.reference for background in due]
+        size = len(alternatives.encoded.pack())
+        for reference in references:
             parity_bytes = len(unprotected_range(0, reference.stored_bytes))
             size += sections.SECTION_OVERHEAD + reference.stored_bytes + parity_bytes
-        return _Way(
-            self.size + size, (*self.choices, False), False, self.stock.after_chunk(one.number for one in due)
+        return _Path(
+            size=self.size + size,
+            choices=(*self.choices, False),
+            ends_in_passthrough=False,
+            background_copies=self.background_copies.after_chunk(
+                reference.number for reference in references
+            ),
         )
 
-    def with_camera(self, candidate: ChunkAlternatives) -> "_Way | None":
-        if not (runs := candidate.passthrough_runs(self.ends_in_camera)):
+    def with_passthrough(self, alternatives: ChunkAlternatives) -> "_Path | None":
+        """Return the path with one more passthrough chunk, or None if it cannot have one."""
+        runs = alternatives.passthrough_runs(self.ends_in_passthrough)
+        if not runs:
             return None
-        size = len(candidate.passthrough_chunk(runs).pack())
-        return _Way(self.size + size, (*self.choices, True), True, self.stock.after_chunk(()))
+        return _Path(
+            size=self.size + len(alternatives.passthrough_chunk(runs).pack()),
+            choices=(*self.choices, True),
+            ends_in_passthrough=True,
+            background_copies=self.background_copies.after_chunk(()),
+        )
+
+
+def _cheapest(paths: list[_Path]) -> _Path:
+    return min(paths, key=lambda path: path.size)
 
 
 class PassthroughSelector:
-    """Give it each chunk in turn, and it writes them, a few behind."""
+    """Writes each chunk in its cheaper form, a few chunks behind. ``add`` them in order, then ``finish``."""
 
     def __init__(self, writer: ContainerWriter, threads: int) -> None:
         self.writer = writer
         self._decoder = CameraDecoder(writer.header.clip, threads, is_trial=True)
-        self._waiting = deque[ChunkAlternatives]()
-        self._ways = [_Way(0, (), self._follows_camera, writer.background_copies)]
+        self._unwritten: deque[ChunkAlternatives] = deque()
+        empty_path = _Path(
+            size=0,
+            choices=(),
+            ends_in_passthrough=self._file_ends_in_passthrough,
+            background_copies=writer.background_copies,
+        )
+        self._paths = [empty_path]
 
     @property
-    def _follows_camera(self) -> bool:
+    def _file_ends_in_passthrough(self) -> bool:
         return self.writer.kinds[-1:] == [ChunkKind.CAMERA]
 
-    def add(self, candidate: ChunkAlternatives) -> None:
-        self._waiting.append(candidate)
-        theirs = list(filter(None, (way.with_camera(candidate) for way in self._ways)))
-        is_settled = candidate.requires_passthrough or candidate.encoded.kind is ChunkKind.CAMERA
-        ours = [] if theirs and is_settled else [way.with_ours(candidate) for way in self._ways]
-        self._ways = [min(ways, key=lambda way: way.size) for ways in (theirs, ours) if ways]
-        if len(self._waiting) > _MOST_WAITING:
-            self._take_the_cheapest()
-        while self._is_decided():
-            self._write_first()
+    def add(self, alternatives: ChunkAlternatives) -> None:
+        """Take the next chunk, and write those that are now decided."""
+        self._unwritten.append(alternatives)
+
+        extended = (path.with_passthrough(alternatives) for path in self._paths)
+        passthrough_paths = [path for path in extended if path]
+        is_forced = alternatives.requires_passthrough or alternatives.encoded.kind is ChunkKind.CAMERA
+        if passthrough_paths and is_forced:
+            encoded_paths = []
+        else:
+            encoded_paths = [path.with_encoded(alternatives) for path in self._paths]
+        self._paths = [_cheapest(paths) for paths in (passthrough_paths, encoded_paths) if paths]
+
+        if len(self._unwritten) > _MAX_UNDECIDED_CHUNKS:
+            self._paths = [_cheapest(self._paths)]
+        while self._can_write_oldest():
+            self._write_oldest()
 
     def finish(self) -> None:
-        self._take_the_cheapest()
-        while self._waiting:
-            self._write_first()
+        """Write all the chunks that are left, along the cheaper path."""
+        self._paths = [_cheapest(self._paths)]
+        while self._unwritten:
+            self._write_oldest()
 
-    def _take_the_cheapest(self) -> None:
-        self._ways = [min(self._ways, key=lambda way: way.size)]
+    def _can_write_oldest(self) -> bool:
+        """Whether the paths agree on the oldest unwritten chunk, and it need wait no longer.
 
-    def _is_decided(self) -> bool:
-        """The camera's packets wait for the next chunk, with whose first ones they are decoded."""
-        firsts = {way.choices[:1] for way in self._ways}
-        return firsts == {(False,)} or (firsts == {(True,)} and len(self._waiting) > 1)
+        A passthrough chunk waits for the next chunk, with whose first packets it is decoded.
+        """
+        first_choices = {path.choices[:1] for path in self._paths}
+        return first_choices == {(False,)} or (first_choices == {(True,)} and len(self._unwritten) > 1)
 
-    def _write_first(self) -> None:
-        candidate, is_camera = self._waiting.popleft(), self._ways[0].choices[0]
-        self._ways = [way._replace(choices=way.choices[1:]) for way in self._ways]
-        runs = candidate.passthrough_runs(self._follows_camera) if is_camera else None
-        if runs and (candidate.encoded.kind is ChunkKind.CAMERA or self._decodes(candidate, runs)):
-            self.writer.add_chunk(candidate.passthrough_chunk(runs))
+    def _write_oldest(self) -> None:
+        """Write the oldest chunk as the paths have it, or as we encoded it if its packets do not decode."""
+        alternatives = self._unwritten.popleft()
+        is_passthrough = self._paths[0].choices[0]
+        self._paths = [path._replace(choices=path.choices[1:]) for path in self._paths]
+
+        runs = alternatives.passthrough_runs(self._file_ends_in_passthrough) if is_passthrough else None
+        is_verified = alternatives.encoded.kind is ChunkKind.CAMERA
+        if runs and (is_verified or self._decodes_exactly(alternatives, runs)):
+            self.writer.add_chunk(alternatives.passthrough_chunk(runs))
         else:
-            self.writer.add_chunk(candidate.encoded, candidate.lineage)
+            self.writer.add_chunk(alternatives.encoded, alternatives.lineage)
 
-    def _decodes(self, candidate: ChunkAlternatives, runs: list[CameraRun]) -> bool:
-        """A stream may call a frame a keyframe, and yet need more than its packets from there on."""
-        assert candidate.passthrough
-        ours = candidate.encoded
-        around = _Around(candidate.passthrough, self._continuing(ours.first_frame + ours.frames))
+    def _decodes_exactly(self, alternatives: ChunkAlternatives, runs: list[CameraRun]) -> bool:
+        """Whether these packets give the chunk's original frames.
+
+        A stream may call a frame a keyframe, and yet need more than its packets from there on.
+        """
+        assert alternatives.passthrough
+        encoded = alternatives.encoded
+        following = self._rest_of_gop(encoded.first_frame + encoded.frames)
+        neighbours = _UnwrittenNeighbours(alternatives.passthrough, following)
         with suppress(DamagedFileError):
-            planes = self._decoder.decode(ours.first_frame, runs, range(ours.frames), around)
-            return sample_hash(planes) == candidate.original_hash
+            planes = self._decoder.decode(encoded.first_frame, runs, range(encoded.frames), neighbours)
+            return sample_hash(planes) == alternatives.original_hash
         return False
 
-    def _continuing(self, frame: int) -> Iterator[NalUnits]:
-        """The packets of a GOP from the chunk that starts at this frame on. It is read as chunks arrive."""
-        while candidate := next((one for one in self._waiting if one.encoded.first_frame == frame), None):
-            if not candidate.passthrough or not candidate.passthrough.runs[0].continues_gop:
+    def _rest_of_gop(self, first_frame: int) -> Iterator[NalUnits]:
+        """Yield the packets that continue a GOP, from the unwritten chunk that starts at this frame on.
+
+        The decoder may go on reading from it later, so each chunk is looked up only when it is reached.
+        """
+        while alternatives := self._unwritten_chunk_at(first_frame):
+            if not alternatives.passthrough or not alternatives.passthrough.runs[0].continues_gop:
                 return
-            yield from candidate.passthrough.runs[0].packets
-            if len(candidate.passthrough.runs) > 1:
+            yield from alternatives.passthrough.runs[0].packets
+            if len(alternatives.passthrough.runs) > 1:
                 return
-            frame += candidate.encoded.frames
+            first_frame += alternatives.encoded.frames
 
-
-class _Around(NamedTuple):
-    """The neighbours of a chunk that is not yet in the file."""
-
-    offer: PassthroughCandidate
-    following: Iterator[NalUnits]
-
-    def before(self, count: int) -> list[NalUnits]:
-        lead = self.offer.lead_in or []
-        if count > len(lead):
-            raise DamagedFileError("its keyframe is no longer at hand")
-        return lead[len(lead) - count :]
-
-    def after(self) -> Iterator[NalUnits]:
-        return self.following
+    def _unwritten_chunk_at(self, first_frame: int) -> ChunkAlternatives | None:
+        return next((chunk for chunk in self._unwritten if chunk.encoded.first_frame == first_frame), None)

@@ -1,6 +1,13 @@
-"""What the encoder's terms decode to, and the streams that hold them.
+"""Fit the low-rank layer of one plane at a given quantiser step, decode it, and entropy-code it.
 
-Fit the low-rank layer of one kind of plane, luma or chroma, at any step.
+Full scenes, coarse scenes and stored backgrounds are all coded through this module.
+
+The layer is a sum of *terms* over a base picture. Each term is a picture times a *temporal factor*, which has
+one value for each frame. A plane is divided into *blocks* of 256x256 luma samples, each with a stream of its
+own. A block has *shared terms* that cover all of it (``shared_terms.py``), and is divided into *squares* of
+32x32 samples. A square that varies enough gets terms of its own, in one or more *tiles* (``tiles.py``).
+
+A tile's *fineness* lowers its step, by half for every two. A *rate cost* is ``RD_LAMBDA`` times the bits.
 """
 
 from collections.abc import Sequence
@@ -22,65 +29,36 @@ from .residual import BackgroundResidual
 from .shared_terms import DEFAULT_SHARED_BASIS, SharedTermFitter
 from .tiles import FittedTile, TileFitter, fit_square
 
-
-def reconstruct_plane(
-    models: list[PlaneTerms],
-    step: float,
-    smoothing: DeblockThresholds,
-    base: np.ndarray,
-    number: int,
-    out: np.ndarray,
-    workers: Workers,
-) -> None:
-    """Write one plane as a decoder will. ``models`` has one for each block."""
-    frames, height, width = out.shape
-    scale = 2 if number else 1
-    boxes = [block.in_chroma if number else block for block in blocks_of(scale * width, scale * height)]
-    base = base.copy()
-    models = workers.map(
-        lambda pair: fold_static_terms(pair[0], pair[1], step, frames, base), zip(models, boxes, strict=True)
-    )
-    out[:] = base
-    workers.map(
-        lambda pair: add_plane_terms(pair[0], pair[1], step, frames, range(frames), out),
-        zip(models, boxes, strict=True),
-    )
-    deblock(out, number > 0, Region(0, 0, width, height), smoothing, workers)
-
-
-def encode_block_streams(models: list[list[PlaneTerms]], luma: np.ndarray, workers: Workers) -> list[bytes]:
-    """``models`` holds each block's planes."""
-    frames, height, width = luma.shape
-    boxes = [plane_boxes(block, len(models[0]) == 1) for block in blocks_of(width, height)]
-    return workers.map(lambda pair: write_block(pair[0], pair[1], frames), zip(models, boxes, strict=True))
-
-
+# Chroma's step over luma's. A chroma sample covers four pixels, so its errors weigh more.
 CHROMA_STEP_RATIO = 0.8
-"""Against luma's. A chroma sample covers four pixels, so its errors weigh more."""
-_REUSE = 0.8, 1.8
-"""Within these ratios of the step they were found at, terms are only quantised again."""
-_LEAST_ENERGY = 150
-"""In squared steps. A tile that varies less than this over a chunk has no term worth its bits."""
-_LEAST_SHARED_ENERGY = 70
-"""Likewise, a block in which no tile varies this much is taken to be its still picture."""
-_APART = 4
-"""The fineness, a quarter of the step, from which a tile takes no shared course but the constant one."""
-_FEW_BLOCKS = 6
-"""In a picture of more blocks, trying every basis for shared pictures takes too long for its gain."""
-
-
-def stored_steps(step: float) -> tuple[float, float]:
-    """The luma and chroma steps as the file will hold them."""
-    luma, chroma = (
-        np.clip([step, step * CHROMA_STEP_RATIO], MIN_QUANTISER_STEP, MAX_QUANTISER_STEP)
-        .astype(np.float16)
-        .tolist()
-    )
-    return luma, chroma
+# Down to this share of the step at which terms were fitted, they are only quantised again.
+_MIN_REUSE_RATIO = 0.8
+# The same holds up to this multiple of it.
+_MAX_REUSE_RATIO = 1.8
+# A square that varies by fewer squared steps than this over a chunk has no term that is worth its bits.
+_MIN_TILE_ENERGY = 150
+# A block in which no square varies by this many squared steps is taken to be its still picture.
+_MIN_SHARED_ENERGY = 70
+# From this fineness, a quarter of the step, a tile uses no shared temporal factor but the constant one.
+_INDEPENDENT_FINENESS = 4
+# A tile's step may exceed the limit that its cells ask for by this factor.
+_STEP_LIMIT_SLACK = 1.15
+# In a picture of more blocks, trying every basis for the shared pictures takes too long for its gain.
+_MAX_BLOCKS_FOR_BASIS_SEARCH = 6
+# With tiles on less of the picture than this, the deblocking filter is not worth its time.
+_MIN_DEBLOCKED_SHARE = 0.25
+# That filter takes a jump of up to this many steps for a seam between tiles.
+_SEAM_JUMP_STEPS = 0.4
+# It does so only where the picture beside the jump is no rougher than this many steps.
+_SEAM_ROUGHNESS_STEPS = 0.07
 
 
 class FittedPlane(NamedTuple):
-    """One plane's terms for each block, and an estimate of the bytes of all, and of the tiles alone."""
+    """One plane's quantised terms, with an entry for each block, and estimates of their size.
+
+    Attributes:
+        estimated_tile_bytes: The part of ``estimated_bytes`` that is not shared terms.
+    """
 
     block_terms: list[PlaneTerms]
     estimated_bytes: float
@@ -88,15 +66,23 @@ class FittedPlane(NamedTuple):
 
 
 class _Square(NamedTuple):
+    """A square of a plane: the index of its block, and its box within that block."""
+
     block: int
     box: Region
 
 
 class PlaneFitter:
-    """Fits ``pixels - base``, and keeps what it found, so that a fit at a step nearby is quick.
+    """Fits terms to one plane less its base. It caches them, so that a fit at a nearby step is quick.
 
-    ``energy`` is how much each cell varies over the chunk. It spares the work on those at rest.
-    With ``may_drift``, a base that is nearly right is left as it is.
+    Args:
+        pixels: The (T, H, W) uint8 frames.
+        still: (H, W): their still picture, which stands in for them in blocks that are at rest.
+        base: The (H, W) uint8 picture that the terms are added to: a stored background, or mid-grey.
+        cell_energies: (rows, columns): each cell's squared change, summed over the chunk. It spares the
+            work on cells that are at rest.
+        plane_number: 0 for luma, and 1 or 2 for chroma.
+        may_drift: Whether a stored background that is nearly right is left uncorrected.
     """
 
     def __init__(
@@ -104,111 +90,201 @@ class PlaneFitter:
         pixels: np.ndarray,
         still: np.ndarray,
         base: np.ndarray,
-        energy: np.ndarray,
-        number: int,
+        cell_energies: np.ndarray,
+        plane_number: int,
         effort: EffortPreset,
         workers: Workers,
         may_drift: bool = True,
     ) -> None:
-        self.cell_energies, self.side, self.effort, self.workers = energy, cell_side(number), effort, workers
-        self.still, scale = still, 2 if number else 1
-        blocks = blocks_of(scale * pixels.shape[2], scale * pixels.shape[1])
+        self.cell_energies = cell_energies
+        self.cell_side = cell_side(plane_number)
+        self.effort = effort
+        self.workers = workers
+        self.still = still
+
         has_background = may_drift and bool(np.ptp(base))
         self.residuals = [
-            BackgroundResidual(pixels, base, block.in_chroma if number else block, has_background)
-            for block in blocks
+            BackgroundResidual(pixels, base, block, has_background)
+            for block in _block_boxes(pixels.shape[2], pixels.shape[1], plane_number)
         ]
         self.squares = [
-            _Square(i, box)
-            for i, one in enumerate(self.residuals)
-            for box in split_into_squares(one.local_region, MAX_TILE_SIDE)
+            _Square(block, box)
+            for block, residual in enumerate(self.residuals)
+            for box in split_into_squares(residual.local_region, MAX_TILE_SIDE)
         ]
-        self.square_energies = np.array([energy[self._cells(square)].sum() for square in self.squares])
-        self.shared: list[SharedTermFitter] = []
+        self.square_energies = np.array([cell_energies[self._cells(square)].sum() for square in self.squares])
+
+        # What earlier fits found, each with the step at which they found it.
+        self.shared_fitters: list[SharedTermFitter] = []
         self.shared_terms_step = 0.0
         self.cached_tiles: dict[_Square, tuple[float, list[FittedTile]]] = {}
 
-    def fit(self, step: float, most_steps: np.ndarray | None = None) -> FittedPlane:
-        """``most_steps`` gives, for each cell, a step that its tile must not be coarser than."""
+    def fit(self, step: float, max_steps: np.ndarray | None = None) -> FittedPlane:
+        """Return the plane's terms at this step.
+
+        ``max_steps`` is (rows, columns): for each cell, about the coarsest step that its tile may have.
+        """
         fineness = [
-            0 if most_steps is None else _fineness(step, most_steps[self._cells(s)]) for s in self.squares
+            0 if max_steps is None else _fineness_for(step, max_steps[self._cells(square)])
+            for square in self.squares
         ]
-        steps = np.array([tile_step(step, k) for k in fineness])
-        if not _REUSE[0] * self.shared_terms_step <= step <= _REUSE[1] * self.shared_terms_step:
-            self.shared = self._shared_terms(step, self.square_energies > _LEAST_SHARED_ENERGY * steps**2)
-            self.shared_terms_step, self.cached_tiles = step, {}
-        chosen = np.flatnonzero(self.square_energies > _LEAST_ENERGY * steps**2)
-        tiles: list[dict[Region, tuple[FittedTile, int]]] = [{} for _ in self.residuals]
-        leaves = self.workers.map(
-            lambda i: self._leaves(self.squares[i], float(steps[i]), fineness[i] >= _APART), chosen
+        steps = np.array([tile_step(step, square_fineness) for square_fineness in fineness])
+
+        # First the shared temporal factors, since tiles leave to those what they can.
+        if not _can_reuse(self.shared_terms_step, step):
+            is_varying = self.square_energies > _MIN_SHARED_ENERGY * steps**2
+            self.shared_fitters = self._find_shared_factors(step, is_varying)
+            self.shared_terms_step = step
+            self.cached_tiles = {}
+
+        def fit_tiles(i: int) -> list[FittedTile]:
+            return self._fit_tiles(self.squares[i], float(steps[i]), fineness[i] >= _INDEPENDENT_FINENESS)
+
+        busy_squares = np.flatnonzero(self.square_energies > _MIN_TILE_ENERGY * steps**2).tolist()
+        tiles_by_square = self.workers.map(fit_tiles, busy_squares)
+        tiles_by_block: list[list[FittedTile]] = [[] for _ in self.residuals]
+        fineness_by_block: list[dict[Region, int]] = [{} for _ in self.residuals]
+        for i, tiles in zip(busy_squares, tiles_by_square, strict=True):
+            block = self.squares[i].block
+            tiles_by_block[block] += tiles
+            fineness_by_block[block] |= {fitted.box: fineness[i] for fitted in tiles}
+
+        # Last the shared pictures, which are fitted to what the tiles leave.
+        def finish_block(block: int) -> tuple[PlaneTerms, float]:
+            shared_terms, rate_cost = self.shared_fitters[block].fit(tiles_by_block[block], step)
+            tile_terms = {fitted.box: fitted.tile for fitted in tiles_by_block[block]}
+            return PlaneTerms(shared_terms, tile_terms, fineness_by_block[block]), rate_cost
+
+        block_terms, shared_costs = zip(
+            *self.workers.map(finish_block, range(len(self.residuals))), strict=True
         )
-        for i, own in zip(chosen, leaves, strict=True):
-            tiles[self.squares[i].block] |= {leaf.box: (leaf, fineness[i]) for leaf in own}
-
-        def finish(block: int) -> tuple[PlaneTerms, float]:
-            own = tiles[block]
-            shared, price = self.shared[block].fit([leaf for leaf, _ in own.values()], step)
-            return PlaneTerms(
-                shared, {box: own[box][0].tile for box in own}, {box: own[box][1] for box in own}
-            ), price
-
-        models, prices = zip(*self.workers.map(finish, range(len(tiles))), strict=True)
-        tile_price = sum(leaf.rate_cost for own in leaves for leaf in own)
+        tile_cost = sum(fitted.rate_cost for tiles in tiles_by_square for fitted in tiles)
         return FittedPlane(
-            list(models), (sum(prices) + tile_price) / (8 * RD_LAMBDA), tile_price / (8 * RD_LAMBDA)
+            block_terms=list(block_terms),
+            estimated_bytes=(sum(shared_costs) + tile_cost) / (8 * RD_LAMBDA),
+            estimated_tile_bytes=tile_cost / (8 * RD_LAMBDA),
         )
 
     def _cells(self, square: _Square) -> tuple[slice, slice]:
-        block, box, side = self.residuals[square.block].block, square.box, self.side
-        x, y = block.x + box.x, block.y + box.y
-        return slice(y // side, -(-(y + box.height) // side)), slice(x // side, -(-(x + box.width) // side))
+        """Return the rows and columns of the plane's cells that a square covers."""
+        block = self.residuals[square.block].block
+        side = self.cell_side
+        x = block.x + square.box.x
+        y = block.y + square.box.y
+        rows = slice(y // side, -(-(y + square.box.height) // side))
+        columns = slice(x // side, -(-(x + square.box.width) // side))
+        return rows, columns
 
-    def _shared_terms(self, step: float, busy: np.ndarray) -> list[SharedTermFitter]:
-        varying = {self.squares[i].block for i in np.flatnonzero(busy)}
-        basis = (
-            DEFAULT_SHARED_BASIS if len(self.residuals) > _FEW_BLOCKS and not self.effort.is_thorough else -1
-        )
-        return self.workers.map(
-            lambda i: SharedTermFitter(self.residuals[i], step, basis, None if i in varying else self.still),
-            range(len(self.residuals)),
-        )
+    def _find_shared_factors(self, step: float, is_varying: np.ndarray) -> list[SharedTermFitter]:
+        """Return a new fitter of shared terms for each block. ``is_varying`` has an entry for each square."""
+        varying_blocks = {self.squares[i].block for i in np.flatnonzero(is_varying)}
+        searches_bases = len(self.residuals) <= _MAX_BLOCKS_FOR_BASIS_SEARCH or self.effort.is_thorough
+        basis = -1 if searches_bases else DEFAULT_SHARED_BASIS
 
-    def _leaves(self, square: _Square, step: float, is_fine: bool) -> list[FittedTile]:
-        """A tile that is much finer than the shared pictures cannot leave its changes to them."""
-        residual, span = (
-            self.residuals[square.block],
-            self.shared[square.block].orthonormal_factors[: 1 if is_fine else None],
-        )
-        found_at, leaves = self.cached_tiles.get(square, (0.0, []))
-        if not _REUSE[0] * found_at <= step <= _REUSE[1] * found_at:
-            leaves = fit_square(residual, square.box, step, span, self.effort)
-            self.cached_tiles[square] = step, [leaf for leaf in leaves if leaf.tile.rank]
-        elif step != found_at:
-            leaves = [
-                TileFitter(
-                    residual, leaf.box, step, span, leaf.shared_indices[leaf.shared_indices < len(span)]
-                ).requantise(leaf, [SWEEP_KEEP_BASES])
-                for leaf in leaves
-            ]
-        return [leaf for leaf in leaves if leaf.tile.rank]
+        def make_fitter(block: int) -> SharedTermFitter:
+            still = None if block in varying_blocks else self.still
+            return SharedTermFitter(self.residuals[block], step, basis, still)
 
+        return self.workers.map(make_fitter, range(len(self.residuals)))
 
-def _fineness(step: float, most_steps: np.ndarray) -> int:
-    most = max(1.15 * most_steps.min(), MIN_QUANTISER_STEP)
-    return next((k for k in range(MAX_FINENESS) if tile_step(step, k) <= most), MAX_FINENESS)
+    def _fit_tiles(self, square: _Square, step: float, is_independent: bool) -> list[FittedTile]:
+        """Return the tiles of a square that have any terms, from the cache if its step is near.
 
+        ``is_independent`` is for a square that is much finer than the shared pictures, and so cannot
+        leave its changes to them.
+        """
+        residual = self.residuals[square.block]
+        shared_factors = self.shared_fitters[square.block].orthonormal_factors
+        if is_independent:
+            shared_factors = shared_factors[:1]
 
-def terms_by_block(layers: Sequence[FittedPlane]) -> list[list[PlaneTerms]]:
-    """For each block, its planes."""
-    return [list(planes) for planes in zip(*(layer.block_terms for layer in layers), strict=True)]
+        def requantise(fitted: FittedTile) -> FittedTile:
+            shared_indices = fitted.shared_indices[fitted.shared_indices < len(shared_factors)]
+            fitter = TileFitter(residual, fitted.box, step, shared_factors, shared_indices)
+            return fitter.requantise(fitted, [SWEEP_KEEP_BASES])
 
-
-_SEAMS_SHOW = 0.25
-"""With tiles on less of the picture than this, the seam filter is not worth its time."""
+        cached_step, tiles = self.cached_tiles.get(square, (0.0, []))
+        if not _can_reuse(cached_step, step):
+            tiles = fit_square(residual, square.box, step, shared_factors, self.effort)
+            self.cached_tiles[square] = step, [fitted for fitted in tiles if fitted.tile.rank]
+        elif step != cached_step:
+            tiles = [requantise(fitted) for fitted in tiles]
+        return [fitted for fitted in tiles if fitted.tile.rank]
 
 
-def choose_smoothing(layer: FittedPlane, step: float, pixels: int) -> DeblockThresholds:
-    area = sum(box.width * box.height for model in layer.block_terms for box in model.tiles)
-    if area < _SEAMS_SHOW * pixels:
+def _can_reuse(fitted_step: float, step: float) -> bool:
+    """Whether terms that were fitted at one step are good enough for another."""
+    return _MIN_REUSE_RATIO * fitted_step <= step <= _MAX_REUSE_RATIO * fitted_step
+
+
+def _fineness_for(step: float, max_steps: np.ndarray) -> int:
+    """Return the lowest fineness that brings a tile's step down to about the least of ``max_steps``."""
+    max_step = max(_STEP_LIMIT_SLACK * max_steps.min(), MIN_QUANTISER_STEP)
+    for fineness in range(MAX_FINENESS):
+        if tile_step(step, fineness) <= max_step:
+            return fineness
+    return MAX_FINENESS
+
+
+def _block_boxes(width: int, height: int, plane_number: int) -> list[Region]:
+    """Return the blocks of a plane of this size, in its own samples."""
+    if plane_number:
+        return [block.in_chroma for block in blocks_of(2 * width, 2 * height)]
+    return blocks_of(width, height)
+
+
+def stored_steps(step: float) -> tuple[float, float]:
+    """Return the luma and chroma steps for a luma step, clipped and rounded as the file will hold them."""
+    steps = np.clip([step, step * CHROMA_STEP_RATIO], MIN_QUANTISER_STEP, MAX_QUANTISER_STEP)
+    luma_step, chroma_step = steps.astype(np.float16).tolist()
+    return luma_step, chroma_step
+
+
+def choose_deblocking(luma: FittedPlane, step: float, frame_pixels: int) -> DeblockThresholds:
+    """Return the thresholds of the filter that hides seams between tiles. With few tiles, it is off."""
+    tiled_pixels = sum(box.width * box.height for terms in luma.block_terms for box in terms.tiles)
+    if tiled_pixels < _MIN_DEBLOCKED_SHARE * frame_pixels:
         return DeblockThresholds()
-    return DeblockThresholds(min(int(0.4 * step), 255), min(int(0.07 * step), 255))
+    return DeblockThresholds(
+        max_jump=min(int(_SEAM_JUMP_STEPS * step), 255),
+        max_roughness=min(int(_SEAM_ROUGHNESS_STEPS * step), 255),
+    )
+
+
+def reconstruct_plane(
+    block_terms: list[PlaneTerms],
+    step: float,
+    deblocking: DeblockThresholds,
+    base: np.ndarray,
+    plane_number: int,
+    out: np.ndarray,
+    workers: Workers,
+) -> None:
+    """Decode one plane's terms over the (H, W) ``base`` into the (T, H, W) ``out``, as a decoder will."""
+    frames, height, width = out.shape
+    boxes = _block_boxes(width, height, plane_number)
+
+    # What does not change over time is added once, to a copy of the base.
+    base = base.copy()
+    varying_terms = workers.map(
+        lambda i: fold_static_terms(block_terms[i], boxes[i], step, frames, base), range(len(boxes))
+    )
+    out[:] = base
+    workers.map(
+        lambda i: add_plane_terms(varying_terms[i], boxes[i], step, frames, range(frames), out),
+        range(len(boxes)),
+    )
+    deblock(out, plane_number > 0, Region(0, 0, width, height), deblocking, workers)
+
+
+def terms_by_block(planes: Sequence[FittedPlane]) -> list[list[PlaneTerms]]:
+    """Regroup the terms of several planes into a list for each block, which is how they are stored."""
+    return [list(terms) for terms in zip(*(plane.block_terms for plane in planes), strict=True)]
+
+
+def encode_block_streams(blocks: list[list[PlaneTerms]], luma: np.ndarray, workers: Workers) -> list[bytes]:
+    """Entropy-code the terms of each block, as ``terms_by_block`` gives them. ``luma`` gives the shape."""
+    frames, height, width = luma.shape
+    is_gray = len(blocks[0]) == 1
+    boxes = [plane_boxes(block, is_gray) for block in blocks_of(width, height)]
+    return workers.map(lambda i: write_block(blocks[i], boxes[i], frames), range(len(boxes)))

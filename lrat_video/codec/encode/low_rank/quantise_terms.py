@@ -1,8 +1,18 @@
-"""Quantise a tile's terms one vector at a time, so that later vectors correct earlier errors.
+"""Quantise a tile's terms one vector at a time, so that later vectors correct the errors of earlier ones.
 
-All values are in steps. ``data`` is (frames, samples) with the span of the orthonormal rows of
-``free`` already taken out. Those are shared time courses: whatever a term adds along them, the
-shared pictures will take back, so a course may gain any amount of them to become cheaper.
+``tiles.py`` calls this with terms that it has fitted. Each is a picture times a *temporal factor*. In a *CP
+term*, the picture is a column times a row. A *sweep* is a round of alternating least squares in which each
+vector is quantised as soon as it is solved for: first all the pictures, then all the factors.
+
+Arrays are float32, in quantiser steps. For R terms and T frames:
+
+- ``pictures`` is (R, samples), with rows of unit length. ``factors`` is (R, T), and carries the weights.
+- ``free_factors`` is (K, T), with orthonormal rows: temporal factors that the whole block shares. Whatever
+  a term adds along them, the block's shared pictures will take back. So a term's factor may gain any amount
+  of them to become cheaper, and only the rest of it is *visible*.
+- ``data`` is (T, samples), with the span of the free factors already taken out.
+
+A *rate cost* is ``RD_LAMBDA`` times a number of bits. A ``sweep_mode`` is one of ``effort.SWEEP_*``.
 """
 
 import numpy as np
@@ -14,11 +24,280 @@ from ...format.terms import FIRST_BASIS, IS_CP, ROW_BASIS, TEMPORAL_BASIS, TileB
 from ..effort import SWEEP_CHOOSE_BASES, SWEEP_CHOOSE_KINDS, SWEEP_CHOOSE_OFFSETS
 from ..quantiser import RD_LAMBDA, quantise
 
+# Estimated bits for each term, besides those of its vectors.
 _TERM_BITS = 4.0
+# The picture of a term with no more visible weight than this, in steps, is set to zero.
+_MIN_WEIGHT = 1e-3
+# Rounds of reweighting in ``sparsify_temporal_factor``.
+_SPARSIFY_ITERATIONS = 8
+# It adds this many steps to each magnitude before dividing by it, which bounds the weights.
+_SPARSIFY_SOFTNESS = 0.2
+# Power iterations that find the column and the row nearest to a picture.
+_POWER_ITERATIONS = 3
+
+
+@fast_kernel
+def quantise_terms(
+    data: np.ndarray,
+    free_factors: np.ndarray,
+    pictures: np.ndarray,
+    factors: np.ndarray,
+    tile: TileTerms,
+    bases: TileBases,
+    sweep_modes: np.ndarray,
+) -> tuple[float, np.ndarray]:
+    """Run one sweep for each of ``sweep_modes``, and write the modes and levels into ``tile``.
+
+    ``pictures`` and ``factors`` become what those decode to. Returns the squared error that is saved, and
+    each term's rate cost, which is zero for a term that was dropped.
+    """
+    rate_costs = np.zeros(len(factors))
+    for sweep_mode in sweep_modes:
+        _sweep_pictures(data, free_factors, pictures, factors, tile, bases, sweep_mode, rate_costs)
+        projections = np.dot(pictures, data.T)
+        _sweep_factors(projections, free_factors, pictures, factors, tile, bases, sweep_mode, rate_costs)
+
+    # |data|^2 - |data - model|^2 = 2 <data, model> - |model|^2
+    visible = _visible_parts(factors, free_factors)
+    model_energy = dot(np.dot(pictures, pictures.T).ravel(), np.dot(visible, visible.T).ravel())
+    return 2 * dot(projections.ravel(), visible.ravel()) - model_energy, rate_costs
+
+
+@fast_inner_kernel
+def _sweep_pictures(
+    data: np.ndarray,
+    free_factors: np.ndarray,
+    pictures: np.ndarray,
+    factors: np.ndarray,
+    tile: TileTerms,
+    bases: TileBases,
+    sweep_mode: int,
+    rate_costs: np.ndarray,
+) -> None:
+    """Solve for each picture in turn and quantise it. Each term's rate cost is set to its picture's."""
+    # While they are solved for, the pictures carry the weights.
+    unit_factors = _visible_parts(factors, free_factors)
+    weights = np.empty(len(factors))
+    for r in range(len(unit_factors)):
+        weights[r] = np.sqrt(dot(unit_factors[r], unit_factors[r]))
+        set_scaled(unit_factors[r], 1 / (weights[r] + 1e-20), unit_factors[r])
+        set_scaled(pictures[r], weights[r], pictures[r])
+
+    projections = np.dot(unit_factors, data)
+    gram = np.dot(unit_factors, unit_factors.T)
+    quantised = np.zeros(pictures.shape, np.float32)
+    for r in range(len(unit_factors)):
+        if weights[r] > _MIN_WEIGHT:
+            target = _least_squares_vector(r, projections, gram, pictures)
+            rate_costs[r] = _quantise_picture(
+                target, bases, sweep_mode, tile.modes[r], tile.picture_levels[r], quantised[r]
+            )
+            new_weight = dot(target, quantised[r])
+            set_scaled(pictures[r], new_weight, quantised[r])
+            set_scaled(factors[r], new_weight / weights[r], factors[r])
+    set_scaled(pictures.ravel(), 1.0, quantised.ravel())
+
+
+@fast_inner_kernel
+def _quantise_picture(
+    target: np.ndarray,
+    bases: TileBases,
+    sweep_mode: int,
+    mode: np.ndarray,
+    levels: np.ndarray,
+    out: np.ndarray,
+) -> float:
+    """Quantise a flat, weighted picture in the cheapest way that the sweep allows. Return its rate cost.
+
+    Updates the term's ``mode`` (its row of ``TileTerms.modes``) and ``levels``. ``out`` gets the unit
+    picture that they decode to.
+    """
+    best_cost = np.inf
+    best_rate_cost = 0.0
+    old_mode = mode.copy()
+    trial_levels = np.zeros(len(levels), np.int32)
+    decoded = np.empty(len(out), np.float32)
+    for is_cp in range(2):
+        if is_cp != old_mode[IS_CP] and sweep_mode < SWEEP_CHOOSE_KINDS:
+            continue
+        trial_mode = old_mode.copy()
+        trial_mode[IS_CP] = is_cp
+        if sweep_mode >= SWEEP_CHOOSE_BASES:
+            # A negative basis is searched for. A plane term has no row, so that gets 0.
+            trial_mode[FIRST_BASIS] = -1
+            trial_mode[ROW_BASIS] = -is_cp
+
+        if is_cp:
+            rate_cost = _quantise_column_and_row(target, bases, trial_mode, trial_levels)
+        else:
+            trial_mode[FIRST_BASIS], _, rate_cost = quantise(
+                target, bases.picture, int64(trial_mode[FIRST_BASIS]), trial_levels
+            )
+
+        unit_picture(trial_mode, trial_levels, bases, decoded)
+        cost = rate_cost - dot(target, decoded) ** 2 / max(dot(decoded, decoded), 1e-20)
+        if cost < best_cost:
+            best_cost = cost
+            best_rate_cost = rate_cost
+            set_scaled(out, 1.0, decoded)
+            for i in range(len(mode)):
+                mode[i] = trial_mode[i]
+            for i in range(len(levels)):
+                levels[i] = trial_levels[i]
+    return best_rate_cost
+
+
+@fast_inner_kernel
+def _quantise_column_and_row(
+    target: np.ndarray, bases: TileBases, mode: np.ndarray, levels: np.ndarray
+) -> float:
+    """Quantise a flat picture as a column times a row, and return the rate cost.
+
+    ``levels`` gets the column's and then the row's, and ``mode`` their bases.
+    """
+    height = bases.column.scan_order.shape[1]
+    width = bases.row.scan_order.shape[1]
+    picture = target.reshape(height, width)
+
+    # Find the best pair by power iteration, from the picture's strongest row.
+    strongest_y = 0
+    max_energy = 0.0
+    for y in range(height):
+        if dot(picture[y], picture[y]) > max_energy:
+            strongest_y = y
+            max_energy = dot(picture[y], picture[y])
+    row = picture[strongest_y].copy()
+    for _ in range(_POWER_ITERATIONS):
+        set_scaled(row, 1 / np.sqrt(dot(row, row) + 1e-20), row)
+        column = np.dot(picture, row)
+        row = np.dot(column, picture)
+
+    # The row is fitted again, to the column as it will be decoded.
+    mode[FIRST_BASIS], _, column_cost = quantise(column, bases.column, int64(mode[FIRST_BASIS]), levels)
+    synthesise_unit(levels, bases.column, int64(mode[FIRST_BASIS]), column)
+    row = np.dot(column, picture)
+    mode[ROW_BASIS], _, row_cost = quantise(row, bases.row, int64(mode[ROW_BASIS]), levels[height:])
+    return column_cost + row_cost
+
+
+@fast_inner_kernel
+def _sweep_factors(
+    projections: np.ndarray,
+    free_factors: np.ndarray,
+    pictures: np.ndarray,
+    factors: np.ndarray,
+    tile: TileTerms,
+    bases: TileBases,
+    sweep_mode: int,
+    rate_costs: np.ndarray,
+) -> None:
+    """Solve for each temporal factor in turn, quantise it, and add to its term's rate cost.
+
+    ``projections`` is (R, T): the pictures' inner products with the frames of the data. A term that costs
+    more than it gains is dropped, by setting its factor and its rate cost to zero.
+    """
+    gram = np.dot(pictures, pictures.T)
+    visible = _visible_parts(factors, free_factors)
+    offset_levels = np.empty(factors.shape[1], np.int32)
+    for r in range(len(factors)):
+        picture_energy = np.float64(gram[r, r])  # 1, or 0 if the picture was quantised to nothing.
+        ideal = _least_squares_vector(r, projections, gram, visible)
+        set_scaled(ideal, 1 / max(picture_energy, 1e-20), ideal)
+
+        # Keep the amount of the free factors that the term has had so far.
+        target = ideal.copy()
+        add_scaled(target, 1.0, factors[r])
+        add_scaled(target, -1.0, visible[r])
+        basis = -1 if sweep_mode >= SWEEP_CHOOSE_BASES else int64(tile.modes[r, TEMPORAL_BASIS])
+        basis, saved, rate_cost = quantise(target, bases.temporal, basis, tile.temporal_levels[r])
+
+        # Another amount may be cheaper.
+        if sweep_mode >= SWEEP_CHOOSE_OFFSETS and len(free_factors):
+            offset = sparsify_temporal_factor(target, free_factors)
+            offset_basis, offset_saved, offset_cost = quantise(
+                offset, bases.temporal, int64(-1), offset_levels
+            )
+            if dot(offset, offset) - offset_saved + offset_cost < dot(target, target) - saved + rate_cost:
+                basis = offset_basis
+                rate_cost = offset_cost
+                for t in range(len(offset_levels)):
+                    tile.temporal_levels[r, t] = offset_levels[t]
+
+        tile.modes[r, TEMPORAL_BASIS] = basis
+        synthesise(tile.temporal_levels[r], bases.temporal, basis, 1.0, factors[r])
+        decoded = _visible_parts(factors[r : r + 1], free_factors)[0]
+        rate_costs[r] += rate_cost + RD_LAMBDA * _TERM_BITS
+
+        gain = 2 * dot(ideal, decoded) - dot(decoded, decoded)
+        keep = 1.0 if gain > rate_costs[r] and picture_energy > 0.5 else 0.0
+        rate_costs[r] *= keep
+        set_scaled(factors[r], keep, factors[r])
+        set_scaled(visible[r], keep, decoded)
+
+
+@fast_inner_kernel
+def _least_squares_vector(
+    r: int, projections: np.ndarray, gram: np.ndarray, vectors: np.ndarray
+) -> np.ndarray:
+    """Return the best replacement for ``vectors[r]``, with all other vectors held. Zeroes ``gram[r, r]``.
+
+    ``vectors`` is either the pictures or the factors. ``gram`` and ``projections`` are the inner products
+    of the terms' other vectors, which have unit length, with each other and with the data.
+    """
+    gram[r, r] = 0
+    target = np.dot(gram[r], vectors)
+    for i in range(len(target)):
+        target[i] = projections[r, i] - target[i]
+    return target
+
+
+@fast_inner_kernel
+def _visible_parts(factors: np.ndarray, free_factors: np.ndarray) -> np.ndarray:
+    """Return a copy of the factors with the span of the free factors taken out."""
+    out = factors.copy()
+    for r in range(len(out)):
+        for k in range(len(free_factors)):
+            add_scaled(out[r], -dot(factors[r], free_factors[k]), free_factors[k])
+    return out
+
+
+@fast_inner_kernel
+def sparsify_temporal_factor(factor: np.ndarray, free_factors: np.ndarray) -> np.ndarray:
+    """Return a (T,) factor plus the amounts of the free factors that bring most of it near zero.
+
+    They are found by iteratively reweighted least squares.
+    """
+    out = factor.copy()
+    for _ in range(_SPARSIFY_ITERATIONS):
+        for k in range(len(free_factors)):
+            numerator = np.float32(0)
+            denominator = np.float32(1e-20)
+            for t in range(len(out)):
+                weighted = free_factors[k, t] / (abs(out[t]) + np.float32(_SPARSIFY_SOFTNESS))
+                numerator += weighted * out[t]
+                denominator += weighted * free_factors[k, t]
+            add_scaled(out, -np.float64(numerator / denominator), free_factors[k])
+    return out
+
+
+@fast_kernel
+def subtract_terms(data: np.ndarray, factors: np.ndarray, pictures: np.ndarray) -> float:
+    """Subtract ``factors.T @ pictures`` from ``data`` in place, and return the remaining sum of squares."""
+    total = 0.0
+    for t in range(len(data)):
+        frame = data[t]
+        frame_energy = np.float32(0)
+        for k in range(len(factors)):
+            add_scaled(frame, -np.float64(factors[k, t]), pictures[k])
+        for i in range(len(frame)):
+            frame_energy += frame[i] * frame[i]
+        total += np.float64(frame_energy)
+    return total
 
 
 @fast_inner_kernel
 def add_scaled(target: np.ndarray, amount: float, source: np.ndarray) -> None:
+    """Add ``amount * source`` to the vector ``target``, in float32."""
     scale = np.float32(amount)
     for i in range(len(target)):
         target[i] += scale * source[i]
@@ -26,205 +305,7 @@ def add_scaled(target: np.ndarray, amount: float, source: np.ndarray) -> None:
 
 @fast_inner_kernel
 def set_scaled(target: np.ndarray, amount: float, source: np.ndarray) -> None:
+    """Set the vector ``target`` to ``amount * source``, in float32. The two may be the same array."""
     scale = np.float32(amount)
     for i in range(len(target)):
         target[i] = scale * source[i]
-
-
-@fast_kernel
-def subtract_terms(data: np.ndarray, courses: np.ndarray, pictures: np.ndarray) -> float:
-    """Subtract terms from ``data`` in place, and return the sum of squares that is left."""
-    total = 0.0
-    for t in range(len(data)):
-        row, squares = data[t], np.float32(0)
-        for k in range(len(courses)):
-            add_scaled(row, -np.float64(courses[k, t]), pictures[k])
-        for i in range(len(row)):
-            squares += row[i] * row[i]
-        total += np.float64(squares)
-    return total
-
-
-@fast_inner_kernel
-def _without_free(courses: np.ndarray, free: np.ndarray) -> np.ndarray:
-    out = courses.copy()
-    for r in range(len(out)):
-        for k in range(len(free)):
-            add_scaled(out[r], -dot(courses[r], free[k]), free[k])
-    return out
-
-
-@fast_inner_kernel
-def _left_for(r: int, products: np.ndarray, gram: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    """The least-squares vector for term r, with all the others held."""
-    gram[r, r] = 0
-    target = np.dot(gram[r], vectors)
-    for i in range(len(target)):
-        target[i] = products[r, i] - target[i]
-    return target
-
-
-@fast_inner_kernel
-def sparsify_temporal_factor(course: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """The course plus the free amount that brings most of it near zero, by reweighted least squares."""
-    out = course.copy()
-    for _ in range(8):
-        for k in range(len(free)):
-            pull, weight = np.float32(0), np.float32(1e-20)
-            for t in range(len(out)):
-                scaled = free[k, t] / (abs(out[t]) + np.float32(0.2))
-                pull += scaled * out[t]
-                weight += scaled * free[k, t]
-            add_scaled(out, -np.float64(pull / weight), free[k])
-    return out
-
-
-@fast_inner_kernel
-def _try_lines(target: np.ndarray, bases: TileBases, kind: np.ndarray, levels: np.ndarray) -> float:
-    """Quantise a picture as a column times a row. Returns mu x bits."""
-    height, width = bases.column.scan_order.shape[1], bases.row.scan_order.shape[1]
-    picture = target.reshape(height, width)
-    strongest, most = 0, 0.0
-    for y in range(height):
-        if dot(picture[y], picture[y]) > most:
-            strongest, most = y, dot(picture[y], picture[y])
-    row = picture[strongest].copy()
-    for _ in range(3):
-        set_scaled(row, 1 / np.sqrt(dot(row, row) + 1e-20), row)
-        column = np.dot(picture, row)
-        row = np.dot(column, picture)
-    kind[FIRST_BASIS], _, first = quantise(column, bases.column, int64(kind[FIRST_BASIS]), levels)
-    synthesise_unit(levels, bases.column, int64(kind[FIRST_BASIS]), column)
-    row = np.dot(column, picture)
-    kind[ROW_BASIS], _, second = quantise(row, bases.row, int64(kind[ROW_BASIS]), levels[height:])
-    return first + second
-
-
-@fast_inner_kernel
-def _quantise_picture(
-    target: np.ndarray,
-    bases: TileBases,
-    freedom: int,
-    kind: np.ndarray,
-    levels: np.ndarray,
-    out: np.ndarray,
-) -> float:
-    """Write the best unit picture, with its kind and levels. Returns mu x bits."""
-    least, price = np.inf, 0.0
-    was, trial, unit = kind.copy(), np.zeros(len(levels), np.int32), np.empty(len(out), np.float32)
-    for is_cp in range(2):
-        if is_cp != was[IS_CP] and freedom < SWEEP_CHOOSE_KINDS:
-            continue
-        tried = was.copy()
-        tried[IS_CP] = is_cp
-        if freedom >= SWEEP_CHOOSE_BASES:
-            tried[FIRST_BASIS], tried[ROW_BASIS] = -1, -is_cp
-        if is_cp:
-            bits = _try_lines(target, bases, tried, trial)
-        else:
-            tried[FIRST_BASIS], _, bits = quantise(target, bases.picture, int64(tried[FIRST_BASIS]), trial)
-        unit_picture(tried, trial, bases, unit)
-        cost = bits - dot(target, unit) ** 2 / max(dot(unit, unit), 1e-20)
-        if cost < least:
-            least, price = cost, bits
-            set_scaled(out, 1.0, unit)
-            for i in range(len(kind)):
-                kind[i] = tried[i]
-            for i in range(len(levels)):
-                levels[i] = trial[i]
-    return price
-
-
-@fast_inner_kernel
-def _sweep_pictures(
-    data: np.ndarray,
-    free: np.ndarray,
-    pictures: np.ndarray,
-    courses: np.ndarray,
-    tile: TileTerms,
-    bases: TileBases,
-    freedom: int,
-    prices: np.ndarray,
-) -> None:
-    """Renew each picture. They come in and go out with unit length, and ``courses`` keep the weights."""
-    units, weights = _without_free(courses, free), np.empty(len(courses))
-    for r in range(len(units)):
-        weights[r] = np.sqrt(dot(units[r], units[r]))
-        set_scaled(units[r], 1 / (weights[r] + 1e-20), units[r])
-        set_scaled(pictures[r], weights[r], pictures[r])
-    products, gram = np.dot(units, data), np.dot(units, units.T)
-    found = np.zeros(pictures.shape, np.float32)
-    for r in range(len(units)):
-        if weights[r] > 1e-3:
-            target = _left_for(r, products, gram, pictures)
-            prices[r] = _quantise_picture(
-                target, bases, freedom, tile.modes[r], tile.picture_levels[r], found[r]
-            )
-            weight = dot(target, found[r])
-            set_scaled(pictures[r], weight, found[r])
-            set_scaled(courses[r], weight / weights[r], courses[r])
-    set_scaled(pictures.ravel(), 1.0, found.ravel())
-
-
-@fast_inner_kernel
-def _sweep_courses(
-    products: np.ndarray,
-    free: np.ndarray,
-    pictures: np.ndarray,
-    courses: np.ndarray,
-    tile: TileTerms,
-    bases: TileBases,
-    freedom: int,
-    prices: np.ndarray,
-) -> None:
-    """Renew each course, and zero those of the terms that cost more than they gain."""
-    gram, visible = np.dot(pictures, pictures.T), _without_free(courses, free)
-    other = np.empty(courses.shape[1], np.int32)
-    for r in range(len(courses)):
-        length = np.float64(gram[r, r])
-        wanted = _left_for(r, products, gram, visible)
-        set_scaled(wanted, 1 / max(length, 1e-20), wanted)
-        target = wanted.copy()
-        add_scaled(target, 1.0, courses[r])
-        add_scaled(target, -1.0, visible[r])
-        basis = -1 if freedom >= SWEEP_CHOOSE_BASES else int64(tile.modes[r, TEMPORAL_BASIS])
-        basis, saved, price = quantise(target, bases.temporal, basis, tile.temporal_levels[r])
-        if freedom >= SWEEP_CHOOSE_OFFSETS and len(free):
-            moved = sparsify_temporal_factor(target, free)
-            other_basis, other_saved, other_price = quantise(moved, bases.temporal, int64(-1), other)
-            if dot(moved, moved) - other_saved + other_price < dot(target, target) - saved + price:
-                basis, price = other_basis, other_price
-                for t in range(len(other)):
-                    tile.temporal_levels[r, t] = other[t]
-        tile.modes[r, TEMPORAL_BASIS] = basis
-        synthesise(tile.temporal_levels[r], bases.temporal, basis, 1.0, courses[r])
-        seen = _without_free(courses[r : r + 1], free)[0]
-        prices[r] += price + RD_LAMBDA * _TERM_BITS
-        keep = 1.0 if 2 * dot(wanted, seen) - dot(seen, seen) > prices[r] and length > 0.5 else 0.0
-        prices[r] *= keep
-        set_scaled(courses[r], keep, courses[r])
-        set_scaled(visible[r], keep, seen)
-
-
-@fast_kernel
-def quantise_terms(
-    data: np.ndarray,
-    free: np.ndarray,
-    pictures: np.ndarray,
-    courses: np.ndarray,
-    tile: TileTerms,
-    bases: TileBases,
-    schedule: np.ndarray,
-) -> tuple[float, np.ndarray]:
-    """Run one sweep for each freedom in ``schedule``, in place.
-
-    Returns the squared error saved, and mu x bits for each term: zero for one that was dropped.
-    """
-    prices = np.zeros(len(courses))
-    for freedom in schedule:
-        _sweep_pictures(data, free, pictures, courses, tile, bases, freedom, prices)
-        products = np.dot(pictures, data.T)
-        _sweep_courses(products, free, pictures, courses, tile, bases, freedom, prices)
-    visible = _without_free(courses, free)
-    overlap = dot(np.dot(pictures, pictures.T).ravel(), np.dot(visible, visible.T).ravel())
-    return 2 * dot(products.ravel(), visible.ravel()) - overlap, prices

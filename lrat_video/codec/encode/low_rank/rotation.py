@@ -1,7 +1,10 @@
-"""Turn plane terms into each other, which leaves their sum alone, until they are cheap to code.
+"""Rotate pairs of a tile's terms into each other, which leaves their sum alone, until they are cheap to code.
 
-The SVD packs energy best, but terms of like weight come out as arbitrary mixtures. Unmixed, each
-is confined to fewer frames, frequencies or pixels.
+A term here is a flat picture times a *temporal factor*, which has one value for each frame. ``tiles.py``
+gets them from an SVD, and calls this before it quantises them. The SVD packs energy best, but terms of like
+weight come out as arbitrary mixtures. Unmixed, each is confined to fewer frames, frequencies or pixels.
+
+All arrays are float32, and values are in quantiser steps.
 """
 
 import numpy as np
@@ -12,89 +15,127 @@ from ...format.terms import TileBases
 from ..quantiser import forward_transform
 from .quantise_terms import set_scaled, sparsify_temporal_factor
 
-_TURNS = np.array([(np.cos(angle), np.sin(angle)) for angle in (0, 0.14, -0.14, 0.35, -0.35, np.pi / 4)])
-_REACH = 16
-"""Each term is tried against this many of the next smaller ones."""
-
-
-@fast_inner_kernel
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    total = np.float32(0)
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return np.float64(total)
-
-
-@fast_inner_kernel
-def _bits(a: np.ndarray, b: np.ndarray, first: float, second: float) -> float:
-    """A stand-in for the bits of ``first * a + second * b``: the sum of log2(1 + value^2)."""
-    total, p, q = np.int32(0), np.float32(first), np.float32(second)
-    for i in range(len(a)):
-        value = p * a[i] + q * b[i]
-        # A float's bit pattern is close to its logarithm.
-        total = np.int32(total + (np.float32(np.float32(1) + value * value).view(np.int32) >> 16) - 0x3F80)
-    return total / 128
-
-
-@fast_inner_kernel
-def _cheapest_basis(vectors: np.ndarray, bases: BasisFamily) -> tuple[float, int, np.ndarray]:
-    """One basis for all the vectors: its bits, its number, and their coefficients in it."""
-    best, trial, least, chosen = np.empty_like(vectors), np.empty_like(vectors), np.inf, 0
-    for basis in range(len(bases.scan_order)):
-        for r in range(len(vectors)):
-            forward_transform(vectors[r], bases, basis, trial[r])
-        bits = _bits(trial.ravel(), trial.ravel(), 1.0, 0.0)
-        if bits < least:
-            least, chosen, best, trial = bits, basis, trial, best
-    return least, chosen, best
-
-
-@fast_inner_kernel
-def _improve_pair(t1: np.ndarray, t2: np.ndarray, s1: np.ndarray, s2: np.ndarray) -> None:
-    """Give two weighted courses and their orthonormal pictures the best of a few rotations."""
-    first, cross, second = _dot(t1, t1), _dot(t1, t2), _dot(t2, t2)
-    least, best = np.inf, 0
-    for index in range(len(_TURNS)):
-        c, n = _TURNS[index, 0], _TURNS[index, 1]
-        # A picture is coded at the precision of its whole term, so it is scaled by the term's weight.
-        u = np.sqrt(abs(c * c * first + 2 * c * n * cross + n * n * second))
-        v = np.sqrt(abs(n * n * first - 2 * c * n * cross + c * c * second))
-        bits = (
-            _bits(t1, t2, c, n)
-            + _bits(t1, t2, -n, c)
-            + _bits(s1, s2, u * c, u * n)
-            + _bits(s1, s2, -v * n, v * c)
-        )
-        if bits < least:
-            least, best = bits, index
-    if best:
-        cos, sin = np.float32(_TURNS[best, 0]), np.float32(_TURNS[best, 1])
-        for a, b in ((t1, t2), (s1, s2)):
-            for i in range(len(a)):
-                a[i], b[i] = cos * a[i] + sin * b[i], cos * b[i] - sin * a[i]
+# The cosine and sine of each angle, in radians, that is tried on a pair. The first leaves it as it is.
+_ROTATIONS = np.array([(np.cos(angle), np.sin(angle)) for angle in (0, 0.14, -0.14, 0.35, -0.35, np.pi / 4)])
+# Each term is paired with this many of the next smaller ones.
+_PARTNERS = 16
+# The upper 16 bits of the float32 1.0.
+_UPPER_BITS_OF_ONE = 0x3F80
+# Those bits grow by this much when a float32 doubles.
+_UPPER_BITS_PER_DOUBLING = 128
 
 
 @fast_kernel
 def rotate_for_sparsity(
-    pictures: np.ndarray, courses: np.ndarray, free: np.ndarray, bases: TileBases, passes: int
+    pictures: np.ndarray, factors: np.ndarray, free_factors: np.ndarray, bases: TileBases, passes: int
 ) -> None:
-    """Rotate pairs of orthonormal pictures and their weighted courses, in place. Values are in steps."""
-    weights, moved = np.empty(len(courses)), np.empty_like(courses)
-    for r in range(len(courses)):
-        weights[r] = np.sqrt(_dot(courses[r], courses[r]))
-        set_scaled(moved[r], 1.0, sparsify_temporal_factor(courses[r], free))
+    """Rotate (R, samples) orthonormal pictures and their (R, T) weighted temporal factors, in place.
+
+    ``free_factors`` is (K, T): the block's shared temporal factors, of which any amount may be added to a
+    term's own at no cost. Each of the ``passes`` tries every pair once.
+    """
+    # A picture is coded at the precision of its whole term, so its basis is chosen at the term's weight.
+    weights = np.empty(len(factors))
+    offset_factors = np.empty_like(factors)
+    for r in range(len(factors)):
+        weights[r] = np.sqrt(_dot(factors[r], factors[r]))
+        set_scaled(offset_factors[r], 1.0, sparsify_temporal_factor(factors[r], free_factors))
         set_scaled(pictures[r], weights[r], pictures[r])
-    _, space_basis, space = _cheapest_basis(pictures, bases.picture)
-    bits, time_basis, time = _cheapest_basis(courses, bases.temporal)
-    moved_bits, moved_basis, moved = _cheapest_basis(moved, bases.temporal)
-    if moved_bits < bits:
-        time_basis, time = moved_basis, moved
-    for r in range(len(space)):
-        set_scaled(space[r], 1 / weights[r], space[r])
+
+    # Go over to coefficients, in one basis for all the pictures and one for all the factors.
+    _, spatial_basis, spatial = _cheapest_basis(pictures, bases.picture)
+    bits, temporal_basis, temporal = _cheapest_basis(factors, bases.temporal)
+    offset_bits, offset_basis, offset_temporal = _cheapest_basis(offset_factors, bases.temporal)
+    if offset_bits < bits:
+        temporal_basis = offset_basis
+        temporal = offset_temporal
+    for r in range(len(spatial)):
+        set_scaled(spatial[r], 1 / weights[r], spatial[r])
+
     for _ in range(passes):
-        for r in range(len(time)):
-            for s in range(r + 1, min(r + 1 + _REACH, len(time))):
-                _improve_pair(time[r], time[s], space[r], space[s])
-    for r in range(len(time)):
-        synthesise(space[r], bases.picture, space_basis, 1.0, pictures[r])
-        synthesise(time[r], bases.temporal, time_basis, 1.0, courses[r])
+        for r in range(len(temporal)):
+            for s in range(r + 1, min(r + 1 + _PARTNERS, len(temporal))):
+                _rotate_pair(temporal[r], temporal[s], spatial[r], spatial[s])
+
+    for r in range(len(temporal)):
+        synthesise(spatial[r], bases.picture, spatial_basis, 1.0, pictures[r])
+        synthesise(temporal[r], bases.temporal, temporal_basis, 1.0, factors[r])
+
+
+@fast_inner_kernel
+def _cheapest_basis(vectors: np.ndarray, bases: BasisFamily) -> tuple[float, int, np.ndarray]:
+    """Choose one basis for all the rows of ``vectors``. Return their bits, the basis and the coefficients."""
+    best = np.empty_like(vectors)
+    trial = np.empty_like(vectors)
+    best_bits = np.inf
+    best_basis = 0
+    for basis in range(len(bases.scan_order)):
+        for r in range(len(vectors)):
+            forward_transform(vectors[r], bases, basis, trial[r])
+        bits = _estimate_bits(trial.ravel(), trial.ravel(), 1.0, 0.0)
+        if bits < best_bits:
+            best_bits = bits
+            best_basis = basis
+            best, trial = trial, best
+    return best_bits, best_basis, best
+
+
+@fast_inner_kernel
+def _rotate_pair(
+    factor1: np.ndarray, factor2: np.ndarray, picture1: np.ndarray, picture2: np.ndarray
+) -> None:
+    """Apply the cheapest of a few rotations to the coefficients of two terms, in place.
+
+    The pictures are orthonormal, and the temporal factors carry the weights.
+    """
+    energy1 = _dot(factor1, factor1)
+    cross = _dot(factor1, factor2)
+    energy2 = _dot(factor2, factor2)
+    best_bits = np.inf
+    best_index = 0
+    for index in range(len(_ROTATIONS)):
+        cos = _ROTATIONS[index, 0]
+        sin = _ROTATIONS[index, 1]
+        # A picture is coded at the precision of its whole term, so it is scaled by the term's weight.
+        weight1 = np.sqrt(abs(cos * cos * energy1 + 2 * cos * sin * cross + sin * sin * energy2))
+        weight2 = np.sqrt(abs(sin * sin * energy1 - 2 * cos * sin * cross + cos * cos * energy2))
+        bits = (
+            _estimate_bits(factor1, factor2, cos, sin)
+            + _estimate_bits(factor1, factor2, -sin, cos)
+            + _estimate_bits(picture1, picture2, weight1 * cos, weight1 * sin)
+            + _estimate_bits(picture1, picture2, -weight2 * sin, weight2 * cos)
+        )
+        if bits < best_bits:
+            best_bits = bits
+            best_index = index
+
+    if best_index:
+        best_cos = np.float32(_ROTATIONS[best_index, 0])
+        best_sin = np.float32(_ROTATIONS[best_index, 1])
+        for a, b in ((factor1, factor2), (picture1, picture2)):
+            for i in range(len(a)):
+                a[i], b[i] = best_cos * a[i] + best_sin * b[i], best_cos * b[i] - best_sin * a[i]
+
+
+@fast_inner_kernel
+def _estimate_bits(a: np.ndarray, b: np.ndarray, a_scale: float, b_scale: float) -> float:
+    """Return a stand-in for the bits of ``a_scale * a + b_scale * b``: the sum of log2(1 + value^2)."""
+    total = np.int32(0)
+    p = np.float32(a_scale)
+    q = np.float32(b_scale)
+    for i in range(len(a)):
+        value = p * a[i] + q * b[i]
+        # A float's bit pattern is close to its logarithm.
+        total = np.int32(
+            total + (np.float32(np.float32(1) + value * value).view(np.int32) >> 16) - _UPPER_BITS_OF_ONE
+        )
+    return total / _UPPER_BITS_PER_DOUBLING
+
+
+@fast_inner_kernel
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    """Return the inner product, summed in float32."""
+    total = np.float32(0)
+    for i in range(len(a)):
+        total += a[i] * b[i]
+    return np.float64(total)

@@ -1,4 +1,14 @@
-"""The terms that a whole block shares: its background, and changes such as lighting and flicker."""
+"""Fit the terms that a whole block shares: its still picture, and changes such as lighting and flicker.
+
+A *term* is a picture times a *temporal factor*, which has one value for each frame. ``layer.py`` makes a
+``SharedTermFitter`` for each block of 256x256 luma samples, which first finds the temporal factors that
+several of its cells have in common. The block's tiles are fitted next, and leave out whatever goes with
+those factors. The shared pictures are fitted last, to what the tiles leave.
+
+Values are in quantiser steps. A *rate cost* is ``RD_LAMBDA`` times a number of bits.
+"""
+
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -18,138 +28,205 @@ from ..quantiser import (
 from .residual import BackgroundResidual
 from .tiles import FittedTile
 
-_MOST_COURSES, _LEAST_CELLS = 12, 3
+# The basis of shared pictures where there is no time to try them all. Its segments have 16 samples.
 DEFAULT_SHARED_BASIS = BASES[ROLE_SHARED].index((16, True))
-_DRIFT = 0.6
-"""In squared steps for each sample. A background that was just coded is off by about 0.2."""
-_AGREEMENT = 0.85
-"""A cell shares a course if its own best course has a squared cosine with it above this."""
+# The most temporal factors that a block shares, besides the constant one.
+_MAX_FACTORS = 12
+# A factor is shared only if at least this many cells agree with it.
+_MIN_AGREEING_CELLS = 3
+# A cell agrees if its own best factor has a squared cosine with it above this.
+_MIN_SQUARED_COSINE = 0.85
+# The factor must also explain more than this many squared steps in that cell.
+_MIN_EXPLAINED_ENERGY = 30
+# A cell with less energy than about this, in squared steps, gets less than a full vote on the next factor.
+_FULL_VOTE_ENERGY = 200
+# A stored background is left uncorrected where it is off by no more than this MSE, in squared steps.
+# One that was just coded is off by about 0.2.
+_MAX_DRIFT = 0.6
+# In a block of up to this many samples, factors are sought in every second row and column.
+_SMALL_BLOCK_SAMPLES = 1 << 15
+# Otherwise it is every fourth, or in a plane of more samples than this every eighth.
+_LARGE_PLANE_SAMPLES = 1 << 19
+
+
+class _QuantisedFactor(NamedTuple):
+    """A temporal factor as it is stored. The constant one has no levels."""
+
+    basis: int
+    levels: np.ndarray | None
 
 
 class SharedTermFitter:
-    """A block's shared time courses. Their pictures are fitted last, to what the tiles leave."""
+    """Finds one block's shared temporal factors when it is made. ``fit`` then gives their pictures.
+
+    Args:
+        basis: The basis of the pictures, or -1 to search for the cheapest.
+        still: The plane's still picture, if the block is at rest. Its frames are then not read, and it
+            has only the constant factor.
+
+    Attributes:
+        temporal_factors: (K, T): the factors as a decoder has them. The first is the constant one.
+        orthonormal_factors: (K, T): orthonormal rows, of which the first k span the first k factors.
+        projections: (K, height, width): each pixel's inner product with each factor, in levels.
+        picture_bases: Each picture's basis. One that is negative is chosen at the next fit, and then kept.
+    """
 
     def __init__(
         self, residual: BackgroundResidual, step: float, basis: int, still: np.ndarray | None
     ) -> None:
-        """A block that is at rest is given as its ``still`` picture, and has only the constant course."""
         self.residual = residual
-        self.quantised_factors: list[tuple[int, np.ndarray | None]] = [(0, None)]
-        for course in _common_courses(residual, step) if still is None else ():
-            levels = np.zeros(residual.frames, np.int32)
-            chosen = quantise(course, basis_family(ROLE_TEMPORAL, 1, residual.frames), -1, levels)[0]
-            if levels.any():
-                self.quantised_factors.append((chosen, levels))
+        frames = residual.frames
+
+        self.quantised_factors = [_QuantisedFactor(0, None)]
+        if still is None:
+            for factor in _common_temporal_factors(residual, step):
+                levels = np.zeros(frames, np.int32)
+                temporal_basis, _, _ = quantise(factor, basis_family(ROLE_TEMPORAL, 1, frames), -1, levels)
+                if levels.any():
+                    self.quantised_factors.append(_QuantisedFactor(temporal_basis, levels))
         self.temporal_factors = np.array(
-            [
-                shared_temporal_factor(levels, basis, residual.frames)
-                for basis, levels in self.quantised_factors
-            ]
+            [shared_temporal_factor(stored.levels, stored.basis, frames) for stored in self.quantised_factors]
         )
         self.orthonormal_factors = np.ascontiguousarray(np.linalg.qr(self.temporal_factors.T).Q.T)
-        """Orthonormal rows; the first k span the first k courses."""
+
         if still is None:
             self.projections = residual.project(self.temporal_factors)
         else:
             window = residual.block.window
-            self.projections = (still[None, *window] - residual.base[window].astype(np.float32)) * np.float32(
-                residual.frames**0.5
-            )
-        self.bases = [basis] * len(self.quantised_factors)
-        """Each picture's basis. One that is negative is chosen at the next fit, and then kept."""
+            difference = still[None, *window] - residual.base[window].astype(np.float32)
+            self.projections = difference * np.float32(frames**0.5)
+        self.picture_bases = [basis] * len(self.quantised_factors)
 
-    def fit(self, leaves: list[FittedTile], step: float) -> tuple[list[SharedTerm], float]:
-        """The terms worth their bits, and mu x those bits."""
-        products = self.projections / np.float32(step)
-        for leaf in leaves:
-            pictures, courses = leaf.vectors(step)
-            shape = (-1, leaf.box.height, leaf.box.width)
-            products[:, *leaf.box.window] -= (self.temporal_factors @ courses.T @ pictures).reshape(shape)
-        products = products.reshape(len(products), -1)
+    def fit(self, tiles: list[FittedTile], step: float) -> tuple[list[SharedTerm], float]:
+        """Fit the pictures to what these tiles leave. Return the terms that pay, and their rate cost."""
+        block = self.residual.block
+        projections = self.projections / np.float32(step)
+        for tile in tiles:
+            tile_pictures, tile_factors = tile.vectors(step)
+            explained = self.temporal_factors @ tile_factors.T @ tile_pictures
+            projections[:, *tile.box.window] -= explained.reshape(-1, tile.box.height, tile.box.width)
+        projections = projections.reshape(len(projections), -1)
+
+        # Start from the least-squares pictures. Each is then solved for again, with the others held, and
+        # quantised. So it makes up for the errors of those before it, and the still picture comes last.
         gram = self.temporal_factors @ self.temporal_factors.T
-        pictures = np.linalg.pinv(gram, rcond=1e-3) @ products
-        terms, total = [], 0.0
+        pictures = np.linalg.pinv(gram, rcond=1e-3) @ projections
+        terms = []
+        total_rate_cost = 0.0
         for k in reversed(range(len(pictures))):
             pictures[k] = 0
-            target = products[k] - gram[k] @ pictures
+            target = projections[k] - gram[k] @ pictures
             if self.residual.has_background:
-                target = _without_drift(target, self.residual.block)
+                target = _without_drift(target, block)
             if target @ target < 1:
                 continue
-            basis, levels, saved, price = quantise_shared_picture(target, self.residual.block, self.bases[k])
-            self.bases[k] = basis if saved > price else -1
-            course_basis, course = self.quantised_factors[k]
-            if course is not None:
-                price += RD_LAMBDA * (np.log2(1 + np.abs(course)).sum() + 2 * np.count_nonzero(course))
-            if saved > price:
-                terms.append(SharedTerm(basis, levels, course_basis, course))
-                pictures[k], total = shared_picture(terms[-1], self.residual.block, 1.0), total + price
-        return terms[::-1], total
+
+            basis, levels, error_saved, rate_cost = quantise_shared_picture(
+                target, block, self.picture_bases[k]
+            )
+            self.picture_bases[k] = basis if error_saved > rate_cost else -1
+            factor = self.quantised_factors[k]
+            if factor.levels is not None:
+                factor_bits = np.log2(1 + np.abs(factor.levels)).sum() + 2 * np.count_nonzero(factor.levels)
+                rate_cost += RD_LAMBDA * factor_bits
+            if error_saved > rate_cost:
+                terms.append(SharedTerm(basis, levels, factor.basis, factor.levels))
+                pictures[k] = shared_picture(terms[-1], block, 1.0)
+                total_rate_cost += rate_cost
+        return terms[::-1], total_rate_cost
 
 
 def _without_drift(picture: np.ndarray, block: Region) -> np.ndarray:
-    """Zero the cells in which a stored background is nearly as good as a new one would be."""
+    """Return a flat picture, faded to zero where the stored background is nearly as good as a new one."""
     picture = picture.reshape(block.height, block.width)
-    wanted = cv2.sqrBoxFilter(picture, cv2.CV_32F, (CELL, CELL)) > _DRIFT
-    if not wanted.any():
+    needs_correction = cv2.sqrBoxFilter(picture, cv2.CV_32F, (CELL, CELL)) > _MAX_DRIFT
+    if not needs_correction.any():
         return np.zeros(picture.size, np.float32)
-    return (
-        picture * cv2.blur(cv2.dilate(wanted.view(np.uint8), np.ones((7, 7))).astype(np.float32), (5, 5))
-    ).ravel()
+
+    widened = cv2.dilate(needs_correction.view(np.uint8), np.ones((7, 7)))
+    soft_mask = cv2.blur(widened.astype(np.float32), (5, 5))
+    return (picture * soft_mask).ravel()
 
 
 def quantise_shared_picture(
-    picture: np.ndarray, block: Region, given: int = -1
+    picture: np.ndarray, block: Region, basis: int = -1
 ) -> tuple[int, np.ndarray, float, float]:
-    """Quantise a flat shared picture in the ``given`` basis, or in the cheapest if that is negative.
+    """Quantise a block's flat float32 picture in ``basis``, or in the cheapest if that is negative.
 
-    Returns the basis, the levels, the error saved and mu x bits.
+    Returns the basis, the int32 levels, the squared error that is saved and the rate cost.
     """
-    bases, contexts, options = (
-        basis_family(ROLE_SHARED, block.height, block.width),
-        np.empty(len(picture), np.uint8),
-        [],
-    )
-    for basis in range(len(bases.scan_order)) if given < 0 else [given]:
-        values = np.empty_like(picture)
-        forward_transform(picture, bases, basis, values)
-        grid, whole, count = dc_transform(block, basis)
-        forward_transform(values[:count].copy(), grid, whole, values[:count])
-        options.append(
-            (estimate_contexts_and_cost(values, bases, basis, contexts)[1] if given < 0 else 0, basis, values)
-        )
-    _, basis, values = min(options)
+    bases = basis_family(ROLE_SHARED, block.height, block.width)
+
+    def transform(basis: int) -> np.ndarray:
+        coefficients = np.empty_like(picture)
+        forward_transform(picture, bases, basis, coefficients)
+        # The means of the basis's segments come first. They form a small picture, which is transformed too.
+        dc_bases, dc_basis, dc_count = dc_transform(block, basis)
+        forward_transform(coefficients[:dc_count].copy(), dc_bases, dc_basis, coefficients[:dc_count])
+        return coefficients
+
+    if basis >= 0:
+        coefficients = transform(basis)
+    else:
+        contexts = np.empty(len(picture), np.uint8)
+        trials = [transform(candidate) for candidate in range(len(bases.scan_order))]
+        costs = [estimate_contexts_and_cost(trial, bases, i, contexts)[1] for i, trial in enumerate(trials)]
+        basis = costs.index(min(costs))
+        coefficients = trials[basis]
+
     levels = np.zeros(len(picture), np.int32)
-    return basis, levels, *quantise_coefficients(values, bases, basis, levels)
+    error_saved, rate_cost = quantise_coefficients(coefficients, bases, basis, levels)
+    return basis, levels, error_saved, rate_cost
 
 
-def _common_courses(residual: BackgroundResidual, step: float) -> list[np.ndarray]:
-    """Weighted time courses that several cells have in common, from a sample of the pixels."""
-    area = residual.block.width * residual.block.height
-    stride = 2 if area <= 1 << 15 else 4 if residual.base.size <= 1 << 19 else 8
-    rows, columns = (np.arange(0, length, stride) // CELL for length in residual.block[:1:-1])
-    cells = np.add.outer(rows * BLOCK_SIDE, columns).ravel()
-    starts = np.cumsum([0, *np.unique(cells, return_counts=True)[1]])
-    data = residual.read(residual.local_region, step, stride).take(np.argsort(cells, kind="stable"), axis=1)
+def _common_temporal_factors(residual: BackgroundResidual, step: float) -> list[np.ndarray]:
+    """Return the (T,) temporal factors that several cells have in common, each scaled by its term's weight.
+
+    They are found one at a time, on a sample of the pixels, and each is subtracted before the next.
+    """
+    block = residual.block
+    if block.width * block.height <= _SMALL_BLOCK_SAMPLES:
+        stride = 2
+    elif residual.base.size <= _LARGE_PLANE_SAMPLES:
+        stride = 4
+    else:
+        stride = 8
+
+    # ``data`` is (T, sampled pixels), with each cell's pixels side by side, and without its mean over time.
+    cell_rows = np.arange(0, block.height, stride) // CELL
+    cell_columns = np.arange(0, block.width, stride) // CELL
+    cell_ids = np.add.outer(cell_rows * BLOCK_SIDE, cell_columns).ravel()
+    cell_starts = np.cumsum([0, *np.unique(cell_ids, return_counts=True)[1]])
+    data = residual.read(residual.local_region, step, stride).take(
+        np.argsort(cell_ids, kind="stable"), axis=1
+    )
     data -= data.mean(axis=0)
 
-    def by_cell(values: np.ndarray) -> np.ndarray:
-        return np.add.reduceat(values, starts[:-1], axis=-1)
+    def sum_by_cell(values: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(values, cell_starts[:-1], axis=-1)
 
-    found: list[np.ndarray] = []
-    while len(found) < min(_MOST_COURSES, residual.frames - 2):
+    factors: list[np.ndarray] = []
+    while len(factors) < min(_MAX_FACTORS, residual.frames - 2):
         # Each cell gets about one vote, so that one violent event cannot outvote a faint common change.
-        totals = by_cell(np.einsum("tp,tp->p", data, data))
-        votes = np.repeat(1 / np.sqrt(totals + 200 / stride**2), np.diff(starts)).astype(np.float32)
-        course = truncated_svd(data * votes, 1)[0][0]
-        picture = course / (np.linalg.norm(course) + 1e-20) @ data
-        own, courses = by_cell(picture**2), by_cell(data * picture)
-        agree = (own > np.sqrt(_AGREEMENT * (courses**2).sum(axis=0))) & (own * stride**2 > 30)
-        if agree.sum() < _LEAST_CELLS:
+        cell_energies = sum_by_cell(np.einsum("tp,tp->p", data, data))
+        cell_weights = 1 / np.sqrt(cell_energies + _FULL_VOTE_ENERGY / stride**2)
+        pixel_weights = np.repeat(cell_weights, np.diff(cell_starts)).astype(np.float32)
+        factor = truncated_svd(data * pixel_weights, 1)[0][0]
+
+        # Each cell's part of the factor's picture gives that cell's own best factor.
+        picture = factor / (np.linalg.norm(factor) + 1e-20) @ data
+        explained = sum_by_cell(picture**2)
+        cell_factors = sum_by_cell(data * picture)
+        is_aligned = explained > np.sqrt(_MIN_SQUARED_COSINE * (cell_factors**2).sum(axis=0))
+        agrees = is_aligned & (explained * stride**2 > _MIN_EXPLAINED_ENERGY)
+        if agrees.sum() < _MIN_AGREEING_CELLS:
             break
-        course = courses[:, agree].sum(axis=1)
-        course /= np.linalg.norm(course)
-        picture = course @ data
-        found.append(course * np.float32(stride * np.sqrt(by_cell(picture**2)[agree].sum())))
-        data -= np.outer(course, picture)
-    return found
+
+        # Only the cells that agree shape the final factor.
+        factor = cell_factors[:, agrees].sum(axis=1)
+        factor /= np.linalg.norm(factor)
+        picture = factor @ data
+        weight = np.float32(stride * np.sqrt(sum_by_cell(picture**2)[agrees].sum()))
+        factors.append(factor * weight)
+        data -= np.outer(factor, picture)
+    return factors

@@ -1,6 +1,16 @@
-"""Choose the terms of one tile, and the tiles of one square, by squared error + mu x bits."""
+"""Fit and quantise the terms of one tile, and choose how a square of a plane is split into tiles.
 
-from collections.abc import Callable, Iterable, Sequence
+``layer.py`` calls ``fit_square`` for each square of up to 32x32 samples that varies over the chunk. A tile is
+coded as a sum of *terms*, each a picture times a *temporal factor* that has one value for each frame. A
+*plane term* has any picture, and comes from an SVD. A *CP term*'s picture is a column times a row, and comes
+from the LRAT solver. Whatever goes with a temporal factor that the whole block shares can be left to the
+block's shared pictures (``shared_terms.py``). A tile calls the factors for which it does so *free*.
+
+Values are in quantiser steps. Every choice minimises the squared error plus the *rate cost*, which is
+``RD_LAMBDA`` times the bits.
+"""
+
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -17,16 +27,29 @@ from .quantise_terms import quantise_terms, subtract_terms
 from .residual import BackgroundResidual
 from .rotation import rotate_for_sparsity
 
-_PENALTY = 1.5
-"""LRAT's lambda, in steps. It keeps terms from growing large and cancelling, which would amplify noise."""
+# LRAT's lambda, in steps. It keeps terms from growing large and cancelling, which would amplify noise.
+_LRAT_PENALTY = 1.5
+# The tolerance at which LRAT stops before its last iteration.
+_LRAT_TOLERANCE = 1e-3
+# CP terms seldom win on what goes on all the time. So if more than this share of the frames is active,
+# only a thorough search tries them.
+_MAX_ACTIVE_SHARE = 0.6
+# A split must save this share of the tile's rate cost, because the entropy coder beats the estimate of
+# bits by more on large tiles than on small ones.
 _SPLIT_MARGIN = 0.04
-"""The entropy coder beats the estimate of bits by more on large tiles than on small ones."""
+# The rank of the first, approximate SVD. It is raised until it holds all the terms worth trying.
+_FIRST_SKETCH_RANK = 4
 
 
 class FittedTile(NamedTuple):
-    """A tile's terms at ``step``, with their error and mu x bits in squared steps.
+    """A tile's quantised terms, and what they cost.
 
-    ``free`` indexes the shared courses that the tile leaves to the shared pictures.
+    Attributes:
+        box: Where the tile lies in its block.
+        step: The step at which the terms were quantised.
+        shared_indices: Which of the block's shared temporal factors are free in this tile.
+        error: The squared error that the terms leave, in squared steps.
+        rate_cost: Their bits, in the same unit.
     """
 
     box: Region
@@ -38,173 +61,240 @@ class FittedTile(NamedTuple):
 
     @property
     def rd_cost(self) -> float:
+        """The rate-distortion cost, by which fits are compared."""
         return self.error + self.rate_cost
 
     def vectors(self, step: float) -> tuple[np.ndarray, np.ndarray]:
-        """Unit pictures, and courses in units of ``step``."""
-        return tile_factors(
-            self.tile.as_int32(), tile_bases(self.box, self.tile.temporal_levels.shape[1]), self.step / step
-        )
+        """Return the decoded (R, samples) unit pictures, and (R, T) temporal factors in units of ``step``."""
+        frames = self.tile.temporal_levels.shape[1]
+        return tile_factors(self.tile.as_int32(), tile_bases(self.box, frames), self.step / step)
 
 
-def _cheapest(fits: Iterable[FittedTile]) -> FittedTile:
-    return min(fits, key=lambda fit: fit.rd_cost)
-
-
-def _energies(rows: np.ndarray) -> np.ndarray:
+def _row_energies(rows: np.ndarray) -> np.ndarray:
+    """Return the sum of squares of each row."""
     return np.einsum("rt,rt->r", rows, rows)
 
 
 class TileFitter:
-    """One tile's data, in steps, with the shared courses that suit it taken out."""
+    """Holds one tile's data at one step, and fits terms to it.
+
+    Args:
+        shared_factors: (K, T): the block's shared temporal factors, orthonormal. The first is constant.
+        shared_indices: Which of them are free. By default, those that suit the tile are chosen.
+
+    Attributes:
+        data: (T, samples) float32: the residual in steps, less all that goes with the free factors.
+        energy: The sum of squares of ``data``.
+        shared_projections: (K, samples): the picture that goes with each shared factor.
+    """
 
     def __init__(
         self,
         residual: BackgroundResidual,
         box: Region,
         step: float,
-        shared: np.ndarray,
-        free: np.ndarray | None = None,
+        shared_factors: np.ndarray,
+        shared_indices: np.ndarray | None = None,
     ) -> None:
         data = residual.read(box, step)
-        self.box, self.step, self.shared_factors, self.shared_projections = box, step, shared, shared @ data
-        self.shared_indices = self._suitable(data) if free is None else free
-        self.free_factors = shared[self.shared_indices]
-        self.data, self.energy = (
-            data,
-            subtract_terms(data, self.free_factors, self.shared_projections[self.shared_indices]),
-        )
+        self.box = box
+        self.step = step
+        self.shared_factors = shared_factors
+        self.shared_projections = shared_factors @ data
+        self.shared_indices = self._choose_free_factors(data) if shared_indices is None else shared_indices
+        self.free_factors = shared_factors[self.shared_indices]
+        self.data = data
+        self.energy = subtract_terms(data, self.free_factors, self.shared_projections[self.shared_indices])
         self.bases = tile_bases(box, len(data))
 
-    def _suitable(self, data: np.ndarray) -> np.ndarray:
-        """The background, and shared courses that explain their picture here better than any other could."""
+    def _choose_free_factors(self, data: np.ndarray) -> np.ndarray:
+        """Return the indices of the constant factor, and of the shared factors that suit this tile.
+
+        A factor suits if it explains its picture here better than any factor that is not shared could.
+        """
         if len(self.shared_factors) == 1:
             return np.zeros(1, int)
-        courses = self.shared_projections[1:] @ data.T
-        courses -= courses @ self.shared_factors.T @ self.shared_factors
-        return np.flatnonzero([True, *(np.sqrt(_energies(courses)) < _energies(self.shared_projections[1:]))])
+        pictures = self.shared_projections[1:]
+        other_factors = pictures @ data.T
+        other_factors -= other_factors @ self.shared_factors.T @ self.shared_factors
+        suits = np.sqrt(_row_energies(other_factors)) < _row_energies(pictures)
+        return np.flatnonzero([True, *suits])
 
     def quantise(
-        self, pictures: np.ndarray, courses: np.ndarray, schedule: Sequence[int], kinds: np.ndarray | int = 0
+        self, pictures: np.ndarray, factors: np.ndarray, sweeps: Sequence[int], modes: np.ndarray | int = 0
     ) -> FittedTile:
-        """Quantise unit pictures and weighted courses, dropping terms that are not worth their bits."""
+        """Quantise unit pictures and weighted temporal factors, dropping terms not worth their bits.
+
+        Both arrays are overwritten. ``sweeps`` has a ``SWEEP_`` mode for each pass over the terms, and
+        ``modes`` is the kind and the bases that each term starts with.
+        """
         tile = TileTerms.zeros(len(pictures), self.box, len(self.data))
         if not tile.rank:
-            return FittedTile(self.box, self.step, self.shared_indices, tile, self.energy, 0.0)
-        tile.modes[:] = kinds
-        saved, prices = quantise_terms(
-            self.data, self.free_factors, pictures, courses, tile, self.bases, np.array(schedule)
+            return self._fitted(tile, error=self.energy, rate_cost=0.0)
+
+        tile.modes[:] = modes
+        error_saved, rate_costs = quantise_terms(
+            self.data, self.free_factors, pictures, factors, tile, self.bases, np.array(sweeps)
         )
-        order = np.argsort(-_energies(courses), kind="stable")[: np.count_nonzero(prices)]
+        # Largest first. A term that was dropped has no weight and no cost.
+        kept = np.argsort(-_row_energies(factors), kind="stable")[: np.count_nonzero(rate_costs)]
+        return self._fitted(
+            tile.take(kept).compacted(), error=self.energy - error_saved, rate_cost=rate_costs.sum()
+        )
+
+    def _fitted(self, tile: TileTerms, error: float, rate_cost: float) -> FittedTile:
         return FittedTile(
-            self.box,
-            self.step,
-            self.shared_indices,
-            tile.take(order).compacted(),
-            self.energy - saved,
-            prices.sum(),
+            box=self.box,
+            step=self.step,
+            shared_indices=self.shared_indices,
+            tile=tile,
+            error=error,
+            rate_cost=rate_cost,
         )
 
-    def requantise(self, fitted: FittedTile, schedule: Sequence[int]) -> FittedTile:
-        return self.quantise(*fitted.vectors(self.step), schedule, fitted.tile.modes)
+    def requantise(self, fitted: FittedTile, sweeps: Sequence[int]) -> FittedTile:
+        """Quantise the terms of an earlier fit again, at this fitter's step."""
+        pictures, factors = fitted.vectors(self.step)
+        return self.quantise(pictures, factors, sweeps, fitted.tile.modes)
 
-    def fit_plane_terms(self, passes: int) -> FittedTile:
-        """Plane terms. One below ``dense`` pays only if it is sparse, so few of those are tried."""
-        sparse, dense = 10 + 0.05 * sum(self.data.shape), 0.25 * sum(self.data.shape)
+    def fit_plane_terms(self, rotation_passes: int) -> FittedTile:
+        """Fit plane terms by a truncated SVD, rotate them to be sparse, and quantise them once."""
+        # No term under the first energy is tried. One under the second pays only if it is sparse, so
+        # few of those are.
+        min_energy = 10 + 0.05 * sum(self.data.shape)
+        dense_energy = 0.25 * sum(self.data.shape)
 
-        def wanted(energies: np.ndarray) -> int:
-            return min(int(np.sum(energies > sparse)), 6 + 3 * int(np.sum(energies > dense)) // 2)
+        def rank_worth_trying(energies: np.ndarray) -> int:
+            dense_terms = int(np.sum(energies > dense_energy))
+            return min(int(np.sum(energies > min_energy)), 6 + 3 * dense_terms // 2)
 
-        count, keep, courses, pictures = 4, 0, self.data.T[:0], self.data[:0]
-        while self.energy > sparse:
-            rough, energies = svd_sketch(self.data, count)
-            is_all = count >= min(self.data.shape)
-            if energies[0] < sparse / 2:
+        sketch_rank = _FIRST_SKETCH_RANK
+        rank = 0
+        factors = self.data.T[:0]
+        pictures = self.data[:0]
+        while self.energy > min_energy:
+            sketch, energies = svd_sketch(self.data, sketch_rank)
+            is_full_rank = sketch_rank >= min(self.data.shape)
+            if energies[0] < min_energy / 2:
                 break
-            if wanted(energies) < count or is_all:
-                courses, pictures = svd_from_sketch(self.data, rough, count)
-                keep = wanted(_energies(courses))
-                if keep < count or is_all:
+            if rank_worth_trying(energies) < sketch_rank or is_full_rank:
+                factors, pictures = svd_from_sketch(self.data, sketch, sketch_rank)
+                rank = rank_worth_trying(_row_energies(factors))
+                if rank < sketch_rank or is_full_rank:
                     break
-            count *= 3 if count < 30 else 2
-        if keep > 1:
-            rotate_for_sparsity(pictures[:keep], courses[:keep], self.free_factors, self.bases, passes)
-        return self.quantise(pictures[:keep], courses[:keep], [SWEEP_CHOOSE_OFFSETS])
+            sketch_rank *= 3 if sketch_rank < 30 else 2
 
-    def fit_cp_terms(self, planes: FittedTile, share: float, effort: EffortPreset) -> FittedTile | None:
-        """Keep the largest ``share`` of the plane terms, and let LRAT fit what they leave.
+        if rank > 1:
+            rotate_for_sparsity(
+                pictures[:rank], factors[:rank], self.free_factors, self.bases, rotation_passes
+            )
+        return self.quantise(pictures[:rank], factors[:rank], [SWEEP_CHOOSE_OFFSETS])
 
-        CP terms seldom win on what goes on all the time, so that is tried only in a thorough search.
+    def fit_cp_terms(
+        self, plane_fit: FittedTile, kept_share: float, effort: EffortPreset
+    ) -> FittedTile | None:
+        """Keep the largest ``kept_share`` of a fit's plane terms, and let LRAT fit CP terms to the rest.
+
+        Only the frames in which the other plane terms were active are fitted. Returns None if there are no
+        such frames, or too many for CP terms to be worth trying.
         """
-        pictures, courses = planes.vectors(self.step)
-        keep = int(share * len(courses))
-        active = np.flatnonzero(_energies(courses[keep:].T) > 1)
-        if not len(active) or (len(active) > 0.6 * len(self.data) and not effort.is_thorough):
+        frames, samples = self.data.shape
+        pictures, factors = plane_fit.vectors(self.step)
+        kept = int(kept_share * len(factors))
+        active_frames = np.flatnonzero(_row_energies(factors[kept:].T) > 1)
+        is_mostly_active = len(active_frames) > _MAX_ACTIVE_SHARE * frames
+        if not len(active_frames) or (is_mostly_active and not effort.is_thorough):
             return None
-        explained = courses - courses @ self.free_factors.T @ self.free_factors
-        explained[keep:] -= courses[keep:]
-        rest = self.data[active] - explained[:, active].T @ pictures
-        tensor = np.ascontiguousarray(rest.T).reshape(self.box.height, self.box.width, -1)
-        rank = min(2 * (len(courses) - keep) + 2, *sorted([self.data.shape[1], 2 * len(self.data)]))
-        terms = fast.solve(
-            tensor,
-            spectral_start(tensor, rank, np.random.default_rng(0)),
-            _PENALTY,
-            effort.cp_iterations,
-            1e-3,
-        ).terms
-        terms = terms.take(np.argsort(-terms.weights))
-        columns, rows, times = terms.factors
-        found = np.zeros((terms.rank, len(self.data)), np.float32)
-        found[:, active] = (times * terms.weights).T
-        outer = np.einsum("yr,xr->ryx", columns, rows).reshape(terms.rank, self.data.shape[1])
-        pictures = np.ascontiguousarray(np.vstack([pictures[:keep], outer]), np.float32)
-        return self.quantise(
-            pictures, np.vstack([courses[:keep], found]), [SWEEP_CHOOSE_KINDS] * (1 + effort.is_thorough)
-        )
 
-    def refine(self, planes: FittedTile, effort: EffortPreset) -> FittedTile:
-        if not planes.tile.rank:
-            return planes
-        shares = effort.kept_plane_shares if planes.tile.rank > 1 else ()
-        mixes = list(filter(None, (self.fit_cp_terms(planes, share, effort) for share in shares)))
-        if not mixes:
-            return self.requantise(planes, effort.refinement_sweeps)
-        best = _cheapest([self.requantise(planes, effort.refinement_sweeps[:1]), *mixes])
+        # ``data`` lacks all that goes with the free factors. The kept terms are taken out of it, and the
+        # others get that part back.
+        explained = factors - factors @ self.free_factors.T @ self.free_factors
+        explained[kept:] -= factors[kept:]
+        remainder = self.data[active_frames] - explained[:, active_frames].T @ pictures
+        tensor = np.ascontiguousarray(remainder.T).reshape(self.box.height, self.box.width, -1)
+
+        rank = min(2 * (len(factors) - kept) + 2, samples, 2 * frames)
+        start = spectral_start(tensor, rank, np.random.default_rng(0))
+        terms = fast.solve(tensor, start, _LRAT_PENALTY, effort.cp_iterations, _LRAT_TOLERANCE).terms
+        terms = terms.take(np.argsort(-terms.weights))
+
+        columns, rows, active_factors = terms.factors
+        cp_factors = np.zeros((terms.rank, frames), np.float32)
+        cp_factors[:, active_frames] = (active_factors * terms.weights).T
+        cp_pictures = np.einsum("yr,xr->ryx", columns, rows).reshape(terms.rank, samples)
+        pictures = np.ascontiguousarray(np.vstack([pictures[:kept], cp_pictures]), np.float32)
+        sweeps = [SWEEP_CHOOSE_KINDS] * (2 if effort.is_thorough else 1)
+        return self.quantise(pictures, np.vstack([factors[:kept], cp_factors]), sweeps)
+
+    def refine(self, plane_fit: FittedTile, effort: EffortPreset) -> FittedTile:
+        """Improve a fit of plane terms by the effort's sweeps, with CP terms in it if that is cheaper."""
+        if not plane_fit.tile.rank:
+            return plane_fit
+
+        cp_fits = []
+        if plane_fit.tile.rank > 1:
+            for kept_share in effort.kept_plane_shares:
+                if cp_fit := self.fit_cp_terms(plane_fit, kept_share, effort):
+                    cp_fits.append(cp_fit)
+        if not cp_fits:
+            return self.requantise(plane_fit, effort.refinement_sweeps)
+
+        # The plane terms get their first sweep before the comparison, and only the winner gets the rest.
+        candidates = [self.requantise(plane_fit, effort.refinement_sweeps[:1]), *cp_fits]
+        best = min(candidates, key=lambda fitted: fitted.rd_cost)
         return self.requantise(best, effort.refinement_sweeps[1:])
 
     def total_cost(self, fitted: FittedTile) -> float:
-        """The cost, with a guess at what the shared pictures will spend here and save."""
+        """Return a fit's cost, with a guess at what the shared pictures will spend here and save.
+
+        That makes tiles comparable even if different factors are free in them.
+        """
         if len(self.shared_factors) == 1:
             return fitted.rd_cost
-        pictures, courses = fitted.vectors(self.step)
-        left = (self.shared_projections - self.shared_factors @ courses.T @ pictures)[1:]
-        spent = np.minimum(left**2, 1.2 + 0.12 * np.log2(1 + left**2)).sum()
-        return fitted.rd_cost + energy(left[self.shared_indices[1:] - 1]) - energy(left) + float(spent)
+        pictures, factors = fitted.vectors(self.step)
+        leftover = (self.shared_projections - self.shared_factors @ factors.T @ pictures)[1:]
+
+        # Each sample of what is left to the shared pictures stays as an error, or is coded if that is less.
+        shared_cost = np.minimum(leftover**2, 1.2 + 0.12 * np.log2(1 + leftover**2)).sum()
+        free_leftover = leftover[self.shared_indices[1:] - 1]
+        return fitted.rd_cost + energy(free_leftover) - energy(leftover) + float(shared_cost)
+
+
+class _Tiling(NamedTuple):
+    """Tiles that together cover a box. Their cost is worked out only if the effort compares tile sizes."""
+
+    cost: float
+    tiles: list[FittedTile]
 
 
 def fit_square(
-    residual: BackgroundResidual, box: Region, step: float, shared: np.ndarray, effort: EffortPreset
+    residual: BackgroundResidual, box: Region, step: float, shared_factors: np.ndarray, effort: EffortPreset
 ) -> list[FittedTile]:
-    """The quadtree leaves of a square whose side is at most the largest of the effort's."""
-    return _leaves(partial(TileFitter, residual, step=step, shared=shared), box, effort.tile_sides, effort)[1]
+    """Return the tiles of a square: the leaves of its cheapest quadtree, over the effort's tile sides.
+
+    The square must be no larger than the largest of those.
+    """
+    make_fitter = partial(TileFitter, residual, step=step, shared_factors=shared_factors)
+    return _cheapest_tiling(make_fitter, box, effort.tile_sides, effort).tiles
 
 
-def _leaves(
-    fitter_for: Callable[[Region], TileFitter],
-    box: Region,
-    sides: tuple[int, ...],
-    effort: EffortPreset,
-) -> tuple[float, list[FittedTile]]:
-    fitter = fitter_for(box)
+def _cheapest_tiling(
+    make_fitter: Callable[[Region], TileFitter], box: Region, sides: tuple[int, ...], effort: EffortPreset
+) -> _Tiling:
+    """Fit a box as one tile of ``sides[0]``, and as smaller ones if there are any. Return the cheaper."""
+    fitter = make_fitter(box)
     fitted = fitter.fit_plane_terms(effort.rotation_passes)
-    fitted = fitter.refine(fitted, effort) if effort.refinement_sweeps else fitted
+    if effort.refinement_sweeps:
+        fitted = fitter.refine(fitted, effort)
     cost = fitter.total_cost(fitted) + 1 if effort.is_thorough else 0
-    smaller = tuple(side for side in sides[1:] if side < max(box.width, box.height))
-    if smaller and fitted.tile.rank:
+
+    smaller_sides = tuple(side for side in sides[1:] if side < max(box.width, box.height))
+    if smaller_sides and fitted.tile.rank:
         children = [
-            _leaves(fitter_for, child, smaller, effort) for child in quadtree_children(box, 2 * smaller[0])
+            _cheapest_tiling(make_fitter, child_box, smaller_sides, effort)
+            for child_box in quadtree_children(box, 2 * smaller_sides[0])
         ]
-        if (split := sum(child[0] for child in children) + _SPLIT_MARGIN * fitted.rate_cost) < cost:
-            return split, [leaf for child in children for leaf in child[1]]
-    return cost, [fitted]
+        split_cost = sum(child.cost for child in children) + _SPLIT_MARGIN * fitted.rate_cost
+        if split_cost < cost:
+            return _Tiling(split_cost, [tile for child in children for tile in child.tiles])
+    return _Tiling(cost, [fitted])

@@ -1,6 +1,12 @@
-"""Gather marks into a few patches, so that x264 sees only where and when there are objects.
+"""Encode a chunk's object layer: group the marked cells into patches, and code those with x264.
 
-Code the marked cells with x264, at a QP that keeps the promises.
+*Marks* are a (T, rows, columns) mask of the 16x16 cells that the object layer codes. A *patch* is a box of
+cells with an H.264 stream of its own, so that x264 sees only where and when there are objects. The stream's
+first picture, the *primer*, is the decoded scene. A decoder has that already, so it is not stored.
+
+The encoders in ``full/`` and ``coarse/`` come here once the scene is coded. ``choose_object_target`` picks
+a first QP, and ``encode_objects`` lowers it until the promised quality is met. ``patch_encoder.py`` drives
+x264 itself.
 """
 
 from collections.abc import Callable
@@ -30,35 +36,327 @@ from .patch_encoder import (
     trial_encode,
 )
 
-_MOST_GROUPS = 200
-_PATCH_COST, _PICTURE_COST, _PRIMER_PICTURES = 4000, 150, 10
-"""What a patch and each of its pictures cost in bytes and time, counted in cells that are skipped, and
-how many pictures its first is worth."""
-_MOST_COVER = 3
-"""Patches together cover the picture at most this many times."""
+# Marks are dilated until they form at most this many connected groups, all pairs of which are compared.
+_MAX_GROUPS = 200
+# What a patch costs in bytes and time, counted in cells that x264 skips.
+_PATCH_COST = 4000
+# What each of its pictures costs on top of its area, in the same unit.
+_PICTURE_COST = 150
+# Its primer counts as this many pictures.
+_PRIMER_PICTURES = 10
+# Patches together cover the picture at most this many times.
+_MAX_COVERAGE = 3
+
+# The most times that x264 codes the same cells.
+MAX_X264_PASSES = 4
+# A shortfall up to this costs less to repair with residual blocks than to run x264 again.
+MAX_SHORTFALL_DB = 0.25
+# The same holds for this share of the marked cells being under the floor.
+_MAX_FAILING_SHARE = 0.05
+# The PSNR that is gained by lowering the QP by one.
+_DB_PER_QP = 0.7
+# When the QP is lowered to make up a shortfall, it aims this much higher.
+_RETRY_MARGIN_DB = 0.2
+# One more pass aims at most this much higher than the last.
+_MAX_RETRY_DB = 6
+# With this share of a chunk marked, x264 is coding the scene and its noise, and not only objects.
+_MOSTLY_MARKED_SHARE = 0.4
+# Marked cells get at least this much of their share of the chunk's error, whatever the scene has used.
+_MIN_MARKED_ERROR_RATIO = 0.5
+
+# With more marked samples than this in an average frame, x264 runs with its quicker options.
+_HEAVY_SAMPLES_PER_FRAME = 300_000
+# It also does below this QP, if the picture is large.
+_HEAVY_QP = 20
+# For that, a picture is large if it has more cells than this.
+_HEAVY_PICTURE_CELLS = 3000
+# Over a coarse scene, x264 is most of the work. So a box of more cells gets the quicker options too, and the
+# low-cost tuning. That saves a third of its time for 2 to 5% of its bytes, on the benchmark clips window,
+# sheds and motorway.
+_WIDE_BOX_CELLS = 400
+# So does a box that covers more than this share of the picture.
+_WIDE_BOX_SHARE = 0.8
+
+# The first QP is tried on a piece of the chunk with this many frames.
+_TRIAL_FRAMES = 24
+# The height of that piece, in cells.
+_TRIAL_ROWS = 8
+# Its width, in cells.
+_TRIAL_COLUMNS = 10
+# With more moving pixels than this in the piece, the QP follows their error.
+_MIN_TRIAL_MOVING_PIXELS = 3000
+# Changes of QP that this error may call for. Between them, the change that is made is interpolated.
+_QP_CHANGES_WANTED = (-1.5, 2.0, 8.0)
+# The change that is made for each. A piece that is very smooth says less about the others.
+_QP_CHANGES_MADE = (-1.5, 2.0, 6.0)
+# In a mostly marked chunk, the piece is coded up to this many times more, to meet the limit on the mean.
+_MAX_MEAN_TRIALS = 3
 
 
-def group_marks_into_patches(marks: np.ndarray) -> list[tuple[Region, np.ndarray]]:
-    """Each patch's box of cells, and its own marks in that box. Largest first, to keep all cores busy."""
-    spread = dilate_marks(marks)
-    labels, count = ndimage.label(spread)
-    while count > _MOST_GROUPS:
-        labels, count = ndimage.label(spread := dilate_marks(spread))
-    labels *= marks
-    places = ndimage.find_objects(labels)
-    boxes = _Boxes(
-        left=np.array([x.start for _, _, x in places]),
-        top=np.array([y.start for _, y, _ in places]),
-        right=np.array([x.stop for _, _, x in places]),
-        bottom=np.array([y.stop for _, y, _ in places]),
+class ObjectTarget(NamedTuple):
+    """What a chunk's object layer must achieve, and the settings at which x264 starts.
+
+    Attributes:
+        max_squared_error: The limit on the total luma error of all marked cells.
+        denoise_threshold: Differences from the scene below this many levels are not given to x264.
+    """
+
+    targets: QualityTargets
+    max_squared_error: float
+    qp: float
+    denoise_threshold: float
+
+
+class X264Pass(NamedTuple):
+    """The patches from one pass of x264 over the marked cells, and the settings of that pass."""
+
+    patches: list[Patch]
+    qp: float
+    denoise_threshold: float
+
+    def next_pass(self, shortfall_db: float) -> "X264Pass":
+        """Return the finer settings to try after this pass fell short. The patches are still the old ones."""
+        qp_change = min(shortfall_db + _RETRY_MARGIN_DB, _MAX_RETRY_DB) / _DB_PER_QP
+        return self._replace(qp=self.qp - qp_change, denoise_threshold=self.denoise_threshold / 2)
+
+
+class ObjectErrors(NamedTuple):
+    """The errors of the marked cells after a pass.
+
+    Attributes:
+        squared_error: Their total, in luma.
+        moving_mse: The luma MSE of the pixels in them that move.
+        cell_mse: For each marked cell, the MSE of its worst plane.
+    """
+
+    squared_error: int
+    moving_mse: float
+    cell_mse: np.ndarray
+
+    @classmethod
+    def from_error_map(cls, errors: ErrorMap, marks: np.ndarray, moving: MovingErrors) -> "ObjectErrors":
+        """Summarise the errors of the cells in ``marks``."""
+        moving = moving.take(marks[moving.cell_index])
+        return cls(
+            squared_error=errors.luma_squared_error(marks),
+            moving_mse=moving.squared_errors.sum() / max(moving.pixel_counts.sum(), 1),
+            cell_mse=errors.worst_plane_mse(marks),
+        )
+
+
+class PatchArea(NamedTuple):
+    """What one patch is to code: a box of cells, and its own (T, box rows, box columns) marks in that."""
+
+    box: Region
+    marks: np.ndarray
+
+
+class PrimedPatch(NamedTuple):
+    """A coded patch, with the planes of the primer that it must be decoded from."""
+
+    patch: Patch
+    primer: list[np.ndarray]
+
+
+class ObjectCompositor(Protocol):
+    """A coded scene, full or coarse, over which patches are laid and measured."""
+
+    def cell_painter(
+        self, task: ChunkTask, box: Region, marks: np.ndarray, denoise_threshold: float
+    ) -> CellPainter:
+        """Return the function that copies a patch's marked cells into x264's picture."""
+
+    def overlay_patches(
+        self, task: ChunkTask, patches: list[PrimedPatch], marks: np.ndarray, workers: Workers
+    ) -> None:
+        """Decode the patches over the scene, and measure them."""
+
+    def remove_patches(self, workers: Workers) -> None:
+        """Take away what was laid over the scene."""
+
+    def scene_decoder(self, clip: ClipFormat, workers: Workers) -> LowRankLayer | CoarseScene:
+        """Return the scene in the form from which a decoder renders a patch's primer."""
+
+
+def choose_object_target(
+    task: ChunkTask,
+    energies: np.ndarray,
+    scene_errors: ErrorMap,
+    marks: np.ndarray,
+    targets: QualityTargets,
+    workers: Workers,
+) -> ObjectTarget:
+    """Work out the error that the coded scene leaves for the marked cells, and a QP to start from.
+
+    ``energies`` is (T, rows, columns): each luma cell's squared difference from the still picture.
+    """
+    if not marks.any():
+        return ObjectTarget(targets, max_squared_error=0, qp=targets.qp, denoise_threshold=0)
+
+    marked_samples = scene_errors.luma_sample_count(marks)
+    if task.coarse_analysis:  # No mean is promised, and marked cells have their part of the scene's noise.
+        max_squared_error = targets.max_chunk_mse * marked_samples
+    else:
+        scene_samples = scene_errors.luma_sample_count(~marks)
+        scene_error = scene_errors.luma_squared_error(~marks)
+        scene_mse = scene_error / scene_samples if scene_samples else targets.max_chunk_mse
+        targets = targets.relaxed_for_scene_error(scene_mse)
+        max_squared_error = max(
+            targets.max_chunk_mse * task.planes[0].size - scene_error,
+            _MIN_MARKED_ERROR_RATIO * targets.max_chunk_mse * marked_samples,
+        )
+
+    return ObjectTarget(
+        targets=targets,
+        max_squared_error=max_squared_error,
+        qp=_first_qp(task, energies, marks, targets, max_squared_error / marked_samples, workers),
+        denoise_threshold=targets.denoise_threshold if marks.mean() < _MOSTLY_MARKED_SHARE else 0.0,
     )
-    frames = np.zeros((count + 1, len(marks)), np.float32)
-    marked = marked_indices(marks).T
-    frames[labels[*marked], marked[0]] = 1
-    patches = []
-    for members, box in _merged(boxes, frames[1:], marks[0].size):
-        patches.append((box, np.isin(np.arange(count + 1), members).take(labels[:, *box.window])))
-    return sorted(patches, key=lambda patch: -patch[1].sum())
+
+
+def _first_qp(
+    task: ChunkTask,
+    energies: np.ndarray,
+    marks: np.ndarray,
+    targets: QualityTargets,
+    max_marked_mse: float,
+    workers: Workers,
+) -> float:
+    """Return the QP for the first pass, from trials on the busiest piece of the chunk.
+
+    Sharp and noisy things need a finer QP than smooth ones.
+    """
+    piece, still = _busiest_piece(task, energies, marks, targets.motion_threshold)
+    is_mostly_marked = marks.mean() >= _MOSTLY_MARKED_SHARE
+    tuning = _choose_tuning(task, marks[0].size if is_mostly_marked else 0, marks[0].size)
+
+    def squared_errors_at(qp: float) -> np.ndarray:
+        return trial_encode(piece, still, qp, tuning, workers).squared_errors
+
+    qp = targets.qp
+    is_moving = np.abs(piece.astype(np.int16) - still) > MOVING_THRESHOLD_RATIO * targets.motion_threshold
+    if is_moving.sum() > _MIN_TRIAL_MOVING_PIXELS:
+        spare_db = 10 * np.log10(targets.x264_target_mse / (squared_errors_at(qp)[is_moving].mean() + 1e-3))
+        qp += float(np.interp(spare_db / _DB_PER_QP, _QP_CHANGES_WANTED, _QP_CHANGES_MADE))
+    if not is_mostly_marked:
+        return qp
+
+    # Here a second pass would double the time, so the limit on the mean is tried on the piece too.
+    for _ in range(_MAX_MEAN_TRIALS):
+        mse = squared_errors_at(qp).mean() * task.clip.colour.luma_per_level**2
+        shortfall_db = 10 * float(np.log10(mse / max_marked_mse + 1e-9)) + _RETRY_MARGIN_DB
+        if shortfall_db < 0.1:
+            break
+        qp -= shortfall_db / _DB_PER_QP
+    return qp
+
+
+def _busiest_piece(
+    task: ChunkTask, energies: np.ndarray, marks: np.ndarray, motion_threshold: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the luma of the frames and the box with the most marked motion, and the still picture there."""
+    first_frame = 0
+    if len(marks) >= _TRIAL_FRAMES:
+        mark_counts = np.convolve(marks.sum(axis=(1, 2)), np.ones(_TRIAL_FRAMES), "valid")
+        first_frame = int(mark_counts.argmax())
+    frames = slice(first_frame, first_frame + _TRIAL_FRAMES)
+
+    marked_energies = energies[frames] * marks[frames]
+    activity = np.log1p(marked_energies / np.float32(CELL * motion_threshold) ** 2).sum(axis=0)
+    box_activity = cv2.boxFilter(
+        activity, -1, (_TRIAL_COLUMNS, _TRIAL_ROWS), anchor=(0, 0), borderType=cv2.BORDER_CONSTANT
+    )
+    row, column = np.unravel_index(box_activity.argmax(), box_activity.shape)
+    box = Region(CELL * int(column), CELL * int(row), CELL * _TRIAL_COLUMNS, CELL * _TRIAL_ROWS)
+    return task.planes[0][frames, *box.window], task.stills[0][box.window]
+
+
+def encode_objects(
+    task: ChunkTask,
+    scene: ObjectCompositor,
+    marks: np.ndarray,
+    object_target: ObjectTarget,
+    measure: Callable[[], ObjectErrors],
+    workers: Workers,
+) -> X264Pass:
+    """Code the marked cells, more finely in each pass until they nearly meet the target.
+
+    ``measure`` gives their errors as they then lie on the scene. Returns the last pass, whose patches
+    stay on the scene.
+    """
+    targets = object_target.targets
+    x264_pass = X264Pass([], object_target.qp, object_target.denoise_threshold)
+    if not marks.any():
+        return x264_pass
+
+    for pass_number in range(MAX_X264_PASSES):
+        if pass_number:
+            scene.remove_patches(workers)
+        patches = encode_patches(task, scene, marks, x264_pass.qp, x264_pass.denoise_threshold, workers)
+        x264_pass = x264_pass._replace(patches=patches)
+
+        errors = measure()
+        poor_cell_mse = np.quantile(errors.cell_mse, 1 - _MAX_FAILING_SHARE)
+        ratios_to_limits = [
+            errors.squared_error / object_target.max_squared_error,
+            errors.moving_mse / targets.max_object_mse,
+            poor_cell_mse / max(targets.max_cell_mse, targets.max_chunk_mse),
+        ]
+        shortfall_db = 10 * float(np.log10(max(*ratios_to_limits, 1)))
+        if shortfall_db <= MAX_SHORTFALL_DB or x264_pass.qp <= 1 or pass_number == MAX_X264_PASSES - 1:
+            break
+        x264_pass = x264_pass.next_pass(shortfall_db)
+    return x264_pass
+
+
+def encode_patches(
+    task: ChunkTask,
+    scene: ObjectCompositor,
+    marks: np.ndarray,
+    qp: float,
+    denoise_threshold: float,
+    workers: Workers,
+    only: list[Patch] | None = None,
+) -> list[Patch]:
+    """Code the marked cells once, at this QP, and lay the patches over the scene.
+
+    With ``only``, just those patches of an earlier pass are coded again.
+    """
+    scene_decoder = scene.scene_decoder(task.clip, workers)
+    has_many_samples = marks.sum() * CELL**2 > _HEAVY_SAMPLES_PER_FRAME * len(marks)
+    is_heavy = has_many_samples or (qp < _HEAVY_QP and marks[0].size > _HEAVY_PICTURE_CELLS)
+
+    def encode(area: PatchArea) -> PrimedPatch:
+        box = area.box
+        first_frame = int(area.marks.any(axis=(1, 2)).argmax())
+        box_in_samples = Region(*(CELL * cells for cells in box))
+        scene_picture = scene_decoder.render_frame(task.clip, first_frame, box_in_samples)
+        primer = primer_picture(scene_picture, box, area.marks)
+
+        paint = scene.cell_painter(task, box, area.marks, denoise_threshold)
+        pictures = patch_pictures(paint, primer, area.marks, qp)
+        tuning = _choose_tuning(task, box.width * box.height, marks[0].size, is_heavy)
+        with large_patch_lock(box):
+            patch = encode_patch(pictures, box, area.marks, qp, tuning, workers, task.passthrough)
+        return PrimedPatch(patch, primer)
+
+    if only:
+        areas = [PatchArea(patch.cell_box, patch.marks) for patch in only]
+    elif marks.any():
+        areas = group_marks_into_patches(marks)
+    else:
+        areas = []
+    primed_patches = workers.map(encode, areas)
+    scene.overlay_patches(task, primed_patches, marks, workers)
+    return [primed.patch for primed in primed_patches]
+
+
+def _choose_tuning(task: ChunkTask, box_cells: int, picture_cells: int, is_heavy: bool = False) -> X264Tuning:
+    """Return x264's options for a box of this size. ``is_heavy`` says that the chunk is much work for it."""
+    effort = EFFORTS[task.settings.effort]
+    if task.coarse_analysis and box_cells > min(_WIDE_BOX_CELLS, _WIDE_BOX_SHARE * picture_cells):
+        return X264Tuning(effort.quick_x264_options, is_low_cost=not effort.is_thorough)
+    return X264Tuning(effort.quick_x264_options if is_heavy else effort.x264_options)
 
 
 class _Boxes(NamedTuple):
@@ -74,6 +372,7 @@ class _Boxes(NamedTuple):
         return (self.right - self.left) * (self.bottom - self.top)
 
     def pairwise_unions(self) -> "_Boxes":
+        """Return the bounding box of every pair of N boxes, as (N, N) edges."""
         return _Boxes(
             left=np.minimum.outer(self.left, self.left),
             top=np.minimum.outer(self.top, self.top),
@@ -86,242 +385,63 @@ class _Boxes(NamedTuple):
         return Region(left, top, right - left, bottom - top)
 
 
-def _merged(boxes: _Boxes, frames: np.ndarray, cells: int) -> list[tuple[list[int], Region]]:
-    """Join the pair of groups that saves most, for as long as one does."""
-    members = [[label + 1] for label in range(len(boxes.left))]
+def group_marks_into_patches(marks: np.ndarray) -> list[PatchArea]:
+    """Divide the marks among a few patches. The largest come first, to keep all cores busy.
+
+    Marks that are close in space and time form a group, and groups are merged where one patch costs
+    less than two. Boxes may overlap, but each mark belongs to one patch.
+    """
+    dilated = dilate_marks(marks)
+    labels, group_count = ndimage.label(dilated)
+    while group_count > _MAX_GROUPS:
+        dilated = dilate_marks(dilated)
+        labels, group_count = ndimage.label(dilated)
+    labels *= marks  # Only the marks themselves keep their group's label.
+
+    extents = ndimage.find_objects(labels)
+    boxes = _Boxes(
+        left=np.array([x.start for _, _, x in extents]),
+        top=np.array([y.start for _, y, _ in extents]),
+        right=np.array([x.stop for _, _, x in extents]),
+        bottom=np.array([y.stop for _, y, _ in extents]),
+    )
+    frames, rows, columns = marked_indices(marks).T
+    presence = np.zeros((group_count + 1, len(marks)), np.float32)
+    presence[labels[frames, rows, columns], frames] = 1
+
+    areas = []
+    for member_labels, box in _merge_groups(boxes, presence[1:], marks[0].size):
+        is_member = np.isin(np.arange(group_count + 1), member_labels)
+        areas.append(PatchArea(box, is_member.take(labels[:, *box.window])))
+    return sorted(areas, key=lambda area: -area.marks.sum())
+
+
+def _merge_groups(boxes: _Boxes, presence: np.ndarray, picture_cells: int) -> list[tuple[list[int], Region]]:
+    """Merge the pair of groups that saves most, for as long as one saves or the boxes cover too much.
+
+    ``presence`` is (groups, T) float32: 1 in the frames where a group has marks. Returns the labels in
+    each merged group, which count from 1, and its box.
+    """
+    members = [[i + 1] for i in range(len(boxes.left))]
     while len(members) > 1:
-        counts = frames.sum(axis=1)
-        joined, together = boxes.pairwise_unions(), counts[:, None] + counts - frames @ frames.T
-        costs = _PATCH_COST + (_PRIMER_PICTURES + together) * (_PICTURE_COST + joined.areas)
-        gains = costs.diagonal()[:, None] + costs.diagonal() - costs
-        gains[np.tril_indices(len(gains))] = -np.inf
-        i, j = np.unravel_index(gains.argmax(), gains.shape)
-        if gains[i, j] <= 0 and boxes.areas.sum() <= _MOST_COVER * cells:
+        # The cost of each pair as one patch. The diagonal holds that of each group alone.
+        frame_counts = presence.sum(axis=1)
+        union_frames = frame_counts[:, None] + frame_counts - presence @ presence.T
+        unions = boxes.pairwise_unions()
+        costs = _PATCH_COST + (_PRIMER_PICTURES + union_frames) * (_PICTURE_COST + unions.areas)
+
+        savings = costs.diagonal()[:, None] + costs.diagonal() - costs
+        savings[np.tril_indices(len(savings))] = -np.inf
+        i, j = np.unravel_index(savings.argmax(), savings.shape)
+        if savings[i, j] <= 0 and boxes.areas.sum() <= _MAX_COVERAGE * picture_cells:
             break
-        for edge, joined_edge in zip(boxes, joined, strict=True):
-            edge[i] = joined_edge[i, j]
-        frames[i], members[i] = np.maximum(frames[i], frames[j]), members[i] + members[j]
-        boxes, frames = _Boxes(*(np.delete(edge, j) for edge in boxes)), np.delete(frames, j, 0)
+
+        # Group j joins group i.
+        for edge, union_edge in zip(boxes, unions, strict=True):
+            edge[i] = union_edge[i, j]
+        presence[i] = np.maximum(presence[i], presence[j])
+        members[i] = members[i] + members[j]
+        boxes = _Boxes(*(np.delete(edge, j) for edge in boxes))
+        presence = np.delete(presence, j, 0)
         del members[j]
     return [(labels, boxes.region(i)) for i, labels in enumerate(members)]
-
-
-_DB_FOR_EACH_QP, MAX_X264_PASSES = 0.7, 4
-MAX_SHORTFALL_DB = 0.25
-"""A shortfall of up to this many dB costs less to mend than to run x264 again."""
-_MOST_FAILING = 0.05
-"""Likewise for the share of marked cells that are under the floor."""
-_MOSTLY = 0.4
-"""With this share of a chunk marked, x264 is coding the scene and its noise, and not only objects."""
-
-_HEAVY, _FINE_QP, _MANY_CELLS = 300_000, 20, 3000
-"""With more marked samples than this in each frame, or below this QP in a picture of this many cells,
-x264 runs with its quicker settings."""
-_WIDE, _MOST_OF_IT = 400, 0.8
-"""Over a coarse scene, x264 is most of the work, so a box of more cells, or more of the picture, gets those
-too, and is frugal. That saves a third of its time for 2 to 5% of its bytes, on window, sheds and motorway."""
-_SAMPLE = 24, 8, 10
-"""The frames, rows and columns of the piece on which the QP is tried."""
-_LEAST_MOVING, _QP_CHANGES = 3000, ((-1.5, 2.0, 8.0), (-1.5, 2.0, 6.0))
-"""With this many moving pixels in the piece, the QP follows their error: the change that it calls for, and
-the one made. A piece that is very smooth says less of the others."""
-
-
-class ObjectTarget(NamedTuple):
-    """For a chunk's objects: the squared error ``allowed`` to all marked cells, and where x264 starts."""
-
-    targets: QualityTargets
-    max_squared_error: float
-    qp: float
-    denoise_threshold: float
-
-
-class X264Pass(NamedTuple):
-    """Patches, and how x264 was run for them."""
-
-    patches: list[Patch]
-    qp: float
-    denoise_threshold: float
-
-    def next_pass(self, shortfall: float) -> "X264Pass":
-        """The run to try next, after one that was this many dB short."""
-        return X264Pass(
-            self.patches, self.qp - min(shortfall + 0.2, 6) / _DB_FOR_EACH_QP, self.denoise_threshold / 2
-        )
-
-
-class ObjectErrors(NamedTuple):
-    """Of the marked cells: their squared error, the mean square of what moves, and each one's worst."""
-
-    squared_error: int
-    moving_mse: float
-    cell_mse: np.ndarray
-
-    @classmethod
-    def from_error_map(cls, errors: ErrorMap, marks: np.ndarray, moving: MovingErrors) -> "ObjectErrors":
-        """``moving`` is as ``measure.object_errors`` gives it."""
-        moving = moving.take(marks[moving.cell_index])
-        return cls(
-            errors.luma_squared_error(marks),
-            moving.squared_errors.sum() / max(moving.pixel_counts.sum(), 1),
-            errors.worst_plane_mse(marks),
-        )
-
-
-class ObjectCompositor(Protocol):
-    """A coded scene of either kind, over which objects are laid."""
-
-    def cell_painter(self, task: ChunkTask, box: Region, marks: np.ndarray, fading: float) -> CellPainter: ...
-
-    def overlay_patches(
-        self,
-        task: ChunkTask,
-        coded: list[tuple[Patch, list[np.ndarray]]],
-        marks: np.ndarray,
-        workers: Workers,
-    ) -> None:
-        """Decode patches, each from its primer, and measure them."""
-
-    def remove_patches(self, workers: Workers) -> None:
-        """Take away what was laid over the scene."""
-
-    def scene_decoder(self, clip: ClipFormat, workers: Workers) -> LowRankLayer | CoarseScene:
-        """What a decoder takes a patch's first picture from."""
-
-
-def choose_object_target(
-    task: ChunkTask,
-    energies: np.ndarray,
-    errors: ErrorMap,
-    marks: np.ndarray,
-    aims: QualityTargets,
-    workers: Workers,
-) -> ObjectTarget:
-    """``energies`` are the squared differences of luma's cells from the still, and ``errors`` the scene's."""
-    if not marks.any():
-        return ObjectTarget(aims, 0, aims.qp, 0)
-    if task.coarse_analysis:  # No mean is promised, and marked cells have their part of the scene's noise.
-        allowed = aims.max_chunk_mse * errors.luma_sample_count(marks)
-    else:
-        unmarked = errors.luma_sample_count(~marks)
-        aims = aims.relaxed_for_scene_error(
-            errors.luma_squared_error(~marks) / unmarked if unmarked else aims.max_chunk_mse
-        )
-        allowed = aims.max_chunk_mse * task.planes[0].size - errors.luma_squared_error(~marks)
-        allowed = max(allowed, 0.5 * aims.max_chunk_mse * errors.luma_sample_count(marks))
-    qp = _first_qp(task, energies, marks, aims, allowed / errors.luma_sample_count(marks), workers)
-    return ObjectTarget(aims, allowed, qp, aims.denoise_threshold if marks.mean() < _MOSTLY else 0.0)
-
-
-def encode_objects(
-    task: ChunkTask,
-    scene: ObjectCompositor,
-    marks: np.ndarray,
-    goal: ObjectTarget,
-    measure: Callable[[], ObjectErrors],
-    workers: Workers,
-) -> X264Pass:
-    """The last run. Its patches are laid over the scene."""
-    aims, run = goal.targets, X264Pass([], goal.qp, goal.denoise_threshold)
-    for count in range(MAX_X264_PASSES if marks.any() else 0):
-        if count:
-            scene.remove_patches(workers)
-        run = run._replace(patches=encode_patches(task, scene, marks, run.qp, run.denoise_threshold, workers))
-        reached = measure()
-        ratios = [
-            reached.squared_error / goal.max_squared_error,
-            reached.moving_mse / aims.max_object_mse,
-            np.quantile(reached.cell_mse, 1 - _MOST_FAILING) / max(aims.max_cell_mse, aims.max_chunk_mse),
-        ]
-        shortfall = 10 * float(np.log10(max(*ratios, 1)))
-        if shortfall <= MAX_SHORTFALL_DB or run.qp <= 1 or count == MAX_X264_PASSES - 1:
-            break
-        run = run.next_pass(shortfall)
-    return run
-
-
-def encode_patches(
-    task: ChunkTask,
-    scene: ObjectCompositor,
-    marks: np.ndarray,
-    qp: float,
-    fading: float,
-    workers: Workers,
-    only: list[Patch] | None = None,
-) -> list[Patch]:
-    """Code and lay the patches that the marks make, or ``only`` these of them."""
-    terms = scene.scene_decoder(task.clip, workers)
-    is_heavy = marks.sum() * CELL**2 > _HEAVY * len(marks) or (qp < _FINE_QP and marks[0].size > _MANY_CELLS)
-
-    def code(group: tuple[Region, np.ndarray]) -> tuple[Patch, list[np.ndarray]]:
-        box, own = group
-        scene_then = terms.render_frame(
-            task.clip, int(own.any(axis=(1, 2)).argmax()), Region(*(CELL * v for v in box))
-        )
-        start = primer_picture(scene_then, box, own)
-        pictures = patch_pictures(scene.cell_painter(task, box, own, fading), start, own, qp)
-        tuning = _tuning(task, box.width * box.height, marks[0].size, is_heavy)
-        with large_patch_lock(box):
-            return encode_patch(pictures, box, own, qp, tuning, workers, task.passthrough), start
-
-    groups = (
-        [(one.cell_box, one.marks) for one in only]
-        if only
-        else group_marks_into_patches(marks)
-        if marks.any()
-        else []
-    )
-    coded = workers.map(code, groups)
-    scene.overlay_patches(task, coded, marks, workers)
-    return [patch for patch, _ in coded]
-
-
-def _tuning(task: ChunkTask, cells: int, picture_cells: int, is_heavy: bool = False) -> X264Tuning:
-    """For a box of this many ``cells``."""
-    effort = EFFORTS[task.settings.effort]
-    if task.coarse_analysis and cells > min(_WIDE, _MOST_OF_IT * picture_cells):
-        return X264Tuning(effort.quick_x264_options, is_low_cost=not effort.is_thorough)
-    return X264Tuning(effort.quick_x264_options if is_heavy else effort.x264_options)
-
-
-def _first_qp(
-    task: ChunkTask,
-    energies: np.ndarray,
-    marks: np.ndarray,
-    aims: QualityTargets,
-    allowed: float,
-    workers: Workers,
-) -> float:
-    """From a trial on the busiest piece: sharp and noisy things need a finer QP than smooth ones."""
-    counts = np.convolve(
-        marks.sum(axis=(1, 2)), np.ones(_SAMPLE[0]), "valid" if len(marks) >= _SAMPLE[0] else "same"
-    )
-    span = slice(first := int(counts.argmax()) * (len(marks) >= _SAMPLE[0]), first + _SAMPLE[0])
-    busy = np.log1p(energies[span] * marks[span] / np.float32(CELL * aims.motion_threshold) ** 2).sum(axis=0)
-    sums = cv2.boxFilter(busy, -1, _SAMPLE[:0:-1], anchor=(0, 0), borderType=cv2.BORDER_CONSTANT)
-    y, x = (CELL * int(at) for at in np.unravel_index(sums.argmax(), sums.shape))
-    window = slice(y, y + CELL * _SAMPLE[1]), slice(x, x + CELL * _SAMPLE[2])
-    piece, still = task.planes[0][span, *window], task.stills[0][window]
-
-    is_mostly_marked = marks.mean() >= _MOSTLY
-    tuning = _tuning(task, marks[0].size if is_mostly_marked else 0, marks[0].size)
-
-    def errors_at(qp: float) -> np.ndarray:
-        return trial_encode(piece, still, qp, tuning, workers).squared_errors
-
-    qp, moving = (
-        aims.qp,
-        np.abs(piece.astype(np.int16) - still) > MOVING_THRESHOLD_RATIO * aims.motion_threshold,
-    )
-    if moving.sum() > _LEAST_MOVING:
-        gain = 10 * np.log10(aims.x264_target_mse / (errors_at(qp)[moving].mean() + 1e-3))
-        qp += float(np.interp(gain / _DB_FOR_EACH_QP, *_QP_CHANGES))
-    for _ in range(3 if is_mostly_marked else 0):  # Here a second run would double the time.
-        shortfall = (
-            10 * float(np.log10(errors_at(qp).mean() * task.clip.colour.luma_per_level**2 / allowed + 1e-9))
-            + 0.2
-        )
-        if shortfall < 0.1:
-            break
-        qp -= shortfall / _DB_FOR_EACH_QP
-    return qp

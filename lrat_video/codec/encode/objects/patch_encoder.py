@@ -1,6 +1,11 @@
-"""The pictures that x264 is given for a patch.
+"""Code one patch of the object layer with x264: build its pictures, and turn them into H.264.
 
-Code one patch of the object layer with x264.
+A *patch* is a box of 16x16 cells with a stream of its own, and its *marks* say which of those cells it codes
+in each frame. ``layer.py`` chooses the patches and their QP, and calls this for each.
+
+x264 is shown a canvas. That starts as the *primer*, the decoded scene in the box, which a decoder has too,
+so the primer's own bytes are thrown away. Each frame's marked cells are then painted onto the canvas, with
+the noise around the objects taken out.
 """
 
 import threading
@@ -23,31 +28,81 @@ from ...format.patches import Patch, primer_picture
 from ..passthrough.candidates import StandalonePassthrough
 from ..passthrough.selection import EarlyExitCheck
 
+# Paints the marked cells of frame t onto a canvas's planes, and returns the largest change of any sample.
 CellPainter = Callable[[int, Sequence[np.ndarray]], int]
-"""Writes a frame's marked cells into a patch's planes, and returns the largest change."""
 
-_REACH, _ROW = 3, 24
-_WINDOW = 2 * _REACH + 1
-_FADE = 0.25
-"""Differences from the scene fade out between the threshold and this share of it."""
-_UNCHANGED = 0.3
-"""A frame gets no picture if no sample would change by this share of x264's step."""
+# The denoiser looks this many samples to each side.
+_DENOISE_RADIUS = 3
+# The side of the square that this makes.
+_DENOISE_WINDOW = 2 * _DENOISE_RADIUS + 1
+# The samples in a row of its scratch memory, which has room for a cell and that margin.
+_SCRATCH_STRIDE = 24
+# Differences from the scene fade out between the denoising threshold and this share of it.
+_FULL_DENOISE_RATIO = 0.25
+# A frame gets no picture if no sample would change by more than this share of x264's step.
+_MIN_CHANGE_RATIO = 0.3
+
+# The bits of a NAL unit's first byte that give its type.
+_NAL_TYPE_MASK = 31
+# The type of a keyframe's slice. Only the primer is one.
+_NAL_IDR = 5
+# The type of supplemental information, which decoding does not need.
+_NAL_SEI = 6
+# A sequence parameter set has more fields from this profile on.
+_HIGH_PROFILE = 100
+# The bytes of each NAL unit that a trial takes for headers, and does not count.
+_UNIT_HEADER_BYTES = 10
+
+# Parameters for every patch. At its usual qcomp, x264 starves what is brief to favour what stays.
+_COMMON_X264_PARAMS = "keyint=infinite:scenecut=0:cpu-independent=1:qcomp=0.88"
+# In a box of more cells, x264 gets two threads, and keeps fewer pictures, which bounds memory.
+_LARGE_BOX_CELLS = 4000
+# From this many cells, it keeps fewer still.
+_HUGE_BOX_CELLS = 10_000
+# The decoder has the primer exactly, so x264 makes its own copy finer by this much QP.
+_PRIMER_QP_DROP = 17
+# The coarsest QP for that copy.
+_MAX_PRIMER_QP = 12
+
+_large_patch_mutex = threading.Lock()
+
+
+class X264Tuning(NamedTuple):
+    """How hard x264 works on a patch.
+
+    Attributes:
+        options: A preset and parameters, joined by colons, from an ``EffortPreset``.
+        is_low_cost: Whether x264 also searches less far, and holds fewer pictures.
+    """
+
+    options: str
+    is_low_cost: bool = False
+
+
+class X264Trial(NamedTuple):
+    """The result of ``trial_encode``: the bytes without headers, and each sample's squared error."""
+
+    size_bytes: int
+    squared_errors: np.ndarray
 
 
 def patch_pictures(
-    paint: CellPainter, start: Sequence[np.ndarray], marks: np.ndarray, qp: float
+    paint: CellPainter, primer: Sequence[np.ndarray], marks: np.ndarray, qp: float
 ) -> Iterator[tuple[int, list[np.ndarray]]]:
-    """``start``, then each frame's marked cells over what was there before, which costs almost nothing.
+    """Yield the frame number and the planes of each picture for x264, starting with the primer.
 
-    The arrays yielded are reused.
+    Unmarked cells keep what was there before, which costs almost nothing. Frames that hardly change the
+    canvas are left out. The arrays that are yielded are reused.
     """
-    canvas, frames = [part.copy() for part in start], np.flatnonzero(marks.any(axis=(1, 2))).tolist()
-    change, least = 0, _UNCHANGED * 2 ** ((qp - 4) / 6)
-    yield frames[0], canvas
-    for t in frames:
-        change += paint(t, canvas)
-        if change > least or t == frames[0]:
-            change = 0
+    canvas = [plane.copy() for plane in primer]
+    marked_frames = np.flatnonzero(marks.any(axis=(1, 2))).tolist()
+    pending_change = 0
+    min_change = _MIN_CHANGE_RATIO * 2 ** ((qp - 4) / 6)  # H.264's step is 1 at QP 4.
+    yield marked_frames[0], canvas
+    for t in marked_frames:
+        pending_change += paint(t, canvas)
+        if pending_change > min_change or t == marked_frames[0]:
+            pending_change = 0
             yield t, canvas
 
 
@@ -56,50 +111,62 @@ def make_cell_painter(
     scene: Sequence[np.ndarray],
     box: Region,
     marks: np.ndarray,
-    threshold: float,
+    denoise_threshold: float,
 ) -> CellPainter:
-    """From whole frames and their decoded scene. It reads only inside the box."""
+    """Return a painter that takes its cells from whole (T, H, W) planes, denoised toward the decoded scene.
+
+    ``box`` is in cells, and ``marks`` is (T, box rows, box columns). It reads only inside the box.
+    """
 
     def paint(t: int, canvas: Sequence[np.ndarray]) -> int:
-        return max(
-            _paint(plane[t], behind[t], cell_side(n) * box.x, cell_side(n) * box.y, marks[t], threshold, own)
-            for n, (plane, behind, own) in enumerate(zip(planes, scene, canvas, strict=True))
-        )
+        changes = []
+        for plane_number, (plane, scene_plane, target) in enumerate(zip(planes, scene, canvas, strict=True)):
+            left = cell_side(plane_number) * box.x
+            top = cell_side(plane_number) * box.y
+            changes.append(
+                _paint_cells(plane[t], scene_plane[t], left, top, marks[t], denoise_threshold, target)
+            )
+        return max(changes)
 
     return paint
 
 
 @fast_kernel
-def _paint(
+def _paint_cells(
     frame: np.ndarray,
     scene: np.ndarray,
     left: int,
     top: int,
     marks: np.ndarray,
-    threshold: float,
+    denoise_threshold: float,
     canvas: np.ndarray,
 ) -> int:
-    side, change, room = len(canvas) // len(marks), 0, allocate_denoise_scratch()
+    """Denoise the marked cells of an (H, W) uint8 frame onto a canvas, and return the largest change.
+
+    The canvas lies at sample (``left``, ``top``) of the frame. ``marks`` has an entry for each of its cells.
+    """
+    side = len(canvas) // len(marks)
+    change = 0
+    scratch = allocate_denoise_scratch()
     bounds = top, left, min(top + len(canvas), len(frame)), min(left + canvas.shape[1], frame.shape[1])
     cell = np.empty((side, side), np.uint8)
     for row in range(marks.shape[0]):
         for column in range(marks.shape[1]):
             if marks[row, column]:
-                denoise_cell(
-                    frame, scene, (top + side * row, left + side * column), bounds, threshold, room, cell
-                )
+                corner = top + side * row, left + side * column
+                denoise_cell(frame, scene, corner, bounds, denoise_threshold, scratch, cell)
                 for y in range(side):
                     for x in range(side):
-                        at = uint64(side * row + y), uint64(side * column + x)
-                        change = max(change, abs(int32(cell[y, x]) - int32(canvas[at])))
-                        canvas[at] = cell[y, x]
+                        position = uint64(side * row + y), uint64(side * column + x)
+                        change = max(change, abs(int32(cell[y, x]) - int32(canvas[position])))
+                        canvas[position] = cell[y, x]
     return change
 
 
 @inner_kernel
 def allocate_denoise_scratch() -> np.ndarray:
-    """Working memory for ``denoise_cell``."""
-    return np.zeros((4, (CELL + _WINDOW) * _ROW), np.float32)
+    """Return working memory for ``denoise_cell``."""
+    return np.zeros((4, (CELL + _DENOISE_WINDOW) * _SCRATCH_STRIDE), np.float32)
 
 
 @fast_inner_kernel
@@ -109,73 +176,75 @@ def denoise_cell(
     corner: tuple[int, int],
     bounds: tuple[int, int, int, int],
     threshold: float,
-    room: np.ndarray,
+    scratch: np.ndarray,
     cell: np.ndarray,
 ) -> None:
-    """Around an object, where a frame is within ``threshold`` of its scene, it is drawn toward that.
+    """Write one (side, side) uint8 ``cell`` of a frame, blended toward the scene where the two are close.
 
-    x264 then has it already, and spends nothing on the noise. Nothing is read beyond the top, left, bottom
-    and right ``bounds``. The cell and its surroundings are laid out flat, so that the loops are long.
+    They are close where their rms difference over a small window is under ``threshold`` levels. x264 has
+    the scene already, so it then spends nothing on the noise around an object.
+
+    ``frame`` and ``scene`` are (H, W) uint8. ``corner`` is the cell's top and left. Nothing is read beyond
+    ``bounds``, which are the top, left, bottom and right.
     """
-    side, top, left = len(cell), corner[0] - _REACH, corner[1] - _REACH
-    for y in range(side + 2 * _REACH):
-        row, at = uint64(min(max(top + y, bounds[0]), bounds[2] - 1)), uint64(_ROW * y)
-        if left >= bounds[1] and left + _ROW <= bounds[3]:
-            for x in range(_ROW):
+    # Lay the cell and its margin out flat, so that the loops are long.
+    side = len(cell)
+    top = corner[0] - _DENOISE_RADIUS
+    left = corner[1] - _DENOISE_RADIUS
+    for y in range(side + 2 * _DENOISE_RADIUS):
+        row = uint64(min(max(top + y, bounds[0]), bounds[2] - 1))
+        row_start = uint64(_SCRATCH_STRIDE * y)
+        if left >= bounds[1] and left + _SCRATCH_STRIDE <= bounds[3]:
+            for x in range(_SCRATCH_STRIDE):
                 sample = float32(frame[row, uint64(left + x)])
-                room[0, at + uint64(x)] = sample
-                room[1, at + uint64(x)] = sample - float32(scene[row, uint64(left + x)])
+                scratch[0, row_start + uint64(x)] = sample
+                scratch[1, row_start + uint64(x)] = sample - float32(scene[row, uint64(left + x)])
         else:
-            for x in range(side + 2 * _REACH):
+            for x in range(side + 2 * _DENOISE_RADIUS):
                 column = uint64(min(max(left + x, bounds[1]), bounds[3] - 1))
-                room[0, at + uint64(x)] = frame[row, column]
-                room[1, at + uint64(x)] = float32(frame[row, column]) - float32(scene[row, column])
-    samples, differences, down, values = room[0], room[1], room[2], room[3]
-    for i in range(uint64(side * _ROW)):
+                scratch[0, row_start + uint64(x)] = frame[row, column]
+                scratch[1, row_start + uint64(x)] = float32(frame[row, column]) - float32(scene[row, column])
+    samples = scratch[0]
+    differences = scratch[1]
+    column_sums = scratch[2]
+    blended = scratch[3]
+
+    # Sum the squared differences down each window.
+    for i in range(uint64(side * _SCRATCH_STRIDE)):
         total = float32(0)
-        for k in range(_WINDOW):
-            total += differences[i + uint64(k * _ROW)] * differences[i + uint64(k * _ROW)]
-        down[i] = total
-    slope, middle = float32(1 / max((1 - _FADE) * threshold, 1e-6)), uint64(_REACH * _ROW + _REACH)
-    for i in range(uint64(side * _ROW)):
+        for k in range(_DENOISE_WINDOW):
+            total += (
+                differences[i + uint64(k * _SCRATCH_STRIDE)] * differences[i + uint64(k * _SCRATCH_STRIDE)]
+            )
+        column_sums[i] = total
+
+    # Sum those across it, and blend its middle sample by the result.
+    slope = float32(1 / max((1 - _FULL_DENOISE_RATIO) * threshold, 1e-6))
+    middle = uint64(_DENOISE_RADIUS * _SCRATCH_STRIDE + _DENOISE_RADIUS)
+    for i in range(uint64(side * _SCRATCH_STRIDE)):
         total = float32(0)
-        for k in range(_WINDOW):
-            total += down[i + uint64(k)]
-        fade = (float32(threshold) - np.sqrt(total) / float32(_WINDOW)) * slope
-        fade = float32(0) if fade < 0 else float32(1) if fade > 1 else fade
-        values[i] = samples[i + middle] - fade * differences[i + middle] + float32(0.5)
+        for k in range(_DENOISE_WINDOW):
+            total += column_sums[i + uint64(k)]
+        scene_share = (float32(threshold) - np.sqrt(total) / float32(_DENOISE_WINDOW)) * slope
+        scene_share = float32(0) if scene_share < 0 else float32(1) if scene_share > 1 else scene_share
+        blended[i] = samples[i + middle] - scene_share * differences[i + middle] + float32(0.5)
+
     for y in range(side):
-        for half in range(0, side, 8):
+        for start in range(0, side, 8):
             for x in range(8):
-                cell[y, uint64(half + x)] = int32(values[uint64(_ROW * y + half + x)])
-
-
-_IDR, _SEI, _HEADER_BYTES = 5, 6, 10
-_COMMON = "keyint=infinite:scenecut=0:cpu-independent=1:qcomp=0.88"
-"""At its usual qcomp, x264 starves what is brief to favour what stays."""
-_LARGE, _HUGE = 4000, 10_000
-"""In a box of more cells, x264 keeps fewer pictures, which bounds memory."""
-_PRIMER_FINER = 17
-"""The decoder has the first picture exactly, so x264 makes its own copy finer by this much QP."""
-
-
-class X264Tuning(NamedTuple):
-    """``options`` are an effort's. If it ``is_frugal``, x264 looks less far, and holds fewer pictures."""
-
-    options: str
-    is_low_cost: bool = False
-
-
-_one_large = threading.Lock()
+                cell[y, uint64(start + x)] = int32(blended[uint64(_SCRATCH_STRIDE * y + start + x)])
 
 
 @contextmanager
 def large_patch_lock(box: Region) -> Iterator[None]:
-    """Large runs take turns, as each needs hundreds of MB. They have threads of their own."""
-    if box.width * box.height <= _LARGE:
+    """Let only one large patch be coded at a time. For a small box of cells, this does nothing.
+
+    Each large one needs hundreds of MB, and has threads of its own.
+    """
+    if box.width * box.height <= _LARGE_BOX_CELLS:
         yield
         return
-    with _one_large:
+    with _large_patch_mutex:
         trim_heap()
         yield
         trim_heap()
@@ -188,99 +257,122 @@ def encode_patch(
     qp: float,
     tuning: X264Tuning,
     workers: Workers,
-    rival: StandalonePassthrough | None = None,
+    passthrough: StandalonePassthrough | None = None,
 ) -> Patch:
-    """``pictures`` gives the scene to start from, and then each picture, with the numbers of their frames."""
-    fresh, budget = np.zeros(len(marks), bool), EarlyExitCheck(rival, marks)
-    packets, sizes, times = list[av.Packet](), list[int](), list[int]()
-    for number, (t, planes) in enumerate(pictures):
+    """Run x264 on the output of ``patch_pictures``, and return the patch without its primer.
+
+    Raises ``EarlyExitError`` once the patch is seen to become far larger than ``passthrough``, the
+    camera's own packets for the chunk.
+    """
+    has_new_picture = np.zeros(len(marks), bool)
+    early_exit = EarlyExitCheck(passthrough, marks)
+    packets: list[av.Packet] = []
+    packet_sizes: list[int] = []
+    picture_frames: list[int] = []
+    for picture_number, (t, planes) in enumerate(pictures):
         workers.raise_if_cancelled()
-        if not number:
-            encoder = _encoder(box, len(planes) == 1, qp, tuning)
+        if picture_number == 0:
+            encoder = _create_encoder(box, len(planes) == 1, qp, tuning)
             frame = av.VideoFrame(encoder.width, encoder.height, encoder.pix_fmt or "")
-            targets = [plane_samples(plane)[:, : plane.width] for plane in frame.planes]
-        for target, samples in zip(targets, planes, strict=True):
-            target[:] = samples  # x264 copies a picture as it takes it.
-        frame.pts, fresh[t] = number, number > 0
+            frame_planes = [plane_samples(plane)[:, : plane.width] for plane in frame.planes]
+
+        for frame_plane, samples in zip(frame_planes, planes, strict=True):
+            frame_plane[:] = samples  # x264 copies a picture as it takes it, so one frame serves for all.
+        frame.pts = picture_number
+        has_new_picture[t] = picture_number > 0
         packets += encoder.encode(frame)
-        times.append(t)
-        sizes += [one.size for one in packets[len(sizes) :]]
-        budget.check(sizes, times)
+
+        picture_frames.append(t)
+        packet_sizes += [packet.size for packet in packets[len(packet_sizes) :]]
+        early_exit.check(packet_sizes, picture_frames)
+
     stream = b"".join(map(bytes, packets + encoder.encode(None)))
     units = [unit.rstrip(b"\0") for unit in stream.split(START_CODE)[1:]]
-    units = [unit for unit in units if unit[0] & 31 not in (_IDR, _SEI)]
-    return Patch(box, marks, fresh, _count_bits(units[0]), units)
+    units = [unit for unit in units if unit[0] & _NAL_TYPE_MASK not in (_NAL_IDR, _NAL_SEI)]
+    return Patch(
+        cell_box=box,
+        marks=marks,
+        has_new_picture=has_new_picture,
+        primer_bits=_slice_header_field_lengths(units[0]),
+        units=units,
+    )
 
 
-def _encoder(box: Region, gray: bool, qp: float, tuning: X264Tuning) -> av.VideoCodecContext:
+def _create_encoder(box: Region, gray: bool, qp: float, tuning: X264Tuning) -> av.VideoCodecContext:
+    """Return an x264 encoder for a box of cells."""
+    is_large = box.width * box.height > _LARGE_BOX_CELLS
     encoder = av.CodecContext.create("libx264", "w")
     assert isinstance(encoder, av.VideoCodecContext)
-    encoder.width, encoder.height, encoder.pix_fmt = (
-        CELL * box.width,
-        CELL * box.height,
-        "gray" if gray else "yuv420p",
-    )
-    encoder.framerate, encoder.time_base = Fraction(25), Fraction(1, 25)
+    encoder.width = CELL * box.width
+    encoder.height = CELL * box.height
+    encoder.pix_fmt = "gray" if gray else "yuv420p"
+    encoder.framerate = Fraction(25)
+    encoder.time_base = Fraction(1, 25)
     # x264's bytes depend on its thread count, so that follows the picture's size and not the machine.
-    encoder.thread_type, encoder.thread_count = "FRAME", 1 + (box.width * box.height > _LARGE)
-    preset, *extra = tuning.options.split(":")
-    extra.append(f"zones=0,0,q={int(np.clip(qp - _PRIMER_FINER, 0, 12))},trellis=0,subme=2")
-    if box.width * box.height > _LARGE:
-        extra.append("ref=2:bframes=3:sync-lookahead=0")
-        holds_few = tuning.is_low_cost or box.width * box.height >= _HUGE
-        extra.append("rc-lookahead=4:b-adapt=1" if holds_few else "rc-lookahead=12")
+    encoder.thread_type = "FRAME"
+    encoder.thread_count = 2 if is_large else 1
+
+    preset, *params = tuning.options.split(":")
+    primer_qp = int(np.clip(qp - _PRIMER_QP_DROP, 0, _MAX_PRIMER_QP))
+    params.append(f"zones=0,0,q={primer_qp},trellis=0,subme=2")
+    if is_large:
+        params.append("ref=2:bframes=3:sync-lookahead=0")
+        holds_few_pictures = tuning.is_low_cost or box.width * box.height >= _HUGE_BOX_CELLS
+        params.append("rc-lookahead=4:b-adapt=1" if holds_few_pictures else "rc-lookahead=12")
     if tuning.is_low_cost:
-        extra.append("ref=1:me=dia:chroma-me=0")
+        params.append("ref=1:me=dia:chroma-me=0")
+
     encoder.options = {
         "preset": preset,
         "tune": "psnr",
+        # What the encoder calls ``qp`` is x264's constant rate factor, and not a fixed QP. It is on the
+        # same scale, but may be fractional, and x264 varies the real QP by picture and by macroblock.
         "crf": f"{np.clip(qp, 1, 51):.3f}",
-        "x264-params": ":".join([_COMMON, *extra]),
+        "x264-params": ":".join([_COMMON_X264_PARAMS, *params]),
     }
     return encoder
 
 
-def _count_bits(sps: bytes) -> tuple[int, int]:
-    """The lengths of frame_num and pic_order_cnt_lsb, from a sequence parameter set as x264 writes it."""
+def _slice_header_field_lengths(sps: bytes) -> tuple[int, int]:
+    """Return the bits of frame_num and of pic_order_cnt_lsb, from a sequence parameter set of x264's.
+
+    A decoder needs them to put the primer back into the stream. The second is 0 if slices lack that field.
+    """
     bits = iter(f"{int.from_bytes(sps[4:12]):064b}")
 
-    def golomb() -> int:
+    def read_exp_golomb() -> int:
         zeros = next(count for count, bit in enumerate(bits) if bit == "1")
         return int("1" + "".join(next(bits) for _ in range(zeros)), 2) - 1
 
-    golomb()  # The set's id.
-    if sps[1] >= 100:  # High profiles: chroma format and two bit depths, then two flags.
-        _ = golomb(), golomb(), golomb(), next(bits), next(bits)
-    number_bits = golomb() + 4
-    return number_bits, golomb() + 4 if golomb() == 0 else 0
-
-
-class X264Trial(NamedTuple):
-    """The bytes, without headers, and each sample's squared error."""
-
-    size_bytes: int
-    squared_errors: np.ndarray
+    read_exp_golomb()  # seq_parameter_set_id
+    if sps[1] >= _HIGH_PROFILE:
+        for _ in range(3):  # The chroma format and two bit depths.
+            read_exp_golomb()
+        for _ in range(2):  # Two flags.
+            next(bits)
+    frame_num_bits = read_exp_golomb() + 4
+    pic_order_cnt_type = read_exp_golomb()
+    pic_order_cnt_bits = read_exp_golomb() + 4 if pic_order_cnt_type == 0 else 0
+    return frame_num_bits, pic_order_cnt_bits
 
 
 def trial_encode(
     luma: np.ndarray, still: np.ndarray, qp: float, tuning: X264Tuning, workers: Workers
 ) -> X264Trial:
-    """Code a small piece of luma whole, starting from its still picture."""
-    luma, (rows, columns) = np.ascontiguousarray(luma), cell_grid_shape(luma.shape[2], luma.shape[1])
-    box, marks, decoded = (
-        Region(0, 0, columns, rows),
-        np.ones((len(luma), rows, columns), bool),
-        np.empty_like(luma),
-    )
-    start = primer_picture([still], box, marks)
-    patch = encode_patch(
-        patch_pictures(make_cell_painter([luma], [luma], box, marks, 0.0), start, marks, qp),
-        box,
-        marks,
-        qp,
-        tuning,
-        workers,
-    )
-    patch.decode_into([decoded], range(len(luma)), start)
-    size = sum(max(len(unit) - _HEADER_BYTES, 0) for unit in patch.units)
-    return X264Trial(size, np.square(luma - decoded.astype(np.float32)))
+    """Code and decode a small (T, H, W) piece of luma, to see what x264 makes of it.
+
+    Every cell is marked, nothing is denoised, and the (H, W) ``still`` is the primer.
+    """
+    luma = np.ascontiguousarray(luma)
+    rows, columns = cell_grid_shape(luma.shape[2], luma.shape[1])
+    box = Region(0, 0, columns, rows)
+    marks = np.ones((len(luma), rows, columns), bool)
+    decoded = np.empty_like(luma)
+
+    primer = primer_picture([still], box, marks)
+    pictures = patch_pictures(make_cell_painter([luma], [luma], box, marks, 0.0), primer, marks, qp)
+    patch = encode_patch(pictures, box, marks, qp, tuning, workers)
+
+    patch.decode_into([decoded], range(len(luma)), primer)
+    size_bytes = sum(max(len(unit) - _UNIT_HEADER_BYTES, 0) for unit in patch.units)
+    return X264Trial(size_bytes, np.square(luma - decoded.astype(np.float32)))

@@ -1,6 +1,12 @@
-"""A quick look at what low-rank tiles would need, from a sample of the picture.
+"""Plan a chunk of a full scene: which cells go to the object layer, and how fine the scene must be.
 
-Decide which cells of which frames go to the object layer, and how fine the scene's tiles must be.
+``full/encoder.py`` calls this after the separation has found what changes, and before any layer is coded.
+The scene is coded as low-rank *tiles* of up to 32x32 samples, and the *marked* 16x16 cells by x264.
+*Restless* cells, such as leaves or water, seldom come to rest, and go to whichever layer costs less. A
+cell's *energy* is its sum of squared differences over time.
+
+Costs are estimated from a sample of the picture's squares. Once the scene has been coded,
+``mark_failing_cells`` and ``revise_plan`` correct the plan from the real errors.
 """
 
 from typing import NamedTuple
@@ -16,108 +22,83 @@ from ...format.grids import cell_areas, cell_side, split_into_squares
 from ...format.limits import CELL, MAX_QUANTISER_STEP
 from ..effort import EFFORTS, MAX_TILE_SIDE
 from ..low_rank.residual import BackgroundResidual
-from ..low_rank.tiles import TileFitter
+from ..low_rank.tiles import FittedTile, TileFitter
 from ..measure import ErrorMap, MovingErrors
-from ..objects.patch_encoder import X264Tuning, trial_encode
+from ..objects.patch_encoder import X264Trial, X264Tuning, trial_encode
 from ..quantiser import RD_LAMBDA
 from ..rate import RateTrial, next_log_step
 from ..targets import QualityTargets
 from ..task import ChunkTask
 
-_MIN_SAMPLED_SQUARES, _ENOUGH = 6, 12
+# With a smaller share of the picture restless, x264 takes that too: a few tiles do not repay their time.
+_MIN_RESTLESS_SHARE = 0.03
+# With a larger share of a chunk marked, it is busy. Its faint marks may then be light, such as headlights'.
+_BUSY_SHARE = 0.25
+# Marks are taken for light, and left to the scene, by the square of this many cells a side around them.
+_LIGHT_SQUARE_SIDE = 9
+# They must fill this share of the square, so a faint thing by itself keeps its marks.
+_LIGHT_SQUARE_SHARE = 0.2
+# The scene of a busy chunk gets this share of the step, which costs little beside so many objects.
+_BUSY_STEP_RATIO = 0.7
+# With a larger share marked, x264 does better with whole pictures.
+_WHOLE_PICTURE_SHARE = 0.6
+# With a larger share marked, the rest is marked too. It would be allowed so little error in all that the
+# search would try the finest steps.
+_NEARLY_ALL_SHARE = 0.95
+# In a picture of more pixels, the low-rank layer's time is bounded, by a limit on its tiles' bytes.
+_LARGE = 400_000
+# If the tiles would pass that limit, cells that vary by this share of the chunk's MSE limit go to x264.
+_NOISY_CELL_RATIO = 0.6
+# Room is left for marked cells to have this many times the mean error, which spares a second run of x264.
+_MARKED_ERROR_RATIO = 1.15
+# The scene still keeps at least this much of its own share of the error.
+_MIN_SCENE_ERROR_RATIO = 0.9
+
+# The number of restless squares on which both layers are tried.
+_COMPARED_SQUARES = 3
+# The squared error, in steps, that a bit is worth in that comparison.
+_COMPARISON_LAMBDA = 0.3
+# The real bytes of finished tiles, over the estimate for their first fit.
+_FINISHED_SIZE_RATIO = 0.8
+
+# The scene's step is estimated on a sixth of the picture's squares, but on no fewer than this.
+_MIN_SAMPLED_SQUARES = 6
+# Nor on more than this.
+_MAX_SAMPLED_SQUARES = 12
+# The squared error, in steps, that a background leaves in each pixel of a typical picture.
 _STILL_ERROR = 0.2
-"""The squared error, in steps, that a background leaves in each pixel of a typical picture."""
+# The most steps at which the sample is fitted.
+_MAX_ESTIMATE_TRIALS = 5
+# The estimate is done once the log2 of its step moves by less than this.
+_LOG_STEP_TOLERANCE = 0.3
+# The log2 of the finest step that the estimate moves to.
+_MIN_LOG_STEP = -2
+
+# A cell is near the floor with this share of the floor's MSE.
+_NEAR_FLOOR_RATIO = 0.8
+# A tile is made finer if a cell's excess error is as much as this many moving pixels are allowed.
+_MIN_EXCESS_PIXELS = 200
+# Its step then falls by this power of the factor by which the error must fall.
+_STEP_ERROR_EXPONENT = 0.75
 
 
 class StepEstimate(NamedTuple):
-    """At step 2^log_step, tiles take about this many bytes."""
+    """The log2 of a quantiser step for the scene, and about how many bytes its tiles take at that step."""
 
     log_step: float
     tile_bytes: float
 
 
-def sample_squares(width: int, height: int, weights: np.ndarray, count: int) -> list[tuple[Region, float]]:
-    """Squares drawn by the weight of their cells, each with the number of squares that it stands for."""
-    boxes = split_into_squares(Region(0, 0, width, height), MAX_TILE_SIDE)
-    for axis in range(2):
-        weights = np.add.reduceat(weights, np.arange(0, weights.shape[axis], MAX_TILE_SIDE // CELL), axis)
-    order = np.argsort(weights, axis=None, kind="stable")
-    rising = weights.ravel()[order].astype(np.float64)
-    if not rising[-1]:
-        return []
-    drawn = np.searchsorted(rising.cumsum(), (np.arange(count) + 0.5) * rising.sum() / count)
-    return [
-        (boxes[order[i]], times * rising.sum() / count / rising[i])
-        for i, times in zip(*np.unique(drawn, return_counts=True), strict=True)
-    ]
-
-
-def estimate_tile_cost(
-    luma: np.ndarray, picked: list[tuple[Region, float]], step: float, workers: Workers
-) -> tuple[float, float]:
-    """The squared error and the bytes of the tiles that a sample stands for, still pictures aside."""
-    residual = BackgroundResidual(luma, luma[0], Region(0, 0, luma.shape[2], luma.shape[1]))
-    constant = np.full((1, len(luma)), len(luma) ** -0.5, np.float32)
-    fits = workers.map(lambda pick: TileFitter(residual, pick[0], step, constant).fit_plane_terms(1), picked)
-    error = sum(count * fit.error for fit, (_, count) in zip(fits, picked, strict=True))
-    return error * step**2, sum(
-        count * fit.rate_cost for fit, (_, count) in zip(fits, picked, strict=True)
-    ) / (8 * RD_LAMBDA)
-
-
-def estimate_scene_step(
-    luma: np.ndarray, energy: np.ndarray, allowed: float, coarsest: float, workers: Workers
-) -> StepEstimate:
-    """The coarsest step, up to 2^coarsest, that leaves about the squared error allowed."""
-    pixels, tries = luma[0].size, []
-    if not allowed or energy.sum() + _STILL_ERROR * pixels * 4**coarsest < allowed:
-        return StepEstimate(coarsest, 0.0)
-    count = int(np.clip(pixels // MAX_TILE_SIDE**2 // 6, _MIN_SAMPLED_SQUARES, _ENOUGH))
-    picked = sample_squares(luma.shape[2], luma.shape[1], np.sqrt(energy), count)
-    log_step = min(coarsest, 3.6 + 0.5 * float(np.log2(allowed / luma.size)))
-    for _ in range(5):
-        error, size = estimate_tile_cost(luma, picked, 2**log_step, workers)
-        tries.append(
-            RateTrial(
-                log_step, 10 * float(np.log10(allowed / (error + _STILL_ERROR * pixels * 4**log_step))), None
-            )
-        )
-        tried, log_step = log_step, float(np.clip(next_log_step(tries, 0), -2, coarsest))
-        if abs(log_step - tried) < 0.3:
-            break
-    return StepEstimate(log_step, size * 2 ** (tried - log_step))
-
-
-_MIN_RESTLESS_SHARE = 0.03
-"""With less of the picture restless than this, x264 takes that too: a few tiles do not repay their time."""
-_BUSY, _LIGHT = 0.25, (9, 0.2)
-"""With more of a chunk marked, faint marks are taken for light, such as headlights', and left to the scene,
-if they fill this share of a square of this side. A faint thing by itself keeps its marks."""
-_LIT_STEP = 0.7
-"""The scene is then coded more finely by this factor, which costs little beside so many objects."""
-_NEARLY_ALL = 0.6
-"""With more marked than this, x264 does better with whole pictures."""
-_ALL_BUT_A_FEW = 0.95
-"""Any cells left would be allowed so little error in all that the search would try the finest steps."""
-_LARGE = 400_000
-"""Pixels from which the low-rank layer's time is bounded."""
-_TRIALS, _BIT_WORTH = 3, 0.3
-"""Restless squares on which both layers are tried; the squared error, in steps, that a bit is worth there."""
-_MARKED_ERROR = 1.15
-"""Room is left for marked cells to have this many times the mean error, which spares a second run of x264."""
-_WORTH_A_TILE, _STEP_FOR_ERROR = 200, 0.75
-"""A tile is made finer if a cell's excess is so many pixels' allowance, and by this power of the error."""
-_FINISHED_SIZE = 0.8
-"""The real bytes of finished tiles, over the estimate for their draft."""
-
-
 class LayerPlan(NamedTuple):
-    """Attributes:
-    marks: (T, rows, columns); the cells of the object layer.
-    most_steps: The coarsest step for each cell's tile.
-    energies: For each plane, how much each cell of the scene varies over time.
-    allowed: The squared error of the scene's luma.
-    estimate, coarsest: The scene's step and size as far as a sample tells, and the log2 of its coarsest step.
+    """How a chunk is divided between its layers, and what the scene must achieve.
+
+    Attributes:
+        marks: (T, rows, columns) bool: the cells of the object layer.
+        max_steps: (rows, columns): the coarsest step for each cell's tile, or infinity.
+        energies: For each plane, (rows, columns): how much each cell of the scene varies over time.
+        max_squared_error: The limit on the total luma error of the unmarked cells.
+        estimate: The scene's step and size, as far as a sample tells.
+        max_log_step: The log2 of the scene's coarsest step, which keeps a still picture sharp.
     """
 
     marks: np.ndarray
@@ -128,96 +109,222 @@ class LayerPlan(NamedTuple):
     max_log_step: float
 
 
-def plan_layers(task: ChunkTask, separation: Separation, aims: QualityTargets, workers: Workers) -> LayerPlan:
-    luma, restless, effort = task.planes[0], separation.restless, EFFORTS[task.settings.effort]
+class SampledSquare(NamedTuple):
+    """A square of the picture, and how many squares it stands for in a sample."""
+
+    box: Region
+    weight: float
+
+
+def plan_layers(
+    task: ChunkTask, separation: Separation, targets: QualityTargets, workers: Workers
+) -> LayerPlan:
+    """Choose the cells of the object layer, and return the plan that goes with them."""
+    luma = task.planes[0]
+    restless = separation.restless
+    effort = EFFORTS[task.settings.effort]
     if not task.settings.motion:
-        return plan_with_marks(
-            task, separation, np.zeros_like(separation.objects), separation.changed.any(axis=0), aims, workers
-        )
+        no_marks = np.zeros_like(separation.objects)
+        return plan_with_marks(task, separation, no_marks, separation.changed.any(axis=0), targets, workers)
+
+    # An object in a restless cell is marked only beside one in a calm cell.
     marks = separation.objects & ~restless
     marks |= separation.objects & dilate_marks(marks)
-    if marks.mean() > _NEARLY_ALL or (restless.mean() > _MIN_RESTLESS_SHARE and is_shaking(luma)):
-        return plan_with_marks(task, separation, np.ones_like(marks), np.zeros_like(restless), aims, workers)
-    if marks.mean() > _BUSY:
-        marks &= dilate_marks(separation.strongly_changed) | ~densely_marked(marks, *_LIGHT)
-        aims = aims._replace(still_step=_LIT_STEP * aims.still_step)
+    if marks.mean() > _WHOLE_PICTURE_SHARE or (restless.mean() > _MIN_RESTLESS_SHARE and is_shaking(luma)):
+        return plan_with_marks(
+            task, separation, np.ones_like(marks), np.zeros_like(restless), targets, workers
+        )
+
+    if marks.mean() > _BUSY_SHARE:
+        is_widespread = densely_marked(marks, _LIGHT_SQUARE_SIDE, _LIGHT_SQUARE_SHARE)
+        marks &= dilate_marks(separation.strongly_changed) | ~is_widespread
+        targets = targets._replace(still_step=_BUSY_STEP_RATIO * targets.still_step)
     marks[1:] |= marks[:-1]  # One frame more puts the scene back in x264's picture.
-    most_bytes = effort.max_tile_bits_per_sample * luma.size / 8 if luma[0].size > _LARGE else np.inf
-    if restless.mean() < _MIN_RESTLESS_SHARE or not _low_rank_suits(
-        task, restless, aims, most_bytes, workers
-    ):
-        marks, restless = marks | restless, np.zeros_like(restless)
-    plan = plan_with_marks(task, separation, marks, restless, aims, workers)
-    if plan.estimate.tile_bytes <= most_bytes:
+
+    max_tile_bytes = effort.max_tile_bits_per_sample * luma.size / 8 if luma[0].size > _LARGE else np.inf
+    has_few_restless = restless.mean() < _MIN_RESTLESS_SHARE
+    if has_few_restless or not _low_rank_suits(task, restless, targets, max_tile_bytes, workers):
+        marks = marks | restless
+        restless = np.zeros_like(restless)
+    plan = plan_with_marks(task, separation, marks, restless, targets, workers)
+    if plan.estimate.tile_bytes <= max_tile_bytes:
         return plan
-    noisy = plan.energies[0] > 0.6 * aims.max_chunk_mse * len(luma) * cell_areas(luma, cell_side(0))
-    marks = marks | restless | noisy
-    marks |= marks.mean() > _ALL_BUT_A_FEW
-    return plan_with_marks(task, separation, marks, np.zeros_like(restless), aims, workers)
+
+    # The tiles would take too long, so x264 gets every cell that would need them.
+    max_energies = _NOISY_CELL_RATIO * targets.max_chunk_mse * len(luma) * cell_areas(luma, cell_side(0))
+    marks = marks | restless | (plan.energies[0] > max_energies)
+    if marks.mean() > _NEARLY_ALL_SHARE:
+        marks[:] = True
+    return plan_with_marks(task, separation, marks, np.zeros_like(restless), targets, workers)
 
 
 def plan_with_marks(
     task: ChunkTask,
     separation: Separation,
     marks: np.ndarray,
-    fine: np.ndarray,
-    aims: QualityTargets,
+    fine_cells: np.ndarray,
+    targets: QualityTargets,
     workers: Workers,
 ) -> LayerPlan:
-    """The plan with these marks. The scene's ``fine`` cells hold moving things."""
-    luma, energies = task.planes[0], _scene_energies(separation, marks)
-    marked = float((marks.sum(axis=0) * cell_areas(luma, cell_side(0))).sum())
-    allowed = aims.max_chunk_mse * max(luma.size - _MARKED_ERROR * marked, 0.9 * (luma.size - marked))
-    coarsest = float(np.log2(min(aims.still_step * np.sqrt(len(luma)), MAX_QUANTISER_STEP)))
+    """Return the plan in which the (T, rows, columns) ``marks`` are the object layer.
+
+    ``fine_cells`` is (rows, columns): where the scene itself holds moving things, and gets their step.
+    """
+    luma = task.planes[0]
+    energies = _scene_energies(separation, marks)
+
+    marked_samples = float((marks.sum(axis=0) * cell_areas(luma, cell_side(0))).sum())
+    max_squared_error = targets.max_chunk_mse * max(
+        luma.size - _MARKED_ERROR_RATIO * marked_samples,
+        _MIN_SCENE_ERROR_RATIO * (luma.size - marked_samples),
+    )
+    # A picture that stays for T frames is one term, whose weight is sqrt(T) times its own.
+    max_log_step = float(np.log2(min(targets.still_step * np.sqrt(len(luma)), MAX_QUANTISER_STEP)))
+
     with objects_replaced_by_background([luma], separation, marks):
         estimate = estimate_scene_step(
-            luma, energies[0], allowed / task.clip.colour.luma_per_level**2, coarsest, workers
+            luma, energies[0], max_squared_error / task.clip.colour.luma_per_level**2, max_log_step, workers
         )
-    return LayerPlan(marks, np.where(fine, aims.object_step, np.inf), energies, allowed, estimate, coarsest)
+    return LayerPlan(
+        marks=marks,
+        max_steps=np.where(fine_cells, targets.object_step, np.inf),
+        energies=energies,
+        max_squared_error=max_squared_error,
+        estimate=estimate,
+        max_log_step=max_log_step,
+    )
 
 
 def _scene_energies(separation: Separation, marks: np.ndarray) -> list[np.ndarray]:
-    found = []
-    for number, (still, light) in enumerate(zip(separation.stills, separation.lighting, strict=True)):
-        side, change = cell_side(number), light - light.mean(axis=0)
-        level, ((a, b), (_, c)) = still[::side, ::side].astype(np.float32), change.T @ change
-        lighting = np.maximum(a * level**2 + 2 * b * level + c, 0) * cell_areas(still, side)
-        found.append(separation.energies[number].sum(axis=0, where=~marks) + lighting)
-    return found
+    """Return each plane's (rows, columns) energies: of the frames where unmarked, plus of the lighting."""
+    energies = []
+    for plane_number, (still, lighting) in enumerate(
+        zip(separation.stills, separation.lighting, strict=True)
+    ):
+        # The lighting's part is the sum over frames of (change of gain * level + change of offset)^2.
+        side = cell_side(plane_number)
+        change = lighting - lighting.mean(axis=0)
+        level = still[::side, ::side].astype(np.float32)
+        (gain_squares, products), (_, offset_squares) = change.T @ change
+        per_sample = np.maximum(gain_squares * level**2 + 2 * products * level + offset_squares, 0)
+        lighting_energies = per_sample * cell_areas(still, side)
+
+        energies.append(separation.energies[plane_number].sum(axis=0, where=~marks) + lighting_energies)
+    return energies
 
 
 def _low_rank_suits(
-    task: ChunkTask, restless: np.ndarray, aims: QualityTargets, most_bytes: float, workers: Workers
+    task: ChunkTask, restless: np.ndarray, targets: QualityTargets, max_tile_bytes: float, workers: Workers
 ) -> bool:
-    """Leaves and water cost less as low-rank terms, but what slides along costs less to x264."""
-    luma, step = task.planes[0], aims.object_step
-    picked = sample_squares(task.clip.width, task.clip.height, restless.astype(np.float32), _TRIALS)
-    error, size = estimate_tile_cost(luma, picked, step, workers)
-    if size > most_bytes:
+    """Whether the restless cells cost less as low-rank tiles than with x264, judged on a few squares.
+
+    Leaves and water do, but what slides along costs less to x264.
+    """
+    luma = task.planes[0]
+    step = targets.object_step
+    squares = sample_squares(
+        task.clip.width, task.clip.height, restless.astype(np.float32), _COMPARED_SQUARES
+    )
+    tile_error, tile_bytes = estimate_tile_cost(luma, squares, step, workers)
+    if tile_bytes > max_tile_bytes:
         return False
-    tuning, worth = X264Tuning(EFFORTS["normal"].x264_options), 8 * _BIT_WORTH * step**2
-    trials = workers.map(
-        lambda pick: trial_encode(
-            luma[:, *pick[0].window], task.stills[0][pick[0].window], aims.qp, tuning, workers
-        ),
-        picked,
+
+    tuning = X264Tuning(EFFORTS["normal"].x264_options)
+
+    def try_x264(square: SampledSquare) -> X264Trial:
+        window = square.box.window
+        return trial_encode(luma[:, *window], task.stills[0][window], targets.qp, tuning, workers)
+
+    error_per_byte = 8 * _COMPARISON_LAMBDA * step**2
+    x264_cost = sum(
+        square.weight * (trial.size_bytes + float(trial.squared_errors.sum()) / error_per_byte)
+        for trial, square in zip(workers.map(try_x264, squares), squares, strict=True)
     )
-    theirs = sum(
-        count * (own.size_bytes + float(own.squared_errors.sum()) / worth)
-        for own, (_, count) in zip(trials, picked, strict=True)
-    )
-    return _FINISHED_SIZE * size + error / worth < theirs
+    return _FINISHED_SIZE_RATIO * tile_bytes + tile_error / error_per_byte < x264_cost
 
 
-def mark_failing_cells(marks: np.ndarray, errors: ErrorMap, floor: float) -> np.ndarray:
-    """Add the cells that the scene leaves under the floor for long, or beside a mark. The rest are mended."""
-    worst = errors.worst_plane_mse()
-    failing = (worst > floor) & ~marks
+def sample_squares(width: int, height: int, cell_weights: np.ndarray, count: int) -> list[SampledSquare]:
+    """Draw ``count`` squares of a picture, in proportion to the (rows, columns) weights of their cells.
+
+    The draws are evenly spaced, not random. A square that is drawn several times is returned once.
+    """
+    boxes = split_into_squares(Region(0, 0, width, height), MAX_TILE_SIDE)
+    weights = cell_weights
+    for axis in range(2):
+        weights = np.add.reduceat(weights, np.arange(0, weights.shape[axis], MAX_TILE_SIDE // CELL), axis)
+
+    order = np.argsort(weights, axis=None, kind="stable")
+    sorted_weights = weights.ravel()[order].astype(np.float64)
+    if not sorted_weights[-1]:
+        return []
+
+    total = sorted_weights.sum()
+    draws = np.searchsorted(sorted_weights.cumsum(), (np.arange(count) + 0.5) * total / count)
+    return [
+        SampledSquare(boxes[order[i]], times_drawn * total / count / sorted_weights[i])
+        for i, times_drawn in zip(*np.unique(draws, return_counts=True), strict=True)
+    ]
+
+
+def estimate_tile_cost(
+    luma: np.ndarray, squares: list[SampledSquare], step: float, workers: Workers
+) -> tuple[float, float]:
+    """Return the squared error and the bytes of all the tiles that a sample stands for.
+
+    Only change over time counts: the still picture is taken to cost nothing, and to be exact.
+    """
+    residual = BackgroundResidual(luma, luma[0], Region(0, 0, luma.shape[2], luma.shape[1]))
+    constant_factor = np.full((1, len(luma)), len(luma) ** -0.5, np.float32)
+
+    def fit(square: SampledSquare) -> FittedTile:
+        return TileFitter(residual, square.box, step, constant_factor).fit_plane_terms(1)
+
+    tiles = workers.map(fit, squares)
+    error = sum(square.weight * tile.error for tile, square in zip(tiles, squares, strict=True))
+    rate_cost = sum(square.weight * tile.rate_cost for tile, square in zip(tiles, squares, strict=True))
+    return error * step**2, rate_cost / (8 * RD_LAMBDA)
+
+
+def estimate_scene_step(
+    luma: np.ndarray, energies: np.ndarray, max_squared_error: float, max_log_step: float, workers: Workers
+) -> StepEstimate:
+    """Estimate the coarsest step, up to 2^max_log_step, that leaves (T, H, W) luma the error allowed."""
+    pixels = luma[0].size
+    error_without_tiles = energies.sum() + _STILL_ERROR * pixels * 4**max_log_step
+    if not max_squared_error or error_without_tiles < max_squared_error:
+        return StepEstimate(max_log_step, 0.0)
+
+    count = int(np.clip(pixels // MAX_TILE_SIDE**2 // 6, _MIN_SAMPLED_SQUARES, _MAX_SAMPLED_SQUARES))
+    squares = sample_squares(luma.shape[2], luma.shape[1], np.sqrt(energies), count)
+
+    # The first guess is about 12 times the rms error allowed.
+    log_step = min(max_log_step, 3.6 + 0.5 * float(np.log2(max_squared_error / luma.size)))
+    trials: list[RateTrial[None]] = []
+    for _ in range(_MAX_ESTIMATE_TRIALS):
+        tile_error, tile_bytes = estimate_tile_cost(luma, squares, 2**log_step, workers)
+        error = tile_error + _STILL_ERROR * pixels * 4**log_step
+        trials.append(RateTrial(log_step, 10 * float(np.log10(max_squared_error / error)), None))
+
+        tried_log_step = log_step
+        log_step = float(np.clip(next_log_step(trials, 0), _MIN_LOG_STEP, max_log_step))
+        if abs(log_step - tried_log_step) < _LOG_STEP_TOLERANCE:
+            break
+    return StepEstimate(log_step, tile_bytes * 2 ** (tried_log_step - log_step))
+
+
+def mark_failing_cells(marks: np.ndarray, errors: ErrorMap, max_cell_mse: float) -> np.ndarray:
+    """Return the marks, plus the cells that the coded scene leaves too poor for long, or beside a mark.
+
+    Other cells above ``max_cell_mse``, the floor, are left to get residual blocks.
+    """
+    cell_mse = errors.worst_plane_mse()
+    failing = (cell_mse > max_cell_mse) & ~marks
     if not failing.any():
         return marks
-    near = bridge_time_gaps(worst > 0.8 * floor, 2)
-    lasting = ~bridge_time_gaps(~near, 4)
-    return marks | ((lasting | dilate_marks(marks)) & near & dilate_marks(failing))
+
+    near_floor = bridge_time_gaps(cell_mse > _NEAR_FLOOR_RATIO * max_cell_mse, 2)
+    lasting = ~bridge_time_gaps(~near_floor, 4)  # Without the spells of up to four frames.
+    return marks | ((lasting | dilate_marks(marks)) & near_floor & dilate_marks(failing))
 
 
 def revise_plan(
@@ -226,25 +333,35 @@ def revise_plan(
     plan: LayerPlan,
     moving: MovingErrors,
     step: float,
-    aims: QualityTargets,
+    targets: QualityTargets,
     workers: Workers,
 ) -> LayerPlan | None:
-    """A better plan, if this one left the scene's moving pixels, such as sharp leaves, to be mended.
+    """Return a better plan if this one left moving pixels in the scene too poor, and otherwise None.
 
-    ``moving`` is from ``object_errors``, and ``step`` is the scene's.
+    Sharp leaves are an example. ``moving`` was measured before any residual blocks, and ``step`` is the
+    one at which the scene was coded.
     """
-    own, (errors, counts) = moving.take(~plan.marks[moving.cell_index]), np.zeros((2, *plan.max_steps.shape))
-    _, rows, columns = own.cell_index
-    np.add.at(errors, (rows, columns), own.squared_errors)
-    np.add.at(counts, (rows, columns), own.pixel_counts)
-    excess = moving.squared_errors.sum() - aims.max_object_mse * moving.pixel_counts.sum()
-    worst, fine = errors > aims.max_object_mse * (counts + _WORTH_A_TILE), np.isfinite(plan.max_steps)
-    if excess <= 0 or not worst.any():
+    in_scene = moving.take(~plan.marks[moving.cell_index])
+    _, rows, columns = in_scene.cell_index
+    squared_errors = np.zeros(plan.max_steps.shape)
+    pixel_counts = np.zeros(plan.max_steps.shape)
+    np.add.at(squared_errors, (rows, columns), in_scene.squared_errors)
+    np.add.at(pixel_counts, (rows, columns), in_scene.pixel_counts)
+
+    excess = moving.squared_errors.sum() - targets.max_object_mse * moving.pixel_counts.sum()
+    is_poor = squared_errors > targets.max_object_mse * (pixel_counts + _MIN_EXCESS_PIXELS)
+    if excess <= 0 or not is_poor.any():
         return None
-    if task.settings.motion and fine.mean() < _BUSY:  # Few enough for x264, which does better on such.
-        marks = plan.marks | fine | (worst & separation.changed)
-        return plan_with_marks(task, separation, marks, np.zeros_like(fine), aims, workers)
-    finer = np.minimum(plan.max_steps, step) * max(0.95 - excess / errors.sum(), 0.4) ** _STEP_FOR_ERROR
-    finer = np.minimum(finer, np.where(fine, np.inf, aims.object_step))
+
+    # If such cells are few, they go to x264, which does better on them.
+    fine_cells = np.isfinite(plan.max_steps)
+    if task.settings.motion and fine_cells.mean() < _BUSY_SHARE:
+        marks = plan.marks | fine_cells | (is_poor & separation.changed)
+        return plan_with_marks(task, separation, marks, np.zeros_like(fine_cells), targets, workers)
+
+    # Otherwise their tiles get a finer step, which is to remove the excess and a little more.
+    error_ratio = max(0.95 - excess / squared_errors.sum(), 0.4)
+    finer_steps = np.minimum(plan.max_steps, step) * error_ratio**_STEP_ERROR_EXPONENT
+    finer_steps = np.minimum(finer_steps, np.where(fine_cells, np.inf, targets.object_step))
     estimate = plan.estimate._replace(log_step=float(np.log2(step)))
-    return plan._replace(max_steps=np.where(worst, finer, plan.max_steps), estimate=estimate)
+    return plan._replace(max_steps=np.where(is_poor, finer_steps, plan.max_steps), estimate=estimate)

@@ -1,4 +1,10 @@
-"""Code the scene: the frames without their objects, as low-rank terms over a background."""
+"""Code a full scene: the frames without their objects, as low-rank terms over a background.
+
+``full/encoder.py`` calls this with a plan, whose *marks* are the 16x16 cells that are left to the object
+layer. Here those are replaced by the still picture. Luma is fitted, decoded and measured at one quantiser
+step after another, until it just meets the plan's limit, and chroma follows at the step that was found.
+The object layer is then decoded over the result, as *patches*.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -11,143 +17,180 @@ from ....scene.change.separation import Separation, objects_replaced_by_backgrou
 from ...container.chunk import DeblockThresholds
 from ...decode.scene_layer import LowRankLayer
 from ...format.grids import allocate_planes, blocks_of
-from ...format.patches import Patch
 from ..effort import EFFORTS
 from ..low_rank.layer import (
     FittedPlane,
     PlaneFitter,
-    choose_smoothing,
+    choose_deblocking,
     reconstruct_plane,
     stored_steps,
     terms_by_block,
 )
 from ..measure import ErrorMap, moving_pixel_errors
-from ..objects.layer import ObjectErrors
+from ..objects.layer import ObjectErrors, PrimedPatch
 from ..objects.patch_encoder import CellPainter, make_cell_painter
 from ..rate import ExcessWindow, RateTrial, search_log_step
 from ..task import ChunkTask
 from .plan import LayerPlan
 
-_SMOOTHING_LOSS = 1.01
-_TRIES, _FINEST = 8, -2.0
-_DILIGENCE = 8
-"""For the mean alone, tiles with this many times less energy are fitted too: there every gain counts."""
+# Deblocking is dropped if it raises the squared error by more than this factor.
+_MAX_DEBLOCKING_LOSS = 1.01
+# The first trials of the step must come as close to the target as the effort asks.
+_STRICT_TRIALS = 3
+# At most this many more follow.
+_RELAXED_TRIALS = 8
+# Those may end this far above the target. With no floor, it is also the most that any effort allows.
+_RELAXED_OVERSHOOT_DB = 0.27
+# The log2 of the finest step that is tried.
+_MIN_LOG_STEP = -2.0
+# The search is told of no larger excess than this, even if a trial has no error at all.
+_MAX_EXCESS_DB = 30
+# With no floor, tiles that vary this many times less are fitted too: there every gain counts.
+_MEAN_ONLY_ENERGY_FACTOR = 8
 
 
 class EncodedScene(NamedTuple):
-    """A coded scene, the planes that it decodes to, and their errors where the plan has no mark."""
+    """A coded full scene, and the ``ObjectCompositor`` on which its objects are laid.
+
+    Attributes:
+        terms: The low-rank layer.
+        deblocking: The thresholds of the filter that hides the seams between its tiles.
+        decoded: The (T, H, W) uint8 planes that a decoder gets. Later layers are added in place.
+        errors: Those of ``decoded``. In marked cells they are valid only once the patches are laid.
+    """
 
     terms: LowRankLayer
-    smoothing: DeblockThresholds
+    deblocking: DeblockThresholds
     decoded: list[np.ndarray]
     errors: ErrorMap
 
     def scene_decoder(self, clip: ClipFormat, workers: Workers) -> LowRankLayer:
+        """Return the scene in the form from which a decoder renders a patch's first picture."""
         return self.terms.with_static_blocks_folded(clip, workers)
 
-    def cell_painter(self, task: ChunkTask, box: Region, marks: np.ndarray, fading: float) -> CellPainter:
-        return make_cell_painter(task.planes, self.decoded, box, marks, fading)
+    def cell_painter(
+        self, task: ChunkTask, box: Region, marks: np.ndarray, denoise_threshold: float
+    ) -> CellPainter:
+        """Return the function that copies a patch's marked cells into x264's picture."""
+        return make_cell_painter(task.planes, self.decoded, box, marks, denoise_threshold)
 
     def overlay_patches(
-        self,
-        task: ChunkTask,
-        coded: list[tuple[Patch, list[np.ndarray]]],
-        marks: np.ndarray,
-        workers: Workers,
+        self, task: ChunkTask, patches: list[PrimedPatch], marks: np.ndarray, workers: Workers
     ) -> None:
-        workers.map(lambda pair: pair[0].decode_into(self.decoded, range(len(marks)), pair[1]), coded)
+        """Decode the patches over the scene, and measure the marked cells again."""
+        frames = range(len(marks))
+        workers.map(lambda primed: primed.patch.decode_into(self.decoded, frames, primed.primer), patches)
         self.errors.update(task.planes, self.decoded, marks)
 
     def measure_objects(
-        self, task: ChunkTask, separation: Separation, marks: np.ndarray, threshold: float
+        self, task: ChunkTask, separation: Separation, marks: np.ndarray, motion_threshold: float
     ) -> ObjectErrors:
-        return ObjectErrors.from_error_map(
-            self.errors, marks, moving_pixel_errors(task, separation, self.decoded[0], threshold)
-        )
+        """Return the errors of the marked cells, as they are now decoded."""
+        moving = moving_pixel_errors(task, separation, self.decoded[0], motion_threshold)
+        return ObjectErrors.from_error_map(self.errors, marks, moving)
 
     def remove_patches(self, workers: Workers) -> None:
         """Put the scene back where objects were decoded over it."""
-        for number, (base, plane) in enumerate(zip(self.terms.base or (), self.decoded, strict=True)):
-            models = [planes[number] for planes in self.terms.block_terms.values()]
-            reconstruct_plane(
-                models, self.terms.steps[number > 0], self.smoothing, base, number, plane, workers
-            )
+        luma_step, chroma_step = self.terms.steps
+        for plane_number, (base, plane) in enumerate(zip(self.terms.base or (), self.decoded, strict=True)):
+            block_terms = [planes[plane_number] for planes in self.terms.block_terms.values()]
+            step = chroma_step if plane_number else luma_step
+            reconstruct_plane(block_terms, step, self.deblocking, base, plane_number, plane, workers)
 
 
 def encode_full_scene(
     task: ChunkTask, separation: Separation, plan: LayerPlan, workers: Workers
 ) -> EncodedScene:
-    """The scene at the coarsest step that keeps the error allowed."""
-    planes, bases, clip, effort = task.planes, task.base_planes, task.clip, EFFORTS[task.settings.effort]
+    """Code the scene at the coarsest step that keeps its unmarked cells within the plan's error."""
+    planes = task.planes
+    bases = task.base_planes
+    clip = task.clip
+    effort = EFFORTS[task.settings.effort]
     decoded = allocate_planes(len(planes[0]), clip.width, clip.height, clip.gray)
-    errors, is_mean_only = ErrorMap.blank(planes, clip.colour), task.settings.floor is None
+    errors = ErrorMap.blank(planes, clip.colour)
+    is_mean_only = task.settings.floor is None
+    holds_objects = (is_mean_only or not task.settings.motion) and not plan.marks.any()
 
-    def fitter(number: int) -> PlaneFitter:
-        own = (
-            effort
-            if not number and (is_mean_only or not task.settings.motion) and not plan.marks.any()
-            else effort.without_cp_terms
+    def make_fitter(plane_number: int) -> PlaneFitter:
+        return PlaneFitter(
+            pixels=planes[plane_number],
+            still=task.stills[plane_number],
+            base=bases[plane_number],
+            cell_energies=plan.energies[plane_number] * (_MEAN_ONLY_ENERGY_FACTOR if is_mean_only else 1),
+            plane_number=plane_number,
+            effort=effort if plane_number == 0 and holds_objects else effort.without_cp_terms,
+            workers=workers,
         )
-        energy = plan.energies[number] * (_DILIGENCE if is_mean_only else 1)
-        return PlaneFitter(planes[number], task.stills[number], bases[number], energy, number, own, workers)
 
-    def show(layer: FittedPlane, step: float, smoothing: DeblockThresholds) -> int:
-        reconstruct_plane(layer.block_terms, step, smoothing, bases[0], 0, decoded[0], workers)
-        errors.update(planes, decoded, numbers=[0])
+    def decode_luma(luma: FittedPlane, step: float, deblocking: DeblockThresholds) -> int:
+        reconstruct_plane(luma.block_terms, step, deblocking, bases[0], 0, decoded[0], workers)
+        errors.update(planes, decoded, plane_numbers=[0])
         return errors.luma_squared_error(~plan.marks)
 
+    overshoot_db = min(effort.overshoot_db, _RELAXED_OVERSHOOT_DB) if is_mean_only else effort.overshoot_db
     with objects_replaced_by_background(planes, separation, plan.marks):
-        log_step, luma, smoothing = _search_step(
-            fitter(0),
-            show,
-            plan,
-            min(effort.overshoot_db, 0.27) if is_mean_only else effort.overshoot_db,
-            planes[0][0].size,
+        log_step, luma, deblocking = _search_luma_step(
+            make_fitter(0), decode_luma, plan, overshoot_db, planes[0][0].size
         )
-        steps, layers = stored_steps(2**log_step), [luma]
-        for number in range(1, len(planes)):
-            layers.append(fitter(number).fit(steps[1], plan.max_steps))
-            reconstruct_plane(
-                layers[-1].block_terms, steps[1], smoothing, bases[number], number, decoded[number], workers
-            )
-        errors.update(planes, decoded, numbers=range(1, len(planes)))
-    models = dict(zip(blocks_of(clip.width, clip.height), terms_by_block(layers), strict=True))
-    return EncodedScene(LowRankLayer(models, steps, len(planes[0]), bases), smoothing, decoded, errors)
+
+        luma_step, chroma_step = stored_steps(2**log_step)
+        fitted_planes = [luma]
+        for i in range(1, len(planes)):
+            chroma = make_fitter(i).fit(chroma_step, plan.max_steps)
+            fitted_planes.append(chroma)
+            reconstruct_plane(chroma.block_terms, chroma_step, deblocking, bases[i], i, decoded[i], workers)
+        errors.update(planes, decoded, plane_numbers=range(1, len(planes)))
+
+    block_terms = dict(zip(blocks_of(clip.width, clip.height), terms_by_block(fitted_planes), strict=True))
+    terms = LowRankLayer(block_terms, (luma_step, chroma_step), len(planes[0]), bases)
+    return EncodedScene(terms=terms, deblocking=deblocking, decoded=decoded, errors=errors)
 
 
-def _search_step(
+def _search_luma_step(
     fitter: PlaneFitter,
-    show: Callable[[FittedPlane, float, DeblockThresholds], int],
+    decode_luma: Callable[[FittedPlane, float, DeblockThresholds], int],
     plan: LayerPlan,
-    slack: float,
-    pixels: int,
+    overshoot_db: float,
+    frame_pixels: int,
 ) -> tuple[float, FittedPlane, DeblockThresholds]:
-    """``show`` decodes a layer and gives its error. The layer returned is the last that was shown."""
-    shown: FittedPlane | None = None
-    smooths: bool | None = None
+    """Return the log2 of the step that just meets the plan's error, with luma's terms and deblocking.
+
+    ``decode_luma`` decodes a fit into the scene's plane, and returns its squared error. The fit that is
+    returned is always the last that was decoded.
+    """
+    no_deblocking = DeblockThresholds()
+    latest_fit: FittedPlane | None = None
+    # Decided once, by the first trial that would deblock.
+    deblocking_helps: bool | None = None
 
     def attempt(log_step: float) -> RateTrial[tuple[FittedPlane, DeblockThresholds]]:
-        nonlocal shown, smooths
-        step = stored_steps(2**log_step)[0]
-        shown = fitter.fit(step, plan.max_steps)
-        smoothing = DeblockThresholds() if smooths is False else choose_smoothing(shown, step, pixels)
-        unfiltered = (
-            show(shown, step, DeblockThresholds()) if smoothing.max_jump and smooths is None else None
-        )
-        error = show(shown, step, smoothing)
-        if unfiltered is not None and not (smooths := error <= _SMOOTHING_LOSS * unfiltered):
-            smoothing = (
-                DeblockThresholds()
-            )  # Real edges may lie on the grid, as in drawn or block-coded pictures.
-            error = show(shown, step, smoothing)
-        excess = 10 * float(np.log10((plan.max_squared_error + 1e-9) / (error + 1e-9)))
-        return RateTrial(
-            log_step, min(excess, 0 if log_step >= plan.max_log_step else 30), (shown, smoothing)
-        )
+        nonlocal latest_fit, deblocking_helps
+        step, _ = stored_steps(2**log_step)
+        latest_fit = fitter.fit(step, plan.max_steps)
+        if deblocking_helps is False:
+            deblocking = no_deblocking
+        else:
+            deblocking = choose_deblocking(latest_fit, step, frame_pixels)
 
-    windows = [ExcessWindow(0, slack)] * 3 + [ExcessWindow(0, max(slack, 0.27))] * _TRIES
-    bounds = min(_FINEST, plan.max_log_step), plan.max_log_step
-    log_step, _, (layer, smoothing) = search_log_step(attempt, plan.estimate.log_step, windows, bounds)
-    if shown is not layer:
-        show(layer, stored_steps(2**log_step)[0], smoothing)
-    return log_step, layer, smoothing
+        if deblocking.max_jump and deblocking_helps is None:
+            unfiltered_error = decode_luma(latest_fit, step, no_deblocking)
+            error = decode_luma(latest_fit, step, deblocking)
+            deblocking_helps = error <= _MAX_DEBLOCKING_LOSS * unfiltered_error
+            if not deblocking_helps:  # Real edges may lie on the grid, as in drawn or block-coded pictures.
+                deblocking = no_deblocking
+                error = decode_luma(latest_fit, step, deblocking)
+        else:
+            error = decode_luma(latest_fit, step, deblocking)
+
+        # At the coarsest step, any excess counts as just meeting the target.
+        excess_db = 10 * float(np.log10((plan.max_squared_error + 1e-9) / (error + 1e-9)))
+        max_excess_db = 0 if log_step >= plan.max_log_step else _MAX_EXCESS_DB
+        return RateTrial(log_step, min(excess_db, max_excess_db), (latest_fit, deblocking))
+
+    windows = [ExcessWindow(0, overshoot_db)] * _STRICT_TRIALS
+    windows += [ExcessWindow(0, max(overshoot_db, _RELAXED_OVERSHOOT_DB))] * _RELAXED_TRIALS
+    bounds = min(_MIN_LOG_STEP, plan.max_log_step), plan.max_log_step
+    log_step, _, (best_fit, deblocking) = search_log_step(attempt, plan.estimate.log_step, windows, bounds)
+    if latest_fit is not best_fit:
+        decode_luma(best_fit, stored_steps(2**log_step)[0], deblocking)
+    return log_step, best_fit, deblocking

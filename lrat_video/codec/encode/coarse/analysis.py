@@ -1,4 +1,12 @@
-"""The part of coarse coding that remembers: the stored still, and how each patch usually stirs."""
+"""Analyse each chunk of a coarse scene in turn, and *mark* the 16x16 cells that hold something unusual.
+
+This is the part of coarse coding that remembers earlier chunks. It keeps the stored *still* (the picture of
+the empty scene, in ``stills.py``), and learns the *usual energy* of each patch of 4x4 pixels: its mean
+squared difference from the still when nothing is happening, which is high for leaves or water. The
+compression pipeline passes each chunk through here to make its task, which ``coarse/encoder.py`` encodes.
+
+*Watched* cells hold an on-screen display, or a spot that moves all alone. Their change never counts as usual.
+"""
 
 import numpy as np
 
@@ -21,78 +29,121 @@ from ..targets import EncoderSettings, QualityTargets
 from ..task import ChunkTask, CoarseAnalysis
 from .stills import StillUpdater
 
-_STIRRING = 7.0**2
-"""A cell with more usual energy is known for leaves, water or dappled light."""
-_MOST_NOISE, _ALIKE = 5.0, 6.0
-"""Any more must be learnt as usual, patch by patch. It has at most so many times calm parts' energy."""
-_NOISE_CHANGE = 1.2
-"""The most by which the noise is taken to change from one chunk to the next."""
+# A cell with more usual energy than this, in squared levels, is known for leaves, water or dappled light.
+_DYNAMIC_ENERGY = 7.0**2
+# The most rms noise, in levels, that is assumed everywhere. Any more must be learnt patch by patch.
+_MAX_NOISE_RMS = 5.0
+# The noise has at most this many times the energy of the picture's calm parts.
+_MAX_NOISE_TO_CALM_RATIO = 6.0
+# The factor by which the noise is taken to change at most, from one chunk to the next.
+_MAX_NOISE_CHANGE = 1.2
 
 
 class CoarseAnalyser:
-    """Sees each chunk of a clip in turn."""
+    """Makes the task for each chunk of a clip with a coarse scene. It must be shown them in order."""
 
     def __init__(self, settings: EncoderSettings, clip: ClipFormat) -> None:
-        self.settings, self.clip = settings, clip
-        self._stills = StillUpdater(clip)
-        self._unrest: BackgroundVariance | None = None
-        self._noise: float | None = None
-        self._watched = self._afloat = np.zeros(cell_grid_shape(clip.width, clip.height), bool)
+        self.settings = settings
+        self.clip = clip
+        self._still_updater = StillUpdater(clip)
+        self._variance: BackgroundVariance | None = None
+        self._noise_rms: float | None = None
+        # Two (rows, columns) masks from the previous chunk.
+        self._watched = np.zeros(cell_grid_shape(clip.width, clip.height), bool)
+        self._stale_in_dynamic = np.zeros_like(self._watched)
 
-    def task_for(self, footage: ChunkFrames, workers: Workers) -> ChunkTask:
-        planes, seconds = footage.planes, footage.timing[:, 0] * float(self.clip.tick)
+    def task_for(self, chunk_frames: ChunkFrames, workers: Workers) -> ChunkTask:
+        """Return the task for the clip's next chunk, with its background and its marks."""
+        planes = chunk_frames.planes
+        seconds = chunk_frames.timing[:, 0] * float(self.clip.tick)
         stills = workers.map(estimate_background, planes)
-        noise, lights = self._next_noise(planes[0], stills[0]), list(map(fit_gain_and_offset, planes, stills))
-        aims = QualityTargets.from_settings(self.settings, stills[0], self.clip.colour).relaxed_for_noise(
-            noise
-        )
-        anyway = coding_artefact_energies(stills[0], noise)
-        known = self._limits(anyway, aims, self._watched)
-        review = self._stills.review(footage, stills, lights, known, workers)
+        noise_rms = self._update_noise(planes[0], stills[0])
+        lights = list(map(fit_gain_and_offset, planes, stills))
+        targets = QualityTargets.from_settings(self.settings, stills[0], self.clip.colour)
+        targets = targets.relaxed_for_noise(noise_rms)
+
+        # Compare the chunk's still with the stored one, by what earlier chunks have shown to be usual.
+        baseline = coding_artefact_energies(stills[0], noise_rms)
+        old_thresholds = self._thresholds(baseline, targets, self._watched)
+        review = self._still_updater.review(chunk_frames, stills, lights, old_thresholds, workers)
+
+        # Learn from this chunk. A thing among leaves or waves stays suspect for one chunk more.
         reduced = reduce_to_patches(planes, review.stills, lights, workers)
-        afloat, self._afloat = (
-            review.is_stale_in_dynamic_background | self._afloat,
-            review.is_stale_in_dynamic_background,
+        is_suspect = review.is_stale_in_dynamic_background | self._stale_in_dynamic
+        self._stale_in_dynamic = review.is_stale_in_dynamic_background
+        self._variance = update_background_variance(
+            reduced,
+            self._variance,
+            review.is_covered | is_suspect,
+            float(np.ptp(seconds)),
+            review.is_scene_change,
         )
-        self._unrest = update_background_variance(
-            reduced, self._unrest, review.is_covered | afloat, float(np.ptp(seconds)), review.is_scene_change
+        usual = (self._variance.usual if self._variance else baseline).energies
+        is_display = find_on_screen_display(usual, planes[0], reduced.frame_difference_energies, seconds)
+        self._watched = is_display | find_isolated_motion(usual, baseline.energies)
+
+        # Bring the stored still up to date.
+        still_thresholds = self._thresholds(baseline, targets, self._watched)
+        review = self._still_updater.review_again(review, old_thresholds, still_thresholds, workers)
+        background = self._still_updater.store(
+            review, chunk_frames, still_thresholds, targets.still_step, workers
         )
-        usual = (self._unrest.usual if self._unrest else anyway).energies
-        self._watched = find_on_screen_display(
-            usual, planes[0], reduced.frame_difference_energies, seconds
-        ) | find_isolated_motion(usual, anyway.energies)
-        for_the_still = self._limits(anyway, aims, self._watched)
-        review = self._stills.review_again(review, known, for_the_still, workers)
-        background = self._stills.store(review, footage, for_the_still, aims.still_step, workers)
-        limits, was_windy = (
-            self._limits(anyway, aims, np.zeros_like(self._watched)),
-            known.usual_cell_energies > _STIRRING,
+
+        # Mark what is unusual.
+        thresholds = self._thresholds(baseline, targets, np.zeros_like(self._watched))
+        was_dynamic = old_thresholds.usual_cell_energies > _DYNAMIC_ENERGY
+        unusual = mark_changes(
+            reduced,
+            thresholds,
+            self._watched | is_suspect,
+            was_dynamic & (not review.is_scene_change),
+            workers,
         )
-        found = mark_changes(
-            reduced, limits, self._watched | afloat, was_windy & (not review.is_scene_change), workers
+        analysis = CoarseAnalysis(
+            quarter_planes=reduced.quarter_planes, lights=lights, unusual=unusual, noise_rms=noise_rms
         )
-        quarter = CoarseAnalysis(reduced.quarter_planes, lights, found, noise)
-        return ChunkTask(footage, review.stills, background, self.clip, self.settings, quarter)
+        return ChunkTask(
+            chunk_frames=chunk_frames,
+            stills=review.stills,
+            background=background,
+            clip=self.clip,
+            settings=self.settings,
+            coarse_analysis=analysis,
+        )
 
-    def _next_noise(self, luma: np.ndarray, still: np.ndarray) -> float:
-        noise = _noise(luma, still)
-        if self._noise is not None:  # A change of light is no noise.
-            noise = float(np.clip(noise, self._noise / _NOISE_CHANGE, _NOISE_CHANGE * self._noise + 1))
-        self._noise = noise
-        return noise
+    def _update_noise(self, luma: np.ndarray, still: np.ndarray) -> float:
+        """Return the chunk's rms noise, kept near the previous chunk's: a change of light is no noise."""
+        noise_rms = _estimate_noise(luma, still)
+        if self._noise_rms is not None:
+            lowest = self._noise_rms / _MAX_NOISE_CHANGE
+            highest = _MAX_NOISE_CHANGE * self._noise_rms + 1
+            noise_rms = float(np.clip(noise_rms, lowest, highest))
+        self._noise_rms = noise_rms
+        return noise_rms
 
-    def _limits(self, anyway: UsualEnergies, aims: QualityTargets, watched: np.ndarray) -> ChangeThresholds:
-        """Each patch may have ``anyway``, whatever has been seen of it. ``watched`` cells have no more."""
-        is_scene = ~repeat_cells(watched, anyway.energies.shape)
-        pairs = zip(self._unrest.usual if self._unrest else anyway, anyway, strict=True)
-        usual = UsualEnergies(*(np.maximum(seen * is_scene, least) for seen, least in pairs))
-        return ChangeThresholds.from_usual_energies(usual, aims.motion_threshold)
+    def _thresholds(
+        self, baseline: UsualEnergies, targets: QualityTargets, watched: np.ndarray
+    ) -> ChangeThresholds:
+        """Return the thresholds of unusual change, from what has been learnt so far.
+
+        Each patch is allowed its ``baseline``, whatever has been seen of it. ``watched`` cells get no more.
+        """
+        is_scene = ~repeat_cells(watched, baseline.energies.shape)
+        learnt = self._variance.usual if self._variance else baseline
+        usual = UsualEnergies(
+            np.maximum(learnt.energies * is_scene, baseline.energies),
+            np.maximum(learnt.smoothed_energies * is_scene, baseline.smoothed_energies),
+        )
+        return ChangeThresholds.from_usual_energies(usual, targets.motion_threshold)
 
 
-def _noise(luma: np.ndarray, still: np.ndarray) -> float:
-    """The rms difference from the still that a typical part of the picture has."""
+def _estimate_noise(luma: np.ndarray, still: np.ndarray) -> float:
+    """Return the rms difference from the still that a typical part of (T, H, W) luma has, from a sample."""
     differences = luma[evenly_spaced_indices(len(luma), 8), ::7, ::7] - still[::7, ::7].astype(np.float32)
     differences -= np.median(differences, axis=(1, 2), keepdims=True)
-    squares = np.square(differences)
-    calm = np.quantile(squares.mean(axis=0), 0.25)  # Traffic may cover most of the picture now and then.
-    return min(float(np.sqrt(min(np.median(squares.mean(axis=0)), _ALIKE * (calm + 1)))), _MOST_NOISE)
+    energies = np.square(differences).mean(axis=0)
+
+    # Traffic may cover most of the picture now and then, so the median is checked against the calm parts.
+    calm_energy = np.quantile(energies, 0.25)
+    typical_energy = min(np.median(energies), _MAX_NOISE_TO_CALM_RATIO * (calm_energy + 1))
+    return min(float(np.sqrt(typical_energy)), _MAX_NOISE_RMS)

@@ -1,4 +1,12 @@
-"""Encode one chunk with a coarse scene, stage by stage."""
+"""Encode one chunk with a coarse scene: a stored still, its change at quarter size, and objects at full size.
+
+``encode_chunk`` calls this in two halves, once ``analysis.py`` has *marked* the 16x16 cells that hold
+something unusual. ``begin_coarse_chunk`` codes the scene, marks what that misses, and copies the marked cells
+out, after which the frames are released. ``PendingCoarseChunk.finish`` then runs x264 on those cells.
+
+A coarse scene promises the objects' PSNR, and a *floor* for every cell. The floor is on the cell's *lowpass
+error*: that of the means of its 4x4 pixels.
+"""
 
 from typing import NamedTuple
 
@@ -26,25 +34,34 @@ from .residual_blocks import (
 )
 from .scene import encode_coarse_scene
 
-_COARSER_QP = 1.5
-"""Than over a full scene, whose mean the objects must help to keep."""
-_LESS_FADING = 0.85
-"""Likewise. Planted in drive, a faint patch keeps 5% more of its contrast, for 0.5% of the bytes."""
-_MARKED_GAP = 9.5
-"""No marked cell is further below the PSNR, in dB."""
-_WITH_NOISE = 1.3
-"""Marked cells may have this many times the objects' error, as the noise around those is not kept."""
-_POOR = 3.0
-"""Whatever it was taken for, a cell is marked if its error exceeds the objects' by this many times that of
-its noise or leaves."""
-_FAR_UNDER = 9.0
-"""A cell with this many times the floor's error is no scene, whatever is usual for it."""
+# The QP is this much higher than over a full scene, whose mean the objects must help to keep.
+_EXTRA_QP = 1.5
+# The error that x264 aims for doubles with this much more QP.
+_QP_PER_MSE_DOUBLING = 4.3
+# The denoising threshold is this share of a full scene's. A faint patch that was planted in the benchmark
+# clip drive then keeps 5% more of its contrast, for 0.5% of the bytes.
+_DENOISE_RATIO = 0.85
+# No marked cell is further below the PSNR than this.
+_MARKED_CELL_GAP_DB = 9.5
+# Marked cells may have this many times the objects' error, as the noise around those is not kept.
+_MARKED_ERROR_RATIO = 1.3
+# Whatever it was taken for, a cell is marked if its error exceeds the objects' limit by this many times
+# what its noise or leaves would leave.
+_MAX_NOISE_MULTIPLE = 3.0
+# A cell with this many times the floor's error is no scene, whatever is usual for it.
+_MAX_FLOOR_MULTIPLE = 9.0
+# A cell stays marked through gaps of up to this many frames.
+_MAX_MARK_GAP = 4
 
 
 class PendingCoarseChunk(NamedTuple):
-    """A chunk that lacks only its objects.
+    """A coarse chunk that lacks only its objects. It no longer needs the task's frames.
 
-    ``most`` is the floor's error, and ``mended`` has each plane's unmarked cells that were mended to it.
+    Attributes:
+        reconstruction: The coded scene, and its errors.
+        marks: (T, rows, columns) bool: the cells of the object layer.
+        max_lowpass_mse: The floor, as a limit on each cell's lowpass error.
+        corrected_cells: For each plane, the unmarked cells that got residual blocks to meet the floor.
     """
 
     reconstruction: CoarseReconstruction
@@ -55,71 +72,119 @@ class PendingCoarseChunk(NamedTuple):
     corrected_cells: list[OverlayCells]
 
     def finish(self, task: ChunkTask, workers: Workers) -> Chunk:
-        """Its worst cell is that of the means."""
-        drawn, marked, small = self.reconstruction, self.marked_cells, self.reconstruction.scene.quarter_layer
-        run = encode_objects(task, marked, self.marks, self.object_target, marked.measure_objects, workers)
-        patches = reencode_poor_patches(task, marked, self.marks, run, self.object_target.targets, workers)
-        objects = add_object_residuals(
-            task, marked, self.marks.shape, self.object_target.targets, self.max_lowpass_mse, workers
+        """Encode the objects and build the chunk. The worst cell is measured on 4x4 means."""
+        reconstruction = self.reconstruction
+        marked = self.marked_cells
+        layer = self.reconstruction.scene.quarter_layer
+        targets = self.object_target.targets
+
+        last_pass = encode_objects(
+            task, marked, self.marks, self.object_target, marked.measure_objects, workers
         )
-        laid, digest = list(map(merge_overlays, objects, self.corrected_cells)), drawn.begin_hash()
-        worst = merge_object_errors(task, drawn, marked)
-        for own, still in zip(laid, task.stills, strict=True):
-            digest.add_cells(own.cells, own.places, still.shape)
+        patches = reencode_poor_patches(task, marked, self.marks, last_pass, targets, workers)
+        object_cells = add_object_residuals(
+            task, marked, self.marks.shape, targets, self.max_lowpass_mse, workers
+        )
+
+        overlays = list(map(merge_overlays, object_cells, self.corrected_cells))
+        digest = reconstruction.begin_hash()
+        lowpass_mse = merge_object_errors(task, reconstruction, marked)
+        for overlay, still in zip(overlays, task.stills, strict=True):
+            digest.add_cells(overlay.cells, overlay.places, still.shape)
+
         return Chunk(
             first_frame=task.chunk_frames.first_frame,
             timing=task.chunk_frames.timing,
-            quality=drawn.errors.quality(marked.moving_errors, worst),
-            steps=small.steps,
-            deblocking=drawn.smoothing,
+            quality=reconstruction.errors.quality(marked.moving_errors, lowpass_mse),
+            steps=layer.steps,
+            deblocking=reconstruction.deblocking,
             object_layer=pack_patches(patches),
-            blocks=encode_block_streams(list(small.block_terms.values()), drawn.quarter_planes[0], workers),
+            blocks=encode_block_streams(
+                list(layer.block_terms.values()), reconstruction.quarter_planes[0], workers
+            ),
             tolerance=0,
             corrections=[],
             sample_hash=digest.value,
             motion_samples=int(marked.errors.areas[0].sum()),
             background=task.background.reference if task.background else None,
-            residual_blocks=pack_residual_blocks([own.residual_blocks for own in laid]),
+            residual_blocks=pack_residual_blocks([overlay.residual_blocks for overlay in overlays]),
             kind=ChunkKind.COARSE,
         )
 
 
-def begin_coarse_chunk(task: ChunkTask, quarter: CoarseAnalysis, workers: Workers) -> PendingCoarseChunk:
-    """All that needs the task's frames. They are then let go of, for whoever else holds the task too."""
+def begin_coarse_chunk(task: ChunkTask, analysis: CoarseAnalysis, workers: Workers) -> PendingCoarseChunk:
+    """Do all the work that needs the task's frames, and then release them.
+
+    ``task.planes`` is emptied in place, so they are gone for whoever else holds the task too.
+    """
     assert task.settings.floor is not None
-    most = floor_mse_with_margin(psnr_to_mse(task.settings.floor), task.clip.colour)
-    aims = QualityTargets.from_settings(task.settings, task.stills[0], task.clip.colour).relaxed_for_noise(
-        quarter.noise_rms
+    colour = task.clip.colour
+    max_lowpass_mse = floor_mse_with_margin(psnr_to_mse(task.settings.floor), colour)
+    targets = QualityTargets.from_settings(task.settings, task.stills[0], colour)
+    targets = targets.relaxed_for_noise(analysis.noise_rms)
+    # Here the limits for the chunk and for a cell apply only to the marked cells.
+    targets = targets._replace(
+        qp=targets.qp + _EXTRA_QP,
+        x264_target_mse=targets.x264_target_mse * 2 ** (_EXTRA_QP / _QP_PER_MSE_DOUBLING),
+        denoise_threshold=_DENOISE_RATIO * targets.denoise_threshold,
+        max_chunk_mse=_MARKED_ERROR_RATIO * targets.max_object_mse,
+        max_cell_mse=min(max_lowpass_mse, psnr_to_mse(task.settings.psnr - _MARKED_CELL_GAP_DB)),
     )
-    aims = aims._replace(
-        qp=aims.qp + _COARSER_QP,
-        x264_target_mse=aims.x264_target_mse * 2 ** (_COARSER_QP / 4.3),
-        denoise_threshold=_LESS_FADING * aims.denoise_threshold,
-        max_chunk_mse=_WITH_NOISE * aims.max_object_mse,
-        max_cell_mse=min(most, psnr_to_mse(task.settings.psnr - _MARKED_GAP)),
+
+    reconstruction = encode_coarse_scene(
+        task, analysis, targets, max_lowpass_mse / colour.luma_per_level**2, workers
     )
-    drawn = encode_coarse_scene(task, quarter, aims, most / task.clip.colour.luma_per_level**2, workers)
-    marks = _with_what_the_scene_missed(quarter, drawn, drawn.lowpass_mse.max(axis=0), most, aims)
-    energies = quarter.unusual.energies * drawn.errors.areas[0]
-    goal = choose_object_target(task, energies, drawn.errors, marks, aims, workers)
-    mended = [
-        add_scene_residuals(task, quarter, drawn, n, marks, most, workers) for n in range(len(task.planes))
+    marks = _with_what_the_scene_missed(
+        analysis, reconstruction, reconstruction.lowpass_mse.max(axis=0), max_lowpass_mse, targets
+    )
+
+    energies = analysis.unusual.energies * reconstruction.errors.areas[0]
+    object_target = choose_object_target(task, energies, reconstruction.errors, marks, targets, workers)
+    corrected_cells = [
+        add_scene_residuals(task, analysis, reconstruction, plane_number, marks, max_lowpass_mse, workers)
+        for plane_number in range(len(task.planes))
     ]
-    marked = MarkedCells(task, drawn, marks, aims.motion_threshold, goal.denoise_threshold, workers)
+    marked_cells = MarkedCells(
+        task, reconstruction, marks, targets.motion_threshold, object_target.denoise_threshold, workers
+    )
+
     task.planes.clear()
-    return PendingCoarseChunk(drawn, marks, marked, goal, most, mended)
+    return PendingCoarseChunk(
+        reconstruction=reconstruction,
+        marks=marks,
+        marked_cells=marked_cells,
+        object_target=object_target,
+        max_lowpass_mse=max_lowpass_mse,
+        corrected_cells=corrected_cells,
+    )
 
 
 def _with_what_the_scene_missed(
-    quarter: CoarseAnalysis, drawn: CoarseReconstruction, broad: np.ndarray, most: float, aims: QualityTargets
+    analysis: CoarseAnalysis,
+    reconstruction: CoarseReconstruction,
+    lowpass_mse: np.ndarray,
+    max_lowpass_mse: float,
+    targets: QualityTargets,
 ) -> np.ndarray:
-    """``broad`` is each cell's error in its means. What was taken for light must be as good as objects."""
-    found, errors = quarter.unusual, drawn.errors.cell_mse(0)
-    is_poor = errors > aims.max_object_mse + found.tolerated_error
-    marks = found.marks | (found.taken_for_light & is_poor) | (broad > _FAR_UNDER * most)
-    is_far_off = ~marks & (
-        errors > found.glint_factors * (aims.max_object_mse + _POOR * found.tolerated_error)
+    """Return the analysis's marks, plus the cells that the decoded scene turns out to render badly.
+
+    ``lowpass_mse`` is (T, rows, columns): each cell's lowpass error in its worst plane.
+    """
+    unusual = analysis.unusual
+    cell_mse = reconstruction.errors.cell_mse(0)
+
+    # What was taken for light may be a large, flat thing, so it must be as good as objects are.
+    is_poor = cell_mse > targets.max_object_mse + unusual.tolerated_error
+    marks = (
+        unusual.marks
+        | (unusual.taken_for_light & is_poor)
+        | (lowpass_mse > _MAX_FLOOR_MULTIPLE * max_lowpass_mse)
     )
-    marks |= found.thresholds.drop_specks(is_far_off, errors)[0]
-    marks |= find_faint_objects(quarter.quarter_planes[0], drawn.quarter_planes[0], found)
-    return bridge_time_gaps(marks, 4)
+
+    is_far_off = ~marks & (
+        cell_mse
+        > unusual.glint_factors * (targets.max_object_mse + _MAX_NOISE_MULTIPLE * unusual.tolerated_error)
+    )
+    marks |= unusual.thresholds.drop_specks(is_far_off, cell_mse)[0]
+    marks |= find_faint_objects(analysis.quarter_planes[0], reconstruction.quarter_planes[0], unusual)
+    return bridge_time_gaps(marks, _MAX_MARK_GAP)

@@ -1,6 +1,12 @@
-"""The marked cells of a coarse chunk, packed. They are all that coding its objects needs of its frames.
+"""Hold a coarse chunk's marked cells while x264 codes them, and judge the result part by part.
 
-Judge objects part by part. In a chunk's mean, something large and smooth hides a small, sharp thing.
+*Marked* cells are those that hold objects, which are coded at full size in boxes called *patches*.
+``coarse/encoder.py`` *packs* them: it copies them out of the frames, into one (N, side, side) array for each
+plane. That is all that coding the objects needs, so the frames can be released before x264 runs. A cell's
+*slot* is its index among the N.
+
+In a chunk's mean error, something large and smooth hides a small, sharp thing. So each patch, and each small
+square of the picture, is also held to a limit of its own.
 """
 
 import numpy as np
@@ -15,7 +21,7 @@ from ...format.grids import cell_side, quarter_size
 from ...format.packed_cells import copy_cell, gather_cells
 from ...format.patches import Patch
 from ..measure import MOVING_THRESHOLD_RATIO, ErrorMap, MovingErrors
-from ..objects.layer import MAX_X264_PASSES, ObjectErrors, X264Pass, encode_patches
+from ..objects.layer import MAX_X264_PASSES, ObjectErrors, PrimedPatch, X264Pass, encode_patches
 from ..objects.patch_encoder import CellPainter
 from ..residual_blocks import moving_cell_mse_limits
 from ..targets import QualityTargets
@@ -23,236 +29,279 @@ from ..task import ChunkTask
 from .measure import PackedCellMeter
 from .reconstruction import CoarseReconstruction
 
-_WHOLE = 64
-_MANY = 60_000
-"""So many cells get memory of their own, so what x264 has just freed is given back first."""
+# The fractional bits of the weight by which two cells are blended.
+_BLEND_BITS = 6
+# A weight of one, in that fixed point.
+_FULL_BLEND = 64
+# More cells than this get memory of their own, so what x264 has just freed is given back first.
+_TRIM_HEAP_CELLS = 60_000
+# A patch may miss the chunk's target by this much. It is then still within the promise.
+_PATCH_TOLERANCE_DB = 0.6
+# Fewer moving pixels than this, in all of a chunk's frames, are specks, and are not judged by themselves.
+_MIN_MOVING_PIXELS = 1000
+# The side, in cells, of the squares that are judged by themselves.
+_LOCAL_SQUARE_CELLS = 2
+# What moves in such a square may be this far under the chunk's target.
+_LOCAL_TOLERANCE_DB = 2.8
 
 
 class MarkedCells:
-    """A ``Backdrop``. Lists have an array for each plane.
+    """The packed marked cells of a chunk: the ``ObjectCompositor`` of a coarse scene.
 
     Attributes:
-        wanted, decoded: The original's cells, and those that were laid.
-        errors: Of those, as of one frame with one row of cells.
-        moving: As ``measure.object_errors`` gives them, for that frame.
+        places: (N, 3): each cell's frame, row and column.
+        original: For each plane, the (N, side, side) uint8 cells of the input.
+        decoded: The same cells as the patches decode. They are empty while no patches are laid.
+        errors: The errors of ``decoded``, as if of one frame with one row of N cells.
+        moving_errors: The errors of their moving pixels, with places in that same frame and row.
     """
 
     def __init__(
         self,
         task: ChunkTask,
-        drawn: CoarseReconstruction,
+        reconstruction: CoarseReconstruction,
         marks: np.ndarray,
-        threshold: float,
-        fading: float,
+        motion_threshold: float,
+        denoise_threshold: float,
         workers: Workers,
     ) -> None:
         assert task.coarse_analysis
-        self.places, self._scene, self._fading = marked_indices(marks), drawn.scene, fading
-        self._drawer: CoarseScene | None = None
+        self.places = marked_indices(marks)
+        self._scene = reconstruction.scene
+        self._denoise_threshold = denoise_threshold
+        self._scene_decoder: CoarseScene | None = None
+        # (T, rows, columns). It is valid only for marked cells.
         self._slots = np.empty(marks.shape, np.int32)
         self._slots[marks] = np.arange(len(self.places))
-        numbers = range(len(task.planes))
+
+        plane_numbers = range(len(task.planes))
         self.original = workers.map(
-            lambda n: gather_cells(task.planes[n], self.places, cell_side(n)), numbers
+            lambda i: gather_cells(task.planes[i], self.places, cell_side(i)), plane_numbers
         )
-        self._faded = [
-            drawn.denoised_cells(n, self.places, task.planes[n], fading, workers)
-            if fading
-            else self.original[n]
-            for n in numbers
+        self._denoised = [
+            reconstruction.denoised_cells(i, self.places, task.planes[i], denoise_threshold, workers)
+            if denoise_threshold
+            else self.original[i]
+            for i in plane_numbers
         ]
         self.decoded = [cells[:0] for cells in self.original]
+
         self._meters = [
             PackedCellMeter(
-                task.stills[n],
-                task.coarse_analysis.lights[n],
-                n,
+                task.stills[i],
+                task.coarse_analysis.lights[i],
+                i,
                 task.clip.colour,
-                int(MOVING_THRESHOLD_RATIO * threshold),
+                int(MOVING_THRESHOLD_RATIO * motion_threshold),
             )
-            for n in numbers
+            for i in plane_numbers
         ]
-        areas = [area[*self.places.T[1:]][None] for area in drawn.errors.areas]
-        largest, *squares = np.zeros((1 + len(areas), 1, 1, len(self.places)), np.int32)
-        self.errors = ErrorMap(squares, largest, areas, task.clip.colour)
+        _, rows, columns = self.places.T
+        areas = [plane_areas[rows, columns][None] for plane_areas in reconstruction.errors.areas]
+        peaks, *totals = np.zeros((1 + len(areas), 1, 1, len(self.places)), np.int32)
+        self.errors = ErrorMap(
+            squared_errors=totals, peak_squared_errors=peaks, areas=areas, colour=task.clip.colour
+        )
         packed_places = np.zeros((len(self.places), 3), np.int64)
         packed_places[:, 2] = np.arange(len(self.places))
         self.moving_errors = MovingErrors.zeros(packed_places)
 
     def scene_decoder(self, clip: ClipFormat, workers: Workers) -> CoarseScene:
-        self._drawer = self._drawer or self._scene._replace(
+        """Return the scene in the form from which a decoder renders a patch's first picture."""
+        self._scene_decoder = self._scene_decoder or self._scene._replace(
             quarter_layer=self._scene.quarter_layer.with_static_blocks_folded(quarter_size(clip), workers)
         )
-        return self._drawer
+        return self._scene_decoder
 
-    def cell_painter(self, task: ChunkTask, box: Region, marks: np.ndarray, fading: float) -> CellPainter:
-        """With less ``fading`` than at first, cells are that much nearer the original."""
-        slots, share = self._in_box(box), round(_WHOLE * fading / self._fading) if fading else 0
-        wanted, faded = tuple(self.original), tuple(self._faded)
-        return lambda t, canvas: _spread(wanted, faded, share, marks[t], slots[t], tuple(canvas))
+    def cell_painter(
+        self, task: ChunkTask, box: Region, marks: np.ndarray, denoise_threshold: float
+    ) -> CellPainter:
+        """Return the function that copies a patch's marked cells into x264's picture.
+
+        The cells were denoised only once. For a lower threshold, they are blended that much nearer to the
+        original.
+        """
+        slots = self._slots_in_box(box)
+        weight = round(_FULL_BLEND * denoise_threshold / self._denoise_threshold) if denoise_threshold else 0
+        original = tuple(self.original)
+        denoised = tuple(self._denoised)
+        return lambda t, canvas: _paint_cells(original, denoised, weight, marks[t], slots[t], tuple(canvas))
 
     def overlay_patches(
-        self,
-        task: ChunkTask,
-        coded: list[tuple[Patch, list[np.ndarray]]],
-        marks: np.ndarray,
-        workers: Workers,
+        self, task: ChunkTask, patches: list[PrimedPatch], marks: np.ndarray, workers: Workers
     ) -> None:
-        def decode(pair: tuple[Patch, list[np.ndarray]]) -> None:
-            patch, start = pair
-            slots, cells = self._in_box(patch.cell_box), tuple(self.decoded)
-            for t, picture in patch.decode_pictures(range(len(marks)), start):
-                _collect(tuple(picture), patch.marks[t], slots[t], cells)
+        """Decode the patches into ``decoded``, and measure their cells."""
 
-        which: np.ndarray | slice = slice(None)
-        if len(self.decoded[0]):  # Some are laid again.
-            which = np.concatenate([self._slots_of(patch) for patch, _ in coded])
+        def decode(primed: PrimedPatch) -> None:
+            patch = primed.patch
+            slots = self._slots_in_box(patch.cell_box)
+            cells = tuple(self.decoded)
+            for t, picture in patch.decode_pictures(range(len(marks)), primed.primer):
+                _pack_cells(tuple(picture), patch.marks[t], slots[t], cells)
+
+        changed_slots: np.ndarray | slice = slice(None)
+        if len(self.decoded[0]):  # Some patches are laid again.
+            changed_slots = np.concatenate([self._slots_of(primed.patch) for primed in patches])
         else:
-            if len(self.places) > _MANY:
+            if len(self.places) > _TRIM_HEAP_CELLS:
                 trim_heap()
             self.decoded = list(map(np.empty_like, self.original))
-        workers.map(decode, coded)
-        workers.map(lambda number: self.update_errors(number, which), range(len(self.original)))
+        workers.map(decode, patches)
+        workers.map(lambda i: self.update_errors(i, changed_slots), range(len(self.original)))
 
-    def update_errors(self, number: int, which: np.ndarray | slice = slice(None)) -> None:
-        """Renew the errors of these cells of a plane."""
-        found = self._meters[number].measure(
-            self.original[number][which], self.decoded[number][which], self.places[which]
+    def update_errors(self, plane_number: int, slots: np.ndarray | slice = slice(None)) -> None:
+        """Measure these cells of a plane again."""
+        measured = self._meters[plane_number].measure(
+            self.original[plane_number][slots], self.decoded[plane_number][slots], self.places[slots]
         )
-        self.errors.squared_errors[number][0, 0, which] = found.squared_errors
-        if not number:
-            self.errors.peak_squared_errors[0, 0, which] = found.peak_squared_errors
-            self.moving_errors.squared_errors[which], self.moving_errors.pixel_counts[which] = (
-                found.moving_squared_errors,
-                found.moving_samples,
-            )
+        self.errors.squared_errors[plane_number][0, 0, slots] = measured.squared_errors
+        if not plane_number:
+            self.errors.peak_squared_errors[0, 0, slots] = measured.peak_squared_errors
+            self.moving_errors.squared_errors[slots] = measured.moving_squared_errors
+            self.moving_errors.pixel_counts[slots] = measured.moving_samples
 
     def measure_objects(self) -> ObjectErrors:
-        return ObjectErrors.from_error_map(
-            self.errors, np.ones(self.errors.peak_squared_errors.shape, bool), self.moving_errors
-        )
+        """Return a summary of the errors of all the cells."""
+        all_cells = np.ones(self.errors.peak_squared_errors.shape, bool)
+        return ObjectErrors.from_error_map(self.errors, all_cells, self.moving_errors)
 
     def moving_error_of(self, patch: Patch) -> tuple[int, int]:
-        """The squared error and the count of its moving pixels."""
+        """Return the total squared error of a patch's moving pixels, and how many there are."""
         moving = self.moving_errors.take(self._slots_of(patch))
         return int(moving.squared_errors.sum()), int(moving.pixel_counts.sum())
 
     def remove_patches(self, workers: Workers) -> None:
+        """Drop the decoded cells."""
         self.decoded = [cells[:0] for cells in self.original]
 
     def _slots_of(self, patch: Patch) -> np.ndarray:
         return self._slots[:, *patch.cell_box.window][patch.marks]
 
-    def _in_box(self, box: Region) -> np.ndarray:
+    def _slots_in_box(self, box: Region) -> np.ndarray:
         return np.ascontiguousarray(self._slots[:, *box.window])
-
-
-@kernel
-def _spread(
-    wanted: tuple[np.ndarray, ...],
-    faded: tuple[np.ndarray, ...],
-    share: int,
-    marks: np.ndarray,
-    slots: np.ndarray,
-    canvas: tuple[np.ndarray, ...],
-) -> int:
-    """Write a frame's marked cells into a patch's planes. Returns the largest change."""
-    change = 0
-    for number in range(len(canvas)):
-        given, other, plane, side = wanted[number], faded[number], canvas[number], wanted[number].shape[1]
-        cell, old = np.empty((1, side, side), np.uint8), np.empty((1, side, side), np.uint8)
-        for row in range(len(marks)):
-            for column in range(marks.shape[1]):
-                if marks[row, column]:
-                    copy_cell(plane, side * row, side * column, old, 0)
-                    change = max(change, _blend(given, other, slots[row, column], share, old, cell))
-                    for y in range(side):
-                        for half in range(0, side, 8):
-                            for x in range(8):
-                                at = uint64(half + x)
-                                plane[uint64(side * row + y), uint64(side * column) + at] = cell[0, y, at]
-    return change
-
-
-@inner_kernel
-def _blend(
-    first: np.ndarray, second: np.ndarray, slot: int, share: int, old: np.ndarray, cell: np.ndarray
-) -> int:
-    a, b, before, after, change = (
-        first[slot].ravel(),
-        second[slot].ravel(),
-        old.ravel(),
-        cell.ravel(),
-        int16(0),
-    )
-    for k in range(len(a)):
-        value = int16(a[k] + (int16(int16(int16(b[k]) - int16(a[k])) * int16(share) + _WHOLE // 2) >> 6))
-        after[k], change = value, max(change, int16(abs(int16(value - before[k]))))
-    return int32(change)
-
-
-@kernel
-def _collect(
-    picture: tuple[np.ndarray, ...], marks: np.ndarray, slots: np.ndarray, cells: tuple[np.ndarray, ...]
-) -> None:
-    for number in range(len(picture)):
-        plane, own, side = picture[number], cells[number], cells[number].shape[1]
-        for row in range(len(marks)):
-            for column in range(marks.shape[1]):
-                if marks[row, column]:
-                    copy_cell(plane, side * row, side * column, own, int64(slots[row, column]))
-
-
-_LET_OFF = 0.6
-"""The dB by which a patch may miss the chunk's aim. It is then still within the promise."""
-_LEAST_MOVING = 1000
-"""Fewer moving pixels, in all of a chunk's frames, are specks."""
-_SIDE, _LOCAL_GAP = 2, 2.8
-"""Within a patch, what moves in a square of this many cells is at most so many dB under the chunk's aim."""
 
 
 def reencode_poor_patches(
     task: ChunkTask,
     marked: MarkedCells,
     marks: np.ndarray,
-    run: X264Pass,
-    aims: QualityTargets,
+    last_pass: X264Pass,
+    targets: QualityTargets,
     workers: Workers,
 ) -> list[Patch]:
-    """The run's patches. Those that fall short are coded and laid again, more finely."""
+    """Return the patches of a pass. Any whose own moving pixels fall short is coded and laid again, finer."""
 
-    def shortfall(patch: Patch) -> float:
-        error, count = marked.moving_error_of(patch)
-        return (
-            10 * float(np.log10(max(error / count / aims.max_object_mse, 1)))
-            if count >= _LEAST_MOVING
-            else 0.0
-        )
+    def shortfall_of(patch: Patch) -> float:
+        squared_error, pixel_count = marked.moving_error_of(patch)
+        if pixel_count < _MIN_MOVING_PIXELS:
+            return 0.0
+        return 10 * float(np.log10(max(squared_error / pixel_count / targets.max_object_mse, 1)))
 
-    def sharpen(patch: Patch) -> Patch:
-        own = run
+    def refine(patch: Patch) -> Patch:
+        x264_pass = last_pass
         for _ in range(MAX_X264_PASSES - 1):
-            if (short := shortfall(patch)) <= _LET_OFF or own.qp <= 1:
+            shortfall_db = shortfall_of(patch)
+            if shortfall_db <= _PATCH_TOLERANCE_DB or x264_pass.qp <= 1:
                 break
-            own = own.next_pass(short - _LET_OFF / 2)
-            (patch,) = encode_patches(task, marked, marks, own.qp, own.denoise_threshold, workers, [patch])
+            x264_pass = x264_pass.next_pass(shortfall_db - _PATCH_TOLERANCE_DB / 2)
+            (patch,) = encode_patches(
+                task, marked, marks, x264_pass.qp, x264_pass.denoise_threshold, workers, [patch]
+            )
         return patch
 
-    return list(map(sharpen, run.patches))
+    return list(map(refine, last_pass.patches))
 
 
-def local_mse_limits(marked: MarkedCells, aims: QualityTargets) -> np.ndarray:
-    """The mean square of luma that each marked cell may have, for no square to be left far behind."""
-    rows, columns = marked.places[:, 1:].T // _SIDE
-    squares, allowed = (
-        rows * (columns.max(initial=0) + 1) + columns,
-        aims.max_object_mse * 10 ** (_LOCAL_GAP / 10),
-    )
-    errors = np.bincount(squares, marked.moving_errors.squared_errors)
-    counts = np.bincount(squares, marked.moving_errors.pixel_counts)
-    means = marked.errors.cell_mse(0)[0, 0]
-    limits = np.full(len(means), np.inf)
-    for square in np.flatnonzero((counts >= _LEAST_MOVING) & (errors > allowed * counts)):
-        own = squares == square
-        limits[own] = moving_cell_mse_limits(means[own], marked.moving_errors.take(own), allowed)
+def local_mse_limits(marked: MarkedCells, targets: QualityTargets) -> np.ndarray:
+    """Return the luma MSE that each marked cell may keep, if no small square is to fall far short.
+
+    The result is (N,), with infinity for the cells of squares that are good enough.
+    """
+    rows, columns = marked.places[:, 1:].T // _LOCAL_SQUARE_CELLS
+    square_ids = rows * (columns.max(initial=0) + 1) + columns
+    max_mse = targets.max_object_mse * 10 ** (_LOCAL_TOLERANCE_DB / 10)
+    squared_errors = np.bincount(square_ids, marked.moving_errors.squared_errors)
+    pixel_counts = np.bincount(square_ids, marked.moving_errors.pixel_counts)
+
+    cell_mse = marked.errors.cell_mse(0)[0, 0]
+    limits = np.full(len(cell_mse), np.inf)
+    is_poor = (pixel_counts >= _MIN_MOVING_PIXELS) & (squared_errors > max_mse * pixel_counts)
+    for square_id in np.flatnonzero(is_poor):
+        inside = square_ids == square_id
+        limits[inside] = moving_cell_mse_limits(cell_mse[inside], marked.moving_errors.take(inside), max_mse)
     return limits
+
+
+@kernel
+def _paint_cells(
+    original: tuple[np.ndarray, ...],
+    denoised: tuple[np.ndarray, ...],
+    weight: int,
+    marks: np.ndarray,
+    slots: np.ndarray,
+    canvas: tuple[np.ndarray, ...],
+) -> int:
+    """Write one frame's marked cells into a patch's uint8 planes, and return the largest change.
+
+    Each is a blend of its packed versions, with ``weight`` 64ths of the denoised one. ``marks`` and
+    ``slots`` have an entry for each cell of the canvas.
+    """
+    change = 0
+    for plane_number in range(len(canvas)):
+        original_cells = original[plane_number]
+        denoised_cells = denoised[plane_number]
+        plane = canvas[plane_number]
+        side = original[plane_number].shape[1]
+        cell = np.empty((1, side, side), np.uint8)
+        old_cell = np.empty((1, side, side), np.uint8)
+        for row in range(len(marks)):
+            for column in range(marks.shape[1]):
+                if marks[row, column]:
+                    copy_cell(plane, side * row, side * column, old_cell, 0)
+                    change = max(
+                        change,
+                        _blend(original_cells, denoised_cells, slots[row, column], weight, old_cell, cell),
+                    )
+                    for y in range(side):
+                        for start in range(0, side, 8):
+                            for i in range(8):
+                                x = uint64(start + i)
+                                plane[uint64(side * row + y), uint64(side * column) + x] = cell[0, y, x]
+    return change
+
+
+@inner_kernel
+def _blend(
+    first: np.ndarray, second: np.ndarray, slot: int, weight: int, old_cell: np.ndarray, cell: np.ndarray
+) -> int:
+    """Set ``cell`` to ``weight`` 64ths of the way from ``first[slot]`` to ``second[slot]``.
+
+    Returns its largest difference from ``old_cell``.
+    """
+    a = first[slot].ravel()
+    b = second[slot].ravel()
+    before = old_cell.ravel()
+    after = cell.ravel()
+    change = int16(0)
+    for k in range(len(a)):
+        value = int16(
+            a[k] + (int16(int16(int16(b[k]) - int16(a[k])) * int16(weight) + _FULL_BLEND // 2) >> _BLEND_BITS)
+        )
+        after[k] = value
+        change = max(change, int16(abs(int16(value - before[k]))))
+    return int32(change)
+
+
+@kernel
+def _pack_cells(
+    picture: tuple[np.ndarray, ...], marks: np.ndarray, slots: np.ndarray, cells: tuple[np.ndarray, ...]
+) -> None:
+    """Copy the marked cells of a patch's decoded picture into their slots in the packed ``cells``."""
+    for plane_number in range(len(picture)):
+        plane = picture[plane_number]
+        plane_cells = cells[plane_number]
+        side = cells[plane_number].shape[1]
+        for row in range(len(marks)):
+            for column in range(marks.shape[1]):
+                if marks[row, column]:
+                    copy_cell(plane, side * row, side * column, plane_cells, int64(slots[row, column]))

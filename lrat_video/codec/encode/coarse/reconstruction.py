@@ -1,4 +1,11 @@
-"""What a coarse scene decodes to. Frames are drawn one at a time, and only their errors are kept."""
+"""What a coded coarse scene decodes to at full size, and its errors against the original frames.
+
+A coarse scene is a full-size *still*, plus the enlarged change of the quarter-size frames from the
+quarter-size still. ``coarse/scene.py`` codes it, and ends by making a ``CoarseReconstruction``.
+
+To save memory, no full-size copy is kept. Each frame is drawn once, to be measured, and only its errors
+remain. Later stages draw just the cells that they need, given as (N, 3) *places*: frame, row and column.
+"""
 
 import numpy as np
 
@@ -15,99 +22,141 @@ from ..measure import ErrorMap
 from ..objects.patch_encoder import allocate_denoise_scratch, denoise_cell
 from .measure import comparison_parameters, measure_picture_errors
 
-_BATCH, _CELLS_AT_ONCE = 16, 8192
-_GAP = 3
-"""Cells of a row that are no further apart are drawn together."""
+# The frames that a worker thread measures at a time.
+_FRAMES_PER_BATCH = 16
+# The cells that a worker thread draws at a time.
+_CELLS_PER_BATCH = 8192
+# Cells of a row that are at most this many columns apart are drawn together.
+_MAX_RUN_GAP = 3
 
 
 class CoarseReconstruction:
-    """A coded scene, measured against the frames.
+    """A coded coarse scene. Making it measures it against ``planes``, the (T, H, W) original frames.
 
     Attributes:
-        smalls: What it decodes to at quarter size.
-        errors, broad: At full size. ``broad`` has, for each plane, the errors of the cells' means.
+        deblocking: The thresholds of the filter that hides the seams between the scene's tiles.
+        quarter_planes: What the scene decodes to at quarter size.
+        errors: Each cell's errors at full size.
+        lowpass_mse: (planes, T, rows, columns) float32: the error of the 4x4 means in each cell.
     """
 
     def __init__(
         self,
         planes: list[np.ndarray],
         scene: CoarseScene,
-        smoothing: DeblockThresholds,
-        smalls: list[np.ndarray],
+        deblocking: DeblockThresholds,
+        quarter_planes: list[np.ndarray],
         workers: Workers,
     ) -> None:
-        self.scene, self.smoothing, self.quarter_planes = scene, smoothing, smalls
+        self.scene = scene
+        self.deblocking = deblocking
+        self.quarter_planes = quarter_planes
         self.errors = ErrorMap.blank(planes, scene.clip.colour)
-        self.lowpass_mse = np.empty((len(smalls), *self.errors.peak_squared_errors.shape), np.float32)
+        self.lowpass_mse = np.empty((len(quarter_planes), *self.errors.peak_squared_errors.shape), np.float32)
 
-        def measure(first: int) -> None:
-            own = slice(first, first + _BATCH)
-            for number, plane in enumerate(planes):
-                largest = (
-                    np.empty_like(self.errors.peak_squared_errors[own])
-                    if number
-                    else self.errors.peak_squared_errors[own]
+        def measure_batch(first_frame: int) -> None:
+            frames = slice(first_frame, first_frame + _FRAMES_PER_BATCH)
+            for plane_number, plane in enumerate(planes):
+                peaks = self.errors.peak_squared_errors[frames]
+                if plane_number:  # The peaks of chroma are not kept.
+                    peaks = np.empty_like(peaks)
+                patch_rows, span, weight = comparison_parameters(plane_number, scene.clip.colour)
+                _measure_frames(
+                    plane[frames],
+                    quarter_planes[plane_number][frames],
+                    scene.quarter_stills[plane_number],
+                    scene.stills[plane_number],
+                    patch_rows,
+                    span,
+                    weight,
+                    self.errors.squared_errors[plane_number][frames],
+                    peaks,
+                    self.lowpass_mse[plane_number, frames],
                 )
-                found = self.errors.squared_errors[number][own], largest, self.lowpass_mse[number, own]
-                layers = smalls[number][own], scene.quarter_stills[number], scene.stills[number]
-                _measure(plane[own], *layers, *comparison_parameters(number, scene.clip.colour), *found)
 
-        workers.map(measure, range(0, len(smalls[0]), _BATCH))
+        workers.map(measure_batch, range(0, len(quarter_planes[0]), _FRAMES_PER_BATCH))
 
-    def scene_cells(self, number: int, places: np.ndarray, workers: Workers) -> np.ndarray:
-        """These cells of one plane of the scene."""
-        return self.denoised_cells(number, places, np.empty((0, 0, 0), np.uint8), 0, workers)
+    def scene_cells(self, plane_number: int, places: np.ndarray, workers: Workers) -> np.ndarray:
+        """Return these cells of one plane of the decoded scene, as (N, side, side) uint8."""
+        return self.denoised_cells(plane_number, places, np.empty((0, 0, 0), np.uint8), 0, workers)
 
     def denoised_cells(
-        self, number: int, places: np.ndarray, plane: np.ndarray, threshold: float, workers: Workers
+        self, plane_number: int, places: np.ndarray, plane: np.ndarray, threshold: float, workers: Workers
     ) -> np.ndarray:
-        """These cells of a ``plane``, as ``denoise_cell`` gives them. With no frames, the scene's."""
-        cells = np.empty((len(places), *[cell_side(number)] * 2), np.uint8)
-        layers = self.quarter_planes[number], self.scene.quarter_stills[number], self.scene.stills[number]
+        """Return these cells of an original (T, H, W) ``plane``, blended toward the scene where near it.
 
-        def batch(first: int) -> None:
-            own = slice(first, first + _CELLS_AT_ONCE)
-            _draw_cells(plane, *layers, places[own], float(threshold), cells[own])
+        The result is (N, side, side) uint8, as ``denoise_cell`` gives it. If ``plane`` has no frames, the
+        scene's own cells are returned.
+        """
+        side = cell_side(plane_number)
+        cells = np.empty((len(places), side, side), np.uint8)
+        quarter_plane = self.quarter_planes[plane_number]
+        quarter_still = self.scene.quarter_stills[plane_number]
+        still = self.scene.stills[plane_number]
 
-        workers.map(batch, range(0, len(cells), _CELLS_AT_ONCE))
+        def draw_batch(first_cell: int) -> None:
+            batch = slice(first_cell, first_cell + _CELLS_PER_BATCH)
+            _draw_cells(
+                plane, quarter_plane, quarter_still, still, places[batch], float(threshold), cells[batch]
+            )
+
+        workers.map(draw_batch, range(0, len(cells), _CELLS_PER_BATCH))
         return cells
 
     def begin_hash(self) -> CoarseHash:
-        last = [np.empty_like(still)[None] for still in self.scene.stills]
-        for small, base, still, out in zip(
-            self.quarter_planes, self.scene.quarter_stills, self.scene.stills, last, strict=True
+        """Start the chunk's checksum, with the quarter-size frames and the last frame at full size."""
+        last_frame = [np.empty_like(still)[None] for still in self.scene.stills]
+        for quarter_plane, quarter_still, still, out in zip(
+            self.quarter_planes, self.scene.quarter_stills, self.scene.stills, last_frame, strict=True
         ):
-            upsample_onto_still(small[-1:], base, still, Region(0, 0, *still.shape[::-1]), out)
-        return CoarseHash(self.quarter_planes, last)
+            upsample_onto_still(
+                quarter_plane[-1:], quarter_still, still, Region(0, 0, *still.shape[::-1]), out
+            )
+        return CoarseHash(self.quarter_planes, last_frame)
 
 
 @kernel
-def _measure(
+def _measure_frames(
     plane: np.ndarray,
-    small: np.ndarray,
-    base: np.ndarray,
+    quarter_plane: np.ndarray,
+    quarter_still: np.ndarray,
     still: np.ndarray,
-    patch: tuple[int, ...],
+    patch_rows: tuple[int, ...],
     span: tuple[int, int, int, int],
     weight: float,
-    squares: np.ndarray,
-    largest: np.ndarray,
-    broad: np.ndarray,
+    squared_errors: np.ndarray,
+    peak_squared_errors: np.ndarray,
+    lowpass_mse: np.ndarray,
 ) -> None:
-    picture, (height, width) = np.empty_like(still), still.shape
+    """Draw each frame of the scene, and run ``measure_picture_errors`` on it against the (T, H, W) plane.
+
+    The three outputs are (T, rows, columns). A frame that equals the one before is not drawn again.
+    """
+    picture = np.empty_like(still)
+    height, width = still.shape
     for t in range(len(plane)):
-        if not t or _differ(small[t], small[t - 1]):
-            upsample_picture(small[t], base, still, np.array([0, 0, width, height]), picture)
-        measure_picture_errors(plane[t], picture, patch, span, weight, squares[t], largest[t], broad[t])
+        if not t or _pictures_differ(quarter_plane[t], quarter_plane[t - 1]):
+            upsample_picture(quarter_plane[t], quarter_still, still, np.array([0, 0, width, height]), picture)
+        measure_picture_errors(
+            plane[t],
+            picture,
+            patch_rows,
+            span,
+            weight,
+            squared_errors[t],
+            peak_squared_errors[t],
+            lowpass_mse[t],
+        )
 
 
 @inner_kernel
-def _differ(first: np.ndarray, second: np.ndarray) -> bool:
+def _pictures_differ(first: np.ndarray, second: np.ndarray) -> bool:
+    """Whether two pictures of one shape differ in any sample."""
     for y in range(len(first)):
-        found = False
+        row_differs = False
         for x in range(first.shape[1]):
-            found |= first[y, x] != second[y, x]
-        if found:
+            row_differs |= first[y, x] != second[y, x]
+        if row_differs:
             return True
     return False
 
@@ -115,36 +164,44 @@ def _differ(first: np.ndarray, second: np.ndarray) -> bool:
 @kernel
 def _draw_cells(
     plane: np.ndarray,
-    small: np.ndarray,
-    base: np.ndarray,
+    quarter_plane: np.ndarray,
+    quarter_still: np.ndarray,
     still: np.ndarray,
     places: np.ndarray,
     threshold: float,
     cells: np.ndarray,
 ) -> None:
-    """The scene is drawn a little beyond each run of cells, as far as painting looks."""
-    picture, (height, width), side, room = (
-        np.empty_like(still),
-        still.shape,
-        cells.shape[1],
-        allocate_denoise_scratch(),
-    )
-    edges, stop = np.empty(4, np.int64), 0
+    """Fill the (N, side, side) ``cells`` for ``CoarseReconstruction.denoised_cells``.
+
+    The scene is drawn once for each run of nearby cells, and a little beyond, as far as denoising looks.
+    """
+    picture = np.empty_like(still)
+    height, width = still.shape
+    side = cells.shape[1]
+    scratch = allocate_denoise_scratch()
+    edges = np.empty(4, np.int64)
+    run_end = 0
     for i in range(len(places)):
-        t, top, left = places[i, 0], side * places[i, 1], side * places[i, 2]
-        if i == stop:
-            stop += 1
+        t = places[i, 0]
+        top = side * places[i, 1]
+        left = side * places[i, 2]
+        if i == run_end:
+            run_end += 1
             while (
-                stop < len(places)
-                and places[stop, 0] == t
-                and places[stop, 1] == places[i, 1]
-                and places[stop, 2] - places[stop - 1, 2] <= _GAP
+                run_end < len(places)
+                and places[run_end, 0] == t
+                and places[run_end, 1] == places[i, 1]
+                and places[run_end, 2] - places[run_end - 1, 2] <= _MAX_RUN_GAP
             ):
-                stop += 1
-            edges[0], edges[1] = max(left // 4 - 1, 0), max(top // 4 - 1, 0)
-            edges[2], edges[3] = min(side * (places[stop - 1, 2] + 1) + 4, width), min(top + side + 4, height)
-            upsample_picture(small[t], base, still, edges, picture)
+                run_end += 1
+            # The left and top are in quarter-size samples, and the right and bottom in full-size ones.
+            edges[0] = max(left // 4 - 1, 0)
+            edges[1] = max(top // 4 - 1, 0)
+            edges[2] = min(side * (places[run_end - 1, 2] + 1) + 4, width)
+            edges[3] = min(top + side + 4, height)
+            upsample_picture(quarter_plane[t], quarter_still, still, edges, picture)
+
         if not len(plane):
             copy_cell(picture, top, left, cells, i)
         else:
-            denoise_cell(plane[t], picture, (top, left), (0, 0, height, width), threshold, room, cells[i])
+            denoise_cell(plane[t], picture, (top, left), (0, 0, height, width), threshold, scratch, cells[i])

@@ -1,6 +1,12 @@
-"""Keep the floor of a coarse scene: in every cell, the means of 4x4 pixels are close to the original's.
+"""Repair the cells of a coarse chunk that fall short, with residual blocks, and measure what then stands.
 
-Mend the cells of a coarse chunk that fall short, and measure what then stands.
+A coarse scene's *floor* limits each cell's *lowpass error*. The cell is divided into 4x4 *patches* (of 4x4
+luma pixels, or 2x2 chroma samples), and that error is the mean square of their mean errors.
+
+``coarse/encoder.py`` calls ``add_scene_residuals`` for the unmarked cells, where only the smooth part of the
+error needs coding. After x264 it calls ``add_object_residuals`` for the marked cells, which hold objects.
+There are no decoded frames, so all of this works on *packed* cells: (N, side, side) uint8 arrays, with
+(N, 3) *places* that give each cell's frame, row and column.
 """
 
 from typing import NamedTuple
@@ -23,174 +29,229 @@ from .measure import PackedCellMeter, lowpass_errors, lowpass_weight, patch_sums
 from .objects import MarkedCells, local_mse_limits
 from .reconstruction import CoarseReconstruction
 
-_ROUNDING = 0.5
-"""Levels kept in hand where a player rounds the samples as it brings them to the full range."""
-_TRIES = 3
-
-
-def floor_mse_with_margin(floor: float, colour: Colour) -> float:
-    """The mean square that is aimed under, for one that is promised."""
-    return max(np.sqrt(floor) - _ROUNDING * colour.limited, 0.8 * np.sqrt(floor)) ** 2 - 0.005
-
-
-def encode_lowpass_residuals(
-    wanted: np.ndarray,
-    cells: np.ndarray,
-    inside: np.ndarray,
-    number: int,
-    colour: Colour,
-    most: float,
-    workers: Workers,
-) -> ResidualBlocks:
-    """Mend these cells of a plane in place. Only the smooth part of their error is coded, if that does."""
-    side, given = cells.shape[1], cells.copy()
-    wanted, areas = np.where(inside, wanted, given), patch_sums(inside)
-    found, left = ResidualBlocks.zeros(len(given), side), np.arange(len(given))
-    allowed = most / lowpass_weight(number, colour)
-    for tried in range(_TRIES + 1):
-        if not len(left):
-            break
-        is_last = tried == _TRIES
-        target = wanted[left] if is_last else _smoothly_toward(given[left], wanted[left])
-        own = given[left]
-        limits = allowed * areas[left].sum(axis=(1, 2)) * (0.9 if is_last else 0.5**tried)
-        if is_last:  # So that a patch that the picture's edge cuts short holds too.
-            limits = np.where((areas[left] % (side // 4) ** 2).any(axis=(1, 2)), limits / 16, limits)
-        mends = encode_cell_residuals(target, own, limits, workers)
-        found.headers[left], found.levels[left], cells[left] = mends.headers, mends.levels, own
-        left = left[lowpass_errors(wanted[left], own, inside[left], number, colour) > most]
-    return found
-
-
-def _smoothly_toward(given: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """The cells, with the smoothest change that gives their sixteen patches the wanted means."""
-    side = given.shape[1]
-    means = np.kron(np.eye(4), np.ones((1, side // 4)) * 4 / side)
-    waves = transform_matrix(side, side, False)[:4].T
-    smooth = (waves @ np.linalg.inv(means @ waves) @ means).astype(np.float32)
-    return (
-        np.rint(given + smooth @ (wanted.astype(np.float32) - given) @ smooth.T).clip(0, 255).astype(np.uint8)
-    )
+# Levels of rms error kept in reserve, since a player rounds samples as it brings them to the full range.
+_PLAYER_ROUNDING = 0.5
+# That reserve leaves at least this share of the floor's rms error.
+_MIN_FLOOR_RATIO = 0.8
+# The tries at coding only the smooth part of a cell's error, each finer, before all of it is coded.
+_SMOOTH_TRIES = 3
 
 
 class OverlayCells(NamedTuple):
-    """Cells of one plane that replace the scene's, and the mends that they have had."""
+    """Packed cells of one plane that replace the scene's, and the residual blocks that any of them got."""
 
     places: np.ndarray
     cells: np.ndarray
     residual_blocks: ResidualBlocks
 
 
+def floor_mse_with_margin(floor_mse: float, colour: Colour) -> float:
+    """Return the MSE to stay under, so that the promised ``floor_mse`` still holds after rounding."""
+    floor_rms = np.sqrt(floor_mse)
+    reserve = _PLAYER_ROUNDING if colour.limited else 0.0
+    return max(floor_rms - reserve, _MIN_FLOOR_RATIO * floor_rms) ** 2 - MSE_ROUNDING_MARGIN
+
+
 def add_scene_residuals(
     task: ChunkTask,
-    quarter: CoarseAnalysis,
-    drawn: CoarseReconstruction,
-    number: int,
+    analysis: CoarseAnalysis,
+    reconstruction: CoarseReconstruction,
+    plane_number: int,
     marks: np.ndarray,
-    most: float,
+    max_lowpass_mse: float,
     workers: Workers,
 ) -> OverlayCells:
-    """The unmarked cells of a plane that are under the floor. Their errors are renewed."""
-    plane, side, colour = task.planes[number], cell_side(number), task.clip.colour
-    failing = (drawn.lowpass_mse[number] > most) & ~marks
+    """Repair and return a plane's unmarked cells that are under the floor.
+
+    Their errors in ``reconstruction`` are updated.
+    """
+    plane = task.planes[plane_number]
+    side = cell_side(plane_number)
+    colour = task.clip.colour
+    failing = (reconstruction.lowpass_mse[plane_number] > max_lowpass_mse) & ~marks
     places = marked_indices(failing)
-    wanted, cells = gather_cells(plane, places, side), drawn.scene_cells(number, places, workers)
-    shown = inside_picture_mask(places, plane.shape[1:], side)
-    mends = encode_lowpass_residuals(wanted, cells, shown, number, colour, most, workers)
-    mends.headers[:, HEADER_POSITION] = np.flatnonzero(failing)
-    drawn.lowpass_mse[number][*places.T] = lowpass_errors(wanted, cells, shown, number, colour)
-    if not number:
-        found = PackedCellMeter(task.stills[0], quarter.lights[0], 0, colour, 0).measure(
-            wanted, cells, places
-        )
-        drawn.errors.squared_errors[0][*places.T], drawn.errors.peak_squared_errors[*places.T] = (
-            found.squared_errors,
-            found.peak_squared_errors,
-        )
-    return OverlayCells(places, cells, mends)
+    original = gather_cells(plane, places, side)
+    cells = reconstruction.scene_cells(plane_number, places, workers)
+    inside = inside_picture_mask(places, plane.shape[1:], side)
+
+    blocks = encode_lowpass_residuals(original, cells, inside, plane_number, colour, max_lowpass_mse, workers)
+    blocks.headers[:, HEADER_POSITION] = np.flatnonzero(failing)
+
+    reconstruction.lowpass_mse[plane_number][*places.T] = lowpass_errors(
+        original, cells, inside, plane_number, colour
+    )
+    if not plane_number:
+        meter = PackedCellMeter(task.stills[0], analysis.lights[0], 0, colour, 0)
+        measured = meter.measure(original, cells, places)
+        reconstruction.errors.squared_errors[0][*places.T] = measured.squared_errors
+        reconstruction.errors.peak_squared_errors[*places.T] = measured.peak_squared_errors
+    return OverlayCells(places, cells, blocks)
+
+
+def encode_lowpass_residuals(
+    original: np.ndarray,
+    cells: np.ndarray,
+    inside: np.ndarray,
+    plane_number: int,
+    colour: Colour,
+    max_lowpass_mse: float,
+    workers: Workers,
+) -> ResidualBlocks:
+    """Return a residual block that brings each packed cell to the floor, and add it to ``cells``.
+
+    Only the smooth part of a cell's error is coded, if that is enough. ``inside`` masks the samples that lie
+    in the picture. The caller must fill in the blocks' positions.
+    """
+    side = cells.shape[1]
+    unrepaired = cells.copy()
+    original = np.where(inside, original, unrepaired)
+    patch_areas = patch_sums(inside)
+    blocks = ResidualBlocks.zeros(len(unrepaired), side)
+    failing = np.arange(len(unrepaired))
+    max_mse = max_lowpass_mse / lowpass_weight(plane_number, colour)
+    for attempt in range(_SMOOTH_TRIES + 1):
+        if not len(failing):
+            break
+        is_last = attempt == _SMOOTH_TRIES
+        target = original[failing] if is_last else _with_means_of(unrepaired[failing], original[failing])
+        repaired = unrepaired[failing]
+        max_errors = max_mse * patch_areas[failing].sum(axis=(1, 2)) * (0.9 if is_last else 0.5**attempt)
+        if is_last:  # So that a patch that the picture's edge cuts short holds too.
+            has_partial_patch = (patch_areas[failing] % (side // 4) ** 2).any(axis=(1, 2))
+            max_errors = np.where(has_partial_patch, max_errors / 16, max_errors)
+
+        new_blocks = encode_cell_residuals(target, repaired, max_errors, workers)
+        blocks.headers[failing] = new_blocks.headers
+        blocks.levels[failing] = new_blocks.levels
+        cells[failing] = repaired
+        errors = lowpass_errors(original[failing], repaired, inside[failing], plane_number, colour)
+        failing = failing[errors > max_lowpass_mse]
+    return blocks
+
+
+def _with_means_of(cells: np.ndarray, original: np.ndarray) -> np.ndarray:
+    """Return the packed cells, plus the smoothest change that gives their 16 patches the original's means."""
+    side = cells.shape[1]
+    averaging = np.kron(np.eye(4), np.ones((1, side // 4)) * 4 / side)
+    low_frequencies = transform_matrix(side, side, False)[:4].T
+    smoothing = (low_frequencies @ np.linalg.inv(averaging @ low_frequencies) @ averaging).astype(np.float32)
+    change = smoothing @ (original.astype(np.float32) - cells) @ smoothing.T
+    return np.rint(cells + change).clip(0, 255).astype(np.uint8)
 
 
 def add_object_residuals(
     task: ChunkTask,
     marked: MarkedCells,
-    shape: tuple[int, ...],
-    aims: QualityTargets,
-    most: float,
+    grid_shape: tuple[int, ...],
+    targets: QualityTargets,
+    max_lowpass_mse: float,
     workers: Workers,
 ) -> list[OverlayCells]:
-    """Their errors are renewed. What x264 was let off is in the aim's margin, and stays."""
-    objects, found = aims.max_object_mse * 10 ** (MAX_SHORTFALL_DB / 10), []
+    """Repair the marked cells that x264 left too poor, and return all the marked cells of each plane.
+
+    ``marked`` is updated, with its errors. ``grid_shape`` is the chunk's (T, rows, columns). The shortfall
+    that x264 was allowed lies within the target's margin, and is not repaired.
+    """
+    max_object_mse = targets.max_object_mse * 10 ** (MAX_SHORTFALL_DB / 10)
+    overlays = []
     limits = cell_mse_limits(
-        marked.errors, marked.moving_errors, aims._replace(max_chunk_mse=np.inf, max_object_mse=objects)
+        marked.errors,
+        marked.moving_errors,
+        targets._replace(max_chunk_mse=np.inf, max_object_mse=max_object_mse),
     )
-    limits[0] = np.minimum(limits[0], local_mse_limits(marked, aims))
-    for number, (decoded, limit) in enumerate(zip(marked.decoded, limits, strict=True)):
-        limit = _stricter_at_edges(task, marked, number, limit, most)
-        failing, allowed = cells_over_limit(marked.errors, number, limit)
-        which = np.flatnonzero(failing)
-        places, wanted = marked.places[which], marked.original[number][which]
-        cells = np.where(
-            inside_picture_mask(places, task.stills[number].shape, cell_side(number)), decoded[which], wanted
-        )
-        mends = encode_cell_residuals(
-            wanted, cells, allowed, workers, display_gain_and_offset(task.clip.colour, number)
-        )
-        mends.headers[:, HEADER_POSITION], decoded[which] = (
-            np.ravel_multi_index(tuple(places.T), shape),
-            cells,
-        )
-        marked.update_errors(number, which)
-        found.append(OverlayCells(marked.places, decoded, mends))
-    return found
+    limits[0] = np.minimum(limits[0], local_mse_limits(marked, targets))
+
+    for plane_number, (decoded, limit) in enumerate(zip(marked.decoded, limits, strict=True)):
+        limit = _stricter_at_edges(task, marked, plane_number, limit, max_lowpass_mse)
+        failing, max_errors = cells_over_limit(marked.errors, plane_number, limit)
+        slots = np.flatnonzero(failing)
+        places = marked.places[slots]
+        original = marked.original[plane_number][slots]
+        # Samples beyond the picture's edge are given no error.
+        inside = inside_picture_mask(places, task.stills[plane_number].shape, cell_side(plane_number))
+        cells = np.where(inside, decoded[slots], original)
+
+        display = display_gain_and_offset(task.clip.colour, plane_number)
+        blocks = encode_cell_residuals(original, cells, max_errors, workers, display)
+        blocks.headers[:, HEADER_POSITION] = np.ravel_multi_index(tuple(places.T), grid_shape)
+        decoded[slots] = cells
+        marked.update_errors(plane_number, slots)
+        overlays.append(OverlayCells(marked.places, decoded, blocks))
+    return overlays
 
 
 def _stricter_at_edges(
-    task: ChunkTask, marked: MarkedCells, number: int, limit: np.ndarray, most: float
+    task: ChunkTask, marked: MarkedCells, plane_number: int, limit: np.ndarray, max_lowpass_mse: float
 ) -> np.ndarray:
-    """A patch that the picture's edge cuts short counts fully in the floor, however few samples it has."""
-    limit, side = np.broadcast_to(limit, marked.errors.peak_squared_errors.shape).copy(), cell_side(number)
-    shape, cells = task.stills[number].shape, limit[0, 0]
+    """Return each marked cell's MSE limit, lowered where the picture's edge cuts one of its patches short.
+
+    Such a patch counts fully in the floor, however few samples it has.
+    """
+    limit = np.broadcast_to(limit, marked.errors.peak_squared_errors.shape).copy()
+    side = cell_side(plane_number)
+    shape = task.stills[plane_number].shape
+    cell_limits = limit[0, 0]  # A view.
     if not any(length % (side // 4) for length in shape):
         return limit
-    cut = partial_cell_indices(marked.places, shape, side)
-    is_mended = marked.errors.cell_mse(number)[0, 0, cut] > cells[cut] - MSE_ROUNDING_MARGIN
-    cut = cut[is_mended | (_broad_errors(task, marked, number, cut) > most)]
-    areas = patch_sums(inside_picture_mask(marked.places[cut], shape, side))
-    cells[cut] = np.minimum(cells[cut], most * (areas > 0).sum(axis=(1, 2)) / areas.sum(axis=(1, 2)))
+
+    slots = partial_cell_indices(marked.places, shape, side)
+    gets_block = marked.errors.cell_mse(plane_number)[0, 0, slots] > cell_limits[slots] - MSE_ROUNDING_MARGIN
+    slots = slots[gets_block | (_marked_lowpass_errors(task, marked, plane_number, slots) > max_lowpass_mse)]
+    areas = patch_sums(inside_picture_mask(marked.places[slots], shape, side))
+    cell_limits[slots] = np.minimum(
+        cell_limits[slots], max_lowpass_mse * (areas > 0).sum(axis=(1, 2)) / areas.sum(axis=(1, 2))
+    )
     return limit
 
 
-def _broad_errors(task: ChunkTask, marked: MarkedCells, number: int, which: np.ndarray) -> np.ndarray:
-    shown = inside_picture_mask(marked.places[which], task.stills[number].shape, cell_side(number))
-    wanted, cells = marked.original[number][which], marked.decoded[number][which]
-    return lowpass_errors(wanted, cells, shown, number, task.clip.colour)
+def _marked_lowpass_errors(
+    task: ChunkTask, marked: MarkedCells, plane_number: int, slots: np.ndarray
+) -> np.ndarray:
+    """Return the lowpass errors of the marked cells with these indices."""
+    inside = inside_picture_mask(
+        marked.places[slots], task.stills[plane_number].shape, cell_side(plane_number)
+    )
+    original = marked.original[plane_number][slots]
+    decoded = marked.decoded[plane_number][slots]
+    return lowpass_errors(original, decoded, inside, plane_number, task.clip.colour)
 
 
 def merge_overlays(first: OverlayCells, second: OverlayCells) -> OverlayCells:
+    """Return the cells and blocks of two overlays of one plane together, in order of their places."""
     if not len(second.places):
         return first
-    places, cells = (np.concatenate(pair) for pair in zip(first[:2], second[:2], strict=True))
-    heads, levels = (
-        np.concatenate(pair) for pair in zip(first.residual_blocks, second.residual_blocks, strict=True)
-    )
-    by_cell, by_mend = np.lexsort(places.T[::-1]), np.argsort(heads[:, HEADER_POSITION])
-    return OverlayCells(places[by_cell], cells[by_cell], ResidualBlocks(heads[by_mend], levels[by_mend]))
+    places = np.concatenate((first.places, second.places))
+    cells = np.concatenate((first.cells, second.cells))
+    headers = np.concatenate((first.residual_blocks.headers, second.residual_blocks.headers))
+    levels = np.concatenate((first.residual_blocks.levels, second.residual_blocks.levels))
+
+    cell_order = np.lexsort(places.T[::-1])
+    block_order = np.argsort(headers[:, HEADER_POSITION])
+    blocks = ResidualBlocks(headers[block_order], levels[block_order])
+    return OverlayCells(places[cell_order], cells[cell_order], blocks)
 
 
-def merge_object_errors(task: ChunkTask, drawn: CoarseReconstruction, marked: MarkedCells) -> np.ndarray:
-    """Put the marked cells' errors of luma among the scene's. Returns each cell's error in its means.
+def merge_object_errors(
+    task: ChunkTask, reconstruction: CoarseReconstruction, marked: MarkedCells
+) -> np.ndarray:
+    """Write the marked cells' luma errors over the scene's, and return every cell's worst lowpass error.
 
-    In a whole cell that is no more than its mean square, so it is found only for those that may be the worst.
+    The result is (T, rows, columns). In a whole cell, that error is no more than the MSE. So it is worked
+    out only for the marked cells that may be the worst of all, and the others get 0.
     """
-    at, worst = tuple(marked.places.T), drawn.lowpass_mse.max(axis=0)
-    drawn.errors.squared_errors[0][at], drawn.errors.peak_squared_errors[at] = (
-        marked.errors.squared_errors[0][0, 0],
-        marked.errors.peak_squared_errors[0, 0],
-    )
-    worst[at] = 0
-    for number, still in enumerate(task.stills):
-        cut = partial_cell_indices(marked.places, still.shape, cell_side(number))
-        which = np.union1d(cut, np.flatnonzero(marked.errors.cell_mse(number) > worst.max()))
-        at = tuple(marked.places[which].T)
-        worst[at] = np.maximum(worst[at], _broad_errors(task, marked, number, which))
-    return worst
+    index = tuple(marked.places.T)
+    lowpass_mse = reconstruction.lowpass_mse.max(axis=0)
+    reconstruction.errors.squared_errors[0][index] = marked.errors.squared_errors[0][0, 0]
+    reconstruction.errors.peak_squared_errors[index] = marked.errors.peak_squared_errors[0, 0]
+
+    lowpass_mse[index] = 0
+    for plane_number, still in enumerate(task.stills):
+        partial_slots = partial_cell_indices(marked.places, still.shape, cell_side(plane_number))
+        slots = np.union1d(
+            partial_slots, np.flatnonzero(marked.errors.cell_mse(plane_number) > lowpass_mse.max())
+        )
+        index = tuple(marked.places[slots].T)
+        lowpass_mse[index] = np.maximum(
+            lowpass_mse[index], _marked_lowpass_errors(task, marked, plane_number, slots)
+        )
+    return lowpass_mse

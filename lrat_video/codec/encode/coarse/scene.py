@@ -1,4 +1,11 @@
-"""Code the scene's change at quarter size, as low-rank terms over the stored still."""
+"""Code a coarse scene: the frames' change at quarter size, as low-rank terms over the stored still.
+
+``coarse/encoder.py`` calls this first. The *marked* cells, which hold objects and will be coded at full
+size, are filled in so that they cost the scene little. The step is not searched for, but follows from the
+noise and the kind of change. A decoder enlarges the change, and adds it to the full-size still.
+
+At quarter size, a cell of 16x16 luma pixels is 4x4 samples, and a cell of chroma is 2x2.
+"""
 
 import cv2
 import numpy as np
@@ -15,7 +22,7 @@ from ..effort import EFFORTS
 from ..low_rank.layer import (
     FittedPlane,
     PlaneFitter,
-    choose_smoothing,
+    choose_deblocking,
     reconstruct_plane,
     stored_steps,
     terms_by_block,
@@ -24,96 +31,148 @@ from ..targets import QualityTargets
 from ..task import ChunkTask, CoarseAnalysis
 from .reconstruction import CoarseReconstruction
 
-_STEP, _NOISE_STEP = 3.5, 14.0
-"""The step, in the still's; or if that is more, in the rms of the noise, which then gets no term."""
-_LIGHT_STEP, _MOSTLY_LIGHT = 1.2, (0.3, 0.6)
-"""It falls to this as the share of the change that is broad rises between these."""
-_SAMPLES, _UNSEEN = 48, 0.25
-"""The frames that are looked at; and in the still's steps, a change too slight to count."""
-_REFITS, _MANY_MENDS, _FINER = 2, 0.08, 0.66
-"""Up to so often, a tile with this share of some cells under the floor gets this share of its step."""
+# The scene's step, in multiples of the still's.
+_STEP_RATIO = 3.5
+# It falls to this where the change is mostly light.
+_LIGHT_STEP_RATIO = 1.2
+# It does so as the share of the change that is broad rises between these two.
+_LIGHT_SHARES = (0.3, 0.6)
+# The step is raised toward this many times the rms noise, which then gets no term.
+_STEP_PER_NOISE_RMS = 14.0
+# Noise raises it by this factor at most.
+_MAX_NOISE_STEP_RATIO = 1.5
+# The number of frames from which the step is chosen.
+_SAMPLED_FRAMES = 48
+# A change of this share of the still's step is too slight to count.
+_NEGLIGIBLE_CHANGE = 0.25
+# The most times that luma is fitted again with finer tiles.
+_MAX_REFITS = 2
+# A tile is made finer if some of its cells are under the floor for more than this share of the time.
+_MAX_FAILING_SHARE = 0.08
+# It then gets this share of its step.
+_REFIT_STEP_RATIO = 0.66
+# How far enlarging reaches, in quarter-size samples, and so what counts as beside a mark.
 _RIM = 2
-"""In small samples: how far enlarging reaches, and so what counts as beside a mark."""
 
 
 def encode_coarse_scene(
-    task: ChunkTask, quarter: CoarseAnalysis, aims: QualityTargets, most: float, workers: Workers
+    task: ChunkTask, analysis: CoarseAnalysis, targets: QualityTargets, floor_mse: float, workers: Workers
 ) -> CoarseReconstruction:
-    """At a fixed step. ``most`` is the floor's error, in the luma's levels; mends keep that afterwards."""
-    clip, size, frames = task.clip, quarter_size(task.clip), len(task.planes[0])
-    emptied = [
-        _without_objects(given, downsample_4x(still), quarter.unusual.marks, cell_side(number) // 4)
-        for number, (given, still) in enumerate(zip(quarter.quarter_planes, task.stills, strict=True))
+    """Code the quarter-size scene at a fixed step, and measure it against the full-size frames.
+
+    ``floor_mse`` is the most error that a cell's 4x4 means may have, in stored luma levels. It only guides
+    the fit: residual blocks enforce it afterwards.
+    """
+    clip = task.clip
+    size = quarter_size(task.clip)
+    frames = len(task.planes[0])
+    scene_planes = [
+        _without_objects(plane, downsample_4x(still), analysis.unusual.marks, cell_side(plane_number) // 4)
+        for plane_number, (plane, still) in enumerate(zip(analysis.quarter_planes, task.stills, strict=True))
     ]
-    steps = stored_steps(_step_for(emptied[0], aims.still_step, quarter.noise_rms))
-    bases, effort = list(map(downsample_4x, task.base_planes)), EFFORTS[task.settings.effort].without_cp_terms
-    layers = []
-    for number, (small, base) in enumerate(zip(emptied, bases, strict=True)):
-        mean, energy = _mean_and_energy(small, cell_side(number))
-        fitter = PlaneFitter(small, mean, base, energy, number, effort, workers)
-        layers.append(
-            fitter.fit(steps[1]) if number else _fit_luma(fitter, small, base, steps[0], most, workers)
-        )
-    smoothing, smalls = (
-        choose_smoothing(layers[0], steps[0], 1),
-        allocate_planes(frames, size.width, size.height, size.gray),
+    luma_step, chroma_step = stored_steps(
+        _choose_step(scene_planes[0], targets.still_step, analysis.noise_rms)
     )
-    for number, layer in enumerate(layers):
-        reconstruct_plane(
-            layer.block_terms, steps[number > 0], smoothing, bases[number], number, smalls[number], workers
+    bases = list(map(downsample_4x, task.base_planes))
+    effort = EFFORTS[task.settings.effort].without_cp_terms
+
+    fitted_planes = []
+    for plane_number, (plane, base) in enumerate(zip(scene_planes, bases, strict=True)):
+        mean, energies = _mean_and_energies(plane, cell_side(plane_number))
+        fitter = PlaneFitter(
+            pixels=plane,
+            still=mean,
+            base=base,
+            cell_energies=energies,
+            plane_number=plane_number,
+            effort=effort,
+            workers=workers,
         )
-    models = dict(zip(blocks_of(size.width, size.height), terms_by_block(layers), strict=True))
-    scene = CoarseScene(LowRankLayer(models, steps, frames, bases), task.base_planes, bases, clip)
-    return CoarseReconstruction(task.planes, scene, smoothing, smalls, workers)
+        if plane_number:
+            fitted_planes.append(fitter.fit(chroma_step))
+        else:
+            fitted_planes.append(_fit_luma(fitter, plane, base, luma_step, floor_mse, workers))
+
+    # With an area of one pixel, any tile at all turns the filter on.
+    deblocking = choose_deblocking(fitted_planes[0], luma_step, frame_pixels=1)
+    decoded = allocate_planes(frames, size.width, size.height, size.gray)
+    for i, fitted in enumerate(fitted_planes):
+        step = chroma_step if i else luma_step
+        reconstruct_plane(fitted.block_terms, step, deblocking, bases[i], i, decoded[i], workers)
+
+    block_terms = dict(zip(blocks_of(size.width, size.height), terms_by_block(fitted_planes), strict=True))
+    layer = LowRankLayer(block_terms, (luma_step, chroma_step), frames, bases)
+    scene = CoarseScene(layer, task.base_planes, bases, clip)
+    return CoarseReconstruction(task.planes, scene, deblocking, decoded, workers)
 
 
-def _step_for(small: np.ndarray, still_step: float, noise: float) -> float:
-    """Leaves and noise hide a coarse step. Where the change is mostly light, that would show as blotches."""
-    samples = small[evenly_spaced_indices(len(small), _SAMPLES)]
-    means, energy = cell_means(samples), _mean_and_energy(samples, 4)[1].sum() / samples.size
-    broad = float(np.mean([np.square(cv2.blur(one, (3, 3))).mean() for one in means - means.mean(axis=0)]))
-    light = broad / (float(energy) + (_UNSEEN * still_step) ** 2)
-    step = still_step * float(np.interp(light, _MOSTLY_LIGHT, (_STEP, _LIGHT_STEP)))
-    return max(step, min(_NOISE_STEP * noise, 1.5 * step))
+def _choose_step(quarter_luma: np.ndarray, still_step: float, noise_rms: float) -> float:
+    """Return the scene's quantiser step.
+
+    Leaves and noise hide a coarse step. Where the change is mostly light, that would show as blotches.
+    """
+    samples = quarter_luma[evenly_spaced_indices(len(quarter_luma), _SAMPLED_FRAMES)]
+    means = cell_means(samples)
+    variance = _mean_and_energies(samples, 4)[1].sum() / samples.size
+    changes = means - means.mean(axis=0)
+    broad_variance = float(np.mean([np.square(cv2.blur(change, (3, 3))).mean() for change in changes]))
+    light_share = broad_variance / (float(variance) + (_NEGLIGIBLE_CHANGE * still_step) ** 2)
+
+    step = still_step * float(np.interp(light_share, _LIGHT_SHARES, (_STEP_RATIO, _LIGHT_STEP_RATIO)))
+    return max(step, min(_STEP_PER_NOISE_RMS * noise_rms, _MAX_NOISE_STEP_RATIO * step))
 
 
 def _fit_luma(
-    fitter: PlaneFitter, small: np.ndarray, base: np.ndarray, step: float, most: float, workers: Workers
+    fitter: PlaneFitter, luma: np.ndarray, base: np.ndarray, step: float, floor_mse: float, workers: Workers
 ) -> FittedPlane:
-    """Tiles are made finer where the floor would take many mends, which cost as much and flicker."""
-    most_steps, decoded = np.full(fitter.cell_energies.shape, np.inf), np.empty_like(small)
-    layer = fitter.fit(step)
-    for _ in range(_REFITS):
-        reconstruct_plane(layer.block_terms, step, DeblockThresholds(), base, 0, decoded, workers)
-        failing = (cell_mean_square_differences(small, decoded) > most).mean(axis=0, dtype=np.float32)
-        if not (is_poor := cell_means(failing) > _MANY_MENDS).any():
+    """Fit quarter-size luma, with finer tiles wherever the floor would need many residual blocks.
+
+    Those cost as much, and flicker.
+    """
+    max_steps = np.full(fitter.cell_energies.shape, np.inf)
+    decoded = np.empty_like(luma)
+    fitted = fitter.fit(step)
+    for _ in range(_MAX_REFITS):
+        reconstruct_plane(fitted.block_terms, step, DeblockThresholds(), base, 0, decoded, workers)
+        failing_share = (cell_mean_square_differences(luma, decoded) > floor_mse).mean(
+            axis=0, dtype=np.float32
+        )
+        is_poor = cell_means(failing_share) > _MAX_FAILING_SHARE
+        if not is_poor.any():
             break
-        most_steps[is_poor] = _FINER * np.minimum(most_steps[is_poor], step)
-        layer = fitter.fit(step, most_steps)
-    return layer
+        max_steps[is_poor] = _REFIT_STEP_RATIO * np.minimum(max_steps[is_poor], step)
+        fitted = fitter.fit(step, max_steps)
+    return fitted
 
 
-def _without_objects(given: np.ndarray, still: np.ndarray, marks: np.ndarray, side: int) -> np.ndarray:
-    """One plane. A mark's rim may change as much as the scene beside it, or enlarging would ring."""
-    small = given.copy()
-    _bridge(small, still, marks, side)
-    _follow_the_rim(small, given, still, marks, side)
-    return small
+def _without_objects(original: np.ndarray, still: np.ndarray, marks: np.ndarray, side: int) -> np.ndarray:
+    """Return a copy of a quarter-size (T, h, w) plane with its marked cells, of this side, filled in.
+
+    A mark's rim may change as much as the scene beside it, or enlarging would ring.
+    """
+    filled = original.copy()
+    _interpolate_marked_cells(filled, still, marks, side)
+    _restore_rims(filled, original, still, marks, side)
+    return filled
 
 
-def _mean_and_energy(small: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mean picture, and how much each square of this side varies over time."""
-    total, squares = np.zeros((2, *small.shape[1:]), np.int32)
-    _add_up(small, total, squares)
-    energy = squares - np.square(total, dtype=np.float64) / len(small)
+def _mean_and_energies(plane: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a (T, h, w) plane's mean picture, and each square's total squared deviation from it."""
+    sums, square_sums = np.zeros((2, *plane.shape[1:]), np.int32)
+    _sum_over_time(plane, sums, square_sums)
+    energies = square_sums - np.square(sums, dtype=np.float64) / len(plane)
     for axis in range(2):
-        energy = np.add.reduceat(energy, np.arange(0, energy.shape[axis], side), axis)
-    return (total / len(small)).astype(np.float32), energy
+        energies = np.add.reduceat(energies, np.arange(0, energies.shape[axis], side), axis)
+    return (sums / len(plane)).astype(np.float32), energies
 
 
 @kernel
-def _bridge(small: np.ndarray, still: np.ndarray, marks: np.ndarray, side: int) -> None:
-    """Draw each marked cell between what it was before and after, which is what costs the scene least."""
+def _interpolate_marked_cells(plane: np.ndarray, still: np.ndarray, marks: np.ndarray, side: int) -> None:
+    """Replace each marked cell of a (T, h, w) uint8 plane by a blend of its unmarked frames before and after.
+
+    That is what costs the scene least. With such a frame on one side only, that one is held. A cell that
+    is marked throughout gets the (h, w) ``still``.
+    """
     frames = len(marks)
     for row in range(marks.shape[1]):
         for column in range(marks.shape[2]):
@@ -123,56 +182,71 @@ def _bridge(small: np.ndarray, still: np.ndarray, marks: np.ndarray, side: int) 
                     continue
                 for t in range(before + 1, after):
                     share = 1.0 if before < 0 else 0.0 if after == frames else (t - before) / (after - before)
-                    for y in range(side * row, min(side * row + side, small.shape[1])):
-                        for x in range(side * column, min(side * column + side, small.shape[2])):
-                            a = small[before, y, x] if before >= 0 else still[y, x]
-                            b = small[after, y, x] if after < frames else still[y, x]
-                            small[t, y, x] = int((1 - share) * a + share * b + 0.5)
+                    for y in range(side * row, min(side * row + side, plane.shape[1])):
+                        for x in range(side * column, min(side * column + side, plane.shape[2])):
+                            earlier = plane[before, y, x] if before >= 0 else still[y, x]
+                            later = plane[after, y, x] if after < frames else still[y, x]
+                            plane[t, y, x] = int((1 - share) * earlier + share * later + 0.5)
                 before = after
 
 
 @kernel
-def _follow_the_rim(
-    small: np.ndarray, given: np.ndarray, still: np.ndarray, marks: np.ndarray, side: int
+def _restore_rims(
+    plane: np.ndarray, original: np.ndarray, still: np.ndarray, marks: np.ndarray, side: int
 ) -> None:
-    """Move marked samples toward their own values, as far as an unmarked one nearby is from the still."""
-    (height, width), (frames, rows, columns) = still.shape, marks.shape
-    beside, shift = np.empty((side, side), np.int32), int(np.log2(side))
+    """Move the samples at the rim of the marks in a (T, h, w) uint8 plane back toward the original.
+
+    Each moves at most as far as any unmarked sample within ``_RIM`` of it is from the (h, w) ``still``.
+    """
+    height, width = still.shape
+    frames, rows, columns = marks.shape
+    nearby_change = np.empty((side, side), np.int32)
+    log_side = int(np.log2(side))
     for t in range(frames):
         for row in range(rows):
             for column in range(columns):
                 if not marks[t, row, column] or _is_surrounded(marks[t], row, column):
                     continue
-                top, left = side * row, side * column
-                bottom, right = min(top + side, height), min(left + side, width)
-                beside[:] = 0
+                top = side * row
+                left = side * column
+                bottom = min(top + side, height)
+                right = min(left + side, width)
+
+                # Spread the change of each unmarked sample (v, u) to this cell's samples near it.
+                nearby_change[:] = 0
                 for v in range(max(top - _RIM, 0), min(bottom + _RIM, height)):
                     for u in range(max(left - _RIM, 0), min(right + _RIM, width)):
-                        if marks[t, v >> shift, u >> shift]:
+                        if marks[t, v >> log_side, u >> log_side]:
                             continue
-                        change = abs(int32(given[t, v, u]) - int32(still[v, u]))
+                        change = abs(int32(original[t, v, u]) - int32(still[v, u]))
                         for y in range(max(v - _RIM, top), min(v + _RIM + 1, bottom)):
                             for x in range(max(u - _RIM, left), min(u + _RIM + 1, right)):
-                                beside[y - top, x - left] = max(beside[y - top, x - left], change)
+                                nearby_change[y - top, x - left] = max(
+                                    nearby_change[y - top, x - left], change
+                                )
+
                 for y in range(top, bottom):
                     for x in range(left, right):
-                        reach, drawn = beside[y - top, x - left], int32(small[t, y, x])
-                        small[t, y, x] = min(max(int32(given[t, y, x]), drawn - reach), drawn + reach)
+                        reach = nearby_change[y - top, x - left]
+                        filled = int32(plane[t, y, x])
+                        plane[t, y, x] = min(max(int32(original[t, y, x]), filled - reach), filled + reach)
 
 
 @inner_kernel
 def _is_surrounded(marks: np.ndarray, row: int, column: int) -> bool:
-    found = True
+    """Whether a cell and all its neighbours are set in one frame's (rows, columns) marks."""
+    all_marked = True
     for y in range(max(row - 1, 0), min(row + 2, len(marks))):
         for x in range(max(column - 1, 0), min(column + 2, marks.shape[1])):
-            found &= marks[y, x]
-    return found
+            all_marked &= marks[y, x]
+    return all_marked
 
 
 @kernel
-def _add_up(small: np.ndarray, total: np.ndarray, squares: np.ndarray) -> None:
-    for y in range(len(total)):
-        for t in range(len(small)):
-            for x in range(total.shape[1]):
-                total[y, x] += small[t, y, x]
-                squares[y, x] += int32(small[t, y, x]) * int32(small[t, y, x])
+def _sum_over_time(plane: np.ndarray, sums: np.ndarray, square_sums: np.ndarray) -> None:
+    """Add every frame of a (T, h, w) uint8 plane, and its square, to two (h, w) int32 arrays."""
+    for y in range(len(sums)):
+        for t in range(len(plane)):
+            for x in range(sums.shape[1]):
+                sums[y, x] += plane[t, y, x]
+                square_sums[y, x] += int32(plane[t, y, x]) * int32(plane[t, y, x])

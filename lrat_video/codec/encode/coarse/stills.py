@@ -1,4 +1,14 @@
-"""Keep the stored still sharp: renew the cells where the scene has changed and come to rest."""
+"""Keep a coarse scene's stored still up to date, by refreshing cells that have changed and come to rest.
+
+A *still* is a full-size picture of the scene without its moving objects. Each chunk estimates its own, and
+``analysis.py`` has it compared here with the one that is stored in the file. A 16x16 cell is *stale* if the
+two differ clearly there, because a thing has come or gone. It has *faded* if they have differed slightly
+for a long time. A cell's *strength* is its difference over the threshold at which it would be marked as
+an object.
+
+Refreshed cells are stored as a change to the previous still. A whole new still is either coded by us or
+taken from a keyframe of the camera's, whichever is smaller.
+"""
 
 from contextlib import suppress
 from typing import NamedTuple
@@ -23,40 +33,57 @@ from ..backgrounds import encode_background, estimate_difference_bits
 from ..chunking import ChunkFrames
 from ..task import SharedBackground
 
-_STALE = 2.0
-"""A cell is stale if it would be marked even at this many times its limit: a thing has come or gone."""
-_WORTH_A_CHANGE = 60
-"""Fewer stale cells, such as a clock's, are left to be marked, until chunks have paid for this many."""
-_FINER, _FEW = 0.62, 0.1
-"""Things get this share of the step, to be as sharp as objects, if they fill under this share of all."""
-_FADED, _FADED_SECONDS, _MUCH_FADED = 0.4, 20.0, 0.02
-"""A cell has faded once it has been at this share of its limit for so long. They are renewed together, when
-this share of the picture has."""
-_AFRESH, _MOST_CHANGES = 0.3, 24
-"""A whole new still is stored if more than this share of it is due, or after so many changes to one."""
-_LEAST_LIGHT, _SETTLED, _LIGHT_BITS = 3.0, 3.0, 30_000
-"""Light is a broad difference of this rms. The still takes it on if it costs this many times more than the
-change since the last chunk, and this many bits."""
-_AS_GOOD = 0.9
-"""A keyframe has leaves wherever the wind put them. Its cells that are off by more steps are coded anew."""
-_A_THING = 3, 0.6
-"""Stale cells are a thing, and no stray twig, if they fill this share of a square of this side."""
-_CALMER = 2.0
-"""A cell is looked at again if its usual energy has fallen by this factor."""
-_LOOKS = 7
-_NO_LIGHT = np.array([[1, 0]], np.float32)
+# A still's planes, each (H, W) uint8.
 StillPlanes = list[np.ndarray]
+
+# A cell is stale if it would be marked even at this many times its threshold.
+_STALE_STRENGTH = 2.0
+# Fewer stale cells than this, such as a clock's, are left to be marked, until chunks have paid for so many.
+_MIN_CELLS_TO_REFRESH = 60
+# Stale cells are settled objects if they fill less than this share of the picture.
+_MAX_OBJECT_SHARE = 0.1
+# Those are stored at this share of the step, to be as sharp as moving objects.
+_OBJECT_STEP_RATIO = 0.62
+# A cell is fading while it has more than this strength.
+_FADED_STRENGTH = 0.4
+# It has faded once that has lasted this long.
+_FADED_SECONDS = 20.0
+# Faded cells are refreshed together, once they are more than this share of the picture.
+_MIN_FADED_SHARE = 0.02
+# A whole new still is stored if more than this share of the picture needs refreshing.
+_SCENE_CHANGE_SHARE = 0.3
+# One is also stored after this many changes to the last.
+_MAX_CHANGES = 24
+# A broad difference counts as a change of light from this rms, in levels.
+_MIN_LIGHT_RMS = 3.0
+# The still takes on new light if that costs this many times more than the change since the last chunk.
+_SETTLED_LIGHT_RATIO = 3.0
+# It must also cost more than this many bits.
+_MIN_LIGHT_BITS = 30_000
+# A keyframe has leaves wherever the wind put them. Its cells that are off by more steps (rms) are coded anew.
+_MAX_KEYFRAME_ERROR = 0.9
+# Stale cells are told from a stray twig by the square of this many cells a side around them.
+_THING_SQUARE_SIDE = 3
+# They are a thing if they fill this share of it.
+_THING_SQUARE_SHARE = 0.6
+# A cell is reviewed again if its usual energy has fallen by this factor.
+_CALMER_RATIO = 2.0
+# The number of frames that are looked at to tell whether a cell has come to rest.
+_SAMPLED_FRAMES = 7
+# A gain of one and no offset, for one frame.
+_UNCHANGED_LIGHT = np.array([[1, 0]], np.float32)
 
 
 class StillReview(NamedTuple):
-    """How a chunk's own still stands to the stored one. Arrays are of cells.
+    """How a chunk's own still compares with the stored one. The masks are (rows, columns) of cells.
 
     Attributes:
-        stills: What the frames are compared with: their own still, or the stored one where covered.
+        stills: What the frames are compared with: their own still, but the stored one where covered.
         is_covered: Something differs from the stored still there, and has not come to rest.
-        is_due: To be renewed.
-        is_afloat: Stale among waves or leaves, whose unrest would hide that of a thing which creeps there.
-        has_things: Those that are due are few, and stale.
+        needs_refresh: The cells that are to be stored anew.
+        is_stale_in_dynamic_background: Stale among waves or leaves, whose variance would hide that of a
+            thing which creeps there.
+        has_settled_objects: Whether the cells to refresh are few, and stale.
     """
 
     stills: StillPlanes
@@ -67,204 +94,266 @@ class StillReview(NamedTuple):
 
     @property
     def is_scene_change(self) -> bool:
-        return bool(self.needs_refresh.mean() > _AFRESH)
+        """Whether so much needs refreshing that a whole new still is stored."""
+        return bool(self.needs_refresh.mean() > _SCENE_CHANGE_SHARE)
 
 
 class StillUpdater:
-    """Sees each chunk of a clip in turn: ``review``, ``review_again``, and then ``store``."""
+    """Keeps the stored still. For each chunk in turn, call ``review``, ``review_again`` and ``store``."""
 
     def __init__(self, clip: ClipFormat) -> None:
         self.clip = clip
         self._stored: SharedBackground | None = None
-        self._meant: StillPlanes = []
-        """The stored still, without the error of its coding."""
-        self._owed = 0
-        self._last: np.ndarray | None = None
-        self._faded: np.ndarray | float = 0.0
+        # The stored still, without the error of its coding.
+        self._ideal: StillPlanes = []
+        # The stale cells that chunks have paid for since the last refresh.
+        self._stale_cell_count = 0
+        # The luma of the previous chunk's still.
+        self._previous_luma: np.ndarray | None = None
+        # How long each cell has been fading.
+        self._fading_seconds: np.ndarray | float = 0.0
 
     def review(
         self,
-        footage: ChunkFrames,
+        chunk_frames: ChunkFrames,
         stills: StillPlanes,
         lights: list[np.ndarray],
-        limits: ChangeThresholds,
+        thresholds: ChangeThresholds,
         workers: Workers,
     ) -> StillReview:
-        """``stills`` are those of the footage, and ``lights`` its gains and offsets on them."""
+        """Compare a chunk's own ``stills`` with the stored one, and decide which cells to refresh.
+
+        ``lights`` has, for each plane, the (T, 2) gains and offsets that fit that still to the frames.
+        """
         if not self._stored:
-            everything = np.ones(cell_means(limits.patch).shape, bool)
-            return StillReview(stills, ~everything, everything, ~everything)
-        strengths, stale, _ = _differences(stills, self._meant, limits, workers)
-        seconds = float((footage.timing[-1].sum() - footage.timing[0, 0]) * self.clip.tick)
-        self._faded = np.where(strengths > _FADED, self._faded + min(seconds, _FADED_SECONDS / 2), 0)
-        is_faded = self._faded >= _FADED_SECONDS
-        is_covered = (
-            stale & _stirring(footage.planes, stills, lights, limits, workers) if stale.any() else stale
+            all_cells = np.ones(cell_means(thresholds.patch).shape, bool)
+            return StillReview(
+                stills,
+                is_covered=~all_cells,
+                needs_refresh=all_cells,
+                is_stale_in_dynamic_background=~all_cells,
+            )
+
+        strengths, is_stale, _ = _compare_stills(stills, self._ideal, thresholds, workers)
+        seconds = float((chunk_frames.timing[-1].sum() - chunk_frames.timing[0, 0]) * self.clip.tick)
+        self._fading_seconds = np.where(
+            strengths > _FADED_STRENGTH, self._fading_seconds + min(seconds, _FADED_SECONDS / 2), 0
         )
-        is_due = stale & ~is_covered
-        self._owed += int(is_due.sum())
-        if self._owed < _WORTH_A_CHANGE:
-            is_covered, is_due = stale, np.zeros_like(stale)
-        has_things = 0 < is_due.mean() < _FEW
-        if is_faded.mean() > _MUCH_FADED and not (has_things and is_faded.mean() < _FEW):
-            is_due, has_things = (stale | is_faded) & ~is_covered, False
-        if is_due.mean() > _AFRESH:
-            return StillReview(stills, np.zeros_like(stale), is_due, np.zeros_like(stale))
-        seen = _set_into(stills, self._meant, is_covered, ~stale)
-        is_afloat = (
-            stale
-            & dilate_marks_spatially(
-                densely_marked((stale & np.isfinite(limits.rippling_cell))[None], *_A_THING)
-            )[0]
+        is_faded = self._fading_seconds >= _FADED_SECONDS
+
+        is_covered = is_stale
+        if is_stale.any():
+            is_covered = is_stale & _unsettled_cells(chunk_frames.planes, stills, lights, thresholds, workers)
+        needs_refresh = is_stale & ~is_covered
+        self._stale_cell_count += int(needs_refresh.sum())
+        if self._stale_cell_count < _MIN_CELLS_TO_REFRESH:
+            is_covered = is_stale
+            needs_refresh = np.zeros_like(is_stale)
+
+        # Faded cells wait while settled objects are stored at their finer step, unless they are many.
+        has_objects = 0 < needs_refresh.mean() < _MAX_OBJECT_SHARE
+        if is_faded.mean() > _MIN_FADED_SHARE and not (has_objects and is_faded.mean() < _MAX_OBJECT_SHARE):
+            needs_refresh = (is_stale | is_faded) & ~is_covered
+            has_objects = False
+        if needs_refresh.mean() > _SCENE_CHANGE_SHARE:
+            return StillReview(
+                stills,
+                is_covered=np.zeros_like(is_stale),
+                needs_refresh=needs_refresh,
+                is_stale_in_dynamic_background=np.zeros_like(is_stale),
+            )
+
+        uncovered_stills = _paste_cells(stills, self._ideal, is_covered, ~is_stale)
+        is_stale_and_rippling = is_stale & np.isfinite(thresholds.rippling_cell)
+        is_thing = densely_marked(is_stale_and_rippling[None], _THING_SQUARE_SIDE, _THING_SQUARE_SHARE)
+        return StillReview(
+            uncovered_stills,
+            is_covered=is_covered,
+            needs_refresh=needs_refresh,
+            is_stale_in_dynamic_background=is_stale & dilate_marks_spatially(is_thing)[0],
+            has_settled_objects=has_objects,
         )
-        return StillReview(seen, is_covered, is_due, is_afloat, has_things)
 
     def review_again(
         self, review: StillReview, before: ChangeThresholds, now: ChangeThresholds, workers: Workers
     ) -> StillReview:
-        """Where the limits have fallen, what stirred is gone, and may have left its ghost in the still."""
-        is_calmer = (
-            dilate_marks_spatially((before.usual_cell_energies > _CALMER * now.usual_cell_energies)[None])[0]
-            & ~review.is_covered
-        )
+        """Return the review with more cells to refresh: those that are stale now that thresholds have fallen.
+
+        What used to move there is gone, and may have left its ghost in the still.
+        """
+        has_calmed = before.usual_cell_energies > _CALMER_RATIO * now.usual_cell_energies
+        is_calmer = dilate_marks_spatially(has_calmed[None])[0] & ~review.is_covered
         if not self._stored or review.is_scene_change or not is_calmer.any():
             return review
-        stale = _differences(review.stills, self._meant, now, workers)[1]
-        return review._replace(needs_refresh=review.needs_refresh | (stale & is_calmer))
+        _, is_stale, _ = _compare_stills(review.stills, self._ideal, now, workers)
+        return review._replace(needs_refresh=review.needs_refresh | (is_stale & is_calmer))
 
     def store(
         self,
         review: StillReview,
-        footage: ChunkFrames,
-        limits: ChangeThresholds,
+        chunk_frames: ChunkFrames,
+        thresholds: ChangeThresholds,
         step: float,
         workers: Workers,
     ) -> SharedBackground:
-        stored, number = self._stored, self._stored.reference.number + 1 if self._stored else 1
-        is_to_change = review.needs_refresh.any() or self._has_other_light(review.stills[0], step)
-        if not stored or review.is_scene_change or (is_to_change and len(stored.lineage) > _MOST_CHANGES):
-            options = [(encode_background(review.stills, step, number, workers), review.stills)]
-            if keyframe := _from_a_keyframe(footage, self.clip, number, _size(options[0][0])):
-                _, stale, energies = _differences(review.stills, keyframe.planes, limits, workers)
-                due = stale | (energies > (_AS_GOOD * step) ** 2)
-                options.append(_changed(keyframe, keyframe.planes, review.stills, due, step, workers))
-            (stored, self._meant), self._faded = min(options, key=lambda pair: _size(pair[0])), 0.0
-        elif is_to_change:
-            step *= _FINER if review.has_settled_objects else 1
-            stored, self._meant = _changed(
-                stored, self._meant, review.stills, review.needs_refresh, step, workers
+        """Return the chunk's background: a whole new still, a change to the stored one, or that as it is."""
+        stored = self._stored
+        number = self._stored.reference.number + 1 if self._stored else 1
+        needs_change = review.needs_refresh.any() or self._has_new_light(review.stills[0], step)
+
+        if not stored or review.is_scene_change or (needs_change and len(stored.lineage) > _MAX_CHANGES):
+            # Each option is a background, and what it would be without the error of its coding.
+            encoded = encode_background(review.stills, step, number, workers)
+            options = [(encoded, review.stills)]
+            if keyframe := _keyframe_background(chunk_frames, self.clip, number, _total_bytes(encoded)):
+                _, is_stale, cell_mse = _compare_stills(review.stills, keyframe.planes, thresholds, workers)
+                is_poor = is_stale | (cell_mse > (_MAX_KEYFRAME_ERROR * step) ** 2)
+                options.append(
+                    _encode_change(keyframe, keyframe.planes, review.stills, is_poor, step, workers)
+                )
+            stored, self._ideal = min(options, key=lambda option: _total_bytes(option[0]))
+            self._fading_seconds = 0.0
+        elif needs_change:
+            if review.has_settled_objects:
+                step *= _OBJECT_STEP_RATIO
+            stored, self._ideal = _encode_change(
+                stored, self._ideal, review.stills, review.needs_refresh, step, workers
             )
-            self._faded = np.where(review.needs_refresh, 0, self._faded)
-        self._last = review.stills[0]
-        self._stored, self._owed = stored, 0 if review.needs_refresh.any() else self._owed
+            self._fading_seconds = np.where(review.needs_refresh, 0, self._fading_seconds)
+
+        self._previous_luma = review.stills[0]
+        self._stored = stored
+        if review.needs_refresh.any():
+            self._stale_cell_count = 0
         return stored
 
-    def _has_other_light(self, still: np.ndarray, step: float) -> bool:
+    def _has_new_light(self, still: np.ndarray, step: float) -> bool:
         """Whether the scene has settled in a light that each chunk would pay much for."""
-        if self._last is None:
+        if self._previous_luma is None:
             return False
-        small = downsample_4x(still)
-        to_stored, to_last = (
-            estimate_difference_bits(small, downsample_4x(one), step / 2)
-            for one in (self._meant[0], self._last)
+        quarter_still = downsample_4x(still)
+        bits_from_stored = estimate_difference_bits(quarter_still, downsample_4x(self._ideal[0]), step / 2)
+        bits_from_previous = estimate_difference_bits(
+            quarter_still, downsample_4x(self._previous_luma), step / 2
         )
-        return to_stored > max(_SETTLED * to_last, _LIGHT_BITS)
+        return bits_from_stored > max(_SETTLED_LIGHT_RATIO * bits_from_previous, _MIN_LIGHT_BITS)
 
 
-def _size(background: SharedBackground) -> int:
-    return sum(one.reference.stored_bytes for one in background.lineage)
+def _total_bytes(background: SharedBackground) -> int:
+    """Return the stored size of a background, with all those that it is a change from."""
+    return sum(packed.reference.stored_bytes for packed in background.lineage)
 
 
-def _differences(
-    stills: StillPlanes, other: StillPlanes, limits: ChangeThresholds, workers: Workers
+def _compare_stills(
+    stills: StillPlanes, reference: StillPlanes, thresholds: ChangeThresholds, workers: Workers
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each cell: how many times its limit its difference is, whether it is stale, and its energy."""
+    """Compare two stills. Return each cell's strength, whether it is stale, and its MSE."""
     change = reduce_to_patches(
-        [still[None] for still in stills], other, [_NO_LIGHT] * len(stills), workers, False
+        [still[None] for still in stills], reference, [_UNCHANGED_LIGHT] * len(stills), workers, False
     )
-    strengths, energies, *_ = limits.measure(change)
-    return strengths[0], limits.mark_cells(strengths / _STALE, energies)[0], energies[0]
+    strengths, energies, *_ = thresholds.measure(change)
+    return strengths[0], thresholds.mark_cells(strengths / _STALE_STRENGTH, energies)[0], energies[0]
 
 
-def _stirring(
+def _unsettled_cells(
     planes: list[np.ndarray],
     stills: StillPlanes,
     lights: list[np.ndarray],
-    limits: ChangeThresholds,
+    thresholds: ChangeThresholds,
     workers: Workers,
 ) -> np.ndarray:
-    """The cells that differ from the still in most frames."""
-    times = evenly_spaced_indices(len(planes[0]), _LOOKS)
-    some = reduce_to_patches(
+    """Return the mask of cells that differ from the chunk's own still in most of its frames."""
+    times = evenly_spaced_indices(len(planes[0]), _SAMPLED_FRAMES)
+    sample = reduce_to_patches(
         [plane[times] for plane in planes], stills, [light[times] for light in lights], workers
     )
-    return np.median(limits.measure(some).strengths, axis=0) > 1
+    return np.median(thresholds.measure(sample).strengths, axis=0) > 1
 
 
-def _from_a_keyframe(
-    footage: ChunkFrames, clip: ClipFormat, number: int, most_bytes: int
+def _keyframe_background(
+    chunk_frames: ChunkFrames, clip: ClipFormat, number: int, max_bytes: int
 ) -> SharedBackground | None:
-    """The camera's own may be smaller than our still, and is exact. The smallest is tried."""
-    keys = [
-        (one.start.config, (one.start.lead_in + one.packets)[:1])
-        for one in footage.camera_packets
-        if one and one.start
+    """Return the chunk's smallest keyframe as a background, if it is under ``max_bytes`` and decodes.
+
+    The camera's own picture may be smaller than our still, and is exact.
+    """
+    keyframes = [
+        (frame.start.config, (frame.start.lead_in + frame.packets)[:1])
+        for frame in chunk_frames.camera_packets
+        if frame and frame.start
     ]
-    if not keys:
+    if not keyframes:
         return None
-    coding, packets = min(keys, key=lambda key: packet_bytes(key[1]))
-    run = pack_runs([CameraRun(coding, False, 0, packets, [0])])
+    config, packets = min(keyframes, key=lambda keyframe: packet_bytes(keyframe[1]))
+    run = pack_runs(
+        [CameraRun(config, continues_gop=False, preroll_packets=0, packets=packets, positions=[0])]
+    )
     packed = StoredBackground.from_keyframe(run).pack()
-    with suppress(DamagedFileError):  # As if it is one field of two.
-        if len(packed) < most_bytes:
+    with suppress(DamagedFileError):  # For example, if the packet is one field of two.
+        if len(packed) < max_bytes:
             return SharedBackground(
                 [PackedBackground(BackgroundRef(number, len(packed)), packed)], decode_keyframe(run, clip)
             )
     return None
 
 
-def _changed(
+def _encode_change(
     stored: SharedBackground,
-    meant: StillPlanes,
+    ideal: StillPlanes,
     stills: StillPlanes,
-    due: np.ndarray,
+    cells: np.ndarray,
     step: float,
     workers: Workers,
 ) -> tuple[SharedBackground, StillPlanes]:
-    """The stored still, with these cells renewed and the rest in the new light; and what is meant."""
-    wanted, now_meant = [], []
-    for number, (old, coded, new) in enumerate(zip(meant, stored.planes, stills, strict=True)):
-        light = _light_between(old, new)
-        wanted.append(_where(due, new, cv2.add(coded, light, dtype=cv2.CV_8U), number))
-        now_meant.append(_where(due, new, cv2.add(old, light, dtype=cv2.CV_8U), number))
-    return encode_background(wanted, step, stored.reference.number + 1, workers, stored), now_meant
+    """Encode a change to ``stored`` that takes these cells from ``stills``, and relights the rest.
+
+    ``ideal`` is ``stored`` without the error of its coding. Returns the new background, and its ideal.
+    """
+    planes_to_encode = []
+    new_ideal = []
+    for i, (old, decoded, new) in enumerate(zip(ideal, stored.planes, stills, strict=True)):
+        light = _light_difference(old, new)
+        planes_to_encode.append(_select_cells(cells, new, cv2.add(decoded, light, dtype=cv2.CV_8U), i))
+        new_ideal.append(_select_cells(cells, new, cv2.add(old, light, dtype=cv2.CV_8U), i))
+    return encode_background(planes_to_encode, step, stored.reference.number + 1, workers, stored), new_ideal
 
 
-def _light_between(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """The broad difference, where it is more than noise. Each chunk's scene would otherwise pay for it."""
-    broad = cell_means(new.astype(np.float32) - old)
-    broad *= cv2.blur((cv2.blur(broad * broad, (5, 5)) > _LEAST_LIGHT**2).astype(np.float32), (5, 5))
-    return cv2.resize(broad, None, fx=4, fy=4, interpolation=cv2.INTER_CUBIC)[: len(old), : old.shape[1]]
+def _light_difference(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Return the smooth part of ``new - old`` as (H, W) float32, where that is more than noise.
+
+    Each chunk's scene would otherwise pay for it.
+    """
+    means = cell_means(new.astype(np.float32) - old)
+    is_significant = cv2.blur(means * means, (5, 5)) > _MIN_LIGHT_RMS**2
+    means *= cv2.blur(is_significant.astype(np.float32), (5, 5))
+    return cv2.resize(means, None, fx=4, fy=4, interpolation=cv2.INTER_CUBIC)[: len(old), : old.shape[1]]
 
 
-def _where(cells: np.ndarray, inside: np.ndarray, outside: np.ndarray, number: int) -> np.ndarray:
-    return np.where(repeat_cells(cells, inside.shape, cell_side(number)), inside, outside)
+def _select_cells(
+    cells: np.ndarray, inside: np.ndarray, outside: np.ndarray, plane_number: int
+) -> np.ndarray:
+    """Return a plane that is ``inside`` in the cells of a mask, and ``outside`` elsewhere."""
+    return np.where(repeat_cells(cells, inside.shape, cell_side(plane_number)), inside, outside)
 
 
-def _set_into(picture: StillPlanes, other: StillPlanes, cells: np.ndarray, alike: np.ndarray) -> StillPlanes:
-    """The picture, with these cells from the other.
+def _paste_cells(
+    picture: StillPlanes, source: StillPlanes, cells: np.ndarray, is_alike: np.ndarray
+) -> StillPlanes:
+    """Return the picture with the cells of a mask taken from ``source``.
 
-    Their light is changed as it differs in the cells around that are ``alike``, so that no step shows.
+    So that no edge shows, they are relit by the difference in those cells around them that are alike.
     """
     if not cells.any():
         return picture
-    weights, found = cv2.GaussianBlur(alike.astype(np.float32), (0, 0), 2) + 0.01, []
-    for number, (own, given) in enumerate(zip(picture, other, strict=True)):
+    weights = cv2.GaussianBlur(is_alike.astype(np.float32), (0, 0), 2) + 0.01
+    pasted = []
+    for plane_number, (plane, source_plane) in enumerate(zip(picture, source, strict=True)):
         difference = cv2.resize(
-            own.astype(np.float32) - given, alike.shape[::-1], interpolation=cv2.INTER_AREA
+            plane.astype(np.float32) - source_plane, is_alike.shape[::-1], interpolation=cv2.INTER_AREA
         )
         light = interpolate_cells(
-            cv2.GaussianBlur(difference * alike, (0, 0), 2) / weights, own.shape, cell_side(number)
+            cv2.GaussianBlur(difference * is_alike, (0, 0), 2) / weights, plane.shape, cell_side(plane_number)
         )
-        found.append(_where(cells, np.rint(given + light).clip(0, 255).astype(np.uint8), own, number))
-    return found
+        relit = np.rint(source_plane + light).clip(0, 255).astype(np.uint8)
+        pasted.append(_select_cells(cells, relit, plane, plane_number))
+    return pasted

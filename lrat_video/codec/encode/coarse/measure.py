@@ -158,7 +158,7 @@ def _squared_patch_means(error_sums: Lanes, patch_rows: tuple[int, ...], area: L
 
 
 class PackedCellErrors(NamedTuple):
-    """Four (N,) int32 arrays: each cell's total and largest squared error, and its moving samples' share.
+    """Four (N,) int32 arrays: the errors of packed cells, and of the samples in them that move.
 
     Attributes:
         moving_squared_errors: The total over the samples that move.

@@ -1,1 +1,5 @@
-"""Many clips: what is stored, what to store, and what is safe to delete."""
+"""Archives of many recordings: what is stored, what to store, and which originals are safe to delete.
+
+Start at ``run.py``, which has the steps of ``lrat-video archive``. ``deletion_list.py`` numbers the
+conditions for listing an original as safe to delete. docs/archives.md describes it all for users.
+"""

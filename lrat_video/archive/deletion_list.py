@@ -1,4 +1,43 @@
-"""What a night says of each original, and so what is listed as safe to delete."""
+"""Decide which of a recorder's files, the *originals*, a run lists as safe to delete.
+
+This is the last step of ``ArchiveRun`` (``run.py``), after the new recordings are stored and read back.
+Every original gets a row in the result, and **it is listed exactly if its row has no ``reason``**.
+lrat-video itself deletes nothing.
+
+An original is listed only if all of these conditions hold. The first that fails gives the reason.
+
+Checked by ``ArchiveRun``, which reports a failure through ``add_unprocessed``:
+
+1. The file is older than ``--older-than`` (for one dated in the future, see 8), could be read, and is not
+   empty. A file of zeros counts as empty, unless it is stored already.
+
+Checked by ``_reason_for_recording``, once for all files that have the same content:
+
+2. Opening and storing it raised no error.
+3. This is not a dry run.
+4. Reading the archive back showed that it has every frame.
+5. Whatever cannot be given back is of a kind that the user accepted with ``--drop``. That includes a lower
+   quality than this run asks for.
+6. The .lrat files that hold it have not changed since they were verified, and are not known to be damaged.
+
+Checked by ``_reason_for_file``, for each file:
+
+7. The original has not changed since this run found it.
+8. ``ArchiveRun`` has not called ``withhold`` for it. It does so for a file that is dated in the future and
+   may still be written to, and for a copy whose name could not be recorded.
+
+Checked last by ``_withhold_what_others_need``, because it depends on all the other rows:
+
+9. No file that fails a condition above, or is still being written, may need it in order to be decoded.
+
+**Where a new deletion rule goes.** If it is about what the archive can give back, let
+``verify/comparison.py`` record the fact and ``rules.verdict_from_comparisons`` make a shortfall of it.
+Condition 5 then enforces it, and so does ``info --against``, which lists by ``rules.py`` but does not use
+this module. Verdicts are cached until the version of lrat-video changes, so a rule that depends on a run's
+flags goes in ``quality.py``. Any other rule returns its reason from ``_reason_for_recording`` or
+``_reason_for_file``. Number it above, and add it to docs/archives.md and to the tables in
+tests/archive/test_rules.py or test_deletion_list.py.
+"""
 
 import math
 from collections.abc import Collection
@@ -21,7 +60,17 @@ from .streams.dependencies import StreamDependencies, dependency_reason
 
 @dataclass(eq=False)
 class RecordingState:
-    """The files of one content, and what tonight has made of it. ``output`` is set once it is tried."""
+    """One recording, and what this run has done with it so far. ``ArchiveRun`` fills it in.
+
+    Attributes:
+        copies: The files that have its content, with the recorder's own first.
+        stored_segments: The parts of .lrat files that it was compared with.
+        verdict: How much of it those hold.
+        placed_clip: Its camera and time. It is set only if the recording was opened in order to store it.
+        output: The first .lrat file that this run tried to store it in.
+        error: Why it could not be opened or stored.
+        is_sound_only: It has no video, and so is passed over.
+    """
 
     copies: list[HashedOriginal]
     stored_segments: list[StoredSegment] = field(default_factory=list)
@@ -30,6 +79,7 @@ class RecordingState:
     output: Path | None = None
     error: str | None = None
     is_sound_only: bool = False
+    # How many frames were missing when it was last planned. Infinity stands for the whole recording.
     _missing_at_last_try: float = math.inf
 
     def mark_planned(self, output: Path) -> None:
@@ -39,108 +89,164 @@ class RecordingState:
 
     @property
     def needs_storing(self) -> bool:
-        """Whether it is to be stored. A file takes frames of one size, so that may take several tries."""
+        """Whether to store it, or the rest of it, now.
+
+        A .lrat file takes frames of one size, so a recording may need several tries. They go on only while
+        each leaves fewer frames missing.
+        """
         if self.error or self.verdict.coverage not in (Coverage.NONE, Coverage.PARTIAL):
             return False
-        return not self.output or 0 < len(self.verdict.missing_frames) < self._missing_at_last_try
+        if not self.output:
+            return True
+        return 0 < len(self.verdict.missing_frames) < self._missing_at_last_try
 
 
 class DeletionList:
-    """An original is listed if its row has no ``reason``."""
+    """The rows of a run's result. An original is listed as safe to delete if its row has no ``reason``.
 
-    def __init__(self, locator: CameraTimeResolver, dropped: Collection[LossKind], is_dry: bool) -> None:
-        self.resolver, self.accepted_losses, self.is_dry_run = locator, dropped, is_dry
+    Call ``add_unprocessed`` and ``withhold`` during the run, and ``decide`` once at its end.
+
+    Attributes:
+        resolver: Gives the rows their cameras and times, and has the catalogue.
+        accepted_losses: The kinds that ``--drop`` names.
+        rows: Each original's row, by its path.
+        has_listed_coarse_scene: A recording that meets conditions 2 to 6 is stored with ``--scene coarse``.
+    """
+
+    def __init__(
+        self, resolver: CameraTimeResolver, accepted_losses: Collection[LossKind], is_dry_run: bool
+    ) -> None:
+        self.resolver = resolver
+        self.accepted_losses = accepted_losses
+        self.is_dry_run = is_dry_run
         self.rows: dict[str, RecordingRow] = {}
+        # Every file that has a row.
         self._entries: list[FileEntry] = []
+        # Those whose rows still lack a camera and a time.
         self._unplaced: list[FileEntry] = []
+        # The reasons passed to ``withhold``, by path.
         self._withheld: dict[str, str] = {}
         self.has_listed_coarse_scene = False
-        """An original that is listed is held in a file with a coarse scene."""
 
     def add_unprocessed(self, entry: FileEntry, status: RecordingRowStatus, reason: str) -> None:
-        """For a file that is not even read."""
+        """Add the row of a file that is too recent, unreadable or empty, and so fails condition 1."""
         self._add_row(entry, status, reason, RecordingState([]))
 
     def withhold(self, path: str, reason: str) -> None:
-        """Keep a file off the list, even if it is wholly stored. This is called before ``settle``."""
+        """Keep a file off the list, even if it is wholly stored (condition 8). Call it before ``decide``."""
         self._withheld.setdefault(path, reason)
 
     def decide(self, recordings: list[RecordingState], streams: StreamDependencies) -> None:
         """Give each file of these recordings its row, and so decide what is listed.
 
-        The night may have been long, so every file that a verdict rests on is looked at once more.
+        The run may have been long, so every file that a verdict rests on is looked at once more.
         """
-        files = {
-            holding.file: holding.stamp for recording in recordings for holding in recording.stored_segments
-        }
-        changed = {file for file, stamp in files.items() if not self._is_as_proved(file, stamp)}
+        changed_files = self._changed_archive_files(recordings)
         for recording in recordings:
-            status, reason = self._status(recording), self._reason(recording, changed)
-            self.has_listed_coarse_scene |= not reason and any(
-                holding.is_coarse for holding in recording.stored_segments
-            )
-            if status == "failed" and not recording.error:
-                log_failure(recording.copies[0].entry.path, reason or "")
-            for entry, _ in recording.copies:
-                self._add_row(entry, status, reason or self._reason_for_file(entry), recording)
-                status = "skipped" if status in ("done", "planned") else status
+            self._add_rows_of(recording, changed_files)
         self._withhold_what_others_need(recordings, streams)
-        for entry, placing in zip(self._unplaced, self.resolver.place_unopened(self._unplaced), strict=True):
-            self._show(entry, placing._replace(start=None) if entry.error else placing)
+        self._place_remaining_rows()
+
+    # The conditions
+
+    def _reason_for_recording(self, recording: RecordingState, changed_files: set[str]) -> str | None:
+        """Return why no file of this recording may be deleted, or None if conditions 2 to 6 hold."""
+        # Condition 2.
+        if recording.error:
+            return recording.error
+        # Condition 3.
+        if self.is_dry_run:
+            return "A dry run lists nothing."
+        # Condition 4. The run has stored whatever was missing, so it should have read back.
+        if recording.verdict.coverage in (Coverage.NONE, Coverage.PARTIAL):
+            return f"It did not read back from {recording.output}; check the archive's disk."
+        # Condition 5, and condition 4 if the comparison itself failed.
+        if not may_be_deleted(recording.verdict, self.accepted_losses):
+            return reason_to_keep(recording.verdict, self.accepted_losses)
+        # Condition 6.
+        if any(stored.file in changed_files for stored in recording.stored_segments):
+            return "Its file in the archive changed during this run."
+        return None
+
+    def _changed_archive_files(self, recordings: list[RecordingState]) -> set[str]:
+        """Return the .lrat files of these recordings that fail condition 6."""
+        stamps = {
+            stored.file: stored.stamp for recording in recordings for stored in recording.stored_segments
+        }
+        return {file for file, stamp in stamps.items() if not self._is_as_verified(file, stamp)}
+
+    def _is_as_verified(self, file: str, stamp: str) -> bool:
+        """Whether a .lrat file has its old size and times, and ``info --verify`` found no damage since."""
+        return str(stat_entry(file, "").stamp) == stamp and self.resolver.catalogue.is_undamaged(file)
+
+    def _reason_for_file(self, entry: FileEntry) -> str | None:
+        """Return why this file of a wholly stored recording must stay, or None if conditions 7 and 8 hold."""
+        # Condition 7.
+        if stat_entry(entry.path, entry.name) != entry:
+            return "It changed during this run."
+        # Condition 8.
+        return self._withheld.get(entry.path)
 
     def _withhold_what_others_need(
         self, recordings: list[RecordingState], streams: StreamDependencies
     ) -> None:
-        """Take each original off the list that a file which is not on it may need in order to be decoded."""
+        """Take each original off the list that an unlisted file may need to be decoded (condition 9).
+
+        A recorder that cuts its stream between keyframes makes each file need the one before it. If one
+        copy of a recording is needed, all its copies stay.
+        """
         if self.is_dry_run:
             return
         unlisted = [entry for entry in self._entries if self.rows[entry.path]["reason"]]
-        recent = {entry.path for entry in unlisted if self.rows[entry.path]["status"] == "too_recent"}
-        needers = streams.dependents_by_path(unlisted, recent)
-        if not needers:
+        recent_paths = {entry.path for entry in unlisted if self.rows[entry.path]["status"] == "too_recent"}
+        dependents = streams.dependents_by_path(unlisted, recent_paths)
+        if not dependents:
             return
+
         for recording in recordings:
             paths = [copy.entry.path for copy in recording.copies]
-            needer = next((needers[path] for path in paths if path in needers), None)
-            if needer:
+            dependent = next((dependents[path] for path in paths if path in dependents), None)
+            if dependent:
                 for path in paths:
-                    self.rows[path]["reason"] = self.rows[path]["reason"] or dependency_reason(needer)
+                    self.rows[path]["reason"] = self.rows[path]["reason"] or dependency_reason(dependent)
 
-    def _is_as_proved(self, file: str, stamp: str) -> bool:
-        """Whether a .lrat file is unchanged, and ``info --verify`` has not found it damaged meanwhile."""
-        return str(stat_entry(file, "").stamp) == stamp and self.resolver.catalogue.is_undamaged(file)
+    # The rows
 
-    def _reason_for_file(self, entry: FileEntry) -> str | None:
-        """Return why one file of a recording that is wholly stored may still not be deleted."""
-        if stat_entry(entry.path, entry.name) != entry:
-            return "It changed during this run."
-        return self._withheld.get(entry.path)
+    def _add_rows_of(self, recording: RecordingState, changed_files: set[str]) -> None:
+        """Add a row for each file of a recording, with the reason from conditions 2 to 8, if any fails."""
+        status = self._status(recording)
+        reason = self._reason_for_recording(recording, changed_files)
+        if not reason and any(stored.is_coarse for stored in recording.stored_segments):
+            self.has_listed_coarse_scene = True
+        # An error was logged when it happened.
+        if status == "failed" and not recording.error:
+            log_failure(recording.copies[0].entry.path, reason or "")
+
+        for copy in recording.copies:
+            self._add_row(copy.entry, status, reason or self._reason_for_file(copy.entry), recording)
+            # A recording is stored once, so its other copies count as stored already.
+            if status in ("done", "planned"):
+                status = "skipped"
 
     def _status(self, recording: RecordingState) -> RecordingRowStatus:
+        """Return what this run did with a recording. That says nothing of whether it is listed."""
         if recording.error or (recording.verdict.coverage is not Coverage.FULL and not self.is_dry_run):
             return "failed"
         if recording.output:
             return "planned" if self.is_dry_run else "done"
         return "skipped"
 
-    def _reason(self, recording: RecordingState, changed_files: set[str]) -> str | None:
-        if recording.error:
-            return recording.error
-        if self.is_dry_run:
-            return "A dry run lists nothing."
-        if recording.verdict.coverage in (Coverage.NONE, Coverage.PARTIAL):
-            return f"It did not read back from {recording.output}; check the archive's disk."
-        if not may_be_deleted(recording.verdict, self.accepted_losses):
-            return reason_to_keep(recording.verdict, self.accepted_losses)
-        if any(holding.file in changed_files for holding in recording.stored_segments):
-            return "Its file in the archive changed during this run."
-        return None
-
     def _add_row(
         self, entry: FileEntry, status: RecordingRowStatus, reason: str | None, recording: RecordingState
     ) -> None:
-        holding = next(iter(recording.stored_segments), None)
-        written = None if recording.error else recording.output
+        """Add one file's row, with its camera and time if those are known yet."""
+        stored = next(iter(recording.stored_segments), None)
+        output = None
+        if recording.output and not recording.error:
+            output = str(recording.output)
+        elif stored:
+            output = stored.file
+
         self._entries.append(entry)
         self.rows[entry.path] = {
             "input": entry.path,
@@ -149,31 +255,37 @@ class DeletionList:
             "start": None,
             "start_from": None,
             "status": status,
-            "output": str(written) if written else holding.file if holding else None,
+            "output": output,
             "reason": reason,
         }
+
         if recording.placed_clip:
-            self._show(entry, recording.placed_clip.placing)
-        elif holding and holding.segment.recorded:
-            self._show(entry, self._as_stored(holding))
+            self._set_camera_and_time(entry, recording.placed_clip.placing)
+        elif stored and stored.segment.recorded:
+            self._set_camera_and_time(entry, self._stored_attribution(stored))
         else:
             self._unplaced.append(entry)
 
-    def _show(self, entry: FileEntry, placing: Attribution) -> None:
-        row = self.rows[entry.path]
-        row["camera"] = placing.camera
-        if placing.start:
-            row["start"], row["start_from"] = (
-                format_iso_time(placing.start.seconds, placing.zone),
-                placing.start.source,
-            )
+    def _place_remaining_rows(self) -> None:
+        """Fill in the cameras and times that only the files' paths and modification times can tell."""
+        attributions = self.resolver.place_unopened(self._unplaced)
+        for entry, attribution in zip(self._unplaced, attributions, strict=True):
+            self._set_camera_and_time(entry, attribution._replace(start=None) if entry.error else attribution)
 
-    def _as_stored(self, holding: StoredSegment) -> Attribution:
+    def _set_camera_and_time(self, entry: FileEntry, attribution: Attribution) -> None:
+        row = self.rows[entry.path]
+        row["camera"] = attribution.camera
+        if attribution.start:
+            row["start"] = format_iso_time(attribution.start.seconds, attribution.zone)
+            row["start_from"] = attribution.start.source
+
+    def _stored_attribution(self, stored: StoredSegment) -> Attribution:
+        """Return the camera, start and zone that a segment was stored with. This run's fill any gaps."""
         zone = (
-            self.resolver.rules.effective_zone
-            if holding.utc_offset is None
-            else fixed_zone(holding.utc_offset)
+            self.resolver.rules.effective_zone if stored.utc_offset is None else fixed_zone(stored.utc_offset)
         )
         return Attribution(
-            holding.camera or self.resolver.default_camera, fingerprint_of(holding.segment).start, zone
+            camera=stored.camera or self.resolver.default_camera,
+            start=fingerprint_of(stored.segment).start,
+            zone=zone,
         )

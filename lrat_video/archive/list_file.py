@@ -1,6 +1,8 @@
-"""The file of ``--list``: the originals that are safe to delete, each path ended by a NUL.
+"""Write the file of ``archive --list``: the originals that are safe to delete, each path ended by a NUL.
 
-The command line empties it before it parses anything else, so nothing heavy is imported here.
+A script deletes by this file, so an old list must never outlast a run that fails. The command line and
+``api.py`` call ``empty_old_list`` before they check any other argument, so nothing heavy is imported
+here. ``run.py`` writes the new list last, after ``deletion_list.py`` has decided what is on it.
 """
 
 import os
@@ -26,7 +28,7 @@ def empty_old_list(path: Path) -> None:
 
 
 def check_list_path(path: Path) -> None:
-    """Refuse a name that suggests footage, or that belongs to a file which is no earlier list."""
+    """Raise OutputError if the name suggests footage or a catalogue, or is that of a file that is no list."""
     # These load OpenCV and SQLite, which emptying an old list must not wait for.
     from ..media.read.tree import is_footage_name
     from .catalogue.database import CATALOGUE_NAME
@@ -40,6 +42,7 @@ def check_list_path(path: Path) -> None:
 
 
 def _is_a_list(path: Path) -> bool:
+    """Whether this is a file of nothing but NUL-ended paths. An empty file counts."""
     if not path.is_file() or path.stat().st_size >= _MAX_LIST_BYTES:
         return False
     data = path.read_bytes()
@@ -47,9 +50,9 @@ def _is_a_list(path: Path) -> bool:
     return all(paths) and not after_last
 
 
-def write_list(path: Path, kept: list[str]) -> None:
-    """Write the list. Its paths are absolute, as it may be used from another folder."""
-    here = os.getcwd()
-    data = b"".join(os.fsencode(os.path.join(here, name)) + b"\0" for name in kept)
+def write_list(path: Path, deletable: list[str]) -> None:
+    """Replace the list in one step. Its paths are made absolute, as it may be used from another folder."""
+    working_folder = os.getcwd()
+    data = b"".join(os.fsencode(os.path.join(working_folder, name)) + b"\0" for name in deletable)
     with staged_outputs(path.parent, [path.name], force=True) as stage:
         (stage / path.name).write_bytes(data)

@@ -1,21 +1,32 @@
-"""The quality that a run's flags ask for, to which recordings stored by earlier runs are held too."""
+"""The quality that a run's flags ask for, to which recordings stored by earlier runs are held too.
+
+Reading a recording back gives its ``StoredQuality`` (``verify/comparison.py``), which is cached with the
+verdict. At the end of every run, ``rules.apply_requirements`` checks that against the run's
+``QualityRequirements``. What is not met becomes a *shortfall* of the kind ``detail``, which keeps the
+original from being listed as safe to delete. A *cell* is a block of 16x16 pixels.
+"""
 
 from typing import NamedTuple
 
 from ..base.losses import LossKind, Shortfall
 from ..jobs.request import CompressRequest
 
-# A header stores its promises rounded down to this many dB.
-_PROMISE_STEP = 0.01
+# A header stores the PSNR and the floor that it promises rounded down to a multiple of this many dB.
+_PROMISE_STEP_DB = 0.01
 
 
 class StoredQuality(NamedTuple):
-    """How well a segment that we coded keeps its original. The camera's own packets need no such record.
+    """How well a stored recording keeps its original.
+
+    One that is stored as the camera's own packets loses nothing, and so has no such record. The catalogue
+    keeps these fields as a JSON list, so their order matters.
 
     Attributes:
-        psnr: What its file promises, in dB, or 0.
-        worst_cell: In dB, as measured against the original.
-        max_error: The largest error of any luma sample in its chunks.
+        psnr: The mean that its .lrat file promises, in dB, or 0 if it promises none.
+        worst_cell_psnr: That of the worst cell in any frame, in dB, as measured against the original.
+        max_error: The largest error of any luma sample in its chunks, in levels.
+        is_coarse: It was stored with ``--scene coarse``.
+        has_exact_events: It was stored with ``--exact-events``.
     """
 
     psnr: float
@@ -26,9 +37,16 @@ class StoredQuality(NamedTuple):
 
 
 class QualityRequirements(NamedTuple):
-    """What a stored recording must reach to be listed, beyond the promises of its own file.
+    """What a stored recording must reach for its original to be listed, beyond its own file's promises.
 
     The defaults ask for nothing, which is what a run without any flag for quality does.
+
+    Attributes:
+        psnr: The lowest mean that its file may promise, in dB.
+        floor: The lowest PSNR that any cell may have, in dB.
+        max_error: The largest error that any luma sample may have, in levels.
+        is_full_scene: A coarse scene is not good enough.
+        exact_events: The camera's own packets must be kept around each event.
     """
 
     psnr: float | None = None
@@ -39,7 +57,7 @@ class QualityRequirements(NamedTuple):
 
     @classmethod
     def from_request(cls, request: CompressRequest) -> "QualityRequirements":
-        """Return all that this request would promise. A size promises neither a PSNR nor a floor."""
+        """Return all that this request would promise. With ``--size``, it promises no PSNR and no floor."""
         settings = request.encoder_settings()
         return cls(
             psnr=None if request.size else settings.psnr,
@@ -50,16 +68,16 @@ class QualityRequirements(NamedTuple):
         )
 
     def unmet_by(self, stored: StoredQuality) -> list[Shortfall]:
-        """Return a shortfall for the first demand that a stored segment misses, if it misses any."""
+        """Return a shortfall for the first requirement that a stored recording misses, if it misses any."""
         if self.is_full_scene and stored.is_coarse:
             text = "It is stored with a coarse scene, and this run asks for a full one"
         elif self.exact_events and not stored.has_exact_events:
             text = "It was stored without --exact-events"
         elif self.max_error is not None and stored.max_error > self.max_error:
             text = f"It is stored with errors of up to {stored.max_error}, which is over --max-error"
-        elif self.psnr and stored.psnr < self.psnr - _PROMISE_STEP:
+        elif self.psnr and stored.psnr < self.psnr - _PROMISE_STEP_DB:
             text = f"It was stored for less than the {self.psnr:g} dB that this run asks for"
-        elif self.floor and stored.worst_cell_psnr < self.floor - _PROMISE_STEP:
+        elif self.floor and stored.worst_cell_psnr < self.floor - _PROMISE_STEP_DB:
             text = f"It has a cell at {stored.worst_cell_psnr:.1f} dB, and this run's floor is {self.floor:g}"
         else:
             return []

@@ -1,4 +1,16 @@
-"""What comparisons prove, and whether an original may then be deleted. No file is read here."""
+"""Turn comparisons into a verdict on an original, and say whether that verdict allows deleting it.
+
+An *original* is a recorder's file, and a *segment* is the run of frames in a .lrat file that was made from
+one original. ``verify/comparison.py`` compares an original with a segment, and only records facts. This
+module judges those facts. It reads no file.
+
+A *verdict* says whether the archive has all of the original's frames, and lists its *shortfalls*: whatever
+cannot be given back, such as a sound track. The user can accept a kind of shortfall with ``--drop KIND``.
+A shortfall with no kind can never be accepted.
+
+A good verdict is necessary for deletion, but not enough. ``deletion_list.py`` numbers all the conditions,
+of which ``may_be_deleted`` checks 4 and 5, and says where a new deletion rule goes.
+"""
 
 import os
 from collections.abc import Collection, Iterable
@@ -9,25 +21,32 @@ from ..base.losses import LossKind, Shortfall
 from .quality import QualityRequirements, StoredQuality
 from .verify.comparison import SegmentComparison
 
-_MARRED_END = 3
-"""Where a file is cut, a decoder may mar this many frames without a complaint."""
+# Where a file is cut short, a decoder may corrupt this many of its last frames without reporting an error.
+_MAX_CORRUPT_FRAMES_AT_CUT = 3
 
 
 class Coverage(Enum):
+    """How many of an original's frames the archive has."""
+
+    # Every frame is in the archive, so none may be stored again.
     FULL = auto()
-    """Every frame is in the archive, so none may be stored again."""
+    # Some frames are missing, and only those are to be stored.
     PARTIAL = auto()
+    # The whole original is to be stored.
     NONE = auto()
+    # The comparison failed.
     UNKNOWN = auto()
-    """The comparison failed."""
 
 
 class Verdict(NamedTuple):
     """How much of an original the archive holds, and what it cannot give back.
 
     Attributes:
-        missing: The frames that are still to be stored, of an original that is held in part.
-        qualities: Those of the segments that hold it, to which later runs' demands are applied.
+        coverage: Whether all, some or none of its frames are stored.
+        shortfalls: What cannot be given back.
+        missing_frames: With partial coverage, the numbers of the frames that are still to be stored.
+        qualities: The quality of each segment that holds it. A verdict is cached, so these are kept for
+            ``apply_requirements``, as a later run may ask for more.
     """
 
     coverage: Coverage
@@ -37,119 +56,172 @@ class Verdict(NamedTuple):
 
 
 def not_stored_verdict(text: str = "It is not in the archive.") -> Verdict:
+    """Return the verdict on an original that has to be stored whole. ``text`` says why."""
     return Verdict(Coverage.NONE, [Shortfall(text, None)])
 
 
-def may_be_deleted(verdict: Verdict, dropped: Collection[LossKind]) -> bool:
-    return verdict.coverage is Coverage.FULL and all(one.kind in dropped for one in verdict.shortfalls)
+def may_be_deleted(verdict: Verdict, accepted_losses: Collection[LossKind]) -> bool:
+    """Whether every frame is stored, and the user has accepted every shortfall with ``--drop``."""
+    if verdict.coverage is not Coverage.FULL:
+        return False
+    return all(shortfall.kind in accepted_losses for shortfall in verdict.shortfalls)
 
 
-def reason_to_keep(verdict: Verdict, dropped: Collection[LossKind]) -> str:
-    standing = [one for one in verdict.shortfalls if one.kind not in dropped]
-    text = " ".join(dict.fromkeys(one.text for one in standing))
-    kinds = dict.fromkeys(one.kind for one in standing)
+def reason_to_keep(verdict: Verdict, accepted_losses: Collection[LossKind]) -> str:
+    """Return the sentences that tell the user why ``may_be_deleted`` refuses this verdict.
+
+    They end with the ``--drop`` flags that would allow the deletion, if any flags would.
+    """
+    unaccepted = [shortfall for shortfall in verdict.shortfalls if shortfall.kind not in accepted_losses]
+    # dict.fromkeys removes repeats and keeps the order.
+    text = " ".join(dict.fromkeys(shortfall.text for shortfall in unaccepted))
+    kinds = dict.fromkeys(shortfall.kind for shortfall in unaccepted)
+    if None in kinds:
+        return text
     flags = " ".join(f"--drop {kind}" for kind in kinds)
-    return text if None in kinds else f"{text} To accept that, add {flags}."
+    return f"{text} To accept that, add {flags}."
 
 
 def most_complete(verdicts: Iterable[Verdict]) -> Verdict:
+    """Return the verdict with the most footage stored. Ties go to the fewest shortfalls."""
     return max(
         verdicts,
-        key=lambda one: (
-            one.coverage is Coverage.FULL,
-            one.coverage is Coverage.PARTIAL,
-            -len(one.shortfalls),
+        key=lambda verdict: (
+            verdict.coverage is Coverage.FULL,
+            verdict.coverage is Coverage.PARTIAL,
+            -len(verdict.shortfalls),
         ),
     )
 
 
-def verdict_from_comparisons(compared: list[SegmentComparison], name: str) -> Verdict:
-    """What these segments together hold of the original that has this name."""
-    if not any(one.is_comparable for one in compared):
+def apply_requirements(verdict: Verdict, requirements: QualityRequirements) -> Verdict:
+    """Return the verdict, with a shortfall added for each segment that is worse than this run asks for."""
+    unmet = [shortfall for quality in verdict.qualities for shortfall in requirements.unmet_by(quality)]
+    return verdict._replace(shortfalls=verdict.shortfalls + unmet) if unmet else verdict
+
+
+def verdict_from_comparisons(comparisons: list[SegmentComparison], name: str) -> Verdict:
+    """Return what the compared segments together hold of one original.
+
+    Args:
+        comparisons: The original's comparison with each segment that may hold some of it.
+        name: The original's path under the recorder's tree.
+    """
+    # Only the segments that were made of this recording count.
+    comparable = [comparison for comparison in comparisons if comparison.is_comparable]
+    if not comparable:
         return not_stored_verdict("Only a part of it is stored.")
-    matches = [one for one in compared if one.is_comparable and _is_the_recording(one, name)]
+    matches = [comparison for comparison in comparable if _is_same_recording(comparison, name)]
     if not matches:
         return not_stored_verdict()
-    if missing := _missing_frames(matches):
-        text = f"The archive lacks {len(missing)} of its {matches[0].frame_count} frames."
-        return Verdict(Coverage.PARTIAL, [Shortfall(text, None)], missing)
-    shortfalls = [
-        *_frames_under_the_floor(matches),
-        *(one for match in matches for one in match.segment_shortfalls),
-    ]
-    shortfalls += _lacked_by_all([one.missing_packets for one in matches])
-    shortfalls += _lacked_by_all([one.missing_extras for one in matches])
-    if shortfalls and _is_the_fuller_copy(matches):
+
+    # Together, they must have every frame.
+    missing_frames = _missing_frames(matches)
+    if missing_frames:
+        text = f"The archive lacks {len(missing_frames)} of its {matches[0].frame_count} frames."
+        return Verdict(Coverage.PARTIAL, [Shortfall(text, None)], missing_frames)
+
+    # Whatever else they lack is a shortfall.
+    shortfalls = _shortfalls_under_floor(matches)
+    for match in matches:
+        shortfalls += match.segment_shortfalls
+    shortfalls += _lacked_by_all([match.missing_packets for match in matches])
+    shortfalls += _lacked_by_all([match.missing_extras for match in matches])
+
+    # If only lesser copies are stored, storing this one can make up for what they lack.
+    if shortfalls and _is_fuller_than_stored_copies(matches):
         return not_stored_verdict()
+
+    # The original's own faults, such as damage, are the same in every comparison.
     shortfalls = [*matches[0].original_shortfalls, *shortfalls]
     qualities = tuple(match.quality for match in matches if match.quality)
     return Verdict(Coverage.FULL, list(dict.fromkeys(shortfalls)), qualities=qualities)
 
 
-def apply_requirements(verdict: Verdict, demands: QualityRequirements) -> Verdict:
-    """Return the verdict, with a shortfall for each of this run's demands that the stored copy misses."""
-    unmet = [shortfall for quality in verdict.qualities for shortfall in demands.unmet_by(quality)]
-    return verdict._replace(shortfalls=verdict.shortfalls + unmet) if unmet else verdict
+def _is_same_recording(comparison: SegmentComparison, name: str) -> bool:
+    """Whether the segment was made of this original, or of a shorter, longer or damaged copy of it.
+
+    In doubt the answer is no, and the original is then stored whole.
+    """
+    if comparison.is_same_content:
+        return not _only_shares_a_checksum(comparison, name)
+    return comparison.copy_evidence.has_grown or _is_cut_short(comparison) or _differs_by_damage(comparison)
 
 
-def _is_the_recording(match: SegmentComparison, name: str) -> bool:
-    """In doubt it is not, and the original is stored whole."""
-    if match.is_same_content:
-        return not _only_shares_a_checksum(match, name)
-    return match.copy_evidence.has_grown or _is_cut_short(match) or _differs_by_damage(match)
+def _only_shares_a_checksum(comparison: SegmentComparison, name: str) -> bool:
+    """Whether the segment was made of another file, which has the same size and CRC-32 by chance.
 
-
-def _is_cut_short(match: SegmentComparison) -> bool:
-    differs = any(number < match.frame_count - _MARRED_END for number in match.poor_frames)
-    return match.copy_evidence.is_truncated and not differs
-
-
-def _differs_by_damage(match: SegmentComparison) -> bool:
-    """One of the two is damaged, something beside a first frame ties them, and most frames agree."""
-    kinship, stored_was_damaged = match.copy_evidence, match.stored_segment.segment.is_damaged
-    is_tied = kinship.is_truncated or kinship.has_same_start or kinship.growth_bytes == 0
-    return (
-        (match.original_is_damaged or stored_was_damaged)
-        and is_tied
-        and len(match.good_frames) > len(match.poor_frames)
-    )
-
-
-def _only_shares_a_checksum(match: SegmentComparison, name: str) -> bool:
-    """Formats 1 and 2 know an original by 32 bits, which among many files of one size can be another's."""
-    segment = match.stored_segment.segment
+    Formats 1 and 2 store no SHA-256, and among many files of one size, 32 bits can collide.
+    """
+    segment = comparison.stored_segment.segment
     has_another_name = os.path.basename(segment.name) not in ("", os.path.basename(name))
-    has_other_frames = match.has_surplus_frames or len(match.good_frames) < match.frame_count
+    has_other_frames = comparison.has_surplus_frames or len(comparison.good_frames) < comparison.frame_count
     return not segment.content.sha256 and has_another_name and has_other_frames
 
 
+def _is_cut_short(comparison: SegmentComparison) -> bool:
+    """Whether the original is the start of the stored file, and no frame differs except at the cut."""
+    first_frame_at_cut = comparison.frame_count - _MAX_CORRUPT_FRAMES_AT_CUT
+    differs_before_cut = any(number < first_frame_at_cut for number in comparison.poor_frames)
+    return comparison.copy_evidence.is_truncated and not differs_before_cut
+
+
+def _differs_by_damage(comparison: SegmentComparison) -> bool:
+    """Whether the original and the stored file are one recording, of which at least one copy is damaged.
+
+    Sharing a first frame is not enough. They must also share their first bytes, their stated start or their
+    size, and most of the compared frames must agree.
+    """
+    evidence = comparison.copy_evidence
+    either_is_damaged = comparison.original_is_damaged or comparison.stored_segment.segment.is_damaged
+    are_related = evidence.is_truncated or evidence.has_same_start or evidence.growth_bytes == 0
+    most_frames_agree = len(comparison.good_frames) > len(comparison.poor_frames)
+    return either_is_damaged and are_related and most_frames_agree
+
+
 def _missing_frames(matches: list[SegmentComparison]) -> tuple[int, ...]:
-    """A copy's frame that differs does not count, unless it is the original's that is marred."""
-    present = set[int]()
-    for one in matches:
-        is_the_worse_copy = one.original_is_damaged or one.copy_evidence.is_truncated
-        present |= one.good_frames | (one.poor_frames if one.is_same_content or is_the_worse_copy else set())
-    return tuple(number for number in range(matches[0].frame_count) if number not in present)
+    """Return the numbers of the original's frames that none of the segments has.
+
+    A *poor* frame is one that the segment has under the quality floor. It counts as stored if the segment
+    was made of this very content, or if the original is the damaged or cut copy, so that the fault is its
+    own. Otherwise the stored copy is at fault, and the frame has to be stored again.
+    """
+    stored_frames: set[int] = set()
+    for match in matches:
+        stored_frames |= match.good_frames
+        original_is_worse_copy = match.original_is_damaged or match.copy_evidence.is_truncated
+        if match.is_same_content or original_is_worse_copy:
+            stored_frames |= match.poor_frames
+    return tuple(number for number in range(matches[0].frame_count) if number not in stored_frames)
 
 
-def _is_the_fuller_copy(matches: list[SegmentComparison]) -> bool:
-    """Whether it is whole, and has more than the copies of it that are stored."""
-    return all(
-        not one.is_same_content and not one.original_is_damaged and one.copy_evidence.growth_bytes >= 0
-        for one in matches
-    )
-
-
-def _frames_under_the_floor(matches: list[SegmentComparison]) -> list[Shortfall]:
-    good = set[int]().union(*(one.good_frames for one in matches))
-    if len(good) == matches[0].frame_count:
+def _shortfalls_under_floor(matches: list[SegmentComparison]) -> list[Shortfall]:
+    """Return a shortfall that names the worst cell, unless every frame meets the floor in some segment."""
+    good_frames: set[int] = set()
+    for match in matches:
+        good_frames |= match.good_frames
+    if len(good_frames) == matches[0].frame_count:
         return []
-    worst = min(matches, key=lambda one: one.worst_cell_psnr)
+
+    worst = min(matches, key=lambda match: match.worst_cell_psnr)
     text = (
         f"It has a cell that is kept at {worst.worst_cell_psnr:.1f} dB, under the floor of {worst.floor:g}."
     )
     return [Shortfall(text, LossKind.DETAIL)]
 
 
-def _lacked_by_all(lacked: list[dict[int, Shortfall]]) -> list[Shortfall]:
-    return [one for number, one in lacked[0].items() if all(number in other for other in lacked[1:])]
+def _lacked_by_all(missing_by_segment: list[dict[int, Shortfall]]) -> list[Shortfall]:
+    """Return the shortfalls for those packets, or extras, that every segment lacks.
+
+    Each dict has what one segment lacks, keyed by the number of the packet or extra in the original.
+    """
+    first, *others = missing_by_segment
+    return [shortfall for number, shortfall in first.items() if all(number in other for other in others)]
+
+
+def _is_fuller_than_stored_copies(matches: list[SegmentComparison]) -> bool:
+    """Whether the original is undamaged, and every segment was made of another file that was no larger."""
+    return all(
+        not match.is_same_content and not match.original_is_damaged and match.copy_evidence.growth_bytes >= 0
+        for match in matches
+    )

@@ -1,4 +1,8 @@
-"""``archive``, for Python. It loads nothing heavy until it is called."""
+"""The public function ``lrat_video.archive``, which the command ``lrat-video archive`` calls too.
+
+It checks its arguments and hands over to ``run.py``. ``import lrat_video`` loads this module, so whatever is
+slow to import is imported inside the functions.
+"""
 
 import os
 from collections.abc import Iterable
@@ -62,9 +66,10 @@ def archive(
 
     The other arguments are those of ``compress``.
     """
-    listing = None if list is None else as_path("list", list)
-    if listing and not dry_run:
-        empty_old_list(listing)
+    # This comes first, so that not even a wrong argument leaves an old list for a script to delete by.
+    list_path = None if list is None else as_path("list", list)
+    if list_path and not dry_run:
+        empty_old_list(list_path)
 
     from ..jobs.request import CompressRequest, validate_integer
     from .quality import QualityRequirements
@@ -89,37 +94,47 @@ def archive(
         names=names,
         zone=zone,
     )
-    usual = "full" if request.flag_needing_full_scene else "coarse"
-    request = request._replace(scene=usual if scene is None else scene).validated()
+    default_scene = "full" if request.flag_needing_full_scene else "coarse"
+    request = request._replace(scene=default_scene if scene is None else scene).validated()
+
+    # Only a run that asks for some quality holds what earlier runs stored to its flags.
     asks_for_quality = request.scene == "full" or exact_events or psnr is not None or floor is not None
-    orders = ArchiveOptions(
+    options = ArchiveOptions(
         recordings_folder=as_path("recordings", recordings),
         request=request,
         requirements=QualityRequirements.from_request(request) if asks_for_quality else QualityRequirements(),
-        older_than=_seconds("older_than", older_than),
-        join_seconds=_seconds("join", join),
+        older_than=_parse_seconds("older_than", older_than),
+        join_seconds=_parse_seconds("join", join),
         accepted_losses=parse_accepted_losses(drop),
         is_dry_run=dry_run,
         follow_links=follow_links,
     )
     return run_archive(
-        orders, as_path("archive", archive), listing, validate_integer("jobs", jobs, 1), scheduler, progress
+        options,
+        as_path("archive", archive),
+        list_path,
+        validate_integer("jobs", jobs, 1),
+        scheduler,
+        progress,
     )
 
 
-def _seconds(name: str, given: object) -> float:
+def _parse_seconds(name: str, value: object) -> float:
+    """Return the seconds that the argument ``name`` gives, as a number or as text such as "10m"."""
     from ..base.times import parse_duration
 
     with suppress(ValueError):
-        if isinstance(given, str) or (isinstance(given, Real) and float(given) >= 0):
-            return parse_duration(given) if isinstance(given, str) else float(given)
-    raise InputError(f"{name} is {given!r}; pass seconds, or a duration such as '10m'.")
+        if isinstance(value, str):
+            return parse_duration(value)
+        if isinstance(value, Real) and float(value) >= 0:
+            return float(value)
+    raise InputError(f"{name} is {value!r}; pass seconds, or a duration such as '10m'.")
 
 
-def parse_accepted_losses(given: str | Iterable[str]) -> set[LossKind]:
-    """Each text may name several, with commas."""
+def parse_accepted_losses(drop: str | Iterable[str]) -> set[LossKind]:
+    """Return the kinds of loss that ``drop`` names. Each text may name several, with commas between them."""
     try:
-        texts = [given] if isinstance(given, str) else given
+        texts = [drop] if isinstance(drop, str) else drop
         return {kind for text in texts for kind in parse_loss_kinds(text)}
     except (ValueError, TypeError, AttributeError):
-        raise InputError(f"drop is {given!r}; pass any of {', '.join(LossKind)}.") from None
+        raise InputError(f"drop is {drop!r}; pass any of {', '.join(LossKind)}.") from None

@@ -1,4 +1,9 @@
-"""Which of a recorder's files are recordings."""
+"""Find which files in a recorder's tree are recordings, as the first step of ``ArchiveRun`` (``run.py``).
+
+A *recording* is a video, or a picture that is footage in its own right. Thumbnails, the ``init.mp4`` of a
+fragmented stream and all other files are *passed over*: they are neither stored nor listed for deletion.
+A recording's file is called an *original*. Its *name* is its path under the tree, with forward slashes.
+"""
 
 import functools
 import os
@@ -13,18 +18,19 @@ from ..media.bitstream.boxes import is_init_segment
 from ..media.read.images import IMAGE_SUFFIXES, is_auxiliary_picture
 from ..recorders.path_parser import time_from_name
 
-# A file that starts with so many zeros is taken to be preallocated, and not yet written to.
+# A file that starts with so many zero bytes is taken to be preallocated, and not yet written to.
 _BLANK_BYTES = 1 << 20
 
 
 class HashedOriginal(NamedTuple):
-    """A file that has been read, and so is known by its content."""
+    """A recorder's file that has been read, and so is known by its content."""
 
     entry: FileEntry
     content: ContentHash
 
     @property
     def is_picture(self) -> bool:
+        """Whether its name is that of a picture file."""
         return is_picture(self.entry.name)
 
 
@@ -36,60 +42,19 @@ class RecorderTree(NamedTuple):
     outside_links: list[str]
 
 
-def combined_content(originals: list[HashedOriginal]) -> ContentHash:
-    return hash_files(*(Path(one.entry.path) for one in originals))
-
-
-def is_all_zeros(original: HashedOriginal) -> bool:
-    """Whether every byte of a file is zero. Only its start is read, as its digest tells the rest."""
-    return starts_blank(original.entry.path) and original.content.is_same(_zeros(original.content.bytes))
-
-
-def starts_blank(path: str) -> bool:
-    """Whether a file is empty, or starts with nothing but zeros, as one that was only preallocated does."""
-    if not os.path.isfile(path):
-        return False
-    with suppress(OSError), open(path, "rb") as file:
-        # Nearly every file shows in its first bytes that it is in use.
-        return not any(file.peek()) and not file.read(_BLANK_BYTES).strip(b"\0")
-    return False
-
-
-@functools.lru_cache(16)
-def _zeros(size: int) -> ContentHash:
-    """Return the content of a file of so many zeros."""
-    return hash_blocks(bytes(min(_BLANK_BYTES, size - start)) for start in range(0, size, _BLANK_BYTES))
-
-
-def _suffix(name: str) -> str:
-    return name[name.rfind(".") :].lower() if "." in name else ""
-
-
-def stem_of(name: str) -> str:
-    return name[: len(name) - len(_suffix(name))]
-
-
-def is_picture(name: str) -> bool:
-    return _suffix(name) in IMAGE_SUFFIXES
-
-
-def has_time_in_its_name(name: str) -> bool:
-    found = time_from_name(name)
-    return bool(
-        found
-        and found.has_time_of_day
-        and found != time_from_name(str(PurePosixPath(name).with_name("a.jpg")))
-    )
-
-
 def find_recordings(root: Path, archive: Path, follow_links: bool) -> RecorderTree:
-    """Find the videos, and the pictures that are footage. A folder that cannot be listed counts as one."""
-    tree = RecorderTree([], [], [])
+    """Walk the tree at ``root``, and sort its files. The folder ``archive`` and any .lrat file are left out.
+
+    A folder that cannot be listed counts as a recording with an error, so that it is reported as failed.
+    """
+    tree = RecorderTree(recordings=[], passed_over=[], outside_links=[])
     for folder in walk_tree(root, follow_links=follow_links, avoid=[archive]):
         if folder.error:
             tree.recordings.append(folder.error)
+
         videos = [entry for entry in folder.files if has_clip_suffix(entry.name)]
-        footage = {*(video for video in videos if not _is_init(video)), *_stills_among(folder.files, videos)}
+        footage = {video for video in videos if not _is_init_file(video)}
+        footage.update(_footage_pictures(folder.files, videos))
         for entry in folder.files:
             if entry in footage:
                 tree.recordings.append(entry)
@@ -107,24 +72,84 @@ def outside_links_note(links: list[str]) -> str:
     )
 
 
-def _is_init(entry: FileEntry) -> bool:
+def _is_init_file(entry: FileEntry) -> bool:
+    """Whether this is the header of a fragmented MP4 stream, such as init.mp4, which has no frames."""
     return "init" in entry.name.lower() and is_init_segment(Path(entry.path))
 
 
-def _stills_among(files: list[FileEntry], videos: list[FileEntry]) -> list[FileEntry]:
-    """One that is named after a video is its thumbnail. One alone, with no time, may be anything."""
-    names = {name for one in videos for name in (one.name, stem_of(one.name))}
-    stills = [
-        one
-        for one in files
-        if is_picture(one.name)
-        and stem_of(one.name) not in names
-        and not is_auxiliary_picture(stem_of(os.path.basename(one.name)))
-        and not _is_link_to_a_neighbour(one.path)
+def _footage_pictures(files: list[FileEntry], videos: list[FileEntry]) -> list[FileEntry]:
+    """Return the pictures among one folder's files that are recordings.
+
+    A picture that is named after a video, as a.jpg and a.mp4.jpg are after a.mp4, is its thumbnail.
+    """
+    video_names = {name for video in videos for name in (video.name, stem_of(video.name))}
+    pictures = [
+        entry
+        for entry in files
+        if is_picture(entry.name)
+        and stem_of(entry.name) not in video_names
+        and not is_auxiliary_picture(stem_of(os.path.basename(entry.name)))
+        and not _is_link_within_folder(entry.path)
     ]
-    return stills if len(stills) != 1 or has_time_in_its_name(stills[0].name) else []
+    # A picture that is alone and has no time may be anything.
+    if len(pictures) == 1 and not has_time_in_its_name(pictures[0].name):
+        return []
+    return pictures
 
 
-def _is_link_to_a_neighbour(path: str) -> bool:
-    real = os.path.realpath
-    return os.path.islink(path) and os.path.dirname(real(path)) == real(os.path.dirname(path))
+def _is_link_within_folder(path: str) -> bool:
+    """Whether this is a symbolic link to a file in the same folder."""
+    if not os.path.islink(path):
+        return False
+    return os.path.dirname(os.path.realpath(path)) == os.path.realpath(os.path.dirname(path))
+
+
+def is_picture(name: str) -> bool:
+    """Whether a name has the extension of a picture format."""
+    return _suffix(name) in IMAGE_SUFFIXES
+
+
+def stem_of(name: str) -> str:
+    """Return a name up to its last dot. Unlike ``Path.stem``, it keeps the folders."""
+    return name[: len(name) - len(_suffix(name))]
+
+
+def _suffix(name: str) -> str:
+    return name[name.rfind(".") :].lower() if "." in name else ""
+
+
+def has_time_in_its_name(name: str) -> bool:
+    """Whether a path has a time of day, and the file's own name gives some of it, not only its folders."""
+    path_time = time_from_name(name)
+    if not path_time or not path_time.has_time_of_day:
+        return False
+    time_of_folders = time_from_name(str(PurePosixPath(name).with_name("a.jpg")))
+    return path_time != time_of_folders
+
+
+def combined_content(originals: list[HashedOriginal]) -> ContentHash:
+    """Return one hash of these files, read one after another. That identifies a folder of pictures."""
+    return hash_files(*(Path(original.entry.path) for original in originals))
+
+
+def is_all_zeros(original: HashedOriginal) -> bool:
+    """Whether every byte of a file is zero. Only its start is read, as its hash tells the rest."""
+    return starts_blank(original.entry.path) and original.content.is_same(
+        _hash_of_zeros(original.content.bytes)
+    )
+
+
+def starts_blank(path: str) -> bool:
+    """Whether a file is empty, or starts with nothing but zeros, as one that was only preallocated does."""
+    if not os.path.isfile(path):
+        return False
+    with suppress(OSError), open(path, "rb") as file:
+        # Nearly every file shows in its first bytes that it is in use.
+        return not any(file.peek()) and not file.read(_BLANK_BYTES).strip(b"\0")
+    return False
+
+
+@functools.lru_cache(16)
+def _hash_of_zeros(size: int) -> ContentHash:
+    """Return the content hash of a file of so many zero bytes."""
+    return hash_blocks(bytes(min(_BLANK_BYTES, size - start)) for start in range(0, size, _BLANK_BYTES))

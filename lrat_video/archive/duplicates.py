@@ -1,4 +1,10 @@
-"""Files with the same content: which is the recorder's own, and keeping the names of the others."""
+"""Group a recorder's files that have the same content, and keep the names of all of them.
+
+A recording is stored once, however many files have its bytes. ``group_by_content`` picks the recorder's own
+file among them, whose name gives the camera and the time. Once that is stored, as a *segment* of a .lrat
+file, ``record_copy_names`` writes the other names to ``NAME.lrat.copies.json``, so that
+``decompress --split`` gives every file back. ``run.py`` and ``mirror/compress_tree.py`` call both.
+"""
 
 import os
 import re
@@ -17,12 +23,27 @@ from .discover import HashedOriginal
 from .identity import recording_key
 
 # Files that were modified within this many seconds of each other may have been copied in any order.
-_COPYING_TIME = 3600.0
+_MAX_COPYING_SECONDS = 3600.0
+# A run of digits in a path.
 _NUMBER = re.compile("[0-9]+")
 
 
+class _CopyInFile(NamedTuple):
+    """A copy's path, and the first frame of the segment that holds it in some .lrat file."""
+
+    path: str
+    first_frame: int
+
+
 class _SignsOfACopy(NamedTuple):
-    """What speaks against a file being the recorder's own, weightiest first. The least is taken for it."""
+    """What speaks against a file being the recorder's own. It is a sort key, with the weightiest sign first.
+
+    Attributes:
+        is_much_later: It was modified long after the earliest file of its content.
+        is_named_like_no_other: No other file in the tree has its path, apart from the numbers.
+        rarity_of_name: 1 over the number of files that have its path, apart from the numbers.
+        modified: Its modification time, in seconds since 1970.
+    """
 
     is_link: bool
     is_much_later: bool
@@ -46,7 +67,8 @@ def group_by_content(originals: list[HashedOriginal]) -> list[list[HashedOrigina
         return list(recordings.values())
     pattern_counts = Counter(_name_pattern(original) for original in originals)
     return [
-        _own_file_first(copies, pattern_counts) if copies[1:] else copies for copies in recordings.values()
+        _own_file_first(copies, pattern_counts) if len(copies) > 1 else copies
+        for copies in recordings.values()
     ]
 
 
@@ -56,17 +78,17 @@ def _name_pattern(original: HashedOriginal) -> str:
 
 
 def _own_file_first(copies: list[HashedOriginal], pattern_counts: Counter[str]) -> list[HashedOriginal]:
-    """Sort files of one content by the signs of a copy."""
+    """Sort files of one content, so that the one with the fewest signs of being a copy comes first."""
     earliest = min(copy.entry.modified_seconds for copy in copies)
 
     def signs_of_a_copy(copy: HashedOriginal) -> _SignsOfACopy:
-        stamp = time_from_name(copy.entry.name)
+        path_time = time_from_name(copy.entry.name)
         named_alike = pattern_counts[_name_pattern(copy)]
         return _SignsOfACopy(
             is_link=os.path.islink(copy.entry.path),
-            is_much_later=copy.entry.modified_seconds - earliest > _COPYING_TIME,
+            is_much_later=copy.entry.modified_seconds - earliest > _MAX_COPYING_SECONDS,
             is_named_like_no_other=named_alike == 1,
-            has_no_time_in_name=not (stamp and stamp.has_time_of_day),
+            has_no_time_in_name=not (path_time and path_time.has_time_of_day),
             rarity_of_name=1 / named_alike,
             modified=copy.entry.modified_seconds,
             length_of_name=len(copy.entry.name),
@@ -83,10 +105,10 @@ def record_copy_names(
     Each recording is given as its files and the segments that may hold it. Returns an error for each
     path whose name could not be recorded.
     """
-    names_by_file: dict[str, dict[tuple[str, int], CopyName]] = defaultdict(dict)
-    for copies, holdings in recordings:
-        for holding in holdings:
-            segment = holding.segment
+    names_by_file: dict[str, dict[_CopyInFile, CopyName]] = defaultdict(dict)
+    for copies, stored_segments in recordings:
+        for stored in stored_segments:
+            segment = stored.segment
             if not segment.name or not segment.content.is_same(copies[0].content):
                 continue
             for copy in _other_than_stored(copies, segment):
@@ -96,19 +118,19 @@ def record_copy_names(
                     segment.name,
                     segment.content.crc32,
                 )
-                names_by_file[holding.file][copy.entry.path, segment.first_frame] = name
+                names_by_file[stored.file][_CopyInFile(copy.entry.path, segment.first_frame)] = name
 
     errors: dict[str, str] = {}
     for file, names in names_by_file.items():
         try:
             add_copy_names(Path(file), names.values())
         except LratError as error:
-            errors |= {path: explain(error) for path, _ in names}
+            errors |= {key.path: explain(error) for key in names}
     return errors
 
 
 def _other_than_stored(copies: list[HashedOriginal], stored: Segment) -> list[HashedOriginal]:
-    """Return the copies without the stored file itself."""
+    """Return the copies, without the very file that the segment was made of."""
     others = [copy for copy in copies if copy.entry.name != stored.name]
     if len(others) < len(copies):
         return others
@@ -118,8 +140,10 @@ def _other_than_stored(copies: list[HashedOriginal], stored: Segment) -> list[Ha
 def _is_seen_from_another_root(entry: FileEntry, stored: Segment) -> bool:
     """Whether this is the stored file, in a tree that now starts at a higher or a lower folder."""
     shorter, longer = sorted([f"/{stored.name}", f"/{entry.name}"], key=len)
-    is_as_old = stored.modified is None or entry.was_modified_at(stored.modified)
+    has_same_mtime = stored.modified is None or entry.was_modified_at(stored.modified)
+
+    # If the stored name's top folder is in this tree, the tree starts where it did, and this file is a copy.
     root = Path(os.path.abspath(entry.path)).parents[entry.name.count("/")]
     top_folder, slash, _ = stored.name.partition("/")
     is_the_same_root = bool(slash) and (root / top_folder).is_dir()
-    return longer.endswith(shorter) and is_as_old and not is_the_same_root
+    return longer.endswith(shorter) and has_same_mtime and not is_the_same_root

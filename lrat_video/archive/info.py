@@ -1,4 +1,9 @@
-"""``info`` on a file or a tree, and against the originals."""
+"""The command ``info``: describe a .lrat file or a tree of them, verify it, and check it against originals.
+
+``cli/codec.py`` calls it. ``jobs/info.py`` describes each file, and ``verify/against.py`` compares the files
+with the recorder's originals. Any damage that is found is recorded in the archive's catalogue, so that the
+next run of ``archive`` lists nothing for deletion on the strength of a damaged file.
+"""
 
 import logging
 from collections.abc import Collection
@@ -25,47 +30,61 @@ def info(
     follow_links: bool = False,
     progress: Progress = no_progress,
 ) -> InfoResult | InfoTreeResult:
-    """``verify`` checks every checksum and decodes every chunk. ``against`` is where the originals are."""
+    """Describe a .lrat file, or a tree of them. Returns what ``lrat-video info --json`` prints.
+
+    A file that cannot be read raises an error if it was named by itself. In a tree, it gets a row that fails.
+
+    Args:
+        verify: Also check every checksum, and decode every chunk.
+        against: An original, or a folder of them. Each row then says which are safe to delete.
+        dropped: The kinds of loss that do not keep an original from being safe to delete (``--drop``).
+        follow_links: Also take the originals behind links that lead out of ``against``.
+    """
     if against and not against.exists():
         raise InputError(
             f"{against} does not exist; pass --against the originals, or the folder that holds them."
         )
-    paths = require_lrat_files(path)
+
+    files = require_lrat_files(path)
     rows: list[InfoResult | InfoFailure] = []
+    # What is wrong with each damaged file. None marks a file that was verified and is whole.
     damage: dict[Path, str | None] = {}
-    for one in paths:
+    for file in files:
         try:
-            with errors_naming_file(one):
-                rows.append(file_info(one, verify, path, progress))
+            with errors_naming_file(file):
+                rows.append(file_info(file, verify, path, progress))
         except LratError as error:
             if isinstance(error, DamagedFileError):
-                damage[one] = explain(error)
+                damage[file] = explain(error)
             if not path.is_dir():
                 record_verification(path.parent, damage)
                 raise
             log.error("%s", explain(error))
-            rows.append({"file": str(one), "error": explain(error), "failed": True})
-    read = [row for row in rows if "error" not in row]
+            rows.append({"file": str(file), "error": explain(error), "failed": True})
+
+    readable = [row for row in rows if "error" not in row]
     if verify:
-        causes = {Path(row["file"]): _damage_of(row) for row in read}
+        causes = {Path(row["file"]): _damage_of(row) for row in readable}
         for cause in filter(None, causes.values()):
             log.error("%s", cause)
         damage |= causes
     record_verification(path if path.is_dir() else path.parent, damage)
+
     if against:
-        _add_checks(path, read, against, dropped, follow_links, progress)
+        _add_originals_checks(path, readable, against, dropped, follow_links, progress)
     if not path.is_dir():
-        return read[0]
+        return readable[0]
+
     result: InfoTreeResult = {
         "files": rows,
-        "bytes": sum(row["bytes"] for row in read),
-        "input_bytes": sum(row["input_bytes"] for row in read),
-        "frames": sum(row["frames"] for row in read),
-        "duration": sum(row["duration"] for row in read),
+        "bytes": sum(row["bytes"] for row in readable),
+        "input_bytes": sum(row["input_bytes"] for row in readable),
+        "frames": sum(row["frames"] for row in readable),
+        "duration": sum(row["duration"] for row in readable),
         "failed": sum(row.get("failed", False) for row in rows),
     }
     if against:
-        result["kept"] = [name for row in read for name in row["kept"]]
+        result["kept"] = [name for row in readable for name in row["kept"]]
     return result
 
 
@@ -79,20 +98,25 @@ def _damage_of(row: InfoResult) -> str | None:
     return f"{row['file']} is damaged: {'; '.join(causes)}. decompress --salvage recovers what is intact."
 
 
-def _add_checks(
+def _add_originals_checks(
     path: Path,
     rows: list[InfoResult],
     against: Path,
-    dropped: Collection[LossKind],
+    accepted_losses: Collection[LossKind],
     follow_links: bool,
     progress: Progress,
 ) -> None:
+    """Add to each file's row which of its originals are safe to delete, differ, or are absent."""
+    # This loads Numba, which a plain ``info`` does without.
     from .verify.against import OriginalsCheck, check_against
 
-    whole = [Path(row["file"]) for row in rows if not row["failed"]]
-    checks = check_against(path, whole, against, dropped, follow_links, progress)
+    undamaged = [Path(row["file"]) for row in rows if not row["failed"]]
+    checks = check_against(path, undamaged, against, accepted_losses, follow_links, progress)
     for row in rows:
-        check = OriginalsCheck([], ["The file is damaged."]) if row["failed"] else checks[Path(row["file"])]
+        if row["failed"]:
+            check = OriginalsCheck(differences=["The file is damaged."])
+        else:
+            check = checks[Path(row["file"])]
         row.update(
             {
                 "kept": check.deletable,

@@ -1,6 +1,12 @@
-"""Which new recordings go into one file, and under what name.
+"""Plan how new recordings are stored: their cameras and times, which share a .lrat file, and its name.
 
-Give new recordings their cameras and times, and tell of any doubts.
+``run.py`` and ``mirror/compress_tree.py`` take these steps, and then hand the groups to ``store.py``:
+
+1. ``probe_clip`` opens each recording, to learn its format, duration and tags.
+2. ``CameraTimeResolver`` *places* it: gives it a camera and a start time, and warns of any doubts.
+3. ``without_smaller_copies`` holds back what may be a cut copy of another new recording.
+4. ``group_into_files`` joins each camera's consecutive recordings, so that they share a background.
+5. ``OutputPathAllocator`` gives each group a path that is not taken.
 """
 
 import datetime as dt
@@ -27,13 +33,27 @@ from .identity import MAX_COPIES, Fingerprint
 from .rules import Coverage, Verdict
 from .store import ClipToStore
 
-_DISORDER = 60.0
-"""Seconds by which copying may have put modification times out of the order of the names."""
-_MOST_JOINED, _MOST_NAME_BYTES = 50_000, 200
+# Seconds by which copying may have put modification times out of the order of the names.
+_MAX_DISORDER_SECONDS = 60.0
+# The most recordings that are joined into one file.
+_MAX_JOINED_CLIPS = 50_000
+# A longer name is cut to this many bytes, before ".lrat" is added.
+_MAX_STEM_BYTES = 200
+# So many stored recordings are considered too, so that a camera keeps its name in a run with few files.
+_EARLIER_RECORDINGS = 2000
+
+log = logging.getLogger(__name__)
 
 
 class OpenedClip(NamedTuple):
-    """A clip that has been opened, and is not yet stored. ``length`` is in seconds."""
+    """What opening a clip has shown, before it is stored.
+
+    Attributes:
+        join_format: Its picture format and its tracks. Only clips that are equal in it can share a file.
+        metadata: All that tells its camera and its time.
+        duration: In seconds.
+        is_picture: It is a single picture.
+    """
 
     clip: ClipToStore
     join_format: JoinKey
@@ -44,154 +64,244 @@ class OpenedClip(NamedTuple):
 
 
 class PlacedClip(NamedTuple):
-    """One whose camera and time are known."""
+    """An opened clip, with the camera and the time that were worked out for it in ``placing``."""
 
     opened: OpenedClip
     placing: Attribution
 
     @property
     def clip(self) -> ClipToStore:
+        """The clip to store, with its camera and time filled in."""
         return self.opened.clip._replace(placing=self.placing)
 
     @property
     def fingerprint(self) -> Fingerprint:
+        """What it would share with a cut or damaged copy of it."""
         return Fingerprint(self.opened.clip.name, self.placing.start, self.opened.metadata.first_frame_hash)
 
     @property
     def start(self) -> float:
+        """Its start in seconds since 1970, or 0 if that is unknown."""
         return self.placing.start.seconds if self.placing.start else 0.0
 
     @property
     def duration(self) -> float:
-        """Its seconds, as it will be stored."""
+        """Its seconds as it will be stored, with false jumps in its timestamps closed."""
         return self.opened.duration - self.placing.false_jump_seconds
 
     def missing_part(self, verdict: Verdict) -> "PlacedClip":
+        """Return a clip of only the missing frames if the archive has the others, and otherwise this one."""
         if verdict.coverage is not Coverage.PARTIAL:
             return self
         rest = MissingFrames(self.clip.path, list(verdict.missing_frames), self.fingerprint.first_frame_hash)
         return self._replace(opened=self.opened._replace(clip=self.clip._replace(source=rest)))
 
 
-class _JoinKey(NamedTuple):
+def probe_clip(clip: ClipToStore, request: CompressRequest) -> OpenedClip:
+    """Open a clip and return what planning needs to know of it. Raises LratError if it cannot be read."""
+    with errors_naming_file(clip.path):
+        source = request.open_source(clip.source, is_quiet=True, link=clip.link)
+        metadata = source.file_metadata(clip.name, above=clip.parent_folders)
+        return OpenedClip(
+            clip=clip,
+            join_format=join_key_of(source),
+            metadata=metadata,
+            duration=source.input_seconds,
+            is_picture=source.is_one_picture,
+            input_bytes=source.input_bytes,
+        )
+
+
+class CameraTimeResolver:
+    """Gives recordings their cameras and start times, by ``recorders/attribution.py``, and warns of doubts.
+
+    Attributes:
+        rules: What ``--names`` and ``--zone`` say.
+        catalogue: Its latest recordings help to tell what the new names mean.
+        default_camera: The name of a camera that no path names.
+        notes: The warnings so far, for the run's result. The ``ignored_doubts`` give none, and are dropped.
+    """
+
+    def __init__(
+        self,
+        rules: NamingRules,
+        catalogue: Catalogue,
+        default_camera: str,
+        ignored_doubts: Collection[Doubt] = (),
+    ) -> None:
+        self.rules = rules
+        self.catalogue = catalogue
+        self.default_camera = default_camera
+        self._ignored_doubts = ignored_doubts
+        self.notes: list[str] = []
+
+    def check_names_pattern(self, names: Sequence[str]) -> None:
+        """Raise InputError if ``--names`` matches none of these paths, and none that was stored lately.
+
+        A typing mistake must not end in a night's footage being stored with guessed cameras and times.
+        """
+        pattern = self.rules.pattern
+        if not pattern or not names:
+            return
+        stored_names = [earlier.name for earlier in self.catalogue.latest_recordings(_EARLIER_RECORDINGS)]
+        if not any(match_path(pattern, name, dt.date.today()) for name in [*names, *stored_names]):
+            raise InputError(f"No path matches --names {pattern.text}; write it to fit such as {names[0]}.")
+
+    def place_clips(self, opened_clips: list[OpenedClip]) -> list[PlacedClip]:
+        """Return each clip with its camera and time, and warn once of each kind of doubt."""
+        attributions = self._attribute([opened.metadata for opened in opened_clips])
+        placed_clips = list(map(PlacedClip, opened_clips, attributions))
+
+        paths_by_doubt = defaultdict(list)
+        for placed in placed_clips:
+            for doubt in placed.placing.doubts:
+                paths_by_doubt[doubt].append(placed.clip.path)
+        for doubt, paths in paths_by_doubt.items():
+            self.warn(f"{first_and_more(paths)}: {doubt}")
+        return placed_clips
+
+    def place_unopened(self, entries: list[FileEntry]) -> list[Attribution]:
+        """Return each file's camera and time, as far as its path and modification time tell."""
+        return self._attribute(
+            [
+                FileMetadata(entry.name, entry.modified_seconds, is_picture=is_picture(entry.name))
+                for entry in entries
+            ]
+        )
+
+    def warn(self, text: str) -> None:
+        """Warn the user, and keep the text for the result."""
+        self.notes.append(text)
+        log.warning("%s", text)
+
+    def _attribute(self, files: list[FileMetadata]) -> list[Attribution]:
+        """Return each file's camera and time, inferred from all of them and the latest stored names."""
+        if not files:
+            return []
+        names = {file.name for file in files}
+        latest = self.catalogue.latest_recordings(_EARLIER_RECORDINGS)
+        earlier = [recording for recording in latest if recording.name not in names]
+
+        attributions = []
+        for attribution in attribute_recordings(files, self.rules, earlier, self.default_camera):
+            doubts = tuple(doubt for doubt in attribution.doubts if doubt not in self._ignored_doubts)
+            attributions.append(attribution._replace(doubts=doubts))
+        return attributions
+
+
+def without_smaller_copies(clips: list[PlacedClip]) -> list[PlacedClip]:
+    """Return the clips, with only the largest of any that may be copies of one recording.
+
+    The others wait until it is stored, and are then compared with it.
+    """
+    clips_by_first_frame: dict[str, list[PlacedClip]] = defaultdict(list)
+    for placed in sorted(clips, key=lambda placed: -placed.opened.input_bytes):
+        clips_by_first_frame[placed.fingerprint.first_frame_hash].append(placed)
+
+    smaller_paths: set[str] = set()
+    for first_frame_hash, largest_first in clips_by_first_frame.items():
+        # A blank first frame, or a logo that many files start with, is no sign of a copy.
+        if not first_frame_hash or len(largest_first) > MAX_COPIES:
+            continue
+        for larger, smaller in combinations(largest_first, 2):
+            if larger.fingerprint.may_be_same_recording(smaller.fingerprint):
+                smaller_paths.add(smaller.clip.path)
+    return [placed for placed in clips if placed.clip.path not in smaller_paths]
+
+
+class _CameraKey(NamedTuple):
     """What recordings must share to be joined. The first three fields are those of ``Attribution``."""
 
     camera: str
-    aside: str
+    ignored_words: str
     boot: int
     is_picture: bool
 
 
-def probe_clip(clip: ClipToStore, request: CompressRequest) -> OpenedClip:
-    with errors_naming_file(clip.path):
-        source = request.open_source(clip.source, is_quiet=True, link=clip.link)
-        sighting = source.file_metadata(clip.name, above=clip.parent_folders)
-        return OpenedClip(
-            clip,
-            join_key_of(source),
-            sighting,
-            source.input_seconds,
-            source.is_one_picture,
-            source.input_bytes,
-        )
-
-
-def lrat_name_for(name: str) -> Path:
-    """The archive mirrors the tree."""
-    path = PurePosixPath(name)
-    return Path(path.parent, f"{truncate_name(path.stem, _MOST_NAME_BYTES)}.lrat")
-
-
-def without_smaller_copies(candidates: list[PlacedClip]) -> list[PlacedClip]:
-    """Of those that may be copies of one recording, the largest. The others wait to be compared with it."""
-    families, lesser = defaultdict[str, list[PlacedClip]](list), set[str]()
-    for one in sorted(candidates, key=lambda one: -one.opened.input_bytes):
-        families[one.fingerprint.first_frame_hash].append(one)
-    for family in (own for opening, own in families.items() if opening and len(own) <= MAX_COPIES):
-        lesser |= {
-            b.clip.path
-            for a, b in combinations(family, 2)
-            if a.fingerprint.may_be_same_recording(b.fingerprint)
-        }
-    return [one for one in candidates if one.clip.path not in lesser]
-
-
 def group_into_files(
-    candidates: Iterable[PlacedClip], seconds: float | None, takes_series: bool = False
+    clips: Iterable[PlacedClip], join_seconds: float | None, takes_series: bool = False
 ) -> list[list[ClipToStore]]:
-    """Group each camera's consecutive recordings, for up to so many seconds. A group makes one file.
+    """Group each camera's consecutive recordings, for up to ``join_seconds``. A group makes one .lrat file.
 
     A camera's pictures are kept apart from its videos. So are files whose paths differ in a common word, in
-    case that names a camera after all. With ``takes_series``, numbered files whose times were lost are
-    joined in their order.
+    case that names a camera after all. A video whose time is in doubt, and the missing frames of a partly
+    stored one, get a file each. With ``takes_series``, numbered files whose times were lost are joined in
+    their order.
     """
     groups: list[list[ClipToStore]] = []
-    joinable: dict[_JoinKey, list[PlacedClip]] = defaultdict(list)
-    for candidate in candidates:
-        placing = candidate.placing
-        is_picture = candidate.opened.is_picture
-        is_placed = placing.is_sure and not placing.is_free_title
-        may_join = is_placed or is_picture or (takes_series and placing.is_ordered_by_counter_only)
-        if seconds and may_join and not isinstance(candidate.clip.source, MissingFrames):
-            joinable[_JoinKey(placing.camera, placing.ignored_words, placing.boot, is_picture)].append(
-                candidate
-            )
+    joinable: dict[_CameraKey, list[PlacedClip]] = defaultdict(list)
+    for placed in clips:
+        placing = placed.placing
+        is_picture = placed.opened.is_picture
+        has_sure_time = placing.is_sure and not placing.is_free_title
+        may_join = has_sure_time or is_picture or (takes_series and placing.is_ordered_by_counter_only)
+        if join_seconds and may_join and not isinstance(placed.clip.source, MissingFrames):
+            key = _CameraKey(placing.camera, placing.ignored_words, placing.boot, is_picture)
+            joinable[key].append(placed)
         else:
-            groups.append([candidate.clip])
-    for of_one_camera in joinable.values():
-        groups += _runs(_in_order(of_one_camera), seconds or 0)
+            groups.append([placed.clip])
+
+    for camera_clips in joinable.values():
+        groups += _split_into_groups(_in_recording_order(camera_clips), join_seconds or 0)
     return sorted(groups, key=lambda group: natural_sort_key(PurePosixPath(group[0].name)))
 
 
-def _runs(candidates: list[PlacedClip], seconds: float) -> Iterator[list[ClipToStore]]:
-    """Cut one camera's recordings, which are in order, into runs that each fit in one file."""
-    run = candidates[:1]
-    end = candidates[0].start + candidates[0].duration
-    for candidate in candidates[1:]:
-        fits = _belongs(candidate, run[0], seconds) and _follows(candidate, run[-1], end)
-        if fits and len(run) < _MOST_JOINED:
-            end = joined_start(candidate.start, end) + candidate.duration
+def _in_recording_order(clips: list[PlacedClip]) -> list[PlacedClip]:
+    """Sort one camera's clips by time, or by name if some time may only tell when its file was copied."""
+
+    def may_be_time_of_copying(placed: PlacedClip) -> bool:
+        is_stated = placed.placing.start and placed.placing.start.source != "modification time"
+        return not placed.placing.is_sure or (placed.opened.is_picture and not is_stated)
+
+    by_name = sorted(clips, key=lambda placed: natural_sort_key(PurePosixPath(placed.clip.name)))
+    if any(map(may_be_time_of_copying, clips)):
+        return by_name
+    return sorted(by_name, key=lambda placed: placed.start)
+
+
+def _split_into_groups(clips: list[PlacedClip], join_seconds: float) -> Iterator[list[ClipToStore]]:
+    """Cut one camera's recordings, which are in order, into groups that each fit in one file."""
+    group = clips[:1]
+    group_end = clips[0].start + clips[0].duration
+    for placed in clips[1:]:
+        fits = _can_share_file(placed, group[0], join_seconds) and _can_follow(placed, group[-1], group_end)
+        if fits and len(group) < _MAX_JOINED_CLIPS:
+            group_end = joined_start(placed.start, group_end) + placed.duration
         else:
-            yield [joined.clip for joined in run]
-            run = []
-            end = candidate.start + candidate.duration
-        run.append(candidate)
-    yield [joined.clip for joined in run]
+            yield [member.clip for member in group]
+            group = []
+            group_end = placed.start + placed.duration
+        group.append(placed)
+    yield [member.clip for member in group]
 
 
-def _belongs(candidate: PlacedClip, first: PlacedClip, seconds: float) -> bool:
-    """Whether it starts within so many seconds of a run's first recording, and one header suits both."""
-    is_near = -_DISORDER <= candidate.start - first.start < seconds
+def _can_share_file(placed: PlacedClip, first: PlacedClip, join_seconds: float) -> bool:
+    """Whether a clip starts within ``join_seconds`` of a group's first, and one header suits both."""
+    is_near = -_MAX_DISORDER_SECONDS <= placed.start - first.start < join_seconds
     is_alike = (
-        candidate.opened.join_format == first.opened.join_format
-        and candidate.placing.zone == first.placing.zone
+        placed.opened.join_format == first.opened.join_format and placed.placing.zone == first.placing.zone
     )
     return is_near and is_alike
 
 
-def _follows(candidate: PlacedClip, last: PlacedClip, end: float) -> bool:
-    """Whether it can come after a run that ends at this time, without being moved to make it fit."""
-    if candidate.opened.is_picture:  # It has no length, and keeps its own time.
+def _can_follow(placed: PlacedClip, last: PlacedClip, group_end: float) -> bool:
+    """Whether a clip can come after a group that ends at this time, without being moved to make it fit."""
+    if placed.opened.is_picture:  # It has no length, and keeps its own time.
         return True
-    if Doubt.UNSET in candidate.placing.doubts and candidate.start - end > MAX_JITTER_SECONDS:
-        return False  # The camera may have started again in the gap.
-    is_a_series = candidate.placing.is_ordered_by_counter_only and last.placing.is_ordered_by_counter_only
-    return is_a_series or is_jitter(end - candidate.start, min(candidate.duration, last.duration))
+    if Doubt.UNSET in placed.placing.doubts and placed.start - group_end > MAX_JITTER_SECONDS:
+        return False  # Its clock is unset, so the camera may have started again in the gap.
+    is_a_series = placed.placing.is_ordered_by_counter_only and last.placing.is_ordered_by_counter_only
+    return is_a_series or is_jitter(group_end - placed.start, min(placed.duration, last.duration))
 
 
-def _in_order(candidates: list[PlacedClip]) -> list[PlacedClip]:
-    """By their times, unless those may only tell when they were copied."""
-
-    def may_be_a_copys(one: PlacedClip) -> bool:
-        is_stated = one.placing.start and one.placing.start.source != "modification time"
-        return not one.placing.is_sure or (one.opened.is_picture and not is_stated)
-
-    by_name = sorted(candidates, key=lambda one: natural_sort_key(PurePosixPath(one.clip.name)))
-    return by_name if any(map(may_be_a_copys, candidates)) else sorted(by_name, key=lambda one: one.start)
+def lrat_name_for(name: str) -> Path:
+    """Return the path under the archive for a recording with this path under the recorder's tree."""
+    path = PurePosixPath(name)
+    return Path(path.parent, f"{truncate_name(path.stem, _MAX_STEM_BYTES)}.lrat")
 
 
 class OutputPathAllocator:
-    """Gives out the names of new files. None is ever that of a file that exists.
+    """Gives out the paths of new files under ``folder``. None is ever that of a file that exists.
 
     With ``is_portable`` the names suit any disk, so that an archive can be copied to one later.
     Otherwise they are changed only if this disk needs it.
@@ -200,73 +310,17 @@ class OutputPathAllocator:
     def __init__(self, folder: Path, is_portable: bool) -> None:
         self.folder = folder
         self._is_portable = is_portable
-        self._taken: set[str] = set()
+        self._reserved: set[str] = set()
 
     def preferred_path(self, target: Path) -> Path:
         """Return the path for a name under the folder, whether or not it is free."""
         return self.folder / portable_path(target) if self._is_portable else path_under(self.folder, target)
 
     def reserve(self, target: Path) -> Path:
-        """Reserve a free path. Two that differ only in letter case would be one file on many disks."""
-        path = free_name(self.preferred_path(target), lambda name: str(name).casefold() in self._taken)
-        self._taken.add(str(path).casefold())
+        """Return a free path for a name under the folder, such as a~2.lrat, and never give it out again.
+
+        Letter case is ignored, as two names that differ only in that are one file on many disks.
+        """
+        path = free_name(self.preferred_path(target), lambda name: str(name).casefold() in self._reserved)
+        self._reserved.add(str(path).casefold())
         return path
-
-
-_EARLIER = 2000
-"""So many stored recordings are looked at too, so that a camera keeps its name on a night with few files."""
-
-log = logging.getLogger(__name__)
-
-
-class CameraTimeResolver:
-    """``usual_camera`` names one that no path names. Doubts that ``do_not_matter`` are dropped."""
-
-    def __init__(
-        self,
-        rules: NamingRules,
-        catalogue: Catalogue,
-        usual_camera: str,
-        do_not_matter: Collection[Doubt] = (),
-    ) -> None:
-        self.rules, self.catalogue, self.default_camera = rules, catalogue, usual_camera
-        self._do_not_matter, self.notes = do_not_matter, list[str]()
-
-    def check_names_pattern(self, names: Sequence[str]) -> None:
-        """A slip in ``--names`` must not end in a night's worth of guesses."""
-        if not (pattern := self.rules.pattern) or not names:
-            return
-        known = [*names, *(one.name for one in self.catalogue.latest_recordings(_EARLIER))]
-        if not any(match_path(pattern, name, dt.date.today()) for name in known):
-            raise InputError(f"No path matches --names {pattern.text}; write it to fit such as {names[0]}.")
-
-    def place_clips(self, opened: list[OpenedClip]) -> list[PlacedClip]:
-        found = list(map(PlacedClip, opened, self._place([one.metadata for one in opened])))
-        doubted = defaultdict(list)
-        for one in found:
-            for doubt in one.placing.doubts:
-                doubted[doubt].append(one.clip.path)
-        for doubt, paths in doubted.items():
-            self.warn(f"{first_and_more(paths)}: {doubt}")
-        return found
-
-    def warn(self, text: str) -> None:
-        """Warn the user, and keep the text for the result."""
-        self.notes.append(text)
-        log.warning("%s", text)
-
-    def place_unopened(self, entries: list[FileEntry]) -> list[Attribution]:
-        """As far as their paths and modification times tell."""
-        return self._place(
-            [FileMetadata(one.name, one.modified_seconds, is_picture=is_picture(one.name)) for one in entries]
-        )
-
-    def _place(self, sightings: list[FileMetadata]) -> list[Attribution]:
-        if not sightings:
-            return []
-        names = {one.name for one in sightings}
-        earlier = [one for one in self.catalogue.latest_recordings(_EARLIER) if one.name not in names]
-        return [
-            one._replace(doubts=tuple(doubt for doubt in one.doubts if doubt not in self._do_not_matter))
-            for one in attribute_recordings(sightings, self.rules, earlier, self.default_camera)
-        ]

@@ -1,6 +1,14 @@
-"""A night's work: find the recordings, store those that are new, read them back, and list the safe ones.
+"""One run of ``lrat-video archive``: store a recorder's new files, and list those safe to delete.
 
-What surrounds a night: its arguments, the lock, the catalogue, and the list.
+``api.py`` checks the arguments and calls ``run_archive``, which locks the archive, opens its catalogue and
+writes the ``--list`` file. In between, ``ArchiveRun.run`` takes these steps:
+
+1. Find the recorder's files, the *originals* (``discover.py``).
+2. Hash them, and take those of equal content for one *recording* (``duplicates.py``).
+3. Ask the verifier for a *verdict* on each: how much of it the archive holds (``verify/verifier.py``).
+4. Open what is missing, group it into .lrat files (``plan.py``) and write those (``store.py``). Then ask the
+   verifier again, which reads them back. This step repeats until nothing is left to store.
+5. Decide which originals are safe to delete (``deletion_list.py``).
 """
 
 import logging
@@ -48,7 +56,8 @@ from .task_runner import TaskRunner
 from .verify.cache import VerificationCache
 from .verify.verifier import VerificationQuery, Verifier
 
-_MAY_BE_WRITTEN = (
+# The reason for not listing a file that is stored although its age cannot be told.
+_FUTURE_TIME_REASON = (
     "Its modification time is in the future, so it may still be written to. A later run lists it, "
     "or one with --older-than 0."
 )
@@ -57,7 +66,18 @@ log = logging.getLogger(__name__)
 
 
 class ArchiveOptions(NamedTuple):
-    """Times are in seconds."""
+    """What the user asks of a run.
+
+    Attributes:
+        recordings_folder: The top of the recorder's tree.
+        request: How to compress new recordings.
+        requirements: The quality that a stored recording must have for its original to be listed.
+        older_than: Files that were modified fewer seconds ago are left alone. 0 takes them all.
+        join_seconds: A .lrat file joins a camera's recordings for up to this long. 0 gives each a file.
+        accepted_losses: The kinds of loss that do not keep an original from being listed (``--drop``).
+        is_dry_run: Only plan. Nothing is written or listed.
+        follow_links: Also take the files behind links that lead out of the tree.
+    """
 
     recordings_folder: Path
     request: CompressRequest
@@ -69,61 +89,132 @@ class ArchiveOptions(NamedTuple):
     follow_links: bool
 
 
+def run_archive(
+    options: ArchiveOptions,
+    folder: Path,
+    list_path: Path | None,
+    jobs: int | None,
+    scheduler: str | None,
+    progress: Progress = no_progress,
+) -> ArchiveResult:
+    """Archive a recorder's new files into ``folder``, and write those safe to delete to ``list_path``.
+
+    A dry run takes no lock, uses no Dask ``scheduler``, and works on a temporary copy of the catalogue.
+    """
+    with ExitStack() as stack:
+        if list_path:
+            check_list_path(list_path)
+        if list_path and not options.is_dry_run:
+            write_list(list_path, [])  # A list that cannot be written is found before the work.
+        _check_folders(options.recordings_folder, folder)
+
+        if not options.is_dry_run:
+            stack.enter_context(lock_folder(folder))
+        executor = stack.enter_context(open_executor(jobs, None if options.is_dry_run else scheduler))
+        database = stack.enter_context(closing(Database(folder / CATALOGUE_NAME, is_copy=options.is_dry_run)))
+        try:
+            result = ArchiveRun(
+                options, Catalogue(folder, database), TaskRunner(executor, folder), progress
+            ).run()
+        except sqlite3.OperationalError as error:
+            raise OutputError(
+                f"Cannot use {folder / CATALOGUE_NAME}: {error}. "
+                "Close any program that has it open, and run again."
+            ) from error
+
+        if list_path and not options.is_dry_run:
+            write_list(list_path, result["kept"])
+            result["list"] = str(list_path)
+    return result
+
+
+def _check_folders(recordings: Path, folder: Path) -> None:
+    """Raise unless ``recordings`` is a folder, and ``folder`` is another one or a fit name for a new one."""
+    if not recordings.is_dir():
+        cause = "is not a folder" if recordings.exists() else "does not exist"
+        raise InputError(f"{recordings} {cause}; pass the folder that the recorder writes to.")
+    if not folder.is_dir() and (
+        folder.exists() or is_footage_name(folder) or folder.suffix.lower() == ".lrat"
+    ):
+        raise OutputError(f"{folder} is a name for one file, and an archive is a folder; choose another.")
+    if folder.exists() and folder.samefile(recordings):
+        raise OutputError(f"{folder} is the recordings' own folder; give the archive another.")
+
+
 class ArchiveRun:
+    """The steps of one run, and what they have gathered for its result. Call ``run`` once.
+
+    Attributes:
+        written_files: The result of each .lrat file that was written.
+        planned_files: The files that a dry run would write.
+        passed_over: The paths in the tree that are not recordings. They get no row, and are never listed.
+    """
+
     def __init__(
-        self, orders: ArchiveOptions, catalogue: Catalogue, crew: TaskRunner, progress: Progress
+        self, options: ArchiveOptions, catalogue: Catalogue, task_runner: TaskRunner, progress: Progress
     ) -> None:
-        self.options, self.catalogue, self.task_runner, self.progress = orders, catalogue, crew, progress
+        self.options = options
+        self.catalogue = catalogue
+        self.task_runner = task_runner
+        self.progress = progress
         self.output_paths = OutputPathAllocator(catalogue.root, is_portable=True)
         self.written_files: list[CompressResult] = []
         self.planned_files: list[Path] = []
         self.passed_over: list[str] = []
-        top = os.path.basename(os.path.abspath(orders.recordings_folder))
-        self.resolver = CameraTimeResolver(orders.request.rules, catalogue, top)
-        self.deletion_list = DeletionList(self.resolver, orders.accepted_losses, orders.is_dry_run)
+        default_camera = os.path.basename(os.path.abspath(options.recordings_folder))
+        self.resolver = CameraTimeResolver(options.request.rules, catalogue, default_camera)
+        self.deletion_list = DeletionList(self.resolver, options.accepted_losses, options.is_dry_run)
 
     def run(self) -> ArchiveResult:
-        began = time.perf_counter()
+        """Take all the steps, and return what ``lrat-video archive --json`` prints."""
+        start_time = time.perf_counter()
         self.catalogue.refresh(self.progress)
-        entries, other_files = self._find()
+        entries, other_files = self._find_files()
         self.resolver.check_names_pattern([entry.name for entry in entries if not entry.error])
-        recordings = self._identify(entries)
-        identity = SegmentFinder(
+        recordings = self._hash_and_group(entries)
+
+        segment_finder = SegmentFinder(
             self.catalogue, (copy for recording in recordings for copy in recording.copies)
         )
         streams = StreamDependencies(entries, self.catalogue, other_files)
-        judge = Verifier(
+        verifier = Verifier(
             self.catalogue,
-            identity,
+            segment_finder,
             streams,
             self.task_runner,
             self.progress,
             reads_back=not self.options.is_dry_run,
         )
-        _ask(judge, recordings)
+        _update_verdicts(verifier, recordings)
         recordings = self._without_unused_files(recordings)
-        while wanting := [recording for recording in recordings if recording.needs_storing]:
-            self._open(wanting, streams)
-            _ask(judge, [recording for recording in wanting if recording.placed_clip])
-            _ask(judge, self._store([recording for recording in wanting if recording.needs_storing], streams))
-            _ask_again_after_damage(judge, recordings)
+
+        while pending := [recording for recording in recordings if recording.needs_storing]:
+            self._open(pending, streams)
+            # An opened recording has a fingerprint, which may show that a copy of it is stored already.
+            _update_verdicts(verifier, [recording for recording in pending if recording.placed_clip])
+            written = self._store([recording for recording in pending if recording.needs_storing], streams)
+            _update_verdicts(verifier, written)
+            _update_verdicts_after_damage(verifier, recordings)
+
         recordings = self._without_sound_files(recordings)
-        self._keep_names(recordings)
+        self._record_copy_names(recordings)
         for recording in recordings:
             recording.verdict = apply_requirements(recording.verdict, self.options.requirements)
         self.deletion_list.decide(recordings, streams)
+
         rows = [
             self.deletion_list.rows[entry.path] for entry in entries if entry.path in self.deletion_list.rows
         ]
-        return self._result(rows, time.perf_counter() - began)
+        return self._result(rows, time.perf_counter() - start_time)
 
-    def _find(self) -> tuple[list[FileEntry], list[FileEntry]]:
-        """Return the tree's recordings, and its files that are none by their names."""
+    def _find_files(self) -> tuple[list[FileEntry], list[FileEntry]]:
+        """Return the tree's recordings, and its other files, whose names show that they are none."""
         self.progress("Finding the recordings", 0, None)
         tree = find_recordings(self.options.recordings_folder, self.catalogue.root, self.options.follow_links)
         self.passed_over = [*(entry.path for entry in tree.passed_over), *tree.outside_links]
         if tree.outside_links:
             self.resolver.warn(outside_links_note(tree.outside_links))
+
         entries: list[FileEntry] = []
         with self.catalogue.database.read_lock():
             for entry in tree.recordings:
@@ -133,13 +224,12 @@ class ArchiveRun:
                     entries.append(entry)
         return entries, tree.passed_over
 
-    def _identify(self, entries: list[FileEntry]) -> list[RecordingState]:
+    def _hash_and_group(self, entries: list[FileEntry]) -> list[RecordingState]:
         """Hash the files, and return the recordings that can be stored. The others get their rows here."""
         originals = []
-        ripe = self._old_enough(entries)
-        for result in VerificationCache(self.catalogue.database).hash_originals(
-            self.options.recordings_folder, ripe, self.progress
-        ):
+        finished = self._old_enough(entries)
+        cache = VerificationCache(self.catalogue.database)
+        for result in cache.hash_originals(self.options.recordings_folder, finished, self.progress):
             if not isinstance(result, HashedOriginal):
                 log_failure(result.path, result.error or "")
                 self.deletion_list.add_unprocessed(result, "failed", result.error or "It cannot be read.")
@@ -151,28 +241,29 @@ class ArchiveRun:
         return [RecordingState(copies) for copies in group_by_content(originals)]
 
     def _old_enough(self, entries: list[FileEntry]) -> list[FileEntry]:
-        """Return the files that the recorder has finished, as far as --older-than tells."""
+        """Return the files that the recorder has finished, as far as ``--older-than`` tells."""
         now = time.time()
         older_than = self.options.older_than
-        ripe = []
+        finished = []
         misdated = []
         for entry in entries:
             may_be_written = older_than and not entry.error and entry.stamp.age(now) < older_than
             if entry.stamp.is_misdated(now):
-                # It is stored in any case, as on FAT its age is never known.
+                # A file dated in the future is stored in any case, as on FAT its age is never known.
                 misdated.append(entry.path)
-                ripe.append(entry)
+                finished.append(entry)
                 if may_be_written:
-                    self.deletion_list.withhold(entry.path, _MAY_BE_WRITTEN)
+                    self.deletion_list.withhold(entry.path, _FUTURE_TIME_REASON)
             elif may_be_written:
                 self.deletion_list.add_unprocessed(entry, "too_recent", "It is too recent for --older-than.")
             else:
-                ripe.append(entry)
+                finished.append(entry)
+
         if misdated:
             self.resolver.warn(
                 f"{first_and_more(misdated)}: The modification time is in the future; check the clock."
             )
-        return ripe
+        return finished
 
     def _without_unused_files(self, recordings: list[RecordingState]) -> list[RecordingState]:
         """Leave out the files that a recorder has preallocated, and not yet written to."""
@@ -188,14 +279,17 @@ class ArchiveRun:
         return used
 
     def _open(self, recordings: list[RecordingState], streams: StreamDependencies) -> None:
-        """Open the recordings that are not yet open, and find their cameras and times."""
+        """Open the recordings that are not yet open, and set the ``placed_clip`` or the ``error`` of each."""
         opened_clips: dict[RecordingState, OpenedClip] = {}
         unopened = [recording for recording in recordings if not recording.placed_clip]
         for number, recording in enumerate(unopened):
             self.progress("Opening new recordings", number, len(recordings))
             entry = recording.copies[0].entry
             clip = ClipToStore(
-                entry.path, entry.name, lrat_name_for(entry.name), link=streams.link_for(entry)
+                source=entry.path,
+                name=entry.name,
+                target=lrat_name_for(entry.name),
+                link=streams.link_for(entry),
             )
             try:
                 opened_clips[recording] = probe_clip(clip, self.options.request)
@@ -205,36 +299,38 @@ class ArchiveRun:
             except LratError as error:
                 recording.error = explain(error)
                 log_failure(entry.path, recording.error)
-        candidates = self.resolver.place_clips(list(opened_clips.values()))
-        for recording, candidate in zip(opened_clips, candidates, strict=True):
-            recording.placed_clip = candidate
+
+        placed_clips = self.resolver.place_clips(list(opened_clips.values()))
+        for recording, placed in zip(opened_clips, placed_clips, strict=True):
+            recording.placed_clip = placed
 
     def _store(self, recordings: list[RecordingState], streams: StreamDependencies) -> list[RecordingState]:
         """Store what the archive lacks of these recordings, and return those that were written."""
         by_path = {recording.copies[0].entry.path: recording for recording in recordings}
-        candidates = [
+        missing_parts = [
             recording.placed_clip.missing_part(recording.verdict)
             for recording in recordings
             if recording.placed_clip
         ]
-        groups = assign_kept_tails(
-            group_into_files(without_smaller_copies(candidates), self.options.join_seconds), streams.series
-        )
+        groups = group_into_files(without_smaller_copies(missing_parts), self.options.join_seconds)
+        groups = assign_kept_tails(groups, streams.series)
         tasks = [
-            StoreTask(clips, self.output_paths.reserve(clips[0].target), self.options.request, True)
+            StoreTask(clips, self.output_paths.reserve(clips[0].target), self.options.request, resume=True)
             for clips in groups
         ]
         for task in tasks:
             for clip in task.clips:
                 by_path[clip.path].mark_planned(task.output)
+
         if self.options.is_dry_run:
             self.planned_files += [task.output for task in tasks]
             return []
-        for task, stored in zip(
-            tasks, store_all(tasks, self.task_runner, self.catalogue, self.progress), strict=True
-        ):
-            self.written_files += [stored.file] if stored.file else []
-            for number, error in stored.errors.items():
+
+        results = store_all(tasks, self.task_runner, self.catalogue, self.progress)
+        for task, result in zip(tasks, results, strict=True):
+            if result.file:
+                self.written_files.append(result.file)
+            for number, error in result.errors.items():
                 by_path[task.clips[number].path].error = error
         return [recording for recording in recordings if recording.output and not recording.error]
 
@@ -251,8 +347,8 @@ class ArchiveRun:
             self.resolver.warn(f"{first_and_more(paths)}: It has sound but no video, so it is left alone.")
         return [recording for recording in recordings if not recording.is_sound_only]
 
-    def _keep_names(self, recordings: list[RecordingState]) -> None:
-        """Record the names of copies. A copy whose name cannot be kept is not listed."""
+    def _record_copy_names(self, recordings: list[RecordingState]) -> None:
+        """Record the names of copies in the archive. A copy whose name cannot be kept is not listed."""
         if self.options.is_dry_run:
             return
         errors = record_copy_names((recording.copies, recording.stored_segments) for recording in recordings)
@@ -264,14 +360,16 @@ class ArchiveRun:
             )
 
     def _result(self, rows: list[RecordingRow], seconds: float) -> ArchiveResult:
-        kept = [row for row in rows if row["reason"] is None]
+        """Warn of damaged files, and return the result. Its ``kept`` lists what is safe to delete."""
+        listed = [row for row in rows if row["reason"] is None]
         statuses = Counter(row["status"] for row in rows)
-        for text in (damage := self.catalogue.damage_messages()):
+        damage = self.catalogue.damage_messages()
+        for text in damage:
             log.warning("%s", text)
         return {
             "recordings": rows,
-            "kept": [row["input"] for row in kept],
-            "kept_bytes": sum(row["input_bytes"] for row in kept),
+            "kept": [row["input"] for row in listed],
+            "kept_bytes": sum(row["input_bytes"] for row in listed),
             "done": statuses["done"],
             "skipped": statuses["skipped"],
             "failed": statuses["failed"],
@@ -289,61 +387,24 @@ class ArchiveRun:
         }
 
 
-def _ask(judge: Verifier, recordings: list[RecordingState]) -> None:
-    questions = [
-        VerificationQuery(one.copies[0], one.placed_clip and one.placed_clip.fingerprint)
-        for one in recordings
+def _update_verdicts(verifier: Verifier, recordings: list[RecordingState]) -> None:
+    """Ask the verifier about these recordings, and set the ``stored_segments`` and ``verdict`` of each."""
+    queries = [
+        VerificationQuery(
+            recording.copies[0], recording.placed_clip.fingerprint if recording.placed_clip else None
+        )
+        for recording in recordings
     ]
-    for recording, answer in zip(recordings, judge.verify(questions), strict=True):
-        recording.stored_segments, recording.verdict = answer.stored_segments, answer.verdict
+    for recording, result in zip(recordings, verifier.verify(queries), strict=True):
+        recording.stored_segments = result.stored_segments
+        recording.verdict = result.verdict
 
 
-def _ask_again_after_damage(judge: Verifier, recordings: list[RecordingState]) -> None:
-    while void := [
-        one for one in recordings if any(own.file in judge.damaged_files for own in one.stored_segments)
+def _update_verdicts_after_damage(verifier: Verifier, recordings: list[RecordingState]) -> None:
+    """Ask again about each recording whose verdict rests on a .lrat file that has turned out damaged."""
+    while outdated := [
+        recording
+        for recording in recordings
+        if any(stored.file in verifier.damaged_files for stored in recording.stored_segments)
     ]:
-        _ask(judge, void)
-
-
-def run_archive(
-    orders: ArchiveOptions,
-    folder: Path,
-    listing: Path | None,
-    jobs: int | None,
-    scheduler: str | None,
-    progress: Progress = no_progress,
-) -> ArchiveResult:
-    with ExitStack() as stack:
-        if listing:
-            check_list_path(listing)
-        if listing and not orders.is_dry_run:
-            write_list(listing, [])  # A list that cannot be written is found before the work.
-        _check_folders(orders.recordings_folder, folder)
-        if not orders.is_dry_run:
-            stack.enter_context(lock_folder(folder))
-        executor = stack.enter_context(open_executor(jobs, None if orders.is_dry_run else scheduler))
-        database = stack.enter_context(closing(Database(folder / CATALOGUE_NAME, is_copy=orders.is_dry_run)))
-        try:
-            result = ArchiveRun(
-                orders, Catalogue(folder, database), TaskRunner(executor, folder), progress
-            ).run()
-        except sqlite3.OperationalError as error:
-            raise OutputError(
-                f"Cannot use {folder / CATALOGUE_NAME}: {error}. Close any program that has it open, and run again."
-            ) from error
-        if listing and not orders.is_dry_run:
-            write_list(listing, result["kept"])
-            result["list"] = str(listing)
-    return result
-
-
-def _check_folders(recordings: Path, folder: Path) -> None:
-    if not recordings.is_dir():
-        cause = "is not a folder" if recordings.exists() else "does not exist"
-        raise InputError(f"{recordings} {cause}; pass the folder that the recorder writes to.")
-    if not folder.is_dir() and (
-        folder.exists() or is_footage_name(folder) or folder.suffix.lower() == ".lrat"
-    ):
-        raise OutputError(f"{folder} is a name for one file, and an archive is a folder; choose another.")
-    if folder.exists() and folder.samefile(recordings):
-        raise OutputError(f"{folder} is the recordings' own folder; give the archive another.")
+        _update_verdicts(verifier, outdated)

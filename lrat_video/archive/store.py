@@ -1,4 +1,9 @@
-"""Write one .lrat file of an archive. An input that fails is left out, and the others are stored."""
+"""Write the .lrat files of an archive. A clip that fails is left out, and the rest of its file is stored.
+
+``plan.py`` decides which clips share a file, and each such group becomes a ``StoreTask``. ``store_all`` runs
+the tasks, here or on Dask workers (``task_runner.py``), and enters each new file in the catalogue. The
+encoding itself is that of ``jobs/compress.py``.
+"""
 
 import logging
 import os
@@ -23,9 +28,15 @@ log = logging.getLogger(__name__)
 
 
 class ClipToStore(NamedTuple):
-    """What to read, its place in its tree, and the name under the archive of a file that starts with it.
+    """One input of a .lrat file.
 
-    ``above`` is as in ``Sighting``. ``placing`` is known before it is stored. ``link`` ties it to its stream.
+    Attributes:
+        source: What to read: a path, some pictures of a folder, or the frames of a file that are not stored.
+        name: Its path under the tree that it came from.
+        target: The path under the archive for a .lrat file that starts with this clip.
+        parent_folders: If it was named by itself and not found in a folder, the rest of its absolute path.
+        placing: Its camera and time. They are filled in before it is stored.
+        link: What to decode before it, and what to keep of its end, if it is a part of a longer stream.
     """
 
     source: str | PictureSequence | MissingFrames
@@ -37,24 +48,41 @@ class ClipToStore(NamedTuple):
 
     @property
     def path(self) -> str:
+        """The path of its file or folder."""
         return os.fspath(self.source)
 
     def with_absolute_paths(self) -> "ClipToStore":
-        given, path = self.source, os.path.abspath(self.source)
-        if isinstance(given, PictureSequence):
-            return self._replace(source=PictureSequence(path, [one.absolute() for one in given.files]))
-        return self._replace(source=given._replace(path=path) if isinstance(given, MissingFrames) else path)
+        """Return the same clip for a process that has another working folder."""
+        source = self.source
+        path = os.path.abspath(source)
+        if isinstance(source, PictureSequence):
+            return self._replace(source=PictureSequence(path, [file.absolute() for file in source.files]))
+        if isinstance(source, MissingFrames):
+            return self._replace(source=source._replace(path=path))
+        return self._replace(source=path)
 
 
 class StoreResult(NamedTuple):
-    """``errors`` says why clips were left out, by their places in the task."""
+    """The outcome of a ``StoreTask``.
+
+    Attributes:
+        file: What was written, or None if no clip could be stored.
+        errors: Why each clip was left out, by its index in the task's ``clips``.
+    """
 
     file: CompressResult | None
     errors: dict[int, str]
 
 
 class StoreTask(NamedTuple):
-    """A task for one worker. With ``force``, the output is a file that is to be written again."""
+    """The writing of one .lrat file, as a task for ``TaskRunner``.
+
+    Attributes:
+        clips: Its inputs, in order.
+        resume: Carry on from the part file of an interrupted run, if there is one.
+        report: Where to write a report on it, if anywhere.
+        force: The output may exist, and is then written again.
+    """
 
     clips: list[ClipToStore]
     output: Path
@@ -65,30 +93,36 @@ class StoreTask(NamedTuple):
 
     @property
     def first_input(self) -> str:
+        """The path of the first clip."""
         return self.clips[0].path
 
     def with_absolute_paths(self) -> Self:
-        """It always resumes: the part file may be that of a worker that was lost."""
-        clips, report = (
-            [one.with_absolute_paths() for one in self.clips],
-            self.report and self.report.absolute(),
-        )
+        """Return the same task for a Dask worker. It always resumes, as a lost worker may have begun it."""
+        clips = [clip.with_absolute_paths() for clip in self.clips]
+        report = self.report and self.report.absolute()
         return self._replace(clips=clips, output=self.output.absolute(), report=report, resume=True)
 
     def run(self, executor: ChunkExecutor, progress: Progress) -> StoreResult:
-        left, errors = dict(enumerate(self.clips)), dict[int, str]()
-        while left:
+        """Write the file. If a clip fails, write it again without that clip.
+
+        All the remaining clips fail if the error blames none of them, or if the output exists already.
+        """
+        remaining = dict(enumerate(self.clips))
+        errors: dict[int, str] = {}
+        while remaining:
             try:
-                return StoreResult(self._write(list(left.values()), executor, progress), errors)
+                return StoreResult(self._write(list(remaining.values()), executor, progress), errors)
             except Exception as error:
-                culprits = [number for number, clip in left.items() if clip.path == blamed_input(error)]
-                may_go_on = culprits and not self.output.exists()
-                for number in culprits if may_go_on else list(left):
-                    errors[number] = str(error) if may_go_on and len(left) > 1 else explain(error)
-                    del left[number]
+                blamed = [number for number, clip in remaining.items() if clip.path == blamed_input(error)]
+                may_retry = blamed and not self.output.exists()
+                failed = blamed if may_retry else list(remaining)
+                for number in failed:
+                    errors[number] = str(error) if may_retry and len(remaining) > 1 else explain(error)
+                    del remaining[number]
         return StoreResult(None, errors)
 
     def failure_result(self, error: str) -> StoreResult:
+        """Return the result in which every clip fails with this error."""
         return StoreResult(None, dict.fromkeys(range(len(self.clips)), error))
 
     def _write(self, clips: list[ClipToStore], executor: ChunkExecutor, progress: Progress) -> CompressResult:
@@ -108,23 +142,28 @@ class StoreTask(NamedTuple):
 
 
 def store_all(
-    tasks: list[StoreTask], crew: TaskRunner, catalogue: Catalogue, progress: Progress
+    tasks: list[StoreTask], task_runner: TaskRunner, catalogue: Catalogue, progress: Progress
 ) -> Iterator[StoreResult]:
-    """Each file goes into the catalogue as soon as it is written."""
-    results: Iterator[StoreResult] = crew.run(tasks, progress)
-    for task, stored in zip(tasks, results, strict=True):
-        if stored.file:
-            first = next(clip for number, clip in enumerate(task.clips) if number not in stored.errors)
-            for note in (
-                one for one in stored.file["notes"] if crew.uses_cluster and one not in tuple(Doubt)
-            ):
-                log.warning("%s", note)  # A worker's log is its own.
-            stored.file["input"], stored.file["output"] = first.path, str(task.output)
+    """Run the tasks, and yield their results in order. Each file is catalogued as soon as it is written."""
+    results: Iterator[StoreResult] = task_runner.run(tasks, progress)
+    for task, result in zip(tasks, results, strict=True):
+        if result.file:
+            first_stored = next(clip for number, clip in enumerate(task.clips) if number not in result.errors)
+            # The user does not see a worker's log. Doubts about cameras and times were told when planning.
+            for note in result.file["notes"]:
+                if task_runner.uses_cluster and note not in tuple(Doubt):
+                    log.warning("%s", note)
+            # A worker had absolute paths, and the result has them as the user wrote them.
+            result.file["input"] = first_stored.path
+            result.file["output"] = str(task.output)
             catalogue.add(task.output)
-        for number, text in stored.errors.items():
+
+        for number, text in result.errors.items():
             log_failure(task.clips[number].path, text, str(task.output))
-        yield stored
+        yield result
 
 
 def log_failure(path: str, text: str, output: str | None = None) -> None:
-    log.error("%s", text if path in text or (output and output in text) else f"{path}: {text}")
+    """Log an error about an input. Its path goes in front, unless the text names it or the output."""
+    names_a_file = path in text or (output and output in text)
+    log.error("%s", text if names_a_file else f"{path}: {text}")

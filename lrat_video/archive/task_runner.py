@@ -1,4 +1,11 @@
-"""Run whole tasks: on Dask workers that see the same files, and otherwise here."""
+"""Run an archive's tasks: on Dask workers that see the same files, and otherwise in this process.
+
+A *task* writes one .lrat file (``store.StoreTask``) or reads one back (``verify.verifier.ReadBackTask``).
+It is cheapest to send a whole task to a worker, but that works only if the worker has the input and the
+archive under the same paths. To tell, this process puts a temporary *token* file in the archive. A worker
+runs a task only if it sees the token, and the task's first input has the size and time that it has here.
+A task that runs here can still send its chunks to the cluster, through the executor.
+"""
 
 import os
 import tempfile
@@ -18,72 +25,90 @@ T_co = TypeVar("T_co", covariant=True)
 
 
 class ArchiveTask(Protocol[T_co]):
+    """Work on one .lrat file that can be sent to another process. Its result must not be falsy."""
+
     @property
-    def first_input(self) -> str: ...
+    def first_input(self) -> str:
+        """The path of an input, by which a worker tells whether it sees the same files."""
 
     def with_absolute_paths(self) -> Self:
-        """The same task for another process, which has another working folder and may be a second try."""
+        """Return the same task for a worker, which has another working folder and may be a second try."""
 
-    def run(self, executor: ChunkExecutor, progress: Progress) -> T_co: ...
+    def run(self, executor: ChunkExecutor, progress: Progress) -> T_co:
+        """Do the work, and return its result."""
 
     def failure_result(self, error: str) -> T_co:
-        """What stands for the result if there is none, as when workers keep dying on it."""
+        """Return what stands for the result if there is none, as when workers keep dying on the task."""
 
 
 class TaskRunner:
-    """``folder`` is where the tasks write, or read back."""
+    """Runs tasks, as many at once as the executor allows. ``folder`` is where they write, or read back."""
 
     def __init__(self, executor: ChunkExecutor, folder: Path) -> None:
-        self.executor, self.folder = executor, folder
+        self.executor = executor
+        self.folder = folder
         self.uses_cluster = isinstance(executor, ClusterExecutor)
 
     def run(self, tasks: Sequence[ArchiveTask[T]], progress: Progress) -> Iterator[T]:
-        """Each task's result, in order."""
+        """Yield each task's result, in order. A task that raises gives its ``failure_result``."""
         with ExitStack() as stack:
-            token = self._token(stack) if tasks else None
+            token = self._create_token(stack) if tasks else None
 
-            def one(number: int) -> T:
-                def counted(label: str, done: int, total: int | None) -> None:
+            def run_task(number: int) -> T:
+                def task_progress(label: str, done: int, total: int | None) -> None:
                     progress(f"{label} ({number + 1} of {len(tasks)})", done, total)
 
+                task = tasks[number]
                 try:
-                    done = token and self._delegated(tasks[number], token, counted)
-                    return done or tasks[number].run(self.executor, counted)
+                    worker_result = self._try_on_worker(task, token, task_progress) if token else None
+                    return worker_result or task.run(self.executor, task_progress)
                 except Exception as error:
-                    return tasks[number].failure_result(explain(error))
+                    return task.failure_result(explain(error))
 
             if self.executor.clips_at_once == 1:
-                yield from map(one, range(len(tasks)))
+                yield from map(run_task, range(len(tasks)))
             else:
                 pool = ThreadPoolExecutor(self.executor.clips_at_once)
                 stack.callback(pool.shutdown, wait=False, cancel_futures=True)
-                yield from pool.map(one, range(len(tasks)))
+                yield from pool.map(run_task, range(len(tasks)))
 
-    def _token(self, stack: ExitStack) -> Path | None:
-        """A file by which a worker can tell that it sees this very folder."""
+    def _create_token(self, stack: ExitStack) -> Path | None:
+        """Create the token file, which lasts as long as ``stack``. None without a cluster, or on an error."""
         with suppress(OSError):
             if self.uses_cluster:
                 file = tempfile.NamedTemporaryFile(prefix=".lrat-", dir=self.folder)  # noqa: SIM115
                 return Path(stack.enter_context(file).name).absolute()
         return None
 
-    def _delegated(self, task: ArchiveTask[T], token: Path, progress: Progress) -> T | None:
-        if not isinstance(self.executor, ClusterExecutor) or not (
-            sighting := _sighting(task.first_input, token)
-        ):
+    def _try_on_worker(self, task: ArchiveTask[T], token: Path, progress: Progress) -> T | None:
+        """Run a task on a Dask worker and return its result, or None if the worker does not see the files."""
+        if not isinstance(self.executor, ClusterExecutor):
             return None
+        client_view = _sighting(task.first_input, token)
+        if not client_view:
+            return None
+
         progress(os.path.basename(task.first_input), 0, None)
-        return self.executor.run_on_worker(partial(_run_if_seen, task.with_absolute_paths(), token, sighting))
+        return self.executor.run_on_worker(
+            partial(_run_if_files_match, task.with_absolute_paths(), token, client_view)
+        )
 
 
-def _sighting(given: str, token: Path) -> tuple[bool, int, int] | None:
-    """Equal on two machines if they have the same input, and the same folder, under these paths."""
+def _sighting(input_path: str, token: Path) -> tuple[bool, int, int] | None:
+    """Return this machine's view of the files: whether the token exists, and the input's size and time.
+
+    It is equal on two machines if they have the same input and the same archive under these paths. It is
+    None if the input is not there.
+    """
     try:
-        facts = os.stat(given)
+        status = os.stat(input_path)
     except OSError:
         return None
-    return token.exists(), facts.st_size, int(facts.st_mtime)
+    return token.exists(), status.st_size, int(status.st_mtime)
 
 
-def _run_if_seen(task: ArchiveTask[T], token: Path, sighting: object) -> T | None:
-    return task.run(LocalExecutor(1), no_progress) if _sighting(task.first_input, token) == sighting else None
+def _run_if_files_match(task: ArchiveTask[T], token: Path, client_view: object) -> T | None:
+    """Run a task on this worker, on one thread, if it sees the files as the client does. Else return None."""
+    if _sighting(task.first_input, token) != client_view:
+        return None
+    return task.run(LocalExecutor(1), no_progress)

@@ -1,4 +1,13 @@
-"""``info --against``: which of the originals in a place these files hold, so that they can be deleted."""
+"""``info --against``: find which originals some .lrat files wholly hold, so that they are safe to delete.
+
+An *original* is a recorder's file, and a *segment* is the run of frames in a .lrat file that was made from
+one. ``info.py`` calls ``check_against`` with the files that are undamaged. Everything is read back afresh,
+with a temporary catalogue, so nothing is taken from the archive's own catalogue or written to it.
+
+An original is safe to delete if ``rules.may_be_deleted`` accepts its verdict, and no file that is not safe
+may need it in order to be decoded. ``lrat-video archive`` has its own list, with more conditions, in
+``deletion_list.py``.
+"""
 
 import logging
 import os
@@ -27,7 +36,13 @@ log = logging.getLogger(__name__)
 
 @dataclass
 class OriginalsCheck:
-    """Of one file: the originals that are wholly kept, why others are not, and those not found."""
+    """What became of the originals of one .lrat file.
+
+    Attributes:
+        deletable: The paths of those that are safe to delete.
+        differences: A sentence for each that is there but is not safe to delete.
+        absent: The stored names of those that were not found.
+    """
 
     deletable: list[str] = field(default_factory=list)
     differences: list[str] = field(default_factory=list)
@@ -35,139 +50,185 @@ class OriginalsCheck:
 
 
 def check_against(
-    given: Path,
+    archive: Path,
     files: list[Path],
-    originals: Path,
-    dropped: Collection[LossKind],
+    against: Path,
+    accepted_losses: Collection[LossKind],
     follow_links: bool,
     progress: Progress,
 ) -> dict[Path, OriginalsCheck]:
-    """``files`` are those of ``given``. Nothing is taken from the archive's catalogue, or written to it."""
-    root, checks = (
-        given if given.is_dir() else given.parent,
-        defaultdict[Path, OriginalsCheck](OriginalsCheck),
-    )
+    """Compare .lrat files with their originals, and return what that showed for each file.
+
+    Args:
+        archive: The .lrat file, or the folder of them, that the user named.
+        files: The .lrat files there that are to be checked.
+        against: One original, or a folder of them.
+        accepted_losses: The kinds of loss that ``--drop`` names.
+        follow_links: Also take the originals behind links that lead out of ``against``.
+    """
+    root = archive if archive.is_dir() else archive.parent
+    checks: dict[Path, OriginalsCheck] = defaultdict(OriginalsCheck)
     with closing(Database(None)) as database:
         catalogue = Catalogue(root, database)
         for file in files:
             catalogue.add(file)
-        entries = _entries(originals, given, follow_links)
-        read = [hash_original(one) for one in entries if is_picture(one.name) or _may_be_held(one, catalogue)]
-        found = [one for one in read if isinstance(one, HashedOriginal)]
-        identity = SegmentFinder(catalogue, found)
-        found = [
-            one
-            for one in found
-            if not originals.is_dir() or _is_vouched_for(one, identity.segments_made_of(one))
+
+        # Find the originals that these files claim to hold.
+        entries = _possible_originals(against, archive, follow_links)
+        hashed = [hash_original(entry) for entry in entries if _may_be_stored(entry, catalogue)]
+        originals = [original for original in hashed if isinstance(original, HashedOriginal)]
+        segment_finder = SegmentFinder(catalogue, originals)
+        originals = [
+            original
+            for original in originals
+            if not against.is_dir() or _is_claimed_by(original, segment_finder.segments_made_of(original))
         ]
+
+        # Read them back, and decide which are safe to delete.
         streams = StreamDependencies(entries, catalogue, other_files=entries)
-        judge = Verifier(catalogue, identity, streams, TaskRunner(LocalExecutor(None), root), progress)
-        answers = dict(zip(found, judge.verify(list(map(VerificationQuery, found))), strict=True))
-        for original, answer in _withholding_what_is_needed(answers, entries, streams, dropped).items():
-            _add_answer(checks, original, answer, dropped)
-        known = {original.entry for original, answer in answers.items() if answer.stored_segments}
-        strangers = _by_base_name(one for one in entries if one not in known)
-        met = {
-            (one.file, one.segment.first_frame)
-            for answer in answers.values()
-            for one in answer.stored_segments
+        task_runner = TaskRunner(LocalExecutor(None), root)
+        verifier = Verifier(catalogue, segment_finder, streams, task_runner, progress)
+        queries = [VerificationQuery(original) for original in originals]
+        results = dict(zip(originals, verifier.verify(queries), strict=True))
+        for original, result in _withhold_what_others_need(
+            results, entries, streams, accepted_losses
+        ).items():
+            _report_original(checks, original, result, accepted_losses)
+
+        # Report the segments for which no original was found.
+        matched_entries = {original.entry for original, result in results.items() if result.stored_segments}
+        unmatched_by_name = _by_base_name(entry for entry in entries if entry not in matched_entries)
+        matched_segments = {
+            (stored.file, stored.segment.first_frame)
+            for result in results.values()
+            for stored in result.stored_segments
         }
-        is_a_pair = not given.is_dir() and not originals.is_dir()
-        for holding in (one for file in files for one in catalogue.segments_in_file(str(file))):
-            if (holding.file, holding.segment.first_frame) not in met:
-                _add_absence(
-                    checks[Path(holding.file)], holding, _in_its_place(holding, strangers, is_a_pair)
-                )
+        are_two_files = not archive.is_dir() and not against.is_dir()
+        for file in files:
+            for stored in catalogue.segments_in_file(str(file)):
+                if (stored.file, stored.segment.first_frame) not in matched_segments:
+                    other_file = _file_in_place_of(stored, unmatched_by_name, are_two_files)
+                    _report_missing_original(checks[Path(stored.file)], stored, other_file)
     return checks
 
 
-def _add_answer(
-    checks: dict[Path, OriginalsCheck],
-    original: HashedOriginal,
-    answer: VerificationResult,
-    dropped: Collection[LossKind],
-) -> None:
-    named = [one for one in answer.stored_segments if _has_its_name(one, original)]
-    for holding in (named or answer.stored_segments)[:1]:
-        check, path = checks[Path(holding.file)], original.entry.path
-        if may_be_deleted(answer.verdict, dropped):
-            check.deletable.append(path)
-        else:
-            check.differences.append(f"{path} is not wholly kept. {reason_to_keep(answer.verdict, dropped)}")
-
-
-def _by_base_name(entries: Iterable[FileEntry]) -> dict[str, list[FileEntry]]:
-    found = defaultdict(list)
-    for entry in entries:
-        found[os.path.basename(entry.name)].append(entry)
-    return found
-
-
-def _in_its_place(
-    holding: StoredSegment, strangers: dict[str, list[FileEntry]], is_a_pair: bool
-) -> FileEntry | None:
-    """Another file under the original's name. The folder given may lie deeper than its tree's top."""
-    if is_a_pair:
-        return next((one for own in strangers.values() for one in own), None)
-    name = holding.segment.name
-    return next(
-        (one for one in strangers.get(os.path.basename(name), []) if f"/{name}".endswith(f"/{one.name}")),
-        None,
-    )
-
-
-def _add_absence(check: OriginalsCheck, holding: StoredSegment, stranger: FileEntry | None) -> None:
-    if stranger is None:
-        check.absent.append(holding.segment.name)
-    elif (
-        text := f"{stranger.path} is not the file that was compressed, or has changed since."
-    ) not in check.differences:
-        check.differences.append(text)
-
-
-def _has_its_name(holding: StoredSegment, original: HashedOriginal) -> bool:
-    name = os.path.basename(original.entry.name)
-    return os.path.basename(holding.segment.name) == name or Path(holding.file).stem in (name, stem_of(name))
-
-
-def _is_vouched_for(original: HashedOriginal, holdings: list[StoredSegment]) -> bool:
-    """In a plain mirror, a copy under another name is still to get a file of its own."""
-    return any(
-        one.segment.covers_copies or original.is_picture or _has_its_name(one, original) for one in holdings
-    )
-
-
-def _may_be_held(entry: FileEntry, catalogue: Catalogue) -> bool:
-    return bool(catalogue.segments_with_size(entry.stamp.size))
-
-
-def _withholding_what_is_needed(
-    answers: dict[HashedOriginal, VerificationResult],
-    entries: list[FileEntry],
-    streams: StreamDependencies,
-    dropped: Collection[LossKind],
-) -> dict[HashedOriginal, VerificationResult]:
-    """Return the answers, with a shortfall for each safe original that a file which is not safe may need."""
-    safe = {original.entry for original, answer in answers.items() if may_be_deleted(answer.verdict, dropped)}
-    needers = streams.dependents_by_path(entry for entry in entries if entry not in safe)
-    withheld = {}
-    for original, answer in answers.items():
-        if original.entry in safe and (needer := needers.get(original.entry.path)):
-            verdict = answer.verdict._replace(shortfalls=[Shortfall(dependency_reason(needer), None)])
-            withheld[original] = answer._replace(verdict=verdict)
-    return answers | withheld
-
-
-def _entries(originals: Path, archive: Path, follow_links: bool) -> list[FileEntry]:
-    """Return the files that may be originals: this one, or all in this tree."""
-    if not originals.is_dir():
-        return [stat_entry(str(originals), originals.name)]
-    folders = list(walk_tree(originals, follow_links=follow_links, avoid=[archive]))
-    if links := [link for folder in folders for link in folder.outside_links]:
-        log.warning("%s", outside_links_note(links))
+def _possible_originals(against: Path, archive: Path, follow_links: bool) -> list[FileEntry]:
+    """Return the file ``against``, or all the files in that tree that are not part of an archive."""
+    if not against.is_dir():
+        return [stat_entry(str(against), against.name)]
+    folders = list(walk_tree(against, follow_links=follow_links, avoid=[archive]))
+    outside_links = [link for folder in folders for link in folder.outside_links]
+    if outside_links:
+        log.warning("%s", outside_links_note(outside_links))
     return [
         entry._replace(path=entry.path.removeprefix("./"))
         for folder in folders
         for entry in folder.files
         if not has_lrat_suffix(entry.name)
     ]
+
+
+def _may_be_stored(entry: FileEntry, catalogue: Catalogue) -> bool:
+    """Whether a file is worth hashing: some stored original has its size, or it is a picture.
+
+    A picture may be stored as a frame of its folder, and then only the size of them all may be known.
+    """
+    return is_picture(entry.name) or bool(catalogue.segments_with_size(entry.stamp.size))
+
+
+def _is_claimed_by(original: HashedOriginal, stored_segments: list[StoredSegment]) -> bool:
+    """Whether one of these segments, which have its content, stands for this very file.
+
+    After ``compress`` without ``--join``, a copy under another name is still to get a .lrat file of its own.
+    """
+    return any(
+        stored.segment.covers_copies or original.is_picture or _has_name_of(stored, original)
+        for stored in stored_segments
+    )
+
+
+def _has_name_of(stored: StoredSegment, original: HashedOriginal) -> bool:
+    """Whether a segment, or its .lrat file, is named after this original. Folders do not count."""
+    name = os.path.basename(original.entry.name)
+    return os.path.basename(stored.segment.name) == name or Path(stored.file).stem in (name, stem_of(name))
+
+
+def _withhold_what_others_need(
+    results: dict[HashedOriginal, VerificationResult],
+    entries: list[FileEntry],
+    streams: StreamDependencies,
+    accepted_losses: Collection[LossKind],
+) -> dict[HashedOriginal, VerificationResult]:
+    """Return the results, with a shortfall for each safe original that a file which is not safe may need."""
+    safe = {
+        original.entry
+        for original, result in results.items()
+        if may_be_deleted(result.verdict, accepted_losses)
+    }
+    dependents = streams.dependents_by_path(entry for entry in entries if entry not in safe)
+
+    withheld = {}
+    for original, result in results.items():
+        dependent = dependents.get(original.entry.path)
+        if original.entry in safe and dependent:
+            verdict = result.verdict._replace(shortfalls=[Shortfall(dependency_reason(dependent), None)])
+            withheld[original] = result._replace(verdict=verdict)
+    return results | withheld
+
+
+def _report_original(
+    checks: dict[Path, OriginalsCheck],
+    original: HashedOriginal,
+    result: VerificationResult,
+    accepted_losses: Collection[LossKind],
+) -> None:
+    """Enter an original as deletable or not, under one .lrat file: one that has its name, if any does."""
+    if not result.stored_segments:
+        return
+    named = [stored for stored in result.stored_segments if _has_name_of(stored, original)]
+    stored = (named or result.stored_segments)[0]
+    check = checks[Path(stored.file)]
+
+    path = original.entry.path
+    if may_be_deleted(result.verdict, accepted_losses):
+        check.deletable.append(path)
+    else:
+        reason = reason_to_keep(result.verdict, accepted_losses)
+        check.differences.append(f"{path} is not wholly kept. {reason}")
+
+
+def _by_base_name(entries: Iterable[FileEntry]) -> dict[str, list[FileEntry]]:
+    """Group files by their names without the folders."""
+    entries_by_name = defaultdict(list)
+    for entry in entries:
+        entries_by_name[os.path.basename(entry.name)].append(entry)
+    return entries_by_name
+
+
+def _file_in_place_of(
+    stored: StoredSegment, unmatched_by_name: dict[str, list[FileEntry]], are_two_files: bool
+) -> FileEntry | None:
+    """Return a file of other content that stands where this segment's original should be, if there is one.
+
+    With ``are_two_files``, the user named one .lrat file and one original, so its name does not matter.
+    """
+    if are_two_files:
+        return next((entry for entries in unmatched_by_name.values() for entry in entries), None)
+    # The folder that the user named may lie deeper than the top of the tree that was stored.
+    name = stored.segment.name
+    for entry in unmatched_by_name.get(os.path.basename(name), []):
+        if f"/{name}".endswith(f"/{entry.name}"):
+            return entry
+    return None
+
+
+def _report_missing_original(
+    check: OriginalsCheck, stored: StoredSegment, other_file: FileEntry | None
+) -> None:
+    """Enter a segment's original as absent, or as different if another file stands in its place."""
+    if other_file is None:
+        check.absent.append(stored.segment.name)
+        return
+    text = f"{other_file.path} is not the file that was compressed, or has changed since."
+    if text not in check.differences:
+        check.differences.append(text)

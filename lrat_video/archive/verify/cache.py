@@ -1,9 +1,12 @@
-"""What the catalogue remembers of originals, so that a night with nothing new reads none of them.
+"""Remember the originals' hashes and verdicts between runs, and keep the remembered verdicts trustworthy.
 
-Renew remembered proofs, by reading the checksums of the files that they rest on.
+An *original* is a recorder's file, and a *verdict* says what reading the archive back showed of it
+(``rules.py``). ``VerificationCache`` keeps both in the catalogue, so that a run with nothing new reads no
+original and decodes nothing.
 
-Rot on a disk changes neither a file's size nor its times. A proof compared decoded frames with the
-original, and it still holds as long as the stored bytes are the same.
+A verdict holds as long as the stored bytes are the same, but rot on a disk changes neither a file's size nor
+its times. So before ``verifier.py`` relies on a cached verdict, ``ChecksumScrubber`` reads the checksums of
+the .lrat files that it rests on, if they are due.
 """
 
 import json
@@ -13,6 +16,7 @@ import time
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from ...base.content_hash import ContentHash, hash_files
 from ...base.errors import explain, unreadable_input_error
@@ -28,11 +32,29 @@ from ..discover import HashedOriginal
 from ..quality import StoredQuality
 from ..rules import Coverage, Verdict
 
-_BATCH = 1000
+# No original is listed on the strength of a .lrat file that has not been read for this many seconds.
+MAX_VERIFICATION_AGE = 7 * SECONDS_PER_DAY
+# Each run also reads this many bytes of the other files, oldest first. It takes about ten seconds from a
+# hard disk, and covers all of them for whoever deletes what is listed.
+EARLY_SCRUB_BYTES = 1 << 30
+# New hashes are written to the catalogue so many at a time. A run that is killed loses fewer than that.
+_HASHES_PER_TRANSACTION = 1000
+
+
+class VerdictKey(NamedTuple):
+    """What a verdict is cached under. If either part changes, the original is compared again.
+
+    Attributes:
+        digest: The original's SHA-256.
+        basis: A hash of all else that the verdict rests on, such as the sizes and times of the .lrat files.
+    """
+
+    digest: str
+    basis: str
 
 
 def hash_original(entry: FileEntry) -> HashedOriginal | FileEntry:
-    """Or its entry again, with an error."""
+    """Hash the file. If it cannot be read, or changes meanwhile, return the entry with ``error`` set."""
     if entry.error:
         return entry
     try:
@@ -45,53 +67,70 @@ def hash_original(entry: FileEntry) -> HashedOriginal | FileEntry:
 
 
 class VerificationCache:
+    """The catalogue's tables ``originals``, which has their hashes, and ``proofs``, which has verdicts."""
+
     def __init__(self, database: Database) -> None:
         self.database = database
 
     def hash_originals(
         self, root: Path, entries: list[FileEntry], progress: Progress = no_progress
     ) -> Iterator[HashedOriginal | FileEntry]:
-        """``hash_original`` for all the entries of a tree. Whatever else was in that tree is forgotten."""
+        """Yield ``hash_original`` of each entry, from the cache if its size and times prove it unchanged.
+
+        ``entries`` are all the originals of the tree at ``root``. Any others that were cached for that tree
+        are forgotten at the end.
+        """
+        # The paths that start with the prefix sort before the prefix with its last byte raised by one.
         prefix = os.fsencode(os.path.join(os.path.realpath(root), ""))
-        within = "SELECT * FROM originals WHERE path >= ? AND path < ?"
-        rows = self.database.connection.execute(within, (prefix, prefix[:-1] + bytes([prefix[-1] + 1])))
-        known = {path: (stamp, ContentHash(size, crc, digest)) for path, stamp, size, crc, digest in rows}
-        learnt: list[tuple[object, ...]] = []
+        after_prefix = prefix[:-1] + bytes([prefix[-1] + 1])
+        query = "SELECT * FROM originals WHERE path >= ? AND path < ?"
+        rows = self.database.connection.execute(query, (prefix, after_prefix))
+        unseen = {path: (stamp, ContentHash(size, crc, digest)) for path, stamp, size, crc, digest in rows}
+
+        new_rows: list[tuple[object, ...]] = []
         for number, entry in enumerate(entries):
-            stamp, content = known.pop(path := prefix + os.fsencode(entry.name), (None, None))
+            path = prefix + os.fsencode(entry.name)
+            stamp, content = unseen.pop(path, (None, None))
             if content and stamp == str(entry.stamp) and entry.stamp.shows_every_write and not entry.error:
                 yield HashedOriginal(entry, content)
                 continue
-            progress("Reading new recordings", number, len(entries))
-            if isinstance(found := hash_original(entry), HashedOriginal):
-                learnt.append(
-                    (path, str(entry.stamp), found.content.bytes, found.content.crc32, found.content.sha256)
-                )
-            if len(learnt) >= _BATCH:
-                self._remember(learnt)
-            yield found
-        self._remember(learnt)
-        self._forget(list(known))
 
-    def _remember(self, rows: list[tuple[object, ...]]) -> None:
+            progress("Reading new recordings", number, len(entries))
+            result = hash_original(entry)
+            if isinstance(result, HashedOriginal):
+                content = result.content
+                new_rows.append((path, str(entry.stamp), content.bytes, content.crc32, content.sha256))
+            if len(new_rows) >= _HASHES_PER_TRANSACTION:
+                self._flush_hashes(new_rows)
+            yield result
+
+        self._flush_hashes(new_rows)
+        self._forget_originals(list(unseen))
+
+    def _flush_hashes(self, rows: list[tuple[object, ...]]) -> None:
+        """Write these rows to the table ``originals``, and empty the list."""
         if rows:
             self.database.run_transaction(
-                lambda base: base.executemany("REPLACE INTO originals VALUES (?, ?, ?, ?, ?)", rows)
+                lambda connection: connection.executemany(
+                    "REPLACE INTO originals VALUES (?, ?, ?, ?, ?)", rows
+                )
             )
         rows.clear()
 
-    def _forget(self, paths: list[bytes]) -> None:
-        def forget(base: sqlite3.Connection) -> None:
-            base.executemany("DELETE FROM originals WHERE path = ?", [(path,) for path in paths])
-            base.execute("DELETE FROM proofs WHERE digest NOT IN (SELECT digest FROM originals)")
+    def _forget_originals(self, paths: list[bytes]) -> None:
+        """Delete the hashes of these paths, and the verdicts on contents that no original has any more."""
+
+        def forget(connection: sqlite3.Connection) -> None:
+            connection.executemany("DELETE FROM originals WHERE path = ?", [(path,) for path in paths])
+            connection.execute("DELETE FROM proofs WHERE digest NOT IN (SELECT digest FROM originals)")
 
         if paths:
             self.database.run_transaction(forget)
 
-    def cached_verdict(self, digest: str, basis: str) -> Verdict | None:
-        """Return the remembered verdict on an original that is wholly stored, if there is one."""
+    def cached_verdict(self, key: VerdictKey) -> Verdict | None:
+        """Return the remembered verdict, or None. Only verdicts with full coverage are ever remembered."""
         query = "SELECT shortfalls, qualities FROM proofs WHERE digest = ? AND basis = ?"
-        for shortfalls, qualities in self.database.connection.execute(query, (digest, basis)):
+        for shortfalls, qualities in self.database.connection.execute(query, (key.digest, key.basis)):
             return Verdict(
                 Coverage.FULL,
                 [Shortfall(text, kind and LossKind(kind)) for text, kind in json.loads(shortfalls)],
@@ -99,62 +138,62 @@ class VerificationCache:
             )
         return None
 
-    def store_verdicts(self, verdicts: dict[tuple[str, str], Verdict]) -> None:
-        """Remember the verdicts on originals that are wholly stored. The keys are a digest and a basis."""
+    def store_verdicts(self, verdicts: dict[VerdictKey, Verdict]) -> None:
+        """Remember those of these verdicts that found every frame of their original."""
         rows = [
-            (*key, json.dumps(verdict.shortfalls), json.dumps(verdict.qualities))
+            (key.digest, key.basis, json.dumps(verdict.shortfalls), json.dumps(verdict.qualities))
             for key, verdict in verdicts.items()
             if verdict.coverage is Coverage.FULL
         ]
         if rows:
             self.database.run_transaction(
-                lambda base: base.executemany("REPLACE INTO proofs VALUES (?, ?, ?, ?)", rows)
+                lambda connection: connection.executemany("REPLACE INTO proofs VALUES (?, ?, ?, ?)", rows)
             )
 
 
-# No original is listed on the strength of a file that has not been read for this many seconds.
-MAX_VERIFICATION_AGE = 7 * SECONDS_PER_DAY
-# Each run also reads this many bytes of the other files, oldest first. It takes about ten seconds from a
-# hard disk, and covers all of them for whoever deletes what is listed.
-EARLY_SCRUB_BYTES = 1 << 30
-
-
 class ChecksumScrubber:
-    """Reads each file at most once in a run. ``suspect`` holds those whose proofs are void."""
+    """Checks the checksums of .lrat files without decoding them, and reads each at most once in a run.
+
+    Attributes:
+        suspect_files: Those that failed the check. No cached verdict that rests on one may be used.
+    """
 
     def __init__(self, catalogue: Catalogue, progress: Progress) -> None:
         self.suspect_files: set[str] = set()
         self._catalogue = catalogue
         self._progress = progress
+        # The files that this run has read, or has found not to be due.
         self._considered: set[str] = set()
         self._bytes_read = 0
 
     def scrub(self, files: Iterable[str]) -> None:
-        """Read those of these files that are due."""
+        """Check those of these files that are due, and others until ``EARLY_SCRUB_BYTES`` have been read."""
         with self._catalogue.database.read_lock():
-            checks = {file: self._catalogue.last_check(file) for file in set(files) - self._considered}
-        self._considered.update(checks)
+            last_checks = {file: self._catalogue.last_check(file) for file in set(files) - self._considered}
+        self._considered.update(last_checks)
 
         intact = []
-        for number, file in enumerate(sorted(checks, key=lambda file: checks[file].time)):
-            is_fresh = 0 <= time.time() - checks[file].time < MAX_VERIFICATION_AGE
+        oldest_first = sorted(last_checks, key=lambda file: last_checks[file].time)
+        for number, file in enumerate(oldest_first):
+            is_fresh = 0 <= time.time() - last_checks[file].time < MAX_VERIFICATION_AGE
             if is_fresh and self._bytes_read >= EARLY_SCRUB_BYTES:
                 continue
-            self._progress("Checking stored files", number, len(checks))
-            if self._is_intact(file, checks[file].format_version):
+            self._progress("Checking stored files", number, len(last_checks))
+            if self._is_intact(file, last_checks[file].format_version):
                 intact.append(file)
             else:
                 self.suspect_files.add(file)
         self._catalogue.mark_checked(intact)
 
     def note_read_back(self, files: set[str]) -> None:
-        """Record that these files were read back whole in this run."""
+        """Record that these files were read back whole in this run, and so need no other check."""
         self._considered |= files
         self._catalogue.mark_checked(files)
 
-    def _is_intact(self, file: str, version: int) -> bool:
+    def _is_intact(self, file: str, format_version: int) -> bool:
+        """Whether all of a file's checksums match, when it is read from the disk and not from memory."""
         drop_page_cache(Path(file))
         with suppress(OSError), open(file, "rb") as stream:
             self._bytes_read += os.fstat(stream.fileno()).st_size
-            return all_checksums_match(stream, version)
+            return all_checksums_match(stream, format_version)
         return False

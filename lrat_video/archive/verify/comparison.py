@@ -1,4 +1,15 @@
-"""Compare an original with one stored segment: frames, times, sound, subtitles and extras. Facts only."""
+"""Compare an original with one stored segment: its frames, times, sound, subtitles and extras.
+
+An *original* is a recorder's file, and a *segment* is the run of frames in a .lrat file that was made from
+it, or from a copy of it. ``verifier.py`` calls ``compare_with_segment``, which decodes both side by side.
+It only records facts, and ``rules.py`` judges them.
+
+* The *floor* is the lowest PSNR that any *cell*, a block of 16x16 pixels, may have in any frame.
+* *Extras* are the original's bytes that are neither picture nor sound, such as GPS records.
+* A *lead-in* is the packets of the recorder's earlier files that must be decoded before the original, if the
+  stream was cut between keyframes.
+* A *shortfall* is a sentence on something that cannot be given back, with the kind that ``--drop`` names.
+"""
 
 import math
 from collections import Counter
@@ -29,8 +40,19 @@ from ..quality import StoredQuality
 from .frame_error import measure_frame_errors
 from .read_back import ReadBackFile
 
-DEFAULT_FLOOR_DB, DEFAULT_COARSE_FLOOR_DB = 30.0, 27.0
-"""A file that was promised no floor, as in format 1, is held to the default one."""
+# The floor, in dB, for a file that was promised none, as in format 1.
+DEFAULT_FLOOR_DB = 30.0
+# The same for a file with a coarse scene.
+DEFAULT_COARSE_FLOOR_DB = 27.0
+# Frames that are paired by time may be this many ticks of the .lrat file apart: just over a half.
+_MAX_PAIRING_TICKS = 0.51
+# A stored frame has its original's time if it is within this many ticks of it: just over one.
+_MAX_TIME_ERROR_TICKS = 1.01
+# A tick of at least these seconds is taken for the length of a frame, if the original states no rate.
+_MIN_FRAME_SECONDS = 0.001
+# The kind of loss that a missing extra is, by its label. Any other label is ``LossKind.METADATA``.
+_LOSS_KIND_BY_LABEL = {HIDDEN_FRAME_LABEL: LossKind.HIDDEN, UNREAD_LABEL: LossKind.UNREAD}
+# The shortfall of an original of which no frame decodes now, although its frames did when it was stored.
 _NO_LONGER_DECODES = (
     "It was stored with the segment before it, which is gone. Nothing of it decodes without that, so it "
     "cannot be compared again."
@@ -39,18 +61,25 @@ _NO_LONGER_DECODES = (
 
 @dataclass
 class SegmentComparison:
-    """Frames, packets and extras are known by their numbers in the original.
+    """What comparing an original with one segment showed.
+
+    Frames, packets and extras are known by their numbers in the original.
 
     Attributes:
-        is_own: The segment was made of this very content, and not of a copy.
-        kinship: If not, what it shares with this one beside its first frame.
-        is_comparable: It has whole pictures of the same size.
-        good, poor: The frames that it has at its floor, and those that it has under it.
-        has_more: It has frames after the original's last.
-        quality: None if the segment is the camera's own packets.
-        of_original: What reading the original showed cannot be kept.
-        of_segment: What this segment lacks in all its frames.
-        packets, extras: Those that it lacks, each with what is then to be said.
+        is_same_content: The segment was made of this very content, and not of a copy with other bytes.
+        copy_evidence: If it was not, what else that copy shares with the original, beside its first frame.
+        is_comparable: The segment has whole pictures of the original's size. If not, nothing was compared.
+        frame_count: How many frames the original has.
+        good_frames: Those that the segment has, with every cell at the floor or above.
+        poor_frames: Those that it has with some cell under the floor. A frame in neither set is missing.
+        worst_cell_psnr: That of the worst cell in any compared frame, in dB.
+        floor: What the segment's file is held to, in dB.
+        has_surplus_frames: The segment has frames after the original's last.
+        quality: How well it keeps the original, or None if it is the camera's own packets.
+        original_shortfalls: What reading the original showed cannot be kept, such as damage.
+        segment_shortfalls: What this segment lacks as a whole, such as colour.
+        missing_packets: The packets of sound and subtitles that it lacks, each with its shortfall.
+        missing_extras: The same for extras.
     """
 
     stored_segment: StoredSegment
@@ -71,7 +100,8 @@ class SegmentComparison:
 
     @property
     def original_is_damaged(self) -> bool:
-        return any(one.kind is LossKind.DAMAGE for one in self.original_shortfalls)
+        """Whether reading the original met frames that are corrupt, missing or cut off."""
+        return any(shortfall.kind is LossKind.DAMAGE for shortfall in self.original_shortfalls)
 
 
 class _Pairing(NamedTuple):
@@ -79,8 +109,9 @@ class _Pairing(NamedTuple):
 
     Attributes:
         is_by_order: They are paired one by one, and not by their times.
-        skipped_stored: The segment's first frames, which the original no longer gives without its lead-in.
-        skipped_original: The original's first frames, which had no lead-in when the segment was made.
+        skipped_stored: How many of the segment's first frames the original no longer gives, without its
+            lead-in.
+        skipped_original: How many of the original's first frames are not stored, as it had no lead-in then.
     """
 
     is_by_order: bool
@@ -89,126 +120,85 @@ class _Pairing(NamedTuple):
 
 
 def compare_with_segment(
-    original: HashedOriginal, link: StreamLink, holding: StoredSegment, replay: ReadBackFile
+    original: HashedOriginal, link: StreamLink, stored: StoredSegment, lrat_file: ReadBackFile
 ) -> SegmentComparison:
-    """Read an original and a stored segment side by side, and note every difference."""
-    segment = holding.segment
-    header = replay.container.header
-    floor = header.metadata.floor or (
-        DEFAULT_COARSE_FLOOR_DB if header.metadata.is_coarse else DEFAULT_FLOOR_DB
-    )
-    match = SegmentComparison(holding, segment.content.is_same(original.content), floor=floor)
-    if segment.is_excerpt:
-        return match
+    """Read an original and a stored segment side by side, and note every difference.
 
-    # The file says more of a segment than the catalogue keeps.
-    in_file = (
-        replay.segment_at(segment.first_frame) if header.version > 2 and not segment.is_picture else segment
+    ``link`` has the original's lead-in, if it needs one, and ``lrat_file`` is the open file of the segment.
+    """
+    segment = stored.segment
+    header = lrat_file.container.header
+    default_floor = DEFAULT_COARSE_FLOOR_DB if header.metadata.is_coarse else DEFAULT_FLOOR_DB
+    comparison = SegmentComparison(
+        stored,
+        is_same_content=segment.content.is_same(original.content),
+        floor=header.metadata.floor or default_floor,
     )
-    is_all_of_it = match.is_same_content and segment.skipped_seconds is None
-    has_lost_its_lead_in = match.is_same_content and in_file.had_lead_in and not link.has_pictures
+    if segment.is_excerpt:
+        return comparison
+
+    # From format 3 on, the file says more of a segment than the catalogue keeps.
+    has_full_record = header.version > 2 and not segment.is_picture
+    full_segment = lrat_file.segment_at(segment.first_frame) if has_full_record else segment
+    holds_whole_original = comparison.is_same_content and segment.skipped_seconds is None
+    has_lost_its_lead_in = comparison.is_same_content and full_segment.had_lead_in and not link.has_pictures
     try:
-        source = _open_as_stored(original, link, in_file, header, is_all_of_it)
+        source = _open_as_stored(original, link, full_segment, header, holds_whole_original)
     except NoFrameError:
         if not has_lost_its_lead_in:
             raise
-        match.is_comparable = True
-        match.original_shortfalls = [Shortfall(_NO_LONGER_DECODES, None)]
-        return match
+        comparison.is_comparable = True
+        comparison.original_shortfalls = [Shortfall(_NO_LONGER_DECODES, None)]
+        return comparison
+    # The rest of an original may have another size than its first frames.
     if segment.skipped_seconds is None and source.frame_size != (header.clip.width, header.clip.height):
-        return match
+        return comparison
 
-    match.is_comparable = True
-    pairing = _pairing(source, in_file) if is_all_of_it else _Pairing(is_by_order=False)
-    _compare_frames_and_sound(match, source, pairing, replay)
-    _compare_extras(match, source, replay)
-    if not match.is_same_content:
-        match.copy_evidence = gather_copy_evidence(
-            replay.segment_at(segment.first_frame), original, source.recorded
+    comparison.is_comparable = True
+    pairing = _choose_pairing(source, full_segment) if holds_whole_original else _Pairing(is_by_order=False)
+    _compare_frames_and_sound(comparison, source, pairing, lrat_file)
+    _compare_extras(comparison, source, lrat_file)
+
+    if not comparison.is_same_content:
+        comparison.copy_evidence = gather_copy_evidence(
+            lrat_file.segment_at(segment.first_frame), original, source.recorded
         )
-        if has_grown_in_place(in_file, original, source.packet_digests):
-            match.copy_evidence = match.copy_evidence._replace(has_grown=True)
-    match.quality = _stored_quality(match, replay)
-    match.segment_shortfalls += _shortfalls_of_segment(segment, source, replay)
+        if has_grown_in_place(full_segment, original, source.packet_digests):
+            comparison.copy_evidence = comparison.copy_evidence._replace(has_grown=True)
+    comparison.quality = _stored_quality(comparison, lrat_file)
+    comparison.segment_shortfalls += _shortfalls_of_segment(segment, source, lrat_file)
 
+    # Two things that the reader reports are no loss. The camera's own packets keep all their bits, and a
+    # start that cannot be decoded now was stored while its lead-in was still there.
     for text, kind in source.shortfalls:
-        has_all_its_bits = kind is LossKind.DEPTH and match.quality is None
+        has_all_its_bits = kind is LossKind.DEPTH and comparison.quality is None
         only_lacks_its_lead_in = kind is LossKind.DAMAGE and has_lost_its_lead_in and not segment.is_damaged
         if not (has_all_its_bits or only_lacks_its_lead_in):
-            match.original_shortfalls.append(Shortfall(_without_path(text, source), kind))
-    return match
+            comparison.original_shortfalls.append(Shortfall(_without_path(text, source), kind))
+    return comparison
 
 
 def _open_as_stored(
-    original: HashedOriginal, link: StreamLink, segment: Segment, header: Header, is_all_of_it: bool
+    original: HashedOriginal, link: StreamLink, segment: Segment, header: Header, holds_whole_original: bool
 ) -> Source:
     """Open an original so that it gives its frames as it did when this segment was made."""
-    reading = ReadOptions(
+    read_options = ReadOptions(
         include_hidden=segment.has_hidden_frames,
-        fallback_fps=1 / header.clip.tick if header.clip.tick >= 0.001 else None,
+        fallback_fps=1 / header.clip.tick if header.clip.tick >= _MIN_FRAME_SECONDS else None,
         is_quiet=True,
         rules=NamingRules(machine_zone=header.metadata.zone),
         link=link,
-        on_size_change=SizeChangePolicy.SCALE if is_all_of_it else SizeChangePolicy.KEEP,
+        on_size_change=SizeChangePolicy.SCALE if holds_whole_original else SizeChangePolicy.KEEP,
     )
-    source = Source(original.entry.path, Selection(), value_range=header.clip.value_range, reading=reading)
+    source = Source(
+        original.entry.path, Selection(), value_range=header.clip.value_range, reading=read_options
+    )
     if segment.closed_jumps:
         source.close_jumps()
     return source
 
 
-def _compare_frames_and_sound(
-    match: SegmentComparison, source: Source, pairing: _Pairing, replay: ReadBackFile
-) -> None:
-    """Read the original once. Its frames are compared, and its other packets are looked for."""
-    segment = match.stored_segment.segment
-    stored = replay.cursor.frames(segment.span[pairing.skipped_stored :])
-    first = next(stored).with_copied_planes()
-    # The seconds in the file at which the original's first frame is due.
-    zero = float(first.time * replay.container.header.clip.tick) - (segment.skipped_seconds or 0)
-    if pairing.skipped_original:
-        zero -= float(next(islice(source, pairing.skipped_original, None)).time * source.format.tick)
-    packet_numbers = count()
-
-    def look_for(packet: TrackPacket) -> None:
-        track = source.tracks[packet.track]
-        number = next(packet_numbers)
-        if not replay.has_packet(segment, packet, zero + float(packet.time * track.tick)):
-            kind = LossKind.SOUND if track.is_sound else LossKind.SUBTITLES
-            match.missing_packets[number] = Shortfall(f"The archive lacks some or all of its {kind}.", kind)
-
-    with closing(read_ahead(source, look_for)) as frames:
-        _compare_frames(match, source, frames, chain([first], stored), zero, pairing, replay)
-
-
-def _stored_quality(match: SegmentComparison, replay: ReadBackFile) -> StoredQuality | None:
-    """Return how well the compared segment keeps its original, or None if it is the camera's own packets."""
-    span = match.stored_segment.segment.span
-    if replay.has_camera_packets(span):
-        return None
-    about = replay.container.header.metadata
-    return StoredQuality(
-        psnr=about.psnr or 0.0,
-        worst_cell_psnr=match.worst_cell_psnr,
-        max_error=replay.max_error(span),
-        is_coarse=about.is_coarse,
-        has_exact_events=about.has_exact_events,
-    )
-
-
-def _shortfalls_of_segment(segment: Segment, source: Source, replay: ReadBackFile) -> Iterator[Shortfall]:
-    """Yield what the segment lacks that pairing the frames does not show."""
-    if poor := replay.object_shortfall_text(segment.span):
-        yield Shortfall(poor, LossKind.DETAIL)
-    if replay.container.header.clip.gray and not source.format.gray:
-        yield Shortfall("It has colour, and is stored in grey.", LossKind.COLOUR)
-    if segment.is_picture and not segment.name:
-        yield Shortfall("It is stored as a frame, without its name and time.", LossKind.NAMES)
-    for codec in _unplayable(source, replay):
-        yield Shortfall(f"Its {codec} sound cannot be played back.", LossKind.SOUND)
-
-
-def _pairing(source: Source, segment: Segment) -> _Pairing:
+def _choose_pairing(source: Source, segment: Segment) -> _Pairing:
     """Work out how to pair an original with a segment that was made of all of it.
 
     It may decode to other frames than it did then: its lead-in may have come or gone, or it is damaged and
@@ -217,102 +207,188 @@ def _pairing(source: Source, segment: Segment) -> _Pairing:
     has_other_lead_in = segment.had_lead_in != source.read_options.link.has_pictures
     if not has_other_lead_in and not segment.is_damaged:
         return _Pairing(is_by_order=True)
+
     surplus = sum(1 for _ in source) - segment.frames
     if has_other_lead_in:
-        return _Pairing(True, skipped_stored=max(-surplus, 0), skipped_original=max(surplus, 0))
+        return _Pairing(is_by_order=True, skipped_stored=max(-surplus, 0), skipped_original=max(surplus, 0))
     return _Pairing(is_by_order=not surplus)
 
 
-def _without_path(text: str, source: Source) -> str:
-    """It holds for every copy of the original."""
-    text = text.replace(source.name, "the file").replace(str(Path(source.name)), "the file")
-    return text[0].upper() + text[1:]
+def _compare_frames_and_sound(
+    comparison: SegmentComparison, source: Source, pairing: _Pairing, lrat_file: ReadBackFile
+) -> None:
+    """Read the original once: compare its frames, and look up its packets of sound and subtitles."""
+    segment = comparison.stored_segment.segment
+    stored_frames = lrat_file.cursor.frames(segment.span[pairing.skipped_stored :])
+    first_stored = next(stored_frames).with_copied_planes()
+
+    # The seconds in the .lrat file at which the original's first frame is due.
+    tick = lrat_file.container.header.clip.tick
+    time_offset = float(first_stored.time * tick) - (segment.skipped_seconds or 0)
+    if pairing.skipped_original:
+        time_offset -= float(next(islice(source, pairing.skipped_original, None)).time * source.format.tick)
+
+    packet_numbers = count()
+
+    def check_packet(packet: TrackPacket) -> None:
+        track = source.tracks[packet.track]
+        number = next(packet_numbers)
+        if not lrat_file.has_packet(segment, packet, time_offset + float(packet.time * track.tick)):
+            kind = LossKind.SOUND if track.is_sound else LossKind.SUBTITLES
+            text = f"The archive lacks some or all of its {kind}."
+            comparison.missing_packets[number] = Shortfall(text, kind)
+
+    with closing(read_ahead(source, check_packet)) as original_frames:
+        _compare_frames(
+            comparison,
+            source,
+            original_frames,
+            chain([first_stored], stored_frames),
+            time_offset,
+            pairing,
+            lrat_file,
+        )
 
 
 def _compare_frames(
-    match: SegmentComparison,
+    comparison: SegmentComparison,
     source: Source,
-    frames: Iterator[Frame],
-    stored: Iterator[Frame],
-    zero: float,
+    original_frames: Iterator[Frame],
+    stored_frames: Iterator[Frame],
+    time_offset: float,
     pairing: _Pairing,
-    replay: ReadBackFile,
+    lrat_file: ReadBackFile,
 ) -> None:
-    """Pair the frames, and sort those of the original into ``good`` and ``poor``."""
-    header = replay.container.header
-    segment = match.stored_segment.segment
+    """Pair the frames, and put each of the original's that is paired in ``good_frames`` or ``poor_frames``.
+
+    ``time_offset`` is the seconds to add to a time in the original to get that in the .lrat file.
+    """
+    header = lrat_file.container.header
+    segment = comparison.stored_segment.segment
     tick = float(header.clip.tick)
-    squared_error = 0.0
-    is_in_step = True
+    pairing_slack = _MAX_PAIRING_TICKS * tick
+    total_squared_error = 0.0
+    times_agree = True
     are_events_exact = True
-    waiting = next(stored, None)
-    for number, frame in enumerate(frames):
-        match.frame_count = number + 1
-        due = zero + float(frame.time * source.format.tick)
-        has_its_size = frame.planes[0].shape[:2] == (header.clip.height, header.clip.width)
-        if number < pairing.skipped_original or not has_its_size:
-            continue
-        while waiting and not pairing.is_by_order and waiting.time * tick < due - 0.51 * tick:
-            waiting = next(stored, None)
-        if not waiting or not (pairing.is_by_order or waiting.time * tick <= due + 0.51 * tick):
+    stored_frame = next(stored_frames, None)
+    for number, frame in enumerate(original_frames):
+        comparison.frame_count = number + 1
+        due_seconds = time_offset + float(frame.time * source.format.tick)
+        has_stored_size = frame.planes[0].shape[:2] == (header.clip.height, header.clip.width)
+        if number < pairing.skipped_original or not has_stored_size:
             continue
 
-        is_in_step &= source.rate_is_guess or abs(waiting.time * tick - due) <= 1.01 * tick
-        if match.is_same_content and number in source.damaged_frames:
+        # Find its partner: the next stored frame, or the one that has its time.
+        if not pairing.is_by_order:
+            while stored_frame and stored_frame.time * tick < due_seconds - pairing_slack:
+                stored_frame = next(stored_frames, None)
+        if not stored_frame:
+            continue
+        if not (pairing.is_by_order or stored_frame.time * tick <= due_seconds + pairing_slack):
+            continue
+
+        time_error = abs(stored_frame.time * tick - due_seconds)
+        times_agree &= source.rate_is_guess or time_error <= _MAX_TIME_ERROR_TICKS * tick
+        if comparison.is_same_content and number in source.damaged_frames:
             # Its pixels are the decoder's guess, and the original is reported as damaged in any case.
-            match.good_frames.add(number)
+            comparison.good_frames.add(number)
         else:
-            error, worst = measure_frame_errors(
-                rgb_to_planes(frame.planes), waiting.planes, source.format.colour, header
+            squared_error, worst_cell_error = measure_frame_errors(
+                rgb_to_planes(frame.planes), stored_frame.planes, source.format.colour, header
             )
-            are_events_exact &= not error or not replay.must_be_exact(waiting.time)
-            (match.good_frames if psnr(worst, 1) >= match.floor else match.poor_frames).add(number)
-            match.worst_cell_psnr = min(match.worst_cell_psnr, psnr(worst, 1))
-            squared_error += error
-        waiting = next(stored, None)
+            if squared_error and lrat_file.must_be_exact(stored_frame.time):
+                are_events_exact = False
+            worst_cell_psnr = psnr(worst_cell_error, 1)
+            if worst_cell_psnr >= comparison.floor:
+                comparison.good_frames.add(number)
+            else:
+                comparison.poor_frames.add(number)
+            comparison.worst_cell_psnr = min(comparison.worst_cell_psnr, worst_cell_psnr)
+            total_squared_error += squared_error
+        stored_frame = next(stored_frames, None)
 
-    match.has_surplus_frames = waiting is not None
-    if pairing == _Pairing(is_by_order=True) and not match.has_surplus_frames:
-        replay.squared_errors[segment.span] = squared_error
+    comparison.has_surplus_frames = stored_frame is not None
+    # The error counts towards the file's mean only if every frame of the segment was compared.
+    if pairing == _Pairing(is_by_order=True) and not comparison.has_surplus_frames:
+        lrat_file.squared_errors[segment.span] = total_squared_error
     if not are_events_exact:
-        match.segment_shortfalls.append(
+        comparison.segment_shortfalls.append(
             Shortfall("Its events are not the camera's own packets, as --exact-events asks.", LossKind.DETAIL)
         )
-    if not is_in_step:
-        match.segment_shortfalls.append(Shortfall("Its frames are stored with other times.", LossKind.TIMES))
+    if not times_agree:
+        comparison.segment_shortfalls.append(
+            Shortfall("Its frames are stored with other times.", LossKind.TIMES)
+        )
 
 
-def _compare_extras(match: SegmentComparison, source: Source, replay: ReadBackFile) -> None:
-    stored = Counter(extra.data for extra in replay.container.read_extras(match.stored_segment.segment))
+def _compare_extras(comparison: SegmentComparison, source: Source, lrat_file: ReadBackFile) -> None:
+    """Note each of the original's extras that the segment lacks. One that repeats must be there as often."""
+    segment = comparison.stored_segment.segment
+    unmatched_counts = Counter(extra.data for extra in lrat_file.container.read_extras(segment))
     for number, extra in enumerate(source.extras()):
-        stored[extra.data] -= 1
-        if stored[extra.data] < 0:
-            kind = {HIDDEN_FRAME_LABEL: LossKind.HIDDEN, UNREAD_LABEL: LossKind.UNREAD}.get(
-                extra.label, LossKind.METADATA
-            )
-            match.missing_extras[number] = Shortfall(
-                f"It has data ({extra.label}) that the archive lacks.", kind
-            )
+        unmatched_counts[extra.data] -= 1
+        if unmatched_counts[extra.data] < 0:
+            kind = _LOSS_KIND_BY_LABEL.get(extra.label, LossKind.METADATA)
+            text = f"It has data ({extra.label}) that the archive lacks."
+            comparison.missing_extras[number] = Shortfall(text, kind)
 
 
-def _unplayable(source: Source, replay: ReadBackFile) -> list[str]:
-    """Format 2 describes some codecs too scantly, so those must also decode as the original's do."""
-    found = list(replay.unplayable_codecs)
-    for stored, packets in zip(replay.tracks, replay.first_packets, strict=True):
-        alike = [
-            one
-            for one in source.tracks
-            if one.is_sound and (one.codec, one.tick) == (stored.codec, stored.tick)
+def _stored_quality(comparison: SegmentComparison, lrat_file: ReadBackFile) -> StoredQuality | None:
+    """Return how well the compared segment keeps its original, or None if it is the camera's own packets."""
+    span = comparison.stored_segment.segment.span
+    if lrat_file.has_camera_packets(span):
+        return None
+    metadata = lrat_file.container.header.metadata
+    return StoredQuality(
+        psnr=metadata.psnr or 0.0,
+        worst_cell_psnr=comparison.worst_cell_psnr,
+        max_error=lrat_file.max_error(span),
+        is_coarse=metadata.is_coarse,
+        has_exact_events=metadata.has_exact_events,
+    )
+
+
+def _shortfalls_of_segment(segment: Segment, source: Source, lrat_file: ReadBackFile) -> Iterator[Shortfall]:
+    """Yield what the segment lacks that pairing the frames does not show."""
+    object_text = lrat_file.object_shortfall_text(segment.span)
+    if object_text:
+        yield Shortfall(object_text, LossKind.DETAIL)
+    if lrat_file.container.header.clip.gray and not source.format.gray:
+        yield Shortfall("It has colour, and is stored in grey.", LossKind.COLOUR)
+    if segment.is_picture and not segment.name:
+        yield Shortfall("It is stored as a frame, without its name and time.", LossKind.NAMES)
+    for codec in _unplayable_codecs(source, lrat_file):
+        yield Shortfall(f"Its {codec} sound cannot be played back.", LossKind.SOUND)
+
+
+def _unplayable_codecs(source: Source, lrat_file: ReadBackFile) -> list[str]:
+    """Return the codecs of the stored sound tracks that do not play, or not as the original's do.
+
+    Format 2 describes some codecs too scantily. So if a stored track is described otherwise than the
+    original's, its first packets must decode to the same samples under both descriptions.
+    """
+    codecs = list(lrat_file.unplayable_codecs)
+    for stored_track, packets in zip(lrat_file.tracks, lrat_file.first_packets, strict=True):
+        original_tracks = [
+            track
+            for track in source.tracks
+            if track.is_sound and (track.codec, track.tick) == (stored_track.codec, stored_track.tick)
         ]
-        if (
-            alike
-            and stored not in alike
-            and _samples(stored, packets) not in [_samples(one, packets) for one in alike]
-        ):
-            found.append(stored.codec)
-    return found
+        if not original_tracks or stored_track in original_tracks:
+            continue
+        stored_samples = _decode_samples(stored_track, packets)
+        if stored_samples not in [_decode_samples(track, packets) for track in original_tracks]:
+            codecs.append(stored_track.codec)
+    return codecs
 
 
-def _samples(track: SideTrack, packets: list[TrackPacket]) -> bytes:
+def _decode_samples(track: SideTrack, packets: list[TrackPacket]) -> bytes:
+    """Return the raw sound that these packets give, when they are decoded as ``track`` describes them."""
     decoder = SoundDecoder(track)
     return b"".join(frame.to_ndarray().tobytes() for packet in packets for frame in decoder.decode(packet))
+
+
+def _without_path(text: str, source: Source) -> str:
+    """Return a reader's message with "the file" for the path, as it holds for every copy of the original."""
+    text = text.replace(source.name, "the file").replace(str(Path(source.name)), "the file")
+    return text[0].upper() + text[1:]

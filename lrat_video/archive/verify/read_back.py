@@ -1,4 +1,9 @@
-"""A .lrat file, read back from its disk to be compared with originals."""
+"""Open a .lrat file from its disk, and answer what ``comparison.py`` asks to check it against originals.
+
+An *original* is a recorder's file, and a *segment* is the run of frames that was made from one. A *span* is
+a range of frame numbers in the .lrat file. *Side tracks* are its sound and subtitles. The answers come from
+the code that ``decompress`` uses, so they tell what a user would really get back.
+"""
 
 import bisect
 import functools
@@ -33,32 +38,52 @@ from ...media.sound import SoundDecoder
 from ...media.write.side_tracks import SideTracks, SideTrackWriter
 from ...report.metrics import psnr
 
-_TRIAL_PACKETS, _FRAME = 50, 0.1
+# So many packets at the start of each sound track are played, to see that it can be restored.
+_TRIAL_PACKETS = 50
+# Seconds by which a stored packet's time may be off, on top of the ticks or frames that are allowed.
+_PACKET_SLACK_SECONDS = 0.002
+# For the slack of a packet in format 2, a frame is taken to last at least these seconds.
+_MIN_FRAME_SECONDS = 0.1
 
 
 class ReadBackFile:
-    """Opening checks every checksum of the file, and raises DamagedFileError if one fails."""
+    """A .lrat file that is open for comparison with its originals.
+
+    Opening it reads the disk and not the page cache, checks every checksum, and raises DamagedFileError if
+    one fails.
+
+    Attributes:
+        cursor: Decodes its frames.
+        tracks: Its side tracks.
+        squared_errors: The summed squared error of luma in each span that was wholly compared with its
+            original. ``comparison.py`` fills it in, and ``verifier.py`` checks the file's mean PSNR by it.
+    """
 
     def __init__(self, path: Path, workers: Workers) -> None:
         drop_page_cache(path)
-        self.container = container = Container(path, salvage=True)
+        # With salvage, ``is_damaged`` covers every section. After that, any damage is to raise an error.
+        container = Container(path, salvage=True)
+        self.container = container
         if container.is_damaged:
             raise container.damage_error(
                 container.faults[0] if container.faults else "a chunk fails its checksum"
             )
         container.salvage = False
+
         self.cursor = FrameCursor(Player(container, workers))
         self.tracks = unpack_tags(container.header.metadata.tags)[1]
-        self._knows_whose = container.header.version > 2
+        # Formats 1 and 2 do not say which segment a side track's packet belongs to.
+        self._has_packets_by_segment = container.header.version > 2
         self.squared_errors: dict[range, float] = {}
-        """Of the luma of each run of frames that was compared with its original."""
 
-    def segment_at(self, first: int) -> Segment:
-        """With all that the file says of it, which is more than the catalogue keeps."""
-        return self._segments[first]
+    # Frames
+
+    def segment_at(self, first_frame: int) -> Segment:
+        """Return the segment that starts at this frame, with the fields that the catalogue does not keep."""
+        return self._segments_by_first_frame[first_frame]
 
     @functools.cached_property
-    def _segments(self) -> dict[int, Segment]:
+    def _segments_by_first_frame(self) -> dict[int, Segment]:
         return {segment.first_frame: segment for segment in stored_segments_of(self.container)}
 
     def has_camera_packets(self, span: range) -> bool:
@@ -71,99 +96,129 @@ class ReadBackFile:
         return max(self.container.read_chunk(entry).quality.max_error for entry in entries)
 
     def object_shortfall_text(self, span: range) -> str | None:
-        """What is to be said if a coarse scene's objects fall short in these frames.
+        """Return a sentence if the moving objects of a coarse scene miss their promised PSNR in these frames.
 
-        The encoder's measure stands, as its frames and the original are both known by their hashes.
+        The encoder's own measure stands, as its frames and the original are both known by their hashes.
         """
-        about = self.container.header.metadata
-        for entry in (
-            one for one in self.container.entries if about.is_coarse and ranges_overlap(one.span, span)
-        ):
+        metadata = self.container.header.metadata
+        if not metadata.is_coarse:
+            return None
+        for entry in self.container.entries:
+            if not ranges_overlap(entry.span, span):
+                continue
             quality = self.container.read_chunk(entry).quality
-            reached = (
-                psnr(quality.object_squared_error, quality.object_samples) if quality.object_samples else None
-            )
-            if reached and about.psnr and reached < about.psnr - OBJECT_GAP_DB:
-                return f"Its objects are kept at {reached:.1f} dB, not {about.psnr - OBJECT_GAP_DB:g}."
+            if not quality.object_samples:
+                continue
+            object_psnr = psnr(quality.object_squared_error, quality.object_samples)
+            if object_psnr and metadata.psnr and object_psnr < metadata.psnr - OBJECT_GAP_DB:
+                return f"Its objects are kept at {object_psnr:.1f} dB, not {metadata.psnr - OBJECT_GAP_DB:g}."
         return None
+
+    def must_be_exact(self, time: int) -> bool:
+        """Whether ``--exact-events`` promises the camera's own packets for the frame at these ticks."""
+        windows = self._exact_windows
+        windows_begun = bisect.bisect_right(windows, (time, math.inf))
+        if not windows_begun:
+            return False
+        _, end = windows[windows_begun - 1]
+        return time <= end
 
     @functools.cached_property
     def _exact_windows(self) -> list[tuple[float, float]]:
+        """The start and end, in ticks, of each event that is promised to be exact, in order."""
         header = self.container.header
         data = self.container.read_payload(ACTIVITY_TAG) if header.metadata.has_exact_events else None
         return event_windows(unpack_activity(data, self.container.frame_count), header.clip) if data else []
 
-    def must_be_exact(self, time: int) -> bool:
-        """Whether the file promises the camera's own packets for the frame at these ticks."""
-        windows = self._exact_windows
-        return any(time <= end for _, end in windows[: bisect.bisect_right(windows, (time, math.inf))][-1:])
-
-    def _packets(self) -> Iterator[TrackPacket]:
-        return read_side_packets(StoredSpan(self.container, range(self.container.frame_count)), self.tracks)
-
-    @functools.cached_property
-    def _times(self) -> dict[tuple[int | None, int], list[float]]:
-        """When each packet is due, by its segment's first frame, as ``decompress --split`` finds them."""
-        times, firsts = defaultdict(list), (one.first_frame for one in self.container.origins.segments)
-        own = zip(firsts, side_packets_by_segment(self.container, self.tracks), strict=True)
-        for first, packets in own if self._knows_whose else [(None, self._packets())]:
-            for packet in packets or ():
-                times[first, _mark_of(packet)].append(float(packet.time * self.tracks[packet.track].tick))
-        return {key: sorted(found) for key, found in times.items()}
+    # Sound and subtitles
 
     def has_packet(self, segment: Segment, packet: TrackPacket, seconds: float) -> bool:
-        """Format 2 placed the sound of an AVI up to two frames early."""
-        times = self._times.get((segment.first_frame if self._knows_whose else None, _mark_of(packet)), [])
+        """Whether a segment has a packet with the bytes of this one, at about these seconds in the file."""
         tick = float(self.container.header.clip.tick)
-        slack = tick + 0.002 if self._knows_whose else 2 * max(tick, _FRAME) + 0.002
+        if self._has_packets_by_segment:
+            first_frame = segment.first_frame
+            slack = tick + _PACKET_SLACK_SECONDS
+        else:
+            first_frame = None
+            # Format 2 placed the sound of an AVI up to two frames early.
+            slack = 2 * max(tick, _MIN_FRAME_SECONDS) + _PACKET_SLACK_SECONDS
+        times = self._packet_times.get((first_frame, _packet_hash(packet)), [])
         return bisect.bisect_left(times, seconds - slack) < bisect.bisect_right(times, seconds + slack)
 
     @functools.cached_property
+    def _packet_times(self) -> dict[tuple[int | None, int], list[float]]:
+        """The sorted seconds at which side packets are due, as ``decompress --split`` finds them.
+
+        A key is a segment's first frame, or None in formats 1 and 2, and the hash of a packet's bytes.
+        """
+        times = defaultdict(list)
+        first_frames = (segment.first_frame for segment in self.container.origins.segments)
+        by_segment = zip(first_frames, side_packets_by_segment(self.container, self.tracks), strict=True)
+        packet_groups = by_segment if self._has_packets_by_segment else [(None, self._all_packets())]
+        for first_frame, packets in packet_groups:
+            for packet in packets or ():
+                seconds = float(packet.time * self.tracks[packet.track].tick)
+                times[first_frame, _packet_hash(packet)].append(seconds)
+        return {key: sorted(packet_times) for key, packet_times in times.items()}
+
+    def _all_packets(self) -> Iterator[TrackPacket]:
+        """Return an iterator over the packets of all side tracks, from the start of the file."""
+        return read_side_packets(StoredSpan(self.container, range(self.container.frame_count)), self.tracks)
+
+    @functools.cached_property
     def first_packets(self) -> list[list[TrackPacket]]:
-        """Of each track."""
-        numbers = range(len(self.tracks))
-        return [
-            list(islice((one for one in self._packets() if one.track == k), _TRIAL_PACKETS)) for k in numbers
-        ]
+        """The first few packets of each side track, for a trial."""
+        packets_by_track = []
+        for number in range(len(self.tracks)):
+            packets = (packet for packet in self._all_packets() if packet.track == number)
+            packets_by_track.append(list(islice(packets, _TRIAL_PACKETS)))
+        return packets_by_track
 
     @functools.cached_property
     def unplayable_codecs(self) -> list[str]:
-        """The codecs of the sound tracks whose first packets do not come back from an MP4 and an MKV."""
+        """The codecs of the sound tracks whose first packets do not play from both an MP4 and an MKV."""
         return [
             track.codec
             for track, packets in zip(self.tracks, self.first_packets, strict=True)
             if track.is_sound
             and packets
-            and not all(_restores(track, packets, kind) for kind in ("mp4", "matroska"))
+            and not all(_plays_after_restoring(track, packets, muxer) for muxer in ("mp4", "matroska"))
         ]
 
 
-def _mark_of(packet: TrackPacket) -> int:
+def _packet_hash(packet: TrackPacket) -> int:
     return xxhash.xxh3_64_intdigest(packet.data)
 
 
-def _restores(track: SideTrack, packets: list[TrackPacket], kind: str) -> bool:
-    """It is written as ``decompress`` writes it. At least half must play, as an encoder may trim its ends."""
-    file, moved = io.BytesIO(), [one._replace(track=0, time=one.time - packets[0].time) for one in packets]
+def _plays_after_restoring(track: SideTrack, packets: list[TrackPacket], muxer: str) -> bool:
+    """Whether sound packets decode, both as they are and after ``decompress`` writes them with this muxer.
+
+    The trial file is in memory. It is enough that over half of the sound plays, as an encoder may trim its
+    ends.
+    """
+    file = io.BytesIO()
+    from_zero = [packet._replace(track=0, time=packet.time - packets[0].time) for packet in packets]
     try:
         decoder = SoundDecoder(track)
-        decoded = _seconds_of(frame for packet in packets for frame in decoder.decode(packet))
+        stored_seconds = _total_seconds(frame for packet in packets for frame in decoder.decode(packet))
         with av.logging.Capture():
-            with av.open(file, "w", format=kind) as container:
-                SideTrackWriter(container, SideTracks([track], moved), kind == "mp4").finish()
+            with av.open(file, "w", format=muxer) as container:
+                SideTrackWriter(container, SideTracks([track], from_zero), muxer == "mp4").finish()
             with av.open(io.BytesIO(file.getvalue()), "r") as restored:
-                seconds = sum(map(_seconds_in, restored.demux()))
+                restored_seconds = sum(map(_decoded_seconds, restored.demux()))
     except (av.FFmpegError, ValueError, LratError):
         return False
-    return min(seconds, decoded) > sum(one.duration for one in packets[1:]) * track.tick / 2
+    expected_seconds = sum(packet.duration for packet in packets[1:]) * track.tick
+    return min(restored_seconds, stored_seconds) > expected_seconds / 2
 
 
-def _seconds_in(packet: Any) -> Fraction:
+def _decoded_seconds(packet: Any) -> Fraction:
+    """Return the seconds of sound that a PyAV packet decodes to, which is 0 if it does not decode."""
     try:
-        return _seconds_of(packet.decode())
+        return _total_seconds(packet.decode())
     except av.FFmpegError:
         return Fraction(0)
 
 
-def _seconds_of(frames: Iterable[av.AudioFrame]) -> Fraction:
+def _total_seconds(frames: Iterable[av.AudioFrame]) -> Fraction:
     return sum((Fraction(frame.samples, frame.sample_rate) for frame in frames), Fraction(0))

@@ -1,6 +1,15 @@
-"""Read files back, and compare them with the originals that they are said to hold.
+"""Give each original its verdict: from the cache if nothing has changed, and otherwise by reading back.
 
-Verdicts on originals: from memory where nothing has changed, and else by reading back.
+An *original* is a recorder's file, and a *segment* is the run of frames in a .lrat file that was made from
+one. A *verdict* says how much of an original the archive can give back (``rules.py``). To *read back* is to
+decode a .lrat file from the disk, and compare it with the original.
+
+``ArchiveRun``, ``MirrorRun`` and ``info --against`` all ask ``Verifier.verify``. For each original, it
+
+1. looks up the segments that may hold it (``identity.py``), which makes a ``StorageClaim``;
+2. takes the cached verdict on that claim, if there is one and its files are still intact (``cache.py``);
+3. and otherwise tests the claim. There is one ``ReadBackTask`` for each .lrat file, which may run on a Dask
+   worker. It gathers the facts with ``comparison.py``, and ``rules.py`` judges them.
 """
 
 import os
@@ -29,15 +38,33 @@ from ..identity import Fingerprint, SegmentFinder, fingerprint_of
 from ..rules import Coverage, Verdict, most_complete, not_stored_verdict, verdict_from_comparisons
 from ..streams.dependencies import StreamDependencies
 from ..task_runner import TaskRunner
-from .cache import ChecksumScrubber, VerificationCache
+from .cache import ChecksumScrubber, VerdictKey, VerificationCache
 from .comparison import SegmentComparison, compare_with_segment
 from .read_back import ReadBackFile
 
 
-class StorageClaim(NamedTuple):
-    """That these segments hold this original, each by itself or all together.
+class VerificationQuery(NamedTuple):
+    """An original to give a verdict on.
 
-    ``link`` has what is decoded before the original. That is looked for only if the claim is to be proved.
+    Stored copies of it that have other bytes are looked for only with its ``fingerprint``. That is optional,
+    because finding it takes opening the original.
+    """
+
+    original: HashedOriginal
+    fingerprint: Fingerprint | None = None
+
+
+class VerificationResult(NamedTuple):
+    """The verdict on an original, and the segments that it rests on."""
+
+    stored_segments: list[StoredSegment]
+    verdict: Verdict
+
+
+class StorageClaim(NamedTuple):
+    """The claim, still to be tested, that these segments hold this original, each alone or all together.
+
+    ``link`` has what must be decoded before the original. It is looked up only if the claim is read back.
     """
 
     original: HashedOriginal
@@ -45,243 +72,300 @@ class StorageClaim(NamedTuple):
     link: StreamLink = StreamLink()
 
 
+class Verifier:
+    """Gives verdicts on originals, for the length of one run.
+
+    Attributes:
+        reads_back: If false, as in a dry run, a segment that was made of all of an original is taken to hold
+            it without being read. That verdict has a shortfall, so it never allows a deletion.
+        damaged_files: The .lrat files that turned out damaged. Earlier results that rest on one are void.
+    """
+
+    def __init__(
+        self,
+        catalogue: Catalogue,
+        segment_finder: SegmentFinder,
+        streams: StreamDependencies,
+        task_runner: TaskRunner,
+        progress: Progress,
+        reads_back: bool = True,
+    ) -> None:
+        self.catalogue = catalogue
+        self.segment_finder = segment_finder
+        self.task_runner = task_runner
+        self.progress = progress
+        self.reads_back = reads_back
+        self.cache = VerificationCache(catalogue.database)
+        self.streams = streams
+        self._scrubber = ChecksumScrubber(catalogue, progress)
+        self.damaged_files: set[str] = set()
+        # Every verdict that this run has reached by reading back, whatever its coverage.
+        self._fresh_verdicts: dict[VerdictKey, Verdict] = {}
+
+    def verify(self, queries: list[VerificationQuery]) -> list[VerificationResult]:
+        """Return a result for each query, in order.
+
+        A .lrat file that turns out damaged counts as holding nothing, so all the queries are then answered
+        again without it.
+        """
+        while True:
+            with self.catalogue.database.read_lock():
+                claims = [StorageClaim(query.original, self._candidate_segments(query)) for query in queries]
+                known_verdicts = list(map(self._known_verdict, claims))
+            if self.reads_back:
+                known_verdicts = self._after_scrubbing(claims, known_verdicts)
+
+            untested = [claim for claim, known in zip(claims, known_verdicts, strict=True) if not known]
+            all_files_intact = self._read_back(untested)
+            if all_files_intact:
+                return [
+                    VerificationResult(
+                        claim.stored_segments, known or self._fresh_verdicts[self._verdict_key(claim)]
+                    )
+                    for claim, known in zip(claims, known_verdicts, strict=True)
+                ]
+
+    def _candidate_segments(self, query: VerificationQuery) -> list[StoredSegment]:
+        """Return the segments made of this original, and unless one has all of it, of possible copies."""
+        same_content = [
+            stored
+            for stored in self.segment_finder.segments_made_of(query.original)
+            if stored.file not in self.damaged_files
+        ]
+        if any(stored.segment.is_entire for stored in same_content):
+            return same_content
+
+        # A segment that holds the rest of this original has its fingerprint, even if the query has none.
+        stored_fingerprints = (
+            fingerprint_of(stored.segment)
+            for stored in same_content
+            if stored.segment.skipped_seconds is not None
+        )
+        fingerprint = next(stored_fingerprints, query.fingerprint)
+        if not fingerprint:
+            return same_content
+        copies = self.segment_finder.segments_of_possible_copies(query.original, fingerprint)
+        return same_content + [stored for stored in copies if stored.file not in self.damaged_files]
+
+    def _known_verdict(self, claim: StorageClaim) -> Verdict | None:
+        """Return the verdict on a claim if that takes no reading back, and otherwise None."""
+        if not claim.stored_segments:
+            return not_stored_verdict()
+        key = self._verdict_key(claim)
+        cached = self.cache.cached_verdict(key)
+        if cached:
+            return cached
+        if not self.reads_back and any(
+            _was_made_of_all_of(stored, claim.original) for stored in claim.stored_segments
+        ):
+            return Verdict(Coverage.FULL, [Shortfall("It has not been read back.", None)])
+        return self._fresh_verdicts.get(key)
+
+    def _after_scrubbing(
+        self, claims: list[StorageClaim], verdicts: list[Verdict | None]
+    ) -> list[Verdict | None]:
+        """Check the files that the known verdicts rest on, and return the verdicts that still stand.
+
+        If a claim has a file that fails its checksums, only a verdict of this run stands. Else it gets None.
+        """
+        known_claims = [claim for claim, verdict in zip(claims, verdicts, strict=True) if verdict]
+        self._scrubber.scrub(stored.file for claim in known_claims for stored in claim.stored_segments)
+
+        standing = []
+        for claim, verdict in zip(claims, verdicts, strict=True):
+            is_suspect = any(stored.file in self._scrubber.suspect_files for stored in claim.stored_segments)
+            standing.append(self._fresh_verdicts.get(self._verdict_key(claim)) if is_suspect else verdict)
+        return standing
+
+    def _read_back(self, claims: list[StorageClaim]) -> bool:
+        """Test these claims and record their verdicts. Returns whether no .lrat file turned out damaged."""
+        claims_by_file: dict[str, list[StorageClaim]] = defaultdict(list)
+        for claim in sorted(claims, key=lambda claim: claim.stored_segments[0].segment.first_frame):
+            link = self.streams.link_for(claim.original.entry)
+            claims_by_file[claim.stored_segments[0].file].append(claim._replace(link=link))
+        tasks = [ReadBackTask(claims_by_file[file]) for file in sorted(claims_by_file)]
+
+        all_files_intact = True
+        results: Iterator[ReadBackResult] = self.task_runner.run(tasks, self.progress)
+        for task, result in zip(tasks, results, strict=True):
+            files = {stored.file for claim in task.claims for stored in claim.stored_segments}
+            for file in files:
+                # A worker knows the file by its absolute path.
+                damage = result.damage_by_file.get(file) or result.damage_by_file.get(os.path.abspath(file))
+                if damage:
+                    self.catalogue.mark_damaged(file, damage)
+                    self.damaged_files.add(file)
+                    all_files_intact = False
+
+            verdicts = dict(zip(map(self._verdict_key, task.claims), result.verdicts, strict=True))
+            self._fresh_verdicts |= verdicts
+            if all(verdict.coverage is not Coverage.UNKNOWN for verdict in result.verdicts):
+                self._scrubber.note_read_back({task.claims[0].stored_segments[0].file})
+            self.cache.store_verdicts(verdicts)
+        return all_files_intact
+
+    def _verdict_key(self, claim: StorageClaim) -> VerdictKey:
+        """Return the key for a claim's verdict. It changes with the original, the files and our version."""
+        segments = sorted(
+            f"{os.path.basename(stored.file)} {stored.stamp} {stored.segment.first_frame}"
+            for stored in claim.stored_segments
+        )
+        # A start that was missing can be decoded once the recorder's file before it turns up.
+        may_lack_its_start = any(stored.segment.is_damaged for stored in claim.stored_segments)
+        has_lead_in = may_lack_its_start and self.streams.link_for(claim.original.entry).has_pictures
+        basis = "/".join([__version__, str(has_lead_in), *segments])
+        return VerdictKey(
+            digest=claim.original.content.sha256, basis=xxhash.xxh3_128_hexdigest(os.fsencode(basis))
+        )
+
+
+def _was_made_of_all_of(stored: StoredSegment, original: HashedOriginal) -> bool:
+    """Whether a segment was made of this very content, and is neither an excerpt nor the rest of it."""
+    segment = stored.segment
+    return segment.content.is_same(original.content) and segment.is_entire
+
+
 class ReadBackResult(NamedTuple):
-    """A verdict for each claim, and what is wrong with each file that turned out damaged."""
+    """A verdict for each claim of a task, and what is wrong with each .lrat file that turned out damaged."""
 
     verdicts: list[Verdict]
     damage_by_file: dict[str, str]
 
 
 class ReadBackTask(NamedTuple):
-    """A task for one worker: claims on the same file, in the order of their frames."""
+    """The reading back of one .lrat file, as a task for ``TaskRunner``.
+
+    Every claim's first segment is in that file, and the claims are in the order of those segments' frames.
+    """
 
     claims: list[StorageClaim]
 
     @property
     def first_input(self) -> str:
+        """The path of the first original."""
         return self.claims[0].original.entry.path
 
     def with_absolute_paths(self) -> Self:
-        def moved(claim: StorageClaim) -> StorageClaim:
-            entry = claim.original.entry._replace(path=os.path.abspath(claim.original.entry.path))
-            holdings = [one._replace(file=os.path.abspath(one.file)) for one in claim.stored_segments]
-            return claim._replace(original=claim.original._replace(entry=entry), stored_segments=holdings)
+        """Return the same task for a Dask worker, which has another working folder."""
 
-        return self._replace(claims=list(map(moved, self.claims)))
+        def made_absolute(claim: StorageClaim) -> StorageClaim:
+            entry = claim.original.entry._replace(path=os.path.abspath(claim.original.entry.path))
+            segments = [
+                stored._replace(file=os.path.abspath(stored.file)) for stored in claim.stored_segments
+            ]
+            return claim._replace(original=claim.original._replace(entry=entry), stored_segments=segments)
+
+        return self._replace(claims=list(map(made_absolute, self.claims)))
 
     def run(self, executor: ChunkExecutor, progress: Progress) -> ReadBackResult:
-        """An original is decoded on one thread, so the two halves of the claims are proved side by side."""
-        jobs, file = executor.jobs or core_count(), self.claims[0].stored_segments[0].file
-        halves = _halves(self.claims) if jobs > 1 else [self.claims]
-        begun = count()
+        """Test every claim. An original is decoded on one thread, so two halves of them run side by side."""
+        jobs = executor.jobs or core_count()
+        file = self.claims[0].stored_segments[0].file
+        batches = _halves(self.claims) if jobs > 1 else [self.claims]
+        claims_begun = count()
 
-        def prove(prover: _Prover, claims: list[StorageClaim]) -> list[Verdict]:
+        def check_batch(checker: _ClaimChecker, claims: list[StorageClaim]) -> list[Verdict]:
             verdicts = []
             for claim in claims:
-                prover.workers.raise_if_cancelled()
-                progress(f"Reading back {os.path.basename(file)}", next(begun), len(self.claims))
-                verdicts.append(prover.verdict(claim))
+                checker.workers.raise_if_cancelled()
+                progress(f"Reading back {os.path.basename(file)}", next(claims_begun), len(self.claims))
+                verdicts.append(checker.verdict_on(claim))
             return verdicts
 
-        with ThreadPoolExecutor(len(halves)) as pool, ExitStack() as stack:
-            provers = [_Prover(stack.enter_context(Workers(jobs // len(halves)))) for _ in halves]
-            verdicts = list(chain.from_iterable(pool.map(prove, provers, halves)))
-        mean = _shortfall_of_the_mean([one.replays[file] for one in provers if file in one.replays])
-        damage = dict(ChainMap(*(one.damage for one in provers)))
-        return ReadBackResult([one._replace(shortfalls=one.shortfalls + mean) for one in verdicts], damage)
+        with ThreadPoolExecutor(len(batches)) as pool, ExitStack() as stack:
+            checkers = [_ClaimChecker(stack.enter_context(Workers(jobs // len(batches)))) for _ in batches]
+            verdicts = list(chain.from_iterable(pool.map(check_batch, checkers, batches)))
+
+        # If the file as a whole misses its mean, that counts against every original in it.
+        mean_shortfalls = _shortfalls_of_mean_psnr(
+            [checker.open_files[file] for checker in checkers if file in checker.open_files]
+        )
+        damage_by_file = dict(ChainMap(*(checker.damage_by_file for checker in checkers)))
+        return ReadBackResult(
+            [verdict._replace(shortfalls=verdict.shortfalls + mean_shortfalls) for verdict in verdicts],
+            damage_by_file,
+        )
 
     def failure_result(self, error: str) -> ReadBackResult:
-        return ReadBackResult([_unknown(error)] * len(self.claims), {})
+        """Return the result in which no claim could be tested, because of this error."""
+        return ReadBackResult([_unknown_verdict(error)] * len(self.claims), {})
 
 
-def _halves(claims: list[StorageClaim]) -> list[list[StorageClaim]]:
-    middle = len(claims) // 2
-    return [claims[:middle], claims[middle:]] if middle else [claims]
+class _ClaimChecker:
+    """Tests claims one after another, on one thread. It keeps their .lrat files open for the next claims."""
 
-
-def _unknown(error: str) -> Verdict:
-    return Verdict(Coverage.UNKNOWN, [Shortfall(f"It cannot be checked: {error}", None)])
-
-
-class _Prover:
     def __init__(self, workers: Workers) -> None:
         self.workers = workers
-        self.replays: dict[str, ReadBackFile] = {}
-        self.damage: dict[str, str] = {}
+        self.open_files: dict[str, ReadBackFile] = {}
+        self.damage_by_file: dict[str, str] = {}
 
-    def verdict(self, claim: StorageClaim) -> Verdict:
-        """The first segment that holds all of it settles the matter."""
-        entry, matches, verdicts = claim.original.entry, list[SegmentComparison](), list[Verdict]()
+    def verdict_on(self, claim: StorageClaim) -> Verdict:
+        """Compare the original with its segments, and return the best verdict: of one alone, or of all.
+
+        It stops at the first segment that was made of this very content and has no shortfall.
+        """
+        entry = claim.original.entry
+        comparisons: list[SegmentComparison] = []
+        single_verdicts: list[Verdict] = []
         try:
-            for holding in claim.stored_segments:
-                matches.append(self._match(claim, holding))
-                if matches[-1].is_same_content:
-                    verdicts.append(verdict_from_comparisons(matches[-1:], entry.name))
-                if verdicts and not verdicts[-1].shortfalls:
+            for stored in claim.stored_segments:
+                comparison = self._compare(claim, stored)
+                comparisons.append(comparison)
+                if comparison.is_same_content:
+                    single_verdicts.append(verdict_from_comparisons([comparison], entry.name))
+                if single_verdicts and not single_verdicts[-1].shortfalls:
                     break
-            now = stat_entry(entry.path, entry.name).stamp
-            if (now.size, now.modified) != (entry.stamp.size, entry.stamp.modified):
+
+            stamp_now = stat_entry(entry.path, entry.name).stamp
+            if (stamp_now.size, stamp_now.modified) != (entry.stamp.size, entry.stamp.modified):
                 raise ChangedInputError(f"{entry.path} changed while it was read; try again.")
         except LratError as error:
-            return _unknown(explain(error))
-        return most_complete([*verdicts, verdict_from_comparisons(matches, entry.name)])
+            return _unknown_verdict(explain(error))
+        return most_complete([*single_verdicts, verdict_from_comparisons(comparisons, entry.name)])
 
-    def _match(self, claim: StorageClaim, holding: StoredSegment) -> SegmentComparison:
-        if holding.file in self.damage:
-            raise DamagedFileError(self.damage[holding.file])
+    def _compare(self, claim: StorageClaim, stored: StoredSegment) -> SegmentComparison:
+        """Compare the original with one segment. If that one's file is damaged, record it and raise."""
+        if stored.file in self.damage_by_file:
+            raise DamagedFileError(self.damage_by_file[stored.file])
         try:
-            with errors_naming_file(holding.file):
-                if holding.file not in self.replays:
-                    self.replays[holding.file] = ReadBackFile(Path(holding.file), self.workers)
-                return compare_with_segment(claim.original, claim.link, holding, self.replays[holding.file])
+            with errors_naming_file(stored.file):
+                if stored.file not in self.open_files:
+                    self.open_files[stored.file] = ReadBackFile(Path(stored.file), self.workers)
+                return compare_with_segment(claim.original, claim.link, stored, self.open_files[stored.file])
         except DamagedFileError as error:
             text = explain(error)
-            self.damage[holding.file] = (
-                text if holding.file in text else f"{holding.file} is damaged: {text}."
+            self.damage_by_file[stored.file] = (
+                text if stored.file in text else f"{stored.file} is damaged: {text}."
             )
             raise
 
 
-def _shortfall_of_the_mean(replays: list[ReadBackFile]) -> list[Shortfall]:
-    """The mean is promised for a whole file, so it can be checked only if all its originals are here.
+def _halves(claims: list[StorageClaim]) -> list[list[StorageClaim]]:
+    """Split the claims into two batches. A single claim makes one."""
+    middle = len(claims) // 2
+    return [claims[:middle], claims[middle:]] if middle else [claims]
 
-    A coarse scene promises none.
+
+def _unknown_verdict(error: str) -> Verdict:
+    """Return the verdict on an original whose comparison failed. No flag lets it be deleted."""
+    return Verdict(Coverage.UNKNOWN, [Shortfall(f"It cannot be checked: {error}", None)])
+
+
+def _shortfalls_of_mean_psnr(readers: list[ReadBackFile]) -> list[Shortfall]:
+    """Return a shortfall if a .lrat file misses the mean PSNR that it promises, and otherwise none.
+
+    ``readers`` are each thread's reading of that one file. The mean is promised for the whole file, so it
+    can be checked only if all its frames were compared. A coarse scene promises no mean.
     """
-    if not replays:
+    if not readers:
         return []
-    errors, container = ChainMap(*(one.squared_errors for one in replays)), replays[0].container
-    header, frames = container.header, sum(map(len, errors))
-    if not header.metadata.psnr or header.metadata.is_coarse or frames != container.frame_count:
+    errors_by_span = ChainMap(*(reader.squared_errors for reader in readers))
+    container = readers[0].container
+    header = container.header
+    compared_frames = sum(len(span) for span in errors_by_span)
+    if not header.metadata.psnr or header.metadata.is_coarse or compared_frames != container.frame_count:
         return []
-    mean = psnr(sum(errors.values()), frames * header.clip.width * header.clip.height)
+
+    mean = psnr(sum(errors_by_span.values()), compared_frames * header.clip.width * header.clip.height)
     text = f"Its file has a mean of {mean:.2f} dB, not {header.metadata.psnr:g}."
     return [Shortfall(text, LossKind.DETAIL)] if mean < header.metadata.psnr else []
-
-
-class VerificationQuery(NamedTuple):
-    """Copies are looked for only if the ``likeness`` is known, which takes opening the original."""
-
-    original: HashedOriginal
-    fingerprint: Fingerprint | None = None
-
-
-class VerificationResult(NamedTuple):
-    stored_segments: list[StoredSegment]
-    verdict: Verdict
-
-
-class Verifier:
-    """Without ``reads_back``, a segment that was made of an original is taken to hold it, unproved."""
-
-    def __init__(
-        self,
-        catalogue: Catalogue,
-        identity: SegmentFinder,
-        streams: StreamDependencies,
-        crew: TaskRunner,
-        progress: Progress,
-        reads_back: bool = True,
-    ) -> None:
-        self.catalogue, self.segment_finder, self.task_runner, self.progress = (
-            catalogue,
-            identity,
-            crew,
-            progress,
-        )
-        self.reads_back, self.cache = reads_back, VerificationCache(catalogue.database)
-        self.streams = streams
-        self._renewal = ChecksumScrubber(catalogue, progress)
-        self.damaged_files: set[str] = set()
-        """The files that turned out so. Earlier answers that rest on them are void."""
-        self._tonight: dict[tuple[str, str], Verdict] = {}
-
-    def verify(self, questions: list[VerificationQuery]) -> list[VerificationResult]:
-        """A file that turns out damaged holds nothing, so the questions are then asked again."""
-        while True:
-            with self.catalogue.database.read_lock():
-                claims = [StorageClaim(one.original, self._holdings(one)) for one in questions]
-                verdicts = list(map(self._known, claims))
-            if self.reads_back:
-                verdicts = self._renewed(claims, verdicts)
-            if self._prove([claim for claim, known in zip(claims, verdicts, strict=True) if not known]):
-                return [
-                    VerificationResult(claim.stored_segments, known or self._tonight[self._key(claim)])
-                    for claim, known in zip(claims, verdicts, strict=True)
-                ]
-
-    def _holdings(self, question: VerificationQuery) -> list[StoredSegment]:
-        own = [
-            one
-            for one in self.segment_finder.segments_made_of(question.original)
-            if one.file not in self.damaged_files
-        ]
-        if any(one.segment.is_entire for one in own):
-            return own
-        rests = (fingerprint_of(one.segment) for one in own if one.segment.skipped_seconds is not None)
-        likeness = next(rests, question.fingerprint)
-        copies = (
-            self.segment_finder.segments_of_possible_copies(question.original, likeness) if likeness else []
-        )
-        return own + [one for one in copies if one.file not in self.damaged_files]
-
-    def _known(self, claim: StorageClaim) -> Verdict | None:
-        if not claim.stored_segments:
-            return not_stored_verdict()
-        digest, basis = key = self._key(claim)
-        if remembered := self.cache.cached_verdict(digest, basis):
-            return remembered
-        if not self.reads_back and any(_is_all_of(one, claim.original) for one in claim.stored_segments):
-            return Verdict(Coverage.FULL, [Shortfall("It has not been read back.", None)])
-        return self._tonight.get(key)
-
-    def _renewed(self, claims: list[StorageClaim], verdicts: list[Verdict | None]) -> list[Verdict | None]:
-        """Return the verdicts, with None for each remembered one whose files no longer read the same."""
-        remembered = [claim for claim, verdict in zip(claims, verdicts, strict=True) if verdict]
-        self._renewal.scrub(holding.file for claim in remembered for holding in claim.stored_segments)
-        return [
-            self._tonight.get(self._key(claim))
-            if any(holding.file in self._renewal.suspect_files for holding in claim.stored_segments)
-            else verdict
-            for claim, verdict in zip(claims, verdicts, strict=True)
-        ]
-
-    def _prove(self, claims: list[StorageClaim]) -> bool:
-        """Returns whether all the files were whole."""
-        by_file: dict[str, list[StorageClaim]] = defaultdict(list)
-        for claim in sorted(claims, key=lambda one: one.stored_segments[0].segment.first_frame):
-            link = self.streams.link_for(claim.original.entry)
-            by_file[claim.stored_segments[0].file].append(claim._replace(link=link))
-        tasks, are_whole = [ReadBackTask(by_file[file]) for file in sorted(by_file)], True
-        results: Iterator[ReadBackResult] = self.task_runner.run(tasks, self.progress)
-        for task, proofs in zip(tasks, results, strict=True):
-            files = {one.file for claim in task.claims for one in claim.stored_segments}
-            for file in files:
-                if damage := proofs.damage_by_file.get(file) or proofs.damage_by_file.get(
-                    os.path.abspath(file)
-                ):
-                    self.catalogue.mark_damaged(file, damage)
-                    self.damaged_files.add(file)
-                    are_whole = False
-            verdicts = dict(zip(map(self._key, task.claims), proofs.verdicts, strict=True))
-            self._tonight |= verdicts
-            if all(verdict.coverage is not Coverage.UNKNOWN for verdict in proofs.verdicts):
-                self._renewal.note_read_back({task.claims[0].stored_segments[0].file})
-            self.cache.store_verdicts(verdicts)
-        return are_whole
-
-    def _key(self, claim: StorageClaim) -> tuple[str, str]:
-        """Return the original's digest, and a hash of all else that a verdict rests on."""
-        files = sorted(
-            f"{os.path.basename(holding.file)} {holding.stamp} {holding.segment.first_frame}"
-            for holding in claim.stored_segments
-        )
-        # A start that was missing can be decoded once the segment before it turns up.
-        may_lack_its_start = any(holding.segment.is_damaged for holding in claim.stored_segments)
-        has_lead_in = may_lack_its_start and self.streams.link_for(claim.original.entry).has_pictures
-        basis = "/".join([__version__, str(has_lead_in), *files])
-        return claim.original.content.sha256, xxhash.xxh3_128_hexdigest(os.fsencode(basis))
-
-
-def _is_all_of(holding: StoredSegment, original: HashedOriginal) -> bool:
-    segment = holding.segment
-    return segment.content.is_same(original.content) and segment.is_entire

@@ -1,6 +1,11 @@
-"""A segment as a row of the catalogue's table of recordings. schema.sql explains the columns.
+"""The catalogue: an index of which recordings an archive's .lrat files hold.
 
-What an archive holds: every command finds a stored recording here.
+An *original* is a recorder's file, and a *segment* is the run of frames in a .lrat file that was made from
+one. ``Catalogue.refresh`` reads the segments of each new or changed .lrat file into SQLite. ``identity.py``
+and the rest of this package then look them up by content, size, name or first frame, without opening a file.
+A file that is known to be damaged counts as holding nothing.
+
+The catalogue is only a cache. ``database.py`` opens it, and schema.sql explains its columns.
 """
 
 import logging
@@ -26,16 +31,29 @@ from ...recorders.records import EarlierRecording
 from .database import CATALOGUE_NAME, Database, archive_containing, connect_existing, is_broken_file
 from .summaries import summary_row
 
+# ``refresh`` reads so many .lrat files for each transaction, and for each report of its progress.
+_FILES_PER_TRANSACTION = 500
+
+log = logging.getLogger(__name__)
+
 
 def text_to_blob(text: str) -> bytes:
+    """Encode text for a BLOB column. It may have lone surrogates, as a file name that is not UTF-8 does."""
     return text.encode(errors="surrogatepass")
 
 
 def blob_to_text(blob: bytes) -> str:
+    """Return the text that ``text_to_blob`` encoded."""
     return blob.decode(errors="surrogatepass")
 
 
 class SegmentRow(NamedTuple):
+    """A segment as a row of the table ``recordings``, without the id of its file.
+
+    The fields are named as the columns are, because the SQL below is built from them. schema.sql explains
+    each, and ``from_segment`` shows which field of ``Segment`` it holds.
+    """
+
     name: bytes
     camera: bytes
     start: float | None
@@ -58,14 +76,15 @@ class SegmentRow(NamedTuple):
     tail: int
 
     @classmethod
-    def from_segment(cls, segment: Segment, about: HeaderMetadata) -> "SegmentRow":
+    def from_segment(cls, segment: Segment, metadata: HeaderMetadata) -> "SegmentRow":
+        """Return the row of a segment. ``metadata`` is its file's, and has the camera and the zone."""
         start = segment.recorded
         return cls(
             name=text_to_blob(segment.name),
-            camera=text_to_blob(about.camera or camera_from_name(segment.name)),
+            camera=text_to_blob(metadata.camera or camera_from_name(segment.name)),
             start=start.seconds if start else None,
             start_from=start.source if start else None,
-            utc_offset=about.zone.offset_at(start.seconds) if about.zone and start else None,
+            utc_offset=metadata.zone.offset_at(start.seconds) if metadata.zone and start else None,
             first=segment.first_frame,
             frames=segment.frames,
             bytes=segment.content.bytes,
@@ -84,6 +103,7 @@ class SegmentRow(NamedTuple):
         )
 
     def to_segment(self) -> Segment:
+        """Return the segment. Fields that have no column, such as ``had_lead_in``, keep their defaults."""
         return Segment(
             name=blob_to_text(self.name),
             recorded=None if self.start is None else StartTime(self.start, self.start_from or ""),
@@ -103,20 +123,28 @@ class SegmentRow(NamedTuple):
         )
 
 
-_BATCH = 500
-_HOLDINGS = f"""
+# Four columns of an undamaged file, and then a SegmentRow. Each look-up appends its own condition.
+_SELECT_SEGMENTS = f"""
     SELECT files.name, stamp, settings, is_coarse, recordings.{", ".join(SegmentRow._fields)}
     FROM recordings JOIN files ON file = id WHERE damage IS NULL AND
 """
-_ADD = f"INSERT INTO recordings (file, {', '.join(SegmentRow._fields)}) VALUES (?{', ?' * len(SegmentRow._fields)})"
-
-log = logging.getLogger(__name__)
+# It takes a file's id, and then a SegmentRow.
+_INSERT_SEGMENT = (
+    f"INSERT INTO recordings (file, {', '.join(SegmentRow._fields)}) "
+    f"VALUES (?{', ?' * len(SegmentRow._fields)})"
+)
 
 
 class StoredSegment(NamedTuple):
-    """A segment of a .lrat file that is whole, as far as is known. ``settings`` is their checksum.
+    """A segment, with the .lrat file that holds it. That file is undamaged, as far as is known.
 
-    ``offset`` is that of the camera's clocks at its start, if the file tells.
+    Attributes:
+        file: The path of the .lrat file.
+        stamp: That file's size and times when it was catalogued.
+        settings_checksum: The ``CompressRequest.checksum`` that it was made with.
+        is_coarse: It was encoded with ``--scene coarse``.
+        camera: Empty if nothing names it.
+        utc_offset: The seconds by which the camera's clock was ahead of UTC at its start, if the file tells.
     """
 
     file: str
@@ -136,72 +164,87 @@ class LastChecksumCheck(NamedTuple):
 
 
 class _ScannedFile(NamedTuple):
+    """All that the catalogue keeps of one .lrat file. A file with ``damage`` has no segments."""
+
     entry: FileEntry
-    settings: int
+    settings_checksum: int
     segments: list[Segment]
-    about: HeaderMetadata = HeaderMetadata()
+    metadata: HeaderMetadata = HeaderMetadata()
     summary: tuple[Any, ...] | None = None
-    version: int = 0
+    format_version: int = 0
     damage: str | None = None
 
 
 class Catalogue:
+    """The index of the .lrat files under ``root``.
+
+    Its methods know a .lrat file by a path that starts with ``root``, as in ``StoredSegment.file``. The
+    database has only the part after that.
+    """
+
     def __init__(self, root: Path, database: Database) -> None:
-        self.root, self.database, self._prefix = (
-            root,
-            database,
-            "" if root == Path() else os.path.join(root, ""),
-        )
+        self.root = root
+        self.database = database
+        self._path_prefix = "" if root == Path() else os.path.join(root, "")
+
+    # Keeping up with the files
 
     def refresh(self, progress: Progress = no_progress) -> None:
-        """Take in the files that were added, changed or removed since it last looked."""
-        known = dict(self.database.connection.execute("SELECT name, stamp FROM files"))
+        """Catch up with the .lrat files that were added, changed or removed since the last refresh."""
+        unseen_stamps = dict(self.database.connection.execute("SELECT name, stamp FROM files"))
         changed = []
-        for entry in walk_files(self.root, has_lrat_suffix) if self.root.is_dir() else ():
-            if known.pop(os.fsencode(entry.name), None) != str(entry.stamp):
-                changed.append(entry)
-        if gone := [(name,) for name in known]:
+        if self.root.is_dir():
+            for entry in walk_files(self.root, has_lrat_suffix):
+                if unseen_stamps.pop(os.fsencode(entry.name), None) != str(entry.stamp):
+                    changed.append(entry)
+
+        removed = [(name,) for name in unseen_stamps]
+        if removed:
             self.database.run_transaction(
-                lambda base: base.executemany("DELETE FROM files WHERE name = ?", gone)
+                lambda connection: connection.executemany("DELETE FROM files WHERE name = ?", removed)
             )
-        for first in range(0, len(changed), _BATCH):
+        for first in range(0, len(changed), _FILES_PER_TRANSACTION):
             progress("Reading the archive", first, len(changed))
-            self._take_in(changed[first : first + _BATCH])
+            self._scan_and_replace(changed[first : first + _FILES_PER_TRANSACTION])
 
     def add(self, path: Path) -> None:
-        self._take_in([stat_entry(str(path), path.relative_to(self.root).as_posix())])
+        """Read one .lrat file under the root, and replace whatever the catalogue had of it."""
+        self._scan_and_replace([stat_entry(str(path), path.relative_to(self.root).as_posix())])
 
-    def _take_in(self, entries: list[FileEntry]) -> None:
-        found = list(filter(None, map(_read, entries)))
+    def _scan_and_replace(self, entries: list[FileEntry]) -> None:
+        """Read these files, and replace their rows in one transaction."""
+        scanned_files = list(filter(None, map(_scan_file, entries)))
 
-        def replace(base: sqlite3.Connection) -> None:
-            base.executemany(
-                "DELETE FROM files WHERE name = ?", [(os.fsencode(one.name),) for one in entries]
+        def replace_rows(connection: sqlite3.Connection) -> None:
+            # Their rows in the other tables go too, by ON DELETE CASCADE.
+            connection.executemany(
+                "DELETE FROM files WHERE name = ?", [(os.fsencode(entry.name),) for entry in entries]
             )
-            for one in found:
-                row = (
-                    os.fsencode(one.entry.name),
-                    str(one.entry.stamp),
-                    one.version,
-                    one.settings,
-                    one.about.is_coarse,
-                    one.damage and text_to_blob(one.damage),
-                )
-                file = base.execute("INSERT INTO files VALUES (NULL, ?, ?, ?, ?, ?, ?, 0)", row).lastrowid
-                rows = [(file, *SegmentRow.from_segment(segment, one.about)) for segment in one.segments]
-                base.executemany(_ADD, rows)
-                if one.summary:
-                    base.execute(
-                        "INSERT INTO summaries VALUES (?, ?, ?, ?, ?, ?, ?, ?)", (file, *one.summary)
-                    )
+            for scanned in scanned_files:
+                _insert_file(connection, scanned)
 
-        self.database.run_transaction(replace)
+        self.database.run_transaction(replace_rows)
+
+    # Damage
 
     def mark_damaged(self, file: str, damage: str) -> None:
+        """Record what is wrong with a file. From now on it counts as holding nothing."""
         row = text_to_blob(damage), self._name_of(file)
         self.database.run_transaction(
-            lambda base: base.execute("UPDATE files SET damage = ? WHERE name = ?", row)
+            lambda connection: connection.execute("UPDATE files SET damage = ? WHERE name = ?", row)
         )
+
+    def is_undamaged(self, file: str) -> bool:
+        """Whether a file is in the catalogue, with no damage recorded. The file itself is not read."""
+        query = "SELECT 1 FROM files WHERE name = ? AND damage IS NULL"
+        return bool(self.database.connection.execute(query, (self._name_of(file),)).fetchall())
+
+    def damage_messages(self) -> list[str]:
+        """Return a sentence for each file that is known to be damaged."""
+        rows = self.database.connection.execute(
+            "SELECT damage FROM files WHERE damage IS NOT NULL ORDER BY name"
+        )
+        return [blob_to_text(text) for (text,) in rows]
 
     def last_check(self, file: str) -> LastChecksumCheck:
         """Return when a file's checksums last matched, and its format. Both are 0 if it is not known."""
@@ -214,103 +257,179 @@ class Catalogue:
         rows = [(time.time(), self._name_of(file)) for file in files]
         if rows:
             self.database.run_transaction(
-                lambda base: base.executemany("UPDATE files SET checked = ? WHERE name = ?", rows)
+                lambda connection: connection.executemany("UPDATE files SET checked = ? WHERE name = ?", rows)
             )
 
-    def is_undamaged(self, file: str) -> bool:
-        """As far as is known."""
-        query = "SELECT 1 FROM files WHERE name = ? AND damage IS NULL"
-        return bool(self.database.connection.execute(query, (self._name_of(file),)).fetchall())
-
-    def _name_of(self, file: str) -> bytes:
-        return os.fsencode(file.removeprefix(self._prefix))
-
-    def damage_messages(self) -> list[str]:
-        """A sentence for each damaged file."""
-        rows = self.database.connection.execute(
-            "SELECT damage FROM files WHERE damage IS NOT NULL ORDER BY name"
-        )
-        return [blob_to_text(text) for (text,) in rows]
+    # Looking up segments
 
     def segments_with_content(self, content: ContentHash) -> list[StoredSegment]:
-        found = self._holdings("bytes = ? AND crc = ?", content.bytes, content.crc32)
-        return [one for one in found if one.segment.content.is_same(content)]
+        """Return the segments whose originals had this content."""
+        candidates = self._select_segments("bytes = ? AND crc = ?", content.bytes, content.crc32)
+        return [stored for stored in candidates if stored.segment.content.is_same(content)]
 
     def segments_with_size(self, size: int) -> list[StoredSegment]:
-        return self._holdings("bytes = ?", size)
+        """Return the segments whose originals had this many bytes."""
+        return self._select_segments("bytes = ?", size)
 
     def segments_with_name(self, name: str) -> list[StoredSegment]:
-        return self._holdings("recordings.name = ?", text_to_blob(name))
+        """Return the segments whose originals had this path under their tree."""
+        return self._select_segments("recordings.name = ?", text_to_blob(name))
 
     def segments_with_stem(self, stem: str) -> list[StoredSegment]:
-        """Those whose names are this, a dot, and more."""
-        return self._holdings(
+        """Return the segments whose originals' paths are this stem, a dot, and more."""
+        # "/" is the character after ".", so this range has exactly those names.
+        return self._select_segments(
             "recordings.name > ? AND recordings.name < ?", text_to_blob(f"{stem}."), text_to_blob(f"{stem}/")
         )
 
-    def segments_with_first_frame(self, opening: str, start: float, most: int) -> list[StoredSegment]:
-        """At most so many on each side in time, and the rests of any recording that starts so."""
-        whole = "opening = ? AND since IS NULL AND start"
-        before = self._holdings(f"{whole} <= ? ORDER BY start DESC LIMIT ?", opening, start, most)
-        after = self._holdings(f"{whole} > ? ORDER BY start LIMIT ?", opening, start, most)
-        return before + after + self._holdings("opening = ? AND since IS NOT NULL", opening)
+    def segments_with_first_frame(
+        self, first_frame_hash: str, start: float, limit: int
+    ) -> list[StoredSegment]:
+        """Return segments whose originals began with this frame.
+
+        They are the nearest ``limit`` on each side of the time ``start``, and all those that hold only the
+        rest of such an original.
+        """
+        condition = "opening = ? AND since IS NULL AND start"
+        before = self._select_segments(
+            f"{condition} <= ? ORDER BY start DESC LIMIT ?", first_frame_hash, start, limit
+        )
+        after = self._select_segments(
+            f"{condition} > ? ORDER BY start LIMIT ?", first_frame_hash, start, limit
+        )
+        return before + after + self._select_segments("opening = ? AND since IS NOT NULL", first_frame_hash)
 
     def segments_with_tails(self) -> list[StoredSegment]:
-        """Return the segments whose files keep the end of their stream."""
-        return self._holdings("tail > 0")
+        """Return the segments with which the end of their stream is kept, for decoding a later recording."""
+        return self._select_segments("tail > 0")
 
-    def latest_recordings(self, most: int) -> list[EarlierRecording]:
+    def segments_in_file(self, file: str) -> list[StoredSegment]:
+        """Return the segments of one .lrat file, in the order of their frames."""
+        return self._select_segments("files.name = ? ORDER BY first", self._name_of(file))
+
+    def latest_recordings(self, limit: int) -> list[EarlierRecording]:
+        """Return up to ``limit`` of the recordings that have a start, the last catalogued first."""
         query = """
             SELECT name, start, is_picture, camera FROM recordings
             WHERE start NOT NULL ORDER BY rowid DESC LIMIT ?
         """
-        rows = self.database.connection.execute(query, (most,))
+        rows = self.database.connection.execute(query, (limit,))
         return [
             EarlierRecording(blob_to_text(name), start, bool(is_picture), blob_to_text(camera))
             for name, start, is_picture, camera in rows
         ]
 
-    def segments_in_file(self, file: str) -> list[StoredSegment]:
-        return self._holdings("files.name = ? ORDER BY first", self._name_of(file))
+    def _select_segments(self, condition: str, *values: object) -> list[StoredSegment]:
+        """Return the segments of undamaged files that meet an SQL condition, whose parameters follow it."""
+        rows = self.database.connection.execute(_SELECT_SEGMENTS + condition, values)
+        return list(map(self._to_stored_segment, rows))
 
-    def _holdings(self, condition: str, *values: object) -> list[StoredSegment]:
-        return list(map(self._holding, self.database.connection.execute(_HOLDINGS + condition, values)))
-
-    def _holding(self, columns: tuple[Any, ...]) -> StoredSegment:
-        (file, stamp, settings, is_coarse), row = columns[:4], SegmentRow._make(columns[4:])
+    def _to_stored_segment(self, columns: tuple[Any, ...]) -> StoredSegment:
+        file, stamp, settings_checksum, is_coarse, *segment_columns = columns
+        row = SegmentRow._make(segment_columns)
         return StoredSegment(
-            self._prefix + os.fsdecode(file),
-            stamp,
-            settings,
-            bool(is_coarse),
-            blob_to_text(row.camera),
-            row.utc_offset,
-            row.to_segment(),
+            file=self._path_prefix + os.fsdecode(file),
+            stamp=stamp,
+            settings_checksum=settings_checksum,
+            is_coarse=bool(is_coarse),
+            camera=blob_to_text(row.camera),
+            utc_offset=row.utc_offset,
+            segment=row.to_segment(),
+        )
+
+    def _name_of(self, file: str) -> bytes:
+        """Return the name under which the database has the .lrat file with this path."""
+        return os.fsencode(file.removeprefix(self._path_prefix))
+
+
+def _scan_file(entry: FileEntry) -> _ScannedFile | None:
+    """Read what the catalogue keeps of a .lrat file.
+
+    Returns None for a file that cannot be read now but is not damaged. It gets no row, so that the next
+    refresh tries it again.
+    """
+    try:
+        with errors_naming_file(entry.path):
+            container = Container(Path(entry.path))
+            input_info = container.header.input_info
+            segments = _read_segments(container)
+    except DamagedFileError as error:
+        return _ScannedFile(entry, settings_checksum=0, segments=[], damage=explain(error))
+    except LratError as error:
+        log.warning("%s Until then it counts as holding nothing.", explain(error))
+        return None
+
+    header = container.header
+    if header.version < 3:  # Formats 1 and 2 do not store these two flags.
+        is_excerpt = bool(input_info.x or input_info.y or input_info.start_frame)
+        is_joined = len(segments) > 1
+        segments = [segment._replace(is_excerpt=is_excerpt, covers_copies=is_joined) for segment in segments]
+
+    # A segment that was made of a folder is followed by one for each of its pictures.
+    segments_and_pictures: list[Segment] = []
+    for segment in segments:
+        segments_and_pictures += [segment, *segment.pictures]
+    return _ScannedFile(
+        entry=entry,
+        settings_checksum=input_info.settings_checksum,
+        segments=segments_and_pictures,
+        metadata=header.metadata,
+        summary=summary_row(container),
+        format_version=header.version,
+    )
+
+
+def _read_segments(container: Container) -> list[Segment]:
+    """Return a file's segments. If their record is damaged, raise an error that names the file."""
+    try:
+        return stored_segments_of(container)
+    except DamagedFileError as error:
+        raise container.damage_error(str(error)) from error
+
+
+def _insert_file(connection: sqlite3.Connection, scanned: _ScannedFile) -> None:
+    """Insert a file's rows into the tables ``files``, ``recordings`` and ``summaries``."""
+    file_row = (
+        os.fsencode(scanned.entry.name),
+        str(scanned.entry.stamp),
+        scanned.format_version,
+        scanned.settings_checksum,
+        scanned.metadata.is_coarse,
+        scanned.damage and text_to_blob(scanned.damage),
+    )
+    file_id = connection.execute("INSERT INTO files VALUES (NULL, ?, ?, ?, ?, ?, ?, 0)", file_row).lastrowid
+    rows = [(file_id, *SegmentRow.from_segment(segment, scanned.metadata)) for segment in scanned.segments]
+    connection.executemany(_INSERT_SEGMENT, rows)
+    if scanned.summary:
+        connection.execute(
+            "INSERT INTO summaries VALUES (?, ?, ?, ?, ?, ?, ?, ?)", (file_id, *scanned.summary)
         )
 
 
 def record_verification(folder: Path, damage: Mapping[Path, str | None]) -> None:
-    """Tell the catalogue above this folder, if there is one, which files turned out damaged and which whole.
+    """Tell the catalogue at or above this folder, if there is one, what ``info`` found out about its files.
 
-    Rot changes no file's size or times, so ``archive`` would otherwise go on trusting its old proofs.
+    ``damage`` has a sentence for each damaged file, and None for each that is whole. Rot on a disk changes
+    no file's size or times, so ``archive`` would otherwise go on trusting its cached verdicts.
     """
     archive = archive_containing(folder) or archive_containing(Path(os.path.realpath(folder)))
     if archive is None:
         return
     try:
-        with closing(connect_existing(archive / CATALOGUE_NAME, may_write=True)) as catalogue, catalogue:
-            catalogue.execute("PRAGMA foreign_keys = ON")
+        # The second use of the connection makes all of this one transaction.
+        with closing(connect_existing(archive / CATALOGUE_NAME, may_write=True)) as connection, connection:
+            connection.execute("PRAGMA foreign_keys = ON")
             for file, cause in damage.items():
                 name = _name_under(archive, file)
                 if cause:
-                    catalogue.execute(
+                    connection.execute(
                         "UPDATE files SET damage = ? WHERE name = ?", (text_to_blob(cause), name)
                     )
-                elif catalogue.execute(
+                elif connection.execute(
                     "SELECT 1 FROM files WHERE name = ? AND damage NOT NULL", (name,)
                 ).fetchall():
                     # It was restored from a backup. Without its row, the next run reads it anew.
-                    catalogue.execute("DELETE FROM files WHERE name = ?", (name,))
+                    connection.execute("DELETE FROM files WHERE name = ?", (name,))
     except sqlite3.Error as error:
         if any(damage.values()) and not is_broken_file(error):
             log.warning(
@@ -326,31 +445,3 @@ def _name_under(archive: Path, file: Path) -> bytes:
     if not path.is_relative_to(archive):
         path = Path(os.path.realpath(file))
     return os.fsencode(Path(os.path.relpath(path, archive)).as_posix())
-
-
-def _read(entry: FileEntry) -> _ScannedFile | None:
-    """None for a file that may open another time."""
-    try:
-        with errors_naming_file(entry.path):
-            container = Container(Path(entry.path))
-            origin, segments = container.header.input_info, _segments(container)
-    except DamagedFileError as error:
-        return _ScannedFile(entry, 0, [], damage=explain(error))
-    except LratError as error:
-        log.warning("%s Until then it counts as holding nothing.", explain(error))
-        return None
-    if container.header.version < 3:
-        is_excerpt, is_joined = bool(origin.x or origin.y or origin.start_frame), len(segments) > 1
-        segments = [one._replace(is_excerpt=is_excerpt, covers_copies=is_joined) for one in segments]
-    every = [one for own in segments for one in (own, *own.pictures)]
-    header = container.header
-    return _ScannedFile(
-        entry, origin.settings_checksum, every, header.metadata, summary_row(container), header.version
-    )
-
-
-def _segments(container: Container) -> list[Segment]:
-    try:
-        return stored_segments_of(container)
-    except DamagedFileError as error:
-        raise container.damage_error(str(error)) from error

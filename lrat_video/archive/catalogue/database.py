@@ -1,7 +1,8 @@
-"""The catalogue's SQLite file.
+"""Open, create and write the SQLite file that holds an archive's catalogue.
 
-The catalogue is only a cache. A corrupt one is made anew. One that is locked, or cannot be written, is
-left as it is, and the run uses a temporary one.
+The catalogue records what the .lrat files hold. schema.sql has its tables, and ``catalogue.py``,
+``summaries.py`` and ``verify/cache.py`` have the queries. It is only a cache, so a corrupt one is made anew.
+One that is locked, or cannot be written, is left as it is, and the run uses a temporary one.
 """
 
 import logging
@@ -13,14 +14,19 @@ from importlib.resources import files
 from pathlib import Path, PurePath
 from urllib.parse import quote
 
+# The name of the catalogue's file, at the top of an archive.
 CATALOGUE_NAME = "catalogue.sqlite"
 # The user_version of schema.sql.
 SCHEMA_VERSION = 6
 # Seconds to wait for another process to unlock the catalogue.
 LOCK_TIMEOUT = 5.0
+# The most memory that SQLite uses to cache pages, in KiB.
 _CACHE_KIB = 1 << 16
+# The tables of schema.sql. A catalogue that lacks one is made anew.
 _TABLES = "files", "summaries", "recordings", "originals", "proofs"
-# SQLite's primary result codes for a file that is corrupt, is no database, or lacks a table.
+# The low byte of an SQLite error code is its primary result code.
+_PRIMARY_CODE_MASK = 0xFF
+# The primary result codes for a file that is corrupt, is no database, or lacks a table.
 _BROKEN_FILE_CODES = sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR
 
 log = logging.getLogger(__name__)
@@ -29,16 +35,17 @@ log = logging.getLogger(__name__)
 class Database:
     """A connection to the catalogue at ``path``, or with no path to a temporary one.
 
-    With ``is_copy``, it is a temporary copy of the catalogue at ``path``, which is only read.
+    With ``is_copy``, as in a dry run, it is a temporary copy, and the file at ``path`` is only read.
+    Any write may replace ``connection``, so do not keep a reference to it.
     """
 
     def __init__(self, path: Path | None, is_copy: bool = False) -> None:
         self._path = path
         try:
-            self.connection = _copy_of(path) if path and is_copy else _opened(path)
+            self.connection = _open_copy(path) if path and is_copy else _open_or_create(path)
         except (sqlite3.Error, OSError) as error:
             self._go_on_without_file(error)
-            self.connection = _opened(None)
+            self.connection = _open_or_create(None)
         self.connection.execute("PRAGMA foreign_keys = ON")
         self.connection.execute(f"PRAGMA cache_size = -{_CACHE_KIB}")
 
@@ -53,7 +60,7 @@ class Database:
         except sqlite3.OperationalError as error:
             self._go_on_without_file(error)
             with closing(self.connection) as stored:
-                self.connection = _copied(stored, ":memory:")
+                self.connection = _copy_database(stored, ":memory:")
             self.connection.execute("PRAGMA foreign_keys = ON")
             with self.connection:
                 work(self.connection)
@@ -69,18 +76,23 @@ class Database:
             yield
 
     def _go_on_without_file(self, error: Exception) -> None:
+        """Warn, only once, that the catalogue's file cannot be used."""
         if self._path:
             log.warning("Cannot use %s: %s. Going on without it.", self._path, error)
         self._path = None
 
     def close(self) -> None:
+        """Close the connection. A temporary catalogue is then gone."""
         self.connection.close()
 
 
 def archive_containing(folder: Path) -> Path | None:
     """Return the nearest folder with a catalogue: this one, or one above it."""
     folder = Path(os.path.abspath(folder))
-    return next((home for home in (folder, *folder.parents) if os.path.isfile(home / CATALOGUE_NAME)), None)
+    for candidate in (folder, *folder.parents):
+        if os.path.isfile(candidate / CATALOGUE_NAME):
+            return candidate
+    return None
 
 
 def sqlite_uri(path: PurePath) -> str:
@@ -102,18 +114,23 @@ def connect_existing(path: Path, may_write: bool = False) -> sqlite3.Connection:
 def is_broken_file(error: Exception) -> bool:
     """Whether this error is about what the file holds, and not about a lock, a permission or the disk."""
     code = getattr(error, "sqlite_errorcode", None)
-    return code is None or code & 0xFF in _BROKEN_FILE_CODES
+    return code is None or code & _PRIMARY_CODE_MASK in _BROKEN_FILE_CODES
 
 
-def _opened(path: Path | None) -> sqlite3.Connection:
-    """Open the catalogue, and make it anew if it is missing, corrupt or of another version."""
+def _open_or_create(path: Path | None) -> sqlite3.Connection:
+    """Open the catalogue, and make it anew if it is missing, corrupt or of another version.
+
+    With no path, make a temporary one. That is what SQLite does for an empty name.
+    """
     if path and path.exists():
         with closing(sqlite3.connect(path, timeout=LOCK_TIMEOUT)) as stored:
-            is_sound = _is_sound(stored)
-        if is_sound:
+            is_usable = _is_usable(stored)
+        if is_usable:
             return sqlite3.connect(path, timeout=LOCK_TIMEOUT)
-    for ending in ("", "-journal") if path else ():
-        Path(f"{path}{ending}").unlink(missing_ok=True)
+
+    if path:
+        path.unlink(missing_ok=True)
+        Path(f"{path}-journal").unlink(missing_ok=True)
     connection = sqlite3.connect(path or "", timeout=LOCK_TIMEOUT)
     try:
         connection.executescript(f"BEGIN; {files(__package__).joinpath('schema.sql').read_text()} COMMIT;")
@@ -123,17 +140,18 @@ def _opened(path: Path | None) -> sqlite3.Connection:
     return connection
 
 
-def _copy_of(path: Path) -> sqlite3.Connection:
+def _open_copy(path: Path) -> sqlite3.Connection:
     """Return a temporary copy of the catalogue, which is empty if that is missing or corrupt."""
     if path.exists():
         with closing(connect_existing(path)) as stored:
-            if _is_sound(stored):
-                return _copied(stored, "")
-    return _opened(None)
+            if _is_usable(stored):
+                return _copy_database(stored, "")
+    return _open_or_create(None)
 
 
-def _copied(stored: sqlite3.Connection, target: str) -> sqlite3.Connection:
-    """Copy a database. The read lock is taken first, because a backup would wait for it for ever."""
+def _copy_database(stored: sqlite3.Connection, target: str) -> sqlite3.Connection:
+    """Return a connection to a copy of a database. ``target`` is ":memory:", or "" for a temporary file."""
+    # The read lock is taken first, because a backup would wait for it for ever.
     stored.execute("BEGIN")
     stored.execute("SELECT 1 FROM files LIMIT 1").fetchall()
     copy = sqlite3.connect(target)
@@ -141,7 +159,7 @@ def _copied(stored: sqlite3.Connection, target: str) -> sqlite3.Connection:
     return copy
 
 
-def _is_sound(connection: sqlite3.Connection) -> bool:
+def _is_usable(connection: sqlite3.Connection) -> bool:
     """Whether the catalogue is intact and of this version. Raises if that cannot be told, as when locked."""
     try:
         for table in _TABLES:

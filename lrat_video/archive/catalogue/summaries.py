@@ -1,4 +1,9 @@
-"""What search and the viewer need of a .lrat file: from the file, or far sooner from a catalogue."""
+"""What search and the viewer need to know of a .lrat file, from the file itself or from a catalogue.
+
+An archive may have very many files, and a search should open only those in which to look. So
+``catalogue.py`` stores a *summary* of each, by ``summary_row``. ``finding/searchable_clips.py`` and
+``viewer/library.py`` read those through ``CatalogueSummaries``, and open any file that it does not know.
+"""
 
 import functools
 import logging
@@ -20,20 +25,36 @@ from ...codec.container.tracks import unpack_tags
 from ...scene.detect.occupancy import OCCUPANCY_GRID_SIDE, occupancy_bits
 from .database import CATALOGUE_NAME, SCHEMA_VERSION, archive_containing, connect_existing
 
-log = logging.getLogger(__name__)
-
 # The catalogues whose tables of files and summaries are as in schema.sql. Release 0.3 wrote version 4.
 _READABLE_VERSIONS = 4, SCHEMA_VERSION
-_UNDER = """
+# The size of a ``visited_mask``, which has a bit for each place of the grid.
+_MASK_BYTES = OCCUPANCY_GRID_SIDE * OCCUPANCY_GRID_SIDE // 8
+# The summaries of the files under :folder, with their names from byte :skip on, which leaves the folder out.
+# SQLite does not enforce a column's type, so rows whose times are not numbers are left out here.
+_SELECT_UNDER_FOLDER = """
     SELECT substr(name, :skip), stamp, header, start, duration, frames, has_sound, activity, visited
     FROM files JOIN summaries ON file = id
     WHERE substr(name, 1, :skip - 1) = :folder AND (typeof(start), typeof(duration)) IN (
         VALUES ('real', 'real'), ('null', 'real'))
 """
 
+log = logging.getLogger(__name__)
+
+# Without their dates, most files of one camera have the same header, so each is parsed only once.
+_unpack_header = functools.lru_cache(1024)(Header.unpack)
+
 
 class FileSummary(NamedTuple):
-    """schema.sql explains the fields. ``visited`` is None if that was not worked out."""
+    """What search and the viewer need of one .lrat file.
+
+    Attributes:
+        header: Its header, without what that says of the input, and without the date and the tags.
+        start: In seconds since 1970, if it is known.
+        duration: In seconds.
+        activity_offset: Where its search index, the ACTV section, is in the file, or 0 if it has none.
+        visited_mask: A bit for each of 32 by 32 places in the picture, set if an object was ever there.
+            None if that was not worked out.
+    """
 
     header: Header
     start: float | None
@@ -45,17 +66,22 @@ class FileSummary(NamedTuple):
 
     @classmethod
     def from_container(cls, container: Container) -> "FileSummary":
-        header, about = container.header, container.header.metadata
+        """Return the summary of an open file, without its ``visited_mask``."""
+        header = container.header
+        metadata = header.metadata
         return cls(
-            header._replace(input_info=InputInfo(), metadata=about._replace(recorded=None, tags=b"")),
-            about.recorded.seconds if about.recorded else None,
-            float(container.totals.end_time * header.clip.tick),
-            container.frame_count,
-            any(track.is_sound for track in unpack_tags(about.tags)[1]),
-            container.section_offsets.get(ACTIVITY_TAG, 0),
+            header=header._replace(
+                input_info=InputInfo(), metadata=metadata._replace(recorded=None, tags=b"")
+            ),
+            start=metadata.recorded.seconds if metadata.recorded else None,
+            duration=float(container.totals.end_time * header.clip.tick),
+            frames=container.frame_count,
+            has_sound=any(track.is_sound for track in unpack_tags(metadata.tags)[1]),
+            activity_offset=container.section_offsets.get(ACTIVITY_TAG, 0),
         )
 
     def read_activity(self, path: str) -> Activity:
+        """Read the search index, and nothing else, from the file that this is the summary of."""
         try:
             with open(path, "rb") as file:
                 return unpack_activity(
@@ -70,53 +96,80 @@ class FileSummary(NamedTuple):
 
 
 def summary_row(container: Container) -> tuple[Any, ...] | None:
-    """For the catalogue. A file with a damaged index has none, so that a search meets the damage."""
+    """Return a file's row for the table ``summaries``, without the first column, which is the file's id.
+
+    A file whose search index is damaged gets None, so that a search opens it and meets the damage.
+    """
     try:
-        summary, clip = FileSummary.from_container(container), container.header.clip
+        summary = FileSummary.from_container(container)
+        clip = container.header.clip
         activity = summary.read_activity(str(container.path)) if summary.activity_offset else None
     except LratError:
         return None
-    visited = occupancy_bits(activity, Region(0, 0, clip.width, clip.height)) if activity else 0
+
+    visited_mask = occupancy_bits(activity, Region(0, 0, clip.width, clip.height)) if activity else 0
     return (
         summary.header.pack(),
-        *summary[1:-1],
-        visited.to_bytes(OCCUPANCY_GRID_SIDE * OCCUPANCY_GRID_SIDE // 8, "little").rstrip(b"\0"),
+        summary.start,
+        summary.duration,
+        summary.frames,
+        summary.has_sound,
+        summary.activity_offset,
+        visited_mask.to_bytes(_MASK_BYTES, "little").rstrip(b"\0"),
     )
 
 
 class CatalogueSummaries:
-    """Those that the nearest catalogue has for the files under a folder. It is only read."""
+    """The summaries that the nearest catalogue has for the files under a folder.
+
+    The catalogue is only read, so it may be on a read-only disk. Without a usable one, there are none.
+    """
 
     def __init__(self, folder: Path) -> None:
+        # The rows of _SELECT_UNDER_FOLDER, by the file's name under the folder.
         self._rows: dict[bytes, tuple[Any, ...]] = {}
         folder = Path(os.path.abspath(folder))
-        home = archive_containing(folder)
-        if home is None or not folder.is_dir():
+        archive = archive_containing(folder)
+        if archive is None or not folder.is_dir():
             return
-        prefix = b"" if home == folder else os.fsencode(f"{folder.relative_to(home).as_posix()}/")
+
+        prefix = b"" if archive == folder else os.fsencode(f"{folder.relative_to(archive).as_posix()}/")
         try:
-            with closing(connect_existing(home / CATALOGUE_NAME)) as stored:
-                if stored.execute("PRAGMA user_version").fetchone()[0] in _READABLE_VERSIONS:
-                    rows = stored.execute(_UNDER, {"skip": len(prefix) + 1, "folder": prefix})
+            with closing(connect_existing(archive / CATALOGUE_NAME)) as connection:
+                if connection.execute("PRAGMA user_version").fetchone()[0] in _READABLE_VERSIONS:
+                    rows = connection.execute(
+                        _SELECT_UNDER_FOLDER, {"skip": len(prefix) + 1, "folder": prefix}
+                    )
                     self._rows = {row[0]: row for row in rows}
         except (sqlite3.Error, UnicodeError) as error:
             log.warning(
                 "Cannot read %s: %s. Each file is opened instead, which is slower.",
-                home / CATALOGUE_NAME,
+                archive / CATALOGUE_NAME,
                 error,
             )
 
     def get(self, name: str, stamp: FileStamp) -> FileSummary | None:
-        """``name`` is under the folder. None if it is not there, or has changed since."""
+        """Return the summary of the file with this name under the folder, and this size and these times.
+
+        Returns None if the catalogue does not know the file, or if it has changed since.
+        """
         row = self._rows.get(os.fsencode(name))
-        if row is None or row[1] != str(stamp):
+        if row is None:
             return None
-        _, _, header, start, duration, frames, has_sound, activity, visited = row
+        _, stored_stamp, header, start, duration, frames, has_sound, activity_offset, visited = row
+        if stored_stamp != str(stamp):
+            return None
+
         try:
-            places = int.from_bytes(visited, "little")
-            return FileSummary(_unpacked(header), start, duration, frames, bool(has_sound), activity, places)
+            visited_mask = int.from_bytes(visited, "little")
+            return FileSummary(
+                header=_unpack_header(header),
+                start=start,
+                duration=duration,
+                frames=frames,
+                has_sound=bool(has_sound),
+                activity_offset=activity_offset,
+                visited_mask=visited_mask,
+            )
         except (LratError, TypeError):
             return None
-
-
-_unpacked = functools.lru_cache(1024)(Header.unpack)

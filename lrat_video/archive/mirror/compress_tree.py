@@ -1,9 +1,12 @@
-"""What ``compress`` does with each of many clips: skip it, write its file again, or store it.
+"""``compress`` on many clips, or a tree of them: write a folder of .lrat files that mirrors the tree.
 
-A plain mirror gives every input a file under its own name. With ``--join`` it is a nightly job, and as with
-``archive``, a recording is stored once, whatever its name.
+``cli/codec.py`` calls ``compress_tree``, which finds the clips (``inputs.py``), runs a ``MirrorRun``, and
+writes the savings table. For each clip, the run skips it, writes its file again (``--force``), or stores it.
 
-``compress`` with many clips, or a tree of them: a folder that mirrors it.
+A *plain mirror* gives every input a file under its own name. With ``--join`` it is a nightly job: a camera's
+consecutive recordings share a file, and as with ``archive``, a recording is stored once, whatever its name.
+Unlike ``archive`` (``../run.py``), it keeps no catalogue between runs, does not read new files back
+to verify them, and lists nothing for deletion.
 """
 
 import logging
@@ -59,210 +62,24 @@ from ..task_runner import TaskRunner
 from ..verify.verifier import VerificationQuery, Verifier
 from .inputs import MirrorInput, StoredInputFinder, is_recent, mirror_targets
 
-_OLD = (
+# The note on a skipped file that is in format 1.
+_FORMAT_1_NOTE = (
     "The file was made by version 0.1, which keeps no sound and may smear a passer-by; --force makes it anew."
 )
+# Doubts about cameras and times that matter only when recordings are joined. A plain mirror ignores them.
+_DOUBTS_ABOUT_JOINING = Doubt.COPIED, Doubt.OVERLAP
 
 log = logging.getLogger(__name__)
 
 
 class MirrorOptions(NamedTuple):
+    """What the user asks of a run. ``compress_tree`` explains the fields, and calls the second ``join``."""
+
     request: CompressRequest
     join_seconds: float | None
     report: Path | None
     resume: bool
     force: bool
-
-
-class MirrorRun:
-    def __init__(
-        self,
-        wishes: MirrorOptions,
-        catalogue: Catalogue,
-        locator: CameraTimeResolver,
-        crew: TaskRunner,
-        progress: Progress,
-    ) -> None:
-        self.resolver = locator
-        self.options, self.catalogue, self.task_runner, self.progress = wishes, catalogue, crew, progress
-        self.output_paths = OutputPathAllocator(catalogue.root, is_portable=False)
-        self.rows: list[CompressResult | CompressFailure] = []
-        self._reported: set[str] = set()
-        self._streams = StreamDependencies([], catalogue)
-
-    def run(self, clips: list[ClipToStore]) -> list[CompressResult | CompressFailure]:
-        self.catalogue.refresh(self.progress)
-        inputs = list(self._read(clips))
-        recordings = group_by_content([source.originals[0] for source in inputs if not source.is_folder])
-        self.resolver.check_names_pattern(
-            [one.clip.parent_folders + one.originals[0].entry.name for one in inputs]
-        )
-        self._streams = StreamDependencies((source.originals[0].entry for source in inputs), self.catalogue)
-        identity = SegmentFinder(self.catalogue, (original for one in inputs for original in one.originals))
-        whereabouts = StoredInputFinder(
-            self.catalogue, identity, self._streams, self.options.request, self.options.force
-        )
-        held, fresh = defaultdict[str, dict[int, MirrorInput]](dict), list[MirrorInput]()
-        for holding, part in (found for one in inputs for found in whereabouts.locate_parts(one)):
-            if holding:
-                held[holding.file].setdefault(holding.segment.first_frame, part)
-            else:
-                fresh.append(part)
-        self._store([task for file, own in held.items() for task in self._remake_or_skip(file, own)])
-        if self.options.join_seconds:
-            copies = {copy for files in recordings for copy in files[1:]}
-            fresh = [source for source in fresh if source.originals[0] not in copies]
-            self._store_joined(
-                fresh, Verifier(self.catalogue, identity, self._streams, self.task_runner, self.progress)
-            )
-            for error in record_copy_names(
-                (files, identity.segments_made_of(files[0])) for files in recordings
-            ).values():
-                log.warning("%s", error)
-        else:
-            self._store([self._task([found.clip], self._name_for(one)) for one, found in self._open(fresh)])
-        order = {clip.path: number for number, clip in enumerate(clips)}
-        return sorted(self.rows, key=lambda row: order.get(row["input"], len(order)))
-
-    def _read(self, clips: list[ClipToStore]) -> Iterator[MirrorInput]:
-        for number, clip in enumerate(clips):
-            self.progress("Reading the inputs", number, len(clips))
-            if (target := self.catalogue.root / clip.target).is_file() and not self.catalogue.is_undamaged(
-                str(target)
-            ):
-                self.catalogue.add(target)  # A hidden name is not found by looking.
-            try:
-                with errors_naming_file(clip.path):
-                    given = MirrorInput.read(clip)
-            except LratError as error:
-                self._fail(clip, explain(error))
-            else:
-                yield from given.split_for_joining(self.catalogue) if self.options.join_seconds else [given]
-
-    def _remake_or_skip(self, file: str, by_first_frame: dict[int, MirrorInput]) -> list[StoreTask]:
-        """A file is written again only from all that it was made of, and in the same order."""
-        inputs, holdings = (
-            [by_first_frame[first] for first in sorted(by_first_frame)],
-            self.catalogue.segments_in_file(file),
-        )
-        has_other_settings = (
-            not self.options.join_seconds and holdings[0].settings_checksum != self.options.request.checksum
-        )
-        is_all_here = (
-            (self.options.force or has_other_settings)
-            and all(one.segment.skipped_seconds is None for one in holdings)
-            and can_be_recreated(Path(file), list(map(self._at_hand, inputs)))
-        )
-        if is_all_here and self.options.force:
-            return self._remake(file, inputs)
-        if is_all_here:
-            self._fail(
-                inputs[0].clip, f"{file} exists, made with other settings; add --force to write it again."
-            )
-        else:
-            if self.options.force:
-                log.warning("%s is left as it is, as not all that it was made of is at hand.", file)
-            self._skip(inputs[0].clip, file)
-        return []
-
-    def _at_hand(self, source: MirrorInput) -> AvailableInput:
-        return AvailableInput(
-            source.clip.path, source.content, self._streams.link_for(source.originals[0].entry)
-        )
-
-    def _remake(self, file: str, inputs: list[MirrorInput]) -> list[StoreTask]:
-        """What an older version joined may not belong together. Such a file is left as it is."""
-        groups = group_into_files((found for _, found in self._open(inputs)), math.inf, takes_series=True)
-        if [len(group) for group in groups] == [len(inputs)]:
-            if self.options.join_seconds or keeps_a_tail(Path(file)):
-                groups = assign_kept_tails(groups, self._streams.series)
-            return [self._task(groups[0], Path(file))]
-        if len(groups) > 1:
-            log.warning("%s is left as it is, as its inputs would not be joined now; use a new folder.", file)
-            self._skip(inputs[0].clip, file)
-        return []
-
-    def _open(self, inputs: list[MirrorInput]) -> list[tuple[MirrorInput, PlacedClip]]:
-        """Open the inputs, and place them in time. Those that fail are reported and left out."""
-        readable: list[MirrorInput] = []
-        opened_clips: list[OpenedClip] = []
-        for source in inputs:
-            link = self._streams.link_for(source.originals[0].entry)
-            try:
-                opened_clips.append(probe_clip(source.clip._replace(link=link), self.options.request))
-                readable.append(source)
-            except LratError as error:
-                if self.options.join_seconds and isinstance(error, SoundOnlyError):
-                    log.warning("%s has sound but no video, so it is left alone.", source.clip.path)
-                else:
-                    self._fail(source.clip, explain(error))
-        return list(zip(readable, self.resolver.place_clips(opened_clips), strict=True))
-
-    def _store_joined(self, inputs: list[MirrorInput], judge: Verifier) -> None:
-        once = {tuple(map(recording_key, one.originals)): one for one in reversed(inputs)}
-        waiting = self._open(list(reversed(once.values())))
-        while waiting:
-            candidates = [found for pair in waiting for found in self._missing(*pair, judge)]
-            chosen, tasks = without_smaller_copies(candidates), []
-            groups = group_into_files(chosen, self.options.join_seconds, takes_series=True)
-            for clips in assign_kept_tails(groups, self._streams.series):
-                tasks.append(self._task(clips, self.output_paths.reserve(clips[0].target)))
-            self._store(tasks)
-            later = {one.clip.path for one in candidates} - {one.clip.path for one in chosen}
-            waiting = [(one, found) for one, found in waiting if one.clip.path in later]
-
-    def _missing(self, given: MirrorInput, candidate: PlacedClip, judge: Verifier) -> list[PlacedClip]:
-        """None if it is a cut or damaged copy of what is stored."""
-        original = given.originals[0]
-        if self.options.request.is_excerpt or given.is_folder:
-            return [candidate]
-        (answer,) = judge.verify([VerificationQuery(original, candidate.fingerprint)])
-        if answer.verdict.coverage is Coverage.FULL:
-            self._skip(given.clip, answer.stored_segments[0].file)
-            return []
-        return [candidate.missing_part(answer.verdict)]
-
-    def _name_for(self, given: MirrorInput) -> Path:
-        """``--force`` may write over what is no archive, or is a damaged one of this very input."""
-        wanted = self.output_paths.preferred_path(given.clip.target)
-        is_spare = (
-            self.options.force and wanted.is_file() and can_be_recreated(wanted, [self._at_hand(given)])
-        )
-        return wanted if is_spare else self.output_paths.reserve(given.clip.target)
-
-    def _task(self, clips: list[ClipToStore], output: Path) -> StoreTask:
-        report = self.options.report
-        pages = report and report / output.relative_to(self.catalogue.root).with_suffix("")
-        return StoreTask(clips, output, self.options.request, self.options.resume, pages, self.options.force)
-
-    def _store(self, tasks: list[StoreTask]) -> None:
-        for task, stored in zip(
-            tasks, store_all(tasks, self.task_runner, self.catalogue, self.progress), strict=True
-        ):
-            if stored.file:
-                self.rows.append({**stored.file, "status": "done"})
-                self._reported.add(str(task.output))
-            for number, error in stored.errors.items():
-                self.rows.append(_failure(task.clips[number], task.output, error))
-
-    def _skip(self, clip: ClipToStore, file: str) -> None:
-        """A file has one row, however many inputs it holds."""
-        if file not in self._reported:
-            self._reported.add(file)
-            row = build_compress_result(clip.path, Path(file), self.options.request)
-            notes = row["notes"] if row["format_version"] != 1 else [_OLD]
-            self.rows.append({**row, "status": "skipped", "notes": notes})
-
-    def _fail(self, clip: ClipToStore, error: str) -> None:
-        log_failure(clip.path, error)
-        self.rows.append(_failure(clip, self.catalogue.root / clip.target, error))
-
-
-def _failure(clip: ClipToStore, output: Path, error: str) -> CompressFailure:
-    return {"input": clip.path, "output": str(output), "status": "failed", "error": error}
-
-
-_OF_JOINING = Doubt.COPIED, Doubt.OVERLAP
 
 
 def compress_tree(
@@ -278,75 +95,371 @@ def compress_tree(
     force: bool = False,
     progress: Progress = no_progress,
 ) -> CompressTreeResult:
-    began, passed_over = time.perf_counter(), list[Path]()
+    """Compress every clip among ``inputs`` into ``folder``, and return what ``compress --json`` prints.
+
+    A clip that fails raises nothing, and gets a row with its error. The result is also written to the folder,
+    as savings.csv and savings.json.
+
+    Args:
+        request: How to compress each clip.
+        join: Join each camera's consecutive recordings into files of up to so many seconds.
+        older_than: Leave alone the clips that were written fewer seconds ago.
+        report: A folder for a report on each file that is written.
+        resume: Carry on from the part files of an interrupted run.
+        force: Write existing files again, if all that they were made of is among the inputs.
+    """
+    start_time = time.perf_counter()
     _check_folder(inputs, folder)
-    wishes = MirrorOptions(request._replace(stores_once=bool(join)), join, report, resume, force)
+    options = MirrorOptions(
+        request=request._replace(stores_once=bool(join)),
+        join_seconds=join,
+        report=report,
+        resume=resume,
+        force=force,
+    )
+
+    passed_over: list[Path] = []
     avoid = [path.resolve() for path in (folder, report) if path]
-    targets = mirror_targets(
-        inputs, avoid, passed_over, (bool(join) or older_than is not None) and folder.is_dir()
-    )
-    if strays := [path for path in passed_over if not is_named_after_video(path)]:
+    is_later_nightly_run = (bool(join) or older_than is not None) and folder.is_dir()
+    targets = mirror_targets(inputs, avoid, passed_over, may_be_emptied=is_later_nightly_run)
+    strays = [path for path in passed_over if not is_named_after_video(path)]
+    if strays:
         log.warning("Not taken as video: %s. Name such a file to try it.", first_and_more(strays))
-    recent = [given for given in targets if is_recent(given, older_than)]
-    ripe, named = targets.keys() - set(recent), set(inputs)
-    clips = [_clip(given, target, given in named) for given, target in targets.items() if given in ripe]
-    top = (
-        os.path.basename(os.path.abspath(inputs[0])) if len(inputs) == 1 and inputs[0] not in targets else ""
-    )
+
+    too_recent = [path for path in targets if is_recent(path, older_than)]
+    old_enough = targets.keys() - set(too_recent)
+    named_inputs = set(inputs)
+    clips = [
+        _clip_to_store(path, target, is_named=path in named_inputs)
+        for path, target in targets.items()
+        if path in old_enough
+    ]
+    is_one_tree = len(inputs) == 1 and inputs[0] not in targets
+    default_camera = os.path.basename(os.path.abspath(inputs[0])) if is_one_tree else ""
+
     with (
-        _lock_for(folder, wishes),
+        _lock_for(folder, options),
         staged_outputs(folder, [], force=True) as stage,
         closing(Database(None)) as database,
     ):
         catalogue = Catalogue(folder, database)
-        locator = CameraTimeResolver(request.rules, catalogue, top, () if join else _OF_JOINING)
-        files = MirrorRun(wishes, catalogue, locator, TaskRunner(executor, folder), progress).run(clips)
-        stem = next(stem for stem in _table_names() if force or not any(folder.glob(f"{stem}.*")))
-        good = [row for row in files if "error" not in row]
+        ignored_doubts = () if join else _DOUBTS_ABOUT_JOINING
+        resolver = CameraTimeResolver(request.rules, catalogue, default_camera, ignored_doubts)
+        rows = MirrorRun(options, catalogue, resolver, TaskRunner(executor, folder), progress).run(clips)
+
+        table_stem = next(stem for stem in _table_stems() if force or not any(folder.glob(f"{stem}.*")))
+        succeeded = [row for row in rows if "error" not in row]
         result: CompressTreeResult = {
-            "files": files,
-            "done": sum(row["status"] == "done" for row in good),
-            "skipped": sum(row["status"] == "skipped" for row in good),
-            "failed": len(files) - len(good),
-            "bytes": sum(row["bytes"] for row in good),
-            "input_bytes": sum(row["input_bytes"] for row in good),
-            "raw_bytes": sum(row["raw_bytes"] for row in good),
-            "frames": sum(row["frames"] for row in good),
+            "files": rows,
+            "done": sum(row["status"] == "done" for row in succeeded),
+            "skipped": sum(row["status"] == "skipped" for row in succeeded),
+            "failed": len(rows) - len(succeeded),
+            "bytes": sum(row["bytes"] for row in succeeded),
+            "input_bytes": sum(row["input_bytes"] for row in succeeded),
+            "raw_bytes": sum(row["raw_bytes"] for row in succeeded),
+            "frames": sum(row["frames"] for row in succeeded),
             "passed_over": list(map(str, passed_over)),
-            "too_recent": recent,
-            "tables": [str(folder / f"{stem}{suffix}") for suffix in (".csv", ".json")],
-            "seconds": time.perf_counter() - began,
+            "too_recent": too_recent,
+            "tables": [str(folder / f"{table_stem}{suffix}") for suffix in (".csv", ".json")],
+            "seconds": time.perf_counter() - start_time,
         }
-        write_tree_csv_and_json(stage / stem, result)
+        write_tree_csv_and_json(stage / table_stem, result)
     return result
 
 
-def _lock_for(folder: Path, wishes: MirrorOptions) -> AbstractContextManager[None]:
-    """Keep other runs out of an archive that this run adds to by --join, or may change by --force.
-
-    Plain mirrors take no lock, so that several can fill one folder side by side.
-    """
-    archive = archive_containing(folder)
-    if wishes.join_seconds or (archive and wishes.force):
-        return lock_folder(archive or folder)
-    return nullcontext()
-
-
-def _clip(given: str, target: Path, is_named: bool) -> ClipToStore:
-    """One that ``is_named`` was not found in a folder, so all of its path may tell its time."""
-    name = target.with_name(os.path.basename(os.path.abspath(given))).as_posix()
-    return ClipToStore(given, name, target, folders_above(given, name) if is_named else "")
-
-
 def _check_folder(inputs: list[str], folder: Path) -> None:
+    """Raise if the output is no folder yet, and has the name of a single file."""
     if folder.suffix.lower() == ".lrat" and not folder.is_dir():
-        pictures = len(pictures_among(map(Path, inputs))) == len(inputs)
-        advice = "name their folder or quote the glob" if pictures else "give -o a folder"
+        are_all_pictures = len(pictures_among(map(Path, inputs))) == len(inputs)
+        advice = "name their folder or quote the glob" if are_all_pictures else "give -o a folder"
         raise InputError(f"Several inputs cannot go into the one file {folder}; {advice}.")
     if is_footage_name(folder) and not folder.is_dir():
         raise OutputError(f"{folder} is a name for one file, and many clips need a folder; give -o a folder.")
 
 
-def _table_names() -> Iterator[str]:
+def _clip_to_store(path: str, target: Path, is_named: bool) -> ClipToStore:
+    """Return the clip at ``path``. If the user named it by itself, all of its path may tell its time."""
+    name = target.with_name(os.path.basename(os.path.abspath(path))).as_posix()
+    return ClipToStore(
+        source=path, name=name, target=target, parent_folders=folders_above(path, name) if is_named else ""
+    )
+
+
+def _lock_for(folder: Path, options: MirrorOptions) -> AbstractContextManager[None]:
+    """Keep other runs out of an archive that this run adds to by ``--join``, or may change by ``--force``.
+
+    Plain mirrors take no lock, so that several can fill one folder side by side.
+    """
+    archive = archive_containing(folder)
+    if options.join_seconds or (archive and options.force):
+        return lock_folder(archive or folder)
+    return nullcontext()
+
+
+def _table_stems() -> Iterator[str]:
+    """Yield the names to try for the savings table: savings, savings-2, savings-3 and so on."""
     yield "savings"
     yield from (f"savings-{number}" for number in count(2))
+
+
+class MirrorRun:
+    """Skips, rewrites or stores each clip of one run. Call ``run`` once.
+
+    Attributes:
+        catalogue: A temporary index of the output folder.
+        rows: One for each .lrat file that was written or skipped, and one for each clip that failed.
+    """
+
+    def __init__(
+        self,
+        options: MirrorOptions,
+        catalogue: Catalogue,
+        resolver: CameraTimeResolver,
+        task_runner: TaskRunner,
+        progress: Progress,
+    ) -> None:
+        self.resolver = resolver
+        self.options = options
+        self.catalogue = catalogue
+        self.task_runner = task_runner
+        self.progress = progress
+        self.output_paths = OutputPathAllocator(catalogue.root, is_portable=False)
+        self.rows: list[CompressResult | CompressFailure] = []
+        # The .lrat files that have a row.
+        self._reported_files: set[str] = set()
+        # ``run`` replaces this when it has read the inputs.
+        self._streams = StreamDependencies([], catalogue)
+
+    def run(self, clips: list[ClipToStore]) -> list[CompressResult | CompressFailure]:
+        """Deal with every clip, and return the rows in the order of the clips."""
+        self.catalogue.refresh(self.progress)
+        inputs = list(self._read_inputs(clips))
+        recordings = group_by_content([source.originals[0] for source in inputs if not source.is_folder])
+        self.resolver.check_names_pattern(
+            [source.clip.parent_folders + source.originals[0].entry.name for source in inputs]
+        )
+        self._streams = StreamDependencies((source.originals[0].entry for source in inputs), self.catalogue)
+        segment_finder = SegmentFinder(
+            self.catalogue, (original for source in inputs for original in source.originals)
+        )
+
+        # Sort the inputs into the new ones, and the stored ones by their file and their first frame in it.
+        input_finder = StoredInputFinder(
+            self.catalogue, segment_finder, self._streams, self.options.request, self.options.force
+        )
+        stored_inputs: dict[str, dict[int, MirrorInput]] = defaultdict(dict)
+        new_inputs: list[MirrorInput] = []
+        for source in inputs:
+            for stored, part in input_finder.locate_parts(source):
+                if stored:
+                    stored_inputs[stored.file].setdefault(stored.segment.first_frame, part)
+                else:
+                    new_inputs.append(part)
+
+        rewrites = []
+        for file, by_first_frame in stored_inputs.items():
+            rewrites += self._rewrite_or_skip(file, by_first_frame)
+        self._store(rewrites)
+
+        if self.options.join_seconds:
+            # Of files with one content, only the first is stored, and the others' names are recorded.
+            later_copies = {copy for copies in recordings for copy in copies[1:]}
+            new_inputs = [source for source in new_inputs if source.originals[0] not in later_copies]
+            verifier = Verifier(
+                self.catalogue, segment_finder, self._streams, self.task_runner, self.progress
+            )
+            self._store_joined(new_inputs, verifier)
+            errors = record_copy_names(
+                (copies, segment_finder.segments_made_of(copies[0])) for copies in recordings
+            )
+            for error in errors.values():
+                log.warning("%s", error)
+        else:
+            opened = self._open(new_inputs)
+            self._store([self._task([placed.clip], self._output_for(source)) for source, placed in opened])
+
+        order = {clip.path: number for number, clip in enumerate(clips)}
+        return sorted(self.rows, key=lambda row: order.get(row["input"], len(order)))
+
+    def _read_inputs(self, clips: list[ClipToStore]) -> Iterator[MirrorInput]:
+        """Hash each clip's files, and yield the inputs. Unreadable ones are reported and left out."""
+        for number, clip in enumerate(clips):
+            self.progress("Reading the inputs", number, len(clips))
+            # The catalogue's walk does not find an output that has a hidden name.
+            target = self.catalogue.root / clip.target
+            if target.is_file() and not self.catalogue.is_undamaged(str(target)):
+                self.catalogue.add(target)
+
+            try:
+                with errors_naming_file(clip.path):
+                    source = MirrorInput.read(clip)
+            except LratError as error:
+                self._report_failure(clip, explain(error))
+                continue
+            if self.options.join_seconds:
+                yield from source.split_for_joining(self.catalogue)
+            else:
+                yield source
+
+    def _open(self, inputs: list[MirrorInput]) -> list[tuple[MirrorInput, PlacedClip]]:
+        """Open the inputs, and find their cameras and times. Those that fail are reported and left out."""
+        readable: list[MirrorInput] = []
+        opened_clips: list[OpenedClip] = []
+        for source in inputs:
+            link = self._streams.link_for(source.originals[0].entry)
+            try:
+                opened_clips.append(probe_clip(source.clip._replace(link=link), self.options.request))
+                readable.append(source)
+            except LratError as error:
+                if self.options.join_seconds and isinstance(error, SoundOnlyError):
+                    log.warning("%s has sound but no video, so it is left alone.", source.clip.path)
+                else:
+                    self._report_failure(source.clip, explain(error))
+        return list(zip(readable, self.resolver.place_clips(opened_clips), strict=True))
+
+    # Inputs that are stored already
+
+    def _rewrite_or_skip(self, file: str, by_first_frame: dict[int, MirrorInput]) -> list[StoreTask]:
+        """Return a task that writes a .lrat file again, or else give the file its row and return no task.
+
+        ``by_first_frame`` has the inputs that it holds. It is written again only with ``--force``, and only
+        from all that it was made of, in the same order.
+        """
+        inputs = [by_first_frame[first_frame] for first_frame in sorted(by_first_frame)]
+        stored_segments = self.catalogue.segments_in_file(file)
+        has_other_settings = (
+            not self.options.join_seconds
+            and stored_segments[0].settings_checksum != self.options.request.checksum
+        )
+        should_and_can_rewrite = (
+            (self.options.force or has_other_settings)
+            and all(stored.segment.skipped_seconds is None for stored in stored_segments)
+            and can_be_recreated(Path(file), list(map(self._as_available_input, inputs)))
+        )
+        if should_and_can_rewrite and self.options.force:
+            return self._plan_rewrite(file, inputs)
+
+        if should_and_can_rewrite:
+            self._report_failure(
+                inputs[0].clip, f"{file} exists, made with other settings; add --force to write it again."
+            )
+        else:
+            if self.options.force:
+                log.warning("%s is left as it is, as not all that it was made of is at hand.", file)
+            self._report_skipped(inputs[0].clip, file)
+        return []
+
+    def _plan_rewrite(self, file: str, inputs: list[MirrorInput]) -> list[StoreTask]:
+        """Return a task that writes a file again from these inputs, or none if they do not make one group.
+
+        What an older version joined may not belong together. Such a file is left as it is.
+        """
+        groups = group_into_files((placed for _, placed in self._open(inputs)), math.inf, takes_series=True)
+        if len(groups) == 1 and len(groups[0]) == len(inputs):
+            if self.options.join_seconds or keeps_a_tail(Path(file)):
+                groups = assign_kept_tails(groups, self._streams.series)
+            return [self._task(groups[0], Path(file))]
+        if len(groups) > 1:
+            log.warning("%s is left as it is, as its inputs would not be joined now; use a new folder.", file)
+            self._report_skipped(inputs[0].clip, file)
+        return []
+
+    def _as_available_input(self, source: MirrorInput) -> AvailableInput:
+        """Return an input in the form that ``can_be_recreated`` takes."""
+        return AvailableInput(
+            source.clip.path, source.content, self._streams.link_for(source.originals[0].entry)
+        )
+
+    # New inputs
+
+    def _store_joined(self, inputs: list[MirrorInput], verifier: Verifier) -> None:
+        """Store what the folder lacks of these inputs, with each camera's consecutive ones in one file.
+
+        That takes rounds. An input that may be a smaller copy of another waits for the next round, in which
+        it is compared with what has been stored.
+        """
+        # Of inputs that are the same recording, the first stays.
+        distinct = {tuple(map(recording_key, source.originals)): source for source in reversed(inputs)}
+        waiting = self._open(list(reversed(distinct.values())))
+        while waiting:
+            missing_parts = []
+            for source, placed in waiting:
+                part = self._missing_part(source, placed, verifier)
+                if part:
+                    missing_parts.append(part)
+
+            chosen = without_smaller_copies(missing_parts)
+            groups = group_into_files(chosen, self.options.join_seconds, takes_series=True)
+            tasks = [
+                self._task(clips, self.output_paths.reserve(clips[0].target))
+                for clips in assign_kept_tails(groups, self._streams.series)
+            ]
+            self._store(tasks)
+
+            postponed = {part.clip.path for part in missing_parts} - {part.clip.path for part in chosen}
+            waiting = [(source, placed) for source, placed in waiting if source.clip.path in postponed]
+
+    def _missing_part(self, source: MirrorInput, placed: PlacedClip, verifier: Verifier) -> PlacedClip | None:
+        """Return what is to be stored of an input, or None if it is a cut or damaged copy of a stored one."""
+        if self.options.request.is_excerpt or source.is_folder:
+            return placed
+        (result,) = verifier.verify([VerificationQuery(source.originals[0], placed.fingerprint)])
+        if result.verdict.coverage is Coverage.FULL:
+            self._report_skipped(source.clip, result.stored_segments[0].file)
+            return None
+        return placed.missing_part(result.verdict)
+
+    def _output_for(self, source: MirrorInput) -> Path:
+        """Return the path for an input's file in a plain mirror. If its own name is taken, it gets a number.
+
+        ``--force`` may instead write over a file that is no .lrat file, or is a damaged one of this input.
+        """
+        preferred = self.output_paths.preferred_path(source.clip.target)
+        may_overwrite = (
+            self.options.force
+            and preferred.is_file()
+            and can_be_recreated(preferred, [self._as_available_input(source)])
+        )
+        return preferred if may_overwrite else self.output_paths.reserve(source.clip.target)
+
+    # Writing and reporting
+
+    def _task(self, clips: list[ClipToStore], output: Path) -> StoreTask:
+        """Return the task that writes these clips to ``output``. The reports' folder mirrors the tree too."""
+        report = None
+        if self.options.report:
+            report = self.options.report / output.relative_to(self.catalogue.root).with_suffix("")
+        return StoreTask(
+            clips=clips,
+            output=output,
+            request=self.options.request,
+            resume=self.options.resume,
+            report=report,
+            force=self.options.force,
+        )
+
+    def _store(self, tasks: list[StoreTask]) -> None:
+        """Run the tasks, and add a row for each file that is written and each clip that fails."""
+        results = store_all(tasks, self.task_runner, self.catalogue, self.progress)
+        for task, result in zip(tasks, results, strict=True):
+            if result.file:
+                self.rows.append({**result.file, "status": "done"})
+                self._reported_files.add(str(task.output))
+            for number, error in result.errors.items():
+                self.rows.append(_failure_row(task.clips[number], task.output, error))
+
+    def _report_skipped(self, clip: ClipToStore, file: str) -> None:
+        """Add the row of a .lrat file that holds this clip already. A file has one row for all its inputs."""
+        if file not in self._reported_files:
+            self._reported_files.add(file)
+            row = build_compress_result(clip.path, Path(file), self.options.request)
+            notes = row["notes"] if row["format_version"] != 1 else [_FORMAT_1_NOTE]
+            self.rows.append({**row, "status": "skipped", "notes": notes})
+
+    def _report_failure(self, clip: ClipToStore, error: str) -> None:
+        log_failure(clip.path, error)
+        self.rows.append(_failure_row(clip, self.catalogue.root / clip.target, error))
+
+
+def _failure_row(clip: ClipToStore, output: Path, error: str) -> CompressFailure:
+    return {"input": clip.path, "output": str(output), "status": "failed", "error": error}

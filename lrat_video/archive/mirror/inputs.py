@@ -1,6 +1,11 @@
-"""The clips among the inputs of ``compress``, and their places in the folder that mirrors them.
+"""The inputs of ``compress`` on many clips: find them, name their outputs, and see which are stored already.
 
-The inputs of ``compress``, known by their contents, and which files of its folder hold them.
+A *clip* is a video file or a folder of pictures, and its files are its *originals*. The output folder
+*mirrors* the inputs' tree, so that gate/monday.mp4 becomes gate/monday.lrat. A *segment* is the run of frames
+in a .lrat file that was made from one original.
+
+``cli/codec.py`` asks ``needs_output_folder`` whether this applies at all. ``compress_tree.py`` then uses
+``mirror_targets``, ``MirrorInput`` and ``StoredInputFinder``, in that order.
 """
 
 import os
@@ -26,176 +31,222 @@ from ..verify.cache import hash_original
 
 
 def needs_output_folder(inputs: list[str], output: str) -> bool:
-    """One clip goes to the file named. Anything more, or a folder as the output, is an archive."""
+    """Whether ``output`` is to be a folder of .lrat files, and not the one file of a single clip."""
     if len(inputs) > 1 or os.path.isdir(output) or output.endswith(("/", os.sep)):
         return True
     return not output.lower().endswith(".lrat") and is_tree(Path(inputs[0]))
 
 
-def is_recent(given: str, seconds: float | None) -> bool:
-    """Whether a clip, or any picture of it, was written less than this long ago."""
-    if seconds is None or not os.path.exists(given):
+def is_recent(clip_path: str, seconds: float | None) -> bool:
+    """Whether a clip, or any picture of it, was written less than this long ago. With None, it never was."""
+    if seconds is None or not os.path.exists(clip_path):
         return False
-    files = (
-        [path for path in Path(given).iterdir() if path.exists()] if os.path.isdir(given) else [Path(given)]
-    )
+    if os.path.isdir(clip_path):
+        files = [path for path in Path(clip_path).iterdir() if path.exists()]
+    else:
+        files = [Path(clip_path)]
     return any(FileStamp.from_stat(path.stat()).age(time.time()) < seconds for path in files)
 
 
 def mirror_targets(
     inputs: list[str], avoid: list[Path], passed_over: list[Path], may_be_emptied: bool
 ) -> dict[str, Path]:
-    """Each clip, and its file's name under the output folder. A recorder's folder may have none left."""
-    places: dict[Path, str] = {}
-    for given in inputs:
-        is_walked = is_tree(Path(given)) or (may_be_emptied and os.path.isdir(given))
-        for clip in map(str, clips_under(Path(given), avoid, passed_over)) if is_walked else [given]:
-            places.setdefault(Path(os.path.abspath(clip)), clip)
-    if not places and not may_be_emptied:
+    """Return the path of each clip among the inputs, with the path of its .lrat file under the output folder.
+
+    Args:
+        inputs: The files and folders that the user named.
+        avoid: Folders not to look in, such as the output's.
+        passed_over: The files that are no clips are appended to this list.
+        may_be_emptied: It is no error if there are no clips, as a recorder's folder may have none left.
+    """
+    # Each clip's path as it was written, by its absolute path, so that one that is named twice counts once.
+    clips: dict[Path, str] = {}
+    for input_path in inputs:
+        if is_tree(Path(input_path)) or (may_be_emptied and os.path.isdir(input_path)):
+            for clip in map(str, clips_under(Path(input_path), avoid, passed_over)):
+                clips.setdefault(Path(os.path.abspath(clip)), clip)
+        else:
+            clips.setdefault(Path(os.path.abspath(input_path)), input_path)
+    if not clips and not may_be_emptied:
         raise InputError(f"{inputs[0]} holds no clips outside the output folder; check the paths.")
-    given_paths = [Path(os.path.abspath(given)) for given in inputs]
-    one_tree = len(inputs) == 1 and is_tree(given_paths[0])
-    parents = [path.parent for path in given_paths if path.parent.is_dir()] or [Path.cwd()]
-    root = given_paths[0] if one_tree else Path(os.path.commonpath(parents))
 
-    def named(place: Path, stem: str) -> Path:
-        return (place.parent.relative_to(root) if root in place.parents else Path()) / f"{stem}.lrat"
+    # The output mirrors what is below the one tree, or below the folder that all the inputs are in.
+    absolute_inputs = [Path(os.path.abspath(input_path)) for input_path in inputs]
+    is_one_tree = len(inputs) == 1 and is_tree(absolute_inputs[0])
+    parents = [path.parent for path in absolute_inputs if path.parent.is_dir()] or [Path.cwd()]
+    root = absolute_inputs[0] if is_one_tree else Path(os.path.commonpath(parents))
 
-    plain = {place: named(place, clip_name(place)) for place in places}
-    uses = Counter(str(name).casefold() for name in plain.values())
-    return {
-        given: plain[place] if uses[str(plain[place]).casefold()] == 1 else named(place, place.name)
-        for place, given in places.items()
-    }
+    def target_for(path: Path, stem: str) -> Path:
+        folder = path.parent.relative_to(root) if root in path.parents else Path()
+        return folder / f"{stem}.lrat"
+
+    # Clips that would get the same name keep their extensions, as in a.mp4.lrat and a.avi.lrat.
+    short_targets = {path: target_for(path, clip_name(path)) for path in clips}
+    uses = Counter(str(target).casefold() for target in short_targets.values())
+    targets = {}
+    for path, clip in clips.items():
+        is_unique = uses[str(short_targets[path]).casefold()] == 1
+        targets[clip] = short_targets[path] if is_unique else target_for(path, path.name)
+    return targets
 
 
 class MirrorInput(NamedTuple):
-    """A clip and its files: one, or a folder's pictures."""
+    """A clip and its hashed files: one video, or a folder's pictures."""
 
     clip: ClipToStore
     originals: list[HashedOriginal]
 
     @classmethod
     def read(cls, clip: ClipToStore) -> "MirrorInput":
+        """Find and hash the files of a clip. Raises InputError if one cannot be read."""
         try:
-            files = [] if os.path.isfile(clip.path) else open_reader(clip.path).files
+            pictures = [] if os.path.isfile(clip.path) else open_reader(clip.path).files
         except OSError as error:
             raise unreadable_input_error(clip.path, error) from error
-        entries = [stat_entry(str(path), f"{clip.name}/{path.name}") for path in files]
+        entries = [stat_entry(str(path), f"{clip.name}/{path.name}") for path in pictures]
+
         originals = []
-        for found in map(hash_original, entries or [stat_entry(clip.path, clip.name)]):
-            if not isinstance(found, HashedOriginal):
-                raise InputError(found.error)
-            originals.append(found)
+        for result in map(hash_original, entries or [stat_entry(clip.path, clip.name)]):
+            if not isinstance(result, HashedOriginal):
+                raise InputError(result.error)
+            originals.append(result)
         return cls(clip, originals)
 
     @property
     def is_folder(self) -> bool:
+        """Whether the clip is a folder of pictures."""
         return self.originals[0].entry.name != self.clip.name
 
     @property
     def content(self) -> ContentHash:
+        """The hash of the whole clip. For a folder, that reads all its pictures again."""
         return combined_content(self.originals) if self.is_folder else self.originals[0].content
 
     def restricted_to(self, originals: list[HashedOriginal]) -> "MirrorInput":
+        """Return the same input with only these of its pictures."""
         if originals == self.originals:
             return self
-        pictures = PictureSequence(self.clip.path, [Path(one.entry.path) for one in originals])
+        pictures = PictureSequence(self.clip.path, [Path(original.entry.path) for original in originals])
         return MirrorInput(self.clip._replace(source=pictures), originals)
 
     def split_for_joining(self, catalogue: Catalogue) -> "list[MirrorInput]":
-        """Snapshots have times of their own, so each is a clip."""
+        """Return the inputs that this one is for ``--join``.
+
+        A folder loses the thumbnails of stored videos. If all its other pictures have times in their names,
+        they are snapshots, and each becomes a clip with its own time.
+        """
         if not self.is_folder:
             return [self]
-        stills = [one for one in self.originals if not is_thumbnail_of_a_stored_video(one.entry, catalogue)]
-        if not all(has_time_in_its_name(one.entry.name) for one in stills):
-            return [self.restricted_to(stills)]
-        return [
-            MirrorInput(
-                ClipToStore(
-                    one.entry.path, one.entry.name, lrat_name_for(one.entry.name), self.clip.parent_folders
-                ),
-                [one],
-            )
-            for one in stills
+        pictures = [
+            original
+            for original in self.originals
+            if not is_thumbnail_of_a_stored_video(original.entry, catalogue)
         ]
+        if not all(has_time_in_its_name(picture.entry.name) for picture in pictures):
+            return [self.restricted_to(pictures)]
+
+        snapshots = []
+        for picture in pictures:
+            clip = ClipToStore(
+                source=picture.entry.path,
+                name=picture.entry.name,
+                target=lrat_name_for(picture.entry.name),
+                parent_folders=self.clip.parent_folders,
+            )
+            snapshots.append(MirrorInput(clip, [picture]))
+        return snapshots
 
 
 class StoredInputFinder:
-    """A mirror wants each input whole, under its own name. With ``stores_once``, any holding will do."""
+    """Finds where the output folder holds an input already, by hashes and checksums. Nothing is decoded.
+
+    Without ``--join``, each input must be there whole, under its own name. With it (``request.stores_once``),
+    any segment that was made of the input's content will do. ``may_overwrite`` is ``--force``.
+    """
 
     def __init__(
         self,
         catalogue: Catalogue,
-        identity: SegmentFinder,
+        segment_finder: SegmentFinder,
         streams: StreamDependencies,
         request: CompressRequest,
-        remakes: bool,
+        may_overwrite: bool,
     ) -> None:
-        self.catalogue, self.segment_finder, self.request, self.may_overwrite = (
-            catalogue,
-            identity,
-            request,
-            remakes,
-        )
+        self.catalogue = catalogue
+        self.segment_finder = segment_finder
+        self.request = request
+        self.may_overwrite = may_overwrite
         self.streams = streams
-        self._is_intact: dict[str, bool] = {}
+        # Whether each .lrat file that has been checked is intact.
+        self._intact_by_file: dict[str, bool] = {}
 
-    def locate_parts(self, given: MirrorInput) -> list[tuple[StoredSegment | None, MirrorInput]]:
-        """Each part of the input, and where it is stored, if anywhere."""
-        if not self.request.stores_once or self.request.is_excerpt:
-            return [(self._as_a_whole(given), given)]
-        holdings: dict[str | None, StoredSegment | None] = {}
-        parts: dict[str | None, list[HashedOriginal]] = defaultdict(list)
-        for original in given.originals:
-            own = (
-                one
-                for one in self.segment_finder.segments_made_of(original)
-                if self._is_surely_all(one, given)
-            )
-            holding = next(filter(self._is_whole, own), None)
-            holdings.setdefault(holding.file if holding else None, holding)
-            parts[holding.file if holding else None].append(original)
-        return [(holdings[file], given.restricted_to(originals)) for file, originals in parts.items()]
+    def locate_parts(self, source: MirrorInput) -> list[tuple[StoredSegment | None, MirrorInput]]:
+        """Return each part of an input, after the segment where it is stored, or None if it is new.
 
-    def _is_surely_all(self, holding: StoredSegment, given: MirrorInput) -> bool:
-        """Whether a holding has all of the input's frames. If that is not sure, the two must be compared.
-
-        Formats 1 and 2 do not say if only some frames were asked for.
+        Only a folder has several parts, when some of its pictures are in one .lrat file and some are not.
         """
-        segment = holding.segment
+        if not self.request.stores_once or self.request.is_excerpt:
+            return [(self._find_under_own_name(source), source)]
+
+        # The key None stands for the originals that no file holds.
+        first_segment_by_file: dict[str | None, StoredSegment | None] = {}
+        originals_by_file: dict[str | None, list[HashedOriginal]] = defaultdict(list)
+        for original in source.originals:
+            complete_segments = (
+                stored
+                for stored in self.segment_finder.segments_made_of(original)
+                if self._surely_has_all_frames(stored, source)
+            )
+            intact = next(filter(self._is_in_intact_file, complete_segments), None)
+            file = intact.file if intact else None
+            first_segment_by_file.setdefault(file, intact)
+            originals_by_file[file].append(original)
+        return [
+            (first_segment_by_file[file], source.restricted_to(originals))
+            for file, originals in originals_by_file.items()
+        ]
+
+    def _surely_has_all_frames(self, stored: StoredSegment, source: MirrorInput) -> bool:
+        """Whether a segment has all of the input's frames. If that is not sure, the two must be compared."""
+        segment = stored.segment
         # --force writes the whole file again instead. With --fps, frames cannot be paired by their times.
         may_add_frames = not self.may_overwrite and not self.request.selection.fps
         if (
             may_add_frames
             and segment.is_damaged
-            and self.streams.link_for(given.originals[0].entry).has_pictures
+            and self.streams.link_for(source.originals[0].entry).has_pictures
         ):
-            return False  # Its start may have been missing only for want of that lead-in.
+            return (
+                False  # Its start may have been lost only for want of the file before it, which is here now.
+            )
+
+        # Formats 1 and 2, which have no SHA-256, do not say if only some frames were asked for.
         is_known = (
             bool(segment.content.sha256)
             or segment.covers_copies
-            or holding.settings_checksum == self.request.checksum
+            or stored.settings_checksum == self.request.checksum
         )
-        return segment.is_entire and (is_known or given.is_folder or self.may_overwrite)
+        return segment.is_entire and (is_known or source.is_folder or self.may_overwrite)
 
-    def _as_a_whole(self, given: MirrorInput) -> StoredSegment | None:
-        target, found = (
-            str(self.catalogue.root / given.clip.target),
-            self.catalogue.segments_with_content(given.content),
-        )
-        named = [one for one in found if one.segment.name == given.clip.name or one.file == target]
-        alike = [one for one in named if one.settings_checksum == self.request.checksum]
-        others = [
-            one for one in named if not self.request.stores_once and one.segment.skipped_seconds is None
+    def _find_under_own_name(self, source: MirrorInput) -> StoredSegment | None:
+        """Return a segment of this whole input that has its name, by preference one with these settings."""
+        target = str(self.catalogue.root / source.clip.target)
+        same_content = self.catalogue.segments_with_content(source.content)
+        named = [
+            stored
+            for stored in same_content
+            if stored.segment.name == source.clip.name or stored.file == target
         ]
-        return next(filter(self._is_whole, alike + others), None)
+        candidates = [stored for stored in named if stored.settings_checksum == self.request.checksum]
+        if not self.request.stores_once:
+            candidates += [stored for stored in named if stored.segment.skipped_seconds is None]
+        return next(filter(self._is_in_intact_file, candidates), None)
 
-    def _is_whole(self, holding: StoredSegment) -> bool:
-        """By every checksum in its file."""
-        if holding.file not in self._is_intact:
+    def _is_in_intact_file(self, stored: StoredSegment) -> bool:
+        """Whether every checksum in a segment's file matches. Each file is read only once."""
+        if stored.file not in self._intact_by_file:
             try:
-                self._is_intact[holding.file] = not Container(Path(holding.file), salvage=True).is_damaged
+                self._intact_by_file[stored.file] = not Container(Path(stored.file), salvage=True).is_damaged
             except LratError:
-                self._is_intact[holding.file] = False
-        return self._is_intact[holding.file]
+                self._intact_by_file[stored.file] = False
+        return self._intact_by_file[stored.file]

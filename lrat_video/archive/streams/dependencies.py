@@ -1,8 +1,17 @@
-"""What each of a recorder's files needs of the others, so that it is decoded as a part of its stream.
+"""Find what each of a recorder's files needs of the others, so that it is decoded as a part of its stream.
 
-``media/continuity.py`` explains what a segment may need of those before it, and ``series.py`` finds those.
-This module answers two questions: what to decode before a recording, and which originals must stay because
-a recording may still need them. ``kept_tails.py`` decides what to store for a segment that is yet to come.
+A *segment* is one file of a stream. Many recorders cut between keyframes, or write the codec's parameter sets
+only once. A segment then decodes whole only after its *lead-in*: the packets before it from the last keyframe
+on, or just the parameter sets. The *chain* is the run of earlier segments that those packets are in. It may
+start with a *tail*, which is the end of a deleted segment that the archive has kept.
+
+This module answers two questions:
+
+* ``link_for``: what to decode before a recording, when it is stored or verified.
+* ``dependents_by_path``: which originals must not be listed for deletion, as a recording may still need them.
+
+``media/bitstream/continuity.py`` reads what a segment lacks, and ``series.py`` finds which comes before it.
+``kept_tails.py`` decides what to store for a segment that is yet to come.
 """
 
 import os
@@ -24,19 +33,20 @@ from ..discover import starts_blank
 from .series import SeriesIndex, SeriesMember
 
 # A lead-in is not followed back through more segments than this.
-_MAX_CHAIN = 1000
+_MAX_CHAIN_SEGMENTS = 1000
 # So many frames are decoded to try a lead-in that only the names speak for.
 _TRIAL_FRAMES = 3
 # What recorders and uploaders add to a video's name while they write it.
 _TEMPORARY_SUFFIX = re.compile(r"(\.(tmp|temp|part|partial|filepart)|_)$", re.IGNORECASE)
-# A file with such a name is taken to be abandoned after these seconds.
+# A file with such a name is taken to be abandoned if it has not been written to for this many seconds.
 _MAX_WRITING_PAUSE = 3600.0
 
 
 class StreamDependencies:
-    """The videos of one tree, and the tails in its archive.
+    """Finds what each video of a tree needs of the other videos, and of the tails that the archive keeps.
 
-    ``other_files`` are the tree's files that are no recordings. Some may be videos under a temporary name.
+    ``entries`` are the tree's recordings. ``other_files`` are its files that are no recordings, of which
+    some may be videos under a temporary name. ``series`` tells which segment comes before which.
     """
 
     def __init__(
@@ -45,7 +55,9 @@ class StreamDependencies:
         self._unfinished = _unfinished_videos(other_files)
         videos = [entry for entry in entries if has_clip_suffix(entry.name)]
         self.series = SeriesIndex([*videos, *self._unfinished], catalogue)
+        # The results of ``link_for``, by path.
         self._links: dict[str, StreamLink] = {}
+        # For each segment that has been passed, the nearest earlier file that has parameter sets.
         self._set_sources: dict[SeriesMember, SeriesMember | None] = {}
 
     # What to decode first
@@ -61,6 +73,7 @@ class StreamDependencies:
         start = self.series.stream_start(member)
         if start is None or not start.needs_lead_in:
             return None
+
         chain = self._chain_before(member) if start.lacks_pictures else []
         ends = [self.series.stream_end(other) for other in chain]
         has_keyframe = any(end and end.has_keyframe for end in ends)
@@ -68,6 +81,7 @@ class StreamDependencies:
             lead_in = self._lead_in_of(member, chain, start.codec)
             if self._is_confirmed(lead_in, [*chain, member]):
                 return lead_in
+
         lead_in = self._lead_in_of(member, [], start.codec)
         return lead_in if lead_in.tail.sets else None
 
@@ -85,23 +99,28 @@ class StreamDependencies:
         return is_plausible and _decodes_cleanly(segments[-1].path, lead_in)
 
     def _lead_in_of(self, member: SeriesMember, chain: list[SeriesMember], codec: str) -> LeadIn:
+        """Return a lead-in of the chain's files, after a stored tail or the parameter sets they need."""
         files = tuple(os.path.abspath(other.path) for other in chain if other.path)
-        if chain and chain[0].stored_segment and (stored := self.series.stored_tail(chain[0].stored_segment)):
-            return LeadIn(stored.tail, files)
+        if chain and chain[0].stored_segment:
+            stored = self.series.stored_tail(chain[0].stored_segment)
+            if stored:
+                return LeadIn(stored.tail, files)
+
         source = self._source_of_sets(member, chain)
         end = source and self.series.stream_end(source)
-        return LeadIn(StreamTail(codec, end.sets if end and end.codec == codec else ()), files)
+        parameter_sets = end.sets if end and end.codec == codec else ()
+        return LeadIn(StreamTail(codec, parameter_sets), files)
 
-    def _chain_before(self, member: SeriesMember, bridges_holes: bool = False) -> list[SeriesMember]:
+    def _chain_before(self, member: SeriesMember, bridges_gaps: bool = False) -> list[SeriesMember]:
         """Return the unbroken run of segments before this one, from the last keyframe on, oldest first.
 
-        With ``bridges_holes``, it goes on past segments that are missing, as those may yet turn up.
+        With ``bridges_gaps``, it goes on past segments that are missing, as those may yet turn up.
         """
         chain: list[SeriesMember] = []
         current = member
-        while len(chain) < _MAX_CHAIN:
+        while len(chain) < _MAX_CHAIN_SEGMENTS:
             previous = self.series.predecessor(current)
-            if previous is None and bridges_holes:
+            if previous is None and bridges_gaps:
                 previous = self.series.previous_across_gap(current)
             if previous is None or previous == member or previous in chain:
                 break
@@ -118,58 +137,65 @@ class StreamDependencies:
         start = self.series.stream_start(first)
         if not start or not start.lacks_sets:
             return None
-        if start.lacks_pictures and (end := self.series.stream_end(first)) and end.sets:
+        if start.lacks_pictures and self._has_parameter_sets(first):
             return None  # They come with its keyframe.
 
         # Every segment on the way has the same source, so a long series is walked only once.
         passed: list[SeriesMember] = []
         current: SeriesMember | None = first
-        while current and current not in self._set_sources and current not in passed[-_MAX_CHAIN:]:
+        while current and current not in self._set_sources and current not in passed[-_MAX_CHAIN_SEGMENTS:]:
             passed.append(current)
             current = next(self.series.earlier_by_name(current), None)
-            if current and (end := self.series.stream_end(current)) and end.sets:
+            if current and self._has_parameter_sets(current):
                 self._set_sources |= dict.fromkeys(passed, current)
                 return current
+
+        # The walk met a segment whose source is known, or the start of the series.
         source = self._set_sources.get(current) if current else None
         self._set_sources |= dict.fromkeys(passed, source)
         return source or next(iter(self.series.tails_near(first)), None)
+
+    def _has_parameter_sets(self, member: SeriesMember) -> bool:
+        end = self.series.stream_end(member)
+        return bool(end and end.sets)
 
     # Which originals must stay
 
     def dependents_by_path(
         self, unlisted: Iterable[FileEntry], recent: Collection[str] = ()
     ) -> dict[str, str]:
-        """Return the path of each file that one of these may need, with the path of one that needs it.
+        """Map the path of each file that an unlisted one may need to the path of one that needs it.
 
-        ``recent`` has the paths of those that may still be written to. A video under a temporary name is
-        never listed, so it counts too, unless it is abandoned and cannot be read.
+        ``unlisted`` are the files that are not safe to delete, and ``recent`` has the paths of those that
+        may still be written to. A video under a temporary name is never listed, so it counts too, unless it
+        is abandoned and cannot be read.
         """
         now = time.time()
         being_written = {
             entry.path for entry in self._unfinished if entry.stamp.age(now) < _MAX_WRITING_PAUSE
         }
         being_written.update(recent)
-        needers: dict[str, str] = {}
         unfinished = [
             entry
             for entry in self._unfinished
             if entry.path in being_written or self.series.stream_start(SeriesMember.from_entry(entry))
         ]
+
+        dependents: dict[str, str] = {}
         for entry in (*unlisted, *unfinished):
             is_being_written = entry.path in being_written
             if has_clip_suffix(entry.name) and (is_being_written or not starts_blank(entry.path)):
-                needers |= dict.fromkeys(
-                    self._needed_by(SeriesMember.from_entry(entry), is_being_written), entry.path
-                )
-        return needers
+                for needed_path in self._needed_by(SeriesMember.from_entry(entry), is_being_written):
+                    dependents[needed_path] = entry.path
+        return dependents
 
     def _needed_by(self, member: SeriesMember, is_being_written: bool) -> list[str]:
         """Return the paths of the files that this recording may need. In doubt, it needs them."""
         start = self.series.stream_start(member)
         lacks_pictures = start.lacks_pictures if start else self._may_lack_pictures(member, is_being_written)
-        chain = self._chain_before(member, bridges_holes=True) if lacks_pictures else []
-        rivals = self.series.possible_predecessors(member) if lacks_pictures else []
-        needed = [*chain, *rivals, self._source_of_sets(member, chain)]
+        chain = self._chain_before(member, bridges_gaps=True) if lacks_pictures else []
+        predecessors = self.series.possible_predecessors(member) if lacks_pictures else []
+        needed = [*chain, *predecessors, self._source_of_sets(member, chain)]
         return [other.path for other in needed if other and other.path]
 
     def _may_lack_pictures(self, unreadable: SeriesMember, is_being_written: bool) -> bool:
@@ -181,19 +207,21 @@ class StreamDependencies:
         return is_being_written or start.is_cuttable or start.needs_lead_in
 
 
-def dependency_reason(needer: str) -> str:
-    """Return the reason for not listing an original that this recording may need."""
-    return f"{needer} may need it in order to be decoded, and is not safe to delete yet."
+def dependency_reason(dependent: str) -> str:
+    """Return the reason for not listing an original that the recording at this path may need."""
+    return f"{dependent} may need it in order to be decoded, and is not safe to delete yet."
 
 
 def _unfinished_videos(files: Iterable[FileEntry]) -> list[FileEntry]:
     """Return the videos that have a temporary name, each under the name that it will get."""
-    renamed = (
-        entry._replace(name=entry.name[: suffix.start()])
-        for entry in files
-        if (suffix := _TEMPORARY_SUFFIX.search(entry.name))
-    )
-    return [entry for entry in renamed if has_clip_suffix(entry.name)]
+    videos = []
+    for entry in files:
+        suffix = _TEMPORARY_SUFFIX.search(entry.name)
+        if suffix:
+            final_name = entry.name[: suffix.start()]
+            if has_clip_suffix(final_name):
+                videos.append(entry._replace(name=final_name))
+    return videos
 
 
 def _decodes_cleanly(path: str, lead_in: LeadIn) -> bool:

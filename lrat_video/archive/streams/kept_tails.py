@@ -1,6 +1,12 @@
 """Decide what to store of each segment's tail, for a successor that comes only after it is deleted.
 
-``media/continuity.py`` explains tails, and ``jobs/tails.py`` stores them.
+A *segment* is one file of a recorder's stream. If the recorder cuts between keyframes, a segment decodes only
+after the *tail* of the one before it: the packets of its last group of pictures (GOP), and its parameter
+sets. Those are then the later segment's *lead-in*. Keeping a tail in the archive costs its bytes in the
+original, so it is kept only where it may be needed.
+
+``assign_kept_tails`` is called between ``plan.group_into_files`` and ``store.py``.
+``media/bitstream/continuity.py`` reads tails, and ``jobs/stream_tails.py`` stores them.
 """
 
 import os
@@ -17,39 +23,46 @@ _MAX_KEYFRAME_STARTS_BY_CHANCE = 3
 
 
 def assign_kept_tails(groups: list[list[ClipToStore]], series: SeriesIndex) -> list[list[ClipToStore]]:
-    """Return the groups, with each clip's link saying what to keep of its tail. A group makes one file."""
+    """Return the groups, one for each .lrat file, with each clip's link saying what to keep of its tail."""
+    # The last file of a clip's lead-in is the segment just before it.
     lead_ins = (clip.link.lead_in for group in groups for clip in group)
-    continued = {lead_in.files[-1] for lead_in in lead_ins if lead_in and lead_in.files}
+    continued_paths = {lead_in.files[-1] for lead_in in lead_ins if lead_in and lead_in.files}
     return [
         [
             clip._replace(link=clip.link._replace(kept_tail=tail))
-            for clip, tail in zip(group, _tails_of(group, continued, series), strict=True)
+            for clip, tail in zip(group, _tails_of(group, continued_paths, series), strict=True)
         ]
         for group in groups
     ]
 
 
-def _tails_of(group: list[ClipToStore], continued: set[str], series: SeriesIndex) -> list[TailRetention]:
+def _tails_of(
+    group: list[ClipToStore], continued_paths: set[str], series: SeriesIndex
+) -> list[TailRetention]:
     """Return what to keep of each clip's tail.
 
-    ``continued`` has the absolute paths of the files whose successors this run stores. No later run needs
-    the pictures of those.
+    ``continued_paths`` has the absolute paths of the files whose successors this run stores. No later run
+    needs the pictures of those.
     """
     members = [member for clip in group if (member := series.member_at(clip.path))]
     if len(members) < len(group) or not series.stream_start(members[-1]):  # Pictures have no tails.
         return [TailRetention.NOTHING] * len(group)
 
+    # A lead-in with pictures shows that this recorder cuts between keyframes.
     is_cut_anywhere = any(clip.link.has_pictures for clip in group)
+
+    # Inside the group, a tail is needed only before a gap, as the missing segment may yet turn up.
     tails = []
     for member, following in pairwise(members):
-        is_awaited = is_cut_anywhere and os.path.abspath(member.path) not in continued
-        is_needed = is_awaited and _has_a_hole_before(following, member, series)
+        awaits_successor = is_cut_anywhere and os.path.abspath(member.path) not in continued_paths
+        is_needed = awaits_successor and _has_gap_before(following, member, series)
         tails.append(TailRetention.PICTURES if is_needed else TailRetention.NOTHING)
 
+    # The last one's successor may come in a later run. A few segments cannot show how the stream is cut.
     last = members[-1]
     is_in_doubt = len(group) <= _MAX_KEYFRAME_STARTS_BY_CHANCE and series.is_newest(last)
     may_be_needed = is_cut_anywhere or (is_in_doubt and _ends_inside_a_gop(last, series))
-    if may_be_needed and os.path.abspath(last.path) not in continued:
+    if may_be_needed and os.path.abspath(last.path) not in continued_paths:
         return [*tails, TailRetention.PICTURES]
     return [*tails, _precaution_for(members, series)]
 
@@ -65,13 +78,13 @@ def _precaution_for(members: list[SeriesMember], series: SeriesIndex) -> TailRet
     return TailRetention.PARAMETER_SETS if start.is_raw or some_lack_sets else TailRetention.NOTHING
 
 
-def _has_a_hole_before(member: SeriesMember, earlier: SeriesMember, series: SeriesIndex) -> bool:
+def _has_gap_before(member: SeriesMember, earlier: SeriesMember, series: SeriesIndex) -> bool:
     """Whether some segments are missing between the earlier one and this."""
     return not series.predecessor(member) and series.previous_across_gap(member) == earlier
 
 
 def _ends_inside_a_gop(member: SeriesMember, series: SeriesIndex) -> bool:
-    """Whether this seems part of a stream that is cut anywhere, and its last GOP is a short one."""
+    """Whether this seems part of a stream that is cut between keyframes, and its last GOP is a short one."""
     start = series.stream_start(member)
     end = series.stream_end(member)
     if not start or not end:
@@ -80,6 +93,7 @@ def _ends_inside_a_gop(member: SeriesMember, series: SeriesIndex) -> bool:
     previous = series.predecessor(member)
     previous_end = previous and series.stream_end(previous)
     if not previous or not previous_end:
+        # A lone segment counts as a stream only if its name or a playlist announces more.
         is_in_a_stream = is_first_hls_name(member.name) or is_continued_in_playlist(Path(member.path))
         ends_with_a_whole_gop = 0 < end.longest_gop_length <= end.last_gop_length
         return start.is_cuttable and is_in_a_stream and not ends_with_a_whole_gop

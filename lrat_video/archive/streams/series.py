@@ -1,8 +1,13 @@
-"""Which segment of a recorder's stream comes before which.
+"""Work out which segment of a recorder's stream comes before which.
 
-A *series* is the files whose names differ only in their times and counters. Its members are the recorder's
-files, and the tails that the archive keeps of deleted ones. A segment's *predecessor* is the member that
-ends where it starts.
+A *segment* is one file of a stream, and a *series* is the files whose names differ only in their times and
+counters. Its members are the recorder's files, and the *tails* (the last packets) that the archive keeps of
+deleted ones. A segment's *predecessor* is the member that ends where it starts: by their timestamps, or
+failing that by their names. A *run* lasts until the recorder restarts. A new run may use the old names and
+timestamps again, so a predecessor must also be of the same run.
+
+``dependencies.py`` uses this to find what to decode before a segment, and ``kept_tails.py`` to decide which
+tails to keep.
 """
 
 import functools
@@ -31,20 +36,29 @@ from ..catalogue.catalogue import Catalogue, StoredSegment
 _MAX_FILES_BACK = 5000
 # So many files before it by name are tried, and so many stored tails, nearest in time first.
 _MAX_TRIED = 3
-# A segment lasts at most this many times as long as its packets say, if it has timestamps and if it has none.
+# A segment with timestamps lasts at most this many times as long as its packets say.
 _MAX_STRETCH = 1.25
+# The same for one without timestamps, whose frame rate is a guess.
 _MAX_GUESSED_STRETCH = 6.0
-# Files whose names are further apart than these seconds are not taken to lack only some segments between.
-_MAX_HOLE = 600.0
+# Two files whose names are more seconds apart than this are not taken for one stream with a gap in it.
+_MAX_GAP_SECONDS = 600.0
 # So many segments in a row may have been uploaded late. A longer row is taken for a new run.
 _MAX_LATE_SEGMENTS = 20
 # Seconds by which the clocks may have been changed between two segments.
 _CLOCK_CHANGES = 0, -3600, 3600
+# The last run of digits in a name, which may be a counter.
 _LAST_NUMBER = re.compile(r"[0-9]{1,18}(?=[^0-9]*$)")
 
 
 class SeriesMember(NamedTuple):
-    """A segment of a series: a recorder's file with its ``path``, or a stored tail with its ``holding``."""
+    """A segment of a series: either a recorder's file, or the tail that the archive keeps of one.
+
+    Attributes:
+        name: The file's path under the recorder's tree.
+        modified: Its modification time, in seconds since 1970.
+        path: Where the file is. Empty for a stored tail.
+        stored_segment: For a stored tail, the part of a .lrat file that has it.
+    """
 
     name: str
     modified: float
@@ -53,10 +67,11 @@ class SeriesMember(NamedTuple):
 
     @classmethod
     def from_entry(cls, entry: FileEntry) -> "SeriesMember":
+        """Return the member for a recorder's file."""
         return cls(entry.name, entry.modified_seconds, entry.path)
 
 
-class _Key(NamedTuple):
+class _SeriesKey(NamedTuple):
     """What the names of one series share.
 
     Attributes:
@@ -68,11 +83,30 @@ class _Key(NamedTuple):
     label: str
 
 
+class _SortedVideos(NamedTuple):
+    """A tree's videos in some order. ``ranks`` has each one's index in ``members``, by its path."""
+
+    members: list[SeriesMember]
+    ranks: dict[str, int]
+
+    @classmethod
+    def sort(
+        cls, entries: list[FileEntry], key: Callable[[SeriesMember], tuple[object, ...]]
+    ) -> "_SortedVideos":
+        members = sorted(map(SeriesMember.from_entry, entries), key=key)
+        return cls(members, {member.path: rank for rank, member in enumerate(members)})
+
+
 class SeriesIndex:
     """All the series of one tree and its archive. No file is opened until it is asked about.
 
-    ``start``, ``end`` and ``stored_tail`` return None for a file that cannot be read. Whoever stores it
-    reports why.
+    The three attributes are functions that cache their results. They return None for a file that cannot be
+    read, and whoever stores that file reports why.
+
+    Attributes:
+        stream_start: Returns what a member's first packets show: its first timestamp, and what it lacks.
+        stream_end: Returns what its last packets show: where it ends, and what it offers its successor.
+        stored_tail: Returns the tail that the archive keeps with a stored segment.
     """
 
     def __init__(self, videos: list[FileEntry], catalogue: Catalogue) -> None:
@@ -88,27 +122,32 @@ class SeriesIndex:
         return None if rank is None else self._by_name.members[rank]
 
     def predecessor(self, member: SeriesMember) -> SeriesMember | None:
-        """Return the segment that ends where this one starts, unless there are several."""
+        """Return the segment that ends where this one starts, or None if there is none or several."""
         possible = self.possible_predecessors(member)
         return possible[0] if len(possible) == 1 else None
 
     def possible_predecessors(self, member: SeriesMember) -> list[SeriesMember]:
-        """Return the segment that ends where this one starts, and was recorded in the same run.
+        """Return the segments that end where this one starts, with no restart between, likeliest first.
 
-        There are several if streams that were recorded side by side cannot be told apart.
+        There are several only if streams that were recorded side by side cannot be told apart.
         """
         best = next((other for other in self._abutting(member) if self._is_one_run(other, member)), None)
         if best is None:
             return []
-        rivals = [other for other in self._candidates_before(member) if self._is_rival(other, best, member)]
-        return [best, *rivals]
+        candidates = self._candidates_before(member)
+        return [best, *(other for other in candidates if self._fits_equally(other, best, member))]
 
     def previous_across_gap(self, member: SeriesMember) -> SeriesMember | None:
-        """Return the file of its series before this one, unless the names show it to be long before."""
+        """Return the file of its series before this one, even if segments are missing between the two.
+
+        Returns None if there is none, or if the times in their names do not put it shortly before.
+        """
         previous = next(chain(self.earlier_by_name(member), _earlier_in(self._by_time, member)), None)
         previous_time = previous and _time_in(previous.name)
         time = _time_in(member.name)
-        return None if previous_time and time and not 0 <= time - previous_time <= _MAX_HOLE else previous
+        if previous_time and time and not 0 <= time - previous_time <= _MAX_GAP_SECONDS:
+            return None
+        return previous
 
     def is_newest(self, member: SeriesMember) -> bool:
         """Whether no file of its series was written after it."""
@@ -140,15 +179,20 @@ class SeriesIndex:
     def clocks_are_contiguous(self, previous: SeriesMember, member: SeriesMember) -> bool:
         """Whether the times in their names, or else their modification times, leave no gap between them."""
         if _time_in(member.name) is not None:
-            return self._names_run_on(previous, member)
+            return self._names_are_contiguous(previous, member)
+        # A file is last modified when it ends, so the two times should differ by the second one's length.
         end = self.stream_end(member)
         return end is not None and abs(member.modified - previous.modified - end.seconds) <= end.seconds / 2
 
     def _abutting(self, member: SeriesMember) -> Iterator[SeriesMember]:
         """Yield the segments that end where this one starts, by the best evidence first."""
         candidates = self._candidates_before(member)
-        for runs_on in (self.timestamps_are_contiguous, self._names_run_on, self._counter_wraps):
-            yield from (other for other in candidates if runs_on(other, member))
+        for are_contiguous in (
+            self.timestamps_are_contiguous,
+            self._names_are_contiguous,
+            self._counter_wraps,
+        ):
+            yield from (other for other in candidates if are_contiguous(other, member))
 
     def _candidates_before(self, member: SeriesMember) -> list[SeriesMember]:
         """Return the files just before it by name and by time, and the nearest tails, nearest by name first.
@@ -168,8 +212,8 @@ class SeriesIndex:
 
         return sorted(dict.fromkeys(candidates), key=remoteness)
 
-    def _is_rival(self, other: SeriesMember, best: SeriesMember, member: SeriesMember) -> bool:
-        """Whether another segment was written beside the best predecessor, and fits as well."""
+    def _fits_equally(self, other: SeriesMember, best: SeriesMember, member: SeriesMember) -> bool:
+        """Whether another segment was written beside the best predecessor, and fits before ``member`` too."""
         end = self.stream_end(best)
         return (
             end is not None
@@ -182,20 +226,21 @@ class SeriesIndex:
         )
 
     def _counter_wraps(self, previous: SeriesMember, member: SeriesMember) -> bool:
-        """Whether its counter has started again, with no gap after the other."""
+        """Whether a member's counter has started again, and the clocks leave no gap after ``previous``."""
         return _last_number(member.name) in (0, 1) and self.clocks_are_contiguous(previous, member)
 
-    def _names_run_on(self, previous: SeriesMember, member: SeriesMember) -> bool:
+    def _names_are_contiguous(self, previous: SeriesMember, member: SeriesMember) -> bool:
         """Whether the times in their names, or else their counters, leave no room for a segment between."""
         end = self.stream_end(previous)
         if end is None:
             return False
-        longest = end.seconds * (_MAX_GUESSED_STRETCH if end.time is None else _MAX_STRETCH)
+        max_seconds = end.seconds * (_MAX_GUESSED_STRETCH if end.time is None else _MAX_STRETCH)
         previous_time = _time_in(previous.name)
         time = _time_in(member.name)
         if previous_time is not None and time is not None and time != previous_time:
             return any(
-                0 < time - previous_time + change <= longest + MAX_JITTER_SECONDS for change in _CLOCK_CHANGES
+                0 < time - previous_time + change <= max_seconds + MAX_JITTER_SECONDS
+                for change in _CLOCK_CHANGES
             )
         previous_number = _last_number(previous.name)
         return previous_number is not None and _last_number(member.name) == previous_number + 1
@@ -209,11 +254,15 @@ class SeriesIndex:
         has_timed_name = _time_in(member.name) is not None
         if not has_timed_name and self._is_of_a_later_run(previous, member):
             return False
+
+        # If the file written just before ``member`` is further back in the stream, a new run may have begun.
         latest = self._written_last_before(member)
         if latest is None:
             return True
         if has_timed_name:
-            has_gone_back = not self._names_run_on(previous, member) and self._ends_sooner(latest, previous)
+            has_gone_back = not self._names_are_contiguous(previous, member) and self._ends_sooner(
+                latest, previous
+            )
         else:
             has_gone_back = _name_order(latest) <= _name_order(previous)
         return not (has_gone_back and self._is_of_a_later_run(latest, previous))
@@ -243,7 +292,10 @@ class SeriesIndex:
 
         Otherwise ``newer`` was only copied or uploaded late.
         """
-        if newer.modified <= older.modified + MAX_JITTER_SECONDS or not (end := self.stream_end(newer)):
+        if newer.modified <= older.modified + MAX_JITTER_SECONDS:
+            return False
+        end = self.stream_end(newer)
+        if not end:
             return False
         return self._reuses_a_name(newer, older.modified) or is_after_recorder_restart(
             newer.modified,
@@ -253,12 +305,12 @@ class SeriesIndex:
             self._modification_times[_series_of(older.name)],
         )
 
-    def _reuses_a_name(self, member: SeriesMember, by: float) -> bool:
-        """Whether the archive holds another recording that had this segment's name by the given time."""
+    def _reuses_a_name(self, member: SeriesMember, cutoff: float) -> bool:
+        """Whether the archive holds another recording that had this segment's name by the time ``cutoff``."""
         namesakes = [
             stored.segment
             for stored in self._catalogue.segments_with_name(member.name)
-            if (stored.segment.modified or 0.0) <= by + MAX_JITTER_SECONDS
+            if (stored.segment.modified or 0.0) <= cutoff + MAX_JITTER_SECONDS
         ]
         if not namesakes:
             return False
@@ -268,11 +320,11 @@ class SeriesIndex:
             return not any(namesake.content.is_same(content) for namesake in namesakes)
         return False
 
-    def _modified_before(self, member: SeriesMember, by: float) -> float | None:
-        """Follow a segment's stream back, and return the first modification time that is not after ``by``."""
+    def _modified_before(self, member: SeriesMember, cutoff: float) -> float | None:
+        """Follow a segment's stream back, and return the first modification time not after ``cutoff``."""
         passed = {member}
         while len(passed) <= _MAX_LATE_SEGMENTS and (earlier := next(self._abutting(member), None)):
-            if earlier.modified <= by:
+            if earlier.modified <= cutoff:
                 return earlier.modified
             if earlier in passed:
                 break
@@ -281,16 +333,18 @@ class SeriesIndex:
         return None
 
     @functools.cached_property
-    def _by_name(self) -> "_SortedVideos":
-        return _SortedVideos.of(self._videos, _name_order)
+    def _by_name(self) -> _SortedVideos:
+        """All the tree's videos, of whatever series, in the natural order of their names."""
+        return _SortedVideos.sort(self._videos, _name_order)
 
     @functools.cached_property
-    def _by_time(self) -> "_SortedVideos":
+    def _by_time(self) -> _SortedVideos:
+        """The same in the order of their modification times. Ties go by name."""
         ranks = self._by_name.ranks
-        return _SortedVideos.of(self._videos, lambda member: (member.modified, ranks[member.path]))
+        return _SortedVideos.sort(self._videos, lambda member: (member.modified, ranks[member.path]))
 
     @functools.cached_property
-    def _modification_times(self) -> dict[_Key, list[float]]:
+    def _modification_times(self) -> dict[_SeriesKey, list[float]]:
         """The sorted modification times of each series' files."""
         times = defaultdict(list)
         for member in self._by_time.members:
@@ -301,10 +355,8 @@ class SeriesIndex:
     def _tails_by_camera(self) -> dict[str, list[SeriesMember]]:
         """Each camera's stored tails, oldest first."""
         tails: dict[str, list[SeriesMember]] = {}
-        for holding in self._catalogue.segments_with_tails():
-            member = SeriesMember(
-                holding.segment.name, holding.segment.modified or 0.0, stored_segment=holding
-            )
+        for stored in self._catalogue.segments_with_tails():
+            member = SeriesMember(stored.segment.name, stored.segment.modified or 0.0, stored_segment=stored)
             tails.setdefault(_series_of(member.name).camera, []).append(member)
         return {camera: sorted(members, key=lambda tail: tail.modified) for camera, members in tails.items()}
 
@@ -321,30 +373,19 @@ class SeriesIndex:
             return read_stream_end(Path(member.path)) if _may_be_video(member) else None
         return None
 
-    def _read_stored_tail(self, holding: StoredSegment) -> StoredTail | None:
+    def _read_stored_tail(self, stored: StoredSegment) -> StoredTail | None:
         with suppress(LratError):
-            return read_tail(holding.file, holding.segment)
+            return read_tail(stored.file, stored.segment)
         return None
-
-
-class _SortedVideos(NamedTuple):
-    """A tree's videos in some order, and the place of each path in it."""
-
-    members: list[SeriesMember]
-    ranks: dict[str, int]
-
-    @classmethod
-    def of(
-        cls, entries: list[FileEntry], key: Callable[[SeriesMember], tuple[object, ...]]
-    ) -> "_SortedVideos":
-        members = sorted(map(SeriesMember.from_entry, entries), key=key)
-        return cls(members, {member.path: rank for rank, member in enumerate(members)})
 
 
 def _earlier_in(
     order: _SortedVideos, member: SeriesMember, any_label: bool = False
 ) -> Iterator[SeriesMember]:
-    """Yield the files of a member's series that come before it, nearest first."""
+    """Yield the files of a member's series that come before it, nearest first.
+
+    With ``any_label``, the other series of its camera count too.
+    """
     rank = order.ranks.get(member.path, 0)
     series = _series_of(member.name)
     for earlier in range(rank - 1, max(rank - _MAX_FILES_BACK, 0) - 1, -1):
@@ -366,7 +407,7 @@ def _may_be_video(member: SeriesMember) -> bool:
 
 
 @functools.lru_cache(2 * _MAX_FILES_BACK)
-def _series_of(name: str) -> _Key:
+def _series_of(name: str) -> _SeriesKey:
     """Return what is equal for the segments of one stream: their name without times and counters.
 
     Where a name has no time, its last number is taken for a counter.
@@ -377,13 +418,18 @@ def _series_of(name: str) -> _Key:
     if parsed.slots and not has_a_time:
         counters.append(len(parsed.slots) - 1)
     suffix = os.path.splitext(name)[1].lower()
-    return _Key(f"{parsed.camera(counters, with_title=True)} {suffix}", parsed.ignored_words)
+    return _SeriesKey(
+        camera=f"{parsed.camera(counters, with_title=True)} {suffix}", label=parsed.ignored_words
+    )
 
 
 def _time_in(name: str) -> float | None:
-    """Return the time of day in a name, in seconds of its own clock."""
-    stamp = time_from_name(name)
-    return as_if_utc(next(iter(stamp.wall_times.values()))) if stamp and stamp.has_time_of_day else None
+    """Return the time in a name, in seconds since 1970 by its own clock, or None if it has no time of day."""
+    path_time = time_from_name(name)
+    if not path_time or not path_time.has_time_of_day:
+        return None
+    likeliest = next(iter(path_time.wall_times.values()))
+    return as_if_utc(likeliest)
 
 
 def is_first_hls_name(name: str) -> bool:

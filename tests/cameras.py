@@ -57,10 +57,11 @@ def film(
 ):
     """``parameters`` are the encoder's own. Raw streams are chosen by the path's ending."""
     assert codec != "libx265" or len(frames) > 2, "x265 leaves the decoding times of fewer frames unset"
+    # x265 now and then writes a wrong stream if a picture is only one block wide, so its blocks are small.
     key, quiet = (
         ("x264-params", "scenecut=0")
         if codec == "libx264"
-        else ("x265-params", "scenecut=0:info=0:log-level=none")
+        else ("x265-params", "scenecut=0:ctu=32:info=0:log-level=none")
     )
     options = {"crf": str(crf), "preset": "veryfast", key: ":".join(filter(None, [quiet, parameters]))}
     with av.open(f"file:{path}", "w", options=muxer) as container:

@@ -96,17 +96,12 @@ def test_a_matrix_that_cannot_be_shown_is_named(tmp_path, run):
 
 @pytest.mark.parametrize(
     ("codec", "options"),
-    [("ffv1", {}), ("libx264", {"qp": "0"}), ("libx265", {"x265-params": "lossless=1:bframes=0"})],
+    [("ffv1", {}), ("libx264", {"qp": "0"}), ("libx265", {"x265-params": "lossless=1:bframes=0:ctu=32"})],
 )
 @pytest.mark.parametrize("color_range", [1, 2])
 def test_limited_grey_is_expanded_in_every_codec(tmp_path, codec, options, color_range):
     luma = random_planes(2, 64, 64)[0]
-    for _ in range(3):  # Now and then, x265's lossless file has a few wrong samples.
-        path = write_planes(tmp_path / "a.mkv", [luma], codec, options, color_range=color_range)
-        with av.open(path) as container:
-            planes = [frame.planes[0] for frame in container.decode(video=0)]
-        if np.array_equal([np.frombuffer(one, np.uint8).reshape(64, -1)[:, :64] for one in planes], luma):
-            break
+    path = write_planes(tmp_path / "a.mkv", [luma], codec, options, color_range=color_range)
     found = [frame.pixels for frame in Source(path, Selection(), gray=True)]
     np.testing.assert_array_equal(found, expanded(luma) if color_range == 1 else luma)
 

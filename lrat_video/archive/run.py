@@ -283,7 +283,7 @@ class ArchiveRun:
         opened_clips: dict[RecordingState, OpenedClip] = {}
         unopened = [recording for recording in recordings if not recording.placed_clip]
         for number, recording in enumerate(unopened):
-            self.progress("Opening new recordings", number, len(recordings))
+            self.progress("Opening new recordings", number, len(unopened))
             entry = recording.copies[0].entry
             clip = ClipToStore(
                 source=entry.path,

@@ -391,6 +391,28 @@ def test_a_missing_segment_is_not_bridged_and_its_frames_are_stored_when_it_turn
     assert stored_codes("arc") == list(range(40))
 
 
+def test_a_segment_that_was_made_whole_is_listed_after_its_lead_in_is_gone(run):
+    listed = []
+    for numbers in ([0, 1, 3], [2, 5], [4]):
+        put_segments("open GOP", numbers)
+        listed += night()["kept"]
+        delete(path for path in listed if os.path.exists(path))
+    assert sorted(listed) == [f"rec/gate/seg{number}.ts" for number in range(6)]
+
+
+def test_force_does_not_store_a_late_start_twice(run):
+    for numbers, flags in (([0, 2], []), ([1], []), ([], ["--force"])):
+        put_segments("by the clock", numbers)
+        run("compress", "rec", "-o", "arc", "--join", "1s", *flags)
+    assert stored_codes("arc") == list(range(30))
+
+
+def test_the_segment_before_a_hole_is_withheld_when_the_clocks_go_forward(run):
+    put_as("by the clock", 0, "20240331_015958.ts")
+    put_as("by the clock", 2, "20240331_030000.ts")
+    assert night(zone="Europe/Berlin")["kept"] == []
+
+
 def test_one_cameras_segment_is_never_decoded_after_anothers(run):
     for camera, first_code in (("cam1", 0), ("cam2", 100)):
         for path in put_segments("by the clock", range(3), "new", first_code=first_code):

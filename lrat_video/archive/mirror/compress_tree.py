@@ -334,6 +334,7 @@ class MirrorRun:
         should_and_can_rewrite = (
             (self.options.force or has_other_settings)
             and all(stored.segment.skipped_seconds is None for stored in stored_segments)
+            and not any(map(self._is_stored_in_parts, inputs))
             and can_be_recreated(Path(file), list(map(self._as_available_input, inputs)))
         )
         if should_and_can_rewrite and self.options.force:
@@ -345,9 +346,14 @@ class MirrorRun:
             )
         else:
             if self.options.force:
-                log.warning("%s is left as it is, as not all that it was made of is at hand.", file)
+                log.warning("%s is left as it is, as it cannot be made again from these inputs alone.", file)
             self._report_skipped(inputs[0].clip, file)
         return []
+
+    def _is_stored_in_parts(self, source: MirrorInput) -> bool:
+        """Whether some of an input's frames were added later. Writing it again would store those twice."""
+        stored_segments = self.catalogue.segments_with_content(source.originals[0].content)
+        return any(stored.segment.skipped_seconds is not None for stored in stored_segments)
 
     def _plan_rewrite(self, file: str, inputs: list[MirrorInput]) -> list[StoreTask]:
         """Return a task that writes a file again from these inputs, or none if they do not make one group.

@@ -145,9 +145,12 @@ class SeriesIndex:
         previous = next(chain(self.earlier_by_name(member), _earlier_in(self._by_time, member)), None)
         previous_time = previous and _time_in(previous.name)
         time = _time_in(member.name)
-        if previous_time and time and not 0 <= time - previous_time <= _MAX_GAP_SECONDS:
-            return None
-        return previous
+        if not previous_time or not time:
+            return previous
+        is_shortly_before = any(
+            0 <= time - previous_time + change <= _MAX_GAP_SECONDS for change in _CLOCK_CHANGES
+        )
+        return previous if is_shortly_before else None
 
     def is_newest(self, member: SeriesMember) -> bool:
         """Whether no file of its series was written after it."""

@@ -153,6 +153,9 @@ class Verifier:
             return not_stored_verdict()
         key = self._verdict_key(claim)
         cached = self.cache.cached_verdict(key)
+        if not cached and _may_lack_its_start(claim):
+            # What was verified with a lead-in still holds when that has been deleted.
+            cached = self.cache.cached_verdict(_key_of(claim, has_lead_in=True))
         if cached:
             return cached
         if not self.reads_back and any(
@@ -205,18 +208,26 @@ class Verifier:
         return all_files_intact
 
     def _verdict_key(self, claim: StorageClaim) -> VerdictKey:
-        """Return the key for a claim's verdict. It changes with the original, the files and our version."""
-        segments = sorted(
-            f"{os.path.basename(stored.file)} {stored.stamp} {stored.segment.first_frame}"
-            for stored in claim.stored_segments
-        )
-        # A start that was missing can be decoded once the recorder's file before it turns up.
-        may_lack_its_start = any(stored.segment.is_damaged for stored in claim.stored_segments)
-        has_lead_in = may_lack_its_start and self.streams.link_for(claim.original.entry).has_pictures
-        basis = "/".join([__version__, str(has_lead_in), *segments])
-        return VerdictKey(
-            digest=claim.original.content.sha256, basis=xxhash.xxh3_128_hexdigest(os.fsencode(basis))
-        )
+        """Return the key for a claim's verdict, as things stand in this run."""
+        has_lead_in = _may_lack_its_start(claim) and self.streams.link_for(claim.original.entry).has_pictures
+        return _key_of(claim, has_lead_in)
+
+
+def _may_lack_its_start(claim: StorageClaim) -> bool:
+    """Whether the original was stored damaged. Its start may decode once the file before it turns up."""
+    return any(stored.segment.is_damaged for stored in claim.stored_segments)
+
+
+def _key_of(claim: StorageClaim, has_lead_in: bool) -> VerdictKey:
+    """Return the key for a verdict. It changes with the original, its lead-in, the files and our version."""
+    segments = sorted(
+        f"{os.path.basename(stored.file)} {stored.stamp} {stored.segment.first_frame}"
+        for stored in claim.stored_segments
+    )
+    basis = "/".join([__version__, str(has_lead_in), *segments])
+    return VerdictKey(
+        digest=claim.original.content.sha256, basis=xxhash.xxh3_128_hexdigest(os.fsencode(basis))
+    )
 
 
 def _was_made_of_all_of(stored: StoredSegment, original: HashedOriginal) -> bool:

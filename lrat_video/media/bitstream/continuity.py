@@ -398,7 +398,8 @@ def _is_intra(packet: _VideoPacket, codec: str) -> bool:
     if codec not in PASSTHROUGH_CODECS:
         return packet.is_key
     slices = _units_with_role(NalRole.SLICE, packet.units, codec)
-    return _has_keyframe_unit(packet.units, codec) or (codec == "h264" and all(map(is_intra_slice, slices)))
+    has_only_intra_slices = codec == "h264" and bool(slices) and all(map(is_intra_slice, slices))
+    return _has_keyframe_unit(packet.units, codec) or has_only_intra_slices
 
 
 def _is_closed(keyframe: _VideoPacket, codec: str) -> bool:

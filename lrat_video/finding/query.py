@@ -62,7 +62,7 @@ def _parse_ignored_regions(ignore: Any) -> tuple[Region, ...]:
         return ()
     items = list(ignore) if isinstance(ignore, Iterable) else [ignore]
     is_single_region = bool(items) and all(isinstance(item, Real | str) for item in items)
-    return tuple(map(parse_region, [ignore] if is_single_region else items))
+    return tuple(map(parse_region, [items] if is_single_region else items))
 
 
 def parse_region(value: Any) -> Region:

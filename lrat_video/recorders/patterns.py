@@ -229,8 +229,10 @@ def _possible_dates(fields: dict[str, str], modified_date: dt.date | None) -> tu
     if not modified_date:
         return {}, False
     if month and "d" in fields:
-        date = dt.date(modified_date.year, parse_month(month), int(fields["d"]))
-        if date > modified_date + dt.timedelta(1):
-            date = date.replace(year=date.year - 1)
-        return {"": date}, False
+        month_and_day = parse_month(month), int(fields["d"])
+        latest = modified_date + dt.timedelta(1)
+        is_of_last_year = (modified_date.year, *month_and_day) > (latest.year, latest.month, latest.day)
+        return {
+            "": dt.date(modified_date.year - 1 if is_of_last_year else modified_date.year, *month_and_day)
+        }, False
     return {f"{days:+}": modified_date + dt.timedelta(days) for days in (0, -1, 1)}, False

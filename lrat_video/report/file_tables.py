@@ -18,7 +18,16 @@ from .results.files import (
     InfoResult,
     InfoTreeResult,
 )
-from .tables import Table, duration_text, frames_text, ratio_text, size_text, timestamp_text, write_csv
+from .tables import (
+    Table,
+    count_text,
+    duration_text,
+    frames_text,
+    ratio_text,
+    size_text,
+    timestamp_text,
+    write_csv,
+)
 
 # What the user is told wherever a coarse scene may be taken for the whole recording.
 COARSE_SCENE_CAVEAT = (
@@ -238,7 +247,9 @@ def info_tree_table(result: InfoTreeResult) -> Table:
             ]
         )
 
-    title = f"{len(rows)} files, {duration_text(result['duration'])}, {size_text(result['bytes'])}"
+    title = (
+        f"{count_text(len(rows), 'file')}, {duration_text(result['duration'])}, {size_text(result['bytes'])}"
+    )
     remarks = difference_lines(result) + coarse_caveat_lines(result) + _kept_originals_lines(result)
     return Table(title, header, rows, remarks)
 

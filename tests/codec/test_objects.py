@@ -11,8 +11,7 @@ from lrat_video.codec.container.background import BackgroundRef, PackedBackgroun
 from lrat_video.codec.container.reader import Container
 from lrat_video.codec.container.writer import ContainerWriter
 from lrat_video.codec.decode.player import play
-from lrat_video.codec.encode.full import encoder
-from lrat_video.codec.encode.full import plan
+from lrat_video.codec.encode.full import encoder, plan
 from lrat_video.media.read.source import Source
 from tests.footage import gray, psnr, scene, street, write_planes
 

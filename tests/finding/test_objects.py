@@ -58,6 +58,7 @@ def test_twelve_figures_are_twelve_rows_each_with_its_path_and_a_clear_view(twel
         ({"roi": (120, 60, 10, 10)}, 3),
         ({"ignore": [(0, 0, 256, 46)]}, 6),
         ({"ignore": (0, 0, 256, 46)}, 6),
+        ({"ignore": map(int, ["0", "0", "256", "46"])}, 6),
         ({"ignore": [(0, 0, 128, 46), (128, 0, 128, 46), (0, 90, 256, 54)]}, 3),
         ({"ignore": [(0, 0, 200, 144)]}, 12),
         ({"roi": (0, 0, 100, 144), "ignore": [(0, 0, 130, 144)]}, 0),

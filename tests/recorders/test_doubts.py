@@ -188,6 +188,11 @@ def test_short_clips_of_one_minute_have_their_own_seconds():
     assert [one[:2] for one in placed(clips)] == [("gate", f"2024-07-05T14:00:{k}0+02:00") for k in (2, 4)]
 
 
+def test_a_leap_day_without_a_year_is_read_in_the_year_after():
+    ((_, start, *_),) = placed([seen("0229_1200.mp4", "2025-01-10T12:00:00Z")], "%m%d_%H%M")
+    assert start == "2024-02-29T12:00:00+01:00"
+
+
 def test_a_pattern_says_that_tags_are_local():
     found = placed(
         [seen("oak/DSCF0001.MP4", tag="2024-07-05T14:00Z")], "{camera}/*{local}", "America/New_York"

@@ -89,7 +89,9 @@ def kept_tracks(container: InputContainer) -> dict[int, SideTrack]:
         context: Any = getattr(stream, "codec_context", None)
         codec = codec_of(stream)
         tags = tags_of(stream)
-        language = tags.get("language", "").replace("und", "")
+        language = tags.get("language", "")
+        if language == "und":  # The code for an undetermined language.
+            language = ""
         title = tags.get("title", "")
         if stream.type == "audio" and (template := make_stream_template(stream)):
             tick = Fraction(1, context.sample_rate)

@@ -1,4 +1,9 @@
-"""The payload of the ACTV section. Reading it needs no compiled code."""
+"""The payload of the ACTV section: the activity index, which search reads in place of the frames.
+
+See docs/format.md, "ACTV". The index has tracks of boxes around what moves. A track is a list of keys, each a
+frame and a box, between which its box moves evenly. Time keys give the time of any frame in the same way.
+``base/activity.py`` defines the record. Reading it needs no compiled code.
+"""
 
 import numpy as np
 
@@ -6,48 +11,82 @@ from ...base.activity import FULL_SHAPE, Activity
 from ...base.errors import DamagedFileError
 from ..format import limits, wire
 
-_MOST_BYTES = 1 << 28
+# The most bytes in an inflated field, which also bounds the counts of tracks and time keys.
+_MAX_FIELD_BYTES = 1 << 28
+# A key has a frame, and a box's left, top, right and bottom. A time key has a frame and its time.
+_KEY_COLUMNS = 5
+_TIME_KEY_COLUMNS = 2
+# A clip with evenly spaced frames has only this many time keys: its start and its end.
+_MIN_TIME_KEYS = 2
+# A key's shape has a bit for each of the 8x8 parts of its box.
+_SHAPE_DTYPE = "<u8"
+_SHAPE_BYTES = 8
 
 
-def _changes(values: np.ndarray) -> np.ndarray:
+def _differences(values: np.ndarray) -> np.ndarray:
+    """Return each row less the one before. The first row stays as it is."""
     return np.diff(values, axis=0, prepend=0)
 
 
 def pack_activity(activity: Activity) -> bytes:
-    unit, lengths, keys, shapes, clock, owners = activity
-    if not len(lengths) and len(clock) <= 2:  # No event needs a time, and there is no gap to show.
-        return wire.pack_varints([unit, 0, 0])
-    columns = [lengths, *map(wire.zigzag, _changes(keys).T), *_changes(clock).T]
+    """Return the payload of an ACTV section."""
+    keys_per_track = activity.keys_per_track
+    time_keys = activity.time_keys
+    object_ids = activity.object_ids
+    # With no tracks, no event needs a time. With only two time keys, there is no gap to show either.
+    if not len(keys_per_track) and len(time_keys) <= _MIN_TIME_KEYS:
+        return wire.pack_varints([activity.pixels_per_unit, 0, 0])
+
+    columns = [keys_per_track, *map(wire.zigzag, _differences(activity.keys).T), *_differences(time_keys).T]
     fields = [wire.pack_varints(np.concatenate(columns))]
-    if owners is not None and len(lengths):
-        fields.append(wire.pack_varints(np.arange(len(owners)) - owners) + shapes.astype("<u8").tobytes())
-    return wire.pack_varints([unit, len(lengths), len(clock)]) + b"".join(map(wire.pack_deflated, fields))
+    if object_ids is not None and len(keys_per_track):
+        tracks_back = np.arange(len(object_ids)) - object_ids
+        fields.append(wire.pack_varints(tracks_back) + activity.shapes.astype(_SHAPE_DTYPE).tobytes())
+    counts = wire.pack_varints([activity.pixels_per_unit, len(keys_per_track), len(time_keys)])
+    return counts + b"".join(map(wire.pack_deflated, fields))
 
 
 def unpack_activity(data: bytes, frames: int) -> Activity:
-    cursor = wire.FieldReader(data)
-    unit, tracks = (
-        cursor.read_varint("activity unit", limits.MAX_SIDE, 1),
-        cursor.read_varint("track count", _MOST_BYTES),
+    """Return the activity index in an ACTV payload, of a file with this many frames."""
+    reader = wire.FieldReader(data)
+    pixels_per_unit = reader.read_varint("activity unit", limits.MAX_SIDE, 1)
+    track_count = reader.read_varint("track count", _MAX_FIELD_BYTES)
+    time_key_count = reader.read_varint(
+        "clock length", _MAX_FIELD_BYTES, _MIN_TIME_KEYS if track_count else 0
     )
-    ticks = cursor.read_varint("clock length", _MOST_BYTES, 2 if tracks else 0)
-    if not ticks:
-        return Activity.from_tracks(unit, [], np.empty((0, 2), np.int64))
-    values = cursor.read_deflated(_MOST_BYTES).read_remaining_varints()
-    lengths = values[:tracks]
-    count = int(lengths.clip(0, len(values)).sum())
-    if len(values) != tracks + 5 * count + 2 * ticks or ((lengths < 1) | (lengths > count)).any():
+    if not time_key_count:
+        return Activity.from_tracks(pixels_per_unit, [], np.empty((0, _TIME_KEY_COLUMNS), np.int64))
+
+    values = reader.read_deflated(_MAX_FIELD_BYTES).read_remaining_varints()
+    keys_per_track = values[:track_count]
+    key_count = int(keys_per_track.clip(0, len(values)).sum())
+    keys_end = track_count + _KEY_COLUMNS * key_count
+    has_bad_length = ((keys_per_track < 1) | (keys_per_track > key_count)).any()
+    if len(values) != keys_end + _TIME_KEY_COLUMNS * time_key_count or has_bad_length:
         raise DamagedFileError("its activity index does not add up")
-    keys = wire.unzigzag(values[tracks : tracks + 5 * count]).reshape(5, count).cumsum(axis=1).T
-    clock = values[tracks + 5 * count :].reshape(2, -1).cumsum(axis=1).T
-    steps = np.delete(np.diff(keys[:, 0]), lengths.cumsum()[:-1] - 1)
-    is_inside = ((keys >= 0) & (keys <= [frames - 1, *[limits.MAX_SIDE] * 4])).all()
-    if not is_inside or (steps < 1).any() or clock.min() < 0 or (np.diff(clock, axis=0) < 1).any():
-        raise DamagedFileError("its activity index is outside the limits")
-    if cursor.position == len(data) or not tracks:
-        return Activity(unit, lengths, keys, np.full(count, FULL_SHAPE), clock)
-    cursor = cursor.read_deflated(_MOST_BYTES)
-    owners = np.arange(tracks) - cursor.read_varints(tracks)
-    if owners.min() < 0 or (owners[owners] != owners).any():
+    keys = wire.unzigzag(values[track_count:keys_end]).reshape(_KEY_COLUMNS, key_count).cumsum(axis=1).T
+    time_keys = values[keys_end:].reshape(_TIME_KEY_COLUMNS, -1).cumsum(axis=1).T
+    _check_keys(keys, keys_per_track, time_keys, frames)
+
+    # Only format 3 has the second field. Without it, every box counts as filled.
+    if reader.position == len(data) or not track_count:
+        return Activity(pixels_per_unit, keys_per_track, keys, np.full(key_count, FULL_SHAPE), time_keys)
+    reader = reader.read_deflated(_MAX_FIELD_BYTES)
+    object_ids = np.arange(track_count) - reader.read_varints(track_count)
+    if object_ids.min() < 0 or (object_ids[object_ids] != object_ids).any():
         raise DamagedFileError("its activity index has a track of no object")
-    return Activity(unit, lengths, keys, np.frombuffer(cursor.read_bytes(8 * count), "<u8"), clock, owners)
+    shapes = np.frombuffer(reader.read_bytes(_SHAPE_BYTES * key_count), _SHAPE_DTYPE)
+    return Activity(pixels_per_unit, keys_per_track, keys, shapes, time_keys, object_ids)
+
+
+def _check_keys(keys: np.ndarray, keys_per_track: np.ndarray, time_keys: np.ndarray, frames: int) -> None:
+    """Refuse keys outside the limits, frames that do not rise within a track, and time keys that do not."""
+    frame_steps = np.delete(np.diff(keys[:, 0]), keys_per_track.cumsum()[:-1] - 1)
+    is_inside = ((keys >= 0) & (keys <= [frames - 1, *[limits.MAX_SIDE] * 4])).all()
+    if (
+        not is_inside
+        or (frame_steps < 1).any()
+        or time_keys.min() < 0
+        or (np.diff(time_keys, axis=0) < 1).any()
+    ):
+        raise DamagedFileError("its activity index is outside the limits")

@@ -1,7 +1,11 @@
-"""A background that several chunks share, stored so that damage to it can be repaired.
+"""The BACK section: a background that several chunks share, stored so that damage to it can be repaired.
 
-Its bytes are cut into pieces, each with a checksum. Spare pieces follow, each the XOR of one column
-when all are laid out in rows, so any run of as many pieces as there are spares can be rebuilt.
+See docs/format.md, "BACK". A background is the picture that a chunk's low-rank layer is added to. It has
+three forms here. ``StoredBackground`` has its fields, the packed form is those as bytes, and the payload of
+the section is the packed form with an erasure code. A chunk names its background with a ``BackgroundRef``.
+
+For the code, the packed form is cut into pieces, each with a checksum. Spare pieces follow, each the XOR of
+one column when all are laid out in rows, so any run of as many pieces as there are spares can be rebuilt.
 """
 
 import struct
@@ -14,98 +18,129 @@ from ...base.clip import ClipFormat
 from ...base.errors import DamagedFileError
 from ..format import limits, wire
 from ..format.grids import blocks_of
-from .sections import SECTION_HEADER_SIZE, SECTOR_SIZE
+from .sections import CHECKSUM_SIZE, SECTION_HEADER_SIZE, SECTOR_SIZE
 
-# A BACK section has the background's number, and then pieces of up to so many bytes, each with a checksum.
-_MOST_PIECE = 512
+# A payload starts with the background's number, in this many bytes.
 _NUMBER_BYTES = 4
-_CHECKSUM_BYTES = 4
+# The most bytes in a piece, without its checksum.
+_MAX_PIECE_BYTES = 512
+# Spares beyond the pieces that fit in a sector, since a lost sector also cuts a piece at each of its ends.
+_EXTRA_SPARES = 2
+# The quantiser steps of luma and chroma, as two float16.
 _STEPS = struct.Struct("<ee")
-_NO_STEPS = bytes(_STEPS.size)
+# Steps of zero are not valid, so they mark a background that is a camera's keyframe.
+_KEYFRAME_MARKER = bytes(_STEPS.size)
 
 
 def pack_steps(steps: tuple[float, float]) -> bytes:
+    """Return the quantiser steps of luma and chroma, as a chunk or a background stores them."""
     return _STEPS.pack(*steps)
 
 
-def read_steps(cursor: wire.FieldReader) -> tuple[float, float]:
-    luma, chroma = _STEPS.unpack(cursor.read_bytes(_STEPS.size))
+def read_steps(reader: wire.FieldReader) -> tuple[float, float]:
+    """Read the quantiser steps of luma and chroma."""
+    luma, chroma = _STEPS.unpack(reader.read_bytes(_STEPS.size))
     if not all(limits.MIN_QUANTISER_STEP <= step <= limits.MAX_QUANTISER_STEP for step in (luma, chroma)):
         raise DamagedFileError("its quantiser step is outside the limits")
     return luma, chroma
+
+
+def background_number(payload: bytes) -> int:
+    """Return the number of the background in the payload of a BACK section."""
+    return int.from_bytes(payload[:_NUMBER_BYTES], "little")
 
 
 def unprotected_range(offset: int, payload_bytes: int) -> range:
     """Return where the pieces of a BACK section lie, if one sector can take both a piece and its spare.
 
     That is so if the background is small. Its spares are then a plain copy, and fill the second half.
+    Otherwise the range is empty. The writer covers this range with the file's parity.
     """
     half = (payload_bytes - _NUMBER_BYTES) // 2
-    if half >= SECTOR_SIZE + _MOST_PIECE + _CHECKSUM_BYTES:
+    if half >= SECTOR_SIZE + _MAX_PIECE_BYTES + CHECKSUM_SIZE:
         return range(0)
     first_piece = offset + SECTION_HEADER_SIZE + _NUMBER_BYTES
     return range(first_piece, first_piece + half)
 
 
 class BackgroundRef(NamedTuple):
-    """A background's number in the file, from 1, and the length of its packed form."""
+    """A background's number in the file, from 1, and the length of its packed form.
+
+    The length fixes the layout of the payload, so that a section with a damaged header can still be read.
+    """
 
     number: int
     length: int
 
     @classmethod
-    def read(cls, cursor: wire.FieldReader) -> "BackgroundRef | None":
-        number = cursor.read_varint("background", limits.MAX_FRAMES)
-        return (
-            cls(number, cursor.read_varint("background's length", limits.MAX_SECTION_BYTES // 2, 1))
-            if number
-            else None
-        )
+    def read(cls, reader: wire.FieldReader) -> "BackgroundRef | None":
+        """Read a reference. The number 0 stands for none, and has no length after it."""
+        number = reader.read_varint("background", limits.MAX_FRAMES)
+        if not number:
+            return None
+        return cls(number, reader.read_varint("background's length", limits.MAX_SECTION_BYTES // 2, 1))
 
     @property
     def piece_layout(self) -> tuple[int, int, int]:
         """The count of pieces without the spares, the count of spares, and the bytes in each."""
-        count = -(-self.length // _MOST_PIECE)
+        count = -(-self.length // _MAX_PIECE_BYTES)
         size = -(-self.length // count)
-        return count, min(count, SECTOR_SIZE // (size + _CHECKSUM_BYTES) + 2), size
+        spares = min(count, SECTOR_SIZE // (size + CHECKSUM_SIZE) + _EXTRA_SPARES)
+        return count, spares, size
 
     @property
     def stored_bytes(self) -> int:
+        """The length of the BACK section's payload."""
         count, spares, size = self.piece_layout
-        return _NUMBER_BYTES + (count + spares) * (size + _CHECKSUM_BYTES)
+        return _NUMBER_BYTES + (count + spares) * (size + CHECKSUM_SIZE)
 
-    def _check(self, index: int, piece: bytes) -> bytes:
-        return zlib.crc32(struct.pack("<II", self.number, index) + piece).to_bytes(4, "little")
+    def _piece_checksum(self, index: int, piece: bytes) -> bytes:
+        """Return a piece's CRC-32. It covers the number and the index too, so a misplaced piece fails."""
+        return zlib.crc32(struct.pack("<II", self.number, index) + piece).to_bytes(CHECKSUM_SIZE, "little")
 
     def encode_payload(self, packed: bytes) -> bytes:
-        """The payload of a BACK section."""
+        """Return the payload of a BACK section for this background's packed form."""
         count, spares, size = self.piece_layout
-        pieces = (
-            np.frombuffer(packed.ljust((count + spares) * size, b"\0"), np.uint8).reshape(-1, size).copy()
-        )
+        padded = packed.ljust((count + spares) * size, b"\0")
+        pieces = np.frombuffer(padded, np.uint8).reshape(-1, size).copy()
         for index in range(count, count + spares):
             pieces[index] = np.bitwise_xor.reduce(pieces[index % spares :: spares])
-        body = (bytes(piece) + self._check(index, bytes(piece)) for index, piece in enumerate(pieces))
-        return self.number.to_bytes(4, "little") + b"".join(body)
+
+        body = (
+            bytes(piece) + self._piece_checksum(index, bytes(piece)) for index, piece in enumerate(pieces)
+        )
+        return self.number.to_bytes(_NUMBER_BYTES, "little") + b"".join(body)
 
     def recover_payload(self, payload: bytes) -> bytes | None:
-        """The packed background from a payload that may be damaged, or None if it is past repair."""
+        """Return the packed form from a payload that may be damaged, or None if it is past repair."""
         count, spares, size = self.piece_layout
         if len(payload) != self.stored_bytes:
             return None
-        rows = np.frombuffer(payload, np.uint8, offset=4).reshape(-1, size + 4).copy()
-        bad = [i for i, row in enumerate(rows) if self._check(i, bytes(row[:size])) != bytes(row[size:])]
-        if len({index % spares for index in bad}) < len(bad):
+        pieces = (
+            np.frombuffer(payload, np.uint8, offset=_NUMBER_BYTES).reshape(-1, size + CHECKSUM_SIZE).copy()
+        )
+        damaged = [
+            index
+            for index, piece in enumerate(pieces)
+            if self._piece_checksum(index, bytes(piece[:size])) != bytes(piece[size:])
+        ]
+
+        # A column can restore only one of its pieces.
+        if len({index % spares for index in damaged}) < len(damaged):
             return None
-        for index in bad:
-            rows[index] ^= np.bitwise_xor.reduce(rows[index % spares :: spares])
-        return rows[:count, :size].tobytes()[: self.length]
+        for index in damaged:
+            pieces[index] ^= np.bitwise_xor.reduce(pieces[index % spares :: spares])
+        return pieces[:count, :size].tobytes()[: self.length]
 
 
 class StoredBackground(NamedTuple):
-    """A low-rank layer of one frame. It is added to its ``parent``, if it has one.
+    """A background that is not decoded yet: a low-rank layer of one frame, or a keyframe of the camera's.
 
-    Or it is a ``keyframe`` of the camera's, as the packed run of one frame.
+    Attributes:
+        steps: The quantiser steps of luma and chroma.
+        blocks: The low-rank stream of each block, in raster order.
+        parent: The background that the layer is added to. Without one, it is added to mid-grey.
+        keyframe: The camera's packets, as a packed run of one frame. If it is set, the rest is unused.
     """
 
     steps: tuple[float, float]
@@ -115,11 +150,13 @@ class StoredBackground(NamedTuple):
 
     @classmethod
     def from_keyframe(cls, run: bytes) -> "StoredBackground":
-        return cls((0.0, 0.0), [], None, run)
+        """Return the background that is this packed run of one frame."""
+        return cls(steps=(0.0, 0.0), blocks=[], parent=None, keyframe=run)
 
     def pack(self) -> bytes:
+        """Return the packed form."""
         if self.keyframe:
-            return _NO_STEPS + self.keyframe
+            return _KEYFRAME_MARKER + self.keyframe
         return (
             pack_steps(self.steps)
             + b"".join(map(wire.pack_blob, self.blocks))
@@ -128,15 +165,17 @@ class StoredBackground(NamedTuple):
 
     @classmethod
     def unpack(cls, data: bytes, clip: ClipFormat) -> "StoredBackground":
-        if data.startswith(_NO_STEPS) and data != _NO_STEPS:
-            return cls.from_keyframe(data.removeprefix(_NO_STEPS))
-        cursor = wire.FieldReader(data)
-        steps, blocks = read_steps(cursor), [cursor.read_blob() for _ in blocks_of(clip.width, clip.height)]
-        return cls(steps, blocks, BackgroundRef.read(cursor) if cursor.position < len(data) else None)
+        """Return the background that has this packed form."""
+        if data.startswith(_KEYFRAME_MARKER) and data != _KEYFRAME_MARKER:
+            return cls.from_keyframe(data.removeprefix(_KEYFRAME_MARKER))
+        reader = wire.FieldReader(data)
+        steps = read_steps(reader)
+        blocks = [reader.read_blob() for _ in blocks_of(clip.width, clip.height)]
+        return cls(steps, blocks, BackgroundRef.read(reader) if reader.position < len(data) else None)
 
 
 class PackedBackground(NamedTuple):
-    """A background that is ready to be written."""
+    """A background that is ready to be written: its reference, and its packed form as ``data``."""
 
     reference: BackgroundRef
     data: bytes

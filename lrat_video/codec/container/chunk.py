@@ -1,6 +1,9 @@
-"""What a run of frames holds, and the quality that the encoder measured on them decoded.
+"""The CHNK section: one chunk of frames as it is stored, and the statistics that go with it.
 
-One chunk of frames as it is stored.
+See docs/format.md, "CHNK". The encoder builds a ``Chunk``, ``writer.py`` stores it, and
+``decode/chunk_decoder.py`` turns it into frames. Its layers stay packed bytes here. Each chunk also has the
+errors that the encoder measured on its decoded frames. ``Totals`` adds up those and the sizes of the layers
+for the file's index, so that a file can be described without decoding it.
 """
 
 from enum import Enum
@@ -13,14 +16,36 @@ from ..format import limits, wire
 from ..format.grids import blocks_of, cell_grid_shape, pixel_mask, quarter_size
 from .background import BackgroundRef, pack_steps, read_steps
 
+# A cell's mean squared error is stored times this, rounded up.
 CELL_ERROR_UNIT = 256
-"""A cell's mean squared error is stored times this, rounded up."""
+# Format 1 has the first so many fields of ErrorStats. Later formats store the others further on.
+FORMAT_1_ERROR_FIELDS = 4
+
+# The tolerance of a chunk that has no corrections.
+_NO_TOLERANCE = -1
+# The kind field is a full chunk's tolerance plus 1, up to this value. Higher values are those of ChunkKind.
+_MAX_TOLERANCE_CODE = 256
+# The bytes of the hash of the decoded samples.
+_HASH_BYTES = 4
+# The largest stored sum of squared errors, error of one sample, and error of a cell.
+_MAX_SQUARED_ERROR = 1 << 62
+_MAX_SAMPLE_ERROR = 255
+_MAX_CELL_ERROR = 1 << 32
 
 
 class ErrorStats(NamedTuple):
-    """Errors are of luma, apart from the worst cell's, which may be of chroma. Format 1 has the first four.
+    """The errors that the encoder measured on some decoded frames, in levels of the full range.
 
-    In a chunk, frames count from its first. ``cell`` counts in raster order.
+    They are of luma, apart from the worst cell's, which may be of chroma. In a chunk, frames count from its
+    first. The order of the fields is that in which they are stored.
+
+    Attributes:
+        squared_error: The sum over all samples.
+        worst_frame, worst_squared_error: The frame with the largest such sum, and that sum.
+        max_error: The largest error of any sample.
+        worst_cell_error: The largest mean squared error of a 16x16 cell, times CELL_ERROR_UNIT.
+        worst_cell_frame, worst_cell_index: That cell's frame, and its place in raster order.
+        object_squared_error, object_samples: The squared error of the moving samples, and their count.
     """
 
     squared_error: int = 0
@@ -34,27 +59,33 @@ class ErrorStats(NamedTuple):
     object_samples: int = 0
 
     def combined_with(self, later: "ErrorStats", offset: int) -> "ErrorStats":
-        """``offset`` is added to the frames of ``later``."""
+        """Return the errors of both runs of frames. ``offset`` is added to the frame numbers of ``later``."""
         later = later._replace(
             worst_frame=later.worst_frame + offset, worst_cell_frame=later.worst_cell_frame + offset
         )
-        frame = later if later.worst_squared_error > self.worst_squared_error else self
-        cell = later if later.worst_cell_error > self.worst_cell_error else self
+        with_worst_frame = later if later.worst_squared_error > self.worst_squared_error else self
+        with_worst_cell = later if later.worst_cell_error > self.worst_cell_error else self
         return ErrorStats(
-            self.squared_error + later.squared_error,
-            frame.worst_frame,
-            frame.worst_squared_error,
-            max(self.max_error, later.max_error),
-            cell.worst_cell_error,
-            cell.worst_cell_frame,
-            cell.worst_cell_index,
-            self.object_squared_error + later.object_squared_error,
-            self.object_samples + later.object_samples,
+            squared_error=self.squared_error + later.squared_error,
+            worst_frame=with_worst_frame.worst_frame,
+            worst_squared_error=with_worst_frame.worst_squared_error,
+            max_error=max(self.max_error, later.max_error),
+            worst_cell_error=with_worst_cell.worst_cell_error,
+            worst_cell_frame=with_worst_cell.worst_cell_frame,
+            worst_cell_index=with_worst_cell.worst_cell_index,
+            object_squared_error=self.object_squared_error + later.object_squared_error,
+            object_samples=self.object_samples + later.object_samples,
         )
 
 
 class LayerSizes(NamedTuple):
-    """The bytes of each layer, and the luma samples that H.264 holds. Format 1 has the first four."""
+    """How much each layer holds. The order of the fields is that in which the index stores them.
+
+    Attributes:
+        motion_bytes, motion_samples: The bytes of the object layer, or of format 1's motion layer, and the
+            luma samples that its H.264 streams give.
+        camera_bytes, camera_frames: The bytes and the frames of the chunks that hold the camera's packets.
+    """
 
     low_rank_bytes: int = 0
     motion_bytes: int = 0
@@ -67,38 +98,44 @@ class LayerSizes(NamedTuple):
     camera_frames: int = 0
 
     def combined_with(self, later: "LayerSizes") -> "LayerSizes":
+        """Return the sum of both, field by field."""
         return LayerSizes(*(a + b for a, b in zip(self, later, strict=True)))
 
 
 class Totals(NamedTuple):
-    """``end`` is the last frame's time plus its duration, in ticks."""
+    """The statistics of a run of chunks. ``end_time`` is when its last frame ends, in ticks."""
 
     frames: int = 0
     end_time: int = 0
     quality: ErrorStats = ErrorStats()
     layer_sizes: LayerSizes = LayerSizes()
 
-    def combined_with(self, later: "Totals", first: int) -> "Totals":
-        """With a chunk that starts at frame ``first``."""
-        quality = self.quality.combined_with(later.quality, first)
+    def combined_with(self, later: "Totals", first_frame: int) -> "Totals":
+        """Return these totals with those of one more chunk, which starts at ``first_frame``."""
         return Totals(
-            self.frames + later.frames,
-            later.end_time,
-            quality,
-            self.layer_sizes.combined_with(later.layer_sizes),
+            frames=self.frames + later.frames,
+            end_time=later.end_time,
+            quality=self.quality.combined_with(later.quality, first_frame),
+            layer_sizes=self.layer_sizes.combined_with(later.layer_sizes),
         )
 
 
 class ChunkKind(Enum):
-    """The values are stored in the field that otherwise has a full chunk's tolerance."""
+    """How a chunk holds its frames. The values share a stored field with a full chunk's tolerance."""
 
+    # The low-rank layer is at full size.
     FULL = 0
+    # The low-rank layer is at quarter size, and is upsampled onto the background.
     COARSE = 257
+    # Passthrough: the camera's own packets, and no other layer.
     CAMERA = 258
 
 
 class DeblockThresholds(NamedTuple):
-    """For the seam filter: the largest jump that is a seam, and the most roughness beside it. 0 is off."""
+    """The largest jump that the deblocking filter smooths, and the most roughness beside it, in levels.
+
+    A ``max_jump`` of 0 turns the filter off.
+    """
 
     max_jump: int = 0
     max_roughness: int = 0
@@ -108,14 +145,19 @@ class Chunk(NamedTuple):
     """The payload of a CHNK section.
 
     Attributes:
+        first_frame: The number in the file of its first frame.
         timing: (frames, 2) times and durations, in ticks.
         steps: The quantiser steps of luma and chroma.
-        motion: The packed object layer; in format 1, the motion layer.
+        object_layer: The packed object layer; in format 1, the motion layer.
         blocks: The low-rank stream of each block, in raster order.
+        tolerance: The largest luma error that the corrections leave, or -1 if there are none.
         corrections: The correction stream of each block, or none at all.
-        motion_samples: How many luma samples ``motion`` holds.
-        sound, subtitles: The packed packets of the other tracks.
-        camera: The packed runs of the camera's own packets. A chunk of that kind has no other layer.
+        sample_hash: The hash of the decoded samples. Format 1 has None, and none of the fields after it.
+        motion_samples: How many luma samples ``object_layer`` holds.
+        background: The shared picture that the low-rank layer is added to, if any.
+        residual_blocks: The stream of residual blocks.
+        sound, subtitles: The packed packets of the side tracks.
+        camera_runs: The packed runs of the camera's own packets. A chunk of that kind has no other layer.
     """
 
     first_frame: int
@@ -137,105 +179,154 @@ class Chunk(NamedTuple):
     camera_runs: bytes = b""
 
     @classmethod
-    def from_camera_runs(cls, first: int, timing: np.ndarray, runs: bytes, sample_hash: int) -> "Chunk":
-        empty = cls(
-            first, timing, ErrorStats(), (1.0, 1.0), DeblockThresholds(), b"", [], -1, [], sample_hash
+    def from_camera_runs(cls, first_frame: int, timing: np.ndarray, runs: bytes, sample_hash: int) -> "Chunk":
+        """Return a passthrough chunk that holds these packed runs."""
+        return cls(
+            first_frame=first_frame,
+            timing=timing,
+            quality=ErrorStats(),
+            steps=(1.0, 1.0),
+            deblocking=DeblockThresholds(),
+            object_layer=b"",
+            blocks=[],
+            tolerance=_NO_TOLERANCE,
+            corrections=[],
+            sample_hash=sample_hash,
+            kind=ChunkKind.CAMERA,
+            camera_runs=runs,
         )
-        return empty._replace(kind=ChunkKind.CAMERA, camera_runs=runs)
 
     @property
     def frames(self) -> int:
+        """The number of frames in the chunk."""
         return len(self.timing)
 
     @property
     def version(self) -> int:
+        """The version of its layers' syntax: 1 for format 1, and 2 for all later formats."""
         return 1 if self.sample_hash is None else 2
 
     @property
     def totals(self) -> Totals:
-        sizes = sum(map(len, self.blocks)), len(self.object_layer), sum(map(len, self.corrections))
-        shares = LayerSizes(
-            *sizes, self.motion_samples, len(self.residual_blocks), len(self.sound), len(self.subtitles)
+        """The statistics of this chunk alone."""
+        sizes = LayerSizes(
+            low_rank_bytes=sum(map(len, self.blocks)),
+            motion_bytes=len(self.object_layer),
+            correction_bytes=sum(map(len, self.corrections)),
+            motion_samples=self.motion_samples,
+            residual_bytes=len(self.residual_blocks),
+            sound_bytes=len(self.sound),
+            subtitle_bytes=len(self.subtitles),
         )
         if self.kind is ChunkKind.CAMERA:
-            shares = shares._replace(camera_bytes=len(self.camera_runs), camera_frames=self.frames)
-        return Totals(self.frames, int(self.timing[-1].sum()), self.quality, shares)
+            sizes = sizes._replace(camera_bytes=len(self.camera_runs), camera_frames=self.frames)
+        return Totals(self.frames, int(self.timing[-1].sum()), self.quality, sizes)
 
     def pack(self) -> bytes:
+        """Return the payload of the chunk's section."""
         times, durations = self.timing.T
         gaps = np.diff(times, append=times[-1] + durations[-1])
-        parts = [
+        kind_code = self.tolerance + 1 if self.corrections else self.kind.value
+        fields = [
             wire.pack_varints([self.first_frame, self.frames, times[0]]),
             wire.pack_deflated(wire.pack_varints([*gaps, *durations])),
-            wire.pack_varints(
-                [*self.quality[:4], self.tolerance + 1 if self.corrections else self.kind.value]
-            ),
+            wire.pack_varints([*self.quality[:FORMAT_1_ERROR_FIELDS], kind_code]),
         ]
         if self.kind is ChunkKind.CAMERA:
-            parts.append((self.sample_hash or 0).to_bytes(4, "little"))
-            return b"".join([*parts, *map(wire.pack_blob, [self.camera_runs, self.sound, self.subtitles])])
-        parts.append(pack_steps(self.steps) + bytes(self.deblocking))
-        parts += map(wire.pack_blob, [self.object_layer, *self.blocks, *self.corrections])
+            fields.append((self.sample_hash or 0).to_bytes(_HASH_BYTES, "little"))
+            fields += map(wire.pack_blob, [self.camera_runs, self.sound, self.subtitles])
+            return b"".join(fields)
+
+        fields.append(pack_steps(self.steps) + bytes(self.deblocking))
+        fields += map(wire.pack_blob, [self.object_layer, *self.blocks, *self.corrections])
         if self.sample_hash is not None:
-            parts.append(self.sample_hash.to_bytes(4, "little"))
-            parts.append(
-                wire.pack_varints([*self.quality[4:], self.motion_samples, *(self.background or [0])])
-            )
-            parts += map(wire.pack_blob, [self.residual_blocks, self.sound, self.subtitles])
-        return b"".join(parts)
+            later_errors = self.quality[FORMAT_1_ERROR_FIELDS:]
+            fields.append(self.sample_hash.to_bytes(_HASH_BYTES, "little"))
+            fields.append(wire.pack_varints([*later_errors, self.motion_samples, *(self.background or [0])]))
+            fields += map(wire.pack_blob, [self.residual_blocks, self.sound, self.subtitles])
+        return b"".join(fields)
 
     @classmethod
     def unpack(cls, data: bytes, clip: ClipFormat, version: int) -> "Chunk":
-        cursor = wire.FieldReader(data)
-        first = cursor.read_varint("first frame", limits.MAX_FRAMES)
-        frames = cursor.read_varint("frame count", limits.max_frames_per_chunk(clip), 1)
-        start, lengths = cursor.read_varint("time", limits.MAX_TIME), cursor.read_deflated(20 * frames)
-        gaps, durations = np.reshape(
-            [lengths.read_varint("duration", limits.MAX_DURATION, 1) for _ in range(2 * frames)], (2, -1)
+        """Return the chunk in a CHNK payload, from a file of this picture format and format version."""
+        reader = wire.FieldReader(data)
+        first_frame = reader.read_varint("first frame", limits.MAX_FRAMES)
+        frames = reader.read_varint("frame count", limits.max_frames_per_chunk(clip), 1)
+        timing = _read_timing(reader, frames)
+        quality = ErrorStats(
+            squared_error=reader.read_varint("quality", _MAX_SQUARED_ERROR),
+            worst_frame=reader.read_varint("quality", frames - 1),
+            worst_squared_error=reader.read_varint("quality", _MAX_SQUARED_ERROR),
+            max_error=reader.read_varint("quality", _MAX_SAMPLE_ERROR),
         )
-        timing = np.stack([start + np.cumsum(gaps) - gaps, durations], axis=1)
-        measures = [cursor.read_varint("quality", most) for most in (1 << 62, frames - 1, 1 << 62, 255)]
-        code = cursor.read_varint("tolerance", ChunkKind.CAMERA.value if version > 2 else 256)
-        kind, tolerance = (ChunkKind(code), -1) if code > 256 else (ChunkKind.FULL, code - 1)
+        kind, tolerance = _read_kind(reader, version)
         if kind is ChunkKind.CAMERA:
-            sample_hash = int.from_bytes(cursor.read_bytes(4), "little")
-            chunk = cls.from_camera_runs(first, timing, cursor.read_blob(), sample_hash)
-            return chunk._replace(sound=cursor.read_blob(), subtitles=cursor.read_blob())
-        steps, smoothing = read_steps(cursor), DeblockThresholds(*cursor.read_bytes(2))
+            sample_hash = int.from_bytes(reader.read_bytes(_HASH_BYTES), "little")
+            chunk = cls.from_camera_runs(first_frame, timing, reader.read_blob(), sample_hash)
+            return chunk._replace(sound=reader.read_blob(), subtitles=reader.read_blob())
+
+        # From here on, the arguments are read in the order in which they stand.
         scene = quarter_size(clip) if kind is ChunkKind.COARSE else clip
-        motion, count = cursor.read_blob(), len(blocks_of(scene.width, scene.height))
-        blocks = [cursor.read_blob() for _ in range(count)]
-        corrections = [cursor.read_blob() for _ in range(count if tolerance >= 0 else 0)]
+        block_count = len(blocks_of(scene.width, scene.height))
         chunk = cls(
-            first, timing, ErrorStats(*measures), steps, smoothing, motion, blocks, tolerance, corrections
+            first_frame=first_frame,
+            timing=timing,
+            quality=quality,
+            tolerance=tolerance,
+            steps=read_steps(reader),
+            deblocking=DeblockThresholds(*reader.read_bytes(2)),
+            object_layer=reader.read_blob(),
+            blocks=[reader.read_blob() for _ in range(block_count)],
+            corrections=[reader.read_blob() for _ in range(block_count)] if tolerance >= 0 else [],
         )
         if version == 1:
-            return chunk._replace(motion_samples=_motion_area(motion, clip, frames) * frames)
-        sample_hash, (rows, columns) = (
-            int.from_bytes(cursor.read_bytes(4), "little"),
-            cell_grid_shape(clip.width, clip.height),
-        )
+            return chunk._replace(
+                motion_samples=_motion_layer_area(chunk.object_layer, clip, frames) * frames
+            )
+
+        rows, columns = cell_grid_shape(clip.width, clip.height)
         samples = frames * clip.width * clip.height
-        bounds = 1 << 32, frames - 1, rows * columns - 1, 1 << 62, samples
         return chunk._replace(
-            sample_hash=sample_hash,
-            quality=ErrorStats(*measures, *(cursor.read_varint("quality", most) for most in bounds)),
-            motion_samples=cursor.read_varint("object area", samples),
-            background=BackgroundRef.read(cursor),
-            residual_blocks=cursor.read_blob(),
-            sound=cursor.read_blob(),
-            subtitles=cursor.read_blob(),
+            sample_hash=int.from_bytes(reader.read_bytes(_HASH_BYTES), "little"),
+            quality=quality._replace(
+                worst_cell_error=reader.read_varint("quality", _MAX_CELL_ERROR),
+                worst_cell_frame=reader.read_varint("quality", frames - 1),
+                worst_cell_index=reader.read_varint("quality", rows * columns - 1),
+                object_squared_error=reader.read_varint("quality", _MAX_SQUARED_ERROR),
+                object_samples=reader.read_varint("quality", samples),
+            ),
+            motion_samples=reader.read_varint("object area", samples),
+            background=BackgroundRef.read(reader),
+            residual_blocks=reader.read_blob(),
+            sound=reader.read_blob(),
+            subtitles=reader.read_blob(),
             kind=kind,
         )
 
 
-def _motion_area(data: bytes, clip: ClipFormat, frames: int) -> int:
+def _read_timing(reader: wire.FieldReader, frames: int) -> np.ndarray:
+    """Read a chunk's start time, gaps and durations, and return (frames, 2) times and durations in ticks."""
+    start = reader.read_varint("time", limits.MAX_TIME)
+    lengths = reader.read_deflated(2 * wire.MAX_VARINT_BYTES * frames)
+    gaps, durations = np.reshape(
+        [lengths.read_varint("duration", limits.MAX_DURATION, 1) for _ in range(2 * frames)], (2, -1)
+    )
+    return np.stack([start + np.cumsum(gaps) - gaps, durations], axis=1)
+
+
+def _read_kind(reader: wire.FieldReader, version: int) -> tuple[ChunkKind, int]:
+    """Read the field that gives both a chunk's kind and its tolerance."""
+    code = reader.read_varint("tolerance", ChunkKind.CAMERA.value if version > 2 else _MAX_TOLERANCE_CODE)
+    if code > _MAX_TOLERANCE_CODE:
+        return ChunkKind(code), _NO_TOLERANCE
+    return ChunkKind.FULL, code - 1
+
+
+def _motion_layer_area(data: bytes, clip: ClipFormat, frames: int) -> int:
+    """Return how many luma samples of each frame a motion layer covers. Format 1 does not store that."""
     if not data:
         return 0
     from ..format.motion_v1 import MotionLayer
 
-    return int(
-        pixel_mask(
-            MotionLayer.unpack(data, clip.width, clip.height, frames).mask, clip.width, clip.height
-        ).sum()
-    )
+    layer = MotionLayer.unpack(data, clip.width, clip.height, frames)
+    return int(pixel_mask(layer.mask, clip.width, clip.height).sum())

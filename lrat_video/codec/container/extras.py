@@ -1,9 +1,14 @@
-"""The XTRA section: one original's bytes that are neither pictures nor tracks."""
+"""The XTRA section: the extras of one original, which are its bytes that are neither pictures nor tracks.
+
+See docs/format.md, "XTRA". They are such things as SEI units, top-level MP4 boxes and hidden frames. Each is
+one record. A record that already stands among the camera's packets in the file is not stored twice: a
+reference to its NAL units takes its place, in the JSON column ``loans``.
+"""
 
 import functools
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ...base.clip import HIDDEN_FRAME_LABEL, MAX_EXTRA_BYTES, ExtraData
 from ...base.errors import DamagedFileError
@@ -12,11 +17,17 @@ from ..format import wire
 from ..format.camera_packets import CameraRun, packets_of
 from ..format.wire import json_errors_as_damage, pack_json, unpack_json
 
+# While references are resolved, the NAL units of this many chunks are kept.
+_CACHED_CHUNKS = 2
+
 
 class NalUnitRef(NamedTuple):
-    """Where a record stands among the camera's packets: its chunk's first frame, and its first unit there.
+    """Where a record stands among the camera's packets.
 
-    It is that many ``units`` with their lengths, or if that is 0, one bare unit.
+    Attributes:
+        chunk_first_frame: The first frame of the chunk that holds it.
+        first_unit: The index of its first unit among that chunk's NAL units.
+        unit_count: The record is this many units, each after its length. If it is 0, it is one bare unit.
     """
 
     chunk_first_frame: int
@@ -25,76 +36,97 @@ class NalUnitRef(NamedTuple):
 
 
 def find_unit_refs(
-    extras: Sequence[ExtraData], lenders: Iterable[tuple[int, list[CameraRun]]]
+    extras: Sequence[ExtraData], chunks: Iterable[tuple[int, list[CameraRun]]]
 ) -> dict[bytes, NalUnitRef]:
-    """The records that some chunks hold already. Each is given as its first frame and its packets."""
-    wanted, loans = {one.data for one in extras}, {}
-    has_frames = any(one.label == HIDDEN_FRAME_LABEL for one in extras)
-    for first, runs in lenders:
-        at = 0
+    """Return a reference, by its bytes, for each record that one of these chunks holds already.
+
+    Each chunk is given as its first frame and its runs of packets.
+    """
+    records = {extra.data for extra in extras}
+    has_hidden_frames = any(extra.label == HIDDEN_FRAME_LABEL for extra in extras)
+    refs = {}
+    for first_frame, runs in chunks:
+        first_unit = 0
         for packet in packets_of(runs):
-            if packet and has_frames and with_length_prefixes(packet) in wanted:
-                loans[with_length_prefixes(packet)] = NalUnitRef(first, at, len(packet))
-            loans |= {unit: NalUnitRef(first, at + k, 0) for k, unit in enumerate(packet) if unit in wanted}
-            at += len(packet)
-    return loans
+            if packet and has_hidden_frames and with_length_prefixes(packet) in records:
+                refs[with_length_prefixes(packet)] = NalUnitRef(first_frame, first_unit, len(packet))
+            for index, unit in enumerate(packet, first_unit):
+                if unit in records:
+                    refs[unit] = NalUnitRef(first_frame, index, 0)
+            first_unit += len(packet)
+    return refs
 
 
-def pack_extras(extras: Sequence[ExtraData], loans: Mapping[bytes, NalUnitRef]) -> bytes:
+def pack_extras(extras: Sequence[ExtraData], refs: Mapping[bytes, NalUnitRef]) -> bytes:
+    """Return the payload of an XTRA section. Records that are in ``refs`` are stored as those references."""
     columns: dict[str, object] = {
-        "labels": [one.label for one in extras],
-        "sizes": [0 if one.data in loans else len(one.data) for one in extras],
-        "offsets": [one.offset for one in extras],
-        "times": [one.time for one in extras],
+        "labels": [extra.label for extra in extras],
+        "sizes": [0 if extra.data in refs else len(extra.data) for extra in extras],
+        "offsets": [extra.offset for extra in extras],
+        "times": [extra.time for extra in extras],
     }
-    steps, last = list[list[int] | None](), NalUnitRef(0, 0, 0)
-    for loan in (loans.get(one.data) for one in extras):
-        steps.append(
-            loan
-            and [
-                loan.chunk_first_frame - last.chunk_first_frame,
-                loan.first_unit - last.first_unit,
-                loan.unit_count,
-            ]
-        )
-        last = loan or last
-    own = b"".join(one.data for one in extras if one.data not in loans)
-    return wire.pack_blob(pack_json(columns | {"loans": steps} if loans else columns)) + wire.pack_deflated(
-        own
-    )
+    if refs:
+        columns["loans"] = _refs_column(refs.get(extra.data) for extra in extras)
+    stored_records = b"".join(extra.data for extra in extras if extra.data not in refs)
+    return wire.pack_blob(pack_json(columns)) + wire.pack_deflated(stored_records)
+
+
+def _refs_column(refs: Iterable[NalUnitRef | None]) -> list[list[int] | None]:
+    """Return the references as they are stored, with each one's frame and unit less those of the last."""
+    column: list[list[int] | None] = []
+    previous = NalUnitRef(0, 0, 0)
+    for ref in refs:
+        if ref is None:
+            column.append(None)
+            continue
+        frame_step = ref.chunk_first_frame - previous.chunk_first_frame
+        column.append([frame_step, ref.first_unit - previous.first_unit, ref.unit_count])
+        previous = ref
+    return column
 
 
 def unpack_extras(payload: bytes, units_at: Callable[[int], list[bytes]]) -> list[ExtraData]:
-    """``units_at`` gives the NAL units of the chunk that starts at a frame."""
-    cursor, extras = wire.FieldReader(payload), []
+    """Return the records in an XTRA payload. ``units_at`` gives a chunk's NAL units, by its first frame."""
+    reader = wire.FieldReader(payload)
+    extras = []
     with json_errors_as_damage():
-        columns, data = unpack_json(cursor.read_blob()), cursor.read_deflated(MAX_EXTRA_BYTES)
+        columns = unpack_json(reader.read_blob())
+        records = reader.read_deflated(MAX_EXTRA_BYTES)
         rows = zip(columns["labels"], columns["sizes"], columns["offsets"], columns["times"], strict=True)
         for label, size, offset, time in rows:
             if size < 0 or not math.isfinite(time or 0):
                 raise DamagedFileError("its extras do not add up")
-            place = None if offset is None else int(offset)
-            extras.append(
-                ExtraData(
-                    str(label), data.read_bytes(int(size)), place, None if time is None else float(time)
-                )
+            extra = ExtraData(
+                offset=None if offset is None else int(offset),
+                label=str(label),
+                data=records.read_bytes(int(size)),
+                time=None if time is None else float(time),
             )
-        last, size, units_at = NalUnitRef(0, 0, 0), 0, functools.lru_cache(2)(units_at)
-        for number, step in zip(range(len(extras)), columns.get("loans", ()), strict=False):
-            if step is not None:
-                chunk, unit, count = map(int, step)
-                last = NalUnitRef(last.chunk_first_frame + chunk, last.first_unit + unit, count)
-                extras[number] = extras[number]._replace(data=_lent(last, units_at(last.chunk_first_frame)))
-                if (size := size + len(extras[number].data)) > MAX_EXTRA_BYTES:
-                    raise DamagedFileError("its extras do not add up")
+            extras.append(extra)
+        _resolve_refs(extras, columns.get("loans", ()), functools.lru_cache(_CACHED_CHUNKS)(units_at))
     return extras
 
 
-def _lent(loan: NalUnitRef, units: list[bytes]) -> bytes:
-    if min(loan) < 0 or loan.first_unit + max(loan.unit_count, 1) > len(units):
+def _resolve_refs(extras: list[ExtraData], column: Any, units_at: Callable[[int], list[bytes]]) -> None:
+    """Fill in the bytes of each record that has a reference in this stored column."""
+    ref = NalUnitRef(0, 0, 0)
+    resolved_bytes = 0
+    for number, item in zip(range(len(extras)), column, strict=False):
+        if item is None:
+            continue
+        frame_step, unit_step, unit_count = map(int, item)
+        ref = NalUnitRef(ref.chunk_first_frame + frame_step, ref.first_unit + unit_step, unit_count)
+        data = _referenced_bytes(ref, units_at(ref.chunk_first_frame))
+        extras[number] = extras[number]._replace(data=data)
+        resolved_bytes += len(data)
+        if resolved_bytes > MAX_EXTRA_BYTES:
+            raise DamagedFileError("its extras do not add up")
+
+
+def _referenced_bytes(ref: NalUnitRef, units: list[bytes]) -> bytes:
+    """Return the record that a reference stands for, from the NAL units of its chunk."""
+    if min(ref) < 0 or ref.first_unit + max(ref.unit_count, 1) > len(units):
         raise DamagedFileError("its extras do not add up")
-    return (
-        with_length_prefixes(units[loan.first_unit : loan.first_unit + loan.unit_count])
-        if loan.unit_count
-        else units[loan.first_unit]
-    )
+    if ref.unit_count:
+        return with_length_prefixes(units[ref.first_unit : ref.first_unit + ref.unit_count])
+    return units[ref.first_unit]

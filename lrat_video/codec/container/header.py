@@ -1,4 +1,9 @@
-"""The two sections that describe a whole file: its header and its index."""
+"""The two sections that describe a whole file: the header at its start, and the index at its end.
+
+See docs/format.md, "HEAD" and "INDX". The header has the format of the pictures, and facts about the input.
+The index has the offset of every chunk and background, the totals of the clip, and a copy of the header.
+``writer.py`` packs both, and ``reader.py`` needs only these two to open a file.
+"""
 
 import math
 import struct
@@ -20,17 +25,56 @@ from ...base.times import (
 )
 from ..format import limits, wire
 from . import sections
-from .chunk import ErrorStats, LayerSizes, Totals
+from .chunk import FORMAT_1_ERROR_FIELDS, ErrorStats, LayerSizes, Totals
 
-_RANGE, _CHECKS = struct.Struct("<dd"), struct.Struct("<II")
-_GRAY, _DEEP, _COARSE, _EXACT_EVENTS = 1, 2, 4, 8
-_MOST_CHANGES = 1000
+# The bytes of the index's last field, which is the size of its whole section.
+INDEX_SIZE_BYTES = 4
+
+# The header's flags. The clip has no chroma.
+_GRAY_FLAG = 1
+# The source was deeper than 8 bits, and the values that became 0 and 255 are stored.
+_VALUE_RANGE_FLAG = 2
+# From format 3: the promises are those of a coarse scene, and events were to be exact.
+_COARSE_FLAG = 4
+_EXACT_EVENTS_FLAG = 8
+
+# The header's fields of fixed size: the value range, and the checksums of the input and the settings.
+_VALUE_RANGE = struct.Struct("<dd")
+_CHECKSUMS = struct.Struct("<II")
+# The colour tags take a byte each: matrix, range, primaries and transfer.
+_COLOUR_BYTES = 4
+# The highest version that the preamble's two bytes can hold.
+_MAX_VERSION = 65535
+# A date is stored in milliseconds.
+_MILLISECONDS_PER_SECOND = 1000
+# Promises are stored in hundredths of a dB, up to 100 dB.
+_PROMISE_UNITS_PER_DB = 100
+_MAX_PROMISE = 10_000
+# They are rounded down. This keeps a product that falls just short of a whole number from losing a unit.
+_ROUNDING_SLACK = 1e-6
+# The most changes of the clocks in a stored time zone.
+_MAX_CLOCK_CHANGES = 1000
+# A zone's offset is under a day. This is the largest such value after zigzag coding.
+_MAX_ZONE_OFFSET_CODE = 2 * SECONDS_PER_DAY - 2
+
+# The first so many fields of LayerSizes are in the index of format 1, and of format 2.
+_FORMAT_1_SIZE_FIELDS = 4
+_FORMAT_2_SIZE_FIELDS = 7
+# The index has this many varints for each chunk, and for each copy of a background.
+_VARINTS_PER_ENTRY = 3
+
+
+class NewerFormatError(InputError):
+    """An intact file from a later release, which salvage must not guess at. The argument is its version."""
 
 
 class InputInfo(NamedTuple):
     """Where the frames came from. Nothing here is needed to decode them.
 
-    The two checksums let a later run tell whether it would write the same file.
+    Attributes:
+        x, y: The corner of the stored picture in the input's frames.
+        start_frame: The input's frame that the file starts at.
+        input_checksum, settings_checksum: They let a later run tell whether it would write the same file.
     """
 
     x: int = 0
@@ -42,10 +86,16 @@ class InputInfo(NamedTuple):
 
 
 class HeaderMetadata(NamedTuple):
-    """What format 2 adds to the header. ``tags`` is packed JSON, for the title and the other tracks.
+    """What formats 2 and 3 add to the header. The fields after ``tags`` are those of format 3.
 
-    ``psnr`` and ``floor`` are what was promised, if anything. Format 3 adds the fields after ``tags``.
-    ``camera`` is empty if nothing named it, and ``zone`` is None with no date, or in an older format.
+    Attributes:
+        recorded: When the first frame was taken, if that is known.
+        psnr, floor: The PSNR and the quality floor that were promised, in dB, if any.
+        tags: Packed JSON with the title and the side tracks. See ``tracks.py``.
+        is_coarse: Whether the promises are those of a coarse scene.
+        has_exact_events: Whether events were to be stored exactly.
+        camera: The camera's name, or empty if nothing named it.
+        zone: The camera's time zone. It is None with no date, or in an older format.
     """
 
     recorded: StartTime | None = None
@@ -59,101 +109,150 @@ class HeaderMetadata(NamedTuple):
 
     @property
     def display_zone(self) -> TimeZone:
-        """The zone in which its times are shown."""
+        """The zone in which the file's times are shown: the camera's, or else this machine's."""
         return self.zone or local_zone()
 
     def pack(self) -> bytes:
-        when = (
-            [1 + START_TIME_SOURCES.index(self.recorded.source), round(1000 * self.recorded.seconds)]
-            if self.recorded
-            else [0]
-        )
-        promises = (max(math.floor(100 * (value or 0) + 1e-6), 0) for value in (self.psnr, self.floor))
-        return wire.pack_varints([*when, *promises]) + wire.pack_blob(self.tags)
+        """Return the stored form of the fields of format 2. ``Header.pack`` stores the others."""
+        date = [0]
+        if self.recorded:
+            source = 1 + START_TIME_SOURCES.index(self.recorded.source)
+            date = [source, round(_MILLISECONDS_PER_SECOND * self.recorded.seconds)]
+        promises = [
+            max(math.floor(_PROMISE_UNITS_PER_DB * (decibels or 0) + _ROUNDING_SLACK), 0)
+            for decibels in (self.psnr, self.floor)
+        ]
+        return wire.pack_varints([*date, *promises]) + wire.pack_blob(self.tags)
 
     @classmethod
-    def read(cls, cursor: wire.FieldReader) -> "HeaderMetadata":
-        source = cursor.read_varint("kind of date", len(START_TIME_SOURCES))
-        recorded = (
-            StartTime(
-                cursor.read_varint("date", 1000 * MAX_EPOCH_SECONDS) / 1000, START_TIME_SOURCES[source - 1]
-            )
-            if source
-            else None
-        )
-        psnr, floor = (cursor.read_varint("promise", 10_000) / 100 or None for _ in range(2))
-        return cls(recorded, psnr, floor, cursor.read_blob())
+    def read(cls, reader: wire.FieldReader) -> "HeaderMetadata":
+        """Read the fields of format 2."""
+        recorded = None
+        source = reader.read_varint("kind of date", len(START_TIME_SOURCES))
+        if source:
+            milliseconds = reader.read_varint("date", _MILLISECONDS_PER_SECOND * MAX_EPOCH_SECONDS)
+            recorded = StartTime(milliseconds / _MILLISECONDS_PER_SECOND, START_TIME_SOURCES[source - 1])
+        psnr = reader.read_varint("promise", _MAX_PROMISE) / _PROMISE_UNITS_PER_DB or None
+        floor = reader.read_varint("promise", _MAX_PROMISE) / _PROMISE_UNITS_PER_DB or None
+        return cls(recorded, psnr, floor, tags=reader.read_blob())
 
 
 class Header(NamedTuple):
+    """The payload of the HEAD section. ``version`` is the file's format version."""
+
     clip: ClipFormat
     input_info: InputInfo
     version: int = sections.FORMAT_VERSION
     metadata: HeaderMetadata = HeaderMetadata()
 
     def pack(self) -> bytes:
+        """Return the payload."""
         clip = self.clip
-        flags = _GRAY * clip.gray + _DEEP * bool(clip.value_range)
-        flags += _COARSE * self.metadata.is_coarse + _EXACT_EVENTS * self.metadata.has_exact_events
-        ratios = [*clip.tick.as_integer_ratio(), *clip.aspect.as_integer_ratio()]
-        numbers = wire.pack_varints(
-            [self.version, flags, clip.width, clip.height, *ratios, *self.input_info[:4]]
-        )
-        value_range = _RANGE.pack(*clip.value_range) if clip.value_range else b""
-        later = bytes(clip.colour) + self.metadata.pack() if self.version > 1 else b""
-        later += _pack_site(self.metadata.camera, self.metadata.zone) if self.metadata.zone else b""
-        if self.metadata.zone and clip.field_order != PROGRESSIVE:
-            later += wire.pack_varints([FIELD_ORDERS.index(clip.field_order)])
-        return numbers + _CHECKS.pack(*self.input_info[4:]) + value_range + later
+        info = self.input_info
+        fields = [
+            wire.pack_varints([self.version, self._flags(), clip.width, clip.height]),
+            wire.pack_varints([*clip.tick.as_integer_ratio(), *clip.aspect.as_integer_ratio()]),
+            wire.pack_varints([info.x, info.y, info.start_frame, info.input_bytes]),
+            _CHECKSUMS.pack(info.input_checksum, info.settings_checksum),
+        ]
+        if clip.value_range:
+            fields.append(_VALUE_RANGE.pack(*clip.value_range))
+        if self.version > 1:
+            fields.append(bytes(clip.colour) + self.metadata.pack())
+        # The remaining fields are optional, and each can be stored only if those before it are.
+        if self.metadata.zone:
+            fields.append(_pack_camera_and_zone(self.metadata.camera, self.metadata.zone))
+            if clip.field_order != PROGRESSIVE:
+                fields.append(wire.pack_varints([FIELD_ORDERS.index(clip.field_order)]))
+        return b"".join(fields)
+
+    def _flags(self) -> int:
+        is_set = {
+            _GRAY_FLAG: self.clip.gray,
+            _VALUE_RANGE_FLAG: bool(self.clip.value_range),
+            _COARSE_FLAG: self.metadata.is_coarse,
+            _EXACT_EVENTS_FLAG: self.metadata.has_exact_events,
+        }
+        return sum(flag for flag in is_set if is_set[flag])
 
     @classmethod
     def unpack(cls, data: bytes) -> "Header":
-        cursor = wire.FieldReader(data)
-        version = cursor.read_varint("version", 65535, 1)
+        """Return the header in a HEAD payload. Raise NewerFormatError if its version is too high."""
+        reader = wire.FieldReader(data)
+        version = reader.read_varint("version", _MAX_VERSION, 1)
         if version > sections.FORMAT_VERSION:
             raise NewerFormatError(version)
-        flags = cursor.read_varint("flags field", _GRAY + _DEEP + (_COARSE + _EXACT_EVENTS) * (version > 2))
-        width, height = (cursor.read_varint(name, limits.MAX_SIDE, 1) for name in ("width", "height"))
-        tick, aspect = (
-            Fraction(
-                cursor.read_varint(name, limits.MAX_RATIO, 1), cursor.read_varint(name, limits.MAX_RATIO, 1)
-            )
-            for name in ("tick", "pixel aspect")
+
+        known_flags = _GRAY_FLAG + _VALUE_RANGE_FLAG
+        if version > 2:
+            known_flags += _COARSE_FLAG + _EXACT_EVENTS_FLAG
+        flags = reader.read_varint("flags field", known_flags)
+        gray = bool(flags & _GRAY_FLAG)
+        width = reader.read_varint("width", limits.MAX_SIDE, 1)
+        height = reader.read_varint("height", limits.MAX_SIDE, 1)
+        tick = _read_ratio(reader, "tick")
+        aspect = _read_ratio(reader, "pixel aspect")
+        input_info = _read_input_info(reader)
+        value_range = _read_value_range(reader) if flags & _VALUE_RANGE_FLAG else None
+        colour = _read_colour(reader, gray) if version > 1 else Colour()
+        clip = ClipFormat(width, height, gray, tick, aspect, value_range, colour)
+
+        metadata = HeaderMetadata.read(reader) if version > 1 else HeaderMetadata()
+        metadata = metadata._replace(
+            is_coarse=bool(flags & _COARSE_FLAG), has_exact_events=bool(flags & _EXACT_EVENTS_FLAG)
         )
-        place = [cursor.read_varint("origin", limits.MAX_TIME) for _ in range(4)]
-        origin = InputInfo(*place, *_CHECKS.unpack(cursor.read_bytes(_CHECKS.size)))
-        value_range = _RANGE.unpack(cursor.read_bytes(_RANGE.size)) if flags & _DEEP else None
-        if value_range and not all(map(math.isfinite, value_range)):
-            raise DamagedFileError("its value range is not finite")
-        matrix, limited, primaries, transfer = cursor.read_bytes(4) if version > 1 else Colour()
-        if matrix not in COLOUR_MATRICES or limited > (matrix != RGB) or (flags & _GRAY and matrix != RGB):
-            raise DamagedFileError("its colour tags are impossible")
-        colour = Colour(matrix, bool(limited), primaries, transfer)
-        clip = ClipFormat(width, height, bool(flags & _GRAY), tick, aspect, value_range, colour)
-        about = HeaderMetadata.read(cursor) if version > 1 else HeaderMetadata()
-        about = about._replace(is_coarse=bool(flags & _COARSE), has_exact_events=bool(flags & _EXACT_EVENTS))
-        if version > 2 and cursor.position < len(data):
-            about = about._replace(camera=_text(cursor), zone=_read_zone(cursor))
-        if version > 2 and cursor.position < len(data):
-            field_order = FIELD_ORDERS[cursor.read_varint("field order", len(FIELD_ORDERS) - 1)]
+        if version > 2 and reader.position < len(data):
+            metadata = metadata._replace(camera=_read_text(reader), zone=_read_zone(reader))
+        if version > 2 and reader.position < len(data):
+            field_order = FIELD_ORDERS[reader.read_varint("field order", len(FIELD_ORDERS) - 1)]
             clip = replace(clip, field_order=field_order)
-        return cls(clip, origin, version, about)
+        return cls(clip, input_info, version, metadata)
 
 
-def _pack_site(camera: str, zone: TimeZone) -> bytes:
-    texts = b"".join(wire.pack_blob(one.encode(errors="backslashreplace")) for one in (camera, zone.name))
-    return texts + wire.pack_varints([len(zone.changes), *zone.changes, *map(wire.zigzag, zone.offsets)])
+def _read_ratio(reader: wire.FieldReader, name: str) -> Fraction:
+    numerator = reader.read_varint(name, limits.MAX_RATIO, 1)
+    denominator = reader.read_varint(name, limits.MAX_RATIO, 1)
+    return Fraction(numerator, denominator)
 
 
-def _text(cursor: wire.FieldReader) -> str:
-    return cursor.read_blob().decode(errors="replace")
+def _read_input_info(reader: wire.FieldReader) -> InputInfo:
+    x, y, start_frame, input_bytes = (reader.read_varint("origin", limits.MAX_TIME) for _ in range(4))
+    input_checksum, settings_checksum = _CHECKSUMS.unpack(reader.read_bytes(_CHECKSUMS.size))
+    return InputInfo(x, y, start_frame, input_bytes, input_checksum, settings_checksum)
 
 
-def _read_zone(cursor: wire.FieldReader) -> TimeZone:
-    name, count = _text(cursor), cursor.read_varint("count of changes of the clocks", _MOST_CHANGES)
-    changes = tuple(cursor.read_varint("change of the clocks", MAX_EPOCH_SECONDS) for _ in range(count))
+def _read_value_range(reader: wire.FieldReader) -> tuple[float, float]:
+    value_range = _VALUE_RANGE.unpack(reader.read_bytes(_VALUE_RANGE.size))
+    if not all(map(math.isfinite, value_range)):
+        raise DamagedFileError("its value range is not finite")
+    return value_range
+
+
+def _read_colour(reader: wire.FieldReader, gray: bool) -> Colour:
+    """Read the colour tags. A grey clip must have the matrix RGB, and that matrix the full range."""
+    matrix, limited, primaries, transfer = reader.read_bytes(_COLOUR_BYTES)
+    max_limited = 0 if matrix == RGB else 1
+    if matrix not in COLOUR_MATRICES or limited > max_limited or (gray and matrix != RGB):
+        raise DamagedFileError("its colour tags are impossible")
+    return Colour(matrix, bool(limited), primaries, transfer)
+
+
+def _pack_camera_and_zone(camera: str, zone: TimeZone) -> bytes:
+    names = b"".join(wire.pack_blob(name.encode(errors="backslashreplace")) for name in (camera, zone.name))
+    return names + wire.pack_varints([len(zone.changes), *zone.changes, *map(wire.zigzag, zone.offsets)])
+
+
+def _read_text(reader: wire.FieldReader) -> str:
+    return reader.read_blob().decode(errors="replace")
+
+
+def _read_zone(reader: wire.FieldReader) -> TimeZone:
+    """Read a time zone: its name, the times at which its clocks change, and the offsets around those."""
+    name = _read_text(reader)
+    count = reader.read_varint("count of changes of the clocks", _MAX_CLOCK_CHANGES)
+    changes = tuple(reader.read_varint("change of the clocks", MAX_EPOCH_SECONDS) for _ in range(count))
     offsets = tuple(
-        wire.unzigzag(cursor.read_varint("offset of the zone", 2 * SECONDS_PER_DAY - 2))
+        wire.unzigzag(reader.read_varint("offset of the zone", _MAX_ZONE_OFFSET_CODE))
         for _ in range(count + 1)
     )
     if list(changes) != sorted(set(changes)):
@@ -161,12 +260,8 @@ def _read_zone(cursor: wire.FieldReader) -> TimeZone:
     return TimeZone(changes, offsets, name)
 
 
-class NewerFormatError(InputError):
-    """An intact file from a later release, which salvage must not guess at."""
-
-
 class ChunkEntry(NamedTuple):
-    """Where a chunk's section starts, and its first frame, frame count and first time."""
+    """A chunk in the index: its section's offset, its first frame, its frame count and its time in ticks."""
 
     offset: int
     first_frame: int
@@ -175,11 +270,12 @@ class ChunkEntry(NamedTuple):
 
     @property
     def span(self) -> range:
+        """The numbers of the chunk's frames in the file."""
         return range(self.first_frame, self.first_frame + self.frames)
 
 
 class BackgroundEntry(NamedTuple):
-    """Where a copy of a background starts, and the bytes of its payload."""
+    """A copy of a background in the index: its number, its section's offset, and the size of its payload."""
 
     number: int
     offset: int
@@ -187,7 +283,14 @@ class BackgroundEntry(NamedTuple):
 
 
 class FileIndex(NamedTuple):
-    """``activity`` and ``origins`` are the offsets of those sections, or 0."""
+    """The payload of the INDX section.
+
+    Attributes:
+        header: A second copy, which serves if the first is lost.
+        entries: The chunks, in order.
+        backgrounds: Every stored copy of every background.
+        activity_offset, origins_offset: The offsets of the ACTV and ORIG sections, or 0 for none.
+    """
 
     header: Header
     totals: Totals
@@ -197,63 +300,73 @@ class FileIndex(NamedTuple):
     origins_offset: int
 
     def pack(self) -> bytes:
-        """Ends with the size of its whole section, by which it is found from the end of the file."""
-        frames, end, quality, shares = self.totals
-        values = [frames, end, *quality[:4], *shares[:4], len(self.entries)]
-        values += [value for entry in self.entries for value in (entry.offset, entry.frames, entry.time)]
+        """Return the payload. It ends with the size of its section, by which a reader finds it."""
+        quality = self.totals.quality
+        sizes = self.totals.layer_sizes
+        values = [self.totals.frames, self.totals.end_time]
+        values += quality[:FORMAT_1_ERROR_FIELDS]
+        values += sizes[:_FORMAT_1_SIZE_FIELDS]
+        values.append(len(self.entries))
+        for entry in self.entries:
+            values += [entry.offset, entry.frames, entry.time]
+
         if self.header.version > 1:
-            values += [
-                *quality[4:],
-                *shares[4:7],
-                self.activity_offset,
-                self.origins_offset,
-                len(self.backgrounds),
-            ]
-            values += [value for place in self.backgrounds for value in place]
-            values += shares[7:] if shares.camera_frames else []
+            values += quality[FORMAT_1_ERROR_FIELDS:]
+            values += sizes[_FORMAT_1_SIZE_FIELDS:_FORMAT_2_SIZE_FIELDS]
+            values += [self.activity_offset, self.origins_offset, len(self.backgrounds)]
+            for background in self.backgrounds:
+                values += [background.number, background.offset, background.size]
+            if sizes.camera_frames:
+                values += [sizes.camera_bytes, sizes.camera_frames]
+
         body = wire.pack_blob(self.header.pack()) + wire.pack_varints(values)
-        return body + (len(body) + 4 + sections.SECTION_OVERHEAD).to_bytes(4, "little")
+        section_size = len(body) + INDEX_SIZE_BYTES + sections.SECTION_OVERHEAD
+        return body + section_size.to_bytes(INDEX_SIZE_BYTES, "little")
 
     @classmethod
     def unpack(cls, data: bytes) -> "FileIndex":
-        cursor = wire.FieldReader(data)
+        """Return the index in an INDX payload."""
+        reader = wire.FieldReader(data)
+        max_entries = len(data) // _VARINTS_PER_ENTRY
 
-        def numbers(count: int) -> list[int]:
-            return [cursor.read_varint("total", limits.MAX_TIME) for _ in range(count)]
+        def read_values(count: int) -> list[int]:
+            return [reader.read_varint("total", limits.MAX_TIME) for _ in range(count)]
 
-        header, (length, end), quality, shares = (
-            Header.unpack(cursor.read_blob()),
-            numbers(2),
-            numbers(4),
-            numbers(4),
-        )
-        entries = _entries(
-            cursor.read_varints(3 * cursor.read_varint("chunk count", len(data) // 3, 1)), header.clip
-        )
-        activity, origins, backgrounds = 0, 0, []
+        header = Header.unpack(reader.read_blob())
+        frames, end_time = read_values(2)
+        quality = read_values(FORMAT_1_ERROR_FIELDS)
+        sizes = read_values(_FORMAT_1_SIZE_FIELDS)
+        chunk_count = reader.read_varint("chunk count", max_entries, 1)
+        entries = _chunk_entries(reader.read_varints(_VARINTS_PER_ENTRY * chunk_count), header.clip)
+
+        activity_offset = 0
+        origins_offset = 0
+        backgrounds = []
         if header.version > 1:
-            quality, shares, (activity, origins) = quality + numbers(5), shares + numbers(3), numbers(2)
-            backgrounds = [
-                BackgroundEntry(*numbers(3))
-                for _ in range(cursor.read_varint("background count", len(data) // 3))
-            ]
-            shares += numbers(2) if header.version > 2 and cursor.position < len(data) - 4 else []
-        totals = Totals(length, end, ErrorStats(*quality), LayerSizes(*shares))
-        if not totals.quality.worst_frame < length == entries[-1].span.stop <= limits.MAX_FRAMES:
+            quality += read_values(len(ErrorStats._fields) - FORMAT_1_ERROR_FIELDS)
+            sizes += read_values(_FORMAT_2_SIZE_FIELDS - _FORMAT_1_SIZE_FIELDS)
+            activity_offset, origins_offset = read_values(2)
+            background_count = reader.read_varint("background count", max_entries)
+            backgrounds = [BackgroundEntry(*read_values(_VARINTS_PER_ENTRY)) for _ in range(background_count)]
+            if header.version > 2 and reader.position < len(data) - INDEX_SIZE_BYTES:
+                sizes += read_values(len(LayerSizes._fields) - _FORMAT_2_SIZE_FIELDS)
+
+        totals = Totals(frames, end_time, ErrorStats(*quality), LayerSizes(*sizes))
+        if not totals.quality.worst_frame < frames == entries[-1].span.stop <= limits.MAX_FRAMES:
             raise DamagedFileError("its index does not add up")
-        return cls(header, totals, entries, backgrounds, activity, origins)
+        return cls(header, totals, entries, backgrounds, activity_offset, origins_offset)
 
 
-def _entries(numbers: np.ndarray, clip: ClipFormat) -> list[ChunkEntry]:
-    offsets, frames, times = numbers.reshape(-1, 3).T
-    rises = offsets[0] > 0 and (np.diff(offsets) > 0).all() and (np.diff(times) > 0).all()
+def _chunk_entries(values: np.ndarray, clip: ClipFormat) -> list[ChunkEntry]:
+    """Check and return the entries that are stored as each chunk's offset, frame count and time in turn."""
+    offsets, frames, times = values.reshape(-1, _VARINTS_PER_ENTRY).T
+    is_rising = offsets[0] > 0 and (np.diff(offsets) > 0).all() and (np.diff(times) > 0).all()
     if (
-        not rises
-        or numbers.max() > limits.MAX_TIME
+        not is_rising
+        or values.max() > limits.MAX_TIME
         or frames.min() < 1
         or frames.max() > limits.max_frames_per_chunk(clip)
     ):
         raise DamagedFileError("its list of chunks is outside the limits")
-    return list(
-        map(ChunkEntry._make, np.stack([offsets, frames.cumsum() - frames, frames, times], 1).tolist())
-    )
+    first_frames = frames.cumsum() - frames
+    return list(map(ChunkEntry._make, np.stack([offsets, first_frames, frames, times], 1).tolist()))

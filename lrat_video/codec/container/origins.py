@@ -1,4 +1,9 @@
-"""The ORIG section: which originals a file holds. An archive's catalogue is rebuilt from these."""
+"""The ORIG section: which originals a file holds. An archive's catalogue is rebuilt from these.
+
+See docs/format.md, "ORIG". An original is an input: a video, a picture, or a folder of pictures. A segment is
+the record of one original, and of the run of frames that it gave. The payload is JSON, whose keys are fixed
+by the format and so differ from the names of the fields here. The SPAR section has a shorter spare copy.
+"""
 
 import re
 from itertools import accumulate, pairwise
@@ -8,8 +13,19 @@ from ...base.content_hash import ContentHash
 from ...base.times import MAX_EPOCH_SECONDS, START_TIME_SOURCES, StartTime
 from ..format.wire import json_errors_as_damage, pack_json, unpack_json
 
+# The content of a file whose size and checksum are not known.
 NO_CONTENT = ContentHash(0, 0)
+
+# The last run of digits in a file's name, which counts up in a folder of numbered frames.
 _LAST_NUMBER = re.compile(r"[0-9]{1,18}(?=[^0-9]*$)")
+# The items in a segment's list in format 2. Format 3 adds one more, an object.
+_FORMAT_2_ITEMS = 6
+# The sources of a picture's date, by their codes in the column "from_path". The usual one is 0.
+_PICTURE_TIME_SOURCES = START_TIME_SOURCES[::-1]
+# The times of a folder's pictures are stored in milliseconds.
+_MILLISECONDS_PER_SECOND = 1000
+# Stored counts, sizes and offsets are below this.
+_COUNT_LIMIT = 1 << 62
 
 
 class PacketPrefix(NamedTuple):
@@ -25,22 +41,26 @@ class Segment(NamedTuple):
     Attributes:
         name: Its path under the tree that it came from.
         recorded: When its first stored frame was taken.
+        first_frame, frames: Where its frames start in the .lrat file, and how many they are.
+        content: Its size and its checksums.
         modified: Its modification time, in seconds since 1970.
-        opening: A hash of its first frame, which a cut or grown copy of it shares.
-        first_checks: Of its first bytes, by which a cut copy of it is known.
-        packets: How many of each track's packets are its own. They follow those of the segment before.
-        extras: The offset of its XTRA section, or 0.
+        first_frame_hash: A hash of its first frame, which a cut or grown copy of it shares.
+        prefix_checksums: The CRC-32 of its first 1 KiB, 2 KiB and so on, by which a cut copy of it is known.
+        track_packet_counts: How many of each side track's packets are its own. They follow those of the
+            segment before.
+        extras_offset: The offset of its XTRA section, or 0.
         pictures: If it is a folder, a segment for each file in it. Their contents may be left empty.
-        since: For the rest of an original whose other frames are stored elsewhere, the seconds from its
-            first frame to the first stored here.
+        skipped_seconds: For the rest of an original whose other frames are stored elsewhere, the seconds from
+            its first frame to the first stored here.
         is_excerpt: Only a region or some frames were asked for.
         is_picture: It is a picture file.
-        shows_hidden: The frames that its edit list hides are stored too.
+        is_damaged: It was damaged when it was read.
+        has_hidden_frames: The frames that its edit list hides are stored too.
         covers_copies: It was stored once for all files of its content, whatever their names.
-        is_first_part: It has a ``since`` only because frames of another size are stored elsewhere.
+        is_first_part: It has ``skipped_seconds`` only because frames of another size are stored elsewhere.
         had_lead_in: It was decoded after pictures of the segments before it.
         closed_jumps: The long jumps ahead in its timestamps were closed up.
-        tail: The offset of an XTRA section with what the next segment may need of it, or 0.
+        tail_offset: The offset of an XTRA section with what the next segment may need of it, or 0.
         first_packets: All its video packets but the last. They stay the same when it grows.
     """
 
@@ -69,15 +89,17 @@ class Segment(NamedTuple):
 
     @property
     def span(self) -> range:
+        """The numbers of its frames in the .lrat file."""
         return range(self.first_frame, self.first_frame + self.frames)
 
     @property
     def is_entire(self) -> bool:
-        """It is neither an excerpt of its original nor the rest of one."""
+        """Whether it is neither an excerpt of its original nor the rest of one."""
         return not self.is_excerpt and self.skipped_seconds is None
 
     @property
     def files(self) -> "tuple[Segment, ...]":
+        """A segment for each of its files: the pictures of a folder, or else only itself."""
         return self.pictures or (self,)
 
 
@@ -87,17 +109,21 @@ def shifted_offset(offset: int, start: int, distance: int) -> int:
 
 
 class Origins(NamedTuple):
+    """The payload of the ORIG section: a segment for each original, and the run's warnings as ``notes``."""
+
     segments: list[Segment]
     notes: list[str]
 
     @property
     def files(self) -> list[Segment]:
+        """A segment for each original file, with every folder replaced by its pictures."""
         return [file for segment in self.segments for file in segment.files]
 
     def pack(self) -> bytes:
-        return (
-            pack_json({"segments": list(map(_row, self.segments)), "notes": self.notes}) if any(self) else b""
-        )
+        """Return the payload. It is empty if there is nothing to record."""
+        if not self.segments and not self.notes:
+            return b""
+        return pack_json({"segments": list(map(_segment_to_json, self.segments)), "notes": self.notes})
 
     def spare_copy(self) -> "Origins":
         """Return only what it takes to give each original back, without the hashes and the notes."""
@@ -115,141 +141,170 @@ class Origins(NamedTuple):
     def shifted(self, start: int, distance: int) -> "Origins":
         """Return the same, for a file into which ``distance`` bytes were inserted at offset ``start``."""
 
-        def moved(segment: Segment) -> Segment:
+        def shift_segment(segment: Segment) -> Segment:
             return segment._replace(
                 extras_offset=shifted_offset(segment.extras_offset, start, distance),
                 tail_offset=shifted_offset(segment.tail_offset, start, distance),
-                pictures=tuple(map(moved, segment.pictures)),
+                pictures=tuple(map(shift_segment, segment.pictures)),
             )
 
-        return self._replace(segments=list(map(moved, self.segments)))
+        return self._replace(segments=list(map(shift_segment, self.segments)))
 
     @classmethod
-    def unpack(cls, data: bytes | None, usual_source: str = START_TIME_SOURCES[0]) -> "Origins":
-        """Format 2 gives the source of a date only in its header, which is ``usual_source``."""
+    def unpack(cls, data: bytes | None, default_source: str = START_TIME_SOURCES[0]) -> "Origins":
+        """Return the record in an ORIG or SPAR payload. With no payload, it is empty.
+
+        Format 2 gives the source of its dates only in its header, so pass that as ``default_source``.
+        """
         with json_errors_as_damage():
-            found = unpack_json(data)
-            segments = [_segment(row, usual_source) for row in found.get("segments", [])]
-            return cls(segments, list(map(str, found.get("notes", []))))
+            document = unpack_json(data)
+            segments = [_segment_from_json(row, default_source) for row in document.get("segments", [])]
+            return cls(segments, list(map(str, document.get("notes", []))))
 
 
-def _row(one: Segment) -> list[object]:
-    more = {
-        "sha256": one.content.sha256,
-        "recorded_from": one.recorded and one.recorded.source,
-        "modified": one.modified,
-        "opening": one.first_frame_hash,
-        "first_checks": one.prefix_checksums,
-        "packets": one.track_packet_counts,
-        "extras": one.extras_offset,
-        "pictures": one.pictures and _columns(one),
-        "excerpt": one.is_excerpt,
-        "picture": one.is_picture,
-        "damaged": one.is_damaged,
-        "hidden": one.has_hidden_frames,
-        "copies": one.covers_copies,
-        "first_part": one.is_first_part,
-        "lead_in": one.had_lead_in,
-        "closed_jumps": one.closed_jumps,
-        "tail": one.tail_offset,
-        "first_packets": one.first_packets,
+def _segment_to_json(segment: Segment) -> list[object]:
+    """Return a segment's stored list. Its last item has the further fields, unless empty, 0 or false."""
+    optional = {
+        "sha256": segment.content.sha256,
+        "recorded_from": segment.recorded and segment.recorded.source,
+        "modified": segment.modified,
+        "opening": segment.first_frame_hash,
+        "first_checks": segment.prefix_checksums,
+        "packets": segment.track_packet_counts,
+        "extras": segment.extras_offset,
+        "pictures": segment.pictures and _pictures_to_json(segment),
+        "excerpt": segment.is_excerpt,
+        "picture": segment.is_picture,
+        "damaged": segment.is_damaged,
+        "hidden": segment.has_hidden_frames,
+        "copies": segment.covers_copies,
+        "first_part": segment.is_first_part,
+        "lead_in": segment.had_lead_in,
+        "closed_jumps": segment.closed_jumps,
+        "tail": segment.tail_offset,
+        "first_packets": segment.first_packets,
     }
-    given = {key: value for key, value in more.items() if value}
-    given |= {} if one.skipped_seconds is None else {"since": one.skipped_seconds}
-    when = one.recorded and one.recorded.seconds
-    return [one.name, when, one.first_frame, one.frames, one.content.bytes, one.content.crc32, given]
+    present = {key: value for key, value in optional.items() if value}
+    # This one is stored even if it is 0.
+    if segment.skipped_seconds is not None:
+        present["since"] = segment.skipped_seconds
+
+    seconds = segment.recorded and segment.recorded.seconds
+    content = segment.content
+    return [segment.name, seconds, segment.first_frame, segment.frames, content.bytes, content.crc32, present]
 
 
-def _segment(row: Any, usual_source: str) -> Segment:
-    name, when, first, frames, size, check = row[:6]
-    more = row[6] if row[6:] else {}
-    source = START_TIME_SOURCES[START_TIME_SOURCES.index(more.get("recorded_from", usual_source))]
+def _segment_from_json(row: Any, default_source: str) -> Segment:
+    """Undo ``_segment_to_json``. A malformed row raises an error that the caller turns into damage."""
+    name, seconds, first_frame, frames, size, crc32 = row[:_FORMAT_2_ITEMS]
+    optional = row[_FORMAT_2_ITEMS] if row[_FORMAT_2_ITEMS:] else {}
+    # Looking the source up refuses one that is not known.
+    source = START_TIME_SOURCES[START_TIME_SOURCES.index(optional.get("recorded_from", default_source))]
     segment = Segment(
         name=str(name),
-        recorded=None if when is None else StartTime(_seconds(when), source),
-        first_frame=_count(first),
-        frames=_count(frames),
-        content=ContentHash(_count(size), _count(check), str(more.get("sha256", ""))),
-        modified=_seconds(more["modified"]) if "modified" in more else None,
-        first_frame_hash=str(more.get("opening", "")),
-        track_packet_counts=tuple(map(_count, more.get("packets", ()))),
-        prefix_checksums=tuple(map(_count, more.get("first_checks", ()))),
-        extras_offset=_count(more.get("extras", 0)),
-        skipped_seconds=_seconds(more["since"]) if "since" in more else None,
-        is_excerpt=bool(more.get("excerpt")),
-        is_picture=bool(more.get("picture")),
-        is_damaged=bool(more.get("damaged")),
-        has_hidden_frames=bool(more.get("hidden")),
-        covers_copies=bool(more.get("copies")),
-        is_first_part=bool(more.get("first_part")),
-        had_lead_in=bool(more.get("lead_in")),
-        closed_jumps=bool(more.get("closed_jumps")),
-        tail_offset=_count(more.get("tail", 0)),
-        first_packets=PacketPrefix(*map(int, more["first_packets"])) if "first_packets" in more else None,
+        recorded=None if seconds is None else StartTime(_clamped_seconds(seconds), source),
+        first_frame=_checked_count(first_frame),
+        frames=_checked_count(frames),
+        content=ContentHash(_checked_count(size), _checked_count(crc32), str(optional.get("sha256", ""))),
+        modified=_clamped_seconds(optional["modified"]) if "modified" in optional else None,
+        first_frame_hash=str(optional.get("opening", "")),
+        track_packet_counts=tuple(map(_checked_count, optional.get("packets", ()))),
+        prefix_checksums=tuple(map(_checked_count, optional.get("first_checks", ()))),
+        extras_offset=_checked_count(optional.get("extras", 0)),
+        skipped_seconds=_clamped_seconds(optional["since"]) if "since" in optional else None,
+        is_excerpt=bool(optional.get("excerpt")),
+        is_picture=bool(optional.get("picture")),
+        is_damaged=bool(optional.get("damaged")),
+        has_hidden_frames=bool(optional.get("hidden")),
+        covers_copies=bool(optional.get("copies")),
+        is_first_part=bool(optional.get("first_part")),
+        had_lead_in=bool(optional.get("lead_in")),
+        closed_jumps=bool(optional.get("closed_jumps")),
+        tail_offset=_checked_count(optional.get("tail", 0)),
     )
-    return segment._replace(pictures=_pictures(segment, more["pictures"])) if "pictures" in more else segment
+    if "first_packets" in optional:
+        segment = segment._replace(first_packets=PacketPrefix(*map(int, optional["first_packets"])))
+    if "pictures" in optional:
+        segment = segment._replace(pictures=_pictures_from_json(segment, optional["pictures"]))
+    return segment
 
 
-def _columns(folder: Segment) -> dict[str, object]:
-    """Numbered frames that were copied together take a few bytes in all. A column of zeros is left out."""
-    pictures, origin = folder.pictures, round(1000 * (folder.modified or 0))
-    names = [one.name.removeprefix(f"{folder.name}/") for one in pictures]
-    modified = [round(1000 * (one.modified or 0)) for one in pictures]
-    recorded = [one.recorded or StartTime(0, START_TIME_SOURCES[-1]) for one in pictures]
+def _pictures_to_json(folder: Segment) -> dict[str, object]:
+    """Return a folder's pictures as columns, with an item for each picture.
+
+    A name that follows from the one before is empty, times are differences, and a column of zeros is left
+    out. So numbered frames that were copied together take a few bytes in all.
+    """
+    pictures = folder.pictures
+    names = [picture.name.removeprefix(f"{folder.name}/") for picture in pictures]
+    modified = [_milliseconds(picture.modified) for picture in pictures]
+    recorded = [picture.recorded or StartTime(0, _PICTURE_TIME_SOURCES[0]) for picture in pictures]
     columns = {
-        "more_frames": [one.frames - 1 for one in pictures],
-        "modified": [later - earlier for earlier, later in pairwise([origin, *modified])],
-        "earlier": [time - round(1000 * one.seconds) for time, one in zip(modified, recorded, strict=True)],
-        "from_path": [START_TIME_SOURCES[::-1].index(one.source) for one in recorded],
-        "extras": [one.extras_offset for one in pictures],
-        "bytes": [one.content.bytes for one in pictures],
-        "checks": [one.content.crc32 for one in pictures],
+        "more_frames": [picture.frames - 1 for picture in pictures],
+        "modified": [
+            after - before for before, after in pairwise([_milliseconds(folder.modified), *modified])
+        ],
+        "earlier": [
+            time - _milliseconds(start.seconds) for time, start in zip(modified, recorded, strict=True)
+        ],
+        "from_path": [_PICTURE_TIME_SOURCES.index(start.source) for start in recorded],
+        "extras": [picture.extras_offset for picture in pictures],
+        "bytes": [picture.content.bytes for picture in pictures],
+        "checks": [picture.content.crc32 for picture in pictures],
     }
-    short = ["" if name == _next_name(before) else name for before, name in pairwise(["", *names])]
-    return {"names": short, **{key: column for key, column in columns.items() if any(column)}}
+    stored_names = ["" if name == _next_name(before) else name for before, name in pairwise(["", *names])]
+    return {"names": stored_names, **{key: column for key, column in columns.items() if any(column)}}
 
 
-def _pictures(folder: Segment, columns: Any) -> tuple[Segment, ...]:
+def _pictures_from_json(folder: Segment, columns: Any) -> tuple[Segment, ...]:
+    """Undo ``_pictures_to_json``. The pictures' frames must add up to the folder's."""
+
     def column(key: str) -> list[int]:
         return list(map(int, columns.get(key, [0] * len(columns["names"]))))
 
     names = accumulate(map(str, columns["names"]), lambda before, name: name or _next_name(before))
-    times = list(accumulate(column("modified"), initial=round(1000 * (folder.modified or 0))))[1:]
+    modified_times = list(accumulate(column("modified"), initial=_milliseconds(folder.modified)))[1:]
     keys = "more_frames", "earlier", "from_path", "extras", "bytes", "checks"
-    pictures, first = [], folder.first_frame
-    for name, time, more, earlier, from_path, extras, size, check in zip(
-        names, times, *map(column, keys), strict=True
-    ):
-        recorded = StartTime(
-            _seconds((time - earlier) / 1000), START_TIME_SOURCES[::-1][min(_count(from_path), 2)]
-        )
+    rows = zip(names, modified_times, *map(column, keys), strict=True)
+
+    pictures = []
+    first_frame = folder.first_frame
+    for name, modified, more_frames, earlier, source_code, extras_offset, size, crc32 in rows:
+        seconds = _clamped_seconds((modified - earlier) / _MILLISECONDS_PER_SECOND)
+        source = _PICTURE_TIME_SOURCES[min(_checked_count(source_code), len(_PICTURE_TIME_SOURCES) - 1)]
         picture = Segment(
             name=f"{folder.name}/{name}",
-            recorded=recorded if recorded.seconds else None,
-            first_frame=first,
-            frames=_count(more) + 1,
-            content=ContentHash(_count(size), _count(check)),
-            modified=_seconds(time / 1000),
-            extras_offset=_count(extras),
+            recorded=StartTime(seconds, source) if seconds else None,
+            first_frame=first_frame,
+            frames=_checked_count(more_frames) + 1,
+            content=ContentHash(_checked_count(size), _checked_count(crc32)),
+            modified=_clamped_seconds(modified / _MILLISECONDS_PER_SECOND),
+            extras_offset=_checked_count(extras_offset),
             is_picture=True,
             covers_copies=folder.covers_copies,
         )
         pictures.append(picture)
-        first = picture.span.stop
-    if first != folder.span.stop:
-        raise ValueError(first)
+        first_frame = picture.span.stop
+    if first_frame != folder.span.stop:
+        raise ValueError(first_frame)
     return tuple(pictures)
 
 
 def _next_name(name: str) -> str:
+    """Return the name with its last number one higher and no shorter: f009.png becomes f010.png."""
     return _LAST_NUMBER.sub(lambda number: str(int(number[0]) + 1).zfill(len(number[0])), name, 1)
 
 
-def _seconds(value: Any) -> float:
+def _milliseconds(seconds: float | None) -> int:
+    """Return a time in whole milliseconds, or 0 if it is not known."""
+    return round(_MILLISECONDS_PER_SECOND * (seconds or 0))
+
+
+def _clamped_seconds(value: Any) -> float:
     return min(MAX_EPOCH_SECONDS, max(0.0, float(value)))
 
 
-def _count(value: Any) -> int:
-    if not 0 <= int(value) < 1 << 62:
+def _checked_count(value: Any) -> int:
+    if not 0 <= int(value) < _COUNT_LIMIT:
         raise ValueError(value)
     return int(value)

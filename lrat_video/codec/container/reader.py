@@ -1,4 +1,9 @@
-"""Find the chunks of a .lrat file, whole or damaged."""
+"""Open a .lrat file, whole or damaged, and read its sections on demand.
+
+Everything that reads a .lrat file starts with a ``Container``. ``decode/player.py`` turns its chunks into
+frames. Normally only the header and the index are read at first, and any damage that is met is an error.
+Salvage instead scans the whole file for intact sections, repairs what it can, and lists what is wrong.
+"""
 
 import bisect
 import functools
@@ -6,7 +11,7 @@ import io
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple
 
 from ...base.clip import ExtraData
 from ...base.errors import DamagedFileError, InputError, LratError
@@ -14,10 +19,10 @@ from ...base.times import START_TIME_SOURCES
 from ..format.camera_packets import nal_units_of, unpack_runs
 from ..format.limits import MAX_BACKGROUND_CHAIN, MAX_FRAMES
 from . import sections
-from .background import BackgroundRef, StoredBackground
+from .background import BackgroundRef, StoredBackground, background_number
 from .chunk import Chunk, Totals
 from .extras import unpack_extras
-from .header import BackgroundEntry, ChunkEntry, FileIndex, Header, NewerFormatError
+from .header import INDEX_SIZE_BYTES, BackgroundEntry, ChunkEntry, FileIndex, Header, NewerFormatError
 from .origins import Origins, Segment
 from .repair import Repair, SalvagedFile, find_repairs
 from .sections import (
@@ -35,41 +40,59 @@ from .sections import (
     read_section,
 )
 
-_MOST_GUESSES = 64
-"""Of the broken sections before a chunk, how many are tried as its background."""
+# How many of the broken sections before a chunk are tried as its background.
+_MAX_BACKGROUND_GUESSES = 64
+
+
+class _ScanResult(NamedTuple):
+    """The intact sections that a scan met. ``header`` is None if both of its copies are lost."""
+
+    header: Header | None
+    chunk_offsets: list[int]
+    backgrounds: list[BackgroundEntry]
+    intact_offsets: set[int]
 
 
 class Container:
-    """A file's header and the places of its chunks.
+    """A .lrat file's header, and the offsets of its sections. The file is opened anew for each read.
 
-    With ``salvage``, damage is listed in ``faults`` and the chunks are found by scanning, so that
-    there may be gaps between ``entries``. ``total`` is then None if the clip's length is lost.
+    Attributes:
+        salvage: Whether damage is listed in ``faults`` rather than raised, and chunks are found by scanning.
+        size: The file's size in bytes.
+        totals: The statistics of all chunks in ``entries``.
+        entries: The chunks, in order. With ``salvage``, there may be gaps between their frames.
+        backgrounds: Every known copy of every background.
+        section_offsets: The offsets of the ACTV and ORIG sections by tag; 0 or absent if there is none.
+        declared_frames: The clip's length as the index gives it, or None if the index is lost.
+        faults: A clause for each kind of damage that was found.
     """
 
     header: Header
 
     def __init__(self, path: Path, salvage: bool = False) -> None:
-        self.path, self.totals = path, Totals()
+        self.path = path
+        self.salvage = salvage
+        self.totals = Totals()
         self.entries: list[ChunkEntry] = []
         self.backgrounds: list[BackgroundEntry] = []
-        self.faults: list[str] = []
-        self._broken: list[int] = []
         self.section_offsets: dict[bytes, int] = {}
-        self.salvage = salvage
         self.declared_frames: int | None = None
+        self.faults: list[str] = []
+        self._broken_offsets: list[int] = []
         self._repairs: list[Repair] = []
         self._spare_origins: Section | None = None
+
         with self._open() as file:
             self.size = sections.size_of(file)
             try:
                 self._read_index(file)
             except DamagedFileError as error:
-                file.seek(0)
-                if not salvage and file.read(4) == sections.MAGIC:
+                if not salvage and _starts_with_magic(file):
                     raise self.damage_error(str(error)) from error
                 self.faults.append(str(error))
             if salvage:
-                self._repair(file)
+                self._find_repairs(file)
+        # Without the magic number, only a scan can tell a damaged .lrat file from a file of another kind.
         if salvage or self.faults:
             with self._open() as file:
                 self._scan(file)
@@ -78,17 +101,125 @@ class Container:
 
     @property
     def frame_count(self) -> int:
-        """The clip's frames, as far as they are known."""
+        """The number of frames in the clip, as far as it is known."""
         return max(self.declared_frames or 0, self.entries[-1].span.stop if self.entries else 0)
 
+    @property
+    def is_damaged(self) -> bool:
+        """Whether a fault is known or frames are missing. With ``salvage``, every section was checked."""
+        return bool(self.faults or self.missing_frames(self.entries))
+
+    def missing_frames(self, entries: list[ChunkEntry]) -> list[range]:
+        """Return the runs of frames that these entries lack, as far as the clip's length is known."""
+        gap_starts = [0, *(entry.span.stop for entry in entries)]
+        gap_stops = [*(entry.first_frame for entry in entries), self.frame_count]
+        return [range(start, stop) for start, stop in zip(gap_starts, gap_stops, strict=True) if stop > start]
+
     def damage_error(self, cause: str, span: range | None = None) -> DamagedFileError:
+        """Return the error to show for this cause of damage, which may lie in the frames ``span``."""
         where = f" in frames {span.start}-{span.stop - 1}" if span else ""
         return DamagedFileError(
             f"{self.path} is damaged{where}: {cause}. decompress --salvage recovers what is intact."
         )
 
+    def read_chunk(self, entry: ChunkEntry) -> Chunk:
+        """Read a chunk, and check it against its entry."""
+        with self._open() as file:
+            chunk = Chunk.unpack(
+                read_section(file, entry.offset, CHUNK_TAG).payload, self.header.clip, self.header.version
+            )
+        if (chunk.first_frame, chunk.frames, chunk.timing[0, 0]) != (
+            entry.first_frame,
+            entry.frames,
+            entry.time,
+        ):
+            raise DamagedFileError("a chunk does not match the index")
+        return chunk
+
+    def read_background_chain(self, reference: BackgroundRef, entry: ChunkEntry) -> list[StoredBackground]:
+        """Return the background of the chunk ``entry``, after all those that it is a change from."""
+        chain = [self.read_background(reference, entry)]
+        while chain[0].parent:
+            if len(chain) == MAX_BACKGROUND_CHAIN:
+                raise DamagedFileError("its background rests on too many others")
+            chain.insert(0, self.read_background(chain[0].parent, entry))
+        return chain
+
+    def read_background(self, reference: BackgroundRef, entry: ChunkEntry) -> StoredBackground:
+        """Return a background that the chunk ``entry`` needs, from its first copy that can be repaired.
+
+        Without salvage, damage to a copy is still an error of the chunk right after it.
+        """
+        offsets = [copy.offset for copy in self.backgrounds if copy.number == reference.number]
+        size = reference.stored_bytes
+        just_before_chunk = entry.offset - size - sections.SECTION_OVERHEAD
+        # A copy that failed its checksum and is in no index is among the broken sections.
+        guesses = [offset for offset in self._broken_offsets if offset < entry.offset]
+        with self._open() as file:
+            if not self.salvage and just_before_chunk in offsets:
+                read_section(file, just_before_chunk, BACKGROUND_TAG)
+            for offset in (*offsets, *guesses[-_MAX_BACKGROUND_GUESSES:]):
+                file.seek(min(offset + sections.SECTION_HEADER_SIZE, self.size))
+                packed = reference.recover_payload(file.read(min(size, self.size)))
+                if packed:
+                    return StoredBackground.unpack(packed, self.header.clip)
+        raise DamagedFileError("its shared background is past repair")
+
+    def read_payload(self, tag: bytes) -> bytes | None:
+        """Return the payload of the ACTV or ORIG section, or None if the file does not have it."""
+        if not self.section_offsets.get(tag):
+            return None
+        with self._open() as file:
+            return read_section(file, self.section_offsets[tag], tag).payload
+
+    @functools.cached_property
+    def origins(self) -> Origins:
+        """The record of the file's originals. With ``salvage``, the spare one stands in for a lost one."""
+        recorded = self.header.metadata.recorded
+        default_source = recorded.source if recorded else START_TIME_SOURCES[0]
+        spare = self._spare_origins
+        try:
+            payload = self.read_payload(ORIGINS_TAG)
+        except DamagedFileError:
+            if not spare:
+                raise
+            payload = None
+
+        if spare and not payload:
+            # The spare's offsets are those from before it was itself inserted.
+            origins = Origins.unpack(spare.payload, default_source).shifted(
+                spare.offset, spare.end - spare.offset
+            )
+        else:
+            origins = Origins.unpack(payload, default_source)
+        max_frames = MAX_FRAMES if self.declared_frames is None else self.frame_count
+        if any(not segment.frames or segment.span.stop > max_frames for segment in origins.segments):
+            raise DamagedFileError("its record of its inputs does not add up")
+        return origins
+
+    def read_extras(self, segment: Segment) -> list[ExtraData]:
+        """Return the bytes of an original that are neither pictures nor tracks."""
+        if not segment.extras_offset:
+            return []
+        with self._open() as file:
+            return unpack_extras(
+                read_section(file, segment.extras_offset, EXTRAS_TAG).payload, self._camera_units
+            )
+
+    def _camera_units(self, first_frame: int) -> list[bytes]:
+        """Return the NAL units of the chunk that starts here, or of the keyframe under its background."""
+        index = bisect.bisect_left(self.entries, first_frame, key=lambda entry: entry.first_frame)
+        if index == len(self.entries) or self.entries[index].first_frame != first_frame:
+            raise DamagedFileError("the chunk that holds its extras is lost")
+        chunk = self.read_chunk(self.entries[index])
+        if chunk.background:
+            root = self.read_background_chain(chunk.background, self.entries[index])[0]
+            return nal_units_of(unpack_runs(root.keyframe, 1))
+        return nal_units_of(unpack_runs(chunk.camera_runs, chunk.frames))
+
     @contextmanager
     def _open(self) -> Iterator[BinaryIO]:
+        """Open the file, with any repairs laid over it, and turn failures into messages for the user."""
         try:
             if self.path.exists() and not self.path.is_file():
                 raise InputError(f"{self.path} is not a plain file; pass a .lrat file.")
@@ -106,62 +237,91 @@ class Container:
             ) from error
 
     def _read_index(self, file: BinaryIO) -> None:
+        """Read the header and the index. Take over their contents only if they are intact and agree."""
         try:
             header = Header.unpack(read_section(file, PREAMBLE_SIZE, HEADER_TAG).payload)
         except DamagedFileError as error:
-            file.seek(0)
-            magic, version = file.read(4), int.from_bytes(file.read(2), "little")
-            if magic == sections.MAGIC and version > sections.FORMAT_VERSION:
+            has_magic = _starts_with_magic(file)
+            version = int.from_bytes(file.read(sections.VERSION_SIZE), "little")
+            if has_magic and version > sections.FORMAT_VERSION:
                 raise NewerFormatError(version) from None
             raise DamagedFileError(f"its header is unreadable ({error})") from error
+
         try:
-            file.seek(self.size - 8)
-            section = read_section(file, self.size - int.from_bytes(file.read(4), "little"), INDEX_TAG)
+            file.seek(self.size - INDEX_SIZE_BYTES - sections.CHECKSUM_SIZE)
+            index_size = int.from_bytes(file.read(INDEX_SIZE_BYTES), "little")
+            section = read_section(file, self.size - index_size, INDEX_TAG)
             index = FileIndex.unpack(section.payload)
         except DamagedFileError as error:
             raise DamagedFileError(f"it is cut off, or its index is unreadable ({error})") from error
+
         file.seek(0)
         if file.read(PREAMBLE_SIZE) != sections.preamble(header.version):
             raise DamagedFileError("its magic number or version is wrong")
         if index.header != header or section.end != self.size:
             raise DamagedFileError("its header and its index disagree")
-        self.header, self.totals, self.entries, self.backgrounds = index[:4]
+
+        self.header = index.header
+        self.totals = index.totals
+        self.entries = index.entries
+        self.backgrounds = index.backgrounds
         self.section_offsets = {ACTIVITY_TAG: index.activity_offset, ORIGINS_TAG: index.origins_offset}
         self.declared_frames = index.totals.frames
 
-    def _repair(self, file: BinaryIO) -> None:
+    def _find_repairs(self, file: BinaryIO) -> None:
         """Work out what the parity can restore, so that every later read sees those bytes."""
         with suppress(DamagedFileError):
-            parity = self._parity(file)
+            parity = self._read_parity(file)
             repairs = find_repairs(file, parity) if parity else []
             if repairs and not sections.all_checksums_match(file):
                 self._repairs = repairs
                 self.faults.append("a sector is spoilt, and its parity stands in for it")
 
-    def _parity(self, file: BinaryIO) -> bytes | None:
+    def _read_parity(self, file: BinaryIO) -> bytes | None:
         """Return the payload of PRTY, which is among the sections after the last chunk."""
         start = self.entries[-1].offset if self.entries else PREAMBLE_SIZE
-        return next(
-            (
-                section.payload
-                for section in sections.scan_sections(file, start=start)
-                if section.tag == PARITY_TAG
-            ),
-            None,
-        )
+        for section in sections.scan_sections(file, start=start):
+            if section.tag == PARITY_TAG:
+                return section.payload
+        return None
 
     def _scan(self, file: BinaryIO) -> None:
-        """Find every intact section, and list in ``faults`` what the index names but the file lacks."""
-        listed, header, offsets = self.entries, None, []
-        places, intact = [], set()
-        for section in sections.scan_sections(file, self._broken):
-            intact.add(section.offset)
+        """Rebuild the index from the intact sections, and list what the stored one names but is lost."""
+        indexed_entries = self.entries
+        scan = self._find_intact_sections(file)
+        if scan.header is None:
+            if _starts_with_magic(file):
+                raise DamagedFileError(f"{self.path} has lost both copies of its header; restore a backup.")
+            raise InputError(f"{self.path} is not a .lrat file; make one with lrat-video compress.")
+        self.header = scan.header
+        self.entries, totals = self._read_chunk_entries(file, scan.chunk_offsets)
+
+        if indexed_entries:
+            # Totals can be compared only if no chunk is lost. Otherwise, those that are left must be listed.
+            if indexed_entries == self.entries:
+                matches_index = self.totals == totals
+            else:
+                matches_index = set(self.entries) <= set(indexed_entries)
+            if not matches_index:
+                self.faults.append("its index does not match its chunks")
+        self._list_lost_sections(scan)
+        self.totals = totals
+        self.backgrounds = sorted({*scan.backgrounds, *self.backgrounds})
+
+    def _find_intact_sections(self, file: BinaryIO) -> _ScanResult:
+        """Walk the whole file. Also note its broken offsets, its spare origins, and what any index says."""
+        header = None
+        chunk_offsets = []
+        backgrounds = []
+        intact_offsets = set()
+        for section in sections.scan_sections(file, self._broken_offsets):
+            intact_offsets.add(section.offset)
             with suppress(DamagedFileError):
                 if section.tag == CHUNK_TAG:
-                    offsets.append(section.offset)
+                    chunk_offsets.append(section.offset)
                 elif section.tag == BACKGROUND_TAG:
-                    number = int.from_bytes(section.payload[:4], "little")
-                    places.append(BackgroundEntry(number, section.offset, len(section.payload)))
+                    number = background_number(section.payload)
+                    backgrounds.append(BackgroundEntry(number, section.offset, len(section.payload)))
                 elif section.tag == HEADER_TAG:
                     header = header or Header.unpack(section.payload)
                 elif section.tag in (ACTIVITY_TAG, ORIGINS_TAG):
@@ -177,127 +337,46 @@ class Container:
                         ACTIVITY_TAG: index.activity_offset,
                         ORIGINS_TAG: index.origins_offset,
                     } | self.section_offsets
-        if header is None:
-            file.seek(0)
-            if file.read(4) == sections.MAGIC:
-                raise DamagedFileError(f"{self.path} has lost both copies of its header; restore a backup.")
-            raise InputError(f"{self.path} is not a .lrat file; make one with lrat-video compress.")
-        self.header, self.entries, totals = header, [], Totals()
-        next_frame, next_time = 0, 0
+        return _ScanResult(header, chunk_offsets, backgrounds, intact_offsets)
+
+    def _read_chunk_entries(self, file: BinaryIO, offsets: list[int]) -> tuple[list[ChunkEntry], Totals]:
+        """Return the entries and totals of the chunks at these offsets that are valid and in order."""
+        entries = []
+        totals = Totals()
+        min_frame = 0
+        min_time = 0
         for offset in offsets:
             with suppress(DamagedFileError):
-                chunk = Chunk.unpack(read_section(file, offset).payload, header.clip, header.version)
+                chunk = Chunk.unpack(
+                    read_section(file, offset).payload, self.header.clip, self.header.version
+                )
                 entry = ChunkEntry(offset, chunk.first_frame, chunk.frames, int(chunk.timing[0, 0]))
-                if entry.first_frame >= next_frame and entry.time >= next_time:
+                if entry.first_frame >= min_frame and entry.time >= min_time:
                     totals = totals.combined_with(chunk.totals, chunk.first_frame)
-                    self.entries.append(entry)
-                    next_frame, next_time = entry.span.stop, int(chunk.timing[-1, 0]) + 1
-        if listed and (self.totals != totals if listed == self.entries else set(self.entries) - set(listed)):
-            self.faults.append("its index does not match its chunks")
-        if set(self.backgrounds) - set(places):
+                    entries.append(entry)
+                    min_frame = entry.span.stop
+                    min_time = int(chunk.timing[-1, 0]) + 1
+        return entries, totals
+
+    def _list_lost_sections(self, scan: _ScanResult) -> None:
+        """Add a fault for each kind of section, apart from chunks, that should be intact and is not."""
+        if set(self.backgrounds) - set(scan.backgrounds):
             self.faults.append("a shared background is damaged")
         for tag, name in ((ACTIVITY_TAG, "activity index"), (ORIGINS_TAG, "record of its inputs")):
-            if self.section_offsets.get(tag) and self.section_offsets[tag] not in intact:
+            if self.section_offsets.get(tag) and self.section_offsets[tag] not in scan.intact_offsets:
                 self.faults.append(f"its {name} is damaged")
         with suppress(DamagedFileError):
             if any(
-                offset and offset not in intact
-                for file in self.origins.files
-                for offset in (file.extras_offset, file.tail_offset)
+                offset and offset not in scan.intact_offsets
+                for segment in self.origins.files
+                for offset in (segment.extras_offset, segment.tail_offset)
             ):
                 self.faults.append("the extras of an input are damaged")
-        if self._broken and not self.is_damaged:
+        if self._broken_offsets and not self.is_damaged:
             self.faults.append("a spare part of it is damaged")
-        self.totals, self.backgrounds = totals, sorted({*places, *self.backgrounds})
 
-    def read_chunk(self, entry: ChunkEntry) -> Chunk:
-        with self._open() as file:
-            chunk = Chunk.unpack(
-                read_section(file, entry.offset, CHUNK_TAG).payload, self.header.clip, self.header.version
-            )
-        if (chunk.first_frame, chunk.frames, chunk.timing[0, 0]) != entry[1:]:
-            raise DamagedFileError("a chunk does not match the index")
-        return chunk
 
-    def read_background_chain(self, reference: BackgroundRef, entry: ChunkEntry) -> list[StoredBackground]:
-        """A chunk's background, after those that it is a change from."""
-        found = [self.read_background(reference, entry)]
-        while found[0].parent:
-            if len(found) == MAX_BACKGROUND_CHAIN:
-                raise DamagedFileError("its background rests on too many others")
-            found.insert(0, self.read_background(found[0].parent, entry))
-        return found
-
-    def read_background(self, reference: BackgroundRef, entry: ChunkEntry) -> StoredBackground:
-        """Repaired if need be. Without salvage, damage to a copy is an error of the chunk right after it."""
-        places = [place.offset for place in self.backgrounds if place.number == reference.number]
-        size = reference.stored_bytes
-        with self._open() as file:
-            if not self.salvage and entry.offset - size - sections.SECTION_OVERHEAD in places:
-                read_section(file, entry.offset - size - sections.SECTION_OVERHEAD, BACKGROUND_TAG)
-            for offset in (*places, *[at for at in self._broken if at < entry.offset][-_MOST_GUESSES:]):
-                file.seek(min(offset + 8, self.size))
-                if packed := reference.recover_payload(file.read(min(size, self.size))):
-                    return StoredBackground.unpack(packed, self.header.clip)
-        raise DamagedFileError("its shared background is past repair")
-
-    def read_payload(self, tag: bytes) -> bytes | None:
-        """The payload of the ACTV or ORIG section, if the file has it."""
-        if not self.section_offsets.get(tag):
-            return None
-        with self._open() as file:
-            return read_section(file, self.section_offsets[tag], tag).payload
-
-    @functools.cached_property
-    def origins(self) -> Origins:
-        """The record of the file's originals. With ``salvage``, the spare one stands in for a lost one."""
-        recorded = self.header.metadata.recorded
-        usual_source = recorded.source if recorded else START_TIME_SOURCES[0]
-        spare = self._spare_origins
-        try:
-            payload = self.read_payload(ORIGINS_TAG)
-        except DamagedFileError:
-            if not spare:
-                raise
-            payload = None
-        if spare and not payload:
-            origins = Origins.unpack(spare.payload, usual_source).shifted(
-                spare.offset, spare.end - spare.offset
-            )
-        else:
-            origins = Origins.unpack(payload, usual_source)
-        max_frames = MAX_FRAMES if self.declared_frames is None else self.frame_count
-        if any(not segment.frames or segment.span.stop > max_frames for segment in origins.segments):
-            raise DamagedFileError("its record of its inputs does not add up")
-        return origins
-
-    def read_extras(self, segment: Segment) -> list[ExtraData]:
-        if not segment.extras_offset:
-            return []
-        with self._open() as file:
-            return unpack_extras(
-                read_section(file, segment.extras_offset, EXTRAS_TAG).payload, self._camera_units
-            )
-
-    def _camera_units(self, first: int) -> list[bytes]:
-        """Of the chunk that starts at this frame, or else of the keyframe that its still comes from."""
-        at = bisect.bisect_left(self.entries, first, key=lambda one: one.first_frame)
-        if at == len(self.entries) or self.entries[at].first_frame != first:
-            raise DamagedFileError("the chunk that holds its extras is lost")
-        chunk = self.read_chunk(self.entries[at])
-        if chunk.background:
-            return nal_units_of(
-                unpack_runs(self.read_background_chain(chunk.background, self.entries[at])[0].keyframe, 1)
-            )
-        return nal_units_of(unpack_runs(chunk.camera_runs, chunk.frames))
-
-    @property
-    def is_damaged(self) -> bool:
-        """With ``salvage``, by the checksum of every section."""
-        return bool(self.faults or self.missing_frames(self.entries))
-
-    def missing_frames(self, entries: list[ChunkEntry]) -> list[range]:
-        """The frames that these entries lack, as far as the clip's length is known."""
-        edges = [0, *(edge for entry in entries for edge in (entry.first_frame, entry.span.stop))]
-        edges.append(self.frame_count)
-        return [range(a, b) for a, b in zip(edges[::2], edges[1::2], strict=True) if b > a]
+def _starts_with_magic(file: BinaryIO) -> bool:
+    """Whether the file starts with the magic number. Its position is left just after that."""
+    file.seek(0)
+    return file.read(len(sections.MAGIC)) == sections.MAGIC

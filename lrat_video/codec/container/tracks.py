@@ -1,4 +1,8 @@
-"""What a file keeps beside its pictures: tags, and the packets of other tracks."""
+"""The stored form of a file's side tracks, which are its sound and subtitles, and of its title.
+
+The header's tags describe the tracks once (docs/format.md, "HEAD"). Each chunk then has a blob of the sound
+packets and a blob of the subtitle packets that go with its frames (docs/format.md, "CHNK").
+"""
 
 import base64
 from collections.abc import Sequence
@@ -9,37 +13,55 @@ from ...base.errors import DamagedFileError
 from ..format import limits, wire
 from ..format.wire import json_errors_as_damage, pack_json, unpack_json
 
+# The table of packets has four columns: track, gap, duration and size.
+_PACKET_COLUMNS = 4
+
 
 def pack_tags(title: str, tracks: Sequence[SideTrack]) -> bytes:
+    """Return the header's tags, as packed JSON. They are empty if there is no title and no track."""
+    if not title and not tracks:
+        return b""
     rows = [
-        one._asdict()
-        | {"tick": one.tick.as_integer_ratio(), "template": base64.b64encode(one.template).decode()}
-        for one in tracks
+        track._asdict()
+        | {"tick": track.tick.as_integer_ratio(), "template": base64.b64encode(track.template).decode()}
+        for track in tracks
     ]
-    return pack_json({"title": title, "tracks": rows}) if title or tracks else b""
+    return pack_json({"title": title, "tracks": rows})
 
 
 def unpack_tags(data: bytes) -> tuple[str, list[SideTrack]]:
+    """Return the title and the side tracks in the header's tags."""
     with json_errors_as_damage():
-        found, tracks = unpack_json(data), []
-        for row in found.get("tracks", []):
+        tags = unpack_json(data)
+        tracks = []
+        for row in tags.get("tracks", []):
             if not all(0 < part <= limits.MAX_RATIO for part in row["tick"]):
                 raise ValueError(row["tick"])
-            texts = str(row["language"]), str(row["title"])
-            template = base64.b64decode(row["template"])
-            tracks.append(
-                SideTrack(bool(row["is_sound"]), str(row["codec"]), Fraction(*row["tick"]), template, *texts)
+            track = SideTrack(
+                is_sound=bool(row["is_sound"]),
+                codec=str(row["codec"]),
+                tick=Fraction(*row["tick"]),
+                template=base64.b64decode(row["template"]),
+                language=str(row["language"]),
+                title=str(row["title"]),
             )
-        return str(found.get("title", "")), tracks
+            tracks.append(track)
+        return str(tags.get("title", "")), tracks
 
 
 def pack_packets(packets: Sequence[TrackPacket]) -> bytes:
+    """Return a chunk's blob for these packets: their count, a deflated table, and then their bytes.
+
+    In place of a packet's time, the table has its gap from the end of the same track's last packet.
+    """
     if not packets:
         return b""
-    ends, rows = dict[int, int](), []
+    track_ends: dict[int, int] = {}
+    rows = []
     for track, time, duration, data in packets:
-        rows.append((track, wire.zigzag(time - ends.get(track, 0)), duration, len(data)))
-        ends[track] = time + duration
+        rows.append((track, wire.zigzag(time - track_ends.get(track, 0)), duration, len(data)))
+        track_ends[track] = time + duration
+
     columns = wire.pack_varints(value for column in zip(*rows, strict=True) for value in column)
     return (
         wire.pack_varints([len(rows)])
@@ -48,23 +70,28 @@ def pack_packets(packets: Sequence[TrackPacket]) -> bytes:
     )
 
 
-def unpack_packets(data: bytes, tracks: int) -> list[TrackPacket]:
+def unpack_packets(data: bytes, track_count: int) -> list[TrackPacket]:
+    """Return the packets that ``pack_packets`` stored, in a file with this many side tracks."""
     if not data:
         return []
-    cursor, ends, packets = wire.FieldReader(data), dict[int, int](), []
-    count = cursor.read_varint("packet count", len(data), 1)
-    values = cursor.read_deflated(40 * count).read_remaining_varints()
+    reader = wire.FieldReader(data)
+    count = reader.read_varint("packet count", len(data), 1)
+    values = reader.read_deflated(_PACKET_COLUMNS * wire.MAX_VARINT_BYTES * count).read_remaining_varints()
+    track_numbers = values[:count]
+    durations_and_sizes = values[2 * count :]
     if (
-        len(values) != 4 * count
-        or values[:count].max() >= tracks
-        or values[2 * count :].max() > limits.MAX_RATIO
+        len(values) != _PACKET_COLUMNS * count
+        or track_numbers.max() >= track_count
+        or durations_and_sizes.max() > limits.MAX_RATIO
     ):
         raise DamagedFileError("its packets do not add up")
-    for track, gap, duration, size in values.reshape(4, count).T.tolist():
-        packets.append(
-            TrackPacket(track, ends.get(track, 0) + wire.unzigzag(gap), duration, cursor.read_bytes(size))
-        )
-        ends[track] = packets[-1].time + duration
-        if abs(ends[track]) > limits.MAX_DURATION:
+
+    track_ends: dict[int, int] = {}
+    packets = []
+    for track, gap, duration, size in values.reshape(_PACKET_COLUMNS, count).T.tolist():
+        time = track_ends.get(track, 0) + wire.unzigzag(gap)
+        packets.append(TrackPacket(track, time, duration, reader.read_bytes(size)))
+        track_ends[track] = time + duration
+        if abs(track_ends[track]) > limits.MAX_DURATION:
             raise DamagedFileError("a packet's time is outside the limits")
     return packets

@@ -1,4 +1,10 @@
-"""Decode the chunks that hold the camera's own packets. A GOP may reach over several."""
+"""Decode passthrough chunks, which hold the camera's own packets (docs/format.md, "The camera's packets").
+
+A chunk stores its packets in runs, one for each group of pictures (GOP) that it has frames of. A GOP may
+reach over several chunks, so a run can need packets from the chunks before: its preroll. ``player.py`` finds
+those in the file, through ``StoredAdjacentPackets``. The encoder also decodes the chunks that it is about to
+store, and supplies the packets around them itself.
+"""
 
 import bisect
 from collections.abc import Iterable, Iterator
@@ -19,103 +25,135 @@ from ..container.reader import Container
 from ..format.camera_packets import CameraRun, RunDecoder, packets_of, unpack_runs
 from ..format.grids import allocate_planes
 
+# Stands for a decoder's next frame when it has none that it could carry on from.
+_NO_FRAME = -1
+
 
 class AdjacentPackets(Protocol):
-    """The packets around one chunk's."""
+    """A source of the packets that are stored before and after those of one chunk."""
 
     def before(self, count: int) -> Iterable[NalUnits]:
-        """The last ones before it, in their order."""
+        """Return the last ``count`` packets before the chunk, in their order."""
 
     def after(self) -> Iterable[NalUnits]:
-        """Those of its last GOP that later chunks hold. Without them, the next chunk is only slower."""
+        """Return the packets of its last GOP in later chunks. Without them, the next chunk is only slower."""
 
 
 class StoredAdjacentPackets(NamedTuple):
+    """The packets around those of the chunk ``entry``, read from its file one chunk at a time."""
+
     container: Container
     entry: ChunkEntry
 
-    def _beside(self, entry: ChunkEntry, step: int) -> tuple[ChunkEntry, list[CameraRun]]:
+    def _read_neighbour(self, entry: ChunkEntry, step: int) -> tuple[ChunkEntry, list[CameraRun]]:
+        """Return the entry and the runs of the passthrough chunk just before (-1) or after (1) this one."""
         entries = self.container.entries
-        at = bisect.bisect_left(entries, entry.first_frame, key=lambda one: one.first_frame) + step
-        other = entries[at] if 0 <= at < len(entries) else entry
-        is_next_to_it = other.span.stop == entry.first_frame or other.first_frame == entry.span.stop
-        if not is_next_to_it or (chunk := self.container.read_chunk(other)).kind is not ChunkKind.CAMERA:
-            raise DamagedFileError("the keyframe that it needs is lost")
-        return other, unpack_runs(chunk.camera_runs, chunk.frames)
+        index = bisect.bisect_left(entries, entry.first_frame, key=lambda other: other.first_frame) + step
+        neighbour = entries[index] if 0 <= index < len(entries) else entry
+        is_adjacent = neighbour.span.stop == entry.first_frame or neighbour.first_frame == entry.span.stop
+        if is_adjacent:
+            chunk = self.container.read_chunk(neighbour)
+            if chunk.kind is ChunkKind.CAMERA:
+                return neighbour, unpack_runs(chunk.camera_runs, chunk.frames)
+        raise DamagedFileError("the keyframe that it needs is lost")
 
     def before(self, count: int) -> Iterator[NalUnits]:
-        entry, spare = self.entry, -count
-        while spare < 0:
-            entry, runs = self._beside(entry, -1)
-            spare += len(packets_of(runs))
+        """Yield the last ``count`` packets before the chunk, in their order."""
+        # Walk back until there are enough packets, and then forward again without the surplus.
+        entry = self.entry
+        surplus = -count
+        while surplus < 0:
+            entry, runs = self._read_neighbour(entry, -1)
+            surplus += len(packets_of(runs))
         while entry != self.entry:
-            yield from packets_of(runs)[spare:]
-            (entry, runs), spare = self._beside(entry, 1), 0
+            yield from packets_of(runs)[surplus:]
+            entry, runs = self._read_neighbour(entry, 1)
+            surplus = 0
 
     def after(self) -> Iterator[NalUnits]:
+        """Yield the packets of the chunk's last GOP that later chunks hold, as far as those are intact."""
         entry = self.entry
         with suppress(DamagedFileError):
             while True:
-                entry, runs = self._beside(entry, 1)
-                yield from runs[0].packets if runs[0].continues_gop else ()
-                if len(runs) > 1 or not runs[0].continues_gop:
+                entry, runs = self._read_neighbour(entry, 1)
+                if not runs[0].continues_gop:
+                    return
+                yield from runs[0].packets
+                if len(runs) > 1:
                     return
 
 
 class CameraDecoder:
-    """Keeps its place in a GOP, so that frames asked for in order are each decoded once.
+    """Decodes passthrough chunks. It keeps its place in a GOP, so frames asked for in order decode once.
 
     Attributes:
-        met_damage: The packets of the last call to ``decode`` were damaged when the camera's file had them.
+        met_damage: Whether the packets of the last call to ``decode`` were damaged in the camera's file.
     """
 
     def __init__(self, clip: ClipFormat, threads: int, is_trial: bool = False) -> None:
-        """With ``is_trial``, a slice that is cut decodes to other pictures than a plain decoder gives."""
+        """With ``is_trial``, junk is appended to each HEVC slice, which only a cut slice would read.
+
+        So a trial decoder gives other pictures than a plain one if a slice is cut.
+        """
         self._is_trial = is_trial
-        self.clip, self.threads = clip, threads
+        self.clip = clip
+        self.threads = threads
         self.met_damage = False
         self._run_decoder: RunDecoder | None = None
-        self._next = -1
-        """The number of the frame after the last one decoded."""
+        # The number in the file of the frame after the last one decoded.
+        self._next_frame = _NO_FRAME
 
     def decode(
-        self, first: int, runs: list[CameraRun], span: range, around: AdjacentPackets
+        self, first_frame: int, runs: list[CameraRun], span: range, adjacent: AdjacentPackets
     ) -> list[np.ndarray]:
-        """The frames ``span`` of the chunk that starts at frame ``first``, counted from that."""
-        planes, start = allocate_planes(len(span), self.clip.width, self.clip.height, self.clip.gray), 0
+        """Return uint8 (T, H, W) planes of a chunk's frames ``span``, counted from ``first_frame``."""
+        planes = allocate_planes(len(span), self.clip.width, self.clip.height, self.clip.gray)
+        run_start = 0
         self.met_damage = False
         for number, run in enumerate(runs):
-            for t in range(max(span.start, start), min(span.stop, start + len(run.positions))):
-                can_go_on = first + start + (not run.continues_gop) <= self._next <= first + t
-                self._next, position = -1, run.positions[t - start]
-                if not (picture := self._find(position) if can_go_on else None):
-                    packets = _packets(runs, number, around)
-                    if self._is_trial:
-                        packets = map(append_junk_to_slices, packets, repeat(run.coding.codec))
-                    self._run_decoder = RunDecoder(run.coding, packets, self.clip, self.threads)
-                    picture = self._find(position)
+            # The open decoder must be in this run's GOP. If that starts here, it must have given a frame.
+            min_next_frame = first_frame + run_start + (0 if run.continues_gop else 1)
+            for t in range(max(span.start, run_start), min(span.stop, run_start + len(run.positions))):
+                can_carry_on = min_next_frame <= self._next_frame <= first_frame + t
+                self._next_frame = _NO_FRAME
+                position = run.positions[t - run_start]
+                picture = self._advance_to(position) if can_carry_on else None
+                if not picture:
+                    self._start_run(runs, number, adjacent)
+                    picture = self._advance_to(position)
                 if not picture:
                     raise DamagedFileError("the camera's packets do not decode")
+
                 for plane, samples in zip(planes, picture, strict=True):
                     plane[t - span.start] = samples
-                self._next = first + t + 1
-            start += len(run.positions)
+                self._next_frame = first_frame + t + 1
+            run_start += len(run.positions)
         return planes
 
-    def _find(self, position: int) -> Planes | None:
+    def _start_run(self, runs: list[CameraRun], number: int, adjacent: AdjacentPackets) -> None:
+        """Open a fresh decoder at the first packet that run ``number`` needs."""
+        coding = runs[number].coding
+        packets = _packets_for_run(runs, number, adjacent)
+        if self._is_trial:
+            packets = map(append_junk_to_slices, packets, repeat(coding.codec))
+        self._run_decoder = RunDecoder(coding, packets, self.clip, self.threads)
+
+    def _advance_to(self, position: int) -> Planes | None:
+        """Decode up to the picture of the packet at this position, and return it. None if it never comes."""
         if not self._run_decoder:
             return None
-        picture = next((planes for decoded, planes in self._run_decoder if decoded == position), None)
+        picture = next((planes for reached, planes in self._run_decoder if reached == position), None)
         self.met_damage |= self._run_decoder.met_damage
         return picture
 
 
-def _packets(runs: list[CameraRun], number: int, around: AdjacentPackets) -> Iterator[NalUnits]:
-    """All that are decoded for one run, and for those that continue it."""
-    run, earlier = runs[number], packets_of(runs[:number])
+def _packets_for_run(runs: list[CameraRun], number: int, adjacent: AdjacentPackets) -> Iterator[NalUnits]:
+    """Return the preroll of one of a chunk's runs, its own packets, and those of runs that continue it."""
+    run = runs[number]
+    earlier_in_chunk = packets_of(runs[:number])
     return chain(
-        around.before(max(run.preroll_packets - len(earlier), 0)),
-        earlier[max(len(earlier) - run.preroll_packets, 0) :],
+        adjacent.before(max(run.preroll_packets - len(earlier_in_chunk), 0)),
+        earlier_in_chunk[max(len(earlier_in_chunk) - run.preroll_packets, 0) :],
         run.packets,
-        around.after() if number == len(runs) - 1 else (),
+        adjacent.after() if number == len(runs) - 1 else (),
     )

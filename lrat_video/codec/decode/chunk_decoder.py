@@ -1,4 +1,10 @@
-"""Decode part of a chunk: the base, the low-rank layer, the seam filter, objects, mends and corrections."""
+"""Decode some frames of a full or a coarse chunk, in the order of the steps at the top of docs/format.md.
+
+First the scene is drawn and deblocked: the background plus the low-rank layer (see ``scene_layer.py``). Then
+the patches of the object layer are pasted over it, the residual blocks are added, and the corrections are
+applied. Only the blocks and patches that touch the wanted region are decoded. ``player.py`` calls this for
+each chunk that does not hold the camera's own packets.
+"""
 
 import numpy as np
 
@@ -20,6 +26,7 @@ from ..format.grids import (
     regions_overlap,
     with_margin,
 )
+from ..format.limits import COARSE_SCALE
 from ..format.motion_v1 import MotionLayer
 from ..format.packed_cells import gather_cells
 from ..format.patches import Patch, primer_picture, unpack_patches
@@ -34,116 +41,144 @@ from .scene_layer import (
     read_blocks,
 )
 
+# The conversion to RGB reads one chroma sample beyond a region, which is this many luma samples.
+_CHROMA_MARGIN = 2
+
 
 def decode_chunk(
-    chunk: Chunk, background: DecodedBackground | None, clip: ClipFormat, part: ChunkWindow, workers: Workers
+    chunk: Chunk,
+    background: DecodedBackground | None,
+    clip: ClipFormat,
+    window: ChunkWindow,
+    workers: Workers,
 ) -> list[np.ndarray]:
-    """Whole-size planes of the part's frames. Only samples in or next to its region are valid."""
-    span, wanted = (
-        part.span,
-        with_margin(
-            part.region, (0 if clip.gray else 2) + (DEBLOCK_MARGIN if chunk.deblocking.max_jump else 0)
-        ),
-    )
-    patches = [
-        patch
-        for patch in unpack_patches(
-            chunk.object_layer if chunk.version > 1 else b"", clip.width, clip.height, chunk.frames
-        )
-        if regions_overlap(patch.region, wanted) and patch.marks[span.start : span.stop].any()
-    ]
-    scene = _scene(chunk, background, clip, [wanted, *(patch.region for patch in patches)], workers)
+    """Return uint8 (T, H, W) planes of the window's frames, at the size of the whole picture.
+
+    Only the samples in or next to the window's region are valid. If the window is the whole chunk, the result
+    is checked against the chunk's hash.
+    """
+    span = window.span
+    is_whole_chunk = window == (range(chunk.frames), (0, 0, clip.width, clip.height))
+    margin = (0 if clip.gray else _CHROMA_MARGIN) + (DEBLOCK_MARGIN if chunk.deblocking.max_jump else 0)
+    region = with_margin(window.region, margin)
+    padded_window = ChunkWindow(span, region)
+
+    patches = _patches_in(chunk, clip, padded_window)
+    scene = _read_scene(chunk, background, clip, [region, *(patch.region for patch in patches)], workers)
     planes = allocate_planes(len(span), clip.width, clip.height, clip.gray)
-    is_whole, digest = part == (range(chunk.frames), (0, 0, clip.width, clip.height)), None
 
-    def paste(patch: Patch) -> None:
-        patch.decode_into(
-            planes,
-            span,
-            primer_picture(
-                scene.render_frame(clip, patch.primer_frame, patch.region), patch.cell_box, patch.marks
-            ),
-        )
-
-    def correct(pair: tuple[Region, bytes]) -> None:
-        if regions_overlap(pair[0], wanted):
-            apply_corrections(pair[1], planes[0][:, *pair[0].window], span.start, chunk.tolerance)
-
-    if chunk.object_layer and chunk.version == 1 and isinstance(scene, LowRankLayer):
-        scene.fill_base(planes, wanted)
+    coarse_hash = None
+    if isinstance(scene, CoarseScene):
+        quarter_planes = scene.draw(planes, padded_window, chunk.deblocking, workers)
+        if is_whole_chunk:
+            coarse_hash = CoarseHash(quarter_planes, [plane[-1] for plane in planes])
+    elif chunk.object_layer and chunk.version == 1:
+        # Format 1 adds its low-rank layer on top of its motion layer.
+        scene.fill_base(planes, region)
         motion = MotionLayer.unpack(chunk.object_layer, clip.width, clip.height, chunk.frames)
-        if pixel_mask(motion.mask, clip.width, clip.height)[wanted.window].any():
+        if pixel_mask(motion.mask, clip.width, clip.height)[region.window].any():
             motion.decode_into(planes, span)
-        scene.add_blocks_and_deblock(planes, ChunkWindow(span, wanted), chunk.deblocking, workers)
-    elif isinstance(scene, LowRankLayer):
-        scene.draw(planes, ChunkWindow(span, wanted), chunk.deblocking, workers)
+        scene.add_blocks_and_deblock(planes, padded_window, chunk.deblocking, workers)
     else:
-        smalls = scene.draw(planes, ChunkWindow(span, wanted), chunk.deblocking, workers)
-        digest = CoarseHash(smalls, [plane[-1] for plane in planes]) if is_whole else None
-    workers.map(paste, patches)
-    mended = (
-        apply_residual_blocks(chunk.residual_blocks, planes, span, chunk.frames)
-        if chunk.residual_blocks
-        else [[]] * len(planes)
-    )
-    workers.map(correct, zip(blocks_of(clip.width, clip.height), chunk.corrections, strict=False))
-    if is_whole:
-        check_hash(chunk, _with_cells(digest, planes, patches, mended) if digest else sample_hash(planes))
+        scene.draw(planes, padded_window, chunk.deblocking, workers)
+
+    def paste_patch(patch: Patch) -> None:
+        primer = primer_picture(
+            scene.render_frame(clip, patch.primer_frame, patch.region), patch.cell_box, patch.marks
+        )
+        patch.decode_into(planes, span, primer)
+
+    def correct_block(block_and_stream: tuple[Region, bytes]) -> None:
+        block, stream = block_and_stream
+        if regions_overlap(block, region):
+            apply_corrections(stream, planes[0][:, *block.window], span.start, chunk.tolerance)
+
+    workers.map(paste_patch, patches)
+    residual_positions: list[list[int]] = [[] for _ in planes]
+    if chunk.residual_blocks:
+        residual_positions = apply_residual_blocks(chunk.residual_blocks, planes, span, chunk.frames)
+    workers.map(correct_block, zip(blocks_of(clip.width, clip.height), chunk.corrections, strict=False))
+
+    if coarse_hash:
+        check_hash(chunk, _finish_coarse_hash(coarse_hash, planes, patches, residual_positions))
+    elif is_whole_chunk:
+        check_hash(chunk, sample_hash(planes))
     return planes
 
 
-def _with_cells(
-    digest: CoarseHash, planes: list[np.ndarray], patches: list[Patch], mended: list[list[int]]
-) -> int:
-    frames, height, width = planes[0].shape
-    marks = np.zeros((frames, *cell_grid_shape(width, height)), bool)
-    for patch in patches:
-        marks[:, *patch.cell_box.window] |= patch.marks
-    for number, plane in enumerate(planes):
-        laid = marks.copy()
-        laid.flat[mended[number]] = True
-        places = marked_indices(laid)
-        digest.add_cells(gather_cells(plane, places, cell_side(number)), places, plane.shape[1:])
-    return digest.value
+def check_hash(chunk: Chunk, decoded_hash: int) -> None:
+    """Raise DamagedFileError if the chunk has a hash, and that of its decoded frames differs."""
+    if chunk.sample_hash not in (None, decoded_hash):
+        raise DamagedFileError("its frames do not decode to those that were stored")
 
 
-def _scene(
+def _patches_in(chunk: Chunk, clip: ClipFormat, window: ChunkWindow) -> list[Patch]:
+    """Return the chunk's patches that touch the window's region and have marks in its frames."""
+    if chunk.version == 1:
+        return []
+    span = window.span
+    return [
+        patch
+        for patch in unpack_patches(chunk.object_layer, clip.width, clip.height, chunk.frames)
+        if regions_overlap(patch.region, window.region) and patch.marks[span.start : span.stop].any()
+    ]
+
+
+def _read_scene(
     chunk: Chunk,
     background: DecodedBackground | None,
     clip: ClipFormat,
     regions: list[Region],
     workers: Workers,
 ) -> LowRankLayer | CoarseScene:
-    """With all that these regions need."""
-    if chunk.kind is not ChunkKind.COARSE:
-        models = read_blocks(chunk.blocks, clip, chunk.frames, chunk.version, regions, workers)
-        scene = LowRankLayer(
-            models,
-            chunk.steps,
-            chunk.frames,
-            background.decode_blocks(models, workers) if background else None,
-        )
-        return scene.with_static_blocks_folded(clip, workers) if chunk.version > 1 else scene
-    if not background:
-        raise DamagedFileError("a coarse chunk has no still")
-    size, smalls = quarter_size(clip), list(map(quarter_size_region, regions))
-    areas = [Region(*(4 * value for value in small)) for small in smalls]
-    blocks = [
-        one for one in blocks_of(clip.width, clip.height) if any(regions_overlap(one, area) for area in areas)
+    """Return the chunk's scene, ready to draw, with all the blocks that these regions need."""
+    if chunk.kind is ChunkKind.COARSE:
+        if not background:
+            raise DamagedFileError("a coarse chunk has no still")
+        return _read_coarse_scene(chunk, background, clip, regions, workers)
+
+    block_terms = read_blocks(chunk.blocks, clip, chunk.frames, chunk.version, regions, workers)
+    base = background.decode_blocks(block_terms, workers) if background else None
+    layer = LowRankLayer(block_terms, chunk.steps, chunk.frames, base)
+    # In format 1, the motion layer comes between the base and the terms, so they must stay apart.
+    return layer.with_static_blocks_folded(clip, workers) if chunk.version > 1 else layer
+
+
+def _read_coarse_scene(
+    chunk: Chunk, background: DecodedBackground, clip: ClipFormat, regions: list[Region], workers: Workers
+) -> CoarseScene:
+    quarter_clip = quarter_size(clip)
+    quarter_regions = list(map(quarter_size_region, regions))
+
+    # The quarter-size layer is added to the downsampled still, so that is needed wherever the layer is.
+    still_regions = [Region(*(COARSE_SCALE * value for value in region)) for region in quarter_regions]
+    still_blocks = [
+        block
+        for block in blocks_of(clip.width, clip.height)
+        if any(regions_overlap(block, region) for region in still_regions)
     ]
-    stills = background.decode_blocks(blocks, workers)
-    bases, models = (
-        list(map(downsample_4x, stills)),
-        read_blocks(chunk.blocks, size, chunk.frames, 2, smalls, workers),
+    stills = background.decode_blocks(still_blocks, workers)
+    quarter_stills = list(map(downsample_4x, stills))
+
+    block_terms = read_blocks(
+        chunk.blocks, quarter_clip, chunk.frames, chunk.version, quarter_regions, workers
     )
-    return CoarseScene(
-        LowRankLayer(models, chunk.steps, chunk.frames, bases).with_static_blocks_folded(size, workers),
-        stills,
-        bases,
-        clip,
-    )
+    layer = LowRankLayer(block_terms, chunk.steps, chunk.frames, quarter_stills)
+    return CoarseScene(layer.with_static_blocks_folded(quarter_clip, workers), stills, quarter_stills, clip)
 
 
-def check_hash(chunk: Chunk, found: int) -> None:
-    if chunk.sample_hash not in (None, found):
-        raise DamagedFileError("its frames do not decode to those that were stored")
+def _finish_coarse_hash(
+    digest: CoarseHash, planes: list[np.ndarray], patches: list[Patch], residual_positions: list[list[int]]
+) -> int:
+    """Add each cell that a patch marks or that has a residual block to the hash, and return its value."""
+    frames, height, width = planes[0].shape
+    marks = np.zeros((frames, *cell_grid_shape(width, height)), bool)
+    for patch in patches:
+        marks[:, *patch.cell_box.window] |= patch.marks
+
+    for number, plane in enumerate(planes):
+        is_hashed = marks.copy()
+        is_hashed.flat[residual_positions[number]] = True
+        positions = marked_indices(is_hashed)
+        digest.add_cells(gather_cells(plane, positions, cell_side(number)), positions, plane.shape[1:])
+    return digest.value

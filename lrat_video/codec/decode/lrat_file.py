@@ -1,4 +1,7 @@
-"""``open_lrat``: a .lrat file as a sequence of frames."""
+"""``open_lrat``, the public way to read a .lrat file as an array of frames that decodes on demand.
+
+This module turns NumPy-style indices into a range of frames and a region. ``player.py`` decodes those.
+"""
 
 import bisect
 import operator
@@ -6,7 +9,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from fractions import Fraction
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -19,22 +22,33 @@ from ..container.reader import Container
 from .player import DecoderCache, Player, play
 
 
-class LratFile:
-    """Indexed like a uint8 array of shape (T, H, W) or (T, H, W, 3) RGB, with numbers and slices.
+class _LastRead(NamedTuple):
+    """The chunk in which the last read started, its region, and that chunk's planes if they were kept."""
 
-    Only the chunks, blocks and tiles that an index touches are decoded.
+    entry: ChunkEntry
+    region: Region
+    planes: list[np.ndarray] | None
+
+
+class LratFile:
+    """An open .lrat file, indexed with numbers and slices like a uint8 array of frames.
+
+    Its shape is (T, H, W) if it is grey, and (T, H, W, 3) for RGB. Only the chunks, blocks and tiles that an
+    index touches are decoded.
 
     Attributes:
         frames, width, height: The clip's size.
         gray: True if the frames have no colour axis.
-        duration: In seconds.
+        duration: The clip's length in seconds.
         pixel_aspect: A pixel's width over its height.
-        format_version: The file's.
+        format_version: The version of the format that the file was written in.
     """
 
     def __init__(self, path: str | os.PathLike[str], jobs: int | None = None) -> None:
-        self._container, self._jobs = Container(as_path("path", path).absolute()), jobs
-        clip, totals = self._container.header.clip, self._container.totals
+        self._container = Container(as_path("path", path).absolute())
+        self._jobs = jobs
+        clip = self._container.header.clip
+        totals = self._container.totals
         self.frames: int = totals.frames
         self.width: int = clip.width
         self.height: int = clip.height
@@ -42,25 +56,32 @@ class LratFile:
         self.duration: float = float(totals.end_time * clip.tick)
         self.pixel_aspect: Fraction = clip.aspect
         self.format_version: int = self._container.header.version
-        self._last: tuple[ChunkEntry, Region, list[np.ndarray] | None] | None = None
-        self._memory = DecoderCache()
+        self._last_read: _LastRead | None = None
+        self._cache = DecoderCache()
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return (self.frames, self.height, self.width, *(() if self.gray else (3,)))
+        """The shape of the array of all frames."""
+        if self.gray:
+            return self.frames, self.height, self.width
+        return self.frames, self.height, self.width, 3
 
     @property
     def times(self) -> np.ndarray:
         """Each frame's time in seconds. Reads the whole file, but decodes nothing."""
-        return np.concatenate([self._times(entry) for entry in self._container.entries])
+        return np.concatenate([self._chunk_times(entry) for entry in self._container.entries])
 
     def frame_at(self, seconds: float) -> int:
-        """The number of the frame on show at this time; outside the clip, its first or last."""
-        entries, tick = self._container.entries, self._container.header.clip.tick
-        entry = entries[max(bisect.bisect_right(entries, seconds, key=lambda e: float(e.time * tick)) - 1, 0)]
-        return entry.first_frame + max(int(np.searchsorted(self._times(entry), seconds, "right")) - 1, 0)
+        """Return the number of the frame on show at this time; outside the clip, its first or last."""
+        entries = self._container.entries
+        tick = self._container.header.clip.tick
+        started_chunks = bisect.bisect_right(entries, seconds, key=lambda entry: float(entry.time * tick))
+        entry = entries[max(started_chunks - 1, 0)]
+        started_frames = int(np.searchsorted(self._chunk_times(entry), seconds, "right"))
+        return entry.first_frame + max(started_frames - 1, 0)
 
-    def _times(self, entry: ChunkEntry) -> np.ndarray:
+    def _chunk_times(self, entry: ChunkEntry) -> np.ndarray:
+        """Return the time in seconds of each frame of a chunk."""
         try:
             ticks = self._container.read_chunk(entry).timing[:, 0].tolist()
         except DamagedFileError as error:
@@ -71,39 +92,50 @@ class LratFile:
         return self.frames
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        keys = _one_for_each_axis(key, len(self.shape))
-        for axis, (length, item) in enumerate(zip(self.shape, keys, strict=True)):
-            if isinstance(item, int) and not -length <= item < length:
-                raise IndexError(f"Index {item} is outside axis {axis}, whose length is {length}.")
-        picks = [range(length)[key] for length, key in zip(self.shape, keys, strict=True)]
+        indices = _index_for_each_axis(key, len(self.shape))
+        for axis, (length, index) in enumerate(zip(self.shape, indices, strict=True)):
+            if isinstance(index, int) and not -length <= index < length:
+                raise IndexError(f"Index {index} is outside axis {axis}, whose length is {length}.")
+
+        # A number is read as a range of one item, and its axis is dropped at the end.
+        picks = [range(length)[index] for length, index in zip(self.shape, indices, strict=True)]
         spans = [pick if isinstance(pick, range) else range(pick, pick + 1) for pick in picks]
-        if all(spans):
-            times, rows, columns = (span if span.step > 0 else span[::-1] for span in spans[:3])
-            region = Region(columns[0], rows[0], columns[-1] - columns[0] + 1, rows[-1] - rows[0] + 1)
-            steps = [1 if spans[0].step > 0 else -1, spans[1].step, spans[2].step]
-            out = self._read(times, region)[tuple(slice(None, None, step) for step in steps)]
-            out = out if self.gray or spans[3] == range(3) else out[..., spans[3]]
-        else:
-            out = np.empty([len(span) for span in spans], np.uint8)
+        out = self._read_spans(spans) if all(spans) else np.empty([len(span) for span in spans], np.uint8)
         return out[tuple(slice(None) if isinstance(pick, range) else 0 for pick in picks)]
 
-    def _read(self, times: range, region: Region) -> np.ndarray:
-        """A second read in a row from one chunk decodes all of it, so that stepping through is quick."""
-        entries, last = self._container.entries, self._last
-        entry = entries[bisect.bisect_right(entries, times[0], key=lambda e: e.first_frame) - 1]
-        self._last = entry, region, None
+    def _read_spans(self, spans: list[range]) -> np.ndarray:
+        """Return the samples at a range of each axis. No range is empty, and any may run backward."""
+        frames, rows, columns = (span if span.step > 0 else span[::-1] for span in spans[:3])
+        region = Region(columns[0], rows[0], columns[-1] - columns[0] + 1, rows[-1] - rows[0] + 1)
+        # Only the wanted frames come back, in rising order, but with every pixel of the region.
+        frame_direction = 1 if spans[0].step > 0 else -1
+        out = self._read(frames, region)[::frame_direction, :: spans[1].step, :: spans[2].step]
+        if self.gray or spans[3] == range(3):
+            return out
+        return out[..., spans[3]]
+
+    def _read(self, frames: range, region: Region) -> np.ndarray:
+        """Return a region of a rising range of frames.
+
+        A second read in a row from one chunk decodes and keeps all of it, so that stepping through is quick.
+        """
+        entries = self._container.entries
+        last = self._last_read
+        entry = entries[bisect.bisect_right(entries, frames[0], key=lambda entry: entry.first_frame) - 1]
+        self._last_read = _LastRead(entry, region, None)
         with self._player() as player:
-            if last is None or last[:2] != (entry, region) or times[-1] not in entry.span:
-                return player.read_array(times, region)
-            planes = last[2] or next(player.decode_chunks(entry.span, region))[0]
-            self._last = entry, region, planes
-            own = slice(times[0] - entry.first_frame, times[-1] + 1 - entry.first_frame, times.step)
-            return player.to_pixel_array([plane[own] for plane in planes], region)
+            if last is None or (last.entry, last.region) != (entry, region) or frames[-1] not in entry.span:
+                return player.read_array(frames, region)
+            planes = last.planes or next(player.decode_chunks(entry.span, region))[0]
+            self._last_read = _LastRead(entry, region, planes)
+            in_chunk = slice(frames[0] - entry.first_frame, frames[-1] + 1 - entry.first_frame, frames.step)
+            return player.to_pixel_array([plane[in_chunk] for plane in planes], region)
 
     @contextmanager
     def _player(self) -> Iterator[Player]:
+        """Give a player for one read. Its threads end with the read, but its cache is kept."""
         with Workers(self._jobs) as workers:
-            yield Player(self._container, workers, memory=self._memory)
+            yield Player(self._container, workers, cache=self._cache)
 
     def __iter__(self) -> Iterator[np.ndarray]:
         for frame in play(
@@ -116,11 +148,12 @@ class LratFile:
 
     def close(self) -> None:
         """Free the decoded frames kept for stepping. No file is held open between reads."""
-        self._last, self._memory = None, DecoderCache()
+        self._last_read = None
+        self._cache = DecoderCache()
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy, as for another process, leaves the decoded frames behind."""
-        return self.__dict__ | {"_last": None, "_memory": DecoderCache()}
+        """Return the state for a copy, as for another process. It leaves the decoded frames behind."""
+        return self.__dict__ | {"_last_read": None, "_cache": DecoderCache()}
 
     def __enter__(self) -> Self:
         return self
@@ -132,15 +165,18 @@ class LratFile:
         return f"<LratFile {str(self._container.path)!r}, shape {self.shape}>"
 
 
-def _one_for_each_axis(key: Any, axes: int) -> list[int | slice]:
-    keys = list(key) if isinstance(key, tuple) else [key]
-    at = next((i for i, item in enumerate(keys) if item is Ellipsis), len(keys))
-    before, after = keys[:at], keys[at + 1 :]
+def _index_for_each_axis(key: Any, axes: int) -> list[int | slice]:
+    """Return a number or a slice for each axis. Full slices stand for an ellipsis or for missing axes."""
+    indices = list(key) if isinstance(key, tuple) else [key]
+    ellipsis_at = next((i for i, index in enumerate(indices) if index is Ellipsis), len(indices))
+    before = indices[:ellipsis_at]
+    after = indices[ellipsis_at + 1 :]
     if len(before) + len(after) > axes:
         raise IndexError(f"Too many indices for {axes} axes.")
-    keys = [*before, *[slice(None)] * (axes - len(before) - len(after)), *after]
+
+    indices = [*before, *[slice(None)] * (axes - len(before) - len(after)), *after]
     try:
-        return [item if isinstance(item, slice) else operator.index(item) for item in keys]
+        return [index if isinstance(index, slice) else operator.index(index) for index in indices]
     except TypeError:
         raise TypeError("Index a .lrat file with whole numbers and slices, one for each axis.") from None
 

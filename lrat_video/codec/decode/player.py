@@ -1,6 +1,9 @@
-"""Frames from a container, in order, decoding a few chunks ahead.
+"""Decode the frames of a .lrat file in order, a few chunks ahead on worker threads.
 
-Runs of a file's frames, one after another, without decoding a chunk again for each.
+A ``Player`` reads chunks from a ``Container``, and gives them to ``chunk_decoder.py``, or to
+``camera_decoder.py`` if they hold the camera's own packets. The commands and ``open_lrat`` take their frames
+from it. A ``FrameCursor`` serves a caller who wants one run of frames after another, without decoding a chunk
+again for each run.
 """
 
 import bisect
@@ -25,175 +28,225 @@ from .camera_decoder import CameraDecoder, StoredAdjacentPackets
 from .chunk_decoder import check_hash, decode_chunk
 from .scene_layer import ChunkWindow, DecodedBackground
 
-_BATCH = 8
-_taking = threading.Lock()
+# The frames that a worker converts to RGB in one task.
+_FRAMES_PER_TASK = 8
+# Held while a camera decoder is taken out of a cache, which the players of several threads may share.
+_camera_decoder_lock = threading.Lock()
 
 
 @dataclass
 class DecoderCache:
-    """What one player of a file has decoded, and a later one may take over."""
+    """What one player of a file has decoded, and a later one may take over.
+
+    Attributes:
+        background: The background that was last needed.
+        camera_decoder: A decoder that stands in the last group of pictures, unless a player is using it.
+    """
 
     background: DecodedBackground | None = None
     camera_decoder: CameraDecoder | None = None
 
 
 class Player:
-    """With ``salvage``, a chunk that does not decode is left out of ``played`` and passed over."""
+    """Decodes any rising range of a file's frames, and any region of them.
+
+    Attributes:
+        salvage: Whether a chunk that does not decode is passed over. Otherwise it raises DamagedFileError.
+        played: The chunks that have given frames so far, without those that were passed over.
+    """
 
     def __init__(
         self,
         container: Container,
         workers: Workers,
         salvage: bool = False,
-        memory: DecoderCache | None = None,
+        cache: DecoderCache | None = None,
     ) -> None:
-        self.container, self.workers, self.salvage = container, workers, salvage
-        self.clip, self.cache = container.header.clip, memory or DecoderCache()
-        self._lock = threading.Lock()
+        self.container = container
+        self.workers = workers
+        self.salvage = salvage
+        self.clip = container.header.clip
+        self.cache = cache or DecoderCache()
+        self._background_lock = threading.Lock()
         self.played: list[ChunkEntry] = []
 
-    def _background(self, chunk: Chunk, entry: ChunkEntry) -> DecodedBackground | None:
-        if not chunk.background:
-            return None
-        lineage = self.container.read_background_chain(chunk.background, entry)
-        with self._lock:
-            found = self.cache.background
-            if found is None or found.chain != lineage:
-                found = self.cache.background = DecodedBackground(lineage, self.clip, found)
-            return found
-
-    def _from_camera(self, chunk: Chunk, entry: ChunkEntry, span: range) -> list[np.ndarray]:
-        """The decoder is taken out of the memory meanwhile, as another thread may share that."""
-        with _taking:
-            decoder, self.cache.camera_decoder = self.cache.camera_decoder, None
-        decoder = decoder or CameraDecoder(self.clip, self.workers.jobs)
-        runs, around = (
-            unpack_runs(chunk.camera_runs, chunk.frames),
-            StoredAdjacentPackets(self.container, entry),
-        )
-        planes = decoder.decode(entry.first_frame, runs, span, around)
-        self.cache.camera_decoder = decoder
-        if len(span) == chunk.frames and (decoded_hash := sample_hash(planes)) != chunk.sample_hash:
-            # Release 0.3 could store damaged packets, and hash whatever its decoder made of them.
-            trial = CameraDecoder(self.clip, self.workers.jobs, is_trial=True)
-            has_a_cut_slice = sample_hash(trial.decode(entry.first_frame, runs, span, around)) != decoded_hash
-            if not (has_a_cut_slice or decoder.met_damage):
-                check_hash(chunk, decoded_hash)
-        return planes
-
-    def decode_chunks(self, wanted: range, region: Region) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
-        """The planes and timing of the wanted frames of each chunk that has any. ``wanted`` rises."""
-
-        def span_of(entry: ChunkEntry) -> range:
-            own = _within(wanted, entry.span)
-            return range(own.start - entry.first_frame, own[-1] + 1 - entry.first_frame)
-
-        def decode(entry: ChunkEntry) -> tuple[ChunkEntry, Chunk | None, list[np.ndarray] | None]:
-            """The camera's packets are left, to be decoded in their order."""
-            with self._guarding(entry):
-                chunk = self.container.read_chunk(entry)
-                if chunk.kind is ChunkKind.CAMERA:
-                    return entry, chunk, None
-                part, background = ChunkWindow(span_of(entry), region), self._background(chunk, entry)
-                return entry, chunk, decode_chunk(chunk, background, self.clip, part, self.workers)
-            return entry, None, None
-
-        entries = [entry for entry in self.container.entries if _within(wanted, entry.span)]
-        samples = self.clip.width * self.clip.height * max((entry.frames for entry in entries), default=1)
-        at_once = max_chunks_in_flight(samples, self.workers.jobs)
-        for entry, chunk, planes in results_in_order(
-            lambda e: self.workers.submit(decode, e), entries, at_once
-        ):
-            span = span_of(entry)
-            if chunk and chunk.kind is ChunkKind.CAMERA:
-                with self._guarding(entry):
-                    planes = self._from_camera(chunk, entry, span)
-            if chunk and planes:
-                self.played.append(entry)
-                timing = chunk.timing[span.start : span.stop : wanted.step]
-                yield [plane[:: wanted.step] for plane in planes], timing
-            del planes
-
-    @contextmanager
-    def _guarding(self, entry: ChunkEntry) -> Iterator[None]:
-        try:
-            yield
-        except DamagedFileError as error:
-            if not self.salvage:
-                raise self.container.damage_error(str(error), entry.span) from error
-
     def frames(self, wanted: range, region: Region, as_planes: bool = False) -> Iterator[Frame]:
-        """Grey or RGB frames, or the planes as they are stored."""
+        """Yield a region of the wanted frames as grey or RGB, or as the planes that are stored."""
         for planes, timing in self.decode_chunks(wanted, region):
             for t, (time, duration) in enumerate(timing.tolist()):
-                own = [plane[t] for plane in planes]
+                frame_planes = [plane[t] for plane in planes]
                 if as_planes:
-                    yield Frame(crop_planes(own, region), time, duration)
+                    yield Frame(crop_planes(frame_planes, region), time, duration)
                 else:
-                    yield Frame([to_pixels(own, self.clip.colour, region)], time, duration)
-            del planes, own
+                    yield Frame([to_pixels(frame_planes, self.clip.colour, region)], time, duration)
+            # Free this chunk before waiting for the next.
+            del planes, frame_planes
 
     def read_array(self, wanted: range, region: Region) -> np.ndarray:
-        """uint8, (T, H, W) or (T, H, W, 3) RGB."""
-        out, done = self._blank(len(wanted), region), 0
+        """Return a region of the wanted frames as uint8 (T, H, W) grey or (T, H, W, 3) RGB."""
+        out = self._allocate_pixels(len(wanted), region)
+        filled = 0
         for planes, timing in self.decode_chunks(wanted, region):
-            self.to_pixel_array(planes, region, out[done : done + len(timing)])
-            done += len(timing)
+            self.to_pixel_array(planes, region, out[filled : filled + len(timing)])
+            filled += len(timing)
             del planes
         return out
 
     def to_pixel_array(
         self, planes: list[np.ndarray], region: Region, into: np.ndarray | None = None
     ) -> np.ndarray:
-        out = self._blank(len(planes[0]), region) if into is None else into
+        """Return a region of (T, H, W) planes as grey or RGB frames, written to ``into`` if that is set."""
+        out = self._allocate_pixels(len(planes[0]), region) if into is None else into
 
-        def batch(first: int) -> None:
-            for t in range(first, min(first + _BATCH, len(out))):
+        def convert_batch(start: int) -> None:
+            for t in range(start, min(start + _FRAMES_PER_TASK, len(out))):
                 out[t] = to_pixels([plane[t] for plane in planes], self.clip.colour, region)
 
-        self.workers.map(batch, range(0, len(out), _BATCH))
+        self.workers.map(convert_batch, range(0, len(out), _FRAMES_PER_TASK))
         return out
 
-    def _blank(self, frames: int, region: Region) -> np.ndarray:
-        return np.empty((frames, region.height, region.width, *(() if self.clip.gray else (3,))), np.uint8)
+    def decode_chunks(self, wanted: range, region: Region) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
+        """Yield the planes and the timing of the wanted frames, for each chunk that has any.
+
+        ``wanted`` must rise. The planes are uint8 (T, H, W) at the size of the whole picture, but are valid
+        only in and next to the region. The timing is (T, 2) times and durations, in ticks.
+        """
+
+        def span_in_chunk(entry: ChunkEntry) -> range:
+            """Return the chunk's frames from the first wanted one to the last, counted from its start."""
+            numbers = _frames_within(wanted, entry.span)
+            return range(numbers.start - entry.first_frame, numbers[-1] + 1 - entry.first_frame)
+
+        def decode_ahead(entry: ChunkEntry) -> tuple[ChunkEntry, Chunk | None, list[np.ndarray] | None]:
+            """Return the entry, its chunk unless that is passed over, and its planes if they are ready.
+
+            The camera's packets are not decoded here on a worker, as they must be decoded in their order.
+            """
+            with self._handling_damage(entry):
+                chunk = self.container.read_chunk(entry)
+                if chunk.kind is ChunkKind.CAMERA:
+                    return entry, chunk, None
+                window = ChunkWindow(span_in_chunk(entry), region)
+                background = self._background_of(chunk, entry)
+                return entry, chunk, decode_chunk(chunk, background, self.clip, window, self.workers)
+            return entry, None, None
+
+        entries = [entry for entry in self.container.entries if _frames_within(wanted, entry.span)]
+        samples = self.clip.width * self.clip.height * max((entry.frames for entry in entries), default=1)
+        max_in_flight = max_chunks_in_flight(samples, self.workers.jobs)
+        for entry, chunk, planes in results_in_order(
+            lambda entry: self.workers.submit(decode_ahead, entry), entries, max_in_flight
+        ):
+            span = span_in_chunk(entry)
+            if chunk and chunk.kind is ChunkKind.CAMERA:
+                with self._handling_damage(entry):
+                    planes = self._decode_camera_chunk(chunk, entry, span)
+            if chunk and planes:
+                self.played.append(entry)
+                timing = chunk.timing[span.start : span.stop : wanted.step]
+                yield [plane[:: wanted.step] for plane in planes], timing
+            del planes
+
+    def _background_of(self, chunk: Chunk, entry: ChunkEntry) -> DecodedBackground | None:
+        """Return the chunk's background, which is the cached one if that has the same chain."""
+        if not chunk.background:
+            return None
+        chain = self.container.read_background_chain(chunk.background, entry)
+        with self._background_lock:
+            background = self.cache.background
+            if background is None or background.chain != chain:
+                background = DecodedBackground(chain, self.clip, earlier=background)
+                self.cache.background = background
+            return background
+
+    def _decode_camera_chunk(self, chunk: Chunk, entry: ChunkEntry, span: range) -> list[np.ndarray]:
+        """Return the planes of some frames of a passthrough chunk. If they are all, check their hash."""
+        # The decoder is out of the cache meanwhile, as another thread may share that.
+        with _camera_decoder_lock:
+            decoder = self.cache.camera_decoder
+            self.cache.camera_decoder = None
+        decoder = decoder or CameraDecoder(self.clip, self.workers.jobs)
+        runs = unpack_runs(chunk.camera_runs, chunk.frames)
+        adjacent = StoredAdjacentPackets(self.container, entry)
+        planes = decoder.decode(entry.first_frame, runs, span, adjacent)
+        self.cache.camera_decoder = decoder
+        if len(span) != chunk.frames:
+            return planes
+
+        decoded_hash = sample_hash(planes)
+        if decoded_hash != chunk.sample_hash:
+            # Release 0.3 could store damaged packets, and hash whatever its decoder made of them. So a wrong
+            # hash is an error only if the packets show no damage.
+            trial = CameraDecoder(self.clip, self.workers.jobs, is_trial=True)
+            has_cut_slice = sample_hash(trial.decode(entry.first_frame, runs, span, adjacent)) != decoded_hash
+            if not (has_cut_slice or decoder.met_damage):
+                check_hash(chunk, decoded_hash)
+        return planes
+
+    @contextmanager
+    def _handling_damage(self, entry: ChunkEntry) -> Iterator[None]:
+        """Swallow damage to this chunk when salvaging, and otherwise raise it, naming file and frames."""
+        try:
+            yield
+        except DamagedFileError as error:
+            if not self.salvage:
+                raise self.container.damage_error(str(error), entry.span) from error
+
+    def _allocate_pixels(self, frames: int, region: Region) -> np.ndarray:
+        colour_axis = () if self.clip.gray else (3,)
+        return np.empty((frames, region.height, region.width, *colour_axis), np.uint8)
 
 
 def play(
     container: Container, wanted: range, region: Region, jobs: int | None = None, as_planes: bool = False
 ) -> Iterator[Frame]:
+    """Yield a region of the wanted frames, from a player that has ``jobs`` threads of its own."""
     with Workers(jobs) as workers:
         yield from Player(container, workers).frames(wanted, region, as_planes)
 
 
-def _within(wanted: range, span: range) -> range:
+def _frames_within(wanted: range, span: range) -> range:
+    """Return those of the wanted frames, which may have a step, that lie in ``span``."""
     skipped = max(0, -((wanted.start - span.start) // wanted.step))
     return range(wanted.start + skipped * wanted.step, min(wanted.stop, span.stop), wanted.step)
 
 
 class FrameCursor:
-    """Whole chunks are decoded, so each is checked against its hash. The player must not salvage."""
+    """Gives runs of a file's whole frames, and carries on decoding where the last run ended, if it can.
+
+    Whole chunks are decoded, so each is checked against its hash. The player must not salvage.
+    """
 
     def __init__(self, player: Player, as_planes: bool = True) -> None:
-        self.player, self._as_planes = player, as_planes
+        self.player = player
+        self._as_planes = as_planes
+        # The frames from number _next_frame to the end of the file, once decoding has started.
         self._frames: Iterator[Frame] | None = None
-        self._at = 0
-        self._ends = {entry.span.stop for entry in player.container.entries}
-        """A chunk's last frame is copied, so that whoever still has it does not keep the whole chunk."""
+        self._next_frame = 0
+        self._chunk_ends = {entry.span.stop for entry in player.container.entries}
 
     def frames(self, span: range) -> Iterator[Frame]:
-        container, clip = self.player.container, self.player.clip
-        entry = container.entries[
-            bisect.bisect_right(container.entries, span.start, key=lambda one: one.first_frame) - 1
-        ]
-        if self._frames is None or not entry.first_frame <= self._at <= span.start:
-            whole, self._at = Region(0, 0, clip.width, clip.height), entry.first_frame
+        """Yield these consecutive frames."""
+        container = self.player.container
+        clip = self.player.clip
+        index = bisect.bisect_right(container.entries, span.start, key=lambda entry: entry.first_frame) - 1
+        chunk_start = container.entries[index].first_frame
+        if self._frames is None or not chunk_start <= self._next_frame <= span.start:
+            self._next_frame = chunk_start
             self._frames = self.player.frames(
-                range(entry.first_frame, container.frame_count), whole, self._as_planes
+                range(chunk_start, container.frame_count),
+                Region(0, 0, clip.width, clip.height),
+                self._as_planes,
             )
-        while self._at < span.stop:
-            frames, self._frames = self._frames, None  # After an error, it starts again.
+
+        while self._next_frame < span.stop:
+            # If decoding fails, _frames stays None, so that the next call starts again.
+            frames = self._frames
+            self._frames = None
             frame = next(frames)
-            self._frames, self._at = frames, self._at + 1
-            if self._at > span.start:
-                yield frame.with_copied_planes() if self._at in self._ends else frame
+            self._frames = frames
+            self._next_frame += 1
+            if self._next_frame > span.start:
+                # A chunk's last frame is copied, so that whoever still has it does not keep the whole chunk.
+                yield frame.with_copied_planes() if self._next_frame in self._chunk_ends else frame
             del frame

@@ -1,6 +1,14 @@
-"""Read and draw a low-rank layer: a chunk's, or a shared background.
+"""Draw a chunk's scene, which is its frames before any objects are pasted over them.
 
-Draw the scene of a coarse chunk.
+``chunk_decoder.py`` uses this, and so does the encoder, to see what a decoder will get. There are two kinds
+of scene, and both have ``draw`` and ``render_frame``:
+
+- A ``LowRankLayer`` is the low-rank terms of each block, added to a base: the background, or mid-grey.
+- A ``CoarseScene`` has such a layer at quarter size, whose change is upsampled onto the full-size background.
+
+A background is itself a chain of low-rank layers of one frame, which may start from a camera's keyframe.
+``DecodedBackground`` draws that. Planes are uint8 (T, H, W) at the size of the whole picture, even if only a
+region of them is drawn.
 """
 
 import functools
@@ -18,93 +26,104 @@ from ..format.block_syntax import read_block
 from ..format.camera_packets import decode_keyframe
 from ..format.deblocking import DEBLOCK_MARGIN, deblock
 from ..format.grids import allocate_planes, blocks_of, plane_boxes, quarter_size, regions_overlap, with_margin
-from ..format.limits import MID_GREY
+from ..format.limits import COARSE_SCALE, MID_GREY
 from ..format.terms import PlaneTerms, add_plane_terms, fold_static_terms
 from ..format.upsampling import UPSAMPLING_REACH, upsample_onto_still
 
+# The uint8 (H, W) planes of one picture.
 Still = list[np.ndarray]
-"""The planes of one picture."""
+
+# The frames that a worker upsamples in one task.
+_FRAMES_PER_TASK = 8
+# Backgrounds came with format 2, so their blocks always have its syntax.
+_BACKGROUND_SYNTAX_VERSION = 2
 
 
 class ChunkWindow(NamedTuple):
-    """Some frames of a chunk, counted from its first, and a region of them."""
+    """Some frames of a chunk, counted from its first, and a region of them in luma samples."""
 
     span: range
     region: Region
 
 
 class LowRankLayer(NamedTuple):
-    """A low-rank layer of this many frames: the planes of some blocks, and what they are added to."""
+    """The parsed terms of some or all blocks of a low-rank layer, and what they are added to.
+
+    Attributes:
+        block_terms: The terms of each plane, by the block's place in luma.
+        steps: The quantiser steps of luma and chroma.
+        frames: The length of the temporal factors.
+        base: The picture that the terms are added to. None stands for mid-grey.
+    """
 
     block_terms: dict[Region, list[PlaneTerms]]
     steps: tuple[float, float]
     frames: int
     base: Still | None
 
-    def with_static_blocks_folded(self, clip: ClipFormat, workers: Workers) -> "LowRankLayer":
-        """The same layer, with the blocks that do not change made part of its base."""
-        boxes = plane_boxes(Region(0, 0, clip.width, clip.height), clip.gray)
-        base = [
-            plane.copy() for plane in self.base or (np.full(box[:1:-1], MID_GREY, np.uint8) for box in boxes)
-        ]
+    def _step_of(self, plane_number: int) -> float:
+        luma_step, chroma_step = self.steps
+        return chroma_step if plane_number else luma_step
 
-        def fold(block: Region) -> list[PlaneTerms]:
-            parts = zip(self.block_terms[block], plane_boxes(block, clip.gray), base, strict=True)
+    def with_static_blocks_folded(self, clip: ClipFormat, workers: Workers) -> "LowRankLayer":
+        """Return the same layer, with the blocks that do not change drawn once into a copy of its base."""
+        if self.base:
+            base = [plane.copy() for plane in self.base]
+        else:
+            boxes = plane_boxes(Region(0, 0, clip.width, clip.height), clip.gray)
+            base = [np.full((box.height, box.width), MID_GREY, np.uint8) for box in boxes]
+
+        def fold_block(block: Region) -> list[PlaneTerms]:
+            planes = zip(self.block_terms[block], plane_boxes(block, clip.gray), base, strict=True)
             return [
-                fold_static_terms(model, box, self.steps[n > 0], self.frames, own)
-                for n, (model, box, own) in enumerate(parts)
+                fold_static_terms(terms, box, self._step_of(number), self.frames, base_plane)
+                for number, (terms, box, base_plane) in enumerate(planes)
             ]
 
-        return self._replace(
-            block_terms=dict(zip(self.block_terms, workers.map(fold, self.block_terms), strict=True)),
-            base=base,
-        )
+        remaining_terms = workers.map(fold_block, self.block_terms)
+        return self._replace(block_terms=dict(zip(self.block_terms, remaining_terms, strict=True)), base=base)
 
-    def fill_base(self, planes: list[np.ndarray], wanted: Region) -> None:
-        """Write the base in and around a region."""
-        whole = Region(0, 0, planes[0].shape[2], planes[0].shape[1])
-        blocks = [block for block in self.block_terms if regions_overlap(block, wanted)]
-        for block in [whole] if len(blocks) == len(blocks_of(*whole[2:])) else blocks:
-            for number, box in enumerate(plane_boxes(block, len(planes) == 1)):
+    def fill_base(self, planes: list[np.ndarray], region: Region) -> None:
+        """Write the base to every frame, in each of the layer's blocks that touches the region."""
+        _, height, width = planes[0].shape
+        areas = [block for block in self.block_terms if regions_overlap(block, region)]
+        if len(areas) == len(blocks_of(width, height)):
+            areas = [Region(0, 0, width, height)]
+        for area in areas:
+            for number, box in enumerate(plane_boxes(area, len(planes) == 1)):
                 planes[number][:, *box.window] = self.base[number][box.window] if self.base else MID_GREY
 
-    def add_block(self, block: Region, planes: list[np.ndarray], part: ChunkWindow) -> None:
-        """Add one block's terms, if they touch the region."""
-        boxes = plane_boxes(block, len(planes) == 1) if regions_overlap(block, part.region) else []
-        for number, (model, box) in enumerate(zip(self.block_terms[block], boxes, strict=False)):
-            scale = 2 if number else 1
+    def add_block(self, block: Region, planes: list[np.ndarray], window: ChunkWindow) -> None:
+        """Add one block's terms to planes that hold the window's frames. Tiles outside it are skipped."""
+        if not regions_overlap(block, window.region):
+            return
+        boxes = plane_boxes(block, len(planes) == 1)
+        for number, (terms, box) in enumerate(zip(self.block_terms[block], boxes, strict=False)):
             tiles = {
-                place: tile
-                for place, tile in model.tiles.items()
-                if regions_overlap(
-                    Region(*(scale * v for v in (box.x + place.x, box.y + place.y, *place[2:]))), part.region
-                )
+                tile_box: tile
+                for tile_box, tile in terms.tiles.items()
+                if regions_overlap(_tile_in_luma(tile_box, box, number), window.region)
             }
-            add_plane_terms(
-                model._replace(tiles=tiles),
-                box,
-                self.steps[number > 0],
-                self.frames,
-                part.span,
-                planes[number],
-            )
-
-    def draw(
-        self, planes: list[np.ndarray], part: ChunkWindow, smoothing: DeblockThresholds, workers: Workers
-    ) -> None:
-        """Write the part's frames. The seam filter leaves the rim of its region wrong."""
-        self.fill_base(planes, part.region)
-        self.add_blocks_and_deblock(planes, part, smoothing, workers)
+            step = self._step_of(number)
+            add_plane_terms(terms._replace(tiles=tiles), box, step, self.frames, window.span, planes[number])
 
     def add_blocks_and_deblock(
-        self, planes: list[np.ndarray], part: ChunkWindow, smoothing: DeblockThresholds, workers: Workers
+        self, planes: list[np.ndarray], window: ChunkWindow, deblocking: DeblockThresholds, workers: Workers
     ) -> None:
-        workers.map(lambda block: self.add_block(block, planes, part), self.block_terms)
-        for number, area in enumerate(plane_boxes(part.region, len(planes) == 1)):
-            deblock(planes[number], number > 0, area, smoothing, workers)
+        """Add the terms of all blocks to what the planes hold, and run the deblocking filter."""
+        workers.map(lambda block: self.add_block(block, planes, window), self.block_terms)
+        for number, area in enumerate(plane_boxes(window.region, len(planes) == 1)):
+            deblock(planes[number], number > 0, area, deblocking, workers)
+
+    def draw(
+        self, planes: list[np.ndarray], window: ChunkWindow, deblocking: DeblockThresholds, workers: Workers
+    ) -> None:
+        """Write the window's frames. The deblocking filter leaves the rim of its region wrong."""
+        self.fill_base(planes, window.region)
+        self.add_blocks_and_deblock(planes, window, deblocking, workers)
 
     def render_frame(self, clip: ClipFormat, t: int, region: Region) -> Still:
-        """Whole-size planes of one frame, valid in the region."""
+        """Return the planes of frame t without the deblocking filter. They are valid only in the region."""
         planes = allocate_planes(1, clip.width, clip.height, clip.gray)
         self.fill_base(planes, region)
         for block in self.block_terms:
@@ -112,71 +131,88 @@ class LowRankLayer(NamedTuple):
         return [plane[0] for plane in planes]
 
 
+def _tile_in_luma(tile_box: Region, block_box: Region, plane_number: int) -> Region:
+    """Return the luma region of a tile, from its place in its block and the block's place in its plane."""
+    scale = 2 if plane_number else 1
+    x = block_box.x + tile_box.x
+    y = block_box.y + tile_box.y
+    return Region(scale * x, scale * y, scale * tile_box.width, scale * tile_box.height)
+
+
 def read_blocks(
     streams: list[bytes], clip: ClipFormat, frames: int, version: int, regions: list[Region], workers: Workers
 ) -> dict[Region, list[PlaneTerms]]:
-    pairs = zip(blocks_of(clip.width, clip.height), streams, strict=True)
+    """Return the terms of each block that touches one of the regions. ``streams`` has one for every block."""
+    all_streams = zip(blocks_of(clip.width, clip.height), streams, strict=True)
     wanted = {
-        block: data for block, data in pairs if any(regions_overlap(block, region) for region in regions)
+        block: data
+        for block, data in all_streams
+        if any(regions_overlap(block, region) for region in regions)
     }
-    found = workers.map(
+    terms = workers.map(
         lambda block: read_block(wanted[block], plane_boxes(block, clip.gray), frames, version), wanted
     )
-    return dict(zip(wanted, found, strict=True))
+    return dict(zip(wanted, terms, strict=True))
 
 
 class DecodedBackground:
-    """A shared background, whose blocks are decoded when they are first needed.
+    """A shared background, whose blocks are decoded when they are first needed. Threads may share it.
 
-    ``lineage`` ends with it. If ``earlier`` is one that it is a change from, that work is not done again.
+    Attributes:
+        chain: The stored backgrounds from the root to this one, each a change to the one before.
     """
 
     def __init__(
-        self, lineage: list[StoredBackground], clip: ClipFormat, earlier: "DecodedBackground | None" = None
+        self, chain: list[StoredBackground], clip: ClipFormat, earlier: "DecodedBackground | None" = None
     ) -> None:
-        self.chain, self._clip, self._lock = lineage, clip, threading.Lock()
+        """If this background is a change from ``earlier``, what that has decoded is not decoded again."""
+        self.chain = chain
+        self._clip = clip
+        self._lock = threading.Lock()
         self._planes = allocate_planes(1, clip.width, clip.height, clip.gray)
+        # For each block, how many backgrounds of the chain have been drawn into the planes.
         self._depths = dict.fromkeys(blocks_of(clip.width, clip.height), 0)
-        """How many of the lineage each block has had."""
-        if earlier and earlier.chain == lineage[: len(earlier.chain)]:
+        if earlier and earlier.chain == chain[: len(earlier.chain)]:
             with earlier._lock:
                 self._planes = [plane.copy() for plane in earlier._planes]
                 self._depths = earlier._depths.copy()
 
     def decode_blocks(self, blocks: Iterable[Region], workers: Workers) -> Still:
-        wanted, whole = list(blocks), Region(0, 0, self._clip.width, self._clip.height)
+        """Return the background's planes, which are valid at least in these blocks."""
+        wanted = list(blocks)
+        picture = Region(0, 0, self._clip.width, self._clip.height)
         with self._lock:
             for depth, stored in enumerate(self.chain):
                 if stored.keyframe:
-                    self._start_from(stored.keyframe)
+                    self._start_from_keyframe(stored.keyframe)
                     continue
+
                 due = [block for block in wanted if self._depths[block] == depth]
-                layer = LowRankLayer(
-                    read_blocks(stored.blocks, self._clip, 1, 2, due, workers), stored.steps, 1, None
-                )
+                terms = read_blocks(stored.blocks, self._clip, 1, _BACKGROUND_SYNTAX_VERSION, due, workers)
+                layer = LowRankLayer(terms, stored.steps, frames=1, base=None)
                 if not depth:
-                    layer.fill_base(self._planes, whole)
-                workers.map(
-                    functools.partial(
-                        layer.add_block, planes=self._planes, part=ChunkWindow(range(1), whole)
-                    ),
-                    due,
-                )
+                    layer.fill_base(self._planes, picture)
+                window = ChunkWindow(range(1), picture)
+                workers.map(functools.partial(layer.add_block, planes=self._planes, window=window), due)
                 self._depths |= dict.fromkeys(due, depth + 1)
         return [plane[0] for plane in self._planes]
 
-    def _start_from(self, keyframe: bytes) -> None:
-        """It has no parent, and is decoded whole."""
+    def _start_from_keyframe(self, keyframe: bytes) -> None:
+        """Decode all of the keyframe at the root of the chain, unless that is done."""
         if not any(self._depths.values()):
             self._planes = [plane[None] for plane in decode_keyframe(keyframe, self._clip)]
             self._depths = dict.fromkeys(self._depths, 1)
 
 
-_BATCH = 8
-
-
 class CoarseScene(NamedTuple):
-    """``small`` is at quarter size, over ``bases``, which are the ``stills`` quartered."""
+    """The scene of a coarse chunk (docs/format.md, "Coarse chunks").
+
+    Attributes:
+        quarter_layer: The low-rank layer at quarter size, over ``quarter_stills``.
+        stills: The planes of the chunk's background, at full size.
+        quarter_stills: The same, downsampled 4x.
+        clip: The format at full size.
+    """
 
     quarter_layer: LowRankLayer
     stills: Still
@@ -184,38 +220,49 @@ class CoarseScene(NamedTuple):
     clip: ClipFormat
 
     def draw(
-        self, planes: list[np.ndarray], part: ChunkWindow, smoothing: DeblockThresholds, workers: Workers
+        self, planes: list[np.ndarray], window: ChunkWindow, deblocking: DeblockThresholds, workers: Workers
     ) -> list[np.ndarray]:
-        """Returns the part's frames at quarter size."""
-        size = quarter_size(self.clip)
-        smalls = allocate_planes(len(part.span), size.width, size.height, size.gray)
+        """Write the window's frames, and return their quarter-size planes, which the chunk's hash covers."""
+        quarter_clip = quarter_size(self.clip)
+        quarter_planes = allocate_planes(
+            len(window.span), quarter_clip.width, quarter_clip.height, quarter_clip.gray
+        )
         self.quarter_layer.draw(
-            smalls, ChunkWindow(part.span, quarter_size_region(part.region)), smoothing, workers
+            quarter_planes, ChunkWindow(window.span, quarter_size_region(window.region)), deblocking, workers
         )
 
-        def batch(first: int) -> None:
-            own = slice(first, first + _BATCH)
-            self._enlarge([small[own] for small in smalls], [plane[own] for plane in planes], part.region)
+        def upsample_batch(start: int) -> None:
+            batch = slice(start, start + _FRAMES_PER_TASK)
+            self._enlarge(
+                [plane[batch] for plane in quarter_planes], [plane[batch] for plane in planes], window.region
+            )
 
-        workers.map(batch, range(0, len(planes[0]), _BATCH))
-        return smalls
-
-    def _enlarge(self, smalls: list[np.ndarray], planes: list[np.ndarray], region: Region) -> None:
-        areas = plane_boxes(with_margin(region, 1), self.clip.gray)
-        for small, base, still, area, plane in zip(
-            smalls, self.quarter_stills, self.stills, areas, planes, strict=True
-        ):
-            upsample_onto_still(small, base, still, area, plane)
+        workers.map(upsample_batch, range(0, len(planes[0]), _FRAMES_PER_TASK))
+        return quarter_planes
 
     def render_frame(self, clip: ClipFormat, t: int, region: Region) -> Still:
-        """Whole-size planes of one frame without the seam filter, valid in the region."""
-        smalls = self.quarter_layer.render_frame(quarter_size(clip), t, quarter_size_region(region))
+        """Return the planes of frame t without the deblocking filter. They are valid only in the region."""
+        quarter_planes = self.quarter_layer.render_frame(quarter_size(clip), t, quarter_size_region(region))
         planes = allocate_planes(1, clip.width, clip.height, clip.gray)
-        self._enlarge([small[None] for small in smalls], planes, region)
+        self._enlarge([plane[None] for plane in quarter_planes], planes, region)
         return [plane[0] for plane in planes]
+
+    def _enlarge(self, quarter_planes: list[np.ndarray], planes: list[np.ndarray], region: Region) -> None:
+        """Upsample quarter-size frames into a region of the full-size planes, and one sample around it."""
+        areas = plane_boxes(with_margin(region, 1), self.clip.gray)
+        for quarter_plane, quarter_still, still, area, plane in zip(
+            quarter_planes, self.quarter_stills, self.stills, areas, planes, strict=True
+        ):
+            upsample_onto_still(quarter_plane, quarter_still, still, area, plane)
 
 
 def quarter_size_region(region: Region) -> Region:
-    """All of the quarter-size picture that a region depends on, in chroma and through the seam filter."""
-    quarter = Region(region.x // 4, region.y // 4, region.width // 4 + 2, region.height // 4 + 2)
+    """Return all of the quarter-size picture that a region depends on, through upsampling and deblocking."""
+    # Two more samples make up for rounding down both the corner and the size.
+    quarter = Region(
+        region.x // COARSE_SCALE,
+        region.y // COARSE_SCALE,
+        region.width // COARSE_SCALE + 2,
+        region.height // COARSE_SCALE + 2,
+    )
     return with_margin(quarter, UPSAMPLING_REACH + DEBLOCK_MARGIN)

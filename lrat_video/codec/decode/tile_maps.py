@@ -1,4 +1,7 @@
-"""Where in the picture a file's terms and bytes are."""
+"""Maps of where in the picture a file's terms, bytes and objects are, for the report of ``compress``.
+
+They come from parsing each chunk's luma streams and marks. No frame is drawn.
+"""
 
 import numpy as np
 
@@ -8,30 +11,42 @@ from ..container.reader import Container
 from ..format.arithmetic import ArithmeticCoder
 from ..format.block_syntax import BlockStream
 from ..format.grids import blocks_of, pixel_mask, quarter_size
-from ..format.limits import CELL
+from ..format.limits import CELL, COARSE_SCALE
 from ..format.patches import unpack_patches
 
 
 def tile_maps(container: Container) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each luma pixel: its tile's rank, averaged over time; the bytes that tiles like its own take
-    for each cell of area; and the share of the time that it is in the object layer.
+    """Return three float32 (H, W) maps. Chunks that hold the camera's own packets add nothing to them.
+
+    For each luma pixel, they have:
+
+    1. The rank of the low-rank tile that it lies in, averaged over time.
+    2. The bytes that such tiles take for each 16x16 cell of their area, summed over the file.
+    3. The share of the time for which it is in the object layer.
     """
     clip = container.header.clip
-    ranks, sizes, moving = np.zeros((3, clip.height, clip.width), np.float32)
+    ranks, bytes_per_cell, object_share = np.zeros((3, clip.height, clip.width), np.float32)
     for entry in container.entries:
-        chunk, share = container.read_chunk(entry), entry.frames / container.totals.frames
+        chunk = container.read_chunk(entry)
+        time_share = entry.frames / container.totals.frames
         if chunk.kind is ChunkKind.CAMERA:
             continue
+
         for patch in unpack_patches(chunk.object_layer, clip.width, clip.height, chunk.frames):
-            area = moving[patch.region.window]
-            area += share * pixel_mask(patch.marks.mean(axis=0), area.shape[1], area.shape[0])
-        scale, scene = (4, quarter_size(clip)) if chunk.kind is ChunkKind.COARSE else (1, clip)
+            area = object_share[patch.region.window]
+            area += time_share * pixel_mask(patch.marks.mean(axis=0), area.shape[1], area.shape[0])
+
+        is_coarse = chunk.kind is ChunkKind.COARSE
+        scale = COARSE_SCALE if is_coarse else 1
+        scene = quarter_size(clip) if is_coarse else clip
         for data, block in zip(chunk.blocks, blocks_of(scene.width, scene.height), strict=True):
+            if not data:
+                continue
             stream = BlockStream(ArithmeticCoder.reader(data), chunk.frames)
-            for box, tile in stream.code_plane(0, block).tiles.items() if data else ():
-                shown = Region(
-                    *(scale * v for v in (block.x + box.x, block.y + box.y, box.width, box.height))
-                )
-                ranks[shown.window] += share * tile.rank
-                sizes[shown.window] += stream.tile_bytes[box] * CELL**2 / (shown.width * shown.height)
-    return ranks, sizes, moving
+            for box, tile in stream.code_plane(0, block).tiles.items():
+                in_scene = Region(block.x + box.x, block.y + box.y, box.width, box.height)
+                in_frame = Region(*(scale * value for value in in_scene))
+                pixels = in_frame.width * in_frame.height
+                ranks[in_frame.window] += time_share * tile.rank
+                bytes_per_cell[in_frame.window] += stream.tile_bytes[box] * CELL**2 / pixels
+    return ranks, bytes_per_cell, object_share

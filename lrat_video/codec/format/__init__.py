@@ -1,1 +1,4 @@
-"""What docs/format.md specifies below the container. A change here needs a new format version."""
+"""The coding tools that docs/format.md specifies below the container: entropy coding, layers and filters.
+
+The encoder and the decoder share this code. A change to what it computes needs a new format version.
+"""

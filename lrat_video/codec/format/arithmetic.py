@@ -1,4 +1,14 @@
-"""A binary arithmetic coder. One function both writes and reads, so the two cannot drift apart."""
+"""The binary arithmetic coder under every coded stream (docs/format.md, "Arithmetic decoder").
+
+Low-rank terms, marks, residual blocks and corrections are all coded with it. Each ``code_`` function both
+writes and reads, so the two directions cannot drift apart. When writing, it codes the value that it is passed
+and returns it. When reading, it ignores that value and returns the decoded one. Its first two arguments are
+the fields of an ``ArithmeticCoder``.
+
+A context is the adaptive probability of one kind of bit. The specification's ``bit``, ``counted``, ``raw``,
+``choice`` and ``count`` are ``code_bit``, ``code_adaptive_bit``, ``code_bypass_bits``, ``code_unary`` and
+``code_exp_golomb``.
+"""
 
 from typing import NamedTuple
 
@@ -7,77 +17,113 @@ import numpy as np
 from ...base.errors import DamagedFileError
 from ...base.jit import inner_kernel, int64, kernel
 
-LOW, HIGH, CODE, POSITION, READING = range(5)
+# Indices into a coder's state array. First come the two ends of the 32-bit interval, both inclusive.
+LOW = 0
+HIGH = 1
+# The four bytes of the stream that a reader compares with the interval.
+CODE = 2
+# The offset of the next byte to write or read.
+POSITION = 3
+# 1 for a reader, and 0 for a writer.
+READING = 4
+
+# Probabilities are out of 65536.
 HALF_PROBABILITY = 32768
-_MASK = 0xFFFFFFFF
+# Bytes that a reader may take past the end of its stream, as zeros. A stream that needs more is damaged.
+MAX_OVERRUN_BYTES = 3
+
+# The interval and the code have 32 bits.
+_WORD_MASK = 0xFFFFFFFF
+# A context packs a 22-bit probability of a 1 above a 10-bit count of its uses.
+_PROBABILITY_BITS = 22
+_USE_BITS = 10
+_USE_MASK = 1023
+# The range to which a context's probability is clamped before use, out of 65536.
+_MIN_PROBABILITY = 16
+_MAX_PROBABILITY = 65520
+# How far a context moves toward each bit, out of 65536, by its count of uses. The count stops at 509.
+_ADAPTATION_RATE = 65536 // (np.arange(510) + 3)
 
 
 class ArithmeticCoder(NamedTuple):
-    """When writing, the ``bit`` given to each call is coded; when reading, it is ignored."""
+    """The state of one stream that is being written or read, in a form that kernels can change.
+
+    Attributes:
+        state: Five integers, indexed by LOW, HIGH, CODE, POSITION and READING.
+        data: The uint8 buffer that is written to, or the stream that is read.
+    """
 
     state: np.ndarray
     data: np.ndarray
 
     @classmethod
     def writer(cls, capacity: int) -> "ArithmeticCoder":
-        return cls(np.array([0, _MASK, 0, 0, 0]), np.empty(capacity, np.uint8))
+        """Return a coder that writes at most ``capacity`` bytes."""
+        return cls(np.array([0, _WORD_MASK, 0, 0, 0]), np.empty(capacity, np.uint8))
 
     @classmethod
     def reader(cls, data: bytes) -> "ArithmeticCoder":
+        """Return a coder that reads this stream, with its first four bytes already taken as the code."""
         code = int.from_bytes(data[:4].ljust(4, b"\0"))
-        return cls(np.array([0, _MASK, code, 4, 1]), np.frombuffer(data, np.uint8).copy())
+        return cls(np.array([0, _WORD_MASK, code, 4, 1]), np.frombuffer(data, np.uint8).copy())
 
     def finish(self) -> bytes:
-        """The bytes written. One more suffices to end on, as a reader takes zeros past the end."""
-        low, position = int(self.state[LOW]), int(self.state[POSITION])
+        """Return the written stream. One more byte suffices to end it, as a reader takes zeros after that."""
+        low = int(self.state[LOW])
+        position = int(self.state[POSITION])
         if position > len(self.data):
             raise OverflowError("The coder's buffer was too small.")
         return self.data[:position].tobytes() + bytes([-(-low >> 24)])
 
     def check_overrun(self) -> None:
-        if self.state[READING] and self.state[POSITION] > len(self.data) + 3:
+        """Raise DamagedFileError if a reader has gone too far past the end of its stream."""
+        if self.state[READING] and self.state[POSITION] > len(self.data) + MAX_OVERRUN_BYTES:
             raise DamagedFileError("a coded stream ends early")
 
 
+def new_contexts(*shape: int, probability: int = HALF_PROBABILITY) -> np.ndarray:
+    """Return an int64 array of unused contexts, whose chance of a 1 starts at ``probability`` / 65536."""
+    return np.full(shape, probability << 16, np.int64)
+
+
 @inner_kernel
-def code_bit(state: np.ndarray, data: np.ndarray, one: int, bit: int) -> int:
-    """Code a bit whose chance of being 1 is ``one`` / 65536."""
-    low, high = state[LOW], state[HIGH]
-    middle = low + (((high - low) * one) >> 16)
+def code_bit(state: np.ndarray, data: np.ndarray, probability: int, bit: int) -> int:
+    """Code a bit whose chance of being 1 is ``probability`` / 65536."""
+    low = state[LOW]
+    high = state[HIGH]
+    middle = low + (((high - low) * probability) >> 16)
     if state[READING]:
         bit = 1 if state[CODE] <= middle else 0
     if bit:
         high = middle
     else:
         low = middle + 1
+
+    # Once both ends of the interval have the same top byte, that byte is settled and is shifted out.
     while (low ^ high) >> 24 == 0:
         position = state[POSITION]
         if state[READING]:
-            state[CODE] = (state[CODE] << 8 & _MASK) | (data[position] if position < len(data) else 0)
+            state[CODE] = (state[CODE] << 8 & _WORD_MASK) | (data[position] if position < len(data) else 0)
         elif position < len(data):
             data[position] = high >> 24
         state[POSITION] = position + 1
-        low, high = low << 8 & _MASK, (high << 8 & _MASK) | 255
-    state[LOW], state[HIGH] = low, high
+        low = low << 8 & _WORD_MASK
+        high = (high << 8 & _WORD_MASK) | 255
+    state[LOW] = low
+    state[HIGH] = high
     return bit
-
-
-def new_contexts(*shape: int, one: int = HALF_PROBABILITY) -> np.ndarray:
-    """Adaptive bits. Each holds its chance of a 1 (22 bits) over the times it was used (10 bits)."""
-    return np.full(shape, one << 16, np.int64)
 
 
 @inner_kernel
-def code_adaptive_bit(state: np.ndarray, data: np.ndarray, table: np.ndarray, slot: int, bit: int) -> int:
-    """Code a bit with the adaptive chance in ``table[slot]``."""
-    chance, uses = table[slot] >> 10, table[slot] & 1023
-    bit = code_bit(state, data, min(max(chance >> 6, 16), 65520), bit)
-    chance += ((bit << 22) - bit - chance) * _RATE[uses] >> 16
-    table[slot] = chance << 10 | min(uses + 1, len(_RATE) - 1)
+def code_adaptive_bit(state: np.ndarray, data: np.ndarray, contexts: np.ndarray, index: int, bit: int) -> int:
+    """Code a bit with the probability in ``contexts[index]``, and move that toward the bit."""
+    probability = contexts[index] >> _USE_BITS
+    uses = contexts[index] & _USE_MASK
+    bit = code_bit(state, data, min(max(probability >> 6, _MIN_PROBABILITY), _MAX_PROBABILITY), bit)
+
+    probability += ((bit << _PROBABILITY_BITS) - bit - probability) * _ADAPTATION_RATE[uses] >> 16
+    contexts[index] = probability << _USE_BITS | min(uses + 1, len(_ADAPTATION_RATE) - 1)
     return bit
-
-
-_RATE = 65536 // (np.arange(510) + 3)
 
 
 @inner_kernel
@@ -90,19 +136,19 @@ def code_bypass_bits(state: np.ndarray, data: np.ndarray, count: int, value: int
 
 
 @kernel
-def code_unary(state: np.ndarray, data: np.ndarray, table: np.ndarray, choices: int, value: int) -> int:
-    """Code a number below ``choices`` in unary, with an adaptive bit for each place."""
+def code_unary(state: np.ndarray, data: np.ndarray, contexts: np.ndarray, choices: int, value: int) -> int:
+    """Code a number below ``choices`` in truncated unary, with a context for each bit."""
     result = int64(0)
-    while result < choices - 1 and code_adaptive_bit(state, data, table, result, int64(value > result)):
+    while result < choices - 1 and code_adaptive_bit(state, data, contexts, result, int64(value > result)):
         result += 1
     return result
 
 
 @kernel
-def code_exp_golomb(state: np.ndarray, data: np.ndarray, table: np.ndarray, value: int) -> int:
-    """Code a number below 2^len(table) - 1: the length of value + 1 as a choice, then its other bits."""
+def code_exp_golomb(state: np.ndarray, data: np.ndarray, contexts: np.ndarray, value: int) -> int:
+    """Code a number below 2^len(contexts) - 1: the length of value + 1 in unary, then its lower bits."""
     length = int64(0)
     while (value + 1) >> (length + 1):
         length += 1
-    length = code_unary(state, data, table, len(table), length)
+    length = code_unary(state, data, contexts, len(contexts), length)
     return (1 << length | code_bypass_bits(state, data, length, value + 1)) - 1

@@ -1,6 +1,12 @@
-"""The orthonormal bases in which vectors are quantised, and the order their coefficients go in.
+"""The orthonormal bases in which factors are quantised, and the scan order of their coefficients.
 
-Every vector is a small picture: a time course or a CP line is one with a single row.
+See docs/format.md, "Bases". A vector is any factor of a low-rank term, or a residual block. Every vector is
+treated as a small picture: a temporal factor, or the column or row of a CP term, is one with a single row.
+Its role says which of those it is, and so which bases it may choose from. A basis cuts each axis into
+segments and takes the DCT of each. A lapped basis also overlaps the segments, which hides their boundaries.
+
+A vector's levels are its quantised coefficients, in scan order. ``entropy.py`` codes them, and ``synthesise``
+turns them back into samples.
 """
 
 import functools
@@ -10,41 +16,63 @@ import numpy as np
 
 from ...base.jit import kernel, uint64
 
-ROLE_TEMPORAL, ROLE_LINE, ROLE_PICTURE, ROLE_SHARED = range(4)
+# The roles of a vector. This one is a term's temporal factor.
+ROLE_TEMPORAL = 0
+# The column or the row of a CP term.
+ROLE_LINE = 1
+# The picture of a tile's plane term, or a residual block.
+ROLE_PICTURE = 2
+# The picture of a term that covers a whole block.
+ROLE_SHARED = 3
+
+# A segment length that no axis exceeds, so that the whole axis is one segment.
 WHOLE_AXIS = 512
+# For each role, its bases as (segment length, lapped).
 BASES = (
     ((1, False), (4, False), (8, True), (32, True), (WHOLE_AXIS, False)),
     ((1, False), (4, False), (WHOLE_AXIS, False)),
     ((2, False), (4, False), (8, False), (WHOLE_AXIS, False)),
     ((4, False), (8, False), (8, True), (16, True)),
 )
-"""For each role, its bases as (segment length, lapped)."""
+# The most bases that any role has.
 MAX_BASES = max(map(len, BASES))
 
+# How many earlier coefficients the entropy model looks at around each one.
 NEIGHBOUR_COUNT = 12
-_AROUND_IN_A_PICTURE = (
+# The first so many of those are the near ones, which count double.
+NEAR_NEIGHBOUR_COUNT = 4
+# The steps to the neighbours, in (vertical frequency, horizontal frequency, segment row, segment column).
+_PICTURE_NEIGHBOUR_STEPS = (
     *((0, -1, 0, 0), (-1, 0, 0, 0), (0, 0, 0, -1), (0, 0, -1, 0)),
     *((0, -2, 0, 0), (-2, 0, 0, 0), (-1, -1, 0, 0), (-1, 1, 0, 0)),
     *((0, 0, -1, -1), (0, 0, -1, 1), (0, -1, 0, 1), (-1, 0, 1, 0)),
 )
-_AROUND_IN_A_ROW = (
+# The same for a vector with a single row.
+_ROW_NEIGHBOUR_STEPS = (
     *((0, -1, 0, 0), (0, -2, 0, 0), (0, 0, 0, -1), (0, 0, 0, -2)),
     *((0, -3, 0, 0), (0, -4, 0, 0), (0, -5, 0, 0), (0, -1, 0, -1)),
     *((0, 0, 0, -3), (0, 0, 0, -4), (0, 0, 0, -5), (0, -1, 0, 1)),
 )
-"""Steps in (vertical frequency, horizontal frequency, segment row, segment column); four near, then far."""
+
+# The entries of a transform are rounded to multiples of one over this.
+_TRANSFORM_SCALE = 65536
+# Families with a side of more samples than this take much memory, so fewer of them are cached.
+_MAX_SMALL_SIDE = 64
 
 
 class BasisFamily(NamedTuple):
-    """The bases of one role for one shape. The first axis of every array is the basis.
+    """All the bases of one role for one shape of H by W, with N = H * W coefficients.
+
+    The first axis of every array is the basis. The shapes below are those after that axis.
 
     Attributes:
-        down, across: The transforms of the two axes; each row is a basis vector.
-        reach: Where each row of ``across`` starts and stops being non-zero.
-        order: The raster position of each coefficient, in coding order.
-        neighbours: Earlier coefficients near each one, in coding order; itself for none.
-        frequency: The sum of each coefficient's two frequencies.
-        share: One over the weight of the neighbours that exist, near ones counting double.
+        vertical, horizontal: float32 (H, H) and (W, W) transforms of the axes. Each row is a basis vector.
+        support: (W, 2); where each row of ``horizontal`` starts and stops being non-zero.
+        scan_order: (N,); the raster position of each coefficient. The arrays below are in this order.
+        neighbours: (N, 12); the scan indices of earlier coefficients near each one. A coefficient's own index
+            stands for a neighbour that does not exist.
+        frequency: (N,); the sum of each coefficient's two frequencies.
+        neighbour_scale: (N,); 65536 over the count of the neighbours that exist, near ones counting double.
     """
 
     role: int
@@ -57,7 +85,17 @@ class BasisFamily(NamedTuple):
     neighbour_scale: np.ndarray
 
 
+class _ScanTables(NamedTuple):
+    """The last four fields of a ``BasisFamily``, for a single basis."""
+
+    scan_order: np.ndarray
+    neighbours: np.ndarray
+    frequency: np.ndarray
+    neighbour_scale: np.ndarray
+
+
 def _dct(n: int, kind: int = 2) -> np.ndarray:
+    """Return the orthonormal (n, n) matrix of the DCT-II, or of the DCT-IV if ``kind`` is 4."""
     k, i = np.ogrid[:n, :n]
     if kind == 4:
         return np.sqrt(2 / n) * np.cos(np.pi * (k + 0.5) * (i + 0.5) / n)
@@ -65,96 +103,141 @@ def _dct(n: int, kind: int = 2) -> np.ndarray:
 
 
 def exact_transform_matrix(n: int, segment: int, lapped: bool) -> np.ndarray:
-    """A DCT of each segment; if lapped, after a rotation across each boundary that hides it."""
+    """Return the float64 (n, n) transform of an axis, which takes the DCT of each segment.
+
+    If it is lapped, a rotation of the samples on both sides of each boundary comes before the DCT.
+    """
     matrix = np.zeros((n, n))
-    for first in range(0, n, segment):
-        matrix[first : first + segment, first : first + segment] = _dct(min(segment, n - first))
-    for edge in range(segment, n if lapped else 0, segment):
-        if half := min(segment, n - edge) // 2:
-            one = np.eye(half)
-            flip = one[::-1]
-            fold = np.block([[one, flip], [flip, -one]])
-            turn = np.block([[one, 0 * one], [0 * one, flip @ _dct(half).T @ _dct(half, 4) @ flip]])
-            matrix[:, edge - half : edge + half] @= fold @ turn @ fold / 2
+    for start in range(0, n, segment):
+        matrix[start : start + segment, start : start + segment] = _dct(min(segment, n - start))
+    if not lapped:
+        return matrix
+
+    for edge in range(segment, n, segment):
+        half = min(segment, n - edge) // 2
+        if half:
+            identity = np.eye(half)
+            reversal = identity[::-1]
+            butterfly = np.block([[identity, reversal], [reversal, -identity]])
+            odd_rotation = reversal @ _dct(half).T @ _dct(half, 4) @ reversal
+            rotation = np.block([[identity, 0 * identity], [0 * identity, odd_rotation]])
+            matrix[:, edge - half : edge + half] @= butterfly @ rotation @ butterfly / 2
     return matrix
 
 
 @functools.lru_cache(64)
 def transform_matrix(n: int, segment: int, lapped: bool) -> np.ndarray:
-    """Rounded to multiples of 2^-16, so that every machine has the same numbers."""
-    return (np.rint(exact_transform_matrix(n, segment, lapped) * 65536) / 65536).astype(np.float32)
+    """Return the float32 transform of an axis, rounded so that every machine has the same numbers."""
+    exact = exact_transform_matrix(n, segment, lapped)
+    return (np.rint(exact * _TRANSFORM_SCALE) / _TRANSFORM_SCALE).astype(np.float32)
 
 
-def _layout(height: int, width: int, segment: int) -> tuple[np.ndarray, ...]:
-    u, v = np.arange(height)[:, None] % segment, np.arange(width) % segment
+def _scan_tables(height: int, width: int, segment: int) -> _ScanTables:
+    """Order the coefficients by the sum of their frequencies, then the vertical one, then raster position."""
+    u = np.arange(height)[:, None] % segment
+    v = np.arange(width) % segment
     order = np.argsort((u + v) * segment + u, axis=None, kind="stable").astype(np.int32)
-    steps = np.array(_AROUND_IN_A_ROW if height == 1 else _AROUND_IN_A_PICTURE)
-    neighbours, share = _neighbours(order, steps, height, width, segment)
-    return order, neighbours, (u + v).ravel()[order].astype(np.uint16), share
+    steps = np.array(_ROW_NEIGHBOUR_STEPS if height == 1 else _PICTURE_NEIGHBOUR_STEPS)
+    neighbours, neighbour_scale = _find_neighbours(order, steps, height, width, segment)
+    return _ScanTables(order, neighbours, (u + v).ravel()[order].astype(np.uint16), neighbour_scale)
 
 
 @kernel
-def _neighbours(
+def _find_neighbours(
     order: np.ndarray, steps: np.ndarray, height: int, width: int, segment: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    place, share = np.empty_like(order), np.empty_like(order)
+    """Return the ``neighbours`` and ``neighbour_scale`` of one basis, from its scan order."""
+    scan_index = np.empty_like(order)
+    neighbour_scale = np.empty_like(order)
     neighbours = np.empty((len(order), NEIGHBOUR_COUNT), np.uint16)
     for i in range(len(order)):
-        place[order[i]] = i
+        scan_index[order[i]] = i
+
     for i in range(len(order)):
         y, x = divmod(order[i], width)
-        u, v, weight = y % segment, x % segment, 0
+        u = y % segment
+        v = x % segment
+        weight = 0
         for slot in range(NEIGHBOUR_COUNT):
-            du, dv = steps[slot, 0], steps[slot, 1]
-            row, column = y + du + segment * steps[slot, 2], x + dv + segment * steps[slot, 3]
+            du = steps[slot, 0]
+            dv = steps[slot, 1]
+            row = y + du + segment * steps[slot, 2]
+            column = x + dv + segment * steps[slot, 3]
             exists = u + du >= 0 and 0 <= v + dv < segment and 0 <= row < height and 0 <= column < width
-            neighbours[i, slot] = place[row * width + column] if exists else i
-            weight += exists * (2 if slot < 4 else 1)
-        share[i] = 65536 // max(weight, 1)
-    return neighbours, share
+            neighbours[i, slot] = scan_index[row * width + column] if exists else i
+            weight += exists * (2 if slot < NEAR_NEIGHBOUR_COUNT else 1)
+        neighbour_scale[i] = 65536 // max(weight, 1)
+    return neighbours, neighbour_scale
 
 
-def _build(role: int, height: int, width: int) -> BasisFamily:
-    down, across = (np.stack([transform_matrix(n, *basis) for basis in BASES[role]]) for n in (height, width))
-    used = across != 0
-    reach = np.stack([used.argmax(axis=2), width - used[..., ::-1].argmax(axis=2)], axis=2)
-    layouts = [_layout(height, width, segment) for segment, _ in BASES[role]]
-    return BasisFamily(role, down, across, reach, *(np.stack(parts) for parts in zip(*layouts, strict=True)))
+def _build_family(role: int, height: int, width: int) -> BasisFamily:
+    vertical = np.stack([transform_matrix(height, segment, lapped) for segment, lapped in BASES[role]])
+    horizontal = np.stack([transform_matrix(width, segment, lapped) for segment, lapped in BASES[role]])
+    non_zero = horizontal != 0
+    scans = [_scan_tables(height, width, segment) for segment, _ in BASES[role]]
+    return BasisFamily(
+        role=role,
+        vertical=vertical,
+        horizontal=horizontal,
+        support=np.stack([non_zero.argmax(axis=2), width - non_zero[..., ::-1].argmax(axis=2)], axis=2),
+        scan_order=np.stack([scan.scan_order for scan in scans]),
+        neighbours=np.stack([scan.neighbours for scan in scans]),
+        frequency=np.stack([scan.frequency for scan in scans]),
+        neighbour_scale=np.stack([scan.neighbour_scale for scan in scans]),
+    )
 
 
-_small, _large = functools.lru_cache(256)(_build), functools.lru_cache(12)(_build)
+_cached_small_family = functools.lru_cache(256)(_build_family)
+_cached_large_family = functools.lru_cache(12)(_build_family)
 
 
 def basis_family(role: int, height: int, width: int) -> BasisFamily:
-    return (_large if max(height, width) > 64 else _small)(role, height, width)
+    """Return the bases of a role for vectors of this shape. The result is cached, and must not be changed."""
+    if max(height, width) > _MAX_SMALL_SIDE:
+        return _cached_large_family(role, height, width)
+    return _cached_small_family(role, height, width)
 
 
 @kernel
 def synthesise(levels: np.ndarray, bases: BasisFamily, basis: int, scale: float, out: np.ndarray) -> None:
-    """Write ``scale`` times the flat picture with these coefficients. The format fixes this arithmetic."""
-    height, width = bases.vertical.shape[1], bases.horizontal.shape[1]
-    order, down, across = bases.scan_order[basis], bases.vertical[basis], bases.horizontal[basis]
-    rows, used = np.zeros((height, width), np.float32), np.zeros(height, np.bool_)
+    """Write the inverse transform of ``scale`` times the levels to ``out``, as H * W float32 in raster order.
+
+    The format fixes the precision and the order of this arithmetic (docs/format.md, "Samples").
+    """
+    height = bases.vertical.shape[1]
+    width = bases.horizontal.shape[1]
+    order = bases.scan_order[basis]
+    vertical = bases.vertical[basis]
+    horizontal = bases.horizontal[basis]
+
+    # The horizontal pass visits only the levels that are not zero.
+    rows = np.zeros((height, width), np.float32)
+    row_is_used = np.zeros(height, np.bool_)
     for i in range(len(order)):
         if levels[i] != 0:
             u, v = divmod(order[i], width)
-            used[u], value = True, np.float32(levels[i] * scale)
+            row_is_used[u] = True
+            value = np.float32(levels[i] * scale)
             for x in range(uint64(bases.support[basis, v, 0]), uint64(bases.support[basis, v, 1])):
-                rows[u, x] += value * across[v, x]
+                rows[u, x] += value * horizontal[v, x]
+
+    # The vertical pass skips the rows that stayed zero.
     for i in range(height * width):
         out[i] = 0
     for u in range(height):
-        for y in range(height if used[u] else 0):
-            if down[u, y] != 0:
-                weight, source, target = down[u, y], rows[u], out[y * width :]
+        for y in range(height if row_is_used[u] else 0):
+            if vertical[u, y] != 0:
+                weight = vertical[u, y]
+                source = rows[u]
+                target = out[y * width :]
                 for x in range(width):
                     target[x] += weight * source[x]
 
 
 @kernel
 def synthesise_unit(levels: np.ndarray, bases: BasisFamily, basis: int, out: np.ndarray) -> None:
-    """As ``synthesise``, scaled to unit length."""
-    total = 0.0
+    """Write the inverse transform of the levels, scaled to unit length. If all are zero, so is the result."""
+    energy = 0.0
     for i in range(bases.scan_order.shape[1]):
-        total += np.float64(levels[i]) * np.float64(levels[i])
-    synthesise(levels, bases, basis, 1 / np.sqrt(total) if total else 0.0, out)
+        energy += np.float64(levels[i]) * np.float64(levels[i])
+    synthesise(levels, bases, basis, 1 / np.sqrt(energy) if energy else 0.0, out)

@@ -1,4 +1,11 @@
-"""The syntax of one block's low-rank stream: its planes' shared terms, quadtrees and tiles."""
+"""The syntax of one block's low-rank stream (docs/format.md, "Low-rank layer", "Syntax").
+
+A block is a square of 256 luma samples that is coded apart from the others. Its stream has luma, then Cb and
+Cr. Each plane has its shared terms, and then a quadtree whose leaves, the tiles, have terms of their own.
+``terms.py`` defines those terms, and ``entropy.py`` codes the levels of each of their vectors.
+
+The encoder calls ``write_block`` and the decoder ``read_block``. Both run the same ``BlockStream``.
+"""
 
 from collections import Counter
 from typing import Any
@@ -9,7 +16,14 @@ from ...base.clip import Region
 from ...base.errors import DamagedFileError
 from ...base.jit import int64, kernel
 from . import limits
-from .arithmetic import POSITION, ArithmeticCoder, code_exp_golomb, code_unary, new_contexts
+from .arithmetic import (
+    MAX_OVERRUN_BYTES,
+    POSITION,
+    ArithmeticCoder,
+    code_exp_golomb,
+    code_unary,
+    new_contexts,
+)
 from .bases import MAX_BASES, ROLE_SHARED, ROLE_TEMPORAL, BasisFamily, basis_family
 from .entropy import EntropyModel, code_vector, new_level_history
 from .grids import quadtree_children
@@ -25,157 +39,218 @@ from .terms import (
     tile_bases,
 )
 
+# A writer's buffer has this many bytes for each level, and some spare ones for all else.
+_BUFFER_BYTES_PER_LEVEL = 8
+_BUFFER_SPARE_BYTES = 4096
+# The contexts of the Exp-Golomb code for a count of terms. They allow counts below 2^13 - 1.
+_COUNT_CONTEXTS = 13
+# A tile's count of terms is coded by the bit length of the last tile's count, up to this length.
+_MAX_COUNT_CLASS = 4
+
+# A tile's terms make four kinds of choice: a basis for each of the roles 0 to 2, and whether a term is CP.
+_CHOICE_KINDS = 4
+_IS_CP_CHOICE = 3
+# The vectors of a tile's term are numbered as the fields of TileBases: picture, column, row and temporal.
+_VECTOR_KINDS = 4
+_PICTURE_VECTOR = 0
+_ROW_VECTOR = 2
+_TEMPORAL_VECTOR = 3
+
 
 def write_block(planes: list[PlaneTerms], boxes: list[Region], frames: int) -> bytes:
+    """Return the stream of a block's planes, which lie at ``boxes``. It is empty if they have no terms."""
     if not any(plane.shared or plane.tiles for plane in planes):
         return b""
-    numbers = sum(part.size for plane in planes for tile in plane.tiles.values() for part in tile)
-    numbers += sum(len(term.picture_levels) + frames for plane in planes for term in plane.shared)
-    stream = BlockStream(ArithmeticCoder.writer(4096 + 8 * numbers), frames)
-    for index, (plane, box) in enumerate(zip(planes, boxes, strict=True)):
-        stream.code_plane(index, box, plane)
+    level_count = sum(array.size for plane in planes for tile in plane.tiles.values() for array in tile)
+    level_count += sum(len(term.picture_levels) + frames for plane in planes for term in plane.shared)
+    capacity = _BUFFER_SPARE_BYTES + _BUFFER_BYTES_PER_LEVEL * level_count
+
+    stream = BlockStream(ArithmeticCoder.writer(capacity), frames)
+    for plane_number, (plane, box) in enumerate(zip(planes, boxes, strict=True)):
+        stream.code_plane(plane_number, box, plane)
     return stream.coder.finish()
 
 
 def read_block(data: bytes, boxes: list[Region], frames: int, version: int = 2) -> list[PlaneTerms]:
+    """Return the terms of each plane in a block's stream. ``boxes`` has the block's place in each plane."""
     if not data and version > 1:
         return [PlaneTerms([], {}, {}) for _ in boxes]
     stream = BlockStream(ArithmeticCoder.reader(data), frames, version)
-    return [stream.code_plane(index, box) for index, box in enumerate(boxes)]
+    return [stream.code_plane(plane_number, box) for plane_number, box in enumerate(boxes)]
 
 
 class BlockStream:
-    """Writes the planes it is given, or reads those it is not.
+    """Writes or reads the planes of one block in turn, and keeps the adaptive state that they share.
 
-    ``sizes`` counts the bytes that each luma tile took; the key None is for everything else.
+    Attributes:
+        frames: The length of every temporal factor.
+        model: The entropy model. With ``trace_rows``, it records that many rows of training data.
+        version: 1 for the syntax of format 1, whose tiles have no fineness. Later formats share that of 2.
+        tile_bytes: The bytes that each tile has taken so far, by its place in the block. Planes are not told
+            apart, so for those of luma, read it after the first plane.
     """
 
     def __init__(self, coder: ArithmeticCoder, frames: int, version: int = 2, trace_rows: int = 0) -> None:
-        self.coder, self.frames, self.model = coder, frames, EntropyModel.initial(trace_rows)
+        self.coder = coder
+        self.frames = frames
+        self.model = EntropyModel.initial(trace_rows)
         self.version = version
         self.tile_bytes: Counter[Region] = Counter()
-        self._tables: dict[Any, np.ndarray] = {}
-        self._memories: dict[tuple[int, int, int], np.ndarray] = {}
-        self._kinds = new_contexts(4, MAX_BASES + 1, MAX_BASES)
-        self._numbers, self._last_count = 0, 0
+        # The contexts of each syntax element by its name, made at its first use.
+        self._contexts: dict[Any, np.ndarray] = {}
+        # The history of levels for each (role, height, width).
+        self._histories: dict[tuple[int, int, int], np.ndarray] = {}
+        # By the kind of choice, and then by the choice of the term before, or MAX_BASES for the first term.
+        self._mode_contexts = new_contexts(_CHOICE_KINDS, MAX_BASES + 1, MAX_BASES)
+        # The samples in all factors of the current plane so far, which the format limits.
+        self._factor_samples = 0
+        self._last_term_count = 0
 
-    def code_plane(self, index: int, box: Region, given: PlaneTerms | None = None) -> PlaneTerms:
-        self._numbers = 0
-        count = self._number("shared", len(given.shared) if given else 0)
-        self._allow(count, limits.MAX_SHARED_TERMS, box)
-        plane = PlaneTerms(
-            [self._shared(box, given.shared[k] if given else None) for k in range(count)], {}, {}
-        )
-        self._node(
-            Region(0, 0, box.width, box.height),
-            limits.BLOCK_SIDE >> (index > 0),
-            given or PlaneTerms([], {}, {}),
-            plane,
-        )
-        return plane
+    def code_plane(self, plane_number: int, box: Region, source: PlaneTerms | None = None) -> PlaneTerms:
+        """Write the terms ``source``, or read a plane if that is None. Return the terms either way."""
+        self._factor_samples = 0
+        count = self._number("shared", len(source.shared) if source else 0)
+        self._check_term_count(count, limits.MAX_SHARED_TERMS, box)
+        shared = [self._code_shared_term(box, source.shared[k] if source else None) for k in range(count)]
 
-    def _choice(self, context: Any, choices: int, value: int) -> int:
-        if context not in self._tables:
-            self._tables[context] = new_contexts(choices)
-        return code_unary(*self.coder, self._tables[context], choices, int(value))
+        coded = PlaneTerms(shared, {}, {})
+        root = Region(0, 0, box.width, box.height)
+        root_side = limits.BLOCK_SIDE // 2 if plane_number > 0 else limits.BLOCK_SIDE
+        self._code_node(root, root_side, source or PlaneTerms([], {}, {}), coded)
+        return coded
 
-    def _number(self, context: Any, value: int) -> int:
-        if context not in self._tables:
-            self._tables[context] = new_contexts(13)
-        return code_exp_golomb(*self.coder, self._tables[context], value)
+    def _code_choice(self, name: Any, choices: int, value: int) -> int:
+        """Code a value below ``choices`` in unary, with the contexts of this name."""
+        if name not in self._contexts:
+            self._contexts[name] = new_contexts(choices)
+        return code_unary(*self.coder, self._contexts[name], choices, int(value))
 
-    def _memory(self, bases: BasisFamily) -> np.ndarray:
+    def _number(self, name: Any, value: int) -> int:
+        """Code a count of terms in Exp-Golomb, with the contexts of this name."""
+        if name not in self._contexts:
+            self._contexts[name] = new_contexts(_COUNT_CONTEXTS)
+        return code_exp_golomb(*self.coder, self._contexts[name], value)
+
+    def _history_for(self, bases: BasisFamily) -> np.ndarray:
         key = bases.role, bases.vertical.shape[1], bases.horizontal.shape[1]
-        if key not in self._memories:
-            self._memories[key] = new_level_history(bases)
-        return self._memories[key]
+        if key not in self._histories:
+            self._histories[key] = new_level_history(bases)
+        return self._histories[key]
 
-    def _allow(self, count: int, most: int, box: Region) -> None:
+    def _check_term_count(self, count: int, max_count: int, box: Region) -> None:
+        """Refuse ``count`` more terms over this box, before they are allocated, if they pass a limit."""
         self.coder.check_overrun()
-        self._numbers += count * (box.width * box.height + self.frames)
-        if count > most or self._numbers > limits.MAX_BLOCK_NUMBERS:
+        self._factor_samples += count * (box.width * box.height + self.frames)
+        if count > max_count or self._factor_samples > limits.MAX_BLOCK_NUMBERS:
             raise DamagedFileError("a block has more terms than the format allows")
 
-    def _vector(
+    def _code_shared_vector(
         self, bases: BasisFamily, basis: int, levels: np.ndarray | None, hint: int
     ) -> tuple[int, np.ndarray, int]:
-        basis = self._choice(("basis", bases.role), len(bases.scan_order), basis)
+        """Code a vector of a shared term. Return its basis, its levels, and their energy as the next hint."""
+        basis = self._code_choice(("basis", bases.role), len(bases.scan_order), basis)
         levels = np.zeros(bases.scan_order.shape[1], np.int32) if levels is None else levels
-        hint = code_vector(self.coder, self.model, bases, basis, self._memory(bases), hint, 0, levels)
+        hint = code_vector(self.coder, self.model, bases, basis, self._history_for(bases), hint, 0, levels)
         self.coder.check_overrun()
         return basis, levels, hint
 
-    def _shared(self, box: Region, term: SharedTerm | None) -> SharedTerm:
-        picture_basis, picture, course_basis, course = term or (0, None, 0, None)
+    def _code_shared_term(self, box: Region, term: SharedTerm | None) -> SharedTerm:
+        """Code a shared term: its temporal factor, unless that is constant, and then its picture."""
+        picture_basis, picture_levels, temporal_basis, temporal_levels = term or (0, None, 0, None)
         hint = 0
-        if self._choice("varies", 2, course is not None):
-            course_basis, course, hint = self._vector(
-                basis_family(ROLE_TEMPORAL, 1, self.frames), course_basis, course, 0
+        if self._code_choice("varies", 2, temporal_levels is not None):
+            temporal_basis, temporal_levels, hint = self._code_shared_vector(
+                basis_family(ROLE_TEMPORAL, 1, self.frames), temporal_basis, temporal_levels, 0
             )
-        picture_basis, picture, _ = self._vector(
-            basis_family(ROLE_SHARED, box.height, box.width), picture_basis, picture, hint
+        picture_basis, picture_levels, _ = self._code_shared_vector(
+            basis_family(ROLE_SHARED, box.height, box.width), picture_basis, picture_levels, hint
         )
-        return SharedTerm(picture_basis, picture, course_basis, course)
+        return SharedTerm(picture_basis, picture_levels, temporal_basis, temporal_levels)
 
-    def _node(self, box: Region, side: int, given: PlaneTerms, found: PlaneTerms) -> None:
-        inside = {
-            place: tile
-            for place, tile in given.tiles.items()
-            if box.x <= place.x < box.x + box.width and box.y <= place.y < box.y + box.height
+    def _code_node(self, box: Region, side: int, source: PlaneTerms, coded: PlaneTerms) -> None:
+        """Code a quadtree node and all below it, and add its tiles to ``coded``.
+
+        ``side`` is the node's nominal side, and ``box`` is what the picture's edge leaves of it.
+        """
+        tiles_inside = {
+            tile_box: tile
+            for tile_box, tile in source.tiles.items()
+            if box.x <= tile_box.x < box.x + box.width and box.y <= tile_box.y < box.y + box.height
         }
+        # A split that would give only one child is implied.
         while side > limits.MIN_TILE_SIDE and max(box.width, box.height) <= side // 2:
             side //= 2
-        if side > limits.MIN_TILE_SIDE and self._choice(
-            ("split", side), 2, bool(inside) and box not in inside
-        ):
+
+        has_smaller_tiles = bool(tiles_inside) and box not in tiles_inside
+        if side > limits.MIN_TILE_SIDE and self._code_choice(("split", side), 2, has_smaller_tiles):
             for child in quadtree_children(box, side):
-                self._node(child, side // 2, given._replace(tiles=inside), found)
+                self._code_node(child, side // 2, source._replace(tiles=tiles_inside), coded)
+        else:
+            self._code_leaf(box, tiles_inside.get(box), source.fineness.get(box, 0), coded)
+
+    def _code_leaf(self, box: Region, tile: TileTerms | None, fineness: int, coded: PlaneTerms) -> None:
+        """Code a tile's count of terms. If it has any, code its fineness and terms too, into ``coded``."""
+        start_position = self.coder.state[POSITION]
+        count_class = min(self._last_term_count.bit_length(), _MAX_COUNT_CLASS)
+        count = self._number(("terms", count_class), tile.rank if tile else 0)
+        self._last_term_count = count
+        self._check_term_count(count, limits.MAX_TILE_TERMS, box)
+        if not count:
             return
-        began, tile = self.coder.state[POSITION], inside.get(box)
-        count = self._number(("terms", min(self._last_count.bit_length(), 4)), tile.rank if tile else 0)
-        self._last_count = count
-        self._allow(count, limits.MAX_TILE_TERMS, box)
-        if count:
-            if self.version > 1:
-                found.fineness[box] = self._choice(
-                    "fineness", limits.MAX_FINENESS + 1, given.fineness.get(box, 0)
-                )
-            found.tiles[box] = tile = tile.as_int32() if tile else TileTerms.zeros(count, box, self.frames)
-            bases = tile_bases(box, self.frames)
-            _code_tile(self.coder, self.model, self._kinds, bases, tuple(map(self._memory, bases)), tile)
-            self.coder.check_overrun()
-            self.tile_bytes[box] += int(self.coder.state[POSITION] - began)
+
+        if self.version > 1:
+            coded.fineness[box] = self._code_choice("fineness", limits.MAX_FINENESS + 1, fineness)
+        tile = tile.as_int32() if tile else TileTerms.zeros(count, box, self.frames)
+        coded.tiles[box] = tile
+        bases = tile_bases(box, self.frames)
+        histories = tuple(map(self._history_for, bases))
+        _code_tile_terms(self.coder, self.model, self._mode_contexts, bases, histories, tile)
+        self.coder.check_overrun()
+        self.tile_bytes[box] += int(self.coder.state[POSITION] - start_position)
 
 
 @kernel
-def _code_tile(
+def _code_tile_terms(
     coder: ArithmeticCoder,
     model: EntropyModel,
-    tables: np.ndarray,
+    mode_contexts: np.ndarray,
     bases: TileBases,
-    memories: tuple[np.ndarray, ...],
+    histories: tuple[np.ndarray, ...],
     tile: TileTerms,
 ) -> None:
-    """Each choice about a term is coded given the same choice for the term before."""
-    before, hint = np.full(4, MAX_BASES, np.int64), int64(0)
+    """Write a tile's terms, or read them into its zeroed arrays. ``histories`` goes with ``bases``.
+
+    Each choice about a term is coded given the same choice for the term before.
+    """
+    previous = np.full(_CHOICE_KINDS, MAX_BASES, np.int64)
+    hint = int64(0)
     for r in range(len(tile.modes)):
-        kind = tile.modes[r]
-        kind[IS_CP] = before[3] = code_unary(
-            coder.state, coder.data, tables[3, before[3]], int64(2), int64(kind[IS_CP])
+        mode = tile.modes[r]
+        mode[IS_CP] = previous[_IS_CP_CHOICE] = code_unary(
+            coder.state,
+            coder.data,
+            mode_contexts[_IS_CP_CHOICE, previous[_IS_CP_CHOICE]],
+            int64(2),
+            int64(mode[IS_CP]),
         )
-        for part in range(4):
-            if part < 3 and (part > 0) != (kind[IS_CP] == 1):
+        for vector in range(_VECTOR_KINDS):
+            # A CP term has no picture, and a plane term has no column and no row.
+            if vector < _TEMPORAL_VECTOR and (vector > _PICTURE_VECTOR) != (mode[IS_CP] == 1):
                 continue
-            own = (bases.picture, bases.column, bases.row, bases.temporal)[part]
-            slot = (FIRST_BASIS, FIRST_BASIS, ROW_BASIS, TEMPORAL_BASIS)[part]
-            table = tables[own.role, before[own.role]]
-            basis = code_unary(coder.state, coder.data, table, len(own.scan_order), int64(kind[slot]))
-            kind[slot] = before[own.role] = basis
+            family = (bases.picture, bases.column, bases.row, bases.temporal)[vector]
+            slot = (FIRST_BASIS, FIRST_BASIS, ROW_BASIS, TEMPORAL_BASIS)[vector]
+            contexts = mode_contexts[family.role, previous[family.role]]
+            basis = code_unary(coder.state, coder.data, contexts, len(family.scan_order), int64(mode[slot]))
+            mode[slot] = previous[family.role] = basis
+
+            # The levels of a CP term's row follow those of its column.
             levels = (
                 tile.temporal_levels[r]
-                if part == 3
-                else tile.picture_levels[r, bases.column.scan_order.shape[1] if part == 2 else 0 :]
+                if vector == _TEMPORAL_VECTOR
+                else tile.picture_levels[
+                    r, bases.column.scan_order.shape[1] if vector == _ROW_VECTOR else 0 :
+                ]
             )
-            hint = code_vector(coder, model, own, basis, memories[part], hint, r + 1, levels)
-        if coder.state[POSITION] > len(coder.data) + 3:
+            hint = code_vector(coder, model, family, basis, histories[vector], hint, r + 1, levels)
+        if coder.state[POSITION] > len(coder.data) + MAX_OVERRUN_BYTES:
             return

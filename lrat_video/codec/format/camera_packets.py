@@ -1,7 +1,15 @@
-"""The camera's own packets in a chunk: how they are packed, and how they decode."""
+"""Pack and decode the camera's own H.264 or HEVC packets (docs/format.md, "The camera's packets").
+
+A passthrough chunk stores these packets unchanged, in place of any other layer. A background may also be one
+of the camera's keyframes. Chunks need not end where a group of pictures (GOP) does, so the packets are stored
+in runs: a run has the frames that one chunk holds of one GOP.
+
+``decode/camera_decoder.py`` gathers the packets that a run needs from other chunks, and calls ``RunDecoder``.
+"""
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -20,19 +28,31 @@ from ...base.h26x.packets import (
 )
 from ...base.planes import Planes, orient_planes, to_yuv420_planes
 from . import wire
+from .h264 import max_decoder_pixels
 from .limits import MAX_FRAMES
 
-_CONTINUES = 8
-_MOST_TABLE = 1 << 24
+# A run's flags. The first three turn its pictures upright, in this order.
+_TRANSPOSE_FLAG = 1
+_MIRROR_FLAG = 2
+_FLIP_FLAG = 4
+_CONTINUES_GOP_FLAG = 8
+_ALL_FLAGS = 15
+# The largest table of runs, in bytes after inflating.
+_MAX_TABLE_BYTES = 1 << 24
+# The most parameter sets in one run.
+_MAX_PARAMETER_SETS = 1024
 
 
 class CameraRun(NamedTuple):
     """The frames that a chunk has of one GOP.
 
     Attributes:
-        continues: The run before is of the same GOP, so its decoder can carry on.
-        back: How many of the packets stored just before its own are decoded first.
-        positions: For each frame, that of its packet. The first that is decoded has 0.
+        coding: The codec, the parameter sets and the orientation of the pictures.
+        continues_gop: Whether the run before is of the same GOP, so that its decoder can carry on.
+        preroll_packets: How many of the packets stored just before this run's are decoded first.
+        packets: The run's own packets, in decoding order.
+        positions: For each frame, the position of its packet. The first packet decoded, preroll included,
+            has the position 0.
     """
 
     coding: DecoderConfig
@@ -43,55 +63,82 @@ class CameraRun(NamedTuple):
 
 
 def pack_runs(runs: list[CameraRun]) -> bytes:
-    table = [wire.pack_varints([len(runs)])]
-    for (codec, sets, orientation), continues, back, packets, positions in runs:
-        flags = sum(bit << k for k, bit in enumerate(orientation)) + _CONTINUES * continues
-        table.append(
-            wire.pack_varints(
-                [PASSTHROUGH_CODECS.index(codec), flags, back, len(sets), len(packets), len(positions)]
-            )
-        )
-        table += map(wire.pack_blob, sets)
-        steps = (now - before - 1 for before, now in zip([back - 1, *positions], positions, strict=False))
-        table.append(wire.pack_varints([*map(wire.zigzag, steps), *map(len, packets)]))
+    """Return the stored form of the runs: a deflated table, and then all their NAL units."""
+    table = wire.pack_varints([len(runs)]) + b"".join(map(_pack_run_fields, runs))
     units = nal_units_of(runs)
-    return wire.pack_deflated(b"".join(table) + wire.pack_varints(map(len, units))) + b"".join(units)
+    return wire.pack_deflated(table + wire.pack_varints(map(len, units))) + b"".join(units)
+
+
+def _pack_run_fields(run: CameraRun) -> bytes:
+    parameter_sets = run.coding.parameter_sets
+    flags = sum(bit << k for k, bit in enumerate(run.coding.orientation))
+    if run.continues_gop:
+        flags += _CONTINUES_GOP_FLAG
+    codec_number = PASSTHROUGH_CODECS.index(run.coding.codec)
+    counts = [run.preroll_packets, len(parameter_sets), len(run.packets), len(run.positions)]
+    skips = [after - before - 1 for before, after in pairwise([run.preroll_packets - 1, *run.positions])]
+    return (
+        wire.pack_varints([codec_number, flags, *counts])
+        + b"".join(map(wire.pack_blob, parameter_sets))
+        + wire.pack_varints([*map(wire.zigzag, skips), *map(len, run.packets)])
+    )
 
 
 def unpack_runs(data: bytes, frames: int) -> list[CameraRun]:
-    cursor = wire.FieldReader(data)
-    table, runs, counts = cursor.read_deflated(_MOST_TABLE), [], []
-    for _ in range(table.read_varint("count of runs", frames, 1)):
-        codec, flags = (
-            PASSTHROUGH_CODECS[table.read_varint("codec", len(PASSTHROUGH_CODECS) - 1)],
-            table.read_varint("run's flags", 15),
-        )
-        back, sets, packets, own = (
-            table.read_varint("run's length", most) for most in (MAX_FRAMES, 1024, len(data), frames)
-        )
-        orientation = bool(flags & 1), bool(flags & 2), bool(flags & 4)
-        coding, positions = (
-            DecoderConfig(codec, tuple(table.read_blob() for _ in range(sets)), orientation),
-            [back - 1],
-        )
-        for _ in range(own):
-            positions.append(positions[-1] + 1 + wire.unzigzag(table.read_varint("position", MAX_FRAMES)))
-        if not own or not 0 <= min(positions[1:]) <= max(positions[1:]) < back + packets:
-            raise DamagedFileError("a frame has none of the camera's packets")
-        runs.append(CameraRun(coding, bool(flags & _CONTINUES), back, [], positions[1:]))
-        counts.append([table.read_varint("count of NAL units", len(data)) for _ in range(packets)])
-    if sum(len(run.positions) for run in runs) != frames:
+    """Return the runs that ``pack_runs`` stored. Together they must have this many frames."""
+    reader = wire.FieldReader(data)
+    table = reader.read_deflated(_MAX_TABLE_BYTES)
+    run_count = table.read_varint("count of runs", frames, 1)
+    run_fields = [_read_run_fields(table, frames, len(data)) for _ in range(run_count)]
+    if sum(len(run.positions) for run, _ in run_fields) != frames:
         raise DamagedFileError("the camera's packets do not add up")
-    for run, own_counts in zip(runs, counts, strict=True):
-        for count in own_counts:
-            run.packets.append(
-                tuple(cursor.read_bytes(table.read_varint("NAL length", len(data), 1)) for _ in range(count))
-            )
-    return runs
+
+    for run, unit_counts in run_fields:
+        for count in unit_counts:
+            units = [reader.read_bytes(table.read_varint("NAL length", len(data), 1)) for _ in range(count)]
+            run.packets.append(tuple(units))
+    return [run for run, _ in run_fields]
+
+
+def _read_run_fields(
+    table: wire.FieldReader, max_frames: int, data_bytes: int
+) -> tuple[CameraRun, list[int]]:
+    """Return the table's next run, still without its packets, and the count of NAL units in each packet."""
+    codec = PASSTHROUGH_CODECS[table.read_varint("codec", len(PASSTHROUGH_CODECS) - 1)]
+    flags = table.read_varint("run's flags", _ALL_FLAGS)
+    preroll = table.read_varint("run's length", MAX_FRAMES)
+    set_count = table.read_varint("run's length", _MAX_PARAMETER_SETS)
+    packet_count = table.read_varint("run's length", data_bytes)
+    frame_count = table.read_varint("run's length", max_frames)
+    orientation = bool(flags & _TRANSPOSE_FLAG), bool(flags & _MIRROR_FLAG), bool(flags & _FLIP_FLAG)
+    parameter_sets = tuple(table.read_blob() for _ in range(set_count))
+
+    positions = []
+    position = preroll - 1
+    for _ in range(frame_count):
+        position += 1 + wire.unzigzag(table.read_varint("position", MAX_FRAMES))
+        positions.append(position)
+    if not positions or min(positions) < 0 or max(positions) >= preroll + packet_count:
+        raise DamagedFileError("a frame has none of the camera's packets")
+
+    run = CameraRun(
+        coding=DecoderConfig(codec, parameter_sets, orientation),
+        continues_gop=bool(flags & _CONTINUES_GOP_FLAG),
+        preroll_packets=preroll,
+        packets=[],
+        positions=positions,
+    )
+    return run, [table.read_varint("count of NAL units", data_bytes) for _ in range(packet_count)]
 
 
 def packets_of(runs: Iterable[CameraRun]) -> list[NalUnits]:
+    """Return all the packets of these runs, in their stored order."""
     return [packet for run in runs for packet in run.packets]
+
+
+def nal_units_of(runs: Iterable[CameraRun]) -> list[bytes]:
+    """Return all the NAL units of these runs, in their stored order."""
+    return [unit for packet in packets_of(runs) for unit in packet]
 
 
 def needs_earlier_chunk(runs: Iterable[CameraRun]) -> bool:
@@ -104,18 +151,14 @@ def needs_earlier_chunk(runs: Iterable[CameraRun]) -> bool:
     return False
 
 
-def nal_units_of(runs: Iterable[CameraRun]) -> list[bytes]:
-    return [unit for packet in packets_of(runs) for unit in packet]
-
-
 class RunDecoder:
-    """Decodes a run's packets. It yields the position and planes of each picture that has the clip's shape.
+    """Decodes a run's packets, and yields the position and planes of each picture with the clip's shape.
 
-    They come in display order, and the planes must be copied at once. A packet that does not decode is
-    passed over: those that lead an open GOP lack their references.
+    Pictures come in display order, and their planes must be copied at once. A packet that does not decode is
+    passed over, because those that lead an open GOP lack their references.
 
     Attributes:
-        met_damage: The packets so far show damage, so another decoder may give other pictures.
+        met_damage: Whether the packets so far show damage, so that another decoder may give other pictures.
     """
 
     def __init__(
@@ -137,13 +180,15 @@ class RunDecoder:
         clip = self._clip
         decoder = av.CodecContext.create(coding.codec, "r")
         assert isinstance(decoder, av.VideoCodecContext)
-        decoder.options = {"max_pixels": str((clip.width + 128) * (clip.height + 128))}
+        decoder.options = {"max_pixels": str(max_decoder_pixels(clip.width, clip.height))}
         decoder.thread_count = threads
-        size = (clip.height, clip.width) if coding.orientation[0] else (clip.width, clip.height)
-        frame_numbers = FrameNumGapDetector()
+        is_transposed = coding.orientation[0]
+        size = (clip.height, clip.width) if is_transposed else (clip.width, clip.height)
+        gap_detector = FrameNumGapDetector()
         filler = PictureFiller()
 
-        def decoded(packet: av.Packet | None) -> Iterator[tuple[int | None, Planes]]:
+        def decode_packet(packet: av.Packet | None) -> Iterator[tuple[int | None, Planes]]:
+            """Yield the pictures that this packet releases. None flushes the decoder."""
             frames = []
             with suppress(av.FFmpegError):
                 frames = decoder.decode(packet)
@@ -158,21 +203,22 @@ class RunDecoder:
                     orient_planes(to_yuv420_planes(frame, clip.colour.limited), *coding.orientation),
                 )
 
-        for position, own_units in enumerate(packets):
-            units = own_units if position else coding.parameter_sets + own_units
+        for position, packet_units in enumerate(packets):
+            units = packet_units if position else coding.parameter_sets + packet_units
             if coding.codec == "h264":
-                self.met_damage |= frame_numbers.has_gap_before(units)
+                self.met_damage |= gap_detector.has_gap_before(units)
             if units:
                 packet = padded_packet(with_start_codes(units))
+                # The timestamp carries the position through the decoder's reordering.
                 packet.pts = position
-                yield from decoded(packet)
-        yield from decoded(None)
+                yield from decode_packet(packet)
+        yield from decode_packet(None)
 
 
 def decode_keyframe(data: bytes, clip: ClipFormat) -> list[np.ndarray]:
-    """The planes of a packed run of one frame."""
+    """Return the planes of a packed run of one frame, as a background stores a camera's keyframe."""
     (run,) = unpack_runs(data, 1)
-    for position, planes in RunDecoder(run.coding, run.packets, clip, 1):
+    for position, planes in RunDecoder(run.coding, run.packets, clip, threads=1):
         if position == run.positions[0]:
             return [plane.copy() for plane in planes]
     raise DamagedFileError("the camera's keyframe does not decode")

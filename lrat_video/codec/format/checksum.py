@@ -1,4 +1,7 @@
-"""The hash of a chunk's decoded samples, by which a wrong decode is seen."""
+"""The hash of a chunk's decoded samples, by which a wrong decode is detected.
+
+The encoder stores the hash in the chunk. The decoder compares it whenever it has decoded a chunk whole.
+"""
 
 from collections.abc import Iterable
 
@@ -7,28 +10,41 @@ import xxhash
 
 from .packed_cells import inside_picture_mask, partial_cell_indices
 
+# A chunk stores the low 32 bits of XXH3-64.
+_HASH_MASK = 0xFFFFFFFF
+
 
 def sample_hash(planes: Iterable[np.ndarray]) -> int:
+    """Return the hash of a chunk's uint8 (T, H, W) planes, taken one after another."""
     digest = xxhash.xxh3_64()
     for plane in planes:
         digest.update(np.ascontiguousarray(plane).data)
-    return digest.intdigest() & 0xFFFFFFFF
+    return digest.intdigest() & _HASH_MASK
 
 
 class CoarseHash:
-    """Of all that a coarse chunk's frames are made from, so that its encoder need not draw them twice."""
+    """The hash of a coarse chunk, whose scene is coded at quarter size (docs/format.md, "Coarse chunks").
 
-    def __init__(self, smalls: Iterable[np.ndarray], last_scene: Iterable[np.ndarray]) -> None:
+    It covers all that the frames are made from, so that the encoder need not draw them twice. That is the
+    planes of the quarter-size frames, those of the last frame's upsampled scene, and then the cells.
+    """
+
+    def __init__(self, quarter_planes: Iterable[np.ndarray], last_scene: Iterable[np.ndarray]) -> None:
         self._digest = xxhash.xxh3_64()
-        for plane in (*smalls, *last_scene):
+        for plane in (*quarter_planes, *last_scene):
             self._digest.update(np.ascontiguousarray(plane).data)
 
-    def add_cells(self, cells: np.ndarray, places: np.ndarray, shape: tuple[int, ...]) -> None:
-        """A plane's marked and mended cells. Their samples beyond a picture of this shape are zeroed."""
-        cut = partial_cell_indices(places, shape, cells.shape[1])
-        cells[cut] *= inside_picture_mask(places[cut], shape, cells.shape[1])
+    def add_cells(self, cells: np.ndarray, positions: np.ndarray, shape: tuple[int, ...]) -> None:
+        """Add one plane's finished cells: those that a patch marks or that have a residual block.
+
+        ``cells`` is (count, side, side), and ``positions`` has the frame, row and column of each. Samples
+        beyond a plane of this (H, W) ``shape`` are first zeroed, in place.
+        """
+        partial = partial_cell_indices(positions, shape, cells.shape[1])
+        cells[partial] *= inside_picture_mask(positions[partial], shape, cells.shape[1])
         self._digest.update(cells.ravel().data)
 
     @property
     def value(self) -> int:
-        return self._digest.intdigest() & 0xFFFFFFFF
+        """The hash of all that was added so far."""
+        return self._digest.intdigest() & _HASH_MASK

@@ -1,7 +1,12 @@
-"""RGB from luma and half-size chroma.
+"""Convert decoded luma and half-size chroma to RGB, in integer arithmetic (docs/format.md, "Colour").
 
-A video's planes go through its own matrix. Planes made from RGB have OpenCV's grey as their luma,
-and the way back keeps that exactly, giving up saturation where it must.
+This is the last step of decoding, and is skipped when the planes themselves are wanted. There are two cases:
+
+- A video's planes go through the video's own matrix.
+- Planes that were made from RGB have OpenCV's grey as their luma. The way back keeps that grey exactly, and
+  gives up saturation where it must. So the errors that were measured on luma hold for the RGB frames too.
+
+Below, ``cb`` and ``cr`` are chroma upsampled to full size, in sixteenths of a level and centred on zero.
 """
 
 import functools
@@ -14,126 +19,208 @@ from ...base.clip import LUMA_WEIGHTS, RGB, YCGCO, Colour, Region
 from ...base.jit import inner_kernel, int32, kernel, uint64
 from ...base.planes import Planes
 
-_RED, _GREEN, _BLUE = 9798, 19235, 3735
-"""OpenCV's weights for grey, out of 32768."""
-_STRAYS = 1024
+# Products are in fixed point with 16 fractional bits. Adding a half before the shift rounds them.
+_ONE = 65536
+_HALF = 32768
+# Upsampled chroma has this many steps to a level.
+_CHROMA_SCALE = 16
+# The neutral chroma level of 128, in those steps.
+_CHROMA_CENTRE = 2048
+
+# In the limited range: the level of black, and the levels that luma and chroma span.
+_LIMITED_BLACK = 16
+_LIMITED_LUMA_SPAN = 219
+_LIMITED_CHROMA_SPAN = 224
+# The entries of LUMA_WEIGHTS are out of this.
+_LUMA_WEIGHT_UNIT = 10_000
+
+# OpenCV's weights for grey, out of 32768.
+_GREY_FROM_RED = 9798
+_GREY_FROM_GREEN = 19235
+_GREY_FROM_BLUE = 3735
+# BT.601's factors of 1.402 and 1.772, in fixed point, for chroma in sixteenths.
+_RED_FROM_CR = 5743
+_BLUE_FROM_CB = 7258
+# How far green must fall for each level that red or blue rises, to keep the grey. They are in fixed point.
+_GREEN_PER_RED = round(_ONE * _GREY_FROM_RED / _GREY_FROM_GREEN)
+_GREEN_PER_BLUE = round(_ONE * _GREY_FROM_BLUE / _GREY_FROM_GREEN)
+
+# Pixels whose green is out of range are gathered until there are this many, and then desaturated together.
+_DESATURATION_BATCH = 1024
+# The rows of the array in which they are gathered. The position is a raster index in the output.
+_LUMA_ROW = 0
+_CB_ROW = 1
+_CR_ROW = 2
+_POSITION_ROW = 3
 
 
 def to_pixels(planes: Planes, colour: Colour, region: Region | None = None) -> np.ndarray:
-    """A frame, or a region of it, as grey or RGB. Chroma must be decoded one sample beyond the region."""
+    """Return a frame, or a region of it, as uint8 (H, W) grey or (H, W, 3) RGB.
+
+    Chroma must have been decoded one sample beyond the region.
+    """
     region = region or Region(0, 0, planes[0].shape[1], planes[0].shape[0])
     if len(planes) == 1:
         return planes[0][region.window].copy()
+
     channels = np.empty((3, region.height, region.width), np.uint8)
     luma, blue, red = (np.require(plane, requirements=["C", "W"]) for plane in planes)
     if colour.matrix == RGB:
-        _join(luma, blue, red, region.x, region.y, channels)
+        _convert_keeping_grey(luma, blue, red, region.x, region.y, channels)
     else:
-        _multiply(luma, blue, red, region.x, region.y, _coefficients(colour), channels)
+        _convert_by_matrix(luma, blue, red, region.x, region.y, _matrix_weights(colour), channels)
     return cv2.merge(list(channels))
 
 
 @functools.cache
-def _coefficients(colour: Colour) -> np.ndarray:
-    """For red, green and blue: the weights of Y, 16 Cb and 16 Cr, and a constant, out of 65536."""
-    rows: list[tuple[Fraction | int, Fraction | int]] = [(-1, 1), (1, 0), (-1, -1)]
-    if colour.matrix != YCGCO:
-        r, b = (Fraction(share, 10_000) for share in LUMA_WEIGHTS[colour.matrix])
+def _matrix_weights(colour: Colour) -> np.ndarray:
+    """Return int32 (3, 4): for each of R, G and B, fixed-point weights of Y, cb and cr, and an offset."""
+    chroma_weights: list[tuple[Fraction | int, Fraction | int]]
+    if colour.matrix == YCGCO:
+        chroma_weights = [(-1, 1), (1, 0), (-1, -1)]
+    else:
+        r, b = (Fraction(weight, _LUMA_WEIGHT_UNIT) for weight in LUMA_WEIGHTS[colour.matrix])
         g = 1 - r - b
-        rows = [(0, 2 * (1 - r)), (-2 * b * (1 - b) / g, -2 * r * (1 - r) / g), (2 * (1 - b), 0)]
-    y = round(65536 * Fraction(255, 219 if colour.limited else 255))
-    scale, constant = 4096 * Fraction(255, 224 if colour.limited else 255), 32768 - 16 * y * colour.limited
-    return np.array([(y, round(scale * cb), round(scale * cr), constant) for cb, cr in rows], np.int32)
+        chroma_weights = [(0, 2 * (1 - r)), (-2 * b * (1 - b) / g, -2 * r * (1 - r) / g), (2 * (1 - b), 0)]
+
+    luma_weight = round(_ONE * Fraction(255, _LIMITED_LUMA_SPAN if colour.limited else 255))
+    scale = _ONE // _CHROMA_SCALE * Fraction(255, _LIMITED_CHROMA_SPAN if colour.limited else 255)
+    offset = _HALF - _LIMITED_BLACK * luma_weight if colour.limited else _HALF
+    rows = [(luma_weight, round(scale * u), round(scale * v), offset) for u, v in chroma_weights]
+    return np.array(rows, np.int32)
 
 
 @kernel
-def _multiply(
+def _convert_by_matrix(
     luma: np.ndarray, blue: np.ndarray, red: np.ndarray, x: int, y: int, weights: np.ndarray, out: np.ndarray
 ) -> None:
+    """Fill uint8 (3, H, W) ``out`` with the RGB of the region whose corner is at (x, y) in the planes."""
     _, height, width = out.shape
-    count = (x + width + 1) // 2 - x // 2
-    blend, chroma = np.empty(count + 2, np.int16), np.empty((2, 2 * count), np.int16)
-    cb, cr = chroma[0, x & 1 :], chroma[1, x & 1 :]
+    chroma_columns = (x + width + 1) // 2 - x // 2
+    scratch = np.empty(chroma_columns + 2, np.int16)
+    chroma = np.empty((2, 2 * chroma_columns), np.int16)
+    cb = chroma[0, x & 1 :]
+    cr = chroma[1, x & 1 :]
     for row in range(height):
-        _upsample(blue, y + row, x // 2, blend, chroma[0])
-        _upsample(red, y + row, x // 2, blend, chroma[1])
+        _upsample_chroma_row(blue, y + row, x // 2, scratch, chroma[0])
+        _upsample_chroma_row(red, y + row, x // 2, scratch, chroma[1])
         source = luma[y + row, x:]
         for channel in range(3):
-            a, b, c, d = weights[channel, 0], weights[channel, 1], weights[channel, 2], weights[channel, 3]
+            y_weight = weights[channel, 0]
+            cb_weight = weights[channel, 1]
+            cr_weight = weights[channel, 2]
+            offset = weights[channel, 3]
             target = out[channel, row]
             for i in range(width):
-                value = int32(a * int32(source[i]) + b * int32(cb[i]) + c * int32(cr[i]) + d)
+                value = int32(
+                    y_weight * int32(source[i]) + cb_weight * int32(cb[i]) + cr_weight * int32(cr[i]) + offset
+                )
                 target[i] = min(max(int32(value >> 16), int32(0)), int32(255))
 
 
 @inner_kernel
-def _upsample(chroma: np.ndarray, y: int, first: int, blend: np.ndarray, out: np.ndarray) -> None:
-    """Row y at full size, from chroma column ``first`` on, times 16 and centred on zero."""
-    near, far = chroma[y >> 1], chroma[min(max((y >> 1) + 2 * (y & 1) - 1, 0), len(chroma) - 1)]
+def _upsample_chroma_row(
+    chroma: np.ndarray, y: int, first_column: int, blend: np.ndarray, out: np.ndarray
+) -> None:
+    """Write the cb or cr of full-size row y, from a chroma column on, by bilinear weights of 3 and 1.
+
+    ``blend`` is scratch space for the vertical pass. It has a sample for each chroma column, and one more at
+    each end. ``out`` has two for each column. Both are int16.
+    """
+    near = chroma[y >> 1]
+    far = chroma[min(max((y >> 1) + 2 * (y & 1) - 1, 0), len(chroma) - 1)]
     count = len(blend) - 2
-    left, right = max(first - 1, 0), min(first + count, len(near) - 1)
-    blend[0], blend[count + 1] = 3 * near[left] + far[left], 3 * near[right] + far[right]
-    near, far, middle, after = near[first:], far[first:], blend[1:], blend[2:]
+    left = max(first_column - 1, 0)
+    right = min(first_column + count, len(near) - 1)
+    blend[0] = 3 * near[left] + far[left]
+    blend[count + 1] = 3 * near[right] + far[right]
+
+    near = near[first_column:]
+    far = far[first_column:]
+    middle = blend[1:]
+    after = blend[2:]
     for i in range(count):
         middle[i] = 3 * near[i] + far[i]
     for i in range(count):
-        out[uint64(2 * i)] = 3 * middle[i] + blend[i] - 2048
-        out[uint64(2 * i + 1)] = 3 * middle[i] + after[i] - 2048
+        out[uint64(2 * i)] = 3 * middle[i] + blend[i] - _CHROMA_CENTRE
+        out[uint64(2 * i + 1)] = 3 * middle[i] + after[i] - _CHROMA_CENTRE
 
 
 @inner_kernel
-def _rgb(luma: int, cb: int, cr: int) -> tuple[int, int, int]:
-    """Green makes up for the rounding and clipping of red and blue, and may itself be out of range."""
-    red = min(max(int32(luma + (int32(cr * 5743 + 32768) >> 16)), int32(0)), int32(255))
-    blue = min(max(int32(luma + (int32(cb * 7258 + 32768) >> 16)), int32(0)), int32(255))
-    excess = int32((red - luma) * _RED_IN_GREEN + (blue - luma) * _BLUE_IN_GREEN + 32768)
+def _rgb_with_grey(luma: int, cb: int, cr: int) -> tuple[int, int, int]:
+    """Return the red, green and blue whose grey is exactly ``luma``.
+
+    Green makes up for the rounding and clipping of red and blue, and may itself be out of range.
+    """
+    red = min(max(int32(luma + (int32(cr * _RED_FROM_CR + _HALF) >> 16)), int32(0)), int32(255))
+    blue = min(max(int32(luma + (int32(cb * _BLUE_FROM_CB + _HALF) >> 16)), int32(0)), int32(255))
+    excess = int32((red - luma) * _GREEN_PER_RED + (blue - luma) * _GREEN_PER_BLUE + _HALF)
     return red, int32(luma - (excess >> 16)), blue
 
 
-_RED_IN_GREEN, _BLUE_IN_GREEN = round(65536 * _RED / _GREEN), round(65536 * _BLUE / _GREEN)
-
-
 @kernel
-def _join(luma: np.ndarray, blue: np.ndarray, red: np.ndarray, x: int, y: int, out: np.ndarray) -> None:
+def _convert_keeping_grey(
+    luma: np.ndarray, blue: np.ndarray, red: np.ndarray, x: int, y: int, out: np.ndarray
+) -> None:
+    """Fill uint8 (3, H, W) ``out`` with RGB whose grey is the luma, for the region with the corner (x, y)."""
     _, height, width = out.shape
-    count = (x + width + 1) // 2 - x // 2
-    blend, chroma = np.empty(count + 2, np.int16), np.empty((2, 2 * count), np.int16)
-    cb, cr = chroma[0, x & 1 :], chroma[1, x & 1 :]
-    flags = np.zeros(-(-width // 8), np.uint64)
-    outside, strays, waiting = flags.view(np.uint8), np.empty((4, _STRAYS + width), np.int32), 0
+    chroma_columns = (x + width + 1) // 2 - x // 2
+    scratch = np.empty(chroma_columns + 2, np.int16)
+    chroma = np.empty((2, 2 * chroma_columns), np.int16)
+    cb = chroma[0, x & 1 :]
+    cr = chroma[1, x & 1 :]
+    # A byte for each pixel of a row says whether its green is out of range. As words, eight test at once.
+    flag_words = np.zeros(-(-width // 8), np.uint64)
+    out_of_range = flag_words.view(np.uint8)
+    pending = np.empty((4, _DESATURATION_BATCH + width), np.int32)
+    pending_count = 0
+
     for row in range(height):
-        _upsample(blue, y + row, x // 2, blend, chroma[0])
-        _upsample(red, y + row, x // 2, blend, chroma[1])
-        source, r, g, b = luma[y + row, x:], out[0, row], out[1, row], out[2, row]
+        _upsample_chroma_row(blue, y + row, x // 2, scratch, chroma[0])
+        _upsample_chroma_row(red, y + row, x // 2, scratch, chroma[1])
+        source = luma[y + row, x:]
+        r = out[0, row]
+        g = out[1, row]
+        b = out[2, row]
         for i in range(width):
-            r[i], green, b[i] = _rgb(int32(source[i]), int32(cb[i]), int32(cr[i]))
-            g[i], outside[i] = green, green >> 8 != 0
-        for run in range(len(flags)):
-            if flags[run]:
-                for i in range(uint64(8 * run), uint64(min(8 * run + 8, width))):
-                    at = uint64(waiting)
-                    strays[0, at], strays[1, at], strays[2, at] = source[i], cb[i], cr[i]
-                    strays[3, at] = row * width + i
-                    waiting += outside[i]
-        if waiting >= _STRAYS or row == height - 1:
-            _pale(strays, waiting, out.reshape(3, -1))
-            waiting = 0
+            r[i], green, b[i] = _rgb_with_grey(int32(source[i]), int32(cb[i]), int32(cr[i]))
+            g[i] = green
+            out_of_range[i] = green >> 8 != 0
+
+        for word in range(len(flag_words)):
+            if flag_words[word]:
+                # Every pixel is written to the next slot, but only a flagged one keeps it.
+                for i in range(uint64(8 * word), uint64(min(8 * word + 8, width))):
+                    slot = uint64(pending_count)
+                    pending[_LUMA_ROW, slot] = source[i]
+                    pending[_CB_ROW, slot] = cb[i]
+                    pending[_CR_ROW, slot] = cr[i]
+                    pending[_POSITION_ROW, slot] = row * width + i
+                    pending_count += out_of_range[i]
+        if pending_count >= _DESATURATION_BATCH or row == height - 1:
+            _desaturate(pending, pending_count, out.reshape(3, -1))
+            pending_count = 0
 
 
 @inner_kernel
-def _pale(strays: np.ndarray, count: int, out: np.ndarray) -> None:
-    """Give pixels the most sixteenths of their chroma that leave green in range.
+def _desaturate(pixels: np.ndarray, count: int, out: np.ndarray) -> None:
+    """Rewrite ``count`` gathered pixels with the most sixteenths of their chroma that leave green in range.
 
-    Black and white areas hold many such pixels, so they are gathered and done side by side.
+    ``out`` is uint8 (3, H * W). Black and white areas hold many such pixels, so they are done side by side.
     """
-    luma, cb, cr, places = strays[0], strays[1], strays[2], strays[3]
-    best = np.empty(count, np.int32)
+    luma = pixels[_LUMA_ROW]
+    cb = pixels[_CB_ROW]
+    cr = pixels[_CR_ROW]
+    positions = pixels[_POSITION_ROW]
+    best_rgb = np.empty(count, np.int32)
     for sixteenths in range(16):
         for i in range(count):
             paler = int32(int32(cb[i] * sixteenths) >> 4), int32(int32(cr[i] * sixteenths) >> 4)
-            r, g, b = _rgb(luma[i], *paler)
-            kept, packed = best[i], int32(r | g << 8 | b << 16)
-            best[i] = kept if int32(g >> 8) else packed
+            r, g, b = _rgb_with_grey(luma[i], *paler)
+            previous_rgb = best_rgb[i]
+            packed_rgb = int32(r | g << 8 | b << 16)
+            best_rgb[i] = previous_rgb if int32(g >> 8) else packed_rgb
+
     for i in range(count):
         for channel in range(3):
-            out[channel, uint64(places[i])] = best[i] >> 8 * channel
+            out[channel, uint64(positions[i])] = best_rgb[i] >> 8 * channel

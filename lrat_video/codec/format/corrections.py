@@ -1,13 +1,16 @@
-"""The correction layer, which holds every luma sample within a stated error.
+"""The correction layer, which holds every luma sample within a stated error (docs/format.md, "Corrections").
 
-A correction is a whole number of (2 x tolerance + 1) grey levels. Each is predicted from its
-neighbours in this frame and the last by a filter that learns as it goes.
+It is the last layer of a chunk, and is there only if a largest error, the tolerance, was asked for. Each
+block has its own stream. A correction is a whole number of steps of (2 x tolerance + 1) grey levels, as in
+near-lossless JPEG-LS. Each is predicted from ten corrections near it, in this frame and the last, by a
+normalised LMS filter that learns as it goes. Only the residual of that prediction is coded.
 """
 
 import numpy as np
 
 from ...base.jit import int64, kernel
 from .arithmetic import (
+    MAX_OVERRUN_BYTES,
     POSITION,
     READING,
     ArithmeticCoder,
@@ -17,112 +20,190 @@ from .arithmetic import (
     new_contexts,
 )
 
-_CONTEXTS, _UNARY, _TAPS = 24, 12, 10
-_EDGES = 1, 1, 2, 2, 3, 4, 6, 7, 10, 13, 18, 24, 32, 42, 55, 73, 97, 127, 168, 222, 294, 388, 512
-_CONTEXT = np.searchsorted(_EDGES, np.arange(1024), "right")
+# A writer's buffer has this many bytes for each sample, and some spare ones.
+_BUFFER_BYTES_PER_SAMPLE = 3
+_BUFFER_SPARE_BYTES = 4096
+
+# How many neighbouring corrections the prediction is made from.
+_TAP_COUNT = 10
+# The filter's weights are in fixed point with 16 fractional bits. This is a half, for rounding.
+_HALF = 32768
+# The largest size of a weight, which is 2.
+_MAX_WEIGHT = 131072
+# Added to the energy of the taps, by which each update of the weights is divided.
+_ENERGY_FLOOR = 16
+
+# The lean says which way the prediction was rounded, in five classes from 0 to 4. Class 2 is hardly at all.
+_LEAN_CLASSES = 5
+_NO_LEAN = 2
+# 2.5 in fixed point, which moves the rounding error times five into the range of those classes.
+_LEAN_OFFSET = 163840
+# How many values the distance from _NO_LEAN can have.
+_LEAN_SIZES = 3
+
+# A sample's activity is a weighted sum of the sizes of the residuals around it. Its class is the count of
+# these edges that it reaches.
+_ACTIVITY_EDGES = 1, 1, 2, 2, 3, 4, 6, 7, 10, 13, 18, 24, 32, 42, 55, 73, 97, 127, 168, 222, 294, 388, 512
+_ACTIVITY_CLASSES = 24
+# The class of each activity up to _MAX_ACTIVITY. Higher ones have the last class too.
+_MAX_ACTIVITY = 1023
+_ACTIVITY_CLASS = np.searchsorted(_ACTIVITY_EDGES, np.arange(_MAX_ACTIVITY + 1), "right")
+
+# Residuals are coded in unary up to this size. What they have beyond it follows in Exp-Golomb.
+_MAX_UNARY_SIZE = 12
+_ESCAPE_CONTEXTS = 9
+# Whether a row is busy is coded by whether the row above is, and the same row of the frame before.
+_BUSY_ROW_CONTEXTS = 4
 
 
 def write_corrections(original: np.ndarray, decoded: np.ndarray, tolerance: int) -> bytes:
-    """Correct one block's decoded luma in place, and return the stream that does the same."""
-    coder, block = ArithmeticCoder.writer(4096 + 3 * decoded.size), np.ascontiguousarray(decoded)
-    _run(coder, np.ascontiguousarray(original), block, 0, tolerance)
+    """Correct one block's decoded uint8 (T, H, W) luma in place, and return the stream that does the same."""
+    coder = ArithmeticCoder.writer(_BUFFER_SPARE_BYTES + _BUFFER_BYTES_PER_SAMPLE * decoded.size)
+    block = np.ascontiguousarray(decoded)
+    _code_block(coder, np.ascontiguousarray(original), block, 0, tolerance)
     decoded[:] = block
     return coder.finish()
 
 
-def apply_corrections(data: bytes, decoded: np.ndarray, first: int, tolerance: int) -> None:
-    """Correct, in place, a block's frames from the chunk's ``first`` on."""
-    coder, block = ArithmeticCoder.reader(data), np.ascontiguousarray(decoded)
-    _run(coder, block, block, first, tolerance)
+def apply_corrections(data: bytes, decoded: np.ndarray, first_frame: int, tolerance: int) -> None:
+    """Correct a block's uint8 (T, H, W) luma in place. It starts at the chunk's frame ``first_frame``."""
+    coder = ArithmeticCoder.reader(data)
+    block = np.ascontiguousarray(decoded)
+    _code_block(coder, block, block, first_frame, tolerance)
     coder.check_overrun()
     decoded[:] = block
 
 
-def _run(
-    coder: ArithmeticCoder, original: np.ndarray, decoded: np.ndarray, first: int, tolerance: int
+def _code_block(
+    coder: ArithmeticCoder, original: np.ndarray, decoded: np.ndarray, first_frame: int, tolerance: int
 ) -> None:
-    tables = (
-        new_contexts(4),
-        new_contexts(_CONTEXTS * 3),
-        new_contexts(5),
-        new_contexts(_CONTEXTS, _UNARY),
-        new_contexts(9),
+    """Run the kernel with fresh contexts."""
+    contexts = (
+        new_contexts(_BUSY_ROW_CONTEXTS),
+        new_contexts(_ACTIVITY_CLASSES * _LEAN_SIZES),
+        new_contexts(_LEAN_CLASSES),
+        new_contexts(_ACTIVITY_CLASSES, _MAX_UNARY_SIZE),
+        new_contexts(_ESCAPE_CONTEXTS),
     )
-    _code(*coder, *tables, original, decoded, first, tolerance)
+    _code_corrections(*coder, *contexts, original, decoded, first_frame, tolerance)
 
 
 @kernel
-def _code(
+def _code_corrections(
     state: np.ndarray,
     data: np.ndarray,
-    rows: np.ndarray,
-    zeros: np.ndarray,
-    signs: np.ndarray,
-    sizes: np.ndarray,
-    escapes: np.ndarray,
+    row_contexts: np.ndarray,
+    nonzero_contexts: np.ndarray,
+    sign_contexts: np.ndarray,
+    size_contexts: np.ndarray,
+    escape_contexts: np.ndarray,
     original: np.ndarray,
     decoded: np.ndarray,
-    first: int,
+    first_frame: int,
     tolerance: int,
 ) -> None:
+    """Write or read one block's corrections, and apply them to uint8 (T, H, W) ``decoded``.
+
+    A reader ignores ``original``. It must also decode the frames before ``first_frame``, for their state.
+    """
     frames, height, width = decoded.shape
-    # Two frames of corrections and of how far each prediction missed, with a border of zeros.
-    values, misses = (
-        np.zeros((2, height + 3, width + 3), np.int32),
-        np.zeros((2, height + 3, width + 3), np.int32),
-    )
+    # Two frames each of corrections, of the sizes of their residuals, and of flags for the busy rows: those
+    # with any correction. A border of zeros is 2 wide above and to the left, and 1 below and to the right.
+    corrections = np.zeros((2, height + 3, width + 3), np.int32)
+    misses = np.zeros((2, height + 3, width + 3), np.int32)
     busy = np.zeros((2, height + 3), np.int64)
-    weights, taps, quantum = np.zeros(_TAPS, np.int64), np.empty(_TAPS, np.int64), 2 * tolerance + 1
-    for t in range(first + frames):
-        now, then, miss, missed = values[t & 1], values[~t & 1], misses[t & 1], misses[~t & 1]
+    weights = np.zeros(_TAP_COUNT, np.int64)
+    taps = np.empty(_TAP_COUNT, np.int64)
+    step = 2 * tolerance + 1
+
+    for t in range(first_frame + frames):
+        current = corrections[t & 1]
+        previous = corrections[~t & 1]
+        miss = misses[t & 1]
+        previous_miss = misses[~t & 1]
         for y in range(2, height + 2):
-            if state[POSITION] > len(data) + 3:
+            if state[POSITION] > len(data) + MAX_OVERRUN_BYTES:
                 return
-            any_at_all = 0
+
+            # A writer quantises the row's errors. For a reader, this only clears the row.
+            is_busy = 0
             for x in range(2, width + 2):
                 error = (
                     0
                     if state[READING]
                     else int64(original[t, y - 2, x - 2]) - int64(decoded[t, y - 2, x - 2])
                 )
-                now[y, x] = (
-                    np.sign(error) * ((abs(error) + tolerance) // quantum) if abs(error) > tolerance else 0
+                current[y, x] = (
+                    np.sign(error) * ((abs(error) + tolerance) // step) if abs(error) > tolerance else 0
                 )
-                miss[y, x], any_at_all = 0, any_at_all | (now[y, x] != 0)
+                miss[y, x] = 0
+                is_busy = is_busy | (current[y, x] != 0)
             busy[t & 1, y] = code_adaptive_bit(
-                state, data, rows, 2 * busy[t & 1, y - 1] + busy[~t & 1, y], any_at_all
+                state, data, row_contexts, 2 * busy[t & 1, y - 1] + busy[~t & 1, y], is_busy
             )
+
             for x in range(2, width + 2 if busy[t & 1, y] else 0):
-                taps[0], taps[1], taps[2], taps[3] = (
-                    now[y, x - 1],
-                    now[y - 1, x],
-                    now[y - 1, x - 1],
-                    now[y - 1, x + 1],
-                )
-                taps[4], taps[5], taps[6] = now[y, x - 2], now[y - 2, x], then[y, x]
-                taps[7], taps[8], taps[9] = then[y, x - 1], then[y - 1, x], then[y - 1, x - 1]
-                total, power = 0, 16
-                for k in range(_TAPS):
+                # Predict the correction.
+                taps[0] = current[y, x - 1]
+                taps[1] = current[y - 1, x]
+                taps[2] = current[y - 1, x - 1]
+                taps[3] = current[y - 1, x + 1]
+                taps[4] = current[y, x - 2]
+                taps[5] = current[y - 2, x]
+                taps[6] = previous[y, x]
+                taps[7] = previous[y, x - 1]
+                taps[8] = previous[y - 1, x]
+                taps[9] = previous[y - 1, x - 1]
+                total = 0
+                energy = _ENERGY_FLOOR
+                for k in range(_TAP_COUNT):
                     total += weights[k] * taps[k]
-                    power += taps[k] * taps[k]
-                guess = min(max((total + 32768) >> 16, -255), 255)
-                lean = min(max(((total - (guess << 16)) * 5 + 163840) >> 16, 0), 4)
-                around = 2 * (miss[y, x - 1] + miss[y - 1, x]) + miss[y - 1, x - 1] + miss[y - 1, x + 1]
-                around += miss[y, x - 2] + miss[y - 2, x] + missed[y, x] + missed[y + 1, x] + missed[y, x + 1]
-                context, rest = _CONTEXT[min(around, 1023)], int64(now[y, x] - guess)
-                if code_adaptive_bit(state, data, zeros, 3 * context + abs(lean - 2), int64(rest != 0)):
-                    negative = code_adaptive_bit(state, data, signs, lean, int64(rest < 0))
-                    size = 1 + code_unary(state, data, sizes[context], int64(_UNARY), abs(rest) - 1)
-                    if size == _UNARY:
-                        size += code_exp_golomb(state, data, escapes, max(abs(rest) - _UNARY, 0))
-                    rest = -size if negative else size
+                    energy += taps[k] * taps[k]
+                prediction = min(max((total + _HALF) >> 16, -255), 255)
+
+                # Choose the contexts.
+                lean = min(max(((total - (prediction << 16)) * _LEAN_CLASSES + _LEAN_OFFSET) >> 16, 0), 4)
+                activity = 2 * (miss[y, x - 1] + miss[y - 1, x]) + miss[y - 1, x - 1] + miss[y - 1, x + 1]
+                activity += (
+                    miss[y, x - 2]
+                    + miss[y - 2, x]
+                    + previous_miss[y, x]
+                    + previous_miss[y + 1, x]
+                    + previous_miss[y, x + 1]
+                )
+                context = _ACTIVITY_CLASS[min(activity, _MAX_ACTIVITY)]
+
+                # Code the residual: whether it is non-zero, then its sign and its size.
+                residual = int64(current[y, x] - prediction)
+                if code_adaptive_bit(
+                    state,
+                    data,
+                    nonzero_contexts,
+                    _LEAN_SIZES * context + abs(lean - _NO_LEAN),
+                    int64(residual != 0),
+                ):
+                    negative = code_adaptive_bit(state, data, sign_contexts, lean, int64(residual < 0))
+                    size = 1 + code_unary(
+                        state, data, size_contexts[context], int64(_MAX_UNARY_SIZE), abs(residual) - 1
+                    )
+                    if size == _MAX_UNARY_SIZE:
+                        size += code_exp_golomb(
+                            state, data, escape_contexts, max(abs(residual) - _MAX_UNARY_SIZE, 0)
+                        )
+                    residual = -size if negative else size
                 else:
-                    rest = 0
-                now[y, x], miss[y, x] = guess + rest, abs(rest)
-                if power > 16:
-                    pull = (((guess + rest) << 16) - total) // power
-                    for k in range(_TAPS):
-                        weights[k] = min(max(weights[k] + ((pull * taps[k] + 64) >> 7), -131072), 131072)
-                if t >= first:
-                    fixed = decoded[t - first, y - 2, x - 2] + quantum * (guess + rest)
-                    decoded[t - first, y - 2, x - 2] = min(max(fixed, 0), 255)
+                    residual = 0
+                current[y, x] = prediction + residual
+                miss[y, x] = abs(residual)
+
+                # Update the filter at a rate of 1/128, unless all its taps are zero.
+                if energy > _ENERGY_FLOOR:
+                    gain = (((prediction + residual) << 16) - total) // energy
+                    for k in range(_TAP_COUNT):
+                        weights[k] = min(
+                            max(weights[k] + ((gain * taps[k] + 64) >> 7), -_MAX_WEIGHT), _MAX_WEIGHT
+                        )
+
+                if t >= first_frame:
+                    corrected = decoded[t - first_frame, y - 2, x - 2] + step * (prediction + residual)
+                    decoded[t - first_frame, y - 2, x - 2] = min(max(corrected, 0), 255)

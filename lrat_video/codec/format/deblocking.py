@@ -1,6 +1,8 @@
-"""The seam filter: spread a small jump between two flat areas over the samples on both sides.
+"""The deblocking filter, which spreads a small jump between two flat areas over the samples on both sides.
 
-It runs on the grid where tiles, blocks and the two layers meet.
+See docs/format.md, "Deblocking filter". It runs after the low-rank layer is added and before the objects are
+pasted. It looks only at the edges of a grid, on which tiles, blocks and the two layers meet. A jump that is
+large, or that has rough samples beside it, is left alone.
 """
 
 import functools
@@ -11,86 +13,142 @@ from ...base.clip import Region
 from ...base.jit import inner_kernel, int16, int32, kernel, prefetch, uint64
 from ...base.workers import Workers
 
-DEBLOCK_GRID, DEBLOCK_REACH = 32, 8
-"""In luma samples; chroma has half of each."""
+# The spacing of the edges that are filtered, in luma samples. Chroma has half.
+DEBLOCK_GRID = 32
+# How many luma samples change on each side of an edge. Chroma has half.
+DEBLOCK_REACH = 8
+# A filtered luma or chroma sample depends on nothing further away than this many luma samples.
 DEBLOCK_MARGIN = 2 * DEBLOCK_REACH
-"""A filtered luma or chroma sample depends on nothing further away than this many luma samples."""
-_BATCH = 16
-_MOST_SIZE = 6 * 255
+
+# The frames that a worker filters in one task.
+_FRAMES_PER_TASK = 16
+# The size of a jump is measured in sixths of a level.
+_SIZE_PER_LEVEL = 6
+_MAX_SIZE = _SIZE_PER_LEVEL * 255
+# How many samples on each side of an edge are read to measure its jump.
+_MEASURED_SAMPLES = 4
+# Samples are prefetched this many rows ahead, one cache line at a time.
+_PREFETCH_ROWS = 8
+_CACHE_LINE_BYTES = 64
+# Less than a half, by less than the 1/192 that separates two exact changes.
+_ALMOST_HALF = 0.4975
 
 
 def deblock(
-    plane: np.ndarray, is_chroma: bool, area: Region, limits: tuple[int, int], workers: Workers
+    plane: np.ndarray, is_chroma: bool, area: Region, thresholds: tuple[int, int], workers: Workers
 ) -> None:
-    """Filter, in place, the seams that lie in this area of the plane. ``limits`` is jump and roughness."""
-    changes = _changes(DEBLOCK_REACH >> is_chroma)
+    """Filter, in place, the edges that lie in this area of a uint8 (T, H, W) plane.
 
-    def batch(first: int) -> None:
-        _smooth(plane[first : first + _BATCH], np.array(area), DEBLOCK_GRID >> is_chroma, changes, *limits)
+    ``thresholds`` is the largest jump that is filtered, and the most roughness beside it, both in levels.
+    A largest jump of 0 turns the filter off.
+    """
+    max_jump, max_roughness = thresholds
+    grid = DEBLOCK_GRID // 2 if is_chroma else DEBLOCK_GRID
+    changes = _change_table(DEBLOCK_REACH // 2 if is_chroma else DEBLOCK_REACH)
 
-    workers.map(batch, range(0, len(plane) if limits[0] else 0, _BATCH))
+    def filter_batch(start: int) -> None:
+        frames = plane[start : start + _FRAMES_PER_TASK]
+        _filter_frames(frames, np.array(area), grid, changes, max_jump, max_roughness)
+
+    frame_count = len(plane) if max_jump else 0
+    workers.map(filter_batch, range(0, frame_count, _FRAMES_PER_TASK))
 
 
 @functools.cache
-def _changes(reach: int) -> np.ndarray:
-    """For each size of seam from -_MOST_SIZE on, what is added to the samples that lie across it."""
-    size, distance = np.ogrid[-_MOST_SIZE : _MOST_SIZE + 1, :reach]
+def _change_table(reach: int) -> np.ndarray:
+    """Return what is added to the 2 x reach samples across an edge, in a row for each size from -_MAX_SIZE.
+
+    The changes fall linearly with the distance from the edge, so the jump becomes a ramp.
+    """
+    size, distance = np.ogrid[-_MAX_SIZE : _MAX_SIZE + 1, :reach]
     half = np.sign(size) * ((abs(size) * (2 * (reach - distance) - 1) + 12 * reach - 1) // (24 * reach))
     return np.hstack([half[:, ::-1], -half]).astype(np.int16)
 
 
 @kernel
-def _smooth(
-    plane: np.ndarray, area: np.ndarray, grid: int, changes: np.ndarray, jump: int, roughness: int
+def _filter_frames(
+    plane: np.ndarray, area: np.ndarray, grid: int, changes: np.ndarray, max_jump: int, max_roughness: int
 ) -> None:
+    """Filter each frame's vertical edges, then its horizontal ones. ``area`` is x, y, width and height."""
     _, height, width = plane.shape
     reach = changes.shape[1] // 2
-    left, top, right, bottom = area[0], area[1], min(area[0] + area[2], width), min(area[1] + area[3], height)
-    columns = range(max(grid, -(-left // grid) * grid), min(right, width - reach + 1), grid)
-    rows = range(max(grid, -(-top // grid) * grid), min(bottom, height - reach + 1), grid)
-    sizes, found = np.empty(width, np.int16), np.empty(width, np.uint32)
+    left = area[0]
+    top = area[1]
+    right = min(area[0] + area[2], width)
+    bottom = min(area[1] + area[3], height)
+    edge_columns = range(max(grid, -(-left // grid) * grid), min(right, width - reach + 1), grid)
+    edge_rows = range(max(grid, -(-top // grid) * grid), min(bottom, height - reach + 1), grid)
+    sizes = np.empty(width, np.int16)
+    jump_columns = np.empty(width, np.uint32)
+
     for t in range(len(plane)):
         samples = plane[t].ravel()
+
+        # In each row, list the vertical edges that have a jump, and then add their rows of the table.
         for y in range(top, bottom):
             count = 0
-            for x in range(left, right, 64):
-                prefetch(samples, (y + 8) * width + x)
-            for x in columns:
-                size = _seam(samples, uint64(y * width + x - 4), uint64(1), jump, roughness)
-                sizes[uint64(count)], found[uint64(count)] = size, x
+            for x in range(left, right, _CACHE_LINE_BYTES):
+                prefetch(samples, (y + _PREFETCH_ROWS) * width + x)
+            for x in edge_columns:
+                size = _jump_size(
+                    samples, uint64(y * width + x - _MEASURED_SAMPLES), uint64(1), max_jump, max_roughness
+                )
+                sizes[uint64(count)] = size
+                jump_columns[uint64(count)] = x
                 count += size != 0
             for k in range(count):
-                at, row = uint64(y * width + found[k] - reach), uint64(sizes[k] + _MOST_SIZE)
+                start = uint64(y * width + jump_columns[k] - reach)
+                row = uint64(sizes[k] + _MAX_SIZE)
                 for i in range(uint64(2 * reach)):
-                    samples[at + i] = _clipped(samples[at + i], changes[row, i])
-        for y in rows:
-            at, stride = uint64((y - 4) * width + left), uint64(width)
+                    samples[start + i] = _add_clipped(samples[start + i], changes[row, i])
+
+        # A horizontal edge is done a whole row at a time, in float arithmetic that gives the table's values.
+        for y in edge_rows:
+            start = uint64((y - _MEASURED_SAMPLES) * width + left)
+            stride = uint64(width)
             for x in range(uint64(right - left)):
-                sizes[x] = _seam(samples, at + x, stride, jump, roughness)
+                sizes[x] = _jump_size(samples, start + x, stride, max_jump, max_roughness)
             for row in range(2 * reach):
-                taps = 2 * row + 1 if row < reach else 2 * row + 1 - 4 * reach
-                at, share = uint64((y - reach + row) * width + left), np.float32(taps / (24 * reach))
+                ramp = 2 * row + 1 if row < reach else 2 * row + 1 - 4 * reach
+                start = uint64((y - reach + row) * width + left)
+                fraction = np.float32(ramp / (24 * reach))
                 for x in range(uint64(right - left)):
-                    samples[at + x] = _clipped(samples[at + x], _nearest(np.float32(sizes[x]) * share))
+                    samples[start + x] = _add_clipped(
+                        samples[start + x], _round_change(np.float32(sizes[x]) * fraction)
+                    )
 
 
 @inner_kernel
-def _nearest(value: np.float32) -> int:
+def _round_change(value: np.float32) -> int:
     """Round a multiple of 1/192, with halves toward zero."""
-    return int32(value + np.copysign(np.float32(0.4975), value))
+    return int32(value + np.copysign(np.float32(_ALMOST_HALF), value))
 
 
 @inner_kernel
-def _clipped(sample: int, change: int) -> int:
+def _add_clipped(sample: int, change: int) -> int:
     return min(max(int16(sample + change), int16(0)), int16(255))
 
 
 @inner_kernel
-def _seam(samples: np.ndarray, at: int, stride: int, jump: int, roughness: int) -> int:
-    """Six times the jump in the middle of the 8 samples from ``at``, less the slope around it; or 0."""
-    p3, p1 = int32(samples[at]), int32(samples[at + uint64(2) * stride])
-    p0, q0 = int32(samples[at + uint64(3) * stride]), int32(samples[at + uint64(4) * stride])
-    q1, q3 = int32(samples[at + uint64(5) * stride]), int32(samples[at + uint64(7) * stride])
-    size = int32(6 * (q0 - p0) - (p0 - p3) - (q3 - q0))
-    rough = int32(abs(int32(p0 - p1)) + abs(int32(p1 - p3)) + abs(int32(q0 - q1)) + abs(int32(q1 - q3)))
-    return int32(size * ((abs(size) > 6) & (abs(size) <= int32(6 * jump)) & (rough <= int32(roughness))))
+def _jump_size(samples: np.ndarray, start: int, stride: int, max_jump: int, max_roughness: int) -> int:
+    """Return the jump in the middle of the 8 samples from ``start``, less the slope around it, in sixths.
+
+    It is 0 if the edge is not to be filtered. As in H.264, p0 to p3 lie before the edge and q0 to q3 after.
+    """
+    p3 = int32(samples[start])
+    p1 = int32(samples[start + uint64(2) * stride])
+    p0 = int32(samples[start + uint64(3) * stride])
+    q0 = int32(samples[start + uint64(4) * stride])
+    q1 = int32(samples[start + uint64(5) * stride])
+    q3 = int32(samples[start + uint64(7) * stride])
+    size = int32(_SIZE_PER_LEVEL * (q0 - p0) - (p0 - p3) - (q3 - q0))
+    roughness = int32(abs(int32(p0 - p1)) + abs(int32(p1 - p3)) + abs(int32(q0 - q1)) + abs(int32(q1 - q3)))
+    # Multiplying by the conditions keeps the caller's loop free of branches.
+    return int32(
+        size
+        * (
+            (abs(size) > _SIZE_PER_LEVEL)
+            & (abs(size) <= int32(_SIZE_PER_LEVEL * max_jump))
+            & (roughness <= int32(max_roughness))
+        )
+    )

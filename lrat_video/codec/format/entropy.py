@@ -1,7 +1,15 @@
-"""Entropy coding of quantised vectors.
+"""Entropy coding of the levels of one quantised vector (docs/format.md, "Vectors").
 
-A small integer network turns what is known near a coefficient into the chance of each binary
-decision about it. Its starting weights are part of the format; its output layer goes on learning.
+``block_syntax.py`` calls this for each factor of a low-rank term, and ``residual_blocks.py`` for each block.
+
+Levels come from trellis-coded quantisation. The trellis has eight states. An even state allows the even
+levels, and an odd state the odd ones and zero. What is sent is a level's index, (|level| + odd) // 2, and
+the parity of that picks the next state.
+
+An index is sent as binary decisions up a ladder of rungs: does it lie above this rung? After one that is not
+zero come its sign, and whether the vector ends there. A small integer network with one hidden layer turns
+what is known near the coefficient into the probability of each decision. Its starting weights are part of the
+format, and its output layer goes on learning. In a long run of zeros, one adaptive bit stands in for it.
 """
 
 import functools
@@ -15,30 +23,81 @@ import numpy as np
 from ...base.errors import LratError
 from ...base.jit import inner_kernel, int32, int64, kernel, uint64
 from .arithmetic import READING, ArithmeticCoder, code_adaptive_bit, code_bit, code_bypass_bits, new_contexts
-from .bases import BASES, MAX_BASES, NEIGHBOUR_COUNT, BasisFamily
+from .bases import BASES, MAX_BASES, NEAR_NEIGHBOUR_COUNT, NEIGHBOUR_COUNT, BasisFamily
 
+# The trellis: the state after each state, by the parity of the index sent.
 TRELLIS_NEXT_STATE = np.array([[0, 2], [7, 5], [1, 3], [6, 4], [2, 0], [5, 7], [3, 1], [4, 6]])
-"""The trellis: the state after each state, by the parity of the index sent."""
-INPUT_COUNT, HIDDEN_UNITS = 38, 48
-MAGNITUDE_OUTPUTS, SIGN_OUTPUT, FIRST_END_OUTPUT, OUTPUT_COUNT = 14, 14, 15, 18
-"""Outputs 0-13 are the rungs of the magnitude; END to END + 2 end the vector, by the index just sent."""
+
+# The sizes of the network's three layers. docs/format.md has a table of the inputs.
+INPUT_COUNT = 38
+HIDDEN_UNITS = 48
+OUTPUT_COUNT = 18
+# The first outputs are for the rungs of the ladder. All higher rungs share the last of them.
+MAGNITUDE_OUTPUTS = 14
+# The output for a level's sign.
+SIGN_OUTPUT = 14
+# Three outputs from this one on are for the end of the vector, after an index of 1, of 2, and of more.
+FIRST_END_OUTPUT = 15
+# Each pair of a role and a basis has its own hidden biases and zero-run contexts.
 BASIS_CLASSES = len(BASES) * MAX_BASES
+# The starting weights, which tools/train_weights.py made. The hash guards against a damaged installation.
 WEIGHTS_FILE = Path(__file__).with_name("weights.npy")
 WEIGHTS_SHA256 = "e422baf18ec8a17d28e61064dc56eb2facd63cded05adb5091b47a9ff08bb72a"
-_DIRECT, _RUNGS, _QUIET_RUN = 4, 31, 16
-_LOG = np.rint(16 * np.log2(1 + np.arange(4096))).astype(np.int32)
-_CHANCE = np.clip(np.rint(65536 / (1 + np.exp(-np.arange(-768, 768) / 64))), 4, 65532).astype(np.int32)
+
+# Indices up to this one have a rung each. Each rung above holds twice as many as the last.
+_LAST_SINGLE_RUNG = 4
+_TOP_RUNG = 31
+# Levels count as no larger than this in the network's inputs and in a vector's energy.
+_MAX_KNOWN_LEVEL = 32767
+
+# The network is bypassed after this many zeros, where all neighbours are zero too, and where the quick mean
+# of past magnitudes is below the second value, in sixteenths.
+_MIN_ZERO_RUN = 16
+_QUIET_MAGNITUDE = 4
+# The bit that is sent there has a context for each of 16 classes of run length, in even and in odd states.
+_MAX_RUN_CLASS = 15
+_ZERO_RUN_CONTEXTS = 32
+# Its starting chance of a level that is not zero, out of 65536.
+_ZERO_RUN_PROBABILITY = 1024
+
+# The input for a neighbour that does not exist.
+_NO_NEIGHBOUR_INPUT = -16
+# Hidden units are clamped to this. Unit 0 is held at the second value, and so gives each output a bias.
+_MAX_HIDDEN = 1023
+_HIDDEN_ONE = 64
+# Output weights have this many more fractional bits than in the file, in which small updates add up.
+_LEARNING_BITS = 8
+_MAX_OUTPUT_WEIGHT = 1 << 20
+
+# 16 log2(1 + value), for the values below the table's size.
+_LOG_TABLE_SIZE = 4096
+_LOG_TABLE = np.rint(16 * np.log2(1 + np.arange(_LOG_TABLE_SIZE))).astype(np.int32)
+# Logits are in 64ths, from -768 to 767. The table has the probability of each, out of 65536.
+_LOGIT_LIMIT = 768
+_MAX_LOGIT = 767
+_LOGISTIC_TABLE = np.clip(
+    np.rint(65536 / (1 + np.exp(-np.arange(-_LOGIT_LIMIT, _LOGIT_LIMIT) / 64))), 4, 65532
+).astype(np.int32)
+
+# The rows of a level history. At each coefficient, they have a quick mean of the magnitudes in past vectors,
+# in 16ths; a slow mean, in 64ths; and the level in the last vector.
+_QUICK_MEAN = 0
+_SLOW_MEAN = 1
+_LAST_LEVEL = 2
+# The columns of a trace after its inputs: basis class, first rung, last rung, and negative + 2 x ends.
+_TRACE_OUTCOMES = 4
 
 
 class EntropyModel(NamedTuple):
-    """What one block's stream has learnt so far.
+    """The network, and what one stream has taught it so far.
 
     Attributes:
-        first: (INPUTS + CLASSES, HIDDEN) weights; the last rows are a bias for each role and basis.
-        second: (role, OUTPUTS, HIDDEN) weights. Hidden unit 0 is held at one.
-        quiet: Adaptive bits for coefficients with nothing but zeros around them.
-        trace: If not empty, gets a row of inputs and outcomes for each coefficient, for training.
-        traced: The number of rows used.
+        hidden_weights: int32 (INPUT_COUNT + BASIS_CLASSES, HIDDEN_UNITS), which never change. The last rows
+            are the biases for each role and basis.
+        output_weights: int32 (roles, OUTPUT_COUNT, HIDDEN_UNITS), which change after each use.
+        zero_run_contexts: The contexts for coefficients with nothing but zeros around them.
+        trace: If not empty, it gets a row of inputs and outcomes for each use of the network, for training.
+        trace_length: The number of rows used, in an array of one item.
     """
 
     hidden_weights: np.ndarray
@@ -49,20 +108,23 @@ class EntropyModel(NamedTuple):
 
     @classmethod
     def initial(cls, trace_rows: int = 0) -> "EntropyModel":
-        first, second = np.split(_weights(), [INPUT_COUNT + BASIS_CLASSES])
-        second = second.reshape(len(BASES), OUTPUT_COUNT, HIDDEN_UNITS).astype(np.int32) << 8
-        trace = np.zeros((trace_rows, INPUT_COUNT + 4), np.int16)
+        """Return the model with which every stream starts."""
+        hidden_rows, output_rows = np.split(_weights(), [INPUT_COUNT + BASIS_CLASSES])
+        output_weights = output_rows.reshape(len(BASES), OUTPUT_COUNT, HIDDEN_UNITS).astype(np.int32)
         return cls(
-            first.astype(np.int32),
-            second,
-            new_contexts(BASIS_CLASSES, 32, one=1024),
-            trace,
-            np.zeros(1, np.int64),
+            hidden_weights=hidden_rows.astype(np.int32),
+            output_weights=output_weights << _LEARNING_BITS,
+            zero_run_contexts=new_contexts(
+                BASIS_CLASSES, _ZERO_RUN_CONTEXTS, probability=_ZERO_RUN_PROBABILITY
+            ),
+            trace=np.zeros((trace_rows, INPUT_COUNT + _TRACE_OUTCOMES), np.int16),
+            trace_length=np.zeros(1, np.int64),
         )
 
 
 @functools.cache
 def _weights() -> np.ndarray:
+    """Return the int16 (130, 48) starting weights, after checking their file."""
     data = WEIGHTS_FILE.read_bytes() if WEIGHTS_FILE.is_file() else b""
     if hashlib.sha256(data).hexdigest() != WEIGHTS_SHA256:
         raise LratError(f"{WEIGHTS_FILE} is missing or damaged; install lrat-video again.")
@@ -70,17 +132,21 @@ def _weights() -> np.ndarray:
 
 
 def new_level_history(bases: BasisFamily) -> np.ndarray:
-    """For each basis: a quick and a slow mean of past magnitudes at each place, and the last levels."""
+    """Return an empty history of the vectors coded in these bases, as int32 (bases, 3, coefficients + 2).
+
+    The two spare columns let the model look ahead from the last coefficient.
+    """
     return np.zeros((len(bases.scan_order), 3, bases.scan_order.shape[1] + 2), np.int32)
 
 
 @inner_kernel
 def _log(value: int) -> int:
-    """About 16 log2(1 + value)."""
+    """Return about 16 log2(1 + value)."""
     extra = 0
-    while value >= 4096:
-        value, extra = value >> 4, extra + 64
-    return _LOG[uint64(value)] + extra
+    while value >= _LOG_TABLE_SIZE:
+        value = value >> 4
+        extra = extra + 64
+    return _LOG_TABLE[uint64(value)] + extra
 
 
 @inner_kernel
@@ -89,7 +155,7 @@ def _signed_log(value: int) -> int:
 
 
 @inner_kernel
-def _decide(
+def _code_decision(
     state: np.ndarray,
     data: np.ndarray,
     weights: np.ndarray,
@@ -97,15 +163,19 @@ def _decide(
     hidden: np.ndarray,
     bit: int,
 ) -> int:
-    total = int32(0)
+    """Code a bit with the probability that one output gives, then take a gradient step on its weights."""
+    logit = int32(0)
     for j in range(len(hidden)):
-        total = int32(total + int32(weights[output, j] >> 8) * hidden[j])
-    one = int64(_CHANCE[min(max(total >> 8, -768), 767) + 768])
-    bit = code_bit(state, data, one, bit)
-    error = int32(((bit << 16) - one) >> 4)
+        logit = int32(logit + int32(weights[output, j] >> _LEARNING_BITS) * hidden[j])
+    probability = int64(_LOGISTIC_TABLE[min(max(logit >> 8, -_LOGIT_LIMIT), _MAX_LOGIT) + _LOGIT_LIMIT])
+    bit = code_bit(state, data, probability, bit)
+
+    error = int32(((bit << 16) - probability) >> 4)
     for j in range(len(hidden)):
         change = int32(int32(error * hidden[j] + 512) >> 10)
-        weights[output, j] = min(max(int32(weights[output, j] + change), int32(-(1 << 20))), int32(1 << 20))
+        weights[output, j] = min(
+            max(int32(weights[output, j] + change), int32(-_MAX_OUTPUT_WEIGHT)), int32(_MAX_OUTPUT_WEIGHT)
+        )
     return bit
 
 
@@ -115,122 +185,177 @@ def code_vector(
     model: EntropyModel,
     bases: BasisFamily,
     basis: int,
-    memory: np.ndarray,
+    history: np.ndarray,
     hint: int,
-    number: int,
+    term_number: int,
     levels: np.ndarray,
 ) -> int:
-    """Code the levels of a vector that is not all zero. Returns their sum of squares, capped.
+    """Code the levels of a vector that is not all zero, and return their energy: their capped sum of squares.
 
-    ``hint`` is that sum for the vector before, which tends to be alike; ``number`` counts terms.
+    Args:
+        history: From ``new_level_history``. This vector is added to it.
+        hint: The energy of the vector before, which tends to be alike, or 0.
+        term_number: The term's number in its tile, from 1, or 0 outside tiles.
+        levels: int32, in scan order. A reader passes zeros, and they are filled in.
     """
-    state, data = coder.state, coder.data
-    neighbours, share, frequency = (
-        bases.neighbours[basis],
-        bases.neighbour_scale[basis],
-        bases.frequency[basis],
-    )
-    quick, slow, before = memory[basis, 0], memory[basis, 1], memory[basis, 2]
-    count, kind = len(neighbours), bases.role * MAX_BASES + basis
-    first, second, quiet = (
-        model.hidden_weights,
-        model.output_weights[bases.role],
-        model.zero_run_contexts[kind],
-    )
-    last = count - 1
-    while not state[READING] and last and levels[last] == 0:
-        last -= 1
+    state = coder.state
+    data = coder.data
+    neighbours = bases.neighbours[basis]
+    neighbour_scale = bases.neighbour_scale[basis]
+    frequency = bases.frequency[basis]
+    quick_mean = history[basis, _QUICK_MEAN]
+    slow_mean = history[basis, _SLOW_MEAN]
+    last_levels = history[basis, _LAST_LEVEL]
+    count = len(neighbours)
+    basis_class = bases.role * MAX_BASES + basis
+    hidden_weights = model.hidden_weights
+    output_weights = model.output_weights[bases.role]
+    zero_run_contexts = model.zero_run_contexts[basis_class]
+
+    last_non_zero = count - 1
+    while not state[READING] and last_non_zero and levels[last_non_zero] == 0:
+        last_non_zero -= 1
+
+    # The levels coded so far. A missing neighbour points at the current coefficient, which is still 0 here.
     known = np.zeros(count, np.int32)
-    inputs, hidden = np.zeros(INPUT_COUNT, np.int32), np.zeros(first.shape[1], np.int32)
-    machine, run, spent, recent, steady, recent_before = 0, 0, 0, 0, 0, 0
+    inputs = np.zeros(INPUT_COUNT, np.int32)
+    hidden = np.zeros(hidden_weights.shape[1], np.int32)
+    trellis_state = 0
+    zero_run = 0
+    energy = 0
+    # Running means along the scan, in 256ths: a short and a long one of magnitudes, and one of quick_mean.
+    recent = 0
+    steady = 0
+    echo = 0
     for i in range(count):
-        odd, level = machine & 1, int64(levels[i])
+        odd = trellis_state & 1
+        level = int64(levels[i])
         index = (abs(level) + odd) >> 1
-        near, far = 0, 0
-        for slot in range(4):
+        near = 0
+        far = 0
+        for slot in range(NEAR_NEIGHBOUR_COUNT):
             near += abs(known[neighbours[i, slot]])
-        for slot in range(4, NEIGHBOUR_COUNT):
+        for slot in range(NEAR_NEIGHBOUR_COUNT, NEIGHBOUR_COUNT):
             far += abs(known[neighbours[i, slot]])
+
+        # Amid zeros, one bit says that this is another (rung -1), or else that the ladder starts at rung 1.
         rung = 0
-        if run >= _QUIET_RUN and near + far == 0 and quick[i] < 4:
-            place = min(_log(run) >> 4, 15) * 2 + odd
-            rung = 1 if code_adaptive_bit(state, data, quiet, place, int64(index > 0)) else -1
+        if zero_run >= _MIN_ZERO_RUN and near + far == 0 and quick_mean[i] < _QUIET_MAGNITUDE:
+            context = min(_log(zero_run) >> 4, _MAX_RUN_CLASS) * 2 + odd
+            rung = 1 if code_adaptive_bit(state, data, zero_run_contexts, context, int64(index > 0)) else -1
         if rung < 0:
-            level, index = 0, 0
+            level = 0
+            index = 0
         else:
+            # Inputs 0 to 25 describe the levels around this one, in this vector and in earlier ones.
             for slot in range(NEIGHBOUR_COUNT):
-                other = neighbours[i, slot]
-                inputs[slot] = _log(2 * abs(int64(known[other]))) if other < i else -16
-            for slot in range(4):
+                neighbour = neighbours[i, slot]
+                inputs[slot] = (
+                    _log(2 * abs(int64(known[neighbour]))) if neighbour < i else _NO_NEIGHBOUR_INPUT
+                )
+            for slot in range(NEAR_NEIGHBOUR_COUNT):
                 inputs[12 + slot] = _signed_log(int64(known[neighbours[i, slot]]))
-            left = max(hint - spent, 0)
-            inputs[16] = _signed_log(int64(before[i]))
-            inputs[17] = _log((2 * near + far) * share[i] >> 12)
-            inputs[18], inputs[19] = _log(near), _log(far)
-            inputs[20], inputs[21], inputs[22] = (
-                _log(recent >> 4),
-                _log(steady >> 4),
-                _log(recent_before >> 4),
-            )
-            inputs[23], inputs[24] = _log(int64(quick[i])), _log(int64(slow[i]))
-            inputs[25] = _log(int64(quick[i + 1]) + quick[i + 2])
-            inputs[26], inputs[27], inputs[28] = _log(hint) >> 1, _log(spent) >> 1, _log(left) >> 1
-            inputs[29] = min(64 * spent // (hint + 1), 128)
-            inputs[30] = _log(16 * left // (count - i)) >> 1
-            inputs[31], inputs[32] = _log(int64(frequency[i])), _log(i) >> 1
-            inputs[33], inputs[34] = 64 * i // count, _log(count) >> 1
-            inputs[35], inputs[36], inputs[37] = 32 * odd, _log(run), _log(number)
+            energy_left = max(hint - energy, 0)
+            inputs[16] = _signed_log(int64(last_levels[i]))
+            inputs[17] = _log((2 * near + far) * neighbour_scale[i] >> 12)
+            inputs[18] = _log(near)
+            inputs[19] = _log(far)
+            inputs[20] = _log(recent >> 4)
+            inputs[21] = _log(steady >> 4)
+            inputs[22] = _log(echo >> 4)
+            inputs[23] = _log(int64(quick_mean[i]))
+            inputs[24] = _log(int64(slow_mean[i]))
+            inputs[25] = _log(int64(quick_mean[i + 1]) + quick_mean[i + 2])
+            # The energy so far, against that which the hint leads one to expect.
+            inputs[26] = _log(hint) >> 1
+            inputs[27] = _log(energy) >> 1
+            inputs[28] = _log(energy_left) >> 1
+            inputs[29] = min(64 * energy // (hint + 1), 128)
+            inputs[30] = _log(16 * energy_left // (count - i)) >> 1
+            # Where the coefficient stands.
+            inputs[31] = _log(int64(frequency[i]))
+            inputs[32] = _log(i) >> 1
+            inputs[33] = 64 * i // count
+            inputs[34] = _log(count) >> 1
+            inputs[35] = 32 * odd
+            inputs[36] = _log(zero_run)
+            inputs[37] = _log(term_number)
+
+            # The hidden layer: bias, weighted inputs, and a clamped ReLU.
             for j in range(len(hidden)):
-                hidden[j] = first[INPUT_COUNT + kind, j] << 5
+                hidden[j] = hidden_weights[INPUT_COUNT + basis_class, j] << 5
             for k in range(INPUT_COUNT):
                 value = inputs[k]
                 if value:
                     for j in range(len(hidden)):
-                        hidden[j] += value * first[k, j]
+                        hidden[j] += value * hidden_weights[k, j]
             for j in range(len(hidden)):
-                hidden[j] = min(max(int32(hidden[j] >> 9), int32(0)), int32(1023))
-            hidden[0] = 64
+                hidden[j] = min(max(int32(hidden[j] >> 9), int32(0)), int32(_MAX_HIDDEN))
+            hidden[0] = _HIDDEN_ONE
 
-            # Indices up to _DIRECT have a rung each; each rung above holds twice as many as the last.
-            skipped, base = rung, rung
-            while rung < _RUNGS:
-                above = base + (1 << max(rung - _DIRECT, 0))
-                if not _decide(
-                    state, data, second, min(rung, MAGNITUDE_OUTPUTS - 1), hidden, int64(index >= above)
+            # Climb to the index's rung. Its offset from that rung's first index follows in bypass bits.
+            first_rung = rung
+            rung_start = rung
+            while rung < _TOP_RUNG:
+                next_start = rung_start + (1 << max(rung - _LAST_SINGLE_RUNG, 0))
+                if not _code_decision(
+                    state,
+                    data,
+                    output_weights,
+                    min(rung, MAGNITUDE_OUTPUTS - 1),
+                    hidden,
+                    int64(index >= next_start),
                 ):
                     break
-                rung, base = rung + 1, above
-            index = base + code_bypass_bits(state, data, max(rung - _DIRECT, 0), index - base)
-            negative, ends = 0, 0
+                rung = rung + 1
+                rung_start = next_start
+            index = rung_start + code_bypass_bits(
+                state, data, max(rung - _LAST_SINGLE_RUNG, 0), index - rung_start
+            )
+
+            negative = 0
+            ends = 0
             if index:
-                negative = _decide(state, data, second, int64(SIGN_OUTPUT), hidden, int64(level < 0))
-                ends = _decide(
-                    state, data, second, FIRST_END_OUTPUT + min(index, 3) - 1, hidden, int64(i == last)
+                negative = _code_decision(
+                    state, data, output_weights, int64(SIGN_OUTPUT), hidden, int64(level < 0)
+                )
+                ends = _code_decision(
+                    state,
+                    data,
+                    output_weights,
+                    FIRST_END_OUTPUT + min(index, 3) - 1,
+                    hidden,
+                    int64(i == last_non_zero),
                 )
             level = (2 * index - odd) * (1 - 2 * negative) if index else 0
+
             if model.trace_length[0] < len(model.trace):
                 row = model.trace[model.trace_length[0]]
                 for k in range(INPUT_COUNT):
                     row[k] = inputs[k]
-                row[INPUT_COUNT], row[INPUT_COUNT + 1], row[INPUT_COUNT + 2], row[INPUT_COUNT + 3] = (
-                    kind,
-                    skipped,
-                    rung,
-                    negative + 2 * ends,
-                )
+                row[INPUT_COUNT] = basis_class
+                row[INPUT_COUNT + 1] = first_rung
+                row[INPUT_COUNT + 2] = rung
+                row[INPUT_COUNT + 3] = negative + 2 * ends
                 model.trace_length[0] += 1
-            levels[i], known[i] = level, min(max(level, -32767), 32767)
-            spent += int64(known[i]) ** 2
+
+            levels[i] = level
+            known[i] = min(max(level, -_MAX_KNOWN_LEVEL), _MAX_KNOWN_LEVEL)
+            energy += int64(known[i]) ** 2
             if ends:
                 break
-        size = abs(int64(known[i]))
-        machine, run = TRELLIS_NEXT_STATE[machine, index & 1], 0 if index else run + 1
-        recent += (256 * size - recent) >> 3
-        steady += (256 * size - steady) >> 5
-        recent_before += (16 * int64(quick[i]) - recent_before) >> 3
+
+        magnitude = abs(int64(known[i]))
+        trellis_state = TRELLIS_NEXT_STATE[trellis_state, index & 1]
+        zero_run = 0 if index else zero_run + 1
+        recent += (256 * magnitude - recent) >> 3
+        steady += (256 * magnitude - steady) >> 5
+        echo += (16 * int64(quick_mean[i]) - echo) >> 3
+
+    # Add this vector to the history.
     for i in range(count):
-        size = 16 * abs(known[i])
-        quick[i] += (size - quick[i]) >> 1
-        slow[i] += (4 * size - slow[i]) >> 3
-        before[i] = known[i]
-    return spent
+        magnitude = 16 * abs(known[i])
+        quick_mean[i] += (magnitude - quick_mean[i]) >> 1
+        slow_mean[i] += (4 * magnitude - slow_mean[i]) >> 3
+        last_levels[i] = known[i]
+    return energy

@@ -1,38 +1,56 @@
-"""Sizes fixed by the format. A decoder refuses anything beyond them before it allocates."""
+"""The sizes and limits that the format fixes (docs/format.md, "Limits").
+
+The encoder stays within the limits, and a decoder refuses anything beyond them before it allocates.
+"""
 
 from ...base.clip import ClipFormat
 
+# The luma side of a block: the squares whose streams are coded apart from each other.
 BLOCK_SIDE = 256
-"""Luma side of the squares that are coded apart from each other."""
+# The luma side of a cell: the squares that the object layer takes or leaves.
 CELL = 16
-"""Luma side of the squares that the object layer takes or leaves."""
+# The side of the smallest tile in a block's quadtree, in samples of any plane.
 MIN_TILE_SIDE = 8
+# A coarse chunk's low-rank layer is this many times narrower and lower than its frames.
+COARSE_SCALE = 4
+# The level that the layers are added to where there is no background.
 MID_GREY = 128
-"""The base wherever there is no other."""
-MIN_QUANTISER_STEP, MAX_QUANTISER_STEP = 2.0**-5, 2.0**13
-
-MAX_SIDE = 16384
-MAX_FRAMES = (1 << 31) - 1
-MAX_CHUNK_FRAMES = 512
-MAX_CHUNK_SAMPLES = 1 << 28
-"""Width x height x frames."""
-MAX_SECTION_BYTES = 1 << 30
-MAX_TILE_TERMS = 4096
-MAX_SHARED_TERMS = 32
-MAX_PATCHES = 256
-MAX_PATCH_COVERAGE = 4
-"""The cells in all patches of a chunk, over those in a picture."""
+# The range of a plane's quantiser step.
+MIN_QUANTISER_STEP = 2.0**-5
+MAX_QUANTISER_STEP = 2.0**13
+# The highest fineness of a tile. Every two units of it halve the tile's quantiser step.
 MAX_FINENESS = 15
-MAX_BACKGROUND_CHAIN = 32
-"""A background, its parent, and so on."""
+
+# A picture's width or height, in luma samples.
+MAX_SIDE = 16384
+# Frames in a file.
+MAX_FRAMES = (1 << 31) - 1
+# Frames in a chunk.
+MAX_CHUNK_FRAMES = 512
+# A chunk's width x height x frames.
+MAX_CHUNK_SAMPLES = 1 << 28
+# Bytes in the payload of a section.
+MAX_SECTION_BYTES = 1 << 30
+# Low-rank terms in one tile.
+MAX_TILE_TERMS = 4096
+# Shared terms in one plane of a block.
+MAX_SHARED_TERMS = 32
+# The sum of (samples in the picture + frames) over the terms of one plane of a block.
 MAX_BLOCK_NUMBERS = 1 << 26
-"""The sum of (samples in the picture + frames) over the terms of one plane of a block."""
+# Patches in the object layer of a chunk.
+MAX_PATCHES = 256
+# The cells in all patches of a chunk, over those in a picture.
+MAX_PATCH_COVERAGE = 4
+# The length of a background chain: a background, its parent, and so on.
+MAX_BACKGROUND_CHAIN = 32
+# A chunk's time, in ticks.
 MAX_TIME = 1 << 62
+# A frame's duration or the gap to the next frame, in ticks.
 MAX_DURATION = 1 << 48
+# The numerator or the denominator of the tick or of the pixel aspect.
 MAX_RATIO = (1 << 31) - 1
-"""Either part of the tick or of the pixel aspect."""
 
 
 def max_frames_per_chunk(clip: ClipFormat) -> int:
-    """The longest chunk that the format allows at this picture size."""
+    """Return the length of the longest chunk that the format allows at this picture size."""
     return min(MAX_CHUNK_FRAMES, MAX_CHUNK_SAMPLES // (clip.width * clip.height))

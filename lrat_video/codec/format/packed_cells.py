@@ -1,44 +1,58 @@
-"""Cells of a plane, packed as (count, side, side). ``places`` has the frame, row and column of each."""
+"""Copy scattered cells out of a plane into one uint8 array of shape (count, side, side).
+
+A cell is a square of 16 luma or 8 chroma samples. ``positions`` is always (count, 3): the frame, row and
+column of each, counted in cells. A coarse chunk's hash covers cells in this form, and its encoder works on
+them so.
+"""
 
 import numpy as np
 
 from ...base.jit import inner_kernel, kernel, uint64
 
+# Rows are copied this many samples at a time, since a loop of a fixed length becomes a single move.
+_COPY_WIDTH = 8
 
-def gather_cells(plane: np.ndarray, places: np.ndarray, side: int) -> np.ndarray:
-    """Of (T, H, W) samples. Beyond the picture's edge, that repeats."""
-    cells = np.empty((len(places), side, side), np.uint8)
-    _take_all(plane, places, cells)
+
+def gather_cells(plane: np.ndarray, positions: np.ndarray, side: int) -> np.ndarray:
+    """Return these cells of a uint8 (T, H, W) plane. Beyond its edge, the last row and column repeat."""
+    cells = np.empty((len(positions), side, side), np.uint8)
+    _copy_cells(plane, positions, cells)
     return cells
 
 
-def inside_picture_mask(places: np.ndarray, shape: tuple[int, ...], side: int) -> np.ndarray:
-    """True for the cells' samples that lie in a picture of this shape."""
-    ys, xs = (side * cells[:, None] + np.arange(side) for cells in places.T[1:])
+def inside_picture_mask(positions: np.ndarray, shape: tuple[int, ...], side: int) -> np.ndarray:
+    """Return bool (count, side, side), true for the cells' samples that lie in a plane of shape (H, W)."""
+    ys = side * positions[:, 1, None] + np.arange(side)
+    xs = side * positions[:, 2, None] + np.arange(side)
     return (ys < shape[0])[:, :, None] & (xs < shape[1])[:, None]
 
 
-def partial_cell_indices(places: np.ndarray, shape: tuple[int, ...], side: int) -> np.ndarray:
-    """The numbers of the cells that reach beyond a picture of this shape."""
-    return np.flatnonzero((side * (places[:, 1:] + 1) > shape).any(axis=1))
+def partial_cell_indices(positions: np.ndarray, shape: tuple[int, ...], side: int) -> np.ndarray:
+    """Return the indices of the cells that reach beyond a plane of shape (H, W)."""
+    return np.flatnonzero((side * (positions[:, 1:] + 1) > shape).any(axis=1))
 
 
 @kernel
-def _take_all(plane: np.ndarray, places: np.ndarray, cells: np.ndarray) -> None:
+def _copy_cells(plane: np.ndarray, positions: np.ndarray, cells: np.ndarray) -> None:
     side = cells.shape[1]
     for i in range(len(cells)):
-        copy_cell(plane[places[i, 0]], side * places[i, 1], side * places[i, 2], cells, i)
+        copy_cell(plane[positions[i, 0]], side * positions[i, 1], side * positions[i, 2], cells, i)
 
 
 @inner_kernel
-def copy_cell(picture: np.ndarray, top: int, left: int, cells: np.ndarray, number: int) -> None:
-    (height, width), side = picture.shape, cells.shape[1]
+def copy_cell(picture: np.ndarray, top: int, left: int, cells: np.ndarray, index: int) -> None:
+    """Copy the cell with this corner, in samples, from an (H, W) picture to ``cells[index]``.
+
+    Beyond the picture's edge, the last row and column repeat.
+    """
+    height, width = picture.shape
+    side = cells.shape[1]
     for y in range(side):
         row = uint64(min(top + y, height - 1))
         if left + side > width:
             for x in range(side):
-                cells[number, y, x] = picture[row, min(left + x, width - 1)]
+                cells[index, y, x] = picture[row, min(left + x, width - 1)]
             continue
-        for half in range(0, side, 8):  # A fixed length is copied at once.
-            for x in range(8):
-                cells[number, y, uint64(half + x)] = picture[row, uint64(left + half + x)]
+        for start in range(0, side, _COPY_WIDTH):
+            for x in range(_COPY_WIDTH):
+                cells[index, y, uint64(start + x)] = picture[row, uint64(left + start + x)]

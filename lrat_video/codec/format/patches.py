@@ -1,4 +1,12 @@
-"""The object layer: boxes of cells, each an H.264 stream that starts from the scene."""
+"""The object layer, which holds what moves as small H.264 streams (docs/format.md, "Object layer").
+
+A patch is a box of 16x16 cells with a stream of its own. Its marks say which of its cells replace the scene
+in each frame. The scene is the background plus the low-rank layer. The stream's first picture, the primer, is
+not stored: the encoder and the decoder both rebuild it from the scene, so the stream pays only for what
+differs from that.
+
+The decoder pastes the patches after the deblocking filter, and before the residual blocks.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -10,21 +18,32 @@ from ...base.clip import Region
 from ...base.errors import DamagedFileError
 from ...base.jit import int64, kernel
 from . import h264, limits, wire
-from .arithmetic import POSITION, ArithmeticCoder, code_adaptive_bit, new_contexts
+from .arithmetic import MAX_OVERRUN_BYTES, POSITION, ArithmeticCoder, code_adaptive_bit, new_contexts
 from .grids import cell_grid_shape, cell_side, pixel_mask
 
-_CONTEXTS = 1 << 9
+# Each frame has two flags. Contexts 0 and 1 are for whether its marks changed, by whether the last frame's
+# did. The other four are for whether it has a new picture, by that flag of the last two frames.
+_FLAG_CONTEXTS = 6
+_FIRST_NEW_PICTURE_CONTEXT = 2
+# A mark is coded by nine marks around it.
+_MARK_CONTEXTS = 1 << 9
+# A writer's buffer has this many bytes for each mark and frame, and some spare ones.
+_BUFFER_BYTES_PER_FLAG = 2
+_BUFFER_SPARE_BYTES = 64
+# The lengths in bits that H.264 allows for frame_num and pic_order_cnt_lsb.
+_MIN_FRAME_NUM_BITS = 4
+_MAX_FIELD_BITS = 16
 
 
 class Patch(NamedTuple):
     """One box of the object layer.
 
     Attributes:
-        box: In cells.
-        marks: (frames, rows, columns); true where the patch replaces the scene.
-        fresh: For each frame, whether the stream has a new picture. Otherwise the last one stands.
-        primer_bits: The lengths of two fields in the stream's slice headers.
-        units: The stream without its first picture, which is the scene.
+        cell_box: Its place in the picture, counted in cells.
+        marks: bool (frames, rows, columns); true where the patch replaces the scene.
+        has_new_picture: For each frame, whether the stream has a new picture. Otherwise the last one stands.
+        primer_bits: The lengths of frame_num and pic_order_cnt_lsb in the stream's slice headers.
+        units: The stream's two parameter sets, and then a NAL unit for each picture but the primer.
     """
 
     cell_box: Region
@@ -35,144 +54,191 @@ class Patch(NamedTuple):
 
     @property
     def region(self) -> Region:
-        """In luma samples. It may reach past the picture's edge."""
+        """The patch's box in luma samples. It may reach past the picture's edge."""
         return Region(*(limits.CELL * value for value in self.cell_box))
 
     @property
     def primer_frame(self) -> int:
-        """The frame whose scene the stream starts from."""
+        """The frame whose scene the primer is taken from: the first with a new picture, or else frame 0."""
         return int(self.has_new_picture.argmax())
 
     def decode_pictures(
-        self, span: range, start: Sequence[np.ndarray]
+        self, span: range, primer: Sequence[np.ndarray]
     ) -> Iterator[tuple[int, list[np.ndarray]]]:
-        """The box in each frame of ``span`` that has marks. ``start`` is the patch's ``primer``."""
-        units = h264.primer_units(start, *self.primer_bits)
-        stream = h264.decode_pictures(
-            [*self.units[:2], *units, *self.units[2:]], *self.region[2:], len(start) == 1
-        )
-        picture, shown = next(stream), self.marks.any(axis=(1, 2))
+        """Yield the number and the box's planes for each frame of ``span`` that has marks.
+
+        ``primer`` is the result of ``primer_picture`` for this patch.
+        """
+        parameter_sets = self.units[:2]
+        slices = self.units[2:]
+        units = [*parameter_sets, *h264.primer_units(primer, *self.primer_bits), *slices]
+        pictures = h264.decode_pictures(units, self.region.width, self.region.height, gray=len(primer) == 1)
+
+        picture = next(pictures)
+        has_marks = self.marks.any(axis=(1, 2))
         for t in range(span.stop):
             if self.has_new_picture[t]:
-                picture = next(stream)
-            if t in span and shown[t]:
+                picture = next(pictures)
+            if t in span and has_marks[t]:
                 yield t, picture
 
-    def decode_into(self, planes: list[np.ndarray], span: range, start: Sequence[np.ndarray]) -> None:
-        """Write the marked cells of the frames ``span``."""
-        for t, picture in self.decode_pictures(span, start):
+    def decode_into(self, planes: list[np.ndarray], span: range, primer: Sequence[np.ndarray]) -> None:
+        """Write the marked cells over uint8 (T, H, W) planes that hold the chunk's frames ``span``."""
+        for t, picture in self.decode_pictures(span, primer):
             for number, source in enumerate(picture):
                 side = cell_side(number)
-                corner = side * self.cell_box.x, side * self.cell_box.y
-                _paste(source, planes[number][t - span.start], self.marks[t], *corner, side)
+                left = side * self.cell_box.x
+                top = side * self.cell_box.y
+                _paste_marked_cells(source, planes[number][t - span.start], self.marks[t], left, top, side)
 
 
-def primer_picture(scene: Sequence[np.ndarray], box: Region, marks: np.ndarray) -> list[np.ndarray]:
-    """A patch's first picture: the scene in and beside the cells that are ever marked, and grey elsewhere."""
-    far, parts = cv2.dilate(marks.any(axis=0).view(np.uint8), np.ones((3, 3))) == 0, []
+def primer_picture(scene: Sequence[np.ndarray], cell_box: Region, marks: np.ndarray) -> list[np.ndarray]:
+    """Return the planes of a patch's first picture, from the (H, W) planes of a frame's scene.
+
+    It shows the scene in and beside the cells that are ever marked, and is grey elsewhere.
+    """
+    is_far = cv2.dilate(marks.any(axis=0).view(np.uint8), np.ones((3, 3))) == 0
+    primer = []
     for number, plane in enumerate(scene):
-        own = Region(*(cell_side(number) * value for value in box))
-        part = plane[own.window]
-        parts.append(np.pad(part, ((0, own.height - part.shape[0]), (0, own.width - part.shape[1])), "edge"))
-        parts[-1][pixel_mask(far, own.width, own.height, cell_side(number))] = limits.MID_GREY
-    return parts
+        side = cell_side(number)
+        box = Region(*(side * value for value in cell_box))
+        visible = plane[box.window]
+        padded = np.pad(
+            visible, ((0, box.height - visible.shape[0]), (0, box.width - visible.shape[1])), "edge"
+        )
+        padded[pixel_mask(is_far, box.width, box.height, side)] = limits.MID_GREY
+        primer.append(padded)
+    return primer
 
 
 @kernel
-def _paste(source: np.ndarray, target: np.ndarray, marks: np.ndarray, left: int, top: int, side: int) -> None:
-    """Copy the marked cells of a patch's picture, as far as the target reaches."""
+def _paste_marked_cells(
+    source: np.ndarray, target: np.ndarray, marks: np.ndarray, left: int, top: int, side: int
+) -> None:
+    """Copy the marked cells of a patch's picture to (left, top) in an (H, W) plane, up to its edges."""
     for row in range(marks.shape[0]):
         for column in range(marks.shape[1]):
             x = left + side * column
+            # The range is empty for a cell that is not marked.
             for y in range(
                 side * row, min(side * row + side, len(target) - top) if marks[row, column] else 0
             ):
-                given, written = source[y, side * column :], target[top + y, x:]
-                for i in range(min(side, len(written))):
-                    written[i] = given[i]
+                source_row = source[y, side * column :]
+                target_row = target[top + y, x:]
+                for i in range(min(side, len(target_row))):
+                    target_row[i] = source_row[i]
 
 
 def pack_patches(patches: list[Patch]) -> bytes:
+    """Return a chunk's object layer: one stream of all marks, then each patch's box and units."""
     if not patches:
         return b""
-    coder, tables = (
-        ArithmeticCoder.writer(
-            64 + 2 * sum(patch.marks.size + len(patch.has_new_picture) for patch in patches)
-        ),
-        _tables(),
-    )
+    flag_count = sum(patch.marks.size + len(patch.has_new_picture) for patch in patches)
+    coder = ArithmeticCoder.writer(_BUFFER_SPARE_BYTES + _BUFFER_BYTES_PER_FLAG * flag_count)
+    contexts = _new_mark_contexts()
     for patch in patches:
-        _code_marks(*coder, *tables, np.ascontiguousarray(patch.marks), patch.has_new_picture)
-    parts = [
+        _code_marks(*coder, *contexts, np.ascontiguousarray(patch.marks), patch.has_new_picture)
+
+    packed_patches = [
         wire.pack_varints([*patch.cell_box, *patch.primer_bits])
         + wire.pack_blob(h264.pack_units(b"", patch.units))
         for patch in patches
     ]
-    return wire.pack_blob(coder.finish()) + wire.pack_varints([len(parts)]) + b"".join(parts)
+    return wire.pack_blob(coder.finish()) + wire.pack_varints([len(patches)]) + b"".join(packed_patches)
 
 
 def unpack_patches(data: bytes, width: int, height: int, frames: int) -> list[Patch]:
+    """Return the patches in the object layer of a chunk of this size, without decoding their H.264."""
     if not data:
         return []
-    cursor, (rows, columns), tables = wire.FieldReader(data), cell_grid_shape(width, height), _tables()
-    coder = ArithmeticCoder.reader(cursor.read_blob())
+    reader = wire.FieldReader(data)
+    rows, columns = cell_grid_shape(width, height)
+    contexts = _new_mark_contexts()
+    coder = ArithmeticCoder.reader(reader.read_blob())
+
     patches: list[Patch] = []
-    taken = np.zeros((frames, rows, columns), bool)
-    for _ in range(cursor.read_varint("patch count", limits.MAX_PATCHES, 1)):
-        x, y = cursor.read_varint("patch corner", columns - 1), cursor.read_varint("patch corner", rows - 1)
-        across = cursor.read_varint("patch width", columns - x, 1)
-        box = Region(x, y, across, cursor.read_varint("patch height", rows - y, 1))
-        if (
-            sum(one.width * one.height for one in (box, *(p.cell_box for p in patches)))
-            > limits.MAX_PATCH_COVERAGE * rows * columns
-        ):
+    already_marked = np.zeros((frames, rows, columns), bool)
+    covered_cells = 0
+    for _ in range(reader.read_varint("patch count", limits.MAX_PATCHES, 1)):
+        box = _read_cell_box(reader, rows, columns)
+        covered_cells += box.width * box.height
+        if covered_cells > limits.MAX_PATCH_COVERAGE * rows * columns:
             raise DamagedFileError("its patches are too large")
-        bits = cursor.read_varint("frame_num length", 16, 4), cursor.read_varint("picture order length", 16)
-        marks, fresh = np.zeros((frames, box.height, box.width), bool), np.zeros(frames, bool)
-        _code_marks(*coder, *tables, marks, fresh)
+        frame_num_bits = reader.read_varint("frame_num length", _MAX_FIELD_BITS, _MIN_FRAME_NUM_BITS)
+        order_bits = reader.read_varint("picture order length", _MAX_FIELD_BITS)
+
+        marks = np.zeros((frames, box.height, box.width), bool)
+        has_new_picture = np.zeros(frames, bool)
+        _code_marks(*coder, *contexts, marks, has_new_picture)
         coder.check_overrun()
-        if (taken[:, *box.window] & marks).any():
+        if (already_marked[:, *box.window] & marks).any():
             raise DamagedFileError("two patches mark one cell")
-        taken[:, *box.window] |= marks
-        patches.append(Patch(box, marks, fresh, bits, h264.unpack_units(cursor.read_blob(), 0, frames)[1]))
+        already_marked[:, *box.window] |= marks
+
+        units = h264.unpack_units(reader.read_blob(), 0, frames)[1]
+        patches.append(Patch(box, marks, has_new_picture, (frame_num_bits, order_bits), units))
     return patches
 
 
-def _tables() -> tuple[np.ndarray, np.ndarray]:
-    return new_contexts(6), new_contexts(_CONTEXTS)
+def _read_cell_box(reader: wire.FieldReader, rows: int, columns: int) -> Region:
+    """Read a patch's box, which must lie inside a grid of this many cells."""
+    x = reader.read_varint("patch corner", columns - 1)
+    y = reader.read_varint("patch corner", rows - 1)
+    width = reader.read_varint("patch width", columns - x, 1)
+    height = reader.read_varint("patch height", rows - y, 1)
+    return Region(x, y, width, height)
+
+
+def _new_mark_contexts() -> tuple[np.ndarray, np.ndarray]:
+    """Return the contexts for flags and for marks, which all the patches of a chunk share."""
+    return new_contexts(_FLAG_CONTEXTS), new_contexts(_MARK_CONTEXTS)
 
 
 @kernel
 def _code_marks(
     state: np.ndarray,
     data: np.ndarray,
-    flags: np.ndarray,
-    table: np.ndarray,
+    flag_contexts: np.ndarray,
+    mark_contexts: np.ndarray,
     marks: np.ndarray,
-    fresh: np.ndarray,
+    has_new_picture: np.ndarray,
 ) -> None:
-    """A frame whose marks are those of the frame before says only that."""
+    """Write one patch's ``marks`` and ``has_new_picture``, or read into them.
+
+    A frame whose marks are those of the frame before says only that.
+    """
     frames, rows, columns = marks.shape
-    now, then = np.zeros((rows + 2, columns + 2), np.uint8), np.zeros((rows + 2, columns + 2), np.uint8)
-    changed, history = int64(0), int64(0)
+    # The latest marks and the ones before those, each with a border of zeros.
+    now = np.zeros((rows + 2, columns + 2), np.uint8)
+    then = np.zeros((rows + 2, columns + 2), np.uint8)
+    changed = int64(0)
+    history = int64(0)
     for t in range(frames):
-        if state[POSITION] > len(data) + 3:
+        if state[POSITION] > len(data) + MAX_OVERRUN_BYTES:
             return
-        bit = code_adaptive_bit(state, data, flags, 2 + history, int64(fresh[t]))
-        fresh[t], history, differs = bit, (2 * history + bit) & 3, int64(0)
+        bit = code_adaptive_bit(
+            state, data, flag_contexts, _FIRST_NEW_PICTURE_CONTEXT + history, int64(has_new_picture[t])
+        )
+        has_new_picture[t] = bit
+        history = (2 * history + bit) & 3
+
+        differs = int64(0)
         for y in range(rows):
             for x in range(columns):
                 differs |= marks[t, y, x] != now[y + 1, x + 1]
-        changed = code_adaptive_bit(state, data, flags, changed, differs)
+        changed = code_adaptive_bit(state, data, flag_contexts, changed, differs)
         if changed:
             now, then = then, now
+
         for y in range(rows):
             for x in range(columns):
                 if changed:
+                    # Three new marks to the left and above, five old ones in a cross, and this cell's mark of
+                    # two changes ago, which the swap has left in place.
                     context = now[y + 1, x] + 2 * now[y, x + 1] + 4 * now[y, x + 2] + 8 * then[y + 1, x + 1]
                     context += 16 * then[y + 1, x + 2] + 32 * then[y + 2, x + 1] + 64 * then[y + 1, x]
                     context += 128 * then[y, x + 1] + 256 * now[y + 1, x + 1]
                     now[y + 1, x + 1] = code_adaptive_bit(
-                        state, data, table, int64(context), int64(marks[t, y, x])
+                        state, data, mark_contexts, int64(context), int64(marks[t, y, x])
                     )
                 marks[t, y, x] = now[y + 1, x + 1]

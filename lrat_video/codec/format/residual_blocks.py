@@ -1,4 +1,10 @@
-"""Mends: a small picture added to one cell of one frame, where the other layers fall short."""
+"""Residual blocks: a small picture added to one cell of one frame, where the other layers fall short.
+
+See docs/format.md, "Residual blocks". The decoder adds them after the object layer, and before the
+corrections. A chunk has one stream for all its planes. Each block has a header of its position, its basis and
+its quantiser step, and then levels that ``entropy.py`` codes. A position counts a plane's cells through
+frames, then rows, then columns.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -7,22 +13,52 @@ import numpy as np
 
 from ...base.errors import DamagedFileError
 from ...base.jit import inner_kernel, int32, int64, kernel
-from .arithmetic import POSITION, ArithmeticCoder, code_exp_golomb, code_unary, new_contexts
+from .arithmetic import (
+    MAX_OVERRUN_BYTES,
+    POSITION,
+    ArithmeticCoder,
+    code_exp_golomb,
+    code_unary,
+    new_contexts,
+)
 from .bases import ROLE_PICTURE, BasisFamily, basis_family, synthesise
 from .entropy import EntropyModel, code_vector, new_level_history
 from .grids import cell_side
 
+# The quantiser steps that a block can have. They start at 2^-5, with four to each doubling.
 RESIDUAL_STEPS = np.array([(4 + k % 4) * 2.0 ** (k // 4 - 7) for k in range(64)])
-"""From 2^-5, in four strides to each doubling."""
-HEADER_POSITION, HEADER_BASIS, HEADER_STEP = range(3)
+
+# The columns of a block's header. The step is an index into RESIDUAL_STEPS.
+HEADER_POSITION = 0
+HEADER_BASIS = 1
+HEADER_STEP = 2
+_HEADER_COLUMNS = 3
+# Each header is coded against the one before. This stands before a plane's first.
+_INITIAL_HEADER = -1, 0, 40
+
+# The rows of a stream's contexts, one for each syntax element, and the contexts in each row.
+_GAP_CONTEXTS = 0
+_BASIS_CONTEXTS = 1
+_STEP_CONTEXTS = 2
+_COUNT_CONTEXTS = 3
+_CONTEXT_ROWS = 4
+_CONTEXTS_PER_ROW = 32
+
+# Blocks are read this many at a time, so that a false count cannot claim much memory.
+_READ_BATCH = 4096
+# A writer's buffer has this many bytes for each level, and some spare ones.
+_BUFFER_BYTES_PER_LEVEL = 8
+_BUFFER_SPARE_BYTES = 64
+# A change to a sample is clamped to this many levels before it is rounded. More would be clipped anyway.
+_MAX_CHANGE = 256
 
 
 class ResidualBlocks(NamedTuple):
-    """Those of one plane, one to a row.
+    """The residual blocks of one plane, one to a row, in the order of their positions.
 
     Attributes:
-        heads: Its rising place among the (frames, rows, columns) of cells, its basis and its step.
-        levels: Of a whole cell, even where the picture's edge cuts that short.
+        headers: int64 (count, 3), with the columns HEADER_POSITION, HEADER_BASIS and HEADER_STEP.
+        levels: int32 (count, side * side). They are of a whole cell, even where the picture's edge cuts it.
     """
 
     headers: np.ndarray
@@ -30,117 +66,140 @@ class ResidualBlocks(NamedTuple):
 
     @classmethod
     def zeros(cls, count: int, side: int) -> "ResidualBlocks":
-        return cls(np.zeros((count, 3), np.int64), np.zeros((count, side * side), np.int32))
+        """Return zeroed arrays for ``count`` blocks, in a plane whose cells have this side."""
+        return cls(np.zeros((count, _HEADER_COLUMNS), np.int64), np.zeros((count, side * side), np.int32))
 
 
 def residual_bases(side: int) -> BasisFamily:
+    """Return the bases that a residual block of this side can choose from."""
     return basis_family(ROLE_PICTURE, side, side)
 
 
 def pack_residual_blocks(planes: list[ResidualBlocks]) -> bytes:
-    if not any(len(mends.headers) for mends in planes):
+    """Return the stream of a chunk's residual blocks. It is empty if no plane has any."""
+    if not any(len(blocks.headers) for blocks in planes):
         return b""
-    stream = _Stream(ArithmeticCoder.writer(64 + 8 * sum(mends.levels.size for mends in planes)))
-    for number, mends in enumerate(planes):
-        stream.count(len(mends.headers))
-        stream.code(mends, cell_side(number), 0)
+    level_count = sum(blocks.levels.size for blocks in planes)
+    stream = _BlockCoder(ArithmeticCoder.writer(_BUFFER_SPARE_BYTES + _BUFFER_BYTES_PER_LEVEL * level_count))
+    for number, blocks in enumerate(planes):
+        stream.start_plane(len(blocks.headers))
+        stream.code_blocks(blocks, cell_side(number))
     return stream.coder.finish()
 
 
 def apply_residual_blocks(data: bytes, planes: list[np.ndarray], span: range, frames: int) -> list[list[int]]:
-    """Mend, in place, planes that hold the frames ``span`` of a chunk. Returns each one's mended places."""
-    stream, places = _Stream(ArithmeticCoder.reader(data)), [list[int]() for _ in planes]
+    """Add a chunk's residual blocks, in place, to uint8 (T, H, W) planes that hold its frames ``span``.
+
+    ``frames`` is the length of the whole chunk. Return the positions of all its blocks, plane by plane.
+    """
+    stream = _BlockCoder(ArithmeticCoder.reader(data))
+    positions: list[list[int]] = [[] for _ in planes]
     for number, plane in enumerate(planes):
         side = cell_side(number)
-        cells = -(-plane.shape[1] // side) * -(-plane.shape[2] // side)
-        for mends in stream.batches(side, frames * cells):
-            _add_all(mends.headers, mends.levels, residual_bases(side), span.start, plane)
-            places[number] += mends.headers[:, HEADER_POSITION].tolist()
-    return places
+        cells_per_frame = -(-plane.shape[1] // side) * -(-plane.shape[2] // side)
+        for blocks in stream.read_plane(side, frames * cells_per_frame):
+            _add_blocks(blocks.headers, blocks.levels, residual_bases(side), span.start, plane)
+            positions[number] += blocks.headers[:, HEADER_POSITION].tolist()
+    return positions
 
 
-class _Stream:
-    _BATCH = 4096
+class _BlockCoder:
+    """Writes or reads the blocks of each plane in turn, and keeps the adaptive state that they share."""
 
     def __init__(self, coder: ArithmeticCoder) -> None:
-        self.coder, self.model, self.tables = coder, EntropyModel.initial(), new_contexts(4, 32)
-        self.memories = {side: new_level_history(residual_bases(side)) for side in map(cell_side, (0, 1))}
-        self.last = np.zeros(3, np.int64)
+        self.coder = coder
+        self._model = EntropyModel.initial()
+        self._contexts = new_contexts(_CONTEXT_ROWS, _CONTEXTS_PER_ROW)
+        self._histories = {side: new_level_history(residual_bases(side)) for side in map(cell_side, (0, 1))}
+        self._last_header = np.zeros(_HEADER_COLUMNS, np.int64)
 
-    def count(self, value: int) -> int:
-        self.last[:] = -1, 0, 40
-        return code_exp_golomb(*self.coder, self.tables[3], value)
+    def start_plane(self, count: int) -> int:
+        """Code the next plane's count of blocks, and return it."""
+        self._last_header[:] = _INITIAL_HEADER
+        return code_exp_golomb(*self.coder, self._contexts[_COUNT_CONTEXTS], count)
 
-    def code(self, mends: ResidualBlocks, side: int, places: int) -> None:
-        _code(
-            self.coder, self.model, self.tables, residual_bases(side), self.memories[side], self.last, *mends
-        )
+    def code_blocks(self, blocks: ResidualBlocks, side: int) -> None:
+        """Write the plane's next blocks, or read them into zeroed arrays."""
+        bases = residual_bases(side)
+        history = self._histories[side]
+        _code_blocks(self.coder, self._model, self._contexts, bases, history, self._last_header, *blocks)
         self.coder.check_overrun()
-        if places and (
-            self.last[HEADER_POSITION] >= places
-            or not np.isin(mends.headers[:, HEADER_STEP], range(len(RESIDUAL_STEPS))).all()
-        ):
-            raise DamagedFileError("a mend is outside the limits")
 
-    def batches(self, side: int, places: int) -> Iterator[ResidualBlocks]:
-        count = self.count(0)
-        for done in range(0, count, self._BATCH):
-            mends = ResidualBlocks.zeros(min(count - done, self._BATCH), side)
-            self.code(mends, side, places)
-            yield mends
+    def read_plane(self, side: int, cell_count: int) -> Iterator[ResidualBlocks]:
+        """Yield the next plane's blocks in batches. It has ``cell_count`` cells in all the chunk's frames."""
+        count = self.start_plane(0)
+        for start in range(0, count, _READ_BATCH):
+            blocks = ResidualBlocks.zeros(min(count - start, _READ_BATCH), side)
+            self.code_blocks(blocks, side)
+            has_valid_steps = np.isin(blocks.headers[:, HEADER_STEP], range(len(RESIDUAL_STEPS))).all()
+            if self._last_header[HEADER_POSITION] >= cell_count or not has_valid_steps:
+                raise DamagedFileError("a residual block is outside the limits")
+            yield blocks
 
 
 @kernel
-def _code(
+def _code_blocks(
     coder: ArithmeticCoder,
     model: EntropyModel,
-    tables: np.ndarray,
+    contexts: np.ndarray,
     bases: BasisFamily,
-    memory: np.ndarray,
-    last: np.ndarray,
-    heads: np.ndarray,
+    history: np.ndarray,
+    last_header: np.ndarray,
+    headers: np.ndarray,
     levels: np.ndarray,
 ) -> None:
-    state, data = coder.state, coder.data
-    for i in range(len(heads)):
-        if state[POSITION] > len(data) + 3:
+    """Code each block's header as a change to ``last_header``, which is kept up to date, then its levels."""
+    state = coder.state
+    data = coder.data
+    for i in range(len(headers)):
+        if state[POSITION] > len(data) + MAX_OVERRUN_BYTES:
             return
-        last[HEADER_POSITION] += 1 + code_exp_golomb(
-            state, data, tables[0], max(heads[i, HEADER_POSITION] - last[HEADER_POSITION] - 1, 0)
+        last_header[HEADER_POSITION] += 1 + code_exp_golomb(
+            state,
+            data,
+            contexts[_GAP_CONTEXTS],
+            max(headers[i, HEADER_POSITION] - last_header[HEADER_POSITION] - 1, 0),
         )
-        last[HEADER_BASIS] = code_unary(state, data, tables[1], len(bases.scan_order), heads[i, HEADER_BASIS])
-        change = heads[i, HEADER_STEP] - last[HEADER_STEP]
-        folded = code_exp_golomb(state, data, tables[2], 2 * abs(change) - (change > 0))
-        last[HEADER_STEP] += (folded + 1) // 2 if folded & 1 else -(folded // 2)
-        for k in range(3):
-            heads[i, k] = last[k]
-        code_vector(coder, model, bases, last[HEADER_BASIS], memory, int64(0), int64(0), levels[i])
+        last_header[HEADER_BASIS] = code_unary(
+            state, data, contexts[_BASIS_CONTEXTS], len(bases.scan_order), headers[i, HEADER_BASIS]
+        )
+        # Changes of step by 0, 1, -1 and 2 are sent as 0, 1, 2 and 3.
+        change = headers[i, HEADER_STEP] - last_header[HEADER_STEP]
+        code = code_exp_golomb(state, data, contexts[_STEP_CONTEXTS], 2 * abs(change) - (change > 0))
+        last_header[HEADER_STEP] += (code + 1) // 2 if code & 1 else -(code // 2)
+        for k in range(_HEADER_COLUMNS):
+            headers[i, k] = last_header[k]
+
+        code_vector(coder, model, bases, last_header[HEADER_BASIS], history, int64(0), int64(0), levels[i])
 
 
 @inner_kernel
 def add_residual_block(picture: np.ndarray, side: int, cell: np.ndarray) -> None:
-    """Add a flat synthesised picture to the samples of a cell."""
+    """Add a flat float32 picture of side x side to a uint8 cell, which may be smaller. Round and clip."""
     for y in range(cell.shape[0]):
         for x in range(cell.shape[1]):
-            change = int32(np.rint(min(max(picture[y * side + x], np.float32(-256)), np.float32(256))))
+            change = int32(
+                np.rint(min(max(picture[y * side + x], np.float32(-_MAX_CHANGE)), np.float32(_MAX_CHANGE)))
+            )
             cell[y, x] = min(max(cell[y, x] + change, 0), 255)
 
 
 @kernel
-def _add_all(
-    heads: np.ndarray, levels: np.ndarray, bases: BasisFamily, first: int, plane: np.ndarray
+def _add_blocks(
+    headers: np.ndarray, levels: np.ndarray, bases: BasisFamily, first_frame: int, plane: np.ndarray
 ) -> None:
+    """Add those blocks that lie in a uint8 (T, H, W) plane, which starts at the chunk's ``first_frame``."""
     side = bases.vertical.shape[1]
-    rows, columns, picture = (
-        -(-plane.shape[1] // side),
-        -(-plane.shape[2] // side),
-        np.empty(side * side, np.float32),
-    )
-    for i in range(len(heads)):
-        place = heads[i, HEADER_POSITION]
-        t, y, x = place // (rows * columns) - first, place // columns % rows * side, place % columns * side
+    rows = -(-plane.shape[1] // side)
+    columns = -(-plane.shape[2] // side)
+    picture = np.empty(side * side, np.float32)
+    for i in range(len(headers)):
+        position = headers[i, HEADER_POSITION]
+        t = position // (rows * columns) - first_frame
+        y = position // columns % rows * side
+        x = position % columns * side
         if 0 <= t < len(plane):
             synthesise(
-                levels[i], bases, heads[i, HEADER_BASIS], RESIDUAL_STEPS[heads[i, HEADER_STEP]], picture
+                levels[i], bases, headers[i, HEADER_BASIS], RESIDUAL_STEPS[headers[i, HEADER_STEP]], picture
             )
             add_residual_block(picture, side, plane[t, y : y + side, x : x + side])

@@ -1,10 +1,15 @@
-"""The quantised model of one plane of one block, and the vectors it stands for.
+"""The low-rank terms of one plane of one block, and how they become samples.
 
-A plane is a sum of terms, each a picture times a time course. Shared terms cover the whole block;
-the first is the background, whose course is constant. The rest belong to the tiles of a quadtree.
-A tile's term is a plane term, with any picture, or a CP term, whose picture is a column times a row.
+See docs/format.md, "Low-rank layer" and "Samples". A plane is a sum of terms, each a picture times a temporal
+factor, which has a value for each frame. There are three kinds:
 
-Turn a plane's terms into pixels. The format fixes this arithmetic, so every machine agrees.
+- A shared term covers the whole block. The first is the background, whose temporal factor is constant.
+- A plane term covers one tile of the block's quadtree, and has any picture.
+- A CP term covers one tile too, and its picture is a column times a row.
+
+Each factor is held as levels: its quantised coefficients in one of the bases of ``bases.py``. The encoder
+makes these records, ``block_syntax.py`` writes and reads them, and ``add_plane_terms`` draws them. The format
+fixes the precision and the order of that arithmetic, so every machine gets the same samples.
 """
 
 from typing import NamedTuple
@@ -27,16 +32,31 @@ from .bases import (
 )
 from .limits import MIN_TILE_SIDE
 
-IS_CP, FIRST_BASIS, ROW_BASIS, TEMPORAL_BASIS = range(4)
+# The columns of TileTerms.modes. This one is 1 for a CP term, and 0 for a plane term.
+IS_CP = 0
+# The basis of a plane term's picture, or of a CP term's column.
+FIRST_BASIS = 1
+# The basis of a CP term's row.
+ROW_BASIS = 2
+# The basis of the temporal factor.
+TEMPORAL_BASIS = 3
+_MODE_COLUMNS = 4
+
+# A block is drawn in strips of this many rows. No tile starts inside a strip.
+_STRIP_ROWS = MIN_TILE_SIDE
+# A change to a sample is clamped to this many levels before it is rounded. More would be clipped anyway.
+_MAX_CHANGE = np.float32(256)
+# Samples are prefetched one cache line at a time.
+_CACHE_LINE_BYTES = 64
 
 
 class TileTerms(NamedTuple):
-    """One row for each term.
+    """The terms of one tile, with a row of each array for each term.
 
     Attributes:
-        kinds: IS_CP, then the bases of the picture or column, of the row, and of the course.
-        pictures: Levels of the picture; for a CP term, of the column and then the row.
-        courses: Levels of the time course, which carries the term's weight.
+        modes: int32, with the columns IS_CP, FIRST_BASIS, ROW_BASIS and TEMPORAL_BASIS.
+        picture_levels: The levels of the picture; for a CP term, those of the column and then of the row.
+        temporal_levels: The int32 levels of the temporal factor, which carries the term's weight.
     """
 
     modes: np.ndarray
@@ -45,28 +65,41 @@ class TileTerms(NamedTuple):
 
     @classmethod
     def zeros(cls, count: int, box: Region, frames: int) -> "TileTerms":
-        size = max(box.height * box.width, box.height + box.width)
-        return cls(*(np.zeros((count, length), np.int32) for length in (4, size, frames)))
+        """Return zeroed arrays for ``count`` terms of either kind, over a tile of this size."""
+        picture_size = max(box.height * box.width, box.height + box.width)
+        return cls(
+            modes=np.zeros((count, _MODE_COLUMNS), np.int32),
+            picture_levels=np.zeros((count, picture_size), np.int32),
+            temporal_levels=np.zeros((count, frames), np.int32),
+        )
 
     @property
     def rank(self) -> int:
+        """The number of terms."""
         return len(self.modes)
 
-    def take(self, which: np.ndarray) -> "TileTerms":
-        return TileTerms(*(part[which] for part in self))
+    def take(self, selection: np.ndarray) -> "TileTerms":
+        """Return the terms that an array of indices or a mask selects."""
+        return TileTerms(*(array[selection] for array in self))
 
     def compacted(self) -> "TileTerms":
-        """For keeping: at a fine step, int32 levels would take several times the memory of the frames."""
-        fitting = np.min_scalar_type(-1 - int(np.abs(self.picture_levels).max(initial=0)))
-        return self._replace(picture_levels=self.picture_levels.astype(fitting))
+        """Return the terms with their picture levels in the narrowest signed type that holds them.
+
+        At a fine step, int32 levels would take several times the memory of the frames.
+        """
+        dtype = np.min_scalar_type(-1 - int(np.abs(self.picture_levels).max(initial=0)))
+        return self._replace(picture_levels=self.picture_levels.astype(dtype))
 
     def as_int32(self) -> "TileTerms":
-        """For kernels."""
+        """Return the terms with int32 picture levels, as the kernels need them."""
         return self._replace(picture_levels=self.picture_levels.astype(np.int32, copy=False))
 
 
 class SharedTerm(NamedTuple):
-    """A term over the whole block. Its picture carries the weight; the background has no course."""
+    """A term over the whole block, whose picture carries the weight.
+
+    ``temporal_levels`` is None if the temporal factor is constant, as the background's is.
+    """
 
     picture_basis: int
     picture_levels: np.ndarray
@@ -75,18 +108,16 @@ class SharedTerm(NamedTuple):
 
 
 class PlaneTerms(NamedTuple):
-    """``tiles`` maps each quadtree leaf that has terms, by its place in the block, to those terms.
+    """All the terms of one plane of one block.
 
-    ``fineness`` names the tiles whose step is finer than the plane's.
+    Attributes:
+        tiles: The terms of each quadtree leaf that has any, by its place in the block.
+        fineness: For the tiles whose quantiser step is finer than the plane's, the argument of ``tile_step``.
     """
 
     shared: list[SharedTerm]
     tiles: dict[Region, TileTerms]
     fineness: dict[Region, int]
-
-
-def tile_step(step: float, fineness: int) -> float:
-    return step * (0.75 if fineness & 1 else 1.0) / (1 << (fineness >> 1))
 
 
 class TileBases(NamedTuple):
@@ -98,23 +129,34 @@ class TileBases(NamedTuple):
     temporal: BasisFamily
 
 
+def tile_step(step: float, fineness: int) -> float:
+    """Return a tile's quantiser step: the plane's, times 1, 3/4, 1/2, 3/8 and so on as fineness rises."""
+    return step * (0.75 if fineness & 1 else 1.0) / (1 << (fineness >> 1))
+
+
 def tile_bases(box: Region, frames: int) -> TileBases:
-    column, row = basis_family(ROLE_LINE, 1, box.height), basis_family(ROLE_LINE, 1, box.width)
+    """Return the bases for a tile of this size, in a chunk of this length."""
     return TileBases(
-        basis_family(ROLE_PICTURE, box.height, box.width), column, row, basis_family(ROLE_TEMPORAL, 1, frames)
+        column=basis_family(ROLE_LINE, 1, box.height),
+        row=basis_family(ROLE_LINE, 1, box.width),
+        picture=basis_family(ROLE_PICTURE, box.height, box.width),
+        temporal=basis_family(ROLE_TEMPORAL, 1, frames),
     )
 
 
 @inner_kernel
-def unit_picture(kind: np.ndarray, levels: np.ndarray, bases: TileBases, out: np.ndarray) -> None:
-    """Write one term's flat picture, of unit length."""
-    if not kind[IS_CP]:
-        synthesise_unit(levels, bases.picture, int64(kind[FIRST_BASIS]), out)
+def unit_picture(mode: np.ndarray, levels: np.ndarray, bases: TileBases, out: np.ndarray) -> None:
+    """Write one term's picture, flat and of unit length, from its rows of modes and picture levels."""
+    if not mode[IS_CP]:
+        synthesise_unit(levels, bases.picture, int64(mode[FIRST_BASIS]), out)
         return
-    height, width = bases.column.scan_order.shape[1], bases.row.scan_order.shape[1]
-    column, row = np.empty(height, np.float32), np.empty(width, np.float32)
-    synthesise_unit(levels, bases.column, int64(kind[FIRST_BASIS]), column)
-    synthesise_unit(levels[height:], bases.row, int64(kind[ROW_BASIS]), row)
+
+    height = bases.column.scan_order.shape[1]
+    width = bases.row.scan_order.shape[1]
+    column = np.empty(height, np.float32)
+    row = np.empty(width, np.float32)
+    synthesise_unit(levels, bases.column, int64(mode[FIRST_BASIS]), column)
+    synthesise_unit(levels[height:], bases.row, int64(mode[ROW_BASIS]), row)
     for y in range(height):
         target = out[y * width :]
         for x in range(width):
@@ -123,32 +165,34 @@ def unit_picture(kind: np.ndarray, levels: np.ndarray, bases: TileBases, out: np
 
 @kernel
 def tile_factors(tile: TileTerms, bases: TileBases, step: float) -> tuple[np.ndarray, np.ndarray]:
-    """The tile's unit pictures, (terms, samples), and weighted courses, (terms, frames)."""
+    """Return a tile's float32 unit pictures, (terms, samples), and weighted temporal factors, (terms, T)."""
     pictures = np.empty((len(tile.modes), bases.picture.scan_order.shape[1]), np.float32)
-    courses = np.empty(tile.temporal_levels.shape, np.float32)
+    temporal = np.empty(tile.temporal_levels.shape, np.float32)
     for r in range(len(pictures)):
         unit_picture(tile.modes[r], tile.picture_levels[r], bases, pictures[r])
         synthesise(
-            tile.temporal_levels[r], bases.temporal, int64(tile.modes[r, TEMPORAL_BASIS]), step, courses[r]
+            tile.temporal_levels[r], bases.temporal, int64(tile.modes[r, TEMPORAL_BASIS]), step, temporal[r]
         )
-    return pictures, courses
+    return pictures, temporal
 
 
 def shared_temporal_factor(levels: np.ndarray | None, basis: int, frames: int) -> np.ndarray:
-    """A shared term's time course, of unit length."""
-    course = np.full(frames, 1 / np.sqrt(frames), np.float32)
+    """Return a shared term's float32 temporal factor, of unit length. Without levels, it is constant."""
+    factor = np.full(frames, 1 / np.sqrt(frames), np.float32)
     if levels is not None:
-        synthesise_unit(levels, basis_family(ROLE_TEMPORAL, 1, frames), basis, course)
-    return course
+        synthesise_unit(levels, basis_family(ROLE_TEMPORAL, 1, frames), basis, factor)
+    return factor
 
 
 def dc_transform(box: Region, basis: int) -> tuple[BasisFamily, int, int]:
-    """How a shared picture's segment means are transformed once more: bases, basis and count.
+    """Return the bases, the basis and the count of levels of a shared picture's second transform.
 
-    The means come first in coding order, as a small raster picture.
+    The DC coefficients of the picture's segments come first in scan order, where they form a small picture
+    in raster order. That is transformed once more, with one DCT over all of it.
     """
-    segment = BASES[ROLE_SHARED][basis][0]
-    height, width = -(-box.height // segment), -(-box.width // segment)
+    segment, _ = BASES[ROLE_SHARED][basis]
+    height = -(-box.height // segment)
+    width = -(-box.width // segment)
     return (
         basis_family(ROLE_PICTURE, height, width),
         BASES[ROLE_PICTURE].index((WHOLE_AXIS, False)),
@@ -157,46 +201,52 @@ def dc_transform(box: Region, basis: int) -> tuple[BasisFamily, int, int]:
 
 
 def shared_picture(term: SharedTerm, box: Region, step: float) -> np.ndarray:
-    """A shared term's flat, weighted picture."""
+    """Return a shared term's weighted picture, as flat float32."""
     values = term.picture_levels.astype(np.float32)
-    grid, whole, count = dc_transform(box, term.picture_basis)
-    synthesise(term.picture_levels[:count], grid, whole, 1.0, values[:count])
+    dc_bases, dc_basis, dc_count = dc_transform(box, term.picture_basis)
+    synthesise(term.picture_levels[:dc_count], dc_bases, dc_basis, 1.0, values[:dc_count])
+
     picture = np.empty(len(values), np.float32)
     synthesise(values, basis_family(ROLE_SHARED, box.height, box.width), term.picture_basis, step, picture)
     return picture
 
 
-_STRIP = MIN_TILE_SIDE
-_MOST = np.float32(256)
-
-
 def add_plane_terms(
     plane: PlaneTerms, box: Region, step: float, frames: int, span: range, pixels: np.ndarray
 ) -> None:
-    """Add the frames ``span`` of the plane to ``pixels[:, box.window]``, rounding and clipping."""
-    whole = Region(0, 0, box.width, box.height)
-    places, pictures, courses = [], [], []
+    """Add the sum of a block's terms to its ``box`` in a plane, rounding and clipping.
+
+    ``pixels`` is uint8 (T, H, W), and holds the frames ``span`` of a chunk of ``frames`` frames.
+    """
+    whole_block = Region(0, 0, box.width, box.height)
+    groups = []
+    pictures = []
+    temporal = []
     for term in plane.shared:
         if term.picture_levels.any():
-            places.append((*whole, 1))
+            groups.append((*whole_block, 1))
             pictures.append(shared_picture(term, box, step))
-            courses.append(shared_temporal_factor(term.temporal_levels, term.temporal_basis, frames)[None])
-    for place, tile in plane.tiles.items():
-        unit, weighted = tile_factors(
-            tile.as_int32(), tile_bases(place, frames), tile_step(step, plane.fineness.get(place, 0))
+            temporal.append(shared_temporal_factor(term.temporal_levels, term.temporal_basis, frames)[None])
+    for tile_box, tile in plane.tiles.items():
+        tile_pictures, tile_temporal = tile_factors(
+            tile.as_int32(), tile_bases(tile_box, frames), tile_step(step, plane.fineness.get(tile_box, 0))
         )
-        places.append((*place, tile.rank))
-        pictures.append(unit.ravel())
-        courses.append(weighted)
-    if places:
-        amounts = np.ascontiguousarray(np.vstack(courses)[:, span.start : span.stop].T)
-        _add(np.array(places), np.concatenate(pictures), amounts, np.array(box), pixels)
+        groups.append((*tile_box, tile.rank))
+        pictures.append(tile_pictures.ravel())
+        temporal.append(tile_temporal)
+
+    if groups:
+        weights = np.ascontiguousarray(np.vstack(temporal)[:, span.start : span.stop].T)
+        _add_products(np.array(groups), np.concatenate(pictures), weights, np.array(box), pixels)
 
 
 def fold_static_terms(
     plane: PlaneTerms, box: Region, step: float, frames: int, base: np.ndarray
 ) -> PlaneTerms:
-    """If the plane is the same in every frame, add it to the (H, W) base, and return one with no terms."""
+    """Return the terms that must still be drawn in each frame.
+
+    If the plane is the same in every frame, it is added once to the uint8 (H, W) ``base``, and none remain.
+    """
     if plane.tiles or any(term.temporal_levels is not None for term in plane.shared):
         return plane
     add_plane_terms(plane, box, step, frames, range(1), base[None])
@@ -204,53 +254,86 @@ def fold_static_terms(
 
 
 @kernel
-def _add(
-    places: np.ndarray, pictures: np.ndarray, amounts: np.ndarray, box: np.ndarray, pixels: np.ndarray
+def _add_products(
+    groups: np.ndarray, pictures: np.ndarray, weights: np.ndarray, box: np.ndarray, pixels: np.ndarray
 ) -> None:
-    """Works down the block in strips, whose share of every picture stays in the cache for all frames.
+    """Add each term's picture times its weight in each frame to a block of uint8 (T, H, W) ``pixels``.
 
+    It works down the block in strips, whose share of every picture stays in the cache for all frames.
     Indices are unsigned, which spares Numba's test for negative ones and lets the loops vectorise.
+
+    Args:
+        groups: A row for each shared term and each tile: x and y in the block, width, height and rank.
+        pictures: The flat float32 pictures of all terms, one after another.
+        weights: float32 (T, terms); the values of the temporal factors.
+        box: The block's x, y, width and height in the plane.
     """
-    left, top, width, height = uint64(box[0]), box[1], uint64(box[2]), box[3]
-    total, part = np.empty(_STRIP * box[2], np.float32), np.empty(_STRIP * box[2], np.float32)
-    crossing = np.empty((len(places), 6), np.uint64)
-    for y in range(0, height, _STRIP):
-        rows, count, term, offset = uint64(min(_STRIP, height - y)), 0, 0, 0
-        for place in places:
-            x, first, w, h, rank = place[0], place[1], place[2], place[3], place[4]
-            if first <= y < first + h:
-                for k, value in enumerate((x, w, w * h, offset + (y - first) * w, term, term + rank)):
+    left = uint64(box[0])
+    top = box[1]
+    width = uint64(box[2])
+    height = box[3]
+    total = np.empty(_STRIP_ROWS * box[2], np.float32)
+    tile_total = np.empty(_STRIP_ROWS * box[2], np.float32)
+    # A row for each group that crosses the strip: its x, its width, the samples in each of its pictures, the
+    # strip's offset in ``pictures`` for its first term, and the start and stop of its terms.
+    crossing = np.empty((len(groups), 6), np.uint64)
+
+    for y in range(0, height, _STRIP_ROWS):
+        rows = uint64(min(_STRIP_ROWS, height - y))
+        count = 0
+        term = 0
+        offset = 0
+        for group in groups:
+            x = group[0]
+            group_top = group[1]
+            w = group[2]
+            h = group[3]
+            rank = group[4]
+            if group_top <= y < group_top + h:
+                for k, value in enumerate((x, w, w * h, offset + (y - group_top) * w, term, term + rank)):
                     crossing[count, k] = value
                 count += 1
-            term, offset = term + rank, offset + rank * w * h
-        for t in range(len(amounts)):
-            for ahead in range(top + y, top + y + _STRIP):
-                for x in range(box[0], box[0] + box[2] + 63, 64):
+            term = term + rank
+            offset = offset + rank * w * h
+
+        for t in range(len(weights)):
+            # Ask for the same strip of the next frame.
+            for ahead in range(top + y, top + y + _STRIP_ROWS):
+                for x in range(box[0], box[0] + box[2] + 63, _CACHE_LINE_BYTES):
                     prefetch(pixels, ((t + 1) * pixels.shape[1] + ahead) * pixels.shape[2] + x)
             for i in range(rows * width):
                 total[i] = 0
+
+            # The products of a group that is the whole block go straight into the total. Those of a smaller
+            # tile are first added up by themselves.
             for k in range(count):
-                column, across, size, at = crossing[k, 0], crossing[k, 1], crossing[k, 2], crossing[k, 3]
-                whole, started = size == width * uint64(height), False
+                column = crossing[k, 0]
+                group_width = crossing[k, 1]
+                picture_size = crossing[k, 2]
+                start = crossing[k, 3]
+                is_whole_block = picture_size == width * uint64(height)
+                has_tile_total = False
                 for r in range(crossing[k, 4], crossing[k, 5]):
-                    amount = amounts[t, r]
-                    if amount != 0 and whole:
-                        for i in range(rows * across):
-                            total[i] += amount * pictures[at + i]
-                    elif amount != 0 and started:
-                        for i in range(rows * across):
-                            part[i] += amount * pictures[at + i]
-                    elif amount != 0:
-                        started = True
-                        for i in range(rows * across):
-                            part[i] = amount * pictures[at + i]
-                    at += size
-                for row in range(rows if started else uint64(0)):
-                    for i in range(across):
-                        total[row * width + column + i] += part[row * across + i]
+                    weight = weights[t, r]
+                    if weight != 0 and is_whole_block:
+                        for i in range(rows * group_width):
+                            total[i] += weight * pictures[start + i]
+                    elif weight != 0 and has_tile_total:
+                        for i in range(rows * group_width):
+                            tile_total[i] += weight * pictures[start + i]
+                    elif weight != 0:
+                        has_tile_total = True
+                        for i in range(rows * group_width):
+                            tile_total[i] = weight * pictures[start + i]
+                    start += picture_size
+                for row in range(rows if has_tile_total else uint64(0)):
+                    for i in range(group_width):
+                        total[row * width + column + i] += tile_total[row * group_width + i]
+
             for row in range(rows):
-                frame, line = uint64(t), uint64(top + y) + row
+                frame = uint64(t)
+                line = uint64(top + y) + row
                 for i in range(width):
-                    change = int32(np.rint(min(max(total[row * width + i], -_MOST), _MOST)))
+                    change = int32(np.rint(min(max(total[row * width + i], -_MAX_CHANGE), _MAX_CHANGE)))
                     value = int32(change + int32(pixels[frame, line, left + i]))
                     pixels[frame, line, left + i] = min(max(value, int32(0)), int32(255))

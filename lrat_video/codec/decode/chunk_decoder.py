@@ -43,6 +43,8 @@ from .scene_layer import (
 
 # The conversion to RGB reads one chroma sample beyond a region, which is this many luma samples.
 _CHROMA_MARGIN = 2
+# The blocks of a coarse chunk always have the syntax of format 2.
+_COARSE_SYNTAX_VERSION = 2
 
 
 def decode_chunk(
@@ -161,7 +163,7 @@ def _read_coarse_scene(
     quarter_stills = list(map(downsample_4x, stills))
 
     block_terms = read_blocks(
-        chunk.blocks, quarter_clip, chunk.frames, chunk.version, quarter_regions, workers
+        chunk.blocks, quarter_clip, chunk.frames, _COARSE_SYNTAX_VERSION, quarter_regions, workers
     )
     layer = LowRankLayer(block_terms, chunk.steps, chunk.frames, quarter_stills)
     return CoarseScene(layer.with_static_blocks_folded(quarter_clip, workers), stills, quarter_stills, clip)

@@ -24,6 +24,8 @@ _MAX_ARRAY_VARINT_BYTES = 9
 _VALUE_BITS = 7
 _VALUE_MASK = 127
 _CONTINUATION_BIT = 128
+# The value bits in the longest varint.
+_MAX_VARINT_BITS = _VALUE_BITS * MAX_VARINT_BYTES
 
 # The window bits that select raw DEFLATE, which has no header or checksum, and zlib's best compression.
 _RAW_DEFLATE = -15
@@ -87,7 +89,7 @@ class FieldReader:
         shift = 0
         byte = _CONTINUATION_BIT
         try:
-            while byte > _VALUE_MASK and shift < _VALUE_BITS * MAX_VARINT_BYTES:
+            while byte > _VALUE_MASK and shift < _MAX_VARINT_BITS:
                 byte = self.data[self.position]
                 value |= (byte & _VALUE_MASK) << shift
                 shift += _VALUE_BITS

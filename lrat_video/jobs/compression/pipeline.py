@@ -100,7 +100,9 @@ class CompressionPipeline:
             combine_checksums([content.crc32 for content in contents] + continued),
             request.checksum,
         )
-        psnr, floor = (None, None) if request.size else request.encoder_settings()[:2]
+        settings = request.encoder_settings()
+        psnr = None if request.size else settings.psnr
+        floor = None if request.size else settings.floor
         tags = pack_tags(source.title, source.tracks)
         about = HeaderMetadata(
             source.recorded, psnr, floor, tags, request.scene == "coarse", request.exact_events

@@ -1,4 +1,11 @@
-"""Compress one clip to a .lrat file."""
+"""Compress one clip to a .lrat file: open the inputs, claim the output, encode, and report.
+
+``compress`` is the Python API. The command line and ``archive/store.py`` call ``compress_clip``, which can
+also join several inputs into one file. The encoding itself is run by ``compression/pipeline.py``.
+
+The output is written to a *part file*, which takes its name only when it is complete. A run that is
+interrupted leaves the part file behind, and ``resume`` carries on after its last whole chunk.
+"""
 
 import logging
 import os
@@ -12,7 +19,7 @@ import numpy as np
 
 from ..base.clip import Selection
 from ..base.errors import ChangedInputError, OutputError, errors_blaming_input
-from ..base.files import as_path, check_target, resumable_output
+from ..base.files import PartFile, as_path, check_target, resumable_output
 from ..base.progress import Progress, no_progress
 from ..codec.container.reader import Container
 from ..codec.container.writer import ContainerWriter
@@ -22,9 +29,7 @@ from ..media.read.joined import JoinedSource
 from ..media.read.source import Source
 from ..media.read.tree import is_footage_name
 from ..recorders.records import Attribution, Doubt
-from ..report.results.files import (
-    CompressResult,
-)
+from ..report.results.files import CompressResult
 from .compression.overwrite import (
     AvailableInput,
     can_be_recreated,
@@ -106,6 +111,7 @@ def compress(
         zone=zone,
     )
     request = request.validated()
+
     with open_executor(validate_integer("jobs", jobs, 1), scheduler) as executor:
         return compress_clip([source], output, request, executor, resume=resume, force=force)
 
@@ -124,69 +130,89 @@ def compress_clip(
     force: bool = False,
     progress: Progress = no_progress,
 ) -> CompressResult:
-    """Several inputs are joined. ``names``, ``placings`` and ``links`` are from the tree that they are in."""
+    """Compress the inputs, one after another, into one .lrat file.
+
+    ``names``, ``placings`` and ``links`` are from the tree that they are in. ``report`` is the folder for
+    ``--report``. With ``force`` an old output is replaced, but if it may be the only copy of a recording, it
+    is kept under another name.
+    """
     began = time.perf_counter()
-    source = JoinedSource(
-        [
-            _opened(
-                clip, request, placings[index] if placings else None, links[index] if links else StreamLink()
-            )
-            for index, clip in enumerate(inputs)
-        ]
-    )
+    parts = []
+    for index, clip in enumerate(inputs):
+        attribution = placings[index] if placings else None
+        link = links[index] if links else StreamLink()
+        parts.append(_open_input(clip, request, attribution, link))
+    source = JoinedSource(parts)
+
     check_target(output, force, source.files)
     if is_footage_name(output):
         raise OutputError(f"{output} would hold LRAT data under another format's name; end it in .lrat.")
     names = names or [Path(os.path.abspath(part.name)).name for part in source.parts if part.files]
-    passes = CompressionPipeline(source, names, request, executor, progress)
+    pipeline = CompressionPipeline(source, names, request, executor, progress)
+
     with open_report_writer(report, force, source.files) as write_report:
-        with resumable_output(output, force, source.files) as part:
-            was_begun = part.path.stat().st_size > 0
-            writer = ContainerWriter(part.file, passes.header, resume)
-            kept = writer.totals.frames
-            part.is_worth_keeping = lambda: (
-                bool(writer.entries) and not isinstance(sys.exception(), ChangedInputError)
-            )
-            if resume and kept:
-                log.info("Resuming %s at frame %d.", output, kept)
-            elif resume and was_begun:
-                log.info("The unfinished run of %s had other inputs or settings; starting afresh.", output)
-            if request.size:
-                write_to_size(passes, writer, part, request, request.size)
-            else:
-                passes.run_pass(writer, request.encoder_settings())
+        with resumable_output(output, force, source.files) as part_file:
+            resumed_frames = _encode_into(part_file, pipeline, output, resume)
             if force and output.exists():
-                # Without links, nothing is known of the stream, so the new file keeps no tail.
+                # Without links, nothing is known of the stream, so the new file keeps no tail: the last
+                # packets, which a later segment may need in order to decode.
                 loses_a_tail = not links and keeps_a_tail(output)
-                if loses_a_tail or not _is_remade(output, source):
+                if loses_a_tail or not _can_recreate_old_output(output, source):
                     move_aside(output)
+
         result = build_compress_result(source.name, output, request) | {
             "notes": source.notes,
-            "resumed_frames": kept,
+            "resumed_frames": resumed_frames,
         }
         result["seconds"] = time.perf_counter() - began
         write_report(result, source, output, progress)
     return result
 
 
-def _opened(
-    given: ClipInput, request: CompressRequest, placing: Attribution | None, link: StreamLink
+def _open_input(
+    clip: ClipInput, request: CompressRequest, attribution: Attribution | None, link: StreamLink
 ) -> Source:
-    """Whoever made a ``placing`` has told of its doubts, so they are only stored."""
-    with errors_blaming_input(os.fspath(given) if isinstance(given, str | os.PathLike) else "the array"):
-        source = request.open_source(given, link=link)
-        if placing:
-            source.placing = placing
-            source.notes += map(str, placing.doubts)
-        for doubt in () if placing else source.placing.doubts:
-            source.note(f"{source.name}: {doubt}")
+    """Open one input, and note any doubts about its camera and time.
+
+    A caller that passes an ``attribution`` has warned of its doubts, so those are stored but not logged.
+    """
+    with errors_blaming_input(os.fspath(clip) if isinstance(clip, str | os.PathLike) else "the array"):
+        source = request.open_source(clip, link=link)
+        if attribution:
+            source.placing = attribution
+            source.notes += map(str, attribution.doubts)
+        else:
+            for doubt in source.placing.doubts:
+                source.note(f"{source.name}: {doubt}")
         if Doubt.JUMP in source.placing.doubts:
             source.close_jumps()
         return source
 
 
-def _is_remade(output: Path, source: JoinedSource) -> bool:
-    """Whether what the old output holds is in these inputs, or in files beside them or beside it."""
+def _encode_into(part_file: PartFile, pipeline: CompressionPipeline, output: Path, resume: bool) -> int:
+    """Complete the part file of ``output``, and return how many frames were kept from an earlier run."""
+    was_begun = part_file.path.stat().st_size > 0
+    writer = ContainerWriter(part_file.file, pipeline.header, resume)
+    resumed_frames = writer.totals.frames
+    # After a failure, the chunks so far are left for a later run, unless the input changed as it was read.
+    part_file.is_worth_keeping = lambda: (
+        bool(writer.entries) and not isinstance(sys.exception(), ChangedInputError)
+    )
+    if resume and resumed_frames:
+        log.info("Resuming %s at frame %d.", output, resumed_frames)
+    elif resume and was_begun:
+        log.info("The unfinished run of %s had other inputs or settings; starting afresh.", output)
+
+    request = pipeline.request
+    if request.size:
+        write_to_size(pipeline, writer, part_file, request, request.size)
+    else:
+        pipeline.run_pass(writer, request.encoder_settings())
+    return resumed_frames
+
+
+def _can_recreate_old_output(output: Path, source: JoinedSource) -> bool:
+    """Whether the old output's originals are among these inputs, or in files beside them or beside it."""
     if not source.files and was_made_from_array(output):  # The caller holds the arrays, and chose this name.
         return True
     inputs = [AvailableInput(part.name, part.content, part.read_options.link) for part in source.parts]
@@ -195,6 +221,10 @@ def _is_remade(output: Path, source: JoinedSource) -> bool:
 
 
 def build_compress_result(name: str, output: Path, request: CompressRequest) -> CompressResult:
+    """Describe a finished .lrat file as a result of ``compress``. ``name`` is its input's.
+
+    ``seconds`` is 0, for the caller to fill in.
+    """
     facts = file_facts(Container(output))
     return {
         **facts,

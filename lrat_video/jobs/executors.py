@@ -1,8 +1,15 @@
-"""What runs the chunks of a clip, and the one that uses this machine's cores.
+"""Run the encoder on a clip's chunks: on this machine's threads, or on the workers of a Dask cluster.
 
-Send chunks, or any other work, to Dask workers.
+A *chunk* is a run of frames that is encoded as one task. ``compression/pipeline.py`` reads the chunks, gives
+their tasks to a ``ChunkExecutor``, and writes what comes back. ``open_executor`` chooses the executor.
 
-Choose where chunks are encoded.
+Raw frames take most of the memory, so the pipeline reads only a few chunks ahead. The executor says how
+many, and calls ``done`` whenever a chunk's frames are freed, which lets the pipeline read one more.
+
+With ``--scene coarse``, a chunk is *coarse*: it frees its frames early, and keeps only the 16x16 cells that
+are *marked* as objects, for x264 to encode.
+
+Dask is optional, so it is imported only inside functions.
 """
 
 import importlib.util
@@ -27,145 +34,197 @@ from ..codec.container.chunk import Chunk
 from ..codec.encode.encoder import encode_chunk
 from ..codec.encode.task import ChunkTask
 
-_LARGE, _MANY_CORES = 100_000_000, 4
-"""The luma samples of a chunk whose memory is worth saving, on a machine with fewer cores than this."""
-_MANY_CELLS, _FEW_CELLS = 500, 150
-"""Marked in any frame of a chunk. Saving starts and ends this far apart, as fresh memory is slow."""
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+# A chunk's memory is worth saving if it has more luma samples than this...
+_LARGE_CHUNK_SAMPLES = 100_000_000
+# ...and there are fewer cores than this.
+_MANY_CORES = 4
+# Saving starts when more cells than this are marked in any frame of a chunk. x264's memory follows them.
+_START_SAVING_CELLS = 500
+# It ends at this many. The two are far apart, because fresh memory is slow.
+_STOP_SAVING_CELLS = 150
+
+# Seconds to wait for a Dask scheduler to answer.
+_CONNECT_SECONDS = 10
+# The most chunks that are handed to Dask at once, unless --jobs says otherwise.
+_DEFAULT_MAX_IN_FLIGHT = 32
+# The most clips that this machine reads for a cluster at once.
+_MAX_CLIPS_BEING_READ = 8
+# Seconds between checks that the scheduler is still there, while a chunk waits for its turn.
+_POLL_SECONDS = 0.5
 
 
 class ChunkExecutor(Protocol):
+    """Something that encodes the chunks of clips.
+
+    Attributes:
+        clips_at_once: How many clips it is worth working on at the same time.
+        jobs: Threads for the work that stays on this machine. None means all cores.
+    """
+
     clips_at_once: int
     jobs: int | None
-    """Threads for the work that stays on this machine."""
 
     def max_chunks_in_memory(self, samples: int, is_coarse: bool) -> int:
-        """How many chunks of this many luma samples may be in memory, with the one that is being read."""
+        """Return how many chunks of this many luma samples may be in memory, with the one being read."""
 
     def encode(self, tasks: Iterable[ChunkTask], samples: int, done: Callable[[], None]) -> Iterator[Chunk]:
-        """The chunks in order, with few tasks in flight. Each calls ``done`` once its frames are free."""
+        """Yield the encoded chunks in the order of their tasks, with few tasks in flight.
+
+        ``samples`` is a chunk's size in luma samples. ``done`` is called for each task once its frames are
+        free.
+        """
 
 
 class LocalExecutor:
+    """Encodes one clip at a time, on ``jobs`` threads of this machine."""
+
     clips_at_once = 1
 
     def __init__(self, jobs: int | None) -> None:
         self.jobs = jobs
 
     def max_chunks_in_memory(self, samples: int, is_coarse: bool) -> int:
-        """A coarse chunk takes about as long to read as to code, so that keeps one of the threads busy."""
+        """Return the number of chunks that are encoded at once, and usually one more that is being read.
+
+        A coarse chunk takes about as long to read as to encode. Reading then keeps one of the threads
+        busy, and needs no chunk of its own.
+        """
         at_once = max_chunks_in_flight(samples, self.jobs)
         return max(at_once, 2) if is_coarse else at_once + 1
 
     def encode(self, tasks: Iterable[ChunkTask], samples: int, done: Callable[[], None]) -> Iterator[Chunk]:
-        places = _Places(done, samples > _LARGE and (self.jobs or core_count()) < _MANY_CORES)
+        """Yield the chunks in order, as a pool of threads encodes them."""
+        saves_memory = samples > _LARGE_CHUNK_SAMPLES and (self.jobs or core_count()) < _MANY_CORES
+        throttle = _Places(done, saves_memory)
 
         def submit(task: ChunkTask) -> Future[Chunk]:
-            return workers.submit(places.encode, task, workers)
+            return workers.submit(throttle.encode, task, workers)
 
         with Workers(self.jobs) as workers:
             yield from results_in_order(submit, tasks, max_chunks_in_flight(samples, self.jobs))
 
 
 class _Places:
-    """Calls ``done`` as each chunk lets go of its frames, which a coarse one does before x264 runs.
+    """Encodes chunks, and calls ``done`` as each frees its frames. A coarse one does so before x264 runs.
 
-    If it ``is_tight``, one call is held back while x264 has much to do, which leaves it a chunk's memory.
+    With ``saves_memory``, one call is held back while x264 has much to do. One chunk fewer is then read
+    ahead, which leaves its memory to x264.
     """
 
-    def __init__(self, done: Callable[[], None], is_tight: bool) -> None:
-        self._done, self._is_tight, self._is_held, self._lock = done, is_tight, False, threading.Lock()
+    def __init__(self, done: Callable[[], None], saves_memory: bool) -> None:
+        self._done = done
+        self._saves_memory = saves_memory
+        self._is_holding_back = False
+        self._lock = threading.Lock()
 
     def encode(self, task: ChunkTask, workers: Workers) -> Chunk:
+        """Encode one chunk. Unless it frees its frames early, ``done`` is called when it ends or fails."""
         with ExitStack() as at_the_end:
             at_the_end.callback(self._done)
 
-            def without_frames(cells: int) -> None:
+            def on_frames_freed(marked_cells: int) -> None:
                 at_the_end.pop_all()
-                self._let_go(cells)
+                self._release(marked_cells)
 
-            return encode_chunk(task, workers, without_frames)
+            return encode_chunk(task, workers, on_frames_freed)
 
-    def _let_go(self, cells: int) -> None:
+    def _release(self, marked_cells: int) -> None:
+        """Call ``done`` for a chunk: not at all if saving starts with it, and twice if saving ends."""
         with self._lock:
-            was_held = self._is_held
-            self._is_held = is_held = self._is_tight and cells > (_FEW_CELLS if was_held else _MANY_CELLS)
-        if is_held and not was_held:
+            was_holding_back = self._is_holding_back
+            threshold = _STOP_SAVING_CELLS if was_holding_back else _START_SAVING_CELLS
+            is_holding_back = self._saves_memory and marked_cells > threshold
+            self._is_holding_back = is_holding_back
+
+        if is_holding_back and not was_holding_back:
             release_idle_buffers()  # This chunk's call is the one that is held back.
             return
         self._done()
-        if was_held and not is_held:
+        if was_holding_back and not is_holding_back:
             self._done()
 
 
-_CONNECT_SECONDS, _MOST_IN_FLIGHT, _MOST_CLIPS = 10, 32, 8
-
-T = TypeVar("T")
-
-log = logging.getLogger(__name__)
-
-
-def _writable(task: ChunkTask) -> ChunkTask:
-    """Arrays may arrive read-only, and the encoder lifts objects out of its frames in place."""
-    planes = [np.require(plane, requirements=["C", "W"]) for plane in task.planes]
-    return task._replace(chunk_frames=task.chunk_frames._replace(planes=planes))
-
-
-def _check_version(version: str) -> None:
-    if version != __version__:
-        raise LratError(f"A worker has lrat-video {__version__}, not {version}; install the same on all.")
-
-
-def _encode_chunk(task: ChunkTask, version: str) -> Chunk:
-    _check_version(version)
-    with one_blas_thread(), Workers(1) as workers:
-        return encode_chunk(_writable(task), workers)
-
-
-def _call(function: Callable[[], T], version: str) -> T:
-    _check_version(version)
-    return function()
-
-
 class ClusterExecutor:
-    """Each task is for one thread. The scheduler holds what it needs, so a lost task runs again."""
+    """Sends chunks, or any other work, to Dask workers. Several clips may use it at once.
+
+    Each task is for one thread. The scheduler holds what a task needs, so a lost one runs again.
+
+    Attributes:
+        client: The ``distributed.Client``.
+        max_in_flight: The most chunks that Dask has at once, of all clips together.
+    """
 
     jobs: int | None = None
 
     def __init__(self, client: Any, in_flight: int | None) -> None:
-        threads = sum(client.nthreads().values()) + 1
-        self.client, self.max_in_flight = client, in_flight or min(threads, _MOST_IN_FLIGHT)
-        self.clips_at_once = in_flight or threads
-        self._slots, self._readers = threading.Semaphore(self.max_in_flight), threading.Semaphore(_MOST_CLIPS)
-
-    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        # As attributes of a callable, the arguments are safe from Dask's search for keys in them.
-        return self.client.submit(partial(function, *arguments, __version__), key=f"lrat-{uuid4().hex}")
+        enough_tasks = sum(client.nthreads().values()) + 1
+        self.client = client
+        self.max_in_flight = in_flight or min(enough_tasks, _DEFAULT_MAX_IN_FLIGHT)
+        self.clips_at_once = in_flight or enough_tasks
+        self._chunk_slots = threading.Semaphore(self.max_in_flight)
+        self._reader_slots = threading.Semaphore(_MAX_CLIPS_BEING_READ)
 
     def run_on_worker(self, function: Callable[[], T]) -> T:
-        """Have one worker run it."""
-        with _explained():
-            return self._submit(_call, function).result()
+        """Have one worker call a function, and wait for its result."""
+        with _cluster_errors_explained():
+            return self._submit(_call_on_worker, function).result()
 
     def max_chunks_in_memory(self, samples: int, is_coarse: bool) -> int:
-        """Beside those that were handed to Dask, which ``in_flight`` bounds for all clips together."""
+        """Return 1, for the chunk being read. Those handed to Dask are bounded by ``max_in_flight``."""
         return 1
 
     def encode(self, tasks: Iterable[ChunkTask], samples: int, done: Callable[[], None]) -> Iterator[Chunk]:
+        """Yield the chunks in order, as workers encode them. ``done`` is called as each is handed to Dask."""
+
         def submit(task: ChunkTask) -> Any:
-            while not self._slots.acquire(timeout=0.5):
+            while not self._chunk_slots.acquire(timeout=_POLL_SECONDS):
                 if self.client.status != "running":
                     raise CancelledError
-            future = self._submit(_encode_chunk, task)
-            future.add_done_callback(lambda _: self._slots.release())
+            future = self._submit(_encode_on_worker, task)
+            future.add_done_callback(lambda _: self._chunk_slots.release())
             done()
             return future
 
-        with self._readers, _explained():
+        with self._reader_slots, _cluster_errors_explained():
             yield from results_in_order(submit, tasks, self.max_in_flight)
+
+    def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """Return Dask's future for a call. This package's version is added as its last argument."""
+        # As attributes of a callable, the arguments are safe from Dask's search for keys in them.
+        return self.client.submit(partial(function, *arguments, __version__), key=f"lrat-{uuid4().hex}")
+
+
+def _encode_on_worker(task: ChunkTask, client_version: str) -> Chunk:
+    _check_version(client_version)
+    with one_blas_thread(), Workers(1) as workers:
+        return encode_chunk(_with_writable_planes(task), workers)
+
+
+def _call_on_worker(function: Callable[[], T], client_version: str) -> T:
+    _check_version(client_version)
+    return function()
+
+
+def _check_version(client_version: str) -> None:
+    if client_version != __version__:
+        raise LratError(
+            f"A worker has lrat-video {__version__}, not {client_version}; install the same on all."
+        )
+
+
+def _with_writable_planes(task: ChunkTask) -> ChunkTask:
+    """Return the task with writable frames. They may arrive read-only, and the encoder works in place."""
+    planes = [np.require(plane, requirements=["C", "W"]) for plane in task.planes]
+    return task._replace(chunk_frames=task.chunk_frames._replace(planes=planes))
 
 
 @contextmanager
-def _explained() -> Iterator[None]:
+def _cluster_errors_explained() -> Iterator[None]:
+    """Turn Dask's errors into ones that say what to try."""
     from distributed import KilledWorker
 
     try:
@@ -177,7 +236,7 @@ def _explained() -> Iterator[None]:
 
 
 def _check_scheduler(client: Any) -> None:
-    """The scheduler unpickles every task, so it needs this package as much as the workers do."""
+    """Raise if the scheduler lacks this package. It unpickles every task, so it needs it as workers do."""
     try:
         client.run_on_scheduler(importlib.util.find_spec, "lrat_video.jobs")
     except ImportError:
@@ -188,19 +247,24 @@ def _check_scheduler(client: Any) -> None:
 
 @contextmanager
 def connect_to_cluster(address: str, jobs: int | None) -> Iterator[ClusterExecutor]:
-    """``jobs`` bounds the tasks in flight; by default it is one more than the workers have threads."""
+    """Connect to a Dask scheduler, wait until it has a worker, and yield an executor for it.
+
+    ``jobs`` bounds the tasks in flight. By default that is one more than the workers have threads.
+    """
     try:
         from distributed import Client
     except ImportError:
         raise InputError('--scheduler needs Dask; install this package with its "cluster" extra.') from None
     warnings.filterwarnings("ignore", "Sending large graph")
     logging.getLogger("distributed").setLevel(logging.CRITICAL)
+
     try:
         client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError, RuntimeError) as error:
         raise InputError(
             f"No Dask scheduler answers at {address}; check it, as in tcp://HOST:8786."
         ) from error
+
     with client:
         _check_scheduler(client)
         if not client.nthreads():
@@ -213,6 +277,7 @@ def connect_to_cluster(address: str, jobs: int | None) -> Iterator[ClusterExecut
 
 @contextmanager
 def open_executor(jobs: int | None, scheduler: str | None) -> Iterator[ChunkExecutor]:
+    """Yield an executor for the Dask scheduler at this address, or for this machine if there is none."""
     if scheduler is None:
         yield LocalExecutor(jobs)
         return

@@ -1,4 +1,11 @@
-"""What a user asks of ``compress``, checked."""
+"""What a user asks of ``compress``: the options, their checks, and the settings that follow from them.
+
+The command line, the Python API and ``archive/`` each build a ``CompressRequest`` and call ``validated``. The
+request then opens the inputs, and gives the encoder its settings. docs/commands.md explains each flag.
+
+Qualities are in dB. ``psnr`` is the mean of the luma, and the *floor* is that of the worst 16x16 cell of any
+frame. A *coarse* scene keeps objects at full size, but the change of the background only at quarter size.
+"""
 
 import math
 import zlib
@@ -18,12 +25,38 @@ from ..media.read.missing_frames import MissingFrames, MissingFramesSource
 from ..media.read.source import ReadOptions, SizeChangePolicy, Source, check_rate
 from ..recorders.analysis import NamingRules
 
-DEFAULT_PSNR, SCENE_MODES = 38.0, ["full", "coarse"]
-_SIZED_FLOOR_GAP, _SIZED_OBJECT_GAIN = 5.0, 1.5
+# The quality in dB, if neither a quality nor a size is asked for.
+DEFAULT_PSNR = 38.0
+# The values of --scene.
+SCENE_MODES = ["full", "coarse"]
+# With --size, the size wins over a stated floor: that gives way to stay this many dB below a pass's PSNR.
+_SIZED_FLOOR_GAP_DB = 5.0
+# With --size, objects are put first by this many dB, so that they are the last to lose quality.
+_SIZED_OBJECT_GAIN_DB = 1.5
 
 
 class CompressRequest(NamedTuple):
-    """Everything that decides a file's bytes, apart from the input."""
+    """Everything that decides a file's bytes, apart from the input.
+
+    The command line fills the fields from the flags of the same names.
+
+    Attributes:
+        selection: The region and the frames to keep, and any rate to use in place of their times.
+        size: The most bytes, in place of ``psnr``.
+        max_error: No luma sample may be off by more.
+        motion: "auto" lets H.264 take what moves. "off" leaves all to low rank, and keeps no camera packets.
+        chunk_frames: The length of a chunk. With None, the encoder chooses.
+        floor: In dB, or "off" to aim at the mean alone, or None for the usual gap below ``psnr``.
+        exact_events: Keep the camera's own packets around each event.
+        value_range: The values that become 0 and 255, for samples that are not 8-bit.
+        hidden: Also store the frames that an edit list hides.
+        rate: Frames a second, for inputs that state none.
+        names: How to read the camera and the time from an input's path.
+        zone: The camera's time zone.
+        stores_once: The file is to stand for every copy of its inputs. This changes no frame.
+        splits_sizes: Frames of another size than the first are left out, for the caller to store in another
+            file. Otherwise they are scaled.
+    """
 
     selection: Selection = Selection()
     psnr: float | None = None
@@ -40,43 +73,44 @@ class CompressRequest(NamedTuple):
     value_range: tuple[float, float] | None = None
     hidden: bool = False
     rate: Fraction | float | None = None
-    """For inputs that state none."""
     names: str | None = None
     zone: str | None = None
     stores_once: bool = False
-    """The file is to stand for every copy of its inputs. This changes no frame."""
     splits_sizes: bool = False
-    """Frames of another size than the first are left out, for the caller to store in another file."""
 
     def validated(self) -> "CompressRequest":
-        """The same request in one spelling, so that equal requests have equal checksums."""
+        """Check the options, and return them in one spelling, so that equal requests have equal checksums."""
         if self.psnr is not None and self.size is not None:
             raise InputError("Both a PSNR and a size were given; pass one of them.")
         psnr = DEFAULT_PSNR if self.psnr is None else self.psnr
-        if not isinstance(psnr, Real) or not 1 <= float(psnr) <= 100:
+        if not _is_quality(psnr):
             raise InputError(f"psnr is {psnr!r}; pass a number from 1 to 100.")
         for name, choices in (("effort", list(EFFORTS)), ("motion", ["auto", "off"]), ("scene", SCENE_MODES)):
             if getattr(self, name) not in choices:
                 raise InputError(f"{name} is {getattr(self, name)!r}; pass one of {', '.join(choices)}.")
+
         floor: Any = self.floor
         if floor is not None and floor != "off":
-            if not isinstance(floor, Real) or not 1 <= float(floor) <= 100:
+            if not _is_quality(floor):
                 raise InputError(f"floor is {floor!r}; pass a number from 1 to 100, or 'off'.")
-            floor = None if not self.size and floor == float(psnr) - self._floor_gap else float(floor)
+            is_default = not self.size and floor == float(psnr) - self._default_floor_gap
+            floor = None if is_default else float(floor)
+
         check_rate(self.rate)
-        NamingRules.from_options(self.names, self.zone)
+        NamingRules.from_options(self.names, self.zone)  # It raises if either is wrong.
         if self.scene == "coarse" and (flag := self.flag_needing_full_scene):
             raise InputError(f"A coarse scene cannot keep to {flag}; leave that out, or pass --scene full.")
-        if self.exact_events and (flag := self._against_packets):
+        if self.exact_events and (flag := self._flag_ruling_out_passthrough):
             raise InputError(
                 f"--exact-events keeps the camera's own packets, which {flag} rules out; pass one."
             )
+
         roi: Any = self.selection.roi
         return self._replace(
             selection=self.selection._replace(roi=roi.tolist() if isinstance(roi, np.ndarray) else roi),
             psnr=None if self.size else float(psnr),
             floor=floor,
-            value_range=None if self.value_range is None else _range(self.value_range),
+            value_range=None if self.value_range is None else _validate_value_range(self.value_range),
             size=validate_integer("size", self.size, 1),
             max_error=validate_integer("max_error", self.max_error, 0, 255),
             chunk_frames=validate_integer("chunk_frames", self.chunk_frames, 1),
@@ -84,8 +118,8 @@ class CompressRequest(NamedTuple):
 
     @property
     def flag_needing_full_scene(self) -> str | None:
-        """A flag that asks for what only a full scene gives, if there is one."""
-        qualities = [float(one) for one in (self.psnr, self.floor) if isinstance(one, int | float)]
+        """The first flag that asks for what only a full scene gives, if there is one."""
+        qualities = [float(value) for value in (self.psnr, self.floor) if isinstance(value, int | float)]
         flags = {
             "--max-error": self.max_error is not None,
             "--motion off": self.motion == "off",
@@ -95,7 +129,8 @@ class CompressRequest(NamedTuple):
         return next((flag for flag, is_given in flags.items() if is_given), None)
 
     @property
-    def _against_packets(self) -> str | None:
+    def _flag_ruling_out_passthrough(self) -> str | None:
+        """The first flag with which the camera's own packets cannot be stored, if there is one."""
         flags = {
             "--motion off": self.motion == "off",
             "--gray": self.gray,
@@ -104,20 +139,22 @@ class CompressRequest(NamedTuple):
         return next((flag for flag, is_given in flags.items() if is_given), None)
 
     @property
-    def _floor_gap(self) -> float:
+    def _default_floor_gap(self) -> float:
+        """The dB from the PSNR down to the floor, unless a floor is stated."""
         return COARSE_FLOOR_GAP_DB if self.scene == "coarse" else FLOOR_GAP_DB
 
     @property
     def checksum(self) -> int:
-        """Stored in each file, so the text that it is taken of must never change."""
-        chosen = self.selection
+        """A CRC-32 of the options, by which a later run tells whether it would write the same file.
+
+        It is stored in each file, so the text that it is taken of must never change.
+        """
+        selection = self.selection
         values: list[object] = [
-            *(chosen.roi or ()),
-            chosen.start,
-            chosen.frames,
-            chosen.fps and float(chosen.fps),
-        ]
-        values += [
+            *(selection.roi or ()),
+            selection.start,
+            selection.frames,
+            selection.fps and float(selection.fps),
             self.psnr,
             self.size,
             self.max_error,
@@ -126,66 +163,97 @@ class CompressRequest(NamedTuple):
             self.motion,
             self.chunk_frames,
         ]
-        # Options since 0.1 count only when they are set.
-        later: dict[str, object] = {
+        # Options that were added after release 0.1 count only when they are set.
+        later_options: dict[str, object] = {
             "floor": self.floor,
             "no_audio": self.no_audio,
             "value_range": self.value_range,
+            "hidden": self.hidden,
+            "rate": self.rate and float(self.rate),
+            "coarse": self.scene == "coarse",
+            "exact_events": self.exact_events,
+            "names": self.names,
+            "zone": self.zone,
         }
-        later |= {"hidden": self.hidden, "rate": self.rate and float(self.rate)}
-        later |= {"coarse": self.scene == "coarse", "exact_events": self.exact_events}
-        later |= {"names": self.names, "zone": self.zone}
-        values += [f"{name}={value}" for name, value in later.items() if value]
+        values += [f"{name}={value}" for name, value in later_options.items() if value]
         return zlib.crc32(" ".join(map(str, values)).encode(errors="backslashreplace"))
 
     @property
     def is_excerpt(self) -> bool:
+        """Whether only a region or some frames are asked for."""
         return bool(self.selection.roi or self.selection.start or self.selection.frames)
 
     @property
     def rules(self) -> NamingRules:
+        """The rules by which an input's camera and start time are found."""
         return NamingRules.from_options(self.names, self.zone)
 
     def open_source(
         self,
-        given: ClipInput,
+        clip: ClipInput,
         is_quiet: bool = False,
         link: StreamLink = StreamLink(),  # noqa: B008
     ) -> Source:
-        how = self.selection, self.gray, not self.no_audio, self.value_range
-        other_sizes = SizeChangePolicy.SKIP if self.splits_sizes else SizeChangePolicy.SCALE
-        reading = ReadOptions(self.hidden, self.rate, is_quiet, self.rules, link, other_sizes)
-        return (
-            MissingFramesSource(given, *how, reading)
-            if isinstance(given, MissingFrames)
-            else Source(given, *how, reading)
+        """Open an input to be read as this request asks.
+
+        With ``is_quiet``, its notes are gathered but not logged. ``link`` ties it to the other segments of
+        its stream.
+        """
+        options = ReadOptions(
+            include_hidden=self.hidden,
+            fallback_fps=self.rate,
+            is_quiet=is_quiet,
+            rules=self.rules,
+            link=link,
+            on_size_change=SizeChangePolicy.SKIP if self.splits_sizes else SizeChangePolicy.SCALE,
         )
+        keeps_audio = not self.no_audio
+        if isinstance(clip, MissingFrames):
+            return MissingFramesSource(
+                clip, self.selection, self.gray, keeps_audio, self.value_range, options
+            )
+        return Source(clip, self.selection, self.gray, keeps_audio, self.value_range, options)
 
     def encoder_settings(self, psnr: float | None = None) -> EncoderSettings:
-        """``psnr`` is that of one pass in the search for a size. The floor gives way, and objects last."""
-        psnr, floor = psnr or self.psnr or DEFAULT_PSNR, None
+        """Return the encoder's settings. ``psnr`` is that of one pass in the search for a size."""
+        psnr = psnr or self.psnr or DEFAULT_PSNR
+        floor = None  # It stays so for "off".
         if isinstance(self.floor, float):
-            floor = min(self.floor, psnr - _SIZED_FLOOR_GAP) if self.size else self.floor
+            floor = min(self.floor, psnr - _SIZED_FLOOR_GAP_DB) if self.size else self.floor
         elif self.floor is None:
-            floor = psnr - self._floor_gap
-        gain = _SIZED_OBJECT_GAIN if self.size and floor is not None else 0.0
+            floor = psnr - self._default_floor_gap
+
         return EncoderSettings(
-            psnr, floor, self.effort, self.motion == "auto", self.max_error, gain, self.scene == "coarse"
+            psnr=psnr,
+            floor=floor,
+            effort=self.effort,
+            motion=self.motion == "auto",
+            max_error=self.max_error,
+            object_gain=_SIZED_OBJECT_GAIN_DB if self.size and floor is not None else 0.0,
+            is_coarse=self.scene == "coarse",
         )
 
 
-def _range(given: Any) -> tuple[float, float]:
+def _is_quality(value: Any) -> bool:
+    """Whether a value is a number of dB that a user may ask for."""
+    return isinstance(value, Real) and 1 <= float(value) <= 100
+
+
+def _validate_value_range(value_range: Any) -> tuple[float, float]:
+    """Return two finite floats, the lower first, or raise InputError."""
     try:
-        low, high = map(float, given)
+        low, high = map(float, value_range)
     except (TypeError, ValueError):
-        low = high = math.nan
+        low = math.nan
+        high = math.nan
     if not -math.inf < low < high < math.inf:
-        raise InputError(f"value_range is {given!r}; pass two numbers, the lower first.")
+        raise InputError(f"value_range is {value_range!r}; pass two numbers, the lower first.")
     return low, high
 
 
-def validate_integer(name: str, value: Any, least: int, most: float = math.inf) -> int | None:
-    if value is not None and not (isinstance(value, Integral) and least <= int(value) <= most):
-        limit = f" to {most}" if most < math.inf else ""
-        raise InputError(f"{name} is {value!r}; pass a whole number from {least}{limit}.")
+def validate_integer(name: str, value: Any, minimum: int, maximum: float = math.inf) -> int | None:
+    """Return an option as an int, or None if it is not set. Raise InputError if it is no integer in range."""
+    if value is not None and not (isinstance(value, Integral) and minimum <= int(value) <= maximum):
+        limit = f" to {maximum}" if maximum < math.inf else ""
+        raise InputError(f"{name} is {value!r}; pass a whole number from {minimum}{limit}.")
     return None if value is None else int(value)

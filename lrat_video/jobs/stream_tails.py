@@ -1,7 +1,11 @@
 """Store the end of a camera's stream in a .lrat file, and read it back.
 
-The next segment may need it, and may come only after the originals are deleted. It is an XTRA section of
-its own, so that packets which a chunk holds already are not stored again.
+Many recorders cut their stream into files (*segments*) between keyframes, or write the parameter sets only
+once. A segment then decodes only after the *tail* of the one before: the parameter sets, and the packets from
+the last keyframe on. It may come only after the originals are deleted, so the .lrat file keeps the tail.
+
+The tail is an XTRA section (a list of labelled byte strings) of its own, so that packets which a chunk holds
+already are not stored again. ``compression/provenance.py`` writes it, and ``archive/streams/`` reads it.
 """
 
 import json
@@ -17,10 +21,11 @@ from ..codec.container.writer import ContainerWriter
 from ..codec.format.wire import json_errors_as_damage
 from ..media.bitstream.continuity import StreamEnd, StreamLink, StreamTail, TailRetention, read_stream_end
 
+# Bytes of the length that stands before each stored NAL unit.
 _LENGTH_BYTES = 4
-# A tail is small if it takes no more than these bytes plus this share of its file. The share covers a GOP
-# of a few seconds in an hour's file, even of a quiet scene.
+# A tail is small if it takes no more than these bytes...
 _SMALL_TAIL_BYTES = 32_000
+# ...plus this share of its file. That covers a GOP of a few seconds in an hour's file, even of a quiet scene.
 _SMALL_TAIL_SHARE = 0.04
 
 
@@ -34,28 +39,30 @@ class StoredTail(NamedTuple):
 def write_tail(writer: ContainerWriter, path: str, link: StreamLink, span: range) -> int:
     """Store as much of a segment's tail as its link asks for, and return the section's offset, or 0.
 
-    ``span`` has the segment's frames in the file.
+    ``path`` is the segment's original, and ``span`` has its frames in the .lrat file.
     """
     if link.kept_tail is TailRetention.NOTHING:
         return 0
     end = read_stream_end(Path(path))
     tail = link.tail_after(path, end.codec)
     if link.kept_tail is TailRetention.PICTURES:
-        return writer.add_extras(_records(tail, end), span)
+        return writer.add_extras(_tail_records(tail, end), span)
 
     if link.kept_tail is TailRetention.PICTURES_IF_SMALL:
         # The other half of the room is left for the sections that follow.
         max_bytes = min(_SMALL_TAIL_BYTES + _SMALL_TAIL_SHARE * writer.size, writer.bytes_left / 2)
-        if offset := writer.add_extras(_records(tail, end), span, max_bytes):
+        offset = writer.add_extras(_tail_records(tail, end), span, max_bytes)
+        if offset:
             return offset
-    return (
-        writer.add_extras(_records(tail.without_pictures(), end), span)
-        if end.codec in PASSTHROUGH_CODECS
-        else 0
-    )
+
+    # That leaves the parameter sets, which only H.264 and HEVC have.
+    if end.codec not in PASSTHROUGH_CODECS:
+        return 0
+    return writer.add_extras(_tail_records(tail.without_pictures(), end), span)
 
 
-def _records(tail: StreamTail, end: StreamEnd) -> list[ExtraData]:
+def _tail_records(tail: StreamTail, end: StreamEnd) -> list[ExtraData]:
+    """Return the section's records: JSON about the stream, the parameter sets, and one for each packet."""
     facts = {"codec": end.codec, "time": end.time, "seconds": end.seconds}
     return [
         ExtraData("stream", json.dumps(facts).encode()),
@@ -70,7 +77,7 @@ def read_tail(file: str, segment: Segment) -> StoredTail:
     with json_errors_as_damage():
         stream, sets, *packets = (record.data for record in records)
         facts = json.loads(stream)
-        tail = StreamTail(str(facts["codec"]), _units(sets), tuple(map(_units, packets)))
+        tail = StreamTail(str(facts["codec"]), _unpack_units(sets), tuple(map(_unpack_units, packets)))
         end = StreamEnd(
             codec=tail.codec,
             time=None if facts["time"] is None else float(facts["time"]),
@@ -83,5 +90,6 @@ def read_tail(file: str, segment: Segment) -> StoredTail:
     return StoredTail(tail, end)
 
 
-def _units(data: bytes) -> NalUnits:
+def _unpack_units(data: bytes) -> NalUnits:
+    """Return the NAL units of a record, in which each stands after its length."""
     return tuple(unit for unit, _ in split_nal_units(data, _LENGTH_BYTES) if unit)

@@ -1,1 +1,1 @@
-"""The steps of ``compress`` on one clip. ``pipeline.py`` runs them."""
+"""The steps of ``compress`` on one clip. ``jobs/compress.py`` calls them. Start at ``pipeline.py``."""

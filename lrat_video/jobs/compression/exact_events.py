@@ -1,4 +1,9 @@
-"""``--exact-events``: which frames must be stored as the camera's own packets."""
+"""``--exact-events``: find the frames that must be stored as the camera's own packets.
+
+An *event* is a time in which something moves, as ``search`` would report it. One is known only long after its
+first frames would have been encoded. So ``pipeline.py`` has the whole clip read here first. That reading also
+makes the clip's search index (its *activity*). The archive's verifier calls ``event_windows`` too.
+"""
 
 import bisect
 from collections import deque
@@ -16,49 +21,74 @@ from ...scene.detect.indexer import ActivityIndexer
 from ...scene.detect.subtractor import INDEX_CONFIG
 from ...scene.detect.track_pieces import ALL_TRACKS
 
+# Seconds before and after each event that are exact too.
 EVENT_MARGIN_SECONDS = 2.0
-"""Seconds before and after each event."""
-_LONG = 300.0
-"""A file of this many seconds has its ends exact too, for the events of the files before and after it."""
-_REORDERED = 8
-"""Frames that are added at the end, so that a clip can end where no frame needs a later one."""
+# A file of this many seconds has its ends exact too, for the events of the files before and after it.
+_LONG_FILE_SECONDS = 300.0
+# Frames that are added at the end of a span, so that a clip can end where no frame needs a later one.
+_REORDER_FRAMES = 8
 
 
 class ExactEventSpans(NamedTuple):
-    """``spans`` rise, and are apart."""
+    """A clip's search index, and the runs of frames that must be exact. They are in order, and apart."""
 
     activity: Activity
     spans: list[range]
 
 
 def event_windows(activity: Activity, clip: ClipFormat) -> list[tuple[float, float]]:
-    """In ticks: each event that ``search`` would find, with its margins."""
-    margin, whole = float(EVENT_MARGIN_SECONDS / clip.tick), Region(0, 0, clip.width, clip.height)
-    found = find_event_intervals(activity, whole, ALL_TRACKS, float(clip.tick))
-    return [(one.start_ticks - margin, one.end_ticks + margin) for one in found]
+    """Return the start and the end, in ticks, of each event that ``search`` would find, with its margins."""
+    margin = float(EVENT_MARGIN_SECONDS / clip.tick)
+    full_frame = Region(0, 0, clip.width, clip.height)
+    events = find_event_intervals(activity, full_frame, ALL_TRACKS, float(clip.tick))
+    return [(event.start_ticks - margin, event.end_ticks + margin) for event in events]
 
 
 def find_exact_event_spans(source: JoinedSource, progress: Progress) -> ExactEventSpans:
-    """A reading of its own, as an event is known only long after its first frames were coded."""
-    lookout, times, keys = ActivityIndexer(source.format, INDEX_CONFIG), list[int](), [0]
+    """Read a whole clip to find its events, and return the frames that they cover."""
+    indexer = ActivityIndexer(source.format, INDEX_CONFIG)
+    frame_times: list[int] = []
+    keyframes = [0]
     for number, frame in enumerate(source):
         progress("Finding events", number, source.count_hint)
-        deque(lookout.add(rgb_to_planes(frame.planes), frame.time, frame.duration), 0)
-        times.append(frame.time)
-        keys += [number] if frame.coded and frame.coded.start else []
-    activity, tick = lookout.activity(), float(source.format.tick)
+        masked_frames = indexer.add(rgb_to_planes(frame.planes), frame.time, frame.duration)
+        deque(masked_frames, maxlen=0)  # Run it to its end.
+        frame_times.append(frame.time)
+        if frame.coded and frame.coded.start:
+            keyframes.append(number)
+
+    activity = indexer.activity()
     windows = event_windows(activity, source.format)
-    if times[-1] * tick >= _LONG:
-        windows = [
-            (0, EVENT_MARGIN_SECONDS / tick),
-            *windows,
-            (times[-1] - EVENT_MARGIN_SECONDS / tick, times[-1]),
-        ]
+    tick = float(source.format.tick)
+    last_time = frame_times[-1]
+    if last_time * tick >= _LONG_FILE_SECONDS:
+        margin = EVENT_MARGIN_SECONDS / tick
+        windows = [(0, margin), *windows, (last_time - margin, last_time)]
+    return ExactEventSpans(activity, _spans_covering(windows, frame_times, keyframes))
+
+
+def _spans_covering(
+    windows: list[tuple[float, float]], frame_times: list[int], keyframes: list[int]
+) -> list[range]:
+    """Return runs of frames that cover these windows of time. Both windows and frame times are in ticks.
+
+    A run starts at the keyframe before its window. It ends a few frames after the window, or at the next
+    keyframe if that is sooner. Runs that nearly touch are merged.
+    """
     spans: list[range] = []
-    for first, last in np.searchsorted(times, np.reshape(sorted(windows), (-1, 2)), "right").tolist():
-        start = keys[bisect.bisect_right(keys, max(first - 1, 0)) - 1]
-        stop = min([last + _REORDERED, len(times), *keys[bisect.bisect_left(keys, last) :][:1]])
-        if spans and start <= spans[-1].stop + _REORDERED:
-            start, stop = spans[-1].start, max(stop, spans.pop().stop)
+    edges = np.reshape(sorted(windows), (-1, 2))
+    for first_after_start, first_after_end in np.searchsorted(frame_times, edges, "right").tolist():
+        first_frame = max(first_after_start - 1, 0)
+        start = keyframes[bisect.bisect_right(keyframes, first_frame) - 1]
+
+        stop = min(first_after_end + _REORDER_FRAMES, len(frame_times))
+        next_keyframe_index = bisect.bisect_left(keyframes, first_after_end)
+        if next_keyframe_index < len(keyframes):
+            stop = min(stop, keyframes[next_keyframe_index])
+
+        if spans and start <= spans[-1].stop + _REORDER_FRAMES:
+            previous = spans.pop()
+            start = previous.start
+            stop = max(stop, previous.stop)
         spans.append(range(start, stop))
-    return ExactEventSpans(activity, spans)
+    return spans

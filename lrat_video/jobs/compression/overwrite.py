@@ -1,4 +1,12 @@
-"""``--force`` never replaces the only copy of a recording."""
+"""Decide whether ``--force`` may replace a .lrat file. It never replaces the only copy of a recording.
+
+A .lrat file records the size and the hash of each *original* that it was made from, as a *segment*. It may be
+replaced only if it could be made again, because each of those is still at hand. Otherwise it is moved aside.
+``jobs/compress.py`` and ``archive/mirror/`` ask before they overwrite.
+
+Where a recorder cuts its stream between keyframes, a segment is decoded after a *lead-in*: the last packets
+of the segments before it. A file may also keep its own last packets, the *tail*, for a segment yet to come.
+"""
 
 import logging
 import os
@@ -20,16 +28,6 @@ from ...media.read.images import split_frames_and_auxiliaries
 log = logging.getLogger(__name__)
 
 
-def stored_segments_of(container: Container) -> list[Segment]:
-    """Its originals, if it was not made of an array. Format 1 knows only a size and a checksum."""
-    return container.origins.segments if container.header.version > 1 else [_unnamed(container)]
-
-
-def _unnamed(container: Container) -> Segment:
-    origin = container.header.input_info
-    return Segment("", None, 0, container.frame_count, ContentHash(origin.input_bytes, origin.input_checksum))
-
-
 class AvailableInput(NamedTuple):
     """An input of this run, and how it is tied to the other segments of its stream."""
 
@@ -38,31 +36,60 @@ class AvailableInput(NamedTuple):
     link: StreamLink
 
 
+def stored_segments_of(container: Container) -> list[Segment]:
+    """Return a file's originals. One that was made from an array has none."""
+    if container.header.version > 1:
+        return container.origins.segments
+    return [_segment_from_header(container)]
+
+
+def _segment_from_header(container: Container) -> Segment:
+    """Return a file's whole input as one original, with only a size and a checksum. Format 1 has no more."""
+    input_info = container.header.input_info
+    return Segment(
+        name="",
+        recorded=None,
+        first_frame=0,
+        frames=container.frame_count,
+        content=ContentHash(input_info.input_bytes, input_info.input_checksum),
+    )
+
+
 def can_be_recreated(path: Path, inputs: Sequence[AvailableInput], folders: Collection[Path] = ()) -> bool:
     """Whether each original of this file is one of these inputs, or is in one of these folders by name.
 
-    If an original was decoded after a lead-in, that must come from the inputs too. Any other lead-in may
-    have been damaged or written over since.
+    An input can stand for only one original. If an original was decoded after a lead-in, that must come from
+    the inputs too. Any other lead-in may have been damaged or written over since.
+
+    For a file that cannot be opened, it is true only if that is surely no .lrat file.
     """
     try:
         container = Container(path, salvage=True)
-        segments = container.origins.segments or [_unnamed(container)]
+        segments = container.origins.segments or [_segment_from_header(container)]
     except LratError:
         return not _may_be_lrat(path)
+
     input_paths = {os.path.abspath(candidate.path) for candidate in inputs}
-    unused: dict[int, list[AvailableInput]] = defaultdict(list)
+    unused_by_crc: dict[int, list[AvailableInput]] = defaultdict(list)
     for candidate in inputs:
-        unused[candidate.content.crc32].append(candidate)
+        unused_by_crc[candidate.content.crc32].append(candidate)
 
     for segment in segments:
-        alike = unused[segment.content.crc32]
-        same = next((candidate for candidate in alike if candidate.content.is_same(segment.content)), None)
-        if segment.had_lead_in and not (same and _has_lead_in_among(input_paths, same.link)):
+        candidates = unused_by_crc[segment.content.crc32]
+        match = next((other for other in candidates if other.content.is_same(segment.content)), None)
+        if segment.had_lead_in and not (match and _has_lead_in_among(input_paths, match.link)):
             return False
-        if same:
-            alike.remove(same)
-        elif not any(_is_in(folder, segment) for folder in folders):
+        if match:
+            candidates.remove(match)
+        elif not any(_folder_has_original(folder, segment) for folder in folders):
             return False
+    return True
+
+
+def _may_be_lrat(path: Path) -> bool:
+    """Whether a file starts as a .lrat file does, or cannot be read to find out."""
+    with suppress(OSError), path.open("rb") as file:
+        return file.read(len(MAGIC)) == MAGIC
     return True
 
 
@@ -70,6 +97,21 @@ def _has_lead_in_among(paths: set[str], link: StreamLink) -> bool:
     """Whether a link has a lead-in of pictures, all of which come from these files."""
     lead_in = link.lead_in
     return bool(lead_in and lead_in.files and not lead_in.tail.packets and paths.issuperset(lead_in.files))
+
+
+def _folder_has_original(folder: Path, segment: Segment) -> bool:
+    """Whether a folder has a file, or a folder of images, with this original's name and content."""
+    path = folder / segment.name
+    with suppress(OSError, LratError, ValueError):
+        if path.is_dir():
+            files, _ = split_frames_and_auxiliaries(path.iterdir())
+        elif path.is_file():
+            files = [path]
+        else:
+            files = []
+        has_same_size = sum(map(os.path.getsize, files)) == segment.content.bytes
+        return bool(segment.name) and has_same_size and hash_files(*files).is_same(segment.content)
+    return False
 
 
 def keeps_a_tail(path: Path) -> bool:
@@ -80,34 +122,15 @@ def keeps_a_tail(path: Path) -> bool:
 
 
 def was_made_from_array(path: Path) -> bool:
+    """Whether a .lrat file was made from an array in memory, and so names no originals."""
     with suppress(LratError):
         container = Container(path)
         return container.header.version > 1 and not container.origins.segments
     return False
 
 
-def _may_be_lrat(path: Path) -> bool:
-    with suppress(OSError), path.open("rb") as file:
-        return file.read(len(MAGIC)) == MAGIC
-    return True
-
-
-def _is_in(folder: Path, segment: Segment) -> bool:
-    path = folder / segment.name
-    with suppress(OSError, LratError, ValueError):
-        files = (
-            split_frames_and_auxiliaries(path.iterdir())[0]
-            if path.is_dir()
-            else [path]
-            if path.is_file()
-            else []
-        )
-        is_as_large = sum(map(os.path.getsize, files)) == segment.content.bytes
-        return bool(segment.name) and is_as_large and hash_files(*files).is_same(segment.content)
-    return False
-
-
 def move_aside(path: Path) -> None:
-    other = free_name(path)
-    rename_durably(path, other)
-    log.warning("%s may hold the only copy of a recording, so it is kept as %s.", path, other.name)
+    """Rename a file to a free name, such as NAME~2.lrat, and warn of it."""
+    new_path = free_name(path)
+    rename_durably(path, new_path)
+    log.warning("%s may hold the only copy of a recording, so it is kept as %s.", path, new_path.name)

@@ -1,6 +1,14 @@
-"""One pass over a clip: read it, choose its backgrounds, have its chunks encoded, and write them.
+"""Run the encoder over a whole clip, and write its chunks to a .lrat file. ``jobs/compress.py`` calls this.
 
-``--size``: find the one quality at which a whole clip just fits.
+A *chunk* is a run of frames that is encoded as one task. In a *pass*, each goes through four steps:
+
+1. ``_read`` decodes the input on a thread of its own, and cuts it into chunks.
+2. ``_make_tasks`` chooses each chunk's background, and adds its frames to the search index (the *activity*).
+3. The executor encodes several chunks at once, here or on a cluster.
+4. ``PassthroughSelector`` writes either our coding of a chunk or the camera's own packets (*passthrough*).
+
+With ``--psnr``, one pass is enough. For ``--size``, ``write_to_size`` repeats it, to find the one quality at
+which the whole clip just fits.
 """
 
 import math
@@ -46,31 +54,66 @@ from ..request import CompressRequest
 from .exact_events import find_exact_event_spans
 from .provenance import write_origins
 
+# The memory that a chunk needs beside its own frames, counted in frames.
 _WORKING_FRAMES = 8
-"""The memory that a chunk needs beside its own frames, counted in frames."""
-_LONGEST_PART = 400 * SECONDS_PER_DAY
-"""The changes of the clocks are stored for so long after it starts, as for a year's time lapse."""
+# The zone's changes of the clocks are stored from this many seconds before the first input starts...
+_ZONE_SECONDS_BEFORE = 2 * SECONDS_PER_DAY
+# ...until this many after the last starts, which is enough for a year's time lapse.
+_ZONE_SECONDS_AFTER = 400 * SECONDS_PER_DAY
+
+# With --size, a file should take at least this share of the size asked.
+MIN_SIZE_FRACTION = 0.95
+# The same as a range of the file's size over the size asked, in dB. The search aims at its middle.
+_SIZE_WINDOW_DB = ExcessWindow(10 * math.log10(MIN_SIZE_FRACTION), 0)
+# The most passes after the first.
+_MAX_EXTRA_PASSES = 16
+# The quality of the first pass, in dB.
+_FIRST_PSNR = 36.0
+# The lowest quality that is tried, in dB.
+_MIN_PSNR = 1.0
+# The highest quality that is tried, in dB.
+_MAX_PSNR = 58.0
+# The search ends if it comes back to within this many dB of a quality that it has tried.
+_SAME_PSNR_TOLERANCE = 1e-4
+# The dB of quality that are lost when the quantiser's steps double.
+_PSNR_PER_STEP_DOUBLING = 6
+# The dB of size that this usually saves.
+_SIZE_DB_PER_STEP_DOUBLING = 4.5
 
 
-class _Beside(NamedTuple):
-    """What stays here while a chunk is encoded."""
+class _ChunkSideData(NamedTuple):
+    """What is needed to write a chunk but not to encode it. It waits here while the chunk is encoded.
 
-    lineage: Sequence[PackedBackground]
+    Attributes:
+        sound: The chunk's sound, packed.
+        subtitles: Its subtitles, packed.
+        passthrough: The camera's packets for its frames, if they could be stored in place of our coding.
+        original_hash: Of its frames, which those packets must decode to. It is 0 without them.
+        lineage: The backgrounds that our coding needs. They are known once its task has been made.
+    """
+
     sound: bytes
     subtitles: bytes
-    offer: PassthroughCandidate | None
+    passthrough: PassthroughCandidate | None
     original_hash: int
+    lineage: Sequence[PackedBackground] = ()
 
 
 class _InputChunk(NamedTuple):
     """A chunk as it was read."""
 
-    footage: ChunkFrames
-    beside: _Beside
+    chunk_frames: ChunkFrames
+    side_data: _ChunkSideData
 
 
 class CompressionPipeline:
-    """``names`` are what the file is to call its inputs, if it is to name them."""
+    """Makes passes over one clip. What does not depend on the quality is worked out only once.
+
+    Attributes:
+        source: The inputs, joined. Each is one of its *parts*.
+        input_names: What the file is to call the inputs. It is empty if it is not to name them.
+        header: The file's header, which is the same in every pass.
+    """
 
     def __init__(
         self,
@@ -80,221 +123,322 @@ class CompressionPipeline:
         executor: ChunkExecutor,
         progress: Progress,
     ) -> None:
-        self.source, self.input_names, self.executor, self.progress = source, names, executor, progress
-        self.frames_per_chunk = chunk_length(source.format, request.chunk_frames)
+        self.source = source
+        self.input_names = names
         self.request = request
+        self.executor = executor
+        self.progress = progress
+        self.frames_per_chunk = chunk_length(source.format, request.chunk_frames)
+        self.header = Header(
+            source.format, _input_info(source, request), metadata=_header_metadata(source, request)
+        )
+        # The search index. The first reading of the clip makes it, and later passes use it again.
         self._activity: Activity | None = None
-        self._exact: list[range] = []
-        contents = []
-        for part in source.parts:
-            with errors_blaming_input(part.name):
-                contents.append(part.content)
-        # A part has other frames with a lead-in than without, so an unfinished file is not resumed then.
-        continued = [
-            number for number, part in enumerate(source.parts) if part.read_options.link.has_pictures
-        ]
-        origin = InputInfo(
-            *source.region[:2],
-            source.parts[0].selection.start,
-            sum(one.bytes for one in contents),
-            combine_checksums([content.crc32 for content in contents] + continued),
-            request.checksum,
-        )
-        settings = request.encoder_settings()
-        psnr = None if request.size else settings.psnr
-        floor = None if request.size else settings.floor
-        tags = pack_tags(source.title, source.tracks)
-        about = HeaderMetadata(
-            source.recorded, psnr, floor, tags, request.scene == "coarse", request.exact_events
-        )
-        if source.recorded:
-            about = about._replace(camera=source.placing.camera, zone=_zone_during(source))
-        self.header = Header(source.format, origin, metadata=about)
+        # With --exact-events, the frames that must be stored as the camera's packets.
+        self._exact_spans: list[range] = []
 
     def run_pass(self, writer: ContainerWriter, settings: EncoderSettings, label: str = "Compressing") -> int:
-        """Add the chunks that the writer lacks, and the index. Returns the file's size."""
-        clip, waiting = self.source.format, deque[_Beside]()
-        samples = (self.frames_per_chunk + _WORKING_FRAMES) * clip.width * clip.height
-        reading = bounded_prefetch(
-            self._read(settings), self.executor.max_chunks_in_memory(samples, settings.is_coarse)
-        )
-        with one_blas_thread(), Workers(self.executor.jobs) as workers, reading as (chunks, done):
+        """Add the chunks that the writer lacks, finish the file, and return its size.
+
+        ``label`` names the pass in the progress display.
+        """
+        clip = self.source.format
+        chunk_samples = (self.frames_per_chunk + _WORKING_FRAMES) * clip.width * clip.height
+        max_chunks = self.executor.max_chunks_in_memory(chunk_samples, settings.is_coarse)
+        prefetch = bounded_prefetch(self._read(settings), max_chunks)
+        # Of the chunks that are being encoded, oldest first. The executor returns them in that order.
+        pending: deque[_ChunkSideData] = deque()
+
+        with one_blas_thread(), Workers(self.executor.jobs) as workers, prefetch as (input_chunks, done):
             if self.request.exact_events and self._activity is None:
-                self._activity, self._exact = find_exact_event_spans(self.source, self.progress)
+                events = find_exact_event_spans(self.source, self.progress)
+                self._activity = events.activity
+                self._exact_spans = events.spans
             self.progress(label, writer.totals.frames, self.source.count_hint)
-            chooser = PassthroughSelector(writer, workers.jobs)
-            tasks = self._tasks(chunks, done, settings, writer.totals.frames, waiting, workers)
-            for chunk in self.executor.encode(tasks, samples, done):
-                beside, span = waiting.popleft(), range(chunk.first_frame, chunk.first_frame + chunk.frames)
-                chunk = chunk._replace(sound=beside.sound, subtitles=beside.subtitles)
-                is_event = self._is_event(span)
-                chooser.add(
-                    ChunkAlternatives(chunk, beside.lineage, beside.offer, beside.original_hash, is_event)
+
+            selector = PassthroughSelector(writer, workers.jobs)
+            tasks = self._make_tasks(input_chunks, done, settings, writer.totals.frames, pending, workers)
+            for chunk in self.executor.encode(tasks, chunk_samples, done):
+                side_data = pending.popleft()
+                span = range(chunk.first_frame, chunk.first_frame + chunk.frames)
+                chunk = chunk._replace(sound=side_data.sound, subtitles=side_data.subtitles)
+                selector.add(
+                    ChunkAlternatives(
+                        encoded=chunk,
+                        lineage=side_data.lineage,
+                        passthrough=side_data.passthrough,
+                        original_hash=side_data.original_hash,
+                        requires_passthrough=self._must_be_exact(span),
+                    )
                 )
                 self.progress(label, span.stop, self.source.count_hint)
-            chooser.finish()
+            selector.finish()
+
         self._note_inexact_events(writer)
         origins = write_origins(writer, self.source, self.input_names, self.request)
-        return writer.finish(self._index_of(self._searchable(), writer), origins)
+        return writer.finish(_pack_search_index(self._activity_to_store(), writer), origins)
 
     def _read(self, settings: EncoderSettings) -> Generator[_InputChunk, None, None]:
-        """This runs on a thread of its own. The encoder works in the frames, so they are hashed first."""
-        packets, offers = list[TrackPacket](), PassthroughCollector()
-        is_elastic = settings.motion and not self.request.chunk_frames
-        cuts = [edge for span in self._exact for edge in (span.start, span.stop)]
-        isolates_damage = is_elastic and (not settings.is_coarse or self.request.exact_events)
-        frames = self.source.read(packets.append)
-        for footage in split_into_chunks(
-            frames, self.source.format, self.frames_per_chunk, is_elastic, cuts, isolates_damage
-        ):
-            offer = offers.candidate_for(footage.camera_packets) if settings.motion else None
-            original_hash = sample_hash(footage.planes) if offer else 0
-            yield _InputChunk(footage, _Beside((), *self._packed(packets, footage), offer, original_hash))
-            del footage
+        """Yield the clip's chunks as they are decoded. This runs on a thread of its own."""
+        track_packets: list[TrackPacket] = []
+        collector = PassthroughCollector()
+        # Both help to store the camera's packets: chunks that end at its keyframes, and damaged frames in
+        # chunks of their own.
+        ends_at_keyframes = settings.motion and not self.request.chunk_frames
+        isolates_damage = ends_at_keyframes and (not settings.is_coarse or self.request.exact_events)
+        cuts = [edge for span in self._exact_spans for edge in (span.start, span.stop)]
 
-    def _tasks(
+        frames = self.source.read(track_packets.append)
+        for chunk_frames in split_into_chunks(
+            frames, self.source.format, self.frames_per_chunk, ends_at_keyframes, cuts, isolates_damage
+        ):
+            passthrough = collector.candidate_for(chunk_frames.camera_packets) if settings.motion else None
+            # The encoder changes the frames in place, so they are hashed first.
+            original_hash = sample_hash(chunk_frames.planes) if passthrough else 0
+            sound, subtitles = self._take_sound_and_subtitles(track_packets, chunk_frames)
+            side_data = _ChunkSideData(
+                sound=sound, subtitles=subtitles, passthrough=passthrough, original_hash=original_hash
+            )
+            yield _InputChunk(chunk_frames, side_data)
+            del chunk_frames  # Do not hold its frames while the next are read.
+
+    def _take_sound_and_subtitles(
+        self, packets: list[TrackPacket], chunk_frames: ChunkFrames
+    ) -> tuple[bytes, bytes]:
+        """Remove the packets that start before this chunk ends, and return its packed sound and subtitles.
+
+        The last chunk takes all that are left. Each track keeps its order, in which the joins of segments
+        show. So once a packet is left for later, so are all that follow it in its track.
+        """
+        tracks = self.source.tracks
+        end_seconds = int(chunk_frames.timing[-1].sum()) * self.source.format.tick
+        taken: list[TrackPacket] = []
+        later: list[TrackPacket] = []
+        tracks_past_end: set[int] = set()
+        for packet in packets:
+            if not chunk_frames.is_last and packet.time * tracks[packet.track].tick >= end_seconds:
+                tracks_past_end.add(packet.track)
+            if packet.track in tracks_past_end:
+                later.append(packet)
+            else:
+                taken.append(packet)
+        packets[:] = later
+
+        sound = [packet for packet in taken if tracks[packet.track].is_sound]
+        subtitles = [packet for packet in taken if not tracks[packet.track].is_sound]
+        return pack_packets(sound), pack_packets(subtitles)
+
+    def _make_tasks(
         self,
-        chunks: Iterator[_InputChunk],
+        input_chunks: Iterator[_InputChunk],
         done: Callable[[], None],
         settings: EncoderSettings,
-        written: int,
-        waiting: deque[_Beside],
+        frames_written: int,
+        pending: deque[_ChunkSideData],
         workers: Workers,
     ) -> Iterator[ChunkTask]:
-        """The first ``written`` frames are looked at all the same, as later chunks depend on them."""
+        """Yield a task for each chunk that the file lacks, and append its side data to ``pending``.
+
+        The first ``frames_written`` frames are in the file already. They are analysed all the same, because
+        later chunks depend on them. ``done`` then tells the reading thread that their memory is free.
+        """
         clip = self.source.format
-        lookout = ActivityIndexer(clip, INDEX_CONFIG)
-        scenes = CoarseAnalyser(settings, clip) if settings.is_coarse else BackgroundSelector(settings, clip)
-        for footage, beside in chunks:
-            is_event = self._is_event(range(footage.first_frame, footage.first_frame + len(footage.timing)))
-            rival = beside.offer and beside.offer.as_standalone(is_event, beside.original_hash)
-            task = scenes.task_for(footage, workers)._replace(
-                chunk_frames=footage._replace(camera_packets=()), passthrough=rival
+        indexer = ActivityIndexer(clip, INDEX_CONFIG)
+        planner = CoarseAnalyser(settings, clip) if settings.is_coarse else BackgroundSelector(settings, clip)
+        for chunk_frames, side_data in input_chunks:
+            span = range(chunk_frames.first_frame, chunk_frames.first_frame + len(chunk_frames.timing))
+            passthrough = side_data.passthrough and side_data.passthrough.as_standalone(
+                self._must_be_exact(span), side_data.original_hash
             )
-            smalls, timings = [] if self._activity else _smalls_of(task, lookout), footage.timing.tolist()
-            if footage.first_frame >= written:
-                waiting.append(beside._replace(lineage=task.background.lineage if task.background else ()))
+            task = planner.task_for(chunk_frames, workers)._replace(
+                chunk_frames=chunk_frames._replace(camera_packets=()), passthrough=passthrough
+            )
+            # The index's frames are made before the encoder changes the originals, and are added after.
+            small_frames = [] if self._activity else _smalls_of(task, indexer)
+            timing = chunk_frames.timing.tolist()
+
+            if chunk_frames.first_frame >= frames_written:
+                pending.append(side_data._replace(lineage=task.background.lineage if task.background else ()))
                 yield task
             else:
                 done()
-            del footage, task
-            for small, timing in zip(smalls, timings, strict=False):
-                deque(lookout.add_downscaled(small, *timing), 0)
-        self._activity = self._activity or lookout.activity()
+            del chunk_frames, task  # Do not hold the frames while the next are read.
 
-    def _searchable(self) -> Activity:
-        """Nobody in a synopsis was there at its time, so it has no tracks."""
-        assert self._activity
-        is_synopsis = all(one.title == SYNOPSIS_TITLE for one in self.source.parts)
-        return (
-            Activity.from_tracks(self._activity.pixels_per_unit, [], self._activity.time_keys)
-            if is_synopsis
-            else self._activity
-        )
+            for small_frame, (time, duration) in zip(small_frames, timing, strict=False):
+                deque(indexer.add_downscaled(small_frame, time, duration), maxlen=0)  # Run it to its end.
+        self._activity = self._activity or indexer.activity()
 
-    def _index_of(self, activity: Activity, writer: ContainerWriter) -> bytes:
-        """With boxes for outlines, if those would make the camera's packets grow by more than is promised."""
-        packed = pack_activity(activity)
-        if len(packed) <= writer.bytes_left or ChunkKind.CAMERA not in writer.kinds:
-            return packed
-        return pack_activity(activity._replace(shapes=np.full_like(activity.shapes, FULL_SHAPE)))
-
-    def _is_event(self, span: range) -> bool:
-        return any(ranges_overlap(span, one) for one in self._exact)
+    def _must_be_exact(self, span: range) -> bool:
+        """Whether ``--exact-events`` asks for the camera's packets for any of these frames."""
+        return any(ranges_overlap(span, exact_span) for exact_span in self._exact_spans)
 
     def _note_inexact_events(self, writer: ContainerWriter) -> None:
-        chunks = zip(writer.entries, writer.kinds, strict=True)
-        if inexact := [
-            one for one, kind in chunks if kind is not ChunkKind.CAMERA and self._is_event(one.span)
-        ]:
+        """Warn of frames that had to be exact, but could not be stored as the camera's packets."""
+        inexact = [
+            entry
+            for entry, kind in zip(writer.entries, writer.kinds, strict=True)
+            if kind is not ChunkKind.CAMERA and self._must_be_exact(entry.span)
+        ]
+        if inexact:
+            frame_count = sum(entry.frames for entry in inexact)
             self.source.note(
-                f"{sum(one.frames for one in inexact)} frames of events, from frame {inexact[0].first_frame}, "
+                f"{frame_count} frames of events, from frame {inexact[0].first_frame}, "
                 "are not exact: --exact-events needs intact H.264 or HEVC, from a keyframe on."
             )
 
-    def _packed(self, packets: list[TrackPacket], footage: ChunkFrames) -> tuple[bytes, bytes]:
-        """Take from ``packets`` the sound and the subtitles that start before this chunk ends."""
-        tracks, end = self.source.tracks, int(footage.timing[-1].sum()) * self.source.format.tick
-        own, later, waiting = list[TrackPacket](), list[TrackPacket](), set[int]()
-        for packet in packets:  # Each track keeps its order, in which the joins of segments show.
-            if not footage.is_last and packet.time * tracks[packet.track].tick >= end:
-                waiting.add(packet.track)
-            (later if packet.track in waiting else own).append(packet)
-        packets[:] = later
-        sound, subtitles = (
-            pack_packets([one for one in own if tracks[one.track].is_sound == kind]) for kind in (True, False)
-        )
-        return sound, subtitles
+    def _activity_to_store(self) -> Activity:
+        """Return the search index. A synopsis gets no tracks, as nobody in it was there at its time."""
+        assert self._activity
+        if all(part.title == SYNOPSIS_TITLE for part in self.source.parts):
+            return Activity.from_tracks(self._activity.pixels_per_unit, [], self._activity.time_keys)
+        return self._activity
+
+
+def _input_info(source: JoinedSource, request: CompressRequest) -> InputInfo:
+    """Return the header's record of the inputs and options. A run resumes only a file with the same."""
+    contents = []
+    for part in source.parts:
+        with errors_blaming_input(part.name):
+            contents.append(part.content)
+    # A lead-in is the end of the segment before, which is decoded first. A part has other frames with one
+    # than without, so the checksum covers which parts have one.
+    with_lead_in = [number for number, part in enumerate(source.parts) if part.read_options.link.has_pictures]
+    return InputInfo(
+        x=source.region.x,
+        y=source.region.y,
+        start_frame=source.parts[0].selection.start,
+        input_bytes=sum(content.bytes for content in contents),
+        input_checksum=combine_checksums([content.crc32 for content in contents] + with_lead_in),
+        settings_checksum=request.checksum,
+    )
+
+
+def _header_metadata(source: JoinedSource, request: CompressRequest) -> HeaderMetadata:
+    """Return the header's date, camera, tags and promised quality. With ``--size``, none is promised."""
+    settings = request.encoder_settings()
+    metadata = HeaderMetadata(
+        recorded=source.recorded,
+        psnr=None if request.size else settings.psnr,
+        floor=None if request.size else settings.floor,
+        tags=pack_tags(source.title, source.tracks),
+        is_coarse=request.scene == "coarse",
+        has_exact_events=request.exact_events,
+    )
+    if source.recorded:
+        return metadata._replace(camera=source.placing.camera, zone=_zone_during(source))
+    return metadata
 
 
 def _zone_during(source: JoinedSource) -> TimeZone:
-    """The header is written first, when only the starts of the parts are known."""
+    """Return the camera's zone, with only the changes of the clocks that the clip could need.
+
+    The header is written first, when only the starts of the parts are known.
+    """
     starts = [part.recorded.seconds for part in source.parts if part.recorded]
-    return source.placing.zone.trimmed_to(min(starts) - 2 * SECONDS_PER_DAY, max(starts) + _LONGEST_PART)
+    return source.placing.zone.trimmed_to(
+        min(starts) - _ZONE_SECONDS_BEFORE, max(starts) + _ZONE_SECONDS_AFTER
+    )
 
 
-def _smalls_of(task: ChunkTask, lookout: ActivityIndexer) -> list[np.ndarray]:
+def _smalls_of(task: ChunkTask, indexer: ActivityIndexer) -> list[np.ndarray]:
+    """Return a chunk's frames, downscaled for the search index. A coarse analysis saves some of the work."""
     if task.coarse_analysis:
-        seconds = task.chunk_frames.timing[:, 1] * float(task.clip.tick)
-        return lookout.downscale_skipping_idle(
+        frame_seconds = task.chunk_frames.timing[:, 1] * float(task.clip.tick)
+        return indexer.downscale_skipping_idle(
             task.planes,
             task.coarse_analysis.quarter_planes,
             task.coarse_analysis.unusual.has_marked_motion,
-            seconds,
+            frame_seconds,
         )
-    return [lookout.downscale([plane[t] for plane in task.planes]) for t in range(len(task.planes[0]))]
+    return [indexer.downscale([plane[t] for plane in task.planes]) for t in range(len(task.planes[0]))]
 
 
-MIN_SIZE_FRACTION = 0.95
-"""A file should take at least this much of the size asked."""
-_WINDOW = ExcessWindow(10 * math.log10(MIN_SIZE_FRACTION), 0)
-_MOST_PASSES, _FIRST_PSNR, _PSNRS = 16, 36.0, (1.0, 58.0)
-_SLOPE = 4.5
-"""The usual dB of size for 6 dB of quality, which is one doubling of the steps."""
+def _pack_search_index(activity: Activity, writer: ContainerWriter) -> bytes:
+    """Pack the search index, with boxes in place of the objects' outlines if those do not fit.
+
+    A file that has the camera's packets is promised to be hardly larger than its input.
+    """
+    packed = pack_activity(activity)
+    if len(packed) <= writer.bytes_left or ChunkKind.CAMERA not in writer.kinds:
+        return packed
+    return pack_activity(activity._replace(shapes=np.full_like(activity.shapes, FULL_SHAPE)))
 
 
 def write_to_size(
-    passes: CompressionPipeline, writer: ContainerWriter, part: PartFile, request: CompressRequest, size: int
+    pipeline: CompressionPipeline,
+    writer: ContainerWriter,
+    part_file: PartFile,
+    request: CompressRequest,
+    size: int,
 ) -> None:
-    """The first pass goes to the part file, where it can be resumed. A better one then takes its place."""
-    psnr, tries = _FIRST_PSNR, list[RateTrial[None]]()
-    least = written = passes.run_pass(writer, request.encoder_settings(psnr))
-    kept, quality = written, writer.totals.quality
-    while len(tries) < _MOST_PASSES and not MIN_SIZE_FRACTION * size <= kept <= size:
-        tries.append(RateTrial(-psnr / 6, 10 * math.log10(written / size), None))
-        psnr = min(max(-6 * next_log_step(tries, _WINDOW.middle, _SLOPE), _PSNRS[0]), _PSNRS[1])
-        is_exact = kept <= size and not quality.squared_error
-        if is_exact or any(abs(psnr + 6 * one.log_step) < 1e-4 for one in tries):
+    """Make passes at different qualities, and leave the largest that fits ``size`` bytes in the part file.
+
+    The part file is the output until it is complete. The first pass goes there, through ``writer``, so that
+    it can be resumed. Later passes go to temporary files, and a better one is copied over it.
+    """
+    psnr = _FIRST_PSNR
+    trials: list[RateTrial[None]] = []
+    latest_bytes = pipeline.run_pass(writer, request.encoder_settings(psnr))
+    smallest_bytes = latest_bytes
+    kept_bytes = latest_bytes
+    kept_quality = writer.totals.quality
+
+    while len(trials) < _MAX_EXTRA_PASSES and not MIN_SIZE_FRACTION * size <= kept_bytes <= size:
+        excess_db = 10 * math.log10(latest_bytes / size)
+        trials.append(RateTrial(log_step=-psnr / _PSNR_PER_STEP_DOUBLING, excess_db=excess_db, result=None))
+        psnr = _next_psnr(trials)
+        is_exact = kept_bytes <= size and not kept_quality.squared_error
+        if is_exact or _was_tried(psnr, trials):
             break
-        with tempfile.TemporaryFile(dir=part.path.parent) as file:
-            other = ContainerWriter(file, passes.header)
-            written = passes.run_pass(
-                other, request.encoder_settings(psnr), f"Fitting the size, pass {len(tries) + 1}"
-            )
-            least = min(least, written)
-            if written <= size and (kept > size or written > kept):
-                kept, quality = written, other.totals.quality
-                _replace(part, file)
-    if kept > size:
-        part.is_worth_keeping = lambda: False
+
+        with tempfile.TemporaryFile(dir=part_file.path.parent) as file:
+            trial_writer = ContainerWriter(file, pipeline.header)
+            label = f"Fitting the size, pass {len(trials) + 1}"
+            latest_bytes = pipeline.run_pass(trial_writer, request.encoder_settings(psnr), label)
+            smallest_bytes = min(smallest_bytes, latest_bytes)
+            if latest_bytes <= size and (kept_bytes > size or latest_bytes > kept_bytes):
+                kept_bytes = latest_bytes
+                kept_quality = trial_writer.totals.quality
+                _overwrite_without_magic(part_file, file)
+
+    if kept_bytes > size:
+        part_file.is_worth_keeping = lambda: False
         advice = "raise --size or --max-error" if request.max_error is not None else "raise --size"
         raise InputError(
-            f"{passes.source.name} does not fit in {size:,} bytes; the smallest file found takes "
-            f"{least:,}, so {advice}."
+            f"{pipeline.source.name} does not fit in {size:,} bytes; the smallest file found takes "
+            f"{smallest_bytes:,}, so {advice}."
         )
-    part.file.seek(0)
-    part.file.write(MAGIC)
-    if kept < MIN_SIZE_FRACTION * size:
-        cause = "no quality came nearer" if quality.squared_error else "its luma is already exact"
-        passes.source.note(f"The file takes {kept:,} of the {size:,} bytes allowed: {cause}.")
-    reached = decibels(quality.worst_cell_error, CELL_ERROR_UNIT)
-    if isinstance(request.floor, float) and reached < request.floor:
-        passes.source.note(f"The size comes first: the floor is {reached:.1f} dB, not {request.floor:g}.")
+    part_file.file.seek(0)
+    part_file.file.write(MAGIC)
+
+    if kept_bytes < MIN_SIZE_FRACTION * size:
+        cause = "no quality came nearer" if kept_quality.squared_error else "its luma is already exact"
+        pipeline.source.note(f"The file takes {kept_bytes:,} of the {size:,} bytes allowed: {cause}.")
+    floor = decibels(kept_quality.worst_cell_error, CELL_ERROR_UNIT)
+    if isinstance(request.floor, float) and floor < request.floor:
+        pipeline.source.note(f"The size comes first: the floor is {floor:.1f} dB, not {request.floor:g}.")
 
 
-def _replace(part: PartFile, file: IO[bytes]) -> None:
-    """Until the end the part file lacks its magic number, so that this pass is not resumed as the first."""
-    part.is_worth_keeping = lambda: False
-    part.file.truncate(part.file.seek(0))
-    part.file.write(bytes(file.seek(len(MAGIC))))
-    shutil.copyfileobj(file, part.file)
+def _next_psnr(trials: list[RateTrial[None]]) -> float:
+    """Return the quality to try next. The rate search works in log2 of the quantiser's step."""
+    log_step = next_log_step(trials, _SIZE_WINDOW_DB.middle, _SIZE_DB_PER_STEP_DOUBLING)
+    return min(max(-_PSNR_PER_STEP_DOUBLING * log_step, _MIN_PSNR), _MAX_PSNR)
+
+
+def _was_tried(psnr: float, trials: list[RateTrial[None]]) -> bool:
+    return any(
+        abs(psnr + _PSNR_PER_STEP_DOUBLING * trial.log_step) < _SAME_PSNR_TOLERANCE for trial in trials
+    )
+
+
+def _overwrite_without_magic(part_file: PartFile, file: IO[bytes]) -> None:
+    """Copy a pass's file over the part file, with zeros in place of its magic number.
+
+    That is written only when the search ends, so that a later run cannot resume this pass as the first.
+    """
+    part_file.is_worth_keeping = lambda: False
+    part_file.file.seek(0)
+    part_file.file.truncate(0)
+    file.seek(len(MAGIC))
+    part_file.file.write(bytes(len(MAGIC)))
+    shutil.copyfileobj(file, part_file.file)

@@ -1,4 +1,11 @@
-"""What a file says of its originals: their names, times and contents, and their extras."""
+"""Record in a .lrat file what it was made from: each original's name, time and content, and its extras.
+
+``pipeline.py`` calls ``write_origins`` after the last chunk. Each input (a *part* of the joined source) gets
+a ``Segment``. By those the archive tells which originals it holds, and ``decompress --split`` restores them.
+
+*Extras* are an original's bytes that are neither pictures nor tracks. Its *tail* is its last packets, which
+the next file of the same stream may need in order to decode.
+"""
 
 from collections.abc import Iterator
 
@@ -19,23 +26,29 @@ from ..stream_tails import write_tail
 def write_origins(
     writer: ContainerWriter, source: JoinedSource, names: list[str], request: CompressRequest
 ) -> Origins:
-    """Once the source has been read. Writes the extras, and returns the rest."""
-    segments, notes = list[Segment](), list[str]()
-    for name, part, count, packets in zip(
+    """Write the originals' extras and tails, and return their record, for ``writer.finish`` to store.
+
+    The source must have been read to its end. ``names`` has a name for each part, or is empty for an array.
+    It raises if an input has changed since it was opened.
+    """
+    segments: list[Segment] = []
+    notes: list[str] = []
+    for name, part, frame_count, packet_counts in zip(
         names, source.parts, source.frame_counts, source.packet_counts, strict=False
     ):
-        is_a_rest = isinstance(part, MissingFramesSource)
+        # A remainder has only those frames of its original that other .lrat files lack.
+        is_remainder = isinstance(part, MissingFramesSource)
         segment = Segment(
             name=name,
             recorded=part.recorded,
             first_frame=segments[-1].span.stop if segments else 0,
-            frames=count,
+            frames=frame_count,
             content=part.content,
             modified=round(part.modified(0), 3),
             first_frame_hash=part.first_frame_hash,
-            track_packet_counts=tuple(packets),
-            skipped_seconds=float(part.start_seconds) if is_a_rest or part.has_skipped_frames else None,
-            is_first_part=part.has_skipped_frames and not is_a_rest,
+            track_packet_counts=tuple(packet_counts),
+            skipped_seconds=float(part.start_seconds) if is_remainder or part.has_skipped_frames else None,
+            is_first_part=part.has_skipped_frames and not is_remainder,
             had_lead_in=part.read_options.link.has_pictures,
             closed_jumps=Doubt.JUMP in part.placing.doubts,
             is_excerpt=request.is_excerpt,
@@ -44,20 +57,23 @@ def write_origins(
             covers_copies=request.stores_once,
         )
         if part.is_folder and not request.is_excerpt:
-            segment = segment._replace(pictures=tuple(_pictures(writer, part, segment)))
+            segment = segment._replace(pictures=tuple(_picture_segments(writer, part, segment)))
         elif not request.is_excerpt:
             segment = segment._replace(extras_offset=_write_extras(writer, part, 0, segment.span))
+
         with errors_blaming_input(part.name):
-            checks = prefix_checksums(part.files[0]) if request.stores_once and part.first_frame_hash else ()
+            # By the checksums of its first bytes and packets, a cut or grown copy of it is known later.
+            needs_checksums = request.stores_once and part.first_frame_hash
+            checksums = prefix_checksums(part.files[0]) if needs_checksums else ()
             segment = segment._replace(
                 is_damaged=part.is_damaged,
-                prefix_checksums=checks,
+                prefix_checksums=checksums,
                 first_packets=_first_packets(part) if request.stores_once else None,
                 tail_offset=write_tail(writer, part.name, _link_for_tail(part, request), segment.span),
             )
             segments.append(segment)
             part.check_unchanged()
-        # The bytes must not depend on where the input is.
+        # The file's bytes must not depend on where the input is, so its path is taken out of the notes.
         notes += [note.replace(part.name, name) for note in part.notes]
     return Origins(segments, list(dict.fromkeys(notes)))
 
@@ -74,29 +90,37 @@ def _link_for_tail(part: Source, request: CompressRequest) -> StreamLink:
 
 def _first_packets(part: Source) -> PacketPrefix | None:
     """Return the count and the hash of all but the last video packet, which may not have been finished."""
-    finished = part.packet_digests[:-1]
-    return PacketPrefix(len(finished), finished[-1]) if finished else None
+    digests = part.packet_digests[:-1]  # Each covers all the packets up to its own.
+    return PacketPrefix(len(digests), digests[-1]) if digests else None
 
 
-def _pictures(writer: ContainerWriter, part: Source, folder: Segment) -> Iterator[Segment]:
-    """A checksum for each is worth its bytes only where pictures come and go one by one."""
-    first, rules = folder.first_frame, part.read_options.rules._replace(machine_zone=part.placing.zone)
-    for number, (path, frames) in enumerate(zip(part.files, part.picture_frame_counts, strict=True)):
+def _picture_segments(writer: ContainerWriter, part: Source, folder: Segment) -> Iterator[Segment]:
+    """Yield a segment for each file in a folder of images, and write its extras.
+
+    A checksum for each is worth its bytes only where pictures come and go one by one, as in an archive.
+    """
+    first_frame = folder.first_frame
+    rules = part.read_options.rules._replace(machine_zone=part.placing.zone)
+    for number, (path, frame_count) in enumerate(zip(part.files, part.picture_frame_counts, strict=True)):
         with errors_blaming_input(part.name):
             content = hash_files(path) if folder.covers_copies else NO_CONTENT
         yield Segment(
             name=f"{folder.name}/{path.name}",
             recorded=attribute_single_file(part.file_metadata(folder.name, number), rules).start,
-            first_frame=first,
-            frames=frames,
+            first_frame=first_frame,
+            frames=frame_count,
             content=content,
             modified=part.modified(number),
             extras_offset=_write_extras(writer, part, number, range(0)),
         )
-        first += frames
+        first_frame += frame_count
 
 
-def _write_extras(writer: ContainerWriter, part: Source, number: int, span: range) -> int:
+def _write_extras(writer: ContainerWriter, part: Source, file_number: int, span: range) -> int:
+    """Write the extras of one of a part's files, and return their offset, or 0 if it has none.
+
+    ``span`` has the frames whose stored packets may hold some of those bytes already.
+    """
     with errors_blaming_input(part.name):
-        extras = part.extras(number)
+        extras = part.extras(file_number)
     return writer.add_extras(extras, span)

@@ -1,4 +1,9 @@
-"""``compress --report``: decode the file just written, and show it beside its input."""
+"""``compress --report``: decode the file just written, and show it beside its input.
+
+This reads both clips once. It measures each frame's PSNR, takes close-ups of the worst places, and writes a
+side-by-side video of the frames around the worst cell (the 16x16 square with the largest error).
+``report/compression_page.py`` then makes the page. ``jobs/compress.py`` calls ``open_report_writer``.
+"""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -21,68 +26,100 @@ from ...report import metrics
 from ...report.metrics import WorstObjectFinder
 from ...report.results.files import CompressResult
 
-REPORT_FILES = ["comparison.mp4", "report.json", "report.html"]
-_VIDEO_FRAMES, _PANEL = 250, 480
+_VIDEO_NAME = "comparison.mp4"
+_PAGE_NAME = "report.html"
+# All that a report writes in its folder.
+REPORT_FILES = [_VIDEO_NAME, "report.json", _PAGE_NAME]
+
+# The most frames in the side-by-side video.
+_VIDEO_FRAMES = 250
+# Each of its panels is resized to fit this many pixels.
+_PANEL_PIXELS = 480
+# Its x264 constant rate factor. A lower one makes a larger and truer video.
+_VIDEO_CRF = 20
+# The order of the close-ups on the page.
+_CLOSEUP_ORDER = ("object", "cell", "frame")
 
 
 @contextmanager
 def open_report_writer(
     folder: Path | None, force: bool, inputs: list[Path]
 ) -> Iterator[Callable[[CompressResult, JoinedSource, Path, Progress], None]]:
-    """Claim the folder before the long work, and yield the function that fills it."""
+    """Claim the report's folder before the long work, and yield the function that fills it afterwards.
+
+    That function also adds the page's path to the result. With no folder, it does nothing.
+    """
     if folder is None:
         yield lambda *arguments: None
         return
+
     with staged_outputs(folder, REPORT_FILES, force, inputs) as stage:
 
         def write(result: CompressResult, source: JoinedSource, path: Path, progress: Progress) -> None:
-            result["report"] = str(folder / REPORT_FILES[-1])
-            _write(stage, result, source, Container(path), progress)
+            result["report"] = str(folder / _PAGE_NAME)
+            _write_report(stage, result, source, Container(path), progress)
 
         yield write
 
 
-def _write(
+def _write_report(
     folder: Path, result: CompressResult, source: JoinedSource, container: Container, progress: Progress
 ) -> None:
+    """Compare each decoded frame with the input's, and write the video and the page."""
     from ...media.write.video import write_video
     from ...report.compression_page import Closeup, write_compression_page
 
-    clip, count, cell = source.format, result["frames"], result["worst_cell"]
-    assert cell  # Only format 1 has none.
-    whole = Region(0, 0, clip.width, clip.height)
-    decoded = play(container, range(count), whole, as_planes=True)
-    shown = range(count)[max(0, min(cell["frame"] - _VIDEO_FRAMES // 2, count - _VIDEO_FRAMES)) :][
-        :_VIDEO_FRAMES
-    ]
-    qualities, closeups, worst = [], {}, WorstObjectFinder()
+    clip = source.format
+    frame_count = result["frames"]
+    worst_cell = result["worst_cell"]
+    assert worst_cell  # Only format 1 has none.
+    full_frame = Region(0, 0, clip.width, clip.height)
+    decoded_frames = play(container, range(frame_count), full_frame, as_planes=True)
 
-    def closeup(caption: str, pair: tuple[Frame, Frame], box: Region) -> Closeup:
-        original, result = (to_pixels(frame.planes, clip.colour) for frame in pair)
-        return Closeup(caption, drawing.closeup_png(original, result, box))
+    video_start = max(0, min(worst_cell["frame"] - _VIDEO_FRAMES // 2, frame_count - _VIDEO_FRAMES))
+    video_span = range(video_start, min(video_start + _VIDEO_FRAMES, frame_count))
+    frame_psnrs: list[float] = []
+    closeups: dict[str, Closeup] = {}
+    object_finder = WorstObjectFinder()
 
-    def panels() -> Iterator[Frame]:
-        origin = 0
-        for number, pair in enumerate(zip(source, decoded, strict=True)):
-            lumas = [luma(frame.planes, clip.colour) for frame in pair]
-            qualities.append(metrics.psnr(cv2.norm(lumas[0], lumas[1], cv2.NORM_L2SQR), lumas[0].size))
-            progress("Writing the report", number, count)
-            if found := worst.add_frame(*lumas):
-                closeups[0] = closeup(
-                    f"The worst moving thing: frame {number}, {found.psnr:.1f} dB.", pair, found.box
+    def closeup(caption: str, original: Frame, decoded: Frame, box: Region) -> Closeup:
+        original_pixels = to_pixels(original.planes, clip.colour)
+        decoded_pixels = to_pixels(decoded.planes, clip.colour)
+        return Closeup(caption, drawing.closeup_png(original_pixels, decoded_pixels, box))
+
+    def measure(number: int, original: Frame, decoded: Frame) -> None:
+        """Record a frame's PSNR, and a close-up if it has the worst of anything."""
+        original_luma = luma(original.planes, clip.colour)
+        decoded_luma = luma(decoded.planes, clip.colour)
+        squared_error = cv2.norm(original_luma, decoded_luma, cv2.NORM_L2SQR)
+        frame_psnrs.append(metrics.psnr(squared_error, original_luma.size))
+        progress("Writing the report", number, frame_count)
+
+        worst_object = object_finder.add_frame(original_luma, decoded_luma)
+        if worst_object:
+            caption = f"The worst moving thing: frame {number}, {worst_object.psnr:.1f} dB."
+            closeups["object"] = closeup(caption, original, decoded, worst_object.box)
+        if number == worst_cell["frame"]:
+            caption = f"The worst cell: frame {number}, {result['worst_cell_psnr']:.1f} dB."
+            box = Region(worst_cell["x"], worst_cell["y"], CELL, CELL)
+            closeups["cell"] = closeup(caption, original, decoded, box)
+        if number == result["worst_frame"]:
+            closeups["frame"] = closeup(f"The worst frame, number {number}.", original, decoded, full_frame)
+
+    def video_frames() -> Iterator[Frame]:
+        """Yield the side-by-side video. As it is written, every frame of the clip is measured."""
+        start_time = 0
+        for number, (original, decoded) in enumerate(zip(source, decoded_frames, strict=True)):
+            measure(number, original, decoded)
+            if number == video_span.start:
+                start_time = decoded.time
+            if number in video_span:
+                left = drawing.resize_to_fit(to_pixels(original.planes, clip.colour), _PANEL_PIXELS)
+                right = drawing.resize_to_fit(to_pixels(decoded.planes, clip.colour), _PANEL_PIXELS)
+                yield Frame(
+                    [drawing.comparison_panels(left, right)], decoded.time - start_time, decoded.duration
                 )
-            if number == cell["frame"]:
-                text = f"The worst cell: frame {number}, {result['worst_cell_psnr']:.1f} dB."
-                closeups[1] = closeup(text, pair, Region(cell["x"], cell["y"], CELL, CELL))
-            if number == result["worst_frame"]:
-                closeups[2] = closeup(f"The worst frame, number {number}.", pair, whole)
-            if number in shown:
-                origin = pair[1].time if number == shown.start else origin
-                left, right = (
-                    drawing.resize_to_fit(to_pixels(frame.planes, clip.colour), _PANEL) for frame in pair
-                )
-                yield Frame([drawing.comparison_panels(left, right)], pair[1].time - origin, pair[1].duration)
 
-    write_video(folder / REPORT_FILES[0], panels(), clip, crf=20)
-    stills = [closeups[key] for key in sorted(closeups)]
-    write_compression_page(folder, result, shown, qualities, stills, *tile_maps(container))
+    write_video(folder / _VIDEO_NAME, video_frames(), clip, crf=_VIDEO_CRF)
+    ordered_closeups = [closeups[subject] for subject in _CLOSEUP_ORDER if subject in closeups]
+    write_compression_page(folder, result, video_span, frame_psnrs, ordered_closeups, *tile_maps(container))

@@ -1,7 +1,8 @@
-"""The other names of a file's originals, which stand beside it in NAME.lrat.copies.json.
+"""Read and write NAME.lrat.copies.json, which has the other names of a .lrat file's originals.
 
 An archive stores a recording once, however many copies of it there are. A copy may turn up long after,
 and a .lrat file is never changed, so the names of copies are kept in a small file of their own.
+``archive/duplicates.py`` adds the names, and ``decompress --split`` writes an original under each of them.
 """
 
 import json
@@ -32,6 +33,7 @@ class CopyName(NamedTuple):
     crc32: int
 
     def is_copy_of(self, segment: Segment) -> bool:
+        """Whether this is a copy of that stored original, by both name and content."""
         return (self.original, self.crc32) == (segment.name, segment.content.crc32)
 
 
@@ -46,17 +48,23 @@ def read_copy_names(lrat_file: Path) -> list[CopyName]:
     try:
         if not path.exists():
             return []
-        return [_copy_name(**row) for row in json.loads(path.read_bytes())["copies"]]
+        return [_parse_copy_name(**row) for row in json.loads(path.read_bytes())["copies"]]
     except OSError as error:
         raise unreadable_input_error(path, error) from error
     except (ValueError, TypeError, KeyError, RecursionError) as error:
         raise DamagedFileError(f"{path} is damaged; restore it from a backup, or move it away.") from error
 
 
-def _copy_name(name: str, modified: float, original: str, crc32: int, **later_keys: object) -> CopyName:
+def _parse_copy_name(name: str, modified: float, original: str, crc32: int, **later_keys: object) -> CopyName:
+    """Return one row of the JSON file as a record. Keys that a later release may add are ignored."""
     if not math.isfinite(modified):
         raise ValueError(modified)
-    return CopyName(str(name), min(max(modified, 0), MAX_EPOCH_SECONDS), str(original), int(crc32))
+    return CopyName(
+        name=str(name),
+        modified=min(max(modified, 0), MAX_EPOCH_SECONDS),
+        original=str(original),
+        crc32=int(crc32),
+    )
 
 
 def add_copy_names(lrat_file: Path, copies: Iterable[CopyName]) -> None:
@@ -66,6 +74,7 @@ def add_copy_names(lrat_file: Path, copies: Iterable[CopyName]) -> None:
     new = [copy for copy in dict.fromkeys(copies) if (copy.name, copy.original, copy.crc32) not in known]
     if not new:
         return
+
     path = copy_names_path(lrat_file)
     text = json.dumps({"copies": [copy._asdict() for copy in (*recorded, *new)]}, indent=1)
     with staged_outputs(path.parent, [path.name], force=True) as stage:

@@ -1,4 +1,12 @@
-"""Decode a .lrat file, or a tree of them, to videos or arrays."""
+"""The ``decompress`` command: decode a .lrat file, or a tree of them, to videos or arrays.
+
+``cli/codec.py`` calls one of three functions. ``decompress`` makes one output of one file,
+``decompress_tree`` does that for each file of a tree, and ``split_tree`` gives back the *originals*: the
+files that were joined into each .lrat file. The steps are in ``decompression/``.
+
+Frames that are stored as the camera's own packets are copied into a video without encoding, where the range
+allows. What else the originals held goes to a *sidecar*, a ZIP file beside the video.
+"""
 
 import logging
 import time
@@ -15,16 +23,14 @@ from ..base.progress import Progress, no_progress
 from ..base.times import Period
 from ..base.walker import require_lrat_files
 from ..base.workers import Workers
+from ..codec.container.header import ChunkEntry
+from ..codec.container.origins import Segment
 from ..codec.container.reader import Container
 from ..codec.decode.player import Player
 from ..media.read.arrays import write_array
 from ..media.write.video import write_video
 from ..report.file_tables import ranges_text
-from ..report.results.files import (
-    DecompressFailure,
-    DecompressResult,
-    DecompressTreeResult,
-)
+from ..report.results.files import DecompressFailure, DecompressResult, DecompressTreeResult
 from .decompression.side_tracks import StoredSpan, segments_overlapping
 from .decompression.sidecar import sidecar_name, write_sidecar
 from .decompression.split import OriginalsRestorer
@@ -35,13 +41,14 @@ from .decompression.video_output import (
     write_span,
 )
 
-OUTPUT_SUFFIXES = ".mp4", ".mkv", ".npy"
-
 log = logging.getLogger(__name__)
+
+# The kinds of output: H.264 for viewing, lossless FFV1, and an array of pixels.
+OUTPUT_SUFFIXES = ".mp4", ".mkv", ".npy"
 
 
 def selection_for_period(container: Container, selection: Selection, period: Period) -> Selection:
-    """The selection, with a period turned into frames."""
+    """Return the selection with ``--from`` and ``--to`` turned into frame numbers."""
     if period == Period():
         return selection
     if selection.start:
@@ -61,139 +68,179 @@ def decompress(
     force: bool = False,
     progress: Progress = no_progress,
 ) -> DecompressResult:
-    began, suffix = time.perf_counter(), output.suffix.lower()
+    """Write the selected frames of a .lrat file as the kind of file that the suffix of ``output`` names.
+
+    Damage is an error. With ``salvage``, damaged frames are instead left out, and listed in the result.
+    """
+    began = time.perf_counter()
+    suffix = output.suffix.lower()
     if suffix not in OUTPUT_SUFFIXES:
         raise InputError(f"{output} has no known ending; use .mp4, .mkv (lossless) or .npy.")
+    is_array = suffix == ".npy"
+
     container = Container(path, salvage)
-    nothing = DamagedFileError(f"{path} has no intact chunk among the frames asked for; restore a backup.")
     if not container.entries:
-        raise nothing
-    clip, written = container.header.clip, 0
-    region, span = selection_for_period(container, selection, period).resolve(
-        str(path), clip, container.frame_count
-    )
+        raise _nothing_intact_error(path)
+    clip = container.header.clip
+    selection = selection_for_period(container, selection, period)
+    region, span = selection.resolve(str(path), clip, container.frame_count)
+    stored = StoredSpan(container, span)
 
-    def counted(first: Frame, rest: Iterator[Frame]) -> Iterator[Frame]:
-        nonlocal written
-        for frame in chain([first], rest):
-            yield Frame(frame.planes, written, 1) if selection.fps else frame
-            written += 1
-            progress("Decompressing", written, len(span))
+    segments = [] if is_array else segments_overlapping(container, span)
+    sidecar = output.with_name(sidecar_name(output)) if any(map(_needs_sidecar, segments)) else None
+    output_names = [output.name, sidecar.name] if sidecar else [output.name]
+    is_full_frame = (region.width, region.height) == (clip.width, clip.height)
+    may_copy = not is_array and not selection.fps and is_full_frame
+    stream_copy = plan_stream_copy_for_output(output, stored) if may_copy else None
+    frames_written = 0
 
-    segments = segments_overlapping(container, span) if suffix != ".npy" else []
-    has_more = any(one.extras_offset or (one.is_picture and not one.is_excerpt) for one in segments)
-    sidecar = output.with_name(sidecar_name(output)) if has_more else None
-    names = [one.name for one in (output, sidecar) if one]
-    is_whole_picture = suffix != ".npy" and not selection.fps and region[2:] == (clip.width, clip.height)
-    copy = plan_stream_copy_for_output(output, StoredSpan(container, span)) if is_whole_picture else None
-    with staged_outputs(output.parent, names, force, [path]) as stage, Workers(jobs) as workers:
+    def counted(frames: Iterator[Frame]) -> Iterator[Frame]:
+        """Pass the frames on, and count them. With ``--fps``, each lasts one tick."""
+        nonlocal frames_written
+        for frame in frames:
+            yield Frame(frame.planes, time=frames_written, duration=1) if selection.fps else frame
+            frames_written += 1
+            progress("Decompressing", frames_written, len(span))
+
+    with staged_outputs(output.parent, output_names, force, [path]) as stage, Workers(jobs) as workers:
         player = Player(container, workers, salvage)
-        frames = player.frames(span, region) if suffix == ".npy" else frames_for_video(player, span, region)
-        if copy:
-            write_span(stage / output.name, copy, StoredSpan(container, span))
-            written = len(span)
-        elif (first := next(frames, None)) is None:
-            raise nothing
-        elif suffix == ".npy":
-            write_array(stage / output.name, counted(first, frames))
-        elif selection.tick:
-            write_video(stage / output.name, counted(first, frames), replace(clip, tick=selection.tick))
+        staged = stage / output.name
+        if stream_copy:
+            write_span(staged, stream_copy, stored)
+            frames_written = len(span)
         else:
-            write_span(stage / output.name, counted(first, frames), StoredSpan(container, span))
+            decoded = player.frames(span, region) if is_array else frames_for_video(player, span, region)
+            first_frame = next(decoded, None)
+            if first_frame is None:
+                raise _nothing_intact_error(path)
+            frames = counted(chain([first_frame], decoded))
+            if is_array:
+                write_array(staged, frames)
+            elif selection.tick:
+                write_video(staged, frames, replace(clip, tick=selection.tick))
+            else:
+                write_span(staged, frames, stored)
         if sidecar:
             write_sidecar(stage / sidecar.name, container, segments, salvage)
-    shares = container.totals.layer_sizes
-    if (suffix == ".npy" or selection.fps) and (shares.sound_bytes or shares.subtitle_bytes):
+
+    sizes = container.totals.layer_sizes
+    if (is_array or selection.fps) and (sizes.sound_bytes or sizes.subtitle_bytes):
         log.warning("Sound and subtitles are left out of a .npy, and with --fps.")
-    played = container.entries if copy else player.played
-    gaps = (
-        range(max(gap.start, span.start), min(gap.stop, span.stop))
-        for gap in container.missing_frames(played)
-    )
-    lost = [[gap.start, gap.stop - 1] for gap in gaps if gap]
-    if lost:
-        log.warning("Frames %s of %s are damaged and were left out.", ranges_text(lost), path)
+    lost_frames = _lost_frames(stored, container.entries if stream_copy else player.played)
+    if lost_frames:
+        log.warning("Frames %s of %s are damaged and were left out.", ranges_text(lost_frames), path)
     if container.declared_frames is None:
         log.warning("The end of %s is lost: any frames after %d are gone.", path, container.frame_count - 1)
+
     return {
         "output": str(output),
-        "frames": written,
+        "frames": frames_written,
         "width": region.width,
         "height": region.height,
         "bytes": output.stat().st_size,
-        "lost_frames": lost,
+        "lost_frames": lost_frames,
         "end_lost": container.declared_frames is None,
-        "copied": bool(copy),
+        "copied": bool(stream_copy),
         "extras": str(sidecar) if sidecar else None,
         "seconds": time.perf_counter() - began,
     }
 
 
+def _nothing_intact_error(path: Path) -> DamagedFileError:
+    return DamagedFileError(f"{path} has no intact chunk among the frames asked for; restore a backup.")
+
+
+def _needs_sidecar(segment: Segment) -> bool:
+    """Whether an original has what a video cannot hold: extra data, or a picture file's name and time."""
+    return bool(segment.extras_offset) or (segment.is_picture and not segment.is_excerpt)
+
+
+def _lost_frames(stored: StoredSpan, intact_chunks: list[ChunkEntry]) -> list[list[int]]:
+    """Return the first and the last frame of each run in the span that these chunks lack."""
+    container, span = stored
+    gaps = (
+        range(max(gap.start, span.start), min(gap.stop, span.stop))
+        for gap in container.missing_frames(intact_chunks)
+    )
+    return [[gap.start, gap.stop - 1] for gap in gaps if gap]
+
+
 def decompress_tree(
-    tree: Path, folder: Path, ending: str, selection: Selection, period: Period, **options: Any
+    tree: Path, folder: Path, suffix: str, selection: Selection, period: Period, **options: Any
 ) -> DecompressTreeResult:
-    """Mirror a tree under a folder."""
+    """Decompress each file of a tree to the same path under ``folder``, with another suffix.
+
+    ``options`` are those of ``decompress``.
+    """
 
     def restore(path: Path) -> list[DecompressResult]:
-        return [{"file": str(path), **decompress(path, output_of(path), selection, period, **options)}]
+        return [{"file": str(path), **decompress(path, output_for(path), selection, period, **options)}]
 
-    def output_of(path: Path) -> Path:
-        return path_under(folder, path.relative_to(tree).with_suffix(ending))
+    def output_for(path: Path) -> Path:
+        return path_under(folder, path.relative_to(tree).with_suffix(suffix))
 
-    return _each(tree, folder, period, restore, output_of)
+    return _restore_each_file(tree, folder, period, restore, output_for)
 
 
-def split_tree(tree: Path, folder: Path, ending: str, period: Period, **options: Any) -> DecompressTreeResult:
-    """Put the originals of a file, or of a tree, under a folder."""
-    splitter = OriginalsRestorer(folder, ending, **options)
-    return _each(
-        tree, folder, period, lambda path: splitter.restore_originals(path, period), lambda path: folder
+def split_tree(tree: Path, folder: Path, suffix: str, period: Period, **options: Any) -> DecompressTreeResult:
+    """Write the originals of a .lrat file, or of a tree of them, under ``folder``.
+
+    Videos get this ``suffix``. ``options`` are those of ``OriginalsRestorer``.
+    """
+    restorer = OriginalsRestorer(folder, suffix, **options)
+    return _restore_each_file(
+        tree,
+        folder,
+        period,
+        restore=lambda path: restorer.restore_originals(path, period),
+        output_for=lambda path: folder,
     )
 
 
-def _each(
+def _restore_each_file(
     tree: Path,
     folder: Path,
     period: Period,
     restore: Callable[[Path], Iterable[DecompressResult | DecompressFailure]],
-    output_of: Callable[[Path], Path],
+    output_for: Callable[[Path], Path],
 ) -> DecompressTreeResult:
-    """Files outside the period are passed by. A failure stops no other."""
+    """Call ``restore`` for each .lrat file that overlaps the period, and add up the results.
+
+    A file that fails stops no other. It gets a row with its error, and the output that ``output_for`` names.
+    """
     if folder.suffix.lower() in OUTPUT_SUFFIXES and not folder.is_dir():
         raise InputError(f"{tree} gives many files, and {folder} is a name for one; give -o a folder.")
     paths = require_lrat_files(tree)
+
     rows: list[DecompressResult | DecompressFailure] = []
     for path in paths:
         try:
             with errors_naming_file(path):
-                if period == Period() or _touches(path, period):
+                if period == Period() or _overlaps_period(path, period):
                     rows.extend(restore(path))
         except LratError as error:
             log.error("%s", explain(error))
-            rows.append({"file": str(path), "output": str(output_of(path)), "error": explain(error)})
+            rows.append({"file": str(path), "output": str(output_for(path)), "error": explain(error)})
     if not rows:
         raise InputError(f"Nothing in {tree} was recorded then; widen --from and --to.")
-    done = [row for row in rows if "error" not in row]
+
+    successes = [row for row in rows if "error" not in row]
     return {
         "files": rows,
         "output": str(folder),
-        "failed": len(rows) - len(done),
-        "frames": sum(row["frames"] for row in done),
-        "bytes": sum(row["bytes"] for row in done),
+        "failed": len(rows) - len(successes),
+        "frames": sum(row["frames"] for row in successes),
+        "bytes": sum(row["bytes"] for row in successes),
     }
 
 
-def _touches(path: Path, period: Period) -> bool:
+def _overlaps_period(path: Path, period: Period) -> bool:
+    """Whether any of a .lrat file was recorded in the period. A damaged file is judged by what is left."""
     try:
         container = Container(path)
     except DamagedFileError:
         container = Container(path, salvage=True)
-    recorded, duration = (
-        container.header.metadata.recorded,
-        container.totals.end_time * container.header.clip.tick,
-    )
-    return any(
-        period.windows(
-            recorded.seconds if recorded else None, float(duration), container.header.metadata.display_zone
-        )
-    )
+    metadata = container.header.metadata
+    recorded = metadata.recorded.seconds if metadata.recorded else None
+    duration = float(container.totals.end_time * container.header.clip.tick)
+    return any(period.windows(recorded, duration, metadata.display_zone))

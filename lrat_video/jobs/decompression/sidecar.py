@@ -1,4 +1,9 @@
-"""The ZIP file beside a restored video: its originals' extras, and the names and times of pictures."""
+"""Write the *sidecar*: the ZIP file beside a restored video, with what the video itself cannot hold.
+
+That is its originals' *extras* (their bytes that are neither pictures nor tracks, such as tags), and the
+names and times of pictures. The ZIP has a folder for each original with extras, and in it a file for each
+label. ``index.json`` describes them all. ``jobs/decompress.py`` and ``split.py`` call this.
+"""
 
 import json
 import logging
@@ -18,15 +23,22 @@ from ...codec.container.reader import Container
 
 log = logging.getLogger(__name__)
 
+# The most bytes of the video's name that the sidecar's takes. With ".extras.zip", that makes 255.
+_MAX_VIDEO_NAME_BYTES = 244
+# The most characters of an original's name, or of a label, in a path inside the ZIP.
+_MAX_NAME_PART_LENGTH = 80
+
 
 class _ExtraIndexEntry(TypedDict):
+    """One extra: its length, its place in the original, and its seconds from the original's first frame."""
+
     bytes: int
     offset: int | None
     time: float | None
 
 
 class _OriginalIndexEntry(TypedDict):
-    """``files`` has, for each file in the ZIP, the records that it is made of."""
+    """One original. ``files`` has, for each of its files in the ZIP, the extras that it is made of."""
 
     name: str
     recorded: str | None
@@ -37,22 +49,24 @@ class _OriginalIndexEntry(TypedDict):
 
 
 def sidecar_name(output: Path) -> str:
-    return f"{truncate_name(output.name, 244)}.extras.zip"
+    """Return the file name of a video's sidecar."""
+    return f"{truncate_name(output.name, _MAX_VIDEO_NAME_BYTES)}.extras.zip"
 
 
 def write_sidecar(
     path: Path, container: Container, segments: Iterable[Segment], salvage: bool = False
 ) -> None:
-    """With ``salvage``, extras that are damaged are left out."""
-    index, zone = list[_OriginalIndexEntry](), container.header.metadata.display_zone
+    """Write the sidecar for these originals of a .lrat file. With ``salvage``, damaged extras are omitted."""
+    index: list[_OriginalIndexEntry] = []
+    zone = container.header.metadata.display_zone
     with zipfile.ZipFile(path, "w") as sidecar:
         for number, segment in enumerate(segments, 1):
+            folder = f"{number:04d}-{_safe_name_part(PurePosixPath(segment.name).name)}"
             files: dict[str, list[ExtraData]] = defaultdict(list)
-            for extra in _extras(container, segment, salvage):
-                folder = f"{number:04d}-{_plain(PurePosixPath(segment.name).name)}"
-                files[f"{folder}/{_plain(extra.label)}.{'json' if extra.label == 'tags' else 'bin'}"].append(
-                    extra
-                )
+            for extra in _read_extras(container, segment, salvage):
+                suffix = "json" if extra.label == "tags" else "bin"
+                files[f"{folder}/{_safe_name_part(extra.label)}.{suffix}"].append(extra)
+
             for name, extras in files.items():
                 sidecar.writestr(name, b"".join(extra.data for extra in extras))
             index.append(
@@ -62,13 +76,13 @@ def write_sidecar(
                     "modified": None if segment.modified is None else format_iso_time(segment.modified, zone),
                     "first_frame": segment.first_frame,
                     "frames": segment.frames,
-                    "files": {name: list(map(_record, extras)) for name, extras in files.items()},
+                    "files": {name: list(map(_index_entry, extras)) for name, extras in files.items()},
                 }
             )
         sidecar.writestr("index.json", json.dumps(index) + "\n")
 
 
-def _extras(container: Container, segment: Segment, salvage: bool) -> list[ExtraData]:
+def _read_extras(container: Container, segment: Segment, salvage: bool) -> list[ExtraData]:
     try:
         return container.read_extras(segment)
     except DamagedFileError as error:
@@ -78,10 +92,10 @@ def _extras(container: Container, segment: Segment, salvage: bool) -> list[Extra
         return []
 
 
-def _record(extra: ExtraData) -> _ExtraIndexEntry:
+def _index_entry(extra: ExtraData) -> _ExtraIndexEntry:
     return {"bytes": len(extra.data), "offset": extra.offset, "time": extra.time}
 
 
-def _plain(text: str) -> str:
-    """A part of a name that is safe wherever the ZIP is unpacked."""
-    return re.sub(r"[^A-Za-z0-9_.-]+", "-", text)[:80].strip("-.") or "unnamed"
+def _safe_name_part(text: str) -> str:
+    """Return text as a part of a name that is safe wherever the ZIP is unpacked."""
+    return re.sub(r"[^A-Za-z0-9_.-]+", "-", text)[:_MAX_NAME_PART_LENGTH].strip("-.") or "unnamed"

@@ -1,4 +1,11 @@
-"""``decompress --split``: give each original back as a file of its own, with its name and time."""
+"""``decompress --split``: give each original back as a file of its own, with its name and time.
+
+A .lrat file may be joined from many *originals*, and records each as a *segment*: its path, its times and its
+run of frames. ``split_tree`` in ``jobs/decompress.py`` passes each .lrat file to one ``OriginalsRestorer``.
+
+A picture comes back in its own format. A video is a copy of the camera's packets where those were stored, and
+is otherwise encoded. Its extras (the bytes that are neither pictures nor tracks) go to a ZIP file beside it.
+"""
 
 import filecmp
 import logging
@@ -25,9 +32,10 @@ from ...codec.decode.player import FrameCursor, Player
 from ...codec.format.limits import MAX_FRAMES
 from ...media.read.images import IMAGE_SUFFIXES, JPEG_SUFFIXES
 from ...media.write.drawing import as_rgb
+from ...media.write.side_tracks import SideTracks
 from ...report.file_tables import ranges_text
 from ...report.results.files import DecompressFailure, DecompressResult
-from ..copy_names import read_copy_names
+from ..copy_names import CopyName, read_copy_names
 from .side_tracks import (
     StoredSpan,
     side_packets_by_segment,
@@ -38,9 +46,11 @@ from .sidecar import sidecar_name, write_sidecar
 from .video_output import plan_stream_copy_for_output, span_for_period, span_timing, write_span
 
 log = logging.getLogger(__name__)
-_MOST_STEM_BYTES = 230
+
+# The most bytes of an output's stem, which leaves room for a number and suffixes in a name of 255.
+_MAX_STEM_BYTES = 230
+# OpenCV's options for the formats that can lose quality. Beyond 100, WebP is lossless.
 _PICTURE_OPTIONS = {".webp": [cv2.IMWRITE_WEBP_QUALITY, 101], ".jpg": [cv2.IMWRITE_JPEG_QUALITY, 97]}
-"""Beyond 100, WebP is lossless."""
 
 
 class _OriginalToRestore(NamedTuple):
@@ -59,59 +69,75 @@ class _OriginalToRestore(NamedTuple):
 
 
 class OriginalsRestorer:
-    """Writes under one folder. Where two originals had one name, the later gets a number."""
+    """Writes the originals of .lrat files under one folder. Where two had one name, the later gets a number.
+
+    Attributes:
+        video_suffix: ".mp4" or ".mkv", which replaces the suffix of each video.
+        jobs: Threads for decoding. None means all cores.
+        force: An existing file is no error. It is still replaced only by the same bytes.
+        salvage: Damaged frames are left out, and are no error.
+    """
 
     def __init__(
         self,
         folder: Path,
-        ending: str,
+        video_suffix: str,
         jobs: int | None,
         force: bool,
         salvage: bool = False,
         progress: Progress = no_progress,
     ) -> None:
         self.folder = folder
-        self.video_suffix = ending
+        self.video_suffix = video_suffix
         self.jobs = jobs
         self.force = force
         self.salvage = salvage
         self.progress = progress
-        self._taken: set[Path] = set()
+        self._claimed_paths: set[Path] = set()
 
     def restore_originals(self, path: Path, period: Period) -> Iterator[DecompressResult | DecompressFailure]:
-        """Write the originals of one .lrat file, each also under the names of its copies."""
+        """Write those originals of a .lrat file that overlap the period, and yield a result for each.
+
+        An original is written again under the name of each identical copy that the archive has recorded.
+        """
         container = Container(path, self.salvage)
         is_damaged = self.salvage and container.is_damaged
-        segments = self._segments(container)
+        segments = self._read_segments(container)
         span = range(MAX_FRAMES) if period == Period() else span_for_period(container, period)
         try:
             copies = read_copy_names(path)
         except LratError as error:
             copies = []
-            yield _failure(container, self.folder, error)
+            yield _log_failure(container, self.folder, error)
 
-        # Packets are told apart by counting them, which a lost chunk upsets.
-        tracks = unpack_tags(container.header.metadata.tags)[1]
-        all_packets = (
-            iter(())
-            if container.missing_frames(container.entries)
-            else side_packets_by_segment(container, tracks)
-        )
+        # The packets of sound and subtitles are told apart by counting them, which a lost chunk upsets.
+        _, tracks = unpack_tags(container.header.metadata.tags)
+        has_lost_chunks = container.missing_frames(container.entries)
+        packets_by_segment = iter(()) if has_lost_chunks else side_packets_by_segment(container, tracks)
+
         with Workers(self.jobs) as workers:
-            cursor = None if is_damaged else FrameCursor(Player(container, workers), _has_planes(container))
-            for whole in segments:
+            cursor = None if is_damaged else FrameCursor(Player(container, workers), _is_ycbcr(container))
+            for segment in segments:
                 try:
-                    packets = next(all_packets, None)
+                    packets = next(packets_by_segment, None)
                 except DamagedFileError:  # From here on they are found by their times.
                     packets = None
-                for segment in (file for file in whole.files if ranges_overlap(file.span, span)):
-                    self.progress(f"Decompressing {path.name}", segment.first_frame, container.frame_count)
-                    names = [copy for copy in copies if copy.is_copy_of(segment)]
-                    renamed = [segment._replace(name=copy.name, modified=copy.modified) for copy in names]
-                    for named in (segment, *renamed):
-                        yield self._try(_OriginalToRestore(container, named, packets, workers, cursor))
 
-    def _segments(self, container: Container) -> list[Segment]:
+                for file in segment.files:  # A folder of images has many. Any other segment is one file.
+                    if not ranges_overlap(file.span, span):
+                        continue
+                    self.progress(f"Decompressing {path.name}", file.first_frame, container.frame_count)
+                    for named_file in _under_each_name(file, copies):
+                        original = _OriginalToRestore(
+                            container=container,
+                            segment=named_file,
+                            packets=packets,
+                            workers=workers,
+                            cursor=cursor,
+                        )
+                        yield self._restore(original)
+
+    def _read_segments(self, container: Container) -> list[Segment]:
         """Return the file's originals. If salvage finds no record of them, all of it is taken for one."""
         try:
             segments = container.origins.segments
@@ -121,37 +147,46 @@ class OriginalsRestorer:
             segments = []
         if segments:
             return segments
+
         if not (self.salvage and container.faults):
             raise InputError(f"{container.path} does not name its originals; decompress it without --split.")
         log.warning("%s has lost the names of its originals, so it is written as one file.", container.path)
         return [
             Segment(
-                container.path.name, container.header.metadata.recorded, 0, container.frame_count, NO_CONTENT
+                name=container.path.name,
+                recorded=container.header.metadata.recorded,
+                first_frame=0,
+                frames=container.frame_count,
+                content=NO_CONTENT,
             )
         ]
 
-    def _try(self, stored: _OriginalToRestore) -> DecompressResult | DecompressFailure:
-        segment = stored.segment
-        output = self._name(segment)
-        if _is_a_rest(segment):
+    def _restore(self, original: _OriginalToRestore) -> DecompressResult | DecompressFailure:
+        """Choose a path for one original, and write it there. An error is returned as a failure."""
+        segment = original.segment
+        output = self._claim_path(segment)
+        if _is_remainder(segment):
             log.warning("%s has only the frames of %s that its other files lack.", output, segment.name)
         try:
-            with errors_naming_file(stored.container.path):
-                return self._write(output, stored)
+            with errors_naming_file(original.container.path):
+                return self._write_outputs(output, original)
         except LratError as error:
-            if not os.path.lexists(output):  # It may have been stored again, in another file.
-                self._taken.discard(output)
-            return _failure(stored.container, output, error)
+            # Free the path, since the original may have been stored again, in another file.
+            if not os.path.lexists(output):
+                self._claimed_paths.discard(output)
+            return _log_failure(original.container, output, error)
 
-    def _write(self, output: Path, stored: _OriginalToRestore) -> DecompressResult:
+    def _write_outputs(self, output: Path, original: _OriginalToRestore) -> DecompressResult:
+        """Write one original with its modification time, and the ZIP file of its extras if it has any."""
         began = time.perf_counter()
-        container = stored.container
-        segment = stored.segment
-        names = [] if self.force else [output.name]
-        with staged_outputs(output.parent, names, self.force, [container.path]) as stage:
+        container = original.container
+        segment = original.segment
+        # With --force, the name is settled only once there are bytes to compare.
+        names_to_check = [] if self.force else [output.name]
+        with staged_outputs(output.parent, names_to_check, self.force, [container.path]) as stage:
             finished = stage / output.name
-            is_copied, lost = _write_original(finished, stored)
-            output = self._beside_any_other(output, finished)
+            is_copied, gaps = _write_original(finished, original)
+            output = self._claim_free_or_identical_path(output, finished)
             finished.rename(stage / output.name)
             sidecar = output.with_name(sidecar_name(output)) if segment.extras_offset else None
             if sidecar:
@@ -159,13 +194,13 @@ class OriginalsRestorer:
             if segment.modified is not None:
                 os.utime(stage / output.name, (segment.modified, segment.modified))
 
-        lost_frames = [[gap.start - segment.first_frame, gap.stop - 1 - segment.first_frame] for gap in lost]
+        lost_frames = [[gap.start - segment.first_frame, gap.stop - 1 - segment.first_frame] for gap in gaps]
         if lost_frames:
             log.warning("Frames %s of %s are damaged and were left out.", ranges_text(lost_frames), output)
         return {
             "file": str(container.path),
             "output": str(output),
-            "frames": segment.frames - sum(map(len, lost)),
+            "frames": segment.frames - sum(map(len, gaps)),
             "width": container.header.clip.width,
             "height": container.header.clip.height,
             "bytes": output.stat().st_size,
@@ -176,78 +211,110 @@ class OriginalsRestorer:
             "seconds": time.perf_counter() - began,
         }
 
-    def _name(self, segment: Segment) -> Path:
-        """The name comes from a file, so nothing in it may lead out of the folder."""
-        parts = PurePosixPath(segment.name.replace("\0", "").replace(os.sep, "/")).parts
-        own = Path(*(part for part in parts if part != ".." and not PurePath(part).anchor))
-        own = own if own.name else Path("unnamed")
-        is_picture = segment.is_picture and segment.frames == 1 and own.suffix.lower() in IMAGE_SUFFIXES
-        stem = truncate_name(own.stem, _MOST_STEM_BYTES) + (".rest" if _is_a_rest(segment) else "")
-        names = numbered_names(
-            path_under(self.folder, own.with_name(stem + (own.suffix if is_picture else self.video_suffix)))
-        )
-        name = next(one for one in names if one not in self._taken)
-        self._taken.add(name)
-        return name
+    def _claim_path(self, segment: Segment) -> Path:
+        """Return a path for an original that this run has given to no other."""
+        name = _safe_relative_path(segment.name)
+        is_picture = segment.is_picture and segment.frames == 1 and name.suffix.lower() in IMAGE_SUFFIXES
+        suffix = name.suffix if is_picture else self.video_suffix
+        stem = truncate_name(name.stem, _MAX_STEM_BYTES) + (".rest" if _is_remainder(segment) else "")
 
-    def _beside_any_other(self, wanted: Path, finished: Path) -> Path:
-        """``--force`` replaces only the same bytes: a camera may have used this name again."""
-        for name in numbered_names(wanted):
-            is_same = name.is_file() and filecmp.cmp(name, finished, shallow=False)
-            if (name == wanted or name not in self._taken) and (is_same or not os.path.lexists(name)):
+        candidates = numbered_names(path_under(self.folder, name.with_name(stem + suffix)))
+        path = next(candidate for candidate in candidates if candidate not in self._claimed_paths)
+        self._claimed_paths.add(path)
+        return path
+
+    def _claim_free_or_identical_path(self, wanted: Path, finished: Path) -> Path:
+        """Return ``wanted``, with a number if a file that differs from ``finished`` is there.
+
+        So ``--force`` replaces only the same bytes: a camera may have used this name again.
+        """
+        for path in numbered_names(wanted):
+            is_identical = path.is_file() and filecmp.cmp(path, finished, shallow=False)
+            is_available = path == wanted or path not in self._claimed_paths
+            if is_available and (is_identical or not os.path.lexists(path)):
                 break
-        self._taken.add(name)
-        return name
+        self._claimed_paths.add(path)
+        return path
 
 
-def _is_a_rest(segment: Segment) -> bool:
+def _under_each_name(segment: Segment, copies: list[CopyName]) -> list[Segment]:
+    """Return a segment, and the same again with the name and the modification time of each of its copies."""
+    renamed = [
+        segment._replace(name=copy.name, modified=copy.modified)
+        for copy in copies
+        if copy.is_copy_of(segment)
+    ]
+    return [segment, *renamed]
+
+
+def _safe_relative_path(name: str) -> Path:
+    """Return a stored name as a path that cannot lead out of a folder, whatever the file has in it."""
+    parts = PurePosixPath(name.replace("\0", "").replace(os.sep, "/")).parts
+    path = Path(*(part for part in parts if part != ".." and not PurePath(part).anchor))
+    return path if path.name else Path("unnamed")
+
+
+def _is_remainder(segment: Segment) -> bool:
+    """Whether a segment has only those frames of its original that other .lrat files lack."""
     return segment.skipped_seconds is not None and not segment.is_first_part
 
 
-def _has_planes(container: Container) -> bool:
-    """Whether its frames are a video's own planes, which go back as they are."""
+def _is_ycbcr(container: Container) -> bool:
+    """Whether a file's frames are a video's own planes, which go back as they are, and not by way of RGB."""
     return container.header.clip.colour.matrix != RGB
 
 
-def _failure(container: Container, output: Path, error: LratError) -> DecompressFailure:
+def _log_failure(container: Container, output: Path, error: LratError) -> DecompressFailure:
+    """Log an error, and return it as a row of the result."""
     log.error("%s", explain(error))
     return {"file": str(container.path), "output": str(output), "error": explain(error)}
 
 
-def _write_original(path: Path, stored: _OriginalToRestore) -> tuple[bool, list[range]]:
-    """Write one original. Returns whether the camera's packets were copied, and the frames that are lost."""
-    container = stored.container
-    segment = stored.segment
+def _write_original(path: Path, original: _OriginalToRestore) -> tuple[bool, list[range]]:
+    """Write a picture or a video. Return whether the camera's packets were copied, and the lost frames."""
+    container = original.container
+    segment = original.segment
     clip = container.header.clip
-    piece = StoredSpan(container, segment.span)
-    player = Player(container, stored.workers, salvage=True)
-    if stored.cursor:
-        frames = stored.cursor.frames(segment.span)
+    stored = StoredSpan(container, segment.span)
+    player = Player(container, original.workers, salvage=True)
+    if original.cursor:
+        frames = original.cursor.frames(segment.span)
     else:
-        frames = player.frames(segment.span, Region(0, 0, clip.width, clip.height), _has_planes(container))
+        frames = player.frames(segment.span, Region(0, 0, clip.width, clip.height), _is_ycbcr(container))
 
     is_picture = path.suffix.lower() in IMAGE_SUFFIXES
-    copy = None if is_picture else plan_stream_copy_for_output(path, piece)
-    first_frame = None if copy else next(frames, None)
-    if first_frame is None and not copy:
+    stream_copy = None if is_picture else plan_stream_copy_for_output(path, stored)
+    if stream_copy:
+        write_span(path, stream_copy, stored, _side_tracks_of(original))
+        return True, []
+
+    first_frame = next(frames, None)
+    if first_frame is None:
         zone = container.header.metadata.display_zone
         when = f", recorded at {format_iso_time(segment.recorded.seconds, zone)}," if segment.recorded else ""
         raise DamagedFileError(
             f"All frames of {segment.name}{when} are lost in {container.path}; "
             "unless it was stored again, restore a backup."
         )
-
-    if first_frame and is_picture:
-        path.write_bytes(_encoded(first_frame, path.suffix.lower()))
+    if is_picture:
+        path.write_bytes(_encode_picture(first_frame, path.suffix.lower()))
     else:
-        start, end, _ = span_timing(piece)
-        others = side_tracks_for_span(piece, start, end)
-        if any(
-            segment.first_frame in entry.span for entry in container.entries
-        ):  # Otherwise it starts later.
-            others = with_original_date_and_packets(others, segment, stored.packets, start * clip.tick)
-        write_span(path, copy or chain(filter(None, [first_frame]), frames), piece, others)
-    return bool(copy), [] if copy or stored.cursor else _gaps_in(segment.span, player.played)
+        write_span(path, chain([first_frame], frames), stored, _side_tracks_of(original))
+    # A cursor raises at damage, so only the salvaging player leaves gaps.
+    return False, [] if original.cursor else _gaps_in(segment.span, player.played)
+
+
+def _side_tracks_of(original: _OriginalToRestore) -> SideTracks:
+    """Return an original's sound, subtitles, tags and date."""
+    container = original.container
+    segment = original.segment
+    stored = StoredSpan(container, segment.span)
+    timing = span_timing(stored)
+    side_tracks = side_tracks_for_span(stored, timing.start, timing.end)
+    if not any(segment.first_frame in entry.span for entry in container.entries):
+        return side_tracks  # Its first frame is lost, so the video starts later than the original did.
+    start_seconds = timing.start * container.header.clip.tick
+    return with_original_date_and_packets(side_tracks, segment, original.packets, start_seconds)
 
 
 def _gaps_in(span: range, played: list[ChunkEntry]) -> list[range]:
@@ -257,11 +324,17 @@ def _gaps_in(span: range, played: list[ChunkEntry]) -> list[range]:
     return [range(start, stop) for start, stop in zip(starts, stops, strict=True) if start < stop]
 
 
-def _encoded(frame: Frame, suffix: str) -> bytes:
-    kind = ".jpg" if suffix in JPEG_SUFFIXES else ".png" if suffix == ".apng" else suffix
+def _encode_picture(frame: Frame, suffix: str) -> bytes:
+    """Return a grey or RGB frame as the bytes of a picture file with this suffix, in lower case."""
+    if suffix in JPEG_SUFFIXES:
+        suffix = ".jpg"
+    elif suffix == ".apng":
+        suffix = ".png"
+
     pixels = frame.pixels
-    if kind == ".pgm" and pixels.ndim == 3:
+    if suffix == ".pgm" and pixels.ndim == 3:
         pixels = cv2.cvtColor(pixels, cv2.COLOR_RGB2GRAY)
-    elif kind == ".ppm" or pixels.ndim == 3:
-        pixels = as_rgb(pixels)[..., ::-1]
-    return cv2.imencode(kind, pixels, _PICTURE_OPTIONS.get(kind, []))[1].tobytes()
+    elif suffix == ".ppm" or pixels.ndim == 3:
+        pixels = as_rgb(pixels)[..., ::-1]  # OpenCV takes BGR.
+    _, data = cv2.imencode(suffix, pixels, _PICTURE_OPTIONS.get(suffix, []))
+    return data.tobytes()

@@ -1,6 +1,13 @@
-"""Find the camera's own packets for some frames, so that a video is written without encoding.
+"""Write a *span* (a run of frames) of .lrat files as a video, with its sound, subtitles and tags.
 
-Write frames of .lrat files as a video, with the sound, subtitles and tags that go with them.
+``decompress``, the clips of ``search`` and the viewer all use this. It has three parts:
+
+1. Finding a span by its times, and its times by its frames. A time in *ticks* is in the clip's own unit.
+2. Planning a *stream copy*. Frames that are stored as the camera's own H.264 or HEVC packets can be written
+   without encoding. Packets are in decoding order, which need not be the order in which frames are shown, and
+   decoding must start at the keyframe that opens a GOP (group of pictures). So a copy may need packets whose
+   frames are not in the span. An MP4 can *hide* those with an edit list, if they are shown before it.
+3. Writing the video, from a stream copy or from decoded frames.
 """
 
 import bisect
@@ -30,250 +37,370 @@ from ...media.write.stream_copy import PacketSlot, StreamCopy
 from ...media.write.video import write_stream_copy, write_video
 from .side_tracks import StoredSpan, segments_overlapping, side_tracks_for_span
 
-_REORDERED = 16
-"""No frame is decoded more than this many before it is shown."""
-_MOST_HIDDEN = 1000
+log = logging.getLogger(__name__)
+
+# No frame is decoded more than this many frames before it is shown.
+_MAX_REORDER_FRAMES = 16
+# The most hidden frames in a stream copy. A span that needs more is encoded.
+_MAX_HIDDEN_FRAMES = 1000
+# A time is multiplied by this, so that one which is rounded to just before a frame's start finds that frame.
+_ROUND_UP_FACTOR = 1 + 1e-12
+# Seconds that are taken off the end of a period, so that a frame which starts just then is not in it.
+_END_MARGIN_SECONDS = 1e-6
+# In a file longer than this, all of a span's chunks are read to find its longest gap.
+_LONG_FILE_SECONDS = 3600
+
+
+class SpanTiming(NamedTuple):
+    """When a span is shown, in its clip's ticks.
+
+    Attributes:
+        start: The time of its first frame.
+        end: When its last frame ends. It is None if the file ends there too, or if that is not known.
+        longest_gap: The longest time from one frame to the next, or more. An MP4's time scale must hold it.
+    """
+
+    start: int
+    end: int | None
+    longest_gap: int
 
 
 class _FramePacketPosition(NamedTuple):
-    """A frame's packet and its GOP's first, counted from the first packet of some chunk."""
+    """Where a frame's packet is, and when the frame is shown.
+
+    Packets are numbered in decoding order, from the first one in the span's first chunk.
+
+    Attributes:
+        packet: The number of the frame's packet.
+        gop_start: The number of its GOP's first packet. It is negative if that is in an earlier chunk.
+        coding: What a decoder needs to start at that packet.
+        time: In ticks.
+        duration: In ticks.
+    """
 
     packet: int
-    gop: int
+    gop_start: int
     coding: DecoderConfig
     time: int
     duration: int
 
 
-def _places(piece: StoredSpan) -> list[_FramePacketPosition]:
-    """Of the piece's frames and a few more, for as long as they are the camera's."""
-    (container, span), places, count = piece, list[_FramePacketPosition](), 0
-    wanted = range(span.start, span.stop + 2 * _REORDERED)
-    entries = [one for one in container.entries if ranges_overlap(one.span, wanted)]
-    if not container.totals.layer_sizes.camera_frames or not entries or entries[0].first_frame > span.start:
-        return []
-    for entry in entries:
-        try:
-            chunk = container.read_chunk(entry)
-            runs = unpack_runs(chunk.camera_runs, chunk.frames) if chunk.kind is ChunkKind.CAMERA else []
-        except DamagedFileError:  # If it is in the piece, decoding will name it.
-            break
-        if not runs or entry.first_frame != entries[0].first_frame + len(places):
-            break
-        timing = iter(chunk.timing.tolist())
-        for run in runs:
-            gop, count = count - run.preroll_packets, count + len(run.packets)
-            places += [
-                _FramePacketPosition(gop + position, gop, run.coding, *next(timing))
-                for position in run.positions
-            ]
-    return places[span.start - entries[0].first_frame :][: len(wanted)]
+def frame_at(container: Container, seconds: float) -> int:
+    """Return the number of the first frame that has not ended by this time, or else the clip's length.
 
-
-def _clean_end(places: list[_FramePacketPosition], length: int, most: int) -> int | None:
-    """The fewest frames, from ``length`` to ``most``, that need no packet of a later one."""
-    last = max((one.packet for one in places[: length - 1]), default=places[0].packet)
-    for count in range(length, min(most, len(places)) + 1):
-        last = max(last, places[count - 1].packet)
-        if all(one.packet > last for one in places[count : count + _REORDERED]):
-            return count
-    return None
-
-
-def extend_to_cut_point(piece: StoredSpan) -> StoredSpan:
-    """With the few frames more after which its packets can be cut off, if it is all the camera's."""
-    container, span = piece
-    places = _places(piece)
-    count = _clean_end(places, len(span), len(span) + _REORDERED) if places else None
-    return StoredSpan(container, range(span.start, span.start + count)) if count else piece
-
-
-def plan_stream_copy(piece: StoredSpan, may_hide: bool = False) -> StreamCopy | None:
-    """None unless the piece is all the camera's, starts at a keyframe, and needs no later frame.
-
-    With ``may_hide``, or where the original did so, it may start later: the frames before are then hidden.
+    If the time falls in a damaged chunk, that chunk's first frame stands for it.
     """
-    (container, span), places = piece, _places(piece)
-    if not places or not _clean_end(places, len(span), len(span)):
-        return None
-    places, first = places[: len(span)], places[0]
-    shown, tick = {one.packet: one for one in places}, container.header.clip.tick
-    needed = range(first.gop, max(shown) + 1)
-    hidden = [number for number in needed[: _MOST_HIDDEN + len(span) + 1] if number not in shown]
-    may_hide |= first.packet == first.gop or any(
-        one.first_frame == span.start for one in segments_overlapping(container, span)
+    ticks = seconds / float(container.header.clip.tick)
+    if ticks <= 0:
+        return 0
+    entries = container.entries
+    entry = entries[max(bisect.bisect_right(entries, ticks, key=lambda entry: entry.time) - 1, 0)]
+    with suppress(DamagedFileError):
+        times, durations = container.read_chunk(entry).timing.T
+        ends = np.minimum(times + durations, np.append(times[1:], np.inf))
+        return entry.first_frame + int(np.searchsorted(ends, ticks * _ROUND_UP_FACTOR, "right"))
+    return entry.first_frame
+
+
+def span_between(container: Container, start: float, end: float) -> range:
+    """Return the frames that are on show between two times, in seconds from the clip's start."""
+    first = frame_at(container, start)
+    last = frame_at(container, end - _END_MARGIN_SECONDS)
+    return range(first, min(last + 1, container.frame_count))
+
+
+def span_for_period(container: Container, period: Period) -> range:
+    """Return the frames that ``--from`` and ``--to`` select, or raise InputError if there are none."""
+    metadata = container.header.metadata
+    recorded = metadata.recorded.seconds if metadata.recorded else None
+    duration = float(container.totals.end_time * container.header.clip.tick)
+    windows = period.windows_or_offsets(recorded, duration, metadata.display_zone)
+    if windows:
+        start, _ = windows[0]
+        _, end = windows[-1]
+        span = span_between(container, start, end)
+        if span:
+            return span
+
+    when = (
+        "has no date" if recorded is None else f"starts at {format_iso_time(recorded, metadata.display_zone)}"
     )
-    if hidden and not (may_hide and len(hidden) <= _MOST_HIDDEN and hidden[-1] <= first.packet + _REORDERED):
+    raise InputError(
+        f"{container.path} {when} and lasts {duration:.1f} s; choose --from and --to within that."
+    )
+
+
+def span_timing(stored: StoredSpan) -> SpanTiming:
+    """Return a span's start, end and longest gap. Damaged chunks are passed over.
+
+    In a short file only the span's first and last chunks are read, and all between them counts as one gap.
+    """
+    container, span = stored
+    entries = _chunks_overlapping(container, span)
+    is_long = container.totals.end_time * container.header.clip.tick > _LONG_FILE_SECONDS
+    entries_to_read = entries if is_long or container.salvage else {entries[0], entries[-1]}
+
+    timings = []
+    for entry in entries_to_read:
+        with suppress(DamagedFileError):
+            rows = slice(max(span.start - entry.first_frame, 0), span.stop - entry.first_frame)
+            timings.append(container.read_chunk(entry).timing[rows])
+    if not timings:
+        return SpanTiming(start=entries[0].time, end=None, longest_gap=0)
+
+    times, durations = np.concatenate(sorted(timings, key=lambda timing: timing[0, 0])).T
+    return SpanTiming(
+        start=int(times[0]),
+        end=None if span.stop >= container.frame_count else int(times[-1] + durations[-1]),
+        longest_gap=int(np.diff(times).max(initial=durations[-1])),
+    )
+
+
+def _chunks_overlapping(container: Container, span: range) -> list[ChunkEntry]:
+    return [entry for entry in container.entries if ranges_overlap(entry.span, span)]
+
+
+def plan_stream_copy(stored: StoredSpan, may_hide: bool = False) -> StreamCopy | None:
+    """Return the camera's packets for a span, with their times from its start, or None if it must be encoded.
+
+    The span must be stored wholly as the camera's packets, in one codec and orientation. It must need no
+    later frame, and must start at a keyframe. With ``may_hide``, or where an original did so, it may start
+    after one: the frames before it are then hidden.
+    """
+    container, span = stored
+    positions = _packet_positions(stored)
+    if not positions or not _first_cut_point(positions, len(span), len(span)):
         return None
-    if len({(one.coding.codec, one.coding.orientation) for one in places}) > 1:
+    positions = positions[: len(span)]
+    first = positions[0]
+
+    shown = {position.packet: position for position in positions}
+    needed = range(first.gop_start, max(shown) + 1)
+    # If too many are hidden, this much of the range is enough to show it.
+    hidden = [number for number in needed[: _MAX_HIDDEN_FRAMES + len(span) + 1] if number not in shown]
+    may_hide |= first.packet == first.gop_start or _starts_an_original(stored)
+    if hidden:
+        are_all_near_start = hidden[-1] <= first.packet + _MAX_REORDER_FRAMES
+        if not (may_hide and len(hidden) <= _MAX_HIDDEN_FRAMES and are_all_near_start):
+            return None
+    if len({(position.coding.codec, position.coding.orientation) for position in positions}) > 1:
         return None
-    keys, step = {one.gop: one.coding for one in places}, first.duration * tick
-    slots = [
-        PacketSlot((shown[at].time - first.time) * tick, shown[at].duration * tick, keys.get(at))
-        if at in shown
-        else PacketSlot((bisect.bisect_left(hidden, at) - len(hidden)) * step, step, keys.get(at))
-        for at in needed
-    ]
-    entries = [one for one in container.entries if ranges_overlap(one.span, span)]
+
+    tick = container.header.clip.tick
+    coding_by_gop_start = {position.gop_start: position.coding for position in positions}
+    slots = []
+    for number in needed:
+        if number in shown:
+            time = (shown[number].time - first.time) * tick
+            duration = shown[number].duration * tick
+        else:  # Hidden frames get the times just before 0, and each lasts as long as the first that is shown.
+            duration = first.duration * tick
+            time = (bisect.bisect_left(hidden, number) - len(hidden)) * duration
+        slots.append(PacketSlot(time, duration, coding_by_gop_start.get(number)))
+
+    entries = _chunks_overlapping(container, span)
     try:
-        lead = list(StoredAdjacentPackets(container, entries[0]).before(max(-needed.start, 0)))
+        earlier_packets = list(StoredAdjacentPackets(container, entries[0]).before(max(-needed.start, 0)))
     except DamagedFileError:
         return None
+    packets = chain(earlier_packets, _read_camera_packets(container, entries))
     skipped = max(needed.start, 0)
-    return StreamCopy(
-        slots, islice(chain(lead, _packets(container, entries)), skipped, skipped + len(needed))
-    )
+    return StreamCopy(slots, islice(packets, skipped, skipped + len(needed)))
 
 
-def _packets(container: Container, entries: list[ChunkEntry]) -> Iterator[NalUnits]:
-    for chunk in map(container.read_chunk, entries):
-        yield from packets_of(unpack_runs(chunk.camera_runs, chunk.frames))
+def plan_stream_copy_for_output(path: Path, stored: StoredSpan) -> StreamCopy | None:
+    """Return the stream copy of a span, if there is one and this kind of file can show it rightly."""
+    copy = plan_stream_copy(stored)
+    return copy if copy and (path.suffix.lower() != ".mkv" or copy.fits_matroska) else None
+
+
+def extend_to_cut_point(stored: StoredSpan) -> StoredSpan:
+    """Return a span with the few frames more after which its packets can be cut off.
+
+    It is returned as it is if it is not all the camera's packets, or if no such point is near.
+    """
+    container, span = stored
+    positions = _packet_positions(stored)
+    length = _first_cut_point(positions, len(span), len(span) + _MAX_REORDER_FRAMES) if positions else None
+    return StoredSpan(container, range(span.start, span.start + length)) if length else stored
 
 
 def concatenate_stream_copies(
     copies: Sequence[StreamCopy | None], offsets: Sequence[Fraction]
 ) -> StreamCopy | None:
-    """One after another, each from its time in seconds. Only the first may hide frames."""
-    whole = [one for one in copies if one]
-    kinds = {(key.codec, key.orientation) for one in whole if (key := one.slots[0].keyframe_coding)}
-    if len(whole) < len(copies) or len(kinds) > 1 or any(one.has_hidden_frames for one in whole[1:]):
+    """Join stream copies, each starting at its offset in seconds.
+
+    The result is None if one is missing, if their codecs or orientations differ, or if any but the first
+    hides frames.
+    """
+    present = [copy for copy in copies if copy]
+    if len(present) < len(copies) or any(copy.has_hidden_frames for copy in present[1:]):
         return None
+    codings = [copy.slots[0].keyframe_coding for copy in present]
+    if len({(coding.codec, coding.orientation) for coding in codings if coding}) > 1:
+        return None
+
     slots = [
         slot._replace(time=slot.time + offset)
-        for one, offset in zip(whole, offsets, strict=True)
-        for slot in one.slots
+        for copy, offset in zip(present, offsets, strict=True)
+        for slot in copy.slots
     ]
-    return StreamCopy(slots, chain.from_iterable(one.packets for one in whole))
+    return StreamCopy(slots, chain.from_iterable(copy.packets for copy in present))
 
 
-log = logging.getLogger(__name__)
+def _packet_positions(stored: StoredSpan) -> list[_FramePacketPosition]:
+    """Return the positions of a span's frames and a few more, in the order in which they are shown.
+
+    The list ends early at the first chunk that is lost, damaged or not the camera's packets.
+    """
+    container, span = stored
+    # A cut point may be one reordering distance after the span, and is checked for as far again.
+    wanted = range(span.start, span.stop + 2 * _MAX_REORDER_FRAMES)
+    entries = _chunks_overlapping(container, wanted)
+    if not container.totals.layer_sizes.camera_frames or not entries or entries[0].first_frame > span.start:
+        return []
+
+    positions: list[_FramePacketPosition] = []
+    packet_count = 0
+    for entry in entries:
+        try:
+            chunk = container.read_chunk(entry)
+            runs = unpack_runs(chunk.camera_runs, chunk.frames) if chunk.kind is ChunkKind.CAMERA else []
+        except DamagedFileError:  # If it is in the span, decoding will name it.
+            break
+        if not runs or entry.first_frame != entries[0].first_frame + len(positions):
+            break
+
+        timing = iter(chunk.timing.tolist())
+        for run in runs:  # A run is the frames that a chunk has of one GOP.
+            gop_start = packet_count - run.preroll_packets
+            packet_count += len(run.packets)
+            for packet_in_gop in run.positions:
+                time, duration = next(timing)
+                positions.append(
+                    _FramePacketPosition(
+                        packet=gop_start + packet_in_gop,
+                        gop_start=gop_start,
+                        coding=run.coding,
+                        time=time,
+                        duration=duration,
+                    )
+                )
+    return positions[span.start - entries[0].first_frame :][: len(wanted)]
 
 
-def frame_at(container: Container, seconds: float) -> int:
-    """The first frame that has not ended by this time; past the end, the clip's length."""
-    ticks, entries = seconds / float(container.header.clip.tick), container.entries
-    if ticks <= 0:
-        return 0
-    entry = entries[max(bisect.bisect_right(entries, ticks, key=lambda one: one.time) - 1, 0)]
-    with suppress(DamagedFileError):
-        times, durations = container.read_chunk(entry).timing.T
-        ends = np.minimum(times + durations, np.append(times[1:], np.inf))
-        return entry.first_frame + int(np.searchsorted(ends, ticks * (1 + 1e-12), "right"))
-    return entry.first_frame
-
-
-def span_between(container: Container, start: float, end: float) -> range:
-    """The frames on show between two times."""
-    first, last = frame_at(container, start), frame_at(container, end - 1e-6)
-    return range(first, min(last + 1, container.frame_count))
-
-
-def span_for_period(container: Container, period: Period) -> range:
-    """For ``--from`` and ``--to``."""
-    about, duration = container.header.metadata, float(container.totals.end_time * container.header.clip.tick)
-    windows = period.windows_or_offsets(
-        about.recorded.seconds if about.recorded else None, duration, about.display_zone
+def _first_cut_point(positions: list[_FramePacketPosition], min_length: int, max_length: int) -> int | None:
+    """Return the fewest frames, within these limits, whose packets all come before those of later frames."""
+    last_packet = max(
+        (position.packet for position in positions[: min_length - 1]), default=positions[0].packet
     )
-    if not windows or not (span := span_between(container, windows[0][0], windows[-1][1])):
-        start = (
-            f"starts at {format_iso_time(about.recorded.seconds, about.display_zone)}"
-            if about.recorded
-            else "has no date"
-        )
-        raise InputError(
-            f"{container.path} {start} and lasts {duration:.1f} s; choose --from and --to within that."
-        )
-    return span
+    for length in range(min_length, min(max_length, len(positions)) + 1):
+        last_packet = max(last_packet, positions[length - 1].packet)
+        if all(later.packet > last_packet for later in positions[length : length + _MAX_REORDER_FRAMES]):
+            return length
+    return None
 
 
-def span_timing(piece: StoredSpan) -> tuple[int, int | None, int]:
-    """In ticks: when a piece starts; when it ends, unless the file does too; and the longest gap in it."""
-    container, span = piece
-    entries = [one for one in container.entries if ranges_overlap(one.span, span)]
-    is_long, rows = container.totals.end_time * container.header.clip.tick > 3600, []
-    for entry in entries if is_long or container.salvage else {entries[0], entries[-1]}:
-        with suppress(DamagedFileError):
-            rows.append(
-                container.read_chunk(entry).timing[
-                    max(span.start - entry.first_frame, 0) : span.stop - entry.first_frame
-                ]
-            )
-    if not rows:
-        return entries[0].time, None, 0
-    timing = np.concatenate(sorted(rows, key=lambda one: one[0, 0]))
-    end = None if span.stop >= container.frame_count else int(timing[-1].sum())
-    return int(timing[0, 0]), end, int(np.diff(timing[:, 0]).max(initial=timing[-1, 1]))
+def _starts_an_original(stored: StoredSpan) -> bool:
+    """Whether a span's first frame is the first of one of the files that its .lrat file was made from."""
+    container, span = stored
+    return any(segment.first_frame == span.start for segment in segments_overlapping(container, span))
+
+
+def _read_camera_packets(container: Container, entries: list[ChunkEntry]) -> Iterator[NalUnits]:
+    for chunk in map(container.read_chunk, entries):
+        yield from packets_of(unpack_runs(chunk.camera_runs, chunk.frames))
 
 
 def frames_for_video(player: Player, span: range, region: Region) -> Iterator[Frame]:
-    """A video's planes go back as they are, unless the region's corner falls between chroma samples."""
-    return player.frames(span, region, player.clip.colour.matrix != RGB and not (region.x | region.y) & 1)
+    """Decode frames in the form that is best for encoding them again.
 
-
-def plan_stream_copy_for_output(path: Path, piece: StoredSpan) -> StreamCopy | None:
-    """The camera's own packets, if this kind of file can show just the piece with them."""
-    copy = plan_stream_copy(piece)
-    return copy if copy and (path.suffix.lower() != ".mkv" or copy.fits_matroska) else None
+    A video's planes go back as they are, unless the region's corner falls between chroma samples. All other
+    frames are grey or RGB.
+    """
+    has_even_corner = region.x % 2 == 0 and region.y % 2 == 0
+    as_planes = player.clip.colour.matrix != RGB and has_even_corner
+    return player.frames(span, region, as_planes)
 
 
 def write_span(
-    path: Path, frames: Iterable[Frame] | StreamCopy, piece: StoredSpan, others: SideTracks | None = None
+    path: Path, video: Iterable[Frame] | StreamCopy, stored: StoredSpan, side_tracks: SideTracks | None = None
 ) -> None:
-    """``frames`` are those of the piece, with their own times. ``others`` overrules what goes with them."""
-    (start, end, gap), clip = span_timing(piece), piece.container.header.clip
-    others, into = (
-        others or side_tracks_for_span(piece, start, end),
-        "FLAC" if path.suffix.lower() == ".mkv" else "AAC",
-    )
-    if isinstance(frames, StreamCopy):
-        converted = write_stream_copy(path, frames, clip, others, gap)
+    """Write one span as an MP4 or an MKV, and log any conversion of its sound.
+
+    ``video`` is the span's stream copy, or its decoded frames with the times that they have in their file.
+    ``side_tracks`` replaces the sound, subtitles and tags that would go with it.
+    """
+    timing = span_timing(stored)
+    clip = stored.container.header.clip
+    side_tracks = side_tracks or side_tracks_for_span(stored, timing.start, timing.end)
+    if isinstance(video, StreamCopy):
+        converted_codecs = write_stream_copy(path, video, clip, side_tracks, timing.longest_gap)
     else:
-        moved = (frame._replace(time=frame.time - start) for frame in frames)
-        converted = write_video(path, moved, clip, others=others, longest_gap=gap)
-    for codec in converted:
-        if others.spliced_tracks:
+        retimed = (frame._replace(time=frame.time - timing.start) for frame in video)
+        converted_codecs = write_video(
+            path, retimed, clip, others=side_tracks, longest_gap=timing.longest_gap
+        )
+
+    new_codec = "FLAC" if path.suffix.lower() == ".mkv" else "AAC"
+    for codec in converted_codecs:
+        if side_tracks.spliced_tracks:
             log.info(
-                "The sound is converted to %s, and cut where segments overlap; --split copies it whole.", into
+                "The sound is converted to %s, and cut where segments overlap; --split copies it whole.",
+                new_codec,
             )
         else:
-            log.info("The %s sound is converted to %s, which this kind of file needs.", codec, into)
+            log.info("The %s sound is converted to %s, which this kind of file needs.", codec, new_codec)
 
 
 def write_joined_spans(
-    path: Path, pieces: list[StoredSpan], workers: Workers, crf: int, may_hide: bool = False
+    path: Path, spans: list[StoredSpan], workers: Workers, crf: int, may_hide: bool = False
 ) -> None:
-    """One MP4 of pieces that follow each other. Their files have pictures of one size.
+    """Write spans one after another as one MP4. Their files must have pictures of one size.
 
+    It is a stream copy if all the spans allow that, and is otherwise encoded at x264's rate factor ``crf``.
     With ``may_hide``, the camera's packets are copied even if the first frame is no keyframe.
+
+    The first span gives the tick, the tracks, the tags and the extras. A span with other tracks is silent.
     """
-    clip, offsets = pieces[0].container.header.clip, [Fraction(0)]
-    times = [span_timing(piece) for piece in pieces]
-    first, longest_gap = side_tracks_for_span(pieces[0], *times[0][:2]), max(gap for *_, gap in times)
-    frames, packets = [], []
-    for piece, (start, end, _) in zip(pieces, times, strict=True):
-        tick = piece.container.header.clip.tick
-        others, player = (
-            side_tracks_for_span(piece, start, end),
-            Player(piece.container, workers, piece.container.salvage),
-        )
-        own = frames_for_video(player, piece.span, Region(0, 0, clip.width, clip.height))
-        frames.append(_moved_frames(own, start, tick / clip.tick, round(offsets[-1] / clip.tick)))
-        packets.append(_moved_packets(others, offsets[-1]) if others.tracks == first.tracks else iter(()))
-        offsets.append(offsets[-1] + ((end or piece.container.totals.end_time) - start) * tick)
-    others = first._replace(packets=chain(*packets))
-    if copy := concatenate_stream_copies(
-        [plan_stream_copy(piece, may_hide) for piece in pieces], offsets[:-1]
-    ):
-        write_stream_copy(path, copy, clip, others, longest_gap)
+    clip = spans[0].container.header.clip
+    full_frame = Region(0, 0, clip.width, clip.height)
+    timings = [span_timing(stored) for stored in spans]
+    first_side_tracks = side_tracks_for_span(spans[0], timings[0].start, timings[0].end)
+
+    # Nothing is decoded until these iterators are read, so a stream copy does not pay for the frames.
+    frames_by_span = []
+    packets_by_span = []
+    offsets = []
+    offset = Fraction(0)  # Seconds into the video.
+    for stored, timing in zip(spans, timings, strict=True):
+        container = stored.container
+        tick = container.header.clip.tick
+        span_side_tracks = side_tracks_for_span(stored, timing.start, timing.end)
+        if span_side_tracks.tracks == first_side_tracks.tracks:
+            packets_by_span.append(_delayed_packets(span_side_tracks, offset))
+
+        frames = frames_for_video(Player(container, workers, container.salvage), stored.span, full_frame)
+        frames_by_span.append(_retimed(frames, timing.start, tick / clip.tick, round(offset / clip.tick)))
+        offsets.append(offset)
+        offset += ((timing.end or container.totals.end_time) - timing.start) * tick
+
+    side_tracks = first_side_tracks._replace(packets=chain(*packets_by_span))
+    longest_gap = max(timing.longest_gap for timing in timings)
+    stream_copy = concatenate_stream_copies([plan_stream_copy(stored, may_hide) for stored in spans], offsets)
+    if stream_copy:
+        write_stream_copy(path, stream_copy, clip, side_tracks, longest_gap)
     else:
-        write_video(path, chain(*frames), clip, crf, others, longest_gap)
+        write_video(path, chain(*frames_by_span), clip, crf, side_tracks, longest_gap)
 
 
-def _moved_frames(frames: Iterable[Frame], start: int, scale: Fraction, offset: int) -> Iterator[Frame]:
-    for planes, time, duration, _ in frames:
-        yield Frame(planes, offset + round((time - start) * scale), max(round(duration * scale), 1))
+def _retimed(frames: Iterable[Frame], start: int, scale: Fraction, new_start: int) -> Iterator[Frame]:
+    """Yield frames with the time ``start`` moved to ``new_start``. An old tick is ``scale`` new ones."""
+    for frame in frames:
+        time = new_start + round((frame.time - start) * scale)
+        yield Frame(frame.planes, time, max(round(frame.duration * scale), 1))
 
 
-def _moved_packets(others: SideTracks, seconds: Fraction) -> Iterator[TrackPacket]:
-    for packet in others.packets:
-        yield packet._replace(time=packet.time + round(seconds / others.tracks[packet.track].tick))
+def _delayed_packets(side_tracks: SideTracks, seconds: Fraction) -> Iterator[TrackPacket]:
+    for packet in side_tracks.packets:
+        yield packet._replace(time=packet.time + round(seconds / side_tracks.tracks[packet.track].tick))

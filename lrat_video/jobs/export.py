@@ -1,9 +1,16 @@
-"""Chosen frames as PNG files or one GIF."""
+"""The ``export`` command: write chosen frames as PNG files or as one GIF.
+
+The input is a .lrat file, the factors.npz that ``compare`` writes, or anything that ``compress`` can read.
+The first two were made from an *original*, and record where in it their frames lie. So ``--against`` can
+show each frame beside the original's, with the error.
+
+``cli/codec.py`` calls ``export``. The codec is imported only in the functions that need it.
+"""
 
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,26 +23,35 @@ from ..media.read.images import check_not_input_folder
 from ..media.read.inputs import is_lrat
 from ..media.read.source import Source
 from ..media.write import drawing
-from ..report.results.files import (
-    ExportResult,
-)
+from ..report.results.files import ExportResult
 
-_MOST_PICTURE_BYTES, _MOST_GIF_BYTES = 1 << 29, 1 << 30
+# The most bytes of one enlarged frame, which must fit in memory.
+_MAX_PICTURE_BYTES = 1 << 29
+# The most bytes of raw frames for one GIF. All are held until it is written.
+_MAX_GIF_BYTES = 1 << 30
+# Seconds by which a frame must overlap a period to be in it, so that rounding adds no frame.
+_MIN_OVERLAP_SECONDS = 1e-9
 
 
-class _Shown(NamedTuple):
-    """Frames to export, and the selection that finds them in the original."""
+class _OpenInput(NamedTuple):
+    """The selected frames of an input, and where they came from.
+
+    Attributes:
+        frames: Grey or RGB.
+        selection_in_original: The selection that finds the same frames and region in the original.
+        files: The files that are read, which no output may replace.
+        original_bytes: The size of the original, or 0 if it is not known.
+    """
 
     frames: Iterator[Frame]
     format: ClipFormat
-    origin: Selection
+    selection_in_original: Selection
     files: list[Path]
-    input_bytes: int = 0
-    """The size of the original, if it is known."""
+    original_bytes: int = 0
 
 
 def export(
-    given: str,
+    input_name: str,
     output: Path,
     selection: Selection,
     period: Period = Period(),  # noqa: B008
@@ -48,119 +64,157 @@ def export(
     force: bool = False,
     progress: Progress = no_progress,
 ) -> ExportResult:
-    """``output`` is a folder, or the name of a GIF."""
-    selection = selection if period == Period() else _during(given, selection, period)
-    shown = _open(given, selection, method)
-    if shown.format.frame_bytes * scale**2 > _MOST_PICTURE_BYTES:
+    """Write the selected frames, and return the paths written. ``output`` is a folder, or a GIF's name."""
+    if period != Period():
+        selection = _selection_for_period(input_name, selection, period)
+    opened = _open_input(input_name, selection, method)
+    if opened.format.frame_bytes * scale**2 > _MAX_PICTURE_BYTES:
         raise InputError(f"--scale {scale} makes pictures too large to hold; lower it or pass --roi.")
-    frames: Iterator[Frame] = islice(shown.frames, 0, None, every)
-    inputs = shown.files
+
+    frames: Iterator[Frame] = islice(opened.frames, 0, None, every)
+    input_files = opened.files
     if against is None:
         frames = (frame.with_pixels(drawing.enlarge_nearest(frame.pixels, scale)) for frame in frames)
     else:
-        original = Source(against, shown.origin, shown.format.gray, value_range=shown.format.value_range)
-        if shown.input_bytes not in (0, original.input_bytes):
-            original.note(f"{against} differs in size from the input that {given} was made from.")
-        frames, inputs = _beside(original, frames, every, scale), inputs + original.files
+        original = Source(
+            against, opened.selection_in_original, opened.format.gray, value_range=opened.format.value_range
+        )
+        if opened.original_bytes not in (0, original.input_bytes):
+            original.note(f"{against} differs in size from the input that {input_name} was made from.")
+        frames = _beside_originals(original, frames, every, scale)
+        input_files = input_files + original.files
+
+    # A GIF's name is known now. The names of PNG files are added, and checked, as they are written.
+    folder = output
     names = []
     if output.suffix.lower() == ".gif":
-        output, names = output.parent, [output.name]
+        folder = output.parent
+        names = [output.name]
     elif gif:
         names = ["frames.gif"]
     else:
-        check_not_input_folder(output, inputs)
-    with staged_outputs(output, names, force, inputs) as stage:
+        check_not_input_folder(folder, input_files)
+
+    with staged_outputs(folder, names, force, input_files) as stage:
         if names:
-            _write_gif(stage / names[0], frames, shown.format, selection, every, progress)
+            _write_gif(stage / names[0], frames, opened.format, selection, every, progress)
         else:
             for index, frame in enumerate(frames):
-                names.append(f"frame_{selection.start + index * every:06d}.png")
-                check_target(output / names[-1], force, inputs)
-                (stage / names[-1]).write_bytes(drawing.png_bytes(frame.pixels))
+                name = f"frame_{selection.start + index * every:06d}.png"
+                names.append(name)
+                check_target(folder / name, force, input_files)
+                (stage / name).write_bytes(drawing.png_bytes(frame.pixels))
                 progress("Exporting", index + 1, None)
-    return {"files": [str(output / name) for name in names]}
+    return {"files": [str(folder / name) for name in names]}
 
 
-def _during(given: str, selection: Selection, period: Period) -> Selection:
-    if is_lrat(Path(given)):
+def _selection_for_period(input_name: str, selection: Selection, period: Period) -> Selection:
+    """Return the selection with ``--from`` and ``--to`` turned into frame numbers.
+
+    Any input but a .lrat file is read through once, to learn the times of its frames.
+    """
+    if is_lrat(Path(input_name)):
         from ..codec.container.reader import Container
         from .decompress import selection_for_period
 
-        return selection_for_period(Container(Path(given)), selection, period)
-    if selection.start or Path(given).suffix.lower() == ".npz":
+        return selection_for_period(Container(Path(input_name)), selection, period)
+    if selection.start or Path(input_name).suffix.lower() == ".npz":
         raise InputError("--from and --to do not go with --start or a factors.npz; use --start and --frames.")
-    source = Source(given, Selection(fps=selection.fps), gray=True)
+
+    source = Source(input_name, Selection(fps=selection.fps), gray=True)
     timing = np.array([(frame.time, frame.duration) for frame in source]) * float(source.format.tick)
-    windows = period.windows_or_offsets(
-        source.recorded.seconds if source.recorded else None, timing[-1].sum(), source.placing.zone
-    )
-    chosen: Any = (
-        np.flatnonzero((timing.sum(axis=1) > windows[0][0] + 1e-9) & (timing[:, 0] < windows[-1][1] - 1e-9))
-        if windows
-        else []
-    )
-    if not len(chosen):
-        raise InputError(
-            f"{given} lasts {timing[-1].sum():.1f} s and has no frame then; widen --from and --to."
-        )
-    return selection._replace(start=int(chosen[0]), frames=len(chosen[: selection.frames]))
+    frame_starts = timing[:, 0]
+    frame_ends = timing.sum(axis=1)
+    duration = frame_ends[-1]
+
+    recorded = source.recorded.seconds if source.recorded else None
+    windows = period.windows_or_offsets(recorded, duration, source.placing.zone)
+    if windows:
+        start, _ = windows[0]
+        _, end = windows[-1]
+        in_period = (frame_ends > start + _MIN_OVERLAP_SECONDS) & (frame_starts < end - _MIN_OVERLAP_SECONDS)
+        numbers = np.flatnonzero(in_period)
+        if len(numbers):
+            return selection._replace(start=int(numbers[0]), frames=len(numbers[: selection.frames]))
+    raise InputError(f"{input_name} lasts {duration:.1f} s and has no frame then; widen --from and --to.")
 
 
-def _open(given: str, selection: Selection, method: str) -> _Shown:
-    path = Path(given)
+def _open_input(input_name: str, selection: Selection, method: str) -> _OpenInput:
+    """Open an input of any kind. ``method`` chooses between the two fits in a factors.npz."""
+    path = Path(input_name)
     if is_lrat(path):
         return _open_lrat(path, selection)
-    if path.suffix.lower() != ".npz":
-        source = Source(given, selection)
-        return _Shown(_shown(source), source.format, selection, source.files)
-    from ..research.factors import load_factors
-
-    stored = load_factors(path)
-    region, span = selection.resolve(given, stored.format, len(stored.timing))
-    frames = islice(stored.frames(method), span.start, span.stop)
-    cropped = (frame.with_pixels(frame.pixels[region.window]) for frame in frames)
-    return _Shown(
-        cropped, stored.format, _in_original(region, span, *stored.region[:2], stored.start), [path]
+    if path.suffix.lower() == ".npz":
+        return _open_factors(input_name, selection, method)
+    source = Source(input_name, selection)
+    return _OpenInput(
+        frames=_pixel_frames(source),
+        format=source.format,
+        selection_in_original=selection,
+        files=source.files,
     )
 
 
-def _shown(source: Source) -> Iterator[Frame]:
+def _open_lrat(path: Path, selection: Selection) -> _OpenInput:
+    from ..codec.container.reader import Container
+    from ..codec.decode.player import play
+
+    container = Container(path)
+    clip = container.header.clip
+    original = container.header.input_info
+    region, span = selection.resolve(str(path), clip, container.totals.frames)
+    return _OpenInput(
+        frames=play(container, span, region),
+        format=clip,
+        selection_in_original=_in_original(region, span, original.x, original.y, original.start_frame),
+        files=[path],
+        original_bytes=original.input_bytes,
+    )
+
+
+def _open_factors(input_name: str, selection: Selection, method: str) -> _OpenInput:
+    from ..research.factors import load_factors
+
+    path = Path(input_name)
+    factors = load_factors(path)
+    region, span = selection.resolve(input_name, factors.format, len(factors.timing))
+    frames = islice(factors.frames(method), span.start, span.stop)
+    return _OpenInput(
+        frames=(frame.with_pixels(frame.pixels[region.window]) for frame in frames),
+        format=factors.format,
+        selection_in_original=_in_original(region, span, factors.region.x, factors.region.y, factors.start),
+        files=[path],
+    )
+
+
+def _in_original(region: Region, span: range, x: int, y: int, first_frame: int) -> Selection:
+    """Return where some frames lie in the original, of a clip that was cut at (x, y) and ``first_frame``."""
+    roi = region._replace(x=region.x + x, y=region.y + y)
+    return Selection(roi=roi, start=first_frame + span.start, frames=len(span))
+
+
+def _pixel_frames(source: Source) -> Iterator[Frame]:
+    """Return a source's frames as grey or RGB."""
     from ..codec.format.colour import to_pixels
 
     return (frame.with_pixels(to_pixels(frame.planes, source.format.colour)) for frame in source)
 
 
-def _open_lrat(path: Path, selection: Selection) -> _Shown:
-    from ..codec.container.reader import Container
-    from ..codec.decode.player import play
-
-    container = Container(path)
-    clip, origin = container.header[:2]
-    region, span = selection.resolve(str(path), clip, container.totals.frames)
-    return _Shown(
-        play(container, span, region),
-        clip,
-        _in_original(region, span, *origin[:3]),
-        [path],
-        origin.input_bytes,
-    )
-
-
-def _in_original(region: Region, span: range, x: int, y: int, start: int) -> Selection:
-    return Selection(region._replace(x=region.x + x, y=region.y + y), start + span.start, len(span))
-
-
-def _beside(original: Source, frames: Iterator[Frame], every: int, scale: int) -> Iterator[Frame]:
-    originals = islice(_shown(original), 0, None, every)
+def _beside_originals(original: Source, frames: Iterator[Frame], every: int, scale: int) -> Iterator[Frame]:
+    """Yield each frame as three panels: original, result and error. ``frames`` has one in ``every``."""
+    original_frames = islice(_pixel_frames(original), 0, None, every)
     for frame in frames:
-        source = next(originals, None)
-        if source is None or source.pixels.shape[:2] != frame.pixels.shape[:2]:
-            problem = "has too few frames" if source is None else "has frames of another size"
+        original_frame = next(original_frames, None)
+        if original_frame is None or original_frame.pixels.shape[:2] != frame.pixels.shape[:2]:
+            problem = "has too few frames" if original_frame is None else "has frames of another size"
             raise InputError(f"{original.name} {problem}; pass --against the clip this was made from.")
-        pair = [source.pixels, frame.pixels]
-        if source.pixels.ndim != frame.pixels.ndim:
-            pair = [drawing.as_rgb(pixels) for pixels in pair]
-        yield frame.with_pixels(drawing.comparison_panels(pair[0], pair[1], scale))
+
+        left = original_frame.pixels
+        right = frame.pixels
+        if left.ndim != right.ndim:
+            left = drawing.as_rgb(left)
+            right = drawing.as_rgb(right)
+        yield frame.with_pixels(drawing.comparison_panels(left, right, scale))
 
 
 def _write_gif(
@@ -171,15 +225,17 @@ def _write_gif(
     every: int,
     progress: Progress,
 ) -> None:
+    """Write a GIF that plays at the clip's speed, or at ``--fps``. ``frames`` has one in ``every``."""
     kept: list[Frame] = []
     for frame in frames:
         kept.append(frame)
-        if len(kept) * frame.pixels.size > _MOST_GIF_BYTES:
+        if len(kept) * frame.pixels.size > _MAX_GIF_BYTES:
             raise InputError("That is too much for one GIF; pass --frames, --every or --roi.")
         progress("Exporting", len(kept), None)
-    ends = [frame.time for frame in kept[1:]] + [kept[-1].time + kept[-1].duration * every]
-    seconds = [
+
+    end_times = [frame.time for frame in kept[1:]] + [kept[-1].time + kept[-1].duration * every]
+    seconds_shown = [
         float(every / selection.fps if selection.fps else (end - frame.time) * clip.tick)
-        for frame, end in zip(kept, ends, strict=True)
+        for frame, end in zip(kept, end_times, strict=True)
     ]
-    drawing.write_gif(path, [frame.pixels for frame in kept], seconds)
+    drawing.write_gif(path, [frame.pixels for frame in kept], seconds_shown)

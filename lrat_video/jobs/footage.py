@@ -1,4 +1,8 @@
-"""The frames of any input, a .lrat file included."""
+"""Read the frames of any input in one way, whether it is a video, images, an array or a .lrat file.
+
+``media/read/source.py`` reads all of these but .lrat files, which need the decoder. ``finding/`` and the
+viewer call ``open_footage`` when they must look at every frame of a clip, such as to detect objects.
+"""
 
 import os
 from collections.abc import Iterator
@@ -17,32 +21,52 @@ from ..recorders.records import Attribution
 
 
 class LratSource:
-    """Reads as a Source does."""
+    """The selected frames of a .lrat file, with times from 0. It can be read in place of a ``Source``.
+
+    Attributes:
+        region: The part of the picture that is read.
+        format: That of the frames as they are yielded: the region's size, and the tick of any ``--fps``.
+        notes: Warnings about the input. It has none.
+        count_hint: The number of selected frames.
+        recorded: When the first selected frame was taken, if the file has a date.
+        placing: The file's camera, start and time zone.
+    """
 
     def __init__(self, path: Path, selection: Selection) -> None:
-        self._container, self._fps = Container(path), selection.fps
-        clip, recorded = self._container.header.clip, self._container.header.metadata.recorded
+        self._container = Container(path)
+        self._fps = selection.fps
+        clip = self._container.header.clip
+        metadata = self._container.header.metadata
+
         self.region, self._span = selection.resolve(str(path), clip, self._container.frame_count)
         self.format = replace(
             clip, width=self.region.width, height=self.region.height, tick=selection.tick or clip.tick
         )
-        self.name, self.files, self.notes, self.count_hint = str(path), [path], list[str](), len(self._span)
-        entry = next(one for one in self._container.entries if self._span.start in one.span)
-        self._origin = int(self._container.read_chunk(entry).timing[self._span.start - entry.first_frame, 0])
-        self.recorded = recorded and StartTime(
-            recorded.seconds + float(self._origin * clip.tick), recorded.source
+        self.name = str(path)
+        self.files = [path]
+        self.notes: list[str] = []
+        self.count_hint = len(self._span)
+
+        first_entry = next(entry for entry in self._container.entries if self._span.start in entry.span)
+        times = self._container.read_chunk(first_entry).timing[:, 0]
+        self._start_ticks = int(times[self._span.start - first_entry.first_frame])
+        file_start = metadata.recorded
+        self.recorded = file_start and StartTime(
+            file_start.seconds + float(self._start_ticks * clip.tick), file_start.source
         )
-        about = self._container.header.metadata
-        self.placing = Attribution(about.camera, recorded, about.display_zone)
+        self.placing = Attribution(metadata.camera, file_start, metadata.display_zone)
 
     def __iter__(self) -> Iterator[Frame]:
+        """Yield the frames as they are stored, in planes. With ``--fps``, each lasts one tick."""
         for index, frame in enumerate(play(self._container, self._span, self.region, as_planes=True)):
-            yield (
-                Frame(frame.planes, index, 1) if self._fps else frame._replace(time=frame.time - self._origin)
-            )
+            if self._fps:
+                yield Frame(frame.planes, time=index, duration=1)
+            else:
+                yield frame._replace(time=frame.time - self._start_ticks)
 
 
-def open_footage(given: str | os.PathLike[str] | np.ndarray, selection: Selection) -> Source | LratSource:
-    if isinstance(given, str | os.PathLike) and is_lrat(Path(given)):
-        return LratSource(Path(given), selection)
-    return Source(given, selection)
+def open_footage(clip: str | os.PathLike[str] | np.ndarray, selection: Selection) -> Source | LratSource:
+    """Open a path or an array of frames with the reader that suits it."""
+    if isinstance(clip, str | os.PathLike) and is_lrat(Path(clip)):
+        return LratSource(Path(clip), selection)
+    return Source(clip, selection)

@@ -21,7 +21,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.clip import RGB, Frame, Region, TrackPacket, ranges_overlap
+from ...base.clip import RGB, ClipFormat, Frame, Region, TrackPacket, ranges_overlap
 from ...base.errors import DamagedFileError, InputError
 from ...base.h26x.packets import DecoderConfig, NalUnits
 from ...base.times import Period, format_iso_time
@@ -49,6 +49,8 @@ _ROUND_UP_FACTOR = 1 + 1e-12
 _END_MARGIN_SECONDS = 1e-6
 # In a file longer than this, all of a span's chunks are read to find its longest gap.
 _LONG_FILE_SECONDS = 3600
+# x264's constant rate factor for the MP4s of ``decompress``. They are for viewing, and lose a little more.
+_VIEWING_CRF = 12
 
 
 class SpanTiming(NamedTuple):
@@ -334,13 +336,9 @@ def write_span(
     timing = span_timing(stored)
     clip = stored.container.header.clip
     side_tracks = side_tracks or side_tracks_for_span(stored, timing.start, timing.end)
-    if isinstance(video, StreamCopy):
-        converted_codecs = write_stream_copy(path, video, clip, side_tracks, timing.longest_gap)
-    else:
-        retimed = (frame._replace(time=frame.time - timing.start) for frame in video)
-        converted_codecs = write_video(
-            path, retimed, clip, others=side_tracks, longest_gap=timing.longest_gap
-        )
+    if not isinstance(video, StreamCopy):
+        video = _retimed(video, timing.start)
+    converted_codecs = _copy_or_encode(path, video, clip, side_tracks, timing.longest_gap, _VIEWING_CRF)
 
     new_codec = "FLAC" if path.suffix.lower() == ".mkv" else "AAC"
     for codec in converted_codecs:
@@ -388,13 +386,29 @@ def write_joined_spans(
     side_tracks = first_side_tracks._replace(packets=chain(*packets_by_span))
     longest_gap = max(timing.longest_gap for timing in timings)
     stream_copy = concatenate_stream_copies([plan_stream_copy(stored, may_hide) for stored in spans], offsets)
-    if stream_copy:
-        write_stream_copy(path, stream_copy, clip, side_tracks, longest_gap)
-    else:
-        write_video(path, chain(*frames_by_span), clip, crf, side_tracks, longest_gap)
+    _copy_or_encode(path, stream_copy or chain(*frames_by_span), clip, side_tracks, longest_gap, crf)
 
 
-def _retimed(frames: Iterable[Frame], start: int, scale: Fraction, new_start: int) -> Iterator[Frame]:
+def _copy_or_encode(
+    path: Path,
+    video: Iterable[Frame] | StreamCopy,
+    clip: ClipFormat,
+    side_tracks: SideTracks,
+    longest_gap: int,
+    crf: int,
+) -> list[str]:
+    """Write a video whose times start at 0, and return the sound codecs that had to be converted.
+
+    ``longest_gap`` is in ticks. ``crf`` matters only for frames that are encoded into an MP4.
+    """
+    if isinstance(video, StreamCopy):
+        return write_stream_copy(path, video, clip, side_tracks, longest_gap)
+    return write_video(path, video, clip, crf, side_tracks, longest_gap)
+
+
+def _retimed(
+    frames: Iterable[Frame], start: int, scale: Fraction | int = 1, new_start: int = 0
+) -> Iterator[Frame]:
     """Yield frames with the time ``start`` moved to ``new_start``. An old tick is ``scale`` new ones."""
     for frame in frames:
         time = new_start + round((frame.time - start) * scale)

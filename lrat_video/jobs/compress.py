@@ -14,6 +14,7 @@ import time
 from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
+from typing import TypedDict, Unpack
 
 import numpy as np
 
@@ -44,6 +45,20 @@ from .info import file_facts
 from .request import CompressRequest, validate_integer
 
 log = logging.getLogger(__name__)
+
+
+class TreeContext(TypedDict, total=False):
+    """What is known of the inputs from the tree that they are in. Each list has an item for each input.
+
+    Attributes:
+        names: Their paths under the tree, to be stored. Without these, their bare file names are.
+        placings: Their cameras and start times. Without these, each input is judged alone.
+        links: How each is tied to the other segments of its stream.
+    """
+
+    names: list[str]
+    placings: list[Attribution]
+    links: list[StreamLink]
 
 
 def compress(
@@ -122,32 +137,25 @@ def compress_clip(
     request: CompressRequest,
     executor: ChunkExecutor,
     *,
-    names: list[str] | None = None,
-    placings: list[Attribution] | None = None,
-    links: list[StreamLink] | None = None,
     report: Path | None = None,
     resume: bool = False,
     force: bool = False,
     progress: Progress = no_progress,
+    **tree: Unpack[TreeContext],
 ) -> CompressResult:
     """Compress the inputs, one after another, into one .lrat file.
 
-    ``names``, ``placings`` and ``links`` are from the tree that they are in. ``report`` is the folder for
-    ``--report``. With ``force`` an old output is replaced, but if it may be the only copy of a recording, it
-    is kept under another name.
+    ``report`` is the folder for ``--report``. With ``force`` an old output is replaced, but if it may be the
+    only copy of a recording, it is kept under another name.
     """
     began = time.perf_counter()
-    parts = []
-    for index, clip in enumerate(inputs):
-        attribution = placings[index] if placings else None
-        link = links[index] if links else StreamLink()
-        parts.append(_open_input(clip, request, attribution, link))
-    source = JoinedSource(parts)
-
+    source = _open_inputs(inputs, request, tree)
     check_target(output, force, source.files)
     if is_footage_name(output):
         raise OutputError(f"{output} would hold LRAT data under another format's name; end it in .lrat.")
-    names = names or [Path(os.path.abspath(part.name)).name for part in source.parts if part.files]
+    names = tree.get("names") or [
+        Path(os.path.abspath(part.name)).name for part in source.parts if part.files
+    ]
     pipeline = CompressionPipeline(source, names, request, executor, progress)
 
     with open_report_writer(report, force, source.files) as write_report:
@@ -156,7 +164,7 @@ def compress_clip(
             if force and output.exists():
                 # Without links, nothing is known of the stream, so the new file keeps no tail: the last
                 # packets, which a later segment may need in order to decode.
-                loses_a_tail = not links and keeps_a_tail(output)
+                loses_a_tail = not tree.get("links") and keeps_a_tail(output)
                 if loses_a_tail or not _can_recreate_old_output(output, source):
                     move_aside(output)
 
@@ -167,6 +175,18 @@ def compress_clip(
         result["seconds"] = time.perf_counter() - began
         write_report(result, source, output, progress)
     return result
+
+
+def _open_inputs(inputs: Sequence[ClipInput], request: CompressRequest, tree: TreeContext) -> JoinedSource:
+    """Open the inputs as one clip."""
+    attributions = tree.get("placings")
+    links = tree.get("links")
+    parts = []
+    for index, clip in enumerate(inputs):
+        attribution = attributions[index] if attributions else None
+        link = links[index] if links else StreamLink()
+        parts.append(_open_input(clip, request, attribution, link))
+    return JoinedSource(parts)
 
 
 def _open_input(

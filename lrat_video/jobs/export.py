@@ -10,7 +10,7 @@ show each frame beside the original's, with the error.
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,24 @@ _MAX_PICTURE_BYTES = 1 << 29
 _MAX_GIF_BYTES = 1 << 30
 # Seconds by which a frame must overlap a period to be in it, so that rounding adds no frame.
 _MIN_OVERLAP_SECONDS = 1e-9
+
+
+class ExportOptions(NamedTuple):
+    """How the selected frames are shown. The fields are the flags of the same names.
+
+    Attributes:
+        every: Take one frame in this many.
+        scale: Enlarge this many times.
+        against: The original, to be shown beside each frame, with the error.
+        gif: Write frames.gif in the output folder, in place of PNG files.
+        method: Which fit of a factors.npz to show: "lrat" or "modals".
+    """
+
+    every: int = 1
+    scale: int = 1
+    against: str | None = None
+    gif: bool = False
+    method: str = "lrat"
 
 
 class _OpenInput(NamedTuple):
@@ -56,33 +74,19 @@ def export(
     selection: Selection,
     period: Period = Period(),  # noqa: B008
     *,
-    every: int = 1,
-    scale: int = 1,
-    against: str | None = None,
-    gif: bool = False,
-    method: str = "lrat",
     force: bool = False,
     progress: Progress = no_progress,
+    **flags: Any,
 ) -> ExportResult:
-    """Write the selected frames, and return the paths written. ``output`` is a folder, or a GIF's name."""
+    """Write the selected frames, and return the paths written.
+
+    ``output`` is a folder, or the name of a GIF. ``flags`` are the fields of ``ExportOptions``.
+    """
+    options = ExportOptions(**flags)
     if period != Period():
         selection = _selection_for_period(input_name, selection, period)
-    opened = _open_input(input_name, selection, method)
-    if opened.format.frame_bytes * scale**2 > _MAX_PICTURE_BYTES:
-        raise InputError(f"--scale {scale} makes pictures too large to hold; lower it or pass --roi.")
-
-    frames: Iterator[Frame] = islice(opened.frames, 0, None, every)
-    input_files = opened.files
-    if against is None:
-        frames = (frame.with_pixels(drawing.enlarge_nearest(frame.pixels, scale)) for frame in frames)
-    else:
-        original = Source(
-            against, opened.selection_in_original, opened.format.gray, value_range=opened.format.value_range
-        )
-        if opened.original_bytes not in (0, original.input_bytes):
-            original.note(f"{against} differs in size from the input that {input_name} was made from.")
-        frames = _beside_originals(original, frames, every, scale)
-        input_files = input_files + original.files
+    opened = _open_input(input_name, selection, options.method)
+    frames, input_files = _frames_to_show(input_name, opened, options)
 
     # A GIF's name is known now. The names of PNG files are added, and checked, as they are written.
     folder = output
@@ -90,22 +94,45 @@ def export(
     if output.suffix.lower() == ".gif":
         folder = output.parent
         names = [output.name]
-    elif gif:
+    elif options.gif:
         names = ["frames.gif"]
     else:
         check_not_input_folder(folder, input_files)
 
     with staged_outputs(folder, names, force, input_files) as stage:
         if names:
-            _write_gif(stage / names[0], frames, opened.format, selection, every, progress)
+            _write_gif(stage / names[0], frames, opened.format, selection, options.every, progress)
         else:
             for index, frame in enumerate(frames):
-                name = f"frame_{selection.start + index * every:06d}.png"
+                name = f"frame_{selection.start + index * options.every:06d}.png"
                 names.append(name)
                 check_target(folder / name, force, input_files)
                 (stage / name).write_bytes(drawing.png_bytes(frame.pixels))
                 progress("Exporting", index + 1, None)
     return {"files": [str(folder / name) for name in names]}
+
+
+def _frames_to_show(
+    input_name: str, opened: _OpenInput, options: ExportOptions
+) -> tuple[Iterator[Frame], list[Path]]:
+    """Return the frames as they are to be written, and all the files that are read for them."""
+    scale = options.scale
+    if opened.format.frame_bytes * scale**2 > _MAX_PICTURE_BYTES:
+        raise InputError(f"--scale {scale} makes pictures too large to hold; lower it or pass --roi.")
+    frames = islice(opened.frames, 0, None, options.every)
+    if options.against is None:
+        enlarged = (frame.with_pixels(drawing.enlarge_nearest(frame.pixels, scale)) for frame in frames)
+        return enlarged, opened.files
+
+    original = Source(
+        options.against,
+        opened.selection_in_original,
+        opened.format.gray,
+        value_range=opened.format.value_range,
+    )
+    if opened.original_bytes not in (0, original.input_bytes):
+        original.note(f"{options.against} differs in size from the input that {input_name} was made from.")
+    return _beside_originals(original, frames, options.every, scale), opened.files + original.files
 
 
 def _selection_for_period(input_name: str, selection: Selection, period: Period) -> Selection:

@@ -24,8 +24,8 @@ from lrat_video.base import workers
 CLIPS = {"drive": 2, "window": 6, "cabinet": 12, "sheds": 2, "lane": 1, "motorway": 1, "london": 4}
 STAGES = {
     "Decoding": ["VideoReader.read"],
-    "Copying and hashing frames": ["CompressionPipeline._read"],
-    "Reducing, learning and marking": ["CoarseAnalyser.task_for", "_with_what_the_scene_missed"],
+    "Copying and hashing frames": ["CompressionPipeline._read_chunks"],
+    "Reducing, learning and marking": ["CoarseAnalyser.task_for", "_mark_poorly_rendered_cells"],
     "Coding stills": ["StillUpdater.store"],
     "Fitting and coding the scene": [
         "encode_coarse_scene",
@@ -41,7 +41,7 @@ STAGES = {
         "choose_object_target",
         "add_object_residuals",
     ],
-    "The index": ["_smalls_of", "ActivityIndexer._tracked", "ActivityIndexer.activity"],
+    "The index": ["_downscale_for_index", "ActivityIndexer._tracked", "ActivityIndexer.activity"],
     "The rest": ["compress"],
 }
 OWNERS = {function: stage for stage, functions in STAGES.items() for function in functions}

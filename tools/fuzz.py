@@ -80,7 +80,7 @@ def harm_a_stream(source, target, rng):
     chunk: Chunk = container.read_chunk(entry)
     stored = container.read_background_chain(chunk.background, entry) if chunk.background else []
     references = [*(one.parent for one in stored[1:]), chunk.background]
-    lineage = [
+    background_chain = [
         PackedBackground(reference, one.pack()) for reference, one in zip(references, stored, strict=False)
     ]
     names = (
@@ -97,9 +97,9 @@ def harm_a_stream(source, target, rng):
     field = str(rng.choice([name for name in (*names, "camera_runs") if getattr(chunk, name)]))
     given, shape = getattr(chunk, field), (clip.width, clip.height, chunk.frames)
     if field == "background":
-        data = mutated(lineage[-1].data, rng) or lineage[-1].data
+        data = mutated(background_chain[-1].data, rng) or background_chain[-1].data
         harmed = given._replace(length=len(data))
-        lineage[-1] = PackedBackground(harmed, data)
+        background_chain[-1] = PackedBackground(harmed, data)
     elif field == "object_layer" and chunk.version == 1:
         layer = MotionLayer.unpack(given, *shape)
         harmed = layer._replace(units=harm_units(layer.units, rng)).pack()
@@ -111,7 +111,7 @@ def harm_a_stream(source, target, rng):
         harmed = mutated(given, rng) if isinstance(given, bytes) else [mutated(one, rng) for one in given]
     with target.open("w+b") as file:
         writer = ContainerWriter(file, container.header)
-        writer.add_chunk(chunk._replace(**{field: harmed}), lineage)
+        writer.add_chunk(chunk._replace(**{field: harmed}), background_chain)
         writer.finish()
 
 

@@ -260,7 +260,7 @@ class DeletionList:
         }
 
         if recording.placed_clip:
-            self._set_camera_and_time(entry, recording.placed_clip.placing)
+            self._set_camera_and_time(entry, recording.placed_clip.attribution)
         elif stored and stored.segment.recorded:
             self._set_camera_and_time(entry, self._stored_attribution(stored))
         else:

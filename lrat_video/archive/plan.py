@@ -64,30 +64,32 @@ class OpenedClip(NamedTuple):
 
 
 class PlacedClip(NamedTuple):
-    """An opened clip, with the camera and the time that were worked out for it in ``placing``."""
+    """An opened clip, with the camera and the time that were worked out for it in ``attribution``."""
 
     opened: OpenedClip
-    placing: Attribution
+    attribution: Attribution
 
     @property
     def clip(self) -> ClipToStore:
         """The clip to store, with its camera and time filled in."""
-        return self.opened.clip._replace(placing=self.placing)
+        return self.opened.clip._replace(attribution=self.attribution)
 
     @property
     def fingerprint(self) -> Fingerprint:
         """What it would share with a cut or damaged copy of it."""
-        return Fingerprint(self.opened.clip.name, self.placing.start, self.opened.metadata.first_frame_hash)
+        return Fingerprint(
+            self.opened.clip.name, self.attribution.start, self.opened.metadata.first_frame_hash
+        )
 
     @property
     def start(self) -> float:
         """Its start in seconds since 1970, or 0 if that is unknown."""
-        return self.placing.start.seconds if self.placing.start else 0.0
+        return self.attribution.start.seconds if self.attribution.start else 0.0
 
     @property
     def duration(self) -> float:
         """Its seconds as it will be stored, with false jumps in its timestamps closed."""
-        return self.opened.duration - self.placing.false_jump_seconds
+        return self.opened.duration - self.attribution.false_jump_seconds
 
     def missing_part(self, verdict: Verdict) -> "PlacedClip":
         """Return a clip of only the missing frames if the archive has the others, and otherwise this one."""
@@ -154,7 +156,7 @@ class CameraTimeResolver:
 
         paths_by_doubt = defaultdict(list)
         for placed in placed_clips:
-            for doubt in placed.placing.doubts:
+            for doubt in placed.attribution.doubts:
                 paths_by_doubt[doubt].append(placed.clip.path)
         for doubt, paths in paths_by_doubt.items():
             self.warn(f"{first_and_more(paths)}: {doubt}")
@@ -231,12 +233,12 @@ def group_into_files(
     groups: list[list[ClipToStore]] = []
     joinable: dict[_CameraKey, list[PlacedClip]] = defaultdict(list)
     for placed in clips:
-        placing = placed.placing
+        attribution = placed.attribution
         is_picture = placed.opened.is_picture
-        has_sure_time = placing.is_sure and not placing.is_free_title
-        may_join = has_sure_time or is_picture or (takes_series and placing.is_ordered_by_counter_only)
+        has_sure_time = attribution.is_sure and not attribution.is_free_title
+        may_join = has_sure_time or is_picture or (takes_series and attribution.is_ordered_by_counter_only)
         if join_seconds and may_join and not isinstance(placed.clip.source, MissingFrames):
-            key = _CameraKey(placing.camera, placing.ignored_words, placing.boot, is_picture)
+            key = _CameraKey(attribution.camera, attribution.ignored_words, attribution.boot, is_picture)
             joinable[key].append(placed)
         else:
             groups.append([placed.clip])
@@ -250,8 +252,8 @@ def _in_recording_order(clips: list[PlacedClip]) -> list[PlacedClip]:
     """Sort one camera's clips by time, or by name if some time may only tell when its file was copied."""
 
     def may_be_time_of_copying(placed: PlacedClip) -> bool:
-        is_stated = placed.placing.start and placed.placing.start.source != "modification time"
-        return not placed.placing.is_sure or (placed.opened.is_picture and not is_stated)
+        is_stated = placed.attribution.start and placed.attribution.start.source != "modification time"
+        return not placed.attribution.is_sure or (placed.opened.is_picture and not is_stated)
 
     by_name = sorted(clips, key=lambda placed: natural_sort_key(PurePosixPath(placed.clip.name)))
     if any(map(may_be_time_of_copying, clips)):
@@ -279,7 +281,8 @@ def _can_share_file(placed: PlacedClip, first: PlacedClip, join_seconds: float) 
     """Whether a clip starts within ``join_seconds`` of a group's first, and one header suits both."""
     is_near = -_MAX_DISORDER_SECONDS <= placed.start - first.start < join_seconds
     is_alike = (
-        placed.opened.join_format == first.opened.join_format and placed.placing.zone == first.placing.zone
+        placed.opened.join_format == first.opened.join_format
+        and placed.attribution.zone == first.attribution.zone
     )
     return is_near and is_alike
 
@@ -288,9 +291,11 @@ def _can_follow(placed: PlacedClip, last: PlacedClip, group_end: float) -> bool:
     """Whether a clip can come after a group that ends at this time, without being moved to make it fit."""
     if placed.opened.is_picture:  # It has no length, and keeps its own time.
         return True
-    if Doubt.UNSET in placed.placing.doubts and placed.start - group_end > MAX_JITTER_SECONDS:
+    if Doubt.UNSET in placed.attribution.doubts and placed.start - group_end > MAX_JITTER_SECONDS:
         return False  # Its clock is unset, so the camera may have started again in the gap.
-    is_a_series = placed.placing.is_ordered_by_counter_only and last.placing.is_ordered_by_counter_only
+    is_a_series = (
+        placed.attribution.is_ordered_by_counter_only and last.attribution.is_ordered_by_counter_only
+    )
     return is_a_series or is_jitter(group_end - placed.start, min(placed.duration, last.duration))
 
 

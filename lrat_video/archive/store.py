@@ -35,7 +35,7 @@ class ClipToStore(NamedTuple):
         name: Its path under the tree that it came from.
         target: The path under the archive for a .lrat file that starts with this clip.
         parent_folders: If it was named by itself and not found in a folder, the rest of its absolute path.
-        placing: Its camera and time. They are filled in before it is stored.
+        attribution: Its camera and time. They are filled in before it is stored.
         link: What to decode before it, and what to keep of its end, if it is a part of a longer stream.
     """
 
@@ -43,7 +43,7 @@ class ClipToStore(NamedTuple):
     name: str
     target: Path
     parent_folders: str = ""
-    placing: Attribution | None = None
+    attribution: Attribution | None = None
     link: StreamLink = StreamLink()
 
     @property
@@ -132,7 +132,7 @@ class StoreTask(NamedTuple):
             self.request,
             executor,
             names=[clip.name for clip in clips],
-            placings=[clip.placing for clip in clips if clip.placing],
+            attributions=[clip.attribution for clip in clips if clip.attribution],
             links=[clip.link for clip in clips],
             report=self.report,
             resume=self.resume,

@@ -84,7 +84,7 @@ class TaskRunner:
         """Run a task on a Dask worker and return its result, or None if the worker does not see the files."""
         if not isinstance(self.executor, ClusterExecutor):
             return None
-        client_view = _sighting(task.first_input, token)
+        client_view = _view_of_files(task.first_input, token)
         if not client_view:
             return None
 
@@ -94,7 +94,7 @@ class TaskRunner:
         )
 
 
-def _sighting(input_path: str, token: Path) -> tuple[bool, int, int] | None:
+def _view_of_files(input_path: str, token: Path) -> tuple[bool, int, int] | None:
     """Return this machine's view of the files: whether the token exists, and the input's size and time.
 
     It is equal on two machines if they have the same input and the same archive under these paths. It is
@@ -109,6 +109,6 @@ def _sighting(input_path: str, token: Path) -> tuple[bool, int, int] | None:
 
 def _run_if_files_match(task: ArchiveTask[T], token: Path, client_view: object) -> T | None:
     """Run a task on this worker, on one thread, if it sees the files as the client does. Else return None."""
-    if _sighting(task.first_input, token) != client_view:
+    if _view_of_files(task.first_input, token) != client_view:
         return None
     return task.run(LocalExecutor(1), no_progress)

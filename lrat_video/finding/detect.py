@@ -103,7 +103,7 @@ def run_detect(
                 for detection in indexer.add(rgb_to_planes(frame.planes), frame.time, frame.duration)
             )
             for detection in itertools.chain(detections, indexer.flush()):
-                mask = _enlarge_mask(detection.mask, indexer.unit, clip)
+                mask = _enlarge_mask(detection.mask, indexer.pixels_per_unit, clip)
                 write_mask(mask)
                 yield mask
                 frame_count += 1
@@ -121,7 +121,7 @@ def run_detect(
         else:
             deque(detect_masks(), maxlen=0)  # Run it to its end.
 
-        camera = source.placing.camera or (clip_name(source.name) if source.files else "")
+        camera = source.attribution.camera or (clip_name(source.name) if source.files else "")
         searchable = SearchableClip.from_decoded(source, indexer.activity(), camera)
         events = find_events([searchable], Query())
         result: DetectResult = {

@@ -71,7 +71,7 @@ class SearchableClip(NamedTuple):
             duration=float(end_ticks * source.format.tick),
             activity_index=activity,
             camera=camera,
-            zone=source.placing.zone,
+            zone=source.attribution.zone,
             source=source,
         )
 
@@ -243,7 +243,7 @@ class ClipCollection:
 
         with errors_naming_file(name):
             source = _open_for_decoding(Path(name), input_path)
-            camera = source.placing.camera or camera_from_path(Path(name), input_path)
+            camera = source.attribution.camera or camera_from_path(Path(name), input_path)
             if self._admit_camera(camera):
                 self.add_note(f"{name} has no activity index, so it is searched by decoding, which is slow.")
                 activity = index_by_decoding(source, self._progress)
@@ -285,7 +285,7 @@ def _open_for_decoding(path: Path, input_path: Path) -> Any:
     source = open_footage(path, Selection())
     if isinstance(source, Source) and input_path != path:
         metadata = source.file_metadata(path.relative_to(input_path).as_posix())
-        (source.placing,) = attribute_recordings([metadata], NamingRules())
+        (source.attribution,) = attribute_recordings([metadata], NamingRules())
     return source
 
 

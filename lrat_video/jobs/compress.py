@@ -52,12 +52,12 @@ class TreeContext(TypedDict, total=False):
 
     Attributes:
         names: Their paths under the tree, to be stored. Without these, their bare file names are.
-        placings: Their cameras and start times. Without these, each input is judged alone.
+        attributions: Their cameras and start times. Without these, each input is judged alone.
         links: How each is tied to the other segments of its stream.
     """
 
     names: list[str]
-    placings: list[Attribution]
+    attributions: list[Attribution]
     links: list[StreamLink]
 
 
@@ -179,7 +179,7 @@ def compress_clip(
 
 def _open_inputs(inputs: Sequence[ClipInput], request: CompressRequest, tree: TreeContext) -> JoinedSource:
     """Open the inputs as one clip."""
-    attributions = tree.get("placings")
+    attributions = tree.get("attributions")
     links = tree.get("links")
     parts = []
     for index, clip in enumerate(inputs):
@@ -199,12 +199,12 @@ def _open_input(
     with errors_blaming_input(os.fspath(clip) if isinstance(clip, str | os.PathLike) else "the array"):
         source = request.open_source(clip, link=link)
         if attribution:
-            source.placing = attribution
+            source.attribution = attribution
             source.notes += map(str, attribution.doubts)
         else:
-            for doubt in source.placing.doubts:
+            for doubt in source.attribution.doubts:
                 source.note(f"{source.name}: {doubt}")
-        if Doubt.JUMP in source.placing.doubts:
+        if Doubt.JUMP in source.attribution.doubts:
             source.close_jumps()
         return source
 

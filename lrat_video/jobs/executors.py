@@ -99,7 +99,7 @@ class LocalExecutor:
     def encode(self, tasks: Iterable[ChunkTask], samples: int, done: Callable[[], None]) -> Iterator[Chunk]:
         """Yield the chunks in order, as a pool of threads encodes them."""
         saves_memory = samples > _LARGE_CHUNK_SAMPLES and (self.jobs or core_count()) < _MANY_CORES
-        throttle = _Places(done, saves_memory)
+        throttle = _ReadAheadThrottle(done, saves_memory)
 
         def submit(task: ChunkTask) -> Future[Chunk]:
             return workers.submit(throttle.encode, task, workers)
@@ -108,7 +108,7 @@ class LocalExecutor:
             yield from results_in_order(submit, tasks, max_chunks_in_flight(samples, self.jobs))
 
 
-class _Places:
+class _ReadAheadThrottle:
     """Encodes chunks, and calls ``done`` as each frees its frames. A coarse one does so before x264 runs.
 
     With ``saves_memory``, one call is held back while x264 has much to do. One chunk fewer is then read

@@ -155,7 +155,7 @@ def _selection_for_period(input_name: str, selection: Selection, period: Period)
     duration = frame_ends[-1]
 
     recorded = source.recorded.seconds if source.recorded else None
-    windows = period.windows_or_offsets(recorded, duration, source.placing.zone)
+    windows = period.windows_or_offsets(recorded, duration, source.attribution.zone)
     if windows:
         start, _ = windows[0]
         _, end = windows[-1]

@@ -29,7 +29,7 @@ class LratSource:
         notes: Warnings about the input. It has none.
         count_hint: The number of selected frames.
         recorded: When the first selected frame was taken, if the file has a date.
-        placing: The file's camera, start and time zone.
+        attribution: The file's camera, start and time zone.
     """
 
     def __init__(self, path: Path, selection: Selection) -> None:
@@ -54,7 +54,7 @@ class LratSource:
         self.recorded = file_start and StartTime(
             file_start.seconds + float(self._start_ticks * clip.tick), file_start.source
         )
-        self.placing = Attribution(metadata.camera, file_start, metadata.display_zone)
+        self.attribution = Attribution(metadata.camera, file_start, metadata.display_zone)
 
     def __iter__(self) -> Iterator[Frame]:
         """Yield the frames as they are stored, in planes. With ``--fps``, each lasts one tick."""

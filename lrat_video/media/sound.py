@@ -27,7 +27,7 @@ from ..base.h26x.packets import padded_packet
 
 # Codecs that need a block size or a bit rate to be decoded, by the starts of their names.
 # WAV has a place for those, and NUT has not.
-_IN_BLOCKS = "adpcm_", "wma", "gsm", "atrac", "truespeech"
+_BLOCK_CODECS = "adpcm_", "wma", "gsm", "atrac", "truespeech"
 # Bytes from the start of a WAV's "fmt " chunk to its byte rate, block size and bits per sample.
 _WAV_BYTE_RATE_OFFSET = 16
 # A segment's sound starts within these seconds of its first picture.
@@ -51,7 +51,7 @@ def make_stream_template(stream: Any) -> bytes | None:
     context = stream.codec_context
     if not context or not context.sample_rate:
         return None
-    needs_wav = context.codec.canonical_name.startswith(_IN_BLOCKS)
+    needs_wav = context.codec.canonical_name.startswith(_BLOCK_CODECS)
     for format_name in ("wav", "nut", "mov") if needs_wav else ("nut", "mov"):
         buffer = io.BytesIO()
         with suppress(av.FFmpegError, ValueError), av.logging.Capture():
@@ -135,7 +135,7 @@ class SoundDecoder:
         context.sample_rate = self.rate
         context.layout = self.layout
         context.extradata = self._extradata
-        if self.track.codec.startswith(_IN_BLOCKS):
+        if self.track.codec.startswith(_BLOCK_CODECS):
             context.bit_rate, block_bytes, sample_bits = self._block_parameters(first_packet)
             context.options = {"block_align": str(block_bytes), "bits_per_coded_sample": str(sample_bits)}
         context.open()

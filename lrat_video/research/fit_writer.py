@@ -144,7 +144,7 @@ class _BlockFit:
         box = residual.block
         pixel_count = box.width * box.height
         # One term is left for the flat background that ``quantise`` adds.
-        max_terms = limits.MAX_BLOCK_NUMBERS // (pixel_count + residual.frames) - 1
+        max_terms = limits.MAX_FACTOR_SAMPLES // (pixel_count + residual.frames) - 1
         y_factor, x_factor, t_factor = (factor[:, :max_terms].astype(np.float32) for factor in fit.factors)
 
         rows, columns = box.window

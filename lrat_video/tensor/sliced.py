@@ -27,9 +27,9 @@ from .products import dot
 T = TypeVar("T")
 
 # Entries in a block, unless a single slice has more.
-_BLOCK = 1 << 17
+_BLOCK_ENTRIES = 1 << 17
 # A thread is worth starting for about this many multiplications.
-_SHARE = 1 << 25
+_MULTIPLICATIONS_PER_TASK = 1 << 25
 # A pass over the tensor is divided into at most this many tasks.
 _MAX_TASKS = 16
 # The cost of a pass that only adds entries up, counted in multiplications for each entry.
@@ -38,9 +38,9 @@ _SUM_COST = 8
 _OVERHEAD_COST = 16
 # The partial product of ``mttkrps`` is stored up to the size of this many float32 copies of the tensor.
 # The rest of it is computed twice.
-_KEPT = 1
+_MAX_STORED_COPIES = 1
 # It may always take this many bytes, however small the tensor is.
-_LEAST_KEPT = 1 << 25
+_MIN_STORED_BYTES = 1 << 25
 
 
 class SlicedTensor:
@@ -71,7 +71,7 @@ class SlicedTensor:
 
     def blocks(self, first: int, stop: int, stride: int = 1) -> Iterator[slice]:
         """Divide the slices in ``range(first, stop, stride)`` into blocks, and yield each block's indices."""
-        slices_per_block = max(_BLOCK * self.shape[0] // self.size, 1)
+        slices_per_block = max(_BLOCK_ENTRIES * self.shape[0] // self.size, 1)
         step = stride * slices_per_block
         return (slice(start, min(start + step, stop), stride) for start in range(first, stop, step))
 
@@ -99,7 +99,7 @@ class SlicedTensor:
         ``cost_per_entry`` is about how many multiplications ``work`` does for each entry. It decides the
         number of tasks, and with that the order of the sum.
         """
-        worthwhile_tasks = self.size * cost_per_entry // _SHARE
+        worthwhile_tasks = self.size * cost_per_entry // _MULTIPLICATIONS_PER_TASK
         # That is rounded down to a power of two, of at least 1.
         task_count = min(1 << (worthwhile_tasks // 2).bit_length(), _MAX_TASKS, self.shape[0])
         bounds = [self.shape[0] * task // task_count for task in range(task_count + 1)]
@@ -230,7 +230,7 @@ class SlicedTensor:
     def _partial_product_store(self, rank: int) -> np.ndarray:
         """Return workspace shaped (slices, middle_size, rank), for as many slices as may be stored."""
         per_slice = self.middle_size * rank
-        max_bytes = max(_KEPT * 4 * self.size, _LEAST_KEPT)
+        max_bytes = max(_MAX_STORED_COPIES * 4 * self.size, _MIN_STORED_BYTES)
         slice_count = min(max_bytes // (per_slice * self.dtype.itemsize), self.shape[0])
         if len(self._workspace) < slice_count * per_slice:
             self._workspace = np.empty(slice_count * per_slice, self.dtype)

@@ -41,7 +41,7 @@ _SHARP_DROP_RATIO = 4
 _SPECTRUM_FLOOR = 1e-12
 # A partial core is made only if it has at most this share of the tensor's entries. A larger one would cost
 # memory and save little. Chosen on the clips highway, lobby, trees and people.
-_MOST_SHARE = 1 / 3
+_MAX_PARTIAL_CORE_SHARE = 1 / 3
 
 
 class ModeDirections(NamedTuple):
@@ -318,7 +318,7 @@ class PartialCore(NamedTuple):
     def is_worth_it(bases: list[np.ndarray]) -> bool:
         """Whether the partial core for these bases would be much smaller than the tensor."""
         length, width = bases[_narrowest_mode(bases)].shape
-        return width <= _MOST_SHARE * length
+        return width <= _MAX_PARTIAL_CORE_SHARE * length
 
     @classmethod
     def from_tensor(cls, tensor: SlicedTensor, bases: list[np.ndarray]) -> "PartialCore":

@@ -127,7 +127,7 @@ class ViewerRecording:
             self.duration = max(self.duration, end)
 
 
-class _ScannedFile(NamedTuple):
+class _KnownFile(NamedTuple):
     """A file's stamp at the last scan, and its recording, or the message that says why it does not open."""
 
     stamp: FileStamp
@@ -152,7 +152,7 @@ class RecordingLibrary:
         # An archive may keep a camera on another disk. From any other folder, nothing outside is served.
         is_archive = path.is_dir() and archive_containing(path) is not None
         self._root = None if is_archive else Path(os.path.realpath(path))
-        self._scanned: dict[str, _ScannedFile] = {}
+        self._scanned: dict[str, _KnownFile] = {}
         self._next_scan_time = 0.0
         self.cameras: dict[str, list[ViewerRecording]] = {}
         self.recordings_by_key: dict[str, ViewerRecording] = {}
@@ -189,18 +189,18 @@ class RecordingLibrary:
             raise InputError("There is no such camera; load the page again.")
         return [recording for recording in cameras[camera] if recording.start < end and start < recording.end]
 
-    def _scan(self) -> dict[str, _ScannedFile]:
+    def _scan(self) -> dict[str, _KnownFile]:
         """Return the files that are there now, by name. Only those that are new or changed are read."""
         # The catalogue is loaded only if some file needs it, and then once.
         load_summaries = functools.cache(lambda: CatalogueSummaries(self._path))
-        scanned: dict[str, _ScannedFile] = {}
+        scanned: dict[str, _KnownFile] = {}
         for name, stamp in self._list_files():
             earlier = self._scanned.get(name)
             if earlier is not None and earlier.stamp == stamp:
                 scanned[name] = earlier
             else:
                 summary = load_summaries().get(name, stamp)
-                scanned[name] = _ScannedFile(stamp, self._read_file(name, summary))
+                scanned[name] = _KnownFile(stamp, self._read_file(name, summary))
         return scanned
 
     def _list_files(self) -> Iterator[tuple[str, FileStamp]]:

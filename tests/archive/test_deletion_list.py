@@ -330,7 +330,7 @@ def test_a_stored_recording_is_shown_with_its_camera_and_time(stored, camera, st
 
 
 def test_a_new_recording_is_shown_as_it_was_placed():
-    placed = PlacedClip(opened=None, placing=Attribution("drive", TAGGED, fixed_zone(-3600)))
+    placed = PlacedClip(opened=None, attribution=Attribution("drive", TAGGED, fixed_zone(-3600)))
     row = decided(recording_of(ORIGINAL, placed_clip=placed, output=OUTPUT)).rows[ORIGINAL]
 
     assert (row["camera"], row["start"]) == ("drive", "2024-05-06T11:00:00-01:00")

@@ -100,7 +100,7 @@ def test_sound_in_blocks_comes_back(run, only, monkeypatch, ending, codec, bit_r
     )
     with monkeypatch.context() as patch:
         if as_format_2:
-            patch.setattr(sound, "_IN_BLOCKS", ())
+            patch.setattr(sound, "_BLOCK_CODECS", ())
             patch.setattr(sound.AviSoundTimeFixer, "fix_time", lambda _, packet: packet)
         run("compress", given, "-o", "arc/a.lrat")
     assert only() is None

@@ -51,9 +51,9 @@ def clip(name, start, *, source="path", camera="gate", zone=UTC, **fields):
 
     The other fields are those of ``Attribution``, or the arguments of ``opened``.
     """
-    placing = {key: fields.pop(key) for key in list(fields) if key in Attribution._fields}
+    attribution = {key: fields.pop(key) for key in list(fields) if key in Attribution._fields}
     return PlacedClip(
-        opened(name, **fields), Attribution(camera, StartTime(NOON + start, source), zone, **placing)
+        opened(name, **fields), Attribution(camera, StartTime(NOON + start, source), zone, **attribution)
     )
 
 
@@ -215,7 +215,7 @@ def test_the_folders_name_stands_for_a_camera_that_nothing_names(name, camera):
     resolver = resolver_for()
     (placed,) = resolver.place_clips([opened(name, modified=NOON + 60)])
 
-    assert (placed.placing.camera, placed.start) == (camera, NOON)
+    assert (placed.attribution.camera, placed.start) == (camera, NOON)
     assert resolver.notes == []
 
 

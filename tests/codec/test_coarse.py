@@ -294,12 +294,12 @@ def test_enlarging_is_as_the_format_says(shape):
 
 def test_the_hash_covers_the_scene_the_enlarging_and_the_objects(monkeypatch):
     path = Path(__file__).parent.parent / "data" / "v3-coarse.lrat"
-    for owner, name in ((LowRankLayer, "draw"), (CoarseScene, "_enlarge"), (Patch, "decode_into")):
+    for owner, name in ((LowRankLayer, "draw"), (CoarseScene, "_upsample"), (Patch, "decode_into")):
         original = getattr(owner, name)
 
         def wrongly(self, *arguments, original=original, name=name):
             original(self, *arguments)
-            arguments[name == "_enlarge"][0][-1] ^= 1
+            arguments[name == "_upsample"][0][-1] ^= 1
 
         with monkeypatch.context() as patch, pytest.raises(LratError, match="do not decode to those"):
             patch.setattr(owner, name, wrongly)

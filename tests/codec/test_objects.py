@@ -192,8 +192,8 @@ def test_verify_sees_a_wrong_decode(three_chunks, tmp_path, run):
 def test_a_large_picture_that_is_all_but_wholly_marked_has_no_search_for_its_scene(tmp_path, monkeypatch):
     frames = np.random.default_rng(0).normal(128, 9, (12, 128, 160)).astype(np.uint8)
     frames[:, :16, :16], real, plans = 128, encoder.encode_full_scene, []
-    monkeypatch.setattr(plan, "_LARGE", 0)
-    monkeypatch.setattr(plan, "_low_rank_suits", lambda *given: True)  # Until all its tiles are counted.
+    monkeypatch.setattr(plan, "_LARGE_PICTURE_PIXELS", 0)
+    monkeypatch.setattr(plan, "_low_rank_is_cheaper", lambda *given: True)  # Until all its tiles are counted.
     monkeypatch.setattr(encoder, "encode_full_scene", lambda *given: plans.append(given[2]) or real(*given))
     compress(frames, tmp_path / "a.lrat")
     assert plans[0].marks.all() and plans[0].estimate.log_step == plans[0].max_log_step

@@ -103,7 +103,7 @@ def smooth_line(s, grid, reach, jump, roughness):
 
 @pytest.mark.parametrize(("is_chroma", "grid", "reach"), [(False, 32, 8), (True, 16, 4)])
 @pytest.mark.parametrize("limits", [DeblockThresholds(40, 9), DeblockThresholds(255, 255)])
-def test_the_seam_filter_follows_the_specification(is_chroma, grid, reach, limits):
+def test_the_deblocking_filter_follows_the_specification(is_chroma, grid, reach, limits):
     rng = np.random.default_rng(0)
     levels = rng.integers(0, limits.max_jump + 9, (3, 7, 7)).repeat(grid, 1).repeat(grid, 2)[:, :72, :103]
     expected = (levels + rng.integers(-3, 3, levels.shape)).clip(0, 255)

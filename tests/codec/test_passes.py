@@ -191,7 +191,7 @@ def test_a_place_is_held_back_only_while_x264_has_much_to_do(monkeypatch):
     monkeypatch.setattr(executors, "encode_chunk", encode)
     for is_tight, wanted in ((True, [1, 1, 2, 3, 4, 6, 7]), (False, [1, 2, 3, 4, 5, 6, 7])):
         calls, counts = [], []
-        places = executors._Places(partial(calls.append, None), is_tight)
+        places = executors._ReadAheadThrottle(partial(calls.append, None), is_tight)
         for cells in (300, 900, 900, None, 300, 10, 300):
             with suppress(ValueError):
                 places.encode(cells, None)

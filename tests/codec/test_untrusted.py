@@ -67,7 +67,7 @@ def test_a_chunk_with_too_many_samples_is_refused(three_chunks):
 
 def test_too_many_terms_are_refused():
     stream = BlockStream(ArithmeticCoder.writer(99), 8)
-    stream._number("shared", limits.MAX_SHARED_TERMS + 1)
+    stream._code_count("shared", limits.MAX_SHARED_TERMS + 1)
     with pytest.raises(DamagedFileError, match="more terms"):
         read_block(stream.coder.finish(), [Region(0, 0, 8, 8)], 8)
 

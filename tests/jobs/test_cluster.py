@@ -53,7 +53,7 @@ def test_an_archive_is_the_same_as_a_local_one(cluster, run, monkeypatch, shared
     gather, read_here = pipeline.split_into_chunks, []
     monkeypatch.setattr(pipeline, "split_into_chunks", lambda *given: read_here.append(1) or gather(*given))
     if not shared_disk:  # The workers find other files under these names.
-        monkeypatch.setattr(task_runner, "_sighting", lambda *_: (True, 0, 0))
+        monkeypatch.setattr(task_runner, "_view_of_files", lambda *_: (True, 0, 0))
     run(*command, "there", "--scheduler", cluster[0])
     for seed in range(3):
         assert Path(f"there/{seed}.lrat").read_bytes() == Path(f"here/{seed}.lrat").read_bytes()
@@ -69,7 +69,7 @@ def test_a_night_is_stored_and_read_back_on_the_workers(cluster, run, monkeypatc
         verifier, "compare_with_segment", lambda *given: compared_here.append(1) or compare(*given)
     )
     if not shared_disk:
-        monkeypatch.setattr(task_runner, "_sighting", lambda *_: (True, 0, 0))
+        monkeypatch.setattr(task_runner, "_view_of_files", lambda *_: (True, 0, 0))
     result = run("archive", "rec", "arc", "--scheduler", cluster[0], status=1)
     assert (result["kept"], stored_codes("arc")) == (sorted(paths), list(range(32)))
     assert result["files"] == ["arc/cam0/20240305_140000.lrat", "arc/cam1/20240305_140001.lrat"]

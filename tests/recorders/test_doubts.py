@@ -384,17 +384,17 @@ def test_a_number_that_counts_one_stream_is_no_camera(sightings, wanted):
 def test_copied_segments_are_timed_by_their_timestamps_back_from_the_last(first_timestamp):
     sightings = numbered("gate/stream{}.ts", step=-0.01, first_timestamp=first_timestamp)
     sightings = [one._replace(first_timestamp=one.first_timestamp % (2**33 / 90_000)) for one in sightings]
-    placings = attribute_recordings(sightings, NamingRules())
-    ends = [placing.start.seconds + 10 - sightings[-1].modified for placing in placings]
+    attributions = attribute_recordings(sightings, NamingRules())
+    ends = [attribution.start.seconds + 10 - sightings[-1].modified for attribution in attributions]
     assert ends == pytest.approx([-30, -20, -10, 0], abs=0.002)
-    assert {placing.doubts for placing in placings} == {(Doubt.BY_TIMESTAMPS,)}
+    assert {attribution.doubts for attribution in attributions} == {(Doubt.BY_TIMESTAMPS,)}
 
 
 def test_a_pause_between_segments_is_kept_although_their_timestamps_run_on():
-    placings = attribute_recordings(
+    attributions = attribute_recordings(
         numbered("gate/stream{}.ts", count=2, step=600, first_timestamp=5), NamingRules()
     )
-    assert placings[1].start.seconds - placings[0].start.seconds == 600
+    assert attributions[1].start.seconds - attributions[0].start.seconds == 600
 
 
 def test_a_folder_that_is_named_for_its_first_day_does_not_date_later_files():

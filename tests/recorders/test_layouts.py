@@ -145,14 +145,14 @@ def tree(layout, zone, apart):
 
 
 def check(files, written):
-    placings = attribute_recordings(
+    attributions = attribute_recordings(
         [FileMetadata(name, written(start), None, 60) for name, _, start in files], NamingRules()
     )
-    assert [one.camera for one in placings] == [camera for _, camera, _ in files]
-    assert [one.start.seconds for one in placings] == pytest.approx(
+    assert [one.camera for one in attributions] == [camera for _, camera, _ in files]
+    assert [one.start.seconds for one in attributions] == pytest.approx(
         [start for *_, start in files], rel=0, abs=0.1
     )
-    assert {one.doubts for one in placings} == {()}
+    assert {one.doubts for one in attributions} == {()}
 
 
 @pytest.mark.parametrize("layout", [*KNOWN.values(), *UNKNOWN], ids=lambda layout: layout[0])

@@ -23,8 +23,8 @@ from tests.tensors import low_rank, psnr
 @pytest.fixture
 def small_is_large(monkeypatch):
     monkeypatch.setattr(inputs, "MIN_SLICED_ENTRIES", 0)
-    monkeypatch.setattr(sliced, "_BLOCK", 500)
-    monkeypatch.setattr(sliced, "_SHARE", 20_000)
+    monkeypatch.setattr(sliced, "_BLOCK_ENTRIES", 500)
+    monkeypatch.setattr(sliced, "_MULTIPLICATIONS_PER_TASK", 20_000)
 
 
 def video(height=96, width=128, frames=100):
@@ -44,8 +44,8 @@ def error(tensor, fit):
 @pytest.mark.parametrize("shape", [(21, 9, 12), (11, 4, 3, 7), (9, 2, 3, 4, 5), (5, 1, 6)])
 @pytest.mark.parametrize("room", [0, 9000, 1 << 20])
 def test_products_errors_and_cores_match_tensorly(small_is_large, monkeypatch, shape, room):
-    monkeypatch.setattr(sliced, "_KEPT", 0)
-    monkeypatch.setattr(sliced, "_LEAST_KEPT", room)
+    monkeypatch.setattr(sliced, "_MAX_STORED_COPIES", 0)
+    monkeypatch.setattr(sliced, "_MIN_STORED_BYTES", room)
     rng = np.random.default_rng(0)
     array, terms = rng.standard_normal(shape), random_start(shape, 13, rng)
     tensor = SlicedTensor(4 * array, 4, 2, np.float64)
@@ -98,12 +98,12 @@ def few_pictures(*channels):
 
 @pytest.mark.parametrize("axes", [(0, 1, 2), (1, 0, 2), (2, 1, 0), (1, 2, 3, 0)])
 @pytest.mark.parametrize("max_iter", [1, 9])
-def test_a_brief_run_ends_as_well_on_the_slim_tensor(monkeypatch, axes, max_iter):
+def test_a_brief_run_ends_as_well_on_the_partial_core(monkeypatch, axes, max_iter):
     tensor = np.ascontiguousarray((few_pictures(3) if len(axes) > 3 else few_pictures()).transpose(axes))
     fit = modals(tensor, 20, max_iter=max_iter)
     assert len(fit.objective) == max_iter and (np.diff(fit.objective) <= 0).all() and not fit.converged
     assert fit.objective[-1] == pytest.approx(0.5 * error(tensor, fit), rel=1e-4)
-    monkeypatch.setattr(tucker, "_MOST_SHARE", 0)
+    monkeypatch.setattr(tucker, "_MAX_PARTIAL_CORE_SHARE", 0)
     whole = modals(tensor, 20, max_iter=max_iter)
     assert 1e-6 < abs(error(tensor, fit) / error(tensor, whole) - 1) < (0.02 if max_iter > 1 else 0.3)
 

@@ -233,7 +233,7 @@ class CoarseScene(NamedTuple):
 
         def upsample_batch(start: int) -> None:
             batch = slice(start, start + _FRAMES_PER_TASK)
-            self._enlarge(
+            self._upsample(
                 [plane[batch] for plane in quarter_planes], [plane[batch] for plane in planes], window.region
             )
 
@@ -244,10 +244,10 @@ class CoarseScene(NamedTuple):
         """Return the planes of frame t without the deblocking filter. They are valid only in the region."""
         quarter_planes = self.quarter_layer.render_frame(quarter_size(clip), t, quarter_size_region(region))
         planes = allocate_planes(1, clip.width, clip.height, clip.gray)
-        self._enlarge([plane[None] for plane in quarter_planes], planes, region)
+        self._upsample([plane[None] for plane in quarter_planes], planes, region)
         return [plane[0] for plane in planes]
 
-    def _enlarge(self, quarter_planes: list[np.ndarray], planes: list[np.ndarray], region: Region) -> None:
+    def _upsample(self, quarter_planes: list[np.ndarray], planes: list[np.ndarray], region: Region) -> None:
         """Upsample quarter-size frames into a region of the full-size planes, and one sample around it."""
         areas = plane_boxes(with_margin(region, 1), self.clip.gray)
         for quarter_plane, quarter_still, still, area, plane in zip(

@@ -183,6 +183,6 @@ def encode_background(
 
     blocks = encode_block_streams(terms_by_block([luma, *chroma]), decoded[0], workers)
     packed = StoredBackground((luma_step, chroma_step), blocks, parent.reference if parent else None).pack()
-    ancestors = parent.lineage if parent else []
-    lineage = [*ancestors, PackedBackground(BackgroundRef(number, len(packed)), packed)]
-    return SharedBackground(lineage, [plane[0] for plane in decoded])
+    ancestors = parent.background_chain if parent else []
+    background_chain = [*ancestors, PackedBackground(BackgroundRef(number, len(packed)), packed)]
+    return SharedBackground(background_chain, [plane[0] for plane in decoded])

@@ -25,17 +25,17 @@ class SharedBackground(NamedTuple):
     """A stored background, both as bytes and decoded.
 
     Attributes:
-        lineage: The backgrounds that it is coded as a change from, oldest first, and last of all itself.
+        background_chain: The backgrounds that it is coded as a change from, oldest first, and last of all itself.
         planes: What it decodes to, as (H, W) uint8.
     """
 
-    lineage: list[PackedBackground]
+    background_chain: list[PackedBackground]
     planes: list[np.ndarray]
 
     @property
     def reference(self) -> BackgroundRef:
         """What a chunk stores to name this background."""
-        return self.lineage[-1].reference
+        return self.background_chain[-1].reference
 
 
 class CoarseAnalysis(NamedTuple):

@@ -109,7 +109,7 @@ class BlockStream:
     def code_plane(self, plane_number: int, box: Region, source: PlaneTerms | None = None) -> PlaneTerms:
         """Write the terms ``source``, or read a plane if that is None. Return the terms either way."""
         self._factor_samples = 0
-        count = self._number("shared", len(source.shared) if source else 0)
+        count = self._code_count("shared", len(source.shared) if source else 0)
         self._check_term_count(count, limits.MAX_SHARED_TERMS, box)
         shared = [self._code_shared_term(box, source.shared[k] if source else None) for k in range(count)]
 
@@ -125,7 +125,7 @@ class BlockStream:
             self._contexts[name] = new_contexts(choices)
         return code_unary(*self.coder, self._contexts[name], choices, int(value))
 
-    def _number(self, name: Any, value: int) -> int:
+    def _code_count(self, name: Any, value: int) -> int:
         """Code a count of terms in Exp-Golomb, with the contexts of this name."""
         if name not in self._contexts:
             self._contexts[name] = new_contexts(_COUNT_CONTEXTS)
@@ -141,7 +141,7 @@ class BlockStream:
         """Refuse ``count`` more terms over this box, before they are allocated, if they pass a limit."""
         self.coder.check_overrun()
         self._factor_samples += count * (box.width * box.height + self.frames)
-        if count > max_count or self._factor_samples > limits.MAX_BLOCK_NUMBERS:
+        if count > max_count or self._factor_samples > limits.MAX_FACTOR_SAMPLES:
             raise DamagedFileError("a block has more terms than the format allows")
 
     def _code_shared_vector(
@@ -192,7 +192,7 @@ class BlockStream:
         """Code a tile's count of terms. If it has any, code its fineness and terms too, into ``coded``."""
         start_position = self.coder.state[POSITION]
         count_class = min(self._last_term_count.bit_length(), _MAX_COUNT_CLASS)
-        count = self._number(("terms", count_class), tile.rank if tile else 0)
+        count = self._code_count(("terms", count_class), tile.rank if tile else 0)
         self._last_term_count = count
         self._check_term_count(count, limits.MAX_TILE_TERMS, box)
         if not count:

@@ -36,7 +36,7 @@ MAX_TILE_TERMS = 4096
 # Shared terms in one plane of a block.
 MAX_SHARED_TERMS = 32
 # The sum of (samples in the picture + frames) over the terms of one plane of a block.
-MAX_BLOCK_NUMBERS = 1 << 26
+MAX_FACTOR_SAMPLES = 1 << 26
 # Patches in the object layer of a chunk.
 MAX_PATCHES = 256
 # The cells in all patches of a chunk, over those in a picture.

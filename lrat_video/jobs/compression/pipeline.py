@@ -2,7 +2,7 @@
 
 A *chunk* is a run of frames that is encoded as one task. In a *pass*, each goes through four steps:
 
-1. ``_read`` decodes the input on a thread of its own, and cuts it into chunks.
+1. ``_read_chunks`` decodes the input on a thread of its own, and cuts it into chunks.
 2. ``_make_tasks`` chooses each chunk's background, and adds its frames to the search index (the *activity*).
 3. The executor encodes several chunks at once, here or on a cluster.
 4. ``PassthroughSelector`` writes either our coding of a chunk or the camera's own packets (*passthrough*).
@@ -89,14 +89,14 @@ class _ChunkSideData(NamedTuple):
         subtitles: Its subtitles, packed.
         passthrough: The camera's packets for its frames, if they could be stored in place of our coding.
         original_hash: Of its frames, which those packets must decode to. It is 0 without them.
-        lineage: The backgrounds that our coding needs. They are known once its task has been made.
+        background_chain: The backgrounds that our coding needs. They are known once its task has been made.
     """
 
     sound: bytes
     subtitles: bytes
     passthrough: PassthroughCandidate | None
     original_hash: int
-    lineage: Sequence[PackedBackground] = ()
+    background_chain: Sequence[PackedBackground] = ()
 
 
 class _InputChunk(NamedTuple):
@@ -145,7 +145,7 @@ class CompressionPipeline:
         clip = self.source.format
         chunk_samples = (self.frames_per_chunk + _WORKING_FRAMES) * clip.width * clip.height
         max_chunks = self.executor.max_chunks_in_memory(chunk_samples, settings.is_coarse)
-        prefetch = bounded_prefetch(self._read(settings), max_chunks)
+        prefetch = bounded_prefetch(self._read_chunks(settings), max_chunks)
         # Of the chunks that are being encoded, oldest first. The executor returns them in that order.
         pending: deque[_ChunkSideData] = deque()
 
@@ -165,7 +165,7 @@ class CompressionPipeline:
                 selector.add(
                     ChunkAlternatives(
                         encoded=chunk,
-                        lineage=side_data.lineage,
+                        background_chain=side_data.background_chain,
                         passthrough=side_data.passthrough,
                         original_hash=side_data.original_hash,
                         requires_passthrough=self._must_be_exact(span),
@@ -178,7 +178,7 @@ class CompressionPipeline:
         origins = write_origins(writer, self.source, self.input_names, self.request)
         return writer.finish(_pack_search_index(self._activity_to_store(), writer), origins)
 
-    def _read(self, settings: EncoderSettings) -> Generator[_InputChunk, None, None]:
+    def _read_chunks(self, settings: EncoderSettings) -> Generator[_InputChunk, None, None]:
         """Yield the clip's chunks as they are decoded. This runs on a thread of its own."""
         track_packets: list[TrackPacket] = []
         collector = PassthroughCollector()
@@ -254,11 +254,15 @@ class CompressionPipeline:
                 chunk_frames=chunk_frames._replace(camera_packets=()), passthrough=passthrough
             )
             # The index's frames are made before the encoder changes the originals, and are added after.
-            small_frames = [] if self._activity else _smalls_of(task, indexer)
+            small_frames = [] if self._activity else _downscale_for_index(task, indexer)
             timing = chunk_frames.timing.tolist()
 
             if chunk_frames.first_frame >= frames_written:
-                pending.append(side_data._replace(lineage=task.background.lineage if task.background else ()))
+                pending.append(
+                    side_data._replace(
+                        background_chain=task.background.background_chain if task.background else ()
+                    )
+                )
                 yield task
             else:
                 done()
@@ -325,7 +329,7 @@ def _header_metadata(source: JoinedSource, request: CompressRequest) -> HeaderMe
         has_exact_events=request.exact_events,
     )
     if source.recorded:
-        return metadata._replace(camera=source.placing.camera, zone=_zone_during(source))
+        return metadata._replace(camera=source.attribution.camera, zone=_zone_during(source))
     return metadata
 
 
@@ -335,12 +339,12 @@ def _zone_during(source: JoinedSource) -> TimeZone:
     The header is written first, when only the starts of the parts are known.
     """
     starts = [part.recorded.seconds for part in source.parts if part.recorded]
-    return source.placing.zone.trimmed_to(
+    return source.attribution.zone.trimmed_to(
         min(starts) - _ZONE_SECONDS_BEFORE, max(starts) + _ZONE_SECONDS_AFTER
     )
 
 
-def _smalls_of(task: ChunkTask, indexer: ActivityIndexer) -> list[np.ndarray]:
+def _downscale_for_index(task: ChunkTask, indexer: ActivityIndexer) -> list[np.ndarray]:
     """Return a chunk's frames, downscaled for the search index. A coarse analysis saves some of the work."""
     if task.coarse_analysis:
         frame_seconds = task.chunk_frames.timing[:, 1] * float(task.clip.tick)

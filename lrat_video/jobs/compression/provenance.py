@@ -50,7 +50,7 @@ def write_origins(
             skipped_seconds=float(part.start_seconds) if is_remainder or part.has_skipped_frames else None,
             is_first_part=part.has_skipped_frames and not is_remainder,
             had_lead_in=part.read_options.link.has_pictures,
-            closed_jumps=Doubt.JUMP in part.placing.doubts,
+            closed_jumps=Doubt.JUMP in part.attribution.doubts,
             is_excerpt=request.is_excerpt,
             is_picture=bool(part.picture_frame_counts) and not part.is_folder,
             has_hidden_frames=request.hidden,
@@ -100,7 +100,7 @@ def _picture_segments(writer: ContainerWriter, part: Source, folder: Segment) ->
     A checksum for each is worth its bytes only where pictures come and go one by one, as in an archive.
     """
     first_frame = folder.first_frame
-    rules = part.read_options.rules._replace(machine_zone=part.placing.zone)
+    rules = part.read_options.rules._replace(machine_zone=part.attribution.zone)
     for number, (path, frame_count) in enumerate(zip(part.files, part.picture_frame_counts, strict=True)):
         with errors_blaming_input(part.name):
             content = hash_files(path) if folder.covers_copies else NO_CONTENT

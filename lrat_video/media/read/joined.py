@@ -61,7 +61,7 @@ class JoinedSource:
         self.format = replace(first.format, tick=_common_tick([part.format.tick for part in parts]))
         self.tracks = first.tracks
         self.title = first.title
-        self.placing = first.placing
+        self.attribution = first.attribution
         self.frame_counts: list[int] = []
         self.packet_counts: list[list[int]] = []
 
@@ -121,7 +121,7 @@ class JoinedSource:
         start = Fraction(round(1000 * (part.recorded.seconds - self.recorded.seconds)), 1000)
         if part.is_one_picture:
             return max(start, previous_end)
-        if previous_end - start > _MAX_OVERLAP and not part.placing.is_ordered_by_counter_only:
+        if previous_end - start > _MAX_OVERLAP and not part.attribution.is_ordered_by_counter_only:
             with errors_blaming_input(part.name):
                 raise InputError(
                     f"{part.name} overlaps the recording before it; run again to store it apart."

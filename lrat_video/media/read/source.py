@@ -440,7 +440,7 @@ class Source:
             return self._reader.extent()
 
     @functools.cached_property
-    def placing(self) -> Attribution:
+    def attribution(self) -> Attribution:
         """The input's camera and start time, judged from this input alone.
 
         A caller that has seen the tree around it knows better, and assigns to this.
@@ -455,7 +455,7 @@ class Source:
     @property
     def recorded(self) -> StartTime | None:
         """When the first selected frame was taken, to the millisecond, if that is known."""
-        start = self.placing.start
+        start = self.attribution.start
         if start and start.seconds + self.start_seconds < MAX_EPOCH_SECONDS:
             return start._replace(seconds=round(start.seconds + self.start_seconds, 3))
         return None

@@ -104,7 +104,7 @@ def survey_dahua(findings: SurveyFindings) -> int:
     return media_bytes
 
 
-class _Element(NamedTuple):
+class _EbmlElement(NamedTuple):
     """A Matroska element's ID, and its offsets in the file."""
 
     id: int
@@ -112,14 +112,14 @@ class _Element(NamedTuple):
     stop: int
 
 
-def _element_at(file: FileBytes, offset: int) -> _Element:
+def _element_at(file: FileBytes, offset: int) -> _EbmlElement:
     """Parse an element's header. The leading zeros of the ID, and of the size, give their lengths."""
     header = file.read_at(offset, 12).ljust(18, b"\0")
     id_bytes = 9 - header[0].bit_length()
     size_bytes = 9 - header[id_bytes].bit_length()
     size = int.from_bytes(header[id_bytes : id_bytes + size_bytes]) % (1 << 7 * size_bytes)
     body_start = offset + id_bytes + size_bytes
-    return _Element(int.from_bytes(header[:id_bytes]), body_start, body_start + size)
+    return _EbmlElement(int.from_bytes(header[:id_bytes]), body_start, body_start + size)
 
 
 def survey_matroska(findings: SurveyFindings) -> int:

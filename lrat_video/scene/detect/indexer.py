@@ -33,12 +33,12 @@ class ActivityIndexer:
 
     Attributes:
         tick: The seconds in one tick, the unit of frames' times and durations.
-        unit: The factor by which frames are downscaled, and so the pixels in one unit of a mask or a box.
+        pixels_per_unit: The factor by which frames are downscaled, and so the pixels in one unit of a mask or a box.
     """
 
     def __init__(self, clip: ClipFormat, config: SubtractorConfig, map_function: MapFunction = map) -> None:
         self.tick = float(clip.tick)
-        self.unit = downscale_factor(clip.width, clip.height, config.max_pixels)
+        self.pixels_per_unit = downscale_factor(clip.width, clip.height, config.max_pixels)
         self._size = (clip.width, clip.height)
         self._subtractor = BackgroundSubtractor(config, map_function)
         self._tracker = Tracker()
@@ -58,7 +58,7 @@ class ActivityIndexer:
 
     def downscale(self, planes: Sequence[np.ndarray]) -> np.ndarray:
         """Return a frame's planes as the small (3, H, W) array that ``add_downscaled`` takes."""
-        return downscale_frame(planes, self.unit)
+        return downscale_frame(planes, self.pixels_per_unit)
 
     def downscale_skipping_idle(
         self,
@@ -80,7 +80,9 @@ class ActivityIndexer:
         for t, (is_moving, duration) in enumerate(zip(has_motion.tolist(), durations.tolist(), strict=True)):
             if is_moving or idle_seconds >= _IDLE_INTERVAL_SECONDS:
                 small_frame = downscale_frame(
-                    [plane[t] for plane in planes], self.unit, [plane[t] for plane in quarter_planes]
+                    [plane[t] for plane in planes],
+                    self.pixels_per_unit,
+                    [plane[t] for plane in quarter_planes],
                 )
                 idle_seconds = 0.0
             small_frames.append(small_frame)
@@ -94,7 +96,7 @@ class ActivityIndexer:
     def activity(self) -> Activity:
         """Finish the remaining frames and return the index. Call it once, after the last frame."""
         deque(self.flush(), 0)  # Run the iterator to its end.
-        activity = Activity.from_tracks(self.unit, self._tracker.finish(), self._time_keys.keys())
+        activity = Activity.from_tracks(self.pixels_per_unit, self._tracker.finish(), self._time_keys.keys())
         return activity._replace(object_ids=group_tracks_into_objects(activity, *self._size, self.tick))
 
     def _track(self, frames: Iterator[MaskedFrame]) -> Iterator[MaskedFrame]:

@@ -257,7 +257,7 @@ class TrackedObject(NamedTuple):
     track_slices: list[slice]
     matches_filter: bool
 
-    def trails(self) -> list[ActivityTrack]:
+    def tracks(self) -> list[ActivityTrack]:
         """Return the object's tracks."""
         return [
             ActivityTrack(self.activity.keys[rows], self.activity.shapes[rows]) for rows in self.track_slices
@@ -273,7 +273,7 @@ class TrackedObject(NamedTuple):
 
         While the object is hidden, the box is that of the track which is nearest in time.
         """
-        tracks = self.trails()
+        tracks = self.tracks()
         if len(tracks) == 1:
             return tracks[0].boxes_at(frames) * self.activity.pixels_per_unit
 

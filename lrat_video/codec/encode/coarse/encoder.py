@@ -134,7 +134,7 @@ def begin_coarse_chunk(task: ChunkTask, analysis: CoarseAnalysis, workers: Worke
     reconstruction = encode_coarse_scene(
         task, analysis, targets, max_lowpass_mse / colour.luma_per_level**2, workers
     )
-    marks = _with_what_the_scene_missed(
+    marks = _mark_poorly_rendered_cells(
         analysis, reconstruction, reconstruction.lowpass_mse.max(axis=0), max_lowpass_mse, targets
     )
 
@@ -159,7 +159,7 @@ def begin_coarse_chunk(task: ChunkTask, analysis: CoarseAnalysis, workers: Worke
     )
 
 
-def _with_what_the_scene_missed(
+def _mark_poorly_rendered_cells(
     analysis: CoarseAnalysis,
     reconstruction: CoarseReconstruction,
     lowpass_mse: np.ndarray,

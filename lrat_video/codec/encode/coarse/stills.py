@@ -201,7 +201,11 @@ class StillUpdater:
         number = self._stored.reference.number + 1 if self._stored else 1
         needs_change = review.needs_refresh.any() or self._has_new_light(review.stills[0], step)
 
-        if not stored or review.is_scene_change or (needs_change and len(stored.lineage) > _MAX_CHANGES):
+        if (
+            not stored
+            or review.is_scene_change
+            or (needs_change and len(stored.background_chain) > _MAX_CHANGES)
+        ):
             # Each option is a background, and what it would be without the error of its coding.
             encoded = encode_background(review.stills, step, number, workers)
             options = [(encoded, review.stills)]
@@ -241,7 +245,7 @@ class StillUpdater:
 
 def _total_bytes(background: SharedBackground) -> int:
     """Return the stored size of a background, with all those that it is a change from."""
-    return sum(packed.reference.stored_bytes for packed in background.lineage)
+    return sum(packed.reference.stored_bytes for packed in background.background_chain)
 
 
 def _compare_stills(

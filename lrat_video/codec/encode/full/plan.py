@@ -46,7 +46,7 @@ _WHOLE_PICTURE_SHARE = 0.6
 # search would try the finest steps.
 _NEARLY_ALL_SHARE = 0.95
 # In a picture of more pixels, the low-rank layer's time is bounded, by a limit on its tiles' bytes.
-_LARGE = 400_000
+_LARGE_PICTURE_PIXELS = 400_000
 # If the tiles would pass that limit, cells that vary by this share of the chunk's MSE limit go to x264.
 _NOISY_CELL_RATIO = 0.6
 # Room is left for marked cells to have this many times the mean error, which spares a second run of x264.
@@ -141,9 +141,11 @@ def plan_layers(
         targets = targets._replace(still_step=_BUSY_STEP_RATIO * targets.still_step)
     marks[1:] |= marks[:-1]  # One frame more puts the scene back in x264's picture.
 
-    max_tile_bytes = effort.max_tile_bits_per_sample * luma.size / 8 if luma[0].size > _LARGE else np.inf
+    max_tile_bytes = (
+        effort.max_tile_bits_per_sample * luma.size / 8 if luma[0].size > _LARGE_PICTURE_PIXELS else np.inf
+    )
     has_few_restless = restless.mean() < _MIN_RESTLESS_SHARE
-    if has_few_restless or not _low_rank_suits(task, restless, targets, max_tile_bytes, workers):
+    if has_few_restless or not _low_rank_is_cheaper(task, restless, targets, max_tile_bytes, workers):
         marks = marks | restless
         restless = np.zeros_like(restless)
     plan = plan_with_marks(task, separation, marks, restless, targets, workers)
@@ -213,7 +215,7 @@ def _scene_energies(separation: Separation, marks: np.ndarray) -> list[np.ndarra
     return energies
 
 
-def _low_rank_suits(
+def _low_rank_is_cheaper(
     task: ChunkTask, restless: np.ndarray, targets: QualityTargets, max_tile_bytes: float, workers: Workers
 ) -> bool:
     """Whether the restless cells cost less as low-rank tiles than with x264, judged on a few squares.

@@ -119,14 +119,14 @@ class ChunkAlternatives(NamedTuple):
     Attributes:
         encoded: The encoder's result, with its sound and subtitles. If the encoder gave up, this is
             itself a passthrough chunk, and is known to decode.
-        lineage: The stored backgrounds that ``encoded`` needs.
+        background_chain: The stored backgrounds that ``encoded`` needs.
         passthrough: The camera's packets, if every frame has them.
         original_hash: The hash of the frames that those packets must decode to.
         requires_passthrough: Whether the packets are to be stored whatever they cost.
     """
 
     encoded: Chunk
-    lineage: Sequence[PackedBackground]
+    background_chain: Sequence[PackedBackground]
     passthrough: PassthroughCandidate | None
     original_hash: int
     requires_passthrough: bool
@@ -162,7 +162,7 @@ class _Path(NamedTuple):
 
     def with_encoded(self, alternatives: ChunkAlternatives) -> "_Path":
         """Return the path with one more chunk of ours, and the backgrounds that must be written for it."""
-        due = self.background_copies.due_for_writing(alternatives.lineage)
+        due = self.background_copies.due_for_writing(alternatives.background_chain)
         references = [background.reference for background in due]
         size = len(alternatives.encoded.pack())
         for reference in references:
@@ -256,7 +256,7 @@ class PassthroughSelector:
         if runs and (is_verified or self._decodes_exactly(alternatives, runs)):
             self.writer.add_chunk(alternatives.passthrough_chunk(runs))
         else:
-            self.writer.add_chunk(alternatives.encoded, alternatives.lineage)
+            self.writer.add_chunk(alternatives.encoded, alternatives.background_chain)
 
     def _decodes_exactly(self, alternatives: ChunkAlternatives, runs: list[CameraRun]) -> bool:
         """Whether these packets give the chunk's original frames.

@@ -15,6 +15,10 @@ import numpy as np
 from .errors import InputError
 from .h26x.packets import CodedFrame
 
+# The side of a cell in luma pixels. Cells are the squares that are marked as changed, and that the object
+# layer takes or leaves. The .lrat format fixes this value.
+CELL = 16
+
 # Code points of ITU-T H.273 for the colour matrix. UNSPECIFIED also serves for primaries and transfer.
 RGB = 0
 BT709 = 1

@@ -43,7 +43,7 @@ float32 = cast(Callable[[Any], float], np.float32)
 _FAST_MATH_FLAGS = {"reassoc", "contract", "nsz", "arcp"}
 # The bare names of files that hold no kernels, but whose values are compiled into kernels. A test checks
 # that none is missing.
-_FILES_WITH_KERNEL_CONSTANTS = "jit.py", "limits.py", "model.py", "effort.py"
+_FILES_WITH_KERNEL_CONSTANTS = "jit.py", "clip.py", "limits.py", "model.py", "effort.py"
 # The arguments of llvm.prefetch after the address: for reading, to keep in every cache level, as data.
 _PREFETCH_OPTIONS = 0, 3, 1
 

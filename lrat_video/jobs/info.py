@@ -10,7 +10,7 @@ both, the camera's own packets, sound, subtitles, and the container for all the 
 from contextlib import suppress
 from pathlib import Path
 
-from ..base.clip import Region, SideTrack
+from ..base.clip import CELL, Region, SideTrack
 from ..base.errors import DamagedFileError
 from ..base.progress import Progress, no_progress
 from ..base.times import TimeZone, format_iso_time
@@ -21,7 +21,6 @@ from ..codec.container.reader import Container
 from ..codec.container.sections import ACTIVITY_TAG
 from ..codec.container.tracks import unpack_tags
 from ..codec.format.grids import cell_grid_shape
-from ..codec.format.limits import CELL
 from ..recorders.path_parser import camera_from_path
 from ..report.metrics import psnr
 from ..report.results.files import FileFacts, InfoResult, LayerFacts, SegmentFacts, WorstCellPosition

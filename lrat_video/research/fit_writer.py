@@ -26,13 +26,14 @@ from ..codec.encode.low_rank.quantise_terms import quantise_terms
 from ..codec.encode.low_rank.residual import BackgroundResidual, flat_base
 from ..codec.encode.low_rank.shared_terms import quantise_shared_picture
 from ..codec.encode.measure import ErrorMap
-from ..codec.encode.rate import ExcessWindow, RateTrial, psnr_from_squared_error, search_log_step
+from ..codec.encode.rate import ExcessWindow, RateTrial, search_log_step
 from ..codec.format import limits
 from ..codec.format.block_syntax import write_block
 from ..codec.format.checksum import sample_hash
 from ..codec.format.grids import blocks_of
 from ..codec.format.limits import MID_GREY
 from ..codec.format.terms import IS_CP, PlaneTerms, SharedTerm, TileTerms, add_plane_terms, tile_bases
+from ..report.metrics import psnr
 from ..tensor.model import Fit
 
 # The most PSNR, in dB, that quantising may cost. The search is content with a step that costs half of it.
@@ -77,7 +78,7 @@ def _encode_chunk(fit: Fit, first_frame: int, original: np.ndarray, timing: np.n
     mid_grey = flat_base(original)
     blocks = [_BlockFit(fit, first_frame, BackgroundResidual(original, mid_grey, box)) for box in boxes]
     fit_error = sum(block.squared_error for block in blocks)
-    fit_psnr = min(psnr_from_squared_error(fit_error, original.size), _MAX_FIT_PSNR)
+    fit_psnr = min(psnr(fit_error, original.size), _MAX_FIT_PSNR)
 
     def try_step(log_step: float) -> RateTrial[_QuantisedChunk]:
         """Quantise with the step ``2**log_step``. The excess is the dB of the allowed loss left unused."""
@@ -87,7 +88,7 @@ def _encode_chunk(fit: Fit, first_frame: int, original: np.ndarray, timing: np.n
         block_terms = [block.quantise(luma_step, decoded) for block in blocks]
         errors.update([original], [decoded])
 
-        decoded_psnr = psnr_from_squared_error(errors.luma_squared_error(), original.size)
+        decoded_psnr = psnr(errors.luma_squared_error(), original.size)
         excess_db = decoded_psnr - fit_psnr + MAX_QUANTISATION_LOSS_DB
         quantised = _QuantisedChunk(block_terms, errors.quality(), sample_hash([decoded]))
         return RateTrial(log_step, excess_db, quantised)

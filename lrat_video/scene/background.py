@@ -12,10 +12,9 @@ marks what differs from them.
 import cv2
 import numpy as np
 
+from ..base.clip import CELL
 from ..base.jit import inner_kernel, int16, int32, kernel, uint64
 
-# The side of a cell in luma pixels. Cells are what is marked as changed.
-CELL = 16
 # The side of a patch in samples. Patches are the smallest squares in which change is measured.
 PATCH = 4
 

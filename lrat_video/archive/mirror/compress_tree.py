@@ -5,7 +5,7 @@ writes the savings table. For each clip, the run skips it, writes its file again
 
 A *plain mirror* gives every input a file under its own name. With ``--join`` it is a nightly job: a camera's
 consecutive recordings share a file, and as with ``archive``, a recording is stored once, whatever its name.
-Unlike ``archive`` (``../run.py``), it keeps no catalogue between runs, does not read new files back
+Unlike ``archive`` (``archive/run.py``), it keeps no catalogue between runs, does not read new files back
 to verify them, and lists nothing for deletion.
 """
 

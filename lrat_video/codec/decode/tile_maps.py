@@ -5,13 +5,13 @@ They come from parsing each chunk's luma streams and marks. No frame is drawn.
 
 import numpy as np
 
-from ...base.clip import Region
+from ...base.clip import CELL, Region
 from ..container.chunk import ChunkKind
 from ..container.reader import Container
 from ..format.arithmetic import ArithmeticCoder
 from ..format.block_syntax import BlockStream
 from ..format.grids import blocks_of, pixel_mask, quarter_size
-from ..format.limits import CELL, COARSE_SCALE
+from ..format.limits import COARSE_SCALE
 from ..format.patches import unpack_patches
 
 

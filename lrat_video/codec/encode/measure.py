@@ -11,14 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.clip import Colour
+from ...base.clip import CELL, Colour
 from ...base.jit import inner_kernel, int32, kernel, uint64
 from ...scene.background import apply_lighting, lighting_to_fixed_point
 from ...scene.change.separation import Separation
 from ...scene.grid import marked_indices
 from ..container.chunk import CELL_ERROR_UNIT, ErrorStats
 from ..format.grids import cell_areas, cell_side
-from ..format.limits import CELL
 from .task import ChunkTask
 
 # A pixel moves if it is this many motion thresholds from the scene: about 20 levels at the defaults.

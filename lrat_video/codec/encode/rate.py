@@ -59,11 +59,6 @@ class RateTrial(NamedTuple, Generic[T]):
     result: T
 
 
-def psnr_from_squared_error(squared_error: float, samples: int) -> float:
-    """Return the PSNR of 8-bit samples with this total squared error. It is finite even for no error."""
-    return float(10 * np.log10(255**2 * samples / max(squared_error, 0.5)))
-
-
 def next_log_step(trials: list[RateTrial[T]], target_db: float, slope: float = DB_PER_STEP_DOUBLING) -> float:
     """Return the log_step to try next, for an excess of ``target_db``.
 

@@ -25,7 +25,8 @@ class SharedBackground(NamedTuple):
     """A stored background, both as bytes and decoded.
 
     Attributes:
-        background_chain: The backgrounds that it is coded as a change from, oldest first, and last of all itself.
+        background_chain: The backgrounds that it is coded as a change from, oldest first, and last of all
+            itself.
         planes: What it decodes to, as (H, W) uint8.
     """
 

@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from ...base import buffers
-from ...base.clip import ClipFormat, Region
-from .limits import BLOCK_SIDE, CELL, COARSE_SCALE
+from ...base.clip import CELL, ClipFormat, Region
+from .limits import BLOCK_SIDE, COARSE_SCALE
 
 
 def plane_boxes(box: Region, gray: bool) -> list[Region]:

@@ -11,9 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from ...base.clip import CELL
 from ...base.errors import DamagedFileError
 from . import wire
-from .limits import CELL, MAX_SECTION_BYTES
+from .limits import MAX_SECTION_BYTES
 
 # What goes before each NAL unit in an Annex B stream.
 START_CODE = b"\0\0\1"

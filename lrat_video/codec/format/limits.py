@@ -7,8 +7,6 @@ from ...base.clip import ClipFormat
 
 # The luma side of a block: the squares whose streams are coded apart from each other.
 BLOCK_SIDE = 256
-# The luma side of a cell: the squares that the object layer takes or leaves.
-CELL = 16
 # The side of the smallest tile in a block's quadtree, in samples of any plane.
 MIN_TILE_SIDE = 8
 # A coarse chunk's low-rank layer is this many times narrower and lower than its frames.

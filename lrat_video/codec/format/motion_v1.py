@@ -9,11 +9,10 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from ...base.clip import Region
+from ...base.clip import CELL, Region
 from ...base.errors import DamagedFileError
 from . import h264
 from .grids import cell_grid_shape, cell_side, pixel_mask, plane_boxes
-from .limits import CELL
 
 
 class MotionLayer(NamedTuple):

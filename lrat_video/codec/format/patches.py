@@ -14,7 +14,7 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from ...base.clip import Region
+from ...base.clip import CELL, Region
 from ...base.errors import DamagedFileError
 from ...base.jit import int64, kernel
 from . import h264, limits, wire
@@ -55,7 +55,7 @@ class Patch(NamedTuple):
     @property
     def region(self) -> Region:
         """The patch's box in luma samples. It may reach past the picture's edge."""
-        return Region(*(limits.CELL * value for value in self.cell_box))
+        return Region(*(CELL * value for value in self.cell_box))
 
     @property
     def primer_frame(self) -> int:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import cv2
 
-from ...base.clip import Frame, Region
+from ...base.clip import CELL, Frame, Region
 from ...base.files import staged_outputs
 from ...base.planes import luma
 from ...base.progress import Progress
@@ -19,7 +19,6 @@ from ...codec.container.reader import Container
 from ...codec.decode.player import play
 from ...codec.decode.tile_maps import tile_maps
 from ...codec.format.colour import to_pixels
-from ...codec.format.limits import CELL
 from ...media.read.joined import JoinedSource
 from ...media.write import drawing
 from ...report import metrics

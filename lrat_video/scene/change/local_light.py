@@ -11,8 +11,8 @@ squared difference, in levels squared.
 import cv2
 import numpy as np
 
+from ...base.clip import CELL
 from ...base.jit import float32, int32, kernel
-from ..background import CELL
 from ..grid import cell_maxima, cell_means, interpolate_cells
 
 # What most cells of a square of this side have in common is light.

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
+from ...base.clip import CELL
 from ..background import (
-    CELL,
     PATCH,
     evenly_spaced_indices,
     fit_gain_and_offset,

@@ -13,8 +13,9 @@ import cv2
 import numpy as np
 from scipy import ndimage
 
+from ...base.clip import CELL
 from ...base.jit import inner_kernel, int16, kernel, uint64
-from ..background import CELL, evenly_spaced_indices
+from ..background import evenly_spaced_indices
 from ..grid import cell_maxima, cell_means, marked_indices, repeat_cells
 from ..marks import dilate_marks_spatially
 

@@ -33,7 +33,8 @@ class ActivityIndexer:
 
     Attributes:
         tick: The seconds in one tick, the unit of frames' times and durations.
-        pixels_per_unit: The factor by which frames are downscaled, and so the pixels in one unit of a mask or a box.
+        pixels_per_unit: The factor by which frames are downscaled, and so the pixels in one unit of a mask or
+            a box.
     """
 
     def __init__(self, clip: ClipFormat, config: SubtractorConfig, map_function: MapFunction = map) -> None:

@@ -13,13 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ....base.clip import Region
+from ....base.clip import CELL, Region
 from ....base.workers import Workers
 from ....scene.change.separation import Separation, objects_replaced_by_background
 from ....scene.marks import bridge_time_gaps, densely_marked, dilate_marks
 from ....scene.stabilisation import is_shaking
 from ...format.grids import cell_areas, cell_side, split_into_squares
-from ...format.limits import CELL, MAX_QUANTISER_STEP
+from ...format.limits import MAX_QUANTISER_STEP
 from ..effort import EFFORTS, MAX_TILE_SIDE
 from ..low_rank.residual import BackgroundResidual
 from ..low_rank.tiles import FittedTile, TileFitter

@@ -13,10 +13,10 @@ from typing import NamedTuple
 import cv2
 import numpy as np
 
-from ....base.clip import Region
+from ....base.clip import CELL, Region
 from ....tensor.starts import truncated_svd
 from ...format.bases import BASES, ROLE_SHARED, ROLE_TEMPORAL, basis_family
-from ...format.limits import BLOCK_SIDE, CELL
+from ...format.limits import BLOCK_SIDE
 from ...format.terms import SharedTerm, dc_transform, shared_picture, shared_temporal_factor
 from ..quantiser import (
     RD_LAMBDA,

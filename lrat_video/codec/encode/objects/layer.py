@@ -16,12 +16,11 @@ import cv2
 import numpy as np
 from scipy import ndimage
 
-from ....base.clip import ClipFormat, Region
+from ....base.clip import CELL, ClipFormat, Region
 from ....base.workers import Workers
 from ....scene.grid import marked_indices
 from ....scene.marks import dilate_marks
 from ...decode.scene_layer import CoarseScene, LowRankLayer
-from ...format.limits import CELL
 from ...format.patches import Patch, primer_picture
 from ..effort import EFFORTS
 from ..measure import MOVING_THRESHOLD_RATIO, ErrorMap, MovingErrors

@@ -18,12 +18,11 @@ import av
 import numpy as np
 
 from ....base.buffers import trim_heap
-from ....base.clip import Region
+from ....base.clip import CELL, Region
 from ....base.jit import fast_inner_kernel, fast_kernel, float32, inner_kernel, int32, uint64
 from ....base.workers import Workers
 from ...format.grids import cell_grid_shape, cell_side
 from ...format.h264 import START_CODE, plane_samples
-from ...format.limits import CELL
 from ...format.patches import Patch, primer_picture
 from ..passthrough.candidates import StandalonePassthrough
 from ..passthrough.selection import EarlyExitCheck

@@ -38,7 +38,7 @@ LABELLED, REPEATS = ("office", "caviar2", "highway", "traffic", "lab", "hall", "
 HEADER = [
     "Clip",
     "Of the camera's bytes",
-    "Still, scene, objects, mends, camera's: kB",
+    "Still, scene, objects, residuals, camera's: kB",
     "Floor, dB",
     "Mean, dB",
 ]

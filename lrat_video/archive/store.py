@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 
 from ..base.errors import blamed_input, explain
 from ..base.progress import Progress
-from ..jobs.compress import compress_clip
+from ..jobs.compress import TreeContext, compress_clip
 from ..jobs.executors import ChunkExecutor
 from ..jobs.request import CompressRequest
 from ..media.bitstream.continuity import StreamLink
@@ -131,9 +131,11 @@ class StoreTask(NamedTuple):
             self.output,
             self.request,
             executor,
-            names=[clip.name for clip in clips],
-            attributions=[clip.attribution for clip in clips if clip.attribution],
-            links=[clip.link for clip in clips],
+            tree=TreeContext(
+                names=[clip.name for clip in clips],
+                attributions=[clip.attribution for clip in clips if clip.attribution],
+                links=[clip.link for clip in clips],
+            ),
             report=self.report,
             resume=self.resume,
             force=self.force,

@@ -14,7 +14,7 @@ import time
 from collections.abc import Sequence
 from fractions import Fraction
 from pathlib import Path
-from typing import TypedDict, Unpack
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,12 +47,12 @@ from .request import CompressRequest, validate_integer
 log = logging.getLogger(__name__)
 
 
-class TreeContext(TypedDict, total=False):
+class TreeContext(NamedTuple):
     """What is known of the inputs from the tree that they are in. Each list has an item for each input.
 
     Attributes:
-        names: Their paths under the tree, to be stored. Without these, their bare file names are.
-        attributions: Their cameras and start times. Without these, each input is judged alone.
+        names: Their paths under the tree, to be stored.
+        attributions: Their cameras and start times.
         links: How each is tied to the other segments of its stream.
     """
 
@@ -141,30 +141,30 @@ def compress_clip(
     resume: bool = False,
     force: bool = False,
     progress: Progress = no_progress,
-    **tree: Unpack[TreeContext],
+    tree: TreeContext | None = None,
 ) -> CompressResult:
     """Compress the inputs, one after another, into one .lrat file.
 
     ``report`` is the folder for ``--report``. With ``force`` an old output is replaced, but if it may be the
-    only copy of a recording, it is kept under another name.
+    only copy of a recording, it is kept under another name. Without ``tree``, each input is judged alone,
+    and stored under its bare name.
     """
     began = time.perf_counter()
     source = _open_inputs(inputs, request, tree)
     check_target(output, force, source.files)
     if is_footage_name(output):
         raise OutputError(f"{output} would hold LRAT data under another format's name; end it in .lrat.")
-    names = tree.get("names") or [
-        Path(os.path.abspath(part.name)).name for part in source.parts if part.files
-    ]
+    bare_names = [Path(os.path.abspath(part.name)).name for part in source.parts if part.files]
+    names = tree.names if tree else bare_names
     pipeline = CompressionPipeline(source, names, request, executor, progress)
 
     with open_report_writer(report, force, source.files) as write_report:
         with resumable_output(output, force, source.files) as part_file:
             resumed_frames = _encode_into(part_file, pipeline, output, resume)
             if force and output.exists():
-                # Without links, nothing is known of the stream, so the new file keeps no tail: the last
+                # Without a tree, nothing is known of the stream, so the new file keeps no tail: the last
                 # packets, which a later segment may need in order to decode.
-                loses_a_tail = not tree.get("links") and keeps_a_tail(output)
+                loses_a_tail = not tree and keeps_a_tail(output)
                 if loses_a_tail or not _can_recreate_old_output(output, source):
                     move_aside(output)
 
@@ -177,14 +177,14 @@ def compress_clip(
     return result
 
 
-def _open_inputs(inputs: Sequence[ClipInput], request: CompressRequest, tree: TreeContext) -> JoinedSource:
+def _open_inputs(
+    inputs: Sequence[ClipInput], request: CompressRequest, tree: TreeContext | None
+) -> JoinedSource:
     """Open the inputs as one clip."""
-    attributions = tree.get("attributions")
-    links = tree.get("links")
     parts = []
     for index, clip in enumerate(inputs):
-        attribution = attributions[index] if attributions else None
-        link = links[index] if links else StreamLink()
+        attribution = tree.attributions[index] if tree and tree.attributions else None
+        link = tree.links[index] if tree else StreamLink()
         parts.append(_open_input(clip, request, attribution, link))
     return JoinedSource(parts)
 

@@ -231,8 +231,7 @@ def _possible_dates(fields: dict[str, str], modified_date: dt.date | None) -> tu
     if month and "d" in fields:
         month_and_day = parse_month(month), int(fields["d"])
         latest = modified_date + dt.timedelta(1)
-        is_of_last_year = (modified_date.year, *month_and_day) > (latest.year, latest.month, latest.day)
-        return {
-            "": dt.date(modified_date.year - 1 if is_of_last_year else modified_date.year, *month_and_day)
-        }, False
+        is_of_last_year = month_and_day > (latest.month, latest.day)
+        year_number = latest.year - 1 if is_of_last_year else latest.year
+        return {"": dt.date(year_number, *month_and_day)}, False
     return {f"{days:+}": modified_date + dt.timedelta(days) for days in (0, -1, 1)}, False

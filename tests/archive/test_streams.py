@@ -142,7 +142,30 @@ def test_the_tails_of_earlier_nights_do_not_hide_a_restart(run, old_nights, new_
         result = archive("rec", "arc")
         delete(result["kept"])
     assert result["recordings"][-1]["reason"]
-    assert len(stored_codes("arc")) == sum(len(open_lrat(path)) for path in Path("arc").rglob("*.lrat"))
+    assert frames_are_all_true()
+
+
+def frames_are_all_true():
+    return len(stored_codes("arc")) == sum(len(open_lrat(path)) for path in Path("arc").rglob("*.lrat"))
+
+
+@pytest.mark.parametrize("is_copied", [False, True])
+def test_the_oldest_segment_of_a_full_ring_is_not_decoded_after_the_newest(run, is_copied):
+    for number in range(3, 8):
+        modified = LONG_AGO + (0.01 * (number % 5) if is_copied else number)
+        (path,) = put_segments("by the clock", [number], "new", modified + 1, count=8)
+        os.renames(path, f"rec/gate/seg{number % 5}.ts")
+    archive("rec", "arc")
+    assert stored_codes("arc") == list(range(50, 80))
+    assert frames_are_all_true()
+
+
+def test_a_late_segment_is_no_restart_although_an_earlier_day_used_its_name(run):
+    put_of_run(range(5), 0, 0)
+    delete(night()["kept"])
+    put_of_run([0, 1, 2, 4], 1440, 100)
+    put_of_run([3], 1441, 100)
+    assert len(night()["kept"]) == 5
 
 
 def test_segments_that_a_later_one_overtook_are_no_restart(run):

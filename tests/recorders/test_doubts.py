@@ -8,6 +8,7 @@ import pytest
 
 from lrat_video import InputError
 from lrat_video.base.times import format_iso_time
+from lrat_video.recorders import patterns
 from lrat_video.recorders.analysis import NamingRules
 from lrat_video.recorders.attribution import attribute_recordings
 from lrat_video.recorders.path_parser import camera_from_name
@@ -188,9 +189,14 @@ def test_short_clips_of_one_minute_have_their_own_seconds():
     assert [one[:2] for one in placed(clips)] == [("gate", f"2024-07-05T14:00:{k}0+02:00") for k in (2, 4)]
 
 
-def test_a_leap_day_without_a_year_is_read_in_the_year_after():
-    ((_, start, *_),) = placed([seen("0229_1200.mp4", "2025-01-10T12:00:00Z")], "%m%d_%H%M")
-    assert start == "2024-02-29T12:00:00+01:00"
+@pytest.mark.parametrize(
+    ("modified", "expected"),
+    [("2025-01-10", "2024-02-29"), ("2024-12-31", "2025-01-01"), ("2025-01-01", "2024-12-31")],
+)
+def test_a_date_without_a_year_is_the_last_such_day_or_tomorrow(modified, expected):
+    _, month, day = expected.split("-")
+    dates, _ = patterns._possible_dates({"m": month, "d": day}, dt.date.fromisoformat(modified))
+    assert dates == {"": dt.date.fromisoformat(expected)}
 
 
 def test_a_pattern_says_that_tags_are_local():

@@ -44,6 +44,9 @@ _MAX_GUESSED_STRETCH = 6.0
 _MAX_GAP_SECONDS = 600.0
 # So many segments in a row may have been uploaded late. A longer row is taken for a new run.
 _MAX_LATE_SEGMENTS = 20
+# A recorder that gives each segment timestamps of its own starts them within these seconds of zero, or of
+# where it started those of the last.
+_MAX_FRESH_START = 2.0
 # Seconds by which the clocks may have been changed between two segments.
 _CLOCK_CHANGES = 0, -3600, 3600
 # The last run of digits in a name, which may be a counter.
@@ -190,12 +193,22 @@ class SeriesIndex:
     def _abutting(self, member: SeriesMember) -> Iterator[SeriesMember]:
         """Yield the segments that end where this one starts, by the best evidence first."""
         candidates = self._candidates_before(member)
-        for are_contiguous in (
-            self.timestamps_are_contiguous,
-            self._names_are_contiguous,
-            self._counter_wraps,
-        ):
-            yield from (other for other in candidates if are_contiguous(other, member))
+        yield from (other for other in candidates if self.timestamps_are_contiguous(other, member))
+        if _time_in(member.name) is None:  # A counter alone cannot overrule the timestamps.
+            candidates = [other for other in candidates if not self._timestamps_contradict(other, member)]
+        yield from (other for other in candidates if self._names_are_contiguous(other, member))
+        yield from (other for other in candidates if self._counter_wraps(other, member))
+
+    def _timestamps_contradict(self, previous: SeriesMember, member: SeriesMember) -> bool:
+        """Whether a segment's timestamps neither go on from about where another's end, nor start afresh."""
+        start = self.stream_start(member)
+        end = self.stream_end(previous)
+        if not start or not end or start.time is None or end.time is None:
+            return False
+        goes_on = abs(start.time - end.time) <= end.seconds / 2
+        previous_start = end.time - end.seconds
+        starts_afresh = start.time <= _MAX_FRESH_START or abs(start.time - previous_start) <= _MAX_FRESH_START
+        return not goes_on and not starts_afresh
 
     def _candidates_before(self, member: SeriesMember) -> list[SeriesMember]:
         """Return the files just before it by name and by time, and the nearest tails, nearest by name first.
@@ -300,39 +313,50 @@ class SeriesIndex:
         end = self.stream_end(newer)
         if not end:
             return False
-        return self._reuses_a_name(newer, older.modified) or is_after_recorder_restart(
+        return self._took_a_name_from(newer, older) or is_after_recorder_restart(
             newer.modified,
             end.seconds,
-            self._modified_before(newer, older.modified),
+            self._modified_before(newer, older),
             older.modified,
             self._modification_times[_series_of(older.name)],
         )
 
-    def _reuses_a_name(self, member: SeriesMember, cutoff: float) -> bool:
-        """Whether the archive holds another recording that had this segment's name by the time ``cutoff``."""
+    def _took_a_name_from(self, newer: SeriesMember, older: SeriesMember) -> bool:
+        """Whether the archive shows that the run of ``older`` had another segment with the name of ``newer``.
+
+        That is so if one was written before ``older``, and nearer to it in time than ``newer`` was.
+        """
+        max_age = newer.modified - older.modified
         namesakes = [
-            stored.segment
-            for stored in self._catalogue.segments_with_name(member.name)
-            if (stored.segment.modified or 0.0) <= cutoff + MAX_JITTER_SECONDS
+            stored
+            for stored in self._catalogue.segments_with_name(newer.name)
+            if -MAX_JITTER_SECONDS <= older.modified - (stored.segment.modified or 0.0) < max_age
         ]
-        if not namesakes:
-            return False
+        return bool(namesakes) and not any(self._has_content_of(newer, stored) for stored in namesakes)
+
+    def _has_content_of(self, member: SeriesMember, stored: StoredSegment) -> bool:
+        """Whether a stored segment was made of this member's bytes."""
+        if member.stored_segment:
+            return stored.segment.content.is_same(member.stored_segment.segment.content)
         with suppress(OSError):
-            stored = member.stored_segment
-            content = stored.segment.content if stored else hash_files(Path(member.path))
-            return not any(namesake.content.is_same(content) for namesake in namesakes)
+            return stored.segment.content.is_same(hash_files(Path(member.path)))
         return False
 
-    def _modified_before(self, member: SeriesMember, cutoff: float) -> float | None:
-        """Follow a segment's stream back, and return the first modification time not after ``cutoff``."""
-        passed = {member}
-        while len(passed) <= _MAX_LATE_SEGMENTS and (earlier := next(self._abutting(member), None)):
-            if earlier.modified <= cutoff:
-                return earlier.modified
-            if earlier in passed:
+    def _modified_before(self, newer: SeriesMember, older: SeriesMember) -> float | None:
+        """Follow the stream back from ``newer`` to a segment no newer than ``older``, and return its time.
+
+        Returns None if there is none, or if that leads round a ring of names to ``older`` itself.
+        """
+        passed = {older, newer}
+        current = newer
+        for _ in range(_MAX_LATE_SEGMENTS):
+            earlier = next(self._abutting(current), None)
+            if earlier is None or earlier in passed:
                 break
+            if earlier.modified <= older.modified:
+                return earlier.modified
             passed.add(earlier)
-            member = earlier
+            current = earlier
         return None
 
     @functools.cached_property

@@ -61,8 +61,10 @@ def prefix_checksums(path: Path) -> tuple[int, ...]:
     crc32 = 0
     with path.open("rb") as file:
         # Each read doubles what has been read, until reads reach their largest size.
-        while block := file.read(min(file.tell(), _BLOCK_BYTES) or _FIRST_PREFIX_BYTES):
+        read_size = _FIRST_PREFIX_BYTES
+        while block := file.read(read_size):
             crc32 = zlib.crc32(block, crc32)
+            read_size = min(file.tell(), _BLOCK_BYTES)
             if file.tell() == _FIRST_PREFIX_BYTES << len(checksums):
                 checksums.append(crc32)
     return tuple(checksums)

@@ -43,7 +43,7 @@ DEFAULT_FRAME_COUNT = 220
 DEFAULT_REGION_SIDE = 30
 # The evenly spaced frames that frames.png shows.
 CONTACT_SHEET_FRAMES = 20
-# The files that are written. The command line takes the last for the page.
+# The files that are written. The page must stay last, as the command line prints the last one's path.
 COMPARE_OUTPUT_FILES = [
     "comparison.mp4",
     "frames.png",
@@ -226,6 +226,7 @@ def _fit_both(
     problem: CpProblem, penalty: float | str | None, psnr: float | None
 ) -> tuple[dict[str, Fit], dict[str, float]]:
     """Return each method's fit, and the seconds that each took without compiling."""
+    # modALS is LRAT with no penalty.
     modals_fit, modals_seconds = time_without_compiling(lambda: problem.lrat(0.0))
     lrat_fit, lrat_seconds = time_without_compiling(lambda: problem.lrat(penalty, psnr))
     if penalty == "auto":  # The paper's rule needs the modALS fit, so that counts towards LRAT's time.

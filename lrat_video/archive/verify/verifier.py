@@ -7,7 +7,8 @@ decode a .lrat file from the disk, and compare it with the original.
 ``ArchiveRun``, ``MirrorRun`` and ``info --against`` all ask ``Verifier.verify``. For each original, it
 
 1. looks up the segments that may hold it (``identity.py``), which makes a ``StorageClaim``;
-2. takes the cached verdict on that claim, if there is one and its files are still intact (``cache.py``);
+2. takes the cached verdict on that claim, if there is one and *scrubbing* its files, which is
+   reading their checksums, shows them still intact (``cache.py``);
 3. and otherwise tests the claim. There is one ``ReadBackTask`` for each .lrat file, which may run on a Dask
    worker. It gathers the facts with ``comparison.py``, and ``rules.py`` judges them.
 """

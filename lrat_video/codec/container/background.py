@@ -50,7 +50,7 @@ def background_number(payload: bytes) -> int:
     return int.from_bytes(payload[:_NUMBER_BYTES], "little")
 
 
-def unprotected_range(offset: int, payload_bytes: int) -> range:
+def range_needing_parity(offset: int, payload_bytes: int) -> range:
     """Return where the pieces of a BACK section lie, if one sector can take both a piece and its spare.
 
     That is so if the background is small. Its spares are then a plain copy, and fill the second half.

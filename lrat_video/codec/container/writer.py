@@ -14,7 +14,7 @@ from typing import BinaryIO, NamedTuple
 from ...base.clip import ExtraData, ranges_overlap
 from ...base.errors import DamagedFileError
 from ..format.camera_packets import CameraRun, needs_earlier_chunk, unpack_runs
-from .background import PackedBackground, StoredBackground, background_number, unprotected_range
+from .background import PackedBackground, StoredBackground, background_number, range_needing_parity
 from .chunk import Chunk, ChunkKind, Totals
 from .extras import find_unit_refs, pack_extras
 from .header import BackgroundEntry, ChunkEntry, FileIndex, Header
@@ -36,7 +36,7 @@ from .sections import (
     read_section,
 )
 
-# Before its list of chunks is added, a file should take at most this multiple of its input plus these bytes.
+# Before its index is added, a file should take at most this multiple of its input plus these bytes.
 _MAX_GROWTH = 1.009
 _MAX_GROWTH_BYTES = 1000
 # A background is written again this many chunks later, if it still serves, as more is then at stake.
@@ -274,5 +274,5 @@ class ContainerWriter:
             copies_by_number[copy.number].append(copy)
         for first, *others in copies_by_number.values():
             if not any(other.offset >= first.offset + first.size + SECTOR_SIZE for other in others):
-                ranges.append(unprotected_range(first.offset, first.size))
+                ranges.append(range_needing_parity(first.offset, first.size))
         return sorted(filter(None, ranges), key=lambda span: span.start)

@@ -358,6 +358,7 @@ def _foreground_mask(
         mean_contrast = cv2.mean(contrast, object_mask)[0]
         threshold = min(max(_CONTRAST_SHARE * mean_contrast, _MIN_THRESHOLD), _MAX_THRESHOLD)
 
+    # A pixel is ruled out only if it is in another outline, and not in or beside this one.
     may_be_object = cv2.dilate(object_mask, _RIM_KERNEL) >= others_mask
     return ((contrast > threshold) & may_be_object) * np.uint8(255)
 

@@ -7,7 +7,6 @@ decoded, and PyAV is not loaded.
 
 import os
 from collections.abc import Collection, Iterator
-from itertools import islice
 from pathlib import Path
 
 from ...base.errors import InputError
@@ -51,8 +50,7 @@ def is_tree(path: Path) -> bool:
     """Whether a path is a folder that holds clips, and is not just one clip of pictures itself."""
     if not path.is_dir():
         return False
-    first_clips = list(islice(clips_under(path, [], []), 2))
-    return first_clips not in ([path], [])
+    return any(clip != path for clip in clips_under(path, avoid=[], passed_over=[]))
 
 
 def clips_under(root: Path, avoid: Collection[Path], passed_over: list[Path]) -> Iterator[Path]:

@@ -81,7 +81,7 @@ def _measure_strengths(
         for y in range(height):
             for x in range(width):
                 smoothed[y, x] *= smoothed[y, x] / thresholds[y, x]
-        pool_to_cells(smoothed, True, out[t])
+        pool_to_cells(smoothed, True, out[t])  # Each cell gets its maximum.
 
 
 @inner_kernel
@@ -92,8 +92,9 @@ def _add_unmarked_differences(
     is_unmarked = np.empty(4 * marks.shape[1], np.int16)
     for y in range(len(sums)):
         # The flags of a row of patches are renewed at the top of each row of cells.
-        for column in range(marks.shape[1] if y % 4 == 0 else 0):
-            for k in range(4):
-                is_unmarked[4 * column + k] = not marks[y // 4, column]
+        if y % 4 == 0:
+            for column in range(marks.shape[1]):
+                for k in range(4):
+                    is_unmarked[4 * column + k] = not marks[y // 4, column]
         for x in range(sums.shape[1]):
             sums[y, x] += int16(int16(first[y, x]) - int16(second[y, x])) * is_unmarked[x]

@@ -38,11 +38,14 @@ from .reduction import PatchStatistics
 _PATCH_MULTIPLE = 30.0
 _SQUARE_MULTIPLE = 7.0
 _SMOOTHED_MULTIPLE = 10.0
-# However calm they usually are, the last two need these shares of the least energy that one patch needs.
+# However calm it usually is, a square or a smoothed energy is unusual only above these shares of the least
+# energy that makes one patch unusual.
 _MIN_SQUARE_SHARE = 0.22
 _MIN_SMOOTHED_SHARE = 0.12
 # However restless it usually is, a square with more energy than this is unusual.
 _MAX_SQUARE_THRESHOLD = 110.0**2
+# Gusts are allowed for where the usual energy is more than this share of WINDY_ENERGY.
+_MIN_GUSTY_SHARE = 0.25
 # Where about this much energy is usual, wind is the cause.
 WINDY_ENERGY = 10.0**2
 # Its gusts reach this many times further.
@@ -151,13 +154,14 @@ class ChangeThresholds(NamedTuple):
         )
 
         # Each patch is allowed what is usual next to it, and what wandering light may bring.
-        squares, smoothed = (cv2.dilate(energies, np.ones((3, 3))) for energies in usual)
+        squares = cv2.dilate(usual.energies, np.ones((3, 3)))
+        smoothed = cv2.dilate(usual.smoothed_energies, np.ones((3, 3)))
         squares = np.maximum(squares, _WANDERING_MULTIPLE * surroundings)
         dapples = (
             _WANDERING_MULTIPLE * surroundings * np.minimum(surroundings / (_DAPPLED_SHARE * min_square), 1)
         )
         smoothed = np.maximum(np.minimum(smoothed, _MAX_SURROUNDINGS_MULTIPLE * surroundings), dapples)
-        gusts = 1 + (_GUST_MULTIPLE - 1) * np.clip(squares / WINDY_ENERGY - 0.25, 0, 1)
+        gusts = 1 + (_GUST_MULTIPLE - 1) * np.clip(squares / WINDY_ENERGY - _MIN_GUSTY_SHARE, 0, 1)
 
         cell_energies = cell_means(usual.energies)
         cell_smoothed = cv2.blur(cell_means(usual.smoothed_energies), (3, 3))
@@ -284,8 +288,8 @@ def mark_changes(
 
     Args:
         is_watched: (rows, columns) bool; the cells that are marked whenever they differ at all, as a clock's.
-        was_windy: The same for cells that were restless before. Frequent marks there are not someone
-            lingering.
+        was_windy: (rows, columns) bool; the cells that were restless before. Frequent marks there are not
+            someone lingering.
     """
 
     def measure_batch(first: int) -> CellMeasurements:

@@ -51,7 +51,7 @@ _MAX_GAP_FRAMES = 4
 _MIN_WAVERING_SHARE = 0.1
 # Wavering is judged on this many pairs of consecutive frames.
 _WAVERING_SAMPLES = 24
-# The next three part the squares where low rank beat x264, on ten clips, from the rest.
+# The next three shares were chosen on ten clips, to pick out the squares where low rank beat x264.
 # A change is broad if more than this share of its energy is in the means of 4x4 pixels. Otherwise it is fine.
 _BROAD_SHARE = 0.55
 # A fine change wavers if its energy from frame to frame is more than this share of its energy.
@@ -107,7 +107,8 @@ def separate_objects(
         )
 
     # Smaller changes count in the dark.
-    brightness = cv2.resize(stills[0], shape[:0:-1], interpolation=cv2.INTER_AREA)
+    _, rows, columns = shape
+    brightness = cv2.resize(stills[0], (columns, rows), interpolation=cv2.INTER_AREA)
     threshold_share = np.clip(_DARK_THRESHOLD_SHARE + brightness / np.float32(_BRIGHTNESS_LEVELS), None, 1)
     min_strength = (threshold * threshold_share) ** 2
     changed = strength > min_strength

@@ -23,7 +23,7 @@ import numpy as np
 from ....base.errors import DamagedFileError
 from ....base.h26x.packets import NalUnits
 from ...container import sections
-from ...container.background import PackedBackground, unprotected_range
+from ...container.background import PackedBackground, range_needing_parity
 from ...container.chunk import Chunk, ChunkKind
 from ...container.writer import BackgroundCopies, ContainerWriter
 from ...decode.camera_decoder import CameraDecoder
@@ -166,7 +166,7 @@ class _Path(NamedTuple):
         references = [background.reference for background in due]
         size = len(alternatives.encoded.pack())
         for reference in references:
-            parity_bytes = len(unprotected_range(0, reference.stored_bytes))
+            parity_bytes = len(range_needing_parity(0, reference.stored_bytes))
             size += sections.SECTION_OVERHEAD + reference.stored_bytes + parity_bytes
         return _Path(
             size=self.size + size,

@@ -39,6 +39,21 @@ def test_frames_after_a_lost_one_are_kept_but_not_as_packets(run, encoder):
     assert run("archive", "rec", "arc", "--drop", "damage")["kept"] == ["rec/a.mp4"]
 
 
+@pytest.mark.parametrize(("references", "is_damaged"), [(1, False), (3, True)])
+def test_a_frame_lost_before_an_intra_picture_matters_only_if_later_ones_can_refer_to_it(
+    run, references, is_damaged
+):
+    """Some cameras seldom send an IDR. Here the scene changes too soon after the first for x264 to."""
+    frames = noise(2).repeat(6, axis=0)
+    film(
+        "whole.mp4",
+        frames,
+        parameters=f"scenecut=40:keyint=100:min-keyint=50:bframes=0:weightp=0:ref={references}",
+    )
+    source = Source(without_packet("whole.mp4", "a.mp4", 5), Selection())
+    assert (len(list(source)), source.is_damaged) == (11, is_damaged)
+
+
 def test_a_marred_frame_is_not_held_to_the_floor(run, monkeypatch):
     """Another FFmpeg may show it differently."""
     film("whole.mp4", noise(), parameters="keyint=10:bframes=0", crf=40)

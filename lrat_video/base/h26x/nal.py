@@ -38,6 +38,8 @@ _HEVC_VPS = 32
 _HEVC_PPS = 34
 # The slice_type of an H.264 intra slice, modulo 5.
 _I_SLICE_TYPE = 2
+# This slice_type says that all the slices of its picture are I slices.
+_ALL_I_SLICES_TYPE = 7
 # The H.264 profiles whose sequence parameter sets state a chroma format, depths and scaling lists.
 _HIGH_PROFILES = {44, 83, 86, 100, 110, 118, 122, 128, 134, 135, 138, 139, 244}
 # The fields that are read lie within this many bytes of an H.264 slice or picture parameter set.
@@ -248,10 +250,11 @@ def _bit_string(data: bytes) -> str:
 
 
 class _SequenceParameterSet(NamedTuple):
-    """What is needed of a sequence parameter set to read ``frame_num``."""
+    """What is needed of a sequence parameter set to read ``frame_num``, and to judge a gap in it."""
 
     frame_num_bits: int
     has_colour_plane_id: bool
+    max_reference_frames: int
 
 
 class _H264FieldReader:
@@ -324,7 +327,7 @@ class FrameNumGapDetector:
         """Read a slice's header, and return whether its ``frame_num`` leaves a gap."""
         bits = _H264FieldReader(unit[:_SLICE_HEADER_BYTES])
         bits.unsigned()  # first_mb_in_slice
-        bits.unsigned()  # slice_type
+        slice_type = bits.unsigned()
         picture_set_id = bits.unsigned()
         sequence = self._sequences[self._sequence_ids[picture_set_id]]
         if sequence.has_colour_plane_id:
@@ -332,8 +335,12 @@ class FrameNumGapDetector:
         frame_num = bits.fixed(sequence.frame_num_bits)
 
         period = 1 << sequence.frame_num_bits
-        previous = None if unit[0] & _TYPE_BITS == _H264_IDR_SLICE else self._last_reference
         is_reference = unit[0] & _REFERENCE_BITS != 0
+        # No picture from here on can refer to an earlier one, so nothing rests on a frame that was lost.
+        starts_afresh = unit[0] & _TYPE_BITS == _H264_IDR_SLICE or (
+            slice_type == _ALL_I_SLICES_TYPE and is_reference and sequence.max_reference_frames <= 1
+        )
+        previous = None if starts_afresh else self._last_reference
         has_gap = previous is not None and (frame_num - previous) % period > 1
         if is_reference:
             self._last_reference = frame_num
@@ -342,7 +349,7 @@ class FrameNumGapDetector:
         return has_gap
 
     def _read_sequence_set(self, bits: _H264FieldReader) -> None:
-        """Read as far as the length of ``frame_num`` (7.3.2.1.1)."""
+        """Read as far as the number of reference frames (7.3.2.1.1)."""
         profile = bits.fixed(8)
         bits.fixed(16)  # The constraints and the level
         sequence_id = bits.unsigned()
@@ -359,7 +366,24 @@ class FrameNumGapDetector:
         frame_num_bits = 4 + bits.unsigned()
         if frame_num_bits > 16:
             raise ValueError("frame_num is too long.")
-        self._sequences[sequence_id] = _SequenceParameterSet(frame_num_bits, has_colour_plane_id)
+        _skip_picture_order_fields(bits)
+        max_reference_frames = bits.unsigned()
+        self._sequences[sequence_id] = _SequenceParameterSet(
+            frame_num_bits, has_colour_plane_id, max_reference_frames
+        )
+
+
+def _skip_picture_order_fields(bits: _H264FieldReader) -> None:
+    """Read past the fields of an SPS that say how the order of its pictures is coded."""
+    order_count_type = bits.unsigned()
+    if order_count_type == 0:
+        bits.unsigned()  # log2_max_pic_order_cnt_lsb_minus4
+    elif order_count_type == 1:
+        bits.fixed(1)  # delta_pic_order_always_zero_flag
+        bits.signed()  # offset_for_non_ref_pic
+        bits.signed()  # offset_for_top_to_bottom_field
+        for _ in range(bits.unsigned()):
+            bits.signed()  # offset_for_ref_frame
 
 
 def _skip_scaling_lists(bits: _H264FieldReader, count: int) -> None:

@@ -34,14 +34,14 @@ STAGES = {
     ],
     "Drawing and measuring it": ["CoarseReconstruction.__init__"],
     "x264 on objects": ["encode_patch"],
-    "Packing, decoding and mending objects": [
+    "Packing, decoding and correcting objects": [
         "MarkedCells.__init__",
         "encode_objects",
         "reencode_poor_patches",
         "choose_object_target",
         "add_object_residuals",
     ],
-    "The index": ["_downscale_for_index", "ActivityIndexer._tracked", "ActivityIndexer.activity"],
+    "The index": ["_downscale_for_index", "ActivityIndexer._track", "ActivityIndexer.activity"],
     "The rest": ["compress"],
 }
 OWNERS = {function: stage for stage, functions in STAGES.items() for function in functions}

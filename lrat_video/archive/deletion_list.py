@@ -1,15 +1,16 @@
 """Decide which of a recorder's files, the *originals*, a run lists as safe to delete.
 
-This is the last step of ``ArchiveRun`` (``run.py``), after the new recordings are stored and read back.
-Every original gets a row in the result, and **it is listed exactly if its row has no ``reason``**.
-lrat-video itself deletes nothing.
+This is the last step of ``ArchiveRun`` (``run.py``), after the new recordings are stored and read back, and
+of ``info --against`` (``verify/against.py``). **An original is listed exactly if there is no reason to keep
+it.** lrat-video itself deletes nothing.
 
 An original is listed only if all of these conditions hold. The first that fails gives the reason.
 
-Checked by ``ArchiveRun``, which reports a failure through ``add_unprocessed``:
+Checked by the caller, which reports a failure through ``add_unprocessed``:
 
-1. The file is older than ``--older-than`` (for one dated in the future, see 8), could be read, and is not
-   empty. A file of zeros counts as empty, unless it is stored already.
+1. The file was compared with the archive. For ``ArchiveRun``, that takes a file that is older than
+   ``--older-than`` (for one dated in the future, see 8), could be read, and is not empty. A file of zeros
+   counts as empty, unless it is stored already.
 
 Checked by ``_reason_for_recording``, once for all files that have the same content:
 
@@ -26,17 +27,16 @@ Checked by ``_reason_for_file``, for each file:
 8. ``ArchiveRun`` has not called ``withhold`` for it. It does so for a file that is dated in the future and
    may still be written to, and for a copy whose name could not be recorded.
 
-Checked last by ``_withhold_what_others_need``, because it depends on all the other rows:
+Checked last by ``_withhold_what_others_need``, because it depends on all the other files:
 
 9. No file that fails a condition above, or is still being written, may need it in order to be decoded.
 
 **Where a new deletion rule goes.** If it is about what the archive can give back, let
 ``verify/comparison.py`` record the fact and ``rules.verdict_from_comparisons`` make a shortfall of it.
-Condition 5 then enforces it, and so does ``info --against``, which lists by ``rules.py`` but does not use
-this module. Verdicts are cached until the version of lrat-video changes, so a rule that depends on a run's
-flags goes in ``quality.py``. Any other rule returns its reason from ``_reason_for_recording`` or
-``_reason_for_file``. Number it above, and add it to docs/archives.md and to the tables in
-tests/archive/test_rules.py or test_deletion_list.py.
+Condition 5 then enforces it. Verdicts are cached until the version of lrat-video changes, so a rule that
+depends on a run's flags goes in ``quality.py``.
+Any other rule returns its reason from ``_reason_for_recording`` or ``_reason_for_file``. Number it above, and
+add it to docs/archives.md and to the tables in tests/archive/test_rules.py or test_deletion_list.py.
 """
 
 import math
@@ -45,22 +45,17 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..base.losses import LossKind
-from ..base.times import fixed_zone, format_iso_time
 from ..base.walker import FileEntry, stat_entry
-from ..recorders.records import Attribution
-from ..report.results.files import RecordingRow, RecordingRowStatus
-from .catalogue.catalogue import StoredSegment
+from .catalogue.catalogue import Catalogue, StoredSegment
 from .discover import HashedOriginal
-from .identity import fingerprint_of
-from .plan import CameraTimeResolver, PlacedClip
+from .plan import PlacedClip
 from .rules import Coverage, Verdict, may_be_deleted, not_stored_verdict, reason_to_keep
-from .store import log_failure
 from .streams.dependencies import StreamDependencies, dependency_reason
 
 
 @dataclass(eq=False)
 class RecordingState:
-    """One recording, and what this run has done with it so far. ``ArchiveRun`` fills it in.
+    """One recording, and what this run has done with it so far.
 
     Attributes:
         copies: The files that have its content, with the recorder's own first.
@@ -102,52 +97,54 @@ class RecordingState:
 
 
 class DeletionList:
-    """The rows of a run's result. An original is listed as safe to delete if its row has no ``reason``.
+    """The originals that are safe to delete, and the reason to keep each of the others.
 
     Call ``add_unprocessed`` and ``withhold`` during the run, and ``decide`` once at its end.
 
     Attributes:
-        resolver: Gives the rows their cameras and times, and has the catalogue.
         accepted_losses: The kinds that ``--drop`` names.
-        rows: Each original's row, by its path.
-        has_listed_coarse_scene: A recording that meets conditions 2 to 6 is stored with ``--scene coarse``.
+        reasons: By each original's path, why it must stay. It is listed exactly if that is None.
     """
 
     def __init__(
-        self, resolver: CameraTimeResolver, accepted_losses: Collection[LossKind], is_dry_run: bool
+        self, catalogue: Catalogue, accepted_losses: Collection[LossKind], is_dry_run: bool = False
     ) -> None:
-        self.resolver = resolver
+        self.catalogue = catalogue
         self.accepted_losses = accepted_losses
         self.is_dry_run = is_dry_run
-        self.rows: dict[str, RecordingRow] = {}
-        # Every file that has a row.
+        self.reasons: dict[str, str | None] = {}
+        # Every file in ``reasons``.
         self._entries: list[FileEntry] = []
-        # Those whose rows still lack a camera and a time.
-        self._unplaced: list[FileEntry] = []
+        # The paths of those that the recorder may still be writing.
+        self._recent_paths: set[str] = set()
         # The reasons passed to ``withhold``, by path.
         self._withheld: dict[str, str] = {}
-        self.has_listed_coarse_scene = False
 
-    def add_unprocessed(self, entry: FileEntry, status: RecordingRowStatus, reason: str) -> None:
-        """Add the row of a file that is too recent, unreadable or empty, and so fails condition 1."""
-        self._add_row(entry, status, reason, RecordingState([]))
+    def add_unprocessed(self, entry: FileEntry, reason: str, is_recent: bool = False) -> None:
+        """Add a file that was not compared with the archive, and so fails condition 1."""
+        self._add(entry, reason)
+        if is_recent:
+            self._recent_paths.add(entry.path)
 
     def withhold(self, path: str, reason: str) -> None:
         """Keep a file off the list, even if it is wholly stored (condition 8). Call it before ``decide``."""
         self._withheld.setdefault(path, reason)
 
     def decide(self, recordings: list[RecordingState], streams: StreamDependencies) -> None:
-        """Give each file of these recordings its row, and so decide what is listed.
+        """Give each file of these recordings its reason, or none, and so decide what is listed.
 
         The run may have been long, so every file that a verdict rests on is looked at once more.
         """
         changed_files = self._changed_archive_files(recordings)
         for recording in recordings:
-            self._add_rows_of(recording, changed_files)
+            reason = self._reason_for_recording(recording, changed_files)
+            for copy in recording.copies:
+                self._add(copy.entry, reason or self._reason_for_file(copy.entry))
         self._withhold_what_others_need(recordings, streams)
-        self._place_remaining_rows()
 
-    # The conditions
+    def _add(self, entry: FileEntry, reason: str | None) -> None:
+        self._entries.append(entry)
+        self.reasons[entry.path] = reason
 
     def _reason_for_recording(self, recording: RecordingState, changed_files: set[str]) -> str | None:
         """Return why no file of this recording may be deleted, or None if conditions 2 to 6 hold."""
@@ -157,10 +154,10 @@ class DeletionList:
         # Condition 3.
         if self.is_dry_run:
             return "A dry run lists nothing."
-        # Condition 4. The run has stored whatever was missing, so it should have read back.
-        if recording.verdict.coverage in (Coverage.NONE, Coverage.PARTIAL):
+        # Condition 4, if this run has stored whatever was missing, so that it should have read back.
+        if recording.output and recording.verdict.coverage in (Coverage.NONE, Coverage.PARTIAL):
             return f"It did not read back from {recording.output}; check the archive's disk."
-        # Condition 5, and condition 4 if the comparison itself failed.
+        # Condition 5, and condition 4 in every other case.
         if not may_be_deleted(recording.verdict, self.accepted_losses):
             return reason_to_keep(recording.verdict, self.accepted_losses)
         # Condition 6.
@@ -177,7 +174,7 @@ class DeletionList:
 
     def _is_as_verified(self, file: str, stamp: str) -> bool:
         """Whether a .lrat file has its old size and times, and ``info --verify`` found no damage since."""
-        return str(stat_entry(file, "").stamp) == stamp and self.resolver.catalogue.is_undamaged(file)
+        return str(stat_entry(file, "").stamp) == stamp and self.catalogue.is_undamaged(file)
 
     def _reason_for_file(self, entry: FileEntry) -> str | None:
         """Return why this file of a wholly stored recording must stay, or None if conditions 7 and 8 hold."""
@@ -197,9 +194,8 @@ class DeletionList:
         """
         if self.is_dry_run:
             return
-        unlisted = [entry for entry in self._entries if self.rows[entry.path]["reason"]]
-        recent_paths = {entry.path for entry in unlisted if self.rows[entry.path]["status"] == "too_recent"}
-        dependents = streams.dependents_by_path(unlisted, recent_paths)
+        unlisted = [entry for entry in self._entries if self.reasons[entry.path]]
+        dependents = streams.dependents_by_path(unlisted, self._recent_paths)
         if not dependents:
             return
 
@@ -208,84 +204,4 @@ class DeletionList:
             dependent = next((dependents[path] for path in paths if path in dependents), None)
             if dependent:
                 for path in paths:
-                    self.rows[path]["reason"] = self.rows[path]["reason"] or dependency_reason(dependent)
-
-    # The rows
-
-    def _add_rows_of(self, recording: RecordingState, changed_files: set[str]) -> None:
-        """Add a row for each file of a recording, with the reason from conditions 2 to 8, if any fails."""
-        status = self._status(recording)
-        reason = self._reason_for_recording(recording, changed_files)
-        if not reason and any(stored.is_coarse for stored in recording.stored_segments):
-            self.has_listed_coarse_scene = True
-        # An error was logged when it happened.
-        if status == "failed" and not recording.error:
-            log_failure(recording.copies[0].entry.path, reason or "")
-
-        for copy in recording.copies:
-            self._add_row(copy.entry, status, reason or self._reason_for_file(copy.entry), recording)
-            # A recording is stored once, so its other copies count as stored already.
-            if status in ("done", "planned"):
-                status = "skipped"
-
-    def _status(self, recording: RecordingState) -> RecordingRowStatus:
-        """Return what this run did with a recording. That says nothing of whether it is listed."""
-        if recording.error or (recording.verdict.coverage is not Coverage.FULL and not self.is_dry_run):
-            return "failed"
-        if recording.output:
-            return "planned" if self.is_dry_run else "done"
-        return "skipped"
-
-    def _add_row(
-        self, entry: FileEntry, status: RecordingRowStatus, reason: str | None, recording: RecordingState
-    ) -> None:
-        """Add one file's row, with its camera and time if those are known yet."""
-        stored = next(iter(recording.stored_segments), None)
-        output = None
-        if recording.output and not recording.error:
-            output = str(recording.output)
-        elif stored:
-            output = stored.file
-
-        self._entries.append(entry)
-        self.rows[entry.path] = {
-            "input": entry.path,
-            "input_bytes": entry.stamp.size,
-            "camera": "",
-            "start": None,
-            "start_from": None,
-            "status": status,
-            "output": output,
-            "reason": reason,
-        }
-
-        if recording.placed_clip:
-            self._set_camera_and_time(entry, recording.placed_clip.attribution)
-        elif stored and stored.segment.recorded:
-            self._set_camera_and_time(entry, self._stored_attribution(stored))
-        else:
-            self._unplaced.append(entry)
-
-    def _place_remaining_rows(self) -> None:
-        """Fill in the cameras and times that only the files' paths and modification times can tell."""
-        attributions = self.resolver.place_unopened(self._unplaced)
-        for entry, attribution in zip(self._unplaced, attributions, strict=True):
-            self._set_camera_and_time(entry, attribution._replace(start=None) if entry.error else attribution)
-
-    def _set_camera_and_time(self, entry: FileEntry, attribution: Attribution) -> None:
-        row = self.rows[entry.path]
-        row["camera"] = attribution.camera
-        if attribution.start:
-            row["start"] = format_iso_time(attribution.start.seconds, attribution.zone)
-            row["start_from"] = attribution.start.source
-
-    def _stored_attribution(self, stored: StoredSegment) -> Attribution:
-        """Return the camera, start and zone that a segment was stored with. This run's fill any gaps."""
-        zone = (
-            self.resolver.rules.effective_zone if stored.utc_offset is None else fixed_zone(stored.utc_offset)
-        )
-        return Attribution(
-            camera=stored.camera or self.resolver.default_camera,
-            start=fingerprint_of(stored.segment).start,
-            zone=zone,
-        )
+                    self.reasons[path] = self.reasons[path] or dependency_reason(dependent)

@@ -49,6 +49,7 @@ from .plan import (
 )
 from .quality import QualityRequirements
 from .rules import apply_requirements
+from .run_rows import RunRows
 from .store import ClipToStore, StoreTask, log_failure, store_all
 from .streams.dependencies import StreamDependencies
 from .streams.kept_tails import assign_kept_tails
@@ -163,7 +164,8 @@ class ArchiveRun:
         self.passed_over: list[str] = []
         default_camera = os.path.basename(os.path.abspath(options.recordings_folder))
         self.resolver = CameraTimeResolver(options.request.rules, catalogue, default_camera)
-        self.deletion_list = DeletionList(self.resolver, options.accepted_losses, options.is_dry_run)
+        self.deletion_list = DeletionList(catalogue, options.accepted_losses, options.is_dry_run)
+        self.run_rows = RunRows(self.deletion_list, self.resolver)
 
     def run(self) -> ArchiveResult:
         """Take all the steps, and return what ``lrat-video archive --json`` prints."""
@@ -200,11 +202,9 @@ class ArchiveRun:
         self._record_copy_names(recordings)
         for recording in recordings:
             recording.verdict = apply_requirements(recording.verdict, self.options.requirements)
-        self.deletion_list.decide(recordings, streams)
+        self.run_rows.finish(recordings, streams)
 
-        rows = [
-            self.deletion_list.rows[entry.path] for entry in entries if entry.path in self.deletion_list.rows
-        ]
+        rows = [self.run_rows.rows[entry.path] for entry in entries if entry.path in self.run_rows.rows]
         return self._result(rows, time.perf_counter() - start_time)
 
     def _find_files(self) -> tuple[list[FileEntry], list[FileEntry]]:
@@ -232,10 +232,10 @@ class ArchiveRun:
         for result in cache.hash_originals(self.options.recordings_folder, finished, self.progress):
             if not isinstance(result, HashedOriginal):
                 log_failure(result.path, result.error or "")
-                self.deletion_list.add_unprocessed(result, "failed", result.error or "It cannot be read.")
+                self.run_rows.add_unprocessed(result, "failed", result.error or "It cannot be read.")
             elif not result.content.bytes:
                 log.warning("%s is empty (0 bytes).", result.entry.path)
-                self.deletion_list.add_unprocessed(result.entry, "empty", "It is empty (0 bytes).")
+                self.run_rows.add_unprocessed(result.entry, "empty", "It is empty (0 bytes).")
             else:
                 originals.append(result)
         return [RecordingState(copies) for copies in group_by_content(originals)]
@@ -255,7 +255,7 @@ class ArchiveRun:
                 if may_be_written:
                     self.deletion_list.withhold(entry.path, _FUTURE_TIME_REASON)
             elif may_be_written:
-                self.deletion_list.add_unprocessed(entry, "too_recent", "It is too recent for --older-than.")
+                self.run_rows.add_unprocessed(entry, "too_recent", "It is too recent for --older-than.")
             else:
                 finished.append(entry)
 
@@ -273,9 +273,7 @@ class ArchiveRun:
                 used.append(recording)
                 continue
             for copy in recording.copies:
-                self.deletion_list.add_unprocessed(
-                    copy.entry, "empty", "It is empty: all its bytes are zero."
-                )
+                self.run_rows.add_unprocessed(copy.entry, "empty", "It is empty: all its bytes are zero.")
         return used
 
     def _open(self, recordings: list[RecordingState], streams: StreamDependencies) -> None:
@@ -377,7 +375,7 @@ class ArchiveRun:
             "input_bytes": sum(row["input_bytes"] for row in rows if row["status"] in ("done", "planned")),
             "bytes": sum(file["bytes"] for file in self.written_files),
             "larger": [file["output"] for file in self.written_files if is_larger_than_input(file)],
-            "scene": "coarse" if self.deletion_list.has_listed_coarse_scene else self.options.request.scene,
+            "scene": "coarse" if self.run_rows.has_listed_coarse_scene else self.options.request.scene,
             "passed_over": self.passed_over,
             "damaged": damage,
             "notes": self.resolver.notes,

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from lrat_video.archive import deletion_list as deletion_list_module
+from lrat_video.archive import run_rows
 from lrat_video.archive.catalogue.catalogue import StoredSegment
 from lrat_video.archive.deletion_list import DeletionList, RecordingState
 from lrat_video.archive.discover import HashedOriginal
@@ -94,20 +94,20 @@ def recording_of(*names, verdict=WHOLE, stored=None, **state):
     return RecordingState(copies, stored_segments=segments, verdict=verdict, **state)
 
 
-def new_list(drop=(), is_dry_run=False, damaged=()):
-    """Return the list of a run on the folder "recordings" with ``--zone +01:00``."""
+def new_run(drop=(), is_dry_run=False, damaged=()):
+    """Return the rows of a run on the folder "recordings" with ``--zone +01:00``."""
     resolver = CameraTimeResolver(NamingRules(zone=fixed_zone(3600)), FakeCatalogue(damaged), "recordings")
-    return DeletionList(resolver, drop, is_dry_run)
+    return run_rows.RunRows(DeletionList(resolver.catalogue, drop, is_dry_run), resolver)
 
 
 def decided(*recordings, streams=None, **options):
-    deletion_list = new_list(**options)
-    deletion_list.decide(list(recordings), streams or FakeStreams())
-    return deletion_list
+    rows_of_run = new_run(**options)
+    rows_of_run.finish(list(recordings), streams or FakeStreams())
+    return rows_of_run
 
 
-def listed(deletion_list):
-    return [path for path, row in deletion_list.rows.items() if row["reason"] is None]
+def listed(rows_of_run):
+    return [path for path, row in rows_of_run.rows.items() if row["reason"] is None]
 
 
 def table(columns, cases):
@@ -117,11 +117,11 @@ def table(columns, cases):
 
 @pytest.mark.parametrize("status", ["too_recent", "empty", "failed"])
 def test_condition_1_a_file_that_was_not_read_is_not_listed(status):
-    deletion_list = new_list(drop=list(LossKind))
-    deletion_list.add_unprocessed(write(ORIGINAL), status, "It was left alone.")
-    deletion_list.decide([], FakeStreams())
+    rows_of_run = new_run(drop=list(LossKind))
+    rows_of_run.add_unprocessed(write(ORIGINAL), status, "It was left alone.")
+    rows_of_run.finish([], FakeStreams())
 
-    row = deletion_list.rows[ORIGINAL]
+    row = rows_of_run.rows[ORIGINAL]
     assert (row["status"], row["reason"], row["output"]) == (status, "It was left alone.", None)
 
 
@@ -146,6 +146,12 @@ def test_condition_1_a_file_that_was_not_read_is_not_listed(status):
             {"drop": list(LossKind)},
             "failed",
             "read back",
+        ),
+        "4: it was never stored": (
+            {"verdict": lacking(1)},
+            {"drop": list(LossKind)},
+            "failed",
+            "lacks frames",
         ),
         "4: the check failed": (
             {"verdict": UNCHECKED},
@@ -195,12 +201,12 @@ def test_conditions_6_and_7_nothing_may_change_after_the_check(change, damaged, 
 
 
 def test_condition_8_a_withheld_file_stays_and_its_copy_is_listed():
-    deletion_list = new_list()
-    deletion_list.withhold("copy.ts", "Its name is not kept.")
-    deletion_list.decide([recording_of("a.ts", "copy.ts")], FakeStreams())
+    rows_of_run = new_run()
+    rows_of_run.deletion_list.withhold("copy.ts", "Its name is not kept.")
+    rows_of_run.finish([recording_of("a.ts", "copy.ts")], FakeStreams())
 
-    assert listed(deletion_list) == ["a.ts"]
-    assert deletion_list.rows["copy.ts"]["reason"] == "Its name is not kept."
+    assert listed(rows_of_run) == ["a.ts"]
+    assert rows_of_run.rows["copy.ts"]["reason"] == "Its name is not kept."
 
 
 @table(
@@ -215,20 +221,20 @@ def test_condition_8_a_withheld_file_stays_and_its_copy_is_listed():
 )
 def test_condition_9_what_an_unlisted_recording_needs_is_withheld(second, needs, expected):
     recordings = [recording_of("0.ts"), recording_of("1.ts", "copy.ts"), recording_of("2.ts", **second)]
-    deletion_list = decided(*recordings, streams=FakeStreams(needs))
+    rows_of_run = decided(*recordings, streams=FakeStreams(needs))
 
-    assert listed(deletion_list) == expected
+    assert listed(rows_of_run) == expected
     if "1.ts" not in expected:
-        assert "2.ts" in deletion_list.rows["1.ts"]["reason"]
+        assert "2.ts" in rows_of_run.rows["1.ts"]["reason"]
 
 
 @pytest.mark.parametrize("status, expected", [("too_recent", []), ("empty", ["1.ts"])])
 def test_condition_9_a_file_that_is_being_written_is_taken_to_need_the_one_before(status, expected):
-    deletion_list = new_list()
-    deletion_list.add_unprocessed(write("2.ts"), status, "It was left alone.")
-    deletion_list.decide([recording_of("1.ts")], FakeStreams(needs_if_recent={"2.ts": "1.ts"}))
+    rows_of_run = new_run()
+    rows_of_run.add_unprocessed(write("2.ts"), status, "It was left alone.")
+    rows_of_run.finish([recording_of("1.ts")], FakeStreams(needs_if_recent={"2.ts": "1.ts"}))
 
-    assert listed(deletion_list) == expected
+    assert listed(rows_of_run) == expected
 
 
 def test_condition_9_does_not_hide_an_earlier_reason():
@@ -293,9 +299,7 @@ def test_the_scene_is_coarse_if_a_listed_original_is_stored_so(is_coarse, verdic
 )
 def test_a_recording_that_could_not_be_checked_is_logged(state, logged, monkeypatch):
     failures = []
-    monkeypatch.setattr(
-        deletion_list_module, "log_failure", lambda path, text: failures.append(f"{path}: {text}")
-    )
+    monkeypatch.setattr(run_rows, "log_failure", lambda path, text: failures.append(f"{path}: {text}"))
     decided(recording_of(ORIGINAL, **state))
 
     assert failures == ([logged] if logged else [])
@@ -337,11 +341,11 @@ def test_a_new_recording_is_shown_as_it_was_placed():
 
 
 def test_a_file_that_cannot_be_found_has_no_time():
-    deletion_list = new_list()
-    deletion_list.add_unprocessed(stat_entry("gone.ts", "gone.ts"), "failed", "It cannot be read.")
-    deletion_list.decide([], FakeStreams())
+    rows_of_run = new_run()
+    rows_of_run.add_unprocessed(stat_entry("gone.ts", "gone.ts"), "failed", "It cannot be read.")
+    rows_of_run.finish([], FakeStreams())
 
-    assert deletion_list.rows["gone.ts"]["start"] is None
+    assert rows_of_run.rows["gone.ts"]["start"] is None
 
 
 @table(

@@ -14,6 +14,7 @@ from click.testing import CliRunner
 from lrat_video import InputError, archive, open_lrat, search
 from lrat_video.archive.catalogue.database import CATALOGUE_NAME
 from lrat_video.archive.verify import cache
+from lrat_video.archive.verify.verifier import Verifier
 from lrat_video.base.times import SECONDS_PER_DAY
 from lrat_video.base.walker import FileStamp
 from lrat_video.cli.main import cli
@@ -241,3 +242,19 @@ def test_a_file_dated_in_the_future_is_stored_at_once_and_listed_when_it_has_res
     assert (result["done"], result["kept"]) == (1, [])
     assert "in the future" in result["notes"][0]
     assert archive("rec", "arc", older_than=0.001)["kept"] == [path]
+
+
+@pytest.mark.parametrize("changed", ["rec/a.mp4", "arc/a.lrat"])
+def test_info_lists_nothing_that_changed_after_it_was_compared(run, monkeypatch, changed):
+    segment("rec/a.mp4", range(4))
+    run("compress", "rec", "-o", "arc")
+    assert run("info", "arc", "--against", "rec")["kept"] == ["rec/a.mp4"]
+    verify = Verifier.verify
+
+    def verify_and_change(*arguments):
+        results = verify(*arguments)
+        os.utime(changed, (1, 1))
+        return results
+
+    monkeypatch.setattr(Verifier, "verify", verify_and_change)
+    assert run("info", "arc", "--against", "rec", status=1)["kept"] == []

@@ -4,9 +4,7 @@ An *original* is a recorder's file, and a *segment* is the run of frames in a .l
 one. ``info.py`` calls ``check_against`` with the files that are undamaged. Everything is read back afresh,
 with a temporary catalogue, so nothing is taken from the archive's own catalogue or written to it.
 
-An original is safe to delete if ``rules.may_be_deleted`` accepts its verdict, and no file that is not safe
-may need it in order to be decoded. ``lrat-video archive`` has its own list, with more conditions, in
-``deletion_list.py``.
+``deletion_list.py`` decides what is safe to delete, as it does for ``lrat-video archive``.
 """
 
 import logging
@@ -17,16 +15,16 @@ from contextlib import closing
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ...base.losses import LossKind, Shortfall
+from ...base.losses import LossKind
 from ...base.progress import Progress
 from ...base.walker import FileEntry, has_lrat_suffix, stat_entry, walk_tree
 from ...jobs.executors import LocalExecutor
 from ..catalogue.catalogue import Catalogue, StoredSegment
 from ..catalogue.database import Database
+from ..deletion_list import DeletionList, RecordingState
 from ..discover import HashedOriginal, is_picture, outside_links_note, stem_of
 from ..identity import SegmentFinder
-from ..rules import may_be_deleted, reason_to_keep
-from ..streams.dependencies import StreamDependencies, dependency_reason
+from ..streams.dependencies import StreamDependencies
 from ..task_runner import TaskRunner
 from .cache import hash_original
 from .verifier import VerificationQuery, VerificationResult, Verifier
@@ -90,10 +88,9 @@ def check_against(
         verifier = Verifier(catalogue, segment_finder, streams, task_runner, progress)
         queries = [VerificationQuery(original) for original in originals]
         results = dict(zip(originals, verifier.verify(queries), strict=True))
-        for original, result in _withhold_what_others_need(
-            results, entries, streams, accepted_losses
-        ).items():
-            _report_original(checks, original, result, accepted_losses)
+        reasons = _reasons_to_keep(results, entries, streams, DeletionList(catalogue, accepted_losses))
+        for original, result in results.items():
+            _report_original(checks, original, result, reasons[original.entry.path])
 
         # Report the segments for which no original was found.
         matched_entries = {original.entry for original, result in results.items() if result.stored_segments}
@@ -153,34 +150,30 @@ def _has_name_of(stored: StoredSegment, original: HashedOriginal) -> bool:
     return os.path.basename(stored.segment.name) == name or Path(stored.file).stem in (name, stem_of(name))
 
 
-def _withhold_what_others_need(
+def _reasons_to_keep(
     results: dict[HashedOriginal, VerificationResult],
     entries: list[FileEntry],
     streams: StreamDependencies,
-    accepted_losses: Collection[LossKind],
-) -> dict[HashedOriginal, VerificationResult]:
-    """Return the results, with a shortfall for each safe original that a file which is not safe may need."""
-    safe = {
-        original.entry
+    deletion_list: DeletionList,
+) -> dict[str, str | None]:
+    """Return for each file's path why it must stay, or None if it is safe to delete."""
+    compared = {original.entry for original in results}
+    for entry in entries:
+        if entry not in compared:
+            deletion_list.add_unprocessed(entry, "It is not in the archive.")
+    recordings = [
+        RecordingState([original], result.stored_segments, result.verdict)
         for original, result in results.items()
-        if may_be_deleted(result.verdict, accepted_losses)
-    }
-    dependents = streams.dependents_by_path(entry for entry in entries if entry not in safe)
-
-    withheld = {}
-    for original, result in results.items():
-        dependent = dependents.get(original.entry.path)
-        if original.entry in safe and dependent:
-            verdict = result.verdict._replace(shortfalls=[Shortfall(dependency_reason(dependent), None)])
-            withheld[original] = result._replace(verdict=verdict)
-    return results | withheld
+    ]
+    deletion_list.decide(recordings, streams)
+    return deletion_list.reasons
 
 
 def _report_original(
     checks: dict[Path, OriginalsCheck],
     original: HashedOriginal,
     result: VerificationResult,
-    accepted_losses: Collection[LossKind],
+    reason_to_keep: str | None,
 ) -> None:
     """Enter an original as deletable or not, under one .lrat file: one that has its name, if any does."""
     if not result.stored_segments:
@@ -190,11 +183,10 @@ def _report_original(
     check = checks[Path(stored.file)]
 
     path = original.entry.path
-    if may_be_deleted(result.verdict, accepted_losses):
+    if reason_to_keep is None:
         check.deletable.append(path)
     else:
-        reason = reason_to_keep(result.verdict, accepted_losses)
-        check.differences.append(f"{path} is not wholly kept. {reason}")
+        check.differences.append(f"{path} is not wholly kept. {reason_to_keep}")
 
 
 def _by_base_name(entries: Iterable[FileEntry]) -> dict[str, list[FileEntry]]:

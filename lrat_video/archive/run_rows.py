@@ -1,0 +1,126 @@
+"""Make the rows of ``archive``'s result: for each of a recorder's files, its camera, time and status.
+
+``ArchiveRun`` (``run.py``) reports each file here. Whether a file is safe to delete is decided by
+``deletion_list.py``. Its row only repeats the reason, and it is listed exactly if it has none.
+"""
+
+from ..base.times import fixed_zone, format_iso_time
+from ..base.walker import FileEntry
+from ..recorders.records import Attribution
+from ..report.results.files import RecordingRow, RecordingRowStatus
+from .catalogue.catalogue import StoredSegment
+from .deletion_list import DeletionList, RecordingState
+from .identity import fingerprint_of
+from .plan import CameraTimeResolver
+from .rules import Coverage
+from .store import log_failure
+from .streams.dependencies import StreamDependencies
+
+
+class RunRows:
+    """The rows of one run. Call ``add_unprocessed`` during the run, and ``finish`` once at its end.
+
+    Attributes:
+        resolver: Gives the rows their cameras and times.
+        rows: Each original's row, by its path.
+        has_listed_coarse_scene: A listed original is stored with ``--scene coarse``.
+    """
+
+    def __init__(self, deletion_list: DeletionList, resolver: CameraTimeResolver) -> None:
+        self.deletion_list = deletion_list
+        self.resolver = resolver
+        self.rows: dict[str, RecordingRow] = {}
+        self.has_listed_coarse_scene = False
+        # The files whose rows still lack a camera and a time.
+        self._unplaced: list[FileEntry] = []
+
+    def add_unprocessed(self, entry: FileEntry, status: RecordingRowStatus, reason: str) -> None:
+        """Add the row of a file that is too recent, unreadable or empty, and keep it off the list."""
+        self.deletion_list.add_unprocessed(entry, reason, is_recent=status == "too_recent")
+        self._add_row(entry, status, reason, RecordingState([]))
+
+    def finish(self, recordings: list[RecordingState], streams: StreamDependencies) -> None:
+        """Have the deletion list decide on these recordings, and give each of their files its row."""
+        self.deletion_list.decide(recordings, streams)
+        for recording in recordings:
+            self._add_rows_of(recording)
+        self._place_remaining_rows()
+
+    def _add_rows_of(self, recording: RecordingState) -> None:
+        """Add a row for each file of a recording."""
+        status = self._status(recording)
+        reasons = [self.deletion_list.reasons[copy.entry.path] for copy in recording.copies]
+        if None in reasons and any(stored.is_coarse for stored in recording.stored_segments):
+            self.has_listed_coarse_scene = True
+        # An error was logged when it happened.
+        if status == "failed" and not recording.error:
+            log_failure(recording.copies[0].entry.path, reasons[0] or "")
+
+        for copy, reason in zip(recording.copies, reasons, strict=True):
+            self._add_row(copy.entry, status, reason, recording)
+            # A recording is stored once, so its other copies count as stored already.
+            if status in ("done", "planned"):
+                status = "skipped"
+
+    def _status(self, recording: RecordingState) -> RecordingRowStatus:
+        """Return what this run did with a recording. That says nothing of whether it is listed."""
+        if recording.error or (
+            recording.verdict.coverage is not Coverage.FULL and not self.deletion_list.is_dry_run
+        ):
+            return "failed"
+        if recording.output:
+            return "planned" if self.deletion_list.is_dry_run else "done"
+        return "skipped"
+
+    def _add_row(
+        self, entry: FileEntry, status: RecordingRowStatus, reason: str | None, recording: RecordingState
+    ) -> None:
+        """Add one file's row, with its camera and time if those are known yet."""
+        stored = next(iter(recording.stored_segments), None)
+        output = None
+        if recording.output and not recording.error:
+            output = str(recording.output)
+        elif stored:
+            output = stored.file
+
+        self.rows[entry.path] = {
+            "input": entry.path,
+            "input_bytes": entry.stamp.size,
+            "camera": "",
+            "start": None,
+            "start_from": None,
+            "status": status,
+            "output": output,
+            "reason": reason,
+        }
+
+        if recording.placed_clip:
+            self._set_camera_and_time(entry, recording.placed_clip.attribution)
+        elif stored and stored.segment.recorded:
+            self._set_camera_and_time(entry, self._stored_attribution(stored))
+        else:
+            self._unplaced.append(entry)
+
+    def _place_remaining_rows(self) -> None:
+        """Fill in the cameras and times that only the files' paths and modification times can tell."""
+        attributions = self.resolver.place_unopened(self._unplaced)
+        for entry, attribution in zip(self._unplaced, attributions, strict=True):
+            self._set_camera_and_time(entry, attribution._replace(start=None) if entry.error else attribution)
+
+    def _set_camera_and_time(self, entry: FileEntry, attribution: Attribution) -> None:
+        row = self.rows[entry.path]
+        row["camera"] = attribution.camera
+        if attribution.start:
+            row["start"] = format_iso_time(attribution.start.seconds, attribution.zone)
+            row["start_from"] = attribution.start.source
+
+    def _stored_attribution(self, stored: StoredSegment) -> Attribution:
+        """Return the camera, start and zone that a segment was stored with. This run's fill any gaps."""
+        zone = (
+            self.resolver.rules.effective_zone if stored.utc_offset is None else fixed_zone(stored.utc_offset)
+        )
+        return Attribution(
+            camera=stored.camera or self.resolver.default_camera,
+            start=fingerprint_of(stored.segment).start,
+            zone=zone,
+        )

@@ -134,8 +134,8 @@ class ContainerWriter:
         """Note a chunk whose section lies from ``offset`` to ``end``, right after these backgrounds."""
         if chunk.first_frame != self.totals.frames:
             raise DamagedFileError("a chunk is out of place")
-        runs = unpack_runs(chunk.camera_runs, chunk.frames) if chunk.kind is ChunkKind.CAMERA else []
-        if self.entries and needs_earlier_chunk(runs):
+        may_need_earlier = bool(self.entries) and chunk.kind is ChunkKind.CAMERA
+        if may_need_earlier and needs_earlier_chunk(unpack_runs(chunk.camera_runs, chunk.frames)):
             self._chunks_needed_later.add(len(self.entries) - 1)
 
         self._chunk_sizes.append(end - offset)

@@ -35,6 +35,7 @@ Checked last by ``_withhold_what_others_need``, because it depends on all the ot
 ``verify/comparison.py`` record the fact and ``rules.verdict_from_comparisons`` make a shortfall of it.
 Condition 5 then enforces it. Verdicts are cached until the version of lrat-video changes, so a rule that
 depends on a run's flags goes in ``quality.py``.
+
 Any other rule returns its reason from ``_reason_for_recording`` or ``_reason_for_file``. Number it above, and
 add it to docs/archives.md and to the tables in tests/archive/test_rules.py or test_deletion_list.py.
 """

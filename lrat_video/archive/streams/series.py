@@ -151,7 +151,7 @@ class SeriesIndex:
         if not previous_time or not time:
             return previous
         is_shortly_before = any(
-            0 <= time - previous_time + change <= _MAX_GAP_SECONDS for change in _CLOCK_CHANGES
+            0 <= step <= _MAX_GAP_SECONDS for step in _possible_steps(previous_time, time)
         )
         return previous if is_shortly_before else None
 
@@ -254,10 +254,8 @@ class SeriesIndex:
         previous_time = _time_in(previous.name)
         time = _time_in(member.name)
         if previous_time is not None and time is not None and time != previous_time:
-            return any(
-                0 < time - previous_time + change <= max_seconds + MAX_JITTER_SECONDS
-                for change in _CLOCK_CHANGES
-            )
+            max_step = max_seconds + MAX_JITTER_SECONDS
+            return any(0 < step <= max_step for step in _possible_steps(previous_time, time))
         previous_number = _last_number(previous.name)
         return previous_number is not None and _last_number(member.name) == previous_number + 1
 
@@ -276,9 +274,8 @@ class SeriesIndex:
         if latest is None:
             return True
         if has_timed_name:
-            has_gone_back = not self._names_are_contiguous(previous, member) and self._ends_sooner(
-                latest, previous
-            )
+            names_leave_a_gap = not self._names_are_contiguous(previous, member)
+            has_gone_back = names_leave_a_gap and self._ends_sooner(latest, previous)
         else:
             has_gone_back = _name_order(latest) <= _name_order(previous)
         return not (has_gone_back and self._is_of_a_later_run(latest, previous))
@@ -419,6 +416,11 @@ def _earlier_in(
         other = _series_of(order.members[earlier].name)
         if other == series or (any_label and other.camera == series.camera):
             yield order.members[earlier]
+
+
+def _possible_steps(earlier: float, later: float) -> list[float]:
+    """Return the seconds that may have passed between two times in names, as the clocks may have changed."""
+    return [later - earlier + change for change in _CLOCK_CHANGES]
 
 
 def _name_order(member: SeriesMember) -> tuple[list[str | int], str]:

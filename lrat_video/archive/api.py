@@ -74,6 +74,7 @@ def archive(
     from ..jobs.request import CompressRequest, validate_integer
     from .quality import QualityRequirements
     from .run import ArchiveOptions, run_archive
+    from .store_loop import StoreOptions
 
     request = CompressRequest(
         psnr=psnr,
@@ -101,12 +102,16 @@ def archive(
     asks_for_quality = request.scene == "full" or exact_events or psnr is not None or floor is not None
     options = ArchiveOptions(
         recordings_folder=as_path("recordings", recordings),
-        request=request,
+        storing=StoreOptions(
+            request=request,
+            join_seconds=_parse_seconds("join", join),
+            is_for_deletion=True,
+            resume=True,
+            is_dry_run=dry_run,
+        ),
         requirements=QualityRequirements.from_request(request) if asks_for_quality else QualityRequirements(),
         older_than=_parse_seconds("older_than", older_than),
-        join_seconds=_parse_seconds("join", join),
         accepted_losses=parse_accepted_losses(drop),
-        is_dry_run=dry_run,
         follow_links=follow_links,
     )
     return run_archive(

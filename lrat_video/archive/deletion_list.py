@@ -40,61 +40,14 @@ Any other rule returns its reason from ``_reason_for_recording`` or ``_reason_fo
 add it to docs/archives.md and to the tables in tests/archive/test_rules.py or test_deletion_list.py.
 """
 
-import math
 from collections.abc import Collection
-from dataclasses import dataclass, field
-from pathlib import Path
 
 from ..base.losses import LossKind
 from ..base.walker import FileEntry, stat_entry
-from .catalogue.catalogue import Catalogue, StoredSegment
-from .discover import HashedOriginal
-from .plan import PlacedClip
-from .rules import Coverage, Verdict, may_be_deleted, not_stored_verdict, reason_to_keep
+from .catalogue.catalogue import Catalogue
+from .recording_state import RecordingState
+from .rules import Coverage, may_be_deleted, reason_to_keep
 from .streams.dependencies import StreamDependencies, dependency_reason
-
-
-@dataclass(eq=False)
-class RecordingState:
-    """One recording, and what this run has done with it so far.
-
-    Attributes:
-        copies: The files that have its content, with the recorder's own first.
-        stored_segments: The parts of .lrat files that it was compared with.
-        verdict: How much of it those hold.
-        placed_clip: Its camera and time. It is set only if the recording was opened in order to store it.
-        output: The first .lrat file that this run tried to store it in.
-        error: Why it could not be opened or stored.
-        is_sound_only: It has no video, and so is passed over.
-    """
-
-    copies: list[HashedOriginal]
-    stored_segments: list[StoredSegment] = field(default_factory=list)
-    verdict: Verdict = field(default_factory=not_stored_verdict)
-    placed_clip: PlacedClip | None = None
-    output: Path | None = None
-    error: str | None = None
-    is_sound_only: bool = False
-    # How many frames were missing when it was last planned. Infinity stands for the whole recording.
-    _missing_at_last_try: float = math.inf
-
-    def mark_planned(self, output: Path) -> None:
-        """Note that its missing frames are to be stored in this file."""
-        self.output = self.output or output
-        self._missing_at_last_try = len(self.verdict.missing_frames) or math.inf
-
-    @property
-    def needs_storing(self) -> bool:
-        """Whether to store it, or the rest of it, now.
-
-        A .lrat file takes frames of one size, so a recording may need several tries. They go on only while
-        each leaves fewer frames missing.
-        """
-        if self.error or self.verdict.coverage not in (Coverage.NONE, Coverage.PARTIAL):
-            return False
-        if not self.output:
-            return True
-        return 0 < len(self.verdict.missing_frames) < self._missing_at_last_try
 
 
 class DeletionList:

@@ -3,7 +3,7 @@
 A recording is stored once, however many files have its bytes. ``group_by_content`` picks the recorder's own
 file among them, whose name gives the camera and the time. Once that is stored, as a *segment* of a .lrat
 file, ``record_copy_names`` writes the other names to ``NAME.lrat.copies.json``, so that
-``decompress --split`` gives every file back. ``run.py`` and ``mirror/compress_tree.py`` call both.
+``decompress --split`` gives every file back. ``run.py`` and ``mirror/update.py`` call both.
 """
 
 import os

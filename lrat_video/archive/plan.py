@@ -1,6 +1,6 @@
 """Plan how new recordings are stored: their cameras and times, which share a .lrat file, and its name.
 
-``run.py`` and ``mirror/compress_tree.py`` take these steps, and then hand the groups to ``store.py``:
+``store_loop.py`` takes these steps, and then hands the groups to ``store.py``:
 
 1. ``probe_clip`` opens each recording, to learn its format, duration and tags.
 2. ``CameraTimeResolver`` *places* it: gives it a camera and a start time, and warns of any doubts.
@@ -221,7 +221,7 @@ class _CameraKey(NamedTuple):
 
 
 def group_into_files(
-    clips: Iterable[PlacedClip], join_seconds: float | None, takes_series: bool = False
+    clips: Iterable[PlacedClip], join_seconds: float, takes_series: bool = False
 ) -> list[list[ClipToStore]]:
     """Group each camera's consecutive recordings, for up to ``join_seconds``. A group makes one .lrat file.
 
@@ -244,7 +244,7 @@ def group_into_files(
             groups.append([placed.clip])
 
     for camera_clips in joinable.values():
-        groups += _split_into_groups(_in_recording_order(camera_clips), join_seconds or 0)
+        groups += _split_into_groups(_in_recording_order(camera_clips), join_seconds)
     return sorted(groups, key=lambda group: natural_sort_key(PurePosixPath(group[0].name)))
 
 

@@ -6,8 +6,7 @@ writes the ``--list`` file. In between, ``ArchiveRun.run`` takes these steps:
 1. Find the recorder's files, the *originals* (``discover.py``).
 2. Hash them, and take those of equal content for one *recording* (``duplicates.py``).
 3. Ask the verifier for a *verdict* on each: how much of it the archive holds (``verify/verifier.py``).
-4. Open what is missing, group it into .lrat files (``plan.py``) and write those (``store.py``). Then ask the
-   verifier again, which reads them back. This step repeats until nothing is left to store.
+4. Store what is missing, and read it back (``store_loop.py``).
 5. Decide which originals are safe to delete (``deletion_list.py``).
 """
 
@@ -21,41 +20,33 @@ from contextlib import ExitStack, closing
 from pathlib import Path
 from typing import NamedTuple
 
-from ..base.errors import InputError, LratError, OutputError, SoundOnlyError, explain, first_and_more
+from ..base.errors import InputError, OutputError, first_and_more
 from ..base.files import lock_folder
 from ..base.losses import LossKind
 from ..base.progress import Progress, no_progress
 from ..base.walker import FileEntry
 from ..jobs.executors import open_executor
-from ..jobs.request import CompressRequest
 from ..media.read.tree import is_footage_name
 from ..report.file_tables import is_larger_than_input
-from ..report.results.files import ArchiveResult, CompressResult, RecordingRow
+from ..report.results.files import ArchiveResult, RecordingRow
 from .catalogue.catalogue import Catalogue
 from .catalogue.database import CATALOGUE_NAME, Database
-from .deletion_list import DeletionList, RecordingState
+from .deletion_list import DeletionList
 from .discover import HashedOriginal, find_recordings, is_all_zeros, outside_links_note
 from .duplicates import group_by_content, record_copy_names
 from .identity import SegmentFinder, is_thumbnail_of_a_stored_video
 from .list_file import check_list_path, write_list
-from .plan import (
-    CameraTimeResolver,
-    OpenedClip,
-    OutputPathAllocator,
-    group_into_files,
-    lrat_name_for,
-    probe_clip,
-    without_smaller_copies,
-)
+from .plan import CameraTimeResolver
 from .quality import QualityRequirements
+from .recording_state import RecordingState
 from .rules import apply_requirements
 from .run_rows import RunRows
-from .store import ClipToStore, StoreTask, log_failure, store_all
+from .store import log_failure
+from .store_loop import StoreLoop, StoreOptions
 from .streams.dependencies import StreamDependencies
-from .streams.kept_tails import assign_kept_tails
 from .task_runner import TaskRunner
 from .verify.cache import VerificationCache
-from .verify.verifier import VerificationQuery, Verifier
+from .verify.verifier import Verifier
 
 # The reason for not listing a file that is stored although its age cannot be told.
 _FUTURE_TIME_REASON = (
@@ -71,22 +62,18 @@ class ArchiveOptions(NamedTuple):
 
     Attributes:
         recordings_folder: The top of the recorder's tree.
-        request: How to compress new recordings.
+        storing: How to store new recordings. A dry run lists nothing.
         requirements: The quality that a stored recording must have for its original to be listed.
         older_than: Files that were modified fewer seconds ago are left alone. 0 takes them all.
-        join_seconds: A .lrat file joins a camera's recordings for up to this long. 0 gives each a file.
         accepted_losses: The kinds of loss that do not keep an original from being listed (``--drop``).
-        is_dry_run: Only plan. Nothing is written or listed.
         follow_links: Also take the files behind links that lead out of the tree.
     """
 
     recordings_folder: Path
-    request: CompressRequest
+    storing: StoreOptions
     requirements: QualityRequirements
     older_than: float
-    join_seconds: float
     accepted_losses: Collection[LossKind]
-    is_dry_run: bool
     follow_links: bool
 
 
@@ -102,17 +89,18 @@ def run_archive(
 
     A dry run takes no lock, uses no Dask ``scheduler``, and works on a temporary copy of the catalogue.
     """
+    is_dry_run = options.storing.is_dry_run
     with ExitStack() as stack:
         if list_path:
             check_list_path(list_path)
-        if list_path and not options.is_dry_run:
+        if list_path and not is_dry_run:
             write_list(list_path, [])  # A list that cannot be written is found before the work.
         _check_folders(options.recordings_folder, folder)
 
-        if not options.is_dry_run:
+        if not is_dry_run:
             stack.enter_context(lock_folder(folder))
-        executor = stack.enter_context(open_executor(jobs, None if options.is_dry_run else scheduler))
-        database = stack.enter_context(closing(Database(folder / CATALOGUE_NAME, is_copy=options.is_dry_run)))
+        executor = stack.enter_context(open_executor(jobs, None if is_dry_run else scheduler))
+        database = stack.enter_context(closing(Database(folder / CATALOGUE_NAME, is_copy=is_dry_run)))
         try:
             result = ArchiveRun(
                 options, Catalogue(folder, database), TaskRunner(executor, folder), progress
@@ -123,7 +111,7 @@ def run_archive(
                 "Close any program that has it open, and run again."
             ) from error
 
-        if list_path and not options.is_dry_run:
+        if list_path and not is_dry_run:
             write_list(list_path, result["kept"])
             result["list"] = str(list_path)
     return result
@@ -146,8 +134,6 @@ class ArchiveRun:
     """The steps of one run, and what they have gathered for its result. Call ``run`` once.
 
     Attributes:
-        written_files: The result of each .lrat file that was written.
-        planned_files: The files that a dry run would write.
         passed_over: The paths in the tree that are not recordings. They get no row, and are never listed.
     """
 
@@ -158,13 +144,11 @@ class ArchiveRun:
         self.catalogue = catalogue
         self.task_runner = task_runner
         self.progress = progress
-        self.output_paths = OutputPathAllocator(catalogue.root, is_portable=True)
-        self.written_files: list[CompressResult] = []
-        self.planned_files: list[Path] = []
+        self.is_dry_run = options.storing.is_dry_run
         self.passed_over: list[str] = []
         default_camera = os.path.basename(os.path.abspath(options.recordings_folder))
-        self.resolver = CameraTimeResolver(options.request.rules, catalogue, default_camera)
-        self.deletion_list = DeletionList(catalogue, options.accepted_losses, options.is_dry_run)
+        self.resolver = CameraTimeResolver(options.storing.request.rules, catalogue, default_camera)
+        self.deletion_list = DeletionList(catalogue, options.accepted_losses, self.is_dry_run)
         self.run_rows = RunRows(self.deletion_list, self.resolver)
 
     def run(self) -> ArchiveResult:
@@ -185,18 +169,12 @@ class ArchiveRun:
             streams,
             self.task_runner,
             self.progress,
-            reads_back=not self.options.is_dry_run,
+            reads_back=not self.is_dry_run,
         )
-        _update_verdicts(verifier, recordings)
+        store_loop = StoreLoop(self.options.storing, verifier, self.resolver)
+        store_loop.update_verdicts(recordings)
         recordings = self._without_unused_files(recordings)
-
-        while pending := [recording for recording in recordings if recording.needs_storing]:
-            self._open(pending, streams)
-            # An opened recording has a fingerprint, which may show that a copy of it is stored already.
-            _update_verdicts(verifier, [recording for recording in pending if recording.placed_clip])
-            written = self._store([recording for recording in pending if recording.needs_storing], streams)
-            _update_verdicts(verifier, written)
-            _update_verdicts_after_damage(verifier, recordings)
+        store_loop.store_missing(recordings)
 
         recordings = self._without_sound_files(recordings)
         self._record_copy_names(recordings)
@@ -205,7 +183,7 @@ class ArchiveRun:
         self.run_rows.finish(recordings, streams)
 
         rows = [self.run_rows.rows[entry.path] for entry in entries if entry.path in self.run_rows.rows]
-        return self._result(rows, time.perf_counter() - start_time)
+        return self._result(rows, store_loop, time.perf_counter() - start_time)
 
     def _find_files(self) -> tuple[list[FileEntry], list[FileEntry]]:
         """Return the tree's recordings, and its other files, whose names show that they are none."""
@@ -276,62 +254,6 @@ class ArchiveRun:
                 self.run_rows.add_unprocessed(copy.entry, "empty", "It is empty: all its bytes are zero.")
         return used
 
-    def _open(self, recordings: list[RecordingState], streams: StreamDependencies) -> None:
-        """Open the recordings that are not yet open, and set the ``placed_clip`` or the ``error`` of each."""
-        opened_clips: dict[RecordingState, OpenedClip] = {}
-        unopened = [recording for recording in recordings if not recording.placed_clip]
-        for number, recording in enumerate(unopened):
-            self.progress("Opening new recordings", number, len(unopened))
-            entry = recording.copies[0].entry
-            clip = ClipToStore(
-                source=entry.path,
-                name=entry.name,
-                target=lrat_name_for(entry.name),
-                link=streams.link_for(entry),
-            )
-            try:
-                opened_clips[recording] = probe_clip(clip, self.options.request)
-            except SoundOnlyError as error:
-                recording.error = explain(error)
-                recording.is_sound_only = True
-            except LratError as error:
-                recording.error = explain(error)
-                log_failure(entry.path, recording.error)
-
-        placed_clips = self.resolver.place_clips(list(opened_clips.values()))
-        for recording, placed in zip(opened_clips, placed_clips, strict=True):
-            recording.placed_clip = placed
-
-    def _store(self, recordings: list[RecordingState], streams: StreamDependencies) -> list[RecordingState]:
-        """Store what the archive lacks of these recordings, and return those that were written."""
-        by_path = {recording.copies[0].entry.path: recording for recording in recordings}
-        missing_parts = [
-            recording.placed_clip.missing_part(recording.verdict)
-            for recording in recordings
-            if recording.placed_clip
-        ]
-        groups = group_into_files(without_smaller_copies(missing_parts), self.options.join_seconds)
-        groups = assign_kept_tails(groups, streams.series)
-        tasks = [
-            StoreTask(clips, self.output_paths.reserve(clips[0].target), self.options.request, resume=True)
-            for clips in groups
-        ]
-        for task in tasks:
-            for clip in task.clips:
-                by_path[clip.path].mark_planned(task.output)
-
-        if self.options.is_dry_run:
-            self.planned_files += [task.output for task in tasks]
-            return []
-
-        results = store_all(tasks, self.task_runner, self.catalogue, self.progress)
-        for task, result in zip(tasks, results, strict=True):
-            if result.file:
-                self.written_files.append(result.file)
-            for number, error in result.errors.items():
-                by_path[task.clips[number].path].error = error
-        return [recording for recording in recordings if recording.output and not recording.error]
-
     def _without_sound_files(self, recordings: list[RecordingState]) -> list[RecordingState]:
         """Pass over the files that have only sound, as some HLS recorders write beside the pictures."""
         paths = [
@@ -347,7 +269,7 @@ class ArchiveRun:
 
     def _record_copy_names(self, recordings: list[RecordingState]) -> None:
         """Record the names of copies in the archive. A copy whose name cannot be kept is not listed."""
-        if self.options.is_dry_run:
+        if self.is_dry_run:
             return
         errors = record_copy_names((recording.copies, recording.stored_segments) for recording in recordings)
         if LossKind.NAMES in self.options.accepted_losses:
@@ -357,7 +279,7 @@ class ArchiveRun:
                 path, f"Its name is not kept: {error} To accept that, add --drop names."
             )
 
-    def _result(self, rows: list[RecordingRow], seconds: float) -> ArchiveResult:
+    def _result(self, rows: list[RecordingRow], store_loop: StoreLoop, seconds: float) -> ArchiveResult:
         """Warn of damaged files, and return the result. Its ``kept`` lists what is safe to delete."""
         listed = [row for row in rows if row["reason"] is None]
         statuses = Counter(row["status"] for row in rows)
@@ -371,38 +293,20 @@ class ArchiveRun:
             "done": statuses["done"],
             "skipped": statuses["skipped"],
             "failed": statuses["failed"],
-            "files": [*(file["output"] for file in self.written_files), *map(str, self.planned_files)],
+            "files": [
+                *(file["output"] for file in store_loop.written_files),
+                *map(str, store_loop.planned_files),
+            ],
             "input_bytes": sum(row["input_bytes"] for row in rows if row["status"] in ("done", "planned")),
-            "bytes": sum(file["bytes"] for file in self.written_files),
-            "larger": [file["output"] for file in self.written_files if is_larger_than_input(file)],
-            "scene": "coarse" if self.run_rows.has_listed_coarse_scene else self.options.request.scene,
+            "bytes": sum(file["bytes"] for file in store_loop.written_files),
+            "larger": [file["output"] for file in store_loop.written_files if is_larger_than_input(file)],
+            "scene": "coarse"
+            if self.run_rows.has_listed_coarse_scene
+            else self.options.storing.request.scene,
             "passed_over": self.passed_over,
             "damaged": damage,
             "notes": self.resolver.notes,
             "list": None,
-            "dry_run": self.options.is_dry_run,
+            "dry_run": self.is_dry_run,
             "seconds": seconds,
         }
-
-
-def _update_verdicts(verifier: Verifier, recordings: list[RecordingState]) -> None:
-    """Ask the verifier about these recordings, and set the ``stored_segments`` and ``verdict`` of each."""
-    queries = [
-        VerificationQuery(
-            recording.copies[0], recording.placed_clip.fingerprint if recording.placed_clip else None
-        )
-        for recording in recordings
-    ]
-    for recording, result in zip(recordings, verifier.verify(queries), strict=True):
-        recording.stored_segments = result.stored_segments
-        recording.verdict = result.verdict
-
-
-def _update_verdicts_after_damage(verifier: Verifier, recordings: list[RecordingState]) -> None:
-    """Ask again about each recording whose verdict rests on a .lrat file that has turned out damaged."""
-    while outdated := [
-        recording
-        for recording in recordings
-        if any(stored.file in verifier.damaged_files for stored in recording.stored_segments)
-    ]:
-        _update_verdicts(verifier, outdated)

@@ -9,9 +9,10 @@ from ..base.walker import FileEntry
 from ..recorders.records import Attribution
 from ..report.results.files import RecordingRow, RecordingRowStatus
 from .catalogue.catalogue import StoredSegment
-from .deletion_list import DeletionList, RecordingState
+from .deletion_list import DeletionList
 from .identity import fingerprint_of
 from .plan import CameraTimeResolver
+from .recording_state import RecordingState
 from .rules import Coverage
 from .store import log_failure
 from .streams.dependencies import StreamDependencies

@@ -5,7 +5,7 @@ A *clip* is a video file or a folder of pictures, and its files are its *origina
 in a .lrat file that was made from one original.
 
 ``cli/codec.py`` asks ``needs_output_folder`` whether this applies at all. ``compress_tree.py`` then uses
-``mirror_targets``, ``MirrorInput`` and ``StoredInputFinder``, in that order.
+``mirror_targets`` and ``MirrorInput``, and ``update.py`` uses ``StoredInputFinder``.
 """
 
 import os

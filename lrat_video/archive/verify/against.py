@@ -21,9 +21,10 @@ from ...base.walker import FileEntry, has_lrat_suffix, stat_entry, walk_tree
 from ...jobs.executors import LocalExecutor
 from ..catalogue.catalogue import Catalogue, StoredSegment
 from ..catalogue.database import Database
-from ..deletion_list import DeletionList, RecordingState
+from ..deletion_list import DeletionList
 from ..discover import HashedOriginal, is_picture, outside_links_note, stem_of
 from ..identity import SegmentFinder
+from ..recording_state import RecordingState
 from ..streams.dependencies import StreamDependencies
 from ..task_runner import TaskRunner
 from .cache import hash_original

@@ -4,7 +4,7 @@ An *original* is a recorder's file, and a *segment* is the run of frames in a .l
 one. A *verdict* says how much of an original the archive can give back (``rules.py``). To *read back* is to
 decode a .lrat file from the disk, and compare it with the original.
 
-``ArchiveRun``, ``MirrorRun`` and ``info --against`` all ask ``Verifier.verify``. For each original, it
+``store_loop.py`` and ``info --against`` ask ``Verifier.verify``. For each original, it
 
 1. looks up the segments that may hold it (``identity.py``), which makes a ``StorageClaim``;
 2. takes the cached verdict on that claim, if there is one and *scrubbing* its files, which is

@@ -10,8 +10,8 @@ This module answers two questions:
 * ``link_for``: what to decode before a recording, when it is stored or verified.
 * ``dependents_by_path``: which originals must not be listed for deletion, as a recording may still need them.
 
-``media/bitstream/continuity.py`` reads what a segment lacks, and ``series.py`` finds which comes before it.
-``kept_tails.py`` decides what to store for a segment that is yet to come.
+``media/bitstream/continuity.py`` reads what a segment lacks, and ``predecessors.py`` finds which comes before
+it. ``kept_tails.py`` decides what to store for a segment that is yet to come.
 """
 
 import os
@@ -19,7 +19,7 @@ import re
 import time
 from collections.abc import Collection, Iterable
 from contextlib import suppress
-from itertools import islice, pairwise, starmap
+from itertools import islice, pairwise
 from pathlib import Path
 
 from ...base.errors import LratError, errors_naming_file
@@ -30,6 +30,8 @@ from ...media.bitstream.continuity import LeadIn, StreamLink, StreamTail
 from ...media.read.video import VideoReader
 from ..catalogue.catalogue import Catalogue
 from ..discover import starts_blank
+from .contiguity import clocks_are_contiguous, timestamps_are_contiguous
+from .predecessors import possible_predecessors, predecessor, previous_across_gap
 from .series import SeriesIndex, SeriesMember
 
 # A lead-in is not followed back through more segments than this.
@@ -91,10 +93,10 @@ class StreamDependencies:
         Only the decoders of H.264 and HEVC notice a wrong reference, so for others the clocks must agree too.
         """
         joins = list(pairwise(segments))
-        if all(starmap(self.series.timestamps_are_contiguous, joins)):
+        if all(timestamps_are_contiguous(self.series, *join) for join in joins):
             return True
         is_plausible = lead_in.tail.codec in PASSTHROUGH_CODECS or all(
-            starmap(self.series.clocks_are_contiguous, joins)
+            clocks_are_contiguous(self.series, *join) for join in joins
         )
         return is_plausible and _decodes_cleanly(segments[-1].path, lead_in)
 
@@ -119,9 +121,9 @@ class StreamDependencies:
         chain: list[SeriesMember] = []
         current = member
         while len(chain) < _MAX_CHAIN_SEGMENTS:
-            previous = self.series.predecessor(current)
+            previous = predecessor(self.series, current)
             if previous is None and bridges_gaps:
-                previous = self.series.previous_across_gap(current)
+                previous = previous_across_gap(self.series, current)
             if previous is None or previous == member or previous in chain:
                 break
             chain.append(previous)
@@ -194,13 +196,13 @@ class StreamDependencies:
         start = self.series.stream_start(member)
         lacks_pictures = start.lacks_pictures if start else self._may_lack_pictures(member, is_being_written)
         chain = self._chain_before(member, bridges_gaps=True) if lacks_pictures else []
-        predecessors = self.series.possible_predecessors(member) if lacks_pictures else []
+        predecessors = possible_predecessors(self.series, member) if lacks_pictures else []
         needed = [*chain, *predecessors, self._source_of_sets(member, chain)]
         return [other.path for other in needed if other and other.path]
 
     def _may_lack_pictures(self, unreadable: SeriesMember, is_being_written: bool) -> bool:
         """Whether a file whose packets cannot be seen may need the one before it, to judge by that one."""
-        previous = self.series.predecessor(unreadable) or self.series.previous_across_gap(unreadable)
+        previous = predecessor(self.series, unreadable) or previous_across_gap(self.series, unreadable)
         start = previous and self.series.stream_start(previous)
         if not start or start.codec not in PASSTHROUGH_CODECS:
             return False

@@ -16,7 +16,9 @@ from pathlib import Path
 from ...media.bitstream.continuity import TailRetention
 from ...media.read.playlists import is_continued_in_playlist
 from ..store import ClipToStore
-from .series import SeriesIndex, SeriesMember, is_first_hls_name
+from .names import is_first_hls_name
+from .predecessors import predecessor, previous_across_gap
+from .series import SeriesIndex, SeriesMember
 
 # If more segments in a row start at keyframes, their recorder is taken to cut only there.
 _MAX_KEYFRAME_STARTS_BY_CHANCE = 3
@@ -80,7 +82,7 @@ def _precaution_for(members: list[SeriesMember], series: SeriesIndex) -> TailRet
 
 def _has_gap_before(member: SeriesMember, earlier: SeriesMember, series: SeriesIndex) -> bool:
     """Whether some segments are missing between the earlier one and this."""
-    return not series.predecessor(member) and series.previous_across_gap(member) == earlier
+    return not predecessor(series, member) and previous_across_gap(series, member) == earlier
 
 
 def _ends_inside_a_gop(member: SeriesMember, series: SeriesIndex) -> bool:
@@ -90,7 +92,7 @@ def _ends_inside_a_gop(member: SeriesMember, series: SeriesIndex) -> bool:
     if not start or not end:
         return False
 
-    previous = series.predecessor(member)
+    previous = predecessor(series, member)
     previous_end = previous and series.stream_end(previous)
     if not previous or not previous_end:
         # A lone segment counts as a stream only if its name or a playlist announces more.

@@ -5,7 +5,7 @@ at keyframes, write the parameter sets only once, or use *open* groups of pictur
 pictures* follow the keyframe but refer to the GOP before. Such a segment decodes in full only after its
 *lead-in*: the *tail* of the stream before it, from the last keyframe on.
 
-Only packets are read here. ``archive/streams/series.py`` finds out which file comes before which, and
+Only packets are read here. ``archive/streams/`` finds out which file comes before which, and
 ``read/video.py`` decodes the lead-in. ``PASSTHROUGH_CODECS`` are H.264 and HEVC, whose packets are split into
 NAL units. FFmpeg's formats for their raw streams have the same names.
 """

@@ -1,0 +1,65 @@
+"""Choose the segment that comes just before another in a recorder's stream: its *predecessor*.
+
+A *segment* is one file of a stream, and ``series`` is the ``SeriesIndex`` that knows all of them. A
+predecessor ends where the segment starts (``contiguity.py``), with no restart of the recorder between
+(``restarts.py``). ``dependencies.py`` follows predecessors back to a keyframe, and ``kept_tails.py`` looks
+for gaps by them.
+"""
+
+from itertools import chain
+
+from .contiguity import abutting_before, candidates_before, timestamps_are_contiguous
+from .names import possible_steps, time_in
+from .restarts import is_one_run
+from .series import SeriesIndex, SeriesMember, differ_in_label
+
+# Two files whose names are more seconds apart than this are not taken for one stream with a gap in it.
+_MAX_GAP_SECONDS = 600.0
+
+
+def predecessor(series: SeriesIndex, member: SeriesMember) -> SeriesMember | None:
+    """Return the segment that ends where this one starts, or None if there is none or several."""
+    possible = possible_predecessors(series, member)
+    return possible[0] if len(possible) == 1 else None
+
+
+def possible_predecessors(series: SeriesIndex, member: SeriesMember) -> list[SeriesMember]:
+    """Return the segments that end where this one starts, with no restart between, likeliest first.
+
+    There are several only if streams that were recorded side by side cannot be told apart.
+    """
+    best = next(
+        (other for other in abutting_before(series, member) if is_one_run(series, other, member)), None
+    )
+    if best is None:
+        return []
+    candidates = candidates_before(series, member)
+    return [best, *(other for other in candidates if _fits_equally(series, other, best, member))]
+
+
+def previous_across_gap(series: SeriesIndex, member: SeriesMember) -> SeriesMember | None:
+    """Return the file of its series before this one, even if segments are missing between the two.
+
+    Returns None if there is none, or if the times in their names do not put it shortly before.
+    """
+    previous = next(chain(series.earlier_by_name(member), series.earlier_by_time(member)), None)
+    previous_time = previous and time_in(previous.name)
+    time = time_in(member.name)
+    if not previous_time or not time:
+        return previous
+    is_shortly_before = any(0 <= step <= _MAX_GAP_SECONDS for step in possible_steps(previous_time, time))
+    return previous if is_shortly_before else None
+
+
+def _fits_equally(series: SeriesIndex, other: SeriesMember, best: SeriesMember, member: SeriesMember) -> bool:
+    """Whether another segment was written beside the best predecessor, and fits before ``member`` too."""
+    end = series.stream_end(best)
+    return (
+        end is not None
+        and other.name != best.name
+        and not differ_in_label(other, best)
+        and abs(other.modified - best.modified) < end.seconds / 2
+        and timestamps_are_contiguous(series, other, member)
+        # The timestamps of a very short segment end about where those of the one before it do.
+        and not timestamps_are_contiguous(series, other, best)
+    )

@@ -1,0 +1,123 @@
+"""Tell whether a recorder started again between two segments that seem to follow each other.
+
+A *segment* is one file of a stream, and ``series`` is the ``SeriesIndex`` that knows all of them. A *run*
+lasts until the recorder restarts. A new run may use the old names and timestamps again, so that its seg3.ts
+seems to end where the old seg4.ts starts. Two things show that: a name that the archive has with other
+content, and modification times that go against the stream's order, in a way that copying or a late upload
+does not explain.
+
+``predecessors.py`` asks ``is_one_run``.
+"""
+
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+
+from ...base.content_hash import hash_files
+from ...recorders.records import MAX_JITTER_SECONDS
+from ...recorders.start_corrections import is_after_recorder_restart
+from ..catalogue.catalogue import StoredSegment
+from .contiguity import abutting_before, names_are_contiguous
+from .names import series_of, time_in
+from .series import SeriesIndex, SeriesMember, differ_in_label, name_order
+
+# So many segments in a row may have been uploaded late. A longer row is taken for a new run.
+_MAX_LATE_SEGMENTS = 20
+
+
+def is_one_run(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
+    """Whether the recorder wrote two segments that seem to meet without starting again in between.
+
+    A new run has the old names and timestamps. So ``previous`` may be of a later run than ``member``, or
+    it may be left from an earlier one, where the segment before ``member`` is missing.
+    """
+    has_timed_name = time_in(member.name) is not None
+    if not has_timed_name and _is_of_a_later_run(series, previous, member):
+        return False
+
+    # If the file written just before ``member`` is further back in the stream, a new run may have begun.
+    latest = _written_last_before(series, member)
+    if latest is None:
+        return True
+    if has_timed_name:
+        names_leave_a_gap = not names_are_contiguous(series, previous, member)
+        has_gone_back = names_leave_a_gap and _ends_sooner(series, latest, previous)
+    else:
+        has_gone_back = name_order(latest) <= name_order(previous)
+    return not (has_gone_back and _is_of_a_later_run(series, latest, previous))
+
+
+def _written_last_before(series: SeriesIndex, member: SeriesMember) -> SeriesMember | None:
+    """Return the other file or stored tail of its series that was written last before this one."""
+    earlier = list(islice(series.earlier_by_time(member), 1))
+    for tail in series.tails_near(member):
+        if tail.modified < member.modified and tail.name != member.name and not differ_in_label(tail, member):
+            earlier.append(tail)
+    return max(earlier, key=lambda other: other.modified, default=None)
+
+
+def _ends_sooner(series: SeriesIndex, first: SeriesMember, second: SeriesMember) -> bool:
+    """Whether both have timestamps, and those of the first end before those of the second."""
+    first_end = series.end_time(first)
+    second_end = series.end_time(second)
+    return first_end is not None and second_end is not None and first_end < second_end
+
+
+def _is_of_a_later_run(series: SeriesIndex, newer: SeriesMember, older: SeriesMember) -> bool:
+    """Whether the recorder started again between two segments. ``older`` is further on in the stream.
+
+    Otherwise ``newer`` was only copied or uploaded late.
+    """
+    if newer.modified <= older.modified + MAX_JITTER_SECONDS:
+        return False
+    end = series.stream_end(newer)
+    if not end:
+        return False
+    return _took_a_name_from(series, newer, older) or is_after_recorder_restart(
+        newer.modified,
+        end.seconds,
+        _modified_before(series, newer, older),
+        older.modified,
+        series.modification_times[series_of(older.name)],
+    )
+
+
+def _took_a_name_from(series: SeriesIndex, newer: SeriesMember, older: SeriesMember) -> bool:
+    """Whether the archive shows that the run of ``older`` had another segment with the name of ``newer``.
+
+    That is so if one was written before ``older``, and nearer to it in time than ``newer`` was.
+    """
+    max_age = newer.modified - older.modified
+    namesakes = [
+        stored
+        for stored in series.catalogue.segments_with_name(newer.name)
+        if -MAX_JITTER_SECONDS <= older.modified - (stored.segment.modified or 0.0) < max_age
+    ]
+    return bool(namesakes) and not any(_has_content_of(newer, stored) for stored in namesakes)
+
+
+def _has_content_of(member: SeriesMember, stored: StoredSegment) -> bool:
+    """Whether a stored segment was made of this member's bytes."""
+    if member.stored_segment:
+        return stored.segment.content.is_same(member.stored_segment.segment.content)
+    with suppress(OSError):
+        return stored.segment.content.is_same(hash_files(Path(member.path)))
+    return False
+
+
+def _modified_before(series: SeriesIndex, newer: SeriesMember, older: SeriesMember) -> float | None:
+    """Follow the stream back from ``newer`` to a segment no newer than ``older``, and return its time.
+
+    Returns None if there is none, or if that leads round a ring of names to ``older`` itseries.
+    """
+    passed = {older, newer}
+    current = newer
+    for _ in range(_MAX_LATE_SEGMENTS):
+        earlier = next(abutting_before(series, current), None)
+        if earlier is None or earlier in passed:
+            break
+        if earlier.modified <= older.modified:
+            return earlier.modified
+        passed.add(earlier)
+        current = earlier
+    return None

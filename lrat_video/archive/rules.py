@@ -184,13 +184,15 @@ def _missing_frames(matches: list[SegmentComparison]) -> tuple[int, ...]:
 
     A *poor* frame is one that the segment has under the quality floor. It counts as stored if the segment
     was made of this very content, or if the original is the damaged or cut copy, so that the fault is its
-    own. Otherwise the stored copy is at fault, and the frame has to be stored again.
+    own. Otherwise the stored copy is at fault, and the frame has to be stored again. So it is if the same
+    content was stored damaged and now decodes whole, as the file before it has turned up.
     """
     stored_frames: set[int] = set()
     for match in matches:
         stored_frames |= match.good_frames
         original_is_worse_copy = match.original_is_damaged or match.copy_evidence.is_truncated
-        if match.is_same_content or original_is_worse_copy:
+        is_same_decoding = match.is_same_content and not match.stored_segment.segment.is_damaged
+        if is_same_decoding or original_is_worse_copy:
             stored_frames |= match.poor_frames
     return tuple(number for number in range(matches[0].frame_count) if number not in stored_frames)
 

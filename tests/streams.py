@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import av
+import numpy as np
 
 from lrat_video.base.h26x.nal import NalRole, nal_role, split_nal_units
 from lrat_video.base.h26x.packets import with_start_codes
@@ -46,10 +47,15 @@ _FORMATS = {".ts": "mpegts", ".mp4": "mp4"}
 
 
 @cache
-def segments_of(kind, count=6, first_code=0):
-    """Return the bytes of each segment of a stream whose frames show their numbers."""
+def segments_of(kind, count=6, first_code=0, date=None):
+    """Return the bytes of each segment of a stream whose frames show their numbers.
+
+    With a ``date``, each frame shows that number too, below its own.
+    """
     recorder = RECORDERS[kind]
     frames = coded(range(first_code, first_code + count * SEGMENT_FRAMES))
+    if date is not None:
+        frames = np.concatenate([frames, coded([date] * len(frames))], axis=1)
     with tempfile.TemporaryDirectory() as folder:
         whole = Path(folder, f"whole{recorder.suffix}")
         if recorder.encoder.startswith("libx"):

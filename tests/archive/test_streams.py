@@ -414,6 +414,15 @@ def test_a_missing_segment_is_not_bridged_and_its_frames_are_stored_when_it_turn
     assert stored_codes("arc") == list(range(40))
 
 
+def test_frames_that_mpeg4_predicted_from_grey_are_stored_again_when_their_lead_in_turns_up(run):
+    put_segments("by the clock, MPEG-4", [2, 3])
+    archive("rec", "arc")
+    put_segments("by the clock, MPEG-4", [0, 1])
+    assert len(night()["kept"]) == 4
+    assert stored_codes("arc") == list(range(40))
+    assert night()["files"] == []
+
+
 def test_a_segment_that_was_made_whole_is_listed_after_its_lead_in_is_gone(run):
     listed = []
     for numbers in ([0, 1, 3], [2, 5], [4]):

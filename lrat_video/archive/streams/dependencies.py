@@ -11,33 +11,30 @@ This module answers two questions:
 * ``dependents_by_path``: which originals must not be listed for deletion, as a recording may still need them.
 
 ``media/bitstream/continuity.py`` reads what a segment lacks, and ``predecessors.py`` finds which comes before
-it. ``kept_tails.py`` decides what to store for a segment that is yet to come.
+it. ``trial_decoding.py`` checks that by the pictures. ``kept_tails.py`` decides what to store for a segment
+that is yet to come.
 """
 
 import os
 import re
 import time
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import suppress
-from itertools import islice, pairwise
-from pathlib import Path
+from itertools import pairwise
 
-from ...base.errors import LratError, errors_naming_file
+from ...base.errors import LratError
 from ...base.h26x.packets import PASSTHROUGH_CODECS
-from ...base.losses import LossKind
 from ...base.walker import FileEntry, has_clip_suffix
 from ...media.bitstream.continuity import LeadIn, StreamLink, StreamTail
-from ...media.read.video import VideoReader
 from ..catalogue.catalogue import Catalogue
 from ..discover import starts_blank
-from .contiguity import clocks_are_contiguous, timestamps_are_contiguous
+from .contiguity import abutting_before, clocks_are_contiguous, timestamps_are_contiguous
 from .predecessors import possible_predecessors, predecessor, previous_across_gap
 from .series import SeriesIndex, SeriesMember
+from .trial_decoding import best_fitting, decodes_cleanly
 
 # A lead-in is not followed back through more segments than this.
 _MAX_CHAIN_SEGMENTS = 1000
-# So many frames are decoded to try a lead-in that only the names speak for.
-_TRIAL_FRAMES = 3
 # What recorders and uploaders add to a video's name while they write it.
 _TEMPORARY_SUFFIX = re.compile(r"(\.(tmp|temp|part|partial|filepart)|_)$", re.IGNORECASE)
 # A file with such a name is taken to be abandoned if it has not been written to for this many seconds.
@@ -77,28 +74,74 @@ class StreamDependencies:
             return None
 
         chain = self._chain_before(member) if start.lacks_pictures else []
-        ends = [self.series.stream_end(other) for other in chain]
-        has_keyframe = any(end and end.has_keyframe for end in ends)
-        if has_keyframe and all(end and end.codec == start.codec for end in ends):
-            lead_in = self._lead_in_of(member, chain, start.codec)
-            if self._is_confirmed(lead_in, [*chain, member]):
-                return lead_in
-
+        lead_in = self._choose_lead_in(member, chain, start.codec) if chain else None
+        if lead_in:
+            return lead_in
         lead_in = self._lead_in_of(member, [], start.codec)
         return lead_in if lead_in.tail.sets else None
 
-    def _is_confirmed(self, lead_in: LeadIn, segments: list[SeriesMember]) -> bool:
-        """Whether these segments are one stream: their timestamps run on, or the last decodes cleanly.
+    def _choose_lead_in(self, member: SeriesMember, chain: list[SeriesMember], codec: str) -> LeadIn | None:
+        """Return the lead-in that this chain gives, or one that fits better, or None if none fits.
+
+        A recorder that restarts uses its names and timestamps again. If the clocks do not show that the chain
+        is of the segment's own run, the pictures decide, and the archive's tails get a try too.
+        """
+        if all(clocks_are_contiguous(self.series, *join) for join in pairwise([*chain, member])):
+            return self._decodable_lead_in(member, chain, codec)
+
+        # Of lead-ins with the same packets, the first stays.
+        by_packets: dict[StreamTail, LeadIn] = {}
+        for candidate in (chain, *self._chains_from_other_tails(member, chain)):
+            lead_in = self._decodable_lead_in(member, candidate, codec)
+            if lead_in:
+                with suppress(LratError):
+                    by_packets.setdefault(lead_in.load(), lead_in)
+        return best_fitting(list(by_packets.values()), self._paths_up_to_keyframe(member))
+
+    def _paths_up_to_keyframe(self, member: SeriesMember) -> list[str]:
+        """Return the paths of a segment and of its sure successors, up to the first that has a keyframe."""
+        paths = [member.path]
+        current = member
+        while len(paths) < _MAX_CHAIN_SEGMENTS:
+            end = self.series.stream_end(current)
+            following = self.series.next_by_name(current)
+            if not end or end.has_keyframe or not following or predecessor(self.series, following) != current:
+                break
+            if any(self._chains_from_other_tails(following, [current])):
+                break
+            paths.append(following.path)
+            current = following
+        return paths
+
+    def _chains_from_other_tails(
+        self, member: SeriesMember, chain: list[SeriesMember]
+    ) -> Iterator[list[SeriesMember]]:
+        """Yield each chain in which another stored tail takes the place of this one's start."""
+        for count, (previous, following) in enumerate(pairwise([*chain, member]), 1):
+            for other in dict.fromkeys(abutting_before(self.series, following)):
+                if other.stored_segment and other != previous:
+                    yield [other, *chain[count:]]
+
+    def _decodable_lead_in(
+        self, member: SeriesMember, chain: list[SeriesMember], codec: str
+    ) -> LeadIn | None:
+        """Return a chain's lead-in if it has a keyframe, and timestamps or a trial decoding confirm it.
 
         Only the decoders of H.264 and HEVC notice a wrong reference, so for others the clocks must agree too.
         """
-        joins = list(pairwise(segments))
+        ends = [self.series.stream_end(other) for other in chain]
+        has_keyframe = any(end and end.has_keyframe for end in ends)
+        if not has_keyframe or not all(end and end.codec == codec for end in ends):
+            return None
+
+        lead_in = self._lead_in_of(member, chain, codec)
+        joins = list(pairwise([*chain, member]))
         if all(timestamps_are_contiguous(self.series, *join) for join in joins):
-            return True
-        is_plausible = lead_in.tail.codec in PASSTHROUGH_CODECS or all(
+            return lead_in
+        is_plausible = codec in PASSTHROUGH_CODECS or all(
             clocks_are_contiguous(self.series, *join) for join in joins
         )
-        return is_plausible and _decodes_cleanly(segments[-1].path, lead_in)
+        return lead_in if is_plausible and decodes_cleanly(member.path, lead_in) else None
 
     def _lead_in_of(self, member: SeriesMember, chain: list[SeriesMember], codec: str) -> LeadIn:
         """Return a lead-in of the chain's files, after a stored tail or the parameter sets they need."""
@@ -224,13 +267,3 @@ def _unfinished_videos(files: Iterable[FileEntry]) -> list[FileEntry]:
             if has_clip_suffix(final_name):
                 videos.append(entry._replace(name=final_name))
     return videos
-
-
-def _decodes_cleanly(path: str, lead_in: LeadIn) -> bool:
-    """Whether a recording's first frames decode after this lead-in with no sign of damage."""
-    losses: list[LossKind | None] = []
-    with suppress(LratError), errors_naming_file(path):
-        reader = VideoReader(Path(path), whole=True, hidden=True, link=StreamLink(lead_in))
-        frames = list(islice(reader.read(0, lambda text, loss: losses.append(loss)), _TRIAL_FRAMES))
-        return bool(frames) and not reader.damaged_frames and LossKind.DAMAGE not in losses
-    return False

@@ -101,6 +101,12 @@ class SeriesIndex:
         """
         return _earlier_in(self._by_name, member, any_label)
 
+    def next_by_name(self, member: SeriesMember) -> SeriesMember | None:
+        """Return the file of its series whose name sorts just after its own, if there is one."""
+        rank = self._by_name.ranks.get(member.path, len(self._videos))
+        later = self._by_name.members[rank + 1 : rank + 1 + _MAX_FILES_BACK]
+        return next((other for other in later if series_of(other.name) == series_of(member.name)), None)
+
     def earlier_by_time(self, member: SeriesMember) -> Iterator[SeriesMember]:
         """Yield the files of its series that were written before it, nearest first."""
         return _earlier_in(self._by_time, member, any_label=False)

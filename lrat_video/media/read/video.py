@@ -12,7 +12,7 @@ recorder's earlier files that this file's first frames refer to.
 import datetime as dt
 import functools
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import suppress
 from fractions import Fraction
 from pathlib import Path
@@ -188,7 +188,7 @@ class VideoReader(FrameReader):
         self.damaged_frames = damaged_frames
 
         try:
-            for frame, is_lead_in, is_damaged in self._decode(damage, retimer, tracker):
+            for frame, _, is_lead_in, is_damaged in self._decode(damage, retimer, tracker):
                 if is_lead_in:
                     tracker.take_packets_for(frame, keeps_samples=True, is_shown=False)
                     continue
@@ -231,6 +231,11 @@ class VideoReader(FrameReader):
             self._note_if_cut_off(damage, late_seconds, note)
         finally:
             damage.summarise()
+
+    def decoded_pictures(self) -> Generator[DecodedFrame, None, None]:
+        """Yield the pictures as the decoder gives them, from those of the lead-in on, with no notes."""
+        no_side_tracks = SideTrackRetimer({}, lambda packet: None)
+        yield from self._decode(DamageReporter(self.path, ignore_note), no_side_tracks, PacketTracker())
 
     def extent(self) -> InputExtent:
         """Measure the video by its packets, as a header may be missing or speak of more than is left."""
@@ -302,10 +307,8 @@ class VideoReader(FrameReader):
         """The first frame in colour of a video that starts grey. Finding it may decode the entire file."""
         if not self._scans_all or self.codec in _FIXED_FORMAT_CODECS:
             return None
-        pictures = self._decode(
-            DamageReporter(self.path, ignore_note), SideTrackRetimer({}, lambda packet: None), PacketTracker()
-        )
-        return next((picture.frame for picture in pictures if not is_gray(picture.frame.format)), None)
+        frames = (picture.frame for picture in self.decoded_pictures())
+        return next((frame for frame in frames if not is_gray(frame.format)), None)
 
     def _describe_first_frame(self, frame: av.VideoFrame, unpacker: PlaneUnpacker) -> None:
         """Take the pixel aspect and the field order from the first frame that is asked for.

@@ -105,11 +105,13 @@ class DecodedFrame(NamedTuple):
     """A decoded frame.
 
     Attributes:
+        packet_number: That of its packet, in decoding order, from the lead-in's first on.
         is_lead_in: It belongs to an earlier segment, and was decoded only for the frames that need it.
         is_damaged: It rests on damage, so another decoder may show it differently.
     """
 
     frame: av.VideoFrame
+    packet_number: int
     is_lead_in: bool
     is_damaged: bool
 
@@ -208,7 +210,7 @@ class PictureDecoder:
         if self._has_unreported_damage and not is_lead_in:
             self._has_unreported_damage = False
             self._damage.report_damage()
-        return DecodedFrame(frame, is_lead_in, self._is_in_damaged_run)
+        return DecodedFrame(frame, number, is_lead_in, self._is_in_damaged_run)
 
     def _record_damage(self, packet_number: int) -> None:
         """Record damage in a packet. Any in the lead-in is reported only if it reaches this segment."""

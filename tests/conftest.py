@@ -29,6 +29,7 @@ def pytest_configure():
 
 @pytest.fixture(scope="session")
 def shared():
+    """The folder of real clips and recorders' trees. Skips the test if there is none."""
     folder = Path(os.environ.get("LRAT_TEST_DATA", ROOT.parent / "shared"))
     if not (folder / "clips").is_dir():
         pytest.skip("no real clips: set LRAT_TEST_DATA to the folder that holds clips/")
@@ -37,6 +38,7 @@ def shared():
 
 @pytest.fixture(scope="module")
 def chromium():
+    """A headless browser, driven by Playwright. Skips the test if none is installed."""
     browser = os.environ.get("LRAT_TEST_BROWSER") or shutil.which("chromium") or shutil.which("google-chrome")
     if not browser:
         pytest.skip("no Chromium: put it on PATH or set LRAT_TEST_BROWSER")
@@ -46,7 +48,10 @@ def chromium():
 
 @pytest.fixture(autouse=True)
 def ordinary_priority():
-    """As root, SVT-AV1 makes its caller a real-time process. A browser started from one can hang."""
+    """Restore the ordinary scheduling policy after each test.
+
+    As root, SVT-AV1 makes its caller a real-time process. A browser started from one can hang.
+    """
     yield
     if hasattr(os, "sched_getscheduler") and os.sched_getscheduler(0) == os.SCHED_FIFO:
         os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
@@ -54,7 +59,11 @@ def ordinary_priority():
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
-    """Run a command in tmp_path with --json. Returns its object, with what it said under "stderr"."""
+    """A function that runs a command with --json, and checks that it exits with ``status``.
+
+    It returns the JSON object, with the command's messages added under "stderr". The fixture also makes
+    ``tmp_path`` the working folder, which is all that some tests take it for.
+    """
     monkeypatch.chdir(tmp_path)
 
     def invoke(*arguments, status=0):
@@ -83,7 +92,7 @@ def three_chunks(tmp_path_factory):
 
 @pytest.fixture
 def set_zone():
-    """Gives this process another local time, until the test ends."""
+    """A function that sets this process's time zone by name, until the test ends."""
     with pytest.MonkeyPatch.context() as patch:
         yield lambda name: (patch.setenv("TZ", name), time.tzset())
     time.tzset()

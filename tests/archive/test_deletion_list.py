@@ -37,6 +37,7 @@ UNCHECKED = Verdict(Coverage.UNKNOWN, [Shortfall("It cannot be checked.", None)]
 
 
 def lacking(frames):
+    """Return the verdict on an original of which so many frames are not stored."""
     return Verdict(Coverage.PARTIAL, [Shortfall("It lacks frames.", None)], tuple(range(frames)))
 
 
@@ -71,6 +72,7 @@ class FakeStreams:
 
 @pytest.fixture(autouse=True)
 def in_empty_folder(tmp_path, monkeypatch):
+    """Run each test in an empty folder of its own."""
     monkeypatch.chdir(tmp_path)
 
 
@@ -83,6 +85,7 @@ def write(name):
 
 
 def stored_in(file=LRAT, is_coarse=False, camera="", start=None, utc_offset=None):
+    """Return a stored segment of ``ORIGINAL``, and write a stand-in for the .lrat file that holds it."""
     segment = Segment(ORIGINAL, start, 0, 20, CONTENT)
     return StoredSegment(file, str(write(file).stamp), 0, is_coarse, camera, utc_offset, segment)
 
@@ -101,12 +104,14 @@ def new_run(drop=(), is_dry_run=False, damaged=()):
 
 
 def decided(*recordings, streams=None, **options):
+    """Return the rows of a run that has finished with these recordings. The options are ``new_run``'s."""
     rows_of_run = new_run(**options)
     rows_of_run.finish(list(recordings), streams or FakeStreams())
     return rows_of_run
 
 
 def listed(rows_of_run):
+    """Return the paths that a finished run lists as safe to delete."""
     return [path for path, row in rows_of_run.rows.items() if row["reason"] is None]
 
 

@@ -1,4 +1,4 @@
-"""File systems other than a local Linux one, by simulation."""
+"""Archives work on file systems other than a local Linux one, which these tests simulate."""
 
 import errno
 import fcntl
@@ -22,6 +22,7 @@ CLIP = "rec/gate/2024-03-05/14:00:00.mp4"
 
 @pytest.fixture
 def gate(run):
+    """Write one recording, ``CLIP``, whose name has colons."""
     segment(CLIP, range(10))
 
 
@@ -38,8 +39,8 @@ def test_a_catalogue_that_another_process_has_locked_is_left_as_it_is(gate, run,
     run("archive", "rec", "arc")
     path = Path("arc", CATALOGUE_NAME)
     before = path.stat().st_ino, path.read_bytes()
-    with closing(sqlite3.connect(path)) as other:
-        other.execute(f"BEGIN {lock}")
+    with closing(sqlite3.connect(path)) as other_connection:
+        other_connection.execute(f"BEGIN {lock}")
         result = run("archive", "rec", "arc")
     assert (result["kept"], result["files"]) == ([CLIP], [])
     assert "database is locked" in result["stderr"]
@@ -47,12 +48,15 @@ def test_a_catalogue_that_another_process_has_locked_is_left_as_it_is(gate, run,
 
 
 def test_on_fat_a_file_that_is_written_again_with_its_size_and_time_is_another_recording(run, monkeypatch):
+    # FAT has no change time, so the modification time stands in for it.
     monkeypatch.setattr(
-        FileStamp, "from_stat", lambda facts: FileStamp(facts.st_size, facts.st_mtime_ns, facts.st_mtime_ns)
+        FileStamp,
+        "from_stat",
+        lambda status: FileStamp(status.st_size, status.st_mtime_ns, status.st_mtime_ns),
     )
     os.mkdir("rec")
-    for first in (0, 5):
-        np.save("rec/a.npy", coded(range(first, first + 5)))
+    for first_code in (0, 5):
+        np.save("rec/a.npy", coded(range(first_code, first_code + 5)))
         aged("rec/a.npy")
         assert archive("rec", "arc")["done"] == 1
     assert stored_codes("arc") == list(range(10))
@@ -67,7 +71,7 @@ def test_on_fat_a_file_that_is_written_again_with_its_size_and_time_is_another_r
         ("Tür 1/a.b", "Tür 1/a.b"),
     ],
 )
-def test_portable_names(name, portable):
+def test_names_that_some_disks_refuse_are_made_portable(name, portable):
     assert files.portable_path(PurePosixPath(name)) == Path(portable)
 
 
@@ -75,16 +79,16 @@ def test_a_colon_comes_back_only_where_the_disk_takes_it(gate, run, monkeypatch)
     assert run("archive", "rec", "arc")["files"] == ["arc/gate/2024-03-05/14-00-00.lrat"]
     assert run("decompress", "arc", "-o", "ext4", "--split")["files"][0]["output"].endswith("14:00:00.mp4")
 
-    def refusing(real):
+    def refusing_colons(real_function):
         def call(*arguments, **options):
             if any(":" in os.fspath(path) for path in arguments[:2] if isinstance(path, str | Path)):
                 raise OSError(errno.EINVAL, "Invalid argument")
-            return real(*arguments, **options)
+            return real_function(*arguments, **options)
 
         return call
 
     for name in ("open", "replace", "rename", "mkdir"):
-        monkeypatch.setattr(os, name, refusing(getattr(os, name)))
+        monkeypatch.setattr(os, name, refusing_colons(getattr(os, name)))
     assert run("decompress", "arc", "-o", "fat", "--split")["files"][0]["output"].endswith("14-00-00.mp4")
     assert run("compress", "rec", "-o", "card")["files"][0]["output"].endswith("14-00-00.lrat")
 
@@ -94,13 +98,13 @@ def test_macos_is_asked_for_a_full_sync(gate, run, monkeypatch, is_supported):
     full_syncs = []
     plain_syncs = []
 
-    def control(descriptor, command):
+    def fake_fcntl(descriptor, command):
         if not is_supported:
             raise OSError(errno.ENOTSUP, "Operation not supported")
         full_syncs.append((command, os.fstat(descriptor).st_ino))
 
     monkeypatch.setattr(fcntl, "F_FULLFSYNC", 51, raising=False)
-    monkeypatch.setattr(fcntl, "fcntl", control)
+    monkeypatch.setattr(fcntl, "fcntl", fake_fcntl)
     monkeypatch.setattr(os, "fsync", lambda descriptor: plain_syncs.append(os.fstat(descriptor).st_ino))
     file = Path(archive("rec", "arc")["files"][0])
     for path in (file, file.parent):

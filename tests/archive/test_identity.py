@@ -71,6 +71,7 @@ class FakeCatalogue:
 
 @pytest.fixture(autouse=True)
 def in_empty_folder(tmp_path, monkeypatch):
+    """Run each test in an empty folder of its own."""
     monkeypatch.chdir(tmp_path)
 
 
@@ -83,7 +84,7 @@ def original(name, data=DATA, modified=NOON):
 
 
 def segment(name=VIDEO, data=DATA, start=AT_NOON, frames=1, modified=NOON, **fields):
-    """Return the segment that was made of a file with this name and these bytes."""
+    """Return the stored segment that was made of a file with this name and these bytes."""
     return Segment(name, start, 0, frames, hash_blocks([data]), modified, **fields)
 
 
@@ -120,7 +121,9 @@ SAME_OR_NOT = {
 
 
 @table("name, other_name, other_data, other_modified, is_same", SAME_OR_NOT)
-def test_two_new_files_are_one_recording(name, other_name, other_data, other_modified, is_same):
+def test_two_new_files_are_one_recording_only_if_their_identities_agree(
+    name, other_name, other_data, other_modified, is_same
+):
     key = recording_key(original(name))
     other_key = recording_key(original(other_name, other_data, other_modified))
 
@@ -128,7 +131,9 @@ def test_two_new_files_are_one_recording(name, other_name, other_data, other_mod
 
 
 @table("name, other_name, other_data, other_modified, is_same", SAME_OR_NOT)
-def test_a_new_file_is_a_stored_recording(name, other_name, other_data, other_modified, is_same):
+def test_a_new_file_is_a_stored_recording_only_if_their_identities_agree(
+    name, other_name, other_data, other_modified, is_same
+):
     stored = segment(name, start=StartTime(NOON, "modification time"), is_picture=name.endswith(".jpg"))
     new = original(other_name, other_data, other_modified)
 
@@ -198,7 +203,7 @@ def test_the_rest_of_a_recording_has_the_fingerprint_of_the_whole():
         "it has the size, and another start": (OTHER_DATA, LATER, CopyEvidence()),
     },
 )
-def test_what_a_file_shares_with_the_one_that_is_stored(data, start, expected):
+def test_copy_evidence_says_what_a_file_shares_with_the_stored_one(data, start, expected):
     stored = segment(prefix_checksums=prefix_checksums(Path(original(VIDEO).entry.path)))
 
     assert gather_copy_evidence(stored, original(VIDEO, data), start) == expected
@@ -235,7 +240,7 @@ def test_a_preallocated_file_grows_in_place(data, digests, expected):
         "0.2 stored a smaller one of its name": (segment(), OTHER_DATA + b"more", False),
     },
 )
-def test_which_segments_are_compared_as_possible_copies(stored, data, expected):
+def test_only_segments_that_may_be_copies_are_compared(stored, data, expected):
     new = original(VIDEO, data)
     finder = SegmentFinder(FakeCatalogue(stored), [new])
 

@@ -1,4 +1,8 @@
-"""Nothing is listed on the strength of a stale proof, a lesser copy, a stray link or an old list."""
+"""No original is listed as safe to delete on weak evidence.
+
+That is a stale verification, a copy of lower quality than the flags ask, a link that leaves the tree, or a
+list that an earlier run left behind.
+"""
 
 import os
 import shutil
@@ -28,15 +32,21 @@ GATE = [f"rec/gate/20240305_1400{second:02d}.mp4" for second in range(3)]
 
 @pytest.fixture
 def gate(run):
+    """Write the three consecutive recordings ``GATE``, whose frames have the codes 0 to 29."""
     for number, path in enumerate(GATE):
         segment(path, range(10 * number, 10 * number + 10))
 
 
 @pytest.fixture
 def rotten(gate, monkeypatch):
-    """An archive whose one file has rotted since its proof, with its size and times unchanged."""
+    """The archive's one file, damaged since it was verified, with its size and times unchanged.
+
+    An intact copy is in backup.lrat.
+    """
     monkeypatch.setattr(
-        FileStamp, "from_stat", lambda facts: FileStamp(facts.st_size, LONG_AGO * 10**9, LONG_AGO * 10**9 + 1)
+        FileStamp,
+        "from_stat",
+        lambda status: FileStamp(status.st_size, LONG_AGO * 10**9, LONG_AGO * 10**9 + 1),
     )
     file = Path(archive("rec", "arc")["files"][0])
     shutil.copy(file, "backup.lrat")
@@ -45,6 +55,7 @@ def rotten(gate, monkeypatch):
 
 
 def is_stored_again(result):
+    """Whether a run listed all of ``GATE``, and wrote one file that has all their frames."""
     return result["kept"] == GATE and [codes_in(open_lrat(file)[:]) for file in result["files"]] == [
         list(range(30))
     ]
@@ -78,14 +89,14 @@ def test_a_small_archive_is_read_again_before_every_list(rotten):
 
 
 @pytest.mark.parametrize("version", [1, 2, 67])
-def test_rot_in_the_formats_version_voids_the_proof(rotten, version):
+def test_rot_in_the_formats_version_voids_the_verification(rotten, version):
     data = bytearray(Path("backup.lrat").read_bytes())
     data[4] = version
     rotten.write_bytes(data)
     assert is_stored_again(archive("rec", "arc"))
 
 
-def test_an_old_proof_is_renewed_however_large_the_archive(rotten, monkeypatch):
+def test_an_old_verification_is_renewed_however_large_the_archive(rotten, monkeypatch):
     monkeypatch.setattr(cache, "EARLY_SCRUB_BYTES", 0)
     assert archive("rec", "arc")["files"] == []
     with closing(sqlite3.connect(f"arc/{CATALOGUE_NAME}")) as catalogue, catalogue:
@@ -143,7 +154,7 @@ def test_an_original_is_listed_only_if_it_is_kept_as_well_as_the_flags_ask(run, 
     assert archive("rec", "arc", drop="detail", **asked)["kept"] == ["rec/a.mp4"]
 
 
-def test_the_cameras_own_packets_meet_any_demand(run):
+def test_the_cameras_own_packets_meet_any_quality_flag(run):
     os.mkdir("rec")
     aged(film("rec/a.mp4", np.random.default_rng(0).integers(0, 255, (8, 64, 64), np.uint8), crf=40))
     archive("rec", "arc")
@@ -164,7 +175,7 @@ def test_links_that_leave_the_tree_are_named_and_passed_over_unless_asked_for(ga
 
 
 @pytest.mark.parametrize("how", ["copy", "copy with its name", "link", "later"])
-def test_the_recorders_own_file_decides_and_every_name_comes_back(gate, run, how):
+def test_the_recorders_own_file_names_the_camera_and_every_copys_name_comes_back(gate, run, how):
     if how == "later":
         run("archive", "rec", "arc")
     copy = Path("rec/Saved", Path(GATE[1]).name if how == "copy with its name" else "visitor.mp4")

@@ -1,4 +1,4 @@
-"""Many clips at once."""
+"""``compress`` on many clips at once: the output mirrors the tree, and nothing stored is overwritten."""
 
 import csv
 import json
@@ -15,6 +15,7 @@ from tests.footage import numbered, numbers_of, write
 
 @pytest.fixture
 def tree(tmp_path):
+    """Fill in/ with three videos, a folder of pictures, a text file and a link back to in/ itself."""
     for name in ("in/cam 1/day", "in/cam2/stills"):
         (tmp_path / name).mkdir(parents=True)
     write(tmp_path / "in/cam 1/day/a.mp4", numbered(5))
@@ -26,7 +27,8 @@ def tree(tmp_path):
     (tmp_path / "in/cam2/loop").symlink_to(tmp_path / "in")
 
 
-def lengths(folder):
+def frame_counts(folder):
+    """Return the count of frames in each .lrat file under a folder, by its relative path."""
     return {
         path.relative_to(folder).as_posix(): len(open_lrat(path)) for path in Path(folder).rglob("*.lrat")
     }
@@ -34,54 +36,58 @@ def lengths(folder):
 
 def test_a_tree_is_mirrored_past_a_bad_file_and_then_skipped(tree, run):
     Path("in/bad.mp4").write_text("not video")
-    first = run("compress", "in", "-o", "out", status=1)
-    assert lengths("out") == {
+    first_run = run("compress", "in", "-o", "out", status=1)
+    assert frame_counts("out") == {
         "cam 1/day/a.lrat": 5,
         "cam2/a.mp4.lrat": 6,
         "cam2/a.MKV.lrat": 7,
         "cam2/stills.lrat": 3,
     }
-    assert (first["done"], first["failed"], first["passed_over"]) == (4, 1, ["in/notes.txt"])
-    assert first["bytes"] == sum(path.stat().st_size for path in Path("out").rglob("*.lrat"))
-    assert json.loads(Path("out/savings.json").read_text())["files"] == first["files"]
+    assert (first_run["done"], first_run["failed"], first_run["passed_over"]) == (4, 1, ["in/notes.txt"])
+    assert first_run["bytes"] == sum(path.stat().st_size for path in Path("out").rglob("*.lrat"))
+    assert json.loads(Path("out/savings.json").read_text())["files"] == first_run["files"]
+
     write("in/bad.mp4", numbered(2))
-    second = run("compress", "in", "-o", "out")
-    assert (second["done"], second["skipped"], second["tables"][0]) == (1, 4, "out/savings-2.csv")
+    second_run = run("compress", "in", "-o", "out")
+    assert (second_run["done"], second_run["skipped"], second_run["tables"][0]) == (1, 4, "out/savings-2.csv")
 
 
 def test_a_name_that_is_taken_gets_another(tree, run):
     run("compress", "in/cam2", "in/cam 1", "-o", "in/out")
     write("in/cam2/a.mp4", numbered(9)[3:])
-    Path("in/out/cam2/stills.lrat").write_bytes(cut := Path("in/out/cam2/stills.lrat").read_bytes()[:-9])
+    Path("in/out/cam2/stills.lrat").write_bytes(
+        truncated := Path("in/out/cam2/stills.lrat").read_bytes()[:-9]
+    )
     assert run("compress", "in", "-o", "in/out")["done"] == 2
     assert run("compress", "in", "-o", "in/out", "--psnr", 30, status=1)["failed"] == 4
     assert run("compress", "in", "-o", "in/out", "--force")["done"] == 4
     assert numbers_of(open_lrat("in/out/cam2/a.mp4.lrat")) == list(range(6))
     assert numbers_of(open_lrat("in/out/cam2/a.mp4~2.lrat")) == list(range(3, 9))
-    assert Path("in/out/cam2/stills.lrat").read_bytes() == cut
+    assert Path("in/out/cam2/stills.lrat").read_bytes() == truncated
 
 
 @pytest.mark.parametrize("flags", [[], ["--force"]])
-def test_a_joined_file_outlives_its_deleted_segments(run, flags):
+def test_a_joined_file_outlives_the_deleted_originals(run, flags):
     Path("in").mkdir()
-    segments = [Path(f"in/20240305_1400{n:02d}.mp4") for n in range(4)]
-    for n in range(3):
-        write(segments[n], numbered(20)[5 * n : 5 * n + 5])
+    originals = [Path(f"in/20240305_1400{number:02d}.mp4") for number in range(4)]
+    for number in range(3):
+        write(originals[number], numbered(20)[5 * number : 5 * number + 5])
     run("compress", "in", "-o", "out", "--join", "1h")
-    segments[1].unlink()
-    segments[2].unlink()
-    write(segments[3], numbered(20)[15:])
+    originals[1].unlink()
+    originals[2].unlink()
+    write(originals[3], numbered(20)[15:])
     run("compress", "in", "-o", "out", "--join", "1h", *flags)
-    stored = [n for path in sorted(Path("out").glob("*.lrat")) for n in numbers_of(open_lrat(path))]
+
+    stored = [number for path in sorted(Path("out").glob("*.lrat")) for number in numbers_of(open_lrat(path))]
     assert stored == list(range(20))
 
 
-def test_names_stay_text_in_the_csv(clip, run):
+def test_names_that_look_like_formulas_stay_text_in_the_csv(clip, run):
     np.save("=1+1.npy", clip[:2])
     run("compress", "=1+1.npy", "@missing.mp4", "-o", "out", status=1)
     with open("out/savings.csv", encoding="utf-8-sig", newline="") as file:
-        good, bad = csv.DictReader(file)
-    assert (good["input"], good["frames"], bad["error"][:3]) == ("'=1+1.npy", "2", "'@m")
+        done_row, failed_row = csv.DictReader(file)
+    assert (done_row["input"], done_row["frames"], failed_row["error"][:3]) == ("'=1+1.npy", "2", "'@m")
 
 
 def test_many_clips_need_a_folder(tree, run):
@@ -102,11 +108,11 @@ def test_an_unquoted_glob_gets_the_right_advice(tree, run):
     )
 
 
-@pytest.mark.parametrize("given", ["in", "in/cam2/a.MKV"])
-def test_no_output_takes_a_videos_name(tree, run, given):
+@pytest.mark.parametrize("source", ["in", "in/cam2/a.MKV"])
+def test_no_output_takes_a_videos_name(tree, run, source):
     before = Path("in/cam2/a.mp4").read_bytes()
     for name in ("in/cam2/a.mp4", "new.mp4"):
-        run("compress", given, "-o", name, "--force", status=1)
+        run("compress", source, "-o", name, "--force", status=1)
     assert (Path("in/cam2/a.mp4").read_bytes(), Path("new.mp4").exists()) == (before, False)
 
 

@@ -38,6 +38,7 @@ COPIED = {"source": "modification time", "doubts": (Doubt.COPIED,), "is_numbered
 def opened(
     name, seconds=60.0, join_format=SILENT, is_picture=False, first_frame="", size=1000, modified=NOON
 ):
+    """Return an opened clip with no file behind it. ``first_frame`` is the hash of its first frame."""
     metadata = FileMetadata(
         name, modified, duration=seconds, is_picture=is_picture, first_frame_hash=first_frame
     )
@@ -58,6 +59,7 @@ def clip(name, start, *, source="path", camera="gate", zone=UTC, **fields):
 
 
 def picture(name, start, **fields):
+    """Return a still picture that was taken so many seconds after noon."""
     return clip(name, start, seconds=0.0, is_picture=True, **fields)
 
 

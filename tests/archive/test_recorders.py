@@ -1,4 +1,7 @@
-"""The recorders' trees among the shared inputs, over two nights."""
+"""``archive`` on the sample trees of many recorders, in the shared folder's inputs/*.tar.gz.
+
+Each case unpacks to rec/. Some also have night1/ or night2/, which hold the tree as it is on another night.
+"""
 
 import os
 import re
@@ -10,7 +13,8 @@ import pytest
 
 from lrat_video import open_lrat
 
-CASES = {
+# For each case, the frames that the archive ends with, and the count of recordings that are never listed.
+TWO_NIGHT_CASES = {
     "first-segment-damaged": (190, 1),
     "reused-names": (200, 0),
     "middle-segment-damaged": (110, 1),
@@ -28,10 +32,11 @@ CASES = {
     "viseron-m4s": (40, 0),
     "duplicate-segments": (120, 0),
 }
-"""The frames that the archive ends with, and the recordings that are never listed."""
 
 
-AT_TWO, BERLIN = ["14:00:00", "14:00:04"], "Europe/Berlin"
+AT_TWO = ["14:00:00", "14:00:04"]
+BERLIN = "Europe/Berlin"
+# Each camera's starts, in the order of the files' names. A bare time is on 5 March 2024, in Berlin.
 CAMERAS = {
     "name-then-time": {"Hall": AT_TWO, "Yard": AT_TWO},
     "dahua-channels": {"SERIAL01/001": AT_TWO, "SERIAL01/002": AT_TWO},
@@ -43,7 +48,9 @@ CAMERAS = {
     "frigate-old-local": {"front": AT_TWO},
     "local-time-tag": {"F": ["2024-07-05T14:00:00+02:00"]},
     "repeated-hour": {
-        "gate": [f"2024-10-27T0{one}:00" for one in ("2:10:00+02", "2:20:00+01", "2:50:00+02", "3:05:00+01")]
+        "gate": [
+            f"2024-10-27T0{time}:00" for time in ("2:10:00+02", "2:20:00+01", "2:50:00+02", "3:05:00+01")
+        ]
     },
     "clock-1970": {"Camera1": ["1970-01-01T01:01:00+01:00", "1970-01-01T01:02:00+01:00", "14:00:00"]},
     "aqara-days": {"lumi3.aa01": AT_TWO, "lumi3.aa02": AT_TWO},
@@ -51,10 +58,10 @@ CAMERAS = {
     "tapo-epochs": {"porch": AT_TWO},
     "tesla-zero-bytes": {"front": [*AT_TWO, "14:00:08"], "back": [*AT_TWO, "14:00:08"]},
 }
-"""Each camera's starts, by the names' order. Unless stated they are on 5 March 2024, in Berlin."""
 
 
 def unpack(shared, case, bundle="recorders"):
+    """Unpack one case of a bundle into the working folder, keeping the files' modification times."""
     with tarfile.open(shared / "inputs" / f"{bundle}.tar.gz") as trees:
         for member in trees:
             parts = Path(member.name).parts
@@ -64,17 +71,18 @@ def unpack(shared, case, bundle="recorders"):
                 os.utime(path, (member.mtime, member.mtime))
 
 
-@pytest.mark.parametrize("is_recipe", [False, True])
-@pytest.mark.parametrize("case", CASES)
-def test_two_nights(shared, run, case, is_recipe):
-    frames, unlisted = CASES[case]
+@pytest.mark.parametrize("uses_compress", [False, True])
+@pytest.mark.parametrize("case", TWO_NIGHT_CASES)
+def test_two_nights_that_delete_what_is_listed_lose_no_frame(shared, run, case, uses_compress):
+    """With ``uses_compress``, ``compress --join`` and ``info --against`` take the place of ``archive``."""
+    frames, unlisted = TWO_NIGHT_CASES[case]
     unpack(shared, case)
     for _ in range(2):
-        if is_recipe:
+        if uses_compress:
             run("compress", "rec", "-o", "arc", "--join", "1h", "--older-than", "7d", "--resume", "--force")
         result = (
             run("info", "arc", "--against", "rec", status=unlisted)
-            if is_recipe
+            if uses_compress
             else run("archive", "rec", "arc")
         )
         for path in result["kept"]:
@@ -87,7 +95,7 @@ def test_two_nights(shared, run, case, is_recipe):
     assert run("decompress", "arc", "-o", "back")["frames"] == frames
 
 
-def test_an_archive_of_version_2_counts(shared, run):
+def test_originals_in_an_archive_of_version_2_are_listed_and_not_stored_again(shared, run):
     unpack(shared, "mediamtx-fmp4")
     for path in (shared / "released" / "v2_archive").rglob("*.lrat"):
         Path("arc", path.parent.name).mkdir(parents=True)
@@ -98,16 +106,20 @@ def test_an_archive_of_version_2_counts(shared, run):
 
 
 @pytest.mark.parametrize("case", CAMERAS)
-def test_cameras_and_times(shared, run, set_zone, case):
+def test_each_recorders_cameras_and_times_are_read(shared, run, set_zone, case):
     set_zone(BERLIN)
     unpack(shared, case)
-    result, found = run("archive", "rec", "arc", "--dry-run"), {}
+    result = run("archive", "rec", "arc", "--dry-run")
+    starts_by_camera = {}
     for row in result["recordings"]:
-        found.setdefault(row["camera"], []).append(re.sub(r"2024-03-05T(.*)\+01:00", r"\1", row["start"]))
-    assert found == CAMERAS[case]
+        starts_by_camera.setdefault(row["camera"], []).append(
+            re.sub(r"2024-03-05T(.*)\+01:00", r"\1", row["start"])
+        )
+    assert starts_by_camera == CAMERAS[case]
     assert ["clock looks unset" in note for note in result["notes"]] == [True] * (case == "clock-1970")
 
 
+# For each case, the counts of stored frames, of cameras, and of listed originals.
 STREAMS = {
     "long-gop-hls": (100, 1, 5),
     "headers-first-only": (60, 1, 3),
@@ -131,7 +143,7 @@ STREAMS = {
     "trail-counter": (30, 1, 3),
     "viseron-event-clips": (40, 1, 2),
 }
-"""The frames that are stored, the cameras, and the originals that are listed."""
+# For some of those cases, the start and the length in seconds of each .lrat file.
 STREAM_FILES = {
     "time-back": [("2024-05-06T10:00:00Z", 12)],
     "hls-stream-names": [("2024-05-06T10:00:00Z", 10)],
@@ -140,11 +152,10 @@ STREAM_FILES = {
     "trail-counter": [("2013-07-25T06:12:30Z", 1), ("2013-07-27T19:40:02Z", 1), ("2013-08-02T03:05:44Z", 1)],
     "viseron-event-clips": [("2024-07-01T23:40:00+02:00", 3002)],
 }
-"""The start and the seconds of each file that is written."""
 
 
 @pytest.mark.parametrize("case", STREAMS)
-def test_streams(shared, run, set_zone, case):
+def test_each_stream_gives_its_frames_cameras_and_listed_originals(shared, run, set_zone, case):
     set_zone(BERLIN if case == "viseron-event-clips" else "UTC")
     unpack(shared, case, "streams")
     if os.path.isdir("night1"):

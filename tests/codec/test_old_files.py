@@ -91,11 +91,11 @@ def test_version_3_keeps_its_camera_zone_and_objects():
     ]
 
 
-def test_version_3_keeps_lent_records_sound_and_pictures(run):
+def test_version_3_keeps_sei_records_separate_sound_and_pictures(run):
     for name in ("events", "wav", "pictures", "folder", "rest"):
         run("decompress", DATA / f"v3-{name}.lrat", "-o", name, "--split")
     with zipfile.ZipFile("events/2024-03-05_14-07-00.mp4.extras.zip") as sidecar:
-        sizes = [one.file_size for one in sidecar.infolist() if one.filename != "index.json"]
+        sizes = [member.file_size for member in sidecar.infolist() if member.filename != "index.json"]
     assert sum(sizes) == 9 * 24
     assert beeps_in("wav/2024-03-05_14-07-00.mp4") == pytest.approx([0.5], abs=0.02)
     assert {path.name: path.stat().st_mtime for path in Path("pictures/trail").iterdir()} == {
@@ -117,7 +117,7 @@ def test_version_3_is_repaired_from_its_spare_record_and_its_parity(run):
     assert (row["output"], row["frames"]) == ("back/gate/20240305_140000.mp4", 24)
 
 
-def test_the_tail_in_a_version_3_file_decodes_the_next_segment(run):
+def test_the_tail_in_a_version_3_file_decodes_the_recorders_next_segment(run):
     for folder in ("arc/gate", "rec/gate"):
         Path(folder).mkdir(parents=True)
     shutil.copy(DATA / "v3-tail.lrat", "arc/gate/seg0.lrat")

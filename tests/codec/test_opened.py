@@ -1,4 +1,4 @@
-"""open_lrat."""
+"""Indexing what ``open_lrat`` returns gives what an array would, and decodes only what is asked for."""
 
 import numpy as np
 import pytest
@@ -19,7 +19,8 @@ S = np.s_
     ids=str,
 )
 def test_indexing_matches_the_whole_array(three_chunks, key):
-    whole, video = np.stack(list(open_lrat(three_chunks))), open_lrat(three_chunks)
+    whole = np.stack(list(open_lrat(three_chunks)))
+    video = open_lrat(three_chunks)
     for _ in range(3):  # Later reads come from the frames kept for stepping.
         np.testing.assert_array_equal(video[key], whole[key], strict=True)
 
@@ -34,13 +35,18 @@ def test_parts_of_every_layer_match_the_whole(tmp_path, options):
 
 
 def test_only_the_blocks_asked_for_are_decoded(three_chunks, monkeypatch):
-    calls, real = [], scene_layer.read_block
-    monkeypatch.setattr(scene_layer, "read_block", lambda *given: calls.append(given[1][0].x) or real(*given))
+    block_lefts = []
+    real_read_block = scene_layer.read_block
+    monkeypatch.setattr(
+        scene_layer,
+        "read_block",
+        lambda *arguments: block_lefts.append(arguments[1][0].x) or real_read_block(*arguments),
+    )
     open_lrat(three_chunks)[12:15, :, 280:]
-    assert calls == [256, 256]  # The chunk's, and its background's.
+    assert block_lefts == [256, 256]  # The chunk's, and its background's.
 
 
-def test_facts_and_times(three_chunks):
+def test_an_opened_file_gives_its_shape_and_times_and_refuses_bad_indices(three_chunks):
     with open_lrat(three_chunks) as video:
         assert (len(video), video.shape, video.duration) == (30, (30, 37, 291, 3), 1.2)
         assert video.times.tolist() == [t / 25 for t in range(30)]

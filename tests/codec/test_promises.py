@@ -8,73 +8,79 @@ from tests.footage import gray, psnr, scene
 
 
 @pytest.fixture
-def there_and_back(tmp_path):
-    def go(frames, **options):
+def round_trip(tmp_path):
+    """A function that compresses frames with these options, and returns the result and the decoded frames."""
+
+    def compress_and_decode(frames, **options):
         result = compress(frames, tmp_path / "a.lrat", force=True, **options)
         assert result["bytes"] == (tmp_path / "a.lrat").stat().st_size
         return result, open_lrat(tmp_path / "a.lrat")[:]
 
-    return go
+    return compress_and_decode
 
 
 @pytest.mark.parametrize("effort", ["fast", "normal", "best"])
 @pytest.mark.parametrize(
     ("target", "colour", "traffic"), [(30, False, True), (38, True, True), (47, True, False)]
 )
-def test_with_no_floor_psnr_is_reached_and_hardly_passed(there_and_back, effort, target, colour, traffic):
+def test_with_no_floor_psnr_is_reached_and_hardly_passed(round_trip, effort, target, colour, traffic):
     frames = scene(40, 64, 80, colour, traffic=traffic)
-    result, decoded = there_and_back(frames, psnr=target, floor="off", effort=effort, chunk_frames=24)
+    result, decoded = round_trip(frames, psnr=target, floor="off", effort=effort, chunk_frames=24)
     assert decoded.shape == frames.shape
     assert target <= psnr(frames, decoded) <= target + 0.3
     assert result["psnr"] == pytest.approx(psnr(frames, decoded))
-    each = [psnr(a[None], b[None]) for a, b in zip(frames, decoded, strict=True)]
-    assert (result["worst_frame"], result["worst_frame_psnr"]) == (np.argmin(each), pytest.approx(min(each)))
+    frame_psnrs = [psnr(original[None], copy[None]) for original, copy in zip(frames, decoded, strict=True)]
+    assert (result["worst_frame"], result["worst_frame_psnr"]) == (
+        np.argmin(frame_psnrs),
+        pytest.approx(min(frame_psnrs)),
+    )
     assert result["max_error"] == np.abs(gray(frames).astype(int) - gray(decoded)).max()
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_any_shape_keeps_the_promise(there_and_back, seed):
+def test_a_clip_of_any_shape_reaches_its_psnr(round_trip, seed):
     rng = np.random.default_rng(seed)
     shape = [int(rng.choice(sizes)) for sizes in ([1, 2, 7, 33], [1, 3, 17, 40], [1, 2, 33, 257])]
-    frames, target = scene(*shape, colour=seed % 2, seed=seed, traffic=seed % 3 == 0), rng.uniform(25, 55)
-    _, decoded = there_and_back(frames, psnr=target)
+    frames = scene(*shape, colour=seed % 2, seed=seed, traffic=seed % 3 == 0)
+    target = rng.uniform(25, 55)
+    _, decoded = round_trip(frames, psnr=target)
     assert decoded.shape == frames.shape
     assert psnr(frames, decoded) >= target
 
 
 @pytest.mark.parametrize("value", [0, 128, 255])
-def test_flat_clips_are_tiny(there_and_back, value):
-    result, decoded = there_and_back(np.full((10, 48, 64), value, np.uint8), psnr=60)
+def test_flat_clips_are_tiny(round_trip, value):
+    result, decoded = round_trip(np.full((10, 48, 64), value, np.uint8), psnr=60)
     assert (decoded == value).all()
     assert result["bytes"] < 200
 
 
-def test_noise_at_a_psnr_no_step_reaches_is_lossless(there_and_back):
+def test_noise_at_a_psnr_no_step_reaches_is_lossless(round_trip):
     frames = np.random.default_rng(0).integers(0, 256, (6, 20, 24), np.uint8)
-    result, decoded = there_and_back(frames, psnr=100)
+    result, decoded = round_trip(frames, psnr=100)
     assert (decoded == frames).all()
     assert result["larger_than_input"]
 
 
-def test_colours_come_back(there_and_back):
+def test_colours_come_back(round_trip):
     frames = np.zeros((4, 32, 96, 3), np.uint8)
     for channel in range(3):
         frames[:, :, 32 * channel : 32 * channel + 32, channel] = 220
-    _, decoded = there_and_back(frames, psnr=48)
+    _, decoded = round_trip(frames, psnr=48)
     assert np.abs(decoded.astype(int) - frames)[:, :, [16, 48, 80]].max() <= 6
 
 
 @pytest.mark.parametrize("size", [3000, 12_000])
 @pytest.mark.parametrize("options", [{}, {"chunk_frames": 16}, {"motion": "off", "gray": True}])
-def test_size_lands_just_below(there_and_back, size, options):
-    result, _ = there_and_back(scene(48, 64, 64, colour=True, traffic=True), size=size, **options)
+def test_the_file_is_at_most_five_percent_under_the_size_asked_for(round_trip, size, options):
+    result, _ = round_trip(scene(48, 64, 64, colour=True, traffic=True), size=size, **options)
     assert 0.95 * size <= result["bytes"] <= size
 
 
-def test_bytes_that_a_blank_chunk_cannot_use_go_to_the_others(there_and_back):
+def test_bytes_that_a_blank_chunk_cannot_use_go_to_the_others(round_trip):
     frames = scene(48)
     frames[:32] = 0
-    assert 0.95 * 2500 <= there_and_back(frames, size=2500, chunk_frames=8)[0]["bytes"] <= 2500
+    assert 0.95 * 2500 <= round_trip(frames, size=2500, chunk_frames=8)[0]["bytes"] <= 2500
 
 
 def test_an_impossible_size_says_what_is_possible(tmp_path):
@@ -84,18 +90,19 @@ def test_an_impossible_size_says_what_is_possible(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("most", "colour", "traffic"), [(0, False, False), (0, True, True), (3, True, True), (12, False, False)]
+    ("max_error", "colour", "traffic"),
+    [(0, False, False), (0, True, True), (3, True, True), (12, False, False)],
 )
-def test_max_error_holds_for_every_sample(there_and_back, most, colour, traffic):
+def test_max_error_holds_for_every_sample(round_trip, max_error, colour, traffic):
     frames = scene(20, 64, 64, colour, traffic=traffic)
-    result, decoded = there_and_back(frames, max_error=most, psnr=30)
-    assert np.abs(gray(frames).astype(int) - gray(decoded)).max() == result["max_error"] <= most
+    result, decoded = round_trip(frames, max_error=max_error, psnr=30)
+    assert np.abs(gray(frames).astype(int) - gray(decoded)).max() == result["max_error"] <= max_error
     assert result["bytes"] < gray(frames).size
 
 
-def test_max_error_and_size_hold_together(there_and_back):
+def test_max_error_and_size_hold_together(round_trip):
     frames = scene()
-    result, decoded = there_and_back(frames, max_error=10, size=9000)
+    result, decoded = round_trip(frames, max_error=10, size=9000)
     assert np.abs(frames.astype(int) - decoded).max() <= 10
     assert 0.95 * 9000 <= result["bytes"] <= 9000
 
@@ -107,9 +114,9 @@ def test_bytes_do_not_depend_on_jobs(tmp_path):
     assert len({path.read_bytes() for path in tmp_path.iterdir()}) == 1
 
 
-def test_only_what_travels_goes_to_the_motion_layer(there_and_back):
+def test_only_what_travels_goes_to_the_motion_layer(round_trip):
     frames = scene(64, 128, 128, traffic=True)
-    auto, off = (there_and_back(frames, psnr=36, motion=motion)[0] for motion in ("auto", "off"))
+    auto, off = (round_trip(frames, psnr=36, motion=motion)[0] for motion in ("auto", "off"))
     assert 0.25 <= auto["layers"]["motion"]["area"] <= 0.5
     assert off["layers"]["motion"] == {"bytes": 0, "area": 0}
     assert auto["bytes"] < off["bytes"]
@@ -134,10 +141,10 @@ def test_bad_arguments_are_named(tmp_path, options):
         compress(scene(), tmp_path / "a.lrat", **options)
 
 
-def test_lists_are_not_paths(tmp_path):
-    for given, output in ((list(scene()), tmp_path / "a.lrat"), (scene(), ["a.lrat"])):
+def test_a_list_is_refused_as_the_input_and_as_the_output(tmp_path):
+    for source, output in ((list(scene()), tmp_path / "a.lrat"), (scene(), ["a.lrat"])):
         with pytest.raises(InputError, match="is a list"):
-            compress(given, output)
+            compress(source, output)
 
 
 def test_numpy_values_are_arguments_like_any_other(tmp_path):

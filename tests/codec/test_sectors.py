@@ -20,11 +20,16 @@ from tests.recordings import LONG_AGO, aged
 
 DATA = Path(__file__).parent.parent / "data"
 NAMES = [f"gate/20240305_14000{2 * number}.mp4" for number in range(3)]
-# The size of the picture and the camera's CRF. The first two give a small background, and a large one.
+# The picture's height and width, and the camera's CRF.
+# The first two give a small background, and a large one.
 FOOTAGE = {"small still": (48, 96, 4), "large still": (144, 256, 4), "camera's packets": (64, 96, 36)}
 
 
 def archived(run, footage):
+    """Archive the three originals ``NAMES``, of 20 frames each, and return the one .lrat file.
+
+    ``footage`` is a key of ``FOOTAGE``. A chunk has six frames.
+    """
     height, width, crf = FOOTAGE[footage]
     frames = garden(60, height, width)
     if footage == "camera's packets":
@@ -38,13 +43,15 @@ def archived(run, footage):
 
 
 def names_and_times(container):
+    """Return the name, the start, the modification time and the frames of each stored segment."""
     return [
         (segment.name, segment.recorded, segment.modified, segment.span)
         for segment in container.origins.segments
     ]
 
 
-def without(path, start, stop):
+def copy_with_garbage(path, start, stop):
+    """Copy a file to bad.lrat with the bytes from ``start`` to ``stop`` overwritten, and return the copy."""
     data = bytearray(path.read_bytes())
     data[start:stop] = b"?" * len(data[start:stop])
     Path("bad.lrat").write_bytes(data)
@@ -57,16 +64,16 @@ def test_every_sector_costs_only_the_chunks_that_it_touches(run, footage):
     intact = Container(path)
     pixels = open_lrat(path)[:]
     with path.open("rb") as file:
-        ends = [read_section(file, entry.offset).end for entry in intact.entries]
+        chunk_ends = [read_section(file, entry.offset).end for entry in intact.entries]
     assert intact.size > 2 * SECTOR_SIZE
 
     for start in range(0, intact.size, SECTOR_SIZE // 4):
         untouched = [
             entry
-            for entry, end in zip(intact.entries, ends, strict=True)
+            for entry, end in zip(intact.entries, chunk_ends, strict=True)
             if end <= start or entry.offset >= start + SECTOR_SIZE
         ]
-        container = Container(without(path, start, start + SECTOR_SIZE), salvage=True)
+        container = Container(copy_with_garbage(path, start, start + SECTOR_SIZE), salvage=True)
         assert container.is_damaged
         with Workers(1) as workers:
             player = Player(container, workers, salvage=True)
@@ -86,9 +93,9 @@ def test_split_salvages_every_original(run, part):
         "originals": Container(path).section_offsets[ORIGINS_TAG],
         "end": path.stat().st_size - 20,
     }[part]
-    bad = without(path, start, start + (512 if part == "start" else 20))
-    assert "--salvage" in run("decompress", bad, "-o", "back", "--split", status=1)["stderr"]
-    result = run("decompress", bad, "-o", "back", "--split", "--salvage")
+    damaged = copy_with_garbage(path, start, start + (512 if part == "start" else 20))
+    assert "--salvage" in run("decompress", damaged, "-o", "back", "--split", status=1)["stderr"]
+    result = run("decompress", damaged, "-o", "back", "--split", "--salvage")
     assert [(row["output"], row["frames"]) for row in result["files"]] == [
         (f"back/{name}", 20) for name in NAMES
     ]
@@ -98,16 +105,18 @@ def test_split_salvages_every_original(run, part):
 def test_split_names_the_frames_and_the_originals_that_are_lost(run):
     path = archived(run, "large still")
     entries = Container(path).entries
-    bad = without(path, entries[3].offset, entries[7].offset)  # Frames 18 to 41.
-    first, second, third = run("decompress", bad, "-o", "back", "--split", "--salvage", status=1)["files"]
+    damaged = copy_with_garbage(path, entries[3].offset, entries[7].offset)  # Frames 18 to 41.
+    first, second, third = run("decompress", damaged, "-o", "back", "--split", "--salvage", status=1)["files"]
     assert (first["lost_frames"], third["lost_frames"], third["frames"]) == ([[18, 19]], [[0, 1]], 18)
     assert f"All frames of {NAMES[1]}, recorded at 2024-03-05T14:00:02" in second["error"]
 
 
-def test_a_file_of_release_0_3_without_its_record_is_salvaged_as_one(run):
+def test_a_file_of_release_0_3_that_lost_its_record_of_originals_is_salvaged_as_one_clip(run):
     path = Path(shutil.copy(DATA / "v3-originals.lrat", "old.lrat"))
     start = Container(path).section_offsets[ORIGINS_TAG]
-    result = run("decompress", without(path, start, start + 20), "-o", "back", "--split", "--salvage")
+    result = run(
+        "decompress", copy_with_garbage(path, start, start + 20), "-o", "back", "--split", "--salvage"
+    )
     assert (result["frames"], "lost the names" in result["stderr"]) == (len(open_lrat(path)), True)
 
 

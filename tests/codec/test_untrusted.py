@@ -1,4 +1,4 @@
-"""The decoder trusts no field."""
+"""The decoder trusts no field: it refuses impossible values even when the checksums are right."""
 
 import json
 import subprocess
@@ -23,7 +23,7 @@ TESTS = Path(__file__).parent.parent
 
 
 @pytest.mark.slow
-def test_fuzzing_with_bounds_checks():
+def test_fuzzed_files_are_decoded_or_refused_with_bounds_checks_on():
     files = sorted((TESTS / "data").glob("*.lrat"))
     command = [sys.executable, TESTS.parent / "tools" / "fuzz.py", *files, "--trials", "400"]
     counts = json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE, timeout=400).stdout)
@@ -32,13 +32,14 @@ def test_fuzzing_with_bounds_checks():
 
 def test_a_huge_picture_is_refused(three_chunks, tmp_path):
     header = Container(three_chunks).header
-    huge = header._replace(clip=replace(header.clip, width=limits.MAX_SIDE + 1))
+    huge_header = header._replace(clip=replace(header.clip, width=limits.MAX_SIDE + 1))
     with pytest.raises(DamagedFileError, match="width"):
-        Header.unpack(huge.pack())
+        Header.unpack(huge_header.pack())
+
     chunk = (container := Container(three_chunks)).read_chunk(container.entries[0])
-    for name, own in (("usual", header), ("huge", huge)):
+    for name, file_header in (("usual", header), ("huge", huge_header)):
         with (tmp_path / f"{name}.lrat").open("w+b") as file:
-            writer = ContainerWriter(file, own)
+            writer = ContainerWriter(file, file_header)
             writer.add_chunk(chunk)
             writer.finish()
     assert open_lrat(tmp_path / "usual.lrat").width == header.clip.width
@@ -51,10 +52,10 @@ def test_a_huge_picture_is_refused(three_chunks, tmp_path):
 )
 def test_an_impossible_zone_is_refused(three_chunks, zone):
     header = Container(three_chunks).header
-    sound = header._replace(
+    valid = header._replace(
         metadata=header.metadata._replace(camera="Tür", zone=TimeZone((5, 9), (-3600, 0, 1), "A/B"))
     )
-    assert Header.unpack(sound.pack()) == sound
+    assert Header.unpack(valid.pack()) == valid
     with pytest.raises(DamagedFileError, match=r"zone|clocks"):
         Header.unpack(header._replace(metadata=header.metadata._replace(zone=zone)).pack())
 

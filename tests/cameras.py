@@ -91,7 +91,7 @@ def film(
         stream = container.add_stream(codec, rate, options)
         context = stream.codec_context
         context.height, context.width = frames[0].shape
-        context.color_range = 2
+        context.color_range = 2  # Full range.
         if prepare:
             prepare(stream)
         for t, luma in enumerate(frames):

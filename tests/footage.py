@@ -52,9 +52,8 @@ def street(frames=48, height=96, width=128, walks=None, seed=0):
         window = t, slice(height // 2, height // 2 + len(coat)), slice(x, x + 12)
         clip[window] = coat * (1 + 0.1 * np.sin(t + np.arange(len(coat)) / 3))[:, None, None]
         figure_mask[window] = True
-    return np.rint(clip + rng.standard_normal((*clip.shape[:3], 1))).clip(0, 255).astype(
-        np.uint8
-    ), figure_mask
+    noisy = np.rint(clip + rng.standard_normal((*clip.shape[:3], 1))).clip(0, 255).astype(np.uint8)
+    return noisy, figure_mask
 
 
 def gray(frames):
@@ -88,7 +87,8 @@ def write(path, frames, codec="libx264", layout="yuv420p", times=None, prepare=N
     with av.open(f"file:{path}", "w", options=muxer) as container:
         stream = container.add_stream(codec, 10, options)
         context = stream.codec_context
-        context.height, context.width, context.pix_fmt = *frames[0].shape[:2], layout
+        context.height, context.width = frames[0].shape[:2]
+        context.pix_fmt = layout
         tick = stream.codec_context.time_base = Fraction(1, 1000 if times else 10)
         if prepare:
             prepare(stream)
@@ -122,7 +122,8 @@ def write_planes(path, planes, codec="ffv1", options=None, **tags):
     with av.open(f"file:{path}", "w") as container:
         stream = container.add_stream(codec, 10, options)
         context = stream.codec_context
-        context.height, context.width, context.pix_fmt = *planes[0].shape[1:], layout
+        context.height, context.width = planes[0].shape[1:]
+        context.pix_fmt = layout
         for t, frame_planes in enumerate(zip(*planes, strict=True)):
             stacked = np.concatenate([plane.ravel() for plane in frame_planes]).reshape(-1, context.width)
             frame = av.VideoFrame.from_ndarray(stacked, layout)
@@ -201,7 +202,8 @@ def lanes(walks, frames, height=144, width=256, seed=0):
     direction is 1 for left to right, and -1 for right to left.
     """
     rng = np.random.default_rng(seed)
-    figure_height, figure_width = (height // 4, width // 20)
+    figure_height = height // 4
+    figure_width = width // 20
     still = 120 + 200 * cv2.GaussianBlur(rng.standard_normal((height, width, 1)), (0, 0), 2.5)[..., None]
     clip = np.repeat(
         np.broadcast_to(still, (height, width, 3)).clip(0, 255).astype(np.uint8)[None], frames, 0
@@ -210,9 +212,8 @@ def lanes(walks, frames, height=144, width=256, seed=0):
     for number, (first_frame, count, lane, direction) in enumerate(walks):
         top = height // 20 + lane * (height * 3 // 10)
         stripes = 20 * np.sin(np.arange(figure_height))[:, None, None]
-        for t, x in enumerate(
-            np.linspace(0, width - figure_width, count).astype(int)[::direction], first_frame
-        ):
+        lefts = np.linspace(0, width - figure_width, count).astype(int)[::direction]
+        for t, x in enumerate(lefts, first_frame):
             clip[t, top : top + figure_height, x : x + figure_width] = coat_of(number) + stripes
 
     for frame in clip:
@@ -233,8 +234,6 @@ TWELVE = [
     (100, 50, 1, 1),
     (100, 50, 1, -1),
     (120, 60, 0, -1),
-]
-TWELVE += [
     (200, 70, 2, 1),
     (225, 30, 2, 1),
     (210, 50, 0, 1),

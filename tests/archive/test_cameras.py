@@ -40,9 +40,8 @@ def test_the_camera_and_its_zone_are_shown_wherever_the_file_goes(run, set_zone)
     )
     flags = "--names", "*/%S%M%H-%d%m%y-{camera}", "--zone", "America/New_York"
     expected = [("gate", "2024-07-05T14:00:00-04:00")]
-    assert cameras_and_starts(
-        run("archive", "rec", "arc", "--dry-run", *flags)
-    ) == expected and not os.path.exists("arc")
+    assert cameras_and_starts(run("archive", "rec", "arc", "--dry-run", *flags)) == expected
+    assert not os.path.exists("arc")
     shutil.copy(run("archive", "rec", "arc", *flags)["files"][0], "moved.lrat")
 
     # The file itself holds the camera and the zone, whatever the catalogue and the machine say.
@@ -88,7 +87,7 @@ def test_a_time_in_the_path_above_the_given_folder_is_ignored(run, set_zone):
 @pytest.mark.parametrize("flags", [[], ["--names", "{camera}/%Y%m%d_%H%M%S"]])
 def test_recordings_that_overlap_are_never_joined(run, flags):
     for number, time in enumerate(("140000", "140002", "140004")):
-        write_seconds(f"rec/gate/20240305_{time}.mp4", 100 * number, 4)
+        write_seconds(f"rec/gate/20240305_{time}.mp4", first_code=100 * number, seconds=4)
     result = run("archive", "rec", "arc", *flags)
     assert [row["camera"] for row in result["recordings"]] == [
         "gate",
@@ -114,7 +113,8 @@ def test_small_overlaps_do_not_add_up(run):
 
 
 def test_a_recording_that_is_longer_than_its_packets_said_moves_no_other(run, monkeypatch):
-    write_seconds("rec/20240305_140000.mp4", 0, 4), write_seconds("rec/20240305_140001.mp4", 200)
+    write_seconds("rec/20240305_140000.mp4", first_code=0, seconds=4)
+    write_seconds("rec/20240305_140001.mp4", first_code=200)
     monkeypatch.setattr("lrat_video.media.read.video.ticks_spanned", lambda *_: 1)
     result = run("archive", "rec", "arc", status=1)
     assert [row["status"] for row in result["recordings"]] == ["done", "failed"]
@@ -145,7 +145,8 @@ def test_pictures_have_the_time_of_their_exif(run, set_zone):
     for number, pixels in enumerate(coded([1, 2])):
         exif = Image.Exif()
         exif[ExifTags.IFD.Exif] = {ExifTags.Base.DateTimeOriginal: f"2024:03:05 14:0{number}:00"}
-        Image.fromarray(pixels).save(path := f"rec/100RECNX/IMG_000{number}.JPG", exif=exif)
+        path = f"rec/100RECNX/IMG_000{number}.JPG"
+        Image.fromarray(pixels).save(path, exif=exif)
         aged(path, LATER)
     expected_starts = [f"2024-03-05T14:0{number}:00-05:00" for number in range(2)]
     assert cameras_and_starts(run("archive", "rec", "arc")) == [("rec", start) for start in expected_starts]

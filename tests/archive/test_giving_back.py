@@ -67,8 +67,10 @@ ORDINARY_FORMATS = [
     "mpg mp2",
     "avi pcm_alaw",
     "flv aac",
+    "nut flac",
+    "asf mp2",
+    "ts libopus",
 ]
-ORDINARY_FORMATS += ["nut flac", "asf mp2", "ts libopus"]
 
 
 @pytest.mark.parametrize("kind", ORDINARY_FORMATS)
@@ -87,8 +89,6 @@ BLOCK_SOUND_FORMATS = [
     ("avi", "g726", 32000),
     ("avi", "adpcm_ima_wav", 0),
     ("mov", "adpcm_ima_qt", 0),
-]
-BLOCK_SOUND_FORMATS += [
     ("avi", "adpcm_ms", 0),
     ("avi", "g722", 0),
     ("asf", "wmav2", 24000),
@@ -120,7 +120,7 @@ def test_sound_in_blocks_comes_back(
 
 
 def test_a_tone_after_long_silence_is_converted(run):
-    run("compress", beeping("a.mov", range(160), "pcm_s16le", 16000, 13), "-o", "a.lrat")
+    run("compress", beeping("a.mov", range(160), "pcm_s16le", rate=16000, beep=13), "-o", "a.lrat")
     command = [sys.executable, "-m", "lrat_video", "decompress", "a.lrat", "-o", "a.mp4"]
     subprocess.run(command, check=True, timeout=100)
     assert beeps_in("a.mp4") == pytest.approx([13], abs=0.01)
@@ -156,7 +156,15 @@ def test_split_gives_each_original_its_own_packets(run):
 @pytest.mark.parametrize("kind", ["ts aac", "mpg mp2", "flv aac"])
 def test_sound_that_starts_late_is_found(run, reason_not_listed, kind):
     ending, codec = kind.split()
-    beeping(f"rec/a.{ending}", range(160), codec, 16000, 13, 12, {"max_interleave_delta": "100000"})
+    beeping(
+        f"rec/a.{ending}",
+        range(160),
+        codec,
+        rate=16000,
+        beep=13,
+        sound_from=12,
+        muxer={"max_interleave_delta": "100000"},
+    )
     assert reason_not_listed() is None
     (row,) = run("decompress", "arc", "-o", "back", "--format", "mkv")["files"]
     assert beeps_in(row["output"]) == pytest.approx([13], abs=0.07)
@@ -290,7 +298,8 @@ def test_what_a_picture_carries_comes_back(run, reason_not_listed, ending):
     exif[270] = GPS.decode()  # ImageDescription.
     text.add_text("Comment", GPS.decode())
     Path("rec").mkdir()
-    Image.fromarray(coded([5])[0]).save(path := f"rec/20240305_140000.{ending}", exif=exif, pnginfo=text)
+    path = f"rec/20240305_140000.{ending}"
+    Image.fromarray(coded([5])[0]).save(path, exif=exif, pnginfo=text)
     aged(path)
     assert reason_not_listed() is None
     assert GPS in restored_extras(run)

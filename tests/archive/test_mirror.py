@@ -55,9 +55,8 @@ def test_a_tree_is_mirrored_past_a_bad_file_and_then_skipped(tree, run):
 def test_a_name_that_is_taken_gets_another(tree, run):
     run("compress", "in/cam2", "in/cam 1", "-o", "in/out")
     write("in/cam2/a.mp4", numbered(9)[3:])
-    Path("in/out/cam2/stills.lrat").write_bytes(
-        truncated := Path("in/out/cam2/stills.lrat").read_bytes()[:-9]
-    )
+    truncated = Path("in/out/cam2/stills.lrat").read_bytes()[:-9]
+    Path("in/out/cam2/stills.lrat").write_bytes(truncated)
     assert run("compress", "in", "-o", "in/out")["done"] == 2
     assert run("compress", "in", "-o", "in/out", "--psnr", 30, status=1)["failed"] == 4
     assert run("compress", "in", "-o", "in/out", "--force")["done"] == 4

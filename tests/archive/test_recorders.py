@@ -66,7 +66,8 @@ def unpack(shared, case, bundle="recorders"):
         for member in trees:
             parts = Path(member.name).parts
             if member.isfile() and parts[0] == case:
-                (path := Path(*parts[1:])).parent.mkdir(parents=True, exist_ok=True)
+                path = Path(*parts[1:])
+                path.parent.mkdir(parents=True, exist_ok=True)
                 path.write_bytes(trees.extractfile(member).read())
                 os.utime(path, (member.mtime, member.mtime))
 

@@ -238,9 +238,8 @@ def test_a_cameras_keyframe_serves_as_the_still_and_as_its_hidden_frame(run):
     container = Container(Path("b.lrat"))
     keyframe = video_packets("rec/b.mp4")[0]
     first_entry = container.entries[0]
-    assert container.read_background_chain(container.read_chunk(first_entry).background, first_entry)[
-        0
-    ].keyframe
+    chain = container.read_background_chain(container.read_chunk(first_entry).background, first_entry)
+    assert chain[0].keyframe
     with open("b.lrat", "rb") as file:
         extras = read_section(file, container.origins.segments[0].extras_offset)
     assert len(extras.payload) < len(keyframe) / 4

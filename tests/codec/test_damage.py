@@ -33,7 +33,7 @@ def test_a_flipped_bit_is_detected_anywhere_in_the_file(three_chunks, damaged_co
     index_offset = size - int.from_bytes(three_chunks.read_bytes()[-8:-4], "little")
     for offset in [*range(90), *range(90, size, size // 40), *range(size - 110, size)]:
         if min(filter(None, container.section_offsets.values())) <= offset < index_offset:
-            # No frame needs these sections, so only a full check meets the damage.
+            # No frame needs these sections, so the damage is only reported.
             assert Container(damaged_copy([offset]), salvage=True).faults
             continue
         with pytest.raises(DamagedFileError):

@@ -27,7 +27,7 @@ def test_indexing_matches_the_whole_array(three_chunks, key):
 
 @pytest.mark.parametrize("options", [{"max_error": 4}, {}])
 def test_parts_of_every_layer_match_the_whole(tmp_path, options):
-    result = compress(scene(40, 97, 131, True, traffic=True), tmp_path / "a.lrat", psnr=32, **options)
+    result = compress(scene(40, 97, 131, colour=True, traffic=True), tmp_path / "a.lrat", psnr=32, **options)
     assert result["layers"]["motion"]["bytes"]
     whole = open_lrat(tmp_path / "a.lrat")[:]
     for key in (S[11:19, 30:35, 60:70], S[39, 90:], S[20:, :5]):

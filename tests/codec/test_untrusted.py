@@ -36,7 +36,8 @@ def test_a_huge_picture_is_refused(three_chunks, tmp_path):
     with pytest.raises(DamagedFileError, match="width"):
         Header.unpack(huge_header.pack())
 
-    chunk = (container := Container(three_chunks)).read_chunk(container.entries[0])
+    container = Container(three_chunks)
+    chunk = container.read_chunk(container.entries[0])
     for name, file_header in (("usual", header), ("huge", huge_header)):
         with (tmp_path / f"{name}.lrat").open("w+b") as file:
             writer = ContainerWriter(file, file_header)

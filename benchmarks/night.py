@@ -1,9 +1,11 @@
-"""What ``archive`` costs: a night with nothing new among many recordings.
+"""Measure the time and memory of a nightly ``archive`` that finds nothing new among many recordings.
 
     python benchmarks/night.py [segments] [pictures]
 
-They are generated, a segment of two tiny frames, as only their number matters once they are stored.
-Storing each kind first can take an hour. With LRAT_NIGHT_FOLDER set, they are kept there for another run.
+There is no peer. The recordings are generated and tiny, since only their number matters once they are stored:
+video files of two frames ("segments"), or single JPEGs ("pictures"). LRAT_NIGHT_RECORDINGS sets the number,
+by default 100,000. Storing each kind for the first time can take an hour. If LRAT_NIGHT_FOLDER is an
+absolute path, the recordings and archives are kept there for another run.
 """
 
 import os
@@ -16,13 +18,16 @@ from pathlib import Path
 import av
 import cv2
 import numpy as np
-from speed import command
+from speed import run_command
 
-RECORDINGS, CAMERAS = int(os.environ.get("LRAT_NIGHT_RECORDINGS", 100_000)), 8
+RECORDINGS = int(os.environ.get("LRAT_NIGHT_RECORDINGS", 100_000))
+CAMERAS = 8
+# Each camera starts a recording this often.
+INTERVAL_SECONDS = 10
 
 
-def segment(folder, day, hour, second, camera, pixels):
-    """In Frigate's layout."""
+def write_segment(folder, day, hour, second, camera, pixels):
+    """Write a video of two frames, in Frigate's layout. ``second`` counts from the start of the hour."""
     path = folder / f"2024-03-{day:02d}/{hour:02d}/cam{camera}/{second // 60:02d}.{second % 60:02d}.mp4"
     path.parent.mkdir(parents=True, exist_ok=True)
     with av.open(path, "w") as container:
@@ -34,55 +39,63 @@ def segment(folder, day, hour, second, camera, pixels):
         container.mux(stream.encode(None))
 
 
-def picture(folder, day, hour, second, camera, pixels):
-    """In no known layout."""
+def write_picture(folder, day, hour, second, camera, pixels):
+    """Write a JPEG, in a layout of no known recorder. ``second`` counts from the start of the hour."""
     path = folder / f"cam{camera}/{day:02d}.03.2024/shot {hour:02d}.{second // 60:02d}.{second % 60:02d}.jpg"
     path.parent.mkdir(parents=True, exist_ok=True)
     cv2.imwrite(str(path), pixels)
 
 
-KINDS = {"segments": segment, "pictures": picture}
+WRITERS = {"segments": write_segment, "pictures": write_picture}
 
 
-def record(folder, write):
-    """One of each camera every 10 s, and no two alike."""
+def write_recordings(folder, write):
+    """Write all the recordings. Each shows the bits of its number as squares, so that no two are alike."""
     for number in range(RECORDINGS):
-        hour, second = divmod(10 * (number // CAMERAS), 3600)
+        hour, second = divmod(INTERVAL_SECONDS * (number // CAMERAS), 3600)
         bits = (number >> np.arange(20) & 1).reshape(4, 5).repeat(8, 0).repeat(8, 1)
         write(folder, 1 + hour // 24, hour % 24, second, number % CAMERAS, np.uint8(90 + 60 * bits))
 
 
-def night(label, recordings, archive, older_than=0):
+def time_archive_run(label, recordings, archive, older_than=0):
+    """Run ``archive`` once, and print its time, its peak memory, and how much it stored and listed."""
     listing = archive.with_name("kept.list")
-    result, seconds, peak = command(
+    result, seconds, peak_mb = run_command(
         "archive", recordings, archive, "--older-than", older_than, "--list", listing
     )
     counts = f"{result['done']} stored, {len(result['kept'])} listed"
-    print(f"{label}: {seconds:.1f} s, {peak:.0f} MB; {counts}", flush=True)
+    print(f"{label}: {seconds:.1f} s, {peak_mb:.0f} MB; {counts}", flush=True)
 
 
-def nights(kind):
+def measure_kind(kind):
+    """Time the first run over one kind of recording, and later runs that have nothing to store."""
     home = Path(os.environ.get("LRAT_NIGHT_FOLDER", "many"), kind)
-    recordings, archive = home / "recordings", home / "archive"
+    recordings = home / "recordings"
+    archive = home / "archive"
     if not recordings.exists():
-        record(recordings, KINDS[kind])
-    night(f"First night of {kind}", recordings, archive)
+        write_recordings(recordings, WRITERS[kind])
+    time_archive_run(f"First night of {kind}", recordings, archive)
     for _ in range(3):
-        night("Nothing new", recordings, archive)
-    recent = next(path for path in recordings.rglob("*") if path.is_file())
-    recent = Path(shutil.copy(recent, recent.with_stem(recent.stem[:-1] + "5")))
+        time_archive_run("Nothing new", recordings, archive)
+
+    # Add a recording that is named 5 s after another, and was modified too recently to be stored.
+    existing = next(path for path in recordings.rglob("*") if path.is_file())
+    recent = Path(shutil.copy(existing, existing.with_stem(existing.stem[:-1] + "5")))
     os.utime(recent, (time.time() + 600,) * 2)
-    night("One is too recent", recordings, archive, older_than=1)
+    time_archive_run("One is too recent", recordings, archive, older_than=1)
     recent.unlink()
+
     print(f"Catalogue: {(archive / 'catalogue.sqlite').stat().st_size / 1e6:.0f} MB")
     with tempfile.TemporaryDirectory() as spare:
         shutil.copytree(archive, Path(spare, "archive"), ignore=shutil.ignore_patterns("*.sqlite"))
         Path(spare, "none").mkdir()
-        night("Originals deleted and the catalogue lost", Path(spare, "none"), Path(spare, "archive"))
+        time_archive_run(
+            "Originals deleted and the catalogue lost", Path(spare, "none"), Path(spare, "archive")
+        )
 
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         os.chdir(scratch)
-        for one in sys.argv[1:] or KINDS:
-            nights(one)
+        for kind in sys.argv[1:] or WRITERS:
+            measure_kind(kind)

@@ -1,10 +1,11 @@
-"""Plant things in a camera's footage, encode it as a camera would, and see what comes back of each.
+"""Plant objects in a camera's footage, and measure how well ``--scene coarse`` keeps each of them.
 
     python benchmarks/planted.py
 
-Nothing here uses the product's encoder or detector. A thing's PSNR is of its own pixels, against the
-camera's stream with the things in it. For what lies still, it is of the mean over its last frames, as noise
-is not kept. The faint patch is judged by how much of its contrast is left.
+The footage with the objects in it is first encoded as a camera would. Neither the planting nor the measuring
+uses the product's encoder or detector, and there is no peer. An object's PSNR is taken over its own pixels,
+against that camera's stream. For what lies still, it is the PSNR of the mean over the last frames, since
+noise is not kept. The faint patch is judged by how much of its contrast is left.
 """
 
 import itertools
@@ -17,32 +18,48 @@ import av
 import cv2
 import numpy as np
 from common import CLIPS, decibels, print_table, save
-from promises import planes_of, stored_planes
+from promises import MIN_ERROR, stored_planes, video_planes
 
 from lrat_video import compress
 
 
-class Ground(NamedTuple):
-    """``contrast`` scales the things, for dim footage. For the first ``waiting`` frames they stand still."""
+class Footage(NamedTuple):
+    """A clip in which objects are planted.
+
+    Attributes:
+        clip: Its path under CLIPS. It is looped as often as needed.
+        frames: The number of frames over which the objects come and go.
+        fps: The frame rate at which it is encoded.
+        keyframe_interval: The frames from one keyframe to the next.
+        contrast: Scales the objects' contrast, for dim footage.
+        lead_in: The number of frames before those, in which the objects stand still and are not measured.
+    """
 
     clip: str
     frames: int
-    rate: int
-    keyframes: int
+    fps: int
+    keyframe_interval: int
     contrast: float
-    waiting: int = 0
+    lead_in: int = 0
 
 
-GROUNDS = {
-    "drive": Ground("cameras/drive.mkv", 460, 15, 46, 1.0),
-    "drive, third repeat": Ground("cameras/drive.mkv", 460, 15, 46, 1.0, 1408),
-    "dark_noise": Ground("cameras/dark_noise.h265", 194, 25, 30, 0.3),
+FOOTAGE = {
+    "drive": Footage("cameras/drive.mkv", frames=460, fps=15, keyframe_interval=46, contrast=1.0),
+    "drive, third repeat": Footage(
+        "cameras/drive.mkv", frames=460, fps=15, keyframe_interval=46, contrast=1.0, lead_in=1408
+    ),
+    "dark_noise": Footage("cameras/dark_noise.h265", frames=194, fps=25, keyframe_interval=30, contrast=0.3),
 }
-FAINT, _RESTING = 12, 30
-"""The faint patch's levels, and the frames over which a thing at rest is averaged."""
+# The faint patch adds this many levels of luma.
+FAINT_LEVELS = 12
+# What lies still is averaged over this many frames at the end.
+RESTING_FRAMES = 30
+# FFmpeg's AVCOL_RANGE_JPEG.
+FULL_RANGE = 2
 
 
 def _texture(height, width, level, spread, seed, text=""):
+    """Return an object's luma: smooth noise with this mean and standard deviation, and perhaps some text."""
     grain = cv2.GaussianBlur(np.random.default_rng(seed).standard_normal((height, width)), (0, 0), 1.5)
     picture = (level + spread * grain / grain.std()).clip(0, 255).astype(np.uint8)
     if text:
@@ -52,123 +69,153 @@ def _texture(height, width, level, spread, seed, text=""):
     return picture.astype(np.float32)
 
 
-def things_at(t, count, width, height):
-    """Each thing in frame t: its picture, or None if it is only added light, and its corner."""
-    share, found = t / count, {}
-    if 0.1 <= share < 0.6:
-        x = width * 0.55 + (share - 0.1) / 0.5 * (width * 0.45 - 62)
-        found["figure"] = _texture(130, 60, 90, 18, 1, "KX 47"), x, height * 0.66 + 4 * np.sin(t / 3)
-    if 0.3 <= share < 0.5:
-        found["faint patch"] = None, width * 0.2 + 150 * (share - 0.3), height * 0.8
-    if t - int(0.7 * count) in (0, 1):
-        found["two frames"] = _texture(24, 30, 150, 25, 2), width * 0.45 + 40 * (t % 2), height * 0.3
-    found["very slow"] = _texture(40, 40, 130, 20, 3), width * 0.3 + 0.06 * t, height * 0.55
-    if share >= 0.4:
-        found["parcel"] = _texture(44, 64, 160, 8, 4, "No 15"), width * 0.4, height * 0.87
-    if (x := width * 0.1 - 9 * max(t - 0.5 * count, 0)) > -170:
-        found["parked car"] = _texture(90, 170, 120, 15, 5, "AB 123"), x, height * 0.35
-    return found
+def objects_at(t, frame_count, width, height):
+    """Return the objects in frame ``t`` by name, each as (picture, x, y) with its top left corner.
+
+    The faint patch only adds light, so its picture is None.
+    """
+    progress = t / frame_count
+    objects = {}
+    if 0.1 <= progress < 0.6:
+        x = width * 0.55 + (progress - 0.1) / 0.5 * (width * 0.45 - 62)
+        picture = _texture(130, 60, level=90, spread=18, seed=1, text="KX 47")
+        objects["figure"] = picture, x, height * 0.66 + 4 * np.sin(t / 3)
+    if 0.3 <= progress < 0.5:
+        objects["faint patch"] = None, width * 0.2 + 150 * (progress - 0.3), height * 0.8
+    if t - int(0.7 * frame_count) in (0, 1):
+        picture = _texture(24, 30, level=150, spread=25, seed=2)
+        objects["two frames"] = picture, width * 0.45 + 40 * (t % 2), height * 0.3
+    picture = _texture(40, 40, level=130, spread=20, seed=3)
+    objects["very slow"] = picture, width * 0.3 + 0.06 * t, height * 0.55
+    if progress >= 0.4:
+        picture = _texture(44, 64, level=160, spread=8, seed=4, text="No 15")
+        objects["parcel"] = picture, width * 0.4, height * 0.87
+    # The car stands for the first half, and then drives out to the left.
+    if (x := width * 0.1 - 9 * max(t - 0.5 * frame_count, 0)) > -170:
+        picture = _texture(90, 170, level=120, spread=15, seed=5, text="AB 123")
+        objects["parked car"] = picture, x, height * 0.35
+    return objects
 
 
-def draw(luma, t, count, contrast):
-    """The frame with the things in it, and each one's pixels."""
+def draw_objects(luma, t, frame_count, contrast):
+    """Return a frame's luma with the objects drawn in, and where each of them is.
+
+    The places are by name, each as a window (a pair of slices) and the mask of the object's pixels in it.
+    """
     height, width = luma.shape
-    frame, masks, level = luma.astype(np.float32), {}, float(np.median(luma[::8, ::8]))
-    for name, (picture, x, y) in things_at(t, count, width, height).items():
-        shape = (12, 12) if picture is None else picture.shape
-        left, top = max(int(x), 0), int(y)
-        size, place = (
-            (min(int(x) + shape[1] + 1, width) - left, shape[0] + 1),
-            np.array([[1, 0, x - left], [0, 1, y - top]]),
-        )
-        cover, part = (
-            cv2.warpAffine(np.ones(shape, np.float32), place, size),
-            frame[top : top + size[1], left : left + size[0]],
-        )
+    frame = luma.astype(np.float32)
+    places = {}
+    median_level = float(np.median(luma[::8, ::8]))
+    for name, (picture, x, y) in objects_at(t, frame_count, width, height).items():
+        object_height, object_width = (12, 12) if picture is None else picture.shape
+        left = max(int(x), 0)
+        top = int(y)
+        # An object lies between whole pixels, so its window is one larger each way.
+        window_width = min(int(x) + object_width + 1, width) - left
+        window_height = object_height + 1
+        window_size = (window_width, window_height)
+        window = (slice(top, top + window_height), slice(left, left + window_width))
+        shift = np.array([[1, 0, x - left], [0, 1, y - top]])
+        opacity = cv2.warpAffine(np.ones((object_height, object_width), np.float32), shift, window_size)
+
+        pixels = frame[window]
         if picture is None:
-            part += FAINT * cover
+            pixels += FAINT_LEVELS * opacity
         else:
-            shown = picture if contrast == 1 else level + contrast * (picture - 60)
-            part[:] = (1 - cover) * part + cv2.warpAffine(shown, place, size)
-        masks[name] = (slice(top, top + size[1]), slice(left, left + size[0])), cover > 0.99
-    return np.rint(frame).clip(0, 255).astype(np.uint8), masks
+            shown = picture if contrast == 1 else median_level + contrast * (picture - 60)
+            pixels[:] = (1 - opacity) * pixels + cv2.warpAffine(shown, shift, window_size)
+        places[name] = window, opacity > 0.99
+    return np.rint(frame).clip(0, 255).astype(np.uint8), places
 
 
-def plant(ground, path):
-    """Write the clip at its camera's own rate of bytes. Returns each frame's masks."""
-    source, masks = CLIPS / ground.clip, []
-    with av.open(source) as given:
-        sizes = [packet.size for packet in given.demux(video=0)]
-    with av.open(path, "w") as out:
-        stream = out.add_stream(
-            "libx264", ground.rate, {"preset": "veryfast", "bf": "0", "g": str(ground.keyframes)}
+def write_planted(footage, path):
+    """Encode footage with the objects in it, at its camera's own bit rate. Return each frame's places."""
+    source = CLIPS / footage.clip
+    places_by_frame = []
+    with av.open(source) as container:
+        packet_sizes = [packet.size for packet in container.demux(video=0)]
+
+    with av.open(path, "w") as output:
+        stream = output.add_stream(
+            "libx264", footage.fps, {"preset": "veryfast", "bf": "0", "g": str(footage.keyframe_interval)}
         )
         context = stream.codec_context
-        frames = (planes for _ in itertools.count() for planes in planes_of(source))
-        for t, planes in zip(range(ground.waiting + ground.frames), frames, strict=False):
-            luma, own = draw(planes[0], max(t - ground.waiting, 0), ground.frames, ground.contrast)
-            masks.append(own if t >= ground.waiting else {})
+        looped_frames = (planes for _ in itertools.count() for planes in video_planes(source))
+        for t, planes in zip(range(footage.lead_in + footage.frames), looped_frames, strict=False):
+            luma, places = draw_objects(
+                planes[0], max(t - footage.lead_in, 0), footage.frames, footage.contrast
+            )
+            places_by_frame.append(places if t >= footage.lead_in else {})
             if not t:
                 context.height, context.width = luma.shape
-                context.bit_rate, context.color_range = int(8 * ground.rate * np.mean(sizes)), 2
-            stacked = np.concatenate([plane.ravel() for plane in (luma, *planes[1:])]).reshape(
-                -1, context.width
-            )
-            frame = av.VideoFrame.from_ndarray(stacked, "yuv420p")
-            frame.pts, frame.time_base = t, Fraction(1, ground.rate)
-            out.mux(stream.encode(frame))
-        out.mux(stream.encode(None))
-    return masks
+                context.bit_rate = int(8 * footage.fps * np.mean(packet_sizes))
+                context.color_range = FULL_RANGE
+            i420 = np.concatenate([plane.ravel() for plane in (luma, *planes[1:])]).reshape(-1, context.width)
+            frame = av.VideoFrame.from_ndarray(i420, "yuv420p")
+            frame.pts = t
+            frame.time_base = Fraction(1, footage.fps)
+            output.mux(stream.encode(frame))
+        output.mux(stream.encode(None))
+    return places_by_frame
 
 
 def _contrast(luma, window, mask):
-    """Against the pixels around it."""
-    around = luma[tuple(slice(one.start - 8, one.stop + 8) for one in window)].astype(float)
+    """Return how much brighter an object is than its surroundings, up to 8 pixels beyond its window."""
+    around = luma[tuple(slice(span.start - 8, span.stop + 8) for span in window)].astype(float)
     inside = luma[window][mask].astype(float)
     return inside.mean() - (around.sum() - inside.sum()) / (around.size - inside.size)
 
 
-def judge(original, stored, masks):
-    """For each thing: its figure over all frames, and in its worst frame."""
-    errors, resting, contrasts = {}, {}, []
-    places = {
-        "parcel, at rest": masks[-1]["parcel"],
-        "where the car stood": next(filter(None, masks))["parked car"],
+def measure_objects(original_path, stored_path, places_by_frame):
+    """Return two table cells for each object: its result over all frames, and in its worst frame."""
+    frame_errors = {}  # By object: the mean squared error in each frame.
+    resting_differences = {}  # By resting place: the pixels' differences in each of the last frames.
+    contrasts = []  # The faint patch's contrast in each frame, as decoded and in the original.
+    resting_places = {
+        "parcel, at rest": places_by_frame[-1]["parcel"],
+        "where the car stood": next(filter(None, places_by_frame))["parked car"],
     }
-    for t, (given, result, own) in enumerate(
-        zip(planes_of(original), stored_planes(stored), masks, strict=True)
+    for t, (original, decoded, places) in enumerate(
+        zip(video_planes(original_path), stored_planes(stored_path), places_by_frame, strict=True)
     ):
-        difference = result[0].astype(np.float32) - given[0]
-        for name, (window, mask) in own.items():
+        difference = decoded[0].astype(np.float32) - original[0]
+        for name, (window, mask) in places.items():
             if name == "faint patch":
-                contrasts.append([_contrast(planes[0], window, mask) for planes in (result, given)])
+                contrasts.append([_contrast(planes[0], window, mask) for planes in (decoded, original)])
             elif mask.any():
-                errors.setdefault(name, []).append(np.square(difference[window][mask]).mean())
-        for name, (window, mask) in places.items() if t >= len(masks) - _RESTING else ():
-            resting.setdefault(name, []).append(difference[window][mask])
-    found = {
-        name: [f"{decibels(how(own) + 1e-6):.1f} dB" for how in (np.mean, max)]
-        for name, own in errors.items()
+                frame_errors.setdefault(name, []).append(np.square(difference[window][mask]).mean())
+        if t >= len(places_by_frame) - RESTING_FRAMES:
+            for name, (window, mask) in resting_places.items():
+                resting_differences.setdefault(name, []).append(difference[window][mask])
+
+    cells = {
+        name: [f"{decibels(summarise(errors) + MIN_ERROR):.1f} dB" for summarise in (np.mean, max)]
+        for name, errors in frame_errors.items()
     }
-    found |= {
-        name: [f"{decibels(np.square(np.mean(own, 0)).mean() + 1e-6):.1f} dB", ""]
-        for name, own in resting.items()
+    cells |= {
+        name: [f"{decibels(np.square(np.mean(differences, 0)).mean() + MIN_ERROR):.1f} dB", ""]
+        for name, differences in resting_differences.items()
     }
-    return found | {"faint patch": [f"{np.divide(*np.sum(contrasts, axis=0)):.0%}", ""]}
+    contrast_left = np.divide(*np.sum(contrasts, axis=0))
+    return cells | {"faint patch": [f"{contrast_left:.0%}", ""]}
 
 
 def main():
+    """Plant, compress and measure all the footage, and save and print the table."""
     results = {}
     with tempfile.TemporaryDirectory() as folder:
-        for name, ground in GROUNDS.items():
-            original, stored = Path(folder, f"{name}.mp4"), Path(folder, f"{name}.lrat")
-            masks = plant(ground, original)
-            facts = compress(original, stored, scene="coarse")
-            results[name] = judge(original, stored, masks)
-            results[name]["share of the bytes"] = [f"{facts['bytes'] / facts['input_bytes']:.0%}", ""]
+        for name, footage in FOOTAGE.items():
+            original_path = Path(folder, f"{name}.mp4")
+            stored_path = Path(folder, f"{name}.lrat")
+            places_by_frame = write_planted(footage, original_path)
+            result = compress(original_path, stored_path, scene="coarse")
+            results[name] = measure_objects(original_path, stored_path, places_by_frame)
+            results[name]["share of the bytes"] = [f"{result['bytes'] / result['input_bytes']:.0%}", ""]
     save("planted", results)
-    header = [f"{name}{column}" for name in results for column in ("", ", worst frame")]
-    rows = [[thing, *(cell for own in results.values() for cell in own[thing])] for thing in results["drive"]]
+    header = [f"{name}{suffix}" for name in results for suffix in ("", ", worst frame")]
+    rows = [
+        [label, *(cell for cells in results.values() for cell in cells[label])] for label in results["drive"]
+    ]
     print_table(["Thing", *header], rows)
 
 

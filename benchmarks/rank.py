@@ -1,8 +1,9 @@
-"""How often estimate_rank is exact in each cell of the paper's Table 1, told only the bound.
+"""Measure how often ``estimate_rank`` finds the exact rank, in each cell of the paper's Table 1.
 
     python benchmarks/rank.py [--trials 100]
 
-Noise is normal, scaled to 1% of the tensor's norm.
+A cell gives the side and the rank of a random cubic tensor. The estimator is told only an upper bound, which
+is the side. Noise is normal, scaled to 1% of the tensor's norm. There is no peer.
 """
 
 import argparse
@@ -14,6 +15,7 @@ from common import print_table, save
 from lrat_video import estimate_rank
 from lrat_video.research.experiments import TABLE_1, random_tensor
 
+# For each row: the method of NumPy's generator that draws the factors, and the noise's share of the norm.
 SETTINGS = {
     "Normal": ("standard_normal", 0),
     "Uniform": ("random", 0),
@@ -22,19 +24,20 @@ SETTINGS = {
 }
 
 
-def exact_share(side, rank, draw, noise, trials):
-    rng, hits = np.random.default_rng([side, rank]), 0
+def exact_share(side, rank, distribution, noise_share, trials):
+    """Return the share of random tensors of this side and rank whose rank is estimated exactly."""
+    rng = np.random.default_rng([side, rank])
+    hits = 0
     for _ in range(trials):
-        tensor = random_tensor(side, rank, getattr(rng, draw))
-        error = rng.standard_normal(tensor.shape)
-        hits += (
-            estimate_rank(tensor + noise * np.linalg.norm(tensor) / np.linalg.norm(error) * error, side).rank
-            == rank
-        )
+        tensor = random_tensor(side, rank, getattr(rng, distribution))
+        noise = rng.standard_normal(tensor.shape)
+        noisy = tensor + noise_share * np.linalg.norm(tensor) / np.linalg.norm(noise) * noise
+        hits += estimate_rank(noisy, side).rank == rank
     return hits / trials
 
 
 def main():
+    """Run every cell in every setting, on all cores, and print and save the shares."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--trials", type=int, default=100)
     trials = parser.parse_args().trials

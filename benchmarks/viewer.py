@@ -1,10 +1,10 @@
-"""The viewer in Chromium, which shares the cores with the server.
+"""Time the viewer in Chromium: opening, seeking, playing and searching.
 
     python benchmarks/viewer.py
 
-A click's time runs until the video element has a picture. Pace is the footage played in 8 s, over 8 s.
-A search is of all days of one camera, and is timed until the page lists what it found. archives.py describes
-the long archives.
+There is no peer. The browser shares the cores with the server. A click's time runs until the video element
+has a picture. Pace is the seconds of footage played in 8 s, over 8. A search covers all days of one camera,
+and is timed until the page lists what it found. archives.py describes the long archives.
 """
 
 import json
@@ -22,47 +22,58 @@ from playwright.sync_api import sync_playwright
 
 from lrat_video import compress
 
+# Conditions on the page, in JavaScript.
+HAS_OBJECTS = "/object/.test($('count').textContent)"
+HAS_PICTURE = "video.readyState >= 2"
+# Pace is measured over this long.
+PLAY_SECONDS = 8
+
 
 def seconds_until(page, condition, began):
+    """Wait until a condition holds on the page, and return the seconds since ``began``."""
     while not page.evaluate(condition):
         time.sleep(0.02)
     return time.perf_counter() - began
 
 
 @contextmanager
-def viewing(page, path):
-    """Gives the seconds from the command's start until the timeline has its objects."""
-    command, began = [sys.executable, "-m", "lrat_video", "view", path, "--json"], time.perf_counter()
+def open_viewer(page, path):
+    """Serve a file or an archive with ``view``, and show it on the page.
+
+    Yields the seconds from the command's start until the timeline has its objects.
+    """
+    command = [sys.executable, "-m", "lrat_video", "view", path, "--json"]
+    began = time.perf_counter()
     with subprocess.Popen(command, stdout=subprocess.PIPE) as server:
         try:
             page.goto(json.loads(server.stdout.readline())["url"])
-            yield seconds_until(page, "/object/.test($('count').textContent)", began)
+            yield seconds_until(page, HAS_OBJECTS, began)
         finally:
             server.terminate()
 
 
-def watch(page, name):
+def playback_row(page, name):
+    """Compress an HD clip, click on five places in its timeline, play from the last, and return its row."""
     compress(CLIPS / "hd" / f"{name}.mp4", f"{name}.lrat")
-    with viewing(page, f"{name}.lrat") as opening:
-        waits, width = [], page.locator("#timeline").bounding_box()["width"]
+    with open_viewer(page, f"{name}.lrat") as opening_seconds:
+        click_seconds = []
+        width = page.locator("#timeline").bounding_box()["width"]
         for share in (0.9, 0.7, 0.5, 0.3, 0.02):
             began = time.perf_counter()
             page.click("#timeline", position={"x": share * width, "y": 20})
-            waits.append(seconds_until(page, "video.readyState >= 2", began))
-        before = page.evaluate("video.currentTime")
-        time.sleep(8)
-        return [
-            name,
-            f"{opening:.1f}",
-            f"{max(waits):.1f}",
-            f"{(page.evaluate('video.currentTime') - before) / 8:.2f}",
-        ]
+            click_seconds.append(seconds_until(page, HAS_PICTURE, began))
+
+        position_before = page.evaluate("video.currentTime")
+        time.sleep(PLAY_SECONDS)
+        pace = (page.evaluate("video.currentTime") - position_before) / PLAY_SECONDS
+        return [name, f"{opening_seconds:.1f}", f"{max(click_seconds):.1f}", f"{pace:.2f}"]
 
 
-def searched(page, label, days):
-    with viewing(page, hourly_archive(days)) as opening:
-        seconds_until(page, "video.readyState >= 2", 0)
-        row = [label, f"{opening:.1f}"]
+def search_row(page, label, days):
+    """Open an archive of so many days, search a quiet and a busy region in it, and return its row."""
+    with open_viewer(page, hourly_archive(days)) as opening_seconds:
+        seconds_until(page, HAS_PICTURE, began=0)  # Only waits.
+        row = [label, f"{opening_seconds:.1f}"]
         for region in (RARE, BUSY):
             began = time.perf_counter()
             page.evaluate(f"roi = '{region}'; search()")
@@ -71,17 +82,18 @@ def searched(page, label, days):
 
 
 def main():
+    """Time the viewer on three clips and two long archives, and print and save the tables."""
     with tempfile.TemporaryDirectory() as folder, sync_playwright() as driver:
         os.chdir(folder)
         page = driver.chromium.launch(executable_path=shutil.which("chromium")).new_page()
         tables = {
             "clips": (
                 ["Archive", "Opens in, s", "Longest of five clicks, s", "Pace"],
-                [watch(page, name) for name in ("lane", "motorway", "sheds")],
+                [playback_row(page, name) for name in ("lane", "motorway", "sheds")],
             ),
             "archives": (
                 ["Eight cameras", "Opens in, s", "A quiet region, s", "A busy region, s"],
-                [searched(page, *one) for one in (("A month", 30), ("A year", 365))],
+                [search_row(page, label, days) for label, days in (("A month", 30), ("A year", 365))],
             ),
         }
     for table in tables.values():

@@ -1,6 +1,8 @@
 """Print the lowest declared version of each dependency and of the named extras, for pip to install.
 
-python tools/lowest.py test | xargs pip install
+    python tools/lowest.py test | xargs pip install
+
+.ci/run uses this to test with the oldest libraries that pyproject.toml allows.
 """
 
 import sys
@@ -8,5 +10,5 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parent.parent / "pyproject.toml").read_text())["project"]
-extras = [name for extra in sys.argv[1:] for name in project["optional-dependencies"][extra]]
-print(*(name.replace(">=", "==") for name in project["dependencies"] + extras), sep="\n")
+optional = [requirement for extra in sys.argv[1:] for requirement in project["optional-dependencies"][extra]]
+print(*(requirement.replace(">=", "==") for requirement in project["dependencies"] + optional), sep="\n")

@@ -1,8 +1,14 @@
-"""Measure the error of decoded planes against the original, cell by cell.
+"""Define a cell's error, and measure it between decoded planes and the original.
 
 The encoder measures after each layer, to decide what the next one must do, and stores a summary with the
-chunk. A *cell* is 16x16 luma samples of one frame, or the 8x8 of chroma that go with them. Luma is measured
-as it is displayed, from 0 to 255, so limited-range samples are stretched first. Plane 0 is luma.
+chunk. A *cell* is 16x16 luma samples of one frame, or the 8x8 of chroma that go with them. Plane 0 is luma.
+
+A cell's *squared error* is the sum of ``squared_error`` over its samples that lie in the picture, and its
+*peak* is the largest of those. ``ErrorMap`` measures whole planes so. ``CellMeter`` measures a list of cells,
+and also gives the part of each sum that comes from *moving* samples, on which the objects' PSNR is promised.
+
+A coarse scene's floor is on another quantity, the *lowpass error* of ``coarse/measure.py``. The verifier in
+``archive/verify/`` shares no code with either, so that a mistake here cannot pass its check.
 """
 
 from collections.abc import Iterable, Sequence
@@ -11,8 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...base.clip import CELL, Colour
-from ...base.jit import inner_kernel, int32, kernel, uint64
+from ...base.clip import Colour
+from ...base.jit import inlined_kernel, int32, kernel, uint64
 from ...scene.background import apply_lighting, lighting_to_fixed_point
 from ...scene.change.separation import Separation
 from ...scene.grid import marked_indices
@@ -20,34 +26,54 @@ from ..container.chunk import CELL_ERROR_UNIT, ErrorStats
 from ..format.grids import cell_areas, cell_side
 from .task import ChunkTask
 
-# A pixel moves if it is this many motion thresholds from the scene: about 20 levels at the defaults.
-MOVING_THRESHOLD_RATIO = 1.5
-# A gain of one, in the 16-bit fixed point of ``to_display_range``.
-_UNIT_GAIN = 65536
 # The level of black in limited-range luma.
-_LIMITED_BLACK = 16
+LIMITED_BLACK = 16
+# A pixel moves if it is this many motion thresholds from the scene: about 20 levels at the defaults.
+_MOVING_THRESHOLD_RATIO = 1.5
+# A gain of one, in the fixed point of a ``DisplayRange``.
+_UNIT_GAIN = 65536
 
 
-def display_gain_and_offset(colour: Colour, plane_number: int = 0) -> np.ndarray:
-    """Return the int32 gain and offset with which ``to_display_range`` reproduces the colour's luma table.
+class DisplayRange(NamedTuple):
+    """The gain and offset, with 16 fractional bits, that bring stored samples to the range of 0 to 255."""
 
-    For chroma, and for full-range luma, they leave samples as they are.
-    """
-    gain = _UNIT_GAIN if plane_number else round(_UNIT_GAIN * colour.luma_per_level)
-    black = _LIMITED_BLACK if gain > _UNIT_GAIN else 0
-    rounding = _UNIT_GAIN // 2
-    return np.array([gain, rounding - black * gain], np.int32)
+    gain: int
+    offset: int
 
-
-@inner_kernel
-def to_display_range(sample: int, gain: int, offset: int) -> int:
-    """Return a sample as it is displayed, from 0 to 255. The gain and offset have 16 fractional bits."""
-    return min(max(int32(int32(gain * int32(sample) + offset) >> 16), int32(0)), int32(255))
+    @classmethod
+    def of_plane(cls, colour: Colour, plane_number: int) -> "DisplayRange":
+        """Return the range that reproduces ``colour.luma_table`` for luma, and leaves chroma as it is."""
+        if plane_number or not colour.limited:
+            return AS_STORED
+        gain = round(_UNIT_GAIN * colour.luma_per_level)
+        return cls(int32(gain), int32(AS_STORED.offset - LIMITED_BLACK * gain))
 
 
-def chroma_weight(colour: Colour) -> float:
-    """Return the factor that brings a squared error of chroma to the full range."""
-    return (255 / 224) ** 2 if colour.limited else 1.0
+# The range that leaves samples as they are. Its offset is the half that rounds them.
+AS_STORED = DisplayRange(gain=int32(_UNIT_GAIN), offset=int32(_UNIT_GAIN // 2))
+
+
+@inlined_kernel
+def squared_error(original: int, decoded: int, display: DisplayRange) -> int:
+    """Return the squared difference of two uint8 samples, as they are displayed."""
+    difference = int32(_displayed(original, display) - _displayed(decoded, display))
+    return int32(difference * difference)
+
+
+@inlined_kernel
+def _displayed(sample: int, display: DisplayRange) -> int:
+    """Return a stored sample's level from 0 to 255."""
+    return min(max(int32(int32(display.gain * int32(sample) + display.offset) >> 16), int32(0)), int32(255))
+
+
+def full_range_weight(colour: Colour, plane_number: int) -> float:
+    """Return the factor that brings a plane's ``squared_error`` to the full range. Luma's is already."""
+    return (255 / 224) ** 2 if plane_number and colour.limited else 1.0
+
+
+def moving_threshold(motion_threshold: float) -> int:
+    """Return the difference from the still picture, in levels, above which a pixel counts as moving."""
+    return int(_MOVING_THRESHOLD_RATIO * motion_threshold)
 
 
 class MovingErrors(NamedTuple):
@@ -116,19 +142,19 @@ class ErrorMap(NamedTuple):
         for plane_number in plane_numbers:
             # The peaks of chroma are not kept.
             peaks = np.empty_like(self.peak_squared_errors) if plane_number else self.peak_squared_errors
-            _measure_cells(
+            _measure_cell_rows(
                 original[plane_number],
                 decoded[plane_number],
                 self.squared_errors[plane_number],
                 peaks,
                 row_mask,
-                display_gain_and_offset(self.colour, plane_number),
+                DisplayRange.of_plane(self.colour, plane_number),
                 cell_side(plane_number),
             )
 
     def cell_mse(self, plane_number: int, where: np.ndarray | EllipsisType = ...) -> np.ndarray:
         """Return the MSE of each cell of a plane, or of those in the mask ``where``, in the full range."""
-        weight = chroma_weight(self.colour) if plane_number else 1
+        weight = full_range_weight(self.colour, plane_number)
         squared_errors = self.squared_errors[plane_number]
         weight_per_sample = (weight / self.areas[plane_number]).astype(np.float32)
         return squared_errors[where] * np.broadcast_to(weight_per_sample, squared_errors.shape)[where]
@@ -170,46 +196,96 @@ class ErrorMap(NamedTuple):
         )
 
 
+class CellErrors(NamedTuple):
+    """Four (N,) int32 arrays: the errors of a list of cells, and of the samples in them that move.
+
+    Attributes:
+        moving_squared_errors: The total over the samples that move.
+        moving_samples: How many those are.
+    """
+
+    squared_errors: np.ndarray
+    peak_squared_errors: np.ndarray
+    moving_squared_errors: np.ndarray
+    moving_samples: np.ndarray
+
+
+class _MotionTest(NamedTuple):
+    """What a ``CellMeter`` needs to tell which samples move, with the lighting in fixed point."""
+
+    still: np.ndarray
+    lighting: np.ndarray
+    threshold: int
+
+
+class CellMeter:
+    """Measures lists of cells of one plane.
+
+    A sample moves if the original is more than ``threshold`` levels from the (H, W) ``still``, once that
+    has been given its frame's gain and offset from the (T, 2) ``lighting``.
+    """
+
+    # Whether ``measure`` is given just the listed cells, as (N, side, side), in place of (T, H, W) planes.
+    takes_packed_cells = False
+
+    def __init__(
+        self, still: np.ndarray, lighting: np.ndarray, plane_number: int, colour: Colour, threshold: int
+    ) -> None:
+        self._side = cell_side(plane_number)
+        self._display = DisplayRange.of_plane(colour, plane_number)
+        self._motion = _MotionTest(still, lighting_to_fixed_point(lighting), threshold)
+
+    def measure(self, original: np.ndarray, decoded: np.ndarray, places: np.ndarray) -> CellErrors:
+        """Return the errors of the cells whose frame, row and column are in the (N, 3) ``places``."""
+        errors = CellErrors(*np.empty((len(CellErrors._fields), len(places)), np.int32))
+        _measure_listed_cells(
+            original,
+            decoded,
+            self.takes_packed_cells,
+            np.ascontiguousarray(places),
+            self._side,
+            self._display,
+            self._motion,
+            errors,
+        )
+        return errors
+
+
 def moving_pixel_errors(
     task: ChunkTask, separation: Separation, decoded_luma: np.ndarray, motion_threshold: float
 ) -> MovingErrors:
-    """Measure the error of the moving pixels, in every cell that ``separation`` found changed.
-
-    A pixel moves if the original is far from the chunk's still picture, in the light of that frame.
-    """
-    moving = MovingErrors.zeros(np.ascontiguousarray(marked_indices(separation.changed)))
-    _measure_moving_pixels(
-        task.planes[0],
-        decoded_luma,
-        separation.stills[0],
-        lighting_to_fixed_point(separation.lighting[0]),
-        display_gain_and_offset(task.clip.colour),
-        int(MOVING_THRESHOLD_RATIO * motion_threshold),
-        moving.places,
-        moving.squared_errors,
-        moving.pixel_counts,
+    """Measure the error of the moving pixels, in every cell that ``separation`` found changed."""
+    meter = CellMeter(
+        still=separation.stills[0],
+        lighting=separation.lighting[0],
+        plane_number=0,
+        colour=task.clip.colour,
+        threshold=moving_threshold(motion_threshold),
     )
-    return moving
+    places = marked_indices(separation.changed)
+    errors = meter.measure(task.planes[0], decoded_luma, places)
+    return MovingErrors(
+        places=places,
+        squared_errors=errors.moving_squared_errors.astype(np.int64),
+        pixel_counts=errors.moving_samples.astype(np.int64),
+    )
 
 
 @kernel
-def _measure_cells(
+def _measure_cell_rows(
     original: np.ndarray,
     decoded: np.ndarray,
     squared_errors: np.ndarray,
     peak_squared_errors: np.ndarray,
     row_mask: np.ndarray,
-    display: np.ndarray,
+    display: DisplayRange,
     side: int,
 ) -> None:
     """Write each cell's total and largest squared error between two (T, H, W) uint8 planes.
 
     The outputs are (T, rows, columns) int32. Only the rows of cells in the (T, rows) mask are written.
-    ``display`` is from ``display_gain_and_offset``.
     """
     frames, height, width = original.shape
-    gain = display[0]
-    offset = display[1]
     columns = squared_errors.shape[2]
     sums_by_x = np.zeros(columns * side, np.int32)
     peaks_by_x = np.zeros(columns * side, np.int32)
@@ -226,11 +302,7 @@ def _measure_cells(
                 original_line = original[t, y]
                 decoded_line = decoded[t, y]
                 for x in range(width):
-                    difference = int32(
-                        to_display_range(original_line[x], gain, offset)
-                        - to_display_range(decoded_line[x], gain, offset)
-                    )
-                    square = int32(difference * difference)
+                    square = squared_error(original_line[x], decoded_line[x], display)
                     sums_by_x[x] += square
                     peaks_by_x[x] = max(peaks_by_x[x], square)
 
@@ -247,48 +319,48 @@ def _measure_cells(
 
 
 @kernel
-def _measure_moving_pixels(
+def _measure_listed_cells(
     original: np.ndarray,
     decoded: np.ndarray,
-    still: np.ndarray,
-    lighting: np.ndarray,
-    display: np.ndarray,
-    threshold: int,
+    is_packed: bool,
     places: np.ndarray,
-    squared_errors: np.ndarray,
-    pixel_counts: np.ndarray,
+    side: int,
+    display: DisplayRange,
+    motion: _MotionTest,
+    errors: CellErrors,
 ) -> None:
-    """Fill in the arrays of a ``MovingErrors``, from (T, H, W) uint8 luma.
-
-    A pixel moves if it is more than ``threshold`` levels from the (H, W) still, once that has been given
-    its frame's fixed-point gain and offset from the (T, 2) ``lighting``.
-    """
+    """Fill in ``errors`` for ``CellMeter.measure``. Indices are unsigned, so that the loops vectorise."""
+    still = motion.still
+    height, width = still.shape
     for i in range(len(places)):
         t = places[i, 0]
-        top = CELL * places[i, 1]
-        left = CELL * places[i, 2]
-        total = 0
-        count = 0
-        for y in range(top, min(top + CELL, len(still))):
-            original_line = original[t, y, left:]
-            decoded_line = decoded[t, y, left:]
-            still_line = still[y, left:]
-            for x in range(min(CELL, len(original_line))):
-                is_moving = (
-                    abs(
-                        int32(original_line[x])
-                        - apply_lighting(still_line[x], lighting[t, 0], lighting[t, 1])
-                    )
-                    > threshold
-                )
-                total += (
-                    is_moving
-                    * (
-                        to_display_range(original_line[x], display[0], display[1])
-                        - to_display_range(decoded_line[x], display[0], display[1])
-                    )
-                    ** 2
-                )
-                count += is_moving
-        squared_errors[i] = total
-        pixel_counts[i] = count
+        top = uint64(side * places[i, 1])
+        left = uint64(side * places[i, 2])
+        gain = motion.lighting[t, 0]
+        offset = motion.lighting[t, 1]
+
+        # Where the cell lies in the two arrays. A packed cell is like a frame of its own.
+        frame = uint64(i if is_packed else t)
+        first_y = uint64(0) if is_packed else top
+        first_x = uint64(0) if is_packed else left
+
+        total = int32(0)
+        peak = int32(0)
+        moving_total = int32(0)
+        moving_count = int32(0)
+        for y in range(uint64(min(side, height - side * places[i, 1]))):
+            for x in range(uint64(min(side, width - side * places[i, 2]))):
+                sample = original[frame, first_y + y, first_x + x]
+                square = squared_error(sample, decoded[frame, first_y + y, first_x + x], display)
+                total = int32(total + square)
+                peak = max(peak, square)
+
+                change = int32(sample - apply_lighting(still[top + y, left + x], gain, offset))
+                moves = int32(abs(change) > int32(motion.threshold))
+                moving_total = int32(moving_total + moves * square)
+                moving_count = int32(moving_count + moves)
+
+        errors.squared_errors[i] = total
+        errors.peak_squared_errors[i] = peak
+        errors.moving_squared_errors[i] = moving_total
+        errors.moving_samples[i] = moving_count

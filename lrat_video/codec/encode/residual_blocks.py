@@ -5,15 +5,14 @@ This comes after the scene and object layers, and is what makes the promises hol
 transform-coded block, at the coarsest step that will do. ``full/encoder.py`` calls it on whole planes, and
 ``coarse/residual_blocks.py`` on cells that were copied out of theirs.
 
-A *cell* is 16x16 luma samples of one frame, or the 8x8 of chroma that go with them. Errors are measured on
-samples as they are displayed, from 0 to 255.
+A *cell* is 16x16 luma samples of one frame, or the 8x8 of chroma that go with them. Its error is as
+``measure.py`` defines it.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from ...base.clip import Colour
 from ...base.jit import fast_kernel, int64
 from ...base.workers import Workers
 from ..format.bases import BasisFamily, synthesise
@@ -27,7 +26,7 @@ from ..format.residual_blocks import (
     add_residual_block,
     residual_bases,
 )
-from .measure import ErrorMap, MovingErrors, chroma_weight, display_gain_and_offset, to_display_range
+from .measure import DisplayRange, ErrorMap, MovingErrors, full_range_weight, squared_error
 from .quantiser import quantise
 from .targets import QualityTargets
 
@@ -88,7 +87,7 @@ def cells_over_limit(errors: ErrorMap, plane_number: int, limit: np.ndarray) -> 
 
     Returns a (T, rows, columns) mask of them, and the total squared error that each of them may keep.
     """
-    weight = chroma_weight(errors.colour) if plane_number else 1
+    weight = full_range_weight(errors.colour, plane_number)
     max_errors = np.maximum(limit - MSE_ROUNDING_MARGIN, 0) * (errors.areas[plane_number] / weight)
     failing = errors.squared_errors[plane_number] > max_errors
     return failing, np.broadcast_to(max_errors, failing.shape)[failing]
@@ -114,7 +113,7 @@ def add_residual_blocks(
         side = cell_side(plane_number)
         blocks = ResidualBlocks.zeros(len(max_errors), side)
         blocks.headers[:, HEADER_POSITION] = np.flatnonzero(failing)
-        display = display_gain_and_offset(errors.colour, plane_number)
+        display = DisplayRange.of_plane(errors.colour, plane_number)
         _encode_in_batches(
             original[plane_number], decoded[plane_number], side, display, max_errors, blocks, workers
         )
@@ -128,17 +127,15 @@ def encode_cell_residuals(
     original: np.ndarray,
     decoded: np.ndarray,
     max_errors: np.ndarray,
+    display: DisplayRange,
     workers: Workers,
-    display: np.ndarray | None = None,
 ) -> ResidualBlocks:
     """Return a residual block for each of the (N, side, side) uint8 cells in ``decoded``, and add it to that.
 
-    ``max_errors`` is the total squared error that each may keep, after the gain and offset in ``display``
-    (by default, none). The blocks' positions count these cells, so the caller must put in the real ones.
+    ``max_errors`` is the total squared error that each may keep. The blocks' positions count these cells,
+    so the caller must put in the real ones.
     """
     blocks = ResidualBlocks.zeros(len(decoded), decoded.shape[1])
-    if display is None:
-        display = display_gain_and_offset(Colour())
     blocks.headers[:, HEADER_POSITION] = np.arange(len(decoded))
     _encode_in_batches(
         original, decoded, decoded.shape[1], display, max_errors.astype(np.float64), blocks, workers
@@ -150,7 +147,7 @@ def _encode_in_batches(
     original: np.ndarray,
     decoded: np.ndarray,
     side: int,
-    display: np.ndarray,
+    display: DisplayRange,
     max_errors: np.ndarray,
     blocks: ResidualBlocks,
     workers: Workers,
@@ -177,7 +174,7 @@ def _encode_blocks(
     original: np.ndarray,
     decoded: np.ndarray,
     bases: BasisFamily,
-    display: np.ndarray,
+    display: DisplayRange,
     max_errors: np.ndarray,
     headers: np.ndarray,
     levels: np.ndarray,
@@ -204,14 +201,15 @@ def _encode_blocks(
         # The picture's edge may cut the cell short.
         height = cell.shape[0]
         width = cell.shape[1]
-        initial_error = 0.0
+        residual_energy = 0.0
         for y in range(height):
             for x in range(width):
                 unrepaired[y, x] = cell[y, x]
-                initial_error += (np.float64(source[y, x]) - np.float64(cell[y, x])) ** 2
+                residual_energy += (np.float64(source[y, x]) - np.float64(cell[y, x])) ** 2
 
-        # The search starts from a few times the rms error that the cell has, or that it may keep.
-        max_step = min(4 * np.sqrt(initial_error / cell.size), 8 * np.sqrt(max_errors[i] / cell.size) + 1)
+        # The search starts from a few times the rms of the residual, which is in stored levels as the steps
+        # are, or of the error that the cell may keep.
+        max_step = min(4 * np.sqrt(residual_energy / cell.size), 8 * np.sqrt(max_errors[i] / cell.size) + 1)
         basis = int64(-1)
         for step_index in range(len(RESIDUAL_STEPS) - 1, -1, -1):
             if RESIDUAL_STEPS[step_index] > max_step and step_index:
@@ -238,10 +236,7 @@ def _encode_blocks(
             add_residual_block(decoded_residual, side, cell)
             for y in range(height):
                 for x in range(width):
-                    error += (
-                        to_display_range(source[y, x], display[0], display[1])
-                        - to_display_range(cell[y, x], display[0], display[1])
-                    ) ** 2
+                    error += squared_error(source[y, x], cell[y, x], display)
             headers[i, HEADER_BASIS] = chosen_basis
             headers[i, HEADER_STEP] = step_index
             if error <= max_errors[i]:

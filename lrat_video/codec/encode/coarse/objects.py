@@ -20,7 +20,7 @@ from ...decode.scene_layer import CoarseScene
 from ...format.grids import cell_side, quarter_size
 from ...format.packed_cells import copy_cell, gather_cells
 from ...format.patches import Patch
-from ..measure import MOVING_THRESHOLD_RATIO, ErrorMap, MovingErrors
+from ..measure import ErrorMap, MovingErrors, moving_threshold
 from ..objects.layer import MAX_X264_PASSES, ObjectErrors, PrimedPatch, X264Pass, encode_patches
 from ..objects.patch_encoder import CellPainter
 from ..residual_blocks import moving_cell_mse_limits
@@ -88,11 +88,11 @@ class MarkedCells:
 
         self._meters = [
             PackedCellMeter(
-                task.stills[i],
-                task.coarse_analysis.lights[i],
-                i,
-                task.clip.colour,
-                int(MOVING_THRESHOLD_RATIO * motion_threshold),
+                still=task.stills[i],
+                lighting=task.coarse_analysis.lights[i],
+                plane_number=i,
+                colour=task.clip.colour,
+                threshold=moving_threshold(motion_threshold),
             )
             for i in plane_numbers
         ]

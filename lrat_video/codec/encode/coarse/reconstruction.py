@@ -20,7 +20,7 @@ from ...format.packed_cells import copy_cell
 from ...format.upsampling import upsample_onto_still, upsample_picture
 from ..measure import ErrorMap
 from ..objects.patch_encoder import allocate_denoise_scratch, denoise_cell
-from .measure import comparison_parameters, measure_picture_errors
+from .measure import ComparisonParameters, comparison_parameters, measure_picture_errors
 
 # The frames that a worker thread measures at a time.
 _FRAMES_PER_BATCH = 16
@@ -60,15 +60,12 @@ class CoarseReconstruction:
                 peaks = self.errors.peak_squared_errors[frames]
                 if plane_number:  # The peaks of chroma are not kept.
                     peaks = np.empty_like(peaks)
-                patch_rows, span, weight = comparison_parameters(plane_number, scene.clip.colour)
                 _measure_frames(
                     plane[frames],
                     quarter_planes[plane_number][frames],
                     scene.quarter_stills[plane_number],
                     scene.stills[plane_number],
-                    patch_rows,
-                    span,
-                    weight,
+                    comparison_parameters(plane_number, scene.clip.colour),
                     self.errors.squared_errors[plane_number][frames],
                     peaks,
                     self.lowpass_mse[plane_number, frames],
@@ -121,9 +118,7 @@ def _measure_frames(
     quarter_plane: np.ndarray,
     quarter_still: np.ndarray,
     still: np.ndarray,
-    patch_rows: tuple[int, ...],
-    span: tuple[int, int, int, int],
-    weight: float,
+    comparison: ComparisonParameters,
     squared_errors: np.ndarray,
     peak_squared_errors: np.ndarray,
     lowpass_mse: np.ndarray,
@@ -140,9 +135,9 @@ def _measure_frames(
         measure_picture_errors(
             plane[t],
             picture,
-            patch_rows,
-            span,
-            weight,
+            comparison.patch_rows,
+            comparison.span,
+            comparison.weight,
             squared_errors[t],
             peak_squared_errors[t],
             lowpass_mse[t],

@@ -20,7 +20,7 @@ from ...format.bases import transform_matrix
 from ...format.grids import cell_side
 from ...format.packed_cells import gather_cells, inside_picture_mask, partial_cell_indices
 from ...format.residual_blocks import HEADER_POSITION, ResidualBlocks
-from ..measure import display_gain_and_offset
+from ..measure import AS_STORED, DisplayRange
 from ..objects.layer import MAX_SHORTFALL_DB
 from ..residual_blocks import MSE_ROUNDING_MARGIN, cell_mse_limits, cells_over_limit, encode_cell_residuals
 from ..targets import QualityTargets
@@ -81,7 +81,8 @@ def add_scene_residuals(
         original, cells, inside, plane_number, colour
     )
     if not plane_number:
-        meter = PackedCellMeter(task.stills[0], analysis.lights[0], 0, colour, 0)
+        # Which samples move does not matter here, so any threshold will do.
+        meter = PackedCellMeter(task.stills[0], analysis.lights[0], plane_number, colour, threshold=0)
         measured = meter.measure(original, cells, places)
         reconstruction.errors.squared_errors[0][*places.T] = measured.squared_errors
         reconstruction.errors.peak_squared_errors[*places.T] = measured.peak_squared_errors
@@ -120,7 +121,7 @@ def encode_lowpass_residuals(
             has_partial_patch = (patch_areas[failing] % (side // 4) ** 2).any(axis=(1, 2))
             max_errors = np.where(has_partial_patch, max_errors / 16, max_errors)
 
-        new_blocks = encode_cell_residuals(target, repaired, max_errors, workers)
+        new_blocks = encode_cell_residuals(target, repaired, max_errors, AS_STORED, workers)
         blocks.headers[failing] = new_blocks.headers
         blocks.levels[failing] = new_blocks.levels
         cells[failing] = repaired
@@ -171,8 +172,8 @@ def add_object_residuals(
         inside = inside_picture_mask(places, task.stills[plane_number].shape, cell_side(plane_number))
         cells = np.where(inside, decoded[slots], original)
 
-        display = display_gain_and_offset(task.clip.colour, plane_number)
-        blocks = encode_cell_residuals(original, cells, max_errors, workers, display)
+        display = DisplayRange.of_plane(task.clip.colour, plane_number)
+        blocks = encode_cell_residuals(original, cells, max_errors, display, workers)
         blocks.headers[:, HEADER_POSITION] = np.ravel_multi_index(tuple(places.T), grid_shape)
         decoded[slots] = cells
         marked.update_errors(plane_number, slots)

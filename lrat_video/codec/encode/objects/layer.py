@@ -23,7 +23,7 @@ from ....scene.marks import dilate_marks
 from ...decode.scene_layer import CoarseScene, LowRankLayer
 from ...format.patches import Patch, primer_picture
 from ..effort import EFFORTS
-from ..measure import MOVING_THRESHOLD_RATIO, ErrorMap, MovingErrors
+from ..measure import ErrorMap, MovingErrors, moving_threshold
 from ..targets import QualityTargets
 from ..task import ChunkTask
 from .patch_encoder import (
@@ -233,7 +233,7 @@ def _first_qp(
         return trial_encode(piece, still, qp, tuning, workers).squared_errors
 
     qp = targets.qp
-    is_moving = np.abs(piece.astype(np.int16) - still) > MOVING_THRESHOLD_RATIO * targets.motion_threshold
+    is_moving = np.abs(piece.astype(np.int16) - still) > moving_threshold(targets.motion_threshold)
     if is_moving.sum() > _MIN_TRIAL_MOVING_PIXELS:
         spare_db = 10 * np.log10(targets.x264_target_mse / (squared_errors_at(qp)[is_moving].mean() + 1e-3))
         qp += float(np.interp(spare_db / _DB_PER_QP, _QP_CHANGES_WANTED, _QP_CHANGES_MADE))

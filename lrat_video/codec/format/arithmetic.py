@@ -59,13 +59,13 @@ class ArithmeticCoder(NamedTuple):
     @classmethod
     def writer(cls, capacity: int) -> "ArithmeticCoder":
         """Return a coder that writes at most ``capacity`` bytes."""
-        return cls(np.array([0, _WORD_MASK, 0, 0, 0]), np.empty(capacity, np.uint8))
+        return cls(_new_state(code=0, position=0, is_reading=False), np.empty(capacity, np.uint8))
 
     @classmethod
     def reader(cls, data: bytes) -> "ArithmeticCoder":
         """Return a coder that reads this stream, with its first four bytes already taken as the code."""
         code = int.from_bytes(data[:4].ljust(4, b"\0"))
-        return cls(np.array([0, _WORD_MASK, code, 4, 1]), np.frombuffer(data, np.uint8).copy())
+        return cls(_new_state(code, position=4, is_reading=True), np.frombuffer(data, np.uint8).copy())
 
     def finish(self) -> bytes:
         """Return the written stream. One more byte suffices to end it, as a reader takes zeros after that."""
@@ -79,6 +79,11 @@ class ArithmeticCoder(NamedTuple):
         """Raise DamagedFileError if a reader has gone too far past the end of its stream."""
         if self.state[READING] and self.state[POSITION] > len(self.data) + MAX_OVERRUN_BYTES:
             raise DamagedFileError("a coded stream ends early")
+
+
+def _new_state(code: int, position: int, is_reading: bool) -> np.ndarray:
+    """Return a coder's state array, with the interval at its widest."""
+    return np.array([0, _WORD_MASK, code, position, is_reading], np.int64)
 
 
 def new_contexts(*shape: int, probability: int = HALF_PROBABILITY) -> np.ndarray:

@@ -27,12 +27,27 @@ ROLE_SHARED = 3
 
 # A segment length that no axis exceeds, so that the whole axis is one segment.
 WHOLE_AXIS = 512
-# For each role, its bases as (segment length, lapped).
+
+
+class BasisShape(NamedTuple):
+    """The length of the segments into which a basis cuts each axis, and whether those overlap."""
+
+    segment: int
+    lapped: bool = False
+
+
+# For each role, its bases.
 BASES = (
-    ((1, False), (4, False), (8, True), (32, True), (WHOLE_AXIS, False)),
-    ((1, False), (4, False), (WHOLE_AXIS, False)),
-    ((2, False), (4, False), (8, False), (WHOLE_AXIS, False)),
-    ((4, False), (8, False), (8, True), (16, True)),
+    (
+        BasisShape(1),
+        BasisShape(4),
+        BasisShape(8, lapped=True),
+        BasisShape(32, lapped=True),
+        BasisShape(WHOLE_AXIS),
+    ),
+    (BasisShape(1), BasisShape(4), BasisShape(WHOLE_AXIS)),
+    (BasisShape(2), BasisShape(4), BasisShape(8), BasisShape(WHOLE_AXIS)),
+    (BasisShape(4), BasisShape(8), BasisShape(8, lapped=True), BasisShape(16, lapped=True)),
 )
 # The most bases that any role has.
 MAX_BASES = max(map(len, BASES))
@@ -119,7 +134,7 @@ def exact_transform_matrix(n: int, segment: int, lapped: bool) -> np.ndarray:
             identity = np.eye(half)
             reversal = identity[::-1]
             butterfly = np.block([[identity, reversal], [reversal, -identity]])
-            odd_rotation = reversal @ _dct(half).T @ _dct(half, 4) @ reversal
+            odd_rotation = reversal @ _dct(half).T @ _dct(half, kind=4) @ reversal
             rotation = np.block([[identity, 0 * identity], [0 * identity, odd_rotation]])
             matrix[:, edge - half : edge + half] @= butterfly @ rotation @ butterfly / 2
     return matrix
@@ -174,7 +189,7 @@ def _build_family(role: int, height: int, width: int) -> BasisFamily:
     vertical = np.stack([transform_matrix(height, segment, lapped) for segment, lapped in BASES[role]])
     horizontal = np.stack([transform_matrix(width, segment, lapped) for segment, lapped in BASES[role]])
     non_zero = horizontal != 0
-    scans = [_scan_tables(height, width, segment) for segment, _ in BASES[role]]
+    scans = [_scan_tables(height, width, shape.segment) for shape in BASES[role]]
     return BasisFamily(
         role=role,
         vertical=vertical,

@@ -74,7 +74,7 @@ def write_block(planes: list[PlaneTerms], boxes: list[Region], frames: int) -> b
 def read_block(data: bytes, boxes: list[Region], frames: int, version: int = 2) -> list[PlaneTerms]:
     """Return the terms of each plane in a block's stream. ``boxes`` has the block's place in each plane."""
     if not data and version > 1:
-        return [PlaneTerms([], {}, {}) for _ in boxes]
+        return [PlaneTerms.empty() for _ in boxes]
     stream = BlockStream(ArithmeticCoder.reader(data), frames, version)
     return [stream.code_plane(plane_number, box) for plane_number, box in enumerate(boxes)]
 
@@ -113,10 +113,10 @@ class BlockStream:
         self._check_term_count(count, limits.MAX_SHARED_TERMS, box)
         shared = [self._code_shared_term(box, source.shared[k] if source else None) for k in range(count)]
 
-        coded = PlaneTerms(shared, {}, {})
+        coded = PlaneTerms(shared, tiles={}, fineness={})
         root = Region(0, 0, box.width, box.height)
         root_side = limits.BLOCK_SIDE // 2 if plane_number > 0 else limits.BLOCK_SIDE
-        self._code_node(root, root_side, source or PlaneTerms([], {}, {}), coded)
+        self._code_node(root, root_side, source or PlaneTerms.empty(), coded)
         return coded
 
     def _code_choice(self, name: Any, choices: int, value: int) -> int:
@@ -124,6 +124,10 @@ class BlockStream:
         if name not in self._contexts:
             self._contexts[name] = new_contexts(choices)
         return code_unary(*self.coder, self._contexts[name], choices, int(value))
+
+    def _code_flag(self, name: Any, value: bool) -> bool:
+        """Code a yes or no, with the context of this name."""
+        return bool(self._code_choice(name, choices=2, value=value))
 
     def _code_count(self, name: Any, value: int) -> int:
         """Code a count of terms in Exp-Golomb, with the contexts of this name."""
@@ -150,7 +154,8 @@ class BlockStream:
         """Code a vector of a shared term. Return its basis, its levels, and their energy as the next hint."""
         basis = self._code_choice(("basis", bases.role), len(bases.scan_order), basis)
         levels = np.zeros(bases.scan_order.shape[1], np.int32) if levels is None else levels
-        hint = code_vector(self.coder, self.model, bases, basis, self._history_for(bases), hint, 0, levels)
+        history = self._history_for(bases)
+        hint = code_vector(self.coder, self.model, bases, basis, history, hint, term_number=0, levels=levels)
         self.coder.check_overrun()
         return basis, levels, hint
 
@@ -158,9 +163,9 @@ class BlockStream:
         """Code a shared term: its temporal factor, unless that is constant, and then its picture."""
         picture_basis, picture_levels, temporal_basis, temporal_levels = term or (0, None, 0, None)
         hint = 0
-        if self._code_choice("varies", 2, temporal_levels is not None):
+        if self._code_flag("varies", temporal_levels is not None):
             temporal_basis, temporal_levels, hint = self._code_shared_vector(
-                basis_family(ROLE_TEMPORAL, 1, self.frames), temporal_basis, temporal_levels, 0
+                basis_family(ROLE_TEMPORAL, 1, self.frames), temporal_basis, temporal_levels, hint=0
             )
         picture_basis, picture_levels, _ = self._code_shared_vector(
             basis_family(ROLE_SHARED, box.height, box.width), picture_basis, picture_levels, hint
@@ -182,7 +187,7 @@ class BlockStream:
             side //= 2
 
         has_smaller_tiles = bool(tiles_inside) and box not in tiles_inside
-        if side > limits.MIN_TILE_SIDE and self._code_choice(("split", side), 2, has_smaller_tiles):
+        if side > limits.MIN_TILE_SIDE and self._code_flag(("split", side), has_smaller_tiles):
             for child in quadtree_children(box, side):
                 self._code_node(child, side // 2, source._replace(tiles=tiles_inside), coded)
         else:
@@ -230,8 +235,8 @@ def _code_tile_terms(
             coder.state,
             coder.data,
             mode_contexts[_IS_CP_CHOICE, previous[_IS_CP_CHOICE]],
-            int64(2),
-            int64(mode[IS_CP]),
+            choices=int64(2),
+            value=int64(mode[IS_CP]),
         )
         for vector in range(_VECTOR_KINDS):
             # A CP term has no picture, and a plane term has no column and no row.
@@ -244,13 +249,8 @@ def _code_tile_terms(
             mode[slot] = previous[family.role] = basis
 
             # The levels of a CP term's row follow those of its column.
-            levels = (
-                tile.temporal_levels[r]
-                if vector == _TEMPORAL_VECTOR
-                else tile.picture_levels[
-                    r, bases.column.scan_order.shape[1] if vector == _ROW_VECTOR else 0 :
-                ]
-            )
+            start = bases.column.scan_order.shape[1] if vector == _ROW_VECTOR else 0
+            levels = tile.temporal_levels[r] if vector == _TEMPORAL_VECTOR else tile.picture_levels[r, start:]
             hint = code_vector(coder, model, family, basis, histories[vector], hint, r + 1, levels)
         if coder.state[POSITION] > len(coder.data) + MAX_OVERRUN_BYTES:
             return

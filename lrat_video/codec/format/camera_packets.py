@@ -88,14 +88,16 @@ def unpack_runs(data: bytes, frames: int) -> list[CameraRun]:
     """Return the runs that ``pack_runs`` stored. Together they must have this many frames."""
     reader = wire.FieldReader(data)
     table = reader.read_deflated(_MAX_TABLE_BYTES)
-    run_count = table.read_varint("count of runs", frames, 1)
+    run_count = table.read_varint("count of runs", frames, minimum=1)
     run_fields = [_read_run_fields(table, frames, len(data)) for _ in range(run_count)]
     if sum(len(run.positions) for run, _ in run_fields) != frames:
         raise DamagedFileError("the camera's packets do not add up")
 
     for run, unit_counts in run_fields:
         for count in unit_counts:
-            units = [reader.read_bytes(table.read_varint("NAL length", len(data), 1)) for _ in range(count)]
+            units = [
+                reader.read_bytes(table.read_varint("NAL length", len(data), minimum=1)) for _ in range(count)
+            ]
             run.packets.append(tuple(units))
     return [run for run, _ in run_fields]
 
@@ -182,7 +184,7 @@ class RunDecoder:
         assert isinstance(decoder, av.VideoCodecContext)
         decoder.options = {"max_pixels": str(max_decoder_pixels(clip.width, clip.height))}
         decoder.thread_count = threads
-        is_transposed = coding.orientation[0]
+        is_transposed, _, _ = coding.orientation
         size = (clip.height, clip.width) if is_transposed else (clip.width, clip.height)
         gap_detector = FrameNumGapDetector()
         filler = PictureFiller()
@@ -217,7 +219,7 @@ class RunDecoder:
 
 def decode_keyframe(data: bytes, clip: ClipFormat) -> list[np.ndarray]:
     """Return the planes of a packed run of one frame, as a background stores a camera's keyframe."""
-    (run,) = unpack_runs(data, 1)
+    (run,) = unpack_runs(data, frames=1)
     for position, planes in RunDecoder(run.coding, run.packets, clip, threads=1):
         if position == run.positions[0]:
             return [plane.copy() for plane in planes]

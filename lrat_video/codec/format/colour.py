@@ -64,11 +64,11 @@ def to_pixels(planes: Planes, colour: Colour, region: Region | None = None) -> n
         return planes[0][region.window].copy()
 
     channels = np.empty((3, region.height, region.width), np.uint8)
-    luma, blue, red = (np.require(plane, requirements=["C", "W"]) for plane in planes)
+    luma, cb_plane, cr_plane = (np.require(plane, requirements=["C", "W"]) for plane in planes)
     if colour.matrix == RGB:
-        _convert_keeping_grey(luma, blue, red, region.x, region.y, channels)
+        _convert_keeping_grey(luma, cb_plane, cr_plane, region.x, region.y, channels)
     else:
-        _convert_by_matrix(luma, blue, red, region.x, region.y, _matrix_weights(colour), channels)
+        _convert_by_matrix(luma, cb_plane, cr_plane, region.x, region.y, _matrix_weights(colour), channels)
     return cv2.merge(list(channels))
 
 
@@ -92,7 +92,13 @@ def _matrix_weights(colour: Colour) -> np.ndarray:
 
 @kernel
 def _convert_by_matrix(
-    luma: np.ndarray, blue: np.ndarray, red: np.ndarray, x: int, y: int, weights: np.ndarray, out: np.ndarray
+    luma: np.ndarray,
+    cb_plane: np.ndarray,
+    cr_plane: np.ndarray,
+    x: int,
+    y: int,
+    weights: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """Fill uint8 (3, H, W) ``out`` with the RGB of the region whose corner is at (x, y) in the planes."""
     _, height, width = out.shape
@@ -102,8 +108,8 @@ def _convert_by_matrix(
     cb = chroma[0, x & 1 :]
     cr = chroma[1, x & 1 :]
     for row in range(height):
-        _upsample_chroma_row(blue, y + row, x // 2, scratch, chroma[0])
-        _upsample_chroma_row(red, y + row, x // 2, scratch, chroma[1])
+        _upsample_chroma_row(cb_plane, y + row, x // 2, scratch, chroma[0])
+        _upsample_chroma_row(cr_plane, y + row, x // 2, scratch, chroma[1])
         source = luma[y + row, x:]
         for channel in range(3):
             y_weight = weights[channel, 0]
@@ -160,7 +166,7 @@ def _rgb_with_grey(luma: int, cb: int, cr: int) -> tuple[int, int, int]:
 
 @kernel
 def _convert_keeping_grey(
-    luma: np.ndarray, blue: np.ndarray, red: np.ndarray, x: int, y: int, out: np.ndarray
+    luma: np.ndarray, cb_plane: np.ndarray, cr_plane: np.ndarray, x: int, y: int, out: np.ndarray
 ) -> None:
     """Fill uint8 (3, H, W) ``out`` with RGB whose grey is the luma, for the region with the corner (x, y)."""
     _, height, width = out.shape
@@ -176,8 +182,8 @@ def _convert_keeping_grey(
     pending_count = 0
 
     for row in range(height):
-        _upsample_chroma_row(blue, y + row, x // 2, scratch, chroma[0])
-        _upsample_chroma_row(red, y + row, x // 2, scratch, chroma[1])
+        _upsample_chroma_row(cb_plane, y + row, x // 2, scratch, chroma[0])
+        _upsample_chroma_row(cr_plane, y + row, x // 2, scratch, chroma[1])
         source = luma[y + row, x:]
         r = out[0, row]
         g = out[1, row]

@@ -6,6 +6,8 @@ near-lossless JPEG-LS. Each is predicted from ten corrections near it, in this f
 normalised LMS filter that learns as it goes. Only the residual of that prediction is coded.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...base.jit import int64, kernel
@@ -56,11 +58,32 @@ _ESCAPE_CONTEXTS = 9
 _BUSY_ROW_CONTEXTS = 4
 
 
+class _CorrectionContexts(NamedTuple):
+    """The contexts of one block's stream: for whether a row is busy, and for each part of a residual."""
+
+    busy_row: np.ndarray
+    nonzero: np.ndarray
+    sign: np.ndarray
+    size: np.ndarray
+    escape: np.ndarray
+
+    @classmethod
+    def initial(cls) -> "_CorrectionContexts":
+        return cls(
+            busy_row=new_contexts(_BUSY_ROW_CONTEXTS),
+            nonzero=new_contexts(_ACTIVITY_CLASSES * _LEAN_SIZES),
+            sign=new_contexts(_LEAN_CLASSES),
+            size=new_contexts(_ACTIVITY_CLASSES, _MAX_UNARY_SIZE),
+            escape=new_contexts(_ESCAPE_CONTEXTS),
+        )
+
+
 def write_corrections(original: np.ndarray, decoded: np.ndarray, tolerance: int) -> bytes:
     """Correct one block's decoded uint8 (T, H, W) luma in place, and return the stream that does the same."""
     coder = ArithmeticCoder.writer(_BUFFER_SPARE_BYTES + _BUFFER_BYTES_PER_SAMPLE * decoded.size)
     block = np.ascontiguousarray(decoded)
-    _code_block(coder, np.ascontiguousarray(original), block, 0, tolerance)
+    original = np.ascontiguousarray(original)
+    _code_corrections(*coder, _CorrectionContexts.initial(), original, block, tolerance, first_frame=0)
     decoded[:] = block
     return coder.finish()
 
@@ -69,48 +92,31 @@ def apply_corrections(data: bytes, decoded: np.ndarray, first_frame: int, tolera
     """Correct a block's uint8 (T, H, W) luma in place. It starts at the chunk's frame ``first_frame``."""
     coder = ArithmeticCoder.reader(data)
     block = np.ascontiguousarray(decoded)
-    _code_block(coder, block, block, first_frame, tolerance)
+    _code_corrections(*coder, _CorrectionContexts.initial(), block, block, tolerance, first_frame)
     coder.check_overrun()
     decoded[:] = block
-
-
-def _code_block(
-    coder: ArithmeticCoder, original: np.ndarray, decoded: np.ndarray, first_frame: int, tolerance: int
-) -> None:
-    """Run the kernel with fresh contexts."""
-    contexts = (
-        new_contexts(_BUSY_ROW_CONTEXTS),
-        new_contexts(_ACTIVITY_CLASSES * _LEAN_SIZES),
-        new_contexts(_LEAN_CLASSES),
-        new_contexts(_ACTIVITY_CLASSES, _MAX_UNARY_SIZE),
-        new_contexts(_ESCAPE_CONTEXTS),
-    )
-    _code_corrections(*coder, *contexts, original, decoded, first_frame, tolerance)
 
 
 @kernel
 def _code_corrections(
     state: np.ndarray,
     data: np.ndarray,
-    row_contexts: np.ndarray,
-    nonzero_contexts: np.ndarray,
-    sign_contexts: np.ndarray,
-    size_contexts: np.ndarray,
-    escape_contexts: np.ndarray,
+    contexts: _CorrectionContexts,
     original: np.ndarray,
     decoded: np.ndarray,
-    first_frame: int,
     tolerance: int,
+    first_frame: int,
 ) -> None:
     """Write or read one block's corrections, and apply them to uint8 (T, H, W) ``decoded``.
 
     A reader ignores ``original``. It must also decode the frames before ``first_frame``, for their state.
     """
     frames, height, width = decoded.shape
+    row_contexts, nonzero_contexts, sign_contexts, size_contexts, escape_contexts = contexts
     # Two frames each of corrections, of the sizes of their residuals, and of flags for the busy rows: those
     # with any correction. A border of zeros is 2 wide above and to the left, and 1 below and to the right.
     corrections = np.zeros((2, height + 3, width + 3), np.int32)
-    misses = np.zeros((2, height + 3, width + 3), np.int32)
+    residual_sizes = np.zeros((2, height + 3, width + 3), np.int32)
     busy = np.zeros((2, height + 3), np.int64)
     weights = np.zeros(_TAP_COUNT, np.int64)
     taps = np.empty(_TAP_COUNT, np.int64)
@@ -119,8 +125,8 @@ def _code_corrections(
     for t in range(first_frame + frames):
         current = corrections[t & 1]
         previous = corrections[~t & 1]
-        miss = misses[t & 1]
-        previous_miss = misses[~t & 1]
+        sizes = residual_sizes[t & 1]
+        previous_sizes = residual_sizes[~t & 1]
         for y in range(2, height + 2):
             if state[POSITION] > len(data) + MAX_OVERRUN_BYTES:
                 return
@@ -136,7 +142,7 @@ def _code_corrections(
                 current[y, x] = (
                     np.sign(error) * ((abs(error) + tolerance) // step) if abs(error) > tolerance else 0
                 )
-                miss[y, x] = 0
+                sizes[y, x] = 0
                 is_busy = is_busy | (current[y, x] != 0)
             busy[t & 1, y] = code_adaptive_bit(
                 state, data, row_contexts, 2 * busy[t & 1, y - 1] + busy[~t & 1, y], is_busy
@@ -163,13 +169,13 @@ def _code_corrections(
 
                 # Choose the contexts.
                 lean = min(max(((total - (prediction << 16)) * _LEAN_CLASSES + _LEAN_OFFSET) >> 16, 0), 4)
-                activity = 2 * (miss[y, x - 1] + miss[y - 1, x]) + miss[y - 1, x - 1] + miss[y - 1, x + 1]
+                activity = 2 * (sizes[y, x - 1] + sizes[y - 1, x]) + sizes[y - 1, x - 1] + sizes[y - 1, x + 1]
                 activity += (
-                    miss[y, x - 2]
-                    + miss[y - 2, x]
-                    + previous_miss[y, x]
-                    + previous_miss[y + 1, x]
-                    + previous_miss[y, x + 1]
+                    sizes[y, x - 2]
+                    + sizes[y - 2, x]
+                    + previous_sizes[y, x]
+                    + previous_sizes[y + 1, x]
+                    + previous_sizes[y, x + 1]
                 )
                 context = _ACTIVITY_CLASS[min(activity, _MAX_ACTIVITY)]
 
@@ -194,7 +200,7 @@ def _code_corrections(
                 else:
                     residual = 0
                 current[y, x] = prediction + residual
-                miss[y, x] = abs(residual)
+                sizes[y, x] = abs(residual)
 
                 # Update the filter at a rate of 1/128, unless all its taps are zero.
                 if energy > _ENERGY_FLOOR:

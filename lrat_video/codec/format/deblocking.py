@@ -90,9 +90,8 @@ def _filter_frames(
             for x in range(left, right, _CACHE_LINE_BYTES):
                 prefetch(samples, (y + _PREFETCH_ROWS) * width + x)
             for x in edge_columns:
-                size = _jump_size(
-                    samples, uint64(y * width + x - _MEASURED_SAMPLES), uint64(1), max_jump, max_roughness
-                )
+                start = uint64(y * width + x - _MEASURED_SAMPLES)
+                size = _jump_size(samples, start, max_jump, max_roughness, stride=uint64(1))
                 sizes[uint64(count)] = size
                 jump_columns[uint64(count)] = x
                 count += size != 0
@@ -107,7 +106,7 @@ def _filter_frames(
             start = uint64((y - _MEASURED_SAMPLES) * width + left)
             stride = uint64(width)
             for x in range(uint64(right - left)):
-                sizes[x] = _jump_size(samples, start + x, stride, max_jump, max_roughness)
+                sizes[x] = _jump_size(samples, start + x, max_jump, max_roughness, stride)
             for row in range(2 * reach):
                 ramp = 2 * row + 1 if row < reach else 2 * row + 1 - 4 * reach
                 start = uint64((y - reach + row) * width + left)
@@ -130,7 +129,7 @@ def _add_clipped(sample: int, change: int) -> int:
 
 
 @inner_kernel
-def _jump_size(samples: np.ndarray, start: int, stride: int, max_jump: int, max_roughness: int) -> int:
+def _jump_size(samples: np.ndarray, start: int, max_jump: int, max_roughness: int, stride: int) -> int:
     """Return the jump in the middle of the 8 samples from ``start``, less the slope around it, in sixths.
 
     It is 0 if the edge is not to be filtered. As in H.264, p0 to p3 lie before the edge and q0 to q3 after.

@@ -50,9 +50,9 @@ _TOP_RUNG = 31
 # Levels count as no larger than this in the network's inputs and in a vector's energy.
 _MAX_KNOWN_LEVEL = 32767
 
-# The network is bypassed after this many zeros, where all neighbours are zero too, and where the quick mean
-# of past magnitudes is below the second value, in sixteenths.
+# The network is bypassed after this many zeros, where all neighbours are zero too.
 _MIN_ZERO_RUN = 16
+# The quick mean of past magnitudes there must also be below this many sixteenths.
 _QUIET_MAGNITUDE = 4
 # The bit that is sent there has a context for each of 16 classes of run length, in even and in odd states.
 _MAX_RUN_CLASS = 15
@@ -62,8 +62,9 @@ _ZERO_RUN_PROBABILITY = 1024
 
 # The input for a neighbour that does not exist.
 _NO_NEIGHBOUR_INPUT = -16
-# Hidden units are clamped to this. Unit 0 is held at the second value, and so gives each output a bias.
+# Hidden units are clamped to this.
 _MAX_HIDDEN = 1023
+# Unit 0 is held at this, and so gives each output a bias.
 _HIDDEN_ONE = 64
 # Output weights have this many more fractional bits than in the file, in which small updates add up.
 _LEARNING_BITS = 8
@@ -223,7 +224,8 @@ def code_vector(
     trellis_state = 0
     zero_run = 0
     energy = 0
-    # Running means along the scan, in 256ths: a short and a long one of magnitudes, and one of quick_mean.
+    # Running means along the scan, in 256ths, named as in docs/format.md. ``recent`` is a short one of the
+    # magnitudes, ``steady`` a long one, and ``echo`` a short one of ``quick_mean``.
     recent = 0
     steady = 0
     echo = 0

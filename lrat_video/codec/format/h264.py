@@ -18,11 +18,11 @@ from .limits import MAX_SECTION_BYTES
 
 # What goes before each NAL unit in an Annex B stream.
 START_CODE = b"\0\0\1"
+# Before a unit for each picture, a stream has its sequence and picture parameter sets.
+PARAMETER_SET_COUNT = 2
 
 # The first so many bytes of NAL units are much alike, so they are gathered and deflated.
 _HEAD_BYTES = 7
-# Besides a unit for each frame, a stream has its sequence and picture parameter sets.
-_PARAMETER_SETS = 2
 # Samples by which a coded picture may be wider and higher than the picture that is expected.
 _MAX_PADDING = 128
 
@@ -58,11 +58,11 @@ def pack_units(side_data: bytes, units: list[bytes]) -> bytes:
 def unpack_units(data: bytes, side_bytes: int, frames: int) -> tuple[bytes, list[bytes]]:
     """Return the ``side_bytes`` of side data and the NAL units that ``pack_units`` stored for a chunk."""
     reader = wire.FieldReader(data)
-    max_units = frames + _PARAMETER_SETS
+    max_units = frames + PARAMETER_SET_COUNT
     side = reader.read_deflated(side_bytes + wire.MAX_VARINT_BYTES * (max_units + 1))
     side_data = side.read_bytes(side_bytes)
-    count = side.read_varint("NAL count", max_units, 1)
-    lengths = [side.read_varint("NAL length", MAX_SECTION_BYTES, 1) for _ in range(count)]
+    count = side.read_varint("NAL count", max_units, minimum=1)
+    lengths = [side.read_varint("NAL length", MAX_SECTION_BYTES, minimum=1) for _ in range(count)]
 
     head_columns = reader.read_deflated(_HEAD_BYTES * max_units).read_bytes(_HEAD_BYTES * count)
     units = []

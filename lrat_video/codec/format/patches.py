@@ -35,6 +35,13 @@ _MIN_FRAME_NUM_BITS = 4
 _MAX_FIELD_BITS = 16
 
 
+class SliceFieldBits(NamedTuple):
+    """The lengths of two fields in a stream's slice headers. The second is 0 if slices lack that field."""
+
+    frame_num: int
+    pic_order_cnt_lsb: int
+
+
 class Patch(NamedTuple):
     """One box of the object layer.
 
@@ -42,14 +49,14 @@ class Patch(NamedTuple):
         cell_box: Its place in the picture, counted in cells.
         marks: bool (frames, rows, columns); true where the patch replaces the scene.
         has_new_picture: For each frame, whether the stream has a new picture. Otherwise the last one stands.
-        primer_bits: The lengths of frame_num and pic_order_cnt_lsb in the stream's slice headers.
+        primer_bits: What a decoder must know to write a slice header for the primer.
         units: The stream's two parameter sets, and then a NAL unit for each picture but the primer.
     """
 
     cell_box: Region
     marks: np.ndarray
     has_new_picture: np.ndarray
-    primer_bits: tuple[int, int]
+    primer_bits: SliceFieldBits
     units: list[bytes]
 
     @property
@@ -69,8 +76,8 @@ class Patch(NamedTuple):
 
         ``primer`` is the result of ``primer_picture`` for this patch.
         """
-        parameter_sets = self.units[:2]
-        slices = self.units[2:]
+        parameter_sets = self.units[: h264.PARAMETER_SET_COUNT]
+        slices = self.units[h264.PARAMETER_SET_COUNT :]
         units = [*parameter_sets, *h264.primer_units(primer, *self.primer_bits), *slices]
         pictures = h264.decode_pictures(units, self.region.width, self.region.height, gray=len(primer) == 1)
 
@@ -141,7 +148,7 @@ def pack_patches(patches: list[Patch]) -> bytes:
 
     packed_patches = [
         wire.pack_varints([*patch.cell_box, *patch.primer_bits])
-        + wire.pack_blob(h264.pack_units(b"", patch.units))
+        + wire.pack_blob(h264.pack_units(side_data=b"", units=patch.units))
         for patch in patches
     ]
     return wire.pack_blob(coder.finish()) + wire.pack_varints([len(patches)]) + b"".join(packed_patches)
@@ -159,7 +166,7 @@ def unpack_patches(data: bytes, width: int, height: int, frames: int) -> list[Pa
     patches: list[Patch] = []
     already_marked = np.zeros((frames, rows, columns), bool)
     covered_cells = 0
-    for _ in range(reader.read_varint("patch count", limits.MAX_PATCHES, 1)):
+    for _ in range(reader.read_varint("patch count", limits.MAX_PATCHES, minimum=1)):
         box = _read_cell_box(reader, rows, columns)
         covered_cells += box.width * box.height
         if covered_cells > limits.MAX_PATCH_COVERAGE * rows * columns:
@@ -175,8 +182,8 @@ def unpack_patches(data: bytes, width: int, height: int, frames: int) -> list[Pa
             raise DamagedFileError("two patches mark one cell")
         already_marked[:, *box.window] |= marks
 
-        units = h264.unpack_units(reader.read_blob(), 0, frames)[1]
-        patches.append(Patch(box, marks, has_new_picture, (frame_num_bits, order_bits), units))
+        _, units = h264.unpack_units(reader.read_blob(), side_bytes=0, frames=frames)
+        patches.append(Patch(box, marks, has_new_picture, SliceFieldBits(frame_num_bits, order_bits), units))
     return patches
 
 
@@ -184,8 +191,8 @@ def _read_cell_box(reader: wire.FieldReader, rows: int, columns: int) -> Region:
     """Read a patch's box, which must lie inside a grid of this many cells."""
     x = reader.read_varint("patch corner", columns - 1)
     y = reader.read_varint("patch corner", rows - 1)
-    width = reader.read_varint("patch width", columns - x, 1)
-    height = reader.read_varint("patch height", rows - y, 1)
+    width = reader.read_varint("patch width", columns - x, minimum=1)
+    height = reader.read_varint("patch height", rows - y, minimum=1)
     return Region(x, y, width, height)
 
 
@@ -205,40 +212,50 @@ def _code_marks(
 ) -> None:
     """Write one patch's ``marks`` and ``has_new_picture``, or read into them.
 
-    A frame whose marks are those of the frame before says only that.
+    A frame whose marks are those of the frame before says only that. ``current`` and ``previous`` are
+    the specification's ``now`` and ``then``.
     """
     frames, rows, columns = marks.shape
-    # The latest marks and the ones before those, each with a border of zeros.
-    now = np.zeros((rows + 2, columns + 2), np.uint8)
-    then = np.zeros((rows + 2, columns + 2), np.uint8)
+    # The latest marks, and those before they last changed. A border of zeros puts cell (0, 0) at [1, 1].
+    current = np.zeros((rows + 2, columns + 2), np.uint8)
+    previous = np.zeros((rows + 2, columns + 2), np.uint8)
     changed = int64(0)
-    history = int64(0)
+    # Whether each of the last two frames had a new picture, as two bits.
+    recent_pictures = int64(0)
     for t in range(frames):
         if state[POSITION] > len(data) + MAX_OVERRUN_BYTES:
             return
-        bit = code_adaptive_bit(
-            state, data, flag_contexts, _FIRST_NEW_PICTURE_CONTEXT + history, int64(has_new_picture[t])
-        )
+        context = _FIRST_NEW_PICTURE_CONTEXT + recent_pictures
+        bit = code_adaptive_bit(state, data, flag_contexts, context, int64(has_new_picture[t]))
         has_new_picture[t] = bit
-        history = (2 * history + bit) & 3
+        recent_pictures = (2 * recent_pictures + bit) & 3
 
+        # Only a writer's ``differs`` means anything. The context is the same flag of the frame before.
         differs = int64(0)
         for y in range(rows):
             for x in range(columns):
-                differs |= marks[t, y, x] != now[y + 1, x + 1]
+                differs |= marks[t, y, x] != current[y + 1, x + 1]
         changed = code_adaptive_bit(state, data, flag_contexts, changed, differs)
         if changed:
-            now, then = then, now
+            current, previous = previous, current
 
-        for y in range(rows):
-            for x in range(columns):
+        for y in range(1, rows + 1):
+            for x in range(1, columns + 1):
                 if changed:
                     # Three new marks to the left and above, five old ones in a cross, and this cell's mark of
                     # two changes ago, which the swap has left in place.
-                    context = now[y + 1, x] + 2 * now[y, x + 1] + 4 * now[y, x + 2] + 8 * then[y + 1, x + 1]
-                    context += 16 * then[y + 1, x + 2] + 32 * then[y + 2, x + 1] + 64 * then[y + 1, x]
-                    context += 128 * then[y, x + 1] + 256 * now[y + 1, x + 1]
-                    now[y + 1, x + 1] = code_adaptive_bit(
-                        state, data, mark_contexts, int64(context), int64(marks[t, y, x])
+                    context = int64(
+                        current[y, x - 1]
+                        + 2 * current[y - 1, x]
+                        + 4 * current[y - 1, x + 1]
+                        + 8 * previous[y, x]
+                        + 16 * previous[y, x + 1]
+                        + 32 * previous[y + 1, x]
+                        + 64 * previous[y, x - 1]
+                        + 128 * previous[y - 1, x]
+                        + 256 * current[y, x]
                     )
-                marks[t, y, x] = now[y + 1, x + 1]
+                    current[y, x] = code_adaptive_bit(
+                        state, data, mark_contexts, context, int64(marks[t, y - 1, x - 1])
+                    )
+                marks[t, y - 1, x - 1] = current[y, x]

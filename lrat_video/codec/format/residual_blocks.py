@@ -127,7 +127,7 @@ class _BlockCoder:
 
     def read_plane(self, side: int, cell_count: int) -> Iterator[ResidualBlocks]:
         """Yield the next plane's blocks in batches. It has ``cell_count`` cells in all the chunk's frames."""
-        count = self.start_plane(0)
+        count = self.start_plane(count=0)  # A reader ignores the count that it is given.
         for start in range(0, count, _READ_BATCH):
             blocks = ResidualBlocks.zeros(min(count - start, _READ_BATCH), side)
             self.code_blocks(blocks, side)
@@ -170,7 +170,10 @@ def _code_blocks(
         for k in range(_HEADER_COLUMNS):
             headers[i, k] = last_header[k]
 
-        code_vector(coder, model, bases, last_header[HEADER_BASIS], history, int64(0), int64(0), levels[i])
+        basis = last_header[HEADER_BASIS]
+        code_vector(
+            coder, model, bases, basis, history, hint=int64(0), term_number=int64(0), levels=levels[i]
+        )
 
 
 @inner_kernel

@@ -3,7 +3,8 @@
 See docs/format.md, "Low-rank layer" and "Samples". A plane is a sum of terms, each a picture times a temporal
 factor, which has a value for each frame. There are three kinds:
 
-- A shared term covers the whole block. The first is the background, whose temporal factor is constant.
+- A shared term covers the whole block. One whose temporal factor is constant is the block's still picture,
+  less the stored background if there is one.
 - A plane term covers one tile of the block's quadtree, and has any picture.
 - A CP term covers one tile too, and its picture is a column times a row.
 
@@ -26,6 +27,7 @@ from .bases import (
     ROLE_TEMPORAL,
     WHOLE_AXIS,
     BasisFamily,
+    BasisShape,
     basis_family,
     synthesise,
     synthesise_unit,
@@ -98,7 +100,7 @@ class TileTerms(NamedTuple):
 class SharedTerm(NamedTuple):
     """A term over the whole block, whose picture carries the weight.
 
-    ``temporal_levels`` is None if the temporal factor is constant, as the background's is.
+    ``temporal_levels`` is None if the temporal factor is constant.
     """
 
     picture_basis: int
@@ -118,6 +120,11 @@ class PlaneTerms(NamedTuple):
     shared: list[SharedTerm]
     tiles: dict[Region, TileTerms]
     fineness: dict[Region, int]
+
+    @classmethod
+    def empty(cls) -> "PlaneTerms":
+        """Return a plane with no terms."""
+        return cls(shared=[], tiles={}, fineness={})
 
 
 class TileBases(NamedTuple):
@@ -190,12 +197,12 @@ def dc_transform(box: Region, basis: int) -> tuple[BasisFamily, int, int]:
     The DC coefficients of the picture's segments come first in scan order, where they form a small picture
     in raster order. That is transformed once more, with one DCT over all of it.
     """
-    segment, _ = BASES[ROLE_SHARED][basis]
+    segment = BASES[ROLE_SHARED][basis].segment
     height = -(-box.height // segment)
     width = -(-box.width // segment)
     return (
         basis_family(ROLE_PICTURE, height, width),
-        BASES[ROLE_PICTURE].index((WHOLE_AXIS, False)),
+        BASES[ROLE_PICTURE].index(BasisShape(WHOLE_AXIS)),
         height * width,
     )
 
@@ -204,7 +211,7 @@ def shared_picture(term: SharedTerm, box: Region, step: float) -> np.ndarray:
     """Return a shared term's weighted picture, as flat float32."""
     values = term.picture_levels.astype(np.float32)
     dc_bases, dc_basis, dc_count = dc_transform(box, term.picture_basis)
-    synthesise(term.picture_levels[:dc_count], dc_bases, dc_basis, 1.0, values[:dc_count])
+    synthesise(term.picture_levels[:dc_count], dc_bases, dc_basis, scale=1.0, out=values[:dc_count])
 
     picture = np.empty(len(values), np.float32)
     synthesise(values, basis_family(ROLE_SHARED, box.height, box.width), term.picture_basis, step, picture)
@@ -250,7 +257,7 @@ def fold_static_terms(
     if plane.tiles or any(term.temporal_levels is not None for term in plane.shared):
         return plane
     add_plane_terms(plane, box, step, frames, range(1), base[None])
-    return PlaneTerms([], {}, {})
+    return PlaneTerms.empty()
 
 
 @kernel
@@ -299,7 +306,7 @@ def _add_products(
         for t in range(len(weights)):
             # Ask for the same strip of the next frame.
             for ahead in range(top + y, top + y + _STRIP_ROWS):
-                for x in range(box[0], box[0] + box[2] + 63, _CACHE_LINE_BYTES):
+                for x in range(box[0], box[0] + box[2] + _CACHE_LINE_BYTES - 1, _CACHE_LINE_BYTES):
                     prefetch(pixels, ((t + 1) * pixels.shape[1] + ahead) * pixels.shape[2] + x)
             for i in range(rows * width):
                 total[i] = 0
@@ -311,9 +318,11 @@ def _add_products(
                 group_width = crossing[k, 1]
                 picture_size = crossing[k, 2]
                 start = crossing[k, 3]
+                first_term = crossing[k, 4]
+                stop_term = crossing[k, 5]
                 is_whole_block = picture_size == width * uint64(height)
                 has_tile_total = False
-                for r in range(crossing[k, 4], crossing[k, 5]):
+                for r in range(first_term, stop_term):
                     weight = weights[t, r]
                     if weight != 0 and is_whole_block:
                         for i in range(rows * group_width):

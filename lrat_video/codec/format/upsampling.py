@@ -170,19 +170,19 @@ def _to_ring_units(totals: Lanes) -> Lanes:
 @inlined_kernel
 def _all_phases(a: Lanes, b: Lanes, c: Lanes, d: Lanes, e: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Apply each row of the taps to five samples. The rows mirror each other, which halves the products."""
-    phase0, phase3 = _mirrored_phases(a, b, c, d, e, 0)
-    phase1, phase2 = _mirrored_phases(a, b, c, d, e, 1)
+    phase0, phase3 = _mirrored_phases(a, b, c, d, e, phase=0)
+    phase1, phase2 = _mirrored_phases(a, b, c, d, e, phase=1)
     return phase0, phase1, phase2, phase3
 
 
 @inlined_kernel
-def _mirrored_phases(a: Lanes, b: Lanes, c: Lanes, d: Lanes, e: Lanes, k: int) -> tuple[Lanes, Lanes]:
-    """Return the int32 sums for phases k and 3 - k, from the even and the odd part of their taps."""
-    outer = UPSAMPLING_TAPS[k, 0] + UPSAMPLING_TAPS[k, 4]
-    inner = UPSAMPLING_TAPS[k, 1] + UPSAMPLING_TAPS[k, 3]
-    middle = 2 * UPSAMPLING_TAPS[k, 2]
+def _mirrored_phases(a: Lanes, b: Lanes, c: Lanes, d: Lanes, e: Lanes, phase: int) -> tuple[Lanes, Lanes]:
+    """Return the int32 sums for ``phase`` and 3 - ``phase``, from the even and the odd part of their taps."""
+    outer = UPSAMPLING_TAPS[phase, 0] + UPSAMPLING_TAPS[phase, 4]
+    inner = UPSAMPLING_TAPS[phase, 1] + UPSAMPLING_TAPS[phase, 3]
+    middle = 2 * UPSAMPLING_TAPS[phase, 2]
     even = cast_lanes(a + e, int32) * outer + cast_lanes(b + d, int32) * inner + cast_lanes(c, int32) * middle
-    odd_outer = cast_lanes(a - e, int32) * (UPSAMPLING_TAPS[k, 0] - UPSAMPLING_TAPS[k, 4])
-    odd_inner = cast_lanes(b - d, int32) * (UPSAMPLING_TAPS[k, 1] - UPSAMPLING_TAPS[k, 3])
+    odd_outer = cast_lanes(a - e, int32) * (UPSAMPLING_TAPS[phase, 0] - UPSAMPLING_TAPS[phase, 4])
+    odd_inner = cast_lanes(b - d, int32) * (UPSAMPLING_TAPS[phase, 1] - UPSAMPLING_TAPS[phase, 3])
     odd = odd_outer + odd_inner
     return (even + odd) >> 1, (even - odd) >> 1

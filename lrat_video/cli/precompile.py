@@ -53,19 +53,21 @@ def _compile_kernels(command: str) -> None:
     clip = ClipFormat(width=16, height=16, gray=False, tick=Fraction(1))
     frames = np.random.default_rng(0).integers(0, 256, (4, 16, 16), np.uint8)
     # A plane with one tile, which has one low-rank term.
-    tile = TileTerms.zeros(1, box, len(frames))
+    tile = TileTerms.zeros(count=1, box=box, frames=len(frames))
     tile.picture_levels[:] = 2
     tile.temporal_levels[:] = 2
-    plane_terms = PlaneTerms([], {box: tile}, {})
+    plane_terms = PlaneTerms(shared=[], tiles={box: tile}, fineness={})
     workers = Workers(1)
 
     def fit_tiles() -> None:
+        from ..codec.encode.effort import SWEEP_KEEP_BASES
         from ..codec.encode.low_rank.residual import BackgroundResidual
         from ..codec.encode.low_rank.tiles import TileFitter
 
         residual = BackgroundResidual(frames, frames[0], box)
-        fitter = TileFitter(residual, box, 1.0, np.full((1, 4), 0.5, np.float32))
-        fitter.quantise(np.full((1, 256), 1 / 16, np.float32), np.ones((1, 4), np.float32), [0])
+        fitter = TileFitter(residual, box, step=1.0, shared_factors=np.full((1, 4), 0.5, np.float32))
+        pictures = np.full((1, 256), 1 / 16, np.float32)
+        fitter.quantise(pictures, factors=np.ones((1, 4), np.float32), sweeps=[SWEEP_KEEP_BASES])
 
     def rotate_terms() -> None:
         from ..codec.encode.low_rank.rotation import rotate_for_sparsity
@@ -73,7 +75,8 @@ def _compile_kernels(command: str) -> None:
 
         pictures = np.eye(2, 256, dtype=np.float32)
         temporal_factors = np.eye(2, 4, dtype=np.float32)
-        rotate_for_sparsity(pictures, temporal_factors, temporal_factors[:1], tile_bases(box, 4), 1)
+        bases = tile_bases(box, len(frames))
+        rotate_for_sparsity(pictures, temporal_factors, temporal_factors[:1], bases, passes=1)
 
     def measure_errors() -> None:
         from ..codec.encode.measure import ErrorMap
@@ -81,7 +84,9 @@ def _compile_kernels(command: str) -> None:
         ErrorMap.blank([frames], Colour()).update([frames], [frames])
 
     def decode_terms() -> None:
-        terms.add_plane_terms(plane_terms, box, 1.0, len(frames), range(len(frames)), frames)
+        terms.add_plane_terms(
+            plane_terms, box, step=1.0, frames=len(frames), span=range(len(frames)), pixels=frames
+        )
 
     def write_terms() -> None:
         block_syntax.write_block([plane_terms], [box], len(frames))
@@ -89,14 +94,21 @@ def _compile_kernels(command: str) -> None:
     def code_residuals() -> None:
         blocks = residual_blocks.ResidualBlocks(np.zeros((1, 3), np.int64), tile.picture_levels)
         packed = residual_blocks.pack_residual_blocks([blocks])
-        residual_blocks.apply_residual_blocks(packed, [frames], range(4), 4)
+        residual_blocks.apply_residual_blocks(packed, [frames], span=range(len(frames)), frames=len(frames))
 
     def deblock_and_convert() -> None:
-        deblocking.deblock(frames, False, box, (1, 1), workers)
+        deblocking.deblock(frames, is_chroma=False, area=box, thresholds=(1, 1), workers=workers)
         colour.to_pixels([frames[0], frames[1, :8, :8], frames[2, :8, :8]], Colour(BT709))
 
     def pack_objects() -> None:
-        patches.pack_patches([patches.Patch(box, frames > 0, frames[:, 0, 0] > 0, (4, 0), [b"0"])])
+        patch = patches.Patch(
+            cell_box=box,
+            marks=frames > 0,
+            has_new_picture=frames[:, 0, 0] > 0,
+            primer_bits=patches.SliceFieldBits(frame_num=4, pic_order_cnt_lsb=0),
+            units=[b"0"],
+        )
+        patches.pack_patches([patch])
 
     def verify_frame() -> None:
         from ..archive.verify.frame_error import measure_frame_errors
@@ -116,12 +128,15 @@ def _compile_kernels(command: str) -> None:
         quarter_planes = [plane[:, ::4, ::4].copy() for plane in planes]
         stills = [plane[0] for plane in planes]
         quarter_stills = [plane[0] for plane in quarter_planes]
-        cell_positions = np.zeros((1, 3), np.int64)
+        places = np.zeros((1, 3), np.int64)
 
-        scene = CoarseScene(LowRankLayer({}, (1, 1), 4, quarter_stills), stills, quarter_stills, clip)
+        layer = LowRankLayer(block_terms={}, steps=(1, 1), frames=len(frames), base=quarter_stills)
+        scene = CoarseScene(layer, stills, quarter_stills, clip)
         reconstruction = CoarseReconstruction(planes, scene, DeblockThresholds(), quarter_planes, workers)
-        cells = reconstruction.scene_cells(0, cell_positions, workers)
-        PackedCellMeter(stills[0], np.ones((4, 2)), 0, Colour(), 1).measure(cells, cells, cell_positions)
+        cells = reconstruction.scene_cells(plane_number=0, places=places, workers=workers)
+        lighting = np.ones((len(frames), 2))
+        meter = PackedCellMeter(stills[0], lighting, plane_number=0, colour=Colour(), threshold=1)
+        meter.measure(cells, cells, places)
 
     steps_by_command = {
         "archive": (

@@ -119,7 +119,8 @@ def _max_background_mse(luma: np.ndarray, still: np.ndarray, max_chunk_mse: floa
 
     A coarser background would have to be refined by every chunk.
     """
-    differences = luma[evenly_spaced_indices(len(luma), 8), ::4, ::4] - still[::4, ::4].astype(np.float32)
+    frames = evenly_spaced_indices(len(luma), max_indices=8)
+    differences = luma[frames, ::4, ::4] - still[::4, ::4].astype(np.float32)
     noise_mse = float(np.minimum(differences**2, 2 * max_chunk_mse).mean())
     return max(0.75 * max_chunk_mse - noise_mse, 0.2 * max_chunk_mse)
 
@@ -133,7 +134,7 @@ def estimate_difference_bits(still: np.ndarray, base: np.ndarray | np.uint8, ste
     difference = np.zeros((height, width), np.float32)
     difference[: len(still), : still.shape[1]] = (still.astype(np.float32) - base) / step
 
-    dct = transform_matrix(_DCT_SIDE, _DCT_SIDE, False)
+    dct = transform_matrix(_DCT_SIDE, _DCT_SIDE, lapped=False)
     magnitudes = np.abs(dct @ (difference.reshape(-1, _DCT_SIDE) @ dct.T).reshape(-1, _DCT_SIDE, width))
     return float((4 + np.log2(magnitudes[magnitudes > 1.5])).sum())
 
@@ -174,7 +175,7 @@ def encode_background(
 
     for _ in range(_MAX_STEP_TRIALS):
         luma_step, chroma_step = stored_steps(step)
-        luma = fit_and_decode(0, luma_step)
+        luma = fit_and_decode(plane_number=0, step=luma_step)
         mse = cv2.norm(stills[0], decoded[0][0], cv2.NORM_L2SQR) / stills[0].size
         if mse <= max_mse:
             break

@@ -17,11 +17,13 @@ import numpy as np
 
 from ...base.jit import fast_inner_kernel, fast_kernel, int64, uint64
 from ...tensor.products import dot
-from ..format.bases import NEIGHBOUR_COUNT, BasisFamily
+from ..format.bases import NEAR_NEIGHBOUR_COUNT, NEIGHBOUR_COUNT, BasisFamily
 from ..format.entropy import TRELLIS_NEXT_STATE
 
 # The squared error, in steps, that one bit is worth.
 RD_LAMBDA = 0.24
+# In place of a basis, this asks for the cheapest one to be searched for.
+ANY_BASIS = -1
 
 # The rows of the table of rate costs.
 _CONTEXT_COUNT = 128
@@ -37,8 +39,6 @@ _SIGN_BITS = 1.1
 _MIN_SENT_MAGNITUDE = 0.9
 # A vector may end only on a coefficient of more steps than this.
 _MIN_LAST_MAGNITUDE = 0.7
-# A coefficient's first neighbours are the nearest, and count double.
-_NEAR_NEIGHBOURS = 4
 # The states of the format's trellis.
 _STATE_COUNT = 8
 # For each state, the two transitions into it, each as 2 x the earlier state + the index's parity.
@@ -73,13 +73,13 @@ _RATE_COSTS = _rate_cost_table()
 def quantise(
     values: np.ndarray, bases: BasisFamily, basis: int, levels: np.ndarray
 ) -> tuple[int, float, float]:
-    """Transform and quantise a flat vector in ``basis``, or in the cheapest of ``bases`` if that is negative.
+    """Transform and quantise a flat vector in one of ``bases``: in ``basis``, which may be ``ANY_BASIS``.
 
     Writes the int32 ``levels`` in coding order. Returns the basis, the squared error that is saved
     against sending nothing, and the rate cost.
     """
     coefficients = np.empty(len(values), np.float32)
-    if basis >= 0:
+    if basis != ANY_BASIS:
         forward_transform(values, bases, basis, coefficients)
     else:
         trial = np.empty(len(values), np.float32)
@@ -87,7 +87,7 @@ def quantise(
         best_cost = np.inf
         for candidate in range(len(bases.scan_order)):
             forward_transform(values, bases, candidate, trial)
-            cost = estimate_contexts_and_cost(trial, bases, candidate, contexts)[1]
+            _, cost = estimate_contexts_and_cost(trial, bases, candidate, contexts)
             if cost < best_cost:
                 best_cost = cost
                 basis = candidate
@@ -128,7 +128,7 @@ def quantise_coefficients(
     Returns the squared error that is saved against sending nothing, and the rate cost.
     """
     contexts = np.empty(len(coefficients), np.uint8)
-    count = estimate_contexts_and_cost(coefficients, bases, basis, contexts)[0]
+    count, _ = estimate_contexts_and_cost(coefficients, bases, basis, contexts)
     for i in range(len(coefficients)):
         levels[i] = 0
     net_cost = _viterbi(coefficients[:count], contexts, levels)
@@ -161,10 +161,10 @@ def estimate_contexts_and_cost(
     best_cost = 0.0
     for i in range(count):
         neighbour_sum = np.float32(0)
-        for slot in range(_NEAR_NEIGHBOURS):
+        for slot in range(NEAR_NEIGHBOUR_COUNT):
             neighbour_sum += sent_magnitudes[neighbours[i, slot]]
         neighbour_sum *= np.float32(2)
-        for slot in range(_NEAR_NEIGHBOURS, NEIGHBOUR_COUNT):
+        for slot in range(NEAR_NEIGHBOUR_COUNT, NEIGHBOUR_COUNT):
             neighbour_sum += sent_magnitudes[neighbours[i, slot]]
         expected = 0.7 * neighbour_sum * neighbour_scale[i] / 65536 + 0.3 * running_mean
         context = min(int(_CONTEXT_SCALE * np.sqrt(expected)), _CONTEXT_COUNT - 1)
@@ -179,7 +179,7 @@ def estimate_contexts_and_cost(
                 cost,
                 0.3
                 - np.float64(magnitude) * magnitude
-                + _rate_cost(context, 0, max(1, int(magnitude / 2 + 0.4))),
+                + _rate_cost(context, odd=0, index=max(1, int(magnitude / 2 + 0.4))),
             )
         running_mean += (sent_magnitudes[i] - running_mean) / 12
         total_cost += cost

@@ -105,7 +105,7 @@ def search_log_step(
             break
 
         latest = attempt(log_step)
-        history.append(RateTrial(log_step, latest.excess_db, None))
+        history.append(RateTrial(log_step, latest.excess_db, result=None))
         best = min(best or latest, latest, key=lambda trial: window.sort_key(trial.excess_db))
         if window.contains(best.excess_db):
             break

@@ -27,7 +27,7 @@ from ..format.residual_blocks import (
     residual_bases,
 )
 from .measure import DisplayRange, ErrorMap, MovingErrors, full_range_weight, squared_error
-from .quantiser import quantise
+from .quantiser import ANY_BASIS, quantise
 from .targets import QualityTargets
 
 # The worst cell's MSE is stored rounded up, by less than this, and must not pass its limit even then.
@@ -41,7 +41,7 @@ def cell_mse_limits(errors: ErrorMap, moving: MovingErrors, targets: QualityTarg
 
     There is an array for each plane. Luma's is (T, rows, columns). Chroma's is a scalar: the floor.
     """
-    cell_mse = errors.cell_mse(0)
+    cell_mse = errors.cell_mse(plane_number=0)
     areas = np.broadcast_to(errors.areas[0], errors.peak_squared_errors.shape)
     luma_limits = np.full(cell_mse.shape, targets.max_cell_mse)
 
@@ -210,7 +210,7 @@ def _encode_blocks(
         # The search starts from a few times the rms of the residual, which is in stored levels as the steps
         # are, or of the error that the cell may keep.
         max_step = min(4 * np.sqrt(residual_energy / cell.size), 8 * np.sqrt(max_errors[i] / cell.size) + 1)
-        basis = int64(-1)
+        basis = int64(ANY_BASIS)
         for step_index in range(len(RESIDUAL_STEPS) - 1, -1, -1):
             if RESIDUAL_STEPS[step_index] > max_step and step_index:
                 continue
@@ -227,7 +227,7 @@ def _encode_blocks(
                 continue
 
             # The basis is searched for only at every other step.
-            basis = chosen_basis if step_index & 1 else int64(-1)
+            basis = chosen_basis if step_index & 1 else int64(ANY_BASIS)
             error = 0
             synthesise(levels[i], bases, chosen_basis, RESIDUAL_STEPS[step_index], decoded_residual)
             for y in range(height):

@@ -72,10 +72,10 @@ class PendingCoarseChunk(NamedTuple):
     corrected_cells: list[OverlayCells]
 
     def finish(self, task: ChunkTask, workers: Workers) -> Chunk:
-        """Encode the objects and build the chunk. The worst cell is measured on 4x4 means."""
+        """Encode the objects and build the chunk. The worst cell is the one with most lowpass error."""
         reconstruction = self.reconstruction
         marked = self.marked_cells
-        layer = self.reconstruction.scene.quarter_layer
+        layer = reconstruction.scene.quarter_layer
         targets = self.object_target.targets
 
         last_pass = encode_objects(
@@ -171,7 +171,7 @@ def _mark_poorly_rendered_cells(
     ``lowpass_mse`` is (T, rows, columns): each cell's lowpass error in its worst plane.
     """
     unusual = analysis.unusual
-    cell_mse = reconstruction.errors.cell_mse(0)
+    cell_mse = reconstruction.errors.cell_mse(plane_number=0)
 
     # What was taken for light may be a large, flat thing, so it must be as good as objects are.
     is_poor = cell_mse > targets.max_object_mse + unusual.tolerated_error
@@ -185,6 +185,7 @@ def _mark_poorly_rendered_cells(
         cell_mse
         > unusual.glint_factors * (targets.max_object_mse + _MAX_NOISE_MULTIPLE * unusual.tolerated_error)
     )
-    marks |= unusual.thresholds.drop_specks(is_far_off, cell_mse)[0]
+    without_specks, _ = unusual.thresholds.drop_specks(is_far_off, cell_mse)
+    marks |= without_specks
     marks |= find_faint_objects(analysis.quarter_planes[0], reconstruction.quarter_planes[0], unusual)
     return bridge_time_gaps(marks, _MAX_MARK_GAP)

@@ -1,8 +1,8 @@
 """Measure the lowpass error of cells, which a coarse scene's floor limits.
 
-A *cell* is 16x16 luma samples or 8x8 of chroma, and is divided into 4x4 *patches*. Its *lowpass error* is the
-mean square of its patches' mean errors. That is not the squared error of ``encode/measure.py``: noise and
-fine motion, which a coarse scene drops on purpose, cancel in the means.
+A *cell* is 16x16 luma samples or 8x8 of chroma, and is divided into 4x4 *patches* (no relation to those of
+the object layer). Its *lowpass error* is the mean square of its patches' mean errors. That is not the squared
+error of ``encode/measure.py``: noise and fine motion, which a coarse scene drops on purpose, cancel in it.
 
 ``reconstruction.py`` measures the scene a picture at a time, with ``measure_picture_errors``. That sees every
 sample of every frame, so in the same pass it also takes the squared error, in SIMD arithmetic that gives
@@ -114,10 +114,12 @@ def measure_picture_errors(
             prefetch_rows(original, top + 4 * patch_side, 4 * patch_side, x)
             patch_widths = cast_lanes(group_sums(first_lanes_mask(width - x), patch_rows), float32)
 
-            # These all start at zero, each in its own type.
-            min_error = first_lanes_mask(0)
-            max_error = min_error
-            total = pair_square_sums(min_error)
+            # These all start at zero, each in its own type. The last four add up the squares of the patches'
+            # mean errors: without and with clipping, and each evenly or weighted by area.
+            zeros = first_lanes_mask(0)
+            min_error = zeros
+            max_error = zeros
+            total = pair_square_sums(zeros)
             areas = patch_widths * 0
             patch_count = areas
             plain = areas
@@ -126,8 +128,8 @@ def measure_picture_errors(
             clipped_by_area = areas
 
             for patch_top in range(top, min(top + 4 * patch_side, height), patch_side):
-                error_sums = first_lanes_mask(0)
-                clipped_error_sums = error_sums
+                error_sums = zeros
+                clipped_error_sums = zeros
                 for k in range(len(patch_rows)):
                     if patch_top + k == height:
                         break

@@ -22,7 +22,7 @@ from ...format.packed_cells import copy_cell, gather_cells
 from ...format.patches import Patch
 from ..measure import ErrorMap, MovingErrors, moving_threshold
 from ..objects.layer import MAX_X264_PASSES, ObjectErrors, PrimedPatch, X264Pass, encode_patches
-from ..objects.patch_encoder import CellPainter
+from ..objects.patch_encoder import MIN_QP, CellPainter
 from ..residual_blocks import moving_cell_mse_limits
 from ..targets import QualityTargets
 from ..task import ChunkTask
@@ -201,11 +201,11 @@ def reencode_poor_patches(
         x264_pass = last_pass
         for _ in range(MAX_X264_PASSES - 1):
             shortfall_db = shortfall_of(patch)
-            if shortfall_db <= _PATCH_TOLERANCE_DB or x264_pass.qp <= 1:
+            if shortfall_db <= _PATCH_TOLERANCE_DB or x264_pass.qp <= MIN_QP:
                 break
             x264_pass = x264_pass.next_pass(shortfall_db - _PATCH_TOLERANCE_DB / 2)
             (patch,) = encode_patches(
-                task, marked, marks, x264_pass.qp, x264_pass.denoise_threshold, workers, [patch]
+                task, marked, marks, x264_pass.qp, x264_pass.denoise_threshold, workers, only=[patch]
             )
         return patch
 
@@ -223,7 +223,7 @@ def local_mse_limits(marked: MarkedCells, targets: QualityTargets) -> np.ndarray
     squared_errors = np.bincount(square_ids, marked.moving_errors.squared_errors)
     pixel_counts = np.bincount(square_ids, marked.moving_errors.pixel_counts)
 
-    cell_mse = marked.errors.cell_mse(0)[0, 0]
+    cell_mse = marked.errors.cell_mse(plane_number=0)[0, 0]
     limits = np.full(len(cell_mse), np.inf)
     is_poor = (pixel_counts >= _MIN_MOVING_PIXELS) & (squared_errors > max_mse * pixel_counts)
     for square_id in np.flatnonzero(is_poor):
@@ -257,7 +257,7 @@ def _paint_cells(
         for row in range(len(marks)):
             for column in range(marks.shape[1]):
                 if marks[row, column]:
-                    copy_cell(plane, side * row, side * column, old_cell, 0)
+                    copy_cell(plane, side * row, side * column, old_cell, index=0)
                     change = max(
                         change,
                         _blend(original_cells, denoised_cells, slots[row, column], weight, old_cell, cell),

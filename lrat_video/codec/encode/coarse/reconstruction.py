@@ -75,7 +75,8 @@ class CoarseReconstruction:
 
     def scene_cells(self, plane_number: int, places: np.ndarray, workers: Workers) -> np.ndarray:
         """Return these cells of one plane of the decoded scene, as (N, side, side) uint8."""
-        return self.denoised_cells(plane_number, places, np.empty((0, 0, 0), np.uint8), 0, workers)
+        no_frames = np.empty((0, 0, 0), np.uint8)
+        return self.denoised_cells(plane_number, places, no_frames, threshold=0, workers=workers)
 
     def denoised_cells(
         self, plane_number: int, places: np.ndarray, plane: np.ndarray, threshold: float, workers: Workers
@@ -129,9 +130,10 @@ def _measure_frames(
     """
     picture = np.empty_like(still)
     height, width = still.shape
+    whole_picture = np.array([0, 0, width, height])
     for t in range(len(plane)):
         if not t or _pictures_differ(quarter_plane[t], quarter_plane[t - 1]):
-            upsample_picture(quarter_plane[t], quarter_still, still, np.array([0, 0, width, height]), picture)
+            upsample_picture(quarter_plane[t], quarter_still, still, whole_picture, picture)
         measure_picture_errors(
             plane[t],
             picture,
@@ -175,6 +177,7 @@ def _draw_cells(
     side = cells.shape[1]
     scratch = allocate_denoise_scratch()
     edges = np.empty(4, np.int64)
+    whole_picture = 0, 0, height, width
     run_end = 0
     for i in range(len(places)):
         t = places[i, 0]
@@ -199,4 +202,4 @@ def _draw_cells(
         if not len(plane):
             copy_cell(picture, top, left, cells, i)
         else:
-            denoise_cell(plane[t], picture, (top, left), (0, 0, height, width), threshold, scratch, cells[i])
+            denoise_cell(plane[t], picture, (top, left), whole_picture, threshold, scratch, cells[i])

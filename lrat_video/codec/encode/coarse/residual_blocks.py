@@ -35,6 +35,10 @@ _PLAYER_ROUNDING = 0.5
 _MIN_FLOOR_RATIO = 0.8
 # The tries at coding only the smooth part of a cell's error, each finer, before all of it is coded.
 _SMOOTH_TRIES = 3
+# Each of those tries may leave this share of the error that the one before might.
+_SMOOTH_RETRY_RATIO = 0.5
+# When all of the error is coded, this share of the floor's MSE may remain.
+_LAST_TRY_RATIO = 0.9
 
 
 class OverlayCells(NamedTuple):
@@ -116,8 +120,9 @@ def encode_lowpass_residuals(
         is_last = attempt == _SMOOTH_TRIES
         target = original[failing] if is_last else _with_means_of(unrepaired[failing], original[failing])
         repaired = unrepaired[failing]
-        max_errors = max_mse * patch_areas[failing].sum(axis=(1, 2)) * (0.9 if is_last else 0.5**attempt)
-        if is_last:  # So that a patch that the picture's edge cuts short holds too.
+        ratio = _LAST_TRY_RATIO if is_last else _SMOOTH_RETRY_RATIO**attempt
+        max_errors = max_mse * patch_areas[failing].sum(axis=(1, 2)) * ratio
+        if is_last:  # The picture's edge may leave a patch only one of its 16 samples, yet it counts fully.
             has_partial_patch = (patch_areas[failing] % (side // 4) ** 2).any(axis=(1, 2))
             max_errors = np.where(has_partial_patch, max_errors / 16, max_errors)
 
@@ -134,7 +139,7 @@ def _with_means_of(cells: np.ndarray, original: np.ndarray) -> np.ndarray:
     """Return the packed cells, plus the smoothest change that gives their 16 patches the original's means."""
     side = cells.shape[1]
     averaging = np.kron(np.eye(4), np.ones((1, side // 4)) * 4 / side)
-    low_frequencies = transform_matrix(side, side, False)[:4].T
+    low_frequencies = transform_matrix(side, side, lapped=False)[:4].T
     smoothing = (low_frequencies @ np.linalg.inv(averaging @ low_frequencies) @ averaging).astype(np.float32)
     change = smoothing @ (original.astype(np.float32) - cells) @ smoothing.T
     return np.rint(cells + change).clip(0, 255).astype(np.uint8)

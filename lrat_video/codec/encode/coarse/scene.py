@@ -113,7 +113,8 @@ def _choose_step(quarter_luma: np.ndarray, still_step: float, noise_rms: float) 
     """
     samples = quarter_luma[evenly_spaced_indices(len(quarter_luma), _SAMPLED_FRAMES)]
     means = cell_means(samples)
-    variance = _mean_and_energies(samples, 4)[1].sum() / samples.size
+    _, energies = _mean_and_energies(samples, side=4)
+    variance = energies.sum() / samples.size
     changes = means - means.mean(axis=0)
     broad_variance = float(np.mean([np.square(cv2.blur(change, (3, 3))).mean() for change in changes]))
     light_share = broad_variance / (float(variance) + (_NEGLIGIBLE_CHANGE * still_step) ** 2)
@@ -127,13 +128,15 @@ def _fit_luma(
 ) -> FittedPlane:
     """Fit quarter-size luma, with finer tiles wherever the floor would need many residual blocks.
 
-    Those cost as much, and flicker.
+    Residual blocks would cost as many bytes as the finer tiles do, and would flicker.
     """
     max_steps = np.full(fitter.cell_energies.shape, np.inf)
     decoded = np.empty_like(luma)
     fitted = fitter.fit(step)
     for _ in range(_MAX_REFITS):
-        reconstruct_plane(fitted.block_terms, step, DeblockThresholds(), base, 0, decoded, workers)
+        reconstruct_plane(
+            fitted.block_terms, step, DeblockThresholds(), base, plane_number=0, out=decoded, workers=workers
+        )
         failing_share = (cell_mean_square_differences(luma, decoded) > floor_mse).mean(
             axis=0, dtype=np.float32
         )

@@ -135,9 +135,8 @@ def _encode_with_floor(task: ChunkTask, finer_db: float, workers: Workers) -> Ch
         has_few_residuals = len(chunk.residual_blocks) <= _MAX_RESIDUAL_SHARE * _packed_size(chunk)
         if has_few_residuals or len(chunks) == _MAX_PLANS:
             break
-        plan = revise_plan(
-            task, separation, plan._replace(marks=marks), moving, chunk.steps[0], targets, workers
-        )
+        luma_step, _ = chunk.steps
+        plan = revise_plan(task, separation, plan._replace(marks=marks), moving, luma_step, targets, workers)
     return min(chunks, key=_packed_size)
 
 
@@ -219,7 +218,7 @@ def encode_for_mean_psnr(task: ChunkTask, finer_db: float, workers: Workers) -> 
     no_marks = np.zeros_like(separation.objects)
     plan = plan_with_marks(task, separation, no_marks, no_marks[0], plan_targets, workers)
     scene_only = finish_full_chunk(
-        task, separation, encode_full_scene(task, separation, plan, workers), [], workers
+        task, separation, encode_full_scene(task, separation, plan, workers), patches=[], workers=workers
     )
     if not task.settings.motion or separation.objects.mean() < _MIN_MARKED_SHARE:
         return scene_only
@@ -245,14 +244,16 @@ def _encode_mean_with_objects(
     """
 
     def attempt(log_step: float) -> RateTrial[tuple[EncodedScene, list[Patch]]]:
-        fixed_step_plan = plan._replace(estimate=StepEstimate(log_step, 0), max_log_step=log_step)
+        fixed_step_plan = plan._replace(estimate=StepEstimate(log_step, tile_bytes=0), max_log_step=log_step)
         scene = encode_full_scene(task, separation, fixed_step_plan, workers)
-        patches = encode_patches(task, scene, plan.marks, _QP_AT_STEP_ONE + 6 * log_step, 0.0, workers)
+        qp = _QP_AT_STEP_ONE + 6 * log_step
+        patches = encode_patches(task, scene, plan.marks, qp, denoise_threshold=0.0, workers=workers)
         max_squared_error = targets.max_chunk_mse * task.planes[0].size
         excess_db = 10 * np.log10(max_squared_error / max(scene.errors.luma_squared_error(), 1))
         return RateTrial(log_step, float(excess_db), (scene, patches))
 
-    log_step, excess_db, (scene, patches) = attempt(float(np.log2(scene_only.steps[0])))
+    scene_only_step, _ = scene_only.steps
+    log_step, excess_db, (scene, patches) = attempt(float(np.log2(scene_only_step)))
     # At 1 dB no cell needs a residual block, so this gives the size of the layers.
     undemanding_task = task._replace(settings=task.settings._replace(psnr=1.0))
     size = _packed_size(finish_full_chunk(undemanding_task, separation, scene, patches, workers))
@@ -261,6 +262,6 @@ def _encode_mean_with_objects(
     del scene  # It holds a decoded copy of the chunk.
 
     log_step += (excess_db - _AIMED_OVERSHOOT_DB) / _DB_PER_STEP_DOUBLING
-    windows = [ExcessWindow(0, _MAX_OVERSHOOT_DB)] * _MAX_STEP_TRIALS
+    windows = [ExcessWindow(low=0, high=_MAX_OVERSHOOT_DB)] * _MAX_STEP_TRIALS
     scene, patches = search_log_step(attempt, log_step, windows, LOG_STEP_RANGE, _DB_PER_STEP_DOUBLING).result
     return finish_full_chunk(task, separation, scene, patches, workers)

@@ -76,6 +76,10 @@ _MIN_LOG_STEP = -2
 
 # A cell is near the floor with this share of the floor's MSE.
 _NEAR_FLOOR_RATIO = 0.8
+# It stays so through gaps of up to this many frames.
+_MAX_NEAR_FLOOR_GAP = 2
+# A spell near the floor of up to this many frames is too brief to mark the cell by itself.
+_MAX_BRIEF_SPELL = 4
 # A tile is made finer if a cell's excess error is as much as this many moving pixels are allowed.
 _MIN_EXCESS_PIXELS = 200
 # Its step then falls by this power of the factor by which the error must fall.
@@ -279,7 +283,7 @@ def estimate_tile_cost(
     constant_factor = np.full((1, len(luma)), len(luma) ** -0.5, np.float32)
 
     def fit(square: SampledSquare) -> FittedTile:
-        return TileFitter(residual, square.box, step, constant_factor).fit_plane_terms(1)
+        return TileFitter(residual, square.box, step, constant_factor).fit_plane_terms(rotation_passes=1)
 
     tiles = workers.map(fit, squares)
     error = sum(square.weight * tile.error for tile, square in zip(tiles, squares, strict=True))
@@ -294,7 +298,7 @@ def estimate_scene_step(
     pixels = luma[0].size
     error_without_tiles = energies.sum() + _STILL_ERROR * pixels * 4**max_log_step
     if not max_squared_error or error_without_tiles < max_squared_error:
-        return StepEstimate(max_log_step, 0.0)
+        return StepEstimate(max_log_step, tile_bytes=0.0)
 
     count = int(np.clip(pixels // MAX_TILE_SIDE**2 // 6, _MIN_SAMPLED_SQUARES, _MAX_SAMPLED_SQUARES))
     squares = sample_squares(luma.shape[2], luma.shape[1], np.sqrt(energies), count)
@@ -305,10 +309,11 @@ def estimate_scene_step(
     for _ in range(_MAX_ESTIMATE_TRIALS):
         tile_error, tile_bytes = estimate_tile_cost(luma, squares, 2**log_step, workers)
         error = tile_error + _STILL_ERROR * pixels * 4**log_step
-        trials.append(RateTrial(log_step, 10 * float(np.log10(max_squared_error / error)), None))
+        excess_db = 10 * float(np.log10(max_squared_error / error))
+        trials.append(RateTrial(log_step, excess_db, result=None))
 
         tried_log_step = log_step
-        log_step = float(np.clip(next_log_step(trials, 0), _MIN_LOG_STEP, max_log_step))
+        log_step = float(np.clip(next_log_step(trials, target_db=0), _MIN_LOG_STEP, max_log_step))
         if abs(log_step - tried_log_step) < _LOG_STEP_TOLERANCE:
             break
     return StepEstimate(log_step, tile_bytes * 2 ** (tried_log_step - log_step))
@@ -324,8 +329,8 @@ def mark_failing_cells(marks: np.ndarray, errors: ErrorMap, max_cell_mse: float)
     if not failing.any():
         return marks
 
-    near_floor = bridge_time_gaps(cell_mse > _NEAR_FLOOR_RATIO * max_cell_mse, 2)
-    lasting = ~bridge_time_gaps(~near_floor, 4)  # Without the spells of up to four frames.
+    near_floor = bridge_time_gaps(cell_mse > _NEAR_FLOOR_RATIO * max_cell_mse, _MAX_NEAR_FLOOR_GAP)
+    lasting = ~bridge_time_gaps(~near_floor, _MAX_BRIEF_SPELL)
     return marks | ((lasting | dilate_marks(marks)) & near_floor & dilate_marks(failing))
 
 

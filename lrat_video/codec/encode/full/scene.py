@@ -123,14 +123,16 @@ def encode_full_scene(
         )
 
     def decode_luma(luma: FittedPlane, step: float, deblocking: DeblockThresholds) -> int:
-        reconstruct_plane(luma.block_terms, step, deblocking, bases[0], 0, decoded[0], workers)
+        reconstruct_plane(
+            luma.block_terms, step, deblocking, bases[0], plane_number=0, out=decoded[0], workers=workers
+        )
         errors.update(planes, decoded, plane_numbers=[0])
         return errors.luma_squared_error(~plan.marks)
 
     overshoot_db = min(effort.overshoot_db, _RELAXED_OVERSHOOT_DB) if is_mean_only else effort.overshoot_db
     with objects_replaced_by_background(planes, separation, plan.marks):
         log_step, luma, deblocking = _search_luma_step(
-            make_fitter(0), decode_luma, plan, overshoot_db, planes[0][0].size
+            make_fitter(plane_number=0), decode_luma, plan, overshoot_db, frame_pixels=planes[0][0].size
         )
 
         luma_step, chroma_step = stored_steps(2**log_step)
@@ -187,10 +189,11 @@ def _search_luma_step(
         max_excess_db = 0 if log_step >= plan.max_log_step else _MAX_EXCESS_DB
         return RateTrial(log_step, min(excess_db, max_excess_db), (latest_fit, deblocking))
 
-    windows = [ExcessWindow(0, overshoot_db)] * _STRICT_TRIALS
-    windows += [ExcessWindow(0, max(overshoot_db, _RELAXED_OVERSHOOT_DB))] * _RELAXED_TRIALS
+    windows = [ExcessWindow(low=0, high=overshoot_db)] * _STRICT_TRIALS
+    windows += [ExcessWindow(low=0, high=max(overshoot_db, _RELAXED_OVERSHOOT_DB))] * _RELAXED_TRIALS
     bounds = min(_MIN_LOG_STEP, plan.max_log_step), plan.max_log_step
     log_step, _, (best_fit, deblocking) = search_log_step(attempt, plan.estimate.log_step, windows, bounds)
     if latest_fit is not best_fit:
-        decode_luma(best_fit, stored_steps(2**log_step)[0], deblocking)
+        best_step, _ = stored_steps(2**log_step)
+        decode_luma(best_fit, best_step, deblocking)
     return log_step, best_fit, deblocking

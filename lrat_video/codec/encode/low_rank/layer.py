@@ -7,7 +7,7 @@ one value for each frame. A plane is divided into *blocks* of 256x256 luma sampl
 own. A block has *shared terms* that cover all of it (``shared_terms.py``), and is divided into *squares* of
 32x32 samples. A square that varies enough gets terms of its own, in one or more *tiles* (``tiles.py``).
 
-A tile's *fineness* lowers its step, by half for every two. A *rate cost* is ``RD_LAMBDA`` times the bits.
+A tile's *fineness* lowers its step, by half for every two.
 """
 
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ from ...format.grids import blocks_of, cell_side, plane_boxes, split_into_square
 from ...format.limits import MAX_FINENESS, MAX_QUANTISER_STEP, MIN_QUANTISER_STEP
 from ...format.terms import PlaneTerms, add_plane_terms, fold_static_terms, tile_step
 from ..effort import MAX_TILE_SIDE, SWEEP_KEEP_BASES, EffortPreset
-from ..quantiser import RD_LAMBDA
+from ..quantiser import ANY_BASIS
 from .residual import BackgroundResidual
 from .shared_terms import DEFAULT_SHARED_BASIS, SharedTermFitter
 from .tiles import FittedTile, TileFitter, fit_square
@@ -54,15 +54,9 @@ _SEAM_ROUGHNESS_STEPS = 0.07
 
 
 class FittedPlane(NamedTuple):
-    """One plane's quantised terms, with an entry for each block, and estimates of their size.
-
-    Attributes:
-        estimated_tile_bytes: The part of ``estimated_bytes`` that is not shared terms.
-    """
+    """One plane's quantised terms, with an entry for each block."""
 
     block_terms: list[PlaneTerms]
-    estimated_bytes: float
-    estimated_tile_bytes: float
 
 
 class _Square(NamedTuple):
@@ -150,20 +144,12 @@ class PlaneFitter:
             fineness_by_block[block] |= {fitted.box: fineness[i] for fitted in tiles}
 
         # Last the shared pictures, which are fitted to what the tiles leave.
-        def finish_block(block: int) -> tuple[PlaneTerms, float]:
-            shared_terms, rate_cost = self.shared_fitters[block].fit(tiles_by_block[block], step)
+        def finish_block(block: int) -> PlaneTerms:
+            shared_terms = self.shared_fitters[block].fit(tiles_by_block[block], step)
             tile_terms = {fitted.box: fitted.tile for fitted in tiles_by_block[block]}
-            return PlaneTerms(shared_terms, tile_terms, fineness_by_block[block]), rate_cost
+            return PlaneTerms(shared_terms, tile_terms, fineness_by_block[block])
 
-        block_terms, shared_costs = zip(
-            *self.workers.map(finish_block, range(len(self.residuals))), strict=True
-        )
-        tile_cost = sum(fitted.rate_cost for tiles in tiles_by_square for fitted in tiles)
-        return FittedPlane(
-            block_terms=list(block_terms),
-            estimated_bytes=(sum(shared_costs) + tile_cost) / (8 * RD_LAMBDA),
-            estimated_tile_bytes=tile_cost / (8 * RD_LAMBDA),
-        )
+        return FittedPlane(self.workers.map(finish_block, range(len(self.residuals))))
 
     def _cells(self, square: _Square) -> tuple[slice, slice]:
         """Return the rows and columns of the plane's cells that a square covers."""
@@ -179,7 +165,7 @@ class PlaneFitter:
         """Return a new fitter of shared terms for each block. ``is_varying`` has an entry for each square."""
         varying_blocks = {self.squares[i].block for i in np.flatnonzero(is_varying)}
         searches_bases = len(self.residuals) <= _MAX_BLOCKS_FOR_BASIS_SEARCH or self.effort.is_thorough
-        basis = -1 if searches_bases else DEFAULT_SHARED_BASIS
+        basis = ANY_BASIS if searches_bases else DEFAULT_SHARED_BASIS
 
         def make_fitter(block: int) -> SharedTermFitter:
             still = None if block in varying_blocks else self.still
@@ -274,7 +260,8 @@ def reconstruct_plane(
         lambda i: add_plane_terms(varying_terms[i], boxes[i], step, frames, range(frames), out),
         range(len(boxes)),
     )
-    deblock(out, plane_number > 0, Region(0, 0, width, height), deblocking, workers)
+    is_chroma = plane_number > 0
+    deblock(out, is_chroma, Region(0, 0, width, height), deblocking, workers)
 
 
 def terms_by_block(planes: Sequence[FittedPlane]) -> list[list[PlaneTerms]]:

@@ -22,7 +22,7 @@ from ....tensor.products import dot
 from ...format.bases import synthesise, synthesise_unit
 from ...format.terms import FIRST_BASIS, IS_CP, ROW_BASIS, TEMPORAL_BASIS, TileBases, TileTerms, unit_picture
 from ..effort import SWEEP_CHOOSE_BASES, SWEEP_CHOOSE_KINDS, SWEEP_CHOOSE_OFFSETS
-from ..quantiser import RD_LAMBDA, quantise
+from ..quantiser import ANY_BASIS, RD_LAMBDA, quantise
 
 # Estimated bits for each term, besides those of its vectors.
 _TERM_BITS = 4.0
@@ -95,7 +95,7 @@ def _sweep_pictures(
             new_weight = dot(target, quantised[r])
             set_scaled(pictures[r], new_weight, quantised[r])
             set_scaled(factors[r], new_weight / weights[r], factors[r])
-    set_scaled(pictures.ravel(), 1.0, quantised.ravel())
+    set_scaled(pictures.ravel(), amount=1.0, source=quantised.ravel())
 
 
 @fast_inner_kernel
@@ -123,9 +123,8 @@ def _quantise_picture(
         trial_mode = old_mode.copy()
         trial_mode[IS_CP] = is_cp
         if sweep_mode >= SWEEP_CHOOSE_BASES:
-            # A negative basis is searched for. A plane term has no row, so that gets 0.
-            trial_mode[FIRST_BASIS] = -1
-            trial_mode[ROW_BASIS] = -is_cp
+            trial_mode[FIRST_BASIS] = ANY_BASIS
+            trial_mode[ROW_BASIS] = ANY_BASIS if is_cp else 0  # A plane term has no row.
 
         if is_cp:
             rate_cost = _quantise_column_and_row(target, bases, trial_mode, trial_levels)
@@ -139,7 +138,7 @@ def _quantise_picture(
         if cost < best_cost:
             best_cost = cost
             best_rate_cost = rate_cost
-            set_scaled(out, 1.0, decoded)
+            set_scaled(out, amount=1.0, source=decoded)
             for i in range(len(mode)):
                 mode[i] = trial_mode[i]
             for i in range(len(levels)):
@@ -206,16 +205,16 @@ def _sweep_factors(
 
         # Keep the amount of the free factors that the term has had so far.
         target = ideal.copy()
-        add_scaled(target, 1.0, factors[r])
-        add_scaled(target, -1.0, visible[r])
-        basis = -1 if sweep_mode >= SWEEP_CHOOSE_BASES else int64(tile.modes[r, TEMPORAL_BASIS])
+        add_scaled(target, amount=1.0, source=factors[r])
+        add_scaled(target, amount=-1.0, source=visible[r])
+        basis = ANY_BASIS if sweep_mode >= SWEEP_CHOOSE_BASES else int64(tile.modes[r, TEMPORAL_BASIS])
         basis, saved, rate_cost = quantise(target, bases.temporal, basis, tile.temporal_levels[r])
 
         # Another amount may be cheaper.
         if sweep_mode >= SWEEP_CHOOSE_OFFSETS and len(free_factors):
             offset = sparsify_temporal_factor(target, free_factors)
             offset_basis, offset_saved, offset_cost = quantise(
-                offset, bases.temporal, int64(-1), offset_levels
+                offset, bases.temporal, int64(ANY_BASIS), offset_levels
             )
             if dot(offset, offset) - offset_saved + offset_cost < dot(target, target) - saved + rate_cost:
                 basis = offset_basis
@@ -224,7 +223,7 @@ def _sweep_factors(
                     tile.temporal_levels[r, t] = offset_levels[t]
 
         tile.modes[r, TEMPORAL_BASIS] = basis
-        synthesise(tile.temporal_levels[r], bases.temporal, basis, 1.0, factors[r])
+        synthesise(tile.temporal_levels[r], bases.temporal, basis, scale=1.0, out=factors[r])
         decoded = _visible_parts(factors[r : r + 1], free_factors)[0]
         rate_costs[r] += rate_cost + RD_LAMBDA * _TERM_BITS
 

@@ -39,7 +39,7 @@ def rotate_for_sparsity(
     offset_factors = np.empty_like(factors)
     for r in range(len(factors)):
         weights[r] = np.sqrt(_dot(factors[r], factors[r]))
-        set_scaled(offset_factors[r], 1.0, sparsify_temporal_factor(factors[r], free_factors))
+        set_scaled(offset_factors[r], amount=1.0, source=sparsify_temporal_factor(factors[r], free_factors))
         set_scaled(pictures[r], weights[r], pictures[r])
 
     # Go over to coefficients, in one basis for all the pictures and one for all the factors.
@@ -58,8 +58,8 @@ def rotate_for_sparsity(
                 _rotate_pair(temporal[r], temporal[s], spatial[r], spatial[s])
 
     for r in range(len(temporal)):
-        synthesise(spatial[r], bases.picture, spatial_basis, 1.0, pictures[r])
-        synthesise(temporal[r], bases.temporal, temporal_basis, 1.0, factors[r])
+        synthesise(spatial[r], bases.picture, spatial_basis, scale=1.0, out=pictures[r])
+        synthesise(temporal[r], bases.temporal, temporal_basis, scale=1.0, out=factors[r])
 
 
 @fast_inner_kernel
@@ -72,7 +72,7 @@ def _cheapest_basis(vectors: np.ndarray, bases: BasisFamily) -> tuple[float, int
     for basis in range(len(bases.scan_order)):
         for r in range(len(vectors)):
             forward_transform(vectors[r], bases, basis, trial[r])
-        bits = _estimate_bits(trial.ravel(), trial.ravel(), 1.0, 0.0)
+        bits = _estimate_bits(trial.ravel(), trial.ravel(), a_scale=1.0, b_scale=0.0)
         if bits < best_bits:
             best_bits = bits
             best_basis = basis

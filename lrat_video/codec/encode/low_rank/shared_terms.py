@@ -15,10 +15,11 @@ import numpy as np
 
 from ....base.clip import CELL, Region
 from ....tensor.starts import truncated_svd
-from ...format.bases import BASES, ROLE_SHARED, ROLE_TEMPORAL, basis_family
+from ...format.bases import BASES, ROLE_SHARED, ROLE_TEMPORAL, BasisShape, basis_family
 from ...format.limits import BLOCK_SIDE
 from ...format.terms import SharedTerm, dc_transform, shared_picture, shared_temporal_factor
 from ..quantiser import (
+    ANY_BASIS,
     RD_LAMBDA,
     estimate_contexts_and_cost,
     forward_transform,
@@ -28,8 +29,8 @@ from ..quantiser import (
 from .residual import BackgroundResidual
 from .tiles import FittedTile
 
-# The basis of shared pictures where there is no time to try them all. Its segments have 16 samples.
-DEFAULT_SHARED_BASIS = BASES[ROLE_SHARED].index((16, True))
+# The basis of shared pictures where there is no time to try them all.
+DEFAULT_SHARED_BASIS = BASES[ROLE_SHARED].index(BasisShape(segment=16, lapped=True))
 # The most temporal factors that a block shares, besides the constant one.
 _MAX_FACTORS = 12
 # A factor is shared only if at least this many cells agree with it.
@@ -60,7 +61,7 @@ class SharedTermFitter:
     """Finds one block's shared temporal factors when it is made. ``fit`` then gives their pictures.
 
     Args:
-        basis: The basis of the pictures, or -1 to search for the cheapest.
+        basis: The basis of the pictures, or ``ANY_BASIS`` to search for the cheapest.
         still: The plane's still picture, if the block is at rest. Its frames are then not read, and it
             has only the constant factor.
 
@@ -68,7 +69,7 @@ class SharedTermFitter:
         temporal_factors: (K, T): the factors as a decoder has them. The first is the constant one.
         orthonormal_factors: (K, T): orthonormal rows, of which the first k span the first k factors.
         projections: (K, height, width): each pixel's inner product with each factor, in levels.
-        picture_bases: Each picture's basis. One that is negative is chosen at the next fit, and then kept.
+        picture_bases: Each picture's basis. ``ANY_BASIS`` is settled by the first fit in which the term pays.
     """
 
     def __init__(
@@ -77,11 +78,12 @@ class SharedTermFitter:
         self.residual = residual
         frames = residual.frames
 
-        self.quantised_factors = [_QuantisedFactor(0, None)]
+        self.quantised_factors = [_QuantisedFactor(basis=0, levels=None)]
         if still is None:
+            temporal_bases = basis_family(ROLE_TEMPORAL, 1, frames)
             for factor in _common_temporal_factors(residual, step):
                 levels = np.zeros(frames, np.int32)
-                temporal_basis, _, _ = quantise(factor, basis_family(ROLE_TEMPORAL, 1, frames), -1, levels)
+                temporal_basis, _, _ = quantise(factor, temporal_bases, ANY_BASIS, levels)
                 if levels.any():
                     self.quantised_factors.append(_QuantisedFactor(temporal_basis, levels))
         self.temporal_factors = np.array(
@@ -97,8 +99,8 @@ class SharedTermFitter:
             self.projections = difference * np.float32(frames**0.5)
         self.picture_bases = [basis] * len(self.quantised_factors)
 
-    def fit(self, tiles: list[FittedTile], step: float) -> tuple[list[SharedTerm], float]:
-        """Fit the pictures to what these tiles leave. Return the terms that pay, and their rate cost."""
+    def fit(self, tiles: list[FittedTile], step: float) -> list[SharedTerm]:
+        """Fit the pictures to what these tiles leave. Return the terms that are worth their bits."""
         block = self.residual.block
         projections = self.projections / np.float32(step)
         for tile in tiles:
@@ -112,7 +114,6 @@ class SharedTermFitter:
         gram = self.temporal_factors @ self.temporal_factors.T
         pictures = np.linalg.pinv(gram, rcond=1e-3) @ projections
         terms = []
-        total_rate_cost = 0.0
         for k in reversed(range(len(pictures))):
             pictures[k] = 0
             target = projections[k] - gram[k] @ pictures
@@ -124,16 +125,15 @@ class SharedTermFitter:
             basis, levels, error_saved, rate_cost = quantise_shared_picture(
                 target, block, self.picture_bases[k]
             )
-            self.picture_bases[k] = basis if error_saved > rate_cost else -1
+            self.picture_bases[k] = basis if error_saved > rate_cost else ANY_BASIS
             factor = self.quantised_factors[k]
             if factor.levels is not None:
                 factor_bits = np.log2(1 + np.abs(factor.levels)).sum() + 2 * np.count_nonzero(factor.levels)
                 rate_cost += RD_LAMBDA * factor_bits
             if error_saved > rate_cost:
                 terms.append(SharedTerm(basis, levels, factor.basis, factor.levels))
-                pictures[k] = shared_picture(terms[-1], block, 1.0)
-                total_rate_cost += rate_cost
-        return terms[::-1], total_rate_cost
+                pictures[k] = shared_picture(terms[-1], block, step=1.0)
+        return terms[::-1]
 
 
 def _without_drift(picture: np.ndarray, block: Region) -> np.ndarray:
@@ -149,9 +149,9 @@ def _without_drift(picture: np.ndarray, block: Region) -> np.ndarray:
 
 
 def quantise_shared_picture(
-    picture: np.ndarray, block: Region, basis: int = -1
+    picture: np.ndarray, block: Region, basis: int = ANY_BASIS
 ) -> tuple[int, np.ndarray, float, float]:
-    """Quantise a block's flat float32 picture in ``basis``, or in the cheapest if that is negative.
+    """Quantise a block's flat float32 picture in ``basis``, or by default in the cheapest.
 
     Returns the basis, the int32 levels, the squared error that is saved and the rate cost.
     """
@@ -165,7 +165,7 @@ def quantise_shared_picture(
         forward_transform(coefficients[:dc_count].copy(), dc_bases, dc_basis, coefficients[:dc_count])
         return coefficients
 
-    if basis >= 0:
+    if basis != ANY_BASIS:
         coefficients = transform(basis)
     else:
         contexts = np.empty(len(picture), np.uint8)
@@ -211,7 +211,8 @@ def _common_temporal_factors(residual: BackgroundResidual, step: float) -> list[
         cell_energies = sum_by_cell(np.einsum("tp,tp->p", data, data))
         cell_weights = 1 / np.sqrt(cell_energies + _FULL_VOTE_ENERGY / stride**2)
         pixel_weights = np.repeat(cell_weights, np.diff(cell_starts)).astype(np.float32)
-        factor = truncated_svd(data * pixel_weights, 1)[0][0]
+        left_vectors, _ = truncated_svd(data * pixel_weights, count=1)
+        factor = left_vectors[0]
 
         # Each cell's part of the factor's picture gives that cell's own best factor.
         picture = factor / (np.linalg.norm(factor) + 1e-20) @ data

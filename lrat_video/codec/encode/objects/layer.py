@@ -27,6 +27,7 @@ from ..measure import ErrorMap, MovingErrors, moving_threshold
 from ..targets import QualityTargets
 from ..task import ChunkTask
 from .patch_encoder import (
+    MIN_QP,
     CellPainter,
     X264Tuning,
     encode_patch,
@@ -227,7 +228,8 @@ def _first_qp(
     """
     piece, still = _busiest_piece(task, energies, marks, targets.motion_threshold)
     is_mostly_marked = marks.mean() >= _MOSTLY_MARKED_SHARE
-    tuning = _choose_tuning(task, marks[0].size if is_mostly_marked else 0, marks[0].size)
+    picture_cells = marks[0].size
+    tuning = _choose_tuning(task, picture_cells if is_mostly_marked else 0, picture_cells)
 
     def squared_errors_at(qp: float) -> np.ndarray:
         return trial_encode(piece, still, qp, tuning, workers).squared_errors
@@ -284,7 +286,7 @@ def encode_objects(
     stay on the scene.
     """
     targets = object_target.targets
-    x264_pass = X264Pass([], object_target.qp, object_target.denoise_threshold)
+    x264_pass = X264Pass(patches=[], qp=object_target.qp, denoise_threshold=object_target.denoise_threshold)
     if not marks.any():
         return x264_pass
 
@@ -302,7 +304,7 @@ def encode_objects(
             poor_cell_mse / max(targets.max_cell_mse, targets.max_chunk_mse),
         ]
         shortfall_db = 10 * float(np.log10(max(*ratios_to_limits, 1)))
-        if shortfall_db <= MAX_SHORTFALL_DB or x264_pass.qp <= 1 or pass_number == MAX_X264_PASSES - 1:
+        if shortfall_db <= MAX_SHORTFALL_DB or x264_pass.qp <= MIN_QP or pass_number == MAX_X264_PASSES - 1:
             break
         x264_pass = x264_pass.next_pass(shortfall_db)
     return x264_pass
@@ -441,6 +443,6 @@ def _merge_groups(boxes: _Boxes, presence: np.ndarray, picture_cells: int) -> li
         presence[i] = np.maximum(presence[i], presence[j])
         members[i] = members[i] + members[j]
         boxes = _Boxes(*(np.delete(edge, j) for edge in boxes))
-        presence = np.delete(presence, j, 0)
+        presence = np.delete(presence, j, axis=0)
         del members[j]
     return [(labels, boxes.region(i)) for i, labels in enumerate(members)]

@@ -23,12 +23,17 @@ from ....base.jit import fast_inner_kernel, fast_kernel, float32, inner_kernel, 
 from ....base.workers import Workers
 from ...format.grids import cell_grid_shape, cell_side
 from ...format.h264 import START_CODE, plane_samples
-from ...format.patches import Patch, primer_picture
+from ...format.patches import Patch, SliceFieldBits, primer_picture
 from ..passthrough.candidates import StandalonePassthrough
 from ..passthrough.selection import EarlyExitCheck
 
 # Paints the marked cells of frame t onto a canvas's planes, and returns the largest change of any sample.
 CellPainter = Callable[[int, Sequence[np.ndarray]], int]
+
+# The finest QP that x264 is given. At 0 it would be lossless.
+MIN_QP = 1
+# The coarsest that H.264 has.
+_MAX_QP = 51
 
 # The denoiser looks this many samples to each side.
 _DENOISE_RADIUS = 3
@@ -79,7 +84,10 @@ class X264Tuning(NamedTuple):
 
 
 class X264Trial(NamedTuple):
-    """The result of ``trial_encode``: the bytes without headers, and each sample's squared error."""
+    """The result of ``trial_encode``: the bytes without headers, and each sample's squared error.
+
+    That error is in stored levels, like the steps and thresholds that it is weighed against.
+    """
 
     size_bytes: int
     squared_errors: np.ndarray
@@ -186,21 +194,24 @@ def denoise_cell(
     ``frame`` and ``scene`` are (H, W) uint8. ``corner`` is the cell's top and left. Nothing is read beyond
     ``bounds``, which are the top, left, bottom and right.
     """
-    # Lay the cell and its margin out flat, so that the loops are long.
+    # Lay the cell and its margin out flat, so that the loops are long. The first two rows of ``scratch``
+    # get the samples, and their differences from the scene.
     side = len(cell)
-    top = corner[0] - _DENOISE_RADIUS
-    left = corner[1] - _DENOISE_RADIUS
+    cell_top, cell_left = corner
+    min_y, min_x, stop_y, stop_x = bounds
+    top = cell_top - _DENOISE_RADIUS
+    left = cell_left - _DENOISE_RADIUS
     for y in range(side + 2 * _DENOISE_RADIUS):
-        row = uint64(min(max(top + y, bounds[0]), bounds[2] - 1))
+        row = uint64(min(max(top + y, min_y), stop_y - 1))
         row_start = uint64(_SCRATCH_STRIDE * y)
-        if left >= bounds[1] and left + _SCRATCH_STRIDE <= bounds[3]:
+        if left >= min_x and left + _SCRATCH_STRIDE <= stop_x:
             for x in range(_SCRATCH_STRIDE):
                 sample = float32(frame[row, uint64(left + x)])
                 scratch[0, row_start + uint64(x)] = sample
                 scratch[1, row_start + uint64(x)] = sample - float32(scene[row, uint64(left + x)])
         else:
             for x in range(side + 2 * _DENOISE_RADIUS):
-                column = uint64(min(max(left + x, bounds[1]), bounds[3] - 1))
+                column = uint64(min(max(left + x, min_x), stop_x - 1))
                 scratch[0, row_start + uint64(x)] = frame[row, column]
                 scratch[1, row_start + uint64(x)] = float32(frame[row, column]) - float32(scene[row, column])
     samples = scratch[0]
@@ -271,7 +282,7 @@ def encode_patch(
     for picture_number, (t, planes) in enumerate(pictures):
         workers.raise_if_cancelled()
         if picture_number == 0:
-            encoder = _create_encoder(box, len(planes) == 1, qp, tuning)
+            encoder = _create_encoder(box, qp, tuning, gray=len(planes) == 1)
             frame = av.VideoFrame(encoder.width, encoder.height, encoder.pix_fmt or "")
             frame_planes = [plane_samples(plane)[:, : plane.width] for plane in frame.planes]
 
@@ -297,7 +308,7 @@ def encode_patch(
     )
 
 
-def _create_encoder(box: Region, gray: bool, qp: float, tuning: X264Tuning) -> av.VideoCodecContext:
+def _create_encoder(box: Region, qp: float, tuning: X264Tuning, gray: bool) -> av.VideoCodecContext:
     """Return an x264 encoder for a box of cells."""
     is_large = box.width * box.height > _LARGE_BOX_CELLS
     encoder = av.CodecContext.create("libx264", "w")
@@ -326,17 +337,14 @@ def _create_encoder(box: Region, gray: bool, qp: float, tuning: X264Tuning) -> a
         "tune": "psnr",
         # What the encoder calls ``qp`` is x264's constant rate factor, and not a fixed QP. It is on the
         # same scale, but may be fractional, and x264 varies the real QP by picture and by macroblock.
-        "crf": f"{np.clip(qp, 1, 51):.3f}",
+        "crf": f"{np.clip(qp, MIN_QP, _MAX_QP):.3f}",
         "x264-params": ":".join([_COMMON_X264_PARAMS, *params]),
     }
     return encoder
 
 
-def _slice_header_field_lengths(sps: bytes) -> tuple[int, int]:
-    """Return the bits of frame_num and of pic_order_cnt_lsb, from a sequence parameter set of x264's.
-
-    A decoder needs them to put the primer back into the stream. The second is 0 if slices lack that field.
-    """
+def _slice_header_field_lengths(sps: bytes) -> SliceFieldBits:
+    """Read from a sequence parameter set of x264's what a decoder needs to put the primer back."""
     bits = iter(f"{int.from_bytes(sps[4:12]):064b}")
 
     def read_exp_golomb() -> int:
@@ -352,7 +360,7 @@ def _slice_header_field_lengths(sps: bytes) -> tuple[int, int]:
     frame_num_bits = read_exp_golomb() + 4
     pic_order_cnt_type = read_exp_golomb()
     pic_order_cnt_bits = read_exp_golomb() + 4 if pic_order_cnt_type == 0 else 0
-    return frame_num_bits, pic_order_cnt_bits
+    return SliceFieldBits(frame_num_bits, pic_order_cnt_bits)
 
 
 def trial_encode(
@@ -369,7 +377,8 @@ def trial_encode(
     decoded = np.empty_like(luma)
 
     primer = primer_picture([still], box, marks)
-    pictures = patch_pictures(make_cell_painter([luma], [luma], box, marks, 0.0), primer, marks, qp)
+    paint = make_cell_painter([luma], [luma], box, marks, denoise_threshold=0.0)
+    pictures = patch_pictures(paint, primer, marks, qp)
     patch = encode_patch(pictures, box, marks, qp, tuning, workers)
 
     patch.decode_into([decoded], range(len(luma)), primer)

@@ -4,8 +4,8 @@
 
 There is no peer. The recordings are generated and tiny, since only their number matters once they are stored:
 video files of two frames ("segments"), or single JPEGs ("pictures"). LRAT_NIGHT_RECORDINGS sets the number,
-by default 100,000. Storing each kind for the first time can take an hour. If LRAT_NIGHT_FOLDER is an
-absolute path, the recordings and archives are kept there for another run.
+by default 100,000. Storing each kind for the first time can take an hour. If LRAT_NIGHT_FOLDER names a
+folder, the recordings and archives are kept there for another run.
 """
 
 import os
@@ -21,6 +21,8 @@ import numpy as np
 from speed import run_command
 
 RECORDINGS = int(os.environ.get("LRAT_NIGHT_RECORDINGS", 100_000))
+# It is made absolute here, as the measuring runs in a temporary folder.
+KEPT_FOLDER = os.environ.get("LRAT_NIGHT_FOLDER") and os.path.abspath(os.environ["LRAT_NIGHT_FOLDER"])
 CAMERAS = 8
 # Each camera starts a recording this often.
 INTERVAL_SECONDS = 10
@@ -69,7 +71,7 @@ def time_archive_run(label, recordings, archive, older_than=0):
 
 def measure_kind(kind):
     """Time the first run over one kind of recording, and later runs that have nothing to store."""
-    home = Path(os.environ.get("LRAT_NIGHT_FOLDER", "many"), kind)
+    home = Path(KEPT_FOLDER or "many", kind)
     recordings = home / "recordings"
     archive = home / "archive"
     if not recordings.exists():

@@ -43,6 +43,7 @@ PICKS = st.integers(0, 99)
 
 
 def codes_of_video(path):
+    """Count how often each frame number can be read in a video, as far as FFmpeg decodes it."""
     frames = []
     with suppress(av.FFmpegError, IndexError), av.open(f"file:{path}") as container:
         for packet in container.demux(video=0):
@@ -54,6 +55,7 @@ def codes_of_video(path):
 
 @cache
 def codes_of_bytes(data, suffix):
+    """Count how often each frame number can be read in a video or a .lrat file with these bytes."""
     with tempfile.TemporaryDirectory() as folder:
         path = rewrite(Path(folder, f"a{suffix}"), data)
         if suffix != ".lrat":
@@ -68,22 +70,31 @@ def without_change_time(facts):
 
 
 class Nights(RuleBasedStateMachine):
+    """A recorder's folder and its archive. Each rule is something that may happen to them.
+
+    Every frame shows its own number, its *code*, so the invariants can count where each frame is.
+    """
+
     def __init__(self):
         super().__init__()
         self.home = Path(tempfile.mkdtemp())
-        self.rec, self.arc, self.list = self.home / "rec", self.home / "arc", self.home / "kept.list"
+        self.rec = self.home / "rec"
+        self.arc = self.home / "arc"
+        self.list = self.home / "kept.list"
         self.rec.mkdir()
-        self.count, self.made = 0, []
+        self.count = 0
+        # The name and the undamaged bytes of each recording so far.
+        self.made = []
         self.recorded = set()
-        self.most = Counter()
-        """A decoder that hides damage may show a frame again. So often may it then be stored."""
+        # How often each frame may be stored. A decoder that hides damage may show one again.
+        self.allowed_counts = Counter()
         self.patch = pytest.MonkeyPatch()
+        # The segments of a camera that cuts one stream into files, as far as they have been written.
         self.stream = []
-        """The segments of a camera that cuts one stream into files, as far as they have been written."""
         self.open_segment = None
         self.restarts = 0
+        # Frames that rest on a lost one. Whether their numbers can be read depends on the decoder.
         self.marred = set()
-        """Frames that rest on a lost one. Whether their numbers can be read depends on the decoder."""
         self.stranger = segment(
             self.home / "home" / "wedding.mp4", range(FIRST_STRANGER_CODE, FIRST_STRANGER_CODE + 2)
         )
@@ -112,12 +123,13 @@ class Nights(RuleBasedStateMachine):
     def put(self, name, data):
         """What the recorder or its disk destroys is not the archive's loss. A list made before is void."""
         path = rewrite(self.rec / name, data)
-        self.most |= self.codes([path])
+        self.allowed_counts |= self.codes([path])
         self.recorded = self.everywhere()
         self.list.unlink(missing_ok=True)
 
     def record(self, name):
-        codes, self.count = range(FRAMES * self.count, FRAMES * (self.count + 1)), self.count + 1
+        codes = range(FRAMES * self.count, FRAMES * (self.count + 1))
+        self.count += 1
         data = segment(self.home / "new.mp4", codes, FRAGMENTED).read_bytes()
         self.made.append((name, data))
         self.put(name, data)
@@ -150,7 +162,7 @@ class Nights(RuleBasedStateMachine):
             self.stream[-1] = self.stream[-1].rename(f"{self.stream[-1]}.tmp")
         if newest != "finished":
             self.open_segment = aged(self.stream[-1], time.time())
-        self.most |= self.streamed(len(self.stream))
+        self.allowed_counts |= self.streamed(len(self.stream))
 
     @precondition(lambda self: 2 <= len(self.stream) <= STREAM_SEGMENTS - 2)
     @rule(command=COMMANDS, flags=SETTINGS)
@@ -161,7 +173,7 @@ class Nights(RuleBasedStateMachine):
         self.night(command, flags)
         self.delete_what_is_listed()
         self.stream += [self.put_segment(late), following]
-        self.most |= self.streamed(len(self.stream))
+        self.allowed_counts |= self.streamed(len(self.stream))
 
     @precondition(lambda self: self.stream and self.restarts < MAX_RESTARTS)
     @rule(deletes=st.booleans())
@@ -220,7 +232,7 @@ class Nights(RuleBasedStateMachine):
     @rule()
     def link_to_another_folder(self):
         (self.rec / "exports").symlink_to(self.stranger.parent)
-        self.most |= self.codes([self.stranger])  # compress follows the link, as it lists nothing.
+        self.allowed_counts |= self.codes([self.stranger])  # compress follows the link, as it lists nothing.
 
     @rule(pick=PICKS)
     def reuse_a_name(self, pick):
@@ -240,7 +252,8 @@ class Nights(RuleBasedStateMachine):
         starts = [at - 4 for at in range(len(data)) if data[at : at + 4] == b"moof"]
         if fragment >= len(starts) or data not in [whole for _, whole in self.made]:
             return
-        at, stop = starts[fragment], [*starts, len(data)][fragment + 1]
+        at = starts[fragment]
+        stop = [*starts, len(data)][fragment + 1]
         harmed = {
             "cut": data[: stop - 9],
             "cut cleanly": data[:at],
@@ -289,18 +302,19 @@ class Nights(RuleBasedStateMachine):
     @rule(command=COMMANDS, flags=SETTINGS, steps=st.integers(0, 9), is_killed=st.booleans())
     def a_night_that_goes_wrong(self, command, flags, steps, is_killed):
         """A killed run tidies nothing, so its folder is put back as it was at that moment."""
-        left, moment = [steps], self.home / "moment"
+        steps_left = [steps]
+        moment = self.home / "moment"
 
         def failing(real):
             def step(owner, *arguments):
-                left[0] -= 1
-                if left[0] == -1 and is_killed:
+                steps_left[0] -= 1
+                if steps_left[0] == -1 and is_killed:
                     shutil.copytree(self.arc, moment) if self.arc.exists() else moment.mkdir()
-                if left[0] < 0 and is_killed:
+                if steps_left[0] < 0 and is_killed:
                     raise KeyboardInterrupt
-                if left[0] < 0 and isinstance(owner, Database):
+                if steps_left[0] < 0 and isinstance(owner, Database):
                     owner.connection.execute("PRAGMA query_only = ON")
-                elif left[0] < 0:
+                elif steps_left[0] < 0:
                     raise OSError(errno.ENOSPC, "No space left on device")
                 return real(owner, *arguments)
 
@@ -387,7 +401,7 @@ class Nights(RuleBasedStateMachine):
 
     @invariant()
     def no_frame_is_stored_twice(self):
-        assert not self.codes(self.arc.rglob("*.lrat")) - self.most
+        assert not self.codes(self.arc.rglob("*.lrat")) - self.allowed_counts
 
 
 TestNights = Nights.TestCase

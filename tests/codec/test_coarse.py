@@ -254,9 +254,8 @@ def test_any_size_keeps_the_floor_and_parts_match_the_whole(tmp_path, shape, fra
     result = compress(original, tmp_path / "a.lrat", scene="coarse", chunk_frames=10, effort="fast")
     gray = np.array([cv2.cvtColor(rgb, cv2.COLOR_RGB2GRAY) for rgb in original])
     assert min(worst_cell_psnr(gray, luma_of(tmp_path / "a.lrat")), result["worst_cell_psnr"]) >= 27
-    assert result["psnr"] is None or result["psnr"] == pytest.approx(
-        psnr_of_errors(gray.astype(int) - luma_of(tmp_path / "a.lrat")), abs=0.01
-    )
+    errors = gray.astype(int) - luma_of(tmp_path / "a.lrat")
+    assert result["psnr"] == (pytest.approx(psnr_of_errors(errors), abs=0.01) if errors.any() else None)
     whole = open_lrat(tmp_path / "a.lrat")[:]
     x = max(shape[1] - 29, 0)
     for key in (np.s_[-1, :, x:], np.s_[frames // 2 :, shape[0] // 2 :, x // 2 : x // 2 + 5]):

@@ -163,5 +163,5 @@ def test_grey_lobby_at_44_db_is_under_16_kb(shared, tmp_path):
 @pytest.mark.parametrize("level", [1, 32, 127, 254])
 def test_a_blank_picture_keeps_its_level(tmp_path, shape, level):
     result = compress(np.full(shape, level, np.uint8), tmp_path / "a.lrat")
-    assert np.unique(open_lrat(tmp_path / "a.lrat")[::50]).tolist() == [level]
+    assert np.unique(open_lrat(tmp_path / "a.lrat")[:]).tolist() == [level]
     assert result["bytes"] < 500

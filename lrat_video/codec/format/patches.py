@@ -212,8 +212,7 @@ def _code_marks(
 ) -> None:
     """Write one patch's ``marks`` and ``has_new_picture``, or read into them.
 
-    A frame whose marks are those of the frame before says only that. ``current`` and ``previous`` are
-    the specification's ``now`` and ``then``.
+    A frame whose marks are those of the frame before says only that.
     """
     frames, rows, columns = marks.shape
     # The latest marks, and those before they last changed. A border of zeros puts cell (0, 0) at [1, 1].

@@ -225,7 +225,7 @@ class SideTrack(NamedTuple):
 
     Attributes:
         tick: The unit of its packets' times, in seconds.
-        template: For sound, a file in FFmpeg's NUT format with one stream, which has the codec's parameters.
+        template: For sound, a tiny NUT, WAV or QuickTime file whose one stream has the codec's parameters.
     """
 
     is_sound: bool

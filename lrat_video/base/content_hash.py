@@ -46,7 +46,7 @@ def hash_blocks(blocks: Iterable[bytes]) -> ContentHash:
     crc32 = 0
     sha256 = hashlib.sha256()
     for block in blocks:
-        size = size + len(block)
+        size += len(block)
         crc32 = zlib.crc32(block, crc32)
         sha256.update(block)
     return ContentHash(size, crc32, sha256.hexdigest())

@@ -135,12 +135,13 @@ def stat_entry(path: str, name: str) -> FileEntry:
     except OSError as error:
         return _unreadable(path, name, error)
     refusal = None if stat.S_ISREG(status.st_mode) else f"{path} is not a plain file; save the video to one."
-    return FileEntry(path, name, FileStamp.from_stat(status), refusal)
+    return FileEntry(path, name, FileStamp.from_stat(status), error=refusal)
 
 
 def _unreadable(path: str, name: str, error: OSError) -> FileEntry:
     """Return the entry for a file or folder that the system would not let us read."""
-    return FileEntry(path, name, FileStamp(0, 0, 0), explain(unreadable_input_error(path, error)))
+    no_stamp = FileStamp(size=0, modified=0, changed=0)
+    return FileEntry(path, name, no_stamp, error=explain(unreadable_input_error(path, error)))
 
 
 def walk_tree(
@@ -157,7 +158,7 @@ def walk_tree(
     # The tree may itself lie inside a folder that is avoided.
     avoided = [folder for folder in avoided if not _is_within(real_root, folder)]
 
-    unvisited = deque([_Unvisited(os.fspath(root), "", real_root)])
+    unvisited = deque([_Unvisited(os.fspath(root), prefix="", real_path=real_root)])
     while unvisited:
         path, prefix, real_path = unvisited.popleft()
         if real_path in visited:
@@ -166,10 +167,11 @@ def walk_tree(
         try:
             children = _visible_children(path)
         except OSError as error:
-            yield FolderListing(path, [], [], [], _unreadable(path, prefix, error))
+            failure = _unreadable(path, prefix, error)
+            yield FolderListing(path, files=[], housekeeping=[], outside_links=[], error=failure)
             continue
 
-        folder = FolderListing(path, [], [], [])
+        folder = FolderListing(path, files=[], housekeeping=[], outside_links=[])
         subfolders = []
         for child in children:
             name = prefix + child.name

@@ -172,20 +172,26 @@ class PlaneUnpacker:
         self, frame: av.VideoFrame, pixel_format: str, source: Colour, target: Colour
     ) -> av.VideoFrame:
         """Convert a frame to another pixel format, matrix and range with swscale."""
-        ranges = [ColorRange.MPEG if colour.limited else ColorRange.JPEG for colour in (source, target)]
-        matrices = [
-            colour.matrix if colour.matrix not in (RGB, BT601) else _BT470BG for colour in (source, target)
-        ]
         return self._converter.reformat(
             frame,
             format=pixel_format,
-            src_colorspace=matrices[0],
-            dst_colorspace=matrices[1],
-            src_color_range=ranges[0],
-            dst_color_range=ranges[1],
+            src_colorspace=_swscale_matrix(source),
+            dst_colorspace=_swscale_matrix(target),
+            src_color_range=av_colour_range(source),
+            dst_color_range=av_colour_range(target),
             interpolation=ACCURATE_INTERPOLATION,
             threads=1,
         )
+
+
+def av_colour_range(colour: Colour) -> ColorRange:
+    """Return FFmpeg's name for a range: MPEG is the limited one, and JPEG the full one."""
+    return ColorRange.MPEG if colour.limited else ColorRange.JPEG
+
+
+def _swscale_matrix(colour: Colour) -> int:
+    """Return the matrix to tell swscale. Grey and RGB have none, and are given BT.601."""
+    return _BT470BG if colour.matrix in (RGB, BT601) else colour.matrix
 
 
 def _same_matrix_and_range(a: Colour, b: Colour) -> bool:

@@ -205,7 +205,9 @@ class ParameterSets:
 
 def parameter_set_key(unit: bytes, codec: str) -> tuple[int, int]:
     """Return a parameter set's NAL type and id. A set replaces any earlier one that has the same key."""
-    head = _unescape(unit[:_PARAMETER_SET_HEAD_BYTES]).ljust(_PARAMETER_SET_HEAD_BYTES, b"\0")
+    head = remove_emulation_prevention(unit[:_PARAMETER_SET_HEAD_BYTES]).ljust(
+        _PARAMETER_SET_HEAD_BYTES, b"\0"
+    )
     bits = _bit_string(head)
     if codec == "h264":
         unit_type = unit[0] & _TYPE_BITS
@@ -239,8 +241,8 @@ def _parse_id(bits: str) -> int:
     return min(int(bits[: 2 * zeros + 1], 2) - 1, _INVALID_ID)
 
 
-def _unescape(data: bytes) -> bytes:
-    """Remove the emulation prevention bytes, which keep start codes from occurring inside a unit."""
+def remove_emulation_prevention(data: bytes) -> bytes:
+    """Remove the bytes that an encoder inserts to keep start codes from occurring inside a NAL unit."""
     return data.replace(b"\0\0\3", b"\0\0")
 
 
@@ -261,7 +263,7 @@ class _H264FieldReader:
     """Reads the fields of a NAL unit after its header. Reading past the end raises ValueError."""
 
     def __init__(self, unit: bytes) -> None:
-        self._bits = _bit_string(_unescape(unit[1:]))
+        self._bits = _bit_string(remove_emulation_prevention(unit[1:]))
         self._position = 0
 
     def fixed(self, count: int) -> int:
@@ -296,6 +298,9 @@ class FrameNumGapDetector:
     """Follows ``frame_num`` through an H.264 stream. It rises by one after each reference frame (7.4.3).
 
     A stream may declare that it allows gaps. Many cameras do, and leave none, so that is ignored.
+
+    A gap is not reported at a picture that starts afresh: an IDR, or an intra reference picture in a stream
+    that keeps only one reference frame. No picture from there on can be predicted from a lost one.
     """
 
     def __init__(self) -> None:
@@ -336,15 +341,14 @@ class FrameNumGapDetector:
 
         period = 1 << sequence.frame_num_bits
         is_reference = unit[0] & _REFERENCE_BITS != 0
-        # No picture from here on can refer to an earlier one, so nothing rests on a frame that was lost.
-        starts_afresh = unit[0] & _TYPE_BITS == _H264_IDR_SLICE or (
-            slice_type == _ALL_I_SLICES_TYPE and is_reference and sequence.max_reference_frames <= 1
-        )
+        is_idr = unit[0] & _TYPE_BITS == _H264_IDR_SLICE
+        is_only_reference = is_reference and sequence.max_reference_frames <= 1
+        starts_afresh = is_idr or (slice_type == _ALL_I_SLICES_TYPE and is_only_reference)
         previous = None if starts_afresh else self._last_reference
         has_gap = previous is not None and (frame_num - previous) % period > 1
         if is_reference:
             self._last_reference = frame_num
-        elif has_gap:
+        elif has_gap:  # Count the lost frames as seen, so that the gap is reported only once.
             self._last_reference = (frame_num - 1) % period
         return has_gap
 

@@ -1,9 +1,11 @@
 """Walk the boxes of an MP4 or QuickTime file, even a damaged one.
 
 A *box* starts with its size and a four-letter kind. ``moov`` describes the streams, and ``mdat`` holds their
-packets. A fragmented file has a ``moof`` before each ``mdat``, and its ``moov`` may be in a file of its own,
-the *init segment*. ``patched_file.py`` uses this module to make such files readable for FFmpeg, and
-``survey/`` to account for their bytes.
+packets. A fragmented file has a ``moof`` before each ``mdat``. A recorder may spread the fragments over many
+files, the *segments*, and put the ``moov`` in a file of its own, the *init segment*.
+
+``patched_file.py`` uses this module to make such files readable for FFmpeg, and ``survey/`` to account for
+their bytes.
 """
 
 import re

@@ -31,9 +31,11 @@ _TEXT_CODECS = {"ansi", "bintext", "xbin", "idf"}
 _PLAYLIST_STARTS = (b"#EXTM3U", b"ffconcat", b"v=0", b"[playlist]", b"<?xml", b"<MPD")
 # The byte order mark that may come before those.
 _UTF8_BOM = b"\xef\xbb\xbf"
-# Reading gives up after so many failures in a row.
+# This many bytes at the start of a file are read to tell a playlist or an MP4.
+_HEAD_BYTES = 64
+# Reading gives up after this many failures in a row.
 _MAX_FAILED_READS = 50
-# An edit list may leave out so many sound packets as the encoder's priming and padding.
+# An edit list may leave out this many sound packets as the encoder's priming and padding.
 _MAX_PRIMING_PACKETS = 4
 # MPEG transport and program streams. They can be rewound to their first byte, and their timestamps wrap.
 _MPEG_FORMATS = {"mpegts", "mpeg"}
@@ -128,7 +130,7 @@ class OpenVideo(NamedTuple):
                 self.file.raise_if_read_failed()
                 on_damage()
                 packets = self.container.demux(*streams)
-                failures = failures + 1
+                failures += 1
                 continue
 
             self.file.raise_if_read_failed()
@@ -146,7 +148,7 @@ class OpenVideo(NamedTuple):
 def open_video(path: Path, options: OpenOptions = OpenOptions()) -> Iterator[OpenVideo]:  # noqa: B008
     """Open a video file and choose its main video stream. Raise InputError if it has none."""
     with path.open("rb") as handle:
-        head = handle.read(64)
+        head = handle.read(_HEAD_BYTES)
         if head.removeprefix(_UTF8_BOM).lstrip().startswith(_PLAYLIST_STARTS):
             raise InputError(f"{path} is a playlist or other text; pass the video files themselves.")
         patches = options.patches or find_patches(path, FileBytes(handle))
@@ -177,7 +179,9 @@ def open_video(path: Path, options: OpenOptions = OpenOptions()) -> Iterator[Ope
             if not streams:
                 raise not_video_error(path)
             stream = next((video for video in streams if not is_cover_art(container, video)), streams[0])
-            timestamps = TimestampFixer(container.format.name in _MPEG_FORMATS, options.max_step)
+            timestamps = TimestampFixer(
+                is_mpeg=container.format.name in _MPEG_FORMATS, max_step=options.max_step
+            )
             yield OpenVideo(container, stream, file, timestamps)
 
 
@@ -193,11 +197,10 @@ def complete_open_options(
     def sample_rates(container: InputContainer) -> list[int]:
         return [getattr(stream.codec_context, "sample_rate", 0) for stream in container.streams]
 
-    options = base_options._replace(
-        include_hidden=include_hidden
-        and (count_hidden_frames(video) > 0 or _has_trimmed_sound(video.container)),
-        patches=video.file.patches,
+    has_hidden_to_include = include_hidden and (
+        count_hidden_frames(video) > 0 or _has_trimmed_sound(video.container)
     )
+    options = base_options._replace(include_hidden=has_hidden_to_include, patches=video.file.patches)
     if video.container.format.name not in _HEADERLESS_FORMATS:
         return options
     with open_video(path, options._replace(probe=ProbeDepth.ALL)) as fully_probed:
@@ -243,8 +246,10 @@ def is_cover_art(container: InputContainer, stream: av.VideoStream) -> bool:
     if stream.frames:
         return stream.frames == 1
     seconds = declared_seconds(container, stream)
-    rate = float(as_fraction(stream.guessed_rate or 25))
-    return seconds * rate < 1.5 if seconds else stream.codec_context.name in ("mjpeg", "png", "bmp")
+    if not seconds:
+        return stream.codec_context.name in ("mjpeg", "png", "bmp")
+    estimated_frames = seconds * float(as_fraction(stream.guessed_rate or 25))
+    return estimated_frames < 1.5
 
 
 def not_video_error(path: Path) -> InputError:

@@ -41,6 +41,6 @@ class FileBytes:
         while start < stop:
             if match := pattern.search(self.read_at(start, min(window + _OVERLAP_BYTES, stop - start))):
                 return start + match.start()
-            start = start + window
+            start += window
             window = min(2 * window, _WINDOW_BYTES)
         return stop

@@ -1,8 +1,9 @@
 """Show FFmpeg a video file with its missing start put before it, and its misleading bytes masked.
 
-``demux.py`` hands FFmpeg a ``PatchedFile`` in place of the real file, which is never changed. An MP4
-segment gets its init segment as a prefix, and broken stretches between its fragments read as ``free``
-boxes. In the raw stream of a Xiongmai ("Sofia") recorder, all but the video reads as zeros.
+``demux.py`` hands FFmpeg a ``PatchedFile`` in place of the real file, which is never changed. An MP4 that
+has only fragments gets the recorder's init segment as a prefix (see ``boxes.py``), and broken stretches
+between fragments read as ``free`` boxes. In the raw stream of a Xiongmai ("Sofia") recorder, all but the
+video reads as zeros.
 """
 
 import bisect

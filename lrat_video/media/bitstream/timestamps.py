@@ -7,7 +7,7 @@ video from its packets alone. A *tick* is the stream's unit of time.
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
 import av
 
@@ -17,7 +17,7 @@ from ...base.times import MPEG_WRAP_SECONDS
 _MAX_STEP_ACROSS_WRAP = 3600.0
 # The most frames by which H.264 and HEVC decode out of order.
 _MAX_REORDERED_FRAMES = 16
-# A frame's stated duration of one tick is believed only if frames are at most so many ticks apart.
+# A frame's stated duration of one tick is believed only if frames are at most this many ticks apart.
 _MAX_STEP_FOR_ONE_TICK = 4
 
 
@@ -117,8 +117,15 @@ class FrameClock:
         return self.time, self.duration
 
 
-def ticks_spanned(packets: Sequence[tuple[int | None, int]], usual_duration: int) -> int:
-    """Estimate where a ``FrameClock`` would end, from each packet's (time, duration) in decoding order.
+class PacketTiming(NamedTuple):
+    """A video packet's time and duration, in ticks. They are None and 0 if the file states none."""
+
+    time: int | None
+    duration: int
+
+
+def ticks_spanned(packets: Sequence[PacketTiming], usual_duration: int) -> int:
+    """Estimate where a ``FrameClock`` would end, from the packets in decoding order.
 
     The packets fall into runs, which end where the file's clock jumps back. Their lengths are added up.
     """
@@ -136,11 +143,11 @@ def ticks_spanned(packets: Sequence[tuple[int | None, int]], usual_duration: int
             run_first = min(run_first, time)
             run_last = max(run_last, time)
 
-    final_duration = packets[-1][1] if packets and packets[-1][1] > 1 else usual_duration
+    final_duration = packets[-1].duration if packets and packets[-1].duration > 1 else usual_duration
     return earlier_runs + run_last - run_first + final_duration if run_first is not None else run_last
 
 
-def ticks_jumped(packets: Sequence[tuple[int | None, int]], max_step: float) -> int:
-    """Return the ticks in all jumps ahead by over ``max_step`` ticks, from each packet's (time, duration)."""
-    times = [time for time, _ in packets if time is not None]
+def ticks_jumped(packets: Sequence[PacketTiming], max_step: float) -> int:
+    """Return the ticks that are skipped, in all, where the times jump ahead by over ``max_step`` ticks."""
+    times = [packet.time for packet in packets if packet.time is not None]
     return sum(later - earlier for earlier, later in pairwise(times) if later - earlier > max_step)

@@ -15,7 +15,7 @@ from ...base.content_hash import ContentHash, hash_blocks
 from ...base.errors import InputError
 from .reader import FrameReader, NoteCallback, PacketSink
 
-# A file is mapped anew after about so many bytes. Pages count as this process's memory while they are mapped.
+# A file is mapped anew after about this many bytes. Mapped pages count as this process's memory.
 _REMAP_BYTES = 1 << 24
 
 
@@ -53,7 +53,7 @@ class ArrayReader(FrameReader):
             if index % frames_per_map == 0:
                 array = self._open_array()
             pixels = np.array(array[index], array.dtype.newbyteorder("="), order="C")
-            yield Frame([pixels.reshape(pixels.shape[:2]) if self.gray else pixels], index, 1)
+            yield Frame([pixels.reshape(pixels.shape[:2]) if self.gray else pixels], time=index, duration=1)
 
 
 class MemoryReader(ArrayReader):

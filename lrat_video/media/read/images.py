@@ -51,7 +51,7 @@ _EXIF_FORMATS = "JPEG", "TIFF", "PNG", "WEBP"
 _DATE_LENGTH = 10
 # A JPEG with fewer extraneous bytes than this is not called damaged. Many cameras add a few.
 _JPEG_PADDING_LIMIT = 16
-# A clip's size is the commonest among so many first frames, so that an odd first picture is the one named.
+# A clip's size is the commonest among this many frames at its start, so that an error names the odd one.
 _SIZE_SAMPLE_FRAMES = 3
 
 
@@ -134,7 +134,7 @@ class ImageReader(FrameReader):
         ]
         self.count_hint = sum(self.frame_counts)
         self.frame_count_by_path = dict(zip(files, self.frame_counts, strict=True))
-        self.gray = all(pixels.ndim == 2 for _, pixels in self._pictures(0))
+        self.gray = all(pixels.ndim == 2 for _, pixels in self._pictures(start=0))
 
     def read(self, start: int, note: NoteCallback, sink: PacketSink | None = None) -> Iterator[Frame]:
         """Yield the grey or RGB frames from number ``start`` on. One of another size is an error."""
@@ -154,7 +154,7 @@ class ImageReader(FrameReader):
                 opaque = np.iinfo(pixels.dtype).max if pixels.dtype.kind == "u" else 1
                 note(TRANSPARENCY_NOTE, LossKind.ALPHA if pixels[..., 3].min() < opaque else None)
                 pixels = pixels[..., :3]
-            yield Frame([np.ascontiguousarray(pixels)], index, 1)
+            yield Frame([np.ascontiguousarray(pixels)], time=index, duration=1)
 
     def tagged_time(self, number: int) -> dt.datetime | None:
         """Return when ``files[number]`` was taken, by its EXIF."""
@@ -165,7 +165,7 @@ class ImageReader(FrameReader):
 
         Beside 8-bit frames, 16-bit ones keep their full scale, so that their brightness matches.
         """
-        if any(pixels.dtype == np.uint8 for _, pixels in self._pictures(0)):
+        if any(pixels.dtype == np.uint8 for _, pixels in self._pictures(start=0)):
             return 0.0, 65535.0
         return super().value_range()
 

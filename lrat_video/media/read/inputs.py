@@ -61,7 +61,7 @@ def open_reader(
 
     The other arguments matter only for a video. ``scan_all`` looks through the file for sound and colour
     that start late. With it, ``include_hidden`` gives the frames that an edit list hides. ``link`` says what
-    must be decoded before a segment.
+    must first be decoded of the recorder's earlier files.
     """
     if isinstance(clip_input, PictureSequence):
         return ImageReader(clip_input.files)
@@ -107,10 +107,10 @@ def _open_glob(text: str) -> ImageReader:
 
 def _open_folder(path: Path) -> ImageReader:
     """Open the pictures directly in a folder as one clip."""
-    others = other_footage(path)
-    if others and next(clips_under(path, [], []), path) != path:
+    footage_beside = other_footage(path)
+    if footage_beside and next(clips_under(path, avoid=[], passed_over=[]), path) != path:
         raise InputError(f"{path} holds clips, not frames; name one, or compress them all to a folder.")
     frames, auxiliaries = split_frames_and_auxiliaries(path.iterdir())
     if frames:
-        return ImageReader(frames, left_out=[*others, *auxiliaries])
+        return ImageReader(frames, left_out=[*footage_beside, *auxiliaries])
     raise InputError(f"{path} holds no pictures; pass a video file or a folder of frames.")

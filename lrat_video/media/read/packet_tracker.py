@@ -35,7 +35,7 @@ from ...base.h26x.packets import (
 from ..av_frames import orientation_of
 from ..bitstream.demux import packet_with_data
 
-# The most packets by which a frame may be late. A packet is kept for so long after it is handed out.
+# The most packets by which a frame may be late. A packet is kept that long after it is handed out.
 _MAX_REORDERED_PACKETS = 64
 # The most packets in a row that may give no frame. Older ones are forgotten.
 _MAX_FRAMELESS_PACKETS = 4096
@@ -70,9 +70,10 @@ class PacketTracker:
         # The number of the first packet that no frame has reached yet.
         self._first_unclaimed = 0
         self._keyframe_count = 0
-        # The start of a GOP that has shown no frame yet, and the bytes that such frames added to its lead-in.
-        self._unshown_bytes = 0
+        # The start of the current GOP, while none of its frames has been shown.
         self._unshown_start: GopStart | None = None
+        # The bytes that those frames have added to its lead-in.
+        self._unshown_bytes = 0
         self._gap_detector = FrameNumGapDetector()
         self._sets_to_prepend: NalUnits = ()
         # The number of the current GOP's first packet, or None while frames get no packets.
@@ -134,7 +135,7 @@ class PacketTracker:
             self.mark_damaged(number)
 
     def mark_damaged(self, number: int) -> None:
-        """Mark a packet as damaged."""
+        """Record that a packet is damaged. From its frame to the next keyframe, frames get no packets."""
         self._damaged_packets.add(number)
 
     def take_packets_for(

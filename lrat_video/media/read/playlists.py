@@ -42,8 +42,8 @@ def _mentions(segment: Path) -> list[_Mention]:
     with suppress(OSError):
         for path in _playlists_in(folder, os.stat(folder).st_mtime_ns):
             with suppress(OSError):
-                facts = os.stat(path)
-                by_name = _parse_playlist(path, facts.st_size, facts.st_mtime_ns, facts.st_ctime_ns)
+                status = os.stat(path)
+                by_name = _parse_playlist(path, status.st_size, status.st_mtime_ns, status.st_ctime_ns)
                 if segment.name in by_name:
                     mentions.append(by_name[segment.name])
     return mentions

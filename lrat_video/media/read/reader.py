@@ -26,7 +26,7 @@ TRANSPARENCY_NOTE = "Transparency is not kept."
 _OUTLIER_SHARE = 0.001
 # A small frame may have this many such pixels all the same,
 _MIN_OUTLIERS = 4
-# but never more than one in so many.
+# but never more than one in this many.
 _MIN_PIXELS_PER_OUTLIER = 64
 
 # Takes a note's text, and the kind of loss if it tells of one.
@@ -107,7 +107,7 @@ class FrameReader(ABC):
 
     def value_range(self) -> tuple[float, float]:
         """Return the values to map to 0 and 255, for a clip that is not 8-bit. This reads every frame."""
-        return robust_value_range(frame.pixels for frame in self.read(0, ignore_note))
+        return robust_value_range(frame.pixels for frame in self.read(start=0, note=ignore_note))
 
 
 def robust_value_range(frames: Iterable[np.ndarray]) -> tuple[float, float]:

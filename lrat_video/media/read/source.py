@@ -71,7 +71,7 @@ class ReadOptions(NamedTuple):
         fallback_fps: The frame rate for an input that states none.
         is_quiet: Notes are gathered, but not logged.
         rules: How its camera and start time are told from its name.
-        link: How it is tied to the other segments of its stream.
+        link: How it is tied to the recorder's other files of the same stream.
         on_size_change: What becomes of frames of another size than the first.
     """
 
@@ -102,6 +102,7 @@ class Source:
         first_frame_hash: A hash of that frame, or "" if it is blank or comes from a picture file.
         notes: The warnings so far.
         shortfalls: Those of the notes that tell of a loss.
+        read_options: How the input is read.
         has_skipped_frames: Some of the selected frames were left out, as far as it has been read.
     """
 
@@ -143,7 +144,7 @@ class Source:
             self._file_stats = self._stat_files()
             first = next(reader.read(selection.start, ignore_note), None)
         if first is None:
-            raise selection.past_end_error(self.name, sum(1 for _ in reader.read(0, ignore_note)))
+            raise selection.past_end_error(self.name, sum(1 for _ in reader.read(start=0, note=ignore_note)))
         if reader.rate_is_guess and not selection.fps:
             selection = selection._replace(fps=self.read_options.fallback_fps)
         self.selection = selection
@@ -223,9 +224,9 @@ class Source:
 
         with self._explaining_read_errors():
             for index, (planes, time, duration, coded) in enumerate(frames):
-                if index == selection.frames:
+                if index == selection.frames:  # This is the first frame after the selection.
                     end_seconds = float((time - origin) * tick) + self._sound_margin
-                    if wants_packets:
+                    if wants_packets:  # Reading on adds the last of the sound to ``pending``.
                         for later_frame in frames:
                             if (later_frame.time - origin) * tick >= end_seconds + _SOUND_LOOKAHEAD:
                                 break
@@ -265,7 +266,7 @@ class Source:
     ) -> list[TrackPacket]:
         """Give the sink the packets that start before ``end_seconds``, and return the later ones.
 
-        Those given are renumbered as in ``tracks``, and timed from the first selected frame. Packets of
+        Those delivered are renumbered as in ``tracks``, and timed from the first selected frame. Packets of
         other tracks are dropped, as are those that end before a selection that starts late.
         """
         later = []
@@ -409,14 +410,12 @@ class Source:
 
     def _stat_files(self) -> list[_InputFileStat]:
         """Return the files' present sizes and times. A folder is listed anew, so that new frames show."""
-        files = (
-            split_frames_and_auxiliaries(Path(self.name).iterdir())[0]
-            if self._is_all_of_a_folder
-            else self.files
-        )
+        files = self.files
+        if self._is_all_of_a_folder:
+            files, _ = split_frames_and_auxiliaries(Path(self.name).iterdir())
         return [
-            _InputFileStat(path, facts.st_size, facts.st_mtime_ns)
-            for path, facts in zip(files, map(os.stat, files), strict=True)
+            _InputFileStat(path, status.st_size, status.st_mtime_ns)
+            for path, status in zip(files, map(os.stat, files), strict=True)
         ]
 
     # The input's length, camera and time.
@@ -487,6 +486,7 @@ class Source:
 
 
 def _check_selection(selection: Selection) -> None:
+    """Raise InputError unless the first frame, the frame count and the rate are usable numbers."""
     if not isinstance(selection.start, Integral) or selection.start < 0:
         raise InputError(f"start is {selection.start!r}; pass a whole number, 0 or more.")
     if selection.frames is not None and (not isinstance(selection.frames, Integral) or selection.frames < 1):

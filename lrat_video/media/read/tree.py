@@ -81,7 +81,7 @@ def clips_under(root: Path, avoid: Collection[Path], passed_over: list[Path]) ->
 def _frames_beside(clips: list[Path], files: list[Path]) -> set[Path]:
     """Return the pictures that make their folder a clip. One that is named after a video is its thumbnail."""
     try:
-        frames = split_frames_and_auxiliaries(files)[0]
+        frames, _ = split_frames_and_auxiliaries(files)
     except InputError:  # Reading them will fail, and say why.
         frames = pictures_among(files)
     clip_names = {path.stem for path in clips} | {path.name for path in clips}

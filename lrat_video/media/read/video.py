@@ -37,7 +37,7 @@ from ..bitstream.demux import (
     not_video_error,
     open_video,
 )
-from ..bitstream.timestamps import FrameClock, ticks_jumped, ticks_spanned
+from ..bitstream.timestamps import FrameClock, PacketTiming, ticks_jumped, ticks_spanned
 from ..sound import a_law_track
 from .packet_tracker import PacketTracker
 from .playlists import playlist_time
@@ -71,20 +71,20 @@ from .video_decoder import (
 MAX_HIDDEN_BY_ROUNDING = 2
 # The most frames by which FFmpeg's guess at the times in an AVI or ASF is taken to be late.
 _MAX_GUESS_DELAY_FRAMES = 4
-# The first picture shown is among so many packets.
+# The first picture shown is among this many packets.
 _FIRST_PACKETS = 17
 # A step in the timestamps is a jump if it is longer than these seconds,
 _MIN_JUMP_SECONDS = 10.0
-# and also longer than so many frames.
+# and also longer than this many frames.
 _MIN_JUMP_FRAMES = 20
-# A file seems cut off if it ends more than so many frames before its header says.
+# A file seems cut off if it ends more than this many frames before its header says.
 _MAX_MISSING_FRAMES = 2.5
 # Codecs that cannot turn from grey to colour.
 _FIXED_FORMAT_CODECS = {"ffv1", "rawvideo"}
 
 
 class _DemuxedPacket(NamedTuple):
-    """A video packet, or None for the end. It ``is_damaged`` also if something before it is missing."""
+    """A video packet, or None for the end. ``is_damaged`` is also set if something before it is missing."""
 
     packet: av.Packet | None
     is_damaged: bool
@@ -140,16 +140,18 @@ class VideoReader(FrameReader):
 
     def _read_header(self, video: OpenVideo) -> None:
         """Set all the attributes that are known without decoding."""
-        container, stream, file, _ = video
+        container = video.container
+        stream = video.stream
+        patches = video.file.patches
         self._stated_size = stream.codec_context.width, stream.codec_context.height
         self.rate = as_fraction(stream.guessed_rate or stream.average_rate or GUESSED_FPS)
         self._has_times = not av.format.Flags(container.format.flags) & av.format.Flags.no_timestamps
         self._has_times &= not container.format.name.endswith("_pipe")
         self._has_guessed_times = container.format.name in ("avi", "asf")
+        self._holes = patches.holes
 
         # The raw stream of a Xiongmai ("Sofia") recorder states its rate in records that FFmpeg does not see.
-        self._holes = file.patches.holes
-        self._sofia_records = file.patches.sofia_records
+        self._sofia_records = patches.sofia_records
         sofia_rate = next((record.frame_rate for record in self._sofia_records if record.frame_rate), 0)
         self.rate = as_fraction(sofia_rate) or self.rate
         self.rate_is_guess = not (self._has_times or sofia_rate)
@@ -240,16 +242,16 @@ class VideoReader(FrameReader):
     def extent(self) -> InputExtent:
         """Measure the video by its packets, as a header may be missing or speak of more than is left."""
         with open_video(self.path, self.open_options) as video:
-            packets = video.packets([video.stream], lambda: None)
+            packets = video.packets([video.stream], on_damage=lambda: None)
             timings = [
-                (packet.pts if packet.pts is not None else packet.dts, packet.duration or 0)
+                PacketTiming(packet.pts if packet.pts is not None else packet.dts, packet.duration or 0)
                 for packet in packets
                 if not packet.is_discard
             ]
 
         usual_ticks = self._usual_ticks
         ticks = ticks_spanned(timings, usual_ticks) if self._has_times else len(timings) * usual_ticks
-        first_times = [time for time, _ in timings[:_FIRST_PACKETS] if time is not None]
+        first_times = [timing.time for timing in timings[:_FIRST_PACKETS] if timing.time is not None]
         if not self._has_times or not first_times:
             return InputExtent(len(timings), float(ticks * self.tick))
         return InputExtent(
@@ -317,7 +319,7 @@ class VideoReader(FrameReader):
         """
         has_stated_size = (frame.width, frame.height) == self._stated_size
         aspect = self._stated_aspect if has_stated_size else self._decoded_aspect
-        is_transposed = unpacker.orientation[0]
+        is_transposed, _, _ = unpacker.orientation
         self.aspect = 1 / aspect if is_transposed else aspect
         is_upright = not any(unpacker.orientation)
         self.field_order = field_order_of(frame) if is_upright else PROGRESSIVE

@@ -26,13 +26,13 @@ from ..bitstream.demux import OpenVideo
 from .packet_tracker import PacketTracker
 from .reader import NoteCallback
 
-# Damage within so many frames of the last counts as the same place.
+# Damage within this many frames of the last counts as the same place.
 _SAME_PLACE_FRAMES = 3
 # The size of each of a transport stream's (TS) packets. A video packet is spread over many of them.
 _TS_PACKET_BYTES = 188
 # The first byte of every TS packet.
 _TS_SYNC = 0x47
-# The last video data of a transport stream is looked for among so many of its last TS packets.
+# The last video data of a transport stream is looked for among this many of its last TS packets.
 _TS_PACKETS_SEARCHED = 512
 
 
@@ -46,7 +46,7 @@ class DamageReporter:
         place_count: The damaged places so far.
     """
 
-    # So many places get a note each.
+    # This many places get a note each.
     MAX_PLACES_REPORTED = 3
 
     def __init__(self, path: Path, note: NoteCallback) -> None:
@@ -102,11 +102,11 @@ class DamageReporter:
 
 
 class DecodedFrame(NamedTuple):
-    """A decoded frame.
+    """A frame from FFmpeg, with what is known of where it came from.
 
     Attributes:
         packet_number: That of its packet, in decoding order, from the lead-in's first on.
-        is_lead_in: It belongs to an earlier segment, and was decoded only for the frames that need it.
+        is_lead_in: It belongs to an earlier file, and was decoded only for the frames that need it.
         is_damaged: It rests on damage, so another decoder may show it differently.
     """
 
@@ -141,7 +141,7 @@ class PictureDecoder:
             stream.codec_context.flags |= Flags.output_corrupt
 
     def decode_lead_in(self, tail: StreamTail) -> Iterator[DecodedFrame]:
-        """Decode the packets of earlier segments. This comes before any of the stream's own."""
+        """Decode the packets of the recorder's earlier files. This comes before any of this file's."""
         self._lead_in_packets = len(tail.packets)
         self._stream.codec_context.copy_opaque = True
         self._tracker.prepend_parameter_sets(tail.sets)
@@ -213,7 +213,7 @@ class PictureDecoder:
         return DecodedFrame(frame, number, is_lead_in, self._is_in_damaged_run)
 
     def _record_damage(self, packet_number: int) -> None:
-        """Record damage in a packet. Any in the lead-in is reported only if it reaches this segment."""
+        """Record damage in a packet. Any in the lead-in is reported only if it reaches this file."""
         self._is_in_damaged_run = True
         self._last_damaged_packet = max(self._last_damaged_packet, packet_number)
         self._tracker.mark_damaged(packet_number)
@@ -265,7 +265,6 @@ def _checksum_of_last(sets: NalUnits, packets: list[NalUnits]) -> int | None:
         packet = None  # This drains the decoder.
         if units is not None:
             packet = padded_packet(with_start_codes(units if number else sets + units))
-        if packet:
             packet.pts = number
         with suppress(av.FFmpegError), av.logging.Capture():
             for frame in decoder.decode(packet):

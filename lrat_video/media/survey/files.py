@@ -23,7 +23,7 @@ from ..read.reader import FrameReader
 from ..read.side_tracks import codec_of, lower_keys, other_tags
 from ..read.video import MAX_HIDDEN_BY_ROUNDING, VideoReader
 from . import chunked, mp4, mpeg, payloads
-from .findings import DemuxSummary, SurveyFindings
+from .findings import DemuxSummary, PacketSpan, SurveyFindings
 from .images import picture_extras
 from .payloads import SoundSurvey, VideoPayloadSurvey
 from .unknown_container import UnknownContainerSurvey
@@ -57,7 +57,7 @@ def survey_file(reader: FrameReader, path: Path, decoded_count: int | None) -> S
     with path.open("rb") as file:
         findings = SurveyFindings(str(path), FileBytes(file))
         if isinstance(reader, VideoReader):
-            survey_video(reader, findings, decoded_count)
+            _survey_video(reader, findings, decoded_count)
         elif isinstance(reader, ImageReader):
             for extra in picture_extras(path):
                 findings.keep(extra)
@@ -69,12 +69,12 @@ def survey_file(reader: FrameReader, path: Path, decoded_count: int | None) -> S
     return findings
 
 
-def survey_video(reader: VideoReader, findings: SurveyFindings, decoded_count: int | None) -> None:
+def _survey_video(reader: VideoReader, findings: SurveyFindings, decoded_count: int | None) -> None:
     """Add to ``findings`` what a video's packets, tags and container hold."""
     with open_video(reader.path, reader.open_options) as video:
         format_name = video.container.format.name.split(",")[0]
         packet_survey = _PacketSurvey(reader, video, findings, format_name)
-        for packet in video.packets(list(video.container.streams), lambda: None):
+        for packet in video.packets(list(video.container.streams), on_damage=lambda: None):
             packet_survey.add(packet)
         packet_survey.finish(decoded_count)
         _keep_tags(video, findings)
@@ -91,7 +91,7 @@ def survey_video(reader: VideoReader, findings: SurveyFindings, decoded_count: i
     elif format_name in _MPEG_PARSERS:
         missing_bytes = _MPEG_PARSERS[format_name](findings, demuxed) - packet_survey.kept_bytes
     elif format_name in _CHUNK_PARSERS:
-        missing_bytes = _CHUNK_PARSERS[format_name](findings) - sum(size for _, size in packet_survey.spans)
+        missing_bytes = _CHUNK_PARSERS[format_name](findings) - sum(span.size for span in packet_survey.spans)
     _keep_sofia_records(findings, packet_survey.sofia_records)
     if missing_bytes > _MAX_DROPPED_BYTES:
         findings.report_loss(
@@ -106,7 +106,7 @@ class _PacketSurvey:
     A stream is *kept* if the reader gives it as pictures or as a track.
 
     Attributes:
-        spans: Each packet's (offset, size) in the file.
+        spans: Where each packet lies in the file.
         kept_ids: The container's own ids of the kept streams.
         kept_bytes: The bytes in their packets.
         sofia_records: The file's records, if it is the raw stream of a Xiongmai ("Sofia") recorder.
@@ -139,7 +139,7 @@ class _PacketSurvey:
             for stream in video.container.streams
             if format_name == "mpeg" and stream.id < mpeg.PROGRAM_STREAM_ID_BASE
         }
-        self.spans: list[tuple[int, int]] = []
+        self.spans: list[PacketSpan] = []
         self.kept_bytes = 0
         self._frame_count = 0
         self._first_frame_seconds = float("inf")
@@ -151,7 +151,7 @@ class _PacketSurvey:
         codec = codec_of(stream)
         offset = None if packet.pos is None else packet.pos - self._prefix_bytes
         seconds = None if packet.pts is None else float(packet.pts * as_fraction(packet.time_base))
-        self.spans.append((offset or 0, len(data)))
+        self.spans.append(PacketSpan(offset or 0, len(data)))
         if stream.index in self._kept_indices:
             self.kept_bytes += len(data)
             if codec == "opus":
@@ -164,7 +164,7 @@ class _PacketSurvey:
         is_raw = self._format_name in _RAW_FORMATS
         if is_raw and len(self._first_raw_packets) < payloads.TRAILING_BYTES_PROBE_PACKETS:
             self._first_raw_packets.append(data)
-        if codec == "mov_text":
+        if codec == "mov_text":  # The text follows its length in two bytes. Any styles come after it.
             text_end = 2 + int.from_bytes(data[:2])
             if data[text_end:].strip(b"\0"):
                 self._findings.keep(ExtraData(f"stream {stream.index} mov_text", data, offset, seconds))
@@ -201,15 +201,16 @@ class _PacketSurvey:
             self._findings.keep(ExtraData(HIDDEN_FRAME_LABEL, data, offset))
 
     def add_trimmed_packets(self) -> None:
-        """Open an MP4 again, for the packets so far outside its edit list that the demuxer left them out."""
+        """Open an MP4 again, for the packets that the demuxer left out as being far outside its edit list."""
         seen_spans = set(self.spans)
         sound_seconds = 0.0
         with open_video(self._reader.path, self._reader.open_options._replace(include_hidden=True)) as video:
-            for packet in video.packets(list(video.container.streams), lambda: None):
+            for packet in video.packets(list(video.container.streams), on_damage=lambda: None):
                 offset = (packet.pos or 0) - self._prefix_bytes
-                if (offset, packet.size) in seen_spans:
+                span = PacketSpan(offset, packet.size)
+                if span in seen_spans:
                     continue
-                self.spans.append((offset, packet.size))
+                self.spans.append(span)
                 if packet.stream_index == self._video_index:
                     self._add_hidden_frame(bytes(packet), offset)
                 elif any(bytes(packet)):

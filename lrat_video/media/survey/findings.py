@@ -15,11 +15,11 @@ from ..bitstream.file_bytes import FileBytes
 
 # The label of extras that nothing explains.
 UNREAD_LABEL = "unread"
-# Unexplained bytes may well be footage if there are more than so many,
+# Unexplained bytes may well be footage if there are more than this many,
 _MAX_HARMLESS_UNREAD_BYTES = 256
 # and also more than this share of the file. A maker's header or trailer is far less.
 _MAX_HARMLESS_UNREAD_SHARE = 0.01
-# Streams of unknown kinds may well be footage, and not telemetry, if they have more than so many bytes,
+# Streams of unknown kinds may well be footage, and not telemetry, if they have more than this many bytes,
 _MAX_TELEMETRY_BYTES = 1 << 13
 # and also more than this share of the file.
 _MAX_TELEMETRY_SHARE = 0.1
@@ -29,15 +29,22 @@ _UNKNOWN_STREAM_LABEL = re.compile(r"pid [0-9]+|stream [0-9a-f]{2}")
 _PADDING = b"\x00\xff"
 
 
+class PacketSpan(NamedTuple):
+    """Where a packet lies in the file, in bytes."""
+
+    offset: int
+    size: int
+
+
 class DemuxSummary(NamedTuple):
     """What FFmpeg found in a file, for a container's parser to compare with.
 
     Attributes:
-        packet_spans: Each packet's (offset, size) in bytes.
+        packet_spans: Where each packet lies.
         kept_stream_ids: The container's own ids of the streams that are kept as pictures or tracks.
     """
 
-    packet_spans: list[tuple[int, int]]
+    packet_spans: list[PacketSpan]
     kept_stream_ids: set[int]
 
 
@@ -70,7 +77,7 @@ class SurveyFindings:
         )
 
     def _check_room(self, size: int) -> bool:
-        """Return whether so many more bytes can be kept. If not, record the loss."""
+        """Return whether ``size`` more bytes can be kept. If not, record the loss."""
         if self._kept_bytes + size > MAX_EXTRA_BYTES:
             self.report_loss(
                 f"{self.name} has over {MAX_EXTRA_BYTES >> 20} MiB of other data; the rest is not kept.",

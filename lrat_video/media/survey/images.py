@@ -122,7 +122,7 @@ def _tiff_extras(path: Path) -> Iterator[ExtraData]:
 
     with path.open("rb") as handle:
         tail = b"" if has_pageless_frames else FileBytes(handle).read_at(max(ends), MAX_EXTRA_BYTES + 1)
-    yield from (extra._replace(offset=max(ends)) for extra in _trailer(tail, 0))
+    yield from (extra._replace(offset=max(ends)) for extra in _trailer(tail, picture_end=0))
 
 
 def _json_value(value: object) -> object:

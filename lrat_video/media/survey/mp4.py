@@ -10,7 +10,7 @@ import re
 from ...base.clip import TOP_BOX_LABEL
 from ...base.losses import LossKind
 from ..bitstream.boxes import Mp4Box, box_at, iter_boxes
-from .findings import UNREAD_LABEL, DemuxSummary, SurveyFindings
+from .findings import UNREAD_LABEL, DemuxSummary, PacketSpan, SurveyFindings
 
 # Boxes that hold other boxes.
 _PARENT_BOXES = set(b"moov trak mdia minf stbl edts mvex moof traf udta meta ilst".split())
@@ -26,7 +26,7 @@ _FREE_BOXES = b"free", b"skip"
 _MEDIA_KIND = re.compile(b"moof|mdat")
 # A parent box that is nested this deep is kept as it is, and not entered.
 _MAX_DEPTH = 8
-# So many zero bytes where the next fragment should start show that it is lost.
+# This many zero bytes where the next fragment should start show that it is lost.
 _ZEROED_FRAGMENT_BYTES = 64
 
 
@@ -39,7 +39,7 @@ def survey_mp4(findings: SurveyFindings, demuxed: DemuxSummary) -> None:
         if box.kind == b"mdat":
             _survey_mdat(findings, box, remaining_spans)
         else:
-            _survey_box(findings, box, "")
+            _survey_box(findings, box, parent_path="")
 
         is_fragmented |= box.kind == b"moof"
         is_broken_end = not box.kind and box.stop == file.size
@@ -58,7 +58,7 @@ def survey_mp4(findings: SurveyFindings, demuxed: DemuxSummary) -> None:
 def _survey_box(findings: SurveyFindings, box: Mp4Box, parent_path: str) -> None:
     """Keep a box, or the unknown boxes inside it. ``parent_path`` is like "moov/udta/", or "" at the top."""
     file = findings.file
-    stop = min(box.stop, findings.file.size)
+    stop = min(box.stop, file.size)
     box_path = parent_path + box.kind.decode("latin-1").strip()
     if box.kind in _PARENT_BOXES and parent_path.count("/") < _MAX_DEPTH:
         # An MP4's meta box has four bytes of version and flags before its children. QuickTime's has none.
@@ -74,21 +74,21 @@ def _survey_box(findings: SurveyFindings, box: Mp4Box, parent_path: str) -> None
             findings.keep_range(f"{'inside' if parent_path else TOP_BOX_LABEL} {box_path}", box.start, stop)
 
 
-def _survey_mdat(findings: SurveyFindings, mdat: Mp4Box, remaining_spans: list[tuple[int, int]]) -> None:
+def _survey_mdat(findings: SurveyFindings, mdat: Mp4Box, remaining_spans: list[PacketSpan]) -> None:
     """Keep what lies between the packets in an ``mdat``. Dashcams put GPS boxes there.
 
-    ``remaining_spans`` is the packets' (offset, size), last first. Those in this box are popped from it.
+    ``remaining_spans`` says where the packets lie, last first. Those in this box are popped from it.
     """
     offset = mdat.body_start
     end = min(mdat.stop, findings.file.size)
     while offset < end:
-        has_packet = remaining_spans and remaining_spans[-1][0] < end
-        packet_start, packet_size = remaining_spans.pop() if has_packet else (end, 0)
+        has_packet = remaining_spans and remaining_spans[-1].offset < end
+        packet_start, packet_size = remaining_spans.pop() if has_packet else PacketSpan(offset=end, size=0)
         while offset < packet_start:
             box = box_at(findings.file, offset, packet_start)
             if not box or box.kind not in _FREE_BOXES:
                 break
-            _survey_box(findings, box, "")
+            _survey_box(findings, box, parent_path="")
             offset = box.stop
         findings.keep_unknown(offset, packet_start)
         offset = max(offset, packet_start + packet_size)

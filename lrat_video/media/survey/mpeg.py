@@ -24,9 +24,9 @@ _TS_SYNC = 0x47
 _TS_PACKET_BYTES = 188
 # The bytes from one TS packet to the next: with nothing, a time before each packet, or parity after it.
 _TS_STRIDES = 188, 192, 204
-# The stride is judged from so many bytes at the start of the file.
+# The stride is judged from this many bytes at the start of the file.
 _STRIDE_PROBE_BYTES = 1 << 16
-# So many TS packets are read and parsed at once.
+# This many TS packets are read and parsed at once.
 _TS_BATCH_PACKETS = 4096
 # The PIDs of the tables for programs, conditional access and services.
 _TABLE_PIDS = (0x00, 0x01, 0x11)
@@ -50,7 +50,7 @@ _PRIVATE_STREAM = 0xBD
 _PADDING_STREAM = 0xBE
 # The rest of an MPEG-1 PES header after its length: stuffing, a buffer size, and timestamps.
 _MPEG1_HEADER = re.compile(rb"\xff*(?:[\x40-\x7f].)?(?:[\x20-\x2f].{4}|[\x30-\x3f].{9}|.)?", re.DOTALL)
-# So many bytes are read to parse the header of a program stream's unit.
+# This many bytes are read to parse the header of a program stream's unit.
 _UNIT_HEAD_BYTES = 48
 
 

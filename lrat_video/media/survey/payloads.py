@@ -18,14 +18,20 @@ from typing import Any
 import av
 
 from ...base.clip import SEI_LABEL, ExtraData
-from ...base.h26x.nal import NalRole, length_prefix_bytes, nal_role, split_nal_units
+from ...base.h26x.nal import (
+    NalRole,
+    length_prefix_bytes,
+    nal_role,
+    remove_emulation_prevention,
+    split_nal_units,
+)
 from ...base.h26x.packets import padded_packet
 from ...base.losses import LossKind
 from .findings import UNREAD_LABEL, SurveyFindings
 from .images import jpeg_extras
 
-# So many first packets of a raw stream are tried for bytes after their slices. A recorder that puts sound
-# between pictures does so after nearly each.
+# This many packets at a raw stream's start are tried for bytes after their slices. A recorder that puts
+# sound between pictures does so after nearly each.
 TRAILING_BYTES_PROBE_PACKETS = 4
 # The bytes that this test cuts off or spoils, at the end of a packet.
 _PROBE_BYTES = 32
@@ -75,11 +81,12 @@ class VideoPayloadSurvey:
 
     def _nal_unit_extras(self, data: bytes) -> Iterator[ExtraData]:
         """Yield a packet's SEI units that are worth keeping, and the bytes that a decoder does not read."""
+        header_bytes = 1 if self.codec == "h264" else 2
         has_slice = False
         for unit, bytes_after in split_nal_units(data, self._length_bytes):
             role = nal_role(unit, self.codec)
             has_slice |= role is NalRole.SLICE
-            if role is NalRole.SEI and _is_worth_keeping(unit[1 if self.codec == "h264" else 2 :]):
+            if role is NalRole.SEI and _is_worth_keeping(unit[header_bytes:]):
                 yield ExtraData(f"{SEI_LABEL} {self.codec}", unit)
             unread = (unit + bytes_after if role is NalRole.UNREAD else bytes_after).strip(b"\0")
             if unread:
@@ -89,7 +96,7 @@ class VideoPayloadSurvey:
 
 def _is_worth_keeping(sei_payload: bytes) -> bool:
     """Whether an SEI unit is malformed, or has more than hints for a decoder and the encoder's signature."""
-    data = sei_payload.replace(b"\x00\x00\x03", b"\x00\x00")  # Undo the emulation prevention.
+    data = remove_emulation_prevention(sei_payload)
     offset = 0
     while data[offset:].rstrip(b"\0") not in (b"", b"\x80"):
         kind, offset = _read_sei_number(data, offset)

@@ -9,15 +9,15 @@ import numpy as np
 from ...base.losses import LossKind
 from .findings import SurveyFindings
 
-# A packet that is in one piece starts within so many bytes of where it is expected.
+# A packet that is in one piece starts within this many bytes of where it is expected.
 _MAX_HEADER_BYTES = 64
-# A piece of a split packet is looked for by so many of its first bytes, each number in turn.
+# A piece of a split packet is looked for by this many of its first bytes, each number in turn.
 _PREFIX_LENGTHS = (16, 4, 1)
 # The bytes that are searched for the longest of those prefixes.
 _FAR_SEARCH_BYTES = 1 << 16
 # The bytes that are searched for the shorter ones, which more easily match by chance.
 _NEAR_SEARCH_BYTES = 256
-# A container takes no more than so many bytes for itself,
+# A container takes no more than this many bytes for itself,
 _MAX_OVERHEAD_BYTES = 1 << 14
 # or else no more than this share of the file. More than both may be footage.
 _MAX_OVERHEAD_SHARE = 0.1

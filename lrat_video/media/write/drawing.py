@@ -38,7 +38,9 @@ _PATH_COLOUR = (255, 210, 60)
 _MIN_CLOSEUP_MARGIN = 16
 # A small frame is enlarged to at most this side, in pixels, before a region is outlined in it.
 _OUTLINED_FRAME_SIDE = 640
-# An object's outline gets one pixel thicker for every so many rows of the frame.
+# The share of the outline's colour in the pixels of a tinted object.
+_TINT_SHARE = 0.25
+# An object's outline gets one pixel thicker each time the frame's height reaches a multiple of this.
 _ROWS_PER_OUTLINE_PIXEL = 600
 # A crop's side is this many times the longer side of its box.
 _CROP_FACTOR = 1.3
@@ -90,7 +92,8 @@ def side_by_side(panels: Mapping[str, np.ndarray], scale: int = 1) -> np.ndarray
     columns = _PANEL_GAP + len(pictures) * (width + _PANEL_GAP)
     canvas_shape = (rows + rows % 2, columns + columns % 2, *pictures[0].shape[2:])
     canvas = np.full(canvas_shape, _BACKGROUND_LEVEL, np.uint8)
-    widest_label = max(cv2.getTextSize(label, _FONT, 1, 1)[0][0] for label in panels)
+    label_sizes = [cv2.getTextSize(label, _FONT, fontScale=1, thickness=1)[0] for label in panels]
+    widest_label = max(label_width for label_width, _ in label_sizes)
     font_scale = min(_MAX_FONT_SCALE, width / widest_label)
 
     for index, (label, picture) in enumerate(zip(panels, pictures, strict=True)):
@@ -130,7 +133,7 @@ def outline_region(frame: np.ndarray, region: Region) -> np.ndarray:
     scale = display_scale(frame.shape[1], frame.shape[0], _OUTLINED_FRAME_SIDE)
     picture = as_rgb(enlarge_nearest(frame, scale)).copy()
     x, y, width, height = (value * scale for value in region)
-    return cv2.rectangle(picture, (x, y), (x + width - 1, y + height - 1), _OUTLINE_COLOUR, 2)
+    return cv2.rectangle(picture, (x, y), (x + width - 1, y + height - 1), _OUTLINE_COLOUR, thickness=2)
 
 
 def overlay_mask(pixels: np.ndarray, mask: np.ndarray) -> np.ndarray:
@@ -142,7 +145,7 @@ def overlay_mask(pixels: np.ndarray, mask: np.ndarray) -> np.ndarray:
     outlines = cv2.findContours(mask, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
     if outlines:
         filled = cv2.drawContours(picture.copy(), outlines, -1, _OUTLINE_COLOUR, cv2.FILLED)
-        cv2.addWeighted(picture, 0.75, filled, 0.25, 0, picture)
+        cv2.addWeighted(picture, 1 - _TINT_SHARE, filled, _TINT_SHARE, gamma=0, dst=picture)
         cv2.drawContours(picture, outlines, -1, _OUTLINE_COLOUR, 1 + len(mask) // _ROWS_PER_OUTLINE_PIXEL)
     return cv2.copyMakeBorder(picture, 0, len(mask) & 1, 0, mask.shape[1] & 1, cv2.BORDER_REPLICATE)
 
@@ -160,11 +163,14 @@ def thumbnail_jpeg(
     if box:
         x, y, width, height = (round(scale * value) for value in box)
         # The line runs three pixels outside the box.
-        cv2.rectangle(picture, (x - 3, y - 3), (x + width + 2, y + height + 2), _OUTLINE_COLOUR, 2)
+        cv2.rectangle(picture, (x - 3, y - 3), (x + width + 2, y + height + 2), _OUTLINE_COLOUR, thickness=2)
     if path:
         points = np.rint(np.multiply(path, scale)).astype(np.int32)
-        cv2.polylines(picture, [points], False, _PATH_COLOUR, 2, cv2.LINE_AA)
-        cv2.circle(picture, points[-1].tolist(), 5, _PATH_COLOUR, cv2.FILLED, cv2.LINE_AA)
+        cv2.polylines(
+            picture, [points], isClosed=False, color=_PATH_COLOUR, thickness=2, lineType=cv2.LINE_AA
+        )
+        end = points[-1].tolist()
+        cv2.circle(picture, end, radius=5, color=_PATH_COLOUR, thickness=cv2.FILLED, lineType=cv2.LINE_AA)
     return _jpeg_bytes(picture, _THUMBNAIL_QUALITY)
 
 

@@ -19,7 +19,7 @@ PLACEHOLDER = "-" * 48
 G711_FORMAT_TAGS = {"pcm_alaw": 6, "pcm_mulaw": 7}
 # Options for FFmpeg's muxer: no checksums, which an edit would break, and the same bytes on every run.
 MUXER_OPTIONS = {"write_crc32": "0", "fflags": "+bitexact"}
-# The tracks' entries are looked for in so many bytes at the start of the file.
+# The tracks' entries are looked for in this many bytes at the start of the file.
 _HEAD_BYTES = 1 << 20
 # The size of the ID and the size field of a Void element, as it is written here.
 _VOID_HEADER_BYTES = 3
@@ -61,7 +61,7 @@ def set_display_aspect(path: Path, aspect: Fraction) -> None:
         children.append(_encode_element(_DISPLAY_UNIT, b"\x03"))  # The sizes are a ratio.
         return _encode_element(_VIDEO, b"".join(children))
 
-    _edit_track(path, 0, _VIDEO, with_aspect)
+    _edit_track(path, track_index=0, element_id=_VIDEO, edit=with_aspect)
 
 
 def set_g711(path: Path, track_index: int, codec: str, channels: int, rate: int) -> None:

@@ -44,7 +44,7 @@ class SideTracks(NamedTuple):
         tracks: The sound and subtitle tracks.
         packets: Their packets: roughly in time order, and strictly so within each track.
         recorded: When the first picture was taken, in seconds since 1970.
-        segment_starts: The seconds at which the joined files start.
+        segment_starts: The seconds at which the recorder's files that were joined start.
         spliced_tracks: The numbers of the tracks that must be decoded and cut at those joins.
         extras: The original's other bytes. Of these, an MP4 takes back SEI records and top-level boxes.
     """
@@ -176,7 +176,7 @@ class SideTrackWriter:
         stream = self._streams[number]
         splicer = self._splicers[number]
         for start, values in runs:
-            # The first segment has its priming too, before time 0.
+            # The first of the joined files has its priming too, before time 0.
             dropped = max(-start, 0) if number in self._spliced_tracks else 0
             if dropped < values.shape[1]:
                 frame = av.AudioFrame.from_ndarray(

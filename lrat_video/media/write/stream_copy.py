@@ -56,11 +56,6 @@ class StreamCopy(NamedTuple):
         return any(slot.time < 0 for slot in self.slots)
 
     @property
-    def shown_frame_count(self) -> int:
-        """The number of frames that are not hidden."""
-        return sum(slot.time >= 0 for slot in self.slots)
-
-    @property
     def fits_matroska(self) -> bool:
         """Whether it can be copied to Matroska, which has no edit list, and which few players rotate."""
         return not self.has_hidden_frames and not any(self.coding.orientation)

@@ -36,7 +36,7 @@ from ...base.clip import (
 )
 from ...base.errors import DamagedFileError
 from ...base.planes import Planes
-from ..av_frames import ACCURATE_INTERPOLATION, STREAM_FIELD_ORDERS, InterlaceMarker
+from ..av_frames import ACCURATE_INTERPOLATION, STREAM_FIELD_ORDERS, InterlaceMarker, av_colour_range
 from ..bitstream.demux import as_fraction, packet_with_data
 from . import matroska
 from .side_tracks import SideTracks, SideTrackWriter
@@ -44,9 +44,9 @@ from .stream_copy import StreamCopier, StreamCopy
 
 # Muxer options for an MP4 that a page can hand to the browser piece by piece.
 FRAGMENTED_MP4_OPTIONS = {"movflags": "frag_keyframe+empty_moov+default_base_moof"}
-# What a sound encoder puts before the start is within so many samples,
+# What a sound encoder puts before the start is within this many samples,
 _MAX_PRIMING_SAMPLES = 1200
-# or else within so many seconds.
+# or else within this many seconds.
 _MAX_PRIMING_SECONDS = 0.05
 # The code point of sRGB's transfer function, in ITU-T H.273.
 _SRGB_TRANSFER = 13
@@ -54,11 +54,11 @@ _SRGB_TRANSFER = 13
 _INTERLACED_ROWS = 4
 # FFV1 cuts a picture into slices, and fails on a side of fewer pixels than this unless it is told not to.
 _MIN_FFV1_SLICED_SIDE = 16
-# The frame rate for the header is judged from so many first frames.
+# The frame rate for the header is judged from this many frames at the start.
 _RATE_SAMPLE_FRAMES = 9
 # The longest gap between two frames that an MP4 can hold, in its ticks.
 _MAX_GAP_TICKS = 2**31 - 2**24
-# An MP4 has at least so many ticks a second, unless a gap would then be too long.
+# An MP4 has at least this many ticks a second, unless a gap would then be too long.
 _MIN_MP4_TIMESCALE = 10_000
 
 # The start code and the NAL header of an H.264 slice.
@@ -176,7 +176,7 @@ def write_stream_copy(
         copier = StreamCopier(container, copy)
         context = copier.stream.codec_context
         copier.stream.time_base = tick
-        is_transposed = copy.coding.orientation[0]
+        is_transposed, _, _ = copy.coding.orientation
         context.sample_aspect_ratio = 1 / clip.aspect if is_transposed else clip.aspect
         if not clip.gray:
             _tag_colour(context, clip.colour)
@@ -186,7 +186,9 @@ def write_stream_copy(
         return copier.packets(tick)
 
     inserter = ExtrasInserter(others.extras)
-    return _write_file(path, add_stream, clip, tick, others, inserter, copy.has_hidden_frames)
+    return _write_file(
+        path, add_stream, clip, tick, others, inserter, has_hidden_frames=copy.has_hidden_frames
+    )
 
 
 def _write_file(
@@ -218,7 +220,7 @@ def _write_file(
     target = f"file:{path}" if isinstance(path, Path) else path
     with av.open(target, "w", format=format_name, options=options) as container:
         video_packets = add_stream(container)
-        side_writer = SideTrackWriter(container, side_tracks, format_name == "mp4")
+        side_writer = SideTrackWriter(container, side_tracks, is_mp4=format_name == "mp4")
         for packet in video_packets:
             seconds = (packet.dts or 0) * tick
             container.mux(packet)
@@ -314,7 +316,7 @@ def _tag_field_order(context: av.VideoCodecContext, clip: ClipFormat) -> None:
 
 
 def _tag_colour(context: av.VideoCodecContext, colour: Colour) -> None:
-    context.color_range = ColorRange.MPEG if colour.limited else ColorRange.JPEG
+    context.color_range = av_colour_range(colour)
     context.color_primaries = colour.primaries
     context.color_trc = colour.transfer
     if context.pix_fmt not in ("gray", "bgr0"):

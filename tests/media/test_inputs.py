@@ -1,4 +1,4 @@
-"""Footage as people have it, through compress and back."""
+"""Videos, pictures and arrays of many kinds are read in full, and bad ones are refused in one line."""
 
 import socket
 from fractions import Fraction
@@ -16,9 +16,16 @@ from lrat_video.media.read.source import Source
 from tests.footage import gray, numbered, numbers_of, read, write
 
 
-def frames_of(path, **selection):
+def frames_and_notes(path, **selection):
+    """Read an input in grey. Return its frames as one array, and its notes as one text."""
     source = Source(path, Selection(**selection), gray=True)
     return np.stack([frame.pixels for frame in source]), " ".join(source.notes)
+
+
+def frames_of(path, **selection):
+    """Read an input in grey, and return its frames as one array."""
+    frames, _ = frames_and_notes(path, **selection)
+    return frames
 
 
 @pytest.mark.parametrize(
@@ -38,32 +45,31 @@ def frames_of(path, **selection):
     ],
 )
 def test_containers_give_every_frame_and_an_exact_start(tmp_path, name, codec, layout):
-    path = write(
-        tmp_path / name, numbered(20, 64, 64), codec, layout, **{"qmax": "2"} if codec == "mpeg4" else {}
-    )
-    frames, notes = frames_of(path)
+    options = {"qmax": "2"} if codec == "mpeg4" else {}
+    path = write(tmp_path / name, numbered(20, 64, 64), codec, layout, **options)
+    frames, notes = frames_and_notes(path)
     assert numbers_of(frames) == list(range(20))
     assert ("guess" in notes) == name.endswith((".h264", ".mjpeg"))
     assert "damaged" not in notes
     assert "cut off" not in notes
-    np.testing.assert_array_equal(frames_of(path, start=13, frames=4)[0], frames[13:17])
+    np.testing.assert_array_equal(frames_of(path, start=13, frames=4), frames[13:17])
 
 
 def test_a_failed_read_is_not_the_end(tmp_path):
     path = write(tmp_path / "a.mp4", numbered(), g="1")
     with av.open(path) as container:
-        place = [packet.pos for packet in container.demux(video=0)][10]
+        offset = [packet.pos for packet in container.demux(video=0)][10]
     data = path.read_bytes()
-    path.write_bytes(data[:place] + b"\xff" * 16 + data[place + 16 :])
-    frames, notes = frames_of(path)
+    path.write_bytes(data[:offset] + b"\xff" * 16 + data[offset + 16 :])
+    frames, notes = frames_and_notes(path)
     assert numbers_of(frames) == [*range(10), *range(11, 20)]
     assert "damaged near frame 10" in notes
 
 
-def test_cut_off_mp4s(tmp_path, run):
+def test_a_cut_off_mp4_gives_its_start_or_says_that_it_has_no_index(tmp_path, run):
     data = write(tmp_path / "a.mp4", numbered(), muxer={"movflags": "+faststart"}, g="1").read_bytes()
     (tmp_path / "a.mp4").write_bytes(data[: len(data) * 3 // 4])
-    frames, notes = frames_of(tmp_path / "a.mp4")
+    frames, notes = frames_and_notes(tmp_path / "a.mp4")
     assert 5 < len(frames) < 20
     assert "cut off" in notes
     data = write(tmp_path / "b.mp4", numbered()).read_bytes()
@@ -75,22 +81,28 @@ def test_sound_that_is_kept_needs_no_note(tmp_path):
     def add_sound(stream):
         sound = stream.container.add_stream("pcm_s16le", 8000, layout="mono")
         frame = av.AudioFrame.from_ndarray(np.zeros((1, 24000), np.int16), layout="mono")
-        frame.sample_rate, frame.pts = 8000, 0
+        frame.sample_rate = 8000
+        frame.pts = 0
         stream.container.mux(sound.encode(frame))
 
-    frames, notes = frames_of(write(tmp_path / "a.mkv", numbered(), prepare=add_sound))
+    frames, notes = frames_and_notes(write(tmp_path / "a.mkv", numbered(), prepare=add_sound))
     assert (len(frames), notes) == (20, "")
 
 
 @pytest.mark.parametrize("suffix", [".mp4", ".mkv"])
 def test_uneven_times_odd_sizes_and_pixel_shape_come_back(tmp_path, run, suffix):
     times = [0, 100, 200, 700, 750, 2000]
-    aspect = lambda stream: setattr(stream.codec_context, "sample_aspect_ratio", Fraction(12, 11))  # noqa: E731
-    write(tmp_path / "a.mp4", numbered(6, 49, 65), layout="yuv444p", times=times, prepare=aspect, bf="0")
+
+    def set_aspect(stream):
+        stream.codec_context.sample_aspect_ratio = Fraction(12, 11)
+
+    write(tmp_path / "a.mp4", numbered(6, 49, 65), layout="yuv444p", times=times, prepare=set_aspect, bf="0")
     assert run("compress", "a.mp4", "-o", "a.lrat", "--psnr", 45, "--chunk-frames", 4)["notes"] == []
     run("decompress", "a.lrat", "-o", f"b{suffix}")
-    frames, found, shape = read(tmp_path / f"b{suffix}")
-    assert (frames.shape, found, shape) == ((6, 49, 65), [t / 1000 for t in times], Fraction(12, 11))
+    frames, seconds, aspect = read(tmp_path / f"b{suffix}")
+    assert frames.shape == (6, 49, 65)
+    assert seconds == [time / 1000 for time in times]
+    assert aspect == Fraction(12, 11)
     assert numbers_of(frames) == list(range(6))
     if suffix == ".mkv":
         np.testing.assert_array_equal(frames, gray(open_lrat("a.lrat")[:]))
@@ -115,7 +127,7 @@ def test_interlacing_and_a_change_of_size_are_noted(tmp_path):
     first = write(tmp_path / "a.ts", numbered(10), **{"x264-params": "interlaced=1"}).read_bytes()
     second = write(tmp_path / "b.ts", numbered(20, 96, 128)[10:]).read_bytes()
     (tmp_path / "c.ts").write_bytes(first + second)
-    frames, notes = frames_of(tmp_path / "c.ts")
+    frames, notes = frames_and_notes(tmp_path / "c.ts")
     assert (numbers_of(frames), frames.shape) == (list(range(20)), (20, 48, 64))
     assert "128x96 at frame 10" in notes
     assert "interlaced" in notes
@@ -123,24 +135,23 @@ def test_interlacing_and_a_change_of_size_are_noted(tmp_path):
 
 @pytest.fixture
 def folder(tmp_path):
-    (path := tmp_path / "seq [1] 100%").mkdir()
-    for t, frame in enumerate(numbered(12)):
-        pixels = (
-            cv2.cvtColor(frame, cv2.COLOR_GRAY2BGRA)
-            if t == 4
-            else frame.astype(np.uint16) * 257
-            if t == 7
-            else frame
-        )
-        (path / f"f{t + 1}.{'PNG' if t % 2 else 'png'}").write_bytes(cv2.imencode(".png", pixels)[1])
+    """Twelve numbered PNGs among stray files. One has an alpha channel, and one has 16 bits."""
+    path = tmp_path / "seq [1] 100%"
+    path.mkdir()
+    pictures = list(numbered(12))
+    pictures[4] = cv2.cvtColor(pictures[4], cv2.COLOR_GRAY2BGRA)
+    pictures[7] = pictures[7].astype(np.uint16) * 257
+    for number, pixels in enumerate(pictures):
+        suffix = "PNG" if number % 2 else "png"
+        (path / f"f{number + 1}.{suffix}").write_bytes(cv2.imencode(".png", pixels)[1])
     for stray in ("Thumbs.db", "._f1.png", "notes.txt"):
         (path / stray).write_text("stray")
     return path
 
 
-def test_image_folders_and_globs(folder):
-    np.testing.assert_array_equal(frames_of(folder)[0], numbered(12))
-    assert numbers_of(frames_of(folder / "f1*")[0]) == [0, 9, 10, 11]
+def test_a_folder_or_a_glob_gives_its_pictures_in_natural_order(folder):
+    np.testing.assert_array_equal(frames_of(folder), numbered(12))
+    assert numbers_of(frames_of(folder / "f1*")) == [0, 9, 10, 11]
 
 
 @pytest.mark.parametrize(
@@ -154,17 +165,19 @@ def test_a_bad_picture_is_named(folder, run, name, data):
 
 
 def save_stack(path, frames):
+    """Save frames without loss as the pages of one picture file."""
     first, *rest = map(Image.fromarray, frames)
     first.save(path, save_all=True, append_images=rest, lossless=True)
 
 
 @pytest.mark.parametrize("suffix", [".tif", ".png", ".webp"])
 def test_every_page_of_a_stack_is_a_frame(tmp_path, clip, suffix):
-    (folder := tmp_path / "stacks").mkdir()
+    folder = tmp_path / "stacks"
+    folder.mkdir()
     save_stack(folder / f"1{suffix}", clip[:10])
     Image.fromarray(clip[10]).save(folder / "2.png")
     save_stack(folder / f"3{suffix}", clip[11:])
-    np.testing.assert_array_equal(frames_of(folder / f"1{suffix}")[0], gray(clip[:10]))
+    np.testing.assert_array_equal(frames_of(folder / f"1{suffix}"), gray(clip[:10]))
     for start in (0, 4, 10, 13):
         read_back = [frame.pixels for frame in Source(folder, Selection(start=start))]
         np.testing.assert_array_equal(read_back, clip[start:])
@@ -172,7 +185,7 @@ def test_every_page_of_a_stack_is_a_frame(tmp_path, clip, suffix):
 
 def test_a_deep_stack_keeps_its_levels(tmp_path):
     save_stack(tmp_path / "a.tif", np.uint16([1000, 1051, 1255]).repeat(64).reshape(3, 8, 8))
-    assert [frame[0, 0] for frame in frames_of(tmp_path / "a.tif")[0]] == [0, 51, 255]
+    assert [frame[0, 0] for frame in frames_of(tmp_path / "a.tif")] == [0, 51, 255]
 
 
 @pytest.mark.parametrize("name", ["a.tif", "a.png", "a.webp"])
@@ -213,12 +226,9 @@ def test_results_do_not_join_the_frames(folder, run, command):
 def test_bad_input_gets_one_line(tmp_path, clip, run, command, arguments, message):
     (tmp_path / "empty.mp4").touch()
     (tmp_path / "text.mp4").write_text("Not a video.\n" * 50)
-    for name, array in {
-        "flat": np.zeros((4, 4), "u1"),
-        "complex": clip * 1j,
-        "objects": np.array([{}]),
-    }.items():
-        np.save(tmp_path / name, array)
+    np.save(tmp_path / "flat", np.zeros((4, 4), "u1"))
+    np.save(tmp_path / "complex", clip * 1j)
+    np.save(tmp_path / "objects", np.array([{}]))
     result = run(command, *arguments, "-o", "out", status=1)
     assert message in result["error"]
     assert result["stderr"].splitlines()[-1] == f"Error: {result['error']}"
@@ -232,8 +242,8 @@ def test_urls_and_playlists_open_no_connection(tmp_path, run):
             f"#EXTM3U\n#EXT-X-TARGETDURATION:1\n#EXTINF:1,\n{url}\n#EXT-X-ENDLIST\n"
         )
         (tmp_path / "a.mp4").write_text(f"ffconcat version 1.0\nfile {url}\n")
-        for given, message in ((url, "URL"), ("a.m3u8", "playlist"), ("a.mp4", "playlist")):
-            assert message in run("compress", given, "-o", "a.lrat", status=1)["error"]
+        for input_name, message in ((url, "URL"), ("a.m3u8", "playlist"), ("a.mp4", "playlist")):
+            assert message in run("compress", input_name, "-o", "a.lrat", status=1)["error"]
         server.setblocking(False)
         with pytest.raises(BlockingIOError):
             server.accept()

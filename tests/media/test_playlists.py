@@ -42,4 +42,5 @@ def test_a_playlist_dates_its_segments(tmp_path, name, start, is_continued, line
     (tmp_path / "index.m3u8").write_text(PLAYLIST, newline=line_end)
     (tmp_path / "broken.m3u8").write_bytes(bytes(range(256)))
     moment = playlist_time(tmp_path / name)
-    assert (moment and moment.isoformat(), is_continued_in_playlist(tmp_path / name)) == (start, is_continued)
+    assert (moment and moment.isoformat()) == start
+    assert is_continued_in_playlist(tmp_path / name) == is_continued

@@ -1,4 +1,4 @@
-"""The page, in Chromium."""
+"""The viewer's page, driven in Chromium against a real server."""
 
 import json
 import subprocess
@@ -13,7 +13,8 @@ expect.set_options(timeout=60_000)
 
 
 @pytest.fixture(scope="module")
-def opened(archive, chromium):
+def browser_and_url(archive, chromium):
+    """The browser, and the address of a viewer that serves the archive."""
     command = [sys.executable, "-m", "lrat_video", "view", str(archive), "--json"]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as server:
         try:
@@ -23,21 +24,29 @@ def opened(archive, chromium):
 
 
 @pytest.fixture
-def page(opened, request):
-    browser, url = opened
-    page, faults, asked = browser.new_page(timezone_id="Asia/Tokyo"), [], []
-    page.on("pageerror", lambda error: faults.append(error))
-    page.on("request", lambda request: asked.append(request.url))
+def page(browser_and_url, request):
+    """The viewer's page, once it has loaded. An indirect parameter is a script that runs before the page's.
+
+    Afterwards, it checks that no script failed, and that nothing was asked of any other server.
+    """
+    browser, url = browser_and_url
+    page = browser.new_page(timezone_id="Asia/Tokyo")
+    script_errors = []
+    requested_urls = []
+    page.on("pageerror", lambda error: script_errors.append(error))
+    page.on("request", lambda request: requested_urls.append(request.url))
     page.add_init_script(getattr(request, "param", ""))
     page.goto(url)
     expect(page.locator("#clock")).to_have_text("2024-03-05 12:07:00.00")
     yield page
-    assert faults == []
-    assert all(one.removeprefix("blob:").startswith(url.partition("?")[0]) for one in asked)
+    assert script_errors == []
+    server_url = url.partition("?")[0]
+    assert all(requested.removeprefix("blob:").startswith(server_url) for requested in requested_urls)
     page.close()
 
 
-def until(page, condition):
+def wait_until(page, condition):
+    """Wait until a JavaScript expression is true in the page, and fail after a minute."""
     for _ in range(1200):
         if page.evaluate(condition):
             return
@@ -46,7 +55,7 @@ def until(page, condition):
 
 
 def test_it_plays_with_sound_steps_and_seeks(page):
-    until(page, "video.readyState >= 2")
+    wait_until(page, "video.readyState >= 2")
     page.keyboard.press("ArrowRight")
     expect(page.locator("#name")).to_have_text("1.lrat, frame 1")
     page.keyboard.press("ArrowUp")
@@ -64,18 +73,19 @@ def test_it_plays_with_sound_steps_and_seeks(page):
 
 
 def test_a_region_is_searched_and_an_event_saved(page, tmp_path):
-    def drag(*shares):
+    def drag(start, end):
+        """Drag the mouse between two points, whose x and y are shares of the screen's size."""
         box = page.locator("#screen").bounding_box()
-        for (x, y), act in zip(shares, (page.mouse.down, page.mouse.up), strict=True):
+        for (x, y), act in zip((start, end), (page.mouse.down, page.mouse.up), strict=True):
             page.mouse.move(box["x"] + x * box["width"], box["y"] + y * box["height"], steps=3)
             act()
 
-    until(page, "video.videoWidth > 0")
+    wait_until(page, "video.videoWidth > 0")
     drag((0.1, 0.05), (0.9, 0.2))
     expect(page.locator("#count")).to_have_text("0 objects in the region")
     drag((0.6, 0.5), (0.9, 0.9))
     expect(page.locator("#count")).to_have_text("2 objects in the region")
-    until(page, "[...document.images].every((image) => image.naturalWidth > 0)")
+    wait_until(page, "[...document.images].every((image) => image.naturalWidth > 0)")
     page.locator("#events button").last.click()
     page.keyboard.press("Space")
     expect(page.locator("#clock")).to_contain_text("12:07:22")
@@ -83,7 +93,9 @@ def test_a_region_is_searched_and_an_event_saved(page, tmp_path):
         page.click("#save-clip")
     saved.value.save_as(tmp_path / "saved.mp4")
     frames = read(tmp_path / "saved.mp4")[0]
-    assert frames.shape[1:] == (96, 128) and 38 <= len(frames) <= 42 and packets(tmp_path / "saved.mp4")
+    assert frames.shape[1:] == (96, 128)
+    assert 38 <= len(frames) <= 42
+    assert packets(tmp_path / "saved.mp4")
     with page.expect_download() as saved:
         page.click("#save-frame")
     assert saved.value.suggested_filename.startswith("a gate 2024-03-05 12.07.2")
@@ -99,14 +111,14 @@ def test_damage_is_passed_over_and_old_files_play_in_a_narrow_window(page):
     assert page.locator("i").count() == 0
     page.select_option("#camera", "c old")
     page.click("#play")
-    until(page, "video.ended")
+    wait_until(page, "video.ended")
     expect(page.locator("#notes")).to_contain_text("no activity index")
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
 
 
 def test_a_click_in_the_synopsis_goes_to_the_real_moment(page):
     page.keyboard.press("s")
-    until(page, "synopsis.video.readyState >= 2")
+    wait_until(page, "synopsis.video.readyState >= 2")
     page.keyboard.press("Space")
     page.evaluate("synopsis.video.currentTime = synopsis.places[1][0][0] + 0.5")
     box = page.locator("#screen").bounding_box()
@@ -119,10 +131,11 @@ def test_a_click_in_the_synopsis_goes_to_the_real_moment(page):
 def test_it_plays_on_with_sound_where_there_is_no_media_source(page):
     page.select_option("#speed", "4")
     page.click("#play")
-    until(page, "video.webkitAudioDecodedByteCount > 0")
+    wait_until(page, "video.webkitAudioDecodedByteCount > 0")
     expect(page.locator("#name")).to_have_text("2.lrat, frame 79")
 
 
+# Makes the browser refuse media beyond LIMIT seconds in its buffer, and counts the refusals.
 SMALL_BUFFER = """
 const append = SourceBuffer.prototype.appendBuffer;
 window.refused = 0;
@@ -137,7 +150,7 @@ SourceBuffer.prototype.appendBuffer = function (data) {
 
 
 @pytest.mark.parametrize(
-    "page", [SMALL_BUFFER.replace("LIMIT", one) for one in ("4.5", "1.9")], indirect=True, ids="ab"
+    "page", [SMALL_BUFFER.replace("LIMIT", seconds) for seconds in ("4.5", "1.9")], indirect=True, ids="ab"
 )
 @pytest.mark.slow
 def test_it_plays_on_when_the_buffer_is_full(page):
@@ -147,6 +160,7 @@ def test_it_plays_on_when_the_buffer_is_full(page):
     assert page.evaluate("refused") > 0
 
 
+# Makes the browser refuse the second piece of media once, just as playing reaches it.
 REFUSED_LATE = """
 const append = SourceBuffer.prototype.appendBuffer;
 window.refused = 0;
@@ -168,12 +182,13 @@ def test_it_plays_on_when_all_but_the_refused_segment_has_been_watched(page):
 
 
 def evict(page, start, end):
-    """As a browser may by itself."""
-    until(page, "buffers.every((one) => !one.updating)")
+    """Drop buffered media, as a browser may by itself. ``start`` and ``end`` are JavaScript for seconds."""
+    wait_until(page, "buffers.every((buffer) => !buffer.updating)")
     page.evaluate(f"buffers.at(-2).remove({start}, {end})")
-    until(page, f"!player.holds({start} + 0.6)")
+    wait_until(page, f"!player.holds({start} + 0.6)")
 
 
+# Lists the page's source buffers in ``buffers``, for ``evict``.
 KNOWN_BUFFERS = """
 const add = MediaSource.prototype.addSourceBuffer;
 window.buffers = [];
@@ -188,14 +203,14 @@ MediaSource.prototype.addSourceBuffer = function (kind) {
 @pytest.mark.slow
 def test_it_steps_and_plays_over_what_the_browser_has_dropped(page):
     page.click("#play")
-    until(page, "player.segments.length > 2 && video.currentTime > 1")
+    wait_until(page, "player.segments.length > 2 && video.currentTime > 1")
     page.keyboard.press("Space")
     page.evaluate("video.currentTime = player.segments[1].offset + 0.001")
     frame = page.evaluate("player.now.frame")
     evict(page, 0, "player.segments[1].offset - 0.001")
     page.keyboard.press("ArrowLeft")
-    until(page, f"player.now?.frame === {frame - 1} && !video.seeking && video.readyState >= 2")
+    wait_until(page, f"player.now?.frame === {frame - 1} && !video.seeking && video.readyState >= 2")
     page.keyboard.press("Space")
-    until(page, "player.segments.length > 2")
+    wait_until(page, "player.segments.length > 2")
     evict(page, "player.segments[2].offset", "player.segments[2].offset + 2")
     expect(page.locator("#name")).to_contain_text("2.lrat")

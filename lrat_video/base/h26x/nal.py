@@ -257,6 +257,7 @@ class _SequenceParameterSet(NamedTuple):
     frame_num_bits: int
     has_colour_plane_id: bool
     max_reference_frames: int
+    is_progressive: bool
 
 
 class _H264FieldReader:
@@ -299,8 +300,10 @@ class FrameNumGapDetector:
 
     A stream may declare that it allows gaps. Many cameras do, and leave none, so that is ignored.
 
-    A gap is not reported at a picture that starts afresh: an IDR, or an intra reference picture in a stream
-    that keeps only one reference frame. No picture from there on can be predicted from a lost one.
+    A gap is not reported at a picture that starts afresh: an IDR, or an intra reference picture in a
+    progressive stream that keeps only one reference frame. No picture from there on can be predicted from a
+    lost one. After a gap, FFmpeg may still drop intact pictures as out of order. The survey finds that by
+    counting frames, which it cannot do in an interlaced stream, so there the gap is reported.
     """
 
     def __init__(self) -> None:
@@ -343,7 +346,8 @@ class FrameNumGapDetector:
         is_reference = unit[0] & _REFERENCE_BITS != 0
         is_idr = unit[0] & _TYPE_BITS == _H264_IDR_SLICE
         is_only_reference = is_reference and sequence.max_reference_frames <= 1
-        starts_afresh = is_idr or (slice_type == _ALL_I_SLICES_TYPE and is_only_reference)
+        is_intra = slice_type == _ALL_I_SLICES_TYPE
+        starts_afresh = is_idr or (is_intra and is_only_reference and sequence.is_progressive)
         previous = None if starts_afresh else self._last_reference
         has_gap = previous is not None and (frame_num - previous) % period > 1
         if is_reference:
@@ -353,7 +357,7 @@ class FrameNumGapDetector:
         return has_gap
 
     def _read_sequence_set(self, bits: _H264FieldReader) -> None:
-        """Read as far as the number of reference frames (7.3.2.1.1)."""
+        """Read as far as the flag that rules out interlaced coding (7.3.2.1.1)."""
         profile = bits.fixed(8)
         bits.fixed(16)  # The constraints and the level
         sequence_id = bits.unsigned()
@@ -372,8 +376,12 @@ class FrameNumGapDetector:
             raise ValueError("frame_num is too long.")
         _skip_picture_order_fields(bits)
         max_reference_frames = bits.unsigned()
+        bits.fixed(1)  # gaps_in_frame_num_value_allowed_flag
+        bits.unsigned()  # The width
+        bits.unsigned()  # The height
+        is_progressive = bool(bits.fixed(1))  # frame_mbs_only_flag
         self._sequences[sequence_id] = _SequenceParameterSet(
-            frame_num_bits, has_colour_plane_id, max_reference_frames
+            frame_num_bits, has_colour_plane_id, max_reference_frames, is_progressive
         )
 
 

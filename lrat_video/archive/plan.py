@@ -103,7 +103,7 @@ def probe_clip(clip: ClipToStore, request: CompressRequest) -> OpenedClip:
     """Open a clip and return what planning needs to know of it. Raises LratError if it cannot be read."""
     with errors_naming_file(clip.path):
         source = request.open_source(clip.source, is_quiet=True, link=clip.link)
-        metadata = source.file_metadata(clip.name, above=clip.parent_folders)
+        metadata = source.file_metadata(clip.name, parent_folders=clip.parent_folders)
         return OpenedClip(
             clip=clip,
             join_format=join_key_of(source),

@@ -95,7 +95,7 @@ def jumped_share(before: list[np.ndarray], after: list[np.ndarray]) -> float:
 
 
 def _open_after(lead_in: LeadIn, path: str) -> VideoReader:
-    return VideoReader(Path(path), whole=True, hidden=True, link=StreamLink(lead_in))
+    return VideoReader(Path(path), scan_all=True, include_hidden=True, link=StreamLink(lead_in))
 
 
 def _pictures_around_keyframe(reader: VideoReader) -> tuple[list[np.ndarray], list[np.ndarray]]:

@@ -191,7 +191,7 @@ def _open_as_stored(
         on_size_change=SizeChangePolicy.SCALE if holds_whole_original else SizeChangePolicy.KEEP,
     )
     source = Source(
-        original.entry.path, Selection(), value_range=header.clip.value_range, reading=read_options
+        original.entry.path, Selection(), value_range=header.clip.value_range, read_options=read_options
     )
     if segment.closed_jumps:
         source.close_jumps()

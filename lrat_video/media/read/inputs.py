@@ -86,7 +86,7 @@ def open_reader(
         return ImageReader([path])
     from .video import VideoReader
 
-    return VideoReader(path, scan_all, include_hidden, link or StreamLink())
+    return VideoReader(path, scan_all=scan_all, include_hidden=include_hidden, link=link or StreamLink())
 
 
 def _open_glob(text: str) -> ImageReader:

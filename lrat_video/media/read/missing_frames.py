@@ -41,12 +41,12 @@ class MissingFramesSource(Source):
         gray: bool,
         audio: bool,
         value_range: tuple[float, float] | None,
-        reading: ReadOptions,
+        read_options: ReadOptions,
     ) -> None:
         first = missing.frame_numbers[0]
         last = missing.frame_numbers[-1]
         selection = selection._replace(start=first, frames=last + 1 - first)
-        super().__init__(missing.path, selection, gray, audio, value_range, reading)
+        super().__init__(missing.path, selection, gray, audio, value_range, read_options)
         self.first_frame_hash = missing.first_frame_hash
         self._wanted_numbers = set(missing.frame_numbers)
 

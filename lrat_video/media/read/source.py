@@ -87,8 +87,8 @@ class Source:
     """The selected frames of an input, with times from 0. It can be read any number of times.
 
     ``gray`` drops colour, and ``audio=False`` drops sound. ``value_range`` gives the values of a deep input
-    that become 0 and 255. With ``reading``, a video is also looked through for sound and colour that start
-    late. Making a source decodes its first selected frame.
+    that become 0 and 255. With ``read_options``, a video is also looked through for sound and colour that
+    start late. Making a source decodes its first selected frame.
 
     Attributes:
         name: The input's path, for messages.
@@ -116,7 +116,7 @@ class Source:
         gray: bool = False,
         audio: bool = True,
         value_range: tuple[float, float] | None = None,
-        reading: ReadOptions | None = None,
+        read_options: ReadOptions | None = None,
     ) -> None:
         if not isinstance(clip_input, str | os.PathLike | np.ndarray):
             raise InputError(
@@ -126,7 +126,7 @@ class Source:
         self.name = "the array" if isinstance(clip_input, np.ndarray) else os.fspath(clip_input)
         self.notes: list[str] = []
         self.shortfalls: list[Shortfall] = []
-        self.read_options = reading or ReadOptions()
+        self.read_options = read_options or ReadOptions()
         self.has_skipped_frames = False
         # How many frames the input decodes to. It is known once a reading has reached the end.
         self._decoded_count: int | None = None
@@ -136,7 +136,7 @@ class Source:
         with self._explaining_read_errors():
             reader = open_reader(
                 clip_input,
-                scan_all=reading is not None,
+                scan_all=read_options is not None,
                 include_hidden=self.read_options.include_hidden,
                 link=self.read_options.link,
             )
@@ -448,7 +448,8 @@ class Source:
             return Attribution("", None, self.read_options.rules.effective_zone)
         path = Path(os.path.abspath(self.files[0].parent if self.is_folder else self.files[0]))
         return attribute_single_file(
-            self.file_metadata(path.name, above=folders_above(path, path.name)), self.read_options.rules
+            self.file_metadata(path.name, parent_folders=folders_above(path, path.name)),
+            self.read_options.rules,
         )
 
     @property
@@ -459,10 +460,11 @@ class Source:
             return start._replace(seconds=round(start.seconds + self.start_seconds, 3))
         return None
 
-    def file_metadata(self, name: str, number: int = 0, above: str = "") -> FileMetadata:
+    def file_metadata(self, name: str, number: int = 0, parent_folders: str = "") -> FileMetadata:
         """Return the facts about ``files[number]`` from which its camera and start time are worked out.
 
-        ``name`` is the input's path under its tree, and ``above`` is what its absolute path has before that.
+        ``name`` is the input's path under its tree, and ``parent_folders`` is what its absolute path has
+        before that.
         """
         is_picture = bool(self.picture_frame_counts)
         return FileMetadata(
@@ -476,7 +478,7 @@ class Source:
             jumped_seconds=0 if is_picture or self.selection.fps else self._extent.jumped_seconds,
             is_picture=is_picture,
             first_frame_hash=self.first_frame_hash,
-            parent_folders=above,
+            parent_folders=parent_folders,
         )
 
     @property

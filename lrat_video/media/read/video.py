@@ -93,8 +93,10 @@ class _DemuxedPacket(NamedTuple):
 class VideoReader(FrameReader):
     """Reads the main video stream of a file, and its sound and subtitles.
 
-    With ``whole``, it looks through the file for sound and colour that start late. With ``hidden`` too,
-    it gives the frames that an edit list hides. The lead-in of ``link`` is decoded first, and not given.
+    With ``scan_all``, it looks through the file for sound and colour that start late. With
+    ``include_hidden`` too, it gives the frames that an edit list hides. The lead-in of ``link`` is decoded
+    first, and not given.
+
     ``gray``, ``colour``, ``aspect`` and ``field_order`` are known only once a frame has been read.
 
     Attributes:
@@ -117,18 +119,20 @@ class VideoReader(FrameReader):
     def __init__(
         self,
         path: Path,
-        whole: bool = False,
-        hidden: bool = False,
+        scan_all: bool = False,
+        include_hidden: bool = False,
         link: StreamLink = StreamLink(),  # noqa: B008
     ) -> None:
         self.files = [path]
         self.path = path
-        self._scans_all = whole
+        self._scans_all = scan_all
         self._link = link
 
         options = open_options_after(self._load_lead_in(), path)
         with open_video(path, options) as video:
-            self.open_options = complete_open_options(path, video, options, hidden) if whole else options
+            if scan_all:
+                options = complete_open_options(path, video, options, include_hidden)
+            self.open_options = options
             self._read_header(video)
         # These options may show more frames or streams.
         if self.open_options.include_hidden or self.open_options.probe is not ProbeDepth.START:

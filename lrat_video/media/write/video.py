@@ -127,7 +127,7 @@ def write_video(
     frames: Iterable[Frame],
     clip: ClipFormat,
     crf: int = 12,
-    others: SideTracks = SideTracks(),  # noqa: B008
+    side_tracks: SideTracks = SideTracks(),  # noqa: B008
     longest_gap: int = 0,
     preset: str = "veryfast",
 ) -> list[str]:
@@ -136,8 +136,9 @@ def write_video(
     A ``.mkv`` is lossless FFV1. Anything else is an MP4 of H.264, with x264's constant rate factor ``crf``
     and its ``preset``. One written to an open file is fragmented.
 
-    The picture's size is the first frame's; ``clip`` gives the tick, the aspect and the colour. ``others``
-    is what goes with the pictures. ``longest_gap`` is the most time between two frames, in the clip's ticks.
+    The picture's size is the first frame's; ``clip`` gives the tick, the aspect and the colour.
+    ``side_tracks`` is what goes with the pictures. ``longest_gap`` is the most time between two frames, in
+    the clip's ticks.
     """
     frames = iter(frames)
     first_frames = list(islice(frames, _RATE_SAMPLE_FRAMES))
@@ -151,7 +152,7 @@ def write_video(
     if x264_options and clip.field_order != PROGRESSIVE:
         x264_options |= {"flags": "+ildct+ilme", "x264-params": f"{clip.field_order}=1"}
     tick = _file_tick(path, clip, longest_gap)
-    inserter = ExtrasInserter(others.extras if x264_options else ())
+    inserter = ExtrasInserter(side_tracks.extras if x264_options else ())
 
     def add_stream(container: OutputContainer) -> Iterator[av.Packet]:
         stream = _add_encoder_stream(container, first_frames, clip, x264_options)
@@ -160,11 +161,13 @@ def write_video(
         packets = _encode_frames(stream, chain(first_frames, frames), clip.tick / tick, clip.field_order)
         return map(inserter.insert_sei, packets)
 
-    return _write_file(path, add_stream, replace(clip, width=width, height=height), tick, others, inserter)
+    return _write_file(
+        path, add_stream, replace(clip, width=width, height=height), tick, side_tracks, inserter
+    )
 
 
 def write_stream_copy(
-    path: Path, copy: StreamCopy, clip: ClipFormat, others: SideTracks, longest_gap: int
+    path: Path, copy: StreamCopy, clip: ClipFormat, side_tracks: SideTracks, longest_gap: int
 ) -> list[str]:
     """Write a camera's own packets to a video file. The other arguments and the result are ``write_video``'s.
 
@@ -185,9 +188,9 @@ def write_stream_copy(
             copier.stream.metadata["title"] = matroska.PLACEHOLDER
         return copier.packets(tick)
 
-    inserter = ExtrasInserter(others.extras)
+    inserter = ExtrasInserter(side_tracks.extras)
     return _write_file(
-        path, add_stream, clip, tick, others, inserter, has_hidden_frames=copy.has_hidden_frames
+        path, add_stream, clip, tick, side_tracks, inserter, has_hidden_frames=copy.has_hidden_frames
     )
 
 

@@ -109,6 +109,17 @@ def test_a_lost_hevc_slice_shows_the_frame_before_whoever_holds_the_frames(run):
     assert (source.is_damaged, source.damaged_frames) == (True, set(range(15, 20)))
 
 
+@pytest.mark.parametrize("lost_in", [10, 15], ids=["a keyframe", "a predicted frame"])
+def test_a_lost_h264_slice_is_damage(run, lost_in):
+    parameters = "slices=4:bframes=0:keyint=10"
+    packets = video_packets(film("whole.h264", garden(30, 256, 256), parameters=parameters, crf=20))
+    packets[lost_in] = packets[lost_in][: packets[lost_in].rindex(b"\0\0\1")]
+    source = Source(rewrite("a.h264", b"".join(packets)), Selection())
+    held = [frame.planes[0] for frame in source]
+    np.testing.assert_array_equal(held, [frame.planes[0].copy() for frame in source])
+    assert (source.is_damaged, source.damaged_frames) == (True, set(range(lost_in, 20)))
+
+
 @pytest.mark.parametrize("harm", ["lost frame", "cut slice", "none"])
 def test_stored_packets_need_not_match_their_hash_only_if_they_were_damaged(run, harm):
     """Release 0.3 stored such packets, with a hash of what its FFmpeg made of them."""

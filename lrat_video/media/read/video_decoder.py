@@ -137,6 +137,9 @@ class PictureDecoder:
         self._last_damaged_packet = -1
         self._has_unreported_damage = False
         tracker.attach(stream.codec_context)
+        if stream.codec_context.name == "h264":
+            # With a thread for each slice, FFmpeg neither conceals a lost one nor reports it.
+            stream.codec_context.thread_count = 1
         if self._filler:  # Otherwise one lost frame takes all up to the next keyframe with it.
             stream.codec_context.flags |= Flags.output_corrupt
 

@@ -16,7 +16,7 @@ from common import CLIPS
 from lrat_video import compress
 from lrat_video.archive.catalogue.catalogue import Catalogue
 from lrat_video.archive.catalogue.database import CATALOGUE_NAME, Database
-from lrat_video.base.activity import Activity
+from lrat_video.base.activity import Activity, TimeKeys
 from lrat_video.base.times import StartTime
 from lrat_video.codec.container import sections
 from lrat_video.codec.container.activity import pack_activity, unpack_activity
@@ -50,21 +50,17 @@ def an_hour(source, target):
                 writer.add_chunk(chunk._replace(**moved, sound=b""), lineage_of(container, chunk, entry))
         writer.finish(b"")
     steps = np.arange(AN_HOUR) * times // AN_HOUR * frames
-    trails = [
-        one._replace(keys=one.keys + np.array([step, 0, 0, 0, 0]))
-        for step in steps
-        for one in own.split_tracks()
-    ]
+    trails = [one._replace(frames=one.frames + step) for step in steps for one in own.split_tracks()]
     mirrored = [
         one._replace(
-            keys=one.keys[:, [0, 3, 2, 1, 4]] * [1, -1, 1, -1, 1]
-            + np.array([0, 1, 0, 1, 0]) * (clip.width // own.pixels_per_unit)
+            boxes=one.boxes[:, [2, 1, 0, 3]] * [-1, 1, -1, 1]
+            + np.array([1, 0, 1, 0]) * (clip.width // own.pixels_per_unit)
         )
         for one in own.split_tracks()
     ]
+    time_keys = TimeKeys(own.time_keys.frames[[0, -1]] * times, own.time_keys.ticks[[0, -1]] * times)
     activities = [
-        Activity.from_tracks(own.pixels_per_unit, some, own.time_keys[[0, -1]] * times)
-        for some in (trails, trails + mirrored)
+        Activity.from_tracks(own.pixels_per_unit, some, time_keys) for some in (trails, trails + mirrored)
     ]
     size = clip.width, clip.height, float(clip.tick)
     return [

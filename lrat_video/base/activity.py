@@ -27,16 +27,42 @@ _MAX_PENDING_FRAMES = 4096
 
 
 class ActivityTrack(NamedTuple):
-    """One track's rows of ``Activity.keys`` and ``Activity.shapes``."""
+    """The keys of one track, as parallel arrays.
 
-    keys: np.ndarray
+    Attributes:
+        frames: (keys,) integers, rising.
+        boxes: (keys, 4) integers; left, top, right and bottom, in the index's units. A box excludes its right
+            and bottom.
+        shapes: (keys,) uint64; the cells that are filled at some time from each key to the next.
+    """
+
+    frames: np.ndarray
+    boxes: np.ndarray
     shapes: np.ndarray
 
+    @classmethod
+    def concatenate(cls, parts: list["ActivityTrack"]) -> "ActivityTrack":
+        """Return the keys of all these parts, one after another. There may be no parts."""
+        return cls(
+            frames=np.concatenate([np.empty(0, np.int64), *(part.frames for part in parts)]),
+            boxes=np.concatenate([np.empty((0, 4), np.int64), *(part.boxes for part in parts)]),
+            shapes=np.concatenate([np.empty(0, np.uint64), *(part.shapes for part in parts)]),
+        )
+
     def boxes_at(self, frames: np.ndarray) -> np.ndarray:
-        """Return the interpolated left, top, right and bottom at each frame, as (frames, 4) in box units."""
-        key_frames = self.keys[:, 0]
-        sides = self.keys.T[1:]
-        return np.stack([np.interp(frames, key_frames, side) for side in sides], axis=-1)
+        """Return the interpolated box at each frame, as (frames, 4) floats."""
+        return np.stack([np.interp(frames, self.frames, side) for side in self.boxes.T], axis=-1)
+
+
+class TimeKeys(NamedTuple):
+    """Some of a clip's ``frames`` and the ``ticks`` at which they start, as (count,) rising integers.
+
+    The last time key is the end of the clip: its frame is one past the last. An index with no tracks and no
+    gaps is stored without any time keys.
+    """
+
+    frames: np.ndarray
+    ticks: np.ndarray
 
 
 class Activity(NamedTuple):
@@ -44,48 +70,49 @@ class Activity(NamedTuple):
 
     Attributes:
         pixels_per_unit: The size of the unit in which boxes are measured.
-        keys_per_track: (tracks,); how many rows of ``keys`` belong to each track.
-        keys: (all keys, 5) integers; the frame, then the box's left, top, right and bottom.
-            A box excludes its right and bottom.
-        shapes: (all keys,) uint64; the cells that are filled at some time from each key to the next.
-        time_keys: (count, 2); a frame, and its time in ticks. The last row is the end of the clip.
+        keys_per_track: (tracks,); how many keys each track has.
+        key_frames, key_boxes, shapes: The arrays of ``ActivityTrack``, for all tracks one after another.
+        time_keys: The times of the clip's frames.
         object_ids: (tracks,); for each track, the index of the first track of the same object. None if
             that is not stored.
     """
 
     pixels_per_unit: int
     keys_per_track: np.ndarray
-    keys: np.ndarray
+    key_frames: np.ndarray
+    key_boxes: np.ndarray
     shapes: np.ndarray
-    time_keys: np.ndarray
+    time_keys: TimeKeys
     object_ids: np.ndarray | None = None
 
     @classmethod
     def from_tracks(
-        cls, pixels_per_unit: int, tracks: list[ActivityTrack], time_keys: np.ndarray
+        cls, pixels_per_unit: int, tracks: list[ActivityTrack], time_keys: TimeKeys
     ) -> "Activity":
         """Sort tracks by their first keys, and join them into one index."""
-        tracks = sorted(tracks, key=lambda track: track.keys[0].tolist())
-        # The empty arrays give the shapes and dtypes when there is no track.
-        keys = np.concatenate([np.empty((0, 5), np.int64), *(track.keys for track in tracks)])
-        shapes = np.concatenate([np.empty(0, np.uint64), *(track.shapes for track in tracks)])
+        tracks = sorted(tracks, key=lambda track: (track.frames[0], track.boxes[0].tolist()))
+        joined = ActivityTrack.concatenate(tracks)
         return cls(
             pixels_per_unit=pixels_per_unit,
-            keys_per_track=np.array([len(track.keys) for track in tracks], np.int64),
-            keys=keys,
-            shapes=shapes,
+            keys_per_track=np.array([len(track.frames) for track in tracks], np.int64),
+            key_frames=joined.frames,
+            key_boxes=joined.boxes,
+            shapes=joined.shapes,
             time_keys=time_keys,
         )
 
+    def track(self, keys: slice) -> ActivityTrack:
+        """Return the track that has this slice of the keys, as views of the index's arrays."""
+        return ActivityTrack(self.key_frames[keys], self.key_boxes[keys], self.shapes[keys])
+
     def split_tracks(self) -> list[ActivityTrack]:
-        """Return each track by itself, as views of ``keys`` and ``shapes``."""
+        """Return each track by itself."""
         bounds = pairwise([0, *self.keys_per_track.cumsum().tolist()])
-        return [ActivityTrack(self.keys[first:stop], self.shapes[first:stop]) for first, stop in bounds]
+        return [self.track(slice(first, stop)) for first, stop in bounds]
 
     def start_ticks(self, frames: np.ndarray) -> np.ndarray:
         """Return the time at which each of these frames starts, in ticks."""
-        key_frames, key_ticks = self.time_keys.T
-        return np.interp(frames, key_frames, key_ticks)
+        return np.interp(frames, self.time_keys.frames, self.time_keys.ticks)
 
     def end_ticks(self, frames: np.ndarray) -> np.ndarray:
         """Return the time at which each of these frames ends, in ticks. No frame lasts over a gap."""
@@ -95,33 +122,40 @@ class Activity(NamedTuple):
         return start + np.where(frames > 0, np.minimum(until_next, max_duration), until_next)
 
 
-def simplify_polyline(rows: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
-    """Return a few of the rows, from which the others follow by linear interpolation along column 0.
+def simplify_polyline(frames: np.ndarray, values: np.ndarray, tolerances: np.ndarray) -> list[int]:
+    """Return the indices of a few frames, from whose values the others follow by linear interpolation.
 
-    This is the Ramer-Douglas-Peucker method: a span is split at its worst row until all rows are near enough.
+    This is the Ramer-Douglas-Peucker method: a span is split at its worst frame until all are near enough.
 
     Args:
-        rows: (count, columns), with column 0 rising. The first and the last row are always kept.
-        tolerances: (count, 1) or (count, columns); how far each interpolated value may be off.
+        frames: (count,), rising. The first and the last are always kept.
+        values: (count, dimensions); a point for each frame.
+        tolerances: Of the same shape; how far each interpolated value may be off.
     """
-    kept = {0, len(rows) - 1}
-    spans = [(0, len(rows) - 1)]
+    kept = {0, len(frames) - 1}
+    spans = [(0, len(frames) - 1)]
     while spans:
         first, last = spans.pop()
         if last - first < 2:
             continue
 
-        start = rows[first]
-        end = rows[last]
-        between = rows[first + 1 : last]
-        fractions = (between[:, :1] - start[0]) / (end[0] - start[0])
-        errors = np.abs(between - start - fractions * (end - start))
-        excess = (errors - tolerances[first + 1 : last])[:, 1:].max(axis=1)
+        between = slice(first + 1, last)
+        fractions = (frames[between, None] - frames[first]) / (frames[last] - frames[first])
+        errors = np.abs(values[between] - values[first] - fractions * (values[last] - values[first]))
+        excess = (errors - tolerances[between]).max(axis=1)
         if excess.max() > 0:
             worst = first + 1 + int(excess.argmax())
             kept.add(worst)
             spans += [(first, worst), (worst, last)]
-    return rows[sorted(kept)]
+    return sorted(kept)
+
+
+class _FrameTime(NamedTuple):
+    """A frame's number, and its time and duration in ticks."""
+
+    frame: int
+    time: int
+    duration: int
 
 
 class TimeKeyCollector:
@@ -132,30 +166,32 @@ class TimeKeyCollector:
     """
 
     def __init__(self) -> None:
-        self._keys: list[np.ndarray] = []
-        # The number, time and duration of each frame that is not yet covered by the keys.
-        self._pending: list[tuple[int, int, int]] = []
+        self._keys: list[_FrameTime] = []
+        # The frames that are not yet covered by the keys.
+        self._pending: list[_FrameTime] = []
         self._frame_count = 0
 
     def add(self, time: int, duration: int) -> None:
         """Take in the next frame's time and duration, in ticks."""
-        self._pending.append((self._frame_count, time, duration))
+        self._pending.append(_FrameTime(self._frame_count, time, duration))
         self._frame_count += 1
         if len(self._pending) > _MAX_PENDING_FRAMES:
             # The last frame stays pending, and becomes the first key of the next batch.
-            self._keys.append(self._to_keys(self._pending)[:-1])
+            self._keys += _choose_time_keys(self._pending)[:-1]
             del self._pending[:-1]
 
-    def keys(self) -> np.ndarray:
-        """Return ``Activity.time_keys`` for the frames so far, of which there must be at least one."""
-        _, time, duration = self._pending[-1]
-        end_of_clip = (self._frame_count, time + duration, 0)
-        return np.concatenate([*self._keys, self._to_keys([*self._pending, end_of_clip])])
+    def time_keys(self) -> TimeKeys:
+        """Return the time keys for the frames so far, of which there must be at least one."""
+        last = self._pending[-1]
+        end_of_clip = _FrameTime(self._frame_count, last.time + last.duration, duration=0)
+        keys = self._keys + _choose_time_keys([*self._pending, end_of_clip])
+        return TimeKeys(
+            frames=np.array([key.frame for key in keys]), ticks=np.array([key.time for key in keys])
+        )
 
-    @staticmethod
-    def _to_keys(frames: list[tuple[int, int, int]]) -> np.ndarray:
-        rows = np.array(frames)
-        numbers_and_times = rows[:, :2]
-        durations = rows[:, 2:]
-        tolerances = np.maximum(durations / 20, np.minimum(durations / 10, 1))
-        return simplify_polyline(numbers_and_times, tolerances)
+
+def _choose_time_keys(frame_times: list[_FrameTime]) -> list[_FrameTime]:
+    """Return the few of these frames from whose times those of the others can be interpolated."""
+    frames, times, durations = map(np.array, zip(*frame_times, strict=True))
+    tolerances = np.maximum(durations / 20, np.minimum(durations / 10, 1))
+    return [frame_times[index] for index in simplify_polyline(frames, times[:, None], tolerances[:, None])]

@@ -63,7 +63,7 @@ class SearchableClip(NamedTuple):
     @classmethod
     def from_decoded(cls, source: Any, activity: Activity, camera: str) -> "SearchableClip":
         """Return the clip for footage from ``open_footage`` that has just been indexed."""
-        _, end_ticks = activity.time_keys[-1]
+        end_ticks = activity.time_keys.ticks[-1]
         return cls(
             name=source.name,
             clip=source.format,

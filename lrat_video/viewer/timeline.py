@@ -277,14 +277,15 @@ def _intervals_with_pictures(
     if (
         searchable is None
         or not isinstance(searchable.activity_index, Activity)
-        or len(searchable.activity_index.time_keys) < 3
+        or len(searchable.activity_index.time_keys.frames) < 3
     ):
         return [(0, recording.duration)]
 
-    frames, ticks = searchable.activity_index.time_keys.T
-    seconds = ticks * float(searchable.clip.tick)
-    frame_intervals = np.diff(seconds) / np.diff(frames)
-    usual_interval = frame_intervals[np.diff(frames).argmax()]  # That of the longest even run of frames.
+    time_keys = searchable.activity_index.time_keys
+    seconds = time_keys.ticks * float(searchable.clip.tick)
+    frame_counts = np.diff(time_keys.frames)
+    frame_intervals = np.diff(seconds) / frame_counts
+    usual_interval = frame_intervals[frame_counts.argmax()]  # That of the longest even run of frames.
     gaps = np.flatnonzero(frame_intervals > max(MIN_GAP_SECONDS, _GAP_FRAME_INTERVALS * usual_interval))
 
     starts = [0, *seconds[gaps + 1]]

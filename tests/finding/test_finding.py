@@ -106,4 +106,6 @@ def test_the_index_is_of_the_frames_as_they_were_read(tmp_path):
     np.save(tmp_path / "a.npy", frames)
     files = list_search_inputs([tmp_path / "a.lrat", tmp_path / "a.npy"], [])
     stored, decoded = (one.activity() for one in ClipCollection(files, Query(), no_progress).clips)
-    assert len(stored.keys) and np.array_equal(stored.keys, decoded.keys)
+    assert len(stored.key_frames)
+    assert np.array_equal(stored.key_frames, decoded.key_frames)
+    assert np.array_equal(stored.key_boxes, decoded.key_boxes)

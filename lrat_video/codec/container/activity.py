@@ -7,7 +7,7 @@ frame and a box, between which its box moves evenly. Time keys give the time of 
 
 import numpy as np
 
-from ...base.activity import FULL_SHAPE, Activity
+from ...base.activity import FULL_SHAPE, Activity, TimeKeys
 from ...base.errors import DamagedFileError
 from ..format import limits, wire
 
@@ -24,8 +24,8 @@ _SHAPE_BYTES = 8
 
 
 def _differences(values: np.ndarray) -> np.ndarray:
-    """Return each row less the one before. The first row stays as it is."""
-    return np.diff(values, axis=0, prepend=0)
+    """Return each value less the one before. The first stays as it is."""
+    return np.diff(values, prepend=0)
 
 
 def pack_activity(activity: Activity) -> bytes:
@@ -34,15 +34,21 @@ def pack_activity(activity: Activity) -> bytes:
     time_keys = activity.time_keys
     object_ids = activity.object_ids
     # With no tracks, no event needs a time. With only two time keys, there is no gap to show either.
-    if not len(keys_per_track) and len(time_keys) <= _MIN_TIME_KEYS:
+    if not len(keys_per_track) and len(time_keys.frames) <= _MIN_TIME_KEYS:
         return wire.pack_varints([activity.pixels_per_unit, 0, 0])
 
-    columns = [keys_per_track, *map(wire.zigzag, _differences(activity.keys).T), *_differences(time_keys).T]
+    key_columns = (activity.key_frames, *activity.key_boxes.T)
+    columns = [
+        keys_per_track,
+        *(wire.zigzag(_differences(column)) for column in key_columns),
+        _differences(time_keys.frames),
+        _differences(time_keys.ticks),
+    ]
     fields = [wire.pack_varints(np.concatenate(columns))]
     if object_ids is not None and len(keys_per_track):
         tracks_back = np.arange(len(object_ids)) - object_ids
         fields.append(wire.pack_varints(tracks_back) + activity.shapes.astype(_SHAPE_DTYPE).tobytes())
-    counts = wire.pack_varints([activity.pixels_per_unit, len(keys_per_track), len(time_keys)])
+    counts = wire.pack_varints([activity.pixels_per_unit, len(keys_per_track), len(time_keys.frames)])
     return counts + b"".join(map(wire.pack_deflated, fields))
 
 
@@ -55,7 +61,8 @@ def unpack_activity(data: bytes, frames: int) -> Activity:
         "clock length", _MAX_FIELD_BYTES, _MIN_TIME_KEYS if track_count else 0
     )
     if not time_key_count:
-        return Activity.from_tracks(pixels_per_unit, [], np.empty((0, _TIME_KEY_COLUMNS), np.int64))
+        no_time_keys = TimeKeys(frames=np.empty(0, np.int64), ticks=np.empty(0, np.int64))
+        return Activity.from_tracks(pixels_per_unit, [], no_time_keys)
 
     values = reader.read_deflated(_MAX_FIELD_BYTES).read_remaining_varints()
     keys_per_track = values[:track_count]
@@ -64,29 +71,37 @@ def unpack_activity(data: bytes, frames: int) -> Activity:
     has_bad_length = ((keys_per_track < 1) | (keys_per_track > key_count)).any()
     if len(values) != keys_end + _TIME_KEY_COLUMNS * time_key_count or has_bad_length:
         raise DamagedFileError("its activity index does not add up")
-    keys = wire.unzigzag(values[track_count:keys_end]).reshape(_KEY_COLUMNS, key_count).cumsum(axis=1).T
-    time_keys = values[keys_end:].reshape(_TIME_KEY_COLUMNS, -1).cumsum(axis=1).T
-    _check_keys(keys, keys_per_track, time_keys, frames)
+
+    key_steps = wire.unzigzag(values[track_count:keys_end])
+    frame_steps, time_steps = values[keys_end:].reshape(_TIME_KEY_COLUMNS, -1)
+    activity = Activity(
+        pixels_per_unit=pixels_per_unit,
+        keys_per_track=keys_per_track,
+        key_frames=key_steps[:key_count].cumsum(),
+        key_boxes=key_steps[key_count:].reshape(4, key_count).cumsum(axis=1).T,
+        shapes=np.full(key_count, FULL_SHAPE),
+        time_keys=TimeKeys(frames=frame_steps.cumsum(), ticks=time_steps.cumsum()),
+    )
+    _check_keys(activity, frames)
 
     # Only format 3 has the second field. Without it, every box counts as filled.
     if reader.position == len(data) or not track_count:
-        return Activity(pixels_per_unit, keys_per_track, keys, np.full(key_count, FULL_SHAPE), time_keys)
+        return activity
     reader = reader.read_deflated(_MAX_FIELD_BYTES)
     object_ids = np.arange(track_count) - reader.read_varints(track_count)
     if object_ids.min() < 0 or (object_ids[object_ids] != object_ids).any():
         raise DamagedFileError("its activity index has a track of no object")
     shapes = np.frombuffer(reader.read_bytes(_SHAPE_BYTES * key_count), _SHAPE_DTYPE)
-    return Activity(pixels_per_unit, keys_per_track, keys, shapes, time_keys, object_ids)
+    return activity._replace(shapes=shapes, object_ids=object_ids)
 
 
-def _check_keys(keys: np.ndarray, keys_per_track: np.ndarray, time_keys: np.ndarray, frames: int) -> None:
+def _check_keys(activity: Activity, frames: int) -> None:
     """Refuse keys outside the limits, frames that do not rise within a track, and time keys that do not."""
-    frame_steps = np.delete(np.diff(keys[:, 0]), keys_per_track.cumsum()[:-1] - 1)
-    is_inside = ((keys >= 0) & (keys <= [frames - 1, *[limits.MAX_SIDE] * 4])).all()
+    steps_within_tracks = np.delete(np.diff(activity.key_frames), activity.keys_per_track.cumsum()[:-1] - 1)
     if (
-        not is_inside
-        or (frame_steps < 1).any()
-        or time_keys.min() < 0
-        or (np.diff(time_keys, axis=0) < 1).any()
+        ((activity.key_frames < 0) | (activity.key_frames >= frames)).any()
+        or ((activity.key_boxes < 0) | (activity.key_boxes > limits.MAX_SIDE)).any()
+        or (steps_within_tracks < 1).any()
+        or any(values.min() < 0 or (np.diff(values) < 1).any() for values in activity.time_keys)
     ):
         raise DamagedFileError("its activity index is outside the limits")

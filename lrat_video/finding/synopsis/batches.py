@@ -59,13 +59,13 @@ class DecodedBatch(NamedTuple):
 
 def outlines_by_frame(pieces: TrackPieces, span: range) -> dict[int, list[TrackOutline]]:
     """Return the outlines in each frame of a span. Looking up a frame that has none gives an empty list."""
-    # A key is a frame's number and then a box.
-    touches_span = (pieces.first_keys[:, 0] < span.stop) & (pieces.last_keys[:, 0] >= span.start)
+    touches_span = (pieces.first_frames < span.stop) & (pieces.last_frames >= span.start)
     per_frame = pieces.select(touches_span).frame_by_frame()
 
     outlines: dict[int, list[TrackOutline]] = defaultdict(list)
-    for (frame, *box), track, shape in zip(
-        per_frame.first_keys.tolist(),
+    for frame, box, track, shape in zip(
+        per_frame.first_frames.tolist(),
+        per_frame.first_boxes.tolist(),
         per_frame.track_numbers.tolist(),
         per_frame.shapes.tolist(),
         strict=True,

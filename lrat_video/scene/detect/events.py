@@ -3,8 +3,8 @@
 ``finding/finder.py`` calls this for each file of a search, and joins events across files. ``objects.py`` uses
 the same summary for each object.
 
-Tracks come as straight *pieces* (``track_pieces.py``), each from one *key* to another. A key is a row of five
-numbers: a frame, and then a box's left, top, right and bottom in pixels. A *tick* is the clip's unit of time.
+Tracks come as straight *pieces* (``track_pieces.py``), in each of which a box moves evenly from a first frame
+to a last. A *tick* is the clip's unit of time.
 """
 
 from typing import NamedTuple
@@ -45,13 +45,13 @@ def find_event_intervals(
 ) -> list[EventInterval]:
     """Return a clip's events in order. ``picture`` is the whole frame, and ``tick`` is in seconds."""
     pieces = filter_track_pieces(activity, track_filter)
-    if not len(pieces.first_keys):
+    if not len(pieces.first_frames):
         return []
-    pieces = pieces.select(np.argsort(pieces.first_keys[:, 0], kind="stable"))
+    pieces = pieces.select(np.argsort(pieces.first_frames, kind="stable"))
 
     # A piece starts an event if it comes long enough after all earlier pieces have ended.
-    starts = activity.start_ticks(np.rint(pieces.first_keys[1:, 0]))
-    earlier_ends = activity.end_ticks(np.maximum.accumulate(np.rint(pieces.last_keys[:-1, 0])))
+    starts = activity.start_ticks(np.rint(pieces.first_frames[1:]))
+    earlier_ends = activity.end_ticks(np.maximum.accumulate(np.rint(pieces.last_frames[:-1])))
     starts_event = np.append(True, (starts - earlier_ends) * tick > MAX_PAUSE_SECONDS)
     return summarise_pieces(activity, picture, pieces, np.flatnonzero(starts_event))
 
@@ -67,14 +67,13 @@ def summarise_pieces(
 
     A group shows best at the start of the piece with the largest filled area, times that piece's weight.
     """
-    first_keys = pieces.first_keys
-    last_keys = pieces.last_keys
-    lowest = np.minimum.reduceat(np.minimum(first_keys, last_keys), group_starts)
-    highest = np.maximum.reduceat(np.maximum(first_keys, last_keys), group_starts)
-    first_frames = np.rint(lowest[:, 0]).astype(int)
-    last_frames = np.rint(highest[:, 0]).astype(int)
+    first_frames = np.rint(np.minimum.reduceat(pieces.first_frames, group_starts)).astype(int)
+    last_frames = np.rint(np.maximum.reduceat(pieces.last_frames, group_starts)).astype(int)
+    swept_boxes = pieces.swept_boxes()
+    top_lefts = np.minimum.reduceat(swept_boxes[:, :2], group_starts)
+    bottom_rights = np.maximum.reduceat(swept_boxes[:, 2:], group_starts)
 
-    _, left, top, right, bottom = first_keys.T
+    left, top, right, bottom = pieces.first_boxes.T
     margin = activity.pixels_per_unit
     is_cropped = (
         (left <= 0) | (top <= 0) | (right > picture.width - margin) | (bottom > picture.height - margin)
@@ -82,7 +81,7 @@ def summarise_pieces(
     filled_areas = (right - left) * (bottom - top) * np.bitwise_count(pieces.shapes)
     merits = filled_areas * np.where(is_cropped, _CROPPED_WEIGHT, 1)
     merits *= weights
-    best_keys = first_keys[_argmax_of_each_group(merits, group_starts)]
+    best_pieces = _argmax_of_each_group(merits, group_starts)
 
     # These are in the order of EventInterval's fields.
     columns = (
@@ -90,9 +89,9 @@ def summarise_pieces(
         last_frames.tolist(),
         activity.start_ticks(first_frames).tolist(),
         activity.end_ticks(last_frames).tolist(),
-        corners_to_regions(np.hstack([lowest[:, 1:3], highest[:, 3:]]), picture),
-        np.rint(best_keys[:, 0]).astype(int).tolist(),
-        corners_to_regions(best_keys[:, 1:], picture),
+        corners_to_regions(np.hstack([top_lefts, bottom_rights]), picture),
+        np.rint(pieces.first_frames[best_pieces]).astype(int).tolist(),
+        corners_to_regions(pieces.first_boxes[best_pieces], picture),
     )
     return list(map(EventInterval, *columns))
 

@@ -43,7 +43,7 @@ class ActivityIndexer:
         self._size = (clip.width, clip.height)
         self._subtractor = BackgroundSubtractor(config, map_function)
         self._tracker = Tracker()
-        self._time_keys = TimeKeyCollector()
+        self._frame_times = TimeKeyCollector()
 
     def add(self, planes: Sequence[np.ndarray], time: int, duration: int) -> Iterator[MaskedFrame]:
         """Add a frame's Y'CbCr planes, and yield the earlier frames whose masks are now known.
@@ -54,7 +54,7 @@ class ActivityIndexer:
 
     def add_downscaled(self, frame: np.ndarray, time: int, duration: int) -> Iterator[MaskedFrame]:
         """Do as ``add`` does, with a frame that is already downscaled."""
-        self._time_keys.add(time, duration)
+        self._frame_times.add(time, duration)
         return self._track(self._subtractor.add(frame, duration * self.tick))
 
     def downscale(self, planes: Sequence[np.ndarray]) -> np.ndarray:
@@ -97,7 +97,8 @@ class ActivityIndexer:
     def activity(self) -> Activity:
         """Finish the remaining frames and return the index. Call it once, after the last frame."""
         deque(self.flush(), 0)  # Run the iterator to its end.
-        activity = Activity.from_tracks(self.pixels_per_unit, self._tracker.finish(), self._time_keys.keys())
+        tracks = self._tracker.finish()
+        activity = Activity.from_tracks(self.pixels_per_unit, tracks, self._frame_times.time_keys())
         return activity._replace(object_ids=group_tracks_into_objects(activity, *self._size, self.tick))
 
     def _track(self, frames: Iterator[MaskedFrame]) -> Iterator[MaskedFrame]:

@@ -4,9 +4,9 @@ One object may leave several tracks. A *fragment* is a track of a part of it, su
 its legs. A *sequel* is its track after something hid it. The indexer stores the result of
 ``group_tracks_into_objects``, and ``finding/finder.py`` calls ``find_tracked_objects`` for each file.
 
-A track is a list of *keys*, which are rows of five numbers: a frame, and then a box's left, top, right and
-bottom. Unless pixels are stated, boxes are in the index's *units*: the pixels of its downscaled frames.
-``tick`` is the seconds in the clip's unit of time.
+A track is a list of *keys*: frames, each with a box of left, top, right and bottom. Unless pixels are stated,
+boxes are in the index's *units*: the pixels of its downscaled frames. ``tick`` is the seconds in the clip's
+unit of time.
 """
 
 from collections import defaultdict
@@ -103,7 +103,7 @@ def group_tracks_into_objects(activity: Activity, width: int, height: int, tick:
 
 
 def _sample_track(activity: Activity, track: ActivityTrack, tick: float) -> _SampledTrack:
-    frames = np.linspace(track.keys[0, 0], track.keys[-1, 0], _SAMPLES)
+    frames = np.linspace(track.frames[0], track.frames[-1], _SAMPLES)
     boxes = track.boxes_at(frames).tolist()
     # The track ends where the frame after its last one starts.
     start, end = activity.start_ticks(frames[[0, -1]] + [0, 1]) * tick
@@ -249,7 +249,7 @@ class TrackedObject(NamedTuple):
     """One object in one clip.
 
     Attributes:
-        track_slices: For each of its tracks, the rows of the activity's keys and shapes.
+        track_slices: For each of its tracks, its slice of the activity's keys.
         matches_filter: False if it is listed only because it may go on in a neighbouring file.
     """
 
@@ -259,14 +259,12 @@ class TrackedObject(NamedTuple):
 
     def tracks(self) -> list[ActivityTrack]:
         """Return the object's tracks."""
-        return [
-            ActivityTrack(self.activity.keys[rows], self.activity.shapes[rows]) for rows in self.track_slices
-        ]
+        return [self.activity.track(keys) for keys in self.track_slices]
 
     def track_numbers(self) -> set[int]:
         """Return the indices of its tracks among the activity's."""
         track_stops = self.activity.keys_per_track.cumsum()
-        return set(np.searchsorted(track_stops, [rows.stop for rows in self.track_slices]).tolist())
+        return set(np.searchsorted(track_stops, [keys.stop for keys in self.track_slices]).tolist())
 
     def boxes_at(self, frames: np.ndarray) -> np.ndarray:
         """Return the box around all its tracks in each frame, as (count, 4) corners in pixels.
@@ -278,7 +276,9 @@ class TrackedObject(NamedTuple):
             return tracks[0].boxes_at(frames) * self.activity.pixels_per_unit
 
         boxes = np.array([track.boxes_at(frames) for track in tracks]) * self.activity.pixels_per_unit
-        frames_away = np.array([np.abs(frames - frames.clip(*track.keys[[0, -1], 0])) for track in tracks])
+        frames_away = np.array(
+            [np.abs(frames - frames.clip(track.frames[0], track.frames[-1])) for track in tracks]
+        )
         # The other tracks get an inside-out box, which adds nothing to the union.
         boxes[frames_away > frames_away.min(axis=0)] = np.inf, np.inf, -np.inf, -np.inf
         return np.hstack([boxes[..., :2].min(axis=0), boxes[..., 2:].max(axis=0)])
@@ -301,9 +301,9 @@ def find_tracked_objects(
     # These have an element for each track.
     stops = activity.keys_per_track.cumsum()
     starts = stops - activity.keys_per_track
-    first_frames = activity.keys[starts, 0]
-    stop_frames = activity.keys[stops - 1, 0] + 1
-    clip_ticks = activity.time_keys[-1, 1]
+    first_frames = activity.key_frames[starts]
+    stop_frames = activity.key_frames[stops - 1] + 1
+    clip_ticks = activity.time_keys.ticks[-1]
     ticks_before = activity.start_ticks(first_frames)
     ticks_after = clip_ticks - activity.start_ticks(stop_frames)
     is_at_clip_end = np.minimum(ticks_before, ticks_after) * tick <= MAX_PAUSE_SECONDS
@@ -346,9 +346,15 @@ def _summarise_objects(
     rows = rows[np.argsort(key_object_ids[rows], kind="stable")]
 
     # Each key becomes a piece of one frame, in pixels, which is numbered by its object and not by its track.
-    keys = activity.keys[rows] * np.array([1.0, *[activity.pixels_per_unit] * 4])
+    frames = activity.key_frames[rows].astype(float)
+    boxes = activity.key_boxes[rows] * float(activity.pixels_per_unit)
     pieces = TrackPieces(
-        first_keys=keys, last_keys=keys, shapes=activity.shapes[rows], track_numbers=key_object_ids[rows]
+        first_frames=frames,
+        last_frames=frames,
+        first_boxes=boxes,
+        last_boxes=boxes,
+        shapes=activity.shapes[rows],
+        track_numbers=key_object_ids[rows],
     )
     object_starts = np.flatnonzero(np.diff(pieces.track_numbers, prepend=-1))
 
@@ -359,8 +365,7 @@ def _summarise_objects(
 
 def _touches_another_object(activity: Activity, key_object_ids: np.ndarray) -> np.ndarray:
     """Return whether each key's box touches that of another object in the same frame."""
-    keys = activity.keys
-    key_frames = keys[:, 0]
+    key_frames = activity.key_frames
     stops = activity.keys_per_track.cumsum()
     starts = stops - activity.keys_per_track
 
@@ -370,11 +375,11 @@ def _touches_another_object(activity: Activity, key_object_ids: np.ndarray) -> n
     highs = np.searchsorted(key_frames[by_frame], key_frames[stops - 1] + 1)
     has_company = highs - lows > activity.keys_per_track
 
-    is_touched = np.zeros(len(keys), bool)
+    is_touched = np.zeros(len(key_frames), bool)
     for start, stop, low, high in np.column_stack([starts, stops, lows, highs])[has_company]:
         rows = by_frame[low:high]
-        key_boxes = keys[rows, 1:]
-        track_boxes = ActivityTrack(keys[start:stop], activity.shapes[start:stop]).boxes_at(key_frames[rows])
+        key_boxes = activity.key_boxes[rows]
+        track_boxes = activity.track(slice(start, stop)).boxes_at(key_frames[rows])
         touches = ((key_boxes[:, :2] <= track_boxes[:, 2:]) & (track_boxes[:, :2] <= key_boxes[:, 2:])).all(
             axis=1
         )

@@ -3,8 +3,8 @@
 A search's report draws ``occupancy_map`` as a heat map. An archive's catalogue stores ``occupancy_bits`` for
 each file, so that a search opens only the files whose bits meet those of its region.
 
-Tracks come as straight *pieces* (``track_pieces.py``), each from one *key* to another. A key is a row of five
-numbers: a frame, and then a box's left, top, right and bottom. ``picture`` is always the whole frame.
+Tracks come as straight *pieces* (``track_pieces.py``), in each of which a box moves evenly from a first frame
+to a last. ``picture`` is always the whole frame.
 """
 
 import functools
@@ -26,18 +26,16 @@ def occupancy_map(activity: Activity, picture: Region) -> np.ndarray:
     height, width = np.array([picture.height, picture.width]) // activity.pixels_per_unit
 
     # Each piece is sampled in the middle of each quarter, and each sample stands for a quarter of its frames.
-    first_frames = pieces.first_keys[:, 0]
-    spans = pieces.last_keys[:, 0] - first_frames
-    boxes = [pieces.keys_at(first_frames + share * spans)[:, 1:] for share in np.arange(0.125, 1, 0.25)]
+    spans = pieces.last_frames - pieces.first_frames
+    boxes = [
+        pieces.at(pieces.first_frames + share * spans).first_boxes for share in np.arange(0.125, 1, 0.25)
+    ]
     return _sum_boxes(np.rint(np.vstack(boxes)), np.tile((spans + 1) / 4, 4), height, width).clip(0)
 
 
 def occupancy_bits(activity: Activity, picture: Region) -> int:
     """Return a bit for each part of the picture, set if the box around some piece's whole path touches it."""
-    pieces = filter_track_pieces(activity)
-    top_left = np.minimum(pieces.first_keys, pieces.last_keys)[:, 1:3]
-    bottom_right = np.maximum(pieces.first_keys, pieces.last_keys)[:, 3:]
-    return _bits_touched_by(np.hstack([top_left, bottom_right]), picture)
+    return _bits_touched_by(filter_track_pieces(activity).swept_boxes(), picture)
 
 
 @functools.lru_cache(64)

@@ -1,7 +1,7 @@
 """Simplify tracks for the activity index, and filter the stored tracks by region and size for a search.
 
-- A *key* is a row of five numbers: a frame, and then a box's left, top, right and bottom. Between two keys of
-  a track, its box moves evenly.
+- A *key* is a frame of a track, with its box and its shape there. Between two keys, the box moves evenly.
+- A *box* is four numbers: left, top, right and bottom.
 - A *shape* is 64 bits, one for each cell of an 8x8 grid over the box, row by row from the lowest bit. A bit
   is set where the object fills that cell.
 - A *piece* is the straight part of a track from one key up to the next, with one shape.
@@ -32,6 +32,14 @@ _FIRST_ROWS = np.insert(_CELL_BITS.sum(axis=1).cumsum(), 0, 0)
 _FIRST_COLUMNS = np.insert(_CELL_BITS.sum(axis=0).cumsum(), 0, 0)
 
 
+class TrackKey(NamedTuple):
+    """Where a track is in one frame. The box is in the index's units."""
+
+    frame: int
+    box: list[int]
+    shape: int
+
+
 def pack_shape(cells: np.ndarray) -> int:
     """Return the shape of an (8, 8) bool array."""
     return int.from_bytes(np.packbits(cells, bitorder="little"), "little")
@@ -42,29 +50,28 @@ def unpack_shape(shape: int | np.uint64) -> np.ndarray:
     return (_CELL_BITS & np.uint64(shape)) > 0
 
 
-def simplify_track(keys: list[tuple[int, ...]], shapes: list[int]) -> ActivityTrack:
-    """Reduce a track with a key and a shape for every frame to the few keys that the index stores.
+def simplify_track(keys: list[TrackKey]) -> ActivityTrack:
+    """Reduce a track with a key for every frame to the few keys that the index stores.
 
     A key is kept where the path turns, or where the shape has changed too much. Each stored shape is the
     union of those up to the next key that is kept.
     """
-    table = np.array(keys)
-    sizes = np.tile(table[:, 3:] - table[:, 1:3], 2)
-    # The first column, that of the frames, only fills out the array.
-    tolerances = np.hstack([table[:, :1], np.maximum(_BOX_TOLERANCE * sizes, 1)])
-    turning_frames = set(simplify_polyline(table, tolerances)[:, 0].tolist())
+    frames = np.array([key.frame for key in keys])
+    boxes = np.array([key.box for key in keys])
+    sizes = np.tile(boxes[:, 2:] - boxes[:, :2], 2)
+    turns = set(simplify_polyline(frames, boxes, tolerances=np.maximum(_BOX_TOLERANCE * sizes, 1)))
 
     kept: list[int] = []
     unions: list[int] = []
     fewest_cells = 0
-    for index, (key, shape) in enumerate(zip(keys, shapes, strict=True)):
+    for index, shape in enumerate(key.shape for key in keys):
         fewest_cells = min(fewest_cells, shape.bit_count())
-        if key[0] in turning_frames or (unions[-1] | shape).bit_count() > fewest_cells + _MAX_EXTRA_CELLS:
+        if index in turns or (unions[-1] | shape).bit_count() > fewest_cells + _MAX_EXTRA_CELLS:
             kept.append(index)
             unions.append(shape)
             fewest_cells = shape.bit_count()
         unions[-1] |= shape
-    return ActivityTrack(table[kept], np.array(unions, np.uint64))
+    return ActivityTrack(frames[kept], boxes[kept], np.array(unions, np.uint64))
 
 
 def shape_bits_within(boxes: np.ndarray, corners: np.ndarray, by_centres: bool = False) -> np.ndarray:
@@ -106,23 +113,33 @@ class TrackPieces(NamedTuple):
     """Straight pieces of tracks, as parallel arrays with a row for each piece.
 
     Attributes:
-        first_keys, last_keys: (count, 5) floats; the frame, left, top, right and bottom at each end. Both
-            ends are included, and boxes are in pixels.
+        first_frames, last_frames: (count,) floats, which are whole but for rounding errors. Both are
+            included.
+        first_boxes, last_boxes: (count, 4) floats; the box in each of those frames, in pixels.
         shapes: (count,) uint64.
         track_numbers: (count,); the index of each piece's track in the ``Activity``.
     """
 
-    first_keys: np.ndarray
-    last_keys: np.ndarray
+    first_frames: np.ndarray
+    last_frames: np.ndarray
+    first_boxes: np.ndarray
+    last_boxes: np.ndarray
     shapes: np.ndarray
     track_numbers: np.ndarray
 
-    def keys_at(self, frames: np.ndarray) -> np.ndarray:
-        """Return (count, 5) keys, interpolated along each piece at its own element of ``frames``."""
-        first_frames = self.first_keys[:, 0]
-        last_frames = self.last_keys[:, 0]
-        shares = (frames - first_frames) / np.maximum(last_frames - first_frames, 1)
-        return self.first_keys + shares[:, None] * (self.last_keys - self.first_keys)
+    def at(self, frames: np.ndarray) -> "TrackPieces":
+        """Return pieces of one frame each: every piece, interpolated at its own element of ``frames``."""
+        lengths = self.last_frames - self.first_frames
+        shares = (frames - self.first_frames) / np.maximum(lengths, 1)
+        frames = self.first_frames + shares * lengths
+        boxes = self.first_boxes + shares[:, None] * (self.last_boxes - self.first_boxes)
+        return self._replace(first_frames=frames, last_frames=frames, first_boxes=boxes, last_boxes=boxes)
+
+    def swept_boxes(self) -> np.ndarray:
+        """Return the box around each piece's whole path, as (count, 4)."""
+        boxes = np.maximum(self.first_boxes, self.last_boxes)
+        boxes[:, :2] = np.minimum(self.first_boxes, self.last_boxes)[:, :2]
+        return boxes
 
     def select(self, which: np.ndarray) -> "TrackPieces":
         """Return the pieces that a bool mask or an array of indices picks."""
@@ -130,38 +147,40 @@ class TrackPieces(NamedTuple):
 
     def frame_by_frame(self) -> "TrackPieces":
         """Return the pieces split into pieces of one frame each."""
-        frame_counts = np.rint(self.last_keys[:, 0] - self.first_keys[:, 0]).astype(int) + 1
+        frame_counts = np.rint(self.last_frames - self.first_frames).astype(int) + 1
         repeated = self.select(np.repeat(np.arange(len(frame_counts)), frame_counts))
         first_rows = np.repeat(frame_counts.cumsum() - frame_counts, frame_counts)
-        keys = repeated.keys_at(repeated.first_keys[:, 0] + np.arange(frame_counts.sum()) - first_rows)
-        return repeated._replace(first_keys=keys, last_keys=keys)
+        return repeated.at(repeated.first_frames + np.arange(frame_counts.sum()) - first_rows)
 
 
 def filter_track_pieces(activity: Activity, track_filter: TrackFilter = ALL_TRACKS) -> TrackPieces:
     """Return the pieces of the tracks that pass the filter, in no order. No two of a track share a frame."""
-    keys = activity.keys * np.array([1.0, *[activity.pixels_per_unit] * 4])
+    frames = activity.key_frames.astype(float)
+    boxes = activity.key_boxes * float(activity.pixels_per_unit)
     track_stops = np.cumsum(activity.keys_per_track)
 
     # Each key starts a piece that leads to the next key. A track's last key is a piece by itself.
-    next_indices = np.arange(1, len(keys) + 1)
+    next_indices = np.arange(1, len(frames) + 1)
     next_indices[track_stops - 1] -= 1
     pieces = TrackPieces(
-        first_keys=keys,
-        last_keys=keys[next_indices],
+        first_frames=frames,
+        last_frames=frames[next_indices],
+        first_boxes=boxes,
+        last_boxes=boxes[next_indices],
         shapes=activity.shapes,
         track_numbers=np.repeat(np.arange(len(track_stops)), activity.keys_per_track),
     )
 
-    if track_filter.min_size and len(keys):
-        longer_sides = (keys[:, 3:] - keys[:, 1:3]).max(axis=1)
+    if track_filter.min_size and len(frames):
+        longer_sides = (boxes[:, 2:] - boxes[:, :2]).max(axis=1)
         track_sizes = np.maximum.reduceat(longer_sides, track_stops - activity.keys_per_track)
         pieces = pieces.select((track_sizes >= track_filter.min_size)[pieces.track_numbers])
     if track_filter.region:
         pieces = pieces.select(_may_touch(pieces, _corners_of(track_filter.region)))
 
     # End each piece one frame before the next one starts.
-    last_frames = np.maximum(pieces.last_keys[:, 0] - 1, pieces.first_keys[:, 0])
-    pieces = pieces._replace(last_keys=pieces.keys_at(last_frames))
+    ends = pieces.at(np.maximum(pieces.last_frames - 1, pieces.first_frames))
+    pieces = pieces._replace(last_frames=ends.last_frames, last_boxes=ends.last_boxes)
 
     if track_filter.region:
         pieces = _keep_inside(pieces, _corners_of(track_filter.region))
@@ -175,22 +194,15 @@ def _corners_of(region: Region) -> np.ndarray:
     return np.array([region.x, region.y, region.x + region.width, region.y + region.height])
 
 
-def _swept_sides(pieces: TrackPieces) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Return the lefts, tops, rights and bottoms of the boxes around each piece's whole path."""
-    _, left, top, _, _ = np.minimum(pieces.first_keys, pieces.last_keys).T
-    _, _, _, right, bottom = np.maximum(pieces.first_keys, pieces.last_keys).T
-    return left, top, right, bottom
-
-
 def _may_touch(pieces: TrackPieces, corners: np.ndarray) -> np.ndarray:
     """Return whether each piece may reach into a rectangle at some time."""
-    left, top, right, bottom = _swept_sides(pieces)
+    left, top, right, bottom = pieces.swept_boxes().T
     return (left < corners[2]) & (top < corners[3]) & (right > corners[0]) & (bottom > corners[1])
 
 
 def _stays_within(pieces: TrackPieces, corners: np.ndarray) -> np.ndarray:
     """Return whether each piece is wholly within a rectangle all the time."""
-    left, top, right, bottom = _swept_sides(pieces)
+    left, top, right, bottom = pieces.swept_boxes().T
     return (left >= corners[0]) & (top >= corners[1]) & (right <= corners[2]) & (bottom <= corners[3])
 
 
@@ -198,7 +210,7 @@ def _keep_inside(pieces: TrackPieces, corners: np.ndarray) -> TrackPieces:
     """Keep the frames in which a shape reaches into a rectangle. Pieces that cross its edge are split."""
     is_within = _stays_within(pieces, corners)
     frames = pieces.select(~is_within).frame_by_frame()
-    reaches_in = (frames.shapes & shape_bits_within(frames.first_keys[:, 1:], corners)) > 0
+    reaches_in = (frames.shapes & shape_bits_within(frames.first_boxes, corners)) > 0
     return _concatenate(pieces.select(is_within), frames.select(reaches_in))
 
 
@@ -209,7 +221,7 @@ def _drop_ignored(pieces: TrackPieces, rectangles: list[np.ndarray]) -> TrackPie
     frames = pieces.select(~is_clear & ~is_within_one).frame_by_frame()
 
     ignored_cells = np.bitwise_or.reduce(
-        [shape_bits_within(frames.first_keys[:, 1:], corners, by_centres=True) for corners in rectangles]
+        [shape_bits_within(frames.first_boxes, corners, by_centres=True) for corners in rectangles]
     )
     sticks_out = np.bitwise_count(frames.shapes & ignored_cells) < _IGNORED_SHARE * np.bitwise_count(
         frames.shapes

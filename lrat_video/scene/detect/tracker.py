@@ -20,10 +20,7 @@ import numpy as np
 from ...base.activity import SHAPE_GRID_SIDE, ActivityTrack
 from .boxes import CornerBox, area, intersection_area, move_box_inside, overlap_score, translate_box
 from .subtractor import MaskedFrame
-from .track_pieces import pack_shape, simplify_track
-
-# A track in one frame: the frame's number, and then the box's left, top, right and bottom.
-_Key = tuple[int, ...]
+from .track_pieces import TrackKey, pack_shape, simplify_track
 
 # A velocity is the mean over about this many seconds, and is trusted after as long.
 _VELOCITY_SECONDS = 0.4
@@ -228,16 +225,14 @@ class _LiveTrack(MotionState):
     """A track that has not ended yet, with its history.
 
     Attributes:
-        keys, shapes: One for each frame in which it was seen, since the ``simplified_parts``. A shape is the
-            mask within the box as 8x8 bits.
+        keys: One for each frame in which it was seen, since the ``simplified_parts``.
         luma_changes: Until it has travelled, the largest change of luma in its box, in each frame.
         simplified_parts: The earlier history of a long track.
         seconds: How long the frames of ``keys`` last in all.
         meets_a_cut: Whether it was seen near a scene cut.
     """
 
-    keys: list[_Key] = field(default_factory=list)
-    shapes: list[int] = field(default_factory=list)
+    keys: list[TrackKey] = field(default_factory=list)
     luma_changes: list[float] = field(default_factory=list)
     simplified_parts: list[ActivityTrack] = field(default_factory=list)
     seconds: float = 0.0
@@ -245,14 +240,17 @@ class _LiveTrack(MotionState):
 
     def simplify_history(self) -> None:
         """Move all but the last frame into ``simplified_parts``, to save memory."""
-        self.simplified_parts.append(simplify_track(self.keys[:-1], self.shapes[:-1]))
+        self.simplified_parts.append(simplify_track(self.keys[:-1]))
         self.seconds /= len(self.keys)
-        del self.keys[:-1], self.shapes[:-1]
+        del self.keys[:-1]
 
     def to_activity_track(self) -> ActivityTrack:
         """Return the whole history, simplified as the index stores it."""
-        keys, shapes = zip(*self.simplified_parts, simplify_track(self.keys, self.shapes), strict=True)
-        return ActivityTrack(np.concatenate(keys), np.concatenate(shapes))
+        return ActivityTrack.concatenate([*self.simplified_parts, simplify_track(self.keys)])
+
+    def bounding_box(self) -> np.ndarray:
+        """Return the left, top, right and bottom around the boxes of its ``keys``."""
+        return _bounding_box(np.array([key.box for key in self.keys]))
 
 
 class Tracker:
@@ -297,7 +295,7 @@ class Tracker:
         if self._previous:
             self._end(list(self._live), self._previous)
 
-        boxes = np.array([_bounding_box(track.keys) for track in self._stationary]).reshape(-1, 4)
+        boxes = np.array([_bounding_box(track.boxes) for track in self._stationary]).reshape(-1, 4)
         for i, track in enumerate(self._stationary):
             neighbours = boxes[max(i - _FLICKER_WINDOW, 0) : i + _FLICKER_WINDOW + 1]
             sizes = np.tile(boxes[i, 2:] - boxes[i, :2], 2)
@@ -320,8 +318,8 @@ class Tracker:
         coverage = cv2.resize(
             masked.mask[window], (SHAPE_GRID_SIDE, SHAPE_GRID_SIDE), interpolation=cv2.INTER_AREA
         )
-        track.keys.append((self.frame_count, *box))
-        track.shapes.append(pack_shape(coverage >= _FILLED_SHARE * coverage.max()))
+        shape = pack_shape(coverage >= _FILLED_SHARE * coverage.max())
+        track.keys.append(TrackKey(self.frame_count, box, shape))
         track.seconds += masked.seconds
         track.meets_a_cut |= masked.is_near_cut
 
@@ -334,7 +332,7 @@ class Tracker:
             is_by_a_traveller = not is_text_sized and any(
                 overlap_score(other.box, box) for other in travellers
             )
-            track.has_travelled = is_by_a_traveller or _has_moved(track.keys[0][1:], box)
+            track.has_travelled = is_by_a_traveller or _has_moved(track.keys[0].box, box)
 
         if len(track.keys) >= _MAX_HELD_FRAMES:
             track.simplify_history()
@@ -358,13 +356,11 @@ class Tracker:
             return
         if not track.simplified_parts:
             key = _extrapolate_over_edge(track.keys[:_CROSSING_FRAMES], mask)
-            if key and key[0] >= 0:
+            if key and key.frame >= 0:
                 track.keys.insert(0, key)
-                track.shapes.insert(0, track.shapes[0])
         key = _extrapolate_over_edge(track.keys[-_CROSSING_FRAMES:][::-1], mask)
-        if key and key[0] < self.frame_count:
+        if key and key.frame < self.frame_count:
             track.keys.append(key)
-            track.shapes.append(track.shapes[-1])
 
 
 def _picture_box(mask: np.ndarray) -> tuple[int, int, int, int]:
@@ -392,34 +388,33 @@ def _is_gone(track: _LiveTrack, mask: np.ndarray, frame_seconds: float) -> bool:
     return missed_seconds > _MAX_UNSEEN_SECONDS or frame_seconds > _MAX_FRAME_GAP_SECONDS or has_left
 
 
-def _extrapolate_over_edge(keys: list[_Key], mask: np.ndarray) -> _Key | None:
+def _extrapolate_over_edge(keys: list[TrackKey], mask: np.ndarray) -> TrackKey | None:
     """Return the key one frame beyond a track's end, if something fast is half over the picture's edge there.
 
     Masks miss such a sliver. ``keys`` run from that end inwards, so for the track's last frames, backwards.
     """
-    end_frame, *end_box = keys[0]
-    inner_frame, *inner_box = keys[1]
-    if area(end_box) > _MAX_CROSSING_SHARE * max(area(key[1:]) for key in keys):
+    end, inner = keys[:2]
+    if area(end.box) > _MAX_CROSSING_SHARE * max(area(key.box) for key in keys):
         return None
-    frame_step = end_frame - inner_frame
-    steps = [end - inner for end, inner in zip(end_box, inner_box, strict=True)]
+    frame_step = end.frame - inner.frame
+    steps = [end.box[side] - inner.box[side] for side in range(4)]
 
     # It is crossing if one side stays on the picture's edge, while the opposite side moves towards that.
     edges = _picture_box(mask)
     left_step, top_step, right_step, bottom_step = steps
     speeds_towards_edges = (-right_step, -bottom_step, left_step, top_step)
     is_crossing = any(
-        inner_box[side] == end_box[side] == edges[side] and speeds_towards_edges[side] >= _MIN_CROSSING_SPEED
+        inner.box[side] == end.box[side] == edges[side] and speeds_towards_edges[side] >= _MIN_CROSSING_SPEED
         for side in range(4)
     )
 
     height, width = mask.shape
     left, top, right, bottom = (
         min(max(position + step, 0), limit)
-        for position, step, limit in zip(end_box, steps, (width, height, width, height), strict=True)
+        for position, step, limit in zip(end.box, steps, (width, height, width, height), strict=True)
     )
     if is_crossing and abs(frame_step) == 1 and left < right and top < bottom:
-        return end_frame + frame_step, left, top, right, bottom
+        return TrackKey(end.frame + frame_step, [left, top, right, bottom], end.shape)
     return None
 
 
@@ -432,15 +427,14 @@ def _has_moved(first_box: CornerBox, box: CornerBox) -> bool:
     return sideways > _SIDEWAYS_TRAVEL_HEIGHTS * height or vertical > min_vertical
 
 
-def _bounding_box(keys: np.ndarray) -> np.ndarray:
-    """Return the left, top, right and bottom around the boxes of (count, 5) keys."""
-    boxes = keys[:, 1:]
+def _bounding_box(boxes: np.ndarray) -> np.ndarray:
+    """Return the left, top, right and bottom around (count, 4) boxes."""
     return np.concatenate([boxes[:, :2].min(axis=0), boxes[:, 2:].max(axis=0)])
 
 
 def _is_on_screen_text(track: _LiveTrack, mask: np.ndarray) -> bool:
     """Whether a track that never travelled looks like the camera's clock or other text."""
-    _, top, _, bottom = _bounding_box(np.array(track.keys)) / len(mask)
+    _, top, _, bottom = track.bounding_box() / len(mask)
     is_at_edge = bottom < _TEXT_BAND or top > 1 - _TEXT_BAND
     is_near_edge = bottom < 2 * _TEXT_BAND or top > 1 - 2 * _TEXT_BAND
     has_slow_frames = track.seconds > _SLOW_FRAME_SECONDS * len(track.keys)
@@ -452,6 +446,6 @@ def _is_on_screen_text(track: _LiveTrack, mask: np.ndarray) -> bool:
 
 def _is_speck(track: _LiveTrack, mask: np.ndarray) -> bool:
     """Whether a track that never travelled is brief and small enough to be noise."""
-    left, top, right, bottom = _bounding_box(np.array(track.keys))
+    left, top, right, bottom = track.bounding_box()
     is_brief = not track.simplified_parts and track.seconds < _MAX_SPECK_SECONDS
     return is_brief and (right - left) * (bottom - top) < _MAX_SPECK_AREA * mask.size

@@ -1,38 +1,69 @@
-// Ties the controls to the player, the timeline, the objects and the synopsis.
+// The page's main script. It ties the controls of viewer.html to the player, the timeline, the list of
+// objects and the synopsis, each of which has its own script. It starts at `openLibrary`, at the end.
+// An *event* is one moving object, unless it is the argument of a DOM handler.
 "use strict";
 
-const BEFORE_EVENT = 1, UNMARKED_SECONDS = 10, POLL_SECONDS = 5;
-const video = $("video"), timeline = new Timeline($("timeline"), (at) => playFrom(at));
-const list = new EventList($("events"), playEvent), synopsis = new Synopsis($("composite"));
-let library, player, camera, day, roi = "", shown, picked, before, loading = new AbortController();
-const onShow = () => (synopsis.places ? synopsis.video : video);
+// An object is played from this long before it comes. A saved clip also goes on as long after it.
+const EVENT_MARGIN_SECONDS = 1;
+// The length of a saved clip, if no range is marked and no object is on show.
+const DEFAULT_CLIP_SECONDS = 10;
+// The server is asked this often whether files were added or removed.
+const POLL_SECONDS = 5;
+
+const video = $("video");
+const timeline = new Timeline($("timeline"), (at) => playFrom(at));
+const eventList = new EventList($("events"), playEvent);
+const synopsis = new Synopsis($("composite"));
+
+// The answer of /cameras.
+let library;
+let player;
+// The entry in `library` of the camera on show.
+let camera;
+// The time at which the day on show starts.
+let day;
+// The region that is searched, as "X,Y,W,H" in pixels, or "" for the whole picture.
+let roi = "";
+// What `player.now` was when the page was last updated.
+let shownFrame;
+// The object that the user last chose to play.
+let pickedEvent;
+// The time back to which a search of all days has come, if it may go on.
+let searchedBackTo;
+// Cancels the search that is under way.
+let searchController = new AbortController();
+
+const visibleVideo = () => (synopsis.places ? synopsis.video : video);
 const isAllDays = () => Boolean(roi) && $("all-days").checked && $("day").length > 1;
 
 function playFrom(at, shouldPlay = true) {
-  picked = undefined;
+  pickedEvent = undefined;
   leaveSynopsis();
   player.start(camera, { at }, shouldPlay);
 }
 
 function playEvent(event) {
-  if (!event) return say("There is no further object.", 3);
-  playFrom(event.start - BEFORE_EVENT);
-  picked = event;
+  if (!event) return showMessage("There is no further object.", 3);
+  playFrom(event.start - EVENT_MARGIN_SECONDS);
+  pickedEvent = event;
 }
 
-function passEvent(by) {
-  const events = list.withDays ? [...list.events].reverse() : list.events, time = player.now?.time ?? timeline.now;
-  const at = picked && !(time >= picked.end) ? events.findIndex((one) => idOf(one) === idOf(picked)) : -1;
+// Play the next object if `by` is 1, or the one before if it is -1.
+function skipToEvent(by) {
+  const events = eventList.withDays ? [...eventList.events].reverse() : eventList.events;
+  const time = player.now?.time ?? timeline.now;
+  const at = pickedEvent && !(time >= pickedEvent.end) ? events.findIndex((event) => eventId(event) === eventId(pickedEvent)) : -1;
   if (at >= 0) playEvent(events[at + by]);
-  else playEvent(by > 0 ? events.find((one) => one.start > time) : events.findLast((one) => one.start < time));
+  else playEvent(by > 0 ? events.find((event) => event.start > time) : events.findLast((event) => event.start < time));
 }
 
+// Take the camera from its menu, and fill the menu of days with those on which it recorded.
 function listDays() {
   camera = library.cameras[$("camera").selectedIndex];
-  offsets = camera.offsets;
+  utcOffsets = camera.offsets;
   const days = new Set();
   for (const [start, end] of camera.recorded) for (let at = midnight(start); at < end; at = midnight(at, 1)) days.add(at);
-  const name = (at) => `${new Date(local(at)).toLocaleDateString("en", { weekday: "short", timeZone: "UTC" })} ${dayOf(at)}`;
+  const name = (at) => `${new Date(localIsoText(at)).toLocaleDateString("en", { weekday: "short", timeZone: "UTC" })} ${dateText(at)}`;
   $("day").replaceChildren(...[...days].reverse().map((at) => new Option(name(at), at, false, at === day)));
 }
 
@@ -42,57 +73,61 @@ function chooseCamera() {
   chooseDay();
 }
 
-function chooseDay(isPlayingOn = false) {
+// Show the day that its menu has. `keepPlaying` is for when playing has itself run into that day.
+function chooseDay(keepPlaying = false) {
   day = Number($("day").value);
   timeline.bounds = [day, midnight(day, 1)];
   const spans = camera.recorded.filter(([start, end]) => start < timeline.bounds[1] && end > day);
-  const first = Math.max(spans[0][0], day), last = Math.min(spans.at(-1)[1], timeline.bounds[1]);
+  const first = Math.max(spans[0][0], day);
+  const last = Math.min(spans.at(-1)[1], timeline.bounds[1]);
   timeline.data = { recorded: spans, damaged: [], events: [] };
   timeline.show(first - (last - first) / 100, last + (last - first) / 100);
-  if (!isPlayingOn) {
+  if (!keepPlaying) {
     timeline.marks = [];
     playFrom(first, false);
   }
-  search(!isPlayingOn || !isAllDays());
+  search(!keepPlaying || !isAllDays());
 }
 
-// Unless it `isNew`, the list is left as it is if it can be. `hasNewFiles` has all days searched again.
+// Fetch the day's timeline and the objects. Unless the search `isNew`, the list is left as it is if it
+// can be. `hasNewFiles` has all days searched again.
 async function search(isNew = true, hasNewFiles = false) {
-  loading.abort();
-  loading = new AbortController();
+  searchController.abort();
+  searchController = new AbortController();
   if (isNew) $("count").textContent = "Searching…";
   try {
     const [from, to] = timeline.bounds;
-    const data = await (await ask("timeline", { camera: camera.name, from, to, roi }, loading.signal)).json();
+    const data = await (await askServer("timeline", { camera: camera.name, from, to, roi }, searchController.signal)).json();
     timeline.data = data;
     timeline.draw();
     if (!isAllDays()) {
-      if (isNew || list.withDays || list.events.length !== data.events.length) list.show(data.events);
-      describe(undefined, data.notes);
-    } else if (isNew || hasNewFiles || !list.withDays) {
-      const found = await (await ask("search", { camera: camera.name, roi }, loading.signal)).json();
-      if (!isNew && list.withDays && !list.unknown(found.events).length) return;
-      list.show(found.events, true);
-      describe(found.before, found.notes);
+      if (isNew || eventList.withDays || eventList.events.length !== data.events.length) eventList.show(data.events);
+      describeResults(undefined, data.notes);
+    } else if (isNew || hasNewFiles || !eventList.withDays) {
+      const results = await (await askServer("search", { camera: camera.name, roi }, searchController.signal)).json();
+      if (!isNew && eventList.withDays && !eventList.notListed(results.events).length) return;
+      eventList.show(results.events, true);
+      describeResults(results.before, results.notes);
     }
   } catch (error) {
-    complain(error);
+    showError(error);
   }
 }
 
-async function searchOn() {
+// Add the next page of a search of all days.
+async function searchOlder() {
   $("older").hidden = true;
-  const found = await (await ask("search", { camera: camera.name, roi, before }, loading.signal)).json();
-  list.append(found.events);
-  describe(found.before, found.notes);
+  const results = await (await askServer("search", { camera: camera.name, roi, before: searchedBackTo }, searchController.signal)).json();
+  eventList.append(results.events);
+  describeResults(results.before, results.notes);
 }
 
-// `since` is how far back a search of all days has come, if it may go on.
-function describe(since, notes) {
-  before = since;
+// Show the count of objects, and the notes. `since` becomes `searchedBackTo`.
+function describeResults(since, notes) {
+  searchedBackTo = since;
   $("older").hidden = !since;
-  const where = (roi ? " in the region" : "") + (since ? ` since ${dayOf(since)}` : list.withDays ? ", on all days" : "");
-  $("count").textContent = countOf(list.events.length, "object") + where;
+  const where = (roi ? " in the region" : "") + (since ? ` since ${dateText(since)}` : eventList.withDays ? ", on all days" : "");
+  $("count").textContent = countText(eventList.events.length, "object") + where;
   showNotes(notes);
 }
 
@@ -113,47 +148,54 @@ async function playSynopsis() {
     document.body.classList.toggle("in-synopsis", count > 0);
     showNotes(notes);
     const covered = overlap < 0.05 ? "" : ` ${Math.round(100 * overlap)}% of them is covered by others.`;
-    say(count ? `${countOf(count, "object")}. Click one to see its real moment.${covered}` : "Nothing passed on this day.", 5);
+    showMessage(count ? `${countText(count, "object")}. Click one to see its real moment.${covered}` : "Nothing passed on this day.", 5);
   } catch (error) {
     if (error.name !== "AbortError") leaveSynopsis();
-    complain(error);
+    showError(error);
   }
 }
 
 function leaveSynopsis() {
-  if (synopsis.isOn) say("");
+  if (synopsis.isOn) showMessage("");
   synopsis.stop();
   document.body.classList.remove("in-synopsis");
   $("synopsis").textContent = "Synopsis of the day";
 }
 
-// `box` is left, top, right and bottom, as shares of the picture.
+// Set and outline the region, or with no `box`, clear it. `box` is left, top, right and bottom, as shares
+// of the picture.
 function setRegion(box) {
   $("region").hidden = $("region-choices").hidden = !box;
   roi = "";
   if (!box) return;
-  const [left, top, right, bottom] = box, [width, height] = shown.segment.size, share = (value) => `${100 * value}%`;
+  const [left, top, right, bottom] = box;
+  const [width, height] = shownFrame.segment.size;
+  const share = (value) => `${100 * value}%`;
   Object.assign($("region").style, { left: share(left), top: share(top), width: share(right - left), height: share(bottom - top) });
   roi = [Math.floor(left * width), Math.floor(top * height), Math.ceil((right - left) * width) || 1, Math.ceil((bottom - top) * height) || 1].join();
 }
 
+// A drag searches a region. A click on an object of the synopsis plays its real moment, and any other
+// click plays or pauses.
 $("screen").onpointerdown = (down) => {
-  if (down.button || !shown) return;
-  const screen = $("screen"), { left, top, width, height } = screen.getBoundingClientRect();
+  if (down.button || !shownFrame) return;
+  const screen = $("screen");
+  const { left, top, width, height } = screen.getBoundingClientRect();
   const within = (value) => Math.min(Math.max(value, 0), 1);
-  const place = (event) => [within((event.clientX - left) / width), within((event.clientY - top) / height)];
+  const pointerShares = (event) => [within((event.clientX - left) / width), within((event.clientY - top) / height)];
   let isDrag = false;
   screen.setPointerCapture(down.pointerId);
   screen.onpointermove = (move) => {
-    const [x, y] = place(down), [u, v] = place(move);
+    const [x, y] = pointerShares(down);
+    const [u, v] = pointerShares(move);
     isDrag ||= Math.hypot(move.clientX - down.clientX, move.clientY - down.clientY) > 6;
     if (isDrag) setRegion([Math.min(x, u), Math.min(y, v), Math.max(x, u), Math.max(y, v)]);
   };
   screen.onpointerup = () => {
     screen.onpointermove = screen.onpointerup = null;
-    const time = synopsis.timeAt(...place(down));
+    const time = synopsis.timeAt(...pointerShares(down));
     if (isDrag) (leaveSynopsis(), search());
-    else if (time) playFrom(time - BEFORE_EVENT);
+    else if (time) playFrom(time - EVENT_MARGIN_SECONDS);
     else $("play").click();
   };
 };
@@ -162,59 +204,66 @@ $("composite").onmousemove = ({ offsetX, offsetY, target }) => {
   target.style.cursor = synopsis.timeAt(offsetX / target.clientWidth, offsetY / target.clientHeight) ? "pointer" : "";
 };
 
-async function save(button, path, values, time, ending) {
+// Download what a route gives, as a file that is named after the camera and `time`.
+async function save(button, path, values, time, extension) {
   button.disabled = true;
-  say("Saving…");
+  showMessage("Saving…");
   try {
-    const name = `${camera.name.replaceAll("/", " ")} ${dayOf(time)} ${clockOf(time).replaceAll(":", ".")}.${ending}`;
-    const href = URL.createObjectURL(await fromServer((await ask(path, values)).blob()));
+    const name = `${camera.name.replaceAll("/", " ")} ${dateText(time)} ${clockText(time).replaceAll(":", ".")}.${extension}`;
+    const href = URL.createObjectURL(await explainNetworkError((await askServer(path, values)).blob()));
     Object.assign(document.createElement("a"), { href, download: name }).click();
     setTimeout(() => URL.revokeObjectURL(href), 60000);
     const isCut = timeline.data.damaged.some(([start, end]) => start < values.to && values.from < end);
-    say(isCut ? "Saved, without the frames that are damaged." : "Saved.", 4);
+    showMessage(isCut ? "Saved, without the frames that are damaged." : "Saved.", 4);
   } catch (error) {
-    complain(error);
+    showError(error);
   }
   button.disabled = false;
 }
 
+// Return the start and end of the marked range, or else of the object on show, or else of the next seconds.
 function rangeToSave() {
-  const marks = timeline.marks.filter(Boolean), { time } = shown;
-  if (marks.length) return [Math.min(...marks, marks[1] ?? time), Math.max(...marks, marks[1] ?? time) + NUDGE];
-  const event = timeline.data.events.find((one) => one.start - BEFORE_EVENT <= time + 0.2 && time < one.end);
-  return event ? [event.start - BEFORE_EVENT, event.end + BEFORE_EVENT] : [time, time + UNMARKED_SECONDS];
+  const marks = timeline.marks.filter(Boolean);
+  const { time } = shownFrame;
+  if (marks.length) return [Math.min(...marks, marks[1] ?? time), Math.max(...marks, marks[1] ?? time) + NUDGE_SECONDS];
+  const event = timeline.data.events.find((candidate) => candidate.start - EVENT_MARGIN_SECONDS <= time + 0.2 && time < candidate.end);
+  return event ? [event.start - EVENT_MARGIN_SECONDS, event.end + EVENT_MARGIN_SECONDS] : [time, time + DEFAULT_CLIP_SECONDS];
 }
 
+// Put the start (0) or the end (1) of the marked range at the frame on show.
 function mark(which) {
-  timeline.marks[which] = shown?.time;
+  timeline.marks[which] = shownFrame?.time;
   timeline.draw();
 }
 
+// Move so many entries along the menu of speeds, and apply its speed.
 function changeSpeed(by) {
   $("speed").selectedIndex = Math.min(Math.max($("speed").selectedIndex + by, 0), $("speed").length - 1);
-  for (const one of [video, synopsis.video]) one.playbackRate = one.defaultPlaybackRate = Number($("speed").value);
+  for (const element of [video, synopsis.video]) element.playbackRate = element.defaultPlaybackRate = Number($("speed").value);
 }
 
 function playOrPause() {
-  if (onShow() === video && video.ended) chooseDay();
-  else if (onShow().paused) onShow().play().catch(() => {});
-  else onShow().pause();
+  if (visibleVideo() === video && video.ended) chooseDay();
+  else if (visibleVideo().paused) visibleVideo().play().catch(() => {});
+  else visibleVideo().pause();
 }
 
+// Go so many frames on, or in the synopsis so many seconds.
 function step(by) {
   if (synopsis.places) synopsis.video.currentTime += by;
   else player.step(by);
 }
 
-const ACTIONS = {
+// What a click does, by the element's id.
+const BUTTON_ACTIONS = {
   play: playOrPause,
   back: () => step(-1),
   forward: () => step(1),
   synopsis: () => (synopsis.isOn ? leaveSynopsis() : playSynopsis()),
-  older: () => searchOn().catch(complain),
+  older: () => searchOlder().catch(showError),
   "all-days": () => search(),
-  "last-event": () => passEvent(-1),
-  "next-event": () => passEvent(1),
+  "last-event": () => skipToEvent(-1),
+  "next-event": () => skipToEvent(1),
   mute: () => ($("mute").textContent = (video.muted = !video.muted) ? "Unmute" : "Mute"),
   "mark-in": () => mark(0),
   "mark-out": () => mark(1),
@@ -223,65 +272,70 @@ const ACTIONS = {
   earlier: () => timeline.pan(-0.5),
   later: () => timeline.pan(0.5),
   clear: () => (setRegion(), leaveSynopsis(), search()),
-  "save-frame": () => shown && save($("save-frame"), "frame", { file: shown.segment.file, frame: shown.frame }, shown.time, "png"),
+  "save-frame": () => shownFrame && save($("save-frame"), "frame", { file: shownFrame.segment.file, frame: shownFrame.frame }, shownFrame.time, "png"),
   "save-clip": () => {
-    if (synopsis.places) return Object.assign(document.createElement("a"), { href: synopsis.video.src, download: `${camera.name} ${dayOf(day)} synopsis.mp4` }).click();
-    if (!shown) return;
+    if (synopsis.places) return Object.assign(document.createElement("a"), { href: synopsis.video.src, download: `${camera.name} ${dateText(day)} synopsis.mp4` }).click();
+    if (!shownFrame) return;
     const [from, to] = rangeToSave();
     save($("save-clip"), "clip", { camera: camera.name, from, to }, from, "mp4");
   },
 };
-const CHOICES = {
+// What a change of its value does, by the element's id.
+const CHANGE_ACTIONS = {
   camera: chooseCamera,
   day: () => chooseDay(),
   speed: () => changeSpeed(0),
   length: () => synopsis.isOn && playSynopsis(),
   position: () => {},
 };
-const KEYS = { " ": "play", arrowleft: "back", ",": "back", arrowright: "forward", ".": "forward" };
-Object.assign(KEYS, { p: "last-event", n: "next-event", m: "mute", i: "mark-in", o: "mark-out", s: "synopsis" });
+// The id of the button that each key presses.
+const KEY_BUTTONS = { " ": "play", arrowleft: "back", ",": "back", arrowright: "forward", ".": "forward" };
+Object.assign(KEY_BUTTONS, { p: "last-event", n: "next-event", m: "mute", i: "mark-in", o: "mark-out", s: "synopsis" });
 
 function onKey(event) {
   if (event.ctrlKey || event.metaKey || event.altKey || event.target.matches("select")) return;
   if (event.key === " " && event.target.matches("button, input")) return;
-  const speed = { ArrowUp: 1, ArrowDown: -1 }[event.key], action = ACTIONS[KEYS[event.key.toLowerCase()]];
+  const speed = { ArrowUp: 1, ArrowDown: -1 }[event.key];
+  const action = BUTTON_ACTIONS[KEY_BUTTONS[event.key.toLowerCase()]];
   if (speed) changeSpeed(speed);
   else action?.();
   if (speed || action) event.preventDefault();
 }
 
+// Bring the controls, the clock and the timeline up to the frame on show. It runs at every repaint.
 function refresh() {
   requestAnimationFrame(refresh);
-  const { now } = player, label = onShow().paused ? "Play" : "Pause";
+  const { now } = player;
+  const label = visibleVideo().paused ? "Play" : "Pause";
   if ($("play").textContent !== label) $("play").textContent = label;
   if (synopsis.places && !$("position").matches(":active")) $("position").value = synopsis.video.currentTime / synopsis.video.duration || 0;
-  if (!now || (now.segment === shown?.segment && now.index === shown.index)) return;
+  if (!now || (now.segment === shownFrame?.segment && now.index === shownFrame.index)) return;
   const from = now.segment.jumpedFrom;
-  if (from && now.segment !== shown?.segment) {
+  if (from && now.segment !== shownFrame?.segment) {
     const isDamage = timeline.data.damaged.some(([start, end]) => start < now.time && from < end);
-    if (isDamage || now.time - from > 2) say(`${isDamage ? "Damaged" : "No recording"}: ${lengthOf(now.time - from)} passed over.`, 4);
+    if (isDamage || now.time - from > 2) showMessage(`${isDamage ? "Damaged" : "No recording"}: ${durationText(now.time - from)} passed over.`, 4);
   }
-  shown = now;
-  $("clock").textContent = `${dayOf(now.time)} ${local(now.time).slice(11, 22)}`;
+  shownFrame = now;
+  $("clock").textContent = `${dateText(now.time)} ${localIsoText(now.time).slice(11, 22)}`;
   $("name").textContent = `${now.segment.name}, frame ${now.frame}`;
   if (midnight(now.time) !== day) {
     $("day").value = midnight(now.time);
     chooseDay(true);
   }
   timeline.follow(now.time);
-  list.mark(now.time);
+  eventList.mark(now.time);
 }
 
-// Files that are added or removed show without disturbing what plays.
+// Poll for files that are added or removed, and show them without disturbing what plays.
 async function watchLibrary() {
   for (;;) {
-    await pause(POLL_SECONDS);
-    const response = document.hidden ? undefined : await ask("cameras", { edition: library.edition }).catch(() => {});
+    await sleep(POLL_SECONDS);
+    const response = document.hidden ? undefined : await askServer("cameras", { edition: library.edition }).catch(() => {});
     const fresh = response?.status === 200 && (await response.json());
     if (!fresh?.cameras?.length) continue;
     const [name, [from, to], end] = [camera.name, timeline.bounds, camera.recorded.at(-1)[1]];
     library = fresh;
-    $("camera").replaceChildren(...library.cameras.map((one) => new Option(one.name, one.name, false, one.name === name)));
+    $("camera").replaceChildren(...library.cameras.map((entry) => new Option(entry.name, entry.name, false, entry.name === name)));
     listDays();
     if (camera.name !== name) chooseCamera();
     else if (Number($("day").value) !== day) chooseDay();
@@ -292,22 +346,23 @@ async function watchLibrary() {
   }
 }
 
+// Load the list of cameras, connect the controls, and show the first camera's latest day.
 async function openLibrary() {
-  library = await (await ask("cameras")).json();
-  player = new (window.MediaSource ? Player : PiecePlayer)(video, library.sound_lead, () => search(false));
-  $("camera").replaceChildren(...library.cameras.map((one) => new Option(one.name)));
-  for (const [id, action] of Object.entries(ACTIONS)) $(id).onclick = action;
-  for (const [id, action] of Object.entries(CHOICES)) $(id).onchange = () => (action(), $(id).blur());
+  library = await (await askServer("cameras")).json();
+  player = new (window.MediaSource ? Player : PlainMp4Player)(video, library.sound_lead, () => search(false));
+  $("camera").replaceChildren(...library.cameras.map((entry) => new Option(entry.name)));
+  for (const [id, action] of Object.entries(BUTTON_ACTIONS)) $(id).onclick = action;
+  for (const [id, action] of Object.entries(CHANGE_ACTIONS)) $(id).onchange = () => (action(), $(id).blur());
   $("position").oninput = () => (synopsis.video.currentTime = $("position").value * synopsis.video.duration || 0);
   // After a click of the mouse, the space bar still pauses.
   document.addEventListener("click", (event) => event.detail && event.target.closest("button, input")?.blur());
   document.addEventListener("keydown", onKey);
   video.onresize = () => video.videoWidth && $("screen").style.setProperty("--shape", video.videoWidth / video.videoHeight);
-  video.onerror = () => say("This browser cannot play the video. It needs H.264 and AAC.");
-  synopsis.video.onerror = () => (leaveSynopsis(), say("The synopsis does not play. Ask for it again.", 10));
+  video.onerror = () => showMessage("This browser cannot play the video. It needs H.264 and AAC.");
+  synopsis.video.onerror = () => (leaveSynopsis(), showMessage("The synopsis does not play. Ask for it again.", 10));
   chooseCamera();
   refresh();
   watchLibrary();
 }
 
-openLibrary().catch(complain);
+openLibrary().catch(showError);

@@ -1,58 +1,67 @@
 // Has the server make a synopsis, plays it, and tells which real moment is under the pointer.
 "use strict";
 
-const NEAR = 0.03, SLACK = 0.3;
+// A click may miss an object's box by this share of the picture.
+const CLICK_MARGIN = 0.03;
+// It may come this long before the object appears, or after it has gone.
+const CLICK_SLACK_SECONDS = 0.3;
 
+// While a video is loaded, `places` has a list of rows for each object. A row is [second of the synopsis,
+// real time, left, top, right, bottom], with the edges as shares of the picture.
 class Synopsis {
   constructor(video) {
-    Object.assign(this, { video, places: undefined, run: undefined });
+    Object.assign(this, { video, places: undefined, controller: undefined });
   }
 
+  // Whether a synopsis is being made or shown.
   get isOn() {
-    return Boolean(this.run);
+    return Boolean(this.controller);
   }
 
-  // Resolves to the server's last answer, once the video plays or there turns out to be none.
-  async start(order) {
-    const { signal } = (this.run = new AbortController());
-    const job = await (await ask("synopsis/start", order)).json();
-    const giveUp = () => fetch(addressOf("synopsis/stop", job), { keepalive: true }).catch(() => {});
-    if (signal.aborted) giveUp();
-    signal.onabort = window.onpagehide = giveUp;
+  // Start a job on the server, and poll it. Resolves to its last state, once the video plays or there
+  // turns out to be none.
+  async start(request) {
+    const { signal } = (this.controller = new AbortController());
+    const job = await (await askServer("synopsis/start", request)).json();
+    const cancelJob = () => fetch(urlFor("synopsis/stop", job), { keepalive: true }).catch(() => {});
+    if (signal.aborted) cancelJob();
+    signal.onabort = window.onpagehide = cancelJob;
     for (;;) {
-      const state = await (await ask("synopsis/state", job, signal)).json();
+      const state = await (await askServer("synopsis/state", job, signal)).json();
       if (state.error) throw new Error(state.error);
-      say(state.progress ?? "");
+      showMessage(state.progress ?? "");
       if (state.places) {
         this.places = state.places;
-        if (state.count) Object.assign(this.video, { src: addressOf("synopsis/video", job), hidden: false }).play().catch(() => {});
+        if (state.count) Object.assign(this.video, { src: urlFor("synopsis/video", job), hidden: false }).play().catch(() => {});
         return state;
       }
-      await pause(0.3);
+      await sleep(0.3);
     }
   }
 
   stop() {
-    if (!this.run) return;
-    this.run.abort();
-    Object.assign(this, { run: undefined, places: undefined });
+    if (!this.controller) return;
+    this.controller.abort();
+    Object.assign(this, { controller: undefined, places: undefined });
     this.video.removeAttribute("src");
     this.video.load();
     this.video.hidden = true;
   }
 
-  // The real time of the object at this place, in shares of the picture, or undefined.
+  // Return the real time of the object at this point, or undefined. `x` and `y` are shares of the picture.
   timeAt(x, y) {
     const now = this.video.currentTime;
     let best;
     for (const rows of this.places ?? []) {
-      if (!rows.length || now < rows[0][0] - SLACK || now > rows.at(-1)[0] + SLACK) continue;
-      const a = rows.findLast(([at]) => at <= now) ?? rows[0], b = rows.find(([at]) => at > now) ?? a;
-      const share = a === b ? 0 : (now - a[0]) / (b[0] - a[0]);
-      const [, time, left, top, right, bottom] = a.map((value, k) => value + share * (b[k] - value));
-      const away = Math.hypot(x - (left + right) / 2, y - (top + bottom) / 2);
-      const isOnIt = x > left - NEAR && x < right + NEAR && y > top - NEAR && y < bottom + NEAR;
-      if (isOnIt && !(best?.away < away)) best = { away, time };
+      if (!rows.length || now < rows[0][0] - CLICK_SLACK_SECONDS || now > rows.at(-1)[0] + CLICK_SLACK_SECONDS) continue;
+      // Interpolate between the rows before and after now.
+      const earlier = rows.findLast(([at]) => at <= now) ?? rows[0];
+      const later = rows.find(([at]) => at > now) ?? earlier;
+      const share = earlier === later ? 0 : (now - earlier[0]) / (later[0] - earlier[0]);
+      const [, time, left, top, right, bottom] = earlier.map((value, k) => value + share * (later[k] - value));
+      const distance = Math.hypot(x - (left + right) / 2, y - (top + bottom) / 2);
+      const isOnIt = x > left - CLICK_MARGIN && x < right + CLICK_MARGIN && y > top - CLICK_MARGIN && y < bottom + CLICK_MARGIN;
+      if (isOnIt && !(best?.distance < distance)) best = { distance, time };
     }
     return best?.time;
   }

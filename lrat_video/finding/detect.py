@@ -41,7 +41,7 @@ from .searchable_clips import SearchableClip
 _OVERLAY_FILE = "overlay.mp4"
 _PAGE_FILE = "report.html"
 # What is written into the output folder.
-OUTPUT_FILES = [_OVERLAY_FILE, "report.json", _PAGE_FILE]
+_OUTPUT_FILES = [_OVERLAY_FILE, "report.json", _PAGE_FILE]
 # x264's rate factor for the overlay video. A larger one gives a smaller and worse video.
 _OVERLAY_CRF = 23
 
@@ -91,19 +91,19 @@ def run_detect(
     with ExitStack() as stack:
         indexer = ActivityIndexer(clip, MASK_CONFIG, stack.enter_context(Workers()).map)
         stack.enter_context(one_blas_thread())
-        stage = output and stack.enter_context(staged_outputs(output, OUTPUT_FILES, force, source.files))
+        stage = output and stack.enter_context(staged_outputs(output, _OUTPUT_FILES, force, source.files))
         write_mask = stack.enter_context(_mask_writer(masks, selection.start, force, source.files))
 
         def detect_masks() -> Iterator[np.ndarray]:
             """Feed the clip to the indexer, and write and yield each frame's mask."""
             nonlocal frame_count
-            detections = (
-                detection
+            masked_frames = (
+                masked
                 for frame in source
-                for detection in indexer.add(rgb_to_planes(frame.planes), frame.time, frame.duration)
+                for masked in indexer.add(rgb_to_planes(frame.planes), frame.time, frame.duration)
             )
-            for detection in itertools.chain(detections, indexer.flush()):
-                mask = _enlarge_mask(detection.mask, indexer.pixels_per_unit, clip)
+            for masked in itertools.chain(masked_frames, indexer.flush()):
+                mask = _enlarge_mask(masked.mask, indexer.pixels_per_unit, clip)
                 write_mask(mask)
                 yield mask
                 frame_count += 1

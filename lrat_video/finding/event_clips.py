@@ -29,7 +29,7 @@ from .finder import Event
 log = logging.getLogger(__name__)
 
 # Seconds that a clip shows before and after its event, as far as the event's files reach.
-PADDING_SECONDS = 2.0
+_PADDING_SECONDS = 2.0
 # x264's rate factor, where frames have to be encoded. A larger one gives smaller and worse clips.
 _CRF = 18
 # A clip's name has at most this many characters of the name of the event's first file.
@@ -65,14 +65,14 @@ def write_event_clips(
 def _write_clip(path: Path, event: Event, workers: Workers) -> None:
     """Write one event's MP4. From .lrat files, the camera's own packets are copied where that is possible."""
     if not all(is_lrat(Path(part.searchable.name)) for part in event.parts):
-        recorded = event.time and event.time - min(PADDING_SECONDS, event.start)
+        recorded = event.time and event.time - min(_PADDING_SECONDS, event.start)
         write_video(path, _decode_event(event), event.first_clip.clip, _CRF, SideTracks(recorded=recorded))
         return
 
     spans = []
     for part in event.parts:
         container = Container(Path(part.searchable.name))
-        frames = span_between(container, part.start - PADDING_SECONDS, part.end + PADDING_SECONDS)
+        frames = span_between(container, part.start - _PADDING_SECONDS, part.end + _PADDING_SECONDS)
         spans.append(StoredSpan(container, frames))
     spans[-1] = extend_to_cut_point(spans[-1])
     write_joined_spans(path, spans, workers, _CRF, may_hide=True)
@@ -89,9 +89,9 @@ def _decode_event(event: Event) -> Iterator[Frame]:
         tick = part.searchable.clip.tick
         for frame in part.searchable.source or open_footage(part.searchable.name, Selection()):
             seconds = frame.time * tick
-            if seconds >= part.end + PADDING_SECONDS:
+            if seconds >= part.end + _PADDING_SECONDS:
                 break
-            if seconds >= part.start - PADDING_SECONDS:
+            if seconds >= part.start - _PADDING_SECONDS:
                 duration = max(round(frame.duration * tick / output_tick), 1)
                 yield Frame(frame.planes, time, duration)
                 time += duration

@@ -143,7 +143,7 @@ def _draw_heat_map(clips: list[SearchableClip], region: Region | None) -> PageMe
     """
     occupancy = np.zeros((_MAP_SIDE, _MAP_SIDE))
     for searchable in clips:
-        if searchable.may_have_objects(None):
+        if searchable.may_have_objects(region=None):
             with suppress(LratError):
                 file_occupancy = occupancy_map(searchable.activity(), searchable.frame_region)
                 occupancy += cv2.resize(file_occupancy, occupancy.shape)

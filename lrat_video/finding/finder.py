@@ -43,9 +43,8 @@ class EventPart(NamedTuple):
     Attributes:
         searchable: The file.
         interval: The part's frames and boxes.
-        start: In seconds from the file's start.
-        end: Likewise.
-        tracked_object: The object, if the query is by objects. The methods need it.
+        start, end: In seconds from the file's start.
+        tracked_object: The object, if the query is by objects. ``boxes_at`` and ``seconds_at`` need it.
     """
 
     searchable: SearchableClip
@@ -275,7 +274,7 @@ def _find_parts(searchable: SearchableClip, query: Query) -> list[EventPart]:
 
 
 def _matches_filter(part: EventPart) -> bool:
-    """Whether a part passes the query's track filter. One that is no object has been filtered already."""
+    """Whether a part passes the query's track filter. Only objects are found without passing it."""
     return not part.tracked_object or part.tracked_object.matches_filter
 
 
@@ -297,7 +296,7 @@ def _continuation_score(before: EventPart, after: EventPart) -> float:
         return 1
     second_last, last = before.boxes_at(before.interval.last_frame - np.array([1, 0]))
     first, second = after.boxes_at(after.interval.first_frame + np.array([0, 1]))
-    return overlap_score(last + (last - second_last) / 2, first - (second - first) / 2, 1)
+    return overlap_score(last + (last - second_last) / 2, first - (second - first) / 2, leeway=1)
 
 
 def _may_be_during(searchable: SearchableClip, period: Period) -> bool:

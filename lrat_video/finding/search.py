@@ -52,7 +52,15 @@ def search(
     csv_path = None if csv is None else as_path("csv", csv)
     report_folder = None if report is None else as_path("report", report)
     clips_folder = None if clips is None else as_path("clips", clips)
-    return run_search(parse_paths(paths), query, bool(objects), csv_path, report_folder, clips_folder, force)
+    return run_search(
+        parse_paths(paths),
+        query,
+        objects=bool(objects),
+        csv=csv_path,
+        report=report_folder,
+        clips=clips_folder,
+        force=force,
+    )
 
 
 def run_search(

@@ -148,7 +148,7 @@ def list_search_inputs(paths: list[Path], outputs: list[Path | None]) -> list[Se
 
 
 def _inputs_in_tree(root: Path, avoided_folders: tuple[str, ...]) -> Iterator[tuple[str, SearchInput]]:
-    """Yield each file of a tree that is to be searched, after its absolute path."""
+    """Yield the absolute path and the ``SearchInput`` of each file of a tree that is to be searched."""
     entries = {entry.name: entry for entry in walk_files(root, _may_be_footage)}
     lrat_stems = {name[: -len(".lrat")] for name in entries if has_lrat_suffix(name)}
     summaries = CatalogueSummaries(root)

@@ -80,11 +80,11 @@ def _pool(patches: np.ndarray, take_maximum: bool) -> np.ndarray:
 def _pool_frames(patches: np.ndarray, take_maximum: bool, cells: np.ndarray) -> None:
     """Run ``pool_to_cells`` on each frame of (T, rows, columns) patches."""
     for t in range(len(patches)):
-        pool_to_cells(patches[t], take_maximum, cells[t])
+        pool_to_cells(patches[t], cells[t], take_maximum)
 
 
 @inner_kernel
-def pool_to_cells(patches: np.ndarray, take_maximum: bool, cells: np.ndarray) -> None:
+def pool_to_cells(patches: np.ndarray, cells: np.ndarray, take_maximum: bool) -> None:
     """Write the maximum or the mean of each 4x4 square of (rows, columns) ``patches`` to float32 ``cells``.
 
     Four rows are pooled into one line, and then each four values of that line.

@@ -32,7 +32,7 @@ def dilate_marks(marks: np.ndarray, axes: tuple[int, ...] = (0, 1, 2)) -> np.nda
 
 def dilate_marks_spatially(marks: np.ndarray) -> np.ndarray:
     """Return the marks with the eight cells around each one, in the same frame."""
-    return dilate_marks(marks, (1, 2))
+    return dilate_marks(marks, axes=(1, 2))
 
 
 def bridge_time_gaps(marks: np.ndarray, gap: int) -> np.ndarray:
@@ -73,7 +73,7 @@ def _label_groups(marks: np.ndarray) -> tuple[np.ndarray, int]:
     """Return a label for each connected set of marks, and how many sets there are."""
     labels = np.zeros(marks.shape, np.int32)
     # Rows that are never marked are skipped, but for those next to marked ones, which keep groups apart.
-    rows = dilate_marks(marks.any(axis=0).any(axis=1), (0,))
+    rows = dilate_marks(marks.any(axis=0).any(axis=1), axes=(0,))
     if not rows.any():
         return labels, 0
     labels[:, rows], count = ndimage.label(marks[:, rows], np.ones((3, 3, 3)))

@@ -31,6 +31,7 @@ from werkzeug.exceptions import HTTPException
 from ..base.clip import Region
 from ..base.errors import InputError, LratError, explain
 from ..base.workers import Workers
+from ..finding.query import parse_region
 from ..media.write import drawing
 from . import access_control, timeline, transcoding
 from .library import RecordingLibrary, ViewerRecording, escape_non_utf8, utc_offset_changes
@@ -47,8 +48,6 @@ _MAX_REQUEST_SECONDS = 20.0
 _MAX_QUERY_NUMBER = 1e12
 # Only this many characters of a region are read.
 _MAX_REGION_CHARACTERS = 99
-# A region must lie within this many pixels each way. The real picture's size is not known here.
-_MAX_PICTURE_SIDE = 1 << 20
 # In the list of cameras, recordings at most this many seconds apart count as one interval.
 _MAX_LISTED_GAP_SECONDS = 60
 # The random bytes in the token.
@@ -236,7 +235,7 @@ def _add_media_routes(app: flask.Flask, library: RecordingLibrary, workers: Work
 
     @app.get("/video")
     def video() -> Response:
-        """Return about ``seconds`` of video, from the time ``at`` or from a ``frame`` of a ``file``.
+        """Return a playback segment of about ``seconds``, from the time ``at`` or a ``frame`` of a ``file``.
 
         The MP4 is fragmented, unless ``whole`` asks for a plain one with sound. The header ``Segment``
         says in JSON which frames it has. If the camera has no more footage, the status is 204.
@@ -332,7 +331,7 @@ def _region_argument(name: str) -> Region | None:
         return None
     parts = request.args[name][:_MAX_REGION_CHARACTERS].split(",")
     numbers = [int(part) if part.isdecimal() else -1 for part in parts]  # The check below refuses -1.
-    return Region.checked(numbers, _MAX_PICTURE_SIDE, _MAX_PICTURE_SIDE)
+    return parse_region(numbers)
 
 
 def _seconds_argument() -> float:

@@ -86,7 +86,7 @@ class ViewerRecording:
         """The time zone in which its times are shown."""
         return self.summary.header.metadata.display_zone
 
-    def as_search_input(self, camera: str = "") -> SearchableClip:
+    def as_searchable_clip(self, camera: str = "") -> SearchableClip:
         """Return it as the search takes it. The file must have an activity index: stored object tracks."""
         return SearchableClip(
             name=self.name,

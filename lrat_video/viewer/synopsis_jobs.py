@@ -18,7 +18,7 @@ from ..base.clip import Region
 from ..base.errors import InputError, explain
 from ..base.workers import Workers
 from .library import ViewerRecording, escape_non_utf8
-from .timeline import collect_errors_in, objects_between, to_search_inputs
+from .timeline import collect_errors_in, objects_between, to_searchable_clips
 
 if TYPE_CHECKING:
     from ..finding.synopsis.scheduling import ScheduledTube
@@ -99,7 +99,7 @@ class _SynopsisJob:
         request = self.request
         notes: list[str] = []
         try:
-            clips = to_search_inputs(request.recordings, notes, may_decode=True, camera=request.camera)
+            clips = to_searchable_clips(request.recordings, notes, may_decode=True, camera=request.camera)
             objects = objects_between(clips, request.start, request.end, request.region, notes)
             schedule = make_synopsis(
                 self.path, objects, request.length, self._workers, collect_errors_in(notes), self._on_progress

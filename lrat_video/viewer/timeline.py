@@ -100,7 +100,7 @@ def build_overview(
     notes: list[str] = []
     _check_for_damage(recordings, notes)
 
-    searchable = to_search_inputs(recordings, notes, may_decode=bool(region))
+    searchable = to_searchable_clips(recordings, notes, may_decode=bool(region))
     clips_by_name = {clip.name: _with_activity_loaded(clip) for clip in searchable}
     if unindexed_count := _count_unindexed(recordings):
         advice = "they were searched by decoding" if region else "drag a region to search them by decoding"
@@ -137,7 +137,7 @@ def search_newest_objects(
     notes: list[str] = []
     if unindexed_count := _count_unindexed(recordings):
         notes.append(f"{unindexed_count} files have no activity index; search those a day at a time.")
-    clips = to_search_inputs(recordings, notes, may_decode=False)
+    clips = to_searchable_clips(recordings, notes, may_decode=False)
     finder = EventFinder(clips, _objects_query(region), collect_errors_in(notes))
 
     objects: list[Event] = []
@@ -162,7 +162,7 @@ def objects_between(
     return [event for event in objects if start - (event.end - event.start) < (event.time or 0) < end]
 
 
-def to_search_inputs(
+def to_searchable_clips(
     recordings: list[ViewerRecording], notes: list[str], *, may_decode: bool, camera: str = ""
 ) -> list[SearchableClip]:
     """Return the recordings as the search takes them, labelled with ``camera``.
@@ -174,7 +174,7 @@ def to_search_inputs(
     for recording in recordings:
         try:
             if recording.summary.activity_offset:
-                clips.append(recording.as_search_input(camera))
+                clips.append(recording.as_searchable_clip(camera))
             elif may_decode:
                 clips.append(_index_by_decoding_once(recording)._replace(camera=camera))
         except LratError as error:
@@ -224,12 +224,12 @@ def _count_unindexed(recordings: list[ViewerRecording]) -> int:
 
 @functools.lru_cache(_DECODED_INDEX_CACHE_SIZE)
 def _index_by_decoding_once(recording: ViewerRecording) -> SearchableClip:
-    """Decode a whole recording, and return it as a search input with the activity index that this gives."""
+    """Decode a whole recording, and return it as a clip with the activity index that this gives."""
     from ..jobs.footage import open_footage
 
     with errors_naming_file(recording.name):
         recording.open()  # This refuses a link that leads out of the folder on show.
-        clip = recording.as_search_input()
+        clip = recording.as_searchable_clip()
         return clip._replace(activity_index=index_by_decoding(open_footage(recording.name, Selection())))
 
 

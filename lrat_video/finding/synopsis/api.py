@@ -67,7 +67,7 @@ def run_synopsis(
         )
 
     # Even with ``force``, the only kind of file that may be replaced among the footage is a synopsis.
-    inputs = list_search_inputs(paths, [])
+    inputs = list_search_inputs(paths, outputs=[])
     is_among_inputs = any(output.resolve().is_relative_to(path.resolve()) for path in paths)
     if is_among_inputs and output.is_file() and not is_synopsis_video(output):
         raise OutputError(f"{output} is among the footage; choose another output name.")

@@ -22,10 +22,10 @@ from .scheduling import ScheduledTube, TubeGroup, schedule_length
 from .spool import Cutout, CutoutSpool
 from .tubes import MISSING_FRAME, matte_opacities
 
-# The colour of the labels.
-WHITE = (255, 255, 255)
-# The colour of the banner.
-YELLOW = (255, 210, 60)
+# The labels are white.
+_LABEL_COLOUR = (255, 255, 255)
+# The banner is yellow.
+_BANNER_COLOUR = (255, 210, 60)
 # The opacity of the dark ground behind text.
 _TEXT_GROUND_OPACITY = 0.7
 # The font's size is the square root of the picture's area, divided by this.
@@ -162,7 +162,7 @@ class SynopsisRenderer:
         side = hidden_shares.index(min(hidden_shares))
 
         _draw_pointer(picture, regions[side], shown.cutout)
-        draw_label(picture, mask, regions[side], WHITE)
+        draw_label(picture, mask, regions[side], _LABEL_COLOUR)
         taken[regions[side].window] = 1
         return side
 
@@ -229,7 +229,7 @@ def _draw_pointer(picture: np.ndarray, label: Region, cutout: Cutout) -> None:
 
     start = np.rint(on_label).astype(int).tolist()
     end = np.rint(on_object).astype(int).tolist()
-    cv2.line(picture, start, end, WHITE, 1 + len(picture) // _ROWS_PER_LINE_WIDTH, cv2.LINE_AA)
+    cv2.line(picture, start, end, _LABEL_COLOUR, 1 + len(picture) // _ROWS_PER_LINE_WIDTH, cv2.LINE_AA)
 
 
 def _draw_banner(picture: np.ndarray, scheduled: ScheduledTube) -> np.ndarray:
@@ -241,7 +241,7 @@ def _draw_banner(picture: np.ndarray, scheduled: ScheduledTube) -> np.ndarray:
     fitting = (text for text in longest_first if render_text(text, size).shape[1] <= picture.shape[1])
 
     mask = render_text(next(fitting, "COMPOSITE"), size)
-    draw_label(picture, mask, clamp_label_region(mask, 0, len(picture), picture), YELLOW)
+    draw_label(picture, mask, clamp_label_region(mask, 0, len(picture), picture), _BANNER_COLOUR)
     return picture
 
 

@@ -283,7 +283,7 @@ def _cut_out(scene: BackgroundEstimator, searchable: SearchableClip, job: _Cutou
 
 
 def _occupied_cells(matte: np.ndarray, window: Region, frame: Region) -> int:
-    """Return a bit for each cell of the grid that the object fills over a third as much as its fullest."""
+    """Return a bit for each cell of the grid whose coverage is over a third of the best covered one's."""
     x = window.x * _GRID_COLUMNS // frame.width
     y = window.y * _GRID_ROWS // frame.height
     columns = max(round((window.x + window.width) * _GRID_COLUMNS / frame.width) - x, 1)

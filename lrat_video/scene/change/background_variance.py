@@ -188,7 +188,7 @@ def _find_slow_objects(calm_energies: np.ndarray, statistics: PatchStatistics) -
     """Return the cells that creep one way, where leaves would go to and fro. A single cell does not count."""
     energy = cell_means(calm_energies)
     changes = cell_means(statistics.frame_difference_energies)
-    typical_change = frame_quantiles(changes, 0.75, 0).ravel()
+    typical_change = frame_quantiles(changes, quantile=0.75, minimum=0).ravel()
     total_change = changes.sum(axis=0)
 
     # A cell that changes mostly at the camera's keyframes shows its coding, and no object.

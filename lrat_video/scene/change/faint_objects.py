@@ -39,9 +39,9 @@ def find_faint_objects(quarter_luma: np.ndarray, decoded: np.ndarray, changes: C
     _measure_strengths(quarter_luma, decoded, changes.marks, thresholds.smoothed, strengths)
     # Restless cells get no strength. A frame with too many strong cells is scaled down.
     strengths *= cell_means(thresholds.smoothed) < _CALM_MULTIPLE * thresholds.min_square
-    strengths /= frame_quantiles(strengths, 1 - _MAX_MARKED_SHARE, 1)
+    strengths /= frame_quantiles(strengths, 1 - _MAX_MARKED_SHARE, minimum=1)
 
-    faint = remove_specks(strengths > 1, strengths, _MAX_SPECK_STRENGTH)[0]
+    faint, _ = remove_specks(strengths > 1, strengths, _MAX_SPECK_STRENGTH)
     is_beside_mark = dilate_marks_spatially(changes.marks)
     is_ever_faint = (faint & ~is_beside_mark).any(axis=0, keepdims=True)
     is_dappled = densely_marked(is_ever_faint, _DAPPLED_WINDOW_CELLS, _DAPPLED_SHARE)
@@ -81,7 +81,7 @@ def _measure_strengths(
         for y in range(height):
             for x in range(width):
                 smoothed[y, x] *= smoothed[y, x] / thresholds[y, x]
-        pool_to_cells(smoothed, True, out[t])  # Each cell gets its maximum.
+        pool_to_cells(smoothed, out[t], take_maximum=True)
 
 
 @inner_kernel

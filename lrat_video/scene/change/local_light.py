@@ -92,7 +92,7 @@ def relight_still(still: np.ndarray, quarter_still: np.ndarray, quarter_frame: n
     gains = estimate_local_light(cell_means(ratios)).clip(*_GAIN_RANGE)
     relit = np.empty_like(still)
     cell_side = 4 if still.shape == quarter_frame.shape else CELL
-    _apply_gains(still, interpolate_cells(gains, None, cell_side), relit)
+    _apply_gains(still, interpolate_cells(gains, side=cell_side), relit)
     return relit
 
 

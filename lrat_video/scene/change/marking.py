@@ -70,7 +70,7 @@ _RIPPLING_MULTIPLE = 22.0
 _MIN_RIPPLING_MULTIPLE = 16.0
 
 # The strength that is enough beside a mark.
-WEAK_STRENGTH = 0.3
+_WEAK_STRENGTH = 0.3
 # A strength that a gust seldom reaches.
 _SOLID_STRENGTH = 3.0
 # Marks that hang together are a solid thing if this share of them have that strength.
@@ -87,7 +87,7 @@ _SOLID_FILL_CELLS = 2
 # Summed over its cells and frames, a speck has at most this many times min_square.
 _MAX_SPECK_MULTIPLE = 40.0
 
-# A frame whose calmest quarter has more strength than this is noisier than most, as a keyframe may be.
+# A frame whose lower quartile of strengths is above this is noisier than most, as a keyframe may be.
 _TYPICAL_STRENGTH = 0.1
 # Its thresholds rise in proportion, by up to this factor, unless all of it is unusual.
 _MAX_NOISY_FRAME_FACTOR = 4.0
@@ -213,7 +213,7 @@ class ChangeThresholds(NamedTuple):
         stands_out = differs & (energies > _STANDS_OUT_MULTIPLE * self.usual_cell_energies)
         marks = (
             sure
-            | (dilate_marks(sure) & (strengths > WEAK_STRENGTH) & stands_out)
+            | (dilate_marks(sure) & (strengths > _WEAK_STRENGTH) & stands_out)
             | (dilate_marks_spatially(solid) & differs)
         )
         for _ in range(_SOLID_FILL_CELLS):
@@ -244,10 +244,10 @@ def _measure_cells(
                 ratios[y, x] = fast_max(
                     float32(frame[y, x]) / patch_thresholds[y, x], ratios[y, x] / square_thresholds[y, x]
                 )
-        pool_to_cells(ratios, True, strengths[t])
-        pool_to_cells(frame, False, means[t])
-        pool_to_cells(frame, True, peaks[t])
-        pool_to_cells(smoothed_energies[t], False, smoothed_means[t])
+        pool_to_cells(ratios, strengths[t], take_maximum=True)
+        pool_to_cells(frame, means[t], take_maximum=False)
+        pool_to_cells(frame, peaks[t], take_maximum=True)
+        pool_to_cells(smoothed_energies[t], smoothed_means[t], take_maximum=False)
 
 
 class ChangeMarks(NamedTuple):
@@ -274,7 +274,7 @@ class ChangeMarks(NamedTuple):
     @property
     def tolerated_error(self) -> np.ndarray:
         """The mean square error that noise or leaves may well leave in each cell, as (rows, columns)."""
-        return WEAK_STRENGTH * cell_means(self.thresholds.square)
+        return _WEAK_STRENGTH * cell_means(self.thresholds.square)
 
 
 def mark_changes(
@@ -294,7 +294,7 @@ def mark_changes(
 
     def measure_batch(first: int) -> CellMeasurements:
         cells = thresholds.measure(statistics, slice(first, first + _BATCH_FRAMES))
-        calm = frame_quantiles(cells.strengths, 0.25, _TYPICAL_STRENGTH)
+        calm = frame_quantiles(cells.strengths, quantile=0.25, minimum=_TYPICAL_STRENGTH)
         cells.strengths[:] /= np.where(
             calm < 1, np.minimum(calm / _TYPICAL_STRENGTH, _MAX_NOISY_FRAME_FACTOR), 1
         )
@@ -321,7 +321,7 @@ def mark_changes(
     marks = bridge_time_gaps(marks, _MAX_GAP_FRAMES)
 
     is_moving = cell_maxima(statistics.frame_difference_energies) > _MOTION_SHARE * thresholds.min_square
-    has_marked_motion = (dilate_marks(marks, (0,)) & is_moving).any(axis=(1, 2))
+    has_marked_motion = (dilate_marks(marks, axes=(0,)) & is_moving).any(axis=(1, 2))
     return ChangeMarks(
         marks=marks,
         taken_for_light=taken_for_light,

@@ -35,8 +35,24 @@ from .local_light import estimate_local_light, find_relit_cells, glint_factors, 
 _MAX_ENERGY = np.float32(65535)
 # Frames that a thread takes at a time.
 _BATCH_FRAMES = 16
-# A gain of 1 and an offset of 0, in the form that ``_PatchReducer.compare`` takes.
-_UNCHANGED_LIGHT = lighting_to_fixed_point(np.array([1, 0])), np.array([[1, 0]] * 2, np.float32)
+
+
+class _FrameLighting(NamedTuple):
+    """One frame's gains and offsets on the still.
+
+    Attributes:
+        luma: (2,); the gain and the offset, in fixed point.
+        chroma: (2, 2) floats; those of Cb, and those of Cr.
+    """
+
+    luma: np.ndarray
+    chroma: np.ndarray
+
+
+# A gain of 1 and an offset of 0 on each plane.
+_UNCHANGED_LIGHT = _FrameLighting(
+    luma=lighting_to_fixed_point(np.array([1, 0])), chroma=np.array([[1, 0]] * 2, np.float32)
+)
 
 
 class PatchStatistics(NamedTuple):
@@ -93,7 +109,7 @@ def reduce_to_patches(
         reducer = _PatchReducer(planes, statistics)
         times = range(first, min(first + _BATCH_FRAMES, frames))
         for t in times:
-            light = luma_lighting[t], chroma_lighting[t]
+            light = _FrameLighting(luma_lighting[t], chroma_lighting[t])
             statistics.light_energies[t] = reducer.compare(
                 t, reference, light, statistics.energies[t], statistics.smoothed_energies[t]
             )
@@ -130,14 +146,13 @@ class _PatchReducer:
         self,
         t: int,
         reference: _ReferenceStill,
-        light: tuple[np.ndarray, ...],
+        light: _FrameLighting,
         energies: np.ndarray,
         smoothed_energies: np.ndarray,
     ) -> np.ndarray:
         """Compare frame ``t`` with the lit still, write its two energies, and return each cell's local light.
 
-        It also writes the frame's quarter planes and frame differences. ``light`` is a pair: luma's gain and
-        offset in fixed point, and chroma's as (2, 2) floats.
+        It also writes the frame's quarter planes and frame differences.
         """
         luma, *chroma = self.planes
         quarter_luma, *quarter_chroma = (plane[t] for plane in self.statistics.quarter_planes)
@@ -147,7 +162,7 @@ class _PatchReducer:
             pad_to_lanes(luma[t]),
             previous,
             pad_to_lanes(reference.luma),
-            light[0],
+            light.luma,
             quarter_luma,
             outputs,
             self._cell_differences,
@@ -157,7 +172,7 @@ class _PatchReducer:
             reduce_chroma(
                 frames,
                 tuple(reference.quarter_planes[1:]),
-                light[1],
+                light.chroma,
                 tuple(quarter_chroma),
                 self._chroma_energies,
             )
@@ -251,7 +266,7 @@ def reduce_luma(
             store_lanes(
                 quarter, row, x // PATCH, _rounded_patch_means(group_sums(cast_lanes(total, int32), PATCH))
             )
-    pool_to_cells(mean_differences, False, cell_differences)
+    pool_to_cells(mean_differences, cell_differences, take_maximum=False)
 
 
 @kernel

@@ -174,21 +174,19 @@ def objects_replaced_by_background(
     The planes are changed in place, because a copy would take as much memory again. They may be luma alone.
     """
     cell_indices = marked_indices(marks)
-    saved = []
-    for plane_index, (still, light) in enumerate(
-        zip(separation.stills[: len(planes)], separation.lighting, strict=False)
-    ):
-        side = CELL if plane_index == 0 else CELL // 2
-        saved.append(np.empty((len(cell_indices), side, side), np.uint8))
-        swap_cells_with_background(
-            planes[plane_index], still, lighting_to_fixed_point(light), cell_indices, saved[-1], False
-        )
-    try:
-        yield
-    finally:
+    sides = [CELL if plane_index == 0 else CELL // 2 for plane_index in range(len(planes))]
+    saved = [np.empty((len(cell_indices), side, side), np.uint8) for side in sides]
+
+    def swap_cells(restore: bool) -> None:
         for plane, still, light, cells in zip(
             planes, separation.stills, separation.lighting, saved, strict=False
         ):
             swap_cells_with_background(
-                plane, still, lighting_to_fixed_point(light), cell_indices, cells, True
+                plane, still, lighting_to_fixed_point(light), cell_indices, cells, restore
             )
+
+    swap_cells(restore=False)
+    try:
+        yield
+    finally:
+        swap_cells(restore=True)

@@ -9,6 +9,8 @@ squared. A patch's *usual* energy is from ``background_variance.py``. *Ink* is t
 drawn: a cell's brightest or its darkest.
 """
 
+from typing import NamedTuple
+
 import cv2
 import numpy as np
 from scipy import ndimage
@@ -67,11 +69,29 @@ _RIM_MULTIPLE = 4.0
 _RIM_ALIKE_SHARE = 0.3
 # The rim reaches up to this many cells from the core.
 _RIM_CELLS = 2
-# For each window: its least side in cells, its side as a share of the picture's height if that is more, and
-# the least energy of a spot in it.
-_SPOT_WINDOWS = ((7, 0.0, 2.5**2), (9, 0.2, 8.0**2), (11, 0.4, 14.0**2))
 # A spot also has this many times the energy that the camera's coding may give it.
 _ARTEFACT_MULTIPLE = 2.5
+
+
+class _SpotWindow(NamedTuple):
+    """A square of cells within which a spot may stand out.
+
+    Attributes:
+        min_side: Its least side, in cells.
+        height_share: Its side as a share of the picture's height, if that is more.
+        min_energy: The least energy of a spot in it.
+    """
+
+    min_side: int
+    height_share: float
+    min_energy: float
+
+
+_SPOT_WINDOWS = (
+    _SpotWindow(min_side=7, height_share=0.0, min_energy=2.5**2),
+    _SpotWindow(min_side=9, height_share=0.2, min_energy=8.0**2),
+    _SpotWindow(min_side=11, height_share=0.4, min_energy=14.0**2),
+)
 
 
 def find_on_screen_display(
@@ -111,8 +131,8 @@ def _find_fast_digits(cell_energies: np.ndarray) -> np.ndarray:
         np.ones((3, 3)),
     )
     max_rows = max(round(_MAX_DIGIT_HEIGHT * len(cell_energies)), 2)
-    is_low = [False, *(rows.stop - rows.start <= max_rows for rows, _ in ndimage.find_objects(labels))]
-    return np.array(is_low)[labels] & (
+    is_short = [False, *(rows.stop - rows.start <= max_rows for rows, _ in ndimage.find_objects(labels))]
+    return np.array(is_short)[labels] & (
         cell_energies > np.maximum(_FAST_DIGIT_MULTIPLE * surroundings, _MIN_FAST_DIGIT_ENERGY)
     )
 
@@ -238,8 +258,9 @@ def _find_outstanding(
     That is tested at a level which doubles until no cell is above it.
     """
     stands_out = np.zeros(energies.shape, bool)
-    for min_side, height_share, level in _SPOT_WINDOWS:
-        side = max(round(height_share * len(energies)), min_side) | 1
+    for window in _SPOT_WINDOWS:
+        side = max(round(window.height_share * len(energies)), window.min_side) | 1
+        level = window.min_energy
         while (spot_energies > level).any():
             alike_share = cv2.blur((energies > level / multiple).astype(np.float32), (side, side))
             stands_out |= (spot_energies > level) & (alike_share < max_alike_share)

@@ -76,14 +76,15 @@ class BackgroundModel:
     def fit_backgrounds(self, frames: Sequence[np.ndarray], may_fade: bool = True) -> Iterator[np.ndarray]:
         """Yield the (3, H, W) float32 background that best fits each frame, once outliers are set aside.
 
-        Without ``may_fade``, the gains of Cb and Cr stay 1. Colours that may fade could explain away a red
-        van which was learnt as part of a grey yard.
+        Without ``may_fade``, the gains of Cb and Cr stay 1. That is for finding ghosts: if a red van was
+        learnt as part of a grey yard, low gains would fade it, and hide that it has left.
         """
         means = self.picture.mean(axis=(1, 2))
         coefficients = self._fit_coefficients(frames, means, may_fade)
-        gains = 1 + coefficients[:, 3:6] / _GAIN_LEVELS
-        offsets = coefficients[:, :3] - means * (gains - 1)
-        for parameters in np.hstack([gains, offsets, coefficients[:, 6:]]).astype(np.float32):
+        shifts, gain_changes, term_weights = np.split(coefficients, [3, 6], axis=1)
+        gains = 1 + gain_changes / _GAIN_LEVELS
+        offsets = shifts - means * (gains - 1)
+        for parameters in np.hstack([gains, offsets, term_weights]).astype(np.float32):
             background = np.empty(self.picture.shape, np.float32)
             _draw_background(self.picture.reshape(3, -1), self.terms, parameters, background.reshape(3, -1))
             yield background

@@ -96,7 +96,7 @@ class ActivityIndexer:
 
     def activity(self) -> Activity:
         """Finish the remaining frames and return the index. Call it once, after the last frame."""
-        deque(self.flush(), 0)  # Run the iterator to its end.
+        deque(self.flush(), maxlen=0)  # Run the iterator to its end.
         tracks = self._tracker.finish()
         activity = Activity.from_tracks(self.pixels_per_unit, tracks, self._frame_times.time_keys())
         return activity._replace(object_ids=group_tracks_into_objects(activity, *self._size, self.tick))

@@ -25,7 +25,7 @@ from .background_model import BackgroundModel, fit_eigen_pictures, neighbourhood
 from .foreground import background_differences, evidence_from_differences
 
 # Seconds for which something that has stopped is still an object. Then it is part of the background.
-MAX_STATIONARY_SECONDS = 150.0
+_MAX_STATIONARY_SECONDS = 150.0
 
 # Motion is averaged over this share of the picture's side, so that plain clothes move with their edges.
 _MOTION_WINDOW_SHARE = 0.12
@@ -134,7 +134,7 @@ def median_frame(frames: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def masked_median(samples: Sequence[np.ndarray], is_valid: np.ndarray) -> np.ndarray:
-    """Return the median of (channels, H, W) uint8 samples, over those that are valid at each pixel.
+    """Return the median of (..., H, W) uint8 samples, over those that are valid at each pixel.
 
     ``is_valid`` is (samples, H, W) bool. Other values become 255 and 0 by turns, which leaves the median.
     """
@@ -301,7 +301,7 @@ def _find_stopped_objects(
     is_object = (new_outline > old_outline) | (
         has_returned & (_GHOST_OUTLINE_RATIO * new_outline > old_outline)
     )
-    is_stopped = is_object & (blobs.means(previous.occluded_seconds) < MAX_STATIONARY_SECONDS)
+    is_stopped = is_object & (blobs.means(previous.occluded_seconds) < _MAX_STATIONARY_SECONDS)
     if objects_before_cut is not None:
         is_stopped &= blobs.means(objects_before_cut) > _MIN_SHARE_BEFORE_CUT
     return blobs.mask_of(is_stopped)

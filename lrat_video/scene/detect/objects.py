@@ -165,15 +165,13 @@ def _splits_or_joins(fragment: _SampledTrack, parent: _SampledTrack, interior: C
     """Whether the parent's box covers where the fragment would be, one frame before or after its life."""
     for end_frame, outward in ((fragment.frames[0], -1), (fragment.frames[-1], 1)):
         end_box, inner_box = fragment.track.boxes_at(np.array([end_frame, end_frame - outward]))
-        if parent.frames[0] <= end_frame + outward <= parent.frames[-1] and not _is_at_edge(
-            end_box, interior
-        ):
+        is_parent_there = parent.frames[0] <= end_frame + outward <= parent.frames[-1]
+        if is_parent_there and not _is_at_edge(end_box, interior):
             (parent_box,) = parent.track.boxes_at(np.array([end_frame + outward]))
             centre_step = (end_box[:2] + end_box[2:] - inner_box[:2] - inner_box[2:]) / 2
             extrapolated = translate_box(end_box, *centre_step)
-            if intersection_area(extrapolated, parent_box, _TOUCHING_UNITS) > _MIN_COVERED_SHARE * area(
-                end_box
-            ):
+            covered_area = intersection_area(extrapolated, parent_box, _TOUCHING_UNITS)
+            if covered_area > _MIN_COVERED_SHARE * area(end_box):
                 return True
     return False
 
@@ -181,6 +179,7 @@ def _splits_or_joins(fragment: _SampledTrack, parent: _SampledTrack, interior: C
 def _sequel_score(earlier: _SampledTrack, later: _SampledTrack, interior: CornerBox) -> float:
     """Return how well the later track starts where the earlier would be by then, from 0 to 1."""
     pause = later.start - earlier.end
+    # Sizes are taken a little way in from the ends, where the object may be partly hidden.
     smaller_area, larger_area = sorted((area(earlier.boxes[-3]), area(later.boxes[2])))
     if (
         pause < -_TIME_SLACK_SECONDS
@@ -318,9 +317,8 @@ def find_tracked_objects(
 
     # An object's id is its first track's index, so this dictionary comes out in order of id.
     slices_by_object: dict[int, list[slice]] = defaultdict(list)
-    for object_id, start, stop in np.column_stack([object_ids, starts, stops])[
-        is_listed[object_ids]
-    ].tolist():
+    listed_tracks = np.column_stack([object_ids, starts, stops])[is_listed[object_ids]]
+    for object_id, start, stop in listed_tracks.tolist():
         slices_by_object[object_id].append(slice(start, stop))
 
     intervals = _summarise_objects(activity, picture, object_ids, is_listed, stop_frames - first_frames)
@@ -335,11 +333,12 @@ def _summarise_objects(
     picture: Region,
     object_ids: np.ndarray,
     is_listed: np.ndarray,
-    track_frames: np.ndarray,
+    track_lengths: np.ndarray,
 ) -> list[EventInterval]:
     """Return the interval of each listed object, in order of id.
 
-    ``object_ids`` and ``track_frames`` have each track's object and length. ``is_listed`` is indexed by id.
+    ``object_ids`` and ``track_lengths`` have each track's object and its count of frames. ``is_listed`` is
+    indexed by id.
     """
     key_object_ids = np.repeat(object_ids, activity.keys_per_track)
     rows = np.flatnonzero(is_listed[key_object_ids])
@@ -359,7 +358,7 @@ def _summarise_objects(
     object_starts = np.flatnonzero(np.diff(pieces.track_numbers, prepend=-1))
 
     crowding = np.where(_touches_another_object(activity, key_object_ids), _CROWDED_WEIGHT, 1)
-    weights = np.repeat(track_frames, activity.keys_per_track) * crowding
+    weights = np.repeat(track_lengths, activity.keys_per_track) * crowding
     return summarise_pieces(activity, picture, pieces, object_starts, weights[rows])
 
 
@@ -380,8 +379,7 @@ def _touches_another_object(activity: Activity, key_object_ids: np.ndarray) -> n
         rows = by_frame[low:high]
         key_boxes = activity.key_boxes[rows]
         track_boxes = activity.track(slice(start, stop)).boxes_at(key_frames[rows])
-        touches = ((key_boxes[:, :2] <= track_boxes[:, 2:]) & (track_boxes[:, :2] <= key_boxes[:, 2:])).all(
-            axis=1
-        )
+        meets_on_axis = (key_boxes[:, :2] <= track_boxes[:, 2:]) & (track_boxes[:, :2] <= key_boxes[:, 2:])
+        touches = meets_on_axis.all(axis=1)
         is_touched[rows] |= touches & (key_object_ids[rows] != key_object_ids[start])
     return is_touched

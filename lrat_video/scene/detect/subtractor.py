@@ -196,7 +196,7 @@ class BackgroundSubtractor:
         """Learn the background of the first waiting run, and yield its frames with their masks."""
         if not self.state:
             self._learn_from_lookahead()
-        run, ends_in_cut = self._find_run(0)
+        run, ends_in_cut = self._find_run(first=0)
         count = run.stop
         samples = self._stabilised_samples(count, self.config.samples_per_run)
         state = learn_background(samples, sum(self.durations[run]), self.state, self._objects_before_cut)
@@ -221,7 +221,7 @@ class BackgroundSubtractor:
 
     def _learn_from_lookahead(self) -> None:
         """Learn a first background from all waiting frames up to the first cut, if they span several runs."""
-        run, ends_in_cut = self._find_run(0)
+        run, ends_in_cut = self._find_run(first=0)
         while not ends_in_cut and run.stop < len(self.frames):
             run, ends_in_cut = self._find_run(run.stop)
         if run.start > 0:
@@ -253,7 +253,7 @@ class BackgroundSubtractor:
         alignments = self.map_function(lambda frame: align_to_reference(frame, reference), frames)
         aligned_frames, shifts = zip(*alignments, strict=True)
 
-        def segment(job: tuple) -> np.ndarray:
+        def make_mask(job: tuple[np.ndarray, np.ndarray, tuple[float, float] | None]) -> np.ndarray:
             frame, background, shift = job
             mask = object_mask(frame, background, model, self.config.score_threshold)
             if shift is None:
@@ -262,7 +262,7 @@ class BackgroundSubtractor:
 
         jobs = zip(aligned_frames, model.fit_backgrounds(aligned_frames), shifts, strict=True)
         while batch := list(islice(jobs, _BATCH_FRAMES)):
-            yield from self.map_function(segment, batch)
+            yield from self.map_function(make_mask, batch)
 
 
 def _distinct_frames(frames: list[np.ndarray], tolerance: float) -> list[int]:

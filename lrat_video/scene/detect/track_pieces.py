@@ -223,9 +223,8 @@ def _drop_ignored(pieces: TrackPieces, rectangles: list[np.ndarray]) -> TrackPie
     ignored_cells = np.bitwise_or.reduce(
         [shape_bits_within(frames.first_boxes, corners, by_centres=True) for corners in rectangles]
     )
-    sticks_out = np.bitwise_count(frames.shapes & ignored_cells) < _IGNORED_SHARE * np.bitwise_count(
-        frames.shapes
-    )
+    ignored_counts = np.bitwise_count(frames.shapes & ignored_cells)
+    sticks_out = ignored_counts < _IGNORED_SHARE * np.bitwise_count(frames.shapes)
     return _concatenate(pieces.select(is_clear), frames.select(sticks_out))
 
 

@@ -339,7 +339,7 @@ class Tracker:
             del track.luma_changes[:-_MAX_HELD_FRAMES]
 
     def _end(self, tracks: list[_LiveTrack], masked: MaskedFrame) -> None:
-        """End these live tracks. One that never travelled is dropped if it is a cut's, text or a speck."""
+        """End these live tracks. Drop one that never travelled if it is near a cut, text or a speck."""
         for track in tracks:
             if track.has_travelled:
                 self._extend_over_edges(track, masked.mask)

@@ -10,6 +10,7 @@ STILL = np.random.default_rng(0).integers(40, 160, (48, 64)).astype(np.uint8)
 
 
 def with_passer_by(frames):
+    """Return a copy of the frames in which a bright bar moves right by a pixel a frame."""
     frames = frames.copy()
     for t, frame in enumerate(frames):
         frame[16:32, t : t + 8] = 250
@@ -36,4 +37,4 @@ def test_gain_and_offset_are_those_of_the_light():
 def test_a_cut_is_a_change_of_the_whole_picture_that_lasts(frames_changed, cut):
     scene = np.kron(STILL[:4, :4], np.ones((24, 24), np.uint8))
     frames = [np.stack(3 * [255 - scene if t in frames_changed else scene]) for t in range(60)]
-    assert find_first_scene_cut(frames, 60) == cut
+    assert find_first_scene_cut(frames, count=60) == cut

@@ -29,7 +29,7 @@ def events_of(passages):
             if t in passage:
                 left = 20 + 5 * (t - passage.start)
                 frame[50:74, left : left + 16] = 220
-        deque(indexer.add([frame], t, 1), 0)
+        deque(indexer.add([frame], time=t, duration=1), maxlen=0)
     return find_event_intervals(indexer.activity(), Region(0, 0, WIDTH, HEIGHT), ALL_TRACKS, 1 / RATE)
 
 

@@ -8,6 +8,7 @@ from lrat_video.scene.marks import bridge_time_gaps, dilate_marks, dilate_marks_
 
 
 def marks_at(places, shape=(5, 6, 7)):
+    """Return (T, rows, columns) marks that are set at these indices or slices."""
     marks = np.zeros(shape, bool)
     for place in places:
         marks[place] = True
@@ -25,13 +26,13 @@ def test_dilation_takes_in_the_neighbours_and_does_not_wrap():
     ("marked_frames", "bridged_frames"), [([3, 6], [3, 4, 5, 6]), ([3, 7], [3, 7]), ([5], [5])]
 )
 def test_only_short_gaps_in_time_are_bridged(marked_frames, bridged_frames):
-    bridged = bridge_time_gaps(marks_at([(t, 1, 2) for t in marked_frames], (12, 3, 4)), 2)
+    bridged = bridge_time_gaps(marks_at([(t, 1, 2) for t in marked_frames], (12, 3, 4)), gap=2)
     assert np.argwhere(bridged).tolist() == [[t, 1, 2] for t in bridged_frames]
 
 
 def test_a_few_faint_marks_are_no_specks():
     marks = marks_at([(0, 0, 0), (3, 4, 4)])
-    kept, _ = remove_specks(marks, np.ones(marks.shape), 100.0)
+    kept, _ = remove_specks(marks, np.ones(marks.shape), max_speck_energy=100.0)
     assert np.array_equal(kept, marks)
 
 
@@ -39,7 +40,7 @@ def test_among_many_specks_only_a_strong_mark_is_kept():
     marks = marks_at([np.s_[0, ::2, ::2]], (1, 30, 30))
     energies = np.ones(marks.shape)
     energies[0, 10, 12] = 50
-    kept, _ = remove_specks(marks, energies, 100.0)
+    kept, _ = remove_specks(marks, energies, max_speck_energy=100.0)
     assert np.argwhere(kept).tolist() == [[0, 10, 12]]
 
 

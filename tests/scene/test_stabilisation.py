@@ -11,6 +11,7 @@ SCENE = np.array([texture(120, 160, 120, 40, seed).clip(0, 255) for seed in rang
 
 
 def with_traffic(frame):
+    """Paint a large, bright vehicle into the frame, and return it."""
     frame[:, 30:70, 20:80] = 230
     return frame
 

@@ -20,6 +20,7 @@ from pace import repeated
 
 from lrat_video import compress
 from lrat_video.base import workers
+from lrat_video.jobs.compression import pipeline
 
 CLIPS = {"drive": 2, "window": 6, "cabinet": 12, "sheds": 2, "lane": 1, "motorway": 1, "london": 4}
 STAGES = {
@@ -85,7 +86,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("clips", nargs="*", metavar="CLIP", default=list(CLIPS))
     names, columns = parser.parse_args().clips, []
-    workers.ThreadPoolExecutor, workers.prefetch_in_thread = Inline, lambda items, count: items
+    workers.ThreadPoolExecutor = Inline
+    pipeline.prefetch_in_thread = lambda items, count, limit: items
     cv2.setNumThreads(1)
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)

@@ -1,18 +1,23 @@
-"""Thread pools for the codec, and helpers that bound how much work is in flight.
+"""Thread pools for the codec, and the means of bounding how much work is in flight.
 
 A *chunk* is a run of frames that is coded by itself. Several chunks are worked on at once, and each hands
 out small tasks. Threads are enough for that, because kernels release the GIL. Results never depend on the
 number of threads.
+
+``results_in_order`` is the one loop that runs ahead of its consumer: it keeps a bounded number of futures
+open, on any executor. ``prefetch_in_thread`` is that loop on a thread that runs a generator. A ``Limit``
+counts what one such loop cannot: things that several loops share, or that another thread frees.
 """
 
+import math
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import closing, contextmanager
-from itertools import islice
-from typing import Any, Self, TypeVar
+from contextlib import closing
+from itertools import repeat
+from typing import Self, TypeVar
 
 from .buffers import reuse_buffers
 
@@ -76,10 +81,15 @@ def max_chunks_in_flight(samples: int, jobs: int | None) -> int:
 
 
 def results_in_order(
-    submit: Callable[[Item], Any], items: Iterable[Item], max_in_flight: int
-) -> Iterator[Any]:
-    """Submit each item, and yield the results in the items' order. ``submit`` returns a future."""
-    futures: deque[Any] = deque()
+    submit: Callable[[Item], Future[Result]], items: Iterable[Item], max_in_flight: int
+) -> Iterator[Result]:
+    """Submit each item, and yield the results in the items' order. A failure is raised in its turn.
+
+    An item is *in flight* from when it is submitted until the consumer asks for the result after its own.
+    One more item than ``max_in_flight`` is taken from ``items``, so that it is ready when its turn comes.
+    If the consumer stops early, it is for the executor's owner to cancel what is left.
+    """
+    futures: deque[Future[Result]] = deque()
     for item in items:
         if len(futures) >= max_in_flight:
             yield futures.popleft().result()
@@ -89,59 +99,95 @@ def results_in_order(
         yield futures.popleft().result()
 
 
-def prefetch_in_thread(items: Generator[Item, None, None], count: int) -> Generator[Item, None, None]:
+class Limit:
+    """A semaphore that can be lowered by one for a while, and closed. Any thread may call any method.
+
+    It has ``maximum`` *slots*. A ``with`` block holds one of them.
+    """
+
+    def __init__(self, maximum: float = math.inf) -> None:
+        self._maximum = maximum
+        self._in_use = 0
+        self._is_lowered = False
+        self._is_closed = False
+        self._changed = threading.Condition()
+
+    def acquire(self, timeout: float | None = None) -> bool:
+        """Take a slot, or return False if none comes free in time. Raise CancelledError once it is closed."""
+        with self._changed:
+            is_acquired = self._changed.wait_for(lambda: self._is_closed or self._has_free_slot(), timeout)
+            if self._is_closed:
+                raise CancelledError
+            if is_acquired:
+                self._in_use += 1
+            return is_acquired
+
+    def _has_free_slot(self) -> bool:
+        return self._in_use < (self._maximum - 1 if self._is_lowered else self._maximum)
+
+    def release(self) -> None:
+        """Give a slot back."""
+        with self._changed:
+            self._in_use -= 1
+            self._changed.notify_all()
+
+    def set_lowered(self, is_lowered: bool) -> bool:
+        """Allow one slot fewer than the maximum, or all of them again. Return whether that is a change."""
+        with self._changed:
+            was_lowered = self._is_lowered
+            self._is_lowered = is_lowered
+            self._changed.notify_all()
+        return is_lowered != was_lowered
+
+    def close(self) -> None:
+        """Cancel every wait for a slot, now and later."""
+        with self._changed:
+            self._is_closed = True
+            self._changed.notify_all()
+
+    def __enter__(self) -> None:
+        self.acquire()
+
+    def __exit__(self, *details: object) -> None:
+        self.release()
+
+
+def prefetch_in_thread(
+    items: Generator[Item, None, None], count: int, limit: Limit | None = None
+) -> Generator[Item, None, None]:
     """Yield a generator's items, while another thread runs it up to about ``count`` items ahead.
 
-    If the generator raises, the error is raised here, after the items that came before it.
+    If the generator raises, the error is raised here, after the items that came before it. Close this
+    generator to stop the thread; that closes ``items`` and ``limit`` too.
+
+    ``limit`` bounds the items that are alive. The thread takes a slot before it makes each item, and whoever
+    frees the item gives the slot back. Items come in batches, so it should have at least ``count`` slots.
     """
+    slots = limit or Limit()
     batch_size = max(count // _PREFETCH_BATCHES, 1)
-    with closing(items), ThreadPoolExecutor(1) as thread:
+    batches_ahead = max(count // batch_size, 1)
 
-        def request_batch() -> tuple[deque[Item], Future[None]]:
-            """Return an empty batch, and the future of the task that fills it."""
-            batch: deque[Item] = deque()
-            return batch, thread.submit(batch.extend, islice(items, batch_size))
-
-        requests = deque(request_batch() for _ in range(max(count // batch_size, 1)))
+    def make_batch() -> tuple[deque[Item], BaseException | None]:
+        """Return the next items, and the exception that cut them short. StopIteration is the usual end."""
+        batch: deque[Item] = deque()
         try:
-            while True:
-                batch, filling = requests.popleft()
-                error = filling.exception()  # This waits until the batch is filled.
-                if not batch and not error:
-                    return
-                requests.append(request_batch())
+            while len(batch) < batch_size:
+                slots.acquire()
+                batch.append(next(items))
+        except BaseException as error:
+            return batch, error
+        return batch, None
+
+    with closing(items), ThreadPoolExecutor(1) as thread:
+        try:
+            # The batch that is being yielded is in flight too.
+            for batch, error in results_in_order(thread.submit, repeat(make_batch), batches_ahead + 1):
                 while batch:
-                    yield batch.popleft()
+                    yield batch.popleft()  # No item is held here once it has been yielded.
+                if isinstance(error, StopIteration):
+                    return
                 if error:
                     raise error
         finally:
+            slots.close()  # The thread may be waiting for a slot.
             thread.shutdown(cancel_futures=True)
-
-
-@contextmanager
-def bounded_prefetch(
-    items: Generator[Item, None, None], max_alive: int
-) -> Iterator[tuple[Iterator[Item], Callable[[], None]]]:
-    """Run a generator ahead in another thread, with a limit on how many of its items exist at once.
-
-    The block gets an iterator over the items, and a function ``release``. Call that, from any thread, each
-    time that an item is no longer needed. ``max_alive`` includes the item that is being made.
-    """
-    slots = threading.Semaphore(max_alive)
-    is_finished = threading.Event()
-
-    def make_when_allowed() -> Generator[Item, None, None]:
-        with closing(items):
-            while slots.acquire() and not is_finished.is_set():
-                # The item is popped from a list, so that no variable here keeps it alive.
-                next_items = list(islice(items, 1))
-                if not next_items:
-                    return
-                yield next_items.pop()
-
-    with closing(prefetch_in_thread(make_when_allowed(), 1)) as prefetched:
-        try:
-            yield prefetched, slots.release
-        finally:
-            is_finished.set()
-            slots.release()  # The thread may be waiting for a slot.

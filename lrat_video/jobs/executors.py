@@ -4,7 +4,8 @@ A *chunk* is a run of frames that is encoded as one task. ``compression/pipeline
 their tasks to a ``ChunkExecutor``, and writes what comes back. ``open_executor`` chooses the executor.
 
 Raw frames take most of the memory, so the pipeline reads only a few chunks ahead. The executor says how
-many, and calls ``done`` whenever a chunk's frames are freed, which lets the pipeline read one more.
+many, and the pipeline makes that a ``Limit``: ``chunks_in_memory``. Its reading thread takes a slot for each
+chunk, and the executor gives the slot back when the chunk's frames are freed.
 
 With ``--scene coarse``, a chunk is *coarse*: it frees its frames early, and keeps only the 16x16 cells that
 are *marked* as objects, for x264 to encode.
@@ -14,7 +15,6 @@ Dask is optional, so it is imported only inside functions.
 
 import importlib.util
 import logging
-import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError, Future
@@ -29,7 +29,7 @@ from .. import __version__
 from ..base.blas_threads import one_blas_thread
 from ..base.buffers import release_idle_buffers
 from ..base.errors import InputError, LratError
-from ..base.workers import Workers, core_count, max_chunks_in_flight, results_in_order
+from ..base.workers import Limit, Workers, core_count, max_chunks_in_flight, results_in_order
 from ..codec.container.chunk import Chunk
 from ..codec.encode.encoder import encode_chunk
 from ..codec.encode.task import ChunkTask
@@ -71,11 +71,11 @@ class ChunkExecutor(Protocol):
     def max_chunks_in_memory(self, samples: int, is_coarse: bool) -> int:
         """Return how many chunks of this many luma samples may be in memory, with the one being read."""
 
-    def encode(self, tasks: Iterable[ChunkTask], samples: int, done: Callable[[], None]) -> Iterator[Chunk]:
+    def encode(self, tasks: Iterable[ChunkTask], samples: int, chunks_in_memory: Limit) -> Iterator[Chunk]:
         """Yield the encoded chunks in the order of their tasks, with few tasks in flight.
 
-        ``samples`` is a chunk's size in luma samples. ``done`` is called for each task once its frames are
-        free.
+        ``samples`` is a chunk's size in luma samples. Each task holds a slot of ``chunks_in_memory``, which
+        is released here once its frames are free.
         """
 
 
@@ -96,56 +96,40 @@ class LocalExecutor:
         at_once = max_chunks_in_flight(samples, self.jobs)
         return max(at_once, 2) if is_coarse else at_once + 1
 
-    def encode(self, tasks: Iterable[ChunkTask], samples: int, done: Callable[[], None]) -> Iterator[Chunk]:
+    def encode(self, tasks: Iterable[ChunkTask], samples: int, chunks_in_memory: Limit) -> Iterator[Chunk]:
         """Yield the chunks in order, as a pool of threads encodes them."""
         saves_memory = samples > _LARGE_CHUNK_SAMPLES and (self.jobs or core_count()) < _MANY_CORES
-        throttle = _ReadAheadThrottle(done, saves_memory)
 
         def submit(task: ChunkTask) -> Future[Chunk]:
-            return workers.submit(throttle.encode, task, workers)
+            return workers.submit(_encode_and_release, task, workers, chunks_in_memory, saves_memory)
 
         with Workers(self.jobs) as workers:
             yield from results_in_order(submit, tasks, max_chunks_in_flight(samples, self.jobs))
 
 
-class _ReadAheadThrottle:
-    """Encodes chunks, and calls ``done`` as each frees its frames. A coarse one does so before x264 runs.
+def _encode_and_release(
+    task: ChunkTask, workers: Workers, chunks_in_memory: Limit, saves_memory: bool
+) -> Chunk:
+    """Encode one chunk, and release its slot when it ends or fails. A coarse one does so before x264 runs."""
+    with ExitStack() as slot:
+        slot.callback(chunks_in_memory.release)
 
-    With ``saves_memory``, one call is held back while x264 has much to do. One chunk fewer is then read
-    ahead, which leaves its memory to x264.
-    """
+        def on_frames_freed(marked_cells: int) -> None:
+            if saves_memory:
+                _leave_memory_for_x264(chunks_in_memory, marked_cells)
+            slot.close()
 
-    def __init__(self, done: Callable[[], None], saves_memory: bool) -> None:
-        self._done = done
-        self._saves_memory = saves_memory
-        self._is_holding_back = False
-        self._lock = threading.Lock()
+        return encode_chunk(task, workers, on_frames_freed)
 
-    def encode(self, task: ChunkTask, workers: Workers) -> Chunk:
-        """Encode one chunk. Unless it frees its frames early, ``done`` is called when it ends or fails."""
-        with ExitStack() as at_the_end:
-            at_the_end.callback(self._done)
 
-            def on_frames_freed(marked_cells: int) -> None:
-                at_the_end.pop_all()
-                self._release(marked_cells)
-
-            return encode_chunk(task, workers, on_frames_freed)
-
-    def _release(self, marked_cells: int) -> None:
-        """Call ``done`` for a chunk: not at all if saving starts with it, and twice if saving ends."""
-        with self._lock:
-            was_holding_back = self._is_holding_back
-            threshold = _STOP_SAVING_CELLS if was_holding_back else _START_SAVING_CELLS
-            is_holding_back = self._saves_memory and marked_cells > threshold
-            self._is_holding_back = is_holding_back
-
-        if is_holding_back and not was_holding_back:
-            release_idle_buffers()  # This chunk's call is the one that is held back.
-            return
-        self._done()
-        if was_holding_back and not is_holding_back:
-            self._done()
+def _leave_memory_for_x264(chunks_in_memory: Limit, marked_cells: int) -> None:
+    """Have one chunk fewer read ahead while x264 has much to do, and as many as before once it has little."""
+    if marked_cells > _START_SAVING_CELLS:
+        has_started_saving = chunks_in_memory.set_lowered(is_lowered=True)
+        if has_started_saving:
+            release_idle_buffers()
+    elif marked_cells <= _STOP_SAVING_CELLS:
+        chunks_in_memory.set_lowered(is_lowered=False)
 
 
 class ClusterExecutor:
@@ -165,8 +149,8 @@ class ClusterExecutor:
         self.client = client
         self.max_in_flight = in_flight or min(enough_tasks, _DEFAULT_MAX_IN_FLIGHT)
         self.clips_at_once = in_flight or enough_tasks
-        self._chunk_slots = threading.Semaphore(self.max_in_flight)
-        self._reader_slots = threading.Semaphore(_MAX_CLIPS_BEING_READ)
+        self._chunks_on_cluster = Limit(self.max_in_flight)
+        self._clips_being_read = Limit(_MAX_CLIPS_BEING_READ)
 
     def run_on_worker(self, function: Callable[[], T]) -> T:
         """Have one worker call a function, and wait for its result."""
@@ -177,19 +161,19 @@ class ClusterExecutor:
         """Return 1, for the chunk being read. Those handed to Dask are bounded by ``max_in_flight``."""
         return 1
 
-    def encode(self, tasks: Iterable[ChunkTask], samples: int, done: Callable[[], None]) -> Iterator[Chunk]:
-        """Yield the chunks in order, as workers encode them. ``done`` is called as each is handed to Dask."""
+    def encode(self, tasks: Iterable[ChunkTask], samples: int, chunks_in_memory: Limit) -> Iterator[Chunk]:
+        """Yield the chunks in order, as workers encode them. Frames count as free once Dask has them."""
 
         def submit(task: ChunkTask) -> Any:
-            while not self._chunk_slots.acquire(timeout=_POLL_SECONDS):
+            while not self._chunks_on_cluster.acquire(timeout=_POLL_SECONDS):
                 if self.client.status != "running":
                     raise CancelledError
             future = self._submit(_encode_on_worker, task)
-            future.add_done_callback(lambda _: self._chunk_slots.release())
-            done()
+            future.add_done_callback(lambda _: self._chunks_on_cluster.release())
+            chunks_in_memory.release()
             return future
 
-        with self._reader_slots, _cluster_errors_explained():
+        with self._clips_being_read, _cluster_errors_explained():
             yield from results_in_order(submit, tasks, self.max_in_flight)
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:

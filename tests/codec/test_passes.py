@@ -1,9 +1,6 @@
 """The quick passes over full-size frames give what plain arithmetic does, at any size."""
 
-import threading
 from collections import deque
-from contextlib import suppress
-from functools import partial
 from types import SimpleNamespace
 
 import cv2
@@ -13,7 +10,7 @@ import pytest
 from lrat_video import compress, search
 from lrat_video.archive.verify.frame_error import measure_frame_errors
 from lrat_video.base.clip import BT709, Colour, Region, Selection
-from lrat_video.base.workers import Workers, bounded_prefetch, prefetch_in_thread
+from lrat_video.base.workers import Workers
 from lrat_video.codec.encode.chunking import split_into_chunks
 from lrat_video.codec.encode.coarse.measure import (
     PackedCellMeter,
@@ -24,7 +21,6 @@ from lrat_video.codec.encode.coarse.measure import (
 from lrat_video.codec.encode.measure import ErrorMap
 from lrat_video.codec.format.packed_cells import gather_cells, inside_picture_mask
 from lrat_video.codec.format.upsampling import downsample_4x
-from lrat_video.jobs import executors
 from lrat_video.media.read.prefetch import read_ahead
 from lrat_video.media.read.source import Source
 from lrat_video.scene.background import temporal_order_statistic
@@ -129,44 +125,12 @@ def test_the_archives_errors(shape, is_coarse):
     )
 
 
-@pytest.mark.parametrize("count", [0, 1, 20])
-def test_reading_ahead_keeps_the_order_passes_errors_on_and_stops(count):
-    made, threads = [], threading.active_count()
-
-    def numbers(last):
-        try:
-            yield from (made.append(number) or number for number in range(last))
-            raise ValueError("the end")
-        finally:
-            made.append("closed")
-
-    taken = []
-    with pytest.raises(ValueError, match="the end"):
-        taken.extend(prefetch_in_thread(numbers(51), count))
-    assert taken == list(range(51))
-    made.clear()
-    items = prefetch_in_thread(numbers(1000), count)
-    assert next(items) == 0
-    items.close()
-    assert made[-1] == "closed" and len(made) <= count + 5 and threading.active_count() <= threads
-
-
 def test_a_damaged_frame_is_the_same_however_many_are_held(shared):
     source = Source(shared / "clips/cameras/cabinet.ps", Selection())
     found = [deque(read_ahead(source, lambda packet: None), held)[-1].planes[0] for held in (1, 10, 80)]
     for length in (9, 36, 57, 70):
         found.append(deque(split_into_chunks(source, source.format, length, True), 1)[0].planes[0][-1])
     assert all(np.array_equal(found[0], one) for one in found[1:])
-
-
-def test_rationed_items_wait_for_a_place_and_stop():
-    made, threads = [], threading.active_count()
-    with bounded_prefetch((made.append(number) or number for number in range(9)), 2) as (items, done):
-        for number, item in zip(range(5), items, strict=False):
-            assert item == number and len(made) <= max(number + 1, 2)
-            if number:
-                done()
-    assert len(made) <= 6 and threading.active_count() == threads
 
 
 def test_the_dozing_index_wakes_for_every_frame_of_something_brief(tmp_path):
@@ -180,23 +144,6 @@ def test_the_dozing_index_wakes_for_every_frame_of_something_brief(tmp_path):
             [(one["first_frame"], one["last_frame"]) for one in search(tmp_path / f"{scene}.lrat")["events"]]
         )
     assert spans[0] == spans[1] == [(60, 71)]
-
-
-def test_a_place_is_held_back_only_while_x264_has_much_to_do(monkeypatch):
-    def encode(cells, workers, without_frames):
-        if cells is None:
-            raise ValueError
-        without_frames(cells)
-
-    monkeypatch.setattr(executors, "encode_chunk", encode)
-    for is_tight, wanted in ((True, [1, 1, 2, 3, 4, 6, 7]), (False, [1, 2, 3, 4, 5, 6, 7])):
-        calls, counts = [], []
-        places = executors._ReadAheadThrottle(partial(calls.append, None), is_tight)
-        for cells in (300, 900, 900, None, 300, 10, 300):
-            with suppress(ValueError):
-                places.encode(cells, None)
-            counts.append(len(calls))
-        assert counts == wanted
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -15,7 +15,8 @@ import math
 import shutil
 import tempfile
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
+from contextlib import closing
 from typing import IO, NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ from ...base.errors import InputError, errors_blaming_input
 from ...base.files import PartFile
 from ...base.progress import Progress
 from ...base.times import SECONDS_PER_DAY, TimeZone
-from ...base.workers import Workers, bounded_prefetch
+from ...base.workers import Limit, Workers, prefetch_in_thread
 from ...codec.container.activity import pack_activity
 from ...codec.container.background import PackedBackground
 from ...codec.container.chunk import CELL_ERROR_UNIT, ChunkKind
@@ -144,12 +145,13 @@ class CompressionPipeline:
         """
         clip = self.source.format
         chunk_samples = (self.frames_per_chunk + _WORKING_FRAMES) * clip.width * clip.height
-        max_chunks = self.executor.max_chunks_in_memory(chunk_samples, settings.is_coarse)
-        prefetch = bounded_prefetch(self._read_chunks(settings), max_chunks)
+        chunks_in_memory = Limit(self.executor.max_chunks_in_memory(chunk_samples, settings.is_coarse))
+        # Reading starts only when the first chunk is asked for, which is after any events have been found.
+        input_chunks = prefetch_in_thread(self._read_chunks(settings), count=1, limit=chunks_in_memory)
         # Of the chunks that are being encoded, oldest first. The executor returns them in that order.
         pending: deque[_ChunkSideData] = deque()
 
-        with one_blas_thread(), Workers(self.executor.jobs) as workers, prefetch as (input_chunks, done):
+        with one_blas_thread(), Workers(self.executor.jobs) as workers, closing(input_chunks):
             if self.request.exact_events and self._activity is None:
                 events = find_exact_event_spans(self.source, self.progress)
                 self._activity = events.activity
@@ -157,8 +159,10 @@ class CompressionPipeline:
             self.progress(label, writer.totals.frames, self.source.count_hint)
 
             selector = PassthroughSelector(writer, workers.jobs)
-            tasks = self._make_tasks(input_chunks, done, settings, writer.totals.frames, pending, workers)
-            for chunk in self.executor.encode(tasks, chunk_samples, done):
+            tasks = self._make_tasks(
+                input_chunks, chunks_in_memory, settings, writer.totals.frames, pending, workers
+            )
+            for chunk in self.executor.encode(tasks, chunk_samples, chunks_in_memory):
                 side_data = pending.popleft()
                 span = range(chunk.first_frame, chunk.first_frame + chunk.frames)
                 chunk = chunk._replace(sound=side_data.sound, subtitles=side_data.subtitles)
@@ -231,7 +235,7 @@ class CompressionPipeline:
     def _make_tasks(
         self,
         input_chunks: Iterator[_InputChunk],
-        done: Callable[[], None],
+        chunks_in_memory: Limit,
         settings: EncoderSettings,
         frames_written: int,
         pending: deque[_ChunkSideData],
@@ -240,7 +244,7 @@ class CompressionPipeline:
         """Yield a task for each chunk that the file lacks, and append its side data to ``pending``.
 
         The first ``frames_written`` frames are in the file already. They are analysed all the same, because
-        later chunks depend on them. ``done`` then tells the reading thread that their memory is free.
+        later chunks depend on them. Their slots of ``chunks_in_memory`` are then released here.
         """
         clip = self.source.format
         indexer = ActivityIndexer(clip, INDEX_CONFIG)
@@ -265,7 +269,7 @@ class CompressionPipeline:
                 )
                 yield task
             else:
-                done()
+                chunks_in_memory.release()
             del chunk_frames, task  # Do not hold the frames while the next are read.
 
             for small_frame, (time, duration) in zip(small_frames, timing, strict=False):

@@ -17,6 +17,7 @@ import numpy as np
 from ..base.clip import ClipFormat, Frame, Region, Selection
 from ..base.errors import InputError
 from ..base.files import check_target, staged_outputs
+from ..base.frame_timing import FrameTiming
 from ..base.progress import Progress, no_progress
 from ..base.times import Period
 from ..media.read.images import check_not_input_folder
@@ -149,9 +150,10 @@ def _selection_for_period(input_name: str, selection: Selection, period: Period)
         raise InputError("--from and --to do not go with --start or a factors.npz; use --start and --frames.")
 
     source = Source(input_name, Selection(fps=selection.fps), gray=True)
-    timing = np.array([(frame.time, frame.duration) for frame in source]) * float(source.format.tick)
-    frame_starts = timing[:, 0]
-    frame_ends = timing.sum(axis=1)
+    timing = FrameTiming.from_frames(source)
+    tick = float(source.format.tick)
+    frame_starts = timing.times * tick
+    frame_ends = frame_starts + timing.durations * tick
     duration = frame_ends[-1]
 
     recorded = source.recorded.seconds if source.recorded else None

@@ -48,7 +48,7 @@ class LratSource:
         self.count_hint = len(self._span)
 
         first_entry = next(entry for entry in self._container.entries if self._span.start in entry.span)
-        times = self._container.read_chunk(first_entry).timing[:, 0]
+        times = self._container.read_chunk(first_entry).timing.times
         self._start_ticks = int(times[self._span.start - first_entry.first_frame])
         file_start = metadata.recorded
         self.recorded = file_start and StartTime(

@@ -19,6 +19,7 @@ import numpy as np
 from ..base.clip import Frame, Region, Selection
 from ..base.errors import InputError
 from ..base.files import staged_outputs
+from ..base.frame_timing import FrameTiming
 from ..base.jit import time_without_compiling
 from ..base.progress import Progress, no_progress
 from ..codec.container.header import Header, InputInfo
@@ -105,7 +106,7 @@ def compare(
         progress("Reading", 0, None)
         source, frames = _read_region(input_name, wanted)
         original = np.stack([frame.pixels for frame in frames])
-        timing = np.array([(frame.time, frame.duration) for frame in frames])
+        timing = FrameTiming.from_frames(frames)
 
         if max_iter is None and solver == "fast":
             max_iter = _FAST_ITERATIONS
@@ -262,7 +263,7 @@ def _file_header(source: Source, start_frame: int) -> Header:
 
 
 def _store_fit(
-    fit: Fit, path: Path, original: np.ndarray, header: Header, timing: np.ndarray
+    fit: Fit, path: Path, original: np.ndarray, header: Header, timing: FrameTiming
 ) -> StoredFitMetrics:
     """Write a fit as a .lrat file, and return that file's size and the quality that is decoded from it."""
     write_fit(path, fit, original, header, timing)

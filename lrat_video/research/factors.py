@@ -17,6 +17,7 @@ import numpy as np
 
 from ..base.clip import ClipFormat, Frame, Region
 from ..base.errors import InputError
+from ..base.frame_timing import FrameTiming
 from ..tensor.model import CpTerms, Fit
 
 # The version that is written. A file of a later one is refused.
@@ -47,28 +48,26 @@ class FactorsFile:
         format: That of the region as a grey clip.
         region: Its place in the input's frames.
         start: The number in the input of its first frame.
-        timing: (T, 2) int64; each frame's time and duration, in the ticks of ``format``.
+        timing: Each frame's time and duration, in the ticks of ``format``.
     """
 
     terms_by_method: dict[str, CpTerms]
     format: ClipFormat
     region: Region
     start: int
-    timing: np.ndarray
+    timing: FrameTiming
 
     def frames(self, method: str) -> Iterator[Frame]:
         """Yield the frames that one method's terms add up to, as (H, W) uint8."""
         terms = self.terms_by_method[method]
         y_factor, x_factor, t_factor = terms.factors
-        for frame_weights, (time, duration) in zip(
-            t_factor * terms.weights, self.timing.tolist(), strict=True
-        ):
+        for frame_weights, (time, duration) in zip(t_factor * terms.weights, self.timing, strict=True):
             pixels = np.rint((y_factor * frame_weights) @ x_factor.T).clip(0, 255).astype(np.uint8)
             yield Frame([pixels], time, duration)
 
 
 def save_factors(
-    path: Path, fits: dict[str, Fit], clip: ClipFormat, region: Region, start: int, timing: np.ndarray
+    path: Path, fits: dict[str, Fit], clip: ClipFormat, region: Region, start: int, timing: FrameTiming
 ) -> None:
     """Write each method's fit to a factors.npz. The other arguments are as in ``FactorsFile``."""
     arrays: dict[str, Any] = {}
@@ -79,7 +78,7 @@ def save_factors(
         format_version=FACTORS_FORMAT_VERSION,
         roi=region,
         start=start,
-        timing=timing,
+        timing=np.stack([timing.times, timing.durations], axis=1),
         tick=clip.tick.as_integer_ratio(),
         aspect=clip.aspect.as_integer_ratio(),
         value_range=clip.value_range or _EIGHT_BIT_RANGE,
@@ -123,12 +122,12 @@ def load_factors(path: Path) -> FactorsFile:
 def _parse_arrays(arrays: Any) -> FactorsFile:
     """Return the contents of an open file. Raise one of ``_MALFORMED_FILE_ERRORS`` if they make no sense."""
     region = Region(*arrays["roi"].astype(int).tolist())
-    timing = arrays["timing"].astype(np.int64)
-    shape = [region.height, region.width, len(timing)]
+    timing_rows = arrays["timing"].astype(np.int64)
+    shape = [region.height, region.width, len(timing_rows)]
     tick = Fraction(*arrays["tick"].tolist())
     aspect = Fraction(*arrays["aspect"].tolist())
     if (
-        timing.shape[1:] != (2,)
+        timing_rows.shape[1:] != (2,)
         or min(shape) <= 0
         or min(tick, aspect) <= 0
         or region.height * region.width > _MAX_FRAME_PIXELS
@@ -141,8 +140,13 @@ def _parse_arrays(arrays: Any) -> FactorsFile:
     clip = ClipFormat(
         width=region.width, height=region.height, gray=True, tick=tick, aspect=aspect, value_range=value_range
     )
+    times, durations = timing_rows.T
     return FactorsFile(
-        terms_by_method=terms_by_method, format=clip, region=region, start=int(arrays["start"]), timing=timing
+        terms_by_method=terms_by_method,
+        format=clip,
+        region=region,
+        start=int(arrays["start"]),
+        timing=FrameTiming(times, durations),
     )
 
 

@@ -17,6 +17,7 @@ import numpy as np
 
 from ..base.blas_threads import one_blas_thread
 from ..base.clip import Colour
+from ..base.frame_timing import FrameTiming
 from ..codec.container.chunk import Chunk, DeblockThresholds, ErrorStats
 from ..codec.container.header import Header
 from ..codec.container.writer import ContainerWriter
@@ -56,11 +57,10 @@ class _QuantisedChunk(NamedTuple):
     sample_hash: int
 
 
-def write_fit(path: Path, fit: Fit, original: np.ndarray, header: Header, timing: np.ndarray) -> None:
+def write_fit(path: Path, fit: Fit, original: np.ndarray, header: Header, timing: FrameTiming) -> None:
     """Write a fit as a .lrat file.
 
-    ``original`` is the (T, H, W) uint8 region that was fitted. ``timing`` is (T, 2): each frame's time and
-    duration, in the ticks of ``header``.
+    ``original`` is the (T, H, W) uint8 region that was fitted. ``timing`` is in the ticks of ``header``.
     """
     chunk_frames = limits.max_frames_per_chunk(header.clip)
     with path.open("w+b") as file, one_blas_thread():
@@ -71,8 +71,8 @@ def write_fit(path: Path, fit: Fit, original: np.ndarray, header: Header, timing
         writer.finish()
 
 
-def _encode_chunk(fit: Fit, first_frame: int, original: np.ndarray, timing: np.ndarray) -> Chunk:
-    """Search for the step of one chunk, and return that chunk. The arrays hold only its frames."""
+def _encode_chunk(fit: Fit, first_frame: int, original: np.ndarray, timing: FrameTiming) -> Chunk:
+    """Search for the step of one chunk, and return that chunk. Only its own frames are passed."""
     frame_count, height, width = original.shape
     boxes = blocks_of(width, height)
     mid_grey = flat_base(original)

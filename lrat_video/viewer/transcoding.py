@@ -226,10 +226,10 @@ def _segment_span(container: Container, entry: ChunkEntry, first_frame: int, sec
     """
     clip = container.header.clip
     try:
-        timing = container.read_chunk(entry).timing  # Each frame's time and duration, in ticks.
+        timing = container.read_chunk(entry).timing
     except DamagedFileError:
         return range(first_frame, first_frame + 1)  # Decoding will fail too, and the caller goes on.
-    times = timing[first_frame - entry.first_frame :, 0] * float(clip.tick)
+    times = timing.times[first_frame - entry.first_frame :] * float(clip.tick)
 
     if times[-1] - times[0] < _MAX_SEGMENT_STRETCH * seconds:
         frame_count = len(times)

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...base.clip import ClipFormat
+from ...base.frame_timing import FrameTiming
 from ..format import limits, wire
 from ..format.grids import blocks_of, cell_grid_shape, pixel_mask, quarter_size
 from .background import BackgroundRef, pack_steps, read_steps
@@ -146,7 +147,7 @@ class Chunk(NamedTuple):
 
     Attributes:
         first_frame: The number in the file of its first frame.
-        timing: (frames, 2) times and durations, in ticks.
+        timing: Each frame's time and duration.
         steps: The quantiser steps of luma and chroma.
         object_layer: The packed object layer; in format 1, the motion layer.
         blocks: The low-rank stream of each block, in raster order.
@@ -161,7 +162,7 @@ class Chunk(NamedTuple):
     """
 
     first_frame: int
-    timing: np.ndarray
+    timing: FrameTiming
     quality: ErrorStats
     steps: tuple[float, float]
     deblocking: DeblockThresholds
@@ -179,7 +180,9 @@ class Chunk(NamedTuple):
     camera_runs: bytes = b""
 
     @classmethod
-    def from_camera_runs(cls, first_frame: int, timing: np.ndarray, runs: bytes, sample_hash: int) -> "Chunk":
+    def from_camera_runs(
+        cls, first_frame: int, timing: FrameTiming, runs: bytes, sample_hash: int
+    ) -> "Chunk":
         """Return a passthrough chunk that holds these packed runs."""
         return cls(
             first_frame=first_frame,
@@ -220,16 +223,16 @@ class Chunk(NamedTuple):
         )
         if self.kind is ChunkKind.CAMERA:
             sizes = sizes._replace(camera_bytes=len(self.camera_runs), camera_frames=self.frames)
-        return Totals(self.frames, int(self.timing[-1].sum()), self.quality, sizes)
+        return Totals(self.frames, self.timing.end_time, self.quality, sizes)
 
     def pack(self) -> bytes:
         """Return the payload of the chunk's section."""
-        times, durations = self.timing.T
-        gaps = np.diff(times, append=times[-1] + durations[-1])
+        timing = self.timing
+        gaps = np.diff(timing.times, append=timing.end_time)
         kind_code = self.tolerance + 1 if self.corrections else self.kind.value
         fields = [
-            wire.pack_varints([self.first_frame, self.frames, times[0]]),
-            wire.pack_deflated(wire.pack_varints([*gaps, *durations])),
+            wire.pack_varints([self.first_frame, self.frames, timing.start_time]),
+            wire.pack_deflated(wire.pack_varints([*gaps, *timing.durations])),
             wire.pack_varints([*self.quality[:FORMAT_1_ERROR_FIELDS], kind_code]),
         ]
         if self.kind is ChunkKind.CAMERA:
@@ -304,14 +307,14 @@ class Chunk(NamedTuple):
         )
 
 
-def _read_timing(reader: wire.FieldReader, frames: int) -> np.ndarray:
-    """Read a chunk's start time, gaps and durations, and return (frames, 2) times and durations in ticks."""
+def _read_timing(reader: wire.FieldReader, frames: int) -> FrameTiming:
+    """Read a chunk's start time, the gap from each frame to the next, and each frame's duration."""
     start = reader.read_varint("time", limits.MAX_TIME)
     lengths = reader.read_deflated(2 * wire.MAX_VARINT_BYTES * frames)
     gaps, durations = np.reshape(
         [lengths.read_varint("duration", limits.MAX_DURATION, 1) for _ in range(2 * frames)], (2, -1)
     )
-    return np.stack([start + np.cumsum(gaps) - gaps, durations], axis=1)
+    return FrameTiming(times=start + np.cumsum(gaps) - gaps, durations=durations)
 
 
 def _read_kind(reader: wire.FieldReader, version: int) -> tuple[ChunkKind, int]:

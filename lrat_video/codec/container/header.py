@@ -25,7 +25,7 @@ from ...base.times import (
 )
 from ..format import limits, wire
 from . import sections
-from .chunk import FORMAT_1_ERROR_FIELDS, ErrorStats, LayerSizes, Totals
+from .chunk import FORMAT_1_ERROR_FIELDS, Chunk, ErrorStats, LayerSizes, Totals
 
 # The bytes of the index's last field, which is the size of its whole section.
 INDEX_SIZE_BYTES = 4
@@ -267,6 +267,11 @@ class ChunkEntry(NamedTuple):
     first_frame: int
     frames: int
     time: int
+
+    @classmethod
+    def for_chunk(cls, chunk: Chunk, offset: int) -> "ChunkEntry":
+        """Return the entry of a chunk whose section is at this offset."""
+        return cls(offset, chunk.first_frame, chunk.frames, chunk.timing.start_time)
 
     @property
     def span(self) -> range:

@@ -128,11 +128,7 @@ class Container:
             chunk = Chunk.unpack(
                 read_section(file, entry.offset, CHUNK_TAG).payload, self.header.clip, self.header.version
             )
-        if (chunk.first_frame, chunk.frames, chunk.timing[0, 0]) != (
-            entry.first_frame,
-            entry.frames,
-            entry.time,
-        ):
+        if ChunkEntry.for_chunk(chunk, entry.offset) != entry:
             raise DamagedFileError("a chunk does not match the index")
         return chunk
 
@@ -350,12 +346,12 @@ class Container:
                 chunk = Chunk.unpack(
                     read_section(file, offset).payload, self.header.clip, self.header.version
                 )
-                entry = ChunkEntry(offset, chunk.first_frame, chunk.frames, int(chunk.timing[0, 0]))
+                entry = ChunkEntry.for_chunk(chunk, offset)
                 if entry.first_frame >= min_frame and entry.time >= min_time:
                     totals = totals.combined_with(chunk.totals, chunk.first_frame)
                     entries.append(entry)
                     min_frame = entry.span.stop
-                    min_time = int(chunk.timing[-1, 0]) + 1
+                    min_time = int(chunk.timing.times[-1]) + 1
         return entries, totals
 
     def _list_lost_sections(self, scan: _ScanResult) -> None:

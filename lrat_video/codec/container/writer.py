@@ -141,7 +141,7 @@ class ContainerWriter:
         self._chunk_sizes.append(end - offset)
         self._insertion_points.append(end)
         self.backgrounds += backgrounds
-        self.entries.append(ChunkEntry(offset, chunk.first_frame, chunk.frames, int(chunk.timing[0, 0])))
+        self.entries.append(ChunkEntry.for_chunk(chunk, offset))
         self.kinds.append(chunk.kind)
         self.totals = self.totals.combined_with(chunk.totals, chunk.first_frame)
         self.size = end

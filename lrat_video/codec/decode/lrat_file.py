@@ -83,7 +83,7 @@ class LratFile:
     def _chunk_times(self, entry: ChunkEntry) -> np.ndarray:
         """Return the time in seconds of each frame of a chunk."""
         try:
-            ticks = self._container.read_chunk(entry).timing[:, 0].tolist()
+            ticks = self._container.read_chunk(entry).timing.times.tolist()
         except DamagedFileError as error:
             raise self._container.damage_error(str(error), entry.span) from error
         return np.array([float(time * self._container.header.clip.tick) for time in ticks])
@@ -126,7 +126,7 @@ class LratFile:
         with self._player() as player:
             if last is None or (last.entry, last.region) != (entry, region) or frames[-1] not in entry.span:
                 return player.read_array(frames, region)
-            planes = last.planes or next(player.decode_chunks(entry.span, region))[0]
+            planes = last.planes or next(player.decode_chunks(entry.span, region)).planes
             self._last_read = _LastRead(entry, region, planes)
             in_chunk = slice(frames[0] - entry.first_frame, frames[-1] + 1 - entry.first_frame, frames.step)
             return player.to_pixel_array([plane[in_chunk] for plane in planes], region)

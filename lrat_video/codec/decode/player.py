@@ -11,11 +11,13 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ...base.clip import Frame, Region
 from ...base.errors import DamagedFileError
+from ...base.frame_timing import FrameTiming
 from ...base.planes import crop_planes
 from ...base.workers import Workers, max_chunks_in_flight, results_in_order
 from ..container.chunk import Chunk, ChunkKind
@@ -32,6 +34,18 @@ from .scene_layer import ChunkWindow, DecodedBackground
 _FRAMES_PER_TASK = 8
 # Held while a camera decoder is taken out of a cache, which the players of several threads may share.
 _camera_decoder_lock = threading.Lock()
+
+
+class DecodedFrames(NamedTuple):
+    """Some frames of one chunk.
+
+    Attributes:
+        planes: uint8 (T, H, W) at the size of the whole picture, but valid only in and next to the region
+            that was asked for.
+    """
+
+    planes: list[np.ndarray]
+    timing: FrameTiming
 
 
 @dataclass
@@ -73,7 +87,7 @@ class Player:
     def frames(self, wanted: range, region: Region, as_planes: bool = False) -> Iterator[Frame]:
         """Yield a region of the wanted frames as grey or RGB, or as the planes that are stored."""
         for planes, timing in self.decode_chunks(wanted, region):
-            for t, (time, duration) in enumerate(timing.tolist()):
+            for t, (time, duration) in enumerate(timing):
                 frame_planes = [plane[t] for plane in planes]
                 if as_planes:
                     yield Frame(crop_planes(frame_planes, region), time, duration)
@@ -105,12 +119,8 @@ class Player:
         self.workers.map(convert_batch, range(0, len(out), _FRAMES_PER_TASK))
         return out
 
-    def decode_chunks(self, wanted: range, region: Region) -> Iterator[tuple[list[np.ndarray], np.ndarray]]:
-        """Yield the planes and the timing of the wanted frames, for each chunk that has any.
-
-        ``wanted`` must rise. The planes are uint8 (T, H, W) at the size of the whole picture, but are valid
-        only in and next to the region. The timing is (T, 2) times and durations, in ticks.
-        """
+    def decode_chunks(self, wanted: range, region: Region) -> Iterator[DecodedFrames]:
+        """Yield the frames of a rising range, in one record for each chunk that has any of them."""
 
         def span_in_chunk(entry: ChunkEntry) -> range:
             """Return the chunk's frames from the first wanted one to the last, counted from its start."""
@@ -144,7 +154,7 @@ class Player:
             if chunk and planes:
                 self.played.append(entry)
                 timing = chunk.timing[span.start : span.stop : wanted.step]
-                yield [plane[:: wanted.step] for plane in planes], timing
+                yield DecodedFrames([plane[:: wanted.step] for plane in planes], timing)
             del planes
 
     def _background_of(self, chunk: Chunk, entry: ChunkEntry) -> DecodedBackground | None:

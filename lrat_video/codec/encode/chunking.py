@@ -13,6 +13,7 @@ import numpy as np
 
 from ...base.clip import ClipFormat, Frame
 from ...base.errors import InputError
+from ...base.frame_timing import FrameTiming
 from ...base.h26x.packets import CodedFrame
 from ...base.planes import rgb_to_planes
 from ..format import limits
@@ -32,14 +33,14 @@ class ChunkFrames(NamedTuple):
     Attributes:
         first_frame: The number of its first frame, counted over the stream that was split.
         planes: Y, then U and V if there is colour, each (T, H, W) uint8.
-        timing: (T, 2): each frame's time and duration, in the clip's ticks.
+        timing: Each frame's time and duration.
         is_last: Whether the stream ends with this chunk.
         camera_packets: For each frame, the packets that it was decoded from, if they can be stored.
     """
 
     first_frame: int
     planes: list[np.ndarray]
-    timing: np.ndarray
+    timing: FrameTiming
     is_last: bool
     camera_packets: Sequence[CodedFrame | None] = ()
 
@@ -115,18 +116,20 @@ def split_into_chunks(
 
     def read_chunk() -> ChunkFrames:
         planes = allocate_planes(length + max_extra_frames, clip.width, clip.height, clip.gray)
-        timing: list[tuple[int, int]] = []
+        times: list[int] = []
+        durations: list[int] = []
         camera_packets: list[CodedFrame | None] = []
         while read_ahead(1):
-            if timing and ends_before(len(timing), bool(camera_packets[-1])):
+            if times and ends_before(len(times), bool(camera_packets[-1])):
                 break
-            _copy_frame(lookahead[0], planes, len(timing))
-            timing.append((lookahead[0].time, min(lookahead[0].duration, limits.MAX_DURATION)))
+            _copy_frame(lookahead[0], planes, len(times))
+            times.append(lookahead[0].time)
+            durations.append(min(lookahead[0].duration, limits.MAX_DURATION))
             camera_packets.append(lookahead.popleft().coded)
         return ChunkFrames(
             first_frame=first_frame,
-            planes=[plane[: len(timing)] for plane in planes],
-            timing=np.array(timing),
+            planes=[plane[: len(times)] for plane in planes],
+            timing=FrameTiming(np.array(times), np.array(durations)),
             is_last=not lookahead,
             camera_packets=camera_packets,
         )

@@ -215,7 +215,7 @@ class CompressionPipeline:
         show. So once a packet is left for later, so are all that follow it in its track.
         """
         tracks = self.source.tracks
-        end_seconds = int(chunk_frames.timing[-1].sum()) * self.source.format.tick
+        end_seconds = chunk_frames.timing.end_time * self.source.format.tick
         taken: list[TrackPacket] = []
         later: list[TrackPacket] = []
         tracks_past_end: set[int] = set()
@@ -259,7 +259,7 @@ class CompressionPipeline:
             )
             # The index's frames are made before the encoder changes the originals, and are added after.
             small_frames = [] if self._activity else _downscale_for_index(task, indexer)
-            timing = chunk_frames.timing.tolist()
+            timing = chunk_frames.timing
 
             if chunk_frames.first_frame >= frames_written:
                 pending.append(
@@ -351,7 +351,7 @@ def _zone_during(source: JoinedSource) -> TimeZone:
 def _downscale_for_index(task: ChunkTask, indexer: ActivityIndexer) -> list[np.ndarray]:
     """Return a chunk's frames, downscaled for the search index. A coarse analysis saves some of the work."""
     if task.coarse_analysis:
-        frame_seconds = task.chunk_frames.timing[:, 1] * float(task.clip.tick)
+        frame_seconds = task.chunk_frames.timing.durations * float(task.clip.tick)
         return indexer.downscale_skipping_idle(
             task.planes,
             task.coarse_analysis.quarter_planes,

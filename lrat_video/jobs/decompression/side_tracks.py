@@ -109,7 +109,7 @@ def segment_start_times(stored: StoredSpan) -> dict[int, Fraction]:
         if low == high:
             continue
         with suppress(DamagedFileError):
-            times = container.read_chunk(entry).timing[:, 0].tolist()
+            times = container.read_chunk(entry).timing.times.tolist()
             for frame in first_frames[low:high]:
                 start_times[frame] = times[frame - entry.first_frame] * container.header.clip.tick
     return start_times

@@ -98,8 +98,8 @@ def frame_at(container: Container, seconds: float) -> int:
     entries = container.entries
     entry = entries[max(bisect.bisect_right(entries, ticks, key=lambda entry: entry.time) - 1, 0)]
     with suppress(DamagedFileError):
-        times, durations = container.read_chunk(entry).timing.T
-        ends = np.minimum(times + durations, np.append(times[1:], np.inf))
+        timing = container.read_chunk(entry).timing
+        ends = np.minimum(timing.times + timing.durations, np.append(timing.times[1:], np.inf))
         return entry.first_frame + int(np.searchsorted(ends, ticks * _ROUND_UP_FACTOR, "right"))
     return entry.first_frame
 
@@ -145,16 +145,17 @@ def span_timing(stored: StoredSpan) -> SpanTiming:
     timings = []
     for entry in entries_to_read:
         with suppress(DamagedFileError):
-            rows = slice(max(span.start - entry.first_frame, 0), span.stop - entry.first_frame)
-            timings.append(container.read_chunk(entry).timing[rows])
+            in_chunk = slice(max(span.start - entry.first_frame, 0), span.stop - entry.first_frame)
+            timings.append(container.read_chunk(entry).timing[in_chunk])
     if not timings:
         return SpanTiming(start=entries[0].time, end=None, longest_gap=0)
 
-    times, durations = np.concatenate(sorted(timings, key=lambda timing: timing[0, 0])).T
+    timings.sort(key=lambda timing: timing.start_time)
+    times = np.concatenate([timing.times for timing in timings])
     return SpanTiming(
-        start=int(times[0]),
-        end=None if span.stop >= container.frame_count else int(times[-1] + durations[-1]),
-        longest_gap=int(np.diff(times).max(initial=durations[-1])),
+        start=timings[0].start_time,
+        end=None if span.stop >= container.frame_count else timings[-1].end_time,
+        longest_gap=int(np.diff(times).max(initial=timings[-1].durations[-1])),
     )
 
 
@@ -273,7 +274,7 @@ def _packet_positions(stored: StoredSpan) -> list[_FramePacketPosition]:
         if not runs or entry.first_frame != entries[0].first_frame + len(positions):
             break
 
-        timing = iter(chunk.timing.tolist())
+        timing = iter(chunk.timing)
         for run in runs:  # A run is the frames that a chunk has of one GOP.
             gop_start = packet_count - run.preroll_packets
             packet_count += len(run.packets)

@@ -55,7 +55,7 @@ class CoarseAnalyser:
     def task_for(self, chunk_frames: ChunkFrames, workers: Workers) -> ChunkTask:
         """Return the task for the clip's next chunk, with its background and its marks."""
         planes = chunk_frames.planes
-        seconds = chunk_frames.timing[:, 0] * float(self.clip.tick)
+        seconds = chunk_frames.timing.times * float(self.clip.tick)
         stills = workers.map(estimate_background, planes)
         noise_rms = self._update_noise(planes[0], stills[0])
         lights = list(map(fit_gain_and_offset, planes, stills))

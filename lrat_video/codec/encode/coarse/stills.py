@@ -135,7 +135,7 @@ class StillUpdater:
             )
 
         strengths, is_stale, _ = _compare_stills(stills, self._ideal, thresholds, workers)
-        seconds = float((chunk_frames.timing[-1].sum() - chunk_frames.timing[0, 0]) * self.clip.tick)
+        seconds = float((chunk_frames.timing.end_time - chunk_frames.timing.start_time) * self.clip.tick)
         self._fading_seconds = np.where(
             strengths > _FADED_STRENGTH, self._fading_seconds + min(seconds, _FADED_SECONDS / 2), 0
         )

@@ -14,7 +14,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
-from typing import Protocol, Self, TypeVar
+from typing import NamedTuple, Protocol, Self, TypeVar
 
 from ..base.errors import explain
 from ..base.progress import Progress, no_progress
@@ -98,21 +98,25 @@ class TaskRunner:
         )
 
 
-def _view_of_files(input_path: str, token: Path) -> tuple[bool, int, int] | None:
-    """Return this machine's view of the files: whether the token exists, and the input's size and time.
+class _FilesView(NamedTuple):
+    """What a machine sees of a task's files. Two see the same if they share the input and the archive."""
 
-    It is equal on two machines if they have the same input and the same archive under these paths. It is
-    None if the input is not there.
-    """
+    has_token: bool
+    input_bytes: int
+    input_modified: int
+
+
+def _view_of_files(input_path: str, token: Path) -> _FilesView | None:
+    """Return this machine's view of the files, or None if the input is not there."""
     try:
         status = os.stat(input_path)
     except OSError:
         return None
-    return token.exists(), status.st_size, int(status.st_mtime)
+    return _FilesView(token.exists(), status.st_size, int(status.st_mtime))
 
 
-def _run_if_files_match(task: ArchiveTask[T], token: Path, client_view: object) -> T | None:
+def _run_if_files_match(task: ArchiveTask[T], token: Path, client_view: _FilesView) -> T | None:
     """Run a task on this worker, on one thread, if it sees the files as the client does. Else return None."""
     if _view_of_files(task.first_input, token) != client_view:
         return None
-    return task.run(LocalExecutor(1), no_progress)
+    return task.run(LocalExecutor(jobs=1), no_progress)

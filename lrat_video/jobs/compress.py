@@ -53,7 +53,7 @@ class TreeContext(NamedTuple):
     Attributes:
         names: Their paths under the tree, to be stored.
         attributions: Their cameras and start times.
-        links: How each is tied to the other segments of its stream.
+        links: How each is tied to the recorder's other files of the same stream.
     """
 
     names: list[str]
@@ -127,7 +127,7 @@ def compress(
     )
     request = request.validated()
 
-    with open_executor(validate_integer("jobs", jobs, 1), scheduler) as executor:
+    with open_executor(validate_integer("jobs", jobs, minimum=1), scheduler) as executor:
         return compress_clip([source], output, request, executor, resume=resume, force=force)
 
 
@@ -163,7 +163,7 @@ def compress_clip(
             resumed_frames = _encode_into(part_file, pipeline, output, resume)
             if force and output.exists():
                 # Without a tree, nothing is known of the stream, so the new file keeps no tail: the last
-                # packets, which a later segment may need in order to decode.
+                # packets, which the recorder's next file may need in order to decode.
                 loses_a_tail = not tree and keeps_a_tail(output)
                 if loses_a_tail or not _can_recreate_old_output(output, source):
                     move_aside(output)

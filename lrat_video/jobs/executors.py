@@ -145,6 +145,7 @@ class ClusterExecutor:
     jobs: int | None = None
 
     def __init__(self, client: Any, in_flight: int | None) -> None:
+        # With one task more than there are threads, a worker that finishes finds its next one waiting.
         enough_tasks = sum(client.nthreads().values()) + 1
         self.client = client
         self.max_in_flight = in_flight or min(enough_tasks, _DEFAULT_MAX_IN_FLIGHT)
@@ -184,7 +185,7 @@ class ClusterExecutor:
 
 def _encode_on_worker(task: ChunkTask, client_version: str) -> Chunk:
     _check_version(client_version)
-    with one_blas_thread(), Workers(1) as workers:
+    with one_blas_thread(), Workers(jobs=1) as workers:
         return encode_chunk(_with_writable_planes(task), workers)
 
 

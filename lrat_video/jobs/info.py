@@ -163,7 +163,7 @@ def _worst_cell_position(container: Container) -> WorstCellPosition:
 
 
 def _segment_facts(segment: Segment, zone: TimeZone) -> SegmentFacts:
-    """Describe one original. A folder of images also lists its pictures."""
+    """Describe the record of one original. A folder of images also lists its pictures."""
     facts: SegmentFacts = {
         "name": segment.name,
         "recorded": format_iso_time(segment.recorded.seconds, zone) if segment.recorded else None,

@@ -29,7 +29,7 @@ from ..recorders.analysis import NamingRules
 DEFAULT_PSNR = 38.0
 # The values of --scene.
 SCENE_MODES = ["full", "coarse"]
-# With --size, the size wins over a stated floor: that gives way to stay this many dB below a pass's PSNR.
+# With --size, the size wins over a stated floor, which is kept at least this many dB below a pass's PSNR.
 _SIZED_FLOOR_GAP_DB = 5.0
 # With --size, objects are put first by this many dB, so that they are the last to lose quality.
 _SIZED_OBJECT_GAIN_DB = 1.5
@@ -111,9 +111,9 @@ class CompressRequest(NamedTuple):
             psnr=None if self.size else float(psnr),
             floor=floor,
             value_range=None if self.value_range is None else _validate_value_range(self.value_range),
-            size=validate_integer("size", self.size, 1),
-            max_error=validate_integer("max_error", self.max_error, 0, 255),
-            chunk_frames=validate_integer("chunk_frames", self.chunk_frames, 1),
+            size=validate_integer("size", self.size, minimum=1),
+            max_error=validate_integer("max_error", self.max_error, minimum=0, maximum=255),
+            chunk_frames=validate_integer("chunk_frames", self.chunk_frames, minimum=1),
         )
 
     @property
@@ -196,8 +196,8 @@ class CompressRequest(NamedTuple):
     ) -> Source:
         """Open an input to be read as this request asks.
 
-        With ``is_quiet``, its notes are gathered but not logged. ``link`` ties it to the other segments of
-        its stream.
+        With ``is_quiet``, its notes are gathered but not logged. ``link`` ties it to the recorder's other
+        files of the same stream.
         """
         options = ReadOptions(
             include_hidden=self.hidden,

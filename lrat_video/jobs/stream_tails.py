@@ -39,7 +39,7 @@ class StoredTail(NamedTuple):
 def write_tail(writer: ContainerWriter, path: str, link: StreamLink, span: range) -> int:
     """Store as much of a segment's tail as its link asks for, and return the section's offset, or 0.
 
-    ``path`` is the segment's original, and ``span`` has its frames in the .lrat file.
+    ``path`` is the recorder's file, and ``span`` has its frames in the .lrat file.
     """
     if link.kept_tail is TailRetention.NOTHING:
         return 0
@@ -72,7 +72,7 @@ def _tail_records(tail: StreamTail, end: StreamEnd) -> list[ExtraData]:
 
 
 def read_tail(file: str, segment: Segment) -> StoredTail:
-    """Return the tail that a .lrat file keeps of one of its segments."""
+    """Return the tail that a .lrat file keeps of one original. ``segment`` is its record of that one."""
     records = Container(Path(file)).read_extras(segment._replace(extras_offset=segment.tail_offset))
     with json_errors_as_damage():
         stream, sets, *packets = (record.data for record in records)

@@ -131,7 +131,7 @@ def compare(
             panels[f"{label}, rank {fits[method].rank}"] = decoded[method]
 
         # The pictures and both .lrat files are written on threads, while this one measures and plots.
-        with ThreadPoolExecutor(3) as pool:
+        with ThreadPoolExecutor(1 + len(fits)) as pool:
             pictures_future = pool.submit(_write_pictures, stage, panels, frames, source)
             file_futures = {
                 method: pool.submit(_store_fit, fit, stage / f"{method}.lrat", original, header, timing)
@@ -228,7 +228,7 @@ def _fit_both(
 ) -> tuple[dict[str, Fit], dict[str, float]]:
     """Return each method's fit, and the seconds that each took without compiling."""
     # modALS is LRAT with no penalty.
-    modals_fit, modals_seconds = time_without_compiling(lambda: problem.lrat(0.0))
+    modals_fit, modals_seconds = time_without_compiling(lambda: problem.lrat(penalty=0.0))
     lrat_fit, lrat_seconds = time_without_compiling(lambda: problem.lrat(penalty, psnr))
     if penalty == "auto":  # The paper's rule needs the modALS fit, so that counts towards LRAT's time.
         lrat_seconds += modals_seconds
@@ -256,10 +256,10 @@ def _measure_fit(
 
 def _file_header(source: Source, start_frame: int) -> Header:
     """Return the header of a .lrat file that holds this source's region."""
-    origin = InputInfo(
+    input_info = InputInfo(
         x=source.region.x, y=source.region.y, start_frame=start_frame, input_bytes=source.input_bytes
     )
-    return Header(source.format, origin)
+    return Header(source.format, input_info)
 
 
 def _store_fit(
@@ -285,7 +285,8 @@ def _write_pictures(folder: Path, panels: dict[str, np.ndarray], frames: list[Fr
 
     ``panels`` has a (T, H, W) uint8 stack for each label. ``frames`` gives the video its times.
     """
-    _, _, width, height = source.region
+    width = source.region.width
+    height = source.region.height
     video_scale = drawing.display_scale(width, height, _VIDEO_PANEL_SIDE)
 
     def video_frames() -> Iterator[Frame]:

@@ -127,7 +127,7 @@ def convergence(seed: int) -> dict[str, ConvergenceRun]:
     max_rank = 5
     tensor = random_tensor(side, true_rank, np.random.default_rng([seed, 3]).random)
     problem = CpProblem(tensor, max_rank, "paper", MAX_ITER, seed=seed)
-    fits = {"modals": problem.lrat(0.0), "lrat": problem.lrat("auto")}
+    fits = {"modals": problem.lrat(penalty=0.0), "lrat": problem.lrat("auto")}
 
     runs: dict[str, ConvergenceRun] = {}
     for method, fit in fits.items():

@@ -116,7 +116,7 @@ def _encode_chunk(fit: Fit, first_frame: int, original: np.ndarray, timing: Fram
     )
 
 
-def _guess_log_step(fit: Fit, psnr: float) -> float:
+def _guess_log_step(fit: Fit, fit_psnr: float) -> float:
     """Return a first guess at log2 of the quantiser step, for a fit of this PSNR in dB.
 
     Each stored number adds an error in proportion to the step's square. So that square may grow with the
@@ -124,7 +124,7 @@ def _guess_log_step(fit: Fit, psnr: float) -> float:
     """
     lengths = [len(factor) for factor in fit.factors]
     samples_per_number = math.prod(lengths) / (max(fit.rank, 1) * sum(lengths))
-    return 0.5 * math.log2(0.5 * 255**2 * 10 ** (-psnr / 10) * samples_per_number)
+    return 0.5 * math.log2(0.5 * 255**2 * 10 ** (-fit_psnr / 10) * samples_per_number)
 
 
 class _BlockFit:

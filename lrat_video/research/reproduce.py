@@ -11,12 +11,14 @@ import os
 import re
 import shutil
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from ..base.clip import Selection
 from ..base.files import staged_outputs
 from ..base.progress import Progress, no_progress
+from ..base.workers import results_in_order
 from ..media.read.images import check_not_input_folder
 from ..media.read.inputs import clip_name
 from ..media.read.source import Source
@@ -149,8 +151,8 @@ def find_sequence_folder(sequence: I2rSequence, folder: Path) -> Path | None:
 def identify_sequence(sequence: I2rSequence, source: Source) -> tuple[str, Selection]:
     """Return whether a clip is the "sequence", a "fragment" of it or a "stand-in", and what to fit of it.
 
-    The sequence has the published file names and frame size, and 220 frames in a row. A fragment lacks only
-    the last of those.
+    The sequence has the published file names and frame size, and 220 frames in a row. A fragment has the
+    names and the size, but not so many frames in a row.
     """
     pattern = rf"{sequence.prefix}([0-9]{{4}})\.bmp"
     matches = [re.fullmatch(pattern, path.name, re.IGNORECASE) for path in source.files]
@@ -217,12 +219,10 @@ def _run_rank_table(trials: int, seed: int, progress: Progress) -> list[RankTabl
     pool = ThreadPoolExecutor(os.cpu_count())
     try:
         for index, (side, rank) in enumerate(experiments.TABLE_1):
-            futures = [
-                pool.submit(experiments.rank_table_trial, side, rank, trial, seed) for trial in range(trials)
-            ]
+            submit = partial(pool.submit, experiments.rank_table_trial, side, rank, seed=seed)
             finished = []
-            for future in futures:
-                finished.append(future.result())
+            for trial in results_in_order(submit, range(trials), max_in_flight=trials):
+                finished.append(trial)
                 progress("Table 1", index * trials + len(finished), total_trials)
             cells.append(experiments.rank_table_cell(side, rank, finished))
     finally:

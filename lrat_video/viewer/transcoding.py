@@ -3,6 +3,7 @@
 The routes of ``app.py`` ask for a playback segment, which is a few seconds of H.264 in an MP4; for the sound
 that goes with one, as AAC; for one picture; or for a range to save as a file.
 
+Here *segment* means a playback segment, except in ``segment_start_times``, where it is a recorder's file.
 A chunk is a run of frames that a .lrat file stores together, and a span is a range of frame numbers.
 A file's frame times are in ticks, whose length in seconds is its ``clip.tick``.
 """
@@ -206,8 +207,8 @@ class Transcoder:
             self._cached_recording = recording
             self._cache = DecoderCache()
 
-        salvage = True  # A damaged chunk then gives no frames, in place of an error.
-        player = Player(container, self.workers, salvage, self._cache)
+        # With salvage, a damaged chunk gives no frames, in place of an error.
+        player = Player(container, self.workers, salvage=True, cache=self._cache)
         region = region or Region(0, 0, player.clip.width, player.clip.height)
         return list(player.frames(span, region) if as_pixels else frames_for_video(player, span, region))
 
@@ -281,7 +282,7 @@ def _encode_segment(
 def _encode_plain_mp4(frames: Iterator[Frame], clip: ClipFormat, side_tracks: SideTracks) -> bytes:
     """Return an MP4 that is not fragmented, of these frames with their sound and subtitles."""
     with tempfile.TemporaryDirectory(prefix="lrat-video-") as folder:
-        path = Path(folder, "piece.mp4")
+        path = Path(folder, "segment.mp4")
         write_video(path, frames, clip, _PLAYBACK_CRF, side_tracks, preset=_PLAYBACK_PRESET)
         return path.read_bytes()
 

@@ -63,6 +63,14 @@ def range_needing_parity(offset: int, payload_bytes: int) -> range:
     return range(first_piece, first_piece + half)
 
 
+class PieceLayout(NamedTuple):
+    """How a packed form is cut up: the count of its pieces, that of the spares, and the bytes in each."""
+
+    pieces: int
+    spares: int
+    piece_bytes: int
+
+
 class BackgroundRef(NamedTuple):
     """A background's number in the file, from 1, and the length of its packed form.
 
@@ -81,12 +89,12 @@ class BackgroundRef(NamedTuple):
         return cls(number, reader.read_varint("background's length", limits.MAX_SECTION_BYTES // 2, 1))
 
     @property
-    def piece_layout(self) -> tuple[int, int, int]:
-        """The count of pieces without the spares, the count of spares, and the bytes in each."""
+    def piece_layout(self) -> PieceLayout:
+        """The layout of the erasure code, which follows from the length alone."""
         count = -(-self.length // _MAX_PIECE_BYTES)
         size = -(-self.length // count)
         spares = min(count, SECTOR_SIZE // (size + CHECKSUM_SIZE) + _EXTRA_SPARES)
-        return count, spares, size
+        return PieceLayout(pieces=count, spares=spares, piece_bytes=size)
 
     @property
     def stored_bytes(self) -> int:

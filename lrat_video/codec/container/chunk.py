@@ -148,6 +148,7 @@ class Chunk(NamedTuple):
     Attributes:
         first_frame: The number in the file of its first frame.
         timing: Each frame's time and duration.
+        quality: The errors that the encoder measured on its decoded frames.
         steps: The quantiser steps of luma and chroma.
         object_layer: The packed object layer; in format 1, the motion layer.
         blocks: The low-rank stream of each block, in raster order.

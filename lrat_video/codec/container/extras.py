@@ -52,7 +52,7 @@ def find_unit_refs(
                 refs[with_length_prefixes(packet)] = NalUnitRef(first_frame, first_unit, len(packet))
             for index, unit in enumerate(packet, first_unit):
                 if unit in records:
-                    refs[unit] = NalUnitRef(first_frame, index, 0)
+                    refs[unit] = NalUnitRef(first_frame, index, unit_count=0)
             first_unit += len(packet)
     return refs
 
@@ -72,7 +72,7 @@ def pack_extras(extras: Sequence[ExtraData], refs: Mapping[bytes, NalUnitRef]) -
 
 
 def _refs_column(refs: Iterable[NalUnitRef | None]) -> list[list[int] | None]:
-    """Return the references as they are stored, with each one's frame and unit less those of the last."""
+    """Return the references as they are stored, with frames and units as steps from the previous one."""
     column: list[list[int] | None] = []
     previous = NalUnitRef(0, 0, 0)
     for ref in refs:

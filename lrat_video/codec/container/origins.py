@@ -58,9 +58,9 @@ class Segment(NamedTuple):
         has_hidden_frames: The frames that its edit list hides are stored too.
         covers_copies: It was stored once for all files of its content, whatever their names.
         is_first_part: It has ``skipped_seconds`` only because frames of another size are stored elsewhere.
-        had_lead_in: It was decoded after pictures of the segments before it.
+        had_lead_in: It was decoded after pictures of the originals before it.
         closed_jumps: The long jumps ahead in its timestamps were closed up.
-        tail_offset: The offset of an XTRA section with what the next segment may need of it, or 0.
+        tail_offset: The offset of an XTRA section with what the recorder's next file may need of it, or 0.
         first_packets: All its video packets but the last. They stay the same when it grows.
     """
 

@@ -210,7 +210,7 @@ class Container:
         chunk = self.read_chunk(self.entries[index])
         if chunk.background:
             root = self.read_background_chain(chunk.background, self.entries[index])[0]
-            return nal_units_of(unpack_runs(root.keyframe, 1))
+            return nal_units_of(unpack_runs(root.keyframe, frames=1))
         return nal_units_of(unpack_runs(chunk.camera_runs, chunk.frames))
 
     @contextmanager
@@ -293,7 +293,7 @@ class Container:
         self.entries, totals = self._read_chunk_entries(file, scan.chunk_offsets)
 
         if indexed_entries:
-            # Totals can be compared only if no chunk is lost. Otherwise, those that are left must be listed.
+            # Totals can be compared only if no chunk is lost. Otherwise, the index must name all the others.
             if indexed_entries == self.entries:
                 matches_index = self.totals == totals
             else:

@@ -197,7 +197,7 @@ class ContainerWriter:
             packed = reference.recover_payload(read_section(self.file, offsets[reference.number]).payload)
             background = StoredBackground.unpack(packed or b"", self.header.clip)
             if background.keyframe:
-                return unpack_runs(background.keyframe, 1)
+                return unpack_runs(background.keyframe, frames=1)
             reference = background.parent
         return []
 

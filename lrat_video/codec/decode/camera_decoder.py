@@ -63,11 +63,11 @@ class StoredAdjacentPackets(NamedTuple):
         entry = self.entry
         surplus = -count
         while surplus < 0:
-            entry, runs = self._read_neighbour(entry, -1)
+            entry, runs = self._read_neighbour(entry, step=-1)
             surplus += len(packets_of(runs))
         while entry != self.entry:
             yield from packets_of(runs)[surplus:]
-            entry, runs = self._read_neighbour(entry, 1)
+            entry, runs = self._read_neighbour(entry, step=1)
             surplus = 0
 
     def after(self) -> Iterator[NalUnits]:
@@ -75,7 +75,7 @@ class StoredAdjacentPackets(NamedTuple):
         entry = self.entry
         with suppress(DamagedFileError):
             while True:
-                entry, runs = self._read_neighbour(entry, 1)
+                entry, runs = self._read_neighbour(entry, step=1)
                 if not runs[0].continues_gop:
                     return
                 yield from runs[0].packets

@@ -60,7 +60,7 @@ def decode_chunk(
     is checked against the chunk's hash.
     """
     span = window.span
-    is_whole_chunk = window == (range(chunk.frames), (0, 0, clip.width, clip.height))
+    is_whole_chunk = window == ChunkWindow(range(chunk.frames), Region(0, 0, clip.width, clip.height))
     margin = (0 if clip.gray else _CHROMA_MARGIN) + (DEBLOCK_MARGIN if chunk.deblocking.max_jump else 0)
     region = with_margin(window.region, margin)
     padded_window = ChunkWindow(span, region)

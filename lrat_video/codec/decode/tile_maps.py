@@ -3,6 +3,8 @@
 They come from parsing each chunk's luma streams and marks. No frame is drawn.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ...base.clip import CELL, Region
@@ -15,15 +17,22 @@ from ..format.limits import COARSE_SCALE
 from ..format.patches import unpack_patches
 
 
-def tile_maps(container: Container) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return three float32 (H, W) maps. Chunks that hold the camera's own packets add nothing to them.
+class TileMaps(NamedTuple):
+    """Three float32 (H, W) maps, with a value for each luma pixel.
 
-    For each luma pixel, they have:
-
-    1. The rank of the low-rank tile that it lies in, averaged over time.
-    2. The bytes that such tiles take for each 16x16 cell of their area, summed over the file.
-    3. The share of the time for which it is in the object layer.
+    Attributes:
+        ranks: The rank of the low-rank tile that it lies in, averaged over time.
+        bytes_per_cell: The bytes that such tiles take for each 16x16 cell of their area, over the whole file.
+        object_share: The share of the time for which it is in the object layer.
     """
+
+    ranks: np.ndarray
+    bytes_per_cell: np.ndarray
+    object_share: np.ndarray
+
+
+def tile_maps(container: Container) -> TileMaps:
+    """Return a file's maps. Chunks that hold the camera's own packets add nothing to them."""
     clip = container.header.clip
     ranks, bytes_per_cell, object_share = np.zeros((3, clip.height, clip.width), np.float32)
     for entry in container.entries:
@@ -49,4 +58,4 @@ def tile_maps(container: Container) -> tuple[np.ndarray, np.ndarray, np.ndarray]
                 pixels = in_frame.width * in_frame.height
                 ranks[in_frame.window] += time_share * tile.rank
                 bytes_per_cell[in_frame.window] += stream.tile_bytes[box] * CELL**2 / pixels
-    return ranks, bytes_per_cell, object_share
+    return TileMaps(ranks, bytes_per_cell, object_share)

@@ -25,6 +25,8 @@ DEFAULT_CHUNK_FRAMES = 256
 _DEFAULT_CHUNK_SAMPLES = 120_000_000
 # A chunk that ends early, at a keyframe of the camera's, has more than this share of the usual length.
 _MIN_LENGTH_SHARE = 0.65
+# A chunk may outgrow the usual length by that length over this.
+_EXTRA_FRAMES_DIVISOR = 8
 
 
 class ChunkFrames(NamedTuple):
@@ -68,20 +70,20 @@ def split_into_chunks(
     frames: Iterable[Frame],
     clip: ClipFormat,
     length: int,
-    is_elastic: bool = False,
+    ends_at_keyframes: bool = False,
     cuts: Sequence[int] = (),
     isolates_damage: bool = False,
 ) -> Iterator[ChunkFrames]:
     """Yield the frames in chunks of about ``length``. A few that are left at the end join the last chunk.
 
-    A new chunk starts at each frame number in ``cuts``. If ``is_elastic``, a chunk is made a little shorter
-    or longer, so as to end just before a keyframe of the camera's. With ``isolates_damage``, frames whose
-    packets are damaged get chunks of their own, so that the frames around them can still be stored as the
-    camera's packets.
+    A new chunk starts at each frame number in ``cuts``. With ``ends_at_keyframes``, a chunk is made a little
+    shorter or longer, so as to end just before a keyframe of the camera's. With ``isolates_damage``, frames
+    whose packets are damaged get chunks of their own, so that the frames around them can still be stored as
+    the camera's packets.
     """
     frames = iter(frames)
     first_frame = 0
-    max_extra_frames = min(length // 8, limits.max_frames_per_chunk(clip) - length)
+    max_extra_frames = min(length // _EXTRA_FRAMES_DIVISOR, limits.max_frames_per_chunk(clip) - length)
     lookahead: deque[Frame] = deque()
     forced_starts = set(cuts)
 
@@ -104,14 +106,16 @@ def split_into_chunks(
         if isolates_damage and previous_has_packets != bool(lookahead[0].coded):
             return True
 
-        is_usable_keyframe = is_elastic and t > _MIN_LENGTH_SHARE * length and _is_keyframe(lookahead[0])
+        is_usable_keyframe = (
+            ends_at_keyframes and t > _MIN_LENGTH_SHARE * length and _is_keyframe(lookahead[0])
+        )
         if not is_usable_keyframe and t != length:
             return False
         if not read_ahead(length + max_extra_frames + 1 - t):
             return False  # The rest of the stream fits in this chunk.
 
         # The keyframe nearest to the usual length is the best end.
-        keyframes = [i for i, frame in enumerate(lookahead, t) if is_elastic and _is_keyframe(frame)]
+        keyframes = [i for i, frame in enumerate(lookahead, t) if ends_at_keyframes and _is_keyframe(frame)]
         return min(keyframes, key=lambda i: abs(i - length), default=length) == t
 
     def read_chunk() -> ChunkFrames:

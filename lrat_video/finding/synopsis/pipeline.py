@@ -85,7 +85,7 @@ def make_synopsis(
     """Write the synopsis as an MP4, if any object can be decoded, and return its schedule.
 
     ``objects`` are sorted by time, and ``length`` is the most seconds that it may last. The cutouts wait in a
-    nameless file in the same folder.
+    temporary file in the same folder.
     """
     tubes_by_camera = _empty_tubes_by_camera(objects)
     if not tubes_by_camera:
@@ -240,7 +240,9 @@ def _render_frames(renderer: SynopsisRenderer, acts: list[list[TubeGroup]]) -> G
     for number, picture in enumerate(pictures):
         height, width = picture.shape[:2]
         yuv = cv2.cvtColor(picture, cv2.COLOR_RGB2YUV_I420)
-        yield Frame([yuv[:height], *yuv[height:].reshape(2, height // 2, width // 2)], number, 1)
+        yield Frame(
+            [yuv[:height], *yuv[height:].reshape(2, height // 2, width // 2)], time=number, duration=1
+        )
 
 
 def _report_frame(frame: Frame, frame_count: int, progress: Progress) -> Frame:

@@ -23,7 +23,7 @@ from ...scene.detect.track_pieces import ALL_TRACKS
 
 # Seconds before and after each event that are exact too.
 EVENT_MARGIN_SECONDS = 2.0
-# A file of this many seconds has its ends exact too, for the events of the files before and after it.
+# A file of at least this many seconds has its ends exact too, for events in the files before and after it.
 _LONG_FILE_SECONDS = 300.0
 # Frames that are added at the end of a span, so that a clip can end where no frame needs a later one.
 _REORDER_FRAMES = 8

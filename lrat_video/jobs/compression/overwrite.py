@@ -4,8 +4,8 @@ A .lrat file records the size and the hash of each *original* that it was made f
 replaced only if it could be made again, because each of those is still at hand. Otherwise it is moved aside.
 ``jobs/compress.py`` and ``archive/mirror/`` ask before they overwrite.
 
-Where a recorder cuts its stream between keyframes, a segment is decoded after a *lead-in*: the last packets
-of the segments before it. A file may also keep its own last packets, the *tail*, for a segment yet to come.
+Where a recorder cuts its stream between keyframes, an original is decoded after a *lead-in*: the last packets
+of those before it. A .lrat file may also keep its own last packets, the *tail*, for an original yet to come.
 """
 
 import logging
@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 
 class AvailableInput(NamedTuple):
-    """An input of this run, and how it is tied to the other segments of its stream."""
+    """An input of this run, and how it is tied to the recorder's other files of the same stream."""
 
     path: str
     content: ContentHash
@@ -115,7 +115,7 @@ def _folder_has_original(folder: Path, segment: Segment) -> bool:
 
 
 def keeps_a_tail(path: Path) -> bool:
-    """Whether a .lrat file keeps the end of a stream, for a segment that may still come."""
+    """Whether a .lrat file keeps the end of a stream, for an original that may still come."""
     with suppress(LratError):
         return any(segment.tail_offset for segment in Container(path).origins.segments)
     return False

@@ -211,8 +211,8 @@ class CompressionPipeline:
     ) -> tuple[bytes, bytes]:
         """Remove the packets that start before this chunk ends, and return its packed sound and subtitles.
 
-        The last chunk takes all that are left. Each track keeps its order, in which the joins of segments
-        show. So once a packet is left for later, so are all that follow it in its track.
+        The last chunk takes all that are left. Each track keeps its order, because its times can step back
+        where two inputs join. So once a packet is left for later, so are all that follow it in its track.
         """
         tracks = self.source.tracks
         end_seconds = chunk_frames.timing.end_time * self.source.format.tick
@@ -308,8 +308,8 @@ def _input_info(source: JoinedSource, request: CompressRequest) -> InputInfo:
     for part in source.parts:
         with errors_blaming_input(part.name):
             contents.append(part.content)
-    # A lead-in is the end of the segment before, which is decoded first. A part has other frames with one
-    # than without, so the checksum covers which parts have one.
+    # A lead-in is the end of the recorder's previous file, which is decoded first. A part has other frames
+    # with one than without, so the checksum covers which parts have one.
     with_lead_in = [number for number, part in enumerate(source.parts) if part.read_options.link.has_pictures]
     return InputInfo(
         x=source.region.x,

@@ -59,7 +59,9 @@ def write_origins(
         if part.is_folder and not request.is_excerpt:
             segment = segment._replace(pictures=tuple(_picture_segments(writer, part, segment)))
         elif not request.is_excerpt:
-            segment = segment._replace(extras_offset=_write_extras(writer, part, 0, segment.span))
+            segment = segment._replace(
+                extras_offset=_write_extras(writer, part, file_number=0, span=segment.span)
+            )
 
         with errors_blaming_input(part.name):
             # By the checksums of its first bytes and packets, a cut or grown copy of it is known later.

@@ -121,4 +121,14 @@ def _write_report(
 
     write_video(folder / _VIDEO_NAME, video_frames(), clip, crf=_VIDEO_CRF)
     ordered_closeups = [closeups[subject] for subject in _CLOSEUP_ORDER if subject in closeups]
-    write_compression_page(folder, result, video_span, frame_psnrs, ordered_closeups, *tile_maps(container))
+    maps = tile_maps(container)
+    write_compression_page(
+        folder,
+        result,
+        video_span,
+        frame_psnrs,
+        ordered_closeups,
+        maps.ranks,
+        maps.bytes_per_cell,
+        maps.object_share,
+    )

@@ -68,6 +68,13 @@ class _OriginalToRestore(NamedTuple):
     cursor: FrameCursor | None
 
 
+class _WrittenOriginal(NamedTuple):
+    """Whether an original was written as a copy of the camera's packets, and the runs of frames it lacks."""
+
+    is_copied: bool
+    gaps: list[range]
+
+
 class OriginalsRestorer:
     """Writes the originals of .lrat files under one folder. Where two had one name, the later gets a number.
 
@@ -270,8 +277,8 @@ def _log_failure(container: Container, output: Path, error: LratError) -> Decomp
     return {"file": str(container.path), "output": str(output), "error": explain(error)}
 
 
-def _write_original(path: Path, original: _OriginalToRestore) -> tuple[bool, list[range]]:
-    """Write a picture or a video. Return whether the camera's packets were copied, and the lost frames."""
+def _write_original(path: Path, original: _OriginalToRestore) -> _WrittenOriginal:
+    """Write an original as a picture or a video, as the path's suffix says."""
     container = original.container
     segment = original.segment
     clip = container.header.clip
@@ -286,7 +293,7 @@ def _write_original(path: Path, original: _OriginalToRestore) -> tuple[bool, lis
     stream_copy = None if is_picture else plan_stream_copy_for_output(path, stored)
     if stream_copy:
         write_span(path, stream_copy, stored, _side_tracks_of(original))
-        return True, []
+        return _WrittenOriginal(is_copied=True, gaps=[])
 
     first_frame = next(frames, None)
     if first_frame is None:
@@ -301,7 +308,8 @@ def _write_original(path: Path, original: _OriginalToRestore) -> tuple[bool, lis
     else:
         write_span(path, chain([first_frame], frames), stored, _side_tracks_of(original))
     # A cursor raises at damage, so only the salvaging player leaves gaps.
-    return False, [] if original.cursor else _gaps_in(segment.span, player.played)
+    gaps = [] if original.cursor else _gaps_in(segment.span, player.played)
+    return _WrittenOriginal(is_copied=False, gaps=gaps)
 
 
 def _side_tracks_of(original: _OriginalToRestore) -> SideTracks:

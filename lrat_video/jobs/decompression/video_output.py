@@ -172,7 +172,7 @@ def plan_stream_copy(stored: StoredSpan, may_hide: bool = False) -> StreamCopy |
     """
     container, span = stored
     positions = _packet_positions(stored)
-    if not positions or not _first_cut_point(positions, len(span), len(span)):
+    if not positions or not _first_cut_point(positions, min_length=len(span), max_length=len(span)):
         return None
     positions = positions[: len(span)]
     first = positions[0]

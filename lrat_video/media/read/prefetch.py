@@ -30,11 +30,12 @@ class ReadableSource(Protocol):
 def read_ahead(source: ReadableSource, sink: PacketSink) -> Generator[Frame, None, None]:
     """Yield the frames of ``source.read(sink)``, decoded on another thread.
 
-    The sink is still called on this thread, and before the same frames, whatever the timing.
+    The sink is still called on the caller's thread, and gets each packet just before the same frame as it
+    would without reading ahead.
     """
 
     def frames_with_packets() -> Generator[tuple[list[TrackPacket], Frame | None], None, None]:
-        """Yield each frame with the packets that came before it, and last None with those that are left."""
+        """Yield each frame with the packets that came before it. Those left at the end come with None."""
         packets: list[TrackPacket] = []
         for frame in chain(source.read(packets.append), [None]):
             yield packets.copy(), frame and frame.with_copied_planes()

@@ -37,6 +37,10 @@ _MAX_NOISE_RMS = 5.0
 _MAX_NOISE_TO_CALM_RATIO = 6.0
 # The factor by which the noise is taken to change at most, from one chunk to the next.
 _MAX_NOISE_CHANGE = 1.2
+# The noise is estimated from this many frames of a chunk...
+_NOISE_SAMPLE_FRAMES = 8
+# ...and from one row and one column in this many.
+_NOISE_SAMPLE_STRIDE = 7
 
 
 class CoarseAnalyser:
@@ -139,7 +143,9 @@ class CoarseAnalyser:
 
 def _estimate_noise(luma: np.ndarray, still: np.ndarray) -> float:
     """Return the rms difference from the still that a typical part of (T, H, W) luma has, from a sample."""
-    differences = luma[evenly_spaced_indices(len(luma), 8), ::7, ::7] - still[::7, ::7].astype(np.float32)
+    times = evenly_spaced_indices(len(luma), _NOISE_SAMPLE_FRAMES)
+    sampled = slice(None, None, _NOISE_SAMPLE_STRIDE)
+    differences = luma[times, sampled, sampled] - still[sampled, sampled].astype(np.float32)
     differences -= np.median(differences, axis=(1, 2), keepdims=True)
     energies = np.square(differences).mean(axis=0)
 

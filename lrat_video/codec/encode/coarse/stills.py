@@ -38,7 +38,8 @@ StillPlanes = list[np.ndarray]
 
 # A cell is stale if it would be marked even at this many times its threshold.
 _STALE_STRENGTH = 2.0
-# Fewer stale cells than this, such as a clock's, are left to be marked, until chunks have paid for so many.
+# Stale cells are refreshed once this many have been met, summed over the chunks since the last refresh. Until
+# then they are marked as objects, which is cheaper for a few, such as a clock's.
 _MIN_CELLS_TO_REFRESH = 60
 # Stale cells are settled objects if they fill less than this share of the picture.
 _MAX_OBJECT_SHARE = 0.1
@@ -70,6 +71,10 @@ _THING_SQUARE_SHARE = 0.6
 _CALMER_RATIO = 2.0
 # The number of frames that are looked at to tell whether a cell has come to rest.
 _SAMPLED_FRAMES = 7
+# Pasted cells are relit by the cells around them, weighted by a Gaussian with this sigma, in cells.
+_RELIGHT_SIGMA = 2
+# Added to the sum of those weights, so that the relighting fades out where no cell is alike.
+_MIN_RELIGHT_WEIGHT = 0.01
 # A gain of one and no offset, for one frame.
 _UNCHANGED_LIGHT = np.array([[1, 0]], np.float32)
 
@@ -98,6 +103,21 @@ class StillReview(NamedTuple):
         return bool(self.needs_refresh.mean() > _SCENE_CHANGE_SHARE)
 
 
+class _StillDifference(NamedTuple):
+    """How two stills differ, as (rows, columns) of cells. ``cell_mse`` is in squared levels."""
+
+    strengths: np.ndarray
+    is_stale: np.ndarray
+    cell_mse: np.ndarray
+
+
+class _StillOption(NamedTuple):
+    """A background that could be stored, and what its planes would be without the error of its coding."""
+
+    background: SharedBackground
+    ideal: StillPlanes
+
+
 class StillUpdater:
     """Keeps the stored still. For each chunk in turn, call ``review``, ``review_again`` and ``store``."""
 
@@ -106,7 +126,7 @@ class StillUpdater:
         self._stored: SharedBackground | None = None
         # The stored still, without the error of its coding.
         self._ideal: StillPlanes = []
-        # The stale cells that chunks have paid for since the last refresh.
+        # The stale cells at rest, summed over the chunks since the last refresh.
         self._stale_cell_count = 0
         # The luma of the previous chunk's still.
         self._previous_luma: np.ndarray | None = None
@@ -134,10 +154,12 @@ class StillUpdater:
                 is_stale_in_dynamic_background=~all_cells,
             )
 
-        strengths, is_stale, _ = _compare_stills(stills, self._ideal, thresholds, workers)
+        difference = _compare_stills(stills, self._ideal, thresholds, workers)
+        is_stale = difference.is_stale
         seconds = float((chunk_frames.timing.end_time - chunk_frames.timing.start_time) * self.clip.tick)
+        # A cell must be fading in at least two chunks, however long they are.
         self._fading_seconds = np.where(
-            strengths > _FADED_STRENGTH, self._fading_seconds + min(seconds, _FADED_SECONDS / 2), 0
+            difference.strengths > _FADED_STRENGTH, self._fading_seconds + min(seconds, _FADED_SECONDS / 2), 0
         )
         is_faded = self._fading_seconds >= _FADED_SECONDS
 
@@ -185,7 +207,7 @@ class StillUpdater:
         is_calmer = dilate_marks_spatially(has_calmed[None])[0] & ~review.is_covered
         if not self._stored or review.is_scene_change or not is_calmer.any():
             return review
-        _, is_stale, _ = _compare_stills(review.stills, self._ideal, now, workers)
+        is_stale = _compare_stills(review.stills, self._ideal, now, workers).is_stale
         return review._replace(needs_refresh=review.needs_refresh | (is_stale & is_calmer))
 
     def store(
@@ -198,7 +220,7 @@ class StillUpdater:
     ) -> SharedBackground:
         """Return the chunk's background: a whole new still, a change to the stored one, or that as it is."""
         stored = self._stored
-        number = self._stored.reference.number + 1 if self._stored else 1
+        number = stored.reference.number + 1 if stored else 1
         needs_change = review.needs_refresh.any() or self._has_new_light(review.stills[0], step)
 
         if (
@@ -206,16 +228,15 @@ class StillUpdater:
             or review.is_scene_change
             or (needs_change and len(stored.background_chain) > _MAX_CHANGES)
         ):
-            # Each option is a background, and what it would be without the error of its coding.
             encoded = encode_background(review.stills, step, number, workers)
-            options = [(encoded, review.stills)]
+            options = [_StillOption(encoded, ideal=review.stills)]
             if keyframe := _keyframe_background(chunk_frames, self.clip, number, _total_bytes(encoded)):
-                _, is_stale, cell_mse = _compare_stills(review.stills, keyframe.planes, thresholds, workers)
-                is_poor = is_stale | (cell_mse > (_MAX_KEYFRAME_ERROR * step) ** 2)
+                difference = _compare_stills(review.stills, keyframe.planes, thresholds, workers)
+                is_poor = difference.is_stale | (difference.cell_mse > (_MAX_KEYFRAME_ERROR * step) ** 2)
                 options.append(
                     _encode_change(keyframe, keyframe.planes, review.stills, is_poor, step, workers)
                 )
-            stored, self._ideal = min(options, key=lambda option: _total_bytes(option[0]))
+            stored, self._ideal = min(options, key=lambda option: _total_bytes(option.background))
             self._fading_seconds = 0.0
         elif needs_change:
             if review.has_settled_objects:
@@ -250,13 +271,18 @@ def _total_bytes(background: SharedBackground) -> int:
 
 def _compare_stills(
     stills: StillPlanes, reference: StillPlanes, thresholds: ChangeThresholds, workers: Workers
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Compare two stills. Return each cell's strength, whether it is stale, and its MSE."""
+) -> _StillDifference:
+    """Compare two stills, as if the first were a clip of one frame and ``reference`` its still."""
     change = reduce_to_patches(
-        [still[None] for still in stills], reference, [_UNCHANGED_LIGHT] * len(stills), workers, False
+        [still[None] for still in stills],
+        reference,
+        [_UNCHANGED_LIGHT] * len(stills),
+        workers,
+        may_relight=False,
     )
-    strengths, energies, *_ = thresholds.measure(change)
-    return strengths[0], thresholds.mark_cells(strengths / _STALE_STRENGTH, energies)[0], energies[0]
+    cells = thresholds.measure(change)
+    is_stale = thresholds.mark_cells(cells.strengths / _STALE_STRENGTH, cells.energies)
+    return _StillDifference(strengths=cells.strengths[0], is_stale=is_stale[0], cell_mse=cells.energies[0])
 
 
 def _unsettled_cells(
@@ -282,16 +308,19 @@ def _keyframe_background(
     The camera's own picture may be smaller than our still, and is exact.
     """
     keyframes = [
-        (frame.start.config, (frame.start.lead_in + frame.packets)[:1])
+        CameraRun(
+            frame.start.config,
+            continues_gop=False,
+            preroll_packets=0,
+            packets=(frame.start.lead_in + frame.packets)[:1],
+            positions=[0],
+        )
         for frame in chunk_frames.camera_packets
         if frame and frame.start
     ]
     if not keyframes:
         return None
-    config, packets = min(keyframes, key=lambda keyframe: packet_bytes(keyframe[1]))
-    run = pack_runs(
-        [CameraRun(config, continues_gop=False, preroll_packets=0, packets=packets, positions=[0])]
-    )
+    run = pack_runs([min(keyframes, key=lambda keyframe: packet_bytes(keyframe.packets))])
     packed = StoredBackground.from_keyframe(run).pack()
     with suppress(DamagedFileError):  # For example, if the packet is one field of two.
         if len(packed) < max_bytes:
@@ -308,10 +337,10 @@ def _encode_change(
     cells: np.ndarray,
     step: float,
     workers: Workers,
-) -> tuple[SharedBackground, StillPlanes]:
+) -> _StillOption:
     """Encode a change to ``stored`` that takes these cells from ``stills``, and relights the rest.
 
-    ``ideal`` is ``stored`` without the error of its coding. Returns the new background, and its ideal.
+    ``ideal`` is ``stored`` without the error of its coding.
     """
     planes_to_encode = []
     new_ideal = []
@@ -319,7 +348,8 @@ def _encode_change(
         light = _light_difference(old, new)
         planes_to_encode.append(_select_cells(cells, new, cv2.add(decoded, light, dtype=cv2.CV_8U), i))
         new_ideal.append(_select_cells(cells, new, cv2.add(old, light, dtype=cv2.CV_8U), i))
-    return encode_background(planes_to_encode, step, stored.reference.number + 1, workers, stored), new_ideal
+    background = encode_background(planes_to_encode, step, stored.reference.number + 1, workers, stored)
+    return _StillOption(background, new_ideal)
 
 
 def _light_difference(old: np.ndarray, new: np.ndarray) -> np.ndarray:
@@ -349,15 +379,14 @@ def _paste_cells(
     """
     if not cells.any():
         return picture
-    weights = cv2.GaussianBlur(is_alike.astype(np.float32), (0, 0), 2) + 0.01
+    weights = cv2.GaussianBlur(is_alike.astype(np.float32), (0, 0), _RELIGHT_SIGMA) + _MIN_RELIGHT_WEIGHT
     pasted = []
     for plane_number, (plane, source_plane) in enumerate(zip(picture, source, strict=True)):
         difference = cv2.resize(
             plane.astype(np.float32) - source_plane, is_alike.shape[::-1], interpolation=cv2.INTER_AREA
         )
-        light = interpolate_cells(
-            cv2.GaussianBlur(difference * is_alike, (0, 0), 2) / weights, plane.shape, cell_side(plane_number)
-        )
+        cell_light = cv2.GaussianBlur(difference * is_alike, (0, 0), _RELIGHT_SIGMA) / weights
+        light = interpolate_cells(cell_light, plane.shape, cell_side(plane_number))
         relit = np.rint(source_plane + light).clip(0, 255).astype(np.uint8)
         pasted.append(_select_cells(cells, relit, plane, plane_number))
     return pasted

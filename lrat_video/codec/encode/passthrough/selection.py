@@ -78,8 +78,9 @@ def verified_passthrough_chunk(task: ChunkTask, passthrough: StandalonePassthrou
     chunk_frames = task.chunk_frames
     expected_hash = passthrough.sample_hash
     with suppress(DamagedFileError):
-        decoder = CameraDecoder(task.clip, 1, is_trial=True)
-        planes = decoder.decode(0, passthrough.runs, range(len(chunk_frames.timing)), _NoNeighbours())
+        decoder = CameraDecoder(task.clip, threads=1, is_trial=True)
+        span = range(len(chunk_frames.timing))
+        planes = decoder.decode(first_frame=0, runs=passthrough.runs, span=span, adjacent=_NoNeighbours())
         if sample_hash(planes) == expected_hash:
             return Chunk.from_camera_runs(
                 chunk_frames.first_frame, chunk_frames.timing, pack_runs(passthrough.runs), expected_hash

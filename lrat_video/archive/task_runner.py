@@ -66,15 +66,15 @@ class TaskRunner:
                 except Exception as error:
                     return task.failure_result(explain(error))
 
-            numbers = range(len(tasks))
+            runs = (partial(run_task, number) for number in range(len(tasks)))
             if self.executor.clips_at_once == 1:
-                yield from map(run_task, numbers)
+                yield from (run() for run in runs)
             else:
                 pool = ThreadPoolExecutor(self.executor.clips_at_once)
                 # On Ctrl-C, the tasks that are running are not waited for.
                 stack.callback(pool.shutdown, wait=False, cancel_futures=True)
                 # Results are small, so all may be in flight. A slow task then leaves no other thread idle.
-                yield from results_in_order(partial(pool.submit, run_task), numbers, max_in_flight=len(tasks))
+                yield from results_in_order(pool.submit, runs, max_in_flight=len(tasks))
 
     def _create_token(self, stack: ExitStack) -> Path | None:
         """Create the token file, which lasts as long as ``stack``. None without a cluster, or on an error."""

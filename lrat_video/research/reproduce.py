@@ -219,10 +219,10 @@ def _run_rank_table(trials: int, seed: int, progress: Progress) -> list[RankTabl
     pool = ThreadPoolExecutor(os.cpu_count())
     try:
         for index, (side, rank) in enumerate(experiments.TABLE_1):
-            submit = partial(pool.submit, experiments.rank_table_trial, side, rank, seed=seed)
+            runs = (partial(experiments.rank_table_trial, side, rank, trial, seed) for trial in range(trials))
             finished = []
-            for trial in results_in_order(submit, range(trials), max_in_flight=trials):
-                finished.append(trial)
+            for result in results_in_order(pool.submit, runs, max_in_flight=trials):
+                finished.append(result)
                 progress("Table 1", index * trials + len(finished), total_trials)
             cells.append(experiments.rank_table_cell(side, rank, finished))
     finally:

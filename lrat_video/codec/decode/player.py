@@ -11,7 +11,6 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -145,8 +144,9 @@ class Player:
         entries = [entry for entry in self.container.entries if _frames_within(wanted, entry.span)]
         samples = self.clip.width * self.clip.height * max((entry.frames for entry in entries), default=1)
         max_in_flight = max_chunks_in_flight(samples, self.workers.jobs)
-        submit = partial(self.workers.submit, decode_ahead)
-        for entry, chunk, planes in results_in_order(submit, entries, max_in_flight):
+        for entry, chunk, planes in results_in_order(
+            lambda entry: self.workers.submit(decode_ahead, entry), entries, max_in_flight
+        ):
             span = span_in_chunk(entry)
             if chunk and chunk.kind is ChunkKind.CAMERA:
                 with self._handling_damage(entry):

@@ -30,6 +30,7 @@ def test_a_strict_kernel_stays_strict_when_a_fast_one_calls_it_first(tmp_path, m
 
 
 def copy_of_the_package(folder):
+    """Copy the package with two more kernels. Return a function that gives their result and cache hits."""
     shutil.copytree(
         Path(jit.__file__).parents[1], folder / "lrat_video", ignore=shutil.ignore_patterns("__pycache__")
     )
@@ -47,7 +48,8 @@ def copy_of_the_package(folder):
 
 @pytest.mark.slow
 def test_the_cache_sees_a_change_in_another_file_and_survives_empty_entries(tmp_path):
-    call, inner = copy_of_the_package(tmp_path), tmp_path / "lrat_video" / "inner.py"
+    call = copy_of_the_package(tmp_path)
+    inner = tmp_path / "lrat_video" / "inner.py"
     assert [call(), call()] == [[b"1", b"0"], [b"1", b"1"]]
     inner.write_text(inner.read_text().replace("1", "2"))
     assert call() == [b"2", b"0"]
@@ -59,7 +61,8 @@ def test_the_cache_sees_a_change_in_another_file_and_survives_empty_entries(tmp_
 
 
 def test_every_value_in_a_kernel_comes_from_a_stamped_file():
-    stamped, missed = jit.kernel_sources(), []
+    stamped = jit.kernel_sources()
+    missed = []
     for path in stamped:
         tree = ast.parse(path.read_text())
         kernels = [
@@ -69,8 +72,8 @@ def test_every_value_in_a_kernel_comes_from_a_stamped_file():
         ]
         used = {
             node.id
-            for one in kernels
-            for line in one.body
+            for function in kernels
+            for line in function.body
             for node in ast.walk(line)
             if isinstance(node, ast.Name)
         }

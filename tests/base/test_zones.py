@@ -6,7 +6,8 @@ import pytest
 
 from lrat_video.base.times import Period, local_zone, parse_zone
 
-NEW_YORK, BERLIN = "EST5EDT,M3.2.0,M11.1.0", "CET-1CEST,M3.5.0,M10.5.0/3"
+NEW_YORK = "EST5EDT,M3.2.0,M11.1.0"
+BERLIN = "CET-1CEST,M3.5.0,M10.5.0/3"
 LORD_HOWE = "<+1030>-10:30<+11>-11,M10.1.0,M4.1.0"
 
 
@@ -17,7 +18,8 @@ def test_across_both_changes_of_the_clocks(set_zone, name):
     set_zone(name)
     zone = local_zone()
     for wall in walls:
-        first, second = wall.timestamp(), wall.replace(fold=1).timestamp()
+        first = wall.timestamp()
+        second = wall.replace(fold=1).timestamp()
         assert zone.epoch_candidates(wall) == ([first, second] if second > first else [first])
         assert (
             zone.datetime_at(first).isoformat() == dt.datetime.fromtimestamp(first).astimezone().isoformat()
@@ -25,6 +27,7 @@ def test_across_both_changes_of_the_clocks(set_zone, name):
 
 
 def hours(period, start, duration):
+    """Return a period's windows in a Berlin recording of ``duration`` hours, in hours from its start."""
     windows = period.windows(
         dt.datetime.fromisoformat(start).timestamp(), 3600 * duration, parse_zone("Europe/Berlin")
     )
@@ -42,5 +45,5 @@ def test_a_day_has_its_own_length():
         ("2024-10-27", "2024-10-26T23:00+02:00", 25),
         ("2024-03-31", "2024-03-30T23:00+01:00", 23),
     ):
-        found = hours(Period(*[dt.date.fromisoformat(day)] * 2), start, 30)
-        assert (found[0][0], found[-1][1]) == (1, 1 + length)
+        windows = hours(Period(*[dt.date.fromisoformat(day)] * 2), start, 30)
+        assert (windows[0][0], windows[-1][1]) == (1, 1 + length)

@@ -54,7 +54,7 @@ def test_a_frame_lost_before_an_intra_picture_matters_only_if_later_ones_can_ref
     assert (len(list(source)), source.is_damaged) == (11, is_damaged)
 
 
-def test_a_marred_frame_is_not_held_to_the_floor(run, monkeypatch):
+def test_a_damaged_frame_is_not_held_to_the_floor(run, monkeypatch):
     """Another FFmpeg may show it differently."""
     film("whole.mp4", noise(), parameters="keyint=10:bframes=0", crf=40)
     without_packet("whole.mp4", "rec/a.mp4", 13)

@@ -34,22 +34,27 @@ def test_no_basis_value_is_near_a_rounding_tie():
 
 @pytest.mark.parametrize("scale", [3, 300, 3e5])
 def test_levels_of_any_size_survive_the_entropy_coder(scale):
-    rng, box = np.random.default_rng(0), Region(0, 0, 13, 7)
-    tile, bases = TileTerms.zeros(5, box, 50), tile_bases(box, 50)
-    for kind, picture, course in zip(*tile, strict=True):
-        for slot, levels, own in (
+    rng = np.random.default_rng(0)
+    box = Region(0, 0, 13, 7)
+    tile = TileTerms.zeros(5, box, 50)
+    bases = tile_bases(box, 50)
+    for modes, picture, temporal_factor in zip(*tile, strict=True):
+        for slot, levels, family in (
             (FIRST_BASIS, picture, bases.picture),
-            (TEMPORAL_BASIS, course, bases.temporal),
+            (TEMPORAL_BASIS, temporal_factor, bases.temporal),
         ):
-            kind[slot] = quantise(scale * rng.standard_normal(len(levels), np.float32), own, -1, levels)[0]
+            modes[slot] = quantise(scale * rng.standard_normal(len(levels), np.float32), family, -1, levels)[
+                0
+            ]
     (plane,) = read_block(write_block([PlaneTerms([], {box: tile}, {})], [box], 50), [box], 50)
-    for written, found in zip(tile, plane.tiles[box], strict=True):
-        np.testing.assert_array_equal(written, found)
+    for written, read_back in zip(tile, plane.tiles[box], strict=True):
+        np.testing.assert_array_equal(written, read_back)
 
 
 def test_the_trellis_beats_plain_rounding():
     """Either of its two quantisers alone has levels 2 apart, and so a mean squared error of 1/3."""
-    values, levels = 200 * np.random.default_rng(0).standard_normal(512, np.float32), np.zeros(512, np.int32)
+    values = 200 * np.random.default_rng(0).standard_normal(512, np.float32)
+    levels = np.zeros(512, np.int32)
     quantise(values, basis_family(ROLE_TEMPORAL, 1, 512), 0, levels)
     assert np.mean((values - levels) ** 2) < 0.3
 
@@ -81,18 +86,20 @@ def test_colour_gives_up_no_more_saturation_than_it_must(cb, cr):
 )
 def test_chunks_hold_every_frame_once(count, lengths):
     frames = [Frame([np.full((2, 2), t, np.uint8)], t, 1) for t in range(count)]
-    chunks = list(split_into_chunks(frames, ClipFormat(2, 2, True, Fraction(1)), 16))
+    chunks = list(split_into_chunks(frames, ClipFormat(2, 2, gray=True, tick=Fraction(1)), length=16))
     assert [len(chunk.timing) for chunk in chunks] == lengths
     assert np.concatenate([chunk.planes[0][:, 0, 0] for chunk in chunks]).tolist() == list(range(count))
 
 
 def test_large_pictures_get_shorter_chunks():
-    lengths = [chunk_length(ClipFormat(*size, False, Fraction(1))) for size in ((768, 432), (1920, 1080))]
+    lengths = [
+        chunk_length(ClipFormat(*size, gray=False, tick=Fraction(1))) for size in ((768, 432), (1920, 1080))
+    ]
     assert lengths == [256, 57]
 
 
 def smooth_line(s, grid, reach, jump, roughness):
-    """The seam filter as docs/format.md gives it."""
+    """The deblocking filter as docs/format.md gives it."""
     for e in range(grid, len(s) - reach + 1, grid):
         size = 6 * (s[e] - s[e - 1]) - (s[e - 1] - s[e - 4]) - (s[e + 3] - s[e])
         rough = np.abs(np.diff(s[[e - 4, e - 2, e - 1]])).sum() + np.abs(np.diff(s[[e, e + 1, e + 3]])).sum()
@@ -107,7 +114,8 @@ def test_the_deblocking_filter_follows_the_specification(is_chroma, grid, reach,
     rng = np.random.default_rng(0)
     levels = rng.integers(0, limits.max_jump + 9, (3, 7, 7)).repeat(grid, 1).repeat(grid, 2)[:, :72, :103]
     expected = (levels + rng.integers(-3, 3, levels.shape)).clip(0, 255)
-    before, plane = expected.copy(), expected.astype(np.uint8, order="C")
+    before = expected.copy()
+    plane = expected.astype(np.uint8, order="C")
     for frame in expected:
         for line in (*frame, *frame.T):
             smooth_line(line, grid, reach, *limits)

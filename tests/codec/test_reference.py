@@ -30,7 +30,8 @@ def read(name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_frames_and_times_are_as_expected(name):
-    clip, expected = read(name), EXPECTED[name]
+    clip = read(name)
+    expected = EXPECTED[name]
     frames = clip.frames()
     assert list(frames.shape) == expected["shape"]
     assert hashlib.sha256(frames.tobytes()).hexdigest() == expected["sha256"]
@@ -57,7 +58,8 @@ def test_a_wrong_hash_is_refused_in_each_kind_of_chunk(name):
 @pytest.mark.parametrize("name", NAMES)
 def test_the_index_adds_up_the_chunks(name):
     clip = read(name)
-    index, chunks = clip.index, clip.chunks
+    index = clip.index
+    chunks = clip.chunks
     camera = [chunk for chunk in chunks if chunk.kind == CAMERA]
     layered = [chunk for chunk in chunks if chunk.kind != CAMERA]
     assert [(entry.frames, entry.time) for entry in index.entries] == [(c.frames, c.times[0]) for c in chunks]
@@ -78,7 +80,8 @@ def test_the_index_adds_up_the_chunks(name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_header_and_originals_are_what_info_shows(name, run):
-    clip, info = read(name), run("info", DATA / name)
+    clip = read(name)
+    info = run("info", DATA / name)
     head = clip.head
     assert (head.width, head.height, head.grey) == (info["width"], info["height"], info["gray"])
     assert [head.matrix, head.limited, head.primaries, head.transfer] == list(info["colour"].values())
@@ -96,7 +99,8 @@ def test_header_and_originals_are_what_info_shows(name, run):
 
 def test_camera_and_zone_are_what_info_and_search_show(run):
     path = DATA / "v3-stills.lrat"
-    head, info = read(path.name).head, run("info", path)
+    head = read(path.name).head
+    info = run("info", path)
     assert (head.camera, head.zone) == (info["camera"], info["zone"]) == ("Tür", "Europe/Berlin")
     times = [
         datetime.fromisoformat(event["time"]) for event in lrat_video.search(path, objects=True)["events"]
@@ -111,16 +115,20 @@ def test_camera_and_zone_are_what_info_and_search_show(run):
 def test_objects_are_what_search_finds(name):
     path = DATA / f"v3-{name}.lrat"
     clip = read(path.name)
-    activity, found = clip.activity, []
+    activity = clip.activity
+    objects = []
     for keys in activity.objects():
-        first, last = min(key.frame for key in keys), max(key.frame for key in keys)
-        left, top = min(key.left for key in keys), min(key.top for key in keys)
-        right, bottom = max(key.right for key in keys), max(key.bottom for key in keys)
+        first = min(key.frame for key in keys)
+        last = max(key.frame for key in keys)
+        left = min(key.left for key in keys)
+        top = min(key.top for key in keys)
+        right = max(key.right for key in keys)
+        bottom = max(key.bottom for key in keys)
         box = [activity.unit * side for side in (left, top, right - left, bottom - top)]
         seconds = [activity.time(frame) * clip.head.tick for frame in (first, last + 1)]
-        found.append((first, last, box, pytest.approx(seconds, abs=5e-4)))
+        objects.append((first, last, box, pytest.approx(seconds, abs=5e-4)))
     events = lrat_video.search(path, objects=True)["events"]
-    assert found == [(e["first_frame"], e["last_frame"], e["box"], [e["start"], e["end"]]) for e in events]
+    assert objects == [(e["first_frame"], e["last_frame"], e["box"], [e["start"], e["end"]]) for e in events]
 
 
 def test_shapes_decide_where_search_finds_an_object():
@@ -132,9 +140,9 @@ def test_shapes_decide_where_search_finds_an_object():
         for left, top, right, bottom in track.filled_cells(frame):
             covered[int(top) : int(np.ceil(bottom)), int(left) : int(np.ceil(right))] = True
     points = [(x, y) for y in range(0, clip.head.height, 4) for x in range(0, clip.head.width, 4)]
-    found = [(x, y) for x, y in points if lrat_video.search(path, objects=True, roi=(x, y, 1, 1))["events"]]
-    assert 0 < len(found) < len(points)
-    assert found == [(x, y) for x, y in points if covered[y, x]]
+    hits = [(x, y) for x, y in points if lrat_video.search(path, objects=True, roi=(x, y, 1, 1))["events"]]
+    assert 0 < len(hits) < len(points)
+    assert hits == [(x, y) for x, y in points if covered[y, x]]
 
 
 @pytest.mark.parametrize("name", ["v3-events.lrat", "v3-keyframe.lrat", "v3-originals.lrat"])
@@ -156,11 +164,13 @@ def test_sound_packets_are_what_decompress_restores(run, tmp_path):
     packets = iter(clip.track_packets(0))
     run("decompress", DATA / "v3-originals.lrat", "-o", tmp_path / "out", "--split")
     for segment in clip.segments:
-        own = [next(packets) for _ in range(segment.more["packets"][0])]
+        stored_packets = [next(packets) for _ in range(segment.more["packets"][0])]
         start = (segment.start - clip.segments[0].start) * 8000
         with av.open(tmp_path / "out" / segment.name) as restored:
-            found = [(packet.pts, bytes(packet)) for packet in restored.demux(audio=0) if packet.size]
-        assert [(packet.time - start, packet.data) for packet in own] == found
+            restored_packets = [
+                (packet.pts, bytes(packet)) for packet in restored.demux(audio=0) if packet.size
+            ]
+        assert [(packet.time - start, packet.data) for packet in stored_packets] == restored_packets
     assert not list(packets)
 
 
@@ -176,7 +186,8 @@ def test_a_wav_template_decodes_its_packets():
 
 
 def test_a_folder_has_its_pictures_and_a_rest_its_start():
-    (folder,), (rest,) = read("v3-folder.lrat").segments, read("v3-rest.lrat").segments
+    (folder,) = read("v3-folder.lrat").segments
+    (rest,) = read("v3-rest.lrat").segments
     assert [(picture.name, picture.taken) for picture in pictures(folder)] == [
         (f"{name}.jpg", 1000 * (1_709_647_620 + k * k)) for k, name in enumerate(["f08", "f09", "f10", "g1"])
     ]

@@ -50,8 +50,11 @@ def test_an_archive_is_the_same_as_a_local_one(cluster, run, monkeypatch, shared
         np.save(f"{seed}.npy", scene(20, seed=seed))
     command = ["compress", "0.npy", "1.npy", "2.npy", "--chunk-frames", 8, "--size", "3kB", "-o"]
     run(*command, "here")
-    gather, read_here = pipeline.split_into_chunks, []
-    monkeypatch.setattr(pipeline, "split_into_chunks", lambda *given: read_here.append(1) or gather(*given))
+    real_split = pipeline.split_into_chunks
+    read_here = []
+    monkeypatch.setattr(
+        pipeline, "split_into_chunks", lambda *arguments: read_here.append(1) or real_split(*arguments)
+    )
     if not shared_disk:  # The workers find other files under these names.
         monkeypatch.setattr(task_runner, "_view_of_files", lambda *_: (True, 0, 0))
     run(*command, "there", "--scheduler", cluster[0])
@@ -64,9 +67,10 @@ def test_an_archive_is_the_same_as_a_local_one(cluster, run, monkeypatch, shared
 def test_a_night_is_stored_and_read_back_on_the_workers(cluster, run, monkeypatch, shared_disk):
     paths = [str(segment(f"rec/cam{n % 2}/20240305_14000{n}.mp4", range(8 * n, 8 * n + 8))) for n in range(4)]
     rewrite("rec/cam0/20240305_140005.mp4", b"no video")
-    compare, compared_here = verifier.compare_with_segment, []
+    compare = verifier.compare_with_segment
+    compared_here = []
     monkeypatch.setattr(
-        verifier, "compare_with_segment", lambda *given: compared_here.append(1) or compare(*given)
+        verifier, "compare_with_segment", lambda *arguments: compared_here.append(1) or compare(*arguments)
     )
     if not shared_disk:
         monkeypatch.setattr(task_runner, "_view_of_files", lambda *_: (True, 0, 0))
@@ -81,7 +85,9 @@ def test_workers_read_times_in_the_zone_of_the_client(cluster, run, set_zone):
     set_zone("<-0437>4:37")  # The workers, which have started, have another.
     result = run("archive", "rec", "arc", "--scheduler", cluster[0])
     assert result["kept"] == paths
-    assert [one["start"] for one in result["recordings"]] == [f"2024-03-05T14:07:0{n}-04:37" for n in (0, 3)]
+    assert [recording["start"] for recording in result["recordings"]] == [
+        f"2024-03-05T14:07:0{n}-04:37" for n in (0, 3)
+    ]
     assert run("info", result["files"][0])["recorded"] == "2024-03-05T14:07:00-04:37"
 
 
@@ -89,15 +95,18 @@ def test_few_chunks_are_in_flight_and_a_killed_worker_changes_nothing(cluster, t
     address, workers, client = cluster
     frames = scene(160, 64, 96, colour=True, traffic=True)
     compress(frames, tmp_path / "here.lrat", chunk_frames=10)
-    gather, add, read, ahead = pipeline.split_into_chunks, ContainerWriter.add_chunk, [], []
+    real_split = pipeline.split_into_chunks
+    real_add = ContainerWriter.add_chunk
+    read = []
+    ahead = []
 
     def counted(*arguments):
-        for footage in gather(*arguments):
-            read.append(footage.first_frame)
-            yield footage
+        for chunk in real_split(*arguments):
+            read.append(chunk.first_frame)
+            yield chunk
 
     def add_and_kill(writer, *chunk):
-        add(writer, *chunk)
+        real_add(writer, *chunk)
         ahead.append(len(read) - len(writer.entries))
         if len(writer.entries) == 3:
             workers[0].kill()

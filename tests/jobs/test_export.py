@@ -1,4 +1,4 @@
-"""export."""
+"""The ``export`` command writes the frames that were asked for, as PNG files or as a GIF."""
 
 from pathlib import Path
 
@@ -10,8 +10,10 @@ from lrat_video import open_lrat
 
 def test_export_gives_exact_frames(clip, run):
     run("compress", "clip.npy", "-o", "a.lrat", "--roi", "8,4,40,30", "--start", 2)
-    for given, frames in (("clip.npy", clip), ("a.lrat", open_lrat("a.lrat")[:])):
-        files = run("export", given, "-o", f"{given}-out", "--every", 10, "--start", 1, "--scale", 2)["files"]
+    for input_name, frames in (("clip.npy", clip), ("a.lrat", open_lrat("a.lrat")[:])):
+        files = run(
+            "export", input_name, "-o", f"{input_name}-out", "--every", 10, "--start", 1, "--scale", 2
+        )["files"]
         assert [Path(name).name for name in files] == [f"frame_{n:06d}.png" for n in (1, 11, 21)]
         np.testing.assert_array_equal(iio.imread(files[1])[::2, ::2], frames[11])
     (name,) = run("export", "a.lrat", "-o", "both", "--start", 5, "--frames", 1, "--against", "clip.npy")[

@@ -23,7 +23,9 @@ posix = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals, limi
 
 
 def stop_after(monkeypatch, chunks):
-    real, done = ContainerWriter.add_chunk, []
+    """Interrupt the next run once it has written so many chunks, and leave a torn one after them."""
+    real = ContainerWriter.add_chunk
+    done = []
 
     def add(writer, *chunk):
         if len(done) == chunks:
@@ -122,7 +124,9 @@ def test_two_runs_cannot_write_one_file(tmp_path):
 
 @posix
 def test_the_lock_is_held_through_the_rename_and_the_folder_is_synced(tmp_path, monkeypatch):
-    steps, replace, fsync = [], Path.replace, os.fsync
+    steps = []
+    replace = Path.replace
+    fsync = os.fsync
 
     def rename(path, target):
         with pytest.raises(OutputError, match="Another run"), resumable_output(target, force=True):

@@ -1,4 +1,4 @@
-"""Sound, dates, subtitles, joined segments and the nightly job."""
+"""Sound, dates, subtitles, the joining of a recorder's files, and the nightly job."""
 
 import datetime as dt
 import os
@@ -20,19 +20,20 @@ FRAMES = street(60)[0]
 
 @pytest.mark.parametrize(("sound", "source"), [("aac", "mp4"), ("aac", "mkv"), ("pcm_mulaw", "mov")])
 def test_sound_comes_back_packet_for_packet(run, tmp_path, sound, source):
-    given = packets(record(tmp_path / f"in.{source}", FRAMES, sound))
+    original = packets(record(tmp_path / f"in.{source}", FRAMES, sound))
     run("compress", f"in.{source}", "-o", "a.lrat", "--chunk-frames", 20)
     for ending in ("mkv", "mp4"):
-        said = run("decompress", "a.lrat", "-o", f"out.{ending}")["stderr"]
-        back = packets(f"out.{ending}")
+        messages = run("decompress", "a.lrat", "-o", f"out.{ending}")["stderr"]
+        restored = packets(f"out.{ending}")
         if (sound, ending) == ("pcm_mulaw", "mp4"):
-            assert "converted" in said and back[-1][0] == pytest.approx(6, abs=0.2)
+            assert "converted" in messages and restored[-1][0] == pytest.approx(6, abs=0.2)
             continue
         with av.open(f"out.{ending}") as container:
             assert container.streams.audio[0].codec_context.name == sound
-        assert [data for _, data in back] == [data for _, data in given]
+        assert [data for _, data in restored] == [data for _, data in original]
         lags = [
-            own[-1][0] - read(name)[1][-1] for own, name in ((back, f"out.{ending}"), (given, f"in.{source}"))
+            sound_packets[-1][0] - read(name)[1][-1]
+            for sound_packets, name in ((restored, f"out.{ending}"), (original, f"in.{source}"))
         ]
         assert lags[0] == pytest.approx(lags[1], abs=0.011)
     run("compress", f"in.{source}", "-o", "mute.lrat", "--no-audio")
@@ -41,7 +42,7 @@ def test_sound_comes_back_packet_for_packet(run, tmp_path, sound, source):
 
 
 def test_sound_stays_in_step_in_a_range_and_after_salvage(run, tmp_path):
-    given = packets(record(tmp_path / "in.mov", FRAMES, "pcm_alaw", creation_time="2024-03-05T14:07:00Z"))
+    original = packets(record(tmp_path / "in.mov", FRAMES, "pcm_alaw", creation_time="2024-03-05T14:07:00Z"))
     run("compress", "in.mov", "-o", "a.lrat", "--chunk-frames", 20)
     run(
         "decompress",
@@ -53,11 +54,11 @@ def test_sound_stays_in_step_in_a_range_and_after_salvage(run, tmp_path):
         "--to",
         "2024-03-05T14:07:03Z",
     )
-    assert packets("part.mkv") == [(round(at - 1, 2), data) for at, data in given if 1 <= at < 3]
+    assert packets("part.mkv") == [(round(at - 1, 2), data) for at, data in original if 1 <= at < 3]
     assert len(read("part.mkv")[0]) == 20
     spoil_chunk(tmp_path / "a.lrat", 1)
     run("decompress", "a.lrat", "-o", "rest.mkv", "--salvage")
-    assert packets("rest.mkv") == [one for one in given if not 2 <= one[0] < 4]
+    assert packets("rest.mkv") == [(at, data) for at, data in original if not 2 <= at < 4]
 
 
 @pytest.mark.parametrize("ending", ["mkv", "mp4"])
@@ -74,7 +75,7 @@ def test_the_date_title_and_subtitles_come_back(run, tmp_path, ending):
     with av.open(f"out.{ending}") as container:
         assert container.metadata["title"] == "gate"
         assert container.metadata["creation_time"].startswith("2024-03-05T14:07:00")
-    back = [one for one in packets(f"out.{ending}", "subtitles") if any(one[1])]
+    back = [(at, data) for at, data in packets(f"out.{ending}", "subtitles") if any(data)]
     assert [(at, data[2 * (ending == "mp4") :].decode()) for at, data in back] == list(enumerate(lines))
 
 
@@ -88,7 +89,7 @@ def test_segments_are_joined_with_their_gaps_until_the_size_changes(run, tmp_pat
     assert sorted(row["frames"] for row in rows) == [10, 20, 60]
     joined = next(row["output"] for row in rows if row["frames"] == 60)
     assert open_lrat(joined).times[[0, 20, 39, 40]] == pytest.approx([0, 2, 3.9, 30])
-    assert [PurePath(one["name"]).name for one in run("info", joined)["segments"]] == [
+    assert [PurePath(segment["name"]).name for segment in run("info", joined)["segments"]] == [
         "07.00.mp4",
         "07.02.mp4",
         "07.30.mp4",
@@ -117,10 +118,11 @@ def test_only_old_files_are_taken_and_only_those_wholly_kept_are_listed(run, tmp
 
 
 def test_a_file_that_grows_while_it_is_read_is_not_stored(run, tmp_path, monkeypatch):
-    path, frames = record(tmp_path / "in" / "live.ts", FRAMES, None), Source.read
+    path = record(tmp_path / "in" / "live.ts", FRAMES, None)
+    real_read = Source.read
 
     def growing(source, *sink):
-        for frame in frames(source, *sink):
+        for frame in real_read(source, *sink):
             with path.open("ab") as file:
                 file.write(b"\x47\x1f\xff\x10" + bytes(184))
             yield frame

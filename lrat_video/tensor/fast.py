@@ -16,6 +16,8 @@ It is alternating least squares. A *sweep* updates each mode's factor in turn, w
 A sweep counts as an iteration only if the objective falls. Otherwise it is undone.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ..base.jit import fast_inner_kernel, fast_kernel
@@ -243,15 +245,15 @@ class SweepState:
             relaxation: Each factor moves by this many times the step that its solve gives.
         """
         alpha, vectors, mode_offsets = self.terms
-        state = alpha, vectors, mode_offsets, self.before_extrapolation, self.grams
-        settings = float(penalty), extrapolation, damping, may_prune, relaxation
+        arrays = _SweepArrays(alpha, vectors, mode_offsets, self.before_extrapolation, self.grams)
+        settings = _SweepSettings(float(penalty), extrapolation, damping, may_prune, relaxation)
         if not isinstance(matrix, SlicedTensor):
-            return _sweep_array(matrix, *state, *settings)
+            return _sweep_unsliced(matrix, arrays, settings)
 
-        # The same steps as in ``_sweep_array``, but with the products of the sliced tensor.
-        _begin_sweep(vectors, mode_offsets, self.before_extrapolation, self.grams, extrapolation)
+        # The same steps as in ``_sweep_unsliced``, but with the products of the sliced tensor.
+        _begin_sweep(arrays, extrapolation)
         for mode, m in enumerate(matrix.mttkrps(self.terms)):
-            if not _update_factor(np.ascontiguousarray(m, matrix.dtype), mode, *state, *settings):
+            if not _update_factor(np.ascontiguousarray(m, matrix.dtype), mode, arrays, settings):
                 return np.inf
 
         precise = self.terms.astype(np.float64)
@@ -261,57 +263,55 @@ class SweepState:
 
     def accept(self) -> CpTerms:
         """Drop the dead terms, and return a copy of the rest."""
-        alive = self.terms.weights != 0
-        if not alive.all():
+        if np.count_nonzero(self.terms.weights) < self.terms.rank:
+            alive = self.terms.weights != 0
             self.terms = self.terms.take(alive)
             self.before_extrapolation = self.before_extrapolation[alive]
             self.grams = np.ascontiguousarray(self.grams[:, alive][:, :, alive])
         return self.terms.astype(self.before_extrapolation.dtype)
 
 
-# The kernels below take the arrays of a ``SweepState``, and the settings of its ``sweep``. ``alpha``,
-# ``vectors`` and ``mode_offsets`` are the fields of its terms. A factor is held as (rank, length).
+class _SweepArrays(NamedTuple):
+    """The arrays of a ``SweepState``, in a form that kernels can take. They hold a factor as (rank, length).
+
+    ``alpha``, ``vectors`` and ``mode_offsets`` are the fields of its terms.
+    """
+
+    alpha: np.ndarray
+    vectors: np.ndarray
+    mode_offsets: np.ndarray
+    before_extrapolation: np.ndarray
+    grams: np.ndarray
+
+
+class _SweepSettings(NamedTuple):
+    """The settings of one sweep, which ``SweepState.sweep`` describes."""
+
+    penalty: float
+    extrapolation: float
+    damping: float
+    may_prune: bool
+    relaxation: float
 
 
 @fast_kernel
-def _sweep_array(
-    matrix: np.ndarray,
-    alpha: np.ndarray,
-    vectors: np.ndarray,
-    mode_offsets: np.ndarray,
-    before_extrapolation: np.ndarray,
-    grams: np.ndarray,
-    penalty: float,
-    extrapolation: float,
-    damping: float,
-    may_prune: bool,
-    relaxation: float,
-) -> float:
+def _sweep_unsliced(matrix: np.ndarray, arrays: _SweepArrays, settings: _SweepSettings) -> float:
     """Do ``SweepState.sweep`` for a tensor that is unfolded to (all other modes, last mode)."""
-    last_mode = len(grams) - 1
-    _begin_sweep(vectors, mode_offsets, before_extrapolation, grams, extrapolation)
+    alpha = arrays.alpha
+    vectors = arrays.vectors
+    mode_offsets = arrays.mode_offsets
+    last_mode = len(arrays.grams) - 1
+
+    _begin_sweep(arrays, settings.extrapolation)
     partial = partial_product(matrix, vectors, mode_offsets)
     for mode in range(last_mode + 1):
         m = mttkrp(matrix, partial, vectors, mode_offsets, mode)
-        if not _update_factor(
-            m,
-            mode,
-            alpha,
-            vectors,
-            mode_offsets,
-            before_extrapolation,
-            grams,
-            penalty,
-            extrapolation,
-            damping,
-            may_prune,
-            relaxation,
-        ):
+        if not _update_factor(m, mode, arrays, settings):
             return np.inf
 
     # Add up 0.5 * ||B||^2 - <A, B> + lambda * ||alpha||_1, term by term. Each term's product with itself is
     # found in float64, from vectors that have unit length only up to rounding.
-    cosines = hadamard_of_grams(grams, last_mode + 1)
+    cosines = hadamard_of_grams(arrays.grams, last_mode + 1)
     value = 0.0
     for r in range(len(alpha)):
         diagonal = 0.5 * alpha[r]
@@ -319,44 +319,33 @@ def _sweep_array(
             vector = vectors[r, mode_offsets[mode] : mode_offsets[mode + 1]]
             diagonal *= dot(vector, vector)
         overlap = dot(m[r], vectors[r, mode_offsets[last_mode] :])
-        value += alpha[r] * (diagonal + dot(cosines[r, r + 1 :], alpha[r + 1 :]) - overlap + penalty)
+        value += alpha[r] * (diagonal + dot(cosines[r, r + 1 :], alpha[r + 1 :]) - overlap + settings.penalty)
     return value
 
 
 @fast_kernel
-def _begin_sweep(
-    vectors: np.ndarray,
-    mode_offsets: np.ndarray,
-    before_extrapolation: np.ndarray,
-    grams: np.ndarray,
-    extrapolation: float,
-) -> None:
+def _begin_sweep(arrays: _SweepArrays, extrapolation: float) -> None:
     """Extrapolate the last factor. The sweep before left that undone, to find its objective from it."""
-    last_mode = len(grams) - 1
+    last_mode = len(arrays.grams) - 1
     if extrapolation:
-        _extrapolate(vectors, before_extrapolation, mode_offsets, last_mode, extrapolation, grams[last_mode])
+        _extrapolate(arrays, last_mode, extrapolation)
         return
+    vectors = arrays.vectors
     for r in range(len(vectors)):  # Assigning a slice would take three seconds more to compile.
-        for i in range(mode_offsets[last_mode], vectors.shape[1]):
-            before_extrapolation[r, i] = vectors[r, i]
+        for i in range(arrays.mode_offsets[last_mode], vectors.shape[1]):
+            arrays.before_extrapolation[r, i] = vectors[r, i]
 
 
 @fast_kernel
-def _update_factor(
-    m: np.ndarray,
-    mode: int,
-    alpha: np.ndarray,
-    vectors: np.ndarray,
-    mode_offsets: np.ndarray,
-    before_extrapolation: np.ndarray,
-    grams: np.ndarray,
-    penalty: float,
-    extrapolation: float,
-    damping: float,
-    may_prune: bool,
-    relaxation: float,
-) -> bool:
+def _update_factor(m: np.ndarray, mode: int, arrays: _SweepArrays, settings: _SweepSettings) -> bool:
     """Update alpha and one factor from its MTTKRP ``m``. Return False if the system cannot be solved."""
+    alpha = arrays.alpha
+    vectors = arrays.vectors
+    mode_offsets = arrays.mode_offsets
+    grams = arrays.grams
+    penalty = settings.penalty
+    damping = settings.damping
+    relaxation = settings.relaxation
     rank = len(alpha)
     last_mode = len(grams) - 1
 
@@ -373,7 +362,7 @@ def _update_factor(
 
     if not cholesky_solve(system, w):
         return False
-    if mode == last_mode and may_prune and penalty > 0:
+    if mode == last_mode and settings.may_prune and penalty > 0:
         _shrink_small_terms(hadamard_of_grams(grams, mode), m, w, penalty)
 
     # Lengthen the step if relaxation is not 1. Then split each row of w into a weight and a unit vector.
@@ -388,25 +377,20 @@ def _update_factor(
                 row[i] = w[r, i] * scale
 
     if mode < last_mode:
-        _extrapolate(vectors, before_extrapolation, mode_offsets, mode, extrapolation, grams[mode])
+        _extrapolate(arrays, mode, settings.extrapolation)
     else:
         upper_gram(copy_factor(vectors, mode_offsets, last_mode), grams[last_mode])
     return True
 
 
 @fast_inner_kernel
-def _extrapolate(
-    vectors: np.ndarray,
-    before_extrapolation: np.ndarray,
-    mode_offsets: np.ndarray,
-    mode: int,
-    extrapolation: float,
-    gram: np.ndarray,
-) -> None:
+def _extrapolate(arrays: _SweepArrays, mode: int, extrapolation: float) -> None:
     """Move one factor on in the direction of its last change, normalise it, and renew its Gram matrix."""
+    vectors = arrays.vectors
+    mode_offsets = arrays.mode_offsets
     for r in range(len(vectors)):
         new = vectors[r, mode_offsets[mode] : mode_offsets[mode + 1]]
-        old = before_extrapolation[r, mode_offsets[mode] :]
+        old = arrays.before_extrapolation[r, mode_offsets[mode] :]
         for i in range(len(new)):
             updated = new[i]
             new[i] = updated + extrapolation * (updated - old[i])
@@ -414,7 +398,7 @@ def _extrapolate(
         scale = 1 / np.sqrt(dot(new, new))
         for i in range(len(new)):
             new[i] *= scale
-    upper_gram(copy_factor(vectors, mode_offsets, mode), gram)
+    upper_gram(copy_factor(vectors, mode_offsets, mode), arrays.grams[mode])
 
 
 @fast_inner_kernel

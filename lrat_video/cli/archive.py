@@ -52,7 +52,7 @@ def _describe_archive(result: ArchiveResult) -> list[Table | str]:
 @names_and_zone_options
 @drop_option
 @follow_links_option
-@scene_option(None, "coarse")
+@scene_option(default=None, default_in_help="coarse")
 @click.option("--fps", type=FRAME_RATE, help="The frame rate of recordings that state none.")
 @quality_and_worker_options
 @click.option("--resume", is_flag=True, hidden=True, expose_value=False)  # A run always resumes.
@@ -74,10 +74,11 @@ def archive(recordings: Path, folder: Path, no_audio: bool, **options: Any) -> A
 
 
 def empty_deletion_list_named_in(arguments: list[str]) -> None:
-    """Empty the file that ``--list`` names, if these are the arguments of a real ``archive`` run.
+    """Empty the file that ``--list`` names, if the arguments may be those of a real ``archive`` run.
 
     ``main.py`` calls this first, before any mistake in the arguments can end the run. They are only scanned,
-    since parsing is what may fail. No other command has ``--list``.
+    since parsing is what may fail. So the word "archive" counts wherever it stands, even as a folder's name:
+    a list that is emptied needlessly deletes nothing. No other command has ``--list``.
     """
     if "archive" not in arguments or {"--dry-run", "--help", "-h"} & set(arguments):
         return

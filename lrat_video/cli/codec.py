@@ -71,7 +71,7 @@ def _describe_compress(result: CompressResult | CompressTreeResult | TooRecentRe
 @click.command(short_help="Compress clips to .lrat files.")
 @click.argument("inputs", metavar="INPUT...", nargs=-1, required=True)
 @click.option("-o", "--output", required=True, metavar="OUT", help="A .lrat file; for many clips, a folder.")
-@scene_option("full", "full")
+@scene_option(default="full", default_in_help="full")
 @quality_and_worker_options
 @click.option("--join", type=DURATION, help="Make one file of up to this much of a camera's segments.")
 @names_and_zone_options

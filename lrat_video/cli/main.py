@@ -57,6 +57,8 @@ _CORES_PER_ARENA = 4
 # Net new objects between runs of the garbage collector. At Python's default, searching Numba's objects
 # for cycles takes a quarter of start-up and exit.
 _GC_THRESHOLD = 50_000
+# The exit status for wrong usage.
+_USAGE_ERROR_STATUS = 2
 # The file descriptor of standard error.
 _STDERR_DESCRIPTOR = 2
 
@@ -147,13 +149,13 @@ def main() -> NoReturn:
         sys.exit(cli.main(prog_name="lrat-video", standalone_mode=False))
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
-        sys.exit(2)
+        sys.exit(_USAGE_ERROR_STATUS)
     except click.UsageError as error:
         command_path = error.ctx.command_path if error.ctx else "lrat-video"
         message = f"{' '.join(error.format_message().split())} See '{command_path} --help'."
         click.echo(f"Error: {message}", err=True)
         if "--json" in sys.argv:
             click.echo(json.dumps({"error": message}))
-        sys.exit(2)
+        sys.exit(_USAGE_ERROR_STATUS)
     except click.Abort:
         sys.exit(1)

@@ -48,7 +48,7 @@ class ParsedParamType(click.ParamType):
             self.fail(f"{value!r} is not {self.expected}.", param, ctx)
 
 
-def _require_within(value: Any, low: float, high: float) -> Any:
+def _require_within(value: Any, low: float, high: float = math.inf) -> Any:
     """Return the value if it is from ``low`` to ``high``, both included. Otherwise raise ValueError."""
     if not low <= value <= high:
         raise ValueError(value)
@@ -56,8 +56,9 @@ def _require_within(value: Any, low: float, high: float) -> Any:
 
 
 def _parse_region(text: str) -> tuple[int, int, int, int]:
+    """Return the four numbers of X,Y,W,H. The width and the height must be positive."""
     x, y, width, height = map(int, text.split(","))
-    return x, y, _require_within(width, 1, math.inf), _require_within(height, 1, math.inf)
+    return x, y, _require_within(width, low=1), _require_within(height, low=1)
 
 
 def _parse_folder(text: str) -> Path:
@@ -74,15 +75,15 @@ def parse_size(text: str) -> int:
     if not match:
         raise ValueError(text)
     number, unit = match.groups()
-    return int(_require_within(Fraction(number) * _BYTES_PER_UNIT[unit], 1, math.inf))
+    return int(_require_within(Fraction(number) * _BYTES_PER_UNIT[unit], low=1))
 
 
 def _parse_frame_rate(text: str) -> Fraction:
-    return _require_within(Fraction(text), 0.0001, 1000)
+    return _require_within(Fraction(text), low=0.0001, high=1000)
 
 
 def _parse_psnr(text: str) -> float:
-    return _require_within(float(text), 1, 100)
+    return _require_within(float(text), low=1, high=100)
 
 
 def _parse_floor(text: str) -> float | str:
@@ -90,7 +91,7 @@ def _parse_floor(text: str) -> float | str:
 
 
 def _parse_penalty(text: str) -> float | str:
-    return text if text == "auto" else _require_within(float(text), 0, 1e30)
+    return text if text == "auto" else _require_within(float(text), low=0, high=1e30)
 
 
 def _parse_duration(text: str) -> float:
@@ -110,7 +111,7 @@ def _parse_time_bound(text: str) -> Any:
 def _parse_value_range(text: str) -> tuple[float, float]:
     """Return the two numbers of LOW,HIGH. The second must be strictly greater."""
     low, high = map(float, text.split(","))
-    return low, _require_within(high, math.nextafter(low, math.inf), math.inf)
+    return low, _require_within(high, low=math.nextafter(low, math.inf))
 
 
 # Any path. Whether it can be read is left to the job.

@@ -1,5 +1,8 @@
 """Work out which camera a recording is from and when it starts, from its path, tags and modification time.
 
+A *recording* is one of a recorder's files. In this package, a *segment* is a recording that is one piece of
+a continuous stream, and never the frames that are stored from it.
+
 Start at ``attribution.py``. It runs these steps, and none of them opens a file:
 
 1. ``path_parser.py`` takes each path apart. It tries the user's ``--names`` and the known recorders in

@@ -37,8 +37,13 @@ def attribute_recordings(
     analyses = analyse_recordings(files, rules)
 
     stored = [
-        RecordingInterval(parse_path(name), start, is_picture=is_picture, stored_camera=camera)
-        for name, start, is_picture, camera in earlier
+        RecordingInterval(
+            parsed_path=parse_path(recording.name),
+            start=recording.start,
+            is_picture=recording.is_picture,
+            stored_camera=recording.camera,
+        )
+        for recording in earlier
     ]
     new = [analysis.interval for analysis in analyses]
     counter_slots_by_shape = infer_counter_slots(stored + new, rules.effective_zone)
@@ -104,7 +109,7 @@ def _separate_overlaps(analyses: list[RecordingAnalysis]) -> None:
 
     # What still overlaps is taken for another camera's, as in "gate (2)".
     for of_one_camera in _group_by_camera(analyses):
-        for number, lane in enumerate(_pack_into_lanes(of_one_camera)[1:], 2):
+        for number, lane in enumerate(_pack_into_lanes(of_one_camera)[1:], start=2):
             for analysis in lane:
                 if not analysis.parsed_path.matches_user_pattern:
                     analysis.camera = f"{analysis.camera} ({number})".strip()

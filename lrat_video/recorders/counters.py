@@ -16,12 +16,12 @@ from itertools import groupby, pairwise, starmap
 from typing import NamedTuple
 
 from ..base.times import SECONDS_PER_DAY, TimeZone
-from .path_parser import ParsedPath, SlotKind
+from .path_parser import LONG_NUMBER_DIGITS, ParsedPath, SlotKind
 from .records import MAX_JITTER_SECONDS, FileMetadata, is_jitter, timestamps_meet
 
-# Some recorders repeat the end of a segment in the next, for up to this many seconds.
+# Some recorders repeat the end of one file in the next, for up to this many seconds.
 _MAX_REPEATED_SECONDS = 5.0
-# What they repeat is also at most this share of the shorter segment.
+# What they repeat is also at most this share of the shorter file.
 _MAX_REPEATED_SHARE = 0.1
 # A slot is new in nearly every file if it has at least this many distinct values for each file.
 _MIN_DISTINCT_SHARE = 0.8
@@ -37,8 +37,6 @@ _MIN_TREND_VALUES = 3
 _MIN_UNEXPECTED_TREND_VALUES = 12
 # The longest step between two values of a short counter.
 _MAX_COUNTER_STEP = 9
-# A number of this many digits is long, and so more likely a counter than a camera.
-_LONG_NUMBER_DIGITS = 4
 
 
 class RecordingInterval(NamedTuple):
@@ -108,6 +106,7 @@ def _counter_slots_of_shape(recordings: list[RecordingInterval], zone: TimeZone)
         return max(kinds, key=lambda kind: kind.value)
 
     def cameras_first(slot: int) -> tuple[bool, int]:
+        """Sort the slots that look like cameras before the counters, and then by fewest values."""
         return guessed_kind(slot).is_counter, len(set(_slot_values(recordings, slot)))
 
     slots = range(len(recordings[0].parsed_path.slots))
@@ -167,7 +166,7 @@ def _is_the_hour(recordings: list[RecordingInterval], slot: int, zone: TimeZone)
         return recording.parsed_path.slot_text(slot) == f"{hour:02.0f}"
 
     is_local_hour = all(holds_hour(recording, zone.offset_at(recording.start)) for recording in reliable)
-    return is_local_hour or all(holds_hour(recording, 0) for recording in reliable)
+    return is_local_hour or all(holds_hour(recording, utc_offset=0) for recording in reliable)
 
 
 def _describes_the_clip(recordings: list[RecordingInterval], slot: int) -> bool:
@@ -183,6 +182,7 @@ def _describes_the_clip(recordings: list[RecordingInterval], slot: int) -> bool:
     rates = [recording.metadata.rate for recording in opened if recording.metadata]
 
     def states(index: int, quantities: list[float]) -> bool:
+        """Whether a slot holds each file's quantity, rounded up or down."""
         values = (path.slot_text(index) for path in paths)
         return all(
             value.isdecimal() and abs(int(value) - quantity) < 1
@@ -307,7 +307,7 @@ def _has_enough_new_values(recordings: list[RecordingInterval], slot: int, guess
     looks_like_counter = guess is not SlotKind.LABEL and (
         (_are_consecutive(values) and first.is_timed_by_mtime)
         or _are_rising(values)
-        or (len(values[0]) >= _LONG_NUMBER_DIGITS and first.parsed_path.follows_a_time(slot))
+        or (len(values[0]) >= LONG_NUMBER_DIGITS and first.parsed_path.follows_a_time(slot))
     )
     return len(set(values)) >= (_MIN_TREND_VALUES if looks_like_counter else _MIN_UNEXPECTED_TREND_VALUES)
 
@@ -350,5 +350,5 @@ def _may_be_counter_step(first: str, second: str) -> bool:
     return (
         first.isdecimal()
         and second.isdecimal()
-        and (len(first) >= _LONG_NUMBER_DIGITS or abs(int(second) - int(first)) <= _MAX_COUNTER_STEP)
+        and (len(first) >= LONG_NUMBER_DIGITS or abs(int(second) - int(first)) <= _MAX_COUNTER_STEP)
     )

@@ -30,7 +30,9 @@ from .records import PathTime
 _IGNORED_MARK = "\1"
 # The mark that stands for a slot in a path's shape.
 _SLOT_MARK = "\2"
-# The extensions of a segmenter's files, in whose names SEGMENT_WORD is looked for.
+# A number of this many digits is long, and so more likely a counter than a camera.
+LONG_NUMBER_DIGITS = 4
+# The extensions of the files that a stream is cut into. SEGMENT_WORD is looked for in their names.
 _SEGMENT_SUFFIXES = (".ts", ".m4s")
 
 # Common words for an event. They are ignored in the names of files and of folders.
@@ -56,7 +58,7 @@ COMMON_FOLDER = re.compile(
     r"|[1-9][0-9]{2}(?:media|recnx|_btcf|ek113|gopro)",
     re.IGNORECASE,
 )
-# "stream" in "stream7". With a number, and as all of a segment's name, it names a playlist and not a camera.
+# "stream" in "stream7". With a number, and as all of a file's name, it names a playlist and not a camera.
 SEGMENT_WORD = re.compile(
     r"(?<![^/])(?:stream|index|playlist|live|main|media|hls)[-_]?(?=[0-9]+$)", re.IGNORECASE
 )
@@ -359,8 +361,8 @@ def _find_slots(text: str) -> Iterator[NumberSlot]:
             continue
         is_in_name = token.start() >= name_start
         follows_a_time = TIME_MARK in text[: token.start()]
-        # A long number has four digits or more: "2201".
-        if not (is_in_name or follows_a_time or token["uuid"] or re.fullmatch("[0-9]{4,}", token[0])):
+        is_long_number = _DIGITS.fullmatch(token[0]) and len(token[0]) >= LONG_NUMBER_DIGITS
+        if not (is_in_name or follows_a_time or token["uuid"] or is_long_number):
             continue
 
         if token["uuid"] or _CODE.fullmatch(token[0]):
@@ -385,7 +387,7 @@ def _guess_slot_kind(digits: str, before: str, is_in_name: bool, precedes_a_time
         return SlotKind.CAMERA if precedes_a_time else SlotKind.COUNTER
 
     # A short number after a word or in a folder: "door2" or "20240725/01/".
-    if len(digits) < 4 and (LABEL_PREFIX.search(before) or not is_in_name):
+    if len(digits) < LONG_NUMBER_DIGITS and (LABEL_PREFIX.search(before) or not is_in_name):
         return SlotKind.LABEL
 
     # A long number in a folder: "2201/".
@@ -394,7 +396,7 @@ def _guess_slot_kind(digits: str, before: str, is_in_name: bool, precedes_a_time
     if not is_in_name and precedes_a_time:
         return SlotKind.CAMERA
 
-    min_counter_digits = 4 if precedes_a_time else 3
+    min_counter_digits = LONG_NUMBER_DIGITS if precedes_a_time else 3
     return SlotKind.COUNTER if len(digits) >= min_counter_digits else SlotKind.CAMERA
 
 

@@ -206,7 +206,7 @@ def find_path_time(path: str, accept_weak: bool = True) -> PathTimeSearch:
         path_time = epoch_time
         time_end = max(time_end, epoch.end())
         name_start = blanked.rfind("/", 0, epoch.start()) + 1
-        blanked = blanked[:name_start] + _EPOCH.sub(blank_match, blanked[name_start:])
+        blanked = blanked[:name_start] + _EPOCH.sub(_blank_match, blanked[name_start:])
 
     blanked = _blank_other_clocks(blanked, path_time, accept_weak)
     blanked = blank_repeated_times(blanked, path_time)
@@ -338,7 +338,7 @@ def blank_span(text: str, start: int, end: int, mark: str = TIME_MARK) -> str:
     return text[:start] + "/".join(mark * len(part) for part in text[start:end].split("/")) + text[end:]
 
 
-def blank_match(match: re.Match[str]) -> str:
+def _blank_match(match: re.Match[str]) -> str:
     """Return the matched text, blanked as a time. This is a replacement function for ``re.sub``."""
     return blank_span(match[0], 0, len(match[0]))
 
@@ -397,7 +397,7 @@ def blank_repeated_times(path: str, path_time: PathTime | None) -> str:
         # A recording may be filed by when it ended, in the next month's folder: "2024-08".
         latest_end = wall_time + _MAX_CLIP_LENGTH
         if latest_end.month != wall_time.month:
-            path = re.sub(rf"(?<![^/]){latest_end:%Y}[-_/]{latest_end:%m}(?=/)", blank_match, path)
+            path = re.sub(rf"(?<![^/]){latest_end:%Y}[-_/]{latest_end:%m}(?=/)", _blank_match, path)
     return path
 
 
@@ -416,7 +416,7 @@ def _blank_repeats_of(path: str, wall_time: dt.datetime) -> str:
         rf"(?<![0-9]){wall_time:%y}-?{wall_time:%m}-?{wall_time:%d}{END_OF_DIGITS}",
     ]
     # Only the date goes into the expression. With the clock in it, one would be compiled for every file.
-    path = re.sub("|".join(repeats), blank_match, path, flags=re.IGNORECASE)
+    path = re.sub("|".join(repeats), _blank_match, path, flags=re.IGNORECASE)
 
     clock = (f"{wall_time:%H}", f"{wall_time:%M}", f"{wall_time:%S}")
     epoch = str(int(as_if_utc(wall_time)))
@@ -424,6 +424,6 @@ def _blank_repeats_of(path: str, wall_time: dt.datetime) -> str:
     def blank_if_same_time(folder: re.Match[str]) -> str:
         name = folder[0]
         is_same_epoch = name.isdecimal() and epoch in (name, name[:-3])  # In seconds or milliseconds.
-        return blank_match(folder) if folder.groups() == clock or is_same_epoch else name
+        return _blank_match(folder) if folder.groups() == clock or is_same_epoch else name
 
     return _CLOCK_FOLDER.sub(blank_if_same_time, path)

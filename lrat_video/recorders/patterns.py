@@ -129,7 +129,9 @@ class PathPattern:
         if not match:
             return None
 
-        kind_by_group = {match.re.groupindex[f"g{i}"]: kind for i, kind in enumerate(self._field_kinds, 1)}
+        kind_by_group = {
+            match.re.groupindex[f"g{i}"]: kind for i, kind in enumerate(self._field_kinds, start=1)
+        }
         camera_spans = [match.span(group) for group, kind in kind_by_group.items() if kind == "camera"]
         number_spans = [match.span(group) for group, kind in kind_by_group.items() if kind == "number"]
 
@@ -138,7 +140,7 @@ class PathPattern:
             kind_by_group, key=lambda group: (path.count("/", 0, match.start(group)), -group)
         )
         fields = {kind_by_group[group]: match[group] for group in winners_last}
-        with suppress(ValueError):  # Such as 31 February.
+        with suppress(ValueError):  # The date is impossible, such as 31 February.
             return PatternMatch(
                 self._path_time(fields, modified_date), match.start(), camera_spans, number_spans
             )
@@ -216,8 +218,9 @@ def _expand_alias(directive: re.Match[str]) -> str:
 def _possible_dates(fields: dict[str, str], modified_date: dt.date | None) -> tuple[dict[str, dt.date], bool]:
     """Return the dates that the fields allow, and whether the fields alone give a full date.
 
-    The dates are keyed as in ``PathTime.wall_times``. Without a year, the date is in the year of
-    ``modified_date`` or the one before. Without a day, it is ``modified_date`` or a day next to that.
+    The dates are keyed as in ``PathTime.wall_times``. Without a year, the date is in the twelve months that
+    end on the day after ``modified_date``. Without a day, it is ``modified_date`` or a day next to that.
+    An impossible date raises ValueError, as does 29 February if those twelve months have none.
     """
     year = fields.get("Y") or fields.get("y")
     month = fields.get("m") or fields.get("b")

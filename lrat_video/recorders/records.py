@@ -2,7 +2,7 @@
 
 ``FileMetadata`` and ``EarlierRecording`` go into ``attribution.py``, and an ``Attribution`` with its
 ``Doubt``s comes out. ``PathTime`` passes from the path parsers to ``start_time.py``. The two tests at the
-end, of whether one recording follows another, are shared with the code that joins segments.
+end, of whether one recording follows another, are shared with the code that joins recordings.
 """
 
 import datetime as dt
@@ -15,7 +15,7 @@ from ..base.times import MPEG_WRAP_SECONDS, StartTime, TimeZone
 MAX_JITTER_SECONDS = 1.5
 # An overlap of more than this share of the shorter recording is not jitter, however brief it is.
 _MAX_JITTER_SHARE = 0.6
-# Seconds by which a segment's first timestamp may differ from the end of the one that it continues.
+# Seconds by which a recording's first timestamp may differ from the end of the one that it continues.
 _TIMESTAMP_SLACK = 0.5
 
 
@@ -176,6 +176,6 @@ def is_jitter(overlap: float, shorter_duration: float) -> bool:
 
 
 def timestamps_meet(end: float, start: float) -> bool:
-    """Whether a segment's timestamps start where those of another end. Both are in seconds."""
+    """Whether a recording's timestamps start where those of another end. Both are in seconds."""
     step = (start - end) % MPEG_WRAP_SECONDS
     return min(step, MPEG_WRAP_SECONDS - step) <= _TIMESTAMP_SLACK

@@ -2,7 +2,9 @@
 
 ``start_time.py`` estimates each start from one file alone. Once the cameras and the counters in their names
 are known, ``attribution.py`` calls ``correct_starts``, which uses the order of the counters to settle what
-was left in doubt. ``is_after_recorder_restart`` also serves ``archive/streams/series.py``.
+was left in doubt. ``is_after_recorder_restart`` also serves ``archive/streams/restarts.py``.
+
+A *segment* here is a recorder's file that is one piece of a continuous stream.
 """
 
 import datetime as dt
@@ -76,7 +78,7 @@ def _settle_repeated_hour(analyses: list[RecordingAnalysis]) -> None:
         series.sort(key=_counter_sort_key)
         steps_back = [
             index
-            for index, (earlier, later) in enumerate(pairwise(series), 1)
+            for index, (earlier, later) in enumerate(pairwise(series), start=1)
             if later.estimate.seconds <= earlier.estimate.seconds
         ]
         if len(steps_back) != 1:
@@ -89,8 +91,14 @@ def _settle_repeated_hour(analyses: list[RecordingAnalysis]) -> None:
 
 
 def _counter_sort_key(analysis: RecordingAnalysis) -> list[str]:
+    """Return a key that sorts recordings by the values of their counters."""
     parsed = analysis.parsed_path
     return [parsed.slot_text(slot).zfill(_PADDED_COUNTER_DIGITS) for slot in analysis.counter_slots]
+
+
+def _path_sort_key(analysis: RecordingAnalysis) -> tuple[list[str | int], str]:
+    """Return a key that sorts recordings by their paths, with "seg9" before "seg10"."""
+    return natural_sort_key(PurePosixPath(analysis.metadata.name))
 
 
 def _drop_stray_zone_doubts(analyses: list[RecordingAnalysis]) -> None:
@@ -116,7 +124,7 @@ def _trust_mtimes_in_dated_folders(
 
     for folder, series in by_folder.items():
         # The files that do not fit the folder's day must be its last.
-        series.sort(key=lambda analysis: natural_sort_key(PurePosixPath(analysis.metadata.name)))
+        series.sort(key=_path_sort_key)
         late = [analysis for analysis in series if analysis.estimate.doubt in (Doubt.NO_TIME, Doubt.ZONE)]
         if not late or late != series[-len(late) :]:
             continue
@@ -152,7 +160,7 @@ def _retime_by_timestamps(analyses: list[RecordingAnalysis]) -> None:
         for analysis in analyses
         if analysis.counter_slots and analysis.estimate.source == "modification time"
     ]
-    series.sort(key=lambda analysis: natural_sort_key(PurePosixPath(analysis.metadata.name)))
+    series.sort(key=_path_sort_key)
     modification_times = sorted(analysis.metadata.modified for analysis in series)
 
     for index in reversed(range(len(series) - 1)):

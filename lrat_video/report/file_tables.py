@@ -312,6 +312,7 @@ def _camera_share(facts: FileFacts) -> float:
 
 
 def _is_mostly_sound(facts: FileFacts) -> bool:
+    """Whether the sound takes more than half of a file's bytes."""
     return 2 * facts["layers"]["sound"]["bytes"] > facts["bytes"]
 
 

@@ -97,7 +97,7 @@ def modals(
     mask: Any = None,
 ) -> Fit:
     """Return the least-squares CP fit with ``max_rank`` terms. It is ``lrat`` with a penalty of zero."""
-    return CpProblem(tensor, max_rank, solver, max_iter, tol, seed, init, s, mask=mask).lrat(0.0)
+    return CpProblem(tensor, max_rank, solver, max_iter, tol, seed, init, s, mask=mask).lrat(penalty=0.0)
 
 
 class CpProblem:
@@ -218,7 +218,7 @@ class CpProblem:
         return problem
 
     def _search(self, target: ErrorTarget) -> SolverResult:
-        """Run the quality search."""
+        """Run the quality search, on a core if the tensor is sliced."""
         tensor = self.prepared.tensor
         rng = np.random.default_rng(self.seed)
         if isinstance(tensor, SlicedTensor):
@@ -245,7 +245,7 @@ class CpProblem:
     def _modals(self) -> SolverResult:
         """Return the fit without a penalty, which is computed only once."""
         if self._modals_result is None:
-            self._modals_result = self._solve(0.0)
+            self._modals_result = self._solve(penalty=0.0)
         return self._modals_result
 
     def _solve(self, penalty: float) -> SolverResult:
@@ -259,6 +259,7 @@ class CpProblem:
         return self._solve_from(self._default_start(tensor, rng), penalty)
 
     def _default_start(self, tensor: np.ndarray, rng: np.random.Generator) -> CpTerms:
+        """Return a start from the tensor's own structure, or for the paper's solver a random one."""
         if self.solver == "fast":
             array = np.asarray(tensor, np.float32)
             return algebraic_start(array, self.max_rank, rng) or spectral_start(array, self.max_rank, rng)

@@ -126,7 +126,9 @@ def _fit_through_partial_core(
     if len(rough.objective) + 1 < stopping.max_iter:
         return rough._replace(terms=partial_core.lift_terms(rough.terms))
 
-    final = fast.solve(partial_core.tensor, rough.terms, 0.0, 1, stopping.tol, progress)
+    final = fast.solve(
+        partial_core.tensor, rough.terms, penalty=0.0, max_iter=1, tol=stopping.tol, progress=progress
+    )
     terms = partial_core.lift_terms(final.terms)
     last_objective = final.objective[-1] + 0.5 * partial_core.lost_energy
     if objective_rounding_error(tensor, tensor.energy) >= fast.MAX_SLICED_ROUNDING_SHARE * last_objective:
@@ -155,7 +157,9 @@ def _fit_core(
             result = _recover_missed_components(core, result, stopping, rng)
     else:
         start = core_start(array, rank, rng)
-        result = solve_with_momentum(core.tensor, start, *stopping, progress, 0.5 * core.lost_energy)
+        result = solve_with_momentum(
+            core.tensor, start, *stopping, progress, lost_objective=0.5 * core.lost_energy
+        )
 
     objective = [value + 0.5 * core.lost_energy for value in result.objective[: stopping.max_iter]]
     return SolverResult(core.lift_terms(result.terms), objective, result.converged)
@@ -187,8 +191,8 @@ def _recover_missed_components(
         if failures:
             start = random_start(array.shape, rank, rng)
         else:
-            start = add_terms(array, prune_terms(best.terms, 1), 1, rng)
-        trial = fast.solve(core.tensor, start, 0.0, *stopping)
+            start = add_terms(array, prune_terms(best.terms, count=1), count=1, rng=rng)
+        trial = fast.solve(core.tensor, start, penalty=0.0, max_iter=stopping.max_iter, tol=stopping.tol)
         if trial.objective[-1] < _IMPROVEMENT_RATIO * best.objective[-1]:
             best = trial
             failures = 0
@@ -293,7 +297,9 @@ def fewest_terms_by_core(
         return solve_with_momentum(core.tensor, terms, *stopping)
 
     def finish_on_tensor(terms: CpTerms) -> SolverResult:
-        return fast.solve(tensor, core.lift_terms(terms), 0.0, stopping.max_iter, _FINISH_TOL)
+        return fast.solve(
+            tensor, core.lift_terms(terms), penalty=0.0, max_iter=stopping.max_iter, tol=_FINISH_TOL
+        )
 
     def error_of(terms: CpTerms) -> float:
         """Return a trial's error. Keep the finished trial if it passes: the search ends on the last such."""

@@ -71,7 +71,8 @@ def estimate_rank(tensor: Any, max_rank: int = 20, seed: int = 0, *, mask: Any =
                 LratWarning,
                 stacklevel=2,
             )
-    return to_fit(result._replace(terms=prepared.restore_axes(result.terms)), 0.0, prepared.scale * norm)
+    result = result._replace(terms=prepared.restore_axes(result.terms))
+    return to_fit(result, penalty=0.0, scale=prepared.scale * norm)
 
 
 def _squared_error(result: SolverResult) -> float:
@@ -114,7 +115,7 @@ class _RankSearch:
         misses = 0
         while rank < max_rank and misses < _MAX_MISSES and _squared_error(best) > _EXACT_ERROR:
             rank += 1
-            trial = self._fit(add_terms(self.tensor, trial.terms, 1, self.rng))
+            trial = self._fit(add_terms(self.tensor, trial.terms, count=1, rng=self.rng))
             if self._needs_extra_terms(trial, best):
                 best = trial
                 misses = 0
@@ -150,7 +151,7 @@ class _RankSearch:
                 terms = random_start(self.tensor.shape, rank, self.rng)
                 for penalty in _FADING_PENALTIES:
                     terms = fast.solve(self.tensor, terms, penalty, max_iter=100, tol=1e-5).terms
-                result = fast.solve(self.tensor, terms, 0.0, max_iter=300, tol=1e-3)
+                result = fast.solve(self.tensor, terms, penalty=0.0, max_iter=300, tol=1e-3)
                 if _squared_error(result) <= _EXACT_ERROR:
                     return result
         return None
@@ -184,7 +185,9 @@ class _RankSearch:
         """Fit briefly under a light penalty, which steers clear of cancelling terms, and then with none."""
         penalty = _WARM_UP_PENALTY_SHARE * np.sqrt(start.squared_error(self.tensor) / self.tensor.size)
         warm_up = fast.solve(self.tensor, start, penalty, max_iter=15, tol=1e-3, missing=self.missing)
-        return fast.solve(self.tensor, warm_up.terms, 0.0, max_iter=1000, tol=1e-4, missing=self.missing)
+        return fast.solve(
+            self.tensor, warm_up.terms, penalty=0.0, max_iter=1000, tol=1e-4, missing=self.missing
+        )
 
     def _residual_freedom(self, result: SolverResult) -> int:
         """Return the degrees of freedom that a fit leaves to its residual."""
@@ -205,7 +208,7 @@ class _RankSearch:
 
     def _fit_with_one_term_fewer(self, result: SolverResult) -> SolverResult | None:
         """Return a fit with one term fewer that is as good, if pruning or a random start finds one."""
-        starts = [prune_terms(result.terms, 1)]
+        starts = [prune_terms(result.terms, count=1)]
         starts += [random_start(self.tensor.shape, result.terms.rank - 1, self.rng) for _ in range(_RESTARTS)]
         for start in starts:
             smaller = self._fit(start)

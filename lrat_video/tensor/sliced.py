@@ -152,7 +152,7 @@ class SlicedTensor:
         first_mttkrp = np.empty((len(first), rank), self.dtype)
 
         def partial_product(rows: slice, is_first_pass: bool) -> np.ndarray:
-            """Return it for one block, as (slices, middle_size, rank)."""
+            """Return the partial product of one block, as (slices, middle_size, rank)."""
             if rows.stop > len(stored):
                 return (self.block(rows) @ last).reshape(-1, self.middle_size, rank)
             if is_first_pass:
@@ -160,7 +160,8 @@ class SlicedTensor:
             return stored[rows]
 
         def fill_first_mttkrp(rows: slice) -> int:
-            np.einsum("ijr,jr->ir", partial_product(rows, True), middle_product, out=first_mttkrp[rows])
+            partial = partial_product(rows, is_first_pass=True)
+            np.einsum("ijr,jr->ir", partial, middle_product, out=first_mttkrp[rows])
             return 0  # There is nothing to sum.
 
         self.sum_over_blocks(fill_first_mttkrp, rank)
@@ -168,9 +169,11 @@ class SlicedTensor:
 
         # The middle modes share the tensor contracted with both the last factor and the new first one.
         first = np.ascontiguousarray(first)
+        # Where all of the partial product was stored, this pass has no matrix product to do.
         cost = rank if len(stored) < len(first) else 1 + 16 * rank // len(last)
         shared = self.sum_over_blocks(
-            lambda rows: np.einsum("ijr,ir->jr", partial_product(rows, False), first[rows]), cost
+            lambda rows: np.einsum("ijr,ir->jr", partial_product(rows, is_first_pass=False), first[rows]),
+            cost,
         )
         for mode in range(len(middle)):
             yield _contract_other_modes(shared.reshape(*self.shape[1:-1], rank), middle, mode).T
@@ -219,7 +222,7 @@ class SlicedTensor:
         out = np.empty((basis.shape[1], reordered.shape[0] * reordered.middle_size), self.dtype)
 
         def project(rows: slice) -> float:
-            block = reordered.block(rows, "K")
+            block = reordered.block(rows, order="K")
             columns = slice(rows.start * reordered.middle_size, rows.stop * reordered.middle_size)
             np.matmul(basis.T, block.T, out=out[:, columns])
             return _block_energy(block)
@@ -267,6 +270,7 @@ def objective_rounding_error(matrix: Tensor, tensor_energy: float, terms_energy:
 
 
 def _block_energy(block: np.ndarray) -> float:
+    """Return the sum of a block's squares, added up in float64."""
     # For a read-only array, Numba would compile ``dot`` a second time.
     flat = np.require(block, requirements="W").ravel("K")
     return dot(flat, flat)

@@ -1,6 +1,7 @@
 """Trees as recorders write them, known and unknown. Only names and times are given here, and no files."""
 
 import datetime as dt
+from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import pytest
@@ -10,8 +11,14 @@ from lrat_video.recorders.attribution import attribute_recordings
 from lrat_video.recorders.layouts import LAYOUTS
 from lrat_video.recorders.records import FileMetadata
 
-# t is the local start, e the end, u the start in UTC and s its epoch. n counts a camera's files, N all.
-# c is the camera, one of the two that follow; x is a hash.
+# A layout is a template for paths, followed by the names of two cameras. The template's fields are:
+#   c  the camera               n  a number that counts the camera's files
+#   t  the local start          N  a number that counts the files of both cameras
+#   e  the local end            x  a hash
+#   u  the start in UTC         g  the zone, such as "GMT+5:30"
+#   s  the start as an epoch
+
+# Recorders whose paths have the time of day.
 KNOWN = {
     "Frigate": ("{u:%Y-%m-%d/%H}/{c}/{u:%M.%S}.mp4", "front_door", "cam2"),
     "Frigate 0.11": ("recordings/{t:%Y-%m/%d/%H}/{c}/{t:%M.%S}.mp4", "front", "back"),
@@ -72,6 +79,7 @@ KNOWN = {
     "70mai without letters": ("Normal/{c}/NO{t:%Y%m%d-%H%M%S}-{n:06}.MP4", "Front", "Back"),
     "Tesla": ("SentryClips/{e:%Y-%m-%d_%H-%M-%S}/{t:%Y-%m-%d_%H-%M-%S}-{c}.mp4", "front", "left_repeater"),
 }
+# Paths of no particular recorder, whose times and cameras have to be inferred.
 UNKNOWN = [
     ("{t:%Y/%m/%d}/{c}_{t:%H%M%S}.mp4", "Hall", "Yard"),
     ("{t:%Y%m%d-%H%M%S}_{c}_{N:04}.mp4", "1", "2"),
@@ -105,6 +113,7 @@ UNKNOWN = [
     ("{s}000_{c}.mp4", "ch1", "ch2"),
     ("{t:%Y%m%d%H%M%S}_{c}_person.mp4", "ACCC8EE207AE", "ACCC8EE207AF"),
 ]
+# Paths that do not give the whole time, so that it comes from the modification time.
 UNDATED = {
     "ZoneMinder": ("events/{c}/{t:%Y-%m-%d}/12{N:02}/12{N:02}-video.mp4", "1", "2"),
     "ZoneMinder shallow": ("events/{c}/12{N:02}/12{N:02}-video.mp4", "1", "2"),
@@ -121,55 +130,84 @@ UNDATED = {
     "Counters that look like times": ("{c}/{t:%Y-%m-%d}/{N:04}.mp4", "a", "b"),
 }
 
+# Every recording lasts this many seconds.
+DURATION = 60
+# The modification time of all files after copying.
+COPIED_AT = 1_750_000_000
 
-def tree(layout, zone, apart):
-    """Each file's name, camera and start. The second camera's are ``apart`` seconds after the first's."""
+
+class Recording(NamedTuple):
+    """A file's path, and the camera and the start that should be found for it."""
+
+    name: str
+    camera: str
+    start: float
+
+
+def gmt_text(moment):
+    """Return a time's zone as UniFi writes it, such as "GMT-4" or "GMT+5:30"."""
+    sign = f"{moment:%z}"[0]
+    hours, rest = divmod(abs(int(moment.utcoffset().total_seconds())), 3600)
+    return f"GMT{sign}{hours}" + (":30" if rest else "")
+
+
+def tree(layout, zone, seconds_apart):
+    """Return six recordings of each camera. The second camera's start ``seconds_apart`` after the first's."""
     template, *cameras = layout
-    files = []
-    for n, minutes in enumerate((0, 1, 2, 598, 599, 600)):
-        for k, c in enumerate(cameras):
-            t = dt.datetime(2024, 7, 25, 13, 59, tzinfo=ZoneInfo(zone)) + dt.timedelta(
-                0, 60 * minutes + k * apart
+    first_start = dt.datetime(2024, 7, 25, 13, 59, tzinfo=ZoneInfo(zone))
+    recordings = []
+    for index, minutes in enumerate((0, 1, 2, 598, 599, 600)):
+        for camera_index, camera in enumerate(cameras):
+            start = first_start + dt.timedelta(minutes=minutes, seconds=camera_index * seconds_apart)
+            shared_number = 2 * index + camera_index
+            name = template.format(
+                c=camera,
+                t=start,
+                e=start + dt.timedelta(seconds=DURATION),
+                u=start.astimezone(dt.UTC),
+                s=int(start.timestamp()),
+                n=index + 1,
+                N=shared_number,
+                x=f"{(shared_number + 7) ** 9 % 0xFFFFFF:06x}",
+                g=gmt_text(start),
             )
-            values = {
-                "t": t,
-                "e": t + dt.timedelta(0, 60),
-                "u": t.astimezone(dt.UTC),
-                "s": int(t.timestamp()),
-            }
-            values |= {"c": c, "n": n + 1, "N": 2 * n + k, "x": f"{(2 * n + k + 7) ** 9 % 0xFFFFFF:06x}"}
-            hours, rest = divmod(abs(int(t.utcoffset().total_seconds())), 3600)
-            offset = f"GMT{t:%z}"[:4] + str(hours) + ":30" * bool(rest)
-            files.append((template.format(g=offset, **values), c, t.timestamp()))
-    return files
+            recordings.append(Recording(name, camera, start.timestamp()))
+    return recordings
 
 
-def check(files, written):
-    attributions = attribute_recordings(
-        [FileMetadata(name, written(start), None, 60) for name, _, start in files], NamingRules()
-    )
-    assert [one.camera for one in attributions] == [camera for _, camera, _ in files]
-    assert [one.start.seconds for one in attributions] == pytest.approx(
-        [start for *_, start in files], rel=0, abs=0.1
-    )
-    assert {one.doubts for one in attributions} == {()}
+def assert_attributed(recordings, was_copied):
+    """Check that each recording gets its camera and its start, with no doubt.
+
+    A file was modified when its recording ended, unless it ``was_copied``.
+    """
+    files = [
+        FileMetadata(name, modified=COPIED_AT if was_copied else start + DURATION, duration=DURATION)
+        for name, _, start in recordings
+    ]
+    attributions = attribute_recordings(files, NamingRules())
+
+    cameras = [attribution.camera for attribution in attributions]
+    starts = [attribution.start.seconds for attribution in attributions]
+    assert cameras == [recording.camera for recording in recordings]
+    assert starts == pytest.approx([recording.start for recording in recordings], rel=0, abs=0.1)
+    assert {attribution.doubts for attribution in attributions} == {()}
 
 
 @pytest.mark.parametrize("layout", [*KNOWN.values(), *UNKNOWN], ids=lambda layout: layout[0])
 def test_a_dated_tree_as_it_was_written_and_as_it_was_copied(set_zone, layout):
     for zone in ("Europe/Berlin", "America/New_York", "Asia/Kolkata"):
         set_zone(zone)
-        for apart in (0, 600):
-            check(tree(layout, zone, apart), lambda start: start + 60)
-            check(tree(layout, zone, apart), lambda start: 1_750_000_000)
+        for seconds_apart in (0, 600):
+            assert_attributed(tree(layout, zone, seconds_apart), was_copied=False)
+            assert_attributed(tree(layout, zone, seconds_apart), was_copied=True)
 
 
 @pytest.mark.parametrize("name", UNDATED)
 def test_a_tree_whose_times_are_only_in_its_modification_times(set_zone, name):
     for zone in ("Europe/Berlin", "America/New_York"):
         set_zone(zone)
-        for apart in (0, 600):
-            check(tree(UNDATED[name], zone, apart), lambda start: start + 60)
+        for seconds_apart in (0, 600):
+            assert_attributed(tree(UNDATED[name], zone, seconds_apart), was_copied=False)
 
 
 def test_every_layout_has_a_tree():

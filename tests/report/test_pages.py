@@ -10,7 +10,9 @@ from lrat_video.report import metrics
 from lrat_video.report.file_tables import compress_table
 from tests.footage import scene
 
+# A file name that would run as a script if a page did not escape it.
 NAME = "<img src=x onerror=document.title='run'> &amp;"
+# JavaScript that collects what a page shows, and counts its references to other files.
 PROBE = """({
   title: document.title,
   text: document.body.innerText,
@@ -22,8 +24,9 @@ PROBE = """({
 
 @pytest.fixture
 def browse(tmp_path, chromium):
+    """A function that opens a page away from the files beside it, and returns what ``PROBE`` finds."""
+
     def facts(path):
-        """Of the page by itself, away from the files beside it."""
         with chromium.new_page() as page:
             page.goto(Path(shutil.copy(path, tmp_path / "alone.html")).as_uri())
             return page.evaluate(PROBE)
@@ -48,18 +51,18 @@ def test_pages_stand_alone_play_and_keep_names_as_text(run, browse, arguments, p
     assert (len(facts["pictures"]), facts["outside"]) == (pictures, 0)
     assert min(facts["pictures"]) > 100
     ((width, seconds),) = facts["videos"]
-    assert (width > 600, seconds) == (True, pytest.approx(1))
+    assert width > 600
+    assert seconds == pytest.approx(1)
 
 
 def test_metrics_on_known_values():
     flat = np.full((2, 16, 16), 100, np.uint8)
-    assert metrics.psnr(metrics.frame_squared_errors(flat, flat + 1).sum(), flat.size) == pytest.approx(
-        48.1308
-    )
+    squared_error = metrics.frame_squared_errors(flat, flat + 1).sum()
+    assert metrics.psnr(squared_error, flat.size) == pytest.approx(48.1308)
     assert metrics.ssim(flat, flat + 100) == pytest.approx((40000 + 6.5025) / (50000 + 6.5025))
 
 
-@pytest.mark.parametrize(("worst", "warned"), [(20, True), (30, False)])
-def test_a_poor_worst_cell_is_pointed_out(run, clip, worst, warned):
-    result = run("compress", "clip.npy", "-o", "a.lrat") | {"worst_cell_psnr": worst}
+@pytest.mark.parametrize(("worst_cell_psnr", "warned"), [(20, True), (30, False)])
+def test_a_poor_worst_cell_is_pointed_out(run, clip, worst_cell_psnr, warned):
+    result = run("compress", "clip.npy", "-o", "a.lrat") | {"worst_cell_psnr": worst_cell_psnr}
     assert any("smeared" in remark for remark in compress_table(result).remarks) == warned

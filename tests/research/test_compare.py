@@ -1,4 +1,4 @@
-"""compare and reproduce."""
+"""The commands compare and reproduce: their figures, their files and their warnings."""
 
 import json
 from pathlib import Path
@@ -14,7 +14,8 @@ from tests.footage import gray, psnr, read
 def test_compare_reports_what_its_files_hold(clip, run):
     result = run("compare", "clip.npy", "--max-rank", 60, "--psnr", 33)
     x, y, width, height = result["roi"]
-    region, folder = gray(clip)[:, y : y + height, x : x + width], Path("outputs/clip")
+    region = gray(clip)[:, y : y + height, x : x + width]
+    folder = Path("outputs/clip")
     assert result["shape"] == [30, 30, 24]
     assert y <= 24 < 33 <= y + height  # The passer-by's rows.
     assert f"--roi {x},{y},30,30" in result["stderr"]
@@ -22,10 +23,11 @@ def test_compare_reports_what_its_files_hold(clip, run):
     assert result["lrat"]["rank"] < result["modals"]["rank"] == 60
     saved = np.load(folder / "factors.npz")
     for name in ("lrat", "modals"):
-        method, factors = result[name], [saved[f"{name}_factor_{mode}"] for mode in range(3)]
+        method = result[name]
+        factors = [saved[f"{name}_factor_{mode}"] for mode in range(3)]
         fitted = np.rint(tensorly.cp_to_tensor((saved[f"{name}_weights"], factors))).clip(0, 255)
         assert method["psnr"] == pytest.approx(psnr(region, fitted.transpose(2, 0, 1)), abs=0.01)
-        assert method["elements"] == 84 * method["rank"]
+        assert method["elements"] == (30 + 30 + 24) * method["rank"]
         assert method["bytes"] == (folder / f"{name}.lrat").stat().st_size
         assert method["decoded_psnr"] == pytest.approx(psnr(region, open_lrat(folder / f"{name}.lrat")[:]))
         assert method["decoded_psnr"] >= method["psnr"] - 0.31
@@ -45,7 +47,7 @@ def test_too_few_terms_are_reported(clip, run):
     assert "cannot reach" in run("compare", "clip.npy", "--max-rank", 2, "--psnr", 50)["stderr"]
 
 
-def test_the_papers_procedure(clip, run):
+def test_the_papers_solver_and_penalty_rule_can_be_chosen(clip, run):
     options = ["--solver", "paper", "--penalty", "auto", "--max-rank", 10, "--max-iter", 50]
     result = run("compare", "clip.npy", *options)["lrat"]
     assert result["penalty"] > 0
@@ -60,9 +62,9 @@ def test_lobby_needs_at_most_32_terms(shared, run):
 
 def test_reproduce_never_passes_another_clip_off_as_the_papers(clip, run):
     result = run("reproduce", "video", "--stand-in", "clip.npy", "--max-iter", 3)
-    (only,) = result["video"].values()
-    assert "stand-in" in only["label"].lower()
-    assert not only["paper"]
+    (video_run,) = result["video"].values()
+    assert "stand-in" in video_run["label"].lower()
+    assert not video_run["paper"]
     assert "Lobby" in result["stderr"]
     assert "Fountain" in result["stderr"]
 

@@ -21,14 +21,15 @@ from tests.tensors import low_rank, psnr
 
 
 @pytest.fixture
-def small_is_large(monkeypatch):
+def slice_small_tensors(monkeypatch):
+    """Make even a small tensor be sliced, into several blocks and tasks."""
     monkeypatch.setattr(inputs, "MIN_SLICED_ENTRIES", 0)
     monkeypatch.setattr(sliced, "_BLOCK_ENTRIES", 500)
     monkeypatch.setattr(sliced, "_MULTIPLICATIONS_PER_TASK", 20_000)
 
 
 def video(height=96, width=128, frames=100):
-    """A smooth scene that a square crosses, with noise."""
+    """Return (frames, height, width) uint8 of a smooth scene that a square crosses, with noise."""
     rng = np.random.default_rng(0)
     scene = rng.standard_normal((height, width)).cumsum(0).cumsum(1)
     stack = np.tile(128 + 40 * (scene - scene.mean()) / scene.std(), (frames, 1, 1))
@@ -37,18 +38,20 @@ def video(height=96, width=128, frames=100):
     return (stack + 2 * rng.standard_normal(stack.shape)).clip(0, 255).astype(np.uint8)
 
 
-def error(tensor, fit):
+def squared_error(tensor, fit):
+    """Return the sum of the squares of a fit's residual."""
     return ((tensor - fit.to_tensor()) ** 2).sum()
 
 
 @pytest.mark.parametrize("shape", [(21, 9, 12), (11, 4, 3, 7), (9, 2, 3, 4, 5), (5, 1, 6)])
-@pytest.mark.parametrize("room", [0, 9000, 1 << 20])
-def test_products_errors_and_cores_match_tensorly(small_is_large, monkeypatch, shape, room):
+@pytest.mark.parametrize("stored_bytes", [0, 9000, 1 << 20])
+def test_products_errors_and_cores_match_tensorly(slice_small_tensors, monkeypatch, shape, stored_bytes):
     monkeypatch.setattr(sliced, "_MAX_STORED_COPIES", 0)
-    monkeypatch.setattr(sliced, "_MIN_STORED_BYTES", room)
+    monkeypatch.setattr(sliced, "_MIN_STORED_BYTES", stored_bytes)
     rng = np.random.default_rng(0)
-    array, terms = rng.standard_normal(shape), random_start(shape, 13, rng)
-    tensor = SlicedTensor(4 * array, 4, 2, np.float64)
+    array = rng.standard_normal(shape)
+    terms = random_start(shape, 13, rng)
+    tensor = SlicedTensor(4 * array, scale=4, threads=2, dtype=np.float64)
     for mode, product in enumerate(tensor.mttkrps(terms)):
         expected = tensorly.tenalg.unfolding_dot_khatri_rao(array, (None, terms.factors), mode)
         np.testing.assert_allclose(product.T, expected, atol=1e-10)
@@ -67,9 +70,11 @@ def test_products_errors_and_cores_match_tensorly(small_is_large, monkeypatch, s
 
 @pytest.mark.parametrize("shape", [(30, 20, 25), (700, 6, 9)])
 def test_a_fit_of_the_core_misses_only_what_the_core_leaves_out(shape):
-    rng, array = np.random.default_rng(0), low_rank(shape, 30)
-    tensor = SlicedTensor(array, 1, 1)
-    core = TuckerCore.from_tensor(tensor, TuckerBases.from_tensor(tensor, 3, 300, rng).columns)
+    rng = np.random.default_rng(0)
+    array = low_rank(shape, 30)
+    tensor = SlicedTensor(array, scale=1, threads=1)
+    bases = TuckerBases.from_tensor(tensor, rank=3, core_entries=300, rng=rng)
+    core = TuckerCore.from_tensor(tensor, bases.columns)
     assert 300 <= core.tensor.size < array.size / 4
     terms = random_start(core.tensor.shape, 3, rng)._replace(weights=np.full(3, 100.0))
     lost = (array**2).sum() - core.tensor.energy
@@ -81,15 +86,15 @@ def test_a_fit_of_the_core_misses_only_what_the_core_leaves_out(shape):
 def test_video_reaches_tensorlys_error_in_fewer_iterations():
     tensor = video()
     assert tensor.size >= inputs.MIN_SLICED_ENTRIES
-    peer = parafac(tensor.astype(np.float32), 30, n_iter_max=30, init="random", tol=0, random_state=0)
+    tensorly_fit = parafac(tensor.astype(np.float32), 30, n_iter_max=30, init="random", tol=0, random_state=0)
     fit = modals(tensor, 30, max_iter=24)
-    assert error(tensor, fit) < ((tensor - tensorly.cp_to_tensor(peer)) ** 2).sum()
+    assert squared_error(tensor, fit) < ((tensor - tensorly.cp_to_tensor(tensorly_fit)) ** 2).sum()
     assert len(fit.objective) == 24 and (np.diff(fit.objective) <= 0).all()
-    assert fit.objective[-1] == pytest.approx(0.5 * error(tensor, fit), rel=1e-4)
+    assert fit.objective[-1] == pytest.approx(0.5 * squared_error(tensor, fit), rel=1e-4)
 
 
 def few_pictures(*channels):
-    """200 mixes of four, with noise."""
+    """Return 200 noisy frames that each mix the same four pictures. ``channels`` is a last mode, if any."""
     rng = np.random.default_rng(0)
     pictures = rng.standard_normal((4, 90, 70, *channels)).cumsum(1).cumsum(2)
     tensor = np.tensordot(rng.standard_normal((200, 4)), pictures, 1)
@@ -102,17 +107,18 @@ def test_a_brief_run_ends_as_well_on_the_partial_core(monkeypatch, axes, max_ite
     tensor = np.ascontiguousarray((few_pictures(3) if len(axes) > 3 else few_pictures()).transpose(axes))
     fit = modals(tensor, 20, max_iter=max_iter)
     assert len(fit.objective) == max_iter and (np.diff(fit.objective) <= 0).all() and not fit.converged
-    assert fit.objective[-1] == pytest.approx(0.5 * error(tensor, fit), rel=1e-4)
+    assert fit.objective[-1] == pytest.approx(0.5 * squared_error(tensor, fit), rel=1e-4)
     monkeypatch.setattr(tucker, "_MAX_PARTIAL_CORE_SHARE", 0)
-    whole = modals(tensor, 20, max_iter=max_iter)
-    assert 1e-6 < abs(error(tensor, fit) / error(tensor, whole) - 1) < (0.02 if max_iter > 1 else 0.3)
+    without_partial_core = modals(tensor, 20, max_iter=max_iter)
+    error_ratio = squared_error(tensor, fit) / squared_error(tensor, without_partial_core)
+    assert 1e-6 < abs(error_ratio - 1) < (0.02 if max_iter > 1 else 0.3)
 
 
 @pytest.mark.parametrize("offset", [1e3, 1e4])
 def test_a_brief_run_has_the_right_objective_where_rounding_would_show(offset):
     tensor = few_pictures() + offset
     fit = modals(tensor, 20, max_iter=8)
-    assert fit.objective[-1] == pytest.approx(0.5 * error(tensor, fit), rel=1e-4)
+    assert fit.objective[-1] == pytest.approx(0.5 * squared_error(tensor, fit), rel=1e-4)
 
 
 def test_a_brief_run_can_converge():
@@ -122,10 +128,11 @@ def test_a_brief_run_can_converge():
 
 @pytest.mark.parametrize("channels", [1, 2])
 def test_a_short_mode_after_time_causes_no_copy(channels):
-    tensor, basis = np.ones((200, channels, 180, 240), np.float32), np.ones((200, 10), np.float32)
-    SlicedTensor(tensor, 2, 2).projected_along(0, basis)  # Compiles.
+    tensor = np.ones((200, channels, 180, 240), np.float32)
+    basis = np.ones((200, 10), np.float32)
+    SlicedTensor(tensor, scale=2, threads=2).projected_along(0, basis)  # Compiles.
     tracemalloc.start()
-    SlicedTensor(tensor, 2, 2).projected_along(0, basis)
+    SlicedTensor(tensor, scale=2, threads=2).projected_along(0, basis)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.2 * tensor.nbytes
@@ -134,13 +141,18 @@ def test_a_short_mode_after_time_causes_no_copy(channels):
 def test_the_defaults_stop_when_little_is_left_to_gain():
     tensor = video()
     fit = modals(tensor, 12)
-    more = modals(tensor, init=(fit.weights, fit.factors), max_iter=30, tol=0)
+    continued = modals(tensor, init=(fit.weights, fit.factors), max_iter=30, tol=0)
     assert fit.converged and len(fit.objective) < 250
-    assert error(tensor, more) <= error(tensor, fit) < 1.01 * error(tensor, more)
+    assert (
+        squared_error(tensor, continued)
+        <= squared_error(tensor, fit)
+        < 1.01 * squared_error(tensor, continued)
+    )
 
 
 def test_results_do_not_depend_on_threads_and_their_count_is_restored():
-    tensor, before = video(), threadpool_info()
+    tensor = video()
+    before = threadpool_info()
     fits = [modals(tensor, 20, max_iter=5)]
     assert threadpool_info() == before
     for threads in (1, 3):
@@ -154,24 +166,25 @@ def test_results_do_not_depend_on_threads_and_their_count_is_restored():
 @pytest.mark.filterwarnings("ignore::lrat_video.LratWarning")
 def test_the_tensor_is_never_copied(dtype, options):
     tensor = video(180, 240, 200).astype(dtype).transpose(1, 2, 0)
-    lrat(video(), 2, max_iter=2, tol=0, **options)
+    lrat(video(), 2, max_iter=2, tol=0, **options)  # Compiles.
     tracemalloc.start()
     with threadpool_limits(2):
         lrat(tensor, 16, max_iter=3, tol=0, **options)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 0.7 * 4 * tensor.size
+    float32_bytes = 4 * tensor.size
+    assert peak < 0.7 * float32_bytes
 
 
 @pytest.mark.parametrize("shape", [(40, 40, 40), (70, 9, 30), (12, 14, 15, 16), (300, 6, 7)])
-def test_tensors_of_low_rank_are_fitted_past_float32(small_is_large, shape):
+def test_tensors_of_low_rank_are_fitted_past_float32(slice_small_tensors, shape):
     tensor = low_rank(shape, 6)
     fit = modals(tensor, 6)
-    assert error(tensor, fit) < 1e-12 * (tensor**2).sum()
+    assert squared_error(tensor, fit) < 1e-12 * (tensor**2).sum()
     assert fit.converged and len(fit.objective) < 100
 
 
-def test_a_penalty_drops_terms_as_it_does_without_a_core(small_is_large, monkeypatch):
+def test_a_penalty_drops_terms_as_it_does_without_a_core(slice_small_tensors, monkeypatch):
     tensor = low_rank((30, 32, 34), 4, noise=0.05)
     fit = lrat(tensor, 20, penalty=5.0)
     monkeypatch.setattr(inputs, "MIN_SLICED_ENTRIES", tensor.size + 1)
@@ -194,7 +207,7 @@ def test_a_psnr_is_reached_with_no_more_terms_than_without_a_core(monkeypatch):
 @pytest.mark.parametrize("options", [{"penalty": 0}, {"penalty": 0.5}, {"penalty": "auto"}, {"psnr": 40}])
 @pytest.mark.parametrize("max_iter", [1, 2, None])
 @pytest.mark.filterwarnings("ignore::lrat_video.LratWarning")
-def test_zero_and_constant_tensors(small_is_large, options, max_iter):
+def test_zero_and_constant_tensors_are_fitted(slice_small_tensors, options, max_iter):
     zero = lrat(np.zeros((14, 15, 16), int), 5, max_iter=max_iter, **options)
     assert zero.rank == 0 and zero.converged and zero.objective[-1] == 0
     flat = lrat(np.full((14, 15, 16), 90, np.int16), 5, max_iter=max_iter, **options)
@@ -203,13 +216,13 @@ def test_zero_and_constant_tensors(small_is_large, options, max_iter):
 
 
 @pytest.mark.parametrize("dtype", [bool, np.int8, np.uint64, np.float16, np.float32, ">f4", np.longdouble])
-def test_real_dtypes_and_read_only_views(small_is_large, dtype):
+def test_real_dtypes_and_read_only_views_are_accepted(slice_small_tensors, dtype):
     tensor = np.broadcast_to(np.array([1, 0, 1] * 5, dtype), (14, 13, 15))[::-1]
     np.testing.assert_allclose(modals(tensor, 2).to_tensor(), tensor.astype(float), atol=0.02)
 
 
 @pytest.mark.parametrize("scale", [1e-60, 2e-6, 9e5, 1e60])
-def test_any_scale_and_order_of_axes(small_is_large, scale):
+def test_any_scale_and_order_of_axes_is_fitted(slice_small_tensors, scale):
     tensor = low_rank((16, 70, 18), 2).transpose(2, 0, 1)
     fit = modals(tensor * scale, 2)
     np.testing.assert_allclose(fit.to_tensor() / scale, tensor, atol=1e-4)
@@ -217,42 +230,47 @@ def test_any_scale_and_order_of_axes(small_is_large, scale):
     assert modals(tensor * scale, init=(start.weights, start.factors), max_iter=1).rank == 2
 
 
-def flashes(ground):
-    """Six, each of four pixels and in one frame."""
-    tensor = np.full((128, 128, 80), ground, np.uint8)
+def flashes(background):
+    """Return a flat (128, 128, 80) tensor with six flashes, each of four pixels and in one frame."""
+    tensor = np.full((128, 128, 80), background, np.uint8)
     for k in range(6):
         tensor[10 + 15 * k : 12 + 15 * k, 20 + 12 * k : 22 + 12 * k, 30 + k] = 255
     return tensor
 
 
 @pytest.mark.parametrize("seed", range(2))
-@pytest.mark.parametrize("ground", [0, 50])
-def test_something_small_and_brief_gets_its_term(ground, seed):
-    tensor, rank = flashes(ground), 6 + bool(ground)
+@pytest.mark.parametrize("background", [0, 50])
+def test_something_small_and_brief_gets_its_term(background, seed):
+    tensor = flashes(background)
+    rank = 6 + bool(background)
     assert np.abs(modals(tensor, rank, seed=seed).to_tensor() - tensor).max() < 1
     fit = lrat(tensor, 20, psnr=70, seed=seed)
     assert fit.converged and fit.rank == rank
     fit = lrat(tensor, 10, penalty=10.0, seed=seed)
     assert fit.rank == rank
-    assert fit.objective[-1] == pytest.approx(0.5 * error(tensor, fit) + 10 * fit.weights.sum(), rel=1e-5)
+    assert fit.objective[-1] == pytest.approx(
+        0.5 * squared_error(tensor, fit) + 10 * fit.weights.sum(), rel=1e-5
+    )
 
 
-def test_a_psnr_beyond_float32_is_reached(small_is_large):
+def test_a_psnr_beyond_float32_is_reached(slice_small_tensors):
     fit = lrat(low_rank((30, 32, 34), 3), 6, psnr=150, peak=1)
     assert (fit.rank, fit.converged) == (3, True)
 
 
 def test_the_thread_count_is_restored_by_another_thread_than_set_it():
-    before, (entered, left) = threadpool_info(), (threading.Event(), threading.Event())
+    before = threadpool_info()
+    entered = threading.Event()
+    left = threading.Event()
 
-    def stay():
+    def outlast_the_main_thread():
         with one_blas_thread():
             entered.set()
             left.wait()
 
     with ThreadPoolExecutor(1) as pool:
         with one_blas_thread():
-            pool.submit(stay)
+            pool.submit(outlast_the_main_thread)
             entered.wait()
         left.set()
     assert threadpool_info() == before
@@ -260,9 +278,8 @@ def test_the_thread_count_is_restored_by_another_thread_than_set_it():
 
 def test_a_thin_tensor_keeps_as_many_directions_as_it_has_terms():
     tensor = np.random.default_rng(0).standard_normal((700, 800, 2), np.float32)
-    bases = TuckerBases.from_tensor(
-        SlicedTensor(tensor.transpose(0, 2, 1), 1, 1), 300, 300 * 1800, np.random.default_rng(0)
-    )
+    thin = SlicedTensor(tensor.transpose(0, 2, 1), scale=1, threads=1)
+    bases = TuckerBases.from_tensor(thin, rank=300, core_entries=300 * 1800, rng=np.random.default_rng(0))
     assert min(basis.shape[1] for basis in bases.columns[::2]) > 400
 
 

@@ -12,19 +12,22 @@ from lrat_video.tensor.model import CpTerms
 from lrat_video.tensor.model_selection import paper_penalty
 from lrat_video.tensor.starts import random_start
 
+# The step scale s of Algorithm 1, at its default.
 S = 1.1
 
 
-def full(alpha, factors):
+def cp_tensor(alpha, factors):
+    """Return the paper's [alpha; X, Y, Z]."""
     return np.einsum("r,ir,jr,kr->ijk", alpha, *factors)
 
 
 def psi(tensor, alpha, factors, penalty):
-    return 0.5 * ((tensor - full(alpha, factors)) ** 2).sum() + penalty * np.abs(alpha).sum()
+    """Return the paper's objective, Psi."""
+    return 0.5 * ((tensor - cp_tensor(alpha, factors)) ** 2).sum() + penalty * np.abs(alpha).sum()
 
 
 def factor_gradient(tensor, alpha, factors, mode):
-    """(X U - A_(1)) U^T and U, with U = D (Z kr Y)^T formed in full."""
+    """Return the gradient (X U - A_(1)) U^T, and U = D (Z kr Y)^T formed in full. kr is Khatri-Rao."""
     first, second = (factors[other] for other in range(3) if other != mode)
     u = np.diag(alpha) @ khatri_rao(second, first).T
     unfolded = np.moveaxis(tensor, mode, 0).reshape(tensor.shape[mode], -1, order="F")
@@ -32,13 +35,15 @@ def factor_gradient(tensor, alpha, factors, mode):
 
 
 def alpha_gradient(tensor, alpha, factors):
+    """Return the gradient (alpha Q - a) Q^T, and Q formed in full."""
     q = khatri_rao(khatri_rao(factors[0], factors[1]), factors[2]).T
     return (alpha @ q - tensor.ravel()) @ q.T, q
 
 
 def literal_step(tensor, alpha, factors, penalty):
-    """One pass of Algorithm 1. Also returns the four Lipschitz constants."""
-    factors, constants = list(factors), []
+    """Do one pass of Algorithm 1. Return the new alpha and factors, and the four Lipschitz constants."""
+    factors = list(factors)
+    constants = []
     for mode in range(3):
         gradient, u = factor_gradient(tensor, alpha, factors, mode)
         constants.append(max(np.linalg.norm(u @ u.T), 1))
@@ -50,15 +55,17 @@ def literal_step(tensor, alpha, factors, penalty):
     return np.sign(beta) * np.maximum(np.abs(beta) - penalty / (S * eta), 0), factors, [*constants, eta]
 
 
-def problem(seed, shape=(5, 6, 4), rank=7):
+def random_problem(seed, shape=(5, 6, 4), rank=7):
+    """Return a tensor of normal noise, and a random start for it."""
     rng = np.random.default_rng(seed)
     return rng.standard_normal(shape), random_start(shape, rank, rng)
 
 
 @pytest.mark.parametrize("penalty", [0.0, 0.3, 1.5])
 def test_matches_the_literal_algorithm_step_for_step(penalty):
-    tensor, start = problem(0)
-    alpha, factors = start.weights, start.factors
+    tensor, start = random_problem(0)
+    alpha = start.weights
+    factors = start.factors
     for steps in range(1, 21):
         alpha, factors, _ = literal_step(tensor, alpha, factors, penalty)
         run = paper.solve(tensor, start, penalty, steps, tol=0)
@@ -68,19 +75,22 @@ def test_matches_the_literal_algorithm_step_for_step(penalty):
     public = lrat(
         tensor, penalty=penalty, solver="paper", max_iter=20, tol=0, init=(start.weights, start.factors)
     )
-    np.testing.assert_allclose(public.to_tensor(), full(alpha, factors), atol=1e-10)
+    np.testing.assert_allclose(public.to_tensor(), cp_tensor(alpha, factors), atol=1e-10)
     assert public.rank == np.count_nonzero(alpha)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_each_block_descends_as_lemma_4_3_says(seed):
-    tensor, terms = problem(seed)
+    tensor, terms = random_problem(seed)
+    penalty = 0.4
     for _ in range(25):
-        new = paper.solve(tensor, terms, 0.4, 1).terms
-        constants = literal_step(tensor, terms.weights, terms.factors, 0.4)[2]
-        before, after = [*terms.factors, terms.weights], [*new.factors, new.weights]
+        new = paper.solve(tensor, terms, penalty, max_iter=1).terms
+        _, _, constants = literal_step(tensor, terms.weights, terms.factors, penalty)
+        # The four blocks X, Y, Z and alpha are updated in turn.
+        before = [*terms.factors, terms.weights]
+        after = [*new.factors, new.weights]
         points = [after[:block] + before[block:] for block in range(5)]
-        values = [psi(tensor, point[3], point[:3], 0.4) for point in points]
+        values = [psi(tensor, alpha, factors, penalty) for *factors, alpha in points]
         for (high, low), constant, a, b in zip(pairwise(values), constants, before, after, strict=True):
             assert high - low >= 0.5 * (S - 1) * constant * ((a - b) ** 2).sum() - 1e-12
         terms = new
@@ -88,25 +98,26 @@ def test_each_block_descends_as_lemma_4_3_says(seed):
 
 @pytest.mark.parametrize(("solver", "tol"), [("paper", 1e-13), ("fast", 1e-14)])
 def test_the_limit_meets_the_kkt_conditions(solver, tol):
-    tensor, _ = problem(1)
+    tensor, _ = random_problem(1)
     fit = lrat(tensor, 12, penalty=2.5, solver=solver, max_iter=100_000, tol=tol)
     assert fit.converged and 0 < fit.rank < 12
-    np.testing.assert_allclose(alpha_gradient(tensor, fit.weights, fit.factors)[0], -2.5, atol=1e-4)
+    gradient, _ = alpha_gradient(tensor, fit.weights, fit.factors)
+    np.testing.assert_allclose(gradient, -2.5, atol=1e-4)
     for mode, factor in enumerate(fit.factors):
-        gradient = factor_gradient(tensor, fit.weights, fit.factors, mode)[0]
+        gradient, _ = factor_gradient(tensor, fit.weights, fit.factors, mode)
         np.testing.assert_allclose(gradient, factor * (gradient * factor).sum(axis=0), atol=1e-4)
         np.testing.assert_allclose(np.linalg.norm(factor, axis=0), 1)
 
 
 def test_zero_weights_meet_the_kkt_bound():
-    tensor, start = problem(1, rank=12)
-    terms = paper.solve(tensor, start, 2.0, 100_000, 1e-13).terms
-    gradient = alpha_gradient(tensor, terms.weights, terms.factors)[0]
+    tensor, start = random_problem(1, rank=12)
+    terms = paper.solve(tensor, start, penalty=2.0, max_iter=100_000, tol=1e-13).terms
+    gradient, _ = alpha_gradient(tensor, terms.weights, terms.factors)
     assert 0 < np.abs(gradient[terms.weights == 0]).max() <= 2.0
 
 
 def test_auto_is_the_rule_of_section_5():
-    tensor, _ = problem(2)
+    tensor, _ = random_problem(2)
     plain = modals(tensor, 4, solver="paper", max_iter=200)
     b = khatri_rao(khatri_rao(*plain.factors[:2]), plain.factors[2])
     gamma = 1 - np.abs(b.T @ b - np.eye(4)).max()
@@ -115,8 +126,8 @@ def test_auto_is_the_rule_of_section_5():
 
 
 def test_parallel_terms_give_a_finite_penalty_and_a_warning():
-    tensor, start = problem(3, rank=1)
+    tensor, start = random_problem(3, rank=1)
     twins = CpTerms.pack(np.ones(2), [np.hstack([factor] * 2) for factor in start.factors])
-    assert 0 < paper_penalty(tensor, twins, 2).penalty < np.inf
+    assert 0 < paper_penalty(tensor, twins, max_rank=2).penalty < np.inf
     with pytest.warns(LratWarning, match="gamma"):
         lrat(tensor, penalty="auto", solver="paper", init=(twins.weights, twins.factors))

@@ -19,10 +19,12 @@ SOLVERS = ["fast", "paper"]
 
 
 def objective(tensor, fit):
+    """Return a fit's objective, computed from its residual."""
     return 0.5 * ((tensor - fit.to_tensor()) ** 2).sum() + fit.penalty * fit.weights.sum()
 
 
 def pixels(seed=0):
+    """Return a small 8-bit tensor: six terms and a little noise, around mid grey."""
     return (120 + 12 * low_rank((12, 14, 30), 6, seed, noise=0.1)).clip(0, 255).astype(np.uint8)
 
 
@@ -62,8 +64,10 @@ def test_fast_drops_dead_terms_and_matches_algorithm_1():
 
 def test_modals_matches_tensorly_and_goes_past_float32():
     tensor = low_rank((8, 9, 10), 3, noise=0.1)
-    peer = np.linalg.norm(tensor - tensorly.cp_to_tensor(parafac(tensor, 3, tol=1e-12, n_iter_max=500)))
-    assert np.linalg.norm(tensor - modals(tensor, 3).to_tensor()) == pytest.approx(peer, rel=1e-4)
+    tensorly_error = np.linalg.norm(
+        tensor - tensorly.cp_to_tensor(parafac(tensor, 3, tol=1e-12, n_iter_max=500))
+    )
+    assert np.linalg.norm(tensor - modals(tensor, 3).to_tensor()) == pytest.approx(tensorly_error, rel=1e-4)
     exact = low_rank((8, 9, 10), 3)
     assert np.linalg.norm(exact - modals(exact, 3).to_tensor()) < 1e-6 * np.linalg.norm(exact)
 
@@ -80,12 +84,12 @@ def test_init_is_used_and_left_alone(solver):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
-@pytest.mark.parametrize("mode", [{"penalty": 0}, {"penalty": 0.5}, {"penalty": "auto"}, {"psnr": 40}])
+@pytest.mark.parametrize("options", [{"penalty": 0}, {"penalty": 0.5}, {"penalty": "auto"}, {"psnr": 40}])
 @pytest.mark.filterwarnings("ignore::lrat_video.LratWarning")
-def test_zero_and_constant_tensors(solver, mode):
-    zero = lrat(np.zeros((4, 5, 6), int), 5, solver=solver, **mode)
+def test_zero_and_constant_tensors_are_fitted(solver, options):
+    zero = lrat(np.zeros((4, 5, 6), int), 5, solver=solver, **options)
     assert zero.rank == 0 and zero.converged and not zero.to_tensor().any() and zero.objective[-1] == 0
-    flat = lrat(np.full((4, 5, 6), 90, np.int16), 5, solver=solver, **mode)
+    flat = lrat(np.full((4, 5, 6), 90, np.int16), 5, solver=solver, **options)
     assert flat.rank and np.isfinite(flat.objective).all()
     shrinkage = flat.penalty / np.sqrt(4 * 5 * 6)
     np.testing.assert_allclose(flat.to_tensor(), 90 - shrinkage, atol=0.5)
@@ -93,7 +97,7 @@ def test_zero_and_constant_tensors(solver, mode):
 
 @pytest.mark.parametrize("dtype", [bool, np.int8, np.uint64, np.float16, ">f4", np.longdouble])
 @pytest.mark.parametrize("solver", SOLVERS)
-def test_real_dtypes_and_read_only_views(dtype, solver):
+def test_real_dtypes_and_read_only_views_are_accepted(dtype, solver):
     tensor = np.broadcast_to(np.array([1, 0, 1], dtype), (4, 5, 3))
     np.testing.assert_allclose(modals(tensor, 2, solver=solver).to_tensor(), tensor.astype(float), atol=0.02)
 
@@ -122,7 +126,7 @@ def test_an_unreachable_psnr_gives_the_best_fit_and_says_so():
 
 
 @pytest.mark.parametrize(
-    ("tensor", "options", "words"),
+    ("tensor", "options", "message"),
     [
         (np.full((2, 2, 2), np.nan), {}, r"NaN at index \(0, 0, 0\)"),
         (np.array([[[1, -np.inf]]]), {}, r"infinity at index \(0, 0, 1\)"),
@@ -139,8 +143,8 @@ def test_an_unreachable_psnr_gives_the_best_fit_and_says_so():
         (np.ones((2, 2, 2)), {"init": (None, [np.ones((3, 2))] * 3)}, "does not fit"),
     ],
 )
-def test_bad_arguments_are_named(tensor, options, words):
-    with pytest.raises(InputError, match=words):
+def test_bad_arguments_are_named(tensor, options, message):
+    with pytest.raises(InputError, match=message):
         lrat(tensor, **options)
 
 
@@ -153,7 +157,8 @@ def test_results_repeat_and_thread_counts_are_restored():
 
 def test_products_in_slabs_are_right():
     rng = np.random.default_rng(0)
-    tensor, terms = rng.standard_normal((300, 300, 2)), random_start((300, 300, 2), 100, rng)
+    tensor = rng.standard_normal((300, 300, 2))
+    terms = random_start((300, 300, 2), 100, rng)
     matrix = tensor.reshape(-1, 2)
     partial = partial_product(matrix, terms.vectors, terms.mode_offsets)
     assert len(partial) < terms.rank
@@ -180,14 +185,15 @@ print(peak() - before)
 
 
 @pytest.mark.parametrize("draw", ["random", "standard_normal"])
-@pytest.mark.parametrize(("noise", "floor"), [(0.0, 0.9), (0.01, 0.8)])
-def test_estimate_rank_is_mostly_exact(draw, noise, floor):
-    rng, hits = np.random.default_rng(5), []
+@pytest.mark.parametrize(("noise", "min_exact_share"), [(0.0, 0.9), (0.01, 0.8)])
+def test_estimate_rank_is_mostly_exact(draw, noise, min_exact_share):
+    rng = np.random.default_rng(5)
+    is_exact = []
     for side, rank in [(5, 2), (5, 4), (10, 3), (10, 8), (20, 15)] * 4:
         tensor = random_tensor(side, rank, getattr(rng, draw))
         tensor += noise * np.sqrt((tensor**2).mean()) * rng.standard_normal(tensor.shape)
-        hits.append(estimate_rank(tensor, side).rank == rank)
-    assert np.mean(hits) >= floor
+        is_exact.append(estimate_rank(tensor, side).rank == rank)
+    assert np.mean(is_exact) >= min_exact_share
 
 
 def test_estimate_rank_at_the_edges():

@@ -241,6 +241,12 @@ def test_a_date_without_a_year_is_the_last_such_day_or_tomorrow(modified, expect
     assert dates == {"": dt.date.fromisoformat(expected)}
 
 
+def test_a_leap_day_without_a_year_does_not_match_a_year_later_and_that_is_said():
+    files = [recording("gate_0229_140000.mp4", modified="2025-06-01T09:13:27Z")]
+    (attribution,) = attribute_recordings(files, NamingRules.from_options("{camera}_%m%d_%H%M%S", zone=None))
+    assert Doubt.UNMATCHED in attribution.doubts
+
+
 def test_a_pattern_says_that_tags_are_local():
     files = [recording("oak/DSCF0001.MP4", tag="2024-07-05T14:00Z")]
     assert attribute(files, names="{camera}/*{local}", zone="America/New_York") == [

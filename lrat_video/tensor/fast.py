@@ -122,6 +122,7 @@ def _descend(
     """Sweep until convergence, adapting the extrapolation, the damping and the precision."""
     matrix = as_matrix(tensor, np.float32)
     tensor_energy = energy_of(matrix)
+    eps = float(np.finfo(matrix.dtype).eps)
     # The best terms so far, their objective, and how far off that may be. ``state`` runs one sweep ahead.
     terms = start.take(start.weights != 0)
     best = np.inf
@@ -141,7 +142,6 @@ def _descend(
         max_rounding_share = _MAX_ROUNDING_SHARE
 
     while len(objective) < max_iter and terms.rank and stalls < _STALLS_TO_CONVERGE:
-        eps = float(np.finfo(matrix.dtype).eps)
         may_prune = len(objective) >= grace_iterations
         safe_damping = max(damping, _MIN_DAMPING_EPSILONS * eps)
         value = 0.5 * tensor_energy + state.sweep(matrix, penalty, extrapolation, safe_damping, may_prune)
@@ -154,7 +154,7 @@ def _descend(
         weights = state.terms.weights
         fall = best - max(value, 0.0)
         rounding = objective_rounding_error(matrix, tensor_energy, weights @ weights)
-        if fall > (rounding if weights.all() else -rounding):
+        if fall > (-rounding if state.has_dead_terms else rounding):
             stalls = stalls + 1 if fall < tol * value and may_prune else 0
             terms = state.accept()
             best = max(value, 0.0)
@@ -180,6 +180,7 @@ def _descend(
         elif matrix.dtype == np.float32 and not rounding < tol * best < np.inf:
             # Float32's rounding may hide a fall that counts.
             matrix = as_matrix(tensor, np.float64)
+            eps = float(np.finfo(matrix.dtype).eps)
             terms = CpTerms.pack(terms.weights, terms.astype(np.float64).factors)
             best = _exact_objective(matrix, terms, penalty, missing)
             tensor_energy = energy_of(matrix)
@@ -225,6 +226,12 @@ class SweepState:
         for gram, factor in zip(self.grams[1:], terms.factors[1:], strict=True):
             upper_gram(np.ascontiguousarray(factor.T), gram)
 
+    @property
+    def has_dead_terms(self) -> bool:
+        """Whether any weight is zero."""
+        weights = self.terms.weights
+        return bool(np.count_nonzero(weights) < len(weights))  # For few terms, ``all`` is much slower.
+
     def sweep(
         self,
         matrix: Tensor,
@@ -263,7 +270,7 @@ class SweepState:
 
     def accept(self) -> CpTerms:
         """Drop the dead terms, and return a copy of the rest."""
-        if np.count_nonzero(self.terms.weights) < self.terms.rank:
+        if self.has_dead_terms:
             alive = self.terms.weights != 0
             self.terms = self.terms.take(alive)
             self.before_extrapolation = self.before_extrapolation[alive]

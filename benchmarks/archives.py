@@ -1,9 +1,9 @@
-"""Long archives for search.py and viewer.py: a file for each hour of eight cameras, with a catalogue.
+"""Build the long archives of search.py and viewer.py: a catalogue, and a file for each hour of 8 cameras.
 
 Each file has the length, the list of chunks and the header of an hour of ``lane``. In its index, lane's
-figures pass every six minutes, through the BUSY region. Once a week they also pass mirrored, through the RARE
-one. Only the first camera's last day has pictures; other chunks are holes in sparse files, which no search
-reads. With LRAT_HOURS_FOLDER set, the archives are kept there for another run.
+figures pass every six minutes, through ``BUSY_REGION``. Once a week they also pass mirrored, through
+``QUIET_REGION``. Only the first camera's last day has pictures; other chunks are holes in sparse files, which
+no search reads. With LRAT_HOURS_FOLDER set, the archives are kept there for another run.
 """
 
 import os
@@ -17,6 +17,7 @@ from lrat_video import compress
 from lrat_video.archive.catalogue.catalogue import Catalogue
 from lrat_video.archive.catalogue.database import CATALOGUE_NAME, Database
 from lrat_video.base.activity import Activity, TimeKeys
+from lrat_video.base.frame_timing import FrameTiming
 from lrat_video.base.times import StartTime
 from lrat_video.codec.container import sections
 from lrat_video.codec.container.activity import pack_activity, unpack_activity
@@ -26,95 +27,131 @@ from lrat_video.codec.container.reader import Container
 from lrat_video.codec.container.writer import ContainerWriter
 from lrat_video.scene.detect.objects import group_tracks_into_objects
 
-LANE, CAMERAS, BUSY, RARE = CLIPS / "hd" / "lane.mp4", 8, "900,40,300,300", "80,40,300,300"
-MIDNIGHT, AN_HOUR = 1_704_067_200, 10
+LANE = CLIPS / "hd" / "lane.mp4"
+CAMERAS = 8
+# As --roi takes them.
+BUSY_REGION = "900,40,300,300"
+QUIET_REGION = "80,40,300,300"
+# When the archives start, in seconds since 1970. It is a midnight in UTC.
+FIRST_START = 1_704_067_200
+PASSINGS_AN_HOUR = 10
+HOURS_A_WEEK = 7 * 24
 
 
-def an_hour(source, target):
-    """A real file's chunks, repeated. Returns its index with AN_HOUR passings, and that with one mirrored."""
-    container = Container(source)
-    clip, (frames, end) = container.header.clip, container.totals[:2]
-    times, own = (
-        int(3600 / float(end * clip.tick)),
-        unpack_activity(container.read_payload(sections.ACTIVITY_TAG), frames),
-    )
-    chunks = [(container.read_chunk(entry), entry) for entry in container.entries]
-    with target.open("w+b") as file:
-        writer = ContainerWriter(file, dated(container.header, "cam0", MIDNIGHT))
-        for k in range(times):
+def write_model_hour(clip_file, path):
+    """Write an hour that repeats a file's chunks and has no index. Return how often it repeats them."""
+    frames = clip_file.totals.frames
+    ticks = clip_file.totals.end_time
+    repeats = int(3600 / float(ticks * clip_file.header.clip.tick))
+    chunks = [(clip_file.read_chunk(entry), entry) for entry in clip_file.entries]
+    with path.open("w+b") as file:
+        writer = ContainerWriter(file, with_camera_and_start(clip_file.header, "cam0", FIRST_START))
+        for repeat in range(repeats):
             for chunk, entry in chunks:
-                moved = {
-                    "first": chunk.first_frame + k * frames,
-                    "timing": chunk.timing + np.array([k * end, 0]),
-                }
-                writer.add_chunk(chunk._replace(**moved, sound=b""), lineage_of(container, chunk, entry))
+                moved = chunk._replace(
+                    first_frame=chunk.first_frame + repeat * frames,
+                    timing=FrameTiming(chunk.timing.times + repeat * ticks, chunk.timing.durations),
+                    sound=b"",
+                )
+                writer.add_chunk(moved, backgrounds_of(clip_file, chunk, entry))
         writer.finish(b"")
-    steps = np.arange(AN_HOUR) * times // AN_HOUR * frames
-    trails = [one._replace(frames=one.frames + step) for step in steps for one in own.split_tracks()]
-    mirrored = [
-        one._replace(
-            boxes=one.boxes[:, [2, 1, 0, 3]] * [-1, 1, -1, 1]
-            + np.array([1, 0, 1, 0]) * (clip.width // own.pixels_per_unit)
-        )
-        for one in own.split_tracks()
-    ]
-    time_keys = TimeKeys(own.time_keys.frames[[0, -1]] * times, own.time_keys.ticks[[0, -1]] * times)
-    activities = [
-        Activity.from_tracks(own.pixels_per_unit, some, time_keys) for some in (trails, trails + mirrored)
-    ]
-    size = clip.width, clip.height, float(clip.tick)
-    return [
-        pack_activity(one._replace(object_ids=group_tracks_into_objects(one, *size))) for one in activities
-    ]
+    return repeats
 
 
-def lineage_of(container, chunk, entry):
-    found = container.read_background_chain(chunk.background, entry) if chunk.background else []
-    references = [*(one.parent for one in found[1:]), chunk.background][: len(found)]
-    offsets = {place.number: place.offset for place in container.backgrounds}
+def backgrounds_of(container, chunk, entry):
+    """Return the packed backgrounds that a chunk needs, each after the one that it is coded against."""
+    chain = container.read_background_chain(chunk.background, entry) if chunk.background else []
+    references = [*(background.parent for background in chain[1:]), chunk.background][: len(chain)]
+    offsets = {background.number: background.offset for background in container.backgrounds}
+    packed = []
     with container.path.open("rb") as file:
-        return [
-            PackedBackground(
-                one, one.recover_payload(sections.read_section(file, offsets[one.number]).payload)
-            )
-            for one in references
+        for reference in references:
+            section = sections.read_section(file, offsets[reference.number])
+            packed.append(PackedBackground(reference, reference.recover_payload(section.payload)))
+    return packed
+
+
+def packed_index(clip_file, repeats, adds_mirrored):
+    """Return an hour's search index, with the clip's tracks at each passing and perhaps once mirrored."""
+    clip = clip_file.header.clip
+    frames = clip_file.totals.frames
+    activity = unpack_activity(clip_file.read_payload(sections.ACTIVITY_TAG), frames)
+    first_frames = np.arange(PASSINGS_AN_HOUR) * repeats // PASSINGS_AN_HOUR * frames
+    tracks = [
+        track._replace(frames=track.frames + first_frame)
+        for first_frame in first_frames
+        for track in activity.split_tracks()
+    ]
+    if adds_mirrored:
+        tracks += [
+            mirrored(track, clip.width // activity.pixels_per_unit) for track in activity.split_tracks()
         ]
 
-
-def dated(header, camera, start):
-    return header._replace(
-        metadata=header.metadata._replace(recorded=StartTime(start, "tags"), camera=camera)
+    first_and_last = [0, -1]
+    time_keys = TimeKeys(
+        activity.time_keys.frames[first_and_last] * repeats,
+        activity.time_keys.ticks[first_and_last] * repeats,
     )
+    hour = Activity.from_tracks(activity.pixels_per_unit, tracks, time_keys)
+    object_ids = group_tracks_into_objects(hour, clip.width, clip.height, float(clip.tick))
+    return pack_activity(hour._replace(object_ids=object_ids))
 
 
-def write_hour(path, model, activity, camera, start, has_pictures):
-    header = dated(model.header, camera, start)
+def mirrored(track, width):
+    """Return a track with left and right swapped, in a picture that is so many of its units wide."""
+    left, top, right, bottom = track.boxes.T
+    return track._replace(boxes=np.column_stack([width - right, top, width - left, bottom]))
+
+
+def with_camera_and_start(header, camera, start):
+    """Return the header of a file from this camera, which starts at these seconds since 1970."""
+    metadata = header.metadata._replace(recorded=StartTime(start, "tags"), camera=camera)
+    return header._replace(metadata=metadata)
+
+
+def write_hour(path, model, index, camera, start, has_pictures):
+    """Write a copy of the model hour with its own header and search index. Its chunks may be a hole."""
+    header = with_camera_and_start(model.header, camera, start)
     path.parent.mkdir(parents=True, exist_ok=True)
     with path.open("wb") as file:
-        file.write(model.path.read_bytes() if has_pictures else b"")
+        if has_pictures:
+            file.write(model.path.read_bytes())
         file.seek(0)
-        file.write(
-            sections.preamble(header.version) + sections.pack_section(sections.HEADER_TAG, header.pack())
-        )
-        index = FileIndex(header, model.totals, model.entries, model.backgrounds, file.seek(model.size), 0)
-        file.write(
-            sections.pack_section(sections.ACTIVITY_TAG, activity)
-            + sections.pack_section(sections.INDEX_TAG, index.pack())
-        )
+        file.write(sections.preamble(header.version))
+        file.write(sections.pack_section(sections.HEADER_TAG, header.pack()))
+
+        index_offset = file.seek(model.size)
+        file_index = FileIndex(header, model.totals, model.entries, model.backgrounds, index_offset, 0)
+        file.write(sections.pack_section(sections.ACTIVITY_TAG, index))
+        file.write(sections.pack_section(sections.INDEX_TAG, file_index.pack()))
 
 
 def hourly_archive(days):
+    """Return the folder of an archive of so many days, which is built unless it is there."""
     home = Path(os.environ.get("LRAT_HOURS_FOLDER", "hours"))
-    if (archive := home / f"{days} days").exists():
+    archive = home / f"{days} days"
+    if archive.exists():
         return archive
-    if not (lane := home / "lane.lrat").exists():
-        compress(LANE, lane, scene="coarse", audio=False, zone="UTC")
-    usual, weekly = an_hour(lane, home / "hour.lrat")
+
+    lane_path = home / "lane.lrat"
+    if not lane_path.exists():
+        compress(LANE, lane_path, scene="coarse", audio=False, zone="UTC")
+    lane = Container(lane_path)
+    repeats = write_model_hour(lane, home / "hour.lrat")
     model = Container(home / "hour.lrat")
+    usual_index = packed_index(lane, repeats, adds_mirrored=False)
+    weekly_index = packed_index(lane, repeats, adds_mirrored=True)
+
     for hour, camera in np.ndindex(24 * days, CAMERAS):
-        path = archive / f"cam{camera}" / f"{hour // 24:03d}" / f"{hour % 24:02d}.lrat"
-        activity, has_pictures = usual if hour % 168 else weekly, camera == 0 and hour // 24 == days - 1
-        write_hour(path, model, activity, f"cam{camera}", MIDNIGHT + 3600 * hour, has_pictures)
+        day, hour_of_day = divmod(hour, 24)
+        write_hour(
+            archive / f"cam{camera}" / f"{day:03d}" / f"{hour_of_day:02d}.lrat",
+            model,
+            index=usual_index if hour % HOURS_A_WEEK else weekly_index,
+            camera=f"cam{camera}",
+            start=FIRST_START + 3600 * hour,
+            has_pictures=camera == 0 and day == days - 1,
+        )
     with closing(Database(archive / CATALOGUE_NAME)) as database:
         Catalogue(archive, database).refresh()
     return archive

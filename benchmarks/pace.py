@@ -62,7 +62,7 @@ HEADER = [
 ]
 
 
-def repeated(name, times=None):
+def write_repeated_clip(name, times=None):
     """Write one of ``CASES`` several times over to NAME.mp4 in the working folder, and return that path."""
     clip, default_times = CASES[name]
     path = Path(f"{name}.mp4")
@@ -117,7 +117,7 @@ def clip_row(name):
     """Time decoding, x264, ``compress`` and ``archive`` on one of ``CASES``, and return its row."""
     began = time.perf_counter()
     stolen_before = stolen_seconds()
-    path = repeated(name)
+    path = write_repeated_clip(name)
     folder = Path(name)
     decode_seconds, x264_seconds = (
         run_script(script, path).seconds for script in (DECODE_SCRIPT, TRANSCODE_SCRIPT)
@@ -155,7 +155,7 @@ def clip_row(name):
 
 def length():
     """Return the table of time and peak memory for one clip at two lengths, one ten times the other."""
-    runs = (compress_coarse(repeated("sheds", times)) for times in (2, 20))
+    runs = (compress_coarse(write_repeated_clip("sheds", times)) for times in (2, 20))
     rows = [
         [f"{result['frames']:,}", f"{seconds:.1f}", f"{peak_mb:.0f}"] for result, seconds, peak_mb in runs
     ]
@@ -164,7 +164,7 @@ def length():
 
 def full():
     """Return the table of ``--scene full`` against x264, on one clip."""
-    path = repeated("drive")
+    path = write_repeated_clip("drive")
     x264_seconds = run_script(TRANSCODE_SCRIPT, path).seconds
     _, seconds, peak_mb = run_command("compress", path, "-o", "full.lrat")
     row = [
@@ -185,7 +185,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
         # Compile the kernels before anything is timed.
-        write_segments(repeated("drive", 1), Path("warm"))
+        write_segments(write_repeated_clip("drive", 1), Path("warm"))
         for scene in ("coarse", "full"):
             run_command("archive", "warm", scene, "--older-than", 0, "--scene", scene)
 

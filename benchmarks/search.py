@@ -18,7 +18,7 @@ import tempfile
 from itertools import zip_longest
 
 import numpy as np
-from archives import BUSY, CAMERAS, LANE, RARE, hourly_archive
+from archives import BUSY_REGION, CAMERAS, LANE, QUIET_REGION, hourly_archive
 from common import (
     CLIPS,
     LABELLED_CLIPS,
@@ -119,7 +119,7 @@ def against_scanning(options):
     """Return the table of our time to search one region, against DVR-Scan's if its path was given."""
     write_looped(LANE, "long.mp4", LANE_REPEATS)
     result = compress("long.mp4", "long.lrat")
-    our_seconds, _ = time_search("long.lrat", "--roi", BUSY)
+    our_seconds, _ = time_search("long.lrat", "--roi", BUSY_REGION)
     peer_cell = ""
     if options.dvr_scan:
         busy_corners = "900", "40", "1200", "40", "1200", "340", "900", "340"
@@ -135,17 +135,17 @@ def speed(options):
     columns = []
     for days in (1, 30, 365):
         archive = hourly_archive(days)
-        one_camera = ("--roi", BUSY, "--camera", "cam0")
+        one_camera = ("--roi", BUSY_REGION, "--camera", "cam0")
         runs = [
             time_search(archive, *flags)
-            for flags in (("--roi", RARE), one_camera, (*one_camera, "--objects"))
+            for flags in (("--roi", QUIET_REGION), one_camera, (*one_camera, "--objects"))
         ]
         if days < 365:
-            runs.append(time_search(archive, "--roi", BUSY))
+            runs.append(time_search(archive, "--roi", BUSY_REGION))
             catalogue = archive / "catalogue.sqlite"
             hidden = archive / "hidden"
             catalogue.rename(hidden)
-            runs.append(time_search(archive, "--roi", RARE))
+            runs.append(time_search(archive, "--roi", QUIET_REGION))
             hidden.rename(catalogue)
         columns.append(
             [f"{days * 24 * CAMERAS:,}", *(f"{seconds:.2f} ({events:,})" for seconds, events in runs)]

@@ -1,4 +1,4 @@
-"""Where the time of ``compress --scene coarse`` goes, on the repeated clips of pace.py.
+"""Measure where the time of ``compress --scene coarse`` goes, on the repeated clips of pace.py.
 
     python benchmarks/stages.py [CLIP ...]
 
@@ -16,13 +16,15 @@ from concurrent.futures import Future
 
 import cv2
 from common import report
-from pace import repeated
+from pace import write_repeated_clip
 
 from lrat_video import compress
 from lrat_video.base import workers
 from lrat_video.jobs.compression import pipeline
 
-CLIPS = {"drive": 2, "window": 6, "cabinet": 12, "sheds": 2, "lane": 1, "motorway": 1, "london": 4}
+# How often each clip is repeated.
+REPEATS = {"drive": 2, "window": 6, "cabinet": 12, "sheds": 2, "lane": 1, "motorway": 1, "london": 4}
+# The functions at which each stage begins.
 STAGES = {
     "Decoding": ["VideoReader.read"],
     "Copying and hashing frames": ["CompressionPipeline._read_chunks"],
@@ -45,11 +47,12 @@ STAGES = {
     "The index": ["_downscale_for_index", "ActivityIndexer._track", "ActivityIndexer.activity"],
     "The rest": ["compress"],
 }
-OWNERS = {function: stage for stage, functions in STAGES.items() for function in functions}
+STAGE_BY_FUNCTION = {function: stage for stage, functions in STAGES.items() for function in functions}
+SAMPLING_SECONDS = 0.002
 
 
-class Inline:
-    """In place of a pool of threads."""
+class InlineExecutor:
+    """Stands in for a pool of threads, and runs each task at once on the calling thread."""
 
     map = staticmethod(map)
 
@@ -57,47 +60,54 @@ class Inline:
         pass
 
     def submit(self, function, *arguments):
-        (future := Future()).set_result(function(*arguments))
+        """Call the function, and return a future that has its result."""
+        future = Future()
+        future.set_result(function(*arguments))
         return future
 
     def shutdown(self, cancel_futures):
-        pass
+        """Do nothing, as no task is ever left."""
 
 
 def seconds_by_stage(path):
-    found, last = Counter(), time.perf_counter()
+    """Compress a video, and return the seconds that each stage took and the number of frames."""
+    seconds = Counter()
+    last_sample = time.perf_counter()
 
-    def look(number, frame):
-        nonlocal last
-        while frame and frame.f_code.co_qualname not in OWNERS:
+    def sample_stack(signal_number, frame):
+        nonlocal last_sample
+        while frame and frame.f_code.co_qualname not in STAGE_BY_FUNCTION:
             frame = frame.f_back
         now = time.perf_counter()
-        found[OWNERS[frame.f_code.co_qualname] if frame else "The rest"] += now - last
-        last = now
+        seconds[STAGE_BY_FUNCTION[frame.f_code.co_qualname] if frame else "The rest"] += now - last_sample
+        last_sample = now
 
-    signal.signal(signal.SIGALRM, look)
-    signal.setitimer(signal.ITIMER_REAL, 0.002, 0.002)
+    signal.signal(signal.SIGALRM, sample_stack)
+    signal.setitimer(signal.ITIMER_REAL, SAMPLING_SECONDS, SAMPLING_SECONDS)
     frames = compress(path, path.with_suffix(".lrat"), scene="coarse")["frames"]
     signal.setitimer(signal.ITIMER_REAL, 0)
-    return found, frames
+    return seconds, frames
 
 
 def main():
+    """Measure the clips that the command line names, and print and save the table."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("clips", nargs="*", metavar="CLIP", default=list(CLIPS))
-    names, columns = parser.parse_args().clips, []
-    workers.ThreadPoolExecutor = Inline
+    parser.add_argument("clips", nargs="*", metavar="CLIP", default=list(REPEATS))
+    names = parser.parse_args().clips
+    workers.ThreadPoolExecutor = InlineExecutor
     pipeline.prefetch_in_thread = lambda items, count, limit: items
     cv2.setNumThreads(1)
+
+    columns = []
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
-        compress(repeated("drive", 1), "warm.lrat", scene="coarse", frames=300)
+        compress(write_repeated_clip("drive", 1), "warm.lrat", scene="coarse", frames=300)
         for name in names:
-            found, frames = seconds_by_stage(repeated(name, CLIPS.get(name, 1)))
-            shares = [f"{found[stage] / found.total():.0%}" for stage in STAGES]
-            columns.append([*shares, f"{1000 * found.total() / frames:.1f}"])
-    table = ["Stage", *names], list(zip([*STAGES, "Milliseconds a frame"], *columns, strict=True))
-    report("stages", table)
+            seconds, frames = seconds_by_stage(write_repeated_clip(name, REPEATS.get(name, 1)))
+            shares = [f"{seconds[stage] / seconds.total():.0%}" for stage in STAGES]
+            columns.append([*shares, f"{1000 * seconds.total() / frames:.1f}"])
+    rows = list(zip([*STAGES, "Milliseconds a frame"], *columns, strict=True))
+    report("stages", (["Stage", *names], rows))
 
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ import tempfile
 import time
 from contextlib import contextmanager
 
-from archives import BUSY, RARE, hourly_archive
+from archives import BUSY_REGION, QUIET_REGION, hourly_archive
 from common import CLIPS, print_table, save
 from playwright.sync_api import sync_playwright
 
@@ -74,7 +74,7 @@ def search_row(page, label, days):
     with open_viewer(page, hourly_archive(days)) as opening_seconds:
         seconds_until(page, HAS_PICTURE, began=0)  # Only waits.
         row = [label, f"{opening_seconds:.1f}"]
-        for region in (RARE, BUSY):
+        for region in (QUIET_REGION, BUSY_REGION):
             began = time.perf_counter()
             page.evaluate(f"roi = '{region}'; search()")
             row.append(f"{time.perf_counter() - began:.2f}: {page.inner_text('#count')}")

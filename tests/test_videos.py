@@ -11,8 +11,8 @@ VIDEOS = Path(__file__).parent.parent / "videos"
 def test_the_demos_recorder_is_archived_and_its_walker_found(run, monkeypatch):
     monkeypatch.syspath_prepend(VIDEOS)
     script = importlib.import_module("make_recorder")
-    monkeypatch.setattr(script, "SEGMENTS", 2)
-    monkeypatch.setattr(script, "SEGMENT", 7)
+    monkeypatch.setattr(script, "SEGMENT_COUNT", 2)
+    monkeypatch.setattr(script, "SEGMENT_SECONDS", 7)
     monkeypatch.setattr(script, "CAMERAS", script.CAMERAS[:1])
     script.main(Path("demo/rec"))
     result = run("archive", "demo/rec", "arc")

@@ -26,8 +26,8 @@ WIDTH = 640
 HEIGHT = 480
 FPS = 10
 # The seconds in a segment file, and the number of such files from each camera.
-SEGMENT = 15
-SEGMENTS = 6
+SEGMENT_SECONDS = 15
+SEGMENT_COUNT = 6
 START = dt.datetime(2024, 3, 5, 14, 7)
 # At this CRF some of the noise is kept, as by a camera.
 CRF = 25
@@ -92,8 +92,8 @@ def segment_frames(camera: Camera, number: int) -> Iterator[Frame]:
     """Yield the frames of a camera's segment file with this number, counted from 0."""
     still = draw_background(np.random.default_rng(len(camera.name)))
     rng = np.random.default_rng(number)
-    for t in range(SEGMENT * FPS):
-        seconds = number * SEGMENT + t / FPS
+    for t in range(SEGMENT_SECONDS * FPS):
+        seconds = number * SEGMENT_SECONDS + t / FPS
         scene = still.copy()
         for walk in camera.walks:
             if 0 <= (progress := (seconds - walk.start) / CROSSING_SECONDS) <= 1:
@@ -109,13 +109,13 @@ def segment_frames(camera: Camera, number: int) -> Iterator[Frame]:
 
 def write_segments(folder: Path, camera: Camera) -> None:
     """Write a camera's files as CAMERA/DATE/TIME.mp4, each with its end as its modification time."""
-    for number in range(SEGMENTS):
-        start = START + dt.timedelta(seconds=number * SEGMENT)
+    for number in range(SEGMENT_COUNT):
+        start = START + dt.timedelta(seconds=number * SEGMENT_SECONDS)
         path = folder / camera.name / f"{start:%Y-%m-%d}" / f"{start:%H-%M-%S}.mp4"
         path.parent.mkdir(parents=True, exist_ok=True)
         clip = ClipFormat(WIDTH, HEIGHT, gray=False, tick=Fraction(1, FPS))
         write_video(path, segment_frames(camera, number), clip, CRF)
-        os.utime(path, (start.timestamp() + SEGMENT,) * 2)
+        os.utime(path, (start.timestamp() + SEGMENT_SECONDS,) * 2)
 
 
 def main(target: Path) -> None:

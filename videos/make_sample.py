@@ -103,4 +103,4 @@ def sample_frames() -> Iterator[Frame]:
 if __name__ == "__main__":
     clip = ClipFormat(WIDTH, HEIGHT, gray=False, tick=Fraction(1, FPS))
     side_tracks = SideTracks(recorded=RECORDED.timestamp())
-    write_video(Path(sys.argv[1]), sample_frames(), clip, crf=18, others=side_tracks, preset="slow")
+    write_video(Path(sys.argv[1]), sample_frames(), clip, crf=18, side_tracks=side_tracks, preset="slow")

@@ -100,13 +100,13 @@ def muxed(packets, template, suffix):
     return file.getvalue()
 
 
-def put_segments(kind, numbers, folder="rec/gate", modified=None, first_code=0, count=6):
+def put_segments(kind, numbers, folder="rec/gate", modified=None, first_code=0, count=6, date=None):
     """Write these segments as seg0, seg1 and so on, each dated at its end. Returns their paths."""
     paths = []
     for number in numbers:
         path = Path(folder, f"seg{number}{RECORDERS[kind].suffix}")
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_bytes(segments_of(kind, count, first_code)[number])
+        path.write_bytes(segments_of(kind, count, first_code, date)[number])
         paths.append(str(aged(path, modified or LONG_AGO + number + 1)))
     return paths
 

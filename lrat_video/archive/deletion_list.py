@@ -14,7 +14,8 @@ Checked by the caller, which reports a failure through ``add_unprocessed``:
 
 Checked by ``_reason_for_recording``, once for all files that have the same content:
 
-2. Opening and storing it raised no error.
+2. Opening and storing it raised no error, and its start was not left out for a doubt about the segment before
+   it. No ``--drop`` accepts that, as those frames may be sound.
 3. This is not a dry run.
 4. Reading the archive back showed that it has every frame.
 5. Whatever cannot be given back is of a kind that the user accepted with ``--drop``. That includes a lower
@@ -48,6 +49,11 @@ from .catalogue.catalogue import Catalogue
 from .recording_state import RecordingState
 from .rules import Coverage, may_be_deleted, reason_to_keep
 from .streams.dependencies import StreamDependencies, dependency_reason
+
+_LEAD_IN_DOUBT_REASON = (
+    "Its first frames are not stored: the segment before it may be from another run of the recorder, and the "
+    "next keyframe does not show otherwise, or has not come yet. Keep this file, as later runs try again."
+)
 
 
 class DeletionList:
@@ -91,7 +97,7 @@ class DeletionList:
         """
         changed_files = self._changed_archive_files(recordings)
         for recording in recordings:
-            reason = self._reason_for_recording(recording, changed_files)
+            reason = self._reason_for_recording(recording, changed_files, streams)
             for copy in recording.copies:
                 self._add(copy.entry, reason or self._reason_for_file(copy.entry))
         self._withhold_what_others_need(recordings, streams)
@@ -100,9 +106,16 @@ class DeletionList:
         self._entries.append(entry)
         self.reasons[entry.path] = reason
 
-    def _reason_for_recording(self, recording: RecordingState, changed_files: set[str]) -> str | None:
+    def _reason_for_recording(
+        self, recording: RecordingState, changed_files: set[str], streams: StreamDependencies
+    ) -> str | None:
         """Return why no file of this recording may be deleted, or None if conditions 2 to 6 hold."""
         # Condition 2.
+        lacks_frames = recording.error or any(
+            stored.segment.is_damaged for stored in recording.stored_segments
+        )
+        if lacks_frames and streams.is_in_doubt(recording.copies[0].entry):
+            return _LEAD_IN_DOUBT_REASON
         if recording.error:
             return recording.error
         # Condition 3.

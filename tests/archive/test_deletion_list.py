@@ -57,9 +57,13 @@ class FakeCatalogue:
 class FakeStreams:
     """``needs`` maps a file to the one that it needs. ``needs_if_recent`` counts while it is written."""
 
-    def __init__(self, needs=None, needs_if_recent=None):
+    def __init__(self, needs=None, needs_if_recent=None, in_doubt=()):
+        self.in_doubt = in_doubt
         self.needs = needs or {}
         self.needs_if_recent = needs_if_recent or {}
+
+    def is_in_doubt(self, entry):
+        return entry.path in self.in_doubt
 
     def dependents_by_path(self, unlisted, recent):
         dependents = {}
@@ -240,6 +244,15 @@ def test_condition_9_a_file_that_is_being_written_is_taken_to_need_the_one_befor
     rows_of_run.finish([recording_of("1.ts")], FakeStreams(needs_if_recent={"2.ts": "1.ts"}))
 
     assert listed(rows_of_run) == expected
+
+
+def test_condition_2_a_doubt_about_the_lead_in_counts_only_where_frames_are_missing():
+    recordings = [recording_of("1.ts"), recording_of("2.ts", error="It has no frame that decodes.")]
+
+    rows = decided(*recordings, streams=FakeStreams(in_doubt=["1.ts", "2.ts"])).rows
+
+    assert rows["1.ts"]["reason"] is None
+    assert "another run of the recorder" in rows["2.ts"]["reason"]
 
 
 def test_condition_9_does_not_hide_an_earlier_reason():

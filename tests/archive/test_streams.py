@@ -125,9 +125,9 @@ def test_a_segment_after_a_hole_is_not_decoded_after_an_earlier_runs(run, name, 
     for _ in range(2):
         delete(archive("rec", "arc")["kept"])
     assert stored_codes("arc") == [*range(30), *range(100, 120)]
-    put_of_run([2], 20, 100, name, spacing)
+    put_of_run([2, 4, 5], 20, 100, name, spacing)
     night()
-    assert stored_codes("arc") == [*range(30), *range(100, 140)]
+    assert stored_codes("arc") == [*range(30), *range(100, 160)]
 
 
 @pytest.mark.parametrize(

@@ -1,8 +1,10 @@
 """A restarted recorder's segment is not decoded after another run's, even where only the pictures tell."""
 
 import os
+import time
 from pathlib import Path
 
+import av
 import numpy as np
 import pytest
 
@@ -10,24 +12,39 @@ from lrat_video import archive, open_lrat
 from lrat_video.archive.streams.trial_decoding import jumped_share
 from lrat_video.base.times import SECONDS_PER_DAY
 from tests.recordings import LONG_AGO, aged, codes_in
-from tests.streams import RECORDERS, segments_of
+from tests.streams import RECORDERS, muxed, put_segments, segments_of
 
+# The number that stands for each day in the picture.
+SUNDAY = 255
 MONDAY = 0
 TUESDAY = 3855
 
 
-def put(numbers, date, modified, spacing=1.0, kind="by the clock"):
+def put(numbers, date, modified, spacing=1.0, kind="by the clock", name="seg{}"):
     """Write these segments of a day's run. Every run has the same names, timestamps and frame numbers."""
     for number in numbers:
-        path = Path("rec/gate", f"seg{number}{RECORDERS[kind].suffix}")
+        path = Path("rec/gate", name.format(number) + RECORDERS[kind].suffix)
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(segments_of(kind, 8, date=date)[number])
         aged(path, LONG_AGO + modified + spacing * number)
 
 
-def archive_and_delete():
+def delay_timestamps(path, seconds):
+    """Add to all the timestamps in a transport stream, and keep the file's modification time."""
+    modified = path.stat().st_mtime
+    with av.open(path) as container:
+        packets = [packet for packet in container.demux(video=0) if packet.size]
+        for packet in packets:
+            packet.pts += int(seconds / packet.time_base)
+            packet.dts += int(seconds / packet.time_base)
+        data = muxed(packets, container.streams.video[0], ".ts")
+    path.write_bytes(data)
+    aged(path, modified)
+
+
+def archive_and_delete(**options):
     """Run a night, delete what it lists, and return the names of the files that are left."""
-    for path in archive("rec", "arc", fps=10)["kept"]:
+    for path in archive("rec", "arc", fps=10, **options)["kept"]:
         os.remove(path)
     return sorted(os.listdir("rec/gate"))
 
@@ -43,12 +60,13 @@ def frames_of(date, numbers):
 
 
 @pytest.mark.parametrize("kind", ["by the clock", "by the clock, HEVC"])
-@pytest.mark.parametrize("cut", [2, 4])
-def test_a_segment_that_comes_a_night_early_waits_for_its_own_run(run, kind, cut):
+@pytest.mark.parametrize(("cut", "withheld"), [(2, ["seg2.ts"]), (4, ["seg4.ts", "seg5.ts"])])
+def test_a_segment_that_comes_a_night_early_waits_for_its_own_run(run, kind, cut, withheld):
     put(range(cut), MONDAY, 0, kind=kind)
     archive_and_delete()
     put(range(cut, 8), TUESDAY, SECONDS_PER_DAY, kind=kind)
-    assert archive_and_delete() == [f"seg{cut}.ts"]
+    assert archive_and_delete(drop="damage") == withheld
+    assert "another run" in archive("rec", "arc")["recordings"][0]["reason"]
     put(range(cut), TUESDAY, SECONDS_PER_DAY, kind=kind)
     assert archive_and_delete() == []
     assert stored_frames() == frames_of(MONDAY, range(10 * cut)) + frames_of(TUESDAY, range(80))
@@ -74,12 +92,56 @@ def test_of_two_lead_ins_none_is_taken_until_a_keyframe_comes(run):
     assert stored_frames() == frames_of(MONDAY, range(80)) + frames_of(TUESDAY, range(40))
 
 
-def test_two_runs_in_a_copied_folder_are_not_decoded_as_one(run):
-    put(range(2), TUESDAY, 0, spacing=0.01)
-    put(range(2, 8), MONDAY, 0, spacing=0.01)
-    assert archive_and_delete() == ["seg0.ts", "seg1.ts", "seg2.ts"]
-    # Either join before the keyframe may be the wrong one, so seg1.ts is not decoded either.
-    assert stored_frames() == frames_of(MONDAY, range(25, 80)) + frames_of(TUESDAY, range(10))
+def test_a_tail_of_a_still_earlier_run_does_not_hide_the_keyframe(run):
+    # With Tuesday's frame numbers, a segment that has no keyframe would have Tuesday's bytes too.
+    for number in range(4):
+        modified = LONG_AGO - SECONDS_PER_DAY + number
+        put_segments("by the clock", [number], modified=modified, first_code=500, date=SUNDAY)
+    archive_and_delete()
+    put(range(3), MONDAY, 0)
+    archive_and_delete()
+    put(range(3, 8), TUESDAY, SECONDS_PER_DAY)
+    archive_and_delete()
+    put(range(3), TUESDAY, SECONDS_PER_DAY)
+    assert archive_and_delete() == []
+    assert [frame for frame in stored_frames() if frame[0] == TUESDAY] == frames_of(TUESDAY, range(80))
+
+
+def test_after_a_long_pause_a_new_segment_waits_for_a_keyframe(run):
+    yesterday = time.time() - LONG_AGO - SECONDS_PER_DAY
+    put(range(3), MONDAY, yesterday - SECONDS_PER_DAY)
+    archive_and_delete()
+    put([3], TUESDAY, yesterday)
+    assert archive_and_delete() == ["seg3.ts"]
+    put(range(8), TUESDAY, yesterday)
+    assert archive_and_delete() == []
+    assert stored_frames() == frames_of(MONDAY, range(30)) + frames_of(TUESDAY, range(80))
+
+
+def test_an_unset_clock_in_the_names_does_not_make_two_runs_one(run):
+    name = "2000-01-01_00-00-0{}"
+    put(range(2), MONDAY, 0, name=name)
+    archive_and_delete()
+    put(range(2, 8), TUESDAY, SECONDS_PER_DAY, name=name)
+    assert archive_and_delete() == ["2000-01-01_00-00-02.ts"]
+    assert stored_frames() == frames_of(MONDAY, range(20)) + frames_of(TUESDAY, range(25, 80))
+
+
+def test_a_file_and_its_own_stored_tail_are_one_lead_in(run):
+    put(range(4), MONDAY, 0, spacing=0.01)
+    archive("rec", "arc")
+    put([4], MONDAY, SECONDS_PER_DAY)
+    assert archive_and_delete() == []
+    assert stored_frames() == frames_of(MONDAY, range(50))
+
+
+def test_a_stream_goes_on_where_its_timestamps_and_its_files_show_the_same_pause(run):
+    put(range(2), MONDAY, 0)
+    put(range(2, 4), MONDAY, 3)
+    for number in (2, 3):
+        delay_timestamps(Path(f"rec/gate/seg{number}.ts"), seconds=3)
+    assert archive_and_delete() == []
+    assert stored_frames() == frames_of(MONDAY, range(40))
 
 
 @pytest.mark.parametrize("kind", ["by the clock, with B-frames", "open GOP", "open GOP, HEVC"])

@@ -89,7 +89,13 @@ def _timestamps_contradict(series: SeriesIndex, previous: SeriesMember, member: 
     end = series.stream_end(previous)
     if not start or not end or start.time is None or end.time is None:
         return False
-    goes_on = abs(start.time - end.time) <= end.seconds / 2
+    # Timestamps may skip ahead at a cut, if the files' times show that the recorder paused for as long.
+    member_end = series.end_time(member)
+    pause = member.modified - previous.modified
+    has_paused = (
+        member_end is not None and pause > 0 and abs(member_end - end.time - pause) <= end.seconds / 2
+    )
+    goes_on = has_paused or abs(start.time - end.time) <= end.seconds / 2
     previous_start = end.time - end.seconds
     starts_afresh = start.time <= _MAX_FRESH_START or abs(start.time - previous_start) <= _MAX_FRESH_START
     return not goes_on and not starts_afresh

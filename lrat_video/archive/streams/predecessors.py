@@ -2,7 +2,7 @@
 
 A *segment* is one file of a stream, and ``series`` is the ``SeriesIndex`` that knows all of them. A
 predecessor ends where the segment starts (``contiguity.py``), with no restart of the recorder between
-(``restarts.py``). ``dependencies.py`` follows predecessors back to a keyframe, and ``kept_tails.py`` looks
+(``restarts.py``). ``lead_ins.py`` follows predecessors back to a keyframe, and ``kept_tails.py`` looks
 for gaps by them.
 """
 

@@ -108,7 +108,7 @@ def _has_content_of(member: SeriesMember, stored: StoredSegment) -> bool:
 def _modified_before(series: SeriesIndex, newer: SeriesMember, older: SeriesMember) -> float | None:
     """Follow the stream back from ``newer`` to a segment no newer than ``older``, and return its time.
 
-    Returns None if there is none, or if that leads round a ring of names to ``older`` itseries.
+    Returns None if there is none, or if that leads round a ring of names to ``older`` itself.
     """
     passed = {older, newer}
     current = newer

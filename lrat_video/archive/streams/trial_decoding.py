@@ -1,18 +1,19 @@
 """Decode the start of a segment after a lead-in, to see whether that lead-in is the right one.
 
 A *segment* is one file of a recorder's stream, and its *lead-in* is the packets before it from the last
-keyframe on. ``dependencies.py`` tries a lead-in here if the timestamps or the clocks leave it in doubt.
+keyframe on. ``lead_ins.py`` tries a lead-in here if the timestamps or the files' times leave it in doubt.
 
 The packets of another run of the recorder may decode without a complaint, and still give wrong pictures.
 The error then stays in the picture until the next keyframe, and vanishes there at once. So a wrong lead-in
 shows as a *jump*: a change at that keyframe, in places that are still in the frames around it.
 """
 
-import os
 from collections import deque
+from collections.abc import Generator, Iterable
 from contextlib import closing, suppress
 from itertools import islice, pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import av
 import cv2
@@ -23,17 +24,14 @@ from ...base.losses import LossKind
 from ...media.bitstream.continuity import LeadIn, StreamLink
 from ...media.read.video import VideoReader
 
-# A lead-in is wrong if more than this share of the picture jumps. A digit of a clock takes less.
-_MAX_JUMP_SHARE = 0.0005
-
 # So many frames are decoded to see whether a lead-in gives errors.
 _TRIAL_FRAMES = 3
 # Pictures are compared as means of squares with this side, in pixels, which leaves out most noise.
 _REDUCTION = 4
-# The frames before the keyframe that show what usually changes. They span a tick of a clock in the picture.
+# At most so many frames before the keyframe show what usually changes.
 _FRAMES_BEFORE = 60
-# The frames after it that do so.
-_FRAMES_AFTER = 2
+# The same after it. At 25 frames a second, the last two digits of a clock in the picture both turn in these.
+_FRAMES_AFTER = 260
 # A usual change counts for the samples in a square of this side around it, as things move on.
 _NEIGHBOURHOOD = 5
 # A place is still if it usually changes by at most so many grey levels. It jumps if it changes by so many
@@ -41,6 +39,20 @@ _NEIGHBOURHOOD = 5
 _JUMP_LEVELS = 24
 # A keyframe renews the noise, so its change may be this many times the usual one anyway.
 _KEYFRAME_GAIN = 1.5
+
+
+class _Picture(NamedTuple):
+    """A decoded picture.
+
+    Attributes:
+        luma: (H, W) uint8, reduced.
+        position: The numbers of its file and of its packet, which sort in decoding order.
+        is_new_keyframe: It is a keyframe, and not that of the lead-in.
+    """
+
+    luma: np.ndarray
+    position: tuple[int, int]
+    is_new_keyframe: bool
 
 
 def decodes_cleanly(path: str, lead_in: LeadIn) -> bool:
@@ -53,29 +65,23 @@ def decodes_cleanly(path: str, lead_in: LeadIn) -> bool:
     return False
 
 
-def best_fitting(lead_ins: list[LeadIn], paths: list[str]) -> LeadIn | None:
-    """Return the lead-in after which the picture jumps least, or None if it jumps after all of them.
+def jump_at_keyframe(lead_in: LeadIn, paths: Iterable[str]) -> float | None:
+    """Return the share of the picture that jumps at the first keyframe after a lead-in.
 
-    ``paths`` are the segment and those that follow it, up to one with a keyframe. If there is no keyframe to
-    judge by, a single lead-in is trusted, and of several none is.
+    ``paths`` are the absolute paths of the segment and of those that follow it. Only as many are read as are
+    needed. Returns None if they have no keyframe, or cannot be decoded.
     """
-    *between, last = map(os.path.abspath, paths)
-    jumps: dict[LeadIn, float] = {}
-    for lead_in in lead_ins:
-        jump = _jump_at_keyframe(last, lead_in._replace(files=(*lead_in.files, *between)))
-        if jump is None and len(lead_ins) == 1:
-            return lead_in
-        if jump is not None and jump <= _MAX_JUMP_SHARE:
-            jumps[lead_in] = jump
-    return min(jumps, key=jumps.__getitem__, default=None)
-
-
-def _jump_at_keyframe(path: str, lead_in: LeadIn) -> float | None:
-    """Return the share of the picture that jumps at a segment's first keyframe, or None if it has none."""
-    with suppress(LratError), errors_naming_file(path):
-        before, after = _pictures_around_keyframe(_open_after(lead_in, path))
-        if before and after and len({frame.shape for frame in (*before, *after)}) == 1:
-            return jumped_share(before, after)
+    before: deque[_Picture] = deque(maxlen=_FRAMES_BEFORE)
+    with suppress(LratError), closing(_pictures_after(lead_in, paths)) as pictures:
+        for picture in pictures:
+            if not picture.is_new_keyframe:
+                before.append(picture)
+                continue
+            # The leading pictures of an open GOP blend the two sides, and so would hide a jump.
+            earlier = [other.luma for other in before if other.position < picture.position]
+            later = [other.luma for other in (picture, *islice(pictures, _FRAMES_AFTER))]
+            has_one_size = len({luma.shape for luma in (*earlier, *later)}) == 1
+            return jumped_share(earlier, later) if earlier and has_one_size else None
     return None
 
 
@@ -98,21 +104,18 @@ def _open_after(lead_in: LeadIn, path: str) -> VideoReader:
     return VideoReader(Path(path), scan_all=True, include_hidden=True, link=StreamLink(lead_in))
 
 
-def _pictures_around_keyframe(reader: VideoReader) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """Return the reduced luma of the last frames before a segment's first keyframe, and of a few from it on.
-
-    The leading pictures of an open GOP are left out. They blend the two sides, and so would hide a jump.
-    """
-    # Each earlier picture, after the number of its packet.
-    before: deque[tuple[int, np.ndarray]] = deque(maxlen=_FRAMES_BEFORE)
-    with closing(reader.decoded_pictures()) as pictures:
-        for picture in pictures:
-            if picture.frame.key_frame and not picture.is_lead_in:
-                after = [_reduced_luma(picture.frame)]
-                after += (_reduced_luma(later.frame) for later in islice(pictures, _FRAMES_AFTER))
-                return [luma for number, luma in before if number < picture.packet_number], after
-            before.append((picture.packet_number, _reduced_luma(picture.frame)))
-    return [], []
+def _pictures_after(lead_in: LeadIn, paths: Iterable[str]) -> Generator[_Picture, None, None]:
+    """Yield the pictures of a lead-in, and then those of each of these consecutive segments."""
+    for file_number, path in enumerate(paths):
+        with errors_naming_file(path), closing(_open_after(lead_in, path).decoded_pictures()) as pictures:
+            for picture in pictures:
+                if not picture.is_lead_in or file_number == 0:
+                    yield _Picture(
+                        luma=_reduced_luma(picture.frame),
+                        position=(file_number, picture.packet_number),
+                        is_new_keyframe=picture.frame.key_frame and not picture.is_lead_in,
+                    )
+        lead_in = lead_in._replace(files=(*lead_in.files, path))
 
 
 def _reduced_luma(frame: av.VideoFrame) -> np.ndarray:

@@ -1,0 +1,240 @@
+"""Find what must be decoded before a segment of a recorder's stream: its *lead-in*.
+
+A *segment* is one file of a stream. If it was cut between keyframes, its lead-in is the packets before it
+from the last keyframe on. If the recorder writes the codec's parameter sets only once, it is those. The
+*chain* is the run of earlier segments that the packets are in, and a *join* is two neighbours in it. It may
+start with a *tail*, which is the end of a deleted segment that the archive has kept.
+
+``predecessors.py`` gives the chain. But a recorder that restarts uses its names and timestamps again, so the
+chain may be of another run. Where the right one may be elsewhere, the pictures decide
+(``trial_decoding.py``). ``dependencies.py`` is the only caller.
+"""
+
+import os
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import pairwise
+from typing import NamedTuple
+
+from ...base.errors import LratError
+from ...base.h26x.packets import PASSTHROUGH_CODECS, NalUnits
+from ...base.times import SECONDS_PER_DAY
+from ...media.bitstream.continuity import LeadIn, StreamTail
+from .contiguity import abutting_before, clocks_are_contiguous, timestamps_are_contiguous
+from .names import time_in
+from .predecessors import predecessor, previous_across_gap
+from .series import SeriesIndex, SeriesMember
+from .trial_decoding import decodes_cleanly, jump_at_keyframe
+
+# A stream is not followed through more segments than this.
+_MAX_CHAIN_SEGMENTS = 1000
+# A recorder may have restarted in a join, if its segments' times are this many seconds further apart than the
+# second one lasts.
+_LONG_PAUSE = 600.0
+# A clock is taken for unset if the time in a name is this many seconds from the file's own.
+_UNSET_CLOCK_ERROR = 365 * SECONDS_PER_DAY
+# After a long pause, a lead-in is refused if more than this share of the picture jumps at the next keyframe.
+_MAX_JUMP_SHARE = 0.0001
+# Such a segment waits for a keyframe to be judged by, until its stream has stood still for so many seconds.
+_MAX_WAIT_FOR_KEYFRAME = 3 * SECONDS_PER_DAY
+
+
+class LeadInChoice(NamedTuple):
+    """What to decode before a segment, if anything.
+
+    With ``is_in_doubt``, there is an earlier segment that fits it but was not confirmed by the pictures.
+    """
+
+    lead_in: LeadIn | None
+    is_in_doubt: bool = False
+
+
+class _Candidate(NamedTuple):
+    """A lead-in that decodes, and whether a join in its chain has a long pause."""
+
+    lead_in: LeadIn
+    has_long_pause: bool
+
+
+class LeadInFinder:
+    """Finds the lead-ins of one tree's segments. ``series`` knows them all."""
+
+    def __init__(self, series: SeriesIndex) -> None:
+        self.series = series
+        # For each segment that has been passed, the nearest earlier file that has parameter sets.
+        self._set_sources: dict[SeriesMember, SeriesMember | None] = {}
+
+    def find(self, member: SeriesMember) -> LeadInChoice:
+        """Return the segments back to the last keyframe, or failing that the parameter sets alone."""
+        start = self.series.stream_start(member)
+        if start is None or not start.needs_lead_in:
+            return LeadInChoice(None)
+
+        candidates = self._candidates(member, start.codec) if start.lacks_pictures else []
+        lead_in = self._choose(member, candidates)
+        if lead_in:
+            return LeadInChoice(lead_in)
+        sets_only = self._lead_in_of(member, [], start.codec)
+        return LeadInChoice(sets_only if sets_only.tail.sets else None, is_in_doubt=bool(candidates))
+
+    def _candidates(self, member: SeriesMember, codec: str) -> list[_Candidate]:
+        """Return the lead-in of the segment's chain, and those of other runs if the clocks allow them."""
+        chain = self.chain_before(member)
+        chains = [chain]
+        if not all(clocks_are_contiguous(self.series, *join) for join in pairwise([*chain, member])):
+            chains += self._chains_from_other_tails(member, chain)
+
+        candidates = []
+        for candidate_chain in chains:
+            lead_in = self._decodable_lead_in(member, candidate_chain, codec)
+            if lead_in:
+                joins = pairwise([*candidate_chain, member])
+                candidates.append(_Candidate(lead_in, any(self._is_long_pause(*join) for join in joins)))
+        return _without_repeats(candidates) if len(candidates) > 1 else candidates
+
+    def _choose(self, member: SeriesMember, candidates: list[_Candidate]) -> LeadIn | None:
+        """Return the lead-in after which the picture jumps least, or None if no candidate is good enough."""
+        is_only_one = len(candidates) == 1
+        if is_only_one and not candidates[0].has_long_pause:
+            return candidates[0].lead_in
+
+        jumps: dict[LeadIn, float] = {}
+        for lead_in, has_long_pause in candidates:
+            paths = (os.path.abspath(other.path) for other in self._stream_from(member))
+            jump = jump_at_keyframe(lead_in, paths)
+            if jump is None:
+                last_written = max(other.modified for other in self._stream_from(member))
+                if is_only_one and time.time() - last_written > _MAX_WAIT_FOR_KEYFRAME:
+                    return lead_in
+            elif not has_long_pause or jump <= _MAX_JUMP_SHARE:
+                jumps[lead_in] = jump
+        return min(jumps, key=jumps.__getitem__, default=None)
+
+    def _is_long_pause(self, previous: SeriesMember, member: SeriesMember) -> bool:
+        """Whether two segments were written far apart, and no date in their names shows they are one run."""
+        time_in_name = time_in(member.name)
+        if time_in_name is not None and abs(time_in_name - member.modified) < _UNSET_CLOCK_ERROR:
+            return False
+        end = self.series.stream_end(member)
+        return abs(member.modified - previous.modified) > _LONG_PAUSE + (end.seconds if end else 0.0)
+
+    def successors_up_to_keyframe(self, member: SeriesMember) -> list[SeriesMember]:
+        """Return the files after a segment that it takes to judge a lead-in: none if it has a keyframe."""
+        segments = []
+        for other in self._stream_from(member):
+            segments.append(other)
+            end = self.series.stream_end(other)
+            if end and end.has_keyframe:
+                break
+        return segments[1:]
+
+    def _stream_from(self, member: SeriesMember) -> Iterator[SeriesMember]:
+        """Yield a segment, and then the files that follow it without a gap."""
+        current = member
+        for _ in range(_MAX_CHAIN_SEGMENTS):
+            yield current
+            following = self.series.next_by_name(current)
+            if not following or predecessor(self.series, following) != current:
+                return
+            current = following
+
+    def _chains_from_other_tails(
+        self, member: SeriesMember, chain: list[SeriesMember]
+    ) -> Iterator[list[SeriesMember]]:
+        """Yield each chain in which another stored tail takes the place of this one's start."""
+        for count, (previous, following) in enumerate(pairwise([*chain, member]), 1):
+            for other in dict.fromkeys(abutting_before(self.series, following)):
+                if other.stored_segment and other != previous:
+                    yield [other, *chain[count:]]
+
+    def _decodable_lead_in(
+        self, member: SeriesMember, chain: list[SeriesMember], codec: str
+    ) -> LeadIn | None:
+        """Return a chain's lead-in if it has a keyframe, and timestamps or a trial decoding confirm it.
+
+        Only the decoders of H.264 and HEVC notice a wrong reference, so for others the clocks must agree too.
+        """
+        ends = [self.series.stream_end(other) for other in chain]
+        has_keyframe = any(end and end.has_keyframe for end in ends)
+        if not has_keyframe or not all(end and end.codec == codec for end in ends):
+            return None
+
+        lead_in = self._lead_in_of(member, chain, codec)
+        joins = list(pairwise([*chain, member]))
+        if all(timestamps_are_contiguous(self.series, *join) for join in joins):
+            return lead_in
+        is_plausible = codec in PASSTHROUGH_CODECS or all(
+            clocks_are_contiguous(self.series, *join) for join in joins
+        )
+        return lead_in if is_plausible and decodes_cleanly(member.path, lead_in) else None
+
+    def _lead_in_of(self, member: SeriesMember, chain: list[SeriesMember], codec: str) -> LeadIn:
+        """Return a lead-in of the chain's files, after a stored tail or the parameter sets they need."""
+        files = tuple(os.path.abspath(other.path) for other in chain if other.path)
+        if chain and chain[0].stored_segment:
+            stored = self.series.stored_tail(chain[0].stored_segment)
+            if stored:
+                return LeadIn(stored.tail, files)
+
+        source = self.source_of_sets(member, chain)
+        end = source and self.series.stream_end(source)
+        parameter_sets = end.sets if end and end.codec == codec else ()
+        return LeadIn(StreamTail(codec, parameter_sets), files)
+
+    def chain_before(self, member: SeriesMember, bridges_gaps: bool = False) -> list[SeriesMember]:
+        """Return the unbroken run of segments before this one, from the last keyframe on, oldest first.
+
+        With ``bridges_gaps``, it goes on past segments that are missing, as those may yet turn up.
+        """
+        chain: list[SeriesMember] = []
+        current = member
+        while len(chain) < _MAX_CHAIN_SEGMENTS:
+            previous = predecessor(self.series, current)
+            if previous is None and bridges_gaps:
+                previous = previous_across_gap(self.series, current)
+            if previous is None or previous == member or previous in chain:
+                break
+            chain.append(previous)
+            end = self.series.stream_end(previous)
+            if end and end.is_self_contained:
+                break
+            current = previous
+        return chain[::-1]
+
+    def source_of_sets(self, member: SeriesMember, chain: list[SeriesMember]) -> SeriesMember | None:
+        """Return the nearest earlier segment with parameter sets, if the first one decoded has none."""
+        first = chain[0] if chain else member
+        start = self.series.stream_start(first)
+        if not start or not start.lacks_sets:
+            return None
+        if start.lacks_pictures and self._has_parameter_sets(first):
+            return None  # They come with its keyframe.
+
+        # Every segment on the way has the same source, so a long series is walked only once.
+        passed: list[SeriesMember] = []
+        current: SeriesMember | None = first
+        while current and current not in self._set_sources and current not in passed[-_MAX_CHAIN_SEGMENTS:]:
+            passed.append(current)
+            current = next(self.series.earlier_by_name(current), None)
+            if current and self._has_parameter_sets(current):
+                self._set_sources |= dict.fromkeys(passed, current)
+                return current
+
+        # The walk met a segment whose source is known, or the start of the series.
+        source = self._set_sources.get(current) if current else None
+        self._set_sources |= dict.fromkeys(passed, source)
+        return source or next(iter(self.series.tails_near(first)), None)
+
+    def _has_parameter_sets(self, member: SeriesMember) -> bool:
+        end = self.series.stream_end(member)
+        return bool(end and end.sets)
+
+
+def _without_repeats(candidates: list[_Candidate]) -> list[_Candidate]:
+    """Return the first of any candidates with the same packets, such as a file and its stored tail."""
+    by_packets: dict[tuple[NalUnits, ...], _Candidate] = {}
+    for candidate in candidates:
+        with suppress(LratError):
+            by_packets.setdefault(candidate.lead_in.load().packets, candidate)
+    return list(by_packets.values())

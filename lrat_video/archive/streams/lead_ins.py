@@ -13,12 +13,10 @@ chain may be of another run. Where the right one may be elsewhere, the pictures 
 import os
 import time
 from collections.abc import Iterator
-from contextlib import suppress
 from itertools import pairwise
 from typing import NamedTuple
 
-from ...base.errors import LratError
-from ...base.h26x.packets import PASSTHROUGH_CODECS, NalUnits
+from ...base.h26x.packets import PASSTHROUGH_CODECS
 from ...base.times import SECONDS_PER_DAY
 from ...media.bitstream.continuity import LeadIn, StreamTail
 from .contiguity import abutting_before, clocks_are_contiguous, timestamps_are_contiguous
@@ -91,7 +89,7 @@ class LeadInFinder:
             if lead_in:
                 joins = pairwise([*candidate_chain, member])
                 candidates.append(_Candidate(lead_in, any(self._is_long_pause(*join) for join in joins)))
-        return _without_repeats(candidates) if len(candidates) > 1 else candidates
+        return candidates
 
     def _choose(self, member: SeriesMember, candidates: list[_Candidate]) -> LeadIn | None:
         """Return the lead-in after which the picture jumps least, or None if no candidate is good enough."""
@@ -142,10 +140,10 @@ class LeadInFinder:
     def _chains_from_other_tails(
         self, member: SeriesMember, chain: list[SeriesMember]
     ) -> Iterator[list[SeriesMember]]:
-        """Yield each chain in which another stored tail takes the place of this one's start."""
+        """Yield each chain in which the stored tail of other footage takes the place of this one's start."""
         for count, (previous, following) in enumerate(pairwise([*chain, member]), 1):
             for other in dict.fromkeys(abutting_before(self.series, following)):
-                if other.stored_segment and other != previous:
+                if other.stored_segment and not previous.has_content_of(other.stored_segment):
                     yield [other, *chain[count:]]
 
     def _decodable_lead_in(
@@ -229,12 +227,3 @@ class LeadInFinder:
     def _has_parameter_sets(self, member: SeriesMember) -> bool:
         end = self.series.stream_end(member)
         return bool(end and end.sets)
-
-
-def _without_repeats(candidates: list[_Candidate]) -> list[_Candidate]:
-    """Return the first of any candidates with the same packets, such as a file and its stored tail."""
-    by_packets: dict[tuple[NalUnits, ...], _Candidate] = {}
-    for candidate in candidates:
-        with suppress(LratError):
-            by_packets.setdefault(candidate.lead_in.load().packets, candidate)
-    return list(by_packets.values())

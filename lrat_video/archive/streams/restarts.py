@@ -9,14 +9,10 @@ does not explain.
 ``predecessors.py`` asks ``is_one_run``.
 """
 
-from contextlib import suppress
 from itertools import islice
-from pathlib import Path
 
-from ...base.content_hash import hash_files
 from ...recorders.records import MAX_JITTER_SECONDS
 from ...recorders.start_corrections import is_after_recorder_restart
-from ..catalogue.catalogue import StoredSegment
 from .contiguity import abutting_before, names_are_contiguous
 from .names import series_of, time_in
 from .series import SeriesIndex, SeriesMember, differ_in_label, name_order
@@ -93,16 +89,7 @@ def _took_a_name_from(series: SeriesIndex, newer: SeriesMember, older: SeriesMem
         for stored in series.catalogue.segments_with_name(newer.name)
         if -MAX_JITTER_SECONDS <= older.modified - (stored.segment.modified or 0.0) < max_age
     ]
-    return bool(namesakes) and not any(_has_content_of(newer, stored) for stored in namesakes)
-
-
-def _has_content_of(member: SeriesMember, stored: StoredSegment) -> bool:
-    """Whether a stored segment was made of this member's bytes."""
-    if member.stored_segment:
-        return stored.segment.content.is_same(member.stored_segment.segment.content)
-    with suppress(OSError):
-        return stored.segment.content.is_same(hash_files(Path(member.path)))
-    return False
+    return bool(namesakes) and not any(newer.has_content_of(stored) for stored in namesakes)
 
 
 def _modified_before(series: SeriesIndex, newer: SeriesMember, older: SeriesMember) -> float | None:

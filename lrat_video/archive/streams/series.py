@@ -15,6 +15,7 @@ from contextlib import suppress
 from pathlib import Path, PurePosixPath
 from typing import NamedTuple
 
+from ...base.content_hash import hash_files
 from ...base.errors import LratError, errors_naming_file
 from ...base.walker import FileEntry, has_clip_suffix, natural_sort_key
 from ...jobs.stream_tails import StoredTail, read_tail
@@ -47,6 +48,14 @@ class SeriesMember(NamedTuple):
     def from_entry(cls, entry: FileEntry) -> "SeriesMember":
         """Return the member for a recorder's file."""
         return cls(entry.name, entry.modified_seconds, entry.path)
+
+    def has_content_of(self, stored: StoredSegment) -> bool:
+        """Whether a stored segment was made of this member's bytes. That may read all of its file."""
+        if self.stored_segment:
+            return stored.segment.content.is_same(self.stored_segment.segment.content)
+        with suppress(OSError):
+            return stored.segment.content.is_same(hash_files(Path(self.path)))
+        return False
 
 
 class _SortedVideos(NamedTuple):

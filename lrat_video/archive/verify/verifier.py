@@ -43,6 +43,11 @@ from .cache import ChecksumScrubber, VerdictKey, VerificationCache
 from .comparison import SegmentComparison, compare_with_segment
 from .read_back import ReadBackFile
 
+# What a verdict's key says of a lead-in that was not needed, or was not there.
+_NO_LEAD_IN = "none"
+# What it says of any lead-in with which the original decoded whole.
+_SUFFICIENT_LEAD_IN = "sufficient"
+
 
 class VerificationQuery(NamedTuple):
     """An original to give a verdict on.
@@ -156,7 +161,7 @@ class Verifier:
         cached = self.cache.cached_verdict(key)
         if not cached and _may_lack_its_start(claim):
             # What was verified with a lead-in still holds when that has been deleted.
-            cached = self.cache.cached_verdict(_key_of(claim, has_lead_in=True))
+            cached = self.cache.cached_verdict(_key_of(claim, _SUFFICIENT_LEAD_IN))
         if cached:
             return cached
         if not self.reads_back and any(
@@ -205,13 +210,15 @@ class Verifier:
             self._fresh_verdicts |= verdicts
             if all(verdict.coverage is not Coverage.UNKNOWN for verdict in result.verdicts):
                 self._scrubber.note_read_back({task.claims[0].stored_segments[0].file})
-            self.cache.store_verdicts(verdicts)
+            self.cache.store_verdicts(verdicts | _verdicts_for_later(task.claims, result.verdicts))
         return all_files_intact
 
     def _verdict_key(self, claim: StorageClaim) -> VerdictKey:
         """Return the key for a claim's verdict, as things stand in this run."""
-        has_lead_in = _may_lack_its_start(claim) and self.streams.link_for(claim.original.entry).has_pictures
-        return _key_of(claim, has_lead_in)
+        link = self.streams.link_for(claim.original.entry) if _may_lack_its_start(claim) else StreamLink()
+        # A lead-in grows when a missing segment turns up, and may then give more frames.
+        lead_in = f"{len(link.lead_in.files)} files" if link.lead_in and link.has_pictures else _NO_LEAD_IN
+        return _key_of(claim, lead_in)
 
 
 def _may_lack_its_start(claim: StorageClaim) -> bool:
@@ -219,13 +226,24 @@ def _may_lack_its_start(claim: StorageClaim) -> bool:
     return any(stored.segment.is_damaged for stored in claim.stored_segments)
 
 
-def _key_of(claim: StorageClaim, has_lead_in: bool) -> VerdictKey:
+def _verdicts_for_later(claims: list[StorageClaim], verdicts: list[Verdict]) -> dict[VerdictKey, Verdict]:
+    """Return the verdicts that a lead-in made free of damage, keyed so that they outlast that lead-in."""
+    return {
+        _key_of(claim, _SUFFICIENT_LEAD_IN): verdict
+        for claim, verdict in zip(claims, verdicts, strict=True)
+        if _may_lack_its_start(claim)
+        and claim.link.has_pictures
+        and all(shortfall.kind is not LossKind.DAMAGE for shortfall in verdict.shortfalls)
+    }
+
+
+def _key_of(claim: StorageClaim, lead_in: str) -> VerdictKey:
     """Return the key for a verdict. It changes with the original, its lead-in, the files and our version."""
     segments = sorted(
         f"{os.path.basename(stored.file)} {stored.stamp} {stored.segment.first_frame}"
         for stored in claim.stored_segments
     )
-    basis = "/".join([__version__, str(has_lead_in), *segments])
+    basis = "/".join([__version__, lead_in, *segments])
     return VerdictKey(
         digest=claim.original.content.sha256, basis=xxhash.xxh3_128_hexdigest(os.fsencode(basis))
     )

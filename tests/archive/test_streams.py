@@ -19,7 +19,7 @@ from lrat_video.media.av_frames import InterlaceMarker, field_order_of
 from tests.cameras import film
 from tests.footage import write
 from tests.recordings import LONG_AGO, aged, coded, codes_in, rewrite, segment, stored_codes
-from tests.streams import RECORDERS, muxed, put_segments, segments_of
+from tests.streams import RECORDERS, Recorder, muxed, put_segments, segments_of
 
 ALL_FRAMES = list(range(60))
 
@@ -421,6 +421,17 @@ def test_frames_that_mpeg4_predicted_from_grey_are_stored_again_when_their_lead_
     assert len(night()["kept"]) == 4
     assert stored_codes("arc") == list(range(40))
     assert night()["files"] == []
+
+
+def test_a_lead_in_that_grows_has_a_damaged_segment_compared_again(run, monkeypatch):
+    """With intra refresh, a picture is whole only some frames after its keyframe."""
+    kind = "intra refresh"
+    monkeypatch.setitem(RECORDERS, kind, Recorder("libx264", "keyint=13:intra-refresh=1:bframes=0", ".ts"))
+    put_segments(kind, [0, 1, 3, 4, 5])
+    delete(archive("rec", "arc")["kept"])
+    put_segments(kind, [2])
+    delete(night()["kept"])
+    assert os.listdir("rec/gate") == []
 
 
 def test_a_segment_that_was_made_whole_is_listed_after_its_lead_in_is_gone(run):

@@ -33,7 +33,8 @@ _LONG_PAUSE = 600.0
 # A clock is taken for unset if the time in a name is this many seconds from the file's own.
 _UNSET_CLOCK_ERROR = 365 * SECONDS_PER_DAY
 # After a long pause, a lead-in is refused if more than this share of the picture jumps at the next keyframe.
-_MAX_JUMP_SHARE = 0.0001
+# A digit of a clock that turns at just that frame takes less.
+_MAX_JUMP_SHARE = 0.0005
 # Such a segment waits for a keyframe to be judged by, until its stream has stood still for so many seconds.
 _MAX_WAIT_FOR_KEYFRAME = 3 * SECONDS_PER_DAY
 

@@ -27,6 +27,14 @@ def pytest_configure():
     compileall.compile_dir(Path(lrat_video.__file__).parent, quiet=1)
 
 
+@pytest.hookimpl(tryfirst=True)  # Before -m selects by the marks.
+def pytest_collection_modifyitems(items):
+    """Mark every test that needs real clips or a browser as slow."""
+    for item in items:
+        if {"shared", "chromium"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.slow)
+
+
 @pytest.fixture(scope="session")
 def shared():
     """The folder of real clips and recorders' trees. Skips the test if there is none."""

@@ -32,6 +32,8 @@ from tests.recordings import (
     stored_codes,
 )
 
+pytestmark = pytest.mark.slow
+
 # Bytes that are neither picture nor sound, and that the tests hide in files.
 GPS = b"$GPRMC,140000,A,5231.0,N,01324.0,E"
 

@@ -29,6 +29,8 @@ from tests.footage import spoil_chunk, write
 from tests.recordings import FRAGMENTED, LONG_AGO, aged, coded, codes_in, rewrite, segment
 from tests.streams import RECORDERS, put_segments, segments_of, without_packet
 
+pytestmark = pytest.mark.slow
+
 FRAMES = 8
 SETTINGS = st.sampled_from([[], ["--psnr", "34"], ["--join", "2s"], ["--chunk-frames", "5"]])
 STREAM_KINDS = st.sampled_from(

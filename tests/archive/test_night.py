@@ -230,7 +230,9 @@ def test_odd_names_stay_text(run):
         rewrite(os.fsdecode(name), segment("new.mp4", range(5 * number, 5 * number + 5)).read_bytes())
     for _ in range(2):
         run("archive", "rec", "arc", "--list", "kept.list", "--join", "0")
-        assert Path("kept.list").read_bytes() == b"".join(os.getcwdb() + b"/" + one + b"\0" for one in names)
+        assert Path("kept.list").read_bytes() == b"".join(
+            os.getcwdb() + b"/" + name + b"\0" for name in names
+        )
     assert stored_codes("arc") == list(range(15))
 
 
@@ -280,7 +282,7 @@ def test_a_folder_of_frames_is_stored_once_as_it_grows(run, first):
     add(range(8, 12))
     run("compress", "rec", "-o", "arc/", *first)
     pictures = run("info", "arc/cam.lrat")["segments"][0]["pictures"]
-    assert [one["name"] for one in pictures] == [f"cam/f{number}.png" for number in range(8, 12)]
+    assert [picture["name"] for picture in pictures] == [f"cam/f{number}.png" for number in range(8, 12)]
     add(range(12, 14))
     run("compress", "rec", "-o", "arc", "--join", "1h")
     add(range(14, 16))
@@ -370,8 +372,8 @@ def test_a_file_that_keeps_growing_gives_each_frame_once(run, starts_blank):
     frames = coded(range(20))
     frames[0] *= not starts_blank
     data = write(Path("a.mp4"), frames, muxer=FRAGMENTED, g="2", bf="0", sc_threshold="0").read_bytes()
-    for found in [*re.finditer(b"moof|mfra", data)][1:]:
-        rewrite("rec/a.mp4", data[: found.start() - 4])
+    for box in [*re.finditer(b"moof|mfra", data)][1:]:
+        rewrite("rec/a.mp4", data[: box.start() - 4])
         assert run("archive", "rec", "arc")["kept"] == ["rec/a.mp4"]
     assert stored_codes("arc") == list(range(starts_blank, 20))
     assert "a.rest.mp4 has only the frames" in run("decompress", "arc", "-o", "back", "--split")["stderr"]

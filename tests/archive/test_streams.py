@@ -22,6 +22,8 @@ from tests.recordings import LONG_AGO, aged, coded, codes_in, rewrite, segment, 
 from tests.streams import RECORDERS, Recorder, muxed, put_segments, segments_of
 
 ALL_FRAMES = list(range(60))
+QUICK_KINDS = "at keyframes", "by the clock", "headers once", "open GOP, HEVC"
+ALL_KINDS = [pytest.param(kind, marks=() if kind in QUICK_KINDS else pytest.mark.slow) for kind in RECORDERS]
 
 
 def night(**options):
@@ -44,7 +46,7 @@ def restored_codes(run):
     return sorted(codes)
 
 
-@pytest.mark.parametrize("kind", RECORDERS)
+@pytest.mark.parametrize("kind", ALL_KINDS)
 def test_a_stream_is_stored_whole_in_one_file_and_comes_back(run, kind):
     paths = put_segments(kind, range(6))
     result = night()
@@ -54,7 +56,7 @@ def test_a_stream_is_stored_whole_in_one_file_and_comes_back(run, kind):
     assert restored_codes(run) == ALL_FRAMES
 
 
-@pytest.mark.parametrize("kind", RECORDERS)
+@pytest.mark.parametrize("kind", ALL_KINDS)
 def test_what_a_recent_segment_needs_is_withheld_until_that_is_stored(run, kind):
     paths = put_segments(kind, range(4))
     (recent,) = put_segments(kind, [4], modified=time.time())
@@ -72,7 +74,7 @@ def test_what_a_recent_segment_needs_is_withheld_until_that_is_stored(run, kind)
     assert (os.listdir("rec/gate"), stored_codes("arc")) == ([], ALL_FRAMES)
 
 
-@pytest.mark.parametrize("kind", RECORDERS)
+@pytest.mark.parametrize("kind", ALL_KINDS)
 def test_a_segment_that_comes_after_the_others_are_deleted_is_decoded_from_the_archive(run, kind):
     for numbers in ([0, 1], [2], [3], [4, 5]):
         paths = put_segments(kind, numbers)
@@ -175,14 +177,14 @@ def test_segments_that_a_later_one_overtook_are_no_restart(run):
 
 
 @pytest.mark.parametrize("is_overwritten", [False, True])
-@pytest.mark.parametrize("given", ["rec", "rec/gate/seg2.ts"])
-def test_force_does_not_replace_frames_whose_lead_in_is_gone(run, given, is_overwritten):
+@pytest.mark.parametrize("input_path", ["rec", "rec/gate/seg2.ts"])
+def test_force_does_not_replace_frames_whose_lead_in_is_gone(run, input_path, is_overwritten):
     first, second, _ = put_segments("by the clock", range(3))
     run("compress", "rec", "-o", "arc")
     delete([first, second])
     if is_overwritten:
         put_segments("by the clock", range(2), first_code=100)
-    run("compress", given, "-o", "arc" if given == "rec" else "arc/gate/seg2.lrat", "--force")
+    run("compress", input_path, "-o", "arc" if input_path == "rec" else "arc/gate/seg2.lrat", "--force")
     assert set(stored_codes("arc")) >= set(range(30))
 
 

@@ -18,6 +18,8 @@ from lrat_video.codec.decode.player import Player
 from tests.cameras import film, garden, kinds
 from tests.recordings import LONG_AGO, aged
 
+pytestmark = pytest.mark.slow
+
 DATA = Path(__file__).parent.parent / "data"
 NAMES = [f"gate/20240305_14000{2 * number}.mp4" for number in range(3)]
 # The picture's height and width, and the camera's CRF.

@@ -58,6 +58,7 @@ def test_resume_never_mixes_two_runs(clip, run, monkeypatch, change):
     assert run(*command, "--resume", "--psnr", 38 + (change == "settings"))["resumed_frames"] == 0
 
 
+@pytest.mark.slow
 @posix
 @pytest.mark.parametrize("name", ["SIGKILL", "SIGINT", "SIGTERM"])
 def test_a_stopped_process_can_be_resumed(tmp_path, run, name):

@@ -19,6 +19,8 @@ from lrat_video.tensor.starts import random_start
 from lrat_video.tensor.tucker import TuckerBases, TuckerCore
 from tests.tensors import low_rank, psnr
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def slice_small_tensors(monkeypatch):

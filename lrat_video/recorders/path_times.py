@@ -1,7 +1,8 @@
 """Find the time in a path of no known layout, and blank it, so that what is left can name the camera.
 
-``path_parser.parse_path`` calls ``find_path_time`` when no pattern matches. That looks for a date, then for
-the *clock* (the time of day) that goes with it, then for an epoch.
+``path_parser.parse_path`` calls ``find_path_time`` on a path that no pattern matches, and on the folders
+above the part that one does match. That looks for a date, then for the *clock* (the time of day) that goes
+with it, then for an epoch.
 
 To *blank* text is to overwrite each of its characters with a mark. Slashes and the length stay, so an index
 into the path holds for the blanked path too. A time is *weak* if its digits may be something else, such as
@@ -183,6 +184,9 @@ def find_path_time(path: str, accept_weak: bool = True) -> PathTimeSearch:
     """Find the time in a path, and blank it. The deepest date counts, and of a start and an end, the first.
 
     Without ``accept_weak``, digits that would give only a weak time are left as they are.
+
+    In gate/2024-03-05/14-00-30.mp4, it first finds and blanks the date, and then the clock after it. Any
+    other times are blanked last, so that only "gate" is left to name the camera.
     """
     dates, blanked = _find_dates(path, _DATE_FORMATS)
     is_date_weak = not dates and accept_weak

@@ -90,7 +90,7 @@ def _encode_chunk(fit: Fit, first_frame: int, original: np.ndarray, timing: Fram
 
         decoded_psnr = psnr(errors.luma_squared_error(), original.size)
         excess_db = decoded_psnr - fit_psnr + MAX_QUANTISATION_LOSS_DB
-        quantised = _QuantisedChunk(block_terms, errors.quality(), sample_hash([decoded]))
+        quantised = _QuantisedChunk(block_terms, errors.error_stats(), sample_hash([decoded]))
         return RateTrial(log_step, excess_db, quantised)
 
     # The search makes one trial for each window, and stops at an excess that lies inside it.

@@ -28,7 +28,7 @@ def repeat_cells(cells: np.ndarray, shape: tuple[int, ...], side: int = 4) -> np
     return cells.repeat(side, 0).repeat(side, 1)[: shape[0], : shape[1]]
 
 
-def cell_means(patches: np.ndarray) -> np.ndarray:
+def means_4x4(patches: np.ndarray) -> np.ndarray:
     """Return the float32 mean of each 4x4 square of a (..., rows, columns) array.
 
     Squares that reach over the edge are filled by repeating the last row and column.
@@ -36,15 +36,15 @@ def cell_means(patches: np.ndarray) -> np.ndarray:
     return _pool(patches, take_maximum=False)
 
 
-def cell_maxima(patches: np.ndarray) -> np.ndarray:
+def maxima_4x4(patches: np.ndarray) -> np.ndarray:
     """Return the maximum of each 4x4 square of a (..., rows, columns) array, as float32."""
     return _pool(patches, take_maximum=True)
 
 
-def cell_mean_square_differences(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def mean_square_differences_4x4(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return the mean square difference in each 4x4 square of two (T, rows, columns) uint8 arrays."""
     difference = cv2.absdiff(*(frames.reshape(-1, frames.shape[-1]) for frames in (first, second)))
-    return cell_means(cv2.multiply(difference, difference, dtype=cv2.CV_16U).reshape(first.shape))
+    return means_4x4(cv2.multiply(difference, difference, dtype=cv2.CV_16U).reshape(first.shape))
 
 
 def frame_quantiles(cells: np.ndarray, quantile: float, minimum: float) -> np.ndarray:

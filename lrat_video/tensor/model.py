@@ -3,7 +3,10 @@
 A CP (canonical polyadic) model writes a tensor as a weighted sum of rank-one *terms*. Each term is the outer
 product of one unit vector for each *mode*, or axis. A mode's *factor* is the matrix of all terms' vectors in
 that mode, and the *rank* is the number of terms. A stands for the tensor, and B for the model's value.
-The *energy* of an array is the sum of its squares.
+The *energy* of an array is the sum of its squares. "The paper" is Wang and Navasca's on LRAT.
+
+The solvers of this folder serve ``research/`` and the Python API. The codec calls one only at ``--effort
+best``.
 """
 
 import functools

@@ -149,7 +149,10 @@ def _add_listing_routes(app: flask.Flask, library: RecordingLibrary) -> None:
 
     @app.get("/cameras")
     def cameras() -> Any:
-        """Return the cameras and when they recorded, or 204 if the page's ``edition`` of that still holds."""
+        """Return the cameras and when they recorded, or 204 if the page has that already.
+
+        The page sends the ``edition`` that it last got, which is a count of the changes to the archive.
+        """
         library.refresh()
         edition = library.edition
         if request.args.get("edition") == str(edition):
@@ -221,7 +224,7 @@ def _add_synopsis_routes(app: flask.Flask, library: RecordingLibrary, synopses: 
     def synopsis_video() -> Response:
         """Return a finished job's MP4."""
         job = synopses.job(int(_number_argument("job")))
-        if not job.state.get("places"):
+        if not job.state.get("places"):  # A job has the places of its objects only once its video is made.
             raise InputError("That synopsis has no video; ask for it again.")
         return flask.send_file(job.path, "video/mp4")
 

@@ -31,7 +31,7 @@ from lrat_video.scene.detect.foreground import (
     evidence_from_differences,
     evidence_in_region,
 )
-from lrat_video.scene.grid import cell_maxima, cell_means
+from lrat_video.scene.grid import maxima_4x4, means_4x4
 from tests.cameras import texture
 
 SHAPES = [(1, 1), (3, 70), (37, 91), (48, 64), (50, 17)]
@@ -66,9 +66,9 @@ def test_reducing(shape):
         np.testing.assert_array_equal(small[2], downsample_4x(plane[2]))
     jumps = by_squares(padded((original[0][2] - original[0][1].astype(float)) ** 2), 4)
     np.testing.assert_array_equal(reduced.frame_difference_energies[2], jumps.astype(int))
-    np.testing.assert_allclose(cell_means(jumps), by_squares(padded(jumps), 4), 1e-5)
+    np.testing.assert_allclose(means_4x4(jumps), by_squares(padded(jumps), 4), 1e-5)
     np.testing.assert_array_equal(
-        cell_maxima(reduced.frame_difference_energies)[2],
+        maxima_4x4(reduced.frame_difference_energies)[2],
         by_squares(reduced.frame_difference_energies[2], 4, np.max),
     )
     means = by_squares(padded(original[0][2] - stills[0].astype(float)), 4)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from lrat_video.scene.grid import cell_maxima, cell_means, repeat_cells
+from lrat_video.scene.grid import maxima_4x4, means_4x4, repeat_cells
 from lrat_video.scene.marks import bridge_time_gaps, dilate_marks, dilate_marks_spatially, remove_specks
 
 
@@ -47,6 +47,6 @@ def test_among_many_specks_only_a_strong_mark_is_kept():
 def test_a_cell_is_four_by_four_patches():
     patches = np.zeros((8, 12), np.float32)
     patches[5, 9] = 32
-    assert cell_means(patches).tolist() == [[0, 0, 0], [0, 0, 2]]
-    assert cell_maxima(patches).tolist() == [[0, 0, 0], [0, 0, 32]]
-    assert np.argwhere(repeat_cells(cell_means(patches), (5, 10))).tolist() == [[4, 8], [4, 9]]
+    assert means_4x4(patches).tolist() == [[0, 0, 0], [0, 0, 2]]
+    assert maxima_4x4(patches).tolist() == [[0, 0, 0], [0, 0, 32]]
+    assert np.argwhere(repeat_cells(means_4x4(patches), (5, 10))).tolist() == [[4, 8], [4, 9]]

@@ -8,7 +8,8 @@ A cell's *squared error* is the sum of ``squared_error`` over its samples that l
 and also gives the part of each sum that comes from *moving* samples, on which the objects' PSNR is promised.
 
 A coarse scene's floor is on another quantity, the *lowpass error* of ``coarse/measure.py``. The verifier in
-``archive/verify/`` shares no code with either, so that a mistake here cannot pass its check.
+``archive/verify/`` measures the floor and the mean PSNR again, with no code of these. It trusts the largest
+error and the objects' PSNR that are measured here.
 """
 
 from collections.abc import Iterable, Sequence
@@ -172,7 +173,9 @@ class ErrorMap(NamedTuple):
         """Return the number of luma samples in the cells of a (T, rows, columns) mask."""
         return int((where.sum(axis=0) * self.areas[0]).sum())
 
-    def quality(self, moving: MovingErrors | None = None, floor_mse: np.ndarray | None = None) -> ErrorStats:
+    def error_stats(
+        self, moving: MovingErrors | None = None, floor_mse: np.ndarray | None = None
+    ) -> ErrorStats:
         """Return the summary that is stored with a chunk.
 
         ``floor_mse`` is (T, rows, columns): the error by which the worst cell is judged, if that is not
@@ -226,6 +229,7 @@ class CellMeter:
     """
 
     # Whether ``measure`` is given just the listed cells, as (N, side, side), in place of (T, H, W) planes.
+    # ``PackedCellMeter`` in coarse/measure.py sets it.
     takes_packed_cells = False
 
     def __init__(

@@ -3,8 +3,8 @@
 ``tubes.py`` feeds in each batch of decoded frames, and cuts the objects out against the estimate. It also
 saves the estimate to the spool, the synopsis's temporary file, for ``rendering.py`` to draw the objects on.
 
-The picture is divided into square *cells*. A cell is *clear* in a frame if no object is near it, and *unseen*
-as long as it has never been clear. Masks of cells are bool arrays (rows, columns).
+The picture is divided into small *squares*. A square is *clear* in a frame if no object is near it, and
+*unseen* as long as it has never been clear. Masks of squares are bool arrays (rows, columns).
 """
 
 from dataclasses import dataclass
@@ -23,9 +23,9 @@ from .spool import Cutout, CutoutSpool
 
 # The median is taken over this many evenly spaced frames of a batch, and up to two empty ones.
 _SAMPLE_FRAMES = 7
-# A cell's side, in pixels.
-_CELL_SIDE = 8
-# A mask of cells is eroded by this before it is blurred, so that its soft edge lies inside it.
+# A square's side, in pixels.
+_SQUARE_SIDE = 8
+# A mask of squares is eroded by this before it is blurred, so that its soft edge lies inside it.
 _SEAM_KERNEL = np.ones((3, 3), np.uint8)
 # Two scenes are in different light if one is this many times as bright as the other.
 _MAX_BRIGHTNESS_RATIO = 1.5
@@ -58,7 +58,7 @@ class SceneLighting(NamedTuple):
 
 @dataclass(eq=False)
 class SpooledBackground:
-    """A picture of the empty scene in the spool. Its offset changes if its unseen cells are filled later."""
+    """A picture of the empty scene in the spool. Its offset changes if unseen squares are filled later."""
 
     spool_offset: int
     lighting: SceneLighting
@@ -69,111 +69,114 @@ class BackgroundEstimator:
 
     Attributes:
         picture: The estimate, as uint8 (H, W, 3) RGB.
-        unseen: The cells that objects have hidden all along. There the estimate may still show an object.
+        unseen: The squares that objects have hidden all along. There the estimate may still show an object.
     """
 
     def __init__(self, clip: ClipFormat, spool: CutoutSpool) -> None:
         self._frame = Region(0, 0, clip.width, clip.height)
         self._spool = spool
         self.picture = np.zeros((clip.height, clip.width, 3), np.uint8)
-        self.unseen = np.ones((-(-clip.height // _CELL_SIDE), -(-clip.width // _CELL_SIDE)), bool)
-        # Each cell as it looked when it was first clear.
+        self.unseen = np.ones((-(-clip.height // _SQUARE_SIDE), -(-clip.width // _SQUARE_SIDE)), bool)
+        # Each square as it looked when it was first clear.
         self._first_seen = self.picture.copy()
-        # The backgrounds that were saved while cells were unseen, each with those cells.
+        # The backgrounds that were saved while squares were unseen, each with those squares.
         self._incomplete: list[tuple[SpooledBackground, np.ndarray]] = []
 
     def update(self, batch: DecodedBatch, outlines: dict[int, list[TrackOutline]], clip: ClipFormat) -> None:
-        """Set each cell to its median over sampled frames of a batch in which it is clear.
+        """Set each square to its median over sampled frames of a batch in which it is clear.
 
-        A cell that is clear in none keeps its picture, adjusted to the new light. ``outlines`` has the
+        A square that is clear in none keeps its picture, adjusted to the new light. ``outlines`` has the
         objects in each frame, by the frame's number.
         """
         empty = [t for t, frame in enumerate(batch.span) if not outlines[frame]]
         sampled = [*empty[:1], *evenly_spaced_indices(len(batch.span), _SAMPLE_FRAMES).tolist(), *empty[-1:]]
-        clear = np.array([self._clear_cells(outlines[batch.span[t]]) for t in sampled])
+        clear = np.array([self._clear_squares(outlines[batch.span[t]]) for t in sampled])
         ever_clear = clear.any(axis=0)
-        # For a cell that is never clear, the median is over all samples. It is used if the cell is unseen.
+        # For a square that is never clear, the median is over all samples. It is used if the square is
+        # unseen.
         usable = clear | ~ever_clear
         replaced = ever_clear | self.unseen
 
         lumas, *chromas = zip(*(batch.frames[t] for t in sampled), strict=True)
         lumas = tuple(
-            _match_lighting(luma, lumas[0], cells & clear[0])
-            for luma, cells in zip(lumas, clear, strict=True)
+            _match_lighting(luma, lumas[0], squares & clear[0])
+            for luma, squares in zip(lumas, clear, strict=True)
         )
         planes = [
-            masked_median(samples, np.array([_cells_to_pixels(cells, samples[0]) for cells in usable]))
+            masked_median(samples, np.array([_squares_to_pixels(squares, samples[0]) for squares in usable]))
             for samples in (lumas, *chromas)
         ]
         median = as_rgb(to_pixels(planes, clip.colour))
 
         relit = _match_lighting(self.picture, median, replaced & ~self.unseen)
-        self.picture = _blend_by_cells(replaced, median, relit)
-        self._first_seen = _blend_by_cells(~self.unseen, self._first_seen, median)
+        self.picture = _blend_by_squares(replaced, median, relit)
+        self._first_seen = _blend_by_squares(~self.unseen, self._first_seen, median)
         self.unseen = self.unseen & ~ever_clear  # A new array, as ``_incomplete`` may hold the old one.
 
     def is_unseen(self, window: Region, size: tuple[int, int]) -> np.ndarray:
         """Return a bool mask of the unseen pixels in a window that is scaled to this width and height."""
         width, height = size
-        rows = (window.y + np.arange(height) * window.height // height) // _CELL_SIDE
-        columns = (window.x + np.arange(width) * window.width // width) // _CELL_SIDE
+        rows = (window.y + np.arange(height) * window.height // height) // _SQUARE_SIDE
+        columns = (window.x + np.arange(width) * window.width // width) // _SQUARE_SIDE
         return self.unseen[np.ix_(rows, columns)]
 
     def save_to_spool(self) -> SpooledBackground:
         """Write the current estimate to the spool, and return its place and lighting."""
-        samples = self.picture[::_CELL_SIDE, ::_CELL_SIDE]
+        samples = self.picture[::_SQUARE_SIDE, ::_SQUARE_SIDE]
         lighting = SceneLighting(brightness=samples.mean(), saturation=np.ptp(samples, axis=2).mean())
         background = SpooledBackground(self._spool_picture(self.picture), lighting)
         if self.unseen.any():
             self._incomplete.append((background, self.unseen))
         return background
 
-    def fill_unseen_cells(self) -> None:
-        """Patch the saved backgrounds with what their unseen cells showed later. Call this at the end.
+    def fill_unseen_squares(self) -> None:
+        """Patch the saved backgrounds with what their unseen squares showed later. Call this at the end.
 
         It takes out whoever was there from the start.
         """
         for background, unseen in self._incomplete:
             saved = self._spool.get(background.spool_offset).pixels
-            background.spool_offset = self._spool_picture(_blend_by_cells(~unseen, saved, self._first_seen))
+            background.spool_offset = self._spool_picture(_blend_by_squares(~unseen, saved, self._first_seen))
 
-    def _clear_cells(self, outlines: list[TrackOutline]) -> np.ndarray:
-        """Return the mask of the cells that are away from all of these objects."""
-        cells = np.ones_like(self.unseen)
+    def _clear_squares(self, outlines: list[TrackOutline]) -> np.ndarray:
+        """Return the mask of the squares that are away from all of these objects."""
+        squares = np.ones_like(self.unseen)
         for outline in outlines:
             x, y, width, height = window_around(outline.box, self._frame)
-            rows = slice(y // _CELL_SIDE, -(-(y + height) // _CELL_SIDE))
-            columns = slice(x // _CELL_SIDE, -(-(x + width) // _CELL_SIDE))
-            cells[rows, columns] = False
-        return cells
+            rows = slice(y // _SQUARE_SIDE, -(-(y + height) // _SQUARE_SIDE))
+            columns = slice(x // _SQUARE_SIDE, -(-(x + width) // _SQUARE_SIDE))
+            squares[rows, columns] = False
+        return squares
 
     def _spool_picture(self, picture: np.ndarray) -> int:
         """Write a picture to the spool as an opaque cutout, and return its offset."""
         return self._spool.put(Cutout(picture, np.full((1, 1), 255, np.uint8)).to_bytes())
 
 
-def _cells_to_pixels(cells: np.ndarray, plane: np.ndarray) -> np.ndarray:
-    """Return a mask of cells as a bool mask of the plane's size."""
+def _squares_to_pixels(squares: np.ndarray, plane: np.ndarray) -> np.ndarray:
+    """Return a mask of squares as a bool mask of the plane's size."""
     height, width = plane.shape[:2]
-    return cv2.resize(cells.view(np.uint8), (width, height), interpolation=cv2.INTER_NEAREST).view(bool)
+    return cv2.resize(squares.view(np.uint8), (width, height), interpolation=cv2.INTER_NEAREST).view(bool)
 
 
-def _match_lighting(picture: np.ndarray, reference: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """Return the picture with each channel scaled, so that its mean in these cells is the reference's."""
-    if not cells.any():
+def _match_lighting(picture: np.ndarray, reference: np.ndarray, squares: np.ndarray) -> np.ndarray:
+    """Return the picture with each channel scaled, so that its mean in these squares is the reference's."""
+    if not squares.any():
         return picture
-    # One pixel of each cell is sampled. Adding 1 avoids a division by zero.
-    mean = picture[::_CELL_SIDE, ::_CELL_SIDE][cells].mean(axis=0) + 1
-    reference_mean = reference[::_CELL_SIDE, ::_CELL_SIDE][cells].mean(axis=0) + 1
+    # One pixel of each square is sampled. Adding 1 avoids a division by zero.
+    mean = picture[::_SQUARE_SIDE, ::_SQUARE_SIDE][squares].mean(axis=0) + 1
+    reference_mean = reference[::_SQUARE_SIDE, ::_SQUARE_SIDE][squares].mean(axis=0) + 1
     return cv2.transform(picture, np.diagflat(reference_mean / mean))
 
 
-def _blend_by_cells(cells: np.ndarray, inside: np.ndarray, outside: np.ndarray) -> np.ndarray:
-    """Return one picture inside these cells and another outside. The soft seam lies inside the cells."""
-    if not cells.any():
+def _blend_by_squares(squares: np.ndarray, inside: np.ndarray, outside: np.ndarray) -> np.ndarray:
+    """Return one picture inside these squares and another outside. The soft seam lies inside the squares."""
+    if not squares.any():
         return outside
-    if cells.all():
+    if squares.all():
         return inside
     height, width = inside.shape[:2]
-    weight = cv2.resize(cv2.blur(cv2.erode(cells.astype(np.float32), _SEAM_KERNEL), (3, 3)), (width, height))
+    weight = cv2.resize(
+        cv2.blur(cv2.erode(squares.astype(np.float32), _SEAM_KERNEL), (3, 3)), (width, height)
+    )
     return cv2.blendLinear(inside, outside, weight, 1 - weight)

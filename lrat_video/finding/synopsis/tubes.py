@@ -212,7 +212,7 @@ def extract_tubes(
             batch.frames.clear()
             jobs.clear()
 
-    scene.fill_unseen_cells()
+    scene.fill_unseen_squares()
     for tube in tubes:
         tube.pad_to_length(tube.timing.to_frames(tube.event.end - tube.event.start))
 

@@ -3,7 +3,8 @@
 A *survey* accounts for every byte of a file. ``files.py`` makes a ``SurveyFindings`` and hands it to the
 parser for the file's container, which adds two things to it. *Extras* are the bytes that are neither
 pictures, tracks nor the container's own structure, and are stored as they are. *Shortfalls* say what the
-compressed file will still lack, or will hold only as bytes that cannot be played.
+compressed file will still lack, or will hold only as bytes that cannot be played. An original with a
+shortfall is not listed as safe to delete.
 """
 
 import re
@@ -115,6 +116,7 @@ class SurveyFindings:
             len(extra.data) for extra in self.extras if _UNKNOWN_STREAM_LABEL.fullmatch(extra.label)
         )
         max_telemetry = max(_MAX_TELEMETRY_BYTES, _MAX_TELEMETRY_SHARE * self.file.size)
+        # A shortfall that is known already, such as a second video, may explain a large unknown stream.
         if stream_bytes > max_telemetry and not self.shortfalls:
             self._unread_bytes += stream_bytes
 

@@ -17,7 +17,7 @@ from scipy import ndimage
 
 from ...base.jit import float32, kernel
 from ..background import evenly_spaced_indices, temporal_order_statistic
-from ..grid import cell_mean_square_differences, cell_means, frame_quantiles, repeat_cells
+from ..grid import frame_quantiles, mean_square_differences_4x4, means_4x4, repeat_cells
 from .reduction import PatchStatistics
 
 # The frames of a chunk that are looked at.
@@ -109,7 +109,7 @@ def update_background_variance(
         return previous
     current = UsualEnergies(_calm_mean(statistics.energies), _calm_mean(statistics.smoothed_energies))
     is_slow = _find_slow_objects(current.energies, statistics) | (
-        cell_means(current.smoothed_energies) > _DENSE_TRAFFIC_ENERGY
+        means_4x4(current.smoothed_energies) > _DENSE_TRAFFIC_ENERGY
     )
 
     # What is usual by this chunk alone.
@@ -121,8 +121,8 @@ def update_background_variance(
         return BackgroundVariance(fresh, fresh, is_covered)
 
     # A cell stays occluded for as long as it has far more energy than was usual there.
-    is_still_there = cell_means(current.energies) > _MAX_GROWTH * (
-        cell_means(previous.usual.energies) + _GROWTH_OFFSET
+    is_still_there = means_4x4(current.energies) > _MAX_GROWTH * (
+        means_4x4(previous.usual.energies) + _GROWTH_OFFSET
     )
     is_occluded = is_covered | (previous.is_occluded & is_still_there)
     if is_scene_change:
@@ -186,8 +186,8 @@ def _mean_up_to(samples: np.ndarray, limits: np.ndarray, out: np.ndarray) -> Non
 
 def _find_slow_objects(calm_energies: np.ndarray, statistics: PatchStatistics) -> np.ndarray:
     """Return the cells that creep one way, where leaves would go to and fro. A single cell does not count."""
-    energy = cell_means(calm_energies)
-    changes = cell_means(statistics.frame_difference_energies)
+    energy = means_4x4(calm_energies)
+    changes = means_4x4(statistics.frame_difference_energies)
     typical_change = frame_quantiles(changes, quantile=0.75, minimum=0).ravel()
     total_change = changes.sum(axis=0)
 
@@ -218,7 +218,7 @@ def _change_over(quarter_luma: np.ndarray, lag: int) -> np.ndarray:
     """Return each cell's mean square difference between frames that are ``lag`` apart."""
     lag = max(lag, 1)
     times = evenly_spaced_indices(len(quarter_luma) - lag, _DRIFT_SAMPLES)
-    return cell_mean_square_differences(quarter_luma[times + lag], quarter_luma[times]).mean(axis=0)
+    return mean_square_differences_4x4(quarter_luma[times + lag], quarter_luma[times]).mean(axis=0)
 
 
 def coding_artefact_energies(still: np.ndarray, noise: float) -> UsualEnergies:
@@ -227,7 +227,7 @@ def coding_artefact_energies(still: np.ndarray, noise: float) -> UsualEnergies:
     They follow from the texture of the (H, W) uint8 luma ``still``, and from the rms ``noise`` in levels.
     """
     # The variance of each patch's 4x4 pixels.
-    texture = cell_means(cv2.multiply(still, still, dtype=cv2.CV_16U)) - np.square(cell_means(still))
+    texture = means_4x4(cv2.multiply(still, still, dtype=cv2.CV_16U)) - np.square(means_4x4(still))
     energies = np.clip(
         _TEXTURE_ARTEFACT_SHARE * cv2.blur(texture, (3, 3)),
         noise**2,

@@ -10,7 +10,7 @@ the square of its worst mean error, over the ``smoothed`` threshold of ``marking
 import numpy as np
 
 from ...base.jit import float32, inner_kernel, int16, kernel
-from ..grid import box_blur_3x3, cell_means, frame_quantiles, pool_to_cells, reflect_index
+from ..grid import box_blur_3x3, frame_quantiles, means_4x4, pool_to_cells, reflect_index
 from ..marks import bridge_time_gaps, densely_marked, dilate_marks, dilate_marks_spatially, remove_specks
 from .marking import ChangeMarks
 
@@ -38,7 +38,7 @@ def find_faint_objects(quarter_luma: np.ndarray, decoded: np.ndarray, changes: C
     strengths = np.empty(changes.marks.shape, np.float32)
     _measure_strengths(quarter_luma, decoded, changes.marks, thresholds.smoothed, strengths)
     # Restless cells get no strength. A frame with too many strong cells is scaled down.
-    strengths *= cell_means(thresholds.smoothed) < _CALM_MULTIPLE * thresholds.min_square
+    strengths *= means_4x4(thresholds.smoothed) < _CALM_MULTIPLE * thresholds.min_square
     strengths /= frame_quantiles(strengths, 1 - _MAX_MARKED_SHARE, minimum=1)
 
     faint, _ = remove_specks(strengths > 1, strengths, _MAX_SPECK_STRENGTH)

@@ -13,7 +13,7 @@ import numpy as np
 
 from ...base.clip import CELL
 from ...base.jit import float32, int32, kernel
-from ..grid import cell_maxima, cell_means, interpolate_cells
+from ..grid import interpolate_cells, maxima_4x4, means_4x4
 
 # What most cells of a square of this side have in common is light.
 _LIGHT_WINDOW_CELLS = 5
@@ -63,7 +63,7 @@ def find_relit_cells(
     frame_edges = _compressed_edges(quarter_frame.astype(np.float32))
     still_edges = _compressed_edges(quarter_still)
     covariance, frame_variance, still_variance = (
-        cv2.blur(cell_means(product), (3, 3))
+        cv2.blur(means_4x4(product), (3, 3))
         for product in (frame_edges * still_edges, frame_edges * frame_edges, still_edges * still_edges)
     )
     is_near_light = cv2.dilate(is_lit.view(np.uint8), np.ones((3, 3))) > 0
@@ -76,7 +76,7 @@ def glint_factors(patch_energies: np.ndarray, is_relit: np.ndarray) -> np.ndarra
 
     ``patch_energies`` are measured against the relit still. The factor is 1 in cells that are not relit.
     """
-    typical_peak = cv2.medianBlur(cell_maxima(patch_energies) * is_relit, _GLINT_WINDOW_CELLS) * is_relit
+    typical_peak = cv2.medianBlur(maxima_4x4(patch_energies) * is_relit, _GLINT_WINDOW_CELLS) * is_relit
     return (typical_peak / _GLINT_ENERGY).clip(1, _MAX_GLINT_FACTOR)
 
 
@@ -89,7 +89,7 @@ def _compressed_edges(picture: np.ndarray) -> np.ndarray:
 def relight_still(still: np.ndarray, quarter_still: np.ndarray, quarter_frame: np.ndarray) -> np.ndarray:
     """Return a plane of the still, at full or quarter size, under a smooth gain that matches a frame."""
     ratios = (quarter_frame + np.float32(_BLACK_OFFSET)) / (quarter_still + _BLACK_OFFSET)
-    gains = estimate_local_light(cell_means(ratios)).clip(*_GAIN_RANGE)
+    gains = estimate_local_light(means_4x4(ratios)).clip(*_GAIN_RANGE)
     relit = np.empty_like(still)
     cell_side = 4 if still.shape == quarter_frame.shape else CELL
     _apply_gains(still, interpolate_cells(gains, side=cell_side), relit)

@@ -20,11 +20,11 @@ from ...base.jit import float32, kernel
 from ...base.workers import Workers
 from ..grid import (
     box_blur_3x3,
-    cell_maxima,
-    cell_means,
     fast_max,
     frame_quantiles,
     interpolate_cells,
+    maxima_4x4,
+    means_4x4,
     pool_to_cells,
 )
 from ..marks import bridge_time_gaps, densely_marked, dilate_marks, dilate_marks_spatially, remove_specks
@@ -149,7 +149,7 @@ class ChangeThresholds(NamedTuple):
         """Derive the thresholds. ``threshold`` is the least rms difference over a patch that counts."""
         min_square = _MIN_SQUARE_SHARE * threshold**2
         surroundings = interpolate_cells(
-            cv2.blur(cell_means(usual.smoothed_energies), (_SURROUNDINGS_CELLS, _SURROUNDINGS_CELLS)),
+            cv2.blur(means_4x4(usual.smoothed_energies), (_SURROUNDINGS_CELLS, _SURROUNDINGS_CELLS)),
             usual.smoothed_energies.shape,
         )
 
@@ -163,8 +163,8 @@ class ChangeThresholds(NamedTuple):
         smoothed = np.maximum(np.minimum(smoothed, _MAX_SURROUNDINGS_MULTIPLE * surroundings), dapples)
         gusts = 1 + (_GUST_MULTIPLE - 1) * np.clip(squares / WINDY_ENERGY - _MIN_GUSTY_SHARE, 0, 1)
 
-        cell_energies = cell_means(usual.energies)
-        cell_smoothed = cv2.blur(cell_means(usual.smoothed_energies), (3, 3))
+        cell_energies = means_4x4(usual.energies)
+        cell_smoothed = cv2.blur(means_4x4(usual.smoothed_energies), (3, 3))
         is_rippling = (cell_energies > min_square) & (
             cell_smoothed < _RIPPLING_SHARE * cv2.blur(cell_energies, (3, 3))
         )
@@ -274,7 +274,7 @@ class ChangeMarks(NamedTuple):
     @property
     def tolerated_error(self) -> np.ndarray:
         """The mean square error that noise or leaves may well leave in each cell, as (rows, columns)."""
-        return _WEAK_STRENGTH * cell_means(self.thresholds.square)
+        return _WEAK_STRENGTH * means_4x4(self.thresholds.square)
 
 
 def mark_changes(
@@ -309,18 +309,18 @@ def mark_changes(
     marks |= (is_watched | is_occupied) & thresholds.differs_from_background(energies)
     marks |= is_watched & (peaks > thresholds.min_square)  # A thin, pale stroke.
     is_on_text_line = cv2.dilate(is_watched.view(np.uint8), np.ones(_TEXT_LINE_CELLS)) > 0
-    marks |= is_on_text_line & (peaks > _TEXT_LINE_SHARE * cell_maxima(thresholds.patch))
+    marks |= is_on_text_line & (peaks > _TEXT_LINE_SHARE * maxima_4x4(thresholds.patch))
 
     # The middle of a large, flat thing passes for local light, so fill it in from its marked edges.
     light_threshold = np.minimum(
-        cell_means(thresholds.square), _UNUSUAL_LIGHT_MULTIPLE * thresholds.min_square
+        means_4x4(thresholds.square), _UNUSUAL_LIGHT_MULTIPLE * thresholds.min_square
     )
     taken_for_light = statistics.light_energies > light_threshold
     for _ in range(_FLAT_FILL_CELLS):
         marks |= taken_for_light & dilate_marks_spatially(marks)
     marks = bridge_time_gaps(marks, _MAX_GAP_FRAMES)
 
-    is_moving = cell_maxima(statistics.frame_difference_energies) > _MOTION_SHARE * thresholds.min_square
+    is_moving = maxima_4x4(statistics.frame_difference_energies) > _MOTION_SHARE * thresholds.min_square
     has_marked_motion = (dilate_marks(marks, axes=(0,)) & is_moving).any(axis=(1, 2))
     return ChangeMarks(
         marks=marks,

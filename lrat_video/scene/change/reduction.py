@@ -28,7 +28,7 @@ from ...base.simd import (
 )
 from ...base.workers import Workers
 from ..background import PATCH, lighting_to_fixed_point
-from ..grid import box_blur_3x3, cell_means, interpolate_cells, pool_to_cells, repeat_cells
+from ..grid import box_blur_3x3, interpolate_cells, means_4x4, pool_to_cells, repeat_cells
 from .local_light import estimate_local_light, find_relit_cells, glint_factors, may_be_relit, relight_still
 
 # Energies are stored as uint16, and saturate at this.
@@ -101,7 +101,7 @@ def reduce_to_patches(
         frame_difference_energies=np.empty(shapes[0], np.uint16),
         glint_factors=np.ones(cell_shape, np.float32),
     )
-    reference = _ReferenceStill(stills[0], list(map(cell_means, stills)))
+    reference = _ReferenceStill(stills[0], list(map(means_4x4, stills)))
     luma_lighting = lighting_to_fixed_point(lighting[0])
     chroma_lighting = np.stack(lighting, axis=1)[:, 1:].copy()
 

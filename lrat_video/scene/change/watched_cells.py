@@ -18,7 +18,7 @@ from scipy import ndimage
 from ...base.clip import CELL
 from ...base.jit import inner_kernel, int16, kernel, uint64
 from ..background import evenly_spaced_indices
-from ..grid import cell_maxima, cell_means, marked_indices, repeat_cells
+from ..grid import marked_indices, maxima_4x4, means_4x4, repeat_cells
 from ..marks import dilate_marks_spatially
 
 # Text is looked for only in cells with a patch of more usual energy. Elsewhere, its change is unusual anyway.
@@ -105,12 +105,12 @@ def find_on_screen_display(
         frame_differences: The energy of each patch's change since the frame before, in each frame.
         seconds: (T,); each frame's time.
     """
-    is_restless = cell_maxima(usual_energies) > _RESTLESS_ENERGY
+    is_restless = maxima_4x4(usual_energies) > _RESTLESS_ENERGY
     if not is_restless.any():
         return is_restless
     steps = _find_steps(frame_differences, is_restless)
     has_ink, ink_flickers = _find_ink(luma, is_restless)
-    cell_energies = cell_means(usual_energies)
+    cell_energies = means_4x4(usual_energies)
 
     band = max(round(_EDGE_BAND_SHARE * len(is_restless)), _MIN_EDGE_BAND_CELLS)
     is_in_band = np.ones(is_restless.shape, bool)
@@ -240,9 +240,9 @@ def find_isolated_motion(usual_energies: np.ndarray, artefact_energies: np.ndarr
 
     The arguments have each patch's usual energy, and the energy that the camera's coding may give it.
     """
-    energies = cell_maxima(usual_energies)
+    energies = maxima_4x4(usual_energies)
     # Only the patches that are well above the artefacts can make a spot.
-    spot_energies = cell_maxima(usual_energies * (usual_energies > _ARTEFACT_MULTIPLE * artefact_energies))
+    spot_energies = maxima_4x4(usual_energies * (usual_energies > _ARTEFACT_MULTIPLE * artefact_energies))
     is_spot = _find_outstanding(spot_energies, energies, _CORE_MULTIPLE, _CORE_ALIKE_SHARE)
     may_be_rim = _find_outstanding(spot_energies, energies, _RIM_MULTIPLE, _RIM_ALIKE_SHARE)
     for _ in range(_RIM_CELLS):

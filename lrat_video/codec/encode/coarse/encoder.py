@@ -95,7 +95,7 @@ class PendingCoarseChunk(NamedTuple):
         return Chunk(
             first_frame=task.chunk_frames.first_frame,
             timing=task.chunk_frames.timing,
-            quality=reconstruction.errors.quality(marked.moving_errors, lowpass_mse),
+            quality=reconstruction.errors.error_stats(marked.moving_errors, lowpass_mse),
             steps=layer.steps,
             deblocking=reconstruction.deblocking,
             object_layer=pack_patches(patches),

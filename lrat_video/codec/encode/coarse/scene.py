@@ -13,7 +13,7 @@ import numpy as np
 from ....base.jit import inner_kernel, int32, kernel
 from ....base.workers import Workers
 from ....scene.background import evenly_spaced_indices
-from ....scene.grid import cell_mean_square_differences, cell_means
+from ....scene.grid import mean_square_differences_4x4, means_4x4
 from ...container.chunk import DeblockThresholds
 from ...decode.scene_layer import CoarseScene, LowRankLayer
 from ...format.grids import allocate_planes, blocks_of, cell_side, quarter_size
@@ -112,7 +112,7 @@ def _choose_step(quarter_luma: np.ndarray, still_step: float, noise_rms: float) 
     Leaves and noise hide a coarse step. Where the change is mostly light, that would show as blotches.
     """
     samples = quarter_luma[evenly_spaced_indices(len(quarter_luma), _SAMPLED_FRAMES)]
-    means = cell_means(samples)
+    means = means_4x4(samples)
     _, energies = _mean_and_energies(samples, side=4)
     variance = energies.sum() / samples.size
     changes = means - means.mean(axis=0)
@@ -137,10 +137,10 @@ def _fit_luma(
         reconstruct_plane(
             fitted.block_terms, step, DeblockThresholds(), base, plane_number=0, out=decoded, workers=workers
         )
-        failing_share = (cell_mean_square_differences(luma, decoded) > floor_mse).mean(
+        failing_share = (mean_square_differences_4x4(luma, decoded) > floor_mse).mean(
             axis=0, dtype=np.float32
         )
-        is_poor = cell_means(failing_share) > _MAX_FAILING_SHARE
+        is_poor = means_4x4(failing_share) > _MAX_FAILING_SHARE
         if not is_poor.any():
             break
         max_steps[is_poor] = _REFIT_STEP_RATIO * np.minimum(max_steps[is_poor], step)

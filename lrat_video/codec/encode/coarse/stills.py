@@ -23,7 +23,7 @@ from ....base.workers import Workers
 from ....scene.background import evenly_spaced_indices
 from ....scene.change.marking import ChangeThresholds
 from ....scene.change.reduction import reduce_to_patches
-from ....scene.grid import cell_means, interpolate_cells, repeat_cells
+from ....scene.grid import interpolate_cells, means_4x4, repeat_cells
 from ....scene.marks import densely_marked, dilate_marks_spatially
 from ...container.background import BackgroundRef, PackedBackground, StoredBackground
 from ...format.camera_packets import CameraRun, decode_keyframe, pack_runs
@@ -146,7 +146,7 @@ class StillUpdater:
         ``lights`` has, for each plane, the (T, 2) gains and offsets that fit that still to the frames.
         """
         if not self._stored:
-            all_cells = np.ones(cell_means(thresholds.patch).shape, bool)
+            all_cells = np.ones(means_4x4(thresholds.patch).shape, bool)
             return StillReview(
                 stills,
                 is_covered=~all_cells,
@@ -357,7 +357,7 @@ def _light_difference(old: np.ndarray, new: np.ndarray) -> np.ndarray:
 
     Each chunk's scene would otherwise pay for it.
     """
-    means = cell_means(new.astype(np.float32) - old)
+    means = means_4x4(new.astype(np.float32) - old)
     is_significant = cv2.blur(means * means, (5, 5)) > _MIN_LIGHT_RMS**2
     means *= cv2.blur(is_significant.astype(np.float32), (5, 5))
     return cv2.resize(means, None, fx=4, fy=4, interpolation=cv2.INTER_CUBIC)[: len(old), : old.shape[1]]

@@ -179,7 +179,7 @@ def finish_full_chunk(
     return Chunk(
         first_frame=task.chunk_frames.first_frame,
         timing=task.chunk_frames.timing,
-        quality=errors.quality(moving),
+        quality=errors.error_stats(moving),
         steps=scene.terms.steps,
         deblocking=scene.deblocking,
         object_layer=pack_patches(patches),

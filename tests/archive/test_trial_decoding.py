@@ -1,7 +1,6 @@
 """A restarted recorder's segment is not decoded after another run's, even where only the pictures tell."""
 
 import os
-import time
 from pathlib import Path
 
 import av
@@ -12,7 +11,7 @@ from lrat_video import archive, open_lrat
 from lrat_video.archive.streams.trial_decoding import jumped_share
 from lrat_video.base.times import SECONDS_PER_DAY
 from tests.recordings import LONG_AGO, aged, codes_in
-from tests.streams import RECORDERS, muxed, put_segments, segments_of
+from tests.streams import RECORDERS, Recorder, muxed, put_segments, segments_of
 
 # The number that stands for each day in the picture.
 SUNDAY = 255
@@ -107,30 +106,45 @@ def test_a_tail_of_a_still_earlier_run_does_not_hide_the_keyframe(run):
     assert [frame for frame in stored_frames() if frame[0] == TUESDAY] == frames_of(TUESDAY, range(80))
 
 
-def test_after_a_long_pause_a_new_segment_waits_for_a_keyframe(run):
-    yesterday = time.time() - LONG_AGO - SECONDS_PER_DAY
-    put(range(3), MONDAY, yesterday - SECONDS_PER_DAY)
+def test_after_a_long_pause_a_segment_waits_for_a_keyframe(run):
+    put(range(3), MONDAY, 0)
     archive_and_delete()
-    put([3], TUESDAY, yesterday)
+    put([3], TUESDAY, SECONDS_PER_DAY)
     assert archive_and_delete() == ["seg3.ts"]
-    put(range(8), TUESDAY, yesterday)
+    put(range(8), TUESDAY, SECONDS_PER_DAY)
     assert archive_and_delete() == []
     assert stored_frames() == frames_of(MONDAY, range(30)) + frames_of(TUESDAY, range(80))
 
 
-def test_an_unset_clock_in_the_names_does_not_make_two_runs_one(run):
-    name = "2000-01-01_00-00-0{}"
-    put(range(2), MONDAY, 0, name=name)
+@pytest.mark.parametrize(
+    ("first_name", "second_name"),
+    [
+        pytest.param("2000-01-01_00-00-0{}", "2000-01-01_00-00-0{}", id="unset clock"),
+        pytest.param("2024-03-05_14-00-0{}", "2024-03-06_14-00-0{}", id="a day apart"),
+    ],
+)
+def test_times_in_the_names_do_not_make_two_runs_one(run, first_name, second_name):
+    put(range(2), MONDAY, 0, name=first_name)
     archive_and_delete()
-    put(range(2, 8), TUESDAY, SECONDS_PER_DAY, name=name)
-    assert archive_and_delete() == ["2000-01-01_00-00-02.ts"]
+    put(range(2, 8), TUESDAY, SECONDS_PER_DAY, name=second_name)
+    assert archive_and_delete() == [second_name.format(2) + ".ts"]
     assert stored_frames() == frames_of(MONDAY, range(20)) + frames_of(TUESDAY, range(25, 80))
+
+
+def test_a_stream_with_intra_refresh_goes_on_after_a_long_pause(run, monkeypatch):
+    kind = "intra refresh"
+    monkeypatch.setitem(RECORDERS, kind, Recorder("libx264", "keyint=13:intra-refresh=1:bframes=0", ".ts"))
+    put(range(4), MONDAY, 0, kind=kind)
+    archive_and_delete()
+    put(range(4, 8), MONDAY, SECONDS_PER_DAY, kind=kind)
+    assert archive_and_delete() == []
+    assert stored_frames() == frames_of(MONDAY, range(80))
 
 
 def test_a_file_and_its_own_stored_tail_are_one_lead_in(run):
     put(range(4), MONDAY, 0, spacing=0.01)
     archive("rec", "arc")
-    put([4], MONDAY, SECONDS_PER_DAY)
+    put([4], MONDAY, 60)
     assert archive_and_delete() == []
     assert stored_frames() == frames_of(MONDAY, range(50))
 

@@ -11,7 +11,6 @@ chain may be of another run. Where the right one may be elsewhere, the pictures 
 """
 
 import os
-import time
 from collections.abc import Iterator
 from itertools import pairwise
 from typing import NamedTuple
@@ -20,7 +19,7 @@ from ...base.h26x.packets import PASSTHROUGH_CODECS
 from ...base.times import SECONDS_PER_DAY
 from ...media.bitstream.continuity import LeadIn, StreamTail
 from .contiguity import abutting_before, clocks_are_contiguous, timestamps_are_contiguous
-from .names import time_in
+from .names import possible_steps, time_in
 from .predecessors import predecessor, previous_across_gap
 from .series import SeriesIndex, SeriesMember
 from .trial_decoding import decodes_cleanly, jump_at_keyframe
@@ -28,15 +27,13 @@ from .trial_decoding import decodes_cleanly, jump_at_keyframe
 # A stream is not followed through more segments than this.
 _MAX_CHAIN_SEGMENTS = 1000
 # A recorder may have restarted in a join, if its segments' times are this many seconds further apart than the
-# second one lasts.
+# longer one lasts.
 _LONG_PAUSE = 600.0
 # A clock is taken for unset if the time in a name is this many seconds from the file's own.
 _UNSET_CLOCK_ERROR = 365 * SECONDS_PER_DAY
 # After a long pause, a lead-in is refused if more than this share of the picture jumps at the next keyframe.
 # A digit of a clock that turns at just that frame takes less.
 _MAX_JUMP_SHARE = 0.0005
-# Such a segment waits for a keyframe to be judged by, until its stream has stood still for so many seconds.
-_MAX_WAIT_FOR_KEYFRAME = 3 * SECONDS_PER_DAY
 
 
 class LeadInChoice(NamedTuple):
@@ -93,30 +90,42 @@ class LeadInFinder:
         return candidates
 
     def _choose(self, member: SeriesMember, candidates: list[_Candidate]) -> LeadIn | None:
-        """Return the lead-in after which the picture jumps least, or None if no candidate is good enough."""
-        is_only_one = len(candidates) == 1
-        if is_only_one and not candidates[0].has_long_pause:
+        """Return the lead-in after which the picture jumps least, or None if even that is not good enough.
+
+        It is None too while no keyframe has come to judge by. A single candidate with no long pause is
+        trusted.
+        """
+        if not candidates:
+            return None
+        if len(candidates) == 1 and not candidates[0].has_long_pause:
             return candidates[0].lead_in
 
-        jumps: dict[LeadIn, float] = {}
-        for lead_in, has_long_pause in candidates:
+        jumps: dict[_Candidate, float] = {}
+        for candidate in candidates:
             paths = (os.path.abspath(other.path) for other in self._stream_from(member))
-            jump = jump_at_keyframe(lead_in, paths)
-            if jump is None:
-                last_written = max(other.modified for other in self._stream_from(member))
-                if is_only_one and time.time() - last_written > _MAX_WAIT_FOR_KEYFRAME:
-                    return lead_in
-            elif not has_long_pause or jump <= _MAX_JUMP_SHARE:
-                jumps[lead_in] = jump
-        return min(jumps, key=jumps.__getitem__, default=None)
+            jump = jump_at_keyframe(candidate.lead_in, paths)
+            if jump is not None:
+                jumps[candidate] = jump
+        if not jumps:
+            # With intra refresh, a keyframe renews only a part of the picture, so there is no jump to judge
+            # by.
+            ends = map(self.series.stream_end, [member, *self.successors_up_to_keyframe(member)])
+            has_keyframe = any(end and end.has_keyframe for end in ends)
+            return candidates[0].lead_in if has_keyframe else None
+
+        best = min(jumps, key=jumps.__getitem__)
+        is_refused = best.has_long_pause and jumps[best] > _MAX_JUMP_SHARE
+        return None if is_refused else best.lead_in
 
     def _is_long_pause(self, previous: SeriesMember, member: SeriesMember) -> bool:
-        """Whether two segments were written far apart, and no date in their names shows they are one run."""
-        time_in_name = time_in(member.name)
-        if time_in_name is not None and abs(time_in_name - member.modified) < _UNSET_CLOCK_ERROR:
-            return False
-        end = self.series.stream_end(member)
-        return abs(member.modified - previous.modified) > _LONG_PAUSE + (end.seconds if end else 0.0)
+        """Whether two segments lie far apart: by the times in their names, or else by their files' times."""
+        ends = map(self.series.stream_end, (previous, member))
+        max_step = _LONG_PAUSE + max((end.seconds for end in ends if end), default=0.0)
+        previous_time = time_in(previous.name)
+        time = time_in(member.name)
+        if previous_time is None or time is None or abs(time - member.modified) > _UNSET_CLOCK_ERROR:
+            return abs(member.modified - previous.modified) > max_step
+        return all(abs(step) > max_step for step in possible_steps(previous_time, time))
 
     def successors_up_to_keyframe(self, member: SeriesMember) -> list[SeriesMember]:
         """Return the files after a segment that it takes to judge a lead-in: none if it has a keyframe."""

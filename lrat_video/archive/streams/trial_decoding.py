@@ -28,6 +28,8 @@ from ...media.read.video import VideoReader
 _TRIAL_FRAMES = 3
 # Pictures are compared as means of squares with this side, in pixels, which leaves out most noise.
 _REDUCTION = 4
+# A keyframe is looked for among so many frames.
+_MAX_FRAMES_TO_KEYFRAME = 2000
 # At most so many frames before the keyframe show what usually changes.
 _FRAMES_BEFORE = 60
 # The same after it. At 25 frames a second, the last two digits of a clock in the picture both turn in these.
@@ -69,11 +71,11 @@ def jump_at_keyframe(lead_in: LeadIn, paths: Iterable[str]) -> float | None:
     """Return the share of the picture that jumps at the first keyframe after a lead-in.
 
     ``paths`` are the absolute paths of the segment and of those that follow it. Only as many are read as are
-    needed. Returns None if they have no keyframe, or cannot be decoded.
+    needed. Returns None if no keyframe is found.
     """
     before: deque[_Picture] = deque(maxlen=_FRAMES_BEFORE)
-    with suppress(LratError), closing(_pictures_after(lead_in, paths)) as pictures:
-        for picture in pictures:
+    with closing(_pictures_after(lead_in, paths)) as pictures:
+        for picture in islice(pictures, _MAX_FRAMES_TO_KEYFRAME):
             if not picture.is_new_keyframe:
                 before.append(picture)
                 continue
@@ -106,16 +108,17 @@ def _open_after(lead_in: LeadIn, path: str) -> VideoReader:
 
 def _pictures_after(lead_in: LeadIn, paths: Iterable[str]) -> Generator[_Picture, None, None]:
     """Yield the pictures of a lead-in, and then those of each of these consecutive segments."""
-    for file_number, path in enumerate(paths):
-        with errors_naming_file(path), closing(_open_after(lead_in, path).decoded_pictures()) as pictures:
-            for picture in pictures:
-                if not picture.is_lead_in or file_number == 0:
-                    yield _Picture(
-                        luma=_reduced_luma(picture.frame),
-                        position=(file_number, picture.packet_number),
-                        is_new_keyframe=picture.frame.key_frame and not picture.is_lead_in,
-                    )
-        lead_in = lead_in._replace(files=(*lead_in.files, path))
+    with suppress(LratError):  # One that cannot be read, as it is still being written, ends the pictures.
+        for file_number, path in enumerate(paths):
+            with errors_naming_file(path), closing(_open_after(lead_in, path).decoded_pictures()) as pictures:
+                for picture in pictures:
+                    if not picture.is_lead_in or file_number == 0:
+                        yield _Picture(
+                            luma=_reduced_luma(picture.frame),
+                            position=(file_number, picture.packet_number),
+                            is_new_keyframe=picture.frame.key_frame and not picture.is_lead_in,
+                        )
+            lead_in = lead_in._replace(files=(*lead_in.files, path))
 
 
 def _reduced_luma(frame: av.VideoFrame) -> np.ndarray:

@@ -1,9 +1,10 @@
 """Give each recording a camera and a start, from all the recordings of a tree together.
 
-This is the way into the package. ``archive``, ``compress``, ``search`` and the viewer pass the
-``FileMetadata`` of their files, and get an ``Attribution`` for each. Each recording is first analysed by its
-own path, tags and modification time. Then the numbers that count files are left out of the cameras' names,
-each camera's starts are corrected, and recordings that still overlap are given to different cameras.
+``attribute_recordings`` takes the ``FileMetadata`` of a tree's files, as ``archive/plan.py`` passes them, and
+gives an ``Attribution`` for each. ``attribute_single_file`` does so for a file that is opened by itself. Each
+recording is first analysed by its own path, tags and modification time. Then the numbers that count files are
+left out of the cameras' names, each camera's starts are corrected, and recordings that still overlap are
+given to different cameras.
 """
 
 from collections import defaultdict

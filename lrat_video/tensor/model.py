@@ -5,8 +5,7 @@ product of one unit vector for each *mode*, or axis. A mode's *factor* is the ma
 that mode, and the *rank* is the number of terms. A stands for the tensor, and B for the model's value.
 The *energy* of an array is the sum of its squares. "The paper" is Wang and Navasca's on LRAT.
 
-The solvers of this folder serve ``research/`` and the Python API. The codec calls one only at ``--effort
-best``.
+The solvers of this folder serve ``research/`` and the Python API. No default of the codec calls one.
 """
 
 import functools

@@ -133,10 +133,10 @@ def test_times_in_the_names_do_not_make_two_runs_one(run, first_name, second_nam
 
 def test_a_stream_with_intra_refresh_goes_on_after_a_long_pause(run, monkeypatch):
     kind = "intra refresh"
-    monkeypatch.setitem(RECORDERS, kind, Recorder("libx264", "keyint=13:intra-refresh=1:bframes=0", ".ts"))
+    monkeypatch.setitem(RECORDERS, kind, Recorder("libx264", "keyint=22:intra-refresh=1:bframes=0", ".ts"))
     put(range(4), MONDAY, 0, kind=kind)
     archive_and_delete()
-    put(range(4, 8), MONDAY, SECONDS_PER_DAY, kind=kind)
+    put(range(4, 8), MONDAY, SECONDS_PER_DAY, kind=kind)  # The last of these has no keyframe.
     assert archive_and_delete() == []
     assert stored_frames() == frames_of(MONDAY, range(80))
 

@@ -47,7 +47,7 @@ class LeadInChoice(NamedTuple):
 
 
 class _Candidate(NamedTuple):
-    """A lead-in that decodes, and whether a join in its chain has a long pause."""
+    """A lead-in that decodes, and whether a join since its last keyframe has a long pause."""
 
     lead_in: LeadIn
     has_long_pause: bool
@@ -78,16 +78,23 @@ class LeadInFinder:
         """Return the lead-in of the segment's chain, and those of other runs if the clocks allow them."""
         chain = self.chain_before(member)
         chains = [chain]
-        if not all(clocks_are_contiguous(self.series, *join) for join in pairwise([*chain, member])):
-            chains += self._chains_from_other_tails(member, chain)
+        last_gop = self._from_last_keyframe(chain)
+        if not all(clocks_are_contiguous(self.series, *join) for join in pairwise([*last_gop, member])):
+            chains += self._chains_from_other_tails(member, last_gop)
 
         candidates = []
         for candidate_chain in chains:
             lead_in = self._decodable_lead_in(member, candidate_chain, codec)
             if lead_in:
-                joins = pairwise([*candidate_chain, member])
+                joins = pairwise([*self._from_last_keyframe(candidate_chain), member])
                 candidates.append(_Candidate(lead_in, any(self._is_long_pause(*join) for join in joins)))
         return candidates
+
+    def _from_last_keyframe(self, chain: list[SeriesMember]) -> list[SeriesMember]:
+        """Return a chain from its last segment with a keyframe on. Earlier joins were judged by that one."""
+        ends = map(self.series.stream_end, chain)
+        with_keyframe = [index for index, end in enumerate(ends) if end and end.has_keyframe]
+        return chain[max(with_keyframe, default=0) :]
 
     def _choose(self, member: SeriesMember, candidates: list[_Candidate]) -> LeadIn | None:
         """Return the lead-in after which the picture jumps least, or None if even that is not good enough.

@@ -1,6 +1,8 @@
 """Entropy coding of the levels of one quantised vector (docs/format.md, "Vectors").
 
 ``block_syntax.py`` calls this for each factor of a low-rank term, and ``residual_blocks.py`` for each block.
+``code_vector`` both writes and reads. A vector's *role* is what it is a factor of, as ``bases.py`` lists
+them.
 
 Levels come from trellis-coded quantisation. The trellis has eight states. An even state allows the even
 levels, and an odd state the odd ones and zero. What is sent is a level's index, (|level| + odd) // 2, and

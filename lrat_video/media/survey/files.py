@@ -31,7 +31,7 @@ from .unknown_container import UnknownContainerSurvey
 # The parsers of MPEG transport and program streams, by FFmpeg's name for the format. They keep the other
 # streams themselves, as FFmpeg finds only some.
 _MPEG_PARSERS = {"mpegts": mpeg.survey_transport_stream, "mpeg": mpeg.survey_program_stream}
-# The parsers of the containers that are a series of chunks, likewise.
+# The parsers of the containers that are a series of chunks, by FFmpeg's name for the format.
 _CHUNK_PARSERS = {
     "matroska": chunked.survey_matroska,
     "avi": chunked.survey_avi,

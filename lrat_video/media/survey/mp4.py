@@ -31,7 +31,10 @@ _ZEROED_FRAGMENT_BYTES = 64
 
 
 def survey_mp4(findings: SurveyFindings, demuxed: DemuxSummary) -> None:
-    """Keep an MP4's unknown boxes and stray bytes, and report it if it is cut off or its end is damaged."""
+    """Keep an MP4's unknown boxes and stray bytes, and report it if it is cut off or its end is damaged.
+
+    A cut inside an mdat is not reported here. The reader notices the frames that it costs.
+    """
     file = findings.file
     remaining_spans = sorted(demuxed.packet_spans, reverse=True)
     is_fragmented = False
@@ -42,7 +45,7 @@ def survey_mp4(findings: SurveyFindings, demuxed: DemuxSummary) -> None:
             _survey_box(findings, box, parent_path="")
 
         is_fragmented |= box.kind == b"moof"
-        is_broken_end = not box.kind and box.stop == file.size
+        is_broken_end = not box.kind and box.stop == file.size  # Bytes that are no box have no kind.
         is_zeroed = (
             is_broken_end
             and is_fragmented

@@ -4,7 +4,9 @@
 size, are filled in so that they cost the scene little. The step is not searched for, but follows from the
 noise and the kind of change. A decoder enlarges the change, and adds it to the full-size still.
 
-At quarter size, a cell of 16x16 luma pixels is 4x4 samples, and a cell of chroma is 2x2.
+At quarter size, a cell of 16x16 luma pixels is 4x4 samples, and a cell of chroma is 2x2. The *stored still*
+is the task's ``base_planes``. Its ``stills`` are this chunk's own estimate of the empty scene, which is not
+stored.
 """
 
 import cv2

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from lrat_video import archive, open_lrat
+from lrat_video.archive.streams import trial_decoding
 from lrat_video.archive.streams.trial_decoding import jumped_share
 from lrat_video.base.times import SECONDS_PER_DAY
 from tests.recordings import LONG_AGO, aged, codes_in
@@ -129,6 +130,14 @@ def test_times_in_the_names_do_not_make_two_runs_one(run, first_name, second_nam
     put(range(2, 8), TUESDAY, SECONDS_PER_DAY, name=second_name)
     assert archive_and_delete() == [second_name.format(2) + ".ts"]
     assert stored_frames() == frames_of(MONDAY, range(20)) + frames_of(TUESDAY, range(25, 80))
+
+
+def test_a_keyframe_that_is_too_far_ahead_confirms_nothing(run, monkeypatch):
+    monkeypatch.setattr(trial_decoding, "_MAX_FRAMES_TO_KEYFRAME", 10)
+    put(range(2), MONDAY, 0)
+    archive_and_delete()
+    put(range(2, 8), TUESDAY, SECONDS_PER_DAY)
+    assert archive_and_delete() == ["seg2.ts"]
 
 
 def test_a_stream_with_intra_refresh_goes_on_after_a_long_pause(run, monkeypatch):

@@ -26,8 +26,7 @@ from .trial_decoding import decodes_cleanly, jump_at_keyframe
 
 # A stream is not followed through more segments than this.
 _MAX_CHAIN_SEGMENTS = 1000
-# A recorder may have restarted in a join, if its segments' times are this many seconds further apart than the
-# longer one lasts.
+# A recorder may have restarted in a join, if more seconds than this lie between its two segments.
 _LONG_PAUSE = 600.0
 # A clock is taken for unset if the time in a name is this many seconds from the file's own.
 _UNSET_CLOCK_ERROR = 365 * SECONDS_PER_DAY
@@ -117,8 +116,8 @@ class LeadInFinder:
             # With intra refresh, a keyframe renews only a part of the picture, so there is no jump to judge
             # by.
             ends = map(self.series.stream_end, [member, *self.successors_up_to_keyframe(member)])
-            has_keyframe = any(end and end.has_keyframe for end in ends)
-            return candidates[0].lead_in if has_keyframe else None
+            has_intra_refresh = any(end and end.has_intra_refresh for end in ends)
+            return candidates[0].lead_in if has_intra_refresh else None
 
         best = min(jumps, key=jumps.__getitem__)
         is_refused = best.has_long_pause and jumps[best] > _MAX_JUMP_SHARE
@@ -126,13 +125,18 @@ class LeadInFinder:
 
     def _is_long_pause(self, previous: SeriesMember, member: SeriesMember) -> bool:
         """Whether two segments lie far apart: by the times in their names, or else by their files' times."""
-        ends = map(self.series.stream_end, (previous, member))
-        max_step = _LONG_PAUSE + max((end.seconds for end in ends if end), default=0.0)
         previous_time = time_in(previous.name)
         time = time_in(member.name)
         if previous_time is None or time is None or abs(time - member.modified) > _UNSET_CLOCK_ERROR:
-            return abs(member.modified - previous.modified) > max_step
+            # A file is last modified when it ends.
+            return abs(member.modified - previous.modified) > self._seconds_of(member) + _LONG_PAUSE
+        # A name tells when its file starts.
+        max_step = self._seconds_of(previous) + _LONG_PAUSE
         return all(abs(step) > max_step for step in possible_steps(previous_time, time))
+
+    def _seconds_of(self, member: SeriesMember) -> float:
+        end = self.series.stream_end(member)
+        return end.seconds if end else 0.0
 
     def successors_up_to_keyframe(self, member: SeriesMember) -> list[SeriesMember]:
         """Return the files after a segment that it takes to judge a lead-in: none if it has a keyframe."""

@@ -71,7 +71,7 @@ def jump_at_keyframe(lead_in: LeadIn, paths: Iterable[str]) -> float | None:
     """Return the share of the picture that jumps at the first keyframe after a lead-in.
 
     ``paths`` are the absolute paths of the segment and of those that follow it. Only as many are read as are
-    needed. Returns None if no keyframe is found.
+    needed. Returns None if no keyframe is found, or the picture changes its size there.
     """
     before: deque[_Picture] = deque(maxlen=_FRAMES_BEFORE)
     with closing(_pictures_after(lead_in, paths)) as pictures:
@@ -82,7 +82,8 @@ def jump_at_keyframe(lead_in: LeadIn, paths: Iterable[str]) -> float | None:
             # The leading pictures of an open GOP blend the two sides, and so would hide a jump.
             earlier = [other.luma for other in before if other.position < picture.position]
             later = [other.luma for other in (picture, *islice(pictures, _FRAMES_AFTER))]
-            has_one_size = len({luma.shape for luma in (*earlier, *later)}) == 1
+            later = [luma for luma in later if luma.shape == picture.luma.shape]
+            has_one_size = all(luma.shape == picture.luma.shape for luma in earlier)
             return jumped_share(earlier, later) if earlier and has_one_size else None
     return None
 

@@ -64,6 +64,13 @@ class FilePlan(NamedTuple):
     recordings: list[RecordingState]
     output: Path
 
+    @classmethod
+    def for_clips(
+        cls, clips: list[ClipToStore], by_path: dict[str, RecordingState], output: Path
+    ) -> "FilePlan":
+        """Return the plan for these clips. ``by_path`` is what ``recordings_by_path`` gives."""
+        return cls(clips, [by_path[clip.path] for clip in clips], output)
+
 
 class StoreLoop:
     """Opens, judges, groups and stores the recordings of one run. The outcome is in each ``RecordingState``.
@@ -95,7 +102,7 @@ class StoreLoop:
         while pending := [recording for recording in recordings if recording.needs_storing]:
             self.open(pending)
             # An opened recording has a fingerprint, which may show that a copy of it is stored already.
-            self.update_verdicts([recording for recording in pending if self._may_be_stored(recording)])
+            self.update_verdicts([recording for recording in pending if self._is_worth_comparing(recording)])
             missing = [recording for recording in pending if recording.needs_storing]
             written = self.write(self._plan_files(missing, choose_output or self.reserve_output))
             if self.options.is_for_deletion:
@@ -159,8 +166,8 @@ class StoreLoop:
                 plan.recordings[number].error = error
         return [recording for plan in plans for recording in plan.recordings if not recording.error]
 
-    def _may_be_stored(self, recording: RecordingState) -> bool:
-        """Whether an opened recording is worth comparing with what is stored. A part of one cannot be."""
+    def _is_worth_comparing(self, recording: RecordingState) -> bool:
+        """Whether to look for stored copies of a recording. Excerpts and folders cannot be compared."""
         request = self.options.request
         is_one_whole_file = not request.is_excerpt and not recording.is_folder
         return recording.placed_clip is not None and request.stores_once and is_one_whole_file
@@ -184,10 +191,7 @@ class StoreLoop:
             groups = assign_kept_tails(groups, self.verifier.streams.series)
 
         by_path = recordings_by_path(recordings)
-        return [
-            FilePlan(clips, [by_path[clip.path] for clip in clips], choose_output(by_path[clips[0].path]))
-            for clips in groups
-        ]
+        return [FilePlan.for_clips(clips, by_path, choose_output(by_path[clips[0].path])) for clips in groups]
 
     def _task_for(self, plan: FilePlan) -> StoreTask:
         """Return the task that writes a file. The reports' folder mirrors the folder of .lrat files."""

@@ -175,8 +175,7 @@ class MirrorUpdate:
             has_a_tail = any(stored.segment.tail_offset for stored in self.catalogue.segments_in_file(file))
             if self.options.join_seconds or has_a_tail:
                 groups = assign_kept_tails(groups, self.streams.series)
-            by_path = recordings_by_path(recordings)
-            return [FilePlan(groups[0], [by_path[clip.path] for clip in groups[0]], Path(file))]
+            return [FilePlan.for_clips(groups[0], recordings_by_path(recordings), Path(file))]
         if len(groups) > 1:
             log.warning("%s is left as it is, as its inputs would not be joined now; use a new folder.", file)
             self.rows.add_skipped(inputs[0].clip, file)

@@ -97,7 +97,9 @@ class StreamDependencies:
         chain = self._finder.chain_before(member, bridges_gaps=True) if lacks_pictures else []
         predecessors = possible_predecessors(self.series, member) if lacks_pictures else []
         needed = [*chain, *predecessors, self._finder.source_of_sets(member, chain)]
-        if self._choices.get(member.path, LeadInChoice(None)).is_in_doubt:
+        # ``DeletionList`` has asked ``is_in_doubt`` of each recording that lacks frames. No other is decoded.
+        choice = self._choices.get(member.path)
+        if choice and choice.is_in_doubt:
             # Without the next keyframe, a later run could not judge its lead-in again.
             needed += self._finder.successors_up_to_keyframe(member)
         return [other.path for other in needed if other and other.path]

@@ -77,9 +77,9 @@ class LeadInFinder:
         """Return the lead-in of the segment's chain, and those of other runs if the clocks allow them."""
         chain = self.chain_before(member)
         chains = [chain]
-        last_gop = self._from_last_keyframe(chain)
-        if not all(clocks_are_contiguous(self.series, *join) for join in pairwise([*last_gop, member])):
-            chains += self._chains_from_other_tails(member, last_gop)
+        chain_end = self._from_last_keyframe(chain)
+        if not all(clocks_are_contiguous(self.series, *join) for join in pairwise([*chain_end, member])):
+            chains += self._chains_from_other_tails(member, chain_end)
 
         candidates = []
         for candidate_chain in chains:
@@ -90,9 +90,11 @@ class LeadInFinder:
         return candidates
 
     def _from_last_keyframe(self, chain: list[SeriesMember]) -> list[SeriesMember]:
-        """Return a chain from its last segment with a keyframe on. Earlier joins were judged by that one."""
-        ends = map(self.series.stream_end, chain)
-        with_keyframe = [index for index, end in enumerate(ends) if end and end.has_keyframe]
+        """Return the end of a chain, from the last segment that has a keyframe.
+
+        Only the joins in this part need judging. Earlier ones are judged for the segments that follow them.
+        """
+        with_keyframe = [index for index, other in enumerate(chain) if self.series.has_keyframe(other)]
         return chain[max(with_keyframe, default=0) :]
 
     def _choose(self, member: SeriesMember, candidates: list[_Candidate]) -> LeadIn | None:
@@ -113,8 +115,7 @@ class LeadInFinder:
             if jump is not None:
                 jumps[candidate] = jump
         if not jumps:
-            # With intra refresh, a keyframe renews only a part of the picture, so there is no jump to judge
-            # by.
+            # With intra refresh, a keyframe renews only a part of the picture, so no jump ever shows.
             ends = map(self.series.stream_end, [member, *self.successors_up_to_keyframe(member)])
             has_intra_refresh = any(end and end.has_intra_refresh for end in ends)
             return candidates[0].lead_in if has_intra_refresh else None
@@ -143,8 +144,7 @@ class LeadInFinder:
         segments = []
         for other in self._stream_from(member):
             segments.append(other)
-            end = self.series.stream_end(other)
-            if end and end.has_keyframe:
+            if self.series.has_keyframe(other):
                 break
         return segments[1:]
 
@@ -175,7 +175,7 @@ class LeadInFinder:
         Only the decoders of H.264 and HEVC notice a wrong reference, so for others the clocks must agree too.
         """
         ends = [self.series.stream_end(other) for other in chain]
-        has_keyframe = any(end and end.has_keyframe for end in ends)
+        has_keyframe = any(map(self.series.has_keyframe, chain))
         if not has_keyframe or not all(end and end.codec == codec for end in ends):
             return None
 

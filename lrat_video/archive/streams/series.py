@@ -120,6 +120,11 @@ class SeriesIndex:
         """Yield the files of its series that were written before it, nearest first."""
         return _earlier_in(self._by_time, member, any_label=False)
 
+    def has_keyframe(self, member: SeriesMember) -> bool:
+        """Whether a member can be read, and decoding can start somewhere in it."""
+        end = self.stream_end(member)
+        return end is not None and end.has_keyframe
+
     def start_time(self, member: SeriesMember) -> float | None:
         """Return a member's first timestamp in seconds, or None if it has none or cannot be read."""
         start = self.stream_start(member)

@@ -2,6 +2,7 @@
 
 import io
 import tempfile
+import time
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -39,6 +40,7 @@ RECORDERS = {
     "by the clock, MP4 with B-frames": Recorder("libx264", "keyint=25:bframes=2:b-adapt=0", ".mp4"),
     "by the clock, MPEG-4": Recorder("mpeg4", "25", ".ts"),
     "by the clock, MPEG-2": Recorder("mpeg2video", "25", ".ts"),
+    "intra refresh": Recorder("libx264", "keyint=12:intra-refresh=1:bframes=0", ".ts"),
     "headers once": Recorder("libx264", "keyint=10:bframes=0", ".h264", True),
     "open GOP": Recorder("libx264", "keyint=10:bframes=3:b-adapt=0:open-gop=1", ".ts", True),
     "open GOP, HEVC": Recorder("libx265", "keyint=10:min-keyint=10:bframes=3:b-adapt=0", ".mp4", True),
@@ -100,11 +102,18 @@ def muxed(packets, template, suffix):
     return file.getvalue()
 
 
-def put_segments(kind, numbers, folder="rec/gate", modified=None, first_code=0, count=6, date=None):
-    """Write these segments as seg0, seg1 and so on, each dated at its end. Returns their paths."""
+def dated_name(seconds):
+    """Return the name that a recorder in UTC gives a segment that starts at these seconds since 1970."""
+    return time.strftime("%Y-%m-%d_%H-%M-%S", time.gmtime(seconds))
+
+
+def put_segments(
+    kind, numbers, folder="rec/gate", modified=None, first_code=0, count=6, date=None, name_of="seg{}".format
+):
+    """Write these segments, each dated at its end, and return their paths. ``name_of`` names a number."""
     paths = []
     for number in numbers:
-        path = Path(folder, f"seg{number}{RECORDERS[kind].suffix}")
+        path = Path(folder, name_of(number) + RECORDERS[kind].suffix)
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(segments_of(kind, count, first_code, date)[number])
         paths.append(str(aged(path, modified or LONG_AGO + number + 1)))

@@ -162,7 +162,8 @@ class DeletionList:
         if self.is_dry_run:
             return
         unlisted = [entry for entry in self._entries if self.reasons[entry.path]]
-        dependents = streams.dependents_by_path(unlisted, self._recent_paths)
+        in_doubt = {path for path, reason in self.reasons.items() if reason == _LEAD_IN_DOUBT_REASON}
+        dependents = streams.dependents_by_path(unlisted, self._recent_paths, in_doubt)
         if not dependents:
             return
 

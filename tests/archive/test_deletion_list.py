@@ -65,7 +65,7 @@ class FakeStreams:
     def is_in_doubt(self, entry):
         return entry.path in self.in_doubt
 
-    def dependents_by_path(self, unlisted, recent):
+    def dependents_by_path(self, unlisted, recent, in_doubt):
         dependents = {}
         for entry in unlisted:
             needs = self.needs | self.needs_if_recent if entry.path in recent else self.needs

@@ -21,21 +21,31 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, invariant, pr
 from lrat_video import open_lrat
 from lrat_video.archive.catalogue.database import CATALOGUE_NAME, Database
 from lrat_video.base import files
+from lrat_video.base.times import SECONDS_PER_DAY
 from lrat_video.base.walker import FileStamp
 from lrat_video.cli.main import cli
 from lrat_video.codec.container.writer import ContainerWriter
 from tests.cameras import film
 from tests.footage import spoil_chunk, write
 from tests.recordings import FRAGMENTED, LONG_AGO, aged, coded, codes_in, rewrite, segment
-from tests.streams import RECORDERS, put_segments, segments_of, without_packet
+from tests.streams import RECORDERS, dated_name, put_segments, segments_of, without_packet
 
 pytestmark = pytest.mark.slow
 
 FRAMES = 8
 SETTINGS = st.sampled_from([[], ["--psnr", "34"], ["--join", "2s"], ["--chunk-frames", "5"]])
 STREAM_KINDS = st.sampled_from(
-    ["by the clock", "by the clock, HEVC", "by the clock, MPEG-4", "headers once", "open GOP"]
+    [
+        "by the clock",
+        "by the clock, HEVC",
+        "by the clock, MPEG-4",
+        "headers once",
+        "open GOP",
+        "intra refresh",
+    ]
 )
+# Seconds by which the times in the names step in the middle of a stream. With None, the names only count.
+CLOCK_CHANGES = st.sampled_from([None, None, 0, -3600, 3600])
 STREAM_SEGMENTS = 6
 FIRST_STREAM_CODE = 2000
 MAX_RESTARTS = 3
@@ -95,6 +105,9 @@ class Nights(RuleBasedStateMachine):
         self.stream = []
         self.open_segment = None
         self.restarts = 0
+        self.stream_start = LONG_AGO
+        # Seconds by which the files of this run of the recorder now come late.
+        self.delay = 0
         # Frames that rest on a lost one. Whether their numbers can be read depends on the decoder.
         self.marred = set()
         self.stranger = segment(
@@ -136,10 +149,13 @@ class Nights(RuleBasedStateMachine):
         self.made.append((name, data))
         self.put(name, data)
 
-    @initialize(count=st.integers(1, 3), stream_kind=STREAM_KINDS, is_fat=st.booleans())
-    def first_segments(self, count, stream_kind, is_fat):
+    @initialize(
+        count=st.integers(1, 3), stream_kind=STREAM_KINDS, clock_change=CLOCK_CHANGES, is_fat=st.booleans()
+    )
+    def first_segments(self, count, stream_kind, clock_change, is_fat):
         """On FAT, nothing but its size and its modification time shows that a file was written."""
         self.stream_kind = stream_kind
+        self.clock_change = clock_change
         if is_fat:
             self.patch.setattr(FileStamp, "from_stat", without_change_time)
         for _ in range(count):
@@ -177,23 +193,45 @@ class Nights(RuleBasedStateMachine):
         self.stream += [self.put_segment(late), following]
         self.allowed_counts |= self.streamed(len(self.stream))
 
+    @precondition(lambda self: 2 <= len(self.stream) <= 3)
+    @rule(command=COMMANDS, flags=SETTINGS, deletes=st.booleans())
+    def the_rest_is_copied_a_day_later(self, command, flags, deletes):
+        """The copy loses the files' times, so the stream looks as if the recorder had started again."""
+        self.finish_the_open_segment()
+        self.a_quiet_night(command, flags, deletes)
+        self.delay = SECONDS_PER_DAY
+        self.the_stream_goes_on(1, "finished")
+        self.night(command, flags)  # The keyframe that confirms the lead-in may be yet to come.
+        self.delete_what_is_listed()
+        self.the_stream_goes_on(STREAM_SEGMENTS, "finished")
+
     @precondition(lambda self: self.stream and self.restarts < MAX_RESTARTS)
-    @rule(deletes=st.booleans())
-    def the_recorder_starts_again(self, deletes):
-        """It uses its first names and timestamps again, and writes over any segments that are left."""
+    @rule(deletes=st.booleans(), pause=st.sampled_from([600, 3300]))
+    def the_recorder_starts_again(self, deletes, pause):
+        """It uses its first timestamps and counters again, and writes over any segments of the same name."""
         self.finish_the_open_segment()
         self.a_quiet_night("archive", [], deletes)
         self.recorded = self.everywhere()
         self.restarts += 1
+        self.stream_start += self.delay + pause
+        self.delay = 0
         self.stream = []
         self.the_stream_goes_on(2, "finished")
 
     def put_segment(self, number):
         """Write a finished segment of the stream. A list made before is void."""
         self.list.unlink(missing_ok=True)
-        modified = LONG_AGO + 600 * self.restarts + number + 1
-        (path,) = put_segments(self.stream_kind, [number], self.rec / "stream", modified, self.first_code())
+        modified = self.stream_start + self.delay + number + 1
+        (path,) = put_segments(
+            self.stream_kind, [number], self.rec / "stream", modified, self.first_code(), name_of=self.name_of
+        )
         return Path(path)
+
+    def name_of(self, number):
+        if self.clock_change is None:
+            return f"seg{number}"
+        has_changed = number >= STREAM_SEGMENTS // 2
+        return dated_name(self.stream_start + number + self.clock_change * has_changed)
 
     def finish_the_open_segment(self):
         if self.open_segment:

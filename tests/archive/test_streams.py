@@ -19,7 +19,7 @@ from lrat_video.media.av_frames import InterlaceMarker, field_order_of
 from tests.cameras import film
 from tests.footage import write
 from tests.recordings import LONG_AGO, aged, coded, codes_in, rewrite, segment, stored_codes
-from tests.streams import RECORDERS, Recorder, muxed, put_segments, segments_of
+from tests.streams import RECORDERS, Recorder, dated_name, muxed, put_segments, segments_of
 
 ALL_FRAMES = list(range(60))
 QUICK_KINDS = "at keyframes", "by the clock", "headers once", "open GOP, HEVC"
@@ -320,6 +320,43 @@ def test_the_segment_before_a_hole_keeps_its_tail(run):
     assert stored_codes("arc") == list(range(70))
 
 
+def test_the_segment_before_a_long_hole_keeps_its_tail(run):
+    def name_of(number):
+        return dated_name(LONG_AGO + number + 1800 * (number > 2))
+
+    put_segments("by the clock", [0, 1], name_of=name_of)
+    put_segments("by the clock", [5], modified=LONG_AGO + 1806, name_of=name_of)
+    delete(night()["kept"])
+    put_segments("by the clock", [2], name_of=name_of)
+    night()
+    assert stored_codes("arc") == [*range(30), *range(50, 60)]
+
+
+@pytest.mark.parametrize("kind", ["by the clock", "open GOP"])
+@pytest.mark.parametrize("clock_change", [-3600, 3600])
+@pytest.mark.parametrize("first_night", [2, 3, 4])
+def test_a_stream_goes_on_over_two_nights_when_the_clocks_change(run, kind, clock_change, first_night):
+    def name_of(number):
+        return dated_name(LONG_AGO + number + clock_change * (number >= 2))
+
+    for numbers in (range(first_night), range(first_night, 6)):
+        paths = put_segments(kind, numbers, name_of=name_of)
+        assert sorted(night()["kept"]) == sorted(paths)
+        delete(paths)
+    assert sorted(stored_codes("arc")) == ALL_FRAMES
+
+
+@pytest.mark.parametrize("kind", ["by the clock", "by the clock, raw", "by the clock, MP4 with B-frames"])
+def test_the_two_passes_of_the_repeated_hour_are_not_decoded_after_each_other(run, kind):
+    for hour in (0, 1):
+        for number in range(6):
+            name = dated_name(LONG_AGO + 2 * number + hour)
+            modified = LONG_AGO + 3600 * hour + 2 * (number + 1)
+            put_segments(kind, [number], modified=modified, first_code=100 * hour, name_of=name.format)
+    delete(night()["kept"])
+    assert (os.listdir("rec/gate"), sorted(stored_codes("arc"))) == ([], [*range(60), *range(100, 160)])
+
+
 def test_a_stream_is_followed_where_its_counter_wraps(run):
     for number in range(6):
         put_as("by the clock, MP4 with B-frames", number, f"seg{(number + 4) % 6}.mp4")
@@ -427,7 +464,7 @@ def test_frames_that_mpeg4_predicted_from_grey_are_stored_again_when_their_lead_
 
 def test_a_lead_in_that_grows_has_a_damaged_segment_compared_again(run, monkeypatch):
     """With intra refresh, a picture is whole only some frames after its keyframe."""
-    kind = "intra refresh"
+    kind = "slower intra refresh"
     monkeypatch.setitem(RECORDERS, kind, Recorder("libx264", "keyint=13:intra-refresh=1:bframes=0", ".ts"))
     put_segments(kind, [0, 1, 3, 4, 5])
     delete(archive("rec", "arc")["kept"])

@@ -12,7 +12,7 @@ from lrat_video.archive.streams import trial_decoding
 from lrat_video.archive.streams.trial_decoding import jumped_share
 from lrat_video.base.times import SECONDS_PER_DAY
 from tests.recordings import LONG_AGO, aged, codes_in
-from tests.streams import RECORDERS, Recorder, muxed, put_segments, segments_of
+from tests.streams import RECORDERS, muxed, put_segments, segments_of
 
 # The number that stands for each day in the picture.
 SUNDAY = 255
@@ -122,6 +122,8 @@ def test_after_a_long_pause_a_segment_waits_for_a_keyframe(run):
     [
         pytest.param("2000-01-01_00-00-0{}", "2000-01-01_00-00-0{}", id="unset clock"),
         pytest.param("2024-03-05_14-00-0{}", "2024-03-06_14-00-0{}", id="a day apart"),
+        pytest.param("2024-03-05_14-00-0{}", "2024-03-05_14-55-0{}", id="nearly an hour apart"),
+        pytest.param("2024-03-05_14-00-0{}", "2024-03-05_15-00-0{}", id="as if the clocks had changed"),
     ],
 )
 def test_times_in_the_names_do_not_make_two_runs_one(run, first_name, second_name):
@@ -140,14 +142,34 @@ def test_a_keyframe_that_is_too_far_ahead_confirms_nothing(run, monkeypatch):
     assert archive_and_delete() == ["seg2.ts"]
 
 
-def test_a_stream_with_intra_refresh_goes_on_after_a_long_pause(run, monkeypatch):
-    kind = "intra refresh"
-    monkeypatch.setitem(RECORDERS, kind, Recorder("libx264", "keyint=22:intra-refresh=1:bframes=0", ".ts"))
-    put(range(4), MONDAY, 0, kind=kind)
+def test_a_stream_with_intra_refresh_goes_on_after_a_long_pause(run):
+    put(range(4), MONDAY, 0, kind="intra refresh")
     archive_and_delete()
-    put(range(4, 8), MONDAY, SECONDS_PER_DAY, kind=kind)  # The last of these has no keyframe.
+    put([4], MONDAY, SECONDS_PER_DAY, kind="intra refresh")
+    assert archive_and_delete() == ["seg4.ts"]
+    put(range(5, 8), MONDAY, SECONDS_PER_DAY, kind="intra refresh")
     assert archive_and_delete() == []
     assert stored_frames() == frames_of(MONDAY, range(80))
+
+
+def test_a_stream_with_intra_refresh_is_not_decoded_after_another_runs(run):
+    put(range(3), MONDAY, 0, kind="intra refresh")
+    archive_and_delete()
+    put(range(3, 8), TUESDAY, SECONDS_PER_DAY, kind="intra refresh")
+    assert archive_and_delete() == ["seg3.ts", "seg4.ts"]
+    put(range(3), TUESDAY, SECONDS_PER_DAY, kind="intra refresh")
+    assert archive_and_delete() == []
+    assert stored_frames() == frames_of(MONDAY, range(30)) + frames_of(TUESDAY, range(80))
+
+
+def test_the_keyframe_that_judges_a_lead_in_is_found_among_the_names_of_a_repeated_hour(run):
+    names = ["14-00-00", "14-00-02", "14-00-04", "13-00-06", "13-00-08", "13-00-10"]
+    stranger = "2024-03-05_13-00-07"
+    put([0], SUNDAY, -3600, name=stranger)
+    for number, name in enumerate(names):
+        put([number], MONDAY, 0, spacing=0.01, name=f"2024-03-05_{name}")
+    assert archive_and_delete() == []
+    assert stored_frames() == frames_of(MONDAY, range(60)) + frames_of(SUNDAY, range(10))
 
 
 def test_a_file_and_its_own_stored_tail_are_one_lead_in(run):
@@ -199,3 +221,16 @@ def with_square(left, level=200):
 )
 def test_only_a_sudden_change_in_a_still_place_is_a_jump(before, after, samples):
     assert jumped_share(before, after) == samples / 40**2
+
+
+@pytest.mark.parametrize(
+    ("levels_between", "samples"),
+    [
+        pytest.param([200, 100], 16, id="vanishing once"),
+        pytest.param([100, 200], 0, id="blinking"),
+        pytest.param([175, 150, 125], 0, id="fading"),
+    ],
+)
+def test_a_place_jumps_during_an_intra_refresh_if_it_changes_only_once(levels_between, samples):
+    between = [with_square(8, level) for level in levels_between]
+    assert jumped_share([with_square(8)] * 2, [with_square(8, 100)] * 2, between) == samples / 40**2

@@ -9,10 +9,12 @@ from collections.abc import Iterator
 from itertools import islice
 
 from ...recorders.records import MAX_JITTER_SECONDS, timestamps_meet
-from .names import last_number, possible_steps, time_in
+from .names import CLOCK_CHANGE, last_number, possible_steps, time_in
 from .series import SeriesIndex, SeriesMember, differ_in_label
 
-# So many files before a segment by name are tried as its predecessor.
+# A recorder may have restarted between two segments, if more seconds than this lie between them.
+LONG_PAUSE = 600.0
+# So many files on either side of a segment by name are tried as its neighbour.
 _MAX_TRIED = 3
 # A segment with timestamps lasts at most this many times as long as its packets say.
 _MAX_STRETCH = 1.25
@@ -26,9 +28,20 @@ _MAX_FRESH_START = 2.0
 def abutting_before(series: SeriesIndex, member: SeriesMember) -> Iterator[SeriesMember]:
     """Yield the segments that end where this one starts, by the best evidence first."""
     candidates = candidates_before(series, member)
-    yield from (other for other in candidates if timestamps_are_contiguous(series, other, member))
+    # Two runs of a recorder may have the same timestamps, and names that overlap.
+    same_run_first = sorted(
+        candidates,
+        key=lambda other: (differ_in_label(other, member), pause_between(series, other, member) > LONG_PAUSE),
+    )
+    yield from (other for other in same_run_first if timestamps_are_contiguous(series, other, member))
+
     if time_in(member.name) is None:  # A counter alone cannot overrule the timestamps.
         candidates = [other for other in candidates if not _timestamps_contradict(series, other, member)]
+    else:
+        # In the hour that repeats in autumn, the names of the two passes lie among each other.
+        candidates.sort(
+            key=lambda other: abs(pause_between(series, other, member) - CLOCK_CHANGE) < LONG_PAUSE
+        )
     yield from (other for other in candidates if names_are_contiguous(series, other, member))
     yield from (other for other in candidates if _counter_wraps(series, other, member))
 
@@ -52,6 +65,18 @@ def candidates_before(series: SeriesIndex, member: SeriesMember) -> list[SeriesM
     return sorted(dict.fromkeys(candidates), key=remoteness)
 
 
+def candidates_after(series: SeriesIndex, member: SeriesMember) -> list[SeriesMember]:
+    """Return the file just after it by modification time, and then those just after it by name."""
+    return [*islice(series.later_by_time(member), 1), *islice(series.later_by_name(member), _MAX_TRIED)]
+
+
+def pause_between(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> float:
+    """Return the seconds between two files' modification times that the second's length does not explain."""
+    end = series.stream_end(member)
+    # A file is last modified when it ends. A copy that loses the times makes them nearly equal.
+    return max(abs(member.modified - previous.modified) - (end.seconds if end else 0.0), 0.0)
+
+
 def timestamps_are_contiguous(series: SeriesIndex, previous: SeriesMember, member: SeriesMember) -> bool:
     """Whether both have timestamps, and the second's start where the first's end."""
     start = series.start_time(member)
@@ -63,6 +88,13 @@ def clocks_are_contiguous(series: SeriesIndex, previous: SeriesMember, member: S
     """Whether the times in their names, or else their modification times, leave no gap between them."""
     if time_in(member.name) is not None:
         return names_are_contiguous(series, previous, member)
+    return modification_times_are_contiguous(series, previous, member)
+
+
+def modification_times_are_contiguous(
+    series: SeriesIndex, previous: SeriesMember, member: SeriesMember
+) -> bool:
+    """Whether the second segment was written straight after the first, by their files' times."""
     # A file is last modified when it ends, so the two times should differ by the second one's length.
     end = series.stream_end(member)
     return end is not None and abs(member.modified - previous.modified - end.seconds) <= end.seconds / 2

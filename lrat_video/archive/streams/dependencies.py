@@ -63,13 +63,13 @@ class StreamDependencies:
         return self._choices[entry.path]
 
     def dependents_by_path(
-        self, unlisted: Iterable[FileEntry], recent: Collection[str] = ()
+        self, unlisted: Iterable[FileEntry], recent: Collection[str] = (), in_doubt: Collection[str] = ()
     ) -> dict[str, str]:
         """Map the path of each file that an unlisted one may need to the path of one that needs it.
 
         ``unlisted`` are the files that are not safe to delete, and ``recent`` has the paths of those that
-        may still be written to. A video under a temporary name is never listed, so it counts too, unless it
-        is abandoned and cannot be read.
+        may still be written to, and ``in_doubt`` those that are kept because of ``is_in_doubt``. A video
+        under a temporary name is never listed, so it counts too, unless it is abandoned and cannot be read.
         """
         now = time.time()
         being_written = {
@@ -86,22 +86,21 @@ class StreamDependencies:
         for entry in (*unlisted, *unfinished):
             is_being_written = entry.path in being_written
             if has_clip_suffix(entry.name) and (is_being_written or not starts_blank(entry.path)):
-                for needed_path in self._needed_by(SeriesMember.from_entry(entry), is_being_written):
+                member = SeriesMember.from_entry(entry)
+                for needed_path in self._needed_by(member, is_being_written, entry.path in in_doubt):
                     dependents[needed_path] = entry.path
         return dependents
 
-    def _needed_by(self, member: SeriesMember, is_being_written: bool) -> list[str]:
-        """Return the paths of the files that this recording may need. In doubt, it needs them."""
+    def _needed_by(self, member: SeriesMember, is_being_written: bool, is_in_doubt: bool) -> list[str]:
+        """Return the paths of all files that this recording may need, to be decoded or judged."""
         start = self.series.stream_start(member)
         lacks_pictures = start.lacks_pictures if start else self._may_lack_pictures(member, is_being_written)
         chain = self._finder.chain_before(member, bridges_gaps=True) if lacks_pictures else []
         predecessors = possible_predecessors(self.series, member) if lacks_pictures else []
         needed = [*chain, *predecessors, self._finder.source_of_sets(member, chain)]
-        # ``DeletionList`` has asked ``is_in_doubt`` of each recording that lacks frames. No other is decoded.
-        choice = self._choices.get(member.path)
-        if choice and choice.is_in_doubt:
+        if is_in_doubt:
             # Without the next keyframe, a later run could not judge its lead-in again.
-            needed += self._finder.successors_up_to_keyframe(member)
+            needed += self._finder.successors_needed_to_judge(member)
         return [other.path for other in needed if other and other.path]
 
     def _may_lack_pictures(self, unreadable: SeriesMember, is_being_written: bool) -> bool:

@@ -10,14 +10,14 @@ original, so it is kept only where it may be needed.
 """
 
 import os
-from itertools import pairwise
+from itertools import zip_longest
 from pathlib import Path
 
 from ...media.bitstream.continuity import TailRetention
 from ...media.read.playlists import is_continued_in_playlist
 from ..store import ClipToStore
 from .names import is_first_hls_name
-from .predecessors import predecessor, previous_across_gap
+from .predecessors import predecessor
 from .series import SeriesIndex, SeriesMember
 
 # If more segments in a row start at keyframes, their recorder is taken to cut only there.
@@ -53,36 +53,41 @@ def _tails_of(
     # A lead-in with pictures shows that this recorder cuts between keyframes.
     is_cut_anywhere = any(clip.link.has_pictures for clip in group)
 
-    # Inside the group, a tail is needed only before a gap, as the missing segment may yet turn up.
+    # A few segments cannot show how the stream is cut.
+    is_in_doubt = len(group) <= _MAX_KEYFRAME_STARTS_BY_CHANCE
+    # The group need not be in the stream's order, as names go back an hour in autumn.
+    newest = max(reversed(members), key=lambda member: member.modified)
+
     tails = []
-    for member, following in pairwise(members):
-        awaits_successor = is_cut_anywhere and os.path.abspath(member.path) not in continued_paths
-        is_needed = awaits_successor and _has_gap_before(following, member, series)
-        tails.append(TailRetention.PICTURES if is_needed else TailRetention.NOTHING)
+    for member, following in zip_longest(members, members[1:]):
+        may_end_the_stream = following is None or member == newest
+        if os.path.abspath(member.path) in continued_paths:
+            needs_pictures = False
+        elif is_cut_anywhere:
+            # Before a gap, the missing segment may yet turn up.
+            needs_pictures = following is None or predecessor(series, following) != member
+        else:
+            is_undecided = is_in_doubt and may_end_the_stream and series.is_newest(member)
+            needs_pictures = is_undecided and _ends_inside_a_gop(member, series)
 
-    # The last one's successor may come in a later run. A few segments cannot show how the stream is cut.
-    last = members[-1]
-    is_in_doubt = len(group) <= _MAX_KEYFRAME_STARTS_BY_CHANCE and series.is_newest(last)
-    may_be_needed = is_cut_anywhere or (is_in_doubt and _ends_inside_a_gop(last, series))
-    if may_be_needed and os.path.abspath(last.path) not in continued_paths:
-        return [*tails, TailRetention.PICTURES]
-    return [*tails, _precaution_for(members, series)]
+        if needs_pictures:
+            tails.append(TailRetention.PICTURES)
+        elif may_end_the_stream:
+            tails.append(_precaution_for(member, members, series))
+        else:
+            tails.append(TailRetention.NOTHING)
+    return tails
 
 
-def _precaution_for(members: list[SeriesMember], series: SeriesIndex) -> TailRetention:
-    """Return what to keep of the last of these segments, when nothing shows that its pictures are needed."""
-    start = series.stream_start(members[-1])
+def _precaution_for(last: SeriesMember, members: list[SeriesMember], series: SeriesIndex) -> TailRetention:
+    """Return what to keep of a group's last or newest segment, if nothing shows that pictures are needed."""
+    start = series.stream_start(last)
     if not start:
         return TailRetention.NOTHING
-    if start.is_cuttable and series.is_newest(members[-1]):
+    if start.is_cuttable and series.is_newest(last):
         return TailRetention.PICTURES_IF_SMALL
     some_lack_sets = any(other and other.lacks_sets for other in map(series.stream_start, members))
     return TailRetention.PARAMETER_SETS if start.is_raw or some_lack_sets else TailRetention.NOTHING
-
-
-def _has_gap_before(member: SeriesMember, earlier: SeriesMember, series: SeriesIndex) -> bool:
-    """Whether some segments are missing between the earlier one and this."""
-    return not predecessor(series, member) and previous_across_gap(series, member) == earlier
 
 
 def _ends_inside_a_gop(member: SeriesMember, series: SeriesIndex) -> bool:

@@ -18,16 +18,22 @@ from typing import NamedTuple
 from ...base.h26x.packets import PASSTHROUGH_CODECS
 from ...base.times import SECONDS_PER_DAY
 from ...media.bitstream.continuity import LeadIn, StreamTail
-from .contiguity import abutting_before, clocks_are_contiguous, timestamps_are_contiguous
-from .names import possible_steps, time_in
-from .predecessors import predecessor, previous_across_gap
+from .contiguity import (
+    LONG_PAUSE,
+    abutting_before,
+    clocks_are_contiguous,
+    modification_times_are_contiguous,
+    names_are_contiguous,
+    pause_between,
+    timestamps_are_contiguous,
+)
+from .names import time_in
+from .predecessors import predecessor, previous_across_gap, successor
 from .series import SeriesIndex, SeriesMember
-from .trial_decoding import decodes_cleanly, jump_at_keyframe
+from .trial_decoding import REFRESH_STARTS_TO_RENEW, decodes_cleanly, jump_at_keyframe
 
 # A stream is not followed through more segments than this.
 _MAX_CHAIN_SEGMENTS = 1000
-# A recorder may have restarted in a join, if more seconds than this lie between its two segments.
-_LONG_PAUSE = 600.0
 # A clock is taken for unset if the time in a name is this many seconds from the file's own.
 _UNSET_CLOCK_ERROR = 365 * SECONDS_PER_DAY
 # After a long pause, a lead-in is refused if more than this share of the picture jumps at the next keyframe.
@@ -115,10 +121,7 @@ class LeadInFinder:
             if jump is not None:
                 jumps[candidate] = jump
         if not jumps:
-            # With intra refresh, a keyframe renews only a part of the picture, so no jump ever shows.
-            ends = map(self.series.stream_end, [member, *self.successors_up_to_keyframe(member)])
-            has_intra_refresh = any(end and end.has_intra_refresh for end in ends)
-            return candidates[0].lead_in if has_intra_refresh else None
+            return None
 
         best = min(jumps, key=jumps.__getitem__)
         is_refused = best.has_long_pause and jumps[best] > _MAX_JUMP_SHARE
@@ -129,23 +132,28 @@ class LeadInFinder:
         previous_time = time_in(previous.name)
         time = time_in(member.name)
         if previous_time is None or time is None or abs(time - member.modified) > _UNSET_CLOCK_ERROR:
-            # A file is last modified when it ends.
-            return abs(member.modified - previous.modified) > self._seconds_of(member) + _LONG_PAUSE
+            return pause_between(self.series, previous, member) > LONG_PAUSE
         # A name tells when its file starts.
-        max_step = self._seconds_of(previous) + _LONG_PAUSE
-        return all(abs(step) > max_step for step in possible_steps(previous_time, time))
+        previous_end = self.series.stream_end(previous)
+        if previous_end and abs(time - previous_time) <= previous_end.seconds + LONG_PAUSE:
+            return False
+        # A step of an hour is a change of the clocks only if the files' times show no pause.
+        return not (
+            names_are_contiguous(self.series, previous, member)
+            and modification_times_are_contiguous(self.series, previous, member)
+        )
 
-    def _seconds_of(self, member: SeriesMember) -> float:
-        end = self.series.stream_end(member)
-        return end.seconds if end else 0.0
-
-    def successors_up_to_keyframe(self, member: SeriesMember) -> list[SeriesMember]:
-        """Return the files after a segment that it takes to judge a lead-in: none if it has a keyframe."""
+    def successors_needed_to_judge(self, member: SeriesMember) -> list[SeriesMember]:
+        """Return the files after a segment, up to the first in which the picture has been wholly renewed."""
         segments = []
+        refresh_starts = 0
         for other in self._stream_from(member):
             segments.append(other)
-            if self.series.has_keyframe(other):
-                break
+            end = self.series.stream_end(other)
+            if end and end.has_keyframe:
+                refresh_starts += end.refresh_starts
+                if not end.refresh_starts or refresh_starts >= REFRESH_STARTS_TO_RENEW:
+                    break
         return segments[1:]
 
     def _stream_from(self, member: SeriesMember) -> Iterator[SeriesMember]:
@@ -153,8 +161,8 @@ class LeadInFinder:
         current = member
         for _ in range(_MAX_CHAIN_SEGMENTS):
             yield current
-            following = self.series.next_by_name(current)
-            if not following or predecessor(self.series, following) != current:
+            following = successor(self.series, current)
+            if not following:
                 return
             current = following
 
@@ -207,6 +215,7 @@ class LeadInFinder:
         With ``bridges_gaps``, it goes on past segments that are missing, as those may yet turn up.
         """
         chain: list[SeriesMember] = []
+        segments_with_keyframes = 0
         current = member
         while len(chain) < _MAX_CHAIN_SEGMENTS:
             previous = predecessor(self.series, current)
@@ -216,7 +225,9 @@ class LeadInFinder:
                 break
             chain.append(previous)
             end = self.series.stream_end(previous)
-            if end and end.is_self_contained:
+            # An open GOP or an intra refresh needs the GOP before it, but none before that.
+            segments_with_keyframes += self.series.has_keyframe(previous)
+            if (end and end.is_self_contained) or segments_with_keyframes == 2:
                 break
             current = previous
         return chain[::-1]

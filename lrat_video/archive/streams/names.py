@@ -14,8 +14,8 @@ from ...recorders.path_parser import parse_path, time_from_name
 
 # So many names are kept parsed. That covers the search for a predecessor, which passes the same ones often.
 _CACHED_NAMES = 10_000
-# Seconds by which the clocks may have been changed between two segments.
-_CLOCK_CHANGES = 0, -3600, 3600
+# Seconds by which the clocks are changed when summer time starts or ends.
+CLOCK_CHANGE = 3600
 # The last run of digits in a name, which may be a counter.
 _LAST_NUMBER = re.compile(r"[0-9]{1,18}(?=[^0-9]*$)")
 
@@ -60,7 +60,7 @@ def time_in(name: str) -> float | None:
 
 def possible_steps(earlier: float, later: float) -> list[float]:
     """Return the seconds that may have passed between two times in names, as the clocks may have changed."""
-    return [later - earlier + change for change in _CLOCK_CHANGES]
+    return [later - earlier + change for change in (0, -CLOCK_CHANGE, CLOCK_CHANGE)]
 
 
 def last_number(name: str) -> int | None:

@@ -8,7 +8,7 @@ for gaps by them.
 
 from itertools import chain
 
-from .contiguity import abutting_before, candidates_before, timestamps_are_contiguous
+from .contiguity import abutting_before, candidates_after, candidates_before, timestamps_are_contiguous
 from .names import possible_steps, time_in
 from .restarts import is_one_run
 from .series import SeriesIndex, SeriesMember, differ_in_label
@@ -35,6 +35,12 @@ def possible_predecessors(series: SeriesIndex, member: SeriesMember) -> list[Ser
         return []
     candidates = candidates_before(series, member)
     return [best, *(other for other in candidates if _fits_equally(series, other, best, member))]
+
+
+def successor(series: SeriesIndex, member: SeriesMember) -> SeriesMember | None:
+    """Return the file whose predecessor this one is, or None if there is none."""
+    later = candidates_after(series, member)
+    return next((other for other in later if predecessor(series, other) == member), None)
 
 
 def previous_across_gap(series: SeriesIndex, member: SeriesMember) -> SeriesMember | None:

@@ -23,8 +23,8 @@ from ...media.bitstream.continuity import StreamEnd, StreamStart, read_stream_en
 from ..catalogue.catalogue import Catalogue, StoredSegment
 from .names import SeriesKey, series_of
 
-# A predecessor is looked for among so many files before a segment, by name and by modification time.
-_MAX_FILES_BACK = 5000
+# A neighbour is looked for among so many files before or after a segment, by name and by modification time.
+_MAX_FILES_APART = 5000
 # So many stored tails on each side of a segment in time count as near it.
 _MAX_NEAR_TAILS = 3
 
@@ -99,9 +99,7 @@ class SeriesIndex:
 
     def is_newest(self, member: SeriesMember) -> bool:
         """Whether no file of its series was written after it."""
-        rank = self._by_time.ranks.get(member.path, 0)
-        later = self._by_time.members[rank + 1 : rank + 1 + _MAX_FILES_BACK]
-        return all(series_of(other.name) != series_of(member.name) for other in later)
+        return next(self.later_by_time(member), None) is None
 
     def earlier_by_name(self, member: SeriesMember, any_label: bool = False) -> Iterator[SeriesMember]:
         """Yield the files of its series whose names sort before its own, nearest first.
@@ -110,11 +108,13 @@ class SeriesIndex:
         """
         return _earlier_in(self._by_name, member, any_label)
 
-    def next_by_name(self, member: SeriesMember) -> SeriesMember | None:
-        """Return the file of its series whose name sorts just after its own, if there is one."""
-        rank = self._by_name.ranks.get(member.path, len(self._videos))
-        later = self._by_name.members[rank + 1 : rank + 1 + _MAX_FILES_BACK]
-        return next((other for other in later if series_of(other.name) == series_of(member.name)), None)
+    def later_by_name(self, member: SeriesMember) -> Iterator[SeriesMember]:
+        """Yield the files of its series whose names sort after its own, nearest first."""
+        return _later_in(self._by_name, member)
+
+    def later_by_time(self, member: SeriesMember) -> Iterator[SeriesMember]:
+        """Yield the files of its series that were written after it, nearest first."""
+        return _later_in(self._by_time, member)
 
     def earlier_by_time(self, member: SeriesMember) -> Iterator[SeriesMember]:
         """Yield the files of its series that were written before it, nearest first."""
@@ -195,10 +195,19 @@ def _earlier_in(order: _SortedVideos, member: SeriesMember, any_label: bool) -> 
     """Yield the files of a member's series, or of its camera, that come before it, nearest first."""
     rank = order.ranks.get(member.path, 0)
     series = series_of(member.name)
-    for earlier in range(rank - 1, max(rank - _MAX_FILES_BACK, 0) - 1, -1):
+    for earlier in range(rank - 1, max(rank - _MAX_FILES_APART, 0) - 1, -1):
         other = series_of(order.members[earlier].name)
         if other == series or (any_label and other.camera == series.camera):
             yield order.members[earlier]
+
+
+def _later_in(order: _SortedVideos, member: SeriesMember) -> Iterator[SeriesMember]:
+    """Yield the files of a member's series that come after it, nearest first."""
+    rank = order.ranks.get(member.path, len(order.members))
+    series = series_of(member.name)
+    for later in range(rank + 1, min(rank + 1 + _MAX_FILES_APART, len(order.members))):
+        if series_of(order.members[later].name) == series:
+            yield order.members[later]
 
 
 def name_order(member: SeriesMember) -> tuple[list[str | int], str]:

@@ -152,7 +152,8 @@ class StreamEnd(NamedTuple):
         is_self_contained: Whatever follows it needs no earlier file's pictures.
         last_gop_length: The packets from its last keyframe on.
         longest_gop_length: The most packets between two of its keyframes, or 0 if it has no two.
-        has_intra_refresh: Some keyframe of it only begins to renew the picture, and is no intra picture.
+        refresh_starts: How many of its keyframes are no intra pictures, and only begin an *intra refresh*,
+            which renews the picture a strip at a time.
     """
 
     codec: str
@@ -163,7 +164,7 @@ class StreamEnd(NamedTuple):
     is_self_contained: bool
     last_gop_length: int = 0
     longest_gop_length: int = 0
-    has_intra_refresh: bool = False
+    refresh_starts: int = 0
 
 
 class _VideoPacket(NamedTuple):
@@ -213,7 +214,7 @@ def read_stream_end(path: Path) -> StreamEnd:
         is_self_contained=collector.is_self_contained,
         last_gop_length=collector.last_gop_length,
         longest_gop_length=collector.longest_gop_length,
-        has_intra_refresh=collector.has_intra_refresh,
+        refresh_starts=collector.refresh_starts,
     )
 
 
@@ -244,7 +245,7 @@ class _TailCollector:
         self.end_time: float | None = None
         self.last_gop_length = 0
         self.longest_gop_length = 0
-        self.has_intra_refresh = False
+        self.refresh_starts = 0
         self._sets = ParameterSets(earlier_tail.codec)
         self._gops: list[_Gop] = []
         self._last_gop_bytes = 0
@@ -285,7 +286,7 @@ class _TailCollector:
         """Take in the next packet, and drop the GOPs that are too large or no longer needed."""
         if packet.is_key:
             self._gops = [*self._gops[-1:], _Gop(self.sets, [])]
-            self.has_intra_refresh |= not _is_intra(packet, self.codec)
+            self.refresh_starts += not _is_intra(packet, self.codec)
             self._last_gop_bytes = 0
             self.longest_gop_length = max(self.longest_gop_length, self.last_gop_length)
             self.last_gop_length = 0

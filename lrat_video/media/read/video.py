@@ -194,13 +194,14 @@ class VideoReader(FrameReader):
         self.damaged_frames = damaged_frames
 
         try:
-            for frame, _, is_lead_in, is_damaged in self._decode(damage, retimer, tracker):
-                if is_lead_in:
+            for picture in self._decode(damage, retimer, tracker):
+                frame = picture.frame
+                if picture.is_lead_in:
                     tracker.take_packets_for(frame, keeps_samples=True, is_shown=False)
                     continue
                 number = damage.frames
                 unpacker = unpacker or self._make_unpacker(frame, note)
-                if is_damaged:
+                if picture.is_damaged:
                     damaged_frames.add(number)
                 if number == start:
                     self._describe_first_frame(frame, unpacker)

@@ -108,12 +108,15 @@ class DecodedFrame(NamedTuple):
         packet_number: That of its packet, in decoding order, from the lead-in's first on.
         is_lead_in: It belongs to an earlier file, and was decoded only for the frames that need it.
         is_damaged: It rests on damage, so another decoder may show it differently.
+        is_from_key_packet: Its packet is marked as one at which decoding can start. With intra refresh, that
+            holds for frames that are no keyframes.
     """
 
     frame: av.VideoFrame
     packet_number: int
     is_lead_in: bool
     is_damaged: bool
+    is_from_key_packet: bool
 
 
 class PictureDecoder:
@@ -130,7 +133,7 @@ class PictureDecoder:
         self._filler = PictureFiller() if stream.codec_context.name == "hevc" else None
         self._lead_in_packets = 0
         self._fed_packets = 0
-        self._has_had_keyframe = False
+        self._key_packets: set[int] = set()
         self._has_decoded_intra_picture = False
         self._has_logged_errors = False
         self._is_in_damaged_run = False
@@ -161,7 +164,8 @@ class PictureDecoder:
     def decode(self, packet: av.Packet | None) -> Iterator[DecodedFrame]:
         """Decode one packet, or with None, give the pictures that the decoder still holds."""
         if packet:
-            self._has_had_keyframe |= packet.is_keyframe
+            if packet.is_keyframe:
+                self._key_packets.add(self._fed_packets)
             self._has_decoded_intra_picture |= packet.is_keyframe and packet.is_discard  # It is never shown.
             packet, follows_a_gap = self._tracker.feed(packet, self._fed_packets)
             packet.opaque = self._fed_packets
@@ -181,7 +185,7 @@ class PictureDecoder:
 
         for frame in frames:
             # Before the first keyframe there is nothing to show but grey.
-            if self._has_had_keyframe or not (self._filler and frame.is_corrupt):
+            if self._key_packets or not (self._filler and frame.is_corrupt):
                 yield self._examine(frame)
 
     @property
@@ -213,7 +217,7 @@ class PictureDecoder:
         if self._has_unreported_damage and not is_lead_in:
             self._has_unreported_damage = False
             self._damage.report_damage()
-        return DecodedFrame(frame, number, is_lead_in, self._is_in_damaged_run)
+        return DecodedFrame(frame, number, is_lead_in, self._is_in_damaged_run, number in self._key_packets)
 
     def _record_damage(self, packet_number: int) -> None:
         """Record damage in a packet. Any in the lead-in is reported only if it reaches this file."""

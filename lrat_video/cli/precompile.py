@@ -121,8 +121,8 @@ def _compile_kernels(command: str) -> None:
     def reconstruct_coarse_scene() -> None:
         from ..codec.container.chunk import DeblockThresholds
         from ..codec.decode.scene_layer import CoarseScene, LowRankLayer
-        from ..codec.encode.coarse.measure import PackedCellMeter
         from ..codec.encode.coarse.reconstruction import CoarseReconstruction
+        from ..codec.encode.measure import CellMeter
 
         planes = [frames, frames[:, :8, :8].copy()]
         quarter_planes = [plane[:, ::4, ::4].copy() for plane in planes]
@@ -135,7 +135,9 @@ def _compile_kernels(command: str) -> None:
         reconstruction = CoarseReconstruction(planes, scene, DeblockThresholds(), quarter_planes, workers)
         cells = reconstruction.scene_cells(plane_number=0, places=places, workers=workers)
         lighting = np.ones((len(frames), 2))
-        meter = PackedCellMeter(stills[0], lighting, plane_number=0, colour=Colour(), threshold=1)
+        meter = CellMeter(
+            stills[0], lighting, plane_number=0, colour=Colour(), threshold=1, takes_packed_cells=True
+        )
         meter.measure(cells, cells, places)
 
     steps_by_command = {

@@ -4,11 +4,7 @@ import numpy as np
 import pytest
 
 from lrat_video.base.clip import BT709, Colour
-from lrat_video.codec.encode.coarse.measure import (
-    PackedCellMeter,
-    comparison_parameters,
-    measure_picture_errors,
-)
+from lrat_video.codec.encode.coarse.measure import comparison_parameters, measure_picture_errors
 from lrat_video.codec.encode.measure import CellMeter, ErrorMap
 from lrat_video.codec.format.grids import cell_side
 from lrat_video.codec.format.packed_cells import gather_cells
@@ -72,7 +68,7 @@ def test_listed_cells_have_the_same_errors_in_planes_and_packed(shape, plane_num
     places = rng.permutation(np.argwhere(np.ones_like(expected["squared_errors"])))
     settings = still, np.column_stack([gains, offsets]), plane_number, colour, threshold
     in_planes = CellMeter(*settings).measure(original, decoded, places)
-    packed = PackedCellMeter(*settings).measure(
+    packed = CellMeter(*settings, takes_packed_cells=True).measure(
         gather_cells(original, places, side), gather_cells(decoded, places, side), places
     )
     for field, values in expected.items():

@@ -13,12 +13,11 @@ from lrat_video.base.clip import BT709, Colour, Region, Selection
 from lrat_video.base.workers import Workers
 from lrat_video.codec.encode.chunking import split_into_chunks
 from lrat_video.codec.encode.coarse.measure import (
-    PackedCellMeter,
     comparison_parameters,
     lowpass_errors,
     measure_picture_errors,
 )
-from lrat_video.codec.encode.measure import ErrorMap
+from lrat_video.codec.encode.measure import CellMeter, ErrorMap
 from lrat_video.codec.format.packed_cells import gather_cells, inside_picture_mask
 from lrat_video.codec.format.upsampling import downsample_4x
 from lrat_video.media.read.prefetch import read_ahead
@@ -111,9 +110,9 @@ def test_the_encoders_errors(shape, limited):
         np.testing.assert_allclose(lowpass[2], level**2 * np.max(options, axis=0), 1e-4)
         places = np.argwhere(np.ones(lowpass.shape))
         packed = [gather_cells(plane, places, 4 * patch) for plane in (original_plane, decoded_plane)]
-        measured = PackedCellMeter(original_plane[0], np.tile([1, 0], (3, 1)), number, colour, 9).measure(
-            *packed, places
-        )
+        lighting = np.tile([1, 0], (3, 1))
+        meter = CellMeter(original_plane[0], lighting, number, colour, threshold=9, takes_packed_cells=True)
+        measured = meter.measure(*packed, places)
         np.testing.assert_array_equal(measured.squared_errors, expected.squared_errors[number].ravel())
         is_moving = np.abs(original_plane - original_plane[0].astype(int)) > 9
         assert measured.moving_samples.sum() == is_moving.sum()

@@ -226,15 +226,22 @@ class CellMeter:
 
     A sample moves if the original is more than ``threshold`` levels from the (H, W) ``still``, once that
     has been given its frame's gain and offset from the (T, 2) ``lighting``.
+
+    ``measure`` takes whole (T, H, W) planes or, with ``takes_packed_cells``, just the listed cells, as
+    (N, side, side).
     """
 
-    # Whether ``measure`` is given just the listed cells, as (N, side, side), in place of (T, H, W) planes.
-    # ``PackedCellMeter`` in coarse/measure.py sets it.
-    takes_packed_cells = False
-
     def __init__(
-        self, still: np.ndarray, lighting: np.ndarray, plane_number: int, colour: Colour, threshold: int
+        self,
+        still: np.ndarray,
+        lighting: np.ndarray,
+        plane_number: int,
+        colour: Colour,
+        threshold: int,
+        *,
+        takes_packed_cells: bool = False,
     ) -> None:
+        self._takes_packed_cells = takes_packed_cells
         self._side = cell_side(plane_number)
         self._display = DisplayRange.of_plane(colour, plane_number)
         self._motion = _MotionTest(still, lighting_to_fixed_point(lighting), threshold)
@@ -245,7 +252,7 @@ class CellMeter:
         _measure_listed_cells(
             original,
             decoded,
-            self.takes_packed_cells,
+            self._takes_packed_cells,
             np.ascontiguousarray(places),
             self._side,
             self._display,

@@ -10,7 +10,7 @@ exactly the values of ``squared_error``.
 
 Cells that are coded again after that are *packed*: copied out into an (N, side, side) uint8 array, with
 (N, 3) *places* that give the frame, row and column of each. Only their samples that lie in the picture count.
-``lowpass_errors`` and ``PackedCellMeter`` give their two errors.
+``lowpass_errors`` gives their lowpass error, and ``CellMeter`` in ``encode/measure.py`` their squared error.
 """
 
 from typing import NamedTuple
@@ -32,7 +32,7 @@ from ....base.simd import (
     prefetch_rows,
     store_lanes,
 )
-from ..measure import LIMITED_BLACK, CellMeter, full_range_weight
+from ..measure import LIMITED_BLACK, full_range_weight
 
 
 class _Span(NamedTuple):
@@ -65,12 +65,6 @@ class ComparisonParameters(NamedTuple):
     patch_rows: tuple[int, ...]
     span: _Span
     weight: float
-
-
-class PackedCellMeter(CellMeter):
-    """A ``CellMeter`` whose ``original`` and ``decoded`` are packed cells."""
-
-    takes_packed_cells = True
 
 
 def lowpass_weight(plane_number: int, colour: Colour) -> float:

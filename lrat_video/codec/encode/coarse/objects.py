@@ -20,13 +20,12 @@ from ...decode.scene_layer import CoarseScene
 from ...format.grids import cell_side, quarter_size
 from ...format.packed_cells import copy_cell, gather_cells
 from ...format.patches import Patch
-from ..measure import ErrorMap, MovingErrors, moving_threshold
+from ..measure import CellMeter, ErrorMap, MovingErrors, moving_threshold
 from ..objects.layer import MAX_X264_PASSES, ObjectErrors, PrimedPatch, X264Pass, encode_patches
 from ..objects.patch_encoder import MIN_QP, CellPainter
 from ..residual_blocks import moving_cell_mse_limits
 from ..targets import QualityTargets
 from ..task import ChunkTask
-from .measure import PackedCellMeter
 from .reconstruction import CoarseReconstruction
 
 # The fractional bits of the weight by which two cells are blended.
@@ -87,12 +86,13 @@ class MarkedCells:
         self.decoded = [cells[:0] for cells in self.original]
 
         self._meters = [
-            PackedCellMeter(
+            CellMeter(
                 still=task.stills[i],
                 lighting=task.coarse_analysis.lights[i],
                 plane_number=i,
                 colour=task.clip.colour,
                 threshold=moving_threshold(motion_threshold),
+                takes_packed_cells=True,
             )
             for i in plane_numbers
         ]

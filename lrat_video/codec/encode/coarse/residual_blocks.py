@@ -20,12 +20,12 @@ from ...format.bases import transform_matrix
 from ...format.grids import cell_side
 from ...format.packed_cells import gather_cells, inside_picture_mask, partial_cell_indices
 from ...format.residual_blocks import HEADER_POSITION, ResidualBlocks
-from ..measure import AS_STORED, DisplayRange
+from ..measure import AS_STORED, CellMeter, DisplayRange
 from ..objects.layer import MAX_SHORTFALL_DB
 from ..residual_blocks import MSE_ROUNDING_MARGIN, cell_mse_limits, cells_over_limit, encode_cell_residuals
 from ..targets import QualityTargets
 from ..task import ChunkTask, CoarseAnalysis
-from .measure import PackedCellMeter, lowpass_errors, lowpass_weight, patch_sums
+from .measure import lowpass_errors, lowpass_weight, patch_sums
 from .objects import MarkedCells, local_mse_limits
 from .reconstruction import CoarseReconstruction
 
@@ -86,7 +86,9 @@ def add_scene_residuals(
     )
     if not plane_number:
         # Which samples move does not matter here, so any threshold will do.
-        meter = PackedCellMeter(task.stills[0], analysis.lights[0], plane_number, colour, threshold=0)
+        meter = CellMeter(
+            task.stills[0], analysis.lights[0], plane_number, colour, threshold=0, takes_packed_cells=True
+        )
         measured = meter.measure(original, cells, places)
         reconstruction.errors.squared_errors[0][*places.T] = measured.squared_errors
         reconstruction.errors.peak_squared_errors[*places.T] = measured.peak_squared_errors

@@ -4,8 +4,9 @@ A chunk's *still* is its picture without the moving objects. A *background* is a
 the file, so that many chunks can share its cost. Each chunk then pays for its difference from it, and a new
 one is stored once those payments exceed its cost.
 
-The compression pipeline passes each chunk through ``BackgroundSelector`` to make its ``ChunkTask``. A coarse
-scene has its own policy, in ``coarse/stills.py``, but shares ``encode_background``.
+The compression pipeline passes each chunk through ``BackgroundSelector``, which estimates its still and makes
+its ``ChunkTask``. A coarse scene has its own policy, in ``coarse/stills.py``, but shares
+``encode_background`` and ``estimate_difference_bits``.
 """
 
 import cv2
@@ -83,7 +84,8 @@ class BackgroundSelector:
     ) -> tuple[list[np.ndarray], SharedBackground | None]:
         """Return the chunk's still, and its background if it gets one.
 
-        The last chunk never gets a new one, as no other chunk would share it.
+        No chunk gets one if the settings have no floor. The last chunk never gets a new one, as no other
+        chunk would share it. It gets none if the current one is no better than mid-grey.
         """
         stills = [estimate_background(plane) for plane in planes]
         if self.settings.floor is None or (is_last and not self.current):

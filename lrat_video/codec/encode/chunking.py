@@ -1,7 +1,7 @@
 """Split a stream of decoded frames into chunks, the runs of frames that are encoded and stored together.
 
 This is the encoder's first stage. The compression pipeline feeds it the input's frames, and hands each
-chunk on to become a ``ChunkTask``. Where the input is H.264 or HEVC, each frame carries the camera's packets
+chunk on to become a ``ChunkTask``. Where the input is H.264 or HEVC, a frame may carry the camera's packets
 that it was decoded from, and chunks can be cut so that those packets can be stored in place of our coding.
 """
 
@@ -21,7 +21,7 @@ from ..format.grids import allocate_planes
 
 # The length of a chunk, unless the picture is large or the user asks for another.
 DEFAULT_CHUNK_FRAMES = 256
-# Large pictures get shorter chunks, of at most this many luma samples, which bounds memory.
+# Large pictures get a shorter usual length, of at most this many luma samples, which bounds memory.
 _DEFAULT_CHUNK_SAMPLES = 120_000_000
 # A chunk that ends early, at a keyframe of the camera's, has more than this share of the usual length.
 _MIN_LENGTH_SHARE = 0.65
@@ -77,9 +77,9 @@ def split_into_chunks(
     """Yield the frames in chunks of about ``length``. A few that are left at the end join the last chunk.
 
     A new chunk starts at each frame number in ``cuts``. With ``ends_at_keyframes``, a chunk is made a little
-    shorter or longer, so as to end just before a keyframe of the camera's. With ``isolates_damage``, frames
-    whose packets are damaged get chunks of their own, so that the frames around them can still be stored as
-    the camera's packets.
+    shorter or longer, so as to end just before a keyframe of the camera's, if one is near. With
+    ``isolates_damage``, frames that carry no packets, such as damaged ones, get chunks of their own, so that
+    the frames around them can still be stored as the camera's packets.
     """
     frames = iter(frames)
     first_frame = 0

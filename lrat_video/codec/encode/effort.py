@@ -1,9 +1,9 @@
 """The presets behind ``--effort``, which say how hard the encoder searches. None is part of the format.
 
 The low-rank layer (``low_rank/``) codes each tile of the picture as a sum of terms. A *plane term* is a
-picture times a temporal factor. A *CP term* is a column times a row times a temporal factor, and is fitted
-by the LRAT solver. A *sweep* quantises each vector of a tile's terms once. The object layer (``objects/``)
-takes its x264 options from here.
+picture times a *temporal factor*, which has one value for each frame. A *CP term* is a column times a row
+times a temporal factor, and the LRAT solver fits sets of them. A *sweep* quantises each vector of a tile's
+terms once. The object layer (``objects/``) takes its x264 options from here.
 """
 
 from typing import NamedTuple
@@ -15,7 +15,7 @@ SWEEP_KEEP_BASES = 0
 SWEEP_CHOOSE_BASES = 1
 # Also whether each term is a plane term or a CP term.
 SWEEP_CHOOSE_KINDS = 2
-# Also how much of the block's shared temporal factors is added to each term's own, which is free.
+# Also how much is added to each term's temporal factor of those that many tiles share, which is free.
 SWEEP_CHOOSE_OFFSETS = 3
 
 # The side of the largest tile, in samples.
@@ -32,9 +32,9 @@ class EffortPreset(NamedTuple):
         tile_sides: The tile sides to choose among, largest first.
         rotation_passes: Passes of rotations among a tile's plane terms, which make them cheaper to code.
         refinement_sweeps: The mode of each sweep that a tile gets after its first quantisation.
-        kept_plane_shares: One entry for each try of CP terms: the share of plane terms kept beside them.
+        kept_plane_shares: One entry for each try of LRAT: the share of plane terms kept beside its terms.
         cp_iterations: The iterations of LRAT in each such try.
-        overshoot_db: How far the scene may exceed its target before a coarser step is tried.
+        overshoot_db: How far the scene's PSNR may exceed its target before a coarser step is tried.
         max_tile_bits_per_sample: The most that tiles may take in a large picture. Beyond that, x264 is
             far quicker.
         x264_options: An x264 preset and parameters, joined by colons.
@@ -53,14 +53,15 @@ class EffortPreset(NamedTuple):
 
     @property
     def is_thorough(self) -> bool:
-        """Whether tile sizes are compared, which is done only after each has had all the work it can get."""
+        """Whether this preset compares tile sizes, as ``best`` does. Other searches then go further too."""
         return len(self.tile_sides) > 1
 
     @property
     def without_cp_terms(self) -> "EffortPreset":
-        """This preset with no CP terms and at most two sweeps. A thorough preset stays as it is.
+        """This preset with no tries of LRAT and at most two refinement sweeps. A thorough one is unchanged.
 
-        CP terms gain only on brief events, so this is for chroma, and for a scene with no objects in it.
+        LRAT gains only on brief events, so this is for chroma, and for a scene with no objects in it.
+        A tile's first quantisation may still turn single plane terms into CP terms.
         """
         if self.is_thorough:
             return self

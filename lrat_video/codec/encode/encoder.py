@@ -1,8 +1,9 @@
 """The encoder's entry point: turn one ``ChunkTask`` into a ``Chunk``.
 
 The executors in ``jobs/`` call it, on threads or on a cluster. The bytes depend only on the task. The work
-is done by ``full/`` or by ``coarse/``, as the settings ask, unless the chunk is stored as the camera's own
-packets (*passthrough*). ``passthrough.selection`` makes the final choice between those afterwards.
+is done by ``full/``, or by ``coarse/`` if the scene's change is to be coded at quarter size. A chunk may also
+be stored as the camera's own packets (*passthrough*). ``passthrough.selection`` makes the final choice
+between those packets and our coding afterwards.
 """
 
 from collections.abc import Callable
@@ -21,9 +22,11 @@ def encode_chunk(
 ) -> Chunk:
     """Encode a chunk, or return the camera's packets if they are required or soon prove far smaller.
 
-    The task's frames may be changed. A coarse chunk releases them before x264 runs, and then calls
-    ``on_frames_released`` with the number of 16x16 cells that hold an object in any frame, which is what
-    x264's memory follows.
+    Packets that do not decode to the very same frames are never returned, even if they are required.
+
+    The task's frames may be changed. A coarse chunk empties ``task.planes`` before x264 codes its objects,
+    and then calls ``on_frames_released`` with the number of 16x16 cells that hold an object in any frame,
+    which is what x264's memory follows.
     """
     if task.passthrough and task.passthrough.is_required:
         if chunk := verified_passthrough_chunk(task, task.passthrough):

@@ -7,9 +7,9 @@ A cell's *squared error* is the sum of ``squared_error`` over its samples that l
 *peak* is the largest of those. ``ErrorMap`` measures whole planes so. ``CellMeter`` measures a list of cells,
 and also gives the part of each sum that comes from *moving* samples, on which the objects' PSNR is promised.
 
-A coarse scene's floor is on another quantity, the *lowpass error* of ``coarse/measure.py``. The verifier in
-``archive/verify/`` measures the floor and the mean PSNR again, with no code of these. It trusts the largest
-error and the objects' PSNR that are measured here.
+The *floor* is the lowest PSNR of any cell. A coarse scene's is on another quantity, the *lowpass error* of
+``coarse/measure.py``. The verifier in ``archive/verify/`` measures the floor and the mean PSNR again, with no
+code of these. It trusts the largest error and the objects' PSNR that are measured here.
 """
 
 from collections.abc import Iterable, Sequence
@@ -29,7 +29,7 @@ from .task import ChunkTask
 
 # The level of black in limited-range luma.
 LIMITED_BLACK = 16
-# A pixel moves if it is this many motion thresholds from the scene: about 20 levels at the defaults.
+# A pixel moves if it is this many motion thresholds from the still picture: about 20 levels at the defaults.
 _MOVING_THRESHOLD_RATIO = 1.5
 # A gain of one, in the fixed point of a ``DisplayRange``.
 _UNIT_GAIN = 65536

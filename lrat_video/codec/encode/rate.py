@@ -30,7 +30,7 @@ _LOG_STEP_RESOLUTION = 1e-3
 class ExcessWindow(NamedTuple):
     """The range of excess, in dB, at which a search may stop.
 
-    One end is 0, which must not be crossed. Crossing the other only wastes a little.
+    One end is 0, and a trial beyond it misses the target. One beyond the other end only wastes a little.
     """
 
     low: float
@@ -94,7 +94,8 @@ def search_log_step(
     """Return the best trial of a search that starts at ``log_step`` and stays within ``bounds``.
 
     ``attempt`` encodes at a given log_step. It is called at most once for each of ``windows``, and the
-    search stops once the best trial so far lies in the current window.
+    search stops once the best trial so far lies in the current window, or a step would be tried twice.
+    So the result may lie outside every window, and even miss the target.
     """
     lowest, highest = bounds
     history: list[RateTrial[None]] = []

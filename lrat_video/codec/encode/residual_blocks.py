@@ -1,9 +1,10 @@
 """Repair the cells whose decoded error is too large, by coding what is left as residual blocks.
 
-This comes after the scene and object layers, and is what makes the promises hold whatever those did.
-``cell_mse_limits`` works out the error that each cell may keep, and each cell above its limit gets one
-transform-coded block, at the coarsest step that will do. ``full/encoder.py`` calls it on whole planes, and
-``coarse/residual_blocks.py`` on cells that were copied out of theirs.
+This comes after the scene and object layers, and makes up what those missed. ``cell_mse_limits`` works out
+the error that each cell may keep, for the *floor* (the lowest PSNR of any cell) and the chunk's mean to hold.
+It does so for the PSNR of the moving pixels too, but by an estimate. Each cell above its limit gets one
+transform-coded block, whose step is lowered until it will do. ``full/encoder.py`` calls this on whole planes,
+and ``coarse/residual_blocks.py`` on cells that were copied out of theirs.
 
 A *cell* is 16x16 luma samples of one frame, or the 8x8 of chroma that go with them. Its error is as
 ``measure.py`` defines it.
@@ -182,7 +183,8 @@ def _encode_blocks(
     """Code the residuals of N cells of a (T, H, W) uint8 plane, and add them to ``decoded``.
 
     ``headers`` (N, 3) comes with each cell's position, and gets its basis and step. ``levels`` is
-    (N, side * side). Steps are tried from coarse to fine, until the squared error is within ``max_errors``.
+    (N, side * side). Steps are tried from coarse to fine, until the squared error is within ``max_errors``
+    or none is left.
     """
     side = bases.vertical.shape[1]
     rows = -(-original.shape[1] // side)

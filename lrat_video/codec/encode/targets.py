@@ -4,8 +4,11 @@
 chunk derive ``QualityTargets`` from it, which also depend on the contrast of the chunk's picture.
 
 There are three promises: the *PSNR* of a chunk as a whole, the *floor* (the lowest PSNR of any 16x16 cell
-in any frame), and the PSNR of *objects* (the pixels that move). The static scene is coded by the low-rank
-layer, whose quality is set by a step, and objects mostly by x264, whose quality is set by a QP.
+in any frame), and the PSNR of *objects* (the pixels that move). A *coarse* scene, whose change is coded at
+quarter size, does not promise the first. With no floor, the last is not promised either.
+
+The static scene is coded by the low-rank layer, whose quality is set by a step, and objects mostly by x264,
+whose quality is set by a QP.
 """
 
 from typing import NamedTuple
@@ -25,9 +28,9 @@ OBJECT_GAP_DB = 3.0
 _OBJECT_MARGIN_DB = 0.8
 # The layers aim at least this far above the floor. Residual blocks on most cells would cost more.
 _MIN_DB_ABOVE_FLOOR = 5.0
-# Above this PSNR, the correction layer makes luma exact.
+# Above this PSNR or floor, the correction layer makes luma exact.
 NEAR_LOSSLESS_PSNR = 56.0
-# The layers under those corrections then start from this PSNR.
+# The layers under those corrections then start from this PSNR at most.
 _PSNR_UNDER_CORRECTIONS = 42.0
 # A picture that spans fewer levels is coded more finely in proportion, as if it had been brightened.
 _FULL_CONTRAST = 110.0
@@ -76,7 +79,7 @@ class EncoderSettings(NamedTuple):
 
     @property
     def tolerance(self) -> int | None:
-        """The largest luma error allowed. Beyond some quality it is 0: exact costs less than nearly exact."""
+        """``max_error``, or 0 above ``NEAR_LOSSLESS_PSNR``, where exact costs less than nearly exact."""
         return 0 if max(self.psnr, self.floor or 0) > NEAR_LOSSLESS_PSNR else self.max_error
 
 
@@ -88,17 +91,17 @@ def psnr_to_mse(psnr: float) -> float:
 class QualityTargets(NamedTuple):
     """The error limits, steps and thresholds for one chunk.
 
-    The three limits are on luma as it is displayed, from 0 to 255. The rest is in the levels of the planes
-    as they are stored, which may have the limited range.
+    The three limits are in levels as displayed, from 0 to 255, and are infinite where there is none. The rest
+    is in the levels of the planes as they are stored, which may have the limited range.
 
     Attributes:
-        max_chunk_mse: The limit for the whole chunk.
-        max_cell_mse: The limit for any one cell: the floor.
-        max_object_mse: The limit for all moving pixels together.
+        max_chunk_mse: The limit for the whole chunk's luma. A floor near the PSNR tightens it.
+        max_cell_mse: The limit for any one cell, in any plane: the floor.
+        max_object_mse: The limit for the luma of all moving pixels together.
         still_step: The coarsest step for a still picture, however easily the chunk's PSNR is reached.
         object_step: The step for moving things that are left in the low-rank layer.
-        qp: The coarsest QP for moving things in the object layer.
-        motion_threshold: The change from which something counts as moving.
+        qp: The object layer's nominal QP. Trials on the chunk's own pixels then raise or lower it.
+        motion_threshold: The rms change over 4x4 pixels from which a cell counts as changed.
         denoise_threshold: Differences from the scene below this are noise, which x264 is not given.
         x264_target_mse: The error that x264 aims for on moving pixels.
         contrast_scale: The factor that low contrast has put on all steps. It is 1 at full contrast.
@@ -121,7 +124,7 @@ class QualityTargets(NamedTuple):
     ) -> "QualityTargets":
         """Return the targets for a chunk whose still picture has this (H, W) luma.
 
-        The layers aim ``finer_db`` above what is promised.
+        The layers, and ``max_chunk_mse``, aim ``finer_db`` above the settings' PSNR.
         """
         floor = settings.floor
         psnr = settings.psnr + finer_db

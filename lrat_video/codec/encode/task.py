@@ -1,8 +1,8 @@
 """The input of ``encoder.encode_chunk``: everything that decides the bytes of one chunk of frames.
 
 Tasks are made in the clip's order, by ``backgrounds.BackgroundSelector`` for a full scene and by
-``coarse.analysis.CoarseAnalyser`` for a coarse one. Each is complete in itself, so they can then be
-encoded in any order, on any thread or machine.
+``coarse.analysis.CoarseAnalyser`` for a *coarse* one, whose change is coded at quarter size. Each is complete
+in itself, so they can then be encoded in any order, on any thread or machine.
 
 A *still* is a picture of the scene without its moving objects. A *background* is a still that is stored
 in the file, for several chunks to share. Lists of arrays have one for each plane: Y, then U and V if any.
@@ -45,7 +45,8 @@ class CoarseAnalysis(NamedTuple):
     Attributes:
         quarter_planes: The frames at a quarter of their width and height.
         lights: For each plane, (T, 2): the gain and offset that fit the still to each frame.
-        unusual: The cells that change more than they usually do, and so must be kept at full size.
+        unusual: The cells that change more than they usually do, and so must be kept at full size, with
+            the measurements that showed it.
         noise_rms: The noise in a typical part of the picture, in luma levels.
     """
 
@@ -62,7 +63,8 @@ class ChunkTask(NamedTuple):
         stills: The chunk's own still, as (H, W) uint8 planes.
         background: The stored background that the chunk is coded as a difference from, if any.
         coarse_analysis: Set if the scene is to be coarse.
-        passthrough: The camera's own packets for these frames, if they could be stored instead.
+        passthrough: The camera's own packets for these frames, if the encoder may return them instead.
+            The compression pipeline fills this in.
     """
 
     chunk_frames: ChunkFrames
@@ -75,10 +77,10 @@ class ChunkTask(NamedTuple):
 
     @property
     def planes(self) -> list[np.ndarray]:
-        """The frames to encode, as (T, H, W) uint8 planes."""
+        """The frames to encode, as (T, H, W) uint8 planes. The coarse encoder empties this list."""
         return self.chunk_frames.planes
 
     @property
     def base_planes(self) -> list[np.ndarray]:
-        """The picture that the chunk's terms are added to: the background, or else mid-grey."""
+        """The picture that the low-rank terms are added to: the background, or else mid-grey."""
         return self.background.planes if self.background else list(map(flat_base, self.planes))

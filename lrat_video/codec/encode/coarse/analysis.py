@@ -5,7 +5,8 @@ the empty scene, in ``stills.py``), and learns the *usual energy* of each patch 
 squared difference from the still when nothing is happening, which is high for leaves or water. The
 compression pipeline passes each chunk through here to make its task, which ``coarse/encoder.py`` encodes.
 
-*Watched* cells hold an on-screen display, or a spot that moves all alone. Their change never counts as usual.
+*Watched* cells hold an on-screen display, or a spot that moves all alone. They are marked whenever they
+differ from the still at all, however usual that is for them.
 """
 
 import numpy as np
@@ -35,7 +36,7 @@ _DYNAMIC_ENERGY = 7.0**2
 _MAX_NOISE_RMS = 5.0
 # The noise has at most this many times the energy of the picture's calm parts.
 _MAX_NOISE_TO_CALM_RATIO = 6.0
-# The factor by which the noise is taken to change at most, from one chunk to the next.
+# From one chunk to the next, the noise is taken to change by this factor at most, plus one level if it rises.
 _MAX_NOISE_CHANGE = 1.2
 # The noise is estimated from this many frames of a chunk...
 _NOISE_SAMPLE_FRAMES = 8

@@ -2,10 +2,11 @@
 
 ``encode_chunk`` calls this in two halves, once ``analysis.py`` has *marked* the 16x16 cells that hold
 something unusual. ``begin_coarse_chunk`` codes the scene, marks what that misses, and copies the marked cells
-out, after which the frames are released. ``PendingCoarseChunk.finish`` then runs x264 on those cells.
+out, after which the frames are released. ``PendingCoarseChunk.finish`` then runs x264 on those cells, and
+builds the chunk. Each half adds residual blocks to those of its cells that still fall short.
 
-A coarse scene promises the objects' PSNR, and a *floor* for every cell. The floor is on the cell's *lowpass
-error*: that of the means of its 4x4 pixels.
+A coarse scene promises no mean PSNR. It promises the objects' PSNR, and a *floor*, or lowest PSNR, for every
+cell. The floor is on the cell's *lowpass error*: that of its means over 4x4 pixels.
 """
 
 from typing import NamedTuple
@@ -46,7 +47,7 @@ _MARKED_CELL_GAP_DB = 9.5
 # Marked cells may have this many times the objects' error, as the noise around those is not kept.
 _MARKED_ERROR_RATIO = 1.3
 # Whatever it was taken for, a cell is marked if its error exceeds the objects' limit by this many times
-# what its noise or leaves would leave.
+# what its noise or leaves would leave. Specks are not, and a cell in another light is allowed more.
 _MAX_NOISE_MULTIPLE = 3.0
 # A cell with this many times the floor's error is no scene, whatever is usual for it.
 _MAX_FLOOR_MULTIPLE = 9.0
@@ -72,7 +73,10 @@ class PendingCoarseChunk(NamedTuple):
     corrected_cells: list[OverlayCells]
 
     def finish(self, task: ChunkTask, workers: Workers) -> Chunk:
-        """Encode the objects and build the chunk. The worst cell is the one with most lowpass error."""
+        """Encode the objects and build the chunk. The worst cell is the one with most lowpass error.
+
+        May raise ``EarlyExitError`` if the task has the camera's packets. It can then be called again.
+        """
         reconstruction = self.reconstruction
         marked = self.marked_cells
         layer = reconstruction.scene.quarter_layer

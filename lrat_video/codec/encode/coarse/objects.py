@@ -6,7 +6,8 @@ plane. That is all that coding the objects needs, so the frames can be released 
 *slot* is its index among the N.
 
 In a chunk's mean error, something large and smooth hides a small, sharp thing. So each patch, and each small
-square of the picture, is also held to a limit of its own.
+square of the picture, is also held to a limit of its own, if it has enough *moving* pixels: those that are
+far from the still picture. A poor patch is coded again, and a poor square's cells get residual blocks.
 """
 
 import numpy as np
@@ -34,13 +35,13 @@ _BLEND_BITS = 6
 _FULL_BLEND = 64
 # More cells than this get memory of their own, so what x264 has just freed is given back first.
 _TRIM_HEAP_CELLS = 60_000
-# A patch may miss the chunk's target by this much. It is then still within the promise.
+# A patch may miss the objects' target by this much. It is then still within the promise.
 _PATCH_TOLERANCE_DB = 0.6
 # Fewer moving pixels than this, in all of a chunk's frames, are specks, and are not judged by themselves.
 _MIN_MOVING_PIXELS = 1000
 # The side, in cells, of the squares that are judged by themselves.
 _LOCAL_SQUARE_CELLS = 2
-# What moves in such a square may be this far under the chunk's target.
+# What moves in such a square may be this far under the objects' target.
 _LOCAL_TOLERANCE_DB = 2.8
 
 
@@ -189,7 +190,7 @@ def reencode_poor_patches(
     targets: QualityTargets,
     workers: Workers,
 ) -> list[Patch]:
-    """Return the patches of a pass. Any whose own moving pixels fall short is coded and laid again, finer."""
+    """Return a pass's patches. One whose moving pixels fall well short is coded and laid again, finer."""
 
     def shortfall_of(patch: Patch) -> float:
         squared_error, pixel_count = marked.moving_error_of(patch)

@@ -4,7 +4,9 @@ A coarse scene is a full-size *still*, plus the enlarged change of the quarter-s
 quarter-size still. ``coarse/scene.py`` codes it, and ends by making a ``CoarseReconstruction``.
 
 To save memory, no full-size copy is kept. Each frame is drawn once, to be measured, and only its errors
-remain. Later stages draw just the cells that they need, given as (N, 3) *places*: frame, row and column.
+remain. Later stages draw just the cells that they need, or have the original's cells denoised toward them.
+Cells are given as (N, 3) *places* (frame, row and column), which must be in raster order. The chunk's
+checksum starts here too.
 """
 
 import numpy as np

@@ -67,7 +67,7 @@ def add_scene_residuals(
 ) -> OverlayCells:
     """Repair and return a plane's unmarked cells that are under the floor.
 
-    Their errors in ``reconstruction`` are updated.
+    Their lowpass errors in ``reconstruction`` are updated, and for luma their squared errors too.
     """
     plane = task.planes[plane_number]
     side = cell_side(plane_number)
@@ -244,8 +244,8 @@ def merge_object_errors(
 ) -> np.ndarray:
     """Write the marked cells' luma errors over the scene's, and return every cell's worst lowpass error.
 
-    The result is (T, rows, columns). In a whole cell, that error is no more than the MSE. So it is worked
-    out only for the marked cells that may be the worst of all, and the others get 0.
+    The result is (T, rows, columns). In a whole cell, the MSE is taken as a bound on that error. So it is
+    worked out only for the marked cells that may be the worst of all, and the others get 0.
     """
     index = tuple(marked.places.T)
     lowpass_mse = reconstruction.lowpass_mse.max(axis=0)

@@ -5,8 +5,8 @@ size, are filled in so that they cost the scene little. The step is not searched
 noise and the kind of change. A decoder enlarges the change, and adds it to the full-size still.
 
 At quarter size, a cell of 16x16 luma pixels is 4x4 samples, and a cell of chroma is 2x2. The *stored still*
-is the task's ``base_planes``. Its ``stills`` are this chunk's own estimate of the empty scene, which is not
-stored.
+is the task's ``base_planes``. Its ``stills`` are this chunk's own estimate of the empty scene, which a
+decoder does not have. The *floor* is the lowest PSNR that a cell's 4x4 means may have.
 """
 
 import cv2
@@ -49,7 +49,8 @@ _SAMPLED_FRAMES = 48
 _NEGLIGIBLE_CHANGE = 0.25
 # The most times that luma is fitted again with finer tiles.
 _MAX_REFITS = 2
-# A tile is made finer if some of its cells are under the floor for more than this share of the time.
+# A tile is made finer if a square of 4x4 of its cells is under the floor for more than this share of the
+# time, on average.
 _MAX_FAILING_SHARE = 0.08
 # It then gets this share of its step.
 _REFIT_STEP_RATIO = 0.66

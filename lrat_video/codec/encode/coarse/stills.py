@@ -6,8 +6,8 @@ two differ clearly there, because a thing has come or gone. It has *faded* if th
 for a long time. A cell's *strength* is its difference over the threshold at which it would be marked as
 an object.
 
-Refreshed cells are stored as a change to the previous still. A whole new still is either coded by us or
-taken from a keyframe of the camera's, whichever is smaller.
+Refreshed cells are stored as a change to the previous still, and so is a lasting change of light. A whole new
+still is either coded by us or taken from a keyframe of the camera's, whichever is smaller.
 """
 
 from contextlib import suppress
@@ -84,7 +84,8 @@ class StillReview(NamedTuple):
 
     Attributes:
         stills: What the frames are compared with: their own still, but the stored one where covered.
-        is_covered: Something differs from the stored still there, and has not come to rest.
+        is_covered: Stale, but not to be refreshed: what is there has not come to rest, or such cells are
+            still too few.
         needs_refresh: The cells that are to be stored anew.
         is_stale_in_dynamic_background: Stale among waves or leaves, whose variance would hide that of a
             thing which creeps there.

@@ -1,4 +1,4 @@
-"""The encoder of a full scene, which keeps every part of every frame at the promised quality.
+"""The encoder of a full scene, which codes all of each frame at full size. ``coarse/`` is the other mode.
 
 ``encoder`` runs the stages: ``plan`` divides the cells between the layers, and ``scene`` codes the scene.
 """

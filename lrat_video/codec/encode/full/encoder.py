@@ -1,4 +1,4 @@
-"""Encode one chunk with a full scene, which keeps every part of every frame at the promised quality.
+"""Encode one chunk with a full scene: one that codes all of each frame at full size, unlike ``coarse/``.
 
 ``encode_chunk`` calls ``encode_full_chunk``. The stages are:
 
@@ -6,11 +6,12 @@
 2. Plan: *mark* the cells that go to the object layer, and estimate the scene's step (``plan.py``).
 3. Scene: code the frames without the marked cells, as low-rank terms (``scene.py``).
 4. Objects: code the marked cells with x264, in boxes called *patches* (``objects/``).
-5. Finish: add residual blocks to cells that are still too poor, and corrections to single samples that are
-   beyond ``--max-error``. Then measure the result, and pack it.
+5. Finish: add residual blocks to cells that are still too poor, and corrections to single luma samples
+   that are beyond ``--max-error``. Then measure the result, and pack it.
 
-The *floor* is the lowest PSNR that any cell may have. Without one, only the chunk's mean PSNR is promised,
-and ``encode_for_mean_psnr`` spends bits wherever they remove the most error.
+A chunk that needs many residual blocks, or any corrections, may be encoded several times to find a smaller
+result. The *floor* is the lowest PSNR that any cell may have. Without one, only the chunk's mean PSNR is
+promised, and ``encode_for_mean_psnr`` spends bits wherever they remove the most error.
 """
 
 from collections.abc import Callable
@@ -69,7 +70,10 @@ _MAX_STEP_TRIALS = 6
 
 
 def encode_full_chunk(task: ChunkTask, workers: Workers) -> Chunk:
-    """Encode a chunk with a full scene. May raise ``EarlyExitError`` if the task has a passthrough.
+    """Encode a chunk with a full scene.
+
+    Raises ``EarlyExitError`` if x264 is seen to need far more bytes than ``task.passthrough``, the camera's
+    own packets. That is checked only with a floor, and only in the first encoding.
 
     With a limit on each sample's error, finer layers leave fewer samples to correct. So they are made
     finer for as long as the total shrinks.
@@ -106,7 +110,7 @@ def _packed_size(chunk: Chunk) -> int:
 def _encode_with_floor(task: ChunkTask, finer_db: float, workers: Workers) -> Chunk:
     """Run all the stages, with the layers aiming ``finer_db`` above what is promised.
 
-    If the result needs many residual blocks, the plan is revised. The smallest result is returned.
+    If the result needs many residual blocks, the plan may be revised. The smallest result is returned.
     """
     targets = QualityTargets.from_settings(task.settings, task.stills[0], task.clip.colour, finer_db)
     separation = separate_objects(task.planes, task.stills, targets.motion_threshold)
@@ -145,8 +149,9 @@ def finish_full_chunk(
 ) -> Chunk:
     """Add residual blocks and corrections where the layers fall short, and build the chunk.
 
-    This is where the promises are kept, whatever the stages before have done. ``scene.decoded`` must
-    already have the patches on it. It is changed in place, and so is ``scene.errors``.
+    This enforces the floor, the mean and the largest error, whatever the stages before have done, and brings
+    the objects to about their limit. ``scene.decoded`` must already have the patches on it. It is changed in
+    place, and so is ``scene.errors``.
     """
     planes = task.planes
     decoded = scene.decoded
@@ -254,7 +259,7 @@ def _encode_mean_with_objects(
 
     scene_only_step, _ = scene_only.steps
     log_step, excess_db, (scene, patches) = attempt(float(np.log2(scene_only_step)))
-    # At 1 dB no cell needs a residual block, so this gives the size of the layers.
+    # At 1 dB no cell needs a residual block, so this gives the size of the layers and any corrections.
     undemanding_task = task._replace(settings=task.settings._replace(psnr=1.0))
     size = _packed_size(finish_full_chunk(undemanding_task, separation, scene, patches, workers))
     if size * 2 ** (-excess_db / _DB_PER_SIZE_DOUBLING) > _packed_size(scene_only):

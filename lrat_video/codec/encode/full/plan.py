@@ -1,12 +1,13 @@
 """Plan a chunk of a full scene: which cells go to the object layer, and how fine the scene must be.
 
-``full/encoder.py`` calls this after the separation has found what changes, and before any layer is coded.
-The scene is coded as low-rank *tiles* of up to 32x32 samples, and the *marked* 16x16 cells by x264.
-*Restless* cells, such as leaves or water, seldom come to rest, and go to whichever layer costs less. A
-cell's *energy* is its sum of squared differences over time.
+``full/encoder.py`` calls ``plan_layers`` before any layer is coded, with the *separation*: the cells that
+differ from the chunk's still picture. The scene is coded as low-rank *tiles* of up to 32x32 samples, and the
+*marked* 16x16 cells by x264. *Restless* cells, such as leaves or water, seldom come to rest. They stay in the
+scene if they are many and cost less there. A cell's *energy* is its sum of squared differences over time.
 
-Costs are estimated from a sample of the picture's squares. Once the scene has been coded,
-``mark_failing_cells`` and ``revise_plan`` correct the plan from the real errors.
+Costs are estimated from a sample of the picture's 32x32 *squares*. Once the scene has been coded,
+``mark_failing_cells`` and ``revise_plan`` correct the plan from the real errors. The *floor* is the lowest
+PSNR that any cell may have.
 """
 
 from typing import NamedTuple
@@ -33,6 +34,7 @@ from ..task import ChunkTask
 # With a smaller share of the picture restless, x264 takes that too: a few tiles do not repay their time.
 _MIN_RESTLESS_SHARE = 0.03
 # With a larger share of a chunk marked, it is busy. Its faint marks may then be light, such as headlights'.
+# ``revise_plan`` takes the same share of the picture as the line between few fine cells and many.
 _BUSY_SHARE = 0.25
 # Marks are taken for light, and left to the scene, by the square of this many cells a side around them.
 _LIGHT_SQUARE_SIDE = 9
@@ -42,8 +44,8 @@ _LIGHT_SQUARE_SHARE = 0.2
 _BUSY_STEP_RATIO = 0.7
 # With a larger share marked, x264 does better with whole pictures.
 _WHOLE_PICTURE_SHARE = 0.6
-# With a larger share marked, the rest is marked too. It would be allowed so little error in all that the
-# search would try the finest steps.
+# If noisy cells go to x264 and leave a larger share marked, the rest is marked too. It would be allowed so
+# little error in all that the search would try the finest steps.
 _NEARLY_ALL_SHARE = 0.95
 # In a picture of more pixels, the low-rank layer's time is bounded, by a limit on its tiles' bytes.
 _LARGE_PICTURE_PIXELS = 400_000
@@ -80,9 +82,9 @@ _NEAR_FLOOR_RATIO = 0.8
 _MAX_NEAR_FLOOR_GAP = 2
 # A spell near the floor of up to this many frames is too brief to mark the cell by itself.
 _MAX_BRIEF_SPELL = 4
-# A tile is made finer if a cell's excess error is as much as this many moving pixels are allowed.
+# A cell of the scene is too poor if its excess error is as much as this many moving pixels are allowed.
 _MIN_EXCESS_PIXELS = 200
-# Its step then falls by this power of the factor by which the error must fall.
+# If it stays in the scene, its tile's step falls by this power of the factor by which the error must fall.
 _STEP_ERROR_EXPONENT = 0.75
 
 
@@ -123,7 +125,7 @@ class SampledSquare(NamedTuple):
 def plan_layers(
     task: ChunkTask, separation: Separation, targets: QualityTargets, workers: Workers
 ) -> LayerPlan:
-    """Choose the cells of the object layer, and return the plan that goes with them."""
+    """Choose the object layer's cells, none with ``--motion off``, and return the plan for them."""
     luma = task.planes[0]
     restless = separation.restless
     effort = EFFORTS[task.settings.effort]
@@ -224,7 +226,7 @@ def _low_rank_is_cheaper(
 ) -> bool:
     """Whether the restless cells cost less as low-rank tiles than with x264, judged on a few squares.
 
-    Leaves and water do, but what slides along costs less to x264.
+    Leaves and water do, but what slides along costs less to x264. Tiles over ``max_tile_bytes`` always lose.
     """
     luma = task.planes[0]
     step = targets.object_step
@@ -253,6 +255,7 @@ def sample_squares(width: int, height: int, cell_weights: np.ndarray, count: int
     """Draw ``count`` squares of a picture, in proportion to the (rows, columns) weights of their cells.
 
     The draws are evenly spaced, not random. A square that is drawn several times is returned once.
+    If all weights are zero, none is drawn.
     """
     boxes = split_into_squares(Region(0, 0, width, height), MAX_TILE_SIDE)
     weights = cell_weights
@@ -343,7 +346,7 @@ def revise_plan(
     targets: QualityTargets,
     workers: Workers,
 ) -> LayerPlan | None:
-    """Return a better plan if this one left moving pixels in the scene too poor, and otherwise None.
+    """Return another plan to try if this one left moving pixels in the scene too poor, and otherwise None.
 
     Sharp leaves are an example. ``moving`` was measured before any residual blocks, and ``step`` is the
     one at which the scene was coded.
@@ -360,13 +363,13 @@ def revise_plan(
     if excess <= 0 or not is_poor.any():
         return None
 
-    # If such cells are few, they go to x264, which does better on them.
+    # If few cells have a finer step so far, they and the poor ones go to x264, which does better on them.
     fine_cells = np.isfinite(plan.max_steps)
     if task.settings.motion and fine_cells.mean() < _BUSY_SHARE:
         marks = plan.marks | fine_cells | (is_poor & separation.changed)
         return plan_with_marks(task, separation, marks, np.zeros_like(fine_cells), targets, workers)
 
-    # Otherwise their tiles get a finer step, which is to remove the excess and a little more.
+    # Otherwise the poor cells' tiles get a finer step, which is to remove the excess and a little more.
     error_ratio = max(0.95 - excess / squared_errors.sum(), 0.4)
     finer_steps = np.minimum(plan.max_steps, step) * error_ratio**_STEP_ERROR_EXPONENT
     finer_steps = np.minimum(finer_steps, np.where(fine_cells, np.inf, targets.object_step))

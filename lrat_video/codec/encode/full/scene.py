@@ -2,8 +2,10 @@
 
 ``full/encoder.py`` calls this with a plan, whose *marks* are the 16x16 cells that are left to the object
 layer. Here those are replaced by the still picture. Luma is fitted, decoded and measured at one quantiser
-step after another, until it just meets the plan's limit, and chroma follows at the step that was found.
-The object layer is then decoded over the result, as *patches*.
+step after another, until it just meets the plan's limit. Chroma follows, at a fixed share of that step.
+
+The result is an ``EncodedScene``. ``objects/layer.py`` lays its *patches* (boxes of marked cells, coded by
+x264) over that, measures them, and takes them off again to try a finer QP.
 """
 
 from collections.abc import Callable
@@ -50,7 +52,7 @@ _MEAN_ONLY_ENERGY_FACTOR = 8
 
 
 class EncodedScene(NamedTuple):
-    """A coded full scene, and the ``ObjectCompositor`` on which its objects are laid.
+    """A coded full scene. Its methods make it an ``ObjectCompositor``, on which patches can be laid.
 
     Attributes:
         terms: The low-rank layer.
@@ -101,7 +103,10 @@ class EncodedScene(NamedTuple):
 def encode_full_scene(
     task: ChunkTask, separation: Separation, plan: LayerPlan, workers: Workers
 ) -> EncodedScene:
-    """Code the scene at the coarsest step that keeps its unmarked cells within the plan's error."""
+    """Code the scene at about the coarsest step that keeps its unmarked cells within the plan's error.
+
+    The search has few trials, so the result may still miss that. Residual blocks make it up later.
+    """
     planes = task.planes
     bases = task.base_planes
     clip = task.clip

@@ -1,6 +1,7 @@
 """Fit the low-rank layer of one plane at a given quantiser step, decode it, and entropy-code it.
 
-Full scenes, coarse scenes and stored backgrounds are all coded through this module.
+Full scenes, coarse scenes and our own stored backgrounds are all coded through this module. It also rounds
+the steps as the file stores them, and sets the filter that hides the seams between tiles.
 
 The layer is a sum of *terms* over a base picture. Each term is a picture times a *temporal factor*, which has
 one value for each frame. A plane is divided into *blocks* of 256x256 luma samples, each with a stream of its
@@ -43,7 +44,7 @@ _MIN_SHARED_ENERGY = 70
 _INDEPENDENT_FINENESS = 4
 # A tile's step may exceed the limit that its cells ask for by this factor.
 _STEP_LIMIT_SLACK = 1.15
-# In a picture of more blocks, trying every basis for the shared pictures takes too long for its gain.
+# In a picture of more blocks, trying every basis for the shared pictures is left to a thorough search.
 _MAX_BLOCKS_FOR_BASIS_SEARCH = 6
 # With tiles on less of the picture than this, the deblocking filter is not worth its time.
 _MIN_DEBLOCKED_SHARE = 0.25
@@ -68,6 +69,8 @@ class _Square(NamedTuple):
 
 class PlaneFitter:
     """Fits terms to one plane less its base. It caches them, so that a fit at a nearby step is quick.
+
+    A fit's result therefore depends on the steps that were fitted before it.
 
     Args:
         pixels: The (T, H, W) uint8 frames.

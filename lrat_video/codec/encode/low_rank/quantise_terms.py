@@ -13,6 +13,7 @@ Arrays are float32, in quantiser steps. For R terms and T frames:
 - ``data`` is (T, samples), with the span of the free factors already taken out.
 
 A *rate cost* is ``RD_LAMBDA`` times a number of bits. A ``sweep_mode`` is one of ``effort.SWEEP_*``.
+The public helpers at the end also serve ``tiles.py`` and ``rotation.py``.
 """
 
 import numpy as np
@@ -49,7 +50,8 @@ def quantise_terms(
     """Run one sweep for each of ``sweep_modes``, and write the modes and levels into ``tile``.
 
     ``pictures`` and ``factors`` become what those decode to. Returns the squared error that is saved, and
-    each term's rate cost, which is zero for a term that was dropped.
+    each term's rate cost, which is zero for a term that was dropped. Such a term may still have levels in
+    ``tile``, so the caller must remove it.
     """
     rate_costs = np.zeros(len(factors))
     for sweep_mode in sweep_modes:

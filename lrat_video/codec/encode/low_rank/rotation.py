@@ -32,7 +32,8 @@ def rotate_for_sparsity(
     """Rotate (R, samples) orthonormal pictures and their (R, T) weighted temporal factors, in place.
 
     ``free_factors`` is (K, T): the block's shared temporal factors, of which any amount may be added to a
-    term's own at no cost. Each of the ``passes`` tries every pair once.
+    term's own at no cost. ``factors`` may come back with such amounts in them. Each of the ``passes`` tries
+    each term against the ``_PARTNERS`` that follow it.
     """
     # A picture is coded at the precision of its whole term, so its basis is chosen at the term's weight.
     weights = np.empty(len(factors))

@@ -2,8 +2,9 @@
 
 A *term* is a picture times a *temporal factor*, which has one value for each frame. ``layer.py`` makes a
 ``SharedTermFitter`` for each block of 256x256 luma samples, which first finds the temporal factors that
-several of its cells have in common. The block's tiles are fitted next, and leave out whatever goes with
-those factors. The shared pictures are fitted last, to what the tiles leave.
+several of its *cells* (here 16x16 samples of any plane) have in common. The block's *tiles*, small squares
+with terms of their own, are fitted next. Each leaves out whatever goes with those factors that suit it. The
+shared pictures are fitted last, to what the tiles leave.
 
 Values are in quantiser steps. A *rate cost* is ``RD_LAMBDA`` times a number of bits.
 """
@@ -61,15 +62,16 @@ class SharedTermFitter:
     """Finds one block's shared temporal factors when it is made. ``fit`` then gives their pictures.
 
     Args:
-        basis: The basis of the pictures, or ``ANY_BASIS`` to search for the cheapest.
+        basis: The basis that the pictures start with, or ``ANY_BASIS`` to search for the cheapest.
         still: The plane's still picture, if the block is at rest. Its frames are then not read, and it
             has only the constant factor.
 
     Attributes:
         temporal_factors: (K, T): the factors as a decoder has them. The first is the constant one.
         orthonormal_factors: (K, T): orthonormal rows, of which the first k span the first k factors.
-        projections: (K, height, width): each pixel's inner product with each factor, in levels.
-        picture_bases: Each picture's basis. ``ANY_BASIS`` is settled by the first fit in which the term pays.
+        projections: (K, height, width): each factor's inner product with each pixel's residual, in levels.
+        picture_bases: Each picture's basis in the next fit: the last one if the picture was worth its bits,
+            and otherwise ``ANY_BASIS``.
     """
 
     def __init__(

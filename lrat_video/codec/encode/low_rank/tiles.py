@@ -2,11 +2,14 @@
 
 ``layer.py`` calls ``fit_square`` for each square of up to 32x32 samples that varies over the chunk. A tile is
 coded as a sum of *terms*, each a picture times a *temporal factor* that has one value for each frame. A
-*plane term* has any picture, and comes from an SVD. A *CP term*'s picture is a column times a row, and comes
-from the LRAT solver. Whatever goes with a temporal factor that the whole block shares can be left to the
-block's shared pictures (``shared_terms.py``). A tile calls the factors for which it does so *free*.
+*plane term* has any picture, and comes from an SVD. A *CP term*'s picture is a column times a row. It comes
+from the LRAT solver, or from a plane term that the quantiser finds cheaper in that form.
 
-Values are in quantiser steps. Every choice minimises the squared error plus the *rate cost*, which is
+Squares lie in *blocks* of 256x256 luma samples. Whatever goes with a temporal factor that the whole block
+shares can be left to the block's shared pictures (``shared_terms.py``). A tile calls the factors for which it
+does so *free*.
+
+Values are in quantiser steps. Fits are compared by their squared error plus their *rate cost*, which is
 ``RD_LAMBDA`` times the bits.
 """
 
@@ -48,7 +51,7 @@ class FittedTile(NamedTuple):
         box: Where the tile lies in its block.
         step: The step at which the terms were quantised.
         shared_indices: Which of the block's shared temporal factors are free in this tile.
-        error: The squared error that the terms leave, in squared steps.
+        error: The squared error that the terms leave, in squared steps, without what goes with free factors.
         rate_cost: Their bits, in the same unit.
     """
 

@@ -5,8 +5,8 @@ cells with an H.264 stream of its own, so that x264 sees only where and when the
 first picture, the *primer*, is the decoded scene. A decoder has that already, so it is not stored.
 
 The encoders in ``full/`` and ``coarse/`` come here once the scene is coded. ``choose_object_target`` picks
-a first QP, and ``encode_objects`` lowers it until the promised quality is met. ``patch_encoder.py`` drives
-x264 itself.
+a first QP, and ``encode_objects`` lowers it, a few times at most, until the promised quality is nearly met.
+Residual blocks repair the rest later. ``patch_encoder.py`` drives x264 itself, which gets the QP as its CRF.
 """
 
 from collections.abc import Callable
@@ -47,11 +47,11 @@ _PRIMER_PICTURES = 10
 # Patches together cover the picture at most this many times.
 _MAX_COVERAGE = 3
 
-# The most times that x264 codes the same cells.
+# The most passes of ``encode_objects``. Over a coarse scene, ``reencode_poor_patches`` may add more.
 MAX_X264_PASSES = 4
 # A shortfall up to this costs less to repair with residual blocks than to run x264 again.
 MAX_SHORTFALL_DB = 0.25
-# The same holds for this share of the marked cells being under the floor.
+# The same holds for this share of the marked cells being under the floor, the lowest PSNR allowed to a cell.
 _MAX_FAILING_SHARE = 0.05
 # The PSNR that is gained by lowering the QP by one.
 _DB_PER_QP = 0.7
@@ -71,8 +71,8 @@ _HEAVY_QP = 20
 # For that, a picture is large if it has more cells than this.
 _HEAVY_PICTURE_CELLS = 3000
 # Over a coarse scene, x264 is most of the work. So a box of more cells gets the quicker options too, and the
-# low-cost tuning. That saves a third of its time for 2 to 5% of its bytes, on the benchmark clips window,
-# sheds and motorway.
+# low-cost tuning except at ``--effort best``. That saves a third of its time for 2 to 5% of its bytes, on the
+# benchmark clips window, sheds and motorway.
 _WIDE_BOX_CELLS = 400
 # So does a box that covers more than this share of the picture.
 _WIDE_BOX_SHARE = 0.8
@@ -321,7 +321,8 @@ def encode_patches(
 ) -> list[Patch]:
     """Code the marked cells once, at this QP, and lay the patches over the scene.
 
-    With ``only``, just those patches of an earlier pass are coded again.
+    With ``only``, just those patches of an earlier pass are coded again. Raises ``EarlyExitError`` if a
+    patch is seen to become far larger than ``task.passthrough``, the camera's own packets.
     """
     scene_decoder = scene.scene_decoder(task.clip, workers)
     has_many_samples = marks.sum() * CELL**2 > _HEAVY_SAMPLES_PER_FRAME * len(marks)
@@ -387,7 +388,7 @@ class _Boxes(NamedTuple):
 
 
 def group_marks_into_patches(marks: np.ndarray) -> list[PatchArea]:
-    """Divide the marks among a few patches. The largest come first, to keep all cores busy.
+    """Divide the marks among a few patches. Those with most marks come first, to keep all cores busy.
 
     Marks that are close in space and time form a group, and groups are merged where one patch costs
     less than two. Boxes may overlap, but each mark belongs to one patch.

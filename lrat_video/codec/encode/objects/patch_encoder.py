@@ -1,11 +1,13 @@
 """Code one patch of the object layer with x264: build its pictures, and turn them into H.264.
 
 A *patch* is a box of 16x16 cells with a stream of its own, and its *marks* say which of those cells it codes
-in each frame. ``layer.py`` chooses the patches and their QP, and calls this for each.
+in each frame. ``layer.py`` chooses the patches and their QP, which x264 gets as its CRF, and calls this for
+each. ``trial_encode`` codes a small sample, by which a QP or a layer is chosen.
 
-x264 is shown a canvas. That starts as the *primer*, the decoded scene in the box, which a decoder has too,
-so the primer's own bytes are thrown away. Each frame's marked cells are then painted onto the canvas, with
-the noise around the objects taken out.
+x264 is shown a canvas. That starts as the *primer*, the decoded scene around the marks, which a decoder has
+too, so the primer's own bytes are thrown away. Each frame's marked cells are then painted onto the canvas,
+with the noise around the objects taken out by ``denoise_cell``. A full scene uses the painter here. A coarse
+one has its own, but shares the denoiser.
 """
 
 import threading

@@ -1,1 +1,1 @@
-"""Passthrough: store a chunk as the camera's own packets, where that is smaller than our coding."""
+"""Passthrough: store a chunk as the camera's own packets, where that is smaller or they are required."""

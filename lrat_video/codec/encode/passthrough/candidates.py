@@ -23,8 +23,8 @@ class StandalonePassthrough(NamedTuple):
     """The camera's packets for a chunk, in the form that the chunk's encoder is given.
 
     Attributes:
-        runs: They need no other chunk, so to store them can cost no more than ``size_bytes``.
-        is_required: Whether they are to be stored whatever they cost.
+        runs: The packets, with the lead-in before the first run, so that they need no other chunk.
+        is_required: Whether they are to be stored whatever they cost, as ``--exact-events`` asks.
         sample_hash: The hash of the frames that they must decode to.
     """
 
@@ -80,7 +80,10 @@ class PassthroughCollector:
         self._gop_bytes = 0
 
     def candidate_for(self, frames: Sequence[CodedFrame | None]) -> PassthroughCandidate | None:
-        """Return the candidate for the next chunk, or None unless every frame has packets that decode."""
+        """Return the candidate for the next chunk, or None if a frame lacks packets or its GOP's start.
+
+        Nothing is decoded here. ``selection.py`` checks that the packets give the same frames.
+        """
         runs: list[CameraRun] = []
         lead_in = None
         is_complete = True

@@ -2,15 +2,15 @@
 
 The decision is made at two points:
 
-- While a chunk is encoded, ``EarlyExitCheck`` gives our coding up as soon as the camera's packets are seen
-  to be far smaller.
-- Afterwards, the compression pipeline hands the chunks in order to ``PassthroughSelector``, which writes
-  each in whichever form makes the file smaller.
+- While x264 codes a chunk's objects, ``EarlyExitCheck`` gives our coding up if the camera's packets are seen
+  to be far smaller. The encoder then returns ``verified_passthrough_chunk``.
+- Afterwards, the compression pipeline hands every chunk in order to ``PassthroughSelector``, which writes
+  each in whichever form makes the file smaller, or as packets where ``--exact-events`` requires them.
 
 Those choices depend on each other: our chunks share backgrounds, and the camera's share keyframes. So, as
 in a Viterbi search, the selector keeps the cheapest sequence of choices that ends in each kind, and writes
-a chunk once both agree on it. Passthrough throughout is always one such sequence, so no file comes out
-larger than that. Packets are stored only if a decoder gives the very same frames from them.
+a chunk once both agree on it, or too many are waiting. Packets are stored only if a decoder gives the very
+same frames from them.
 """
 
 from collections import deque
@@ -49,7 +49,7 @@ class EarlyExitError(Exception):
 
 
 class EarlyExitCheck:
-    """Forecasts the size of one patch of the object layer while x264 is still coding it.
+    """Forecasts the size of one *patch*, a box of the object layer, while x264 is still coding it.
 
     ``marks`` is (T, rows, columns): the cells that the patch codes. Bytes are taken to follow their count.
     """
@@ -118,8 +118,8 @@ class ChunkAlternatives(NamedTuple):
     """The two ways in which one chunk could be stored.
 
     Attributes:
-        encoded: The encoder's result, with its sound and subtitles. If the encoder gave up, this is
-            itself a passthrough chunk, and is known to decode.
+        encoded: The encoder's result, with its sound and subtitles. If the encoder returned the packets,
+            this is itself a passthrough chunk, and is known to decode.
         background_chain: The stored backgrounds that ``encoded`` needs.
         passthrough: The camera's packets, if every frame has them.
         original_hash: The hash of the frames that those packets must decode to.

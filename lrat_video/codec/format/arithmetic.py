@@ -1,9 +1,9 @@
-"""The binary arithmetic coder under every coded stream (docs/format.md, "Arithmetic decoder").
+"""The format's binary arithmetic coder (docs/format.md, "Arithmetic decoder").
 
-Low-rank terms, marks, residual blocks and corrections are all coded with it. Each ``code_`` function both
-writes and reads, so the two directions cannot drift apart. When writing, it codes the value that it is passed
-and returns it. When reading, it ignores that value and returns the decoded one. Its first two arguments are
-the fields of an ``ArithmeticCoder``.
+Low-rank terms, the object layer's marks, residual blocks and corrections are coded with it. Each ``code_``
+function both writes and reads, so the two directions cannot drift apart. When writing, it codes the value
+that it is passed and returns it. When reading, it returns the decoded value, and takes any that is not
+negative as a dummy. Its first two arguments are the fields of an ``ArithmeticCoder``.
 
 A context is the adaptive probability of one kind of bit. The specification's ``bit``, ``counted``, ``raw``,
 ``choice`` and ``count`` are ``code_bit``, ``code_adaptive_bit``, ``code_bypass_bits``, ``code_unary`` and
@@ -58,7 +58,7 @@ class ArithmeticCoder(NamedTuple):
 
     @classmethod
     def writer(cls, capacity: int) -> "ArithmeticCoder":
-        """Return a coder that writes at most ``capacity`` bytes."""
+        """Return a coder with a buffer of ``capacity`` bytes. ``finish`` raises if that was too few."""
         return cls(_new_state(code=0, position=0, is_reading=False), np.empty(capacity, np.uint8))
 
     @classmethod

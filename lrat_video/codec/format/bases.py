@@ -1,9 +1,10 @@
 """The orthonormal bases in which factors are quantised, and the scan order of their coefficients.
 
-See docs/format.md, "Bases". A vector is any factor of a low-rank term, or a residual block. Every vector is
-treated as a small picture: a temporal factor, or the column or row of a CP term, is one with a single row.
-Its role says which of those it is, and so which bases it may choose from. A basis cuts each axis into
-segments and takes the DCT of each. A lapped basis also overlaps the segments, which hides their boundaries.
+See docs/format.md, "Bases". A low-rank term is a picture times a temporal factor, and in a CP term that
+picture is a column times a row. A vector is any of those factors, or a residual block. Each is treated as a
+picture, with a single row if it has one dimension. Its role says what it is, and so which bases it may choose
+from. A basis cuts each axis into segments and takes the DCT of each. A lapped basis also overlaps the
+segments, which hides their boundaries.
 
 A vector's levels are its quantised coefficients, in scan order. ``entropy.py`` codes them, and ``synthesise``
 turns them back into samples.
@@ -20,9 +21,9 @@ from ...base.jit import kernel, uint64
 ROLE_TEMPORAL = 0
 # The column or the row of a CP term.
 ROLE_LINE = 1
-# The picture of a tile's plane term, or a residual block.
+# The picture of a tile's term that is not CP, or a residual block.
 ROLE_PICTURE = 2
-# The picture of a term that covers a whole block.
+# The picture of a term that covers a whole block of 256x256 luma samples, and not just one of its tiles.
 ROLE_SHARED = 3
 
 # A segment length that no axis exceeds, so that the whole axis is one segment.

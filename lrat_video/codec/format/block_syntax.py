@@ -1,8 +1,12 @@
 """The syntax of one block's low-rank stream (docs/format.md, "Low-rank layer", "Syntax").
 
-A block is a square of 256 luma samples that is coded apart from the others. Its stream has luma, then Cb and
-Cr. Each plane has its shared terms, and then a quadtree whose leaves, the tiles, have terms of their own.
-``terms.py`` defines those terms, and ``entropy.py`` codes the levels of each of their vectors.
+A block is a square of 256x256 luma samples that is coded apart from the others. Its stream has luma, then any
+Cb and Cr. Each plane has shared terms, which cover the block, and then a quadtree whose leaves, the tiles,
+have terms of their own. A tile's fineness says how much finer its quantiser step is than the plane's.
+
+A term (``terms.py``) is a picture times a temporal factor. In a CP term the picture is a column times a row,
+and in a plane term it is arbitrary. Each factor is a vector of levels, or quantised coefficients, which
+``entropy.py`` codes. The energy of each vector is passed on as a hint for coding the next.
 
 The encoder calls ``write_block`` and the decoder ``read_block``. Both run the same ``BlockStream``.
 """
@@ -44,7 +48,7 @@ _BUFFER_BYTES_PER_LEVEL = 8
 _BUFFER_SPARE_BYTES = 4096
 # The contexts of the Exp-Golomb code for a count of terms. They allow counts below 2^13 - 1.
 _COUNT_CONTEXTS = 13
-# A tile's count of terms is coded by the bit length of the last tile's count, up to this length.
+# The contexts for a tile's count of terms are chosen by the bit length of the last tile's count, up to this.
 _MAX_COUNT_CLASS = 4
 
 # A tile's terms make four kinds of choice: a basis for each of the roles 0 to 2, and whether a term is CP.
@@ -100,9 +104,9 @@ class BlockStream:
         self._contexts: dict[Any, np.ndarray] = {}
         # The history of levels for each (role, height, width).
         self._histories: dict[tuple[int, int, int], np.ndarray] = {}
-        # By the kind of choice, and then by the choice of the term before, or MAX_BASES for the first term.
+        # By the kind of choice, and then by the last choice of that kind, or MAX_BASES for a tile's first.
         self._mode_contexts = new_contexts(_CHOICE_KINDS, MAX_BASES + 1, MAX_BASES)
-        # The samples in all factors of the current plane so far, which the format limits.
+        # The sum of (area + frames) over the terms of the current plane so far, which the format limits.
         self._factor_samples = 0
         self._last_term_count = 0
 
@@ -225,7 +229,8 @@ def _code_tile_terms(
 ) -> None:
     """Write a tile's terms, or read them into its zeroed arrays. ``histories`` goes with ``bases``.
 
-    Each choice about a term is coded given the same choice for the term before.
+    Each choice is coded given the last of its kind in the tile, so a row's basis is coded given its column's.
+    It returns early if the stream is overrun, which the caller must check.
     """
     previous = np.full(_CHOICE_KINDS, MAX_BASES, np.int64)
     hint = int64(0)

@@ -2,7 +2,7 @@
 
 A passthrough chunk stores these packets unchanged, in place of any other layer. A background may also be one
 of the camera's keyframes. Chunks need not end where a group of pictures (GOP) does, so the packets are stored
-in runs: a run has the frames that one chunk holds of one GOP.
+in runs: a run has the frames that one chunk holds of one GOP. A packet is the NAL units of one picture.
 
 ``decode/camera_decoder.py`` gathers the packets that a run needs from other chunks, and calls ``RunDecoder``.
 """
@@ -48,7 +48,7 @@ class CameraRun(NamedTuple):
 
     Attributes:
         coding: The codec, the parameter sets and the orientation of the pictures.
-        continues_gop: Whether the run before is of the same GOP, so that its decoder can carry on.
+        continues_gop: Whether the file's run before this is of the same GOP, so its decoder can carry on.
         preroll_packets: How many of the packets stored just before this run's are decoded first.
         packets: The run's own packets, in decoding order.
         positions: For each frame, the position of its packet. The first packet decoded, preroll included,
@@ -154,13 +154,15 @@ def needs_earlier_chunk(runs: Iterable[CameraRun]) -> bool:
 
 
 class RunDecoder:
-    """Decodes a run's packets, and yields the position and planes of each picture with the clip's shape.
+    """Decodes packets with FFmpeg, and yields each picture's position and its upright 8-bit planes.
 
-    Pictures come in display order, and their planes must be copied at once. A packet that does not decode is
-    passed over, because those that lead an open GOP lack their references.
+    Pictures come in display order, and their planes must be copied at once. A picture is skipped unless it
+    has the clip's size and a pixel format that fits it. So is a packet that does not decode, because those
+    that lead an open GOP lack their references.
 
     Attributes:
-        met_damage: Whether the packets so far show damage, so that another decoder may give other pictures.
+        met_damage: Whether there was a gap in H.264's frame numbers so far, or an HEVC picture with unwritten
+            or blank blocks. Another decoder may then give other pictures. A skipped packet does not set it.
     """
 
     def __init__(

@@ -1,6 +1,7 @@
 """The hash of a chunk's decoded samples, by which a wrong decode is detected.
 
-The encoder stores the hash in the chunk. The decoder compares it whenever it has decoded a chunk whole.
+From format 2 on, the encoder stores it in the chunk, and the decoder compares it when it has decoded a chunk
+whole. A coarse chunk has a ``CoarseHash``, and any other the ``sample_hash`` of its frames.
 """
 
 from collections.abc import Iterable
@@ -25,8 +26,9 @@ def sample_hash(planes: Iterable[np.ndarray]) -> int:
 class CoarseHash:
     """The hash of a coarse chunk, whose scene is coded at quarter size (docs/format.md, "Coarse chunks").
 
-    It covers all that the frames are made from, so that the encoder need not draw them twice. That is the
-    planes of the quarter-size frames, those of the last frame's upsampled scene, and then the cells.
+    It covers the parts that the frames are made from, so that the encoder need not draw each at full size:
+    the quarter-size frames, the last frame's upsampled scene, and then the 16x16 cells that later layers
+    change.
     """
 
     def __init__(self, quarter_planes: Iterable[np.ndarray], last_scene: Iterable[np.ndarray]) -> None:
@@ -35,7 +37,7 @@ class CoarseHash:
             self._digest.update(np.ascontiguousarray(plane).data)
 
     def add_cells(self, cells: np.ndarray, positions: np.ndarray, shape: tuple[int, ...]) -> None:
-        """Add one plane's finished cells: those that a patch marks or that have a residual block.
+        """Add one plane's finished cells: those that the object layer marks, or with a residual block.
 
         ``cells`` is (count, side, side), and ``positions`` has the frame, row and column of each. Samples
         beyond a plane of this (H, W) ``shape`` are first zeroed, in place.

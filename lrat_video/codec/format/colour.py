@@ -1,10 +1,12 @@
-"""Convert decoded luma and half-size chroma to RGB, in integer arithmetic (docs/format.md, "Colour").
+"""Convert luma and half-size chroma to RGB, in integer arithmetic (docs/format.md, "Colour").
 
-This is the last step of decoding, and is skipped when the planes themselves are wanted. There are two cases:
+This is the last step of decoding, unless the planes themselves are wanted. Reports and exports also use it
+on the frames of an input. There are two cases:
 
 - A video's planes go through the video's own matrix.
-- Planes that were made from RGB have OpenCV's grey as their luma. The way back keeps that grey exactly, and
-  gives up saturation where it must. So the errors that were measured on luma hold for the RGB frames too.
+- Planes that were made from RGB (the matrix ``RGB``) have OpenCV's grey as their luma. The way back keeps
+  that grey exactly, and gives up saturation where it must. So the errors that were measured on luma hold for
+  the grey of the RGB frames too.
 
 Below, ``cb`` and ``cr`` are chroma upsampled to full size, in sixteenths of a level and centred on zero.
 """
@@ -57,7 +59,7 @@ _POSITION_ROW = 3
 def to_pixels(planes: Planes, colour: Colour, region: Region | None = None) -> np.ndarray:
     """Return a frame, or a region of it, as uint8 (H, W) grey or (H, W, 3) RGB.
 
-    Chroma must have been decoded one sample beyond the region.
+    A frame of one plane is only cropped and copied. Chroma must be valid one sample beyond the region.
     """
     region = region or Region(0, 0, planes[0].shape[1], planes[0].shape[0])
     if len(planes) == 1:

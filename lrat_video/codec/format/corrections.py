@@ -1,9 +1,11 @@
 """The correction layer, which holds every luma sample within a stated error (docs/format.md, "Corrections").
 
-It is the last layer of a chunk, and is there only if a largest error, the tolerance, was asked for. Each
-block has its own stream. A correction is a whole number of steps of (2 x tolerance + 1) grey levels, as in
-near-lossless JPEG-LS. Each is predicted from ten corrections near it, in this frame and the last, by a
-normalised LMS filter that learns as it goes. Only the residual of that prediction is coded.
+It is the last layer of a chunk, and is there if a largest error was asked for and the other layers miss it.
+The tolerance is that error in levels of the stored luma. Each block of 256x256 samples has its own stream.
+
+A correction is a whole number of steps of (2 x tolerance + 1) levels, as in near-lossless JPEG-LS. A flag
+says whether a row is busy: whether it has any. In a busy row, each is predicted from ten corrections near it,
+in this frame and the last, by a normalised LMS filter that learns as it goes, and the residual is coded.
 """
 
 from typing import NamedTuple
@@ -89,7 +91,7 @@ def write_corrections(original: np.ndarray, decoded: np.ndarray, tolerance: int)
 
 
 def apply_corrections(data: bytes, decoded: np.ndarray, first_frame: int, tolerance: int) -> None:
-    """Correct a block's uint8 (T, H, W) luma in place. It starts at the chunk's frame ``first_frame``."""
+    """Correct a block's uint8 (T, H, W) luma in place. ``decoded`` starts at the chunk's ``first_frame``."""
     coder = ArithmeticCoder.reader(data)
     block = np.ascontiguousarray(decoded)
     _code_corrections(*coder, _CorrectionContexts.initial(), block, block, tolerance, first_frame)

@@ -1,8 +1,9 @@
 """The deblocking filter, which spreads a small jump between two flat areas over the samples on both sides.
 
-See docs/format.md, "Deblocking filter". It runs after the low-rank layer is added and before the objects are
-pasted. It looks only at the edges of a grid, on which tiles, blocks and the two layers meet. A jump that is
-large, or that has rough samples beside it, is left alone.
+See docs/format.md, "Deblocking filter". It hides the seams between the tiles of the low-rank layer, and runs
+after that is added and before the object layer is pasted. In a coarse chunk, that is at quarter size. It
+looks at the edges of a fixed grid, wherever the tiles really end. A jump is left alone if it is large, or no
+more than one level, or has rough samples beside it.
 """
 
 import functools
@@ -40,7 +41,7 @@ def deblock(
     """Filter, in place, the edges that lie in this area of a uint8 (T, H, W) plane.
 
     ``thresholds`` is the largest jump that is filtered, and the most roughness beside it, both in levels.
-    A largest jump of 0 turns the filter off.
+    A largest jump of 0 turns the filter off. An edge near the area's rim reads and changes samples beyond it.
     """
     max_jump, max_roughness = thresholds
     grid = DEBLOCK_GRID // 2 if is_chroma else DEBLOCK_GRID

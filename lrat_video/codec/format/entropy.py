@@ -1,8 +1,8 @@
 """Entropy coding of the levels of one quantised vector (docs/format.md, "Vectors").
 
-``block_syntax.py`` calls this for each factor of a low-rank term, and ``residual_blocks.py`` for each block.
-``code_vector`` both writes and reads. A vector's *role* is what it is a factor of, as ``bases.py`` lists
-them.
+A vector is a factor of a low-rank term (``block_syntax.py``) or a residual block (``residual_blocks.py``).
+Its levels are its quantised coefficients in one basis. Its role is its kind, such as a temporal factor or a
+picture; ``bases.py`` lists the roles and their bases. ``code_vector`` both writes and reads.
 
 Levels come from trellis-coded quantisation. The trellis has eight states. An even state allows the even
 levels, and an odd state the odd ones and zero. What is sent is a level's index, (|level| + odd) // 2, and
@@ -193,13 +193,16 @@ def code_vector(
     term_number: int,
     levels: np.ndarray,
 ) -> int:
-    """Code the levels of a vector that is not all zero, and return their energy: their capped sum of squares.
+    """Code a vector's levels up to the last that is not zero, and return their energy: the sum of squares.
+
+    In that sum, no level counts as more than _MAX_KNOWN_LEVEL. If all levels are zero, all are coded.
 
     Args:
         history: From ``new_level_history``. This vector is added to it.
         hint: The energy of the vector before, which tends to be alike, or 0.
         term_number: The term's number in its tile, from 1, or 0 outside tiles.
-        levels: int32, in scan order. A reader passes zeros, and they are filled in.
+        levels: int32, in scan order. A reader passes zeros, and they are filled in. A writer's must be levels
+            that the trellis allows, or they are changed in place.
     """
     state = coder.state
     data = coder.data

@@ -1,9 +1,9 @@
 """How a picture divides into planes, blocks, tiles and cells. The encoder and the decoder share this.
 
 A picture has a luma plane and, unless it is grey, Cb and Cr planes of half its width and height. A block is
-a square of 256 luma samples with streams of its own, and a tile is a leaf of a block's quadtree. A cell is a
-square of 16, which the object layer takes or leaves. All these grids start at the top left corner, and are
-cut short at the right and the bottom.
+256x256 luma samples with streams of its own, and a tile is a leaf of a block's quadtree. A cell is 16x16, and
+the object layer takes or leaves it. All these grids start at the top left corner, and are cut short at the
+right and the bottom. Helpers to allocate planes, and to grow and compare regions, are here too.
 """
 
 from dataclasses import replace

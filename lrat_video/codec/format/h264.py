@@ -1,8 +1,9 @@
 """Pack and decode the H.264 streams that the encoder makes for moving objects.
 
 The object layer (``patches.py``) and format 1's motion layer (``motion_v1.py``) store their NAL units in the
-same way: see docs/format.md, "Motion layer". A patch's first picture, its primer, is not stored. The decoder
-rebuilds it from the scene, and splices it into the stream with ``primer_units``.
+same way: see docs/format.md, "Motion layer". A patch is one stream of the object layer. Its first picture,
+the primer, is not stored. The decoder takes it from the layers below, and ``primer_units`` writes it as
+H.264, to be spliced into the stream.
 """
 
 import re
@@ -78,14 +79,14 @@ def plane_samples(plane: Any) -> np.ndarray:
 
 
 def max_decoder_pixels(width: int, height: int) -> int:
-    """Return the largest picture that FFmpeg may allocate for a stream that should be of this size."""
+    """Return the most pixels that FFmpeg may allocate for a picture that should be of this size."""
     return (width + _MAX_PADDING) * (height + _MAX_PADDING)
 
 
 def decode_pictures(
     units: Iterable[bytes], width: int, height: int, gray: bool
 ) -> Iterator[list[np.ndarray]]:
-    """Yield the read-only planes of each picture of a stream, in display order.
+    """Yield the read-only planes of each picture of a stream, in display order. Their rows may be padded.
 
     The caller takes as many as it expects. Asking for one more than there are raises DamagedFileError.
     """
@@ -117,8 +118,8 @@ def decode_pictures(
 def primer_units(planes: Sequence[np.ndarray], frame_num_bits: int, order_bits: int) -> list[bytes]:
     """Return a picture parameter set and an IDR slice that hold these planes exactly, as I_PCM macroblocks.
 
-    The planes consist of whole cells. The two counts are the lengths of frame_num and pic_order_cnt_lsb in
-    the slice headers of the stream that the units go into.
+    The planes consist of whole macroblocks. The two counts are the lengths of frame_num and pic_order_cnt_lsb
+    in the slice headers of the stream that the units go into.
     """
     rows, columns = (length // CELL for length in planes[0].shape)
     samples_by_cell = [

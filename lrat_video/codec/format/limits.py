@@ -1,13 +1,14 @@
 """The sizes and limits that the format fixes (docs/format.md, "Limits").
 
-The encoder stays within the limits, and a decoder refuses anything beyond them before it allocates.
+The limits are inclusive. The code that parses each field checks it against them, so that a damaged file
+cannot claim much memory. ``grids.py`` describes blocks, tiles and cells, and ``terms.py`` low-rank terms.
 """
 
 from ...base.clip import ClipFormat
 
 # The luma side of a block: the squares whose streams are coded apart from each other.
 BLOCK_SIDE = 256
-# The side of the smallest tile in a block's quadtree, in samples of any plane.
+# The side of the smallest tile in a block's quadtree, in samples of any plane. An edge may cut it shorter.
 MIN_TILE_SIDE = 8
 # A coarse chunk's low-rank layer is this many times narrower and lower than its frames.
 COARSE_SCALE = 4
@@ -35,17 +36,17 @@ MAX_TILE_TERMS = 4096
 MAX_SHARED_TERMS = 32
 # The sum of (samples in the picture + frames) over the terms of one plane of a block.
 MAX_FACTOR_SAMPLES = 1 << 26
-# Patches in the object layer of a chunk.
+# Patches in the object layer of a chunk. Each is a box of 16x16 cells with its own H.264 stream.
 MAX_PATCHES = 256
-# The cells in all patches of a chunk, over those in a picture.
+# The area of the boxes of all patches in a chunk, in pictures.
 MAX_PATCH_COVERAGE = 4
 # The length of a background chain: a background, its parent, and so on.
 MAX_BACKGROUND_CHAIN = 32
-# A chunk's time, in ticks.
+# A chunk's time, in ticks: the clip's unit of time. It also bounds the totals and offsets in the index.
 MAX_TIME = 1 << 62
-# A frame's duration or the gap to the next frame, in ticks.
+# A frame's duration or the gap to the next frame, in ticks. It also bounds the times of sound and subtitles.
 MAX_DURATION = 1 << 48
-# The numerator or the denominator of the tick or of the pixel aspect.
+# Either part of a tick or of the pixel aspect. It also bounds a sound or subtitle packet's size and duration.
 MAX_RATIO = (1 << 31) - 1
 
 

@@ -1,7 +1,8 @@
-"""The motion layer of format 1: the same cells of every frame of a chunk, as one H.264 stream.
+"""The motion layer of format 1: the same 16x16 cells of every frame of a chunk, as one H.264 stream.
 
 See docs/format.md, "Motion layer". Format 2 replaced it with the object layer of ``patches.py``, so only old
-files have one. It stays apart from that module so that ``info`` can read it without importing Numba.
+files have one. Unlike that layer, it is drawn first, and the low-rank layer is added on top. It stays apart
+from that module so that the container can parse it without importing Numba.
 """
 
 from typing import NamedTuple

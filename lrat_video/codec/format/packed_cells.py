@@ -1,8 +1,8 @@
 """Copy scattered cells out of a plane into one uint8 array of shape (count, side, side).
 
-A cell is a square of 16 luma or 8 chroma samples. ``positions`` is always (count, 3): the frame, row and
-column of each, counted in cells. A coarse chunk's hash covers cells in this form, and its encoder works on
-them so.
+A cell is 16x16 luma or 8x8 chroma samples. ``positions`` is (count, 3): the frame, row and column of each,
+counted in cells. Two helpers tell which of them reach past the plane's edge. The hash of a coarse chunk (one
+whose scene is coded at quarter size) covers cells in this form, and its encoder works on them so.
 """
 
 import numpy as np

@@ -5,7 +5,8 @@ in each frame. The scene is the background plus the low-rank layer. The stream's
 not stored: the encoder and the decoder both rebuild it from the scene, so the stream pays only for what
 differs from that.
 
-The decoder pastes the patches after the deblocking filter, and before the residual blocks.
+This module packs and parses the layer, builds primers, and decodes a patch. ``encode/objects/`` makes the
+patches. The decoder pastes them after the deblocking filter, and before the residual blocks.
 """
 
 from collections.abc import Iterator, Sequence
@@ -74,7 +75,7 @@ class Patch(NamedTuple):
     ) -> Iterator[tuple[int, list[np.ndarray]]]:
         """Yield the number and the box's planes for each frame of ``span`` that has marks.
 
-        ``primer`` is the result of ``primer_picture`` for this patch.
+        ``primer`` is the result of ``primer_picture`` for this patch. The planes' rows may be padded.
         """
         parameter_sets = self.units[: h264.PARAMETER_SET_COUNT]
         slices = self.units[h264.PARAMETER_SET_COUNT :]
@@ -102,7 +103,8 @@ class Patch(NamedTuple):
 def primer_picture(scene: Sequence[np.ndarray], cell_box: Region, marks: np.ndarray) -> list[np.ndarray]:
     """Return the planes of a patch's first picture, from the (H, W) planes of a frame's scene.
 
-    It shows the scene in and beside the cells that are ever marked, and is grey elsewhere.
+    ``scene`` must be that of ``primer_frame``, without the deblocking filter. The result shows it in and
+    beside the cells that are ever marked, and is grey elsewhere.
     """
     is_far = cv2.dilate(marks.any(axis=0).view(np.uint8), np.ones((3, 3))) == 0
     primer = []
@@ -137,7 +139,7 @@ def _paste_marked_cells(
 
 
 def pack_patches(patches: list[Patch]) -> bytes:
-    """Return a chunk's object layer: one stream of all marks, then each patch's box and units."""
+    """Return a chunk's object layer: one stream of all marks, then each patch's box and units, or b""."""
     if not patches:
         return b""
     flag_count = sum(patch.marks.size + len(patch.has_new_picture) for patch in patches)

@@ -1,9 +1,11 @@
 """Residual blocks: a small picture added to one cell of one frame, where the other layers fall short.
 
-See docs/format.md, "Residual blocks". The decoder adds them after the object layer, and before the
-corrections. A chunk has one stream for all its planes. Each block has a header of its position, its basis and
-its quantiser step, and then levels that ``entropy.py`` codes. A position counts a plane's cells through
-frames, then rows, then columns.
+See docs/format.md, "Residual blocks". A cell is 16x16 luma or 8x8 chroma samples. The encoder chooses the
+blocks, and this module writes, reads and adds them: after the object layer, and before the corrections.
+
+A chunk has one stream for all its planes. Each block has a header of its position, its basis and its
+quantiser step, and then its levels: the quantised coefficients, which ``entropy.py`` codes. A position is a
+flat index into a plane's cells, as (frames, rows, columns).
 """
 
 from collections.abc import Iterator
@@ -33,7 +35,7 @@ HEADER_POSITION = 0
 HEADER_BASIS = 1
 HEADER_STEP = 2
 _HEADER_COLUMNS = 3
-# Each header is coded against the one before. This stands before a plane's first.
+# A position and a step are coded against those of the header before. This stands before a plane's first.
 _INITIAL_HEADER = -1, 0, 40
 
 # The rows of a stream's contexts, one for each syntax element, and the contexts in each row.
@@ -148,7 +150,7 @@ def _code_blocks(
     headers: np.ndarray,
     levels: np.ndarray,
 ) -> None:
-    """Code each block's header as a change to ``last_header``, which is kept up to date, then its levels."""
+    """Code each block's header, then its levels. ``last_header`` is the one before, and is kept current."""
     state = coder.state
     data = coder.data
     for i in range(len(headers)):

@@ -1,11 +1,12 @@
 """The low-rank terms of one plane of one block, and how they become samples.
 
-See docs/format.md, "Low-rank layer" and "Samples". A plane is a sum of terms, each a picture times a temporal
-factor, which has a value for each frame. There are three kinds:
+See docs/format.md, "Low-rank layer" and "Samples". A block is 256x256 luma samples. In each of its planes (Y,
+Cb and Cr), a sum of terms is added to the stored background, or to mid-grey. A term is a picture times a
+temporal factor, which has a value for each frame. There are three kinds:
 
-- A shared term covers the whole block. One whose temporal factor is constant is the block's still picture,
-  less the stored background if there is one.
-- A plane term covers one tile of the block's quadtree, and has any picture.
+- A shared term covers the whole block. One whose temporal factor is constant holds what stands still.
+- A plane term covers one tile, a leaf of the block's quadtree. It is so called because its picture is any 2-D
+  array.
 - A CP term covers one tile too, and its picture is a column times a row.
 
 Each factor is held as levels: its quantised coefficients in one of the bases of ``bases.py``. The encoder
@@ -114,7 +115,7 @@ class PlaneTerms(NamedTuple):
 
     Attributes:
         tiles: The terms of each quadtree leaf that has any, by its place in the block.
-        fineness: For the tiles whose quantiser step is finer than the plane's, the argument of ``tile_step``.
+        fineness: For each tile, how much finer its step is than the plane's (``tile_step``). 0 if absent.
     """
 
     shared: list[SharedTerm]
@@ -252,7 +253,8 @@ def fold_static_terms(
 ) -> PlaneTerms:
     """Return the terms that must still be drawn in each frame.
 
-    If the plane is the same in every frame, it is added once to the uint8 (H, W) ``base``, and none remain.
+    If all are constant shared terms, they are added in place to the uint8 (H, W) ``base``, and none remain.
+    Otherwise nothing is added, and all remain.
     """
     if plane.tiles or any(term.temporal_levels is not None for term in plane.shared):
         return plane

@@ -1,8 +1,9 @@
-"""Draw a coarse chunk's frame: a full-size still, plus the upsampled change of a quarter-size picture.
+"""Draw a coarse chunk's scene: a full-size still, plus the upsampled change of a quarter-size picture.
 
-See docs/format.md, "Coarse chunks". The still is the chunk's background. Its low-rank layer gives frames of a
-quarter of the width and height, called ``small`` here. Their change from ``base``, which is the still at that
-size, is upsampled 4x by a separable five-tap filter, first across and then down, and added to the still.
+See docs/format.md, "Coarse chunks". The still is the chunk's background. The chunk's low-rank layer gives
+frames of a quarter of the width and height, called ``small`` here. ``base`` is the still at that size, from
+``downsample_4x``. The change from ``base`` to ``small`` is upsampled 4x by a separable five-tap filter, first
+across and then down, and added to the still.
 
 The kernels work on ``Lanes``, which are SIMD vectors of 32 values (see ``base/simd.py``).
 """
@@ -23,7 +24,7 @@ from ...base.simd import (
 )
 
 # The filter's taps, out of 256, with a row for each phase: each of the four samples that a small one becomes.
-# The mean of those four is the small sample, so a frame's 4x4 means are what the quarter-size picture says.
+# The mean of those four is the small sample, so but for rounding and clipping, 4x4 means are kept.
 UPSAMPLING_TAPS = np.array(
     [[-19, 93, 224, -52, 10], [-1, 4, 288, -45, 10], [10, -45, 288, 4, -1], [10, -52, 224, 93, -19]], np.int32
 )
@@ -55,9 +56,10 @@ def downsample_4x(plane: np.ndarray) -> np.ndarray:
 def upsample_onto_still(
     small: np.ndarray, base: np.ndarray, still: np.ndarray, area: Region, out: np.ndarray
 ) -> None:
-    """Write an area of each frame of one plane to uint8 (T, H, W) ``out``, and up to 31 samples to its right.
+    """Write an area of each frame of one plane to uint8 (T, H, W) ``out``.
 
     ``small`` has the T quarter-size frames, ``still`` is (H, W), and ``base`` is ``downsample_4x(still)``.
+    Up to 3 samples above and to the left of the area, and up to 31 to its right, may be overwritten too.
     """
     right = min(area.x + area.width, out.shape[2])
     bottom = min(area.y + area.height, out.shape[1])

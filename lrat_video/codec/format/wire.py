@@ -2,8 +2,9 @@
 
 See the table of types in docs/format.md, "Container", where a varint is a ``number``. The container and the
 layers build their payloads with the ``pack_`` functions, and parse them with ``FieldReader``. A file is not
-trusted, so reading checks every value against a limit. The message of a DamagedFileError is a clause, which
-the container's reader puts after the file's name.
+trusted, so single numbers and lengths are read against a limit. Arrays of varints and the values in JSON are
+left to the caller to check. The message of a DamagedFileError is a clause, which ``Container.damage_error``
+puts after the file's name.
 """
 
 import json
@@ -111,7 +112,7 @@ class FieldReader:
         return np.add.reduceat((data & _VALUE_MASK).astype(np.int64) << shifts, ends - lengths)
 
     def read_varints(self, count: int) -> np.ndarray:
-        """Return the next ``count`` varints as int64, each below 2^63. Far quicker than one at a time."""
+        """Return the next ``count`` varints, at least one, as int64. Far quicker than one at a time."""
         ahead = self.data[self.position : self.position + _MAX_ARRAY_VARINT_BYTES * count]
         last_bytes = np.flatnonzero(np.frombuffer(ahead, np.uint8) < _CONTINUATION_BIT)
         if len(last_bytes) < count:
@@ -140,7 +141,7 @@ def pack_json(value: Any) -> bytes:
 
 
 def unpack_json(data: bytes | None) -> Any:
-    """Return the value that ``pack_json`` stored, or {} if there is no data."""
+    """Return the value that ``pack_json`` stored, or {} for no data. Call it in ``json_errors_as_damage``."""
     return json.loads(FieldReader(data).read_deflated(_MAX_JSON_BYTES).data) if data else {}
 
 

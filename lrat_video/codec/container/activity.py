@@ -2,7 +2,8 @@
 
 See docs/format.md, "ACTV". The index has tracks of boxes around what moves. A track is a list of keys, each a
 frame and a box, between which its box moves evenly. Time keys give the time of any frame in the same way.
-``base/activity.py`` defines the record. Reading it needs no compiled code.
+From format 3, each key may also have a shape, the parts of its box that are filled, and each track the object
+that it belongs to. ``base/activity.py`` defines the record. Reading it needs no compiled code.
 """
 
 import numpy as np
@@ -16,7 +17,7 @@ _MAX_FIELD_BYTES = 1 << 28
 # A key has a frame, and a box's left, top, right and bottom. A time key has a frame and its time.
 _KEY_COLUMNS = 5
 _TIME_KEY_COLUMNS = 2
-# A clip with evenly spaced frames has only this many time keys: its start and its end.
+# The fewest time keys: the clip's start and its end. With no more, its frames are evenly spaced.
 _MIN_TIME_KEYS = 2
 # A key's shape has a bit for each of the 8x8 parts of its box.
 _SHAPE_DTYPE = "<u8"
@@ -29,7 +30,7 @@ def _differences(values: np.ndarray) -> np.ndarray:
 
 
 def pack_activity(activity: Activity) -> bytes:
-    """Return the payload of an ACTV section."""
+    """Return the payload of an ACTV section. Shapes are stored only if there are ``object_ids``."""
     keys_per_track = activity.keys_per_track
     time_keys = activity.time_keys
     object_ids = activity.object_ids

@@ -3,6 +3,7 @@
 See docs/format.md, "BACK". A background is the picture that a chunk's low-rank layer is added to. It has
 three forms here. ``StoredBackground`` has its fields, the packed form is those as bytes, and the payload of
 the section is the packed form with an erasure code. A chunk names its background with a ``BackgroundRef``.
+The field for quantiser steps is defined here too, and ``chunk.py`` shares it.
 
 For the code, the packed form is cut into pieces, each with a checksum. Spare pieces follow, each the XOR of
 one column when all are laid out in rows, so any run of as many pieces as there are spares can be rebuilt.
@@ -54,7 +55,8 @@ def range_needing_parity(offset: int, payload_bytes: int) -> range:
     """Return where the pieces of a BACK section lie, if one sector can take both a piece and its spare.
 
     That is so if the background is small. Its spares are then a plain copy, and fill the second half.
-    Otherwise the range is empty. The writer covers this range with the file's parity.
+    Otherwise the range is empty. The writer covers it with the file's parity, unless a second copy of the
+    background is far enough away. ``offset`` is that of the section.
     """
     half = (payload_bytes - _NUMBER_BYTES) // 2
     if half >= SECTOR_SIZE + _MAX_PIECE_BYTES + CHECKSUM_SIZE:
@@ -146,7 +148,7 @@ class StoredBackground(NamedTuple):
 
     Attributes:
         steps: The quantiser steps of luma and chroma.
-        blocks: The low-rank stream of each block, in raster order.
+        blocks: The low-rank stream of each 256x256 block, in raster order.
         parent: The background that the layer is added to. Without one, it is added to mid-grey.
         keyframe: The camera's packets, as a packed run of one frame. If it is set, the rest is unused.
     """

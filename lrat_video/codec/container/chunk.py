@@ -1,9 +1,12 @@
 """The CHNK section: one chunk of frames as it is stored, and the statistics that go with it.
 
-See docs/format.md, "CHNK". The encoder builds a ``Chunk``, ``writer.py`` stores it, and
-``decode/chunk_decoder.py`` turns it into frames. Its layers stay packed bytes here. Each chunk also has the
-errors that the encoder measured on its decoded frames. ``Totals`` adds up those and the sizes of the layers
-for the file's index, so that a file can be described without decoding it.
+See docs/format.md, "CHNK". The encoder builds a ``Chunk``, ``writer.py`` stores it, and ``decode/player.py``
+turns it into frames. Its layers stay packed bytes here. In decoding order, they are low-rank terms over a
+background, H.264 for moving objects, residual blocks for poor cells, and corrections for single samples. Or
+else it has the camera's own packets. Sound and subtitles go with either.
+
+Each chunk also has the errors that the encoder measured on its decoded frames. ``Totals`` adds up those and
+the sizes of the layers for the file's index, so that a file can be described without decoding it.
 """
 
 from enum import Enum
@@ -22,7 +25,7 @@ CELL_ERROR_UNIT = 256
 # Format 1 has the first so many fields of ErrorStats. Later formats store the others further on.
 FORMAT_1_ERROR_FIELDS = 4
 
-# The tolerance of a chunk that has no corrections.
+# The tolerance that is read for a chunk with no corrections.
 _NO_TOLERANCE = -1
 # The kind field is a full chunk's tolerance plus 1, up to this value. Higher values are those of ChunkKind.
 _MAX_TOLERANCE_CODE = 256
@@ -38,13 +41,14 @@ class ErrorStats(NamedTuple):
     """The errors that the encoder measured on some decoded frames, in levels of the full range.
 
     They are of luma, apart from the worst cell's, which may be of chroma. In a chunk, frames count from its
-    first. The order of the fields is that in which they are stored.
+    first, and all are 0 if it has the camera's packets. The fields are stored in this order.
 
     Attributes:
         squared_error: The sum over all samples.
         worst_frame, worst_squared_error: The frame with the largest such sum, and that sum.
         max_error: The largest error of any sample.
-        worst_cell_error: The largest mean squared error of a 16x16 cell, times CELL_ERROR_UNIT.
+        worst_cell_error: The largest mean squared error of a 16x16 cell, times CELL_ERROR_UNIT. In a coarse
+            chunk, it is taken on the means of the cell's sixteen parts.
         worst_cell_frame, worst_cell_index: That cell's frame, and its place in raster order.
         object_squared_error, object_samples: The squared error of the moving samples, and their count.
     """
@@ -84,8 +88,8 @@ class LayerSizes(NamedTuple):
 
     Attributes:
         motion_bytes, motion_samples: The bytes of the object layer, or of format 1's motion layer, and the
-            luma samples that its H.264 streams give.
-        camera_bytes, camera_frames: The bytes and the frames of the chunks that hold the camera's packets.
+            luma samples that it replaces, over all frames.
+        camera_bytes, camera_frames: The bytes of the camera's packets, and the frames that they give.
     """
 
     low_rank_bytes: int = 0
@@ -149,13 +153,13 @@ class Chunk(NamedTuple):
         first_frame: The number in the file of its first frame.
         timing: Each frame's time and duration.
         quality: The errors that the encoder measured on its decoded frames.
-        steps: The quantiser steps of luma and chroma.
+        steps: The low-rank layer's quantiser steps, of luma and of chroma.
         object_layer: The packed object layer; in format 1, the motion layer.
-        blocks: The low-rank stream of each block, in raster order.
-        tolerance: The largest luma error that the corrections leave, or -1 if there are none.
+        blocks: The low-rank stream of each 256x256 block in raster order; if coarse, of the quarter picture.
+        tolerance: The largest luma error that the corrections leave. With none, it is not stored.
         corrections: The correction stream of each block, or none at all.
-        sample_hash: The hash of the decoded samples. Format 1 has None, and none of the fields after it.
-        motion_samples: How many luma samples ``object_layer`` holds.
+        sample_hash: The hash by which a decode is checked. Format 1 has None, and stores no later field.
+        motion_samples: How many luma samples ``object_layer`` replaces. For format 1, ``unpack`` counts them.
         background: The shared picture that the low-rank layer is added to, if any.
         residual_blocks: The stream of residual blocks.
         sound, subtitles: The packed packets of the side tracks.

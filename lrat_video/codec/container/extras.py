@@ -1,8 +1,10 @@
 """The XTRA section: the extras of one original, which are its bytes that are neither pictures nor tracks.
 
 See docs/format.md, "XTRA". They are such things as SEI units, top-level MP4 boxes and hidden frames. Each is
-one record. A record that already stands among the camera's packets in the file is not stored twice: a
-reference to its NAL units takes its place, in the JSON column ``loans``.
+one record. If the writer finds a record among the camera's packets in the file, a reference to its NAL units
+takes its place, in the JSON column ``loans``.
+
+``jobs/stream_tails.py`` stores the last packets of an original in a further section of this kind.
 """
 
 import functools
@@ -25,7 +27,8 @@ class NalUnitRef(NamedTuple):
     """Where a record stands among the camera's packets.
 
     Attributes:
-        chunk_first_frame: The first frame of the chunk that holds it.
+        chunk_first_frame: The first frame of the chunk that holds it. If that chunk has a background, its
+            units are those of the camera's keyframe from which the background starts.
         first_unit: The index of its first unit among that chunk's NAL units.
         unit_count: The record is this many units, each after its length. If it is 0, it is one bare unit.
     """
@@ -40,7 +43,8 @@ def find_unit_refs(
 ) -> dict[bytes, NalUnitRef]:
     """Return a reference, by its bytes, for each record that one of these chunks holds already.
 
-    Each chunk is given as its first frame and its runs of packets.
+    Each chunk is given as its first frame and its runs of packets. A record may match one NAL unit, or, if
+    any of the extras is a hidden frame, a whole packet.
     """
     records = {extra.data for extra in extras}
     has_hidden_frames = any(extra.label == HIDDEN_FRAME_LABEL for extra in extras)

@@ -1,8 +1,9 @@
 """The two sections that describe a whole file: the header at its start, and the index at its end.
 
-See docs/format.md, "HEAD" and "INDX". The header has the format of the pictures, and facts about the input.
-The index has the offset of every chunk and background, the totals of the clip, and a copy of the header.
-``writer.py`` packs both, and ``reader.py`` needs only these two to open a file.
+See docs/format.md, "HEAD" and "INDX". The header has the format of the pictures, facts about the input, the
+date and the camera, and the promises: the quality that the encoder was asked to keep. The index has the
+offset of every chunk and background, the totals of the clip, and a copy of the header. ``writer.py`` stores
+both, and ``reader.py`` needs only these two to open an intact file.
 """
 
 import math
@@ -32,9 +33,9 @@ INDEX_SIZE_BYTES = 4
 
 # The header's flags. The clip has no chroma.
 _GRAY_FLAG = 1
-# The source was deeper than 8 bits, and the values that became 0 and 255 are stored.
+# The source was not 8-bit, and the values that became 0 and 255 are stored.
 _VALUE_RANGE_FLAG = 2
-# From format 3: the promises are those of a coarse scene, and events were to be exact.
+# From format 3: the file was made with --scene coarse, and with --exact-events.
 _COARSE_FLAG = 4
 _EXACT_EVENTS_FLAG = 8
 
@@ -65,7 +66,7 @@ _VARINTS_PER_ENTRY = 3
 
 
 class NewerFormatError(InputError):
-    """An intact file from a later release, which salvage must not guess at. The argument is its version."""
+    """A file from a later release, which salvage must not guess at. The argument is its version."""
 
 
 class InputInfo(NamedTuple):
@@ -74,6 +75,7 @@ class InputInfo(NamedTuple):
     Attributes:
         x, y: The corner of the stored picture in the input's frames.
         start_frame: The input's frame that the file starts at.
+        input_bytes: The size of all inputs together.
         input_checksum, settings_checksum: They let a later run tell whether it would write the same file.
     """
 
@@ -90,11 +92,11 @@ class HeaderMetadata(NamedTuple):
 
     Attributes:
         recorded: When the first frame was taken, if that is known.
-        psnr, floor: The PSNR and the quality floor that were promised, in dB, if any.
+        psnr, floor: The promised PSNR of the clip, and the lowest of any 16x16 cell, in dB, if any.
         tags: Packed JSON with the title and the side tracks. See ``tracks.py``.
-        is_coarse: Whether the promises are those of a coarse scene.
-        has_exact_events: Whether events were to be stored exactly.
-        camera: The camera's name, or empty if nothing named it.
+        is_coarse: Whether the scene was to be coded at quarter size, for which the promises are weaker.
+        has_exact_events: Whether the camera's own packets were to be kept around each event.
+        camera: The camera's name, or empty if nothing named it. It is stored only with a ``zone``.
         zone: The camera's time zone. It is None with no date, or in an older format.
     """
 
@@ -146,7 +148,7 @@ class Header(NamedTuple):
     metadata: HeaderMetadata = HeaderMetadata()
 
     def pack(self) -> bytes:
-        """Return the payload."""
+        """Return the payload. Without a zone, the camera and the clip's field order are left out."""
         clip = self.clip
         info = self.input_info
         fields = [

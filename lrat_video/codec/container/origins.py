@@ -2,7 +2,10 @@
 
 See docs/format.md, "ORIG". An original is an input: a video, a picture, or a folder of pictures. A segment is
 the record of one original, and of the run of frames that it gave. The payload is JSON, whose keys are fixed
-by the format and so differ from the names of the fields here. The SPAR section has a shorter spare copy.
+by the format and so differ from the names of the fields here. ``jobs/compression/provenance.py`` fills it in.
+
+The SPAR section has a shorter spare copy. The writer inserts that earlier in the file, which moves the
+sections after it, so the offsets in a record can be shifted.
 """
 
 import re
@@ -44,24 +47,27 @@ class Segment(NamedTuple):
         first_frame, frames: Where its frames start in the .lrat file, and how many they are.
         content: Its size and its checksums.
         modified: Its modification time, in seconds since 1970.
-        first_frame_hash: A hash of its first frame, which a cut or grown copy of it shares.
+        first_frame_hash: A hash of its first frame, which a cut or grown copy shares. It is empty for a
+            picture or a blank frame.
         prefix_checksums: The CRC-32 of its first 1 KiB, 2 KiB and so on, by which a cut copy of it is known.
+            Like ``first_packets``, they are taken only with ``covers_copies``.
         track_packet_counts: How many of each side track's packets are its own. They follow those of the
             segment before.
-        extras_offset: The offset of its XTRA section, or 0.
+        extras_offset: The offset of the XTRA section with its bytes that are not pictures or tracks, or 0.
         pictures: If it is a folder, a segment for each file in it. Their contents may be left empty.
-        skipped_seconds: For the rest of an original whose other frames are stored elsewhere, the seconds from
-            its first frame to the first stored here.
+        skipped_seconds: None, unless some of its frames are left to other .lrat files. Then it is the seconds
+            from its first frame to the first stored here, which may be 0.
         is_excerpt: Only a region or some frames were asked for.
         is_picture: It is a picture file.
         is_damaged: It was damaged when it was read.
-        has_hidden_frames: The frames that its edit list hides are stored too.
-        covers_copies: It was stored once for all files of its content, whatever their names.
+        has_hidden_frames: It was read with any frames that an edit list hides. It need not have had any.
+        covers_copies: It stands for every file of its content, whatever their names.
         is_first_part: It has ``skipped_seconds`` only because frames of another size are stored elsewhere.
         had_lead_in: It was decoded after pictures of the originals before it.
         closed_jumps: The long jumps ahead in its timestamps were closed up.
-        tail_offset: The offset of an XTRA section with what the recorder's next file may need of it, or 0.
-        first_packets: All its video packets but the last. They stay the same when it grows.
+        tail_offset: The offset of an XTRA section with the end of its stream, which the recorder's next file
+            may need in order to decode, or 0.
+        first_packets: The count and hash of its video packets but the last, which stay the same if it grows.
     """
 
     name: str
@@ -94,7 +100,7 @@ class Segment(NamedTuple):
 
     @property
     def is_entire(self) -> bool:
-        """Whether it is neither an excerpt of its original nor the rest of one."""
+        """Whether it is no excerpt, and leaves none of its original's frames to another file."""
         return not self.is_excerpt and self.skipped_seconds is None
 
     @property
@@ -126,7 +132,7 @@ class Origins(NamedTuple):
         return pack_json({"segments": list(map(_segment_to_json, self.segments)), "notes": self.notes})
 
     def spare_copy(self) -> "Origins":
-        """Return only what it takes to give each original back, without the hashes and the notes."""
+        """Return what it takes to give each original back: no notes, and no hashes but each file's CRC-32."""
         segments = [
             segment._replace(
                 content=segment.content._replace(sha256=""),

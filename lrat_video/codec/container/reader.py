@@ -1,8 +1,12 @@
 """Open a .lrat file, whole or damaged, and read its sections on demand.
 
-Everything that reads a .lrat file starts with a ``Container``. ``decode/player.py`` turns its chunks into
-frames. Normally only the header and the index are read at first, and any damage that is met is an error.
-Salvage instead scans the whole file for intact sections, repairs what it can, and lists what is wrong.
+A ``Container`` gives a file's chunks, which ``decode/player.py`` turns into frames, and the backgrounds that
+they share. It also gives the record of the originals that were stored, and the extras of each.
+
+Normally, opening reads just the header and the index, and raises if either is damaged. Salvage instead scans
+the whole file for intact sections, repairs in memory what the parity can restore, and lists what is wrong.
+Either way, a later read of a damaged section raises a DamagedFileError whose message is a bare clause. The
+caller passes that to ``damage_error``.
 """
 
 import bisect
@@ -57,14 +61,15 @@ class Container:
     """A .lrat file's header, and the offsets of its sections. The file is opened anew for each read.
 
     Attributes:
-        salvage: Whether damage is listed in ``faults`` rather than raised, and chunks are found by scanning.
+        salvage: Whether opening scans for the chunks and lists damage in ``faults``. While it is set, reads
+            see the repairs, and zeros for unreadable sectors. Some callers change it after opening.
         size: The file's size in bytes.
         totals: The statistics of all chunks in ``entries``.
         entries: The chunks, in order. With ``salvage``, there may be gaps between their frames.
         backgrounds: Every known copy of every background.
         section_offsets: The offsets of the ACTV and ORIG sections by tag; 0 or absent if there is none.
         declared_frames: The clip's length as the index gives it, or None if the index is lost.
-        faults: A clause for each kind of damage that was found.
+        faults: A clause for each kind of damage that opening found. Lost chunks show in ``missing_frames``.
     """
 
     header: Header
@@ -106,7 +111,7 @@ class Container:
 
     @property
     def is_damaged(self) -> bool:
-        """Whether a fault is known or frames are missing. With ``salvage``, every section was checked."""
+        """Whether opening found a fault or missing frames. With ``salvage``, it tested every checksum."""
         return bool(self.faults or self.missing_frames(self.entries))
 
     def missing_frames(self, entries: list[ChunkEntry]) -> list[range]:
@@ -133,7 +138,7 @@ class Container:
         return chunk
 
     def read_background_chain(self, reference: BackgroundRef, entry: ChunkEntry) -> list[StoredBackground]:
-        """Return the background of the chunk ``entry``, after all those that it is a change from."""
+        """Return the background of the chunk ``entry`` and all that it is a change from, the root first."""
         chain = [self.read_background(reference, entry)]
         while chain[0].parent:
             if len(chain) == MAX_BACKGROUND_CHAIN:
@@ -203,7 +208,7 @@ class Container:
             )
 
     def _camera_units(self, first_frame: int) -> list[bytes]:
-        """Return the NAL units of the chunk that starts here, or of the keyframe under its background."""
+        """Return the NAL units of the chunk that starts here, or of the keyframe at its background's root."""
         index = bisect.bisect_left(self.entries, first_frame, key=lambda entry: entry.first_frame)
         if index == len(self.entries) or self.entries[index].first_frame != first_frame:
             raise DamagedFileError("the chunk that holds its extras is lost")

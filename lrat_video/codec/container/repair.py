@@ -1,11 +1,12 @@
 """Repair one lost disk sector in the bytes that later chunks depend on (docs/format.md, "PRTY").
 
-Those bytes are small backgrounds, and camera packets whose group of pictures goes on in the next chunk. They
+Those bytes are small shared backgrounds, and chunks with camera packets that the next chunk needs too. They
 are laid out in rows as wide as a sector, and the parity is the XOR of the rows. So the bytes of any one
 sector fall into different columns. Bytes that fill less than a row are simply copied.
 
 ``writer.py`` stores the result of ``pack_parity`` as the PRTY section. When it salvages, ``reader.py`` calls
-``find_repairs``, and then reads through a ``SalvagedFile``. The file on disk is never changed.
+``find_repairs``, and then reads through a ``SalvagedFile``. That lays the repairs over the file, and gives
+zeros for any sector that the disk cannot read. The file on disk is not changed.
 """
 
 import errno

@@ -1,7 +1,8 @@
 """The framing of a .lrat file: a magic number, a version, and then tagged and checksummed sections.
 
 See docs/format.md, "Container". A section is a four-byte tag, the length of its payload, the payload, and a
-CRC-32 of those three. ``writer.py`` and ``reader.py`` build on this, and the payloads are defined elsewhere.
+CRC-32 of those three. This module packs and reads one, and scans a file, even a damaged one, for those that
+are intact. ``writer.py`` and ``reader.py`` build on this, and the payloads are defined elsewhere.
 """
 
 import os
@@ -29,7 +30,7 @@ HEADER_TAG = b"HEAD"
 BACKGROUND_TAG = b"BACK"
 # A chunk of frames (chunk.py).
 CHUNK_TAG = b"CHNK"
-# An original's bytes that are neither pictures nor tracks (extras.py).
+# An original's bytes that are neither pictures nor tracks, or the end of its stream (extras.py).
 EXTRAS_TAG = b"XTRA"
 # The activity index, for search (activity.py).
 ACTIVITY_TAG = b"ACTV"
@@ -48,7 +49,7 @@ SECTION_HEADER_SIZE = _SECTION_HEADER.size
 CHECKSUM_SIZE = 4
 # The bytes of a section besides its payload.
 SECTION_OVERHEAD = SECTION_HEADER_SIZE + CHECKSUM_SIZE
-# The bytes that a disk loses at once. Losing them costs no more than the chunks that they touch.
+# The bytes that a disk loses at once. Parity and spare copies aim to keep such a loss to the chunks it hits.
 SECTOR_SIZE = 4096
 
 # After damage, a scan goes on at the next of these tags.
@@ -129,10 +130,10 @@ def read_section(file: BinaryIO, offset: int, expected_tag: bytes | None = None)
 def scan_sections(
     file: BinaryIO, broken_offsets: list[int] | None = None, start: int = PREAMBLE_SIZE
 ) -> Iterator[Section]:
-    """Yield every intact section from ``start`` on. After damage, go on at the next known tag.
+    """Yield the intact sections from ``start`` on. After damage, go on at the next known tag.
 
-    The offset of each section that fails is added to ``broken_offsets``. Such false starts may read the file
-    only a few times over, so that no file takes quadratic time.
+    The offset of each section that fails is added to ``broken_offsets``. Once such false starts have used up
+    their budget of bytes, the scan ends without a word, so that no file takes quadratic time.
     """
     offset: int | None = start
     budget = _SCAN_BUDGET_MULTIPLE * size_of(file) + _SCAN_BUDGET_BYTES

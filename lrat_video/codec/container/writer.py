@@ -1,8 +1,12 @@
 """Write a .lrat file chunk by chunk (docs/format.md, "Container").
 
-The compression pipeline adds each chunk as it is encoded, with the backgrounds that it needs. It then adds
-the extras of each original, and calls ``finish``, which writes the activity index, the record of the
-originals, the parity and the index. Each chunk is flushed, so that an interrupted file can be resumed.
+The caller, mainly the compression pipeline, adds the chunks in order, each with the shared backgrounds that
+it needs. Each is flushed, so that an interrupted file can be resumed. Then come the extras of each original
+(input file): its bytes that are neither pictures nor tracks. Last, ``finish`` writes the activity index for
+search, the record of the originals, any parity, and the index.
+
+The writer also guards against a lost disk sector. It stores a long-lived background twice, chooses the bytes
+that get parity, and inserts a spare record of the originals earlier in the file.
 """
 
 import math
@@ -36,7 +40,8 @@ from .sections import (
     read_section,
 )
 
-# Before its index is added, a file should take at most this multiple of its input plus these bytes.
+# Before its index is added, a file with the camera's packets should take at most this multiple of its input
+# plus these bytes. It is for the callers to heed ``bytes_left``.
 _MAX_GROWTH = 1.009
 _MAX_GROWTH_BYTES = 1000
 # A background is written again this many chunks later, if it still serves, as more is then at stake.
@@ -80,7 +85,8 @@ def pack_file_start(header: Header) -> bytes:
 class ContainerWriter:
     """Writes a .lrat file into a file that is open for both reading and writing.
 
-    With ``resume``, if the file starts with the same header, the whole chunks in it are kept.
+    The file is emptied first. But with ``resume``, if it starts with the same header, its chunks are kept up
+    to the first section that is neither an intact chunk nor a background of one.
 
     Attributes:
         totals: The statistics of the chunks so far.
@@ -162,9 +168,10 @@ class ContainerWriter:
         self._record_chunk(chunk, backgrounds, offset, end)
 
     def add_extras(self, extras: Sequence[ExtraData], span: range, max_bytes: float = math.inf) -> int:
-        """Write the extras of the frames ``span``, after the last chunk, and return their offset.
+        """Append an XTRA section, once all chunks are added, and return its offset.
 
-        That is 0 if there are none, or if they would take more than ``max_bytes`` and so are left out.
+        That is 0 if there are no extras, or if they would take more than ``max_bytes`` and so are left out.
+        ``span`` has the frames of their original.
         """
         if not extras:
             return 0
@@ -182,7 +189,7 @@ class ContainerWriter:
         return offset
 
     def _camera_runs_of(self, number: int) -> list[CameraRun]:
-        """Return the camera's packets in a chunk, or in a keyframe written just before it as its still."""
+        """Return the camera's packets in a chunk, or in a keyframe just before it, as its background."""
         offset = self.entries[number].offset
         chunk = self._read_chunk(offset)
         if chunk.kind is ChunkKind.CAMERA:
@@ -203,7 +210,7 @@ class ContainerWriter:
 
     @property
     def bytes_left(self) -> float:
-        """The bytes that can still be added, before the file outgrows its input by more than is promised."""
+        """The bytes that can still be added before the file outgrows its input too far. May be negative."""
         parity_bytes = min(sum(map(len, self._protected_ranges())), SECTOR_SIZE)
         max_size = _MAX_GROWTH * self.header.input_info.input_bytes + _MAX_GROWTH_BYTES
         return max_size - self.size - parity_bytes
@@ -211,7 +218,8 @@ class ContainerWriter:
     def finish(self, activity: bytes = b"", origins: Origins | None = None) -> int:
         """Write all that follows the chunks and the extras, and return the file's size.
 
-        ``activity`` is the payload of the ACTV section.
+        ``activity`` is the payload of the ACTV section. Inserting the spare of ``origins`` moves the sections
+        after it, so offsets that were taken before this call may no longer hold.
         """
         if origins and origins.segments:
             origins = self._insert_spare_origins(origins, len(activity))

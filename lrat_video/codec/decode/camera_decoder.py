@@ -2,8 +2,8 @@
 
 A chunk stores its packets in runs, one for each group of pictures (GOP) that it has frames of. A GOP may
 reach over several chunks, so a run can need packets from the chunks before: its preroll. ``player.py`` finds
-those in the file, through ``StoredAdjacentPackets``. The encoder also decodes the chunks that it is about to
-store, and supplies the packets around them itself.
+those in the file through ``StoredAdjacentPackets``, as does ``decompress`` to copy packets into a video. The
+encoder also decodes the chunks that it is about to store, and supplies the packets around them itself.
 """
 
 import bisect
@@ -87,13 +87,14 @@ class CameraDecoder:
     """Decodes passthrough chunks. It keeps its place in a GOP, so frames asked for in order decode once.
 
     Attributes:
-        met_damage: Whether the packets of the last call to ``decode`` were damaged in the camera's file.
+        met_damage: Whether the GOPs of the last call to ``decode`` showed signs of damage from the camera's
+            file, as far as they have been decoded.
     """
 
     def __init__(self, clip: ClipFormat, threads: int, is_trial: bool = False) -> None:
         """With ``is_trial``, junk is appended to each HEVC slice, which only a cut slice would read.
 
-        So a trial decoder gives other pictures than a plain one if a slice is cut.
+        So if a trial decoder gives other pictures than a plain one, a slice is cut.
         """
         self._is_trial = is_trial
         self.clip = clip
@@ -106,7 +107,10 @@ class CameraDecoder:
     def decode(
         self, first_frame: int, runs: list[CameraRun], span: range, adjacent: AdjacentPackets
     ) -> list[np.ndarray]:
-        """Return uint8 (T, H, W) planes of a chunk's frames ``span``, counted from ``first_frame``."""
+        """Return uint8 (T, H, W) planes of the frames ``span`` of a chunk, counted from its start.
+
+        ``first_frame`` is the number of that start in the file. The chunk's hash is not checked here.
+        """
         planes = allocate_planes(len(span), self.clip.width, self.clip.height, self.clip.gray)
         run_start = 0
         self.met_damage = False
@@ -148,7 +152,7 @@ class CameraDecoder:
 
 
 def _packets_for_run(runs: list[CameraRun], number: int, adjacent: AdjacentPackets) -> Iterator[NalUnits]:
-    """Return the preroll of one of a chunk's runs, its own packets, and those of runs that continue it."""
+    """Return a run's preroll and its own packets. A chunk's last run also gets the rest of its GOP."""
     run = runs[number]
     earlier_in_chunk = packets_of(runs[:number])
     return chain(

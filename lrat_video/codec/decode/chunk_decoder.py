@@ -2,8 +2,13 @@
 
 First the scene is drawn and deblocked: the background plus the low-rank layer (see ``scene_layer.py``). Then
 the patches of the object layer are pasted over it, the residual blocks are added, and the corrections are
-applied. Only the blocks and patches that touch the wanted region are decoded. ``player.py`` calls this for
-each chunk that does not hold the camera's own packets.
+applied. In format 1, a motion layer goes under the low-rank layer instead. A chunk that was decoded whole is
+checked against its hash.
+
+A coarse chunk has its low-rank layer at quarter size, and its background is called its still. A block is
+256x256 luma samples, and a patch is a box of 16x16 cells with its own H.264 stream. Those that the wanted
+region does not need are skipped. ``player.py`` calls ``decode_chunk`` unless a chunk has the camera's
+packets.
 """
 
 import numpy as np

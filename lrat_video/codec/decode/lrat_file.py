@@ -33,8 +33,8 @@ class _LastRead(NamedTuple):
 class LratFile:
     """An open .lrat file, indexed with numbers and slices like a uint8 array of frames.
 
-    Its shape is (T, H, W) if it is grey, and (T, H, W, 3) for RGB. Only the chunks, blocks and tiles that an
-    index touches are decoded.
+    Its shape is (T, H, W) if it is grey, and (T, H, W, 3) for RGB. Decoding is limited to the chunks that
+    an index touches, and to its region unless they hold the camera's own packets.
 
     Attributes:
         frames, width, height: The clip's size.
@@ -68,7 +68,7 @@ class LratFile:
 
     @property
     def times(self) -> np.ndarray:
-        """Each frame's time in seconds. Reads the whole file, but decodes nothing."""
+        """Each frame's time in seconds. Reads every chunk, but decodes nothing."""
         return np.concatenate([self._chunk_times(entry) for entry in self._container.entries])
 
     def frame_at(self, seconds: float) -> int:
@@ -117,7 +117,8 @@ class LratFile:
     def _read(self, frames: range, region: Region) -> np.ndarray:
         """Return a region of a rising range of frames.
 
-        A second read in a row from one chunk decodes and keeps all of it, so that stepping through is quick.
+        A second read in a row of the same region, within one chunk, decodes and keeps that region of all the
+        chunk's frames, so that stepping through is quick.
         """
         entries = self._container.entries
         last = self._last_read

@@ -1,9 +1,12 @@
 """Decode the frames of a .lrat file in order, a few chunks ahead on worker threads.
 
 A ``Player`` reads chunks from a ``Container``, and gives them to ``chunk_decoder.py``, or to
-``camera_decoder.py`` if they hold the camera's own packets. The commands and ``open_lrat`` take their frames
-from it. A ``FrameCursor`` serves a caller who wants one run of frames after another, without decoding a chunk
-again for each run.
+``camera_decoder.py`` if they hold the camera's own packets. Such passthrough chunks are decoded on the
+caller's thread, and not ahead. The player gives the frames as stored planes, or converts them to RGB. The
+commands and ``open_lrat`` take their frames from it.
+
+A ``FrameCursor`` serves a caller who wants one run of frames after another, without decoding a chunk again
+for each run.
 """
 
 import bisect
@@ -66,7 +69,7 @@ class Player:
 
     Attributes:
         salvage: Whether a chunk that does not decode is passed over. Otherwise it raises DamagedFileError.
-        played: The chunks that have given frames so far, without those that were passed over.
+        played: The chunks that have given frames so far, over all calls, and not those passed over.
     """
 
     def __init__(
@@ -97,7 +100,10 @@ class Player:
             del planes, frame_planes
 
     def read_array(self, wanted: range, region: Region) -> np.ndarray:
-        """Return a region of the wanted frames as uint8 (T, H, W) grey or (T, H, W, 3) RGB."""
+        """Return a region of the wanted frames as uint8 (T, H, W) grey or (T, H, W, 3) RGB.
+
+        The player must not salvage: a lost frame would shift the rest, and leave the array's end unwritten.
+        """
         out = self._allocate_pixels(len(wanted), region)
         filled = 0
         for planes, timing in self.decode_chunks(wanted, region):
@@ -186,7 +192,7 @@ class Player:
         decoded_hash = sample_hash(planes)
         if decoded_hash != chunk.sample_hash:
             # Release 0.3 could store damaged packets, and hash whatever its decoder made of them. So a wrong
-            # hash is an error only if the packets show no damage.
+            # hash is an error only if the packets show no damage. A trial decoder reveals cut HEVC slices.
             trial = CameraDecoder(self.clip, self.workers.jobs, is_trial=True)
             has_cut_slice = sample_hash(trial.decode(entry.first_frame, runs, span, adjacent)) != decoded_hash
             if not (has_cut_slice or decoder.met_damage):
@@ -224,7 +230,8 @@ def _frames_within(wanted: range, span: range) -> range:
 class FrameCursor:
     """Gives runs of a file's whole frames, and carries on decoding where the last run ended, if it can.
 
-    Whole chunks are decoded, so each is checked against its hash. The player must not salvage.
+    Whole chunks are decoded, so each is checked against its hash if it has one. The player must not salvage.
+    Frames come as the stored planes, or without ``as_planes`` as grey or RGB.
     """
 
     def __init__(self, player: Player, as_planes: bool = True) -> None:

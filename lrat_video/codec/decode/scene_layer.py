@@ -1,14 +1,15 @@
-"""Draw a chunk's scene, which is its frames before any objects are pasted over them.
+"""Parse and draw a chunk's scene, which is its frames before any objects are pasted over them.
 
 ``chunk_decoder.py`` uses this, and so does the encoder, to see what a decoder will get. There are two kinds
 of scene, and both have ``draw`` and ``render_frame``:
 
-- A ``LowRankLayer`` is the low-rank terms of each block, added to a base: the background, or mid-grey.
+- A ``LowRankLayer`` is the low-rank terms of each 256x256 block, added to a base: the background, or
+  mid-grey. Each term is a picture times a temporal factor, over the block or over one of its tiles.
 - A ``CoarseScene`` has such a layer at quarter size, whose change is upsampled onto the full-size background.
 
 A background is itself a chain of low-rank layers of one frame, which may start from a camera's keyframe.
-``DecodedBackground`` draws that. Planes are uint8 (T, H, W) at the size of the whole picture, even if only a
-region of them is drawn.
+``DecodedBackground`` draws that. Planes are uint8 (T, H, W), or (H, W) in a ``Still``. They have the size of
+the whole picture, even if only a region of them is drawn.
 """
 
 import functools
@@ -178,7 +179,7 @@ class DecodedBackground:
                 self._depths = earlier._depths.copy()
 
     def decode_blocks(self, blocks: Iterable[Region], workers: Workers) -> Still:
-        """Return the background's planes, which are valid at least in these blocks."""
+        """Return the background's planes, valid at least in these blocks. They are shared, so only read."""
         wanted = list(blocks)
         picture = Region(0, 0, self._clip.width, self._clip.height)
         with self._lock:
@@ -257,7 +258,7 @@ class CoarseScene(NamedTuple):
 
 
 def quarter_size_region(region: Region) -> Region:
-    """Return all of the quarter-size picture that a region depends on, through upsampling and deblocking."""
+    """Return a quarter-size region with all that this one depends on, through upsampling and deblocking."""
     # Two more samples make up for rounding down both the corner and the size.
     quarter = Region(
         region.x // COARSE_SCALE,

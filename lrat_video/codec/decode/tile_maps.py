@@ -1,6 +1,8 @@
 """Maps of where in the picture a file's terms, bytes and objects are, for the report of ``compress``.
 
-They come from parsing each chunk's luma streams and marks. No frame is drawn.
+They come from parsing each chunk's low-rank luma streams, and the marks that say which 16x16 cells the object
+layer replaces. No frame is drawn. A tile is a square with low-rank terms of its own, and its rank is their
+count. Chroma, backgrounds and the terms that tiles share are not counted.
 """
 
 from typing import NamedTuple
@@ -32,7 +34,7 @@ class TileMaps(NamedTuple):
 
 
 def tile_maps(container: Container) -> TileMaps:
-    """Return a file's maps. Chunks that hold the camera's own packets add nothing to them."""
+    """Return the maps of a file of format 2 or later. Chunks with the camera's own packets add nothing."""
     clip = container.header.clip
     ranks, bytes_per_cell, object_share = np.zeros((3, clip.height, clip.width), np.float32)
     for entry in container.entries:

@@ -2,8 +2,8 @@
 
 Each of these containers is a series of chunks that state their own sizes. ``files.py`` calls the parser for
 the file's format, which walks the chunks and keeps the unknown ones as extras, to be stored as they are.
-After bytes that are no chunk, it searches for the next that it knows. Each parser returns the bytes of
-pictures and sound that it saw, so that the caller can tell whether FFmpeg gave them all.
+Bytes that it cannot parse are kept too, up to the next chunk of media. Each parser returns how many bytes of
+packets it saw, so that the caller can tell whether FFmpeg gave them all.
 """
 
 import re
@@ -123,7 +123,10 @@ def _element_at(file: FileBytes, offset: int) -> _EbmlElement:
 
 
 def survey_matroska(findings: SurveyFindings) -> int:
-    """Keep a Matroska file's other elements, and return the fewest bytes that should come as packets."""
+    """Keep a Matroska file's other elements, and return the fewest bytes that should come as packets.
+
+    An element with an unknown ID is taken for damage, and all up to the next cluster is kept as unread.
+    """
     file = findings.file
     offset = 0
     media_bytes = 0

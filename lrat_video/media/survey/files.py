@@ -1,11 +1,18 @@
 """Survey an original: find all that it holds beside the frames and tracks that its reader gives.
 
-``Source.extras`` calls ``survey_file``. The findings are *extras*, bytes that are stored as they are, and
-*shortfalls*, which say what is lost even so.
+An *original* is a file that is being compressed, and may then be deleted. ``Source.extras`` calls
+``survey_file``. The findings are *extras*, bytes that are stored as they are, and *shortfalls*, which say
+what is lost even so. To *keep* some bytes is to add them to the extras. A *kept stream*, though, is one that
+the reader gives as pictures or as a track, so its packets need not be extras.
 
-A video is surveyed twice. First come its packets, as FFmpeg gives them. Then its container is parsed
-without FFmpeg, for the bytes that lie outside any packet. Most parsers also count the bytes that should
-have come as packets, which shows whether FFmpeg passed over any.
+A picture file's extras are its metadata, and a .npy has none. A video is surveyed in two steps:
+
+1. Its packets and tags, as FFmpeg gives them. An MP4 is read again for packets that its edit list leaves out.
+2. Its container, parsed without FFmpeg, for the bytes outside any packet. The parsers but MP4's also count
+   the bytes that should have come as packets, which shows whether FFmpeg passed over any.
+
+Raw H.264 and HEVC have no container, except for the records of a Xiongmai ("Sofia") recorder. In a container
+that has no parser here, each packet is searched for during the first step, and the rest is kept.
 """
 
 import json
@@ -43,9 +50,9 @@ _RAW_FORMATS = {"h264", "hevc"}
 _ANIMATION_SUFFIXES = ".png", ".apng", ".webp"
 # An edit list that hides more seconds of sound than this causes a shortfall.
 _MAX_TRIMMED_SECONDS = 1
-# In a transport stream, at most these bytes and its length precede each Opus packet.
+# In a transport stream, each Opus packet has a header of at most these bytes, plus one for each 255 of data.
 _OPUS_HEADER_BYTES = 7
-# Bytes that a demuxer's parser may drop.
+# FFmpeg may give this many bytes fewer than the container's parser counts, before that is a shortfall.
 _MAX_DROPPED_BYTES = 256
 
 
@@ -101,14 +108,14 @@ def _survey_video(reader: VideoReader, findings: SurveyFindings, decoded_count: 
 
 
 class _PacketSurvey:
-    """Takes every packet of a video file in turn, and keeps what its reader would not.
+    """Takes every packet of a video file in turn, and makes extras of what its reader does not give.
 
-    A stream is *kept* if the reader gives it as pictures or as a track.
+    That is other streams, hidden frames, subtitles' styles, and data inside the video's packets.
 
     Attributes:
-        spans: Where each packet lies in the file.
+        spans: Where each packet of any stream lies in the file.
         kept_ids: The container's own ids of the kept streams.
-        kept_bytes: The bytes in their packets.
+        kept_bytes: The size of their packets in all, with an allowance for Opus headers.
         sofia_records: The file's records, if it is the raw stream of a Xiongmai ("Sofia") recorder.
     """
 
@@ -185,7 +192,10 @@ class _PacketSurvey:
             self._findings.keep(extra._replace(offset=None, time=seconds))
 
     def _add_unkept(self, stream: Any, extra: ExtraData) -> None:
-        """Keep a packet of a stream that is not kept, unless the reader has already told of that stream."""
+        """Make an extra of a packet that is not of a kept stream, and report a second video.
+
+        A video that the reader has reported as lost gives no extras. An MPEG file's parser makes its own.
+        """
         self._unkept_packet_counts[stream.index] += 1
         is_reported = stream.index in self._reader.other_videos
         # A second packet shows that the stream is more than cover art.
@@ -196,12 +206,12 @@ class _PacketSurvey:
             self._findings.keep(extra)
 
     def _add_hidden_frame(self, data: bytes, offset: int | None) -> None:
-        """Keep a packet that the edit list hides, if only a few are hidden. The reader reports more."""
+        """Keep a packet that the edit list hides, if few are hidden. The reader notes more as a loss."""
         if self._keeps_hidden_frames:
             self._findings.keep(ExtraData(HIDDEN_FRAME_LABEL, data, offset))
 
     def add_trimmed_packets(self) -> None:
-        """Open an MP4 again, for the packets that the demuxer left out as being far outside its edit list."""
+        """Open an MP4 again, and keep the packets that FFmpeg left out as being far outside its edit list."""
         seen_spans = set(self.spans)
         sound_seconds = 0.0
         with open_video(self._reader.path, self._reader.open_options._replace(include_hidden=True)) as video:
@@ -264,7 +274,7 @@ def _keep_tags(video: OpenVideo, findings: SurveyFindings) -> None:
 
 
 def _keep_sofia_records(findings: SurveyFindings, records: list[sofia.SofiaRecord]) -> None:
-    """Keep the keyframes' headers, and the records that are neither pictures nor A-law sound."""
+    """Keep keyframes' headers, and records that are neither pictures nor A-law. Report other sound."""
     for record in records:
         if record.kind == sofia.KEYFRAME:  # Its header has the camera's clock.
             findings.keep_range("record fc", record.start, record.body_start)

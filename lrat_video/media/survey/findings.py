@@ -4,7 +4,7 @@ A *survey* accounts for every byte of a file. ``files.py`` makes a ``SurveyFindi
 parser for the file's container, which adds two things to it. *Extras* are the bytes that are neither
 pictures, tracks nor the container's own structure, and are stored as they are. *Shortfalls* say what the
 compressed file will still lack, or will hold only as bytes that cannot be played. An original with a
-shortfall is not listed as safe to delete.
+shortfall is not listed as safe to delete, unless the user accepts that kind of loss with ``--drop``.
 """
 
 import re
@@ -14,7 +14,7 @@ from ...base.clip import MAX_EXTRA_BYTES, ExtraData
 from ...base.losses import LossKind, Shortfall
 from ..bitstream.file_bytes import FileBytes
 
-# The label of extras that nothing explains.
+# The label of extras that nothing explains. Too many bytes with this label are a shortfall.
 UNREAD_LABEL = "unread"
 # Unexplained bytes may well be footage if there are more than this many,
 _MAX_HARMLESS_UNREAD_BYTES = 256
@@ -88,7 +88,7 @@ class SurveyFindings:
         return True
 
     def keep(self, extra: ExtraData) -> None:
-        """Add an extra, if there is room for it."""
+        """Add an extra. If there is no room for it, record a shortfall instead."""
         if extra.label == UNREAD_LABEL:
             self._unread_bytes += len(extra.data)
         if self._check_room(len(extra.data)):

@@ -3,9 +3,10 @@
 Both formats wrap each stream's data in *PES packets*. A program stream is a series of those. A transport
 stream (TS) cuts them into 188-byte *TS packets*, whose *PID* says which stream or table they belong to.
 
-``files.py`` calls one of the two parsers here. FFmpeg finds only some of the other streams in such files, so
-the parsers keep them all as extras, to be stored as they are. Each returns the payload bytes of the kept
-streams, so that the caller can tell whether FFmpeg gave them all.
+``files.py`` calls one of the two parsers here. The *kept* streams are those that are stored as pictures or
+tracks. FFmpeg finds only some of the others, so the parsers keep them all as extras, to be stored as they
+are, and report a loss if one is sound. Each returns how many bytes of payload the kept streams have, so that
+the caller can tell whether FFmpeg gave them all.
 """
 
 import re

@@ -5,7 +5,7 @@
 - ``VideoPayloadSurvey`` picks out the *extras* in a video packet, which are stored as they are: SEI records,
   user data, and bytes that are no video.
 - ``has_bytes_after_slice`` finds foreign bytes after the slices of a raw stream.
-- ``SoundSurvey`` finds what shows only when all of a file's sound is decoded.
+- ``SoundSurvey`` reports sound that is not stored as a track, or that changes its rate or channels.
 """
 
 import re
@@ -118,7 +118,8 @@ def has_bytes_after_slice(codec: str, packets: list[bytes]) -> bool:
     """Whether one of the first packets of a raw H.264 or HEVC stream has foreign bytes after its last slice.
 
     Nothing marks a slice's end, so only a decoder can tell. The last bytes are foreign if the packet decodes
-    the same, with no complaint, both when they are cut off and when they are spoilt.
+    the same, with no complaint, both when they are cut off and when they are spoilt. Fewer foreign bytes than
+    ``_PROBE_BYTES`` go unnoticed.
     """
     for count, packet in enumerate(packets, 1):
         data = packet.rstrip(_SLICE_PADDING)

@@ -1,7 +1,8 @@
 """Survey a container whose layout is not known here, by keeping all that is not found in its packets.
 
-``files.py`` uses this for every format that has no parser of its own, such as ASF and FLV. Each packet that
-FFmpeg gives is looked for in the file. The bytes that are left over become extras, stored as they are.
+``files.py`` uses this for a container that has no parser of its own, such as ASF and FLV. Each packet that
+FFmpeg gives is looked for in the file. The bytes that are left over, less padding, become *extras*, which are
+stored as they are. If there are so many that they may be footage, that is reported as a loss.
 """
 
 import numpy as np

@@ -1,8 +1,8 @@
 """Read picture files that hold several frames: TIFF stacks, and animated PNG and WebP.
 
-``images.py`` calls this for such files. A *page* is one of the pictures in a file. Pillow reads them,
-because OpenCV must decode all of an animation at once, and ends a cut-off stack silently. Microscopy stacks,
-in which several pages may make one frame, are laid out by tifffile.
+``images.py`` calls this for such files, and also to turn a single PNG or WebP upright. A *page* is one of
+the pictures in a file. Pillow reads them, because OpenCV must decode all of an animation at once, and ends a
+cut-off stack silently. In a microscopy stack, several pages may make one frame, and tifffile says which.
 """
 
 import warnings
@@ -83,7 +83,7 @@ class Hyperstack(NamedTuple):
         """Return a file's arrangement, or None if it can simply be read as one frame a page.
 
         It cannot if it has channels, or is what tifffile calls truncated: only the first page has a header,
-        and the pixels of the others follow that page's.
+        and the pixels of the others follow that page's. Fewer pages than it declares raise InputError.
         """
         if path.suffix.lower() not in _TIFF_SUFFIXES:
             return None
@@ -136,7 +136,7 @@ class Hyperstack(NamedTuple):
 
 
 def page_count(path: Path) -> int:
-    """Return how many pages a picture file has. Several that only OpenCV can read are an error."""
+    """Return how many pages a picture file has. Raise InputError if Pillow cannot open one with several."""
     if path.suffix.lower() not in _MULTIPAGE_SUFFIXES:
         return 1
     with _explaining_errors(path):

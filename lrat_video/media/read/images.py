@@ -3,6 +3,9 @@
 ``inputs.py`` opens an ``ImageReader`` for a folder, a glob or one picture. OpenCV decodes single pictures,
 and ``image_stacks.py`` the files that hold several. *Auxiliary* pictures are those that recorders put among
 the frames: thumbnails, the latest snapshot and marked-up copies.
+
+This file also reads a picture's EXIF time, checks JPEGs for damage, and stops commands from writing pictures
+among their input's frames.
 """
 
 import datetime as dt
@@ -86,7 +89,7 @@ def split_frames_and_auxiliaries(paths: Iterable[Path]) -> tuple[list[Path], lis
 
 
 def check_not_input_folder(folder: Path, inputs: Iterable[Path]) -> None:
-    """Refuse to write pictures where they would pass for frames of the input."""
+    """Raise OutputError if two or more input pictures are in ``folder``, as new ones would join them."""
     picture_counts = Counter(path.parent for path in inputs if path.suffix.lower() in IMAGE_SUFFIXES)
     if any(count > 1 and parent.resolve() == folder.resolve() for parent, count in picture_counts.items()):
         raise OutputError(
@@ -95,7 +98,7 @@ def check_not_input_folder(folder: Path, inputs: Iterable[Path]) -> None:
 
 
 def exif_capture_time(path: Path) -> dt.datetime | None:
-    """Return when a picture was taken, if its EXIF gives a plausible time. It may not give a zone."""
+    """Return when a picture was taken, if its EXIF gives a plausible time. The time may lack a zone."""
     with (
         suppress(Exception),  # Pillow reports damage with errors of many types.
         warnings.catch_warnings(action="ignore"),
@@ -118,9 +121,11 @@ def exif_capture_time(path: Path) -> dt.datetime | None:
 class ImageReader(FrameReader):
     """Reads picture files in order, as frames of one tick each. A stack or an animation gives several.
 
+    Making a reader decodes the pictures up to the first in colour, and so all of a grey clip.
+
     Attributes:
         left_out: What lies beside the files and might be footage too. A note names it.
-        stacks: The files that are ImageJ or OME stacks.
+        stacks: The microscopy TIFFs that cannot be read as one frame a page, by path.
         frame_counts: How many frames each of ``files`` has.
         frame_count_by_path: The same, by path.
     """
@@ -203,7 +208,7 @@ class ImageReader(FrameReader):
 
 def _decode_picture(path: Path, note: NoteCallback | None) -> np.ndarray:
     """Return a picture upright, as grey, RGB or RGBA. With ``note``, also check a JPEG for damage."""
-    # Only IMREAD_ANYCOLOR applies a camera's orientation tag. Only IMREAD_UNCHANGED keeps alpha to report.
+    # IMREAD_UNCHANGED keeps alpha and depth, but would ignore a JPEG's orientation tag.
     flags = cv2.IMREAD_ANYCOLOR if path.suffix.lower() in JPEG_SUFFIXES else cv2.IMREAD_UNCHANGED
     data = path.read_bytes()
     try:

@@ -1,7 +1,9 @@
 """Tell what kind of input a path is, and open the ``FrameReader`` for it.
 
 An input is one clip: a video file, a picture, a folder or glob of pictures, a .npy file, or an array in
-memory. ``Source`` opens it with ``open_reader``, which says what to do about anything else.
+memory. ``Source`` opens it with ``open_reader``. Anything else, such as a .lrat file or a folder of videos,
+raises an error that tells the user what to do. The commands also use ``is_lrat`` to tell a compressed file
+from footage, and ``clip_name`` to name their outputs.
 """
 
 import glob
@@ -24,7 +26,7 @@ ClipInput = str | os.PathLike[str] | np.ndarray
 
 
 class PictureSequence(NamedTuple):
-    """Some of a folder's pictures, as one clip. It can stand wherever the folder's path can."""
+    """Some of a folder's pictures, which ``open_reader`` reads as one clip. As a path, it is the folder."""
 
     folder: str
     files: list[Path]
@@ -57,7 +59,7 @@ def open_reader(
     include_hidden: bool = False,
     link: StreamLink | None = None,
 ) -> FrameReader:
-    """Return the reader for an input, or raise InputError.
+    """Return the reader for an input, or raise InputError. A file with an unknown suffix is tried as a video.
 
     The other arguments matter only for a video. ``scan_all`` looks through the file for sound and colour
     that start late. With it, ``include_hidden`` gives the frames that an edit list hides. ``link`` says what

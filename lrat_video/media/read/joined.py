@@ -1,8 +1,9 @@
 """Read a camera's consecutive recordings as one clip.
 
 ``archive/plan.py`` decides which recordings go into one .lrat file, using ``join_key_of`` and
-``joined_start``. The compressor then reads them through a ``JoinedSource``. Each recording is a *part*, and
-is read by a ``Source`` whose times start at 0. A *tick* is a clip's or a track's unit of time.
+``joined_start``. The compressor reads them, or a single input, through a ``JoinedSource``, and makes one
+checksum of theirs with ``combine_checksums``. Each recording is a *part*, and is read by a ``Source`` whose
+times start at 0. A *tick* is a clip's or a track's unit of time.
 """
 
 import math
@@ -21,7 +22,7 @@ from .source import Source
 
 # A gap between parts of fewer seconds than this is closed, as the times in names are only exact to a second.
 _MIN_GAP = 1.0
-# The most seconds by which a part is moved to follow the one before it. It is more than a recorder's jitter,
+# The most seconds by which a video may overlap the part before it. It is more than a recorder's jitter,
 # because joins are planned from packets, which give a recording's length only roughly.
 _MAX_OVERLAP = MAX_JITTER_SECONDS + 0.5
 # The shortest tick, in seconds, that is made up to suit all parts.
@@ -43,9 +44,10 @@ def join_key_of(source: Source) -> JoinKey:
 
 
 class JoinedSource:
-    """Several ``Source``s that read as one. A part starts at its recorded time, give or take some jitter.
+    """One or more ``Source``s that read as one.
 
-    The name, region, start time, tracks, title and camera are those of the first part.
+    A part starts at its recorded time. If that is unknown, or would leave an overlap or a very short gap, it
+    follows the part before directly. The name, region, start time, tracks, title and camera are the first's.
 
     Attributes:
         frame_counts: After a reading, the number of frames in each part.
@@ -115,7 +117,11 @@ class JoinedSource:
                 yield Frame(planes, joined_time, duration, coded)
 
     def _start_seconds(self, part: Source, previous_end: Fraction) -> Fraction:
-        """Return where a part is put in the clip, given the seconds at which the part before it ends."""
+        """Return where a part is put in the clip, given the seconds at which the part before it ends.
+
+        A single picture keeps even a short gap. A video that overlaps by over ``_MAX_OVERLAP`` raises
+        InputError, unless only a counter in its name orders it.
+        """
         if not part.recorded or not self.recorded:
             return previous_end
         start = Fraction(round(1000 * (part.recorded.seconds - self.recorded.seconds)), 1000)
@@ -149,7 +155,7 @@ def _read_part(part: Source, sink: PacketSink | None) -> Iterator[Frame]:
 
 
 def combine_checksums(checksums: list[int]) -> int:
-    """Return one CRC-32 for the 32-bit checksums of all the parts. A single part keeps its checksum."""
+    """Return one CRC-32 of some 32-bit numbers, such as the parts' checksums. One alone is kept as it is."""
     if len(checksums) == 1:
         return checksums[0]
     return zlib.crc32(b"".join(checksum.to_bytes(4, "little") for checksum in checksums))

@@ -13,7 +13,7 @@ from .source import ReadOptions, Source
 
 
 class MissingFrames(NamedTuple):
-    """Some frames of a recording. It can stand wherever the recording's path can.
+    """Some frames of a recording. As a path, it is the whole recording; a plain ``Source`` reads it all.
 
     Attributes:
         frame_numbers: The frames that are wanted, in rising order.
@@ -29,7 +29,7 @@ class MissingFrames(NamedTuple):
 
 
 class MissingFramesSource(Source):
-    """A ``Source`` that gives only the frames that a ``MissingFrames`` lists."""
+    """A ``Source`` that gives only the listed frames, with all the sound from the first to the last."""
 
     # Seconds of extra sound at each end. The stored copy's sound need not end where its pictures do.
     _sound_margin = 2.0

@@ -7,6 +7,7 @@ packet's number to its frame in the ``opaque`` field.
 
 A *GOP* is a keyframe and the frames up to the next. Its *lead-in* is the packets, from the keyframe on,
 that come before those of its first frame: earlier frames needed them too, or their frames are not shown.
+A frame is not *shown* if it comes before the user's selection, or from a recorder's earlier file.
 """
 
 from typing import NamedTuple
@@ -45,7 +46,7 @@ _OPEN_GOP_CUT_MESSAGE = "mmco: unref short failure"
 
 
 class _FedPacket(NamedTuple):
-    """A packet that went to the decoder. ``sets`` are the parameter sets that it lacks to start decoding."""
+    """A packet that went to the decoder. ``sets`` are the parameter sets in force, or () if it has all."""
 
     units: NalUnits
     sets: NalUnits
@@ -101,7 +102,7 @@ class PacketTracker:
         """Have these parameter sets put before the next packet."""
         self._sets_to_prepend = sets
 
-    def packet_bytes_of(self, units: NalUnits) -> bytes:
+    def join_units(self, units: NalUnits) -> bytes:
         """Return NAL units as a packet of this stream holds them. Other codecs' packets are one unit."""
         if not self._codec:
             return b"".join(units)
@@ -110,11 +111,11 @@ class PacketTracker:
         return b"".join(len(unit).to_bytes(self._length_bytes) + unit for unit in units)
 
     def feed(self, packet: av.Packet, number: int) -> tuple[av.Packet, bool]:
-        """Take in the next packet. Return the packet to decode, and whether frames are lost before it."""
+        """Take in the next packet. Return the one to decode, and whether H.264 frames are lost before it."""
         if not self._codec:
             return packet, False
         if self._sets_to_prepend:
-            packet = packet_with_data(packet, self.packet_bytes_of(self._sets_to_prepend) + bytes(packet))
+            packet = packet_with_data(packet, self.join_units(self._sets_to_prepend) + bytes(packet))
             self._sets_to_prepend = ()
         if packet.has_sidedata("new_extradata"):
             self._read_extradata(bytes(packet.get_sidedata("new_extradata")))

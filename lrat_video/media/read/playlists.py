@@ -31,7 +31,7 @@ def playlist_time(segment: Path) -> dt.datetime | None:
 
 
 def is_continued_in_playlist(segment: Path) -> bool:
-    """Whether a playlist beside a segment names later ones, or has not been ended."""
+    """Whether a playlist beside a segment names it, and either names later ones or has not been ended."""
     return any(not mention.is_final for mention in _mentions(segment))
 
 

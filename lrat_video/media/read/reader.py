@@ -1,8 +1,9 @@
 """The interface that every kind of input offers to ``Source``, and the scaling of deep samples to 8 bits.
 
 ``video.py``, ``images.py`` and ``arrays.py`` each implement ``FrameReader``, and ``inputs.py`` chooses among
-them. A reader gives frames as the file has them, and ``source.py`` then brings them to 8 bits and one size.
-A *note* is a warning for the user. It has a ``LossKind`` if it tells of something that is not kept.
+them. A reader gives upright frames at their own size, and ``source.py`` brings them to 8 bits and one size.
+A *note* is a warning for the user. It has a ``LossKind`` if it tells of a loss that stands in the way of
+deleting the original.
 """
 
 import datetime as dt
@@ -22,7 +23,7 @@ from ...base.losses import LossKind
 GUESSED_FPS = 25
 # The note for an input with an alpha channel.
 TRANSPARENCY_NOTE = "Transparency is not kept."
-# Up to this share of a frame may be dead or hot pixels.
+# Up to this share of a frame may be dead pixels, and as many may be hot ones.
 _OUTLIER_SHARE = 0.001
 # A small frame may have this many such pixels all the same,
 _MIN_OUTLIERS = 4
@@ -40,7 +41,7 @@ def ignore_note(text: str, loss: LossKind | None) -> None:
 
 
 class InputExtent(NamedTuple):
-    """How much an input holds, by its packets.
+    """How much an input holds. A video is measured by its packets, without decoding.
 
     Attributes:
         first_timestamp: The seconds at which its own clock starts, if it has one.
@@ -54,7 +55,9 @@ class InputExtent(NamedTuple):
 
 
 class FrameReader(ABC):
-    """Reads an input's frames as the file has them: of any size, and 8-bit or deeper.
+    """Reads an input's frames, at their own size.
+
+    Pictures, arrays and grey video may be deeper than 8 bits. Colour video comes as 8-bit 4:2:0 or RGB.
 
     Attributes:
         files: The files that it reads. An array in memory has none.
@@ -83,7 +86,10 @@ class FrameReader(ABC):
 
     @abstractmethod
     def read(self, start: int, note: NoteCallback, sink: PacketSink | None = None) -> Iterator[Frame]:
-        """Yield the frames from number ``start`` on. Packets of ``tracks`` go to ``sink`` as they are met."""
+        """Yield the frames from number ``start`` on. Their times rise, but need not start at 0.
+
+        Packets of ``tracks`` go to ``sink`` as they are met, including those before ``start``.
+        """
 
     def extent(self) -> InputExtent:
         """Return the input's length, without decoding it."""

@@ -1,8 +1,8 @@
 """Read a video file's tags and its *side tracks*, which are its sound and text subtitles.
 
 ``video.py`` asks here which tracks can be kept, and hands their packets to a ``SideTrackRetimer`` while it
-decodes the pictures. ``survey/files.py`` keeps the tags that ``other_tags`` picks out. A *tick* is a
-track's unit of time.
+decodes the pictures. It also asks when the recording starts, and which other videos the file has.
+``survey/files.py`` stores the tags that ``other_tags`` picks out. A *tick* is a track's unit of time.
 """
 
 import datetime as dt
@@ -29,7 +29,7 @@ SOFIA_SOUND_STREAM = -1
 _MAX_A_LAW_LAG = 1
 # A packet that is more seconds than this behind the pictures shows that the file's clock has jumped back.
 _MAX_PACKET_LAG = 3
-# The frames for which such a packet waits for the jump to come out of the video decoder.
+# The most frames for which packets are then held back, until the jump comes out of the video decoder.
 _MAX_DECODER_DELAY = 16
 # The longest duration that a packet is given, in ticks.
 _MAX_DURATION = 2**31 - 1
@@ -59,7 +59,7 @@ def tags_of(owner: InputContainer | Stream) -> dict[str, str]:
 
 
 def tagged_time(container: InputContainer, video: av.VideoStream) -> dt.datetime | None:
-    """Return when a recording starts, if its tags give a plausible time. They may not give a zone."""
+    """Return when a recording starts, by its tags or Dahua's clock, if plausible. It may lack a zone."""
     tags = lower_keys(video.metadata) | tags_of(container)
     if container.format.name == "dhav" and video.start_time:  # Dahua's frames carry the camera's local time.
         moment = dt.datetime(1970, 1, 1) + dt.timedelta(
@@ -78,12 +78,12 @@ def tagged_time(container: InputContainer, video: av.VideoStream) -> dt.datetime
 
 
 def other_tags(tags: dict[str, str]) -> dict[str, str]:
-    """Return those of a file's or a stream's tags that say something more than what is kept anyway."""
+    """Return the tags that are neither empty, nor kept in another way (as a title is), nor the muxer's."""
     return {key: value for key, value in tags.items() if value and not _ROUTINE_TAG.match(key.lower())}
 
 
 def kept_tracks(container: InputContainer) -> dict[int, SideTrack]:
-    """Return the sound and subtitle tracks that can be kept, by stream index."""
+    """Return the tracks that can be stored, by stream index: text subtitles, and sound of a known codec."""
     tracks = {}
     for stream in container.streams:
         context: Any = getattr(stream, "codec_context", None)
@@ -131,7 +131,8 @@ class SideTrackRetimer:
 
     The pictures' clock starts at 0 and never steps back. Its offset from the file's is known only once a
     picture is decoded, so packets wait until ``flush``. ``tracks`` are by stream index, and the packets that
-    come out number them from 0, in the same order.
+    come out number them from 0, in the same order. A packet whose time is missing, or would step back, is
+    put at the end of the one before it.
     """
 
     def __init__(self, tracks: dict[int, SideTrack], sink: Callable[[TrackPacket], None]) -> None:
@@ -167,8 +168,8 @@ class SideTrackRetimer:
         """Retime the waiting packets and pass them on. Call this after each picture, and at the end.
 
         ``offset`` is the seconds by which the pictures' clock is ahead of the file's, and ``now`` is the
-        picture's time, or None at the end. Where the file's clock jumps back, sound shows it first, and must
-        wait for the pictures to.
+        picture's time, or None at the end. Where the file's clock jumps back, the packets show it before the
+        decoded pictures do. So while one lies far behind ``now``, all wait a few frames for a new ``offset``.
         """
         is_behind = now is not None and any(
             packet.time is not None and packet.time + offset < now - _MAX_PACKET_LAG

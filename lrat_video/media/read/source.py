@@ -1,9 +1,10 @@
-"""Read any input as a stream of 8-bit frames of one size.
+"""Read a video, pictures or an array as a stream of 8-bit frames, by default all of one size.
 
-Every command that takes footage reads it through a ``Source``. That opens a ``FrameReader`` (see
-``inputs.py``), applies the user's ``Selection`` of frames, region and rate, and gathers *notes*: warnings
-for the user, some of which tell of a loss. It also answers what is known of the input's files: their hash,
-their camera and start time, and their *extras*, the bytes that are neither pictures nor tracks.
+The commands read such inputs through a ``Source``; a .lrat file is not read here. It opens a ``FrameReader``
+(see ``inputs.py``), applies the user's ``Selection`` of frames, region and rate, and gathers *notes*:
+warnings for the user. Those that tell of a loss are also *shortfalls*, which stand in the way of deleting the
+original. It also answers what is known of the input's files: their hash, their camera and start time, and
+their *extras*, the bytes that are neither pictures nor tracks.
 
 *Tracks* are sound and subtitles. A *tick* is a clip's or a track's unit of time, in seconds.
 """
@@ -53,7 +54,7 @@ class _InputFileStat(NamedTuple):
 
 
 class SizeChangePolicy(Enum):
-    """What becomes of frames whose size is not that of the first."""
+    """What becomes of a video's frames whose size is not that of the first selected one."""
 
     # They are scaled to that size.
     SCALE = auto()
@@ -88,7 +89,8 @@ class Source:
 
     ``gray`` drops colour, and ``audio=False`` drops sound. ``value_range`` gives the values of a deep input
     that become 0 and 255. With ``read_options``, a video is also looked through for sound and colour that
-    start late. Making a source decodes its first selected frame.
+    start late. Making a source decodes at least its first selected frame, and all of a deep input if no
+    ``value_range`` is given.
 
     Attributes:
         name: The input's path, for messages.
@@ -340,7 +342,7 @@ class Source:
 
     @property
     def damaged_frames(self) -> Collection[int]:
-        """The numbers of the frames that rest on damage, as far as it has been read."""
+        """The frames that rest on damage, numbered from the input's first, as far as it has been read."""
         return self._reader.damaged_frames
 
     @property
@@ -386,7 +388,10 @@ class Source:
         return self._file_stats[number].modified / 1e9
 
     def extras(self, number: int = 0) -> list[ExtraData]:
-        """Return what ``files[number]`` has beside its frames and tracks, and note what cannot be kept."""
+        """Return what ``files[number]`` has beside its frames and tracks, and note what cannot be kept.
+
+        It reads the file again. If the frames were read to the end first, it also notes any that are lost.
+        """
         from ..survey.files import survey_file
 
         with self._explaining_read_errors():
@@ -398,7 +403,7 @@ class Source:
         return findings.extras
 
     def check_unchanged(self) -> None:
-        """Raise ChangedInputError if the input has changed since it was opened, as while it is recorded."""
+        """Raise ChangedInputError if the files, their sizes or their times have changed since opening."""
         try:
             is_same = self._stat_files() == self._file_stats
         except OSError:

@@ -1,8 +1,8 @@
-"""Find the clips in a tree of recordings.
+"""Find the clips in a tree of recordings, and tell by its name whether a path is footage.
 
 A *clip* is a video file, a .npy file, or a folder with several pictures directly in it. ``compress`` lists
-the clips when it is given a folder, and ``inputs.py`` asks here whether a folder is one clip. Nothing is
-decoded, and PyAV is not loaded.
+the clips when it is given a folder, and ``inputs.py`` asks here whether a folder is one clip. Commands use
+``is_footage_name`` to refuse an output that looks like an input. Nothing is decoded, and PyAV is not loaded.
 """
 
 import os
@@ -34,7 +34,7 @@ def is_footage_name(path: Path) -> bool:
 
 
 def other_footage(folder: Path) -> list[Path]:
-    """Return what a clip of this folder's pictures leaves out: folders, videos and unreadable pictures."""
+    """Return what a clip of this folder's pictures leaves out: folders, clip files, unsupported pictures."""
     return sorted(
         path
         for path in folder.iterdir()
@@ -47,7 +47,7 @@ def other_footage(folder: Path) -> list[Path]:
 
 
 def is_tree(path: Path) -> bool:
-    """Whether a path is a folder that holds clips, and is not just one clip of pictures itself."""
+    """Whether a path is a folder that holds a clip at any depth, besides its own pictures."""
     if not path.is_dir():
         return False
     return any(clip != path for clip in clips_under(path, avoid=[], passed_over=[]))
@@ -56,7 +56,8 @@ def is_tree(path: Path) -> bool:
 def clips_under(root: Path, avoid: Collection[Path], passed_over: list[Path]) -> Iterator[Path]:
     """Yield each video, .npy and folder of pictures in a tree, without the folders in ``avoid``.
 
-    Other visible files are added to ``passed_over``.
+    A folder that cannot be listed is yielded too. Other visible files are added to ``passed_over``, except
+    .lrat files and init segments, which hold only the header for a recorder's MP4 fragments.
     """
     for folder in walk_tree(root, follow_links=True, avoid=avoid):
         if folder.error:
@@ -79,7 +80,7 @@ def clips_under(root: Path, avoid: Collection[Path], passed_over: list[Path]) ->
 
 
 def _frames_beside(clips: list[Path], files: list[Path]) -> set[Path]:
-    """Return the pictures that make their folder a clip. One that is named after a video is its thumbnail."""
+    """Return a folder's frames if two or more are not thumbnails named after its clips, and else none."""
     try:
         frames, _ = split_frames_and_auxiliaries(files)
     except InputError:  # Reading them will fail, and say why.

@@ -1,4 +1,4 @@
-"""Decode a video's packets, and notice every picture that damage may have spoilt.
+"""Decode a video's packets, and mark the pictures that rest on damage, wherever that can be detected.
 
 ``video.py`` feeds a ``PictureDecoder``: first the *lead-in*, which is the packets of a recorder's earlier
 files that this file refers to, and then the file's own packets. A ``DamageReporter`` turns the damage into
@@ -152,7 +152,7 @@ class PictureDecoder:
         self._stream.codec_context.copy_opaque = True
         self._tracker.prepend_parameter_sets(tail.sets)
         for number, units in enumerate(tail.packets):
-            packet = padded_packet(self._tracker.packet_bytes_of(units))
+            packet = padded_packet(self._tracker.join_units(units))
             packet.time_base = self._stream.time_base
             packet.is_keyframe = number == 0
             yield from self.decode(packet)
@@ -162,7 +162,7 @@ class PictureDecoder:
         self._record_damage(self._fed_packets)
 
     def decode(self, packet: av.Packet | None) -> Iterator[DecodedFrame]:
-        """Decode one packet, or with None, give the pictures that the decoder still holds."""
+        """Feed one packet, or None to drain, and yield what comes out. A failure is recorded as damage."""
         if packet:
             if packet.is_keyframe:
                 self._key_packets.add(self._fed_packets)
@@ -231,10 +231,10 @@ class PictureDecoder:
 
 
 def may_end_in_truncated_slice(video: OpenVideo) -> bool:
-    """Whether this is HEVC, and nothing in its container shows that the last packet is complete.
+    """Whether this is HEVC, raw or in a transport stream, and nothing shows that its last packet is complete.
 
     In a transport stream, a video packet is complete if its last TS packet is padded, as all but one in
-    184 are.
+    184 are. That proves nothing of its first TS packet, whose padding field may hold the clock instead.
     """
     container = video.container.format.name
     if video.stream.codec_context.name != "hevc" or container not in ("hevc", "mpegts"):

@@ -2,5 +2,6 @@
 
 ``read/`` turns any input into frames, and ``write/`` turns frames into videos and pictures. ``survey/``
 finds what else an original holds. ``bitstream/`` lies below them, and handles bytes and packets.
-``av_frames.py`` and ``sound.py`` hold what reading and writing share.
+``av_frames.py`` and ``sound.py`` hold what reading and writing share, and ``synopsis_tag.py`` tells a
+synopsis from footage.
 """

@@ -1,6 +1,6 @@
 """Convert PyAV's decoded frames to NumPy planes, and read the tags that say how to show them.
 
-``read/video.py`` passes every decoded frame through a ``PlaneUnpacker``. *Planes* are one (H, W) grey
+``read/video.py`` passes each frame that it gives through a ``PlaneUnpacker``. *Planes* are one (H, W) grey
 array, one (H, W, 3) RGB array, or Y with half-size Cb and Cr. A ``Colour`` holds the tags as code points
 of ITU-T H.273, and its matrix is RGB for both RGB and grey pictures.
 
@@ -117,11 +117,13 @@ def orientation_of(frame: av.VideoFrame) -> tuple[bool, bool, bool]:
 
 
 class PlaneUnpacker:
-    """Converts each frame of a stream to planes of the kind, colour and orientation of its first frame.
+    """Converts each frame of a stream to planes of the kind, colour and orientation of ``first_frame``.
+
+    There is one exception: a grey frame in an RGB stream stays grey.
 
     Attributes:
         name: The input's name, for errors.
-        gray: The planes are one grey array.
+        gray: Every frame becomes one grey array.
         colour: The tags that hold for all the planes.
         orientation: The (transpose, mirror, flip) that is applied to them.
     """
@@ -138,7 +140,7 @@ class PlaneUnpacker:
         return orient_planes(self._unturned_planes(frame), *self.orientation)
 
     def keeps_samples(self, frame: av.VideoFrame) -> bool:
-        """Whether a frame needs no colour conversion, and is only brought to 8-bit 4:2:0 and turned."""
+        """Whether a Y'CbCr or grey frame keeps its matrix and range in ``planes``. For RGB, it is False."""
         if is_gray(frame.format):
             return self.gray and frame.color_range != ColorRange.MPEG
         return self.colour.matrix != RGB and _same_matrix_and_range(colour_of(frame, self.name), self.colour)

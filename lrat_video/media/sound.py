@@ -3,11 +3,12 @@
 Sound is stored as the original's packets, with a *template*: a tiny file whose one stream has the codec's
 parameters. ``read/side_tracks.py`` makes the template. ``write/side_tracks.py``, the verifier and the
 viewer decode with it. A packet's time and duration count *ticks*, whose length in seconds the track gives.
+``AviSoundTimeFixer`` corrects the times that FFmpeg gets wrong for some sound in an AVI.
 
 A *segment* is one of a recorder's consecutive files, and a *join* is where two of them meet in one clip.
 An encoder that starts afresh in each segment puts a priming packet before the start, and pads the last
-packet. Played one after another, such packets make the sound later at every join. So such a track is
-*spliced*: decoded, and cut at each join.
+packet. Played one after another, such packets make the sound later at every join. A track that would fall
+noticeably behind is *spliced* when it is written out: decoded, and cut at each join.
 """
 
 import bisect
@@ -34,7 +35,7 @@ _WAV_BYTE_RATE_OFFSET = 16
 _MAX_JOIN_OFFSET = 1.0
 # Seconds by which packet times may be rounded. A smaller overlap is not a join.
 _TIME_ROUNDING = 0.002
-# More seconds than this between two packets are a gap, which is filled with silence.
+# More seconds than this between two packets are a gap. A shorter one is closed up.
 _MIN_GAP = 0.05
 # Seconds by which sound may fall behind the pictures before it shows.
 _MAX_LAG = 0.1
@@ -43,7 +44,7 @@ _GAP_EDGE_SILENCE = 0.5
 
 
 def make_stream_template(stream: Any) -> bytes | None:
-    """Return a tiny file that describes a PyAV sound stream, or None if no container takes it.
+    """Return a tiny file that describes a PyAV sound stream, or None if it has no known codec or container.
 
     PyAV makes a stream for ready-made packets only by copying another stream. This file stands in for the
     original, which may be gone by then.
@@ -160,8 +161,9 @@ class SoundDecoder:
 class AviSoundTimeFixer:
     """Corrects the times of G.726 or G.722 from an AVI, where FFmpeg may count each byte as a whole packet.
 
-    The sign is a step in time that equals the last packet's duration times its size. Besides being used
-    while reading, this corrects .lrat files of format 2, which hold such times as FFmpeg gave them.
+    It looks at every sound track, whatever its codec or container, for a step in time that equals the last
+    packet's duration times its size. Besides being used while reading, this corrects .lrat files of
+    format 2, which hold such times as FFmpeg gave them.
     """
 
     def __init__(self, tracks: Sequence[SideTrack]) -> None:
@@ -208,7 +210,7 @@ class SoundJoinDetector:
         self.start: int | None = None
 
     def detect_join(self, packet: TrackPacket) -> bool:
-        """Take in the next packet. Return whether it is a segment's first, and overlaps the one before."""
+        """Take in the next packet. Return whether it is the first near a segment's start to overlap."""
         overlaps = self.end is not None and packet.time < self.end - self._rounding_ticks
         # A padded packet may state a short duration, but plays for as long as the one before it.
         padded_duration = self._last_duration if self._is_padded else 0

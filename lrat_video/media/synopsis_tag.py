@@ -1,7 +1,8 @@
-"""The title that marks a video as a synopsis, so that it is never taken for footage.
+"""The title that marks a video as a synopsis, so that its objects are not taken for real events.
 
-A synopsis shows objects from different times together. ``finding/synopsis/`` writes the title, and the
-commands that search or compress videos look for it. PyAV is loaded only when a file has to be opened.
+A synopsis shows objects from different times together. ``finding/synopsis/`` writes the title. A search of a
+folder passes over such a video, and the compressor stores it with no objects in its search index. PyAV is
+loaded only when a file has to be opened.
 """
 
 from contextlib import suppress

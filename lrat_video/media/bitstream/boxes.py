@@ -5,7 +5,7 @@ packets. A fragmented file has a ``moof`` before each ``mdat``. A recorder may s
 files, the *segments*, and put the ``moov`` in a file of its own, the *init segment*.
 
 ``patched_file.py`` uses this module to make such files readable for FFmpeg, and ``survey/`` to account for
-their bytes.
+their bytes. Code that lists recordings uses ``is_init_segment`` to pass over those, as they have no frames.
 """
 
 import re
@@ -69,7 +69,7 @@ def box_at(file: FileBytes, start: int, stop: int) -> Mp4Box | None:
 def iter_boxes(file: FileBytes, start: int, stop: int) -> Iterator[Mp4Box]:
     """Yield the boxes in a range, without their children.
 
-    A stretch that is no box is yielded with the kind b"", and reaches to the next fragment.
+    A stretch that is no box is yielded with the kind b"", and reaches to the next fragment or to ``stop``.
     """
     while start < stop:
         box = box_at(file, start, stop)

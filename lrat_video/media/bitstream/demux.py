@@ -1,4 +1,4 @@
-"""Open one local video file in FFmpeg, through PyAV, and read its packets.
+"""Open one local video file in FFmpeg, through PyAV, and read its packets and what its header declares.
 
 The video reader, the survey and ``continuity.py`` all open their files with ``open_video``. FFmpeg gets a
 ``PatchedFile``, which makes up for some faults of recorders' files. An MP4's *edit list* says which part of
@@ -83,7 +83,7 @@ class OpenOptions(NamedTuple):
     """How a file is opened.
 
     Attributes:
-        include_hidden: Also give the frames that an MP4's edit list hides.
+        include_hidden: Also give the frames and the sound that an MP4's edit list hides.
         probe: How far to look for streams.
         patches: Those from opening the file before, which saves finding them again.
         raw_codec: It is a raw stream of this codec, which FFmpeg cannot tell without parameter sets.
@@ -114,9 +114,10 @@ class OpenVideo(NamedTuple):
     timestamps: TimestampFixer
 
     def packets(self, streams: Sequence[Any], on_damage: Callable[[], None]) -> Iterator[av.Packet]:
-        """Yield every readable packet of these streams, calling ``on_damage`` and going on at any damage.
+        """Yield the packets of these streams, with corrected timestamps. At any damage, call ``on_damage``.
 
-        A read that fails on the disk is not damage, and raises its OSError.
+        It goes on after damage, unless ``_MAX_FAILED_READS`` reads fail in a row. A read that fails on the
+        disk is not damage, and raises its OSError.
         """
         packets = self.container.demux(*streams)
         failures = 0
@@ -146,7 +147,10 @@ class OpenVideo(NamedTuple):
 
 @contextmanager
 def open_video(path: Path, options: OpenOptions = OpenOptions()) -> Iterator[OpenVideo]:  # noqa: B008
-    """Open a video file and choose its main video stream. Raise InputError if it has none."""
+    """Open a video file, and choose its main stream: the first video that is not cover art, if there is one.
+
+    Raise InputError if it is a playlist, if FFmpeg cannot open it, or if it has no video.
+    """
     with path.open("rb") as handle:
         head = handle.read(_HEAD_BYTES)
         if head.removeprefix(_UTF8_BOM).lstrip().startswith(_PLAYLIST_STARTS):
@@ -188,7 +192,7 @@ def open_video(path: Path, options: OpenOptions = OpenOptions()) -> Iterator[Ope
 def complete_open_options(
     path: Path, video: OpenVideo, base_options: OpenOptions, include_hidden: bool
 ) -> OpenOptions:
-    """Return the options that find every stream of a file, and with ``include_hidden``, every frame.
+    """Return the options that also find streams that start late, and with ``include_hidden``, hidden frames.
 
     ``video`` is that file, opened with ``base_options``. If its format has no header, it is probed to its
     end, to see whether that finds more.
@@ -258,7 +262,7 @@ def not_video_error(path: Path) -> InputError:
 
 
 def real_video_streams(container: InputContainer) -> list[av.VideoStream]:
-    """Return the video streams, without attached pictures and the text files that FFmpeg would draw."""
+    """Return the video streams that have a decoder, without attached pictures and text drawn as video."""
     return [
         stream
         for stream in container.streams.video

@@ -2,8 +2,9 @@
 
 ``demux.py`` hands FFmpeg a ``PatchedFile`` in place of the real file, which is never changed. An MP4 that
 has only fragments gets the recorder's init segment as a prefix (see ``boxes.py``), and broken stretches
-between fragments read as ``free`` boxes. In the raw stream of a Xiongmai ("Sofia") recorder, all but the
-video reads as zeros.
+between fragments read as ``free`` boxes. The raw stream of a Xiongmai ("Sofia") recorder is a series of
+records: their headers, and the records that are not pictures, read as zeros. For a raw stream that goes on
+from an earlier file, ``demux.py`` sets the prefix itself, to that file's parameter sets.
 """
 
 import bisect
@@ -30,7 +31,7 @@ class FilePatches(NamedTuple):
     Attributes:
         prefix: Bytes that come before the file's first.
         byte_patches: The masked ranges, in order.
-        holes: For an MP4, the broken stretches from which the patches were made.
+        holes: For an MP4, the broken stretches between fragments. Those that can hold a box are masked.
         sofia_records: For a Sofia stream, the records from which the patches were made.
     """
 
@@ -41,7 +42,7 @@ class FilePatches(NamedTuple):
 
 
 def find_patches(path: Path, file: FileBytes) -> FilePatches:
-    """Scan a video file, and return the patches that it needs. Most files need none."""
+    """Return the patches that a video needs, mostly none. Raise InputError if its init segment is missing."""
     if not boxes.is_mp4(file):
         records = list(sofia.iter_records(file))
         picture_kinds = sofia.KEYFRAME, sofia.FRAME
@@ -69,7 +70,7 @@ def find_patches(path: Path, file: FileBytes) -> FilePatches:
 class PatchedFile:
     """A read-only file object that applies ``FilePatches``.
 
-    FFmpeg takes a read that fails for damage, or for the end of the file. So the error is kept here, and
+    FFmpeg would mistake a failed read for damage, or for the end of the file. So the error is kept here, and
     whoever calls FFmpeg must call ``raise_if_read_failed`` afterwards.
 
     Attributes:

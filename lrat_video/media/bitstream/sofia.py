@@ -3,7 +3,7 @@
 Such a file is a series of *records*. Each starts with 00 00 01 and a type that no NAL unit has, and its
 header ends with the length of its body. FFmpeg takes the file for plain H.264 or HEVC, and passes over the
 sound without a word. So ``patched_file.py`` hides all but the pictures from FFmpeg, ``read/video.py`` reads
-the sound itself, and ``survey/files.py`` keeps the rest.
+A-law sound itself, and ``survey/files.py`` has the other records stored as they are.
 """
 
 import re

@@ -1,8 +1,9 @@
-"""Turn a file's timestamps into times that rise, so that a clock which is reset or jumps invents no time.
+"""Turn a file's timestamps into times that rise, even where its clock is set back.
 
 This takes two steps. ``demux.py`` passes each packet through a ``TimestampFixer`` before it is decoded, and
 ``read/video.py`` passes each decoded frame through a ``FrameClock``. The functions at the end measure a
-video from its packets alone. A *tick* is the stream's unit of time.
+video from its packets alone. A *tick* is the stream's unit of time. A jump ahead stays as a gap, unless the
+caller asks with ``max_step`` for it to be closed.
 """
 
 from collections.abc import Sequence

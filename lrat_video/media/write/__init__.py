@@ -1,1 +1,1 @@
-"""Write videos and pictures."""
+"""Write videos (``video.py``) and pictures (``drawing.py``). The .npy writer is in ``read/arrays.py``."""

@@ -1,9 +1,12 @@
 """Write sound, subtitles and tags beside the pictures of an MP4 or a Matroska file.
 
 ``video.py`` makes a ``SideTrackWriter`` for its open container, and has it write its packets in between the
-video's. Sound is copied as it is where the container allows, and otherwise converted: to AAC in an MP4, and
-to FLAC in Matroska. A track is also converted if it must be *spliced*, which is to cut out the encoder's
-priming and padding where a recorder's files were joined (see ``media/sound.py``).
+video's. *Side tracks* are sound and subtitles, and a packet's time counts *ticks*, its track's unit of time.
+
+Subtitles become mov_text or SubRip. Sound is copied as it is where the container allows, and otherwise
+converted: to AAC in an MP4, and to FLAC in Matroska. G.711 is copied to Matroska under the name of 8-bit PCM,
+which ``video.py`` corrects later. A track is also converted if it must be *spliced*, which is to cut out the
+encoder's priming and padding where a recorder's files were joined (see ``media/sound.py``).
 """
 
 import datetime as dt
@@ -42,11 +45,11 @@ class SideTracks(NamedTuple):
 
     Attributes:
         tracks: The sound and subtitle tracks.
-        packets: Their packets: roughly in time order, and strictly so within each track.
+        packets: Their packets, roughly in time order. A track's times may step back where files were joined.
         recorded: When the first picture was taken, in seconds since 1970.
-        segment_starts: The seconds at which the recorder's files that were joined start.
+        segment_starts: The seconds at which one of the recorder's files follows another.
         spliced_tracks: The numbers of the tracks that must be decoded and cut at those joins.
-        extras: The original's other bytes. Of these, an MP4 takes back SEI records and top-level boxes.
+        extras: The original's other bytes. They are not written here: ``video.py`` puts some into an MP4.
     """
 
     tracks: Sequence[SideTrack] = ()
@@ -71,7 +74,7 @@ class SideTrackWriter:
     """Adds the side tracks' streams and the file's tags to a container, and then writes the packets.
 
     Attributes:
-        converted_codecs: The codecs of the tracks whose packets could not be copied.
+        converted_codecs: The original codecs of the sound tracks that are encoded again.
         g711_tracks: The tracks that the caller must relabel once the file is closed.
     """
 
@@ -138,7 +141,7 @@ class SideTrackWriter:
         return self._container.add_stream(codec, rate, options, layout=layout)
 
     def write_until(self, seconds: Fraction | float) -> None:
-        """Write the packets up to the first that starts after this time."""
+        """Write the next packets, and stop before the first that starts after this time."""
         while (packet := self._next_packet) and packet.time * self._tracks[packet.track].tick <= seconds:
             self._write_packet(packet)
             self._next_packet = next(self._packets, None)

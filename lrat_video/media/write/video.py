@@ -1,10 +1,12 @@
 """Write a video file through PyAV, keeping each frame's time, odd sizes, the pixel aspect and colour tags.
 
-``write_video`` encodes frames, and ``write_stream_copy`` copies a camera's own packets. Every command that
-gives out a video ends in one of them. Sound, subtitles and tags are added by ``side_tracks.py``.
+``write_video`` encodes frames, and ``write_stream_copy`` copies a camera's own packets, to MP4 or Matroska.
+``decompress``, the viewer and the reports make their videos here. Sound, subtitles and tags are added by
+``side_tracks.py``.
 
-An MP4 also gets back some of the original's *extras*, the bytes that are neither pictures nor tracks: its
-SEI records and top-level boxes. A *tick* is a unit of time in seconds. The clip and the file each have one.
+An MP4 also gets back some of the original's *extras*, the bytes that are neither pictures nor tracks: its SEI
+user data, and its top-level boxes that do not affect playing. A *tick* is a unit of time in seconds. The clip
+and the file each have one, and Matroska's is a millisecond.
 """
 
 import re
@@ -52,7 +54,7 @@ _MAX_PRIMING_SECONDS = 0.05
 _SRGB_TRANSFER = 13
 # The height of an interlaced 4:2:0 picture is a multiple of this.
 _INTERLACED_ROWS = 4
-# FFV1 cuts a picture into slices, and fails on a side of fewer pixels than this unless it is told not to.
+# FFV1 cannot cut a picture into slices if a side has fewer pixels than this. Its level 1 has no slices.
 _MIN_FFV1_SLICED_SIDE = 16
 # The frame rate for the header is judged from this many frames at the start.
 _RATE_SAMPLE_FRAMES = 9
@@ -74,7 +76,7 @@ _INERT_BOXES = b"free", b"skip", b"uuid"
 
 
 class ExtrasInserter:
-    """Puts an original's SEI records and top-level boxes into the MP4 that is made of it.
+    """Puts an original's SEI user data and inert top-level boxes into an MP4. Other extras are passed over.
 
     ``extras`` come in time order, and are read only as far as is needed.
     """
@@ -85,7 +87,7 @@ class ExtrasInserter:
         self._next_extra = next(self._extras, None)
 
     def insert_sei(self, packet: av.Packet) -> av.Packet:
-        """Return an H.264 packet with the SEI records that are due by its time before its first slice."""
+        """Return an H.264 packet with the SEI records that are due put in, before its first slice."""
         if not self._next_extra:
             return packet
         records = self._read_until(float((packet.pts or 0) * as_fraction(packet.time_base)))
@@ -138,7 +140,7 @@ def write_video(
 
     The picture's size is the first frame's; ``clip`` gives the tick, the aspect and the colour.
     ``side_tracks`` is what goes with the pictures. ``longest_gap`` is the most time between two frames, in
-    the clip's ticks.
+    the clip's ticks; an MP4's timescale is made coarse enough to hold it. No frames raise DamagedFileError.
     """
     frames = iter(frames)
     first_frames = list(islice(frames, _RATE_SAMPLE_FRAMES))
@@ -355,7 +357,7 @@ def _encode_frames(
 
 
 def _to_av_frame(planes: Planes, pixel_format: str, converter: VideoReformatter) -> av.VideoFrame:
-    """Return uint8 planes as a PyAV frame. Grey and RGB are converted, and Y'CbCr 4:2:0 is copied."""
+    """Return uint8 planes as a PyAV frame. Grey and RGB are converted; chroma is repeated for 4:4:4."""
     if len(planes) == 1:
         pixels = np.ascontiguousarray(planes[0])
         return converter.reformat(

@@ -18,7 +18,6 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 
 from ..base.errors import explain
 from ..base.progress import Progress, no_progress
-from ..base.workers import results_in_order
 from ..jobs.executors import ChunkExecutor, ClusterExecutor, LocalExecutor
 
 T = TypeVar("T")
@@ -66,15 +65,14 @@ class TaskRunner:
                 except Exception as error:
                     return task.failure_result(explain(error))
 
-            runs = (partial(run_task, number) for number in range(len(tasks)))
             if self.executor.clips_at_once == 1:
-                yield from (run() for run in runs)
+                yield from map(run_task, range(len(tasks)))
             else:
                 pool = ThreadPoolExecutor(self.executor.clips_at_once)
                 # On Ctrl-C, the tasks that are running are not waited for.
                 stack.callback(pool.shutdown, wait=False, cancel_futures=True)
-                # Results are small, so all may be in flight. A slow task then leaves no other thread idle.
-                yield from results_in_order(pool.submit, runs, max_in_flight=len(tasks))
+                # This submits every task at once, so a slow one leaves no other thread idle.
+                yield from pool.map(run_task, range(len(tasks)))
 
     def _create_token(self, stack: ExitStack) -> Path | None:
         """Create the token file, which lasts as long as ``stack``. None without a cluster, or on an error."""

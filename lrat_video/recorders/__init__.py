@@ -12,6 +12,7 @@ Start at ``attribution.py``. It runs these steps, and none of them opens a file:
    ``analysis.py`` runs steps 1 and 2 for each recording.
 3. ``counters.py`` decides, over all recordings, which numbers count files and which name cameras.
 4. ``start_corrections.py`` corrects the starts of each camera's recordings by comparing them.
+5. ``attribution.py`` itself splits a camera whose recordings still overlap.
 
 ``records.py`` has what goes in and comes out. To add a recorder, see ``layouts.py``.
 """

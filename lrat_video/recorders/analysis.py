@@ -1,11 +1,12 @@
 """Analyse each recording by its own path, tags and modification time, before cameras are worked out.
 
 This is the first step of ``attribution.py``. It parses the path (``path_parser.py``), estimates the start
-(``start_time.py``), and returns a ``RecordingAnalysis`` that the later steps complete.
+(``start_time.py``), and returns a ``RecordingAnalysis`` that the later steps complete. ``NamingRules``
+carries the user's ``--names`` and ``--zone`` to it, from all over the application.
 
 Some paths are ambiguous: "05.07.2024" has two readings, and a *weak* time such as "000042" may be a counter.
 Those are analysed a second time, by the convention that the other paths of the same *shape* show. Paths have
-the same shape if they differ only in their times and numbers.
+the same shape if they differ only in their times, their numbers and common words such as "clips".
 """
 
 from collections import defaultdict
@@ -86,7 +87,8 @@ class RecordingAnalysis:
     """One recording, and what has been concluded about it so far. Later steps change it in place.
 
     Attributes:
-        metadata: What its file shows, with a false jump taken out of the duration.
+        metadata: What its file shows. Its duration is less any *false jump*: a leap in its timestamps for
+            which its start and its modification time leave no room.
         parsed_path: Its path, taken apart.
         estimate: Its start, and the evidence for that.
         zone: The zone in which times without one were read.
@@ -225,8 +227,9 @@ def analyse_recording(
 def _infer_convention(analyses: list[RecordingAnalysis]) -> _DateConvention:
     """Work out how the paths of one shape are dated.
 
-    One file of the 13th, or one whose modification time fits, settles the order for all. Whether weak times
-    are real is put to a vote among the files that have evidence either way.
+    One file of the 13th, or one whose modification time fits, settles the order for all, unless another
+    shows a different order. Whether weak times are real is put to a vote among the files that have evidence
+    either way. If none has, they are real if the files line up by them.
     """
     estimates = [analysis.estimate for analysis in analyses]
     orders = {estimate.date_order for estimate in estimates if estimate.date_order}

@@ -1,10 +1,11 @@
 """Give each recording a camera and a start, from all the recordings of a tree together.
 
 ``attribute_recordings`` takes the ``FileMetadata`` of a tree's files, as ``archive/plan.py`` passes them, and
-gives an ``Attribution`` for each. ``attribute_single_file`` does so for a file that is opened by itself. Each
-recording is first analysed by its own path, tags and modification time. Then the numbers that count files are
-left out of the cameras' names, each camera's starts are corrected, and recordings that still overlap are
-given to different cameras.
+gives an ``Attribution`` for each. Each recording is first analysed by its own path, tags and modification
+time. Then the numbers that count files are left out of the cameras' names, and each camera's starts are
+corrected. Recordings that still overlap are given to different cameras, unless they match ``--names``.
+
+``attribute_single_file`` judges one file alone, so it can only guess which of its numbers count files.
 """
 
 from collections import defaultdict
@@ -59,7 +60,7 @@ def attribute_recordings(
 
 
 def attribute_single_file(metadata: FileMetadata, rules: NamingRules) -> Attribution:
-    """Return the camera and the start of a file that was named by itself, and not found in a tree.
+    """Return the camera and the start of a file, without comparing it with any other.
 
     It gets a camera only if it matches ``--names``, or has a time in its path as a recorder's files do.
     """
@@ -97,7 +98,7 @@ def _separate_overlaps(analyses: list[RecordingAnalysis]) -> None:
     if len(_pack_into_lanes(analyses)) == 1:
         return
 
-    # Free titles may be the names of cameras, as in "site/gate.mp4" and "site/yard.mp4".
+    # Free titles, which have no time and no number, may name cameras: "site/gate.mp4" and "site/yard.mp4".
     for analysis in analyses:
         if analysis.parsed_path.is_free_title:
             analysis.camera = analysis.parsed_path.camera(analysis.counter_slots, with_title=True)
@@ -118,9 +119,10 @@ def _separate_overlaps(analyses: list[RecordingAnalysis]) -> None:
 
 
 def _pack_into_lanes(analyses: list[RecordingAnalysis]) -> list[list[RecordingAnalysis]]:
-    """Split recordings into as few *lanes* as possible: lists within which none overlap.
+    """Split recordings into *lanes*: lists within which none overlap by more than one camera's can.
 
     Each goes into a lane that ends just where it starts, or failing that, into the first that is free.
+    A new lane is begun only if none is free.
     """
     intervals = {analysis: analysis.interval for analysis in analyses}
     lanes: list[list[RecordingAnalysis]] = []
@@ -160,7 +162,8 @@ def _doubt_copied_times(analyses: list[RecordingAnalysis]) -> None:
 def _separate_event_clips(analyses: list[RecordingAnalysis]) -> None:
     """Give the clips of events a camera of their own, such as "gate (motion)".
 
-    A recorder may keep such clips beside its continuous recording.
+    A recorder may keep such clips beside its continuous recording. They are known by such a word in their
+    paths, and are left alone if all the paths have the same words.
     """
     if len({analysis.parsed_path.ignored_words for analysis in analyses}) > 1:
         for analysis in analyses:

@@ -3,10 +3,14 @@
 ``path_parser.py`` marks each such number as a *slot*, with a first guess at its kind. Paths that differ only
 in their times and slots have the same *shape*, and so the same slots. For each shape, this module follows a
 slot's values through time. A counter rises, or is new in each file. A camera's number returns after others,
-or differs between files that overlap. ``attribution.py`` then leaves the counters out of the cameras' names.
+or differs between files that overlap. ``attribution.py`` then leaves the counters out of the cameras' names,
+and with them any number that gives the hour, or the clip's length or frame rate. The tests
+``overlap_too_much`` and ``timestamps_continue`` serve the later steps too.
 
-Here a slot is an index into ``ParsedPath.slots``, and lists of recordings have one shape and are sorted by
-their starts. docs/archives.md has the rules as a table, under "Cameras and times".
+Here a slot is an index into ``ParsedPath.slots``. The guesses, from most like a camera to most like a
+counter, are ``LABEL``, ``CAMERA``, ``COUNTER`` and ``EVENT``, which may be the same for several files. The
+private functions take recordings of one shape, sorted by their starts. docs/archives.md has the rules as a
+table, under "Cameras and times".
 """
 
 import re
@@ -44,9 +48,10 @@ class RecordingInterval(NamedTuple):
 
     Attributes:
         start: In seconds since 1970.
-        duration: In seconds. It is 0 if it or the start is unsure, so that the recording overlaps nothing.
+        duration: In seconds. It is 0, and so overlaps nothing, if the start is unsure or an earlier run
+            stored it. At a guessed frame rate, it is only a part of the apparent length.
         is_timed_by_mtime: Its start comes from its modification time.
-        fingerprint: It is equal for a recording and for copies of it that were cut short. It may be empty.
+        fingerprint: Equal for a recording and its copies of the same file name, even cut ones. May be empty.
         is_sure: Its start is reliable, as in ``Attribution.is_sure``.
         metadata: What its file shows. It is None for a recording that an earlier run has stored.
         stored_camera: If an earlier run has stored it, the camera that it got then.
@@ -156,7 +161,7 @@ def _was_counter(recordings: list[RecordingInterval], slot: int, counter_slots: 
 
 
 def _is_the_hour(recordings: list[RecordingInterval], slot: int, zone: TimeZone) -> bool:
-    """Whether a slot follows the date and holds the hour of every start, in local time or in UTC."""
+    """Whether a slot follows the date and holds the hour of every sure start, in local time or in UTC."""
     reliable = [recording for recording in recordings if recording.is_sure]
     if not reliable or not reliable[0].parsed_path.may_be_the_hour(slot):
         return False
@@ -198,7 +203,7 @@ def _describes_the_clip(recordings: list[RecordingInterval], slot: int) -> bool:
 
 
 def _is_counter(recordings: list[RecordingInterval], slot: int, guess: SlotKind) -> bool:
-    """Whether a slot counts these files. In doubt it does not, so two cameras are never taken for one."""
+    """Whether a slot counts these files. In doubt it does not, lest two cameras be taken for one."""
     values = _slot_values(recordings, slot)
     days = groupby(recordings, lambda recording: recording.start // SECONDS_PER_DAY)
     values_by_day = [_slot_values(day, slot) for _, day in days]
@@ -228,7 +233,7 @@ def _is_counter(recordings: list[RecordingInterval], slot: int, guess: SlotKind)
 
 
 def _counts_one_stream(recordings: list[RecordingInterval], slot: int) -> bool:
-    """Whether most files go on from the one with the number before, by their timestamps or by the clock.
+    """Whether at least half the files go on from the one numbered before, by timestamps or by the clock.
 
     They are tried in the order of their times, as a counter may start again, and in that of their
     numbers, as copying may have mixed the times.

@@ -1,6 +1,7 @@
 """Regular expressions for the fields of a date and a time, and parsers for the text that they match.
 
-``patterns.py`` and ``path_times.py`` build their expressions from these pieces.
+``patterns.py`` and ``path_times.py`` build their expressions from these pieces. ``nearest_zone_offset``, at
+the end, tells whether the difference between two clocks may be that of a time zone.
 """
 
 import datetime as dt

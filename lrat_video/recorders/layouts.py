@@ -18,7 +18,8 @@ For example, a recorder that writes ``2024-07-25/gate_135900_0042.mp4``, in UTC,
     "Acme": ["%Y-%m-%d/{camera}_%H%M%S_{number}{utc}"],
 
 A pattern matches the end of a path without its extension, from the start of a folder's or file's name.
-Folders above the match become part of the camera's name. ``patterns.py`` implements the language:
+Folders above the match become part of the camera's name, except dates and common ones such as "recordings".
+``patterns.py`` implements the language:
 
     %Y %m %d %H %M %S ...   The date and time, as in strftime. %s is an epoch and %f a fraction of a second.
     {camera}                The camera's name, within one folder's or file's name.

@@ -4,8 +4,10 @@
 all that cannot be part of the camera's name, by overwriting it with marks: the time, and *common words* such
 as "clips", which say what kind of file it is and not whose.
 
-A number or code that remains is a *slot*. One path cannot show whether the 2 in ``gate_2.mp4`` names a camera
-or counts files, so each slot gets a first guess here, and ``counters.py`` decides from the whole tree.
+One path cannot show whether the 2 in ``gate_2.mp4`` names a camera or counts files. Such a number or code is
+a *slot*: it gets a first guess here, and ``counters.py`` decides from the whole tree. Where a pattern
+matches, only a layout's ``{number}`` is one.
+
 ``analysis.py`` is the main caller. The last three functions serve code that has only one path to go by.
 """
 
@@ -94,7 +96,7 @@ _DIGITS = re.compile("[0-9]+")
 class SlotKind(Enum):
     """What a slot is taken for, until the tree shows otherwise. Later members are more like a counter."""
 
-    # Surely part of a camera's name: it has a folder of its own, or belongs to a word, as in "door2".
+    # Very likely part of a camera's name: it has a folder of its own, or belongs to a word, as in "door2".
     LABEL = auto()
     # Probably part of a camera's name.
     CAMERA = auto()
@@ -123,9 +125,10 @@ class ParsedPath(NamedTuple):
     Attributes:
         path_time: The time that it gives, if any.
         text: The path without its extension, in which all that cannot name the camera is blanked.
-        slots: The numbers and codes in ``text``, from left to right.
+        slots: The numbers and codes in ``text`` that may count files, from left to right.
         ignored_words: The common words that were blanked, such as "clips", with spaces between them.
-        is_free_title: It has no time and no counter, and the file's name no number, as in "burglar.mp4".
+        is_free_title: It matches no pattern, has no time and no counter, and the file's name has no number,
+            as in "burglar.mp4".
         matches_user_pattern: It matches ``--names``.
     """
 
@@ -353,7 +356,8 @@ def _blank_common_words(text: str, slots: tuple[NumberSlot, ...]) -> tuple[str, 
 def _find_slots(text: str) -> Iterator[NumberSlot]:
     """Yield the slots of a path whose time is blanked.
 
-    An IP address is never one. Nor is anything in the folders above the time, except a UUID or a long number.
+    An IP address is never one. Nor is anything in a folder with no time before it, except a UUID or a long
+    number.
     """
     name_start = text.rfind("/") + 1
     for token in _TOKEN.finditer(text):
@@ -420,5 +424,5 @@ def camera_from_path(path: PurePath, input_path: PurePath) -> str:
 
 
 def time_from_name(name: str) -> PathTime | None:
-    """Return the time in a path, or None. Digits that may as well be a counter are not taken for one."""
+    """Return the time in a path, or None. ``--names`` is not used, nor digits that may be a counter."""
     return parse_path(name, accept_weak=False).path_time

@@ -2,7 +2,7 @@
 
 ``path_parser.parse_path`` calls ``find_path_time`` on a path that no pattern matches, and on the folders
 above the part that one does match. That looks for a date, then for the *clock* (the time of day) that goes
-with it, then for an epoch.
+with it, then for an *epoch*: a count of seconds since 1970.
 
 To *blank* text is to overwrite each of its characters with a mark. Slashes and the length stay, so an index
 into the path holds for the blanked path too. A time is *weak* if its digits may be something else, such as
@@ -156,8 +156,8 @@ class PathTimeSearch(NamedTuple):
 
     Attributes:
         path_time: None if it has none.
-        blanked_path: The path with all of its times blanked.
-        is_in_folder_name: The time ends in a folder's name, so no part of it is in the file's.
+        blanked_path: The path with its times blanked. What may be a serial number or an address stays.
+        is_in_folder_name: If there is a time, it ends in a folder's name, and not in the file's.
     """
 
     path_time: PathTime | None
@@ -185,8 +185,8 @@ def find_path_time(path: str, accept_weak: bool = True) -> PathTimeSearch:
 
     Without ``accept_weak``, digits that would give only a weak time are left as they are.
 
-    In gate/2024-03-05/14-00-30.mp4, it first finds and blanks the date, and then the clock after it. Any
-    other times are blanked last, so that only "gate" is left to name the camera.
+    In gate/2024-03-05/14-00-30.mp4, it first finds and blanks the date, and then the clock after it. Times
+    that repeat it or give the end are blanked last, so that only "gate" is left to name the camera.
     """
     dates, blanked = _find_dates(path, _DATE_FORMATS)
     is_date_weak = not dates and accept_weak

@@ -50,7 +50,8 @@ _DIRECTIVES = {
 _DIRECTIVE_ALIASES = {"%B": "%b", "%A": "%a", "%F": "%Y-%m-%d", "%T": "%H:%M:%S"}
 # What the named fields match: "front door", and "0042".
 _NAMED_FIELDS = {"{camera}": "[^/]+?", "{number}": "[0-9]+"}
-# Tokens that match nothing, and say how the time is to be read.
+# Tokens that match nothing. They say that the path's time is in UTC, that it is the recording's end, that the
+# tags' time is local although it claims UTC, and that the path's is only that of the first of several files.
 _FLAGS = ("{utc}", "{end}", "{local}", "{onward}")
 # One token of a user's pattern: "%Y", "%-d", "{camera}", "**/", "*", or any single character.
 _TOKEN = r"%-?.?|\{[^{}]*\}|\*\*/|\*+|."
@@ -81,8 +82,8 @@ class PatternMatch(NamedTuple):
 class PathPattern:
     """A compiled pattern. It matches the end of a path, from the start of a folder's or file's name.
 
-    A layout's pattern may also hold ``<REGEX>``, ``<camera:REGEX>``, and ``{onward}`` for a time that
-    several files share. A user's pattern also accepts a day, a month or an hour of one digit.
+    A *layout* is a known recorder's pattern. It may also hold ``<REGEX>`` and ``<camera:REGEX>``. A user's
+    pattern also accepts a day, a month or an hour of one digit. An unknown token raises ``InputError``.
     """
 
     def __init__(self, text: str, is_a_layout: bool = False) -> None:
@@ -123,7 +124,8 @@ class PathPattern:
     def match(self, path: str, modified_date: dt.date | None = None) -> PatternMatch | None:
         """Return what the pattern finds in a path, or None if it does not match or the date is impossible.
 
-        ``modified_date`` is the day of the file's modification time. It supplies what the date lacks.
+        ``modified_date`` is the day of the file's modification time. It supplies what the date lacks. Without
+        it, such a match has no time.
         """
         match = self._regex.search(path)
         if not match:

@@ -2,7 +2,7 @@
 
 ``FileMetadata`` and ``EarlierRecording`` go into ``attribution.py``, and an ``Attribution`` with its
 ``Doubt``s comes out. ``PathTime`` passes from the path parsers to ``start_time.py``. The two tests at the
-end, of whether one recording follows another, are shared with the code that joins recordings.
+end, of whether one recording follows another, also serve ``archive/``, to join recordings and link streams.
 """
 
 import datetime as dt
@@ -20,7 +20,7 @@ _TIMESTAMP_SLACK = 0.5
 
 
 class FileMetadata(NamedTuple):
-    """What a recording's file shows. One that has not been opened has only the first two fields.
+    """What a recording's file shows. If it has not been opened, what is inside it keeps the defaults.
 
     Attributes:
         name: Its path below the folder that the user named.
@@ -66,7 +66,7 @@ class PathTime(NamedTuple):
 
     Attributes:
         wall_times: The readings, likeliest first. The key is the order of the date's fields, such as "dmy";
-            or "" if the order is not in question; or such as "-1" for days from the modification time.
+            or "" if a pattern or an epoch fixes it; or such as "-1" for days from the modification time.
             A time in UTC says nothing of the camera's zone, but one with another offset does.
         precision: The real time is within this many seconds after the reading.
         is_weak: The digits may be no time at all.
@@ -143,7 +143,7 @@ class Attribution(NamedTuple):
         zone: The camera's time zone.
         doubts: What the user is to be warned of.
         is_free_title: Its name has neither a time nor a number, so it may be anything.
-        is_numbered: Its name has a counter.
+        is_numbered: Its path has a number that is no part of the camera's name, such as a counter.
         ignored_words: The words of its path that were taken for no part of the camera, such as "clips".
         boot: For a camera whose clock starts again at each boot, a number that keeps its boots apart.
         false_jump_seconds: What its timestamps skip in jumps that are false, and are to be closed.
@@ -171,11 +171,11 @@ class Attribution(NamedTuple):
 
 
 def is_jitter(overlap: float, shorter_duration: float) -> bool:
-    """Whether two recordings that overlap by so many seconds may still be consecutive."""
+    """Whether two recordings that overlap by so many seconds may be consecutive. Any gap passes too."""
     return overlap <= min(MAX_JITTER_SECONDS, _MAX_JITTER_SHARE * shorter_duration)
 
 
 def timestamps_meet(end: float, start: float) -> bool:
-    """Whether a recording's timestamps start where those of another end. Both are in seconds."""
+    """Whether timestamps start about where others end, even if MPEG's clock wraps. Both are in seconds."""
     step = (start - end) % MPEG_WRAP_SECONDS
     return min(step, MPEG_WRAP_SECONDS - step) <= _TIMESTAMP_SLACK

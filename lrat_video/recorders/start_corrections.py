@@ -1,8 +1,9 @@
 """Correct the starts of one camera's recordings by comparing them with each other.
 
 ``start_time.py`` estimates each start from one file alone. Once the cameras and the counters in their names
-are known, ``attribution.py`` calls ``correct_starts``, which uses the order of the counters to settle what
-was left in doubt. ``is_after_recorder_restart`` also serves ``archive/streams/restarts.py``.
+are known, ``attribution.py`` calls ``correct_starts``, which settles the hour that repeats in autumn, drops
+stray doubts about the zone, believes files that run on past their folder's day, and times copied segments by
+their timestamps. ``is_after_recorder_restart`` also serves ``archive/streams/restarts.py``.
 
 A *segment* here is a recorder's file that is one piece of a continuous stream.
 """

@@ -2,7 +2,9 @@
 
 ``analysis.py`` calls ``estimate_start`` once the path is parsed. The start is what two of the three sources
 agree on, where the modification time stands for the recording's end. Failing that, it is the path's time,
-then that of the tags, and the estimate may carry a ``Doubt``.
+then that of the tags, then the modification time, and the estimate may carry a ``Doubt``. A path comes last
+if it has only the day or the hour, or is *weak*: its digits may be no time at all. ``has_false_jump`` then
+tells by the estimate whether a leap in the file's timestamps took no real time.
 
 A *wall time* is what a clock shows. A path's time gives several *candidates* for the start if the order of
 its day and month is open, or if it is in the hour that repeats in autumn. All other times here are in seconds
@@ -44,7 +46,7 @@ class StartEstimate(NamedTuple):
         doubt: What the user is to be warned of, if anything.
         utc_offset: The camera's seconds east of UTC, if the recording shows them.
         date_order: The key of the right reading in ``PathTime.wall_times``, if the recording settles it.
-        uses_path_time: The digits in its path are taken to be a time.
+        uses_path_time: The path's digits gave or matched the start. A day that only fits it does not count.
     """
 
     seconds: float
@@ -88,7 +90,8 @@ def estimate_start(
 ) -> StartEstimate:
     """Return the likeliest start of a recording. Times without a zone are read in ``zone``.
 
-    ``trust_path`` says that the user has given the pattern or the zone, so the path overrules the tags.
+    ``trust_path`` says that the user has given the pattern or the zone, so the path overrules the tags,
+    if its time is exact to the minute and not weak.
     """
     if not path_time:
         estimate = _estimate_without_path(metadata, zone)
@@ -280,7 +283,8 @@ def _doubt_from_disagreement(
 def _estimate_from_coarse_path(metadata: FileMetadata, path_time: PathTime, zone: TimeZone) -> StartEstimate:
     """Estimate the start of a recording whose path gives only the day or the hour.
 
-    The tags or the modification time give the start, and the path checks it.
+    The tags or the modification time give the start, and the path checks it. Without tags, the path's time is
+    taken if the modification time all but equals it, or is so much later that it must be a copy's.
     """
     estimate = _estimate_without_path(metadata, zone)
     candidates = _start_candidates(metadata, path_time, zone)

@@ -1,1 +1,1 @@
-"""The SQLite catalogue: a cache of what the .lrat files of an archive hold."""
+"""The SQLite catalogue: a cache of what an archive's .lrat files hold, and of what verifying them showed."""

@@ -3,7 +3,9 @@
 An *original* is a recorder's file, and a *segment* is the run of frames in a .lrat file that was made from
 one. ``Catalogue.refresh`` reads the segments of each new or changed .lrat file into SQLite. ``identity.py``
 and the rest of this package then look them up by content, size, name or first frame, without opening a file.
-A file that is known to be damaged counts as holding nothing.
+It also stores each file's summary for search (``summaries.py``), when its checksums last matched, and any
+damage that the verifier or ``info`` (``record_verification``) has found. The look-ups of segments leave
+damaged files out.
 
 The catalogue is only a cache. ``database.py`` opens it, and schema.sql explains its columns.
 """
@@ -228,7 +230,7 @@ class Catalogue:
     # Damage
 
     def mark_damaged(self, file: str, damage: str) -> None:
-        """Record what is wrong with a file. From now on it counts as holding nothing."""
+        """Record a file's damage. It counts as holding nothing until it changes, or is verified whole."""
         row = text_to_blob(damage), self._name_of(file)
         self.database.run_transaction(
             lambda connection: connection.execute("UPDATE files SET damage = ? WHERE name = ?", row)
@@ -288,7 +290,7 @@ class Catalogue:
         """Return segments whose originals began with this frame.
 
         They are the nearest ``limit`` on each side of the time ``start``, and all those that hold only the
-        rest of such an original.
+        rest of such an original. Any other that has no start is not found.
         """
         condition = "opening = ? AND since IS NULL AND start"
         before = self._select_segments(
@@ -308,7 +310,7 @@ class Catalogue:
         return self._select_segments("files.name = ? ORDER BY first", self._name_of(file))
 
     def latest_recordings(self, limit: int) -> list[EarlierRecording]:
-        """Return up to ``limit`` of the recordings that have a start, the last catalogued first."""
+        """Return up to ``limit`` recordings that have a start, last catalogued first, damaged or not."""
         query = """
             SELECT name, start, is_picture, camera FROM recordings
             WHERE start NOT NULL ORDER BY rowid DESC LIMIT ?
@@ -409,8 +411,9 @@ def _insert_file(connection: sqlite3.Connection, scanned: _ScannedFile) -> None:
 def record_verification(folder: Path, damage: Mapping[Path, str | None]) -> None:
     """Tell the catalogue at or above this folder, if there is one, what ``info`` found out about its files.
 
-    ``damage`` has a sentence for each damaged file, and None for each that is whole. Rot on a disk changes
-    no file's size or times, so ``archive`` would otherwise go on trusting its cached verdicts.
+    ``damage`` has a sentence for each damaged file, and None for each that is whole, which clears any damage
+    on record. Rot on a disk changes no file's size or times, so ``archive`` would otherwise go on trusting
+    its cached verdicts.
     """
     archive = archive_containing(folder) or archive_containing(Path(os.path.realpath(folder)))
     if archive is None:

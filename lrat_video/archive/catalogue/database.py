@@ -3,6 +3,9 @@
 The catalogue records what the .lrat files hold. schema.sql has its tables, and ``catalogue.py``,
 ``summaries.py`` and ``verify/cache.py`` have the queries. It is only a cache, so a corrupt one is made anew.
 One that is locked, or cannot be written, is left as it is, and the run uses a temporary one.
+
+Commands other than ``archive`` find a catalogue by ``archive_containing``, and open it by
+``connect_existing``, which never makes one.
 """
 
 import logging
@@ -141,7 +144,7 @@ def _open_or_create(path: Path | None) -> sqlite3.Connection:
 
 
 def _open_copy(path: Path) -> sqlite3.Connection:
-    """Return a temporary copy of the catalogue, which is empty if that is missing or corrupt."""
+    """Return a temporary copy of the catalogue, or an empty one if that is missing or unusable."""
     if path.exists():
         with closing(connect_existing(path)) as stored:
             if _is_usable(stored):

@@ -2,7 +2,7 @@
 --
 -- It is only a cache. Every row can be made again from the .lrat files and the originals, which are the
 -- recorder's own files. A change here needs a new user_version, and the same SCHEMA_VERSION in database.py.
--- A catalogue of any other version is thrown away.
+-- The command archive throws a catalogue of any other version away, and makes it anew.
 --
 -- Paths and names are blobs, as a file's name need not be UTF-8. Times are in seconds since 1970.
 -- A stamp is a file's size, modification time and change time, as text.
@@ -51,7 +51,7 @@ CREATE TABLE recordings (
     modified REAL,                -- The original's modification time.
     opening TEXT NOT NULL,        -- A hash of its first frame, which a cut or grown copy shares, or empty.
     extras INTEGER NOT NULL,      -- The offset of its XTRA section, or 0.
-    since REAL,                   -- If this is only the rest of an original, the seconds skipped. Else null.
+    since REAL,                   -- If its other frames are stored elsewhere, the seconds skipped. Else null.
     is_excerpt INTEGER NOT NULL,  -- 1 if only a region or some frames were asked for.
     is_picture INTEGER NOT NULL,  -- 1 if the original is a picture file.
     is_damaged INTEGER NOT NULL,  -- 1 if the original was damaged. For the .lrat file, see files.damage.
@@ -66,7 +66,7 @@ CREATE INDEX recordings_by_name ON recordings (name);
 CREATE INDEX rests_by_opening ON recordings (opening) WHERE since IS NOT NULL;
 CREATE INDEX recordings_with_tails ON recordings (modified) WHERE tail > 0;
 
--- The content hash of each original that is still on its disk, so that it is read only once.
+-- The content hash of each original that is still on its disk, so that it need not be read again.
 -- verify/cache.py writes this table and the next.
 CREATE TABLE originals (
     path BLOB PRIMARY KEY,        -- Its absolute path.
@@ -76,11 +76,11 @@ CREATE TABLE originals (
     digest TEXT NOT NULL          -- Its SHA-256 in hex.
 ) WITHOUT ROWID;
 
--- The verdicts on originals of which reading back found every frame, so that each is compared only once.
+-- The verdicts on originals of which reading back found every frame, to spare comparing them again.
 CREATE TABLE proofs (
     digest TEXT NOT NULL,         -- The original's SHA-256 in hex.
     basis TEXT NOT NULL,          -- A hash of all else that the verdict rests on: see verify/verifier.py.
     shortfalls TEXT NOT NULL,     -- JSON: a text and a kind for each thing that cannot be given back.
-    qualities TEXT NOT NULL,      -- JSON: the fields of a StoredQuality for each segment that we encoded.
+    qualities TEXT NOT NULL,      -- JSON: a StoredQuality for each segment that is not the camera's packets.
     PRIMARY KEY (digest, basis)
 ) WITHOUT ROWID;

@@ -53,7 +53,7 @@ class FileSummary(NamedTuple):
         duration: In seconds.
         activity_offset: Where its search index, the ACTV section, is in the file, or 0 if it has none.
         visited_mask: A bit for each of 32 by 32 places in the picture, set if an object was ever there.
-            None if that was not worked out.
+            It is 0 if the file has no search index, and None if it was not worked out.
     """
 
     header: Header
@@ -98,7 +98,7 @@ class FileSummary(NamedTuple):
 def summary_row(container: Container) -> tuple[Any, ...] | None:
     """Return a file's row for the table ``summaries``, without the first column, which is the file's id.
 
-    A file whose search index is damaged gets None, so that a search opens it and meets the damage.
+    A file whose tags or search index cannot be read gets None, so that a search opens it and meets the fault.
     """
     try:
         summary = FileSummary.from_container(container)
@@ -120,7 +120,7 @@ def summary_row(container: Container) -> tuple[Any, ...] | None:
 
 
 class CatalogueSummaries:
-    """The summaries that the nearest catalogue has for the files under a folder.
+    """The summaries that the nearest catalogue at or above a folder has for the files under that folder.
 
     The catalogue is only read, so it may be on a read-only disk. Without a usable one, there are none.
     """

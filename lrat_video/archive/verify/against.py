@@ -1,10 +1,11 @@
 """``info --against``: find which originals some .lrat files wholly hold, so that they are safe to delete.
 
 An *original* is a recorder's file, and a *segment* is the run of frames in a .lrat file that was made from
-one. ``info.py`` calls ``check_against`` with the files that are undamaged. Everything is read back afresh,
-with a temporary catalogue, so nothing is taken from the archive's own catalogue or written to it.
+one. ``info.py`` calls ``check_against`` with the files that it has verified. They are decoded and
+compared afresh, with a temporary catalogue, so nothing is taken from the archive's own or written to it.
 
-``deletion_list.py`` decides what is safe to delete, as it does for ``lrat-video archive``.
+``deletion_list.py`` decides what is safe to delete, as it does for ``lrat-video archive``. The result also
+names the originals that must stay, that are absent, or in whose place there is now another file.
 """
 
 import logging
@@ -39,7 +40,7 @@ class OriginalsCheck:
 
     Attributes:
         deletable: The paths of those that are safe to delete.
-        differences: A sentence for each that is there but is not safe to delete.
+        differences: A sentence for each that is there but must stay, and for each other file in one's place.
         absent: The stored names of those that were not found.
     """
 

@@ -1,12 +1,12 @@
 """Remember the originals' hashes and verdicts between runs, and keep the remembered verdicts trustworthy.
 
 An *original* is a recorder's file, and a *verdict* says what reading the archive back showed of it
-(``rules.py``). ``VerificationCache`` keeps both in the catalogue, so that a run with nothing new reads no
-original and decodes nothing.
+(``rules.py``). ``VerificationCache`` keeps both in the catalogue, so that a run with nothing new need not
+hash or compare any original. On Windows and FAT, whose times do not show every write, every run hashes anew.
 
 A verdict holds as long as the stored bytes are the same, but rot on a disk changes neither a file's size nor
 its times. So before ``verifier.py`` relies on a cached verdict, ``ChecksumScrubber`` reads the checksums of
-the .lrat files that it rests on, if they are due.
+the .lrat files that it rests on, if they are *due*: unread for ``MAX_VERIFICATION_AGE``.
 """
 
 import json
@@ -34,8 +34,8 @@ from ..rules import Coverage, Verdict
 
 # No original is listed on the strength of a .lrat file that has not been read for this many seconds.
 MAX_VERIFICATION_AGE = 7 * SECONDS_PER_DAY
-# Each run also reads this many bytes of the other files, oldest first. It takes about ten seconds from a
-# hard disk, and covers all of them for whoever deletes what is listed.
+# Files that are not yet due are read too, oldest check first, until a run has read this many bytes in all.
+# That takes about ten seconds from a hard disk. Files whose originals are gone are not asked about.
 EARLY_SCRUB_BYTES = 1 << 30
 # New hashes are written to the catalogue so many at a time. A run that is killed loses fewer than that.
 _HASHES_PER_TRANSACTION = 1000
@@ -77,8 +77,8 @@ class VerificationCache:
     ) -> Iterator[HashedOriginal | FileEntry]:
         """Yield ``hash_original`` of each entry, from the cache if its size and times prove it unchanged.
 
-        ``entries`` are all the originals of the tree at ``root``. Any others that were cached for that tree
-        are forgotten at the end.
+        ``entries`` are from the tree at ``root``. At the end, any other file that was cached for that tree is
+        forgotten, and so is any verdict on a content that no cached file has.
         """
         # The paths that start with the prefix sort before the prefix with its last byte raised by one.
         prefix = os.fsencode(os.path.join(os.path.realpath(root), ""))
@@ -186,7 +186,7 @@ class ChecksumScrubber:
         self._catalogue.mark_checked(intact)
 
     def note_read_back(self, files: set[str]) -> None:
-        """Record that these files were read back whole in this run, and so need no other check."""
+        """Record that reading these files back has just checked all their checksums."""
         self._considered |= files
         self._catalogue.mark_checked(files)
 

@@ -4,7 +4,9 @@ An *original* is a recorder's file, and a *segment* is the run of frames in a .l
 it, or from a copy of it. ``verifier.py`` calls ``compare_with_segment``, which decodes both side by side.
 It only records facts, and ``rules.py`` judges them.
 
-* The *floor* is the lowest PSNR that any *cell*, a block of 16x16 pixels, may have in any frame.
+* The *floor* is the lowest PSNR that any *cell*, a block of 16x16 pixels, may have in any frame. In a file
+  with a *coarse* scene, which keeps no noise, it holds for the means of 4x4 pixels.
+* A *tick* is the unit, in seconds, of a file's or a track's times.
 * *Extras* are the original's bytes that are neither picture nor sound, such as GPS records.
 * A *lead-in* is the packets of the recorder's earlier files that must be decoded before the original, if the
   stream was cut between keyframes.
@@ -70,12 +72,13 @@ class SegmentComparison:
         copy_evidence: If it was not, what else that copy shares with the original, beside its first frame.
         is_comparable: The segment has whole pictures of the original's size. If not, nothing was compared.
         frame_count: How many frames the original has.
-        good_frames: Those that the segment has, with every cell at the floor or above.
+        good_frames: Those that the segment has, with every cell at the floor or above. If it is of the same
+            content, frames that are damaged in the original count too, without being measured.
         poor_frames: Those that it has with some cell under the floor. A frame in neither set is missing.
         worst_cell_psnr: That of the worst cell in any compared frame, in dB.
         floor: What the segment's file is held to, in dB.
         has_surplus_frames: The segment has frames after the original's last.
-        quality: How well it keeps the original, or None if it is the camera's own packets.
+        quality: How well it keeps the original, or None if it is the camera's own packets or not compared.
         original_shortfalls: What reading the original showed cannot be kept, such as damage.
         segment_shortfalls: What this segment lacks as a whole, such as colour.
         missing_packets: The packets of sound and subtitles that it lacks, each with its shortfall.
@@ -261,7 +264,8 @@ def _compare_frames(
 ) -> None:
     """Pair the frames, and put each of the original's that is paired in ``good_frames`` or ``poor_frames``.
 
-    ``time_offset`` is the seconds to add to a time in the original to get that in the .lrat file.
+    ``time_offset`` is the seconds to add to a time in the original to get that in the .lrat file. This also
+    notes wrong times and inexact events as shortfalls, and gives ``lrat_file`` the segment's squared error.
     """
     header = lrat_file.container.header
     segment = comparison.stored_segment.segment

@@ -1,11 +1,12 @@
 """Measure how far a frame that was read back from the archive is from its original.
 
-``comparison.py`` calls this for every frame, to check the quality floor before an original is listed for
-deletion. No code is shared with the encoder's measures, on purpose.
+``comparison.py`` calls this for the frames that it has paired, to check the file's mean PSNR and its *floor*,
+the lowest PSNR allowed, before an *original* (a recorder's file) is listed for deletion. No code is
+shared with the encoder's measures, on purpose.
 
 A *cell* is a block of 16x16 luma samples, or 8x8 chroma samples, and the floor holds for each cell. A file
 with a coarse scene keeps no noise, so its floor holds only for the means of *patches*, of which a cell has
-4x4. In any other file, a patch is a single sample. Errors are in levels of the full range, 0 to 255.
+4x4. In any other file, a patch is a single sample. Errors are in 8-bit levels, for luma of the full range.
 """
 
 import numpy as np

@@ -1,8 +1,9 @@
 """Open a .lrat file from its disk, and answer what ``comparison.py`` asks to check it against originals.
 
 An *original* is a recorder's file, and a *segment* is the run of frames that was made from one. A *span* is
-a range of frame numbers in the .lrat file. *Side tracks* are its sound and subtitles. The answers come from
-the code that ``decompress`` uses, so they tell what a user would really get back.
+a range of frame numbers in the .lrat file. *Side tracks* are its sound and subtitles. Frames and packets
+come from the code that ``decompress`` uses, so they are what a user would really get back. The largest error
+and the objects' PSNR are not measured again: they are the figures that the encoder stored.
 """
 
 import bisect
@@ -49,8 +50,8 @@ _MIN_FRAME_SECONDS = 0.1
 class ReadBackFile:
     """A .lrat file that is open for comparison with its originals.
 
-    Opening it reads the disk and not the page cache, checks every checksum, and raises DamagedFileError if
-    one fails.
+    Opening it drops it from the page cache where the system allows, checks every checksum, and raises
+    DamagedFileError if one fails.
 
     Attributes:
         cursor: Decodes its frames.
@@ -176,7 +177,7 @@ class ReadBackFile:
 
     @functools.cached_property
     def unplayable_codecs(self) -> list[str]:
-        """The codecs of the sound tracks whose first packets do not play from both an MP4 and an MKV."""
+        """The codecs of the sound tracks whose first packets fail to play from an MP4, or from an MKV."""
         return [
             track.codec
             for track, packets in zip(self.tracks, self.first_packets, strict=True)

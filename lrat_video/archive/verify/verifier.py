@@ -2,15 +2,17 @@
 
 An *original* is a recorder's file, and a *segment* is the run of frames in a .lrat file that was made from
 one. A *verdict* says how much of an original the archive can give back (``rules.py``). To *read back* is to
-decode a .lrat file from the disk, and compare it with the original.
+decode a .lrat file from the disk, and compare it with the original. A *lead-in* is the packets of earlier
+files that must be decoded first, if the recorder cut its stream between keyframes.
 
 ``store_loop.py`` and ``info --against`` ask ``Verifier.verify``. For each original, it
 
 1. looks up the segments that may hold it (``identity.py``), which makes a ``StorageClaim``;
-2. takes the cached verdict on that claim, if there is one and *scrubbing* its files, which is
-   reading their checksums, shows them still intact (``cache.py``);
+2. takes the cached verdict on that claim, if there is one, unless a file fails its *scrubbing*: a check of
+   its checksums, at least once a week (``cache.py``);
 3. and otherwise tests the claim. There is one ``ReadBackTask`` for each .lrat file, which may run on a Dask
-   worker. It gathers the facts with ``comparison.py``, and ``rules.py`` judges them.
+   worker. It gathers the facts with ``comparison.py``, and ``rules.py`` judges them. A file that turns out
+   damaged is marked so in the catalogue.
 """
 
 import os
@@ -43,7 +45,7 @@ from .cache import ChecksumScrubber, VerdictKey, VerificationCache
 from .comparison import SegmentComparison, compare_with_segment
 from .read_back import ReadBackFile
 
-# What a verdict's key says of a lead-in that was not needed, or was not there.
+# What a verdict's key says if there is no lead-in, or if the original was stored undamaged, with one or not.
 _NO_LEAD_IN = "none"
 # What it says of any lead-in with which the original decoded whole.
 _SUFFICIENT_LEAD_IN = "sufficient"
@@ -52,8 +54,8 @@ _SUFFICIENT_LEAD_IN = "sufficient"
 class VerificationQuery(NamedTuple):
     """An original to give a verdict on.
 
-    Stored copies of it that have other bytes are looked for only with its ``fingerprint``. That is optional,
-    because finding it takes opening the original.
+    Stored copies of it that have other bytes are looked for by its ``fingerprint``. That is optional, because
+    finding it takes opening the original. If a part of it is stored, that part's fingerprint is used.
     """
 
     original: HashedOriginal
@@ -61,7 +63,7 @@ class VerificationQuery(NamedTuple):
 
 
 class VerificationResult(NamedTuple):
-    """The verdict on an original, and the segments that it rests on."""
+    """The verdict on an original, and the segments that were considered. They may not hold it."""
 
     stored_segments: list[StoredSegment]
     verdict: Verdict
@@ -83,7 +85,8 @@ class Verifier:
 
     Attributes:
         reads_back: If false, as in a dry run, a segment that was made of all of an original is taken to hold
-            it without being read. That verdict has a shortfall, so it never allows a deletion.
+            it without being read. That verdict has a shortfall, so it never allows a deletion. Other claims
+            are read back all the same.
         damaged_files: The .lrat files that turned out damaged. Earlier results that rest on one are void.
     """
 
@@ -288,9 +291,10 @@ class ReadBackTask(NamedTuple):
         return self._replace(claims=list(map(made_absolute, self.claims)))
 
     def run(self, executor: ChunkExecutor, progress: Progress) -> ReadBackResult:
-        """Test every claim. An original is decoded on one thread, so two halves of them run side by side."""
+        """Test every claim, and the file's mean PSNR. With several jobs, two halves run side by side."""
         jobs = executor.jobs or core_count()
         file = self.claims[0].stored_segments[0].file
+        # An original is decoded on one thread, which would leave the other cores idle.
         batches = _halves(self.claims) if jobs > 1 else [self.claims]
         claims_begun = count()
 

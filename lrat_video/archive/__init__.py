@@ -2,4 +2,5 @@
 
 Start at ``run.py``, which has the steps of ``lrat-video archive``. ``deletion_list.py`` numbers the
 conditions for listing an original as safe to delete. docs/archives.md describes it all for users.
+``compress`` on a tree (``mirror/``) and ``info`` (``info.py``) are here too, as they share that machinery.
 """

@@ -1,7 +1,8 @@
 """The public function ``lrat_video.archive``, which the command ``lrat-video archive`` calls too.
 
-It checks its arguments and hands over to ``run.py``. ``import lrat_video`` loads this module, so whatever is
-slow to import is imported inside the functions.
+It empties an old list of files to delete, checks the arguments, chooses the scene mode and the quality that
+stored recordings are held to, and hands over to ``run.py``. ``import lrat_video`` loads this module, so
+whatever is slow to import is imported inside the functions.
 """
 
 import os
@@ -49,17 +50,20 @@ def archive(
 ) -> ArchiveResult:
     """Store a recorder's new files, and read them back. Returns what ``lrat-video archive --json`` prints.
 
-    Its ``kept`` has the originals that are safe to delete. Nothing is deleted here. A recording that fails
-    raises nothing: it has its row in ``recordings``, and counts in ``failed``.
+    Its ``kept`` has the *originals*, the recorder's files, that the archive keeps and so are safe to delete.
+    Nothing is deleted here. A recording that fails raises nothing: it has its row in ``recordings``, and
+    counts in ``failed``.
 
     Args:
         recordings, archive: Two folders.
-        older_than, join: Seconds, or text such as "7d". 0 turns either off.
+        older_than: Leave alone the files that are younger. Seconds, or text such as "7d"; 0 takes them all.
+        join: How long a stretch of one camera's recordings may share a .lrat file. 0 gives each its own.
         names: How the paths give the camera and the time, such as ``"{camera}/%Y-%m-%d/%H-%M-%S"``.
         zone: The cameras' zone, such as ``"Europe/Berlin"`` or ``"+01:00"``.
         scene: By default ``"coarse"``, unless another argument asks for what only ``"full"`` gives.
         drop: The kinds of loss that do not keep an original from being listed.
         list: A file for the paths of ``kept``, each ended by a NUL.
+        dry_run: Only plan. Nothing is stored or listed, and an old ``list`` stays as it is.
         follow_links: Also take the files behind links that lead out of ``recordings``.
         fps: The frame rate of recordings that state none.
         progress: Called with a label, the steps done, and their total or None.

@@ -3,6 +3,9 @@
 A *recording* is a video, or a picture that is footage in its own right. Thumbnails, the ``init.mp4`` of a
 fragmented stream and all other files are *passed over*: they are neither stored nor listed for deletion.
 A recording's file is called an *original*. Its *name* is its path under the tree, with forward slashes.
+
+Also here, for the whole package, are ``HashedOriginal``, the hash of a folder of pictures, tests on a file's
+name, and tests for a file that a recorder has preallocated and not yet written to.
 """
 
 import functools
@@ -43,7 +46,7 @@ class RecorderTree(NamedTuple):
 
 
 def find_recordings(root: Path, archive: Path, follow_links: bool) -> RecorderTree:
-    """Walk the tree at ``root``, and sort its files. The folder ``archive`` and any .lrat file are left out.
+    """Walk the tree at ``root``, and classify its files. ``archive``, .lrat and hidden files are left out.
 
     A folder that cannot be listed counts as a recording with an error, so that it is reported as failed.
     """
@@ -81,6 +84,7 @@ def _footage_pictures(files: list[FileEntry], videos: list[FileEntry]) -> list[F
     """Return the pictures among one folder's files that are recordings.
 
     A picture that is named after a video, as a.jpg and a.mp4.jpg are after a.mp4, is its thumbnail.
+    That is left out, as are such pictures as a recorder's latest snapshot, and links within the folder.
     """
     video_names = {name for video in videos for name in (video.name, stem_of(video.name))}
     pictures = [
@@ -140,7 +144,7 @@ def is_all_zeros(original: HashedOriginal) -> bool:
 
 
 def starts_blank(path: str) -> bool:
-    """Whether a file is empty, or starts with nothing but zeros, as one that was only preallocated does."""
+    """Whether a file is empty, or has only zeros in its first MiB, as one that was preallocated does."""
     if not os.path.isfile(path):
         return False
     with suppress(OSError), open(path, "rb") as file:

@@ -1,9 +1,10 @@
 """Group a recorder's files that have the same content, and keep the names of all of them.
 
-A recording is stored once, however many files have its bytes. ``group_by_content`` picks the recorder's own
-file among them, whose name gives the camera and the time. Once that is stored, as a *segment* of a .lrat
-file, ``record_copy_names`` writes the other names to ``NAME.lrat.copies.json``, so that
-``decompress --split`` gives every file back. ``run.py`` and ``mirror/update.py`` call both.
+A recording is stored once, however many files have its bytes. Pictures must also share their file name and
+time to count as one. ``group_by_content`` guesses which of the files is the recorder's own, whose name gives
+the camera and the time. Once that is stored, as a *segment* (a run of frames) of a .lrat file,
+``record_copy_names`` writes the other names to ``NAME.lrat.copies.json``, so that ``decompress --split``
+gives every file back. ``run.py`` and ``mirror/update.py`` call both.
 """
 
 import os

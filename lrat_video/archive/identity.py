@@ -8,8 +8,8 @@ one. A recording is stored once, whatever its name, so it has to be recognised:
 * A copy with other bytes is suspected from its ``Fingerprint``, and ``CopyEvidence`` says what else it
   shares with the stored file.
 
-This module only proposes segments. ``verify/verifier.py`` has them compared with the original, and
-``rules.py`` judges the result.
+``SegmentFinder`` only proposes segments. ``verify/verifier.py`` has them compared with the original, and
+``rules.py`` judges the result. The last function recognises the thumbnail of a video that is stored.
 """
 
 import os
@@ -30,7 +30,8 @@ from ..recorders.path_parser import camera_from_name, time_from_name
 from .catalogue.catalogue import Catalogue, StoredSegment
 from .discover import HashedOriginal, combined_content, is_picture, stem_of
 
-# A camera's noise makes each first frame unique. If more files than this share one, it is a logo.
+# The most copies of one recording that are expected. A camera's noise makes each first frame unique, so one
+# that more files share may be a logo. A look-up by first frame takes so many on each side of the start.
 MAX_COPIES = 4
 # Seconds by which two stated starts may differ and still count as the same.
 _START_TOLERANCE = 0.01
@@ -52,7 +53,7 @@ class Fingerprint(NamedTuple):
     first_frame_hash: str
 
     def has_same_start(self, other: "Fingerprint") -> bool:
-        """Whether both state the same start, and are of one camera as far as their names tell."""
+        """Whether both state the same start, and have the same file name or paths that name one camera."""
         start = _stated_seconds(self.start)
         other_start = _stated_seconds(other.start)
         if start is None or other_start is None or abs(start - other_start) > _START_TOLERANCE:
@@ -87,7 +88,7 @@ def fingerprint_of(segment: Segment) -> Fingerprint:
 
 
 class CopyEvidence(NamedTuple):
-    """What an original shares with the *stored file*: another file, of which a segment was made.
+    """What an original shares with the *stored file*: the recorder's file of which a segment was made.
 
     Attributes:
         has_grown: The original is the stored file, with more written to it since.
@@ -154,7 +155,7 @@ def _picture_time_key(entry: FileEntry) -> object:
 
 
 def _numbers_in(name: str) -> list[str]:
-    """Return the numbers in a path. The rest of the tree, or ``--names``, may make any part of a time."""
+    """Return the numbers in a path. The rest of the tree, or ``--names``, may show any to be a time."""
     return re.findall("[0-9]+", name)
 
 
@@ -218,7 +219,7 @@ class SegmentFinder:
         self._clip_frames_by_path: dict[str, list[StoredSegment]] = defaultdict(list)
 
     def segments_made_of(self, original: HashedOriginal) -> list[StoredSegment]:
-        """Return the segments that were made of this very content, and for a picture, name and time."""
+        """Return the segments made of all or part of this very content; for a picture, name and time too."""
         segments = self.catalogue.segments_with_content(original.content)
         if not original.is_picture:
             return segments
@@ -228,7 +229,7 @@ class SegmentFinder:
     def segments_of_possible_copies(
         self, original: HashedOriginal, fingerprint: Fingerprint
     ) -> list[StoredSegment]:
-        """Return the segments of other contents that may have some of its frames. Only comparing tells."""
+        """Return the segments of other contents that may have some of a video's frames. Comparing tells."""
         if original.is_picture:
             return []
 

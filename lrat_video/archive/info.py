@@ -1,8 +1,9 @@
 """The command ``info``: describe a .lrat file or a tree of them, verify it, and check it against originals.
 
 ``cli/codec.py`` calls it. ``jobs/info.py`` describes each file, and ``verify/against.py`` compares the files
-with the recorder's originals. Any damage that is found is recorded in the archive's catalogue, so that the
-next run of ``archive`` lists nothing for deletion on the strength of a damaged file.
+with the recorder's originals. Damage that opening or verifying a file shows is recorded in the archive's
+catalogue, if it has one, so that ``archive`` lists nothing for deletion on the strength of that file. A file
+that is verified whole again is cleared there.
 """
 
 import logging
@@ -36,7 +37,8 @@ def info(
 
     Args:
         verify: Also check every checksum, and decode every chunk.
-        against: An original, or a folder of them. Each row then says which are safe to delete.
+        against: An original, or a folder of them. It needs ``verify``. Each row's ``kept`` then has those
+            that are safe to delete, and a row fails if one of its originals is there but must stay.
         dropped: The kinds of loss that do not keep an original from being safe to delete (``--drop``).
         follow_links: Also take the originals behind links that lead out of ``against``.
     """

@@ -2,7 +2,8 @@
 
 A script deletes by this file, so an old list must never outlast a run that fails. The command line and
 ``api.py`` call ``empty_old_list`` before they check any other argument, so nothing heavy is imported
-here. ``run.py`` writes the new list last, after ``deletion_list.py`` has decided what is on it.
+here. ``run.py`` calls ``check_list_path``, so that the list replaces no other kind of file. It writes an
+empty list before the work, and the real one last. A dry run leaves an old list as it is.
 """
 
 import os

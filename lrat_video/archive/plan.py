@@ -1,6 +1,7 @@
 """Plan how new recordings are stored: their cameras and times, which share a .lrat file, and its name.
 
-``store_loop.py`` takes these steps, and then hands the groups to ``store.py``:
+A *clip* is what is read to store a recording: a video, a picture or a folder of pictures. ``store_loop.py``
+takes these steps, and then hands the groups to ``store.py``:
 
 1. ``probe_clip`` opens each recording, to learn its format, duration and tags.
 2. ``CameraTimeResolver`` *places* it: gives it a camera and a start time, and warns of any doubts.
@@ -121,7 +122,7 @@ class CameraTimeResolver:
         rules: What ``--names`` and ``--zone`` say.
         catalogue: Its latest recordings help to tell what the new names mean.
         default_camera: The name of a camera that no path names.
-        notes: The warnings so far, for the run's result. The ``ignored_doubts`` give none, and are dropped.
+        notes: The warnings so far, for the run's result. A doubt in ``ignored_doubts`` is dropped unsaid.
     """
 
     def __init__(
@@ -226,9 +227,10 @@ def group_into_files(
     """Group each camera's consecutive recordings, for up to ``join_seconds``. A group makes one .lrat file.
 
     A camera's pictures are kept apart from its videos. So are files whose paths differ in a common word, in
-    case that names a camera after all. A video whose time is in doubt, and the missing frames of a partly
-    stored one, get a file each. With ``takes_series``, numbered files whose times were lost are joined in
-    their order.
+    case that names a camera after all. A new format or zone ends a group, as does an overlap, but a gap
+    usually does not. A video whose start is not ``is_sure`` or whose name has no time and no number, and the
+    missing frames of a partly stored one, get a file each. With ``takes_series``, numbered files whose times
+    were lost are joined in their order.
     """
     groups: list[list[ClipToStore]] = []
     joinable: dict[_CameraKey, list[PlacedClip]] = defaultdict(list)
@@ -306,7 +308,7 @@ def lrat_name_for(name: str) -> Path:
 
 
 class OutputPathAllocator:
-    """Gives out the paths of new files under ``folder``. None is ever that of a file that exists.
+    """Gives out the paths of new files under ``folder``. ``reserve`` avoids those of files that exist.
 
     With ``is_portable`` the names suit any disk, so that an archive can be copied to one later.
     Otherwise they are changed only if this disk needs it.
@@ -324,7 +326,7 @@ class OutputPathAllocator:
     def reserve(self, target: Path) -> Path:
         """Return a free path for a name under the folder, such as a~2.lrat, and never give it out again.
 
-        Letter case is ignored, as two names that differ only in that are one file on many disks.
+        No two that it gives out differ only in letter case, as those are one file on many disks.
         """
         path = free_name(self.preferred_path(target), lambda name: str(name).casefold() in self._reserved)
         self._reserved.add(str(path).casefold())

@@ -1,9 +1,11 @@
 """The quality that a run's flags ask for, to which recordings stored by earlier runs are held too.
 
-Reading a recording back gives its ``StoredQuality`` (``verify/comparison.py``), which is cached with the
-verdict. At the end of every run, ``rules.apply_requirements`` checks that against the run's
-``QualityRequirements``. What is not met becomes a *shortfall* of the kind ``detail``, which keeps the
-original from being listed as safe to delete. A *cell* is a block of 16x16 pixels.
+Comparing a stored recording with its *original*, the recorder's file, gives its ``StoredQuality``
+(``verify/comparison.py``), which is cached. At the end of a run of ``archive``, ``rules.apply_requirements``
+checks that against the run's ``QualityRequirements``. What is not met becomes a *shortfall*, which keeps the
+original from being listed as safe to delete, unless ``--drop detail`` accepts it.
+
+A *cell* is a block of 16x16 pixels. A *coarse* scene keeps objects at full size, but not noise or leaves.
 """
 
 from typing import NamedTuple
@@ -22,9 +24,10 @@ class StoredQuality(NamedTuple):
     keeps these fields as a JSON list, so their order matters.
 
     Attributes:
-        psnr: The mean that its .lrat file promises, in dB, or 0 if it promises none.
-        worst_cell_psnr: That of the worst cell in any frame, in dB, as measured against the original.
-        max_error: The largest error of any luma sample in its chunks, in levels.
+        psnr: What its .lrat file was made for, in dB, or 0 if it states none. A full scene has that mean.
+        worst_cell_psnr: That of the worst cell in any frame, in dB, as measured against the original. For a
+            coarse scene, it is measured on the means of 4x4 pixels.
+        max_error: The largest error of any luma sample in its chunks, in levels, as the encoder measured it.
         is_coarse: It was stored with ``--scene coarse``.
         has_exact_events: It was stored with ``--exact-events``.
     """
@@ -42,7 +45,7 @@ class QualityRequirements(NamedTuple):
     The defaults ask for nothing, which is what a run without any flag for quality does.
 
     Attributes:
-        psnr: The lowest mean that its file may promise, in dB.
+        psnr: The lowest PSNR that its file may have been made for, in dB.
         floor: The lowest PSNR that any cell may have, in dB.
         max_error: The largest error that any luma sample may have, in levels.
         is_full_scene: A coarse scene is not good enough.

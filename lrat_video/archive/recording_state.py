@@ -1,7 +1,7 @@
 """What a run knows of one recording, from its hash to the file that it was stored in.
 
 A *recording* is the content that one or more of a recorder's files share. ``store_loop.py`` fills in its
-state, and ``deletion_list.py`` and the run's result are made from that.
+state, from which ``deletion_list.py`` decides whether those files may go, and the run's result is made.
 """
 
 import math
@@ -20,12 +20,12 @@ class RecordingState:
     """One recording, and what this run has done with it so far.
 
     Attributes:
-        copies: The files that have its content, with the recorder's own first.
-        stored_segments: The parts of .lrat files that it was compared with.
-        verdict: How much of it those hold.
+        copies: The files that have its content, with the recorder's own first. ``compress`` gives just one.
+        stored_segments: The parts of .lrat files that may hold it.
+        verdict: How much of it those really hold, and what they cannot give back.
         clip: What to read, and what to call its .lrat file. By default it follows from the first copy.
         placed_clip: Its camera and time. It is set only if the recording was opened in order to store it.
-        output: The first .lrat file that this run tried to store it in.
+        output: The first .lrat file that this run tried to store it in, or in a dry run would have.
         error: Why it could not be opened or stored.
         is_sound_only: It has no video, and so is passed over.
     """

@@ -4,6 +4,10 @@ An *original* is a recorder's file, and a *segment* is the run of frames in a .l
 one original. ``verify/comparison.py`` compares an original with a segment, and only records facts. This
 module judges those facts. It reads no file.
 
+A segment may be of another copy of the recording, and the *stored file* is then that copy, not the .lrat
+file. The *floor* is the lowest PSNR allowed for a *cell* of 16x16 pixels. *Extras* are an original's bytes
+that are neither picture nor sound.
+
 A *verdict* says whether the archive has all of the original's frames, and lists its *shortfalls*: whatever
 cannot be given back, such as a sound track. The user can accept a kind of shortfall with ``--drop KIND``.
 A shortfall with no kind can never be accepted.
@@ -45,8 +49,8 @@ class Verdict(NamedTuple):
         coverage: Whether all, some or none of its frames are stored.
         shortfalls: What cannot be given back.
         missing_frames: With partial coverage, the numbers of the frames that are still to be stored.
-        qualities: The quality of each segment that holds it. A verdict is cached, so these are kept for
-            ``apply_requirements``, as a later run may ask for more.
+        qualities: With full coverage, that of each segment which is not the camera's own packets. A verdict
+            is cached, so these are kept for ``apply_requirements``, as a later run may ask for more.
     """
 
     coverage: Coverage
@@ -83,7 +87,7 @@ def reason_to_keep(verdict: Verdict, accepted_losses: Collection[LossKind]) -> s
 
 
 def most_complete(verdicts: Iterable[Verdict]) -> Verdict:
-    """Return the verdict with the most footage stored. Ties go to the fewest shortfalls."""
+    """Return a full verdict if there is one, or else a partial one. Ties go to the fewest shortfalls."""
     return max(
         verdicts,
         key=lambda verdict: (
@@ -132,7 +136,7 @@ def verdict_from_comparisons(comparisons: list[SegmentComparison], name: str) ->
     if shortfalls and _is_fuller_than_stored_copies(matches):
         return not_stored_verdict()
 
-    # The original's own faults, such as damage, are the same in every comparison.
+    # The original's own faults, such as damage, are taken from the first comparison alone.
     shortfalls = [*matches[0].original_shortfalls, *shortfalls]
     qualities = tuple(match.quality for match in matches if match.quality)
     return Verdict(Coverage.FULL, list(dict.fromkeys(shortfalls)), qualities=qualities)

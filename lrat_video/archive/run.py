@@ -3,11 +3,12 @@
 ``api.py`` checks the arguments and calls ``run_archive``, which locks the archive, opens its catalogue and
 writes the ``--list`` file. In between, ``ArchiveRun.run`` takes these steps:
 
-1. Find the recorder's files, the *originals* (``discover.py``).
-2. Hash them, and take those of equal content for one *recording* (``duplicates.py``).
+1. Bring the catalogue up to date, and find the recorder's files, the *originals* (``discover.py``).
+2. Hash those that are old enough, and take those of equal content for one *recording* (``duplicates.py``).
 3. Ask the verifier for a *verdict* on each: how much of it the archive holds (``verify/verifier.py``).
-4. Store what is missing, and read it back (``store_loop.py``).
-5. Decide which originals are safe to delete (``deletion_list.py``).
+4. Store what is missing, and read it back (``store_loop.py``). Record the names of its copies.
+5. Hold each verdict to the quality that this run asks for (``quality.py``).
+6. Decide which originals are safe to delete (``deletion_list.py``), and give each its row (``run_rows.py``).
 """
 
 import logging
@@ -87,7 +88,7 @@ def run_archive(
 ) -> ArchiveResult:
     """Archive a recorder's new files into ``folder``, and write those safe to delete to ``list_path``.
 
-    A dry run takes no lock, uses no Dask ``scheduler``, and works on a temporary copy of the catalogue.
+    A dry run writes no list, takes no lock, uses no Dask ``scheduler``, and works on a copy of the catalogue.
     """
     is_dry_run = options.storing.is_dry_run
     with ExitStack() as stack:
@@ -186,7 +187,7 @@ class ArchiveRun:
         return self._result(rows, store_loop, time.perf_counter() - start_time)
 
     def _find_files(self) -> tuple[list[FileEntry], list[FileEntry]]:
-        """Return the tree's recordings, and its other files, whose names show that they are none."""
+        """Return the tree's recordings, and its other files. Thumbnails of stored videos are in neither."""
         self.progress("Finding the recordings", 0, None)
         tree = find_recordings(self.options.recordings_folder, self.catalogue.root, self.options.follow_links)
         self.passed_over = [*(entry.path for entry in tree.passed_over), *tree.outside_links]
@@ -219,7 +220,7 @@ class ArchiveRun:
         return [RecordingState(copies) for copies in group_by_content(originals)]
 
     def _old_enough(self, entries: list[FileEntry]) -> list[FileEntry]:
-        """Return the files that the recorder has finished, as far as ``--older-than`` tells."""
+        """Return all the files but those too recent for ``--older-than``, which get their rows here."""
         now = time.time()
         older_than = self.options.older_than
         finished = []
@@ -227,7 +228,7 @@ class ArchiveRun:
         for entry in entries:
             may_be_written = older_than and not entry.error and entry.stamp.age(now) < older_than
             if entry.stamp.is_misdated(now):
-                # A file dated in the future is stored in any case, as on FAT its age is never known.
+                # It is dated over a day ahead. It is stored in any case, as on FAT its age is never known.
                 misdated.append(entry.path)
                 finished.append(entry)
                 if may_be_written:
@@ -244,7 +245,7 @@ class ArchiveRun:
         return finished
 
     def _without_unused_files(self, recordings: list[RecordingState]) -> list[RecordingState]:
-        """Leave out the files that a recorder has preallocated, and not yet written to."""
+        """Leave out, as empty, the preallocated files that have only zeros, unless they are stored."""
         used = []
         for recording in recordings:
             if recording.stored_segments or not is_all_zeros(recording.copies[0]):
@@ -268,7 +269,7 @@ class ArchiveRun:
         return [recording for recording in recordings if not recording.is_sound_only]
 
     def _record_copy_names(self, recordings: list[RecordingState]) -> None:
-        """Record the names of copies in the archive. A copy whose name cannot be kept is not listed."""
+        """Record the names of copies in the archive. If that fails, listing them takes ``--drop names``."""
         if self.is_dry_run:
             return
         errors = record_copy_names((recording.copies, recording.stored_segments) for recording in recordings)

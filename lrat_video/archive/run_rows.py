@@ -1,7 +1,9 @@
 """Make the rows of ``archive``'s result: for each of a recorder's files, its camera, time and status.
 
-``ArchiveRun`` (``run.py``) reports each file here. Whether a file is safe to delete is decided by
-``deletion_list.py``. Its row only repeats the reason, and it is listed exactly if it has none.
+``ArchiveRun`` (``run.py``) reports each *original*, a recorder's file with footage, to ``RunRows``. That
+passes it on to ``deletion_list.py``, which decides whether it is *listed* as safe to delete. A row's
+``reason`` is why the file must stay, and is None exactly if it is listed. A *recording* is the content that
+one or more originals share, and a *segment* is the run of frames that was stored of it.
 """
 
 from ..base.times import fixed_zone, format_iso_time
@@ -48,7 +50,7 @@ class RunRows:
         self._place_remaining_rows()
 
     def _add_rows_of(self, recording: RecordingState) -> None:
-        """Add a row for each file of a recording."""
+        """Add a row for each file of a recording, and log a failure that has not been logged yet."""
         status = self._status(recording)
         reasons = [self.deletion_list.reasons[copy.entry.path] for copy in recording.copies]
         if None in reasons and any(stored.is_coarse for stored in recording.stored_segments):
@@ -64,7 +66,7 @@ class RunRows:
                 status = "skipped"
 
     def _status(self, recording: RecordingState) -> RecordingRowStatus:
-        """Return what this run did with a recording. That says nothing of whether it is listed."""
+        """Return what this run did with a recording. One that is "done" or "skipped" may yet be unlisted."""
         if recording.error or (
             recording.verdict.coverage is not Coverage.FULL and not self.deletion_list.is_dry_run
         ):
@@ -116,7 +118,7 @@ class RunRows:
             row["start_from"] = attribution.start.source
 
     def _stored_attribution(self, stored: StoredSegment) -> Attribution:
-        """Return the camera, start and zone that a segment was stored with. This run's fill any gaps."""
+        """Return the camera, start and zone of a segment's original. The defaults are this run's."""
         zone = (
             self.resolver.rules.effective_zone if stored.utc_offset is None else fixed_zone(stored.utc_offset)
         )

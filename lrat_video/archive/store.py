@@ -1,8 +1,9 @@
-"""Write the .lrat files of an archive. A clip that fails is left out, and the rest of its file is stored.
+"""Write the .lrat files of an archive. A clip that causes an error is left out, and the others are stored.
 
-``plan.py`` decides which clips share a file, and each such group becomes a ``StoreTask``. ``store_all`` runs
-the tasks, here or on Dask workers (``task_runner.py``), and enters each new file in the catalogue. The
-encoding itself is that of ``jobs/compress.py``.
+A *clip* is one input: a video, a picture or a folder of pictures. ``plan.py`` decides which clips share a
+file, and ``store_loop.py`` makes a ``StoreTask`` of each such group. ``store_all`` runs the tasks, here or on
+Dask workers (``task_runner.py``), enters each new file in the catalogue, and logs the failures. The encoding
+itself is that of ``jobs/compress.py``.
 """
 
 import logging
@@ -33,7 +34,7 @@ class ClipToStore(NamedTuple):
     Attributes:
         source: What to read: a path, some pictures of a folder, or the frames of a file that are not stored.
         name: Its path under the tree that it came from.
-        target: The path under the archive for a .lrat file that starts with this clip.
+        target: The path under the archive that a .lrat file which starts with this clip gets, if it is free.
         parent_folders: If it was named by itself and not found in a folder, the rest of its absolute path.
         attribution: Its camera and time. They are filled in before it is stored.
         link: What to decode before it, and what to keep of its end, if it is a part of a longer stream.
@@ -146,7 +147,7 @@ class StoreTask(NamedTuple):
 def store_all(
     tasks: list[StoreTask], task_runner: TaskRunner, catalogue: Catalogue, progress: Progress
 ) -> Iterator[StoreResult]:
-    """Run the tasks, and yield their results in order. Each file is catalogued as soon as it is written."""
+    """Run the tasks, and yield their results in order. A file is catalogued just before its result."""
     results: Iterator[StoreResult] = task_runner.run(tasks, progress)
     for task, result in zip(tasks, results, strict=True):
         if result.file:

@@ -1,15 +1,18 @@
-"""Store whatever a folder of .lrat files lacks of some recordings. All commands on many clips do so here.
+"""Store whatever a folder of .lrat files lacks of some recordings.
 
-``run.py`` (``archive``) and ``mirror/compress_tree.py`` (``compress`` on a tree) find and hash the files, and
-pass them to ``StoreLoop.store_missing``. Each round of that loop takes four steps:
+A *recording* is the content that one or more input files share, and its *clip* is what is read to store it.
+``run.py`` (``archive``) and ``mirror/update.py`` (``compress`` on a tree) pass hashed recordings to
+``StoreLoop.store_missing``. Each round of that loop takes four steps:
 
 1. Open the recordings that need storing, and find their cameras and times (``plan.py``).
-2. Ask the verifier for a *verdict* on each: how much of it is stored already (``verify/verifier.py``).
+2. Unless copies are to be stored again, ask the verifier for a *verdict* on each: how much of it is stored
+   already (``verify/verifier.py``).
 3. Group what is missing into .lrat files (``plan.py``), and write those (``store.py``).
 4. For ``archive``, ask the verifier again, which reads the new files back.
 
 A further round is needed for a recording that may be a smaller copy of another, as it waits until that one is
-stored. So it is for one whose frames change their size, as a file takes only one size.
+stored. So it is for one whose stored copy turns out damaged, and in ``archive`` for one whose frames change
+their size, as a file takes only one size.
 """
 
 from collections.abc import Callable
@@ -149,7 +152,10 @@ class StoreLoop:
         return self.output_paths.reserve(_clip_of(first).target)
 
     def write(self, plans: list[FilePlan]) -> list[RecordingState]:
-        """Write these files, and return the recordings that went into them. The others get an ``error``."""
+        """Write these files, and return the recordings that went into them. The others get an ``error``.
+
+        A dry run only adds the files to ``planned_files``, and returns no recording.
+        """
         for plan in plans:
             for recording in plan.recordings:
                 recording.mark_planned(plan.output)
@@ -175,7 +181,7 @@ class StoreLoop:
     def _plan_files(
         self, recordings: list[RecordingState], choose_output: Callable[[RecordingState], Path]
     ) -> list[FilePlan]:
-        """Group what is missing of these opened recordings into files."""
+        """Group what is missing of these opened recordings into files. Smaller copies wait for a round."""
         stores_once = self.options.request.stores_once
         missing_parts = [
             recording.placed_clip.missing_part(recording.verdict)

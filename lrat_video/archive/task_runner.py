@@ -3,7 +3,7 @@
 A *task* writes one .lrat file (``store.StoreTask``) or reads one back (``verify.verifier.ReadBackTask``).
 It is cheapest to send a whole task to a worker, but that works only if the worker has the input and the
 archive under the same paths. To tell, this process puts a temporary *token* file in the archive. A worker
-runs a task only if it sees the token, and the task's first input has the size and time that it has here.
+runs a task only if it sees the token, and the task's first input has the same size and mtime as here.
 A task that runs here can still send its chunks to the cluster, through the executor.
 """
 
@@ -42,7 +42,7 @@ class ArchiveTask(Protocol[T_co]):
 
 
 class TaskRunner:
-    """Runs tasks, as many at once as the executor allows. ``folder`` is where they write, or read back."""
+    """Runs tasks, one at a time or several on a cluster. ``folder`` is the archive, which gets the token."""
 
     def __init__(self, executor: ChunkExecutor, folder: Path) -> None:
         self.executor = executor

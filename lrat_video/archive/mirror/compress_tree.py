@@ -1,8 +1,9 @@
 """``compress`` on many clips, or a tree of them: write a folder of .lrat files that mirrors the tree.
 
-``cli/codec.py`` calls ``compress_tree``, which finds and hashes the clips (``inputs.py``), and at last writes
-the savings table. In between, a ``MirrorUpdate`` skips each clip that is stored, or has its file written
-again (``--force``). The new ones go to the same loop as those of ``archive`` (``store_loop.py``).
+A *clip* is a video file or a folder of pictures. ``cli/codec.py`` calls ``compress_tree``, which finds and
+hashes the clips (``inputs.py``), and at last writes the savings table. In between, a ``MirrorUpdate``
+(``update.py``) deals with those that are stored already, mostly by skipping them. The new ones go to the same
+loop as those of ``archive`` (``store_loop.py``).
 
 A *plain mirror* gives every input a file under its own name. With ``--join`` it is a nightly job: a camera's
 consecutive recordings share a file, and as with ``archive``, a recording is stored once, whatever its name.
@@ -72,7 +73,7 @@ def compress_tree(
     """Compress every clip among ``inputs`` into ``folder``, and return what ``compress --json`` prints.
 
     A clip that fails raises nothing, and gets a row with its error. The result is also written to the folder,
-    as savings.csv and savings.json.
+    as savings.csv and savings.json. Without ``force``, a name that is taken becomes savings-2 and so on.
 
     Args:
         request: How to compress each clip.
@@ -161,9 +162,9 @@ def _clip_to_store(path: str, target: Path, is_named: bool) -> ClipToStore:
 
 
 def _lock_for(folder: Path, options: StoreOptions) -> AbstractContextManager[None]:
-    """Keep other runs out of an archive that this run adds to by ``--join``, or may change by ``--force``.
+    """Return the lock that ``--join`` takes, and ``--force`` inside an archive. It covers the whole archive.
 
-    Plain mirrors take no lock, so that several can fill one folder side by side.
+    Other runs take no lock, so that several can fill one folder side by side.
     """
     archive = archive_containing(folder)
     if options.join_seconds or (archive and options.force):

@@ -38,7 +38,7 @@ def needs_output_folder(inputs: list[str], output: str) -> bool:
 
 
 def is_recent(clip_path: str, seconds: float | None) -> bool:
-    """Whether a clip, or any picture of it, was written less than this long ago. With None, it never was."""
+    """Whether a file, or any file in a folder clip, was written less than this long ago. False for None."""
     if seconds is None or not os.path.exists(clip_path):
         return False
     if os.path.isdir(clip_path):
@@ -158,10 +158,11 @@ class MirrorInput(NamedTuple):
 
 
 class StoredInputFinder:
-    """Finds where the output folder holds an input already, by hashes and checksums. Nothing is decoded.
+    """Finds where the output folder holds an input already, by hashes and checksums. No frames are compared.
 
-    Without ``--join``, each input must be there whole, under its own name. With it (``request.stores_once``),
-    any segment that was made of the input's content will do. ``may_overwrite`` is ``--force``.
+    Without ``--join``, or if only an excerpt is asked for, an input must be there under its own name.
+    Otherwise (``request.stores_once``), any segment that surely has all its frames will do. ``may_overwrite``
+    is ``--force``.
     """
 
     def __init__(
@@ -181,7 +182,7 @@ class StoredInputFinder:
         self._intact_by_file: dict[str, bool] = {}
 
     def locate_parts(self, source: MirrorInput) -> list[tuple[StoredSegment | None, MirrorInput]]:
-        """Return each part of an input, after the segment where it is stored, or None if it is new.
+        """Return a (segment, part) for each part of an input. The segment is None unless it is surely stored.
 
         Only a folder has several parts, when some of its pictures are in one .lrat file and some are not.
         """
@@ -229,7 +230,10 @@ class StoredInputFinder:
         return segment.is_entire and (is_known or source.is_folder or self.may_overwrite)
 
     def _find_under_own_name(self, source: MirrorInput) -> StoredSegment | None:
-        """Return a segment of this whole input that has its name, by preference one with these settings."""
+        """Return a segment of this content that has the input's name, or is in its target file.
+
+        One that was made with this run's settings is preferred, and with ``--join`` it is required.
+        """
         target = str(self.catalogue.root / source.clip.target)
         same_content = self.catalogue.segments_with_content(source.content)
         named = [

@@ -1,10 +1,12 @@
 """Decide what becomes of each input of ``compress`` on many clips, and make the rows that tell of it.
 
-An input that the output folder holds already is skipped, or with ``--force`` its .lrat file is written again.
-The new ones go to ``store_loop.py``. ``compress_tree.py`` calls this with the hashed inputs.
+``compress_tree.py`` calls this with the hashed inputs: videos, or folders of pictures. The new ones go to
+``store_loop.py``. One that the output folder holds already is skipped, unless its .lrat file can be made
+again from this run's inputs. ``--force`` then does so. Without that, a plain mirror reports a failure if the
+file was made with other settings.
 
 A *plain mirror* gives every input a file under its own name. With ``--join``, a camera's consecutive
-recordings share a file, and a recording is stored once, whatever its name.
+recordings share a file. Each is then stored once, and the names of its copies are recorded.
 """
 
 import logging
@@ -127,7 +129,7 @@ class MirrorUpdate:
     # Inputs that are stored already
 
     def _rewrite_or_skip(self, file: str, by_first_frame: dict[int, MirrorInput]) -> list[FilePlan]:
-        """Return a plan to write a .lrat file again, or else give the file its row and return no plan.
+        """Return a plan to write a .lrat file again, or else add a row, skipped or failed, and return none.
 
         ``by_first_frame`` has the inputs that it holds. It is written again only with ``--force``, and only
         from all that it was made of, in the same order.

@@ -1,7 +1,8 @@
 """Estimate a fixed camera's background and the light on it, and compare frames with the two.
 
-These are the first terms of the scene. The encoder estimates them for each chunk, before ``scene/change/``
-marks what differs from them.
+The encoder estimates both for each chunk, and ``scene/change/`` marks the *cells*, of 16x16 pixels, that
+differ from them. Cells can also be painted over with the background, and restored. ``evenly_spaced_indices``
+and ``temporal_order_statistic`` are general tools for sampling frames and taking their medians.
 
 - A *plane* is the Y, Cb or Cr of a run of frames, as (T, H, W) uint8. Chroma has half the size of luma.
 - The *still* is the (H, W) uint8 picture that a plane shows most of the time.
@@ -30,7 +31,7 @@ _LIGHTING_POINTS = 1500
 _MIN_LIGHTING_POINTS = 64
 # Rounds of reweighting in that fit.
 _LIGHTING_ROUNDS = 4
-# A ridge on the gain, in levels squared, so that a flat picture has no gain.
+# A ridge on the gain, in levels squared, so that a flat picture keeps a gain of 1.
 _GAIN_RIDGE = 4
 # The bounds on a (gain, offset).
 _MIN_LIGHTING = (0, -1024)

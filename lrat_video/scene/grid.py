@@ -1,8 +1,8 @@
-"""Convert arrays between the grids of pixels, patches and cells.
+"""Convert arrays between the grids of pixels, patches and cells, and filter or summarise values on them.
 
 A *patch* is 4x4 pixels. A *cell* is 4x4 patches, or 16x16 pixels of luma. Both steps have the same ratio, so
 the functions that pool patches into cells also pool pixels into patches. The change analysis
-(``scene/change/``) and the codec use them. The kernels at the end are building blocks for other kernels.
+(``scene/change/``) and the codec use them. The Numba kernels at the end are building blocks for others.
 """
 
 import cv2

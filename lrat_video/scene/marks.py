@@ -1,4 +1,4 @@
-"""Morphology on marks: dilate them, bridge their gaps in time, and remove specks.
+"""Morphology on marks: dilate them, bridge their gaps in time, find where they are dense, and remove specks.
 
 *Marks* are a (T, rows, columns) bool array with an element for each 16x16 cell of each frame. A marked cell
 has changed, and the encoder keeps it sharp. ``scene/change/`` makes the marks, and the encoder adjusts them.
@@ -36,7 +36,10 @@ def dilate_marks_spatially(marks: np.ndarray) -> np.ndarray:
 
 
 def bridge_time_gaps(marks: np.ndarray, gap: int) -> np.ndarray:
-    """Return the marks with each cell's gaps of up to ``gap`` frames filled. ``gap`` must be even."""
+    """Return the marks with each cell's gaps of up to ``gap`` frames filled. ``gap`` must be even.
+
+    A gap of up to half as many frames at the start or the end is filled too.
+    """
     row_per_frame = marks.reshape(len(marks), -1).view(np.uint8)
     along_time = np.ones((gap + 1, 1), np.uint8)
     return cv2.morphologyEx(row_per_frame, cv2.MORPH_CLOSE, along_time).view(bool).reshape(marks.shape)
@@ -55,10 +58,12 @@ def remove_specks(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Unmark the weak groups of marks, if there are so many groups that they must be noise.
 
-    A group is a set of marks that touch in space or time. It is weighed by the sum of its ``energies``, which
-    have the shape of the marks. One with more than ``max_speck_energy`` always stays.
+    A group is a set of marks that touch in space or time, once short gaps in time are bridged. It is weighed
+    by the sum of its ``energies``, which have the shape of the marks. One with more than ``max_speck_energy``
+    always stays.
 
-    Returns the marks that are left, and an int32 array of the same shape that labels the groups from 1.
+    Returns the marks that are left, and an int32 array of the same shape that labels the groups from 1,
+    including those that were unmarked.
     """
     labels, count = _label_groups(bridge_time_gaps(marks, _GROUP_GAP_FRAMES))
     if count <= _MAX_GROUPS_PER_FRAME * max(len(marks), _MIN_FRAMES_COUNTED):

@@ -25,7 +25,7 @@ _IN_PLACE_MISMATCH = 0.04
 
 # The longest side, in pixels, of each corner that ``is_shaking`` compares.
 _MAX_CORNER_SIDE = 192
-# The pairs of frames that it compares.
+# It compares up to this many pairs of frames, each two frames apart.
 _SHAKE_SAMPLES = 12
 # The share of those pairs that must move as a whole.
 _MIN_SHAKEN_SHARE = 0.3
@@ -89,7 +89,7 @@ def translate_picture(
 def align_to_reference(
     frame: np.ndarray, reference: np.ndarray
 ) -> tuple[np.ndarray, tuple[float, float] | None]:
-    """Return the frame moved onto the reference, and the shift that it had, or None if it was in place."""
+    """Return the frame moved onto the reference and its shift, or the frame and None if none is found."""
     shift = estimate_shift(frame, reference)
     if shift is None:
         return frame, None
@@ -99,7 +99,7 @@ def align_to_reference(
 
 
 def is_shaking(luma: np.ndarray) -> bool:
-    """Whether these (T, H, W) frames often move as a whole: alike in three of their four corners."""
+    """Whether these (T, H, W) frames often move as a whole: alike in at least three of their four corners."""
     height, width = (min(length // 2, _MAX_CORNER_SIDE) for length in luma.shape[1:])
     if min(height, width) < _MIN_SIDE or len(luma) < 3:
         return False

@@ -1,8 +1,9 @@
 """Learn how much each patch of a scene usually varies: by noise, leaves and water, but not by what passes.
 
-The coarse analysis calls ``update_background_variance`` for each chunk, with the statistics from
+``encode/coarse/analysis.py`` calls ``update_background_variance`` for each chunk, with the statistics from
 ``reduction.py``. ``marking.py`` then marks what is several times the usual. So traffic, and objects that
-creep or stand, must be kept from counting as usual.
+creep or stand, must be kept from counting as usual. ``coding_artefact_energies`` gives the least that the
+analysis takes for usual, whatever has been learnt.
 
 A *patch* is 4x4 pixels, and a *cell* 4x4 patches. An *energy* is a mean squared difference from the
 background picture, in levels squared. A *smoothed energy* is the square of the mean difference over 3x3
@@ -29,7 +30,8 @@ _CALM_MULTIPLE = 6.0
 _CALM_QUANTILE = 0.25
 # No more energy than this is ever usual.
 _MAX_USUAL_ENERGY = 42.0**2
-# Leaves and water cancel in the mean of some pixels. What always has more smoothed energy is dense traffic.
+# Leaves and water cancel in the mean of some pixels. A cell with more smoothed energy even in its calm
+# frames holds dense traffic.
 _DENSE_TRAFFIC_ENERGY = 20.0**2
 
 # A cell holds a slow object if its energy is this many times that of its frame-to-frame differences. Leaves
@@ -50,9 +52,9 @@ _DRIFT_SAMPLES = 12
 # Frames in which a typical cell changes this many times more than usual are the camera's keyframes.
 _KEYFRAME_MULTIPLE = 3.0
 
-# With each chunk, the usual energy rises by at most this factor.
+# With each chunk but a scene change, the usual energy rises to at most this many times the remembered one.
 _MAX_GROWTH = 2.5
-# Behind a slow or standing object, it rises by at most this one.
+# Behind a slow or standing object, it rises to at most this many times its own last value.
 _MAX_OCCLUDED_GROWTH = 1.1
 # This energy is added before either factor is applied.
 _GROWTH_OFFSET = 2.0
@@ -103,7 +105,8 @@ def update_background_variance(
     """Return the variance after a chunk that lasts ``seconds``, or None if nothing is known yet.
 
     ``is_covered`` has the cells where something has been in front of the scene for most of the chunk. After a
-    scene change, such as another light, all but the occluded cells are learnt afresh.
+    scene change, such as another light, all but the occluded cells are learnt afresh. A chunk of very few
+    frames leaves ``previous`` as it is.
     """
     if len(statistics.energies) < _MIN_FRAMES:
         return previous

@@ -4,7 +4,9 @@ The coarse encoder calls this once it has coded and decoded the quarter-size sce
 the mean error over some pixels and frames, in which noise cancels.
 
 A *patch* is 4x4 pixels, or one sample at quarter size. A *cell* is 4x4 patches. Here a cell's *strength* is
-the square of its worst mean error, over the ``smoothed`` threshold of ``marking.py``. Above 1, it is marked.
+the square of its worst mean error, over the ``smoothed`` threshold of ``marking.py``. Above 1, it is marked,
+to be kept at full size, unless it is a speck of noise or dappled light. ``min_square``, also from there, is
+the threshold on the energy of 3x3 patches where nothing ever moves.
 """
 
 import numpy as np
@@ -18,7 +20,7 @@ from .marking import ChangeMarks
 _WINDOW_FRAMES = 7
 # Objects are looked for only in calm cells, whose smoothed threshold is under this many times min_square.
 _CALM_MULTIPLE = 1.5
-# No more than this share of a frame's cells count.
+# A frame's strengths are scaled down until at most about this share of its cells are above 1.
 _MAX_MARKED_SHARE = 0.02
 # The most that a speck's strengths add up to.
 _MAX_SPECK_STRENGTH = 40.0
@@ -53,7 +55,7 @@ def find_faint_objects(quarter_luma: np.ndarray, decoded: np.ndarray, changes: C
 def _measure_strengths(
     quarter_luma: np.ndarray, decoded: np.ndarray, marks: np.ndarray, thresholds: np.ndarray, out: np.ndarray
 ) -> None:
-    """Write each cell's strength in each frame to ``out``. Cells that are already marked have no error.
+    """Write each cell's strength in each frame to ``out``. The error of marked cells counts as 0.
 
     The first two arrays are (T, rows, columns) uint8 of patches, and ``thresholds`` has one for each patch.
     """

@@ -2,7 +2,8 @@
 
 ``reduction.py`` calls this for each frame, in two steps. *Local light* is the difference from the still
 picture that most nearby cells have in common, and is always subtracted. Where it is strong but the scene's
-edges are still there, cells are *relit*: compared again with the still under a smooth gain.
+edges are still there, cells are *relit*: compared again with the still under a smooth gain. Their
+energies are also divided by a *glint factor*, because another light brings its own shadows and glints.
 
 A *cell* is 16x16 pixels, and a *patch* 4x4, which is one sample of a quarter-size picture. An *energy* is a
 squared difference, in levels squared.
@@ -25,7 +26,7 @@ _MIN_RELIT_SHARE = 0.03
 # edges of its own.
 _MIN_EDGE_CORRELATION = 0.5
 
-# Another light brings its own shadows and glints. They are measured over a square of this many cells a side.
+# Glints are measured over a square of this many cells a side.
 _GLINT_WINDOW_CELLS = 5
 # Energy counts less by as many times as the worst patches there typically exceed this energy.
 _GLINT_ENERGY = 5.0**2

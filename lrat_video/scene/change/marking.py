@@ -1,12 +1,13 @@
 """Mark the cells of a coarse scene that do something unusual for them. No object detector has a say in this.
 
-The coarse analysis turns what is usual (``background_variance.py``) into ``ChangeThresholds``, and gives them
-to ``mark_changes`` with a chunk's statistics (``reduction.py``). The encoder keeps the marked cells at full
-size.
+A *coarse* scene is coded at quarter size, and its marked cells at full size. ``encode/coarse/analysis.py``
+turns what is usual (``background_variance.py``) into ``ChangeThresholds``, and gives them to ``mark_changes``
+with a chunk's statistics (``reduction.py``). The encoder also compares two backgrounds by those thresholds.
 
 - A *patch* is 4x4 pixels, a *square* is 3x3 patches, and a *cell* is 4x4 patches.
 - An *energy* is a mean squared difference from the background picture, in levels squared. A *smoothed energy*
   is the square of the mean difference over a square, in which noise cancels.
+- *Local light* is the part of a difference that a wide area has in common. The energies come without it.
 - A cell's *strength* is its energy over its threshold, where that is highest. Above 1, it is unusual.
 - ``min_square`` is a square's threshold where nothing ever moves. Many constants are multiples of it.
 """
@@ -34,7 +35,7 @@ from .reduction import PatchStatistics
 # The thresholds, down to _MAX_SPECK_MULTIPLE, were set on the clips drive, dark_noise, yard, window, canoe
 # and hall, and on things planted in the first two.
 
-# Unusual is this many times the usual energy: in one patch, in a square, and in the smoothed energy.
+# Unusual is this many times the usual energy: in one patch, in a square, and for the ``smoothed`` threshold.
 _PATCH_MULTIPLE = 30.0
 _SQUARE_MULTIPLE = 7.0
 _SMOOTHED_MULTIPLE = 10.0
@@ -78,7 +79,7 @@ _SOLID_SHARE = 0.15
 # So are marks that fill this share of a window of this many cells a side, because a gust's are scattered.
 _DENSE_SHARE = 0.6
 _DENSE_WINDOW_CELLS = 3
-# A cell differs from the background at all from this share of min_square.
+# A cell differs from the background if its energy is more than this share of min_square.
 _DIFFERS_SHARE = 0.4
 # It stands out if it also has this many times its usual energy.
 _STANDS_OUT_MULTIPLE = 2.5
@@ -89,7 +90,7 @@ _MAX_SPECK_MULTIPLE = 40.0
 
 # A frame whose lower quartile of strengths is above this is noisier than most, as a keyframe may be.
 _TYPICAL_STRENGTH = 0.1
-# Its thresholds rise in proportion, by up to this factor, unless all of it is unusual.
+# Its thresholds rise in proportion, by up to this factor, unless even that quartile is unusual.
 _MAX_NOISY_FRAME_FACTOR = 4.0
 # Someone lingers in a cell that is marked for this share of the time. What seems usual there is theirs.
 _OCCUPIED_SHARE = 0.3
@@ -130,7 +131,8 @@ class ChangeThresholds(NamedTuple):
     Attributes:
         patch: For each patch, the threshold on its own energy.
         square: For each patch, the threshold on the mean energy of the square around it.
-        smoothed: For each patch, the threshold on its smoothed energy.
+        smoothed: For each patch, the threshold on its smoothed energy. Nothing here applies it: it is for
+            ``faint_objects.py``, which measures the coded scene's error.
         rippling_cell: For each cell, the threshold on its smoothed energy where leaves or waves hide all
             else. Elsewhere it is infinite.
         usual_cell_energies: For each cell, its usual energy.
@@ -146,7 +148,7 @@ class ChangeThresholds(NamedTuple):
 
     @classmethod
     def from_usual_energies(cls, usual: UsualEnergies, threshold: float) -> "ChangeThresholds":
-        """Derive the thresholds. ``threshold`` is the least rms difference over a patch that counts."""
+        """Derive the thresholds. ``threshold`` is the rms difference from which one calm patch is unusual."""
         min_square = _MIN_SQUARE_SHARE * threshold**2
         surroundings = interpolate_cells(
             cv2.blur(means_4x4(usual.smoothed_energies), (_SURROUNDINGS_CELLS, _SURROUNDINGS_CELLS)),
@@ -193,15 +195,15 @@ class ChangeThresholds(NamedTuple):
         return cells
 
     def differs_from_background(self, energies: np.ndarray) -> np.ndarray:
-        """Return whether cells with these energies differ at all, however usual that is for them."""
+        """Return whether cells with these energies pass a low, fixed threshold, whatever is usual there."""
         return energies > _DIFFERS_SHARE * self.min_square
 
     def drop_specks(self, marks: np.ndarray, energies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the marks without specks of noise, and an array that labels their connected groups."""
+        """Return the marks, less their specks if there are very many, and the labels of their groups."""
         return remove_specks(marks, energies, _MAX_SPECK_MULTIPLE * self.min_square)
 
     def mark_cells(self, strengths: np.ndarray, energies: np.ndarray) -> np.ndarray:
-        """Return the marks for (T, rows, columns) cells. A thing is taken whole, with its fainter parts."""
+        """Mark (T, rows, columns) cells: those of strength over 1, less specks, and fainter ones nearby."""
         sure, labels = self.drop_specks(strengths > 1, energies)
         # A group's votes add up to zero or more if enough of its marks have a solid thing's strength.
         votes = np.bincount(
@@ -259,7 +261,8 @@ class ChangeMarks(NamedTuple):
             thing.
         energies: Each cell's energy, local light included.
         thresholds: Those by which the marks were made.
-        glint_factors: As in ``PatchStatistics``.
+        glint_factors: The factor, 1 or more, by which each cell's energy was lowered for being in another
+            light than the background.
         has_marked_motion: (T,); whether a cell that is marked in this frame, or in one next to it, has
             changed since the frame before.
     """
@@ -287,7 +290,7 @@ def mark_changes(
     """Mark the cells of a chunk that must be kept at full size.
 
     Args:
-        is_watched: (rows, columns) bool; the cells that are marked whenever they differ at all, as a clock's.
+        is_watched: (rows, columns) bool; the cells that are marked at a low, fixed threshold, as a clock's.
         was_windy: (rows, columns) bool; the cells that were restless before. Frequent marks there are not
             someone lingering.
     """

@@ -1,11 +1,12 @@
-"""Reduce a chunk's full-size frames to statistics of their 4x4 patches, in one pass.
+"""Reduce a chunk's full-size frames to statistics of their 4x4 patches, and to planes of quarter size.
 
-This is the first step of the analysis for a coarse scene. After it, ``background_variance.py`` and
-``marking.py`` judge the scene at quarter size, patch by patch.
+``encode/coarse/analysis.py`` calls this once it has a chunk's still. After it, ``background_variance.py``
+and ``marking.py`` judge the scene patch by patch.
 
 The *still* is the background picture, and the *lit still* is that under a frame's gain and offset. A *cell*
 is 4x4 patches. An *energy* is a mean squared difference, in levels squared. *Local light* is the part of a
-difference that a wide area has in common (``local_light.py``). It is taken out, so that it is not marked.
+difference that a wide area has in common (``local_light.py``). It is taken out of the energies. Where it
+is strong, the frame is compared a second time, with the still *relit* to match it.
 """
 
 from collections.abc import Sequence
@@ -64,8 +65,9 @@ class PatchStatistics(NamedTuple):
             light. The squares of chroma's mean differences are added.
         smoothed_energies: For each patch, uint16; the square of that luma difference's mean over 3x3 patches,
             in which noise cancels and a faint thing does not.
-        light_energies: For each cell, float32; the square of the local light.
+        light_energies: For each cell, float32; the square of the local light, or 0 where the cell was relit.
         frame_difference_energies: For each patch, uint16; the energy of luma's change since the frame before.
+            It is 0 in the chunk's first frame.
         glint_factors: For each cell, float32; the factor by which ``energies`` were lowered, because the cell
             is in another light than the still.
     """

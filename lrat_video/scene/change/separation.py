@@ -1,11 +1,13 @@
 """Split a chunk into scene and objects, for each 16x16 cell of each frame, when the scene is coded in full.
 
-The encoder calls ``separate_objects`` once it has the chunk's still picture. Its plan then gives the marked
-cells to H.264, and the rest to the low-rank layer.
+The encoder calls ``separate_objects`` once it has the chunk's *still*, its picture without the objects.
+``encode/full/plan.py`` starts from the result to divide the cells between H.264 and the low-rank layer.
+``objects_replaced_by_background`` hides the former's cells while the latter is fitted.
 
 The *lit still* is the still under each frame's gain and offset. An *energy* is a squared difference from it.
 A cell's *strength* is the mean energy of its worst 4x4 patch, or a multiple of the whole cell's if that is
-more. A cell *wavers* if it changes finely or quickly, as leaves, water, noise or shaking do.
+more, in its worst plane. A cell *wavers* if it changes finely or quickly, as leaves, water, noise or shaking
+do. Its *limit* is the strength above which it holds an object: the threshold's square, or more if it wavers.
 """
 
 from collections.abc import Iterator, Sequence
@@ -73,7 +75,7 @@ class Separation(NamedTuple):
         restless: (rows, columns) bool; the cells that are seldom at rest, such as leaves, water or all of a
             shaking picture.
         changed: (T, rows, columns) bool; where anything differs by the threshold, restless or not.
-        strongly_changed: The same, where it differs by far more.
+        strongly_changed: (T, rows, columns) bool; where a cell's strength is many times its limit.
         energies: For each plane, (T, rows, columns) float32; the sum of the energies in each cell.
     """
 

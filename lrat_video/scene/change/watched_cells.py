@@ -1,12 +1,13 @@
-"""Find the cells of a coarse scene whose changes must never pass for those of leaves or noise.
+"""Find the cells whose changes should not pass for those of leaves or noise, although they are frequent.
 
 There are two kinds: an on-screen display, such as the camera's clock, where the scene is restless; and a spot
-that moves by itself in calm surroundings, which may be a clock or someone who sits there. The coarse analysis
-looks for both in each chunk, and ``marking.py`` marks such *watched* cells whenever they differ at all.
+that moves by itself in calm surroundings, which may be a clock or someone who sits there. When the scene is
+coded at quarter size, ``encode/coarse/analysis.py`` looks for both in each chunk. ``marking.py`` then marks
+such *watched* cells, to be kept at full size, at a low threshold that ignores what is usual for them.
 
 A *patch* is 4x4 pixels, and a *cell* 4x4 patches. An *energy* is a mean squared difference, in levels
-squared. A patch's *usual* energy is from ``background_variance.py``. *Ink* is the level in which text is
-drawn: a cell's brightest or its darkest.
+squared. A patch's *usual* energy is its difference from the background while nothing passes
+(``background_variance.py``). *Ink* is the level in which text is drawn: a cell's brightest or its darkest.
 """
 
 from typing import NamedTuple
@@ -23,8 +24,8 @@ from ..marks import dilate_marks_spatially
 
 # Text is looked for only in cells with a patch of more usual energy. Elsewhere, its change is unusual anyway.
 _RESTLESS_ENERGY = 8.0**2
-# A step is a patch's change by more than this energy in one frame, and by this many times that in those
-# around.
+# A step is a patch's change by more than this energy in one frame, and by more than this many times its
+# change in the frames around.
 _STEP_ENERGY = 45.0**2
 _STEP_MULTIPLE = 10.0
 # A digit ticks if its steps are a second apart, to within this many seconds or one frame.
@@ -35,7 +36,7 @@ _MIN_TICKING_SHARE = 0.55
 _EDGE_BAND_SHARE = 0.1
 # That band is at least this many cells high.
 _MIN_EDGE_BAND_CELLS = 3
-# There, one step within these rows and columns of cells around a digit is taken for another digit's.
+# There, one step in a window of these rows and columns of cells around a digit is taken for another digit's.
 _TEXT_LINE_CELLS = (1, 25)
 # There, a digit may also change in every frame. It then has this many times the median usual energy of these
 # rows and columns of cells around it, and at least this energy.

@@ -16,8 +16,8 @@ import numpy as np
 from ...base.jit import fast_kernel
 from ..background import contrast_range
 
-# The deviation, in levels, that is allowed for even where nothing has varied: of Y, Cb and Cr, and then of
-# their local means.
+# The deviation, in levels, that is allowed for even where nothing has varied, at full contrast: of Y, Cb
+# and Cr, and then of their local means.
 _MIN_DEVIATIONS = np.array([4, 2.0, 2.0, 3, 1.3, 1.3], np.float32)[:, None, None]
 # A picture whose luma spans this many levels has full contrast. With less, thresholds shrink in proportion.
 _FULL_CONTRAST = 110

@@ -1,4 +1,4 @@
-"""Geometry of boxes that are given by their corners, for tracking and for grouping tracks.
+"""Geometry of boxes that are given by their corners, mainly for tracking and for grouping tracks.
 
 It is plain Python, which is quicker than NumPy for a few boxes.
 """

@@ -1,10 +1,11 @@
 """Find events in a clip's activity index: the intervals of time in which some track passes a filter.
 
 ``finding/finder.py`` calls this for each file of a search, and joins events across files. ``objects.py`` uses
-the same summary for each object.
+``summarise_pieces`` in the same way for each object.
 
 Tracks come as straight *pieces* (``track_pieces.py``), in each of which a box moves evenly from a first frame
-to a last. A *tick* is the clip's unit of time.
+to a last, and its *shape* has a bit for each part of the box that is filled. A *tick* is the clip's unit
+of time.
 """
 
 from typing import NamedTuple
@@ -65,7 +66,8 @@ def summarise_pieces(
 ) -> list[EventInterval]:
     """Return an interval for each group of consecutive pieces. ``group_starts`` indexes each one's first.
 
-    A group shows best at the start of the piece with the largest filled area, times that piece's weight.
+    A group shows best at the start of the piece with the largest filled area, times that piece's weight. A
+    box that the picture's edge crops counts far less.
     """
     first_frames = np.rint(np.minimum.reduceat(pieces.first_frames, group_starts)).astype(int)
     last_frames = np.rint(np.maximum.reduceat(pieces.last_frames, group_starts)).astype(int)

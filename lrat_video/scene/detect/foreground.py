@@ -18,7 +18,7 @@ from ...base.clip import Region
 from ...base.jit import fast_kernel, uint64
 from .background_model import BackgroundModel
 
-# A broad difference is the mean over this many pixels each way.
+# A broad difference is the mean over a square that reaches this many pixels from its centre.
 _BROAD_RADIUS = 3
 
 # The fine and the broad evidence at which a pixel is as likely object as not.

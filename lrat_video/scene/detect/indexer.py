@@ -24,7 +24,7 @@ from .subtractor import (
 from .tracker import Tracker
 
 # Seconds between the frames that are looked at while the encoder sees no motion. What is too faint for the
-# encoder to mark is still followed, because a track waits twice as long for its object.
+# encoder to mark can still be followed, because a track waits twice as long for its object.
 _IDLE_INTERVAL_SECONDS = 0.3
 
 
@@ -68,7 +68,7 @@ class ActivityIndexer:
         has_motion: np.ndarray,
         durations: np.ndarray,
     ) -> list[np.ndarray]:
-        """Downscale a run of frames. While nothing moves, one array is repeated, which needs no new mask.
+        """Downscale a run of frames. While nothing moves, most repeat the array before, and need no new mask.
 
         Args:
             planes: The run's (T, H, W) planes.

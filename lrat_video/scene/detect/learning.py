@@ -1,4 +1,4 @@
-"""Learn the background model for a run of frames, and keep whoever stands still out of it.
+"""Learn the background model for a run of frames, and keep whoever stands still out of it for a while.
 
 The subtractor calls ``learn_background`` for each run, with some *samples* of it in order: downscaled,
 stabilised (3, H, W) uint8 Y'CbCr frames. The steps are:
@@ -7,10 +7,12 @@ stabilised (3, H, W) uint8 Y'CbCr frames. The steps are:
    and the background does not.
 2. Where an object has stopped, keep the previous run's background behind it.
 3. Remove *ghosts*: people who got into the median, but are seen to leave.
-4. Refit the picture, the eigen-pictures and the noise on the pixels that are free of objects.
+4. Refit the picture, the noise and the *eigen-pictures* (ways in which the background varies as a whole), on
+   the pixels that are free of objects.
 
 *Noise* is a (6, H, W) array of mean square differences from the background: of Y, Cb and Cr, and then of
-their local means. *Evidence* is a squared difference over the noise (``foreground.py``).
+their local means. *Evidence* is a squared difference over the noise (``foreground.py``). A *blob* is a
+connected area of strong evidence. ``median_frame`` and ``masked_median`` also serve other modules.
 """
 
 from collections.abc import Sequence
@@ -40,7 +42,7 @@ _MIN_MOTION_WINDOW_SHARE = 0.6
 _OUTLIER_EVIDENCE = 25
 # Outliers are grown by this square before they are left out.
 _OUTLIER_MARGIN = np.ones((7, 7), np.uint8)
-# If more than this share of the picture has changed, all is learnt anew. After a cut, half of it is enough.
+# If more than this share of the picture has changed, all is learnt anew. After a cut, half as much will do.
 _RELEARN_SHARE = 0.55
 
 # A spot may deviate this many times as much as its surroundings.
@@ -137,6 +139,7 @@ def masked_median(samples: Sequence[np.ndarray], is_valid: np.ndarray) -> np.nda
     """Return the median of (..., H, W) uint8 samples, over those that are valid at each pixel.
 
     ``is_valid`` is (samples, H, W) bool. Other values become 255 and 0 by turns, which leaves the median.
+    A pixel needs at least one valid sample. Of an even count of them, either middle one may be returned.
     """
     filler = np.zeros(is_valid.shape[1:], np.uint8)
     filled = []
@@ -156,7 +159,7 @@ def low_motion_background(samples: Sequence[np.ndarray]) -> LowMotionBackground:
     baseline = np.maximum(min_motion, _local_mean(min_motion, _MIN_MOTION_WINDOW_SHARE))
     is_slight = motion <= _REST_MOTION_MULTIPLE * baseline + _REST_MOTION_MARGIN
 
-    # A sample is at rest if the motion is slight on either side of it.
+    # A sample is at rest if the motion is slight since the one before, or until the one after.
     at_rest = np.concatenate([is_slight[:1], is_slight[1:] | is_slight[:-1], is_slight[-1:]])
     return LowMotionBackground(masked_median(samples, at_rest), at_rest)
 
@@ -281,7 +284,7 @@ def _find_stopped_objects(
     previous: BackgroundState,
     objects_before_cut: np.ndarray | None,
 ) -> np.ndarray | None:
-    """Return an (H, W) bool mask of where the run's ``median`` shows an object before the old background.
+    """Return an (H, W) bool mask of where the run's ``median`` has an object hiding the old background.
 
     ``remembered`` is that background, in this run's light. Returns None if too much has changed to keep it.
     """
@@ -335,7 +338,7 @@ def _remove_ghosts(model: BackgroundModel, samples: Sequence[np.ndarray]) -> Bac
 
 
 class _Blobs:
-    """The connected components of an (H, W) uint8 mask of 0 and 1.
+    """The connected components of an (H, W) uint8 mask of 0 and 1. Gaps of up to two pixels do not part them.
 
     Arrays with a value for each blob are indexed by label. Label 0 is the rest of the picture.
     """

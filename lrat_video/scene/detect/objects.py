@@ -1,8 +1,9 @@
 """Group a clip's tracks into objects, and list those objects for a search.
 
 One object may leave several tracks. A *fragment* is a track of a part of it, such as a head that parts from
-its legs. A *sequel* is its track after something hid it. The indexer stores the result of
-``group_tracks_into_objects``, and ``finding/finder.py`` calls ``find_tracked_objects`` for each file.
+its legs. A *sequel* is its track after something hid it. The indexer puts the result of
+``group_tracks_into_objects`` in the index, and ``finding/finder.py`` calls ``find_tracked_objects`` for each
+file of a search by objects.
 
 A track is a list of *keys*: frames, each with a box of left, top, right and bottom. Unless pixels are stated,
 boxes are in the index's *units*: the pixels of its downscaled frames. ``tick`` is the seconds in the clip's
@@ -35,7 +36,8 @@ _VERTICAL_MARGIN = 0.7
 _MAX_FLASH_SECONDS = 0.6
 # A flash may be further off: by this share of the object's size.
 _FLASH_MARGIN = 1.5
-# A fragment also splits from its object or joins it, or lasts fewer seconds than this and half as long as it.
+# A fragment also splits from its object or joins it, or else is brief: it lasts fewer seconds than this, and
+# under half as long as the object.
 _MAX_BRIEF_SECONDS = 4.0
 # Just before it splits off, or just after it joins, the object's box covers more than this share of it.
 _MIN_COVERED_SHARE = 0.4
@@ -49,7 +51,8 @@ _MAX_AREA_RATIO = 5
 # It may start this share of the smaller size away from where it is expected.
 _SEQUEL_MARGIN = 0.7
 
-# An object shows best in its longest track. While it touches another object, its size counts this much.
+# For an object's best frame, its size is weighted by the length of its track, and also by this while it
+# touches another object.
 _CROWDED_WEIGHT = 0.3
 
 
@@ -113,7 +116,7 @@ def _sample_track(activity: Activity, track: ActivityTrack, tick: float) -> _Sam
 
 
 def _pairs_close_in_time(tracks: list[_SampledTrack]) -> list[tuple[int, int]]:
-    """Return the (earlier, later) indices of tracks that overlap in time, or nearly. Starts are sorted."""
+    """Of tracks sorted by start, return the (earlier, later) indices of those that overlap, or nearly."""
     pairs: list[tuple[int, int]] = []
     recent: list[int] = []
     for later, track in enumerate(tracks):
@@ -213,7 +216,7 @@ def _sequel_score(earlier: _SampledTrack, later: _SampledTrack, interior: Corner
 
 
 def _final_velocity(track: _SampledTrack) -> tuple[float, float]:
-    """Return the velocity of a track's centre over the last third of its life, in units a second."""
+    """Return the velocity of a track's centre over about the last third of its life, in units a second."""
     start = track.boxes[2 * _SAMPLES // 3 - 1]
     end = track.boxes[-1]
     x, y = (
@@ -266,7 +269,7 @@ class TrackedObject(NamedTuple):
         return set(np.searchsorted(track_stops, [keys.stop for keys in self.track_slices]).tolist())
 
     def boxes_at(self, frames: np.ndarray) -> np.ndarray:
-        """Return the box around all its tracks in each frame, as (count, 4) corners in pixels.
+        """Return the box around those of its tracks that are in each frame, as (count, 4) corners in pixels.
 
         While the object is hidden, the box is that of the track which is nearest in time.
         """

@@ -4,9 +4,9 @@ The indexer downscales frames with ``downscale_frame``, feeds them to a ``Backgr
 the masks to the tracker. A *small frame* is such a downscaled (3, H, W) uint8 Y'CbCr array.
 
 Frames are buffered and handled a *run* at a time. For each run, a background model is learnt
-(``learning.py``), and then each frame is stabilised and segmented (``foreground.py``). A run ends early at a
-*scene cut*, where the whole picture changes and stays changed: a light, infrared, or a camera that is
-knocked.
+(``learning.py``). Each frame is then *stabilised*, to take out the camera's shake, and segmented
+(``foreground.py``). A run ends early at a *scene cut*, where much of the picture changes and stays changed: a
+light, infrared, or a camera that is knocked. An object that stops is masked for up to a few minutes.
 """
 
 import math
@@ -43,9 +43,10 @@ _NEAR_CUT_FRAMES = 4
 _MAX_LOOKAHEAD_FRAMES = 2048
 # A run is split off only if this many times its length is buffered, so that the last one is not very short.
 _RUN_SLACK = 1.25
-# A background that is learnt from fewer frames is not remembered, because it has whatever passed in them.
+# A background that is learnt from fewer frames replaces no earlier one: it has whatever passed in them.
 _MIN_REMEMBERED_FRAMES = 16
 # A frame shares the mask of the last one that was segmented, if no sample differs by more levels than this.
+# In a picture of low contrast, it is fewer.
 _UNCHANGED_LEVELS = 5
 # Frames that are segmented at once. It bounds the number of fitted backgrounds in memory.
 _BATCH_FRAMES = 16
@@ -80,7 +81,7 @@ INDEX_CONFIG = SubtractorConfig(
 
 
 class MaskedFrame(NamedTuple):
-    """A small frame with its mask. Frames that are alike may share their arrays.
+    """A small frame with its mask. One that has hardly changed gets the very arrays of the one before.
 
     Attributes:
         mask: (H, W) uint8; 255 on objects, and 0 elsewhere.
@@ -159,8 +160,9 @@ def _thumbnail(frame: np.ndarray) -> np.ndarray:
 class BackgroundSubtractor:
     """Takes small frames in order, and gives them back with their masks, some runs later.
 
-    It first learns the background from all the frames ahead, so that someone who is there from the start is
-    not taken for part of it. Its methods are generators, which do their work only as they are run.
+    It first learns the background from as many frames ahead as ``lookahead_bytes`` holds, so that someone who
+    is there at the start is less likely to be taken for part of it. ``add`` and ``finish`` are generators,
+    which do their work only as they are run.
 
     Attributes:
         state: What has been learnt of the background so far, or None before the first run.

@@ -1,7 +1,8 @@
 """Simplify tracks for the activity index, and filter the stored tracks by region and size for a search.
 
 - A *key* is a frame of a track, with its box and its shape there. Between two keys, the box moves evenly.
-- A *box* is four numbers: left, top, right and bottom.
+- A *box* is four numbers: left, top, right and bottom. The index has them in *units*, the pixels of its
+  downscaled frames, and pieces have them in the picture's own pixels.
 - A *shape* is 64 bits, one for each cell of an 8x8 grid over the box, row by row from the lowest bit. A bit
   is set where the object fills that cell.
 - A *piece* is the straight part of a track from one key up to the next, with one shape.
@@ -17,7 +18,7 @@ import numpy as np
 from ...base.activity import SHAPE_GRID_SIDE, Activity, ActivityTrack, simplify_polyline
 from ...base.clip import Region
 
-# A stored box may be off by this share of its size, or by one unit of the index.
+# A box that is interpolated between stored keys may be off by this share of its size, or by one unit.
 _BOX_TOLERANCE = 0.02
 # A stored shape has at most this many cells more than the smallest of the shapes that it stands for.
 _MAX_EXTRA_CELLS = 6
@@ -51,7 +52,7 @@ def unpack_shape(shape: int | np.uint64) -> np.ndarray:
 
 
 def simplify_track(keys: list[TrackKey]) -> ActivityTrack:
-    """Reduce a track with a key for every frame to the few keys that the index stores.
+    """Reduce a track with a key for each frame in which it was seen to the few keys that the index stores.
 
     A key is kept where the path turns, or where the shape has changed too much. Each stored shape is the
     union of those up to the next key that is kept.
@@ -96,7 +97,7 @@ class TrackFilter(NamedTuple):
 
     Attributes:
         region: If set, only the frames in which an object's shape reaches into it.
-        ignored: Not the frames in which most of its shape is in these regions.
+        ignored: Not the frames in which three quarters or more of its shape are in these regions.
         min_size: Only the tracks whose box is at some time this many pixels wide or high.
     """
 
@@ -215,7 +216,7 @@ def _keep_inside(pieces: TrackPieces, corners: np.ndarray) -> TrackPieces:
 
 
 def _drop_ignored(pieces: TrackPieces, rectangles: list[np.ndarray]) -> TrackPieces:
-    """Drop the frames in which most of a shape is in these rectangles. Pieces on an edge are split."""
+    """Drop the frames with ``_IGNORED_SHARE`` of a shape in these rectangles. Pieces on an edge are split."""
     is_clear = ~np.any([_may_touch(pieces, corners) for corners in rectangles], axis=0)
     is_within_one = np.any([_stays_within(pieces, corners) for corners in rectangles], axis=0)
     frames = pieces.select(~is_clear & ~is_within_one).frame_by_frame()

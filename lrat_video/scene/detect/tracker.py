@@ -6,7 +6,11 @@ into the activity index, where ``objects.py`` groups them.
 A *blob* is the bounding box of a connected part of a mask. Boxes are left, top, right and bottom, in *units*:
 the pixels of the downscaled frames. Each track predicts its box at constant velocity, and is associated
 with the blob that overlaps that best. While objects cross, their tracks share one blob. A track that never
-travels is dropped if it looks like on-screen text, a speck of noise or a flicker.
+travels is dropped if it looks like on-screen text, a speck of noise or a flicker, or if it was seen near a
+*scene cut*, a sudden change of the whole picture.
+
+A track gets a *key* for each frame in which it is seen: its box, and its *shape*, a bit for each cell of an
+8x8 grid over the box that the mask fills. ``simplify_track`` keeps only a few of those.
 """
 
 import math
@@ -24,7 +28,7 @@ from .track_pieces import TrackKey, pack_shape, simplify_track
 
 # A velocity is the mean over about this many seconds, and is trusted after as long.
 _VELOCITY_SECONDS = 0.4
-# A blob may lie this share of a track's size away from its predicted box.
+# A blob may lie this share of a track's shorter side away from its predicted box.
 _LEEWAY = 0.5
 # An object with no velocity yet may have gone this many times its size in a second.
 _MAX_SIZES_PER_SECOND = 8
@@ -92,7 +96,7 @@ class MotionState:
         seconds_alone: For how long in all it has been followed as a blob of its own.
         seconds_merged: For how long it has now shared a blob with others.
         seconds_unseen: The time since ``box`` was updated.
-        has_travelled: Whether it is known to move about, which text and flickers do not.
+        has_travelled: Whether it has moved about, as text and flickers do not, or been next to one that has.
     """
 
     box: CornerBox
@@ -148,7 +152,7 @@ def associate_blobs(
     """Return the tracks that are in each blob, by the blob's index. Blobs with none are left out.
 
     Tracks and blobs are first paired one to one, greedily by overlap. A track that is left over may then
-    share a blob that covers its predicted box.
+    share a blob that covers most of its predicted box, if its velocity is known well enough.
     """
     predicted = [track.predicted_box for track in tracks]
     candidates = []

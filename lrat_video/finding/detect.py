@@ -147,7 +147,10 @@ def run_detect(
 
 
 def _to_input_coordinates(row: EventRow, region: Region, start_frame: int) -> EventRow:
-    """Return an event's row with the frame numbers and box of the whole input, not of the selected part."""
+    """Return an event's row with the frame numbers and box of the whole input, not of the selected part.
+
+    Its ``start`` and ``end`` stay seconds from the first selected frame.
+    """
     x, y, width, height = row["box"]
     return {
         **row,

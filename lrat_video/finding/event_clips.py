@@ -39,7 +39,7 @@ _MAX_STEM_LENGTH = 100
 def write_event_clips(
     folder: Path, events: list[Event], force: bool, inputs: list[Path], progress: Progress
 ) -> list[str | None]:
-    """Write each event's clip into a folder. Return their paths, with None for one that failed to decode.
+    """Write each event's clip into a folder. Return their paths, with None for one that could not be made.
 
     ``force`` allows existing files to be replaced, but never one of ``inputs``.
     """

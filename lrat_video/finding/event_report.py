@@ -1,7 +1,7 @@
 """Write the HTML page of ``detect`` and ``search``: a picture of each event, and maps of where things move.
 
 The events come from ``finder.py``. This module decodes the few frames that the page needs and draws on them,
-and ``report/page.py`` lays the page out.
+and ``report/page.py`` lays the page out and writes the command's JSON beside it.
 """
 
 from collections import defaultdict
@@ -25,7 +25,7 @@ from ..scene.detect.occupancy import occupancy_map
 from .finder import Event
 from .searchable_clips import SearchableClip
 
-# Only this many events get a picture.
+# Only the first so many events get a picture.
 _MAX_PICTURES = 200
 # Only this many cameras get a map.
 _MAX_MAPS = 12
@@ -137,9 +137,10 @@ def _decode_frames(searchable: SearchableClip, numbers: list[int]) -> Iterator[t
 
 
 def _draw_heat_map(clips: list[SearchableClip], region: Region | None) -> PageMedia | None:
-    """Return one camera's first frame, coloured by how long objects were at each place.
+    """Return the first frame of ``clips[0]``, coloured by how long objects were at each place in all of them.
 
-    Return None if that frame cannot be decoded.
+    All tracks count, whatever the query was: ``region`` is just outlined. Return None if that frame cannot be
+    decoded.
     """
     occupancy = np.zeros((_MAP_SIDE, _MAP_SIDE))
     for searchable in clips:

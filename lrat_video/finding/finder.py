@@ -2,8 +2,10 @@
 
 An *event* is a stretch of time in which something is in the picture. If the query is ``by_objects``, it is
 one object from its coming to its going. ``scene/detect/`` finds these within one file's activity index, and
-each of those is an ``EventPart``. This module joins the parts that go on across a camera's consecutive files.
-``search``, ``detect``, ``synopsis`` and the viewer all call it.
+each of those is an ``EventPart``. This module joins the parts that go on across a camera's consecutive files,
+if those are dated, applies the query's period and least duration, and gives each event its row of JSON.
+``search``, ``detect``, ``synopsis`` and the viewer all call it. It ignores ``Query.camera``: the caller has
+chosen the files.
 """
 
 import datetime as dt
@@ -99,7 +101,10 @@ class Event(NamedTuple):
         return max(self.parts, key=lambda part: part.interval.best_box.width * part.interval.best_box.height)
 
     def path(self) -> list[list[float]]:
-        """Return an object's path. Each point is the seconds since it came, and the x and y of its middle."""
+        """Return an object's path, which only the events of a query by objects have.
+
+        Each point is the seconds since it came, and the x and y of its middle.
+        """
         points = []
         for part in self.parts:
             first = part.interval.first_frame
@@ -171,8 +176,9 @@ def find_events(
 class EventFinder:
     """Finds the events of a set of files, one file at a time.
 
-    An event that runs through several files is returned once, for whichever of them is asked first. To that
-    end, each file's parts are found once, and a part is removed when an event claims it.
+    An event that runs through several files is returned once, for the first that is asked of those in which
+    it passes the filter. To that end, each file's parts are found once, and a part is removed when an event
+    claims it.
     """
 
     def __init__(self, clips: list[SearchableClip], query: Query, on_error: FileErrorHandler) -> None:
@@ -192,7 +198,7 @@ class EventFinder:
         }
 
     def events_of(self, searchable: SearchableClip) -> list[Event]:
-        """Return the matching events that have a part in this file, except those returned before."""
+        """Return the events whose part in this file passes the filter, except those returned before."""
         query = self._query
         if not searchable.may_have_objects(query.track_filter.region):
             return []
@@ -288,6 +294,7 @@ def _continuation_score(before: EventPart, after: EventPart) -> float:
     """Return how well a part continues one of the file before, from 0 (not at all) to 1.
 
     The two boxes of an object are each moved on by half a frame, to where the files meet, and compared.
+    Parts that are not objects score 1 if the pause between them is short enough.
     """
     pause = before.searchable.duration - before.end + after.start
     if pause > MAX_PAUSE_SECONDS:

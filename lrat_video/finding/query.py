@@ -1,6 +1,7 @@
 """What ``search`` and ``synopsis`` look for, and the checks of the arguments that say so.
 
 The command line, the Python functions and the viewer each build a ``Query``, and ``finder.py`` answers it.
+Its ``camera`` is applied earlier, as ``searchable_clips.py`` opens the files.
 """
 
 import os
@@ -28,7 +29,7 @@ class Query(NamedTuple):
     Attributes:
         track_filter: Where in the picture an object counts, and how large it must be.
         min_duration: Events of fewer seconds are left out.
-        period: ``--from`` and ``--to``.
+        period: ``--from`` and ``--to``. An event that touches it is returned whole.
         camera: The only camera to search, or None for all.
         by_objects: An event is one object from its coming to its going, and not a stretch of time in
             which anything is there.

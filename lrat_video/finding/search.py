@@ -1,8 +1,9 @@
-"""The ``search`` command: list the events in .lrat files, without decoding them.
+"""The ``search`` command: list the events in .lrat files, from their indexes and not their pictures.
 
 ``compress`` stores an *activity index* in each file, which says where objects were in each frame.
-``searchable_clips.py`` opens those indexes, and ``finder.py`` finds the events in them. This module runs both
-and writes the outputs. ``search`` is the Python function, and the command line calls ``run_search``.
+``searchable_clips.py`` opens those indexes, or makes one by decoding where there is none, and ``finder.py``
+finds the events in them. This module runs both and writes the outputs, of which the page and the clips need
+pictures. ``search`` is the Python function, and the command line calls ``run_search``.
 """
 
 import time
@@ -46,7 +47,8 @@ def search(
         min_duration: Leave out events shorter than this many seconds.
         objects: Give an event for each object, with its path.
 
-    The other arguments are the command's flags of the same names.
+    The other arguments are the command's flags of the same names. A file that cannot be searched is listed
+    under ``damaged``, but its error is raised if that file is all that was named.
     """
     query = Query.from_arguments(roi, ignore, camera, parse_period(since, until), min_size, min_duration)
     csv_path = None if csv is None else as_path("csv", csv)

@@ -47,7 +47,7 @@ class SearchableClip(NamedTuple):
         activity_index: The index itself, or a summary that can read it from the file.
         camera: The camera's name.
         zone: The camera's time zone.
-        source: If it was indexed by decoding, the open footage, from which its frames can be read again.
+        source: With ``from_decoded``, the open footage, from which its frames can be read again.
             Otherwise None, and they are read from the file ``name``.
     """
 
@@ -127,10 +127,11 @@ class SearchInput(NamedTuple):
 
 
 def list_search_inputs(paths: list[Path], outputs: list[Path | None]) -> list[SearchInput]:
-    """List the files to search under the user's paths, each once, without those in the ``outputs`` folders.
+    """List the files to search under the user's paths, each once. Trees leave out the ``outputs`` folders.
 
-    A tree gives its .lrat files, and those of its videos that have no .lrat beside them and are no synopses.
-    A folder with neither is taken for one clip, as a folder of pictures is.
+    A tree gives its .lrat files, and those of its videos that have no .lrat of their name and are no
+    synopses. A folder that gives nothing is taken for one clip, as a folder of pictures is. A path that does
+    not exist, or a folder with only synopses, raises ``InputError``.
     """
     by_absolute_path: dict[str, SearchInput] = {}
     avoided_folders = tuple(os.path.join(os.path.abspath(path), "") for path in outputs if path)
@@ -183,6 +184,8 @@ def _may_be_footage(name: str) -> bool:
 
 class ClipCollection:
     """Opens the files of a search, and collects its errors and warnings.
+
+    It raises ``InputError`` if the query's camera is that of no file, or a region lies outside all pictures.
 
     Attributes:
         clips: The files of the query's camera that could be opened.

@@ -46,7 +46,7 @@ def synopsis(
     """Make one short video of all that passed. Returns what ``lrat-video synopsis --json`` prints.
 
     Args:
-        output: The MP4. It is not written if there are no objects.
+        output: The MP4. It is not written if no object is found, or none can be decoded.
         length: The most that it may last, as seconds or text such as "2m", even if objects then overlap.
 
     The other arguments are those of ``search``.
@@ -119,7 +119,7 @@ def _parse_length(length: Any) -> float | None:
 
 
 def _object_rows(schedule: SynopsisSchedule) -> list[SynopsisObjectRow]:
-    """Return a JSON row for each object. One that is shown in parts has the time of its first part."""
+    """Return a JSON row for each object that is shown. One in parts has the time of its first part."""
     return [
         {**scheduled.tube.event.as_json(), "shown_at": round(float(scheduled.start / schedule.rate), 3)}
         for scheduled in schedule.scheduled_tubes

@@ -2,9 +2,10 @@
 
 ``tubes.py`` feeds in each batch of decoded frames, and cuts the objects out against the estimate. It also
 saves the estimate to the spool, the synopsis's temporary file, for ``rendering.py`` to draw the objects on.
+Each saved one has a ``SceneLighting``, by which ``scheduling.py`` keeps day and night apart.
 
 The picture is divided into small *squares*. A square is *clear* in a frame if no object is near it, and
-*unseen* as long as it has never been clear. Masks of squares are bool arrays (rows, columns).
+*unseen* as long as it has been clear in no sampled frame. Masks of squares are bool arrays (rows, columns).
 """
 
 from dataclasses import dataclass
@@ -85,15 +86,13 @@ class BackgroundEstimator:
     def update(self, batch: DecodedBatch, outlines: dict[int, list[TrackOutline]], clip: ClipFormat) -> None:
         """Set each square to its median over sampled frames of a batch in which it is clear.
 
-        A square that is clear in none keeps its picture, adjusted to the new light. ``outlines`` has the
-        objects in each frame, by the frame's number.
+        A square that is clear in none keeps its picture, adjusted to the new light, or if it is still unseen,
+        gets the median of all samples. ``outlines`` has the objects in each frame, by the frame's number.
         """
         empty = [t for t, frame in enumerate(batch.span) if not outlines[frame]]
         sampled = [*empty[:1], *evenly_spaced_indices(len(batch.span), _SAMPLE_FRAMES).tolist(), *empty[-1:]]
         clear = np.array([self._clear_squares(outlines[batch.span[t]]) for t in sampled])
         ever_clear = clear.any(axis=0)
-        # For a square that is never clear, the median is over all samples. It is used if the square is
-        # unseen.
         usable = clear | ~ever_clear
         replaced = ever_clear | self.unseen
 
@@ -132,7 +131,7 @@ class BackgroundEstimator:
     def fill_unseen_squares(self) -> None:
         """Patch the saved backgrounds with what their unseen squares showed later. Call this at the end.
 
-        It takes out whoever was there from the start.
+        It takes out whoever was there from the start, and left later.
         """
         for background, unseen in self._incomplete:
             saved = self._spool.get(background.spool_offset).pixels

@@ -4,7 +4,8 @@
 *batch* is a run of frames that is in memory at once. From a .lrat file it is at most one chunk.
 
 The places come from the file's activity index. That has a *track* for each thing that moved, and a track has
-an *outline* in each frame: a box, and a coarse mask of what it fills of that box.
+an *outline* in each frame: a box, and a coarse mask of what it fills of that box. The index gives tracks as
+*pieces*, in each of which the box moves evenly.
 """
 
 from collections import defaultdict
@@ -51,14 +52,14 @@ class TrackOutline(NamedTuple):
 
 
 class DecodedBatch(NamedTuple):
-    """Consecutive frames of one file. ``span`` has their numbers, and ``frames`` their Y, U and V planes."""
+    """Consecutive frames of one file. ``span`` has their numbers, and ``frames`` their YUV or grey planes."""
 
     span: range
     frames: list[Planes]
 
 
 def outlines_by_frame(pieces: TrackPieces, span: range) -> dict[int, list[TrackOutline]]:
-    """Return the outlines in each frame of a span. Looking up a frame that has none gives an empty list."""
+    """Return the outlines by frame, for a span and perhaps beyond. A frame with none gives an empty list."""
     touches_span = (pieces.first_frames < span.stop) & (pieces.last_frames >= span.start)
     per_frame = pieces.select(touches_span).frame_by_frame()
 
@@ -120,7 +121,7 @@ def decode_batches(
     workers: Workers,
     on_error: Callable[[LratError], None],
 ) -> Iterator[DecodedBatch]:
-    """Yield the frames of ``spans`` in order, and ``margin`` more on each side, which show the empty scene.
+    """Yield the frames of ``spans`` in order, and ``margin`` more on each side, to see the empty scene.
 
     In a .lrat file, the margin reaches only as far as the span's own chunks, and a damaged chunk is passed
     over. Every error goes to ``on_error``, and any other than such damage ends the file.

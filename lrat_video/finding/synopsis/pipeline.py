@@ -1,11 +1,12 @@
 """Make a synopsis from a list of objects: cut them out, give each a time, and draw them.
 
 ``api.py`` and the viewer call ``make_synopsis`` with the objects that ``finder.py`` found. ``tubes.py``,
-``scheduling.py`` and ``rendering.py`` do the three steps.
+``scheduling.py`` and ``rendering.py`` do the three steps. This module also chooses the frame rate and the
+size, shares a fixed length out among the acts, and encodes the MP4.
 
 A *tube* is one object's cutouts, frame by frame. A *group* is tubes that stay in step, because their objects
 were together. An *act* is a list of groups of one camera in similar light, which may share the screen. The
-synopsis plays its acts one after another.
+synopsis plays its acts one after another. If its length is too short for that, a camera gets a single act.
 """
 
 import tempfile
@@ -85,7 +86,7 @@ def make_synopsis(
     """Write the synopsis as an MP4, if any object can be decoded, and return its schedule.
 
     ``objects`` are sorted by time, and ``length`` is the most seconds that it may last. The cutouts wait in a
-    temporary file in the same folder.
+    temporary file in the same folder. Raises ``InputError`` if the length leaves a camera no frame.
     """
     tubes_by_camera = _empty_tubes_by_camera(objects)
     if not tubes_by_camera:

@@ -1,10 +1,12 @@
 """Draw the frames of a synopsis. This is its second pass, after ``tubes.py`` and ``scheduling.py``.
 
 A frame is the empty scene, a cutout of each object on show, a label with each object's real time, and a
-banner which says that the picture is a composite. ``pipeline.py`` encodes the frames.
+banner which says that the picture is a composite. ``pipeline.py`` encodes the frames, and reports the overlap
+of objects that is counted here.
 
-A *tube* is one object's cutouts, which wait in the *spool*, a temporary file. A *group* is tubes that stay in
-step, and an *act* is a list of groups that may share the screen. Pictures are uint8 (H, W, 3), RGB.
+A *cutout* is a rectangle of a frame, with a *matte* that marks an object's pixels. A *tube* is one object's
+cutouts, which wait in the *spool*, a temporary file. A *group* is tubes that stay in step, and an *act* is a
+list of groups that may share the screen. Pictures are uint8 (H, W, 3), RGB.
 """
 
 import functools

@@ -23,7 +23,7 @@ from ..finder import EventPart
 from .backgrounds import SceneLighting
 from .tubes import ObjectTube, tubes_with_parts
 
-# Two objects are beside each other while they are within this many times the smaller one's size.
+# Two objects are beside each other while they are within this many times the smaller one's longer side.
 _MAX_COMPANION_DISTANCE = 1.0
 # Their boxes are compared in at most this many frames.
 _MAX_COMPARED_FRAMES = 48
@@ -35,7 +35,7 @@ _MAX_LIGHT_RETURN_SECONDS = 3600
 _MAX_OPEN_ACTS = 4
 # The share of its cells that a group may have in common with the groups that are placed before it.
 _MAX_GROUP_OVERLAP = 0.05
-# The share of its cells that one object may have in common with all others.
+# The share of its cells that one object may have in common with those of all other groups.
 _MAX_OBJECT_OVERLAP = 0.12
 # At each step, this many waiting groups may start, so a group may overtake the others among them.
 # More pack tighter, and keep less to the real order.

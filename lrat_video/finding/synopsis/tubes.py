@@ -2,7 +2,8 @@
 
 ``pipeline.py`` calls ``extract_tubes`` for each camera. That fills in each object's *tube*: a *cutout* for
 each frame, and a note of which parts of the screen it covers. ``scheduling.py`` then finds the tube a time,
-and ``rendering.py`` draws it. The cutouts wait in the *spool*, a temporary file.
+and ``rendering.py`` draws it, with the opacities from ``matte_opacities``. The cutouts wait in the *spool*, a
+temporary file.
 
 A cutout is the *window* of the frame around the object, with a *matte* that marks the object's pixels. The
 activity index has only a coarse *outline* of the object, so the matte comes from comparing the window with
@@ -43,7 +44,7 @@ from .batches import (
 )
 from .spool import Cutout, CutoutSpool
 
-# The spool offset of a frame that is lost.
+# The spool offset of a tube's frame that has no cutout, and shows nothing.
 MISSING_FRAME = -1
 # Objects are kept apart on a grid with this many columns of cells.
 _GRID_COLUMNS = 64
@@ -55,7 +56,7 @@ _STEPS_PER_SECOND = 8
 _MARGIN_SECONDS = 1.0
 # That margin is at least this many frames.
 _MIN_MARGIN_FRAMES = 2
-# A gap of up to this many seconds in a tube is filled by repeating the frame before it.
+# A gap in a tube of up to this many seconds of the synopsis is filled by repeating the frame before it.
 _MAX_HOLD_SECONDS = 2.0
 # The track number of an outline that is made up here, and is not in the index.
 _NO_TRACK = -1
@@ -304,8 +305,8 @@ def compute_matte(
 ) -> np.ndarray:
     """Return an object's matte: uint8, where 255 is opaque. For a large window, it has a lower resolution.
 
-    It holds the patches that differ from the scene and touch the object's outlines. With no outlines, it
-    holds all that differ.
+    It holds the connected areas that differ from the scene and touch the object's outlines. With no outlines,
+    it holds all that differ, outside the other things' outlines.
 
     Args:
         pixels: The window's pixels, as uint8 (H, W, 3).

@@ -1,7 +1,7 @@
 """Compress fixed-camera video by low-rank tensor approximation.
 
-The names in ``__all__`` are the whole public API. They load on first use, so importing the package loads
-neither Numba nor OpenCV. docs/python.md describes them.
+The names in ``__all__`` are the whole public API. All but ``archive`` load on first use, and importing the
+package loads neither Numba nor OpenCV. docs/python.md describes them.
 """
 
 from importlib import import_module

@@ -1,7 +1,7 @@
 """The activity index: where and when objects were in a clip.
 
-``scene/detect`` builds it, a .lrat file stores it, and ``search``, ``synopsis`` and the viewer read it
-without decoding any picture.
+``scene/detect`` builds it, a .lrat file stores it, and ``search``, ``synopsis`` and the viewer find objects
+in it without decoding any picture. Here are its records, and the means of reducing many frames to a few keys.
 
 * A *track* is the bounding box of something that moves, through consecutive frames.
 * A *key* is a frame for which the box is stored. Between keys it is interpolated linearly.
@@ -115,7 +115,7 @@ class Activity(NamedTuple):
         return np.interp(frames, self.time_keys.frames, self.time_keys.ticks)
 
     def end_ticks(self, frames: np.ndarray) -> np.ndarray:
-        """Return the time at which each of these frames ends, in ticks. No frame lasts over a gap."""
+        """Return the time at which each of these frames ends, in ticks. Only frame 0 can last over a gap."""
         previous_start, start, next_start = (self.start_ticks(frames + k) for k in (-1, 0, 1))
         until_next = next_start - start
         max_duration = _MAX_DURATION_RATIO * (start - previous_start)

@@ -1,4 +1,4 @@
-"""Hold BLAS to one thread while a solver or the encoder runs.
+"""Hold BLAS to one thread, as while the encoder or the detector runs, or a solver on a small tensor.
 
 NumPy and SciPy each ship a BLAS with its own pool of spinning threads. On small products the two pools
 fight over the cores and are slower than one thread. One thread also makes results repeatable.
@@ -13,7 +13,7 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (its BLAS must be loaded before the controller looks)
 from threadpoolctl import ThreadpoolController
 
-# The solvers use one BLAS thread on a tensor with fewer elements than this.
+# The solvers let BLAS use several threads only on a tensor with at least this many elements.
 MIN_THREADED_ELEMENTS = 4_000_000
 
 _lock = threading.Lock()

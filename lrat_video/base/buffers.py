@@ -1,8 +1,10 @@
-"""A pool that reuses the memory of large arrays, such as those that hold a chunk's frames.
+"""A pool that reuses the memory of large arrays, such as those that hold a run of frames for the codec.
 
 Getting fresh pages from the system costs more than most of what is then done with them. So within
-``reuse_buffers``, which every ``Workers`` block enters, the memory of an array from ``empty`` goes back to
-the pool when the array is freed.
+``reuse_buffers``, which the codec's thread pools (``Workers``) enter, the memory of an array from ``empty``
+goes back to the pool when the array is freed.
+
+``release_idle_buffers`` and ``trim_heap`` do the opposite: they give memory back, to lower the peak.
 """
 
 import ctypes

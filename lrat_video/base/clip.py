@@ -3,6 +3,8 @@
 The readers in ``media`` produce them, the codec stores and restores them, and the writers consume them.
 A *clip* is a sequence of frames of one format, perhaps with sound and subtitles. An *original* is the file
 that it was read from. Times are whole numbers of *ticks*, whose length each clip or track states.
+
+``Region`` and ``Selection`` say which part of a clip a user wants, and check that against the clip.
 """
 
 from collections.abc import Sequence
@@ -45,7 +47,7 @@ FIELD_ORDERS = PROGRESSIVE, TOP_FIRST, BOTTOM_FIRST
 
 # The most bytes of ``ExtraData`` that are kept of one original, because no more are read back.
 MAX_EXTRA_BYTES = 1 << 26
-# The first words of those labels of ``ExtraData`` that the program acts on. They mark an SEI unit of H.264
+# The first words of some labels of ``ExtraData`` that other modules look for. They mark an SEI unit of H.264
 # or HEVC, a box at the top level of an MP4, and the packet of a frame that is not shown.
 SEI_LABEL = "sei"
 TOP_BOX_LABEL = "box"
@@ -88,9 +90,10 @@ class Frame(NamedTuple):
     """A picture, with its time and duration in the clip's ticks.
 
     Attributes:
-        planes: One (H, W) grey or (H, W, 3) RGB array, or else Y with half-size Cb and Cr.
+        planes: One (H, W) grey or (H, W, 3) RGB array, or else Y with half-size Cb and Cr. They are uint8,
+            except that a ``FrameReader`` may give deeper samples, which ``Source`` then maps to 8 bits.
         coded: The camera's packets for this frame. It is set only while those are intact, and ``planes``
-            are exactly what they decode to.
+            are what they decode to, once turned upright and brought to 8-bit 4:2:0.
     """
 
     planes: Sequence[np.ndarray]
@@ -120,7 +123,8 @@ class ClipFormat:
     Attributes:
         tick: The unit of the frames' times, in seconds.
         aspect: A pixel's width divided by its height.
-        value_range: The source values that became 0 and 255, if the source was not 8-bit.
+        value_range: The source values that became 0 and 255, for pictures, arrays or grey video that were not
+            8-bit. Deep YUV video is just rounded, and has None.
         field_order: One of ``FIELD_ORDERS``.
     """
 

@@ -1,7 +1,7 @@
 """Hashes that identify a file by its bytes, whatever its name.
 
-A .lrat file stores the hash of each original. The archive compares hashes to recognise an original that
-it has already stored, even after a move or a copy.
+A .lrat file stores the hash of each *original* that it was made from. The archive compares hashes to
+recognise one that it has already stored, even after a move or a copy.
 """
 
 import hashlib
@@ -21,7 +21,8 @@ class ContentHash(NamedTuple):
 
     Attributes:
         bytes: The size.
-        sha256: In hex. It is empty if it comes from a .lrat file of format 1 or 2, which store none.
+        sha256: In hex. It is empty where a .lrat file stores none, as in formats 1 and 2, and for each
+            picture of a folder.
     """
 
     bytes: int
@@ -53,7 +54,7 @@ def hash_blocks(blocks: Iterable[bytes]) -> ContentHash:
 
 
 def prefix_checksums(path: Path) -> tuple[int, ...]:
-    """Return the CRC-32 of a file's first 1 KiB, 2 KiB, 4 KiB and so on.
+    """Return the CRC-32 of a file's first 1 KiB, 2 KiB, 4 KiB and so on, as far as it has that many bytes.
 
     A copy that is cut short shares the first few with the complete file.
     """

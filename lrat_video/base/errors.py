@@ -1,6 +1,6 @@
 """The package's errors and warnings, and the helpers that word them for a user.
 
-Every message is one line: the cause, then what to try. The command line prints ``explain(error)``.
+A message should be one line: the cause, then what to try. The command line prints ``explain(error)``.
 """
 
 from collections.abc import Iterator, Sequence
@@ -11,7 +11,7 @@ _OUT_OF_MEMORY_TEXTS = "Insufficient memory", "std::bad_alloc", "can't start new
 
 
 class LratError(Exception):
-    """Base of every error this package raises on purpose."""
+    """Base of the errors whose messages are written for the user."""
 
     # The input that was being read when it was raised. ``errors_blaming_input`` sets it.
     _blamed_input: str | None = None
@@ -42,7 +42,7 @@ class OutputError(LratError, OSError):
 
 
 class LratWarning(UserWarning):
-    """The work was done, with something the user should know."""
+    """A solver in ``tensor/`` gave a result, with something the user should know. Other code logs instead."""
 
 
 @contextmanager
@@ -89,7 +89,7 @@ def first_and_more(items: Sequence[object]) -> str:
 
 
 def explain(error: BaseException) -> str:
-    """Return any error as one line for a user, with the notes that were added to it."""
+    """Return any error as a message for a user, with the notes that were added to it."""
     if isinstance(error, LratError):
         text = str(error)
     elif isinstance(error, KeyboardInterrupt):

@@ -1,4 +1,4 @@
-"""Write outputs so that they appear complete or not at all, and never in place of an input.
+"""Write outputs so that each appears complete or not at all, and replaces no input that the caller names.
 
 An output is written under a hidden name, flushed to the disk, and only then renamed. That is called
 *publishing* it. Commands use one of two context managers:
@@ -6,7 +6,8 @@ An output is written under a hidden name, flushed to the disk, and only then ren
 * ``staged_outputs`` is for files that are thrown away if the work fails.
 * ``resumable_output`` is for one file whose unfinished *part file* a later run can carry on with.
 
-The other functions check, choose and lock the names of outputs.
+The other functions check and choose the names of outputs, lock a folder against other runs, flush to the
+disk, and drop the system's cached copy of a file.
 """
 
 import errno
@@ -32,7 +33,7 @@ _UNSUPPORTED_ERRNOS = {errno.EINVAL, errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, 
 # FAT, exFAT, SMB and Windows refuse these characters, a last dot or space, and the names of devices.
 _UNPORTABLE = re.compile(r'[\x00-\x1f"*:<>?\\|]|[. ]$')
 _DEVICE_NAME = re.compile(r"(?:con|prn|aux|nul|com[0-9]|lpt[0-9])(?=\.|$)", re.IGNORECASE)
-# The part file of an output whose name has this many bytes is named by a hash, since most disks allow 255.
+# The part file of an output whose name has this many bytes or more is named by a hash: most disks allow 255.
 _LONG_NAME_BYTES = 200
 
 
@@ -194,8 +195,9 @@ def staged_outputs(
 ) -> Iterator[Path]:
     """Yield a hidden folder to write in. Its files move to ``folder`` only if the block raises nothing.
 
-    ``names`` are the files that are known in advance. They and the folder are checked on entry, before any
-    work is done. ``force`` and ``inputs`` are as for ``check_target``.
+    ``names`` are the files that are known in advance, and are checked on entry, before any work is done. All
+    files are checked at the end, and then moved one by one. ``force`` and ``inputs`` are as for
+    ``check_target``. An OSError in the block becomes an OutputError.
     """
     inputs = list(inputs)
     with translate_write_errors(folder), _output_folder(folder):
@@ -230,6 +232,9 @@ class PartFile:
 @contextmanager
 def resumable_output(target: Path, force: bool, inputs: Iterable[Path] = ()) -> Iterator[PartFile]:
     """Open the target's part file, with whatever an earlier run left there, and publish it at the end.
+
+    If the block raises, the part file is deleted unless it ``is_worth_keeping``. The target is checked only
+    at the end, so call ``check_target`` before any long work.
 
     The part file is locked against other runs until it has its final name. Windows cannot rename an open
     file, so there it is closed first. That is safe, because the rename fails if another run has opened it.

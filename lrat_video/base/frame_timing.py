@@ -1,4 +1,7 @@
-"""The times and durations of a run of frames, such as a chunk, without their pictures."""
+"""The times and durations of a run of frames, without their pictures.
+
+The codec keeps one for each *chunk*, a run that is coded together. A *tick* is the clip's unit of time.
+"""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass

@@ -1,11 +1,15 @@
-"""The decorators that compile kernels. This is the one place that configures Numba.
+"""The decorators that compile kernels with Numba, and a few casts and a prefetch for use inside them.
 
 A *kernel* is a function that Numba compiles to machine code on its first call, and that is then cached on
 disk by kernel_cache.py. Kernels release the GIL, check no bounds, and divide by zero as NumPy does.
 
-* ``kernel`` has strict arithmetic. Whatever a decoder computes must use it.
+* ``kernel`` has strict arithmetic. Whatever a decoder computes must be strict.
 * ``fast_kernel`` may reorder sums. It is for the solvers and the encoder's search.
-* ``inner_kernel``, ``fast_inner_kernel`` and ``inlined_kernel`` can be called only by other kernels.
+* ``inner_kernel``, ``fast_inner_kernel`` and ``inlined_kernel`` can be called only by other kernels. Of
+  these, only the fast one is not strict.
+
+Importing this file also registers a listener, which tells the user when compiling starts.
+``time_without_compiling`` leaves that wait out of a timing.
 """
 
 import functools
@@ -49,7 +53,7 @@ _PREFETCH_OPTIONS = 0, 3, 1
 
 # For each kernel that has no cache, by name, a sentence that tells the user why.
 _uncached: dict[str, str] = {}
-# Callbacks that run once, when a kernel must first be compiled and its cache can be written. The command
+# Callbacks that run once, when a kernel must first be compiled, unless some kernel has no cache. The command
 # line uses this to compile further kernels on other cores.
 before_compiling: list[Callable[[], None]] = []
 

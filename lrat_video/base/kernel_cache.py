@@ -1,11 +1,11 @@
-"""A disk cache for compiled kernels, which jit.py puts in the place of Numba's.
+"""A disk cache for *kernels* (functions that Numba compiles), which jit.py puts in the place of Numba's.
 
 Unlike Numba's, it is keyed on the sources of all kernels, survives damaged entries, and is safe when several
 processes compile at once. Each kernel has an index file, and a data file for each *overload*: the machine
 code for one set of argument types.
 
 It builds on names that are private to Numba. If one is gone, importing this file or calling ``attach_cache``
-raises, and the kernels are compiled on every run.
+raises. jit.py catches that, and the kernels are then compiled on every run.
 """
 
 import hashlib

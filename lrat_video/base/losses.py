@@ -1,8 +1,8 @@
-"""The ways in which a stored recording can fall short of its original.
+"""The ways in which a stored recording can fall short of its *original*, the file that it was made from.
 
-The readers in ``media`` and the verifier report shortfalls. An original that has one is not safe to delete,
-unless the user has accepted that kind of loss with ``--drop``. The command line imports this file, so it
-loads nothing heavy.
+The readers in ``media`` and the checks in ``archive`` report shortfalls. An original that has one is not safe
+to delete, unless the user has accepted that kind of loss with ``--drop``. The command line imports this file,
+so it loads nothing heavy.
 """
 
 from enum import StrEnum
@@ -17,8 +17,8 @@ class LossKind(StrEnum):
     DAMAGE = "damage"  # Frames that are marred, missing or cut off
     DEPTH = "depth"  # More than 8 bits in a sample
     DETAIL = "detail"  # Less picture quality than was promised or asked for
-    HIDDEN = "hidden"  # Hidden frames that are not stored
-    METADATA = "metadata"  # Extra data that is not stored
+    HIDDEN = "hidden"  # Frames that an MP4's edit list hides, and that are not stored
+    METADATA = "metadata"  # Tags, GPS and other such data that is not stored
     NAMES = "names"  # A picture's name and time that are not stored
     SOUND = "sound"  # A sound track that is not stored or cannot be played
     SUBTITLES = "subtitles"  # The same for subtitles
@@ -33,7 +33,7 @@ def parse_loss_kinds(text: str) -> set[LossKind]:
 
 
 class Shortfall(NamedTuple):
-    """Something of an original that the stored recording cannot give back.
+    """Something of an original that the stored recording cannot give back, or is not known to.
 
     Attributes:
         text: A sentence for the user.

@@ -6,7 +6,8 @@ A frame's ``Planes`` are uint8 arrays in one of three layouts:
 * RGB: one (H, W, 3) array;
 * 4:2:0: Y as (H, W), then Cb and Cr at half the height and width, rounded up.
 
-Nothing here changes a colour's meaning.
+``luma`` and ``rgb_to_planes`` aside, nothing here changes the colour matrix or the range. A result may share
+memory with its input.
 """
 
 from collections.abc import Callable, Sequence
@@ -39,7 +40,7 @@ def downsample_by_two(picture: np.ndarray) -> np.ndarray:
 
 
 def to_yuv420_planes(frame: "av.VideoFrame", is_limited: bool) -> Planes:
-    """Return a decoded planar YUV or grey frame as 8-bit planes, with chroma at half size.
+    """Return a decoded planar YUV or grey frame as 8-bit planes, with any chroma at half size.
 
     8-bit 4:2:0 is not copied. Deeper samples are rounded, and finer chroma is averaged.
     ``is_limited`` says that luma has the limited range, which is 16 to 235 in 8 bits.

@@ -1,4 +1,4 @@
-"""Explicit SIMD vectors, for the few kernels that touch every sample of every frame.
+"""Explicit SIMD vectors, for the few *kernels* (functions that Numba compiles) that touch every sample.
 
 LLVM vectorises a plain loop, but not one that also adds up neighbours, which these kernels do. So this file
 gives Numba a vector type, whose elements are called *lanes*. A kernel loads ``LANES`` samples of a row with
@@ -6,8 +6,8 @@ gives Numba a vector type, whose elements are called *lanes*. A kernel loads ``L
 vectors, so it compiles for any processor.
 
 Vectors have ``+``, ``+=``, ``-``, ``*``, ``min`` and ``max``, and also ``/`` for floats and ``>>`` for
-integers. The result keeps the type of the left side and wraps around. A plain number on the right stands
-for every lane.
+integers. The right side is a vector of the same type, or a plain number that stands for every lane. The
+result keeps the vector's type, so integers wrap around.
 
 A function marked ``@intrinsic`` can be called only in a kernel, and without its first argument. Its body runs
 while that kernel is compiled, and gets the Numba *types* of the arguments. It returns the signature, and a
@@ -241,7 +241,7 @@ def _is_picture(array_type: Any) -> bool:
 
 
 def pad_to_lanes(picture: np.ndarray) -> np.ndarray:
-    """Repeat a picture's last column up to a multiple of ``LANES``, and its last row up to one of four."""
+    """Pad a picture by repeating its edges, to a multiple of ``LANES`` columns and of four rows."""
     below = -len(picture) % 4
     right = -picture.shape[1] % LANES
     if below or right:
@@ -306,14 +306,14 @@ def store_lanes(typing_context: Any, picture: Any, y: Any, x: Any, lanes: Any) -
 
 @inlined_kernel
 def pair_square_sums(lanes: Lanes) -> Lanes:
-    """Return ``a * a + b * b`` as int32, for each two neighbouring int16 lanes. It is one instruction."""
+    """Return ``a * a + b * b`` as int32, for each two neighbouring int16 lanes. On x86, one instruction."""
     wide = cast_lanes(lanes, int32)
     return group_sums(wide * wide, 2)
 
 
 @inlined_kernel
 def multiply_high(lanes: Lanes, factor: int) -> Lanes:
-    """Return ``lanes * factor >> 16``, where both and the result are int16. It is one instruction."""
+    """Return ``lanes * factor >> 16``, where both and the result are int16. On x86, one instruction."""
     return cast_lanes((cast_lanes(lanes, int32) * int16(factor)) >> 16, int16)
 
 

@@ -5,7 +5,8 @@
 * A *UTC offset* is in seconds east of UTC.
 
 A camera's zone is kept as a table of offsets, so that a .lrat file can hold it, and any machine can read
-it without a zone database. ``Period`` turns ``--from`` and ``--to`` into parts of a clip.
+it without a zone database. ``StartTime`` dates a clip, and ``Period`` turns ``--from`` and ``--to`` into
+parts of it.
 """
 
 import bisect
@@ -225,7 +226,8 @@ class Period(NamedTuple):
     ) -> Iterator[tuple[float, float]]:
         """Yield the start and end of each part of the period that touches a clip, in seconds from its start.
 
-        A window is not cut to the clip, so it may start below 0 or end at infinity.
+        A window is not cut to the clip, so it may start below 0 or end at infinity. A change of the clocks
+        within the clip splits it in two.
 
         Args:
             clip_start: In epoch seconds. With None, the clip starts at 00:00, and no date selects it.

@@ -1,4 +1,7 @@
-"""The one directory walker, which every command uses to find its files.
+"""Walk a tree of files, tell by a file's *stamp* (its size and times) if it has changed, and judge its name.
+
+The commands that take a tree, such as ``archive``, find their files through ``walk_tree``. Names are sorted
+in natural order here, and told by their suffixes to be those of clips or of .lrat files.
 
 A recorder's tree may have a million files, so paths are plain text here. Nothing heavy is imported.
 """
@@ -85,7 +88,7 @@ class FileStamp(NamedTuple):
 class FileEntry(NamedTuple):
     """A file in a tree. ``name`` is its path under that tree.
 
-    An entry that cannot be read has an ``error``, and may be a folder.
+    An entry that cannot be looked up, or is no plain file, has an ``error`` for the user. It may be a folder.
     """
 
     path: str
@@ -99,7 +102,7 @@ class FileEntry(NamedTuple):
         return self.stamp.modified / 1e9
 
     def was_modified_at(self, seconds: float) -> bool:
-        """Whether this is its modification time, as exactly as any disk keeps that."""
+        """Whether this is its modification time, to within the two seconds of a FAT disk."""
         return abs(self.modified_seconds - seconds) <= _FAT_MODIFICATION_STEP
 
 
@@ -129,7 +132,7 @@ class _Unvisited(NamedTuple):
 
 
 def stat_entry(path: str, name: str) -> FileEntry:
-    """Look one file up. If that fails, the entry has an error."""
+    """Look one file up. If that fails, or it is no plain file, the entry has an error."""
     try:
         status = os.stat(path)
     except OSError as error:
@@ -147,10 +150,11 @@ def _unreadable(path: str, name: str, error: OSError) -> FileEntry:
 def walk_tree(
     root: str | Path, *, follow_links: bool, avoid: Collection[str | Path] = ()
 ) -> Iterator[FolderListing]:
-    """Yield each folder of a tree once, without hidden files and without the folders in ``avoid``.
+    """Yield each folder of a tree once, without hidden names and without the folders in ``avoid``.
 
-    A link that leads out of the tree is followed only with ``follow_links``. Linked folders come last,
-    so a folder that can be reached in two ways is found under its real name.
+    Housekeeping folders are named but not entered. So is a link that leads out of the tree, unless
+    ``follow_links`` is set. Linked folders come last, so a folder that can be reached in two ways is found
+    under its real name.
     """
     real_root = os.path.realpath(root)
     avoided = [os.path.realpath(path) for path in avoid]
@@ -233,9 +237,10 @@ def has_lrat_suffix(name: str) -> bool:
 
 
 def walk_files(root: Path, wanted: Callable[[str], bool]) -> Iterator[FileEntry]:
-    """Yield the files of a tree whose names are wanted, and warn of each part that cannot be seen.
+    """Yield the entries of a tree whose paths under it are wanted, even those that have an error.
 
-    Links are followed, because an archive may keep a camera's folder on another disk.
+    Links are followed, because an archive may keep a camera's folder on another disk. A folder that cannot be
+    listed gets a warning, and so does a link to nothing that is not yielded.
     """
     for folder in walk_tree(root, follow_links=True):
         if folder.error:

@@ -1,10 +1,10 @@
 """Thread pools for the codec, and the means of bounding how much work is in flight.
 
 A *chunk* is a run of frames that is coded by itself. Several chunks are worked on at once, and each hands
-out small tasks. Threads are enough for that, because kernels release the GIL. Results never depend on the
-number of threads.
+out small tasks. Threads are enough for that, because compiled code releases the GIL. Callers must keep
+their results independent of the number of threads.
 
-``results_in_order`` is the one loop that runs ahead of its consumer: it keeps a bounded number of futures
+``results_in_order`` is a loop that runs ahead of its consumer: it keeps a bounded number of futures
 open, on any executor. ``prefetch_in_thread`` is that loop on a thread that runs a generator. A ``Limit``
 counts what one such loop cannot: things that several loops share, or that another thread frees.
 """
@@ -24,7 +24,7 @@ from .buffers import reuse_buffers
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# The most luma samples in all chunks that are worked on at once. It bounds the memory.
+# The most luma samples in all chunks that are worked on at once, unless one chunk has more. It bounds memory.
 _MAX_SAMPLES_IN_FLIGHT = 310_000_000
 # Items are prefetched in about this many batches. With more, the threads hand over more often.
 _PREFETCH_BATCHES = 8
@@ -41,7 +41,8 @@ class Workers:
     """Two thread pools: ``submit`` runs a chunk in one, and ``map`` runs that chunk's tasks in the other.
 
     With a single pool, chunks that wait for their tasks could take up every thread. Use it in a ``with``
-    block, within which large buffers are reused. Leaving the block cancels whatever has not started.
+    block, within which large buffers are reused. Leaving the block cancels whatever has not started, and
+    waits for the rest.
 
     Attributes:
         jobs: The number of threads in each pool. The default is one for each core.

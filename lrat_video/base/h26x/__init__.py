@@ -1,1 +1,1 @@
-"""H.264 and HEVC packets, as both the reader of originals and the decoder of stored packets need them."""
+"""H.264 and HEVC packets, as both the reader of a camera's files and the decoder of .lrat files need them."""

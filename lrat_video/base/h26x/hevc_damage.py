@@ -3,11 +3,13 @@
 FFmpeg does two things with a slice that is cut or lost:
 
 * It stops, and leaves the rest of the picture as its buffer last was. ``PictureFiller`` finds those
-  pixels, and gives them the values of the picture before.
+  pixels in a reused buffer, and gives them the values of the picture before. In a fresh buffer they are 0,
+  which ``has_blank_blocks`` looks for.
 * It reads on past the slice's end, and decodes whatever it finds there. ``append_junk_to_slices`` makes
   such a slice decode differently, and leaves an intact one as it is.
 
-The reader of originals and the decoder of stored packets both use this, so it lies below both.
+The reader of a camera's files and the decoder of packets in a .lrat file both use this, so that they give
+the same pictures.
 """
 
 from collections import deque
@@ -36,7 +38,7 @@ _JUNK = b"\x55\xaa" * 8
 
 
 class PictureFiller:
-    """Gives a defined value to every pixel that an HEVC decoder leaves unwritten.
+    """Gives a defined value to the 8x8 blocks that an HEVC decoder leaves unwritten in a reused buffer.
 
     FFmpeg decodes into a pool of buffers. This class keeps each picture for a few frames, and stripes its
     buffer before that goes back to the pool. Stripes in a later picture are pixels that nothing wrote.

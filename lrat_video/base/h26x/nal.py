@@ -286,7 +286,7 @@ class _H264FieldReader:
 
 
 def is_intra_slice(unit: bytes) -> bool:
-    """Whether an H.264 slice needs no other picture."""
+    """Whether an H.264 slice is an I slice, which needs no other picture. False if it cannot be read."""
     try:
         bits = _H264FieldReader(unit[:_SLICE_HEADER_BYTES])
         bits.unsigned()  # first_mb_in_slice
@@ -302,8 +302,8 @@ class FrameNumGapDetector:
 
     A gap is not reported at a picture that starts afresh: an IDR, or an intra reference picture in a
     progressive stream that keeps only one reference frame. No picture from there on can be predicted from a
-    lost one. After a gap, FFmpeg may still drop intact pictures as out of order. The survey finds that by
-    counting frames, which it cannot do in an interlaced stream, so there the gap is reported.
+    lost one. After a gap, FFmpeg may still drop intact pictures as out of order. ``media/survey`` finds that
+    by counting frames, which it cannot do in an interlaced stream, so there the gap is reported.
     """
 
     def __init__(self) -> None:

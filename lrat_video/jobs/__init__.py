@@ -1,4 +1,5 @@
 """The work of the commands that take one clip: ``compress``, ``decompress``, ``export`` and ``info``.
 
-Each command has a module of its name, which ``cli/`` calls. ``archive/`` builds on them for whole trees.
+Each command has a module of its name. ``archive/`` builds on ``compress`` and ``info`` for whole trees, and
+``decompress`` walks a tree itself. ``footage.py`` reads the frames of any input for ``finding/``.
 """

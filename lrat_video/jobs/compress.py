@@ -4,7 +4,8 @@
 also join several inputs into one file. The encoding itself is run by ``compression/pipeline.py``.
 
 The output is written to a *part file*, which takes its name only when it is complete. A run that is
-interrupted leaves the part file behind, and ``resume`` carries on after its last whole chunk.
+interrupted leaves the part file behind if it has a whole *chunk* (a run of coded frames), and ``resume``
+carries on after the last. With ``force``, an old output that could not be made again is moved aside.
 """
 
 import logging
@@ -52,7 +53,7 @@ class TreeContext(NamedTuple):
 
     Attributes:
         names: Their paths under the tree, to be stored.
-        attributions: Their cameras and start times.
+        attributions: Their cameras and start times. It may be empty, and each is then worked out alone.
         links: How each is tied to the recorder's other files of the same stream.
     """
 
@@ -97,11 +98,12 @@ def compress(
         psnr: The luma quality to reach, in dB. With neither this nor ``size``, it is 38.
         size: The most bytes, in place of a quality.
         floor: No 16x16 cell of any frame will be worse, in dB. By default it is 8 below ``psnr``;
-            ``"off"`` aims at the mean alone.
+            ``"off"`` aims at the mean alone. With ``size``, the size comes first.
         max_error: No luma sample will be off by more.
         scene: ``"coarse"`` keeps objects and clocks at full size, but not noise or the fine motion of
             leaves. The floor is then on the means of 4x4 pixels, 11 below ``psnr``, and no mean is promised.
-        exact_events: Keep the camera's own packets from 2 s before each event to 2 s after.
+        exact_events: Keep the camera's own packets from 2 s before each event to 2 s after, if they are
+            intact H.264 or HEVC.
         audio: False leaves the sound out.
         value_range: The values that become 0 and 255, for samples that are not 8-bit.
 
@@ -146,8 +148,8 @@ def compress_clip(
     """Compress the inputs, one after another, into one .lrat file.
 
     ``report`` is the folder for ``--report``. With ``force`` an old output is replaced, but if it may be the
-    only copy of a recording, it is kept under another name. Without ``tree``, each input is judged alone,
-    and stored under its bare name.
+    only copy of a recording, it is kept under another name. Without ``tree``, each input's camera and time
+    are worked out from it alone, and it is stored under its bare name.
     """
     began = time.perf_counter()
     source = _open_inputs(inputs, request, tree)
@@ -192,7 +194,7 @@ def _open_inputs(
 def _open_input(
     clip: ClipInput, request: CompressRequest, attribution: Attribution | None, link: StreamLink
 ) -> Source:
-    """Open one input, and note any doubts about its camera and time.
+    """Open one input, note any doubts about its camera and time, and close up false jumps in its timestamps.
 
     A caller that passes an ``attribution`` has warned of its doubts, so those are stored but not logged.
     """
@@ -232,7 +234,10 @@ def _encode_into(part_file: PartFile, pipeline: CompressionPipeline, output: Pat
 
 
 def _can_recreate_old_output(output: Path, source: JoinedSource) -> bool:
-    """Whether the old output's originals are among these inputs, or in files beside them or beside it."""
+    """Whether the files that the old output was made from are among these inputs, beside them or beside it.
+
+    It is also true if both the old and the new output are made from arrays.
+    """
     if not source.files and was_made_from_array(output):  # The caller holds the arrays, and chose this name.
         return True
     inputs = [AvailableInput(part.name, part.content, part.read_options.link) for part in source.parts]

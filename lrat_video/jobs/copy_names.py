@@ -1,7 +1,8 @@
 """Read and write NAME.lrat.copies.json, which has the other names of a .lrat file's originals.
 
-An archive stores a recording once, however many copies of it there are. A copy may turn up long after,
-and a .lrat file is never changed, so the names of copies are kept in a small file of their own.
+An *original* is a file that a .lrat file was made from, and a ``Segment`` is its record there. An archive
+stores an original once, however many copies of it there are. A copy may turn up long after, and ``archive``
+does not change a finished .lrat file, so the names of copies are kept in a small file of their own.
 ``archive/duplicates.py`` adds the names, and ``decompress --split`` writes an original under each of them.
 """
 
@@ -68,7 +69,7 @@ def _parse_copy_name(name: str, modified: float, original: str, crc32: int, **la
 
 
 def add_copy_names(lrat_file: Path, copies: Iterable[CopyName]) -> None:
-    """Record those of these copies whose names are new. No name is ever removed."""
+    """Record those of these copies whose names are new for their originals. No name is removed."""
     recorded = read_copy_names(lrat_file)
     known = {(copy.name, copy.original, copy.crc32) for copy in recorded}
     new = [copy for copy in dict.fromkeys(copies) if (copy.name, copy.original, copy.crc32) not in known]

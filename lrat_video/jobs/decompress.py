@@ -4,8 +4,9 @@
 ``decompress_tree`` does that for each file of a tree, and ``split_tree`` gives back the *originals*: the
 files that were joined into each .lrat file. The steps are in ``decompression/``.
 
-Frames that are stored as the camera's own packets are copied into a video without encoding, where the range
-allows. What else the originals held goes to a *sidecar*, a ZIP file beside the video.
+If all the frames asked for are stored as the camera's own packets, and need no cropping or retiming, they can
+often be copied into a video without encoding. What else the originals held, such as GPS data, goes to a
+*sidecar*, a ZIP file beside the video. An array gets none.
 """
 
 import logging
@@ -70,7 +71,8 @@ def decompress(
 ) -> DecompressResult:
     """Write the selected frames of a .lrat file as the kind of file that the suffix of ``output`` names.
 
-    Damage is an error. With ``salvage``, damaged frames are instead left out, and listed in the result.
+    Damage that is met is an error. With ``salvage``, damaged frames are instead left out, and listed in the
+    result, unless none is intact.
     """
     began = time.perf_counter()
     suffix = output.suffix.lower()
@@ -170,7 +172,7 @@ def decompress_tree(
 ) -> DecompressTreeResult:
     """Decompress each file of a tree to the same path under ``folder``, with another suffix.
 
-    ``options`` are those of ``decompress``.
+    Files outside the period are passed over. ``options`` are those of ``decompress``.
     """
 
     def restore(path: Path) -> list[DecompressResult]:

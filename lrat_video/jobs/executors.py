@@ -2,6 +2,7 @@
 
 A *chunk* is a run of frames that is encoded as one task. ``compression/pipeline.py`` reads the chunks, gives
 their tasks to a ``ChunkExecutor``, and writes what comes back. ``open_executor`` chooses the executor.
+``archive/task_runner.py`` also sends the work on whole files to a cluster, through ``run_on_worker``.
 
 Raw frames take most of the memory, so the pipeline reads only a few chunks ahead. The executor says how
 many, and the pipeline makes that a ``Limit``: ``chunks_in_memory``. Its reading thread takes a slot for each
@@ -38,11 +39,11 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-# A chunk's memory is worth saving if it has more luma samples than this...
+# To save memory for x264, one coarse chunk fewer may be read ahead, if it has more luma samples than this...
 _LARGE_CHUNK_SAMPLES = 100_000_000
-# ...and there are fewer cores than this.
+# ...and there are fewer threads than this.
 _MANY_CORES = 4
-# Saving starts when more cells than this are marked in any frame of a chunk. x264's memory follows them.
+# Saving starts when more cells than this are marked at some time in a chunk. x264's memory follows them.
 _START_SAVING_CELLS = 500
 # It ends at this many. The two are far apart, because fresh memory is slow.
 _STOP_SAVING_CELLS = 150
@@ -234,7 +235,8 @@ def _check_scheduler(client: Any) -> None:
 def connect_to_cluster(address: str, jobs: int | None) -> Iterator[ClusterExecutor]:
     """Connect to a Dask scheduler, wait until it has a worker, and yield an executor for it.
 
-    ``jobs`` bounds the tasks in flight. By default that is one more than the workers have threads.
+    ``jobs`` bounds the tasks in flight. By default that is one more than the workers have threads, and
+    for chunks at most ``_DEFAULT_MAX_IN_FLIGHT``. Dask's own log is silenced for the rest of the process.
     """
     try:
         from distributed import Client

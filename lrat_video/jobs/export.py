@@ -1,6 +1,6 @@
 """The ``export`` command: write chosen frames as PNG files or as one GIF.
 
-The input is a .lrat file, the factors.npz that ``compare`` writes, or anything that ``compress`` can read.
+The input is a .lrat file, the factors.npz that ``compare`` writes, or one clip that ``compress`` can read.
 The first two were made from an *original*, and record where in it their frames lie. So ``--against`` can
 show each frame beside the original's, with the error.
 
@@ -56,7 +56,8 @@ class _OpenInput(NamedTuple):
     """The selected frames of an input, and where they came from.
 
     Attributes:
-        frames: Grey or RGB.
+        frames: Grey or RGB, cut to the region.
+        format: The clip's. For a .lrat file or a factors.npz, its size is the whole picture's.
         selection_in_original: The selection that finds the same frames and region in the original.
         files: The files that are read, which no output may replace.
         original_bytes: The size of the original, or 0 if it is not known.
@@ -139,7 +140,7 @@ def _frames_to_show(
 def _selection_for_period(input_name: str, selection: Selection, period: Period) -> Selection:
     """Return the selection with ``--from`` and ``--to`` turned into frame numbers.
 
-    Any input but a .lrat file is read through once, to learn the times of its frames.
+    A factors.npz is refused. Any other input but a .lrat file is read through once, to learn its times.
     """
     if is_lrat(Path(input_name)):
         from ..codec.container.reader import Container

@@ -21,11 +21,14 @@ from ..recorders.records import Attribution
 
 
 class LratSource:
-    """The selected frames of a .lrat file, with times from 0. It can be read in place of a ``Source``.
+    """The selected frames of a .lrat file, with times from 0.
+
+    It stands in for a ``Source`` where only the frames and these attributes are used. It gives no sound.
 
     Attributes:
         region: The part of the picture that is read.
-        format: That of the frames as they are yielded: the region's size, and the tick of any ``--fps``.
+        format: That of the frames as they are yielded: the region's size, and the tick (the unit of their
+            times) of any ``--fps``.
         notes: Warnings about the input. It has none.
         count_hint: The number of selected frames.
         recorded: When the first selected frame was taken, if the file has a date.

@@ -31,7 +31,7 @@ def file_info(
 ) -> InfoResult:
     """Describe a .lrat file. With ``verify``, also decode every chunk, and name the frames that are damaged.
 
-    ``tree`` is the folder in which the file was found, if any.
+    Damage then sets ``failed`` in the result. ``tree`` is the folder in which the file was found, if any.
     """
     container = Container(path, salvage=verify)
     result: InfoResult = {"file": str(path), **file_facts(container, tree)}
@@ -163,7 +163,7 @@ def _worst_cell_position(container: Container) -> WorstCellPosition:
 
 
 def _segment_facts(segment: Segment, zone: TimeZone) -> SegmentFacts:
-    """Describe the record of one original. A folder of images also lists its pictures."""
+    """Describe one of the inputs that the file was made from. A folder of images also lists its pictures."""
     facts: SegmentFacts = {
         "name": segment.name,
         "recorded": format_iso_time(segment.recorded.seconds, zone) if segment.recorded else None,

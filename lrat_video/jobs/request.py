@@ -3,8 +3,9 @@
 The command line, the Python API and ``archive/`` each build a ``CompressRequest`` and call ``validated``. The
 request then opens the inputs, and gives the encoder its settings. docs/commands.md explains each flag.
 
-Qualities are in dB. ``psnr`` is the mean of the luma, and the *floor* is that of the worst 16x16 cell of any
-frame. A *coarse* scene keeps objects at full size, but the change of the background only at quarter size.
+Qualities are in dB. ``psnr`` is the PSNR of all the luma, and the *floor* is that of the worst 16x16 cell of
+any frame. A *coarse* scene keeps objects at full size, but the change of the background only at quarter size.
+Its floor is on the means of 4x4 pixels, and it promises no overall PSNR.
 """
 
 import math
@@ -38,14 +39,15 @@ _SIZED_OBJECT_GAIN_DB = 1.5
 class CompressRequest(NamedTuple):
     """Everything that decides a file's bytes, apart from the input.
 
-    The command line fills the fields from the flags of the same names.
+    ``compress`` on the command line fills most fields from the flags of the same names. ``archive/`` sets
+    ``hidden``, ``rate``, ``stores_once`` and ``splits_sizes``.
 
     Attributes:
         selection: The region and the frames to keep, and any rate to use in place of their times.
         size: The most bytes, in place of ``psnr``.
         max_error: No luma sample may be off by more.
         motion: "auto" lets H.264 take what moves. "off" leaves all to low rank, and keeps no camera packets.
-        chunk_frames: The length of a chunk. With None, the encoder chooses.
+        chunk_frames: The frames in a chunk, a run that is coded together. With None, the encoder chooses.
         floor: In dB, or "off" to aim at the mean alone, or None for the usual gap below ``psnr``.
         exact_events: Keep the camera's own packets around each event.
         value_range: The values that become 0 and 255, for samples that are not 8-bit.
@@ -53,7 +55,7 @@ class CompressRequest(NamedTuple):
         rate: Frames a second, for inputs that state none.
         names: How to read the camera and the time from an input's path.
         zone: The camera's time zone.
-        stores_once: The file is to stand for every copy of its inputs. This changes no frame.
+        stores_once: The file is to stand for every copy of its inputs, so more checksums of them are stored.
         splits_sizes: Frames of another size than the first are left out, for the caller to store in another
             file. Otherwise they are scaled.
     """
@@ -147,7 +149,8 @@ class CompressRequest(NamedTuple):
     def checksum(self) -> int:
         """A CRC-32 of the options, by which a later run tells whether it would write the same file.
 
-        It is stored in each file, so the text that it is taken of must never change.
+        It is stored in each file, so the text that it is taken of must never change. ``stores_once`` and
+        ``splits_sizes`` are not in it.
         """
         selection = self.selection
         values: list[object] = [
@@ -215,7 +218,7 @@ class CompressRequest(NamedTuple):
         return Source(clip, self.selection, self.gray, keeps_audio, self.value_range, options)
 
     def encoder_settings(self, psnr: float | None = None) -> EncoderSettings:
-        """Return the encoder's settings. ``psnr`` is that of one pass in the search for a size."""
+        """Return the encoder's settings, once ``validated``. ``psnr`` is one pass's, with ``--size``."""
         psnr = psnr or self.psnr or DEFAULT_PSNR
         floor = None  # It stays so for "off".
         if isinstance(self.floor, float):

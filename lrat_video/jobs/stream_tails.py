@@ -2,10 +2,11 @@
 
 Many recorders cut their stream into files (*segments*) between keyframes, or write the parameter sets only
 once. A segment then decodes only after the *tail* of the one before: the parameter sets, and the packets from
-the last keyframe on. It may come only after the originals are deleted, so the .lrat file keeps the tail.
+the last keyframe on. That one may be deleted before the next arrives, so its .lrat file can keep the tail.
+A segment's ``StreamLink``, which ``archive/streams/`` makes, says how much of it.
 
-The tail is an XTRA section (a list of labelled byte strings) of its own, so that packets which a chunk holds
-already are not stored again. ``compression/provenance.py`` writes it, and ``archive/streams/`` reads it.
+The tail is an XTRA section (a list of labelled byte strings) of its own. There, packets that the file holds
+already become references. ``compression/provenance.py`` writes it, and ``archive/streams/`` reads it.
 """
 
 import json
@@ -37,9 +38,10 @@ class StoredTail(NamedTuple):
 
 
 def write_tail(writer: ContainerWriter, path: str, link: StreamLink, span: range) -> int:
-    """Store as much of a segment's tail as its link asks for, and return the section's offset, or 0.
+    """Store as much of a segment's tail as its link asks for, and return the section's offset, or 0 if none.
 
-    ``path`` is the recorder's file, and ``span`` has its frames in the .lrat file.
+    ``path`` is the recorder's file, and ``span`` has its frames in the .lrat file. If pictures are wanted
+    only when small, and are not, the parameter sets alone are stored.
     """
     if link.kept_tail is TailRetention.NOTHING:
         return 0
@@ -49,7 +51,7 @@ def write_tail(writer: ContainerWriter, path: str, link: StreamLink, span: range
         return writer.add_extras(_tail_records(tail, end), span)
 
     if link.kept_tail is TailRetention.PICTURES_IF_SMALL:
-        # The other half of the room is left for the sections that follow.
+        # ``bytes_left`` is the room until the file outgrows its input. Half is left for later sections.
         max_bytes = min(_SMALL_TAIL_BYTES + _SMALL_TAIL_SHARE * writer.size, writer.bytes_left / 2)
         offset = writer.add_extras(_tail_records(tail, end), span, max_bytes)
         if offset:

@@ -45,7 +45,7 @@ def event_windows(activity: Activity, clip: ClipFormat) -> list[tuple[float, flo
 
 
 def find_exact_event_spans(source: JoinedSource, progress: Progress) -> ExactEventSpans:
-    """Read a whole clip to find its events, and return the frames that they cover."""
+    """Read a whole clip to find its events, and return its index and the frames that must be exact."""
     indexer = ActivityIndexer(source.format, INDEX_CONFIG)
     frame_times: list[int] = []
     keyframes = [0]
@@ -72,8 +72,8 @@ def _spans_covering(
 ) -> list[range]:
     """Return runs of frames that cover these windows of time. Both windows and frame times are in ticks.
 
-    A run starts at the keyframe before its window. It ends a few frames after the window, or at the next
-    keyframe if that is sooner. Runs that nearly touch are merged.
+    A run starts at the keyframe at or before its window. It ends a few frames after the window, or at the
+    next keyframe if that is sooner. Runs that nearly touch are merged.
     """
     spans: list[range] = []
     edges = np.reshape(sorted(windows), (-1, 2))

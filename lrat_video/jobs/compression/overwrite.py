@@ -1,8 +1,9 @@
-"""Decide whether ``--force`` may replace a .lrat file. It never replaces the only copy of a recording.
+"""Tell whether ``--force`` may replace a .lrat file, or if that may be the only copy of a recording.
 
 A .lrat file records the size and the hash of each *original* that it was made from, as a *segment*. It may be
-replaced only if it could be made again, because each of those is still at hand. Otherwise it is moved aside.
-``jobs/compress.py`` and ``archive/mirror/`` ask before they overwrite.
+replaced only if it could be made again, because each of those is still at hand. Otherwise
+``jobs/compress.py`` moves it aside, and ``archive/mirror/`` leaves it alone. The archive's catalogue and
+verifier also use ``stored_segments_of``, to list the originals of a file in any format.
 
 Where a recorder cuts its stream between keyframes, an original is decoded after a *lead-in*: the last packets
 of those before it. A .lrat file may also keep its own last packets, the *tail*, for an original yet to come.
@@ -37,7 +38,7 @@ class AvailableInput(NamedTuple):
 
 
 def stored_segments_of(container: Container) -> list[Segment]:
-    """Return a file's originals. One that was made from an array has none."""
+    """Return a file's originals. One made from an array has none. In format 1 there is one, with no name."""
     if container.header.version > 1:
         return container.origins.segments
     return [_segment_from_header(container)]

@@ -3,9 +3,13 @@
 A *chunk* is a run of frames that is encoded as one task. In a *pass*, each goes through four steps:
 
 1. ``_read_chunks`` decodes the input on a thread of its own, and cuts it into chunks.
-2. ``_make_tasks`` chooses each chunk's background, and adds its frames to the search index (the *activity*).
+2. ``_make_tasks`` chooses each chunk's *background*, a still picture that several chunks may share. It also
+   adds the frames to the search index (the *activity*).
 3. The executor encodes several chunks at once, here or on a cluster.
 4. ``PassthroughSelector`` writes either our coding of a chunk or the camera's own packets (*passthrough*).
+
+The pass ends by writing the record of the inputs (``provenance.py``) and the search index. With
+``--exact-events``, the clip is read once before the first pass, to find the frames that must be passthrough.
 
 With ``--psnr``, one pass is enough. For ``--size``, ``write_to_size`` repeats it, to find the one quality at
 which the whole clip just fits.
@@ -295,7 +299,7 @@ class CompressionPipeline:
             )
 
     def _activity_to_store(self) -> Activity:
-        """Return the search index. A synopsis gets no tracks, as nobody in it was there at its time."""
+        """Return the search index. A video made by ``synopsis`` gets no tracks, as it mixes many times."""
         assert self._activity
         if all(part.title == SYNOPSIS_TITLE for part in self.source.parts):
             return Activity.from_tracks(self._activity.pixels_per_unit, [], self._activity.time_keys)
@@ -322,7 +326,10 @@ def _input_info(source: JoinedSource, request: CompressRequest) -> InputInfo:
 
 
 def _header_metadata(source: JoinedSource, request: CompressRequest) -> HeaderMetadata:
-    """Return the header's date, camera, tags and promised quality. With ``--size``, none is promised."""
+    """Return the header's tags and promised quality, and if the clip has a date, that with camera and zone.
+
+    With ``--size``, no quality is promised.
+    """
     settings = request.encoder_settings()
     metadata = HeaderMetadata(
         recorded=source.recorded,
@@ -362,9 +369,10 @@ def _downscale_for_index(task: ChunkTask, indexer: ActivityIndexer) -> list[np.n
 
 
 def _pack_search_index(activity: Activity, writer: ContainerWriter) -> bytes:
-    """Pack the search index, with boxes in place of the objects' outlines if those do not fit.
+    """Pack the search index.
 
-    A file that has the camera's packets is promised to be hardly larger than its input.
+    A file that has the camera's packets is promised to be hardly larger than its input. If the objects'
+    outlines would break that, plain boxes are stored in their place.
     """
     packed = pack_activity(activity)
     if len(packed) <= writer.bytes_left or ChunkKind.CAMERA not in writer.kinds:
@@ -381,8 +389,10 @@ def write_to_size(
 ) -> None:
     """Make passes at different qualities, and leave the largest that fits ``size`` bytes in the part file.
 
-    The part file is the output until it is complete. The first pass goes there, through ``writer``, so that
-    it can be resumed. Later passes go to temporary files, and a better one is copied over it.
+    The part file is the hidden file that becomes the output. The first pass goes there, through ``writer``,
+    so that it can be resumed. Later passes go to temporary files, and a better one is copied over it. The
+    search ends once a pass takes ``MIN_SIZE_FRACTION`` of the size, or no better one can be expected. If none
+    fits, it raises InputError.
     """
     psnr = _FIRST_PSNR
     trials: list[RateTrial[None]] = []

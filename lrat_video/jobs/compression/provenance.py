@@ -1,10 +1,12 @@
 """Record in a .lrat file what it was made from: each original's name, time and content, and its extras.
 
-``pipeline.py`` calls ``write_origins`` after the last chunk. Each input (a *part* of the joined source) gets
-a ``Segment``. By those the archive tells which originals it holds, and ``decompress --split`` restores them.
+``pipeline.py`` calls ``write_origins`` after the last chunk. Each input file or folder (an *original*, and a
+*part* of the joined source) gets a ``Segment``. By those the archive tells which originals it holds, and
+``decompress --split`` restores them. The inputs' warnings are stored too, as notes.
 
 *Extras* are an original's bytes that are neither pictures nor tracks. Its *tail* is its last packets, which
-the next file of the same stream may need in order to decode.
+the next file of the same stream may need in order to decode. An *excerpt*, a region or some frames of an
+original, gets neither.
 """
 
 from collections.abc import Iterator
@@ -99,7 +101,7 @@ def _first_packets(part: Source) -> PacketPrefix | None:
 def _picture_segments(writer: ContainerWriter, part: Source, folder: Segment) -> Iterator[Segment]:
     """Yield a segment for each file in a folder of images, and write its extras.
 
-    A checksum for each is worth its bytes only where pictures come and go one by one, as in an archive.
+    Each gets a checksum only with ``covers_copies``, as in an archive, where pictures come and go one by one.
     """
     first_frame = folder.first_frame
     rules = part.read_options.rules._replace(machine_zone=part.attribution.zone)

@@ -44,9 +44,10 @@ _CLOSEUP_ORDER = ("object", "cell", "frame")
 def open_report_writer(
     folder: Path | None, force: bool, inputs: list[Path]
 ) -> Iterator[Callable[[CompressResult, JoinedSource, Path, Progress], None]]:
-    """Claim the report's folder before the long work, and yield the function that fills it afterwards.
+    """Check the report's names before the long work, and yield the function that writes it afterwards.
 
-    That function also adds the page's path to the result. With no folder, it does nothing.
+    That function also adds the page's path to the result. With no folder, it does nothing. The files appear
+    in the folder when the block ends.
     """
     if folder is None:
         yield lambda *arguments: None

@@ -1,8 +1,9 @@
-"""Read what goes with some frames of a .lrat file: sound, subtitles, tags and extras.
+"""Read what goes with a *span* (a run of frames) of a .lrat file: sound, subtitles, tags and extras.
 
-Sound and subtitles are the *side tracks*. Their packets are stored in the chunk during which they start.
-*Extras* are an original's bytes that are neither pictures nor tracks. A file may be joined from several
-originals, its *segments*, and their sound can overlap where they join.
+Sound and subtitles are the *side tracks*. Their packets are stored in the *chunk* (the file's unit of coded
+frames) during which they start, or soon after. A file may be joined from several *originals*, each recorded
+as a *segment*, and their sound can overlap where they join. *Extras* are an original's bytes that are neither
+pictures nor tracks.
 
 ``side_tracks_for_span`` gathers all of it for the writers in ``media/write/``. The viewer and the archive's
 verifier also read the packets. A frame's time counts the clip's ticks, and a packet's those of its track.
@@ -223,7 +224,7 @@ def side_packets_between(
 def extras_between(stored: StoredSpan, start: Fraction, end: Fraction | None) -> Iterator[ExtraData]:
     """Yield the extras of a span's segments that lie between two times in seconds, or that have no time.
 
-    They come in time order, with their times from ``start``. Damaged ones are left out.
+    They come segment by segment in time order, with their times from ``start``. Damaged ones are left out.
     """
     container = stored.container
     segments = [segment for segment in segments_overlapping(container, stored.span) if segment.extras_offset]

@@ -1,8 +1,9 @@
 """Write the *sidecar*: the ZIP file beside a restored video, with what the video itself cannot hold.
 
-That is its originals' *extras* (their bytes that are neither pictures nor tracks, such as tags), and the
-names and times of pictures. The ZIP has a folder for each original with extras, and in it a file for each
-label. ``index.json`` describes them all. ``jobs/decompress.py`` and ``split.py`` call this.
+A .lrat file records each *original* that it was made from as a ``Segment``. The sidecar has their names and
+times in ``index.json``, and their *extras*: the bytes that are neither pictures nor tracks, such as tags.
+Each original with extras gets a folder, and in it those of one *label* (their kind) are joined into one file.
+``jobs/decompress.py`` and ``split.py`` call this.
 """
 
 import json

@@ -3,8 +3,11 @@
 A .lrat file may be joined from many *originals*, and records each as a *segment*: its path, its times and its
 run of frames. ``split_tree`` in ``jobs/decompress.py`` passes each .lrat file to one ``OriginalsRestorer``.
 
-A picture comes back in its own format. A video is a copy of the camera's packets where those were stored, and
-is otherwise encoded. Its extras (the bytes that are neither pictures nor tracks) go to a ZIP file beside it.
+The original's bytes are not restored. A still picture is encoded again in its own format. Anything else
+becomes an MP4 or an MKV: a copy of the camera's packets if all its frames are stored so and can be cut out,
+and otherwise encoded. Extras (the bytes that are neither pictures nor tracks) go to a ZIP file beside it.
+
+A *remainder* has only those frames of its original that other .lrat files lack, and gets .rest in its name.
 """
 
 import filecmp
@@ -81,8 +84,9 @@ class OriginalsRestorer:
     Attributes:
         video_suffix: ".mp4" or ".mkv", which replaces the suffix of each video.
         jobs: Threads for decoding. None means all cores.
-        force: An existing file is no error. It is still replaced only by the same bytes.
-        salvage: Damaged frames are left out, and are no error.
+        force: An existing file is no error. If its bytes differ it stays, and the new one gets a number.
+            Only a ZIP file of extras is simply replaced.
+        salvage: Damaged frames are left out, and are no error unless an original has no others.
     """
 
     def __init__(
@@ -105,7 +109,8 @@ class OriginalsRestorer:
     def restore_originals(self, path: Path, period: Period) -> Iterator[DecompressResult | DecompressFailure]:
         """Write those originals of a .lrat file that overlap the period, and yield a result for each.
 
-        An original is written again under the name of each identical copy that the archive has recorded.
+        Each is written whole, and one that fails stops no other. It is written again under the name of each
+        identical copy that the archive has recorded.
         """
         container = Container(path, self.salvage)
         is_damaged = self.salvage and container.is_damaged

@@ -8,6 +8,8 @@
    decoding must start at the keyframe that opens a GOP (group of pictures). So a copy may need packets whose
    frames are not in the span. An MP4 can *hide* those with an edit list, if they are shown before it.
 3. Writing the video, from a stream copy or from decoded frames.
+
+A *chunk* is the run of frames that a .lrat file stores as one unit, either as those packets or in our coding.
 """
 
 import bisect
@@ -112,7 +114,10 @@ def span_between(container: Container, start: float, end: float) -> range:
 
 
 def span_for_period(container: Container, period: Period) -> range:
-    """Return the frames that ``--from`` and ``--to`` select, or raise InputError if there are none."""
+    """Return the frames that ``--from`` and ``--to`` select, or raise InputError if there are none.
+
+    If times of day recur within the file, the span runs from the first window to the last, gaps included.
+    """
     metadata = container.header.metadata
     recorded = metadata.recorded.seconds if metadata.recorded else None
     duration = float(container.totals.end_time * container.header.clip.tick)
@@ -135,7 +140,8 @@ def span_for_period(container: Container, period: Period) -> range:
 def span_timing(stored: StoredSpan) -> SpanTiming:
     """Return a span's start, end and longest gap. Damaged chunks are passed over.
 
-    In a short file only the span's first and last chunks are read, and all between them counts as one gap.
+    In a short file, unless it is opened for salvage, only the span's first and last chunks are read, and all
+    between them counts as one gap.
     """
     container, span = stored
     entries = _chunks_overlapping(container, span)
@@ -167,8 +173,8 @@ def plan_stream_copy(stored: StoredSpan, may_hide: bool = False) -> StreamCopy |
     """Return the camera's packets for a span, with their times from its start, or None if it must be encoded.
 
     The span must be stored wholly as the camera's packets, in one codec and orientation. It must need no
-    later frame, and must start at a keyframe. With ``may_hide``, or where an original did so, it may start
-    after one: the frames before it are then hidden.
+    later frame, and must start at a keyframe. With ``may_hide``, or where an input of the file did so, it may
+    start after one: up to ``_MAX_HIDDEN_FRAMES`` frames before it are then hidden.
     """
     container, span = stored
     positions = _packet_positions(stored)

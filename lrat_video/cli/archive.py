@@ -2,7 +2,8 @@
 
 The work is done in the package ``archive``, and ``job_command`` prints the result. The command's docstring
 is its ``--help``. The deletion list is the file that ``--list`` names. A script may delete what it lists
-right after the run, so a run that fails must not leave an earlier run's list there.
+right after the run, so a run that fails must not leave an earlier run's list there. That is why
+``main.py`` calls ``empty_deletion_list_named_in`` before it parses the arguments.
 """
 
 from contextlib import suppress
@@ -65,8 +66,8 @@ def archive(recordings: Path, folder: Path, no_audio: bool, **options: Any) -> A
       lrat-video archive recordings/ archive/ --list kept.list
       xargs -0 -r rm -- < kept.list
 
-    Run it as often as you like: each recording is stored once, a stopped run carries on, and no file is
-    ever replaced. It deletes nothing itself.
+    Run it as often as you like: each recording is stored once, a stopped run carries on, and no .lrat
+    file is ever replaced. It deletes nothing itself.
     """
     refuse_psnr_with_size(options)
     enable_background_compilation("archive")
@@ -76,9 +77,9 @@ def archive(recordings: Path, folder: Path, no_audio: bool, **options: Any) -> A
 def empty_deletion_list_named_in(arguments: list[str]) -> None:
     """Empty the file that ``--list`` names, if the arguments may be those of a real ``archive`` run.
 
-    ``main.py`` calls this first, before any mistake in the arguments can end the run. They are only scanned,
-    since parsing is what may fail. So the word "archive" counts wherever it stands, even as a folder's name:
-    a list that is emptied needlessly deletes nothing. No other command has ``--list``.
+    A file that does not look like a list is left alone. The arguments are only scanned, since parsing is what
+    may fail. So the word "archive" counts wherever it stands, even as a folder's name: a list that is emptied
+    needlessly deletes nothing. No other command has ``--list``.
     """
     if "archive" not in arguments or {"--dry-run", "--help", "-h"} & set(arguments):
         return

@@ -1,8 +1,9 @@
 """The commands that write and read .lrat files: compress, decompress, info and export.
 
-Each checks its flags, picks the job for one clip or for a tree of them, and returns the job's result.
-``job_command`` prints that, as JSON or through the ``_describe_*`` function above the command. A command's
-docstring is its ``--help``. Jobs are imported inside the commands, to keep ``--help`` quick.
+Each checks its flags, and calls a *job*: a function in ``jobs/`` or ``archive/`` that does the work and
+returns a dict. ``compress`` and ``decompress`` choose between jobs for one clip and for a tree of them.
+``job_command`` prints the result, as JSON or through the ``_describe_*`` function above the command. A
+command's docstring is its ``--help``. Jobs are imported inside the commands, to keep ``--help`` quick.
 """
 
 import logging
@@ -166,7 +167,7 @@ def decompress(
       lrat-video decompress archive/ -o recordings-again/ --split
 
     An .mkv (FFV1) or a .npy holds the decoded pixels exactly. An .mp4 is encoded again, for viewing.
-    Frames that are stored as the camera's own packets are copied into either, where the range allows.
+    Frames that are stored as the camera's own packets are copied into a video, where the range allows.
     """
     from ..jobs import decompress as job
 

@@ -1,8 +1,8 @@
 """The commands that find and show what happened in footage: detect, search, synopsis and view.
 
-The first three call a job in ``finding/``, and ``job_command`` prints its result. ``view`` has no result:
-it runs the web server of ``viewer/`` until it is interrupted. A command's docstring is its ``--help``.
-Jobs are imported inside the commands, to keep ``--help`` quick.
+The first three call a *job*, the function in ``finding/`` that does the work, and ``job_command`` prints its
+result. ``view`` has no result: it runs the web server of ``viewer/`` until it is interrupted. A command's
+docstring is its ``--help``. Jobs are imported inside the commands, to keep ``--help`` quick.
 """
 
 import functools

@@ -3,6 +3,10 @@
 A command is a thin click function. The work is done by a job: a library function that prints nothing,
 reports progress through a callback, and returns its result as a dict that can be written as JSON.
 
+Before a command runs, ``main`` mutes C libraries, tunes the process for speed and makes SIGTERM act as Ctrl-C
+does. The *deletion list* of an earlier ``archive --list`` is emptied, so that no script deletes by it if this
+run fails.
+
 To add a command:
 
 1. Write the job outside ``cli/``, such as in ``jobs/`` if it works on one clip. Give it the parameters
@@ -25,7 +29,7 @@ To add a command:
    loads none of Numba, OpenCV, PyAV and Matplotlib.
 4. Add it to the ``cli.add_command`` lines below, and describe it in docs/commands.md.
 
-The exit status is 0 when done, 1 on failure and 2 for wrong usage.
+The exit status is 0 when done, 1 on failure or interruption, and 2 for wrong usage.
 """
 
 import atexit

@@ -1,8 +1,8 @@
 """The types of option values, and the options that several commands share.
 
 A type, such as ``REGION``, is passed to ``click.option(type=...)``. A function named ``*_option`` or
-``*_options`` decorates a command. Some of those bundle their flags into one argument, such as ``selection``.
-``--help`` loads this file, so whatever is slow to import is imported inside functions.
+``*_options`` decorates a command, or returns a decorator. Some bundle their flags into one argument, such as
+``selection``. ``--help`` loads this file, so whatever is slow to import is imported inside functions.
 """
 
 import functools

@@ -80,7 +80,8 @@ def common_options(command: CommandFunction, overwrites: bool = True) -> Command
 def show_messages_and_errors(as_json: bool, quiet: bool, debug: bool) -> Iterator[None]:
     """Print what the block logs. If it fails or is interrupted, print one line and exit with status 1.
 
-    With ``debug`` the exception is raised instead. So is a usage error, which ``main`` reports.
+    With ``as_json`` the error also goes to stdout, as JSON. With ``debug`` the exception is raised instead.
+    So is a usage error, which ``main`` reports.
     """
     try:
         with _show_log_messages(quiet):

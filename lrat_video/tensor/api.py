@@ -1,11 +1,13 @@
 """The public functions ``lrat`` and ``modals``, which fit a CP model to an array.
 
-LRAT is the paper's method: least squares with an l1 penalty on the terms' weights, which drives some of them
-to zero. modALS is the same without the penalty. In place of a penalty, a caller may ask for a PSNR, and a
-*quality search* then finds the fewest terms that reach it.
+A CP model is a weighted sum of rank-one *terms*. LRAT, the method of Wang and Navasca's paper, is least
+squares with an l1 penalty on the weights, which drives some to zero. modALS is the same without the penalty.
+In place of a penalty, a caller may ask for a PSNR. A *quality search* then reaches it with as few terms as it
+can find.
 
-Both functions build a ``CpProblem``. It checks the arguments (inputs.py), chooses a start (starts.py), and
-runs paper.py, fast.py, or large.py if the tensor is so large that it is read in slices.
+Both functions build a ``CpProblem``, as ``research/`` does. It checks the arguments (inputs.py), chooses a
+start (starts.py), and runs paper.py or fast.py. For the fast solver, a large tensor may be *sliced*: read in
+place, a few slices at a time. Most fits of such a tensor go through large.py.
 """
 
 import copy
@@ -27,7 +29,7 @@ from .starts import algebraic_start, random_start, spectral_start
 
 # The quality in dB that is sought when neither a penalty nor a PSNR is given.
 DEFAULT_PSNR = 35.0
-# When each solver stops, unless the caller says otherwise.
+# When each solver stops, unless the caller says otherwise. A sliced tensor has its own default.
 _DEFAULT_STOPPING = {
     "fast": StoppingCriteria(fast.MAX_ITER, fast.TOL),
     "paper": StoppingCriteria(paper.MAX_ITER, paper.TOL),
@@ -63,7 +65,8 @@ def lrat(
         max_rank: The upper bound R on the number of rank-one terms in B.
         penalty: Lambda, or ``"auto"`` for the paper's rule, which runs modALS first.
         psnr: In place of a penalty, the quality in dB to reach with the fewest terms. With
-            neither, it is 35. If R terms cannot reach it, the best fit comes with a warning.
+            neither, it is 35. If the search does not reach it with R terms, that fit comes with a warning.
+            For a uint8 tensor with no missing entries, B must also reach it when rounded to 8 bits.
         peak: The largest value a sample could take, for ``psnr``.
         solver: ``"fast"``, or ``"paper"`` for Algorithm 1.
         max_iter: Most iterations in one run of the solver.
@@ -96,15 +99,16 @@ def modals(
     s: float = paper.STEP_SCALE,
     mask: Any = None,
 ) -> Fit:
-    """Return the least-squares CP fit with ``max_rank`` terms. It is ``lrat`` with a penalty of zero."""
+    """Return the least-squares CP fit with up to ``max_rank`` terms. It is ``lrat`` at penalty 0."""
     return CpProblem(tensor, max_rank, solver, max_iter, tol, seed, init, s, mask=mask).lrat(penalty=0.0)
 
 
 class CpProblem:
     """A checked tensor and a solver's settings, which can be fitted at several penalties from one start.
 
-    The arguments are those of the function ``lrat``. The private methods work in the scale of the prepared
-    tensor, except where they say otherwise.
+    The arguments are those of the function ``lrat``, and a ``progress`` callback. The *prepared* tensor is
+    the caller's, divided by ``prepared.scale`` and with its axes reordered. The private methods work in that
+    scale, except where they say otherwise.
 
     Attributes:
         notes: The warnings for the user that the fits have given so far.
@@ -212,13 +216,13 @@ class CpProblem:
         return self._to_fit(result, target.penalty)
 
     def _unsliced(self) -> "CpProblem":
-        """Return the same problem on a copy of the sliced tensor. The two share their list of notes."""
+        """Return the same problem on a plain copy of the sliced tensor. The two share their notes."""
         problem = copy.copy(self)
         problem.prepared = self.prepared.unsliced()
         return problem
 
     def _search(self, target: ErrorTarget) -> SolverResult:
-        """Run the quality search, on a core if the tensor is sliced."""
+        """Run the quality search. For a sliced tensor, most of it runs on a small Tucker core."""
         tensor = self.prepared.tensor
         rng = np.random.default_rng(self.seed)
         if isinstance(tensor, SlicedTensor):

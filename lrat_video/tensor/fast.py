@@ -1,7 +1,8 @@
 """The fast solver for the paper's objective, ``0.5 * ||A - B||^2 + lambda * ||alpha||_1``.
 
-A is the tensor, B the CP model, alpha its weights and lambda the penalty. This is ``solver="fast"``. The
-encoder's tiles, large.py and rank.py use it too.
+A is the tensor, B the CP model, alpha its weights and lambda the penalty. This is ``solver="fast"``.
+large.py and rank.py build on it, and the encoder calls it under some options, such as ``--effort best``.
+A is a plain array, or a *sliced* tensor, which sliced.py reads a block at a time.
 
 It is alternating least squares. A *sweep* updates each mode's factor in turn, with the others fixed:
 
@@ -13,7 +14,8 @@ It is alternating least squares. A *sweep* updates each mode's factor in turn, w
    single vector, which does. A term whose weight is zero is *dead*, and is dropped.
 4. *Extrapolate* the factor: move it a little further in the direction of its last change.
 
-A sweep counts as an iteration only if the objective falls. Otherwise it is undone.
+A sweep counts as an iteration if the objective falls, or stays level while a term dies. Otherwise it is
+undone. After a descent with a penalty, ``solve`` tries to merge terms that are nearly parallel.
 """
 
 from typing import NamedTuple
@@ -80,8 +82,9 @@ def solve(
 ) -> SolverResult:
     """Improve ``start`` until the objective twice in a row falls by less than ``tol`` times its value.
 
-    Work is in float32 while each fall stands clear of float32's rounding, and then in float64. The tensor's
-    values must be of a size whose squares float32 can hold. Its ``missing`` entries are overwritten.
+    It also stops after ``max_iter`` iterations, or when no sweep gives a clear fall. Work is in float32,
+    until its rounding could hide a fall that counts, and then in float64. The tensor's values must be of a
+    size whose squares float32 can hold. Its ``missing`` entries are overwritten with the model's values.
     """
     result = _descend(tensor, start, penalty, max_iter, tol, progress, missing)
 

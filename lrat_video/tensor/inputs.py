@@ -1,8 +1,11 @@
 """Check the arguments of the public solvers, and lay the tensor out as a solver needs it.
 
 api.py and rank.py call this first. What cannot be used raises an InputError that says what to pass instead.
-A small tensor is copied to floats. A large one is *sliced*: it is wrapped in a ``SlicedTensor``, which reads
-the caller's array a few slices at a time.
+The result is a ``PreparedTensor``, which also measures a model's error and restores the order of its axes.
+
+A tensor is usually converted to floats. But for the fast solver, a large one with no missing entries is
+*sliced* if its shape suits: a ``SlicedTensor`` reads the caller's array a few slices at a time. A *mode* is
+an axis, and "Algorithm 1" is the solver in paper.py.
 """
 
 from collections.abc import Sequence
@@ -20,12 +23,12 @@ from .sliced import SlicedTensor, Tensor
 # A caller's start, as ``(weights, factors)``. The weights may be None, for all ones.
 Init = tuple[Any, Sequence[Any]]
 
-# A tensor with at least this many entries is sliced, and not copied.
+# A tensor with fewer entries than this is not sliced.
 MIN_SLICED_ENTRIES = 1 << 20
 # The first and the last mode of a sliced tensor should be this long, for its products to be quick.
 _MIN_OUTER_LENGTH = 64
-# Their lengths' product must be this many times the rank. Otherwise the Khatri-Rao product of the middle
-# factors would rival the tensor in size.
+# Their lengths' product must be at least this many times the rank. Otherwise the Khatri-Rao product of the
+# middle factors would rival the tensor in size.
 _MIN_OUTER_ENTRIES_PER_TERM = 16
 # A sliced tensor is rescaled only if its scale is at most this, or at least the next.
 _MIN_HARMLESS_SCALE = 1e-6
@@ -68,7 +71,7 @@ class PreparedTensor(NamedTuple):
         """Return the squared error of a model on the observed entries, in the prepared tensor's scale.
 
         For 8-bit data with no missing entries, it is the worse of the errors before and after rounding the
-        model to 8 bits.
+        model to 8 bits. Any missing entries of ``tensor`` are overwritten with the model's values.
         """
         if isinstance(self.tensor, SlicedTensor):
             return self.tensor.squared_error(terms, is_8_bit)
@@ -95,9 +98,8 @@ def prepare_tensor(tensor: Any, rescale: bool, mask: Any = None, slice_for_rank:
 
     Args:
         tensor: The caller's array, which is never changed.
-        rescale: Whether to put the longest mode last, which makes products cheapest, and to bring the values
-            near 1 by a power of two, which is exact. The results of Algorithm 1 depend on both, so it gets
-            neither.
+        rescale: Whether the modes may be reordered for cheap products, and the values brought near 1 by a
+            power of two, which is exact. The results of Algorithm 1 depend on both, so it gets neither.
         mask: True, or 1, for each entry to fit.
         slice_for_rank: With ``rescale``, a large tensor with no missing entries is sliced, if that suits a
             fit of this rank. With 0, no tensor is sliced.
@@ -122,7 +124,7 @@ def prepare_tensor(tensor: Any, rescale: bool, mask: Any = None, slice_for_rank:
         if sliced is not None:
             return sliced
 
-    # Of equally long axes, the latest is taken.
+    # Products are cheapest with the longest mode last. Of equally long ones, the latest is taken.
     longest = max(reversed(axes), key=lambda axis: array.shape[axis])
     axes.remove(longest)
     axes.append(longest)
@@ -167,8 +169,8 @@ def _scaled_copy(array: np.ndarray, scale: float) -> np.ndarray:
 def _try_slicing(array: np.ndarray, scale: float, rank: int) -> PreparedTensor | None:
     """Return the array as a sliced tensor, or None if it is too small or its shape does not suit the rank.
 
-    The modes keep their order in memory. But if the last or the first is too short for quick products, the
-    longest one left takes its place.
+    The modes are sorted by stride, largest first. But if the last or the first is too short for quick
+    products, the longest one left takes its place.
     """
 
     def length(axis: int) -> int:

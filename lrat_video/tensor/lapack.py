@@ -74,9 +74,11 @@ def upper_gram(rows: np.ndarray, out: np.ndarray) -> None:
 def cholesky_solve(system: np.ndarray, rhs: np.ndarray) -> bool:
     """Overwrite the (n, k) ``rhs`` with ``inv(system) @ rhs``. Return False if that cannot be done.
 
-    ``system`` is (n, n), and must be positive definite. Only its upper triangle is read, and all of it is
-    destroyed. It is factorised as ``U.T @ U``. OpenBLAS solves triangular systems at a third of the rate at
-    which it multiplies, so this inverts only the small diagonal blocks of U, and the rest is products.
+    ``system`` is (n, n), and must be positive definite. Only its upper triangle counts. It is destroyed, and
+    on failure so is ``rhs``.
+
+    It is factorised as ``U.T @ U``. OpenBLAS solves triangular systems at a third of the rate at which it
+    multiplies, so this inverts only the small diagonal blocks of U, and the rest is products.
     """
     n = len(system)
     plain = int64(_NO_TRANSPOSE)

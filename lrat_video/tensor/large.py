@@ -1,12 +1,15 @@
-"""Fit a CP model to a large tensor, such as whole frames. api.py sends every ``SlicedTensor`` here.
+"""Fit a CP model to a large tensor, such as whole frames, which api.py passes as a ``SlicedTensor``.
 
 Most of the work is done on the tensor's *core*: a much smaller tensor that holds its part in the leading
-directions of each mode (see tucker.py). The terms are then *lifted* back, and a few iterations of fast.py on
-the tensor itself finish them. A *partial core* has only one mode reduced, and can stand in for the tensor
+directions of each mode (see tucker.py). The terms are then *lifted* back, and iterations of fast.py on the
+tensor itself finish them. A *partial core* has only one mode reduced, and can stand in for the tensor
 in the last iteration.
 
-``solve`` fits a fixed rank, and ``fewest_terms_by_core`` runs a quality search. The constants that are
-marked as tuned were chosen on the clips highway, lobby and trees.
+``solve`` fits a fixed rank. ``fewest_terms_by_core`` runs a *quality search*, for few terms that reach a
+stated error. Both fit the core by fast.py, or by this file's own solver, ``solve_with_momentum``. If the
+tensor seems to be of low rank, they may start again to find a component that the fit has missed.
+
+The constants that are marked as tuned were chosen on the clips highway, lobby and trees.
 """
 
 import numpy as np
@@ -26,7 +29,7 @@ DEFAULT_STOPPING = StoppingCriteria(fast.MAX_ITER, 2e-4)
 _CORE_TOL = 2e-5
 # The tolerance with which a trial of the quality search is finished on the tensor.
 _FINISH_TOL = 2e-3
-# At least one iteration in this many is left for the tensor itself. Where that would be a single one, it is
+# One iteration in this many, and at least one, is left for the tensor itself. Where it is a single one, it is
 # much of the cost, and the partial core may stand in.
 _ITERATIONS_PER_TENSOR_ITERATION = 16
 
@@ -71,8 +74,8 @@ def solve(
 ) -> SolverResult:
     """Fit up to ``rank`` terms, first to the core and then to the tensor.
 
-    The iterations on the core count toward ``max_iter``. Their objectives are estimates, but the history
-    never rises.
+    The iterations on the core count toward ``max_iter``, but further starts there do not. Their objectives
+    are estimates, but the history never rises.
     """
     bases = TuckerBases.from_tensor(tensor, rank, _core_entries(tensor.size, rank, stopping.max_iter), rng)
     has_one_tensor_iteration = stopping.max_iter < 2 * _ITERATIONS_PER_TENSOR_ITERATION
@@ -181,7 +184,8 @@ def _recover_missed_components(
 ) -> SolverResult:
     """Improve the fit of a low-rank core, for as long as it leaves more error than noise explains.
 
-    The term that is needed least is moved to the residual. Where that gains nothing, random starts are tried.
+    The term that is needed least is replaced by one of the residual. Where that gains nothing, random starts
+    are tried, and it gives up after ``_MAX_RESTARTS`` of those in a row.
     """
     array = core.tensor.array
     rank = best.terms.rank
@@ -215,8 +219,9 @@ def solve_with_momentum(
     twice as much in a sweep as extrapolating each factor by itself, as fast.py does. A light penalty keeps
     terms from growing and cancelling, which float32 could not follow. The objective leaves that penalty out.
 
-    It stops when the mean gain of a sweep is under ``tol`` times the full tensor's objective. That is the
-    core's objective plus ``lost_objective``, which is half the energy that the core leaves out.
+    It stops at ``max_iter``, when even a plain sweep fails, or when the mean gain of a sweep is under ``tol``
+    times the full tensor's objective. That is the core's objective plus ``lost_objective``, which is half the
+    energy (sum of squares) that the core leaves out.
     """
     terms = start.astype(np.float32)
     # The terms of the sweep before. It is None while there is no momentum.

@@ -5,7 +5,8 @@ product of one unit vector for each *mode*, or axis. A mode's *factor* is the ma
 that mode, and the *rank* is the number of terms. A stands for the tensor, and B for the model's value.
 The *energy* of an array is the sum of its squares. "The paper" is Wang and Navasca's on LRAT.
 
-The solvers of this folder serve ``research/`` and the Python API. No default of the codec calls one.
+The solvers of this folder serve ``research/`` and the Python API. No default of the codec calls one. Each
+returns a ``SolverResult``, which ``to_fit`` turns into a ``Fit``.
 """
 
 import functools
@@ -30,9 +31,9 @@ class Fit:
     Attributes:
         weights: Shape ``(rank,)``, positive, largest first.
         factors: One ``(length, rank)`` matrix for each mode, with unit columns.
-        penalty: The lambda of the objective.
+        penalty: The lambda of the objective. With ``psnr``, the light one under which each rank was tried.
         objective: ``0.5 * ||A - B||^2 + penalty * ||weights||_1`` after each iteration.
-            After a quality search it is that of the last refit, which has no penalty.
+            With ``psnr``, it is of this fit's last run alone, which has no penalty.
         converged: Whether the tolerance, or the quality asked for, was reached.
     """
 

@@ -2,7 +2,7 @@
 
 * ``paper_penalty`` is the paper's rule for the penalty lambda (Section 5). It is ``penalty="auto"``.
 * ``fewest_terms`` searches for the lowest rank that reaches a stated error. It is ``psnr=``, and is called
-  the *quality search*.
+  the *quality search*. It steadies each trial with a ``light_penalty``, which large.py uses too.
 """
 
 from collections.abc import Callable
@@ -91,7 +91,8 @@ def fewest_terms(
     """Search for the fewest terms that reach the target. The result's ``converged`` says whether they do.
 
     A fixed penalty would leave most terms alive, and shrink them all. Here the rank doubles until the fit is
-    good enough. The fit then loses its cheapest terms, for as long as a refit stays good enough.
+    good enough. The fit then loses its cheapest terms, for as long as a refit stays good enough. The rank is
+    therefore not a proven minimum. If ``max_rank`` terms are not enough, their fit is returned.
     """
 
     def refit(terms: CpTerms) -> SolverResult:

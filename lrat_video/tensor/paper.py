@@ -9,7 +9,7 @@ in float64, on a tensor of any order. The steps of the algorithm, in Section 4.1
     2c. Update the row vector alpha            its second half
     3.  Count the nonzero entries of alpha     ``to_fit`` in model.py, which drops the other terms
 
-The large matrices U (likewise V and W) and Q are never formed, since only these products are needed.
+The large matrices U (likewise V and W) and Q do not appear, since only these products are needed.
 Here ``*`` is elementwise, and MTTKRP_n is A contracted with every factor but the n-th.
 
     U U^T = (alpha alpha^T) * (Y^T Y) * (Z^T Z)        A_(1) U^T = MTTKRP_1 diag(alpha)
@@ -48,7 +48,7 @@ def solve(
     s: float = STEP_SCALE,
     missing: MissingEntries | None = None,
 ) -> SolverResult:
-    """Run Algorithm 1 until the objective changes by less than ``tol``, an absolute amount.
+    """Run Algorithm 1 until the objective changes by less than the absolute ``tol``, or to ``max_iter``.
 
     ``tensor`` is A, ``penalty`` is lambda, and the rank of ``start`` is the upper bound R. Any ``missing``
     entries of the tensor are overwritten with the model's values after each step.

@@ -9,7 +9,9 @@ with each term's vectors in all other modes. The arguments are the same througho
 
 An iteration costs two large matrix products. ``partial_product`` serves every mode but the last, and one more
 serves the last. Terms go through in groups, called slabs, when a (rank, all other modes) array for all of
-them would dwarf the tensor.
+them would dwarf the tensor. The partial product of each slab after the first is computed again for each mode.
+
+``dot``, a plain inner product, also serves the encoder's quantisers.
 """
 
 import numpy as np
@@ -103,7 +105,7 @@ def _contract(partial: np.ndarray, left: np.ndarray, right: np.ndarray, out: np.
 
 @fast_inner_kernel
 def _terms_per_slab(matrix: np.ndarray) -> int:
-    """Return how many terms have a partial product as large as the tensor, or as ``MAX_SLAB_ELEMENTS``."""
+    """Return how many terms' partial products fit in the larger of the tensor and ``MAX_SLAB_ELEMENTS``."""
     return max(matrix.shape[1], MAX_SLAB_ELEMENTS // matrix.shape[0])
 
 

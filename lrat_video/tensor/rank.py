@@ -4,8 +4,8 @@ The paper counts the terms that survive its l1 penalty. That overestimates, beca
 term from the same term split in two. Here a term counts only if losing it, after a refit, costs more error
 than a term fitted to pure noise would have gained.
 
-The search runs the fast solver at one rank after another. It scales the tensor to unit norm, so every error
-in this file is a share of the tensor's sum of squares.
+The search runs the fast solver at one rank after another. A small tensor that shows no sign of noise is first
+tried for an exact fit. The tensor is scaled to unit norm, so errors here are shares of its sum of squares.
 """
 
 import warnings

@@ -1,15 +1,16 @@
 """Work on a large tensor where it lies, without a copy in floats.
 
-inputs.py wraps such a tensor in a ``SlicedTensor``, and the solvers call its methods for every product. The
-functions at the end of the file let a solver treat that and a plain array alike.
+inputs.py wraps such a tensor in a ``SlicedTensor``, and tucker.py does the same for the small cores that it
+makes of one. Its methods give fast.py its products and errors, and tucker.py its projections. The public
+functions after the class let a solver treat it and a plain array alike.
 
 * A *slice* is the part of the tensor at one index of its first mode.
 * A *block* is a few slices, which are turned into floats together and stay in the processor's cache.
 * The *middle* modes are all but the first and the last. The products treat them as one.
 * The *energy* of an array is the sum of its squares.
 
-Threads share the blocks, each with one BLAS thread. How the work is divided depends on the shapes alone, so
-the results do not depend on the number of threads.
+Threads share the blocks, so the caller should hold BLAS to one thread, as api.py does. How the work is
+divided depends on the shapes alone, so the results do not depend on the number of threads.
 """
 
 import functools

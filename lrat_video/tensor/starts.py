@@ -43,6 +43,8 @@ def algebraic_start(tensor: np.ndarray, rank: int, rng: np.random.Generator) -> 
 
     Two slices of such a tensor are diagonalised by the same matrices (Jennrich's method). Descent from any
     other start often spends two terms on one component, and misses another.
+
+    The result is also None for other orders, for a rank of 1, and if the modes are too short for the rank.
     """
     if tensor.ndim != 3 or not 1 < rank <= min(max(tensor.shape[:2]), tensor.shape[2]) or 1 in tensor.shape:
         return None
@@ -95,7 +97,7 @@ def spectral_start(tensor: np.ndarray, rank: int, rng: np.random.Generator) -> C
     """Return the largest of a set of orthogonal terms, found by splitting off one mode at a time with SVDs.
 
     For video, that takes the leading temporal factors, and then the SVD of the picture that goes with each.
-    Random terms make up the number if the tensor holds too few.
+    Random terms make up the number if the tensor holds too few. A tensor of zeros gets no terms at all.
     """
     matrix = unfold(tensor)
     basis = _leading_row_space(matrix, min(rank, *matrix.shape, 16 + rank // 6), rng)
@@ -158,7 +160,7 @@ def _pad_with_random_terms(terms: CpTerms, rank: int, rng: np.random.Generator) 
 
 
 def add_terms(tensor: np.ndarray, terms: CpTerms, count: int, rng: np.random.Generator) -> CpTerms:
-    """Return ``terms`` and ``count`` more, which are the spectral start of the residual."""
+    """Return ``terms`` and the residual's spectral start: ``count`` more, or none if the fit is exact."""
     residual = tensor.copy()
     for rows, values in terms.slabs():
         unfold(residual)[rows] -= values
@@ -194,7 +196,8 @@ def truncated_svd(matrix: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarra
     """Return about the ``count`` largest terms of a float32 matrix. In two modes, the best fit is the SVD.
 
     The results are the weighted left vectors as (count, rows), and the unit right vectors as
-    (count, columns). Short of the full set, they come from a randomised sketch with a fixed seed.
+    (count, columns), or fewer if a side of the matrix is shorter. They come from a randomised sketch with a
+    fixed seed.
     """
     sketch, _ = svd_sketch(matrix, count)
     return svd_from_sketch(matrix, sketch, count)

@@ -33,7 +33,7 @@ _SUMS_PER_BATCH = 2048
 # No more directions than this are looked for in a mode, or than twice the rank if that is more.
 _MAX_DIRECTIONS = 512
 
-# A core has at least this share of the tensor's entries. A smaller one would save next to nothing.
+# The size that a core aims for is at least this share of the tensor's. Less would save next to nothing.
 _MIN_CORE_SHARE = 1 / 64
 # An energy that is this many times the next in its spectrum may mark the tensor's true rank.
 _SHARP_DROP_RATIO = 4
@@ -203,7 +203,8 @@ class TuckerBases(NamedTuple):
     ) -> "TuckerBases":
         """Choose the bases for a core of about ``core_entries``, to which ``rank`` terms will be fitted.
 
-        The core has fewer entries if those leave out no more than ``max_lost_energy``.
+        The core has fewer entries if those leave out no more than ``max_lost_energy``. It has more if
+        ``_MIN_CORE_SHARE`` asks for that, or to hold all of a tensor of low rank.
         """
         directions = leading_directions(tensor, rank, rng)
         spectra = [mode.energies for mode in directions]

@@ -1,7 +1,7 @@
 """Turn the result of ``archive`` into the table and the lines that ``cli/archive.py`` prints at the end.
 
 A recording, or original, is one of the recorder's files. It is listed if the run found it safe to delete,
-and otherwise its row has a ``reason``. ``results/files.py`` explains the keys.
+and otherwise its row has a ``reason``. A dry run lists none. ``results/files.py`` explains the keys.
 """
 
 import datetime as dt

@@ -1,6 +1,8 @@
 """Turn the results of compress and info into tables, for one .lrat file or for a tree of them.
 
-``cli/codec.py`` prints the tables, and ``results/files.py`` explains the keys that they are made from.
+``cli/codec.py`` prints the tables, and ``results/files.py`` explains the keys that they are made from. This
+module also writes the CSV and JSON files of a compressed tree. Other commands borrow its ``ranges_text``,
+``is_larger_than_input`` and ``COARSE_SCENE_CAVEAT``.
 
 A file codes its picture in layers: the still scene as low-rank terms, and moving objects as H.264. Some
 frames may instead be the camera's own packets, which are exact. A coarse scene (``--scene coarse``) leaves
@@ -68,7 +70,7 @@ def _size_rows(facts: FileFacts) -> list[list[str]]:
 
 
 def _quality_rows(facts: FileFacts) -> list[list[str]]:
-    """Return the rows of PSNR and error. A file of only the camera's packets gets fewer."""
+    """Return the rows of PSNR and error. A file of format 1, or of only the camera's packets, gets fewer."""
     rows = [
         ["PSNR", f"{facts['psnr']:.2f} dB" if facts["max_error"] else "luma is exact"],
         ["Worst frame", f"{facts['worst_frame_psnr']:.2f} dB (frame {facts['worst_frame']})"],

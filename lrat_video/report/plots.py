@@ -39,7 +39,7 @@ def line_plot(
 ) -> bytes:
     """Return a PNG with a line for each labelled sequence of numbers, against ``x`` or against 1, 2, 3, ...
 
-    ``log_y`` is ignored if no value is positive. On a linear axis, integer values get integer ticks.
+    ``log_y`` is ignored if no value is positive. On a linear y axis, integer values get integer ticks.
     """
     figure = Figure((_WIDTH, _LINE_PLOT_HEIGHT))
     figure.subplots_adjust(left=0.17, bottom=0.16, right=0.97, top=0.95)

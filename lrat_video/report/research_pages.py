@@ -1,8 +1,8 @@
 """Lay out the HTML pages of compare and reproduce, and draw their plots.
 
-``research/compare.py`` and ``research/reproduce.py`` call this once their other files are written. Both set
-LRAT, the paper's penalised fit by rank-one terms, against modALS, which has no penalty. The tables come from
-``research_tables.py``, and ``page.py`` writes the HTML.
+``research/compare.py`` and ``research/reproduce.py`` call this. Both set LRAT, the paper's penalised fit by
+rank-one terms, against modALS, which has no penalty. The plots of reproduce are also saved as PNG files. The
+tables come from ``research_tables.py``, and ``page.py`` writes the HTML.
 """
 
 from pathlib import Path

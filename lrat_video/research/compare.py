@@ -1,10 +1,10 @@
 """Run the paper's video experiment, for ``lrat-video compare`` and for ``reproduce.py``.
 
-One grey region of a clip is taken as an H x W x T tensor, and fitted twice by a sum of rank-one terms (a CP
-decomposition). LRAT, the paper's method, puts an l1 penalty on the terms' weights, so that fewer survive.
-modALS is the same with no penalty. The solvers are in ``tensor/``.
+One grey region of a clip, by default the busiest, is taken as an H x W x T tensor, and fitted twice by a sum
+of rank-one terms (a CP decomposition). LRAT, the paper's method, puts an l1 penalty on the terms' weights, so
+that fewer survive. modALS is the same with no penalty. The solvers are in ``tensor/``.
 
-Both fits are saved at full precision by ``factors.py``, and as .lrat files by ``fit_writer.py``. They are
+Both fits are saved as float32 by ``factors.py``, and as .lrat files by ``fit_writer.py``. They are
 then measured against the original, and shown in a video, a contact sheet and an HTML page.
 """
 

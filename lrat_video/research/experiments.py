@@ -3,6 +3,7 @@
 ``reproduce.py`` calls them. Each fits a cube of known rank by at most R rank-one terms. LRAT puts the l1
 penalty lambda on the terms' weights, and the number that survive is its estimate of the rank. modALS is the
 case of lambda = 0. The penalty "auto" is the paper's rule, which works lambda out from a modALS fit.
+Table 1 also tries this package's own ``estimate_rank``, which uses the fast solver.
 
 Each experiment's generator is seeded with the user's seed and the experiment's number. docs/paper.md lists
 the choices that the paper leaves open.

@@ -1,4 +1,4 @@
-"""Write and read factors.npz, which holds the CP factors of one grey region at full precision.
+"""Write and read factors.npz, which holds the CP factors of one grey region, as float32.
 
 ``compare.py`` writes the file, with a fit for each of the methods "lrat" and "modals", and ``export`` draws
 frames from it. A fit is a sum of terms, each a weight times a row, a column and a temporal factor.

@@ -1,12 +1,13 @@
-"""Store a CP fit of an H x W x T region as a .lrat file: its own terms, quantised, and no others.
+"""Store a CP fit of an H x W x T region as a .lrat file, by quantising the fit's own terms.
 
 ``compare.py`` calls this to learn how many bytes a fit really takes. The usual encoder would choose terms of
 its own, so its parts are used here directly.
 
 A CP fit is a sum of terms, each a weight times a row, a column and a temporal factor. The format cuts time
 into chunks and the picture into blocks, and stores a term as a picture times a temporal factor. So each term
-is cut down to each block of each chunk. Each chunk then gets about the coarsest quantiser step that loses no
-more than ``MAX_QUANTISATION_LOSS_DB``.
+is cut down to each block of each chunk, and dropped where it is not worth its bits. One flat term is added,
+to cancel the format's mid-grey. For each chunk, a short search aims at the coarsest quantiser step that loses
+no more than ``MAX_QUANTISATION_LOSS_DB``.
 """
 
 import math
@@ -37,7 +38,7 @@ from ..codec.format.terms import IS_CP, PlaneTerms, SharedTerm, TileTerms, add_p
 from ..report.metrics import psnr
 from ..tensor.model import Fit
 
-# The most PSNR, in dB, that quantising may cost. The search is content with a step that costs half of it.
+# The most PSNR, in dB, that quantising should cost. The search stops at a step that costs half to all of it.
 MAX_QUANTISATION_LOSS_DB = 0.3
 # A fit that is better than this PSNR, in dB, is quantised as if it were only this good.
 _MAX_FIT_PSNR = 70
@@ -72,7 +73,7 @@ def write_fit(path: Path, fit: Fit, original: np.ndarray, header: Header, timing
 
 
 def _encode_chunk(fit: Fit, first_frame: int, original: np.ndarray, timing: FrameTiming) -> Chunk:
-    """Search for the step of one chunk, and return that chunk. Only its own frames are passed."""
+    """Return one chunk, at the step that a search finds. ``original`` and ``timing`` cover it alone."""
     frame_count, height, width = original.shape
     boxes = blocks_of(width, height)
     mid_grey = flat_base(original)
@@ -93,7 +94,7 @@ def _encode_chunk(fit: Fit, first_frame: int, original: np.ndarray, timing: Fram
         quantised = _QuantisedChunk(block_terms, errors.error_stats(), sample_hash([decoded]))
         return RateTrial(log_step, excess_db, quantised)
 
-    # The search makes one trial for each window, and stops at an excess that lies inside it.
+    # The search makes at most one trial for each window, and stops at an excess that lies inside it.
     windows = [ExcessWindow(0, MAX_QUANTISATION_LOSS_DB / 2)] * _MAX_TRIALS
     log_step, _, best = search_log_step(
         try_step, _guess_log_step(fit, fit_psnr), windows, slope=_DB_PER_STEP_DOUBLING

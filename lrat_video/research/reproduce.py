@@ -2,8 +2,8 @@
 
 Three are on random tensors, and are in ``experiments.py``. The fourth runs ``compare.py`` on the paper's two
 videos: the sequences Fountain and Lobby of the I2R data set, which are folders of numbered pictures. They are
-recognised here, so that no other clip is taken for them. ``report/research_pages.py`` then writes the page
-that puts the paper's figures beside ours.
+looked for here, and recognised by their file names and frame size. Any other clip is labelled a *stand-in*.
+``report/research_pages.py`` then writes the page that puts the paper's figures beside ours.
 """
 
 import logging

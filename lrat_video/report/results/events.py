@@ -27,7 +27,7 @@ class EventRow(TypedDict):
         box: X, Y, W, H around all of it, in pixels.
         path: For an object, about twice a second: the seconds since it came, and the X and Y of its middle.
         best: For an object, where it is seen best.
-        clip: With --clips, the path of its MP4.
+        clip: With --clips, the path of its MP4, or None if that could not be made.
     """
 
     file: str
@@ -98,7 +98,7 @@ class SynopsisResult(TypedDict):
     """The result of synopsis.
 
     Attributes:
-        output, duration: The MP4's path, or None if there were no objects, and its seconds.
+        output, duration: The MP4's path, or None if there was no object to show, and its seconds.
         overlap: The share of the objects' pixels that objects of other times cover, from 0 to 1.
         files, footage: How many files were searched, and their seconds.
         damaged, failed: What could not be read, and in how many files.

@@ -1,11 +1,11 @@
 """The results of compress, decompress, export, info and archive, which ``--json`` prints.
 
-``jobs/`` and ``archive/`` build them, and ``file_tables.py`` and ``archive_summary.py`` show them as text.
+``jobs/`` and ``archive/`` build them, and ``file_tables.py`` and ``archive_summary.py`` show most as text.
 The keys are public; see also docs/commands.md and docs/archives.md.
 
 An original is an input file that was stored, and it is kept if the archive holds it well enough for it to be
-deleted. A cell is a 16x16 square of the picture. PSNR is in dB, and is 100 for exact samples. Dates are in
-ISO 8601. In every result, ``seconds`` is the time that the run took.
+deleted. A cell is a 16x16 square of the picture. PSNR is in dB, and at most 100, which exact samples get.
+Dates are in ISO 8601. ``seconds`` is the time that the work took.
 """
 
 from typing import Literal, NotRequired, Required, TypedDict, final
@@ -73,12 +73,13 @@ class FileFacts(TypedDict):
         psnr: Over all luma samples.
         max_error: The largest error of any luma sample.
         object_psnr: Of what the encoder found moving, or None if nothing moved.
-        worst_cell_psnr, worst_cell: The worst cell of any frame, or None in format 1. In a coarse scene it
-            is measured on 4x4 means.
+        worst_cell_psnr, worst_cell: The worst cell of any frame, in luma or chroma, or None in format 1. In a
+            coarse scene it is measured on 4x4 means.
         layers: "low_rank" (the scene), "motion" (the objects, as H.264), "corrections", "camera" (the
             camera's own packets), "sound", "subtitles", and "container" (all the rest).
         recorded, recorded_from: The date of the first frame, and where that came from.
-        zone: The camera's time zone, or None if the file stores none.
+        camera: As the file stores it, or else from its path.
+        zone: The camera's time zone, or None if the file stores no zone or no date.
         notes: The warnings that were given when the file was made.
     """
 
@@ -155,7 +156,7 @@ class TooRecentResult(TypedDict):
 
 @final
 class CompressTreeResult(TypedDict):
-    """The result of compress for many clips, with totals over them.
+    """The result of compress for many clips, with totals over those that did not fail.
 
     Attributes:
         done, skipped, failed: How many of ``files`` have each status.
@@ -184,8 +185,9 @@ class DecompressResult(TypedDict):
 
     Attributes:
         file: For one of many outputs, the .lrat file that it came from.
-        lost_frames: The first and last frame of each damaged run that was left out.
-        end_lost: Whether the file's end is lost, so that there may have been more frames.
+        lost_frames: The first and last frame of each damaged run that was left out. With --split, they count
+            from the original's first frame.
+        end_lost: Whether the file's end is lost, so that there may have been more frames. False with --split.
         copied: Whether the camera's own packets were copied, and not encoded again.
         extras: The path of the ZIP file with what else the originals held, if one was written.
     """
@@ -231,7 +233,7 @@ class ExportResult(TypedDict):
 
 @final
 class InfoResult(FileFacts, total=False):
-    """The result of info for one file.
+    """The result of info for one file. --against implies --verify.
 
     Attributes:
         damaged_frames: With --verify, the first and last frame of each damaged run.
@@ -239,8 +241,8 @@ class InfoResult(FileFacts, total=False):
         faults: With --verify, what is wrong with the file.
         failed: With --verify, whether it is damaged or differs from its originals.
         kept: With --against, the paths of its originals that are safe to delete.
-        differences: With --against, how it falls short of its originals, in sentences.
-        absent: With --against, the originals that were not found.
+        differences: With --against, in sentences, why originals that were found are not safe to delete.
+        absent: With --against, the stored names of the originals that were not found.
     """
 
     file: Required[str]
@@ -280,7 +282,8 @@ class InfoTreeResult(TypedDict):
     kept: NotRequired[list[str]]
 
 
-# "done" is stored by this run, "skipped" was stored already, and "planned" is what a dry run would store.
+# "done" is stored by this run, and "planned" is what a dry run would store. "skipped" was stored already, or
+# is a copy of a file that is "done" or "planned". The status does not say whether a file is safe to delete.
 RecordingRowStatus = Literal["done", "skipped", "planned", "too_recent", "empty", "failed"]
 
 
@@ -311,7 +314,7 @@ class ArchiveResult(TypedDict):
         done, skipped, failed: How many of ``recordings`` have each status.
         files: The .lrat files that were written or planned.
         larger: Those of them that coding made larger than their originals.
-        scene: "coarse" if this run stores a coarse scene, or lists an original that is stored so.
+        scene: "coarse" if that is this run's --scene, or if a path in ``kept`` is stored so.
         input_bytes, bytes: The size of the originals of ``files``, and of the files that were written.
         passed_over: The files that are not recordings, such as thumbnails.
         damaged: A sentence for each .lrat file that is known to be damaged.

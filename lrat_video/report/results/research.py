@@ -23,7 +23,7 @@ class FitMetrics(TypedDict):
         elements: The paper's measure of storage, (H + W + T) x rank.
         penalty: Lambda.
         frame_rmse: The root mean squared error of each frame, in grey levels.
-        seconds: The time to fit, without compiling.
+        seconds: The time to fit, without compiling. Under the paper's rule, LRAT's includes modALS's.
         factor_bytes: The size of its arrays in factors.npz.
     """
 

@@ -2,7 +2,8 @@
 
 The page in ``static/`` asks these routes for lists, video and pictures. Each reads its arguments from the
 query string, and leaves the work to ``library.py``, ``timeline.py``, ``transcoding.py`` or
-``synopsis_jobs.py``. No route changes the archive, and none takes a path.
+``synopsis_jobs.py``. ``access_control.py`` checks each request first. No route changes the archive, and none
+takes the path of a recording.
 
 Arguments that several routes take:
 
@@ -38,7 +39,7 @@ from .library import RecordingLibrary, ViewerRecording, escape_non_utf8, utc_off
 from .synopsis_jobs import SynopsisJobs, SynopsisRequest
 from .transcoding import Transcoder
 
-# A thumbnail is enlarged until its longer side has this many pixels.
+# A small thumbnail is enlarged until its longer side has this many pixels. None is shrunk.
 _THUMBNAIL_SIDE = 320
 # The fewest seconds of video or sound that a request is taken to ask for.
 _MIN_REQUEST_SECONDS = 0.001
@@ -174,7 +175,7 @@ def _add_listing_routes(app: flask.Flask, library: RecordingLibrary) -> None:
 
     @app.get("/search")
     def search() -> Any:
-        """Return a page of a camera's objects of all days, newest first. ``before`` asks for a later page."""
+        """Return a page of a camera's objects of all days, newest first. ``before`` asks for older ones."""
         before = _number_argument("before") if request.args.get("before") else math.inf
         return timeline.search_newest_objects(_camera_recordings(library), _region_argument("roi"), before)
 
@@ -262,7 +263,7 @@ def _add_media_routes(app: flask.Flask, library: RecordingLibrary, workers: Work
 
     @app.get("/sound")
     def audio() -> Response:
-        """Return ``seconds`` of a ``file``'s sound, from the time ``at``."""
+        """Return ``seconds`` of a ``file``'s sound from the time ``at``, padded at both ends."""
         time = _number_argument("at")
         recording = _requested_recording(library)
         start = min(max(time - recording.start, 0), recording.duration)

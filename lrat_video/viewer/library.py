@@ -4,6 +4,9 @@ A recording here is one .lrat file. ``app.py`` keeps one ``RecordingLibrary``, r
 asks for the cameras, and hands its recordings to ``timeline.py`` and ``transcoding.py``. A file's summary
 comes from the archive's catalogue where there is one, and otherwise from the file's own header and index.
 
+A ``ViewerRecording`` also opens its file, and remembers the damage that was found in it.
+``utc_offset_changes`` gives the page a camera's time zone.
+
 Times are in seconds since 1970, unless they are said to be from a recording's start.
 """
 
@@ -87,7 +90,7 @@ class ViewerRecording:
         return self.summary.header.metadata.display_zone
 
     def as_searchable_clip(self, camera: str = "") -> SearchableClip:
-        """Return it as the search takes it. The file must have an activity index: stored object tracks."""
+        """Return it as the search takes it. Searching it fails if the file stores no activity index."""
         return SearchableClip(
             name=self.name,
             clip=self.summary.header.clip,
@@ -99,7 +102,7 @@ class ViewerRecording:
         )
 
     def open(self) -> Container:
-        """Open the file so that damage is passed over."""
+        """Open the file so that damage is passed over. It must have an intact chunk, and lie in ``root``."""
         return _open_container(self.path, self.root)
 
     def add_damaged_frames(self, container: Container, frames: range) -> None:
@@ -128,7 +131,7 @@ class ViewerRecording:
 
 
 class _KnownFile(NamedTuple):
-    """A file's stamp at the last scan, and its recording, or the message that says why it does not open."""
+    """A file's size and times at the last scan, and its recording, or a message on why it does not open."""
 
     stamp: FileStamp
     outcome: ViewerRecording | str

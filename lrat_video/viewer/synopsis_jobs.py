@@ -69,7 +69,7 @@ class SynopsisJobState(TypedDict, total=False):
 
 
 class _SynopsisJob:
-    """The making of one synopsis, which starts at once. When ``state`` has places, ``path`` has the video."""
+    """One synopsis, which is begun at once. ``path`` has its video once ``state`` lists any ``places``."""
 
     def __init__(self, request: SynopsisRequest, workers: Workers) -> None:
         self.request = request
@@ -114,7 +114,7 @@ class _SynopsisJob:
             self.state = SynopsisJobState(error=escape_non_utf8(explain(error)))
 
     def _on_progress(self, label: str, done: int, total: int | None) -> None:
-        """Put the progress into ``state``. This is also where a cancelled job stops."""
+        """Put the progress into ``state``. A cancelled job stops here, and so not during its search."""
         if self._is_cancelled:
             raise CancelledError
         self.state = SynopsisJobState(progress=f"{label}: {min(done / (total or 1), 1):.0%}")
@@ -130,7 +130,7 @@ class SynopsisJobs:
         self._jobs: dict[int, _SynopsisJob] = {}  # In the order in which they were last asked for.
 
     def start(self, request: SynopsisRequest) -> int:
-        """Start a job and return its number. A finished job for the same request and files is used again."""
+        """Start a job and return its number. One that has succeeded for the same request is used again."""
         with self._lock:
             for number, job in self._jobs.items():
                 if job.request == request and job.has_succeeded:

@@ -1,8 +1,10 @@
 """Work out what the viewer's page draws and lists: when there are pictures, damage and moving objects.
 
 ``app.py`` sends ``build_overview`` as JSON for the day on show, and ``search_newest_objects`` for a search of
-all days. Objects are found by ``finding/`` in each file's activity index: the tracks that were stored with
-it. An object comes back from there as an ``Event``. A file without an index must be decoded to be searched.
+all days. ``synopsis_jobs.py`` gets its objects here too. A *recording* is one .lrat file.
+
+Objects are found by ``finding/`` in each file's activity index: the tracks that were stored with it. An
+object comes back from there as an ``Event``. A file without an index must be decoded to be searched.
 
 Times are in seconds since 1970, unless stated. ``notes`` collects messages for the page to show.
 """
@@ -95,7 +97,7 @@ def build_overview(
     """Return the timeline of these recordings, with their objects between two times.
 
     With a ``region``, only the objects that entered it are given. Only then are the files that have no
-    activity index decoded.
+    activity index decoded. The first files are also checked for damage, which their recordings remember.
     """
     notes: list[str] = []
     _check_for_damage(recordings, notes)
@@ -270,9 +272,9 @@ def _intervals_with_pictures(
 ) -> list[tuple[float, float]]:
     """Return the (start, end) of the stretches in which a recording has pictures, in seconds from its start.
 
-    A file that was joined from several has gaps, where the time from one frame to the next is far longer
-    than usual. They show in the activity index's time keys: pairs of a frame and its time in ticks, between
-    which frames are evenly spaced. Without those, the recording counts as one stretch.
+    A file that was joined from several may have gaps, where the time from one frame to the next is far
+    longer than usual. They show in the activity index's time keys: pairs of a frame and its time in ticks,
+    between which frames are evenly spaced. Without those, the recording counts as one stretch.
     """
     if (
         searchable is None

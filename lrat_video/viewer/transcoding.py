@@ -1,11 +1,11 @@
-"""Turn parts of .lrat files into what a browser can play, decoding no more than is asked for.
+"""Turn parts of .lrat files into what a browser can play, on demand.
 
 The routes of ``app.py`` ask for a playback segment, which is a few seconds of H.264 in an MP4; for the sound
 that goes with one, as AAC; for one picture; or for a range to save as a file.
 
 Here *segment* means a playback segment, except in ``segment_start_times``, where it is a recorder's file.
-A chunk is a run of frames that a .lrat file stores together, and a span is a range of frame numbers.
-A file's frame times are in ticks, whose length in seconds is its ``clip.tick``.
+A recording is one .lrat file, a chunk is a run of frames that it stores together, and a span is a range of
+frame numbers. A file's frame times are in ticks, whose length in seconds is its ``clip.tick``.
 """
 
 import io
@@ -56,7 +56,7 @@ SOUND_PADDING_SECONDS = 0.25
 _PLAYBACK_CRF = 20
 # x264's fastest preset, since a segment is encoded while the page waits.
 _PLAYBACK_PRESET = "ultrafast"
-# x264's quality for a range that is saved.
+# x264's quality for a range that is saved, unless the camera's own packets can be copied.
 _SAVED_CRF = 18
 # The most footage that may be saved at once, in seconds.
 _MAX_SAVED_SECONDS = 3600
@@ -147,7 +147,10 @@ class Transcoder:
         raise InputError(f"Frame {frame} of {recording.path} is missing or damaged; choose another.")
 
     def save_clip(self, path: Path, recordings: list[ViewerRecording], start: float, end: float) -> None:
-        """Write one MP4 of whatever decodes between two times, which are in seconds since 1970."""
+        """Write one MP4 of whatever decodes between two times, which are in seconds since 1970.
+
+        The gaps between recordings are closed up.
+        """
         footage_seconds = sum(
             min(recording.end, end) - max(recording.start, start) for recording in recordings
         )

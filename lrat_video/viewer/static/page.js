@@ -1,9 +1,11 @@
 // The page's main script. It ties the controls of viewer.html to the player, the timeline, the list of
-// objects and the synopsis, each of which has its own script. It starts at `openLibrary`, at the end.
+// objects and the synopsis, each of which has its own script. It also runs the searches, saves clips and frames,
+// and polls for new files. It starts at `openLibrary`, at the end.
+// A *synopsis* is a short video in which the day's objects pass together.
 // An *event* is one moving object, unless it is the argument of a DOM handler.
 "use strict";
 
-// An object is played from this long before it comes. A saved clip also goes on as long after it.
+// An object is played from this long before it comes. A saved clip of it also goes on as long after it.
 const EVENT_MARGIN_SECONDS = 1;
 // The length of a saved clip, if no range is marked and no object is on show.
 const DEFAULT_CLIP_SECONDS = 10;
@@ -222,6 +224,7 @@ async function save(button, path, values, time, extension) {
 }
 
 // Return the start and end of the marked range, or else of the object on show, or else of the next seconds.
+// With only one mark, the other end is the frame on show.
 function rangeToSave() {
   const marks = timeline.marks.filter(Boolean);
   const { time } = shownFrame;
@@ -302,7 +305,8 @@ function onKey(event) {
   if (speed || action) event.preventDefault();
 }
 
-// Bring the controls, the clock and the timeline up to the frame on show. It runs at every repaint.
+// Bring the controls, the clock, the day and the timeline up to the frame on show, and tell of any gap that playing
+// has just passed over. It runs at every repaint.
 function refresh() {
   requestAnimationFrame(refresh);
   const { now } = player;

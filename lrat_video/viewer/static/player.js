@@ -1,4 +1,5 @@
 // Plays a camera's footage, by feeding the video element a little ahead of what is watched.
+// `Player` does that through MediaSource, and `PlainMp4Player` stands in where a browser has none.
 //
 // A *segment* here is a playback segment: a few seconds of MP4 from the route /video. Its fields are those of
 // transcoding.py's PlaybackSegmentFacts, and `offset`: where it starts in the video element's own time.
@@ -14,7 +15,7 @@ const BEHIND_SECONDS = 20;
 const FIRST_SEGMENT_SECONDS = 1;
 // Later ones double in length up to this, at normal speed.
 const SEGMENT_SECONDS = 4;
-// The length of each file after the first, in a browser without MediaSource.
+// The length that is asked of each file after the first, in a browser without MediaSource.
 const PLAIN_MP4_SECONDS = 10;
 // This is added to a frame's time, so that rounding does not give the frame before.
 const NUDGE_SECONDS = 0.001;
@@ -29,8 +30,8 @@ const endOf = (segment) => segment.start + segment.times.at(-1);
 const positionAfter = (segment) => ({ file: segment.file, frame: segment.first + segment.times.length - 1 });
 
 class Player {
-  // Each piece of sound starts `soundLead` seconds before its segment. `onJump` is called whenever a gap
-  // or damage is passed over.
+  // Each piece of sound starts `soundLead` seconds before its segment. `onJump` is called when a segment that
+  // follows a gap or damage is loaded, which may be before it plays.
   constructor(video, soundLead, onJump) {
     Object.assign(this, { video, soundLead, onJump, segments: [], maxSegmentSeconds: Infinity, controller: new AbortController() });
   }
@@ -156,7 +157,7 @@ class Player {
   }
 
   // Free the segments before the one on show, or resolve to false if there are none. Only whole segments
-  // can go, as each has one keyframe.
+  // can go, as each starts with a keyframe.
   async dropWatched(buffer) {
     const until = this.now?.segment.offset;
     if (!buffer.buffered.length || !(buffer.buffered.start(0) < until - MIN_BUFFERED_SECONDS)) return false;

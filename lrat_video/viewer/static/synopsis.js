@@ -1,4 +1,5 @@
 // Has the server make a synopsis, plays it, and tells which real moment is under the pointer.
+// A *synopsis* is a short video in which objects of different times pass together. page.js drives this.
 "use strict";
 
 // A click may miss an object's box by this share of the picture.
@@ -6,8 +7,8 @@ const CLICK_MARGIN = 0.03;
 // It may come this long before the object appears, or after it has gone.
 const CLICK_SLACK_SECONDS = 0.3;
 
-// While a video is loaded, `places` has a list of rows for each object. A row is [second of the synopsis,
-// real time, left, top, right, bottom], with the edges as shares of the picture.
+// While a video is loaded, `places` has a list of rows for each object, or part of one. A row is [second of the
+// synopsis, real time, left, top, right, bottom], with the edges as shares of the picture.
 class Synopsis {
   constructor(video) {
     Object.assign(this, { video, places: undefined, controller: undefined });
@@ -18,8 +19,8 @@ class Synopsis {
     return Boolean(this.controller);
   }
 
-  // Start a job on the server, and poll it. Resolves to its last state, once the video plays or there
-  // turns out to be none.
+  // Start a job on the server, and poll it. Resolves to its last state, once the video is told to play or there
+  // turns out to be none. Rejects with the job's error, or with an AbortError after `stop`.
   async start(request) {
     const { signal } = (this.controller = new AbortController());
     const job = await (await askServer("synopsis/start", request)).json();

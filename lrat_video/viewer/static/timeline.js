@@ -1,4 +1,5 @@
-// Draws a day's recordings, gaps, damage and events, and turns clicks into times.
+// The timeline under the video: it draws a day's recordings, gaps, damage and moving objects (*events*), zooms
+// and pans, and passes the time of a click to `onPick`. Times are in seconds since 1970. page.js drives it.
 "use strict";
 
 // The seconds that may lie between two labelled ticks. The least that leaves room for a label is used.

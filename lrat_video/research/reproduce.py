@@ -18,7 +18,6 @@ from typing import NamedTuple
 from ..base.clip import Selection
 from ..base.files import staged_outputs
 from ..base.progress import Progress, no_progress
-from ..base.workers import results_in_order
 from ..media.read.images import check_not_input_folder
 from ..media.read.inputs import clip_name
 from ..media.read.source import Source
@@ -219,9 +218,9 @@ def _run_rank_table(trials: int, seed: int, progress: Progress) -> list[RankTabl
     pool = ThreadPoolExecutor(os.cpu_count())
     try:
         for index, (side, rank) in enumerate(experiments.TABLE_1):
-            runs = (partial(experiments.rank_table_trial, side, rank, trial, seed) for trial in range(trials))
+            run_trial = partial(experiments.rank_table_trial, side, rank, seed=seed)
             finished = []
-            for result in results_in_order(pool.submit, runs, max_in_flight=trials):
+            for result in pool.map(run_trial, range(trials)):
                 finished.append(result)
                 progress("Table 1", index * trials + len(finished), total_trials)
             cells.append(experiments.rank_table_cell(side, rank, finished))

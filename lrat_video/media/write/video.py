@@ -63,6 +63,9 @@ _MAX_GAP_TICKS = 2**31 - 2**24
 # An MP4 has at least this many ticks a second, unless a gap would then be too long.
 _MIN_MP4_TIMESCALE = 10_000
 
+# Without this, x264's output can depend on stale memory, and ``--split`` would not know its own files again.
+_X264_PARAMS = "cpu-independent=1"
+
 # The start code and the NAL header of an H.264 slice.
 _SLICE_START = re.compile(rb"\x00?\x00\x00\x01[\x01\x21\x41\x61\x25\x45\x65]")
 # The start code and the NAL header of an H.264 SEI unit.
@@ -148,11 +151,13 @@ def write_video(
         raise DamagedFileError("None of the frames asked for is intact; restore a backup.")
     height, width = first_frames[0].planes[0].shape[:2]
 
-    x264_options = None if _is_matroska(path) else {"crf": str(crf), "preset": preset}
+    x264_options = (
+        None if _is_matroska(path) else {"crf": str(crf), "preset": preset, "x264-params": _X264_PARAMS}
+    )
     if height != clip.height or height % _INTERLACED_ROWS:
         clip = replace(clip, field_order=PROGRESSIVE)
     if x264_options and clip.field_order != PROGRESSIVE:
-        x264_options |= {"flags": "+ildct+ilme", "x264-params": f"{clip.field_order}=1"}
+        x264_options |= {"flags": "+ildct+ilme", "x264-params": f"{_X264_PARAMS}:{clip.field_order}=1"}
     tick = _file_tick(path, clip, longest_gap)
     inserter = ExtrasInserter(side_tracks.extras if x264_options else ())
 

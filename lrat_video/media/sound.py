@@ -292,12 +292,16 @@ class SoundSplicer:
         self._position: int | None = None
         # The position of the last join. What the new segment has before it is dropped.
         self._last_join: int | None = None
+        # Where the runs that have been yielded end.
+        self._yielded_end = 0
 
     def add(self, packet: TrackPacket) -> Iterator[SoundSamples]:
-        """Decode the next packet, and yield the runs that no later join can cut."""
+        """Decode the next packet, and yield the runs that are too far back for a usual join to cut."""
         packet_start = round(packet.time * self._samples_per_tick)
         if self._joins.detect_join(packet):
-            self._cut_at(max(round((self._joins.start or 0) * self._samples_per_tick), packet_start))
+            segment_start = round((self._joins.start or 0) * self._samples_per_tick)
+            # Sound that runs on far into the next segment has been yielded, and cannot be cut any more.
+            self._cut_at(max(segment_start, packet_start, self._yielded_end))
         elif self._position is not None and packet_start - self._position > _MIN_GAP * self.rate:
             self._fill_gap(self._position, packet_start)
 
@@ -306,7 +310,9 @@ class SoundSplicer:
             self._resample(frame)
 
         while self._pending and self._pending[0].end < packet_start - 2 * _MAX_JOIN_OFFSET * self.rate:
-            yield self._pending.pop(0)
+            run = self._pending.pop(0)
+            self._yielded_end = run.end
+            yield run
 
     def flush(self) -> list[SoundSamples]:
         """Return the runs that are still held back, after the last packet."""

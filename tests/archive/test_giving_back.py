@@ -144,6 +144,16 @@ def test_joined_sound_stays_in_step(run, ending, rate):
     assert beeps_in(row["output"]) == pytest.approx(range(1, 16, 2), abs=0.01)
 
 
+@pytest.mark.parametrize("ending", ["mkv", "mp4"])
+def test_sound_that_runs_far_into_the_next_segment_is_joined(run, ending):
+    for number in range(2):
+        codes = range(90 * number, 90 * number + 90)
+        beeping(f"rec/20240305_1400{5 * number:02d}.mp4", codes, beep=4, shown=range(50))
+    assert len(run("archive", "rec", "arc")["kept"]) == 2
+    (row,) = run("decompress", "arc", "-o", "back", "--format", ending)["files"]
+    assert beeps_in(row["output"]) == pytest.approx([4, 9], abs=0.02)
+
+
 def test_split_gives_each_original_its_own_packets(run):
     names = [f"gate/20240305_1400{2 * number:02d}.mp4" for number in range(3)]
     for number, name in enumerate(names):

@@ -17,6 +17,7 @@ from PIL import Image, PngImagePlugin
 
 from lrat_video import open_lrat
 from lrat_video.media import sound
+from lrat_video.media.survey.images import picture_extras
 from tests.footage import packets, read, write
 from tests.recordings import (
     FRAGMENTED,
@@ -283,6 +284,14 @@ def test_what_a_container_carries_comes_back(run, reason_not_listed, name):
     )
 
 
+def test_private_data_beside_ac3_in_a_program_stream_comes_back(run, reason_not_listed):
+    body = b"\x81\0\0\0" + GPS  # An MPEG-2 PES header, and substream 0.
+    packet = b"\0\0\1\xbd" + len(body).to_bytes(2) + body
+    rewrite("rec/a.mpg", beeping("a.mpg", range(20), "ac3", 48000).read_bytes() + packet)
+    assert reason_not_listed() is None
+    assert restored_extras(run) == packet
+
+
 @pytest.mark.parametrize("kind", ["track", "attachment", "tag"])
 def test_other_streams_and_tags_come_back(run, reason_not_listed, kind):
     def add_gps(container):
@@ -428,11 +437,27 @@ def test_sound_of_an_unknown_kind_stops_the_listing(reason_not_listed, stream_id
     assert f"--drop {kind}" in reason_not_listed()
 
 
-@pytest.mark.parametrize("ending", ["jpg", "png", "tif", "bmp", "jp2"])
+@pytest.mark.parametrize("ending", ["jpg", "png", "tif", "bmp", "jp2", "pgm"])
 def test_what_follows_a_picture_comes_back(run, reason_not_listed, ending):
     rewrite(f"rec/20240305_140000.{ending}", cv2.imencode(f".{ending}", coded([5])[0])[1].tobytes() + GPS)
     assert reason_not_listed() is None
     assert restored_extras(run).endswith(GPS)
+
+
+@pytest.mark.parametrize(
+    "picture",
+    [
+        b"P1 3 1\n1 0 1\n",
+        b"P2 2 1 255\n7 # A comment among the pixels.\n200\n",
+        b"P4 9 2\n1234",
+        b"P5 2 2 255\n\n1 2",
+        b"P5 2 1 65535\n1234",
+        b"P6 1 2 255 123456",
+    ],
+)
+def test_a_second_picture_in_a_pnm_file_is_an_extra(tmp_path, picture):
+    extras = picture_extras(rewrite(tmp_path / "a.pnm", 2 * picture))
+    assert [extra.data for extra in extras if extra.label == "trailer"] == [picture]
 
 
 def test_an_animations_times_must_be_dropped_by_name(reason_not_listed):

@@ -6,6 +6,7 @@ out the pixels are *structure*, and are not kept.
 """
 
 import json
+import math
 import operator
 import re
 from collections.abc import Iterator
@@ -25,8 +26,17 @@ _JPEG_END = 0xD9
 _JPEG_STRUCTURE = b"JFIF\0", b"AVI1", b"Adobe", b"Lavc", b"CS=ITU601"
 # The PNG chunks that hold the pixels or say how to show them.
 _PNG_STRUCTURE = b"IHDR PLTE IDAT IEND tRNS acTL fcTL fdAT sBIT pHYs bKGD gAMA cHRM sRGB cICP".split()
-# The text header of a PBM, PGM or PPM, with any comments in it.
-_PNM_HEADER = re.compile(rb"P[1-6](?:(?:\s|#.*\n)+[0-9]+){2,3}")
+# The text header of a PBM (P1 and P4), PGM or PPM, with any comments in it. A PBM states no maximum.
+_PNM_HEADER = re.compile(
+    rb"""P(?:(?P<bitmap>[14])|[2356])
+    (?:\s|\#.*\n)+ (?P<width>[0-9]+)
+    (?:\s|\#.*\n)+ (?P<height>[0-9]+)
+    (?(bitmap)|(?:\s|\#.*\n)+ (?P<maximum>[0-9]+))
+    \s?""",
+    re.VERBOSE,
+)
+# The pixels of P1, P2 and P3, which are written as text.
+_PNM_TEXT_PIXELS = re.compile(rb"(?:[\s0-9]+|#.*\n)*+")
 # The JPEG 2000 boxes for the signature, the file type and the header.
 _JP2_STRUCTURE = b"jP  ", b"ftyp", b"jp2h"
 # The WebP chunks that hold the pixels or the animation.
@@ -53,9 +63,7 @@ def picture_extras(path: Path) -> Iterator[ExtraData]:
     elif head.startswith(b"BM"):  # A BMP states its size, or 0.
         yield from _trailer(path.read_bytes(), int.from_bytes(head[2:6], "little") or path.stat().st_size)
     elif head.startswith(b"P"):
-        header = _PNM_HEADER.match(path.read_bytes())
-        comments = re.findall(rb"#.*\n", header[0] if header else b"")
-        yield from (ExtraData("comment", comment) for comment in comments)
+        yield from _pnm_extras(path.read_bytes())
     elif head[4:8] == b"jP  ":
         yield from _jpeg_2000_extras(path)
 
@@ -89,6 +97,30 @@ def _png_extras(data: bytes) -> Iterator[ExtraData]:
             yield ExtraData(f"chunk {kind.decode('latin-1')}", data[offset:stop], offset)
         offset = stop
     yield from _trailer(data, offset)
+
+
+def _pnm_extras(data: bytes) -> Iterator[ExtraData]:
+    """Yield the comments of a PBM, PGM or PPM, and anything after its pixels, such as a second picture."""
+    header = _PNM_HEADER.match(data)
+    if not header:
+        return
+    kind = data[:2]
+    width = int(header["width"])
+    height = int(header["height"])
+    text_end = header.end()
+    if kind == b"P4":
+        pixel_bytes = math.ceil(width / 8) * height
+    elif kind in (b"P5", b"P6"):
+        channels = 3 if kind == b"P6" else 1
+        sample_bytes = 2 if int(header["maximum"]) > 255 else 1
+        pixel_bytes = width * height * channels * sample_bytes
+    else:
+        text_pixels = _PNM_TEXT_PIXELS.match(data, text_end)
+        text_end = text_pixels.end() if text_pixels else text_end
+        pixel_bytes = 0
+
+    yield from (ExtraData("comment", comment) for comment in re.findall(rb"#.*\n", data[:text_end]))
+    yield from _trailer(data, text_end + pixel_bytes)
 
 
 def _webp_extras(data: bytes) -> Iterator[ExtraData]:

@@ -14,6 +14,7 @@ import re
 import numpy as np
 
 from ...base.clip import ExtraData
+from ..bitstream.file_bytes import FileBytes
 from .findings import UNREAD_LABEL, DemuxSummary, SurveyFindings
 
 # FFmpeg's id for a stream of a program stream is this plus its start code. Private streams have lower ids.
@@ -49,6 +50,10 @@ _SYSTEM_HEADER = 0xBB
 _STREAM_MAP = 0xBC
 _PRIVATE_STREAM = 0xBD
 _PADDING_STREAM = 0xBE
+# A private stream's payload starts with its substream's id, or else is bare AC-3, which starts like this...
+_AC3_SYNC = b"\x0b\x77"
+# ...and to which FFmpeg gives this id.
+_FIRST_AC3_ID = 0x80
 # The rest of an MPEG-1 PES header after its length: stuffing, a buffer size, and timestamps.
 _MPEG1_HEADER = re.compile(rb"\xff*(?:[\x40-\x7f].)?(?:[\x20-\x2f].{4}|[\x30-\x3f].{9}|.)?", re.DOTALL)
 # This many bytes are read to parse the header of a program stream's unit.
@@ -152,7 +157,6 @@ def survey_program_stream(findings: SurveyFindings, demuxed: DemuxSummary) -> in
     offset = 0
     media_bytes = 0
     last_map = b""
-    has_private_track = any(stream_id < PROGRAM_STREAM_ID_BASE for stream_id in demuxed.kept_stream_ids)
     while offset < file.size:
         head = file.read_at(offset, _UNIT_HEAD_BYTES).ljust(_UNIT_HEAD_BYTES, b"\0")
         code = head[3]
@@ -173,14 +177,20 @@ def survey_program_stream(findings: SurveyFindings, demuxed: DemuxSummary) -> in
             if stream_map != last_map and has_descriptors:
                 findings.keep_range("stream-map", offset, stop)
             last_map = stream_map
-        elif code not in (_SYSTEM_HEADER, _PADDING_STREAM) and not (
-            code == _PRIVATE_STREAM and has_private_track
-        ):
+        elif code == _PRIVATE_STREAM and _substream_id(file, offset, head) in demuxed.kept_stream_ids:
+            pass  # It is a track. FFmpeg strips a header of varying size from it, so it is not counted.
+        elif code not in (_SYSTEM_HEADER, _PADDING_STREAM):
             findings.keep_range(f"stream {code:x}", offset, stop)
             if _SOUND_START.match(head):
                 findings.report_sound_loss()
         offset = stop
     return media_bytes
+
+
+def _substream_id(file: FileBytes, offset: int, head: bytes) -> int:
+    """Return FFmpeg's id for the private stream's PES packet at this offset, which starts with ``head``."""
+    payload_start = file.read_at(offset + _pes_header_bytes(head), len(_AC3_SYNC))
+    return _FIRST_AC3_ID if payload_start == _AC3_SYNC else int.from_bytes(payload_start[:1])
 
 
 def _pes_header_bytes(head: bytes) -> int:

@@ -21,7 +21,7 @@ from ..report.tables import Table
 from .options import DURATION, FOLDER, PATH, REGION, CommandFunction, frame_selection_options, period_options
 from .terminal import common_options, job_command, show_messages_and_errors
 
-# Rows of events that are printed on the terminal. --csv and --json give all.
+# Rows of events that are printed on the terminal. --json gives all.
 _MAX_PRINTED_ROWS = 200
 
 
@@ -29,7 +29,7 @@ def _describe_events(result: SearchResult | DetectResult) -> list[Table | str]:
     """Return the table of events, cut short if it is long, and the paths of any masks and report."""
     table = events_table(result)
     if len(table.rows) > _MAX_PRINTED_ROWS:
-        table.remarks.insert(0, f"The first {_MAX_PRINTED_ROWS} are shown; --csv and --json give all.")
+        table.remarks.insert(0, f"The first {_MAX_PRINTED_ROWS} are shown; --json gives all.")
         del table.rows[_MAX_PRINTED_ROWS:]
 
     outputs = {"Masks": result.get("masks"), "Report": result.get("report")}

@@ -124,13 +124,15 @@ def run_detect(
         camera = source.attribution.camera or (clip_name(source.name) if source.files else "")
         searchable = SearchableClip.from_decoded(source, indexer.activity(), camera)
         events = find_events([searchable], Query())
+        start_seconds = float(source.start_seconds)
         result: DetectResult = {
             "input": source.name,
             "frames": frame_count,
             "width": clip.width,
             "height": clip.height,
             "events": [
-                _to_input_coordinates(event.as_json(), source.region, selection.start) for event in events
+                _to_input_coordinates(event.as_json(), source.region, selection.start, start_seconds)
+                for event in events
             ],
             "masks": str(masks) if masks else None,
             "notes": source.notes,
@@ -146,16 +148,15 @@ def run_detect(
     return result
 
 
-def _to_input_coordinates(row: EventRow, region: Region, start_frame: int) -> EventRow:
-    """Return an event's row with the frame numbers and box of the whole input, not of the selected part.
-
-    Its ``start`` and ``end`` stay seconds from the first selected frame.
-    """
+def _to_input_coordinates(row: EventRow, region: Region, start_frame: int, start_seconds: float) -> EventRow:
+    """Return an event's row with the frames, seconds and box of the whole input, not of the selected part."""
     x, y, width, height = row["box"]
     return {
         **row,
         "first_frame": row["first_frame"] + start_frame,
         "last_frame": row["last_frame"] + start_frame,
+        "start": round(row["start"] + start_seconds, 3),
+        "end": round(row["end"] + start_seconds, 3),
         "box": [x + region.x, y + region.y, width, height],
     }
 

@@ -31,6 +31,7 @@ class LratSource:
             times) of any ``--fps``.
         notes: Warnings about the input. It has none.
         count_hint: The number of selected frames.
+        start_seconds: The seconds from the file's first frame to the first selected one.
         recorded: When the first selected frame was taken, if the file has a date.
         attribution: The file's camera, start and time zone.
     """
@@ -53,6 +54,7 @@ class LratSource:
         first_entry = next(entry for entry in self._container.entries if self._span.start in entry.span)
         times = self._container.read_chunk(first_entry).timing.times
         self._start_ticks = int(times[self._span.start - first_entry.first_frame])
+        self.start_seconds = (selection.start if selection.fps else self._start_ticks) * self.format.tick
         file_start = metadata.recorded
         self.recorded = file_start and StartTime(
             file_start.seconds + float(self._start_ticks * clip.tick), file_start.source

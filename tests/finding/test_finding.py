@@ -45,6 +45,16 @@ def test_masks_match_the_figure_through_a_change_of_light(run, tmp_path):
     assert len(overlay_frames) == 90
 
 
+@pytest.mark.parametrize("name", ["clip.npy", "clip.lrat", "pictures"])
+def test_an_events_seconds_count_from_the_inputs_start_whatever_is_selected(run, name):
+    frames, _ = street(90, walks=range(50, 75))
+    np.save("clip.npy", frames)
+    compress("clip.npy", "clip.lrat")
+    run("export", "clip.npy", "-o", "pictures")
+    (event,) = detect(name, start=25)["events"]
+    assert (event["first_frame"], event["start"], event["end"]) == (50, 2, 3)
+
+
 def test_someone_who_stands_still_for_a_minute_stays_detected():
     frames, figure_masks = street(200, walks=range(100, 130))
     order = np.r_[0:115, [115] * 600, 116:200]
@@ -88,6 +98,12 @@ def test_search_writes_a_table_a_page_and_clips_and_replaces_none_unforced(tree,
     assert (tmp_path / "page" / "report.html").read_text().count("<img") == 2
     assert len(read(result["events"][0]["clip"])[0]) == 80
     assert "--force" in run("search", *names, "--csv", "events.csv", status=1)["error"]
+
+
+@pytest.mark.parametrize("report", [".", "archive"])
+def test_a_report_may_go_into_or_above_the_folder_that_is_searched(tree, run, report):
+    shutil.copytree(tree, "archive")
+    assert frame_spans(search("archive", report=report)) == [(60, 19)]
 
 
 def test_other_files_are_decoded_and_a_damaged_one_is_named(tree, run, tmp_path):

@@ -147,7 +147,7 @@ class ImageReader(FrameReader):
         sample_count = _SIZE_SAMPLE_FRAMES if sum(self.frame_counts) > 1 else 0
         sizes = Counter(pixels.shape[1::-1] for _, pixels in islice(self._pictures(start), sample_count))
 
-        for index, (name, pixels) in enumerate(self._pictures(start, note)):
+        for index, (name, pixels) in enumerate(self._pictures(start, note), start):
             size = pixels.shape[1::-1]
             usual_size = sizes.most_common(1)[0][0] if sizes else size
             if size != usual_size:

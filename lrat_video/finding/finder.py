@@ -202,7 +202,9 @@ class EventFinder:
         query = self._query
         if not searchable.may_have_objects(query.track_filter.region):
             return []
-        if not _may_be_during(searchable, query.period):
+        # An object may pass the filter in this file, and be there during the period only in one nearby.
+        neighbours = self._neighbours(searchable) if query.by_objects else []
+        if not any(_may_be_during(other, query.period) for other in (searchable, *neighbours)):
             return []
 
         # An object that fails the filter here stays unclaimed, as it may match in another file.
@@ -219,6 +221,11 @@ class EventFinder:
             if is_long_enough and _is_during(event, query.period):
                 events.append(event)
         return events
+
+    def _neighbours(self, searchable: SearchableClip) -> list[SearchableClip]:
+        """Return a file and the few on either side of it in its timeline, or none if it has no date."""
+        timeline, index = self._timeline_and_index.get(searchable.name, ([], 0))
+        return timeline[max(index - _MAX_NEIGHBOURS, 0) : index + _MAX_NEIGHBOURS + 1]
 
     def _unclaimed_parts(self, searchable: SearchableClip) -> list[EventPart]:
         """Return the list of a file's parts that no event has yet. Callers remove those that they claim."""
@@ -244,8 +251,7 @@ class EventFinder:
         if seconds_to_edge > MAX_PAUSE_SECONDS:
             return None
 
-        timeline, index = self._timeline_and_index.get(part.searchable.name, ([], 0))
-        neighbours = timeline[max(index - _MAX_NEIGHBOURS, 0) : index + _MAX_NEIGHBOURS + 1]
+        neighbours = self._neighbours(part.searchable)
         if not forward:
             neighbours.reverse()
         for neighbour in neighbours:

@@ -127,7 +127,7 @@ class SearchInput(NamedTuple):
 
 
 def list_search_inputs(paths: list[Path], outputs: list[Path | None]) -> list[SearchInput]:
-    """List the files to search under the user's paths, each once. Trees leave out the ``outputs`` folders.
+    """List the files to search under the user's paths, each once. Trees leave out ``outputs`` inside them.
 
     A tree gives its .lrat files, and those of its videos that have no .lrat of their name and are no
     synopses. A folder that gives nothing is taken for one clip, as a folder of pictures is. A path that does
@@ -155,6 +155,7 @@ def _inputs_in_tree(root: Path, avoided_folders: tuple[str, ...]) -> Iterator[tu
     summaries = CatalogueSummaries(root)
     absolute_prefix = os.path.join(os.path.abspath(root), "")
     shown_prefix = "" if root == Path() else os.path.join(root, "")
+    avoided_folders = tuple(folder for folder in avoided_folders if not absolute_prefix.startswith(folder))
 
     for name, entry in entries.items():
         if f"{absolute_prefix}{name}{os.sep}".startswith(avoided_folders):

@@ -156,6 +156,12 @@ def test_objects_run_through_files_whichever_file_has_the_region(night):
         assert search(night, objects=True, roi=(x, 110, 6, 6))["events"] == rows[:1]
 
 
+def test_an_object_is_found_if_it_crossed_the_region_in_a_file_before_the_period(night):
+    whole = search(night, objects=True, roi=(240, 110, 6, 6))["events"]
+    assert len(whole) == 1
+    assert search(night, objects=True, roi=(240, 110, 6, 6), since="2024-03-05T14:07:09")["events"] == whole
+
+
 def test_a_camera_is_picked_and_an_unknown_one_is_an_error(night, run):
     result = run("search", night, "--camera", "yard", "--ignore", "0,0,9,9", "--ignore", "0,130,9,9")
     assert [row["camera"] for row in result["events"]] == ["yard"]

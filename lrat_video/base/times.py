@@ -254,7 +254,9 @@ class Period(NamedTuple):
             for daily_start, daily_end in self._daily_windows(since_midnight, duration):
                 start = max(daily_start, low)
                 end = min(daily_end, high)
-                if max(start, 0) <= end and start < duration:
+                # A period that ends just as the clip starts has none of it, unless it is only that moment.
+                reaches_the_clip = end > 0 or start == 0
+                if start <= end and reaches_the_clip and start < duration:
                     yield start, end
 
     def windows_or_offsets(

@@ -47,3 +47,8 @@ def test_a_day_has_its_own_length():
     ):
         windows = hours(Period(*[dt.date.fromisoformat(day)] * 2), start, 30)
         assert (windows[0][0], windows[-1][1]) == (1, 1 + length)
+
+
+def test_a_day_has_nothing_of_a_clip_that_starts_at_its_end():
+    assert hours(Period(until=dt.date(2024, 3, 5)), "2024-03-06T00:00+01:00", 1) == []
+    assert hours(Period(dt.time(0), dt.time(0)), "2024-03-06T00:00+01:00", 1) == [(0, 0)]

@@ -8,6 +8,7 @@ show each frame beside the original's, with the error.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -57,7 +58,7 @@ class _OpenInput(NamedTuple):
 
     Attributes:
         frames: Grey or RGB, cut to the region.
-        format: The clip's. For a .lrat file or a factors.npz, its size is the whole picture's.
+        format: That of the frames, with the size of the selected region.
         selection_in_original: The selection that finds the same frames and region in the original.
         files: The files that are read, which no output may replace.
         original_bytes: The size of the original, or 0 if it is not known.
@@ -195,7 +196,7 @@ def _open_lrat(path: Path, selection: Selection) -> _OpenInput:
     region, span = selection.resolve(str(path), clip, container.totals.frames)
     return _OpenInput(
         frames=play(container, span, region),
-        format=clip,
+        format=replace(clip, width=region.width, height=region.height),
         selection_in_original=_in_original(region, span, original.x, original.y, original.start_frame),
         files=[path],
         original_bytes=original.input_bytes,
@@ -211,7 +212,7 @@ def _open_factors(input_name: str, selection: Selection, method: str) -> _OpenIn
     frames = islice(factors.frames(method), span.start, span.stop)
     return _OpenInput(
         frames=(frame.with_pixels(frame.pixels[region.window]) for frame in frames),
-        format=factors.format,
+        format=replace(factors.format, width=region.width, height=region.height),
         selection_in_original=_in_original(region, span, factors.region.x, factors.region.y, factors.start),
         files=[path],
     )

@@ -21,3 +21,11 @@ def test_export_gives_exact_frames(clip, run):
     ]
     np.testing.assert_array_equal(iio.imread(name)[28:58, 8:48], clip[7, 4:34, 8:48])
     assert len(iio.imread(run("export", "a.lrat", "-o", "a.gif", "--every", 2)["files"][0])) == 11
+
+
+def test_a_small_region_may_be_enlarged_more_than_the_whole_picture(clip, run):
+    run("compress", "clip.npy", "-o", "a.lrat")
+    flags = "--frames", 1, "--scale", 500
+    assert "--roi" in run("export", "a.lrat", "-o", "out", *flags, status=1)["error"]
+    (name,) = run("export", "a.lrat", "-o", "out", "--roi", "0,0,2,2", *flags)["files"]
+    assert iio.imread(name).shape == (1000, 1000, 3)

@@ -37,7 +37,7 @@ def info(
 
     Args:
         verify: Also check every checksum, and decode every chunk.
-        against: An original, or a folder of them. It needs ``verify``. Each row's ``kept`` then has those
+        against: An original, or a folder of them. It implies ``verify``. Each row's ``kept`` then has those
             that are safe to delete, and a row fails if one of its originals is there but must stay.
         dropped: The kinds of loss that do not keep an original from being safe to delete (``--drop``).
         follow_links: Also take the originals behind links that lead out of ``against``.
@@ -47,6 +47,7 @@ def info(
             f"{against} does not exist; pass --against the originals, or the folder that holds them."
         )
 
+    verify = verify or against is not None
     files = require_lrat_files(path)
     rows: list[InfoResult | InfoFailure] = []
     # What is wrong with each damaged file. None marks a file that was verified and is whole.

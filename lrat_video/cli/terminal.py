@@ -84,7 +84,7 @@ def show_messages_and_errors(as_json: bool, quiet: bool, debug: bool) -> Iterato
     So is a usage error, which ``main`` reports.
     """
     try:
-        with _show_log_messages(quiet):
+        with _show_log_messages(quiet, debug):
             yield
     except (Exception, KeyboardInterrupt) as error:
         if debug or isinstance(error, click.UsageError):
@@ -123,14 +123,15 @@ class _DistinctMessageHandler(logging.Handler):
 
 
 @contextmanager
-def _show_log_messages(quiet: bool) -> Iterator[None]:
-    """Print this package's log messages during the block, and hide those of other libraries."""
+def _show_log_messages(quiet: bool, debug: bool) -> Iterator[None]:
+    """Print this package's log messages during the block, and with ``debug`` other libraries' warnings."""
     logger = logging.getLogger("lrat_video")
     handler = _DistinctMessageHandler()
     logger.setLevel(logging.WARNING if quiet else logging.INFO)
     logger.addHandler(handler)
     root_handler = logging.NullHandler()  # Without one, other libraries' logs go to stderr.
-    logging.getLogger().addHandler(root_handler)
+    if not debug:
+        logging.getLogger().addHandler(root_handler)
     try:
         yield
     finally:

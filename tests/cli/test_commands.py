@@ -55,6 +55,17 @@ def test_ffmpeg_stays_off_the_terminal(tmp_path, three_chunks):
     )
 
 
+@pytest.mark.parametrize("debug", [False, True])
+def test_other_libraries_warnings_show_only_with_debug(debug):
+    script = f"""
+import logging
+from lrat_video.cli.terminal import show_messages_and_errors
+with show_messages_and_errors(as_json=False, quiet=False, debug={debug}):
+    logging.getLogger("distributed").warning("A worker is slow.")
+"""
+    assert python("-c", script).stderr == ("A worker is slow.\n" if debug else "")
+
+
 def test_tables_say_plainly_when_the_result_is_larger(tmp_path, three_chunks):
     np.save(tmp_path / "a.npy", np.random.default_rng(0).integers(0, 256, (2, 9, 9), np.uint8))
     process = python(

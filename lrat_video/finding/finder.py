@@ -185,6 +185,9 @@ class EventFinder:
         self._query = query
         self._on_error = on_error
         self._unclaimed_by_file: dict[str, list[EventPart]] = {}
+        self._names_in_period = {
+            searchable.name for searchable in clips if _may_be_during(searchable, query.period)
+        }
 
         # A timeline has the dated files of one camera and picture size, in order.
         timelines: dict[tuple[str, int, int], list[SearchableClip]] = defaultdict(list)
@@ -204,7 +207,7 @@ class EventFinder:
             return []
         # An object may pass the filter in this file, and be there during the period only in one nearby.
         neighbours = self._neighbours(searchable) if query.by_objects else []
-        if not any(_may_be_during(other, query.period) for other in (searchable, *neighbours)):
+        if not any(other.name in self._names_in_period for other in (searchable, *neighbours)):
             return []
 
         # An object that fails the filter here stays unclaimed, as it may match in another file.

@@ -17,6 +17,7 @@ import cv2
 import numpy as np
 
 from .clip import Colour, Region
+from .orientation import Orientation
 
 if TYPE_CHECKING:
     import av
@@ -90,20 +91,17 @@ def resize_planes(planes: Planes, width: int, height: int) -> Planes:
     ]
 
 
-def orient_planes(planes: Planes, transpose: bool, mirror: bool, flip: bool) -> Planes:
-    """Turn or reflect a frame. The steps that are asked for apply in the order of the arguments.
-
-    ``transpose`` swaps rows and columns, ``mirror`` left and right, and ``flip`` top and bottom.
-    """
+def orient_planes(planes: Planes, orientation: Orientation) -> Planes:
+    """Turn or reflect a frame, so that it is upright."""
 
     def orient(plane: np.ndarray) -> np.ndarray:
-        if transpose:
+        if orientation.transpose:
             plane = plane.swapaxes(0, 1)
-        row_step = -1 if flip else 1
-        column_step = -1 if mirror else 1
+        row_step = -1 if orientation.flip else 1
+        column_step = -1 if orientation.mirror else 1
         return np.ascontiguousarray(plane[::row_step, ::column_step])
 
-    if not (transpose or mirror or flip):
+    if orientation.is_upright:
         return planes
     height, width = planes[0].shape[:2]
     if height % 2 or width % 2:

@@ -28,6 +28,7 @@ from ..base.clip import (
     Colour,
 )
 from ..base.errors import InputError
+from ..base.orientation import Orientation
 from ..base.planes import Planes, luma, orient_planes, to_yuv420_planes
 
 # Flags that avoid swscale's quick paths, which round down by an amount that depends on the processor.
@@ -103,17 +104,16 @@ def colour_of(frame: av.VideoFrame, name: str) -> Colour:
     return Colour(matrix=int(matrix), limited=not is_full_range, primaries=primaries, transfer=transfer)
 
 
-def orientation_of(frame: av.VideoFrame) -> tuple[bool, bool, bool]:
-    """Return how a frame's display matrix turns it, to the nearest quarter turn.
-
-    The result is (transpose, mirror, flip), as ``orient_planes`` takes them.
-    """
+def orientation_of(frame: av.VideoFrame) -> Orientation:
+    """Return how a frame's display matrix turns it, to the nearest quarter turn."""
     matrix = frame.side_data.get("DISPLAYMATRIX")
     if matrix is None:
-        return False, False, False
+        return Orientation()
     # The matrix is 3x3, and its top left corner [[a, b], [c, d]] is the rotation.
     a, b, _, c, d = np.frombuffer(bytes(matrix), np.int32)[:5].tolist()
-    return (True, c < 0, b < 0) if abs(b) > abs(a) else (False, a < 0, d < 0)
+    if abs(b) > abs(a):
+        return Orientation(transpose=True, mirror=c < 0, flip=b < 0)
+    return Orientation(transpose=False, mirror=a < 0, flip=d < 0)
 
 
 class PlaneUnpacker:
@@ -125,7 +125,7 @@ class PlaneUnpacker:
         name: The input's name, for errors.
         gray: Every frame becomes one grey array.
         colour: The tags that hold for all the planes.
-        orientation: The (transpose, mirror, flip) that is applied to them.
+        orientation: How they are turned upright.
     """
 
     def __init__(self, first_frame: av.VideoFrame, name: str) -> None:
@@ -137,7 +137,7 @@ class PlaneUnpacker:
 
     def planes(self, frame: av.VideoFrame) -> Planes:
         """Return a frame's planes, turned upright. They are uint8, or uint16 for deep grey."""
-        return orient_planes(self._unturned_planes(frame), *self.orientation)
+        return orient_planes(self._unturned_planes(frame), self.orientation)
 
     def keeps_samples(self, frame: av.VideoFrame) -> bool:
         """Whether a Y'CbCr or grey frame keeps its matrix and range in ``planes``. For RGB, it is False."""

@@ -12,6 +12,8 @@ here join NAL units into bytes, wrap bytes for FFmpeg, and say which pixel forma
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, NamedTuple
 
+from ..orientation import Orientation
+
 if TYPE_CHECKING:
     import av
 
@@ -38,12 +40,12 @@ class DecoderConfig(NamedTuple):
     Attributes:
         codec: One of ``PASSTHROUGH_CODECS``.
         parameter_sets: Those then in force. It is empty if the keyframe carries them all.
-        orientation: Whether to transpose, mirror and flip the pictures, as ``orient_planes`` takes them.
+        orientation: How the decoded pictures are turned upright.
     """
 
     codec: str
     parameter_sets: NalUnits
-    orientation: tuple[bool, bool, bool]
+    orientation: Orientation
 
 
 class GopStart(NamedTuple):

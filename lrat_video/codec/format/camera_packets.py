@@ -26,6 +26,7 @@ from ...base.h26x.packets import (
     padded_packet,
     with_start_codes,
 )
+from ...base.orientation import Orientation
 from ...base.planes import Planes, orient_planes, to_yuv420_planes
 from . import wire
 from .h264 import max_decoder_pixels
@@ -71,9 +72,13 @@ def pack_runs(runs: list[CameraRun]) -> bytes:
 
 def _pack_run_fields(run: CameraRun) -> bytes:
     parameter_sets = run.coding.parameter_sets
-    flags = sum(bit << k for k, bit in enumerate(run.coding.orientation))
-    if run.continues_gop:
-        flags += _CONTINUES_GOP_FLAG
+    orientation = run.coding.orientation
+    flags = (
+        _TRANSPOSE_FLAG * orientation.transpose
+        + _MIRROR_FLAG * orientation.mirror
+        + _FLIP_FLAG * orientation.flip
+        + _CONTINUES_GOP_FLAG * run.continues_gop
+    )
     codec_number = PASSTHROUGH_CODECS.index(run.coding.codec)
     counts = [run.preroll_packets, len(parameter_sets), len(run.packets), len(run.positions)]
     skips = [after - before - 1 for before, after in pairwise([run.preroll_packets - 1, *run.positions])]
@@ -108,11 +113,15 @@ def _read_run_fields(
     """Return the table's next run, still without its packets, and the count of NAL units in each packet."""
     codec = PASSTHROUGH_CODECS[table.read_varint("codec", len(PASSTHROUGH_CODECS) - 1)]
     flags = table.read_varint("run's flags", _ALL_FLAGS)
-    preroll = table.read_varint("run's length", MAX_FRAMES)
-    set_count = table.read_varint("run's length", _MAX_PARAMETER_SETS)
-    packet_count = table.read_varint("run's length", data_bytes)
-    frame_count = table.read_varint("run's length", max_frames)
-    orientation = bool(flags & _TRANSPOSE_FLAG), bool(flags & _MIRROR_FLAG), bool(flags & _FLIP_FLAG)
+    preroll = table.read_varint("run's preroll", MAX_FRAMES)
+    set_count = table.read_varint("count of parameter sets", _MAX_PARAMETER_SETS)
+    packet_count = table.read_varint("count of packets", data_bytes)
+    frame_count = table.read_varint("count of frames", max_frames)
+    orientation = Orientation(
+        transpose=bool(flags & _TRANSPOSE_FLAG),
+        mirror=bool(flags & _MIRROR_FLAG),
+        flip=bool(flags & _FLIP_FLAG),
+    )
     parameter_sets = tuple(table.read_blob() for _ in range(set_count))
 
     positions = []
@@ -186,8 +195,7 @@ class RunDecoder:
         assert isinstance(decoder, av.VideoCodecContext)
         decoder.options = {"max_pixels": str(max_decoder_pixels(clip.width, clip.height))}
         decoder.thread_count = threads
-        is_transposed, _, _ = coding.orientation
-        size = (clip.height, clip.width) if is_transposed else (clip.width, clip.height)
+        size = (clip.height, clip.width) if coding.orientation.transpose else (clip.width, clip.height)
         gap_detector = FrameNumGapDetector()
         filler = PictureFiller()
 
@@ -204,7 +212,7 @@ class RunDecoder:
                     self.met_damage |= filler.fill(frame) or has_blank_blocks(frame)
                 yield (
                     frame.pts,
-                    orient_planes(to_yuv420_planes(frame, clip.colour.limited), *coding.orientation),
+                    orient_planes(to_yuv420_planes(frame, clip.colour.limited), coding.orientation),
                 )
 
         for position, packet_units in enumerate(packets):

@@ -3,7 +3,8 @@
 A *segment* is one of the files into which a recorder cuts a stream. Many recorders cut by the clock and not
 at keyframes, write the parameter sets only once, or use *open* groups of pictures (GOPs), whose *leading
 pictures* follow the keyframe but refer to the GOP before. Such a segment decodes in full only after its
-*lead-in*: the *tail* of the stream before it, from the last keyframe on.
+*lead-in*: the *tail* of the stream before it, from the last keyframe on. The tail has the GOP before that one
+too, while leading pictures may still come, or if the keyframe only begins to renew the picture.
 
 Only packets are read here. ``archive/streams/`` finds out which file comes before which, and
 ``read/video.py`` decodes the lead-in. ``PASSTHROUGH_CODECS`` are H.264 and HEVC, whose packets are split into
@@ -31,7 +32,7 @@ from ...base.h26x.nal import (
 from ...base.h26x.packets import PASSTHROUGH_CODECS, NalUnits, packet_bytes, with_start_codes
 from .demux import OpenOptions, OpenVideo, as_fraction, open_video
 
-# A longer tail is not used. It could not be stored, and would be decoded again for every segment.
+# A longer GOP is not used as a tail. It could not be stored, and would be decoded again for every segment.
 MAX_TAIL_BYTES = MAX_EXTRA_BYTES // 2
 # The pictures that lead an open GOP are taken to lie among so many packets after its keyframe.
 _MAX_LEADING_PICTURES = 8
@@ -74,7 +75,7 @@ class LeadIn(NamedTuple):
     files: tuple[str, ...] = ()
 
     def load(self) -> StreamTail:
-        """Return the tail after the last file. They are read each time, as a run may plan thousands."""
+        """Return the tail after the last file. They are read at each call, so that none is held."""
         collector = _TailCollector(self.tail)
         for path in self.files:
             try:
@@ -148,7 +149,7 @@ class StreamEnd(NamedTuple):
         time: When its last packet ends, in seconds of decoding time, if the format has times.
         seconds: Its length. Without times, that is at a guessed rate.
         sets: The parameter sets that it carries, as they stand at its end.
-        has_keyframe: Decoding can start somewhere in it.
+        has_keyframe: Decoding can start in it, at most ``MAX_TAIL_BYTES`` before its end.
         is_self_contained: Whatever follows it needs no earlier file's pictures.
         last_gop_length: The packets from its last keyframe on.
         longest_gop_length: The most packets between two of its keyframes, or 0 if it has no two.
@@ -409,7 +410,7 @@ def _is_intra(packet: _VideoPacket, codec: str) -> bool:
 
 
 def _is_closed(keyframe: _VideoPacket, codec: str) -> bool:
-    """Whether it is certain that no packet after this keyframe refers to one before it."""
+    """Whether this keyframe starts a closed GOP, by its NAL unit type. That of other codecs may be open."""
     if codec not in PASSTHROUGH_CODECS:
         return False
     types = _slice_types(keyframe.units, codec)

@@ -16,6 +16,7 @@ import numpy as np
 from PIL import Image, UnidentifiedImageError
 
 from ...base.errors import InputError
+from ...base.orientation import Orientation
 from ...base.planes import orient_planes
 
 # The suffixes of TIFF files, in lower case.
@@ -52,7 +53,7 @@ def apply_exif_orientation(pixels: np.ndarray, orientation: int) -> np.ndarray:
     transpose = orientation in (5, 6, 7, 8)
     mirror = orientation in (2, 3, 6, 7)
     flip = orientation in (3, 4, 7, 8)
-    return orient_planes([pixels], transpose, mirror, flip)[0]
+    return orient_planes([pixels], Orientation(transpose, mirror, flip))[0]
 
 
 def exif_orientation(path: Path) -> int:

@@ -3,7 +3,9 @@
 ``inputs.py`` opens a ``VideoReader`` for ``Source``. Packets come from ``bitstream/demux.py``, and are
 decoded by ``video_decoder.py``. Each frame then gets its time from a ``FrameClock``, its planes from a
 ``PlaneUnpacker``, and the camera's packets for it from a ``PacketTracker``. The packets of sound and
-subtitles go to a ``SideTrackRetimer`` on the way.
+subtitles go to a ``SideTrackRetimer`` on the way, also the sound that FFmpeg does not see in a Xiongmai
+("Sofia") recorder's raw stream. Besides, ``extent`` measures a file without decoding it, and
+``decoded_pictures`` gives FFmpeg's bare frames, by which ``archive/streams/`` judges a lead-in.
 
 A *note* is a warning for the user. A *tick* is the stream's unit of time. A *lead-in* is the packets of a
 recorder's earlier files that this file's first frames refer to.
@@ -228,7 +230,7 @@ class VideoReader(FrameReader):
                 coded = tracker.take_packets_for(frame, unpacker.keeps_samples(frame), is_shown)
                 if is_shown:
                     planes = unpacker.planes(frame)
-                    if self.codec == "hevc":  # PictureFiller is about to overwrite the frame's buffer.
+                    if self.codec == "hevc":  # PictureFiller will soon overwrite the frame's buffer.
                         planes = [plane.copy() for plane in planes]
                     yield Frame(planes, time, duration, coded)
 
@@ -311,7 +313,7 @@ class VideoReader(FrameReader):
 
     @functools.cached_property
     def _first_colour_frame(self) -> av.VideoFrame | None:
-        """The first frame in colour of a video that starts grey. Finding it may decode the entire file."""
+        """The first frame in colour, if any, looked for only with ``scan_all``. It may decode the file."""
         if not self._scans_all or self.codec in _FIXED_FORMAT_CODECS:
             return None
         frames = (picture.frame for picture in self.decoded_pictures())
@@ -324,10 +326,8 @@ class VideoReader(FrameReader):
         """
         has_stated_size = (frame.width, frame.height) == self._stated_size
         aspect = self._stated_aspect if has_stated_size else self._decoded_aspect
-        is_transposed, _, _ = unpacker.orientation
-        self.aspect = 1 / aspect if is_transposed else aspect
-        is_upright = not any(unpacker.orientation)
-        self.field_order = field_order_of(frame) if is_upright else PROGRESSIVE
+        self.aspect = 1 / aspect if unpacker.orientation.transpose else aspect
+        self.field_order = field_order_of(frame) if unpacker.orientation.is_upright else PROGRESSIVE
 
     def _note_what_is_left_out(self, note: NoteCallback) -> None:
         """Tell of the losses that are known before decoding: other videos, hidden frames and holes."""

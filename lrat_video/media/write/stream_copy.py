@@ -17,6 +17,7 @@ from av.container import OutputContainer
 from ...base.errors import DamagedFileError
 from ...base.h26x.nal import NalRole, nal_role
 from ...base.h26x.packets import DecoderConfig, NalUnits, with_start_codes
+from ...base.orientation import Orientation
 
 # 1.0 in the 16.16 fixed point of a display matrix's first two columns.
 _ONE_16_16 = 1 << 16
@@ -58,7 +59,7 @@ class StreamCopy(NamedTuple):
     @property
     def fits_matroska(self) -> bool:
         """Whether it can be copied to Matroska, which has no edit list, and which few players rotate."""
-        return not self.has_hidden_frames and not any(self.coding.orientation)
+        return not self.has_hidden_frames and self.coding.orientation.is_upright
 
 
 class StreamCopier:
@@ -80,8 +81,8 @@ class StreamCopier:
                 self.stream = container.add_stream_from_template(raw.streams.video[0], opaque=True)
         except av.FFmpegError as error:
             raise DamagedFileError("The camera's packets do not decode; restore a backup.") from error
-        if any(orientation):
-            self.stream.set_display_matrix(_display_matrix(*orientation))
+        if not orientation.is_upright:
+            self.stream.set_display_matrix(_display_matrix(orientation))
 
     def packets(self, tick: Fraction) -> Iterator[av.Packet]:
         """Yield the packets for the muxer, with times in units of ``tick`` seconds.
@@ -127,9 +128,9 @@ def _timestamps(slots: list[PacketSlot], tick: Fraction) -> tuple[list[int], lis
     return pts, [time - delay for time in sorted_pts]
 
 
-def _display_matrix(transpose: bool, mirror: bool, flip: bool) -> list[int]:
+def _display_matrix(orientation: Orientation) -> list[int]:
     """Return, row by row, the 3x3 display matrix that ``av_frames.orientation_of`` reads as these turns."""
-    horizontal = -_ONE_16_16 if mirror else _ONE_16_16
-    vertical = -_ONE_16_16 if flip else _ONE_16_16
-    a, b, c, d = (0, vertical, horizontal, 0) if transpose else (horizontal, 0, 0, vertical)
+    horizontal = -_ONE_16_16 if orientation.mirror else _ONE_16_16
+    vertical = -_ONE_16_16 if orientation.flip else _ONE_16_16
+    a, b, c, d = (0, vertical, horizontal, 0) if orientation.transpose else (horizontal, 0, 0, vertical)
     return [a, b, 0, c, d, 0, 0, 0, _ONE_2_30]

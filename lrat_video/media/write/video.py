@@ -186,7 +186,7 @@ def write_stream_copy(
         copier = StreamCopier(container, copy)
         context = copier.stream.codec_context
         copier.stream.time_base = tick
-        is_transposed, _, _ = copy.coding.orientation
+        is_transposed = copy.coding.orientation.transpose
         context.sample_aspect_ratio = 1 / clip.aspect if is_transposed else clip.aspect
         if not clip.gray:
             _tag_colour(context, clip.colour)

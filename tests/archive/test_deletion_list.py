@@ -22,6 +22,7 @@ from lrat_video.base.walker import stat_entry
 from lrat_video.codec.container.origins import Segment
 from lrat_video.recorders.analysis import NamingRules
 from lrat_video.recorders.records import Attribution
+from tests.tables import table
 
 CONTENT = ContentHash(7, 7, "ab12")
 # 2024-05-06 at 12:00 UTC.
@@ -117,11 +118,6 @@ def decided(*recordings, streams=None, **options):
 def listed(rows_of_run):
     """Return the paths that a finished run lists as safe to delete."""
     return [path for path, row in rows_of_run.rows.items() if row["reason"] is None]
-
-
-def table(columns, cases):
-    """Run a test once for each case. The cases are keyed by their names."""
-    return pytest.mark.parametrize(columns, cases.values(), ids=cases)
 
 
 @pytest.mark.parametrize("status", ["too_recent", "empty", "failed"])

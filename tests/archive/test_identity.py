@@ -25,6 +25,7 @@ from lrat_video.base.content_hash import hash_blocks, prefix_checksums
 from lrat_video.base.times import StartTime
 from lrat_video.base.walker import stat_entry
 from lrat_video.codec.container.origins import PacketPrefix, Segment
+from tests.tables import table
 
 DAY = 86400
 # 2024-05-06 at 12:00 UTC.
@@ -86,11 +87,6 @@ def original(name, data=DATA, modified=NOON):
 def segment(name=VIDEO, data=DATA, start=AT_NOON, frames=1, modified=NOON, **fields):
     """Return the stored segment that was made of a file with this name and these bytes."""
     return Segment(name, start, 0, frames, hash_blocks([data]), modified, **fields)
-
-
-def table(columns, cases):
-    """Run a test once for each case. The cases are keyed by their names."""
-    return pytest.mark.parametrize(columns, cases.values(), ids=cases)
 
 
 SAME_OR_NOT = {

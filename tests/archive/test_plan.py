@@ -23,6 +23,7 @@ from lrat_video.base.times import StartTime, fixed_zone
 from lrat_video.media.read.joined import JoinKey
 from lrat_video.recorders.analysis import NamingRules
 from lrat_video.recorders.records import Attribution, Doubt, EarlierRecording, FileMetadata
+from tests.tables import table
 
 HOUR = 3600
 # 2024-05-06 at 12:00 UTC.
@@ -66,11 +67,6 @@ def picture(name, start, **fields):
 def names_in(groups):
     """Return each group as its clips' names, written together: a file of clips a and b is "ab"."""
     return ["".join(member.name for member in group) for group in groups]
-
-
-def table(columns, cases):
-    """Run a test once for each case. The cases are keyed by their names."""
-    return pytest.mark.parametrize(columns, cases.values(), ids=cases)
 
 
 @table(

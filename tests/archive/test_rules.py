@@ -1,7 +1,5 @@
 """Verdicts, from comparisons that are built by hand. docs/archives.md gives the expected values."""
 
-import pytest
-
 from lrat_video.archive.catalogue.catalogue import StoredSegment
 from lrat_video.archive.identity import CopyEvidence
 from lrat_video.archive.quality import QualityRequirements, StoredQuality
@@ -18,6 +16,7 @@ from lrat_video.archive.verify.comparison import SegmentComparison
 from lrat_video.base.content_hash import ContentHash
 from lrat_video.base.losses import LossKind, Shortfall
 from lrat_video.codec.container.origins import Segment
+from tests.tables import table
 
 NAME = "gate/monday.mp4"
 FRAMES = 20
@@ -70,11 +69,6 @@ def compared(
         original_shortfalls=[DAMAGE] if is_damaged else [],
         **facts,
     )
-
-
-def table(columns, cases):
-    """Run a test once for each case. The cases are keyed by their names."""
-    return pytest.mark.parametrize(columns, cases.values(), ids=cases)
 
 
 @table(

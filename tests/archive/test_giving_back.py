@@ -17,6 +17,7 @@ from PIL import Image, PngImagePlugin
 
 from lrat_video import open_lrat
 from lrat_video.media import sound
+from lrat_video.media.survey import files as survey_files
 from lrat_video.media.survey.images import picture_extras
 from tests.footage import packets, read, write
 from tests.recordings import (
@@ -290,6 +291,15 @@ def test_private_data_beside_ac3_in_a_program_stream_comes_back(run, reason_not_
     rewrite("rec/a.mpg", beeping("a.mpg", range(20), "ac3", 48000).read_bytes() + packet)
     assert reason_not_listed() is None
     assert restored_extras(run) == packet
+
+
+@pytest.mark.parametrize("codec", ["mp2", "ac3"])
+def test_a_program_streams_sound_hides_no_bytes_that_ffmpeg_passes_over(
+    reason_not_listed, monkeypatch, codec
+):
+    monkeypatch.setattr(survey_files, "_MAX_DROPPED_BYTES", -1)
+    beeping("rec/a.mpg", range(20), codec, 48000)
+    assert "has 0 bytes of pictures or sound that cannot be read" in reason_not_listed()
 
 
 @pytest.mark.parametrize("kind", ["track", "attachment", "tag"])

@@ -115,7 +115,8 @@ class _PacketSurvey:
     Attributes:
         spans: Where each packet of any stream lies in the file.
         kept_ids: The container's own ids of the kept streams.
-        kept_bytes: The size of their packets in all, with an allowance for Opus headers.
+        kept_bytes: The size of their packets in all, with an allowance for Opus headers. A program stream's
+            private streams are left out, as its parser does not count them either.
         sofia_records: The file's records, if it is the raw stream of a Xiongmai ("Sofia") recorder.
     """
 
@@ -159,7 +160,7 @@ class _PacketSurvey:
         offset = None if packet.pos is None else packet.pos - self._prefix_bytes
         seconds = None if packet.pts is None else float(packet.pts * as_fraction(packet.time_base))
         self.spans.append(PacketSpan(offset or 0, len(data)))
-        if stream.index in self._kept_indices:
+        if stream.index in self._kept_indices and stream.index not in self._private_indices:
             self.kept_bytes += len(data)
             if codec == "opus":
                 self.kept_bytes += _OPUS_HEADER_BYTES + len(data) // 255

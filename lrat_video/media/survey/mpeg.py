@@ -5,8 +5,9 @@ stream (TS) cuts them into 188-byte *TS packets*, whose *PID* says which stream 
 
 ``files.py`` calls one of the two parsers here. The *kept* streams are those that are stored as pictures or
 tracks. FFmpeg finds only some of the others, so the parsers keep them all as extras, to be stored as they
-are, and report a loss if one is sound. Each returns how many bytes of payload the kept streams have, so that
-the caller can tell whether FFmpeg gave them all.
+are. If such a stream holds audio, which then cannot be played, they report a loss. Each parser returns the
+bytes of payload in the kept streams, so that the caller can tell whether FFmpeg gave them all. That count
+leaves out a program stream's *private streams*, in which AC-3 and makers' own data travel.
 """
 
 import re

@@ -2,7 +2,8 @@
 
 Every vector of the low-rank layer and every residual block goes through ``quantise`` or its parts. A vector
 is a temporal factor, a row, a column or a flattened picture. Values are float32, in units of the quantiser
-step. A *rate cost* is ``RD_LAMBDA`` times a number of bits, so that it can be added to a squared error.
+step, and a *level* is a coefficient that has been quantised to a whole number of steps. A *rate cost* is
+``RD_LAMBDA`` times a number of bits, so that it can be added to a squared error.
 
 The quantisation is trellis-coded. An eight-state machine picks one of two quantisers for each coefficient:
 even states allow the even levels, and odd states allow zero and the odd levels. What is sent is the level's
@@ -20,7 +21,7 @@ from ...tensor.products import dot
 from ..format.bases import NEAR_NEIGHBOUR_COUNT, NEIGHBOUR_COUNT, BasisFamily
 from ..format.entropy import TRELLIS_NEXT_STATE
 
-# The squared error, in steps, that one bit is worth.
+# The squared error, in squared steps, that one bit is worth.
 RD_LAMBDA = 0.24
 # In place of a basis, this asks for the cheapest one to be searched for.
 ANY_BASIS = -1
@@ -37,7 +38,7 @@ _END_BITS = 3.0
 _SIGN_BITS = 1.1
 # A coefficient of fewer steps than this is not expected to be sent.
 _MIN_SENT_MAGNITUDE = 0.9
-# A vector may end only on a coefficient of more steps than this.
+# The last non-zero level of a vector must belong to a coefficient of more steps than this.
 _MIN_LAST_MAGNITUDE = 0.7
 # The states of the format's trellis.
 _STATE_COUNT = 8
@@ -73,7 +74,7 @@ _RATE_COSTS = _rate_cost_table()
 def quantise(
     values: np.ndarray, bases: BasisFamily, basis: int, levels: np.ndarray
 ) -> tuple[int, float, float]:
-    """Transform and quantise a flat vector in one of ``bases``: in ``basis``, which may be ``ANY_BASIS``.
+    """Transform and quantise a flattened vector in ``basis``, which is one of ``bases`` or ``ANY_BASIS``.
 
     Writes the int32 ``levels`` in coding order. Returns the basis, the squared error that is saved
     against sending nothing, and the rate cost.
@@ -99,7 +100,7 @@ def quantise(
 
 @fast_kernel
 def forward_transform(values: np.ndarray, bases: BasisFamily, basis: int, out: np.ndarray) -> None:
-    """Write the coefficients of a flat vector in one basis to ``out``, in coding order."""
+    """Write the coefficients of a flattened vector in one basis to ``out``, in coding order."""
     height = bases.vertical.shape[1]
     width = bases.horizontal.shape[1]
     order = bases.scan_order[basis]
@@ -145,8 +146,8 @@ def estimate_contexts_and_cost(
 ) -> tuple[int, float]:
     """Fill in the uint8 ``contexts``, up to the last coefficient that is large enough to be sent.
 
-    Returns how many that is, and a quick estimate of squared error plus rate cost, by which bases
-    are compared without a trellis search.
+    Returns the number of contexts that were filled in, and a quick estimate of squared error plus rate cost,
+    by which bases are compared without a trellis search.
     """
     count = len(coefficients)
     while count and abs(coefficients[count - 1]) < _MIN_SENT_MAGNITUDE:
@@ -237,7 +238,7 @@ def _viterbi(coefficients: np.ndarray, contexts: np.ndarray, levels: np.ndarray)
                         last_state = state
                         last_index = branch_indices[i, branch]
 
-        # If it goes on, zero competes with the even index.
+        # If the vector goes on, a zero may take the place of each quantiser's even index.
         for odd in range(2):
             if _RATE_COSTS[context, odd, 0] < branch_costs[2 * odd]:
                 branch_costs[2 * odd] = _RATE_COSTS[context, odd, 0]

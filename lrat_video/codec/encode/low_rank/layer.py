@@ -8,7 +8,8 @@ one value for each frame. A plane is divided into *blocks* of 256x256 luma sampl
 own. A block has *shared terms* that cover all of it (``shared_terms.py``), and is divided into *squares* of
 32x32 samples. A square that varies enough gets terms of its own, in one or more *tiles* (``tiles.py``).
 
-A tile's *fineness* lowers its step, by half for every two.
+A tile can have a finer step than its plane. Its *fineness* of 0, 1, 2, 3 and so on multiplies the step by 1,
+3/4, 1/2, 3/8 and so on.
 """
 
 from collections.abc import Sequence
@@ -32,19 +33,19 @@ from .tiles import FittedTile, TileFitter, fit_square
 
 # Chroma's step over luma's. A chroma sample covers four pixels, so its errors weigh more.
 CHROMA_STEP_RATIO = 0.8
-# Down to this share of the step at which terms were fitted, they are only quantised again.
+# Terms that were fitted at one step are only quantised again, and not fitted anew, down to this share of it.
 _MIN_REUSE_RATIO = 0.8
-# The same holds up to this multiple of it.
+# The same holds up to this multiple of that step.
 _MAX_REUSE_RATIO = 1.8
 # A square that varies by fewer squared steps than this over a chunk has no term that is worth its bits.
 _MIN_TILE_ENERGY = 150
-# A block in which no square varies by this many squared steps is taken to be its still picture.
+# If no square of a block varies by this many squared steps, its shared term is fitted to the still alone.
 _MIN_SHARED_ENERGY = 70
-# From this fineness, a quarter of the step, a tile uses no shared temporal factor but the constant one.
+# From this fineness (a quarter of the step) on, a tile uses no shared temporal factor but the constant one.
 _INDEPENDENT_FINENESS = 4
 # A tile's step may exceed the limit that its cells ask for by this factor.
 _STEP_LIMIT_SLACK = 1.15
-# In a picture of more blocks, trying every basis for the shared pictures is left to a thorough search.
+# In a picture of more blocks, the shared pictures start with a fixed basis, except at ``--effort best``.
 _MAX_BLOCKS_FOR_BASIS_SEARCH = 6
 # With tiles on less of the picture than this, the deblocking filter is not worth its time.
 _MIN_DEBLOCKED_SHARE = 0.25
@@ -79,7 +80,7 @@ class PlaneFitter:
         cell_energies: (rows, columns): each cell's squared change, summed over the chunk. It spares the
             work on cells that are at rest.
         plane_number: 0 for luma, and 1 or 2 for chroma.
-        may_drift: Whether a stored background that is nearly right is left uncorrected.
+        may_drift: Whether small differences from a stored background may be left uncorrected, to save bits.
     """
 
     def __init__(
@@ -127,7 +128,7 @@ class PlaneFitter:
         ]
         steps = np.array([tile_step(step, square_fineness) for square_fineness in fineness])
 
-        # First the shared temporal factors, since tiles leave to those what they can.
+        # The shared temporal factors come first, because a tile need not code the change that follows them.
         if not _can_reuse(self.shared_terms_step, step):
             is_varying = self.square_energies > _MIN_SHARED_ENERGY * steps**2
             self.shared_fitters = self._find_shared_factors(step, is_varying)
@@ -179,8 +180,8 @@ class PlaneFitter:
     def _fit_tiles(self, square: _Square, step: float, is_independent: bool) -> list[FittedTile]:
         """Return the tiles of a square that have any terms, from the cache if its step is near.
 
-        ``is_independent`` is for a square that is much finer than the shared pictures, and so cannot
-        leave its changes to them.
+        ``is_independent`` is for a square whose step is much finer than that of the shared pictures. They
+        would code its changes too coarsely, so it leaves them only its mean over time.
         """
         residual = self.residuals[square.block]
         shared_factors = self.shared_fitters[square.block].orthonormal_factors

@@ -7,12 +7,14 @@ vector is quantised as soon as it is solved for: first all the pictures, then al
 Arrays are float32, in quantiser steps. For R terms and T frames:
 
 - ``pictures`` is (R, samples), with rows of unit length. ``factors`` is (R, T), and carries the weights.
-- ``free_factors`` is (K, T), with orthonormal rows: temporal factors that the whole block shares. Whatever
-  a term adds along them, the block's shared pictures will take back. So a term's factor may gain any amount
-  of them to become cheaper, and only the rest of it is *visible*.
+- ``free_factors`` is (K, T), with orthonormal rows: temporal factors that the tile shares with the whole
+  block around it. The block's pictures for those are fitted later, and cancel whatever a term adds along
+  them. So any multiple of them may be added to a term's factor to make it cheaper, and only the rest of the
+  factor is *visible*.
 - ``data`` is (T, samples), with the span of the free factors already taken out.
 
-A *rate cost* is ``RD_LAMBDA`` times a number of bits. A ``sweep_mode`` is one of ``effort.SWEEP_*``.
+A *rate cost* is ``RD_LAMBDA`` times a number of bits. A ``sweep_mode``, one of ``effort.SWEEP_*``, says what
+a sweep may change. A term's ``mode`` is something else: whether it is a CP term, and each vector's basis.
 The public helpers at the end also serve ``tiles.py`` and ``rotation.py``.
 """
 
@@ -109,7 +111,7 @@ def _quantise_picture(
     levels: np.ndarray,
     out: np.ndarray,
 ) -> float:
-    """Quantise a flat, weighted picture in the cheapest way that the sweep allows. Return its rate cost.
+    """Quantise a flattened, weighted picture in the cheapest way that the sweep allows. Return its rate cost.
 
     Updates the term's ``mode`` (its row of ``TileTerms.modes``) and ``levels``. ``out`` gets the unit
     picture that they decode to.
@@ -152,7 +154,7 @@ def _quantise_picture(
 def _quantise_column_and_row(
     target: np.ndarray, bases: TileBases, mode: np.ndarray, levels: np.ndarray
 ) -> float:
-    """Quantise a flat picture as a column times a row, and return the rate cost.
+    """Quantise a flattened picture as a column times a row, and return the rate cost.
 
     ``levels`` gets the column's and then the row's, and ``mode`` their bases.
     """
@@ -205,7 +207,7 @@ def _sweep_factors(
         ideal = _least_squares_vector(r, projections, gram, visible)
         set_scaled(ideal, 1 / max(picture_energy, 1e-20), ideal)
 
-        # Keep the amount of the free factors that the term has had so far.
+        # Add back the multiples of the free factors that the term has had so far.
         target = ideal.copy()
         add_scaled(target, amount=1.0, source=factors[r])
         add_scaled(target, amount=-1.0, source=visible[r])

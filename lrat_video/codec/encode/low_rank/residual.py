@@ -1,8 +1,9 @@
 """The input of the low-rank layer: a plane's frames, less the base picture that its terms are added to.
 
 The base is a stored background, or mid-grey. The difference is never held whole. The fitters in ``tiles.py``
-and ``shared_terms.py`` read it a box at a time, or project it onto temporal factors (vectors with one value
-for each frame).
+and ``shared_terms.py`` work on one *block* of up to 256x256 luma samples. They read it a box at a time, or
+project it onto temporal factors (vectors with one value for each frame). This has nothing to do with
+residual blocks, which repair single cells after all the layers.
 """
 
 from typing import NamedTuple
@@ -28,7 +29,8 @@ class BackgroundResidual(NamedTuple):
         pixels: The whole (T, H, W) uint8 plane.
         base: The whole (H, W) uint8 base picture.
         block: Where the block lies in those.
-        has_background: Whether ``base`` is a stored background, whose small errors may be left alone.
+        has_background: Whether ``base`` is a stored background whose small errors may be left uncorrected.
+            It is False while a background is itself being coded, even as a change to another.
     """
 
     pixels: np.ndarray

@@ -1,8 +1,9 @@
 """Rotate pairs of a tile's terms into each other, which leaves their sum alone, until they are cheap to code.
 
-A term here is a flat picture times a *temporal factor*, which has one value for each frame. ``tiles.py``
-gets them from an SVD, and calls this before it quantises them. The SVD packs energy best, but terms of like
-weight come out as arbitrary mixtures. Unmixed, each is confined to fewer frames, frequencies or pixels.
+A term here is a flattened picture times a *temporal factor*, which has one value for each frame. Its *weight*
+is the norm of that product. ``tiles.py`` gets the terms from an SVD, and calls this before it quantises them.
+The SVD packs energy best, but terms of similar weight come out as arbitrary mixtures of separate events.
+Unmixed, each is confined to fewer frames, frequencies or pixels.
 
 All arrays are float32, and values are in quantiser steps.
 """

@@ -3,8 +3,8 @@
 A *term* is a picture times a *temporal factor*, which has one value for each frame. ``layer.py`` makes a
 ``SharedTermFitter`` for each block of 256x256 luma samples, which first finds the temporal factors that
 several of its *cells* (here 16x16 samples of any plane) have in common. The block's *tiles*, small squares
-with terms of their own, are fitted next. Each leaves out whatever goes with those factors that suit it. The
-shared pictures are fitted last, to what the tiles leave.
+with terms of their own, are fitted next. A tile does not code the part of its change that follows a shared
+factor, if the factor matches it well. The shared pictures are fitted last, to what the tiles leave.
 
 Values are in quantiser steps. A *rate cost* is ``RD_LAMBDA`` times a number of bits.
 """
@@ -42,8 +42,8 @@ _MIN_SQUARED_COSINE = 0.85
 _MIN_EXPLAINED_ENERGY = 30
 # A cell with less energy than about this, in squared steps, gets less than a full vote on the next factor.
 _FULL_VOTE_ENERGY = 200
-# A stored background is left uncorrected where it is off by no more than this MSE, in squared steps.
-# One that was just coded is off by about 0.2.
+# Over a stored background, every shared picture is set to zero where its local mean square is at most this,
+# in squared steps. That leaves small errors of the background uncorrected. A new one has about 0.2.
 _MAX_DRIFT = 0.6
 # In a block of up to this many samples, factors are sought in every second row and column.
 _SMALL_BLOCK_SAMPLES = 1 << 15
@@ -70,8 +70,8 @@ class SharedTermFitter:
         temporal_factors: (K, T): the factors as a decoder has them. The first is the constant one.
         orthonormal_factors: (K, T): orthonormal rows, of which the first k span the first k factors.
         projections: (K, height, width): each factor's inner product with each pixel's residual, in levels.
-        picture_bases: Each picture's basis in the next fit: the last one if the picture was worth its bits,
-            and otherwise ``ANY_BASIS``.
+        picture_bases: The basis that each picture gets in the next call of ``fit``. It stays the same while
+            the picture is worth its bits, and otherwise becomes ``ANY_BASIS``.
     """
 
     def __init__(
@@ -139,7 +139,7 @@ class SharedTermFitter:
 
 
 def _without_drift(picture: np.ndarray, block: Region) -> np.ndarray:
-    """Return a flat picture, faded to zero where the stored background is nearly as good as a new one."""
+    """Return a flattened shared picture, faded to zero where it corrects the background only slightly."""
     picture = picture.reshape(block.height, block.width)
     needs_correction = cv2.sqrBoxFilter(picture, cv2.CV_32F, (CELL, CELL)) > _MAX_DRIFT
     if not needs_correction.any():
@@ -153,7 +153,7 @@ def _without_drift(picture: np.ndarray, block: Region) -> np.ndarray:
 def quantise_shared_picture(
     picture: np.ndarray, block: Region, basis: int = ANY_BASIS
 ) -> tuple[int, np.ndarray, float, float]:
-    """Quantise a block's flat float32 picture in ``basis``, or by default in the cheapest.
+    """Quantise a block's flattened float32 picture in ``basis``, or by default in the cheapest.
 
     Returns the basis, the int32 levels, the squared error that is saved and the rate cost.
     """

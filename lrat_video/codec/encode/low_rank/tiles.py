@@ -3,11 +3,13 @@
 ``layer.py`` calls ``fit_square`` for each square of up to 32x32 samples that varies over the chunk. A tile is
 coded as a sum of *terms*, each a picture times a *temporal factor* that has one value for each frame. A
 *plane term* has any picture, and comes from an SVD. A *CP term*'s picture is a column times a row. It comes
-from the LRAT solver, or from a plane term that the quantiser finds cheaper in that form.
+from a plane term that the quantiser finds cheaper in that form, or from the LRAT solver. LRAT runs only if
+the effort has ``plane_term_shares``, and at the default settings the caller passes one that has none. Only
+``--effort best``, the *thorough* search, splits a square. Otherwise each square is one tile.
 
-Squares lie in *blocks* of 256x256 luma samples. Whatever goes with a temporal factor that the whole block
-shares can be left to the block's shared pictures (``shared_terms.py``). A tile calls the factors for which it
-does so *free*.
+Squares lie in *blocks* of 256x256 luma samples, and a block has temporal factors that all of it shares
+(``shared_terms.py``). A tile may leave the part of its change that follows such a factor to the block's
+picture for that factor. The factor is then called *free* in the tile, which spends no bits on that part.
 
 Values are in quantiser steps. Fits are compared by their squared error plus their *rate cost*, which is
 ``RD_LAMBDA`` times the bits.
@@ -51,8 +53,8 @@ class FittedTile(NamedTuple):
         box: Where the tile lies in its block.
         step: The step at which the terms were quantised.
         shared_indices: Which of the block's shared temporal factors are free in this tile.
-        error: The squared error that the terms leave, in squared steps, without what goes with free factors.
-        rate_cost: Their bits, in the same unit.
+        error: The squared error that the terms leave, in squared steps, apart from that along free factors.
+        rate_cost: ``RD_LAMBDA`` times their bits.
     """
 
     box: Region
@@ -86,7 +88,7 @@ class TileFitter:
         shared_indices: Which of them are free. By default, those that suit the tile are chosen.
 
     Attributes:
-        data: (T, samples) float32: the residual in steps, less all that goes with the free factors.
+        data: (T, samples) float32: the frames less their base, in steps, with the free factors projected out.
         energy: The sum of squares of ``data``.
         shared_projections: (K, samples): the picture that goes with each shared factor.
     """
@@ -113,7 +115,8 @@ class TileFitter:
     def _choose_free_factors(self, data: np.ndarray) -> np.ndarray:
         """Return the indices of the constant factor, and of the shared factors that suit this tile.
 
-        A factor suits if it explains its picture here better than any factor that is not shared could.
+        Projecting the tile onto a shared factor gives a picture. The factor suits the tile if that picture
+        varies more along it than along any factor that is orthogonal to all the shared ones.
         """
         if len(self.shared_factors) == 1:
             return np.zeros(1, int)
@@ -140,9 +143,9 @@ class TileFitter:
             self.data, self.free_factors, pictures, factors, tile, self.bases, np.array(sweeps)
         )
         # Largest first. A term that was dropped has no weight and no cost.
-        kept = np.argsort(-_row_energies(factors), kind="stable")[: np.count_nonzero(rate_costs)]
+        survivors = np.argsort(-_row_energies(factors), kind="stable")[: np.count_nonzero(rate_costs)]
         return self._fitted(
-            tile.take(kept).compacted(), error=self.energy - error_saved, rate_cost=rate_costs.sum()
+            tile.take(survivors).compacted(), error=self.energy - error_saved, rate_cost=rate_costs.sum()
         )
 
     def _fitted(self, tile: TileTerms, error: float, rate_cost: float) -> FittedTile:
@@ -162,8 +165,8 @@ class TileFitter:
 
     def fit_plane_terms(self, rotation_passes: int) -> FittedTile:
         """Fit plane terms by a truncated SVD, rotate them to be sparse, and quantise them once."""
-        # No term under the first energy is tried. One under the second pays only if it is sparse, so
-        # few of those are.
+        # A term with less than ``min_energy`` is never tried. One with less than ``dense_energy`` is worth
+        # its bits only if it is sparse, so only a few of those are tried.
         min_energy = 10 + 0.05 * sum(self.data.shape)
         dense_energy = 0.25 * sum(self.data.shape)
 
@@ -194,29 +197,29 @@ class TileFitter:
         return self.quantise(pictures[:rank], factors[:rank], [SWEEP_CHOOSE_OFFSETS])
 
     def fit_cp_terms(
-        self, plane_fit: FittedTile, kept_share: float, effort: EffortPreset
+        self, plane_fit: FittedTile, plane_share: float, effort: EffortPreset
     ) -> FittedTile | None:
-        """Keep the largest ``kept_share`` of a fit's plane terms, and let LRAT fit CP terms to the rest.
+        """Let LRAT replace a fit's smaller terms with CP terms. The largest ``plane_share`` of them stay.
 
-        Only the frames in which the other plane terms were active are fitted. Returns None if there are no
+        Only the frames in which the replaced terms were active are fitted. Returns None if there are no
         such frames, or too many for CP terms to be worth trying.
         """
         frames, samples = self.data.shape
         pictures, factors = plane_fit.vectors(self.step)
-        kept = int(kept_share * len(factors))
-        active_frames = np.flatnonzero(_row_energies(factors[kept:].T) > 1)
+        plane_rank = int(plane_share * len(factors))
+        active_frames = np.flatnonzero(_row_energies(factors[plane_rank:].T) > 1)
         is_mostly_active = len(active_frames) > _MAX_ACTIVE_SHARE * frames
         if not len(active_frames) or (is_mostly_active and not effort.is_thorough):
             return None
 
-        # ``data`` lacks all that goes with the free factors. The kept terms are taken out of it, and the
-        # others get that part back.
+        # LRAT's input is ``data`` less the terms that stay. The free factors were projected out of ``data``,
+        # which spreads a brief event over all frames, so the replaced terms' part along them is added back.
         explained = factors - factors @ self.free_factors.T @ self.free_factors
-        explained[kept:] -= factors[kept:]
+        explained[plane_rank:] -= factors[plane_rank:]
         remainder = self.data[active_frames] - explained[:, active_frames].T @ pictures
         tensor = np.ascontiguousarray(remainder.T).reshape(self.box.height, self.box.width, -1)
 
-        rank = min(2 * (len(factors) - kept) + 2, samples, 2 * frames)
+        rank = min(2 * (len(factors) - plane_rank) + 2, samples, 2 * frames)
         start = spectral_start(tensor, rank, np.random.default_rng(0))
         terms = fast.solve(tensor, start, _LRAT_PENALTY, effort.cp_iterations, _LRAT_TOLERANCE).terms
         terms = terms.take(np.argsort(-terms.weights))
@@ -225,9 +228,9 @@ class TileFitter:
         cp_factors = np.zeros((terms.rank, frames), np.float32)
         cp_factors[:, active_frames] = (active_factors * terms.weights).T
         cp_pictures = np.einsum("yr,xr->ryx", columns, rows).reshape(terms.rank, samples)
-        pictures = np.ascontiguousarray(np.vstack([pictures[:kept], cp_pictures]), np.float32)
+        pictures = np.ascontiguousarray(np.vstack([pictures[:plane_rank], cp_pictures]), np.float32)
         sweeps = [SWEEP_CHOOSE_KINDS] * (2 if effort.is_thorough else 1)
-        return self.quantise(pictures, np.vstack([factors[:kept], cp_factors]), sweeps)
+        return self.quantise(pictures, np.vstack([factors[:plane_rank], cp_factors]), sweeps)
 
     def refine(self, plane_fit: FittedTile, effort: EffortPreset) -> FittedTile:
         """Improve a fit of plane terms by the effort's sweeps, with CP terms in it if that is cheaper."""
@@ -236,8 +239,8 @@ class TileFitter:
 
         cp_fits = []
         if plane_fit.tile.rank > 1:
-            for kept_share in effort.kept_plane_shares:
-                if cp_fit := self.fit_cp_terms(plane_fit, kept_share, effort):
+            for plane_share in effort.plane_term_shares:
+                if cp_fit := self.fit_cp_terms(plane_fit, plane_share, effort):
                     cp_fits.append(cp_fit)
         if not cp_fits:
             return self.requantise(plane_fit, effort.refinement_sweeps)

@@ -1,12 +1,13 @@
 """Analyse each chunk of a coarse scene in turn, and *mark* the 16x16 cells that hold something unusual.
 
-This is the part of coarse coding that remembers earlier chunks. It keeps the stored *still* (the picture of
+This is the part of coarse coding that remembers earlier chunks. It updates the stored *still* (the picture of
 the empty scene, in ``stills.py``), and learns the *usual energy* of each patch of 4x4 pixels: its mean
 squared difference from the still when nothing is happening, which is high for leaves or water. The
 compression pipeline passes each chunk through here to make its task, which ``coarse/encoder.py`` encodes.
 
-*Watched* cells hold an on-screen display, or a spot that moves all alone. They are marked whenever they
-differ from the still at all, however usual that is for them.
+*Watched* cells hold an on-screen display, or a spot that moves all alone. They are marked whenever their
+difference from the still passes a low, fixed threshold, however usual that is for them. So are *suspect*
+cells: those among leaves or waves where the still has changed, which may hide a slow object.
 """
 
 import numpy as np
@@ -34,7 +35,7 @@ from .stills import StillUpdater
 _DYNAMIC_ENERGY = 7.0**2
 # The most rms noise, in levels, that is assumed everywhere. Any more must be learnt patch by patch.
 _MAX_NOISE_RMS = 5.0
-# The noise has at most this many times the energy of the picture's calm parts.
+# The estimate of the noise is limited to about this many times the energy of the picture's calm parts.
 _MAX_NOISE_TO_CALM_RATIO = 6.0
 # From one chunk to the next, the noise is taken to change by this factor at most, plus one level if it rises.
 _MAX_NOISE_CHANGE = 1.2
@@ -72,7 +73,7 @@ class CoarseAnalyser:
         old_thresholds = self._thresholds(baseline, targets, self._watched)
         review = self._still_updater.review(chunk_frames, stills, lights, old_thresholds, workers)
 
-        # Learn from this chunk. A thing among leaves or waves stays suspect for one chunk more.
+        # Learn from this chunk, but slowly in covered and suspect cells. A cell stays suspect one chunk more.
         reduced = reduce_to_patches(planes, review.stills, lights, workers)
         is_suspect = review.is_stale_in_dynamic_background | self._stale_in_dynamic
         self._stale_in_dynamic = review.is_stale_in_dynamic_background
@@ -94,7 +95,8 @@ class CoarseAnalyser:
             review, chunk_frames, still_thresholds, targets.still_step, workers
         )
 
-        # Mark what is unusual.
+        # Mark what is unusual. ``mark_changes`` has its own rule for watched cells, so their thresholds are
+        # not lowered here.
         thresholds = self._thresholds(baseline, targets, np.zeros_like(self._watched))
         was_dynamic = old_thresholds.usual_cell_energies > _DYNAMIC_ENERGY
         unusual = mark_changes(
@@ -117,7 +119,7 @@ class CoarseAnalyser:
         )
 
     def _update_noise(self, luma: np.ndarray, still: np.ndarray) -> float:
-        """Return the chunk's rms noise, kept near the previous chunk's: a change of light is no noise."""
+        """Return the chunk's rms noise, held near the last one's so that new lighting is not taken for it."""
         noise_rms = _estimate_noise(luma, still)
         if self._noise_rms is not None:
             lowest = self._noise_rms / _MAX_NOISE_CHANGE
@@ -131,7 +133,8 @@ class CoarseAnalyser:
     ) -> ChangeThresholds:
         """Return the thresholds of unusual change, from what has been learnt so far.
 
-        Each patch is allowed its ``baseline``, whatever has been seen of it. ``watched`` cells get no more.
+        ``baseline`` is the energy that noise and the camera's own coding explain. A patch's usual energy is
+        the larger of that and what was learnt. In ``watched`` cells, it is the baseline alone.
         """
         is_scene = ~repeat_cells(watched, baseline.energies.shape)
         learnt = self._variance.usual if self._variance else baseline

@@ -1,12 +1,13 @@
 """Encode one chunk with a coarse scene: a stored still, its change at quarter size, and objects at full size.
 
 ``encode_chunk`` calls this in two halves, once ``analysis.py`` has *marked* the 16x16 cells that hold
-something unusual. ``begin_coarse_chunk`` codes the scene, marks what that misses, and copies the marked cells
-out, after which the frames are released. ``PendingCoarseChunk.finish`` then runs x264 on those cells, and
-builds the chunk. Each half adds residual blocks to those of its cells that still fall short.
+something unusual. ``begin_coarse_chunk`` codes the scene, and marks the cells that it renders badly. It gives
+residual blocks to unmarked cells that still fall short, copies the marked cells out, and releases the frames.
+``PendingCoarseChunk.finish`` then runs x264 on the marked cells, repairs those, and builds the chunk.
 
 A coarse scene promises no mean PSNR. It promises the objects' PSNR, and a *floor*, or lowest PSNR, for every
-cell. The floor is on the cell's *lowpass error*: that of its means over 4x4 pixels.
+cell. The floor is on the cell's *lowpass error*: that of its means over 4x4 pixels. The encoder also holds
+marked cells to a limit on their ordinary MSE, which is at least as strict.
 """
 
 from typing import NamedTuple
@@ -35,21 +36,23 @@ from .residual_blocks import (
 )
 from .scene import encode_coarse_scene
 
-# The QP is this much higher than over a full scene, whose mean the objects must help to keep.
+# The QP is this much higher than over a full scene, where the objects also count toward a mean PSNR.
 _EXTRA_QP = 1.5
 # The error that x264 aims for doubles with this much more QP.
 _QP_PER_MSE_DOUBLING = 4.3
 # The denoising threshold is this share of a full scene's. A faint patch that was planted in the benchmark
 # clip drive then keeps 5% more of its contrast, for 0.5% of the bytes.
 _DENOISE_RATIO = 0.85
-# No marked cell is further below the PSNR than this.
+# The PSNR of a marked cell may be at most this far below the settings' PSNR.
 _MARKED_CELL_GAP_DB = 9.5
-# Marked cells may have this many times the objects' error, as the noise around those is not kept.
+# The marked cells as a whole may have this many times the MSE limit of their moving pixels, because the noise
+# around the objects is not coded.
 _MARKED_ERROR_RATIO = 1.3
-# Whatever it was taken for, a cell is marked if its error exceeds the objects' limit by this many times
-# what its noise or leaves would leave. Specks are not, and a cell in another light is allowed more.
+# A cell is marked if the scene's MSE in it exceeds the objects' limit plus this many times the error that is
+# usual there from noise or leaves. A cell whose lighting has changed is allowed more, and where very many
+# tiny groups of cells fail, they are taken for noise and not marked.
 _MAX_NOISE_MULTIPLE = 3.0
-# A cell with this many times the floor's error is no scene, whatever is usual for it.
+# A cell is also marked if its lowpass error is this many times the floor's limit, whatever is usual there.
 _MAX_FLOOR_MULTIPLE = 9.0
 # A cell stays marked through gaps of up to this many frames.
 _MAX_MARK_GAP = 4
@@ -62,7 +65,7 @@ class PendingCoarseChunk(NamedTuple):
         reconstruction: The coded scene, and its errors.
         marks: (T, rows, columns) bool: the cells of the object layer.
         max_lowpass_mse: The floor, as a limit on each cell's lowpass error.
-        corrected_cells: For each plane, the unmarked cells that got residual blocks to meet the floor.
+        repaired_cells: For each plane, the unmarked cells that got residual blocks to meet the floor.
     """
 
     reconstruction: CoarseReconstruction
@@ -70,12 +73,13 @@ class PendingCoarseChunk(NamedTuple):
     marked_cells: MarkedCells
     object_target: ObjectTarget
     max_lowpass_mse: float
-    corrected_cells: list[OverlayCells]
+    repaired_cells: list[OverlayCells]
 
     def finish(self, task: ChunkTask, workers: Workers) -> Chunk:
         """Encode the objects and build the chunk. The worst cell is the one with most lowpass error.
 
-        May raise ``EarlyExitError`` if the task has the camera's packets. It can then be called again.
+        Raises ``EarlyExitError`` if x264 is forecast to need clearly more bytes than ``task.passthrough``,
+        the camera's own packets. It can then be called again, with a task that has none.
         """
         reconstruction = self.reconstruction
         marked = self.marked_cells
@@ -90,7 +94,7 @@ class PendingCoarseChunk(NamedTuple):
             task, marked, self.marks.shape, targets, self.max_lowpass_mse, workers
         )
 
-        overlays = list(map(merge_overlays, object_cells, self.corrected_cells))
+        overlays = list(map(merge_overlays, object_cells, self.repaired_cells))
         digest = reconstruction.begin_hash()
         lowpass_mse = merge_object_errors(task, reconstruction, marked)
         for overlay, still in zip(overlays, task.stills, strict=True):
@@ -144,7 +148,7 @@ def begin_coarse_chunk(task: ChunkTask, analysis: CoarseAnalysis, workers: Worke
 
     energies = analysis.unusual.energies * reconstruction.errors.areas[0]
     object_target = choose_object_target(task, energies, reconstruction.errors, marks, targets, workers)
-    corrected_cells = [
+    repaired_cells = [
         add_scene_residuals(task, analysis, reconstruction, plane_number, marks, max_lowpass_mse, workers)
         for plane_number in range(len(task.planes))
     ]
@@ -159,7 +163,7 @@ def begin_coarse_chunk(task: ChunkTask, analysis: CoarseAnalysis, workers: Worke
         marked_cells=marked_cells,
         object_target=object_target,
         max_lowpass_mse=max_lowpass_mse,
-        corrected_cells=corrected_cells,
+        repaired_cells=repaired_cells,
     )
 
 
@@ -177,7 +181,8 @@ def _mark_poorly_rendered_cells(
     unusual = analysis.unusual
     cell_mse = reconstruction.errors.cell_mse(plane_number=0)
 
-    # What was taken for light may be a large, flat thing, so it must be as good as objects are.
+    # What the analysis took for a change of lighting may be a large, plain object. So it is marked unless the
+    # scene renders it about as well as objects must be.
     is_poor = cell_mse > targets.max_object_mse + unusual.tolerated_error
     marks = (
         unusual.marks

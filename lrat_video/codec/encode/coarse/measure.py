@@ -1,12 +1,13 @@
 """Measure the lowpass error of cells, which a coarse scene's floor limits.
 
-A *cell* is 16x16 luma samples or 8x8 of chroma, and is divided into 4x4 *patches* (no relation to those of
-the object layer). Its *lowpass error* is the mean square of its patches' mean errors. That is not the squared
-error of ``encode/measure.py``: noise and fine motion, which a coarse scene drops on purpose, cancel in it.
+A *cell* is 16x16 luma samples or 8x8 of chroma, and is divided into 16 *patches*, four each way (no relation
+to those of the object layer). Its *lowpass error* is the mean square of its patches' mean errors. That is not
+the squared error of ``encode/measure.py``: noise and fine motion, which a coarse scene drops on purpose,
+cancel in it. The *floor*, the lowest PSNR that a cell may have, is on the lowpass error.
 
 ``reconstruction.py`` measures the scene a picture at a time, with ``measure_picture_errors``. That sees every
-sample of every frame, so in the same pass it also takes the squared error, in SIMD arithmetic that gives
-exactly the values of ``squared_error``.
+sample of every frame, so the same pass also takes each cell's total and largest squared error. Its SIMD
+arithmetic gives exactly the values of ``squared_error`` in ``encode/measure.py``.
 
 Cells that are coded again after that are *packed*: copied out into an (N, side, side) uint8 array, with
 (N, 3) *places* that give the frame, row and column of each. Only their samples that lie in the picture count.
@@ -36,7 +37,7 @@ from ..measure import LIMITED_BLACK, full_range_weight
 
 
 class _Span(NamedTuple):
-    """A ``DisplayRange`` in a form that needs only 16 bits, so that a SIMD register holds twice as many.
+    """The mapping of stored samples to displayed ones, in 16-bit arithmetic so that SIMD is twice as wide.
 
     A sample v is clipped to ``low`` and ``high``, and displayed as v + ((v - zero) * gain >> 16) - low.
     """
@@ -53,7 +54,8 @@ _LIMITED_WHITE = 235
 _LIMITED_SPAN = _Span(low=LIMITED_BLACK, high=_LIMITED_WHITE, zero=LIMITED_BLACK - 3, gain=10776)
 # The span that leaves samples as they are.
 _FULL_SPAN = _Span(low=0, high=255, zero=0, gain=0)
-# The rows of a luma patch. A kernel is compiled for each length of tuple, so it knows that as a constant.
+# The rows of a luma patch. Only the tuple's length matters: Numba compiles a kernel for each length, so the
+# patch's side is a constant in it.
 _LUMA_PATCH_ROWS = (0, 1, 2, 3)
 # The rows of a chroma patch.
 _CHROMA_PATCH_ROWS = (0, 1)
@@ -96,8 +98,8 @@ def measure_picture_errors(
 
     They are the total and the largest squared error (int32; for luma, as it is displayed), and the
     lowpass error (float32, in the full range). A player may clip luma to the span, so the lowpass error is
-    the worse of those with and without clipping. Patches at the picture's edge may be smaller. They count
-    fully or by their area, whichever is worse.
+    the worse of those with and without clipping. Patches at the picture's edge may be smaller. So the mean
+    over patches is taken both with equal weights and weighted by area, and the worse of those counts too.
     """
     height, width = original.shape
     patch_side = len(patch_rows)

@@ -5,9 +5,10 @@
 plane. That is all that coding the objects needs, so the frames can be released before x264 runs. A cell's
 *slot* is its index among the N.
 
-In a chunk's mean error, something large and smooth hides a small, sharp thing. So each patch, and each small
-square of the picture, is also held to a limit of its own, if it has enough *moving* pixels: those that are
-far from the still picture. A poor patch is coded again, and a poor square's cells get residual blocks.
+In the error of all the objects together, a large, smooth one can hide a small, sharp one that is coded badly.
+So each patch, and each small square of the picture, is also held to a limit of its own, if it has enough
+*moving* pixels: those that are far from the still picture. ``reencode_poor_patches`` codes a poor patch
+again. ``local_mse_limits`` gives the limits by which a poor square's cells later get residual blocks.
 """
 
 import numpy as np
@@ -33,11 +34,12 @@ from .reconstruction import CoarseReconstruction
 _BLEND_BITS = 6
 # A weight of one, in that fixed point.
 _FULL_BLEND = 64
-# More cells than this get memory of their own, so what x264 has just freed is given back first.
+# Before decoding more cells than this, the memory that x264 has freed is returned to the system. Arrays so
+# large would not reuse it.
 _TRIM_HEAP_CELLS = 60_000
-# A patch may miss the objects' target by this much. It is then still within the promise.
+# A patch may miss the objects' target by this much, because that is set a little above the promised PSNR.
 _PATCH_TOLERANCE_DB = 0.6
-# Fewer moving pixels than this, in all of a chunk's frames, are specks, and are not judged by themselves.
+# A patch or square with fewer moving pixels than this, over the whole chunk, is not judged by itself.
 _MIN_MOVING_PIXELS = 1000
 # The side, in cells, of the squares that are judged by themselves.
 _LOCAL_SQUARE_CELLS = 2
@@ -46,7 +48,9 @@ _LOCAL_TOLERANCE_DB = 2.8
 
 
 class MarkedCells:
-    """The packed marked cells of a chunk: the ``ObjectCompositor`` of a coarse scene.
+    """The packed marked cells of a chunk, into which ``objects/layer.py`` has its patches decoded.
+
+    This is a coarse scene's ``ObjectCompositor``. To *lay* a patch is to decode it into ``decoded``.
 
     Attributes:
         places: (N, 3): each cell's frame, row and column.
@@ -119,8 +123,8 @@ class MarkedCells:
     ) -> CellPainter:
         """Return the function that copies a patch's marked cells into x264's picture.
 
-        The cells were denoised only once. For a lower threshold, they are blended that much nearer to the
-        original.
+        The cells were denoised only once, at the first pass's threshold. For a lower threshold, they are
+        blended with the original cells in proportion.
         """
         slots = self._slots_in_box(box)
         weight = round(_FULL_BLEND * denoise_threshold / self._denoise_threshold) if denoise_threshold else 0
@@ -190,7 +194,7 @@ def reencode_poor_patches(
     targets: QualityTargets,
     workers: Workers,
 ) -> list[Patch]:
-    """Return a pass's patches. One whose moving pixels fall well short is coded and laid again, finer."""
+    """Return a pass's patches, after coding again at a lower QP any whose moving pixels fall well short."""
 
     def shortfall_of(patch: Patch) -> float:
         squared_error, pixel_count = marked.moving_error_of(patch)
@@ -214,7 +218,7 @@ def reencode_poor_patches(
 
 
 def local_mse_limits(marked: MarkedCells, targets: QualityTargets) -> np.ndarray:
-    """Return the luma MSE that each marked cell may keep, if no small square is to fall far short.
+    """Return the luma MSE that each marked cell may have, if no small square is to fall far short.
 
     The result is (N,), with infinity for the cells of squares that are good enough.
     """

@@ -3,10 +3,10 @@
 A coarse scene is a full-size *still*, plus the enlarged change of the quarter-size frames from the
 quarter-size still. ``coarse/scene.py`` codes it, and ends by making a ``CoarseReconstruction``.
 
-To save memory, no full-size copy is kept. Each frame is drawn once, to be measured, and only its errors
-remain. Later stages draw just the cells that they need, or have the original's cells denoised toward them.
-Cells are given as (N, 3) *places* (frame, row and column), which must be in raster order. The chunk's
-checksum starts here too.
+To save memory, the full-size frames are not held. Each frame is drawn once, to be measured, and only its
+errors remain. Later stages draw just the 16x16 cells that they need, or have the original's cells denoised
+toward them. Cells are given as (N, 3) *places* (frame, row and column), which must be in raster order. The
+chunk's checksum starts here too.
 """
 
 import numpy as np
@@ -38,8 +38,10 @@ class CoarseReconstruction:
     Attributes:
         deblocking: The thresholds of the filter that hides the seams between the scene's tiles.
         quarter_planes: What the scene decodes to at quarter size.
-        errors: Each cell's errors at full size.
-        lowpass_mse: (planes, T, rows, columns) float32: the error of the 4x4 means in each cell.
+        errors: Each cell's errors at full size. They start as those of the scene alone. Later stages write
+            over the luma errors of the cells that they repair or mark.
+        lowpass_mse: (planes, T, rows, columns) float32: the error of the 4x4 means in each cell. It is
+            updated for repaired cells, but not for marked ones.
     """
 
     def __init__(
@@ -60,7 +62,7 @@ class CoarseReconstruction:
             frames = slice(first_frame, first_frame + _FRAMES_PER_BATCH)
             for plane_number, plane in enumerate(planes):
                 peaks = self.errors.peak_squared_errors[frames]
-                if plane_number:  # The peaks of chroma are not kept.
+                if plane_number:  # Only luma's peaks are recorded.
                     peaks = np.empty_like(peaks)
                 _measure_frames(
                     plane[frames],
@@ -104,7 +106,7 @@ class CoarseReconstruction:
         return cells
 
     def begin_hash(self) -> CoarseHash:
-        """Start the chunk's checksum, with the quarter-size frames and the last frame at full size."""
+        """Start the chunk's checksum, with the quarter-size frames and the last frame's full-size scene."""
         last_frame = [np.empty_like(still)[None] for still in self.scene.stills]
         for quarter_plane, quarter_still, still, out in zip(
             self.quarter_planes, self.scene.quarter_stills, self.scene.stills, last_frame, strict=True

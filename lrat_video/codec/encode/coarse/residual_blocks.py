@@ -1,12 +1,15 @@
-"""Repair the cells of a coarse chunk that fall short, with residual blocks, and measure what then stands.
+"""Repair the cells of a coarse chunk that fall short, with residual blocks, and update their errors.
 
-A coarse scene's *floor* limits each cell's *lowpass error*. The cell is divided into 4x4 *patches* (of 4x4
-luma pixels, or 2x2 chroma samples), and that error is the mean square of their mean errors.
+A coarse scene's *floor* limits each cell's *lowpass error*. The 16x16 cell is divided into 16 *patches* (of
+4x4 luma pixels, or 2x2 chroma samples), and that error is the mean square of their mean errors. These
+patches have nothing to do with the object layer's.
 
-``coarse/encoder.py`` calls ``add_scene_residuals`` for the unmarked cells, where only the smooth part of the
-error needs coding. After x264 it calls ``add_object_residuals`` for the marked cells, which hold objects.
-There are no decoded frames, so all of this works on *packed* cells: (N, side, side) uint8 arrays, with
-(N, 3) *places* that give each cell's frame, row and column.
+``coarse/encoder.py`` calls ``add_scene_residuals`` for the unmarked cells, which need only meet the floor, so
+only the smooth part of their error is usually coded. After x264 it calls ``add_object_residuals`` for the
+marked cells, which hold objects and are held to limits on their ordinary MSE.
+
+The encoder never has the decoded frames at full size, so all of this works on *packed* cells: (N, side, side)
+uint8 arrays, with (N, 3) *places* that give each cell's frame, row and column.
 """
 
 from typing import NamedTuple
@@ -29,13 +32,13 @@ from .measure import lowpass_errors, lowpass_weight, patch_sums
 from .objects import MarkedCells, local_mse_limits
 from .reconstruction import CoarseReconstruction
 
-# Levels of rms error kept in reserve, since a player rounds samples as it brings them to the full range.
+# A reserve of rms error, in levels, since a player rounds samples as it brings them to the full range.
 _PLAYER_ROUNDING = 0.5
 # That reserve leaves at least this share of the floor's rms error.
 _MIN_FLOOR_RATIO = 0.8
 # The tries at coding only the smooth part of a cell's error, each finer, before all of it is coded.
 _SMOOTH_TRIES = 3
-# Each of those tries may leave this share of the error that the one before might.
+# From one of those tries to the next, the error that is allowed is multiplied by this.
 _SMOOTH_RETRY_RATIO = 0.5
 # When all of the error is coded, this share of the floor's MSE may remain.
 _LAST_TRY_RATIO = 0.9
@@ -65,7 +68,7 @@ def add_scene_residuals(
     max_lowpass_mse: float,
     workers: Workers,
 ) -> OverlayCells:
-    """Repair and return a plane's unmarked cells that are under the floor.
+    """Repair and return a plane's unmarked cells whose lowpass error is above ``max_lowpass_mse``.
 
     Their lowpass errors in ``reconstruction`` are updated, and for luma their squared errors too.
     """
@@ -157,8 +160,8 @@ def add_object_residuals(
 ) -> list[OverlayCells]:
     """Repair the marked cells that x264 left too poor, and return all the marked cells of each plane.
 
-    ``marked`` is updated, with its errors. ``grid_shape`` is the chunk's (T, rows, columns). The shortfall
-    that x264 was allowed lies within the target's margin, and is not repaired.
+    ``marked`` is updated, with its errors. ``grid_shape`` is the chunk's (T, rows, columns). The moving
+    pixels may miss their target by ``MAX_SHORTFALL_DB``, as after x264, since that still meets the promise.
     """
     max_object_mse = targets.max_object_mse * 10 ** (MAX_SHORTFALL_DB / 10)
     overlays = []
@@ -244,8 +247,9 @@ def merge_object_errors(
 ) -> np.ndarray:
     """Write the marked cells' luma errors over the scene's, and return every cell's worst lowpass error.
 
-    The result is (T, rows, columns). In a whole cell, the MSE is taken as a bound on that error. So it is
-    worked out only for the marked cells that may be the worst of all, and the others get 0.
+    The result is (T, rows, columns), and serves only to find the chunk's worst cell. A cell's lowpass error
+    is taken to be at most its MSE, unless the picture's edge cuts it short. So it is worked out only for the
+    marked cells that could be the worst, and the other marked cells get 0.
     """
     index = tuple(marked.places.T)
     lowpass_mse = reconstruction.lowpass_mse.max(axis=0)

@@ -2,7 +2,8 @@
 
 ``coarse/encoder.py`` calls this first. The *marked* cells, which hold objects and will be coded at full
 size, are filled in so that they cost the scene little. The step is not searched for, but follows from the
-noise and the kind of change. A decoder enlarges the change, and adds it to the full-size still.
+noise and the kind of change. Only the luma tiles that would often miss the floor get a finer one. A decoder
+enlarges the change, and adds it to the full-size still.
 
 At quarter size, a cell of 16x16 luma pixels is 4x4 samples, and a cell of chroma is 2x2. The *stored still*
 is the task's ``base_planes``. Its ``stills`` are this chunk's own estimate of the empty scene, which a
@@ -33,28 +34,30 @@ from ..targets import QualityTargets
 from ..task import ChunkTask, CoarseAnalysis
 from .reconstruction import CoarseReconstruction
 
-# The scene's step, in multiples of the still's.
+# The scene's step, in multiples of ``targets.still_step``.
 _STEP_RATIO = 3.5
-# It falls to this where the change is mostly light.
+# It falls to this multiple where the change is mostly one of lighting.
 _LIGHT_STEP_RATIO = 1.2
-# It does so as the share of the change that is broad rises between these two.
+# Lighting is told by being smooth over several cells. The step falls from the one multiple to the other as
+# the smooth part's share of the variance rises between these two.
 _LIGHT_SHARES = (0.3, 0.6)
-# The step is raised toward this many times the rms noise, which then gets no term.
+# The step is raised toward this many times the rms noise, so that no terms are spent on noise.
 _STEP_PER_NOISE_RMS = 14.0
 # Noise raises it by this factor at most.
 _MAX_NOISE_STEP_RATIO = 1.5
 # The number of frames from which the step is chosen.
 _SAMPLED_FRAMES = 48
-# A change of this share of the still's step is too slight to count.
+# A change whose rms is under this share of ``targets.still_step`` is too slight to count as lighting.
 _NEGLIGIBLE_CHANGE = 0.25
 # The most times that luma is fitted again with finer tiles.
 _MAX_REFITS = 2
-# A tile is made finer if a square of 4x4 of its cells is under the floor for more than this share of the
-# time, on average.
+# A tile is made finer if, in some square of 4x4 cells in it, more than this share of the cells of all frames
+# miss the floor.
 _MAX_FAILING_SHARE = 0.08
 # It then gets this share of its step.
 _REFIT_STEP_RATIO = 0.66
-# How far enlarging reaches, in quarter-size samples, and so what counts as beside a mark.
+# The reach of the enlarging filter, in quarter-size samples. A mark's *rim* is its samples that lie within
+# this distance of an unmarked one.
 _RIM = 2
 
 
@@ -81,6 +84,7 @@ def encode_coarse_scene(
 
     fitted_planes = []
     for plane_number, (plane, base) in enumerate(zip(scene_planes, bases, strict=True)):
+        # The fitter treats these planes like any others, so each of its cells spans 4x4 full-size cells.
         mean, energies = _mean_and_energies(plane, cell_side(plane_number))
         fitter = PlaneFitter(
             pixels=plane,
@@ -96,7 +100,7 @@ def encode_coarse_scene(
         else:
             fitted_planes.append(_fit_luma(fitter, plane, base, luma_step, floor_mse, workers))
 
-    # With an area of one pixel, any tile at all turns the filter on.
+    # The filter is used if tiles cover enough of ``frame_pixels``. Passing 1 turns it on for any tile at all.
     deblocking = choose_deblocking(fitted_planes[0], luma_step, frame_pixels=1)
     decoded = allocate_planes(frames, size.width, size.height, size.gray)
     for i, fitted in enumerate(fitted_planes):
@@ -112,7 +116,7 @@ def encode_coarse_scene(
 def _choose_step(quarter_luma: np.ndarray, still_step: float, noise_rms: float) -> float:
     """Return the scene's quantiser step.
 
-    Leaves and noise hide a coarse step. Where the change is mostly light, that would show as blotches.
+    Leaves and noise hide a coarse step. In a smooth change of lighting, it would show as blotches.
     """
     samples = quarter_luma[evenly_spaced_indices(len(quarter_luma), _SAMPLED_FRAMES)]
     means = means_4x4(samples)
@@ -154,7 +158,8 @@ def _fit_luma(
 def _without_objects(original: np.ndarray, still: np.ndarray, marks: np.ndarray, side: int) -> np.ndarray:
     """Return a copy of a quarter-size (T, h, w) plane with its marked cells, of this side, filled in.
 
-    A mark's rim may change as much as the scene beside it, or enlarging would ring.
+    The rim of each mark then gets back as much of its real change as the scene beside it has. A sharp edge
+    there would ring when it is enlarged.
     """
     filled = original.copy()
     _interpolate_marked_cells(filled, still, marks, side)

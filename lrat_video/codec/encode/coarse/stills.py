@@ -1,13 +1,15 @@
 """Keep a coarse scene's stored still up to date, by refreshing cells that have changed and come to rest.
 
 A *still* is a full-size picture of the scene without its moving objects. Each chunk estimates its own, and
-``analysis.py`` has it compared here with the one that is stored in the file. A 16x16 cell is *stale* if the
-two differ clearly there, because a thing has come or gone. It has *faded* if they have differed slightly
-for a long time. A cell's *strength* is its difference over the threshold at which it would be marked as
-an object.
+``analysis.py`` has it compared here with the one that is stored in the file, the *background*.
 
-Refreshed cells are stored as a change to the previous still, and so is a lasting change of light. A whole new
-still is either coded by us or taken from a keyframe of the camera's, whichever is smaller.
+A 16x16 cell's *strength* is its difference over the threshold at which it would be marked as an object. It is
+*stale* if the two stills differ clearly there, because a thing has come or gone. It has *faded* if they have
+differed slightly for a long time. To *refresh* a cell is to store it anew, from the chunk's own still.
+
+Refreshed cells are stored as a change to the previous still, and so is a lasting change of lighting. A whole
+new still is stored for the first chunk, when much of the picture needs refreshing, and after many changes.
+It is either coded by us or taken from a keyframe of the camera's, whichever is smaller.
 """
 
 from contextlib import suppress
@@ -41,7 +43,8 @@ _STALE_STRENGTH = 2.0
 # Stale cells are refreshed once this many have been met, summed over the chunks since the last refresh. Until
 # then they are marked as objects, which is cheaper for a few, such as a clock's.
 _MIN_CELLS_TO_REFRESH = 60
-# Stale cells are settled objects if they fill less than this share of the picture.
+# The stale cells to refresh are taken for objects that have settled, such as a parked car, if they fill less
+# than this share of the picture.
 _MAX_OBJECT_SHARE = 0.1
 # Those are stored at this share of the step, to be as sharp as moving objects.
 _OBJECT_STEP_RATIO = 0.62
@@ -57,23 +60,26 @@ _SCENE_CHANGE_SHARE = 0.3
 _MAX_CHANGES = 24
 # A broad difference counts as a change of light from this rms, in levels.
 _MIN_LIGHT_RMS = 3.0
-# The still takes on new light if that costs this many times more than the change since the last chunk.
+# The stored still takes on new lighting once that has settled: the chunk's difference from it must cost this
+# many times the bits of its difference from the previous chunk's still.
 _SETTLED_LIGHT_RATIO = 3.0
-# It must also cost more than this many bits.
+# The difference from the stored still must also cost more than this many bits.
 _MIN_LIGHT_BITS = 30_000
-# A keyframe has leaves wherever the wind put them. Its cells that are off by more steps (rms) are coded anew.
+# A keyframe shows one moment, with any objects and wind-blown leaves. So its cells that differ from the
+# chunk's still by more than this many steps (rms) are coded anew, as a change to it.
 _MAX_KEYFRAME_ERROR = 0.9
-# Stale cells are told from a stray twig by the square of this many cells a side around them.
+# Among leaves or waves, an object is told from a stray twig by how dense the stale cells are, in a square of
+# this many cells a side.
 _THING_SQUARE_SIDE = 3
-# They are a thing if they fill this share of it.
+# They are an object if they fill more than this share of it.
 _THING_SQUARE_SHARE = 0.6
-# A cell is reviewed again if its usual energy has fallen by this factor.
+# A cell is reviewed again if its usual energy, the variance that is normal there, has fallen by this factor.
 _CALMER_RATIO = 2.0
 # The number of frames that are looked at to tell whether a cell has come to rest.
 _SAMPLED_FRAMES = 7
 # Pasted cells are relit by the cells around them, weighted by a Gaussian with this sigma, in cells.
 _RELIGHT_SIGMA = 2
-# Added to the sum of those weights, so that the relighting fades out where no cell is alike.
+# Added to the sum of those weights, so that the relighting fades out where all the cells around are stale.
 _MIN_RELIGHT_WEIGHT = 0.01
 # A gain of one and no offset, for one frame.
 _UNCHANGED_LIGHT = np.array([[1, 0]], np.float32)
@@ -83,13 +89,13 @@ class StillReview(NamedTuple):
     """How a chunk's own still compares with the stored one. The masks are (rows, columns) of cells.
 
     Attributes:
-        stills: What the frames are compared with: their own still, but the stored one where covered.
-        is_covered: Stale, but not to be refreshed: what is there has not come to rest, or such cells are
-            still too few.
+        stills: What the frames are compared with: the chunk's own still, but the stored one in covered cells.
+        is_covered: The stale cells that are not refreshed yet, and are treated as scene that an object
+            covers. Either what is there has not come to rest, or too few stale cells have been met so far.
         needs_refresh: The cells that are to be stored anew.
-        is_stale_in_dynamic_background: Stale among waves or leaves, whose variance would hide that of a
-            thing which creeps there.
-        has_settled_objects: Whether the cells to refresh are few, and stale.
+        is_stale_in_dynamic_background: Dense groups of stale cells among waves or leaves. They may be a slow
+            object, which the usual variance there would hide.
+        has_settled_objects: Whether the cells to refresh are a few stale ones, which get a finer step.
     """
 
     stills: StillPlanes
@@ -125,7 +131,8 @@ class StillUpdater:
     def __init__(self, clip: ClipFormat) -> None:
         self.clip = clip
         self._stored: SharedBackground | None = None
-        # The stored still, without the error of its coding.
+        # What the stored still would be if its coding were lossless. Chunks are compared with this, so that
+        # coding errors are not taken for change.
         self._ideal: StillPlanes = []
         # The stale cells at rest, summed over the chunks since the last refresh.
         self._stale_cell_count = 0
@@ -306,7 +313,7 @@ def _keyframe_background(
 ) -> SharedBackground | None:
     """Return the chunk's smallest keyframe as a background, if it is under ``max_bytes`` and decodes.
 
-    The camera's own picture may be smaller than our still, and is exact.
+    The camera's own picture may take fewer bytes than our still, and matches one frame of the input exactly.
     """
     keyframes = [
         CameraRun(
@@ -354,9 +361,9 @@ def _encode_change(
 
 
 def _light_difference(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """Return the smooth part of ``new - old`` as (H, W) float32, where that is more than noise.
+    """Return the change of lighting, the smooth part of ``new - old``, as (H, W) float32.
 
-    Each chunk's scene would otherwise pay for it.
+    It fades to 0 where it is no more than noise. Storing it in the still saves each chunk from coding it.
     """
     means = means_4x4(new.astype(np.float32) - old)
     is_significant = cv2.blur(means * means, (5, 5)) > _MIN_LIGHT_RMS**2
@@ -376,7 +383,8 @@ def _paste_cells(
 ) -> StillPlanes:
     """Return the picture with the cells of a mask taken from ``source``.
 
-    So that no edge shows, they are relit by the difference in those cells around them that are alike.
+    So that no edge shows, they are relit by the mean difference between the two pictures in nearby cells of
+    the mask ``is_alike``, where both show the same scene.
     """
     if not cells.any():
         return picture

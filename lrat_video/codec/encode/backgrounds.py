@@ -1,8 +1,9 @@
 """Choose the stored background that each chunk of a full scene is coded against, and encode new ones.
 
 A chunk's *still* is its picture without the moving objects. A *background* is a still that is stored in
-the file, so that many chunks can share its cost. Each chunk then pays for its difference from it, and a new
-one is stored once those payments exceed its cost.
+the file, so that many chunks can share its cost. Each chunk then spends bits on its difference from it. A new
+one is stored once those bits add up to more than it would cost, or one chunk's come near that. There are no
+backgrounds with ``--floor off``, or in a clip of one chunk. A chunk without one is coded against mid-grey.
 
 The compression pipeline passes each chunk through ``BackgroundSelector``, which estimates its still and makes
 its ``ChunkTask``. A coarse scene has its own policy, in ``coarse/stills.py``, but shares
@@ -41,7 +42,8 @@ _MAX_ACCUMULATED_COST = 1.2
 _ROUNDING_COST = 0.04
 # It is replaced at once if a single chunk's difference from it costs this much.
 _MAX_DIFFERENCE_COST = 0.7
-# A cell shows the previous still if it is within this share of the motion threshold of it.
+# A 16x16 cell of a frame matches the previous chunk's still if it differs by at most this share of the motion
+# threshold. That still is then used for the cell, so that a slow object stays out of the new one.
 _SAME_STILL_RATIO = 0.3
 # The most steps at which a background is coded to reach the error allowed.
 _MAX_STEP_TRIALS = 3
@@ -84,8 +86,8 @@ class BackgroundSelector:
     ) -> tuple[list[np.ndarray], SharedBackground | None]:
         """Return the chunk's still, and its background if it gets one.
 
-        No chunk gets one if the settings have no floor. The last chunk never gets a new one, as no other
-        chunk would share it. It gets none if the current one is no better than mid-grey.
+        No chunk gets one with ``--floor off``. The last chunk never gets a new one, as no other chunk would
+        share it. It uses the current one, unless there is none or that is no nearer than mid-grey.
         """
         stills = [estimate_background(plane) for plane in planes]
         if self.settings.floor is None or (is_last and not self.current):
@@ -117,7 +119,7 @@ class BackgroundSelector:
 
 
 def _max_background_mse(luma: np.ndarray, still: np.ndarray, max_chunk_mse: float) -> float:
-    """Return the error that a background may have: what the frames' noise leaves of the chunk's limit.
+    """Return the MSE that a background may have: most of the chunk's limit, less the frames' noise.
 
     A coarser background would have to be refined by every chunk.
     """
@@ -151,8 +153,8 @@ def encode_background(
 ) -> SharedBackground:
     """Encode the (H, W) planes of a still as the file's background ``number``.
 
-    It is coded as a low-rank layer of one frame, and as a change from ``parent`` if there is one.
-    The step is lowered, up to twice, while luma's error is above ``max_mse``.
+    It is coded as a low-rank layer of one frame. A coarse scene may pass a ``parent``, to code only the
+    change from that. The step is lowered, up to twice, while luma's error is above ``max_mse``.
     """
     decoded = [np.empty((1, *still.shape), np.uint8) for still in stills]
 

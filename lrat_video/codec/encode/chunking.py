@@ -23,9 +23,9 @@ from ..format.grids import allocate_planes
 DEFAULT_CHUNK_FRAMES = 256
 # Large pictures get a shorter usual length, of at most this many luma samples, which bounds memory.
 _DEFAULT_CHUNK_SAMPLES = 120_000_000
-# A chunk that ends early, at a keyframe of the camera's, has more than this share of the usual length.
+# A chunk may end early at a keyframe of the camera's once it has more than this share of the usual length.
 _MIN_LENGTH_SHARE = 0.65
-# A chunk may outgrow the usual length by that length over this.
+# To reach a keyframe or the clip's end, a chunk may be longer than usual by the usual length divided by this.
 _EXTRA_FRAMES_DIVISOR = 8
 
 
@@ -37,7 +37,8 @@ class ChunkFrames(NamedTuple):
         planes: Y, then U and V if there is colour, each (T, H, W) uint8.
         timing: Each frame's time and duration.
         is_last: Whether the stream ends with this chunk.
-        camera_packets: For each frame, the packets that it was decoded from, if they can be stored.
+        camera_packets: For each frame, the packets that it was decoded from, or None if they cannot be
+            stored. The pipeline empties this before the chunk goes to the encoder.
     """
 
     first_frame: int
@@ -90,7 +91,7 @@ def split_into_chunks(
     def read_ahead(count: int) -> bool:
         """Fill the lookahead to ``count`` frames, and return whether the stream had so many."""
         while len(lookahead) < count:
-            # Only the newest frame may still lie in the decoder's own buffer.
+            # The decoder may reuse the newest frame's buffer, so copy that frame before reading another.
             if lookahead:
                 lookahead.append(lookahead.pop().with_copied_planes())
             frame = next(frames, None)

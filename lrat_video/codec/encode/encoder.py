@@ -1,9 +1,12 @@
 """The encoder's entry point: turn one ``ChunkTask`` into a ``Chunk``.
 
 The executors in ``jobs/`` call it, on threads or on a cluster. The bytes depend only on the task. The work
-is done by ``full/``, or by ``coarse/`` if the scene's change is to be coded at quarter size. A chunk may also
-be stored as the camera's own packets (*passthrough*). ``passthrough.selection`` makes the final choice
-between those packets and our coding afterwards.
+is done by ``full/``, or by ``coarse/`` if the scene's change is to be coded at quarter size.
+
+A chunk may also be stored as the camera's own packets (*passthrough*). If the task has them, they are
+returned in two cases: ``--exact-events`` requires them, or x264 is forecast to need clearly more bytes (an
+*early exit*). That choice is final. If our coding is returned, ``passthrough.selection`` may still store the
+packets in its place.
 """
 
 from collections.abc import Callable
@@ -20,13 +23,14 @@ from .task import ChunkTask
 def encode_chunk(
     task: ChunkTask, workers: Workers, on_frames_released: Callable[[int], None] | None = None
 ) -> Chunk:
-    """Encode a chunk, or return the camera's packets if they are required or soon prove far smaller.
+    """Encode a chunk, or return the camera's packets if they are required or cause an early exit.
 
-    Packets that do not decode to the very same frames are never returned, even if they are required.
+    Packets that do not decode to the very same frames are never returned, even if they are required. The
+    chunk is then encoded as if there were none.
 
-    The task's frames may be changed. A coarse chunk empties ``task.planes`` before x264 codes its objects,
-    and then calls ``on_frames_released`` with the number of 16x16 cells that hold an object in any frame,
-    which is what x264's memory follows.
+    A full chunk overwrites parts of the task's frames while it works, and restores them. A coarse chunk
+    empties ``task.planes`` before x264 codes its objects, and then calls ``on_frames_released``. The argument
+    is the number of 16x16 cells that hold an object in any frame, by which x264's memory can be estimated.
     """
     if task.passthrough and task.passthrough.is_required:
         if chunk := verified_passthrough_chunk(task, task.passthrough):

@@ -1,15 +1,21 @@
 """Define a cell's error, and measure it between decoded planes and the original.
 
-The encoder measures after each layer, to decide what the next one must do, and stores a summary with the
-chunk. A *cell* is 16x16 luma samples of one frame, or the 8x8 of chroma that go with them. Plane 0 is luma.
+The encoder measures after each layer (the scene, the objects, the repairs), to decide what the next one must
+do, and stores a summary with the chunk. A *cell* is 16x16 luma samples of one frame, or the 8x8 of chroma
+that go with them. Plane 0 is luma.
 
 A cell's *squared error* is the sum of ``squared_error`` over its samples that lie in the picture, and its
-*peak* is the largest of those. ``ErrorMap`` measures whole planes so. ``CellMeter`` measures a list of cells,
-and also gives the part of each sum that comes from *moving* samples, on which the objects' PSNR is promised.
+*peak* is the largest of those. ``ErrorMap`` holds them for every cell. ``CellMeter`` measures a list of
+cells, and also gives the part of each sum that comes from *moving* samples: those far from the *still*, the
+chunk's picture without its objects. The objects' PSNR that a file promises its user is on those samples.
 
-The *floor* is the lowest PSNR of any cell. A coarse scene's is on another quantity, the *lowpass error* of
-``coarse/measure.py``. The verifier in ``archive/verify/`` measures the floor and the mean PSNR again, with no
-code of these. It trusts the largest error and the objects' PSNR that are measured here.
+With ``--scene full``, the default of ``compress``, every error is measured here. With ``--scene coarse``, the
+default of ``archive``, only cells with objects or residual blocks are. ``coarse/measure.py`` measures the
+others, peaks included, into the same ``ErrorMap``. It also gives the *lowpass error*, which then replaces the
+cell's MSE in the *floor*, the lowest PSNR of any cell.
+
+The verifier in ``archive/verify/`` measures the floor and the mean PSNR again, with code of its own. It
+trusts the stored summary for the largest error, and for the objects' PSNR (checked only in a coarse scene).
 """
 
 from collections.abc import Iterable, Sequence
@@ -36,7 +42,11 @@ _UNIT_GAIN = 65536
 
 
 class DisplayRange(NamedTuple):
-    """The gain and offset, with 16 fractional bits, that bring stored samples to the range of 0 to 255."""
+    """The gain and offset, with 16 fractional bits, that are applied to samples before they are compared.
+
+    They expand limited-range luma to 0 to 255, as a player does. Chroma is compared as it is stored, and
+    ``full_range_weight`` scales its errors afterwards.
+    """
 
     gain: int
     offset: int
@@ -141,7 +151,7 @@ class ErrorMap(NamedTuple):
         if plane_numbers is None:
             plane_numbers = range(len(original))
         for plane_number in plane_numbers:
-            # The peaks of chroma are not kept.
+            # Only luma's peaks are recorded.
             peaks = np.empty_like(self.peak_squared_errors) if plane_number else self.peak_squared_errors
             _measure_cell_rows(
                 original[plane_number],
@@ -178,8 +188,8 @@ class ErrorMap(NamedTuple):
     ) -> ErrorStats:
         """Return the summary that is stored with a chunk.
 
-        ``floor_mse`` is (T, rows, columns): the error by which the worst cell is judged, if that is not
-        the MSE of its samples. A coarse scene's floor is on the means of 4x4 pixels.
+        Without ``moving``, the figures for objects are 0. The worst cell is chosen by its MSE in its worst
+        plane, unless a coarse scene passes its (T, rows, columns) lowpass errors as ``floor_mse``.
         """
         frame_errors = self.squared_errors[0].sum(axis=(1, 2), dtype=np.int64)
         if floor_mse is None:
@@ -265,7 +275,7 @@ class CellMeter:
 def moving_pixel_errors(
     task: ChunkTask, separation: Separation, decoded_luma: np.ndarray, motion_threshold: float
 ) -> MovingErrors:
-    """Measure the error of the moving pixels, in every cell that ``separation`` found changed."""
+    """Measure the moving pixels of a full scene, in the cells that ``separation`` found to have changed."""
     meter = CellMeter(
         still=separation.stills[0],
         lighting=separation.lighting[0],

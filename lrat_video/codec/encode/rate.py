@@ -2,8 +2,8 @@
 
 The scene's encoder (``full/``) uses it to meet a PSNR, and the compression pipeline to meet ``--size``.
 
-Searches run on ``log_step``, the log2 of the step. What they steer is the *excess*: how much finer than
-the target a trial came out, in dB of error or of size. It falls as ``log_step`` rises.
+Searches run on ``log_step``, the log2 of the step. What they steer is the *excess*, in dB: a trial's PSNR
+over the target PSNR, or its size over the target size. Either way, it falls as ``log_step`` rises.
 """
 
 from collections.abc import Callable
@@ -21,7 +21,7 @@ LOG_STEP_RANGE = float(np.log2(MIN_QUANTISER_STEP)), float(np.log2(MAX_QUANTISER
 DB_PER_STEP_DOUBLING = 2.2
 # The steepest fall that two trials are believed to show, in dB for each doubling.
 _MAX_SLOPE = 8
-# Extrapolation moves log_step by at most this much for each trial made so far.
+# One extrapolation moves log_step by at most this much, times the number of trials made so far.
 _MAX_JUMP_PER_TRIAL = 1.5
 # A log_step this close to an earlier one is not tried again.
 _LOG_STEP_RESOLUTION = 1e-3
@@ -30,7 +30,8 @@ _LOG_STEP_RESOLUTION = 1e-3
 class ExcessWindow(NamedTuple):
     """The range of excess, in dB, at which a search may stop.
 
-    One end is 0, and a trial beyond it misses the target. One beyond the other end only wastes a little.
+    For a PSNR, ``low`` is 0, and a negative excess misses the target. For a size, ``high`` is 0, and a
+    positive excess misses it. A trial beyond the other end meets the target, but with too much to spare.
     """
 
     low: float

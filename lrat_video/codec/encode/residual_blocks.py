@@ -1,10 +1,12 @@
 """Repair the cells whose decoded error is too large, by coding what is left as residual blocks.
 
 This comes after the scene and object layers, and makes up what those missed. ``cell_mse_limits`` works out
-the error that each cell may keep, for the *floor* (the lowest PSNR of any cell) and the chunk's mean to hold.
+the error that each cell may have, for the *floor* (the lowest PSNR of any cell) and the chunk's mean to hold.
 It does so for the PSNR of the moving pixels too, but by an estimate. Each cell above its limit gets one
-transform-coded block, whose step is lowered until it will do. ``full/encoder.py`` calls this on whole planes,
-and ``coarse/residual_blocks.py`` on cells that were copied out of theirs.
+transform-coded block, whose step is lowered until the cell is within the limit.
+
+``full/encoder.py`` calls ``add_residual_blocks`` on whole planes. ``coarse/residual_blocks.py`` sets no limit
+on the chunk's mean, and calls ``encode_cell_residuals`` on cells that were copied out of their planes.
 
 A *cell* is 16x16 luma samples of one frame, or the 8x8 of chroma that go with them. Its error is as
 ``measure.py`` defines it.
@@ -38,7 +40,7 @@ _CELLS_PER_BATCH = 512
 
 
 def cell_mse_limits(errors: ErrorMap, moving: MovingErrors, targets: QualityTargets) -> list[np.ndarray]:
-    """Return the MSE that each cell may keep, if the floor and the objects' and chunk's limits are to hold.
+    """Return the MSE that each cell may have, if the floor and the objects' and chunk's limits are to hold.
 
     There is an array for each plane. Luma's is (T, rows, columns). Chroma's is a scalar: the floor.
     """
@@ -61,7 +63,7 @@ def cell_mse_limits(errors: ErrorMap, moving: MovingErrors, targets: QualityTarg
 
 
 def moving_cell_mse_limits(cell_mse: np.ndarray, moving: MovingErrors, max_moving_mse: float) -> np.ndarray:
-    """Return the MSE that each of these cells may keep, for their moving pixels to meet ``max_moving_mse``.
+    """Return the MSE that each of these cells may have, for their moving pixels to meet ``max_moving_mse``.
 
     ``cell_mse`` is the present error of each whole cell of ``moving``. The error of its moving pixels is
     taken to fall in proportion with that. A cell that can stay as it is gets infinity.
@@ -86,7 +88,7 @@ def _mse_cap(mse: np.ndarray, sample_counts: np.ndarray, excess: float) -> float
 def cells_over_limit(errors: ErrorMap, plane_number: int, limit: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Find the cells of a plane whose MSE is above ``limit``.
 
-    Returns a (T, rows, columns) mask of them, and the total squared error that each of them may keep.
+    Returns a (T, rows, columns) mask of them, and the total squared error that each of them may have.
     """
     weight = full_range_weight(errors.colour, plane_number)
     max_errors = np.maximum(limit - MSE_ROUNDING_MARGIN, 0) * (errors.areas[plane_number] / weight)
@@ -133,7 +135,7 @@ def encode_cell_residuals(
 ) -> ResidualBlocks:
     """Return a residual block for each of the (N, side, side) uint8 cells in ``decoded``, and add it to that.
 
-    ``max_errors`` is the total squared error that each may keep. The blocks' positions count these cells,
+    ``max_errors`` is the total squared error that each may have. The blocks' positions count these cells,
     so the caller must put in the real ones.
     """
     blocks = ResidualBlocks.zeros(len(decoded), decoded.shape[1])
@@ -209,8 +211,8 @@ def _encode_blocks(
                 unrepaired[y, x] = cell[y, x]
                 residual_energy += (np.float64(source[y, x]) - np.float64(cell[y, x])) ** 2
 
-        # The search starts from a few times the rms of the residual, which is in stored levels as the steps
-        # are, or of the error that the cell may keep.
+        # Skip the steps that are too coarse to help: those of several times the residual's rms, or of
+        # several times the rms error that is allowed.
         max_step = min(4 * np.sqrt(residual_energy / cell.size), 8 * np.sqrt(max_errors[i] / cell.size) + 1)
         basis = int64(ANY_BASIS)
         for step_index in range(len(RESIDUAL_STEPS) - 1, -1, -1):
@@ -228,7 +230,7 @@ def _encode_blocks(
             if error_saved <= 0:
                 continue
 
-            # The basis is searched for only at every other step.
+            # To save time, the basis found at an odd step is used again at the next, without a search.
             basis = chosen_basis if step_index & 1 else int64(ANY_BASIS)
             error = 0
             synthesise(levels[i], bases, chosen_basis, RESIDUAL_STEPS[step_index], decoded_residual)

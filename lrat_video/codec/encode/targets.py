@@ -3,12 +3,13 @@
 ``EncoderSettings`` comes from the user's request and holds for a whole clip. The stages that encode a
 chunk derive ``QualityTargets`` from it, which also depend on the contrast of the chunk's picture.
 
-There are three promises: the *PSNR* of a chunk as a whole, the *floor* (the lowest PSNR of any 16x16 cell
-in any frame), and the PSNR of *objects* (the pixels that move). A *coarse* scene, whose change is coded at
-quarter size, does not promise the first. With no floor, the last is not promised either.
+A file promises its user three qualities: the *PSNR* of each chunk as a whole, the *floor* (the lowest PSNR of
+any 16x16 cell in any frame), and the PSNR of *objects* (the pixels that move). A *coarse* scene, whose change
+is coded at quarter size, does not promise the first, and its floor is on the means of 4x4 pixels. With
+``--floor off``, only the first is promised. ``--max-error`` adds a limit on the error of each luma sample.
 
-The static scene is coded by the low-rank layer, whose quality is set by a step, and objects mostly by x264,
-whose quality is set by a QP.
+The *scene*, all but the objects, is coded by the low-rank layer, whose quality is set by a quantiser step.
+Objects are mostly coded by x264, whose quality is set by a QP. A *level* is one unit of an 8-bit sample.
 """
 
 from typing import NamedTuple
@@ -24,17 +25,18 @@ FLOOR_GAP_DB = 8.0
 COARSE_FLOOR_GAP_DB = 11.0
 # Objects may lie this far below the PSNR.
 OBJECT_GAP_DB = 3.0
-# This much of that gap is kept in reserve, as others will not draw an object's outline just as we do.
+# The encoder aims this far above that limit, because another tool may count other pixels as moving.
 _OBJECT_MARGIN_DB = 0.8
-# The layers aim at least this far above the floor. Residual blocks on most cells would cost more.
+# The scene and object layers aim at least this far above the floor. Any nearer, most cells would need
+# residual blocks to reach it, which costs more.
 _MIN_DB_ABOVE_FLOOR = 5.0
-# Above this PSNR or floor, the correction layer makes luma exact.
+# Above this PSNR or floor, luma is made exact, by a last layer that corrects single samples.
 NEAR_LOSSLESS_PSNR = 56.0
 # The layers under those corrections then start from this PSNR at most.
 _PSNR_UNDER_CORRECTIONS = 42.0
 # A picture that spans fewer levels is coded more finely in proportion, as if it had been brightened.
 _FULL_CONTRAST = 110.0
-# That shrinks the steps by this factor at most.
+# Low contrast never makes a step smaller than this share of its usual size.
 _MIN_CONTRAST_SCALE = 0.45
 # A still picture at a step of this many times the rms noise leaves an error that the noise hides.
 _STEP_PER_NOISE_RMS = 3.0
@@ -60,12 +62,14 @@ class EncoderSettings(NamedTuple):
     """What the user asks of the encoder, for a whole clip.
 
     Attributes:
-        psnr: The luma PSNR of each chunk, in dB.
-        floor: The lowest PSNR of any cell, in dB. With None, only ``psnr`` is promised.
+        psnr: The luma PSNR of each chunk, in dB. For a coarse scene, it only sets the steps and other limits.
+        floor: The lowest PSNR of any cell, in dB. It is None with ``--floor off``.
         effort: A key of ``effort.EFFORTS``.
-        motion: Whether moving objects may go to x264. Otherwise the low-rank layer codes everything.
+        motion: Whether moving objects may go to x264. Otherwise the low-rank layer codes everything, and
+            the camera's own packets are never stored in place of our coding.
         max_error: The largest error of any luma sample, in levels, if there is a limit.
-        object_gain: The dB by which objects are coded more finely than ``psnr`` alone would have them.
+        object_gain: The dB by which objects are coded more finely than ``psnr`` alone would have them. It is
+            0 except with ``--size``.
         is_coarse: Whether the scene's change is coded at quarter size (``--scene coarse``).
     """
 
@@ -79,7 +83,10 @@ class EncoderSettings(NamedTuple):
 
     @property
     def tolerance(self) -> int | None:
-        """``max_error``, or 0 above ``NEAR_LOSSLESS_PSNR``, where exact costs less than nearly exact."""
+        """The limit on each luma sample's error that the encoder applies, or None if there is none.
+
+        It is ``max_error``, but 0 above ``NEAR_LOSSLESS_PSNR``, where exact costs less than nearly exact.
+        """
         return 0 if max(self.psnr, self.floor or 0) > NEAR_LOSSLESS_PSNR else self.max_error
 
 
@@ -91,8 +98,9 @@ def psnr_to_mse(psnr: float) -> float:
 class QualityTargets(NamedTuple):
     """The error limits, steps and thresholds for one chunk.
 
-    The three limits are in levels as displayed, from 0 to 255, and are infinite where there is none. The rest
-    is in the levels of the planes as they are stored, which may have the limited range.
+    The three ``max_`` limits are in squared levels as displayed, from 0 to 255, and are infinite where there
+    is none. The rest is in the levels of the planes as they are stored, which may have the limited range.
+    The coarse encoder replaces the first two limits with its own, which apply only to the objects' cells.
 
     Attributes:
         max_chunk_mse: The limit for the whole chunk's luma. A floor near the PSNR tightens it.
@@ -102,7 +110,8 @@ class QualityTargets(NamedTuple):
         object_step: The step for moving things that are left in the low-rank layer.
         qp: The object layer's nominal QP. Trials on the chunk's own pixels then raise or lower it.
         motion_threshold: The rms change over 4x4 pixels from which a cell counts as changed.
-        denoise_threshold: Differences from the scene below this are noise, which x264 is not given.
+        denoise_threshold: Differences from the scene below this count as noise, and are faded out of the
+            pictures that x264 is given.
         x264_target_mse: The error that x264 aims for on moving pixels.
         contrast_scale: The factor that low contrast has put on all steps. It is 1 at full contrast.
     """
@@ -172,9 +181,10 @@ class QualityTargets(NamedTuple):
         )
 
     def relaxed_for_scene_error(self, scene_mse: float) -> "QualityTargets":
-        """Return targets that code objects in a dim or hazy picture no finer than noise leaves the scene.
+        """Return coarser targets for x264 in a dim or hazy picture, to match the error of the coded scene.
 
-        This is for a full scene, once that is coded. At most, it undoes ``contrast_scale``.
+        Low contrast asks for finer coding, but noise may leave the scene at ``scene_mse`` all the same, and
+        objects need be no better than that. This is for a full scene. At most, it undoes ``contrast_scale``.
         """
         share_of_limit = float(np.clip(scene_mse / self.max_chunk_mse, self.contrast_scale**2, 1))
         mse_ratio = share_of_limit / self.contrast_scale**2

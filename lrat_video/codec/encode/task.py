@@ -5,7 +5,8 @@ Tasks are made in the clip's order, by ``backgrounds.BackgroundSelector`` for a 
 in itself, so they can then be encoded in any order, on any thread or machine.
 
 A *still* is a picture of the scene without its moving objects. A *background* is a still that is stored
-in the file, for several chunks to share. Lists of arrays have one for each plane: Y, then U and V if any.
+in the file, for several chunks to share. A *cell* is 16x16 pixels of one frame. Lists of arrays have one for
+each plane: Y, then U and V if any.
 """
 
 from typing import NamedTuple
@@ -25,8 +26,8 @@ class SharedBackground(NamedTuple):
     """A stored background, both as bytes and decoded.
 
     Attributes:
-        background_chain: The backgrounds that it is coded as a change from, oldest first, and last of all
-            itself.
+        background_chain: All that is needed to decode it, oldest first and itself last. Only a coarse scene
+            codes a background as a change to the one before, so a full scene's chain has one entry.
         planes: What it decodes to, as (H, W) uint8.
     """
 
@@ -45,7 +46,7 @@ class CoarseAnalysis(NamedTuple):
     Attributes:
         quarter_planes: The frames at a quarter of their width and height.
         lights: For each plane, (T, 2): the gain and offset that fit the still to each frame.
-        unusual: The cells that change more than they usually do, and so must be kept at full size, with
+        unusual: The cells that change more than they usually do, and so must be coded at full size, with
             the measurements that showed it.
         noise_rms: The noise in a typical part of the picture, in luma levels.
     """
@@ -60,11 +61,13 @@ class ChunkTask(NamedTuple):
     """One chunk's frames, with all else that is needed to encode them.
 
     Attributes:
-        stills: The chunk's own still, as (H, W) uint8 planes.
-        background: The stored background that the chunk is coded as a difference from, if any.
+        stills: The chunk's own still, as (H, W) uint8 planes. It is not stored. Where something hid the scene
+            for much of the chunk, its cells may come from an earlier still.
+        background: The stored background that the chunk is coded as a difference from. A coarse chunk
+            always has one, and a full one may have none.
         coarse_analysis: Set if the scene is to be coarse.
-        passthrough: The camera's own packets for these frames, if the encoder may return them instead.
-            The compression pipeline fills this in.
+        passthrough: The camera's own packets for these frames, if the encoder may return them in place of
+            its own coding. The compression pipeline fills this in.
     """
 
     chunk_frames: ChunkFrames

@@ -7,11 +7,12 @@
 3. Scene: code the frames without the marked cells, as low-rank terms (``scene.py``).
 4. Objects: code the marked cells with x264, in boxes called *patches* (``objects/``).
 5. Finish: add residual blocks to cells that are still too poor, and corrections to single luma samples
-   that are beyond ``--max-error``. Then measure the result, and pack it.
+   that are beyond ``--max-error`` (or are not exact, if over 56 dB is asked for). Then measure and pack it.
 
 A chunk that needs many residual blocks, or any corrections, may be encoded several times to find a smaller
-result. The *floor* is the lowest PSNR that any cell may have. Without one, only the chunk's mean PSNR is
-promised, and ``encode_for_mean_psnr`` spends bits wherever they remove the most error.
+result. The *floor* is the lowest PSNR that any cell may have. With ``--floor off``, neither it nor the
+objects' PSNR is promised. ``encode_for_mean_psnr`` then runs the stages differently: it tries the chunk as a
+scene alone, and perhaps with objects too, and spends bits wherever they remove the most error.
 """
 
 from collections.abc import Callable
@@ -38,7 +39,8 @@ from ..task import ChunkTask
 from .plan import LayerPlan, StepEstimate, mark_failing_cells, plan_layers, plan_with_marks, revise_plan
 from .scene import EncodedScene, encode_full_scene
 
-# With a limit on each sample's error, the layers' first PSNR is raised toward that limit, up to this.
+# With ``--max-error``, the scene and object layers start at a PSNR that suits the limit, if that is above the
+# PSNR asked for. This is the highest that the limit can call for.
 _MAX_STARTING_PSNR = 42
 # They are then tried finer by this many dB at a time.
 _REFINEMENT_DB = 4.0
@@ -72,8 +74,8 @@ _MAX_STEP_TRIALS = 6
 def encode_full_chunk(task: ChunkTask, workers: Workers) -> Chunk:
     """Encode a chunk with a full scene.
 
-    Raises ``EarlyExitError`` if x264 is seen to need far more bytes than ``task.passthrough``, the camera's
-    own packets. That is checked only with a floor, and only in the first encoding.
+    Raises ``EarlyExitError`` if x264 is forecast to need clearly more bytes than ``task.passthrough``, the
+    camera's own packets. That is checked only with a floor, and only in the first encoding.
 
     With a limit on each sample's error, finer layers leave fewer samples to correct. So they are made
     finer for as long as the total shrinks.
@@ -87,7 +89,7 @@ def encode_full_chunk(task: ChunkTask, workers: Workers) -> Chunk:
     finer_db: float = 0
     tolerance = task.settings.tolerance
     if tolerance is not None:
-        # Start from a quality at which not every sample needs correcting.
+        # Start where the rms error is about (tolerance + 1) / 4, so that few samples need correcting.
         starting_psnr = min(_MAX_STARTING_PSNR, 20 * np.log10(1024 / (tolerance + 1)))
         finer_db = max(starting_psnr - task.settings.psnr, 0)
     best = encode(task, finer_db, workers)
@@ -161,7 +163,8 @@ def finish_full_chunk(
 
     moving = moving_pixel_errors(task, separation, decoded[0], promises.motion_threshold)
     limits = cell_mse_limits(errors, moving, promises)
-    if max_error is not None:  # The corrections will meet any limit this loose by themselves.
+    if max_error is not None:
+        # The corrections bring every cell's MSE down to max_error^2, so a looser limit needs no block.
         limits[0] = np.where(limits[0] >= max_error**2, np.inf, limits[0])
     residual_blocks = pack_residual_blocks(add_residual_blocks(planes, decoded, errors, limits, workers))
 
@@ -228,6 +231,7 @@ def encode_for_mean_psnr(task: ChunkTask, finer_db: float, workers: Workers) -> 
     if not task.settings.motion or separation.objects.mean() < _MIN_MARKED_SHARE:
         return scene_only
 
+    # Lift the plan's limit on the scene's error, so that the scene accepts each step that the search tries.
     plan = plan_layers(task, separation, plan_targets, workers)._replace(
         max_steps=plan.max_steps, max_squared_error=np.inf
     )
@@ -259,7 +263,8 @@ def _encode_mean_with_objects(
 
     scene_only_step, _ = scene_only.steps
     log_step, excess_db, (scene, patches) = attempt(float(np.log2(scene_only_step)))
-    # At 1 dB no cell needs a residual block, so this gives the size of the layers and any corrections.
+    # Finish the chunk as if only 1 dB were promised. It then gets no residual blocks, so its size is that of
+    # the layers and any corrections.
     undemanding_task = task._replace(settings=task.settings._replace(psnr=1.0))
     size = _packed_size(finish_full_chunk(undemanding_task, separation, scene, patches, workers))
     if size * 2 ** (-excess_db / _DB_PER_SIZE_DOUBLING) > _packed_size(scene_only):

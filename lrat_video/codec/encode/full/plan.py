@@ -3,11 +3,15 @@
 ``full/encoder.py`` calls ``plan_layers`` before any layer is coded, with the *separation*: the cells that
 differ from the chunk's still picture. The scene is coded as low-rank *tiles* of up to 32x32 samples, and the
 *marked* 16x16 cells by x264. *Restless* cells, such as leaves or water, seldom come to rest. They stay in the
-scene if they are many and cost less there. A cell's *energy* is its sum of squared differences over time.
+scene if they are many and cost less there. If the camera shakes or most cells hold objects, every cell is
+marked. With ``--motion off``, none is.
 
-Costs are estimated from a sample of the picture's 32x32 *squares*. Once the scene has been coded,
-``mark_failing_cells`` and ``revise_plan`` correct the plan from the real errors. The *floor* is the lowest
-PSNR that any cell may have.
+A cell's *energy* is its squared difference from the still, summed over the chunk. Costs are estimated from a
+sample of the picture's 32x32 *squares*.
+
+The *floor* is the lowest PSNR that any cell may have. Once the scene has been coded, ``mark_failing_cells``
+marks cells that miss it. If the finished chunk still needs many residual blocks, ``revise_plan`` may give
+another plan to try. Neither is used with ``--floor off``.
 """
 
 from typing import NamedTuple
@@ -33,32 +37,34 @@ from ..task import ChunkTask
 
 # With a smaller share of the picture restless, x264 takes that too: a few tiles do not repay their time.
 _MIN_RESTLESS_SHARE = 0.03
-# With a larger share of a chunk marked, it is busy. Its faint marks may then be light, such as headlights'.
-# ``revise_plan`` takes the same share of the picture as the line between few fine cells and many.
+# With a larger share of its cells marked, a chunk is busy. Its faint marks may then be only a change of
+# lighting, as from headlights. In ``revise_plan``, fine cells are few if they are under the same share.
 _BUSY_SHARE = 0.25
-# Marks are taken for light, and left to the scene, by the square of this many cells a side around them.
+# In a busy chunk, a faint mark is left to the scene as lighting if marks are dense around it. That is judged
+# in a square of this many cells a side.
 _LIGHT_SQUARE_SIDE = 9
-# They must fill this share of the square, so a faint thing by itself keeps its marks.
+# Marks are dense if they fill this share of the square. So a faint object by itself stays marked.
 _LIGHT_SQUARE_SHARE = 0.2
-# The scene of a busy chunk gets this share of the step, which costs little beside so many objects.
+# In a busy chunk, the scene's coarsest step is lowered to this share, which costs little beside the objects.
 _BUSY_STEP_RATIO = 0.7
 # With a larger share marked, x264 does better with whole pictures.
 _WHOLE_PICTURE_SHARE = 0.6
-# If noisy cells go to x264 and leave a larger share marked, the rest is marked too. It would be allowed so
-# little error in all that the search would try the finest steps.
+# If a larger share is marked once noisy cells have gone to x264, the rest is marked too. So small a scene
+# would be allowed so little total error that the search for its step would try the finest ones.
 _NEARLY_ALL_SHARE = 0.95
 # In a picture of more pixels, the low-rank layer's time is bounded, by a limit on its tiles' bytes.
 _LARGE_PICTURE_PIXELS = 400_000
 # If the tiles would pass that limit, cells that vary by this share of the chunk's MSE limit go to x264.
 _NOISY_CELL_RATIO = 0.6
-# Room is left for marked cells to have this many times the mean error, which spares a second run of x264.
+# The scene's limit leaves room for the marked cells to have this many times the chunk's MSE limit, which
+# spares a second run of x264.
 _MARKED_ERROR_RATIO = 1.15
-# The scene still keeps at least this much of its own share of the error.
+# However many cells are marked, the unmarked ones may have this share of the chunk's MSE limit.
 _MIN_SCENE_ERROR_RATIO = 0.9
 
 # The number of restless squares on which both layers are tried.
 _COMPARED_SQUARES = 3
-# The squared error, in steps, that a bit is worth in that comparison.
+# The squared error, in squared steps, that a bit is worth in that comparison.
 _COMPARISON_LAMBDA = 0.3
 # The real bytes of finished tiles, over the estimate for their first fit.
 _FINISHED_SIZE_RATIO = 0.8
@@ -67,7 +73,7 @@ _FINISHED_SIZE_RATIO = 0.8
 _MIN_SAMPLED_SQUARES = 6
 # Nor on more than this.
 _MAX_SAMPLED_SQUARES = 12
-# The squared error, in steps, that a background leaves in each pixel of a typical picture.
+# Coding a typical still picture leaves this squared error for each pixel, in squared steps, over the chunk.
 _STILL_ERROR = 0.2
 # The most steps at which the sample is fitted.
 _MAX_ESTIMATE_TRIALS = 5
@@ -76,15 +82,16 @@ _LOG_STEP_TOLERANCE = 0.3
 # The log2 of the finest step that the estimate moves to.
 _MIN_LOG_STEP = -2
 
-# A cell is near the floor with this share of the floor's MSE.
+# A cell is near the floor if its MSE is more than this share of the most that the floor allows.
 _NEAR_FLOOR_RATIO = 0.8
 # It stays so through gaps of up to this many frames.
 _MAX_NEAR_FLOOR_GAP = 2
 # A spell near the floor of up to this many frames is too brief to mark the cell by itself.
 _MAX_BRIEF_SPELL = 4
-# A cell of the scene is too poor if its excess error is as much as this many moving pixels are allowed.
+# The moving pixels of an unmarked cell are too poor if, over the chunk, their squared error exceeds their
+# limit by as much as this many more pixels would be allowed.
 _MIN_EXCESS_PIXELS = 200
-# If it stays in the scene, its tile's step falls by this power of the factor by which the error must fall.
+# If such a cell stays in the scene, its tile's step is scaled by (error wanted / error now) to this power.
 _STEP_ERROR_EXPONENT = 0.75
 
 
@@ -104,7 +111,7 @@ class LayerPlan(NamedTuple):
         energies: For each plane, (rows, columns): how much each cell of the scene varies over time.
         max_squared_error: The limit on the total luma error of the unmarked cells.
         estimate: The scene's step and size, as far as a sample tells.
-        max_log_step: The log2 of the scene's coarsest step, which keeps a still picture sharp.
+        max_log_step: The log2 of the scene's coarsest step. The error alone might allow a blurred still.
     """
 
     marks: np.ndarray
@@ -133,7 +140,7 @@ def plan_layers(
         no_marks = np.zeros_like(separation.objects)
         return plan_with_marks(task, separation, no_marks, separation.changed.any(axis=0), targets, workers)
 
-    # An object in a restless cell is marked only beside one in a calm cell.
+    # An object in a restless cell is marked only if it touches an object in a cell that is not restless.
     marks = separation.objects & ~restless
     marks |= separation.objects & dilate_marks(marks)
     if marks.mean() > _WHOLE_PICTURE_SHARE or (restless.mean() > _MIN_RESTLESS_SHARE and is_shaking(luma)):
@@ -145,7 +152,8 @@ def plan_layers(
         is_widespread = densely_marked(marks, _LIGHT_SQUARE_SIDE, _LIGHT_SQUARE_SHARE)
         marks &= dilate_marks(separation.strongly_changed) | ~is_widespread
         targets = targets._replace(still_step=_BUSY_STEP_RATIO * targets.still_step)
-    marks[1:] |= marks[:-1]  # One frame more puts the scene back in x264's picture.
+    # Mark each cell for one frame more, so that x264's picture shows the scene again once an object has left.
+    marks[1:] |= marks[:-1]
 
     max_tile_bytes = (
         effort.max_tile_bits_per_sample * luma.size / 8 if luma[0].size > _LARGE_PICTURE_PIXELS else np.inf
@@ -176,7 +184,8 @@ def plan_with_marks(
 ) -> LayerPlan:
     """Return the plan in which the (T, rows, columns) ``marks`` are the object layer.
 
-    ``fine_cells`` is (rows, columns): where the scene itself holds moving things, and gets their step.
+    ``fine_cells`` is a (rows, columns) mask of the cells in which the scene itself holds moving things. Their
+    tiles get a step no coarser than about ``targets.object_step``.
     """
     luma = task.planes[0]
     energies = _scene_energies(separation, marks)
@@ -204,7 +213,10 @@ def plan_with_marks(
 
 
 def _scene_energies(separation: Separation, marks: np.ndarray) -> list[np.ndarray]:
-    """Return each plane's (rows, columns) energies: of the frames where unmarked, plus of the lighting."""
+    """Return each plane's (rows, columns) energies: those of the unmarked frames, plus that of the lighting.
+
+    The separation's energies leave out each frame's gain and offset, but the scene must code those too.
+    """
     energies = []
     for plane_number, (still, lighting) in enumerate(
         zip(separation.stills, separation.lighting, strict=True)
@@ -226,7 +238,7 @@ def _low_rank_is_cheaper(
 ) -> bool:
     """Whether the restless cells cost less as low-rank tiles than with x264, judged on a few squares.
 
-    Leaves and water do, but what slides along costs less to x264. Tiles over ``max_tile_bytes`` always lose.
+    Leaves and water do, but x264 is better at things that travel. Tiles over ``max_tile_bytes`` always lose.
     """
     luma = task.planes[0]
     step = targets.object_step
@@ -297,7 +309,7 @@ def estimate_tile_cost(
 def estimate_scene_step(
     luma: np.ndarray, energies: np.ndarray, max_squared_error: float, max_log_step: float, workers: Workers
 ) -> StepEstimate:
-    """Estimate the coarsest step, up to 2^max_log_step, that leaves (T, H, W) luma the error allowed."""
+    """Estimate the coarsest step, up to 2^max_log_step, at which (T, H, W) luma meets the error limit."""
     pixels = luma[0].size
     error_without_tiles = energies.sum() + _STILL_ERROR * pixels * 4**max_log_step
     if not max_squared_error or error_without_tiles < max_squared_error:
@@ -323,9 +335,10 @@ def estimate_scene_step(
 
 
 def mark_failing_cells(marks: np.ndarray, errors: ErrorMap, max_cell_mse: float) -> np.ndarray:
-    """Return the marks, plus the cells that the coded scene leaves too poor for long, or beside a mark.
+    """Return the marks, plus cells in which the coded scene misses the floor for long, or next to a mark.
 
-    Other cells above ``max_cell_mse``, the floor, are left to get residual blocks.
+    A cell misses the floor if its MSE is above ``max_cell_mse``. Its neighbours that nearly do so are marked
+    on the same terms. Brief, isolated misses are left to get residual blocks.
     """
     cell_mse = errors.worst_plane_mse()
     failing = (cell_mse > max_cell_mse) & ~marks
@@ -348,8 +361,8 @@ def revise_plan(
 ) -> LayerPlan | None:
     """Return another plan to try if this one left moving pixels in the scene too poor, and otherwise None.
 
-    Sharp leaves are an example. ``moving`` was measured before any residual blocks, and ``step`` is the
-    one at which the scene was coded.
+    That happens with sharp leaves, for example. ``moving`` was measured before any residual blocks, and
+    ``step`` is the one at which the scene was coded.
     """
     in_scene = moving.take(~plan.marks[moving.cell_index])
     _, rows, columns = in_scene.cell_index
@@ -363,7 +376,8 @@ def revise_plan(
     if excess <= 0 or not is_poor.any():
         return None
 
-    # If few cells have a finer step so far, they and the poor ones go to x264, which does better on them.
+    # If only a few cells have a finer step than the rest, they and the poor ones go to x264, which does
+    # better on them.
     fine_cells = np.isfinite(plan.max_steps)
     if task.settings.motion and fine_cells.mean() < _BUSY_SHARE:
         marks = plan.marks | fine_cells | (is_poor & separation.changed)

@@ -2,7 +2,8 @@
 
 ``full/encoder.py`` calls this with a plan, whose *marks* are the 16x16 cells that are left to the object
 layer. Here those are replaced by the still picture. Luma is fitted, decoded and measured at one quantiser
-step after another, until it just meets the plan's limit. Chroma follows, at a fixed share of that step.
+step after another, until it just meets the plan's limit or reaches the plan's coarsest step. Chroma follows,
+at a fixed share of that step. The *floor* is the lowest PSNR that a cell may have. It is not enforced here.
 
 The result is an ``EncodedScene``. ``objects/layer.py`` lays its *patches* (boxes of marked cells, coded by
 x264) over that, measures them, and takes them off again to try a finer QP.
@@ -37,17 +38,19 @@ from .plan import LayerPlan
 
 # Deblocking is dropped if it raises the squared error by more than this factor.
 _MAX_DEBLOCKING_LOSS = 1.01
-# The first trials of the step must come as close to the target as the effort asks.
+# For this many trials, the search for the step stops only if it is as near the target as the effort asks.
 _STRICT_TRIALS = 3
 # At most this many more follow.
 _RELAXED_TRIALS = 8
-# Those may end this far above the target. With no floor, it is also the most that any effort allows.
+# Those may stop this far above the target, or as far as the effort allows if that is more. With
+# ``--floor off``, no trial may stop further above it than this.
 _RELAXED_OVERSHOOT_DB = 0.27
 # The log2 of the finest step that is tried.
 _MIN_LOG_STEP = -2.0
 # The search is told of no larger excess than this, even if a trial has no error at all.
 _MAX_EXCESS_DB = 30
-# With no floor, tiles that vary this many times less are fitted too: there every gain counts.
+# With ``--floor off``, cells' energies are multiplied by this, so that calmer squares get tiles too. Only the
+# mean error matters then, and they lower it.
 _MEAN_ONLY_ENERGY_FACTOR = 8
 
 
@@ -114,6 +117,7 @@ def encode_full_scene(
     decoded = allocate_planes(len(planes[0]), clip.width, clip.height, clip.gray)
     errors = ErrorMap.blank(planes, clip.colour)
     is_mean_only = task.settings.floor is None
+    # The LRAT solver is worth its time only if moving objects are left in the scene.
     holds_objects = (is_mean_only or not task.settings.motion) and not plan.marks.any()
 
     def make_fitter(plane_number: int) -> PlaneFitter:
@@ -189,7 +193,8 @@ def _search_luma_step(
         else:
             error = decode_luma(latest_fit, step, deblocking)
 
-        # At the coarsest step, any excess counts as just meeting the target.
+        # At the coarsest step, a trial with error to spare is reported as just meeting the target, which
+        # ends the search.
         excess_db = 10 * float(np.log10((plan.max_squared_error + 1e-9) / (error + 1e-9)))
         max_excess_db = 0 if log_step >= plan.max_log_step else _MAX_EXCESS_DB
         return RateTrial(log_step, min(excess_db, max_excess_db), (latest_fit, deblocking))

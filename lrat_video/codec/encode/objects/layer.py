@@ -6,7 +6,8 @@ first picture, the *primer*, is the decoded scene. A decoder has that already, s
 
 The encoders in ``full/`` and ``coarse/`` come here once the scene is coded. ``choose_object_target`` picks
 a first QP, and ``encode_objects`` lowers it, a few times at most, until the promised quality is nearly met.
-Residual blocks repair the rest later. ``patch_encoder.py`` drives x264 itself, which gets the QP as its CRF.
+Residual blocks repair the rest later. With ``--floor off``, the caller chooses the QP, and uses only
+``encode_patches``. ``patch_encoder.py`` drives x264 itself, which gets the QP as its CRF.
 """
 
 from collections.abc import Callable
@@ -38,7 +39,7 @@ from .patch_encoder import (
 
 # Marks are dilated until they form at most this many connected groups, all pairs of which are compared.
 _MAX_GROUPS = 200
-# What a patch costs in bytes and time, counted in cells that x264 skips.
+# The fixed cost of a patch, in bytes and time. The unit is the cost of one unchanged cell in one picture.
 _PATCH_COST = 4000
 # What each of its pictures costs on top of its area, in the same unit.
 _PICTURE_COST = 150
@@ -51,7 +52,8 @@ _MAX_COVERAGE = 3
 MAX_X264_PASSES = 4
 # A shortfall up to this costs less to repair with residual blocks than to run x264 again.
 MAX_SHORTFALL_DB = 0.25
-# The same holds for this share of the marked cells being under the floor, the lowest PSNR allowed to a cell.
+# Residual blocks are also cheaper for up to this share of the marked cells that miss the floor, the lowest
+# PSNR allowed to a cell.
 _MAX_FAILING_SHARE = 0.05
 # The PSNR that is gained by lowering the QP by one.
 _DB_PER_QP = 0.7
@@ -61,7 +63,7 @@ _RETRY_MARGIN_DB = 0.2
 _MAX_RETRY_DB = 6
 # With this share of a chunk marked, x264 is coding the scene and its noise, and not only objects.
 _MOSTLY_MARKED_SHARE = 0.4
-# Marked cells get at least this much of their share of the chunk's error, whatever the scene has used.
+# However much error the scene has, marked cells may have this share of the chunk's MSE limit.
 _MIN_MARKED_ERROR_RATIO = 0.5
 
 # With more marked samples than this in an average frame, x264 runs with its quicker options.
@@ -85,11 +87,11 @@ _TRIAL_ROWS = 8
 _TRIAL_COLUMNS = 10
 # With more moving pixels than this in the piece, the QP follows their error.
 _MIN_TRIAL_MOVING_PIXELS = 3000
-# Changes of QP that this error may call for. Between them, the change that is made is interpolated.
+# That error calls for a change of QP, which is mapped piecewise linearly from these values to the next.
 _QP_CHANGES_WANTED = (-1.5, 2.0, 8.0)
-# The change that is made for each. A piece that is very smooth says less about the others.
+# The changes that are made. A large rise is damped, since a very smooth piece says little about the rest.
 _QP_CHANGES_MADE = (-1.5, 2.0, 6.0)
-# In a mostly marked chunk, the piece is coded up to this many times more, to meet the limit on the mean.
+# In a mostly marked chunk, the piece is coded up to this many times more, to meet the marks' MSE limit.
 _MAX_MEAN_TRIALS = 3
 
 
@@ -194,7 +196,8 @@ def choose_object_target(
         return ObjectTarget(targets, max_squared_error=0, qp=targets.qp, denoise_threshold=0)
 
     marked_samples = scene_errors.luma_sample_count(marks)
-    if task.coarse_analysis:  # No mean is promised, and marked cells have their part of the scene's noise.
+    if task.coarse_analysis:
+        # A coarse scene promises no mean PSNR. Its encoder has set this limit for the marked cells alone.
         max_squared_error = targets.max_chunk_mse * marked_samples
     else:
         scene_samples = scene_errors.luma_sample_count(~marks)
@@ -242,7 +245,7 @@ def _first_qp(
     if not is_mostly_marked:
         return qp
 
-    # Here a second pass would double the time, so the limit on the mean is tried on the piece too.
+    # A second pass over so many cells would double the time, so make the piece meet their MSE limit first.
     for _ in range(_MAX_MEAN_TRIALS):
         mse = squared_errors_at(qp).mean() * task.clip.colour.luma_per_level**2
         shortfall_db = 10 * float(np.log10(mse / max_marked_mse + 1e-9)) + _RETRY_MARGIN_DB
@@ -322,7 +325,7 @@ def encode_patches(
     """Code the marked cells once, at this QP, and lay the patches over the scene.
 
     With ``only``, just those patches of an earlier pass are coded again. Raises ``EarlyExitError`` if a
-    patch is seen to become far larger than ``task.passthrough``, the camera's own packets.
+    patch is forecast to be clearly larger than ``task.passthrough``, the camera's own packets.
     """
     scene_decoder = scene.scene_decoder(task.clip, workers)
     has_many_samples = marks.sum() * CELL**2 > _HEAVY_SAMPLES_PER_FRAME * len(marks)
@@ -354,7 +357,7 @@ def encode_patches(
 
 
 def _choose_tuning(task: ChunkTask, box_cells: int, picture_cells: int, is_heavy: bool = False) -> X264Tuning:
-    """Return x264's options for a box of this size. ``is_heavy`` says that the chunk is much work for it."""
+    """Return x264's options for a box of this many cells. ``is_heavy`` asks for the quicker ones."""
     effort = EFFORTS[task.settings.effort]
     if task.coarse_analysis and box_cells > min(_WIDE_BOX_CELLS, _WIDE_BOX_SHARE * picture_cells):
         return X264Tuning(effort.quick_x264_options, is_low_cost=not effort.is_thorough)
@@ -388,7 +391,7 @@ class _Boxes(NamedTuple):
 
 
 def group_marks_into_patches(marks: np.ndarray) -> list[PatchArea]:
-    """Divide the marks among a few patches. Those with most marks come first, to keep all cores busy.
+    """Divide the marks among a few patches, and return the largest first, so that threads finish together.
 
     Marks that are close in space and time form a group, and groups are merged where one patch costs
     less than two. Boxes may overlap, but each mark belongs to one patch.

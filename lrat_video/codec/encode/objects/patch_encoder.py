@@ -6,8 +6,8 @@ each. ``trial_encode`` codes a small sample, by which a QP or a layer is chosen.
 
 x264 is shown a canvas. That starts as the *primer*, the decoded scene around the marks, which a decoder has
 too, so the primer's own bytes are thrown away. Each frame's marked cells are then painted onto the canvas,
-with the noise around the objects taken out by ``denoise_cell``. A full scene uses the painter here. A coarse
-one has its own, but shares the denoiser.
+with the noise around the objects taken out by ``denoise_cell``, unless the threshold for that is 0. A full
+scene uses the painter here. A coarse one has its own, but shares the denoiser.
 """
 
 import threading
@@ -43,9 +43,9 @@ _DENOISE_RADIUS = 3
 _DENOISE_WINDOW = 2 * _DENOISE_RADIUS + 1
 # The samples in a row of its scratch memory, which has room for a cell and that margin.
 _SCRATCH_STRIDE = 24
-# Differences from the scene fade out between the denoising threshold and this share of it.
+# Differences from the scene are removed fully below this share of the denoising threshold, and partly above.
 _FULL_DENOISE_RATIO = 0.25
-# A frame gets no picture if no sample would change by more than this share of x264's step.
+# A frame gets no picture if no sample can have changed by more than this share of x264's step since the last.
 _MIN_CHANGE_RATIO = 0.3
 
 # The bits of a NAL unit's first byte that give its type.
@@ -56,16 +56,17 @@ _NAL_IDR = 5
 _NAL_SEI = 6
 # A sequence parameter set has more fields from this profile on.
 _HIGH_PROFILE = 100
-# The bytes of each NAL unit that a trial takes for headers, and does not count.
+# A trial assumes that this many bytes of each NAL unit are headers, and leaves them out of its size.
 _UNIT_HEADER_BYTES = 10
 
-# Parameters for every patch. At its usual qcomp, x264 starves what is brief to favour what stays.
+# Parameters for every patch. With its usual qcomp, x264 gives few bits to objects that pass quickly.
 _COMMON_X264_PARAMS = "keyint=infinite:scenecut=0:cpu-independent=1:qcomp=0.88"
-# In a box of more cells, x264 gets two threads, and keeps fewer pictures, which bounds memory.
+# In a box of more cells, x264 gets two threads, and fewer reference and lookahead pictures to bound memory.
 _LARGE_BOX_CELLS = 4000
-# From this many cells, it keeps fewer still.
+# From this many cells, its lookahead is shorter still.
 _HUGE_BOX_CELLS = 10_000
-# The decoder has the primer exactly, so x264 makes its own copy finer by this much QP.
+# A decoder predicts from the exact primer, and x264 from its own coding of it. So that the two are nearly
+# the same, x264 codes the primer at a QP that is this much lower.
 _PRIMER_QP_DROP = 17
 # The coarsest QP for that copy.
 _MAX_PRIMER_QP = 12
@@ -100,8 +101,9 @@ def patch_pictures(
 ) -> Iterator[tuple[int, list[np.ndarray]]]:
     """Yield the frame number and the planes of each picture for x264, starting with the primer.
 
-    Unmarked cells keep what was there before, which costs almost nothing. Frames that hardly change the
-    canvas are left out. The arrays that are yielded are reused.
+    Unmarked cells stay as they were, which costs almost nothing. Frames without marks are left out, and so
+    are those after the first that hardly change the canvas. The primer has the number of the first marked
+    frame, so that number comes twice. The arrays that are yielded are reused.
     """
     canvas = [plane.copy() for plane in primer]
     marked_frames = np.flatnonzero(marks.any(axis=(1, 2))).tolist()
@@ -273,7 +275,7 @@ def encode_patch(
 ) -> Patch:
     """Run x264 on the output of ``patch_pictures``, and return the patch without its primer.
 
-    Raises ``EarlyExitError`` once the patch is seen to become far larger than ``passthrough``, the
+    Raises ``EarlyExitError`` once the patch is forecast to be clearly larger than ``passthrough``, the
     camera's own packets for the chunk.
     """
     has_new_picture = np.zeros(len(marks), bool)
@@ -346,7 +348,10 @@ def _create_encoder(box: Region, qp: float, tuning: X264Tuning, gray: bool) -> a
 
 
 def _slice_header_field_lengths(sps: bytes) -> SliceFieldBits:
-    """Read from a sequence parameter set of x264's what a decoder needs to put the primer back."""
+    """Return the bit lengths of frame_num and pic_order_cnt_lsb, from a sequence parameter set of x264's.
+
+    A decoder needs them to write a slice header for the primer.
+    """
     bits = iter(f"{int.from_bytes(sps[4:12]):064b}")
 
     def read_exp_golomb() -> int:

@@ -1,11 +1,12 @@
 """Collect the camera's own packets for each chunk, so that they could be stored in place of our coding.
 
-That is called *passthrough*. The compression pipeline shows each chunk to ``PassthroughCollector``, and
-``selection.py`` later decides which way the chunk is stored.
+That is called *passthrough*. The compression pipeline shows each chunk to ``PassthroughCollector``, except
+with ``--motion off``. The chunk's encoder, or else ``selection.py``, later decides which way it is stored.
 
 A *run* is the part of one GOP that lies in one chunk. If a chunk starts in the middle of a GOP, its first
 run cannot be decoded without the GOP's earlier packets, the *lead-in*. The chunk before holds those if it
-is passthrough too. Otherwise they must be stored with this one, which makes it *standalone*.
+is passthrough too, and the run only counts them, as its ``preroll_packets``. Otherwise they must be stored
+with this chunk, which makes it *standalone*. A chunk that starts an open GOP may have a short lead-in too.
 """
 
 from collections.abc import Sequence
@@ -15,7 +16,8 @@ from ....base.h26x.packets import MAX_LEAD_IN_BYTES, CodedFrame, DecoderConfig, 
 from ...format.camera_packets import CameraRun, packets_of
 
 # The chunk's encoder verifies standalone packets by decoding them. So it is given them only if their
-# lead-in has at most this many times as many packets as the chunk itself.
+# lead-in has at most this many times as many packets as the chunk itself. Otherwise the chunk is encoded, and
+# ``selection.py`` can still choose the packets.
 _MAX_LEAD_IN_RATIO = 2
 
 
@@ -43,14 +45,14 @@ class PassthroughCandidate(NamedTuple):
 
     Attributes:
         runs: As they are stored after another passthrough chunk.
-        lead_in: The earlier packets that the first run needs. None if they were too large to keep.
+        lead_in: The earlier packets that the first run needs. None if they were too large to hold in memory.
     """
 
     runs: list[CameraRun]
     lead_in: list[NalUnits] | None
 
     def standalone_runs(self) -> list[CameraRun] | None:
-        """Return the runs with the lead-in put before the first, or None if that was not kept."""
+        """Return the runs with the lead-in put before the first, or None if there is no ``lead_in``."""
         if self.lead_in is None:
             return None
         first = self.runs[0]
@@ -82,7 +84,7 @@ class PassthroughCollector:
     def candidate_for(self, frames: Sequence[CodedFrame | None]) -> PassthroughCandidate | None:
         """Return the candidate for the next chunk, or None if a frame lacks packets or its GOP's start.
 
-        Nothing is decoded here. ``selection.py`` checks that the packets give the same frames.
+        Nothing is decoded here. ``selection.py`` checks later that the packets give the same frames.
         """
         runs: list[CameraRun] = []
         lead_in = None

@@ -1,16 +1,20 @@
 """Decide whether each chunk is stored as we encoded it, or as the camera's own packets (*passthrough*).
 
-The decision is made at two points:
+The decision can fall at three points. The first two are in ``encode_chunk``, which then returns
+``verified_passthrough_chunk``, or encodes the chunk after all if that gives None:
 
-- While x264 codes a chunk's objects, ``EarlyExitCheck`` gives our coding up if the camera's packets are seen
-  to be far smaller. The encoder then returns ``verified_passthrough_chunk``.
-- Afterwards, the compression pipeline hands every chunk in order to ``PassthroughSelector``, which writes
-  each in whichever form makes the file smaller, or as packets where ``--exact-events`` requires them.
+1. Before any encoding, if ``--exact-events`` requires the packets.
+2. While x264 codes the chunk's objects, if ``EarlyExitCheck`` forecasts 1.2 times the camera's bytes or more.
+3. Afterwards, in ``PassthroughSelector``, to which the compression pipeline hands every chunk in order. It
+   accepts the packets that the encoder returned, and any others that are required. It writes each other
+   chunk in whichever form makes the file smaller.
 
-Those choices depend on each other: our chunks share backgrounds, and the camera's share keyframes. So, as
-in a Viterbi search, the selector keeps the cheapest sequence of choices that ends in each kind, and writes
-a chunk once both agree on it, or too many are waiting. Packets are stored only if a decoder gives the very
-same frames from them.
+The selector's choices depend on each other: our chunks share backgrounds, and the camera's share keyframes.
+So, as in a Viterbi search, it tracks the cheapest sequence of choices that ends in each form, and writes a
+chunk once both agree on it, or too many are waiting.
+
+Packets are stored only if they decode to the very same frames. Otherwise our coding is, even where packets
+are required, and the pipeline warns of that. In the file, a passthrough chunk has ``ChunkKind.CAMERA``.
 """
 
 from collections import deque
@@ -51,7 +55,8 @@ class EarlyExitError(Exception):
 class EarlyExitCheck:
     """Forecasts the size of one *patch*, a box of the object layer, while x264 is still coding it.
 
-    ``marks`` is (T, rows, columns): the cells that the patch codes. Bytes are taken to follow their count.
+    ``marks`` is (T, rows, columns): the cells that the patch codes. Its bytes are taken to grow in proportion
+    to their count. Without ``passthrough``, the check never raises.
     """
 
     def __init__(self, passthrough: StandalonePassthrough | None, marks: np.ndarray) -> None:
@@ -59,7 +64,7 @@ class EarlyExitCheck:
         self._cumulative_cells = np.cumsum(marks.sum(axis=(1, 2)))
 
     def check(self, packet_sizes: list[int], picture_frames: list[int]) -> None:
-        """Raise ``EarlyExitError`` if this patch alone will be far larger than the camera's packets.
+        """Raise ``EarlyExitError`` if this patch alone is set to be clearly larger than the camera's packets.
 
         ``packet_sizes`` is what x264 has put out so far. ``picture_frames`` has the frame number of each
         picture that it was given.
@@ -99,7 +104,10 @@ class _NoNeighbours:
 
 
 class _UnwrittenNeighbours(NamedTuple):
-    """Gives ``CameraDecoder`` the packets before and after a chunk that is not yet in the file."""
+    """Gives ``CameraDecoder`` the packets before and after a chunk that is not yet in the file.
+
+    Those before it are the candidate's *lead-in*: the earlier packets of the GOP in which the chunk starts.
+    """
 
     candidate: PassthroughCandidate
     following: Iterator[NalUnits]
@@ -118,8 +126,8 @@ class ChunkAlternatives(NamedTuple):
     """The two ways in which one chunk could be stored.
 
     Attributes:
-        encoded: The encoder's result, with its sound and subtitles. If the encoder returned the packets,
-            this is itself a passthrough chunk, and is known to decode.
+        encoded: What ``encode_chunk`` returned, with the sound and subtitles added. It is usually our coding.
+            If it is already the camera's packets, they are known to decode, and there is no other way.
         background_chain: The stored backgrounds that ``encoded`` needs.
         passthrough: The camera's packets, if every frame has them.
         original_hash: The hash of the frames that those packets must decode to.
@@ -133,7 +141,10 @@ class ChunkAlternatives(NamedTuple):
     requires_passthrough: bool
 
     def passthrough_runs(self, follows_passthrough: bool) -> list[CameraRun] | None:
-        """Return the packets to store, if there are any. After a chunk of ours, they must stand alone."""
+        """Return the packets to store, or None if the chunk cannot be passthrough in this position.
+
+        Unless the chunk before is passthrough too, they must include the earlier packets of their first GOP.
+        """
         if not self.passthrough:
             return None
         return self.passthrough.runs if follows_passthrough else self.passthrough.standalone_runs()
@@ -241,7 +252,7 @@ class PassthroughSelector:
     def _can_write_oldest(self) -> bool:
         """Whether the paths agree on the oldest unwritten chunk, and it need wait no longer.
 
-        A passthrough chunk waits for the next chunk, with whose first packets it is decoded.
+        A passthrough chunk waits for the next chunk, whose first packets its trial decoding may read.
         """
         first_choices = {path.choices[:1] for path in self._paths}
         return first_choices == {(False,)} or (first_choices == {(True,)} and len(self._unwritten) > 1)
@@ -262,7 +273,7 @@ class PassthroughSelector:
     def _decodes_exactly(self, alternatives: ChunkAlternatives, runs: list[CameraRun]) -> bool:
         """Whether these packets give the chunk's original frames.
 
-        A stream may call a frame a keyframe, and yet need more than its packets from there on.
+        They may not, because a stream can flag a keyframe and still refer to pictures from before it.
         """
         assert alternatives.passthrough
         encoded = alternatives.encoded

@@ -2,8 +2,8 @@
 
 Low-rank terms, the object layer's marks, residual blocks and corrections are coded with it. Each ``code_``
 function both writes and reads, so the two directions cannot drift apart. When writing, it codes the value
-that it is passed and returns it. When reading, it returns the decoded value, and takes any that is not
-negative as a dummy. Its first two arguments are the fields of an ``ArithmeticCoder``.
+that it is passed and returns it. When reading, it returns the decoded value, and ignores the one that it is
+passed, which must still not be negative. Its first two arguments are the fields of an ``ArithmeticCoder``.
 
 A context is the adaptive probability of one kind of bit. The specification's ``bit``, ``counted``, ``raw``,
 ``choice`` and ``count`` are ``code_bit``, ``code_adaptive_bit``, ``code_bypass_bits``, ``code_unary`` and
@@ -68,12 +68,13 @@ class ArithmeticCoder(NamedTuple):
         return cls(_new_state(code, position=4, is_reading=True), np.frombuffer(data, np.uint8).copy())
 
     def finish(self) -> bytes:
-        """Return the written stream. One more byte suffices to end it, as a reader takes zeros after that."""
+        """Return the written stream, with one last byte that, followed by zeros, lies in the interval."""
         low = int(self.state[LOW])
         position = int(self.state[POSITION])
         if position > len(self.data):
             raise OverflowError("The coder's buffer was too small.")
-        return self.data[:position].tobytes() + bytes([-(-low >> 24)])
+        top_byte_rounded_up = -(-low >> 24)
+        return self.data[:position].tobytes() + bytes([top_byte_rounded_up])
 
     def check_overrun(self) -> None:
         """Raise DamagedFileError if a reader has gone too far past the end of its stream."""
@@ -126,6 +127,7 @@ def code_adaptive_bit(state: np.ndarray, data: np.ndarray, contexts: np.ndarray,
     uses = contexts[index] & _USE_MASK
     bit = code_bit(state, data, min(max(probability >> 6, _MIN_PROBABILITY), _MAX_PROBABILITY), bit)
 
+    # The target is 0 after a 0, and the largest 22-bit probability after a 1.
     probability += ((bit << _PROBABILITY_BITS) - bit - probability) * _ADAPTATION_RATE[uses] >> 16
     contexts[index] = probability << _USE_BITS | min(uses + 1, len(_ADAPTATION_RATE) - 1)
     return bit
@@ -151,7 +153,10 @@ def code_unary(state: np.ndarray, data: np.ndarray, contexts: np.ndarray, choice
 
 @kernel
 def code_exp_golomb(state: np.ndarray, data: np.ndarray, contexts: np.ndarray, value: int) -> int:
-    """Code a number below 2^len(contexts) - 1: the length of value + 1 in unary, then its lower bits."""
+    """Code a number below 2^len(contexts) - 1.
+
+    The count of the bits of value + 1 below its leading 1 is coded in unary. Those bits follow, in bypass.
+    """
     length = int64(0)
     while (value + 1) >> (length + 1):
         length += 1

@@ -1,13 +1,16 @@
 """The orthonormal bases in which factors are quantised, and the scan order of their coefficients.
 
-See docs/format.md, "Bases". A low-rank term is a picture times a temporal factor, and in a CP term that
-picture is a column times a row. A vector is any of those factors, or a residual block. Each is treated as a
-picture, with a single row if it has one dimension. Its role says what it is, and so which bases it may choose
-from. A basis cuts each axis into segments and takes the DCT of each. A lapped basis also overlaps the
-segments, which hides their boundaries.
+See docs/format.md, "Bases". The format calls whatever it transforms and quantises as a unit a *vector*, even
+if that is two-dimensional. It is a factor of a low-rank term, or the residual of one 16x16 cell (8x8 in
+chroma). All are handled here as H by W arrays, with H = 1 for those of one dimension.
 
-A vector's levels are its quantised coefficients, in scan order. ``entropy.py`` codes them, and ``synthesise``
-turns them back into samples.
+A vector's *role* says which of those it is, and so which bases it may choose from. A basis cuts each axis
+into segments and takes the DCT of each. A lapped basis also overlaps the segments, which hides their
+boundaries.
+
+A vector's *levels* are its quantised coefficients, in scan order. ``entropy.py`` codes them, and
+``synthesise`` turns them back into samples. The encoder does the forward transform itself, with the same
+matrices.
 """
 
 import functools
@@ -17,11 +20,11 @@ import numpy as np
 
 from ...base.jit import kernel, uint64
 
-# The roles of a vector. This one is a term's temporal factor.
+# The roles of a vector. A low-rank term is a picture times a temporal factor, and this role is that factor.
 ROLE_TEMPORAL = 0
-# The column or the row of a CP term.
+# The column or the row of a CP term, which is a term whose picture is a column times a row.
 ROLE_LINE = 1
-# The picture of a tile's term that is not CP, or a residual block.
+# The picture of a plane term, which is any other term of a tile. Also the residual of a cell.
 ROLE_PICTURE = 2
 # The picture of a term that covers a whole block of 256x256 luma samples, and not just one of its tiles.
 ROLE_SHARED = 3
@@ -37,8 +40,9 @@ class BasisShape(NamedTuple):
     lapped: bool = False
 
 
-# For each role, its bases.
+# For each role, its bases. A stream names a basis by its index here.
 BASES = (
+    # ROLE_TEMPORAL
     (
         BasisShape(1),
         BasisShape(4),
@@ -46,8 +50,11 @@ BASES = (
         BasisShape(32, lapped=True),
         BasisShape(WHOLE_AXIS),
     ),
+    # ROLE_LINE
     (BasisShape(1), BasisShape(4), BasisShape(WHOLE_AXIS)),
+    # ROLE_PICTURE
     (BasisShape(2), BasisShape(4), BasisShape(8), BasisShape(WHOLE_AXIS)),
+    # ROLE_SHARED
     (BasisShape(4), BasisShape(8), BasisShape(8, lapped=True), BasisShape(16, lapped=True)),
 )
 # The most bases that any role has.
@@ -88,7 +95,8 @@ class BasisFamily(NamedTuple):
         neighbours: (N, 12); the scan indices of earlier coefficients near each one. A coefficient's own index
             stands for a neighbour that does not exist.
         frequency: (N,); the sum of each coefficient's two frequencies.
-        neighbour_scale: (N,); 65536 over the count of the neighbours that exist, near ones counting double.
+        neighbour_scale: (N,); one over the count of the neighbours that exist, near ones counting double. It
+            is in fixed point, with 65536 for 1, and turns a sum over the neighbours into their mean.
     """
 
     role: int
@@ -121,7 +129,9 @@ def _dct(n: int, kind: int = 2) -> np.ndarray:
 def exact_transform_matrix(n: int, segment: int, lapped: bool) -> np.ndarray:
     """Return the float64 (n, n) transform of an axis, which takes the DCT of each segment.
 
-    If it is lapped, a rotation of the samples on both sides of each boundary comes before the DCT.
+    If it is lapped, an orthogonal pre-filter first mixes the samples on both sides of each boundary, as in
+    the time-domain lapped transform of Tran, Liang and Tu (2003). A butterfly splits them into their even and
+    odd parts about the boundary, the odd part is rotated, and a second butterfly joins the parts again.
     """
     matrix = np.zeros((n, n))
     for start in range(0, n, segment):
@@ -150,6 +160,7 @@ def transform_matrix(n: int, segment: int, lapped: bool) -> np.ndarray:
 
 def _scan_tables(height: int, width: int, segment: int) -> _ScanTables:
     """Order the coefficients by the sum of their frequencies, then the vertical one, then raster position."""
+    # u and v are a coefficient's vertical and horizontal frequency within its segment.
     u = np.arange(height)[:, None] % segment
     v = np.arange(width) % segment
     order = np.argsort((u + v) * segment + u, axis=None, kind="stable").astype(np.int32)
@@ -231,20 +242,20 @@ def synthesise(levels: np.ndarray, bases: BasisFamily, basis: int, scale: float,
     row_is_used = np.zeros(height, np.bool_)
     for i in range(len(order)):
         if levels[i] != 0:
-            u, v = divmod(order[i], width)
-            row_is_used[u] = True
+            row, column = divmod(order[i], width)
+            row_is_used[row] = True
             value = np.float32(levels[i] * scale)
-            for x in range(uint64(bases.support[basis, v, 0]), uint64(bases.support[basis, v, 1])):
-                rows[u, x] += value * horizontal[v, x]
+            for x in range(uint64(bases.support[basis, column, 0]), uint64(bases.support[basis, column, 1])):
+                rows[row, x] += value * horizontal[column, x]
 
     # The vertical pass skips the rows that stayed zero.
     for i in range(height * width):
         out[i] = 0
-    for u in range(height):
-        for y in range(height if row_is_used[u] else 0):
-            if vertical[u, y] != 0:
-                weight = vertical[u, y]
-                source = rows[u]
+    for row in range(height):
+        for y in range(height if row_is_used[row] else 0):
+            if vertical[row, y] != 0:
+                weight = vertical[row, y]
+                source = rows[row]
                 target = out[y * width :]
                 for x in range(width):
                     target[x] += weight * source[x]

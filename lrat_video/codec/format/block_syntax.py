@@ -6,9 +6,11 @@ have terms of their own. A tile's fineness says how much finer its quantiser ste
 
 A term (``terms.py``) is a picture times a temporal factor. In a CP term the picture is a column times a row,
 and in a plane term it is arbitrary. Each factor is a vector of levels, or quantised coefficients, which
-``entropy.py`` codes. The energy of each vector is passed on as a hint for coding the next.
+``entropy.py`` codes. A vector's energy, the sum of its squared levels, is passed on as a hint for coding the
+next vector of the same tile or the same shared term.
 
-The encoder calls ``write_block`` and the decoder ``read_block``. Both run the same ``BlockStream``.
+The encoder calls ``write_block`` and the decoder ``read_block``. Both run the same ``BlockStream``. A stored
+background has the same syntax, with one frame. So has a coarse chunk's quarter-size picture.
 """
 
 from collections import Counter
@@ -90,8 +92,8 @@ class BlockStream:
         frames: The length of every temporal factor.
         model: The entropy model. With ``trace_rows``, it records that many rows of training data.
         version: 1 for the syntax of format 1, whose tiles have no fineness. Later formats share that of 2.
-        tile_bytes: The bytes that each tile has taken so far, by its place in the block. Planes are not told
-            apart, so for those of luma, read it after the first plane.
+        tile_bytes: The bytes that each tile has taken so far, by its place in the block. Tiles of different
+            planes at the same place are added together, so read it before Cb is coded to get luma alone.
     """
 
     def __init__(self, coder: ArithmeticCoder, frames: int, version: int = 2, trace_rows: int = 0) -> None:
@@ -104,7 +106,8 @@ class BlockStream:
         self._contexts: dict[Any, np.ndarray] = {}
         # The history of levels for each (role, height, width).
         self._histories: dict[tuple[int, int, int], np.ndarray] = {}
-        # By the kind of choice, and then by the last choice of that kind, or MAX_BASES for a tile's first.
+        # The contexts for the choices of a tile's terms. They are indexed by the kind of choice, and then by
+        # the previous choice of that kind in the tile, or by MAX_BASES if there was none.
         self._mode_contexts = new_contexts(_CHOICE_KINDS, MAX_BASES + 1, MAX_BASES)
         # The sum of (area + frames) over the terms of the current plane so far, which the format limits.
         self._factor_samples = 0
@@ -146,7 +149,7 @@ class BlockStream:
         return self._histories[key]
 
     def _check_term_count(self, count: int, max_count: int, box: Region) -> None:
-        """Refuse ``count`` more terms over this box, before they are allocated, if they pass a limit."""
+        """Count these further terms over this box, and raise DamagedFileError if they exceed a limit."""
         self.coder.check_overrun()
         self._factor_samples += count * (box.width * box.height + self.frames)
         if count > max_count or self._factor_samples > limits.MAX_FACTOR_SAMPLES:
@@ -186,7 +189,7 @@ class BlockStream:
             for tile_box, tile in source.tiles.items()
             if box.x <= tile_box.x < box.x + box.width and box.y <= tile_box.y < box.y + box.height
         }
-        # A split that would give only one child is implied.
+        # If the box fits in the node's top left child, go down to that child without coding a flag.
         while side > limits.MIN_TILE_SIDE and max(box.width, box.height) <= side // 2:
             side //= 2
 
@@ -229,8 +232,9 @@ def _code_tile_terms(
 ) -> None:
     """Write a tile's terms, or read them into its zeroed arrays. ``histories`` goes with ``bases``.
 
-    Each choice is coded given the last of its kind in the tile, so a row's basis is coded given its column's.
-    It returns early if the stream is overrun, which the caller must check.
+    The context of each choice is the previous choice of its kind in the tile. A column and a row are of one
+    kind, so the context of a row's basis is its column's basis. The function returns early if it runs past
+    the end of the stream, which the caller must check.
     """
     previous = np.full(_CHOICE_KINDS, MAX_BASES, np.int64)
     hint = int64(0)

@@ -1,8 +1,10 @@
 """Pack and decode the camera's own H.264 or HEVC packets (docs/format.md, "The camera's packets").
 
-A passthrough chunk stores these packets unchanged, in place of any other layer. A background may also be one
-of the camera's keyframes. Chunks need not end where a group of pictures (GOP) does, so the packets are stored
-in runs: a run has the frames that one chunk holds of one GOP. A packet is the NAL units of one picture.
+A passthrough chunk stores these packets unchanged, in place of our own coding of its frames. A coarse chunk's
+background may also be one of the camera's keyframes. Chunks need not end where a group of pictures (GOP)
+does, so the packets are stored in runs: a run has the frames that one chunk holds of one GOP. A packet is the
+NAL units of one picture. A run that starts inside a GOP needs earlier packets to be decoded first: its
+preroll.
 
 ``decode/camera_decoder.py`` gathers the packets that a run needs from other chunks, and calls ``RunDecoder``.
 """
@@ -52,8 +54,8 @@ class CameraRun(NamedTuple):
         continues_gop: Whether the file's run before this is of the same GOP, so its decoder can carry on.
         preroll_packets: How many of the packets stored just before this run's are decoded first.
         packets: The run's own packets, in decoding order.
-        positions: For each frame, the position of its packet. The first packet decoded, preroll included,
-            has the position 0.
+        positions: For each frame in display order, the index of its packet in the preroll followed by
+            ``packets``. A packet that no frame points to is decoded but not shown.
     """
 
     coding: DecoderConfig
@@ -81,6 +83,7 @@ def _pack_run_fields(run: CameraRun) -> bytes:
     )
     codec_number = PASSTHROUGH_CODECS.index(run.coding.codec)
     counts = [run.preroll_packets, len(parameter_sets), len(run.packets), len(run.positions)]
+    # A position is stored as its difference from the one before, less 1, so packets in order give zeros.
     skips = [after - before - 1 for before, after in pairwise([run.preroll_packets - 1, *run.positions])]
     return (
         wire.pack_varints([codec_number, flags, *counts])
@@ -153,7 +156,7 @@ def nal_units_of(runs: Iterable[CameraRun]) -> list[bytes]:
 
 
 def needs_earlier_chunk(runs: Iterable[CameraRun]) -> bool:
-    """Whether one of a chunk's runs starts with packets that an earlier chunk holds."""
+    """Whether the preroll of one of a chunk's runs reaches back into an earlier chunk."""
     packets_before = 0
     for run in runs:
         if run.preroll_packets > packets_before:
@@ -165,9 +168,11 @@ def needs_earlier_chunk(runs: Iterable[CameraRun]) -> bool:
 class RunDecoder:
     """Decodes packets with FFmpeg, and yields each picture's position and its upright 8-bit planes.
 
-    Pictures come in display order, and their planes must be copied at once. A picture is skipped unless it
-    has the clip's size and a pixel format that fits it. So is a packet that does not decode, because those
-    that lead an open GOP lack their references.
+    A position is the index in ``packets`` of the picture's packet. Pictures come in display order, and their
+    planes must be copied at once. A picture is skipped unless it has the clip's size and a pixel format that
+    the format allows for the clip. A packet that does not decode is skipped too, without an error, because
+    the leading pictures of an open GOP lack their references. Blocks that the HEVC decoder leaves unwritten
+    are filled from the picture before.
 
     Attributes:
         met_damage: Whether there was a gap in H.264's frame numbers so far, or an HEVC picture with unwritten

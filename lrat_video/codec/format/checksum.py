@@ -1,7 +1,9 @@
 """The hash of a chunk's decoded samples, by which a wrong decode is detected.
 
-From format 2 on, the encoder stores it in the chunk, and the decoder compares it when it has decoded a chunk
-whole. A coarse chunk has a ``CoarseHash``, and any other the ``sample_hash`` of its frames.
+From format 2 on, the encoder stores it in the chunk. The decoder compares it only when it has decoded all of
+a chunk, and not just some frames or a region. A mismatch is an error, unless the chunk holds camera packets
+that show damage of their own. A coarse chunk has a ``CoarseHash``, and any other the ``sample_hash`` of its
+frames.
 """
 
 from collections.abc import Iterable
@@ -26,9 +28,9 @@ def sample_hash(planes: Iterable[np.ndarray]) -> int:
 class CoarseHash:
     """The hash of a coarse chunk, whose scene is coded at quarter size (docs/format.md, "Coarse chunks").
 
-    It covers the parts that the frames are made from, so that the encoder need not draw each at full size:
-    the quarter-size frames, the last frame's upsampled scene, and then the 16x16 cells that later layers
-    change.
+    So that the encoder need not draw every frame at full size, it covers the parts that the frames are made
+    from. Those are the quarter-size frames, the last frame's upsampled scene, and then the final samples of
+    the cells (16x16 in luma) that later layers change.
     """
 
     def __init__(self, quarter_planes: Iterable[np.ndarray], last_scene: Iterable[np.ndarray]) -> None:

@@ -4,9 +4,9 @@ This is the last step of decoding, unless the planes themselves are wanted. Repo
 on the frames of an input. There are two cases:
 
 - A video's planes go through the video's own matrix.
-- Planes that were made from RGB (the matrix ``RGB``) have OpenCV's grey as their luma. The way back keeps
-  that grey exactly, and gives up saturation where it must. So the errors that were measured on luma hold for
-  the grey of the RGB frames too.
+- Planes that were made from RGB (the matrix ``RGB``) have OpenCV's grey as their luma. They are converted
+  back to RGB with exactly that grey. Where no such RGB is in range, the pixel's saturation is lowered until
+  one is. So the errors that were measured on luma hold for the grey of the RGB frames too.
 
 Below, ``cb`` and ``cr`` are chroma upsampled to full size, in sixteenths of a level and centred on zero.
 """
@@ -130,12 +130,15 @@ def _convert_by_matrix(
 def _upsample_chroma_row(
     chroma: np.ndarray, y: int, first_column: int, blend: np.ndarray, out: np.ndarray
 ) -> None:
-    """Write the cb or cr of full-size row y, from a chroma column on, by bilinear weights of 3 and 1.
+    """Upsample a chroma plane's part of luma row y into ``out``, starting at chroma column ``first_column``.
+
+    The filter is bilinear: in each direction, the nearer sample has the weight 3 and the farther one 1.
 
     ``blend`` is scratch space for the vertical pass. It has a sample for each chroma column, and one more at
     each end. ``out`` has two for each column. Both are int16.
     """
     near = chroma[y >> 1]
+    # The farther chroma row is the one above for an even y, and the one below for an odd y.
     far = chroma[min(max((y >> 1) + 2 * (y & 1) - 1, 0), len(chroma) - 1)]
     count = len(blend) - 2
     left = max(first_column - 1, 0)
@@ -177,7 +180,8 @@ def _convert_keeping_grey(
     chroma = np.empty((2, 2 * chroma_columns), np.int16)
     cb = chroma[0, x & 1 :]
     cr = chroma[1, x & 1 :]
-    # A byte for each pixel of a row says whether its green is out of range. As words, eight test at once.
+    # A byte for each pixel of a row says whether its green is out of range. The bytes are also viewed as
+    # 64-bit words, so that eight can be tested at once.
     flag_words = np.zeros(-(-width // 8), np.uint64)
     out_of_range = flag_words.view(np.uint8)
     pending = np.empty((4, _DESATURATION_BATCH + width), np.int32)
@@ -197,7 +201,8 @@ def _convert_keeping_grey(
 
         for word in range(len(flag_words)):
             if flag_words[word]:
-                # Every pixel is written to the next slot, but only a flagged one keeps it.
+                # To avoid a branch, every pixel is written to the next slot. The count moves on only after a
+                # flagged one, so the others are overwritten.
                 for i in range(uint64(8 * word), uint64(min(8 * word + 8, width))):
                     slot = uint64(pending_count)
                     pending[_LUMA_ROW, slot] = source[i]
@@ -212,9 +217,10 @@ def _convert_keeping_grey(
 
 @inner_kernel
 def _desaturate(pixels: np.ndarray, count: int, out: np.ndarray) -> None:
-    """Rewrite ``count`` gathered pixels with the most sixteenths of their chroma that leave green in range.
+    """Convert ``count`` gathered pixels again, with their chroma scaled down until green is in range.
 
-    ``out`` is uint8 (3, H * W). Black and white areas hold many such pixels, so they are done side by side.
+    The scales 0/16 to 15/16 are all tried, and the largest that works is used. ``out`` is uint8 (3, H * W).
+    Black and white areas hold many such pixels, so the inner loop runs over pixels, where it vectorises.
     """
     luma = pixels[_LUMA_ROW]
     cb = pixels[_CB_ROW]

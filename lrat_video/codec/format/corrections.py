@@ -1,11 +1,14 @@
 """The correction layer, which holds every luma sample within a stated error (docs/format.md, "Corrections").
 
-It is the last layer of a chunk, and is there if a largest error was asked for and the other layers miss it.
-The tolerance is that error in levels of the stored luma. Each block of 256x256 samples has its own stream.
+It is the last layer of a chunk, and is there only if ``--max-error`` was given and the other layers exceed
+it. Coarse and passthrough chunks never have it. The tolerance is that error in levels of the stored luma,
+which may have the limited range. Each block of 256x256 samples has its own stream.
 
-A correction is a whole number of steps of (2 x tolerance + 1) levels, as in near-lossless JPEG-LS. A flag
-says whether a row is busy: whether it has any. In a busy row, each is predicted from ten corrections near it,
-in this frame and the last, by a normalised LMS filter that learns as it goes, and the residual is coded.
+A correction is a whole number of steps of (2 x tolerance + 1) levels, as in near-lossless JPEG-LS. A row that
+has any non-zero correction is called busy, and a flag for each row says whether it is. In a busy row, each
+sample's correction is predicted from ten corrections near it, in this frame and the one before, by a
+normalised LMS filter that learns as it goes. The residual, which is the correction less that prediction, is
+coded.
 """
 
 from typing import NamedTuple
@@ -37,7 +40,8 @@ _MAX_WEIGHT = 131072
 # Added to the energy of the taps, by which each update of the weights is divided.
 _ENERGY_FLOOR = 16
 
-# The lean says which way the prediction was rounded, in five classes from 0 to 4. Class 2 is hardly at all.
+# The lean is the exact prediction less the rounded one, in five classes: from 0 for about -1/2 to 4 for about
+# +1/2. It tells which sign of residual is likelier. Class 2 is for about zero.
 _LEAN_CLASSES = 5
 _NO_LEAN = 2
 # 2.5 in fixed point, which moves the rounding error times five into the range of those classes.
@@ -56,7 +60,7 @@ _ACTIVITY_CLASS = np.searchsorted(_ACTIVITY_EDGES, np.arange(_MAX_ACTIVITY + 1),
 # Residuals are coded in unary up to this size. What they have beyond it follows in Exp-Golomb.
 _MAX_UNARY_SIZE = 12
 _ESCAPE_CONTEXTS = 9
-# Whether a row is busy is coded by whether the row above is, and the same row of the frame before.
+# The context of a row's flag is the flag of the row above, and that of the same row in the frame before.
 _BUSY_ROW_CONTEXTS = 4
 
 

@@ -1,9 +1,9 @@
 """The deblocking filter, which spreads a small jump between two flat areas over the samples on both sides.
 
 See docs/format.md, "Deblocking filter". It hides the seams between the tiles of the low-rank layer, and runs
-after that is added and before the object layer is pasted. In a coarse chunk, that is at quarter size. It
-looks at the edges of a fixed grid, wherever the tiles really end. A jump is left alone if it is large, or no
-more than one level, or has rough samples beside it.
+after that is added and before the object layer is pasted. In a coarse chunk, it runs on the quarter-size
+frames. Stored backgrounds are not filtered. It looks at the edges of a fixed grid, wherever the tiles really
+end. A jump is left alone if it is large, or no more than one grey level, or has rough samples beside it.
 """
 
 import functools
@@ -23,7 +23,7 @@ DEBLOCK_MARGIN = 2 * DEBLOCK_REACH
 
 # The frames that a worker filters in one task.
 _FRAMES_PER_TASK = 16
-# The size of a jump is measured in sixths of a level.
+# Below, a "size" is the signed height of a jump, in sixths of a grey level.
 _SIZE_PER_LEVEL = 6
 _MAX_SIZE = _SIZE_PER_LEVEL * 255
 # How many samples on each side of an edge are read to measure its jump.
@@ -31,7 +31,8 @@ _MEASURED_SAMPLES = 4
 # Samples are prefetched this many rows ahead, one cache line at a time.
 _PREFETCH_ROWS = 8
 _CACHE_LINE_BYTES = 64
-# Less than a half, by less than the 1/192 that separates two exact changes.
+# Added in place of 0.5 when rounding, so that exact halves go toward zero. Unrounded changes are multiples of
+# 1/192, so no other value is affected.
 _ALMOST_HALF = 0.4975
 
 
@@ -57,9 +58,11 @@ def deblock(
 
 @functools.cache
 def _change_table(reach: int) -> np.ndarray:
-    """Return what is added to the 2 x reach samples across an edge, in a row for each size from -_MAX_SIZE.
+    """Return what is added to each of the 2 x reach samples across an edge, in the row size + _MAX_SIZE.
 
-    The changes fall linearly with the distance from the edge, so the jump becomes a ramp.
+    The changes fall linearly with the distance from the edge, so the jump becomes a ramp. Before the edge,
+    each is size / 6 x (reach - distance - 1/2) / (2 x reach), rounded with halves toward zero. After the
+    edge, they are mirrored and negated.
     """
     size, distance = np.ogrid[-_MAX_SIZE : _MAX_SIZE + 1, :reach]
     half = np.sign(size) * ((abs(size) * (2 * (reach - distance) - 1) + 12 * reach - 1) // (24 * reach))
@@ -77,6 +80,7 @@ def _filter_frames(
     top = area[1]
     right = min(area[0] + area[2], width)
     bottom = min(area[1] + area[3], height)
+    # The grid lines in the area, but for the picture's border and any line within ``reach`` of its far side.
     edge_columns = range(max(grid, -(-left // grid) * grid), min(right, width - reach + 1), grid)
     edge_rows = range(max(grid, -(-top // grid) * grid), min(bottom, height - reach + 1), grid)
     sizes = np.empty(width, np.int16)

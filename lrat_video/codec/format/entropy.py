@@ -8,10 +8,13 @@ Levels come from trellis-coded quantisation. The trellis has eight states. An ev
 levels, and an odd state the odd ones and zero. What is sent is a level's index, (|level| + odd) // 2, and
 the parity of that picks the next state.
 
-An index is sent as binary decisions up a ladder of rungs: does it lie above this rung? After one that is not
-zero come its sign, and whether the vector ends there. A small integer network with one hidden layer turns
-what is known near the coefficient into the probability of each decision. Its starting weights are part of the
-format, and its output layer goes on learning. In a long run of zeros, one adaptive bit stands in for it.
+Indices are grouped into ranges, the rungs of a ladder. An index is sent as a series of binary decisions, each
+of which says whether it lies above the current rung, and then as its offset within its rung. A non-zero index
+is followed by its sign, and by a flag for whether all later levels are zero.
+
+A small integer network with one hidden layer gives the probability of each decision and flag, from the levels
+already coded nearby. Its starting weights are part of the format, and its output layer goes on learning. In a
+long run of zeros, the network is skipped, and one adaptive bit says whether the run goes on.
 """
 
 import functools
@@ -46,7 +49,8 @@ BASIS_CLASSES = len(BASES) * MAX_BASES
 WEIGHTS_FILE = Path(__file__).with_name("weights.npy")
 WEIGHTS_SHA256 = "e422baf18ec8a17d28e61064dc56eb2facd63cded05adb5091b47a9ff08bb72a"
 
-# Indices up to this one have a rung each. Each rung above holds twice as many as the last.
+# Indices up to this one have a rung each. Each rung above holds twice as many as the one below it: 5 and 6,
+# then 7 to 10, and so on.
 _LAST_SINGLE_RUNG = 4
 _TOP_RUNG = 31
 # Levels count as no larger than this in the network's inputs and in a vector's energy.
@@ -54,7 +58,8 @@ _MAX_KNOWN_LEVEL = 32767
 
 # The network is bypassed after this many zeros, where all neighbours are zero too.
 _MIN_ZERO_RUN = 16
-# The quick mean of past magnitudes there must also be below this many sixteenths.
+# Earlier vectors must also have been near zero at this coefficient: their quick mean (see _QUICK_MEAN) must
+# be below this many sixteenths.
 _QUIET_MAGNITUDE = 4
 # The bit that is sent there has a context for each of 16 classes of run length, in even and in odd states.
 _MAX_RUN_CLASS = 15
@@ -82,8 +87,9 @@ _LOGISTIC_TABLE = np.clip(
     np.rint(65536 / (1 + np.exp(-np.arange(-_LOGIT_LIMIT, _LOGIT_LIMIT) / 64))), 4, 65532
 ).astype(np.int32)
 
-# The rows of a level history. At each coefficient, they have a quick mean of the magnitudes in past vectors,
-# in 16ths; a slow mean, in 64ths; and the level in the last vector.
+# The rows of a level history, which sums up the earlier vectors of one basis. At each coefficient, they have
+# a quickly adapting mean of the magnitudes, in 16ths; a slowly adapting one, in 64ths; and the level in the
+# last vector.
 _QUICK_MEAN = 0
 _SLOW_MEAN = 1
 _LAST_LEVEL = 2
@@ -245,7 +251,8 @@ def code_vector(
         for slot in range(NEAR_NEIGHBOUR_COUNT, NEIGHBOUR_COUNT):
             far += abs(known[neighbours[i, slot]])
 
-        # Amid zeros, one bit says that this is another (rung -1), or else that the ladder starts at rung 1.
+        # In a long run of zeros, one bit says whether this index is zero too. If so, ``rung`` becomes -1, and
+        # nothing more is coded. If not, the ladder starts at rung 1.
         rung = 0
         if zero_run >= _MIN_ZERO_RUN and near + far == 0 and quick_mean[i] < _QUIET_MAGNITUDE:
             context = min(_log(zero_run) >> 4, _MAX_RUN_CLASS) * 2 + odd

@@ -1,9 +1,10 @@
 """How a picture divides into planes, blocks, tiles and cells. The encoder and the decoder share this.
 
 A picture has a luma plane and, unless it is grey, Cb and Cr planes of half its width and height. A block is
-256x256 luma samples with streams of its own, and a tile is a leaf of a block's quadtree. A cell is 16x16, and
-the object layer takes or leaves it. All these grids start at the top left corner, and are cut short at the
-right and the bottom. Helpers to allocate planes, and to grow and compare regions, are here too.
+256x256 luma samples with streams of its own, and a tile is a leaf of a block's quadtree. A cell is 16x16 luma
+or 8x8 chroma samples, and is the unit that the object layer replaces or a residual block corrects. All these
+grids start at the top left corner, and are cut short at the right and the bottom. Helpers to allocate planes,
+and to grow and compare regions, are here too.
 """
 
 from dataclasses import replace
@@ -79,7 +80,7 @@ def regions_overlap(a: Region, b: Region) -> bool:
 
 
 def with_margin(region: Region, margin: int) -> Region:
-    """Return the region grown on every side. It stops at the top and left, but may pass the other edges."""
+    """Return the region grown on every side. It is cut at x = 0 and y = 0, but not at the right or bottom."""
     x = max(region.x - margin, 0)
     y = max(region.y - margin, 0)
     return Region(x, y, region.x + region.width + margin - x, region.y + region.height + margin - y)

@@ -1,9 +1,12 @@
 """Pack and decode the H.264 streams that the encoder makes for moving objects.
 
 The object layer (``patches.py``) and format 1's motion layer (``motion_v1.py``) store their NAL units in the
-same way: see docs/format.md, "Motion layer". A patch is one stream of the object layer. Its first picture,
-the primer, is not stored. The decoder takes it from the layers below, and ``primer_units`` writes it as
-H.264, to be spliced into the stream.
+same way: see docs/format.md, "Motion layer". The camera's own packets are stored differently, by
+``camera_packets.py``.
+
+A patch is one stream of the object layer. Its first picture, the primer, is not stored. The decoder takes
+that picture from the decoded scene, and ``primer_units`` writes it as H.264, to be spliced into the stream. A
+motion layer has no primer.
 """
 
 import re
@@ -19,10 +22,10 @@ from .limits import MAX_SECTION_BYTES
 
 # What goes before each NAL unit in an Annex B stream.
 START_CODE = b"\0\0\1"
-# Before a unit for each picture, a stream has its sequence and picture parameter sets.
+# A stream starts with its sequence and picture parameter sets. One NAL unit for each picture follows.
 PARAMETER_SET_COUNT = 2
 
-# The first so many bytes of NAL units are much alike, so they are gathered and deflated.
+# A NAL unit's head is its first so many bytes. Heads are much alike, so they are gathered and deflated.
 _HEAD_BYTES = 7
 # Samples by which a coded picture may be wider and higher than the picture that is expected.
 _MAX_PADDING = 128
@@ -57,7 +60,10 @@ def pack_units(side_data: bytes, units: list[bytes]) -> bytes:
 
 
 def unpack_units(data: bytes, side_bytes: int, frames: int) -> tuple[bytes, list[bytes]]:
-    """Return the ``side_bytes`` of side data and the NAL units that ``pack_units`` stored for a chunk."""
+    """Return the side data, which is ``side_bytes`` long, and the NAL units that ``pack_units`` stored.
+
+    ``frames`` is the length of the chunk, which limits the count of units.
+    """
     reader = wire.FieldReader(data)
     max_units = frames + PARAMETER_SET_COUNT
     side = reader.read_deflated(side_bytes + wire.MAX_VARINT_BYTES * (max_units + 1))
@@ -132,6 +138,7 @@ def primer_units(planes: Sequence[np.ndarray], frame_num_bits: int, order_bits: 
 
     bits = _BITS_BEFORE_FRAME_NUM + "0" * frame_num_bits + _IDR_PIC_ID_BITS
     bits += "0" * order_bits + _BITS_AFTER_PICTURE_ORDER
-    header = (int(bits, 2) << -len(bits) % 8).to_bytes(-(-len(bits) // 8))
+    padding_bits = -len(bits) % 8
+    header = (int(bits, 2) << padding_bits).to_bytes((len(bits) + padding_bits) // 8)
     body = header + macroblocks + _TRAILING_BITS
     return [_PRIMER_PPS, _IDR_NAL_HEADER + _NEEDS_ESCAPE.sub(b"\0\0\3", body)]

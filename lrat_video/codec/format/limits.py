@@ -20,6 +20,8 @@ MAX_QUANTISER_STEP = 2.0**13
 # The highest fineness of a tile. Every two units of it halve the tile's quantiser step.
 MAX_FINENESS = 15
 
+# Each constant from here on is the maximum of what its comment names.
+
 # A picture's width or height, in luma samples.
 MAX_SIDE = 16384
 # Frames in a file.
@@ -38,7 +40,7 @@ MAX_SHARED_TERMS = 32
 MAX_FACTOR_SAMPLES = 1 << 26
 # Patches in the object layer of a chunk. Each is a box of 16x16 cells with its own H.264 stream.
 MAX_PATCHES = 256
-# The area of the boxes of all patches in a chunk, in pictures.
+# The total area of the boxes of a chunk's patches, as a multiple of the picture's area. Boxes may overlap.
 MAX_PATCH_COVERAGE = 4
 # The length of a background chain: a background, its parent, and so on.
 MAX_BACKGROUND_CHAIN = 32
@@ -46,7 +48,8 @@ MAX_BACKGROUND_CHAIN = 32
 MAX_TIME = 1 << 62
 # A frame's duration or the gap to the next frame, in ticks. It also bounds the times of sound and subtitles.
 MAX_DURATION = 1 << 48
-# Either part of a tick or of the pixel aspect. It also bounds a sound or subtitle packet's size and duration.
+# The numerator or denominator of a tick's length in seconds, or of the pixel aspect. It also bounds a sound
+# or subtitle packet's size and duration.
 MAX_RATIO = (1 << 31) - 1
 
 

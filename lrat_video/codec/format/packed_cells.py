@@ -1,8 +1,9 @@
 """Copy scattered cells out of a plane into one uint8 array of shape (count, side, side).
 
-A cell is 16x16 luma or 8x8 chroma samples. ``positions`` is (count, 3): the frame, row and column of each,
-counted in cells. Two helpers tell which of them reach past the plane's edge. The hash of a coarse chunk (one
-whose scene is coded at quarter size) covers cells in this form, and its encoder works on them so.
+A cell is 16x16 luma or 8x8 chroma samples. ``positions`` is (count, 3): each cell's frame, and its row and
+column in the grid of cells. Two helpers tell which of them reach past the plane's edge. The hash of a coarse
+chunk (one whose scene is coded at quarter size) covers cells in this form, and the coarse encoder holds the
+cells that it changes in this form too.
 """
 
 import numpy as np

@@ -1,9 +1,9 @@
 """The object layer, which holds what moves as small H.264 streams (docs/format.md, "Object layer").
 
 A patch is a box of 16x16 cells with a stream of its own. Its marks say which of its cells replace the scene
-in each frame. The scene is the background plus the low-rank layer. The stream's first picture, the primer, is
-not stored: the encoder and the decoder both rebuild it from the scene, so the stream pays only for what
-differs from that.
+in each frame. The scene is the background plus the low-rank layer. In a coarse chunk, that layer is upsampled
+first. The stream's first picture, the primer, is not stored: the encoder and the decoder both rebuild it from
+the scene, so the stream pays only for what differs from that.
 
 This module packs and parses the layer, builds primers, and decodes a patch. ``encode/objects/`` makes the
 patches. The decoder pastes them after the deblocking filter, and before the residual blocks.
@@ -22,11 +22,12 @@ from . import h264, limits, wire
 from .arithmetic import MAX_OVERRUN_BYTES, POSITION, ArithmeticCoder, code_adaptive_bit, new_contexts
 from .grids import cell_grid_shape, cell_side, pixel_mask
 
-# Each frame has two flags. Contexts 0 and 1 are for whether its marks changed, by whether the last frame's
-# did. The other four are for whether it has a new picture, by that flag of the last two frames.
+# Each frame has two flags. One says whether its marks changed, and has context 0 or 1: the same flag of the
+# frame before. The other says whether it has a new picture, and has one of the four contexts from 2 on,
+# chosen by the same flag of the two frames before.
 _FLAG_CONTEXTS = 6
 _FIRST_NEW_PICTURE_CONTEXT = 2
-# A mark is coded by nine marks around it.
+# The context of a mark is made of nine marks that are already known, near it in space and time.
 _MARK_CONTEXTS = 1 << 9
 # A writer's buffer has this many bytes for each mark and frame, and some spare ones.
 _BUFFER_BYTES_PER_FLAG = 2
@@ -49,7 +50,7 @@ class Patch(NamedTuple):
     Attributes:
         cell_box: Its place in the picture, counted in cells.
         marks: bool (frames, rows, columns); true where the patch replaces the scene.
-        has_new_picture: For each frame, whether the stream has a new picture. Otherwise the last one stands.
+        has_new_picture: For each frame, whether the stream has a new picture. If not, the last is reused.
         primer_bits: What a decoder must know to write a slice header for the primer.
         units: The stream's two parameter sets, and then a NAL unit for each picture but the primer.
     """
@@ -73,7 +74,7 @@ class Patch(NamedTuple):
     def decode_pictures(
         self, span: range, primer: Sequence[np.ndarray]
     ) -> Iterator[tuple[int, list[np.ndarray]]]:
-        """Yield the number and the box's planes for each frame of ``span`` that has marks.
+        """For each frame of ``span`` that has marks, yield its number in the chunk and the patch's planes.
 
         ``primer`` is the result of ``primer_picture`` for this patch. The planes' rows may be padded.
         """
@@ -103,8 +104,8 @@ class Patch(NamedTuple):
 def primer_picture(scene: Sequence[np.ndarray], cell_box: Region, marks: np.ndarray) -> list[np.ndarray]:
     """Return the planes of a patch's first picture, from the (H, W) planes of a frame's scene.
 
-    ``scene`` must be that of ``primer_frame``, without the deblocking filter. The result shows it in and
-    beside the cells that are ever marked, and is grey elsewhere.
+    ``scene`` must be that of ``primer_frame``, without the deblocking filter. The result has the scene in
+    each cell that is marked in any frame, and in that cell's eight neighbours. It is mid-grey elsewhere.
     """
     is_far = cv2.dilate(marks.any(axis=0).view(np.uint8), np.ones((3, 3))) == 0
     primer = []
@@ -214,7 +215,7 @@ def _code_marks(
 ) -> None:
     """Write one patch's ``marks`` and ``has_new_picture``, or read into them.
 
-    A frame whose marks are those of the frame before says only that.
+    If a frame has the same marks as the frame before, one flag says so, and they are not coded again.
     """
     frames, rows, columns = marks.shape
     # The latest marks, and those before they last changed. A border of zeros puts cell (0, 0) at [1, 1].
@@ -231,7 +232,7 @@ def _code_marks(
         has_new_picture[t] = bit
         recent_pictures = (2 * recent_pictures + bit) & 3
 
-        # Only a writer's ``differs`` means anything. The context is the same flag of the frame before.
+        # A reader ignores ``differs``. The context is the same flag of the frame before.
         differs = int64(0)
         for y in range(rows):
             for x in range(columns):

@@ -1,6 +1,7 @@
 """Residual blocks: a small picture added to one cell of one frame, where the other layers fall short.
 
-See docs/format.md, "Residual blocks". A cell is 16x16 luma or 8x8 chroma samples. The encoder chooses the
+See docs/format.md, "Residual blocks". A cell is 16x16 luma or 8x8 chroma samples. In this module, "block"
+always means a residual block, and never the format's square of 256x256 samples. The encoder chooses the
 blocks, and this module writes, reads and adds them: after the object layer, and before the corrections.
 
 A chunk has one stream for all its planes. Each block has a header of its position, its basis and its
@@ -35,7 +36,8 @@ HEADER_POSITION = 0
 HEADER_BASIS = 1
 HEADER_STEP = 2
 _HEADER_COLUMNS = 3
-# A position and a step are coded against those of the header before. This stands before a plane's first.
+# A position and a step are coded against those of the header before. A plane's first block is coded against
+# this header.
 _INITIAL_HEADER = -1, 0, 40
 
 # The rows of a stream's contexts, one for each syntax element, and the contexts in each row.
@@ -51,7 +53,7 @@ _READ_BATCH = 4096
 # A writer's buffer has this many bytes for each level, and some spare ones.
 _BUFFER_BYTES_PER_LEVEL = 8
 _BUFFER_SPARE_BYTES = 64
-# A change to a sample is clamped to this many levels before it is rounded. More would be clipped anyway.
+# A change to a sample is clamped to this many grey levels before it is rounded. More would be clipped anyway.
 _MAX_CHANGE = 256
 
 
@@ -150,7 +152,7 @@ def _code_blocks(
     headers: np.ndarray,
     levels: np.ndarray,
 ) -> None:
-    """Code each block's header, then its levels. ``last_header`` is the one before, and is kept current."""
+    """Code each block's header, then its levels. ``last_header`` is the previous header, and is updated."""
     state = coder.state
     data = coder.data
     for i in range(len(headers)):

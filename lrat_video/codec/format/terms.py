@@ -1,8 +1,9 @@
 """The low-rank terms of one plane of one block, and how they become samples.
 
 See docs/format.md, "Low-rank layer" and "Samples". A block is 256x256 luma samples. In each of its planes (Y,
-Cb and Cr), a sum of terms is added to the stored background, or to mid-grey. A term is a picture times a
-temporal factor, which has a value for each frame. There are three kinds:
+Cb and Cr), a sum of terms is added to a base picture. That is the stored background, downsampled 4x in a
+coarse chunk, or else mid-grey. A term is a picture times a temporal factor, which has a value for each frame.
+There are three kinds:
 
 - A shared term covers the whole block. One whose temporal factor is constant holds what stands still.
 - A plane term covers one tile, a leaf of the block's quadtree. It is so called because its picture is any 2-D
@@ -47,7 +48,7 @@ _MODE_COLUMNS = 4
 
 # A block is drawn in strips of this many rows. No tile starts inside a strip.
 _STRIP_ROWS = MIN_TILE_SIDE
-# A change to a sample is clamped to this many levels before it is rounded. More would be clipped anyway.
+# A change to a sample is clamped to this many grey levels before it is rounded. More would be clipped anyway.
 _MAX_CHANGE = np.float32(256)
 # Samples are prefetched one cache line at a time.
 _CACHE_LINE_BYTES = 64
@@ -227,6 +228,7 @@ def add_plane_terms(
     ``pixels`` is uint8 (T, H, W), and holds the frames ``span`` of a chunk of ``frames`` frames.
     """
     whole_block = Region(0, 0, box.width, box.height)
+    # A group is a box and the count of the terms that cover it: a shared term alone, or a tile's terms.
     groups = []
     pictures = []
     temporal = []
@@ -251,10 +253,10 @@ def add_plane_terms(
 def fold_static_terms(
     plane: PlaneTerms, box: Region, step: float, frames: int, base: np.ndarray
 ) -> PlaneTerms:
-    """Return the terms that must still be drawn in each frame.
+    """Draw a block's terms once into ``base`` if none changes over time, and return those left to draw.
 
-    If all are constant shared terms, they are added in place to the uint8 (H, W) ``base``, and none remain.
-    Otherwise nothing is added, and all remain.
+    If all are shared terms with a constant temporal factor, they are added in place to the uint8 (H, W)
+    ``base``, and an empty plane is returned. Otherwise nothing is added, and ``plane`` is returned as it is.
     """
     if plane.tiles or any(term.temporal_levels is not None for term in plane.shared):
         return plane
@@ -306,7 +308,7 @@ def _add_products(
             offset = offset + rank * w * h
 
         for t in range(len(weights)):
-            # Ask for the same strip of the next frame.
+            # Prefetch the same strip of the next frame.
             for ahead in range(top + y, top + y + _STRIP_ROWS):
                 for x in range(box[0], box[0] + box[2] + _CACHE_LINE_BYTES - 1, _CACHE_LINE_BYTES):
                     prefetch(pixels, ((t + 1) * pixels.shape[1] + ahead) * pixels.shape[2] + x)

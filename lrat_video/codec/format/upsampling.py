@@ -23,15 +23,16 @@ from ...base.simd import (
     store_lanes,
 )
 
-# The filter's taps, out of 256, with a row for each phase: each of the four samples that a small one becomes.
-# The mean of those four is the small sample, so but for rounding and clipping, 4x4 means are kept.
+# The filter's taps, out of 256. Along an axis, each small sample becomes four full-size ones, its phases, and
+# each phase has a row here. The mean of the four is the small sample, so downsampling the result gives
+# ``small`` again, apart from rounding and clipping.
 UPSAMPLING_TAPS = np.array(
     [[-19, 93, 224, -52, 10], [-1, 4, 288, -45, 10], [10, -45, 288, 4, -1], [10, -52, 224, 93, -19]], np.int32
 )
 # How far the filter reaches to each side, in full-size samples.
 UPSAMPLING_REACH = 8
 
-# The same in small samples, to one side and to both together.
+# The filter's reach in small samples: to one side, and to both sides together.
 _RADIUS = 2
 _BORDER = 4
 # Rows that were upsampled across wait in a ring, which is indexed with this mask.
@@ -41,7 +42,8 @@ _RING_MASK = 7
 # samples and the taps are scaled up by these factors, whose product is 256.
 _SAMPLE_GAIN = 4
 _TAP_GAIN = 64
-# Sixteenths added before the vertical pass is rounded down: a half, and 2 for what its five shifts drop.
+# Sixteenths of a level that are added before the vertical pass is rounded down: 8 to round to nearest, and 2
+# to make up for its five products, each of which was rounded down.
 _VERTICAL_ROUNDING = 10
 
 

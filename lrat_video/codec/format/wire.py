@@ -3,8 +3,8 @@
 See the table of types in docs/format.md, "Container", where a varint is a ``number``. The container and the
 layers build their payloads with the ``pack_`` functions, and parse them with ``FieldReader``. A file is not
 trusted, so single numbers and lengths are read against a limit. Arrays of varints and the values in JSON are
-left to the caller to check. The message of a DamagedFileError is a clause, which ``Container.damage_error``
-puts after the file's name.
+left to the caller to check. The message of a DamagedFileError raised here is only part of a sentence, which
+``Container.damage_error`` puts after the file's name.
 """
 
 import json
@@ -141,7 +141,10 @@ def pack_json(value: Any) -> bytes:
 
 
 def unpack_json(data: bytes | None) -> Any:
-    """Return the value that ``pack_json`` stored, or {} for no data. Call it in ``json_errors_as_damage``."""
+    """Return the value that ``pack_json`` stored, or {} for no data.
+
+    Call it inside ``with json_errors_as_damage()``, since malformed JSON raises other errors here.
+    """
     return json.loads(FieldReader(data).read_deflated(_MAX_JSON_BYTES).data) if data else {}
 
 

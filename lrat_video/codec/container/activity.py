@@ -1,9 +1,10 @@
 """The payload of the ACTV section: the activity index, which search reads in place of the frames.
 
 See docs/format.md, "ACTV". The index has tracks of boxes around what moves. A track is a list of keys, each a
-frame and a box, between which its box moves evenly. Time keys give the time of any frame in the same way.
-From format 3, each key may also have a shape, the parts of its box that are filled, and each track the object
-that it belongs to. ``base/activity.py`` defines the record. Reading it needs no compiled code.
+frame and a box, between which its box moves evenly. A time key is a frame and its time, and the times of
+other frames are interpolated too. From format 3, each key may also have a shape: a mask of the parts of its
+box that are filled. Each track then has an object id, which is the number of the first track of the same
+object. ``base/activity.py`` defines the record. This module does not import Numba.
 """
 
 import numpy as np
@@ -34,7 +35,7 @@ def pack_activity(activity: Activity) -> bytes:
     keys_per_track = activity.keys_per_track
     time_keys = activity.time_keys
     object_ids = activity.object_ids
-    # With no tracks, no event needs a time. With only two time keys, there is no gap to show either.
+    # Time keys serve to date tracks, and to show gaps in the recording. With neither, they are left out.
     if not len(keys_per_track) and len(time_keys.frames) <= _MIN_TIME_KEYS:
         return wire.pack_varints([activity.pixels_per_unit, 0, 0])
 
@@ -47,6 +48,7 @@ def pack_activity(activity: Activity) -> bytes:
     ]
     fields = [wire.pack_varints(np.concatenate(columns))]
     if object_ids is not None and len(keys_per_track):
+        # An object id is stored as how many tracks before this one the object's first track is.
         tracks_back = np.arange(len(object_ids)) - object_ids
         fields.append(wire.pack_varints(tracks_back) + activity.shapes.astype(_SHAPE_DTYPE).tobytes())
     counts = wire.pack_varints([activity.pixels_per_unit, len(keys_per_track), len(time_keys.frames)])
@@ -97,7 +99,7 @@ def unpack_activity(data: bytes, frames: int) -> Activity:
 
 
 def _check_keys(activity: Activity, frames: int) -> None:
-    """Refuse keys outside the limits, frames that do not rise within a track, and time keys that do not."""
+    """Raise DamagedFileError unless keys are in range, frames rise in each track, and time keys rise."""
     steps_within_tracks = np.delete(np.diff(activity.key_frames), activity.keys_per_track.cumsum()[:-1] - 1)
     if (
         ((activity.key_frames < 0) | (activity.key_frames >= frames)).any()

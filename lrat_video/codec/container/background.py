@@ -1,12 +1,14 @@
 """The BACK section: a background that several chunks share, stored so that damage to it can be repaired.
 
-See docs/format.md, "BACK". A background is the picture that a chunk's low-rank layer is added to. It has
-three forms here. ``StoredBackground`` has its fields, the packed form is those as bytes, and the payload of
-the section is the packed form with an erasure code. A chunk names its background with a ``BackgroundRef``.
-The field for quantiser steps is defined here too, and ``chunk.py`` shares it.
+See docs/format.md, "BACK". A background is the picture that a chunk's low-rank layer is added to. A coarse
+chunk uses it both at full size and downsampled 4x. A background has three forms here. ``StoredBackground``
+has its fields, the packed form is those as bytes, and the payload of the section is the packed form with an
+erasure code. A chunk names its background with a ``BackgroundRef``. The field for quantiser steps is defined
+here too, and ``chunk.py`` shares it.
 
-For the code, the packed form is cut into pieces, each with a checksum. Spare pieces follow, each the XOR of
-one column when all are laid out in rows, so any run of as many pieces as there are spares can be rebuilt.
+For the erasure code, the packed form is cut into pieces, and S spare pieces follow. Each piece has a
+checksum. Pieces whose indices are equal modulo S form a column, and each spare is the XOR of the others in
+its column. So one damaged piece in each column can be rebuilt, and with that any S pieces in a row.
 """
 
 import struct
@@ -52,11 +54,12 @@ def background_number(payload: bytes) -> int:
 
 
 def range_needing_parity(offset: int, payload_bytes: int) -> range:
-    """Return where the pieces of a BACK section lie, if one sector can take both a piece and its spare.
+    """Return the bytes of the BACK section at ``offset`` that its own spares cannot protect, if any.
 
-    That is so if the background is small. Its spares are then a plain copy, and fill the second half.
-    Otherwise the range is empty. The writer covers it with the file's parity, unless a second copy of the
-    background is far enough away. ``offset`` is that of the section.
+    A small background's spares are a plain copy of its pieces, and lie so close to them that one lost sector
+    can take both a piece and its spare. The result is then the file range of the pieces, which are the
+    payload's first half. For a larger background it is empty. The writer covers the range with the file's
+    parity, unless a second copy of the background is far enough away.
     """
     half = (payload_bytes - _NUMBER_BYTES) // 2
     if half >= SECTOR_SIZE + _MAX_PIECE_BYTES + CHECKSUM_SIZE:
@@ -149,8 +152,9 @@ class StoredBackground(NamedTuple):
     Attributes:
         steps: The quantiser steps of luma and chroma.
         blocks: The low-rank stream of each 256x256 block, in raster order.
-        parent: The background that the layer is added to. Without one, it is added to mid-grey.
-        keyframe: The camera's packets, as a packed run of one frame. If it is set, the rest is unused.
+        parent: The earlier background that the layer is added to. Without one, it is added to mid-grey.
+        keyframe: The camera's packets for one frame, from ``camera_packets.pack_runs``. If it is set, the
+            rest is unused.
     """
 
     steps: tuple[float, float]
@@ -160,7 +164,7 @@ class StoredBackground(NamedTuple):
 
     @classmethod
     def from_keyframe(cls, run: bytes) -> "StoredBackground":
-        """Return the background that is this packed run of one frame."""
+        """Return the background that is a camera's keyframe, from the result of ``pack_runs`` for it."""
         return cls(steps=(0.0, 0.0), blocks=[], parent=None, keyframe=run)
 
     def pack(self) -> bytes:

@@ -2,11 +2,13 @@
 
 See docs/format.md, "CHNK". The encoder builds a ``Chunk``, ``writer.py`` stores it, and ``decode/player.py``
 turns it into frames. Its layers stay packed bytes here. In decoding order, they are low-rank terms over a
-background, H.264 for moving objects, residual blocks for poor cells, and corrections for single samples. Or
-else it has the camera's own packets. Sound and subtitles go with either.
+background, H.264 for moving objects, residual blocks for poor cells, and corrections for single samples. A
+coarse chunk has its low-rank terms at quarter size, and no corrections. A passthrough chunk has the camera's
+own packets in place of all those layers. Any chunk may have sound and subtitles.
 
-Each chunk also has the errors that the encoder measured on its decoded frames. ``Totals`` adds up those and
-the sizes of the layers for the file's index, so that a file can be described without decoding it.
+Each chunk also has the errors that the encoder measured on its decoded frames, which are 0 for passthrough.
+``Totals`` adds up those and the sizes of the layers for the file's index, so that a file can be described
+without decoding it.
 """
 
 from enum import Enum
@@ -27,7 +29,8 @@ FORMAT_1_ERROR_FIELDS = 4
 
 # The tolerance that is read for a chunk with no corrections.
 _NO_TOLERANCE = -1
-# The kind field is a full chunk's tolerance plus 1, up to this value. Higher values are those of ChunkKind.
+# One stored field gives both a chunk's kind and its tolerance. It is 0 for a full chunk with no corrections,
+# and the tolerance plus 1, up to this value, for one with them. Higher values are those of ChunkKind.
 _MAX_TOLERANCE_CODE = 256
 # The bytes of the hash of the decoded samples.
 _HASH_BYTES = 4
@@ -40,17 +43,19 @@ _MAX_CELL_ERROR = 1 << 32
 class ErrorStats(NamedTuple):
     """The errors that the encoder measured on some decoded frames, in levels of the full range.
 
-    They are of luma, apart from the worst cell's, which may be of chroma. In a chunk, frames count from its
-    first, and all are 0 if it has the camera's packets. The fields are stored in this order.
+    They are of luma, apart from the worst cell's, which may be of chroma. Frame numbers count from the start
+    of the chunk, or in the totals from that of the file. All fields are 0 in a passthrough chunk. The fields
+    are stored in this order.
 
     Attributes:
         squared_error: The sum over all samples.
         worst_frame, worst_squared_error: The frame with the largest such sum, and that sum.
         max_error: The largest error of any sample.
         worst_cell_error: The largest mean squared error of a 16x16 cell, times CELL_ERROR_UNIT. In a coarse
-            chunk, it is taken on the means of the cell's sixteen parts.
+            chunk, the cell is cut into 4x4 parts, and only the error of each part's mean counts.
         worst_cell_frame, worst_cell_index: That cell's frame, and its place in raster order.
-        object_squared_error, object_samples: The squared error of the moving samples, and their count.
+        object_squared_error, object_samples: The squared error of the luma samples that the encoder found to
+            be moving, and their count. Those are not the same as the samples in the object layer.
     """
 
     squared_error: int = 0
@@ -156,14 +161,16 @@ class Chunk(NamedTuple):
         steps: The low-rank layer's quantiser steps, of luma and of chroma.
         object_layer: The packed object layer; in format 1, the motion layer.
         blocks: The low-rank stream of each 256x256 block in raster order; if coarse, of the quarter picture.
-        tolerance: The largest luma error that the corrections leave. With none, it is not stored.
+        tolerance: The largest error that the corrections leave, in levels of the stored luma. Without
+            corrections it means nothing and is not stored, and ``unpack`` gives -1.
         corrections: The correction stream of each block, or none at all.
-        sample_hash: The hash by which a decode is checked. Format 1 has None, and stores no later field.
+        sample_hash: The hash by which a decode is checked. It is None in format 1, which stores neither this
+            nor any of the fields below.
         motion_samples: How many luma samples ``object_layer`` replaces. For format 1, ``unpack`` counts them.
         background: The shared picture that the low-rank layer is added to, if any.
         residual_blocks: The stream of residual blocks.
         sound, subtitles: The packed packets of the side tracks.
-        camera_runs: The packed runs of the camera's own packets. A chunk of that kind has no other layer.
+        camera_runs: In a passthrough chunk, the camera's own packets, from ``camera_packets.pack_runs``.
     """
 
     first_frame: int
@@ -273,7 +280,7 @@ class Chunk(NamedTuple):
             chunk = cls.from_camera_runs(first_frame, timing, reader.read_blob(), sample_hash)
             return chunk._replace(sound=reader.read_blob(), subtitles=reader.read_blob())
 
-        # From here on, the arguments are read in the order in which they stand.
+        # The keyword arguments below read from the payload, so their order must be that of the stored fields.
         scene = quarter_size(clip) if kind is ChunkKind.COARSE else clip
         block_count = len(blocks_of(scene.width, scene.height))
         chunk = cls(

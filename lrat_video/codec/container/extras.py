@@ -1,10 +1,11 @@
-"""The XTRA section: the extras of one original, which are its bytes that are neither pictures nor tracks.
+"""The XTRA section: an input file's extras, which are data beside its shown frames, sound and subtitles.
 
-See docs/format.md, "XTRA". They are such things as SEI units, top-level MP4 boxes and hidden frames. Each is
-one record. If the writer finds a record among the camera's packets in the file, a reference to its NAL units
-takes its place, in the JSON column ``loans``.
+See docs/format.md, "XTRA". They are such things as SEI units, top-level MP4 boxes, and the packets of frames
+that an edit list hides. Each is one record. If the .lrat file has a record's bytes already, among the
+camera's packets that it stores, only a reference to those NAL units is written, in the JSON column ``loans``.
 
-``jobs/stream_tails.py`` stores the last packets of an original in a further section of this kind.
+``jobs/stream_tails.py`` uses a further section of this kind for the last packets of an input's video, which
+the recorder's next file may need in order to decode.
 """
 
 import functools
@@ -30,7 +31,8 @@ class NalUnitRef(NamedTuple):
         chunk_first_frame: The first frame of the chunk that holds it. If that chunk has a background, its
             units are those of the camera's keyframe from which the background starts.
         first_unit: The index of its first unit among that chunk's NAL units.
-        unit_count: The record is this many units, each after its length. If it is 0, it is one bare unit.
+        unit_count: The record is this many units, each after a four-byte length. The value 0 means that it is
+            one unit with no length before it.
     """
 
     chunk_first_frame: int
@@ -76,7 +78,7 @@ def pack_extras(extras: Sequence[ExtraData], refs: Mapping[bytes, NalUnitRef]) -
 
 
 def _refs_column(refs: Iterable[NalUnitRef | None]) -> list[list[int] | None]:
-    """Return the references as they are stored, with frames and units as steps from the previous one."""
+    """Return the references as they are stored, with frames and units as differences from the last."""
     column: list[list[int] | None] = []
     previous = NalUnitRef(0, 0, 0)
     for ref in refs:

@@ -1,7 +1,7 @@
 """The two sections that describe a whole file: the header at its start, and the index at its end.
 
 See docs/format.md, "HEAD" and "INDX". The header has the format of the pictures, facts about the input, the
-date and the camera, and the promises: the quality that the encoder was asked to keep. The index has the
+date and the camera, and the promises: the quality that the encoder was asked to reach. The index has the
 offset of every chunk and background, the totals of the clip, and a copy of the header. ``writer.py`` stores
 both, and ``reader.py`` needs only these two to open an intact file.
 """
@@ -51,7 +51,7 @@ _MILLISECONDS_PER_SECOND = 1000
 # Promises are stored in hundredths of a dB, up to 100 dB.
 _PROMISE_UNITS_PER_DB = 100
 _MAX_PROMISE = 10_000
-# They are rounded down. This keeps a product that falls just short of a whole number from losing a unit.
+# Promises are rounded down. This is added first, so that floating-point error does not cost a hundredth.
 _ROUNDING_SLACK = 1e-6
 # The most changes of the clocks in a stored time zone.
 _MAX_CLOCK_CHANGES = 1000
@@ -76,7 +76,7 @@ class InputInfo(NamedTuple):
         x, y: The corner of the stored picture in the input's frames.
         start_frame: The input's frame that the file starts at.
         input_bytes: The size of all inputs together.
-        input_checksum, settings_checksum: They let a later run tell whether it would write the same file.
+        input_checksum, settings_checksum: They let a later run tell if it would write the same file.
     """
 
     x: int = 0
@@ -92,10 +92,13 @@ class HeaderMetadata(NamedTuple):
 
     Attributes:
         recorded: When the first frame was taken, if that is known.
-        psnr, floor: The promised PSNR of the clip, and the lowest of any 16x16 cell, in dB, if any.
+        psnr, floor: The promised PSNR of the clip, and the lowest of any 16x16 cell, in dB. None means no
+            promise, as with ``--size`` and in format 1.
         tags: Packed JSON with the title and the side tracks. See ``tracks.py``.
-        is_coarse: Whether the scene was to be coded at quarter size, for which the promises are weaker.
-        has_exact_events: Whether the camera's own packets were to be kept around each event.
+        is_coarse: Whether the file was made with ``--scene coarse``, which codes the scene at quarter size
+            and makes the promises weaker. Each chunk still has its own kind, and may be passthrough.
+        has_exact_events: Whether it was made with ``--exact-events``, which asks for the camera's own packets
+            to be stored around each event.
         camera: The camera's name, or empty if nothing named it. It is stored only with a ``zone``.
         zone: The camera's time zone. It is None with no date, or in an older format.
     """
@@ -359,13 +362,14 @@ class FileIndex(NamedTuple):
                 sizes += read_values(len(LayerSizes._fields) - _FORMAT_2_SIZE_FIELDS)
 
         totals = Totals(frames, end_time, ErrorStats(*quality), LayerSizes(*sizes))
-        if not totals.quality.worst_frame < frames == entries[-1].span.stop <= limits.MAX_FRAMES:
+        has_valid_length = frames == entries[-1].span.stop and frames <= limits.MAX_FRAMES
+        if not has_valid_length or totals.quality.worst_frame >= frames:
             raise DamagedFileError("its index does not add up")
         return cls(header, totals, entries, backgrounds, activity_offset, origins_offset)
 
 
 def _chunk_entries(values: np.ndarray, clip: ClipFormat) -> list[ChunkEntry]:
-    """Check and return the entries that are stored as each chunk's offset, frame count and time in turn."""
+    """Check and return the chunks' entries. ``values`` has each chunk's offset, frame count and time."""
     offsets, frames, times = values.reshape(-1, _VARINTS_PER_ENTRY).T
     is_rising = offsets[0] > 0 and (np.diff(offsets) > 0).all() and (np.diff(times) > 0).all()
     if (

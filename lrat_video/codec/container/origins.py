@@ -23,7 +23,8 @@ NO_CONTENT = ContentHash(0, 0)
 _LAST_NUMBER = re.compile(r"[0-9]{1,18}(?=[^0-9]*$)")
 # The items in a segment's list in format 2. Format 3 adds one more, an object.
 _FORMAT_2_ITEMS = 6
-# The sources of a picture's date, by their codes in the column "from_path". The usual one is 0.
+# The sources of a picture's date, by their codes in the column "from_path": 0 for its modification time, 1
+# for its path and 2 for its tags.
 _PICTURE_TIME_SOURCES = START_TIME_SOURCES[::-1]
 # The times of a folder's pictures are stored in milliseconds.
 _MILLISECONDS_PER_SECOND = 1000
@@ -47,27 +48,31 @@ class Segment(NamedTuple):
         first_frame, frames: Where its frames start in the .lrat file, and how many they are.
         content: Its size and its checksums.
         modified: Its modification time, in seconds since 1970.
-        first_frame_hash: A hash of its first frame, which a cut or grown copy shares. It is empty for a
-            picture or a blank frame.
-        prefix_checksums: The CRC-32 of its first 1 KiB, 2 KiB and so on, by which a cut copy of it is known.
-            Like ``first_packets``, they are taken only with ``covers_copies``.
+        first_frame_hash: A hash of the original's first frame, even if that is stored in another file. A
+            truncated or grown copy has the same. It is empty for a picture or a blank frame.
+        prefix_checksums: The CRC-32 of its first 1 KiB, 2 KiB and so on, by which a truncated copy of it is
+            recognised. They are taken only with ``covers_copies`` and a ``first_frame_hash``.
         track_packet_counts: How many of each side track's packets are its own. They follow those of the
             segment before.
         extras_offset: The offset of the XTRA section with its bytes that are not pictures or tracks, or 0.
-        pictures: If it is a folder, a segment for each file in it. Their contents may be left empty.
+        pictures: If it is a folder, a segment for each file in it. An excerpt has none. Their ``content`` is
+            NO_CONTENT without ``covers_copies``, and is stored without its SHA-256.
         skipped_seconds: None, unless some of its frames are left to other .lrat files. Then it is the seconds
             from its first frame to the first stored here, which may be 0.
         is_excerpt: Only a region or some frames were asked for.
         is_picture: It is a picture file.
         is_damaged: It was damaged when it was read.
-        has_hidden_frames: It was read with any frames that an edit list hides. It need not have had any.
-        covers_copies: It stands for every file of its content, whatever their names.
-        is_first_part: It has ``skipped_seconds`` only because frames of another size are stored elsewhere.
-        had_lead_in: It was decoded after pictures of the originals before it.
-        closed_jumps: The long jumps ahead in its timestamps were closed up.
+        has_hidden_frames: Frames that an MP4 edit list hides were asked for too, whether or not it had any.
+        covers_copies: It counts as the stored form of every file with the same content, whatever its name.
+        is_first_part: The original changes its frame size, and these are the frames of its first size. That
+            is the only reason why ``skipped_seconds`` is set.
+        had_lead_in: The decoder was first given the last packets of the recorder's previous files, as its
+            first frames may depend on them.
+        closed_jumps: Its timestamps jumped far ahead, and the stored times leave those jumps out.
         tail_offset: The offset of an XTRA section with the end of its stream, which the recorder's next file
             may need in order to decode, or 0.
-        first_packets: The count and hash of its video packets but the last, which stay the same if it grows.
+        first_packets: The count and hash of all its video packets but the last, by which it is recognised
+            after the recorder has added to it. They are taken only with ``covers_copies``.
     """
 
     name: str
@@ -132,7 +137,7 @@ class Origins(NamedTuple):
         return pack_json({"segments": list(map(_segment_to_json, self.segments)), "notes": self.notes})
 
     def spare_copy(self) -> "Origins":
-        """Return what it takes to give each original back: no notes, and no hashes but each file's CRC-32."""
+        """Return the shorter record for SPAR, which has no notes, and no hashes but each file's CRC-32."""
         segments = [
             segment._replace(
                 content=segment.content._replace(sha256=""),
@@ -169,7 +174,7 @@ class Origins(NamedTuple):
 
 
 def _segment_to_json(segment: Segment) -> list[object]:
-    """Return a segment's stored list. Its last item has the further fields, unless empty, 0 or false."""
+    """Return a segment's stored list. Its last item has those fields of format 3 that are set."""
     optional = {
         "sha256": segment.content.sha256,
         "recorded_from": segment.recorded and segment.recorded.source,
@@ -250,6 +255,7 @@ def _pictures_to_json(folder: Segment) -> dict[str, object]:
         "modified": [
             after - before for before, after in pairwise([_milliseconds(folder.modified), *modified])
         ],
+        # How many milliseconds before its modification time each picture was taken.
         "earlier": [
             time - _milliseconds(start.seconds) for time, start in zip(modified, recorded, strict=True)
         ],

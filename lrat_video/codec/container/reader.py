@@ -5,8 +5,12 @@ they share. It also gives the record of the originals that were stored, and the 
 
 Normally, opening reads just the header and the index, and raises if either is damaged. Salvage instead scans
 the whole file for intact sections, repairs in memory what the parity can restore, and lists what is wrong.
-Either way, a later read of a damaged section raises a DamagedFileError whose message is a bare clause. The
-caller passes that to ``damage_error``.
+Salvage raises only if both copies of the header are lost, or the file is not a .lrat file that this release
+can read.
+
+Either way, a later read of a damaged section raises a DamagedFileError whose message gives only the cause,
+such as "a checksum does not match". The caller passes that to ``damage_error``, which adds the file's name
+and advice.
 """
 
 import bisect
@@ -62,14 +66,16 @@ class Container:
 
     Attributes:
         salvage: Whether opening scans for the chunks and lists damage in ``faults``. While it is set, reads
-            see the repairs, and zeros for unreadable sectors. Some callers change it after opening.
+            see the repairs, and zeros for unreadable sectors. The verifier clears it after the scan, so that
+            later damage raises. The viewer sets it after opening without a scan.
         size: The file's size in bytes.
         totals: The statistics of all chunks in ``entries``.
         entries: The chunks, in order. With ``salvage``, there may be gaps between their frames.
         backgrounds: Every known copy of every background.
         section_offsets: The offsets of the ACTV and ORIG sections by tag; 0 or absent if there is none.
         declared_frames: The clip's length as the index gives it, or None if the index is lost.
-        faults: A clause for each kind of damage that opening found. Lost chunks show in ``missing_frames``.
+        faults: A description of each kind of damage that opening found, apart from lost chunks, which show in
+            ``missing_frames``.
     """
 
     header: Header
@@ -111,7 +117,7 @@ class Container:
 
     @property
     def is_damaged(self) -> bool:
-        """Whether opening found a fault or missing frames. With ``salvage``, it tested every checksum."""
+        """Whether opening found a fault or missing frames. Only salvage tests every section's checksum."""
         return bool(self.faults or self.missing_frames(self.entries))
 
     def missing_frames(self, entries: list[ChunkEntry]) -> list[range]:
@@ -138,7 +144,7 @@ class Container:
         return chunk
 
     def read_background_chain(self, reference: BackgroundRef, entry: ChunkEntry) -> list[StoredBackground]:
-        """Return the background of the chunk ``entry`` and all that it is a change from, the root first."""
+        """Return the background of the chunk ``entry`` after its ancestors, each the parent of the next."""
         chain = [self.read_background(reference, entry)]
         while chain[0].parent:
             if len(chain) == MAX_BACKGROUND_CHAIN:
@@ -147,9 +153,10 @@ class Container:
         return chain
 
     def read_background(self, reference: BackgroundRef, entry: ChunkEntry) -> StoredBackground:
-        """Return a background that the chunk ``entry`` needs, from its first copy that can be repaired.
+        """Return a background that the chunk ``entry`` needs, from the first copy that is usable.
 
-        Without salvage, damage to a copy is still an error of the chunk right after it.
+        A damaged copy is repaired from its spare pieces, if it can be. There is one exception: without
+        salvage, a damaged copy that lies directly before this chunk raises DamagedFileError.
         """
         offsets = [copy.offset for copy in self.backgrounds if copy.number == reference.number]
         size = reference.stored_bytes
@@ -199,7 +206,7 @@ class Container:
         return origins
 
     def read_extras(self, segment: Segment) -> list[ExtraData]:
-        """Return the bytes of an original that are neither pictures nor tracks."""
+        """Return an original's extras: its data beside the shown frames, the sound and the subtitles."""
         if not segment.extras_offset:
             return []
         with self._open() as file:
@@ -287,7 +294,7 @@ class Container:
         return None
 
     def _scan(self, file: BinaryIO) -> None:
-        """Rebuild the index from the intact sections, and list what the stored one names but is lost."""
+        """Rebuild the index from the intact sections, and add a fault for whatever else is lost or wrong."""
         indexed_entries = self.entries
         scan = self._find_intact_sections(file)
         if scan.header is None:
@@ -298,7 +305,8 @@ class Container:
         self.entries, totals = self._read_chunk_entries(file, scan.chunk_offsets)
 
         if indexed_entries:
-            # Totals can be compared only if no chunk is lost. Otherwise, the index must name all the others.
+            # Totals can be compared only if no chunk is lost. Otherwise, just check that every chunk that was
+            # found is in the index.
             if indexed_entries == self.entries:
                 matches_index = self.totals == totals
             else:
@@ -373,6 +381,7 @@ class Container:
                 for offset in (segment.extras_offset, segment.tail_offset)
             ):
                 self.faults.append("the extras of an input are damaged")
+        # Damage that nothing above accounts for lies in a redundant section, such as SPAR or PRTY.
         if self._broken_offsets and not self.is_damaged:
             self.faults.append("a spare part of it is damaged")
 

@@ -2,7 +2,8 @@
 
 Those bytes are small shared backgrounds, and chunks with camera packets that the next chunk needs too. They
 are laid out in rows as wide as a sector, and the parity is the XOR of the rows. So the bytes of any one
-sector fall into different columns. Bytes that fill less than a row are simply copied.
+sector fall into different columns. If all the protected bytes fill less than one row, the parity is simply a
+copy of them.
 
 ``writer.py`` stores the result of ``pack_parity`` as the PRTY section. When it salvages, ``reader.py`` calls
 ``find_repairs``, and then reads through a ``SalvagedFile``. That lays the repairs over the file, and gives
@@ -81,7 +82,8 @@ def find_repairs(file: BinaryIO, payload: bytes) -> list[Repair]:
     if not damaged:
         return []
 
-    # The syndrome says what is wrong in each column, but not in which row. The checksums tell that.
+    # The syndrome says what is wrong in each column, but not in which row. So each place where the lost
+    # sector could start is tried, until the repaired stretches all match their checksums.
     first = min(damaged)
     earliest = (first.offset - SECTOR_SIZE) // _DAMAGE_ALIGNMENT * _DAMAGE_ALIGNMENT
     for start in range(earliest, first.offset + first.size, _DAMAGE_ALIGNMENT):
@@ -179,7 +181,10 @@ class SalvagedFile(io.RawIOBase):
         return len(data)
 
     def _read_at(self, offset: int, size: int) -> bytes:
-        """Return some of these bytes. After an I/O error, try only the first sector, and else give zeros."""
+        """Read up to ``size`` bytes.
+
+        After an I/O error, read only to the end of the first sector. If that fails too, return zeros for it.
+        """
         for count in (size, min(size, SECTOR_SIZE - offset % SECTOR_SIZE)):
             try:
                 self._file.seek(offset)

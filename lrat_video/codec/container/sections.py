@@ -49,7 +49,8 @@ SECTION_HEADER_SIZE = _SECTION_HEADER.size
 CHECKSUM_SIZE = 4
 # The bytes of a section besides its payload.
 SECTION_OVERHEAD = SECTION_HEADER_SIZE + CHECKSUM_SIZE
-# The bytes that a disk loses at once. Parity and spare copies aim to keep such a loss to the chunks it hits.
+# The bytes that a disk loses at once. Parity and spare copies are sized so that such a loss costs only the
+# chunks that lie in that sector.
 SECTOR_SIZE = 4096
 
 # After damage, a scan goes on at the next of these tags.
@@ -73,7 +74,8 @@ _FIRST_SEARCH_WINDOW = 256
 _MAX_SEARCH_WINDOW = 1 << 20
 # Windows overlap by a tag's length less one, so that a tag across two of them is found.
 _WINDOW_OVERLAP = 3
-# The false starts of a scan may read the file this many times over, plus these bytes.
+# A false start is an offset at which a scan tries to read a section, and fails. All of them together may read
+# the file this many times over, plus these bytes.
 _SCAN_BUDGET_MULTIPLE = 16
 _SCAN_BUDGET_BYTES = 1 << 26
 # Each false start counts as at least this many bytes.
@@ -133,7 +135,7 @@ def scan_sections(
     """Yield the intact sections from ``start`` on. After damage, go on at the next known tag.
 
     The offset of each section that fails is added to ``broken_offsets``. Once such false starts have used up
-    their budget of bytes, the scan ends without a word, so that no file takes quadratic time.
+    their budget of bytes, the scan stops early without an error, so that no file takes quadratic time.
     """
     offset: int | None = start
     budget = _SCAN_BUDGET_MULTIPLE * size_of(file) + _SCAN_BUDGET_BYTES
@@ -165,7 +167,10 @@ def _find_next_tag(file: BinaryIO, offset: int) -> int | None:
 
 
 def all_checksums_match(file: BinaryIO, version: int = FORMAT_VERSION) -> bool:
-    """Whether the file has this version, and then only intact sections up to an index. Nothing is decoded."""
+    """Whether the file is of this version, has only intact sections, and ends with an index.
+
+    No payload is parsed, and no frame is decoded.
+    """
     broken_offsets: list[int] = []
     last_tag = None
     for section in scan_sections(file, broken_offsets):

@@ -2,8 +2,8 @@
 
 The caller, mainly the compression pipeline, adds the chunks in order, each with the shared backgrounds that
 it needs. Each is flushed, so that an interrupted file can be resumed. Then come the extras of each original
-(input file): its bytes that are neither pictures nor tracks. Last, ``finish`` writes the activity index for
-search, the record of the originals, any parity, and the index.
+(input file): its data beside the shown frames, the sound and the subtitles. Last, ``finish`` writes the
+activity index for search, the record of the originals, any parity, and the index.
 
 The writer also guards against a lost disk sector. It stores a long-lived background twice, chooses the bytes
 that get parity, and inserts a spare record of the originals earlier in the file.
@@ -41,10 +41,12 @@ from .sections import (
 )
 
 # Before its index is added, a file with the camera's packets should take at most this multiple of its input
-# plus these bytes. It is for the callers to heed ``bytes_left``.
+# plus these bytes. The writer does not enforce that. Callers leave out optional data when ``bytes_left`` is
+# too small.
 _MAX_GROWTH = 1.009
 _MAX_GROWTH_BYTES = 1000
-# A background is written again this many chunks later, if it still serves, as more is then at stake.
+# A background that is still in use this many chunks after it was written gets a second copy, because its loss
+# would by then cost many chunks.
 _SECOND_COPY_AFTER_CHUNKS = 11
 
 
@@ -85,8 +87,8 @@ def pack_file_start(header: Header) -> bytes:
 class ContainerWriter:
     """Writes a .lrat file into a file that is open for both reading and writing.
 
-    The file is emptied first. But with ``resume``, if it starts with the same header, its chunks are kept up
-    to the first section that is neither an intact chunk nor a background of one.
+    The file is emptied first, unless ``resume`` is set and the file starts with the same header. Then its
+    leading run of intact chunks stays, with their backgrounds, and all after that is cut off.
 
     Attributes:
         totals: The statistics of the chunks so far.
@@ -121,7 +123,10 @@ class ContainerWriter:
             file.write(pack_file_start(header))
 
     def _record_existing_chunks(self) -> None:
-        """Record each chunk in the file with the backgrounds before it, until DamagedFileError ends that."""
+        """Record the chunks that the file already has, with their backgrounds.
+
+        It always ends by raising DamagedFileError, at the first thing that is not the next intact chunk.
+        """
         while True:
             section = read_section(self.file, self.size)
             backgrounds = []
@@ -156,7 +161,7 @@ class ContainerWriter:
     def add_chunk(self, chunk: Chunk, chain: Sequence[PackedBackground] = ()) -> None:
         """Write the next chunk, after any of its backgrounds that are due.
 
-        ``chain`` has the chunk's background, after those that it is a change from.
+        ``chain`` ends with the chunk's background. Each background in it is the parent of the next.
         """
         offset = self.size
         backgrounds = []
@@ -189,7 +194,11 @@ class ContainerWriter:
         return offset
 
     def _camera_runs_of(self, number: int) -> list[CameraRun]:
-        """Return the camera's packets in a chunk, or in a keyframe just before it, as its background."""
+        """Return the camera's packets that were written with this chunk.
+
+        Those are a passthrough chunk's own. For another chunk, they are the camera keyframe at the root of
+        its background chain, but only if that whole chain was written since the previous chunk.
+        """
         offset = self.entries[number].offset
         chunk = self._read_chunk(offset)
         if chunk.kind is ChunkKind.CAMERA:
@@ -210,7 +219,7 @@ class ContainerWriter:
 
     @property
     def bytes_left(self) -> float:
-        """The bytes that can still be added before the file outgrows its input too far. May be negative."""
+        """The bytes that can still be added within the limit that _MAX_GROWTH sets. It may be negative."""
         parity_bytes = min(sum(map(len, self._protected_ranges())), SECTOR_SIZE)
         max_size = _MAX_GROWTH * self.header.input_info.input_bytes + _MAX_GROWTH_BYTES
         return max_size - self.size - parity_bytes
@@ -268,7 +277,7 @@ class ContainerWriter:
 
     def _protected_ranges(self) -> list[range]:
         """Return the bytes that need parity, in order: those whose loss would cost intact chunks too."""
-        # Nothing is gained if the first sector touches every chunk.
+        # If even the last chunk starts in the first sector, the file is too small for parity to help.
         if not self.entries or self.entries[-1].offset < SECTOR_SIZE:
             return []
         ranges = []

@@ -1,9 +1,12 @@
 """Decode passthrough chunks, which hold the camera's own packets (docs/format.md, "The camera's packets").
 
 A chunk stores its packets in runs, one for each group of pictures (GOP) that it has frames of. A GOP may
-reach over several chunks, so a run can need packets from the chunks before: its preroll. ``player.py`` finds
-those in the file through ``StoredAdjacentPackets``, as does ``decompress`` to copy packets into a video. The
-encoder also decodes the chunks that it is about to store, and supplies the packets around them itself.
+reach over several chunks, so a run can need earlier packets to be decoded first: its preroll. A frame's
+position is the index of its packet among all that the decoder is given, preroll included.
+
+``player.py`` reads the packets of other chunks from the file through ``StoredAdjacentPackets``, as does
+``decompress`` to copy packets into a video. The encoder also decodes the chunks that it is about to store,
+and supplies the packets around them itself.
 """
 
 import bisect
@@ -25,7 +28,7 @@ from ..container.reader import Container
 from ..format.camera_packets import CameraRun, RunDecoder, packets_of, unpack_runs
 from ..format.grids import allocate_planes
 
-# Stands for a decoder's next frame when it has none that it could carry on from.
+# The value of ``_next_frame`` when there is no open decoder that could be continued.
 _NO_FRAME = -1
 
 
@@ -36,7 +39,11 @@ class AdjacentPackets(Protocol):
         """Return the last ``count`` packets before the chunk, in their order."""
 
     def after(self) -> Iterable[NalUnits]:
-        """Return the packets of its last GOP in later chunks. Without them, the next chunk is only slower."""
+        """Return the rest of the chunk's last GOP, from later chunks. It is allowed to return none.
+
+        This chunk's frames do not need them. They let the same decoder go on into the next chunk, which must
+        otherwise decode the GOP again from its start.
+        """
 
 
 class StoredAdjacentPackets(NamedTuple):
@@ -59,7 +66,8 @@ class StoredAdjacentPackets(NamedTuple):
 
     def before(self, count: int) -> Iterator[NalUnits]:
         """Yield the last ``count`` packets before the chunk, in their order."""
-        # Walk back until there are enough packets, and then forward again without the surplus.
+        # Walk back until the chunks passed hold enough packets. ``surplus`` is their packets less ``count``,
+        # so it ends as the number to skip in the earliest chunk. Then walk forward again.
         entry = self.entry
         surplus = -count
         while surplus < 0:
@@ -84,7 +92,9 @@ class StoredAdjacentPackets(NamedTuple):
 
 
 class CameraDecoder:
-    """Decodes passthrough chunks. It keeps its place in a GOP, so frames asked for in order decode once.
+    """Decodes passthrough chunks.
+
+    FFmpeg's decoder stays open between calls, so frames that are asked for in order are decoded only once.
 
     Attributes:
         met_damage: Whether the GOPs of the last call to ``decode`` showed signs of damage from the camera's
@@ -92,9 +102,10 @@ class CameraDecoder:
     """
 
     def __init__(self, clip: ClipFormat, threads: int, is_trial: bool = False) -> None:
-        """With ``is_trial``, junk is appended to each HEVC slice, which only a cut slice would read.
+        """With ``is_trial``, junk bytes are appended to each HEVC slice, to reveal truncated ones.
 
-        So if a trial decoder gives other pictures than a plain one, a slice is cut.
+        FFmpeg reads past the end of a truncated slice without an error. So if a trial decoder gives other
+        pictures than a plain one, a slice is truncated. H.264 is decoded the same either way.
         """
         self._is_trial = is_trial
         self.clip = clip
@@ -115,10 +126,13 @@ class CameraDecoder:
         run_start = 0
         self.met_damage = False
         for number, run in enumerate(runs):
-            # The open decoder must be in this run's GOP. If that starts here, it must have given a frame.
+            # The open decoder can be continued only if its last frame was of this run's GOP, and came before
+            # the wanted frame. That is any earlier frame of this run or, if the run continues a GOP, the
+            # frame just before the run.
             min_next_frame = first_frame + run_start + (0 if run.continues_gop else 1)
             for t in range(max(span.start, run_start), min(span.stop, run_start + len(run.positions))):
                 can_carry_on = min_next_frame <= self._next_frame <= first_frame + t
+                # If decoding raises, the next call must start a fresh decoder.
                 self._next_frame = _NO_FRAME
                 position = run.positions[t - run_start]
                 picture = self._advance_to(position) if can_carry_on else None

@@ -2,13 +2,14 @@
 
 First the scene is drawn and deblocked: the background plus the low-rank layer (see ``scene_layer.py``). Then
 the patches of the object layer are pasted over it, the residual blocks are added, and the corrections are
-applied. In format 1, a motion layer goes under the low-rank layer instead. A chunk that was decoded whole is
-checked against its hash.
+applied. Format 1 has a motion layer in place of the patches, and draws it before the low-rank layer. From
+format 2 on, a chunk is checked against its hash, but only if all its frames and the whole picture were asked
+for.
 
 A coarse chunk has its low-rank layer at quarter size, and its background is called its still. A block is
-256x256 luma samples, and a patch is a box of 16x16 cells with its own H.264 stream. Those that the wanted
-region does not need are skipped. ``player.py`` calls ``decode_chunk`` unless a chunk has the camera's
-packets.
+256x256 luma samples, and a patch is a box of 16x16 cells with its own H.264 stream. Blocks and patches that
+the wanted region does not need are skipped. ``player.py`` calls ``decode_chunk`` unless a chunk has the
+camera's packets.
 """
 
 import numpy as np
@@ -62,7 +63,7 @@ def decode_chunk(
     """Return uint8 (T, H, W) planes of the window's frames, at the size of the whole picture.
 
     Only the samples in or next to the window's region are valid. If the window is the whole chunk, the result
-    is checked against the chunk's hash.
+    is checked against the chunk's hash, if it has one.
     """
     span = window.span
     is_whole_chunk = window == ChunkWindow(range(chunk.frames), Region(0, 0, clip.width, clip.height))

@@ -23,7 +23,7 @@ from .player import DecoderCache, Player, play
 
 
 class _LastRead(NamedTuple):
-    """The chunk in which the last read started, its region, and that chunk's planes if they were kept."""
+    """The chunk in which the last read started, its region, and that chunk's planes if they are cached."""
 
     entry: ChunkEntry
     region: Region
@@ -33,8 +33,9 @@ class _LastRead(NamedTuple):
 class LratFile:
     """An open .lrat file, indexed with numbers and slices like a uint8 array of frames.
 
-    Its shape is (T, H, W) if it is grey, and (T, H, W, 3) for RGB. Decoding is limited to the chunks that
-    an index touches, and to its region unless they hold the camera's own packets.
+    Its shape is (T, H, W) if it is grey, and (T, H, W, 3) for RGB. Only the chunks that an index touches are
+    decoded, and of those only the blocks that its region needs. Chunks that hold the camera's own packets are
+    always decoded at full size.
 
     Attributes:
         frames, width, height: The clip's size.
@@ -117,8 +118,8 @@ class LratFile:
     def _read(self, frames: range, region: Region) -> np.ndarray:
         """Return a region of a rising range of frames.
 
-        A second read in a row of the same region, within one chunk, decodes and keeps that region of all the
-        chunk's frames, so that stepping through is quick.
+        If two reads in a row ask for the same region of the same chunk, the second decodes that region in all
+        the chunk's frames and caches it. So stepping through frames one by one is quick.
         """
         entries = self._container.entries
         last = self._last_read
@@ -148,7 +149,7 @@ class LratFile:
         return np.asarray(self[:], dtype)
 
     def close(self) -> None:
-        """Free the decoded frames kept for stepping. No file is held open between reads."""
+        """Free the cached frames and decoders. No file is held open between reads."""
         self._last_read = None
         self._cache = DecoderCache()
 

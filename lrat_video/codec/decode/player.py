@@ -57,7 +57,8 @@ class DecoderCache:
 
     Attributes:
         background: The background that was last needed.
-        camera_decoder: A decoder that stands in the last group of pictures, unless a player is using it.
+        camera_decoder: The decoder of the last passthrough chunk, which can go on from where it stopped. It
+            is None while a player is using it.
     """
 
     background: DecodedBackground | None = None
@@ -69,7 +70,7 @@ class Player:
 
     Attributes:
         salvage: Whether a chunk that does not decode is passed over. Otherwise it raises DamagedFileError.
-        played: The chunks that have given frames so far, over all calls, and not those passed over.
+        played: The chunks that have given frames so far, over all calls. Damaged ones are not among them.
     """
 
     def __init__(
@@ -176,8 +177,8 @@ class Player:
             return background
 
     def _decode_camera_chunk(self, chunk: Chunk, entry: ChunkEntry, span: range) -> list[np.ndarray]:
-        """Return the planes of some frames of a passthrough chunk. If they are all, check their hash."""
-        # The decoder is out of the cache meanwhile, as another thread may share that.
+        """Return the planes of some frames of a passthrough chunk. A whole chunk's hash is checked."""
+        # Take the decoder out of the cache while it is in use, as another thread may share the cache.
         with _camera_decoder_lock:
             decoder = self.cache.camera_decoder
             self.cache.camera_decoder = None
@@ -192,7 +193,8 @@ class Player:
         decoded_hash = sample_hash(planes)
         if decoded_hash != chunk.sample_hash:
             # Release 0.3 could store damaged packets, and hash whatever its decoder made of them. So a wrong
-            # hash is an error only if the packets show no damage. A trial decoder reveals cut HEVC slices.
+            # hash is an error only if the packets show no damage. A trial decoder reveals truncated HEVC
+            # slices: it appends junk to each slice, which changes the pictures only if one is truncated.
             trial = CameraDecoder(self.clip, self.workers.jobs, is_trial=True)
             has_cut_slice = sample_hash(trial.decode(entry.first_frame, runs, span, adjacent)) != decoded_hash
             if not (has_cut_slice or decoder.met_damage):
@@ -223,6 +225,7 @@ def play(
 
 def _frames_within(wanted: range, span: range) -> range:
     """Return those of the wanted frames, which may have a step, that lie in ``span``."""
+    # The count of wanted frames before the span: a division that rounds up.
     skipped = max(0, -((wanted.start - span.start) // wanted.step))
     return range(wanted.start + skipped * wanted.step, min(wanted.stop, span.stop), wanted.step)
 
@@ -264,6 +267,6 @@ class FrameCursor:
             self._frames = frames
             self._next_frame += 1
             if self._next_frame > span.start:
-                # A chunk's last frame is copied, so that whoever still has it does not keep the whole chunk.
+                # A chunk's last frame is copied, as a view of it would hold the whole chunk in memory.
                 yield frame.with_copied_planes() if self._next_frame in self._chunk_ends else frame
             del frame

@@ -119,7 +119,11 @@ class LowRankLayer(NamedTuple):
     def draw(
         self, planes: list[np.ndarray], window: ChunkWindow, deblocking: DeblockThresholds, workers: Workers
     ) -> None:
-        """Write the window's frames. The deblocking filter leaves the rim of its region wrong."""
+        """Write the window's frames.
+
+        With deblocking, samples within DEBLOCK_MARGIN of the region's edge may be wrong, as the filter reads
+        undrawn samples beyond it. The caller must pad the region by that much.
+        """
         self.fill_base(planes, window.region)
         self.add_blocks_and_deblock(planes, window, deblocking, workers)
 
@@ -160,13 +164,13 @@ class DecodedBackground:
     """A shared background, whose blocks are decoded when they are first needed. Threads may share it.
 
     Attributes:
-        chain: The stored backgrounds from the root to this one, each a change to the one before.
+        chain: The stored backgrounds from the root to this one, each coded as a difference from the last.
     """
 
     def __init__(
         self, chain: list[StoredBackground], clip: ClipFormat, earlier: "DecodedBackground | None" = None
     ) -> None:
-        """If this background is a change from ``earlier``, what that has decoded is not decoded again."""
+        """If ``earlier`` is an ancestor of this background, the blocks that it has decoded are reused."""
         self.chain = chain
         self._clip = clip
         self._lock = threading.Lock()
@@ -179,7 +183,7 @@ class DecodedBackground:
                 self._depths = earlier._depths.copy()
 
     def decode_blocks(self, blocks: Iterable[Region], workers: Workers) -> Still:
-        """Return the background's planes, valid at least in these blocks. They are shared, so only read."""
+        """Return the background's planes, valid at least in these blocks. The caller must not change them."""
         wanted = list(blocks)
         picture = Region(0, 0, self._clip.width, self._clip.height)
         with self._lock:
@@ -259,7 +263,8 @@ class CoarseScene(NamedTuple):
 
 def quarter_size_region(region: Region) -> Region:
     """Return a quarter-size region with all that this one depends on, through upsampling and deblocking."""
-    # Two more samples make up for rounding down both the corner and the size.
+    # Two more samples make up for rounding down both the corner and the size. The margin is generous, as
+    # UPSAMPLING_REACH counts full-size samples.
     quarter = Region(
         region.x // COARSE_SCALE,
         region.y // COARSE_SCALE,

@@ -1,7 +1,7 @@
 """Maps of where in the picture a file's terms, bytes and objects are, for the report of ``compress``.
 
 They come from parsing each chunk's low-rank luma streams, and the marks that say which 16x16 cells the object
-layer replaces. No frame is drawn. A tile is a square with low-rank terms of its own, and its rank is their
+layer replaces. No frame is drawn. A tile is an area with low-rank terms of its own, and its rank is their
 count. Chroma, backgrounds and the terms that tiles share are not counted.
 """
 
@@ -23,7 +23,8 @@ class TileMaps(NamedTuple):
     """Three float32 (H, W) maps, with a value for each luma pixel.
 
     Attributes:
-        ranks: The rank of the low-rank tile that it lies in, averaged over time.
+        ranks: The rank of the low-rank tile that it lies in, averaged over all frames. It counts as 0 where
+            there is no tile, and in chunks of the camera's own packets.
         bytes_per_cell: The bytes that such tiles take for each 16x16 cell of their area, over the whole file.
         object_share: The share of the time for which it is in the object layer.
     """

@@ -2,8 +2,9 @@
 
 Each of these containers is a series of chunks that state their own sizes. ``files.py`` calls the parser for
 the file's format, which walks the chunks and keeps the unknown ones as extras, to be stored as they are.
-Bytes that it cannot parse are kept too, up to the next chunk of media. Each parser returns how many bytes of
-packets it saw, so that the caller can tell whether FFmpeg gave them all.
+Bytes that it cannot parse are kept too, up to the next chunk of media. Each parser returns the size of the
+*payload*, which is the bytes in the packets of all streams, so that the caller can tell whether FFmpeg gave
+them all. For an AVI, only pictures and sound are counted, and for Matroska the size is a lower bound.
 """
 
 import re
@@ -57,7 +58,7 @@ _MAX_STALE_VOID_BYTES = 64
 
 
 def survey_avi(findings: SurveyFindings) -> int:
-    """Keep an AVI's unknown chunks and stray bytes, and return the bytes that should come as packets."""
+    """Keep an AVI's unknown chunks and stray bytes, and return the size of its payload in bytes."""
     file = findings.file
     offset = 0
     media_bytes = 0
@@ -67,7 +68,7 @@ def survey_avi(findings: SurveyFindings) -> int:
         size = int.from_bytes(header[4:], "little")
         stop = offset + 8 + size + size % 2
         if kind in _AVI_LISTS:
-            stop = offset + 12
+            stop = offset + 12  # Go on with its children.
         elif _AVI_MEDIA.match(kind):
             media_bytes += min(size, file.size - offset - 8)
         elif _AVI_STRUCTURE.match(kind):
@@ -85,7 +86,7 @@ def survey_avi(findings: SurveyFindings) -> int:
 
 
 def survey_dahua(findings: SurveyFindings) -> int:
-    """Keep a Dahua file's other records and stray bytes, and return the bytes that should come as packets."""
+    """Keep a Dahua file's other records and stray bytes, and return the size of its payload in bytes."""
     file = findings.file
     offset = 0
     media_bytes = 0
@@ -123,7 +124,7 @@ def _element_at(file: FileBytes, offset: int) -> _EbmlElement:
 
 
 def survey_matroska(findings: SurveyFindings) -> int:
-    """Keep a Matroska file's other elements, and return the fewest bytes that should come as packets.
+    """Keep a Matroska file's other elements, and return a lower bound on the size of its payload in bytes.
 
     An element with an unknown ID is taken for damage, and all up to the next cluster is kept as unread.
     """
@@ -139,7 +140,8 @@ def survey_matroska(findings: SurveyFindings) -> int:
             # A block has 4 bytes of track, time and flags. If it laces several frames together, their
             # count less one follows, and then their sizes, for each of which 3 bytes are allowed.
             header = file.read_at(body_start, 5).ljust(5, b"\0")
-            lacing_bytes = 3 * (header[4] + 1) if header[3] & 6 else 0
+            is_laced = header[3] & 6
+            lacing_bytes = 3 * (header[4] + 1) if is_laced else 0
             media_bytes += max(min(stop, file.size) - body_start - 4 - lacing_bytes, 0)
         elif element_id in _MATROSKA_EXTRAS:
             findings.keep_range(_MATROSKA_EXTRAS[element_id], offset, min(stop, file.size))

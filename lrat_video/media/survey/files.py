@@ -1,15 +1,18 @@
 """Survey an original: find all that it holds beside the frames and tracks that its reader gives.
 
-An *original* is a file that is being compressed, and may then be deleted. ``Source.extras`` calls
-``survey_file``. The findings are *extras*, bytes that are stored as they are, and *shortfalls*, which say
-what is lost even so. To *keep* some bytes is to add them to the extras. A *kept stream*, though, is one that
-the reader gives as pictures or as a track, so its packets need not be extras.
+An *original* is a file that is compressed, and may then be deleted. ``Source.extras`` calls ``survey_file``,
+both for the compressor and for the verifier. The findings are *extras*, bytes that are stored as they are,
+and *shortfalls*, which say what is lost even so. To *keep* some bytes is to add them to the extras.
+
+The *delivered* streams are those that the reader gives as frames or as tracks: the main video, sound of a
+known codec, and text subtitles. The packets of every other stream are kept, except those of a second video
+that the reader has reported as lost. In an MPEG transport or program stream, even those are kept.
 
 A picture file's extras are its metadata, and a .npy has none. A video is surveyed in two steps:
 
 1. Its packets and tags, as FFmpeg gives them. An MP4 is read again for packets that its edit list leaves out.
-2. Its container, parsed without FFmpeg, for the bytes outside any packet. The parsers but MP4's also count
-   the bytes that should have come as packets, which shows whether FFmpeg passed over any.
+2. Its container, parsed without FFmpeg, for the bytes outside any packet. Every parser except the one for
+   MP4 also adds up the payload that it sees. If FFmpeg's packets come to less, FFmpeg has skipped footage.
 
 Raw H.264 and HEVC have no container, except for the records of a Xiongmai ("Sofia") recorder. In a container
 that has no parser here, each packet is searched for during the first step, and the rest is kept.
@@ -35,8 +38,8 @@ from .images import picture_extras
 from .payloads import SoundSurvey, VideoPayloadSurvey
 from .unknown_container import UnknownContainerSurvey
 
-# The parsers of MPEG transport and program streams, by FFmpeg's name for the format. They keep the other
-# streams themselves, as FFmpeg finds only some.
+# The parsers of MPEG transport and program streams, by FFmpeg's name for the format. They keep the
+# undelivered streams themselves, as FFmpeg finds only some of those.
 _MPEG_PARSERS = {"mpegts": mpeg.survey_transport_stream, "mpeg": mpeg.survey_program_stream}
 # The parsers of the containers that are a series of chunks, by FFmpeg's name for the format.
 _CHUNK_PARSERS = {
@@ -52,14 +55,14 @@ _ANIMATION_SUFFIXES = ".png", ".apng", ".webp"
 _MAX_TRIMMED_SECONDS = 1
 # In a transport stream, each Opus packet has a header of at most these bytes, plus one for each 255 of data.
 _OPUS_HEADER_BYTES = 7
-# FFmpeg may give this many bytes fewer than the container's parser counts, before that is a shortfall.
+# It is a shortfall if the container's parser counts over this many bytes more than FFmpeg gives.
 _MAX_DROPPED_BYTES = 256
 
 
 def survey_file(reader: FrameReader, path: Path, decoded_count: int | None) -> SurveyFindings:
     """Return the extras and shortfalls of one of a reader's files.
 
-    ``decoded_count`` is how many frames all of the file decoded to, if that is known.
+    ``decoded_count`` is the number of frames that decoding the whole file gave, if that is known.
     """
     with path.open("rb") as file:
         findings = SurveyFindings(str(path), FileBytes(file))
@@ -91,12 +94,13 @@ def _survey_video(reader: VideoReader, findings: SurveyFindings, decoded_count: 
     if is_trimmed:
         packet_survey.add_trimmed_packets()
 
-    demuxed = DemuxSummary(packet_survey.spans, packet_survey.kept_ids)
+    demuxed = DemuxSummary(packet_survey.spans, packet_survey.delivered_ids)
+    # An MPEG parser counts the payload of the delivered streams only, and a chunk parser that of all.
     missing_bytes = 0
     if format_name == "mov":
         mp4.survey_mp4(findings, demuxed)
     elif format_name in _MPEG_PARSERS:
-        missing_bytes = _MPEG_PARSERS[format_name](findings, demuxed) - packet_survey.kept_bytes
+        missing_bytes = _MPEG_PARSERS[format_name](findings, demuxed) - packet_survey.delivered_bytes
     elif format_name in _CHUNK_PARSERS:
         missing_bytes = _CHUNK_PARSERS[format_name](findings) - sum(span.size for span in packet_survey.spans)
     _keep_sofia_records(findings, packet_survey.sofia_records)
@@ -110,13 +114,14 @@ def _survey_video(reader: VideoReader, findings: SurveyFindings, decoded_count: 
 class _PacketSurvey:
     """Takes every packet of a video file in turn, and makes extras of what its reader does not give.
 
-    That is other streams, hidden frames, subtitles' styles, and data inside the video's packets.
+    That is undelivered streams, frames that an edit list hides, the styles of subtitles, and metadata inside
+    the video's packets.
 
     Attributes:
         spans: Where each packet of any stream lies in the file.
-        kept_ids: The container's own ids of the kept streams.
-        kept_bytes: The size of their packets in all, with an allowance for Opus headers. A program stream's
-            private streams are left out, as its parser does not count them either.
+        delivered_ids: The container's own ids of the delivered streams.
+        delivered_bytes: The size of their packets in all, with an allowance for Opus headers. A program
+            stream's private streams are left out, as its parser does not count them either.
         sofia_records: The file's records, if it is the raw stream of a Xiongmai ("Sofia") recorder.
     """
 
@@ -127,9 +132,9 @@ class _PacketSurvey:
         self._findings = findings
         self._format_name = format_name
         self._video_index = video.stream.index
-        self._kept_indices = {self._video_index, *reader.tracks_by_stream}
-        self.kept_ids = {
-            stream.id for stream in video.container.streams if stream.index in self._kept_indices
+        self._delivered_indices = {self._video_index, *reader.tracks_by_stream}
+        self.delivered_ids = {
+            stream.id for stream in video.container.streams if stream.index in self._delivered_indices
         }
         # FFmpeg's offsets also count what was put before the file for it.
         self._prefix_bytes = len(video.file.patches.prefix)
@@ -139,7 +144,7 @@ class _PacketSurvey:
         is_known = format_name in {"mov", *_MPEG_PARSERS, *_CHUNK_PARSERS, *_RAW_FORMATS}
         self._unknown_container = None if is_known else UnknownContainerSurvey(findings)
         self._sound = SoundSurvey(findings)
-        self._unkept_packet_counts: Counter[int] = Counter()
+        self._undelivered_packet_counts: Counter[int] = Counter()
         self._first_raw_packets: list[bytes] = []
         # A program stream's private streams, whose kind FFmpeg only guesses.
         self._private_indices = {
@@ -148,7 +153,7 @@ class _PacketSurvey:
             if format_name == "mpeg" and stream.id < mpeg.PROGRAM_STREAM_ID_BASE
         }
         self.spans: list[PacketSpan] = []
-        self.kept_bytes = 0
+        self.delivered_bytes = 0
         self._frame_count = 0
         self._first_frame_seconds = float("inf")
 
@@ -160,10 +165,10 @@ class _PacketSurvey:
         offset = None if packet.pos is None else packet.pos - self._prefix_bytes
         seconds = None if packet.pts is None else float(packet.pts * as_fraction(packet.time_base))
         self.spans.append(PacketSpan(offset or 0, len(data)))
-        if stream.index in self._kept_indices and stream.index not in self._private_indices:
-            self.kept_bytes += len(data)
+        if stream.index in self._delivered_indices and stream.index not in self._private_indices:
+            self.delivered_bytes += len(data)
             if codec == "opus":
-                self.kept_bytes += _OPUS_HEADER_BYTES + len(data) // 255
+                self.delivered_bytes += _OPUS_HEADER_BYTES + len(data) // 255
 
         if self._unknown_container:
             self._unknown_container.add(stream.index, data, offset)
@@ -177,8 +182,8 @@ class _PacketSurvey:
             if data[text_end:].strip(b"\0"):
                 self._findings.keep(ExtraData(f"stream {stream.index} mov_text", data, offset, seconds))
 
-        if stream.index not in self._kept_indices:
-            self._add_unkept(stream, ExtraData(f"stream {stream.index} {codec}", data, offset, seconds))
+        if stream.index not in self._delivered_indices:
+            self._add_undelivered(stream, ExtraData(f"stream {stream.index} {codec}", data, offset, seconds))
         elif stream.index == self._video_index and packet.is_discard:
             self._add_hidden_frame(data, offset)
         elif stream.index == self._video_index:
@@ -192,22 +197,23 @@ class _PacketSurvey:
         for extra in self._payloads.extras(data):
             self._findings.keep(extra._replace(offset=None, time=seconds))
 
-    def _add_unkept(self, stream: Any, extra: ExtraData) -> None:
-        """Make an extra of a packet that is not of a kept stream, and report a second video.
+    def _add_undelivered(self, stream: Any, extra: ExtraData) -> None:
+        """Keep a packet of an undelivered stream, and report a second video that the reader has not.
 
-        A video that the reader has reported as lost gives no extras. An MPEG file's parser makes its own.
+        The packet is not kept here if the reader has reported its stream as a lost video, or if the file is
+        an MPEG transport or program stream, whose parser keeps such packets itself.
         """
-        self._unkept_packet_counts[stream.index] += 1
+        self._undelivered_packet_counts[stream.index] += 1
         is_reported = stream.index in self._reader.other_videos
         # A second packet shows that the stream is more than cover art.
-        if stream.type == "video" and self._unkept_packet_counts[stream.index] == 2 and not is_reported:
+        if stream.type == "video" and self._undelivered_packet_counts[stream.index] == 2 and not is_reported:
             text = f"Video stream {stream.index} of {self._findings.name} is not kept as pictures."
             self._findings.report_loss(text, LossKind.VIDEO)
         if self._format_name not in _MPEG_PARSERS and not is_reported:
             self._findings.keep(extra)
 
     def _add_hidden_frame(self, data: bytes, offset: int | None) -> None:
-        """Keep a packet that the edit list hides, if few are hidden. The reader notes more as a loss."""
+        """Keep a frame that the edit list hides, unless so many are hidden that the reader reports a loss."""
         if self._keeps_hidden_frames:
             self._findings.keep(ExtraData(HIDDEN_FRAME_LABEL, data, offset))
 
@@ -236,7 +242,7 @@ class _PacketSurvey:
             )
 
     def finish(self, decoded_count: int | None) -> None:
-        """Make the extras' times count from the first frame, and report what only all the packets show."""
+        """After the last packet, make the extras' times count from the first frame, and report any losses."""
         findings = self._findings
         origin = self._first_frame_seconds if self._first_frame_seconds < float("inf") else 0
         findings.extras[:] = [
@@ -246,7 +252,7 @@ class _PacketSurvey:
 
         if self._unknown_container:
             self._unknown_container.finish()
-        self._sound.finish(self._kept_indices, self._private_indices)
+        self._sound.finish(self._delivered_indices, self._private_indices)
         raw_packets = self._first_raw_packets
         if raw_packets and payloads.has_bytes_after_slice(self._format_name, raw_packets):
             text = f"{findings.name} has bytes between its pictures that cannot be told from them, or kept."
@@ -260,7 +266,7 @@ class _PacketSurvey:
 
 
 def _keep_tags(video: OpenVideo, findings: SurveyFindings) -> None:
-    """Keep the chapters, and the tags that are not kept otherwise, as one line of JSON."""
+    """Keep the chapters and tags as one line of JSON, without the muxer's tags and those stored elsewhere."""
     tags: dict[str, object] = {
         f"stream {stream.index}": other_tags(stream.metadata) for stream in video.container.streams
     }
@@ -275,7 +281,10 @@ def _keep_tags(video: OpenVideo, findings: SurveyFindings) -> None:
 
 
 def _keep_sofia_records(findings: SurveyFindings, records: list[sofia.SofiaRecord]) -> None:
-    """Keep keyframes' headers, and records that are neither pictures nor A-law. Report other sound."""
+    """Keep the headers of keyframes, and the records that are neither pictures nor A-law sound.
+
+    Sound of any other codec is also reported as a loss.
+    """
     for record in records:
         if record.kind == sofia.KEYFRAME:  # Its header has the camera's clock.
             findings.keep_range("record fc", record.start, record.body_start)

@@ -1,10 +1,13 @@
 """Collect what the survey of one original finds.
 
-A *survey* accounts for every byte of a file. ``files.py`` makes a ``SurveyFindings`` and hands it to the
-parser for the file's container, which adds two things to it. *Extras* are the bytes that are neither
-pictures, tracks nor the container's own structure, and are stored as they are. *Shortfalls* say what the
-compressed file will still lack, or will hold only as bytes that cannot be played. An original with a
-shortfall is not listed as safe to delete, unless the user accepts that kind of loss with ``--drop``.
+A *survey* accounts for every byte of a file that is being compressed or verified. ``files.py`` makes a
+``SurveyFindings``, and it and the parsers beside it add two things to that:
+
+- *Extras* are the bytes that are neither pictures, tracks, padding nor the container's own structure. To
+  *keep* bytes is to add them to the extras, which the compressor then stores as they are.
+- *Shortfalls* say what the compressed file will still lack, or will hold only as bytes that cannot be played.
+  An original with a shortfall is not listed as safe to delete, unless the user accepts that kind of loss
+  with ``--drop``.
 """
 
 import re
@@ -41,12 +44,13 @@ class DemuxSummary(NamedTuple):
     """What FFmpeg found in a file, for a container's parser to compare with.
 
     Attributes:
-        packet_spans: Where each packet lies.
-        kept_stream_ids: The container's own ids of the streams that are kept as pictures or tracks.
+        packet_spans: Where each packet of any stream lies. The offset is 0 if FFmpeg gives none.
+        delivered_stream_ids: The container's own ids of the streams that the reader delivers as frames or
+            as tracks. Their packets are not made extras.
     """
 
     packet_spans: list[PacketSpan]
-    kept_stream_ids: set[int]
+    delivered_stream_ids: set[int]
 
 
 class SurveyFindings:
@@ -63,7 +67,7 @@ class SurveyFindings:
         self.file = file
         self.extras: list[ExtraData] = []
         self.shortfalls: list[Shortfall] = []
-        self._kept_bytes = 0
+        self._extra_bytes = 0
         self._unread_bytes = 0
 
     def report_loss(self, text: str, kind: LossKind) -> None:
@@ -72,14 +76,14 @@ class SurveyFindings:
             self.shortfalls.append(Shortfall(text, kind))
 
     def report_sound_loss(self) -> None:
-        """Record that the file has sound that cannot become a track."""
+        """Record that the file has audio that cannot become a track. Even as extras, it will not play."""
         self.report_loss(
             f"{self.name} has sound of a kind that is kept only as it is, and will not play.", LossKind.SOUND
         )
 
     def _check_room(self, size: int) -> bool:
         """Return whether ``size`` more bytes can be kept. If not, record the loss."""
-        if self._kept_bytes + size > MAX_EXTRA_BYTES:
+        if self._extra_bytes + size > MAX_EXTRA_BYTES:
             self.report_loss(
                 f"{self.name} has over {MAX_EXTRA_BYTES >> 20} MiB of other data; the rest is not kept.",
                 LossKind.METADATA,
@@ -93,7 +97,7 @@ class SurveyFindings:
             self._unread_bytes += len(extra.data)
         if self._check_room(len(extra.data)):
             self.extras.append(extra)
-            self._kept_bytes += len(extra.data)
+            self._extra_bytes += len(extra.data)
 
     def keep_range(self, label: str, start: int, stop: int) -> None:
         """Keep a range of the file as one extra. It is not read unless there is room for it."""
@@ -111,7 +115,11 @@ class SurveyFindings:
                 self.keep(ExtraData(label, unpadded.rstrip(_PADDING), offset + len(data) - len(unpadded)))
 
     def finish(self) -> None:
-        """At the end, record a shortfall if so much is unexplained that it may be footage."""
+        """At the end, record a shortfall if so many bytes are unexplained that they may be footage.
+
+        The extras labelled ``UNREAD_LABEL`` count as unexplained. So do the unknown streams of an MPEG file,
+        if they are too large for telemetry and no other shortfall has been recorded.
+        """
         stream_bytes = sum(
             len(extra.data) for extra in self.extras if _UNKNOWN_STREAM_LABEL.fullmatch(extra.label)
         )

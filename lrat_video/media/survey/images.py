@@ -1,8 +1,8 @@
 """Find what a picture file has beside its pixels: EXIF, comments, text, and anything after its end.
 
-These are its *extras*, which are stored as they are so that the original can be deleted. ``files.py`` asks
-for those of a picture file, and ``payloads.py`` for those of a Motion JPEG frame. The parts that only lay
-out the pixels are *structure*, and are not kept.
+These are its *extras*, which are stored so that the original can be deleted. They are the file's own bytes,
+except that a TIFF's tags become JSON. ``files.py`` asks for those of a picture file, and ``payloads.py`` for
+those of a Motion JPEG frame. The parts that only lay out the pixels are *structure*, and are dropped.
 """
 
 import json
@@ -49,7 +49,7 @@ _TIFF_STRUCTURE |= {*range(322, 326), 338, 339, 347, *range(529, 533)}
 
 
 def picture_extras(path: Path) -> Iterator[ExtraData]:
-    """Yield the extras of a picture file. Its format is told by its first bytes."""
+    """Yield the extras of a picture file. Its first bytes tell its format, and an unknown one has none."""
     with path.open("rb") as file:
         head = file.read(12)
     if head.startswith(b"\xff\xd8"):
@@ -149,7 +149,8 @@ def _tiff_extras(path: Path) -> Iterator[ExtraData]:
             if tags := {tag.name: tag.value for tag in page.tags if tag.code not in _TIFF_STRUCTURE}:
                 line = json.dumps({"page": number} | tags, default=_json_value).encode() + b"\n"
                 yield ExtraData("tags", line)
-        # In such a stack, the pixels of the other frames follow the only page, and are no trailer.
+        # In what tifffile calls a truncated stack, only the first frame has a page. The pixels of the others
+        # follow it, and are no trailer.
         has_pageless_frames = bool(file.series) and file.series[0].is_truncated
 
     with path.open("rb") as handle:

@@ -2,7 +2,7 @@
 
 ``files.py`` calls ``survey_mp4`` after FFmpeg has told it where each packet lies. The file is a tree of
 *boxes* (see ``bitstream/boxes.py``), with the packets in ``mdat`` boxes. Unknown boxes, and any bytes between
-the packets, become extras, which are stored as they are.
+the packets other than padding, are *kept*: they become extras, which are stored as they are.
 """
 
 import re
@@ -14,7 +14,7 @@ from .findings import UNREAD_LABEL, DemuxSummary, PacketSpan, SurveyFindings
 
 # Boxes that hold other boxes.
 _PARENT_BOXES = set(b"moov trak mdia minf stbl edts mvex moof traf udta meta ilst".split())
-# Boxes that only describe the file, or whose content is kept anyway.
+# Boxes that only describe the file, or whose content is stored in another way, as the title is.
 _STRUCTURE_BOXES = set(
     b"ftyp styp sidx ssix mfra pdin wide mvhd iods tkhd tref tapt elst mdhd hdlr elng vmhd smhd nmhd sthd "
     b"gmhd hmhd dinf stsd stts ctts cslg stss stps stsc stsz stz2 stco co64 sdtp sgpd sbgp subs padb mehd "
@@ -22,7 +22,7 @@ _STRUCTURE_BOXES = set(
 )
 # Boxes of free space. They are kept unless they hold only padding.
 _FREE_BOXES = b"free", b"skip"
-# The kinds of box whose names, among broken bytes, show that footage was there.
+# If the name of one of these boxes is found among broken bytes, footage was there.
 _MEDIA_KIND = re.compile(b"moof|mdat")
 # A parent box that is nested this deep is kept as it is, and not entered.
 _MAX_DEPTH = 8
@@ -33,7 +33,8 @@ _ZEROED_FRAGMENT_BYTES = 64
 def survey_mp4(findings: SurveyFindings, demuxed: DemuxSummary) -> None:
     """Keep an MP4's unknown boxes and stray bytes, and report it if it is cut off or its end is damaged.
 
-    A cut inside an mdat is not reported here. The reader notices the frames that it costs.
+    A file that ends inside an ``mdat`` is not reported here, since the reader notices the missing frames.
+    The reader also reports broken bytes between two fragments.
     """
     file = findings.file
     remaining_spans = sorted(demuxed.packet_spans, reverse=True)

@@ -1,13 +1,19 @@
-"""Find what an MPEG transport or program stream has beside the payloads of the streams that are kept.
+"""Find what an MPEG transport or program stream has beside the pictures and tracks that are read.
 
 Both formats wrap each stream's data in *PES packets*. A program stream is a series of those. A transport
 stream (TS) cuts them into 188-byte *TS packets*, whose *PID* says which stream or table they belong to.
 
-``files.py`` calls one of the two parsers here. The *kept* streams are those that are stored as pictures or
-tracks. FFmpeg finds only some of the others, so the parsers keep them all as extras, to be stored as they
-are. If such a stream holds audio, which then cannot be played, they report a loss. Each parser returns the
-bytes of payload in the kept streams, so that the caller can tell whether FFmpeg gave them all. That count
-leaves out a program stream's *private streams*, in which AC-3 and makers' own data travel.
+``files.py`` calls one of the two parsers here. The *delivered* streams are those that the reader gives as
+frames or tracks. FFmpeg finds only some of the others, so the parsers *keep* all of those, and any stray
+bytes: they add them to the extras, which are stored as they are. Padding, packet headers and the standard
+tables are dropped, except for a program stream's map if it has descriptors.
+
+Audio among the extras cannot be played, so an undelivered stream with one of MPEG's audio ids (C0 to DF) is
+also reported as a loss. AC-3 has no such id. ``payloads.py`` reports that, if FFmpeg finds it.
+
+Each parser returns the size of the delivered streams' payload, so that the caller can tell whether FFmpeg
+gave all of it. That size leaves out a program stream's *private streams*, which carry AC-3 and makers' own
+data, even if they are delivered.
 """
 
 import re
@@ -40,7 +46,7 @@ _PROGRAM_MAP_TABLE_ID = 2
 
 # The size of an MPEG-2 PES header's fixed part. Its last byte counts the bytes of header that follow.
 _PES_HEADER_BYTES = 9
-# The start of a PES packet of sound.
+# The start of a PES packet with the stream id of audio.
 _SOUND_START = re.compile(rb"\x00\x00\x01[\xc0-\xdf]")
 # The start of any unit of a program stream.
 _START_CODE = re.compile(rb"\x00\x00\x01[\xb9-\xff]")
@@ -62,7 +68,7 @@ _UNIT_HEAD_BYTES = 48
 
 
 def survey_transport_stream(findings: SurveyFindings, demuxed: DemuxSummary) -> int:
-    """Keep a TS file's other streams and stray bytes, and return the bytes that should come as packets."""
+    """Keep a TS file's undelivered streams and stray bytes. Return the delivered payload's size in bytes."""
     file = findings.file
     offset = 0
     media_bytes = 0
@@ -71,11 +77,12 @@ def survey_transport_stream(findings: SurveyFindings, demuxed: DemuxSummary) -> 
     head = file.read_at(0, _STRIDE_PROBE_BYTES)
     stride = max(_TS_STRIDES, key=lambda candidate: len(sync_runs[candidate].findall(head)))
 
-    survey = _TransportStreamSurvey(findings, demuxed.kept_stream_ids)
+    survey = _TransportStreamSurvey(findings, demuxed.delivered_stream_ids)
     while offset < file.size:
         data = file.read_at(offset, _TS_BATCH_PACKETS * stride)
         padded_size = -(-len(data) // stride) * stride
         rows = np.frombuffer(data.ljust(padded_size, b"\0"), np.uint8).reshape(-1, stride)
+        # The number of rows before the first that does not start with a sync byte.
         synced_rows = int(np.append(rows[:, 0] == _TS_SYNC, False).argmin())
         if synced_rows:
             media_bytes += survey.add_packets(rows[:synced_rows, :_TS_PACKET_BYTES], offset, stride)
@@ -83,49 +90,54 @@ def survey_transport_stream(findings: SurveyFindings, demuxed: DemuxSummary) -> 
         else:
             next_run = sync_runs[stride].search(data)
             skipped_bytes = next_run.start() if next_run else len(data)
-            findings.keep_unknown(offset + stride - _TS_PACKET_BYTES, offset + skipped_bytes)
+            # Pass over the time or parity that goes with each packet. An M2TS file starts with such a time.
+            bytes_between_packets = stride - _TS_PACKET_BYTES
+            findings.keep_unknown(offset + bytes_between_packets, offset + skipped_bytes)
             offset += skipped_bytes
     return media_bytes
 
 
 class _TransportStreamSurvey:
-    """Sorts TS packets by PID into tables, the kept streams, and the rest, which become extras."""
+    """Sorts TS packets by PID into tables, the delivered streams, and the rest, which become extras."""
 
-    def __init__(self, findings: SurveyFindings, kept_pids: set[int]) -> None:
+    def __init__(self, findings: SurveyFindings, delivered_pids: set[int]) -> None:
         self._findings = findings
-        self._kept_pids = kept_pids
+        self._delivered_pids = delivered_pids
         # The PIDs in which a PES packet has started.
         self._started_pids: set[int] = set()
         self._table_pids = {*_TABLE_PIDS, _NULL_PID}
 
     def add_packets(self, rows: np.ndarray, offset: int, stride: int) -> int:
-        """Take in some TS packets, and return how many bytes of the kept streams' payload they hold.
+        """Take in some TS packets, and return how many bytes of the delivered streams' payload they hold.
 
         ``rows`` is uint8, shaped (packets, 188). Row ``i`` lies at ``offset + i * stride`` in the file.
         """
         pids = (rows[:, 1].astype(int) & 0x1F) << 8 | rows[:, 2]
+        has_unit_start = rows[:, 1] & 0x40 > 0
         has_adaptation_field = rows[:, 3] & 0x20
         has_payload = rows[:, 3] & 0x10
+        # The header has 4 bytes. An adaptation field adds one byte with its length, and then that many.
         header_bytes = np.where(has_adaptation_field, 5 + rows[:, 4].astype(int), 4)
         header_bytes = np.where(has_payload, header_bytes.clip(max=_TS_PACKET_BYTES), _TS_PACKET_BYTES)
 
         media_bytes = 0
         for pid in np.unique(pids).tolist():
-            is_kept = pid in self._kept_pids
+            is_delivered = pid in self._delivered_pids
             payload_rows = np.flatnonzero((pids == pid) & (header_bytes < _TS_PACKET_BYTES))
             # The rows in which a PES packet or a table starts, and their payloads.
-            start_rows = payload_rows[rows[payload_rows, 1] & 0x40 > 0]
+            start_rows = payload_rows[has_unit_start[payload_rows]]
             start_payloads = [
                 rows[row, header_bytes[row] :].tobytes().ljust(_PES_HEADER_BYTES, b"\0") for row in start_rows
             ]
             if start_payloads and _is_program_map(start_payloads[0]):
                 self._table_pids.add(pid)
-            if not is_kept and any(_SOUND_START.match(payload) for payload in start_payloads):
+            if not is_delivered and any(_SOUND_START.match(payload) for payload in start_payloads):
                 self._findings.report_sound_loss()
             if pid in self._table_pids:
                 continue
 
-            # What comes before a stream's first start is the tail of a packet in an earlier file.
+            # What comes before a stream's first PES header is the end of a PES packet from an earlier file.
+            # FFmpeg cannot read that, so it is kept even if the stream is delivered.
             if pid in self._started_pids:
                 first_readable_row = 0
             elif len(start_rows):
@@ -133,12 +145,12 @@ class _TransportStreamSurvey:
                 self._started_pids.add(pid)
             else:
                 first_readable_row = len(rows)
-            is_read = (payload_rows >= first_readable_row) & is_kept
+            is_read = (payload_rows >= first_readable_row) & is_delivered
 
             media_bytes += int((_TS_PACKET_BYTES - header_bytes[payload_rows[is_read]]).sum())
-            if is_kept:
+            if is_delivered:
                 media_bytes -= sum(_PES_HEADER_BYTES + payload[8] for payload in start_payloads)
-            label = UNREAD_LABEL if is_kept else f"pid {pid}"
+            label = UNREAD_LABEL if is_delivered else f"pid {pid}"
             for row in payload_rows[~is_read].tolist():
                 self._findings.keep(ExtraData(label, rows[row].tobytes(), offset + row * stride))
         return media_bytes
@@ -150,9 +162,9 @@ def _is_program_map(payload: bytes) -> bool:
 
 
 def survey_program_stream(findings: SurveyFindings, demuxed: DemuxSummary) -> int:
-    """Keep a program stream's other streams and stray bytes, and return the bytes due as packets.
+    """Keep a program stream's undelivered streams and stray bytes. Return the delivered payload's size.
 
-    Hikvision's files keep their own data in private streams.
+    The size is in bytes, and leaves out private streams. Hikvision puts its own data in those.
     """
     file = findings.file
     offset = 0
@@ -161,6 +173,7 @@ def survey_program_stream(findings: SurveyFindings, demuxed: DemuxSummary) -> in
     while offset < file.size:
         head = file.read_at(offset, _UNIT_HEAD_BYTES).ljust(_UNIT_HEAD_BYTES, b"\0")
         code = head[3]
+        # In most units, the start code is followed by two bytes with the length of the rest.
         stop = min(offset + 6 + int.from_bytes(head[4:6]), file.size)
         if not _START_CODE.match(head):
             stop = file.find(_START_CODE, offset + 1)
@@ -170,7 +183,7 @@ def survey_program_stream(findings: SurveyFindings, demuxed: DemuxSummary) -> in
         elif code == _PACK_HEADER:
             # It has 14 bytes and some stuffing in MPEG-2, and 12 in MPEG-1.
             stop = offset + (14 + head[13] % 8 if head[4] >> 6 == 1 else 12)
-        elif PROGRAM_STREAM_ID_BASE + code in demuxed.kept_stream_ids:
+        elif PROGRAM_STREAM_ID_BASE + code in demuxed.delivered_stream_ids:
             media_bytes += max(stop - offset - _pes_header_bytes(head), 0)
         elif code == _STREAM_MAP:
             stream_map = file.read_at(offset, stop - offset)
@@ -178,8 +191,8 @@ def survey_program_stream(findings: SurveyFindings, demuxed: DemuxSummary) -> in
             if stream_map != last_map and has_descriptors:
                 findings.keep_range("stream-map", offset, stop)
             last_map = stream_map
-        elif code == _PRIVATE_STREAM and _substream_id(file, offset, head) in demuxed.kept_stream_ids:
-            pass  # It is a track. FFmpeg strips a header of varying size from it, so it is not counted.
+        elif code == _PRIVATE_STREAM and _substream_id(file, offset, head) in demuxed.delivered_stream_ids:
+            pass  # It is delivered, but not counted, since FFmpeg strips a header of varying size from it.
         elif code not in (_SYSTEM_HEADER, _PADDING_STREAM):
             findings.keep_range(f"stream {code:x}", offset, stop)
             if _SOUND_START.match(head):

@@ -5,7 +5,7 @@
 - ``VideoPayloadSurvey`` picks out the *extras* in a video packet, which are stored as they are: SEI records,
   user data, and bytes that are no video.
 - ``has_bytes_after_slice`` finds foreign bytes after the slices of a raw stream.
-- ``SoundSurvey`` reports sound that is not stored as a track, or that changes its rate or channels.
+- ``SoundSurvey`` reports audio that cannot become a track, and tracks that change their rate or channels.
 """
 
 import re
@@ -44,7 +44,7 @@ _IS_SLICE_HEADER = {"h264": lambda head: 1 <= head & 0x9F <= 5, "hevc": lambda h
 
 # The user data in MPEG-1, MPEG-2 or MPEG-4 video, up to the next start code.
 _USER_DATA = re.compile(rb"\x00\x00\x01\xb2(.*?)(?=\x00\x00\x01|\Z)", re.DOTALL)
-# The text with which an encoder signs its stream. That is not kept.
+# The text with which an encoder signs its stream. No extra is made of it.
 _ENCODER_SIGNATURE = re.compile(rb"x264 - core|x265 \(build|Lavc|XviD|DivX")
 # The SEI types that only help a decoder: buffering, picture timing, filler, recovery point, active parameter
 # sets and picture hash.
@@ -68,7 +68,7 @@ class VideoPayloadSurvey:
         self._length_bytes = length_prefix_bytes(codec, extradata or b"")
 
     def extras(self, data: bytes) -> Iterator[ExtraData]:
-        """Yield the extras in the next packet. Only H.264, HEVC, Motion JPEG and MPEG are looked into."""
+        """Yield the extras in the next packet. Only H.264, HEVC, Motion JPEG and MPEG-1/2/4 give any."""
         if self.codec in ("h264", "hevc"):
             yield from self._nal_unit_extras(data)
         elif self.codec == "mjpeg":
@@ -160,7 +160,7 @@ def _frame_checksums(codec: str, packets: list[bytes]) -> list[int] | None:
 
 
 class SoundSurvey:
-    """Decodes all of a file's sound, to find streams that are not kept or that change their format."""
+    """Decodes all of a file's audio, to find streams that cannot become tracks or that change format."""
 
     def __init__(self, findings: SurveyFindings) -> None:
         self.findings = findings
@@ -178,16 +178,18 @@ class SoundSurvey:
             self._decoded_counts[index] += bool(frames)
             self._formats[index] |= {(frame.sample_rate, frame.layout.nb_channels) for frame in frames}
 
-    def finish(self, kept_streams: set[int], guessed_streams: set[int]) -> None:
+    def finish(self, delivered_streams: set[int], guessed_streams: set[int]) -> None:
         """Report the losses. Both arguments hold stream indices.
 
-        FFmpeg only guesses that ``guessed_streams`` are sound, so they count only if most packets decode.
+        ``delivered_streams`` are those that the reader gives as frames or tracks, and any other audio stream
+        is a loss. FFmpeg only guesses that ``guessed_streams`` are audio, so one of those is a loss only if
+        most of its packets decode.
         """
         name = self.findings.name
         for index, packet_count in self._packet_counts.items():
-            if index in kept_streams and len(self._formats[index]) > 1:
+            if index in delivered_streams and len(self._formats[index]) > 1:
                 text = f"The sound of {name} changes its rate or channels, and would not play back rightly."
                 self.findings.report_loss(text, LossKind.SOUND)
             is_sound = index not in guessed_streams or 2 * self._decoded_counts[index] > packet_count
-            if index not in kept_streams and is_sound:
+            if index not in delivered_streams and is_sound:
                 self.findings.report_sound_loss()

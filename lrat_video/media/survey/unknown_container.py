@@ -12,7 +12,7 @@ from .findings import SurveyFindings
 
 # A packet that is in one piece starts within this many bytes of where it is expected.
 _MAX_HEADER_BYTES = 64
-# A piece of a split packet is looked for by this many of its first bytes, each number in turn.
+# A piece of a split packet is looked for by a prefix of each of these lengths in turn, in bytes.
 _PREFIX_LENGTHS = (16, 4, 1)
 # The bytes that are searched for the longest of those prefixes.
 _FAR_SEARCH_BYTES = 1 << 16
@@ -35,7 +35,10 @@ class UnknownContainerSurvey:
         self._stream_ends: dict[int, int] = {}
 
     def add(self, stream_index: int, data: bytes, position: int | None) -> None:
-        """Find the next packet in the file. ``position`` is FFmpeg's offset for it, if it gives one."""
+        """Find the next packet in the file. ``position`` is FFmpeg's offset for it, if it gives one.
+
+        If a piece is not found, the rest of the packet is given up, and ``finish`` keeps those bytes.
+        """
         file = self.findings.file
         offset = max(position or 0, self._stream_ends.get(stream_index, 0))
         while data:

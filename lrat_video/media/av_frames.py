@@ -85,7 +85,8 @@ def _is_rgb(pixel_format: av.VideoFormat) -> bool:
 def colour_of(frame: av.VideoFrame, name: str) -> Colour:
     """Return a frame's colour tags. ``name`` is the input's, for the error if its matrix is unsupported.
 
-    Missing tags are filled in as players do: HD is BT.709, and Y'CbCr has the limited range.
+    For Y'CbCr, a missing matrix and range are filled in as players do: BT.709 for HD and BT.601 for less, at
+    the limited range. Missing primaries and transfer stay unspecified.
     """
     primaries = frame.color_primaries or UNSPECIFIED
     transfer = frame.color_trc or UNSPECIFIED
@@ -119,7 +120,8 @@ def orientation_of(frame: av.VideoFrame) -> Orientation:
 class PlaneUnpacker:
     """Converts each frame of a stream to planes of the kind, colour and orientation of ``first_frame``.
 
-    There is one exception: a grey frame in an RGB stream stays grey.
+    There is one exception: a grey frame in an RGB stream stays grey. Y'CbCr of any subsampling and depth
+    becomes 8-bit 4:2:0.
 
     Attributes:
         name: The input's name, for errors.
@@ -140,16 +142,20 @@ class PlaneUnpacker:
         return orient_planes(self._unturned_planes(frame), self.orientation)
 
     def keeps_samples(self, frame: av.VideoFrame) -> bool:
-        """Whether a Y'CbCr or grey frame keeps its matrix and range in ``planes``. For RGB, it is False."""
+        """Whether ``planes`` leaves a frame's matrix and range unconverted. For RGB, it is always False.
+
+        Only then can the camera's packets be stored in place of the planes.
+        """
         if is_gray(frame.format):
             return self.gray and frame.color_range != ColorRange.MPEG
         return self.colour.matrix != RGB and _same_matrix_and_range(colour_of(frame, self.name), self.colour)
 
     def _unturned_planes(self, frame: av.VideoFrame) -> Planes:
         frame_colour = colour_of(frame, self.name)
-        if is_gray(frame.format) and self.colour.matrix == RGB:
+        is_gray_or_rgb_stream = self.colour.matrix == RGB
+        if is_gray(frame.format) and is_gray_or_rgb_stream:
             return [self._gray_plane(frame)]
-        if self.colour.matrix == RGB:
+        if is_gray_or_rgb_stream:
             pixels = self._convert(frame, "rgb24", frame_colour, self.colour).to_ndarray()
             return [luma([pixels], self.colour) if self.gray else pixels]
 

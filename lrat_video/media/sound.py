@@ -8,7 +8,8 @@ viewer decode with it. A packet's time and duration count *ticks*, whose length 
 A *segment* is one of a recorder's consecutive files, and a *join* is where two of them meet in one clip.
 An encoder that starts afresh in each segment puts a priming packet before the start, and pads the last
 packet. Played one after another, such packets make the sound later at every join. A track that would fall
-noticeably behind is *spliced* when it is written out: decoded, and cut at each join.
+noticeably behind is *spliced* when it is written out: decoded, and cut at each join. The same
+``SoundSplicer`` decodes any track that is converted to another codec, even one with no joins.
 """
 
 import bisect
@@ -44,7 +45,9 @@ _GAP_EDGE_SILENCE = 0.5
 
 
 def make_stream_template(stream: Any) -> bytes | None:
-    """Return a tiny file that describes a PyAV sound stream, or None if it has no known codec or container.
+    """Return a tiny WAV, NUT or MOV file that describes a PyAV sound stream.
+
+    Return None if its codec or sample rate is unknown, or if none of those containers takes the codec.
 
     PyAV makes a stream for ready-made packets only by copying another stream. This file stands in for the
     original, which may be gone by then.
@@ -197,7 +200,7 @@ class SoundJoinDetector:
 
     Attributes:
         end: The tick at which the last packet ends, with its padding.
-        start: The tick at which the segment after the last join starts.
+        start: The tick at which the segment starts whose join was found last, or None before any.
     """
 
     def __init__(self, track: SideTrack, segment_starts: Sequence[Fraction]) -> None:
@@ -210,7 +213,11 @@ class SoundJoinDetector:
         self.start: int | None = None
 
     def detect_join(self, packet: TrackPacket) -> bool:
-        """Take in the next packet. Return whether it is the first near a segment's start to overlap."""
+        """Take in the next packet, and return whether it is the first after a join.
+
+        It is if it starts before the last packet has ended, and within ``_MAX_JOIN_OFFSET`` of the start of
+        a segment whose join has not just been found.
+        """
         overlaps = self.end is not None and packet.time < self.end - self._rounding_ticks
         # A padded packet may state a short duration, but plays for as long as the one before it.
         padded_duration = self._last_duration if self._is_padded else 0

@@ -5,7 +5,7 @@ packets. A fragmented file has a ``moof`` before each ``mdat``. A recorder may s
 files, the *segments*, and put the ``moov`` in a file of its own, the *init segment*.
 
 ``patched_file.py`` uses this module to make such files readable for FFmpeg, and ``survey/`` to account for
-their bytes. Code that lists recordings uses ``is_init_segment`` to pass over those, as they have no frames.
+their bytes. Code that lists recordings uses ``is_init_segment`` to skip init segments, which have no frames.
 """
 
 import re
@@ -42,7 +42,7 @@ class Mp4Box(NamedTuple):
 
 
 def is_mp4(file: FileBytes) -> bool:
-    """Whether a file starts as an MP4, or a segment of one, does."""
+    """Whether a file's first box is one with which an MP4 or a segment may start."""
     return file.read_at(4, 4) in _FIRST_KINDS
 
 
@@ -103,7 +103,10 @@ def is_init_segment(path: Path) -> bool:
 
 
 def find_init_segment(segment: Path) -> Path | None:
-    """Return the init segment beside a segment. Of several, the one whose name shares most words with it."""
+    """Return the init segment in a segment's folder, if any.
+
+    If there are several, return the one whose name shares the most words with the segment's.
+    """
 
     def words(path: Path) -> set[str]:
         return set(re.findall("[a-z0-9]+", path.stem.lower()))

@@ -3,8 +3,11 @@
 A *segment* is one of the files into which a recorder cuts a stream. Many recorders cut by the clock and not
 at keyframes, write the parameter sets only once, or use *open* groups of pictures (GOPs), whose *leading
 pictures* follow the keyframe but refer to the GOP before. Such a segment decodes in full only after its
-*lead-in*: the *tail* of the stream before it, from the last keyframe on. The tail has the GOP before that one
-too, while leading pictures may still come, or if the keyframe only begins to renew the picture.
+*lead-in*, which is the *tail* of the stream before it: the parameter sets, and the packets of the last GOP.
+
+A tail has the last two GOPs if leading pictures of the last may still come, or if its keyframe only begins an
+*intra refresh*, which renews the picture a strip at a time. A tail has no packets if the stream has no
+keyframe, or if the last GOP is larger than ``MAX_TAIL_BYTES``.
 
 Only packets are read here. ``archive/streams/`` finds out which file comes before which, and
 ``read/video.py`` decodes the lead-in. ``PASSTHROUGH_CODECS`` are H.264 and HEVC, whose packets are split into
@@ -38,7 +41,7 @@ MAX_TAIL_BYTES = MAX_EXTRA_BYTES // 2
 _MAX_LEADING_PICTURES = 8
 # The codec of a raw stream, by its file's suffix.
 _RAW_SUFFIXES = {".264": "h264", ".h264": "h264", ".265": "hevc", ".h265": "hevc", ".hevc": "hevc"}
-# These have no index or header of their own, so a recorder can cut them anywhere.
+# The formats that have no index or header of their own, so a recorder can cut them anywhere.
 _STREAM_FORMATS = {"mpegts", "mpeg", "dhav", *PASSTHROUGH_CODECS}
 # The NAL unit type of the keyframe of a closed H.264 GOP.
 _H264_IDR = 5
@@ -69,13 +72,18 @@ class StreamTail(NamedTuple):
 
 
 class LeadIn(NamedTuple):
-    """Where to find what a segment needs: a tail that is at hand, and the files that go on from that."""
+    """Where to find a segment's lead-in.
+
+    Attributes:
+        tail: The tail of the stream before ``files``, which is already in memory. It may be empty.
+        files: The paths of the segments from there up to the one before this, in order.
+    """
 
     tail: StreamTail
     files: tuple[str, ...] = ()
 
     def load(self) -> StreamTail:
-        """Return the tail after the last file. They are read at each call, so that none is held."""
+        """Return the tail after the last file. The files are read anew at each call, to save memory."""
         collector = _TailCollector(self.tail)
         for path in self.files:
             try:
@@ -87,7 +95,10 @@ class LeadIn(NamedTuple):
 
 
 class TailRetention(Enum):
-    """What is stored of a segment's own tail, for a later segment that may come after it is deleted."""
+    """How much of a segment's own tail is stored with it.
+
+    The next segment may arrive only after this one's original has been deleted, and may then need that tail.
+    """
 
     NOTHING = auto()
     PARAMETER_SETS = auto()
@@ -150,11 +161,10 @@ class StreamEnd(NamedTuple):
         seconds: Its length. Without times, that is at a guessed rate.
         sets: The parameter sets that it carries, as they stand at its end.
         has_keyframe: Decoding can start in it, at most ``MAX_TAIL_BYTES`` before its end.
-        is_self_contained: Whatever follows it needs no earlier file's pictures.
+        is_self_contained: It holds every picture that the next segment can refer to.
         last_gop_length: The packets from its last keyframe on.
         longest_gop_length: The most packets between two of its keyframes, or 0 if it has no two.
-        refresh_starts: How many of its keyframes are no intra pictures, and only begin an *intra refresh*,
-            which renews the picture a strip at a time.
+        refresh_starts: How many of its keyframes are no intra pictures, and only begin an intra refresh.
     """
 
     codec: str
@@ -234,10 +244,10 @@ class _Gop(NamedTuple):
 
 
 class _TailCollector:
-    """Follows a stream's packets, and keeps only those that the next packet may need.
+    """Follows a stream's packets, and holds only those that the next packet may need.
 
-    That is the last GOP, and also the one before it while leading pictures may still come. The public
-    attributes and properties mean what ``StreamEnd``'s do, and ``end_time`` is its ``time``.
+    That is the last GOP, and also the one before it until ``_needs_no_earlier_gop`` says otherwise. The
+    public attributes and properties mean what ``StreamEnd``'s do, and ``end_time`` is its ``time``.
     """
 
     def __init__(self, earlier_tail: StreamTail) -> None:
@@ -261,17 +271,17 @@ class _TailCollector:
 
     @property
     def has_keyframe(self) -> bool:
-        """Whether decoding can start in the packets that are kept."""
+        """Whether decoding can start in the packets that are held."""
         return bool(self._gops)
 
     @property
     def is_self_contained(self) -> bool:
-        """Whether the next packet needs no pictures but those that are kept."""
+        """Whether the next packet needs no pictures but those that are held."""
         return len(self._gops) > 1 or (self.has_keyframe and self._needs_no_earlier_gop(self._gops[0]))
 
     @property
     def tail(self) -> StreamTail:
-        """The packets that are kept, with the parameter sets that they need."""
+        """The packets that are held, with the parameter sets that they need."""
         if not self._gops:
             return StreamTail(self.codec, self.sets)
         packets = tuple(packet.units for gop in self._gops for packet in gop.packets)
@@ -324,7 +334,11 @@ class _TailCollector:
 
 @contextmanager
 def _open_segment(path: Path, codec: str | None = None) -> Iterator[OpenVideo]:
-    """Open a segment for all its packets. A raw one without parameter sets is known by its suffix."""
+    """Open a segment, with any packets that an edit list hides.
+
+    FFmpeg may not recognise a raw stream that has no parameter sets. Such a file is opened as ``codec``, and
+    failing that, as the codec that its suffix names.
+    """
     is_raw = _is_raw(path)
     raw_codec = codec if is_raw and codec in PASSTHROUGH_CODECS else None
     with ExitStack() as stack:
@@ -343,7 +357,10 @@ def _open_segment(path: Path, codec: str | None = None) -> Iterator[OpenVideo]:
 
 
 def _is_raw(path: Path) -> bool:
-    """Whether a file starts with a start code and a NAL unit. MPEG-PS has the same code, but no such unit."""
+    """Whether a file starts with a start code and a NAL header, and so is a raw H.264 or HEVC stream.
+
+    An MPEG program stream has the same start code, but the top bit of its next byte is set.
+    """
     with path.open("rb") as file:
         before, start_code, rest = file.read(5).partition(b"\0\0\1")
     return bool(start_code and rest) and not any(before) and rest[0] < 0x80
@@ -410,7 +427,7 @@ def _is_intra(packet: _VideoPacket, codec: str) -> bool:
 
 
 def _is_closed(keyframe: _VideoPacket, codec: str) -> bool:
-    """Whether this keyframe starts a closed GOP, by its NAL unit type. That of other codecs may be open."""
+    """Whether this keyframe's NAL unit type shows that its GOP is closed. For other codecs, it is False."""
     if codec not in PASSTHROUGH_CODECS:
         return False
     types = _slice_types(keyframe.units, codec)

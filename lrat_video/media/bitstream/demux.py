@@ -73,9 +73,9 @@ class ProbeDepth(Enum):
 
     # As far as it does by default.
     START = ()
-    # To the end. The packets that it reads are not kept, so this suits only a file that can be rewound.
+    # To the end. FFmpeg discards the packets that it reads, so they can be had only by rewinding the file.
     ALL = ("probesize", 1 << 50), ("analyzeduration", 1 << 50), ("scan_all_pmts", 1), ("fflags", "+nobuffer")
-    # Up to 256 MiB, keeping the packets that it reads.
+    # Up to 256 MiB. FFmpeg buffers the packets that it reads, and gives them later.
     FAR = ("probesize", 1 << 28), ("analyzeduration", 1 << 50)
 
 
@@ -88,7 +88,7 @@ class OpenOptions(NamedTuple):
         patches: Those from opening the file before, which saves finding them again.
         raw_codec: It is a raw stream of this codec, which FFmpeg cannot tell without parameter sets.
         parameter_sets: For such a stream, those to put before it, with start codes.
-        max_step: Timestamps that jump ahead by more than these seconds are closed up.
+        max_step: Where timestamps jump forward by more than these seconds, the gap is taken out.
     """
 
     include_hidden: bool = False
@@ -116,8 +116,9 @@ class OpenVideo(NamedTuple):
     def packets(self, streams: Sequence[Any], on_damage: Callable[[], None]) -> Iterator[av.Packet]:
         """Yield the packets of these streams, with corrected timestamps. At any damage, call ``on_damage``.
 
-        It goes on after damage, unless ``_MAX_FAILED_READS`` reads fail in a row. A read that fails on the
-        disk is not damage, and raises its OSError.
+        A corrupt packet is still yielded, just after the call, but an empty one never is. Reading goes on
+        after damage, unless ``_MAX_FAILED_READS`` reads fail in a row. A read that fails on the disk is not
+        damage, and raises its OSError.
         """
         packets = self.container.demux(*streams)
         failures = 0
@@ -147,7 +148,7 @@ class OpenVideo(NamedTuple):
 
 @contextmanager
 def open_video(path: Path, options: OpenOptions = OpenOptions()) -> Iterator[OpenVideo]:  # noqa: B008
-    """Open a video file, and choose its main stream: the first video that is not cover art, if there is one.
+    """Open a video file, and choose its main stream: the first video, passing over cover art if it can.
 
     Raise InputError if it is a playlist, if FFmpeg cannot open it, or if it has no video.
     """
@@ -194,8 +195,9 @@ def complete_open_options(
 ) -> OpenOptions:
     """Return the options that also find streams that start late, and with ``include_hidden``, hidden frames.
 
-    ``video`` is that file, opened with ``base_options``. If its format has no header, it is probed to its
-    end, to see whether that finds more.
+    ``video`` is the file at ``path``, opened with ``base_options``. If a stream may start anywhere in its
+    format (MPEG, Dahua or FLV), the file is probed to its end. The result asks for a deeper probe only if
+    that finds more streams or other sample rates.
     """
 
     def sample_rates(container: InputContainer) -> list[int]:
@@ -243,9 +245,9 @@ def _is_mp4(container: InputContainer) -> bool:
 
 
 def is_cover_art(container: InputContainer, stream: av.VideoStream) -> bool:
-    """Whether a video stream is a single picture, as some files have before the real video.
+    """Whether a video stream is a single picture. Some files have such a stream before the real video.
 
-    Its frame count decides, or else its length, or else its codec.
+    Its frame count decides. If the header states none, its length does, and failing that its codec.
     """
     if stream.frames:
         return stream.frames == 1

@@ -31,7 +31,8 @@ class FilePatches(NamedTuple):
     Attributes:
         prefix: Bytes that come before the file's first.
         byte_patches: The masked ranges, in order.
-        holes: For an MP4, the broken stretches between fragments. Those that can hold a box are masked.
+        holes: For an MP4, the broken stretches between fragments. Each is masked as a ``free`` box, unless
+            it is too short for a box's header or 4 GiB or longer.
         sofia_records: For a Sofia stream, the records from which the patches were made.
     """
 
@@ -126,6 +127,6 @@ class PatchedFile:
         return bytes(patched)
 
     def raise_if_read_failed(self) -> None:
-        """Raise the error that a read kept from FFmpeg, if there was one."""
+        """Raise the error of a failed read, which was hidden from FFmpeg, if there was one."""
         if self.failure:
             raise self.failure

@@ -3,7 +3,8 @@
 Such a file is a series of *records*. Each starts with 00 00 01 and a type that no NAL unit has, and its
 header ends with the length of its body. FFmpeg takes the file for plain H.264 or HEVC, and passes over the
 sound without a word. So ``patched_file.py`` hides all but the pictures from FFmpeg, ``read/video.py`` reads
-A-law sound itself, and ``survey/files.py`` has the other records stored as they are.
+A-law sound itself, and ``survey/files.py`` has the other records and the keyframes' headers stored as they
+are.
 """
 
 import re
@@ -69,7 +70,7 @@ def _record_at(file: FileBytes, start: int) -> SofiaRecord | None:
 
 
 def iter_records(file: FileBytes) -> Iterator[SofiaRecord]:
-    """Yield a file's records, skipping other bytes. A file that does not start with two records has none."""
+    """Yield a file's records, skipping other bytes. Yield none unless it starts with two in a row."""
     first = _record_at(file, 0)
     start = 0 if first and _record_at(file, first.stop) else file.size
     while start < file.size:

@@ -2,8 +2,8 @@
 
 This takes two steps. ``demux.py`` passes each packet through a ``TimestampFixer`` before it is decoded, and
 ``read/video.py`` passes each decoded frame through a ``FrameClock``. The functions at the end measure a
-video from its packets alone. A *tick* is the stream's unit of time. A jump ahead stays as a gap, unless the
-caller asks with ``max_step`` for it to be closed.
+video from its packets alone. A *tick* is the stream's unit of time. A jump forward stays as a gap, unless the
+caller asks with ``max_step`` for the gap to be *closed*, which is to move all later packets back by it.
 """
 
 from collections.abc import Sequence
@@ -14,7 +14,8 @@ import av
 
 from ...base.times import MPEG_WRAP_SECONDS
 
-# A step of more than these seconds across the wrap is taken for a clock that was set back.
+# MPEG timestamps wrap to 0 after 26.5 hours. A forward step of more than these seconds that ends beyond that
+# time is taken for a clock that was set back, and not for a real wrap.
 _MAX_STEP_ACROSS_WRAP = 3600.0
 # The most frames by which H.264 and HEVC decode out of order.
 _MAX_REORDERED_FRAMES = 16
@@ -69,6 +70,7 @@ class TimestampFixer:
     def _close_jump(self, seconds: float, packet: Any, tick: float, max_step: float) -> float:
         """Return a packet's time with all jumps so far taken out. Only video and sound can start a jump."""
         last_end = seconds if self._last_end is None else self._last_end
+        # Take the shift that puts this packet nearest to the end of the last one.
         shifted = min((seconds + shift for shift in self._shifts), key=lambda time: abs(time - last_end))
         if packet.stream.type not in ("video", "audio"):
             return shifted
@@ -104,11 +106,12 @@ class FrameClock:
         timestamp = None if frame is None else frame.best_effort_timestamp
         expected_time = self.time + self.duration
         previous_time = self.time
+        # The first timestamp, and any that does not rise, is moved to where the last frame ends.
         if timestamp is not None and (self.offset is None or timestamp + self.offset <= self.time):
             self.offset = expected_time - timestamp
         self.time = expected_time if timestamp is None or self.offset is None else timestamp + self.offset
 
-        # Some formats give every frame one tick, however far apart they are.
+        # Some formats state a duration of one tick for every frame, however far apart the frames are.
         step = min(self.usual_duration, self.time - previous_time)
         min_believable = 2 if step > _MAX_STEP_FOR_ONE_TICK else 1
         if frame is not None and frame.duration >= min_believable:

@@ -2,7 +2,8 @@
 
 ``images.py`` calls this for such files, and also to turn a single PNG or WebP upright. A *page* is one of
 the pictures in a file. Pillow reads them, because OpenCV must decode all of an animation at once, and ends a
-cut-off stack silently. In a microscopy stack, several pages may make one frame, and tifffile says which.
+cut-off stack silently. In a microscopy stack, several pages may make one frame, and tifffile says which. If
+the pixels of such a stack lie in one run in the file, they are read directly, without Pillow.
 """
 
 import warnings
@@ -83,8 +84,9 @@ class Hyperstack(NamedTuple):
     def from_file(cls, path: Path) -> "Hyperstack | None":
         """Return a file's arrangement, or None if it can simply be read as one frame a page.
 
-        It cannot if it has channels, or is what tifffile calls truncated: only the first page has a header,
-        and the pixels of the others follow that page's. Fewer pages than it declares raise InputError.
+        A file needs an arrangement if its channels are on separate pages, or if it is what tifffile calls
+        truncated: only the first page has a header, and the pixels of the others follow that page's. Raise
+        InputError if it has fewer pages than it declares.
         """
         if path.suffix.lower() not in _TIFF_SUFFIXES:
             return None
@@ -99,6 +101,7 @@ class Hyperstack(NamedTuple):
             page_shape = series.shape[: len(page_axes)]
             numbers = np.arange(np.prod(page_shape, dtype=int)).reshape(page_shape)
             declared_pages = (file.imagej_metadata or {}).get("images", numbers.size)
+            # The axis S is the samples of a pixel, such as R, G and B, which share a page.
             if declared_pages > numbers.size and "S" not in series.axes:
                 raise unreadable_picture_error(path)
 
@@ -137,7 +140,10 @@ class Hyperstack(NamedTuple):
 
 
 def page_count(path: Path) -> int:
-    """Return how many pages a picture file has. Raise InputError if Pillow cannot open one with several."""
+    """Return how many pages a picture file has.
+
+    If Pillow cannot open the file, it counts as one page, unless OpenCV finds several, which is an error.
+    """
     if path.suffix.lower() not in _MULTIPAGE_SUFFIXES:
         return 1
     with _explaining_errors(path):

@@ -54,7 +54,8 @@ _EXIF_FORMATS = "JPEG", "TIFF", "PNG", "WEBP"
 _DATE_LENGTH = 10
 # A JPEG with fewer extraneous bytes than this is not called damaged. Many cameras add a few.
 _JPEG_PADDING_LIMIT = 16
-# A clip's size is the commonest among this many frames at its start, so that an error names the odd one.
+# A clip's size is the commonest among the first this many frames that are read. If the very first frame
+# is the odd one, the error then names it, and not the second.
 _SIZE_SAMPLE_FRAMES = 3
 
 
@@ -125,7 +126,7 @@ class ImageReader(FrameReader):
 
     Attributes:
         left_out: What lies beside the files and might be footage too. A note names it.
-        stacks: The microscopy TIFFs that cannot be read as one frame a page, by path.
+        stacks: By path, the microscopy TIFFs whose pages are not simply their frames, as with channels.
         frame_counts: How many frames each of ``files`` has.
         frame_count_by_path: The same, by path.
     """
@@ -166,9 +167,9 @@ class ImageReader(FrameReader):
         return exif_capture_time(self.files[number])
 
     def value_range(self) -> tuple[float, float]:
-        """Return the values to map to 0 and 255.
+        """Return the values to map to 0 and 255 in the frames that are not 8-bit. Others are never scaled.
 
-        Beside 8-bit frames, 16-bit ones keep their full scale, so that their brightness matches.
+        If the clip also has 8-bit frames, this is the full 16-bit range, so that the brightness matches.
         """
         if any(pixels.dtype == np.uint8 for _, pixels in self._pictures(start=0)):
             return 0.0, 65535.0
@@ -183,6 +184,7 @@ class ImageReader(FrameReader):
             )
         for path, stack in self.stacks.items():
             if (channels := stack.page_numbers.shape[1]) > 1:
+                # Channels are read as RGB, whose chroma is later stored at half size.
                 colours = "red and green" if channels == 2 else "red, green and blue"
                 rest = f"; the other {channels - 3} are not kept" if channels > 3 else ""
                 note(
@@ -192,18 +194,19 @@ class ImageReader(FrameReader):
 
     def _pictures(self, start: int, note: NoteCallback | None = None) -> Iterator[tuple[str, np.ndarray]]:
         """Yield each frame from number ``start`` on: a name for messages, and grey, RGB or RGBA pixels."""
+        frames_to_skip = start
         for path, count in zip(self.files, self.frame_counts, strict=True):
             if count > 1 or path in self.stacks:
                 frames = (
-                    self.stacks[path].frames(start)
+                    self.stacks[path].frames(frames_to_skip)
                     if path in self.stacks
-                    else read_pages(path, range(start, count))
+                    else read_pages(path, range(frames_to_skip, count))
                 )
-                for number, pixels in enumerate(frames, start + 1):
+                for number, pixels in enumerate(frames, frames_to_skip + 1):
                     yield f"Page {number} of {path}", pixels
-            elif not start:
+            elif not frames_to_skip:
                 yield str(path), _decode_picture(path, note)
-            start = max(0, start - count)
+            frames_to_skip = max(0, frames_to_skip - count)
 
 
 def _decode_picture(path: Path, note: NoteCallback | None) -> np.ndarray:
@@ -218,6 +221,7 @@ def _decode_picture(path: Path, note: NoteCallback | None) -> np.ndarray:
     if pixels is None:
         raise unreadable_picture_error(path)
 
+    # This turns only a PNG or a WebP. OpenCV has already turned a JPEG or a TIFF.
     pixels = apply_exif_orientation(pixels, exif_orientation(path))
     if note and (warning := _jpeg_warning(data)):
         note(f"{path} is damaged ({warning}); part of that frame may be wrong.", LossKind.DAMAGE)

@@ -1,9 +1,10 @@
 """Tell what kind of input a path is, and open the ``FrameReader`` for it.
 
-An input is one clip: a video file, a picture, a folder or glob of pictures, a .npy file, or an array in
-memory. ``Source`` opens it with ``open_reader``. Anything else, such as a .lrat file or a folder of videos,
-raises an error that tells the user what to do. The commands also use ``is_lrat`` to tell a compressed file
-from footage, and ``clip_name`` to name their outputs.
+An input is one clip: a video file, a picture, a folder or glob of pictures, a chosen list of a folder's
+pictures (``PictureSequence``), a .npy file, or an array in memory. ``Source`` opens it with ``open_reader``.
+Anything else, such as a .lrat file or a folder of videos, raises an error that tells the user what to do.
+The commands also use ``is_lrat`` to tell a compressed file from footage, and ``clip_name`` to name their
+outputs.
 """
 
 import glob
@@ -26,7 +27,10 @@ ClipInput = str | os.PathLike[str] | np.ndarray
 
 
 class PictureSequence(NamedTuple):
-    """Some of a folder's pictures, which ``open_reader`` reads as one clip. As a path, it is the folder."""
+    """Some of a folder's pictures, which ``open_reader`` reads as one clip.
+
+    It can be passed wherever an input's path is expected. ``os.fspath`` gives the folder, which names it.
+    """
 
     folder: str
     files: list[Path]
@@ -61,9 +65,10 @@ def open_reader(
 ) -> FrameReader:
     """Return the reader for an input, or raise InputError. A file with an unknown suffix is tried as a video.
 
-    The other arguments matter only for a video. ``scan_all`` looks through the file for sound and colour
-    that start late. With it, ``include_hidden`` gives the frames that an edit list hides. ``link`` says what
-    must first be decoded of the recorder's earlier files.
+    The other arguments matter only for a video. ``scan_all`` searches the file for sound and colour that
+    start late. ``include_hidden`` also gives the frames that an MP4's edit list hides, but only together with
+    ``scan_all``. If a recorder cut its stream between keyframes, ``link`` leads to the packets of the earlier
+    files that must be decoded before this one.
     """
     if isinstance(clip_input, PictureSequence):
         return ImageReader(clip_input.files)
@@ -102,16 +107,23 @@ def _open_glob(text: str) -> ImageReader:
         return ImageReader(frames, left_out=auxiliaries)
     if auxiliaries:
         return ImageReader(auxiliaries)
-    if glob.has_magic(text):
+    if glob.has_magic(text):  # A pattern for videos must be left unquoted, so that the shell expands it.
         raise InputError(f"{text} matches no pictures; check the path. A glob of videos takes no quotes.")
     raise InputError(f"{text} does not exist; check the path.")
 
 
 def _open_folder(path: Path) -> ImageReader:
-    """Open the pictures directly in a folder as one clip."""
+    """Open the pictures directly in a folder as one clip.
+
+    Videos and subfolders beside them are left out. But if the folder holds other clips, and fewer than two
+    frames of its own, it is a tree of recordings, and that is an error.
+    """
     footage_beside = other_footage(path)
-    if footage_beside and next(clips_under(path, avoid=[], passed_over=[]), path) != path:
-        raise InputError(f"{path} holds clips, not frames; name one, or compress them all to a folder.")
+    if footage_beside:
+        # The folder itself comes first if its own pictures make a clip.
+        first_clip = next(clips_under(path, avoid=[], passed_over=[]), path)
+        if first_clip != path:
+            raise InputError(f"{path} holds clips, not frames; name one, or compress them all to a folder.")
     frames, auxiliaries = split_frames_and_auxiliaries(path.iterdir())
     if frames:
         return ImageReader(frames, left_out=[*footage_beside, *auxiliaries])

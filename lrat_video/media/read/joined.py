@@ -46,8 +46,10 @@ def join_key_of(source: Source) -> JoinKey:
 class JoinedSource:
     """One or more ``Source``s that read as one.
 
-    A part starts at its recorded time. If that is unknown, or would leave an overlap or a very short gap, it
-    follows the part before directly. The name, region, start time, tracks, title and camera are the first's.
+    A part starts at its recorded time. If that is unknown, or would leave an overlap or a gap of under a
+    second, it follows the part before directly. There are two exceptions, in ``_start_seconds``: a single
+    picture keeps even a short gap, and a video that overlaps by much is an error. The name, region, start
+    time, tracks, title and camera are those of the first part.
 
     Attributes:
         frame_counts: After a reading, the number of frames in each part.
@@ -155,7 +157,7 @@ def _read_part(part: Source, sink: PacketSink | None) -> Iterator[Frame]:
 
 
 def combine_checksums(checksums: list[int]) -> int:
-    """Return one CRC-32 of some 32-bit numbers, such as the parts' checksums. One alone is kept as it is."""
+    """Return one CRC-32 of some 32-bit numbers, such as the parts' checksums, or the number if only one."""
     if len(checksums) == 1:
         return checksums[0]
     return zlib.crc32(b"".join(checksum.to_bytes(4, "little") for checksum in checksums))

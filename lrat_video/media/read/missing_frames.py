@@ -1,7 +1,7 @@
 """Read only those frames of a recording that an archive lacks.
 
-An archive may hold a cut copy of a recording, or only its frames of one size. ``archive/plan.py`` then
-lists the others as ``MissingFrames``, which the compressor takes in place of a path and reads through a
+An archive may hold a shortened copy of a recording, or only its frames of one size. ``archive/plan.py`` then
+lists the other frames as ``MissingFrames``, which the compressor takes in place of a path and reads through a
 ``MissingFramesSource``.
 """
 
@@ -13,11 +13,13 @@ from .source import ReadOptions, Source
 
 
 class MissingFrames(NamedTuple):
-    """Some frames of a recording. As a path, it is the whole recording; a plain ``Source`` reads it all.
+    """Some frames of a recording.
+
+    ``os.fspath`` gives the recording's path, so a plain ``Source`` would read all of its frames.
 
     Attributes:
         frame_numbers: The frames that are wanted, in rising order.
-        first_frame_hash: That of the whole recording, and not of the first frame that is wanted.
+        first_frame_hash: The hash of the recording's frame 0, and not of the first frame that is wanted.
     """
 
     path: str
@@ -29,7 +31,10 @@ class MissingFrames(NamedTuple):
 
 
 class MissingFramesSource(Source):
-    """A ``Source`` that gives only the listed frames, with all the sound from the first to the last."""
+    """A ``Source`` that gives only the listed frames, with all the sound from the first to the last.
+
+    The list replaces the start and the frame count of ``selection``.
+    """
 
     # Seconds of extra sound at each end. The stored copy's sound need not end where its pictures do.
     _sound_margin = 2.0

@@ -5,9 +5,11 @@ The passthrough encoder can store a camera's H.264 or HEVC packets in place of t
 each decoded frame's ``CodedFrame``. Packets are numbered from 0 in decoding order, and FFmpeg carries a
 packet's number to its frame in the ``opaque`` field.
 
-A *GOP* is a keyframe and the frames up to the next. Its *lead-in* is the packets, from the keyframe on,
-that come before those of its first frame: earlier frames needed them too, or their frames are not shown.
-A frame is not *shown* if it comes before the user's selection, or from a recorder's earlier file.
+A *GOP* is a keyframe and the frames up to the next. A frame is not *shown* if it comes before the user's
+selection, or from a recorder's earlier file. Each frame *claims* the packets up to its own that no earlier
+frame has claimed. A GOP's *lead-in* is the packets, from its keyframe on, that were claimed before its first
+shown frame: by frames that are not shown, or in an open GOP by its leading pictures, which are displayed
+before the keyframe.
 """
 
 from typing import NamedTuple
@@ -36,7 +38,7 @@ from ...base.h26x.packets import (
 from ..av_frames import orientation_of
 from ..bitstream.demux import packet_with_data
 
-# The most packets by which a frame may be late. A packet is kept that long after it is handed out.
+# The most packets by which a frame may be late. A claimed packet is remembered for that many more.
 _MAX_REORDERED_PACKETS = 64
 # The most packets in a row that may give no frame. Older ones are forgotten.
 _MAX_FRAMELESS_PACKETS = 4096
@@ -46,7 +48,10 @@ _OPEN_GOP_CUT_MESSAGE = "mmco: unref short failure"
 
 
 class _FedPacket(NamedTuple):
-    """A packet that went to the decoder. ``sets`` are the parameter sets in force, or () if it has all."""
+    """A packet that went to the decoder.
+
+    ``sets`` are the parameter sets in force, or () if the packet carries all of them itself.
+    """
 
     units: NalUnits
     sets: NalUnits
@@ -56,8 +61,9 @@ class _FedPacket(NamedTuple):
 class PacketTracker:
     """Remembers the recent packets of an H.264 or HEVC stream, and hands them out to their frames.
 
-    Frames that rest on a damaged packet get none: another FFmpeg would conceal the damage differently.
-    Nor do the frames of any other codec.
+    From a damaged packet to the next keyframe, frames get none, since another FFmpeg would conceal the damage
+    differently. Nor do frames whose colours are converted, frames of a pixel format that .lrat does not
+    define, or the frames of any other codec.
     """
 
     def __init__(self) -> None:
@@ -68,7 +74,7 @@ class PacketTracker:
         self._sets = ParameterSets("")
         self._packets: dict[int, _FedPacket] = {}
         self._damaged_packets: set[int] = set()
-        # The number of the first packet that no frame has reached yet.
+        # The number of the first packet that no frame has claimed yet.
         self._first_unclaimed = 0
         self._keyframe_count = 0
         # The start of the current GOP, while none of its frames has been shown.
@@ -201,7 +207,8 @@ class PacketTracker:
     def _gop_starting_with(self, frame: av.VideoFrame, number: int) -> int | None:
         """Return the number of the first packet of the GOP that starts with this frame, if one does.
 
-        A file's first frame starts a GOP even if it is no keyframe, as an edit list may hide those before it.
+        The first frame to be decoded starts a GOP even if it is no keyframe, provided that a keyframe's
+        packet was fed before it. An edit list may have hidden the frames from that keyframe on.
         """
         if frame.key_frame and frame.pict_type == PictureType.I:
             return number

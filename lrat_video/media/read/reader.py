@@ -66,8 +66,9 @@ class FrameReader(ABC):
         aspect: A pixel's width over its height.
         rate_is_guess: The input states no frame rate.
         count_hint: The number of frames. Of a video it may be wrong, and is for progress bars only.
-        tracks: The sound and subtitle tracks that can be kept.
-        damaged_frames: The numbers of the frames that rest on damage, as far as the last reading has come.
+        tracks: The sound and subtitle tracks that can be stored.
+        damaged_frames: The numbers of the frames that are damaged or may be predicted from damage, as far
+            as the last reading has come. Only a video lists any.
         packet_digests: For each video packet of the last reading, a hash of it and all before it.
     """
 
@@ -96,7 +97,7 @@ class FrameReader(ABC):
         return InputExtent(self.count_hint or 0, float((self.count_hint or 0) * self.tick))
 
     def close_jumps(self) -> None:
-        """From now on, close up the long jumps ahead in the timestamps. Only a video has any."""
+        """In later readings, take out the gaps where timestamps jump far forward. Only a video has any."""
         return
 
     def tagged_time(self, number: int) -> dt.datetime | None:
@@ -119,8 +120,9 @@ class FrameReader(ABC):
 def robust_value_range(frames: Iterable[np.ndarray]) -> tuple[float, float]:
     """Return the least and greatest finite values in some frames, without dead and hot pixels.
 
-    Each frame's few most extreme values are set aside, and the others span a range. A value is left out if
-    it lies further outside that range than the range is wide.
+    In each frame, the *inner range* is that of all values but the few lowest and highest. A value counts as a
+    dead or hot pixel if its distance from the inner range is more than that range's width. If the width is 0,
+    no value does.
     """
     low = np.inf
     high = -np.inf

@@ -1,6 +1,6 @@
 """Read a video file's tags and its *side tracks*, which are its sound and text subtitles.
 
-``video.py`` asks here which tracks can be kept, and hands their packets to a ``SideTrackRetimer`` while it
+``video.py`` asks here which tracks can be stored, and hands their packets to a ``SideTrackRetimer`` while it
 decodes the pictures. It also asks when the recording starts, and which other videos the file has.
 ``survey/files.py`` stores the tags that ``other_tags`` picks out. A *tick* is a track's unit of time.
 """
@@ -39,7 +39,7 @@ _TEXT_SUBTITLES = {"ass", "ssa", "mov_text", "subrip", "srt", "text", "webvtt"}
 _TIME_TAGS = "com.apple.quicktime.creationdate", "creation_time", "date_recorded", "date"
 # The length of YYYY-MM-DD. A tag that is no longer than this has no time of day.
 _DATE_LENGTH = 10
-# Tags that are kept anyway, or that describe only the file they are in.
+# Tags that are stored in another way, or that describe only the file they are in.
 _ROUTINE_TAG = re.compile(
     r"(major_brand|minor_version|compatible_brands|encoder|encoded_by|software|creation_time|title|"
     r"canseek\w+|has(video|audio|metadata|keyframes|cuepoints)|metadatacreator|handler_name|vendor_id|"
@@ -78,11 +78,11 @@ def tagged_time(container: InputContainer, video: av.VideoStream) -> dt.datetime
 
 
 def other_tags(tags: dict[str, str]) -> dict[str, str]:
-    """Return the tags that are neither empty, nor kept in another way (as a title is), nor the muxer's."""
+    """Return the tags that are neither empty, nor stored in another way (as a title is), nor the muxer's."""
     return {key: value for key, value in tags.items() if value and not _ROUTINE_TAG.match(key.lower())}
 
 
-def kept_tracks(container: InputContainer) -> dict[int, SideTrack]:
+def storable_tracks(container: InputContainer) -> dict[int, SideTrack]:
     """Return the tracks that can be stored, by stream index: text subtitles, and sound of a known codec."""
     tracks = {}
     for stream in container.streams:
@@ -132,7 +132,7 @@ class SideTrackRetimer:
     The pictures' clock starts at 0 and never steps back. Its offset from the file's is known only once a
     picture is decoded, so packets wait until ``flush``. ``tracks`` are by stream index, and the packets that
     come out number them from 0, in the same order. A packet whose time is missing, or would step back, is
-    put at the end of the one before it.
+    put at the end of the one before it. Last, an ``AviSoundTimeFixer`` corrects the times of some sound.
     """
 
     def __init__(self, tracks: dict[int, SideTrack], sink: Callable[[TrackPacket], None]) -> None:
@@ -155,9 +155,10 @@ class SideTrackRetimer:
             self._pending.append(_PendingPacket(index, time, max(packet.duration or 0, 0) * tick, data))
 
     def add_a_law(self, data: bytes, picture_time: Fraction) -> None:
-        """Take in the A-law sound that follows the picture at these seconds of a raw stream.
+        """Take in a Sofia stream's A-law sound, which follows the picture at ``picture_time`` seconds.
 
-        It runs on from the sound before it, unless that is long past.
+        It starts where the sound before it ended. If that was over ``_MAX_A_LAW_LAG`` seconds before the
+        picture, it starts at the picture instead.
         """
         start = picture_time if picture_time - self._a_law_end > _MAX_A_LAW_LAG else self._a_law_end
         self._a_law_end = start + len(data) * self.tracks[SOFIA_SOUND_STREAM].tick
@@ -169,7 +170,8 @@ class SideTrackRetimer:
 
         ``offset`` is the seconds by which the pictures' clock is ahead of the file's, and ``now`` is the
         picture's time, or None at the end. Where the file's clock jumps back, the packets show it before the
-        decoded pictures do. So while one lies far behind ``now``, all wait a few frames for a new ``offset``.
+        decoded pictures do. So if any packet lies far behind ``now``, all of them are held back for up to
+        ``_MAX_DECODER_DELAY`` frames, in which a new ``offset`` may come.
         """
         is_behind = now is not None and any(
             packet.time is not None and packet.time + offset < now - _MAX_PACKET_LAG

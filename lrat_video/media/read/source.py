@@ -54,18 +54,21 @@ class _InputFileStat(NamedTuple):
 
 
 class SizeChangePolicy(Enum):
-    """What becomes of a video's frames whose size is not that of the first selected one."""
+    """What becomes of a video's frames whose size is not that of the first selected one.
+
+    Among picture files, such a frame is always an error.
+    """
 
     # They are scaled to that size.
     SCALE = auto()
-    # They are left out, for a file of their own.
+    # They are left out, so that the archive can store them in a file of their own.
     SKIP = auto()
     # They are given at their own size, and not cropped.
     KEEP = auto()
 
 
 class ReadOptions(NamedTuple):
-    """How an input is read when it is to be kept, or checked against what was kept.
+    """How an input is read when it is compressed, or verified against what was stored.
 
     Attributes:
         include_hidden: Also take the frames that an MP4's edit list hides.
@@ -87,18 +90,22 @@ class ReadOptions(NamedTuple):
 class Source:
     """The selected frames of an input, with times from 0. It can be read any number of times.
 
-    ``gray`` drops colour, and ``audio=False`` drops sound. ``value_range`` gives the values of a deep input
-    that become 0 and 255. With ``read_options``, a video is also looked through for sound and colour that
-    start late. Making a source decodes at least its first selected frame, and all of a deep input if no
-    ``value_range`` is given.
+    ``gray`` drops colour, and ``audio=False`` drops sound. ``value_range`` gives the values that become 0 and
+    255 in a *deep* input: pictures, an array or a grey video whose samples are not uint8. Colour video is
+    rounded to 8 bits instead. Passing any ``read_options``, even the defaults, also has a video searched for
+    sound and colour that start late.
+
+    Making a source decodes the input at least up to its first selected frame. It decodes all of a deep input
+    if no ``value_range`` is given, all of a clip of grey pictures, and a grey video that is searched for
+    colour.
 
     Attributes:
         name: The input's path, for messages.
         selection: The selection, with the fallback frame rate filled in if that applies.
         frame_size: The (width, height) of the first selected frame, before it is cropped.
-        region: The part of each frame that is kept.
-        format: What holds for the frames that are given.
-        tracks: The tracks that are kept. There are none if the selection sets the frame rate.
+        region: The part of each frame that is given.
+        format: The size, colour and tick of the frames that are given.
+        tracks: The tracks that are given. There are none if the selection sets the frame rate.
         rate_is_guess: The input states no frame rate.
         start_seconds: The seconds from the input's first frame to the first selected one.
         first_frame_hash: A hash of that frame, or "" if it is blank or comes from a picture file.
@@ -108,7 +115,7 @@ class Source:
         has_skipped_frames: Some of the selected frames were left out, as far as it has been read.
     """
 
-    # Seconds of sound that are kept before and after a selection. A subclass may set this.
+    # Seconds of sound that are given before and after a selection. A subclass may set this.
     _sound_margin = 0.0
 
     def __init__(
@@ -164,9 +171,9 @@ class Source:
         self.start_seconds = selection.start * self.format.tick if selection.fps else self._origin
 
         wanted_tracks = [number for number, track in enumerate(reader.tracks) if audio or not track.is_sound]
-        self._kept_track_numbers = [] if selection.fps else wanted_tracks
+        self._given_track_numbers = [] if selection.fps else wanted_tracks
         self._fps_drops_tracks = bool(selection.fps and wanted_tracks)
-        self.tracks = [reader.tracks[number] for number in self._kept_track_numbers]
+        self.tracks = [reader.tracks[number] for number in self._given_track_numbers]
         self.title = reader.title
 
         if reader.rate_is_guess and reader.files and not selection.fps and not self.is_one_picture:
@@ -208,7 +215,8 @@ class Source:
     def read(self, sink: PacketSink | None = None) -> Iterator[Frame]:
         """Yield the frames. The packets of ``tracks`` that go with them go to ``sink``, at about their times.
 
-        A frame keeps ``coded``, the camera's packets for it, only if those still decode to just that frame.
+        A frame has ``coded``, the camera's packets for it, only if decoding those gives that very picture.
+        So it has none if it is cropped, scaled or turned grey, or if a frame was skipped since its keyframe.
         """
         selection = self.selection
         tick = self._reader.tick
@@ -253,7 +261,7 @@ class Source:
             self._deliver_packets(pending, sink, end_seconds)
 
     def close_jumps(self) -> None:
-        """From now on, close up the long jumps ahead in the input's timestamps."""
+        """In later readings, take out the gaps where the input's timestamps jump far forward."""
         self._reader.close_jumps()
 
     def _includes_frame(self, planes: Planes, number: int) -> bool:
@@ -269,7 +277,7 @@ class Source:
         """Give the sink the packets that start before ``end_seconds``, and return the later ones.
 
         Those delivered are renumbered as in ``tracks``, and timed from the first selected frame. Packets of
-        other tracks are dropped, as are those that end before a selection that starts late.
+        other tracks are dropped. If the selection does not start at frame 0, so are those that end before it.
         """
         later = []
         for packet in packets:
@@ -279,10 +287,10 @@ class Source:
                 later.append(packet)
             elif (
                 sink
-                and packet.track in self._kept_track_numbers
+                and packet.track in self._given_track_numbers
                 and (not self.selection.start or (time + packet.duration) * tick > -self._sound_margin)
             ):
-                sink(packet._replace(track=self._kept_track_numbers.index(packet.track), time=time))
+                sink(packet._replace(track=self._given_track_numbers.index(packet.track), time=time))
         return later
 
     def _conform(self, planes: Planes, index: int) -> Planes:
@@ -342,7 +350,7 @@ class Source:
 
     @property
     def damaged_frames(self) -> Collection[int]:
-        """The frames that rest on damage, numbered from the input's first, as far as it has been read."""
+        """The frames so far that are damaged or may be predicted from damage, counted from frame 0."""
         return self._reader.damaged_frames
 
     @property
@@ -388,9 +396,11 @@ class Source:
         return self._file_stats[number].modified / 1e9
 
     def extras(self, number: int = 0) -> list[ExtraData]:
-        """Return what ``files[number]`` has beside its frames and tracks, and note what cannot be kept.
+        """Return what ``files[number]`` has beside its frames and tracks, and note what cannot be stored.
 
-        It reads the file again. If the frames were read to the end first, it also notes any that are lost.
+        It reads the file again. If the frames were read to the end first, it also notes a loss if the file
+        has more pictures than were decoded. Damage and unreadable bytes are not noted again for an input that
+        is already known to be damaged.
         """
         from ..survey.files import survey_file
 
@@ -447,7 +457,7 @@ class Source:
     def attribution(self) -> Attribution:
         """The input's camera and start time, judged from this input alone.
 
-        A caller that has seen the tree around it knows better, and assigns to this.
+        A caller that has judged them from the whole tree of recordings assigns its own result to this.
         """
         if not self.files:
             return Attribution("", None, self.read_options.rules.effective_zone)
@@ -468,8 +478,8 @@ class Source:
     def file_metadata(self, name: str, number: int = 0, parent_folders: str = "") -> FileMetadata:
         """Return the facts about ``files[number]`` from which its camera and start time are worked out.
 
-        ``name`` is the input's path under its tree, and ``parent_folders`` is what its absolute path has
-        before that.
+        ``name`` is the input's path relative to the root of its tree of recordings, and ``parent_folders`` is
+        the part of its absolute path that comes before that.
         """
         is_picture = bool(self.picture_frame_counts)
         return FileMetadata(

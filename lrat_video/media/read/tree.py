@@ -1,8 +1,9 @@
 """Find the clips in a tree of recordings, and tell by its name whether a path is footage.
 
-A *clip* is a video file, a .npy file, or a folder with several pictures directly in it. ``compress`` lists
-the clips when it is given a folder, and ``inputs.py`` asks here whether a folder is one clip. Commands use
-``is_footage_name`` to refuse an output that looks like an input. Nothing is decoded, and PyAV is not loaded.
+A *clip* is a video file, a .npy file, or a folder with two or more pictures directly in it, not counting
+thumbnails. ``compress`` lists the clips when it is given a folder, and ``inputs.py`` asks here whether a
+folder is one clip. Commands use ``is_footage_name`` to refuse an output that looks like an input. Nothing is
+decoded, and PyAV is not loaded.
 """
 
 import os
@@ -80,7 +81,11 @@ def clips_under(root: Path, avoid: Collection[Path], passed_over: list[Path]) ->
 
 
 def _frames_beside(clips: list[Path], files: list[Path]) -> set[Path]:
-    """Return a folder's frames if two or more are not thumbnails named after its clips, and else none."""
+    """Return the frames among a folder's ``files`` if they make a clip, and otherwise none.
+
+    That takes two frames. Pictures named after one of the folder's ``clips`` are probably its thumbnails, and
+    do not count towards the two, though they are returned with the rest.
+    """
     try:
         frames, _ = split_frames_and_auxiliaries(files)
     except InputError:  # Reading them will fail, and say why.

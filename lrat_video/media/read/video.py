@@ -1,11 +1,13 @@
 """Read the frames of a video file, with rising times and notes on any damage.
 
 ``inputs.py`` opens a ``VideoReader`` for ``Source``. Packets come from ``bitstream/demux.py``, and are
-decoded by ``video_decoder.py``. Each frame then gets its time from a ``FrameClock``, its planes from a
-``PlaneUnpacker``, and the camera's packets for it from a ``PacketTracker``. The packets of sound and
-subtitles go to a ``SideTrackRetimer`` on the way, also the sound that FFmpeg does not see in a Xiongmai
-("Sofia") recorder's raw stream. Besides, ``extent`` measures a file without decoding it, and
-``decoded_pictures`` gives FFmpeg's bare frames, by which ``archive/streams/`` judges a lead-in.
+decoded by ``video_decoder.py``. Each frame then gets its time from a ``FrameClock`` and its planes from a
+``PlaneUnpacker``. An intact H.264 or HEVC frame also gets the camera's packets for it from a
+``PacketTracker``. The packets of sound and subtitles go to a ``SideTrackRetimer`` on the way. So does the
+A-law sound in a Xiongmai ("Sofia") recorder's raw stream, which is read here because FFmpeg does not see it.
+
+``extent`` measures a file without decoding it. ``decoded_pictures`` gives FFmpeg's frames unconverted, which
+``archive/streams/`` looks at to judge whether a lead-in is the right one.
 
 A *note* is a warning for the user. A *tick* is the stream's unit of time. A *lead-in* is the packets of a
 recorder's earlier files that this file's first frames refer to.
@@ -55,9 +57,9 @@ from .reader import (
 from .side_tracks import (
     SOFIA_SOUND_STREAM,
     SideTrackRetimer,
-    kept_tracks,
     lower_keys,
     other_videos,
+    storable_tracks,
     tagged_time,
     tags_of,
 )
@@ -69,11 +71,12 @@ from .video_decoder import (
     may_end_in_truncated_slice,
 )
 
-# A muxer's rounding can make an edit list hide this many frames. Their packets are kept, as extras.
+# A muxer's rounding can make an edit list hide this many frames. So few are no loss, since ``survey/``
+# has their packets stored as they are.
 MAX_HIDDEN_BY_ROUNDING = 2
 # The most frames by which FFmpeg's guess at the times in an AVI or ASF is taken to be late.
 _MAX_GUESS_DELAY_FRAMES = 4
-# The first picture shown is among this many packets.
+# The first picture to be shown is among this many packets at the start, however they are reordered.
 _FIRST_PACKETS = 17
 # A step in the timestamps is a jump if it is longer than these seconds,
 _MIN_JUMP_SECONDS = 10.0
@@ -95,9 +98,9 @@ class _DemuxedPacket(NamedTuple):
 class VideoReader(FrameReader):
     """Reads the main video stream of a file, and its sound and subtitles.
 
-    With ``scan_all``, it looks through the file for sound and colour that start late. With
-    ``include_hidden`` too, it gives the frames that an edit list hides. The lead-in of ``link`` is decoded
-    first, and not given.
+    With ``scan_all``, it searches the file for sound and colour that start late. ``include_hidden`` also
+    gives the frames that an MP4's edit list hides, but only together with ``scan_all``. If ``link`` has a
+    lead-in, that is decoded first, and ``read`` does not give its frames.
 
     ``gray``, ``colour``, ``aspect`` and ``field_order`` are known only once a frame has been read.
 
@@ -136,7 +139,7 @@ class VideoReader(FrameReader):
                 options = complete_open_options(path, video, options, include_hidden)
             self.open_options = options
             self._read_header(video)
-        # These options may show more frames or streams.
+        # The completed options may reveal more frames or streams, so the header is read again with them.
         if self.open_options.include_hidden or self.open_options.probe is not ProbeDepth.START:
             with open_video(path, self.open_options) as video:
                 self._read_header(video)
@@ -171,7 +174,7 @@ class VideoReader(FrameReader):
         self.codec = stream.codec_context.name
         self._has_separate_alpha = lower_keys(stream.metadata).get("alpha_mode") == "1"
 
-        self.tracks_by_stream = kept_tracks(container)
+        self.tracks_by_stream = storable_tracks(container)
         self.other_videos = other_videos(container, stream)
         if any(record.is_a_law for record in self._sofia_records):
             self.tracks_by_stream[SOFIA_SOUND_STREAM] = a_law_track(sofia.SOUND_RATE)
@@ -189,7 +192,9 @@ class VideoReader(FrameReader):
         tracker = PacketTracker()
         unpacker = None
         is_opaque = not self._has_separate_alpha
+        # The ticks by which FFmpeg's guessed times for the pictures are late. The side tracks move as much.
         guess_delay = 0
+        # How long after the start that the header states the first picture comes.
         late_seconds = 0.0
         pixel_format = ""
         damaged_frames: set[int] = set()
@@ -209,8 +214,9 @@ class VideoReader(FrameReader):
                     self._describe_first_frame(frame, unpacker)
 
                 time, duration = clock.next_timing(frame if self._has_times else None)
-                if number == 0:  # The header may not know how late the pictures start.
-                    late_seconds = float((-(clock.offset or 0) - self._stated_start) * self.tick)
+                if number == 0:
+                    first_timestamp = -(clock.offset or 0)
+                    late_seconds = float((first_timestamp - self._stated_start) * self.tick)
                     guess_delay = 0 if damage.skipped_seconds else self._guess_delay(clock)
                 retimer.flush(((clock.offset or 0) + guess_delay) * self.tick, time * self.tick)
                 damage.frames = number + 1
@@ -247,7 +253,7 @@ class VideoReader(FrameReader):
         yield from self._decode(DamageReporter(self.path, ignore_note), no_side_tracks, PacketTracker())
 
     def extent(self) -> InputExtent:
-        """Measure the video by its packets, as a header may be missing or speak of more than is left."""
+        """Measure the video by its packets, since its header may state no length, or a wrong one."""
         with open_video(self.path, self.open_options) as video:
             packets = video.packets([video.stream], on_damage=lambda: None)
             timings = [
@@ -273,7 +279,7 @@ class VideoReader(FrameReader):
         return self._tagged_time or playlist_time(self.path)
 
     def close_jumps(self) -> None:
-        """From now on, close up the long jumps ahead in the timestamps."""
+        """In later readings, take out the gaps where the timestamps jump forward by over ``_max_step``."""
         self.open_options = self.open_options._replace(max_step=self._max_step)
 
     @property
@@ -313,7 +319,7 @@ class VideoReader(FrameReader):
 
     @functools.cached_property
     def _first_colour_frame(self) -> av.VideoFrame | None:
-        """The first frame in colour, if any, looked for only with ``scan_all``. It may decode the file."""
+        """The first frame in colour, or None. Only ``scan_all`` looks for it, and may decode all frames."""
         if not self._scans_all or self.codec in _FIXED_FORMAT_CODECS:
             return None
         frames = (picture.frame for picture in self.decoded_pictures())
@@ -322,7 +328,8 @@ class VideoReader(FrameReader):
     def _describe_first_frame(self, frame: av.VideoFrame, unpacker: PlaneUnpacker) -> None:
         """Take the pixel aspect and the field order from the first frame that is asked for.
 
-        The container's aspect holds for the size that it states. For any other, the decoder's does.
+        The container's aspect is used if the frame has the size that the container states, and otherwise the
+        decoder's. A frame that has to be turned or mirrored counts as progressive.
         """
         has_stated_size = (frame.width, frame.height) == self._stated_size
         aspect = self._stated_aspect if has_stated_size else self._decoded_aspect
@@ -330,7 +337,7 @@ class VideoReader(FrameReader):
         self.field_order = field_order_of(frame) if unpacker.orientation.is_upright else PROGRESSIVE
 
     def _note_what_is_left_out(self, note: NoteCallback) -> None:
-        """Tell of the losses that are known before decoding: other videos, hidden frames and holes."""
+        """Tell of the losses that are known before decoding: other videos, hidden frames, lost fragments."""
         for number, codec in self.other_videos.items():
             note(f"Video stream {number} ({codec}) of {self.path} is not kept.", LossKind.VIDEO)
         if self._hidden_count:
@@ -356,7 +363,10 @@ class VideoReader(FrameReader):
             )
 
     def _note_if_cut_off(self, damage: DamageReporter, late_seconds: float, note: NoteCallback) -> None:
-        """Tell if the frames end before the header says. They started ``late_seconds`` after its start."""
+        """Note damage if the frames end before the header says, unless their timestamps were corrected.
+
+        The first frame came ``late_seconds`` after the start that the header states.
+        """
         missing_seconds = self.header_seconds - max(damage.skipped_seconds, late_seconds) - damage.seconds
         frame_seconds = float(self._usual_ticks * self.tick)
         if missing_seconds > _MAX_MISSING_FRAMES * frame_seconds and not self._has_shifted_timestamps:

@@ -1,4 +1,4 @@
-"""Decode a video's packets, and mark the pictures that rest on damage, wherever that can be detected.
+"""Decode a video's packets, and mark the pictures that damage may have marred, where that can be detected.
 
 ``video.py`` feeds a ``PictureDecoder``: first the *lead-in*, which is the packets of a recorder's earlier
 files that this file refers to, and then the file's own packets. A ``DamageReporter`` turns the damage into
@@ -105,9 +105,11 @@ class DecodedFrame(NamedTuple):
     """A frame from FFmpeg, with what is known of where it came from.
 
     Attributes:
-        packet_number: That of its packet, in decoding order, from the lead-in's first on.
+        packet_number: That of its packet, in decoding order, from the lead-in's first on. For a codec other
+            than H.264 and HEVC, with no lead-in, it is only that of the last packet fed.
         is_lead_in: It belongs to an earlier file, and was decoded only for the frames that need it.
-        is_damaged: It rests on damage, so another decoder may show it differently.
+        is_damaged: It is damaged, or follows damage with no intact keyframe between. Another decoder may
+            show it differently.
         is_from_key_packet: Its packet is marked as one at which decoding can start. With intra refresh, that
             holds for frames that are no keyframes.
     """
@@ -143,7 +145,8 @@ class PictureDecoder:
         if stream.codec_context.name == "h264":
             # With a thread for each slice, FFmpeg neither conceals a lost one nor reports it.
             stream.codec_context.thread_count = 1
-        if self._filler:  # Otherwise one lost frame takes all up to the next keyframe with it.
+        if self._filler:
+            # Without this flag, after one lost HEVC frame FFmpeg gives no more until the next keyframe.
             stream.codec_context.flags |= Flags.output_corrupt
 
     def decode_lead_in(self, tail: StreamTail) -> Iterator[DecodedFrame]:
@@ -166,7 +169,8 @@ class PictureDecoder:
         if packet:
             if packet.is_keyframe:
                 self._key_packets.add(self._fed_packets)
-            self._has_decoded_intra_picture |= packet.is_keyframe and packet.is_discard  # It is never shown.
+            # A keyframe that an edit list hides is decoded, but never comes out to be examined.
+            self._has_decoded_intra_picture |= packet.is_keyframe and packet.is_discard
             packet, follows_a_gap = self._tracker.feed(packet, self._fed_packets)
             packet.opaque = self._fed_packets
             self._fed_packets += 1
@@ -184,7 +188,7 @@ class PictureDecoder:
         self._tracker.check_decoder_log([text for *_, text in complaints], self._last_fed)
 
         for frame in frames:
-            # Before the first keyframe there is nothing to show but grey.
+            # Corrupt HEVC frames before the first keyframe are dropped, since they show only grey.
             if self._key_packets or not (self._filler and frame.is_corrupt):
                 yield self._examine(frame)
 
@@ -201,7 +205,7 @@ class PictureDecoder:
             and (self._filler.fill(frame) or (self._has_logged_errors and has_blank_blocks(frame)))
         )
         self._has_decoded_intra_picture |= frame.key_frame or frame.pict_type == PictureType.I
-        # MPEG-4's decoder, for one, predicts such a picture from grey and says nothing.
+        # If no intra picture has come yet, decoders such as MPEG-4's silently predict from grey.
         lacks_reference = (
             frame.pict_type in (PictureType.P, PictureType.S)
             and not self._has_decoded_intra_picture
@@ -220,7 +224,7 @@ class PictureDecoder:
         return DecodedFrame(frame, number, is_lead_in, self._is_in_damaged_run, number in self._key_packets)
 
     def _record_damage(self, packet_number: int) -> None:
-        """Record damage in a packet. Any in the lead-in is reported only if it reaches this file."""
+        """Record damage in a packet. In the lead-in, it is reported only if no intact keyframe ends it."""
         self._is_in_damaged_run = True
         self._last_damaged_packet = max(self._last_damaged_packet, packet_number)
         self._tracker.mark_damaged(packet_number)
@@ -233,8 +237,9 @@ class PictureDecoder:
 def may_end_in_truncated_slice(video: OpenVideo) -> bool:
     """Whether this is HEVC, raw or in a transport stream, and nothing shows that its last packet is complete.
 
-    In a transport stream, a video packet is complete if its last TS packet is padded, as all but one in
-    184 are. That proves nothing of its first TS packet, whose padding field may hold the clock instead.
+    In a transport stream, a video packet seldom fills its last TS packet exactly, so that one is padded with
+    an adaptation field. If the file's last TS packet of video has such a field, the video packet is taken
+    as complete. The exception is a TS packet that starts a video packet, since its field may hold the clock.
     """
     container = video.container.format.name
     if video.stream.codec_context.name != "hevc" or container not in ("hevc", "mpegts"):
@@ -249,13 +254,17 @@ def may_end_in_truncated_slice(video: OpenVideo) -> bool:
         has_payload = flags & 0x10
         if sync == _TS_SYNC and pid == video.stream.id and has_payload:
             starts_a_packet = pid_high & 0x40
-            has_padding = flags & 0x20
-            return bool(starts_a_packet or not has_padding)
+            has_adaptation_field = flags & 0x20
+            return bool(starts_a_packet or not has_adaptation_field)
     return True
 
 
 def ends_in_truncated_slice(tail: StreamTail) -> bool:
-    """Whether the last packet of an HEVC stream is cut short, so that bytes after it change its picture."""
+    """Whether the last packet of an HEVC stream is cut short.
+
+    The tail is decoded twice, once with junk after the last slices. Only a slice that is cut short reads on
+    into the junk, and so gives another picture.
+    """
     if not tail.packets:
         return False
     *earlier, last = tail.packets

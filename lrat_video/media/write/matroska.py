@@ -1,7 +1,8 @@
 """Put into a finished Matroska file what PyAV cannot write: a pixel aspect, and G.711 sound.
 
-``video.py`` and ``side_tracks.py`` write such a track with ``PLACEHOLDER`` at the end of its name. Once the
-file is closed, those bytes are traded for the missing fields, so nothing outside the track's entry moves.
+``video.py`` and ``side_tracks.py`` reserve room in a track that needs either, by putting ``PLACEHOLDER`` at
+the end of its name. Once the file is closed, ``video.py`` calls this module, which takes the placeholder out
+and uses its room for the missing fields. So nothing outside the track's entry moves.
 
 A Matroska file is a tree of EBML *elements*. Each is an ID, a size and a body. The ID and the size vary in
 length, which the leading zeros of their first bytes give.
@@ -108,6 +109,7 @@ def _iter_elements(data: bytes, start: int, stop: int) -> Iterator[_Element]:
         size_start = start + 9 - data[start].bit_length()
         size_bytes = 9 - data[size_start].bit_length()
         body_start = size_start + size_bytes
+        # A size of n bytes has 7n bits of value, below the bits that mark its length.
         end = body_start + int.from_bytes(data[size_start:body_start]) % (1 << 7 * size_bytes)
         yield _Element(data[start:size_start], start, body_start, end)
         start = end

@@ -3,10 +3,13 @@
 ``video.py`` makes a ``SideTrackWriter`` for its open container, and has it write its packets in between the
 video's. *Side tracks* are sound and subtitles, and a packet's time counts *ticks*, its track's unit of time.
 
-Subtitles become mov_text or SubRip. Sound is copied as it is where the container allows, and otherwise
-converted: to AAC in an MP4, and to FLAC in Matroska. G.711 is copied to Matroska under the name of 8-bit PCM,
-which ``video.py`` corrects later. A track is also converted if it must be *spliced*, which is to cut out the
-encoder's priming and padding where a recorder's files were joined (see ``media/sound.py``).
+Subtitles become mov_text in an MP4, and SubRip in Matroska. Sound is copied as it is if the container takes
+its codec, which for an MP4 must also be one of ``_MP4_SOUND_CODECS``. Otherwise it is converted: to AAC in an
+MP4, and to FLAC in Matroska. PyAV cannot put G.711 in Matroska, so its packets are copied there labelled as
+8-bit PCM, and ``video.py`` corrects the label later.
+
+Whatever its codec, a track is converted if it must be *spliced*. Splicing cuts out the encoder's priming and
+padding where a recorder's files were joined (see ``media/sound.py``).
 """
 
 import datetime as dt
@@ -26,7 +29,7 @@ from . import matroska
 # Options for the AAC encoder. In FFmpeg 9.1, its other two coders can loop for ever on a tone between
 # silences.
 AAC_OPTIONS = {"aac_coder": "fast"}
-# Samples a second for AAC. Sound is converted to the first that reaches its own rate, or else to the last.
+# Samples a second for AAC. Sound gets the lowest of these that is not below its own rate, or else the last.
 _AAC_RATES = 8000, 11025, 12000, 16000, 22050, 24000, 32000, 44100, 48000
 # The sound codecs that are copied into an MP4.
 _MP4_SOUND_CODECS = {"aac", "ac3", "alac", "eac3", "flac", "mp3", "opus"}
@@ -179,7 +182,7 @@ class SideTrackWriter:
         stream = self._streams[number]
         splicer = self._splicers[number]
         for start, values in runs:
-            # The first of the joined files has its priming too, before time 0.
+            # In a spliced track, the first file's priming is cut out too. It lies before time 0.
             dropped = max(-start, 0) if number in self._spliced_tracks else 0
             if dropped < values.shape[1]:
                 frame = av.AudioFrame.from_ndarray(

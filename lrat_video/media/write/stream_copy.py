@@ -31,7 +31,8 @@ class PacketSlot(NamedTuple):
     Attributes:
         time: In seconds. A frame before 0 is hidden.
         duration: In seconds.
-        keyframe_coding: Set if decoding can start at this packet, to what a decoder then needs.
+        keyframe_coding: For a packet at which decoding can start, the codec, parameter sets and
+            orientation. For any other, None.
     """
 
     time: Fraction
@@ -58,7 +59,7 @@ class StreamCopy(NamedTuple):
 
     @property
     def fits_matroska(self) -> bool:
-        """Whether it can be copied to Matroska, which has no edit list, and which few players rotate."""
+        """Whether it can be copied to Matroska, which cannot hide frames, and which few players rotate."""
         return not self.has_hidden_frames and self.coding.orientation.is_upright
 
 

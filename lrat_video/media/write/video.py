@@ -5,8 +5,9 @@
 ``side_tracks.py``.
 
 An MP4 also gets back some of the original's *extras*, the bytes that are neither pictures nor tracks: its SEI
-user data, and its top-level boxes that do not affect playing. A *tick* is a unit of time in seconds. The clip
-and the file each have one, and Matroska's is a millisecond.
+user data, and its top-level boxes that do not affect playing. An MP4 that is written to an open file, and not
+to a path, gets no such boxes. A *tick* is a unit of time in seconds. The clip and the file each have one, and
+Matroska's is a millisecond.
 """
 
 import re
@@ -154,6 +155,7 @@ def write_video(
     x264_options = (
         None if _is_matroska(path) else {"crf": str(crf), "preset": preset, "x264-params": _X264_PARAMS}
     )
+    # Frames that were cropped or scaled, or whose height cannot be interlaced, are written as progressive.
     if height != clip.height or height % _INTERLACED_ROWS:
         clip = replace(clip, field_order=PROGRESSIVE)
     if x264_options and clip.field_order != PROGRESSIVE:
@@ -178,7 +180,7 @@ def write_stream_copy(
 ) -> list[str]:
     """Write a camera's own packets to a video file. The other arguments and the result are ``write_video``'s.
 
-    The packets have their SEI records already.
+    No SEI records are put in, since the packets have theirs already.
     """
     tick = _file_tick(path, clip, longest_gap)
 
@@ -191,7 +193,7 @@ def write_stream_copy(
         if not clip.gray:
             _tag_colour(context, clip.colour)
         _tag_field_order(context, clip)
-        if _is_matroska(path) and clip.aspect != 1:
+        if _is_matroska(path) and clip.aspect != 1:  # Reserve room for the aspect, which is patched in later.
             copier.stream.metadata["title"] = matroska.PLACEHOLDER
         return copier.packets(tick)
 
@@ -212,7 +214,8 @@ def _write_file(
 ) -> list[str]:
     """Mux the video with its side tracks, and then add to the closed file what PyAV cannot write.
 
-    ``add_stream`` adds the video stream, and returns its packets, whose times count ``tick``. The result is
+    ``add_stream`` adds the video stream, and returns its packets, whose times count ``tick``.
+    ``has_hidden_frames`` says that some are before time 0, and need an edit list to hide them. The result is
     the codecs of the sound that had to be converted.
     """
     mp4_options = {"video_track_timescale": str(tick.denominator), "movie_timescale": "1000"}
@@ -252,7 +255,7 @@ def _is_matroska(path: Path | BinaryIO) -> bool:
 
 
 def _is_more_than_priming(first_packet: TrackPacket, track: SideTrack) -> bool:
-    """Whether a track starts so long before the pictures that it has real sound there."""
+    """Whether a track starts further before the pictures than an encoder's priming samples explain."""
     priming_samples = 0 if "pcm" in track.codec else _MAX_PRIMING_SAMPLES
     return -first_packet.time > max(priming_samples, _MAX_PRIMING_SECONDS / track.tick)
 
@@ -264,6 +267,7 @@ def _file_tick(path: Path | BinaryIO, clip: ClipFormat, longest_gap: int) -> Fra
 
 def _mp4_tick(clip_tick: Fraction, longest_gap: int) -> Fraction:
     """Return a tick that divides the clip's, unless the longest gap would then be too many ticks."""
+    # The timescale is the file's ticks a second. Round the minimum up to a multiple of the denominator.
     timescale = clip_tick.denominator * -(-_MIN_MP4_TIMESCALE // clip_tick.denominator)
     while longest_gap * clip_tick * timescale > _MAX_GAP_TICKS and timescale > 1:
         # Drop a final zero, or else go down to a power of ten.
@@ -272,7 +276,7 @@ def _mp4_tick(clip_tick: Fraction, longest_gap: int) -> Fraction:
 
 
 def _nominal_rate(first_frames: list[Frame], tick: Fraction) -> Fraction:
-    """Return the frame rate for the header, from the gap that two thirds of the gaps stay within."""
+    """Return the frame rate for the header, from the 67th percentile of the gaps between these frames."""
     gaps = [later.time - earlier.time for earlier, later in pairwise(first_frames)]
     gaps = sorted(gaps or [first_frames[0].duration])
     typical_gap = gaps[2 * len(gaps) // 3]
@@ -300,7 +304,7 @@ def _add_encoder_stream(
             pixel_format = "gray"
         else:
             pixel_format = "bgr0"
-        if clip.aspect != 1:
+        if clip.aspect != 1:  # Reserve room for the aspect, which is patched in later.
             stream.metadata["title"] = matroska.PLACEHOLDER
     else:
         # B-frames would leave an MP4 with uneven times the wrong length.
